@@ -1,0 +1,48 @@
+"""The errors and warnings that users meet."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class DataError(ValueError):
+    """The data cannot be modelled as they stand."""
+
+
+class FormulaError(ValueError):
+    """The statement of a model is wrong: its formula, family, links or priors."""
+
+
+class NumericalError(RuntimeError):
+    """A computation failed, so there is no result to return."""
+
+
+class BayesGestWarning(UserWarning):
+    """The base of every warning that this package gives."""
+
+
+class DataWarning(BayesGestWarning):
+    """The data were usable, but not exactly as given."""
+
+
+class ConvergenceWarning(BayesGestWarning):
+    """A sampler, an optimiser or an approximation may not be trustworthy."""
+
+
+def warn(message: str, category: type[BayesGestWarning] = BayesGestWarning) -> None:
+    """Warn, pointing at the user's line however deep the call is."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest known name, or else lists them."""
+    names = [str(option) for option in known]
+    by_case = {option.lower(): option for option in names}
+    close = difflib.get_close_matches(str(name).lower(), by_case, n=1)
+    if close:
+        return f"Did you mean `{by_case[close[0]]}`?"
+    if not names:
+        return "There are none to choose from."
+    listed = ", ".join(f"`{option}`" for option in names[:20])
+    return f"Choose from {listed}{', ...' if len(names) > 20 else '.'}"
