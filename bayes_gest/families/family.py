@@ -1,0 +1,465 @@
+"""The public face of a family of distributions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayes_gest.errors import DataError, FormulaError, NumericalError, suggest
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.catalogue import find
+from bayes_gest.families.jets import Jet
+from bayes_gest.families.law import Definition, Law, Shape
+from bayes_gest.families.links import Link, get_link
+from bayes_gest.families.sample import Sample
+from bayes_gest.families.values import Plain
+from bayes_gest.priors import Prior
+
+_silent = np.errstate(all="ignore")
+
+
+class Family:
+    """A distribution for the response, with a link for each of its parameters."""
+
+    __slots__ = ("_arguments", "_definition", "_links")
+    _arguments: dict[str, Any] | None
+    _definition: Definition
+    _links: Mapping[str, Link]
+
+    def _set(
+        self,
+        definition: Definition,
+        links: Mapping[str, Any],
+        arguments: dict[str, Any] | None,
+    ) -> "Family":
+        chosen = {
+            p: get_link(links.get(p, role.link)) for p, role in definition.roles.items()
+        }
+        object.__setattr__(self, "_definition", definition)
+        object.__setattr__(self, "_links", MappingProxyType(chosen))
+        object.__setattr__(self, "_arguments", arguments)
+        return self
+
+    @property
+    def name(self) -> str:
+        """The plain name."""
+        return self._definition.name
+
+    @property
+    def code(self) -> str:
+        """The short name, which is gamlss's where that has the family."""
+        return self._definition.code
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+        return tuple(self._links)
+
+    @property
+    def links(self) -> Mapping[str, Link]:
+        """Each parameter's link."""
+        return self._links
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the response takes whole numbers only."""
+        return self._definition.support.discrete
+
+    @property
+    def needs_trials(self) -> bool:
+        """Whether the response counts successes in a known number of trials."""
+        return self._definition.support.needs_trials
+
+    @property
+    def custom(self) -> bool:
+        """Whether the user made this family."""
+        return self._arguments is not None
+
+    def with_links(self, links: Mapping[str, str]) -> "Family":
+        """Return this family with other links for some parameters, as in `{"mu": "probit"}`."""
+        if not isinstance(links, Mapping):
+            raise FormulaError(
+                f'`links` must be a dict such as {{"mu": "log"}}, not {links!r}.'
+            )
+        self._know(*links)
+        family = object.__new__(Family)
+        family._set(self._definition, {**self._links, **links}, self._arguments)
+        for parameter, link in family.links.items():
+            lower, upper = family.bounds(parameter)
+            if lower >= upper:
+                natural = _describe(self._definition.roles[parameter].bounds)
+                raise FormulaError(
+                    f"`{parameter}` of the {self.name} family is {natural}, but the {link.name} "
+                    f"link only gives values {_describe(link.range)}. Choose another link."
+                )
+        return family
+
+    def bounds(self, parameter: str) -> tuple[float, float]:
+        """Return the open range of a parameter, narrowed to what its link can reach."""
+        self._know(parameter)
+        natural, reach = (
+            self._definition.roles[parameter].bounds,
+            self._links[parameter].range,
+        )
+        return max(natural[0], reach[0]), min(natural[1], reach[1])
+
+    @_silent
+    def logpdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
+        """Return the log-density, or log-probability; it is -inf outside the support."""
+        law, trials, shape = self._law(parameters)
+        y, support = np.asarray(y, dtype=float), self._definition.support
+        inside = support.contains(y, trials)
+        value = np.where(
+            inside, law.log_density(np.where(inside, y, support.point)), -np.inf
+        )
+        return _filled(np.where(np.isnan(y + trials), np.nan, value), shape)
+
+    @_silent
+    def cdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
+        """Return P(Y <= y)."""
+        law, trials, shape = self._law(parameters)
+        y, support = np.asarray(y, dtype=float), self._definition.support
+        y = np.floor(y) if self.discrete else y
+        top = support.top(trials)
+        inside = support.contains(y, trials) & (y < top)
+        value = np.clip(law.cdf(np.where(inside, y, support.point)), 0.0, 1.0)
+        value = np.where(inside, value, y >= top)
+        return _filled(np.where(np.isnan(y + trials), np.nan, value), shape)
+
+    @_silent
+    def cdf_below(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
+        """Return P(Y < y), which differs from `cdf` where y has a probability of its own."""
+        y, atoms = np.asarray(y, dtype=float), self._definition.support.atoms
+        value = self.cdf(np.ceil(y) - 1 if self.discrete else y, **parameters)
+        if not atoms:
+            return value
+        mass = np.where(np.isin(y, atoms), np.exp(self.logpdf(y, **parameters)), 0.0)
+        return np.maximum(value - mass, 0.0)
+
+    @_silent
+    def random(
+        self,
+        size: int | Shape | None = None,
+        random_seed: Any = None,
+        **parameters: ArrayLike,
+    ) -> Any:
+        """Return draws as floats, of shape `size` or else that of the parameters."""
+        law, trials, shape = self._law(parameters)
+        if size is not None:
+            wanted = tuple(int(length) for length in np.atleast_1d(size))
+            if len(shape) > len(wanted) or np.broadcast_shapes(shape, wanted) != wanted:
+                raise ValueError(
+                    f"Parameters of shape {shape} do not fit `size` {wanted}."
+                )
+            shape = wanted
+        draws = np.asarray(
+            law.draw(np.random.default_rng(random_seed), shape), dtype=float
+        )
+        if np.isnan(draws).any():
+            raise NumericalError(
+                f"The {self.name} family's parameters are too extreme to draw."
+            )
+        support = self._definition.support
+        if not self.discrete and np.isfinite(support.lower):
+            # A draw that rounds onto an open end would be refused as data.
+            lower, upper = support.lower, support.upper
+            lower = (
+                lower if lower in support.atoms else np.nextafter(lower, upper) + 1e-300
+            )
+            upper = upper if upper in support.atoms else np.nextafter(upper, lower)
+            draws = np.clip(draws, lower, upper)
+        return _filled(np.where(np.isnan(trials), np.nan, draws), shape)
+
+    @_silent
+    def mean(self, **parameters: ArrayLike) -> Any:
+        """Return the mean: infinite if one tail is too heavy to have one, NaN if both are."""
+        law, trials, shape = self._law(parameters)
+        return _filled(np.where(np.isnan(trials), np.nan, law.mean()), shape)
+
+    @_silent
+    def variance(self, **parameters: ArrayLike) -> Any:
+        """Return the variance: infinite if a tail is too heavy to have one."""
+        law, trials, shape = self._law(parameters)
+        return _filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
+
+    @_silent
+    def logp(
+        self, y: Number, predictors: Mapping[str, Number], trials: Number = None
+    ) -> Number:
+        """Return the PyTensor log-density of y in the support, from link-scale parameters."""
+        tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}
+        trials = None if trials is None else xp.as_tensor(trials)
+        return self._log_density(xp.as_tensor(y), tensors, trials)
+
+    @_silent
+    def log_density(
+        self,
+        y: ArrayLike,
+        predictors: Mapping[str, ArrayLike],
+        trials: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Return `logp` in NumPy, with no checks and no compilation."""
+        arrays, y, trials, shape = self._compact(y, predictors, trials)
+        return _filled(self._log_density(y, arrays, trials), shape)
+
+    @_silent
+    def derivatives(
+        self,
+        y: ArrayLike,
+        predictors: Mapping[str, ArrayLike],
+        wrt: Sequence[str],
+        trials: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `log_density` (n,), and its gradient (n, k) and Hessian (n, k, k) in `wrt`."""
+        self._know(*wrt)
+        arrays, y, trials, shape = self._compact(y, predictors, trials)
+        for index, name in enumerate(wrt):
+            arrays[name] = Jet(arrays[name], {index: 1.0}, {})
+        jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials)
+        gradient, hessian = (
+            np.zeros((*shape, len(wrt))),
+            np.zeros((*shape, len(wrt), len(wrt))),
+        )
+        for i, term in jet.gradient.items():
+            gradient[..., i] = term
+        for (i, j), term in jet.hessian.items():
+            hessian[..., i, j] = hessian[..., j, i] = term
+        return _filled(jet.value, shape), gradient, hessian
+
+    def check(
+        self,
+        y: ArrayLike,
+        *,
+        column: str,
+        label: Callable[[int], str],
+        trials: ArrayLike | None = None,
+    ) -> None:
+        """Raise `DataError` at the first value outside the support; `label` names its row."""
+        self._match_trials(trials)
+        y, support = np.asarray(y, dtype=float), self._definition.support
+        counts = np.broadcast_to(
+            np.asarray(0 if trials is None else trials, dtype=float), y.shape
+        )
+        bad_trials = ~_is_count(counts) & ~(np.isnan(y) & np.isnan(counts))
+        bad = bad_trials | ~(support.contains(y, counts) | np.isnan(y))
+        if not bad.any():
+            return
+        row = int(np.argmax(bad))
+        if bad_trials[row]:
+            raise DataError(
+                f"`{column}` has {counts[row]:.15g} trials at {label(row)}, but the number of "
+                "trials must be a whole number of 0 or more."
+            )
+        there = f", which is {counts[row]:.15g} there" if self.needs_trials else ""
+        name = (
+            self.name.replace("poisson", "Poisson") if self.code == "PO" else self.name
+        )
+        raise DataError(
+            f"`{column}` is {y[row]:.15g} at {label(row)}, but the {name} family needs "
+            f"{support.wording}{there}. Correct it, mark it missing (NaN) or choose another family."
+        )
+
+    @_silent
+    def start(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
+        """Return a crude value of each parameter, at which all of y has a finite density."""
+        sample, start = self._sample(y, trials), {}
+        for name, role in self._definition.roles.items():
+            value, (lower, upper) = float(role.start(sample)), self.bounds(name)
+            step = role.spread(sample) if role.spread else 1.0
+            if not lower < value < upper:
+                value = (lower + upper) / 2 if np.isfinite(upper) else lower + step
+            start[name] = (
+                step if value == 0 and self._links[name].name == "inverse" else value
+            )
+        return start
+
+    @_silent
+    def spread(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
+        """Return a large but plausible change in each parameter, on its link scale."""
+        sample, start, spread = self._sample(y, trials), self.start(y, trials), {}
+        for name, role in self._definition.roles.items():
+            slope, value = self._links[name].slope, start[name]
+            if slope is None:
+                spread[name] = role.relative_spread
+            elif role.spread:
+                spread[name] = float(role.spread(sample) * slope(value))
+            else:
+                room = min(value - role.bounds[0], role.bounds[1] - value)
+                spread[name] = float(role.relative_spread * room * slope(value))
+        return spread
+
+    @_silent
+    def default_prior(
+        self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None
+    ) -> Prior:
+        """Return a weakly informative prior, on the natural scale, for a constant parameter."""
+        self._know(parameter)
+        rule = self._definition.roles[parameter].prior
+        distribution, arguments = rule(
+            self.start(y, trials)[parameter], self._sample(y, trials)
+        )
+        return Prior(distribution, **arguments)
+
+    def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> Sample:
+        self._match_trials(trials)
+        return Sample.observed(y, trials, self._definition.support)
+
+    def _know(self, *names: str) -> None:
+        for name in names:
+            if name not in self._links:
+                raise FormulaError(
+                    f"The {self.name} family has no parameter `{name}`. "
+                    + suggest(name, self._links)
+                )
+
+    def _match_trials(self, trials: Any) -> None:
+        if self.needs_trials and trials is None:
+            raise FormulaError(
+                f"The {self.name} family needs `trials`, the number of trials."
+            )
+        if trials is not None and not self.needs_trials:
+            raise FormulaError(
+                f"The {self.name} family takes no `trials`: leave them out."
+            )
+
+    def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
+        """Check natural-scale parameters; return their law, the trials (or 0) and their shape."""
+        self._match_trials(given.get("trials"))
+        self._know(*(name for name in given if name != "trials"))
+        arrays = []
+        for name, role in self._definition.roles.items():
+            if name not in given:
+                raise FormulaError(
+                    f"The {self.name} family needs a value for `{name}`."
+                )
+            array = np.asarray(given[name], dtype=float)
+            bad = ~((array > role.bounds[0]) & (array < role.bounds[1]))
+            if bad.any():
+                raise ValueError(
+                    f"`{name}` is {array[bad][0]:.15g}, but the {self.name} family needs it to be "
+                    f"{_describe(role.bounds)}."
+                )
+            arrays.append(array)
+        trials = np.asarray(given["trials"] if self.needs_trials else 0.0, dtype=float)
+        if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
+            raise ValueError(
+                f"`trials` is {trials[bad][0]:.15g}, but must be a count of 0 or more."
+            )
+        shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
+        extra = [np.nan_to_num(trials)] if self.needs_trials else []
+        return (
+            self._definition.law(*(Plain(_squeezed(a)) for a in arrays), *extra),
+            trials,
+            shape,
+        )
+
+    def _compact(
+        self, y: Any, predictors: Mapping[str, Any], trials: Any
+    ) -> tuple[dict[str, Any], Any, Any, Shape]:
+        arrays = [np.asarray(predictors[name], dtype=float) for name in self._links]
+        y = np.asarray(y, dtype=float)
+        trials = None if trials is None else np.asarray(trials, dtype=float)
+        shape = np.broadcast(y, trials, *arrays).shape
+        return (
+            dict(zip(self._links, map(_squeezed, arrays), strict=True)),
+            y,
+            trials,
+            shape,
+        )
+
+    def _log_density(
+        self, y: Number, predictors: Mapping[str, Number], trials: Number
+    ) -> Number:
+        self._match_trials(trials)
+        values, outside = [], None
+        for name, link in self._links.items():
+            predictor, (lower, upper) = predictors[name], self.bounds(name)
+            if (lower, upper) != link.range:
+                # This link can leave the parameter's range, and there the density is zero.
+                value = link.parameter(predictor).value
+                beyond = (xp.constant(value) <= lower) | (xp.constant(value) >= upper)
+                predictor = xp.where(beyond, link.forward(lower + 0.5), predictor)
+                outside = beyond if outside is None else outside | beyond
+            values.append(link.parameter(predictor))
+        law = self._definition.law(*values, *([] if trials is None else [trials]))
+        density = law.log_density(y)
+        return density if outside is None else xp.where(outside, -np.inf, density)
+
+    def _link_names(self) -> dict[str, str]:
+        return {parameter: link.name for parameter, link in self._links.items()}
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(
+            "A family cannot be changed; `with_links` makes a new one."
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Family)
+            and self._definition is other._definition
+            and self._links == other._links
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, *self._link_names().values()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.name, self._link_names(), self._arguments)
+
+    def __repr__(self) -> str:
+        links = ", ".join(
+            f"{name}: {link}" for name, link in self._link_names().items()
+        )
+        return f"<Family {self.name} ({links})>"
+
+
+def get(family: "str | Family") -> Family:
+    """Return a family by its plain name or its gamlss code, in any letter case.
+
+    Examples
+    --------
+    >>> import bayes_gest.families as families
+    >>> families.get("NBI")
+    <Family negative_binomial (mu: log, sigma: log)>
+    >>> round(float(families.get("poisson").cdf(2, mu=1.5)), 4)
+    0.8088
+    """
+    if isinstance(family, Family):
+        return family
+    return object.__new__(Family)._set(find(family), {}, None)
+
+
+def _restore(
+    name: str, links: dict[str, str], arguments: dict[str, Any] | None
+) -> Family:
+    return (get(name) if arguments is None else Family(name, **arguments)).with_links(
+        links
+    )
+
+
+def _describe(bounds: tuple[float, float]) -> str:
+    lower, upper = bounds
+    if np.isfinite(upper):
+        return f"between {lower:g} and {upper:g}"
+    return f"finite and above {lower:g}" if np.isfinite(lower) else "finite"
+
+
+def _is_count(x: np.ndarray) -> np.ndarray:
+    return (x >= 0) & (x == np.floor(x)) & np.isfinite(x)
+
+
+def _squeezed(array: np.ndarray) -> Any:
+    """Undo broadcasting, so that a constant parameter's special functions are computed once."""
+    if 0 not in array.strides or not array.size:
+        return array[()]
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+
+
+def _filled(value: Any, shape: Shape) -> Any:
+    value = np.asarray(value, dtype=float)
+    if value.shape != shape:
+        value = np.broadcast_to(value, np.broadcast_shapes(value.shape, shape)).copy()
+    return value[()]

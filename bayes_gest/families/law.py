@@ -1,0 +1,61 @@
+"""A distribution at given parameters, and the definition of a family of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.roles import Role
+from bayes_gest.families.support import Support
+
+type Shape = tuple[int, ...]
+
+PARAMETERS = ("mu", "sigma", "nu", "tau")
+
+
+class Law(ABC):
+    """A distribution whose parameters broadcast. It is only asked about values in its support."""
+
+    @abstractmethod
+    def log_density(self, y: Number) -> Number:
+        """Return the log-density, written with `algebra` so that it can be differentiated."""
+
+    @abstractmethod
+    def cdf(self, y: Any) -> Any:
+        """Return P(Y <= y)."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        """Return independent draws; the parameters broadcast to `shape`."""
+
+    @abstractmethod
+    def mean(self) -> Number:
+        """Return the mean: infinite if one tail diverges, NaN if both do."""
+
+    @abstractmethod
+    def variance(self) -> Number:
+        """Return the variance: infinite if the second moment is."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """Everything that tells one family from another."""
+
+    name: str
+    code: str
+    support: Support
+    law: Callable[..., Law]
+    """Takes a `Value` for each parameter in order, then the trials if there are any."""
+    roles: Mapping[str, Role]
+
+
+def define(
+    name: str, code: str, support: Support, law: Callable[..., Law], *roles: Role
+) -> Definition:
+    """Define a family whose parameters are mu, sigma, nu and tau, as far as there are roles."""
+    return Definition(
+        name, code, support, law, dict(zip(PARAMETERS, roles, strict=False))
+    )

@@ -1,0 +1,1 @@
+"""Distributions at given parameters, and the constructions that make more of them."""

@@ -1,0 +1,106 @@
+"""What a parameter does, which settles its link, range, starting value and default prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_gest.families.links import POSITIVE, REAL, UNIT
+from bayes_gest.families.sample import Sample
+
+type Statistic = Callable[[Sample], float]
+type PriorRule = Callable[[float, Sample], tuple[str, dict[str, float]]]
+
+
+@dataclass(frozen=True)
+class Role:
+    """One parameter of a family."""
+
+    meaning: str
+    link: str
+    bounds: tuple[float, float]
+    start: Statistic
+    prior: PriorRule
+    """From the starting value and the sample, a PyMC distribution's name and arguments."""
+    relative_spread: float = 1.0
+    """A large but plausible change on a scale without units: log, logit."""
+    spread: Statistic | None = None
+    """The same on the natural scale, where it is not relative to the starting value."""
+
+    def on(self, part: Callable[[Sample], Sample]) -> "Role":
+        """Return this role, judged from a part of the sample."""
+        spread = self.spread
+        return replace(
+            self,
+            start=lambda sample: self.start(part(sample)),
+            prior=lambda start, sample: self.prior(start, part(sample)),
+            spread=None if spread is None else lambda sample: spread(part(sample)),
+        )
+
+
+def _statistic(start: Statistic | float) -> Statistic:
+    return start if callable(start) else lambda _: start
+
+
+def location(meaning: str, start: Statistic, spread: Statistic) -> Role:
+    """Return the role of a position on the real line."""
+
+    def prior(start: float, sample: Sample) -> tuple[str, dict[str, float]]:
+        return "Normal", {"mu": start, "sigma": 5 * spread(sample)}
+
+    return Role(meaning, "identity", REAL, _statistic(start), prior, spread=spread)
+
+
+def magnitude(meaning: str, start: Statistic | float, width: float = 2.0) -> Role:
+    """Return the role of a positive number known to within a factor of about exp(width)."""
+
+    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+        return "LogNormal", {"mu": float(np.log(start)), "sigma": width}
+
+    return Role(meaning, "log", POSITIVE, _statistic(start), prior, min(width, 1.0))
+
+
+def scale(meaning: str, start: Statistic | float, least: float = 0.0) -> Role:
+    """Return the role of a spread.
+
+    The prior is flat near zero, since moving states may explain nearly all of the variation from
+    which `start` is computed. Its own scale is at least `least`.
+    """
+
+    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+        return "HalfNormal", {"sigma": max(2 * start, least)}
+
+    return Role(meaning, "log", POSITIVE, _statistic(start), prior)
+
+
+def shape(meaning: str, start: float, width: float = 0.5) -> Role:
+    """Return the role of a positive number without units that sets skewness or tails."""
+    return replace(magnitude(meaning, start, width), relative_spread=0.5)
+
+
+def signed_shape(meaning: str, start: float = 0.0, width: float = 1.0) -> Role:
+    """Return the role of a real number without units that sets skewness or tails."""
+
+    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+        return "Normal", {"mu": start, "sigma": width}
+
+    return Role(
+        meaning, "identity", REAL, _statistic(start), prior, 0.5, lambda _: width / 2
+    )
+
+
+def probability(meaning: str, start: Statistic | float, beta: float = 1.0) -> Role:
+    """Return the role of a number between 0 and 1, with a Beta(1, beta) prior."""
+    arguments = {"alpha": 1.0, "beta": beta}
+    return Role(
+        meaning, "logit", UNIT, _statistic(start), lambda *_: ("Beta", arguments)
+    )
+
+
+def degrees(meaning: str = "degrees of freedom", above: int = 0) -> Role:
+    """Return the role of degrees of freedom, with the prior of Juarez and Steel (2010)."""
+    link = f"logshiftto{above}" if above else "log"
+    prior = "Gamma", {"alpha": 2.0, "beta": 0.1}
+    return Role(
+        meaning, link, (float(above), np.inf), lambda _: 10.0, lambda *_: prior, 0.5
+    )
