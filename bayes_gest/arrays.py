@@ -4,16 +4,62 @@ Terms and transforms are written against ``xp = namespace(...)``. The sampler ge
 them; likelihoods, smoothers and forecasts get numbers, with nothing to compile.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 
 type Tensor = Any
 """A NumPy array, a number or a PyTensor variable."""
+
+type Array = NDArray[Any]
+
+type Values = Mapping[str, Tensor]
+"""One value of every parameter, by name."""
+
+type Draws = Mapping[str, Array]
+"""Many values of every parameter, and of any latent array, along a leading axis."""
+
+type Hold = Callable[[str, Array], Tensor]
+"""Takes a name (or "") and data, and returns what a graph should read in their place.
+
+Data that are held, not built in as constants, let a new series reuse compiled code.
+"""
+
+INTERPRETED = Mode(linker="py", optimizer=None)
+"""Runs a graph through NumPy. For a few thousand calls that beats waiting for a compiler."""
+
+
+def keep(name: str, data: Array) -> Array:
+    """Hold nothing: use the data as they are."""
+    return data
+
+
+def interpret(inputs: Sequence[Tensor], outputs: Tensor) -> Callable[..., Any]:
+    """Make a function of a graph, with nothing to compile."""
+    return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+
+
+def evaluate(value: Tensor) -> Array:
+    """Return the value of a graph that has no inputs."""
+    with np.errstate(all="ignore"):
+        return np.asarray(interpret([], value)() if is_symbolic(value) else value)
+
+
+def count_draws(draws: Draws) -> int:
+    """Return the length of the leading axis."""
+    return len(next(iter(draws.values())))
+
+
+def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
+    """Select along the leading axis: an integer gives the values of one draw."""
+    return {name: value[index] for name, value in draws.items()}
 
 
 def is_symbolic(*values: Tensor) -> bool:
@@ -24,11 +70,6 @@ def is_symbolic(*values: Tensor) -> bool:
 def namespace(*values: Tensor) -> ModuleType:
     """Return ``pytensor.tensor`` if any value is symbolic, and ``numpy`` otherwise."""
     return pt if is_symbolic(*values) else np
-
-
-def shape_of(block: Tensor) -> tuple[int, ...]:
-    """Return the shape of an array, or of a variable whose shape is in its type."""
-    return tuple(block.type.shape if is_symbolic(block) else np.shape(block))
 
 
 def block_diagonal(blocks: Sequence[Tensor], shapes: Sequence[tuple[int, int]]) -> Tensor:

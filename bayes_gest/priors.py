@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.transforms import _default_transform
 
+from bayes_gest.arrays import INTERPRETED, Array, Hold, Tensor, evaluate, keep
 from bayes_gest.errors import FormulaError, suggest
 
 
-def _distributions() -> dict[str, Any]:
-    found = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
-    return {
-        name: value
-        for name, value in found.items()
-        if name in pm.distributions.continuous.__all__
-        or name in {"LKJCorr", "Wishart", "Dirichlet"}
-    }
-
-
-_DISTRIBUTIONS = _distributions()
+_DISTRIBUTIONS: dict[str, Any] = {
+    name: getattr(pm, name)
+    for name in [*pm.distributions.continuous.__all__, "LKJCorr"]
+    if name not in {"Interpolated", "PolyaGamma"}
+}
 
 
 class Prior:
@@ -76,6 +72,33 @@ class Prior:
     def arguments(self) -> Mapping[str, Any]:
         """Its arguments, as floats or lists of floats."""
         return MappingProxyType(self._arguments)
+
+    def dist(self, hold: Hold = keep, **extra: Any) -> Tensor:
+        """Return the unnamed PyMC variable, its arguments passed through ``hold``."""
+        arguments = {name: hold("", np.asarray(value)) for name, value in self._arguments.items()}
+        return _DISTRIBUTIONS[self._distribution].dist(**arguments, **extra)
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw an array of the given shape."""
+        if self._distribution in {"Flat", "HalfFlat"}:
+            raise FormulaError(f"{self} is improper, so it cannot be drawn from. Pass `params`.")
+        seed = int(rng.integers(2**62))
+        return np.asarray(pm.draw(self.dist(shape=shape), random_seed=seed, mode=INTERPRETED))
+
+    def support(self) -> tuple[Tensor, Tensor]:
+        """Return the least and the greatest value that the prior allows."""
+        variable = self.dist()
+        transform = _default_transform(variable.owner.op, variable)
+        if transform is None:
+            return -np.inf, np.inf
+        if hasattr(transform, "args_fn"):
+            lower, upper = transform.args_fn(*variable.owner.inputs)
+        else:
+            lower, upper = (transform.backward(np.float64(end)) for end in (-np.inf, np.inf))
+        return (
+            -np.inf if lower is None else evaluate(lower),
+            np.inf if upper is None else evaluate(upper),
+        )
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -1,0 +1,1 @@
+"""From a stated model to estimates: likelihoods, optimisers, samplers and filters."""

@@ -1,0 +1,194 @@
+"""What every kind of model can compute. Estimators and results are written against this alone.
+
+Shapes use S for draws, n for times and p for series; p is 1 for a single series. ``values`` are one
+value of every parameter. ``draws`` have a leading axis of S, and hold every parameter, fixed ones
+too, and the latent arrays of a sampler that drew any.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Draws, Tensor, Values, count_draws, take
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+
+type Paths = dict[str, Array]
+"""Named paths over time: (S, n) for one series and (S, n, p) for several."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The responses of a model, on the time axis of their table."""
+
+    table: Table
+    names: tuple[str, ...]
+    values: Array
+    """(n, p), NaN where the model does not observe the response."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def series(self) -> dict[str, tuple[str, ...]]:
+        """The coordinates that a multivariate model adds to a parameter or a path."""
+        return {"series": self.names} if len(self.names) > 1 else {}
+
+    def as_path(self, values: Array) -> Array:
+        """Drop the last axis of (..., n, p) if there is one series."""
+        return values if self.series else values[..., 0]
+
+
+class OneStep(NamedTuple):
+    """The law of each observed element given the past, and given the earlier series of its row.
+
+    Every field is (S, n, p), and means nothing where y is missing or the time is not scored.
+    """
+
+    mean: Array
+    variance: Array
+    cdf_below: Array
+    """P(Y < y), which differs from ``cdf`` only where y has positive probability."""
+    cdf: Array
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, as a function of one value of every parameter.
+
+    ``evaluate`` may return NaN or minus infinity. ``graph`` is the same for PyTensor, if it can
+    be differentiated.
+    """
+
+    evaluate: Callable[[Values], float]
+    graph: Callable[[Values], Tensor] | None = None
+
+
+class Sampling(NamedTuple):
+    """How to sample. ``tune`` is None for the sampler's own choice."""
+
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int
+    seed: int
+    progressbar: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A sampler's output. Every array starts with the axes (chain, draw)."""
+
+    parameters: Mapping[str, Array]
+    """The free parameters."""
+    stats: Mapping[str, Array]
+    """Named as ArviZ names them: ``diverging``, ``energy``, ``lp`` and so on."""
+    latent: Mapping[str, Array] = field(default_factory=dict)
+    """What else the engine needs in its ``draws``, in a form that no sampler setting affects."""
+    attrs: Mapping[str, str | float] = field(default_factory=dict)
+
+
+class Engine(ABC):
+    """A model bound to its data."""
+
+    observations: Observations
+    parameters: Parameters
+
+    @property
+    @abstractmethod
+    def scored(self) -> Array:
+        """Mark the times (n,) that have a one-step density: observed, and not spent on a start."""
+
+    @abstractmethod
+    def on(self, table: Table) -> Self:
+        """Return the same model, priors and encodings on more or fewer rows of the same series."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """State the model in words, a line for each equation."""
+
+    @property
+    @abstractmethod
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        """The ways to integrate the states out, by the name of the method, the default first."""
+
+    @property
+    @abstractmethod
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        """The ways to sample the posterior, by the name of the method, the default first."""
+
+    @abstractmethod
+    def build(self) -> pm.Model:
+        """Return the model for PyMC."""
+
+    @abstractmethod
+    def one_step_density(self, draws: Draws) -> Array:
+        """Return log p(y[t] | y[:t], parameters), (S, n), with the states integrated out.
+
+        It needs no latent arrays, and means nothing at a time that is not scored.
+        """
+
+    @abstractmethod
+    def one_step(self, draws: Draws) -> OneStep:
+        """Return the one-step predictive laws. It needs no latent arrays."""
+
+    @abstractmethod
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        """Draw each term's path and each distribution parameter's, given all the data."""
+
+    @abstractmethod
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        """Return the paths at one value, with no axis of draws, and standard errors for some."""
+
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        """Return the centre (S, n, p) of the response given the paths, to plot over the data."""
+        return paths["mu"] if self.observations.series else paths["mu"][..., None]
+
+    @abstractmethod
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        """Draw new responses (S, n, p) given the paths."""
+
+    @abstractmethod
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        """Return log p(y[t] | paths, parameters), (S, n); 0 where nothing is observed."""
+
+    @abstractmethod
+    def forecast(self, draws: Draws, future: Table, rng: np.random.Generator) -> tuple[Array, Paths]:
+        """Draw the responses (S, steps, p) and paths at the rows that ``future`` adds.
+
+        The latent arrays are used if ``draws`` has them; an estimate's draws do not.
+        """
+
+    @abstractmethod
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        """Draw responses (S, n, p) and paths afresh, ignoring the observed responses."""
+
+    def derived(self, draws: Draws) -> dict[str, Array]:
+        """Return functions of the parameters that a summary should add: (S,) or (S, p) each."""
+        return {}
+
+
+def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:
+    """Apply a function of one draw to every draw, and stack the results."""
+    first = function(take(draws, 0))
+    result = np.empty((count_draws(draws), *np.shape(first)))
+    result[0] = first
+    for index in range(1, len(result)):
+        result[index] = function(take(draws, index))
+    return result
+
+
+class Maximum(NamedTuple):
+    """An optimiser's output."""
+
+    values: Mapping[str, Array]
+    """Every parameter, fixed ones too."""
+    log_likelihood: float
+    method: str
+    errors: Mapping[str, Array]
+    """Standard errors of the free parameters; NaN for one on the edge of its range."""
+    intervals: Mapping[str, Array]
+    """Their 95% intervals, with a leading axis of 2."""

@@ -1,0 +1,69 @@
+"""One static parameter of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.parameters.domains import REAL, SPREAD, Correlation, Domain, Shape
+from bayes_gest.priors import Prior
+
+type Coords = Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A named array with a prior, or with a fixed value in its place.
+
+    ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
+    ``coords`` maps each dimension, in order, to its labels.
+    """
+
+    name: str
+    prior: Prior | Array
+    start: Any
+    domain: Domain = REAL
+    coords: Coords = field(default_factory=dict)
+    scale: Any = 1.0
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The names of the dimensions."""
+        return tuple(self.coords)
+
+    @property
+    def shape(self) -> Shape:
+        """The length of each dimension."""
+        return tuple(len(labels) for labels in self.coords.values())
+
+    @property
+    def size(self) -> int:
+        """The number of free numbers in a value."""
+        return self.domain.size(self.shape)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a value stands in place of the prior."""
+        return not isinstance(self.prior, Prior)
+
+    def elements(self) -> dict[str, tuple[int, ...]]:
+        """Map the label of each distinct element, as ArviZ writes it, to its index."""
+        labels = list(self.coords.values())
+        result = {}
+        for index in np.argwhere(self.domain.distinct(self.shape)).tolist():
+            inside = ", ".join(str(labels[axis][i]) for axis, i in enumerate(index))
+            result[f"{self.name}[{inside}]" if index else self.name] = tuple(index)
+        return result
+
+
+def spread(name: str, size: Any, start: Any, coords: Coords) -> Parameter:
+    """Make a standard deviation, with a half-normal prior of the given size."""
+    return Parameter(name, Prior("HalfNormal", sigma=size), start, SPREAD, coords)
+
+
+def correlation(name: str, series: Sequence[str]) -> Parameter:
+    """Make the correlation matrix of some series."""
+    coords = {"series": series, "other_series": series}
+    return Parameter(name, Prior("LKJCorr", eta=2.0), np.eye(len(series)), Correlation(), coords)

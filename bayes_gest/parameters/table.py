@@ -1,0 +1,226 @@
+"""All the static parameters of a model, with the user's priors applied."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, evaluate, keep
+from bayes_gest.errors import FormulaError, NumericalError, suggest
+from bayes_gest.parameters.domains import Correlation, Domain
+from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.priors import Prior, format_numbers
+
+_MOST_PROPOSALS = 2_000_000
+
+
+class Parameters(Mapping[str, Parameter]):
+    """Parameters by name, and the map to them from one vector of free numbers.
+
+    With ``within_priors`` that map covers only what the priors allow, as a sampler needs.
+    """
+
+    def __init__(self, items: Iterable[Parameter], *, within_priors: bool = False) -> None:
+        self._items: dict[str, Parameter] = {}
+        for item in items:
+            if item.name in self._items:
+                raise FormulaError(
+                    f"Two parameters would both be called `{item.name}`. Give a term its own "
+                    "name with `name=`, or rename the column."
+                )
+            self._items[item.name] = item
+        self.free = tuple(item for item in self._items.values() if not item.is_fixed)
+        self.fixed: dict[str, Array] = {
+            name: item.prior for name, item in self.items() if not isinstance(item.prior, Prior)
+        }
+        self.size = sum(item.size for item in self.free)
+        ends = np.cumsum([item.size for item in self.free], dtype=int).tolist()
+        self.slices = {p.name: slice(end - p.size, end) for p, end in zip(self.free, ends, strict=True)}
+        self._priors = {p.name: p.prior for p in self.values() if isinstance(p.prior, Prior)}
+        self.domains: dict[str, Domain] = {
+            p.name: p.domain.under(self._priors[p.name], p.name) if within_priors else p.domain
+            for p in self.free
+        }
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self._items[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        """The labels of every dimension in use."""
+        return {dim: list(labels) for p in self.values() for dim, labels in p.coords.items()}
+
+    @cached_property
+    def within_priors(self) -> "Parameters":
+        """The same parameters, confined to the support of their priors."""
+        return Parameters(self.values(), within_priors=True)
+
+    def with_priors(self, priors: Mapping[str, Any] | None) -> "Parameters":
+        """Replace defaults by the user's priors and fixed values, after checking them."""
+        self._check_names({} if priors is None else priors, "priors")
+        items = dict(self._items)
+        for name, prior in (priors or {}).items():
+            if isinstance(prior, Prior):
+                _check_prior(items[name], prior)
+            items[name] = replace(
+                items[name], prior=prior if isinstance(prior, Prior) else self._read(name, prior)
+            )
+        result = Parameters(items.values())
+        result._check_domains(result.fixed)
+        return result
+
+    def complete(self, params: Mapping[str, Any]) -> dict[str, Array]:
+        """Check the user's value for every free parameter, and add the fixed ones."""
+        self._check_names(params, "params")
+        values = {name: self._read(name, value) for name, value in params.items()}
+        for name, value in self.fixed.items():
+            if not np.allclose(values.setdefault(name, value), value, rtol=1e-12, atol=0):
+                raise FormulaError(
+                    f"`{name}` is fixed at {format_numbers(value)} by `priors`, so `params` cannot "
+                    f"set it to {format_numbers(values[name])}."
+                )
+        if missing := [f"`{name}`" for name in self if name not in values]:
+            raise FormulaError(f"`params` has no value for {', '.join(missing)}.")
+        self._check_domains(values)
+        return {name: values[name] for name in self}
+
+    def _check_names(self, given: Any, what: str) -> None:
+        if not isinstance(given, Mapping):
+            raise FormulaError(f"`{what}` must be a dict by parameter name, not {given!r}.")
+        for name in given:
+            if name not in self:
+                raise FormulaError(
+                    f"`{what}` names `{name}`, which is not a parameter of this model. "
+                    + suggest(name, self)
+                )
+
+    def _read(self, name: str, value: Any) -> Array:
+        item = self[name]
+        try:
+            numbers = np.asarray(value)
+        except ValueError:
+            numbers = np.asarray(None)
+        if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
+            raise FormulaError(
+                f"`{name}` must be given finite numbers (or, in `priors`, a bg.Prior), "
+                f"not {value!r}."
+            )
+        if numbers.size == 1:
+            numbers = np.full(item.shape, numbers.item(), float)
+            if isinstance(item.domain, Correlation):
+                np.fill_diagonal(numbers, 1.0)
+        if numbers.shape != item.shape:
+            raise FormulaError(f"`{name}` {_needs(item)}, but was given shape {numbers.shape}.")
+        return numbers.astype(float)
+
+    def _check_domains(self, values: Values) -> None:
+        for name, value in values.items():
+            domain = self[name].domain
+            if not domain.contains(value, self[name].shape, values):
+                raise FormulaError(
+                    f"`{name}` is {format_numbers(value)}, but must be {domain.describe()}."
+                )
+
+    def constrain(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
+        """Map free numbers (..., size) to every parameter's value, and the log Jacobian."""
+        values: dict[str, Tensor] = {name: hold("", value) for name, value in self.fixed.items()}
+        jacobian: Tensor = 0.0
+        for item in self.free:
+            part = free[..., self.slices[item.name]]
+            values[item.name], own = self.domains[item.name].constrain(part, item.shape, values, hold)
+            jacobian = jacobian + own
+        return values, jacobian
+
+    def unconstrain(self, values: Values) -> Array:
+        """Invert `constrain` for one set of values."""
+        parts = [self.domains[p.name].unconstrain(np.asarray(values[p.name]), values) for p in self.free]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def start(self) -> Array:
+        """Return the free numbers of the starting values, or 0 where a prior excludes them."""
+        starts = {p.name: np.broadcast_to(p.start, p.shape).astype(float) for p in self.free}
+        free = self.unconstrain({**self.fixed, **starts})
+        return np.where(np.isfinite(free), free, 0.0)
+
+    def scale(self) -> Array:
+        """Return a plausible step for each free number."""
+        parts = [np.zeros(0)]
+        for item in self.free:
+            # A prior's bounds turn the data's units into logs or logits.
+            bounded = self.domains[item.name].is_bounded
+            parts.append(np.ones(item.size) if bounded else np.full(item.shape, item.scale).ravel())
+        return np.concatenate(parts)
+
+    def broadcast(self, draws: Draws, count: int) -> dict[str, Array]:
+        """Add the fixed parameters to ``count`` draws of the others."""
+        fixed = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in self.fixed.items()}
+        return {**draws, **fixed}
+
+    def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the graph of the log prior, up to a constant."""
+        return sum(self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items())
+
+    def variables(self) -> dict[str, Tensor]:
+        """Add the parameters to the PyMC model in context."""
+        values: dict[str, Tensor] = dict(self.fixed)
+        for name, prior in self._priors.items():
+            item = self[name]
+            values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
+        return values
+
+    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw from the prior, rejecting what lies outside the parameters' ranges."""
+        kept: list[dict[str, Array]] = []
+        found, batch = 0, count
+        while found < count:
+            if batch > max(_MOST_PROPOSALS, 4 * count):
+                raise NumericalError(
+                    "The priors put almost no mass where the parameters may lie, so they cannot "
+                    "be drawn from. Narrow the priors, or pass `params`."
+                )
+            draws = {
+                name: self[name].domain.propose(prior, self[name].shape, batch, rng)
+                for name, prior in self._priors.items()
+            }
+            draws = self.broadcast(draws, batch)
+            inside = np.ones(batch, bool)
+            for item in self.free:
+                inside &= item.domain.contains(draws[item.name], item.shape, draws)
+            kept.append({name: value[inside] for name, value in draws.items()})
+            found, batch = found + int(inside.sum()), 4 * batch
+        return {name: np.concatenate([part[name] for part in kept])[:count] for name in self}
+
+
+def _needs(item: Parameter) -> str:
+    if not item.dims:
+        return "is one number"
+    return f"has shape {item.shape}, over {' and '.join(item.dims)}"
+
+
+def _check_prior(item: Parameter, prior: Prior) -> None:
+    """Refuse a prior with missing or impossible arguments, or of the wrong shape."""
+    if isinstance(item.domain, Correlation):
+        item.domain.under(prior, item.name)
+        return
+    if prior.distribution == "LKJCorr":
+        raise FormulaError(f"{prior} is for a correlation matrix, which `{item.name}` is not.")
+    for value in prior.arguments.values():
+        shape = np.shape(value)
+        if shape != item.shape[len(item.shape) - len(shape) :] or len(shape) > len(item.shape):
+            raise FormulaError(f"`{item.name}` {_needs(item)}, which {prior} does not match.")
+    try:
+        density = evaluate(item.domain.log_prior(prior, np.ones(item.shape), keep))
+    except (TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+        raise FormulaError(f"{prior} for `{item.name}` is not a distribution: {reason}") from None
+    if np.isnan(density):
+        raise FormulaError(f"{prior} for `{item.name}` is not a distribution.")
+    item.domain.under(prior, item.name)
