@@ -1,0 +1,237 @@
+"""The times of a series, one for each step of a model."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayes_gest.errors import DataError
+from bayes_gest.series.limits import (
+    MAX_PERIODS_PER_ROW,
+    MAX_ROWS,
+    calendar_fits,
+    check_rows,
+)
+from bayes_gest.series.spacing import Step, typical_step
+from bayes_gest.series.times import read_times, spell_time, zone_name
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """Increasing times and the step that continues them.
+
+    `name` is what the data called the time. With `spacing="calendar"` the times are one step
+    apart; with `"rows"` they are the user's own labels.
+    """
+
+    _times: pd.Index
+    step: Step
+    spacing: str
+    name: str
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TimeAxis) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((len(self), self.step, self.spacing, self.name))
+
+    @property
+    def index(self) -> pd.Index:
+        """The times, named "time"."""
+        return self._times.rename("time")
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether the times are dates."""
+        return isinstance(self._times, pd.DatetimeIndex)
+
+    def future(self, steps: int) -> pd.Index:
+        """Return the next `steps` times."""
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
+            raise DataError(f"`steps` must be a whole number of 0 or more, not {steps!r}.")
+        check_rows(int(steps), "The forecast would have")
+        origin = 0 if self.spacing == "calendar" else len(self) - 1
+        counts = np.arange(len(self), len(self) + steps) - origin
+        return self._grid(origin, counts).rename("time")
+
+    def label(self, position: int) -> str:
+        """Write the time at a position, as in "1972-03"."""
+        time = self._times[position]
+        if self.step.unit == "month":
+            return f"{time.year:04}" if self.step.size == 12 else f"{time.year:04}-{time.month:02}"
+        return spell_time(time)
+
+    def position(self, when: Any) -> int:
+        """Find a time. A year, quarter, month or day stands for the first time within it."""
+        if self.step.unit == "label":
+            if when not in self._times:
+                raise self._outside(when)
+            return int(np.argmax(self._times == when))
+        start, end = self._span(when)
+        position = int(self._times.searchsorted(start))
+        if position < len(self) and self._times[position] <= end:
+            return position
+        if position in (0, len(self)):
+            raise self._outside(when)
+        raise DataError(
+            f"{when!r} is not a time in the data: it falls between {self.label(position - 1)} and "
+            f"{self.label(position)}. Use one of those."
+        )
+
+    def head(self, count: int) -> "TimeAxis":
+        """Return the axis of the first `count` times."""
+        return replace(self, _times=self._times[:count])
+
+    def continued(self, steps: int) -> "TimeAxis":
+        """Return the axis lengthened by its next `steps` times."""
+        return replace(self, _times=self._times.append(self.future(steps)))
+
+    def conform(self, times: pd.Index) -> pd.Index:
+        """Express other times as this axis does, or say why they are not of its kind."""
+        given: Any = times
+        own: Any = self._times
+        if _kind(given) != _kind(own):
+            raise DataError(
+                f"The time axis `{self.name}` holds {_kind(own)}, such as {self.label(-1)}, but "
+                f"was given {_kind(given)}, such as {spell_time(given[0])}."
+            )
+        return given.tz_convert(own.tz) if getattr(own, "tz", None) else given
+
+    def extended(self, times: pd.Index) -> tuple["TimeAxis", NDArray[np.int64]]:
+        """Add sorted times after the end; return the longer axis and where they are on it."""
+        times = self.conform(times)
+        labels = self.step.unit == "label"
+        early = times.isin(self._times) if labels else times <= self._times[-1]
+        if early.any():
+            raise DataError(
+                f"New rows must come after the last time, {self.label(-1)}, but one is at "
+                f"{spell_time(times[early.argmax()])}. Give only new rows, each with its time."
+            )
+        if self.spacing == "rows":
+            joined = self._times.append(times)
+            axis = replace(self, _times=joined, step=typical_step(joined))
+            return axis, np.arange(len(self), len(joined))
+        positions = self.step.count(self._times[0], times)
+        self._check_size(int(positions[-1]) + 1, times)
+        strays = self.step.strays(self._times[0], times)
+        strays |= np.diff(positions, prepend=len(self) - 1) < 1
+        if strays.any():
+            raise DataError(
+                f"`{self.name}` is {spell_time(times[strays.argmax()])}, which is off the grid "
+                f"that runs from {spell_time(self._times[0])} in steps of {self.step}. Correct it, "
+                'or build the model with spacing="rows".'
+            )
+        absent = np.setdiff1d(np.arange(len(self), positions[-1]), positions, assume_unique=True)
+        joined = self._times.append(times)
+        if absent.size:
+            joined = joined.append(self._grid(0, absent)).sort_values()
+        return replace(self, _times=joined), positions
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the axis in values that JSON can hold."""
+        times: Any = self._times
+        zone = getattr(times, "tz", None)
+        return {
+            "name": self.name,
+            "spacing": self.spacing,
+            "step": asdict(self.step),
+            "dtype": f"datetime64[{times.unit}]" if self.has_dates else str(times.dtype),
+            "zone": zone and zone_name(zone),
+            "values": (times.asi8 if times.dtype.kind in "mM" else times).tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "TimeAxis":
+        """Rebuild an axis from `to_dict`."""
+        times: Any
+        if stored["dtype"] == "str":
+            times = pd.Index(stored["values"], dtype="str")
+        else:
+            times = pd.Index(np.array(stored["values"]).astype(stored["dtype"]))
+        if stored["zone"]:
+            times = times.tz_localize("UTC").tz_convert(stored["zone"])
+        return cls(times, Step(**stored["step"]), stored["spacing"], stored["name"])
+
+    def _grid(self, origin: int, counts: NDArray[np.int64]) -> pd.Index:
+        try:
+            times: Any = self.step.times(self._times[origin], counts)
+            return times.as_unit(self._times.unit) if hasattr(self._times, "unit") else times
+        except (OverflowError, ValueError) as error:
+            raise DataError(
+                f"{counts[-1]:,} steps of {self.step} pass the last time that pandas can hold."
+            ) from error
+
+    def _check_size(self, periods: int, times: pd.Index) -> None:
+        rows = len(self) + len(times)
+        if calendar_fits(periods, rows):
+            return
+        joined: Any = self._times[-1:].append(times)
+        gaps = joined[1:] - joined[:-1]
+        closest, widest = (
+            f"{spell_time(joined[row])} and {spell_time(joined[row + 1])}"
+            for row in (gaps.argmin(), gaps.argmax())
+        )
+        raise DataError(
+            f"In steps of {self.step}, `{self.name}` needs a calendar of {periods:,} periods for "
+            f"{rows:,} rows; the limit is {MAX_PERIODS_PER_ROW} a row and {MAX_ROWS:,} in all. The "
+            f"closest times are {closest}, and the widest gap is between {widest}. Correct or "
+            'round the times, or pass spacing="rows" to take one step a row.'
+        )
+
+    def _span(self, when: Any) -> tuple[Any, Any]:
+        """Return the first and last moments that `when` stands for."""
+        if isinstance(self._times, pd.TimedeltaIndex) and isinstance(when, str):
+            when = pd.to_timedelta([when], errors="coerce")[0]
+        period = when if isinstance(when, pd.Period) else None
+        if self.has_dates and re.fullmatch(r"\d{4}", str(when)):
+            period = pd.Period(str(when), "Y")
+        given = when if period is None else period.start_time
+        times: Any = read_times(pd.Series([given]), "when", dates=self.has_dates)
+        zone = getattr(self._times, "tz", None)
+        if self.has_dates and _kind(times) == "dates":
+            start = times[0]
+            resolution = _resolution(when, start, self.step)
+            if period is None and resolution:
+                period = start.to_period(resolution)
+            ends = [start, start] if period is None else [period.start_time, period.end_time]
+            return tuple(
+                end.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") for end in ends
+            )
+        time = self.conform(times)[0]
+        slack = 0.1 * self.step.size if self._times.dtype.kind == "f" else 0
+        if slack and self.spacing == "rows":
+            slack = 1e-11 * abs(time)
+        return (time - slack, time + slack) if slack else (time, time)
+
+    def _outside(self, when: Any) -> DataError:
+        return DataError(
+            f"{when!r} is outside the data, which run from {self.label(0)} to {self.label(-1)}."
+        )
+
+
+def _resolution(when: Any, start: pd.Timestamp, step: Step) -> str | None:
+    """Give the pandas code of the period that a date was written to."""
+    text = when if isinstance(when, str) else spell_time(start)
+    if re.search(r"(?i)Q[1-4]", text):
+        return "Q"
+    if (step.unit, step.size) == ("month", 1):
+        return "M"
+    if ":" in text:
+        return None
+    if "W" in text and len(text) <= 8:
+        return "W"
+    return "M" if start.day == 1 and len(re.findall(r"\d{1,4}|[A-Za-z]{3,}", text)) < 3 else "D"
+
+
+def _kind(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return "dates" if times.tz is None else "dates with a time zone"
+    return {"m": "durations", "i": "numbers", "f": "numbers"}.get(times.dtype.kind, "text")

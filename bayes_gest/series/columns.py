@@ -1,0 +1,143 @@
+"""Turn a column, however it is stored, into floats or categories."""
+
+import re
+from collections.abc import Callable
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayes_gest.errors import DataError
+
+type Column = NDArray[np.float64] | pd.Categorical
+type RowLabel = Callable[[int], str]
+
+_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+_LOOKS_NUMERIC = re.compile(r"\W*\d[\d\s.,']*(e[+-]?\d+)?\W*")
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+(?:{point}\d*)?"
+_SPACE = "[ '\u2019\u00a0\u202f]"
+
+
+def read_numbers(values: pd.Series, name: str, label: RowLabel) -> NDArray[np.float64]:
+    """Return a new float array, with NaN where a value is missing."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    _refuse_odd_types(values, name)
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        numbers = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        numbers = _parse_numbers(values, name, label)
+    infinite = np.flatnonzero(np.isinf(numbers))
+    if infinite.size:
+        raise DataError(
+            f"`{name}` is {numbers[infinite[0]]} at {label(infinite[0])}. "
+            "Correct the value; a response may also be NaN, which means missing."
+        )
+    return numbers
+
+
+def read_covariate(
+    values: pd.Series, name: str, label: RowLabel, like: Column | None = None
+) -> Column:
+    """Return floats or categories with nothing missing, of the same kind as `like` if given."""
+    categorical = _holds_categories(values) if like is None else isinstance(like, pd.Categorical)
+    column = _read_categories(values, name) if categorical else read_numbers(values, name, label)
+    missing = np.flatnonzero(pd.isna(column))
+    if missing.size:
+        raise DataError(
+            f"`{name}` is missing at {label(missing[0])} ({missing.size} of {len(values)} rows). "
+            "Only a response may be missing: fill the covariate in, or drop those rows."
+        )
+    return column
+
+
+def category_label(value: object) -> str:
+    """Spell a category, so that 3, 3.0 and "3" are the same one."""
+    if isinstance(value, Real) and not isinstance(value, bool | int | np.integer):
+        return repr(float(value) + 0.0).removesuffix(".0")
+    return str(value).strip()
+
+
+def _refuse_odd_types(values: pd.Series, name: str) -> None:
+    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+        raise DataError(
+            f"`{name}` holds dates or durations, not numbers. "
+            f'Convert it, or pass time="{name}" if it is the time axis.'
+        )
+    if values.dtype.kind == "c":
+        raise DataError(f"`{name}` holds complex numbers, which cannot be modelled.")
+
+
+def _as_text(values: pd.Series) -> pd.Series:
+    """Spell each value in lower case, with "" for one that is missing."""
+    spelt = pd.Series([str(value) for value in values], dtype=object).str.strip().str.lower()
+    spelt = spelt.str.replace("\u2212", "-").replace({"true": "1", "false": "0"})
+    return spelt.mask(values.isna().to_numpy() | spelt.isin(_MISSING), "")
+
+
+def _holds_categories(values: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype) or str(values.dtype).startswith("dictionary"):
+        return True
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return False
+    given = [text for text in _as_text(values) if text]
+    return 2 * sum(_LOOKS_NUMERIC.fullmatch(text) is not None for text in given) < len(given)
+
+
+def _read_categories(values: pd.Series, name: str) -> pd.Categorical:
+    _refuse_odd_types(values, name)
+    labels = [
+        None if absent else category_label(value) or None
+        for value, absent in zip(values, values.isna(), strict=True)
+    ]
+    seen = {label for label in labels if label is not None}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        declared = dict.fromkeys(map(category_label, values.dtype.categories))
+        order = [label for label in declared if label in seen]
+    else:
+        order = sorted(seen)
+    return pd.Categorical(labels, categories=pd.Index(order, dtype="str"))
+
+
+def _parse_numbers(values: pd.Series, name: str, label: RowLabel) -> NDArray[np.float64]:
+    """Read text in the one notation that fits the whole column."""
+    text = _as_text(values)
+    given = (text != "").to_numpy()
+    readings = [_parse_notation(text, point=".", mark=",")]
+    if text.str.contains(",").any() or np.isnan(readings[0][given]).any():
+        readings.append(_parse_notation(text, point=",", mark="."))
+    failures = [np.flatnonzero(np.isnan(reading) & given) for reading in readings]
+    complete = [reading for reading, bad in zip(readings, failures, strict=True) if not bad.size]
+    if not complete:
+        row = min(failures, key=len)[0]
+        raise DataError(
+            f"`{name}` is {values.iloc[row]!r} at {label(row)}, which is not a number like the "
+            "others. Correct it, use NaN for a missing response, or use "
+            '`.astype("category")` for a covariate of labels.'
+        )
+    differing = np.flatnonzero((complete[0] != complete[-1]) & given)
+    if differing.size:
+        row = differing[0]
+        raise DataError(
+            f"`{name}` is {values.iloc[row]!r} at {label(row)}, where the comma may be a decimal "
+            'comma or mark thousands. Read the file with decimal="," or thousands=",".'
+        )
+    return complete[0]
+
+
+def _parse_notation(text: pd.Series, point: str, mark: str) -> NDArray[np.float64]:
+    marks = re.compile(f"{re.escape(mark)}|{_SPACE}")
+    grouped = re.compile(_GROUPED.format(mark=f"(?:{marks.pattern})", point=re.escape(point)))
+
+    def parse(word: str) -> float:
+        if grouped.fullmatch(word):
+            word = marks.sub("", word)
+        if mark in word or "_" in word:
+            return np.nan
+        try:
+            return float(word.replace(point, "."))
+        except ValueError:
+            return np.nan
+
+    return np.array([parse(word) for word in text], dtype=float)

@@ -1,0 +1,163 @@
+"""The fixed effects of a formula, as a matrix on a table."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.series import Table
+from bayes_gest.terms.design_coding import Indicator, Part, Wave, code_effects, name_products
+from bayes_gest.terms.design_rank import check_rank
+from bayes_gest.terms.expressions import (
+    INTERVENTIONS,
+    Evaluator,
+    Expression,
+    HistoryEvaluator,
+    Values,
+)
+from bayes_gest.terms.formula import Formula
+
+
+class Design:
+    """The design matrix and offset of one predictor.
+
+    With `has_level` a state term stands in for the intercept: there is no such column, but
+    categories are still coded against their first.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The coefficients, "intercept" first if there is one.
+    matrix, offset : ndarray
+        Shapes (n, k) and (n,). Both are 0 in rows that are not usable.
+    usable : ndarray of bool
+        False where a lag reaches before the start or a missing value.
+    has_feedback : bool
+        Whether a lagged response is read, so that forecasts must go through `row`.
+    """
+
+    def __init__(
+        self, formula: Formula, table: Table, *, responses: Sequence[Expression], has_level: bool
+    ) -> None:
+        self._responses = tuple(responses)
+        self._offsets = formula.offsets
+        modelled = {name for response in responses for name in response.columns}
+        expressions = formula.fixed_expressions
+        _refuse_unlagged(expressions, modelled)
+        self.has_feedback = any(modelled.intersection(e.columns) for e in expressions)
+
+        intercept = formula.intercept is not False and not has_level
+        products, self._labels = code_effects(
+            formula.effects, table, has_constant=intercept or has_level
+        )
+        self._products = [(), *products] if intercept else products
+        self.names = name_products(self._products)
+        # Positions are kept, since a shorter table may end before an intervention.
+        self._starts = {
+            part.value: table.axis.position(part.value)
+            for expression in expressions
+            for part in expression.walk()
+            if part.operation in INTERVENTIONS
+        }
+        self._fill(table)
+        for response in responses:
+            rows = self.usable & ~np.isnan(response.evaluate(table))
+            if not rows.any():
+                raise DataError(
+                    f"No observation of `{response.text}` is left: every row is missing, or has a "
+                    "lag that reaches before the start or a missing value."
+                )
+            check_rank(self.matrix[rows], self.names, response.text, has_level=has_level)
+
+    def on(self, table: Table) -> "Design":
+        """Return the same encoding on a longer or shorter table with the same start."""
+        if table.axis.label(0) != self._table.axis.label(0) and not (
+            table.axis.index[:1].equals(self._table.axis.index[:1])
+        ):
+            raise DataError(
+                f"The data start at {table.axis.label(0)}, but the model's start at "
+                f"{self._table.axis.label(0)}."
+            )
+        design = copy.copy(self)
+        design._fill(table)
+        return design
+
+    def row(self, t: int, history: Values) -> tuple[Values, Values]:
+        """Return the matrix (S, k) and offset (S,) at position `t` on each of S paths.
+
+        `history` is (S, N, p): the modelled responses, of which only those before `t` are read.
+        """
+        evaluator = HistoryEvaluator(self._table, self._starts, self._responses, history)
+        matrix, offset, _ = self._compute(evaluator, np.array([t]), (len(history), 1))
+        return matrix[:, 0], offset[:, 0]
+
+    def _fill(self, table: Table) -> None:
+        self._table = table
+        self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
+        self.matrix, self.offset, self.usable = self._compute(
+            Evaluator(table, self._starts), np.arange(len(table)), (len(table),)
+        )
+
+    def _compute(
+        self, evaluator: Evaluator, rows: NDArray[Any], shape: tuple[int, ...]
+    ) -> tuple[Values, Values, NDArray[np.bool_]]:
+        matrix = np.ones((*shape, len(self._products)))
+        offset = np.zeros(shape)
+        usable = np.ones(shape, dtype=bool)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for column, product in enumerate(self._products):
+                for part in product:
+                    values = self._values(part, evaluator, rows)
+                    usable &= ~np.isnan(values)
+                    matrix[..., column] *= values
+            for expression in self._offsets:
+                values = evaluator.values(expression, rows)
+                usable &= ~np.isnan(values)
+                offset += values
+        matrix[~usable] = 0.0
+        offset[~usable] = 0.0
+        for names, block in ((self.names, matrix), (("offset",), offset[..., None])):
+            if not np.isfinite(block).all():
+                *_, row, column = np.argwhere(~np.isfinite(block))[0]
+                raise DataError(
+                    f"`{names[column]}` is too large to compute at "
+                    f"{self._table.axis.label(rows[row])}. Rescale its columns."
+                )
+        return matrix, offset, usable
+
+    def _values(self, part: Part, evaluator: Evaluator, rows: NDArray[Any]) -> Values:
+        if isinstance(part, Indicator):
+            code = self._labels[part.column].index(part.label)
+            return (self._codes[part.column][rows] == code).astype(float)
+        if isinstance(part, Wave):
+            # Whole turns are removed first, so that each cycle repeats exactly.
+            turn = (part.harmonic * (rows + 1)) % part.period / part.period
+            wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * turn)
+            return np.where(np.abs(wave) < 1e-15, 0.0, wave)
+        return evaluator.values(part, rows)
+
+
+def _refuse_unlagged(expressions: Sequence[Expression], modelled: set[str]) -> None:
+    for expression in expressions:
+        for name in expression.unlagged_columns:
+            if name in modelled:
+                raise FormulaError(
+                    f"`{name}` is a response, so it cannot explain itself at the same time. Use "
+                    f"an earlier value, as in lag({expression.source}, 1)."
+                )
+
+
+def _codes(table: Table, column: str, labels: Sequence[str]) -> NDArray[np.intp]:
+    values = table.categories(column)
+    known = {label: code for code, label in enumerate(labels)}
+    codes = np.array([known.get(label, -1) for label in values.categories])[values.codes]
+    if (codes < 0).any():
+        row = int(codes.argmin())
+        raise DataError(
+            f"`{column}` is {values[row]!r} at {table.axis.label(row)}, a category that the model "
+            f"was not built with. {suggest(values[row], labels)}"
+        )
+    return codes

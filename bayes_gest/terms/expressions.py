@@ -1,0 +1,262 @@
+"""Arithmetic on the data's columns: the only computation that a formula can ask for."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.series import Table
+
+type Values = NDArray[np.float64]
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "asinh": np.arcsinh,
+}
+# Each operator's function and how tightly it binds.
+OPERATORS: dict[str, tuple[Callable[..., Any], int]] = {
+    "<": (np.less, 0),
+    "<=": (np.less_equal, 0),
+    ">": (np.greater, 0),
+    ">=": (np.greater_equal, 0),
+    "==": (np.equal, 0),
+    "!=": (np.not_equal, 0),
+    "+": (np.add, 1),
+    "-": (np.subtract, 1),
+    "*": (np.multiply, 2),
+    "/": (np.divide, 2),
+    "negative": (np.negative, 3),
+    "**": (np.power, 4),
+}
+# Each intervention, as a function of the steps since it began.
+INTERVENTIONS: dict[str, Callable[..., Any]] = {
+    "step": lambda since: since >= 0,
+    "pulse": lambda since: since == 0,
+    "ramp": lambda since: np.maximum(since + 1, 0),
+}
+_INVERSES: dict[str, Callable[..., Any]] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "exp": np.log,
+    "sqrt": np.square,
+    "asinh": np.sinh,
+    "negative": np.negative,
+}
+PLAIN_NAME = re.compile(r"[^\W\d][\w.\u0300-\u036f]*")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tree of operations on columns.
+
+    `operation` is "column" or "number" (named by `value`), "lag" (by `value` steps), an
+    intervention (at the time `value`), a function or an operator.
+    """
+
+    operation: str
+    operands: tuple["Expression", ...] = ()
+    value: Any = None
+
+    @property
+    def text(self) -> str:
+        """The canonical spelling. A bare column has no backticks."""
+        if self.operation == "column":
+            return str(self.value)
+        return f"I({self.source})" if self.operation in OPERATORS else self.source
+
+    @property
+    def source(self) -> str:
+        """The spelling as an argument of a function."""
+        operation, value = self.operation, self.value
+        if operation == "column":
+            plain = PLAIN_NAME.fullmatch(value) and value not in ("pi", "True", "False", "None")
+            return str(value) if plain else f"`{value}`"
+        if operation == "number":
+            return "pi" if value == np.pi else repr(float(value)).removesuffix(".0")
+        if operation in INTERVENTIONS:
+            return f"{operation}({value!r})"
+        if operation == "lag":
+            return f"lag({self.operands[0].source}, {value})"
+        if operation in FUNCTIONS:
+            return f"{operation}({self.operands[0].source})"
+        binding = OPERATORS[operation][1]
+        if operation == "negative":
+            return f"-{self.operands[0]._bracketed(binding + 1)}"
+        left = self.operands[0]._bracketed(binding + (binding in (0, 4)))
+        return f"{left} {operation} {self.operands[1]._bracketed(binding + 1)}"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return tuple(dict.fromkeys(n.value for n in self.walk() if n.operation == "column"))
+
+    @property
+    def unlagged_columns(self) -> tuple[str, ...]:
+        """The columns that it reads at the current time."""
+        if self.operation == "column":
+            return (self.value,)
+        operands = () if self.operation == "lag" else self.operands
+        return tuple(dict.fromkeys(name for part in operands for name in part.unlagged_columns))
+
+    def walk(self) -> Iterator["Expression"]:
+        """Yield the expression and all of its parts."""
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
+    def evaluate(self, table: Table) -> Values:
+        """Compute the value at each period.
+
+        It is NaN where a response that it reads is missing, and where a lag reaches before the
+        start or into an inserted period. Any other value that is not finite is a `DataError`.
+        """
+        return Evaluator(table).values(self, np.arange(len(table)))
+
+    def _bracketed(self, binding: int) -> str:
+        loose = self.operation in OPERATORS and OPERATORS[self.operation][1] < binding
+        return f"({self.source})" if loose else self.source
+
+
+def apply(operation: str, operands: Sequence[Any]) -> Values:
+    """Apply a function or an operator, leaving the caller to judge what is not finite."""
+    function = FUNCTIONS.get(operation) or OPERATORS[operation][0]
+    with np.errstate(all="ignore"):
+        return np.asarray(function(*operands), dtype=float)
+
+
+def constant(expression: Expression) -> float | None:
+    """Return the value of an expression that is the same whatever the data, or else None."""
+    if expression.operation == "number":
+        return float(expression.value)
+    if expression.operation not in FUNCTIONS and expression.operation not in OPERATORS:
+        return None
+    operands = [constant(operand) for operand in expression.operands]
+    return None if None in operands else float(apply(expression.operation, operands))
+
+
+class Evaluator:
+    """Computes expressions at chosen rows of a table.
+
+    `starts` gives the positions of interventions that were found on another stretch of the series.
+    """
+
+    def __init__(self, table: Table, starts: Mapping[Any, int] | None = None) -> None:
+        self.table = table
+        self._starts = starts or {}
+        self._present = table.present
+        self._numbers: dict[str, Values] = {}
+
+    def values(self, expression: Expression, rows: NDArray[Any], lagged: bool = False) -> Values:
+        """Compute an expression, with `rows` as the last dimension of the result."""
+        operation = expression.operation
+        if operation == "number":
+            return np.full(rows.shape, float(expression.value))
+        if operation == "column":
+            return self._column(expression.value, rows, lagged)
+        if operation == "lag":
+            return self.values(expression.operands[0], rows - expression.value, True)
+        if operation in INTERVENTIONS:
+            when = expression.value
+            start = self._starts[when] if when in self._starts else self.table.axis.position(when)
+            return INTERVENTIONS[operation](rows - start).astype(float)
+        operands = np.broadcast_arrays(*(self.values(e, rows, lagged) for e in expression.operands))
+        unknown = np.isnan(operands).any(axis=0)
+        result = apply(operation, operands)
+        failed = ~np.isfinite(result) & ~unknown
+        if failed.any():
+            where = tuple(np.argwhere(failed)[0])
+            causes = " and ".join(
+                f"`{part.text}` is {values[where]:g}"
+                for part, values in zip(expression.operands, operands, strict=True)
+                if part.operation != "number"
+            )
+            raise DataError(
+                f"`{expression.text}` is not a finite number at "
+                f"{self.table.axis.label(max(rows[where[-1]], 0))}, where {causes}. "
+                "Correct the value or change the formula."
+            )
+        return np.where(unknown, np.nan, result)
+
+    def _column(self, name: str, rows: NDArray[Any], lagged: bool) -> Values:
+        if name not in self._numbers:
+            self._numbers[name] = self.table.numbers(name)
+        known = rows >= 0
+        inside = np.maximum(rows, 0)
+        if lagged and not self.table.is_time(name):
+            known &= self._present[inside]  # A value that was carried forward is not data.
+        return np.where(known, self._numbers[name][inside], np.nan)
+
+
+class HistoryEvaluator(Evaluator):
+    """Reads the responses from simulated paths, (paths, time, response), not from the table."""
+
+    def __init__(
+        self,
+        table: Table,
+        starts: Mapping[Any, int],
+        responses: Sequence[Expression],
+        history: Values,
+    ) -> None:
+        super().__init__(table, starts)
+        self._responses = list(responses)
+        self._history = history
+
+    def values(self, expression: Expression, rows: NDArray[Any], lagged: bool = False) -> Values:
+        """Compute an expression on each path: (paths, rows), or (rows,) if all paths agree."""
+        if expression in self._responses:
+            paths = self._history[:, np.maximum(rows, 0), self._responses.index(expression)]
+            missing = np.isnan(paths).any(axis=0) & (rows >= 0)
+            if missing.any():
+                raise DataError(
+                    f"The formula lags `{expression.text}`, which is missing at "
+                    f"{self.table.axis.label(rows[missing.argmax()])}. Fill that value in, or end "
+                    "the data at an observed one."
+                )
+            return np.where(rows >= 0, paths, np.nan)
+        if expression.operation == "column" and expression.value in self.table.responses:
+            return self._recover(expression.value, rows)
+        return super().values(expression, rows, lagged)
+
+    def _recover(self, name: str, rows: NDArray[Any]) -> Values:
+        """Undo a response's transformation, as when `log(y)` is modelled and `y` is lagged."""
+        for response in self._responses:
+            if response.columns == (name,):
+                values = _undo(response, self.values(response, rows))
+                if values is not None:
+                    return values
+        modelled = next((r for r in self._responses if name in r.columns), self._responses[0])
+        raise FormulaError(
+            f"The model gives `{modelled.text}`, from which `{name}` cannot be recovered, so its "
+            f"lag cannot be simulated. Write lag({modelled.source}, ...) instead."
+        )
+
+
+def _undo(expression: Expression, values: Values) -> Values | None:
+    """Solve expression(column) = values for the column; None if that has no single answer."""
+    operation = expression.operation
+    if operation == "column":
+        return values
+    if operation in _INVERSES:
+        with np.errstate(all="ignore"):
+            return _undo(expression.operands[0], _INVERSES[operation](values))
+    if operation not in ("+", "-", "*", "/"):
+        return None
+    left, right = (constant(operand) for operand in expression.operands)
+    opposite = {"+": "-", "-": "+", "*": "/", "/": "*"}[operation]
+    if right is not None:
+        return _undo(expression.operands[0], apply(opposite, [values, right]))
+    if left is None:
+        return None
+    if operation in ("+", "*"):
+        return _undo(expression.operands[1], apply(opposite, [values, left]))
+    return _undo(expression.operands[1], apply(operation, [left, values]))

@@ -1,0 +1,215 @@
+"""A formula's meaning: its responses, state terms and fixed effects. No text is ever run."""
+
+import ast
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from bayes_gest.errors import FormulaError
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula_arguments import REQUIRED, Argument, ArgumentReader
+from bayes_gest.terms.formula_syntax import Syntax
+
+MAX_COEFFICIENTS = 1_000
+
+
+@dataclass(frozen=True)
+class TermCall:
+    """A state term as it was written. A list among its arguments becomes a tuple."""
+
+    name: str
+    args: tuple[Argument, ...]
+    kwargs: Mapping[str, Argument] = field(hash=False)
+    text: str
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """The expressions among its arguments."""
+        arguments = (*self.args, *self.kwargs.values())
+        flat = (item for a in arguments for item in (a if isinstance(a, tuple) else (a,)))
+        return tuple(item for item in flat if isinstance(item, Expression))
+
+
+@dataclass(frozen=True)
+class Categories:
+    """`C(column)`: a column to be read as labels."""
+
+    column: str
+
+
+@dataclass(frozen=True)
+class Fourier:
+    """`fourier(period, harmonics)`: sines and cosines of the position."""
+
+    period: float
+    harmonics: int
+
+
+type Factor = Expression | Categories | Fourier
+type Effect = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. Each of `effects` is a product of factors.
+
+    `intercept` is True for a written 1, False for 0 or -1, and otherwise None.
+    """
+
+    text: str
+    responses: tuple[Expression, ...]
+    calls: tuple[TermCall, ...]
+    intercept: bool | None
+    effects: tuple[Effect, ...]
+    offsets: tuple[Expression, ...]
+
+    @property
+    def fixed_expressions(self) -> tuple[Expression, ...]:
+        """What the fixed effects and offsets read."""
+        factors = (factor for effect in self.effects for factor in effect)
+        read = (
+            Expression("column", value=f.column) if isinstance(f, Categories) else f
+            for f in factors
+            if not isinstance(f, Fourier)
+        )
+        return tuple(dict.fromkeys((*read, *self.offsets)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the right side reads."""
+        in_calls = (expression for call in self.calls for expression in call.expressions)
+        expressions = (*self.fixed_expressions, *in_calls)
+        return tuple(dict.fromkeys(name for e in expressions for name in e.columns))
+
+
+def parse(text: str, *, state_terms: Collection[str], response: bool) -> Formula:
+    """Parse a formula, or raise `FormulaError`. Without `response` it is a right side only."""
+    if not isinstance(text, str):
+        raise FormulaError(f'A formula is text, such as "y ~ rw()", not {type(text).__name__}.')
+    try:
+        return _Parser(Syntax(text), state_terms).formula(response)
+    except (RecursionError, MemoryError):
+        raise FormulaError("The formula is too long or too deeply nested to read.") from None
+
+
+class _Parser:
+    def __init__(self, syntax: Syntax, state_terms: Collection[str]) -> None:
+        self.syntax = syntax
+        self.reader = ArgumentReader(syntax, state_terms)
+
+    def formula(self, response: bool) -> Formula:
+        text = self.syntax.text
+        *before, right = self.syntax.sides
+        left = before[0] if before else None
+        if len(before) > 1:
+            raise FormulaError(f"The formula {text!r} has more than one ~.")
+        if response and left is None:
+            raise FormulaError(f'The formula {text!r} needs a response and ~, as in "y ~ rw()".')
+        if not response and left is not None:
+            raise FormulaError(f"The formula {text!r} is for a parameter: drop what is before ~.")
+        if right is None:
+            raise FormulaError(f"The formula {text!r} has no terms. Write 1 for a constant.")
+
+        calls, offsets, fixed, intercepts = [], [], [], set()
+        for added, node in _summands(right):
+            name = self.syntax.called(node)
+            if isinstance(node, ast.Constant) and type(node.value) is int and node.value in (0, 1):
+                intercepts.add(bool(node.value) == added)
+            elif added and isinstance(node, ast.Call) and name in self.reader.state_terms:
+                calls.append(self._call(str(name), node))
+            elif added and isinstance(node, ast.Call) and name == "offset":
+                offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
+            else:
+                fixed.append((added, node))
+        if len(intercepts) > 1:
+            raise FormulaError(f"The formula {text!r} both asks for an intercept and removes it.")
+        return Formula(
+            text=text,
+            responses=() if left is None else self._responses(left),
+            calls=tuple(calls),
+            intercept=intercepts.pop() if intercepts else None,
+            effects=tuple(self._sum(fixed)),
+            offsets=tuple(offsets),
+        )
+
+    def _responses(self, left: ast.expr) -> tuple[Expression, ...]:
+        responses: list[Expression] = []
+        for added, node in _summands(left):
+            if not added or not isinstance(node, ast.Name | ast.Call | ast.Constant):
+                raise FormulaError(
+                    "Responses are joined by +. Arithmetic goes inside I(), as in I(y - x), and a "
+                    "name with symbols goes in backticks."
+                )
+            expression = self.reader.variable(node)
+            if not expression.columns:
+                raise FormulaError(f"The response `{expression.text}` reads no column.")
+            if expression in responses:
+                raise FormulaError(f"The response `{expression.text}` is given twice.")
+            responses.append(expression)
+        return tuple(responses)
+
+    def _call(self, name: str, node: ast.Call) -> TermCall:
+        args = tuple(self.reader.argument(argument) for argument in node.args)
+        kwargs = {key: self.reader.argument(v) for key, v in self.reader.keywords(node).items()}
+        return TermCall(name, args, kwargs, self.syntax.spell(node))
+
+    def _sum(self, summands: Iterable[tuple[bool, ast.expr]]) -> list[Effect]:
+        effects: dict[frozenset[Factor], Effect] = {}
+        for added, node in summands:
+            found = {frozenset(effect): effect for effect in self._product(node)}
+            if added:
+                effects |= {key: effect for key, effect in found.items() if key not in effects}
+            elif found.keys() & effects.keys():
+                effects = {key: effect for key, effect in effects.items() if key not in found}
+            else:
+                spelt = self.syntax.spell(node).replace(" ** ", ":")
+                raise FormulaError(
+                    f"`{spelt}` is subtracted, but is not among the terms before it. Arithmetic "
+                    "goes inside I(), as in I(x - z), and a name with a hyphen goes in backticks."
+                )
+            _check_count(len(effects))
+        return list(effects.values())
+
+    def _product(self, node: ast.expr) -> list[Effect]:
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Pow)):
+            return [(self._factor(node),)]
+        left, right = (self._sum(_summands(side)) for side in (node.left, node.right))
+        _check_count(len(left) * len(right))
+        crossed = [tuple(dict.fromkeys(first + second)) for first in left for second in right]
+        return left + right + crossed if isinstance(node.op, ast.Mult) else crossed
+
+    def _factor(self, node: ast.expr) -> Factor:
+        name = self.syntax.called(node)
+        if isinstance(node, ast.Call) and name == "C":
+            inner = self.reader.variable(*self.reader.bind(node, {"x": REQUIRED}))
+            if inner.operation != "column":
+                raise FormulaError(f"`{self.syntax.spell(node)}`: C() takes a column's name.")
+            return Categories(inner.value)
+        if isinstance(node, ast.Call) and name == "fourier":
+            given, harmonics = self.reader.bind(node, {"period": REQUIRED, "k": REQUIRED})
+            period = self.reader.argument(given)
+            if not isinstance(period, int | float) or period < 2:
+                raise FormulaError(f"`{self.syntax.spell(node)}` needs a period of 2 or more.")
+            # Harmonics above period / 2 repeat lower ones.
+            most = min(int(period // 2), MAX_COEFFICIENTS // 2)
+            return Fourier(float(period), self.reader.count(harmonics, node, "k", most))
+        if isinstance(node, ast.Compare):
+            raise FormulaError("A comparison goes inside I(), as in I(x > 0).")
+        return self.reader.variable(node)
+
+
+def _summands(tree: ast.expr) -> Iterator[tuple[bool, ast.expr]]:
+    """Yield each part of a sum from left to right, and whether it is added or subtracted."""
+    pending = [(True, tree)]
+    while pending:
+        added, node = pending.pop()
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            pending += [(added == isinstance(node.op, ast.Add), node.right), (added, node.left)]
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
+            pending.append((added == isinstance(node.op, ast.UAdd), node.operand))
+        else:
+            yield added, node
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_COEFFICIENTS:
+        raise FormulaError(f"The formula expands to more than {MAX_COEFFICIENTS:,} terms.")
