@@ -51,7 +51,7 @@ def load(name: str) -> pd.DataFrame:
     """
     entry = _entry(name)
     with resources.files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as file:
-        frame = pd.read_csv(file, index_col=0, float_precision="round_trip")
+        frame = pd.read_csv(file, index_col=0)
     if pd.api.types.is_string_dtype(frame.index.dtype):
         frame.index = pd.DatetimeIndex(frame.index, freq="infer")
     frame.attrs = {

@@ -113,7 +113,7 @@ class TimeAxis:
         if early.any():
             raise DataError(
                 f"New rows must come after the last time, {self.label(-1)}, but one is at "
-                f"{spell_time(times[early.argmax()])}. Give only new rows, each with its time."
+                f"{spell_time(times[early][0])}. Give only new rows, each with its time."
             )
         if self.spacing == "rows":
             joined = self._times.append(times)
@@ -125,7 +125,7 @@ class TimeAxis:
         strays |= np.diff(positions, prepend=len(self) - 1) < 1
         if strays.any():
             raise DataError(
-                f"`{self.name}` is {spell_time(times[strays.argmax()])}, which is off the grid "
+                f"`{self.name}` is {spell_time(times[strays][0])}, which is off the grid "
                 f"that runs from {spell_time(self._times[0])} in steps of {self.step}. Correct it, "
                 'or build the model with spacing="rows".'
             )
@@ -202,9 +202,10 @@ class TimeAxis:
             if period is None and resolution:
                 period = start.to_period(resolution)
             ends = [start, start] if period is None else [period.start_time, period.end_time]
-            return tuple(
+            first, last = (
                 end.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") for end in ends
             )
+            return first, last
         time = self.conform(times)[0]
         slack = 0.1 * self.step.size if self._times.dtype.kind == "f" else 0
         if slack and self.spacing == "rows":

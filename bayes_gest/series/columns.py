@@ -14,6 +14,8 @@ type Column = NDArray[np.float64] | pd.Categorical
 type RowLabel = Callable[[int], str]
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+_TEMPORAL = ("date", "datetime", "period", "timedelta")
+_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s*(\D+)")
 _LOOKS_NUMERIC = re.compile(r"\W*\d[\d\s.,']*(e[+-]?\d+)?\W*")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+(?:{point}\d*)?"
 _SPACE = "[ '\u2019\u00a0\u202f]"
@@ -60,7 +62,7 @@ def category_label(value: object) -> str:
 
 
 def _refuse_odd_types(values: pd.Series, name: str) -> None:
-    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+    if values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) in _TEMPORAL:
         raise DataError(
             f"`{name}` holds dates or durations, not numbers. "
             f'Convert it, or pass time="{name}" if it is the time axis.'
@@ -82,6 +84,9 @@ def _holds_categories(values: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(values.dtype):
         return False
     given = [text for text in _as_text(values) if text]
+    units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, given)}
+    if len(units) == 1 and None not in units:  # "5 kg" and "6 kg" are amounts, not labels.
+        return False
     return 2 * sum(_LOOKS_NUMERIC.fullmatch(text) is not None for text in given) < len(given)
 
 
@@ -112,8 +117,8 @@ def _parse_numbers(values: pd.Series, name: str, label: RowLabel) -> NDArray[np.
     if not complete:
         row = min(failures, key=len)[0]
         raise DataError(
-            f"`{name}` is {values.iloc[row]!r} at {label(row)}, which is not a number like the "
-            "others. Correct it, use NaN for a missing response, or use "
+            f"`{name}` is {values.iloc[row]!r} at {label(row)}, which is not a plain number. "
+            "Correct it, use NaN for a missing response, or use "
             '`.astype("category")` for a covariate of labels.'
         )
     differing = np.flatnonzero((complete[0] != complete[-1]) & given)

@@ -77,7 +77,11 @@ class Source:
             raise DataError(f"{len(positions)} columns are named `{name}`. Rename or drop some.")
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, positions[0]].reset_index(drop=True)
-        return self._data.to_series(positions[0]).to_pandas()
+        polars = self._data.to_series(positions[0])
+        values = polars.to_pandas()
+        if str(polars.dtype).startswith("Categorical"):  # Only an Enum has a meaningful order.
+            return values.cat.reorder_categories(sorted(values.cat.categories))
+        return values
 
     def date_columns(self) -> list[str]:
         """Name the columns whose type is a date."""

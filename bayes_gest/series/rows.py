@@ -17,7 +17,7 @@ def time_order(times: pd.Index, name: str) -> NDArray[np.intp]:
     """Return the order that sorts distinct times. Text labels keep the order they have."""
     repeated = times.duplicated()
     if repeated.any():
-        time = times[repeated.argmax()]
+        time = times[repeated][0]
         rows = np.flatnonzero(times == time)
         raise DataError(
             f"`{name}` repeats {spell_time(time)}, in rows {rows[0]} and {rows[1]} (counting from "

@@ -171,10 +171,10 @@ def _month_step(times: pd.DatetimeIndex, day_gaps: NDArray[np.int64]) -> Step | 
 
 
 def _weekday_step(times: pd.DatetimeIndex, gaps: NDArray[np.int64]) -> Step | None:
-    seen = np.bincount(times.dayofweek, minlength=7)
+    seen = np.bincount(times.day_of_week, minlength=7)
     if not (gaps == 1).any():
         return None
-    if not seen[5:].any() and times.dayofweek[0] + gaps.sum() >= 7:
+    if not seen[5:].any() and times.day_of_week[0] + gaps.sum() >= 7:
         return Step("weekday", 1, _MONDAY_TO_FRIDAY)
     # Other working weeks (Sunday to Thursday, Monday to Saturday) need a month of evidence.
     if np.count_nonzero(seen) in (5, 6) and seen[seen > 0].min() >= 4:
@@ -190,7 +190,7 @@ def _fractional_step(times: pd.Index, name: str) -> Step:
     step = Step("number", float(gaps.sum() / steps))
     strays = step.strays(times[0], times)
     if strays.any():
-        raise _uneven(name, times[strays.argmax()])
+        raise _uneven(name, times[strays][0])
     return step
 
 

@@ -70,7 +70,8 @@ class Table:
         values = self._column(column)
         if isinstance(values, pd.Categorical):
             return values.copy()
-        return pd.Categorical(values).rename_categories(category_label)
+        distinct, codes = np.unique(values, return_inverse=True)
+        return pd.Categorical.from_codes(codes, pd.Index([category_label(v) for v in distinct]))
 
     def head(self, count: int) -> "Table":
         """Return the first `count` periods."""
@@ -125,7 +126,7 @@ class Table:
         """Pack the table into plain arrays and one JSON attribute, which netCDF can hold."""
         axis = self.axis.to_dict()
         arrays = {"times": np.array(axis.pop("values")), "present": self._present.astype(np.int8)}
-        columns = []
+        columns: list[dict[str, Any]] = []
         # Variables are numbered, because netCDF does not allow every name that a column may have.
         for number, (name, values) in enumerate(self._columns.items()):
             if isinstance(values, pd.Categorical):

@@ -16,7 +16,7 @@ _YEAR_LAST = r"^(\d{1,2})[/.-] ?(\d{1,2})[/.-] ?(\d{4}),?((?:[ T].*)?)$"
 _SHORT_YEAR = r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2}(?: .*)?|(?:\d{1,2}[ -])?[A-Za-z]{3}[ -]\d{2}"
 _MONTH_NAME = r"(?i)(?=.*\b\d{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*"
 _OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
-_RESPELLINGS = [
+_RESPELLINGS: list[tuple[str, Any]] = [
     (r"(?i)^(\d{4})[ -]?Q([1-4])$", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}"),
     (r"(?i)^Q([1-4])[ /-]?(\d{4})$", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}"),
     (r"^(\d{4})[M/](\d{1,2})$", r"\1-\2"),
@@ -120,6 +120,8 @@ def _from_numbers(series: pd.Series, name: str, dates: bool) -> pd.Index:
 def _from_text(series: pd.Series, name: str, dates: bool) -> pd.Index:
     text = pd.Series([" ".join(str(value).split()) for value in series], dtype=object)
     _refuse_missing((text == "").to_numpy(), name)
+    if text.str.fullmatch(r"[0-3]?[0-9]{1,18}").all():  # Floats would round the longest of these.
+        return _from_numbers(text.astype(np.int64), name, dates)
     if text.str.fullmatch(_NUMBER).mean() > 0.5:
         return _from_numbers(text, name, dates)
     parsed = _parse_dates(text, name)
@@ -146,13 +148,13 @@ def _parse_dates(text: pd.Series, name: str) -> pd.DatetimeIndex:
         weeks = text.str.replace("-", "") + "1"
         return pd.DatetimeIndex(pd.to_datetime(weeks, format="%GW%V%u", errors="coerce"))
     for pattern, replacement in _RESPELLINGS:
-        text = text.str.replace(re.compile(pattern), replacement, regex=True)  # type: ignore[arg-type]
+        text = text.str.replace(re.compile(pattern), replacement, regex=True)
     day_first = _parse_year_first(text.str.replace(_YEAR_LAST, r"\3-\2-\1\4", regex=True), name)
     if not text.str.match(_YEAR_LAST).any():
         return day_first
     month_first = _parse_year_first(text.str.replace(_YEAR_LAST, r"\3-\1-\2\4", regex=True), name)
     if day_first.hasnans or month_first.hasnans:
-        return min(day_first, month_first, key=lambda parsed: parsed.isna().sum())
+        return min(day_first, month_first, key=lambda parsed: np.count_nonzero(parsed.isna()))
     differing = np.flatnonzero(day_first != month_first)
     if differing.size:
         raise DataError(

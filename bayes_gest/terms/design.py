@@ -74,9 +74,7 @@ class Design:
 
     def on(self, table: Table) -> "Design":
         """Return the same encoding on a longer or shorter table with the same start."""
-        if table.axis.label(0) != self._table.axis.label(0) and not (
-            table.axis.index[:1].equals(self._table.axis.index[:1])
-        ):
+        if table.axis.index[0] != self._table.axis.index[0]:
             raise DataError(
                 f"The data start at {table.axis.label(0)}, but the model's start at "
                 f"{self._table.axis.label(0)}."

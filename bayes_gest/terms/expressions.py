@@ -118,7 +118,8 @@ class Expression:
         """Compute the value at each period.
 
         It is NaN where a response that it reads is missing, and where a lag reaches before the
-        start or into an inserted period. Any other value that is not finite is a `DataError`.
+        start, or from an observed period into an inserted one. Any other value that is not finite
+        is a `DataError`.
         """
         return Evaluator(table).values(self, np.arange(len(table)))
 
@@ -154,22 +155,28 @@ class Evaluator:
         self.table = table
         self._starts = starts or {}
         self._present = table.present
+        self._unobserved = np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
         self._numbers: dict[str, Values] = {}
 
-    def values(self, expression: Expression, rows: NDArray[Any], lagged: bool = False) -> Values:
-        """Compute an expression, with `rows` as the last dimension of the result."""
+    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
+        """Compute an expression, with `rows` as the last dimension of the result.
+
+        `lag` is how far these rows lie before the rows that asked for them.
+        """
         operation = expression.operation
         if operation == "number":
             return np.full(rows.shape, float(expression.value))
         if operation == "column":
-            return self._column(expression.value, rows, lagged)
+            return self._column(expression.value, rows, lag)
         if operation == "lag":
-            return self.values(expression.operands[0], rows - expression.value, True)
+            return self.values(
+                expression.operands[0], rows - expression.value, lag + expression.value
+            )
         if operation in INTERVENTIONS:
             when = expression.value
             start = self._starts[when] if when in self._starts else self.table.axis.position(when)
             return INTERVENTIONS[operation](rows - start).astype(float)
-        operands = np.broadcast_arrays(*(self.values(e, rows, lagged) for e in expression.operands))
+        operands = np.broadcast_arrays(*(self.values(e, rows, lag) for e in expression.operands))
         unknown = np.isnan(operands).any(axis=0)
         result = apply(operation, operands)
         failed = ~np.isfinite(result) & ~unknown
@@ -178,7 +185,7 @@ class Evaluator:
             causes = " and ".join(
                 f"`{part.text}` is {values[where]:g}"
                 for part, values in zip(expression.operands, operands, strict=True)
-                if part.operation != "number"
+                if constant(part) is None
             )
             raise DataError(
                 f"`{expression.text}` is not a finite number at "
@@ -187,13 +194,14 @@ class Evaluator:
             )
         return np.where(unknown, np.nan, result)
 
-    def _column(self, name: str, rows: NDArray[Any], lagged: bool) -> Values:
+    def _column(self, name: str, rows: NDArray[Any], lag: int) -> Values:
         if name not in self._numbers:
             self._numbers[name] = self.table.numbers(name)
         known = rows >= 0
         inside = np.maximum(rows, 0)
-        if lagged and not self.table.is_time(name):
-            known &= self._present[inside]  # A value that was carried forward is not data.
+        if lag and not self.table.is_time(name):
+            # A value that was carried forward may serve a forecast, but never the likelihood.
+            known &= self._present[inside] | self._unobserved[rows + lag]
         return np.where(known, self._numbers[name][inside], np.nan)
 
 
@@ -211,21 +219,23 @@ class HistoryEvaluator(Evaluator):
         self._responses = list(responses)
         self._history = history
 
-    def values(self, expression: Expression, rows: NDArray[Any], lagged: bool = False) -> Values:
+    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
         """Compute an expression on each path: (paths, rows), or (rows,) if all paths agree."""
         if expression in self._responses:
-            paths = self._history[:, np.maximum(rows, 0), self._responses.index(expression)]
-            missing = np.isnan(paths).any(axis=0) & (rows >= 0)
+            started = rows >= 0
+            paths = np.full((len(self._history), len(rows)), np.nan)
+            paths[:, started] = self._history[:, rows[started], self._responses.index(expression)]
+            missing = np.isnan(paths).any(axis=0) & started
             if missing.any():
                 raise DataError(
                     f"The formula lags `{expression.text}`, which is missing at "
                     f"{self.table.axis.label(rows[missing.argmax()])}. Fill that value in, or end "
                     "the data at an observed one."
                 )
-            return np.where(rows >= 0, paths, np.nan)
+            return paths
         if expression.operation == "column" and expression.value in self.table.responses:
             return self._recover(expression.value, rows)
-        return super().values(expression, rows, lagged)
+        return super().values(expression, rows, lag)
 
     def _recover(self, name: str, rows: NDArray[Any]) -> Values:
         """Undo a response's transformation, as when `log(y)` is modelled and `y` is lagged."""

@@ -131,7 +131,7 @@ class ArgumentReader:
 
     def _call(self, name: str, node: ast.Call, depth: int) -> Expression:
         if name == "I" or name in FUNCTIONS:
-            inner = self.expression(*self.bind(node, {"x": REQUIRED}), depth=depth)
+            inner = self.expression(self.bind(node, {"x": REQUIRED})[0], depth)
             return inner if name == "I" else Expression(name, (inner,))
         if name == "lag":
             lagged, steps = self.bind(node, {"x": REQUIRED, "k": ast.Constant(1)})

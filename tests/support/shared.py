@@ -15,7 +15,7 @@ def reference_data(name):
     folder = SHARED / "data" / "reference"
     if not folder.is_dir():
         pytest.skip(f"`{name}` may not be redistributed, and ../shared/data/reference is absent")
-    frame = pd.read_csv(folder / f"{name}.csv", index_col=0, float_precision="round_trip")
+    frame = pd.read_csv(folder / f"{name}.csv", index_col=0)
     if pd.api.types.is_string_dtype(frame.index.dtype):
         frame.index = pd.DatetimeIndex(frame.index)
     return frame
