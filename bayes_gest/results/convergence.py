@@ -1,0 +1,76 @@
+"""Summaries of draws, and what they say about the sampler."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import ConvergenceWarning, warn
+
+_LARGEST_R_HAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
+
+
+class Checkable(Protocol):
+    """Something that can say what went wrong in sampling it."""
+
+    def _problems(self) -> list[str]: ...
+
+
+def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
+    """Return ArviZ's summary, unrounded, with a row for each (chain, draw) array."""
+    # With nothing to summarise, a stand-in gives the empty table its columns.
+    arrays = list(elements.values()) or [np.arange(8.0).reshape(2, 4)]
+    stacked = xr.Dataset(
+        {"value": (("chain", "draw", "element"), np.stack(arrays, -1, dtype=float))}
+    )
+    with np.errstate(all="ignore"):
+        table = az.summary(stacked, round_to="none")
+    return pd.DataFrame(table.to_numpy(float)[: len(elements)], list(elements), list(table.columns))
+
+
+def sampling_problems(summary: pd.DataFrame, stats: Mapping[str, Array], chains: int) -> list[str]:
+    """Describe bad R-hat, effective sample sizes and divergences, and say what to do."""
+    problems = []
+    r_hat = summary["r_hat"][summary["r_hat"] > _LARGEST_R_HAT]
+    if len(r_hat):
+        problems.append(
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {_worst(r_hat.idxmax(), r_hat)}, "
+            f"and should be at most {_LARGEST_R_HAT}."
+        )
+    needed = _LEAST_ESS_PER_CHAIN * chains
+    # A chain that never moves has no spread, and ArviZ counts each of its draws as effective.
+    sizes = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).where(summary["sd"] > 0, 1)
+    sizes = sizes[sizes < needed]
+    if len(sizes):
+        problems.append(
+            f"The effective sample size is {sizes.min():.0f} for {_worst(sizes.idxmin(), sizes)}, "
+            f"and should be at least {needed}."
+        )
+    if problems:
+        problems.append(
+            "Raise `draws` and `tune`; if that does not help, the data may not tell the terms "
+            "apart, so drop one or narrow its prior."
+        )
+    if divergences := int(np.sum(stats.get("diverging", 0))):
+        problems.append(
+            f"{divergences} of {stats['diverging'].size} draws diverged, so the sampler may have "
+            "missed part of the posterior. Refit with a higher `target_accept`, such as 0.99, or "
+            "narrow the priors."
+        )
+    return problems
+
+
+def _worst(name: object, failing: pd.Series) -> str:
+    others = len(failing) - 1
+    return f"`{name}`" + (f" (the worst of {others + 1} parameters)" if others else "")
+
+
+def check_convergence(fit: Checkable) -> None:
+    """Give one warning, with advice, if the draws should not be trusted yet."""
+    if problems := fit._problems():
+        warn(" ".join(["This fit may be unreliable.", *problems]), ConvergenceWarning)

@@ -1,0 +1,121 @@
+"""WAIC and leave-one-out estimates of the expected log predictive density."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array
+
+LARGE_PENALTY = 0.4
+"""Above this pointwise p_waic, WAIC is unreliable (Vehtari, Gelman and Gabry 2017)."""
+
+
+@dataclass(kw_only=True, repr=False)
+class WAIC(az.ELPDData):
+    """WAIC on the log scale, so that higher is better, with its pointwise parts."""
+
+    p_i: xr.DataArray
+    _kind: ClassVar[str] = "waic"
+
+    @classmethod
+    def of(cls, elpd_i: xr.DataArray, p_i: xr.DataArray, draws: int) -> "WAIC":
+        """Total the pointwise values."""
+        return cls(
+            elpd=float(elpd_i.sum()),
+            se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
+            p=float(p_i.sum()),
+            n_samples=draws,
+            n_data_points=elpd_i.size,
+            scale="log",
+            warning=bool((p_i > LARGE_PENALTY).any()),
+            good_k=None,
+            elpd_i=elpd_i,
+            p_i=p_i,
+        )
+
+    def _footer(self) -> str:
+        if not self.warning:
+            return ""
+        return (
+            f"\n\np_waic exceeds {LARGE_PENALTY} at {int((self.p_i > LARGE_PENALTY).sum())} of the "
+            "times (see `p_i`), where WAIC may be optimistic. Check with `loo()`."
+        )
+
+
+@dataclass(kw_only=True, repr=False)
+class ConditionalWAIC(WAIC):
+    """WAIC given the smoothed states. Its own kind stops ArviZ from ranking it against WAIC."""
+
+    _kind: ClassVar[str] = "conditional_waic"
+
+
+def waic(densities: Iterable[Array], index: pd.Index, kind: type[WAIC] = WAIC) -> WAIC:
+    """Compute WAIC in one pass over chunks (draws, times) of log densities.
+
+    elpd_i = log mean_s p[s, i] - var_s log p[s, i]. The variances are pooled by Chan's formula.
+    """
+    count = 0
+    log_total = np.full(len(index), -np.inf)
+    mean, squares = np.zeros((2, len(index)))
+    for chunk in densities:
+        size = len(chunk)
+        log_total = np.logaddexp(log_total, logsumexp(chunk, axis=0))
+        shift = chunk.mean(axis=0) - mean
+        squares += size * chunk.var(axis=0) + shift**2 * count * size / (count + size)
+        count += size
+        mean += shift * size / count
+    penalty = xr.DataArray(squares / max(count - 1, 1), {"time": index}, "time")
+    return kind.of(log_total - np.log(count) - penalty, penalty, count)
+
+
+def relative_efficiency(posterior: xr.Dataset) -> float:
+    """Return the mean effective sample size over the number of draws, as ArviZ's `loo` has it."""
+    if posterior.sizes["chain"] == 1 or not posterior.data_vars:
+        return 1.0
+    with np.errstate(all="ignore"):
+        sizes = az.ess(posterior, method="mean")
+    mean = np.concatenate([size.values.ravel() for size in sizes.data_vars.values()]).mean()
+    return float(mean / (posterior.sizes["chain"] * posterior.sizes["draw"])) if mean > 0 else 1.0
+
+
+def smooth_weights(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, float]:
+    """Return normalised Pareto-smoothed log weights, and Pareto k.
+
+    k is 0 where the ratios are all equal, and infinite where no tail can be fitted to them.
+    """
+    uniform = np.full(len(log_ratios), -np.log(len(log_ratios)))
+    if not np.isfinite(log_ratios.max()):
+        return uniform, np.inf
+    if np.ptp(log_ratios) < 1e-10:
+        return uniform, 0.0
+    try:
+        with np.errstate(all="ignore"):
+            # ArviZ takes log-likelihoods to leave out, which are minus the log ratios.
+            weights, k = array_stats.psislw(-log_ratios, r_eff=efficiency, axis=-1)
+    except ValueError:
+        weights, k = uniform, np.nan
+    if np.isnan(k) or np.isnan(weights).any():
+        return log_ratios - logsumexp(log_ratios), np.inf
+    return weights, float(k)
+
+
+def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
+    """Run ArviZ's `loo`, allowing for times whose density is the same in every draw."""
+    values = log_likelihood.values.reshape(-1, log_likelihood.sizes["time"])
+    weights, shapes = np.empty_like(values), np.empty(values.shape[1])
+    for time in range(len(shapes)):
+        weights[:, time], shapes[time] = smooth_weights(-values[:, time], efficiency)
+    return az.loo(
+        xr.DataTree.from_dict({"log_likelihood": log_likelihood.to_dataset()}),
+        pointwise=True,
+        reff=efficiency,
+        log_weights=log_likelihood.copy(data=weights.reshape(log_likelihood.shape)),
+        pareto_k=xr.DataArray(shapes, {"time": log_likelihood["time"]}, "time"),
+    )

@@ -1,0 +1,147 @@
+"""A maximum likelihood estimate, and what can be done with it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.engine import Maximum, Paths
+from bayes_gest.results import plots
+from bayes_gest.results.checks import Seed, finite, finite_paths, whole_number
+from bayes_gest.results.fit import derived_elements
+from bayes_gest.results.labelled import distinct_names, to_dataset
+from bayes_gest.results.protocol import Model
+from bayes_gest.results.result import Result
+from bayes_gest.results.sample import Sample
+
+_FORECAST_DRAWS = 4000
+
+
+class Estimate(Result):
+    """The parameters that maximise a model's likelihood, as ``model.mle()`` returns them.
+
+    States, residuals and forecasts take the estimates as known.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+    >>> round(estimate.params["sigma"]), round(estimate.log_likelihood, 2)
+    (123, -632.55)
+    >>> estimate.states()["mu_se"].dims
+    ('time',)
+    >>> estimate.forecast(5, draws=100)["flow"].shape
+    (1, 100, 5)
+    """
+
+    def __init__(self, model: Model, maximum: Maximum) -> None:
+        for name, value in {**maximum.values, "log_likelihood": maximum.log_likelihood}.items():
+            if not np.isfinite(value).all():
+                raise NumericalError(f"The optimiser ended where `{name}` is not finite.")
+        self._maximum = maximum
+        super().__init__(model, Sample.repeat(maximum.values, 1), seed=0)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Every parameter by name, fixed ones too: a float, or an array if it has dimensions."""
+        values = {name: self._maximum.values[name] for name in self._engine.parameters}
+        return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum of the log-likelihood, with the states integrated out."""
+        return float(self._maximum.log_likelihood)
+
+    @property
+    def aic(self) -> float:
+        """-2 log-likelihood + 2 k, for k free static parameters."""
+        return -2 * self.log_likelihood + 2 * self._engine.parameters.size
+
+    @property
+    def bic(self) -> float:
+        """-2 log-likelihood + k log n, for n times with a one-step density."""
+        times = max(int(self._engine.scored.sum()), 1)
+        return -2 * self.log_likelihood + self._engine.parameters.size * float(np.log(times))
+
+    def summary(self) -> pd.DataFrame:
+        """Return each free parameter's estimate, standard error and 95% interval.
+
+        The last three columns are NaN for an estimate on the edge of its range, and for a
+        quantity derived from the parameters.
+        """
+        maximum, rows = self._maximum, {}
+        for item in self._engine.parameters.free:
+            parts = [maximum.values, maximum.errors]
+            table = np.stack([*(part[item.name] for part in parts), *maximum.intervals[item.name]])
+            rows |= {label: table[:, *index] for label, index in item.elements().items()}
+        derived = self._engine.derived(self._sample.draws)
+        for label, value in derived_elements(derived, self._engine.observations.names).items():
+            rows[label] = np.array([value[0], np.nan, np.nan, np.nan])
+        columns = ["estimate", "se", "ci95_lb", "ci95_ub"]
+        return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), list(rows), columns)
+
+    def states(self) -> xr.Dataset:
+        """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``."""
+        paths, errors = self._smoothed
+        names = distinct_names([f"{name}_se" for name in errors], paths, "_")
+        both = paths | dict(zip(names.values(), errors.values(), strict=True))
+        index = self._engine.observations.table.axis.index
+        return to_dataset(self._engine, None, both, index).isel(draw=0, drop=True).copy(deep=True)
+
+    def forecast(
+        self, steps: int, data: Any = None, random_seed: Seed = None, draws: int = _FORECAST_DRAWS
+    ) -> xr.Dataset:
+        """Draw the future at the estimates.
+
+        Parameters
+        ----------
+        steps, data, random_seed
+            As for `Fit.forecast`.
+        draws : int
+            How many paths to draw.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each response under its own name, and the paths, over (chain, draw, time), in one chain.
+        """
+        sample = self._forecast_sample(whole_number(draws, "draws"))
+        return self._label_forecast(self._draw_forecast(steps, data, random_seed, sample))
+
+    def _forecast_sample(self, draws: int = _FORECAST_DRAWS) -> Sample:
+        return Sample.repeat(self._maximum.values, draws)
+
+    @cached_property
+    def _smoothed(self) -> tuple[Paths, Paths]:
+        """The paths and their errors, each with a leading axis of one draw."""
+        axis = self._engine.observations.table.axis
+        paths, errors = (
+            finite_paths({name: path[None] for name, path in part.items()}, axis)
+            for part in self._engine.smooth(self._maximum.values)
+        )
+        return paths, errors
+
+    def _headline(self) -> str:
+        name, method = type(self._model).__name__, self._maximum.method
+        return f"{name} fitted to {self._span()} by maximum likelihood ({method})"
+
+    def _remarks(self) -> list[str]:
+        return [f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+
+    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
+        paths, errors = self._smoothed
+        axis = self._engine.observations.table.axis
+        fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", axis)
+        bands = {
+            name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
+            for name, path in paths.items()
+        }
+        # The fit has an error only where it is itself one of the paths.
+        same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
+        error = errors[same[0]].reshape(fitted.shape)[0, rows] if same else 0
+        varying = {name: band for name, band in bands.items() if np.ptp(band.centre, axis=0).any()}
+        return plots.Band.around(fitted[0, rows], error), varying

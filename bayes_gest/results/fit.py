@@ -1,0 +1,280 @@
+"""A posterior, and what can be done with it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.inference.engine import Paths, Trace
+from bayes_gest.results import criteria, labelled, plots
+from bayes_gest.results.checks import Seed, finite, finite_paths
+from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.protocol import Model
+from bayes_gest.results.result import CHECKING_DRAWS, Result
+from bayes_gest.results.sample import MOST_NUMBERS, Sample
+
+
+class Fit(Result):
+    """Draws from the posterior of a model, as ``model.fit()`` returns them.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+    >>> fit = model.fit(chains=2, random_seed=1, progressbar=False)
+    >>> sorted(fit.summary().index)
+    ['mu_rw_sd', 'sigma']
+    >>> fit.states()["mu"].shape
+    (2, 1000, 100)
+    >>> fit.forecast(5)["flow"].dims
+    ('chain', 'draw', 'time')
+    >>> fit.waic().n_data_points
+    99
+    """
+
+    def __init__(self, model: Model, trace: Trace) -> None:
+        self._trace = trace
+        super().__init__(model, sample_of(model, trace), int(trace.attrs["seed"]))
+        self._waics: dict[bool, criteria.WAIC] = {}
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The DataTree that ArviZ takes.
+
+        ``posterior`` holds the free static parameters. ``log_likelihood`` holds
+        log p(y[t] | y[:t], parameters) at the times that have one, and is computed on first use.
+        """
+        groups = labelled.sampler_groups(self._engine, self._trace)
+        groups["observed_data"] = labelled.observed_group(self._engine)
+        groups["log_likelihood"] = self._log_likelihood.to_dataset()
+        return xr.DataTree.from_dict(groups)
+
+    def summary(self) -> pd.DataFrame:
+        """Return ArviZ's summary of the free static parameters, unrounded."""
+        return self._summary.copy()
+
+    def states(self) -> xr.Dataset:
+        """Draw each term's path, and each distribution parameter's on its natural scale.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dimensions (chain, draw, time), and the same on every call. A series so long
+            that it would pass 268 MB keeps evenly spaced draws, with a warning.
+        """
+        width = self._engine.observations.values.size
+        one = self._paths(take(self._sample.draws, slice(1)), self._rng("size"))
+        sample = self._sample.within_memory(sum(path.size for path in one.values()), "the states")
+        rng = self._rng("states")
+        paths = sample.collect(lambda draws: self._paths(draws, rng), width)
+        index = self._engine.observations.table.axis.index
+        states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
+        return states.assign_coords(draw=sample.labels)
+
+    def waic(self, conditional: bool = False) -> az.ELPDData:
+        """Return the widely applicable information criterion, on the log scale.
+
+        Parameters
+        ----------
+        conditional : bool
+            Score each response given the smoothed states, not given the past alone. That
+            flatters flexible states, so do not rank models by it.
+
+        Returns
+        -------
+        arviz.ELPDData
+            ``elpd`` (higher is better; the deviance is -2 times it), ``se``, ``p``, and the
+            pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series.
+        """
+        if not isinstance(conditional, bool | np.bool_):
+            raise ValueError(f"`conditional` must be True or False, not {conditional!r}.")
+        if conditional not in self._waics:
+            index = self._engine.observations.table.axis.index
+            if conditional:
+                rows = labelled.observed_rows(self._engine)
+                densities = self._conditional_densities(rows)
+                result = criteria.waic(densities, index[rows], criteria.ConditionalWAIC)
+            else:
+                result = criteria.waic(self._one_step_densities(), index[self._scored_rows])
+            self._waics[conditional] = result
+        known = self._waics[conditional]
+        return known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
+
+    def loo(self) -> az.ELPDData:
+        """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
+        return criteria.loo(self._log_likelihood, self._efficiency)
+
+    def posterior_predictive(self) -> xr.DataTree:
+        """Draw the responses again, given the states, for ArviZ's ``plot_ppc_*`` functions.
+
+        Returns
+        -------
+        xarray.DataTree
+            ``posterior_predictive`` and ``observed_data`` at the observed times, and
+            ``predictions`` at the missing times, if there are any. It is the same on every call.
+        """
+        engine, y = self._engine, self._engine.observations.values
+        sample = self._sample.within_memory(y.size, "the posterior predictive")
+        rng = self._rng("replicates")
+
+        def replicate(draws: Draws) -> dict[str, Array]:
+            values = engine.replicate(draws, self._paths(draws, rng), rng)
+            return {"y": finite(values, "A replicate", engine.observations.table.axis)}
+
+        values = sample.by_chain(sample.collect(replicate, y.size)["y"])
+        rows = labelled.observed_rows(engine)
+        missing = np.setdiff1d(np.arange(len(y)), rows)
+        observed = y[rows]
+        # ArviZ knows counts by their type.
+        if _are_whole(observed) and _are_whole(values):
+            observed, values = observed.astype(np.int64), values.astype(np.int64)
+        coords = {"chain": np.arange(sample.chains), "draw": sample.labels}
+        groups = {"observed_data": labelled.response_group(engine, observed, rows)}
+        for name, part in {"posterior_predictive": rows, "predictions": missing}.items():
+            if len(part):
+                groups[name] = labelled.response_group(engine, values[:, :, part], part, **coords)
+        return xr.DataTree.from_dict(groups)
+
+    def forecast(self, steps: int, data: Any = None, random_seed: Seed = None) -> xr.Dataset:
+        """Draw the future, one path for each posterior draw.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods ahead.
+        data : dict or DataFrame, optional
+            The future values of each covariate: one value, or one for each step.
+        random_seed : int or numpy.random.Generator, optional
+            Give two scenarios the same seed to compare them draw by draw.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each response under its own name, and the paths, over (chain, draw, time).
+        """
+        return self._label_forecast(self._draw_forecast(steps, data, random_seed))
+
+    def _elements(self) -> dict[str, Array]:
+        """Return the (chain, draw) values of each distinct element of the free parameters."""
+        return {
+            label: self._trace.parameters[item.name][(..., *index)]
+            for item in self._engine.parameters.free
+            for label, index in item.elements().items()
+        }
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        derived = self._engine.derived(self._sample.draws)
+        elements = derived_elements(derived, self._engine.observations.names)
+        by_chain = {name: self._sample.by_chain(values) for name, values in elements.items()}
+        return summarise(self._elements() | by_chain)
+
+    def _problems(self) -> list[str]:
+        """Say what went wrong in sampling, and what to do about it."""
+        table = self._summary.loc[list(self._elements())]
+        return sampling_problems(table, self._trace.stats, self._sample.chains)
+
+    def _headline(self) -> str:
+        chains, draws = labelled.trace_shape(self._trace)
+        return (
+            f"{type(self._model).__name__} fitted to {self._span()}: {chains} "
+            f"chain{'s' * (chains > 1)} of {draws:,} draws ({self._trace.attrs['method']})"
+        )
+
+    def _remarks(self) -> list[str]:
+        return [" ".join(problems)] if (problems := self._problems()) else []
+
+    @cached_property
+    def _efficiency(self) -> float:
+        posterior = labelled.sampler_groups(self._engine, self._trace)["posterior"]
+        return criteria.relative_efficiency(posterior)
+
+    @property
+    def _scored_rows(self) -> Array:
+        return np.flatnonzero(self._engine.scored)
+
+    def _one_step_density(self, draws: Draws) -> Array:
+        rows, axis = self._scored_rows, self._engine.observations.table.axis
+        values = self._engine.one_step_density(draws)[:, rows]
+        return finite(values, "The one-step log density", axis, rows)
+
+    @cached_property
+    def _log_likelihood(self) -> xr.DataArray:
+        observations, rows = self._engine.observations, self._scored_rows
+        sample = self._sample.within_memory(max(len(rows), 1), "the pointwise log-likelihood")
+        values = sample.collect(
+            lambda draws: {"y": self._one_step_density(draws)}, observations.values.size
+        )["y"]
+        coords = {
+            "chain": np.arange(sample.chains),
+            "draw": sample.labels,
+            "time": observations.table.axis.index[rows],
+        }
+        name = "_".join(labelled.tree_names(observations.names).values())
+        return xr.DataArray(sample.by_chain(values), coords, tuple(coords), name)
+
+    def _one_step_densities(self) -> Iterator[Array]:
+        """Yield every draw's densities in chunks, keeping them if they are few enough."""
+        count = len(self._scored_rows)
+        if not count:
+            raise DataError("Every observation is spent on starting the states, so none is scored.")
+        if len(self._sample) * count <= MOST_NUMBERS:
+            yield from self._log_likelihood.values
+        else:
+            chunks = self._sample.chunks(self._engine.observations.values.size)
+            yield from map(self._one_step_density, chunks)
+
+    def _conditional_densities(self, rows: Array) -> Iterator[Array]:
+        observations, rng = self._engine.observations, self._rng("states")
+        for draws in self._sample.chunks(observations.values.size):
+            values = self._engine.conditional_density(draws, self._paths(draws, rng))[:, rows]
+            yield finite(values, "The conditional log density", observations.table.axis, rows)
+
+    def _paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        return finite_paths(self._engine.paths(draws, rng), self._engine.observations.table.axis)
+
+    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
+        engine, rng = self._engine, self._rng("states")
+
+        def shown(draws: Draws) -> dict[str | None, Array]:
+            paths = self._paths(draws, rng)
+            fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table.axis)
+            return {name: path[:, rows] for name, path in ({None: fitted} | paths).items()}
+
+        parts = self._sample.at_most(CHECKING_DRAWS).collect(shown, engine.observations.values.size)
+        return plots.Band.of(parts[None]), {
+            name: plots.Band.of(path)
+            for name, path in parts.items()
+            if name is not None and np.ptp(path, axis=1).any()
+        }
+
+
+def sample_of(model: Model, trace: Trace) -> Sample:
+    """Lay a trace's chains end to end, and add the fixed parameters."""
+    chains, length = labelled.trace_shape(trace)
+    draws = {}
+    for name, values in {**trace.parameters, **trace.latent}.items():
+        if name in trace.parameters and not np.isfinite(values).all():
+            raise NumericalError(f"Some draws of `{name}` are not finite. Narrow its prior.")
+        draws[name] = values.reshape(chains * length, *values.shape[2:])
+    draws = model.engine.parameters.broadcast(draws, chains * length)
+    return Sample(draws, chains, np.arange(length))
+
+
+def derived_elements(derived: Draws, series: tuple[str, ...]) -> dict[str, Array]:
+    """Split (S, p) quantities into one (S,) array for each series."""
+    elements = {}
+    for name, values in derived.items():
+        labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
+        elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
+    return elements
+
+
+def _are_whole(values: Array) -> bool:
+    return bool(((values == np.round(values)) & (np.abs(values) < 2**53)).all())

@@ -1,0 +1,66 @@
+"""Draws of the future, and tables of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.inference.engine import Engine, Paths
+from bayes_gest.results.checks import finite, finite_paths
+from bayes_gest.results.sample import Sample
+from bayes_gest.series import Table
+
+
+class Forecast(NamedTuple):
+    """Responses (S, steps, p) and paths at future times, and the draws that they came from."""
+
+    responses: Array
+    paths: Paths
+    index: pd.Index
+    sample: Sample
+
+
+def draw_forecast(
+    engine: Engine, sample: Sample, future: Table, rng: np.random.Generator
+) -> Forecast:
+    """Draw the rows that ``future`` adds to the engine's table."""
+    rows = np.arange(len(engine.observations), len(future))
+    series = len(engine.observations.names)
+
+    def draw(draws: Draws, rng: np.random.Generator = rng) -> dict[str | None, Array]:
+        responses, paths = engine.forecast(draws, future, rng)
+        finite(responses, "The forecast", future.axis, rows)
+        return {None: responses} | finite_paths(paths, future.axis, rows)
+
+    one = draw(take(sample.draws, slice(1)), np.random.default_rng(0))
+    sample = sample.within_memory(sum(part.size for part in one.values()), "the forecast")
+    parts = sample.collect(draw, len(future) * series)
+    paths = {name: path for name, path in parts.items() if name is not None}
+    return Forecast(parts[None], paths, future.axis.index[rows], sample)
+
+
+def read_quantiles(quantiles: Sequence[float]) -> Array:
+    """Check the user's probabilities."""
+    levels = np.atleast_1d(quantiles)
+    if levels.dtype.kind != "f" or levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"`quantiles` must be numbers between 0 and 1, not {quantiles!r}.")
+    return levels
+
+
+def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.DataFrame:
+    """Return a row for each series and time."""
+    draws = forecast.responses.transpose(0, 2, 1).reshape(len(forecast.responses), -1)
+    steps = np.tile(np.arange(len(forecast.index)), len(names))
+    # The inverted distribution function keeps the quantiles of counts whole.
+    quantiles = np.quantile(draws, levels, axis=0, method="inverted_cdf")
+    return pd.DataFrame(
+        {
+            "time": forecast.index[steps],
+            "series": np.repeat(names, len(forecast.index)),
+            "mean": draws.mean(axis=0),
+            "sd": draws.std(axis=0),
+            **{f"{100 * level:g}%": row for level, row in zip(levels, quantiles, strict=True)},
+        }
+    )

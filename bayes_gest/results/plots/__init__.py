@@ -1,0 +1,19 @@
+"""Plots. Each kind is a layout of panels, and matplotlib is imported only to render one."""
+
+from bayes_gest.results.plots.canvas import Layout, Panel, render
+from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
+from bayes_gest.results.plots.paths import Band, fan_layout, fit_layout, prior_layout, shown_rows
+
+__all__ = [
+    "Band",
+    "Layout",
+    "Panel",
+    "fan_layout",
+    "fit_layout",
+    "pit_layout",
+    "prior_layout",
+    "render",
+    "residual_layout",
+    "shown_rows",
+    "worm_layout",
+]

@@ -1,0 +1,168 @@
+"""Plots over time: the fit and its components, forecasts, and draws from the prior."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.inference.engine import Engine, Observations
+from bayes_gest.results.checks import finite
+from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.sample import Sample
+
+_MOST_TIMES = 10_000
+_PRIOR_DRAWS = 200
+_FAN = {0.95: 0.15, 0.8: 0.25, 0.5: 0.4}
+"""The opacity of each central interval."""
+
+
+class Band(NamedTuple):
+    """A centre and its 95% interval, each (n,) or (n, p)."""
+
+    lower: Array
+    centre: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, draws: Array) -> "Band":
+        """Summarise draws by their quantiles."""
+        return cls(*np.quantile(draws, [0.025, 0.5, 0.975], axis=0))
+
+    @classmethod
+    def around(cls, centre: Array, error: Array | float) -> "Band":
+        """Make the normal interval."""
+        return cls(centre - ndtri(0.975) * error, centre, centre + ndtri(0.975) * error)
+
+    def column(self, series: int) -> "Band":
+        """Select one series."""
+        return Band(*(part[:, series] for part in self))
+
+
+def shown_rows(count: int) -> Array:
+    """Choose evenly spread rows, no more than a plot can show."""
+    return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
+
+
+def fit_layout(
+    observations: Observations, rows: Array, fitted: Band, components: Mapping[str, Band]
+) -> Layout:
+    """Show each series with its fit, and under them each path that adds something."""
+    index, names = observations.table.axis.index, observations.names
+
+    def draw(ax: Any, name: str, band: Band, data: Array | None = None) -> None:
+        times = time_axis(ax, index)
+        if data is not None:
+            _draw_data(ax, times, data)
+        ax.plot(times[rows], band.centre, color=BLUE, linewidth=1.2, label="fit", zorder=3)
+        if (band.upper > band.lower).any():
+            _shade(ax, times[rows], band.lower, band.upper, 0.25, "95% interval")
+        title(ax, name)
+        if data is not None:
+            _legend(ax)
+
+    panels: list[Panel] = [
+        partial(draw, name=name, band=fitted.column(i), data=observations.values[:, i])
+        for i, name in enumerate(names)
+    ]
+    for name, band in components.items():
+        if name == "mu" and np.array_equal(band.centre.ravel(), fitted.centre.ravel()):
+            continue
+        if band.centre.ndim == 1:
+            panels.append(partial(draw, name=name, band=band))
+        else:
+            labels = [f"{name}[{series}]" for series in names]
+            panels += [partial(draw, name=n, band=band.column(i)) for i, n in enumerate(labels)]
+    heights = [3.0] * len(names) + [1.7] * (len(panels) - len(names))
+    return Layout(panels, len(names), heights=heights, share_x=True)
+
+
+def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
+    """Show the recent data, and the forecast's median and intervals."""
+    steps = len(forecast.index)
+    recent = slice(-max(5 * steps, 60), None)
+    index = observations.table.axis.index[recent].append(forecast.index)
+
+    def draw(ax: Any, series: int) -> None:
+        times = time_axis(ax, index)
+        _draw_data(ax, times[:-steps], observations.values[recent, series])
+        draws, ahead = forecast.responses[..., series], times[-steps:]
+        if steps == 1:
+            # One time has no width to shade, so it is drawn over the half step before it too.
+            draws = np.repeat(draws, 2, axis=1)
+            ahead = np.array([times[-1] - (times[-1] - times[-2]) / 2, times[-1]])
+        _draw_fan(ax, ahead, draws)
+        title(ax, f"{observations.names[series]}: forecast")
+        _legend(ax)
+
+    return _for_each_series(draw, observations)
+
+
+def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
+    """Show the data among series simulated from the prior."""
+    observations = engine.observations
+    axis, rows = observations.table.axis, shown_rows(len(observations))
+
+    def simulate(draws: Draws) -> dict[str, Array]:
+        responses = finite(engine.simulate(draws, rng)[0], "A series drawn from the prior", axis)
+        return {"y": responses[:, rows]}
+
+    sample = Sample(engine.parameters.draw(_PRIOR_DRAWS, rng), 1, np.arange(_PRIOR_DRAWS))
+    responses = sample.collect(simulate, observations.values.size)["y"]
+
+    def draw(ax: Any, series: int) -> None:
+        times, data = time_axis(ax, axis.index), observations.values[:, series]
+        draws = responses[..., series]
+        _draw_data(ax, times, data)
+        _draw_fan(ax, times[rows], draws)
+        limits = ax.get_ylim()
+        ax.plot(times[rows], draws[0], color=ORANGE, linewidth=0.7, label="one draw")
+        ax.set_ylim(limits)
+        # A prior on a log scale can span so many powers of ten that the data would be a flat line.
+        size = np.nanmax(np.abs(data))
+        if np.abs(limits).max() > 30 * size > 0:
+            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)))
+            ax.set_ylim(bottom=0 if draws.min() >= 0 else None)
+        title(ax, f"{observations.names[series]}: prior predictive")
+        _legend(ax)
+
+    return _for_each_series(draw, observations)
+
+
+def _for_each_series(draw: Any, observations: Observations) -> Layout:
+    count = len(observations.names)
+    panels = [partial(draw, series=series) for series in range(count)]
+    return Layout(panels, count, heights=[3.6] * count, share_x=True)
+
+
+def _draw_data(ax: Any, times: Array, values: Array) -> None:
+    size = 4 if len(values) < 500 else 1.5
+    ax.plot(times, values, ".", color=GREY, markersize=size, label="data", rasterized=size < 4)
+
+
+def _draw_fan(ax: Any, times: Array, draws: Array) -> None:
+    ax.plot(times, np.median(draws, axis=0), color=BLUE, linewidth=1.4, label="median")
+    for mass, opacity in _FAN.items():
+        lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
+        _shade(ax, times, lower, upper, opacity, f"{mass:.0%}")
+
+
+def _shade(ax: Any, times: Array, lower: Array, upper: Array, opacity: float, label: str) -> None:
+    ax.fill_between(times, lower, upper, color=BLUE, alpha=opacity, linewidth=0, label=label)
+
+
+def _legend(ax: Any) -> None:
+    """Put the legend above the panel, where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=6,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.2,
+    )

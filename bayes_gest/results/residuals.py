@@ -1,0 +1,60 @@
+"""One-step residuals."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.engine import Engine, OneStep
+from bayes_gest.results.checks import finite
+from bayes_gest.results.sample import Sample
+
+_SMALLEST_TAIL = np.finfo(float).epsneg
+"""The least 1 - cdf that a float can show. It bounds quantile residuals at about 8.2."""
+
+
+def has_residual(engine: Engine) -> Array:
+    """Mark the (n, p) elements that have a one-step law."""
+    return engine.scored[:, None] & ~np.isnan(engine.observations.values)
+
+
+def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
+    """Average the one-step laws over draws: (n, p) each, and NaN where there is no law."""
+    y, known = engine.observations.values, has_residual(engine)
+    totals = np.zeros((5, *y.shape))
+    for draws in sample.chunks(y.size):
+        law = engine.one_step(draws)
+        with np.errstate(all="ignore"):
+            error = law.mean - y
+            parts = (error, error**2, law.variance, law.cdf_below, law.cdf)
+            totals += [part.sum(axis=0) for part in parts]
+    error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
+    axis = engine.observations.table.axis
+    finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", axis)
+    with np.errstate(all="ignore"):
+        return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)
+
+
+def quantile_residuals(law: OneStep, rng: np.random.Generator) -> Array:
+    """Map a uniform draw between P(Y < y) and P(Y <= y) to the normal scale (Dunn and Smyth)."""
+    uniform = law.cdf_below + rng.random(law.cdf.shape) * (law.cdf - law.cdf_below)
+    return ndtri(np.clip(uniform, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+
+
+def pearson_residuals(engine: Engine, law: OneStep) -> Array:
+    """Return (y - mean) / standard deviation."""
+    usable = np.isfinite(law.mean) & np.isfinite(law.variance) & (law.variance > 0)
+    if (bad := has_residual(engine) & ~usable).any():
+        when = engine.observations.table.axis.label(int(bad.any(axis=1).argmax()))
+        raise NumericalError(
+            f"The one-step law at {when} has no finite, positive variance, as happens with very "
+            'heavy tails. Use kind="quantile", which needs none.'
+        )
+    return (engine.observations.values - law.mean) / np.sqrt(law.variance)
+
+
+def by_series(engine: Engine, values: Array) -> pd.DataFrame:
+    """Label (n, p) values."""
+    observations = engine.observations
+    return pd.DataFrame(values, observations.table.axis.index, list(observations.names))

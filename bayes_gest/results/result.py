@@ -1,0 +1,287 @@
+"""What a posterior and a point estimate can both do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from html import escape
+from typing import TYPE_CHECKING, Any
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array
+from bayes_gest.inference.engine import Engine, OneStep
+from bayes_gest.results import diagnostics, plots, residuals
+from bayes_gest.results.checks import Seed, choice, generator, whole_number
+from bayes_gest.results.forecasts import Forecast, draw_forecast, read_quantiles, tabulate
+from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.protocol import Model
+from bayes_gest.results.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHECKING_DRAWS = 400
+"""How many draws residuals and plots average over."""
+
+_PLOT_OPTIONS = {
+    "fit": (),
+    "residuals": (),
+    "worm": ("groups",),
+    "pit": (),
+    "forecast": ("steps", "data", "random_seed"),
+    "prior": ("random_seed",),
+}
+
+
+class Result(ABC):
+    """A fitted model. A point estimate is a sample of one draw."""
+
+    def __init__(self, model: Model, sample: Sample, seed: int) -> None:
+        self._model, self._sample, self._seed = model, sample, seed
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def _engine(self) -> Engine:
+        return self._model.engine
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """Return a table of the static parameters."""
+
+    def forecast_table(
+        self,
+        steps: int,
+        data: Any = None,
+        random_seed: Seed = None,
+        *,
+        quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+    ) -> pd.DataFrame:
+        """Summarise a forecast in a tidy table.
+
+        Parameters
+        ----------
+        steps, data, random_seed
+            As for `forecast`.
+        quantiles : sequence of float
+            The probabilities to tabulate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series and time: ``time``, ``series``, ``mean``, ``sd``, and a
+            column such as ``97.5%`` for each quantile.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> list(estimate.forecast_table(3, quantiles=[0.05, 0.95]))
+        ['time', 'series', 'mean', 'sd', '5%', '95%']
+        """
+        levels = read_quantiles(quantiles)
+        forecast = self._draw_forecast(steps, data, random_seed)
+        return tabulate(forecast, self._engine.observations.names, levels)
+
+    def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
+        """Return residuals by time: NaN where the response is missing or starts the filter.
+
+        Parameters
+        ----------
+        kind : {"quantile", "pearson", "standardised", "auxiliary"}
+            Quantile residuals are independent and standard normal if the model is right; for
+            counts they are randomised, the same way on every call. Pearson residuals, also called
+            standardised, are one-step errors over their standard deviations. Auxiliary residuals
+            use the later data too, to tell an ``outlier`` from a ``break`` in the level.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A frame has a column for each series, each auxiliary residual, or each pair of them.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> round(float(estimate.residuals().std()), 1)
+        1.0
+        """
+        kind = "standardised" if kind == "standardized" else kind
+        choice(kind, "kind", ("quantile", "pearson", "standardised"))
+        engine = self._engine
+        if kind == "quantile":
+            table = self._quantile_residuals()
+        else:
+            table = residuals.by_series(engine, residuals.pearson_residuals(engine, self._one_step))
+        return table if engine.observations.series else table.iloc[:, 0]
+
+    def diagnose(self, *, lags: int | None = None, groups: int | None = None) -> pd.DataFrame:
+        """Test the quantile residuals for what the model has missed.
+
+        Parameters
+        ----------
+        lags : int, optional
+            For the Ljung-Box tests. By default 10, or a fifth of a short series.
+        groups : int, optional
+            How many periods get Z statistics. By default 6, or fewer to keep 20 times in each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each test: ``statistic``, ``p_value``, ``flagged`` (at 5%) and ``reading``.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> estimate.diagnose().loc["Ljung-Box", "reading"]
+        'No sign of correlation within 10 lags.'
+        """
+        axis = self._engine.observations.table.axis
+        return diagnostics.diagnose(self._quantile_residuals(), axis, lags, groups)
+
+    def plot(
+        self,
+        kind: str = "fit",
+        *,
+        ax: Any = None,
+        steps: int | None = None,
+        data: Any = None,
+        groups: int | None = None,
+        random_seed: Seed = None,
+    ) -> "Figure":
+        """Draw the fit, a check of it, or a forecast.
+
+        Parameters
+        ----------
+        kind : {"fit", "residuals", "worm", "pit", "forecast", "prior"}
+            The data with the fit and its components; a panel of residuals; worm plots by period;
+            the histogram of the probability integral transform; a forecast fan; or series drawn
+            from the prior.
+        ax : matplotlib Axes, sequence of Axes, or Figure, optional
+            Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
+        steps, data
+            For ``"forecast"``, as for `forecast`. By default the steps are the rows of ``data``,
+            or else a tenth of the series.
+        groups : int, optional
+            For ``"worm"``, the number of periods.
+        random_seed : int or numpy.random.Generator, optional
+            For ``"forecast"`` and ``"prior"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> figure = estimate.plot("forecast", steps=10)
+        """
+        options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
+        allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
+        for name, value in options.items():
+            if value is not None and name not in allowed:
+                raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
+        observations = self._engine.observations
+        match kind:
+            case "fit":
+                layout = self._fit_layout()
+            case "residuals":
+                layout = plots.residual_layout(self._quantile_residuals())
+            case "worm":
+                layout = plots.worm_layout(
+                    self._quantile_residuals(), observations.table.axis, groups
+                )
+            case "pit":
+                layout = plots.pit_layout(observations.names, self._one_step)
+            case "forecast":
+                steps = _default_steps(len(observations), data) if steps is None else steps
+                forecast = self._draw_forecast(steps, data, random_seed)
+                layout = plots.fan_layout(observations, forecast)
+            case _:
+                layout = plots.prior_layout(self._engine, generator(random_seed))
+        return plots.render(layout, ax)
+
+    def __repr__(self) -> str:
+        table = self.summary()
+        shown = table.to_string(float_format=_format) if len(table) else "No parameter is free."
+        return "\n\n".join([self._headline(), self._equations(), shown, *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            [
+                f"<div><p><strong>{escape(self._headline())}</strong></p>",
+                f"<pre>{escape(self._equations())}</pre>",
+                self.summary().to_html(float_format=_format, border=0),
+                *(f"<p>{escape(remark)}</p>" for remark in self._remarks()),
+                "</div>",
+            ]
+        )
+
+    def _equations(self) -> str:
+        return "\n".join(self._engine.describe())
+
+    def _span(self) -> str:
+        axis = self._engine.observations.table.axis
+        return f"{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
+
+    @abstractmethod
+    def _headline(self) -> str:
+        """Say in a line what this is."""
+
+    @abstractmethod
+    def _remarks(self) -> list[str]:
+        """Return the paragraphs that follow the summary."""
+
+    @abstractmethod
+    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
+        """Return the fit, and each path that varies over time, at the given rows."""
+
+    def _fit_layout(self) -> plots.Layout:
+        """Lay out the default plot."""
+        observations = self._engine.observations
+        rows = plots.shown_rows(len(observations))
+        return plots.fit_layout(observations, rows, *self._bands(rows))
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        """Return a generator that is the same on every call, and its own for each purpose."""
+        return np.random.default_rng([self._seed, crc32(purpose.encode())])
+
+    @cached_property
+    def _one_step(self) -> OneStep:
+        return residuals.mix_one_step(self._engine, self._sample.at_most(CHECKING_DRAWS))
+
+    def _quantile_residuals(self) -> pd.DataFrame:
+        values = residuals.quantile_residuals(self._one_step, self._rng("residuals"))
+        return residuals.by_series(self._engine, values)
+
+    def _forecast_sample(self) -> Sample:
+        return self._sample
+
+    def _draw_forecast(
+        self, steps: int, data: Any, random_seed: Seed, sample: Sample | None = None
+    ) -> Forecast:
+        future = self._engine.observations.table.future(whole_number(steps, "steps"), data)
+        sample = self._forecast_sample() if sample is None else sample
+        return draw_forecast(self._engine, sample, future, generator(random_seed))
+
+    def _label_forecast(self, forecast: Forecast) -> xr.Dataset:
+        responses, paths, index, sample = forecast
+        labelled = to_dataset(self._engine, responses, paths, index, sample.chains)
+        return labelled.assign_coords(draw=sample.labels)
+
+
+def _default_steps(rows: int, data: Any) -> int:
+    columns = data.values() if isinstance(data, dict) else [] if data is None else [data]
+    return max((len(column) for column in columns if np.ndim(column)), default=max(rows // 10, 1))
+
+
+def _format(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"

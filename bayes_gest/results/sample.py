@@ -1,0 +1,77 @@
+"""Draws in chains, and how to pass them to an engine in bounded memory."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.errors import warn
+
+MOST_NUMBERS = 2**25
+"""The size of a result that has a value for each draw and time: 268 MB."""
+
+CHUNK_NUMBERS = 2**20
+"""The size of one (draws, times, series) array in a call to an engine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Draws along one axis, chain after chain. ``labels`` number the draws within a chain."""
+
+    draws: Draws
+    chains: int
+    labels: Array
+
+    @classmethod
+    def repeat(cls, values: Mapping[str, Array], count: int) -> "Sample":
+        """Make one chain that stays at the given values."""
+        draws = {k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in values.items()}
+        return cls(draws, 1, np.arange(count))
+
+    def __len__(self) -> int:
+        return self.chains * len(self.labels)
+
+    def by_chain(self, values: Array) -> Array:
+        """Split a leading axis of draws into (chain, draw)."""
+        return values.reshape(self.chains, len(self.labels), *values.shape[1:])
+
+    def at_most(self, count: int) -> "Sample":
+        """Keep evenly spaced draws, at least one from each chain."""
+        stride = -(-len(self.labels) // max(count // self.chains, 1))
+        if stride == 1:
+            return self
+        kept = self.by_chain(np.arange(len(self)))[:, ::stride].ravel()
+        return Sample(take(self.draws, kept), self.chains, self.labels[::stride])
+
+    def within_memory(self, width: int, what: str) -> "Sample":
+        """Thin the draws, and say so, if ``width`` numbers for each would be too many."""
+        kept = self.at_most(MOST_NUMBERS // width)
+        if len(kept) < len(self):
+            warn(
+                f"Only {len(kept):,} evenly spaced draws of the {len(self):,} are kept in {what}, "
+                f"because all of them would take {8e-9 * width * len(self):.2g} GB."
+            )
+        return kept
+
+    def chunks(self, width: int) -> Iterator[Draws]:
+        """Yield a few draws at a time, for work that takes ``width`` numbers for each."""
+        size = max(CHUNK_NUMBERS // width, 1)
+        for start in range(0, len(self), size):
+            yield take(self.draws, slice(start, start + size))
+
+    def collect[K](
+        self, function: Callable[[Draws], Mapping[K, Array]], width: int
+    ) -> dict[K, Array]:
+        """Apply a function to the chunks, and join its arrays along the axis of draws."""
+        result: dict[K, Array] = {}
+        start = 0
+        for chunk in self.chunks(width):
+            stop = start
+            for name, part in function(chunk).items():
+                if name not in result:
+                    result[name] = np.empty((len(self), *part.shape[1:]), part.dtype)
+                stop = start + len(part)
+                result[name][start:stop] = part
+            start = stop
+        return result

@@ -1,0 +1,5 @@
+"""Work that takes several fits, or makes them."""
+
+from bayes_gest.workflows.comparison import compare
+
+__all__ = ["compare"]
