@@ -71,7 +71,8 @@ class Table:
         if isinstance(values, pd.Categorical):
             return values.copy()
         distinct, codes = np.unique(values, return_inverse=True)
-        return pd.Categorical.from_codes(codes, pd.Index([category_label(v) for v in distinct]))
+        labels: pd.Index = pd.Index([category_label(value) for value in distinct])
+        return pd.Categorical.from_codes(codes, labels)
 
     def head(self, count: int) -> "Table":
         """Return the first `count` periods."""
@@ -81,6 +82,13 @@ class Table:
         return replace(
             self, axis=self.axis.head(count), _columns=columns, _present=self._present[:count]
         )
+
+    def hiding(self, start: int, stop: int | None = None) -> "Table":
+        """Return the table with its responses missing from `start` up to, but not at, `stop`."""
+        hidden = {name: self.numbers(name) for name in self.responses}
+        for values in hidden.values():
+            values[start:stop] = np.nan
+        return replace(self, _columns={**self._columns, **hidden})
 
     def future(self, steps: int, data: Any = None) -> "Table":
         """Add `steps` periods, with missing responses and the covariates in `data`."""

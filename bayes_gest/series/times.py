@@ -114,7 +114,20 @@ def _from_numbers(series: pd.Series, name: str, dates: bool) -> pd.Index:
                 f"`{name}` looks like years and week numbers, as in {whole[0]}. "
                 "Give the date on which each week starts."
             )
+    _refuse_spreadsheet_months(whole, name)
     return pd.Index(whole)
+
+
+def _refuse_spreadsheet_months(whole: np.ndarray, name: str) -> None:
+    """Months stored as counts of days would otherwise become a daily series, mostly missing."""
+    if len(whole) < 4 or whole.min() < 1_000 or whole.max() > 80_000:
+        return
+    days = pd.to_datetime(whole, unit="D", origin="1899-12-30")
+    if days.is_month_start.all() or days.is_month_end.all():
+        raise DataError(
+            f"`{name}` looks like a spreadsheet's dates: {whole[0]} is {spell_time(days[0])}. "
+            'Convert it with `pd.to_datetime(..., unit="D", origin="1899-12-30")`.'
+        )
 
 
 def _from_text(series: pd.Series, name: str, dates: bool) -> pd.Index:

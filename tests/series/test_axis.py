@@ -3,11 +3,14 @@
 import datetime
 import json
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from bayes_gest import datasets
 from bayes_gest.errors import DataError, DataWarning
@@ -197,6 +200,29 @@ def test_a_huge_grid_is_refused_before_it_is_built(times):
     tracemalloc.stop()
     assert peak < 5e6
     assert len(on_times(times, "rows")) == len(times)
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(list(CALENDARS)),
+    st.lists(st.integers(0, 59), min_size=1, max_size=12, unique=True),
+    st.sampled_from(["calendar", "rows"]),
+)
+def test_any_rows_keep_their_times_and_have_a_future(name, rows, spacing):
+    times = CALENDARS[name][rows]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        try:
+            table = on_times(times, spacing)
+        except DataError as error:
+            assert spacing == "calendar"
+            assert 'spacing="rows"' in str(error)
+            return
+    positions = [table.axis.position(time) for time in times]
+    assert table.numbers("y")[positions].tolist() == list(range(len(rows)))
+    assert table.present.sum() == len(rows)
+    longer = table.future(3).axis.index
+    assert longer.is_monotonic_increasing
+    assert longer.is_unique
 
 
 def test_too_many_rows_are_refused():

@@ -90,8 +90,20 @@ def test_labels_keep_a_declared_order_and_lose_unused_ones():
 
 @pytest.mark.parametrize(
     "layout",
-    ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %B %Y", "%b %d, %Y"]
-    + ["%Y-%m-%dT%H:%M:%S", " %d/%m/%Y %H:%M ", "%m/%d/%Y %I:%M %p", "%d-%b-%Y"],
+    [
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d %B %Y",
+        "%b %d, %Y",
+        "%Y-%m-%dT%H:%M:%S",
+        " %d/%m/%Y %H:%M ",
+        "%m/%d/%Y %I:%M %p",
+        "%d-%b-%Y",
+    ],
 )
 def test_days_as_text(layout):
     assert list(on_times(DAYS.strftime(layout)).axis.index) == list(DAYS)
@@ -135,6 +147,7 @@ def test_other_ways_to_store_dates(times, expected):
         (["2020-01-01 00:00", "2020-01-01 01:00Z"], "mixes times with a time zone"),
         (["1999", "2000", "Total"], "'Total' at row 2"),
         ([202051, 202052, 202101], "week numbers"),
+        ([25204, 25235, 25263, 25294], "spreadsheet's dates: 25204 is 1969-01-01"),
         ([1.0, np.nan], "no time in row 1"),
         ([DAYS[0], pd.NaT], "no time in row 1"),
         ([3, 1, 3], "repeats 3, in rows 0 and 2"),

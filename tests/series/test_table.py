@@ -61,6 +61,13 @@ def test_future_covariates_in_any_container(data, table, given):
     pd.testing.assert_frame_equal(table.frame, before)
 
 
+def test_hiding_blanks_only_the_responses_of_a_copy(table):
+    np.testing.assert_array_equal(table.hiding(2, 4).numbers("y"), [0, 1, np.nan, np.nan, 4, 5])
+    future = table.head(4).future(2, {"x": [14, 15], "g": ["a", "b"]})
+    pd.testing.assert_frame_equal(table.hiding(4).frame, future.frame)
+    assert table.numbers("y").tolist() == [0, 1, 2, 3, 4, 5]
+
+
 def test_one_value_stands_for_every_step(table):
     assert table.future(3, {"x": 1, "g": "a"}).numbers("x")[6:].tolist() == [1, 1, 1]
 

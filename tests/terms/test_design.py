@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 from bayes_gest.errors import DataError, DataWarning, FormulaError
-from tests.support.tables import design_of
+from bayes_gest.terms.design import Design
+from tests.support.tables import design_of, formula_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,6 +85,14 @@ def test_categories_keep_their_coding_and_a_new_one_is_named(data):
         design.on(table.future(1, {"g": "d", "h": 10}))
     with pytest.raises(DataError, match="`h` is '3' at 2004-01"):
         design.on(table.future(1, {"g": "a", "h": 3}))
+
+
+def test_a_category_from_later_rows_does_not_reach_an_earlier_design(data):
+    data.loc[data.index[40:], "g"] = "A"
+    _, table = design_of("y ~ g", data)
+    formula = formula_of("y ~ g")
+    early = Design(formula, table.head(40), responses=formula.responses, has_level=False)
+    assert early.names == ("intercept", "g_b", "g_c")
 
 
 def test_a_lag_never_reads_what_was_not_observed(data):
