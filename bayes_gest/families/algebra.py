@@ -21,9 +21,7 @@ type Number = Any
 type Function = Callable[[Number], Number]
 
 
-def _function(
-    numeric: Function, symbolic: Function, slopes: Callable[..., Any]
-) -> Function:
+def _function(numeric: Function, symbolic: Function, slopes: Callable[..., Any]) -> Function:
     """Join the three forms of f; `slopes(x, f(x))` gives f' and f''."""
 
     def function(x: Number) -> Number:
@@ -73,9 +71,7 @@ def _trigamma(x: Number) -> Number:
         return special.zeta(2.0, x)
     # On long arrays the recurrence and the asymptotic series are several times as fast.
     inverse = 1 / (x + 8)
-    series = polynomial(
-        inverse * inverse, (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
-    )
+    series = polynomial(inverse * inverse, (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730))
     tail = inverse * (1 + inverse * (0.5 + inverse * series))
     return tail + sum(1 / np.square(x + shift) for shift in range(8))
 
@@ -91,9 +87,7 @@ arcsinh = _function(np.arcsinh, pt.arcsinh, _arcsinh_slopes)
 softplus = _function(_softplus, pt.softplus, _softplus_slopes)
 log1mexp = _function(_log1mexp, pt.log1mexp, _log1mexp_slopes)
 erfc = _function(special.erfc, pt.erfc, _erfc_slopes)
-gammaln = _function(
-    special.gammaln, pt.gammaln, lambda x, _: (special.psi(x), _trigamma(x))
-)
+gammaln = _function(special.gammaln, pt.gammaln, lambda x, _: (special.psi(x), _trigamma(x)))
 
 
 def is_symbolic(*numbers: Number) -> bool:

@@ -11,6 +11,7 @@ from bayes_gest.errors import DataError, FormulaError, NumericalError, suggest
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.catalogue import find
+from bayes_gest.families.custom import define_custom
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Definition, Law, Shape
 from bayes_gest.families.links import Link, get_link
@@ -22,12 +23,59 @@ _silent = np.errstate(all="ignore")
 
 
 class Family:
-    """A distribution for the response, with a link for each of its parameters."""
+    """A distribution for the response, with a link for each of its parameters.
+
+    `families.get` returns the built-in ones. Call this class to make your own, from a PyMC
+    distribution or from a log-density.
+
+    Parameters
+    ----------
+    name : str
+        What to call it in messages and summaries.
+    distribution : callable, optional
+        Takes the parameters by name and returns ``pm.Something.dist(...)``, elementwise.
+    logp : callable, optional
+        Instead of `distribution`: takes y, then the parameters by name, and returns the
+        normalised log-density as a PyTensor expression.
+    links : dict
+        The link of each parameter: mu, and any of sigma, nu and tau. A parameter's range is its
+        link's.
+    support : {"real", "positive", "unit", "counts", "trials"}, optional
+        Needed unless the PyMC distribution shows it. With "trials", the function also takes
+        `trials`.
+    start : dict, optional
+        A typical value of any parameter, on which its default prior is centred.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> laplace = Family(
+    ...     "laplace",
+    ...     lambda mu, sigma: pm.Laplace.dist(mu, sigma),
+    ...     links={"mu": "identity", "sigma": "log"},
+    ... )
+    >>> float(laplace.cdf(1.0, mu=1.0, sigma=2.0))
+    0.5
+    """
 
     __slots__ = ("_arguments", "_definition", "_links")
     _arguments: dict[str, Any] | None
     _definition: Definition
     _links: Mapping[str, Link]
+
+    def __init__(
+        self,
+        name: str,
+        distribution: Callable[..., Any] | None = None,
+        *,
+        logp: Callable[..., Any] | None = None,
+        links: Mapping[str, str],
+        support: str | None = None,
+        start: Mapping[str, float] | None = None,
+    ) -> None:
+        definition = define_custom(name, distribution, logp, links, support, start)
+        arguments = {"distribution": distribution, "logp": logp, "support": support}
+        self._set(definition, {}, arguments | {"links": dict(links), "start": dict(start or {})})
 
     def _set(
         self,
@@ -35,9 +83,7 @@ class Family:
         links: Mapping[str, Any],
         arguments: dict[str, Any] | None,
     ) -> "Family":
-        chosen = {
-            p: get_link(links.get(p, role.link)) for p, role in definition.roles.items()
-        }
+        chosen = {p: get_link(links.get(p, role.link)) for p, role in definition.roles.items()}
         object.__setattr__(self, "_definition", definition)
         object.__setattr__(self, "_links", MappingProxyType(chosen))
         object.__setattr__(self, "_arguments", arguments)
@@ -81,9 +127,7 @@ class Family:
     def with_links(self, links: Mapping[str, str]) -> "Family":
         """Return this family with other links for some parameters, as in `{"mu": "probit"}`."""
         if not isinstance(links, Mapping):
-            raise FormulaError(
-                f'`links` must be a dict such as {{"mu": "log"}}, not {links!r}.'
-            )
+            raise FormulaError(f'`links` must be a dict such as {{"mu": "log"}}, not {links!r}.')
         self._know(*links)
         family = object.__new__(Family)
         family._set(self._definition, {**self._links, **links}, self._arguments)
@@ -112,9 +156,7 @@ class Family:
         law, trials, shape = self._law(parameters)
         y, support = np.asarray(y, dtype=float), self._definition.support
         inside = support.contains(y, trials)
-        value = np.where(
-            inside, law.log_density(np.where(inside, y, support.point)), -np.inf
-        )
+        value = np.where(inside, law.log_density(np.where(inside, y, support.point)), -np.inf)
         return _filled(np.where(np.isnan(y + trials), np.nan, value), shape)
 
     @_silent
@@ -151,24 +193,16 @@ class Family:
         if size is not None:
             wanted = tuple(int(length) for length in np.atleast_1d(size))
             if len(shape) > len(wanted) or np.broadcast_shapes(shape, wanted) != wanted:
-                raise ValueError(
-                    f"Parameters of shape {shape} do not fit `size` {wanted}."
-                )
+                raise ValueError(f"Parameters of shape {shape} do not fit `size` {wanted}.")
             shape = wanted
-        draws = np.asarray(
-            law.draw(np.random.default_rng(random_seed), shape), dtype=float
-        )
+        draws = np.asarray(law.draw(np.random.default_rng(random_seed), shape), dtype=float)
         if np.isnan(draws).any():
-            raise NumericalError(
-                f"The {self.name} family's parameters are too extreme to draw."
-            )
+            raise NumericalError(f"The {self.name} family's parameters are too extreme to draw.")
         support = self._definition.support
         if not self.discrete and np.isfinite(support.lower):
             # A draw that rounds onto an open end would be refused as data.
             lower, upper = support.lower, support.upper
-            lower = (
-                lower if lower in support.atoms else np.nextafter(lower, upper) + 1e-300
-            )
+            lower = lower if lower in support.atoms else np.nextafter(lower, upper) + 1e-300
             upper = upper if upper in support.atoms else np.nextafter(upper, lower)
             draws = np.clip(draws, lower, upper)
         return _filled(np.where(np.isnan(trials), np.nan, draws), shape)
@@ -186,9 +220,7 @@ class Family:
         return _filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
 
     @_silent
-    def logp(
-        self, y: Number, predictors: Mapping[str, Number], trials: Number = None
-    ) -> Number:
+    def logp(self, y: Number, predictors: Mapping[str, Number], trials: Number = None) -> Number:
         """Return the PyTensor log-density of y in the support, from link-scale parameters."""
         tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}
         trials = None if trials is None else xp.as_tensor(trials)
@@ -240,9 +272,7 @@ class Family:
         """Raise `DataError` at the first value outside the support; `label` names its row."""
         self._match_trials(trials)
         y, support = np.asarray(y, dtype=float), self._definition.support
-        counts = np.broadcast_to(
-            np.asarray(0 if trials is None else trials, dtype=float), y.shape
-        )
+        counts = np.broadcast_to(np.asarray(0 if trials is None else trials, dtype=float), y.shape)
         bad_trials = ~_is_count(counts) & ~(np.isnan(y) & np.isnan(counts))
         bad = bad_trials | ~(support.contains(y, counts) | np.isnan(y))
         if not bad.any():
@@ -254,9 +284,7 @@ class Family:
                 "trials must be a whole number of 0 or more."
             )
         there = f", which is {counts[row]:.15g} there" if self.needs_trials else ""
-        name = (
-            self.name.replace("poisson", "Poisson") if self.code == "PO" else self.name
-        )
+        name = "Poisson" if self.name == "poisson" else self.name
         raise DataError(
             f"`{column}` is {y[row]:.15g} at {label(row)}, but the {name} family needs "
             f"{support.wording}{there}. Correct it, mark it missing (NaN) or choose another family."
@@ -271,9 +299,7 @@ class Family:
             step = role.spread(sample) if role.spread else 1.0
             if not lower < value < upper:
                 value = (lower + upper) / 2 if np.isfinite(upper) else lower + step
-            start[name] = (
-                step if value == 0 and self._links[name].name == "inverse" else value
-            )
+            start[name] = step if value == 0 and self._links[name].name == "inverse" else value
         return start
 
     @_silent
@@ -292,15 +318,11 @@ class Family:
         return spread
 
     @_silent
-    def default_prior(
-        self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None
-    ) -> Prior:
+    def default_prior(self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None) -> Prior:
         """Return a weakly informative prior, on the natural scale, for a constant parameter."""
         self._know(parameter)
         rule = self._definition.roles[parameter].prior
-        distribution, arguments = rule(
-            self.start(y, trials)[parameter], self._sample(y, trials)
-        )
+        distribution, arguments = rule(self.start(y, trials)[parameter], self._sample(y, trials))
         return Prior(distribution, **arguments)
 
     def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> Sample:
@@ -317,13 +339,9 @@ class Family:
 
     def _match_trials(self, trials: Any) -> None:
         if self.needs_trials and trials is None:
-            raise FormulaError(
-                f"The {self.name} family needs `trials`, the number of trials."
-            )
+            raise FormulaError(f"The {self.name} family needs `trials`, the number of trials.")
         if trials is not None and not self.needs_trials:
-            raise FormulaError(
-                f"The {self.name} family takes no `trials`: leave them out."
-            )
+            raise FormulaError(f"The {self.name} family takes no `trials`: leave them out.")
 
     def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
         """Check natural-scale parameters; return their law, the trials (or 0) and their shape."""
@@ -332,10 +350,8 @@ class Family:
         arrays = []
         for name, role in self._definition.roles.items():
             if name not in given:
-                raise FormulaError(
-                    f"The {self.name} family needs a value for `{name}`."
-                )
-            array = np.asarray(given[name], dtype=float)
+                raise FormulaError(f"The {self.name} family needs a value for `{name}`.")
+            array = _numbers(name, given[name])
             bad = ~((array > role.bounds[0]) & (array < role.bounds[1]))
             if bad.any():
                 raise ValueError(
@@ -343,7 +359,7 @@ class Family:
                     f"{_describe(role.bounds)}."
                 )
             arrays.append(array)
-        trials = np.asarray(given["trials"] if self.needs_trials else 0.0, dtype=float)
+        trials = _numbers("trials", given["trials"] if self.needs_trials else 0.0)
         if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
             raise ValueError(
                 f"`trials` is {trials[bad][0]:.15g}, but must be a count of 0 or more."
@@ -370,9 +386,7 @@ class Family:
             shape,
         )
 
-    def _log_density(
-        self, y: Number, predictors: Mapping[str, Number], trials: Number
-    ) -> Number:
+    def _log_density(self, y: Number, predictors: Mapping[str, Number], trials: Number) -> Number:
         self._match_trials(trials)
         values, outside = [], None
         for name, link in self._links.items():
@@ -392,9 +406,7 @@ class Family:
         return {parameter: link.name for parameter, link in self._links.items()}
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(
-            "A family cannot be changed; `with_links` makes a new one."
-        )
+        raise AttributeError("A family cannot be changed; `with_links` makes a new one.")
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -410,9 +422,7 @@ class Family:
         return _restore, (self.name, self._link_names(), self._arguments)
 
     def __repr__(self) -> str:
-        links = ", ".join(
-            f"{name}: {link}" for name, link in self._link_names().items()
-        )
+        links = ", ".join(f"{name}: {link}" for name, link in self._link_names().items())
         return f"<Family {self.name} ({links})>"
 
 
@@ -432,12 +442,8 @@ def get(family: "str | Family") -> Family:
     return object.__new__(Family)._set(find(family), {}, None)
 
 
-def _restore(
-    name: str, links: dict[str, str], arguments: dict[str, Any] | None
-) -> Family:
-    return (get(name) if arguments is None else Family(name, **arguments)).with_links(
-        links
-    )
+def _restore(name: str, links: dict[str, str], arguments: dict[str, Any] | None) -> Family:
+    return (get(name) if arguments is None else Family(name, **arguments)).with_links(links)
 
 
 def _describe(bounds: tuple[float, float]) -> str:
@@ -445,6 +451,13 @@ def _describe(bounds: tuple[float, float]) -> str:
     if np.isfinite(upper):
         return f"between {lower:g} and {upper:g}"
     return f"finite and above {lower:g}" if np.isfinite(lower) else "finite"
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"`{name}` must be numbers, not {given!r}.") from None
 
 
 def _is_count(x: np.ndarray) -> np.ndarray:

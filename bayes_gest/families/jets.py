@@ -51,12 +51,8 @@ class Jet:
     def __mul__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
             return self.map(lambda term: term * other)
-        gradient = _sum(
-            _scaled(self.gradient, other.value), _scaled(other.gradient, self.value)
-        )
-        hessian = _sum(
-            _scaled(self.hessian, other.value), _scaled(other.hessian, self.value)
-        )
+        gradient = _sum(_scaled(self.gradient, other.value), _scaled(other.gradient, self.value))
+        hessian = _sum(_scaled(self.hessian, other.value), _scaled(other.hessian, self.value))
         for i, left in self.gradient.items():
             for j, right in other.gradient.items():
                 _add(
@@ -104,10 +100,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Jet:
     a, b = (x if isinstance(x, Jet) else Jet(x, {}, {}) for x in (if_true, if_false))
 
     def merge(left: Terms, right: Terms) -> Terms:
-        return {
-            k: np.where(condition, left.get(k, 0.0), right.get(k, 0.0))
-            for k in left | right
-        }
+        return {k: np.where(condition, left.get(k, 0.0), right.get(k, 0.0)) for k in left | right}
 
     value = np.where(condition, a.value, b.value)
     return Jet(value, merge(a.gradient, b.gradient), merge(a.hessian, b.hessian))
@@ -122,9 +115,7 @@ def log_sum(terms: Jet, total: Any) -> Jet:
     weights = np.exp(terms.value - total[..., None])
     weights /= weights.sum(axis=-1, keepdims=True)
     gradient = {i: (weights * term).sum(axis=-1) for i, term in terms.gradient.items()}
-    hessian = {
-        key: (weights * term).sum(axis=-1) for key, term in terms.hessian.items()
-    }
+    hessian = {key: (weights * term).sum(axis=-1) for key, term in terms.hessian.items()}
     centred = {i: term - gradient[i][..., None] for i, term in terms.gradient.items()}
     for i, left in centred.items():
         weighted = weights * left

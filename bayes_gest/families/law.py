@@ -56,6 +56,4 @@ def define(
     name: str, code: str, support: Support, law: Callable[..., Law], *roles: Role
 ) -> Definition:
     """Define a family whose parameters are mu, sigma, nu and tau, as far as there are roles."""
-    return Definition(
-        name, code, support, law, dict(zip(PARAMETERS, roles, strict=False))
-    )
+    return Definition(name, code, support, law, dict(zip(PARAMETERS, roles, strict=False)))

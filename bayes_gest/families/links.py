@@ -31,9 +31,7 @@ class Link:
     _forward: Function = field(repr=False, compare=False)
     parameter: Callable[[Number], Value] = field(repr=False, compare=False)
     """The inverse link, as the densities take it."""
-    slope: Callable[[float], float] | None = field(
-        default=None, repr=False, compare=False
-    )
+    slope: Callable[[float], float] | None = field(default=None, repr=False, compare=False)
     """The derivative of a link whose predictor has the parameter's units; otherwise None."""
 
     def forward(self, value: Number) -> Number:
@@ -78,9 +76,7 @@ def _from_cloglog(predictor: Number) -> Value:
 
 
 def _from_softplus(predictor: Number) -> Value:
-    return Logged(
-        xp.piecewise(predictor, -40.0, lambda x: x, lambda x: xp.log(xp.softplus(x)))
-    )
+    return Logged(xp.piecewise(predictor, -40.0, lambda x: x, lambda x: xp.log(xp.softplus(x))))
 
 
 def _shifted_log(bound: int) -> Link:

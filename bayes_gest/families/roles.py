@@ -84,23 +84,17 @@ def signed_shape(meaning: str, start: float = 0.0, width: float = 1.0) -> Role:
     def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
         return "Normal", {"mu": start, "sigma": width}
 
-    return Role(
-        meaning, "identity", REAL, _statistic(start), prior, 0.5, lambda _: width / 2
-    )
+    return Role(meaning, "identity", REAL, _statistic(start), prior, 0.5, lambda _: width / 2)
 
 
 def probability(meaning: str, start: Statistic | float, beta: float = 1.0) -> Role:
     """Return the role of a number between 0 and 1, with a Beta(1, beta) prior."""
     arguments = {"alpha": 1.0, "beta": beta}
-    return Role(
-        meaning, "logit", UNIT, _statistic(start), lambda *_: ("Beta", arguments)
-    )
+    return Role(meaning, "logit", UNIT, _statistic(start), lambda *_: ("Beta", arguments))
 
 
 def degrees(meaning: str = "degrees of freedom", above: int = 0) -> Role:
     """Return the role of degrees of freedom, with the prior of Juarez and Steel (2010)."""
     link = f"logshiftto{above}" if above else "log"
     prior = "Gamma", {"alpha": 2.0, "beta": 0.1}
-    return Role(
-        meaning, link, (float(above), np.inf), lambda _: 10.0, lambda *_: prior, 0.5
-    )
+    return Role(meaning, link, (float(above), np.inf), lambda _: 10.0, lambda *_: prior, 0.5)

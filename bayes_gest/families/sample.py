@@ -58,20 +58,14 @@ class Sample:
     @cached_property
     def sd(self) -> float:
         """The standard deviation, or `size` if the values do not vary."""
-        return (
-            float(np.std(self.y / self.size)) * self.size if self.varies else self.size
-        )
+        return float(np.std(self.y / self.size)) * self.size if self.varies else self.size
 
     @cached_property
     def robust_sd(self) -> float:
         """The standard deviation, capped at twice its estimate from the median deviation."""
         deviations = np.abs(self.y - self.median)
         deviations = deviations[deviations > 0]
-        return (
-            min(self.sd, 2 * 1.4826 * float(np.median(deviations)))
-            if self.varies
-            else self.sd
-        )
+        return min(self.sd, 2 * 1.4826 * float(np.median(deviations))) if self.varies else self.sd
 
     @cached_property
     def variation(self) -> float:
@@ -126,3 +120,8 @@ class Sample:
     def share(self, value: float) -> float:
         """Return how often this value occurs, kept away from 0 and 1."""
         return float((np.count_nonzero(self.y == value) + 0.5) / (self.y.size + 1))
+
+    @cached_property
+    def share_between(self) -> float:
+        """How often the value is neither 0 nor 1, kept away from 0."""
+        return (self.without(0.0, 1.0).y.size + 0.5) / (self.y.size + 1)

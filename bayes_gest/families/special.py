@@ -9,9 +9,7 @@ from bayes_gest.families.algebra import Number
 LOG_TWO = float(np.log(2))
 LOG_ROOT_TWO_PI = float(0.5 * np.log(2 * np.pi))
 
-_LARGE = (
-    100.0  # From here three terms of Stirling's series are exact in double precision.
-)
+_LARGE = 100.0  # From here three terms of Stirling's series are exact in double precision.
 
 
 def _stirling_series(inverse: Number) -> Number:
@@ -80,26 +78,14 @@ def log_abs(x: Number) -> Number:
     return 0.5 * xp.log(xp.square(x) + 1e-60)
 
 
-def _log_mills_series(x: Number) -> Number:
-    series = (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0, 2027025.0)
-    return xp.log(-xp.polynomial(xp.square(1 / x), series) / x) - LOG_ROOT_TWO_PI
-
-
-def _log_ndtr_direct(x: Number) -> Number:
-    return xp.log(0.5 * xp.erfc(-np.sqrt(0.5) * x))
-
-
 def log_ndtr(x: Number) -> Number:
     """Return the log of the standard normal cdf."""
     if xp.is_plain(x):
         return special.log_ndtr(x)
-    return xp.piecewise(
-        x, -20.0, lambda x: _log_mills_series(x) - 0.5 * xp.square(x), _log_ndtr_direct
-    )
 
+    def far_below(x: Number) -> Number:
+        series = (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0, 2027025.0)
+        mills_ratio = -xp.polynomial(xp.square(1 / x), series) / x
+        return xp.log(mills_ratio) - 0.5 * xp.square(x) - LOG_ROOT_TWO_PI
 
-def log_scaled_ndtr(x: Number) -> Number:
-    """Return log Phi(x) + x^2 / 2, without cancellation far below zero."""
-    return xp.piecewise(
-        x, -20.0, _log_mills_series, lambda x: _log_ndtr_direct(x) + 0.5 * xp.square(x)
-    )
+    return xp.piecewise(x, -20.0, far_below, lambda x: xp.log(0.5 * xp.erfc(-np.sqrt(0.5) * x)))

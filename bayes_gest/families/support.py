@@ -25,12 +25,7 @@ class Support:
     def contains(self, y: Any, trials: Any = None) -> Any:
         """Tell which values lie in the set."""
         if self.discrete:
-            return (
-                (y >= self.lower)
-                & (y <= self.top(trials))
-                & (y == np.floor(y))
-                & (y < np.inf)
-            )
+            return (y >= self.lower) & (y <= self.top(trials)) & (y == np.floor(y)) & (y < np.inf)
         return ((y > self.lower) & (y < self.upper)) | np.isin(y, self.atoms)
 
     @property
@@ -51,9 +46,7 @@ ABOVE_ZERO = Support("values above 0", 0.0, np.inf)
 ABOVE_ONE = Support("values above 1", 1.0, np.inf)
 FROM_ZERO = Support("values of 0 or more", 0.0, np.inf, atoms=(0.0,))
 PROPORTIONS = Support("values above 0 and below 1", 0.0, 1.0)
-PROPORTIONS_AND_ZERO = Support(
-    "values of 0 or more and below 1", 0.0, 1.0, atoms=(0.0,)
-)
+PROPORTIONS_AND_ZERO = Support("values of 0 or more and below 1", 0.0, 1.0, atoms=(0.0,))
 PROPORTIONS_AND_ONE = Support("values above 0 and up to 1", 0.0, 1.0, atoms=(1.0,))
 PROPORTIONS_AND_ENDS = Support("values from 0 to 1", 0.0, 1.0, atoms=(0.0, 1.0))
 COUNTS = Support("counts of 0 or more", 0.0, np.inf, discrete=True)

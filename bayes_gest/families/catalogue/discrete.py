@@ -1,26 +1,193 @@
 """Families of counts and categories."""
 
-from bayes_gest.families.law import define
-from bayes_gest.families.laws.counts import Binomial, NegativeBinomial, Poisson
-from bayes_gest.families.roles import magnitude, probability, scale
-from bayes_gest.families.support import COUNTS, SUCCESSES
+from collections.abc import Callable
 
-RATE = magnitude("mean", lambda s: s.rate)
+import numpy as np
+
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.catalogue.zeros import with_zeros
+from bayes_gest.families.law import Definition, Law, define
+from bayes_gest.families.laws.counts import (
+    BetaBinomial,
+    BetaNegativeBinomial,
+    Binomial,
+    Categorical,
+    GeneralisedPoisson,
+    Logarithmic,
+    NegativeBinomial,
+    Poisson,
+)
+from bayes_gest.families.laws.mixed_poisson import Delaporte, Sichel
+from bayes_gest.families.laws.modified import Hurdle, ZeroAdjusted, ZeroInflated, ZeroTruncated
+from bayes_gest.families.laws.numerical import Discrete
+from bayes_gest.families.laws.positive import Hyperbolic
+from bayes_gest.families.roles import Role, magnitude, probability, scale, shape, signed_shape
+from bayes_gest.families.support import COUNTS, COUNTS_FROM_ONE, SUCCESSES, categories
+from bayes_gest.families.values import ONE, Logged, Value
+
+MEAN = magnitude("mean", lambda s: s.rate)
+DISPERSION = scale("dispersion", lambda s: s.dispersion, least=1.0)
+ORDER = signed_shape("order", -0.5, 2.0)
+TAIL = scale("tail heaviness", lambda s: min(s.dispersion, 0.25), least=0.5)
+SUCCESS = probability("probability of success", lambda s: s.success)
+
+
+def _counts(name: str, code: str, law: Callable[..., Law], *roles: Role) -> Definition:
+    return define(name, code, COUNTS, law, *roles)
+
+
+def _inflated(code: str, base: Definition) -> Definition:
+    return with_zeros("inflated", code, base, ZeroInflated)
+
+
+def _adjusted(code: str, base: Definition) -> Definition:
+    def hurdle(law: Discrete, zero: Value) -> Law:
+        return Hurdle(ZeroTruncated(law), zero)
+
+    return with_zeros("adjusted", code, base, hurdle)
+
+
+def _categorical(count: int) -> Definition:
+    def odds(category: int) -> Role:
+        meaning = f"odds of {category} against {count}"
+        return magnitude(meaning, lambda s: s.share(category) / s.share(count))
+
+    roles = map(odds, range(1, count))
+    return define(
+        f"categorical_{count}",
+        f"MN{count}",
+        categories(count),
+        lambda *odds: Categorical(odds),
+        *roles,
+    )
+
+
+def _sichel(mu: Value, sigma: Value, nu: Value) -> Law:
+    mixing = Hyperbolic(sigma, nu.value)
+    return Sichel(Logged(mu.log - mixing.log_mgf(1.0)), mixing)
+
+
+def _poisson_inverse_gaussian(mu: Value, sigma: Value) -> Law:
+    return Sichel(mu, Hyperbolic(sigma, -0.5))
+
+
+def _orthogonal_inverse_gaussian(mu: Value, sigma: Value) -> Law:
+    """Return the PIG whose own dispersion d solves sigma^2 = 1 / d^2 + 2 mu / d."""
+    return _poisson_inverse_gaussian(mu, Logged(xp.arcsinh((mu / sigma).value) - sigma.log))
+
+
+POISSON = _counts("poisson", "PO", Poisson, MEAN)
+NEGATIVE_BINOMIAL = _counts("negative_binomial", "NBI", NegativeBinomial, MEAN, DISPERSION)
+POWER_VARIANCE = _counts(
+    "negative_binomial_power_variance",
+    "NBF",
+    lambda mu, sigma, nu: NegativeBinomial(mu, sigma * mu ** (nu.value - 2)),
+    MEAN,
+    DISPERSION,
+    shape("variance power", 2.0),
+)
+INVERSE_GAUSSIAN = _counts(
+    "poisson_inverse_gaussian", "PIG", _poisson_inverse_gaussian, MEAN, DISPERSION
+)
+SICHEL = _counts("sichel", "SICHEL", _sichel, MEAN, DISPERSION, ORDER)
+BETA_NEGATIVE_BINOMIAL = _counts(
+    "beta_negative_binomial", "BNB", BetaNegativeBinomial, MEAN, TAIL, DISPERSION
+)
+LOGARITHMIC = define(
+    "logarithmic",
+    "LG",
+    COUNTS_FROM_ONE,
+    Logarithmic,
+    probability("ratio", lambda s: 1 - 1 / (1 + s.size * np.log1p(s.size))),
+)
+BINOMIAL = define("binomial", "BI", SUCCESSES, Binomial, SUCCESS)
+BETA_BINOMIAL = define(
+    "beta_binomial",
+    "BB",
+    SUCCESSES,
+    lambda mu, sigma, trials: BetaBinomial(mu, trials, sigma),
+    SUCCESS,
+    scale("dispersion", 0.1, least=1.0),
+)
+
 FAMILIES = (
-    define("poisson", "PO", COUNTS, Poisson, RATE),
-    define(
-        "negative_binomial",
-        "NBI",
-        COUNTS,
-        NegativeBinomial,
-        RATE,
-        scale("dispersion", lambda s: s.dispersion, least=1.0),
+    POISSON,
+    NEGATIVE_BINOMIAL,
+    _counts(
+        "negative_binomial_2",
+        "NBII",
+        lambda mu, sigma: NegativeBinomial(mu, sigma / mu),
+        MEAN,
+        scale("variance / mean - 1", lambda s: s.dispersion * s.rate, least=2.0),
     ),
-    define(
-        "binomial",
-        "BI",
-        SUCCESSES,
-        Binomial,
-        probability("probability", lambda s: s.success),
+    POWER_VARIANCE,
+    _counts("geometric", "GEOM", lambda mu: NegativeBinomial(mu, ONE), MEAN),
+    _counts(
+        "geometric_original",
+        "GEOMo",
+        lambda mu: NegativeBinomial(mu.complement / mu, ONE),
+        probability("probability of 0", lambda s: 1 / (1 + s.rate)),
     ),
+    _counts(
+        "generalized_poisson",
+        "GPO",
+        GeneralisedPoisson,
+        MEAN,
+        scale("dispersion", lambda s: (np.sqrt(1 + s.dispersion * s.rate) - 1) / s.rate, least=1.0),
+    ),
+    INVERSE_GAUSSIAN,
+    _counts(
+        "poisson_inverse_gaussian_2",
+        "PIG2",
+        _orthogonal_inverse_gaussian,
+        MEAN,
+        magnitude("precision", lambda s: np.sqrt(1 + 2 * s.rate * s.dispersion) / s.dispersion),
+    ),
+    SICHEL,
+    _counts(
+        "sichel_original",
+        "SI",
+        lambda mu, sigma, nu: Sichel(mu, Hyperbolic(sigma, nu.value)),
+        magnitude("scale", MEAN.start),
+        DISPERSION,
+        ORDER,
+    ),
+    _counts(
+        "delaporte",
+        "DEL",
+        lambda mu, sigma, nu: Delaporte(mu * nu, mu * nu.complement, sigma),
+        MEAN,
+        scale("dispersion", lambda s: 2 * s.dispersion, least=2.0),
+        probability("Poisson part's share", 0.3),
+    ),
+    BETA_NEGATIVE_BINOMIAL,
+    _counts("waring", "WARING", lambda mu, sigma: BetaNegativeBinomial(mu, sigma, ONE), MEAN, TAIL),
+    _counts("yule", "YULE", lambda mu: BetaNegativeBinomial(mu, mu, ONE), MEAN),
+    LOGARITHMIC,
+    _inflated("ZIP", POISSON),
+    _counts(
+        "zero_inflated_poisson_2",
+        "ZIP2",
+        lambda mu, sigma: ZeroInflated(Poisson(mu / sigma.complement), sigma),
+        MEAN,
+        _inflated("ZIP", POISSON).roles["sigma"],
+    ),
+    _inflated("ZINBI", NEGATIVE_BINOMIAL),
+    _inflated("ZINBF", POWER_VARIANCE),
+    _inflated("ZIPIG", INVERSE_GAUSSIAN),
+    _inflated("ZISICHEL", SICHEL),
+    _inflated("ZIBNB", BETA_NEGATIVE_BINOMIAL),
+    _adjusted("ZAP", POISSON),
+    _adjusted("ZANBI", NEGATIVE_BINOMIAL),
+    _adjusted("ZAPIG", INVERSE_GAUSSIAN),
+    _adjusted("ZASICHEL", SICHEL),
+    _adjusted("ZABNB", BETA_NEGATIVE_BINOMIAL),
+    with_zeros("adjusted", "ZALG", LOGARITHMIC, ZeroAdjusted, COUNTS),
+    BINOMIAL,
+    BETA_BINOMIAL,
+    _inflated("ZIBI", BINOMIAL),
+    _inflated("ZIBB", BETA_BINOMIAL),
+    _adjusted("ZABI", BINOMIAL),
+    _adjusted("ZABB", BETA_BINOMIAL),
+    *map(_categorical, (3, 4, 5)),
 )

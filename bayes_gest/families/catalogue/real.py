@@ -1,47 +1,255 @@
 """Families on the real line."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
+
+from bayes_gest.families import algebra as xp
 from bayes_gest.families.law import Definition, Law, define
-from bayes_gest.families.laws.constructions import LocationScale, Standardised, TwoPiece
-from bayes_gest.families.laws.symmetric import Normal, StudentT
-from bayes_gest.families.roles import Role, degrees, location, scale, shape
+from bayes_gest.families.laws.constructions import (
+    LocationScale,
+    Sinh,
+    Spliced,
+    Standardised,
+    TwoPiece,
+)
+from bayes_gest.families.laws.skewed import (
+    Gumbel,
+    LogitBeta,
+    OutlierMixture,
+    SinhArcsinh,
+    SkewNormal,
+)
+from bayes_gest.families.laws.symmetric import GeneralisedT, Normal, PowerExponential, StudentT
+from bayes_gest.families.links import POSITIVE
+from bayes_gest.families.roles import (
+    Role,
+    degrees,
+    location,
+    magnitude,
+    probability,
+    scale,
+    shape,
+    signed_shape,
+)
+from bayes_gest.families.special import LOG_TWO
 from bayes_gest.families.support import REAL_LINE
-from bayes_gest.families.values import Value
+from bayes_gest.families.values import ONE, Logged, Value, from_logit
 
 MEAN = location("mean", lambda s: s.mean, lambda s: s.sd)
 SD = scale("sd", lambda s: s.sd)
-CENTRE = location("location", lambda s: s.median, lambda s: s.sd)
-SCALE = scale("scale", lambda s: s.robust_sd)
+LOCATION = location("location", lambda s: s.median, lambda s: s.sd)
+SCALE = replace(SD, meaning="scale")
+# Heavy tails can absorb the outliers that inflate a standard deviation.
+ROBUST_MEAN = replace(LOCATION, meaning="mean")
+ROBUST_SD = scale("sd", lambda s: s.robust_sd)
+ROBUST_SCALE = replace(ROBUST_SD, meaning="scale")
+SKEW = shape("skewness", 1.0)
+SIGNED_SKEW = signed_shape("skewness")
+POWER = shape("tail power", 2.0)
+TAILS = shape("tail lightness", 1.0)
 
 
-def _shifted(
-    name: str, code: str, base: Callable[..., Law], *roles: Role
-) -> Definition:
+def _shifted(name: str, code: str, base: Callable[..., Law], *roles: Role) -> Definition:
+    """Define mu + sigma Z, where `base` makes the law of Z from nu and tau."""
+
     def law(mu: Value, sigma: Value, *shapes: Value) -> Law:
         return LocationScale(base(*shapes), mu.value, sigma)
 
     return define(name, code, REAL_LINE, law, *roles)
 
 
+def _normal(name: str, code: str, sd: Callable[..., Value], *roles: Role) -> Definition:
+    """Define a normal with mean mu, whose standard deviation is `sd` of all the parameters."""
+
+    def law(mu: Value, *others: Value) -> Law:
+        return LocationScale(Normal(), mu.value, sd(mu, *others))
+
+    return define(name, code, REAL_LINE, law, *roles)
+
+
+def _jones_faddy(nu: Value, tau: Value) -> Law:
+    """Return sqrt(a + b) sinh(logit Beta(a, b) / 2): tau = 2/(a+b), nu = (a-b)/sqrt(ab(a+b))."""
+    total = Logged(LOG_TWO - tau.log)
+    share = from_logit(2 * xp.arcsinh(0.5 * nu.value * (total**0.5).value))
+    logit = LogitBeta(total * share, total * share.complement)
+    return LocationScale(Sinh(logit, 0.0, Logged(-LOG_TWO)), 0.0, total**0.5)
+
+
+def _johnson(nu: Value, tau: Value, sign: float) -> Law:
+    return Sinh(Normal(), sign * nu.value * tau.reciprocal, tau**-1)
+
+
+def _sinh_arcsinh(nu: Value, tau: Value) -> Law:
+    return SinhArcsinh(tau, tau, nu.value)
+
+
 FAMILIES = (
     _shifted("normal", "NO", Normal, MEAN, SD),
-    _shifted("student_t", "TF", StudentT, CENTRE, SCALE, degrees()),
+    _normal(
+        "normal_variance",
+        "NO2",
+        lambda _, sigma: sigma**0.5,
+        MEAN,
+        scale("variance", lambda s: s.sd**2),
+    ),
+    _normal(
+        "normal_power_variance",
+        "NOF",
+        lambda mu, sigma, nu: sigma * mu ** (0.5 * nu.value),
+        replace(MEAN, bounds=POSITIVE),
+        magnitude("sd / mu^(nu/2)", lambda s: s.sd, 3.0),
+        signed_shape("variance power"),
+    ),
+    _normal(
+        "normal_quadratic_variance",
+        "LQNO",
+        lambda mu, sigma: Logged(0.5 * (mu.log + xp.softplus(mu.log + sigma.log))),
+        magnitude("mean", lambda s: s.size),
+        scale("dispersion", lambda s: s.sd**2 / s.size**2, least=1.0),
+    ),
+    _shifted(
+        "normal_mixture",
+        "NOMIX",
+        OutlierMixture,
+        ROBUST_MEAN,
+        replace(ROBUST_SD, meaning="sd of ordinary values"),
+        probability("outlier probability", 0.05, beta=9.0),
+        replace(
+            shape("outliers' variance factor", 20.0, 1.0), link="logshiftto1", bounds=(1.0, np.inf)
+        ),
+    ),
+    _shifted("logistic", "LO", lambda: LogitBeta(ONE, ONE), MEAN, SCALE),
+    _shifted("gumbel", "GU", Gumbel, LOCATION, SCALE),
+    _shifted("reverse_gumbel", "RG", lambda: Gumbel(-1.0), LOCATION, SCALE),
+    _shifted("student_t", "TF", StudentT, LOCATION, ROBUST_SCALE, degrees()),
     _shifted(
         "student_t_sd",
         "TF2",
         lambda nu: Standardised(StudentT(nu)),
-        CENTRE,
-        SCALE,
+        ROBUST_MEAN,
+        ROBUST_SD,
         degrees(above=2),
+    ),
+    _shifted(
+        "generalized_t",
+        "GT",
+        GeneralisedT,
+        LOCATION,
+        ROBUST_SCALE,
+        shape("tail index / tau", 5.0, 1.0),
+        shape("peak power", 2.0),
+    ),
+    _shifted("power_exponential", "PE", PowerExponential.standardised, MEAN, SD, POWER),
+    _shifted("power_exponential_2", "PE2", PowerExponential, MEAN, SCALE, POWER),
+    _shifted(
+        "skew_normal",
+        "SN1",
+        lambda nu: SkewNormal(nu.value),
+        LOCATION,
+        SCALE,
+        signed_shape("skewness", width=3.0),
+    ),
+    _shifted("skew_normal_2", "SN2", lambda nu: TwoPiece(Normal(), nu), LOCATION, SCALE, SKEW),
+    _shifted(
+        "skew_power_exponential_3",
+        "SEP3",
+        lambda nu, tau: TwoPiece(PowerExponential(tau, Logged(LOG_TWO * tau.reciprocal)), nu),
+        LOCATION,
+        SCALE,
+        SKEW,
+        POWER,
+    ),
+    _shifted(
+        "skew_power_exponential_4",
+        "SEP4",
+        lambda nu, tau: Spliced(PowerExponential(nu), PowerExponential(tau)),
+        LOCATION,
+        SCALE,
+        shape("left power", 2.0),
+        shape("right power", 2.0),
     ),
     _shifted(
         "skew_t",
         "SST",
         lambda nu, tau: Standardised(TwoPiece(StudentT(tau), nu)),
-        CENTRE,
-        SCALE,
-        shape("skewness", 1.0),
+        ROBUST_MEAN,
+        ROBUST_SD,
+        SKEW,
         degrees(above=2),
+    ),
+    _shifted(
+        "skew_t_3",
+        "ST3",
+        lambda nu, tau: TwoPiece(StudentT(tau), nu),
+        LOCATION,
+        ROBUST_SCALE,
+        SKEW,
+        degrees(),
+    ),
+    _shifted(
+        "skew_t_4",
+        "ST4",
+        lambda nu, tau: Spliced(StudentT(nu), StudentT(tau)),
+        LOCATION,
+        ROBUST_SCALE,
+        degrees("left degrees of freedom"),
+        degrees("right degrees of freedom"),
+    ),
+    _shifted(
+        "skew_t_5",
+        "ST5",
+        _jones_faddy,
+        LOCATION,
+        ROBUST_SCALE,
+        signed_shape("skewness", width=0.5),
+        shape("2 / degrees of freedom", 0.2, 1.0),
+    ),
+    _shifted(
+        "johnson_su",
+        "JSU",
+        lambda nu, tau: Standardised(_johnson(nu, tau, 1.0)),
+        ROBUST_MEAN,
+        ROBUST_SD,
+        SIGNED_SKEW,
+        shape("tail lightness", 2.0, 0.75),
+    ),
+    _shifted(
+        "johnson_su_original",
+        "JSUo",
+        lambda nu, tau: _johnson(nu, tau, -1.0),
+        LOCATION,
+        scale("scale", lambda s: 2 * s.robust_sd),
+        SIGNED_SKEW,
+        shape("tail lightness", 2.0, 0.75),
+    ),
+    _shifted(
+        "sinh_arcsinh",
+        "SHASH",
+        SinhArcsinh,
+        LOCATION,
+        SCALE,
+        shape("left tail lightness", 1.0),
+        shape("right tail lightness", 1.0),
+    ),
+    _shifted("sinh_arcsinh_original", "SHASHo", _sinh_arcsinh, LOCATION, SCALE, SIGNED_SKEW, TAILS),
+    _shifted(
+        "sinh_arcsinh_original_2",
+        "SHASHo2",
+        lambda nu, tau: LocationScale(_sinh_arcsinh(nu, tau), 0.0, tau),
+        LOCATION,
+        SCALE,
+        SIGNED_SKEW,
+        TAILS,
+    ),
+    _shifted(
+        "exponential_generalized_beta_2",
+        "EGB2",
+        LogitBeta,
+        LOCATION,
+        SCALE,
+        shape("left shape", 1.0, 1.0),
+        shape("right shape", 1.0, 1.0),
     ),
 )

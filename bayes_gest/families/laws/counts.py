@@ -1,6 +1,8 @@
 """Laws of counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,11 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.special import log_rising_ratio
-from bayes_gest.families.values import Value
+from bayes_gest.families.law import Shape
+from bayes_gest.families.laws.numerical import LONG_SUM, Discrete, in_chunks, take
+from bayes_gest.families.laws.skewed import LogitBeta, logit_beta_cdf
+from bayes_gest.families.special import log_rising, log_rising_ratio
+from bayes_gest.families.values import Logged, Value, from_logit
 
 
 def draw_poisson(rng: np.random.Generator, rate: Any, shape: Shape) -> Any:
@@ -24,13 +28,16 @@ def draw_poisson(rng: np.random.Generator, rate: Any, shape: Shape) -> Any:
 
 
 @dataclass(eq=False)
-class Poisson(Law):
+class Poisson(Discrete):
     """The Poisson law."""
 
     rate: Value
 
     def log_density(self, y: Number) -> Number:
         return y * self.rate.log - self.rate.value - xp.gammaln(y + 1)
+
+    def log_zero(self) -> Number:
+        return -self.rate.value
 
     def cdf(self, y: Any) -> Any:
         return special.gammaincc(y + 1, self.rate.value)
@@ -45,7 +52,7 @@ class Poisson(Law):
 
 
 @dataclass(eq=False)
-class NegativeBinomial(Law):
+class NegativeBinomial(Discrete):
     """The gamma mixture of Poisson laws, with variance rate + dispersion rate^2."""
 
     rate: Value
@@ -53,22 +60,20 @@ class NegativeBinomial(Law):
 
     def log_density(self, y: Number) -> Number:
         size = self.dispersion.reciprocal
-        log_excess = xp.softplus(self.rate.log + self.dispersion.log)
-        varying = y * self.rate.log - (y + size) * log_excess
+        varying = y * self.rate.log - (y + size) * self._log_excess
         return varying + log_rising_ratio(size, y) - xp.gammaln(y + 1)
 
+    @cached_property
+    def _log_excess(self) -> Number:
+        """Log(variance / mean)."""
+        return xp.softplus(self.rate.log + self.dispersion.log)
+
+    def log_zero(self) -> Number:
+        return -self.dispersion.reciprocal * self._log_excess
+
     def cdf(self, y: Any) -> Any:
-        size, odds = self.dispersion.reciprocal, self.rate.value * self.dispersion.value
-        # Pass whichever of p and 1 - p is the smaller, since the other has been rounded.
-        small = odds < 1
-        a, b = np.where(small, y + 1, size), np.where(small, size, y + 1)
-        tail = special.betainc(a, b, np.where(small, odds, 1.0) / (1 + odds))
-        value = np.where(small, 1 - tail, tail)
-        if np.any(lost := small & (value < 1e-6)):
-            value[lost] = special.betaincc(
-                a[lost], b[lost], np.broadcast_to(odds / (1 + odds), lost.shape)[lost]
-            )
-        return value
+        logit = -self.rate.log - self.dispersion.log
+        return logit_beta_cdf(self.dispersion.reciprocal, y + 1, logit)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         mixing = rng.gamma(self.dispersion.reciprocal, self.dispersion.value, shape)
@@ -82,7 +87,7 @@ class NegativeBinomial(Law):
 
 
 @dataclass(eq=False)
-class Binomial(Law):
+class Binomial(Discrete):
     """The binomial law."""
 
     success: Value
@@ -90,20 +95,173 @@ class Binomial(Law):
 
     def log_density(self, y: Number) -> Number:
         failures = self.trials - y
-        ways = (
-            xp.gammaln(self.trials + 1) - xp.gammaln(y + 1) - xp.gammaln(failures + 1)
-        )
+        ways = xp.gammaln(self.trials + 1) - xp.gammaln(y + 1) - xp.gammaln(failures + 1)
         return y * self.success.log + failures * self.success.complement.log + ways
+
+    @property
+    def always_zero(self) -> Number:
+        return self.trials < 1
+
+    def log_zero(self) -> Number:
+        return self.trials * self.success.complement.log
 
     def cdf(self, y: Any) -> Any:
         below = special.betainc(self.trials - y, y + 1, self.success.complement.value)
         return np.where(y < self.trials, below, 1.0)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return rng.binomial(self.trials.astype(np.int64), self.success.value, shape)
+        return rng.binomial(np.asarray(self.trials, np.int64), self.success.value, shape)
 
     def mean(self) -> Number:
         return self.trials * self.success.value
 
     def variance(self) -> Number:
         return self.mean() * self.success.complement.value
+
+
+@dataclass(eq=False)
+class BetaBinomial(Binomial):
+    """The binomial law with a beta-distributed probability, whose a + b is 1 / dispersion."""
+
+    dispersion: Value
+
+    @cached_property
+    def _mixing(self) -> LogitBeta:
+        return LogitBeta(self.success / self.dispersion, self.success.complement / self.dispersion)
+
+    def log_density(self, y: Number) -> Number:
+        successes = log_rising_ratio(self._mixing.a.value, y)
+        failures = log_rising_ratio(self._mixing.b.value, self.trials - y)
+        total = log_rising_ratio(self.dispersion.reciprocal, self.trials)
+        return successes + failures - total + super().log_density(y)
+
+    log_zero = Discrete.log_zero
+
+    def cdf(self, y: Any) -> Any:
+        return in_chunks(self, BetaBinomial._cdf_from_nearer_end, y)
+
+    def _cdf_from_nearer_end(self, y: np.ndarray) -> np.ndarray:
+        failures = self.trials - y
+        mirrored = (y > LONG_SUM) & (failures < y)
+        cdf = Discrete.cdf(self, np.where(mirrored, 0.0, np.minimum(y, self.trials)))
+        mirror = BetaBinomial(self.success.complement, self.trials, self.dispersion)
+        cdf[mirrored] = 1 - Discrete.cdf(take(mirror, y.shape, mirrored), failures[mirrored] - 1)
+        return cdf
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        success = from_logit(self._mixing.draw(rng, shape))
+        return Binomial(success, self.trials).draw(rng, shape)
+
+    def variance(self) -> Number:
+        dispersion = self.dispersion.value
+        return super().variance() * (1 + self.trials * dispersion) / (1 + dispersion)
+
+
+@dataclass(eq=False)
+class BetaNegativeBinomial(Discrete):
+    """The negative binomial law with a beta-distributed probability; its tail is y^-(2 + 1/tail)."""
+
+    rate: Value
+    tail: Value
+    dispersion: Value
+
+    @cached_property
+    def _shapes(self) -> tuple[Value, Value, Value]:
+        """The negative binomial's size, and the two shapes of the beta law."""
+        size = self.dispersion**-1
+        return size, self.rate / (size * self.tail), Logged(xp.softplus(-self.tail.log))
+
+    def log_density(self, y: Number) -> Number:
+        size, a, b = (shape.value for shape in self._shapes)
+        # The law is symmetric in size and a; stepping by the smaller avoids cancellation.
+        small, large = xp.minimum(size, a), xp.maximum(size, a)
+        numerator = log_rising(size, y) + log_rising(a, y) + log_rising(b, small)
+        return numerator - log_rising(b + large, small + y) - xp.gammaln(y + 1)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        size, a, b = self._shapes
+        odds = np.exp(LogitBeta(a, b).draw(rng, shape))
+        return draw_poisson(rng, odds * rng.standard_gamma(size.value, shape), shape)
+
+    def mean(self) -> Number:
+        return self.rate.value
+
+    def variance(self) -> Number:
+        rate, tail, dispersion = self.rate.value, self.tail.value, self.dispersion.value
+        variance = rate * (1 + rate * dispersion) * (1 + tail / dispersion) / (1 - tail)
+        return np.where(tail < 1, variance, np.inf)
+
+
+@dataclass(eq=False)
+class GeneralisedPoisson(Discrete):
+    """Consul's law, with variance rate (1 + dispersion rate)^2."""
+
+    rate: Value
+    dispersion: Value
+
+    def log_density(self, y: Number) -> Number:
+        log_base = self.rate.log - xp.softplus(self.rate.log + self.dispersion.log)
+        log_growth = xp.log1p(self.dispersion.value * y)
+        return Poisson(Logged(log_base + log_growth)).log_density(y) - log_growth
+
+    def mean(self) -> Number:
+        return self.rate.value
+
+    def variance(self) -> Number:
+        return self.rate.value * (1 + self.dispersion.value * self.rate.value) ** 2
+
+
+@dataclass(eq=False)
+class Logarithmic(Discrete):
+    """The law on 1, 2, ... with probabilities proportional to ratio^y / y."""
+
+    ratio: Value
+    first = 1
+
+    def log_density(self, y: Number) -> Number:
+        return y * self.ratio.log - xp.log(-self.ratio.complement.log) - xp.log(y)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return rng.logseries(self.ratio.value, shape)
+
+    def mean(self) -> Number:
+        return -(self.ratio / self.ratio.complement).value / self.ratio.complement.log
+
+    def variance(self) -> Number:
+        return self.mean() * (self.ratio.complement.reciprocal - self.mean())
+
+
+@dataclass(eq=False)
+class Categorical(Discrete):
+    """The law on 1, ..., k + 1, given the odds of the first k categories against the last."""
+
+    odds: tuple[Value, ...]
+    first = 1
+
+    @cached_property
+    def _log_total(self) -> Number:
+        return reduce(xp.logaddexp, (odds.log for odds in self.odds), 0.0)
+
+    def log_density(self, y: Number) -> Number:
+        log_odds: Number = 0.0
+        for category in range(len(self.odds), 0, -1):
+            log_odds = xp.where(y > category, log_odds, self.odds[category - 1].log)
+        return log_odds - self._log_total
+
+    def _expect(self, function: Callable[[float], Any]) -> Any:
+        categories = np.arange(1.0, len(self.odds) + 2)
+        return sum(np.exp(self.log_density(k)) * function(k) for k in categories)
+
+    def cdf(self, y: Any) -> Any:
+        return self._expect(lambda category: category <= y)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        u = rng.random(shape)
+        return 1 + sum(u > self.cdf(k + 1) for k in range(len(self.odds)))
+
+    def mean(self) -> Number:
+        return self._expect(lambda category: category)
+
+    def variance(self) -> Number:
+        mean = self.mean()
+        return self._expect(lambda category: (category - mean) ** 2)

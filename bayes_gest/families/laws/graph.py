@@ -1,0 +1,231 @@
+"""Laws that a user gave as a PyMC distribution or a PyTensor log-density."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import collect_default_updates
+from pytensor.compile.mode import Mode
+from pytensor.compile.rewriting import inline_ofg_node
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.symbolic import FusibleSymbolicOp, FusibleSymbolicOpDerivative
+
+from bayes_gest.errors import FormulaError
+from bayes_gest.families import algebra as xp
+from bayes_gest.families import jets
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.law import Law, Shape
+from bayes_gest.families.laws.numerical import Continuous, Discrete, in_chunks
+
+
+@node_rewriter([FusibleSymbolicOp, FusibleSymbolicOpDerivative])
+def _inline(_: Any, node: Any) -> Any:
+    return inline_ofg_node(node)
+
+
+# Each Op runs as one NumPy call, so nothing waits for a compiler.
+_INTERPRETED = Mode("py", "fast_run").excluding("fusion", "inplace")
+_NO_GRADIENT = (NotImplementedError, NullTypeGradError, MethodNotDefined)
+_STEP = 1e-5  # About the cube root of the rounding error, as suits a central difference.
+
+
+class Graph:
+    """A user's function of named arguments, traced on vectors and evaluated on any arrays."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        distribution: Callable[..., Any] | None,
+        logp: Callable[..., Any] | None,
+    ) -> None:
+        self.names, self._distribution, self._logp = tuple(names), distribution, logp
+        self._inputs = [pt.dvector(name) for name in ("y", *names)]
+        self.variable, self._density = self._trace(*self._inputs)
+        self._derivatives: dict[tuple[int, ...], Callable[..., list[Any]]] = {}
+
+    def _trace(self, y: Any, *values: Any) -> tuple[Any, Any]:
+        """Return the PyMC variable, if there is one, and the log-density."""
+        arguments = dict(zip(self.names, values, strict=True))
+        if self._logp is not None:
+            variable, density = None, self._logp(y, **arguments)
+        elif self._distribution is not None:
+            variable = self._distribution(**arguments)
+            density = pm.logp(variable, y.astype(variable.dtype))
+        if not xp.is_symbolic(density) or density.ndim != y.ndim:
+            raise TypeError("it must give one PyTensor log-density for each value, with no sum")
+        return variable, _without_checks(density)
+
+    def log_density(self, *arguments: Number) -> Number:
+        """Return the log-density at y and the named arguments, in any of the three forms."""
+        if xp.is_symbolic(*arguments):
+            ndim = max(xp.as_tensor(argument).ndim for argument in arguments)
+            tensors = [pt.atleast_Nd(xp.as_tensor(argument), n=ndim) for argument in arguments]
+            # Stand-ins keep PyMC from taking the model's own variables for part of this law.
+            stand_ins = {tensor.type(): tensor for tensor in tensors}
+            return graph_replace(self._trace(*stand_ins)[1], stand_ins, strict=False)
+        values = [jets.value_of(argument) for argument in arguments]
+        density = self._evaluate(*values)[0]
+        moving = tuple(i for i, argument in enumerate(arguments) if not xp.is_plain(argument))
+        if not moving:
+            return density
+        if moving not in self._derivatives:
+            self._derivatives[moving] = self._differentiate(moving)
+        slopes, count = self._derivatives[moving](*values), len(moving)
+        second = dict(zip(_pairs(count), slopes[count:], strict=True))
+        return jets.compose(density, [arguments[i] for i in moving], slopes[:count], second)
+
+    @cached_property
+    def log_cdf(self) -> Callable[..., list[Any]] | None:
+        """PyMC's log-cdf, if it has one."""
+        if self.variable is None:
+            return None
+        try:
+            log_cdf = pm.logcdf(self.variable, self._inputs[0].astype(self.variable.dtype))
+        except NotImplementedError:
+            return None
+        return self._function([_without_checks(log_cdf)])
+
+    def draw(self, rng: np.random.Generator, shape: Shape, arguments: Sequence[Any]) -> Any:
+        """Draw from the PyMC distribution."""
+        function, generators = self._sampler
+        for shared, child in zip(generators, rng.spawn(len(generators)), strict=True):
+            shared.set_value(child, borrow=True)
+        return function(*(np.broadcast_to(a, shape).flatten() for a in arguments)).reshape(shape)
+
+    @cached_property
+    def _sampler(self) -> tuple[Callable[..., Any], list[Any]]:
+        function = pytensor.function(
+            self._inputs[1:], self.variable, mode=_INTERPRETED, on_unused_input="ignore"
+        )
+        return function, list(collect_default_updates([self.variable]))
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., list[Any]]:
+        return self._function([self._density])
+
+    def _differentiate(self, moving: tuple[int, ...]) -> Callable[..., list[Any]]:
+        inputs, pairs = [self._inputs[i] for i in moving], _pairs(len(moving))
+        try:
+            first = pytensor.grad(self._density.sum(), inputs, disconnected_inputs="ignore")
+        except _NO_GRADIENT as error:
+            raise FormulaError(
+                "PyTensor cannot differentiate this family's log-density in its parameters. "
+                "Write it with functions that have gradients."
+            ) from error
+        try:
+            second = [
+                pytensor.grad(first[a].sum(), inputs[b], disconnected_inputs="ignore")
+                for a, b in pairs
+            ]
+        except _NO_GRADIENT:
+            # The incomplete beta and gamma functions have only first derivatives in their shapes.
+            return _with_differences(self._function(first), moving)
+        return self._function(first + second)
+
+    def _function(self, outputs: list[Any]) -> Callable[..., list[Any]]:
+        inlined = rewrite_graph(
+            outputs, include=(), custom_rewrite=dfs_rewriter(_inline), clone=True
+        )
+        function = pytensor.function(
+            self._inputs, inlined, mode=_INTERPRETED, on_unused_input="ignore"
+        )
+
+        def evaluate(*arguments: Any) -> list[Any]:
+            arrays = np.broadcast_arrays(*arguments)
+            shape, size = arrays[0].shape, arrays[0].size
+            if not size:
+                return [np.empty(shape) for _ in outputs]
+            results = function(*(array.astype(float).ravel() for array in arrays))
+            return [np.broadcast_to(result, size).reshape(shape) for result in results]
+
+        return evaluate
+
+
+@dataclass(eq=False)
+class _Traced(Law):
+    """Takes the density from a graph, and the cdf and draws too where PyMC has them."""
+
+    graph: Graph
+    arguments: tuple[Number, ...]
+
+    def log_density(self, y: Number) -> Number:
+        return self.graph.log_density(y, *self.arguments)
+
+    def cdf(self, y: Any) -> Any:
+        if self.graph.log_cdf is None:
+            return super().cdf(y)  # type: ignore[safe-super]
+        return np.exp(self.graph.log_cdf(y, *self.arguments)[0])
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        if self.graph.variable is None:
+            return super().draw(rng, shape)  # type: ignore[safe-super]
+        return self.graph.draw(rng, shape, self.arguments)
+
+
+@dataclass(eq=False)
+class TracedContinuous(_Traced, Continuous):
+    """A user's continuous law."""
+
+    ends: tuple[float, float]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.ends
+
+
+@dataclass(eq=False)
+class TracedDiscrete(_Traced, Discrete):
+    """A user's law of counts; the last argument is the number of trials, if it has one."""
+
+    smooth = False
+
+    def log_density(self, y: Number) -> Number:
+        density = super().log_density(y)
+        if "trials" in self.graph.names and xp.is_plain(density):
+            return np.where(y > self.arguments[-1], -np.inf, density)
+        return density
+
+    def cdf(self, y: Any) -> Any:
+        if self.graph.variable is None:
+            # PyMC's probabilities add up to 1; a user's are summed to see that they do.
+            in_chunks(self, lambda law: law.summed_moment(0, 0.0))
+        return super().cdf(y)
+
+
+def _without_checks(expression: Any) -> Any:
+    """Make PyMC's parameter checks give -inf, as they do inside a model, instead of raising."""
+    rewrite = dfs_rewriter(local_check_parameter_to_ninf_switch)
+    return rewrite_graph(expression, include=(), custom_rewrite=rewrite, clone=False)
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    return [(a, b) for a in range(count) for b in range(a, count)]
+
+
+def _with_differences(
+    gradient: Callable[..., list[Any]], moving: tuple[int, ...]
+) -> Callable[..., list[Any]]:
+    """Extend a gradient function with second derivatives by central differences."""
+
+    def evaluate(*values: Any) -> list[Any]:
+        columns = []
+        for i in moving:
+            step = _STEP * np.where(values[i] == 0, 1.0, np.abs(values[i]))
+            up, down = (
+                gradient(*values[:i], values[i] + change, *values[i + 1 :])
+                for change in (step, -step)
+            )
+            columns.append(np.subtract(up, down) / (2 * step))
+        return gradient(*values) + [columns[b][a] for a, b in _pairs(len(moving))]
+
+    return evaluate

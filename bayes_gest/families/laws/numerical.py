@@ -1,0 +1,186 @@
+"""Laws whose cdf, draws or moments have no closed form, and come from the density."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.errors import NumericalError
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.grid import Grid, check_mass
+from bayes_gest.families.law import Law, Shape
+
+LONG_SUM = 1024
+"""Beyond this count, a smooth probability function is integrated rather than summed."""
+
+_CHUNK = 4096
+
+
+def _map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
+    if isinstance(item, np.ndarray):
+        return function(item) if item.ndim else item
+    if isinstance(item, tuple):
+        return tuple(_map_arrays(part, function) for part in item)
+    if is_dataclass(item) and not isinstance(item, type):
+        parts = {f.name: _map_arrays(getattr(item, f.name), function) for f in fields(item)}
+        return replace(item, **parts)
+    return item
+
+
+def shape_of(law: Law) -> Shape:
+    """Return the shape to which the law's parameters broadcast."""
+    shapes: list[Shape] = []
+    _map_arrays(law, lambda array: shapes.append(array.shape))
+    return np.broadcast_shapes(*shapes)
+
+
+def take[L: Law](law: L, shape: Shape, index: Any) -> L:
+    """Return the law of some elements, by their flat positions in `shape`."""
+    return _map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
+
+
+def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Return function(law, *arrays), called on short vectors to bound the memory it uses."""
+    shape = np.broadcast_shapes(shape_of(law), *map(np.shape, arrays))
+    result = np.empty(shape)
+    for start in range(0, result.size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        pieces = (np.broadcast_to(array, shape).flat[part] for array in arrays)
+        result.flat[part] = function(take(law, shape, part), *pieces)
+    return result
+
+
+class Continuous(Law):
+    """A continuous law, by quadrature wherever a subclass has nothing better."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ends of the support."""
+        return -np.inf, np.inf
+
+    def grid(self) -> Grid:
+        """Return the quadrature rule."""
+        return Grid(self.log_density, *self.limits)
+
+    def moments(self) -> tuple[Any, Any]:
+        """Return the mean and the variance."""
+        grid = self.grid()
+        mean, variance = grid.moments()
+        for side in (-1, 1):
+            mean = mean + np.where(grid.diverges(1, side), side * np.inf, 0.0)
+        return mean, np.where(grid.diverges(2, -1) | grid.diverges(2, 1), np.inf, variance)
+
+    def cdf(self, y: Any) -> Any:
+        return in_chunks(self, lambda law, y: law.grid().cdf(y), y)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return in_chunks(self, lambda law, u: law.grid().quantile(u), rng.random(shape))
+
+    def mean(self) -> Number:
+        return in_chunks(self, lambda law: law.moments()[0])
+
+    def variance(self) -> Number:
+        return in_chunks(self, lambda law: law.moments()[1])
+
+
+class Discrete(Law):
+    """A law of counts, by summation wherever a subclass has nothing better."""
+
+    first = 0
+    """The smallest count."""
+    smooth = True
+    """Whether `log_density` is also smooth between the counts."""
+
+    @property
+    def always_zero(self) -> Number:
+        """Where no other count is possible."""
+        return np.False_
+
+    def log_zero(self) -> Number:
+        """Return log P(Y = 0), kept far enough below 0 for 1 - P(Y = 0) to be more than noise."""
+        return xp.minimum(self.log_density(0.0), -1e-10)
+
+    def cdf(self, y: Any) -> Any:
+        return in_chunks(self, Discrete._summed_cdf, y)
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return in_chunks(self, Discrete._quantile, rng.random(shape))
+
+    def mean(self) -> Number:
+        return in_chunks(self, lambda law: law.summed_moment(1, 0.0))
+
+    def variance(self) -> Number:
+        return in_chunks(self, lambda law, mean: law.summed_moment(2, mean), self.mean())
+
+    def _summed_cdf(self, y: np.ndarray) -> np.ndarray:
+        head = LONG_SUM // 4
+        long = (y > LONG_SUM) & self.smooth
+        last = np.where(long, head, y)
+        total, active = np.zeros(y.size), np.arange(y.size)
+        for counts in self._blocks(lambda: active.size):
+            masses = np.exp(take(self, y.shape, active).log_density(counts))
+            total[active] += np.where(counts <= last[active], masses, 0.0).sum(axis=0)
+            spent = (total[active] > 1 - 1e-8) & (masses[-1] < 1e-20)
+            active = active[(last[active] > counts[-1]) & ~spent]
+        if long.any():
+            total[long] += take(self, y.shape, long)._integrated_sum(head, y[long])
+        return total
+
+    def _integrated_sum(self, after: float, last: np.ndarray) -> np.ndarray:
+        """Return P(after < Y <= last) by the Euler-Maclaurin midpoint formula."""
+
+        def slope(count: Any) -> Any:
+            return np.exp(self.log_density(count + 1.0)) - np.exp(self.log_density(count + 0.0))
+
+        integral = Grid(self.log_density, after + 0.5, last + 0.5).mass
+        return integral - (slope(last) - slope(after)) / 24
+
+    def summed_moment(self, order: int, origin: Any) -> Any:
+        """Return E (Y - origin)^order, for parameters that are vectors."""
+        size = max(np.size(origin), int(np.prod(shape_of(self))))
+        mass, total, settled = 0.0, 0.0, False
+        for counts in self._blocks(lambda: 0 if settled else size):
+            masses = np.exp(self.log_density(counts))
+            terms = masses * (counts - origin) ** order
+            mass, total = mass + masses.sum(axis=0), total + terms.sum(axis=0)
+            remainder = terms[-1] * counts[-1]
+            falling = (masses[-1] <= masses[-2]) & (mass > 1e-200)
+            complete = mass > 1 - 1e-6
+            spent = falling & (remainder <= np.where(complete, 1e-10, 1e-100) * total)
+            settled = bool(np.all(spent))
+        check_mass(mass)
+        return total
+
+    def _blocks(self, wanted: Callable[[], int]) -> Iterator[np.ndarray]:
+        """Yield successive columns of counts for as long as any elements want them."""
+        start = self.first
+        while size := wanted():
+            if start > 2**23:
+                raise NumericalError(
+                    "The sum over this law's probabilities does not settle. Either they do not "
+                    "add up to 1, or the counts are too large or too heavy-tailed to sum."
+                )
+            width = min(max(start // 2, 8), max(2**18 // size, 8))
+            yield np.arange(start, start + width, dtype=float)[:, None]
+            start += width
+
+    def _quantile(self, probability: np.ndarray) -> np.ndarray:
+        """Bracket by doubling, then bisect: cdf(lower) < probability <= cdf(upper) throughout."""
+        lower, upper = np.full((2, probability.size), [[self.first - 1.0], [np.inf]])
+        reached, active = np.zeros(probability.size), np.arange(probability.size)
+        while active.size:
+            low, high = lower[active], upper[active]
+            open_ended = np.isinf(high)
+            trial = np.where(open_ended, 2 * low + 2, np.floor((low + high) / 2))
+            cdf = take(self, probability.shape, active).cdf(trial)
+            # Rounding can leave a sum's limit just short of the probability sought.
+            stalled = open_ended & (cdf > 1 - 1e-6) & (cdf <= reached[active])
+            past = (cdf >= probability[active]) | stalled
+            lower[active], upper[active] = np.where(past, low, trial), np.where(past, trial, high)
+            reached[active] = cdf
+            if not np.all(np.isfinite(cdf) & (trial < 1e300)):
+                raise NumericalError("This law's probabilities do not add up to 1.")
+            active = active[upper[active] - lower[active] > np.maximum(1, 1e-15 * lower[active])]
+        return upper
