@@ -12,6 +12,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from scipy import special
 
+from bayes_gest.arrays import is_symbolic
 from bayes_gest.families import jets
 from bayes_gest.families.jets import Jet
 
@@ -88,11 +89,6 @@ softplus = _function(_softplus, pt.softplus, _softplus_slopes)
 log1mexp = _function(_log1mexp, pt.log1mexp, _log1mexp_slopes)
 erfc = _function(special.erfc, pt.erfc, _erfc_slopes)
 gammaln = _function(special.gammaln, pt.gammaln, lambda x, _: (special.psi(x), _trigamma(x)))
-
-
-def is_symbolic(*numbers: Number) -> bool:
-    """Tell whether any of these is a PyTensor variable."""
-    return any(isinstance(x, Variable) for x in numbers)
 
 
 def is_plain(*numbers: Number) -> bool:

@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_gest.errors import DataError, FormulaError, NumericalError, suggest
+from bayes_gest.errors import FormulaError, NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.catalogue import find
+from bayes_gest.families.checks import (
+    check_names,
+    check_response,
+    check_trials,
+    checked_parameters,
+    describe,
+)
 from bayes_gest.families.custom import define_custom
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Definition, Law, Shape
@@ -128,27 +135,23 @@ class Family:
         """Return this family with other links for some parameters, as in `{"mu": "probit"}`."""
         if not isinstance(links, Mapping):
             raise FormulaError(f'`links` must be a dict such as {{"mu": "log"}}, not {links!r}.')
-        self._know(*links)
+        check_names(self._definition, *links)
         family = object.__new__(Family)
         family._set(self._definition, {**self._links, **links}, self._arguments)
         for parameter, link in family.links.items():
             lower, upper = family.bounds(parameter)
             if lower >= upper:
-                natural = _describe(self._definition.roles[parameter].bounds)
+                natural = describe(self._definition.roles[parameter].bounds)
                 raise FormulaError(
                     f"`{parameter}` of the {self.name} family is {natural}, but the {link.name} "
-                    f"link only gives values {_describe(link.range)}. Choose another link."
+                    f"link only gives values {describe(link.range)}. Choose another link."
                 )
         return family
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         """Return the open range of a parameter, narrowed to what its link can reach."""
-        self._know(parameter)
-        natural, reach = (
-            self._definition.roles[parameter].bounds,
-            self._links[parameter].range,
-        )
-        return max(natural[0], reach[0]), min(natural[1], reach[1])
+        check_names(self._definition, parameter)
+        return self._definition.roles[parameter].bounds_under(self._links[parameter])
 
     @_silent
     def logpdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
@@ -198,13 +201,7 @@ class Family:
         draws = np.asarray(law.draw(np.random.default_rng(random_seed), shape), dtype=float)
         if np.isnan(draws).any():
             raise NumericalError(f"The {self.name} family's parameters are too extreme to draw.")
-        support = self._definition.support
-        if not self.discrete and np.isfinite(support.lower):
-            # A draw that rounds onto an open end would be refused as data.
-            lower, upper = support.lower, support.upper
-            lower = lower if lower in support.atoms else np.nextafter(lower, upper) + 1e-300
-            upper = upper if upper in support.atoms else np.nextafter(upper, lower)
-            draws = np.clip(draws, lower, upper)
+        draws = self._definition.support.pull_inside(draws)
         return _filled(np.where(np.isnan(trials), np.nan, draws), shape)
 
     @_silent
@@ -246,7 +243,7 @@ class Family:
         trials: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `log_density` (n,), and its gradient (n, k) and Hessian (n, k, k) in `wrt`."""
-        self._know(*wrt)
+        check_names(self._definition, *wrt)
         arrays, y, trials, shape = self._compact(y, predictors, trials)
         for index, name in enumerate(wrt):
             arrays[name] = Jet(arrays[name], {index: 1.0}, {})
@@ -270,100 +267,36 @@ class Family:
         trials: ArrayLike | None = None,
     ) -> None:
         """Raise `DataError` at the first value outside the support; `label` names its row."""
-        self._match_trials(trials)
-        y, support = np.asarray(y, dtype=float), self._definition.support
-        counts = np.broadcast_to(np.asarray(0 if trials is None else trials, dtype=float), y.shape)
-        bad_trials = ~_is_count(counts) & ~(np.isnan(y) & np.isnan(counts))
-        bad = bad_trials | ~(support.contains(y, counts) | np.isnan(y))
-        if not bad.any():
-            return
-        row = int(np.argmax(bad))
-        if bad_trials[row]:
-            raise DataError(
-                f"`{column}` has {counts[row]:.15g} trials at {label(row)}, but the number of "
-                "trials must be a whole number of 0 or more."
-            )
-        there = f", which is {counts[row]:.15g} there" if self.needs_trials else ""
-        name = "Poisson" if self.name == "poisson" else self.name
-        raise DataError(
-            f"`{column}` is {y[row]:.15g} at {label(row)}, but the {name} family needs "
-            f"{support.wording}{there}. Correct it, mark it missing (NaN) or choose another family."
-        )
+        check_response(self._definition, y, trials, column, label)
 
     @_silent
     def start(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
         """Return a crude value of each parameter, at which all of y has a finite density."""
-        sample, start = self._sample(y, trials), {}
-        for name, role in self._definition.roles.items():
-            value, (lower, upper) = float(role.start(sample)), self.bounds(name)
-            step = role.spread(sample) if role.spread else 1.0
-            if not lower < value < upper:
-                value = (lower + upper) / 2 if np.isfinite(upper) else lower + step
-            start[name] = step if value == 0 and self._links[name].name == "inverse" else value
-        return start
+        sample, roles = self._sample(y, trials), self._definition.roles
+        return {name: roles[name].start_under(link, sample) for name, link in self._links.items()}
 
     @_silent
     def spread(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
         """Return a large but plausible change in each parameter, on its link scale."""
-        sample, start, spread = self._sample(y, trials), self.start(y, trials), {}
-        for name, role in self._definition.roles.items():
-            slope, value = self._links[name].slope, start[name]
-            if slope is None:
-                spread[name] = role.relative_spread
-            elif role.spread:
-                spread[name] = float(role.spread(sample) * slope(value))
-            else:
-                room = min(value - role.bounds[0], role.bounds[1] - value)
-                spread[name] = float(role.relative_spread * room * slope(value))
-        return spread
+        sample, roles = self._sample(y, trials), self._definition.roles
+        return {name: roles[name].spread_under(link, sample) for name, link in self._links.items()}
 
     @_silent
     def default_prior(self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None) -> Prior:
         """Return a weakly informative prior, on the natural scale, for a constant parameter."""
-        self._know(parameter)
-        rule = self._definition.roles[parameter].prior
-        distribution, arguments = rule(self.start(y, trials)[parameter], self._sample(y, trials))
+        check_names(self._definition, parameter)
+        sample, role = self._sample(y, trials), self._definition.roles[parameter]
+        start = role.start_under(self._links[parameter], sample)
+        distribution, arguments = role.prior(start, sample)
         return Prior(distribution, **arguments)
 
     def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> Sample:
-        self._match_trials(trials)
+        check_trials(self._definition, trials)
         return Sample.observed(y, trials, self._definition.support)
-
-    def _know(self, *names: str) -> None:
-        for name in names:
-            if name not in self._links:
-                raise FormulaError(
-                    f"The {self.name} family has no parameter `{name}`. "
-                    + suggest(name, self._links)
-                )
-
-    def _match_trials(self, trials: Any) -> None:
-        if self.needs_trials and trials is None:
-            raise FormulaError(f"The {self.name} family needs `trials`, the number of trials.")
-        if trials is not None and not self.needs_trials:
-            raise FormulaError(f"The {self.name} family takes no `trials`: leave them out.")
 
     def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
         """Check natural-scale parameters; return their law, the trials (or 0) and their shape."""
-        self._match_trials(given.get("trials"))
-        self._know(*(name for name in given if name != "trials"))
-        arrays = []
-        for name, role in self._definition.roles.items():
-            if name not in given:
-                raise FormulaError(f"The {self.name} family needs a value for `{name}`.")
-            array = _numbers(name, given[name])
-            bad = ~((array > role.bounds[0]) & (array < role.bounds[1]))
-            if bad.any():
-                raise ValueError(
-                    f"`{name}` is {array[bad][0]:.15g}, but the {self.name} family needs it to be "
-                    f"{_describe(role.bounds)}."
-                )
-            arrays.append(array)
-        trials = _numbers("trials", given["trials"] if self.needs_trials else 0.0)
-        if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
-            raise ValueError(
-                f"`trials` is {trials[bad][0]:.15g}, but must be a count of 0 or more."
-            )
+        arrays, trials = checked_parameters(self._definition, given)
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
         return (
@@ -387,7 +320,7 @@ class Family:
         )
 
     def _log_density(self, y: Number, predictors: Mapping[str, Number], trials: Number) -> Number:
-        self._match_trials(trials)
+        check_trials(self._definition, trials)
         values, outside = [], None
         for name, link in self._links.items():
             predictor, (lower, upper) = predictors[name], self.bounds(name)
@@ -444,24 +377,6 @@ def get(family: "str | Family") -> Family:
 
 def _restore(name: str, links: dict[str, str], arguments: dict[str, Any] | None) -> Family:
     return (get(name) if arguments is None else Family(name, **arguments)).with_links(links)
-
-
-def _describe(bounds: tuple[float, float]) -> str:
-    lower, upper = bounds
-    if np.isfinite(upper):
-        return f"between {lower:g} and {upper:g}"
-    return f"finite and above {lower:g}" if np.isfinite(lower) else "finite"
-
-
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        return np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"`{name}` must be numbers, not {given!r}.") from None
-
-
-def _is_count(x: np.ndarray) -> np.ndarray:
-    return (x >= 0) & (x == np.floor(x)) & np.isfinite(x)
 
 
 def _squeezed(array: np.ndarray) -> Any:

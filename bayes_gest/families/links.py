@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
+from bayes_gest.arrays import is_symbolic
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Function, Number
@@ -36,14 +37,14 @@ class Link:
 
     def forward(self, value: Number) -> Number:
         """Return the predictor at which the parameter has this value."""
-        if xp.is_symbolic(value):
+        if is_symbolic(value):
             return self._forward(xp.as_tensor(value))
         with np.errstate(all="ignore"):
             return self._forward(np.asarray(value, dtype=float))[()]
 
     def inverse(self, predictor: Number) -> Number:
         """Return the parameter at this predictor; an array never rounds onto an end of `range`."""
-        if xp.is_symbolic(predictor):
+        if is_symbolic(predictor):
             return self.parameter(xp.as_tensor(predictor)).value
         lower, upper = self.range
         with np.errstate(all="ignore"):
@@ -61,7 +62,7 @@ class Link:
 
 
 def _probit(p: Number) -> Number:
-    return -np.sqrt(2) * pt.erfcinv(2 * p) if xp.is_symbolic(p) else special.ndtri(p)
+    return -np.sqrt(2) * pt.erfcinv(2 * p) if is_symbolic(p) else special.ndtri(p)
 
 
 def _from_cloglog(predictor: Number) -> Value:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_gest.families.links import POSITIVE, REAL, UNIT
+from bayes_gest.families.links import POSITIVE, REAL, UNIT, Link
 from bayes_gest.families.sample import Sample
 
 type Statistic = Callable[[Sample], float]
@@ -26,6 +26,28 @@ class Role:
     """A large but plausible change on a scale without units: log, logit."""
     spread: Statistic | None = None
     """The same on the natural scale, where it is not relative to the starting value."""
+
+    def bounds_under(self, link: Link) -> tuple[float, float]:
+        """Return the part of the range that this link can reach."""
+        return max(self.bounds[0], link.range[0]), min(self.bounds[1], link.range[1])
+
+    def start_under(self, link: Link, sample: Sample) -> float:
+        """Return a starting value that this link can reach."""
+        value, (lower, upper) = float(self.start(sample)), self.bounds_under(link)
+        if lower < value < upper and np.isfinite(link.forward(value)):
+            return value
+        if np.isfinite(upper):
+            return (lower + upper) / 2
+        return max(lower, 0.0) + (self.spread(sample) if self.spread else 1.0)
+
+    def spread_under(self, link: Link, sample: Sample) -> float:
+        """Return a large but plausible change on this link's scale."""
+        if link.slope is None:
+            return self.relative_spread
+        value = self.start_under(link, sample)
+        room = min(value - self.bounds[0], self.bounds[1] - value)
+        change = self.spread(sample) if self.spread else self.relative_spread * room
+        return float(change * link.slope(value))
 
     def on(self, part: Callable[[Sample], Sample]) -> "Role":
         """Return this role, judged from a part of the sample."""

@@ -28,6 +28,17 @@ class Support:
             return (y >= self.lower) & (y <= self.top(trials)) & (y == np.floor(y)) & (y < np.inf)
         return ((y > self.lower) & (y < self.upper)) | np.isin(y, self.atoms)
 
+    def pull_inside(self, draws: np.ndarray) -> np.ndarray:
+        """Move draws off an open end that they have rounded onto, where data may not be."""
+        if self.discrete:
+            return draws
+        lower, upper = self.lower, self.upper
+        return np.clip(
+            draws,
+            lower if lower in self.atoms else np.nextafter(lower, upper) + 1e-300,
+            upper if upper in self.atoms else np.nextafter(upper, lower),
+        )
+
     @property
     def point(self) -> float:
         """A value that is always in the set."""

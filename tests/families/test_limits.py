@@ -83,7 +83,7 @@ def test_the_negative_binomial_at_counts_near_a_million(sigma):
     assert_allclose(family.cdf(y, mu=1e6, sigma=sigma), expected.cdf(y), atol=1e-9)
 
 
-def test_the_delaporte_integral_matches_the_convolution():
+def test_the_delaporte_recursion_and_integral_match_the_convolution():
     family = families.get("DEL")
     grid = product([0.01, 2.0, 50.0, 3000.0], [1e-3, 0.3, 5.0, 100.0], [0.01, 0.5, 0.99])
     for mu, sigma, nu in grid:
@@ -91,8 +91,10 @@ def test_the_delaporte_integral_matches_the_convolution():
             bursts = np.arange(y + 1)
             terms = stats.nbinom.logpmf(bursts, 1 / sigma, 1 / (1 + sigma * mu * (1 - nu)))
             expected = special.logsumexp(terms + stats.poisson.logpmf(y - bursts, mu * nu))
-            found = family.logpdf(y, mu=mu, sigma=sigma, nu=nu)
-            assert found == pytest.approx(expected, abs=1e-8), (y, mu, sigma, nu)
+            parameters = {"mu": mu, "sigma": sigma, "nu": nu}
+            integral = family.derivatives(y, on_link_scale(family, parameters), ["mu"])[0]
+            found = [family.logpdf(y, **parameters), integral]
+            assert found == pytest.approx([expected] * 2, abs=1e-8), (y, parameters)
 
 
 def test_the_bessel_rule_matches_scipy():

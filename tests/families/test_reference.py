@@ -21,8 +21,8 @@ LIGHT_TAILED = {
     "PARETO": [{"mu": 5.0}],
     "WARING": [{"mu": 2.0, "sigma": 0.1}],
 }
-REQUIRED = """NO LO GU RG TF TF2 PE SST ST3 SN1 SN2 SEP3 JSU SHASH EGB2 EXP GA GG IG LOGNO WEI GB2 GP
-BCCG BCPE BCT BE BEINF ZAGA PO NBI NBII GEOM PIG DEL SICHEL ZIP ZINBI ZAP ZANBI BI BB MN3"""
+REQUIRED = """NO LO GU RG TF TF2 PE SST ST3 SN1 SN2 SEP3 JSU SHASH EGB2 EXP GA GG IG LOGNO WEI GB2
+GP BCCG BCPE BCT BE BEINF ZAGA PO NBI NBII GEOM PIG DEL SICHEL ZIP ZINBI ZAP ZANBI BI BB MN3"""
 
 
 def test_the_catalogue_is_broad_and_its_names_are_distinct():
@@ -66,6 +66,22 @@ def test_draws_follow_the_cdf(code):
         values, index = np.unique(draws, return_inverse=True)
         below, up_to = (f(values, **parameters)[index] for f in (family.cdf_below, family.cdf))
         assert stats.kstest(rng.uniform(below, up_to), "uniform").pvalue > 1e-5
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_draws_cdf_and_moments_hold_over_widely_scattered_parameters(code):
+    family, rng, centre = families.get(code), np.random.default_rng(2), parameter_sets(code)[1]
+    parameters = dict(centre)
+    for name, link in family.links.items():
+        scattered = link.inverse(link.forward(centre[name]) + rng.uniform(-1.5, 1.5, 300))
+        parameters[name] = np.abs(scattered) if family.bounds(name)[0] == 0 else scattered
+    draws = family.random(None, rng, **parameters)
+    below, up_to = family.cdf_below(draws, **parameters), family.cdf(draws, **parameters)
+    assert np.all(below <= up_to + 1e-12)
+    assert stats.kstest(below + rng.random(300) * (up_to - below), "uniform").pvalue > 1e-5
+    variance = family.variance(**parameters)
+    assert np.all(variance >= 0)
+    assert np.isfinite(family.mean(**parameters)[np.isfinite(variance)]).all()
 
 
 def _moment_by_quadrature(family, parameters, function):

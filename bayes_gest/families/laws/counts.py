@@ -159,7 +159,7 @@ class BetaBinomial(Binomial):
 
 @dataclass(eq=False)
 class BetaNegativeBinomial(Discrete):
-    """The negative binomial law with a beta-distributed probability; its tail is y^-(2 + 1/tail)."""
+    """The negative binomial law with a beta probability; it falls as y^-(2 + 1 / tail)."""
 
     rate: Value
     tail: Value

@@ -20,6 +20,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.symbolic import FusibleSymbolicOp, FusibleSymbolicOpDerivative
 
+from bayes_gest.arrays import is_symbolic
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import jets
@@ -61,13 +62,13 @@ class Graph:
         elif self._distribution is not None:
             variable = self._distribution(**arguments)
             density = pm.logp(variable, y.astype(variable.dtype))
-        if not xp.is_symbolic(density) or density.ndim != y.ndim:
+        if not is_symbolic(density) or density.ndim != y.ndim:
             raise TypeError("it must give one PyTensor log-density for each value, with no sum")
         return variable, _without_checks(density)
 
     def log_density(self, *arguments: Number) -> Number:
         """Return the log-density at y and the named arguments, in any of the three forms."""
-        if xp.is_symbolic(*arguments):
+        if is_symbolic(*arguments):
             ndim = max(xp.as_tensor(argument).ndim for argument in arguments)
             tensors = [pt.atleast_Nd(xp.as_tensor(argument), n=ndim) for argument in arguments]
             # Stand-ins keep PyMC from taking the model's own variables for part of this law.

@@ -1,20 +1,23 @@
 """Poisson mixtures whose probabilities are integrals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number, with_nodes
 from bayes_gest.families.law import Shape
 from bayes_gest.families.laws.counts import NegativeBinomial, draw_poisson
-from bayes_gest.families.laws.numerical import Discrete, in_chunks
+from bayes_gest.families.laws.numerical import LONG_SUM, Discrete, in_chunks
 from bayes_gest.families.laws.positive import Hyperbolic, log_gamma_density
 from bayes_gest.families.quadrature import DEPTH, log_scaled_bessel_k
 from bayes_gest.families.values import Logged, Value
 
 _NODES = np.linspace(0.0, 1.0, 80)
+_SHORT = 200  # Up to this count the recursion costs less than the quadrature.
 
 
 @dataclass(eq=False)
@@ -57,9 +60,32 @@ class Delaporte(Discrete):
     dispersion: Value
 
     def log_density(self, y: Number) -> Number:
-        if xp.is_plain(y, self.steady.log, self.bursty.log, self.dispersion.log):
+        if not xp.is_plain(y, self.steady.log, self.bursty.log, self.dispersion.log):
+            return self._integrate(y)
+        if not np.max(y, initial=0) <= _SHORT:
             return in_chunks(self, Delaporte._integrate, y)
-        return self._integrate(y)
+        density = np.nan
+        for count, log_mass in self._recursion(y):
+            density = np.where(y == count, log_mass, density)
+        return density
+
+    def cdf(self, y: Any) -> Any:
+        if np.max(y, initial=0) > LONG_SUM:
+            return super().cdf(y)
+        return sum(np.exp(log_mass) * (count <= y) for count, log_mass in self._recursion(y))
+
+    def _recursion(self, y: Any) -> Iterator[tuple[int, Any]]:
+        """Yield each count up to the largest y with its log-probability: quick for small counts.
+
+        (k + 1) P(k + 1) = steady P(k) + size q sum_j q^j P(k - j), for the negative binomial's q.
+        """
+        q = special.expit(self.bursty.log + self.dispersion.log)
+        log_mass = NegativeBinomial(self.bursty, self.dispersion).log_zero() - self.steady.value
+        weight, history = self.dispersion.reciprocal * q, 1.0
+        for count in range(int(np.max(y, initial=0)) + 1):
+            yield count, log_mass
+            ratio = (self.steady.value + weight * history) / (count + 1)
+            log_mass, history = log_mass + np.log(ratio), 1 + q * history / ratio
 
     def _integrate(self, y: Number) -> Number:
         t, log_weights = self._rule(y)

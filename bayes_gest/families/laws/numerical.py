@@ -119,11 +119,13 @@ class Discrete(Law):
         long = (y > LONG_SUM) & self.smooth
         last = np.where(long, head, y)
         total, active = np.zeros(y.size), np.arange(y.size)
-        for counts in self._blocks(lambda: active.size):
+        for counts in self._blocks(y.size):
             masses = np.exp(take(self, y.shape, active).log_density(counts))
             total[active] += np.where(counts <= last[active], masses, 0.0).sum(axis=0)
             spent = (total[active] > 1 - 1e-8) & (masses[-1] < 1e-20)
             active = active[(last[active] > counts[-1]) & ~spent]
+            if not active.size:
+                break
         if long.any():
             total[long] += take(self, y.shape, long)._integrated_sum(head, y[long])
         return total
@@ -140,8 +142,8 @@ class Discrete(Law):
     def summed_moment(self, order: int, origin: Any) -> Any:
         """Return E (Y - origin)^order, for parameters that are vectors."""
         size = max(np.size(origin), int(np.prod(shape_of(self))))
-        mass, total, settled = 0.0, 0.0, False
-        for counts in self._blocks(lambda: 0 if settled else size):
+        mass = total = 0.0
+        for counts in self._blocks(size):
             masses = np.exp(self.log_density(counts))
             terms = masses * (counts - origin) ** order
             mass, total = mass + masses.sum(axis=0), total + terms.sum(axis=0)
@@ -149,22 +151,22 @@ class Discrete(Law):
             falling = (masses[-1] <= masses[-2]) & (mass > 1e-200)
             complete = mass > 1 - 1e-6
             spent = falling & (remainder <= np.where(complete, 1e-10, 1e-100) * total)
-            settled = bool(np.all(spent))
+            if np.all(spent):
+                break
         check_mass(mass)
         return total
 
-    def _blocks(self, wanted: Callable[[], int]) -> Iterator[np.ndarray]:
-        """Yield successive columns of counts for as long as any elements want them."""
+    def _blocks(self, size: int) -> Iterator[np.ndarray]:
+        """Yield successive columns of counts, to broadcast against `size` elements."""
         start = self.first
-        while size := wanted():
-            if start > 2**23:
-                raise NumericalError(
-                    "The sum over this law's probabilities does not settle. Either they do not "
-                    "add up to 1, or the counts are too large or too heavy-tailed to sum."
-                )
-            width = min(max(start // 2, 8), max(2**18 // size, 8))
+        while start < 2**23:
+            width = min(max(start // 2, 8), max(2**18 // max(size, 1), 8))
             yield np.arange(start, start + width, dtype=float)[:, None]
             start += width
+        raise NumericalError(
+            "The sum over this law's probabilities does not settle. Either they do not add up to "
+            "1, or the counts are too large or too heavy-tailed to sum."
+        )
 
     def _quantile(self, probability: np.ndarray) -> np.ndarray:
         """Bracket by doubling, then bisect: cdf(lower) < probability <= cdf(upper) throughout."""
