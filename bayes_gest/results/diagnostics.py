@@ -46,7 +46,7 @@ def _lagged_products(values: Array, lags: int) -> Array:
 
 
 def ljung_box(values: Array, lags: int) -> tuple[float, float]:
-    """Return Q = n (n + 2) sum r[k]^2 / pairs[k], and its p-value. With no gaps pairs[k] = n - k."""
+    """Return Q = n (n + 2) sum r[k]^2 / pairs[k], and its p-value; pairs[k] <= n - k."""
     seen = (~np.isnan(values)).astype(float)
     count, pairs = seen.sum(), _lagged_products(seen, lags)
     if not pairs.any():
@@ -57,7 +57,7 @@ def ljung_box(values: Array, lags: int) -> tuple[float, float]:
 
 
 def z_statistics(values: Array) -> dict[str, float]:
-    """Return normal scores for mean 0, variance 1, skewness 0 and kurtosis 3 (Royston and Wright)."""
+    """Test for mean 0, variance 1, skewness 0 and kurtosis 3, as Royston and Wright do."""
     spread = 2 / (9 * (len(values) - 1))
     return {
         "mean": np.sqrt(len(values)) * values.mean(),

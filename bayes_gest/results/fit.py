@@ -1,8 +1,9 @@
 """A posterior, and what can be done with it."""
 
+import os
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import arviz as az
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.errors import DataError
 from bayes_gest.inference.engine import Paths, Trace
-from bayes_gest.results import criteria, labelled, plots
+from bayes_gest.results import criteria, labelled, plots, storage
 from bayes_gest.results.checks import Seed, finite, finite_paths
 from bayes_gest.results.convergence import sampling_problems, summarise
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
+from bayes_gest.results.updating import Weighted, sampling_options
+from bayes_gest.series import Table
 
 
 class Fit(Result):
@@ -40,7 +43,8 @@ class Fit(Result):
 
     def __init__(self, model: Model, trace: Trace) -> None:
         self._trace = trace
-        super().__init__(model, sample_of(model, trace), int(trace.attrs["seed"]))
+        super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
+        self._weighted: Weighted | None = None
         self._waics: dict[bool, criteria.WAIC] = {}
 
     @cached_property
@@ -50,10 +54,7 @@ class Fit(Result):
         ``posterior`` holds the free static parameters. ``log_likelihood`` holds
         log p(y[t] | y[:t], parameters) at the times that have one, and is computed on first use.
         """
-        groups = labelled.sampler_groups(self._engine, self._trace)
-        groups["observed_data"] = labelled.observed_group(self._engine)
-        groups["log_likelihood"] = self._log_likelihood.to_dataset()
-        return xr.DataTree.from_dict(groups)
+        return xr.DataTree.from_dict(self._groups(with_log_likelihood=True))
 
     def summary(self) -> pd.DataFrame:
         """Return ArviZ's summary of the free static parameters, unrounded."""
@@ -160,6 +161,61 @@ class Fit(Result):
         """
         return self._label_forecast(self._draw_forecast(steps, data, random_seed))
 
+    def update(self, new_rows: Any) -> Self:
+        """Return the fit with later rows added, and the same priors. This fit is left as it is.
+
+        The draws are reweighted by how well each predicted the new rows. The model is sampled
+        again, with the same settings, when Pareto k says that the weights cannot be trusted.
+
+        Parameters
+        ----------
+        new_rows : DataFrame, Series or dict
+            The responses and covariates at times after the last.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> nile = bg.datasets.load("nile")
+        >>> model = bg.GaussianSSM("flow ~ rw()", nile.iloc[:-2])
+        >>> fit = model.fit(chains=2, random_seed=1, progressbar=False)
+        >>> fit.update(nile.iloc[-2:]).states().sizes["time"]
+        100
+        """
+        table = self._engine.observations.table.append(new_rows)
+        if (reweighted := self._reweighted(table)) is not None:
+            return reweighted
+        seed = int(self._rng(f"refit {len(table)}").integers(2**31))
+        options = sampling_options(self._trace)
+        return self._model.on(table).fit(**options, random_seed=seed, progressbar=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, its data and the draws to one netCDF file, for `bayes_gest.load`.
+
+        The file replaces any other at that path only once it is complete. ArviZ opens it too.
+        """
+        table, rows = self._engine.observations.table, self._model.reference_rows
+        saved = storage.Saved(self._model.specification(), table, rows, self._trace, self._weighted)
+        storage.write(path, saved, self._groups(with_log_likelihood="idata" in vars(self)))
+
+    def _reweighted(self, table: Table) -> Self | None:
+        """Carry the draws on to a longer table, if that can be done without sampling."""
+        model, rng = self._model.on(table), self._rng(f"update {len(table)}")
+        weighted = self._weighted or Weighted.equally(self._trace)
+        carried = weighted.carried(model.engine, len(self._engine.observations), rng)
+        trace = carried and carried.resampled()
+        if trace is None:
+            return None
+        fit = model.fit_class(model, trace)
+        fit._weighted = carried
+        return fit
+
+    def _groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
+        groups = labelled.sampler_groups(self._engine, self._trace)
+        groups["observed_data"] = labelled.observed_group(self._engine)
+        if with_log_likelihood:
+            groups["log_likelihood"] = self._log_likelihood.to_dataset().copy(deep=True)
+        return groups
+
     def _elements(self) -> dict[str, Array]:
         """Return the (chain, draw) values of each distinct element of the free parameters."""
         return {
@@ -182,9 +238,12 @@ class Fit(Result):
 
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self._trace)
+        method = self._trace.attrs["method"]
+        if self._weighted:
+            method = f"{method}, reweighted with Pareto k {self._trace.attrs['pareto_k']:.2f}"
         return (
             f"{type(self._model).__name__} fitted to {self._span()}: {chains} "
-            f"chain{'s' * (chains > 1)} of {draws:,} draws ({self._trace.attrs['method']})"
+            f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"
         )
 
     def _remarks(self) -> list[str]:
@@ -253,18 +312,6 @@ class Fit(Result):
             for name, path in parts.items()
             if name is not None and np.ptp(path, axis=1).any()
         }
-
-
-def sample_of(model: Model, trace: Trace) -> Sample:
-    """Lay a trace's chains end to end, and add the fixed parameters."""
-    chains, length = labelled.trace_shape(trace)
-    draws = {}
-    for name, values in {**trace.parameters, **trace.latent}.items():
-        if name in trace.parameters and not np.isfinite(values).all():
-            raise NumericalError(f"Some draws of `{name}` are not finite. Narrow its prior.")
-        draws[name] = values.reshape(chains * length, *values.shape[2:])
-    draws = model.engine.parameters.broadcast(draws, chains * length)
-    return Sample(draws, chains, np.arange(length))
 
 
 def derived_elements(derived: Draws, series: tuple[str, ...]) -> dict[str, Array]:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.engine import Engine, OneStep
-from bayes_gest.results import diagnostics, plots, residuals
+from bayes_gest.results import auxiliary, diagnostics, plots, residuals
 from bayes_gest.results.checks import Seed, choice, generator, whole_number
 from bayes_gest.results.forecasts import Forecast, draw_forecast, read_quantiles, tabulate
 from bayes_gest.results.labelled import to_dataset
@@ -113,8 +113,10 @@ class Result(ABC):
         1.0
         """
         kind = "standardised" if kind == "standardized" else kind
-        choice(kind, "kind", ("quantile", "pearson", "standardised"))
+        choice(kind, "kind", ("quantile", "pearson", "standardised", "auxiliary"))
         engine = self._engine
+        if kind == "auxiliary":
+            return auxiliary.label_statistics(engine, self._auxiliary_statistics())
         if kind == "quantile":
             table = self._quantile_residuals()
         else:
@@ -261,6 +263,13 @@ class Result(ABC):
     def _quantile_residuals(self) -> pd.DataFrame:
         values = residuals.quantile_residuals(self._one_step, self._rng("residuals"))
         return residuals.by_series(self._engine, values)
+
+    def _auxiliary_statistics(self) -> Array:
+        exact = auxiliary.exact_statistics(self._engine, self._sample.at_most(CHECKING_DRAWS))
+        if exact is not None:
+            return exact
+        y, quantile = self._engine.observations.values, self._quantile_residuals().to_numpy()
+        return auxiliary.approximate_statistics(y, self._one_step, quantile)
 
     def _forecast_sample(self) -> Sample:
         return self._sample

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.errors import warn
+from bayes_gest.errors import NumericalError, warn
+from bayes_gest.inference.engine import Engine, Trace
+from bayes_gest.results.labelled import trace_shape
 
 MOST_NUMBERS = 2**25
 """The size of a result that has a value for each draw and time: 268 MB."""
@@ -22,6 +24,17 @@ class Sample:
     draws: Draws
     chains: int
     labels: Array
+
+    @classmethod
+    def of(cls, engine: Engine, trace: Trace) -> "Sample":
+        """Lay a trace's chains end to end, and add the fixed parameters."""
+        chains, length = trace_shape(trace)
+        draws = {}
+        for name, values in {**trace.parameters, **trace.latent}.items():
+            if name in trace.parameters and not np.isfinite(values).all():
+                raise NumericalError(f"Some draws of `{name}` are not finite. Narrow its prior.")
+            draws[name] = values.reshape(chains * length, *values.shape[2:])
+        return cls(engine.parameters.broadcast(draws, chains * length), chains, np.arange(length))
 
     @classmethod
     def repeat(cls, values: Mapping[str, Array], count: int) -> "Sample":

@@ -1,5 +1,8 @@
 """Work that takes several fits, or makes them."""
 
+from bayes_gest.workflows.backtesting import backtest
 from bayes_gest.workflows.comparison import compare
+from bayes_gest.workflows.loading import load
+from bayes_gest.workflows.many import fit_many
 
-__all__ = ["compare"]
+__all__ = ["backtest", "compare", "fit_many", "load"]

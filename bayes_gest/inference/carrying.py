@@ -1,0 +1,87 @@
+"""Carry many draws at once past the end of the rows that they were fitted to."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, count_draws
+from bayes_gest.inference.forward import stack_dynamics, times
+from bayes_gest.inference.states import States
+from bayes_gest.inference.whitened import WhitenedStates
+from bayes_gest.kernels.gaussian import LinearSystem
+
+MOST_REMEMBERED_STATES = 30
+"""Beyond this, three matrices for each draw take too much memory to keep."""
+
+
+class Filters(NamedTuple):
+    """A Kalman filter for each of S draws, about to meet a row and that row's known inputs."""
+
+    mean: Array
+    cov: Array
+    transition: Array
+    state_cov: Array
+
+    @classmethod
+    def of(cls, states: States, draws: Draws, final: Array) -> "Filters":
+        """Start from each draw's stacked covariance and mean (S, m + 1, m)."""
+        size, count = states.size, count_draws(draws)
+        transition, loading, _ = stack_dynamics(states, draws, count)
+        return cls(
+            final[:, -1, :size],
+            final[:, :size, :size],
+            np.broadcast_to(transition, (count, size, size)),
+            loading @ loading.mT,
+        )
+
+    def run(
+        self, states: States, draws: Draws, y: Array, first: int, noise: Array, *, learn: bool
+    ) -> tuple[Array, "Filters"]:
+        """Return the log densities (S, rows) of y from row ``first`` on, and the filters after.
+
+        ``noise`` is the observations' covariance (S, rows, p, p). Unless the filters ``learn``
+        from each row, the densities are those of forecasts from ``first``.
+        """
+        mean, cov, transition, state_cov = self
+        offsets = states.predictor.offsets(draws, len(mean), slice(first, len(y)))
+        density = np.zeros((len(mean), len(y) - first))
+        for row, t in enumerate(range(first, len(y))):
+            if states.has_drift:
+                mean = mean + states.pushes(draws, t)
+            if (seen := ~np.isnan(y[t])).any():
+                design = states.design[t % len(states.design)][seen]
+                error = y[t, seen] - offsets[:, row, seen] - mean @ design.T
+                cross = design @ cov
+                spread = cross @ design.T + noise[:, row][:, seen][:, :, seen]
+                precision = np.linalg.inv(spread)
+                square = (error * times(precision, error)).sum(axis=1)
+                density[:, row] = -0.5 * (np.linalg.slogdet(2 * np.pi * spread)[1] + square)
+                if learn:
+                    gain = cross.mT @ precision
+                    mean, cov = mean + times(gain, error), cov - gain @ cross
+            mean = times(transition, mean)
+            cov = transition @ cov @ transition.mT + state_cov
+            cov = (cov + cov.mT) / 2
+        return density, self._replace(mean=mean, cov=cov)
+
+
+def first_rows(system: LinearSystem, count: int) -> LinearSystem:
+    """Return the system of the first rows, which knows nothing of the inputs that follow them."""
+    drift = system.drift[:count].copy()
+    drift[-1] = 0.0
+    return system._replace(
+        design=system.design[:count], obs_var=system.obs_var[:count], drift=drift
+    )
+
+
+def lengthen(
+    parts: Iterable[WhitenedStates], draws: Draws, rows: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Add shocks from their prior, for some more rows, to each part's latent array."""
+    latent = {}
+    for part in parts:
+        known = draws[part.key]
+        shocks = rng.standard_normal((len(known), rows * part.states.shocks))
+        latent[part.key] = np.concatenate([known, shocks], axis=1, dtype=known.dtype)
+    return latent

@@ -1,0 +1,145 @@
+"""A fit as one netCDF file, which holds only arrays and JSON.
+
+The groups ``posterior``, ``sample_stats`` and ``observed_data`` are for ArviZ. A fit is rebuilt
+from the root's attributes, from ``table``, and from ``trace`` (``weighted`` too, after an update).
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.errors import DataError
+from bayes_gest.inference.engine import Trace
+from bayes_gest.results.updating import SOURCE, Weighted, select
+from bayes_gest.series import Table
+
+FORMAT = 1
+
+_TRACE_PARTS = ("parameters", "stats", "latent")
+
+
+class Saved(NamedTuple):
+    """All that a file holds of a fit."""
+
+    specification: dict[str, Any]
+    table: Table
+    reference_rows: int
+    trace: Trace
+    weighted: Weighted | None
+
+
+def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Dataset]) -> None:
+    """Write a fit, and ArviZ's groups, so that the path never holds a partial file."""
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"`{path}` is a folder. Give the name of a file, such as fit.nc.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to `{path}`: there is no folder `{target.parent}`.")
+    attrs = {
+        "bayes_gest_format": FORMAT,
+        "specification": json.dumps(saved.specification),
+        "reference_rows": saved.reference_rows,
+    }
+    nodes = {"/": xr.Dataset(attrs=attrs), "table": saved.table.to_dataset()}
+    nodes |= {name: _for_netcdf(group) for name, group in groups.items()}
+    if saved.weighted is None:
+        nodes["trace"] = _pack(saved.trace)
+    else:
+        # The resampled latent arrays are copies of the weighted ones, and can be large.
+        nodes["trace"] = _pack(saved.weighted.trace)
+        arrays = {"log_ratios": saved.weighted.log_ratios, "kept": saved.trace.stats[SOURCE]}
+        nodes["weighted"] = xr.Dataset(
+            {name: ("sample", values.ravel()) for name, values in arrays.items()},
+            attrs={"pareto_k": saved.trace.attrs["pareto_k"]},
+        )
+    tree = xr.DataTree.from_dict(nodes)
+    # A checksum turns a damaged array into an error.
+    encoding = {
+        node.path: {k: {"fletcher32": True} for k, array in node.data_vars.items() if array.size}
+        for node in tree.leaves
+    }
+    partial = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
+    """Read a file whole, and close it."""
+    source = Path(path).expanduser()
+    source.open("rb").close()  # A missing or forbidden file keeps its usual error.
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", decode_cf=False) as tree:
+            _check_format(tree.attrs.get("bayes_gest_format"), path)
+            trace, weighted = _unpack(tree["trace"].to_dataset()), None
+            if "weighted" in tree.children:
+                group = tree["weighted"]
+                weighted = Weighted(trace, group["log_ratios"].values)
+                trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
+            table = Table.from_dataset(tree["table"].to_dataset().load())
+            specification = json.loads(tree.attrs["specification"])
+            return Saved(specification, table, int(tree.attrs["reference_rows"]), trace, weighted)
+    except DataError:
+        raise
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"`{path}` cannot be read as a saved fit: it is cut short, damaged, or not a netCDF "
+            f"file ({error}). Copy or save it again."
+        ) from error
+
+
+def _check_format(version: Any, path: object) -> None:
+    if not isinstance(version, int | np.integer):
+        raise DataError(
+            f"`{path}` was not written by `fit.save`. If it holds draws, `xarray.open_datatree` "
+            "will open it."
+        )
+    if version > FORMAT:
+        raise DataError(
+            f"`{path}` is in format {version}, which is newer than this release of bayes-gest "
+            f"reads ({FORMAT}). Upgrade bayes-gest."
+        )
+
+
+def _pack(trace: Trace) -> xr.Dataset:
+    """Number the arrays, since netCDF does not allow every name, and list the names in JSON."""
+    arrays = [(part, *item) for part in _TRACE_PARTS for item in getattr(trace, part).items()]
+    variables = {
+        f"array_{i}": ([f"array_{i}_axis_{axis}" for axis in range(values.ndim)], values)
+        for i, (_, _, values) in enumerate(arrays)
+    }
+    layout = {
+        "arrays": [(part, name, values.dtype.name) for part, name, values in arrays],
+        "attrs": {name: np.asarray(value).item() for name, value in trace.attrs.items()},
+    }
+    return xr.Dataset(variables, attrs={"layout": json.dumps(layout)})
+
+
+def _unpack(dataset: xr.Dataset) -> Trace:
+    layout = json.loads(dataset.attrs["layout"])
+    parts: dict[str, Any] = {part: {} for part in _TRACE_PARTS}
+    for i, (part, name, dtype) in enumerate(layout["arrays"]):
+        parts[part][name] = dataset[f"array_{i}"].values.astype(dtype, copy=False)
+    return Trace(**parts, attrs=layout["attrs"])
+
+
+def _for_netcdf(group: xr.Dataset) -> xr.Dataset:
+    """Do without time zones and very large integers, which netCDF lacks."""
+    index = group.indexes.get("time")
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        group = group.assign_coords(time=index.tz_convert(None))
+    large = {k: str(v) for k, v in group.attrs.items() if isinstance(v, int) and v >= 2**63}
+    return group.assign_attrs(large)

@@ -1,0 +1,89 @@
+"""Carry draws on to new rows by importance sampling."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.inference.engine import Engine, Trace
+from bayes_gest.results.criteria import smooth_weights
+from bayes_gest.results.labelled import trace_shape
+from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
+
+SOURCE = "source_draw"
+"""The sample statistic that says which of the sampler's draws a resampled one is."""
+
+_LEAST_EFFECTIVE_SHARE = 0.2
+"""Weights with a light tail can still sit on too few draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A sampler's own draws, weighted for the rows that came later.
+
+    Every update starts from these and not from resampled draws, so that Pareto k judges all the
+    rows since the last sampling, and the noise of resampling does not build up.
+    """
+
+    trace: Trace
+    log_ratios: Array
+    memory: Draws = field(default_factory=dict)
+
+    @classmethod
+    def equally(cls, trace: Trace) -> "Weighted":
+        """Start from a fresh trace."""
+        chains, draws = trace_shape(trace)
+        return cls(trace, np.zeros(chains * draws))
+
+    def carried(self, engine: Engine, start: int, rng: np.random.Generator) -> "Weighted | None":
+        """Weight the draws for the engine's rows from ``start`` on, if the engine can."""
+        sample = Sample.of(engine, self.trace)
+        # An engine that remembers where it stopped works on the new rows alone.
+        rows = len(engine.observations) - (start if self.memory and not self.trace.latent else 0)
+        size = max(CHUNK_NUMBERS // (rows * len(engine.observations.names)), 1)
+        parts = []
+        for first in range(0, len(sample), size):
+            chunk = slice(first, first + size)
+            part = engine.carry(start, take(sample.draws, chunk), take(self.memory, chunk), rng)
+            if part is None:
+                return None
+            parts.append(part)
+        ratios, latent, memory = zip(*parts, strict=True)
+        by_chain = {name: sample.by_chain(values) for name, values in _join(latent).items()}
+        trace = Trace(self.trace.parameters, self.trace.stats, by_chain, self.trace.attrs)
+        return Weighted(trace, self.log_ratios + np.concatenate(ratios), _join(memory))
+
+    def resampled(self) -> Trace | None:
+        """Return equally weighted draws, or None if the weights cannot be trusted."""
+        log_weights, k = smooth_weights(self.log_ratios)
+        weights, count = np.exp(log_weights), len(log_weights)
+        largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
+        if k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
+            return None
+        # Systematic resampling keeps the draws in order, so copies lie side by side, and the
+        # effective sample size of the result shows what they cost.
+        kept = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+        return select(self.trace, kept, k)
+
+
+def select(trace: Trace, kept: Array, pareto_k: float) -> Trace:
+    """Fill the chains again with the draws at the given positions, counted across chains."""
+    kept = kept.reshape(trace_shape(trace))
+    where = np.unravel_index(kept, kept.shape)
+    parameters, stats, latent = (
+        {name: values[where] for name, values in group.items()}
+        for group in (trace.parameters, trace.stats, trace.latent)
+    )
+    return Trace(parameters, stats | {SOURCE: kept}, latent, {**trace.attrs, "pareto_k": pareto_k})
+
+
+def sampling_options(trace: Trace) -> dict[str, Any]:
+    """Return the arguments of ``fit`` that made a trace, all but the seed."""
+    chains, draws = trace_shape(trace)
+    known = [name for name in ("method", "tune", "target_accept") if name in trace.attrs]
+    return {"chains": chains, "draws": draws, **{name: trace.attrs[name] for name in known}}
+
+
+def _join(parts: tuple[Draws, ...]) -> dict[str, Array]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

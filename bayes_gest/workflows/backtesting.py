@@ -1,0 +1,202 @@
+"""Forecast from each past origin, and score the forecasts."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.errors import ConvergenceWarning, DataError, warn
+from bayes_gest.results import Fit
+from bayes_gest.results.checks import finite, whole_number
+from bayes_gest.results.forecasts import Forecast, tabulate
+from bayes_gest.series import Table, TimeAxis
+from bayes_gest.workflows import scores
+from bayes_gest.workflows.origins import Origins
+from bayes_gest.workflows.progress import progress
+from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
+
+_FORECAST_DRAWS = 1000
+_QUANTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+_COVERAGES = {f"coverage_{100 * mass:.0f}": mass for mass in scores.COVERAGES}
+_SCORES = ["log_score", "crps", *_COVERAGES]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Forecasts from rolling origins, and their scores.
+
+    Attributes
+    ----------
+    forecasts : pandas.DataFrame
+        A row for each origin (the last time seen), horizon and series: the forecast's mean and
+        quantiles, what was observed, and the scores.
+    lfo : arviz.ELPDData
+        The one-step leave-future-out score, for ``az.compare``.
+    refits : pandas.Index
+        The origins at which the model was sampled. Between them, its draws were reweighted.
+    """
+
+    forecasts: pd.DataFrame
+    lfo: az.ELPDData
+    refits: pd.Index
+
+    def summary(self) -> pd.DataFrame:
+        """Return the mean scores by horizon (and series), and ``n``, the number of forecasts.
+
+        A higher log score and a lower CRPS are better. For several series the log score is that
+        of the whole row.
+        """
+        several = self.forecasts["series"].nunique() > 1
+        groups = self.forecasts.groupby(["series", "horizon"] if several else "horizon")
+        return groups[_SCORES].mean().assign(n=groups["observed"].count())
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, border=0)
+        return f"<div><p>{self._headline()}</p>{table}</div>"
+
+    def _headline(self) -> str:
+        return (
+            f"Backtest from {self.forecasts['origin'].nunique()} origins, sampled at "
+            f"{len(self.refits)}. Leave-future-out elpd {self.lfo.elpd:.2f} (se {self.lfo.se:.2f})."
+        )
+
+
+def backtest(
+    model: Any,
+    start: Any = None,
+    horizon: int = 1,
+    *,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Backtest:
+    """Forecast from every origin since ``start``, using only the data up to that origin.
+
+    Default priors and encodings are made afresh whenever the model is sampled. Covariates after
+    an origin are taken as known.
+
+    Parameters
+    ----------
+    model
+        An unfitted model of the whole series.
+    start : time or int, optional
+        The first time to forecast. An integer that is not one of the times is the number of rows
+        to fit first. By default the last fifth of the series is forecast.
+    horizon : int
+        How many steps ahead to forecast from each origin.
+    random_seed : int, optional
+        Each origin's seeds come from this and its position alone.
+    progressbar : bool
+        Whether to show progress.
+    **options
+        For ``model.fit``, such as ``draws`` and ``chains``.
+
+    Returns
+    -------
+    Backtest
+        With ``summary()``, ``forecasts``, ``lfo`` and ``refits``.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+    >>> result = bg.backtest(model, start=97, horizon=2, chains=2, progressbar=False)
+    >>> result.summary()["n"].tolist()
+    [3, 2]
+    """
+    if not hasattr(model, "rebuilt"):
+        advice = " Pass `fit.model`." if hasattr(model, "model") else ""
+        raise ValueError(
+            f"`backtest` takes an unfitted model, not a {type(model).__name__}.{advice}"
+        )
+    check_options(options)
+    table = model.engine.observations.table
+    first, horizon = _first_origin(start, table.axis), whole_number(horizon, "horizon")
+    if first + horizon > len(table):
+        raise DataError(
+            f"`horizon` is {horizon}, but only {len(table) - first} times are left from "
+            f"{table.axis.label(first)}. Choose an earlier `start` or a shorter horizon."
+        )
+    if not model.engine.scored[first:].any():
+        raise DataError(
+            f"Nothing is observed from {table.axis.label(first)} on, so none is scored."
+        )
+
+    origins = Origins(model, start_seed(random_seed), options)
+    count = len(table) - first
+    with progress("Backtesting", 2 * count, progressbar) as report:
+        origins.report = lambda origin: report(origin - first)
+        lfo = origins.leave_future_out(first)
+        fit, tables, refits = origins.fits[first], [], []
+        for origin in range(first, len(table)):
+            with origins.at(origin):
+                found = origins.fits.pop(origin, None) or fit._reweighted(table.head(origin))
+            fit = found or origins.fit(origin)
+            if fit._weighted is None:
+                refits.append(origin - 1)
+            rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
+            with origins.at(origin):
+                tables.append(_score(fit, table.head(min(origin + horizon, len(table))), rng))
+            report(count + len(tables))
+
+    if origins.unreliable:
+        origin, problems = min(origins.unreliable.items())
+        warn(
+            f"{len(origins.unreliable)} of the backtest's fits may be unreliable, the first with "
+            f"the data up to {table.axis.label(origin - 1)}. {' '.join(problems)}",
+            ConvergenceWarning,
+        )
+    return Backtest(pd.concat(tables, ignore_index=True), lfo, table.axis.index[refits])
+
+
+def _first_origin(start: Any, axis: TimeAxis) -> int:
+    """Return the number of rows before the first forecast."""
+    counts_rows = isinstance(start, Integral) and not isinstance(start, bool)
+    if counts_rows and axis.index.dtype.kind in "if":
+        counts_rows = start not in axis.index
+    if start is None:
+        first = len(axis) - max(len(axis) // 5, 1)
+    else:
+        first = int(start) if counts_rows and start < len(axis) else axis.position(start)
+    if first < 1:
+        raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
+    return first
+
+
+def _score(fit: Fit, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
+    """Forecast the rows that ``actual`` adds to a fit's, and score them."""
+    engine, sample = fit._engine, fit._sample.at_most(_FORECAST_DRAWS)
+    origin, names = len(engine.observations), engine.observations.names
+    rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
+    later = engine.on(actual)
+    observed, scored = later.observations.values[origin:], later.scored[origin:]
+
+    def forecast(draws: Draws) -> dict[str, Array]:
+        responses, paths = engine.forecast(draws, future, rng)
+        finite(responses, "The forecast", actual.axis, rows)
+        return {"responses": responses, "density": engine.forecast_density(draws, actual, paths)}
+
+    # The size of a chunk decides the random numbers, so it may not depend on later rows.
+    parts = sample.collect(forecast, engine.observations.values.size)
+    log_score = logsumexp(np.where(scored, parts["density"], 0), axis=0) - np.log(len(sample))
+    finite(log_score[None], "The log score", actual.axis, rows)
+    draws = parts["responses"]
+    by_step = {
+        "observed": observed,
+        "log_score": np.where(scored, log_score, np.nan)[:, None],
+        "crps": scores.crps(draws, observed),
+        **{name: scores.coverage(draws, observed, mass) for name, mass in _COVERAGES.items()},
+    }
+    table = tabulate(Forecast(draws, {}, actual.axis.index[origin:], sample), names, _QUANTILES)
+    table.insert(0, "origin", actual.axis.index[origin - 1])
+    table.insert(1, "horizon", np.tile(rows - origin + 1, len(names)))
+    missing = np.isnan(observed)
+    return table.assign(**{k: np.where(missing, np.nan, v).T.ravel() for k, v in by_step.items()})

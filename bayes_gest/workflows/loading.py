@@ -1,0 +1,49 @@
+"""Bring a saved fit back."""
+
+import os
+from typing import Any
+
+from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.models import restore
+from bayes_gest.results import Fit, storage
+
+
+def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
+    """Read a fit that ``fit.save`` wrote. The file holds only data, and loading runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file.
+    family : Family, optional
+        The custom family that the model used, if any: a file cannot hold its code.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import bayes_gest as bg
+    >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+    >>> fit = model.fit(chains=2, random_seed=1, progressbar=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/nile.nc")
+    ...     bg.load(f"{folder}/nile.nc").summary().equals(fit.summary())
+    True
+    """
+    saved = storage.read(path)
+    try:
+        model = restore(saved.specification, saved.table, saved.reference_rows, family=family)
+    except (DataError, FormulaError) as error:
+        raise type(error)(f"The model in `{path}` cannot be rebuilt. {error}") from error
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The statement of the model in `{path}` is damaged ({error!r})."
+        ) from error
+    wanted = {item.name: item.shape for item in model.engine.parameters.free}
+    if wanted != {name: draws.shape[2:] for name, draws in saved.trace.parameters.items()}:
+        raise DataError(
+            f"The draws in `{path}` are of {sorted(saved.trace.parameters)}, which do not match "
+            f"the parameters of its model, {sorted(wanted)}."
+        )
+    fit = model.fit_class(model, saved.trace)
+    fit._weighted = saved.weighted
+    return fit

@@ -1,0 +1,270 @@
+"""Fit one model to many series."""
+
+import hashlib
+import json
+import os
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import pandas as pd
+from joblib import cpu_count
+
+from bayes_gest.errors import DataError, warn
+from bayes_gest.inference.engine import Trace
+from bayes_gest.results import Fit, storage
+from bayes_gest.results.protocol import Model
+from bayes_gest.workflows.pool import LocalPool
+from bayes_gest.workflows.progress import progress
+from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
+
+# PyTensor's compiler and Python's warning filters are not safe to share between threads.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Fits(dict[Any, Fit]):
+    """The fits that succeeded, by name, in the order given.
+
+    Attributes
+    ----------
+    failures : dict
+        For each series that has no fit, the error as text.
+    warnings : dict
+        For each series that gave any, the list of its warnings.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.failures: dict[Any, str] = {}
+        self.warnings: dict[Any, list[str]] = {}
+
+    def __repr__(self) -> str:
+        return (
+            f"Fits of {len(self)} series; {len(self.failures)} more in `failures`, and "
+            f"{len(self.warnings)} in `warnings`"
+        )
+
+
+def fit_many(
+    build: Callable[[Any], Any],
+    frames: Any,
+    executor: Any = None,
+    directory: str | os.PathLike[str] | None = None,
+    *,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Fits:
+    """Fit a model to each of many series, in parallel. A series that fails does not stop the rest.
+
+    Parameters
+    ----------
+    build : callable
+        Takes one frame and returns its model. A lambda will do.
+    frames : dict, list or pandas groupby
+        The data of each series. A list's are named by position.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to fit; it is left running. By default, a local process for each core.
+    directory : str or path, optional
+        Each fit is saved here as it finishes, and a rerun reads those whose model, data and
+        settings are unchanged.
+    random_seed : int, optional
+        Each series' seed comes from this and its name alone.
+    progressbar : bool
+        Whether to show progress.
+    **options
+        For ``model.fit``, such as ``draws`` and ``chains``.
+
+    Returns
+    -------
+    dict of Fit
+        By name. Its attributes ``failures`` and ``warnings`` hold the messages of each series.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import bayes_gest as bg
+    >>> nile = bg.datasets.load("nile")
+    >>> frames = {"early": nile.iloc[:50], "late": nile.iloc[50:]}
+    >>> with ThreadPoolExecutor(1) as executor:
+    ...     fits = bg.fit_many(
+    ...         lambda frame: bg.GaussianSSM("flow ~ 1", frame), frames, executor, progressbar=False
+    ...     )
+    >>> list(fits), fits.failures
+    (['early', 'late'], {})
+    """
+    if not callable(build):
+        raise ValueError("`build` must be a function that takes one frame and returns a model.")
+    named = _name_frames(frames)
+    check_options(options)
+    options = {"cores": 1, **options}
+    seed = start_seed(random_seed)
+    settings = {name: value for name, value in options.items() if name != "cores"}
+    request = json.dumps({**settings, "random_seed": random_seed}, sort_keys=True, default=str)
+    folder = None if directory is None else Path(directory).expanduser()
+    shipped = _ship(build)
+    done = Fits()
+
+    with (
+        _running(executor, len(named)) as pool,
+        progress("Fitting", len(named), progressbar) as report,
+    ):
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+        pending: dict[Future[Any], Any] = {}
+        try:
+            for name, frame in named.items():
+                with _reporting(done, name):
+                    if folder and (found := _resume(build, frame, _file(folder, name), request)):
+                        done[name], done.warnings[name] = found
+                    else:
+                        own = {**options, "random_seed": seed_for(seed, _spell(name))}
+                        pending[pool.submit(_fit_one, shipped, frame, own)] = name
+                report(len(done) + len(done.failures))
+            for future in as_completed(pending):
+                name, fit = pending.pop(future), None
+                with _reporting(done, name):
+                    trace, messages = future.result()
+                    with _recording():
+                        model = build(named[name])
+                    attrs = {**trace.attrs, "request": request, "warnings": json.dumps(messages)}
+                    fit = done[name] = model.fit_class(model, replace(trace, attrs=attrs))
+                    done.warnings[name] = messages
+                if folder and fit is not None:
+                    _keep(fit, _file(folder, name), done.warnings[name])
+                report(len(done) + len(done.failures))
+        finally:
+            for future in pending:
+                future.cancel()
+    return _in_order(done, list(named))
+
+
+def _fit_one(build: bytes, frame: Any, options: dict[str, Any]) -> tuple[Trace, list[str]]:
+    """Run on a worker. Only arrays and text go back."""
+    with _recording() as caught:
+        model = cloudpickle.loads(build)(frame)
+        if not hasattr(model, "fit_class"):
+            raise TypeError(f"`build` must return an unfitted model, not a {type(model).__name__}.")
+        trace = model.fit(**options, progressbar=False)._trace
+    return trace, list(dict.fromkeys(str(warning.message) for warning in caught))
+
+
+def _ship(build: Callable[[Any], Any]) -> bytes:
+    try:
+        return cloudpickle.dumps(build)
+    except Exception as error:
+        raise ValueError(
+            f"`build` cannot be sent to the workers ({error}). Do not let it refer to an open "
+            "file, a connection or a lock."
+        ) from error
+
+
+def _name_frames(frames: Any) -> dict[Any, Any]:
+    if isinstance(frames, pd.api.typing.DataFrameGroupBy | pd.api.typing.SeriesGroupBy):
+        frames = dict(iter(frames))
+    elif isinstance(frames, list | tuple | Iterator):
+        frames = dict(enumerate(frames))
+    if not isinstance(frames, Mapping):
+        raise ValueError(
+            f"`frames` must be a dict, a list or a pandas groupby, not a {type(frames).__name__}. "
+            'Split one long frame with `frame.groupby("name")`.'
+        )
+    if len({_spell(name) for name in frames}) < len(frames):
+        raise ValueError("Two series have names that read the same, as 1 and '1' do. Rename one.")
+    return dict(frames)
+
+
+def _spell(name: Any) -> str:
+    """Write a name the same way whether its parts are Python's types or NumPy's."""
+    return str([_spell(part) for part in name]) if isinstance(name, tuple) else str(name)
+
+
+def _file(folder: Path, name: Any) -> Path:
+    """Name a file readably. The hash parts names that differ only in case or punctuation."""
+    readable = "-".join(re.findall(r"\w+", _spell(name), re.ASCII))[:60]
+    return folder / f"{readable}_{hashlib.sha256(_spell(name).encode()).hexdigest()[:10]}.nc"
+
+
+def _resume(
+    build: Callable[[Any], Model], frame: Any, path: Path, request: str
+) -> tuple[Fit, list[str]] | None:
+    """Return a saved fit and its warnings, if it is the very fit that is asked for."""
+    try:
+        saved = storage.read(path)
+    except (FileNotFoundError, DataError):
+        return None
+    with _recording():
+        model = build(frame)
+    if (
+        saved.trace.attrs.get("request") == request
+        and saved.specification == json.loads(json.dumps(model.specification()))
+        and saved.table.to_dataset().identical(model.engine.observations.table.to_dataset())
+    ):
+        return model.fit_class(model, saved.trace), json.loads(str(saved.trace.attrs["warnings"]))
+    return None
+
+
+def _keep(fit: Fit, path: Path, messages: list[str]) -> None:
+    """Save a fit. A full disk must not cost the fits that are in memory."""
+    try:
+        fit.save(path)
+    except (OSError, RuntimeError) as error:
+        messages.append(f"The fit could not be saved, so a rerun will repeat it: {error}")
+
+
+@contextmanager
+def _running(executor: Any, tasks: int) -> Iterator[Executor]:
+    if executor is None:
+        with LocalPool(max(min(cpu_count(), tasks), 1)) as pool:
+            yield pool
+    elif hasattr(executor, "get_executor"):
+        yield executor.get_executor(pure=False)
+    elif hasattr(executor, "submit") and not isinstance(executor, type):
+        yield executor
+    else:
+        raise ValueError(
+            f"`executor` must be a concurrent.futures executor or a Dask client, not {executor!r}."
+        )
+
+
+@contextmanager
+def _recording() -> Iterator[list[warnings.WarningMessage]]:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        yield caught
+
+
+@contextmanager
+def _reporting(done: Fits, name: Any) -> Iterator[None]:
+    try:
+        yield
+    except BrokenExecutor:
+        done.failures[name] = "A worker process died, perhaps for want of memory."
+    except Exception as error:
+        done.failures[name] = f"{type(error).__name__}: {error}"
+
+
+def _in_order(done: Fits, names: list[Any]) -> Fits:
+    """Undo the order of finishing, and give one warning for all the series."""
+    fits = Fits()
+    fits.update({name: done[name] for name in names if name in done})
+    fits.failures = {name: done.failures[name] for name in names if name in done.failures}
+    fits.warnings = {name: done.warnings[name] for name in names if done.warnings.get(name)}
+    parts = []
+    for name, error in list(fits.failures.items())[:1]:
+        count = f"{len(fits.failures)} of {len(names)} series"
+        parts.append(f"{count} failed (see `.failures`). For `{name}`: {error}")
+    for name, messages in list(fits.warnings.items())[:1]:
+        count = f"{len(fits.warnings)} of {len(names)} series"
+        parts.append(f"{count} gave warnings (see `.warnings`). For `{name}`: {messages[0]}")
+    if parts:
+        warn("\n".join(parts))
+    return fits

@@ -1,0 +1,29 @@
+"""Scores of forecast draws against what happened."""
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+
+COVERAGES = (0.5, 0.8, 0.95)
+
+
+def crps(draws: Array, observed: Array) -> Array:
+    """Return E|X - y| - E|X - X'| / 2 for draws (S, ...), without bias, by sorting them."""
+    count = len(draws)
+    errors = np.sort(draws - observed, axis=0)
+    ranks = 2 * np.arange(1, count + 1) - count - 1
+    spread = np.tensordot(ranks, errors, axes=1) / max(count * (count - 1), 1)
+    return np.abs(errors).mean(axis=0) - spread
+
+
+def coverage(draws: Array, observed: Array, mass: float) -> Array:
+    """Return 1 where the central interval of the draws holds the observation, and otherwise 0.
+
+    A count on the interval's edge gets the share of its probability that lies inside, so that a
+    calibrated forecast of counts covers at the nominal rate and no higher.
+    """
+    below, cdf = (draws < observed).mean(axis=0), (draws <= observed).mean(axis=0)
+    lower, upper = (1 - mass) / 2, (1 + mass) / 2
+    inside = np.maximum(np.minimum(cdf, upper) - np.maximum(below, lower), 0)
+    tied = cdf > below
+    return np.where(tied, inside / np.where(tied, cdf - below, 1), (lower <= cdf) & (cdf <= upper))
