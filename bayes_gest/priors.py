@@ -12,7 +12,6 @@ from pymc.distributions.transforms import _default_transform
 from bayes_gest.arrays import INTERPRETED, Array, Hold, Tensor, evaluate, keep
 from bayes_gest.errors import FormulaError, suggest
 
-
 _DISTRIBUTIONS: dict[str, Any] = {
     name: getattr(pm, name)
     for name in [*pm.distributions.continuous.__all__, "LKJCorr"]

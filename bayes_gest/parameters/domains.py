@@ -225,7 +225,6 @@ class Stationary(Domain):
             name,
             dims=dims,
             default_transform=_PartialAutocorrelations(self, shape[-1]),
-            initval=np.zeros(shape),
         )
 
 

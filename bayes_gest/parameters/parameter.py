@@ -18,6 +18,7 @@ class Parameter:
     """A named array with a prior, or with a fixed value in its place.
 
     ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
+    ``other_starts`` are worth a look where the likelihood has several peaks.
     ``coords`` maps each dimension, in order, to its labels.
     """
 
@@ -27,6 +28,7 @@ class Parameter:
     domain: Domain = REAL
     coords: Coords = field(default_factory=dict)
     scale: Any = 1.0
+    other_starts: Sequence[Any] = ()
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -37,7 +37,9 @@ class Parameters(Mapping[str, Parameter]):
         }
         self.size = sum(item.size for item in self.free)
         ends = np.cumsum([item.size for item in self.free], dtype=int).tolist()
-        self.slices = {p.name: slice(end - p.size, end) for p, end in zip(self.free, ends, strict=True)}
+        self.slices = {
+            p.name: slice(end - p.size, end) for p, end in zip(self.free, ends, strict=True)
+        }
         self._priors = {p.name: p.prior for p in self.values() if isinstance(p.prior, Prior)}
         self.domains: dict[str, Domain] = {
             p.name: p.domain.under(self._priors[p.name], p.name) if within_priors else p.domain
@@ -135,18 +137,25 @@ class Parameters(Mapping[str, Parameter]):
         jacobian: Tensor = 0.0
         for item in self.free:
             part = free[..., self.slices[item.name]]
-            values[item.name], own = self.domains[item.name].constrain(part, item.shape, values, hold)
+            values[item.name], own = self.domains[item.name].constrain(
+                part, item.shape, values, hold
+            )
             jacobian = jacobian + own
         return values, jacobian
 
     def unconstrain(self, values: Values) -> Array:
         """Invert `constrain` for one set of values."""
-        parts = [self.domains[p.name].unconstrain(np.asarray(values[p.name]), values) for p in self.free]
+        parts = [
+            self.domains[p.name].unconstrain(np.asarray(values[p.name]), values) for p in self.free
+        ]
         return np.concatenate([np.zeros(0), *parts])
 
-    def start(self) -> Array:
+    def start(self, **changes: Any) -> Array:
         """Return the free numbers of the starting values, or 0 where a prior excludes them."""
-        starts = {p.name: np.broadcast_to(p.start, p.shape).astype(float) for p in self.free}
+        starts = {
+            p.name: np.broadcast_to(changes.get(p.name, p.start), p.shape).astype(float)
+            for p in self.free
+        }
         free = self.unconstrain({**self.fixed, **starts})
         return np.where(np.isfinite(free), free, 0.0)
 

@@ -1,0 +1,1 @@
+"""Numba functions on arrays. Nothing here knows PyMC or pandas."""

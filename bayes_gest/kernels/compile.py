@@ -1,0 +1,92 @@
+"""How kernels are compiled: once, lazily, for the one signature that their annotations give."""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, cast, get_args, get_origin, get_type_hints
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Slot(NamedTuple):
+    """The type of one argument or result of a kernel."""
+
+    dtype: str
+    ndim: int
+
+
+Vector = Annotated[NDArray[np.float64], Slot("float64", 1)]
+Matrix = Annotated[NDArray[np.float64], Slot("float64", 2)]
+Stack = Annotated[NDArray[np.float64], Slot("float64", 3)]
+Stacks = Annotated[NDArray[np.float64], Slot("float64", 4)]
+Indices = Annotated[NDArray[np.int64], Slot("int64", 1)]
+
+_SCALARS = {float: Slot("float64", 0), int: Slot("int64", 0), bool: Slot("bool", 0)}
+# Fused multiply-add only: the other fast-math flags would break the tests for NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_COMPILING = threading.RLock()
+
+
+def _slot(annotation: Any) -> Slot:
+    return _SCALARS.get(annotation) or annotation.__metadata__[0]
+
+
+class Kernel:
+    """A function compiled on first use, and cached on disk.
+
+    Array arguments are declared read-only and contiguous. One compilation then serves NumPy
+    callers, graph constants and shared data alike.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        hints = get_type_hints(function, include_extras=True)
+        result = hints.pop("return")
+        self.inputs = {name: _slot(hints[name]) for name in inspect.signature(function).parameters}
+        self.returns_tuple = get_origin(result) is tuple
+        self.outputs = [_slot(x) for x in (get_args(result) if self.returns_tuple else [result])]
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        """The Numba dispatcher, with its only signature compiled."""
+        signature = tuple(
+            numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
+            if ndim
+            else numba.from_dtype(np.dtype(dtype))
+            for dtype, ndim in self.inputs.values()
+        )
+        with _COMPILING:
+            options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+            return numba.njit([signature], **options)(self.function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(
+            *[
+                np.ascontiguousarray(value, dtype) if ndim else np.dtype(dtype).type(value)
+                for value, (dtype, ndim) in zip(arguments, self.inputs.values(), strict=True)
+            ]
+        )
+
+    def __reduce__(self) -> str:
+        return self.function.__qualname__
+
+
+def kernel(function: Callable[..., Any]) -> Kernel:
+    """Make an entry point, called from Python or wrapped in an Op."""
+    return Kernel(function)
+
+
+def helper[F: Callable[..., Any]](function: F) -> F:
+    """Compile a step that only kernels call. It may allocate and return arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast("F", numba.njit(**options)(function))
+
+
+def step[F: Callable[..., Any]](function: F) -> F:
+    """Compile a step of a time loop. It may not allocate, and so counts no references."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
+    return cast("F", numba.njit(**options)(function))

@@ -1,0 +1,34 @@
+"""Ops that start state paths and build them: from pushes, and from whitened noise."""
+
+from bayes_gest.kernels.covariance import (
+    cholesky,
+    cholesky_adjoint,
+    stationary_cov,
+    stationary_cov_adjoint,
+)
+from bayes_gest.kernels.propagate import propagate, propagate_adjoint
+from bayes_gest.kernels.whiten import whiten, whiten_adjoint
+from bayes_gest.kernels.whiten_scalar import whiten_scalar, whiten_scalar_adjoint
+from bayes_gest.ops.kernel import KernelOp
+
+CHOLESKY = KernelOp(cholesky, ["root"], cholesky_adjoint, ["cov"])
+
+STATIONARY_COV = KernelOp(
+    stationary_cov, ["cov"], stationary_cov_adjoint, ["transition", "state_cov"]
+)
+
+PROPAGATE = KernelOp(propagate, ["states"], propagate_adjoint, ["transition", "push"])
+
+WHITEN = KernelOp(
+    whiten,
+    ["signal", "terms", "shocks", "states", "pivots", "gains", "targets", "information"],
+    whiten_adjoint,
+    ["z", "shift", "transition", "loading", "start"],
+)
+
+WHITEN_SCALAR = KernelOp(
+    whiten_scalar,
+    ["states", "terms", "shocks", "record"],
+    whiten_scalar_adjoint,
+    ["z", "shift", "system"],
+)
