@@ -61,14 +61,18 @@ def code_effects(
     return products, labels
 
 
+def safe_name(name: str) -> str:
+    """Respell a name so that netCDF and PyMC allow it."""
+    name = re.sub(r" ?/ ?", " over ", name)
+    # PyMC reads "::" as a nested model and a trailing "__" as a transformed variable.
+    return re.sub(r"[\x00-\x1f\x7f]|::+|__+$", "_", name).strip() or "_"
+
+
 def name_products(products: Sequence[Product]) -> tuple[str, ...]:
     """Give each column a distinct name that netCDF allows."""
     names: dict[str, None] = {}
     for product in products:
-        name = ":".join(map(_name, product)) or "intercept"
-        name = re.sub(r" ?/ ?", " over ", name)
-        # PyMC reads "::" as a nested model and a trailing "__" as a transformed variable.
-        name = re.sub(r"[\x00-\x1f\x7f]|::+|__+$", "_", name).strip() or "_"
+        name = safe_name(":".join(map(_name, product)) or "intercept")
         numbered = (f"{name}_{number}" for number in itertools.count(2))
         names[next(n for n in itertools.chain([name], numbered) if n not in names)] = None
     return tuple(names)

@@ -1,0 +1,1 @@
+"""Formulas, and the terms that they may name."""

@@ -1,0 +1,191 @@
+"""Autoregressions and ARIMA processes.
+
+Both use the form whose first state is the process and whose later states hold what the past adds
+to its later values. A flat start is then flat on the first values, whatever the coefficients.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, matmul, namespace
+from bayes_gest.errors import DataError
+from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.terms.term import Context, Shock, Term
+
+_HIGHEST_ORDER = 60
+
+
+def _lag_parameter(context: Context, what: str, order: int, start: float, sign: float) -> Parameter:
+    """Make the coefficients of a stable polynomial, or of any polynomial if ``sign`` is 0."""
+    name = f"{context.name}_{what}"
+    if order == 1:
+        prior = Prior("Uniform", lower=-1.0, upper=1.0) if sign else Prior("Normal", mu=0, sigma=1)
+        bounds = Interval(-1.0, 1.0) if sign else REAL
+        return Parameter(name, prior, start, bounds, context.series, 0.2, [-0.5, 0.0, 0.5, 0.9])
+    first = np.eye(order)[0]
+    prior = Prior("Normal", mu=0.0, sigma=0.5 + 0.5 * first)
+    domain: Domain = Stationary(sign) if sign else REAL
+    coords = {**context.series, f"{name}_lag": range(1, order + 1)}
+    return Parameter(name, prior, start * first, domain, coords, 0.2)
+
+
+def _column(coefficients: Tensor, order: int, rows: int, spacing: int = 1) -> Tensor:
+    """Place the coefficients of lags ``spacing``, 2 ``spacing``, ... in a vector over lags 0, 1, ..."""
+    places = np.eye(rows)[:, spacing : spacing * order + 1 : spacing]
+    return places[:, 0] * coefficients if order == 1 else matmul(places, coefficients)
+
+
+def _companion(phi: Tensor, size: int) -> Tensor:
+    return phi[:, None] * np.eye(1, size) + np.eye(size, k=1)
+
+
+class Autoregression(Term):
+    """x[t] = sum_j phi[j] x[t - j] + drivers[t] + leverage on asinh(y[t - 1]) + noise.
+
+    In a stationary process the inputs are centred on their sample means, so that it has mean 0
+    and the intercept stays the predictor's average.
+    """
+
+    keyword = "ar"
+    shocks = (Shock("sd", order=0),)
+
+    def __init__(
+        self,
+        context: Context,
+        order: Any = 1,
+        stationary: Any = True,
+        leverage: Any = False,
+        drivers: Any = (),
+    ) -> None:
+        super().__init__(context)
+        self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
+        if context.flag("stationary", stationary):
+            self.stationary = range(self.size)
+        else:
+            self.diffuse = range(self.size)
+        self.has_feedback = context.flag("leverage", leverage)
+        drivers = drivers if isinstance(drivers, tuple) else (drivers,)
+        self.drivers = [context.covariate("drivers", driver) for driver in drivers]
+        if len(set(self.drivers)) < len(self.drivers):
+            raise context.error("a driver is given twice")
+        if leverage and not np.nanmin(context.responses) < 0 <= np.nanmax(context.responses):
+            raise context.error("leverage needs a response with both signs, such as returns")
+        raw = self._raw(context.table, context.responses, np.flatnonzero(context.observed))
+        self._means = {what: np.nanmean(x, axis=0) * bool(stationary) for what, x in raw.items()}
+        self._sizes = {what: np.nanstd(x, axis=0) for what, x in raw.items()}
+        extras = ["leverage"] * leverage + [driver.text for driver in self.drivers]
+        self.description = f"{'' if stationary else 'free '}AR({self.size})"
+        self.description += f" driven by {', '.join(extras)}" if extras else ""
+
+    def coefficients(self) -> dict[str, Parameter]:
+        return {"phi": _lag_parameter(self.context, "phi", self.size, 0.7, bool(self.stationary))}
+
+    def transition(self, own: Values) -> Tensor:
+        if self.size == 1:
+            return own["phi"][None, None]
+        return _companion(own["phi"], self.size)
+
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        return np.eye(self.size, 1)
+
+    def effects(self) -> dict[str, Parameter]:
+        context, effects = self.context, {}
+        labels = {"leverage": ["negative", "positive"], "drivers": [d.text for d in self.drivers]}
+        for what, sizes in self._sizes.items():
+            name = f"{self.name}_{what}"
+            size = context.per_series(context.scale.spread[:, None] / np.where(sizes > 0, sizes, 1))
+            dim = "sign" if what == "leverage" else f"{self.name}_driver"
+            coords = {**context.series, dim: labels[what]}
+            prior = Prior("Normal", mu=0.0, sigma=size)
+            effects[what] = Parameter(name, prior, 0.0, REAL, coords, 0.1 * size)
+        return effects
+
+    def inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
+        """An input that is not known, after a missing response or before the start, adds 0."""
+        raw = self._raw(table, responses, rows)
+        return {what: np.nan_to_num(x - self._means[what]) for what, x in raw.items()}
+
+    def _raw(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
+        raw = {}
+        if self.has_feedback:
+            last = np.where(rows[:, None] > 0, np.arcsinh(responses[..., rows - 1, :]), np.nan)
+            raw["leverage"] = np.stack([np.minimum(last, 0.0), np.maximum(last, 0.0)], axis=-1)
+        if self.drivers:
+            if not table.present.all() and any(d.columns for d in self.drivers):
+                raise DataError(
+                    f"`{self.context.text}` needs its drivers at every time, but the data have no "
+                    f"row for {table.axis.label(int(table.present.argmin()))}. Add the row, with a "
+                    "missing response."
+                )
+            columns = [driver.evaluate(table)[rows] for driver in self.drivers]
+            raw["drivers"] = np.stack(columns, axis=-1)[:, None, :]
+        return raw
+
+
+class Arima(Term):
+    """phi(L) Phi(L^s) (1 - L)^d (1 - L^s)^D x[t] = theta(L) Theta(L^s) noise.
+
+    The first states are the past values that differencing needs; the rest are the ARMA part.
+    """
+
+    keyword = "arima"
+    shocks = (Shock("sd", order=0),)
+
+    def __init__(self, context: Context, p: Any, d: Any, q: Any, seasonal: Any = None) -> None:
+        super().__init__(context)
+        p, q = (context.whole(name, v, 0, _HIGHEST_ORDER) for name, v in (("p", p), ("q", q)))
+        d = context.whole("d", d, 0, 3)
+        self.description = f"ARIMA({p}, {d}, {q})"
+        big_p, big_d, big_q, self.period = 0, 0, 0, 1
+        if seasonal is not None:
+            if not isinstance(seasonal, tuple) or len(seasonal) != 4:
+                raise context.error("`seasonal` must be [P, D, Q, period]")
+            big_p, big_d, big_q = (context.whole("seasonal", v, 0, 3) for v in seasonal[:3])
+            self.period = context.whole("seasonal's period", seasonal[3], 2, 366)
+            self.description += f"({big_p}, {big_d}, {big_q}) of period {self.period}"
+        self.orders = {"phi": p, "theta": q, "seasonal_phi": big_p, "seasonal_theta": big_q}
+        factors = [[1.0, -1.0]] * d + [[1.0, *[0.0] * (self.period - 1), -1.0]] * big_d
+        self.past = -reduce(np.convolve, factors, np.ones(1))[1:]
+        self.width = max(p + big_p * self.period, q + big_q * self.period + 1)
+        self.size = len(self.past) + self.width
+        self.diffuse, self.stationary = range(len(self.past)), range(len(self.past), self.size)
+        self.has_level = bool(len(self.past))
+
+    def coefficients(self) -> dict[str, Parameter]:
+        return {
+            what: _lag_parameter(self.context, what, order, 0.2, 1.0 if "phi" in what else -1.0)
+            for what, order in self.orders.items()
+            if order
+        }
+
+    def _polynomial(self, what: str, sign: float, own: Values) -> Tensor:
+        """Multiply out the ordinary and the seasonal polynomial, over lags 0 to ``width``."""
+        rows, order = self.width + 1, self.orders[what]
+        plain = np.eye(rows)[0] + (sign * _column(own[what], order, rows) if order else 0.0)
+        result, count = plain, self.orders[f"seasonal_{what}"]
+        for j in range(count):
+            coefficient = own[f"seasonal_{what}"]
+            lag = (j + 1) * self.period
+            later = namespace(plain).concatenate([np.zeros(lag), plain[: rows - lag]])
+            result = result + sign * (coefficient[j] if count > 1 else coefficient) * later
+        return result
+
+    def transition(self, own: Values) -> Tensor:
+        count = len(self.past)
+        arma = _companion(-self._polynomial("phi", -1.0, own)[1:], self.width)
+        result = block_diagonal([np.eye(count, k=-1), arma], [(count, count), (self.width,) * 2])
+        return result + np.eye(self.size, 1) * self._row() * bool(count)
+
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        theta = self._polynomial("theta", 1.0, own)[:-1]
+        return namespace(theta).concatenate([np.zeros(len(self.past)), theta])[:, None]
+
+    def design(self, table: Table) -> Array:
+        return self._row()
+
+    def _row(self) -> Array:
+        return np.concatenate([self.past, np.eye(self.width)[0]])[None]

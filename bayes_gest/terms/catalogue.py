@@ -1,0 +1,69 @@
+"""The state terms by keyword. A new term is one subclass of `Term`, listed here."""
+
+import inspect
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from bayes_gest.errors import FormulaError, suggest
+from bayes_gest.terms.autoregressions import Arima, Autoregression
+from bayes_gest.terms.cycles import Cycle, Seasonal, share_frequencies
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula import TermCall
+from bayes_gest.terms.splines import Spline
+from bayes_gest.terms.term import Context, Term
+from bayes_gest.terms.trends import RandomWalk, Trend, Varying
+
+TERMS: dict[str, type[Term]] = {
+    term.keyword: term
+    for term in (RandomWalk, Trend, Autoregression, Arima, Seasonal, Cycle, Varying, Spline)
+}
+
+
+def make_terms(
+    parameter: str, calls: Sequence[TermCall], context: Callable[[str, str], Context]
+) -> tuple[Term, ...]:
+    """Make a formula's state terms. ``context`` takes a term's text and its full name."""
+    unnamed = Counter(call.name for call in calls if "name" not in call.kwargs)
+    terms = []
+    for call in calls:
+        own = context(call.text, f"{parameter}_{_name(call, repeated=unnamed[call.name] > 1)}")
+        if any(term.name == own.name for term in terms):
+            raise own.error(f"another term is already called `{own.name}`; set `name=` on one")
+        terms.append(_make(call, own))
+    levels = [f"`{term.context.text}`" for term in terms if term.has_level]
+    if len(levels) > 1:
+        raise FormulaError(
+            f"{' and '.join(levels)} each carry a level, and the data cannot tell them apart. "
+            "Keep one; `trend()` has both a level and a slope."
+        )
+    share_frequencies([term for term in terms if isinstance(term, Seasonal)])
+    return tuple(terms)
+
+
+def _name(call: TermCall, *, repeated: bool) -> str:
+    """Use `name=`, or the keyword, followed by the first argument if the keyword is repeated."""
+    if "name" in call.kwargs:
+        name = call.kwargs["name"]
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise FormulaError(f"`{call.text}`: `name` must be one quoted word, such as 'level'.")
+        return name
+    arguments = [*call.args, *call.kwargs.values()]
+    if not (repeated and arguments):
+        return call.name
+    first = arguments[0].text if isinstance(arguments[0], Expression) else str(arguments[0])
+    return f"{call.name}_{re.sub(r'\W+', '_', first).strip('_')}"
+
+
+def _make(call: TermCall, context: Context) -> Term:
+    signature = inspect.signature(TERMS[call.name])
+    known = [*list(signature.parameters)[1:], "name"]
+    for key in call.kwargs:
+        if key not in known:
+            raise context.error(f"there is no argument `{key}`. {suggest(key, known).rstrip('.')}")
+    keywords = {key: value for key, value in call.kwargs.items() if key != "name"}
+    try:
+        signature.bind(context, *call.args, **keywords)
+    except TypeError as error:
+        raise context.error(f"{error}; `{call.name}` takes {', '.join(known)}") from None
+    return TERMS[call.name](context, *call.args, **keywords)

@@ -1,0 +1,170 @@
+"""One formula bound to its data: its terms, its fixed effects, and their default priors."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.errors import FormulaError
+from bayes_gest.parameters import Parameter, correlation, spread
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.terms.catalogue import make_terms
+from bayes_gest.terms.design import Design
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.term import Context, Scale, Shock, Term
+
+# A coefficient's prior lets one standard deviation of its covariate move the predictor by this
+# many `Scale.spread`.
+_EFFECT = 2.5
+
+
+def evaluate_responses(responses: Sequence[Expression], table: Table) -> Array:
+    """Return the responses, (n, p), with NaN where they are missing."""
+    return np.column_stack([response.evaluate(table) for response in responses])
+
+
+def correlation_name(term: Term, shock: Shock) -> str:
+    """Name the correlation between the series' shocks."""
+    return f"{term.name}_{shock.name.removesuffix('sd')}corr"
+
+
+class Predictor:
+    """The linear predictor of one distribution parameter.
+
+    With ``has_level`` something outside the formula stands in for the intercept.
+
+    Attributes
+    ----------
+    observed : (n, p)
+        The responses, whether or not the model can use them.
+    usable : (n,)
+        False where a lag reaches before the start or a missing value.
+    level : (p,)
+        The centre of the term that carries a level, whose states are measured from it; or 0.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        formula: Formula,
+        table: Table,
+        responses: Sequence[Expression],
+        scale: Scale,
+        *,
+        has_level: bool = False,
+    ) -> None:
+        self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
+        self.series: dict[str, Sequence[str]] = {}
+        if len(responses) > 1:
+            self.series["series"] = tuple(response.text for response in responses)
+        observed = evaluate_responses(responses, table)
+        self.terms = make_terms(
+            name,
+            formula.calls,
+            lambda text, term: Context(text, term, table, observed, self.series, scale),
+        )
+        carried = any(term.has_level for term in self.terms)
+        design = Design(formula, table, responses=responses, has_level=has_level or carried)
+        self.has_feedback = design.has_feedback or any(term.has_feedback for term in self.terms)
+        self.coefficients = tuple(f"{name}_{column}" for column in design.names)
+        if clash := {term.name for term in self.terms}.intersection(self.coefficients):
+            raise FormulaError(f"A term and a column are both `{clash.pop()}`: set `name=` on it.")
+        self._bind(table, design)
+
+        rows = self.usable & ~np.isnan(observed).all(axis=1)
+        centre = scale.centre - design.offset[rows].mean()
+        self.level = centre * carried
+        self.parameters = [p for term in self.terms for p in self._term_parameters(term)]
+        self.parameters += self._effects(design.matrix[rows], centre)
+
+    def on(self, table: Table) -> "Predictor":
+        """Return the same predictor on more or fewer rows."""
+        predictor = copy.copy(self)
+        predictor._bind(table, self.design.on(table))
+        return predictor
+
+    def _bind(self, table: Table, design: Design) -> None:
+        self.table, self.design = table, design
+        self.observed = evaluate_responses(self.responses, table)
+        self.usable = design.usable.copy()
+        for term in self.terms:
+            self.usable &= ~np.isnan(term.design(table)).any(axis=1)
+
+    def _per_series(self, values: Array) -> Array:
+        return values if self.series else values[0]
+
+    def _term_parameters(self, term: Term) -> list[Parameter]:
+        parameters = []
+        for shock in term.shocks:
+            # A walk of order d moves by about sd * steps^(d - 1/2).
+            steps = max(self.scale.horizon, 4.0) if shock.order > 1 else self.scale.horizon
+            shrink = steps ** (shock.order - 0.5) if shock.order else min(steps, 4.0) ** 0.5
+            size = self._per_series(shock.unit * self.scale.spread / shrink)
+            start = self._per_series(shock.unit * self.scale.noise / 10 ** max(shock.order - 1, 0))
+            name = f"{term.name}_{shock.name}"
+            parameters.append(spread(name, size, np.minimum(start, size) / 2, self.series))
+            if self.series and not shock.once:
+                parameters.append(correlation(correlation_name(term, shock), self.series["series"]))
+        return [*parameters, *term.coefficients().values(), *term.effects().values()]
+
+    def _effects(self, matrix: Array, centre: Array) -> list[Parameter]:
+        means, sds = matrix.mean(axis=0), matrix.std(axis=0)
+        constant = np.ptp(matrix, axis=0) == 0
+        sizes = 1 / np.where(constant, np.abs(means), sds)
+        # Covariates far from 0 move the intercept, or the level, far from the data's centre.
+        self.reach = float(np.hypot(1.0, np.linalg.norm((means * sizes)[~constant])))
+        has_intercept = self.design.names[:1] == ("intercept",)
+        if not (has_intercept or any(term.has_level for term in self.terms)):
+            # The coefficients must then carry the centre themselves.
+            extent = np.hypot(self.scale.spread, centre)
+        else:
+            extent = self.scale.spread
+        parameters = []
+        for index, name in enumerate(self.coefficients):
+            is_intercept = has_intercept and index == 0
+            step = self._per_series(extent * sizes[index])
+            mean = self._per_series(centre * is_intercept) + 0.0
+            prior = Prior("Normal", mu=mean, sigma=_EFFECT * step * self.reach**is_intercept)
+            parameters.append(Parameter(name, prior, mean, coords=self.series, scale=0.3 * step))
+        return parameters
+
+    def describe(self) -> str:
+        """List the terms in words."""
+        offsets = [f"offset({offset.text})" for offset in self.formula.offsets]
+        parts = [*(term.description for term in self.terms), *self.design.names, *offsets]
+        return " + ".join(parts) or "0"
+
+    def offset(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return everything but the states, (1 or n, p): the level's centre and fixed effects."""
+        design = self.design
+        known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
+        total = hold("", known)
+        slopes = [values[name] for name in self.coefficients]
+        matrix = design.matrix
+        if design.names[:1] == ("intercept",):
+            total, slopes, matrix = total + slopes[0], slopes[1:], matrix[:, 1:]
+        if not slopes:
+            return total
+        xp = namespace(*slopes)
+        if len(slopes) == 1:
+            return total + hold("", matrix) * slopes[0]
+        if is_symbolic(*slopes) and not self.series:
+            return total + xp.dot(hold("", matrix), xp.stack(slopes))[:, None]
+        return total + hold("", matrix) @ xp.stack(slopes).reshape((len(slopes), -1))
+
+    def offsets(self, draws: Draws, count: int, rows: slice, history: Array | None = None) -> Array:
+        """Return `offset` for many draws at some times, (S, rows, p).
+
+        With ``history``, lagged responses are read from it, and ``rows`` is one time.
+        """
+        p = len(self.responses)
+        slopes = np.zeros((count, len(self.coefficients), p))
+        for index, name in enumerate(self.coefficients):
+            slopes[:, index] = draws[name].reshape(count, p)
+        matrix, known = self.design.matrix[rows], self.design.offset[rows]
+        if history is not None and self.design.has_feedback:
+            matrix, known = (part[:, None] for part in self.design.row(rows.start, history))
+        return np.asarray(self.level + known[..., None] + matrix @ slopes)

@@ -1,0 +1,158 @@
+"""What a state term is. A subclass states one series' process, and the rest follows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.parameters import Parameter
+from bayes_gest.series import Table
+from bayes_gest.terms.expressions import Expression
+
+# The proper stand-in for a diffuse start has this many `Scale.spread` as its standard deviation.
+WIDE = 5.0
+
+
+class Scale(NamedTuple):
+    """The size of a predictor on its link scale, from which defaults are set.
+
+    The first three hold one number for each series.
+    """
+
+    centre: Array
+    spread: Array
+    """A large but plausible change."""
+    noise: Array
+    """A typical change over one step, for starting values."""
+    horizon: float = 1.0
+    """The fewest steps in which a random walk should plausibly move by ``spread``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a term is told when it is made."""
+
+    text: str
+    name: str
+    """The prefix of its parameters and the name of its path, such as ``mu_rw``."""
+    table: Table
+    responses: Array
+    """(n, p), NaN where missing."""
+    series: dict[str, Sequence[str]]
+    scale: Scale
+
+    @property
+    def observed(self) -> Array:
+        """Mark the times that have a response. Defaults look at no others."""
+        return np.asarray(~np.isnan(self.responses).all(axis=1))
+
+    @property
+    def span(self) -> int:
+        """The number of steps from the first observation to the last."""
+        return int(np.ptp(np.flatnonzero(self.observed))) + 1
+
+    def per_series(self, values: Array) -> Array:
+        """Drop a leading axis of series if there is only one."""
+        return values if self.series else values[0]
+
+    def error(self, problem: str) -> FormulaError:
+        """Make an error about this term."""
+        return FormulaError(f"`{self.text}`: {problem}{'' if problem.endswith('?') else '.'}")
+
+    def whole(self, argument: str, value: Any, least: int, most: int = 1000) -> int:
+        """Check an argument that counts something."""
+        number = isinstance(value, int | float) and not isinstance(value, bool)
+        if not (number and least <= value <= most and value == int(value)):
+            raise self.error(f"`{argument}` must be a whole number from {least} to {most}")
+        return int(value)
+
+    def flag(self, argument: str, value: Any) -> bool:
+        """Check an argument that is True or False."""
+        if not isinstance(value, bool):
+            raise self.error(f"`{argument}` must be True or False")
+        return value
+
+    def covariate(self, argument: str, value: Any) -> Expression:
+        """Check an argument that reads the data, and that it varies."""
+        if not isinstance(value, Expression):
+            raise self.error(f"`{argument}` must name a column, without quotes")
+        if set(value.columns) & set(self.table.responses):
+            raise self.error("a state term cannot read the response; use lag() as a fixed effect")
+        seen = value.evaluate(self.table)[self.observed]
+        if np.isnan(seen).all() or np.nanmin(seen) == np.nanmax(seen):
+            raise DataError(f"`{self.text}`: `{value.text}` never changes where there are data.")
+        return value
+
+
+class Shock(NamedTuple):
+    """A group of independent normal shocks that share a standard deviation."""
+
+    name: str
+    """The end of the parameter's name, such as ``sd``."""
+    count: int = 1
+    order: float = 1.0
+    """How many times the shocks are summed on their way to the predictor."""
+    unit: float = 1.0
+    """The size, against the predictor's, of the state that they move."""
+    once: bool = False
+    """Whether they come only at the start, to set constant states."""
+
+
+class Term(ABC):
+    """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
+
+    A subclass takes a `Context` and then the formula's arguments. Its methods get ``own``, its
+    parameters for one series by the end of their names, as numbers or as PyTensor variables.
+    """
+
+    keyword: ClassVar[str]
+    description: str
+    size: int
+    shocks: tuple[Shock, ...]
+    diffuse: Sequence[int] = ()
+    stationary: Sequence[int] = ()
+    """The states that start in their stationary law. They may not depend on the others."""
+    has_level = False
+    has_feedback = False
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.name = context, context.name
+
+    def coefficients(self) -> dict[str, Parameter]:
+        """Return the parameters that enter the transition or the selection."""
+        return {}
+
+    @abstractmethod
+    def transition(self, own: Values) -> Tensor:
+        """Return the transition, (size, size)."""
+
+    @abstractmethod
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        """Return how a group of shocks enters the states, (size, shock.count)."""
+
+    def design(self, table: Table) -> Array:
+        """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""
+        return np.eye(1, self.size)
+
+    def views(self) -> dict[str, Array | None]:
+        """Name the paths to report: a row of weights on the states, or None for the design."""
+        return {self.name: None}
+
+    def start_widths(self) -> Array:
+        """Return the size of each diffuse state, against the predictor's."""
+        return np.ones(len(self.diffuse))
+
+    def effects(self) -> dict[str, Parameter]:
+        """Return the coefficients, (series, input), of known inputs to the first state."""
+        return {}
+
+    def inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
+        """Return, for each of `effects`, the inputs that enter at the given times.
+
+        ``responses`` is (..., n, p), and each result broadcasts to (..., rows, p, inputs).
+        """
+        return {}

@@ -1,0 +1,87 @@
+"""Terms that wander: random walks, trends and varying coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.parameters import Interval, Parameter
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.terms.term import Context, Shock, Term
+
+_HIGHEST_ORDER = 6
+
+
+class RandomWalk(Term):
+    """The ``order``-th difference is white noise. The states are the value and its differences."""
+
+    keyword = "rw"
+    has_level = True
+
+    def __init__(self, context: Context, order: Any = 1) -> None:
+        super().__init__(context)
+        self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
+        self.diffuse = range(self.size)
+        self.shocks = (Shock("sd", order=self.size),)
+        self.description = "random walk" + (f" of order {self.size}" if self.size > 1 else "")
+
+    def transition(self, own: Values) -> Tensor:
+        return np.eye(self.size) + np.eye(self.size, k=1)
+
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        return np.eye(self.size)[:, -1:]
+
+    def start_widths(self) -> Array:
+        return np.asarray((5.0 * self.context.scale.horizon) ** -np.arange(len(self.diffuse)))
+
+
+class Trend(RandomWalk):
+    """level[t + 1] = level[t] + slope[t] + noise, and slope[t + 1] = phi slope[t] + noise."""
+
+    keyword = "trend"
+
+    def __init__(self, context: Context, damped: Any = False) -> None:
+        super().__init__(context, 2)
+        self.damped = context.flag("damped", damped)
+        self.shocks = (Shock("level_sd"), Shock("slope_sd", order=2))
+        self.description = "level with a damped slope" if damped else "level and slope"
+        if damped:
+            self.diffuse, self.stationary = [0], [1]
+
+    def coefficients(self) -> dict[str, Parameter]:
+        prior = Prior("Uniform", lower=0.0, upper=1.0)
+        phi = Parameter(f"{self.name}_phi", prior, 0.8, Interval(-1.0, 1.0), self.context.series)
+        return {"phi": phi} if self.damped else {}
+
+    def transition(self, own: Values) -> Tensor:
+        return np.array([[1.0, 1.0], [0.0, 0.0]]) + own.get("phi", 1.0) * np.diag([0.0, 1.0])
+
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        return np.eye(2)[:, [self.shocks.index(shock)]]
+
+    def views(self) -> dict[str, Array | None]:
+        return {self.name: None, f"{self.name}_slope": np.array([0.0, 1.0])}
+
+
+class Varying(RandomWalk):
+    """A covariate times a coefficient that follows a random walk. The path is the coefficient's."""
+
+    keyword = "varying"
+    has_level = False
+
+    def __init__(self, context: Context, x: Any, order: Any = 1) -> None:
+        super().__init__(context, order)
+        self.x = context.covariate("x", x)
+        self.unit = 1.0 / float(np.nanstd(self.x.evaluate(context.table)[context.observed]))
+        self.shocks = (Shock("sd", order=self.size, unit=0.5 * self.unit),)
+        self.description = f"{self.x.text} times a {self.description}"
+
+    def design(self, table: Table) -> Array:
+        return np.asarray(self.x.evaluate(table)[:, None] * np.eye(1, self.size))
+
+    def views(self) -> dict[str, Array | None]:
+        return {self.name: np.eye(self.size)[0]}
+
+    def start_widths(self) -> Array:
+        return super().start_widths() * self.unit
