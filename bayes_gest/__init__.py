@@ -1,1 +1,36 @@
-"""Bayesian time series on PyMC."""
+"""Bayesian time series on PyMC: counts, skewness, heavy tails, volatility and regimes."""
+
+from bayes_gest import datasets, families, ops, steps
+from bayes_gest.errors import (
+    BayesGestWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    NumericalError,
+)
+from bayes_gest.families import Family
+from bayes_gest.models import GEST, GaussianSSM
+from bayes_gest.priors import Prior
+from bayes_gest.results import Estimate, Fit
+from bayes_gest.workflows import compare
+
+__all__ = [
+    "GEST",
+    "BayesGestWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Estimate",
+    "Family",
+    "Fit",
+    "FormulaError",
+    "GaussianSSM",
+    "NumericalError",
+    "Prior",
+    "compare",
+    "datasets",
+    "families",
+    "ops",
+    "steps",
+]

@@ -42,6 +42,14 @@ class Observations:
         """Drop the last axis of (..., n, p) if there is one series."""
         return values if self.series else values[..., 0]
 
+    def as_paths(self, paths: Paths) -> Paths:
+        """Apply `as_path` to each path."""
+        return {name: self.as_path(path) for name, path in paths.items()}
+
+    def with_values(self, values: Array) -> "Observations":
+        """Return the same series with other values."""
+        return Observations(self.table, self.names, values)
+
 
 class OneStep(NamedTuple):
     """The law of each observed element given the past, and given the earlier series of its row.
@@ -68,7 +76,7 @@ class Likelihood(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """How to sample. ``tune`` is None for the sampler's own choice."""
+    """How to sample. ``tune`` and ``target_accept`` are None for the sampler's own choice."""
 
     draws: int
     tune: int | None
@@ -76,6 +84,7 @@ class Sampling(NamedTuple):
     cores: int
     seed: int
     progressbar: bool
+    target_accept: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +98,17 @@ class Trace:
     latent: Mapping[str, Array] = field(default_factory=dict)
     """What else the engine needs in its ``draws``, in a form that no sampler setting affects."""
     attrs: Mapping[str, str | float] = field(default_factory=dict)
+
+
+class Carried(NamedTuple):
+    """What some new rows do to draws from the posterior of the earlier rows."""
+
+    log_ratios: Array
+    """(S,): the log importance ratio of each draw, up to a constant."""
+    latent: Draws
+    """The latent arrays, lengthened to cover the new rows."""
+    memory: Draws
+    """Whatever would speed the next call, such as the filter's last state. It may be empty."""
 
 
 class Engine(ABC):
@@ -156,7 +176,9 @@ class Engine(ABC):
         """Return log p(y[t] | paths, parameters), (S, n); 0 where nothing is observed."""
 
     @abstractmethod
-    def forecast(self, draws: Draws, future: Table, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
         """Draw the responses (S, steps, p) and paths at the rows that ``future`` adds.
 
         The latent arrays are used if ``draws`` has them; an estimate's draws do not.
@@ -166,9 +188,49 @@ class Engine(ABC):
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         """Draw responses (S, n, p) and paths afresh, ignoring the observed responses."""
 
+    def check_estimable(self) -> None:  # noqa: B027
+        """Raise `DataError` if the data, though fine to simulate from, cannot be fitted."""
+
     def derived(self, draws: Draws) -> dict[str, Array]:
         """Return functions of the parameters that a summary should add: (S,) or (S, p) each."""
         return {}
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        """Take draws given the rows before ``start`` on to all the rows; None asks for a refit.
+
+        ``memory`` is what the call that ended at ``start`` returned, or empty. This default
+        filters from the beginning, and cannot lengthen latent arrays.
+        """
+        observed = ~np.isnan(self.observations.values[start:]).all(axis=1)
+        if set(draws) - set(self.parameters) or (observed & ~self.scored[start:]).any():
+            return None
+        return Carried(self.one_step_density(draws)[:, start:][:, observed].sum(axis=1), {}, {})
+
+    def forecast_density(self, draws: Draws, actual: Table, paths: Paths) -> Array:
+        """Score each row that ``actual`` adds, given only this engine's rows: (S, steps).
+
+        The mean over draws of its exponential is the predictive density. ``paths`` are what
+        `forecast` drew for those rows. This default conditions on them after the first step.
+        """
+        start, later = len(self.observations), self.on(actual)
+        first = later.one_step_density({name: draws[name] for name in self.parameters})[:, [start]]
+        if len(actual) == start + 1:
+            return first
+        padded = {
+            name: np.concatenate([np.repeat(path[:, :1], start, axis=1), path], axis=1)
+            for name, path in paths.items()
+        }
+        return np.hstack([first, later.conditional_density(draws, padded)[:, start + 1 :]])
+
+    def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
+        """Return the t statistics (S, n, p) of a pulse and of a step in each series at each time.
+
+        They are NaN where the data cannot tell. None leaves them to be approximated from the
+        one-step residuals.
+        """
+        return None
 
 
 def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:

@@ -1,0 +1,85 @@
+"""Run a model forward in time for many draws at once, to forecast or to simulate."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.inference.engine import Paths
+from bayes_gest.inference.states import Dynamics, States
+
+type Emit = Callable[[slice, Mapping[str, Array]], Array]
+"""Draws the responses (S, rows, p) at some times from each predictor's values (S, rows, p)."""
+
+
+def stack_dynamics(states: States, draws: Draws, count: int) -> Dynamics:
+    """Return each draw's state equation. A transition that all share has a leading axis of 1."""
+    each = [states.dynamics(take(draws, index)) for index in range(count)]
+    transitions = [own.transition for own in each[: count if len(states.free) else 1]]
+    return Dynamics(np.stack(transitions), *(np.stack([own[i] for own in each]) for i in (1, 2)))
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each draw's vector (S, k) by its matrix, from a stack of 1 or S."""
+    if len(matrices) == 1:
+        return np.asarray(vectors @ matrices[0].T)
+    return np.asarray(np.einsum("sij,sj->si", matrices, vectors))
+
+
+def _noise(factors: Array, rng: np.random.Generator) -> Array:
+    return times(factors, rng.standard_normal((len(factors), factors.shape[-1])))
+
+
+def run_forward(
+    parts: Mapping[str, States],
+    draws: Draws,
+    count: int,
+    emit: Emit,
+    rng: np.random.Generator,
+    *,
+    first: int = 0,
+    states: Mapping[str, Array] | None = None,
+    stepwise: bool = False,
+) -> tuple[Array, dict[str, Array], Paths]:
+    """Draw the rows from ``first`` to the end of the parts' table.
+
+    ``states`` are each part's states (S, m) at ``first``, before the known inputs of that time.
+    Without them, stationary states start in their law and diffuse ones at their centre. ``emit``
+    is called for one time after another if ``stepwise`` or if responses feed back, else once.
+
+    Returns the responses, each predictor, and each term's path, all (S, rows, p).
+    """
+    observed = next(iter(parts.values())).predictor.observed
+    n, p = observed.shape
+    rows, shape = slice(first, n), (count, n - first, p)
+    history = None
+    if any(part.predictor.has_feedback for part in parts.values()):
+        history = np.repeat(observed[None], count, axis=0)
+    stepwise = stepwise or history is not None
+    dynamics = {name: stack_dynamics(part, draws, count) for name, part in parts.items()}
+    state = {name: _noise(own.start, rng) for name, own in dynamics.items()} | dict(states or {})
+    signals = {name: part.predictor.offsets(draws, count, rows) for name, part in parts.items()}
+    paths = {name: np.empty(shape) for part in parts.values() for name in part.views}
+    responses = np.empty(shape)
+
+    for t in range(first, n):
+        now = slice(t - first, t - first + 1)
+        for name, part in parts.items():
+            if part.predictor.design.has_feedback:
+                signals[name][:, now] = part.predictor.offsets(
+                    draws, count, slice(t, t + 1), history
+                )
+            if not part.size:
+                continue
+            own = state[name] + part.pushes(draws, t, history) if part.has_drift else state[name]
+            signals[name][:, t - first] += own @ part.design[t % len(part.design)].T
+            for path, (view, constant) in part.views.items():
+                paths[path][:, t - first] = own @ view[t % len(view)].T + constant
+            state[name] = times(dynamics[name].transition, own) + _noise(
+                dynamics[name].loading, rng
+            )
+        if stepwise:
+            responses[:, now] = emit(slice(t, t + 1), {k: v[:, now] for k, v in signals.items()})
+        if history is not None:
+            history[:, t] = responses[:, t - first]
+    return (responses if stepwise else emit(rows, signals)), signals, paths

@@ -1,0 +1,196 @@
+"""The linear Gaussian model, with its states integrated out by the Kalman filter."""
+
+import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr
+from scipy.stats import norm
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep
+from bayes_gest.errors import DataError
+from bayes_gest.families.links import Link
+from bayes_gest.inference.engine import Observations, OneStep, Paths, each_draw
+from bayes_gest.inference.forward import run_forward, times
+from bayes_gest.inference.marginal import MarginalEngine
+from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.kernels import gaussian
+from bayes_gest.kernels.gaussian import Filtered, LinearSystem
+from bayes_gest.ops.kalman import checked_filter, filter_density
+from bayes_gest.ops.matrices import with_noise
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+
+
+class GaussianEngine(MarginalEngine):
+    """y[t] = mu[t] + noise, whose standard deviation is ``sigma``.
+
+    ``sigma`` is a parameter, or with a ``link``, a predictor among ``parts`` that has no states.
+    """
+
+    def __init__(
+        self, parts: dict[str, States], parameters: Parameters, link: Link | None = None
+    ) -> None:
+        self.parameters, self.link = parameters, link
+        self._bind(parts)
+        self.mu.check_identified(self.observations.values)
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        self.parts, self.mu = parts, parts["mu"]
+        self.observations: Observations = observations_of(parts.values())
+        self.__dict__.pop("scored", None)
+
+    def on(self, table: Table) -> Self:
+        engine = copy.copy(self)
+        engine._bind({name: part.on(table) for name, part in self.parts.items()})
+        return engine
+
+    @cached_property
+    def scored(self) -> Array:
+        y = self.observations.values
+        return np.asarray(~np.isnan(y).all(axis=1) & ~self.mu.spent(y))
+
+    def describe(self) -> list[str]:
+        names, correlated = ", ".join(self.observations.names), bool(self.observations.series)
+        lines = [f"{names} ~ normal(mu, sigma{', sigma_corr' * correlated})"]
+        lines.append(f"mu = {self.mu.predictor.describe()}")
+        if self.link is not None:
+            lines.append(f"{self.link.name}(sigma) = {self.parts['sigma'].predictor.describe()}")
+        return lines
+
+    def check_estimable(self) -> None:
+        if "sigma" not in self.parameters.fixed:
+            refuse_constant(self.observations)
+
+    def sigma(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the noise's standard deviation, (1 or n, p)."""
+        if self.link is None:
+            return values["sigma"] * np.ones((1, self.mu.p))
+        return self.link.inverse(self.parts["sigma"].predictor.offset(values, hold))
+
+    def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
+        """Return y less its fixed effects, and the system that is left."""
+        sigma, system = self.sigma(values, hold), self.mu.system(values, hold)
+        if self.mu.p == 1:
+            system = system._replace(obs_var=sigma**2)
+        else:
+            cov = sigma[:, :, None] * values["sigma_corr"] * sigma[:, None, :]
+            system = with_noise(system, cov, self.mu.p, self.mu.size)
+        return y - self.mu.predictor.offset(values, hold), system
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        return filter_density(*self.problem(values, y, hold), self.mu.free)
+
+    def _filter(self, values: Values) -> Filtered:
+        return gaussian.run_filter(*self.problem(values, self.observations.values))
+
+    def one_step(self, draws: Draws) -> OneStep:
+        both = each_draw(lambda values: np.array(self._filter(values)[1:3]), draws)
+        innovation, variance = both[:, 0], both[:, 1]
+        cdf = ndtr(innovation / np.sqrt(variance))
+        return OneStep(self.observations.values - innovation, variance, cdf, cdf)
+
+    def _paths(self, values: Values, states: Array) -> Paths:
+        paths = self.mu.paths(values, states[:, : self.mu.size])
+        return paths | {"sigma": np.broadcast_to(self.sigma(values), paths["mu"].shape)}
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def draw(values: Values) -> Paths:
+            y, system = self.problem(values, self.observations.values)
+            factors = None
+            if self.mu.p == 1:
+                _, loading, start = self.mu.dynamics(values)
+                factors = start, loading[None]
+            return self._paths(values, gaussian.draw_states(y, system, rng, factors))
+
+        return stack_paths(draw, draws, self.observations)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        y, system = self.problem(values, self.observations.values)
+        means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)))
+        cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
+        views = {name: view for name, (view, _) in self.mu.views.items()} | {"mu": self.mu.design}
+        errors = {
+            name: np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
+            for name, view in views.items()
+        }
+        return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def _noise(self, draws: Draws, sigma: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal(sigma.shape)
+        if self.observations.series:
+            noise = noise @ np.swapaxes(np.linalg.cholesky(draws["sigma_corr"]), 1, 2)
+        return np.asarray(sigma * noise)
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = self.fitted(draws, paths)
+        return np.asarray(mu + self._noise(draws, paths["sigma"].reshape(mu.shape), rng))
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        mu = self.fitted(draws, paths)
+        residual = self.observations.values - mu
+        return normal_density(residual, paths["sigma"].reshape(mu.shape), draws.get("sigma_corr"))
+
+    def _run(
+        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Array | None = None
+    ) -> tuple[Array, Paths]:
+        count = count_draws(draws)
+
+        def sigma(predictors: Values) -> Array:
+            if self.link is not None:
+                return np.asarray(self.link.inverse(predictors["sigma"]))
+            return np.broadcast_to(draws["sigma"].reshape(count, 1, -1), predictors["mu"].shape)
+
+        responses, predictors, paths = run_forward(
+            self.parts,
+            draws,
+            count,
+            lambda _, predictors: predictors["mu"] + self._noise(draws, sigma(predictors), rng),
+            rng,
+            first=first,
+            states=None if states is None else {"mu": states},
+        )
+        paths |= {"mu": predictors["mu"], "sigma": sigma(predictors)}
+        return responses, self.observations.as_paths(paths)
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        final = each_draw(lambda values: self._filter(values).final, draws)
+        states = draw_final(final, self.mu.size, rng)
+        return self.on(future)._run(draws, rng, len(self.observations), states)
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self._run(draws, rng)
+
+
+def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:
+    """Draw the first ``size`` states from each draw's stacked covariance and mean (S, m + 1, m)."""
+    root = gaussian.square_root(final[:, :size, :size])
+    return np.asarray(final[:, -1, :size] + times(root, rng.standard_normal((len(final), size))))
+
+
+def normal_density(residual: Array, sigma: Array, corr: Array | None) -> Array:
+    """Return the joint log-density (S, n) of the residuals (S, n, p) that are not NaN."""
+    seen = ~np.isnan(residual[0])
+    with np.errstate(all="ignore"):
+        scaled = residual / sigma
+        total = np.where(seen, norm.logpdf(scaled) - np.log(sigma), 0.0).sum(axis=-1)
+    for pattern in np.unique(seen, axis=0) if corr is not None else ():
+        assert corr is not None
+        rows = (seen == pattern).all(axis=1)
+        own, x = corr[:, pattern][:, :, pattern], scaled[:, rows][:, :, pattern]
+        excess = ((x @ np.linalg.inv(own) - x) * x).sum(axis=-1)
+        total[:, rows] -= 0.5 * (excess + np.linalg.slogdet(own)[1][:, None])
+    return np.asarray(total)
+
+
+def refuse_constant(observations: Observations) -> None:
+    """Refuse a series with no variation, whose likelihood grows without end as its noise shrinks."""
+    for name, series in zip(observations.names, observations.values.T, strict=True):
+        if np.nanmin(series) == np.nanmax(series):
+            raise DataError(
+                f"`{name}` is {np.nanmin(series):g} wherever it is observed, so its spread cannot "
+                "be estimated. Check the column, or fix the spread in `priors`."
+            )

@@ -1,0 +1,304 @@
+"""Any family, with a predictor for each of its parameters, and states that must be sampled."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.engine import Engine, Likelihood, OneStep, Paths, Sampling, Trace
+from bayes_gest.inference.forward import run_forward
+from bayes_gest.inference.gaussian import draw_final, refuse_constant
+from bayes_gest.inference.laplace import Conditional, Gaussian
+from bayes_gest.inference.nuts import Posterior, Sites, sample_static
+from bayes_gest.inference.observed import new_model, observe
+from bayes_gest.inference.predictive import PredictiveFilter
+from bayes_gest.inference.response import Response
+from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.inference.structure import Structure
+from bayes_gest.inference.whitened import WhitenedStates
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+
+type Respond = Callable[[Table, Array], Response]
+"""Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
+
+
+class GestEngine(Engine):
+    """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
+
+    def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
+        self.parameters, self._respond = parameters, respond
+        self._bind(parts)
+        for part in parts.values():
+            part.check_identified(self.observations.values)
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        self.parts, observations = parts, observations_of(parts.values())
+        self.response = self._respond(observations.table, observations.values[:, 0])
+        self.observations = observations.with_values(self.response.y[:, None])
+        self.family, self.structure = self.response.family, Structure(self.response, parts)
+        self.whitened = {k: WhitenedStates(part) for k, part in self.structure.dynamic.items()}
+        self.__dict__.pop("scored", None)
+
+    def on(self, table: Table) -> Self:
+        engine = copy.copy(self)
+        engine._bind({name: part.on(table) for name, part in self.parts.items()})
+        return engine
+
+    @cached_property
+    def scored(self) -> Array:
+        y = self.observations.values
+        spent = np.any([part.spent(y) for part in self.parts.values()], axis=0)
+        return np.asarray(~np.isnan(y[:, 0]) & ~spent)
+
+    def describe(self) -> list[str]:
+        family = self.family
+        lines = [f"{self.observations.names[0]} ~ {family.name}({', '.join(family.parameters)})"]
+        for name, part in self.parts.items():
+            link = family.links[name].name
+            left = name if link == "identity" else f"{link}({name})"
+            lines.append(f"{left} = {part.predictor.describe()}")
+        return lines
+
+    def check_estimable(self) -> None:
+        has_spread = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
+        if has_spread and not self.family.discrete:
+            refuse_constant(self.observations)
+
+    def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
+        return self.response.graph(self.structure.static(values, hold), hold).sum()
+
+    def _laplace(self) -> Likelihood:
+        last: Gaussian | None = None
+
+        def evaluate(values: Values) -> float:
+            nonlocal last
+            try:
+                last, value = Conditional(self.structure, values).mode(last)
+            except NumericalError:
+                return np.nan
+            return value
+
+        return Likelihood(evaluate)
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        if self.whitened:
+            return {"laplace": self._laplace}
+
+        def evaluate(values: Values) -> float:
+            return float(self.response.log_density(self.structure.static(values)).sum())
+
+        return {"exact": lambda: Likelihood(evaluate)}
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        if not self.whitened:
+            return {"nuts": lambda sampling: sample_static(self.parameters, self._exact, sampling)}
+        return {"nuts": lambda sampling: self._posterior().sample(sampling)}
+
+    def _posterior(self) -> Posterior:
+        return Posterior(self.parameters, whitening=_Whitening(self))
+
+    def build(self) -> pm.Model:
+        sites = self._posterior().sites if self.whitened else {}
+        response, n = self.response, len(self.observations)
+        with new_model(self.observations, self.parameters.coords) as model:
+            values = self.parameters.variables()
+            predictors = self.structure.static(values)
+            for name, part in self.whitened.items():
+                z = pm.Normal(f"{name}_z", shape=part.size)
+                predictor, log_prior = part.graph(values, z, sites)
+                pm.Potential(f"{name}_whitening", log_prior + 0.5 * (z**2).sum())
+                predictors[name] = pt.specify_shape(predictor[:, 0], (n,))
+                pm.Deterministic(
+                    name, self.family.links[name].inverse(predictors[name]), dims="time"
+                )
+            observe(
+                self.observations,
+                predictors,
+                lambda own, y: pt.zeros(n)[response.rows].set(response.graph(own, y=y[:, 0])),
+                lambda own, rng: self._draw(response.natural(own), slice(None), (n,), rng),
+            )
+        return model
+
+    def _static_paths(self, draws: Draws) -> Paths:
+        return self.paths(draws, np.random.default_rng(0))
+
+    def one_step_density(self, draws: Draws) -> Array:
+        if self.whitened:
+            return PredictiveFilter(self.structure, draws).log_density()
+        return self.conditional_density(draws, self._static_paths(draws))
+
+    def one_step(self, draws: Draws) -> OneStep:
+        if self.whitened:
+            return PredictiveFilter(self.structure, draws).laws()
+        law = self.response.arguments(self._static_paths(draws), slice(None))
+        y, family = self.response.y, self.family
+        fields = family.mean(**law), family.variance(**law), family.cdf_below(y, **law)
+        return OneStep(*(field[..., None] for field in (*fields, family.cdf(y, **law))))
+
+    def _paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
+        """Return the paths (n, 1) of one draw, from the states of the predictors that have any."""
+        paths, n = {}, len(self.observations)
+        for name, link in self.family.links.items():
+            if name in self.parts:
+                paths |= self.parts[name].paths(values, states.get(name, np.zeros((n, 0))))
+                paths[name] = link.inverse(paths[name])
+            else:
+                paths[name] = np.full((n, 1), values[name])
+        return paths
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def one(values: Values) -> Paths:
+            states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
+            return self._paths(values, states)
+
+        return stack_paths(one, draws, self.observations)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        if not self.whitened:
+            return self.observations.as_paths(self._paths(values, {})), {}
+        conditional = Conditional(self.structure, values)
+        return self.paths_at(values, conditional, conditional.mode()[0])
+
+    def paths_at(
+        self, values: Values, conditional: Conditional, mode: Gaussian
+    ) -> tuple[Paths, Paths]:
+        """Return the paths at the mean of a Gaussian approximation, and their standard errors."""
+        states, errors = {}, {}
+        for name, part in self.structure.dynamic.items():
+            place = self.structure.places[name]
+            states[name] = mode.states[:, place]
+            if part.has_drift:
+                states[name] = states[name] + part.driven(
+                    values, conditional.joint.transition[place, place]
+                )
+            for path, view in (
+                {k: v for k, (v, _) in part.views.items()} | {name: part.design}
+            ).items():
+                wide = np.zeros((len(view), 1, self.structure.size))
+                wide[:, :, place] = view
+                errors[path] = np.sqrt(np.maximum(conditional.covariances(mode, wide)[:, 0], 0.0))
+        paths = self._paths(values, states)
+        for name in self.structure.names:  # by the delta method
+            link, step = self.family.links[name], 1e-3 * errors[name]
+            predictor = link.forward(paths[name])
+            errors[name] = (
+                np.abs(link.inverse(predictor + step) - link.inverse(predictor - step)) / 2e-3
+            )
+        return self.observations.as_paths(paths), self.observations.as_paths(errors)
+
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        mean = self.family.mean(**self.response.arguments(paths, slice(None)))
+        return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
+
+    def _draw(
+        self, natural: Values, rows: slice, size: tuple[int, ...], rng: np.random.Generator
+    ) -> Array:
+        law = self.response.arguments(natural, rows)
+        for name in self.family.parameters:
+            lower, upper = self.family.bounds(name)
+            if not np.all((law[name] > lower) & (law[name] < upper)):
+                raise NumericalError(
+                    f"`{name}` has left its range on some paths, so no response can be drawn. "
+                    "Use a link that keeps it inside, smaller standard deviations or fewer steps."
+                )
+        return np.asarray(self.family.random(size, rng, **law))[..., None]
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        return self._draw(paths, slice(None), paths["mu"].shape, rng)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        return self.response.log_density(self.response.linked(paths))
+
+    def _run(
+        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Values | None = None
+    ) -> tuple[Array, Paths]:
+        def natural(predictors: Values) -> Paths:
+            shape = predictors["mu"].shape[:2]
+            return {
+                name: link.inverse(predictors[name][..., 0])
+                if name in predictors
+                else np.broadcast_to(draws[name][:, None], shape)
+                for name, link in self.family.links.items()
+            }
+
+        def emit(rows: slice, predictors: Values) -> Array:
+            return self._draw(natural(predictors), rows, predictors["mu"].shape[:2], rng)
+
+        responses, predictors, paths = run_forward(
+            self.parts, draws, count_draws(draws), emit, rng, first=first, states=states
+        )
+        return responses, self.observations.as_paths(paths) | natural(predictors)
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        later = self.on(future)
+        if all(part.key in draws for part in self.whitened.values()):
+            each = [take(draws, index) for index in range(count_draws(draws))]
+            states = {
+                name: np.stack([part.next_state(own, own[part.key], rng) for own in each])
+                for name, part in self.whitened.items()
+            }
+        else:
+            same = all((value == value[:1]).all() for value in draws.values())
+            final = PredictiveFilter(
+                self.structure, take(draws, slice(1)) if same else draws
+            ).next_state()
+            final = np.broadcast_to(final, (count_draws(draws), *final.shape[1:]))
+            joint = draw_final(final, self.structure.size, rng)
+            states = {name: joint[:, place] for name, place in self.structure.places.items()}
+        return later._run(draws, rng, len(self.observations), states)
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self._run(draws, rng)
+
+
+class _Whitening:
+    """The states of every predictor, each whitened by sites of its own."""
+
+    def __init__(self, engine: GestEngine) -> None:
+        self.structure, self.parts = engine.structure, engine.whitened
+        self.ends = np.cumsum([0, *(part.size for part in self.parts.values())])
+        self.size = int(self.ends[-1])
+        self._last: Gaussian | None = None
+
+    def no_sites(self) -> Sites:
+        return {
+            key: value for part in self.parts.values() for key, value in part.no_sites().items()
+        }
+
+    def match_sites(self, values: Values) -> Sites:
+        self._last = found = Conditional(self.structure, values, proper=True).approximation(
+            self._last
+        )
+        sites: dict[str, Array] = {}
+        for i, part in enumerate(self.parts.values()):
+            sites |= part.sites(found.weight[:, [i]][:, :, [i]], found.shift[:, [i]])
+        return sites
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        predictors, total = self.structure.static(values, hold), 0.0
+        for i, (name, part) in enumerate(self.parts.items()):
+            own = (
+                z
+                if len(self.parts) == 1
+                else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
+            )
+            predictor, log_prior = part.graph(values, own, sites, hold)
+            predictors[name], total = predictor[:, 0], total + log_prior
+        return total + self.structure.response.graph(predictors, hold).sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        return {
+            part.key: part.latent(values, z[self.ends[i] : self.ends[i + 1]], sites)
+            for i, part in enumerate(self.parts.values())
+        }

@@ -1,0 +1,146 @@
+"""Maximum likelihood, with standard errors from the Hessian on the unconstrained scale."""
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.stats import norm
+
+from bayes_gest.arrays import Array, interpret
+from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
+from bayes_gest.inference.engine import Likelihood, Maximum
+from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, longest_steps
+from bayes_gest.parameters import Interval, Parameters
+
+_TOLERANCE = 1e-10
+_GAIN = 1e-7
+_CRITICAL = float(norm.ppf(0.975))
+
+
+def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
+    """Return the log-likelihood as a function of the free numbers."""
+    objective = Objective(lambda x: likelihood.evaluate(parameters.constrain(x)[0]))
+    if likelihood.graph is None or not parameters.size:
+        return objective
+    free = pt.tensor("free", shape=(parameters.size,))
+    total = likelihood.graph(parameters.constrain(free)[0])
+    gradient = pt.grad(total, free, disconnected_inputs="ignore")
+    return objective._replace(with_gradient=interpret([free], [total, gradient]))
+
+
+def _may_be_zero(parameters: Parameters) -> Array:
+    """Mark the free numbers that are logs of something that may be exactly 0."""
+    marks = [
+        np.full(p.size, isinstance(p.domain, Interval) and p.domain.closed) for p in parameters.free
+    ]
+    return np.concatenate([np.zeros(0, bool), *marks])
+
+
+def find_peak(parameters: Parameters, objective: Objective, start: Array | None = None) -> Peak:
+    """Maximise, allowing for standard deviations whose best value is 0.
+
+    The likelihood is flat in the log of a small standard deviation, so an optimiser neither reaches
+    0 nor leaves its neighbourhood. Each is therefore tried at 0, and over a grid of sizes.
+    """
+    origin = best_start(objective, parameters) if start is None else start
+    steps, longest = np.diag(0.3 * parameters.scale()), longest_steps(parameters)
+    spreads = np.flatnonzero(_may_be_zero(parameters))
+    # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
+    zero = -1e4
+
+    def search(x: Array, tolerance: float) -> Peak:
+        moving = x != zero
+        return climb(objective, x, steps[:, moving], tolerance=tolerance, longest=longest)
+
+    def moved(x: Array, index: int, value: float) -> Array:
+        return np.where(np.arange(len(x)) == index, value, x)
+
+    peak = search(origin, 1e-4)
+    for _ in range(2 * len(spreads)):
+        grid = np.log(10.0) * np.arange(-4, 1.1, 0.5)
+        trials = [
+            moved(peak.x, i, parameters.start()[i] + shift) for i in spreads for shift in grid
+        ]
+        heights = [objective.at(trial) for trial in trials]
+        if max(heights) < peak.value + 1e-4:
+            break
+        peak = search(trials[int(np.argmax(heights))], 1e-4)
+    for _ in range(2):
+        x = peak.x
+        for index in spreads:
+            if objective.at(moved(x, index, zero)) >= objective.at(x) - _GAIN:
+                x = moved(x, index, zero)
+        if x is peak.x:
+            peak = climb(objective, x, peak.basis, tolerance=_TOLERANCE, longest=longest)
+        else:
+            peak = search(x, _TOLERANCE)
+    return peak
+
+
+def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Maximum:
+    """Find the maximum likelihood estimates. Priors play no part, but fixed values hold."""
+    objective = objective_of(parameters, likelihood)
+    peak = find_peak(parameters, objective)
+    if not np.isfinite(peak.value):
+        raise NumericalError(
+            "The likelihood cannot be computed at the starting values. The data may not determine "
+            "the states, as when all counts are 0; `fit()` has priors for that."
+        )
+    if not peak.converged:
+        slopes = objective.along(peak.x, peak.basis)[1]
+        if not slopes @ slopes < 1e-3 or not np.isfinite(objective.along(peak.x, peak.basis)[0]):
+            steepest = np.abs(peak.basis @ slopes / parameters.scale()).argmax()
+            name = next(k for k, at in parameters.slices.items() if at.start <= steepest < at.stop)
+            raise NumericalError(
+                f"The likelihood has no maximum that could be found: it was still rising in "
+                f"`{name}`. Fix that in `priors`, simplify the model, or use `fit()`."
+            )
+    values = {k: np.asarray(v) for k, v in parameters.constrain(peak.x)[0].items()}
+    values = {name: values[name] for name in parameters}
+    return Maximum(values, peak.value, method, *_uncertainty(parameters, objective, peak))
+
+
+def _uncertainty(
+    parameters: Parameters, objective: Objective, peak: Peak
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return standard errors by the delta method, and intervals mapped from the free scale."""
+    sizes, directions = np.linalg.eigh(objective.curvature(peak.x, peak.basis))
+    # `climb` scaled every curved direction to 1, so these are the flat ones.
+    flat = sizes < 1e-2
+    root = peak.basis @ directions[:, ~flat] / np.sqrt(sizes[~flat])
+    loose = np.abs(peak.basis @ directions[:, flat] / parameters.scale()[:, None])
+    unknown = ~peak.basis.any(axis=1) | (loose > 0.1 * loose.max(axis=0, initial=0.0)).any(axis=1)
+    errors, intervals = {}, {}
+    for item in parameters.free:
+        place = parameters.slices[item.name]
+
+        def value(x: Array, name: str = item.name) -> Array:
+            return np.asarray(parameters.constrain(x)[0][name])
+
+        slopes = (value(peak.x + 1e-4 * root.T) - value(peak.x - 1e-4 * root.T)) / 2e-4
+        error = np.sqrt((slopes**2).sum(axis=0))
+        if isinstance(item.domain, Interval):
+            reach = _CRITICAL * np.linalg.norm(root, axis=1) * _only(place, len(peak.x))
+            ends = np.sort([value(peak.x - reach), value(peak.x + reach)], axis=0)
+            missing = unknown[place].reshape(item.shape)
+        else:
+            ends = value(peak.x) + np.multiply.outer([-_CRITICAL, _CRITICAL], error)
+            missing = np.full(item.shape, unknown[place].any())
+        errors[item.name] = np.where(missing, np.nan, error)
+        intervals[item.name] = np.where(missing, np.nan, ends)
+    if flat.any():
+        names = [
+            f"`{k}`"
+            for k, at in parameters.slices.items()
+            if (unknown & peak.basis.any(axis=1))[at].any()
+        ]
+        warn(
+            f"The likelihood is flat in {', '.join(names)}, so there is no standard error: the "
+            "best value is at the edge of its range, or the data say nothing about it.",
+            ConvergenceWarning,
+        )
+    return errors, intervals
+
+
+def _only(place: slice, size: int) -> Array:
+    mask = np.zeros(size)
+    mask[place] = 1.0
+    return mask

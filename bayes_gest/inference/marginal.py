@@ -1,0 +1,44 @@
+"""What is common to models whose likelihood is an exact, differentiable recursion."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.inference.engine import Engine, Likelihood, Sampling, Trace, each_draw
+from bayes_gest.inference.nuts import sample_static
+from bayes_gest.inference.observed import new_model, observe
+
+
+class MarginalEngine(Engine):
+    """A model that shows its samplers and optimisers only static parameters."""
+
+    @abstractmethod
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        """Return log p(y[t] | y[:t]), (n,), as numbers or as a graph, as the values are."""
+
+    def total(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log-likelihood."""
+        return self.density(values, hold("", self.observations.values), hold).sum()
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        return {"exact": lambda: Likelihood(self.total, self.total)}
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"nuts": lambda sampling: sample_static(self.parameters, self.total, sampling)}
+
+    def build(self) -> pm.Model:
+        def draw(values: Values, rng: np.random.Generator) -> Array:
+            draws = {name: np.asarray(value)[None] for name, value in values.items()}
+            return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
+
+        with new_model(self.observations, self.parameters.coords) as model:
+            observe(self.observations, self.parameters.variables(), self.density, draw)
+        return model
+
+    def one_step_density(self, draws: Draws) -> Array:
+        return each_draw(lambda values: self.density(values, self.observations.values), draws)

@@ -1,0 +1,160 @@
+"""Hand a compiled `Target` to nutpie, which then never returns to Python.
+
+nutpie's own compiler would build the graph, an initial point and two C callbacks anew for every
+fit. The callbacks here read their function and data from a table of addresses, so they are
+compiled once and cached on disk. This relies on the fields of nutpie's compiled model, which is why
+the dependency is held to one minor version.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from itertools import batched
+from typing import Any
+
+import numba
+import numpy as np
+import nutpie
+import pandas as pd
+import pyarrow
+from numba import types
+from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
+from pytensor.link.numba.cache import compile_numba_function_src
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.engine import Sampling
+from bayes_gest.inference.target import Target
+from bayes_gest.kernels.linking import by_address
+
+_DOUBLES = types.CPointer(types.double)
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+# A positive return code tells nutpie to reject the point and go on.
+_LOG_DENSITY = """
+def log_density(size, x, gradient, value, data):
+    table = numba.carray(data, {length}, np.int64)
+    try:
+        height, slopes = call(table[1], {arguments})
+    except Exception:
+        return 1
+    value[0] = total = height.item()
+    for i in range(size):
+        gradient[i] = slopes[i]
+        total += slopes[i]
+    return 0 if math.isfinite(total) else 3
+"""
+
+
+@cache
+def _log_density_callback(signature: Any) -> Any:
+    arguments, place = ["numba.carray(x, np.int64(size))"], 2
+    for kind in signature.args[1:]:
+        shape = "".join(f"table[{place + 1 + axis}], " for axis in range(kind.ndim))
+        dtype = "bool_" if kind.dtype == types.boolean else kind.dtype
+        arguments.append(f"numba.carray(pointer(table[{place}]), ({shape}), np.{dtype})")
+        place += 1 + kind.ndim
+    # Python builds a long tuple through a list, which Numba cannot type.
+    tuples = " + ".join(f"({', '.join(some)},)" for some in batched(arguments, 25))
+    source = _LOG_DENSITY.format(length=place, arguments=tuples)
+    scope = {"__name__": __name__, "numba": numba, "np": np, "math": math}
+    scope |= {"pointer": address_as_void_pointer, "call": by_address(signature)}
+    key = sha256(f"{__name__}{source}{signature}".encode()).hexdigest()
+    function = compile_numba_function_src(source, "log_density", scope, cache_key=key)
+    kind = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+    return numba.cfunc(kind, cache=True)(function)
+
+
+def _store(size: int, width: int, x: Any, out: Any, data: Any) -> int:
+    """Keep a draw: static parameters whole, and whitened states in single precision.
+
+    Those are standard normal, so seven digits lose nothing, and they are most of a fit's memory.
+    """
+    static = numba.carray(data, 1, np.int64)[0]
+    packed = numba.carray(out, np.int64(width)).view(np.float32)
+    packed[-1] = 0.0
+    for i in range(static):
+        out[i] = x[i]
+    for i in range(static, np.int64(size)):
+        packed[static + i] = x[i]
+    return 0
+
+
+@cache
+def _store_callback() -> Any:
+    kind = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
+    return numba.cfunc(kind, cache=True)(_store)
+
+
+def run_nuts(
+    target: Target, static: int, latent: int, start: Callable[[int], Array], sampling: Sampling
+) -> tuple[Array, list[Array], dict[str, Array]]:
+    """Sample ``static`` parameters followed by ``latent`` standard normals.
+
+    Returns the first (chain, draw, static), each chain's second (draw, latent), and statistics.
+    """
+    function, signature, address = target.compiled
+    table = [static, address]
+    for argument in target.arguments:
+        table += [argument.ctypes.data, *argument.shape]
+    width = static + (latent + 1) // 2
+    model = CompiledPyMCModel(
+        _n_dim=static + latent,
+        dims={"x": ("element",)},
+        _coords={"element": pd.RangeIndex(width)},
+        _shapes={"x": (width,)},
+        compiled_logp_func=_log_density_callback(signature),
+        compiled_expand_func=_store_callback(),
+        initial_point_func=start,
+        shared_data=dict(enumerate(target.arguments)),
+        shared_var_keys={},
+        user_data=np.array(table, np.int64),
+        n_expanded=width,
+        shape_info=(["x"], [slice(0, width)], [(width,)]),
+        logp_func=function,
+        expand_func=None,
+        reparameterized_names=[],
+    )
+    running = nutpie.sample(
+        model,
+        draws=sampling.draws,
+        tune=sampling.tune,
+        chains=sampling.chains,
+        cores=sampling.cores,
+        seed=sampling.seed,
+        progress_bar=sampling.progressbar,
+        target_accept=sampling.target_accept,
+        return_raw_trace=True,
+        blocking=False,
+    )
+    try:
+        draws, stats = running.wait().get_arrow_trace()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    except RuntimeError as error:
+        raise NumericalError(f"The sampler could not run: {str(error).splitlines()[0]}") from error
+    if any(chain.num_rows < sampling.draws + (sampling.tune or 0) for chain in draws):
+        raise NumericalError("The sampler found no starting point with a finite density.")
+    kept = slice(-sampling.draws, None)
+    rows = [
+        pyarrow.array(c.column("x")).flatten().to_numpy().reshape(-1, width)[kept] for c in draws
+    ]
+    return (
+        np.stack([chain[:, :static] for chain in rows]),
+        [chain[:, static:].view(np.float32)[:, :latent] for chain in rows],
+        {
+            name: np.stack([c.column(key).to_numpy()[kept] for c in stats])
+            for key, name in _STATS.items()
+        },
+    )

@@ -1,0 +1,183 @@
+"""NUTS, started and scaled by a pilot fit.
+
+The pilot finds the static parameters' peak and curvature. The sampler then works on
+x with free parameters = peak + basis @ x, where they are uncorrelated and of unit scale.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, take
+from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
+from bayes_gest.inference.engine import Sampling, Trace
+from bayes_gest.inference.nutpie_bridge import run_nuts
+from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, longest_steps
+from bayes_gest.inference.target import Target
+from bayes_gest.parameters import Parameters
+
+TUNE, TARGET_ACCEPT = 400, 0.9
+_PILOT_ROUNDS = 12
+# A log or a logit this far from its start has run to the edge of its range.
+_EDGE = 25.0
+
+type Sites = Mapping[str, Array]
+"""The arrays that shape a whitening, by the names under which its graph holds them."""
+
+
+class Whitening(Protocol):
+    """Latent states, as a map from standard normals z that is exact for any sites."""
+
+    @property
+    def size(self) -> int:
+        """The length of z."""
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data, which give the non-centred states."""
+
+    def match_sites(self, values: Values) -> Sites:
+        """Return sites that make z nearly standard normal here, or raise `NumericalError`."""
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        """Return the graph of log p(y, z | parameters), up to a constant."""
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        """Turn one draw of z into arrays that do not depend on the sites."""
+
+
+class Posterior:
+    """A posterior, compiled, with its pilot fit.
+
+    ``likelihood`` is the graph of the log-likelihood given ``hold``, or else a `Whitening`.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        likelihood: Callable[[Values, Hold], Tensor] | None = None,
+        whitening: Whitening | None = None,
+    ) -> None:
+        self.parameters, self.whitening = parameters.within_priors, whitening
+        self._likelihood = likelihood
+        self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
+        self.sites: Sites = whitening.no_sites() if whitening else {}
+        self.target = Target(self._log_density)
+        self.peak = self._pilot()
+
+    def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
+        free = pt.specify_shape(x[: self.size], (self.size,))
+        if self.size:
+            basis, centre = hold("basis", np.eye(self.size)), hold("centre", np.zeros(self.size))
+            free = pt.specify_shape(centre + (basis * free).sum(axis=1), (self.size,))
+        values, jacobian = self.parameters.constrain(free, hold)
+        total = self.parameters.log_prior(values, hold) + jacobian
+        if self._likelihood is not None:
+            total += self._likelihood(values, hold)
+        if self.whitening is not None:
+            total += self.whitening.log_joint(values, x[self.size :], self.sites, hold)
+        return total
+
+    def _objective(self) -> Objective:
+        """Average over a few fixed z. That is a variational bound, where z = 0 would overfit."""
+        half = np.random.default_rng(0).standard_normal((2, self.latent_size))
+        points = [*half, *-half] if self.latent_size else half[:1]
+
+        def with_gradient(free: Array) -> tuple[float, Array]:
+            results = [self.target(np.concatenate([free, z])) for z in points]
+            value = sum(value for value, _ in results) / len(points)
+            return value, sum(gradient[: self.size] for _, gradient in results) / len(points)
+
+        return Objective(lambda free: with_gradient(free)[0], with_gradient)
+
+    def _match_sites(self, free: Array) -> None:
+        if self.whitening is not None:
+            self.sites = self.whitening.match_sites(self.parameters.constrain(free)[0])
+            self.target.update(self.sites)
+
+    def _pilot(self) -> Peak:
+        parameters, objective = self.parameters, self._objective()
+        start, longest = parameters.start(), longest_steps(parameters)
+        peak = unfitted = Peak(start, 0.0, np.diag(0.3 * parameters.scale()), False)
+        try:
+            self._match_sites(start)
+            peak = peak._replace(x=best_start(objective, parameters))
+            for _ in range(_PILOT_ROUNDS if self.whitening else 1):
+                last = peak.x
+                peak = climb(objective, last, peak.basis, tolerance=1e-2, longest=longest, rounds=4)
+                self._match_sites(peak.x)
+                if np.linalg.norm(np.linalg.solve(peak.basis, peak.x - last)) < 0.5:
+                    break
+            if self.whitening and not np.isfinite(objective.at(peak.x)):
+                raise NumericalError("the density at its optimum is not finite")
+        except NumericalError as error:
+            assert self.whitening is not None
+            warn(
+                f"The pilot fit failed ({str(error).rstrip('.')}), so the states are sampled "
+                "non-centred. The posterior is the same, but sampling may be slow.",
+                ConvergenceWarning,
+            )
+            self.sites, peak = self.whitening.no_sites(), unfitted
+            self.target.update(self.sites)
+        self._check(peak, start)
+        return peak
+
+    def _check(self, peak: Peak, start: Array) -> None:
+        if not np.isfinite(peak.value):
+            raise NumericalError(
+                "The data have no finite density at the starting values. Check the fixed values "
+                "and the priors: with every standard deviation at 0, for one, nothing can vary."
+            )
+        for name, place in self.parameters.slices.items():
+            distance = np.abs(peak.x - start)[place].max()
+            if self.parameters.domains[name].is_bounded and distance > _EDGE:
+                raise NumericalError(
+                    f"The posterior of `{name}` has no peak: it runs to the edge of its range, as "
+                    "when a model fits the data exactly. Fix it in `priors`, or simplify the model."
+                )
+
+    def sample(self, sampling: Sampling) -> Trace:
+        """Run NUTS."""
+        # The symmetric root keeps each coordinate close to one parameter, so that the sampler's
+        # own diagonal scaling can still widen a parameter with a long tail.
+        lengths = np.linalg.norm(self.peak.basis, axis=1)[:, None]
+        left, sizes, _ = np.linalg.svd(self.peak.basis / lengths)
+        basis = lengths * (left * sizes) @ left.T
+        if self.size:
+            self.target.update({"basis": basis, "centre": self.peak.x})
+
+        def start(seed: int) -> Array:
+            rng = np.random.default_rng(seed)
+            return np.r_[rng.uniform(-2, 2, self.size), rng.standard_normal(self.latent_size)]
+
+        sampling = sampling._replace(
+            tune=TUNE if sampling.tune is None else sampling.tune,
+            target_accept=sampling.target_accept or TARGET_ACCEPT,
+        )
+        x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, sampling)
+        values = self.parameters.constrain(self.peak.x + x @ basis.T)[0]
+        free = {item.name: values[item.name] for item in self.parameters.free}
+        return Trace(free, stats, self._latent(free, z) if self.whitening else {})
+
+    def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
+        assert self.whitening is not None
+        shape = (len(z), len(z[0]))
+        dtype = np.float32 if np.prod(shape) * self.latent_size > 2**24 else np.float64
+        result: dict[str, Array] = {}
+        for chain, draw in np.ndindex(shape):
+            values = {**self.parameters.fixed, **take(take(free, chain), draw)}
+            for name, value in self.whitening.latent(values, z[chain][draw], self.sites).items():
+                if name not in result:
+                    result[name] = np.empty((*shape, *value.shape), dtype)
+                result[name][chain, draw] = value
+        return result
+
+
+def sample_static(
+    parameters: Parameters, likelihood: Callable[[Values, Hold], Tensor], sampling: Sampling
+) -> Trace:
+    """Sample a model with no latent states. With every parameter fixed there is nothing to do."""
+    if not parameters.size:
+        return Trace({}, {"diverging": np.zeros((sampling.chains, sampling.draws), bool)})
+    return Posterior(parameters, likelihood).sample(sampling)

@@ -1,0 +1,115 @@
+"""A log-density and its gradient, compiled once for each structure of model.
+
+Every array that came from the data is an argument of the compiled function, and whatever depends
+on the data alone is computed beforehand. Another series then needs no new compilation.
+"""
+
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from cachetools import LRUCache
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
+
+from bayes_gest.arrays import Array, Hold, Tensor, interpret
+from bayes_gest.kernels.linking import address_of
+
+
+class Compiled(NamedTuple):
+    """A function of (x, *data) that returns a value and its gradient."""
+
+    function: Any
+    signature: Any
+    address: int
+
+
+_COMPILED: LRUCache[Hashable, Compiled] = LRUCache(maxsize=64)
+_LOCK = threading.Lock()
+
+
+class Target:
+    """``log_density(x, hold)``, a scalar graph of a vector, ready to be called or sampled."""
+
+    def __init__(self, log_density: Callable[[Tensor, Hold], Tensor]) -> None:
+        self._held: dict[Tensor, Array] = {}
+        self._named: dict[str, Tensor] = {}
+        x = pt.dvector("x")
+        cost = log_density(x, self._hold)
+        prepared = _data_only(cost, x, list(self._held))
+        self._prepare = interpret(list(self._held), prepared)
+        inputs = [x, *(variable.type() for variable in prepared)]
+        cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
+        with _LOCK:
+            key = _structure(inputs, cost)
+            if key not in _COMPILED:
+                _COMPILED[key] = _compile(inputs, cost)
+            self.compiled = _COMPILED[key]
+        self.update({})
+
+    def _hold(self, name: str, data: Array) -> Tensor:
+        data = np.asarray(data)
+        shape = [1 if length == 1 else None for length in data.shape]
+        variable = pt.tensor(dtype=data.dtype.name, shape=shape)
+        self._held[variable], self._named[name] = data, variable
+        return variable
+
+    def update(self, data: Mapping[str, Array]) -> None:
+        """Replace the arrays that were held under these names."""
+        self._held.update({self._named[name]: value for name, value in data.items()})
+        with np.errstate(all="ignore"):
+            self.arguments = [np.array(a, order="C") for a in self._prepare(*self._held.values())]
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.compiled.function(np.array(x, float), *self.arguments)
+        return float(value), gradient
+
+
+def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
+    """Find the last variables that depend on held data but not on x."""
+    moving, still, found = {x}, set(held), {}
+    for node in toposort([cost]):
+        if still.isdisjoint(node.inputs) and moving.isdisjoint(node.inputs):
+            continue
+        if moving.isdisjoint(node.inputs) and all(
+            isinstance(output.type, pt.TensorType) for output in node.outputs
+        ):
+            still.update(node.outputs)
+        else:
+            moving.update(node.outputs)
+            found.update(dict.fromkeys(item for item in node.inputs if item in still))
+    return list(found)
+
+
+def _structure(inputs: Sequence[Tensor], cost: Tensor) -> Hashable:
+    """Describe a graph so that equal descriptions compute the same function."""
+    labels: dict[Tensor, Hashable] = {item: (i, item.type) for i, item in enumerate(inputs)}
+    steps = []
+    for node in toposort([cost]):
+        arguments = [a.signature() if isinstance(a, Constant) else labels[a] for a in node.inputs]
+        steps.append((node.op, *arguments))
+        labels.update({output: (len(steps), i, None) for i, output in enumerate(node.outputs)})
+    return (*(labels[item] for item in inputs), *steps)
+
+
+def _compile(inputs: Sequence[Tensor], cost: Tensor) -> Compiled:
+    cost = rewrite_pregrad(cost)
+    # Priors were checked when the model was stated.
+    mode = get_mode("NUMBA").including("local_remove_check_parameter")
+    outputs = [cost, pt.grad(cost, inputs[0])]
+    function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
+    kinds = [numba.types.Array(numba.from_dtype(np.dtype(i.dtype)), i.ndim, "C") for i in inputs]
+    # A graph that PyTensor can cache takes *args. In machine code a tuple is its elements.
+    starred = inspect.getfullargspec(function.py_func).varargs is not None
+    function.compile((numba.types.Tuple(kinds),) if starred else tuple(kinds))
+    function.disable_compile()
+    (signature,) = function.nopython_signatures
+    return Compiled(function, signature.return_type(*kinds), address_of(function, signature.args))

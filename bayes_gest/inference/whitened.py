@@ -1,0 +1,92 @@
+"""One predictor's states as a function of standard normals, shaped by Gaussian sites.
+
+A site (weight, shift) at time t is exp(shift' eta - eta' weight eta / 2) in the predictor eta.
+Any sites give the exact posterior; good ones make z nearly independent of everything else.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.states import States
+from bayes_gest.kernels.gaussian import apply
+from bayes_gest.ops.states import PROPAGATE, WHITEN, WHITEN_SCALAR
+
+
+class WhitenedStates:
+    """The map from z to a predictor's states. Diffuse states get their wide proper start.
+
+    Its latent array is the starting state, followed by each later time's shocks.
+    """
+
+    def __init__(self, states: States) -> None:
+        self.states, self.name = states, states.predictor.name
+        self.n = len(states.predictor.table)
+        self.first = states.start_shocks + len(states.diffuse)
+        self.size = self.first + (self.n - 1) * states.shocks
+        self.key = f"{self.name}_shocks"
+        self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
+
+    def sites(self, weight: Array, shift: Array) -> Sites:
+        """Name the weights (n, p, p) and the shifts (n, p)."""
+        return {f"{self.name}_weight": weight, f"{self.name}_shift": shift}
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        p = self.states.p
+        return self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
+
+    def _whiten(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the predictor, the two terms of `whiten`, the shocks and the start's factor."""
+        states = self.states
+        transition, loading, start = states.dynamics(values)
+        start, mean = states.proper_start(start, hold), states.mean(values, transition, hold)
+        weight, shift = (hold(name, sites[name]) for name in self.no_sites())
+        if self._is_scalar:
+            system = namespace(z).stack([transition[0, 0], loading[0, 0], start[0, 0]])
+            weight, mean = weight[:, 0, 0], mean[:, 0]
+            signal, terms, shocks, _ = WHITEN_SCALAR.run(
+                z, shift[:, 0] - weight * mean, weight, system
+            )
+            return (mean + signal)[:, None], terms, shocks, start
+        signal, terms, shocks, *_ = WHITEN.run(
+            z,
+            shift - (weight * mean[:, None, :]).sum(axis=-1),
+            weight,
+            hold("", states.design),
+            transition[None],
+            loading,
+            start,
+            np.ones(self.first),
+            states.free,
+        )
+        return mean + signal, terms, shocks, start
+
+    def graph(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        """Return the predictor (n, p), and the log prior of z up to a constant."""
+        predictor, terms, _, _ = self._whiten(values, z, sites, hold)
+        return pt.specify_shape(predictor, (None, self.states.p)), terms.sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> Array:
+        """Return the latent array of one draw."""
+        _, _, shocks, start = self._whiten(values, z, sites, keep)
+        return np.concatenate([start @ shocks[: self.first], shocks[self.first :]])
+
+    def path(self, values: Values, latent: Array) -> Array:
+        """Return the states (n, m) of one draw, from its latent array."""
+        states = self.states
+        transition, loading, _ = states.dynamics(values)
+        shocks = latent[states.size :].reshape(self.n - 1, states.shocks)
+        push = np.concatenate([latent[None, : states.size], apply(loading[None], shocks)])
+        return np.asarray(PROPAGATE.run(transition[None], push + states.push(values)))
+
+    def next_state(self, values: Values, latent: Array, rng: np.random.Generator) -> Array:
+        """Draw the state one step past the end, before that time's known inputs."""
+        transition, loading, _ = self.states.dynamics(values)
+        last = self.path(values, latent)[-1]
+        return np.asarray(transition @ last + loading @ rng.standard_normal(self.states.shocks))

@@ -1,0 +1,59 @@
+"""The linear Gaussian state-space model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayes_gest.inference.engine import Engine
+from bayes_gest.inference.gaussian import GaussianEngine
+from bayes_gest.models.model import Model
+from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+from bayes_gest.terms.formula import Formula
+
+
+class GaussianSSM(Model):
+    """y[t] = mu[t] + normal noise of standard deviation ``sigma``, for one series or several.
+
+    The Kalman filter integrates the states out, so only static parameters are sampled.
+
+    Parameters
+    ----------
+    formula
+        The terms of mu. With several responses, as in ``"front + rear ~ rw()"``, each series has
+        its own states and coefficients, and shocks and noise are correlated between series.
+    data
+        A DataFrame or a Series. A missing response is NaN.
+    priors
+        By parameter name, a `Prior`, or a number to fix the parameter.
+    time
+        The column that holds the time, if the index does not.
+    spacing
+        ``"calendar"`` infers the step and treats absent periods as missing; ``"rows"`` takes one
+        step for each row.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+    >>> round(model.mle().log_likelihood, 3)
+    -632.546
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        self._state(
+            [read_formula(formula)], data, {"priors": priors, "time": time, "spacing": spacing}
+        )
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        mu = gaussian_states(formulas[0], table)
+        parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu)])
+        return GaussianEngine({"mu": mu}, parameters.with_priors(self._options["priors"]))

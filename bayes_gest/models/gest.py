@@ -1,0 +1,136 @@
+"""Generalised structural time series: any family, with dynamics on any of its parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayes_gest import families
+from bayes_gest.errors import FormulaError
+from bayes_gest.families import Family
+from bayes_gest.inference.engine import Engine
+from bayes_gest.inference.gaussian import GaussianEngine
+from bayes_gest.inference.gest import GestEngine
+from bayes_gest.inference.states import States
+from bayes_gest.models.model import Model
+from bayes_gest.models.statement import (
+    Responder,
+    family_constant,
+    family_scale,
+    gaussian_noise,
+    gaussian_states,
+    one_response,
+    read_formula,
+)
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor
+
+_OTHERS = ("sigma", "nu", "tau")
+
+
+class GEST(Model):
+    """y[t] ~ family(mu[t], sigma[t], nu[t], tau[t]), each parameter a link of its own terms.
+
+    Parameters
+    ----------
+    formula
+        The response and the terms of mu.
+    data
+        A DataFrame or a Series. A missing response is NaN.
+    family
+        A plain name, a gamlss code or a `Family`.
+    sigma, nu, tau
+        The terms of the family's other parameters, such as ``"ar(1) + x"``. A parameter with no
+        formula is one number.
+    links
+        Links in place of the family's own, such as ``{"mu": "probit"}``.
+    trials
+        For a binomial family, the column of trials, or one number for every time.
+    weights
+        A column that multiplies each time's log-density. A weight of 0 makes the time missing.
+    priors, time, spacing
+        As for `GaussianSSM`.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> model = bg.GEST("cases ~ rw()", bg.datasets.load("polio"), family="poisson")
+    >>> list(model.priors)
+    ['mu_rw_sd']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Family = "normal",
+        sigma: str | None = None,
+        nu: str | None = None,
+        tau: str | None = None,
+        links: Mapping[str, str] | None = None,
+        trials: str | int | None = None,
+        weights: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
+        options |= {"trials": trials, "weights": weights}  # type: ignore[dict-item]
+        formulas = [read_formula(formula)]
+        respond = _responder(formulas[0], options)
+        for name, text in zip(_OTHERS, (sigma, nu, tau), strict=True):
+            if text is None:
+                continue
+            if name not in respond.family.parameters:
+                raise FormulaError(
+                    f"`{name}` has a formula, but the {respond.family.name} family has only "
+                    f"{', '.join(respond.family.parameters)}. Drop it, or choose another family."
+                )
+            if not isinstance(text, str):
+                raise FormulaError(
+                    f'`{name}` takes a formula, such as "rw()". To fix it at a number, use '
+                    f'priors={{"{name}": {text!r}}}.'
+                )
+            formulas.append(read_formula(text, response=False))
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        self._state(formulas, data, options | shared, respond.columns)
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        options, responses = self._options, formulas[0].responses
+        respond = _responder(formulas[0], options)
+        family, response = respond.family, respond(table, responses[0].evaluate(table))
+        names = ["mu", *(name for name in _OTHERS if options[name] is not None)]
+        stated = dict(zip(names, formulas, strict=True))
+        is_gaussian = (
+            family == families.get("normal")
+            and respond.weights is None
+            and not ("sigma" in stated and stated["sigma"].calls)
+        )
+        parts = {
+            name: gaussian_states(formula, table)
+            if is_gaussian and name == "mu"
+            else States(Predictor(name, formula, table, responses, family_scale(response, name)))
+            for name, formula in stated.items()
+        }
+        items = [item for part in parts.values() for item in part.predictor.parameters]
+        for name in family.parameters:
+            if name not in parts:
+                items += (
+                    gaussian_noise(parts["mu"])
+                    if is_gaussian
+                    else [family_constant(response, name)]
+                )
+        parameters = Parameters(items).with_priors(options["priors"])
+        if is_gaussian:
+            return GaussianEngine(
+                parts, parameters, family.links["sigma"] if "sigma" in parts else None
+            )
+        return GestEngine(parts, parameters, respond)
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    family = families.get(options["family"])
+    if options["links"] is not None:
+        family = family.with_links(options["links"])
+    return Responder(family, one_response(formula, "GEST"), options["trials"], options["weights"])

@@ -1,0 +1,306 @@
+"""What every model does."""
+
+import copy
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayes_gest.errors import FormulaError, NumericalError, suggest
+from bayes_gest.inference.engine import Engine, Sampling
+from bayes_gest.inference.likelihood import maximise
+from bayes_gest.models.plain import from_plain, to_plain
+from bayes_gest.priors import Prior, format_numbers
+from bayes_gest.results import Estimate, Fit, check_convergence, to_dataset
+from bayes_gest.series import Table, read_table
+from bayes_gest.terms.formula import Formula
+
+_BUILDERS: dict[str, type["Model"]] = {}
+
+
+class Model(ABC):
+    """A model bound to its data. It cannot be changed once made.
+
+    A builder's constructor passes its keywords to `_state`, which reads the data and then calls
+    `_make_engine`.
+    """
+
+    fit_class: ClassVar[type[Fit]] = Fit
+    engine: Engine
+    reference_rows: int
+    _formula: str
+    _options: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        _BUILDERS.setdefault(cls.__name__, cls)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A model cannot be changed. Make a new one with the builder.")
+
+    def _state(
+        self,
+        formulas: list[Formula],
+        data: Any,
+        options: dict[str, Any],
+        other_columns: tuple[str, ...] = (),
+    ) -> None:
+        """Read the data and make the engine. The first formula has the response."""
+        responses = list(dict.fromkeys(c for e in formulas[0].responses for c in e.columns))
+        read = [*(column for formula in formulas for column in formula.columns), *other_columns]
+        if not isinstance(data, Table):
+            data = read_table(
+                data,
+                responses=responses,
+                covariates=[column for column in dict.fromkeys(read) if column not in responses],
+                time=options["time"],
+                spacing=options["spacing"],
+            )
+        vars(self).update(_formula=formulas[0].text, _options=options, reference_rows=len(data))
+        vars(self)["engine"] = self._make_engine(formulas, data)
+        vars(self)["_options"] = copy.deepcopy(
+            {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
+        )
+
+    @abstractmethod
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        """Make the engine, with the priors in ``self._options`` applied."""
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Every parameter's prior, or its fixed value, by name."""
+        return {
+            name: item.prior if isinstance(item.prior, Prior) else item.prior.tolist()
+            for name, item in self.engine.parameters.items()
+        }
+
+    def __str__(self) -> str:
+        axis, y = self.engine.observations.table.axis, self.engine.observations.values
+        observed = int((~np.isnan(y)).any(axis=1).sum())
+        width = max(map(len, self.priors), default=0)
+        priors = [
+            f"{name:{width}} " + (f"~ {p}" if isinstance(p, Prior) else f"= {format_numbers(p)}")
+            for name, p in self.priors.items()
+        ]
+        return "\n".join(
+            [
+                f"{type(self).__name__}: {observed} observations, "
+                f"{axis.label(0)} to {axis.label(len(axis) - 1)}",
+                *(f"  {line}" for line in self.engine.describe()),
+                "Priors",
+                *(f"  {line}" for line in priors),
+            ]
+        )
+
+    __repr__ = __str__
+
+    def build(self) -> pm.Model:
+        """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
+
+        Where states are sampled, their prior is partly a potential, which PyMC's prior predictive
+        ignores: draw from the prior with `simulate`.
+        """
+        return self.engine.build()
+
+    def log_likelihood(self, params: Mapping[str, Any], *, method: str | None = None) -> float:
+        """Return the log-likelihood, with the states integrated out.
+
+        Parameters
+        ----------
+        params
+            A value for every parameter that ``priors`` does not fix.
+        method
+            ``"laplace"`` (the default) or ``"importance"``, where the integral is not exact.
+        """
+        values = self.engine.parameters.complete(params)
+        with np.errstate(all="ignore"):
+            value = float(self.engine.likelihoods[self._integration(method)]().evaluate(values))
+        if not np.isfinite(value):
+            raise NumericalError(
+                "The log-likelihood is not finite at these values: they make an observation "
+                "impossible, or leave the states with no mode."
+            )
+        return value
+
+    def _integration(self, method: str | None) -> str:
+        known = self.engine.likelihoods
+        if method in ("laplace", "importance") and method not in known and "exact" in known:
+            return "exact"  # either approximation of an exact integral is that integral
+        return self._choose(method, known)
+
+    def _choose(self, method: str | None, known: Mapping[str, Any]) -> str:
+        if method is not None and not (isinstance(method, str) and method in known):
+            raise ValueError(f"This model has no method `{method}`. {suggest(method, known)}")
+        return method or next(iter(known))
+
+    def simulate(
+        self,
+        params: Mapping[str, Any] | None = None,
+        steps: int | None = None,
+        draws: int = 1,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
+        """Simulate responses and states, with dimensions (draw, time).
+
+        A diffuse state has no law to start from. A level starts at the centre of the data, and a
+        slope, a season or a varying coefficient at 0.
+
+        Parameters
+        ----------
+        params
+            A value for every free parameter. Without it, each draw takes its own from the prior,
+            and the result holds those too.
+        steps
+            The length; by default the data's. Covariates from the data limit it to that.
+        """
+        engine, rng = self.engine, np.random.default_rng(random_seed)
+        count, table = positive("draws", draws), engine.observations.table
+        if steps is not None and positive("steps", steps) != len(table):
+            if steps > len(table) and table.covariates:
+                raise ValueError(
+                    f"`steps` is {steps}, but `{table.covariates[0]}` is known for {len(table)}."
+                )
+            table = table.head(steps) if steps < len(table) else table.future(steps - len(table))
+            engine = engine.on(table)
+        if params is None:
+            values = engine.parameters.draw(count, rng)
+        else:
+            given = engine.parameters.complete(params)
+            values = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in given.items()}
+        with np.errstate(all="ignore"):
+            responses, paths = engine.simulate(values, rng)
+        if not np.isfinite(responses).all():
+            raise NumericalError("The simulated series overflow. Use smaller values or priors.")
+        result = to_dataset(engine, responses, paths, table.axis.index)
+        for item in engine.parameters.free if params is None else ():
+            if item.name not in result:
+                coords = {dim: list(labels) for dim, labels in item.coords.items()}
+                result[item.name] = xr.DataArray(values[item.name], coords, ("draw", *coords))
+        return result
+
+    def fit(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        method: str | None = None,
+        target_accept: float | None = None,
+    ) -> Fit:
+        """Sample the posterior, and warn if the sample is not to be trusted.
+
+        Parameters
+        ----------
+        draws, tune
+            The kept and the warm-up draws in each chain. NUTS warms up for 400.
+        chains, cores
+            The number of chains, and how many run at once. ``cores`` never changes the draws.
+        random_seed
+            An integer or a NumPy generator.
+        method
+            The sampler, where the model has several.
+        target_accept
+            NUTS's target acceptance rate, 0.9 by default. Raise it to remove divergences.
+        """
+        method = self._choose(method, self.engine.samplers)
+        if target_accept is not None:
+            if method != "nuts":
+                raise ValueError(f"`target_accept` is for NUTS, and this fit's method is {method}.")
+            if not (isinstance(target_accept, float) and 0 < target_accept < 1):
+                raise ValueError(f"`target_accept` must be between 0 and 1, not {target_accept!r}.")
+        chains = positive("chains", chains)
+        sampling = Sampling(
+            positive("draws", draws),
+            None if tune is None else positive("tune", tune),
+            chains,
+            min(chains, _processors() if cores is None else positive("cores", cores)),
+            int(np.random.default_rng(random_seed).integers(2**62)),
+            bool(progressbar),
+            target_accept,
+        )
+        self.engine.check_estimable()
+        trace = self.engine.samplers[method](sampling)
+        given = {"tune": sampling.tune, "target_accept": target_accept}
+        attrs = {"method": method, "seed": sampling.seed, **trace.attrs}
+        attrs |= {name: value for name, value in given.items() if value is not None}
+        fit = self.fit_class(self, replace(trace, attrs=attrs))
+        check_convergence(fit)
+        return fit
+
+    def mle(self, method: str | None = None) -> Estimate:
+        """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
+
+        Parameters
+        ----------
+        method
+            As for `log_likelihood`.
+        """
+        method = self._integration(method)
+        self.engine.check_estimable()
+        return Estimate(
+            self, maximise(self.engine.parameters, self.engine.likelihoods[method](), method)
+        )
+
+    def on(self, table: Table) -> Self:
+        """Return the model, with the same priors and encodings, on more or fewer rows."""
+        model = copy.copy(self)
+        vars(model)["engine"] = self.engine.on(table)
+        return model
+
+    def rebuilt(self, table: Table) -> Self:
+        """Make the same statement afresh, from this table alone."""
+        return type(self)(self._formula, table, **self._options)  # type: ignore[call-arg]
+
+    def specification(self) -> dict[str, Any]:
+        """Return the statement as plain data, for `restore`."""
+        return {
+            "builder": type(self).__name__,
+            "formula": self._formula,
+            "options": to_plain(self._options),
+            "resolved_priors": to_plain(self.priors),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        table, family = self.engine.observations.table, self._options.get("family")
+        custom = family if getattr(family, "custom", False) else None
+        return restore, (self.specification(), table, self.reference_rows, custom)
+
+    def __copy__(self) -> Self:
+        model = object.__new__(type(self))
+        vars(model).update(vars(self))
+        return model
+
+
+def restore(
+    specification: Mapping[str, Any], table: Table, reference_rows: int, family: Any = None
+) -> Model:
+    """Make the model that `Model.specification` describes. A custom family is passed again."""
+    name = specification["builder"]
+    if name not in _BUILDERS:
+        raise FormulaError(f"There is no builder `{name}`. {suggest(name, _BUILDERS)}")
+    options = from_plain(specification["options"], family)
+    priors = from_plain(specification.get("resolved_priors", {}), None) or options["priors"]
+    builder: Any = _BUILDERS[name]
+    model: Model = builder(
+        specification["formula"], table.head(reference_rows), **options | {"priors": priors}
+    )
+    vars(model)["_options"] = options
+    return model if reference_rows == len(table) else model.on(table)
+
+
+def positive(name: str, value: Any) -> int:
+    """Check an argument that counts something."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{name}` must be a positive whole number, not {value!r}.")
+    return int(value)
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

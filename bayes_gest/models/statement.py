@@ -1,0 +1,127 @@
+"""Steps that the builders share: reading formulas, sizing predictors and binding a family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.families import Family
+from bayes_gest.inference.response import Response
+from bayes_gest.inference.states import States
+from bayes_gest.parameters import Interval, Parameter, correlation, spread
+from bayes_gest.series import Table
+from bayes_gest.terms.catalogue import TERMS
+from bayes_gest.terms.formula import Formula, parse
+from bayes_gest.terms.predictor import Predictor, evaluate_responses
+from bayes_gest.terms.term import Scale
+
+
+def read_formula(text: str, *, response: bool = True) -> Formula:
+    """Parse a formula that may use every state term."""
+    return parse(text, state_terms=TERMS, response=response)
+
+
+def one_response(formula: Formula, builder: str) -> str:
+    """Return the name of the response, for a builder that takes only one."""
+    if len(formula.responses) > 1:
+        raise FormulaError(
+            f"{builder} takes one response, not {len(formula.responses)}. Fit each in turn, or use "
+            "GaussianSSM, which takes several."
+        )
+    return formula.responses[0].text
+
+
+def gaussian_scale(y: Array) -> Scale:
+    """Size a predictor that is in the units of the responses (n, p)."""
+    columns = []
+    for series in y.T:
+        seen = series[~np.isnan(series)]
+        size = (seen.std() if np.ptp(seen) else abs(seen[0])) or 1.0
+        if not 1e-100 < size < 1e100:
+            raise DataError(f"A response varies by {size:.2g}, too extreme to square. Rescale it.")
+        step = np.diff(seen).std() / np.sqrt(2) if len(seen) > 2 else 0.0
+        columns.append((seen.mean(), size, np.clip(step, 1e-4 * size, size)))
+    return Scale(*np.array(columns).T)
+
+
+def gaussian_states(formula: Formula, table: Table) -> States:
+    """Make the predictor `mu` of responses that it explains in their own units."""
+    scale = gaussian_scale(evaluate_responses(formula.responses, table))
+    return States(Predictor("mu", formula, table, formula.responses, scale))
+
+
+def gaussian_noise(mu: States) -> list[Parameter]:
+    """Make the parameters of constant observation noise."""
+    series, scale = mu.predictor.series, mu.predictor.scale
+    size, start = (x if series else x[0] for x in (scale.spread, scale.noise))
+    sigma = spread("sigma", 1.5 * size, 0.8 * start, series)
+    return [sigma, correlation("sigma_corr", series["series"])] if series else [sigma]
+
+
+@dataclass(frozen=True)
+class Responder:
+    """Joins a response to its family. ``trials`` is a column or a number; ``weights`` a column."""
+
+    family: Family
+    name: str
+    trials: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.trials, int | np.integer) and not isinstance(self.trials, bool)
+        if not (self.trials is None or isinstance(self.trials, str) or (whole and self.trials > 0)):
+            raise FormulaError(
+                "`trials` must be the name of a column, or one positive whole number."
+            )
+        if not (self.weights is None or isinstance(self.weights, str)):
+            raise FormulaError("`weights` must be the name of a column.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+        return tuple(name for name in (self.trials, self.weights) if isinstance(name, str))
+
+    def __call__(self, table: Table, y: Array) -> Response:
+        trials = weights = None
+        if self.trials is not None:
+            named = isinstance(self.trials, str)
+            trials = table.numbers(self.trials) if named else np.full(len(y), float(self.trials))
+        if self.weights is not None:
+            weights = table.numbers(self.weights)
+            if (weights < 0).any():
+                row = int(np.argmax(weights < 0))
+                raise DataError(
+                    f"`{self.weights}` is {weights[row]:g} at {table.axis.label(row)}, but a "
+                    "weight must be 0 or more."
+                )
+            y = np.where(weights > 0, y, np.nan)
+            if np.isnan(y).all():
+                raise DataError(f"`{self.weights}` is 0 wherever `{self.name}` is observed.")
+        self.family.check(y, column=self.name, label=table.axis.label, trials=trials)
+        return Response(self.family, y, trials, weights)
+
+
+def family_scale(response: Response, name: str) -> Scale:
+    """Size the predictor of one distribution parameter."""
+    family, y = response.family, response.y
+    if name == "mu" and family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf:
+        noise = gaussian_scale(y[:, None]).noise
+    else:
+        noise = np.array([np.inf])
+    centre = family.links[name].forward(family.start(y, response.trials)[name])
+    size = family.spread(y, response.trials)[name]
+    # One observation says little about a shape, so a shape that moved fast could not be seen.
+    horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 4, 4.0))
+    noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
+    return Scale(np.array([centre]), np.array([size]), noise, horizon)
+
+
+def family_constant(response: Response, name: str) -> Parameter:
+    """Make a distribution parameter that is one number on its natural scale."""
+    family, data = response.family, (response.y, response.trials)
+    prior, start = family.default_prior(name, *data), family.start(*data)[name]
+    return Parameter(
+        name, prior, start, Interval(*family.bounds(name)), scale=family.spread(*data)[name]
+    )
