@@ -13,7 +13,7 @@ from bayes_gest.families import Family
 from bayes_gest.models import GEST, GaussianSSM
 from bayes_gest.priors import Prior
 from bayes_gest.results import Estimate, Fit
-from bayes_gest.workflows import compare
+from bayes_gest.workflows import backtest, compare, fit_many, load
 
 __all__ = [
     "GEST",
@@ -28,9 +28,12 @@ __all__ = [
     "GaussianSSM",
     "NumericalError",
     "Prior",
+    "backtest",
     "compare",
     "datasets",
     "families",
+    "fit_many",
+    "load",
     "ops",
     "steps",
 ]

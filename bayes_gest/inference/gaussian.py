@@ -11,12 +11,14 @@ from scipy.stats import norm
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep
 from bayes_gest.errors import DataError
 from bayes_gest.families.links import Link
-from bayes_gest.inference.engine import Observations, OneStep, Paths, each_draw
+from bayes_gest.inference.carrying import MOST_REMEMBERED_STATES, Filters, first_rows
+from bayes_gest.inference.engine import Carried, Observations, OneStep, Paths, each_draw
 from bayes_gest.inference.forward import run_forward, times
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.states import States, observations_of, stack_paths
 from bayes_gest.kernels import gaussian
 from bayes_gest.kernels.gaussian import Filtered, LinearSystem
+from bayes_gest.kernels.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
@@ -161,12 +163,55 @@ class GaussianEngine(MarginalEngine):
         states = draw_final(final, self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), states)
 
+    def _filters(self, draws: Draws, start: int) -> Filters:
+        """Filter the rows before ``start``."""
+        y = self.observations.values
+
+        def final(values: Values) -> Array:
+            centred, system = self.problem(values, y)
+            return gaussian.run_filter(centred[:start], first_rows(system, start)).final
+
+        return Filters.of(self.mu, draws, each_draw(final, draws))
+
+    def _noise_cov(self, draws: Draws, start: int) -> Array:
+        """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
+        count, n = count_draws(draws), len(self.observations)
+        if self.link is None:
+            sigma = np.repeat(draws["sigma"].reshape(count, 1, -1), n - start, axis=1)
+        else:
+            linked = self.parts["sigma"].predictor.offsets(draws, count, slice(start, n))
+            sigma = self.link.inverse(linked)
+        corr = draws["sigma_corr"][:, None] if self.observations.series else 1.0
+        return np.asarray(sigma[..., :, None] * corr * sigma[..., None, :])
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        if self.mu.size > MOST_REMEMBERED_STATES:
+            return super().carry(start, draws, memory, rng)
+        filters = Filters(**memory) if memory else self._filters(draws, start)
+        y, noise = self.observations.values, self._noise_cov(draws, start)
+        density, filters = filters.run(self.mu, draws, y, start, noise, learn=True)
+        return Carried(density.sum(axis=1), {}, filters._asdict())
+
+    def forecast_density(self, draws: Draws, actual: Table, paths: Paths) -> Array:
+        if any(part.predictor.has_feedback for part in self.parts.values()):
+            return super().forecast_density(draws, actual, paths)
+        start, later = len(self.observations), self.on(actual)
+        y, noise = later.observations.values, later._noise_cov(draws, start)
+        return self._filters(draws, start).run(later.mu, draws, y, start, noise, learn=False)[0]
+
+    def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
+        y = self.observations.values
+        both = each_draw(lambda values: intervention_statistics(*self.problem(values, y)), draws)
+        return both[:, 0], both[:, 1]
+
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         return self._run(draws, rng)
 
 
 def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:
-    """Draw the first ``size`` states from each draw's stacked covariance and mean (S, m + 1, m)."""
+    """Draw the first ``size`` states from stacked covariances and means (S, m + 1, m)."""
     root = gaussian.square_root(final[:, :size, :size])
     return np.asarray(final[:, -1, :size] + times(root, rng.standard_normal((len(final), size))))
 

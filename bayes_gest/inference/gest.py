@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.engine import Engine, Likelihood, OneStep, Paths, Sampling, Trace
+from bayes_gest.inference.carrying import lengthen
+from bayes_gest.inference.engine import Carried, Engine, Likelihood, OneStep, Paths, Sampling, Trace
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.gaussian import draw_final, refuse_constant
 from bayes_gest.inference.laplace import Conditional, Gaussian
@@ -257,6 +258,14 @@ class GestEngine(Engine):
             joint = draw_final(final, self.structure.size, rng)
             states = {name: joint[:, place] for name, place in self.structure.places.items()}
         return later._run(draws, rng, len(self.observations), states)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        # New states come from their prior, so the ratio is the new rows' density given them.
+        latent = lengthen(self.whitened.values(), draws, len(self.observations) - start, rng)
+        density = self.conditional_density(draws, self.paths({**draws, **latent}, rng))
+        return Carried(density[:, start:].sum(axis=1), latent, {})
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         return self._run(draws, rng)
