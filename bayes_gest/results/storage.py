@@ -62,7 +62,9 @@ def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Da
     tree = xr.DataTree.from_dict(nodes)
     # A checksum turns a damaged array into an error.
     encoding = {
-        node.path: {k: {"fletcher32": True} for k, array in node.data_vars.items() if array.size}
+        node.path: {
+            k: {"fletcher32": True} for k, array in node.data_vars.items() if _has_numbers(array)
+        }
         for node in tree.leaves
     }
     partial = target.with_name(f".{uuid.uuid4().hex}.part")
@@ -101,6 +103,10 @@ def read(path: str | os.PathLike[str]) -> Saved:
         ) from error
 
 
+def _has_numbers(array: xr.DataArray) -> bool:
+    return array.size > 0 and array.dtype.kind in "biuf"
+
+
 def _check_format(version: Any, path: object) -> None:
     if not isinstance(version, int | np.integer):
         raise DataError(
@@ -118,7 +124,7 @@ def _pack(trace: Trace) -> xr.Dataset:
     """Number the arrays, since netCDF does not allow every name, and list the names in JSON."""
     arrays = [(part, *item) for part in _TRACE_PARTS for item in getattr(trace, part).items()]
     variables = {
-        f"array_{i}": ([f"array_{i}_axis_{axis}" for axis in range(values.ndim)], values)
+        f"array_{i}": ([f"axis_{axis}_of_{size}" for axis, size in enumerate(values.shape)], values)
         for i, (_, _, values) in enumerate(arrays)
     }
     layout = {

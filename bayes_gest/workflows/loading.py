@@ -1,5 +1,6 @@
 """Bring a saved fit back."""
 
+import json
 import os
 from typing import Any
 
@@ -38,6 +39,8 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
         raise DataError(
             f"The statement of the model in `{path}` is damaged ({error!r})."
         ) from error
+    if family is not None and '"custom":' not in json.dumps(saved.specification):
+        raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
     wanted = {item.name: item.shape for item in model.engine.parameters.free}
     if wanted != {name: draws.shape[2:] for name, draws in saved.trace.parameters.items()}:
         raise DataError(

@@ -1,8 +1,12 @@
-"""One small model of simulated data for each builder, and one cheap fit of it that tests share.
+"""One small model of simulated data for each builder, and a saved fit of it that tests share.
 
-A new builder needs one entry in `CASES` to be run through every method of a result.
+A new builder needs an entry in `CASES` to be run through every method of a result. Make its saved
+fit with ``python -m tests.support.fits NAME``. A saved fit stands for users' files, so do not make
+it again once it is released.
 """
 
+import json
+import sys
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -12,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
+from tests.support.shared import TESTS
 
-ROWS, LATER = 80, 4
-SAMPLING = {"draws": 200, "tune": 200, "chains": 2, "cores": 1, "progressbar": False}
+SAVED = TESTS / "saved"
+ROWS = 80
+SAMPLING = {"draws": 100, "tune": 200, "chains": 2, "cores": 1, "progressbar": False}
 
 
 class Case(NamedTuple):
@@ -62,14 +68,6 @@ def simulate(name, rows, seed=0):
     return frame[["x"]].assign(**responses)
 
 
-def data_of(name):
-    """`ROWS` rows with gaps, then `LATER` more that the shared fit has not seen."""
-    frame = simulate(name, ROWS + LATER)
-    frame.iloc[[20, 21], 1:] = np.nan
-    frame.iloc[40, 1] = np.nan
-    return frame
-
-
 def quietly(function, *arguments, **options):
     """Call something that samples too few draws to pass the check of convergence."""
     with warnings.catch_warnings():
@@ -78,20 +76,41 @@ def quietly(function, *arguments, **options):
 
 
 @cache
-def model_of(name):
-    return CASES[name].build(data_of(name).iloc[:ROWS])
-
-
-@cache
 def fit_of(name):
-    return quietly(model_of(name).fit, **SAMPLING, random_seed=1)
+    """A case's saved fit. Reading it spares every test the compiling of a sampler."""
+    return bg.load(SAVED / f"{name}.nc")
 
 
 @cache
 def estimate_of(name):
-    return quietly(model_of(name).mle)
+    return quietly(fit_of(name).model.mle)
+
+
+def data_of(name):
+    return fit_of(name).model.engine.observations.table.frame
+
+
+def later_rows(fit, steps):
+    """Rows that follow a fit's and hold no surprise: a typical forecast of each response."""
+    table = fit.forecast_table(steps, {"x": 0.5}, random_seed=0)
+    return table.pivot(index="time", columns="series", values="50%").assign(x=0.5)
 
 
 def known(name, frame):
     """The estimate of a case with every parameter fixed at its true value."""
     return CASES[name].build(frame, priors=CASES[name].truth).mle()
+
+
+def make_saved_fit(name):
+    frame = simulate(name, ROWS)
+    frame.iloc[[20, 21], 1:] = np.nan
+    frame.iloc[40, 1] = np.nan
+    fit = quietly(CASES[name].build(frame).fit, **SAMPLING, random_seed=1)
+    fit.save(SAVED / f"{name}.nc")
+    expected = {"mean": fit.summary()["mean"].to_dict(), "elpd": fit.waic().elpd}
+    (SAVED / f"{name}.json").write_text(json.dumps(expected, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    for case in sys.argv[1:]:
+        make_saved_fit(case)

@@ -124,7 +124,7 @@ def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
         # A prior on a log scale can span so many powers of ten that the data would be a flat line.
         size = np.nanmax(np.abs(data))
         if np.abs(limits).max() > 30 * size > 0:
-            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(size)))
+            ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
             ax.set_ylim(bottom=0 if draws.min() >= 0 else None)
         title(ax, f"{observations.names[series]}: prior predictive")
         _legend(ax)

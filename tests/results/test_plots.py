@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import dates, pyplot
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import bayes_gest as bg
+from tests.support.fits import data_of, estimate_of, fit_of
+
+
+def titles(figure):
+    return [ax.get_title("left") for ax in figure.axes]
+
+
+def test_the_fit_shows_the_data_the_posterior_median_and_each_varying_path():
+    figure = fit_of("gaussian").plot()
+    assert titles(figure) == ["y", "mu_rw"]
+    data, centre = figure.axes[0].lines
+    assert_allclose(data.get_ydata(), data_of("gaussian")["y"])
+    assert_allclose(centre.get_ydata(), fit_of("gaussian").states()["mu"].median(["chain", "draw"]))
+    assert dates.num2date(data.get_xydata()[0, 0]).year == 1900
+    assert titles(estimate_of("multivariate").plot()) == ["y", "z", "mu_rw[y]", "mu_rw[z]"]
+
+
+def test_a_plot_goes_on_the_users_axes_or_figure():
+    estimate, figure = estimate_of("gaussian"), Figure()
+    left, right = figure.subfigures(1, 2)
+    assert estimate.plot(ax=left.subplots()) is figure
+    assert estimate.plot("worm", ax=right, groups=2) is figure
+    assert titles(figure) == ["y", "1900-02 to 1903-06", "1903-07 to 1906-08"]
+    assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("index", "label"),
+    [
+        (pd.date_range("2024-03-31", periods=12, freq="h", tz="Asia/Tokyo"), "10:00"),
+        (pd.RangeIndex(1990, 2002), "2000"),
+        (pd.timedelta_range(0, periods=12, freq="4min"), "40"),
+        (pd.Index(list("abcdefghijkl")), "k"),
+    ],
+)
+def test_the_axis_shows_the_datas_own_times(index, label):
+    y = pd.Series(np.sin(np.arange(12)), index, name="$ in $^")
+    priors = {"sigma": 1.0, "mu_rw_sd": 1.0}
+    estimate = bg.GaussianSSM("`$ in $^` ~ rw()", y, priors=priors, spacing="rows").mle()
+    figure = estimate.plot("forecast", steps=1, ax=Figure(figsize=(9, 3)))
+    figure.draw_without_rendering()
+    assert label in [tick.get_text() for tick in figure.axes[0].get_xticklabels()]
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("worms", {}, "Did you mean `worm`"),
+        ("fit", {"steps": 3}, "`steps` does not apply"),
+        ("fit", {"ax": "left"}, "must be matplotlib axes"),
+        ("fit", {"ax": Figure().subplots()}, "needs 2 axes"),
+        ("forecast", {}, "future values of `x`"),
+    ],
+)
+def test_bad_arguments_leave_no_figure_behind(kind, options, message):
+    with pytest.raises(ValueError, match=message):
+        estimate_of("multivariate").plot(kind, **options)
+    assert not pyplot.get_fignums()

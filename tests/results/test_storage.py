@@ -1,0 +1,170 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import arviz as az
+import h5py
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayes_gest as bg
+from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
+
+
+@pytest.fixture
+def path(tmp_path):
+    return shutil.copy(SAVED / "gaussian.nc", tmp_path / "fit.nc")
+
+
+def edit(path, **changes):
+    with h5py.File(path, "r+") as file:
+        specification = json.loads(file.attrs["specification"])
+        file.attrs["specification"] = json.dumps(specification | changes)
+    return specification
+
+
+def test_arviz_opens_the_file(path):
+    fit = bg.load(path)
+    expected = fit.idata
+    fit.save(path)
+    with az.from_netcdf(path) as tree:
+        for group in expected.children:
+            xr.testing.assert_equal(tree[group].to_dataset(), expected[group].to_dataset())
+
+
+@pytest.mark.slow
+def test_a_new_process_loads_each_builders_fit_exactly(tmp_path):
+    expression = (
+        "[fit.summary().to_csv(), fit.waic().elpd, float(fit.states()['mu'].sum()), "
+        "fit.forecast(3, {'x': 1}, 7)['y'].values.tolist()]"
+    )
+    expected = {}
+    for name, case in CASES.items():
+        fit = quietly(case.build(data_of(name)).fit, **SAMPLING, random_seed=4)
+        fit.save(tmp_path / name)
+        expected[name] = eval(expression)
+    script = (
+        "import json, sys, bayes_gest as bg\n"
+        f"print(json.dumps({{n: {expression} for n in sys.argv[1:] for fit in [bg.load(n)]}}))"
+    )
+    command = [sys.executable, "-c", script, *CASES]
+    output = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    assert json.loads(output.stdout) == expected
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-03-30", periods=80, freq="h", tz="Europe/London"),
+        pd.period_range("2000Q1", periods=80, freq="Q"),
+        pd.timedelta_range(0, periods=80, freq="4min"),
+        pd.Index([f"week {number}" for number in range(80)]),
+    ],
+)
+def test_any_time_axis_comes_back(index, path):
+    model = CASES["gaussian"].build(data_of("gaussian").set_axis(index), spacing="rows")
+    fit = bg.Fit(model, fit_of("gaussian")._trace)
+    expected = fit.idata
+    fit.save(path)
+    xr.testing.assert_identical(bg.load(path).idata, expected)
+
+
+def test_a_loaded_fit_keeps_its_priors_whatever_the_defaults_become(path):
+    priors = edit(path)["resolved_priors"]
+    priors["sigma"] = {"prior": "Exponential", "arguments": {"lam": 3.0}}
+    edit(path, resolved_priors=priors)
+    assert bg.load(path).model.priors["sigma"] == bg.Prior("Exponential", lam=3.0)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_a_truncated_file_is_refused(path, share):
+    content = path.read_bytes()
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(bg.DataError, match="cut short"):
+        bg.load(path)
+
+
+def test_a_damaged_draw_is_noticed(path):
+    with h5py.File(path) as file:
+        place = file["trace/array_0"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[place] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(bg.DataError, match="damaged"):
+        bg.load(path)
+
+
+def test_a_newer_format_is_refused(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayes_gest_format"] = 2
+    with pytest.raises(bg.DataError, match="format 2.*Upgrade"):
+        bg.load(path)
+
+
+def test_another_programs_file_is_refused(path):
+    fit_of("gaussian").idata.to_netcdf(path)
+    with pytest.raises(bg.DataError, match="not written by `fit.save`"):
+        bg.load(path)
+
+
+def test_a_formula_in_a_file_runs_no_code(path, tmp_path):
+    edit(path, formula=f"y ~ rw() + I(open({str(tmp_path / 'ran')!r}, 'w'))")
+    with pytest.raises(bg.FormulaError, match="cannot be rebuilt.*open"):
+        bg.load(path)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"builder": "Other"}, "no builder `Other`"),
+        ({"options": 3}, "damaged"),
+        ({"formula": "y ~ rw()", "resolved_priors": {}}, "do not match"),
+    ],
+)
+def test_a_statement_that_does_not_suit_the_file_is_refused(path, changes, message):
+    edit(path, **changes)
+    with pytest.raises(ValueError, match=message):
+        bg.load(path)
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(path, monkeypatch):
+    def interrupted(tree, target, **options):
+        target.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit_of("gest").save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_bad_paths_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        fit_of("gaussian").save(tmp_path / "absent" / "fit.nc")
+    with pytest.raises(IsADirectoryError, match="name of a file"):
+        fit_of("gaussian").save(tmp_path)
+    with pytest.raises(FileNotFoundError, match="absent.nc"):
+        bg.load(tmp_path / "absent.nc")
+
+
+def test_a_custom_family_is_passed_again(path):
+    family = bg.Family(
+        "laplace",
+        lambda mu, sigma: pm.Laplace.dist(mu, sigma),
+        links={"mu": "identity", "sigma": "log"},
+    )
+    priors = {"mu_intercept": 0.0, "sigma": 3.0}
+    model = bg.GEST("y ~ 1", data_of("gaussian"), family=family, priors=priors)
+    fit = model.fit(10, chains=1, progressbar=False)
+    fit.save(path)
+    with pytest.raises(bg.FormulaError, match="pass it as `family=`"):
+        bg.load(path)
+    assert bg.load(path, family=family).waic().elpd == fit.waic().elpd
+    with pytest.raises(ValueError, match="no custom family"):
+        bg.load(SAVED / "gest.nc", family=family)
