@@ -10,7 +10,7 @@ from bayes_gest.errors import (
     NumericalError,
 )
 from bayes_gest.families import Family
-from bayes_gest.models import GEST, GaussianSSM
+from bayes_gest.models import GEST, GarchSSM, GaussianSSM
 from bayes_gest.priors import Prior
 from bayes_gest.results import Estimate, Fit
 from bayes_gest.workflows import backtest, compare, fit_many, load
@@ -25,6 +25,7 @@ __all__ = [
     "Family",
     "Fit",
     "FormulaError",
+    "GarchSSM",
     "GaussianSSM",
     "NumericalError",
     "Prior",

@@ -17,11 +17,12 @@ def is_known(value: Any) -> bool:
     return not is_symbolic(value)
 
 
-def _tensor(value: Any) -> Tensor:
+def as_float(value: Any) -> Tensor:
+    """Return an array or a variable of doubles, with NaN for what is masked."""
     if is_known(value):
         return np.asarray(np.ma.filled(np.ma.asarray(value, float), np.nan))
     if isinstance(value, list | tuple):
-        return pt.stack([_tensor(item) for item in value])
+        return pt.stack([as_float(item) for item in value])
     return value.astype("float64")
 
 
@@ -31,9 +32,9 @@ def _length(value: Tensor, axis: int) -> Any:
     return value.shape[axis] if known is None else known
 
 
-def _read(name: str, given: Any, shape: tuple[Any, ...], times: Any = None) -> Tensor:
+def read_argument(name: str, given: Any, shape: tuple[Any, ...], times: Any = None) -> Tensor:
     """Check one argument. Kernels check no bounds, so unknown lengths are checked at run time."""
-    value = _tensor(
+    value = as_float(
         np.zeros([k if isinstance(k, int) else 1 for k in shape]) if given is None else given
     )
     expected = "(" + ", ".join(str(k) if isinstance(k, int) else "?" for k in shape) + ")"
@@ -91,11 +92,11 @@ def read_matrices(
     diffuse: Any = None,
 ) -> tuple[Tensor, LinearSystem, int]:
     """Return y less its intercept, the system, and the number of the user's states."""
-    data = _tensor(y)
+    data = as_float(y)
     if data.ndim not in (1, 2) or (is_known(data) and (np.isinf(data).any() or not data.size)):
         raise ValueError("`y` must have shape (n,) or (n, p), be non-empty and hold no infinity.")
     data = data[:, None] if data.ndim == 1 else data
-    design, obs_cov, transition, state_cov = map(_tensor, (design, obs_cov, transition, state_cov))
+    design, obs_cov, transition, state_cov = map(as_float, (design, obs_cov, transition, state_cov))
     m = (
         _static("design", design, -1)
         or _static("transition", transition, -1)
@@ -114,19 +115,19 @@ def read_matrices(
     if is_symbolic(data):
         data = pt.specify_shape(data, (None, p))
     system = LinearSystem(
-        _read("design", design, (p, m), n),
+        read_argument("design", design, (p, m), n),
         None,
-        _read("transition", transition, (m, m), n),
-        _read("state_cov", state_cov, (m, m), n),
-        _read("state_intercept", state_intercept, (m,), n),
-        _read("initial_mean", initial_mean, (m,)),
-        _read("initial_cov", initial_cov, (m, m)),
+        read_argument("transition", transition, (m, m), n),
+        read_argument("state_cov", state_cov, (m, m), n),
+        read_argument("state_intercept", state_intercept, (m,), n),
+        read_argument("initial_mean", initial_mean, (m,)),
+        read_argument("initial_cov", initial_cov, (m, m)),
         np.flatnonzero(np.broadcast_to(flags, m)),
     )
     if obs_intercept is not None:
-        offset = _read("obs_intercept", obs_intercept, (p,), n)
+        offset = read_argument("obs_intercept", obs_intercept, (p,), n)
         data = data - offset
-    return data, with_noise(system, _read("obs_cov", obs_cov, (p, p), n), p, m), m
+    return data, with_noise(system, read_argument("obs_cov", obs_cov, (p, p), n), p, m), m
 
 
 def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearSystem:

@@ -1,0 +1,235 @@
+"""A state-space model with GARCH errors, whose states are integrated out by Omar's filter."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.errors import DataError
+from bayes_gest.inference.engine import Carried, OneStep, Paths, Sampling, Trace, each_draw
+from bayes_gest.inference.forward import run_forward
+from bayes_gest.inference.garch_errors import GarchErrors
+from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
+from bayes_gest.inference.marginal import MarginalEngine
+from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.kernels import gaussian
+from bayes_gest.kernels.gaussian import LinearSystem
+from bayes_gest.ops.garch import GarchFiltered, garch_filter
+from bayes_gest.ops.kalman import checked_filter
+from bayes_gest.ops.matrices import with_noise
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+
+
+class GarchEngine(MarginalEngine):
+    """y[t] = mu[t] + z[t]. The errors are normal unless mu has no states.
+
+    The filter's variances depend on the parameters and the earlier observations alone. Given them
+    the model is linear and Gaussian, and that is the law from which its states are drawn.
+    """
+
+    def __init__(self, mu: States, errors: GarchErrors, parameters: Parameters) -> None:
+        self.errors, self.parameters = errors, parameters
+        self._bind(mu)
+        mu.check_identified(self.observations.values)
+
+    def _bind(self, mu: States) -> None:
+        self.mu, self.observations = mu, observations_of([mu])
+        self.rows = np.flatnonzero(~np.isnan(self.observations.values).all(axis=1))
+        self._is_scalar = mu.p == 1 and mu.size < 2 and bool((mu.design == 1).all())
+        self._is_scalar &= not mu.has_drift
+        self.__dict__.pop("scored", None)
+
+    def on(self, table: Table) -> Self:
+        engine = copy.copy(self)
+        engine._bind(self.mu.on(table))
+        return engine
+
+    @cached_property
+    def scored(self) -> Array:
+        y = self.observations.values
+        return np.asarray(~np.isnan(y).all(axis=1) & ~self.mu.spent(y))
+
+    def describe(self) -> list[str]:
+        errors, names = self.errors, self.observations.names
+        arguments = ["mu", "volatility", *errors.shapes, *["sigma_corr"] * (len(names) > 1)]
+        return [
+            f"{', '.join(names)} ~ {errors.family.name}({', '.join(arguments)})",
+            f"mu = {self.mu.predictor.describe()}",
+            errors.describe(),
+        ]
+
+    def check_estimable(self) -> None:
+        seen = ~np.isnan(self.observations.values[self.scored])
+        for name, count in zip(self.observations.names, seen.sum(axis=0), strict=True):
+            if count <= self.errors.lags:
+                raise DataError(
+                    f"`{name}` has {count} usable observations, but the variance looks back "
+                    f"{self.errors.lags}. Use more data, or a smaller `p` and `q`."
+                )
+        if "omega" not in self.parameters.fixed:
+            refuse_constant(self.observations)
+
+    def derived(self, draws: Draws) -> dict[str, Array]:
+        return self.errors.derived(draws)
+
+    def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
+        """Run the filter, as numbers or as a graph."""
+        y, system = y - self.mu.predictor.offset(values, hold), self.mu.system(values, hold)
+        garch = self.errors.coefficients(values)
+        return garch_filter(y, system, garch, self.mu.free, scalar=self._is_scalar)
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        if self.mu.size:
+            return self.filter(values, y, hold).log_density
+        z = y - self.mu.predictor.offset(values, hold)
+        return self.errors.density(values, z, self.rows, hold)
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return super().samplers
+
+    def one_step(self, draws: Draws) -> OneStep:
+        y, errors = self.observations.values, self.errors
+        both = each_draw(lambda values: np.array(self.filter(values, y)[1:3]), draws)
+        innovation, variance = both[:, 0], both[:, 1]
+        cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
+        return OneStep(y - innovation, variance, cdf, cdf)
+
+    def problem(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        """Return y less its fixed effects, the Gaussian system, and the filter's volatility."""
+        y = self.observations.values - self.mu.predictor.offset(values)
+        system, garch = self.mu.system(values), self.errors.coefficients(values)
+        history = garch_filter(y, system, garch, scalar=self._is_scalar).history
+        sd = np.sqrt(self.errors.variances(history))
+        cov = sd[:, :, None] * garch.corr * sd[:, None, :]
+        return y, with_noise(system, cov, self.mu.p, self.mu.size), sd
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def draw(values: Values) -> Paths:
+            y, system, volatility = self.problem(values)
+            states = np.zeros((len(y), 0))
+            if self.mu.size:
+                states = draw_given_variances(self.mu, values, y, system, rng)
+            return self.mu.paths(values, states) | {"volatility": volatility}
+
+        return stack_paths(draw, draws, self.observations)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        return self._smooth(values, *self.problem(values))
+
+    def _smooth(
+        self, values: Values, y: Array, system: LinearSystem, volatility: Array
+    ) -> tuple[Paths, Paths]:
+        mu, states, errors = self.mu, np.zeros((len(y), 0)), {}
+        if mu.size:
+            states = gaussian.smooth_means(system, checked_filter(y, system))[:, : mu.size]
+            cov = gaussian.smooth_covariances(y, system)[:, : mu.size, : mu.size]
+            for name, (view, _) in (mu.views | {"mu": (mu.design, None)}).items():
+                errors[name] = np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
+        means = mu.paths(values, states) | {"volatility": volatility}
+        return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = self.fitted(draws, paths)
+        noise = self.errors.standardised(draws, mu.shape[1], rng)
+        return np.asarray(mu + paths["volatility"].reshape(mu.shape) * noise)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        z, errors = self.observations.values - self.fitted(draws, paths), self.errors
+        volatility = paths["volatility"].reshape(z.shape)
+        if not errors.shapes:
+            return normal_density(z, volatility, draws.get("sigma_corr"))
+        density = errors.family.logpdf(z, mu=0, sigma=volatility, **errors.law(draws, 3))
+        return np.where(np.isnan(z), 0.0, density)[..., 0]
+
+    def _run(
+        self,
+        draws: Draws,
+        rng: np.random.Generator,
+        first: int = 0,
+        states: Array | None = None,
+        memory: Array | None = None,
+    ) -> tuple[Array, Paths]:
+        z, volatility = self.errors.simulate(draws, len(self.observations) - first, rng, memory)
+        responses, predictors, paths = run_forward(
+            {"mu": self.mu},
+            draws,
+            count_draws(draws),
+            lambda rows, now: now["mu"] + z[:, rows.start - first : rows.stop - first],
+            rng,
+            first=first,
+            states=None if states is None else {"mu": states},
+        )
+        paths |= {"mu": predictors["mu"], "volatility": volatility}
+        return responses, self.observations.as_paths(paths)
+
+    def _ends(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the state one step past the end, and return it with the recursion's memory."""
+        ends = self._remember(draws)
+        return draw_final(ends["final"], self.mu.size, rng), ends["history"]
+
+    def _remember(self, draws: Draws) -> Draws:
+        finals, histories = [], []
+        for index in range(count_draws(draws)):
+            filtered = self.filter(take(draws, index), self.observations.values)
+            finals.append(filtered.final)
+            histories.append(filtered.history[-self.errors.lags :].copy())
+        return {"final": np.stack(finals), "history": np.stack(histories)}
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        return self.on(future)._run(draws, rng, len(self.observations), *self._ends(draws, rng))
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self._run(draws, rng)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        mu, y, count = self.mu, self.observations.values, count_draws(draws)
+        rows = self.rows[self.rows >= start]
+        if not self.scored[rows].all():
+            return None
+        memory = memory or self.on(self.observations.table.head(start))._remember(draws)
+        z = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
+        pushes = np.zeros((count, len(y) - start + 1, mu.size))
+        for t in range(start, len(y)) if mu.has_drift else ():
+            pushes[:, t - start] = mu.pushes(draws, t)
+        design = mu.design[start:] if len(mu.design) > 1 else mu.design
+        ratios, after = np.empty(count), {name: np.empty_like(x) for name, x in memory.items()}
+        for index in range(count):
+            values, final = take(draws, index), memory["final"][index]
+            transition, loading, _ = mu.dynamics(values)
+            dynamics = transition[None], (loading @ loading.T)[None], pushes[index, 1:]
+            begin = final[-1] + pushes[index, 0], final[:-1], mu.diffuse[:0]
+            garch = self.errors.coefficients(values)._replace(memory=memory["history"][index])
+            system = LinearSystem(design, None, *dynamics, *begin)
+            filtered = garch_filter(z[index], system, garch, scalar=self._is_scalar)
+            density = filtered.log_density
+            if self.errors.shapes:
+                density = self.errors.density(values, z[index], rows - start, garch=garch)
+            ratios[index], after["final"][index] = density.sum(), filtered.final
+            after["history"][index] = filtered.history[-self.errors.lags :]
+        return Carried(ratios, {}, after)
+
+
+def draw_given_variances(
+    mu: States, values: Values, y: Array, system: LinearSystem, rng: np.random.Generator
+) -> Array:
+    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
+    factors = None
+    if system.design.shape[-1] == mu.size:
+        _, loading, start = mu.dynamics(values)
+        factors = start, loading[None]
+    elif len(system.state_cov) > 1:
+        # Cholesky factors of the noise cost far less than decomposing each time's whole matrix.
+        m, roots = mu.size, np.zeros(system.state_cov.shape)
+        roots[:, :m, :m] = gaussian.square_root(system.state_cov[0, :m, :m])
+        roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
+        factors = gaussian.square_root(system.start_cov), roots
+    return gaussian.draw_states(y, system, rng, factors)[:, : mu.size]
