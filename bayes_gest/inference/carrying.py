@@ -1,15 +1,18 @@
 """Carry many draws at once past the end of the rows that they were fitted to."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, count_draws
-from bayes_gest.inference.forward import stack_dynamics, times
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.inference.engine import each_draw
+from bayes_gest.inference.forward import times
 from bayes_gest.inference.states import States
 from bayes_gest.inference.whitened import WhitenedStates
-from bayes_gest.kernels.gaussian import LinearSystem
+from bayes_gest.kernels.gaussian import LinearSystem, run_filter
+
+type Problem = Callable[[Values], tuple[Array, LinearSystem]]
 
 MOST_REMEMBERED_STATES = 30
 """Beyond this, three matrices for each draw take too much memory to keep."""
@@ -24,16 +27,21 @@ class Filters(NamedTuple):
     state_cov: Array
 
     @classmethod
-    def of(cls, states: States, draws: Draws, final: Array) -> "Filters":
-        """Start from each draw's stacked covariance and mean (S, m + 1, m)."""
-        size, count = states.size, count_draws(draws)
-        transition, loading, _ = stack_dynamics(states, draws, count)
-        return cls(
-            final[:, -1, :size],
-            final[:, :size, :size],
-            np.broadcast_to(transition, (count, size, size)),
-            loading @ loading.mT,
-        )
+    def after(cls, problem: Problem, draws: Draws, rows: int, size: int) -> "Filters":
+        """Filter the first ``rows`` of each draw's problem, and keep its first ``size`` states."""
+
+        def stacked(values: Values) -> Array:
+            y, system = problem(values)
+            drift = system.drift[:rows].copy()
+            drift[-1] = 0.0  # the next row's inputs are added when it is met
+            design, obs_var = system.design[:rows], system.obs_var[:rows]
+            system = system._replace(design=design, obs_var=obs_var, drift=drift)
+            final = run_filter(y[:rows], system).final
+            blocks = [final[:size], system.transition[0, :size], system.state_cov[0, :size]]
+            return np.concatenate([final[-1:], *blocks])[:, :size]
+
+        parts = each_draw(stacked, draws)
+        return cls(parts[:, 0], *np.split(parts[:, 1:], 3, axis=1))
 
     def run(
         self, states: States, draws: Draws, y: Array, first: int, noise: Array, *, learn: bool
@@ -64,15 +72,6 @@ class Filters(NamedTuple):
             cov = transition @ cov @ transition.mT + state_cov
             cov = (cov + cov.mT) / 2
         return density, self._replace(mean=mean, cov=cov)
-
-
-def first_rows(system: LinearSystem, count: int) -> LinearSystem:
-    """Return the system of the first rows, which knows nothing of the inputs that follow them."""
-    drift = system.drift[:count].copy()
-    drift[-1] = 0.0
-    return system._replace(
-        design=system.design[:count], obs_var=system.obs_var[:count], drift=drift
-    )
 
 
 def lengthen(

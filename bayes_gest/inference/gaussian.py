@@ -11,7 +11,7 @@ from scipy.stats import norm
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep
 from bayes_gest.errors import DataError
 from bayes_gest.families.links import Link
-from bayes_gest.inference.carrying import MOST_REMEMBERED_STATES, Filters, first_rows
+from bayes_gest.inference.carrying import MOST_REMEMBERED_STATES, Filters
 from bayes_gest.inference.engine import Carried, Observations, OneStep, Paths, each_draw
 from bayes_gest.inference.forward import run_forward, times
 from bayes_gest.inference.marginal import MarginalEngine
@@ -166,12 +166,7 @@ class GaussianEngine(MarginalEngine):
     def _filters(self, draws: Draws, start: int) -> Filters:
         """Filter the rows before ``start``."""
         y = self.observations.values
-
-        def final(values: Values) -> Array:
-            centred, system = self.problem(values, y)
-            return gaussian.run_filter(centred[:start], first_rows(system, start)).final
-
-        return Filters.of(self.mu, draws, each_draw(final, draws))
+        return Filters.after(lambda values: self.problem(values, y), draws, start, self.mu.size)
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
         """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""

@@ -104,9 +104,11 @@ def _findings(
         "Large residuals come in clusters: let the spread vary over time.",
         "No sign that large residuals cluster.",
     )
+    normality = stats.jarque_bera(seen)
     yield Finding(
         "normality",
-        *stats.jarque_bera(seen),
+        normality.statistic,
+        normality.pvalue,
         f"Residuals have skewness {stats.skew(seen):.2f} and kurtosis "
         f"{stats.kurtosis(seen) + 3:.2f}, not 0 and 3: look for outliers, or try another family.",
         "The family's shape suits the data.",

@@ -18,7 +18,7 @@ class Forecast(NamedTuple):
 
     responses: Array
     paths: Paths
-    index: pd.Index
+    times: pd.Index
     sample: Sample
 
 
@@ -52,13 +52,13 @@ def read_quantiles(quantiles: Sequence[float]) -> Array:
 def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.DataFrame:
     """Return a row for each series and time."""
     draws = forecast.responses.transpose(0, 2, 1).reshape(len(forecast.responses), -1)
-    steps = np.tile(np.arange(len(forecast.index)), len(names))
+    steps = np.tile(np.arange(len(forecast.times)), len(names))
     # The inverted distribution function keeps the quantiles of counts whole.
     quantiles = np.quantile(draws, levels, axis=0, method="inverted_cdf")
     return pd.DataFrame(
         {
-            "time": forecast.index[steps],
-            "series": np.repeat(names, len(forecast.index)),
+            "time": forecast.times[steps],
+            "series": np.repeat(names, len(forecast.times)),
             "mean": draws.mean(axis=0),
             "sd": draws.std(axis=0),
             **{f"{100 * level:g}%": row for level, row in zip(levels, quantiles, strict=True)},

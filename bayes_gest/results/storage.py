@@ -1,7 +1,8 @@
 """A fit as one netCDF file, which holds only arrays and JSON.
 
 The groups ``posterior``, ``sample_stats`` and ``observed_data`` are for ArviZ. A fit is rebuilt
-from the root's attributes, from ``table``, and from ``trace`` (``weighted`` too, after an update).
+from the root's attributes, from ``table`` and ``trace``. An updated fit adds ``weighted`` and
+``memory``.
 """
 
 import json
@@ -59,6 +60,7 @@ def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Da
             {name: ("sample", values.ravel()) for name, values in arrays.items()},
             attrs={"pareto_k": saved.trace.attrs["pareto_k"]},
         )
+        nodes["memory"] = _pack(Trace({}, {}, saved.weighted.memory))
     tree = xr.DataTree.from_dict(nodes)
     # A checksum turns a damaged array into an error.
     encoding = {
@@ -88,8 +90,9 @@ def read(path: str | os.PathLike[str]) -> Saved:
             _check_format(tree.attrs.get("bayes_gest_format"), path)
             trace, weighted = _unpack(tree["trace"].to_dataset()), None
             if "weighted" in tree.children:
-                group = tree["weighted"]
-                weighted = Weighted(trace, group["log_ratios"].values)
+                group = tree["weighted"].to_dataset()
+                memory = _unpack(tree["memory"].to_dataset()).latent
+                weighted = Weighted(trace, group["log_ratios"].values, memory)
                 trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
             table = Table.from_dataset(tree["table"].to_dataset().load())
             specification = json.loads(tree.attrs["specification"])
@@ -107,22 +110,22 @@ def _has_numbers(array: xr.DataArray) -> bool:
     return array.size > 0 and array.dtype.kind in "biuf"
 
 
-def _check_format(version: Any, path: object) -> None:
-    if not isinstance(version, int | np.integer):
+def _check_format(found: Any, path: object) -> None:
+    if not isinstance(found, int | np.integer):
         raise DataError(
             f"`{path}` was not written by `fit.save`. If it holds draws, `xarray.open_datatree` "
             "will open it."
         )
-    if version > FORMAT:
+    if found > FORMAT:
         raise DataError(
-            f"`{path}` is in format {version}, which is newer than this release of bayes-gest "
+            f"`{path}` is in format {found}, which is newer than this release of bayes-gest "
             f"reads ({FORMAT}). Upgrade bayes-gest."
         )
 
 
 def _pack(trace: Trace) -> xr.Dataset:
     """Number the arrays, since netCDF does not allow every name, and list the names in JSON."""
-    arrays = [(part, *item) for part in _TRACE_PARTS for item in getattr(trace, part).items()]
+    arrays = [(part, k, v) for part in _TRACE_PARTS for k, v in getattr(trace, part).items()]
     variables = {
         f"array_{i}": ([f"axis_{axis}_of_{size}" for axis, size in enumerate(values.shape)], values)
         for i, (_, _, values) in enumerate(arrays)

@@ -107,4 +107,4 @@ def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
     if not left.index.isin(right.index).all():
         return "their times differ"
     same = np.isclose(left, right, rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
-    return None if same.all() else f"the responses differ at {left.index[same.argmin()]}"
+    return None if same.all() else f"the responses differ at {left.index[int(same.argmin())]}"

@@ -75,7 +75,9 @@ def test_a_loaded_update_goes_on_as_the_original_does(tmp_path):
     first = fit_of("gaussian").update(rows[:1])
     first.save(tmp_path / "fit.nc")
     expected = first.update(rows[1:])
-    assert bg.load(tmp_path / "fit.nc").update(rows[1:]).summary().equals(expected.summary())
+    loaded = bg.load(tmp_path / "fit.nc")
+    assert_allclose(loaded._weighted.memory["mean"], first._weighted.memory["mean"])
+    assert loaded.update(rows[1:]).summary().equals(expected.summary())
 
 
 @pytest.mark.slow

@@ -47,6 +47,13 @@ def test_draws_depend_on_the_seed_and_the_name_alone(frames):
     assert (draws(run({"a": frames["a"]}, random_seed=2)[0]["a"]) != draws(fits["a"])).all()
 
 
+def test_series_of_other_lengths_and_scales_compile_nothing_more(frames, monkeypatch):
+    run([frames["a"]])
+    monkeypatch.setattr("bayes_gest.inference.target._compile", None)
+    fits, _ = run([frames["A"].iloc[:20], 1000 * frames["b/c"]])
+    assert not fits.failures
+
+
 def test_a_bad_series_is_reported_and_the_rest_go_on(frames):
     bad = {"bad": frames["a"].assign(y="many"), "good": frames["a"]}
     with pytest.warns(bg.BayesGestWarning, match="1 of 2 series failed.*`bad`") as caught:

@@ -82,9 +82,9 @@ def fit_layout(
 
 def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
     """Show the recent data, and the forecast's median and intervals."""
-    steps = len(forecast.index)
+    steps = len(forecast.times)
     recent = slice(-max(5 * steps, 60), None)
-    index = observations.table.axis.index[recent].append(forecast.index)
+    index = observations.table.axis.index[recent].append(forecast.times)
 
     def draw(ax: Any, series: int) -> None:
         times = time_axis(ax, index)
