@@ -48,11 +48,7 @@ class Target:
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
         cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
-        with _LOCK:
-            key = _structure(inputs, cost)
-            if key not in _COMPILED:
-                _COMPILED[key] = _compile(inputs, cost)
-            self.compiled = _COMPILED[key]
+        self.compiled = compile_once(inputs, cost)
         self.update({})
 
     def _hold(self, name: str, data: Array) -> Tensor:
@@ -100,11 +96,20 @@ def _structure(inputs: Sequence[Tensor], cost: Tensor) -> Hashable:
     return (*(labels[item] for item in inputs), *steps)
 
 
-def _compile(inputs: Sequence[Tensor], cost: Tensor) -> Compiled:
+def compile_once(inputs: Sequence[Tensor], cost: Tensor, *, gradient: bool = True) -> Compiled:
+    """Compile a graph, and its gradient in the first input, unless its like has been compiled."""
+    with _LOCK:
+        key = gradient, _structure(inputs, cost)
+        if key not in _COMPILED:
+            _COMPILED[key] = _compile(inputs, cost, gradient)
+        return _COMPILED[key]
+
+
+def _compile(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> Compiled:
     cost = rewrite_pregrad(cost)
     # Priors were checked when the model was stated.
     mode = get_mode("NUMBA").including("local_remove_check_parameter")
-    outputs = [cost, pt.grad(cost, inputs[0])]
+    outputs = [cost, pt.grad(cost, inputs[0])] if gradient else [cost]
     function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
     kinds = [numba.types.Array(numba.from_dtype(np.dtype(i.dtype)), i.ndim, "C") for i in inputs]
     # A graph that PyTensor can cache takes *args. In machine code a tuple is its elements.

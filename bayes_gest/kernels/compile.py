@@ -90,3 +90,12 @@ def step[F: Callable[..., Any]](function: F) -> F:
     """Compile a step of a time loop. It may not allocate, and so counts no references."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
     return cast("F", numba.njit(**options)(function))
+
+
+def routine[F: Callable[..., Any]](function: F) -> F:
+    """Make an entry point that takes records or a generator, and may write to its arguments.
+
+    It is cached on disk, may allocate even when a `step` calls it, and cannot be put in a graph.
+    """
+    options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **_OPTIONS}
+    return cast("F", numba.njit(**options)(function))
