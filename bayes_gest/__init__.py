@@ -10,13 +10,14 @@ from bayes_gest.errors import (
     NumericalError,
 )
 from bayes_gest.families import Family
-from bayes_gest.models import GEST, GarchSSM, GaussianSSM
+from bayes_gest.models import GEST, GLARMA, GammaBetaSSM, GarchSSM, GaussianSSM, RegimeSSM
 from bayes_gest.priors import Prior
 from bayes_gest.results import Estimate, Fit
 from bayes_gest.workflows import backtest, compare, fit_many, load
 
 __all__ = [
     "GEST",
+    "GLARMA",
     "BayesGestWarning",
     "ConvergenceWarning",
     "DataError",
@@ -25,10 +26,12 @@ __all__ = [
     "Family",
     "Fit",
     "FormulaError",
+    "GammaBetaSSM",
     "GarchSSM",
     "GaussianSSM",
     "NumericalError",
     "Prior",
+    "RegimeSSM",
     "backtest",
     "compare",
     "datasets",

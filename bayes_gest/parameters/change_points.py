@@ -1,0 +1,108 @@
+"""The prior of the number of regimes and of the times at which they change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from math import comb, lgamma, log
+
+import numpy as np
+from scipy.special import softmax
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
+
+
+@dataclass(frozen=True)
+class ChangePoints:
+    """From ``fewest`` to ``most`` regimes, each of at least ``min_length`` times.
+
+    The number less one is Poisson(``rate``), truncated. Given the number, positions have
+    probability proportional to the product of the regimes' lengths, unless ``breaks`` fix them.
+    A change point is the position of the first time of a new regime.
+    """
+
+    fewest: int
+    most: int
+    min_length: int
+    rate: float = 1.0
+    breaks: tuple[int, ...] | None = None
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the number of regimes is known."""
+        return self.fewest == self.most
+
+    def possible(self, n: int) -> range:
+        """Return the numbers of regimes that n times can hold."""
+        return range(self.fewest, min(self.most, n // self.min_length) + 1)
+
+    def check_room(self, n: int) -> None:
+        """Refuse a series too short for the fewest regimes."""
+        if not self.possible(n):
+            raise DataError(
+                f"{n} times cannot hold {self.fewest} regime{'s' * (self.fewest > 1)} of at least "
+                f"{self.min_length} times each. Lower `regimes` or `min_length`, or use more data."
+            )
+
+    def check_breaks(self, n: int, name: str, label: Callable[[int], str]) -> None:
+        """Refuse breaks outside the data, out of order or too close."""
+        breaks = self.breaks or ()
+        for position in breaks:
+            if not 0 <= position < n:
+                raise DataError(
+                    f"`{name}` has position {position}, which is outside the data: their "
+                    f"positions run from 0 to {n - 1}."
+                )
+        for first, second in pairwise(breaks):
+            if second <= first:
+                raise DataError(
+                    f"`{name}` must be in increasing order with no repeats, but {label(second)} "
+                    f"follows {label(first)}."
+                )
+        for start, stop in pairwise((0, *breaks, n)) if breaks else ():
+            if stop - start < self.min_length:
+                until = "the end" if stop == n else label(stop)
+                raise DataError(
+                    f"`{name}` are too close to each other or to an end: the regime from "
+                    f"{label(start)} until {until} has {stop - start} times, and `min_length` is "
+                    f"{self.min_length}. Move or drop one, or lower `min_length`."
+                )
+
+    def log_count(self, n: int) -> Array:
+        """Return the log probability of 0, 1, ... ``most`` regimes."""
+        result = np.full(self.most + 1, -np.inf)
+        for count in self.possible(n):
+            result[count] = (count - 1) * log(self.rate) - lgamma(count)
+        return np.asarray(result - np.logaddexp.reduce(result))
+
+    def _terms(self, count: int, n: int) -> list[int]:
+        """Split the sum over positions of the product of lengths.
+
+        A length L + e is (L - 1) + (e + 1), and e + 1 counts the ways to cut e in two. If j
+        regimes take the first part, the n - count L spare times fall into 2 count - j bins.
+        """
+        spare, weight = n - count * self.min_length, self.min_length - 1
+        return [
+            comb(count, j) * weight**j * comb(spare + 2 * count - j - 1, 2 * count - j - 1)
+            for j in range(count + 1)
+        ]
+
+    def log_weights(self, n: int) -> Array:
+        """Return, by count, what turns a sum of log lengths into the exact joint log prior."""
+        result = self.log_count(n)
+        for count in self.possible(n):
+            result[count] -= log(sum(self._terms(count, n)))
+        return result
+
+    def draw(self, n: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw numbers of regimes (size,) and change points (size, most - 1), 0 where unused."""
+        counts = rng.choice(self.most + 1, size, p=softmax(self.log_count(n)))
+        points = np.zeros((size, self.most - 1), np.int64)
+        for row, count in zip(points, counts.tolist(), strict=True):
+            terms, spare = self._terms(count, n), n - count * self.min_length
+            single = rng.choice(count + 1, p=[term / sum(terms) for term in terms])
+            bins = np.cumsum(2 - (rng.permutation(count) < single))
+            bars = np.sort(rng.choice(spare + bins[-1] - 1, bins[-1] - 1, replace=False))
+            filled = (bars - np.arange(len(bars)))[bins[:-1] - 1]
+            row[: count - 1] = filled + self.min_length * np.arange(1, count)
+        return counts, points

@@ -1,0 +1,149 @@
+"""The reversible-jump sweep as a PyMC step method."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+
+from bayes_gest.arrays import Array
+from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates, kinds_of_move
+
+
+def _posterior_of(variable: Any) -> Any:
+    return getattr(variable.tag, "regimes", None)
+
+
+class ReversibleJump(BlockedStep):
+    """Sample the number of regimes, their change points and their parameters.
+
+    Each step is a compiled sweep of birth, death, position and local moves, accepted on the
+    likelihood with the states integrated out. Proposals adapt only while PyMC tunes. The step's
+    statistics are the acceptance rate of each kind of move.
+
+    ``pm.sample`` chooses this step by itself for a `RegimeSSM` with unknown change points. If the
+    model has been extended by variables or potentials that depend on the regimes, the whole sweep
+    is accepted or rejected on those, so the step stays exact.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        The free variables that ``RegimeSSM.build`` made: all of them, as by default.
+    model : pymc.Model, optional
+        By default the model in context.
+    rng : int or numpy.random.Generator, optional
+        ``pm.sample`` replaces it with one for each chain.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> model = bg.RegimeSSM("flow ~ 1", bg.datasets.load("nile"), switching=["mu_intercept"])
+    >>> with model.build():
+    ...     step = bg.steps.ReversibleJump()
+    >>> [variable.name for variable in step.vars]
+    ['n_regimes', 'change_points', 'regime_free', 'shared_free']
+    """
+
+    name = "reversible_jump"
+    default_blocked = True
+
+    def __init__(
+        self,
+        vars: Sequence[Any] | None = None,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+        initial_point: Any = None,
+        compile_kwargs: dict[str, Any] | None = None,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self.vars = [variable for variable in model.value_vars if _posterior_of(variable)]
+        if not self.vars:
+            raise ValueError(
+                "ReversibleJump needs the model that `RegimeSSM(...).build()` returns when the "
+                "change points are unknown. With known `breaks`, NUTS samples it."
+            )
+        if not blocked or (
+            vars and set(get_value_vars_from_user_vars(vars, model)) != set(self.vars)
+        ):
+            names = ", ".join(variable.name for variable in self.vars)
+            raise ValueError(f"ReversibleJump samples {names} together, and nothing else.")
+        self._posterior = _posterior_of(self.vars[0])
+        kinds = kinds_of_move(self._posterior.jumps)
+        self.stats_dtypes_shapes = {f"{kind}_acceptance_rate": (float, []) for kind in kinds}
+        self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, float)]
+
+        own = {model.values_to_rvs[variable] for variable in self.vars}
+        added = [
+            factor
+            for factor in [*model.basic_RVs, *model.potentials]
+            if factor.name not in self._posterior.factors and own.intersection(ancestors([factor]))
+        ]
+        self._added = None
+        if added:
+            options = {"inputs": model.value_vars, "on_unused_input": "ignore"}
+            self._added = model.compile_fn(model.logp(added), **options, **compile_kwargs or {})
+        self.setup_chain(get_random_generator(rng), TUNE, 0)
+
+    def __new__(cls, vars: Sequence[Any] | None = None, **options: Any) -> Any:
+        if vars:
+            options["vars"] = vars
+        return super().__new__(cls, **options | {"blocked": True})
+
+    def __getnewargs_ex__(self) -> Any:
+        return (), {"model": self._BlockedStep__newargs[1]["model"]}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_chain": None}
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Forget the last chain's proposals."""
+        super().setup_chain(rng, tune, draws)
+        self._tune, self._chain = tune, None
+
+    def stop_tuning(self) -> None:
+        """Fix the proposals."""
+        self._tune = 0
+        if self._chain is not None:
+            self._chain.stop_adapting()
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        """Do one sweep from the point."""
+        jumps, own = self._posterior.jumps, self._posterior.own
+        slots = len(point["regime_free"])
+        count = int(point.get("n_regimes", slots))
+        if self._chain is None:
+            self._chain = Chain(jumps, count, self._tune, self.rng)
+        self._chain.rng = self.rng
+        shared = np.tile(point.get("shared_free", np.zeros(0)), (slots, 1))
+        self._chain.place(
+            point["change_points"][: count - 1], np.hstack([point["regime_free"], shared])
+        )
+        record = self._chain.run(1)
+
+        count, free = record.count[0], record.free[0]
+        free[count:, :own] = self.rng.standard_normal((slots - count, own))
+        found = {
+            "n_regimes": np.array(count),
+            "change_points": record.edges[0, 1:],
+            "regime_free": free[:, :own].copy(),
+            "shared_free": free[0, own:],
+        }
+        moved = point | {variable.name: found[variable.name] for variable in self.vars}
+        # A sweep is reversible under the model as built, so only the added factors are left.
+        if self._added and not np.log(self.rng.random()) < self._added(moved) - self._added(point):
+            moved, record.accepted[:] = point, 0.0
+        return moved, [{name: rate[0] for name, rate in acceptance_rates(record, jumps).items()}]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Claim the variables of a `RegimeSSM`, and no others."""
+        return Competence.IDEAL if _posterior_of(var) else Competence.INCOMPATIBLE
+
+
+STEP_METHODS.append(ReversibleJump)

@@ -1,0 +1,199 @@
+"""One chain of compiled sweeps, which learns its proposals while it warms up."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import NumericalError
+from bayes_gest.kernels import regime_sweep as moves
+from bayes_gest.kernels.regime_likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
+from bayes_gest.kernels.regime_proposals import Atlas, locate
+from bayes_gest.kernels.regime_sweep import KINDS, Plan, Record, run_sweeps
+
+TUNE = 300
+_KNOTS = 1024
+_ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
+"""The shares of the warm-up after which the proposals are revised."""
+_RANDOM_SEGMENTS = 8
+_STEP = 1e-6
+_LARGEST = 1e8
+"""A bound on one time's log-density and score, so that running totals keep their digits."""
+
+
+class Jumps(NamedTuple):
+    """A compiled posterior, and the sizes and scales that a chain needs."""
+
+    problem: Problem
+    row_size: int
+    state_size: int
+    start: Array
+    centre: Array
+    width: Array
+    """A starting value, and the prior's location and scale, for one regime's free numbers."""
+
+    def empty(self) -> Regimes:
+        """Allocate a state, with one regime at the starting values."""
+        n, slots = len(self.problem.data), len(self.problem.log_counts) - 1
+        return Regimes(
+            np.ones(1, np.int64),
+            np.r_[0, n, np.zeros(slots - 1, np.int64)],
+            np.tile(self.start, (slots, 1)),
+            np.zeros((slots, self.row_size)),
+            np.zeros((-(-n // BLOCK) + 1, self.state_size)),
+            np.zeros(n),
+        )
+
+    @property
+    def counts(self) -> Array:
+        """The possible numbers of regimes."""
+        return np.flatnonzero(np.isfinite(self.problem.log_counts))
+
+
+class Chain:
+    """A chain that starts at ``count`` regimes of equal length, and adapts for ``tune`` sweeps."""
+
+    def __init__(self, jumps: Jumps, count: int, tune: int, rng: np.random.Generator) -> None:
+        self.jumps, self.problem, self.rng = jumps, jumps.problem, rng
+        self.n, size, slots = len(self.problem.data), len(jumps.start), len(jumps.empty().free)
+        self.state, self._trial, self._single = jumps.empty(), jumps.empty(), jumps.empty()
+        self._work = np.zeros((slots + 2, size, size))
+        stride, entries = -(-self.n // _KNOTS), 4 * _RANDOM_SEGMENTS + 2 * min(slots, 50)
+        self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
+        self.atlas = Atlas(
+            np.tile(jumps.start, (entries, 1)),
+            np.full((entries, 1 + size), -np.inf),
+            np.zeros((len(self._knots), entries)),
+            np.zeros((entries, len(self._knots), size)),
+            np.zeros((entries, size, size)),
+            jumps.centre,
+            jumps.width,
+            stride,
+        )
+        self._charted = self._done = 0
+        self._rounds = sorted({int(np.ceil(share * tune)) for share in _ROUNDS} - {0})
+        self._visits = np.zeros(self.n)
+
+        if not self._chart(jumps.start, 0, self.n):
+            raise NumericalError(
+                "The data have no finite density at the starting values. Check the fixed values "
+                "and the priors: with every standard deviation at 0, for one, nothing can vary."
+            )
+        self.place(np.arange(1, count) * self.n // count, jumps.start)
+        self._adapt()
+        own, noise = self.problem.switching, rng.uniform(-0.1, 0.1, self.state.free.shape)
+        noise[:, own:] = noise[0, own:]
+        self.state.free[:] += noise * jumps.width
+        if not np.isfinite(evaluate(self.problem, self.state)):
+            self.state.free[:] = jumps.start
+
+    def place(self, change_points: Array, free: Array) -> None:
+        """Move to these change points, and these free numbers for each regime."""
+        count = self.state.count[0] = len(change_points) + 1
+        self.state.edges[: count + 1] = np.r_[0, change_points, self.n]
+        self.state.free[:] = free
+
+    def _profile(self, free: Array) -> Array:
+        """Return the log prior, then each time's log-density, if one regime lasted throughout."""
+        self._single.free[0] = free
+        evaluate(self.problem, self._single)
+        return np.concatenate([[self._single.rows[0, :HEAD].sum()], self._single.density])
+
+    def _chart(self, free: Array, start: int, stop: int) -> bool:
+        """Put a value that suits a segment in the atlas, in place of the oldest entry."""
+        base, steps = self._profile(free), _STEP * self.jumps.width
+        with np.errstate(invalid="ignore"):
+            slopes = np.column_stack([self._profile(free + step) - base for step in np.diag(steps)])
+        if not (np.isfinite(base).all() and np.isfinite(slopes).all()):
+            return False
+        slopes = np.clip(slopes, -_STEP * _LARGEST, _STEP * _LARGEST) / steps
+        totals = np.column_stack([np.maximum(base, -_LARGEST), slopes])
+        atlas, entry = self.atlas, self._charted % len(self.atlas.points)
+        atlas.points[entry], atlas.priors[entry], totals[0] = free, totals[0], 0.0
+        totals = totals.cumsum(axis=0)[self._knots]
+        atlas.heights[:, entry], atlas.scores[entry] = totals[:, 0], totals[:, 1:]
+        scores = slopes[1 + start : 1 + stop]
+        scores = scores - scores.mean(axis=0)
+        information = scores.T @ scores / len(scores)
+        # Few scores make a singular matrix, and a proposal that is far too wide across them.
+        shrink = len(free) / (len(free) + len(scores))
+        atlas.information[entry] = (1 - shrink) * information + shrink * np.diag(
+            information.diagonal()
+        )
+        self._charted += 1
+        return True
+
+    def _adapt(self) -> None:
+        """Chart the current regimes and some random segments, and plan the sweeps."""
+        state, own, shortest = self.state, self.problem.switching, self.problem.min_length
+        count, size = int(state.count[0]), len(self.jumps.start)
+        segments = [(int(state.edges[r]), int(state.edges[r + 1])) for r in range(count)]
+        for r, segment in enumerate(segments):
+            self._chart(state.free[r], *segment)
+        for share in self.rng.random(_RANDOM_SEGMENTS):
+            length = int(shortest * (self.n / shortest) ** share)
+            start = int(self.rng.integers(self.n - length + 1))
+            segments.insert(0, (start, start + length))
+        for start, stop in segments:
+            free = state.free[0].copy()
+            locate(self.atlas, start, stop, own, state.free[0], self._work[0], free)
+            self._chart(free, start, stop)
+
+        # Half of all births go where the warm-up has seen change points.
+        allowed = np.zeros(self.n)
+        allowed[shortest : self.n - shortest + 1] = 1.0
+        seen = allowed * np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 1000))
+        places = np.cumsum(allowed / allowed.sum() + (seen / seen.sum() if seen.any() else 0.0))
+        self._visits /= 2
+
+        shares, jumping = np.zeros(moves.SHARED + 1), len(self.jumps.counts) > 1
+        shares[[moves.BIRTH, moves.DEATH]] = jumping * (6 + count)
+        shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = jumping * (1 + count / 2)
+        shares[moves.SHIFT], shares[moves.RELOCATE] = 3 * count, count + 3 * (not jumping)
+        shares[moves.REDRAW], shares[moves.WALK] = count + 1, (count + 1) * own
+        shares[moves.SHARED] = 4 * (size - own)
+        kinds = np.cumsum(shares)
+        self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places / places[-1])
+
+    def stop_adapting(self) -> None:
+        """Keep the proposals as they are from now on."""
+        self._rounds.clear()
+
+    def run(self, sweeps: int) -> Record:
+        """Do some more sweeps, revising the proposals whenever that falls due."""
+        slots, size = self.state.free.shape
+        record = Record(
+            np.empty(sweeps, np.int64),
+            np.empty((sweeps, slots), np.int64),
+            np.empty((sweeps, slots, size)),
+            np.empty(sweeps),
+            *np.zeros((2, sweeps, len(self.plan.kinds))),
+        )
+        first = 0
+        while first < sweeps:
+            last = min(sweeps, first + self._rounds[0] - self._done) if self._rounds else sweeps
+            part = Record(*(field[first:last] for field in record))
+            arrays = self.state, self._trial, self._work, part
+            run_sweeps(self.problem, self.atlas, self.plan, *arrays, self.rng)
+            self._done, first = self._done + last - first, last
+            if self._rounds:
+                np.add.at(self._visits, part.edges[part.edges > 0], 1.0)
+                if self._done == self._rounds[0]:
+                    self._adapt()
+                    del self._rounds[0]
+        return record
+
+
+def kinds_of_move(jumps: Jumps) -> list[str]:
+    """Name the moves in use: with a known count nothing is born or dies."""
+    return [kind for kind in KINDS if len(jumps.counts) > 1 or kind not in ("birth", "death")]
+
+
+def acceptance_rates(record: Record, jumps: Jumps) -> dict[str, Array]:
+    """Return the share of each kind of move that each sweep accepted."""
+    return {
+        f"{kind}_acceptance_rate": record.accepted[..., KINDS[kind]].sum(axis=-1)
+        / np.maximum(record.tried[..., KINDS[kind]].sum(axis=-1), 1)
+        for kind in kinds_of_move(jumps)
+    }
