@@ -73,6 +73,12 @@ class Likelihood(NamedTuple):
 
     evaluate: Callable[[Values], float]
     graph: Callable[[Values], Tensor] | None = None
+    rough: "Likelihood | None" = None
+    """A cheaper likelihood, whose maximum is a good place to start."""
+    error: Callable[[Values], float] | None = None
+    """The Monte Carlo standard error, if ``evaluate`` has one."""
+    advice: str = ""
+    """What to try when there is no maximum."""
 
 
 class Sampling(NamedTuple):
@@ -109,6 +115,14 @@ class Carried(NamedTuple):
     """The latent arrays, lengthened to cover the new rows."""
     memory: Draws
     """Whatever would speed the next call, such as the filter's last state. It may be empty."""
+
+
+class Serial(NamedTuple):
+    """The unconstrained parameters whose value 0 leaves the responses independent."""
+
+    coefficients: tuple[str, ...] = ()
+    unidentified: str | None = None
+    """What the data could then say nothing about, in words."""
 
 
 class Engine(ABC):
@@ -188,6 +202,15 @@ class Engine(ABC):
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         """Draw responses (S, n, p) and paths afresh, ignoring the observed responses."""
 
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], "Maximum"]]:
+        """The point estimators that do not maximise one of `likelihoods`, by name."""
+        return {}
+
+    def edf(self, values: Values) -> float:
+        """Return the effective number of parameters in the smoothed paths."""
+        raise ValueError("`edf` is defined for GEST and GaussianSSM, whose states are smoothed.")
+
     def check_estimable(self) -> None:  # noqa: B027
         """Raise `DataError` if the data, though fine to simulate from, cannot be fitted."""
 
@@ -224,6 +247,23 @@ class Engine(ABC):
         }
         return np.hstack([first, later.conditional_density(draws, padded)[:, start + 1 :]])
 
+    @property
+    def serial(self) -> Serial:
+        """What a test of serial dependence tests."""
+        return Serial()
+
+    def deviance_residuals(self, draws: Draws) -> Array | None:
+        """Return the signed roots (S, n, p) of the one-step deviances, if the model has them."""
+        return None
+
+    def approximated(self) -> Self | None:
+        """Return the engine whose `forecast` draws from a closed-form approximation, if any."""
+        return None
+
+    def explain_failure(self, values: Values) -> str | None:
+        """Say why the likelihood is not finite at these values, if the model can tell."""
+        return None
+
     def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
         """Return the t statistics (S, n, p) of a pulse and of a step in each series at each time.
 
@@ -254,3 +294,10 @@ class Maximum(NamedTuple):
     """Standard errors of the free parameters; NaN for one on the edge of its range."""
     intervals: Mapping[str, Array]
     """Their 95% intervals, with a leading axis of 2."""
+    covariance: Array | None = None
+    """That of the free numbers on the unconstrained scale; 0 along an edge or a flat direction."""
+    monte_carlo_error: float = 0.0
+    smoothed: tuple[Paths, Paths] | None = None
+    """What `Engine.smooth` returns, from an estimator that smooths in its own way."""
+    edf: float | None = None
+    """Likewise for `Engine.edf`."""

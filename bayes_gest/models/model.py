@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.inference.engine import Engine, Sampling
-from bayes_gest.inference.likelihood import maximise
+from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, check_convergence, to_dataset
@@ -31,6 +31,8 @@ class Model(ABC):
     """
 
     fit_class: ClassVar[type[Fit]] = Fit
+    other_spacings: ClassVar[Mapping[str, str]] = {}
+    """A builder's own values of ``spacing``, and how the rows are read for each."""
     engine: Engine
     reference_rows: int
     _formula: str
@@ -58,7 +60,7 @@ class Model(ABC):
                 responses=responses,
                 covariates=[column for column in dict.fromkeys(read) if column not in responses],
                 time=options["time"],
-                spacing=options["spacing"],
+                spacing=self.other_spacings.get(str(options["spacing"]), options["spacing"]),
             )
         vars(self).update(_formula=formulas[0].text, _options=options, reference_rows=len(data))
         vars(self)["engine"] = self._make_engine(formulas, data)
@@ -117,19 +119,24 @@ class Model(ABC):
             ``"laplace"`` (the default) or ``"importance"``, where the integral is not exact.
         """
         values = self.engine.parameters.complete(params)
+        likelihood = self.engine.likelihoods[self._integration(method)]()
         with np.errstate(all="ignore"):
-            value = float(self.engine.likelihoods[self._integration(method)]().evaluate(values))
+            value = float(likelihood.evaluate(values))
         if not np.isfinite(value):
             raise NumericalError(
-                "The log-likelihood is not finite at these values: they make an observation "
+                self.engine.explain_failure(values)
+                or "The log-likelihood is not finite at these values: they make an observation "
                 "impossible, or leave the states with no mode."
             )
+        if likelihood.error is not None:
+            check_monte_carlo(likelihood.error(values))
         return value
 
-    def _integration(self, method: str | None) -> str:
-        known = self.engine.likelihoods
-        if method in ("laplace", "importance") and method not in known and "exact" in known:
-            return "exact"  # either approximation of an exact integral is that integral
+    def _integration(self, method: str | None, others: Mapping[str, Any] | None = None) -> str:
+        known = {**self.engine.likelihoods, **(others or {})}
+        approximations = ["laplace", "importance"] + ["local"] * (others is not None)
+        if method in approximations and method not in known and "exact" in known:
+            return "exact"  # each approximation of an exact integral is that integral
         return self._choose(method, known)
 
     def _choose(self, method: str | None, known: Mapping[str, Any]) -> str:
@@ -205,7 +212,8 @@ class Model(ABC):
         random_seed
             An integer or a NumPy generator.
         method
-            The sampler, where the model has several.
+            ``"nuts"`` by default. ``"laplace"`` compiles nothing and gives approximate draws, with
+            their Pareto k. Some models also have ``"gibbs"``.
         target_accept
             NUTS's target acceptance rate, 0.9 by default. Raise it to remove divergences.
         """
@@ -240,13 +248,15 @@ class Model(ABC):
         Parameters
         ----------
         method
-            As for `log_likelihood`.
+            As for `log_likelihood`; or ``"local"``, which fits each predictor of a GEST in turn
+            as a weighted Gaussian model with a free dispersion.
         """
-        method = self._integration(method)
-        self.engine.check_estimable()
-        return Estimate(
-            self, maximise(self.engine.parameters, self.engine.likelihoods[method](), method)
-        )
+        engine = self.engine
+        method = self._integration(method, engine.estimators)
+        engine.check_estimable()
+        if method in engine.estimators:
+            return Estimate(self, engine.estimators[method]())
+        return Estimate(self, maximise(engine.parameters, engine.likelihoods[method](), method))
 
     def on(self, table: Table) -> Self:
         """Return the model, with the same priors and encodings, on more or fewer rows."""

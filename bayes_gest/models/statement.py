@@ -23,6 +23,24 @@ def read_formula(text: str, *, response: bool = True) -> Formula:
     return parse(text, state_terms=TERMS, response=response)
 
 
+def read_fixed_formula(text: str, builder: str, reason: str) -> Formula:
+    """Parse the formula of a builder that takes no state term, for the given reason."""
+    formula = read_formula(text)
+    if formula.calls:
+        raise FormulaError(
+            f"{builder} takes only fixed effects, and not `{formula.calls[0].text}`: {reason}. "
+            "Drop the term (a season can be `fourier(period, k)`), or use GEST."
+        )
+    return formula
+
+
+def flag(name: str, value: Any) -> bool:
+    """Check an argument that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise FormulaError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_response(formula: Formula, builder: str) -> str:
     """Return the name of the response, for a builder that takes only one."""
     if len(formula.responses) > 1:

@@ -68,7 +68,7 @@ class KernelOp(Op):
         for cell, result in zip(
             storage, results if self.kernel.returns_tuple else [results], strict=True
         ):
-            cell[0] = result
+            cell[0] = np.asarray(result)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [

@@ -1,5 +1,6 @@
 """A maximum likelihood estimate, and what can be done with it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,11 @@ import xarray as xr
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.engine import Maximum, Paths
+from bayes_gest.inference.profile import profile_table
 from bayes_gest.results import plots
 from bayes_gest.results.checks import Seed, finite, finite_paths, whole_number
-from bayes_gest.results.fit import derived_elements
+from bayes_gest.results.dependence import serial_tests
+from bayes_gest.results.fit import derived_elements, element
 from bayes_gest.results.labelled import distinct_names, to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import Result
@@ -39,7 +42,8 @@ class Estimate(Result):
     """
 
     def __init__(self, model: Model, maximum: Maximum) -> None:
-        for name, value in {**maximum.values, "log_likelihood": maximum.log_likelihood}.items():
+        found: dict[str, Any] = {**maximum.values, "log_likelihood": maximum.log_likelihood}
+        for name, value in found.items():
             if not np.isfinite(value).all():
                 raise NumericalError(f"The optimiser ended where `{name}` is not finite.")
         self._maximum = maximum
@@ -67,17 +71,63 @@ class Estimate(Result):
         times = max(int(self._engine.scored.sum()), 1)
         return -2 * self.log_likelihood + self._engine.parameters.size * float(np.log(times))
 
+    @property
+    def monte_carlo_error(self) -> float:
+        """The standard error of `log_likelihood` under ``"importance"``; otherwise 0."""
+        return float(self._maximum.monte_carlo_error)
+
+    @cached_property
+    def edf(self) -> float:
+        """The effective degrees of freedom: the smoother's trace, plus the fixed parameters."""
+        known = self._maximum.edf
+        return self._engine.edf(self._maximum.values) if known is None else known
+
+    @property
+    def deviance(self) -> float:
+        """-2 log p(y | smoothed states), the global deviance of gamlss."""
+        value = self._engine.conditional_density(self._sample.draws, self._smoothed[0]).sum()
+        if not np.isfinite(value):
+            raise NumericalError("The smoothed states fit exactly, so the deviance is not finite.")
+        return -2 * float(value)
+
+    @property
+    def conditional_aic(self) -> float:
+        """`deviance` + 2 `edf`. It flatters flexible states, so rank models by WAIC instead."""
+        return self.deviance + 2 * self.edf
+
+    def profile(
+        self, names: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return profile likelihood intervals, which need no assumption of a symmetric peak.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            The parameters; by default every free one.
+        level : float
+            The coverage. An end that the likelihood does not bound is the edge of the range.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+        >>> list(estimate.profile("mu_rw_sd"))
+        ['estimate', 'lower', 'upper']
+        """
+        return profile_table(self._engine, self._maximum, names, level)
+
     def summary(self) -> pd.DataFrame:
         """Return each free parameter's estimate, standard error and 95% interval.
 
         The last three columns are NaN for an estimate on the edge of its range, and for a
         quantity derived from the parameters.
         """
-        maximum, rows = self._maximum, {}
+        maximum = self._maximum
+        rows: dict[str, Array] = {}
         for item in self._engine.parameters.free:
             parts = [maximum.values, maximum.errors]
             table = np.stack([*(part[item.name] for part in parts), *maximum.intervals[item.name]])
-            rows |= {label: table[:, *index] for label, index in item.elements().items()}
+            rows |= {label: element(table, index) for label, index in item.elements().items()}
         derived = self._engine.derived(self._sample.draws)
         for label, value in derived_elements(derived, self._engine.observations.names).items():
             rows[label] = np.array([value[0], np.nan, np.nan, np.nan])
@@ -93,13 +143,19 @@ class Estimate(Result):
         return to_dataset(self._engine, None, both, index).isel(draw=0, drop=True).copy(deep=True)
 
     def forecast(
-        self, steps: int, data: Any = None, random_seed: Seed = None, draws: int = _FORECAST_DRAWS
+        self,
+        steps: int,
+        data: Any = None,
+        random_seed: Seed = None,
+        draws: int = _FORECAST_DRAWS,
+        *,
+        approximate: bool = False,
     ) -> xr.Dataset:
         """Draw the future at the estimates.
 
         Parameters
         ----------
-        steps, data, random_seed
+        steps, data, random_seed, approximate
             As for `Fit.forecast`.
         draws : int
             How many paths to draw.
@@ -110,7 +166,25 @@ class Estimate(Result):
             Each response under its own name, and the paths, over (chain, draw, time), in one chain.
         """
         sample = self._forecast_sample(whole_number(draws, "draws"))
-        return self._label_forecast(self._draw_forecast(steps, data, random_seed, sample))
+        forecast = self._draw_forecast(steps, data, random_seed, sample, approximate=approximate)
+        return self._label_forecast(forecast)
+
+    def serial_dependence(self) -> pd.DataFrame:
+        """Test that every AR and MA coefficient of a `GLARMA` is 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows ``likelihood ratio`` and ``Wald``, with ``statistic``, ``df`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GLARMA("cases ~ 1", bg.datasets.load("polio"), family="poisson", ma=[1, 2])
+        >>> bool((model.mle().serial_dependence()["p_value"] < 0.001).all())
+        True
+        """
+        return serial_tests(self._engine, self._maximum)
 
     def _forecast_sample(self, draws: int = _FORECAST_DRAWS) -> Sample:
         return Sample.repeat(self._maximum.values, draws)
@@ -121,7 +195,7 @@ class Estimate(Result):
         axis = self._engine.observations.table.axis
         paths, errors = (
             finite_paths({name: path[None] for name, path in part.items()}, axis)
-            for part in self._engine.smooth(self._maximum.values)
+            for part in self._maximum.smoothed or self._engine.smooth(self._maximum.values)
         )
         return paths, errors
 
@@ -130,7 +204,11 @@ class Estimate(Result):
         return f"{name} fitted to {self._span()} by maximum likelihood ({method})"
 
     def _remarks(self) -> list[str]:
-        return [f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        error = self.monte_carlo_error
+        value = f"{self.log_likelihood:.3f}" + (
+            f" (Monte Carlo error {error:.2g})" if error else ""
+        )
+        return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
 
     def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
         paths, errors = self._smoothed

@@ -107,6 +107,17 @@ class Fit(Result):
         known = self._waics[conditional]
         return known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
 
+    def dic(self) -> float:
+        """Return the deviance information criterion, with the states integrated out.
+
+        It is twice the mean deviance less the deviance at the parameters' posterior mean, so lower
+        is better. That mean must be typical of the posterior; `waic` needs no such thing.
+        """
+        draws = self._sample.draws
+        means = {name: draws[name].mean(axis=0, keepdims=True) for name in self._engine.parameters}
+        total = sum(float(chunk.sum()) for chunk in self._one_step_densities())
+        return float(2 * self._one_step_density(means).sum() - 4 * total / len(self._sample))
+
     def loo(self) -> az.ELPDData:
         """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
         return criteria.loo(self._log_likelihood, self._efficiency)
@@ -142,7 +153,9 @@ class Fit(Result):
                 groups[name] = labelled.response_group(engine, values[:, :, part], part, **coords)
         return xr.DataTree.from_dict(groups)
 
-    def forecast(self, steps: int, data: Any = None, random_seed: Seed = None) -> xr.Dataset:
+    def forecast(
+        self, steps: int, data: Any = None, random_seed: Seed = None, *, approximate: bool = False
+    ) -> xr.Dataset:
         """Draw the future, one path for each posterior draw.
 
         Parameters
@@ -153,13 +166,16 @@ class Fit(Result):
             The future values of each covariate: one value, or one for each step.
         random_seed : int or numpy.random.Generator, optional
             Give two scenarios the same seed to compare them draw by draw.
+        approximate : bool
+            For `GammaBetaSSM`, draw each step on its own from the closed-form approximation.
 
         Returns
         -------
         xarray.Dataset
             Each response under its own name, and the paths, over (chain, draw, time).
         """
-        return self._label_forecast(self._draw_forecast(steps, data, random_seed))
+        forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
+        return self._label_forecast(forecast)
 
     def update(self, new_rows: Any) -> Self:
         """Return the fit with later rows added, and the same priors. This fit is left as it is.
@@ -219,7 +235,7 @@ class Fit(Result):
     def _elements(self) -> dict[str, Array]:
         """Return the (chain, draw) values of each distinct element of the free parameters."""
         return {
-            label: self._trace.parameters[item.name][(..., *index)]
+            label: element(self._trace.parameters[item.name], index)
             for item in self._engine.parameters.free
             for label, index in item.elements().items()
         }
@@ -239,8 +255,8 @@ class Fit(Result):
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self._trace)
         method = self._trace.attrs["method"]
-        if self._weighted:
-            method = f"{method}, reweighted with Pareto k {self._trace.attrs['pareto_k']:.2f}"
+        if "pareto_k" in self._trace.attrs:
+            method = f"{method}, {'reweighted with ' * bool(self._weighted)}Pareto k {self._trace.attrs['pareto_k']:.2f}"
         return (
             f"{type(self._model).__name__} fitted to {self._span()}: {chains} "
             f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"
@@ -314,9 +330,15 @@ class Fit(Result):
         }
 
 
+def element(values: Array, index: tuple[int, ...]) -> Array:
+    """Index the last axes."""
+    where: Any = (..., *index)
+    return values[where]
+
+
 def derived_elements(derived: Draws, series: tuple[str, ...]) -> dict[str, Array]:
     """Split (S, p) quantities into one (S,) array for each series."""
-    elements = {}
+    elements: dict[str, Array] = {}
     for name, values in derived.items():
         labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
         elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))

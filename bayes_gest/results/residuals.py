@@ -45,13 +45,32 @@ def quantile_residuals(law: OneStep, rng: np.random.Generator) -> Array:
 def pearson_residuals(engine: Engine, law: OneStep) -> Array:
     """Return (y - mean) / standard deviation."""
     usable = np.isfinite(law.mean) & np.isfinite(law.variance) & (law.variance > 0)
-    if (bad := has_residual(engine) & ~usable).any():
+    # After a vague start, the first few laws may be too wide to have a variance.
+    started = np.cumsum(has_residual(engine) & usable, axis=0) > 0
+    if (bad := has_residual(engine) & ~usable & (started | ~started[-1])).any():
         when = engine.observations.table.axis.label(int(bad.any(axis=1).argmax()))
         raise NumericalError(
             f"The one-step law at {when} has no finite, positive variance, as happens with very "
             'heavy tails. Use kind="quantile", which needs none.'
         )
-    return (engine.observations.values - law.mean) / np.sqrt(law.variance)
+    with np.errstate(all="ignore"):
+        scaled = (engine.observations.values - law.mean) / np.sqrt(law.variance)
+    return np.where(usable, scaled, np.nan)
+
+
+def deviance_residuals(engine: Engine, sample: Sample) -> Array:
+    """Return the mean over draws (n, p), NaN where there is no one-step law."""
+    total = np.zeros(engine.observations.values.shape)
+    for draws in sample.chunks(total.size):
+        own = engine.deviance_residuals(draws)
+        if own is None:
+            raise ValueError(
+                'Only GLARMA and GammaBetaSSM have deviance residuals. Use kind="quantile".'
+            )
+        total += own.sum(axis=0)
+    known = has_residual(engine)
+    finite(np.where(known, total, 0)[None], "The deviance", engine.observations.table.axis)
+    return np.where(known, total / len(sample), np.nan)
 
 
 def by_series(engine: Engine, values: Array) -> pd.DataFrame:

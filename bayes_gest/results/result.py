@@ -62,12 +62,13 @@ class Result(ABC):
         random_seed: Seed = None,
         *,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+        approximate: bool = False,
     ) -> pd.DataFrame:
         """Summarise a forecast in a tidy table.
 
         Parameters
         ----------
-        steps, data, random_seed
+        steps, data, random_seed, approximate
             As for `forecast`.
         quantiles : sequence of float
             The probabilities to tabulate.
@@ -86,7 +87,7 @@ class Result(ABC):
         ['time', 'series', 'mean', 'sd', '5%', '95%']
         """
         levels = read_quantiles(quantiles)
-        forecast = self._draw_forecast(steps, data, random_seed)
+        forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
         return tabulate(forecast, self._engine.observations.names, levels)
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
@@ -94,11 +95,12 @@ class Result(ABC):
 
         Parameters
         ----------
-        kind : {"quantile", "pearson", "standardised", "auxiliary"}
+        kind : {"quantile", "pearson", "standardised", "deviance", "auxiliary"}
             Quantile residuals are independent and standard normal if the model is right; for
             counts they are randomised, the same way on every call. Pearson residuals, also called
             standardised, are one-step errors over their standard deviations. Auxiliary residuals
             use the later data too, to tell an ``outlier`` from a ``break`` in the level.
+            `GLARMA` and `GammaBetaSSM` also have deviance residuals.
 
         Returns
         -------
@@ -113,12 +115,15 @@ class Result(ABC):
         1.0
         """
         kind = "standardised" if kind == "standardized" else kind
-        choice(kind, "kind", ("quantile", "pearson", "standardised", "auxiliary"))
+        choice(kind, "kind", ("quantile", "pearson", "standardised", "deviance", "auxiliary"))
         engine = self._engine
         if kind == "auxiliary":
             return auxiliary.label_statistics(engine, self._auxiliary_statistics())
         if kind == "quantile":
             table = self._quantile_residuals()
+        elif kind == "deviance":
+            sample = self._sample.at_most(CHECKING_DRAWS)
+            table = residuals.by_series(engine, residuals.deviance_residuals(engine, sample))
         else:
             table = residuals.by_series(engine, residuals.pearson_residuals(engine, self._one_step))
         return table if engine.observations.series else table.iloc[:, 0]
@@ -275,11 +280,22 @@ class Result(ABC):
         return self._sample
 
     def _draw_forecast(
-        self, steps: int, data: Any, random_seed: Seed, sample: Sample | None = None
+        self,
+        steps: int,
+        data: Any,
+        random_seed: Seed,
+        sample: Sample | None = None,
+        *,
+        approximate: bool = False,
     ) -> Forecast:
+        if not isinstance(approximate, bool | np.bool_):
+            raise ValueError(f"`approximate` must be True or False, not {approximate!r}.")
+        engine = self._engine.approximated() if approximate else self._engine
+        if engine is None:
+            raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         future = self._engine.observations.table.future(whole_number(steps, "steps"), data)
         sample = self._forecast_sample() if sample is None else sample
-        return draw_forecast(self._engine, sample, future, generator(random_seed))
+        return draw_forecast(engine, sample, future, generator(random_seed))
 
     def _label_forecast(self, forecast: Forecast) -> xr.Dataset:
         responses, paths, index, sample = forecast

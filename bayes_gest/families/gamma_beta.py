@@ -1,0 +1,345 @@
+"""The families to which a gamma level is conjugate: p(y) = factor mu^power exp(-mu exposure).
+
+These are table 1 of Gamerman, Santos and Franco, whose a, b and c are the factor, the power and the
+exposure. mu is a mean for the Poisson, and otherwise mostly a rate or a precision. ``values`` are
+the other parameters, which broadcast against y and mu.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.laws.counts import draw_poisson
+from bayes_gest.families.laws.skewed import logit_beta_cdf
+from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_rising
+
+TINY = 1e-300
+"""Stands in for an exposure of 0, so that its log and the gradient of that are finite."""
+
+
+class Terms(NamedTuple):
+    """The parts of a density at y."""
+
+    log_factor: Tensor
+    power: Tensor
+    log_exposure: Tensor
+
+
+class Level(NamedTuple):
+    """A gamma law, by the logs of its shape and its rate."""
+
+    log_shape: Array
+    log_rate: Array
+
+    @property
+    def shape(self) -> Array:
+        """The shape, kept above 0."""
+        return np.asarray(np.maximum(np.exp(self.log_shape), TINY))
+
+    def draw_log(self, rng: np.random.Generator) -> Array:
+        """Draw the log of a value, which keeps its digits however small the shape is."""
+        shape = self.shape
+        lifted = np.log(rng.gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+        return np.asarray(lifted - self.log_rate)
+
+    def inverse_moment(self, order: Tensor) -> Array:
+        """Return the mean of mu^-order."""
+        shape = self.shape
+        finite = np.exp(order * self.log_rate - log_rising(np.abs(shape - order), order))
+        return np.where(shape > order, finite, np.inf)
+
+    def log_density(self, terms: Terms) -> Array:
+        """Return the log predictive density, the paper's equation (6)."""
+        growth = np.logaddexp(0.0, terms.log_exposure - self.log_rate)
+        shape, power = self.shape, terms.power
+        rising = special.gammaln(shape + power) - special.gammaln(shape + 1) + self.log_shape
+        rising = np.where(power > 0, rising - power * (self.log_rate + growth), 0.0)
+        return np.asarray(terms.log_factor + rising - shape * growth)
+
+
+class Conjugate(ABC):
+    """One family."""
+
+    name: str
+    parameters: tuple[str, ...] = ()
+    discrete = False
+    signed = False
+    """Whether y may be any real number."""
+    edge: str | None = None
+    """The parameter at which the support starts. Without one it starts at 0."""
+    includes_edge = False
+
+    @abstractmethod
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        """Return the parts of the density, as numbers or as a graph."""
+
+    @abstractmethod
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Draw y given mu."""
+
+    @abstractmethod
+    def centre(self, mu: Array, values: Values) -> Array:
+        """Return the mean of y given mu, or the median if there may be no mean."""
+
+    @abstractmethod
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        """Return the mean and the variance of y when mu has a gamma law."""
+
+    @abstractmethod
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        """Return P(Y <= y) when mu has a gamma law."""
+
+    def volatility(self, mu: Array, values: Values) -> Array | None:
+        """Return the standard deviation given mu, for a family that is about nothing else."""
+        return None
+
+
+class _Poisson(Conjugate):
+    name, discrete, includes_edge = "poisson", True, True
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        return Terms(-xp.gammaln(y + 1), y, 0.0)
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        return np.asarray(draw_poisson(rng, np.exp(log_mu), log_mu.shape), float)
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        return mu
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        mean = np.exp(mu.log_shape - mu.log_rate)
+        return mean, mean + np.exp(mu.log_shape - 2 * mu.log_rate)
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        return np.where(y < 0, 0.0, logit_beta_cdf(mu.shape, np.maximum(y, 0) + 1, mu.log_rate))
+
+
+class _BorelTanner(Conjugate):
+    """The total size of a branching process from rho founders, each with Poisson(mu) offspring.
+
+    Above mu = 1 it may never end, so its probabilities sum to less than 1. Draws and centres are
+    those of a process that ends.
+    """
+
+    name, parameters, discrete, edge, includes_edge = "borel_tanner", ("rho",), True, "rho", True
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        born = y - values["rho"]
+        factor = xp.log(values["rho"]) + (born - 1) * xp.log(y) - xp.gammaln(born + 1)
+        return Terms(factor, born, xp.log(y))
+
+    def _ending(self, mu: Array) -> Array:
+        """Return the mean below 1 of the offspring in a process that ends: it has mu's mu e^-mu."""
+        mu = np.minimum(mu, 700.0)
+        dual = -special.lambertw(-mu * np.exp(-mu)).real
+        return np.where(mu < 1, mu, np.fmin(dual, 1 - 1e-9))
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        mu = self._ending(np.exp(log_mu)).ravel()
+        total = np.full(log_mu.shape, values["rho"], float).ravel()
+        alive, generation = np.arange(len(mu)), total
+        while len(alive):
+            generation = rng.poisson(mu[alive] * generation)
+            total[alive] += generation
+            alive, generation = alive[generation > 0], generation[generation > 0]
+        return total.reshape(log_mu.shape)
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        return np.asarray(values["rho"] / (1 - self._ending(mu)))
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        return (np.full(mu.log_shape.shape, np.inf),) * 2
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        y, rho, *law = np.broadcast_arrays(y, values["rho"], *mu)
+        total = np.zeros(y.shape)
+        for size in range(int(rho.min()), int(y.max()) + 1):
+            at = (size <= y) & (size >= rho)
+            terms = self.terms(float(size), {"rho": rho[at]})
+            total[at] += np.exp(Level(law[0][at], law[1][at]).log_density(terms))
+        return total
+
+
+class _Form(NamedTuple):
+    """The exposure is exp(log_unit) |y - theta|^nu, and mu times it is Gamma(power, 1)."""
+
+    power: Tensor
+    nu: Tensor
+    log_unit: Tensor = 0.0
+
+
+@dataclass
+class _Power(Conjugate):
+    """A power of a gamma variable, beyond theta or on both sides of it."""
+
+    name: str
+    parameters: tuple[str, ...] = field()
+    form: Callable[[Values], _Form]
+    signed: bool = False
+    edge: str | None = None
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        (power, nu, log_unit), distance = self.form(values), y - values.get("theta", 0.0)
+        factor = xp.log(nu) + power * log_unit - xp.gammaln(power)
+        if self.signed:  # nu power = 1
+            log_distance, factor = 0.5 * xp.log(xp.square(distance) + TINY), factor - LOG_TWO
+        else:
+            log_distance = xp.log(distance)
+            factor = factor + (nu * power - 1) * log_distance
+        return Terms(factor, power, log_unit + nu * log_distance)
+
+    def _moment(self, order: int, values: Values) -> Tensor:
+        """Return the mean of |y - theta|^order at mu = 1."""
+        power, nu, log_unit = self.form(values)
+        return np.exp(log_rising(power, order / nu) - order / nu * log_unit)
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        power, nu, log_unit = self.form(values)
+        exposure = Level(np.log(power) + np.zeros(log_mu.shape), log_mu).draw_log(rng)
+        distance = np.maximum(np.exp((exposure - log_unit) / nu), TINY)
+        sign = rng.choice([-1.0, 1.0], log_mu.shape) if self.signed else 1.0
+        return np.asarray(values.get("theta", 0.0) + sign * distance)
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        if self.signed:
+            return np.asarray(values["theta"] + np.zeros(mu.shape))
+        beyond = self._moment(1, values) * mu ** (-1 / self.form(values).nu)
+        return np.asarray(values.get("theta", 0.0) + beyond)
+
+    def volatility(self, mu: Array, values: Values) -> Array | None:
+        return mu ** (-1 / self.form(values).nu) if self.signed else None
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        nu = self.form(values).nu
+        first, second = (self._moment(k, values) * mu.inverse_moment(k / nu) for k in (1, 2))
+        first = np.zeros(first.shape) if self.signed else first
+        variance = np.where(np.isfinite(second), second - first**2, np.inf)
+        return values.get("theta", 0.0) + first, variance
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        _, power, log_exposure = self.terms(y, values)
+        within = logit_beta_cdf(power, mu.shape, log_exposure - mu.log_rate)
+        side = np.sign(y - values.get("theta", 0.0))
+        return np.asarray(0.5 + 0.5 * side * within if self.signed else within)
+
+
+def _power_exponential(values: Values) -> _Form:
+    """Scale it to variance 1 at mu = 1, so that nu = 2 is the normal and nu = 1 the Laplace."""
+    nu = values["nu"]
+    return _Form(1 / nu, nu, nu / 2 * (xp.gammaln(3 / nu) - xp.gammaln(1 / nu)))
+
+
+class _Pareto(Conjugate):
+    name, parameters, edge, includes_edge = "pareto", ("rho",), "rho", True
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        exposure = xp.log(y) - xp.log(values["rho"])
+        # The slack is for an estimate of rho that has rounded past the least observation.
+        factor = xp.where(exposure > -1e-14, -xp.log(y), -np.inf)
+        return Terms(factor, 1.0, xp.log(xp.where(exposure > TINY, exposure, TINY)))
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        exposure = rng.standard_exponential(log_mu.shape) * np.exp(-log_mu)
+        return np.asarray(values["rho"] * np.exp(exposure))
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        return np.asarray(values["rho"] * 2 ** (1 / mu))
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        return (np.full(mu.log_shape.shape, np.inf),) * 2  # since mu may be below 1
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        growth = np.logaddexp(0.0, self.terms(y, values).log_exposure - mu.log_rate)
+        return np.asarray(-np.expm1(-mu.shape * growth))
+
+
+class _InverseGaussian(Conjugate):
+    """The mean is theta and the variance theta^3 / mu."""
+
+    name, parameters = "inverse_gaussian", ("theta",)
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        log_exposure = xp.log(xp.square(y / values["theta"] - 1) + TINY) - xp.log(2 * y)
+        return Terms(-LOG_ROOT_TWO_PI - 1.5 * xp.log(y), 0.5, log_exposure)
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        # Michael, Schucany and Haas, in a form with no cancellation when mu is small.
+        half = 0.5 * values["theta"] * rng.standard_normal(log_mu.shape) ** 2 * np.exp(-log_mu)
+        root = 1 + half + np.sqrt(half) * np.sqrt(half + 2)
+        greater = rng.random(log_mu.shape) * (1 + root) < 1
+        return np.asarray(values["theta"] * np.where(greater, root, np.maximum(1 / root, TINY)))
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        return np.asarray(values["theta"] + np.zeros(mu.shape))
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        variance = values["theta"] ** 3 * mu.inverse_moment(1.0)
+        return values["theta"] + np.zeros(variance.shape), variance
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        # Given mu it is Phi(+-sqrt(2 mu exposure)) + exp(-mu exposure) erfcx(sqrt(mu far)) / 2.
+        shape, ratio = mu.shape, y / values["theta"]
+        logit = self.terms(y, values).log_exposure - mu.log_rate
+        growth = np.logaddexp(0.0, logit)
+        far = np.exp(np.log((ratio + 1) ** 2 / (2 * y)) - mu.log_rate - growth)
+        # Craig's form of erfcx makes its mean an integral over u = exp(x), which is smooth in x.
+        mean, width = np.zeros(growth.shape), 0.4
+        for x in np.arange(-60.0, 60.0, width):
+            mean += np.exp(-shape * np.log1p(far * np.exp(x))) * (width / 2 / np.cosh(x / 2))
+        first = 0.5 + 0.5 * np.sign(ratio - 1) * logit_beta_cdf(0.5, shape, logit)
+        return np.asarray(first + 0.5 * np.exp(-shape * growth) * mean / np.pi)
+
+
+class Squared(Conjugate):
+    """y is as likely negative as positive, and its square has another family."""
+
+    signed = True
+
+    def __init__(self, square: Conjugate) -> None:
+        self.square, self.name, self.parameters = square, square.name, square.parameters
+
+    def terms(self, y: Tensor, values: Values) -> Terms:
+        # The Jacobian is 2 |y|, shared between the two roots.
+        own = self.square.terms(xp.square(y), values)
+        return own._replace(log_factor=own.log_factor + 0.5 * xp.log(xp.square(y)))
+
+    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+        size = np.sqrt(self.square.draw(log_mu, values, rng))
+        return np.asarray(size * rng.choice([-1.0, 1.0], log_mu.shape))
+
+    def centre(self, mu: Array, values: Values) -> Array:
+        return np.zeros(mu.shape)
+
+    def volatility(self, mu: Array, values: Values) -> Array | None:
+        return np.sqrt(self.square.centre(mu, values)) if isinstance(self.square, _Power) else None
+
+    def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
+        variance = self.square.moments(mu, values)[0]
+        return np.zeros(variance.shape), variance
+
+    def cdf(self, y: Array, mu: Level, values: Values) -> Array:
+        return np.asarray(0.5 + 0.5 * np.sign(y) * self.square.cdf(y**2, mu, values))
+
+
+CONJUGATES: dict[str, Conjugate] = {
+    family.name: family
+    for family in (
+        _Poisson(),
+        _BorelTanner(),
+        _Power("gamma", ("chi",), lambda v: _Form(v["chi"], 1.0)),
+        _Power("weibull", ("nu",), lambda v: _Form(1.0, v["nu"])),
+        _Pareto(),
+        _Power("normal", ("theta",), lambda _: _Form(0.5, 2.0, -LOG_TWO), signed=True),
+        _Power("laplace", ("theta",), lambda _: _Form(1.0, 1.0, LOG_TWO / 2), signed=True),
+        _InverseGaussian(),
+        _Power("rayleigh", ("theta",), lambda _: _Form(1.0, 2.0, -LOG_TWO), edge="theta"),
+        _Power("power_exponential", ("theta", "nu"), _power_exponential, signed=True),
+        _Power("generalized_gamma", ("chi", "nu"), lambda v: _Form(v["chi"], v["nu"])),
+    )
+}

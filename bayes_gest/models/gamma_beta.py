@@ -1,0 +1,306 @@
+"""Non-Gaussian state-space models with an exact likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_gest import families
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
+from bayes_gest.families import Family
+from bayes_gest.families.gamma_beta import CONJUGATES, Conjugate, Squared
+from bayes_gest.inference.engine import Engine, Observations
+from bayes_gest.inference.gamma_beta import VAGUE_SHAPE, GammaBetaEngine, Start
+from bayes_gest.inference.states import States
+from bayes_gest.models.model import Model
+from bayes_gest.models.statement import flag, one_response, read_fixed_formula
+from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
+from bayes_gest.parameters.bounded import UpTo
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor
+from bayes_gest.terms.term import Scale
+
+_ALIASES = {"generalised_gamma": "generalized_gamma", "ged": "power_exponential"}
+# In the other families one observation says so little that the level must move slowly.
+_MAY_MOVE_FAST = ("poisson", "borel_tanner", "gamma", "weibull", "generalized_gamma")
+
+
+class GammaBetaSSM(Model):
+    """y[t] ~ family(mu[t]), where mu[t] = level[t] exp(fixed effects) and the level wanders.
+
+    Given the past the level is gamma. Each step keeps its mean and the share ``discount`` of its
+    precision, so filtering, smoothing and the likelihood are all exact.
+
+    Parameters
+    ----------
+    formula
+        The response, and the fixed effects and offsets of log mu; ``"y ~ 1"`` has none. The level
+        replaces the intercept.
+    data
+        A DataFrame or a Series. A missing response is NaN.
+    family
+        "poisson", "borel_tanner", "gamma", "weibull", "pareto", "normal", "laplace",
+        "inverse_gaussian", "rayleigh", "power_exponential" or "generalized_gamma". mu is the
+        Poisson's mean, but a rate or a precision in the continuous families. A location ``theta``
+        is fixed at 0 unless ``priors`` says otherwise.
+    a0, b0
+        The shape and the rate of the level's gamma law before the first time. By default the shape
+        is 0.01, and the rate centres mu on the data.
+    squared
+        Give a positive family to the square of the response, whose sign is then a fair coin. The
+        likelihood has the Jacobian, so it compares with that of any model of the response itself.
+    priors, time
+        As for `GaussianSSM`.
+    spacing
+        As for `GaussianSSM`, or ``"elapsed"`` for times on no grid: each row is then discounted by
+        ``discount`` to the power of the time since the last.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> polio = bg.datasets.load("polio")
+    >>> model = bg.GammaBetaSSM("cases ~ fourier(12, 2)", polio, family="poisson")
+    >>> round(model.mle().params["discount"], 2)
+    0.8
+    """
+
+    other_spacings: ClassVar[Mapping[str, str]] = {"elapsed": "rows"}
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Family,
+        a0: float | None = None,
+        b0: float | None = None,
+        squared: bool = False,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        options = {"family": _family_name(family), "a0": _size("a0", a0), "b0": _size("b0", b0)}
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        parsed = read_fixed_formula(formula, "GammaBetaSSM", "its level already wanders")
+        one_response(parsed, "GammaBetaSSM")
+        self._state([parsed], data, options | {"squared": flag("squared", squared)} | shared)
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        options, formula = self._options, formulas[0]
+        own = CONJUGATES[options["family"]]
+        if options["squared"] and (own.discrete or own.signed):
+            raise FormulaError(
+                f"`squared` is for a family of positive numbers, and the {own.name} is not one."
+            )
+        scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
+        mu = Predictor("mu", formula, table, formula.responses, scale, has_level=True)
+        y = np.where(mu.usable, mu.observed[:, 0], np.nan)
+        observations = Observations(table, (formula.responses[0].text,), y[:, None])
+        unit = _unit(table) if options["spacing"] == "elapsed" else None
+        gap = float(np.median(_gaps(unit, table)))
+        # The discount over a typical gap has the prior Beta(weight, 1).
+        weight = 1.0 if own.name in _MAY_MOVE_FAST else 9.0
+        discount = discount_parameter(weight, gap)
+
+        support = _Support(own, options["squared"], Parameters([]))
+        seen = support.modelled(y[~np.isnan(y)])
+        # The defaults need values that the family can have; the rest are refused just below.
+        shapes = _shapes(own, seen if own.signed or (seen > 0).all() else np.ones(1))
+        parameters = Parameters([*mu.parameters, discount, *shapes]).with_priors(options["priors"])
+        _check_founders(own, parameters)
+        support = replace(support, parameters=parameters)
+        support(observations)
+        _check_location(own, seen, observations, options["priors"] or {})
+
+        starts = {p.name: parameters.fixed.get(p.name, np.asarray(p.start)) for p in shapes}
+        typical = _typical(own, seen, starts)
+        start = Start(
+            options["a0"],
+            options["b0"],
+            np.sqrt(typical) if options["squared"] else typical,
+            {name: value for name, value in starts.items() if name in ("theta", "rho")},
+            int(np.isnan(y).argmin()),
+        )
+        family = Squared(own) if options["squared"] else own
+        words = _describe(family, mu, start, unit)
+        return GammaBetaEngine(States(mu), support, family, start, partial(_gaps, unit), words)
+
+
+def discount_parameter(weight: float, gap: float = 1.0) -> Parameter:
+    """Make the discount, whose power ``gap`` has the prior Beta(``weight``, 1)."""
+    start, *others = np.array([0.9, 0.3, 0.7, 0.98]) ** (1 / gap)
+    prior = Prior("Beta", alpha=weight * gap, beta=1.0)
+    return Parameter("discount", prior, start, UpTo(0.0, 1.0), other_starts=others)
+
+
+def _family_name(given: Any) -> str:
+    name = given.lower().replace("-", "_").replace(" ", "_") if isinstance(given, str) else None
+    if name in CONJUGATES or name in _ALIASES:
+        return _ALIASES.get(name, name)
+    try:
+        family = families.get(given)
+    except FormulaError:
+        family = None
+    if family is None or family.name not in CONJUGATES or family != families.get(family.name):
+        raise FormulaError(f"GammaBetaSSM has no family {given!r}. {suggest(given, CONJUGATES)}")
+    return family.name
+
+
+def _size(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise FormulaError(f"`{name}` must be a number above 0, not {value!r}.")
+    return float(value)
+
+
+def _unit(table: Table) -> Any:
+    """Return the time that the discount is for: 1 for numbers, and for dates their median gap."""
+    times: Any = table.axis.index
+    if table.axis.step.unit == "label":
+        raise DataError(
+            f'spacing="elapsed" needs dates or numbers, but `{table.axis.name}` holds text such as '
+            f"{times[0]!r}. Name the time column with time=."
+        )
+    if times.dtype.kind in "if":
+        return 1.0
+    if len(times) < 2:
+        raise DataError('spacing="elapsed" needs two dates or more, to find their typical gap.')
+    return (times[1:] - times[:-1]).median()
+
+
+def _gaps(unit: Any, table: Table) -> Array:
+    if unit is None:
+        return np.ones(len(table))
+    times: Any = table.axis.index
+    return np.append(1.0, np.asarray((times[1:] - times[:-1]) / unit, float))
+
+
+@dataclass(frozen=True)
+class _Support:
+    """Checks responses against a family, and keeps a free edge of its support below them."""
+
+    family: Conjugate
+    squared: bool
+    parameters: Parameters
+
+    def modelled(self, y: Array) -> Array:
+        """Return what has the family."""
+        return y**2 if self.squared else y
+
+    def __call__(self, observations: Observations) -> Parameters:
+        family, y = self.family, self.modelled(observations.values[:, 0])
+        if family.signed or np.isnan(y).all():
+            return self.parameters
+        edge = self.parameters[family.edge] if family.edge else None
+        if edge is None or edge.is_fixed:
+            least = 0.0 if edge is None else float(self.parameters.fixed[edge.name])
+            self._check(observations, least, family.includes_edge)
+            return self.parameters
+        lower = 0.0 if edge.domain is POSITIVE else -np.inf
+        self._check(observations, lower, False)
+        domain = (UpTo if family.includes_edge else Interval)(lower, float(np.nanmin(y)))
+        items = {**self.parameters, edge.name: replace(edge, domain=domain)}
+        return Parameters(items.values())
+
+    def _check(self, observations: Observations, least: float, closed: bool) -> None:
+        family, name, given = self.family, observations.names[0], observations.values[:, 0]
+        y = self.modelled(given)
+        bad = (y < least) | ((y == least) & (not closed)) | (family.discrete & (y % 1 > 0))
+        if not bad.any():
+            return
+        row = int(bad.argmax())
+        what = "squares" if self.squared else "counts" if family.discrete else "values"
+        needs = f"{what} of {least:g} or more" if closed else f"{what} above {least:g}"
+        if family.edge and self.parameters[family.edge].is_fixed:
+            needs += f" (which is `{family.edge}`, and may be set in `priors`)"
+        advice = "Correct it, mark it missing (NaN) or choose another family."
+        if y[row] == 0 and not family.discrete:
+            advice = (
+                f"It is exactly 0 at {int((y == 0).sum())} of its times, as a return is when a "
+                "price does not move. Mark those missing (NaN), or subtract the mean from the "
+                "returns; do the same for every model to be compared."
+            )
+        elif y[row] < 0 and not family.discrete:
+            advice += " To model the squares of returns, pass squared=True."
+        raise DataError(
+            f"`{name}` is {given[row]:.15g} at {observations.table.axis.label(row)}, but the "
+            f"{family.name.replace('poisson', 'Poisson')} family needs {needs}. {advice}"
+        )
+
+
+def _shapes(family: Conjugate, y: Array) -> list[Parameter]:
+    """Make the family's other parameters, from the observed values that have it."""
+
+    def around(name: str, start: float, sd: float) -> Parameter:
+        return Parameter(name, Prior("LogNormal", mu=np.log(start), sigma=sd), start, POSITIVE)
+
+    size = float(y.std()) or 1.0
+    if family.signed:
+        theta = Parameter("theta", np.zeros(()), np.median(y), scale=0.1 * size)
+        return [theta, around("nu", 1.5, 0.5)] if "nu" in family.parameters else [theta]
+    # The variance of log y about a level that moves slowly.
+    noise = max(float(np.mean(np.diff(np.log(y)) ** 2)) / 2, 1e-8) if len(y) > 1 else 1.0
+    chi = around("chi", (1 + np.sqrt(1 + 4 * noise)) / (2 * noise), 1.5)
+    least = float(y.min())
+    return {
+        "poisson": [],
+        "borel_tanner": [Parameter("rho", np.ones(()), 1.0, POSITIVE)],
+        "gamma": [chi],
+        "weibull": [around("nu", np.pi / np.sqrt(6 * noise), 1.0)],
+        "pareto": [
+            Parameter("rho", Prior("Uniform", lower=0.0, upper=least), 0.9 * least, POSITIVE)
+        ],
+        "inverse_gaussian": [around("theta", float(y.mean()), 1.0)],
+        "rayleigh": [Parameter("theta", np.zeros(()), least - 0.5 * size)],
+        "generalized_gamma": [chi, around("nu", 1.0, 0.75)],
+    }[family.name]
+
+
+def _check_founders(family: Conjugate, parameters: Parameters) -> None:
+    if family.name == "borel_tanner" and parameters.fixed.get("rho", 0.5) % 1:
+        raise FormulaError(
+            "`rho` of the borel_tanner family counts the cases that start each outbreak or queue, "
+            'so it must be a known whole number, as in priors={"rho": 2}.'
+        )
+
+
+def _check_location(
+    family: Conjugate, y: Array, observations: Observations, priors: Mapping[str, Any]
+) -> None:
+    if family.signed and "theta" not in priors and len(y) > 9 and abs(y.mean()) > 0.5 * y.std():
+        warn(
+            f"`{observations.names[0]}` has mean {y.mean():.4g}, but this {family.name} model is "
+            "centred on `theta` = 0, and only its spread moves. Give `theta` a value or a prior in "
+            "`priors`; for a mean that moves, use GaussianSSM or GEST.",
+            DataWarning,
+        )
+
+
+def _typical(family: Conjugate, y: Array, values: Mapping[str, Array]) -> float:
+    """Return a response at which the best mu is near that of the whole series."""
+    if family.discrete:
+        return max(float(y.mean()), float(values.get("rho", 0.0)) + 0.5 / len(y))
+    log_exposure = family.terms(y, values).log_exposure
+    mean = np.logaddexp.reduce(log_exposure) - np.log(len(y))
+    return float(y[np.abs(log_exposure - mean).argmin()])
+
+
+def _describe(family: Conjugate, mu: Predictor, start: Start, unit: Any) -> list[str]:
+    name = mu.responses[0].text
+    left = f"({name})^2" if isinstance(family, Squared) else name
+    effects = "" if mu.describe() == "0" else f" exp({mu.describe()})"
+    step = "each step" if unit is None else f"each gap of {unit}"
+    rate = "centred on the data" if start.rate is None else f"rate {start.rate:g}"
+    return [
+        f"{left} ~ {family.name}({', '.join(['mu', *family.parameters])})",
+        f"mu = mu_level{effects}",
+        f"mu_level keeps the share `discount` of its precision over {step}",
+        f"mu_level starts gamma: shape {start.shape or VAGUE_SHAPE:g}, {rate}",
+    ]

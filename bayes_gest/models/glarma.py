@@ -1,0 +1,161 @@
+"""Generalised linear autoregressive moving-average models of counts."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_gest import families
+from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.families import Family
+from bayes_gest.inference.engine import Engine
+from bayes_gest.inference.glarma import POWERS, GlarmaEngine, Recursion
+from bayes_gest.inference.response import Response
+from bayes_gest.inference.states import States
+from bayes_gest.models.model import Model
+from bayes_gest.models.statement import (
+    Responder,
+    family_constant,
+    family_scale,
+    one_response,
+    read_fixed_formula,
+)
+from bayes_gest.parameters import POSITIVE, Parameter, Parameters
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor
+
+_FAMILIES = ("poisson", "negative_binomial", "binomial", "bernoulli")
+
+
+class GLARMA(Model):
+    """Counts with link(mu[t]) = fixed effects + Z[t], an ARMA in their own past residuals e.
+
+    Z[t] = sum of phi[i] (Z + e)[t - i] over the AR lags + sum of theta[j] e[t - j] over the MA
+    lags. The past fixes the mean, so the likelihood is exact and there are no states to sample.
+
+    Parameters
+    ----------
+    formula
+        The response, and the fixed effects and offsets of mu.
+    data
+        A DataFrame or a Series. A missing response is NaN, and has residual 0.
+    family : {"poisson", "negative_binomial", "binomial", "bernoulli"}
+        The link is the log or the logit. The negative binomial's variance is mu + sigma mu^2.
+    ar, ma
+        The lags, such as ``[1, 2, 5]``. They need not be consecutive.
+    residuals : {"pearson", "score", "identity", "power"}
+        e is y less its mean, divided by its standard deviation; by the mean (for the binomial,
+        the variance); by 1; or by the variance to an estimated ``power``.
+    trials
+        For the binomial, the column of trials, or one number for every time.
+    priors, time, spacing
+        As for `GaussianSSM`.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> polio = bg.datasets.load("polio")
+    >>> model = bg.GLARMA("cases ~ month + fourier(12, 2)", polio, family="poisson", ma=[1, 2, 5])
+    >>> round(model.mle().aic, 1)
+    536.7
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Family,
+        ar: Iterable[int] = (),
+        ma: Iterable[int] = (),
+        residuals: str = "pearson",
+        trials: str | int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        if not isinstance(residuals, str) or residuals.lower() not in POWERS:
+            raise FormulaError(f"`residuals` cannot be {residuals!r}. {suggest(residuals, POWERS)}")
+        options: dict[str, Any] = {"family": family, "ar": _lags("ar", ar), "ma": _lags("ma", ma)}
+        options |= {"residuals": residuals.lower(), "trials": trials}
+        if options["residuals"] == "power" and not options["ar"] + options["ma"]:
+            raise FormulaError("With no lags there is no `power` to estimate. Give `ar` or `ma`.")
+        parsed = read_fixed_formula(formula, "GLARMA", "`ar` and `ma` give it its dynamics")
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        self._state([parsed], data, options | shared, _responder(parsed, options).columns)
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        options, formula = self._options, formulas[0]
+        respond = _responder(formula, options)
+        response = respond(table, formula.responses[0].evaluate(table))
+        ar, ma = (np.array(options[name], np.int64) for name in ("ar", "ma"))
+        recursion = Recursion(ar, ma, options["residuals"])
+        if (len(ar) or len(ma)) and recursion.reach >= len(table):
+            raise DataError(
+                f"A lag of {recursion.reach} reaches past the {len(table)} times of "
+                f"`{respond.name}`. Drop it from `ar` and `ma`."
+            )
+        mu = Predictor("mu", formula, table, formula.responses, family_scale(response, "mu"))
+        items = [*mu.parameters, *_serial_parameters(response, recursion)]
+        if "sigma" in response.family.parameters:
+            items.append(family_constant(response, "sigma"))
+        parameters = Parameters(items).with_priors(options["priors"])
+        return GlarmaEngine(States(mu), parameters, respond, recursion)
+
+
+def _lags(name: str, given: Any) -> list[int]:
+    lags = list(given) if np.iterable(given) and not isinstance(given, str) else None
+    if lags is None or not all(
+        isinstance(lag, int | np.integer) and not isinstance(lag, bool) and lag > 0 for lag in lags
+    ):
+        raise FormulaError(
+            f"`{name}` must be a list of lags of 1 or more, as in [1] or [1, 2, 5], not {given!r}."
+        )
+    # Values for the coefficients come in the order of the lags, so it must not be changed.
+    if lags != sorted(set(lags)):
+        raise FormulaError(f"`{name}` must list each lag once, in rising order, not as {given!r}.")
+    return [int(lag) for lag in lags]
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    given, trials = options["family"], options["trials"]
+    if isinstance(given, str) and given.lower() == "bernoulli":
+        if trials is not None:
+            raise FormulaError('A Bernoulli response has one trial. Use family="binomial".')
+        given, trials = "binomial", 1
+    try:
+        family = families.get(given)
+    except FormulaError:
+        raise FormulaError(f"GLARMA has no family {given!r}. {suggest(given, _FAMILIES)}") from None
+    if family not in map(families.get, _FAMILIES[:3]):
+        raise FormulaError(
+            f"GLARMA takes the {', '.join(_FAMILIES[:3])} and bernoulli families, with their "
+            f"default links, and not {family!r}. GEST takes any family and link."
+        )
+    return Responder(family, one_response(formula, "GLARMA"), trials)
+
+
+def _serial_parameters(response: Response, recursion: Recursion) -> list[Parameter]:
+    """Make phi, theta and the power, sized by how strongly a residual answers the predictor."""
+    family, rows = response.family, response.rows
+    law = response.arguments(family.start(response.y, response.trials), rows)
+    variance = float(np.mean(family.variance(**law))) or 1.0
+    slope = variance if family.needs_trials else float(law["mu"])  # d mean / d predictor
+    start = 0.5
+    power, excess_power = recursion.powers({"power": start})
+    # A coefficient of this size passes a change in the predictor on undiminished.
+    size = slope ** (power - 1) * (variance / slope) ** excess_power
+    scale = 0.3 * min(size, 1.0)
+    items = [
+        Parameter(name, Prior("Normal", mu=0.0, sigma=sd), 0.0, coords={dim: lags}, scale=scale)
+        for name, dim, lags, sd in [
+            ("phi", "ar_lag", recursion.ar.tolist(), 0.5),
+            ("theta", "ma_lag", recursion.ma.tolist(), 0.5 * max(size, 1.0)),
+        ]
+        if lags
+    ]
+    if recursion.residuals == "power":
+        items.append(Parameter("power", Prior("Gamma", mu=0.75, sigma=0.35), start, POSITIVE))
+    return items
