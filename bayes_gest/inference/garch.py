@@ -2,17 +2,19 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.inference.engine import Carried, OneStep, Paths, Sampling, Trace, each_draw
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
+from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.states import States, observations_of, stack_paths
 from bayes_gest.kernels import gaussian
@@ -90,7 +92,17 @@ class GarchEngine(MarginalEngine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return super().samplers
+        return {**super().samplers, "gibbs": partial(sample_gibbs, self)}
+
+    def build(self) -> pm.Model:
+        def error_density(values: Values, z: Array) -> float:
+            sd, corr = self._approximation(values)[2], values.get("sigma_corr")
+            return float(
+                normal_density(z[None], sd[None], None if corr is None else corr[None]).sum()
+            )
+
+        conditionals = StateSpace(self, self.mu, lambda own: self._problem(own)[:2], error_density)
+        return conditionals.attach(super().build())
 
     def one_step(self, draws: Draws) -> OneStep:
         y, errors = self.observations.values, self.errors
@@ -99,37 +111,38 @@ class GarchEngine(MarginalEngine):
         cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
         return OneStep(y - innovation, variance, cdf, cdf)
 
-    def problem(self, values: Values) -> tuple[Array, LinearSystem, Array]:
-        """Return y less its fixed effects, the Gaussian system, and the filter's volatility."""
-        y = self.observations.values - self.mu.predictor.offset(values)
-        system, garch = self.mu.system(values), self.errors.coefficients(values)
-        history = garch_filter(y, system, garch, scalar=self._is_scalar).history
-        sd = np.sqrt(self.errors.variances(history))
-        cov = sd[:, :, None] * garch.corr * sd[:, None, :]
-        return y, with_noise(system, cov, self.mu.p, self.mu.size), sd
+    def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
+        """Return the observations, their covariances (n, p, p) and their volatility."""
+        y = self.observations.values
+        sd = np.sqrt(self.errors.variances(self.filter(values, y).history))
+        if not np.isfinite(sd).all():
+            raise NumericalError("The variance of the errors overflows. Rescale the series.")
+        return y, sd[:, :, None] * values.get("sigma_corr", 1.0) * sd[:, None, :], sd
+
+    def _problem(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        """Return y less its fixed effects, the Gaussian system that is left, and the volatility."""
+        mu, (y, cov, sd) = self.mu, self._approximation(values)
+        return (
+            y - mu.predictor.offset(values),
+            with_noise(mu.system(values), cov, mu.p, mu.size),
+            sd,
+        )
 
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
         def draw(values: Values) -> Paths:
-            y, system, volatility = self.problem(values)
-            states = np.zeros((len(y), 0))
-            if self.mu.size:
-                states = draw_given_variances(self.mu, values, y, system, rng)
+            y, system, volatility = self._problem(values)
+            states = draw_given_variances(self.mu, values, y, system, rng)
             return self.mu.paths(values, states) | {"volatility": volatility}
 
         return stack_paths(draw, draws, self.observations)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
-        return self._smooth(values, *self.problem(values))
-
-    def _smooth(
-        self, values: Values, y: Array, system: LinearSystem, volatility: Array
-    ) -> tuple[Paths, Paths]:
+        y, system, volatility = self._problem(values)
         mu, states, errors = self.mu, np.zeros((len(y), 0)), {}
         if mu.size:
             states = gaussian.smooth_means(system, checked_filter(y, system))[:, : mu.size]
             cov = gaussian.smooth_covariances(y, system)[:, : mu.size, : mu.size]
-            for name, (view, _) in (mu.views | {"mu": (mu.design, None)}).items():
-                errors[name] = np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
+            errors = mu.errors(cov)
         means = mu.paths(values, states) | {"volatility": volatility}
         return self.observations.as_paths(means), self.observations.as_paths(errors)
 
@@ -216,20 +229,3 @@ class GarchEngine(MarginalEngine):
             ratios[index], after["final"][index] = density.sum(), filtered.final
             after["history"][index] = filtered.history[-self.errors.lags :]
         return Carried(ratios, {}, after)
-
-
-def draw_given_variances(
-    mu: States, values: Values, y: Array, system: LinearSystem, rng: np.random.Generator
-) -> Array:
-    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
-    factors = None
-    if system.design.shape[-1] == mu.size:
-        _, loading, start = mu.dynamics(values)
-        factors = start, loading[None]
-    elif len(system.state_cov) > 1:
-        # Cholesky factors of the noise cost far less than decomposing each time's whole matrix.
-        m, roots = mu.size, np.zeros(system.state_cov.shape)
-        roots[:, :m, :m] = gaussian.square_root(system.state_cov[0, :m, :m])
-        roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
-        factors = gaussian.square_root(system.start_cov), roots
-    return gaussian.draw_states(y, system, rng, factors)[:, : mu.size]

@@ -11,6 +11,7 @@ from bayes_gest.families import Family
 from bayes_gest.inference.engine import Engine
 from bayes_gest.inference.garch import GarchEngine
 from bayes_gest.inference.garch_errors import GarchErrors
+from bayes_gest.inference.garch_exact import ExactGarchEngine
 from bayes_gest.inference.response import Response
 from bayes_gest.inference.states import States
 from bayes_gest.models.model import Model
@@ -105,7 +106,7 @@ class GarchSSM(Model):
             )
         parameters = Parameters([*mu.predictor.parameters, *garch_noise(mu, errors)])
         parameters = keep_stationary(parameters.with_priors(options["priors"]))
-        return GarchEngine(mu, errors, parameters)
+        return (ExactGarchEngine if sampled else GarchEngine)(mu, errors, parameters)
 
 
 def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:

@@ -193,7 +193,8 @@ def garch_loglik(
         raise ValueError("`y` needs a static number of series: use pt.specify_shape.")
     if not matrices:
         zero = np.zeros((1, 1))
-        matrices = dict(design=np.ones((p, 1)), transition=zero, state_cov=zero, initial_cov=zero)
+        matrices = dict.fromkeys(["transition", "state_cov", "initial_cov"], zero)
+        matrices["design"] = np.ones((p, 1))
     data, system, m = read_matrices(data, obs_cov=np.zeros((p, p)), **matrices)
 
     omega = as_float(omega)

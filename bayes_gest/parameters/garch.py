@@ -178,6 +178,10 @@ class Weight(Domain):
         least = "-alpha" if self.name == "gamma" else "0"
         return f"{least} or more, with {' + '.join(terms)} below 1 for a stationary variance"
 
+    def around(self, value: Array, reach: Array) -> Array:
+        lower, upper = self.limits[self.name]
+        return np.clip(super().around(value, reach), lower, upper)
+
     def under(self, prior: Prior, name: str) -> "Weight":
         Interval(*_RANGES[self.name]).under(prior, name)
         return replace(self, limits=self.prior_limits)
@@ -223,6 +227,9 @@ class Floor(Domain):
 
     def describe(self) -> str:
         return POSITIVE.describe()
+
+    def around(self, value: Array, reach: Array) -> Array:
+        return np.exp(super().around(np.log(value), reach / value))
 
     def under(self, prior: Prior, name: str) -> Domain:
         allowed = POSITIVE.under(prior, name)

@@ -1,0 +1,204 @@
+"""The GARCH state-space model with sampled states, and the true likelihood of their residuals."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.inference.carrying import lengthen
+from bayes_gest.inference.engine import (
+    Carried,
+    Likelihood,
+    OneStep,
+    Paths,
+    Sampling,
+    Trace,
+    each_draw,
+)
+from bayes_gest.inference.garch import GarchEngine
+from bayes_gest.inference.garch_errors import two_piece_moments
+from bayes_gest.inference.garch_predictive import moment_filter
+from bayes_gest.inference.nuts import Posterior, Sites
+from bayes_gest.inference.observed import new_model, observe
+from bayes_gest.inference.states import States, stack_paths
+from bayes_gest.inference.whitened import WhitenedStates
+from bayes_gest.kernels import gaussian
+from bayes_gest.kernels.gaussian import LinearSystem
+from bayes_gest.kernels.kalman import LOG_2PI
+from bayes_gest.ops.garch import GarchFiltered, garch_filter, garch_history
+from bayes_gest.ops.kalman import checked_filter
+
+# How many nats below a density its terms are dropped. An optimiser needs a smooth function.
+_DEPTH, _SMOOTH_DEPTH = 10.0, 28.0
+_REWEIGHTINGS = 8
+
+
+class ExactGarchEngine(GarchEngine):
+    """Its draws hold the states. It is also the `Whitening` that NUTS samples them through."""
+
+    def _bind(self, mu: States) -> None:
+        super()._bind(mu)
+        self.whitened = WhitenedStates(mu)
+        self.size = self.whitened.size
+        self.__dict__.pop("_opening", None)
+
+    def describe(self) -> list[str]:
+        return [*super().describe(), "The states are sampled, under the exact likelihood."]
+
+    @cached_property
+    def _opening(self) -> int | None:
+        """Count the first rows that settle the diffuse states; None if scored rows intervene."""
+        spent = np.setdiff1d(self.rows, np.flatnonzero(self.scored))
+        count = int(spent.max(initial=-1)) + 1
+        return None if self.scored[:count].any() else count
+
+    def _integrate(
+        self, values: Values, depth: float = _DEPTH, *, with_cdf: bool = False
+    ) -> tuple[GarchFiltered, Array]:
+        mu, garch, first = self.mu, self.errors.coefficients(values), self._opening or 0
+        y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
+        opening = None
+        if first:
+            opening = garch_filter(y[:first], system, garch)
+            garch = garch._replace(memory=opening.history[first:])
+            design, drift = (x[first:] if len(x) > 1 else x for x in (system.design, system.drift))
+            system = LinearSystem(
+                design, None, *system[2:4], drift, opening.final[-1], opening.final[:-1], None
+            )
+        else:
+            start = mu.proper_start(mu.dynamics(values).start)
+            system = system._replace(start_cov=start @ start.T)
+        rest, cdf = moment_filter(
+            y[first:], system, garch, self.errors, values, depth=depth, with_cdf=with_cdf
+        )
+        if opening is None:
+            # A flat start lacks the normalising constant of the wide one.
+            rest.log_density[np.argmin(self.scored)] += (np.log(mu.widths) + LOG_2PI / 2).sum()
+            return rest, cdf
+        joined = [np.concatenate([a[:first], b]) for a, b in zip(opening[:4], rest, strict=False)]
+        filtered = GarchFiltered(joined[0], joined[1], joined[2], joined[3], rest.final)
+        return filtered, np.concatenate([np.full((first, mu.p), 0.5), cdf])
+
+    def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
+        return self._integrate(values)[0]
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        def evaluate(values: Values) -> float:
+            return float(self._integrate(values, _SMOOTH_DEPTH)[0].log_density.sum())
+
+        return {"quadrature": lambda: Likelihood(evaluate)}
+
+    def one_step(self, draws: Draws) -> OneStep:
+        def laws(values: Values) -> Array:
+            filtered, cdf = self._integrate(values, with_cdf=True)
+            return np.stack([filtered.innovation, filtered.variance, np.clip(cdf, 0.0, 1.0)])
+
+        innovation, variance, cdf = np.moveaxis(each_draw(laws, draws), 1, 0)
+        return OneStep(self.observations.values - innovation, variance, cdf, cdf)
+
+    def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
+        """Return normal stand-ins for the observations: values, covariances and volatility.
+
+        A t error gets the variance that its expected square calls for, so outliers count little.
+        """
+        mu, shapes, (y, cov, sd) = self.mu, self.errors.shapes, super()._approximation(values)
+        if not shapes:
+            return y, cov, sd
+        degrees, skew = values[shapes[-1]], values["nu"] if len(shapes) == 2 else np.float64(1.0)
+        mean, spread = two_piece_moments(skew, degrees)
+        y, system, variance = y + sd * mean / spread, mu.system(values), cov[:, 0]
+        gap = y - mu.predictor.offset(values)
+        for _ in range(_REWEIGHTINGS):
+            system = system._replace(obs_var=variance)
+            states = gaussian.smooth_means(system, checked_filter(gap, system))
+            doubt = (mu.design @ gaussian.smooth_covariances(gap, system) * mu.design).sum(axis=-1)
+            z = np.nan_to_num(gap - gaussian.apply(mu.design, states))
+            scale = sd / spread * skew ** np.sign(z)
+            variance = (degrees * scale**2 + z**2 + np.maximum(doubt, 0.0)) / (degrees + 1)
+        return y, variance[:, :, None], sd
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        return self.whitened.no_sites()
+
+    def match_sites(self, values: Values) -> Sites:
+        """Return the sites of the normal stand-ins."""
+        y, cov, _ = self._approximation(values)
+        seen = ~np.isnan(y)
+        both = seen[:, :, None] & seen[:, None, :]
+        weight = np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both
+        return self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        """Return the graph of log p(y, z | parameters)."""
+        mu, log_prior = self.whitened.graph(values, z, sites, hold)
+        residual = hold("", self.observations.values) - mu
+        return log_prior + self.errors.density(values, residual, self.rows, hold).sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        """Return the start and the shocks of one draw."""
+        return {self.whitened.key: self.whitened.draw(values, z, sites)[2]}
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"nuts": lambda options: Posterior(self.parameters, whitening=self).sample(options)}
+
+    def build(self) -> pm.Model:
+        observations, errors = self.observations, self.errors
+        sites = Posterior(self.parameters, whitening=self).sites
+
+        def draw(own: Values, rng: np.random.Generator) -> Array:
+            paths = {"mu": own["mu"], "volatility": self._volatility(own, own["mu"])}
+            draws, paths = ({k: np.asarray(v)[None] for k, v in x.items()} for x in (own, paths))
+            return np.asarray(self.replicate(draws, observations.as_paths(paths), rng)[0])
+
+        with new_model(observations, self.parameters.coords) as model:
+            values, z = self.parameters.variables(), pm.Normal("mu_z", shape=self.size)
+            mu, log_prior = self.whitened.graph(values, z, sites)
+            mu = pt.specify_shape(mu, observations.values.shape)
+            pm.Potential("mu_whitening", log_prior + 0.5 * (z**2).sum())
+            pm.Deterministic("mu", observations.as_path(mu), dims=("time", *observations.series))
+            observe(
+                observations,
+                values | {"mu": mu},
+                lambda own, y: errors.density(own, y - own["mu"], self.rows),
+                draw,
+            )
+        return model
+
+    def _history(self, values: Values, mu: Array) -> Array:
+        return garch_history(self.observations.values - mu, self.errors.coefficients(values))
+
+    def _volatility(self, values: Values, mu: Array) -> Array:
+        return np.sqrt(self.errors.variances(self._history(values, mu)))
+
+    def _paths(self, values: Values) -> Paths:
+        return self.mu.paths(values, self.whitened.path(values, values[self.whitened.key]))
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def one(values: Values) -> Paths:
+            paths = self._paths(values)
+            return paths | {"volatility": self._volatility(values, paths["mu"])}
+
+        return stack_paths(one, draws, self.observations)
+
+    def _ends(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        if self.whitened.key not in draws:
+            return super()._ends(draws, rng)
+        states, memory = [], []
+        for index in range(count_draws(draws)):
+            own = take(draws, index)
+            states.append(self.whitened.next_state(own, own[self.whitened.key], rng))
+            memory.append(self._history(own, self._paths(own)["mu"])[-self.errors.lags :].copy())
+        return np.stack(states), np.stack(memory)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        latent = lengthen([self.whitened], draws, len(self.observations) - start, rng)
+        density = self.conditional_density(draws, self.paths({**draws, **latent}, rng))
+        return Carried(density[:, start:].sum(axis=1), latent, {})

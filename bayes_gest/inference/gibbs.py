@@ -1,0 +1,204 @@
+"""The conditional laws behind `FFBS`, and ``fit(method="gibbs")``."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.engine import Engine, Sampling, Trace
+from bayes_gest.inference.optimise import Objective, climb
+from bayes_gest.inference.states import States
+from bayes_gest.kernels import gaussian
+from bayes_gest.kernels.gaussian import LinearSystem
+from bayes_gest.steps.ffbs import FFBS
+from bayes_gest.steps.ffbs_conjugate import Scatter
+from bayes_gest.terms.predictor import correlation_name
+
+type Problem = Callable[[Values], tuple[Array, LinearSystem]]
+"""Returns y less its fixed effects, and the Gaussian system from `with_noise` that is left."""
+
+# A log or a logit this far from its start has run to the edge of its range.
+_EDGE = 25.0
+
+
+def draw_given_variances(
+    mu: States, values: Values, y: Array, system: LinearSystem, rng: np.random.Generator
+) -> Array:
+    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
+    m, factors = mu.size, None
+    if not m:
+        return np.zeros((len(y), 0))
+    if system.design.shape[-1] == m:
+        _, loading, start = mu.dynamics(values)
+        factors = start, loading[None]
+    elif len(system.state_cov) > 1:
+        # Cholesky factors of the noise cost far less than decomposing each time's whole matrix.
+        roots = np.zeros(system.state_cov.shape)
+        roots[:, :m, :m] = gaussian.square_root(system.state_cov[0, :m, :m])
+        roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
+        factors = gaussian.square_root(system.start_cov), roots
+    return gaussian.draw_states(y, system, rng, factors)[:, :m]
+
+
+def shock_scatters(
+    mu: States, values: Values, system: LinearSystem, states: Array
+) -> list[Scatter]:
+    """Recover each group of shocks from a path of the states."""
+    m, scatters = mu.size, []
+    moves = states[1:] - states[:-1] @ system.transition[0, :m, :m].T
+    moves -= system.drift[: len(moves), :m]
+    for term in mu.terms:
+        shocks = [shock for shock in term.shocks if not shock.once]
+        if not shocks:
+            continue
+        own, found = moves[:, mu.places[term]].reshape(len(moves), mu.p, term.size), []
+        for i, coefficients in enumerate(mu.series_values(term, values)):
+            selection = np.hstack([term.selection(shock, coefficients) for shock in shocks])
+            found.append(own[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T)
+        groups = np.split(np.stack(found, -1), np.cumsum([s.count for s in shocks[:-1]]), axis=1)
+        for shock, group in zip(shocks, groups, strict=True):
+            corr = correlation_name(term, shock) if mu.p > 1 else None
+            scatters.append(Scatter.of(f"{term.name}_{shock.name}", corr, group.reshape(-1, mu.p)))
+    return scatters
+
+
+def start_density(mu: States, values: Values, first: Array) -> float:
+    """Return the log-density, up to a constant, of the states that start in their stationary law."""
+    places = [
+        mu.places[term].start + i * term.size + k
+        for term in mu.terms
+        for i in range(mu.p)
+        for k in term.stationary
+    ]
+    if not places:
+        return 0.0
+    cov = mu.system(values).start_cov[np.ix_(places, places)]
+    sd = np.sqrt(np.diag(cov))
+    kept = sd > 0
+    sizes, directions = np.linalg.eigh((cov / np.outer(sd, sd))[kept][:, kept])
+    own, varies = (first[places] / sd)[kept] @ directions, sizes > 1e-12
+    # Where the covariance is singular, the density is that of the directions that vary.
+    basis = sd[kept, None] * directions[:, varies] * np.sqrt(sizes[varies])
+    volume = np.log(np.abs(np.diag(np.linalg.qr(basis, mode="r")))).sum()
+    return float(-0.5 * (own[varies] ** 2 / sizes[varies]).sum() - volume)
+
+
+def fill_errors(z: Array, cov: Array, rng: np.random.Generator) -> Array:
+    """Drop the rows of errors (n, p) that are all NaN, and draw what the others lack."""
+    z = z[~np.isnan(z).all(axis=1)]
+    seen = ~np.isnan(z)
+    for pattern in () if seen.all() else np.unique(seen[~seen.all(axis=1)], axis=0):
+        rows = np.flatnonzero((seen == pattern).all(axis=1))
+        free = rng.standard_normal((len(rows), len(cov))) @ gaussian.square_root(cov).T
+        slopes = np.linalg.pinv(cov[pattern][:, pattern]) @ cov[pattern]
+        z[rows] = free + (z[rows] - free)[:, pattern] @ slopes
+    return z
+
+
+class Completed(NamedTuple):
+    """One draw of the states, as `FFBS` reads it."""
+
+    scatters: Sequence[Scatter]
+    remainder: Callable[[Values], float]
+
+
+class StateSpace:
+    """The conditionals of a model that is linear and Gaussian given its parameters.
+
+    ``error_density`` gives the log-density of the errors (n, p) where their variance depends on
+    the variances of the states.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        mu: States,
+        problem: Problem,
+        error_density: Callable[[Values, Array], float] | None = None,
+    ) -> None:
+        self.mu, self.problem, self.error_density = mu, problem, error_density
+        self.parameters, y = engine.parameters, engine.observations.values
+        self.inputs: Sequence[str] = [item.name for item in self.parameters.free]
+        self.observed = engine.observations.as_path(y[~np.isnan(y).all(axis=1)])
+
+    def attach(self, model: pm.Model) -> pm.Model:
+        """Let `FFBS` find these conditionals on a model that has just been built."""
+        model.observed_RVs[0].owner.op.conditionals = self
+        return model
+
+    def complete(self, values: Values, rng: np.random.Generator) -> Completed:
+        """Draw the states given the parameters and the data."""
+        mu, has_noise = self.mu, "sigma" in self.parameters
+        if not (mu.size or has_noise):
+            return Completed([], lambda _: 0.0)
+        y, system = self.problem(values)
+        states = draw_given_variances(mu, values, y, system, rng)
+        scatters, z = (
+            shock_scatters(mu, values, system, states),
+            y - gaussian.apply(mu.design, states),
+        )
+        if has_noise:
+            sd, corr = np.atleast_1d(values["sigma"]), "sigma_corr" if mu.p > 1 else None
+            cov = np.outer(sd, sd) * values.get("sigma_corr", 1.0)
+            scatters.append(Scatter.of("sigma", corr, fill_errors(z, cov, rng)))
+
+        def remainder(values: Values) -> float:
+            errors = 0.0 if self.error_density is None else self.error_density(values, z)
+            return errors + start_density(mu, values, states[0])
+
+        return Completed(scatters, remainder)
+
+    def approximate(
+        self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """Return the peak of a density of these variables, and a root of its covariance."""
+        own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
+        for name, place in own.slices.items():
+            chosen = np.array(names) == name
+            if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
+                scale[chosen], logs[chosen] = own.scale()[place], False
+        longest = np.where(logs, 3.0, 1e6 * scale)
+        peak = climb(
+            Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
+        )
+        if not np.isfinite(peak.value):
+            raise NumericalError(
+                "The data have no finite density at the starting values. Check the fixed values "
+                "and the priors."
+            )
+        for name, is_log, distance in zip(names, logs, np.abs(peak.x - x), strict=True):
+            if name in own and is_log and distance > _EDGE:
+                raise NumericalError(
+                    f"The posterior of `{name}` has no peak: it runs to the edge of its range. Fix "
+                    "it in `priors`, or simplify the model."
+                )
+        return peak.x, peak.basis
+
+
+def sample_gibbs(engine: Engine, sampling: Sampling) -> Trace:
+    """Run `FFBS` on the engine's PyMC model."""
+    names = [item.name for item in engine.parameters.free]
+    if not names:
+        return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
+    with engine.build():
+        result = pm.sample(
+            sampling.draws,
+            tune=FFBS.default_tune_steps if sampling.tune is None else sampling.tune,
+            chains=sampling.chains,
+            cores=sampling.cores,
+            step=FFBS(),
+            random_seed=sampling.seed,
+            progressbar=sampling.progressbar,
+            quiet=not sampling.progressbar,
+            compute_convergence_checks=False,
+        )
+    if (
+        result.posterior.sizes["chain"] * result.posterior.sizes["draw"]
+        < sampling.chains * sampling.draws
+    ):
+        raise KeyboardInterrupt  # PyMC swallows it, and returns the draws so far
+    stats = {name: result.sample_stats[name].to_numpy() for name in FFBS.stats_dtypes_shapes}
+    return Trace({name: result.posterior[name].to_numpy() for name in names}, stats)

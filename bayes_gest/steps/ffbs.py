@@ -1,0 +1,243 @@
+"""The Gibbs sampler for state-space models, as a PyMC step method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import RaveledVars
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import join_nonshared_inputs, make_shared_replacements
+from pymc.step_methods.arraystep import ArrayStepShared
+from pymc.util import get_value_vars_from_user_vars
+from pytensor.graph.traversal import ancestors
+
+from bayes_gest.arrays import Array, Tensor, Values, interpret
+from bayes_gest.parameters import Correlation, Parameters
+from bayes_gest.steps.ffbs_conjugate import Scatter, draw_covariance, log_jeffreys
+from bayes_gest.steps.ffbs_metropolis import Metropolis, accepts
+
+
+class Completed(Protocol):
+    """One draw of the states, with the data."""
+
+    @property
+    def scatters(self) -> Sequence[Scatter]:
+        """The shocks and errors that have a constant covariance."""
+
+    def remainder(self, values: Values) -> float:
+        """Return log p(states, y | parameters), less the density of the scattered shocks."""
+
+
+class Conditionals(Protocol):
+    """What `FFBS` needs of a model. Its response's Op carries one as ``conditionals``."""
+
+    parameters: Parameters
+    inputs: Sequence[str]
+    """The names of the parameters that are the Op's last inputs."""
+    observed: Array
+
+    def complete(self, values: Values, rng: np.random.Generator) -> Completed:
+        """Draw the states given the parameters and the data."""
+
+    def approximate(
+        self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """Return the peak of a density of these variables, and a root of its covariance."""
+
+
+class _Point(NamedTuple):
+    x: Array
+    log_density: float
+    log_prior: float
+    """Everything but the response, as a density of the untransformed variables."""
+    values: dict[str, Array]
+
+
+class FFBS(ArrayStepShared):
+    """Forward filtering and backward sampling, for a built `GaussianSSM` or `GarchSSM`.
+
+    A sweep makes Metropolis moves on all its variables with the states integrated out, draws the
+    states, and then draws each variance from its inverse-gamma law, or each covariance from its
+    inverse-Wishart law. Every move is corrected to the model's own log-density, whatever priors and
+    terms it has, so the step samples the same posterior as NUTS and may be mixed with other steps.
+
+    Parameters
+    ----------
+    vars
+        The continuous variables to update. By default, those that the response depends on.
+    model
+        What ``build()`` returned, extended or not. By default, the model in context.
+    rng
+        A seed for calling the step by hand. ``pm.sample`` gives each chain its own.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> import pymc as pm
+    >>> with bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).build():
+    ...     idata = pm.sample(200, tune=100, chains=1, step=bg.steps.FFBS(), quiet=True)
+    >>> idata.posterior["sigma"].shape
+    (1, 200)
+    """
+
+    name = "ffbs"
+    default_tune_steps = 500
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "lp": (np.float64, []),
+        "accept_conjugate": (np.float64, []),
+        "accept_independent": (np.float64, []),
+        "accept_walk": (np.float64, []),
+    }
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Mapping[str, Array] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        response = _find_response(model)
+        self.conditionals: Conditionals = response.owner.op.conditionals
+        names = self.conditionals.inputs
+        inputs = response.owner.inputs[len(response.owner.inputs) - len(names) :]
+        if vars is None:
+            upstream = set(ancestors(inputs))
+            vars = [variable for variable in model.free_RVs if variable in upstream]
+        vars = get_value_vars_from_user_vars(vars, model)
+        if not vars or any(variable.dtype != "float64" for variable in vars):
+            raise ValueError("FFBS needs at least one variable, and only continuous ones.")
+        point = model.initial_point() if initial_point is None else initial_point
+        shared = make_shared_replacements(point, vars, model)
+        super().__init__(vars, shared, blocked=blocked, rng=rng)
+
+        others = [v for v in (*model.basic_RVs, *model.potentials) if v is not response]
+        outputs = [model.logp(), model.logp(others, jacobian=False)]
+        outputs, x = join_nonshared_inputs(
+            point, [*outputs, *model.replace_rvs_by_values(inputs)], vars, shared
+        )
+        self._function = compile_graph([x], outputs, **(compile_kwargs or {}))
+        self._function.trust_input = True
+
+        sizes = [np.size(point[variable.name]) for variable in vars]
+        own = [model.values_to_rvs[variable] for variable in vars]
+        ends = np.cumsum([0, *sizes])
+        self._places = {v.name: slice(*ends[i : i + 2]) for i, v in enumerate(own)}
+        # A draw can be written back only to a variable that is itself the response's parameter.
+        direct = {
+            name for name, v in zip(names, inputs, strict=True) if v is model.named_vars.get(name)
+        }
+        self._forward = {
+            v.name: _forward(model, v)
+            for v in own
+            if v.name.removesuffix("_partial") in direct and _stands_alone(model, v)
+        }
+        start = np.concatenate([np.ravel(point[variable.name]) for variable in vars])
+        owners = [v.name for v, size in zip(own, sizes, strict=True) for _ in range(size)]
+        self._normal = self.conditionals.approximate(self._log_density, start, owners)
+        self.reset_tuning()
+
+    def reset_tuning(self) -> None:
+        """Forget what earlier chains taught the proposals."""
+        self._metropolis, self.tune = Metropolis(*self._normal), getattr(self, "tune", True)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain."""
+        super().setup_chain(rng, tune, draws)
+        self.tune = bool(tune)
+        self.reset_tuning()
+
+    def _log_density(self, x: Array) -> float:
+        value = float(self._function(x)[0])
+        return value if np.isfinite(value) else -np.inf
+
+    def _point(self, x: Array) -> _Point:
+        total, prior, *values = self._function(x)
+        named = dict(zip(self.conditionals.inputs, map(np.array, values), strict=True))
+        return _Point(x, float(total), float(prior), self.conditionals.parameters.fixed | named)
+
+    @np.errstate(all="ignore")
+    def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
+        """Make one sweep."""
+        x, jumps, walks = self._metropolis.sweep(
+            np.array(start.data), self._log_density, self.rng, tune=self.tune
+        )
+        point, accepted = self._point(x), []
+        if not np.isfinite(point.log_density):
+            raise pm.exceptions.SamplingError("The model has no finite density at this point.")
+        completed = self.conditionals.complete(point.values, self.rng)
+        rest = completed.remainder(point.values) if completed.scatters else 0.0
+        for scatter in completed.scatters:
+            if (proposal := self._propose(point, scatter)) is None:
+                continue
+            new, log_ratio = proposal
+            new_rest = completed.remainder(new.values) if np.isfinite(new.log_density) else np.nan
+            accepted.append(accepts(log_ratio + new_rest - rest, self.rng))
+            if accepted[-1]:
+                point, rest = new, new_rest
+        rates = (np.mean(accepted) if accepted else np.nan, jumps, walks)
+        stats = dict(zip(self.stats_dtypes_shapes, (point.log_density, *rates), strict=True))
+        return RaveledVars(point.x, start.point_map_info), [stats]
+
+    def _propose(self, point: _Point, scatter: Scatter) -> tuple[_Point, float] | None:
+        """Return a conjugate draw and its log prior ratio, or None where there is no such draw."""
+        p, partial = len(scatter.matrix), f"{scatter.corr}_partial"
+        diagonal = partial not in self._forward
+        corr = point.values[scatter.corr] if scatter.corr else np.eye(1)
+        # Which draw is made may not depend on anything that this step moves.
+        fixed = scatter.corr is None or scatter.corr in self.conditionals.parameters.fixed
+        independent = fixed and (corr == np.eye(p)).all()
+        if scatter.sd not in self._forward or scatter.count < p or (diagonal and not independent):
+            return None
+        x, old = point.x.copy(), np.zeros(0)
+        new = old
+        try:
+            cov = draw_covariance(scatter, self.rng, diagonal=diagonal)
+            sd = np.sqrt(np.diag(cov))
+            if not diagonal:
+                old, new = _partials(corr), _partials(cov / np.outer(sd, sd))
+                x[self._places[partial]] = self._forward[partial]((1 + new) / 2)
+        except np.linalg.LinAlgError:  # shocks so small that rounding has made them collinear
+            return None
+        x[self._places[scatter.sd]] = self._forward[scatter.sd](sd)
+        if not np.isfinite(x).all():
+            return point, -np.inf
+        moved = self._point(x)
+        reference = log_jeffreys(sd, new) - log_jeffreys(point.values[scatter.sd], old)
+        return moved, moved.log_prior - point.log_prior - reference
+
+
+def _partials(corr: Array) -> Array:
+    return np.tanh(Correlation(len(corr)).unconstrain(corr, {}))
+
+
+def _find_response(model: pm.Model) -> Tensor:
+    found = [v for v in model.observed_RVs if hasattr(v.owner.op, "conditionals")]
+    if len(found) != 1:
+        raise ValueError(
+            "FFBS needs the model that `build()` gives for a GaussianSSM, or for a GarchSSM with "
+            '`likelihood="filter"`. Use NUTS for any other.'
+        )
+    given, known = model.rvs_to_values[found[0]], found[0].owner.op.conditionals.observed
+    if not np.array_equal(getattr(given, "data", np.nan), known, equal_nan=True):
+        raise ValueError("The model's observations have been replaced. Build it from the new data.")
+    return found[0]
+
+
+def _stands_alone(model: pm.Model, variable: Tensor) -> bool:
+    """Tell whether a variable's transform reads no other variable."""
+    return set(model.free_RVs).isdisjoint(ancestors(variable.owner.inputs))
+
+
+def _forward(model: pm.Model, variable: Tensor) -> Callable[[Array], Array]:
+    """Return the map from a variable's flat values to those that samplers see."""
+    value, transform = pt.dvector(), model.rvs_to_transforms[variable]
+    return interpret(
+        [value],
+        value + 0 if transform is None else transform.forward(value, *variable.owner.inputs),
+    )
