@@ -123,7 +123,16 @@ def _funcify(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], s
         f"np.ascontiguousarray({name})" if slot.ndim else f"{name}.item()"
         for name, slot in op.kernel.inputs.items()
     )
-    source = f"def {op}({', '.join(op.kernel.inputs)}):\n    return call(({arguments},))"
+    body = f"return call(({arguments},))"
+    if not all(slot.ndim for slot in op.kernel.outputs):
+        # A graph holds a number as an array with no axes.
+        found = f"call(({arguments},))"
+        results = ", ".join(
+            f"found[{i}]" if slot.ndim else f"np.asarray(found[{i}])"
+            for i, slot in enumerate(op.kernel.outputs)
+        )
+        body = f"found = {found if op.kernel.returns_tuple else f'({found},)'}; return {results}"
+    source = f"def {op}({', '.join(op.kernel.inputs)}):\n    {body}"
     function = compile_numba_function_src(
         source, str(op), {"__name__": __name__, "np": np, "call": call}
     )
