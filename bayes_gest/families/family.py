@@ -1,6 +1,8 @@
 """The public face of a family of distributions."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from bayes_gest.errors import FormulaError, NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.broadcasting import filled, sliced, squeezed
 from bayes_gest.families.catalogue import find
 from bayes_gest.families.checks import (
     check_names,
@@ -27,6 +30,7 @@ from bayes_gest.families.values import Plain
 from bayes_gest.priors import Prior
 
 _silent = np.errstate(all="ignore")
+_PIECE = 50_000  # Temporaries of this many elements stay in the cache, and are not paged in anew.
 
 
 class Family:
@@ -160,7 +164,7 @@ class Family:
         y, support = np.asarray(y, dtype=float), self._definition.support
         inside = support.contains(y, trials)
         value = np.where(inside, law.log_density(np.where(inside, y, support.point)), -np.inf)
-        return _filled(np.where(np.isnan(y + trials), np.nan, value), shape)
+        return filled(np.where(np.isnan(y + trials), np.nan, value), shape)
 
     @_silent
     def cdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
@@ -172,7 +176,7 @@ class Family:
         inside = support.contains(y, trials) & (y < top)
         value = np.clip(law.cdf(np.where(inside, y, support.point)), 0.0, 1.0)
         value = np.where(inside, value, y >= top)
-        return _filled(np.where(np.isnan(y + trials), np.nan, value), shape)
+        return filled(np.where(np.isnan(y + trials), np.nan, value), shape)
 
     @_silent
     def cdf_below(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
@@ -202,19 +206,19 @@ class Family:
         if np.isnan(draws).any():
             raise NumericalError(f"The {self.name} family's parameters are too extreme to draw.")
         draws = self._definition.support.pull_inside(draws)
-        return _filled(np.where(np.isnan(trials), np.nan, draws), shape)
+        return filled(np.where(np.isnan(trials), np.nan, draws), shape)
 
     @_silent
     def mean(self, **parameters: ArrayLike) -> Any:
         """Return the mean: infinite if one tail is too heavy to have one, NaN if both are."""
         law, trials, shape = self._law(parameters)
-        return _filled(np.where(np.isnan(trials), np.nan, law.mean()), shape)
+        return filled(np.where(np.isnan(trials), np.nan, law.mean()), shape)
 
     @_silent
     def variance(self, **parameters: ArrayLike) -> Any:
         """Return the variance: infinite if a tail is too heavy to have one."""
         law, trials, shape = self._law(parameters)
-        return _filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
+        return filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
 
     @_silent
     def logp(self, y: Number, predictors: Mapping[str, Number], trials: Number = None) -> Number:
@@ -232,7 +236,16 @@ class Family:
     ) -> np.ndarray:
         """Return `logp` in NumPy, with no checks and no compilation."""
         arrays, y, trials, shape = self._compact(y, predictors, trials)
-        return _filled(self._log_density(y, arrays, trials), shape)
+        pieces = math.prod(shape) // _PIECE
+        if pieces < 2 or len(shape) < 2:
+            return filled(self._log_density(y, arrays, trials), shape)
+        density, axis = np.empty(shape), int(np.argmax(shape)) - len(shape)
+        width = -(-shape[axis] // pieces)
+        for start in range(0, shape[axis], width):
+            cut = partial(sliced, axis=axis, part=slice(start, start + width))
+            own = {name: cut(array) for name, array in arrays.items()}
+            cut(density)[...] = self._log_density(cut(y), own, cut(trials))
+        return density
 
     @_silent
     def derivatives(
@@ -256,7 +269,7 @@ class Family:
             gradient[..., i] = term
         for (i, j), term in jet.hessian.items():
             hessian[..., i, j] = hessian[..., j, i] = term
-        return _filled(jet.value, shape), gradient, hessian
+        return filled(jet.value, shape), gradient, hessian
 
     def check(
         self,
@@ -300,7 +313,7 @@ class Family:
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
         return (
-            self._definition.law(*(Plain(_squeezed(a)) for a in arrays), *extra),
+            self._definition.law(*(Plain(squeezed(a)) for a in arrays), *extra),
             trials,
             shape,
         )
@@ -313,7 +326,7 @@ class Family:
         trials = None if trials is None else np.asarray(trials, dtype=float)
         shape = np.broadcast(y, trials, *arrays).shape
         return (
-            dict(zip(self._links, map(_squeezed, arrays), strict=True)),
+            dict(zip(self._links, map(squeezed, arrays), strict=True)),
             y,
             trials,
             shape,
@@ -377,17 +390,3 @@ def get(family: "str | Family") -> Family:
 
 def _restore(name: str, links: dict[str, str], arguments: dict[str, Any] | None) -> Family:
     return (get(name) if arguments is None else Family(name, **arguments)).with_links(links)
-
-
-def _squeezed(array: np.ndarray) -> Any:
-    """Undo broadcasting, so that a constant parameter's special functions are computed once."""
-    if 0 not in array.strides or not array.size:
-        return array[()]
-    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
-
-
-def _filled(value: Any, shape: Shape) -> Any:
-    value = np.asarray(value, dtype=float)
-    if value.shape != shape:
-        value = np.broadcast_to(value, np.broadcast_shapes(value.shape, shape)).copy()
-    return value[()]

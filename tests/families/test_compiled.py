@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from pytensor.graph.traversal import applys_between
 from pytensor.tensor.elemwise import Elemwise
 
+from bayes_gest import families
 from tests.support.families import CODES, on_link_scale, with_far_tails
 
 # Between them these use every Op, every quadrature rule and every construction.
@@ -76,3 +77,19 @@ def test_rewriting_keeps_it_accurate(code):
     inputs, outputs, arguments, expected = _graph(code)
     mode = pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion", "inplace")
     _compare(pytensor.function(inputs, outputs, mode=mode), arguments, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("code", "parameters"),
+    [
+        ("NBI", {"mu": [4.0, 1e6, 1e6], "sigma": [1e-14, 1e-12, 0.3]}),
+        ("SST", {"mu": 4.0, "sigma": 2.0, "nu": 1.5, "tau": [1e12, 1e30, 2 + 1e-9]}),
+    ],
+)
+def test_fast_math_keeps_the_limits_accurate(code, parameters):
+    family, y = families.get(code), np.array([7.0, 1e6 + 500, 1e6])
+    predictors = {k: v + np.zeros(3) for k, v in on_link_scale(family, parameters).items()}
+    inputs, outputs, _, _ = _graph(code)
+    expected = family.derivatives(y, predictors, family.parameters)
+    _compare(pytensor.function(inputs, outputs, mode="NUMBA"), predictors | {"y": y}, expected)

@@ -64,6 +64,24 @@ CASES = {
         {"mu": 6.0, "sigma": 2.0},
         stats.nbinom(2, 0.25),
     ),
+    "pymc_truncated": (
+        {
+            "distribution": lambda mu, sigma: pm.TruncatedNormal.dist(mu, sigma, lower=0),
+            "links": LOCATION_SCALE,
+            "support": "positive",
+        },
+        {"mu": 1.0, "sigma": 2.0},
+        stats.truncnorm(-0.5, np.inf, 1, 2),
+    ),
+    "pymc_trials": (
+        {
+            "distribution": lambda mu, trials: pm.Binomial.dist(trials, mu),
+            "links": {"mu": "logit"},
+            "support": "trials",
+        },
+        {"mu": 0.3, "trials": 12.0},
+        stats.binom(12, 0.3),
+    ),
     "logp_real": (
         {"logp": hyperbolic_secant, "links": LOCATION_SCALE, "support": "real"},
         {"mu": 5e6, "sigma": 1e4},
@@ -143,6 +161,17 @@ def test_heavy_tails_have_no_moments():
     parameters = {"mu": 1.0, "sigma": 1.0, "nu": np.array([1.0, 2.0, 3.0])}
     assert_allclose(family.mean(**parameters), [np.nan, 1, 1], rtol=1e-6)
     assert_allclose(family.variance(**parameters), [np.inf, np.inf, 3], rtol=1e-6)
+
+
+def test_one_impossible_parameter_does_not_spoil_the_other_elements():
+    family = Family(
+        "beta",
+        lambda mu, sigma: pm.Beta.dist(mu=mu, sigma=sigma),
+        links={"mu": "logit", "sigma": "log"},
+    )
+    found = family.logpdf(0.4, mu=0.5, sigma=[0.25, 0.9])
+    assert_allclose(found, [stats.beta.logpdf(0.4, 1.5, 1.5), -np.inf])
+    assert family.start([0.3, 0.4, 0.6])["sigma"] < 0.5
 
 
 def test_a_density_with_no_second_derivative_in_pytensor():

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from pytensor.compile.mode import Mode
+from scipy import special, stats
 
 from bayes_gest import families
 from tests.support.families import (
@@ -101,3 +102,14 @@ def test_long_arrays_and_broadcast_views_give_the_same_derivatives():
     short = family.derivatives(y[:50], constant, family.parameters)
     for expected, found in zip(short, family.derivatives(y, views, family.parameters), strict=True):
         assert_allclose(found[:50], expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+def test_a_large_grid_is_cut_into_pieces_without_changing_it(order):
+    rng = np.random.default_rng(0)
+    mu, trials, y = (
+        array.transpose(order)
+        for array in (rng.normal(size=(7, 1, 6001)), np.full((1, 1, 1), 5.0), np.ones((1, 3, 1)))
+    )
+    expected = stats.binom.logpmf(y, 5, special.expit(mu))
+    assert_allclose(families.get("BI").log_density(y, {"mu": mu}, trials), expected)

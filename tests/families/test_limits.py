@@ -97,6 +97,18 @@ def test_the_delaporte_recursion_and_integral_match_the_convolution():
             assert found == pytest.approx([expected] * 2, abs=1e-8), (y, parameters)
 
 
+@pytest.mark.parametrize(
+    ("code", "shape"), [("PIG", {}), ("SICHEL", {"nu": 1.0}), ("DEL", {"nu": 0.5}), ("GPO", {})]
+)
+def test_mixed_poisson_laws_at_counts_near_a_million(code, shape):
+    family, parameters = families.get(code), {"mu": 1e6, "sigma": 1e-6, **shape}
+    y = 1e6 + np.arange(-20_000.0, 20_001.0)
+    masses = np.exp(family.logpdf(y, **parameters))
+    assert masses.sum() == pytest.approx(1, abs=1e-7)
+    assert masses @ (y - 1e6) ** 2 == pytest.approx(family.variance(**parameters), rel=1e-6)
+    assert family.cdf(y[21_000], **parameters) == pytest.approx(masses[:21_001].sum(), abs=1e-7)
+
+
 def test_the_bessel_rule_matches_scipy():
     order, x = np.meshgrid([0, 0.5, -1.0, 2.3, 10, -40], np.geomspace(1e-3, 1e8, 23))
     found = quadrature.log_scaled_bessel_k(moving(order), x).value

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import collect_default_updates
 from pytensor.compile.mode import Mode
 from pytensor.compile.rewriting import inline_ofg_node
@@ -18,6 +18,9 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.math import All
+from pytensor.tensor.rewriting.basic import topo_constant_folding
 from pytensor.tensor.symbolic import FusibleSymbolicOp, FusibleSymbolicOpDerivative
 
 from bayes_gest.arrays import is_symbolic
@@ -60,7 +63,11 @@ class Graph:
         if self._logp is not None:
             variable, density = None, self._logp(y, **arguments)
         elif self._distribution is not None:
+            if "trials" in arguments:
+                arguments["trials"] = arguments["trials"].astype("int64")
             variable = self._distribution(**arguments)
+            # PyMC drops an infinite bound, whose gradient is NaN, only if it is a bare constant.
+            variable = rewrite_graph(variable, include=(), custom_rewrite=topo_constant_folding)
             density = pm.logp(variable, y.astype(variable.dtype))
         if not is_symbolic(density) or density.ndim != y.ndim:
             raise TypeError("it must give one PyTensor log-density for each value, with no sum")
@@ -99,8 +106,9 @@ class Graph:
     def draw(self, rng: np.random.Generator, shape: Shape, arguments: Sequence[Any]) -> Any:
         """Draw from the PyMC distribution."""
         function, generators = self._sampler
-        for shared, child in zip(generators, rng.spawn(len(generators)), strict=True):
-            shared.set_value(child, borrow=True)
+        for shared in generators:
+            # Unlike `spawn`, this advances the state, which is all that a copy of `rng` keeps.
+            shared.set_value(np.random.default_rng(rng.integers(2**63, size=2)), borrow=True)
         return function(*(np.broadcast_to(a, shape).flatten() for a in arguments)).reshape(shape)
 
     @cached_property
@@ -116,8 +124,10 @@ class Graph:
 
     def _differentiate(self, moving: tuple[int, ...]) -> Callable[..., list[Any]]:
         inputs, pairs = [self._inputs[i] for i in moving], _pairs(len(moving))
+        # As in a PyMC model, unused branches are removed before they can spoil a gradient.
+        density = rewrite_graph(self._density, include=("canonicalize", "stabilize"), clone=True)
         try:
-            first = pytensor.grad(self._density.sum(), inputs, disconnected_inputs="ignore")
+            first = pytensor.grad(density.sum(), inputs, disconnected_inputs="ignore")
         except _NO_GRADIENT as error:
             raise FormulaError(
                 "PyTensor cannot differentiate this family's log-density in its parameters. "
@@ -203,10 +213,24 @@ class TracedDiscrete(_Traced, Discrete):
         return super().cdf(y)
 
 
+@node_rewriter([CheckParameterValue])
+def _check_elementwise(_: Any, node: Any) -> list[Any]:
+    density, *conditions = node.inputs
+    while conditions:
+        condition = conditions.pop()
+        if condition.owner and isinstance(condition.owner.op, All | MakeVector | ScalarFromTensor):
+            conditions += condition.owner.inputs
+            continue
+        condition = pt.as_tensor_variable(condition)
+        # A condition with an axis of its own, such as on a mixture's weights, is taken whole.
+        aligned = condition.ndim == density.ndim and set(condition.type.shape) <= {None, 1}
+        density = pt.switch(condition if aligned else condition.all(), density, -np.inf)
+    return [density]
+
+
 def _without_checks(expression: Any) -> Any:
-    """Make PyMC's parameter checks give -inf, as they do inside a model, instead of raising."""
-    rewrite = dfs_rewriter(local_check_parameter_to_ninf_switch)
-    return rewrite_graph(expression, include=(), custom_rewrite=rewrite, clone=False)
+    """Make PyMC's parameter checks give -inf at the offending elements, instead of raising."""
+    return rewrite_graph(expression, include=(), custom_rewrite=dfs_rewriter(_check_elementwise))
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:

@@ -64,7 +64,7 @@ class Delaporte(Discrete):
             return self._integrate(y)
         if not np.max(y, initial=0) <= _SHORT:
             return in_chunks(self, Delaporte._integrate, y)
-        density = np.nan
+        density: Any = np.nan
         for count, log_mass in self._recursion(y):
             density = np.where(y == count, log_mass, density)
         return density
