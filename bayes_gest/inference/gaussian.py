@@ -1,10 +1,12 @@
 """The linear Gaussian model, with its states integrated out by the Kalman filter."""
 
 import copy
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+import pymc as pm
 from scipy.special import ndtr
 from scipy.stats import norm
 
@@ -12,10 +14,19 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, k
 from bayes_gest.errors import DataError
 from bayes_gest.families.links import Link
 from bayes_gest.inference.carrying import MOST_REMEMBERED_STATES, Filters
-from bayes_gest.inference.engine import Carried, Observations, OneStep, Paths, each_draw
+from bayes_gest.inference.engine import (
+    Carried,
+    Observations,
+    OneStep,
+    Paths,
+    Sampling,
+    Trace,
+    each_draw,
+)
 from bayes_gest.inference.forward import run_forward, times
+from bayes_gest.inference.gibbs import StateSpace, sample_gibbs
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.inference.states import States, count_fixed_effects, observations_of, stack_paths
 from bayes_gest.kernels import gaussian
 from bayes_gest.kernels.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.interventions import intervention_statistics
@@ -84,6 +95,14 @@ class GaussianEngine(MarginalEngine):
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         return filter_density(*self.problem(values, y, hold), self.mu.free)
 
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {**super().samplers, "gibbs": partial(sample_gibbs, self)}
+
+    def build(self) -> pm.Model:
+        problem = partial(self.problem, y=self.observations.values)
+        return StateSpace(self, self.mu, problem).attach(super().build())
+
     def _filter(self, values: Values) -> Filtered:
         return gaussian.run_filter(*self.problem(values, self.observations.values))
 
@@ -112,12 +131,19 @@ class GaussianEngine(MarginalEngine):
         y, system = self.problem(values, self.observations.values)
         means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)))
         cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
-        views = {name: view for name, (view, _) in self.mu.views.items()} | {"mu": self.mu.design}
-        errors = {
-            name: np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
-            for name, view in views.items()
-        }
+        errors = self.mu.errors(cov)
         return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def edf(self, values: Values) -> float:
+        y, system = self.problem(values, self.observations.values)
+        seen = ~np.isnan(y)
+        # The fit's slope in its own responses is tr(V H^-1), and 1 where there is no noise.
+        cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
+        signal = self.mu.design @ cov @ np.swapaxes(self.mu.design, 1, 2)
+        sigma = self.sigma(values) * seen
+        noise = sigma[:, :, None] * values.get("sigma_corr", 1.0) * sigma[:, None, :]
+        trace = (signal * np.linalg.pinv(noise, hermitian=True)).sum() + (seen & (sigma == 0)).sum()
+        return float(trace + count_fixed_effects(self.parts.values(), self.parameters))
 
     def _noise(self, draws: Draws, sigma: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal(sigma.shape)
@@ -227,7 +253,7 @@ def normal_density(residual: Array, sigma: Array, corr: Array | None) -> Array:
 
 
 def refuse_constant(observations: Observations) -> None:
-    """Refuse a series with no variation, whose likelihood grows without end as its noise shrinks."""
+    """Refuse a constant series, whose likelihood grows without end as its noise shrinks."""
     for name, series in zip(observations.names, observations.values.T, strict=True):
         if np.nanmin(series) == np.nanmax(series):
             raise DataError(

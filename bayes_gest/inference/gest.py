@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -11,16 +11,34 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import NumericalError
+from bayes_gest.inference.approximate import sample_approximately
 from bayes_gest.inference.carrying import lengthen
-from bayes_gest.inference.engine import Carried, Engine, Likelihood, OneStep, Paths, Sampling, Trace
+from bayes_gest.inference.engine import (
+    Carried,
+    Engine,
+    Likelihood,
+    Maximum,
+    OneStep,
+    Paths,
+    Sampling,
+    Trace,
+)
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.gaussian import draw_final, refuse_constant
-from bayes_gest.inference.laplace import Conditional, Gaussian
-from bayes_gest.inference.nuts import Posterior, Sites, sample_static
+from bayes_gest.inference.gest_states import (
+    GestWhitening,
+    best_gaussian,
+    importance_likelihood,
+    laplace_likelihood,
+    smoother_trace,
+)
+from bayes_gest.inference.laplace import Conditional
+from bayes_gest.inference.local import fit_locally
+from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.predictive import PredictiveFilter
 from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.inference.states import States, count_fixed_effects, observations_of, stack_paths
 from bayes_gest.inference.structure import Structure
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.parameters import Parameters
@@ -75,37 +93,59 @@ class GestEngine(Engine):
     def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
         return self.response.graph(self.structure.static(values, hold), hold).sum()
 
-    def _laplace(self) -> Likelihood:
-        last: Gaussian | None = None
-
-        def evaluate(values: Values) -> float:
-            nonlocal last
-            try:
-                last, value = Conditional(self.structure, values).mode(last)
-            except NumericalError:
-                return np.nan
-            return value
-
-        return Likelihood(evaluate)
+    def _exact_value(self, values: Values) -> float:
+        return float(self.response.log_density(self.structure.static(values)).sum())
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        if self.whitened:
-            return {"laplace": self._laplace}
+        if not self.whitened:
+            return {"exact": lambda: Likelihood(self._exact_value)}
+        return {
+            "laplace": partial(laplace_likelihood, self.structure),
+            "importance": partial(importance_likelihood, self.structure),
+        }
 
-        def evaluate(values: Values) -> float:
-            return float(self.response.log_density(self.structure.static(values)).sum())
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
+        return {"local": self._local} if self.whitened else {}
 
-        return {"exact": lambda: Likelihood(evaluate)}
+    def _local(self) -> Maximum:
+        fit, errors = fit_locally(self.structure, self.parameters), {}
+        for name, part in self.structure.dynamic.items():
+            errors |= part.errors(fit.covariances[name])
+        return Maximum(
+            fit.values,
+            Conditional(self.structure, fit.values).mode()[1],
+            "local",
+            fit.errors,
+            fit.intervals,
+            smoothed=self._natural(fit.values, fit.states, errors),
+            edf=fit.edf + count_fixed_effects(self.parts.values(), self.parameters),
+        )
+
+    def edf(self, values: Values) -> float:
+        trace = smoother_trace(self.structure, values) if self.whitened else 0.0
+        return trace + count_fixed_effects(self.parts.values(), self.parameters)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         if not self.whitened:
-            return {"nuts": lambda sampling: sample_static(self.parameters, self._exact, sampling)}
-        return {"nuts": lambda sampling: self._posterior().sample(sampling)}
+            return {
+                "nuts": partial(sample_static, self.parameters, self._exact),
+                "laplace": partial(sample_approximately, self.parameters, self._exact_value),
+            }
+        return {
+            "nuts": lambda sampling: self._posterior().sample(sampling),
+            "laplace": partial(
+                sample_approximately,
+                self.parameters,
+                laplace_likelihood(self.structure, proper=True).evaluate,
+                completion=GestWhitening(self.structure, self.whitened).completion,
+            ),
+        }
 
     def _posterior(self) -> Posterior:
-        return Posterior(self.parameters, whitening=_Whitening(self))
+        return Posterior(self.parameters, whitening=GestWhitening(self.structure, self.whitened))
 
     def build(self) -> pm.Model:
         sites = self._posterior().sites if self.whitened else {}
@@ -167,33 +207,24 @@ class GestEngine(Engine):
         if not self.whitened:
             return self.observations.as_paths(self._paths(values, {})), {}
         conditional = Conditional(self.structure, values)
-        return self.paths_at(values, conditional, conditional.mode()[0])
-
-    def paths_at(
-        self, values: Values, conditional: Conditional, mode: Gaussian
-    ) -> tuple[Paths, Paths]:
-        """Return the paths at the mean of a Gaussian approximation, and their standard errors."""
-        states, errors = {}, {}
+        mode, states, errors = best_gaussian(conditional), {}, {}
+        whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]
             states[name] = mode.states[:, place]
             if part.has_drift:
-                states[name] = states[name] + part.driven(
-                    values, conditional.joint.transition[place, place]
-                )
-            for path, view in (
-                {k: v for k, (v, _) in part.views.items()} | {name: part.design}
-            ).items():
-                wide = np.zeros((len(view), 1, self.structure.size))
-                wide[:, :, place] = view
-                errors[path] = np.sqrt(np.maximum(conditional.covariances(mode, wide)[:, 0], 0.0))
+                transition = conditional.joint.transition[place, place]
+                states[name] = states[name] + part.driven(values, transition)
+            errors |= part.errors(whole[:, place, place])
+        return self._natural(values, states, errors)
+
+    def _natural(self, values: Values, states: Paths, errors: Paths) -> tuple[Paths, Paths]:
+        """Return the paths of some states, and move their predictors' errors through the links."""
         paths = self._paths(values, states)
-        for name in self.structure.names:  # by the delta method
+        for name in self.structure.names:
             link, step = self.family.links[name], 1e-3 * errors[name]
-            predictor = link.forward(paths[name])
-            errors[name] = (
-                np.abs(link.inverse(predictor + step) - link.inverse(predictor - step)) / 2e-3
-            )
+            above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
+            errors[name] = np.abs(above - below) / 2e-3
         return self.observations.as_paths(paths), self.observations.as_paths(errors)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
@@ -269,45 +300,3 @@ class GestEngine(Engine):
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         return self._run(draws, rng)
-
-
-class _Whitening:
-    """The states of every predictor, each whitened by sites of its own."""
-
-    def __init__(self, engine: GestEngine) -> None:
-        self.structure, self.parts = engine.structure, engine.whitened
-        self.ends = np.cumsum([0, *(part.size for part in self.parts.values())])
-        self.size = int(self.ends[-1])
-        self._last: Gaussian | None = None
-
-    def no_sites(self) -> Sites:
-        return {
-            key: value for part in self.parts.values() for key, value in part.no_sites().items()
-        }
-
-    def match_sites(self, values: Values) -> Sites:
-        self._last = found = Conditional(self.structure, values, proper=True).approximation(
-            self._last
-        )
-        sites: dict[str, Array] = {}
-        for i, part in enumerate(self.parts.values()):
-            sites |= part.sites(found.weight[:, [i]][:, :, [i]], found.shift[:, [i]])
-        return sites
-
-    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
-        predictors, total = self.structure.static(values, hold), 0.0
-        for i, (name, part) in enumerate(self.parts.items()):
-            own = (
-                z
-                if len(self.parts) == 1
-                else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
-            )
-            predictor, log_prior = part.graph(values, own, sites, hold)
-            predictors[name], total = predictor[:, 0], total + log_prior
-        return total + self.structure.response.graph(predictors, hold).sum()
-
-    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
-        return {
-            part.key: part.latent(values, z[self.ends[i] : self.ends[i + 1]], sites)
-            for i, part in enumerate(self.parts.values())
-        }

@@ -9,11 +9,12 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.structure import Structure
 from bayes_gest.kernels.kalman import LOG_2PI
-from bayes_gest.kernels.whiten import whiten, whitened_covariances
+from bayes_gest.kernels.whiten import whiten
+from bayes_gest.kernels.whitened_spread import whitened_covariances
 
 _NODES, _WEIGHTS = hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_MOST_STEPS = 200
+_MOST_STEPS = 100
 
 
 class Gaussian(NamedTuple):
@@ -80,12 +81,20 @@ class Conditional:
         finite = np.isfinite(value + gradient.sum() + curvature.sum())
         return value if finite else -np.inf, gradient, curvature
 
-    @np.errstate(all="ignore")
     def mode(self, guess: Gaussian | None = None) -> tuple[Gaussian, float]:
         """Find the mode by Newton's method. Returns the expansion there and the log-likelihood.
 
         The log-likelihood is Laplace's approximation, with a density of 1 for a flat start.
         """
+        try:
+            return self._newton(guess)
+        except NumericalError:
+            if guess is not None:
+                raise
+            return self._newton(self.approximation(self._rough()))
+
+    @np.errstate(all="ignore")
+    def _newton(self, guess: Gaussian | None) -> tuple[Gaussian, float]:
         predictors, shocks = self.means, np.zeros(len(self.precision))
         height = -np.inf
         if guess is not None and np.isfinite((warm := self.solve(*guess[:2])).terms).all():
@@ -141,7 +150,9 @@ class Conditional:
             curvature[:, i] = (_WEIGHTS * (1 - _NODES**2)) @ heights / sds[:, i] ** 2
         return slope, curvature
 
-    def approximation(self, guess: Gaussian | None = None, steps: int = 12) -> Gaussian:
+    def approximation(
+        self, guess: Gaussian | None = None, steps: int = 12, tolerance: float = 1e-2
+    ) -> Gaussian:
         """Return a Gaussian close to the posterior, with diagonal, non-negative weights."""
         current = guess if guess is None else self.solve(*guess[:2])
         if current is None:
@@ -160,18 +171,21 @@ class Conditional:
             weight = 0.3 * current.weight + 0.7 * weight
             pull = (1 - share) * pulls[0] + share * pulls[1]
             current = self.solve(weight, pull + _times(weight, goal))
-            if size < 1e-2:
+            if size < tolerance:
                 break
         return current
 
+    def _rough(self) -> Gaussian:
+        weight = _diagonal(np.ones_like(self.means) / self._spreads**2)
+        weight[np.isnan(self.response.y)] = 0.0
+        return self.solve(weight, _times(weight, self.means))
+
     def _first_guess(self) -> Gaussian:
         try:
-            mode = self.mode()[0]
+            mode = self._newton(None)[0]
         except NumericalError:
             # A density with a kink has no Newton mode, but the matched sites can still find it.
-            weight = _diagonal(np.ones_like(self.means) / self._spreads**2)
-            weight[np.isnan(self.response.y)] = 0.0
-            return self.solve(weight, _times(weight, self.means))
+            return self._rough()
         weight = _diagonal(_spread_deficits(np.einsum("tii->ti", mode.weight)))
         return self.solve(weight, mode.shift + _times(weight - mode.weight, mode.predictors))
 

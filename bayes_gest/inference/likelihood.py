@@ -26,7 +26,7 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     return objective._replace(with_gradient=interpret([free], [total, gradient]))
 
 
-def _may_be_zero(parameters: Parameters) -> Array:
+def may_be_zero(parameters: Parameters) -> Array:
     """Mark the free numbers that are logs of something that may be exactly 0."""
     marks = [
         np.full(p.size, isinstance(p.domain, Interval) and p.domain.closed) for p in parameters.free
@@ -34,15 +34,15 @@ def _may_be_zero(parameters: Parameters) -> Array:
     return np.concatenate([np.zeros(0, bool), *marks])
 
 
-def find_peak(parameters: Parameters, objective: Objective, start: Array | None = None) -> Peak:
+def find_peak(parameters: Parameters, objective: Objective) -> Peak:
     """Maximise, allowing for standard deviations whose best value is 0.
 
     The likelihood is flat in the log of a small standard deviation, so an optimiser neither reaches
     0 nor leaves its neighbourhood. Each is therefore tried at 0, and over a grid of sizes.
     """
-    origin = best_start(objective, parameters) if start is None else start
+    origin = best_start(objective, parameters)
     steps, longest = np.diag(0.3 * parameters.scale()), longest_steps(parameters)
-    spreads = np.flatnonzero(_may_be_zero(parameters))
+    spreads = np.flatnonzero(may_be_zero(parameters))
     # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
     zero = -1e4
 
@@ -78,11 +78,18 @@ def find_peak(parameters: Parameters, objective: Objective, start: Array | None 
 def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Maximum:
     """Find the maximum likelihood estimates. Priors play no part, but fixed values hold."""
     objective = objective_of(parameters, likelihood)
-    peak = find_peak(parameters, objective)
+    peak = None
+    if likelihood.rough is not None:
+        rough = find_peak(parameters, objective_of(parameters, likelihood.rough))
+        if rough.converged:
+            longest = longest_steps(parameters)
+            peak = climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
+    peak = peak or find_peak(parameters, objective)
     if not np.isfinite(peak.value):
         raise NumericalError(
             "The likelihood cannot be computed at the starting values. The data may not determine "
-            "the states, as when all counts are 0; `fit()` has priors for that."
+            "the states, as when all counts are 0; `fit()` has priors for that. "
+            + likelihood.advice
         )
     if not peak.converged:
         slopes = objective.along(peak.x, peak.basis)[1]
@@ -91,17 +98,30 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
             name = next(k for k, at in parameters.slices.items() if at.start <= steepest < at.stop)
             raise NumericalError(
                 f"The likelihood has no maximum that could be found: it was still rising in "
-                f"`{name}`. Fix that in `priors`, simplify the model, or use `fit()`."
+                f"`{name}`. Fix that in `priors`, simplify the model, or use `fit()`. "
+                + likelihood.advice
             )
     values = {k: np.asarray(v) for k, v in parameters.constrain(peak.x)[0].items()}
     values = {name: values[name] for name in parameters}
-    return Maximum(values, peak.value, method, *_uncertainty(parameters, objective, peak))
+    error = likelihood.error(values) if likelihood.error else 0.0
+    check_monte_carlo(error)
+    return Maximum(values, peak.value, method, *uncertainty(parameters, objective, peak), error)
 
 
-def _uncertainty(
+def check_monte_carlo(error: float) -> None:
+    """Warn of an importance sample that rests on a few paths."""
+    if error > 0.3:
+        warn(
+            f"The log-likelihood has a Monte Carlo error of at least {error:.2g}: a few sampled "
+            'paths carry nearly all the weight. Use method="laplace", or `fit()`.',
+            ConvergenceWarning,
+        )
+
+
+def uncertainty(
     parameters: Parameters, objective: Objective, peak: Peak
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return standard errors by the delta method, and intervals mapped from the free scale."""
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """Return standard errors by the delta method, intervals, and the free numbers' covariance."""
     sizes, directions = np.linalg.eigh(objective.curvature(peak.x, peak.basis))
     # `climb` scaled every curved direction to 1, so these are the flat ones.
     flat = sizes < 1e-2
@@ -122,7 +142,7 @@ def _uncertainty(
             ends = np.sort([value(peak.x - reach), value(peak.x + reach)], axis=0)
             missing = unknown[place].reshape(item.shape)
         else:
-            ends = value(peak.x) + np.multiply.outer([-_CRITICAL, _CRITICAL], error)
+            ends = item.domain.around(value(peak.x), _CRITICAL * error)
             missing = np.full(item.shape, unknown[place].any())
         errors[item.name] = np.where(missing, np.nan, error)
         intervals[item.name] = np.where(missing, np.nan, ends)
@@ -137,7 +157,7 @@ def _uncertainty(
             "best value is at the edge of its range, or the data say nothing about it.",
             ConvergenceWarning,
         )
-    return errors, intervals
+    return errors, intervals, root @ root.T
 
 
 def _only(place: slice, size: int) -> Array:

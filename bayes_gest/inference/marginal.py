@@ -2,11 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.inference.approximate import sample_approximately
 from bayes_gest.inference.engine import Engine, Likelihood, Sampling, Trace, each_draw
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.observed import new_model, observe
@@ -29,7 +31,10 @@ class MarginalEngine(Engine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {"nuts": lambda sampling: sample_static(self.parameters, self.total, sampling)}
+        return {
+            "nuts": partial(sample_static, self.parameters, self.total),
+            "laplace": partial(sample_approximately, self.parameters, self.total),
+        }
 
     def build(self) -> pm.Model:
         def draw(values: Values, rng: np.random.Generator) -> Array:

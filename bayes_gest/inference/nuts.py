@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
+from bayes_gest.inference.approximate import latent_type
 from bayes_gest.inference.engine import Sampling, Trace
 from bayes_gest.inference.nutpie_bridge import run_nuts
 from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, longest_steps
@@ -163,7 +164,7 @@ class Posterior:
     def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
         assert self.whitening is not None
         shape = (len(z), len(z[0]))
-        dtype = np.float32 if np.prod(shape) * self.latent_size > 2**24 else np.float64
+        dtype = latent_type(shape[0] * shape[1] * self.latent_size)
         result: dict[str, Array] = {}
         for chain, draw in np.ndindex(shape):
             values = {**self.parameters.fixed, **take(take(free, chain), draw)}

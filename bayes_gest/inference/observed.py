@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import get_numba_type
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_gest.arrays import Array, Tensor, Values, is_symbolic
@@ -51,21 +52,20 @@ def _start(
     return template
 
 
-@register_funcify_and_cache_key(_Response)
-def _funcify(op: _Response, node: Any, **_: Any) -> tuple[Any, None]:
+@numba_core_rv_funcify.register(_Response)
+def _funcify(op: _Response, node: Any) -> tuple[Any, None]:
     """Draws run in Python. Left to itself, PyTensor would warn about that on every call."""
-    kind = get_numba_type(node.outputs[1].type)
+    kind = get_numba_type(node.outputs[1].type, layout="C")
 
     def draw(rng: np.random.Generator, inputs: Any) -> Array:
-        return np.asarray(op.draw(inputs[1:], rng), float)
+        return np.array(op.draw([np.asarray(x) for x in inputs[1:]], rng), float, order="C")
 
-    @numba.njit
-    def perform(rng: Any, size: Any, *inputs: Any) -> Any:
+    def core(rng: Any, *inputs: Any) -> Any:
         with numba.objmode(result=kind):
             result = draw(rng, inputs)
-        return rng, result
+        return result
 
-    return perform, None
+    return numba.njit(core), None
 
 
 def new_model(observations: Observations, coords: dict[str, Any]) -> pm.Model:

@@ -36,9 +36,21 @@ class Objective(NamedTuple):
 
     def curvature(self, x: Array, basis: Array, step: float = 1e-2) -> Array:
         """Return minus the Hessian in the coordinates of ``basis``."""
+        if self.with_gradient is None:
+            return self._second_differences(x, step * basis.T) / step**2
         rows = [self.along(x - h, basis)[1] - self.along(x + h, basis)[1] for h in step * basis.T]
         matrix = np.reshape(rows, (basis.shape[1],) * 2) / (2 * step)
         return np.asarray((matrix + matrix.T) / 2)
+
+    def _second_differences(self, x: Array, steps: Array) -> Array:
+        centre, matrix = self.at(x), np.zeros((len(steps), len(steps)))
+        for i, first in enumerate(steps):
+            matrix[i, i] = 2 * centre - self.at(x + first) - self.at(x - first)
+            for j, second in enumerate(steps[:i]):
+                both = 2 * centre - self.at(x + first + second) - self.at(x - first - second)
+                with np.errstate(invalid="ignore"):
+                    matrix[i, j] = matrix[j, i] = (both - matrix[i, i] - matrix[j, j]) / 2
+        return np.where(np.isfinite(matrix), matrix, 0.0)
 
 
 class Peak(NamedTuple):

@@ -130,7 +130,7 @@ class PredictiveFilter:
 
     @np.errstate(all="ignore")
     def _update(self, prediction: Prediction) -> Update:
-        """Integrate on the prior's grid, then move and resize it for the draws that it fits badly."""
+        """Integrate on the prior's grid, then move and resize it where it fits badly."""
         k, count = prediction.centre.shape
         result = Update(np.empty(count), np.empty((k, count)), np.empty((k, k, count)))
         chosen: Array | slice = slice(None)

@@ -1,6 +1,7 @@
 """A predictor's terms as one state equation, for numbers and for graphs alike.
 
-    a[t + 1] = transition a[t] + drift[t] + loading u[t],   predictor[t] = offset[t] + design[t] a[t]
+    a[t + 1] = transition a[t] + drift[t] + loading u[t]
+    predictor[t] = offset[t] + design[t] a[t]
 
 States are ordered by term, then by series. The shocks u are standard normal.
 """
@@ -110,7 +111,7 @@ class States:
     def _start_count(self, term: Term) -> int:
         return self.p * (len(term.stationary) + sum(s.count for s in term.shocks if s.once))
 
-    def _series(self, term: Term, values: Values) -> Iterator[Values]:
+    def series_values(self, term: Term, values: Values) -> Iterator[Values]:
         """Yield a term's coefficients for each series."""
         own = {what: values[f"{term.name}_{what}"] for what in self._own[term]}
         for i in range(self.p):
@@ -119,12 +120,12 @@ class States:
     def _transition(self, term: Term, values: Values) -> Tensor:
         if term in self._fixed:
             return self._fixed[term]
-        blocks = [term.transition(own) for own in self._series(term, values)]
+        blocks = [term.transition(own) for own in self.series_values(term, values)]
         return block_diagonal(blocks, [(term.size, term.size)] * self.p)
 
     def _loading(self, term: Term, values: Values, shock: Shock) -> Tensor:
         sd = values[f"{term.name}_{shock.name}"]
-        selections = [term.selection(shock, own) for own in self._series(term, values)]
+        selections = [term.selection(shock, own) for own in self.series_values(term, values)]
         if self.p == 1:
             return selections[0] * sd
         root = np.eye(self.p)
@@ -294,6 +295,14 @@ class States:
         signal = apply(self.design, states)
         return paths | {self.predictor.name: self.predictor.offset(values) + signal}
 
+    def errors(self, cov: Array) -> Paths:
+        """Return the standard errors (n, p) of `paths`, from the states' covariances."""
+        views = {name: view for name, (view, _) in self.views.items()}
+        return {
+            name: np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
+            for name, view in (views | {self.predictor.name: self.design}).items()
+        }
+
     def start_values(self) -> Values:
         """Return the parameters' starting values, for checks that any value would serve."""
         parameters = Parameters(self.predictor.parameters)
@@ -310,13 +319,13 @@ class States:
         )
 
     def check_identified(self, y: Array) -> None:
-        """Refuse diffuse states that the observed times cannot tell from each other or from effects."""
+        """Refuse diffuse states that the data cannot tell from each other or from effects."""
         if not len(self.diffuse):
             return
         values, design = self.start_values(), self.predictor.design
         columns, owners = [], []
         for term in self.terms:
-            transition = term.transition(next(self._series(term, values)))
+            transition = term.transition(next(self.series_values(term, values)))
             columns.append(_reach(transition, self._rows[term], list(term.diffuse), len(y)))
             owners += [term.context.text] * len(term.diffuse)
         matrix, owners = np.hstack([*columns, design.matrix]), [*owners, *design.names]
@@ -352,6 +361,12 @@ def _reach(transition: Array, design: Array, states: list[int], n: int) -> Array
         push[0] = np.eye(len(transition))[state]
         result[:, column] = (PROPAGATE.run(transition[None], push) * design).sum(axis=1)
     return result
+
+
+def count_fixed_effects(parts: Collection[States], parameters: Parameters) -> int:
+    """Count the free numbers that act on the responses directly, and not by shaping states."""
+    shaping = {item.name for part in parts for item in part.predictor.hyperparameters}
+    return sum(item.size for item in parameters.free if item.name not in shaping)
 
 
 def observations_of(parts: Collection[States]) -> Observations:

@@ -72,10 +72,11 @@ class WhitenedStates:
         predictor, terms, _, _ = self._whiten(values, z, sites, hold)
         return pt.specify_shape(predictor, (None, self.states.p)), terms.sum()
 
-    def latent(self, values: Values, z: Array, sites: Sites) -> Array:
-        """Return the latent array of one draw."""
-        _, _, shocks, start = self._whiten(values, z, sites, keep)
-        return np.concatenate([start @ shocks[: self.first], shocks[self.first :]])
+    def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
+        """Return what `graph` does, as numbers, and the latent array."""
+        predictor, terms, shocks, start = self._whiten(values, z, sites, keep)
+        latent = np.concatenate([start @ shocks[: self.first], shocks[self.first :]])
+        return predictor, float(terms.sum()), latent
 
     def path(self, values: Values, latent: Array) -> Array:
         """Return the states (n, m) of one draw, from its latent array."""

@@ -91,14 +91,27 @@ def absorb_adjoint(
 
 @step
 def is_well_conditioned(root: Matrix) -> bool:
-    """Tell whether every pivot keeps a hundredth of its column's length."""
-    for j in range(root.shape[0] - 1, -1, -1):
-        length = 0.0
-        for i in range(j + 1):
+    """Tell whether R, with its columns scaled to length 1, has an inverse of modest size.
+
+    Small pivots are not the whole story, so this solves R'x = +-1 with the signs that make x
+    grow most. The zeros under the diagonal hold x meanwhile.
+    """
+    count = root.shape[0]
+    if count and root[count - 1, count - 1] == 0.0:
+        return False
+    largest = 0.0
+    for j in range(count):
+        length, total = root[j, j] ** 2, 0.0
+        for i in range(j):
             length += root[i, j] ** 2
-        if not root[j, j] ** 2 > 1e-4 * length:
-            return False
-    return True
+            total += root[i, j] * root[count - 1, i]
+        x = -(total + math.copysign(math.sqrt(length), total)) / root[j, j]
+        largest = max(largest, abs(x)) if root[j, j] > 0.0 else math.inf
+        if j < count - 1:
+            root[count - 1, j] = x
+    for j in range(count - 1):
+        root[count - 1, j] = 0.0
+    return largest < 100.0 * math.sqrt(count + 1.0)
 
 
 @step

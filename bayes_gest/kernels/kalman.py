@@ -133,7 +133,7 @@ def kalman_filter(
 
     constant = max(len(design), len(obs_var), len(transition), len(state_cov)) == 1
     first, last = 0, q + 1  # the rows of `means` in use
-    steady, origin = False, 0
+    steady, origin, calm = False, 0, 0
     source[n] = n if q else 0
     for t in range(n):
         if first < q and not keep_all and is_well_conditioned(root):
@@ -145,7 +145,7 @@ def kalman_filter(
         if not complete:
             steady, last = False, q + 1
         elif constant and first == q and last == q + 1 and not steady and not keep_all:
-            last = q + 2
+            last, calm = q + 2, 0
             for k in range(m):
                 means[q + 1, k] = 1.0 / (k + 1.7)
         if not steady:
@@ -221,8 +221,11 @@ def kalman_filter(
             for f in range(len(free)):
                 for k in range(m):
                     updated[t, f, k] = half[free[f], k]
-            if last == q + 2 and _has_settled(means, cov, previous):
-                steady, last = True, q + 1
+            if last == q + 2:
+                # Twice running: the gains that are kept must themselves come from a settled step.
+                calm = calm + 1 if _has_settled(means, cov, previous) else 0
+                if calm == 2:
+                    steady, last = True, q + 1
     if first < q:
         fold(root, means, cov, folded)
     final = np.zeros((m + 1, m))

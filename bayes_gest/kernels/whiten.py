@@ -23,13 +23,13 @@ from bayes_gest.kernels.sparse import advance, at, clear, nonzeros, sandwich, sy
 
 
 @step
-def _span(t: int, start: int, later: int) -> tuple[int, int]:
+def locate(t: int, start: int, later: int) -> tuple[int, int]:
     """Locate the shocks of time t in a flat vector: their first place and their number."""
     return (start + (t - 1) * later, later) if t else (0, start)
 
 
 @step
-def _stack_columns(start: Matrix, loading: Matrix, columns: Matrix) -> None:
+def stack_columns(start: Matrix, loading: Matrix, columns: Matrix) -> None:
     """Write the columns of both factors as rows, the start's first."""
     for k in range(start.shape[0]):
         for j in range(start.shape[1]):
@@ -71,7 +71,7 @@ def whiten(
     s, size = start.shape[1], z.shape[0]
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((s + r, m))
-    _stack_columns(start, loading, factors)
+    stack_columns(start, loading, factors)
     pivots, gains, targets = np.empty(size), np.zeros((size, m)), np.zeros(size)
     information = np.zeros((n, m + 1, m))
     matrix, vector = np.zeros((m, m)), np.zeros((1, m))
@@ -89,7 +89,7 @@ def whiten(
         add_row(information, (t, m), 1.0, vector, (0,))
         for a in range(m):
             add_row(information, (t, a), 1.0, matrix, (a,))
-        base, count = _span(t, s, r)
+        base, count = locate(t, s, r)
         own = s if t else 0
         for j in range(count):
             for a in range(m):
@@ -115,7 +115,7 @@ def whiten(
     clear(vector)
     for t in range(n):
         advance(rows, columns, values, 0, vector, 0, 1, work)
-        base, count = _span(t, s, r)
+        base, count = locate(t, s, r)
         own = s if t else 0
         for j in range(count - 1, -1, -1):
             gap = targets[base + j] - dot_rows(gains, (base + j,), vector, (0,))
@@ -152,7 +152,7 @@ def whiten_adjoint(
     s, size = start.shape[1], shocks.shape[0]
     rows, columns, values = nonzeros(transition)
     factors, factors_bar = np.zeros((s + r, m)), np.zeros((s + r, m))
-    _stack_columns(start, loading, factors)
+    stack_columns(start, loading, factors)
     z_bar, shift_bar, transition_bar = np.empty(size), np.empty((n, k)), np.zeros((1, m, m))
     gains_bar = np.zeros((size, m))
     matrix_bar, vector_bar, state = np.zeros((m, m)), np.zeros((1, m)), np.zeros((1, m))
@@ -163,7 +163,7 @@ def whiten_adjoint(
             add_row(vector_bar, (0,), signal_bar[t, i], design, (at(len(design), t), i))
         clear(state)
         add_row(state, (0,), 1.0, states, (t,))
-        base, count = _span(t, s, r)
+        base, count = locate(t, s, r)
         own = s if t else 0
         for j in range(count):
             shock = shocks[base + j]
@@ -182,7 +182,7 @@ def whiten_adjoint(
 
     clear(vector_bar)
     for t in range(n):  # the backward pass, undone
-        base, count = _span(t, s, r)
+        base, count = locate(t, s, r)
         own = s if t else 0
         sandwich(rows, columns, values, 0, matrix_bar, half)
         if t % 16 == 0:
@@ -230,44 +230,3 @@ def whiten_adjoint(
         for j in range(r):
             loading_bar[a, j] = factors_bar[s + j, a]
     return z_bar, shift_bar, transition_bar, loading_bar, start_bar
-
-
-@kernel
-def whitened_covariances(
-    n: int,
-    views: Stack,
-    transition: Stack,
-    loading: Matrix,
-    start: Matrix,
-    pivots: Vector,
-    gains: Matrix,
-) -> Stack:
-    """Return the covariance (n, k, k) of ``views[t] @ a[t]`` when z is standard normal."""
-    m, r = loading.shape
-    s, k = start.shape[1], views.shape[1]
-    rows, columns, values = nonzeros(transition)
-    factors = np.zeros((s + r, m))
-    _stack_columns(start, loading, factors)
-    result = np.zeros((n, k, k))
-    cov, half, pull = np.zeros((m, m)), np.zeros((m, m)), np.zeros(m)
-    for t in range(n):
-        sandwich(rows, columns, values, 0, cov, half)
-        symmetrise(cov)
-        base, count = _span(t, s, r)
-        own = s if t else 0
-        for j in range(count - 1, -1, -1):
-            # V = (I - b K' / pivot) V (I - b K' / pivot)' + b b' / pivot^2
-            inverse = 1.0 / pivots[base + j]
-            for a in range(m):
-                pull[a] = dot_rows(cov, (a,), gains, (base + j,)) * inverse
-            middle = (inverse + dot_rows(pull, (), gains, (base + j,))) * inverse
-            for a in range(m):
-                add_row(cov, (a,), middle * factors[own + j, a] - pull[a], factors, (own + j,))
-                add_row(cov, (a,), -factors[own + j, a], pull, ())
-        tz = at(len(views), t)
-        for i in range(k):
-            for a in range(m):
-                pull[a] = dot_rows(cov, (a,), views, (tz, i))
-            for j in range(k):
-                result[t, i, j] = dot_rows(pull, (), views, (tz, j))
-    return result

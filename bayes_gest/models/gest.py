@@ -10,6 +10,7 @@ from bayes_gest.inference.engine import Engine
 from bayes_gest.inference.gaussian import GaussianEngine
 from bayes_gest.inference.gest import GestEngine
 from bayes_gest.inference.states import States
+from bayes_gest.inference.stationary import stationary_moments
 from bayes_gest.models.model import Model
 from bayes_gest.models.statement import (
     Responder,
@@ -95,6 +96,30 @@ class GEST(Model):
             formulas.append(read_formula(text, response=False))
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state(formulas, data, options | shared, respond.columns)
+
+    def stationary_moments(self, params: Mapping[str, Any]) -> dict[str, float]:
+        """Return the long-run ``mean`` and ``variance`` of the response.
+
+        Every formula must be an intercept plus stationary terms. Either moment is infinite, or the
+        mean NaN, where the family's tails are too heavy for it.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GEST("flow ~ ar(1)", bg.datasets.load("nile"))
+        >>> params = {"mu_intercept": 900, "mu_ar_phi": 0.6, "mu_ar_sd": 80, "sigma": 100}
+        >>> round(model.stationary_moments(params)["variance"])
+        20000
+        """
+        engine, trials = self.engine, self._options["trials"]
+        assert isinstance(engine, GaussianEngine | GestEngine)
+        if isinstance(trials, str):
+            raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
+        family = _responder(read_formula(self._formula), self._options).family
+        mean, variance = stationary_moments(
+            family, engine.parts, engine.parameters.complete(params), trials
+        )
+        return {"mean": mean, "variance": variance}
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, responses = self._options, formulas[0].responses

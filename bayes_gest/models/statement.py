@@ -131,7 +131,7 @@ def family_scale(response: Response, name: str) -> Scale:
     centre = family.links[name].forward(family.start(y, response.trials)[name])
     size = family.spread(y, response.trials)[name]
     # One observation says little about a shape, so a shape that moved fast could not be seen.
-    horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 4, 4.0))
+    horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 64, 4.0))
     noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
     return Scale(np.array([centre]), np.array([size]), noise, horizon)
 

@@ -130,6 +130,11 @@ def read_matrices(
     return data, with_noise(system, read_argument("obs_cov", obs_cov, (p, p), n), p, m), m
 
 
+def _is_constant(stack: Tensor) -> bool:
+    length = _length(stack, 0)
+    return not is_symbolic(length) and length == 1
+
+
 def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearSystem:
     """Give a system its observation covariance (1 or n, p, p).
 
@@ -141,11 +146,11 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
     if not is_symbolic(obs_cov) and not (obs_cov * (1 - np.eye(p))).any():
         return system._replace(obs_var=np.diagonal(obs_cov, axis1=1, axis2=2))
 
-    def place(block: Tensor, *starts: int) -> Tensor:
-        """Embed the last axes of a block in zeros of length m + p, from 0 or from m."""
-        xp, count = namespace(block), len(starts)
+    def place(block: Tensor, *noise: bool) -> Tensor:
+        """Embed the last axes of a block in zeros of length m + p, as states or as noise."""
+        xp, count = namespace(block), len(noise)
         lead = [_length(block, axis) for axis in range(block.ndim - count)]
-        index = (..., *(slice(m, None) if start else slice(m) for start in starts))
+        index = (..., *(slice(m, None) if own else slice(m) for own in noise))
         result = xp.zeros((*lead, *[m + p] * count))
         if xp is pt:
             return result[index].set(block)
@@ -153,18 +158,22 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
         return result
 
     # The noise of time t + 1 enters with the state shock of time t.
-    ahead = namespace(obs_cov).concatenate([obs_cov[1:], obs_cov[-1:]])
-    own, noise = place(system.state_cov, 0, 0), place(ahead, m, m)
-    if is_symbolic(own, noise):
+    ahead = (
+        obs_cov
+        if _is_constant(obs_cov)
+        else namespace(obs_cov).concatenate([obs_cov[1:], obs_cov[-1:]])
+    )
+    own, noise = place(system.state_cov, False, False), place(ahead, True, True)
+    if is_symbolic(own, noise) and not (_is_constant(own) or _is_constant(noise)):
         times = pt.maximum(own.shape[0], noise.shape[0])
         own, noise = (pt.as_tensor(part)[pt.arange(times) % part.shape[0]] for part in (own, noise))
     return LinearSystem(
-        place(system.design, 0) + place(np.eye(p)[None], m),
+        place(system.design, False) + place(np.eye(p)[None], True),
         np.zeros((1, p)),
-        place(system.transition, 0, 0),
+        place(system.transition, False, False),
         own + noise,
-        place(system.drift, 0),
-        place(system.start_mean, 0),
-        place(system.start_cov, 0, 0) + place(obs_cov[0], m, m),
+        place(system.drift, False),
+        place(system.start_mean, False),
+        place(system.start_cov, False, False) + place(obs_cov[0], True, True),
         system.diffuse,
     )

@@ -61,6 +61,10 @@ class Domain(ABC):
         """Mark the elements that a summary should list."""
         return np.ones(shape, bool)
 
+    def around(self, value: Array, reach: Array) -> Array:
+        """Return the two ends of an interval that reaches about so far each way from a value."""
+        return np.stack([value - reach, value + reach])
+
     def under(self, prior: Prior, name: str) -> "Domain":
         """Return the part of the set that a prior allows."""
         return self
@@ -254,6 +258,8 @@ def _pairs(size: int) -> list[tuple[int, int]]:
 def _from_partials(partials: Sequence[Tensor], size: int) -> Tensor:
     """Build correlation matrices from the canonical partial correlations of each pair."""
     xp = namespace(*partials)
+    if size == 2:  # the usual case, as a graph that compiles quickly
+        return np.eye(2) + partials[0][..., None, None] * (1 - np.eye(2))
     one = xp.ones_like(partials[0])
     remaining, root = [one] * size, {}
     for (i, j), partial in zip(_pairs(size), partials, strict=True):
@@ -265,14 +271,21 @@ def _from_partials(partials: Sequence[Tensor], size: int) -> Tensor:
     return xp.stack([xp.stack(row, axis=-1) for row in rows], axis=-2)
 
 
+@dataclass(frozen=True)
 class Correlation(Domain):
-    """A correlation matrix, with an LKJ prior."""
+    """A correlation matrix with ``order`` rows, and an LKJ prior."""
+
+    order: int
 
     def size(self, shape: Shape) -> int:
         return shape[0] * (shape[0] - 1) // 2
 
     def distinct(self, shape: Shape) -> Array:
         return np.triu(np.ones(shape, bool), 1)
+
+    def around(self, value: Array, reach: Array) -> Array:
+        inside = np.clip(value, -1 + 1e-15, 1 - 1e-15)
+        return np.tanh(super().around(np.arctanh(inside), reach / (1 - inside**2)))
 
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
@@ -304,7 +317,10 @@ class Correlation(Domain):
         return self
 
     def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
-        log_determinant = 2 * pt.log(pt.diagonal(pt.linalg.cholesky(value))).sum()
+        log_determinant, rest = 0.0, pt.as_tensor(value)
+        for _ in range(self.order):  # by elimination, which compiles much faster than LAPACK
+            log_determinant += pt.log(rest[0, 0])
+            rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / rest[0, 0]
         return (prior.arguments["eta"] - 1) * log_determinant
 
     def _concentrations(self, prior: Prior, size: int) -> Array:

@@ -68,4 +68,6 @@ def spread(name: str, size: Any, start: Any, coords: Coords) -> Parameter:
 def correlation(name: str, series: Sequence[str]) -> Parameter:
     """Make the correlation matrix of some series."""
     coords = {"series": series, "other_series": series}
-    return Parameter(name, Prior("LKJCorr", eta=2.0), np.eye(len(series)), Correlation(), coords)
+    return Parameter(
+        name, Prior("LKJCorr", eta=2.0), np.eye(len(series)), Correlation(len(series)), coords
+    )

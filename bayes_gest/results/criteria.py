@@ -8,10 +8,10 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array
+from bayes_gest.inference.weights import smooth_weights
 
 LARGE_PENALTY = 0.4
 """Above this pointwise p_waic, WAIC is unreliable (Vehtari, Gelman and Gabry 2017)."""
@@ -83,27 +83,6 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
         sizes = az.ess(posterior, method="mean")
     mean = np.concatenate([size.values.ravel() for size in sizes.data_vars.values()]).mean()
     return float(mean / (posterior.sizes["chain"] * posterior.sizes["draw"])) if mean > 0 else 1.0
-
-
-def smooth_weights(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, float]:
-    """Return normalised Pareto-smoothed log weights, and Pareto k.
-
-    k is 0 where the ratios are all equal, and infinite where no tail can be fitted to them.
-    """
-    uniform = np.full(len(log_ratios), -np.log(len(log_ratios)))
-    if not np.isfinite(log_ratios.max()):
-        return uniform, np.inf
-    if np.ptp(log_ratios) < 1e-10:
-        return uniform, 0.0
-    try:
-        with np.errstate(all="ignore"):
-            # ArviZ takes log-likelihoods to leave out, which are minus the log ratios.
-            weights, k = array_stats.psislw(-log_ratios, r_eff=efficiency, axis=-1)
-    except (IndexError, ValueError):  # too few draws, or too few distinct ones
-        weights, k = uniform, np.nan
-    if np.isnan(k) or np.isnan(weights).any():
-        return log_ratios - logsumexp(log_ratios), np.inf
-    return weights, float(k)
 
 
 def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:

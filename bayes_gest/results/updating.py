@@ -7,12 +7,15 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, take
 from bayes_gest.inference.engine import Engine, Trace
-from bayes_gest.results.criteria import smooth_weights
+from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""
+
+LEAST_DRAWS = 25
+"""Pareto smoothing fits a tail of five draws to the largest fifth."""
 
 _LEAST_EFFECTIVE_SHARE = 0.2
 """Weights with a light tail can still sit on too few draws."""
@@ -59,6 +62,8 @@ class Weighted:
         log_weights, k = smooth_weights(self.log_ratios)
         weights, count = np.exp(log_weights), len(log_weights)
         largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
+        if count < LEAST_DRAWS and self.trace.parameters:
+            return None
         if k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
             return None
         # Systematic resampling keeps the draws in order, so copies lie side by side, and the

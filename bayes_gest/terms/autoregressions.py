@@ -33,9 +33,9 @@ def _lag_parameter(context: Context, what: str, order: int, start: float, sign: 
     return Parameter(name, prior, start * first, domain, coords, 0.2)
 
 
-def _column(coefficients: Tensor, order: int, rows: int, spacing: int = 1) -> Tensor:
-    """Place the coefficients of lags ``spacing``, 2 ``spacing``, ... in a vector over lags 0, 1, ..."""
-    places = np.eye(rows)[:, spacing : spacing * order + 1 : spacing]
+def _column(coefficients: Tensor, order: int, rows: int) -> Tensor:
+    """Place the coefficients of lags 1 to ``order`` in a vector over lags 0, 1, 2 and so on."""
+    places = np.eye(rows)[:, 1 : order + 1]
     return places[:, 0] * coefficients if order == 1 else matmul(places, coefficients)
 
 
@@ -82,7 +82,9 @@ class Autoregression(Term):
         self.description += f" driven by {', '.join(extras)}" if extras else ""
 
     def coefficients(self) -> dict[str, Parameter]:
-        return {"phi": _lag_parameter(self.context, "phi", self.size, 0.7, bool(self.stationary))}
+        return {
+            "phi": _lag_parameter(self.context, "phi", self.size, 0.7, 1.0 * bool(self.stationary))
+        }
 
     def transition(self, own: Values) -> Tensor:
         if self.size == 1:

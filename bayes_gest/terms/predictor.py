@@ -77,8 +77,10 @@ class Predictor:
         rows = self.usable & ~np.isnan(observed).all(axis=1)
         centre = scale.centre - design.offset[rows].mean()
         self.level = centre * carried
-        self.parameters = [p for term in self.terms for p in self._term_parameters(term)]
-        self.parameters += self._effects(design.matrix[rows], centre)
+        self.hyperparameters = [p for term in self.terms for p in self._term_parameters(term)]
+        inputs = [item for term in self.terms for item in term.effects().values()]
+        effects = self._effects(design.matrix[rows], centre)
+        self.parameters = [*self.hyperparameters, *inputs, *effects]
 
     def on(self, table: Table) -> "Predictor":
         """Return the same predictor on more or fewer rows."""
@@ -108,7 +110,7 @@ class Predictor:
             parameters.append(spread(name, size, np.minimum(start, size) / 2, self.series))
             if self.series and not shock.once:
                 parameters.append(correlation(correlation_name(term, shock), self.series["series"]))
-        return [*parameters, *term.coefficients().values(), *term.effects().values()]
+        return [*parameters, *term.coefficients().values()]
 
     def _effects(self, matrix: Array, centre: Array) -> list[Parameter]:
         means, sds = matrix.mean(axis=0), matrix.std(axis=0)

@@ -140,9 +140,7 @@ def test_a_slow_cycle_keeps_its_digits():
     loglik, mean, _ = dense_posterior(y, **system, **noise)
     assert evaluate(kalman_loglik(y, **system, **noise)).sum() == pytest.approx(loglik, abs=1e-7)
     np.testing.assert_allclose(kalman_smoother(y, **system, **noise)[0], mean, atol=1e-7)
-    check_gradient(
-        lambda **v: kalman_loglik(y, **system, **v).sum(), noise, symmetric=COVARIANCES, step=1e-5
-    )
+    check_gradient(lambda **v: kalman_loglik(y, **system, **v).sum(), noise, symmetric=COVARIANCES)
 
 
 def test_simulation_smoother_has_the_joint_posterior():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from bayes_gest.kernels.whiten import whiten, whitened_covariances
+from bayes_gest.kernels.whiten import whiten
 from bayes_gest.kernels.whiten_scalar import whiten_scalar
+from bayes_gest.kernels.whitened_spread import whitened_covariances
 from bayes_gest.ops.states import CHOLESKY, PROPAGATE, STATIONARY_COV, WHITEN, WHITEN_SCALAR
 from tests.support.gradients import check_gradient
 
@@ -29,7 +30,7 @@ def problem(n=7, k=2, m=5, r=2, s=4):
 def test_whitening_maps_standard_normals_to_the_dense_posterior(shape):
     inputs = problem(**shape)
     z, shift, weight, design, transition, loading, start, precision, _ = inputs.values()
-    n, (m, r), s = len(shift), loading.shape, len(precision)
+    n, r, s = len(shift), loading.shape[1], len(precision)
     reach = [np.pad(start, ((0, 0), (0, len(z) - s)))]
     for t in range(1, n):
         reach.append(transition[0] @ reach[-1])

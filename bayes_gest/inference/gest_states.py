@@ -1,0 +1,113 @@
+"""The ways to integrate a GEST's states out or to sample them, and its effective size."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.approximate import Completion
+from bayes_gest.inference.engine import Likelihood
+from bayes_gest.inference.importance import ImportanceSampler
+from bayes_gest.inference.laplace import Conditional, Gaussian
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.structure import Structure
+from bayes_gest.inference.whitened import WhitenedStates
+
+_KINK = (
+    "Laplace's method also fails where the density has a kink, as a power exponential does with "
+    'a power below 2; method="importance" does not.'
+)
+
+
+def laplace_likelihood(structure: Structure, *, proper: bool = False) -> Likelihood:
+    """Return Laplace's approximation. Each search for the mode starts from the last."""
+    last: Gaussian | None = None
+
+    def evaluate(values: Values) -> float:
+        nonlocal last
+        try:
+            last, value = Conditional(structure, values, proper=proper).mode(last)
+        except NumericalError:
+            return np.nan
+        return value
+
+    return Likelihood(evaluate, advice=_KINK)
+
+
+def importance_likelihood(structure: Structure) -> Likelihood:
+    """Return the importance-sampling estimate."""
+    sampler = ImportanceSampler(structure)
+    return Likelihood(
+        lambda values: sampler.estimate(values)[0],
+        rough=laplace_likelihood(structure),
+        error=lambda values: sampler.estimate(values)[1],
+    )
+
+
+def best_gaussian(conditional: Conditional) -> Gaussian:
+    """Return the expansion at the mode, or the matched Gaussian if a kink hides the mode."""
+    try:
+        return conditional.mode()[0]
+    except NumericalError:
+        return conditional.approximation(steps=40, tolerance=1e-6)
+
+
+def smoother_trace(structure: Structure, values: Values) -> float:
+    """Return the trace of the matrix that smooths the working responses, sum_t tr(V[t] W[t])."""
+    conditional = Conditional(structure, values)
+    gaussian = best_gaussian(conditional)
+    return float((conditional.covariances(gaussian) * gaussian.weight).sum())
+
+
+class GestWhitening:
+    """The states of every predictor, each whitened by sites of its own."""
+
+    def __init__(self, structure: Structure, parts: Mapping[str, WhitenedStates]) -> None:
+        self.structure, self.parts = structure, parts
+        self.ends = np.cumsum([0, *(part.size for part in parts.values())])
+        self.size = int(self.ends[-1])
+        self._last: Gaussian | None = None
+
+    def no_sites(self) -> Sites:
+        return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
+
+    def match_sites(self, values: Values) -> Sites:
+        conditional = Conditional(self.structure, values, proper=True)
+        self._last = found = conditional.approximation(self._last)
+        sites: dict[str, Array] = {}
+        for i, part in enumerate(self.parts.values()):
+            sites |= part.sites(found.weight[:, [i]][:, :, [i]], found.shift[:, [i]])
+        return sites
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        predictors, total = self.structure.static(values, hold), 0.0
+        for i, (name, part) in enumerate(self.parts.items()):
+            own = (
+                z
+                if len(self.parts) == 1
+                else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
+            )
+            predictor, log_prior = part.graph(values, own, sites, hold)
+            predictors[name], total = predictor[:, 0], total + log_prior
+        return total + self.structure.response.graph(predictors, hold).sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        return {
+            part.key: part.draw(values, z[self.ends[i] : self.ends[i + 1]], sites)[2]
+            for i, part in enumerate(self.parts.values())
+        }
+
+    def completion(self, peak: Values) -> Completion:
+        """Propose states for any parameters from the sites that suit the peak."""
+        sites = self.match_sites(peak)
+
+        def complete(values: Values, rng: np.random.Generator) -> tuple[float, dict[str, Array]]:
+            predictors, latent, total = self.structure.static(values), {}, 0.0
+            for name, part in self.parts.items():
+                z = rng.standard_normal(part.size)
+                predictor, log_prior, latent[part.key] = part.draw(values, z, sites)
+                predictors[name], total = predictor[:, 0], total + log_prior + 0.5 * z @ z
+            return total + self.structure.response.log_density(predictors).sum(), latent
+
+        return complete

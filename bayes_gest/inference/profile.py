@@ -1,0 +1,136 @@
+"""Profile likelihood intervals."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.stats import chi2
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import FormulaError, NumericalError, suggest
+from bayes_gest.inference.engine import Engine, Likelihood, Maximum
+from bayes_gest.inference.likelihood import may_be_zero, objective_of
+from bayes_gest.inference.optimise import Objective, climb, longest_steps
+from bayes_gest.parameters import Interval, Parameters
+
+# A log or a logit this far from the estimate has reached the edge of its range.
+_EDGE = 25.0
+
+
+def profile_table(
+    engine: Engine, maximum: Maximum, names: str | Sequence[str] | None, level: float
+) -> pd.DataFrame:
+    """Return the estimate and the interval of each element of the named parameters."""
+    free = {item.name: item for item in engine.parameters.free}
+    chosen = [names] if isinstance(names, str) else list(free if names is None else names)
+    for name in chosen:
+        if name not in free:
+            raise FormulaError(f"`{name}` is not a free parameter. {suggest(name, free)}")
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
+    if maximum.method not in engine.likelihoods:
+        raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
+    profile = Profile(engine.parameters, engine.likelihoods[maximum.method](), maximum)
+    rows = {
+        label: [maximum.values[name][index], *profile.interval(name, index, level)]
+        for name in chosen
+        for label, index in free[name].elements().items()
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"], float)
+
+
+class Profile:
+    """The values of a parameter that a likelihood-ratio test would not reject."""
+
+    def __init__(self, parameters: Parameters, likelihood: Likelihood, maximum: Maximum) -> None:
+        self.parameters, self.top = parameters, maximum.log_likelihood
+        self.objective = objective_of(parameters, likelihood)
+        self.x = parameters.unconstrain(maximum.values)
+        # A spread estimated at 0 moves to where the likelihood starts to feel it.
+        for index in np.flatnonzero(may_be_zero(parameters) & ~np.isfinite(self.x)):
+            self.x[index] = -1e4
+        for index in np.flatnonzero(self.x == -1e4):
+            for shift in np.arange(0, -_EDGE, -0.5):
+                before, self.x[index] = self.objective.at(self.x), parameters.start()[index] + shift
+                if self.objective.at(self.x) > before - 0.02:
+                    break
+                self.x[index] = -1e4
+        self.steps = np.diag(0.3 * parameters.scale())
+        self.longest = longest_steps(parameters)
+
+    def interval(self, name: str, index: tuple[int, ...], level: float) -> tuple[float, float]:
+        """Return the ends for one element of a parameter."""
+        item, drop = self.parameters[name], chi2.ppf(level, 1) / 2
+
+        def value(x: Array) -> float:
+            return float(np.asarray(self.parameters.constrain(x)[0][name])[index])
+
+        if type(item.domain) is Interval:
+            place = self.parameters.slices[name].start + int(
+                np.ravel_multi_index(index, item.shape)
+            )
+            ends = [
+                value(self._along(place, sign, drop, item.domain.is_bounded)) for sign in (-1, 1)
+            ]
+        else:
+            ends = [value(self._extreme(name, value, sign, drop)) for sign in (-1, 1)]
+        return min(ends), max(ends)
+
+    def _along(self, place: int, sign: float, drop: float, bounded: bool) -> Array:
+        """Move one free number, maximising over the rest, until the likelihood has dropped."""
+        x, basis = self.x.copy(), np.delete(self.steps, place, axis=1)
+        reach = _EDGE if bounded else np.inf
+        inside, outside = (0.0, 0.0), None
+        distance = self.steps[place, place]
+        for _ in range(80):
+            trial = x.copy()
+            trial[place] = self.x[place] + sign * distance
+            peak = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
+            # The root of twice the drop is nearly linear in the distance.
+            root, goal = np.sqrt(2 * max(self.top - peak.value, 0.0)), np.sqrt(2 * drop)
+            if abs(root - goal) < 1e-5:
+                return peak.x
+            if root < goal:
+                inside, x, basis = (distance, root), peak.x, peak.basis
+                if distance > reach:
+                    x[place] = sign * np.inf
+                    return x
+            else:
+                outside = (distance, root)
+            if outside is None:
+                distance *= np.clip(1.05 * goal / max(root, 1e-9), 1.05, 3.0)
+            else:
+                share = np.clip((goal - inside[1]) / (outside[1] - inside[1]), 0.02, 0.98)
+                distance = inside[0] + (share if np.isfinite(outside[1]) else 0.5) * (
+                    outside[0] - inside[0]
+                )
+        raise NumericalError("The profile likelihood could not be followed to its interval's end.")
+
+    def _extreme(
+        self, name: str, value: Callable[[Array], float], sign: float, drop: float
+    ) -> Array:
+        """Push a function of several free numbers as far as the likelihood allows."""
+        basis = climb(
+            self.objective, self.x, self.steps, tolerance=1e-3, longest=self.longest
+        ).basis
+        own = Objective(value)
+        size = np.linalg.norm(own.along(self.x, basis)[1])
+
+        def goal(step: Array) -> tuple[float, Array]:
+            height, slopes = own.along(self.x + basis @ step, basis)
+            return -sign * height / size, -sign * slopes / size
+
+        def room(step: Array) -> float:
+            return max(self.objective.at(self.x + basis @ step) - self.top + drop, -1e6)
+
+        limit = {"type": "ineq", "fun": room}
+        limit["jac"] = lambda step: self.objective.along(self.x + basis @ step, basis)[1]
+        start = -goal(np.zeros(len(basis)))[1]
+        bounds = [(-_EDGE, _EDGE)] * len(basis)
+        found = minimize(
+            goal, start, jac=True, method="SLSQP", constraints=limit, bounds=bounds, tol=1e-9
+        )
+        if not found.success:
+            raise NumericalError(f"The profile likelihood of `{name}` could not be followed.")
+        return np.asarray(self.x + basis @ found.x)
