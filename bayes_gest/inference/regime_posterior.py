@@ -43,12 +43,12 @@ class Sweepable(NamedTuple):
 
 
 class RegimePosterior:
-    """``factors`` names the variables of a built model whose densities the sweep accounts for."""
+    """``factors`` are the variables of a built model whose densities the sweep accounts for."""
 
     def __init__(self, parameters: RegimeParameters, likelihood: Sweepable) -> None:
         self.parameters, self.likelihood = parameters, likelihood
         self.single, self.changes = parameters.single.within_priors, parameters.changes
-        self.factors: list[str] = []
+        self.factors: list[Tensor] = []
         switches = np.zeros(self.single.size, bool)
         for name in parameters.switching:
             switches[self.single.slices[name]] = True
@@ -110,7 +110,7 @@ class RegimePosterior:
         draws = np.where(bounded, self._prior_draws.clip(-300, 300), self._prior_draws)
         low, centre, high = np.nanquantile(draws, [0.25, 0.5, 0.75], axis=0)
         width = np.where(high > low, (high - low) / 1.35, 10 * self.single.scale()[self._order])
-        return start, centre, np.where(bounded, np.minimum(width, _WIDEST_LOG), width)
+        return start, centre.copy(), np.where(bounded, np.minimum(width, _WIDEST_LOG), width)
 
     def _groups(self) -> list[list[int]]:
         """Split the switching numbers into groups that are independent under the prior."""
@@ -248,7 +248,7 @@ class RegimePosterior:
             )
             free = pt.concatenate([free, pt.broadcast_to(shared, (slots, self.size - own))], axis=1)
         for variable in model.free_RVs:
-            model.rvs_to_values[variable].tag.regimes = self
+            variable.tag.regimes = model.rvs_to_values[variable].tag.regimes = self
 
         used = pt.as_tensor(free)[pt.minimum(np.arange(slots), count - 1)]
         values = self.values(pt.specify_shape(used, (slots, self.size)))

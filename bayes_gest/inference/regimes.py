@@ -132,7 +132,7 @@ class RegimeEngine(MarginalEngine):
         with new_model(self.observations, self.parameters.coords) as model:
             posterior = self.posterior()
             observe(self.observations, posterior.variables(), self.density, draw)
-            posterior.factors = [variable.name for variable in model.basic_RVs]
+            posterior.factors = list(model.basic_RVs)
         return model
 
     def offset(self, line: Timeline, hold: Hold = keep) -> Tensor:

@@ -168,7 +168,7 @@ def advance_matrix(
             for j in range(k):
                 y -= data[t, p + j] * row[slopes + j * p + i]
             for j in range(size):  # the design z, then M = P z'
-                vectors[0, j] = data[t, p + k + i * m + j] if j < m else float(j == m + i)
+                vectors[0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
                 vectors[1, j] = 0.0
             for j in range(size):
                 if vectors[0, j]:

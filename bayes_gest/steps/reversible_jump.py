@@ -74,6 +74,11 @@ class ReversibleJump(BlockedStep):
             names = ", ".join(variable.name for variable in self.vars)
             raise ValueError(f"ReversibleJump samples {names} together, and nothing else.")
         self._posterior = _posterior_of(self.vars[0])
+        if not set(self._posterior.factors) <= set(model.basic_RVs):
+            raise ValueError(
+                "This model is a changed copy of the one that `RegimeSSM` built, and the sweep would "
+                "ignore the changes. Add to the original, or state them in `priors`."
+            )
         kinds = kinds_of_move(self._posterior.jumps)
         self.stats_dtypes_shapes = {f"{kind}_acceptance_rate": (float, []) for kind in kinds}
         self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, float)]
@@ -82,7 +87,7 @@ class ReversibleJump(BlockedStep):
         added = [
             factor
             for factor in [*model.basic_RVs, *model.potentials]
-            if factor.name not in self._posterior.factors and own.intersection(ancestors([factor]))
+            if factor not in self._posterior.factors and own.intersection(ancestors([factor]))
         ]
         self._added = None
         if added:
@@ -146,4 +151,5 @@ class ReversibleJump(BlockedStep):
         return Competence.IDEAL if _posterior_of(var) else Competence.INCOMPATIBLE
 
 
-STEP_METHODS.append(ReversibleJump)
+# PyMC breaks a tie in competence by the order of this list.
+STEP_METHODS.insert(0, ReversibleJump)

@@ -1,0 +1,75 @@
+"""Simulated series with regimes, and their posteriors by enumeration."""
+
+from itertools import combinations, pairwise
+from math import factorial, prod
+
+import numpy as np
+import pandas as pd
+
+from tests.support.fits import quietly
+from tests.support.posteriors import assert_mean
+
+
+def level_with_noise(noise_variance, level_variance, seed):
+    """A local level, from each time's variances."""
+    noise, shocks = np.random.default_rng(seed).standard_normal((2, len(noise_variance)))
+    level = np.cumsum(shocks * np.sqrt(level_variance))
+    return pd.DataFrame({"y": level + noise * np.sqrt(noise_variance)})
+
+
+def four_regimes(seed):
+    """Omar's example in section 7.6, with changes at 500, 1000 and 1500."""
+    return level_with_noise(np.repeat([100, 10] * 2, 500), np.repeat([0.04, 0.01] * 2, 500), seed)
+
+
+def no_break(seed):
+    """The first of those four regimes throughout."""
+    return level_with_noise(np.full(2000, 100), np.full(2000, 0.04), seed)
+
+
+def two_garch_regimes(seed):
+    """Omar's example (7.16), with a change at 1000."""
+    y, level, variance, square = [], 0.0, 1 / 0.6, 1 / 0.6
+    for t, (noise, shock) in enumerate(np.random.default_rng(seed).standard_normal((2000, 2))):
+        omega, alpha, beta, drift = (1, 0.3, 0.1, 0.04) if t < 1000 else (2, 0.1, 0.5, 0.01)
+        variance = omega + alpha * square + beta * variance
+        square, level = variance * noise**2, level + drift**0.5 * shock
+        y.append(level + variance**0.5 * noise)
+    return pd.DataFrame({"y": y})
+
+
+def sample(model, draws=1000, chains=4, **options):
+    options = {"random_seed": 1, "cores": 1, "progressbar": False} | options
+    return quietly(model.fit, draws, chains=chains, **options)
+
+
+def enumerate_prior(n, counts, min_length, rate=1.0):
+    """Map every tuple of change points to its prior probability."""
+    prior = {}
+    for count in counts:
+        lengths = {c: np.diff([0, *c, n]) for c in combinations(range(1, n), count - 1)}
+        own = {c: prod(each) for c, each in lengths.items() if min(each) >= min_length}
+        share = rate ** (count - 1) / factorial(count - 1) / sum(own.values())
+        prior |= {points: weight * share for points, weight in own.items()}
+    total = sum(prior.values())
+    return {points: weight / total for points, weight in prior.items()}
+
+
+def enumerate_posterior(prior, n, evidence):
+    """``evidence`` takes a list of (start, stop), and integrates the parameters out."""
+    joint = {c: weight * evidence(list(pairwise([0, *c, n]))) for c, weight in prior.items()}
+    total = sum(joint.values())
+    return {points: weight / total for points, weight in joint.items()}
+
+
+def assert_matches(counts, points, exact):
+    """Compare draws (chain, draw) of the count, and of the change points, with a table."""
+    events = {f"{k} regimes": (counts == k, lambda c, k=k: len(c) == k - 1) for k in range(1, 9)}
+    for t in {t for c in exact for t in c}:
+        events[f"a change at {t}"] = (points == t).any(axis=-1), lambda c, t=t: t in c
+    for label, (drawn, holds) in events.items():
+        chance = sum(weight for c, weight in exact.items() if holds(c))
+        if min(chance, 1 - chance) * counts.size > 30:  # rarer ones have no normal error
+            assert_mean(drawn, chance, label=label)
+        else:
+            assert abs(drawn.mean() - chance) * counts.size < 30, label
