@@ -110,7 +110,7 @@ class GestEngine(Engine):
         return {"local": self._local} if self.whitened else {}
 
     def _local(self) -> Maximum:
-        fit, errors = fit_locally(self.structure, self.parameters), {}
+        fit, errors = fit_locally(self.structure, self.parameters), dict[str, Array]()
         for name, part in self.structure.dynamic.items():
             errors |= part.errors(fit.covariances[name])
         return Maximum(
@@ -187,7 +187,7 @@ class GestEngine(Engine):
 
     def _paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
         """Return the paths (n, 1) of one draw, from the states of the predictors that have any."""
-        paths, n = {}, len(self.observations)
+        paths, n = dict[str, Array](), len(self.observations)
         for name, link in self.family.links.items():
             if name in self.parts:
                 paths |= self.parts[name].paths(values, states.get(name, np.zeros((n, 0))))
@@ -207,7 +207,7 @@ class GestEngine(Engine):
         if not self.whitened:
             return self.observations.as_paths(self._paths(values, {})), {}
         conditional = Conditional(self.structure, values)
-        mode, states, errors = best_gaussian(conditional), {}, {}
+        mode, states, errors = best_gaussian(conditional), {}, dict[str, Array]()
         whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]

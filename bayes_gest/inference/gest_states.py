@@ -107,7 +107,7 @@ class GestWhitening:
             for name, part in self.parts.items():
                 z = rng.standard_normal(part.size)
                 predictor, log_prior, latent[part.key] = part.draw(values, z, sites)
-                predictors[name], total = predictor[:, 0], total + log_prior + 0.5 * z @ z
+                predictors[name], total = predictor[:, 0], total + log_prior + 0.5 * float(z @ z)
             return total + self.structure.response.log_density(predictors).sum(), latent
 
         return complete

@@ -58,7 +58,7 @@ def shock_scatters(
         for i, coefficients in enumerate(mu.series_values(term, values)):
             selection = np.hstack([term.selection(shock, coefficients) for shock in shocks])
             found.append(own[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T)
-        groups = np.split(np.stack(found, -1), np.cumsum([s.count for s in shocks[:-1]]), axis=1)
+        groups = np.split(np.stack(found, -1), np.cumsum([s.width for s in shocks[:-1]]), axis=1)
         for shock, group in zip(shocks, groups, strict=True):
             corr = correlation_name(term, shock) if mu.p > 1 else None
             scatters.append(Scatter.of(f"{term.name}_{shock.name}", corr, group.reshape(-1, mu.p)))
@@ -66,7 +66,7 @@ def shock_scatters(
 
 
 def start_density(mu: States, values: Values, first: Array) -> float:
-    """Return the log-density, up to a constant, of the states that start in their stationary law."""
+    """Return the log-density, up to a constant, of the stationary states at the start."""
     places = [
         mu.places[term].start + i * term.size + k
         for term in mu.terms

@@ -42,7 +42,7 @@ def find_peak(parameters: Parameters, objective: Objective) -> Peak:
     """
     origin = best_start(objective, parameters)
     steps, longest = np.diag(0.3 * parameters.scale()), longest_steps(parameters)
-    spreads = np.flatnonzero(may_be_zero(parameters))
+    spreads = np.flatnonzero(may_be_zero(parameters)).tolist()
     # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
     zero = -1e4
 

@@ -43,7 +43,7 @@ class LocalFit(NamedTuple):
 class _Information:
     """The expected information about each predictor, from simulated responses.
 
-    Once the predictors are close, cycles reweight the same responses, which keeps the weights smooth in the predictors.
+    Once the predictors are close, cycles reweight the same responses, so that they can settle.
     Where the curvature does not depend on the response, as for the Poisson mean, this is exact.
     """
 

@@ -88,7 +88,7 @@ class Posterior:
         def with_gradient(free: Array) -> tuple[float, Array]:
             results = [self.target(np.concatenate([free, z])) for z in points]
             value = sum(value for value, _ in results) / len(points)
-            return value, sum(gradient[: self.size] for _, gradient in results) / len(points)
+            return value, np.mean([gradient[: self.size] for _, gradient in results], axis=0)
 
         return Objective(lambda free: with_gradient(free)[0], with_gradient)
 

@@ -198,7 +198,7 @@ class PredictiveFilter:
             left = np.einsum("iis->is", update.cov).min(axis=1)
             if left.min() < 0.4:
                 counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
-            x, weight = [], np.ones(1)
+            x, weight = list[Array](), np.ones(1)
             for axis, count in enumerate(counts):
                 nodes, weights = (_on_axis(part, axis, k) for part in _rule(count))
                 x, weight = [*x, nodes], weight * weights

@@ -75,7 +75,7 @@ class States:
         self._own = {term: tuple(term.coefficients()) for term in self.terms}
         self._effects = {term: tuple(term.effects()) for term in self.terms}
         self.has_drift = any(self._effects.values())
-        self.shocks = sum(p * s.count for term in self.terms for s in term.shocks if not s.once)
+        self.shocks = sum(p * s.width for term in self.terms for s in term.shocks if not s.once)
         self.start_shocks = sum(self._start_count(term) for term in self.terms)
         self.diffuse = self._indices({term: term.diffuse for term in self.terms})
         self.free = self._indices({t: range(t.size) for t in self.terms if self._own[t]})
@@ -109,7 +109,7 @@ class States:
         )
 
     def _start_count(self, term: Term) -> int:
-        return self.p * (len(term.stationary) + sum(s.count for s in term.shocks if s.once))
+        return self.p * (len(term.stationary) + sum(s.width for s in term.shocks if s.once))
 
     def series_values(self, term: Term, values: Values) -> Iterator[Values]:
         """Yield a term's coefficients for each series."""
@@ -176,7 +176,7 @@ class States:
                         self.places[term], self._indices({term: term.stationary})
                     ]
                     start = matmul(embed, matmul(start, embed.T) if as_cov else start)
-            shocks = sum(self.p * shock.count for shock in term.shocks if not shock.once)
+            shocks = sum(self.p * shock.width for shock in term.shocks if not shock.once)
             for index, (block, width) in enumerate(
                 [
                     (transition, size),

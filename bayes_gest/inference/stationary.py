@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from bayes_gest.arrays import Values
+from bayes_gest.arrays import Tensor, Values
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.inference.states import States
@@ -20,7 +20,7 @@ def stationary_moments(
     for identity and log links; quadrature gives them for any family and link.
     """
     nodes, weights = hermegauss(40 if len(parts) < 3 else 20)
-    law: dict[str, object] = {} if trials is None else {"trials": trials}
+    law: dict[str, Tensor] = {} if trials is None else {"trials": trials}
     weight = np.ones(())
     for name, link in family.links.items():
         if name not in parts:

@@ -256,7 +256,8 @@ class Fit(Result):
         chains, draws = labelled.trace_shape(self._trace)
         method = self._trace.attrs["method"]
         if "pareto_k" in self._trace.attrs:
-            method = f"{method}, {'reweighted with ' * bool(self._weighted)}Pareto k {self._trace.attrs['pareto_k']:.2f}"
+            how = "reweighted with " if self._weighted else ""
+            method = f"{method}, {how}Pareto k {self._trace.attrs['pareto_k']:.2f}"
         return (
             f"{type(self._model).__name__} fitted to {self._span()}: {chains} "
             f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"

@@ -25,7 +25,7 @@ def make_terms(
 ) -> tuple[Term, ...]:
     """Make a formula's state terms. ``context`` takes a term's text and its full name."""
     unnamed = Counter(call.name for call in calls if "name" not in call.kwargs)
-    terms = []
+    terms: list[Term] = []
     for call in calls:
         own = context(call.text, f"{parameter}_{_name(call, repeated=unnamed[call.name] > 1)}")
         if any(term.name == own.name for term in terms):

@@ -57,7 +57,7 @@ class Seasonal(Term):
         return block_diag(*(_rotation(frequency)[:width, :width] for frequency, width in waves))
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
-        return np.eye(self.size, shock.count)
+        return np.eye(self.size, shock.width)
 
     def design(self, table: Table) -> Array:
         if self.is_dummy:

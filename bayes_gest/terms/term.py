@@ -93,7 +93,7 @@ class Shock(NamedTuple):
 
     name: str
     """The end of the parameter's name, such as ``sd``."""
-    count: int = 1
+    width: int = 1
     order: float = 1.0
     """How many times the shocks are summed on their way to the predictor."""
     unit: float = 1.0
@@ -132,7 +132,7 @@ class Term(ABC):
 
     @abstractmethod
     def selection(self, shock: Shock, own: Values) -> Tensor:
-        """Return how a group of shocks enters the states, (size, shock.count)."""
+        """Return how a group of shocks enters the states, (size, shock.width)."""
 
     def design(self, table: Table) -> Array:
         """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""
