@@ -11,6 +11,7 @@ from benchmarks.harness import cpu_seconds, report
 ROWS = 2000
 MODELS = {
     "local level": (bg.GaussianSSM, {"mu_rw_sd": 0.3, "sigma": 1.0}),
+    "GARCH": (bg.GarchSSM, {"mu_rw_sd": 0.3, "omega": 0.1, "alpha": 0.1, "beta": 0.8}),
 }
 
 

@@ -14,10 +14,8 @@ from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
+from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.workflows.sampling import seed_for
-
-_LEAST_DRAWS = 25
-"""Pareto smoothing fits a tail of five draws to the largest fifth."""
 
 
 class Origins(az.SamplingWrapper):
@@ -60,8 +58,8 @@ class Origins(az.SamplingWrapper):
         """Score every time from ``start`` on, one step ahead, sampling again when ArviZ says."""
         # The fit to all the rows gives only `p`, the gap between fitting and predicting.
         whole = self._densities(self.fit(len(self.table)), start)
-        if (draws := whole.sizes["chain"] * whole.sizes["draw"]) < _LEAST_DRAWS:
-            raise ValueError(f"A backtest needs {_LEAST_DRAWS} draws in all, not {draws}.")
+        if (draws := whole.sizes["chain"] * whole.sizes["draw"]) < LEAST_DRAWS:
+            raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
         padded = whole.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
         with warnings.catch_warnings():
             # Many refits cost time, but make the result more exact.

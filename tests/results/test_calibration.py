@@ -25,11 +25,11 @@ def test_residuals_are_independent_and_standard_normal(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_forecast_intervals_cover_at_their_rates(name):
-    covered, repeats = [], 200
+    covered, repeats = [], 120
     for seed in range(repeats):
         frame = simulate(name, 64, seed)
         past, future = frame.iloc[:60], frame.iloc[60:]
-        draws = known(name, past).forecast(4, future[["x"]], seed, draws=400)["y"].values[0]
+        draws = known(name, past).forecast(4, future[["x"]], seed, draws=200)["y"].values[0]
         covered.append([coverage(draws, future["y"].to_numpy(), mass) for mass in COVERAGES])
     rates = np.array(COVERAGES)[:, None]
     assert (

@@ -35,8 +35,12 @@ def test_waic_says_where_it_is_unreliable():
 
 
 def test_loo_is_arvizs():
-    tree = xr.DataTree.from_dict({"log_likelihood": labelled(DENSITIES).to_dataset()})
-    ours, theirs = criteria.loo(labelled(DENSITIES), 0.8), az.loo(tree, pointwise=True, reff=0.8)
+    posterior = xr.Dataset({"mu": labelled(DENSITIES).isel(time=0, drop=True).cumsum("draw") % 20})
+    tree = xr.DataTree.from_dict(
+        {"log_likelihood": labelled(DENSITIES).to_dataset(), "posterior": posterior}
+    )
+    ours = criteria.loo(labelled(DENSITIES), criteria.relative_efficiency(posterior))
+    theirs = az.loo(tree, pointwise=True)
     assert_allclose(ours.elpd_i, theirs.elpd_i)
     assert_allclose(ours.pareto_k, theirs.pareto_k)
 

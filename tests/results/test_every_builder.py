@@ -11,13 +11,28 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_gest as bg
-from tests.support.fits import CASES, ROWS, SAVED, data_of, estimate_of, fit_of, later_rows, quietly
+from tests.support.fits import (
+    CASES,
+    ESTIMABLE,
+    ROWS,
+    SAVED,
+    data_of,
+    estimate_of,
+    fit_of,
+    later_rows,
+    quietly,
+)
 
-pytestmark = [
-    pytest.mark.parametrize("name", CASES),
-    pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:Variables .* discrete"),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Estimated shape parameter", "ignore:Variables .* discrete"
+)
+RESULTS = [(name, fit_of) for name in CASES] + [(name, estimate_of) for name in ESTIMABLE]
 SCENARIO = {"x": [0.0, 1.0, 2.0]}
+
+
+@pytest.fixture(params=CASES)
+def name(request):
+    return request.param
 
 
 def responses(name):
@@ -47,6 +62,8 @@ def test_summary_agrees_with_arviz(name):
         theirs = az.summary(fit.idata, round_to="none")
     shared = fit.summary().index.intersection(theirs.index)
     assert len(shared) >= 2
+    if "n_regimes" in shared:  # The other rows are given the most probable number.
+        shared = ["n_regimes"]
     assert_allclose(fit.summary().loc[shared], theirs.loc[shared, fit.summary().columns])
 
 
@@ -57,7 +74,8 @@ def test_waic_and_loo_follow_from_the_pointwise_likelihood(name):
     values = pointwise.values.reshape(-1, pointwise.sizes["time"])
     elpd = np.log(np.exp(values).mean(axis=0)).sum() - values.var(axis=0, ddof=1).sum()
     assert fit.waic().elpd == pytest.approx(elpd)
-    assert fit.loo().elpd == pytest.approx(az.loo(fit.idata).elpd)
+    assert fit.loo().elpd == pytest.approx(az.loo(fit.idata, reff=fit._efficiency).elpd)
+    assert np.isfinite(az.loo(fit.idata).elpd)
     assert fit.waic(conditional=True).n_data_points == ROWS - missing_times(name)
 
 
@@ -87,7 +105,7 @@ def test_replicates_resemble_the_data(name):
     assert all(np.isfinite(line.get_xydata()).all() for ax in figure.axes for line in ax.lines)
 
 
-@pytest.mark.parametrize("result_of", [fit_of, estimate_of])
+@pytest.mark.parametrize(("name", "result_of"), RESULTS)
 def test_forecasts_continue_the_time_axis_and_follow_the_scenario(name, result_of):
     result = result_of(name)
     options = {"draws": 100} if result_of is estimate_of else {}
@@ -111,7 +129,7 @@ def test_the_forecast_table_summarises_the_forecast(name):
         assert_allclose(rows["90%"], np.sort(draws, axis=0)[int(0.9 * len(draws)) - 1])
 
 
-@pytest.mark.parametrize("result_of", [fit_of, estimate_of])
+@pytest.mark.parametrize(("name", "result_of"), RESULTS)
 def test_residuals_and_their_tests(name, result_of):
     result = result_of(name)
     for kind in ("quantile", "pearson", "standardised", "auxiliary"):
@@ -124,6 +142,7 @@ def test_residuals_and_their_tests(name, result_of):
     assert result.diagnose()["p_value"].between(1e-5, 1).all()
 
 
+@pytest.mark.parametrize("name", ESTIMABLE)
 def test_the_estimate_is_a_maximum_with_states(name):
     estimate, model = estimate_of(name), fit_of(name).model
     assert estimate.log_likelihood == pytest.approx(model.log_likelihood(estimate.params))
@@ -141,11 +160,11 @@ def test_every_plot_draws_something_in_each_panel(name, kind):
     assert all(ax.has_data() and ax.get_title("left") for ax in figure.axes)
 
 
-def test_a_notebook_shows_the_summary(name):
-    for result in fit_of(name), estimate_of(name):
-        for shown in repr(result), result._repr_html_():
-            assert "mu_x" in shown
-            assert "1900-01 to 1906-08" in shown
+@pytest.mark.parametrize(("name", "result_of"), RESULTS)
+def test_a_notebook_shows_the_summary(name, result_of):
+    for shown in repr(result_of(name)), result_of(name)._repr_html_():
+        assert "mu_x" in shown
+        assert "1900-01 to 1906-08" in shown
 
 
 def test_update_then_save_and_load(name, tmp_path):

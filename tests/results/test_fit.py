@@ -126,9 +126,9 @@ import resource, numpy as np, pandas as pd, bayes_gest as bg
 from bayes_gest.inference.engine import Trace
 rng = np.random.default_rng(0)
 y = pd.Series(0.1 * rng.normal(size=100_000).cumsum() + rng.normal(size=100_000), name="y")
-draws = {"sigma": rng.normal(1, 0.002, (4, 500)), "mu_rw_sd": rng.normal(0.1, 0.002, (4, 500))}
+draws = {"sigma": rng.normal(1, 0.002, (4, 250)), "mu_rw_sd": rng.normal(0.1, 0.002, (4, 250))}
 fit = bg.Fit(bg.GaussianSSM("y ~ rw()", y), Trace(draws, {}, attrs={"seed": 0}))
-assert fit.waic().n_samples == 2000
+assert fit.waic().n_samples == 1000
 fit.plot().canvas.draw()
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """

@@ -23,6 +23,20 @@ def test_the_fit_shows_the_data_the_posterior_median_and_each_varying_path():
     assert titles(estimate_of("multivariate").plot()) == ["y", "z", "mu_rw[y]", "mu_rw[z]"]
 
 
+def test_the_prior_plot_counts_the_series_that_overflow(monkeypatch):
+    def overflow_unless(allowed):
+        def simulate(draws, rng):
+            return np.where(allowed(draws["mu_x"]), 1, np.inf)[:, None, None] * np.ones((80, 1)), {}
+
+        monkeypatch.setattr(fit_of("gaussian").model.engine, "simulate", simulate)
+        return fit_of("gaussian").plot("prior", random_seed=0)
+
+    (heading,) = titles(overflow_unless(lambda slope: slope > 0))
+    assert abs(int(heading.split("without ")[1].split()[0]) - 100) < 4 * np.sqrt(50)
+    with pytest.raises(bg.NumericalError, match="Every series"):
+        overflow_unless(np.isnan)
+
+
 def test_a_plot_goes_on_the_users_axes_or_figure():
     estimate, figure = estimate_of("gaussian"), Figure()
     left, right = figure.subfigures(1, 2)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
+from bayes_gest.inference.engine import Maximum
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"
@@ -28,12 +29,15 @@ class Case(NamedTuple):
 
     build: Callable
     truth: dict
+    has_estimate: bool = True
 
 
 def two_by_two(correlation):
     return [[1, correlation], [correlation, 1]]
 
 
+GARCH = {"mu_rw_sd": 0.3, "mu_x": 1.0, "omega": 0.3, "alpha": 0.2, "beta": 0.5}
+REGIMES = {"mu_rw_sd": [0.3, 0.3], "mu_x": 1.0, "sigma": [1.0, 3.0]}
 CASES = {
     "gaussian": Case(
         lambda data, **options: bg.GaussianSSM("y ~ rw() + x", data, **options),
@@ -53,7 +57,40 @@ CASES = {
         lambda data, **options: bg.GEST("y ~ ar() + x", data, family="poisson", **options),
         {"mu_intercept": 1.5, "mu_x": 0.3, "mu_ar_sd": 0.3, "mu_ar_phi": 0.7},
     ),
+    "garch": Case(
+        lambda data, **options: bg.GarchSSM("y ~ rw() + x", data, asymmetric=True, **options),
+        GARCH | {"gamma": 0.1},
+    ),
+    "garch_exact": Case(
+        lambda data, **options: bg.GarchSSM(
+            "y ~ rw() + x", data, likelihood="exact", family="student_t", **options
+        ),
+        GARCH | {"nu": 6.0},
+        has_estimate=False,
+    ),
+    "breaks": Case(
+        lambda data, **options: bg.RegimeSSM("y ~ rw() + x", data, breaks=[30], **options),
+        REGIMES,
+    ),
+    "regimes": Case(
+        lambda data, **options: bg.RegimeSSM("y ~ rw() + x", data, max_regimes=3, **options),
+        REGIMES | {"change_points": [30]},
+        has_estimate=False,
+    ),
+    "gamma_beta": Case(
+        lambda data, **options: bg.GammaBetaSSM(
+            "y ~ x", data, family="poisson", a0=200, b0=10, **options
+        ),
+        {"mu_x": 0.3, "discount": 0.9},
+    ),
+    "glarma": Case(
+        lambda data, **options: bg.GLARMA(
+            "y ~ x", data, family="poisson", ar=[1], ma=[2], **options
+        ),
+        {"mu_intercept": 1.5, "mu_x": 0.3, "phi": 0.2, "theta": 0.1},
+    ),
 }
+ESTIMABLE = [name for name, case in CASES.items() if case.has_estimate]
 
 
 def simulate(name, rows, seed=0):
@@ -72,6 +109,7 @@ def quietly(function, *arguments, **options):
     """Call something that samples too few draws to pass the check of convergence."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bg.ConvergenceWarning)
+        warnings.filterwarnings("ignore", ".* is at `max_regimes`")
         return function(*arguments, **options)
 
 
@@ -97,8 +135,10 @@ def later_rows(fit, steps):
 
 
 def known(name, frame):
-    """The estimate of a case with every parameter fixed at its true value."""
-    return CASES[name].build(frame, priors=CASES[name].truth).mle()
+    """A result that stands at a case's true parameters."""
+    model = CASES[name].build(frame)
+    values = model.engine.parameters.complete(CASES[name].truth)
+    return bg.Estimate(model, Maximum(values, 0.0, "known", {}, {}))
 
 
 def make_saved_fit(name):

@@ -1,13 +1,15 @@
 """Plots over time: the fit and its components, forecasts, and draws from the prior."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, count_draws, take
+from bayes_gest.errors import NumericalError
 from bayes_gest.inference.engine import Engine, Observations
 from bayes_gest.results.checks import finite
 from bayes_gest.results.forecasts import Forecast
@@ -106,12 +108,28 @@ def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
     observations = engine.observations
     axis, rows = observations.table.axis, shown_rows(len(observations))
 
-    def simulate(draws: Draws) -> dict[str, Array]:
-        responses = finite(engine.simulate(draws, rng)[0], "A series drawn from the prior", axis)
-        return {"y": responses[:, rows]}
+    def simulate(draws: Draws) -> Array:
+        with np.errstate(all="ignore"):
+            responses = engine.simulate(draws, rng)[0]
+        return finite(responses, "A series drawn from the prior", axis)[:, rows]
 
+    # That some of the prior's series overflow is one of the things that this plot should show.
     sample = Sample(engine.parameters.draw(_PRIOR_DRAWS, rng), 1, np.arange(_PRIOR_DRAWS))
-    responses = sample.collect(simulate, observations.values.size)["y"]
+    parts = []
+    for chunk in sample.chunks(observations.values.size):
+        try:
+            parts.append(simulate(chunk))
+        except NumericalError:
+            for index in range(count_draws(chunk)):
+                with suppress(NumericalError):
+                    parts.append(simulate(take(chunk, slice(index, index + 1))))
+    if not parts:
+        raise NumericalError("Every series drawn from the prior overflows. Narrow the priors.")
+    responses = np.concatenate(parts)
+    lost = _PRIOR_DRAWS - len(responses)
+    heading = "prior predictive" + f"\n(without {lost} of {_PRIOR_DRAWS} that overflow)" * (
+        lost > 0
+    )
 
     def draw(ax: Any, series: int) -> None:
         times, data = time_axis(ax, axis.index), observations.values[:, series]
@@ -126,7 +144,7 @@ def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
         if np.abs(limits).max() > 30 * size > 0:
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
             ax.set_ylim(bottom=0 if draws.min() >= 0 else None)
-        title(ax, f"{observations.names[series]}: prior predictive")
+        title(ax, f"{observations.names[series]}: {heading}")
         _legend(ax)
 
     return _for_each_series(draw, observations)
