@@ -15,6 +15,7 @@ from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
 from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
+from bayes_gest.inference.identification import check_identified, spent_times
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.states import States, observations_of, stack_paths
 from bayes_gest.kernels import gaussian
@@ -36,7 +37,7 @@ class GarchEngine(MarginalEngine):
     def __init__(self, mu: States, errors: GarchErrors, parameters: Parameters) -> None:
         self.errors, self.parameters = errors, parameters
         self._bind(mu)
-        mu.check_identified(self.observations.values)
+        check_identified(mu, self.observations.values)
 
     def _bind(self, mu: States) -> None:
         self.mu, self.observations = mu, observations_of([mu])
@@ -53,7 +54,7 @@ class GarchEngine(MarginalEngine):
     @cached_property
     def scored(self) -> Array:
         y = self.observations.values
-        return np.asarray(~np.isnan(y).all(axis=1) & ~self.mu.spent(y))
+        return np.asarray(~np.isnan(y).all(axis=1) & ~spent_times(self.mu, y))
 
     def describe(self) -> list[str]:
         errors, names = self.errors, self.observations.names

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import stats
+from scipy import special, stats
 
 from bayes_gest.arrays import (
     Array,
@@ -22,6 +22,9 @@ from bayes_gest.families import Family
 from bayes_gest.kernels.garch import VARIANCE, garch_recursion
 from bayes_gest.ops.garch import Garch, at_rest, garch_filter, garch_history, no_states
 from bayes_gest.parameters.garch import Orders
+
+type Shape = tuple[Array, Array]
+"""The skew, which is 1 for a symmetric t, and the degrees of freedom."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ class GarchErrors:
     def variances(self, history: Tensor) -> Tensor:
         """Return each time's variance (n, p) from a history."""
         return history[self.lags :, :, VARIANCE]
+
+    def shape(self, values: Values) -> Shape | None:
+        """Return the shape of t errors, or None for normal ones."""
+        if not self.shapes:
+            return None
+        return values["nu"] if len(self.shapes) == 2 else np.ones(()), values[self.shapes[-1]]
 
     def law(self, draws: Values, ndim: int) -> dict[str, Array]:
         """Return the shape parameters of each draw, with ``ndim`` axes."""
@@ -127,7 +136,7 @@ def two_piece_moments(skew: Array, degrees: Array) -> tuple[Array, Array]:
 
     Its left half is shrunk by the same factor. The skew t is this law, standardised.
     """
-    absolute = 2 * degrees / (degrees - 1) * stats.t.pdf(0.0, degrees)
+    absolute = 2 * np.sqrt(degrees) / (degrees - 1) / special.beta(0.5, degrees / 2)
     mean = absolute * (skew - 1 / skew)
     return mean, np.sqrt(degrees / (degrees - 2) * (skew**2 - 1 + skew**-2) - mean**2)
 

@@ -1,11 +1,11 @@
 """The GARCH state-space model with sampled states, and the true likelihood of their residuals."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.inference.carrying import lengthen
@@ -20,20 +20,21 @@ from bayes_gest.inference.engine import (
 )
 from bayes_gest.inference.garch import GarchEngine
 from bayes_gest.inference.garch_errors import two_piece_moments
-from bayes_gest.inference.garch_predictive import moment_filter
+from bayes_gest.inference.garch_predictive import predictive_filter
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.states import States, stack_paths
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.kernels import gaussian
-from bayes_gest.kernels.gaussian import LinearSystem
 from bayes_gest.kernels.kalman import LOG_2PI
-from bayes_gest.ops.garch import GarchFiltered, garch_filter, garch_history
+from bayes_gest.ops.garch import GarchFiltered, garch_history
 from bayes_gest.ops.kalman import checked_filter
 
-# How many nats below a density its terms are dropped. An optimiser needs a smooth function.
-_DEPTH, _SMOOTH_DEPTH = 10.0, 28.0
+# The share of a density below which its terms are dropped. An optimiser needs a smooth function.
+_LEAST, _SMOOTH_LEAST = 1e-4, 1e-12
 _REWEIGHTINGS = 8
+# A start this much wider than the sampler's is as good as flat, and still costs few digits.
+_WIDER = 30.0
 
 
 class ExactGarchEngine(GarchEngine):
@@ -43,44 +44,26 @@ class ExactGarchEngine(GarchEngine):
         super()._bind(mu)
         self.whitened = WhitenedStates(mu)
         self.size = self.whitened.size
-        self.__dict__.pop("_opening", None)
 
     def describe(self) -> list[str]:
         return [*super().describe(), "The states are sampled, under the exact likelihood."]
 
-    @cached_property
-    def _opening(self) -> int | None:
-        """Count the first rows that settle the diffuse states; None if scored rows intervene."""
-        spent = np.setdiff1d(self.rows, np.flatnonzero(self.scored))
-        count = int(spent.max(initial=-1)) + 1
-        return None if self.scored[:count].any() else count
-
     def _integrate(
-        self, values: Values, depth: float = _DEPTH, *, with_cdf: bool = False
+        self, values: Values, least: float = _LEAST, *, with_cdf: bool = False
     ) -> tuple[GarchFiltered, Array]:
-        mu, garch, first = self.mu, self.errors.coefficients(values), self._opening or 0
+        """Integrate the states out. Returns the one-step cdfs too."""
+        mu, garch, shape = self.mu, self.errors.coefficients(values), self.errors.shape(values)
+        if shape is None and not (garch.alpha.any() or garch.gamma.any()):
+            known = super().filter(values, self.observations.values)  # which is then exact
+            return known, ndtr(known.innovation / np.sqrt(known.variance))
         y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
-        opening = None
-        if first:
-            opening = garch_filter(y[:first], system, garch)
-            garch = garch._replace(memory=opening.history[first:])
-            design, drift = (x[first:] if len(x) > 1 else x for x in (system.design, system.drift))
-            system = LinearSystem(
-                design, None, *system[2:4], drift, opening.final[-1], opening.final[:-1], None
-            )
-        else:
-            start = mu.proper_start(mu.dynamics(values).start)
-            system = system._replace(start_cov=start @ start.T)
-        rest, cdf = moment_filter(
-            y[first:], system, garch, self.errors, values, depth=depth, with_cdf=with_cdf
-        )
-        if opening is None:
-            # A flat start lacks the normalising constant of the wide one.
-            rest.log_density[np.argmin(self.scored)] += (np.log(mu.widths) + LOG_2PI / 2).sum()
-            return rest, cdf
-        joined = [np.concatenate([a[:first], b]) for a, b in zip(opening[:4], rest, strict=False)]
-        filtered = GarchFiltered(joined[0], joined[1], joined[2], joined[3], rest.final)
-        return filtered, np.concatenate([np.full((first, mu.p), 0.5), cdf])
+        widths, start_cov = _WIDER * mu.widths, system.start_cov.copy()
+        start_cov[mu.diffuse, mu.diffuse] += widths**2
+        system = system._replace(start_cov=start_cov)
+        filtered, cdf = predictive_filter(y, system, garch, shape, least, with_cdf)
+        # A flat start lacks the normalising constant of the wide one.
+        filtered.log_density[np.argmin(self.scored)] += (np.log(widths) + LOG_2PI / 2).sum()
+        return filtered, cdf
 
     def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
         return self._integrate(values)[0]
@@ -88,7 +71,7 @@ class ExactGarchEngine(GarchEngine):
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         def evaluate(values: Values) -> float:
-            return float(self._integrate(values, _SMOOTH_DEPTH)[0].log_density.sum())
+            return float(self._integrate(values, _SMOOTH_LEAST)[0].log_density.sum())
 
         return {"quadrature": lambda: Likelihood(evaluate)}
 
@@ -105,10 +88,10 @@ class ExactGarchEngine(GarchEngine):
 
         A t error gets the variance that its expected square calls for, so outliers count little.
         """
-        mu, shapes, (y, cov, sd) = self.mu, self.errors.shapes, super()._approximation(values)
-        if not shapes:
+        mu, shape, (y, cov, sd) = self.mu, self.errors.shape(values), super()._approximation(values)
+        if shape is None:
             return y, cov, sd
-        degrees, skew = values[shapes[-1]], values["nu"] if len(shapes) == 2 else np.float64(1.0)
+        skew, degrees = shape
         mean, spread = two_piece_moments(skew, degrees)
         y, system, variance = y + sd * mean / spread, mu.system(values), cov[:, 0]
         gap = y - mu.predictor.offset(values)

@@ -99,3 +99,9 @@ def routine[F: Callable[..., Any]](function: F) -> F:
     """
     options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **_OPTIONS}
     return cast("F", numba.njit(**options)(function))
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """Compile a `step` that does so little that passing its arrays would cost more than it does."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
+    return cast("F", numba.njit(forceinline=True, **options)(function))

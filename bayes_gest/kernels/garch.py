@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.compile import Matrix, Stack, helper, kernel, step
+from bayes_gest.kernels.compile import Matrix, Stack, helper, inlined, kernel
 from bayes_gest.kernels.sparse import at
 
 SQUARE, NEGATIVE, VARIANCE = 0, 1, 2
@@ -31,7 +31,7 @@ def new_history(memory: Stack, n: int) -> Stack:
     return history
 
 
-@step
+@inlined
 def next_variance(
     history: Stack, t: int, i: int, omega: Matrix, alpha: Stack, gamma: Stack, beta: Stack
 ) -> float:
@@ -48,7 +48,7 @@ def next_variance(
     return total
 
 
-@step
+@inlined
 def _pull_lags(
     total_bar: float,
     history: Stack,
@@ -67,7 +67,7 @@ def _pull_lags(
         history_bar[then, i, kind] += total_bar * weights[when, i, j]
 
 
-@step
+@inlined
 def next_variance_adjoint(
     history: Stack,
     history_bar: Stack,
@@ -86,7 +86,7 @@ def next_variance_adjoint(
     _pull_lags(total_bar, history, history_bar, now, i, VARIANCE, beta, bars[3], t)
 
 
-@step
+@inlined
 def lower_tail(mean: float, variance: float) -> tuple[float, float]:
     """Return P(z < 0) and E z [z < 0] for a normal z."""
     if not mean * mean < 1e3 * variance:
@@ -97,14 +97,14 @@ def lower_tail(mean: float, variance: float) -> tuple[float, float]:
     return chance, mean * chance - sd * _NORMAL_PEAK * math.exp(-0.5 * ratio * ratio)
 
 
-@step
+@inlined
 def negative_square(mean: float, variance: float) -> float:
     """Return E z^2 [z < 0] for a normal z."""
     chance, partial = lower_tail(mean, variance)
     return mean * partial + variance * chance
 
 
-@step
+@inlined
 def record_error(
     history: Stack, now: int, i: int, mean: float, variance: float, asymmetric: bool
 ) -> None:
@@ -113,7 +113,7 @@ def record_error(
     history[np.uintp(now), i, NEGATIVE] = negative_square(mean, variance) if asymmetric else 0.0
 
 
-@step
+@inlined
 def record_error_adjoint(
     history_bar: Stack, now: int, i: int, mean: float, variance: float, asymmetric: bool
 ) -> tuple[float, float]:
@@ -159,6 +159,7 @@ def garch_recursion_adjoint(
     """Return the gradients for z, omega, alpha, gamma, beta and the memory, without ``scale``."""
     n, p = z.shape
     lags, total, z_bar = len(history) - n, history_bar.copy(), np.zeros((n, p))
+    weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
     for t in range(n - 1, -1, -1):
         for i in range(p):
@@ -167,5 +168,5 @@ def garch_recursion_adjoint(
                 total[lags + t, i, VARIANCE] += square_bar + 0.5 * negative_bar
             else:
                 z_bar[t, i] = 2.0 * z[t, i] * (square_bar + negative_bar * (z[t, i] < 0.0))
-            next_variance_adjoint(history, total, t, i, (alpha, gamma, beta), bars)
+            next_variance_adjoint(history, total, t, i, weights, bars)
     return z_bar, bars[0], bars[1], bars[2], bars[3], total[:lags].copy()

@@ -275,6 +275,7 @@ def garch_filter_adjoint(
     y_bar, wide_bar, drift_bar = np.zeros((n, p)), np.zeros(wide.shape), np.zeros(drift.shape)
     transition_bar, state_cov_bar = np.zeros(transition.shape), np.zeros(state_cov.shape)
     corr_bar, history_bar = np.zeros(corr.shape), np.zeros(history.shape)
+    weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
     means_bar, cov_bar = np.zeros((q + 1, size)), np.zeros((size, size))
 
@@ -361,7 +362,7 @@ def garch_filter_adjoint(
                     corr_bar[tc, i, j] += pull * errors[t, i, _SD]
                     total += 0.5 * (corr[tc, i, j] + corr[tc, j, i]) * pull / errors[t, i, _SD]
             history_bar[lags + t, i, VARIANCE] += total
-            next_variance_adjoint(history, history_bar, t, i, (alpha, gamma, beta), bars)
+            next_variance_adjoint(history, history_bar, t, i, weights, bars)
         if q and t == fold_time[0]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 

@@ -1,10 +1,9 @@
-"""One-step densities of the exact GARCH state-space model, by an assumed-density filter.
+"""One-step densities of the exact GARCH state-space model for several series, by two moments.
 
 Omar's filter puts the expected variance in the variance's place. This one keeps the mean and the
 covariance of a longer state x: the m states, then each series' variance with what is already known
-of its later ones, then p squared errors and p squared negative errors. Each update is a mixture,
-over Gauss nodes for the variances and over the scales of the errors, and is collapsed to two
-moments. Nothing in it is random.
+of its later ones, then p squared errors and p squared negative errors. Each update is a mixture
+over two Gauss nodes for each variance, and is collapsed to two moments. Nothing in it is random.
 
 A component of the mixture is described by u = (node, w, z^2, z^2 [z < 0]), each of length p, and
 moves x by ``basis' u``. Here w is the Kalman score: the states move by Cov(x, signal) w.
@@ -19,33 +18,6 @@ from bayes_gest.kernels.garch import NEGATIVE, SQUARE, VARIANCE, lower_tail
 from bayes_gest.kernels.kalman import LOG_2PI
 from bayes_gest.kernels.rows import add_row, dot_rows
 from bayes_gest.kernels.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
-
-_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(10)
-
-
-@step
-def _gamma_rule(skew: float, rule: Matrix) -> None:
-    """Fill two or three rows with the Gauss nodes and log weights of a standardised gamma law."""
-    second = 2.0 + 0.5 * skew * skew
-    radius = math.sqrt((skew * skew + 1.0 + second) / 3.0)
-    angle = math.acos(skew * (second - 1.0) / (2.0 * radius**3)) / 3.0
-    for k in range(len(rule)):
-        if len(rule) == 2:
-            node = 0.5 * skew + (2 * k - 1) * math.sqrt(0.5 * second)
-        else:
-            node = skew + 2.0 * radius * math.cos(angle - 2.0 * math.pi * k / 3.0)
-        quadratic = node * (node - skew) - 1.0
-        rule[k, 0], rule[k, 1] = node, -math.log(1.0 + node * node + quadratic**2 / second)
-
-
-@step
-def _skew_normal_cdf(x: float, shape: float) -> float:
-    """Return Phi(x) - 2 T(x, shape), with Owen's T as an integral over an angle."""
-    total, half = 0.5 * math.erfc(-x / math.sqrt(2.0)), 0.5 * math.atan(shape)
-    for k in range(len(_LEGENDRE_NODES) if shape else 0):
-        cosine = math.cos(half * (1.0 + _LEGENDRE_NODES[k]))
-        total -= half / math.pi * _LEGENDRE_WEIGHTS[k] * math.exp(-0.5 * (x / cosine) ** 2)
-    return total
 
 
 @step
@@ -74,26 +46,6 @@ def _observe(joint: Matrix, i: int, gap: float, pull: Vector) -> tuple[float, fl
     for k in range(size + 1):
         add_row(joint, (k,), (-pull[k] if k < size else error) / spread, pull, ())
     return error, spread
-
-
-@step
-def _truncate(joint: Matrix, side: float, shift: float) -> float:
-    """Keep the one error on one side of ``shift``. Returns the log of twice that chance."""
-    sd = math.sqrt(max(joint[2, 2], 1e-300))
-    ratio = side * (joint[3, 2] - shift) / sd
-    if ratio < -30.0:
-        return -math.inf
-    if ratio > 9.0:
-        return math.log(2.0)
-    twice = math.erfc(-ratio / math.sqrt(2.0))
-    hazard = 2.0 * math.exp(-0.5 * (LOG_2PI + ratio * ratio)) / twice
-    score, shrink = joint[0, 2] / sd, hazard * (hazard + ratio)
-    joint[3, 0] += side * hazard * score
-    joint[3, 2] += side * hazard * sd
-    joint[0, 0] -= shrink * score * score
-    joint[0, 2] *= 1.0 - shrink
-    joint[2, 2] *= 1.0 - shrink
-    return math.log(twice)
 
 
 @step
@@ -133,29 +85,22 @@ def garch_moments(
     places: Indices,
     floor: Vector,
     corr: Matrix,
-    scales: Stack,
-    shift: float,
     asymmetric: bool,
-    depth: float,
-    with_cdf: bool,
 ) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Matrix]:
     """Run the filter for the system of x, whose ``start`` is a covariance over a mean.
 
-    ``places`` are the variances' positions in x, and ``floor`` their least values. A standardised
-    error is ``shift`` plus a normal whose (log weight, scale) are ``scales[side, j]``, by growing
-    scale; with two sides, it is a half-normal to the left and to the right. Scales stop once they
-    could add no more than exp(-depth) of the density.
+    ``places`` are the variances' positions in x, and ``floor`` their least values.
 
     Returns the five results of `garch_filter`, the history without its memory, and the cdf (n, p).
     """
     n, p = y.shape
-    size, count, width = len(state_cov), 3 if p == 1 else 2, 4 * p
+    size, width = len(state_cov), 4 * p
     log_density, history = np.zeros(n), np.empty((n, p, 3))
     innovation, variance, cdf = np.empty((n, p)), np.empty((n, p)), np.empty((n, p))
     rows, columns, values = nonzeros(transition)
     cov, mean = start[:size].copy(), start[size:].copy()
     half, work, basis = np.zeros((size, size)), np.zeros((1, size)), np.zeros((width, size))
-    rule, h, gap, signal = np.empty((p, count, 2)), np.empty(p), np.empty(p), np.empty((p, p))
+    rule, h, gap, signal = np.empty((p, 2)), np.empty(p), np.empty(p), np.empty((p, p))
     joint, pull, u = np.empty((3 * p + 1, 3 * p)), np.empty(3 * p), np.zeros((3, width))
     # Row i has the moments of element i's prediction, and the last row those of u.
     sums, tops = np.empty((p + 1, 1 + width * (width + 1))), np.empty(p + 1)
@@ -165,14 +110,13 @@ def garch_moments(
         clear(basis)
         clear(sums)
         tops[:] = -math.inf
-        variance[t, 0] = mean[0, places[0]]
-        for k in range(size):
-            variance[t, 0] += design[tz, 0, k] * dot_rows(cov, (k,), design, (tz, 0))
-        innovation[t, 0] = y[t, 0] - dot_rows(mean, (0,), design, (tz, 0))
         for i in range(p):
             level, left = mean[0, places[i]], cov[places[i], places[i]]
             sd = math.sqrt(left) if left > 1e-14 * level * level else 0.0
-            _gamma_rule(2.0 * sd / max(level - floor[i], 1e-3 * sd, 1e-300), rule[i])
+            # The nodes match three moments of a gamma law that starts at the floor.
+            half_skew = sd / max(level - floor[i], 1e-3 * sd, 1e-300)
+            rule[i, 1] = half_skew + math.sqrt(1.0 + half_skew * half_skew)
+            rule[i, 0] = -1.0 / rule[i, 1]
             if sd:
                 add_row(basis, (i,), 1.0 / sd, cov, (places[i],))
                 for k in range(size):
@@ -184,60 +128,37 @@ def garch_moments(
             for j in range(p):
                 signal[i, j] = dot_rows(basis, (p + i,), design, (tz, j))
 
-        for node in range(count**p):
-            prior = 0.0
+        for node in range(2**p):
+            log_weight = 0.0
             for k in range(size):
                 work[0, k] = mean[0, k]
             for i in range(p):
-                u[0, i] = rule[i, node // count**i % count, 0]
-                prior += rule[i, node // count**i % count, 1]
+                u[0, i] = rule[i, node >> i & 1]
+                log_weight -= math.log(1.0 + u[0, i] ** 2)
                 add_row(work, (0,), u[0, i], basis, (i,))
             for i in range(p):
                 h[i] = max(work[0, places[i]], floor[i])
                 gap[i] = y[t, i] - dot_rows(work, (0,), design, (tz, i))
-            for side in range(len(scales)):
-                best, sign = -math.inf, 0.0 if len(scales) == 1 else 2.0 * side - 1.0
-                for c in range(scales.shape[1]):
-                    log_weight, squared = prior + scales[side, c, 0], scales[side, c, 1] ** 2
-                    clear(joint)
-                    for i in range(p):
-                        joint[i, p + i] = joint[p + i, i] = 1.0
-                        joint[3 * p, 2 * p + i] = shift * math.sqrt(h[i])
-                        for j in range(p):
-                            own = h[i] if i == j else corr[i, j] * math.sqrt(h[i] * h[j])
-                            joint[p + i, p + j] = signal[i, j]
-                            joint[2 * p + i, 2 * p + j] = squared * own
-                    bound = log_weight
-                    for i in range(p):
-                        if math.isnan(y[t, i]):
-                            continue
-                        error, spread = _observe(joint, i, gap[i], pull)
-                        if i or with_cdf:
-                            weight = _weigh(sums, tops, i, log_weight)
-                            sums[i, 1] += weight * error
-                            sums[i, 2] += weight * (spread + error * error)
-                            if with_cdf:
-                                shape = sign * math.sqrt(squared * h[i] / max(signal[i, i], 1e-300))
-                                sums[i, 3] += weight * _skew_normal_cdf(error / spread**0.5, shape)
-                        bound = log_weight - 0.5 * (LOG_2PI + math.log(spread))
-                        log_weight = bound - 0.5 * error * error / spread
-                    best = max(best, log_weight)
-                    if sign and not math.isnan(y[t, 0]):
-                        log_weight += _truncate(joint, sign, shift * math.sqrt(h[0]))
-                    if log_weight > tops[p] - 40.0:
-                        weight = _weigh(sums, tops, p, log_weight)
-                        _gather(joint, y[t], h, u, asymmetric, weight, sums[p])
-                    if bound < best - depth:
-                        break
+            clear(joint)
+            for i in range(p):
+                joint[i, p + i] = joint[p + i, i] = 1.0
+                for j in range(p):
+                    joint[p + i, p + j] = signal[i, j]
+                    joint[2 * p + i, 2 * p + j] = corr[i, j] * math.sqrt(h[i] * h[j])
+            for i in range(p):
+                if not math.isnan(y[t, i]):
+                    error, spread = _observe(joint, i, gap[i], pull)
+                    weight = _weigh(sums, tops, i, log_weight)
+                    sums[i, 1] += weight * error
+                    sums[i, 2] += weight * (spread + error * error)
+                    sums[i, 3] += weight * 0.5 * math.erfc(-error / math.sqrt(2.0 * spread))
+                    log_weight -= 0.5 * (LOG_2PI + math.log(spread) + error * error / spread)
+            _gather(joint, y[t], h, u, asymmetric, _weigh(sums, tops, p, log_weight), sums[p])
 
-        observed = False
         for i in range(p):
-            observed = observed or not math.isnan(y[t, i])
-            cdf[t, i] = sums[i, 3] / sums[i, 0]
-            if i:
-                innovation[t, i] = sums[i, 1] / sums[i, 0]
-                variance[t, i] = sums[i, 2] / sums[i, 0] - innovation[t, i] ** 2
-        log_density[t] = tops[p] + math.log(sums[p, 0]) if observed else 0.0
+            cdf[t, i], innovation[t, i] = sums[i, 3] / sums[i, 0], sums[i, 1] / sums[i, 0]
+            variance[t, i] = sums[i, 2] / sums[i, 0] - innovation[t, i] ** 2
+        log_density[t] = tops[p] + math.log(sums[p, 0])
         moments = sums[p, 1:]
         for k in range(len(moments)):
             moments[k] /= sums[p, 0]

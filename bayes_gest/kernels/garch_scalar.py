@@ -85,6 +85,7 @@ def garch_scalar_adjoint(
     lags, transition = len(history) - n, system[0]
     y_bar, state_cov_bar = np.zeros((n, 1)), np.zeros(state_cov.shape)
     history_bar = np.zeros(history.shape)
+    weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
     mean_bar = cov_bar = transition_bar = 0.0
     for t in range(n - 1, -1, -1):
@@ -111,7 +112,7 @@ def garch_scalar_adjoint(
                 y_bar[t, 0], noise_bar = mean_bar, noise_bar + cov_bar
                 mean_bar = cov_bar = 0.0
         history_bar[lags + t, 0, VARIANCE] += noise_bar
-        next_variance_adjoint(history, history_bar, t, 0, (alpha, gamma, beta), bars)
+        next_variance_adjoint(history, history_bar, t, 0, weights, bars)
     system_bar = np.empty(3)
     system_bar[0], system_bar[1], system_bar[2] = transition_bar, mean_bar, cov_bar
     memory_bar = history_bar[:lags].copy()
