@@ -1,5 +1,6 @@
 """GLARMA's log-likelihood and gradient, against the same recursion in `pytensor.scan`."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pytensor
@@ -31,11 +32,21 @@ def scanned(x, design, y):
     return terms.sum()
 
 
+def seconds_inside(function, arguments, calls=20):
+    """Time a compiled function from compiled code, as the sampler calls it."""
+
+    @numba.njit
+    def repeat(arguments):
+        return sum([function(*arguments)[1][0] for _ in range(calls)])
+
+    return cpu_seconds(lambda: repeat(arguments)) / calls
+
+
 def main() -> None:
     polio = bg.datasets.load("polio")["cases"].to_numpy(float)
     x, design, y = pt.dvector("x"), pt.dmatrix("design"), pt.dvector("y")
     total = scanned(x, design, y)
-    # Both sides are compiled by Numba and called as the sampler calls them, past PyTensor's checks.
+    # Both sides are compiled by Numba, and no time is spent in Python.
     peer = pytensor.function([x, design, y], [total, pt.grad(total, x)], mode="NUMBA").vm.jit_fn
     point = np.array([0.1, -0.1, -0.5, 0.2, -0.4, 0.2, 0.1, 0.1])
     for counts in polio, np.tile(polio, 60):
@@ -51,8 +62,8 @@ def main() -> None:
         value, gradient = peer(*theirs)
         np.testing.assert_allclose(target(point)[0], value - gammaln(counts + 1).sum())
         np.testing.assert_allclose(target(point)[1], gradient)
-        ours = cpu_seconds(lambda f=target.compiled.function, own=own: f(*own))
-        scan = cpu_seconds(lambda theirs=theirs: peer(*theirs))
+        ours = seconds_inside(target.compiled.function, own)
+        scan = seconds_inside(peer, theirs)
         case = f"GLARMA likelihood and gradient, n = {len(counts):,}, against scan"
         report(case, 1e6 * ours, 1e6 * scan, "us", scan / ours, "30x")
 

@@ -14,9 +14,10 @@ type Emit = Callable[[slice, Mapping[str, Array]], Array]
 
 def stack_dynamics(states: States, draws: Draws, count: int) -> Dynamics:
     """Return each draw's state equation. A transition that all share has a leading axis of 1."""
-    each = [states.dynamics(take(draws, index)) for index in range(count)]
-    transitions = [own.transition for own in each[: count if len(states.free) else 1]]
-    return Dynamics(np.stack(transitions), *(np.stack([own[i] for own in each]) for i in (1, 2)))
+    transition, loading, start = states.dynamics(take(draws, slice(count)))
+    counts = count if len(states.free) else 1, count, count
+    matrices = zip((transition, loading, start), counts, strict=True)
+    return Dynamics(*(np.broadcast_to(x, (own, *x.shape[-2:])).copy() for x, own in matrices))
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -40,12 +41,14 @@ def run_forward(
     first: int = 0,
     states: Mapping[str, Array] | None = None,
     stepwise: bool = False,
+    shock_scales: Array | None = None,
 ) -> tuple[Array, dict[str, Array], Paths]:
     """Draw the rows from ``first`` to the end of the parts' table.
 
     ``states`` are each part's states (S, m) at ``first``, before the known inputs of that time.
     Without them, stationary states start in their law and diffuse ones at their centre. ``emit``
     is called for one time after another if ``stepwise`` or if responses feed back, else once.
+    ``shock_scales`` (S, rows) multiply the shocks that leave each time.
 
     Returns the responses, each predictor, and each term's path, all (S, rows, p).
     """
@@ -75,9 +78,9 @@ def run_forward(
             signals[name][:, t - first] += own @ part.design[t % len(part.design)].T
             for path, (view, constant) in part.views.items():
                 paths[path][:, t - first] = own @ view[t % len(view)].T + constant
-            state[name] = times(dynamics[name].transition, own) + _noise(
-                dynamics[name].loading, rng
-            )
+            shocks = _noise(dynamics[name].loading, rng)
+            shocks = shocks if shock_scales is None else shocks * shock_scales[:, now]
+            state[name] = times(dynamics[name].transition, own) + shocks
         if stepwise:
             responses[:, now] = emit(slice(t, t + 1), {k: v[:, now] for k, v in signals.items()})
         if history is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import xlogy
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.gamma_beta import Conjugate, Level, Terms
@@ -20,21 +20,20 @@ from bayes_gest.ops.gamma_beta import GAMMA_BETA_FILTER
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 
-VAGUE_SHAPE = 0.01
-
 # An exposure this small beside the level's is one of 0: see `families.gamma_beta.TINY`.
 _LOG_NO_EXPOSURE = -150.0
 
 
 class Start(NamedTuple):
-    """The level's law before the first time: Gamma(``shape``, ``rate``), where they are given.
+    """The level's law before the first time: Gamma(``shape``, ``rate``).
 
     With no rate, mu at time ``row`` is centred where the response ``typical`` is most likely, the
     parameters that place the family being held at ``places``. That follows the units of y and of
     the covariates at every value of the other parameters.
     """
 
-    shape: float | None
+    shape: float
+    is_vague: bool
     rate: float | None
     typical: float
     places: Values
@@ -47,6 +46,14 @@ def draw_levels(after: Level, log_discount: Array, rng: np.random.Generator) -> 
     level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]).
     """
     return np.asarray(sum_backwards(log_discount, _increments(after, log_discount).draw_log(rng)))
+
+
+def evolve(log_shape: Array, log_discount: Array, rng: np.random.Generator) -> Array:
+    """Draw the log of a level's next factor: Beta(w shape, (1 - w) shape) / w, for discount w."""
+    with np.errstate(divide="ignore"):
+        shares = log_discount, np.log(-np.expm1(log_discount))
+    kept, lost = (Level(log_shape + share, np.zeros(())).draw_log(rng) for share in shares)
+    return np.asarray(-np.logaddexp(0.0, lost - kept) - log_discount)
 
 
 def smooth_levels(after: Level, log_discount: Array) -> tuple[Array, Array]:
@@ -103,8 +110,8 @@ class GammaBetaEngine(RecursiveEngine):
         return self.family.terms(hold("", np.asarray(self.start.typical)), {**values, **places})
 
     def _first_law(self, values: Values, predictor: Tensor, hold: Hold = keep) -> list[Tensor]:
-        shape, rate, *_, row = self.start
-        log_shape = hold("", np.log(shape or VAGUE_SHAPE))
+        shape, _, rate, *_, row = self.start
+        log_shape = hold("", np.log(shape))
         if rate is not None:
             return [log_shape, hold("", np.log(rate))]
         _, power, log_exposure = self._typical(values, hold)
@@ -221,11 +228,11 @@ class GammaBetaEngine(RecursiveEngine):
 
     def _first_memory(self, draws: Draws) -> Draws:
         laws = each_draw(lambda v: np.array(self._first_law(v, self.predictor(v))), draws).T
-        if self.start.shape is None:
-            # The vague start would put the level near 0. Keep its mean, and give it the shape
+        if self.start.is_vague:
+            # A vague start is no law to simulate from. Keep its mean, and give it the shape
             # that the filter settles at.
             lost = np.maximum(1 - draws["discount"] ** self.gaps.mean(), 1 / len(self.y))
-            laws += np.log(self._typical(draws).power / lost / VAGUE_SHAPE)
+            laws += np.log(self._typical(draws).power / lost / self.start.shape)
         return Level(*laws)._asdict()
 
     def _last_memory(self, values: Values) -> Values:
@@ -243,16 +250,11 @@ class GammaBetaEngine(RecursiveEngine):
     def _next_draw(
         self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        level = self._discounted(memory, draws, t)
         if "level" in memory:
-            # Given the last level, the next is that times Beta(kept, lost) / discount.
-            log_discount = level.log_rate - memory["log_rate"]
-            zeros = np.zeros(count_draws(draws))
-            kept = Level(level.log_shape, zeros).draw_log(rng)
-            lost = Level(memory["log_shape"] + np.log(-np.expm1(log_discount)), zeros).draw_log(rng)
-            log_level = memory["level"] - np.logaddexp(0.0, lost - kept) - log_discount
+            log_discount = np.log(draws["discount"]) * self.gaps[t]
+            log_level = memory["level"] + evolve(memory["log_shape"], log_discount, rng)
         else:
-            log_level = level.draw_log(rng)
+            log_level = self._discounted(memory, draws, t).draw_log(rng)
         y = self.family.draw(log_level + predictor, draws, rng)
         return y, self._paths(draws, log_level, predictor)
 

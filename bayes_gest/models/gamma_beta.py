@@ -14,7 +14,7 @@ from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, war
 from bayes_gest.families import Family
 from bayes_gest.families.gamma_beta import CONJUGATES, Conjugate, Squared
 from bayes_gest.inference.engine import Engine, Observations
-from bayes_gest.inference.gamma_beta import VAGUE_SHAPE, GammaBetaEngine, Start
+from bayes_gest.inference.gamma_beta import GammaBetaEngine, Start
 from bayes_gest.inference.states import States
 from bayes_gest.models.model import Model
 from bayes_gest.models.statement import flag, one_response, read_fixed_formula
@@ -51,7 +51,7 @@ class GammaBetaSSM(Model):
         is fixed at 0 unless ``priors`` says otherwise.
     a0, b0
         The shape and the rate of the level's gamma law before the first time. By default the shape
-        is 0.01, and the rate centres mu on the data.
+        is 1 for counts and otherwise 0.01, and the rate centres mu on the data.
     squared
         Give a positive family to the square of the response, whose sign is then a fair coin. The
         likelihood has the Jacobian, so it compares with that of any model of the response itself.
@@ -106,7 +106,7 @@ class GammaBetaSSM(Model):
         gap = float(np.median(_gaps(unit, table)))
         # The discount over a typical gap has the prior Beta(weight, 1).
         weight = 1.0 if own.name in _MAY_MOVE_FAST else 9.0
-        discount = discount_parameter(weight, gap)
+        discount = _discount(weight, gap)
 
         support = _Support(own, options["squared"], Parameters([]))
         seen = support.modelled(y[~np.isnan(y)])
@@ -121,7 +121,9 @@ class GammaBetaSSM(Model):
         starts = {p.name: parameters.fixed.get(p.name, np.asarray(p.start)) for p in shapes}
         typical = _typical(own, seen, starts)
         start = Start(
-            options["a0"],
+            # A count of 0 adds nothing to the shape, and so cannot mend a very vague start.
+            options["a0"] or (1.0 if own.discrete else 0.01),
+            options["a0"] is None,
             options["b0"],
             np.sqrt(typical) if options["squared"] else typical,
             {name: value for name, value in starts.items() if name in ("theta", "rho")},
@@ -132,7 +134,7 @@ class GammaBetaSSM(Model):
         return GammaBetaEngine(States(mu), support, family, start, partial(_gaps, unit), words)
 
 
-def discount_parameter(weight: float, gap: float = 1.0) -> Parameter:
+def _discount(weight: float, gap: float = 1.0) -> Parameter:
     """Make the discount, whose power ``gap`` has the prior Beta(``weight``, 1)."""
     start, *others = np.array([0.9, 0.3, 0.7, 0.98]) ** (1 / gap)
     prior = Prior("Beta", alpha=weight * gap, beta=1.0)
@@ -302,5 +304,5 @@ def _describe(family: Conjugate, mu: Predictor, start: Start, unit: Any) -> list
         f"{left} ~ {family.name}({', '.join(['mu', *family.parameters])})",
         f"mu = mu_level{effects}",
         f"mu_level keeps the share `discount` of its precision over {step}",
-        f"mu_level starts gamma: shape {start.shape or VAGUE_SHAPE:g}, {rate}",
+        f"mu_level starts gamma: shape {start.shape:g}, {rate}",
     ]

@@ -5,7 +5,9 @@ from typing import Any
 
 from bayes_gest.inference.engine import Engine
 from bayes_gest.inference.gaussian import GaussianEngine
+from bayes_gest.inference.robust import RobustEngine
 from bayes_gest.models.model import Model
+from bayes_gest.models.robust import scale_parameters
 from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
@@ -24,6 +26,13 @@ class GaussianSSM(Model):
         its own states and coefficients, and shocks and noise are correlated between series.
     data
         A DataFrame or a Series. A missing response is NaN.
+    family : {"normal", "student_t"}
+        The law of the noise. Student's t, with ``nu`` degrees of freedom, allows for outliers.
+    shocks : {"normal", "student_t"}
+        The law of the terms' shocks. Student's t, with ``mu_shock_nu``, allows for breaks.
+    variance : {"constant", "drifting"}
+        A drifting noise variance starts near ``sigma`` squared, and moves as fast as ``discount``
+        is below 1. This and the t laws are for one series, and are sampled by Gibbs sweeps.
     priors
         By parameter name, a `Prior`, or a number to fix the parameter.
     time
@@ -45,15 +54,20 @@ class GaussianSSM(Model):
         formula: str,
         data: Any,
         *,
+        family: str = "normal",
+        shocks: str = "normal",
+        variance: str = "constant",
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
-        self._state(
-            [read_formula(formula)], data, {"priors": priors, "time": time, "spacing": spacing}
-        )
+        options = {"family": family, "shocks": shocks, "variance": variance}
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        self._state([read_formula(formula)], data, options | shared)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         mu = gaussian_states(formulas[0], table)
-        parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu)])
-        return GaussianEngine({"mu": mu}, parameters.with_priors(self._options["priors"]))
+        scales = scale_parameters(self._options, mu)
+        parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu), *scales])
+        linear = GaussianEngine({"mu": mu}, parameters.with_priors(self._options["priors"]))
+        return RobustEngine(linear) if scales else linear

@@ -1,0 +1,292 @@
+"""A Gaussian-sum filter for a linear model whose variances are random.
+
+    y[t] = design[t] a[t] + N(0, variance error[t] / precision[t])
+    a[t + 1] = transition a[t] + drift[t] + N(0, shock[t] state_cov)
+
+1 / error and 1 / shock are gamma with mean 1, and the precision is a gamma-beta level. Infinite
+degrees of freedom, or a discount of 1, hold a scale at 1.
+
+The filter keeps three beliefs: that the last observation was ordinary, an outlier, or a break. In
+each the states are normal and the precision gamma. An update integrates each belief over a grid of
+the scales, shares the result among the three new ones, and pools those by means and variances.
+"""
+
+from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
+
+import numpy as np
+
+from bayes_gest.kernels.compile import Matrix, Stack, Vector, kernel, step
+
+_ORDINARY, _OUTLIER, _BREAK = range(3)
+# A belief's numbers: its log weight, and the mean and the variance of its precision.
+_LOG_WEIGHT, _MEAN, _VARIANCE = range(3)
+# A grid's rows. `_LARGE` is the share of a node that counts as an outlier or a break.
+_SCALE, _WEIGHT, _LARGE = range(3)
+# Sums over a grid, of the posterior mass times: 1; shock; u and u^2, for u = 1 / spread - 1; then
+# shock^k / total and shock^k / total^2 for k = 0, 1, 2, where total is the variance of y.
+_MASS, _SHOCK, _U, _UU, _FIRST, _SECOND, _SUMS = 0, 1, 2, 3, 4, 7, 10
+
+_MOST_NODES = 64
+_LEAST_SHAPE = 0.25
+_LARGE_SCALE = 4.0
+
+
+@step
+def _lay_grid(shape: float, square: float, fine: bool, grid: Matrix) -> int:
+    """Fill in the nodes of 1 / Gamma(shape, shape), evenly spaced in the log, and count them.
+
+    The grid reaches far enough to explain an error whose standardised square is ``square``. Its end
+    weights fade to 0, so that the filter is smooth in the parameters as nodes come and go.
+    """
+    if shape == inf:
+        grid[_SCALE, 0], grid[_WEIGHT, 0], grid[_LARGE, 0] = 1.0, 1.0, 0.0
+        return 1
+    fall = (18.0 if fine else 7.0) / shape  # of the log-density, at the ends
+    low = -log1p(fall + sqrt(2.0 * fall))
+    high = fall + log1p(sqrt(2.0 * fall)) + log1p(square / (2.0 * shape + 1.0))
+    spacing = max((0.8 if fine else 1.5) / sqrt(shape + 0.5), (high - low) / (_MOST_NODES - 4))
+    low, high, count, total = low / spacing - 0.5, high / spacing + 0.5, 0, 0.0
+    for node in range(ceil(low), floor(high) + 1):
+        x, inside = node * spacing, min(node - low, high - node, 1.0)
+        scale = exp(x)
+        weight = exp(-shape * (x + 1.0 / scale - 1.0)) * inside * inside * (3.0 - 2.0 * inside)
+        grid[_SCALE, count], grid[_WEIGHT, count] = scale, weight
+        grid[_LARGE, count] = 1.0 / (1.0 + (_LARGE_SCALE / scale) ** 3)
+        count, total = count + 1, total + weight
+    for node in range(count):
+        grid[_WEIGHT, node] /= total
+    return count
+
+
+@step
+def _lay_three(shape: float, grid: Matrix) -> int:
+    """Use three nodes that match the first four moments of the log, from their series."""
+    mean = (0.5 + 1.0 / (12.0 * shape)) / shape
+    variance = (1.0 + (0.5 + 1.0 / (6.0 * shape)) / shape) / shape
+    # The skewness is about the standard deviation, and the kurtosis 3 + 2 variance.
+    sd = sqrt(variance)
+    reach = sqrt(3.0 + 1.25 * variance)
+    low, high = 0.5 * sd - reach, 0.5 * sd + reach
+    for node, x in enumerate((low, 0.0, high)):
+        grid[_SCALE, node] = exp(mean + sd * x)
+    grid[_WEIGHT, 0], grid[_WEIGHT, 2] = -0.5 / (low * reach), 0.5 / (high * reach)
+    grid[_WEIGHT, 1] = 1.0 + 1.0 / (low * high)
+    return 3
+
+
+@step
+def _mean_scale(shape: float) -> float:
+    return 1.0 / (1.0 - 1.0 / shape) if shape > 1.0 else inf
+
+
+@step
+def _dot(left: Vector, right: Vector) -> float:
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@step
+def _advance(state: Matrix, transition: Matrix, drift: Vector, work: Matrix) -> None:
+    """Move a covariance stacked on its mean through the transition, adding no shock."""
+    m = len(transition)
+    for i in range(m):
+        work[m, i] = _dot(transition[i], state[m]) + drift[i]
+        for k in range(m):
+            work[i, k] = _dot(transition[i], state[k])
+    for i in range(m):
+        state[m, i] = work[m, i]
+        for j in range(i + 1):
+            state[i, j] = state[j, i] = _dot(work[i], transition[j])
+
+
+@step
+def _integrate(
+    error: float,
+    variances: tuple[float, float, float],
+    grids: Stack,
+    counts: tuple[int, int, int],
+    with_cdf: bool,
+    sums: Matrix,
+) -> tuple[float, float]:
+    """Fill in each new belief's sums. Returns the log of their common factor, and the cdf."""
+    (known, fresh, noise), shocks, errors, spreads = variances, grids[0], grids[1], grids[2]
+    widest = errors[_SCALE, counts[1] - 1] * spreads[_SCALE, counts[2] - 1]
+    half, cdf = 0.5 * error * error, 0.0
+    top = -half / (known + fresh * shocks[_SCALE, counts[0] - 1] + noise * widest)
+    for kind in range(3):
+        for column in range(_SUMS):
+            sums[kind, column] = 0.0
+    for i in range(counts[0]):
+        shock, broken = shocks[_SCALE, i], shocks[_LARGE, i]
+        for j in range(counts[1]):
+            own = first = second = u = uu = 0.0
+            for k in range(counts[2]):
+                spread = spreads[_SCALE, k]
+                inverse = 1.0 / (known + fresh * shock + noise * errors[_SCALE, j] * spread)
+                root, change = sqrt(inverse), 1.0 / spread - 1.0
+                weight = shocks[_WEIGHT, i] * errors[_WEIGHT, j] * spreads[_WEIGHT, k]
+                mass = weight * root * exp(-half * inverse - top)
+                own, first, second = own + mass, first + mass * inverse, second + mass * inverse**2
+                u, uu = u + mass * change, uu + mass * change * change
+                if with_cdf:
+                    cdf += 0.5 * weight * erfc(-error * root * sqrt(0.5))
+            outlying = (1.0 - broken) * errors[_LARGE, j]
+            for kind, share in enumerate((max(1.0 - broken - outlying, 0.0), outlying, broken)):
+                sums[kind, _SHOCK] += share * own * shock
+                sums[kind, _MASS] += share * own
+                sums[kind, _U] += share * u
+                sums[kind, _UU] += share * uu
+                for k, power in enumerate((share, share * shock, share * shock * shock)):
+                    sums[kind, _FIRST + k] += power * first
+                    sums[kind, _SECOND + k] += power * second
+    return top - 0.5 * log(2.0 * pi), cdf
+
+
+@step
+def _update(
+    state: Matrix, state_cov: Matrix, gains: Matrix, error: float, means: Vector, result: Matrix
+) -> None:
+    """Condition a state on y, from the posterior ``means`` of the sums' terms.
+
+    The gain is (gains[0] + shock gains[1]) / total. The covariance loses the mean of
+    gain gain' total, and gains the variance of gain error.
+    """
+    m, old, new = len(state_cov), gains[0], gains[1]
+    a0, a1, a2, square = means[_FIRST], means[_FIRST + 1], means[_FIRST + 2], error * error
+    both_old = square * (means[_SECOND] - a0 * a0) - a0
+    mixed = square * (means[_SECOND + 1] - a0 * a1) - a1
+    both_new = square * (means[_SECOND + 2] - a1 * a1) - a2
+    for i in range(m):
+        result[m, i] = state[m, i] + error * (a0 * old[i] + a1 * new[i])
+        for j in range(m):
+            own = state[i, j] + means[_SHOCK] * state_cov[i, j] + both_old * old[i] * old[j]
+            own += mixed * (old[i] * new[j] + new[i] * old[j]) + both_new * new[i] * new[j]
+            result[i, j] = own
+
+
+@step
+def _pool(
+    state: Matrix, belief: Vector, other: Matrix, log_weight: float, mean: float, variance: float
+) -> None:
+    """Merge another state, and its precision's mean and variance, into a belief."""
+    m, total = len(state) - 1, np.logaddexp(belief[_LOG_WEIGHT], log_weight)
+    share, rest = exp(log_weight - total), exp(belief[_LOG_WEIGHT] - total)
+    for i in range(m):
+        for j in range(m):
+            apart = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
+            state[i, j] = rest * state[i, j] + share * (other[i, j] + rest * apart)
+    for i in range(m):
+        state[m, i] = rest * state[m, i] + share * other[m, i]
+    apart = (mean - belief[_MEAN]) ** 2
+    belief[_VARIANCE] = rest * belief[_VARIANCE] + share * (variance + rest * apart)
+    belief[_LOG_WEIGHT], belief[_MEAN] = total, rest * belief[_MEAN] + share * mean
+
+
+@step
+def _forget(beliefs: Matrix) -> None:
+    for kind in range(3):
+        beliefs[kind, _LOG_WEIGHT], beliefs[kind, _MEAN], beliefs[kind, _VARIANCE] = -inf, 0.0, 0.0
+
+
+@kernel
+def robust_filter(
+    y: Vector,
+    design: Matrix,
+    transition: Matrix,
+    state_cov: Matrix,
+    drift: Matrix,
+    start_cov: Matrix,
+    variance: float,
+    error_shape: float,
+    shock_shape: float,
+    discount: float,
+    with_cdf: bool,
+) -> tuple[Matrix, Stack, Matrix]:
+    """Return the one-step laws, and each belief after the last time. A shape is half a t's degrees.
+
+    The laws (4, n) are the log-density, the error, its variance and, on request, its cdf. A belief
+    is the state's covariance stacked on its mean (3, m + 1, m), and a row (3, 3) of its log weight
+    and its precision's mean and variance.
+    """
+    n, m, drifts = len(y), len(transition), discount < 1.0
+    laws, work, gains = np.zeros((4, n)), np.zeros((m + 1, m)), np.zeros((2, m))
+    states, next_states = np.zeros((3, m + 1, m)), np.zeros((3, m + 1, m))
+    beliefs, next_beliefs = np.zeros((3, 3)), np.zeros((3, 3))
+    grids, sums = np.zeros((3, 3, _MOST_NODES)), np.zeros((3, _SUMS))
+    fine = int(drifts) + int(error_shape < inf) + int(shock_shape < inf) < 2
+    steady = 0.5 / (1.0 - discount)  # the shape that the model's beta laws use
+    _forget(beliefs)
+    beliefs[0, _LOG_WEIGHT], beliefs[0, _MEAN], beliefs[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
+    for i in range(m):
+        for j in range(m):
+            states[_ORDINARY, i, j] = start_cov[i, j]
+    for t in range(n):
+        seen, row = not isnan(y[t]), design[t % len(design)]
+        # The precision keeps its mean, and its mean square grows by the share `growth`.
+        growth = (1.0 - discount) / (discount * (steady + 1.0))
+        steady = discount * steady + 0.5 * seen
+        _forget(next_beliefs)
+        for parent in range(3):
+            state, (log_weight, precision, doubt) = states[parent], beliefs[parent]
+            if not log_weight > -700.0:
+                continue
+            shape = max(1.0 / (doubt / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
+            shape = shape if drifts else inf
+            if t:
+                _advance(state, transition, drift[(t - 1) % len(drift)], work)
+            if not seen:
+                for i in range(m if t else 0):
+                    for j in range(m):
+                        state[i, j] += _mean_scale(shock_shape) * state_cov[i, j]
+                doubt = precision**2 / shape
+                _pool(next_states[0], next_beliefs[0], state, log_weight, precision, doubt)
+                continue
+            for i in range(m):
+                gains[0, i], gains[1, i] = _dot(state[i], row), (t > 0) * _dot(state_cov[i], row)
+            known, fresh = max(_dot(gains[0], row), 0.0), _dot(gains[1], row)
+            error, noise = y[t] - _dot(row, state[m]), variance / precision
+            square, least = error * error, 1e-4 * (known + fresh + noise)
+            if not (square / least < inf and least < inf and shape > 0.0):
+                continue
+            n_shocks = _lay_grid(
+                shock_shape, (fresh > 0) * square / (fresh + least), fine, grids[0]
+            )
+            n_errors = _lay_grid(error_shape, square / (noise + least), fine, grids[1])
+            if drifts and error_shape < inf:  # The errors' own scale has the long tail.
+                n_spreads = _lay_three(shape, grids[2])
+            else:
+                n_spreads = _lay_grid(shape, square / (noise + least), fine, grids[2])
+            counts = n_shocks, n_errors, n_spreads
+            top, cdf = _integrate(error, (known, fresh, noise), grids, counts, with_cdf, sums)
+            spread = fresh * _mean_scale(shock_shape)
+            spread += noise * _mean_scale(error_shape) * _mean_scale(shape)
+            laws[1, t] += exp(log_weight) * error
+            laws[2, t] += exp(log_weight) * (known + spread + square)
+            laws[3, t] += exp(log_weight) * cdf
+
+            # Ratios to the grid's own prior moments cancel its error in the precision's.
+            u = uu = 0.0
+            for k in range(n_spreads):
+                change = 1.0 / grids[2, _SCALE, k] - 1.0
+                u, uu = u + grids[2, _WEIGHT, k] * change, uu + grids[2, _WEIGHT, k] * change**2
+            for kind in range(3):
+                means, mass = sums[kind], sums[kind, _MASS]
+                if not mass > 1e-290:
+                    continue
+                for column in range(_SUMS):
+                    means[column] /= mass
+                means[_SHOCK] *= t > 0
+                _update(state, state_cov, gains, error, means, work)
+                mean = precision * (1.0 + means[_U]) / (1.0 + u)
+                narrowing = (means[_UU] - means[_U] ** 2) / (uu - u * u) if drifts else 0.0
+                doubt, own = precision**2 / shape * narrowing, log_weight + top + log(mass)
+                _pool(next_states[kind], next_beliefs[kind], work, own, mean, doubt)
+        laws[2, t] -= laws[1, t] ** 2
+        states, next_states, beliefs, next_beliefs = next_states, states, next_beliefs, beliefs
+        total = np.logaddexp(beliefs[_ORDINARY, _LOG_WEIGHT], beliefs[_OUTLIER, _LOG_WEIGHT])
+        laws[0, t] = np.logaddexp(total, beliefs[_BREAK, _LOG_WEIGHT])
+        for kind in range(3):
+            beliefs[kind, _LOG_WEIGHT] -= laws[0, t]
+    return laws, states, beliefs
