@@ -101,7 +101,7 @@ class GaussianRegimes(RegimeEngine, GaussianEngine):
         return stack_paths(draw, draws, self.observations)
 
     def _correlations(self, draws: Draws) -> list[tuple[Array, Array | None]]:
-        """List each regime's times (S, n) and correlations (S, p, p); just one, if they are shared."""
+        """List the times (S, n) over which each noise correlation (S, p, p) holds."""
         if "sigma_corr" not in self.parameters.switching:
             return [(np.ones((1, 1), bool), draws.get("sigma_corr"))]
         index = self.regime_index(draws, np.arange(len(self.observations)))
@@ -173,7 +173,7 @@ class GaussianRegimes(RegimeEngine, GaussianEngine):
 
 
 def _inputs(mu: States) -> tuple[list[Array], list[int]]:
-    """Return what each effect on the states multiplies at each time, and the state that it moves."""
+    """Return the known input of each effect on the states, and the state that it moves."""
     effects = [item for term in mu.terms for item in term.effects().values()]
     columns, targets = [], []
     for item in effects:

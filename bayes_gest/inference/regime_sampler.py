@@ -32,7 +32,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
             if stopped.is_set():
                 return []
             records.append(chain.run(min(_SWEEPS_AT_ONCE, total - done)))
-            bar.advance(task, len(records[-1].count))
+            bar.advance(task, len(records[-1].n_regimes))
         return [np.concatenate(parts)[tune:] for parts in zip(*records, strict=True)]
 
     shown = Progress(console=Console(stderr=True), disable=not sampling.progressbar)
@@ -45,7 +45,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     record = Record(*map(np.stack, zip(*chains, strict=True)))
     values = posterior.values(record.free)
     _refuse_collapse(posterior, values)
-    values |= {COUNT: record.count, POINTS: record.edges[..., 1:]}
+    values |= {COUNT: record.n_regimes, POINTS: record.edges[..., 1:]}
     stats = {"lp": record.log_posterior, **acceptance_rates(record, jumps)}
     return Trace({item.name: values[item.name] for item in posterior.parameters.free}, stats)
 
@@ -56,7 +56,7 @@ def _refuse_collapse(posterior: RegimePosterior, values: dict[str, Array]) -> No
         least = np.asarray(posterior.single[name].start) * np.exp(-_COLLAPSED)
         if (values[name] < least).mean() > 0.002:
             raise NumericalError(
-                f"`{name}` runs to 0 in some regime, as it does where the model fits a run of equal "
-                "values exactly. Raise `min_length` above the longest such run, or give it a prior "
-                "that keeps it from 0, such as a LogNormal."
+                f"`{name}` runs to 0 in some regime, as it does where the model fits a run of "
+                "equal values exactly. Raise `min_length` above the longest such run, or give it a "
+                "prior that keeps it from 0, such as a LogNormal."
             )

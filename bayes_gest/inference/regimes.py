@@ -24,7 +24,6 @@ from bayes_gest.arrays import (
 from bayes_gest.inference.engine import Carried, Engine, Paths, Sampling, Trace
 from bayes_gest.inference.forward import stack_dynamics, times
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.regime_posterior import RegimePosterior, Sweepable
 from bayes_gest.inference.regime_sampler import sample_regimes
@@ -107,14 +106,20 @@ class RegimeEngine(MarginalEngine):
             *lines,
             f"{names}: new values in each regime",
             count,
-            f"change_points ~ the product of the regimes' lengths, each {changes.min_length} or more",
+            f"change_points ~ product of the regimes' lengths, each {changes.min_length} or more",
         ]
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         if self.parameters.changes.breaks is not None:
-            return {"nuts": partial(sample_static, self.parameters, self.total)}
+            return MarginalEngine.samplers.fget(self)  # type: ignore[attr-defined,no-any-return]
         return {"reversible_jump": partial(sample_regimes, self.posterior())}
+
+    def edf(self, values: Values) -> float:
+        return Engine.edf(self, values)
+
+    def prepared(self, draws: Draws) -> Draws:
+        return draws
 
     def posterior(self) -> RegimePosterior:
         """Return the posterior over unknown change points, which compiles on first use."""

@@ -51,9 +51,9 @@ class Problem(NamedTuple):
 
 
 class Regimes(NamedTuple):
-    """Regime r of the first ``count[0]`` lasts from ``edges[r]`` to just before the next edge."""
+    """Regime r of the first ``n_regimes[0]`` lasts from ``edges[r]`` to just before the next edge."""
 
-    count: Indices
+    n_regimes: Indices
     edges: Indices
     free: Matrix
     rows: Matrix
@@ -89,8 +89,8 @@ def fill_row(problem: Problem, regimes: Regimes, r: int) -> None:
 @step
 def log_prior(problem: Problem, regimes: Regimes) -> float:
     """Return the log prior of the count, the positions and the free numbers."""
-    total = problem.log_counts[regimes.count[0]] + regimes.rows[0, SHARED_PRIOR]
-    for r in range(regimes.count[0]):
+    total = problem.log_counts[regimes.n_regimes[0]] + regimes.rows[0, SHARED_PRIOR]
+    for r in range(regimes.n_regimes[0]):
         total += regimes.rows[r, OWN_PRIOR] + math.log(regimes.edges[r + 1] - regimes.edges[r])
     return total
 
@@ -98,7 +98,7 @@ def log_prior(problem: Problem, regimes: Regimes) -> float:
 @step
 def _run(problem: Problem, regimes: Regimes, start: int, stop: int) -> None:
     state, edges = regimes.checkpoints[-1], regimes.edges
-    for r in range(regimes.count[0]):
+    for r in range(regimes.n_regimes[0]):
         first, last = max(start, edges[r]), min(stop, edges[r + 1])
         if first < last:
             model = regimes.rows[r], problem.constants, problem.data, problem.layout
@@ -141,8 +141,8 @@ def refilter(
 @step
 def adopt(old: Regimes, new: Regimes, start: int, stop: int) -> None:
     """Make ``old`` the same as ``new``, which `refilter` has filtered over these times."""
-    old.count[0] = new.count[0]
-    for r in range(new.count[0]):
+    old.n_regimes[0] = new.n_regimes[0]
+    for r in range(new.n_regimes[0]):
         old.edges[r + 1] = new.edges[r + 1]
         copy(old.free[r], new.free[r])
         copy(old.rows[r], new.rows[r])
@@ -154,7 +154,7 @@ def adopt(old: Regimes, new: Regimes, start: int, stop: int) -> None:
 @routine
 def evaluate(problem: Problem, regimes: Regimes) -> float:
     """Compute the rows, checkpoints and densities afresh, and return the log posterior."""
-    for r in range(regimes.count[0]):
+    for r in range(regimes.n_regimes[0]):
         fill_row(problem, regimes, r)
     refilter(problem, regimes, regimes, 0, len(problem.data))
     return log_prior(problem, regimes) + problem.power * regimes.density.sum()

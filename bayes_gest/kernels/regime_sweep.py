@@ -41,6 +41,8 @@ KINDS = {
     "local": (REDRAW, WALK, SHARED),
 }
 
+_WIDENING = 3
+
 type Generator = np.random.Generator
 
 
@@ -59,7 +61,7 @@ class Plan(NamedTuple):
 class Record(NamedTuple):
     """What each sweep ended at, and how many of each move it tried and accepted."""
 
-    count: Indices
+    n_regimes: Indices
     edges: Indices
     free: Stack
     log_posterior: Vector
@@ -68,8 +70,9 @@ class Record(NamedTuple):
 
 
 @step
-def _pick(cumulative: Vector, rng: Generator) -> int:
-    u, low, high = rng.random(), 0, len(cumulative) - 1
+def _pick(cumulative: Vector, u: float) -> int:
+    """Invert a cumulative distribution."""
+    low, high = 0, len(cumulative) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if u < cumulative[middle] else (middle + 1, high)
@@ -87,16 +90,34 @@ def _chance(places: Vector, t: int) -> float:
 
 
 @step
-def _log_pair_chance(problem: Problem, places: Vector, left: int, right: int) -> float:
-    """Either end is drawn as a place, and the gap is log-uniform."""
-    gap = math.log1p(1.0 / (right - left)) / math.log(len(places) / problem.min_length)
-    return math.log(0.5 * (_chance(places, left) + _chance(places, right)) * gap)
+def _window(places: Vector, t: int, side: int, shortest: int, scale: int) -> tuple[float, float]:
+    """Return the cumulative chances that bound the places on one side of t, up to some distance."""
+    near, far = t + side * shortest, t + side * shortest * _WIDENING ** (scale + 1)
+    last = len(places) - 1
+    return places[min(max(min(near, far) - 1, 0), last)], places[min(max(near, far, 0), last)]
+
+
+@step
+def _scales(n: int, shortest: int) -> int:
+    return max(int(math.log(n / shortest) / math.log(_WIDENING)), 1)
+
+
+@step
+def _log_pair_chance(shortest: int, places: Vector, left: int, right: int) -> float:
+    """Either end is drawn first, and the other from a window of any scale that reaches it."""
+    total, scales = 0.0, _scales(len(places), shortest)
+    for scale in range(scales):
+        if shortest <= right - left <= shortest * _WIDENING ** (scale + 1):
+            for t, side in ((left, 1), (right, -1)):
+                low, high = _window(places, t, side, shortest, scale)
+                total += 0.5 / scales / (high - low)
+    return math.log(total * _chance(places, left) * _chance(places, right))
 
 
 @step
 def _insert(new: Regimes, t: int) -> int:
-    new.count[0] += 1
-    j = new.count[0]
+    new.n_regimes[0] += 1
+    j = new.n_regimes[0]
     while j > 1 and new.edges[j - 1] > t:
         new.edges[j] = new.edges[j - 1]
         j -= 1
@@ -107,47 +128,63 @@ def _insert(new: Regimes, t: int) -> int:
 @step
 def _remove(new: Regimes, j: int) -> int:
     t = new.edges[j]
-    for i in range(j, new.count[0]):
+    for i in range(j, new.n_regimes[0]):
         new.edges[i] = new.edges[i + 1]
-    new.count[0] -= 1
+    new.n_regimes[0] -= 1
     return t
+
+
+@step
+def _birth(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generator) -> float:
+    """Add a change point, or two neighbours. Returns log q(death) / q(birth)."""
+    count, t = new.n_regimes[0], _pick(places, rng.random())
+    if not pair:
+        _insert(new, t)
+        return -math.log(count * _chance(places, t))
+    side, scale = 1 if rng.random() < 0.5 else -1, _below(_scales(len(places), shortest), rng)
+    low, high = _window(places, t, side, shortest, scale)
+    other = _pick(places, low + (high - low) * rng.random())
+    left, right = min(t, other), max(t, other)
+    if _insert(new, left) + 1 != _insert(new, right) or low == high:
+        return -math.inf
+    return -math.log(count) - _log_pair_chance(shortest, places, left, right)
+
+
+@step
+def _death(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generator) -> float:
+    """Undo `_birth`."""
+    choices = new.n_regimes[0] - 1 - pair
+    j = 1 + _below(choices, rng)
+    t = _remove(new, j)
+    if pair:
+        return math.log(choices) + _log_pair_chance(shortest, places, t, _remove(new, j))
+    return math.log(choices * _chance(places, t))
 
 
 @step
 def _move_edges(problem: Problem, places: Vector, move: int, new: Regimes, rng: Generator) -> float:
     """Change the edges. Returns log q(back) / q(forth), or minus infinity if they cannot be."""
-    count, n, ratio = new.count[0], len(places), 0.0
-    change = (1, 2, -1, -2, 0, 0)[move]
-    allowed = 0 < count + change < len(problem.log_counts) and count + abs(change) > 1
-    if not allowed or problem.log_counts[count + change] == -math.inf:
+    count, shortest, ratio = new.n_regimes[0], problem.min_length, 0.0
+    born, dead = (1, 2, 0, 0, 0, 1)[move], (0, 0, 1, 2, 0, 1)[move]
+    pair_born, pair_dead = born == 2, dead == 2
+    if move == RELOCATE and rng.random() < 0.5:
+        # Two go and two come, each as neighbours or one by one.
+        born, dead, pair_born, pair_dead = 2, 2, rng.random() < 0.7, rng.random() < 0.7
+    after = count + born - dead
+    if count <= max(dead, move == SHIFT) or after >= len(problem.log_counts):
         return -math.inf
-    if move == BIRTH:
-        t = _pick(places, rng)
-        _insert(new, t)
-        ratio = -math.log(count * _chance(places, t))
-    elif move == DEATH:
-        t = _remove(new, 1 + _below(count - 1, rng))
-        ratio = math.log((count - 1) * _chance(places, t))
-    elif move == PAIR_BIRTH:
-        gap = int(problem.min_length * (n / problem.min_length) ** rng.random())
-        t = _pick(places, rng) - (gap if rng.random() < 0.5 else 0)
-        if t < 1 or t + gap >= n or _insert(new, t) + 1 != _insert(new, t + gap):
-            return -math.inf
-        ratio = -math.log(count) - _log_pair_chance(problem, places, t, t + gap)
-    elif move == PAIR_DEATH:
-        j = 1 + _below(count - 2, rng)
-        t = _remove(new, j)
-        ratio = math.log(count - 2) + _log_pair_chance(problem, places, t, _remove(new, j))
-    elif move == SHIFT:
+    if problem.log_counts[after] == -math.inf:
+        return -math.inf
+    for _ in range(dead - pair_dead):
+        ratio += _death(shortest, places, pair_dead, new, rng)
+    for _ in range(born - pair_born):
+        ratio += _birth(shortest, places, pair_born, new, rng)
+    if move == SHIFT:
         j = 1 + _below(count - 1, rng)
         distance = int((new.edges[j + 1] - new.edges[j - 1]) ** (rng.random() ** 1.5))
         new.edges[j] += distance if rng.random() < 0.5 else -distance
-    else:
-        gone, t = _remove(new, 1 + _below(count - 1, rng)), _pick(places, rng)
-        _insert(new, t)
-        ratio = math.log(_chance(places, gone) / _chance(places, t))
-    for r in range(new.count[0]):
-        if new.edges[r + 1] - new.edges[r] < problem.min_length:
+    for r in range(after):
+        if new.edges[r + 1] - new.edges[r] < shortest:
             return -math.inf
     return ratio
 
@@ -166,11 +203,11 @@ def _most_overlapped(edges: Indices, count: int, start: int, stop: int) -> int:
 def _partner(own: Regimes, r: int, other: Regimes, inherit: bool) -> int:
     """Return the regime of ``other`` with which regime r shares its parameters, or -1."""
     start, stop = own.edges[r], own.edges[r + 1]
-    j = _most_overlapped(other.edges, other.count[0], start, stop)
+    j = _most_overlapped(other.edges, other.n_regimes[0], start, stop)
     first, last = other.edges[j], other.edges[j + 1]
     if first == start and last == stop:
         return j
-    return j if inherit and _most_overlapped(own.edges, own.count[0], first, last) == r else -1
+    return j if inherit and _most_overlapped(own.edges, own.n_regimes[0], first, last) == r else -1
 
 
 @step
@@ -220,7 +257,7 @@ def _draw_step(
 @step
 def _move_shared(problem: Problem, atlas: Atlas, new: Regimes, work: Stack, rng: Generator) -> None:
     """Step in the shared numbers, and take each regime's own along their regression on them."""
-    own, size, count = problem.switching, len(atlas.width), new.count[0]
+    own, size, count = problem.switching, len(atlas.width), new.n_regimes[0]
     total, x = work[-2], work[-1, 0]
     for r in range(count):
         precision(atlas, new.edges[r], new.edges[r + 1], own, size, work[r])
@@ -255,8 +292,8 @@ def _move_parameters(
     # A regime's own parameters usually suit it still after a shift, and half the time otherwise.
     inherit = rng.random() < (0.9 if move == SHIFT else 0.5)
     ratio, first, last = 0.0, n, 0
-    chosen = _below(old.count[0], rng) if move in (REDRAW, WALK) else -1
-    for r in range(new.count[0]):
+    chosen = _below(old.n_regimes[0], rng) if move in (REDRAW, WALK) else -1
+    for r in range(new.n_regimes[0]):
         start, stop, j = new.edges[r], new.edges[r + 1], _partner(new, r, old, inherit)
         copy(new.free[r], old.free[max(j, 0)])
         copy(new.rows[r], old.rows[max(j, 0)])
@@ -275,7 +312,7 @@ def _move_parameters(
                 first, last = min(first, old.edges[j + 1]), max(last, stop)
             continue
         first, last = min(first, start), max(last, stop)
-    for j in range(old.count[0]):
+    for j in range(old.n_regimes[0]):
         if (j == chosen and move == REDRAW) or _partner(old, j, new, inherit) < 0:
             ratio += _weigh(problem, atlas, old, j, False, work, rng)
     if move == SHARED:
@@ -295,14 +332,14 @@ def run_sweeps(
     record: Record,
     rng: Generator,
 ) -> None:
-    """Fill the record with sweeps from ``old``. ``new`` and ``work`` (slots + 2, d, d) are spare."""
+    """Fill the record with sweeps from ``old``. ``new`` and ``work`` are room to work in."""
     evaluate(problem, old)
-    for sweep in range(len(record.count)):
+    for sweep in range(len(record.n_regimes)):
         for _ in range(plan.moves):
-            move = _pick(plan.kinds, rng)
+            move = _pick(plan.kinds, rng.random())
             record.tried[sweep, move] += 1
-            new.count[0] = old.count[0]
-            for r in range(old.count[0] + 1):
+            new.n_regimes[0] = old.n_regimes[0]
+            for r in range(old.n_regimes[0] + 1):
                 new.edges[r] = old.edges[r]
             ratio = _move_edges(problem, plan.places, move, new, rng) if move < REDRAW else 0.0
             if ratio == -math.inf:
@@ -318,7 +355,7 @@ def run_sweeps(
                 record.accepted[sweep, move] += 1
         # Filtering afresh keeps what early stops leave out from building up.
         record.log_posterior[sweep] = evaluate(problem, old)
-        count = record.count[sweep] = old.count[0]
+        count = record.n_regimes[sweep] = old.n_regimes[0]
         for r in range(len(old.free)):
             record.edges[sweep, r] = old.edges[r] if r < count else 0
             copy(record.free[sweep, r], old.free[min(r, count - 1)])

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_gest import families
-from bayes_gest.errors import DataError, FormulaError, suggest, warn
+from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.inference.engine import Engine
 from bayes_gest.inference.garch_errors import GarchErrors
@@ -47,6 +47,9 @@ class RegimeSSM(Model):
     Give the ``breaks``, or the number of ``regimes``, or neither to infer the number too. States
     and GARCH variances carry on across a change. The number of regimes less one is Poisson, and
     given it, the change points have probability proportional to the product of the lengths.
+
+    `fit` samples known breaks by NUTS. Otherwise a draw is a sweep of reversible-jump moves, after
+    300 of warm-up, and the chains start in turn at the fewest and at the most regimes.
 
     Parameters
     ----------
@@ -105,7 +108,7 @@ class RegimeSSM(Model):
     ) -> None:
         if regimes is not None and breaks is not None:
             raise FormulaError(
-                "Give `regimes` or `breaks`, not both: the breaks already fix the number of regimes."
+                "Give `regimes` or `breaks`, not both: the breaks fix the number of regimes."
             )
         if not (isinstance(errors, str) and errors in ("gaussian", "garch")):
             raise FormulaError(
@@ -173,17 +176,6 @@ class RegimeSSM(Model):
     def priors(self) -> dict[str, Any]:
         """Every parameter's prior in each regime, or its fixed value, by name."""
         return {k: prior for k, prior in super().priors.items() if k not in (COUNT, POINTS)}
-
-    def fit(self, draws: int = 1000, **options: Any) -> RegimeFit:
-        """Sample the posterior, with the arguments of any model's ``fit``.
-
-        Known breaks are sampled by NUTS. Otherwise a draw is a sweep of reversible-jump moves,
-        after 300 of warm-up, and the chains start in turn at the fewest and the most regimes.
-        """
-        fit = cast("RegimeFit", super().fit(draws, **options))
-        if message := fit._at_limit():
-            warn(message)
-        return fit
 
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood, given the ``breaks``."""

@@ -13,7 +13,7 @@ from bayes_gest.parameters.regimes import COUNT, POINTS, RegimeParameters
 from bayes_gest.results import criteria, labelled, plots
 from bayes_gest.results.checks import whole_number
 from bayes_gest.results.convergence import sampling_problems, summarise
-from bayes_gest.results.fit import Fit
+from bayes_gest.results.fit import Fit, element
 from bayes_gest.results.regime_plots import regime_layout
 
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -35,6 +35,11 @@ def mask_unused(dataset: xr.Dataset, parameters: RegimeParameters) -> xr.Dataset
             if dim in array.dims
         }
     )
+
+
+def _spans(points: Array) -> Array:
+    """Return the median and the 90% interval (3, changes) of draws of the change points."""
+    return np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="inverted_cdf").astype(int)
 
 
 class RegimeFit(Fit):
@@ -66,27 +71,25 @@ class RegimeFit(Fit):
         count = int(seen.argmax()) if n_regimes is None else whole_number(n_regimes, "n_regimes")
         if count >= len(seen) or not seen[count]:
             raise ValueError(
-                f"No draw has {count} regimes: the draws have {', '.join(map(str, seen.nonzero()[0]))}. "
-                f"To study that number, fit the model with `regimes={count}`."
+                f"No draw has {count} regimes, only {', '.join(map(str, seen.nonzero()[0]))}. To "
+                f"study that number, fit the model with `regimes={count}`."
             )
         return count, self._counts == count
 
-    def regimes(self, n_regimes: int | None = None, *, prob: float = 0.9) -> xr.Dataset:
+    def regimes(self, n_regimes: int | None = None) -> xr.Dataset:
         """Return the posterior of the number of regimes and of the times at which they change.
 
         Parameters
         ----------
         n_regimes : int, optional
             The number for which to date the change points; by default the most probable.
-        prob : float
-            The probability in each change point's equal-tailed interval.
 
         Returns
         -------
         xarray.Dataset
-            ``probability`` over ``n_regimes``; ``change_probability`` over ``time``, the chance that
-            a new regime starts then, whatever the number; and over ``change``, the median time
-            ``change_point`` with its interval from ``change_lower`` to ``change_upper``.
+            ``probability`` over ``n_regimes``. ``change_probability`` over ``time``: the chance
+            that a new regime starts then, whatever the number. Over ``change``, the median time
+            ``change_point``, and its 90% interval from ``change_lower`` to ``change_upper``.
 
         Examples
         --------
@@ -96,8 +99,6 @@ class RegimeFit(Fit):
         >>> fit.regimes()["change_point"].values
         array([1899])
         """
-        if not (isinstance(prob, float) and 0 < prob < 1):
-            raise ValueError(f"`prob` must be between 0 and 1, not {prob!r}.")
         changes, index = self._engine.parameters.changes, self._engine.observations.table.axis.index
         count, chosen = self._given(n_regimes)
         counts = np.arange(1, changes.most + 1)
@@ -108,12 +109,10 @@ class RegimeFit(Fit):
         }
         points = self._points[chosen][:, : count - 1]
         points = points[:, points[0] < len(index)]
-        levels = {"point": 0.5, "lower": (1 - prob) / 2, "upper": (1 + prob) / 2}
-        for name, level in levels.items():
-            positions = np.quantile(points, level, axis=0, method="inverted_cdf").astype(int)
+        for name, positions in zip(("point", "lower", "upper"), _spans(points), strict=True):
             variables[f"change_{name}"] = "change", index[positions].rename(None)
         coords = {COUNT: counts, "time": index, "change": np.arange(points.shape[1])}
-        return xr.Dataset(variables, coords, {"given_n_regimes": count, "prob": prob})
+        return xr.Dataset(variables, coords, {"given_n_regimes": count})
 
     def summary(self, n_regimes: int | None = None) -> pd.DataFrame:
         """Return ArviZ's summary of the parameters, given one number of regimes.
@@ -131,7 +130,7 @@ class RegimeFit(Fit):
         if self._engine.parameters.changes.is_counted:
             return super().summary()
         elements = {
-            label: self._trace.parameters[item.name][(..., *index)]
+            label: element(self._trace.parameters[item.name], index)
             for item in self._engine.parameters.free
             for label, index in item.elements().items()
             if item.name != COUNT
@@ -147,6 +146,15 @@ class RegimeFit(Fit):
             table[_DIAGNOSTICS] = summarise(even)[_DIAGNOSTICS]
         return pd.concat([summarise({COUNT: self._counts}), table])
 
+    def dic(self) -> float:
+        """Return the deviance information criterion, if the breaks are known."""
+        if self._engine.parameters.changes.breaks is None:
+            raise ValueError(
+                "DIC needs a typical value of the parameters, and the mean of unknown change "
+                "points is not one. Use `waic()`, or give `breaks`."
+            )
+        return super().dic()
+
     @cached_property
     def _invariants(self) -> dict[str, Array]:
         """Quantities (chain, draw) that mean the same whatever the number of regimes."""
@@ -155,8 +163,8 @@ class RegimeFit(Fit):
         rows = (np.array(_PROBES) * len(axis)).astype(int)
         index = self._sample.by_chain(engine.regime_index(self._sample.draws, rows))
         for item in single.free:
-            for label, element in item.elements().items():
-                values = self._trace.parameters[item.name][(..., *element)]
+            for label, place in item.elements().items():
+                values = element(self._trace.parameters[item.name], place)
                 if item.name not in engine.parameters.switching:
                     result[label] = values
                     continue
@@ -176,18 +184,18 @@ class RegimeFit(Fit):
         table = summarise(checked)
         whole = [name for name, values in checked.items() if values.dtype.kind != "f"]
         table.loc[whole, "ess_tail"] = table.loc[whole, "ess_bulk"]
-        return sampling_problems(table, self._trace.stats, self._sample.chains)
+        return self._at_limit() + sampling_problems(table, self._trace.stats, self._sample.chains)
 
-    def _at_limit(self) -> str | None:
+    def _at_limit(self) -> list[str]:
         """Say so if the posterior of the count reaches ``max_regimes``."""
         changes = self._engine.parameters.changes
         mass = float(np.mean(self._counts == changes.most))
         if changes.is_counted or mass < _MASS_AT_LIMIT:
-            return None
-        return (
-            f"{mass:.0%} of the posterior is at `max_regimes`, {changes.most}, so the data may want "
-            "more regimes. Raise it, or look for outliers and slow drifts that the model lacks."
-        )
+            return []
+        return [
+            f"{mass:.0%} of the posterior is at `max_regimes`, {changes.most}, so the data may "
+            "want more regimes. Raise it, or look for outliers and drifts that the model lacks."
+        ]
 
     def _remarks(self) -> list[str]:
         remarks = super()._remarks()
@@ -195,12 +203,11 @@ class RegimeFit(Fit):
             return remarks
         (count, chosen), label = self._given(None), self._engine.observations.table.axis.label
         points = self._points[chosen][:, : count - 1]
-        spans = np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="inverted_cdf").astype(int)
-        dated = ", ".join(f"{label(t)} ({label(a)} to {label(b)})" for t, a, b in spans.T)
+        dated = ", ".join(f"{label(t)} ({label(a)} to {label(b)})" for t, a, b in _spans(points).T)
         text = f"Change points, with 90% intervals: {dated}." if dated else "No change point."
         if not self._engine.parameters.changes.is_counted:
-            text = f"Given {count} regime{'s' * (count > 1)}, of probability {chosen.mean():.2f}. {text}"
-        return [text, *filter(None, [self._at_limit()]), *remarks]
+            text = f"Given n_regimes = {count}, of probability {chosen.mean():.2f}. {text}"
+        return [text, *remarks]
 
     def _groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
         groups = super()._groups(with_log_likelihood=with_log_likelihood)

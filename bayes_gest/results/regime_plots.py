@@ -34,9 +34,9 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
         ax.legend(frameon=False, fontsize="small", ncols=2)
         title(ax, "probability of each number of regimes")
 
-    panels = [partial(in_step, panel) for panel in fit.panels]
+    panels: list[Panel] = [partial(in_step, panel) for panel in fit.panels]
     heights, first = list(fit.heights or ()), fit.needed
-    added = [partial(in_step, changes), *([] if prior is None else [counts])]
+    added: list[Panel] = [partial(in_step, changes), *([] if prior is None else [counts])]
     return Layout(
         [*panels[:first], *added[:1], *panels[first:], *added[1:]],
         first,

@@ -76,11 +76,11 @@ class ReversibleJump(BlockedStep):
         self._posterior = _posterior_of(self.vars[0])
         if not set(self._posterior.factors) <= set(model.basic_RVs):
             raise ValueError(
-                "This model is a changed copy of the one that `RegimeSSM` built, and the sweep would "
-                "ignore the changes. Add to the original, or state them in `priors`."
+                "This model is a changed copy of the one that `RegimeSSM` built, and the sweep "
+                "would ignore the changes. Add to the original, or state them in `priors`."
             )
         kinds = kinds_of_move(self._posterior.jumps)
-        self.stats_dtypes_shapes = {f"{kind}_acceptance_rate": (float, []) for kind in kinds}
+        self.stats_dtypes_shapes: Any = {f"{kind}_acceptance_rate": (float, []) for kind in kinds}
         self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, float)]
 
         own = {model.values_to_rvs[variable] for variable in self.vars}
@@ -109,7 +109,8 @@ class ReversibleJump(BlockedStep):
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain's proposals."""
         super().setup_chain(rng, tune, draws)
-        self._tune, self._chain = tune, None
+        self._tune = tune
+        self._chain: Chain | None = None
 
     def stop_tuning(self) -> None:
         """Fix the proposals."""
@@ -131,7 +132,7 @@ class ReversibleJump(BlockedStep):
         )
         record = self._chain.run(1)
 
-        count, free = record.count[0], record.free[0]
+        count, free = record.n_regimes[0], record.free[0]
         free[count:, :own] = self.rng.standard_normal((slots - count, own))
         found = {
             "n_regimes": np.array(count),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
@@ -13,7 +13,9 @@ from bayes_gest.kernels.regime_proposals import Atlas, locate
 from bayes_gest.kernels.regime_sweep import KINDS, Plan, Record, run_sweeps
 
 TUNE = 300
-_KNOTS = 1024
+_ATLAS_NUMBERS = 2**21
+_CLEAR = 8.0
+"""A gain in log-likelihood that could pay for a new regime."""
 _ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
 """The shares of the warm-up after which the proposals are revised."""
 _RANDOM_SEGMENTS = 8
@@ -59,7 +61,8 @@ class Chain:
         self.n, size, slots = len(self.problem.data), len(jumps.start), len(jumps.empty().free)
         self.state, self._trial, self._single = jumps.empty(), jumps.empty(), jumps.empty()
         self._work = np.zeros((slots + 2, size, size))
-        stride, entries = -(-self.n // _KNOTS), 4 * _RANDOM_SEGMENTS + 2 * min(slots, 50)
+        entries = 4 * _RANDOM_SEGMENTS + 2 * min(slots, 50)
+        stride = -(-self.n // max(_ATLAS_NUMBERS // (entries * (size + 1)), 256))
         self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
         self.atlas = Atlas(
             np.tile(jumps.start, (entries, 1)),
@@ -90,7 +93,7 @@ class Chain:
 
     def place(self, change_points: Array, free: Array) -> None:
         """Move to these change points, and these free numbers for each regime."""
-        count = self.state.count[0] = len(change_points) + 1
+        count = self.state.n_regimes[0] = len(change_points) + 1
         self.state.edges[: count + 1] = np.r_[0, change_points, self.n]
         self.state.free[:] = free
 
@@ -124,10 +127,23 @@ class Chain:
         self._charted += 1
         return True
 
+    def _scan(self) -> Array:
+        """Weigh each time by how much better two entries fit its two sides than one does."""
+        heights, stride = self.atlas.heights[:, : self._charted], self.atlas.stride
+        weights, width = np.zeros(len(heights)), max(self.problem.min_length // stride, 1)
+        one = (heights[width:] - heights[:-width]).max(axis=1)
+        while 2 * width < len(heights):
+            both = (heights[2 * width :] - heights[: -2 * width]).max(axis=1)
+            gain = one[:-width] + one[width:] - both
+            peak = maximum_filter1d(gain, width + 1)
+            weights[width:-width] += np.exp(0.7 * (gain - peak)) * np.clip(peak / _CLEAR, 0, 1) ** 3
+            one, width = both, 2 * width
+        return np.interp(np.arange(self.n), self._knots, weights)
+
     def _adapt(self) -> None:
         """Chart the current regimes and some random segments, and plan the sweeps."""
         state, own, shortest = self.state, self.problem.switching, self.problem.min_length
-        count, size = int(state.count[0]), len(self.jumps.start)
+        count, size = int(state.n_regimes[0]), len(self.jumps.start)
         segments = [(int(state.edges[r]), int(state.edges[r + 1])) for r in range(count)]
         for r, segment in enumerate(segments):
             self._chart(state.free[r], *segment)
@@ -140,17 +156,22 @@ class Chain:
             locate(self.atlas, start, stop, own, state.free[0], self._work[0], free)
             self._chart(free, start, stop)
 
-        # Half of all births go where the warm-up has seen change points.
+        # Births go anywhere, or where the warm-up has seen a change, or where the atlas sees one.
         allowed = np.zeros(self.n)
         allowed[shortest : self.n - shortest + 1] = 1.0
-        seen = allowed * np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 1000))
-        places = np.cumsum(allowed / allowed.sum() + (seen / seen.sum() if seen.any() else 0.0))
-        self._visits /= 2
+        seen = np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 2000))
+        weights = allowed * np.array([allowed, seen, self._scan()])
+        places = np.cumsum(sum(own / own.sum() for own in weights if own.any()))
+        self._visits *= 0.7
 
         shares, jumping = np.zeros(moves.SHARED + 1), len(self.jumps.counts) > 1
         shares[[moves.BIRTH, moves.DEATH]] = jumping * (6 + count)
-        shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = jumping * (1 + count / 2)
-        shares[moves.SHIFT], shares[moves.RELOCATE] = 3 * count, count + 3 * (not jumping)
+        shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = jumping * (
+            1 + 0.15 * count**2 if count < 20 else 3 * count
+        )
+        # Where nothing can be born, only relocation can try a new place.
+        full = count == self.jumps.counts[-1]
+        shares[moves.SHIFT], shares[moves.RELOCATE] = 3 * count, count * (1 + 7 * full)
         shares[moves.REDRAW], shares[moves.WALK] = count + 1, (count + 1) * own
         shares[moves.SHARED] = 4 * (size - own)
         kinds = np.cumsum(shares)
@@ -173,7 +194,7 @@ class Chain:
         first = 0
         while first < sweeps:
             last = min(sweeps, first + self._rounds[0] - self._done) if self._rounds else sweeps
-            part = Record(*(field[first:last] for field in record))
+            part = Record._make(field[first:last] for field in record)
             arrays = self.state, self._trial, self._work, part
             run_sweeps(self.problem, self.atlas, self.plan, *arrays, self.rng)
             self._done, first = self._done + last - first, last

@@ -97,7 +97,7 @@ def test_sweep_and_results_share_one_likelihood(formula, options):
     posterior, rng = engine.posterior(), np.random.default_rng(0)
     jumps, own = posterior.jumps, posterior.own
     state = jumps.empty()
-    state.count[0], state.edges[:] = 3, (0, *POINTS, 90)
+    state.n_regimes[0], state.edges[:] = 3, (0, *POINTS, 90)
     state.free[:, :own] += 0.3 * jumps.width[:own] * rng.normal(size=(3, own))
     state.free[:, own:] += 0.3 * jumps.width[own:]
     evaluate(jumps.problem, state)

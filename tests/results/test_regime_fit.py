@@ -89,9 +89,14 @@ def test_check_sees_chains_that_disagree_on_the_count(fit):
     assert "The chains disagree" in type(fit)(fit.model, stuck)._problems()[0]
 
 
+def test_dic_refuses_unknown_change_points(fit):
+    with pytest.raises(ValueError, match="Use `waic"):
+        fit.dic()
+
+
 def test_mass_at_the_limit_warns():
-    with pytest.warns(bg.BayesGestWarning, match="at `max_regimes`, 2"):
-        sample(shifting(max_regimes=2), 100, 2)
+    with pytest.warns(bg.ConvergenceWarning, match="at `max_regimes`, 2"):
+        shifting(max_regimes=2).fit(100, chains=2, random_seed=1, progressbar=False)
 
 
 def test_cores_do_not_change_the_draws():

@@ -89,7 +89,6 @@ def level_posterior():
 EXACT = {"no states": (poisson_model, poisson_posterior), "states": (level_model, level_posterior)}
 
 
-@pytest.mark.filterwarnings("ignore:.*max_regimes")
 @pytest.mark.parametrize("case", EXACT)
 def test_posterior_matches_enumeration(case):
     model, exact = EXACT[case]
@@ -105,7 +104,7 @@ def test_enumeration_notices_a_dropped_proposal_ratio(case):
 
     def check():
         record = chain.run(4000)
-        assert_matches(record.count[None], record.edges[None, :, 1:], exact())
+        assert_matches(record.n_regimes[None], record.edges[None, :, 1:], exact())
 
     check()
     chain.plan = chain.plan._replace(reversible=False)
@@ -164,7 +163,9 @@ def test_garch_prior_is_returned_though_stationarity_truncates_it():
     posterior = without_likelihood(model)
     record = Chain(posterior.jumps, 4, 300, np.random.default_rng(0)).run(16300)
     kept = slice(300, None, 8)
-    assert_prior(record.count[kept], record.edges[kept, 1:], enumerate_prior(14, range(1, 5), 3))
+    assert_prior(
+        record.n_regimes[kept], record.edges[kept, 1:], enumerate_prior(14, range(1, 5), 3)
+    )
     # Two uniform priors cut to alpha + beta < 1 leave each a mean of a third.
     assert_mean(posterior.values(record.free[300:])["beta"][None, :, 0], 1 / 3)
 
@@ -173,7 +174,7 @@ def test_a_move_filters_only_until_it_rejoins():
     jumps = bg.RegimeSSM("y ~ rw()", four_regimes(0)).engine.posterior().jumps
     old, new, fresh = jumps.empty(), jumps.empty(), jumps.empty()
     for state, edge in ((old, 700), (new, 710), (fresh, 710)):
-        state.count[0], state.edges[:3] = 2, (0, edge, 2000)
+        state.n_regimes[0], state.edges[:3] = 2, (0, edge, 2000)
         state.free[:2] = np.log([[2.0, 9.0], [1.0, 3.0]])
         evaluate(jumps.problem, state)
     new.density[:] = np.nan
@@ -251,3 +252,5 @@ def test_step_refuses_other_models_and_variables():
             bg.steps.ReversibleJump()
     with level_model().build() as built, pytest.raises(ValueError, match="together"):
         bg.steps.ReversibleJump([built["n_regimes"]])
+    with pm.do(built, {"mu_rw_sd": 0.1}), pytest.raises(ValueError, match="RegimeSSM"):
+        bg.steps.ReversibleJump()
