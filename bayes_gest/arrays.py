@@ -32,6 +32,8 @@ type Hold = Callable[[str, Array], Tensor]
 Data that are held, not built in as constants, let a new series reuse compiled code.
 """
 
+_NUMERIC = frozenset({np.ndarray, np.float64, float, int, bool})
+
 INTERPRETED = Mode(linker="py", optimizer=None)
 """Runs a graph through NumPy. For a few thousand calls that beats waiting for a compiler."""
 
@@ -64,7 +66,10 @@ def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
 
 def is_symbolic(*values: Tensor) -> bool:
     """Tell whether any value is a PyTensor variable."""
-    return any(isinstance(value, Variable) for value in values)
+    for value in values:  # noqa: SIM110 (this runs for every draw, and a generator is slower)
+        if type(value) not in _NUMERIC and isinstance(value, Variable):
+            return True
+    return False
 
 
 def namespace(*values: Tensor) -> ModuleType:
@@ -73,14 +78,17 @@ def namespace(*values: Tensor) -> ModuleType:
 
 
 def block_diagonal(blocks: Sequence[Tensor], shapes: Sequence[tuple[int, int]]) -> Tensor:
-    """Lay matrices of the given shapes along a diagonal. Constant blocks stay constant."""
-    result = np.zeros((sum(rows for rows, _ in shapes), sum(columns for _, columns in shapes)))
+    """Lay matrices of the given shapes along a diagonal. Arrays may have an axis of draws."""
+    if len(blocks) == 1:
+        return blocks[0]
+    draws = max((block.shape[:-2] for block in blocks if not is_symbolic(block)), default=())
+    result = np.zeros((*draws, sum(rows for rows, _ in shapes), sum(width for _, width in shapes)))
     symbolic = []
     top = left = 0
     for block, (rows, columns) in zip(blocks, shapes, strict=True):
         place = (slice(top, top + rows), slice(left, left + columns))
         if not is_symbolic(block):
-            result[place] = block
+            result[..., *place] = block
         elif (rows, columns) == result.shape:
             return block
         elif rows and columns:

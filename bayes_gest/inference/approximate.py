@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
-from bayes_gest.arrays import Array, Values, interpret, take
+from bayes_gest.arrays import Array, Draws, Values, interpret, take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.engine import Sampling, Trace
 from bayes_gest.inference.optimise import Objective, best_start, climb, longest_steps
@@ -38,10 +38,12 @@ def sample_approximately(
     likelihood: Callable[[Values], float],
     sampling: Sampling,
     completion: Callable[[Values], Completion] | None = None,
+    prepared: Callable[[Draws], Draws] = dict,
 ) -> Trace:
     """Draw around the peak of prior times ``likelihood``, after matching the weighted moments.
 
-    ``completion`` is given the values at the peak, for a model with latent states.
+    ``completion`` is given the values at the peak, for a model with latent states. ``prepared``
+    is the engine's.
     """
     if sampling.tune is not None:
         raise ValueError('method="laplace" has no warm-up, so leave `tune` out.')
@@ -59,7 +61,7 @@ def sample_approximately(
             steps /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
         x, latent = centre + steps @ basis.T, dict[str, Array]()
         ratios = log_prior(x) + (_DEGREES + size) / 2 * np.log1p((steps**2).sum(axis=1) / _DEGREES)
-        draws = parameters.broadcast(parameters.constrain(x)[0], count)
+        draws = prepared(parameters.broadcast(parameters.constrain(x)[0], count))
         for index in range(count):
             height, arrays = complete(take(draws, index), rng)
             ratios[index] += height

@@ -211,6 +211,10 @@ class Engine(ABC):
         """Return the effective number of parameters in the smoothed paths."""
         raise ValueError("`edf` is defined for GEST and GaussianSSM, whose states are smoothed.")
 
+    def prepared(self, draws: Draws) -> Draws:
+        """Add whatever is quicker to compute for all the draws at once than for each in turn."""
+        return draws
+
     def check_estimable(self) -> None:  # noqa: B027
         """Raise `DataError` if the data, though fine to simulate from, cannot be fitted."""
 

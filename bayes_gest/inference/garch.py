@@ -76,6 +76,9 @@ class GarchEngine(MarginalEngine):
         if "omega" not in self.parameters.fixed:
             refuse_constant(self.observations)
 
+    def prepared(self, draws: Draws) -> Draws:
+        return self.mu.prepare(draws)
+
     def derived(self, draws: Draws) -> dict[str, Array]:
         return self.errors.derived(draws)
 
@@ -107,7 +110,7 @@ class GarchEngine(MarginalEngine):
 
     def one_step(self, draws: Draws) -> OneStep:
         y, errors = self.observations.values, self.errors
-        both = each_draw(lambda values: np.array(self.filter(values, y)[1:3]), draws)
+        both = each_draw(lambda values: np.array(self.filter(values, y)[1:3]), self.prepared(draws))
         innovation, variance = both[:, 0], both[:, 1]
         cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
         return OneStep(y - innovation, variance, cdf, cdf)
@@ -135,7 +138,7 @@ class GarchEngine(MarginalEngine):
             states = draw_given_variances(self.mu, values, y, system, rng)
             return self.mu.paths(values, states) | {"volatility": volatility}
 
-        return stack_paths(draw, draws, self.observations)
+        return stack_paths(draw, self.prepared(draws), self.observations)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         y, system, volatility = self._problem(values)
@@ -187,7 +190,7 @@ class GarchEngine(MarginalEngine):
         return draw_final(ends["final"], self.mu.size, rng), ends["history"]
 
     def _remember(self, draws: Draws) -> Draws:
-        finals, histories = [], []
+        finals, histories, draws = [], [], self.prepared(draws)
         for index in range(count_draws(draws)):
             filtered = self.filter(take(draws, index), self.observations.values)
             finals.append(filtered.final)
@@ -216,8 +219,9 @@ class GarchEngine(MarginalEngine):
             pushes[:, t - start] = mu.pushes(draws, t)
         design = mu.design[start:] if len(mu.design) > 1 else mu.design
         ratios, after = np.empty(count), {name: np.empty_like(x) for name, x in memory.items()}
+        ready = self.prepared(draws)
         for index in range(count):
-            values, final = take(draws, index), memory["final"][index]
+            values, final = take(ready, index), memory["final"][index]
             transition, loading, _ = mu.dynamics(values)
             dynamics = transition[None], (loading @ loading.T)[None], pushes[index, 1:]
             begin = final[-1] + pushes[index, 0], final[:-1], mu.diffuse[:0]

@@ -25,12 +25,19 @@ from bayes_gest.inference.engine import (
 )
 from bayes_gest.inference.forward import run_forward, times
 from bayes_gest.inference.gibbs import StateSpace, sample_gibbs
+from bayes_gest.inference.identification import check_identified, spent_times, trial_filter
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.states import States, count_fixed_effects, observations_of, stack_paths
+from bayes_gest.inference.states import (
+    States,
+    count_fixed_effects,
+    observations_of,
+    prepare,
+    stack_paths,
+)
 from bayes_gest.kernels import gaussian
 from bayes_gest.kernels.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.interventions import intervention_statistics
-from bayes_gest.ops.kalman import checked_filter, filter_density
+from bayes_gest.ops.kalman import checked_filter, filter_density, quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
@@ -47,12 +54,13 @@ class GaussianEngine(MarginalEngine):
     ) -> None:
         self.parameters, self.link = parameters, link
         self._bind(parts)
-        self.mu.check_identified(self.observations.values)
+        check_identified(self.mu, self.observations.values)
 
     def _bind(self, parts: dict[str, States]) -> None:
         self.parts, self.mu = parts, parts["mu"]
         self.observations: Observations = observations_of(parts.values())
-        self.__dict__.pop("scored", None)
+        for stale in ("scored", "_handover"):
+            self.__dict__.pop(stale, None)
 
     def on(self, table: Table) -> Self:
         engine = copy.copy(self)
@@ -62,7 +70,10 @@ class GaussianEngine(MarginalEngine):
     @cached_property
     def scored(self) -> Array:
         y = self.observations.values
-        return np.asarray(~np.isnan(y).all(axis=1) & ~self.mu.spent(y))
+        return np.asarray(~np.isnan(y).all(axis=1) & ~spent_times(self.mu, y))
+
+    def prepared(self, draws: Draws) -> Draws:
+        return prepare(self.parts.values(), draws)
 
     def describe(self) -> list[str]:
         names, correlated = ", ".join(self.observations.names), bool(self.observations.series)
@@ -93,7 +104,22 @@ class GaussianEngine(MarginalEngine):
         return y - self.mu.predictor.offset(values, hold), system
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        return filter_density(*self.problem(values, y, hold), self.mu.free)
+        problem = self.problem(values, y, hold)
+        if self._handover is None:
+            return filter_density(*problem, self.mu.free)
+        return quick_density(*problem, self.mu.free, hold("", np.array(self._handover)))
+
+    @cached_property
+    def _handover(self) -> int | None:
+        """The time from which the rank-one filter serves, if it applies and is worth compiling."""
+        y, m = self.observations.values, self.mu.size
+        seen = np.flatnonzero(~np.isnan(y[:, 0]))
+        constant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
+        if not constant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
+            return None
+        folded = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
+        handover = folded + max(len(seen) // 32, 8)
+        return int(handover) if handover < seen[-1] else None
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
@@ -107,7 +133,7 @@ class GaussianEngine(MarginalEngine):
         return gaussian.run_filter(*self.problem(values, self.observations.values))
 
     def one_step(self, draws: Draws) -> OneStep:
-        both = each_draw(lambda values: np.array(self._filter(values)[1:3]), draws)
+        both = each_draw(lambda values: np.array(self._filter(values)[1:3]), self.prepared(draws))
         innovation, variance = both[:, 0], both[:, 1]
         cdf = ndtr(innovation / np.sqrt(variance))
         return OneStep(self.observations.values - innovation, variance, cdf, cdf)
@@ -125,7 +151,7 @@ class GaussianEngine(MarginalEngine):
                 factors = start, loading[None]
             return self._paths(values, gaussian.draw_states(y, system, rng, factors))
 
-        return stack_paths(draw, draws, self.observations)
+        return stack_paths(draw, self.prepared(draws), self.observations)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         y, system = self.problem(values, self.observations.values)
@@ -185,7 +211,7 @@ class GaussianEngine(MarginalEngine):
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        final = each_draw(lambda values: self._filter(values).final, draws)
+        final = each_draw(lambda values: self._filter(values).final, self.prepared(draws))
         states = draw_final(final, self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), states)
 

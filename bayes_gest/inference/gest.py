@@ -32,13 +32,20 @@ from bayes_gest.inference.gest_states import (
     laplace_likelihood,
     smoother_trace,
 )
+from bayes_gest.inference.identification import check_identified, spent_times
 from bayes_gest.inference.laplace import Conditional
 from bayes_gest.inference.local import fit_locally
 from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.predictive import PredictiveFilter
 from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import States, count_fixed_effects, observations_of, stack_paths
+from bayes_gest.inference.states import (
+    States,
+    count_fixed_effects,
+    observations_of,
+    prepare,
+    stack_paths,
+)
 from bayes_gest.inference.structure import Structure
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.parameters import Parameters
@@ -55,7 +62,7 @@ class GestEngine(Engine):
         self.parameters, self._respond = parameters, respond
         self._bind(parts)
         for part in parts.values():
-            part.check_identified(self.observations.values)
+            check_identified(part, self.observations.values)
 
     def _bind(self, parts: dict[str, States]) -> None:
         self.parts, observations = parts, observations_of(parts.values())
@@ -73,8 +80,11 @@ class GestEngine(Engine):
     @cached_property
     def scored(self) -> Array:
         y = self.observations.values
-        spent = np.any([part.spent(y) for part in self.parts.values()], axis=0)
+        spent = np.any([spent_times(part, y) for part in self.parts.values()], axis=0)
         return np.asarray(~np.isnan(y[:, 0]) & ~spent)
+
+    def prepared(self, draws: Draws) -> Draws:
+        return prepare(self.parts.values(), draws)
 
     def describe(self) -> list[str]:
         family = self.family
@@ -141,11 +151,16 @@ class GestEngine(Engine):
                 self.parameters,
                 laplace_likelihood(self.structure, proper=True).evaluate,
                 completion=GestWhitening(self.structure, self.whitened).completion,
+                prepared=self.prepared,
             ),
         }
 
     def _posterior(self) -> Posterior:
-        return Posterior(self.parameters, whitening=GestWhitening(self.structure, self.whitened))
+        return Posterior(
+            self.parameters,
+            whitening=GestWhitening(self.structure, self.whitened),
+            prepared=self.prepared,
+        )
 
     def build(self) -> pm.Model:
         sites = self._posterior().sites if self.whitened else {}
@@ -201,7 +216,7 @@ class GestEngine(Engine):
             states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
             return self._paths(values, states)
 
-        return stack_paths(one, draws, self.observations)
+        return stack_paths(one, self.prepared(draws), self.observations)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         if not self.whitened:
@@ -275,7 +290,8 @@ class GestEngine(Engine):
     ) -> tuple[Array, Paths]:
         later = self.on(future)
         if all(part.key in draws for part in self.whitened.values()):
-            each = [take(draws, index) for index in range(count_draws(draws))]
+            ready = self.prepared(draws)
+            each = [take(ready, index) for index in range(count_draws(draws))]
             states = {
                 name: np.stack([part.next_state(own, own[part.key], rng) for own in each])
                 for name, part in self.whitened.items()

@@ -33,7 +33,9 @@ class MarginalEngine(Engine):
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         return {
             "nuts": partial(sample_static, self.parameters, self.total),
-            "laplace": partial(sample_approximately, self.parameters, self.total),
+            "laplace": partial(
+                sample_approximately, self.parameters, self.total, prepared=self.prepared
+            ),
         }
 
     def build(self) -> pm.Model:
@@ -46,4 +48,6 @@ class MarginalEngine(Engine):
         return model
 
     def one_step_density(self, draws: Draws) -> Array:
-        return each_draw(lambda values: self.density(values, self.observations.values), draws)
+        return each_draw(
+            lambda values: self.density(values, self.observations.values), self.prepared(draws)
+        )

@@ -59,9 +59,10 @@ class Posterior:
         parameters: Parameters,
         likelihood: Callable[[Values, Hold], Tensor] | None = None,
         whitening: Whitening | None = None,
+        prepared: Callable[[Draws], Draws] = dict,
     ) -> None:
         self.parameters, self.whitening = parameters.within_priors, whitening
-        self._likelihood = likelihood
+        self._likelihood, self._prepared = likelihood, prepared
         self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
         self.target = Target(self._log_density)
@@ -167,7 +168,9 @@ class Posterior:
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)
         result: dict[str, Array] = {}
         for chain, draw in np.ndindex(shape):
-            values = {**self.parameters.fixed, **take(take(free, chain), draw)}
+            if not draw:
+                draws = self._prepared(self.parameters.broadcast(take(free, chain), shape[1]))
+            values = take(draws, draw)
             for name, value in self.whitening.latent(values, z[chain][draw], self.sites).items():
                 if name not in result:
                     result[name] = np.empty((*shape, *value.shape), dtype)

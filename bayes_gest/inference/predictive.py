@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from bayes_gest.arrays import Array, Draws, count_draws, take
+from bayes_gest.arrays import Array, Draws, count_draws
 from bayes_gest.inference.engine import OneStep
 from bayes_gest.inference.structure import Structure
 from bayes_gest.kernels.moments import advance_moments
@@ -94,11 +94,9 @@ class PredictiveFilter:
         """
         structure, count = self.structure, self.count
         k, m, offsets = len(structure.names), structure.size, self._offsets()
-        joints = [structure.joint(take(self.draws, i), proper=True) for i in range(count)]
-        varies = any(len(part.free) for part in structure.dynamic.values())
-        transition = np.stack([joint.transition for joint in joints[: count if varies else 1]])
-        state_cov = np.stack([joint.loading @ joint.loading.T for joint in joints])
-        start_cov = np.stack([joint.start @ joint.start.T for joint in joints])
+        joint = structure.joint(self.draws, proper=True)
+        transition = joint.transition.reshape(-1, m, m)
+        state_cov, start_cov = (np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in joint[1:3])
         driven = {name: part for name, part in structure.dynamic.items() if part.has_drift}
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
         posterior = prior = np.zeros((k, count)), np.repeat(np.eye(k)[:, :, None], count, axis=2)

@@ -50,16 +50,19 @@ class Structure:
         }
 
     def joint(self, values: Values, *, proper: bool) -> Joint:
-        """Return the joint state equation, with diffuse states either flat or wide."""
+        """Return the state equation of one value or of draws, its diffuse start flat or wide."""
         blocks, precisions = [], [np.zeros(0)]
         for part in self.dynamic.values():
             transition, loading, start = part.dynamics(values)
-            widths = np.r_[np.ones(part.start_shocks), part.widths]
-            start = part.proper_start(start) / (1.0 if proper else widths)
+            wide = np.eye(part.size)[:, part.diffuse] * (part.widths if proper else 1.0)
+            start = np.concatenate(
+                [start, np.broadcast_to(wide, (*start.shape[:-1], len(part.diffuse)))], -1
+            )
             blocks.append((transition, loading, start))
             precisions += [np.ones(part.start_shocks), np.full(len(part.diffuse), float(proper))]
         transition, loading, start = (
-            block_diagonal(own, [block.shape for block in own]) for own in zip(*blocks, strict=True)
+            block_diagonal(own, [block.shape[-2:] for block in own])
+            for own in zip(*blocks, strict=True)
         )
         return Joint(transition, loading, start, np.concatenate(precisions))
 

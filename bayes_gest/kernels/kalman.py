@@ -250,6 +250,7 @@ def kalman_filter(
 @kernel
 def kalman_adjoint(
     log_density_bar: Vector,
+    final_bar: Matrix,
     design: Stack,
     obs_var: Matrix,
     transition: Stack,
@@ -266,7 +267,7 @@ def kalman_adjoint(
     updated: Stack,
     predicted: Stacks,
 ) -> tuple[Matrix, Stack, Matrix, Stack, Stack, Matrix, Vector, Matrix]:
-    """Differentiate ``log_density_bar @ log_density`` by running the filter's record backwards.
+    """Pull the cotangents of the log-densities and the final state back through the record.
 
     Returns the gradients for y, design, obs_var, transition, state_cov, drift, start_mean and
     start_cov. Those for covariances are symmetric.
@@ -287,6 +288,15 @@ def kalman_adjoint(
     unwound, root_bar = np.zeros((q, q + 1)), np.zeros((q, q + 1))
     for j in range(q):
         add_row(unwound, (j,), 1.0, root, (j,))
+    add_row(means_bar, (q,), 1.0, final_bar, (m,))
+    for k in range(m):
+        add_row(cov_bar, (k,), 1.0, final_bar, (k,))
+    symmetrise(cov_bar)
+    identified = q > 0
+    for j in range(q):
+        identified = identified and root[j, j] > 0.0
+    if identified and source[n] == n:
+        fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 
     for t in range(n - 1, -1, -1):
         first = q if t >= source[n] else 0

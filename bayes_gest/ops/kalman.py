@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Tensor
+from bayes_gest.arrays import Array, Tensor, is_symbolic
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels import gaussian
+from bayes_gest.kernels.chandrasekhar import continue_filter, continue_filter_adjoint
 from bayes_gest.kernels.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman import kalman_adjoint, kalman_filter
 from bayes_gest.ops.kernel import KernelOp
@@ -15,6 +16,20 @@ from bayes_gest.ops.matrices import is_known, read_matrices
 
 _GRADIENTS = ("y", *LinearSystem._fields[:-1])
 _FILTER = KernelOp(kalman_filter, Filtered._fields, kalman_adjoint, _GRADIENTS)
+_CONTINUE = KernelOp(
+    continue_filter,
+    ["log_density", "scalars", "gains", "changes", "updated", "marks"],
+    continue_filter_adjoint,
+    ["head", "final", "y", "obs_var", "transition", "state_cov", "drift"],
+)
+
+
+def quick_density(y: Tensor, system: LinearSystem, free: Array, handover: Tensor) -> Tensor:
+    """Return `filter_density` for a system that suits `continue_filter`, from ``handover`` on."""
+    if is_symbolic(handover):
+        y = pt.as_tensor(y)
+    head = Filtered(*_FILTER.run(y[:handover], *system, free, False))
+    return _CONTINUE.run(head.log_density, head.final, y, *system[:5], free)[0]
 
 
 def filter_density(y: Tensor, system: LinearSystem, free: Array, *, design: bool = False) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, matmul, namespace
+from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
 from bayes_gest.errors import DataError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
 from bayes_gest.priors import Prior
@@ -36,11 +36,18 @@ def _lag_parameter(context: Context, what: str, order: int, start: float, sign: 
 def _column(coefficients: Tensor, order: int, rows: int) -> Tensor:
     """Place the coefficients of lags 1 to ``order`` in a vector over lags 0, 1, 2 and so on."""
     places = np.eye(rows)[:, 1 : order + 1]
-    return places[:, 0] * coefficients if order == 1 else matmul(places, coefficients)
+    return (places * (coefficients[..., None] if order == 1 else coefficients)[..., None, :]).sum(
+        -1
+    )
+
+
+def _moved(vector: Tensor, sources: Array) -> Tensor:
+    """Pick elements of the last axis, with 0 for a negative source."""
+    return vector[..., np.maximum(sources, 0)] * (sources >= 0)
 
 
 def _companion(phi: Tensor, size: int) -> Tensor:
-    return phi[:, None] * np.eye(1, size) + np.eye(size, k=1)
+    return phi[..., None] * np.eye(1, size) + np.eye(size, k=1)
 
 
 class Autoregression(Term):
@@ -88,7 +95,7 @@ class Autoregression(Term):
 
     def transition(self, own: Values) -> Tensor:
         if self.size == 1:
-            return own["phi"][None, None]
+            return own["phi"][..., None, None]
         return _companion(own["phi"], self.size)
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
@@ -170,21 +177,21 @@ class Arima(Term):
         plain = np.eye(rows)[0] + (sign * _column(own[what], order, rows) if order else 0.0)
         result, count = plain, self.orders[f"seasonal_{what}"]
         for j in range(count):
-            coefficient = own[f"seasonal_{what}"]
-            lag = (j + 1) * self.period
-            later = namespace(plain).concatenate([np.zeros(lag), plain[: rows - lag]])
-            result = result + sign * (coefficient[j] if count > 1 else coefficient) * later
+            coefficients = own[f"seasonal_{what}"]
+            coefficient = coefficients[..., j] if count > 1 else coefficients
+            later = _moved(plain, np.arange(rows) - (j + 1) * self.period)
+            result = result + sign * coefficient[..., None] * later
         return result
 
     def transition(self, own: Values) -> Tensor:
         count = len(self.past)
-        arma = _companion(-self._polynomial("phi", -1.0, own)[1:], self.width)
+        arma = _companion(-self._polynomial("phi", -1.0, own)[..., 1:], self.width)
         result = block_diagonal([np.eye(count, k=-1), arma], [(count, count), (self.width,) * 2])
         return result + np.eye(self.size, 1) * self._row() * bool(count)
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
-        theta = self._polynomial("theta", 1.0, own)[:-1]
-        return namespace(theta).concatenate([np.zeros(len(self.past)), theta])[:, None]
+        theta = self._polynomial("theta", 1.0, own)
+        return _moved(theta, np.arange(self.size) - len(self.past))[..., None]
 
     def design(self, table: Table) -> Array:
         return self._row()

@@ -109,7 +109,7 @@ class Cycle(Term):
         }
 
     def transition(self, own: Values) -> Tensor:
-        return own["damping"] * _rotation(1.0 / own["period"])
+        return own["damping"][..., None, None] * _rotation(1.0 / own["period"][..., None, None])
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)

@@ -57,6 +57,7 @@ class Predictor:
         has_level: bool = False,
     ) -> None:
         self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
+        self.key = f"{name} offset"  # where prepared draws hold the offset
         self.series: dict[str, Sequence[str]] = {}
         if len(responses) > 1:
             self.series["series"] = tuple(response.text for response in responses)
@@ -141,6 +142,8 @@ class Predictor:
 
     def offset(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return everything but the states, (1 or n, p): the level's centre and fixed effects."""
+        if self.key in values:
+            return values[self.key]
         design = self.design
         known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
         total = hold("", known)

@@ -106,7 +106,8 @@ class Term(ABC):
     """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
 
     A subclass takes a `Context` and then the formula's arguments. Its methods get ``own``, its
-    parameters for one series by the end of their names, as numbers or as PyTensor variables.
+    parameters for one series by the end of their names, as PyTensor variables or as arrays that
+    may have a leading axis of draws.
     """
 
     keyword: ClassVar[str]

@@ -55,7 +55,8 @@ class Trend(RandomWalk):
         return {"phi": phi} if self.damped else {}
 
     def transition(self, own: Values) -> Tensor:
-        return np.array([[1.0, 1.0], [0.0, 0.0]]) + own.get("phi", 1.0) * np.diag([0.0, 1.0])
+        phi = own["phi"][..., None, None] if self.damped else 1.0
+        return np.array([[1.0, 1.0], [0.0, 0.0]]) + phi * np.diag([0.0, 1.0])
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)[:, [self.shocks.index(shock)]]

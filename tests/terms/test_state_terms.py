@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import bayes_gest as bg
+from bayes_gest.arrays import take
 from bayes_gest.inference.likelihood import objective_of
 from tests.support.dense import dense_posterior
 from tests.support.posteriors import assert_mean
@@ -135,6 +136,8 @@ def test_a_free_autoregression_conditions_on_its_first_values():
     expected = stats.norm.logpdf(y[2:] - phi[0] * y[1:-1] - phi[1] * y[:-2], scale=0.4).sum()
     found = ours("0 + ar(2, stationary=False)", DATA, sigma=0, ar_sd=0.4, ar_phi=phi)
     assert found == pytest.approx(expected)
+    with pytest.raises(bg.DataError, match="first 3 responses"):
+        bg.GaussianSSM("y ~ ar(3, stationary=False)", GAPPY)
 
 
 @both
@@ -213,3 +216,45 @@ def test_graphs_agree_with_numbers_and_have_their_gradients(responses, terms):
     expected = objective._replace(with_gradient=None).along(x, basis)
     assert value == pytest.approx(expected[0], abs=1e-8)
     np.testing.assert_allclose(slopes, expected[1], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "rw() + x",
+        "trend() + seasonal(12)",
+        "trend(damped=True) + ar(2, drivers=[x]) + seasonal(7, harmonics=2, fixed=True)",
+        "arima(1, 1, 1, seasonal=[1, 0, 0, 4]) + cycle()",
+        "ar(3) + lag(y, 2)",
+    ],
+)
+@pytest.mark.parametrize("size", [1.0, 1e-4])
+def test_the_rank_one_filter_equals_the_full_one(terms, size):
+    """So does its gradient, also where the state variances are next to nothing."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=6000).cumsum() * size + rng.normal(size=6000)})
+    data.iloc[[0, -2, -1]] = np.nan
+    model = bg.GaussianSSM(f"y ~ {terms}", data.assign(x=rng.normal(size=6000)))
+    quick, full = model.engine, model.on(model.engine.observations.table).engine
+    full._handover = None
+    assert quick._handover < 400
+    parameters, basis = quick.parameters, np.diag(quick.parameters.scale())
+    values = parameters.constrain(parameters.start())[0]
+    x = parameters.unconstrain({k: v * size ** k.endswith("_sd") for k, v in values.items()})
+    found, expected = (
+        objective_of(parameters, engine.likelihoods["exact"]()).along(x, basis)
+        for engine in (quick, full)
+    )
+    assert found[0] == pytest.approx(expected[0], abs=1e-7)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("responses", ["y", "y + z"])
+def test_draws_prepared_together_equal_each_alone(responses):
+    terms = (
+        "arima(2, 1, 1, seasonal=[2, 0, 1, 3]) + cycle() + spline(x) + ar() + seasonal(4) + step(9)"
+    )
+    engine = bg.GaussianSSM(f"{responses} ~ {terms}", GAPPY.assign(z=DATA["y"].values[::-1])).engine
+    draws = engine.parameters.draw(3, np.random.default_rng(0))
+    alone = [engine.density(take(draws, i), engine.observations.values) for i in range(3)]
+    np.testing.assert_allclose(engine.one_step_density(draws), alone, atol=1e-8)

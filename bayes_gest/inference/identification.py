@@ -1,0 +1,80 @@
+"""What the data can tell about diffuse states, which has the same answer at any parameters."""
+
+import numpy as np
+from scipy.linalg import qr
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.errors import DataError
+from bayes_gest.inference.states import States
+from bayes_gest.kernels.gaussian import Filtered, run_filter
+from bayes_gest.kernels.propagate import propagate
+from bayes_gest.parameters import Parameters
+
+
+def _start_values(states: States) -> Values:
+    parameters = Parameters(states.predictor.parameters)
+    return parameters.constrain(parameters.start())[0]
+
+
+def trial_filter(states: States, y: Array) -> Filtered:
+    """Filter at the starting values."""
+    noise = states.predictor.scale.noise[None] ** 2
+    return run_filter(y, states.system(_start_values(states))._replace(obs_var=noise))
+
+
+def spent_times(states: States, y: Array) -> Array:
+    """Mark the times (n,) whose observation is the first to reveal some diffuse state."""
+    if not len(states.diffuse):
+        return np.zeros(len(y), bool)
+    return np.asarray(np.isinf(trial_filter(states, y).variance).any(axis=1))
+
+
+def check_identified(states: States, y: Array) -> None:
+    """Refuse diffuse states that the data cannot tell from each other or from fixed effects."""
+    count, predictor = len(states.diffuse) // states.p, states.predictor
+    if not count:
+        return
+    values, columns, owners = _start_values(states), [], []
+    for term in states.terms:
+        # Carrying a flat start over a gap would reward coefficients near 0 without limit.
+        free = len(term.diffuse) == term.size and not states.blocks[term].is_fixed
+        if free and np.isnan(y[: term.size]).any():
+            raise DataError(
+                f"`{term.context.text}` starts from the first {term.size} responses, so they must "
+                "all be observed, and need no lag. Drop the leading rows, or make it stationary."
+            )
+        transition = term.transition(next(states.series_values(term, values)))
+        columns.append(_reach(transition, states.rows[term], list(term.diffuse), len(y)))
+        owners += [term.context.text] * len(term.diffuse)
+    matrix = np.hstack([*columns, predictor.design.matrix])
+    owners += predictor.design.names
+    for series, response in zip(y.T, predictor.responses, strict=True):
+        seen = matrix[~np.isnan(series)]
+        if len(seen) <= count:
+            raise DataError(
+                f"`{response.text}` has {len(seen)} usable observations, but the formula for "
+                f"`{predictor.name}` spends {count} on its start. Use more data or fewer terms."
+            )
+        lengths = np.linalg.norm(seen, axis=0)
+        root = qr(seen / np.where(lengths > 0, lengths, 1.0), mode="raw")[1]
+        _, singular, directions = np.linalg.svd(root)
+        if len(singular) < len(owners) or singular[-1] < 1e-9:
+            involved = np.flatnonzero(np.abs(directions[-1]) > 1e-4)
+            names = " and ".join(dict.fromkeys(f"`{owners[i]}`" for i in involved))
+            raise DataError(
+                f"The observations of `{response.text}` cannot determine {names}: either these "
+                "terms overlap, or part of a season is never observed. Drop or simplify one."
+            )
+
+
+def _reach(transition: Array, design: Array, states: list[int], n: int) -> Array:
+    """Return the effect (n, states) of each starting state on a term's signal."""
+    push = np.zeros((n, len(transition)))
+    if len(design) == 1:
+        push[0] = design[0]
+        return np.asarray(propagate(transition.T[None], push)[:, states])
+    result = np.empty((n, len(states)))
+    for column, state in enumerate(states):
+        push[0] = np.eye(len(transition))[state]
+        result[:, column] = (propagate(transition[None], push) * design).sum(axis=1)
+    return result
