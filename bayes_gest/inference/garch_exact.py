@@ -80,7 +80,7 @@ class ExactGarchEngine(GarchEngine):
             filtered, cdf = self._integrate(values, with_cdf=True)
             return np.stack([filtered.innovation, filtered.variance, np.clip(cdf, 0.0, 1.0)])
 
-        innovation, variance, cdf = np.moveaxis(each_draw(laws, draws), 1, 0)
+        innovation, variance, cdf = np.moveaxis(each_draw(laws, self.prepared(draws)), 1, 0)
         return OneStep(self.observations.values - innovation, variance, cdf, cdf)
 
     def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
@@ -126,13 +126,16 @@ class ExactGarchEngine(GarchEngine):
         """Return the start and the shocks of one draw."""
         return {self.whitened.key: self.whitened.draw(values, z, sites)[2]}
 
+    def _posterior(self) -> Posterior:
+        return Posterior(self.parameters, whitening=self, prepared=self.prepared)
+
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {"nuts": lambda options: Posterior(self.parameters, whitening=self).sample(options)}
+        return {"nuts": lambda options: self._posterior().sample(options)}
 
     def build(self) -> pm.Model:
         observations, errors = self.observations, self.errors
-        sites = Posterior(self.parameters, whitening=self).sites
+        sites = self._posterior().sites
 
         def draw(own: Values, rng: np.random.Generator) -> Array:
             paths = {"mu": own["mu"], "volatility": self._volatility(own, own["mu"])}
@@ -167,12 +170,12 @@ class ExactGarchEngine(GarchEngine):
             paths = self._paths(values)
             return paths | {"volatility": self._volatility(values, paths["mu"])}
 
-        return stack_paths(one, draws, self.observations)
+        return stack_paths(one, self.prepared(draws), self.observations)
 
     def _ends(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
         if self.whitened.key not in draws:
             return super()._ends(draws, rng)
-        states, memory = [], []
+        states, memory, draws = [], [], self.prepared(draws)
         for index in range(count_draws(draws)):
             own = take(draws, index)
             states.append(self.whitened.next_state(own, own[self.whitened.key], rng))

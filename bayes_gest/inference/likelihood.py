@@ -143,7 +143,7 @@ def uncertainty(
             missing = unknown[place].reshape(item.shape)
         else:
             ends = item.domain.around(value(peak.x), _CRITICAL * error)
-            missing = np.full(item.shape, unknown[place].any())
+            missing = item.domain.sharing(unknown[place], item.shape)
         errors[item.name] = np.where(missing, np.nan, error)
         intervals[item.name] = np.where(missing, np.nan, ends)
     if flat.any():

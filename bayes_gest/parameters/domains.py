@@ -61,6 +61,10 @@ class Domain(ABC):
         """Mark the elements that a summary should list."""
         return np.ones(shape, bool)
 
+    def sharing(self, marked: Array, shape: Shape) -> Array:
+        """Mark the elements that rest on some marked free numbers."""
+        return np.full(shape, marked.any())
+
     def around(self, value: Array, reach: Array) -> Array:
         """Return the two ends of an interval that reaches about so far each way from a value."""
         return np.stack([value - reach, value + reach])

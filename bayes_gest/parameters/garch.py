@@ -164,7 +164,7 @@ class Weight(Domain):
             "gamma": [a + g for a, g in zip(alpha, gamma, strict=True)],
             "beta": beta,
         }
-        inside = sum(alpha) + sum(gamma) / 2 + sum(beta) < 1
+        inside = np.less(sum(alpha) + sum(gamma) / 2 + sum(beta), 1)
         for lag in signs[self.name]:
             inside = inside & (lag >= 0)
         return np.asarray(inside.all(axis=-1) if len(orders.asymmetric) > 1 else inside)
@@ -177,6 +177,9 @@ class Weight(Domain):
         ]
         least = "-alpha" if self.name == "gamma" else "0"
         return f"{least} or more, with {' + '.join(terms)} below 1 for a stationary variance"
+
+    def sharing(self, marked: Array, shape: Shape) -> Array:
+        return marked.reshape(shape)
 
     def around(self, value: Array, reach: Array) -> Array:
         lower, upper = self.limits[self.name]
@@ -227,6 +230,9 @@ class Floor(Domain):
 
     def describe(self) -> str:
         return POSITIVE.describe()
+
+    def sharing(self, marked: Array, shape: Shape) -> Array:
+        return marked.reshape(shape)
 
     def around(self, value: Array, reach: Array) -> Array:
         return np.exp(super().around(np.log(value), reach / value))

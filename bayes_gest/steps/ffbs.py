@@ -192,7 +192,7 @@ class FFBS(ArrayStepShared):
         # Which draw is made may not depend on anything that this step moves.
         fixed = scatter.corr is None or scatter.corr in self.conditionals.parameters.fixed
         independent = fixed and (corr == np.eye(p)).all()
-        if scatter.sd not in self._forward or scatter.count < p or (diagonal and not independent):
+        if scatter.sd not in self._forward or scatter.size < p or (diagonal and not independent):
             return None
         x, old = point.x.copy(), np.zeros(0)
         new = old

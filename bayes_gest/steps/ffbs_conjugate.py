@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array
 
 
 class Scatter(NamedTuple):
-    """``count`` normal vectors whose outer products sum to ``matrix`` (p, p).
+    """``size`` normal vectors whose outer products sum to ``matrix`` (p, p).
 
     ``sd`` names their standard deviations, and ``corr`` their correlation if there are several.
     """
@@ -21,11 +21,11 @@ class Scatter(NamedTuple):
     sd: str
     corr: str | None
     matrix: Array
-    count: int
+    size: int
 
     @classmethod
     def of(cls, sd: str, corr: str | None, shocks: Array) -> "Scatter":
-        """Summarise shocks (count, p)."""
+        """Summarise shocks (size, p)."""
         return cls(sd, corr, shocks.T @ shocks, len(shocks))
 
 
@@ -33,10 +33,10 @@ def draw_covariance(scatter: Scatter, rng: np.random.Generator, *, diagonal: boo
     """Draw an inverse-Wishart matrix, or a diagonal one of inverse-gamma variances."""
     p = len(scatter.matrix)
     if diagonal:
-        return np.diag(np.diag(scatter.matrix) / rng.chisquare(scatter.count, p))
+        return np.diag(np.diag(scatter.matrix) / rng.chisquare(scatter.size, p))
     # Bartlett's factor of a standard Wishart matrix.
     factor = np.tril(rng.standard_normal((p, p)), -1)
-    factor += np.diag(np.sqrt(rng.chisquare(scatter.count - np.arange(p))))
+    factor += np.diag(np.sqrt(rng.chisquare(scatter.size - np.arange(p))))
     root = np.linalg.solve(factor, np.linalg.cholesky(scatter.matrix).T)
     return np.asarray(root.T @ root)
 
