@@ -69,7 +69,11 @@ class GestEngine(Engine):
         self.response = self._respond(observations.table, observations.values[:, 0])
         self.observations = observations.with_values(self.response.y[:, None])
         self.family, self.structure = self.response.family, Structure(self.response, parts)
-        self.whitened = {k: WhitenedStates(part) for k, part in self.structure.dynamic.items()}
+        spread = "sigma" in self.parameters.slices and self.family.bounds("sigma") == (0, np.inf)
+        self.whitened = {
+            name: WhitenedStates(part, follows_sigma=spread and name == "mu")
+            for name, part in self.structure.dynamic.items()
+        }
         self.__dict__.pop("scored", None)
 
     def on(self, table: Table) -> Self:
@@ -99,6 +103,8 @@ class GestEngine(Engine):
         has_spread = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
         if has_spread and not self.family.discrete:
             refuse_constant(self.observations)
+        if "sigma" in self.whitened:
+            self.response.check_ties(self.observations.names[0])
 
     def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
         return self.response.graph(self.structure.static(values, hold), hold).sum()

@@ -8,6 +8,7 @@ from bayes_gest.arrays import Array, Hold, Tensor, Values
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.approximate import Completion
 from bayes_gest.inference.engine import Likelihood
+from bayes_gest.inference.following import measure
 from bayes_gest.inference.importance import ImportanceSampler
 from bayes_gest.inference.laplace import Conditional, Gaussian
 from bayes_gest.inference.nuts import Sites
@@ -78,6 +79,11 @@ class GestWhitening:
         sites: dict[str, Array] = {}
         for i, part in enumerate(self.parts.values()):
             sites |= part.sites(found.weight[:, [i]][:, :, [i]], found.shift[:, [i]])
+            if part.follows_sigma:
+                others = conditional.named(found.predictors)
+                sites |= measure(
+                    self.structure.response, others, values["sigma"], found.weight[:, i, i]
+                )
         return sites
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:

@@ -88,8 +88,7 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
     if not np.isfinite(peak.value):
         raise NumericalError(
             "The likelihood cannot be computed at the starting values. The data may not determine "
-            "the states, as when all counts are 0; `fit()` has priors for that. "
-            + likelihood.advice
+            "the states, as when all counts are 0; `fit()` has priors for that."
         )
     if not peak.converged:
         slopes = objective.along(peak.x, peak.basis)[1]

@@ -19,7 +19,9 @@ from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, lo
 from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 
-TUNE, TARGET_ACCEPT = 400, 0.9
+TUNE = 400
+# A run that diverged is repeated with shorter steps, if it took few enough steps times states.
+_TARGET_ACCEPT, _CHEAP = (0.9, 0.99), 2e8
 _PILOT_ROUNDS = 12
 # A log or a logit this far from its start has run to the edge of its range.
 _EDGE = 25.0
@@ -153,11 +155,12 @@ class Posterior:
             rng = np.random.default_rng(seed)
             return np.r_[rng.uniform(-2, 2, self.size), rng.standard_normal(self.latent_size)]
 
-        sampling = sampling._replace(
-            tune=TUNE if sampling.tune is None else sampling.tune,
-            target_accept=sampling.target_accept or TARGET_ACCEPT,
-        )
-        x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, sampling)
+        tune = TUNE if sampling.tune is None else sampling.tune
+        for rate in [sampling.target_accept] if sampling.target_accept else _TARGET_ACCEPT:
+            settings = sampling._replace(tune=tune, target_accept=rate)
+            x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
+            if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
+                break
         values = self.parameters.constrain(self.peak.x + x @ basis.T)[0]
         free = {item.name: values[item.name] for item in self.parameters.free}
         return Trace(free, stats, self._latent(free, z) if self.whitening else {})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
 
 
@@ -79,6 +80,27 @@ class Response:
         y = hold("", self.y[rows]) if y is None else y[rows]
         density = self.family.logp(y, self._select(predictors, hold("", rows)), trials)
         return density if self.weights is None else density * hold("", self.weights[rows])
+
+    def check_ties(self, name: str) -> None:
+        """Object to a much-repeated value to which the family gives no probability.
+
+        A moving spread can shrink to nothing at each repeat, so the likelihood has no bound.
+        """
+        values, counts = np.unique(self.y[self.rows], return_counts=True)
+        value, count = values[counts.argmax()], counts.max()
+        if self.family.discrete or count < max(10, 0.05 * len(self.rows)):
+            return
+        law = self.family.start(self.y, self.trials)
+        if self.family.cdf(value, **law) > self.family.cdf_below(value, **law):
+            return
+        message = (
+            f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times, and a moving "
+            "`sigma` can shrink to nothing there. Mark those times missing if they are not real "
+            "observations, as on days with no trading, or hold `sigma` constant."
+        )
+        if count > 0.15 * len(self.rows):
+            raise DataError(message)
+        warn(f"{message} Otherwise its movement is overstated.", DataWarning)
 
     def natural(self, predictors: Values) -> dict[str, Array]:
         """Return the distribution parameters on their own scales."""

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.inference.following import follow, not_following
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.states import States
 from bayes_gest.kernels.gaussian import apply
@@ -20,22 +21,25 @@ class WhitenedStates:
     Its latent array is the starting state, followed by each later time's shocks.
     """
 
-    def __init__(self, states: States) -> None:
+    def __init__(self, states: States, *, follows_sigma: bool = False) -> None:
+        self.follows_sigma = follows_sigma
         self.states, self.name = states, states.predictor.name
         self.n = len(states.predictor.table)
         self.first = states.start_shocks + len(states.diffuse)
         self.size = self.first + (self.n - 1) * states.shocks
+        self._site_names = f"{self.name}_weight", f"{self.name}_shift"
         self.key = f"{self.name}_shocks"
         self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
 
     def sites(self, weight: Array, shift: Array) -> Sites:
         """Name the weights (n, p, p) and the shifts (n, p)."""
-        return {f"{self.name}_weight": weight, f"{self.name}_shift": shift}
+        return dict(zip(self._site_names, (weight, shift), strict=True))
 
     def no_sites(self) -> Sites:
         """Return the sites of no data."""
         p = self.states.p
-        return self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
+        sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
+        return {**sites, **not_following(self.n)} if self.follows_sigma else sites
 
     def _whiten(
         self, values: Values, z: Tensor, sites: Sites, hold: Hold
@@ -44,7 +48,9 @@ class WhitenedStates:
         states = self.states
         transition, loading, start = states.dynamics(values)
         start, mean = states.proper_start(start, hold), states.mean(values, transition, hold)
-        weight, shift = (hold(name, sites[name]) for name in self.no_sites())
+        weight, shift = (hold(name, sites[name]) for name in self._site_names)
+        if self.follows_sigma:
+            weight, shift = follow(values["sigma"], sites, hold, weight, shift)
         if self._is_scalar:
             system = namespace(z).stack([transition[0, 0], loading[0, 0], start[0, 0]])
             weight, mean = weight[:, 0, 0], mean[:, 0]

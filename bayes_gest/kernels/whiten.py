@@ -145,8 +145,8 @@ def whiten_adjoint(
     gains: Matrix,
     targets: Vector,
     information: Stack,
-) -> tuple[Vector, Matrix, Stack, Matrix, Matrix]:
-    """Return the gradients for z, shift, transition (where ``free`` says), loading and start."""
+) -> tuple[Vector, Matrix, Stack, Stack, Matrix, Matrix]:
+    """Return the gradients for z, shift, weight, transition (where ``free``), loading and start."""
     n, k = signal_bar.shape
     m, r = loading.shape
     s, size = start.shape[1], shocks.shape[0]
@@ -154,7 +154,7 @@ def whiten_adjoint(
     factors, factors_bar = np.zeros((s + r, m)), np.zeros((s + r, m))
     stack_columns(start, loading, factors)
     z_bar, shift_bar, transition_bar = np.empty(size), np.empty((n, k)), np.zeros((1, m, m))
-    gains_bar = np.zeros((size, m))
+    gains_bar, weight_bar = np.zeros((size, m)), np.zeros((n, k, k))
     matrix_bar, vector_bar, state = np.zeros((m, m)), np.zeros((1, m)), np.zeros((1, m))
     half, work = np.zeros((m, m)), np.zeros((1, m))
 
@@ -220,8 +220,15 @@ def whiten_adjoint(
                     add_row(matrix_bar, (a,), share, gains_bar, (e,))
                     for b in range(m):
                         matrix_bar[b, a] += share * gains_bar[e, b]
+        tz = at(len(design), t)
         for i in range(k):
-            shift_bar[t, i] = dot_rows(vector_bar, (0,), design, (at(len(design), t), i))
+            shift_bar[t, i] = dot_rows(vector_bar, (0,), design, (tz, i))
+            for a in range(m):
+                if design[tz, i, a] != 0.0:
+                    for j in range(k):
+                        weight_bar[t, i, j] += design[tz, i, a] * dot_rows(
+                            matrix_bar, (a,), design, (tz, j)
+                        )
 
     start_bar, loading_bar = np.empty((m, s)), np.empty((m, r))
     for a in range(m):
@@ -229,4 +236,4 @@ def whiten_adjoint(
             start_bar[a, j] = factors_bar[j, a]
         for j in range(r):
             loading_bar[a, j] = factors_bar[s + j, a]
-    return z_bar, shift_bar, transition_bar, loading_bar, start_bar
+    return z_bar, shift_bar, weight_bar, transition_bar, loading_bar, start_bar

@@ -55,11 +55,11 @@ def whiten_scalar_adjoint(
     states: Vector,
     shocks: Vector,
     record: Matrix,
-) -> tuple[Vector, Vector, Vector]:
-    """Return the gradients for z, shift and system."""
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the gradients for z, shift, weight and system."""
     n = len(z)
     phi = system[0]
-    z_bar, shift_bar, system_bar = np.empty(n), np.empty(n), np.zeros(3)
+    z_bar, shift_bar, weight_bar, system_bar = np.empty(n), np.empty(n), np.empty(n), np.zeros(3)
     state_bar = phi_bar = sd_bar = 0.0
     for t in range(n - 1, -1, -1):
         sd, inverse = system[1] if t else system[2], record[2, t]
@@ -91,6 +91,7 @@ def whiten_scalar_adjoint(
         else:
             system_bar[2] += own
         matrix_bar = phi * phi * share * matrix_bar + sd * (sd * square_bar - pull * predicted)
+        weight_bar[t] = matrix_bar
         shift_bar[t] = vector_bar = phi * share * vector_bar + pull * sd
     system_bar[0], system_bar[1] = phi_bar, sd_bar
-    return z_bar, shift_bar, system_bar
+    return z_bar, shift_bar, weight_bar, system_bar

@@ -215,7 +215,8 @@ class Model(ABC):
             ``"nuts"`` by default. ``"laplace"`` compiles nothing and gives approximate draws, with
             their Pareto k. Some models also have ``"gibbs"``.
         target_accept
-            NUTS's target acceptance rate, 0.9 by default. Raise it to remove divergences.
+            NUTS's target acceptance rate. By default it is 0.9, and a quick run that diverges is
+            repeated at 0.99.
         """
         method = self._choose(method, self.engine.samplers)
         if target_accept is not None:

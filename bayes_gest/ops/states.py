@@ -23,12 +23,12 @@ WHITEN = KernelOp(
     whiten,
     ["signal", "terms", "shocks", "states", "pivots", "gains", "targets", "information"],
     whiten_adjoint,
-    ["z", "shift", "transition", "loading", "start"],
+    ["z", "shift", "weight", "transition", "loading", "start"],
 )
 
 WHITEN_SCALAR = KernelOp(
     whiten_scalar,
     ["states", "terms", "shocks", "record"],
     whiten_scalar_adjoint,
-    ["z", "shift", "system"],
+    ["z", "shift", "weight", "system"],
 )

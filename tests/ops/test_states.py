@@ -63,7 +63,7 @@ def test_whitening_gradient():
         signal, terms, *_ = WHITEN(*(inputs | variables).values())
         return (weights * signal).sum() + 0.7 * terms[0] + 1.3 * terms[1]
 
-    check_gradient(cost, {name: inputs[name] for name in WHITEN.gradients})
+    check_gradient(cost, {name: inputs[name] for name in WHITEN.gradients}, symmetric=["weight"])
 
 
 def test_scalar_whitening_equals_the_general_one_and_has_its_gradient():
@@ -77,11 +77,11 @@ def test_scalar_whitening_equals_the_general_one_and_has_its_gradient():
     for found, expected in zip(whiten_scalar(z, shift, weight, system)[:3], general, strict=False):
         np.testing.assert_allclose(found, expected.ravel(), atol=1e-10)
 
-    def cost(z, shift, system):
+    def cost(z, shift, weight, system):
         states, terms, *_ = WHITEN_SCALAR(z, shift, weight, system)
         return (weights * states).sum() + 0.7 * terms[0] + 1.3 * terms[1]
 
-    check_gradient(cost, {"z": z, "shift": shift, "system": system})
+    check_gradient(cost, {"z": z, "shift": shift, "weight": weight, "system": system})
 
 
 @pytest.mark.parametrize("times", [1, 6])
