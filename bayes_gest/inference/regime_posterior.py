@@ -11,19 +11,18 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import logsumexp
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, take
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import FormulaError
 from bayes_gest.inference.target import compile_once
 from bayes_gest.kernels.linking import address_of
 from bayes_gest.kernels.regime_likelihood import ADVANCE, HEAD, Problem, own_priors
 from bayes_gest.parameters import Interval, Parameters
 from bayes_gest.parameters.garch import Floor, Weight
-from bayes_gest.parameters.regimes import COUNT, POINTS, RegimeParameters
+from bayes_gest.parameters.regimes import RegimeParameters
 from bayes_gest.steps.reversible_jump_chain import Jumps
 
 _PRIOR_DRAWS = 256
@@ -72,7 +71,7 @@ class RegimePosterior:
             )
         return values, jacobians
 
-    def _log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
+    def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
         """Return one regime's values, and the log priors of its switching and shared numbers."""
         (values, jacobians), totals = self._constrain(free, hold), [0.0, 0.0]
         for item in self.single.free:
@@ -86,9 +85,15 @@ class RegimePosterior:
         switching = self.parameters.switching
         return {p.name: (each if p.name in switching else first)[p.name] for p in self.single.free}
 
+    def free(self, draws: Draws) -> Array:
+        """Return the free numbers (S, size) of draws of one regime's values."""
+        with np.errstate(all="ignore"):
+            each = [self.single.unconstrain(take(draws, i)) for i in range(count_draws(draws))]
+        return np.array(each)[:, self._order]
+
     @cached_property
     def _prior_draws(self) -> Array:
-        """Free numbers (draws, size) from the prior; NaN where it is improper."""
+        """Free numbers (draws, size) from the prior. An improper one stays at its start."""
         flat = [p.name for p in self.single.free if "Flat" in p.prior.distribution]  # type: ignore[union-attr]
         for name in set(flat).intersection(self.parameters.switching):
             raise FormulaError(
@@ -98,9 +103,7 @@ class RegimePosterior:
         start = self.single.constrain(self.single.start())[0]
         proper = Parameters(self.single.values()).with_priors({name: start[name] for name in flat})
         draws = proper.draw(_PRIOR_DRAWS, np.random.default_rng(0))
-        with np.errstate(all="ignore"):
-            free = np.array([self.single.unconstrain(take(draws, i)) for i in range(_PRIOR_DRAWS)])
-        return free[:, self._order].clip(-1e300, 1e300)
+        return self.free(draws).clip(-1e300, 1e300)
 
     def _scales(self) -> tuple[Array, Array, Array]:
         """Return the free numbers' starting values, and their prior's location and scale."""
@@ -158,7 +161,7 @@ class RegimePosterior:
             return pt.specify_shape(constants[first : first + prod(shape)].reshape(shape), shape)
 
         sized = pt.specify_shape(free, (self.size,))
-        values, priors = self._log_priors(sized, hold)
+        values, priors = self.log_priors(sized, hold)
         before, after = self.likelihood.row(values, sized, data)
         parts = [
             pt.as_tensor(part).astype("float64").ravel() for part in (*before, *priors, *after)
@@ -184,101 +187,3 @@ class RegimePosterior:
         if not self.changes.is_counted:
             weights -= np.arange(len(weights)) * self._log_mass(jumps)
         return jumps
-
-    def variables(self) -> dict[str, Tensor]:
-        """Add the parameters to the PyMC model in context, marked for `ReversibleJump`.
-
-        The model's dimension cannot change, so the free numbers of an unused regime are standard
-        normal, and play no other part.
-        """
-        n, slots, own, jumps = self.parameters.n, self.changes.most, self.own, self.jumps
-        weights, shortest = jumps.problem.log_counts, self.changes.min_length
-        log_count, fewest = self.changes.log_count(n), self.changes.fewest
-        mass = (self.changes.log_weights(n)[fewest] - weights[fewest]) / fewest
-        # A built model may be sent to another process, so its graph holds only numbers.
-        start, normaliser = jumps.start, self.changes.log_weights(n)
-        normaliser[np.isfinite(log_count)] -= log_count[np.isfinite(log_count)]
-
-        def log_points(points: Tensor, count: Tensor) -> Tensor:
-            edges = pt.switch(np.arange(1, slots) < count, points, n)
-            lengths = pt.diff(pt.concatenate([[0], edges, [n]]))
-            logs = pt.switch(lengths >= shortest, pt.log(lengths), -np.inf)
-            total = pt.switch(np.arange(slots) < count, logs, 0.0).sum()
-            return total + pt.as_tensor(normaliser)[count.clip(0, slots)]
-
-        def draw_points(count: Array, rng: Any, size: Any) -> Array:
-            stated = type(self.changes)(int(count), int(count), shortest)
-            return np.r_[stated.draw(n, 1, rng)[1][0], np.zeros(slots - int(count), np.int64)]
-
-        def log_shared(free: Tensor) -> Tensor:
-            return self._log_priors(pt.concatenate([start[:own], free]))[1][1]
-
-        def log_own(free: Tensor, count: Tensor) -> Tensor:
-            def one(numbers: Tensor) -> Tensor:
-                return self._log_priors(pt.concatenate([numbers, start[own:]]))[1][0] - mass
-
-            each = pt.stack([one(free[r]) for r in range(slots)])
-            unused = pm.logp(pm.Normal.dist(), free).sum(axis=1)
-            return pt.switch(np.arange(slots) < count, each, unused).sum()
-
-        def draw_free(count: int, rng: Any) -> Array:
-            draws = self.single.draw(count, rng)
-            free = [self.single.unconstrain(take(draws, i)) for i in range(count)]
-            return np.array(free)[:, self._order]
-
-        model, count = pm.modelcontext(None), pt.constant(slots, dtype="int64")
-        if not self.changes.is_counted:
-            count = pm.Categorical(COUNT, np.exp(log_count), initval=1)
-        first = np.r_[np.arange(1, fewest) * n // fewest, np.zeros(slots - fewest, np.int64)]
-        points = _vector(POINTS, [count], log_points, draw_points, first, "change")
-        free = _vector(
-            "regime_free",
-            [count],
-            log_own,
-            lambda count, rng, size: draw_free(slots, rng)[:, :own],
-            np.tile(start[:own], (slots, 1)),
-        )
-        if self.size > own:
-            shared = _vector(
-                "shared_free",
-                [],
-                log_shared,
-                lambda rng, size: draw_free(1, rng)[0, own:],
-                start[own:],
-            )
-            free = pt.concatenate([free, pt.broadcast_to(shared, (slots, self.size - own))], axis=1)
-        for variable in model.free_RVs:
-            variable.tag.regimes = model.rvs_to_values[variable].tag.regimes = self
-
-        used = pt.as_tensor(free)[pt.minimum(np.arange(slots), count - 1)]
-        values = self.values(pt.specify_shape(used, (slots, self.size)))
-        for name, value in values.items():
-            dims = self.parameters[name].dims
-            if name in self.parameters.switching:
-                live = (np.arange(slots) < count).reshape((slots, *[1] * (len(dims) - 1)))
-                value = pt.switch(live, value, np.nan)
-            pm.Deterministic(name, value, dims=dims or None)
-        counted = {} if self.changes.is_counted else {COUNT: count}
-        return {**self.single.fixed, **values, **counted, POINTS: points}
-
-
-def _vector(
-    name: str, given: list[Tensor], logp: Any, random: Any, start: Array, dims: str | None = None
-) -> Tensor:
-    """Add an array with one joint density to the model in context."""
-    core = ",".join("ij"[: start.ndim])
-
-    def density(value: Tensor, template: Tensor, *others: Tensor) -> Tensor:
-        return logp(pt.specify_shape(value, start.shape), *others)
-
-    return pm.CustomDist(
-        name,
-        start,
-        *given,
-        logp=density,
-        random=lambda template, *others, rng, size: random(*others, rng, size),
-        support_point=lambda variable, size, template, *others: template,
-        signature=",".join([f"({core})", *["()"] * len(given)]) + f"->({core})",
-        dtype=start.dtype.name,
-        dims=dims,
-    )

@@ -27,6 +27,7 @@ from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.regime_posterior import RegimePosterior, Sweepable
 from bayes_gest.inference.regime_sampler import sample_regimes
+from bayes_gest.inference.regime_variables import add_variables
 from bayes_gest.inference.states import States
 from bayes_gest.parameters.regimes import COUNT, RegimeParameters, in_regime
 from bayes_gest.series import Table
@@ -136,7 +137,7 @@ class RegimeEngine(MarginalEngine):
 
         with new_model(self.observations, self.parameters.coords) as model:
             posterior = self.posterior()
-            observe(self.observations, posterior.variables(), self.density, draw)
+            observe(self.observations, add_variables(posterior), self.density, draw)
             posterior.factors = list(model.basic_RVs)
         return model
 

@@ -51,7 +51,7 @@ class Problem(NamedTuple):
 
 
 class Regimes(NamedTuple):
-    """Regime r of the first ``n_regimes[0]`` lasts from ``edges[r]`` to just before the next edge."""
+    """Regime r of the first ``n_regimes[0]`` lasts from ``edges[r]`` until the next edge."""
 
     n_regimes: Indices
     edges: Indices

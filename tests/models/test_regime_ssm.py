@@ -80,7 +80,7 @@ SWEEPS = [
     *(
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
-            ("y ~ varying(x)", {"switching": ["mu_intercept", "mu_varying_x_sd"]}),
+            ("y ~ varying(x)", {"switching": ["mu_intercept", "mu_varying_sd"]}),
             ("y + z ~ 1", {"errors": "garch"}),
             ("y ~ trend() + seasonal(4)", {"priors": {"sigma": 0.0}}),
             ("y ~ ar(2, drivers=[x]) + lag(y, 1)", {"switching": ["mu_ar_phi", "mu_ar_drivers"]}),
@@ -110,7 +110,8 @@ def test_sweep_and_results_share_one_likelihood(formula, options):
     assert {k: v.shape for k, v in paths.items()} == {
         k: v.shape for k, v in simulated_paths.items()
     }
-    assert np.isfinite(engine.conditional_density(draws, paths)).all()
+    if not engine.parameters.fixed:  # with no noise there is no density given the states
+        assert np.isfinite(engine.conditional_density(draws, paths)).all()
 
 
 def test_drawn_states_have_the_smoothed_law():

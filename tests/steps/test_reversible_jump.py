@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from pymc.initial_point import make_initial_point_fn
 from scipy import stats
 
 import bayes_gest as bg
@@ -202,6 +203,11 @@ def test_pymc_chooses_the_step_and_honours_added_factors():
         assert 0 < idata.sample_stats[f"{move}_acceptance_rate"].mean() < 1
 
 
+def test_a_built_model_starts_at_any_count():
+    start = make_initial_point_fn(model=poisson_model().build(), overrides={"n_regimes": 3})(0)
+    assert start["change_points"].tolist() == [6, 12, 0]
+
+
 def test_step_survives_pickling():
     with level_model().build() as built:
         step = bg.steps.ReversibleJump(rng=3)
@@ -229,6 +235,7 @@ def test_parallel_pymc_chains_are_reproducible_and_distinct():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_built_model_has_the_density_that_the_sweep_samples():
     with level_model().build() as built:
         step = bg.steps.ReversibleJump(rng=0)
