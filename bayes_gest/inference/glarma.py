@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy.special import xlog1py, xlogy
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, is_symbolic, keep
-from bayes_gest.errors import NumericalError
+from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import log_rising_ratio
 from bayes_gest.inference.engine import OneStep, Paths, Serial, each_draw
@@ -86,6 +87,16 @@ class GlarmaEngine(RecursiveEngine):
             lines += [f"mu_arma[t] = {' + '.join(terms)}", f"e = ({name} - mean){scale}"]
         return lines
 
+    def check_estimable(self) -> None:
+        y, trials = self.y[self.scored], self.trials[self.scored]
+        free = set(self.serial.coefficients) - set(self.parameters.fixed)
+        if free and (not y.any() or (self.binomial and (y == trials).all())):
+            raise DataError(
+                f"`{self.observations.names[0]}` is {'all its trials' if y.any() else 0} wherever "
+                "it is observed, so its serial dependence cannot be estimated. Check the column, "
+                "or drop `ar` and `ma`."
+            )
+
     @property
     def serial(self) -> Serial:
         parameters, lost = self.parameters, None
@@ -98,14 +109,14 @@ class GlarmaEngine(RecursiveEngine):
 
     def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> Sequence[Tensor]:
         recursion, none = self.recursion, np.zeros(0)
+        shapes = [values.get("sigma", np.zeros(())), *recursion.powers(values)]
         return GLARMA_FILTER.run(  # type: ignore[no-any-return]
             y,
             hold("", self.trials),
             self.predictor(values, hold),
             values.get("phi", none),
             values.get("theta", none),
-            values.get("sigma", 0.0),
-            *(p if is_symbolic(p) else hold("", np.asarray(p)) for p in recursion.powers(values)),
+            pt.stack(shapes) if is_symbolic(*shapes) else hold("", np.array(shapes, float)),
             hold("", recursion.ar),
             hold("", recursion.ma),
             self.binomial,

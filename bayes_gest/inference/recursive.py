@@ -37,7 +37,9 @@ class RecursiveEngine(MarginalEngine):
 
     def predictor(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the fixed effects and offsets, (n,)."""
-        return self.mu.predictor.offset(values, hold)[:, 0] + hold("", np.zeros(len(self.y)))
+        own = self.mu.predictor.offset(values, hold)[:, 0]
+        varies = set(self.mu.predictor.design.names) - {"intercept"}
+        return own if varies else own + hold("", np.zeros(len(self.y)))
 
     @abstractmethod
     def _first_memory(self, draws: Draws) -> Draws:

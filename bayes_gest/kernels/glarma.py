@@ -24,14 +24,25 @@ type Terms = tuple[float, float, float, float, float, float, float, float]
 
 
 @step
+def _at(index: int) -> np.uint64:
+    """Spare an index that cannot be negative from the test for wrapping round."""
+    return np.uint64(index)
+
+
+@step
+def _pearson_poisson(y: float, linked: float) -> Terms:
+    """Return what `_counts` does in the default case, from one exponential."""
+    root = exp(0.5 * linked)
+    mean, scaled = root * root, y / root
+    error, slope = scaled - root, -0.5 * (scaled + root)
+    return y * linked - mean, error, y - mean, 0.0, slope, 0.0, -error * linked, 0.0
+
+
+@step
 def _counts(y: float, linked: float, dispersion: float, power: float, excess_power: float) -> Terms:
     """Return the density, the residual, and a row of the record. Dispersion 0 is the Poisson."""
-    if power == 0.5:
-        root = exp(0.5 * linked)
-        mean, weight = root * root, 1.0 / root
-    else:
-        mean = exp(linked)
-        weight = 1.0 / mean if power == 1.0 else exp(-power * linked)
+    mean = exp(linked)
+    weight = 1.0 / mean if power == 1.0 else exp(-power * linked)
     if dispersion == 0.0:
         error = (y - mean) * weight
         slope = -mean * weight - power * error
@@ -80,7 +91,7 @@ def _observe(
     power: float,
     excess_power: float,
 ) -> Terms:
-    if isnan(y) or trials == 0.0:
+    if isnan(y) or (binomial and trials == 0.0):
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     if binomial:
         return _binomial(y, trials, linked, power)
@@ -94,29 +105,34 @@ def glarma_filter(
     predictor: Vector,
     phi: Vector,
     theta: Vector,
-    dispersion: float,
-    power: float,
-    excess_power: float,
+    shapes: Vector,
     ar: Indices,
     ma: Indices,
     binomial: bool,
 ) -> tuple[Vector, Vector, Vector, Matrix]:
     """Return the log-density less its terms free of the mean, the state, the residual, a record.
 
-    From the time that the recursion explodes, the density is minus infinity and the state NaN.
+    ``shapes`` are the dispersion, the power and the excess power. From the time that the
+    recursion explodes, the density is minus infinity and the state NaN.
     """
-    n = len(y)
+    n, (dispersion, power, excess_power) = len(y), shapes
     density, state, residual, record = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, 6))
+    usual = not binomial and dispersion == 0.0 and power == 0.5
     for t in range(n):
         own = 0.0
-        for i in range(len(ar)):
-            if t >= ar[i]:
-                own += phi[i] * (state[t - ar[i]] + residual[t - ar[i]])
-        for j in range(len(ma)):
-            if t >= ma[j]:
-                own += theta[j] * residual[t - ma[j]]
+        # The shortest lags come last, so that the rest of the sum need not wait for them.
+        for j in range(len(ma) - 1, -1, -1):
+            if t >= ma[_at(j)]:
+                own += theta[_at(j)] * residual[_at(t - ma[_at(j)])]
+        for i in range(len(ar) - 1, -1, -1):
+            if t >= ar[_at(i)]:
+                past = _at(t - ar[_at(i)])
+                own += phi[_at(i)] * (state[past] + residual[past])
         linked = predictor[t] + own
-        terms = _observe(y[t], trials[t], linked, binomial, dispersion, power, excess_power)
+        if usual and not isnan(y[t]):
+            terms = _pearson_poisson(y[t], linked)
+        else:
+            terms = _observe(y[t], trials[t], linked, binomial, dispersion, power, excess_power)
         if not (abs(linked) < _LARGEST and abs(terms[0]) + abs(terms[1]) < inf):
             for later in range(t, n):
                 density[later], state[later] = -inf, nan
@@ -138,32 +154,40 @@ def glarma_adjoint(
     residual: Vector,
     record: Matrix,
     density_bar: Vector,
-) -> tuple[Vector, Vector, Vector, float, float, float]:
-    """Return the gradients in the predictor, phi, theta, the dispersion and the two powers."""
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the gradients in the predictor, phi, theta and the shapes."""
     n = len(state)
     predictor_bar, state_bar = np.zeros(n), np.zeros(n)
     phi_bar, theta_bar = np.zeros(len(ar)), np.zeros(len(ma))
     dispersion_bar = power_bar = excess_power_bar = 0.0
     if n and isnan(state[n - 1]):
-        return predictor_bar, phi_bar, theta_bar, 0.0, 0.0, 0.0
-    for t in range(n - 1, -1, -1):
+        return predictor_bar, phi_bar, theta_bar, np.zeros(3)
+    for back in range(n):
+        t = max(n - 1 - back, 0)
         carried = 0.0
         for i in range(len(ar)):
             if t + ar[i] < n:
-                carried += phi[i] * state_bar[t + ar[i]]
-                phi_bar[i] += state_bar[t + ar[i]] * (state[t] + residual[t])
+                later = state_bar[_at(t + ar[i])]
+                carried += phi[i] * later
+                phi_bar[i] += later * (state[t] + residual[t])
         residual_bar = carried
-        for j in range(len(ma)):
-            if t + ma[j] < n:
-                residual_bar += theta[j] * state_bar[t + ma[j]]
-                theta_bar[j] += state_bar[t + ma[j]] * residual[t]
+        for j in range(len(ma) - 1, -1, -1):
+            if t + ma[_at(j)] < n:
+                later = state_bar[_at(t + ma[_at(j)])]
+                residual_bar += theta[_at(j)] * later
+                theta_bar[_at(j)] += later * residual[t]
         own = density_bar[t] * record[t, _DENSITY_LINKED] + residual_bar * record[t, _LINKED]
         predictor_bar[t], state_bar[t] = own, own + carried
         dispersion_bar += density_bar[t] * record[t, _DENSITY_DISPERSION]
         dispersion_bar += residual_bar * record[t, _DISPERSION]
         power_bar += residual_bar * record[t, _POWER]
         excess_power_bar += residual_bar * record[t, _EXCESS_POWER]
-    return predictor_bar, phi_bar, theta_bar, dispersion_bar, power_bar, excess_power_bar
+    return (
+        predictor_bar,
+        phi_bar,
+        theta_bar,
+        np.array((dispersion_bar, power_bar, excess_power_bar)),
+    )
 
 
 @kernel

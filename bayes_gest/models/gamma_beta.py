@@ -26,6 +26,7 @@ from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Scale
 
+_SPACINGS = ("calendar", "rows", "elapsed")
 _ALIASES = {"generalised_gamma": "generalized_gamma", "ged": "power_exponential"}
 # In the other families one observation says so little that the level must move slowly.
 _MAY_MOVE_FAST = ("poisson", "borel_tanner", "gamma", "weibull", "generalized_gamma")
@@ -67,7 +68,7 @@ class GammaBetaSSM(Model):
     >>> polio = bg.datasets.load("polio")
     >>> model = bg.GammaBetaSSM("cases ~ fourier(12, 2)", polio, family="poisson")
     >>> round(model.mle().params["discount"], 2)
-    0.8
+    0.79
     """
 
     other_spacings: ClassVar[Mapping[str, str]] = {"elapsed": "rows"}
@@ -85,6 +86,8 @@ class GammaBetaSSM(Model):
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
+        if not isinstance(spacing, str) or spacing not in _SPACINGS:
+            raise FormulaError(f"There is no spacing {spacing!r}. {suggest(spacing, _SPACINGS)}")
         options = {"family": _family_name(family), "a0": _size("a0", a0), "b0": _size("b0", b0)}
         shared = {"priors": priors, "time": time, "spacing": spacing}
         parsed = read_fixed_formula(formula, "GammaBetaSSM", "its level already wanders")

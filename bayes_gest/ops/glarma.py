@@ -7,5 +7,5 @@ GLARMA_FILTER = KernelOp(
     glarma_filter,
     ["density", "state", "residual", "record"],
     glarma_adjoint,
-    ["predictor", "phi", "theta", "dispersion", "power", "excess_power"],
+    ["predictor", "phi", "theta", "shapes"],
 )

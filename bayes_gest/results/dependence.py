@@ -30,6 +30,7 @@ def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
     height = find_peak(null, objective_of(null, engine.likelihoods[maximum.method]())).value
     places = np.r_[tuple(parameters.slices[name] for name in names)]
     estimate = parameters.unconstrain(maximum.values)[places]
+    assert maximum.covariance is not None
     covariance = maximum.covariance[np.ix_(places, places)]
     if not (np.isfinite(height) and all(np.isfinite(maximum.errors[k]).all() for k in names)):
         raise NumericalError(

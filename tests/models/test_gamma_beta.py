@@ -123,7 +123,7 @@ def test_each_family_recovers_a_simulated_series(family):
 
     def total(**values):
         values = {**model.engine.parameters.fixed, **values}
-        return model.engine.total(values) + pt.zeros(())
+        return model.engine.total(values)
 
     check_gradient(total, truth | ({"rho": 0.45} if family == "pareto" else {}))
     assert pickle.loads(pickle.dumps(model)).log_likelihood(truth) == model.log_likelihood(truth)
@@ -256,7 +256,7 @@ def test_pearson_and_deviance_residuals():
     assert estimate.residuals("pearson").isna().tolist() == [True] + [False] * 99
 
 
-@pytest.mark.filterwarnings("ignore:The likelihood is flat in `rho`")
+@pytest.mark.filterwarnings("ignore:The likelihood is flat in `discount`, `rho`")
 def test_petrobras_is_compared_across_families():
     data = reference_data("petrobras")
     with pytest.raises(bg.DataError, match="exactly 0 at 30 of its times.*every model"):
@@ -309,6 +309,7 @@ def test_rio_fits_with_pollutants():
         ({"formula": "trend ~ 1"}, bg.DataError, "`trend` is -0.072 at 1970-01"),
         ({"formula": f"cases ~ rw() + {SEASON}"}, bg.FormulaError, "only fixed effects"),
         ({"squared": True}, bg.FormulaError, "family of positive numbers"),
+        ({"spacing": "elapse"}, bg.FormulaError, "Did you mean `elapsed`"),
         ({"a0": 0}, bg.FormulaError, "`a0` must be a number above 0"),
         ({"priors": {"discount": 1.2}}, bg.FormulaError, "at most 1"),
     ],

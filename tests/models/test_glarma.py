@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -172,7 +173,7 @@ def test_the_adjoint(binomial, dispersion, power):
     lags, weights = (np.array([1, 2]), np.array([1, 3])), np.linspace(0.5, 2, 14)
 
     def total(predictor, phi, theta, power, excess_power, dispersion=0.0):
-        shapes = phi, theta, dispersion, power, excess_power
+        shapes = phi, theta, pt.stack([dispersion, power, excess_power])
         y, trials = data["y"].to_numpy(), data["n"].to_numpy(float)
         return GLARMA_FILTER(y, trials, predictor, *shapes, *lags, binomial)[0] @ weights
 
@@ -286,3 +287,10 @@ def test_an_exploding_recursion_is_an_error_or_a_rejection():
 def test_bad_statements(options, error, message):
     with pytest.raises(error, match=message):
         bg.GLARMA(**{"formula": "cases ~ 1", "data": polio_data(), "family": "poisson"} | options)
+
+
+@pytest.mark.parametrize(("family", "value"), [("poisson", 0), ("bernoulli", 1)])
+def test_a_series_at_the_end_of_its_range_is_refused(family, value):
+    model = bg.GLARMA("y ~ 1", pd.DataFrame({"y": [value] * 20}), family=family, ma=[1])
+    with pytest.raises(bg.DataError, match="serial dependence cannot be estimated"):
+        model.mle()

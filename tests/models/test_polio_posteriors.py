@@ -68,6 +68,7 @@ def test_the_posterior_and_dic_match_importance_sampling(name):
     assert fit.dic() == pytest.approx(fit.model.mle().aic, abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_fit_updates_saves_and_loads(name, tmp_path):
     data = polio_data()
@@ -96,7 +97,8 @@ def test_one_table_ranks_the_three_kinds_of_model():
 @pytest.mark.parametrize("residuals", ["pearson", "score", "power"])
 def test_poisson_glarma_converges_on_polio(residuals):
     model = bg.GLARMA(POLIO, polio_data(), family="poisson", ma=[1, 2, 5], residuals=residuals)
-    assert_converged(model.fit(**QUIET))
+    # At the default a free power lets about one trajectory in a thousand reach an explosion.
+    assert_converged(model.fit(**QUIET, target_accept=0.99 if residuals == "power" else None))
 
 
 @pytest.mark.slow

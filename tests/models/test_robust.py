@@ -179,6 +179,7 @@ def test_an_estimate_smooths_and_forecasts():
     assert_sample_mean(ahead < 5.0, longer.engine.one_step(repeated(longer, VALUES)).cdf[0, -1, 0])
 
 
+@pytest.mark.slow
 @few_draws
 def test_the_outlier_and_the_breaks_of_cp6_sales_are_flagged():
     """With the paper's 3 degrees of freedom and its discount."""
@@ -191,6 +192,7 @@ def test_the_outlier_and_the_breaks_of_cp6_sales_are_flagged():
     assert set(shocks.nlargest(2).index.strftime("%Y-%m")) == {"1957-01", "1958-01"}
 
 
+@pytest.mark.slow
 @few_draws
 def test_a_simulated_drifting_variance_is_recovered():
     rng, time = np.random.default_rng(0), np.arange(400)
