@@ -112,10 +112,8 @@ class GarchSSM(Model):
 def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
     """Make the parameters of GARCH errors around a predictor."""
     series, scale, orders = mu.predictor.series, mu.predictor.scale, errors.orders
-    size, start = (x if series else x[0] for x in (scale.spread, scale.noise))
-    parameters = garch_parameters(
-        2 * size**2, start**2, series, orders.p, orders.q, orders.asymmetric
-    )
+    variance = (scale.noise if series else scale.noise[0]) ** 2
+    parameters = garch_parameters(variance, series, orders.p, orders.q, orders.asymmetric)
     if series:
         return [*parameters, correlation("sigma_corr", series["series"])]
     response = Response(errors.family, mu.predictor.observed[:, 0])

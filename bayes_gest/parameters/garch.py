@@ -246,11 +246,11 @@ class Floor(Domain):
 
 
 def garch_parameters(
-    variance: Any, start: Any, series: Coords, p: int, q: int, asymmetric: Sequence[bool]
+    variance: Any, series: Coords, p: int, q: int, asymmetric: Sequence[bool]
 ) -> list[Parameter]:
     """Make alpha, gamma, beta and omega, with their default priors.
 
-    ``variance`` is a large but plausible variance of each series' errors, and ``start`` a guess.
+    ``variance`` is a rough guess at that of each series' errors.
     """
     orders = Orders(p, q, tuple(asymmetric))
     coords: dict[str, dict[str, Sequence[Any]]] = {}
@@ -276,8 +276,10 @@ def garch_parameters(
         for name, (prior, first, more) in defaults.items()
         if name in coords
     ]
-    prior = Prior("HalfNormal", sigma=variance)
-    return [*weights, Parameter("omega", prior, 0.25 * start, Floor(orders), series)]
+    # The data fix omega / (1 - persistence), so a prior flat in omega would weigh against high
+    # persistence. This one is nearly flat in its log.
+    prior = Prior("LogNormal", mu=np.log(0.1 * variance), sigma=2.5)
+    return [*weights, Parameter("omega", prior, 0.25 * variance, Floor(orders), series)]
 
 
 def keep_stationary(parameters: Parameters) -> Parameters:

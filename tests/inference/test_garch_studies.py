@@ -47,8 +47,8 @@ def bivariate(seed):
 @pytest.mark.parametrize(
     ("make", "truth", "repeats"),
     [
-        pytest.param(univariate(SYMMETRIC, 2000), SYMMETRIC, 20, id="6-1"),
-        pytest.param(univariate(ASYMMETRIC, 2000), ASYMMETRIC, 20, id="6-2"),
+        pytest.param(univariate(SYMMETRIC, 500), SYMMETRIC, 30, id="6-1"),
+        pytest.param(univariate(ASYMMETRIC, 500), ASYMMETRIC, 30, id="6-2"),
         pytest.param(gaussian, GAUSSIAN, 20, id="6-3"),
         pytest.param(bivariate, BIVARIATE | {"sigma_corr": -0.5, "mu_rw_corr": 0.0}, 10, id="6-4"),
     ],

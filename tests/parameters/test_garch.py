@@ -22,7 +22,7 @@ CASES = [
 
 def make(p, q, asymmetric, priors):
     series = {"series": list("abc")[: len(asymmetric)]} if len(asymmetric) > 1 else {}
-    items = garch_parameters(2.0, 1.0, series, p, q, asymmetric)
+    items = garch_parameters(1.0, series, p, q, asymmetric)
     return keep_stationary(Parameters(items).with_priors(priors)).within_priors
 
 
