@@ -217,7 +217,7 @@ class GaussianEngine(MarginalEngine):
 
     def _filters(self, draws: Draws, start: int) -> Filters:
         """Filter the rows before ``start``."""
-        y = self.observations.values
+        y, draws = self.observations.values, self.prepared(draws)
         return Filters.after(lambda values: self.problem(values, y), draws, start, self.mu.size)
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
@@ -249,7 +249,7 @@ class GaussianEngine(MarginalEngine):
         return self._filters(draws, start).run(later.mu, draws, y, start, noise, learn=False)[0]
 
     def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
-        y = self.observations.values
+        y, draws = self.observations.values, self.prepared(draws)
         both = each_draw(lambda values: intervention_statistics(*self.problem(values, y)), draws)
         return both[:, 0], both[:, 1]
 

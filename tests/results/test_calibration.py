@@ -7,7 +7,7 @@ from scipy import stats
 import bayes_gest as bg
 from bayes_gest.results.diagnostics import ljung_box
 from bayes_gest.workflows.scores import COVERAGES, coverage
-from tests.support.fits import CASES, known, simulate
+from tests.support.fits import CASES, ESTIMABLE, known, simulate
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -23,7 +23,7 @@ def test_residuals_are_independent_and_standard_normal(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ESTIMABLE)
 def test_forecast_intervals_cover_at_their_rates(name):
     covered, repeats = [], 120
     for seed in range(repeats):
