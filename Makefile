@@ -1,5 +1,6 @@
 # Every target sets up what it needs. `make test VENV=/other/place PYTHON=python3.13` overrides.
 VENV ?= .venv
+PEERS ?= .venv-peers
 WORKERS ?= 2
 
 BIN := $(VENV)/bin
@@ -7,7 +8,7 @@ INSTALLED := $(VENV)/.installed
 # The workers already fill the cores, so BLAS threads would only contend for them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n $(WORKERS)
 
-.PHONY: demo test test-slow lint bench install
+.PHONY: demo test test-slow lint docs bench install
 
 demo: install
 	"$(BIN)/python" case_studies/van_drivers.py
@@ -24,8 +25,16 @@ lint: install
 	"$(BIN)/python" -m mypy
 	"$(BIN)/lint-imports"
 
-bench: install
-	"$(BIN)/python" -m benchmarks
+docs: install
+	"$(BIN)/python" -m mkdocs build
+
+bench: install $(PEERS)/.installed
+	PEERS_PYTHON="$(PEERS)/bin/python" "$(BIN)/python" -m benchmarks $(CASES)
+
+$(PEERS)/.installed: benchmarks/peers/requirements.txt
+	@PYTHON="$(PYTHON)" sh .ci/make-venv "$(PEERS)"
+	"$(PEERS)/bin/python" -m pip install --quiet --requirement $<
+	@touch "$@"
 
 install: $(INSTALLED)
 

@@ -1,0 +1,77 @@
+site_name: bayes-gest
+strict: true
+use_directory_urls: false # so that site/index.html opens without a server
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+extra_css: [style.css]
+theme:
+  name: mkdocs
+  highlightjs: false # it would come from the network
+  navigation_depth: 3
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false # the signatures have them
+              warn_unknown_params: false # the Ops take their matrices as **matrices
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Stating a model:
+      - models.md
+      - terms.md
+      - data.md
+      - families.md
+      - priors.md
+  - Using it:
+      - fitting.md
+      - estimators.md
+      - checking.md
+      - comparing.md
+      - forecasting.md
+      - saving.md
+      - pymc.md
+      - troubleshooting.md
+      - migrating.md
+  - Special models:
+      - garch.md
+      - regimes.md
+      - gamma-beta.md
+      - glarma.md
+      - robust.md
+      - gibbs.md
+  - Background:
+      - maths.md
+      - papers.md
+      - validation.md
+      - performance.md
+      - architecture.md
+      - extending.md
+      - compatibility.md
+  - Reference: reference.md
