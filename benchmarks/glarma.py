@@ -11,7 +11,7 @@ import bayes_gest as bg
 from bayes_gest.inference.target import Target
 from benchmarks.harness import cpu_seconds, report
 
-LAGS = (1, 2, 5)
+LAGS, CALLS = (1, 2, 5), 10
 
 
 def scanned(x, design, y):
@@ -32,14 +32,14 @@ def scanned(x, design, y):
     return terms.sum()
 
 
-def seconds_inside(function, arguments, calls=20):
-    """Time a compiled function from compiled code, as the sampler calls it."""
+def from_compiled_code(function, arguments):
+    """Return a call that runs a compiled function `CALLS` times, as the sampler would."""
 
     @numba.njit
     def repeat(arguments):
-        return sum([function(*arguments)[1][0] for _ in range(calls)])
+        return sum([function(*arguments)[1][0] for _ in range(CALLS)])
 
-    return cpu_seconds(lambda: repeat(arguments)) / calls
+    return lambda: repeat(arguments)
 
 
 def main() -> None:
@@ -62,8 +62,10 @@ def main() -> None:
         value, gradient = peer(*theirs)
         np.testing.assert_allclose(target(point)[0], value - gammaln(counts + 1).sum())
         np.testing.assert_allclose(target(point)[1], gradient)
-        ours = seconds_inside(target.compiled.function, own)
-        scan = seconds_inside(peer, theirs)
+        calls = from_compiled_code(target.compiled.function, own), from_compiled_code(peer, theirs)
+        # Taking turns gives both sides the same share of whatever else the machine is doing.
+        turns = [[cpu_seconds(call, repeats=1) for call in calls] for _ in range(9)]
+        ours, scan = np.median(turns, axis=0) / CALLS
         case = f"GLARMA likelihood and gradient, n = {len(counts):,}, against scan"
         report(case, 1e6 * ours, 1e6 * scan, "us", scan / ours, "30x")
 
