@@ -8,10 +8,13 @@ INSTALLED := $(VENV)/.installed
 # The workers already fill the cores, so BLAS threads would only contend for them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n $(WORKERS)
 
-.PHONY: demo test test-slow lint docs bench install
+.PHONY: demo case-studies test test-slow lint docs bench install
 
 demo: install
 	"$(BIN)/python" case_studies/van_drivers.py
+
+case-studies: install
+	"$(BIN)/python" case_studies/run.py
 
 test: install
 	$(PYTEST)
