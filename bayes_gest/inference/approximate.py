@@ -42,17 +42,14 @@ def sample_approximately(
 ) -> Trace:
     """Draw around the peak of prior times ``likelihood``, after matching the weighted moments.
 
-    ``completion`` is given the values at the peak, for a model with latent states. ``prepared``
-    is the engine's.
+    With latent states, ``completion`` fits their proposal, and ``likelihood``, to given values.
+    ``prepared`` is the engine's.
     """
     if sampling.tune is not None:
         raise ValueError('method="laplace" has no warm-up, so leave `tune` out.')
     parameters, rng = parameters.within_priors, np.random.default_rng(sampling.seed)
     log_prior, size = _log_prior(parameters), parameters.size
-    centre, basis = _peak(parameters, log_prior, likelihood)
-    complete: Completion = lambda values, _: (likelihood(values), {})  # noqa: E731
-    if completion is not None:
-        complete = completion(parameters.constrain(centre)[0])
+    centre, basis, complete = _peak(parameters, log_prior, likelihood, completion)
 
     @np.errstate(all="ignore")
     def propose(count: int, *, wide: bool = True) -> _Proposals:
@@ -120,15 +117,29 @@ def _peak(
     parameters: Parameters,
     log_prior: Callable[[Array], Array],
     likelihood: Callable[[Values], float],
-) -> tuple[Array, Array]:
+    completion: Callable[[Values], Completion] | None,
+) -> tuple[Array, Array, Completion]:
+    """Climb, and with latent states, fit their proposal to each new peak until it stays put."""
+
+    def fitted_to(x: Array) -> Completion:
+        if completion is None:
+            return lambda values, _: (likelihood(values), {})
+        return completion(parameters.constrain(x)[0])
+
     objective = Objective(lambda x: log_prior(x[None])[0] + likelihood(parameters.constrain(x)[0]))
-    steps, longest = np.diag(0.3 * parameters.scale()), longest_steps(parameters)
-    peak = climb(
-        objective, best_start(objective, parameters), steps, tolerance=1e-2, longest=longest
-    )
-    if not (np.isfinite(peak.value) and peak.converged):
-        raise NumericalError('The posterior has no smooth peak to approximate. Use method="nuts".')
-    return peak.x, peak.basis
+    fitted_to(parameters.start())
+    x, basis = best_start(objective, parameters), np.diag(0.3 * parameters.scale())
+    for _ in range(8 if completion else 1):
+        peak = climb(
+            objective, x, basis, tolerance=1e-2, longest=longest_steps(parameters), rounds=4
+        )
+        if not np.isfinite(peak.value):
+            raise NumericalError('The posterior has no peak to approximate. Use method="nuts".')
+        moved = np.linalg.norm(np.linalg.solve(peak.basis, peak.x - x))
+        x, basis, complete = peak.x, peak.basis, fitted_to(peak.x)
+        if moved < 0.5:
+            break
+    return x, basis, complete
 
 
 def latent_type(count: int) -> type:

@@ -77,7 +77,7 @@ class Likelihood(NamedTuple):
     """A cheaper likelihood, whose maximum is a good place to start."""
     error: Callable[[Values], float] | None = None
     """The Monte Carlo standard error, if ``evaluate`` has one."""
-    advice: str = ""
+    advice: str = "Check the fixed values, simplify the model, or use `fit()`."
     """What to try when there is no maximum."""
 
 

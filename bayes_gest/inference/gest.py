@@ -150,13 +150,14 @@ class GestEngine(Engine):
                 "nuts": partial(sample_static, self.parameters, self._exact),
                 "laplace": partial(sample_approximately, self.parameters, self._exact_value),
             }
+        whitening = GestWhitening(self.structure, self.whitened)
         return {
             "nuts": lambda sampling: self._posterior().sample(sampling),
             "laplace": partial(
                 sample_approximately,
                 self.parameters,
-                laplace_likelihood(self.structure, proper=True).evaluate,
-                completion=GestWhitening(self.structure, self.whitened).completion,
+                whitening.bound,
+                completion=whitening.completion,
                 prepared=self.prepared,
             ),
         }

@@ -15,25 +15,26 @@ from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.structure import Structure
 from bayes_gest.inference.whitened import WhitenedStates
 
-_KINK = (
-    "Laplace's method also fails where the density has a kink, as a power exponential does with "
-    'a power below 2; method="importance" does not.'
+_ADVICE = (
+    "Laplace's method needs a smooth density, which a power exponential is not below a power of 2, "
+    "and a mode, which a flat start can lack: when all counts are 0, or for a walk in a tail "
+    "parameter. `fit()` needs neither."
 )
 
 
-def laplace_likelihood(structure: Structure, *, proper: bool = False) -> Likelihood:
+def laplace_likelihood(structure: Structure) -> Likelihood:
     """Return Laplace's approximation. Each search for the mode starts from the last."""
     last: Gaussian | None = None
 
     def evaluate(values: Values) -> float:
         nonlocal last
         try:
-            last, value = Conditional(structure, values, proper=proper).mode(last)
+            last, value = Conditional(structure, values).mode(last)
         except NumericalError:
             return np.nan
         return value
 
-    return Likelihood(evaluate, advice=_KINK)
+    return Likelihood(evaluate, advice=_ADVICE)
 
 
 def importance_likelihood(structure: Structure) -> Likelihood:
@@ -103,6 +104,11 @@ class GestWhitening:
             part.key: part.draw(values, z[self.ends[i] : self.ends[i + 1]], sites)[2]
             for i, part in enumerate(self.parts.values())
         }
+
+    def bound(self, values: Values) -> float:
+        """Return the variational bound under the sites that were last matched."""
+        assert self._last is not None
+        return Conditional(self.structure, values, proper=True).bound(self._last)
 
     def completion(self, peak: Values) -> Completion:
         """Propose states for any parameters from the sites that suit the peak."""

@@ -129,26 +129,42 @@ class Conditional:
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
+    def _heights(self, gaussian: Gaussian) -> tuple[Array, Array]:
+        """Return each predictor's sd (n, k), and the log-density's rise (nodes, n, k) across it."""
+        sds = np.sqrt(np.einsum("tii->ti", self.covariances(gaussian)))
+        sds = np.clip(np.nan_to_num(sds), 1e-4 * self._spreads, self._spreads)
+        centre, rises = self.named(gaussian.predictors), np.empty((len(_NODES), *sds.shape))
+        for i, name in enumerate(self.structure.names):
+            grid = centre[name] + _NODES[:, None] * sds[:, i]
+            heights = self.response.log_density(centre | {name: grid})
+            # A link that can leave its parameter's range gives minus infinity at some nodes.
+            heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
+            rises[..., i] = heights - heights[len(_NODES) // 2]
+        return sds, rises
+
     def matched_sites(self, gaussian: Gaussian) -> tuple[Array, Array]:
         """Return the slope and the curvature (n, k) of the best quadratic near each predictor.
 
         The fit is by least squares under the predictor's current Gaussian, so it needs no
         derivatives and is not misled by a kink or by the curvature at one point.
         """
-        sds = np.sqrt(np.einsum("tii->ti", self.covariances(gaussian)))
-        sds = np.clip(np.nan_to_num(sds), 1e-4 * self._spreads, self._spreads)
-        slope, curvature = np.empty_like(sds), np.empty_like(sds)
-        centre = self.named(gaussian.predictors)
-        for i, name in enumerate(self.structure.names):
-            heights = self.response.log_density(
-                centre | {name: centre[name] + _NODES[:, None] * sds[:, i]}
-            )
-            # A link that can leave its parameter's range gives minus infinity at some nodes.
-            heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
-            heights = heights - heights[len(_NODES) // 2]
-            slope[:, i] = (_WEIGHTS * _NODES) @ heights / sds[:, i]
-            curvature[:, i] = (_WEIGHTS * (1 - _NODES**2)) @ heights / sds[:, i] ** 2
-        return slope, curvature
+        sds, rises = self._heights(gaussian)
+        with np.errstate(invalid="ignore"):
+            slope = np.tensordot(_WEIGHTS * _NODES, rises, 1) / sds
+            return slope, np.tensordot(_WEIGHTS * (1 - _NODES**2), rises, 1) / sds**2
+
+    def bound(self, sites: Gaussian) -> float:
+        """Return the variational bound on the log-likelihood under some diagonal sites.
+
+        Unlike Laplace's approximation it is smooth in the parameters for any density.
+        """
+        gaussian = self.solve(sites.weight, sites.shift)
+        sds, rises = self._heights(gaussian)
+        density = self.response.log_density(self.named(gaussian.predictors)).sum()
+        excess = (
+            np.tensordot(_WEIGHTS, rises, 1) + 0.5 * np.einsum("tii->ti", sites.weight) * sds**2
+        )
+        return float(density + excess.sum() + gaussian.terms.sum())
 
     def approximation(
         self, guess: Gaussian | None = None, steps: int = 12, tolerance: float = 1e-2

@@ -87,8 +87,7 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
     peak = peak or find_peak(parameters, objective)
     if not np.isfinite(peak.value):
         raise NumericalError(
-            "The likelihood cannot be computed at the starting values. The data may not determine "
-            "the states, as when all counts are 0; `fit()` has priors for that."
+            f"The likelihood cannot be computed at the starting values. {likelihood.advice}"
         )
     if not peak.converged:
         slopes = objective.along(peak.x, peak.basis)[1]
@@ -97,8 +96,7 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
             name = next(k for k, at in parameters.slices.items() if at.start <= steepest < at.stop)
             raise NumericalError(
                 f"The likelihood has no maximum that could be found: it was still rising in "
-                f"`{name}`. Fix that in `priors`, simplify the model, or use `fit()`. "
-                + likelihood.advice
+                f"`{name}`, which `priors` can fix. {likelihood.advice}"
             )
     values = {k: np.asarray(v) for k, v in parameters.constrain(peak.x)[0].items()}
     values = {name: values[name] for name in parameters}
