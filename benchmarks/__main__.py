@@ -1,4 +1,4 @@
-"""Run every benchmark, or those named: `python -m benchmarks kalman`."""
+"""Run every benchmark, or those named: `python -m benchmarks kalman sampling.polio`."""
 
 import importlib
 import os
@@ -16,10 +16,9 @@ def main() -> None:
     packages = ", ".join(f"{p} {version(p)}" for p in ("pymc", "nutpie", "numba", "statsmodels"))
     print(f"Python {platform.python_version()}, {packages}; {os.cpu_count()} cores\n")
     print("| case | bayes-gest | peer | ratio | target |\n| --- | --- | --- | --- | --- |")
-    for name in sys.argv[1:] or [name for name in found if not name.startswith("_")]:
-        module = importlib.import_module(f"benchmarks.{name}")
-        if hasattr(module, "main"):
-            module.main()
+    for name in sys.argv[1:] or [name for name in found if name not in ("__main__", "harness")]:
+        module, _, case = name.partition(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), case or "main")()
 
 
 if __name__ == "__main__":

@@ -1,8 +1,12 @@
 """Timing and reporting that every benchmark shares."""
 
+import json
+import os
 import statistics
+import subprocess
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 
 def cpu_seconds(function: Callable[[], object], *, repeats: int = 7, least: float = 0.05) -> float:
@@ -26,3 +30,29 @@ def report(case: str, ours: float, peer: float, unit: str, ratio: float, target:
     print(
         f"| {case} | {ours:.3g} {unit} | {peer:.3g} {unit} | {ratio:.3g}x | {target} |", flush=True
     )
+
+
+def run_child(arguments: list[str], job: object = None, **variables: str) -> tuple[str, float]:
+    """Run a process, giving it a job as JSON. Returns what it printed, and its CPU time."""
+    before = os.times()
+    done = subprocess.run(
+        arguments, input=json.dumps(job), capture_output=True, text=True, env=os.environ | variables
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr[-3000:])
+    after = os.times()
+    seconds = (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
+    return done.stdout, seconds
+
+
+def run_peer(script: str, job: object, **variables: str) -> tuple[dict, float]:
+    """Run one of the peers' scripts in their own environment, which `make bench` sets up."""
+    python = os.environ.get("PEERS_PYTHON", ".venv-peers/bin/python")
+    # On one thread, XLA spends no CPU time waiting for others.
+    variables["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    printed, seconds = run_child(
+        [python, str(Path(__file__).parent / "peers" / script)], job, **variables
+    )
+    return json.loads(printed.splitlines()[-1]), seconds

@@ -1,0 +1,140 @@
+"""Non-centred models in NumPyro. Reads a job as JSON, and prints the result as JSON."""
+
+import json
+import sys
+import time
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import betaln
+from numpyro.infer import init_to_median
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
+
+numpyro.enable_x64()
+
+
+def draw_static(priors):
+    laws = {
+        "Normal": lambda mu, sigma: dist.Normal(mu, jnp.array(sigma)),
+        "HalfNormal": lambda sigma: dist.HalfNormal(sigma),
+        "Uniform": lambda lower, upper: dist.Uniform(lower, upper),
+    }
+    return {name: numpyro.sample(name, laws[law](**own)) for name, (law, own) in priors.items()}
+
+
+def normals(name, count):
+    return numpyro.sample(name, dist.Normal().expand([count]))
+
+
+def autoregression(name, values, n, push=0.0):
+    phi, shocks = values[f"{name}_ar_phi"], values[f"{name}_ar_sd"] * normals(name, n)
+    shocks = shocks.at[0].divide(jnp.sqrt(1 - phi**2)) + push
+    return jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, 0.0, shocks)[1]
+
+
+def walk(name, values, job, n):
+    centre, width = job["starts"][name][0]
+    z = normals(name, n)
+    return centre + jnp.cumsum((values[f"{name}_rw_sd"] * z).at[0].set(width * z[0]))
+
+
+def effects(values, job):
+    return jnp.array(job["design"]) @ jnp.stack([values[name] for name in job["coefficients"]])
+
+
+def volatility(job, y, values):
+    scale = jnp.exp(values["sigma_intercept"] + autoregression("sigma", values, len(y)))
+    return dist.Normal(0, scale).log_prob(y)
+
+
+def polio(job, y, values):
+    return dist.Poisson(
+        jnp.exp(effects(values, job) + autoregression("mu", values, len(y)))
+    ).log_prob(y)
+
+
+def vans(job, y, values):
+    def season(last, shock):
+        return jnp.concatenate([(shock - last.sum())[None], last[:-1]]), last[0]
+
+    first = job["starts"]["mu"][1][1] * normals("first", 11)
+    seasons = jax.lax.scan(season, first, values["mu_seasonal_sd"] * normals("season", len(y)))[1]
+    return dist.Poisson(
+        jnp.exp(effects(values, job) + walk("mu", values, job, len(y)) + seasons)
+    ).log_prob(y)
+
+
+def sp500(job, y, values):
+    """The skew t with mean mu and standard deviation sigma, a two-piece t."""
+    last = np.arcsinh(y[:-1])
+    inputs = np.c_[np.minimum(last, 0), np.maximum(last, 0)]
+    push = np.r_[[[0, 0]], inputs - inputs.mean(axis=0)] @ values["sigma_ar_leverage"]
+    sigma = jnp.exp(values["sigma_intercept"] + autoregression("sigma", values, len(y), push))
+    nu, tau = (
+        jnp.exp(walk("nu", values, job, len(y))),
+        2 + jnp.exp(walk("tau", values, job, len(y))),
+    )
+    log_peak = -betaln(0.5, tau / 2) - 0.5 * jnp.log(tau)
+    mean = 2 * tau * (nu - 1 / nu) * jnp.exp(log_peak) / (tau - 1)
+    sd = jnp.sqrt(tau / (tau - 2) * (nu**2 + nu**-2 - 1) - mean**2)
+    z = mean + sd * (y - values["mu_intercept"]) / sigma
+    z = jnp.where(z < 0, z * nu, z / nu)
+    return (
+        jnp.log(2 * nu / (1 + nu**2) * sd / sigma)
+        + log_peak
+        - (tau + 1) / 2 * jnp.log1p(z**2 / tau)
+    )
+
+
+def main():
+    job = json.load(sys.stdin)
+    y, density = np.array(job["y"]), globals()[job["model"]]
+
+    def model():
+        numpyro.factor("y", density(job, y, draw_static(job["priors"])).sum())
+
+    start, potential, constrain, _ = initialize_model(
+        jax.random.key(0), model, init_strategy=init_to_median
+    )
+    tune, draws = job["sampling"]["tune"], job["sampling"]["draws"]
+    if "seconds" in job:  # as many full-length trajectories as fit in the time, half to warm up
+        gradient = jax.jit(jax.grad(potential))
+        jax.block_until_ready(gradient(start.z))
+        began = time.process_time()
+        jax.block_until_ready([gradient(start.z) for _ in range(50)])
+        tune, draws = (
+            max(int(job["seconds"] / (time.process_time() - began) * 25 / 1023), 10),
+            10**6,
+        )
+    initial, step = hmc(potential, algo="NUTS")
+    results, advance = [], None
+    for seed in range(job["repeats"]):
+        state = initial(start, tune, rng_key=jax.random.key(seed + 1), trajectory_length=None)
+        advance = advance or jax.jit(step).lower(state).compile()
+        began, kept = time.process_time(), []
+        for index in range(tune + draws):
+            state = jax.block_until_ready(advance(state))
+            if index >= tune:
+                kept.append({name: state.z[name] for name in job["priors"]})
+            if len(kept) >= 10 and time.process_time() - began > job.get("seconds", np.inf):
+                break
+        seconds = time.process_time() - began
+        # Bulk ESS depends only on ranks, so the unconstrained draws serve.
+        columns = np.column_stack([np.array([own[name] for own in kept]) for name in job["priors"]])
+        ess = min(float(az.ess(column[None])) for column in columns.T)
+        medians = constrain(
+            state.z
+            | {name: np.median([own[name] for own in kept], axis=0) for name in job["priors"]}
+        )
+        medians = {name: np.asarray(medians[name]).tolist() for name in job["priors"]}
+        results.append({"ess": ess, "seconds": seconds, "draws": len(kept), "medians": medians})
+    print(json.dumps({"non-centred": results}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Long series: each kernel from 10,000 times to 100,000, and the memory of whole fits."""
+
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+
+import bayes_gest as bg
+from bayes_gest.inference.gest_states import GestWhitening
+from bayes_gest.inference.target import Target
+from benchmarks.harness import cpu_seconds, report, run_child
+
+MODELS = {
+    "Kalman, with gaps": lambda data: bg.GaussianSSM("gappy ~ trend() + seasonal(12)", data),
+    "rank-one Kalman": lambda data: bg.GaussianSSM("y ~ trend() + seasonal(12)", data),
+    "GARCH filter": lambda data: bg.GarchSSM("y ~ rw()", data),
+    "scalar whitening": lambda data: bg.GEST("count ~ ar()", data, family="PO"),
+    "whitening": lambda data: bg.GEST("count ~ rw() + seasonal(4)", data, family="PO"),
+    "gamma-beta": lambda data: bg.GammaBetaSSM("count ~ 1", data, family="poisson"),
+    "GLARMA": lambda data: bg.GLARMA("count ~ 1", data, family="poisson", ma=[1]),
+}
+WHOLE_FIT = """
+import resource, time, warnings
+import numpy as np, pandas as pd
+import bayes_gest as bg
+warnings.simplefilter("ignore", bg.BayesGestWarning)
+rng, t = np.random.default_rng(0), np.arange({rows})
+y = 0.1 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t)) + {signal}
+start = time.process_time()
+fit = bg.{model}.fit(random_seed=1, progressbar=False)
+seconds = time.process_time() - start
+fit.waic(), fit.plot()
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+print(peak, seconds, fit.summary()["ess_bulk"].min())
+"""
+HOURLY = "y ~ rw() + seasonal(24, harmonics=4) + seasonal(168, harmonics=6)"
+
+
+def gradient(build, n: int):
+    """Return a call of the compiled likelihood and gradient, at the starting values."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=n).cumsum() + rng.normal(size=n)
+    data = pd.DataFrame({"y": y, "gappy": np.where(np.arange(n) % 50 == 49, np.nan, y)})
+    engine = build(data.assign(count=rng.poisson(5, n))).engine
+    parameters, size = engine.parameters, engine.parameters.size
+    states = (
+        GestWhitening(engine.structure, engine.whitened) if hasattr(engine, "whitened") else None
+    )
+
+    def log_density(x, hold):
+        values = parameters.constrain(x[:size], hold)[0]
+        if states is None:
+            return engine.total(values, hold)
+        return states.log_joint(values, x[size:], sites, hold)
+
+    sites = states and states.match_sites(parameters.constrain(parameters.start())[0])
+    target, x = (
+        Target(log_density),
+        np.r_[parameters.start(), np.zeros(states.size if states else 0)],
+    )
+    return lambda: target(x)
+
+
+def peak_megabytes(function) -> float:
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def kernels() -> None:
+    for name, build in MODELS.items():
+        calls = [gradient(build, n) for n in (100_000, 10_000)]
+        for what, unit, measure in [
+            ("time", "ms", lambda f: 1e3 * cpu_seconds(f)),
+            ("memory", "MB", peak_megabytes),
+        ]:
+            long, short = map(measure, calls)
+            report(
+                f"{name}: {what} at 100,000 against 10,000",
+                long,
+                short,
+                unit,
+                long / short,
+                "at most 12x",
+            )
+
+
+def whole_fits() -> None:
+    waves = "np.sin(2 * np.pi * t / 24) + np.cos(2 * np.pi * t / 168)"
+    for case, builder, formula, rows, signal in [
+        ("Gaussian level, 100,000 times", "GaussianSSM", "y ~ rw()", 100_000, 0),
+        ("GARCH level, 100,000 times", "GarchSSM", "y ~ rw()", 100_000, 0),
+        ("a year of hours, daily and weekly seasons", "GaussianSSM", HOURLY, 8760, waves),
+    ]:
+        model = f"{builder}({formula!r}, pd.Series(y))"
+        script = WHOLE_FIT.format(model=model, rows=rows, signal=signal)
+        peak, seconds, ess = map(float, run_child([sys.executable, "-c", script])[0].split())
+        case += f" (fit {seconds:.0f} s, ESS {ess:.0f}): peak with WAIC and plot"
+        report(case, peak, 1, "GB", peak, "under 1 GB")
+
+
+def main() -> None:
+    kernels()
+    whole_fits()
