@@ -68,7 +68,8 @@ fit = bg.GEST(
     "returns ~ 1", bg.datasets.load("sp500"), family="SST", sigma="ar(1, leverage=True)",
     nu="rw()", tau="rw()", spacing="rows",
 ).fit(random_seed=1, progressbar=False)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak *= 1 if sys.platform == "darwin" else 1024
 print(fit.summary().assign(peak=peak, diverged=fit._trace.stats["diverging"].sum()).to_csv())
 """
 

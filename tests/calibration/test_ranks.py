@@ -1,0 +1,174 @@
+"""Every sampler, on data from its own prior. Each prior is stated, so that none sees the data."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_gest as bg
+from bayes_gest.inference.marginal import MarginalEngine
+from tests.support.calibration import KEPT, LEVEL, REPLICATES, band_p_value, rank
+from tests.support.fits import quietly
+
+N = 60
+
+
+def normal(mu, sigma):
+    return bg.Prior("Normal", mu=mu, sigma=sigma)
+
+
+def half(sigma):
+    return bg.Prior("HalfNormal", sigma=sigma)
+
+
+def between(lower, upper):
+    return bg.Prior("Uniform", lower=lower, upper=upper)
+
+
+def autoregression(name, centre, sd):
+    return {
+        f"{name}_intercept": normal(centre, 0.5),
+        f"{name}_ar_sd": half(sd),
+        f"{name}_ar_phi": between(0, 0.95),
+    }
+
+
+GARCH = {"mu_rw_sd": half(0.5), "omega": bg.Prior("LogNormal", mu=-1, sigma=0.5)}
+GARCH |= {"alpha": between(0, 0.4), "beta": between(0, 0.55)}
+MODELS = {
+    "gaussian": partial(
+        bg.GaussianSSM,
+        "y ~ rw() + seasonal(4) + x",
+        priors={
+            "mu_rw_sd": half(0.5),
+            "mu_seasonal_sd": half(0.3),
+            "mu_x": normal(0, 1),
+            "sigma": half(1),
+        },
+    ),
+    "poisson": partial(bg.GEST, "y ~ ar()", family="PO", priors=autoregression("mu", 1, 0.4)),
+    "volatility": partial(bg.GEST, "y ~ 0", sigma="ar()", priors=autoregression("sigma", 0, 0.3)),
+    "shape": partial(
+        bg.GEST,
+        "y ~ 0",
+        family="SST",
+        nu="ar()",
+        priors=autoregression("nu", 0, 0.2)
+        | {"sigma": bg.Prior("LogNormal", mu=0, sigma=0.5), "tau": 6},
+    ),
+    "overdispersed": partial(
+        bg.GEST,
+        "y ~ ar()",
+        family="NBI",
+        priors=autoregression("mu", 4, 0.3) | {"sigma": half(0.1)},
+    ),
+    "garch_filter": partial(bg.GarchSSM, "y ~ rw()", priors=GARCH),
+    "garch_exact": partial(bg.GarchSSM, "y ~ rw()", likelihood="exact", priors=GARCH),
+    "regimes": partial(
+        bg.RegimeSSM,
+        "y ~ rw()",
+        max_regimes=4,
+        switching=["sigma"],
+        priors={"mu_rw_sd": half(0.2), "sigma": bg.Prior("LogNormal", mu=0, sigma=1)},
+    ),
+    "gamma_beta": partial(
+        bg.GammaBetaSSM,
+        "y ~ x",
+        family="poisson",
+        a0=50,
+        b0=5,
+        priors={"mu_x": normal(0, 0.3), "discount": between(0.7, 1)},
+    ),
+    "glarma": partial(
+        bg.GLARMA,
+        "y ~ x",
+        family="poisson",
+        ma=[1],
+        priors={
+            "mu_intercept": normal(1.5, 0.3),
+            "mu_x": normal(0, 0.3),
+            "theta": between(-0.1, 0.25),
+        },
+    ),
+}
+PATHS = {"poisson": "mu", "volatility": "sigma", "shape": "nu", "overdispersed": "mu"}
+
+
+def from_the_filter(truth, rng):
+    """The filter is a model of its own: y is normal about its prediction, with its variance."""
+    omega, alpha, beta, level = (float(truth[k]) for k in ("omega", "alpha", "beta", "mu_rw_sd"))
+    cov = noise = square = omega / (1 - alpha - beta)
+    y, mean = [0.0], 0.0
+    for _ in range(N - 1):
+        noise, cov = omega + alpha * square + beta * noise, cov + level**2
+        y.append(mean + np.sqrt(cov + noise) * rng.normal())
+        error, cov = noise * (y[-1] - mean) / (cov + noise), noise * cov / (cov + noise)
+        mean, square = y[-1] - error, error**2 + cov
+    return y
+
+
+def quantities(name, values):
+    """What to rank, from the truth or from the draws."""
+    if name != "regimes":
+        return {
+            k: values[k]
+            for k, v in MODELS[name].keywords["priors"].items()
+            if isinstance(v, bg.Prior)
+        }
+    count, points = np.asarray(values["n_regimes"]), np.asarray(values["change_points"])
+    last = np.take_along_axis(points, np.maximum(count - 2, 0).astype(int)[..., None], -1)[..., 0]
+    return {
+        "n_regimes": count,
+        "first change": np.where(count > 1, points[..., 0], N),
+        "last change": np.where(count > 1, last, 0),
+        "first sigma": np.asarray(values["sigma"])[..., 0],
+        "mu_rw_sd": values["mu_rw_sd"],
+    }
+
+
+def p_values(name):
+    rng, ranks = np.random.default_rng(0), defaultdict(list)
+    frame = pd.DataFrame({"x": rng.normal(size=N), "y": rng.poisson(3, N)})
+    simulated = MODELS[name](frame).simulate(draws=REPLICATES, random_seed=rng)
+    for index in range(REPLICATES):
+        truth = simulated.isel(draw=index)
+        y = from_the_filter(truth, rng) if name == "garch_filter" else truth["y"].values
+        options = {"tune": 150, "chains": 1, "random_seed": rng, "progressbar": False}
+        fit = quietly(MODELS[name](frame.assign(y=y)).fit, 10 * KEPT, **options)
+        known = quantities(name, truth)
+        for label, draws in quantities(name, fit._trace.parameters).items():
+            ranks[label].append(rank(float(known[label]), draws, rng))
+        if path := PATHS.get(name):
+            ranks[f"{path} path"].append(
+                rank(float(truth[path][N // 2]), fit.states()[path][..., N // 2], rng)
+            )
+    found = {label: band_p_value(own) for label, own in ranks.items()}
+    print(f"\n{name}: " + ", ".join(f"{label} {p:.3f}" for label, p in found.items()))
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_ranks_stay_inside_a_simultaneous_band(name):
+    assert min(p_values(name).values()) > LEVEL
+
+
+@pytest.mark.slow
+def test_a_likelihood_counted_twice_is_caught(monkeypatch):
+    total = MarginalEngine.total
+    monkeypatch.setattr(MarginalEngine, "total", lambda *arguments: 2 * total(*arguments))
+    assert min(p_values("gaussian").values()) < LEVEL
+
+
+def test_the_band_has_its_level_and_sees_a_shift():
+    rng = np.random.default_rng(1)
+
+    def p_value(shift):
+        return band_p_value(
+            [rank(rng.normal(), rng.normal(shift, size=KEPT), rng) for _ in range(REPLICATES)]
+        )
+
+    assert abs(np.mean([p_value(0.0) < 0.2 for _ in range(100)]) - 0.2) < 4 * 0.04
+    assert p_value(0.5) < LEVEL
