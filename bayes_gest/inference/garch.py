@@ -12,6 +12,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, k
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.inference.engine import Carried, OneStep, Paths, Sampling, Trace, each_draw
 from bayes_gest.inference.forward import run_forward
+from bayes_gest.inference.garch_carrying import carry_filters
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
 from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
@@ -208,29 +209,7 @@ class GarchEngine(MarginalEngine):
     def carry(
         self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
     ) -> Carried | None:
-        mu, y, count = self.mu, self.observations.values, count_draws(draws)
-        rows = self.rows[self.rows >= start]
-        if not self.scored[rows].all():
+        if not self.scored[self.rows[self.rows >= start]].all():
             return None
         memory = memory or self.on(self.observations.table.head(start))._remember(draws)
-        z = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
-        pushes = np.zeros((count, len(y) - start + 1, mu.size))
-        for t in range(start, len(y)) if mu.has_drift else ():
-            pushes[:, t - start] = mu.pushes(draws, t)
-        design = mu.design[start:] if len(mu.design) > 1 else mu.design
-        ratios, after = np.empty(count), {name: np.empty_like(x) for name, x in memory.items()}
-        ready = self.prepared(draws)
-        for index in range(count):
-            values, final = take(ready, index), memory["final"][index]
-            transition, loading, _ = mu.dynamics(values)
-            dynamics = transition[None], (loading @ loading.T)[None], pushes[index, 1:]
-            begin = final[-1] + pushes[index, 0], final[:-1], mu.diffuse[:0]
-            garch = self.errors.coefficients(values)._replace(memory=memory["history"][index])
-            system = LinearSystem(design, None, *dynamics, *begin)
-            filtered = garch_filter(z[index], system, garch, scalar=self._is_scalar)
-            density = filtered.log_density
-            if self.errors.shapes:
-                density = self.errors.density(values, z[index], rows - start, garch=garch)
-            ratios[index], after["final"][index] = density.sum(), filtered.final
-            after["history"][index] = filtered.history[-self.errors.lags :]
-        return Carried(ratios, {}, after)
+        return carry_filters(self.mu, self.errors, draws, self.observations.values, start, memory)

@@ -74,11 +74,9 @@ class GarchErrors:
         """Return the shape parameters of each draw, with ``ndim`` axes."""
         return {name: draws[name].reshape(-1, *[1] * (ndim - 1)) for name in self.shapes}
 
-    def density(
-        self, values: Values, z: Tensor, rows: Array, hold: Hold = keep, garch: Garch | None = None
-    ) -> Tensor:
+    def density(self, values: Values, z: Tensor, rows: Array, hold: Hold = keep) -> Tensor:
         """Return the log-density (n,) of known errors (n, p), which are observed at ``rows``."""
-        garch = garch or self.coefficients(values)
+        garch = self.coefficients(values)
         if not self.shapes:
             return garch_filter(z, no_states(self.series), garch, scalar=self.series == 1)[0]
         variance = self.variances(garch_history(z, garch))[:, 0]

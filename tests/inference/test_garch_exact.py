@@ -1,4 +1,4 @@
-"""The exact GARCH likelihood against a particle filter, and its sampler against quadrature."""
+"""The exact GARCH likelihood and its sampler, against a particle filter."""
 
 import numpy as np
 import pytest
@@ -87,19 +87,23 @@ def test_a_state_that_is_first_seen_late_keeps_the_flat_start_s_constant():
     assert found == pytest.approx(expected, abs=0.02)
 
 
-def test_the_sampler_matches_quadrature():
+def test_the_sampler_matches_a_particle_filter():
     fixed = {"omega": 1.0, "beta": 0.2, "mu_rw_sd": 0.5, "nu": 8.0}
-    data = simulate_level(100, 4, 1.0, 0.6, 0.2, 0.5)
-    data.loc[50, "y"] = np.nan
+    data = simulate_level(30, 4, 1.0, 0.6, 0.2, 0.5)
+    data.loc[15, "y"] = np.nan
     model = bg.GarchSSM("y ~ rw()", data, likelihood="exact", family="student_t", priors=fixed)
-    grid = (np.arange(40) + 0.5) * 0.8 / 40
-    heights = np.array([model.log_likelihood({"alpha": alpha}) for alpha in grid])
-    weights = np.exp(heights - heights.max())
+    grid, y = (np.arange(16) + 0.5) * 0.8 / 16, data["y"].to_numpy()
+
+    def by_particles(seed):
+        runs = [
+            particle_filter(y, fixed | {"alpha": alpha}, 2000, [seed, i], "student_t_sd", nu=8.0)
+            for i, alpha in enumerate(grid)
+        ]
+        return np.average(grid, weights=np.exp([density.sum() for density, _ in runs]))
+
+    means = [by_particles(seed) for seed in range(6)]
     fit = quietly(model.fit, 1000, chains=2, cores=1, random_seed=0, progressbar=False)
-    for power in (1, 2):
-        assert_mean(
-            fit._trace.parameters["alpha"] ** power, np.average(grid**power, weights=weights)
-        )
+    assert_mean(fit._trace.parameters["alpha"], np.mean(means), stats.sem(means))
 
     states = fit.states().isel(chain=0, draw=0)
     variance, z = states["volatility"].to_numpy() ** 2, data["y"] - states["mu"].to_numpy()
@@ -112,7 +116,7 @@ def test_the_sampler_matches_quadrature():
     built = model.build()
     outputs = [built.logp([built["y"]]), *built.replace_rvs_by_values([built["mu"]])]
     function = built.compile_fn(outputs, inputs=built.value_vars, mode=INTERPRETED)
-    density, mu = function({"alpha_interval__": 0.0, "mu_z": np.ones(100)})
+    density, mu = function({"alpha_interval__": 0.0, "mu_z": np.ones(30)})
     expected, variance = 0.0, 1 / 0.4
     for error in data["y"] - mu:
         expected += np.nan_to_num(stats.t.logpdf(error, 8, scale=np.sqrt(variance * 6 / 8)))
