@@ -1,4 +1,4 @@
-"""Sites for the mean that sharpen as a constant ``sigma`` shrinks.
+"""Sites for the mean that sharpen as ``sigma`` shrinks.
 
 Where the states move more than the noise, the data say little about ``sigma``, and yet it sets how
 tightly the states are held. Fixed sites would leave a funnel. Here each site's variance is
@@ -19,21 +19,22 @@ def not_following(n: int) -> Sites:
         "anchor": np.zeros(n),
         "share": np.zeros(n),
         "power": np.array(2.0),
-        "pilot": np.array(1.0),
+        "pilot": np.ones(n),
     }
 
 
 @np.errstate(all="ignore")
-def measure(response: Response, static: Values, sigma: float, weight: Array) -> Sites:
+def measure(response: Response, predictors: Values, weight: Array) -> Sites:
     """Find the power and the shares from the curvature where the mean equals the observation."""
     links = response.family.links
+    sigma = links["sigma"].inverse(predictors["sigma"]) * np.ones(len(weight))
     anchor = np.nan_to_num(links["mu"].forward(response.y), nan=0.0, posinf=0.0, neginf=0.0)
     low, middle, high = (
         1
         / response.derivatives(
-            {**static, "mu": anchor, "sigma": links["sigma"].forward(own)}, ["mu"]
+            {**predictors, "mu": anchor, "sigma": links["sigma"].forward(own)}, ["mu"]
         )[2][:, 0, 0]
-        for own in sigma * np.exp([-0.1, 0.0, 0.1])
+        for own in np.exp([[-0.1], [0.0], [0.1]]) * sigma
     )
     powers = np.log((high - middle) / (middle - low)) / 0.1
     # A site much flatter than that curvature belongs to an outlier, which sigma hardly affects.
@@ -42,7 +43,7 @@ def measure(response: Response, static: Values, sigma: float, weight: Array) -> 
         return not_following(len(anchor))
     power = np.clip(np.median(powers[usable]), -2.0, 2.0)
     share = np.nan_to_num(np.clip((high / middle - 1) / np.expm1(0.1 * power), 0.0, 1.0)) * usable
-    return {"anchor": anchor, "share": share, "power": np.array(power), "pilot": np.array(sigma)}
+    return {"anchor": anchor, "share": share, "power": np.array(power), "pilot": sigma}
 
 
 def follow(

@@ -69,7 +69,10 @@ class GestEngine(Engine):
         self.response = self._respond(observations.table, observations.values[:, 0])
         self.observations = observations.with_values(self.response.y[:, None])
         self.family, self.structure = self.response.family, Structure(self.response, parts)
-        spread = "sigma" in self.parameters.slices and self.family.bounds("sigma") == (0, np.inf)
+        spread = "sigma" in {*self.parameters.slices, *parts} and self.family.bounds("sigma") == (
+            0,
+            np.inf,
+        )
         self.whitened = {
             name: WhitenedStates(part, follows_sigma=spread and name == "mu")
             for name, part in self.structure.dynamic.items()
@@ -172,17 +175,18 @@ class GestEngine(Engine):
     def build(self) -> pm.Model:
         sites = self._posterior().sites if self.whitened else {}
         response, n = self.response, len(self.observations)
+
+        def make(_: int, part: WhitenedStates, values: Values) -> Tensor:
+            z = pm.Normal(f"{part.name}_z", shape=part.size)
+            predictor, log_prior = part.graph(values, z, sites)
+            pm.Potential(f"{part.name}_whitening", log_prior + 0.5 * (z**2).sum())
+            path = self.family.links[part.name].inverse(predictor[:, 0])
+            pm.Deterministic(part.name, path, dims="time")
+            return pt.specify_shape(predictor, (n, 1))
+
         with new_model(self.observations, self.parameters.coords) as model:
-            values = self.parameters.variables()
-            predictors = self.structure.static(values)
-            for name, part in self.whitened.items():
-                z = pm.Normal(f"{name}_z", shape=part.size)
-                predictor, log_prior = part.graph(values, z, sites)
-                pm.Potential(f"{name}_whitening", log_prior + 0.5 * (z**2).sum())
-                predictors[name] = pt.specify_shape(predictor[:, 0], (n,))
-                pm.Deterministic(
-                    name, self.family.links[name].inverse(predictors[name]), dims="time"
-                )
+            whitening = GestWhitening(self.structure, self.whitened)
+            predictors = whitening.predictors(self.parameters.variables(), make)
             observe(
                 self.observations,
                 predictors,

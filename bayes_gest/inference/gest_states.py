@@ -1,10 +1,10 @@
 """The ways to integrate a GEST's states out or to sample them, and its effective size."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.approximate import Completion
 from bayes_gest.inference.engine import Likelihood
@@ -75,35 +75,69 @@ class GestWhitening:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
 
     def match_sites(self, values: Values) -> Sites:
-        conditional = Conditional(self.structure, values, proper=True)
+        response, conditional = (
+            self.structure.response,
+            Conditional(self.structure, values, proper=True),
+        )
         self._last = found = conditional.approximation(self._last)
-        sites: dict[str, Array] = {}
+        weights, sites = np.einsum("tii->ti", found.weight).copy(), dict[str, Array]()
+        if "mu" in self.parts and self.parts["mu"].follows_sigma:
+            sites |= measure(response, conditional.named(found.predictors), weights[:, -1])
+            # What the mean can absorb of an observation says nothing about the other parameters.
+            leverage = weights[:, -1] * conditional.covariances(found)[:, -1, -1]
+            weights[:, :-1] *= (1 - leverage[:, None]) ** 2
+        shifts = found.shift + (weights - np.einsum("tii->ti", found.weight)) * found.predictors
         for i, part in enumerate(self.parts.values()):
-            sites |= part.sites(found.weight[:, [i]][:, :, [i]], found.shift[:, [i]])
-            if part.follows_sigma:
-                others = conditional.named(found.predictors)
-                sites |= measure(
-                    self.structure.response, others, values["sigma"], found.weight[:, i, i]
-                )
+            sites |= part.sites(weights[:, i, None, None], shifts[:, [i]])
         return sites
 
-    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
-        predictors, total = self.structure.static(values, hold), 0.0
+    def predictors(
+        self,
+        values: Values,
+        make: Callable[[int, WhitenedStates, Values], Tensor],
+        hold: Hold = keep,
+    ) -> dict[str, Tensor]:
+        """Return every predictor, calling ``make`` for each with states. mu's comes last."""
+        predictors = self.structure.static(values, hold)
         for i, (name, part) in enumerate(self.parts.items()):
+            if part.follows_sigma and "sigma" in self.structure.parts:
+                link = self.structure.response.family.links["sigma"]
+                values = {**values, "sigma": link.inverse(predictors["sigma"])}
+            predictors[name] = make(i, part, values)[:, 0]
+        return predictors
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        terms = []
+
+        def make(i: int, part: WhitenedStates, values: Values) -> Tensor:
             own = (
                 z
                 if len(self.parts) == 1
                 else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
             )
             predictor, log_prior = part.graph(values, own, sites, hold)
-            predictors[name], total = predictor[:, 0], total + log_prior
-        return total + self.structure.response.graph(predictors, hold).sum()
+            terms.append(log_prior)
+            return predictor
+
+        density = self.structure.response.graph(self.predictors(values, make, hold), hold)
+        return density.sum() + sum(terms)
+
+    def _draw(
+        self, values: Values, z: Array, sites: Sites
+    ) -> tuple[Values, float, dict[str, Array]]:
+        """Return the predictors, the log prior of z and the latent arrays, as numbers."""
+        terms, latent = [], {}
+
+        def make(i: int, part: WhitenedStates, values: Values) -> Array:
+            own = z[self.ends[i] : self.ends[i + 1]]
+            predictor, log_prior, latent[part.key] = part.draw(values, own, sites)
+            terms.append(log_prior)
+            return predictor
+
+        return self.predictors(values, make), sum(terms), latent
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
-        return {
-            part.key: part.draw(values, z[self.ends[i] : self.ends[i + 1]], sites)[2]
-            for i, part in enumerate(self.parts.values())
-        }
+        return self._draw(values, z, sites)[2]
 
     def bound(self, values: Values) -> float:
         """Return the variational bound under the sites that were last matched."""
@@ -115,11 +149,9 @@ class GestWhitening:
         sites = self.match_sites(peak)
 
         def complete(values: Values, rng: np.random.Generator) -> tuple[float, dict[str, Array]]:
-            predictors, latent, total = self.structure.static(values), {}, 0.0
-            for name, part in self.parts.items():
-                z = rng.standard_normal(part.size)
-                predictor, log_prior, latent[part.key] = part.draw(values, z, sites)
-                predictors[name], total = predictor[:, 0], total + log_prior + 0.5 * float(z @ z)
-            return total + self.structure.response.log_density(predictors).sum(), latent
+            z = rng.standard_normal(self.size)
+            predictors, log_prior, latent = self._draw(values, z, sites)
+            density = self.structure.response.log_density(predictors).sum()
+            return float(density + log_prior + 0.5 * z @ z), latent
 
         return complete

@@ -136,7 +136,12 @@ class Conditional:
         centre, rises = self.named(gaussian.predictors), np.empty((len(_NODES), *sds.shape))
         for i, name in enumerate(self.structure.names):
             grid = centre[name] + _NODES[:, None] * sds[:, i]
-            heights = self.response.log_density(centre | {name: grid})
+            means = [centre["mu"]]
+            if name != "mu" and "mu" in self.structure.names:
+                # Residuals from the mean's own centre would be too small, and so would the spread.
+                means = [centre["mu"] + sign * sds[:, -1] for sign in (-1, 1)]
+            each = [self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means]
+            heights = np.mean(each, axis=0)
             # A link that can leave its parameter's range gives minus infinity at some nodes.
             heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
             rises[..., i] = heights - heights[len(_NODES) // 2]
