@@ -139,7 +139,8 @@ def p_values(name):
         fit = quietly(MODELS[name](frame.assign(y=y)).fit, 10 * KEPT, **options)
         known = quantities(name, truth)
         for label, draws in quantities(name, fit._trace.parameters).items():
-            ranks[label].append(rank(float(known[label]), draws, rng))
+            # A constant parameter of the family is simulated as a flat path.
+            ranks[label].append(rank(np.ravel(known[label])[0], draws, rng))
         if path := PATHS.get(name):
             ranks[f"{path} path"].append(
                 rank(float(truth[path][N // 2]), fit.states()[path][..., N // 2], rng)
