@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
-from bayes_gest.inference.engine import each_draw
+from bayes_gest.inference.engine import Carried, Engine, each_draw
 from bayes_gest.inference.forward import times
 from bayes_gest.inference.states import States
 from bayes_gest.inference.whitened import WhitenedStates
@@ -72,6 +72,19 @@ class Filters(NamedTuple):
             cov = transition @ cov @ transition.mT + state_cov
             cov = (cov + cov.mT) / 2
         return density, self._replace(mean=mean, cov=cov)
+
+
+def carry_states(
+    engine: Engine,
+    parts: Iterable[WhitenedStates],
+    start: int,
+    draws: Draws,
+    rng: np.random.Generator,
+) -> Carried:
+    """Draw new states from their prior, so that the ratio is the new rows' density given them."""
+    latent = lengthen(parts, draws, len(engine.observations) - start, rng)
+    density = engine.conditional_density(draws, engine.paths({**draws, **latent}, rng))
+    return Carried(density[:, start:].sum(axis=1), latent, {})
 
 
 def lengthen(

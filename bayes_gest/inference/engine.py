@@ -287,6 +287,17 @@ def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:
     return result
 
 
+def distinct(draws: Draws) -> Draws:
+    """Keep one draw if they are all the same, as an estimate's are, so that it is filtered once."""
+    same = all((value == value[:1]).all() for value in draws.values())
+    return take(draws, slice(1)) if same else draws
+
+
+def for_all(draws: Draws, result: Array) -> Array:
+    """Lengthen a result for the `distinct` draws to one for every draw."""
+    return np.repeat(result, count_draws(draws) // len(result), axis=0)
+
+
 class Maximum(NamedTuple):
     """An optimiser's output."""
 

@@ -89,10 +89,10 @@ class GammaBetaEngine(RecursiveEngine):
     ) -> None:
         self.family, self.start, self._admit, self._gaps = family, start, admit, gaps
         self._words = words
-        self._bind(mu)
+        self._bind({"mu": mu})
 
-    def _bind(self, mu: States) -> None:
-        super()._bind(mu)
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
         self.parameters = self._admit(self.observations)
         self.gaps = self._gaps(self.observations.table)
         # Any value in the support will do where y is missing.
@@ -143,7 +143,7 @@ class GammaBetaEngine(RecursiveEngine):
             log_shape, log_rate = self._filter(values, self.y)[1]
             return np.array([log_shape, log_rate - self.predictor(values)])
 
-        return Level(*each_draw(law, draws).swapaxes(0, 1))
+        return Level(*each_draw(law, self.prepared(draws)).swapaxes(0, 1))
 
     @property
     def _filled(self) -> Array:
@@ -188,6 +188,7 @@ class GammaBetaEngine(RecursiveEngine):
 
     @np.errstate(all="ignore")
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        draws = self.prepared(draws)
         log_level = each_draw(lambda values: draw_levels(*self._filtered(values), rng), draws)
         return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
 

@@ -1,9 +1,7 @@
 """The linear Gaussian model, with its states integrated out by the Kalman filter."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -21,19 +19,15 @@ from bayes_gest.inference.engine import (
     Paths,
     Sampling,
     Trace,
+    distinct,
     each_draw,
+    for_all,
 )
 from bayes_gest.inference.forward import run_forward, times
-from bayes_gest.inference.gibbs import StateSpace, sample_gibbs
-from bayes_gest.inference.identification import check_identified, spent_times, trial_filter
+from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
+from bayes_gest.inference.identification import check_identified, trial_filter
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.states import (
-    States,
-    count_fixed_effects,
-    observations_of,
-    prepare,
-    stack_paths,
-)
+from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
 from bayes_gest.kernels import gaussian
 from bayes_gest.kernels.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.interventions import intervention_statistics
@@ -55,25 +49,6 @@ class GaussianEngine(MarginalEngine):
         self.parameters, self.link = parameters, link
         self._bind(parts)
         check_identified(self.mu, self.observations.values)
-
-    def _bind(self, parts: dict[str, States]) -> None:
-        self.parts, self.mu = parts, parts["mu"]
-        self.observations: Observations = observations_of(parts.values())
-        for stale in ("scored", "_handover"):
-            self.__dict__.pop(stale, None)
-
-    def on(self, table: Table) -> Self:
-        engine = copy.copy(self)
-        engine._bind({name: part.on(table) for name, part in self.parts.items()})
-        return engine
-
-    @cached_property
-    def scored(self) -> Array:
-        y = self.observations.values
-        return np.asarray(~np.isnan(y).all(axis=1) & ~spent_times(self.mu, y))
-
-    def prepared(self, draws: Draws) -> Draws:
-        return prepare(self.parts.values(), draws)
 
     def describe(self) -> list[str]:
         names, correlated = ", ".join(self.observations.names), bool(self.observations.series)
@@ -145,11 +120,7 @@ class GaussianEngine(MarginalEngine):
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
         def draw(values: Values) -> Paths:
             y, system = self.problem(values, self.observations.values)
-            factors = None
-            if self.mu.p == 1:
-                _, loading, start = self.mu.dynamics(values)
-                factors = start, loading[None]
-            return self._paths(values, gaussian.draw_states(y, system, rng, factors))
+            return self._paths(values, draw_given_variances(self.mu, values, y, system, rng))
 
         return stack_paths(draw, self.prepared(draws), self.observations)
 
@@ -211,8 +182,8 @@ class GaussianEngine(MarginalEngine):
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        final = each_draw(lambda values: self._filter(values).final, self.prepared(draws))
-        states = draw_final(final, self.mu.size, rng)
+        final = each_draw(lambda values: self._filter(values).final, self.prepared(distinct(draws)))
+        states = draw_final(for_all(draws, final), self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), states)
 
     def _filters(self, draws: Draws, start: int) -> Filters:

@@ -1,9 +1,7 @@
 """Any family, with a predictor for each of its parameters, and states that must be sampled."""
 
-import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Self
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -12,16 +10,17 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.approximate import sample_approximately
-from bayes_gest.inference.carrying import lengthen
+from bayes_gest.inference.carrying import carry_states
 from bayes_gest.inference.engine import (
     Carried,
-    Engine,
     Likelihood,
     Maximum,
     OneStep,
     Paths,
     Sampling,
     Trace,
+    distinct,
+    for_all,
 )
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.gaussian import draw_final, refuse_constant
@@ -32,20 +31,15 @@ from bayes_gest.inference.gest_states import (
     laplace_likelihood,
     smoother_trace,
 )
-from bayes_gest.inference.identification import check_identified, spent_times
+from bayes_gest.inference.identification import check_identified
 from bayes_gest.inference.laplace import Conditional
 from bayes_gest.inference.local import fit_locally
 from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.predictive import PredictiveFilter
+from bayes_gest.inference.predictors import PredictorEngine
 from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import (
-    States,
-    count_fixed_effects,
-    observations_of,
-    prepare,
-    stack_paths,
-)
+from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
 from bayes_gest.inference.structure import Structure
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.parameters import Parameters
@@ -55,7 +49,7 @@ type Respond = Callable[[Table, Array], Response]
 """Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
 
 
-class GestEngine(Engine):
+class GestEngine(PredictorEngine):
     """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
 
     def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
@@ -65,33 +59,16 @@ class GestEngine(Engine):
             check_identified(part, self.observations.values)
 
     def _bind(self, parts: dict[str, States]) -> None:
-        self.parts, observations = parts, observations_of(parts.values())
-        self.response = self._respond(observations.table, observations.values[:, 0])
-        self.observations = observations.with_values(self.response.y[:, None])
+        super()._bind(parts)
+        self.response = self._respond(self.observations.table, self.observations.values[:, 0])
+        self.observations = self.observations.with_values(self.response.y[:, None])
         self.family, self.structure = self.response.family, Structure(self.response, parts)
-        spread = "sigma" in {*self.parameters.slices, *parts} and self.family.bounds("sigma") == (
-            0,
-            np.inf,
-        )
+        moves = "sigma" in self.parameters.slices or "sigma" in parts
+        spread = moves and self.family.bounds("sigma") == (0, np.inf)
         self.whitened = {
             name: WhitenedStates(part, follows_sigma=spread and name == "mu")
             for name, part in self.structure.dynamic.items()
         }
-        self.__dict__.pop("scored", None)
-
-    def on(self, table: Table) -> Self:
-        engine = copy.copy(self)
-        engine._bind({name: part.on(table) for name, part in self.parts.items()})
-        return engine
-
-    @cached_property
-    def scored(self) -> Array:
-        y = self.observations.values
-        spent = np.any([spent_times(part, y) for part in self.parts.values()], axis=0)
-        return np.asarray(~np.isnan(y[:, 0]) & ~spent)
-
-    def prepared(self, draws: Draws) -> Draws:
-        return prepare(self.parts.values(), draws)
 
     def describe(self) -> list[str]:
         family = self.family
@@ -308,22 +285,15 @@ class GestEngine(Engine):
                 for name, part in self.whitened.items()
             }
         else:
-            same = all((value == value[:1]).all() for value in draws.values())
-            final = PredictiveFilter(
-                self.structure, take(draws, slice(1)) if same else draws
-            ).next_state()
-            final = np.broadcast_to(final, (count_draws(draws), *final.shape[1:]))
-            joint = draw_final(final, self.structure.size, rng)
+            final = PredictiveFilter(self.structure, distinct(draws)).next_state()
+            joint = draw_final(for_all(draws, final), self.structure.size, rng)
             states = {name: joint[:, place] for name, place in self.structure.places.items()}
         return later._run(draws, rng, len(self.observations), states)
 
     def carry(
         self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
     ) -> Carried | None:
-        # New states come from their prior, so the ratio is the new rows' density given them.
-        latent = lengthen(self.whitened.values(), draws, len(self.observations) - start, rng)
-        density = self.conditional_density(draws, self.paths({**draws, **latent}, rng))
-        return Carried(density[:, start:].sum(axis=1), latent, {})
+        return carry_states(self, self.whitened.values(), start, draws, rng)
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         return self._run(draws, rng)

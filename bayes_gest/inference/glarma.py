@@ -58,10 +58,10 @@ class GlarmaEngine(RecursiveEngine):
         recursion: Recursion,
     ) -> None:
         self.parameters, self._respond, self.recursion = parameters, respond, recursion
-        self._bind(mu)
+        self._bind({"mu": mu})
 
-    def _bind(self, mu: States) -> None:
-        super()._bind(mu)
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
         self.response = self._respond(self.observations.table, self.y)
         self.family, trials = self.response.family, self.response.trials
         self.binomial = trials is not None
@@ -159,6 +159,7 @@ class GlarmaEngine(RecursiveEngine):
         return paths
 
     def paths(self, draws: Draws, rng: np.random.Generator | None = None) -> Paths:
+        draws = self.prepared(draws)
         state = each_draw(lambda values: self._stable(values)[0], draws)
         return self._paths(draws, state, each_draw(self.predictor, draws))
 

@@ -37,7 +37,6 @@ class LocalFit(NamedTuple):
     states: dict[str, Array]
     covariances: dict[str, Array]
     edf: float
-    dispersions: dict[str, float]
 
 
 class _Information:
@@ -166,13 +165,12 @@ def _finish(
     smoothers: Mapping[str, _Smoother],
     static: tuple[dict[str, Array], dict[str, Array], Array],
 ) -> LocalFit:
-    fit = LocalFit({k: np.asarray(values[k]) for k in parameters}, *static[:2], {}, {}, 0.0, {})
+    fit = LocalFit({k: np.asarray(values[k]) for k in parameters}, *static[:2], {}, {}, 0.0)
     for name, smoother in smoothers.items():
         assert smoother.peak is not None
         errors, intervals, _ = uncertainty(smoother.parameters, smoother.objective, smoother.peak)
         fit.errors.update(errors)
         fit.intervals.update(intervals)
         fit.states[name], (fit.covariances[name], edf) = smoother.states, smoother.spread()
-        fit.dispersions[name] = float(smoother.values["dispersion"])
         fit = fit._replace(edf=fit.edf + edf)
     return fit

@@ -9,12 +9,13 @@ import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.inference.approximate import sample_approximately
-from bayes_gest.inference.engine import Engine, Likelihood, Sampling, Trace, each_draw
+from bayes_gest.inference.engine import Likelihood, Sampling, Trace, each_draw
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.observed import new_model, observe
+from bayes_gest.inference.predictors import PredictorEngine
 
 
-class MarginalEngine(Engine):
+class MarginalEngine(PredictorEngine):
     """A model that shows its samplers and optimisers only static parameters."""
 
     @abstractmethod
@@ -38,13 +39,16 @@ class MarginalEngine(Engine):
             ),
         }
 
-    def build(self) -> pm.Model:
-        def draw(values: Values, rng: np.random.Generator) -> Array:
-            draws = {name: np.asarray(value)[None] for name, value in values.items()}
-            return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
+    def _draw_response(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw the states given the data, and then new responses (n, p)."""
+        draws = {name: np.asarray(value)[None] for name, value in values.items()}
+        return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
 
+    def build(self) -> pm.Model:
         with new_model(self.observations, self.parameters.coords) as model:
-            observe(self.observations, self.parameters.variables(), self.density, draw)
+            observe(
+                self.observations, self.parameters.variables(), self.density, self._draw_response
+            )
         return model
 
     def one_step_density(self, draws: Draws) -> Array:

@@ -1,16 +1,14 @@
 """What is common to models that sum up the past in a few numbers, updated exactly at each time."""
 
-import copy
 from abc import abstractmethod
-from typing import Self
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
-from bayes_gest.inference.engine import Carried, Paths
+from bayes_gest.inference.engine import Carried, Paths, distinct, for_all
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.states import States, observations_of
+from bayes_gest.inference.states import States
 from bayes_gest.series import Table
 
 
@@ -22,18 +20,9 @@ class RecursiveEngine(MarginalEngine):
     ``predictor`` and ``y`` are (S,).
     """
 
-    def _bind(self, mu: States) -> None:
-        self.mu, self.observations = mu, observations_of([mu])
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
         self.y = self.observations.values[:, 0]
-
-    def on(self, table: Table) -> Self:
-        engine = copy.copy(self)
-        engine._bind(self.mu.on(table))
-        return engine
-
-    @property
-    def scored(self) -> Array:
-        return np.asarray(~np.isnan(self.y))
 
     def predictor(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the fixed effects and offsets, (n,)."""
@@ -66,14 +55,9 @@ class RecursiveEngine(MarginalEngine):
         """Return the memory after time t. ``y`` may be NaN; ``paths`` are empty unless drawn."""
 
     def _memory(self, draws: Draws) -> Draws:
-        count = count_draws(draws)
-        # An estimate's draws are all the same.
-        distinct = 1 if all((value == value[0]).all() for value in draws.values()) else count
-        each = [self._last_memory(take(draws, index)) for index in range(distinct)]
-        return {
-            name: np.repeat(np.stack([own[name] for own in each]), count // distinct, axis=0)
-            for name in each[0]
-        }
+        ready = self.prepared(distinct(draws))
+        each = [self._last_memory(take(ready, index)) for index in range(count_draws(ready))]
+        return {name: for_all(draws, np.stack([own[name] for own in each])) for name in each[0]}
 
     @np.errstate(all="ignore")
     def _run(

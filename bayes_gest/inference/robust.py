@@ -72,6 +72,9 @@ class RobustEngine(Engine):
     def scored(self) -> Array:
         return self.linear.scored
 
+    def prepared(self, draws: Draws) -> Draws:
+        return self.linear.prepared(draws)
+
     def describe(self) -> list[str]:
         name, own = self.observations.names[0], self.parameters
         law = "student_t(mu, sigma, nu)" if ERROR_DEGREES in own else "normal(mu, sigma)"
@@ -92,7 +95,7 @@ class RobustEngine(Engine):
         return robust_filter(  # type: ignore[no-any-return]
             y[:, 0],
             system.design[:, 0],
-            system.transition[0],
+            np.array(system.transition[0]),
             system.state_cov[0],
             system.drift,
             start,
@@ -132,10 +135,10 @@ class RobustEngine(Engine):
         return model
 
     def one_step_density(self, draws: Draws) -> Array:
-        return each_draw(lambda values: self._filter(values)[0][0], draws)
+        return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
 
     def one_step(self, draws: Draws) -> OneStep:
-        laws = each_draw(lambda values: self._filter(values, cdf=True)[0], draws)
+        laws = each_draw(lambda values: self._filter(values, cdf=True)[0], self.prepared(draws))
         _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
         return OneStep(self.observations.values - error, variance, cdf, cdf)
 
@@ -161,7 +164,7 @@ class RobustEngine(Engine):
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
         return stack_paths(
             lambda values: self._draw_paths(values, self._scales(values), rng),
-            draws,
+            self.prepared(draws),
             self.observations,
         )
 
@@ -236,7 +239,7 @@ class RobustEngine(Engine):
             def final(values: Values) -> Array:
                 return run_filter(*self.conditionals.problem(values, self._scales(values), y)).final
 
-            states = draw_final(each_draw(final, draws), size, rng)
+            states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
         else:  # An estimate has no scales, and its draws are all the same: ask the filter.
             values = take(draws, 0)

@@ -6,7 +6,7 @@
 States are ordered by term, then by series. The shocks u are standard normal.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -251,13 +251,6 @@ class States:
             name: np.sqrt(np.maximum(((view @ cov) * view).sum(axis=-1), 0.0))
             for name, view in (views | {self.predictor.name: self.design}).items()
         }
-
-
-def prepare(parts: Iterable[States], draws: Draws) -> Draws:
-    """Apply `States.prepare` for each part."""
-    for part in parts:
-        draws = part.prepare(draws)
-    return draws
 
 
 def count_fixed_effects(parts: Collection[States], parameters: Parameters) -> int:

@@ -20,6 +20,13 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Return an argument that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def choice(value: Any, name: str, known: Collection[str]) -> str:
     """Return an argument that names one of several things."""
     if not isinstance(value, str) or value not in known:

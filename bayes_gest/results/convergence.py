@@ -33,8 +33,13 @@ def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame(table.to_numpy(float)[: len(elements)], list(elements), list(table.columns))
 
 
-def sampling_problems(summary: pd.DataFrame, stats: Mapping[str, Array], chains: int) -> list[str]:
-    """Describe bad R-hat, effective sample sizes and divergences, and say what to do."""
+def sampling_problems(
+    summary: pd.DataFrame, stats: Mapping[str, Array], chains: int, *, approximate: bool = False
+) -> list[str]:
+    """Describe bad R-hat, effective sample sizes and divergences, and say what to do.
+
+    ``approximate`` draws have no warm-up to lengthen.
+    """
     problems = []
     r_hat = summary["r_hat"][summary["r_hat"] > _LARGEST_R_HAT]
     if len(r_hat):
@@ -52,8 +57,9 @@ def sampling_problems(summary: pd.DataFrame, stats: Mapping[str, Array], chains:
             f"and should be at least {needed}."
         )
     if problems:
+        remedy = ', or use method="nuts"' if approximate else " and `tune`"
         problems.append(
-            "Raise `draws` and `tune`; if that does not help, the data may not tell the terms "
+            f"Raise `draws`{remedy}; if that does not help, the data may not tell the terms "
             "apart, so drop one or narrow its prior."
         )
     if divergences := int(np.sum(stats.get("diverging", 0))):

@@ -14,7 +14,7 @@ from bayes_gest.arrays import Array, Draws, take
 from bayes_gest.errors import DataError
 from bayes_gest.inference.engine import Paths, Trace
 from bayes_gest.results import criteria, labelled, plots, storage
-from bayes_gest.results.checks import Seed, finite, finite_paths
+from bayes_gest.results.checks import Seed, finite, finite_paths, flag
 from bayes_gest.results.convergence import sampling_problems, summarise
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
@@ -93,9 +93,7 @@ class Fit(Result):
             ``elpd`` (higher is better; the deviance is -2 times it), ``se``, ``p``, and the
             pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series.
         """
-        if not isinstance(conditional, bool | np.bool_):
-            raise ValueError(f"`conditional` must be True or False, not {conditional!r}.")
-        if conditional not in self._waics:
+        if flag(conditional, "conditional") not in self._waics:
             index = self._engine.observations.table.axis.index
             if conditional:
                 rows = labelled.observed_rows(self._engine)
@@ -250,7 +248,8 @@ class Fit(Result):
     def _problems(self) -> list[str]:
         """Say what went wrong in sampling, and what to do about it."""
         table = self._summary.loc[list(self._elements())]
-        return sampling_problems(table, self._trace.stats, self._sample.chains)
+        stats, approximate = self._trace.stats, self._trace.attrs["method"] == "laplace"
+        return sampling_problems(table, stats, self._sample.chains, approximate=approximate)
 
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self._trace)

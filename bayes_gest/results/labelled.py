@@ -1,6 +1,6 @@
 """Put names and coordinates on an engine's arrays."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from bayes_gest.inference.engine import Engine, Trace
 _DIMENSIONS = ("chain", "draw", "time")
 
 
-def distinct_names(names: Iterable[str], taken: Collection[str], suffix: str) -> dict[str, str]:
-    """Map each name to itself, with a suffix added if it is taken."""
+def distinct_names(
+    names: Iterable[str], taken: Collection[str], suffix: str, spell: Callable[[str], str] = str
+) -> dict[str, str]:
+    """Map each name to its spelling, with a suffix added if that is taken."""
     result = {name: name for name in names}
     for name in result:
-        label = name
+        label = spell(name)
         while label in taken or (label != name and label in result.values()):
             label += suffix
         result[name] = label
@@ -26,13 +28,7 @@ def distinct_names(names: Iterable[str], taken: Collection[str], suffix: str) ->
 
 def tree_names(names: Iterable[str], taken: Collection[str] = ()) -> dict[str, str]:
     """Name variables for a DataTree, which reads a slash as a path."""
-    result = {name: name for name in names}
-    for name in result:
-        label = name.replace("/", "_")
-        while label in (*_DIMENSIONS, *taken) or (label != name and label in result.values()):
-            label += "_"
-        result[name] = label
-    return result
+    return distinct_names(names, (*_DIMENSIONS, *taken), "_", lambda name: name.replace("/", "_"))
 
 
 def to_dataset(

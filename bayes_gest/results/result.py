@@ -14,7 +14,7 @@ import xarray as xr
 from bayes_gest.arrays import Array
 from bayes_gest.inference.engine import Engine, OneStep
 from bayes_gest.results import auxiliary, diagnostics, plots, residuals
-from bayes_gest.results.checks import Seed, choice, generator, whole_number
+from bayes_gest.results.checks import Seed, choice, flag, generator, whole_number
 from bayes_gest.results.forecasts import Forecast, draw_forecast, read_quantiles, tabulate
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.protocol import Model
@@ -288,9 +288,7 @@ class Result(ABC):
         *,
         approximate: bool = False,
     ) -> Forecast:
-        if not isinstance(approximate, bool | np.bool_):
-            raise ValueError(f"`approximate` must be True or False, not {approximate!r}.")
-        engine = self._engine.approximated() if approximate else self._engine
+        engine = self._engine.approximated() if flag(approximate, "approximate") else self._engine
         if engine is None:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         future = self._engine.observations.table.future(whole_number(steps, "steps"), data)

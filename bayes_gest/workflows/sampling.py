@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayes_gest.errors import suggest
-from bayes_gest.models import GaussianSSM
+from bayes_gest.models import Model
 from bayes_gest.results.checks import Seed, generator
 
 
@@ -22,7 +22,7 @@ def seed_for(seed: int, task: str) -> int:
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse a name that ``model.fit`` does not take, before any work starts."""
-    known = list(inspect.signature(GaussianSSM.fit).parameters)[1:]
+    known = list(inspect.signature(Model.fit).parameters)[1:]
     for name in options:
         if name not in known:
             raise TypeError(f"`{name}` is not an argument of `fit`. {suggest(name, known)}")

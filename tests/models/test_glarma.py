@@ -294,3 +294,9 @@ def test_a_series_at_the_end_of_its_range_is_refused(family, value):
     model = bg.GLARMA("y ~ 1", pd.DataFrame({"y": [value] * 20}), family=family, ma=[1])
     with pytest.raises(bg.DataError, match="serial dependence cannot be estimated"):
         model.mle()
+
+
+def test_a_prior_draw_that_explodes_is_an_error_with_a_way_out():
+    options = {"family": "negative_binomial", "ma": [1], "residuals": "identity"}
+    with pytest.raises(bg.NumericalError, match=r"explodes at .*narrower priors"):
+        bg.GLARMA("cases ~ 1", polio_data(), **options).simulate(draws=100, random_seed=1)

@@ -119,6 +119,20 @@ def test_forecasts_continue_the_time_axis_and_follow_the_scenario(name, result_o
         result.forecast(3)
 
 
+def test_preparing_draws_changes_no_density(name):
+    engine, draws = fit_of(name).model.engine, fit_of(name)._sample.at_most(2).draws
+    plain = engine.on(engine.observations.table)
+    plain.prepared = dict
+    assert_allclose(*(own.one_step_density(draws)[:, own.scored] for own in (engine, plain)))
+
+
+def test_an_engine_on_other_rows_remembers_nothing_of_its_own(name):
+    model = fit_of(name).model
+    assert len(model.engine.scored) == ROWS
+    shorter = model.engine.observations.table.head(ROWS - 10)
+    assert_array_equal(model.on(shorter).engine.scored, model.rebuilt(shorter).engine.scored)
+
+
 def test_the_forecast_table_summarises_the_forecast(name):
     table = fit_of(name).forecast_table(3, SCENARIO, 1, quantiles=[0.9])
     forecast = fit_of(name).forecast(3, SCENARIO, 1)

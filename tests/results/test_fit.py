@@ -59,6 +59,18 @@ def test_bad_draws_give_one_warning_with_advice(sigma, diverging, message):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize(
+    ("method", "advice"),
+    [("nuts", "`draws` and `tune`;"), ("laplace", '`draws`, or use method="nuts";')],
+)
+def test_the_advice_names_only_arguments_that_the_method_takes(method, advice):
+    fit = with_draws(GOOD[:, :60])
+    with pytest.warns(bg.ConvergenceWarning, match=advice):
+        check_convergence(
+            bg.Fit(fit.model, replace(fit._trace, attrs={"method": method, "seed": 0}))
+        )
+
+
 def test_the_posterior_has_only_free_parameters_and_arviz_plots_it():
     idata = with_draws(GOOD[:, :10]).idata
     assert list(idata.posterior.data_vars) == ["sigma"]
