@@ -49,23 +49,33 @@ def garch(job, _):
     return model, ["mu_intercept", "omega", "alpha", "beta"]
 
 
+def gradient_seconds(compiled):
+    function, x = compiled.logp_func, compiled.initial_point_func(0)
+    function(x)
+    start = time.process_time()
+    for _ in range(20):
+        function(x)
+    return time.process_time() - start
+
+
 def main():
-    job = json.load(sys.stdin)
-    results = {}
+    """The variants have one posterior, so the one with the cheapest gradient is sampled."""
+    job, candidates, results = json.load(sys.stdin), {}, []
     for variant in job["variants"]:
         model, names = {"structural": structural, "garch": garch}[job["model"]](job, variant)
-        compiled = nutpie.compile_pymc_model(model, var_names=names)
-        results[variant] = []
-        for seed in range(job["repeats"]):
-            start = time.process_time()
-            posterior = nutpie.sample(
-                compiled, seed=seed + 1, progress_bar=False, **job["sampling"]
-            ).posterior
-            seconds = time.process_time() - start
-            ess = min(float(az.ess(posterior[name].values)) for name in names)
-            medians = {name: float(posterior[name].median()) for name in names}
-            results[variant].append({"ess": ess, "seconds": seconds, "medians": medians})
-    print(json.dumps(results))
+        candidates[variant] = nutpie.compile_pymc_model(model, var_names=names)
+    if len(candidates) > 1:
+        variant = min(candidates, key=lambda name: gradient_seconds(candidates[name]))
+    for seed in range(job["repeats"]):
+        start = time.process_time()
+        trace = nutpie.sample(
+            candidates[variant], seed=seed + 1, progress_bar=False, **job["sampling"]
+        )
+        seconds = time.process_time() - start
+        ess = min(float(az.ess(trace.posterior[name].values)) for name in names)
+        medians = {name: float(trace.posterior[name].median()) for name in names}
+        results.append({"ess": ess, "seconds": seconds, "medians": medians})
+    print(json.dumps({variant: results}))
 
 
 if __name__ == "__main__":
