@@ -32,6 +32,7 @@ plugins:
             docstring_options:
               warn_missing_types: false # the signatures have them
               warn_unknown_params: false # the Ops take their matrices as **matrices
+            extensions: ["docs/hooks.py:GroupParameters"]
             heading_level: 3
             members: false
             merge_init_into_class: true

@@ -51,8 +51,8 @@ def few_draws(monkeypatch):
         warm_up = {} if options.get("method") == "laplace" else {"tune": 100}
         return fit(self, 100, **options | warm_up | {"chains": 2, "progressbar": False})
 
-    def short_sample(**options):
-        return sample(**options | {"draws": 20, "tune": 20, "chains": 1, "cores": 1})
+    def short_sample(draws=20, tune=20, chains=1, **options):
+        return sample(draws, tune=tune, chains=chains, **options | {"cores": 1})
 
     monkeypatch.setattr(Model, "fit", short_fit)
     monkeypatch.setattr(pm, "sample", short_sample)
