@@ -1,5 +1,6 @@
 """One view of the containers that data arrive in: pandas, Polars and dicts of columns."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -84,12 +85,18 @@ class Source:
         return values
 
     def date_columns(self) -> list[str]:
-        """Name the columns whose type is a date."""
+        """Name the columns whose type is a date, or whose text starts like 2024-01."""
         return [
             name
             for name, dtype in zip(self.names, self._data.dtypes, strict=True)
-            if str(dtype).lower().startswith(("date", "timestamp", "period"))
-            and self.names.count(name) == 1
+            if len(self._positions(name)) == 1
+            and (
+                (kind := str(dtype).lower()).startswith(("date", "timestamp", "period"))
+                or (
+                    kind.startswith(("str", "object"))
+                    and re.match(r"\d{4}-\d\d\b", str(self.column(name).iloc[0]))
+                )
+            )
         ]
 
     def _positions(self, name: str) -> list[int]:

@@ -52,7 +52,7 @@ def read_table(
         if pd.isna(columns[column]).all():
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
     if time is None and not axis.has_dates and source.index_name is None:
-        _warn_of_ignored_dates(source, order)
+        _warn_of_ignored_dates(source, order, spacing)
     full, present = spread(columns, responses, axis, positions)
     return Table(axis, full, present, responses, reads_time=reads_time, time_is_column=from_column)
 
@@ -88,11 +88,21 @@ def _lay_axis(
     return axis, np.concatenate([[0], positions])
 
 
-def _warn_of_ignored_dates(source: Source, order: NDArray[np.intp]) -> None:
+def _warn_of_ignored_dates(source: Source, order: NDArray[np.intp], spacing: str) -> None:
+    """Point out a column of dates by which the rows would have been ordered or spaced otherwise."""
     for name in source.date_columns()[:1]:
-        if not source.column(name).iloc[order].dropna().is_monotonic_increasing:
-            warn(
-                f"The rows are taken in the order of the index, which is not that of the dates in "
-                f'`{name}`. Pass time="{name}" if those are the times.',
-                DataWarning,
-            )
+        text = source.column(name).iloc[order].astype(str)
+        steps = (
+            pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dropna().diff()[1:]
+        )
+        if (steps < pd.Timedelta(0)).any():
+            problem = "in another order"
+        elif spacing == "calendar" and (steps > 1.5 * steps.min()).any():
+            problem = "unevenly spaced"
+        else:
+            continue
+        warn(
+            f"Each row is taken as one step, in the order of the index, but the dates in `{name}` "
+            f'are {problem}. Pass time="{name}" if those are the times.',
+            DataWarning,
+        )

@@ -220,6 +220,13 @@ def test_dates_out_of_order_beside_a_plain_index_are_pointed_out():
         read(monthly().iloc[::-1].reset_index())
 
 
+@pytest.mark.parametrize("kind", ["str", "datetime64[s]"])
+def test_absent_dates_beside_a_plain_index_are_pointed_out(kind):
+    data = monthly().reset_index().astype({"month": kind})
+    with pytest.warns(DataWarning, match='unevenly spaced. Pass time="month"'):
+        read(data.drop(1).reset_index(drop=True))
+
+
 @pytest.mark.parametrize(
     ("data", "options", "error", "message"),
     [
