@@ -82,18 +82,10 @@ def carry_states(
     rng: np.random.Generator,
 ) -> Carried:
     """Draw new states from their prior, so that the ratio is the new rows' density given them."""
-    latent = lengthen(parts, draws, len(engine.observations) - start, rng)
-    density = engine.conditional_density(draws, engine.paths({**draws, **latent}, rng))
-    return Carried(density[:, start:].sum(axis=1), latent, {})
-
-
-def lengthen(
-    parts: Iterable[WhitenedStates], draws: Draws, rows: int, rng: np.random.Generator
-) -> dict[str, Array]:
-    """Add shocks from their prior, for some more rows, to each part's latent array."""
-    latent = {}
+    latent, rows = {}, len(engine.observations) - start
     for part in parts:
         known = draws[part.key]
         shocks = rng.standard_normal((len(known), rows * part.states.shocks))
         latent[part.key] = np.concatenate([known, shocks], axis=1, dtype=known.dtype)
-    return latent
+    density = engine.conditional_density(draws, engine.paths({**draws, **latent}, rng))
+    return Carried(density[:, start:].sum(axis=1), latent, {})

@@ -1,24 +1,31 @@
 """A state-space model with GARCH errors, whose states are integrated out by Omar's filter."""
 
-import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
-from typing import Self
+from functools import partial
 
 import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import DataError, NumericalError
-from bayes_gest.inference.engine import Carried, OneStep, Paths, Sampling, Trace, each_draw
+from bayes_gest.inference.engine import (
+    Carried,
+    OneStep,
+    Paths,
+    Sampling,
+    Trace,
+    distinct,
+    each_draw,
+    for_all,
+)
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.garch_carrying import carry_filters
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
 from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
-from bayes_gest.inference.identification import check_identified, spent_times
+from bayes_gest.inference.identification import check_identified
 from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.inference.states import States, observations_of, stack_paths
+from bayes_gest.inference.states import States, stack_paths
 from bayes_gest.kernels import gaussian
 from bayes_gest.kernels.gaussian import LinearSystem
 from bayes_gest.ops.garch import GarchFiltered, garch_filter
@@ -37,25 +44,15 @@ class GarchEngine(MarginalEngine):
 
     def __init__(self, mu: States, errors: GarchErrors, parameters: Parameters) -> None:
         self.errors, self.parameters = errors, parameters
-        self._bind(mu)
+        self._bind({"mu": mu})
         check_identified(mu, self.observations.values)
 
-    def _bind(self, mu: States) -> None:
-        self.mu, self.observations = mu, observations_of([mu])
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        mu = self.mu
         self.rows = np.flatnonzero(~np.isnan(self.observations.values).all(axis=1))
         self._is_scalar = mu.p == 1 and mu.size < 2 and bool((mu.design == 1).all())
         self._is_scalar &= not mu.has_drift
-        self.__dict__.pop("scored", None)
-
-    def on(self, table: Table) -> Self:
-        engine = copy.copy(self)
-        engine._bind(self.mu.on(table))
-        return engine
-
-    @cached_property
-    def scored(self) -> Array:
-        y = self.observations.values
-        return np.asarray(~np.isnan(y).all(axis=1) & ~spent_times(self.mu, y))
 
     def describe(self) -> list[str]:
         errors, names = self.errors, self.observations.names
@@ -76,9 +73,6 @@ class GarchEngine(MarginalEngine):
                 )
         if "omega" not in self.parameters.fixed:
             refuse_constant(self.observations)
-
-    def prepared(self, draws: Draws) -> Draws:
-        return self.mu.prepare(draws)
 
     def derived(self, draws: Draws) -> dict[str, Array]:
         return self.errors.derived(draws)
@@ -191,12 +185,13 @@ class GarchEngine(MarginalEngine):
         return draw_final(ends["final"], self.mu.size, rng), ends["history"]
 
     def _remember(self, draws: Draws) -> Draws:
-        finals, histories, draws = [], [], self.prepared(draws)
-        for index in range(count_draws(draws)):
-            filtered = self.filter(take(draws, index), self.observations.values)
+        finals, histories, ready = [], [], self.prepared(distinct(draws))
+        for index in range(count_draws(ready)):
+            filtered = self.filter(take(ready, index), self.observations.values)
             finals.append(filtered.final)
             histories.append(filtered.history[-self.errors.lags :].copy())
-        return {"final": np.stack(finals), "history": np.stack(histories)}
+        final, history = (for_all(draws, np.stack(own)) for own in (finals, histories))
+        return {"final": final, "history": history}
 
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator

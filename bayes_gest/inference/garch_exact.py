@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
-from bayes_gest.inference.carrying import lengthen
+from bayes_gest.inference.carrying import carry_states
 from bayes_gest.inference.engine import (
     Carried,
     Likelihood,
@@ -40,9 +40,9 @@ _WIDER = 30.0
 class ExactGarchEngine(GarchEngine):
     """Its draws hold the states. It is also the `Whitening` that NUTS samples them through."""
 
-    def _bind(self, mu: States) -> None:
-        super()._bind(mu)
-        self.whitened = WhitenedStates(mu)
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        self.whitened = WhitenedStates(self.mu)
         self.size = self.whitened.size
 
     def describe(self) -> list[str]:
@@ -185,6 +185,4 @@ class ExactGarchEngine(GarchEngine):
     def carry(
         self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
     ) -> Carried | None:
-        latent = lengthen([self.whitened], draws, len(self.observations) - start, rng)
-        density = self.conditional_density(draws, self.paths({**draws, **latent}, rng))
-        return Carried(density[:, start:].sum(axis=1), latent, {})
+        return carry_states(self, [self.whitened], start, draws, rng)

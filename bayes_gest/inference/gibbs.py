@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.sampling.parallel import Draw
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.errors import NumericalError
@@ -183,22 +184,34 @@ def sample_gibbs(engine: Engine, sampling: Sampling) -> Trace:
     names = [item.name for item in engine.parameters.free]
     if not names:
         return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
-    with engine.build():
-        result = pm.sample(
-            sampling.draws,
-            tune=FFBS.default_tune_steps if sampling.tune is None else sampling.tune,
-            chains=sampling.chains,
-            cores=sampling.cores,
-            step=FFBS(),
-            random_seed=sampling.seed,
-            progressbar=sampling.progressbar,
-            quiet=not sampling.progressbar,
-            compute_convergence_checks=False,
-        )
-    if (
-        result.posterior.sizes["chain"] * result.posterior.sizes["draw"]
-        < sampling.chains * sampling.draws
-    ):
-        raise KeyboardInterrupt  # PyMC swallows it, and returns the draws so far
+    tune = FFBS.default_tune_steps if sampling.tune is None else sampling.tune
+    length, done = tune + sampling.draws, 0
+
+    # PyMC swallows Ctrl-C: it goes on to the next chain, and returns the draws so far.
+    def count(trace: object, draw: Draw) -> None:
+        nonlocal done
+        if sampling.cores == 1 and done < draw.chain * length:
+            raise KeyboardInterrupt
+        done += 1
+
+    try:
+        with engine.build():
+            result = pm.sample(
+                sampling.draws,
+                tune=tune,
+                chains=sampling.chains,
+                cores=sampling.cores,
+                step=FFBS(),
+                random_seed=sampling.seed,
+                progressbar=sampling.progressbar,
+                quiet=not sampling.progressbar,
+                compute_convergence_checks=False,
+                callback=count,
+            )
+    except ValueError as error:
+        if "Not enough samples" not in str(error):  # what it says if stopped in the warm-up
+            raise
+    if done < sampling.chains * length:
+        raise KeyboardInterrupt
     stats = {name: result.sample_stats[name].to_numpy() for name in FFBS.stats_dtypes_shapes}
     return Trace({name: result.posterior[name].to_numpy() for name in names}, stats)

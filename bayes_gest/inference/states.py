@@ -259,14 +259,6 @@ def count_fixed_effects(parts: Collection[States], parameters: Parameters) -> in
     return sum(item.size for item in parameters.free if item.name not in shaping)
 
 
-def observations_of(parts: Collection[States]) -> Observations:
-    """Return the responses of some predictors, missing wherever one of them is not usable."""
-    first = next(iter(parts)).predictor
-    usable = np.all([part.predictor.usable for part in parts], axis=0)
-    names = tuple(response.text for response in first.responses)
-    return Observations(first.table, names, np.where(usable[:, None], first.observed, np.nan))
-
-
 def stack_paths(
     function: Callable[[Values], Paths], draws: Draws, observations: Observations
 ) -> Paths:
