@@ -53,6 +53,20 @@ def _advance_both(ends: Indices, columns: Indices, values: Vector, work: Matrix,
         work[other, i], work[other + 1, i] = first, second
 
 
+@step
+def _has_gaps(y: Matrix, begin: int) -> bool:
+    """Tell whether the observed values are other than one unbroken run through ``begin``.
+
+    A sampler's wild coefficients make y infinite or wholly NaN, which is no fault of the data.
+    """
+    runs, missing, infinite = 0, True, False
+    for t in range(len(y)):
+        runs += missing & (not math.isnan(y[t, 0]))
+        missing = math.isnan(y[t, 0])
+        infinite |= math.isinf(y[t, 0])
+    return not infinite and (runs > 1 or (runs == 1 and math.isnan(y[begin, 0])))
+
+
 @kernel
 def continue_filter(
     head: Vector,
@@ -67,7 +81,7 @@ def continue_filter(
 ) -> tuple[Vector, Matrix, Matrix, Matrix, Matrix, Indices]:
     """Extend the log-densities ``head`` and the ``final`` state of `kalman_filter` to all of y.
 
-    Only trailing values of y may be missing.
+    The observed values of y must be one unbroken run, which goes on past ``head``.
 
     Returns
     -------
@@ -82,6 +96,11 @@ def continue_filter(
         The time at which w died out, the end of the data, and the column that gave the first w.
     """
     n, m, begin = len(y), final.shape[1], len(head)
+    if _has_gaps(y, begin):
+        raise ValueError(
+            "These observations have gaps that the model's own data do not have. "
+            "Make a new model from them."
+        )
     log_density, scalars = np.zeros(n), np.empty((n, 3))
     gains, changes, updated = np.empty((n + 1, m)), np.empty((n, m)), np.empty((n, 2 * len(free)))
     marks, work = np.zeros(3, np.int64), np.zeros((5, m))

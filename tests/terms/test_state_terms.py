@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import statsmodels.api as sm
 from scipy import stats
@@ -9,7 +10,7 @@ from scipy.interpolate import BSpline
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import bayes_gest as bg
-from bayes_gest.arrays import take
+from bayes_gest.arrays import interpret, take
 from bayes_gest.inference.likelihood import objective_of
 from tests.support.dense import dense_posterior
 from tests.support.posteriors import assert_mean
@@ -247,6 +248,13 @@ def test_the_rank_one_filter_equals_the_full_one(terms, size):
     )
     assert found[0] == pytest.approx(expected[0], abs=1e-7)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-6)
+
+
+def test_the_rank_one_filter_refuses_other_observations_with_gaps():
+    model = bg.GaussianSSM("y ~ rw() + seasonal(12)", DATA).build()
+    with pytest.raises(ValueError, match="Make a new model"):
+        other = pm.observe(model, {"y": GAPPY["y"].to_numpy()})
+        interpret(other.value_vars, other.observedlogp)(**other.initial_point())
 
 
 @pytest.mark.parametrize("responses", ["y", "y + z"])
