@@ -66,7 +66,7 @@ def _observe(
             total, first = total + weight, first + weight * mean
             second += weight * (doubt + mean * mean)
             if with_cdf:
-                shape = sign * math.sqrt(noise / max(signal, 1e-300))
+                shape = sign * math.sqrt(noise) / math.sqrt(max(signal, 1e-300))
                 mass += scales[side, c, 0]
                 below += scales[side, c, 0] * _skew_normal_cdf(gap * precision**0.5, shape)
             if top > -700.0 and bound < least * best * math.exp(top):
