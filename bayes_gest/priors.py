@@ -55,12 +55,12 @@ class Prior:
                 raise FormulaError(
                     f"The {distribution} prior has no argument `{name}`. {suggest(name, known)}"
                 )
-            numbers = np.asarray(value)
-            if numbers.dtype.kind not in "iuf" or np.isnan(numbers).any():
+            numbers = as_numbers(value)
+            if np.isnan(numbers).any():
                 raise FormulaError(
                     f"`{name}` of the {distribution} prior must be numbers, not {value!r}."
                 )
-            self._arguments[name] = numbers.astype(float).tolist()
+            self._arguments[name] = numbers.tolist()
 
     @property
     def distribution(self) -> str:
@@ -112,6 +112,15 @@ class Prior:
     def __repr__(self) -> str:
         arguments = [f"{name}={format_numbers(value)}" for name, value in self._arguments.items()]
         return "Prior(" + ", ".join([f'"{self._distribution}"', *arguments]) + ")"
+
+
+def as_numbers(value: Any) -> Array:
+    """Return a user's value as floats, or NaN if it is text, ragged or otherwise not numbers."""
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        return np.array(np.nan)
+    return numbers.astype(float) if numbers.dtype.kind in "iuf" else np.array(np.nan)
 
 
 def format_numbers(value: Any) -> str:

@@ -11,7 +11,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, evaluate, keep
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.parameter import Parameter
-from bayes_gest.priors import Prior, format_numbers
+from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
 
@@ -105,12 +105,8 @@ class Parameters(Mapping[str, Parameter]):
                 )
 
     def _read(self, name: str, value: Any) -> Array:
-        item = self[name]
-        try:
-            numbers = np.asarray(value)
-        except ValueError:
-            numbers = np.asarray(None)
-        if numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
+        item, numbers = self[name], as_numbers(value)
+        if not np.isfinite(numbers).all():
             raise FormulaError(
                 f"`{name}` must be given finite numbers (or, in `priors`, a bg.Prior), "
                 f"not {value!r}."
@@ -121,7 +117,7 @@ class Parameters(Mapping[str, Parameter]):
                 np.fill_diagonal(numbers, 1.0)
         if numbers.shape != item.shape:
             raise FormulaError(f"`{name}` {_needs(item)}, but was given shape {numbers.shape}.")
-        return numbers.astype(float)
+        return numbers
 
     def _check_domains(self, values: Values) -> None:
         for name, value in values.items():
@@ -221,7 +217,13 @@ def _check_prior(item: Parameter, prior: Prior) -> None:
         return
     if prior.distribution == "LKJCorr":
         raise FormulaError(f"{prior} is for a correlation matrix, which `{item.name}` is not.")
-    for value in prior.arguments.values():
+    for argument, value in prior.arguments.items():
+        is_cut = prior.distribution == "TruncatedNormal" and argument in ("lower", "upper")
+        if not (is_cut or np.isfinite(value).all()):
+            raise FormulaError(
+                f"{prior} for `{item.name}` is not a distribution: `{argument}` must be finite. "
+                'For a flat prior use Prior("Flat").'
+            )
         shape = np.shape(value)
         if shape != item.shape[len(item.shape) - len(shape) :] or len(shape) > len(item.shape):
             raise FormulaError(f"`{item.name}` {_needs(item)}, which {prior} does not match.")
