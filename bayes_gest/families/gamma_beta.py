@@ -16,7 +16,8 @@ from scipy import special
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.laws.counts import draw_poisson
-from bayes_gest.families.laws.skewed import logit_beta_cdf
+from bayes_gest.families.laws.positive import draw_inverse_gaussian
+from bayes_gest.families.laws.skewed import draw_log_gamma, logit_beta_cdf
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_rising
 
 TINY = 1e-300
@@ -45,8 +46,7 @@ class Level(NamedTuple):
     def draw_log(self, rng: np.random.Generator) -> Array:
         """Draw the log of a value, which keeps its digits however small the shape is."""
         shape = self.shape
-        lifted = np.log(rng.gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
-        return np.asarray(lifted - self.log_rate)
+        return np.asarray(draw_log_gamma(rng, shape, shape.shape) - self.log_rate)
 
     def inverse_moment(self, order: Tensor) -> Array:
         """Return the mean of mu^-order."""
@@ -269,11 +269,8 @@ class _InverseGaussian(Conjugate):
         return Terms(-LOG_ROOT_TWO_PI - 1.5 * xp.log(y), 0.5, log_exposure)
 
     def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
-        # Michael, Schucany and Haas, in a form with no cancellation when mu is small.
-        half = 0.5 * values["theta"] * rng.standard_normal(log_mu.shape) ** 2 * np.exp(-log_mu)
-        root = 1 + half + np.sqrt(half) * np.sqrt(half + 2)
-        greater = rng.random(log_mu.shape) * (1 + root) < 1
-        return np.asarray(values["theta"] * np.where(greater, root, np.maximum(1 / root, TINY)))
+        ratio = draw_inverse_gaussian(rng, values["theta"] * np.exp(-log_mu), log_mu.shape)
+        return np.asarray(values["theta"] * np.maximum(ratio, TINY))
 
     def centre(self, mu: Array, values: Values) -> Array:
         return np.asarray(values["theta"] + np.zeros(mu.shape))

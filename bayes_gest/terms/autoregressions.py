@@ -36,9 +36,8 @@ def _lag_parameter(context: Context, what: str, order: int, start: float, sign: 
 def _column(coefficients: Tensor, order: int, rows: int) -> Tensor:
     """Place the coefficients of lags 1 to ``order`` in a vector over lags 0, 1, 2 and so on."""
     places = np.eye(rows)[:, 1 : order + 1]
-    return (places * (coefficients[..., None] if order == 1 else coefficients)[..., None, :]).sum(
-        -1
-    )
+    by_lag = coefficients[..., None] if order == 1 else coefficients
+    return (places * by_lag[..., None, :]).sum(-1)
 
 
 def _moved(vector: Tensor, sources: Array) -> Tensor:

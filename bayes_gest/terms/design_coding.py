@@ -79,9 +79,9 @@ def name_products(products: Sequence[Product]) -> tuple[str, ...]:
 
 
 def _resolve(factor: Factor, table: Table) -> Factor:
-    bare = isinstance(factor, Expression) and factor.operation == "column"
-    if isinstance(factor, Expression) and bare and table.is_categorical(factor.value):
-        return Categories(factor.value)
+    match factor:
+        case Expression(operation="column") if table.is_categorical(factor.value):
+            return Categories(factor.value)
     return factor
 
 

@@ -100,7 +100,7 @@ class LogGamma(Continuous):
 def draw_inverse_gaussian(rng: np.random.Generator, variance: Any, shape: Shape) -> Any:
     """Draw with mean 1 (Michael, Schucany and Haas 1976), using the root that does not cancel."""
     half = 0.5 * variance * rng.standard_normal(shape) ** 2
-    root = 1 + half + np.sqrt(half * (2 + half))
+    root = 1 + half + np.sqrt(half) * np.sqrt(2 + half)
     return np.where(rng.random(shape) * (1 + root) < 1, root, 1 / root)
 
 
