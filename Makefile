@@ -7,6 +7,10 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 # The workers already fill the cores, so BLAS threads would only contend for them.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n $(WORKERS)
+# No cache key sees NUMBA_BOUNDSCHECK, so checked code is kept apart from the code that users run.
+CHECKED_CACHE ?= $(CURDIR)/.checked_cache
+CHECKED := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(CHECKED_CACHE)/numba" \
+	PYTENSOR_FLAGS="$(PYTENSOR_FLAGS),base_compiledir=$(CHECKED_CACHE)/pytensor"
 
 .PHONY: demo case-studies test test-slow lint docs bench install
 
@@ -17,7 +21,7 @@ case-studies: install
 	"$(BIN)/python" case_studies/run.py
 
 test: install
-	$(PYTEST)
+	$(CHECKED) $(PYTEST)
 
 test-slow: install
 	$(PYTEST) -m slow

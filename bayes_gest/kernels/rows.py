@@ -34,6 +34,15 @@ def _row(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any]
     return builder.gep(array.data, [offset]), shape[-1]
 
 
+def _rows(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
+    """Return the addresses of the first and the last row named, and the length of the first."""
+    address, length = _row(context, builder, kinds[:2], values[:2])
+    other, room = _row(context, builder, kinds[-2:], values[-2:])
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, length, builder.add(room, room.type(1)))
+    return address, other, length
+
+
 def _load(builder: Any, row: Any, start: Any, width: int) -> tuple[Any, Any]:
     kind = ir.VectorType(_DOUBLE, width)
     address = builder.bitcast(builder.gep(row, [start]), kind.as_pointer())
@@ -57,8 +66,7 @@ def _add_row(_: Any, target: Any, at: Any, scale: Any, source: Any, source_at: A
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        into, length = _row(context, builder, signature.args[:2], values[:2])
-        origin, _ = _row(context, builder, signature.args[3:], values[3:])
+        into, origin, length = _rows(context, builder, signature.args, values)
 
         def emit(start: Any, width: int) -> None:
             factor = ir.Constant(ir.VectorType(_DOUBLE, width), ir.Undefined)
@@ -80,8 +88,7 @@ def _dot_rows(_: Any, left: Any, left_at: Any, right: Any, right_at: Any) -> Any
         return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, length = _row(context, builder, signature.args[:2], values[:2])
-        second, _ = _row(context, builder, signature.args[2:], values[2:])
+        first, second, length = _rows(context, builder, signature.args, values)
         total = cgutils.alloca_once_value(builder, _DOUBLE(0.0))
 
         def emit(start: Any, width: int) -> None:

@@ -11,34 +11,12 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.gaussian import run_filter
 from bayes_gest.ops import kalman_loglik, kalman_smoother, simulation_smoother
 from bayes_gest.ops.matrices import read_matrices
-from tests.support.dense import dense_posterior, time_blocks
+from tests.support.dense import dense_posterior, random_problem, rescaled, time_blocks
 from tests.support.gradients import check_gradient
 from tests.support.kalman_cases import CASES, case_data
 
 COVARIANCES = ("obs_cov", "state_cov", "initial_cov")
 LEVEL = {"design": [[1.0]], "obs_cov": [[1.0]], "transition": [[1.0]], "state_cov": [[0.5]]}
-
-
-def random_problem(seed, n=14, p=2, m=3, varying=False, gaps=0.2):
-    rng = np.random.default_rng(seed)
-    lead = (n,) if varying else ()
-
-    def cov(*shape):
-        root = rng.normal(size=(*shape, shape[-1] + 2))
-        return root @ np.swapaxes(root, -1, -2) / shape[-1]
-
-    y = rng.normal(size=(n, p))
-    y[:-m][rng.random((n - m, p)) < gaps] = np.nan
-    return y, {
-        "design": rng.normal(size=(*lead, p, m)),
-        "obs_cov": cov(*lead, p),
-        "transition": 0.9 * np.linalg.qr(rng.normal(size=(*lead, m, m)))[0],
-        "state_cov": cov(*lead, m),
-        "obs_intercept": rng.normal(size=(*lead, p)),
-        "state_intercept": rng.normal(size=(*lead, m)),
-        "initial_mean": rng.normal(size=m),
-        "initial_cov": cov(m),
-    }
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
@@ -68,10 +46,8 @@ def test_matches_kfas(case):
     scale=st.sampled_from([1e-6, 1.0, 1e6]),
 )
 def test_matches_the_dense_gaussian(seed, p, diffuse, varying, gaps, scale):
-    y, matrices = random_problem(seed, 16, p, len(diffuse), varying, gaps)
-    powers = {"design": 0, "transition": 0} | dict.fromkeys(COVARIANCES, 2)
-    matrices = {name: value * scale ** powers.get(name, 1) for name, value in matrices.items()}
-    matrices["diffuse"], y = np.array(diffuse), y * scale
+    y, matrices = rescaled(*random_problem(seed, 16, p, len(diffuse), varying, gaps), scale)
+    matrices["diffuse"] = np.array(diffuse)
     loglik, mean, cov = dense_posterior(y, **matrices)
     assert evaluate(kalman_loglik(y, **matrices)).sum() == pytest.approx(loglik, abs=1e-7)
     found_mean, found_cov = kalman_smoother(y, **matrices)

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from tests.support.kernels import covariance
+
 
 def _each(value, n, ndim):
     value = np.asarray(value, float)
@@ -50,3 +52,27 @@ def dense_posterior(y, *, design, obs_cov, transition, state_cov, **optional):
 def time_blocks(cov, m):
     """Return the diagonal (m, m) blocks of a joint covariance."""
     return np.stack([cov[t : t + m, t : t + m] for t in range(0, len(cov), m)])
+
+
+def random_problem(seed, n=14, p=2, m=3, varying=False, gaps=0.2):
+    """Return y, whose last m rows are complete, and the arguments of `dense_posterior`."""
+    rng = np.random.default_rng(seed)
+    lead = (n,) if varying else ()
+    y = rng.normal(size=(n, p))
+    y[:-m][rng.random((n - m, p)) < gaps] = np.nan
+    return y, {
+        "design": rng.normal(size=(*lead, p, m)),
+        "obs_cov": covariance(rng, *lead, p),
+        "transition": 0.9 * np.linalg.qr(rng.normal(size=(*lead, m, m)))[0],
+        "state_cov": covariance(rng, *lead, m),
+        "obs_intercept": rng.normal(size=(*lead, p)),
+        "state_intercept": rng.normal(size=(*lead, m)),
+        "initial_mean": rng.normal(size=m),
+        "initial_cov": covariance(rng, m),
+    }
+
+
+def rescaled(y, matrices, scale):
+    """Return a `random_problem` in other units."""
+    powers = {"design": 0, "transition": 0, "obs_cov": 2, "state_cov": 2, "initial_cov": 2}
+    return y * scale, {name: x * scale ** powers.get(name, 1) for name, x in matrices.items()}

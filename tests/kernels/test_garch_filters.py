@@ -1,0 +1,197 @@
+"""The filters with GARCH errors, against plain loops and the dense joint Gaussian."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.linalg import block_diag
+
+from bayes_gest.kernels import regime_filters
+from bayes_gest.kernels.garch_mixture import garch_mixture
+from bayes_gest.kernels.garch_moments import garch_moments
+from bayes_gest.ops.garch import _GENERAL, _RECURSION, _SCALAR, at_rest
+from tests.support.dense import dense_posterior
+from tests.support.garch import dense_filter
+from tests.support.kernels import (
+    GAPS,
+    RNGS,
+    SCALES,
+    STATES,
+    assert_close,
+    check_adjoint,
+    covariance,
+    few,
+    stable,
+    with_gaps,
+)
+
+TIMES, SERIES = st.integers(2, 8), st.integers(1, 3)
+ORDERS = st.tuples(st.integers(1, 3), st.integers(0, 2), st.booleans())
+
+
+def random_weights(rng, p, orders):
+    """Return the arguments of `dense_filter` that set the errors' law, in units of 1."""
+    error_lags, variance_lags, asymmetric = orders
+    cov = covariance(rng, p) + np.eye(p)
+    return {
+        "omega": rng.uniform(0.2, 1.0, p),
+        "alpha": rng.uniform(0.0, 0.1, (p, error_lags)),
+        "gamma": rng.uniform(0.0, 0.1, (p, error_lags * asymmetric)),
+        "beta": rng.uniform(0.0, 0.25, (p, variance_lags)),
+        "corr": cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))),
+    }
+
+
+def in_units(weights, scale):
+    scaled = weights | {"omega": scale**2 * weights["omega"]}
+    return at_rest(**{name: value[None] for name, value in scaled.items()})
+
+
+def random_model(rng, n, p, m, orders, diffuse, gaps, scale, design=None):
+    """Return y, the matrices, the weights, and their log-likelihood once y is times ``scale``."""
+    y, weights = with_gaps(rng, rng.normal(size=(n, p)), gaps), random_weights(rng, p, orders)
+    y[0] = np.r_[rng.normal(), np.full(p - 1, np.nan)]  # all that a diffuse state needs
+    matrices = {
+        "design": rng.uniform(0.5, 1.5, (n, p, m)) if design is None else design,
+        "transition": np.eye(1) if diffuse and m == 1 else stable(rng, m),
+        "state_cov": covariance(rng, m),
+        "initial_cov": covariance(rng, m),
+        "diffuse": np.arange(m) < diffuse,
+    }
+    loglik = dense_filter(y, **weights, **matrices, first=int(diffuse))
+    return y, matrices, weights, loglik - (np.isfinite(y).sum() - diffuse) * np.log(scale)
+
+
+def plain_history(z, garch):
+    """Return E z^2, E z^2 [z < 0] and the variance, (lags + n, p, 3)."""
+    past = list(garch.memory)
+    for row in z:
+        variance = garch.omega[0] + sum(
+            weights[0, :, j] * past[-1 - j][:, kind]
+            for kind, weights in enumerate([garch.alpha, garch.gamma, garch.beta])
+            for j in range(weights.shape[2])
+        )
+        known, expected = [row**2, row**2 * (row < 0), variance], [variance, variance / 2, variance]
+        past.append(np.where(np.isnan(row), expected, known).T)
+    return np.array(past)
+
+
+@few
+@given(RNGS, TIMES, SERIES, ORDERS, GAPS, SCALES)
+def test_the_recursion(rng, n, p, orders, gaps, scale):
+    z = with_gaps(rng, scale * rng.normal(size=(n, p)), gaps)
+    garch = in_units(random_weights(rng, p, orders), scale)
+    arguments = z, *garch[:4], garch.memory, False
+    assert_close(_RECURSION.run(*arguments), plain_history(z, garch))
+    check_adjoint(_RECURSION, arguments, rng)
+
+
+@few
+@given(RNGS, TIMES, SERIES, STATES, ORDERS, st.booleans(), GAPS, SCALES)
+def test_the_general_filter(rng, n, p, m, orders, diffuse, gaps, scale):
+    y, matrices, weights, loglik = random_model(rng, n, p, m, orders, diffuse, gaps, scale)
+    design, transition, state_cov, start_cov, _ = matrices.values()
+    system = design, transition[None], scale**2 * state_cov[None], np.zeros((1, m))
+    start = np.zeros(m), scale**2 * start_cov, np.arange(int(diffuse))
+    arguments = scale * y, *system, *start, *in_units(weights, scale), np.arange(m), True
+    assert _GENERAL.run(*arguments)[0].sum() == pytest.approx(loglik, abs=1e-7)
+    check_adjoint(_GENERAL, arguments, rng, symmetric=["state_cov", "start_cov", "corr"])
+
+
+@few
+@given(RNGS, TIMES, ORDERS, st.booleans(), GAPS, SCALES)
+def test_the_scalar_filter(rng, n, orders, diffuse, gaps, scale):
+    y, matrices, weights, loglik = random_model(
+        rng, n, 1, 1, orders, diffuse, gaps, scale, np.eye(1)
+    )
+    system = [matrices["transition"].item(), 0.0, scale**2 * matrices["initial_cov"].item()]
+    garch, state_cov = in_units(weights, scale), scale**2 * matrices["state_cov"][None]
+    arguments = scale * y, system, state_cov, diffuse, *garch[:4], garch.memory
+    assert _SCALAR.run(*arguments)[0].sum() == pytest.approx(loglik, abs=1e-7)
+    check_adjoint(_SCALAR, arguments, rng)
+
+
+@few
+@given(RNGS, TIMES, SERIES, STATES, st.integers(0, 2), st.booleans(), GAPS, SCALES)
+def test_the_regime_filters_resume_anywhere(rng, n, p, m, k, diffuse, gaps, scale):
+    filters = [
+        (regime_filters.advance_scalar, 1, 1, regime_filters.SCALAR_STATE),
+        (regime_filters.advance_matrix, p, m, regime_filters.matrix_state(p, m, int(diffuse))),
+    ]
+    for advance, p, m, size in filters:
+        y, matrices, weights, loglik = random_model(rng, n, p, m, (1, 1, 0), diffuse, gaps, scale)
+        design, transition, state_cov, start_cov, _ = matrices.values()
+        x, slopes = rng.normal(size=(n, k)), scale * rng.normal(size=(k, p))
+        parts = [
+            np.zeros(2),
+            scale**2 * weights["omega"],
+            weights["alpha"],
+            weights["beta"],
+            slopes,
+        ]
+        parts += [transition, scale**2 * state_cov, scale**2 * start_cov, weights["corr"]]
+        row = np.concatenate([part.ravel() for part in parts])
+        data = np.hstack([scale * y + x @ slopes, x, design.reshape(n, -1)])
+        layout = np.array([p, m, k, 0, diffuse] + [0] * diffuse)
+        state, density, cut = np.zeros(size), np.zeros(n), int(rng.integers(1, n))
+        for span in (0, cut), (cut, n):
+            advance(row, np.zeros(0), data, layout, state, *span, density)
+        assert density.sum() == pytest.approx(loglik, abs=1e-7)
+
+
+@few
+@given(RNGS, TIMES, STATES, ORDERS, GAPS, SCALES)
+def test_the_gaussian_sum_with_known_states_is_plain_garch(rng, n, m, orders, gaps, scale):
+    z = with_gaps(rng, scale * rng.normal(size=(n, 1)), gaps)
+    garch = in_units(random_weights(rng, 1, orders), scale)
+    depth, history = len(garch.memory), plain_history(z, garch)
+    lags = np.array([np.pad(x[0, 0], (0, depth - x.shape[2])) for x in garch[1:4]])
+    pending = np.cumsum((garch.memory[0, 0] @ lags)[::-1])[::-1]
+    pending[0] += garch.omega.item()
+    design, transition = rng.normal(size=(n, 1, m)), stable(rng, 1, m)
+    start, zero = scale * rng.normal(size=m), np.zeros((m, m))
+    states = np.array([np.linalg.matrix_power(transition[0], t) @ start for t in range(n)])
+    y = z + np.einsum("tpm,tm->tp", design, states)
+    system = design, transition, zero, zero[:1], start, zero
+    found = garch_mixture(
+        y, *system, garch.omega.item(), lags, pending, np.ones((1, 1, 2)), 0.0, 0.0, True
+    )
+    law = stats.norm(scale=np.sqrt(history[depth:, :, 2]))
+    assert_close(found[0], np.nan_to_num(law.logpdf(z[:, :1]))[:, 0])
+    assert_close(found[3], history[depth:])
+    assert_close(found[5], np.nan_to_num(law.cdf(z)))
+
+
+@few
+@given(RNGS, TIMES, SERIES, STATES, st.booleans(), GAPS, SCALES)
+def test_two_moments_with_constant_variances_are_gaussian(rng, n, p, m, asymmetric, gaps, scale):
+    y, weights = (
+        with_gaps(rng, scale * rng.normal(size=(n, p)), gaps),
+        random_weights(rng, p, (0,) * 3),
+    )
+    variance, corr = scale**2 * weights["omega"], weights["corr"]
+    design, transition = rng.normal(size=(n, p, m)), stable(rng, m)
+    state_cov, start_cov = scale**2 * covariance(rng, 2, m)
+    rest, mean = np.zeros((3 * p, 3 * p)), np.r_[np.zeros(m), variance, np.zeros(2 * p)][None]
+    found = garch_moments(
+        y,
+        np.pad(design, ((0, 0), (0, 0), (0, 3 * p))),
+        block_diag(transition, rest)[None],
+        block_diag(state_cov, rest),
+        mean,
+        np.vstack([block_diag(start_cov, rest), mean]),
+        m + np.arange(p),
+        variance / 2,
+        corr,
+        asymmetric,
+    )
+    expected = dense_posterior(
+        y,
+        design=design,
+        obs_cov=corr * np.sqrt(np.outer(variance, variance)),
+        transition=transition,
+        state_cov=state_cov,
+        initial_cov=start_cov,
+    )[0]
+    assert found[0].sum() == pytest.approx(expected, abs=1e-7)
