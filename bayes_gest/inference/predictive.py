@@ -208,12 +208,9 @@ class PredictiveFilter:
             means, y = family.mean(**law), self.response.y[t]
             mean = average(means)
             variance = average(family.variance(**law) + (means - mean) ** 2)
-            result[:, :, t, 0] = (
-                mean,
-                variance,
-                average(family.cdf_below(y, **law)),
-                average(family.cdf(y, **law)),
-            )
+            cdf = average(family.cdf(y, **law))
+            below = average(family.cdf_below(y, **law)) if self.response.has_mass[t] else cdf
+            result[:, :, t, 0] = mean, variance, below, cdf
         return OneStep(*result)
 
 

@@ -27,6 +27,14 @@ class Response:
         """The observed times."""
         return np.flatnonzero(~np.isnan(self.y))
 
+    @cached_property
+    def has_mass(self) -> Array:
+        """Mark the times (n,) whose observed value has a probability of its own."""
+        if self.family.discrete:
+            return np.ones(len(self.y), bool)
+        law = self.family.start(self.y, self.trials)
+        return np.asarray(self.family.cdf(self.y, **law) > self.family.cdf_below(self.y, **law))
+
     def _select(self, predictors: Values, rows: Any) -> Values:
         """Pick times from the last axis of the predictors that have one."""
         if len(self.rows) == len(self.y):
@@ -88,10 +96,7 @@ class Response:
         """
         values, counts = np.unique(self.y[self.rows], return_counts=True)
         value, count = values[counts.argmax()], counts.max()
-        if self.family.discrete or count < max(10, 0.05 * len(self.rows)):
-            return
-        law = self.family.start(self.y, self.trials)
-        if self.family.cdf(value, **law) > self.family.cdf_below(value, **law):
+        if count < max(10, 0.05 * len(self.rows)) or self.has_mass[self.y == value].any():
             return
         message = (
             f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times, and a moving "

@@ -263,7 +263,9 @@ class Result(ABC):
 
     @cached_property
     def _one_step(self) -> OneStep:
-        return residuals.mix_one_step(self._engine, self._sample.at_most(CHECKING_DRAWS))
+        # The longer the series, the less its one-step laws differ between draws.
+        count = np.clip(500 * CHECKING_DRAWS // len(self._engine.observations), 40, CHECKING_DRAWS)
+        return residuals.mix_one_step(self._engine, self._sample.at_most(int(count)))
 
     def _quantile_residuals(self) -> pd.DataFrame:
         values = residuals.quantile_residuals(self._one_step, self._rng("residuals"))

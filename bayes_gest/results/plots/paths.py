@@ -65,13 +65,15 @@ def fit_layout(
         title(ax, name)
         if data is not None:
             _legend(ax)
+        elif 0 < 200 * band.lower.min() < band.upper.max():  # as for degrees of freedom
+            ax.set_yscale("log")
 
     panels: list[Panel] = [
         partial(draw, name=name, band=fitted.column(i), data=observations.values[:, i])
         for i, name in enumerate(names)
     ]
     for name, band in components.items():
-        if name == "mu" and np.array_equal(band.centre.ravel(), fitted.centre.ravel()):
+        if np.array_equal(band.centre.ravel(), fitted.centre.ravel()):
             continue
         if band.centre.ndim == 1:
             panels.append(partial(draw, name=name, band=band))
