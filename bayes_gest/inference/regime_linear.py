@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
-from bayes_gest.inference.engine import Paths, each_draw
+from bayes_gest.inference.engine import Paths, distinct, each_draw, for_all
 from bayes_gest.inference.forward import times
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import (
@@ -139,7 +139,8 @@ class GaussianRegimes(RegimeEngine, GaussianEngine):
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        final, memory = self._ends(draws)
+        final, memory = self._ends(distinct(draws))
+        final, memory = for_all(draws, final), None if memory is None else for_all(draws, memory)
         state, emit = draw_final(final, self.mu.size, rng), self.emitter(rng, memory)
         return self.on(future).run_regimes(draws, emit, rng, len(self.observations), state)
 

@@ -131,13 +131,9 @@ class RegimeEngine(MarginalEngine):
         if self.parameters.changes.breaks is not None:
             return MarginalEngine.build(self)
 
-        def draw(values: Values, rng: np.random.Generator) -> Array:
-            draws = {name: np.asarray(value)[None] for name, value in values.items()}
-            return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
-
         with new_model(self.observations, self.parameters.coords) as model:
             posterior = self.posterior()
-            observe(self.observations, add_variables(posterior), self.density, draw)
+            observe(self.observations, add_variables(posterior), self.density, self._draw_response)
             posterior.factors = list(model.basic_RVs)
         return model
 

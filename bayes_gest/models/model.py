@@ -17,6 +17,7 @@ from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, check_convergence, to_dataset
+from bayes_gest.results.checks import whole_number
 from bayes_gest.series import Table, read_table
 from bayes_gest.terms.formula import Formula
 
@@ -165,8 +166,8 @@ class Model(ABC):
             The length; by default the data's. Covariates from the data limit it to that.
         """
         engine, rng = self.engine, np.random.default_rng(random_seed)
-        count, table = positive("draws", draws), engine.observations.table
-        if steps is not None and positive("steps", steps) != len(table):
+        count, table = whole_number(draws, "draws"), engine.observations.table
+        if steps is not None and whole_number(steps, "steps") != len(table):
             if steps > len(table) and table.covariates:
                 raise ValueError(
                     f"`steps` is {steps}, but `{table.covariates[0]}` is known for {len(table)}."
@@ -224,12 +225,12 @@ class Model(ABC):
                 raise ValueError(f"`target_accept` is for NUTS, and this fit's method is {method}.")
             if not (isinstance(target_accept, float) and 0 < target_accept < 1):
                 raise ValueError(f"`target_accept` must be between 0 and 1, not {target_accept!r}.")
-        chains = positive("chains", chains)
+        chains = whole_number(chains, "chains")
         sampling = Sampling(
-            positive("draws", draws),
-            None if tune is None else positive("tune", tune),
+            whole_number(draws, "draws"),
+            None if tune is None else whole_number(tune, "tune"),
             chains,
-            min(chains, _processors() if cores is None else positive("cores", cores)),
+            min(chains, _processors() if cores is None else whole_number(cores, "cores")),
             int(np.random.default_rng(random_seed).integers(2**62)),
             bool(progressbar),
             target_accept,
@@ -304,13 +305,6 @@ def restore(
     )
     vars(model)["_options"] = options
     return model if reference_rows == len(table) else model.on(table)
-
-
-def positive(name: str, value: Any) -> int:
-    """Check an argument that counts something."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"`{name}` must be a positive whole number, not {value!r}.")
-    return int(value)
 
 
 def _processors() -> int:

@@ -18,7 +18,7 @@ from bayes_gest.inference.regime_linear import GarchRegimes, GaussianRegimes
 from bayes_gest.inference.regimes import RegimeEngine
 from bayes_gest.inference.states import States
 from bayes_gest.models.garch_ssm import garch_noise
-from bayes_gest.models.model import Model, positive
+from bayes_gest.models.model import Model
 from bayes_gest.models.statement import (
     Responder,
     family_constant,
@@ -32,6 +32,7 @@ from bayes_gest.parameters.change_points import ChangePoints
 from bayes_gest.parameters.garch import Orders, keep_stationary
 from bayes_gest.parameters.regimes import COUNT, POINTS, RegimeParameters
 from bayes_gest.results import Estimate
+from bayes_gest.results.checks import whole_number
 from bayes_gest.results.regime_fit import RegimeFit, mask_unused
 from bayes_gest.series import Table, TimeAxis
 from bayes_gest.terms.formula import Formula
@@ -117,13 +118,13 @@ class RegimeSSM(Model):
         if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) < np.inf:
             raise FormulaError(f"`rate` must be a positive number, not {rate!r}.")
         options = {
-            "regimes": None if regimes is None else positive("regimes", regimes),
+            "regimes": None if regimes is None else whole_number(regimes, "regimes"),
             "breaks": _listed(breaks),
             "errors": errors,
             "family": family,
             "switching": _listed(switching),
-            "max_regimes": positive("max_regimes", max_regimes),
-            "min_length": positive("min_length", min_length),
+            "max_regimes": whole_number(max_regimes, "max_regimes"),
+            "min_length": whole_number(min_length, "min_length"),
             "rate": float(rate),
             "trials": trials,
         }

@@ -228,7 +228,7 @@ def test_breaks_are_times_or_positions():
         ({"regimes": 21}, "100 times cannot hold 21 regimes of at least 5"),
         ({"max_regimes": 30}, "can hold only 20"),
         ({"min_length": 51}, "can hold only 1"),
-        ({"regimes": 0}, "positive whole number"),
+        ({"regimes": 0}, "`regimes` must be a whole number of 1 or more"),
         ({"regimes": 2, "rate": 3}, "`rate` is for an unknown number"),
         ({"rate": 0}, "positive number"),
         ({"errors": "arch"}, "Did you mean `garch`"),
