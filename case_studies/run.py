@@ -23,7 +23,7 @@ def shrink(png: str) -> str:
     """Return a base64 PNG with a palette of colours, which is several times smaller."""
     image, buffer = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB"), io.BytesIO()
     image.thumbnail((WIDEST_FIGURE, image.height), Image.Resampling.LANCZOS)
-    image.quantize(64, Image.Quantize.MAXCOVERAGE).save(buffer, "png", optimize=True)
+    image.quantize(128, Image.Quantize.MAXCOVERAGE).save(buffer, "png", optimize=True)
     return base64.b64encode(buffer.getvalue()).decode()
 
 
