@@ -10,7 +10,7 @@ import bayes_gest as bg
 from bayes_gest.workflows.pool import LocalPool
 from benchmarks.harness import report
 
-SERIES, ROWS = 60, 500
+SERIES, ROWS = 16, 500
 
 
 def build(series: pd.Series) -> bg.GaussianSSM:
