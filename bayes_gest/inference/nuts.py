@@ -16,7 +16,6 @@ from bayes_gest.inference.approximate import latent_type
 from bayes_gest.inference.engine import Sampling, Trace
 from bayes_gest.inference.nutpie_bridge import run_nuts
 from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, longest_steps
-from bayes_gest.inference.ridges import find_ridges
 from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 
@@ -68,7 +67,6 @@ class Posterior:
         self._likelihood, self._prepared = likelihood, prepared
         self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
-        self._ridges = find_ridges(self.parameters)
         self.target = Target(self._log_density)
         self.peak = self._pilot()
 
@@ -77,12 +75,7 @@ class Posterior:
         if self.size:
             basis, centre = hold("basis", np.eye(self.size)), hold("centre", np.zeros(self.size))
             free = pt.specify_shape(centre + (basis * free).sum(axis=1), (self.size,))
-        straightening = []
-        for ridge in self._ridges:
-            free, own = ridge.apply(free, centre, hold)
-            straightening.append(own)
         values, jacobian = self.parameters.constrain(free, hold)
-        jacobian = sum(straightening, jacobian)
         total = self.parameters.log_prior(values, hold) + jacobian
         if self._likelihood is not None:
             total += self._likelihood(values, hold)
@@ -157,8 +150,6 @@ class Posterior:
         basis = lengths * (left * sizes) @ left.T
         if self.size:
             self.target.update({"basis": basis, "centre": self.peak.x})
-        for ridge in self._ridges:
-            self.target.update(ridge.fit(self.peak.x, basis))
 
         def start(seed: int) -> Array:
             rng = np.random.default_rng(seed)
@@ -170,10 +161,7 @@ class Posterior:
             x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
             if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
                 break
-        numbers = self.peak.x + x @ basis.T
-        for ridge in self._ridges:
-            numbers = ridge.apply(numbers, self.peak.x)[0]
-        values = self.parameters.constrain(numbers)[0]
+        values = self.parameters.constrain(self.peak.x + x @ basis.T)[0]
         free = {item.name: values[item.name] for item in self.parameters.free}
         return Trace(free, stats, self._latent(free, z) if self.whitening else {})
 

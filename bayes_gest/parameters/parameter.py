@@ -19,7 +19,6 @@ class Parameter:
 
     ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
     ``other_starts`` are worth a look where the likelihood has several peaks.
-    ``trades_off`` names an AR coefficient along which its posterior may form a ridge.
     ``coords`` maps each dimension, in order, to its labels.
     """
 
@@ -30,7 +29,6 @@ class Parameter:
     coords: Coords = field(default_factory=dict)
     scale: Any = 1.0
     other_starts: Sequence[Any] = ()
-    trades_off: str | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -109,8 +109,7 @@ class Autoregression(Term):
             dim = "sign" if what == "leverage" else f"{self.name}_driver"
             coords = {**context.series, dim: labels[what]}
             prior = Prior("Normal", mu=0.0, sigma=size)
-            ridge = f"{self.name}_phi" if what == "leverage" and self.stationary else None
-            effects[what] = Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=ridge)
+            effects[what] = Parameter(name, prior, 0.0, REAL, coords, 0.1 * size)
         return effects
 
     def inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
