@@ -167,8 +167,27 @@ class Engine(ABC):
     def one_step_density(self, draws: Draws) -> Array:
         """Return log p(y[t] | y[:t], parameters), (S, n), with the states integrated out.
 
-        It needs no latent arrays, and means nothing at a time that is not scored.
+        It needs no latent arrays, and means nothing at a time that is not scored. If the draws
+        hold their `starts`, it is given those too, and every observed time has a density.
         """
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Draw the diffuse states' starting values for posterior draws, to be added to them."""
+        return {}
+
+    def resolved(self, draws: Draws) -> "Resolved":
+        """Check the one-step densities at a few of these draws, and refine them if need be."""
+        return Resolved(self)
+
+    @property
+    def has_mass(self) -> Array:
+        """Mark the times (n,) whose score is a probability, and not a density."""
+        return np.zeros(len(self.observations), bool)
+
+    @property
+    def weights(self) -> Array | None:
+        """What multiplies each time's log-density, (n,), if anything does."""
+        return None
 
     @abstractmethod
     def one_step(self, draws: Draws) -> OneStep:
@@ -280,6 +299,17 @@ class Engine(ABC):
         one-step residuals.
         """
         return None
+
+
+class Resolved(NamedTuple):
+    """An engine whose one-step densities, laws and forecasts have been checked."""
+
+    engine: Engine
+    """The same model, with its filter as fine as those draws need. `on` keeps that choice."""
+    most_draws: int = 2**62
+    """How many draws a filter so fine can score in reasonable time."""
+    problem: str | None = None
+    """Sentences for a warning, with the size of the error, if it is too large."""
 
 
 def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:

@@ -61,9 +61,10 @@ def run_forward(
         history = np.repeat(observed[None], count, axis=0)
     stepwise = stepwise or history is not None
     dynamics = {name: stack_dynamics(part, draws, count) for name, part in parts.items()}
-    state = {name: draw_noise(own.start, rng) for name, own in dynamics.items()} | dict(
-        states or {}
-    )
+    state = {
+        name: parts[name].simulated_start(draws) + draw_noise(own.start, rng)
+        for name, own in dynamics.items()
+    } | dict(states or {})
     signals = {name: part.predictor.offsets(draws, count, rows) for name, part in parts.items()}
     paths = {name: np.empty(shape) for part in parts.values() for name in part.views}
     responses = np.empty(shape)

@@ -21,7 +21,7 @@ from bayes_gest.inference.engine import (
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.garch_carrying import carry_filters
 from bayes_gest.inference.garch_errors import GarchErrors
-from bayes_gest.inference.gaussian import draw_final, normal_density, refuse_constant
+from bayes_gest.inference.gaussian import draw_final, draw_starts, normal_density, refuse_constant
 from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
 from bayes_gest.inference.identification import check_identified
 from bayes_gest.inference.marginal import MarginalEngine
@@ -102,6 +102,9 @@ class GarchEngine(MarginalEngine):
 
         conditionals = StateSpace(self, self.mu, lambda own: self._problem(own)[:2], error_density)
         return conditionals.attach(super().build())
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return draw_starts(self.mu, self.prepared(draws), lambda own: self._problem(own)[:2], rng)
 
     def one_step(self, draws: Draws) -> OneStep:
         y, errors = self.observations.values, self.errors

@@ -25,7 +25,6 @@ from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.states import States, stack_paths
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.kernels import gaussian
-from bayes_gest.kernels.kalman import LOG_2PI
 from bayes_gest.ops.garch import GarchFiltered, garch_history
 from bayes_gest.ops.kalman import checked_filter
 
@@ -56,12 +55,9 @@ class ExactGarchEngine(GarchEngine):
             known = super().filter(values, self.observations.values)  # which is then exact
             return known, ndtr(known.innovation / np.sqrt(known.variance))
         y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
-        widths, start_cov = _WIDER * mu.widths, system.start_cov.copy()
-        start_cov[mu.diffuse, mu.diffuse] += widths**2
-        system = system._replace(start_cov=start_cov)
+        system, volume = mu.proper_system(system, values, _WIDER)
         filtered, cdf = predictive_filter(y, system, garch, shape, least, with_cdf)
-        # A flat start lacks the normalising constant of the wide one.
-        filtered.log_density[np.argmin(self.scored)] += (np.log(widths) + LOG_2PI / 2).sum()
+        filtered.log_density[np.argmin(self.scored)] += volume
         return filtered, cdf
 
     def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
@@ -73,6 +69,9 @@ class ExactGarchEngine(GarchEngine):
             return float(self._integrate(values, _SMOOTH_LEAST)[0].log_density.sum())
 
         return {"quadrature": lambda: Likelihood(evaluate)}
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return self.whitened.starts(draws, rng)
 
     def one_step(self, draws: Draws) -> OneStep:
         def laws(values: Values) -> Array:

@@ -24,7 +24,7 @@ from bayes_gest.inference.engine import (
     for_all,
 )
 from bayes_gest.inference.forward import draw_noise, run_forward
-from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
+from bayes_gest.inference.gibbs import Problem, StateSpace, draw_given_variances, sample_gibbs
 from bayes_gest.inference.identification import check_identified, trial_filter
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
@@ -108,6 +108,10 @@ class GaussianEngine(MarginalEngine):
 
     def _filter(self, values: Values) -> Filtered:
         return gaussian.run_filter(*self.problem(values, self.observations.values))
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        y = self.observations.values
+        return draw_starts(self.mu, self.prepared(draws), lambda own: self.problem(own, y), rng)
 
     def one_step(self, draws: Draws) -> OneStep:
         both = each_draw(lambda values: np.array(self._filter(values)[1:3]), self.prepared(draws))
@@ -228,6 +232,17 @@ class GaussianEngine(MarginalEngine):
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         return self._run(draws, rng)
+
+
+def draw_starts(mu: States, draws: Draws, problem: Problem, rng: np.random.Generator) -> Draws:
+    """Do as `Engine.starts`, for a model that is linear and Gaussian at each draw."""
+
+    def draw(values: Values) -> Array:
+        return mu.draw_start(
+            values, draw_given_variances(mu, values, *problem(values), rng)[0], rng
+        )
+
+    return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
 
 
 def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:

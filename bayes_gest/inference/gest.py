@@ -178,6 +178,17 @@ class GestEngine(PredictorEngine):
     def _static_paths(self, draws: Draws) -> Paths:
         return self.paths(draws, np.random.default_rng(0))
 
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return {k: v for part in self.whitened.values() for k, v in part.starts(draws, rng).items()}
+
+    @property
+    def has_mass(self) -> Array:
+        return self.response.has_mass
+
+    @property
+    def weights(self) -> Array | None:
+        return self.response.weights
+
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:
             return PredictiveFilter(self.structure, draws).log_density()
@@ -217,10 +228,7 @@ class GestEngine(PredictorEngine):
         whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]
-            states[name] = mode.states[:, place]
-            if part.has_drift:
-                transition = conditional.joint.transition[place, place]
-                states[name] = states[name] + part.driven(values, transition)
+            states[name] = mode.states[:, place] + part.expected(values)
             errors |= part.errors(whole[:, place, place])
         return self._natural(values, states, errors)
 

@@ -7,7 +7,6 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.errors import DataError
 from bayes_gest.inference.states import States
 from bayes_gest.kernels.gaussian import Filtered, run_filter
-from bayes_gest.kernels.propagate import propagate
 from bayes_gest.parameters import Parameters
 
 
@@ -34,17 +33,15 @@ def check_identified(states: States, y: Array) -> None:
     count, predictor = len(states.diffuse) // states.p, states.predictor
     if not count:
         return
-    values, columns, owners = _start_values(states), [], []
+    columns, owners = [], []
     for term in states.terms:
         # Carrying a flat start over a gap would reward coefficients near 0 without limit.
-        free = len(term.diffuse) == term.size and not states.blocks[term].is_fixed
-        if free and np.isnan(y[: term.size]).any():
+        if term.has_free_start and np.isnan(y[: term.size]).any():
             raise DataError(
                 f"`{term.context.text}` starts from the first {term.size} responses, so they must "
                 "all be observed, and need no lag. Drop the leading rows, or make it stationary."
             )
-        transition = term.transition(next(states.series_values(term, values)))
-        columns.append(_reach(transition, states.rows[term], list(term.diffuse), len(y)))
+        columns.append(term.start_effects(predictor.table))
         owners += [term.context.text] * len(term.diffuse)
     matrix = np.hstack([*columns, predictor.design.matrix])
     owners += predictor.design.names
@@ -65,16 +62,3 @@ def check_identified(states: States, y: Array) -> None:
                 f"The observations of `{response.text}` cannot determine {names}: either these "
                 "terms overlap, or part of a season is never observed. Drop or simplify one."
             )
-
-
-def _reach(transition: Array, design: Array, states: list[int], n: int) -> Array:
-    """Return the effect (n, states) of each starting state on a term's signal."""
-    push = np.zeros((n, len(transition)))
-    if len(design) == 1:
-        push[0] = design[0]
-        return np.asarray(propagate(transition.T[None], push)[:, states])
-    result = np.empty((n, len(states)))
-    for column, state in enumerate(states):
-        push[0] = np.eye(len(transition))[state]
-        result[:, column] = (propagate(transition[None], push) * design).sum(axis=1)
-    return result

@@ -137,6 +137,8 @@ def uncertainty(
         if isinstance(item.domain, Interval):
             reach = _CRITICAL * np.linalg.norm(root, axis=1) * _only(place, len(peak.x))
             ends = np.sort([value(peak.x - reach), value(peak.x + reach)], axis=0)
+            if item.name in parameters.jointly:
+                ends = item.domain.around(value(peak.x), _CRITICAL * error)
             missing = unknown[place].reshape(item.shape)
         else:
             ends = item.domain.around(value(peak.x), _CRITICAL * error)

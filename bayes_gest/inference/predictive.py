@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from bayes_gest.arrays import Array, Draws, count_draws
+from bayes_gest.arrays import Array, Draws, block_diagonal, count_draws
 from bayes_gest.inference.engine import OneStep
 from bayes_gest.inference.structure import Structure
 from bayes_gest.kernels.moments import advance_moments
@@ -96,7 +96,12 @@ class PredictiveFilter:
         k, m, offsets = len(structure.names), structure.size, self._offsets()
         joint = structure.joint(self.draws, proper=True)
         transition = joint.transition.reshape(-1, m, m)
-        state_cov, start_cov = (np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in joint[1:3])
+        laws = [part.proper_law(self.draws) for part in structure.dynamic.values()]
+        start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])
+        centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in laws])
+        state_cov, start_cov = (
+            np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in (joint.loading, start)
+        )
         driven = {name: part for name, part in structure.dynamic.items() if part.has_drift}
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
         posterior = prior = np.zeros((k, count)), np.repeat(np.eye(k)[:, :, None], count, axis=2)
@@ -105,6 +110,7 @@ class PredictiveFilter:
             push = np.zeros((count if driven else 1, m))
             for name, part in driven.items():
                 push[:, structure.places[name]] = part.pushes(self.draws, t)
+            push = push if t else centres
             noise, design = (
                 state_cov if t else start_cov,
                 structure.design[t % len(structure.design)],

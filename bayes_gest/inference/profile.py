@@ -13,6 +13,7 @@ from bayes_gest.inference.engine import Engine, Likelihood, Maximum
 from bayes_gest.inference.likelihood import may_be_zero, objective_of
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
 from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.priors import Prior
 
 
 def profile_table(
@@ -28,12 +29,14 @@ def profile_table(
         raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
     if maximum.method not in engine.likelihoods:
         raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
-    profile = Profile(engine.parameters, engine.likelihoods[maximum.method](), maximum)
-    rows = {
-        label: [maximum.values[name][index], *profile.interval(name, index, level)]
-        for name in chosen
-        for label, index in free[name].elements().items()
-    }
+    likelihood, rows = engine.likelihoods[maximum.method](), {}
+    for name in chosen:
+        parameters = engine.parameters
+        if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own
+            parameters = parameters.with_priors({name: Prior("Flat")})
+        profile = Profile(parameters, likelihood, maximum)
+        for label, index in free[name].elements().items():
+            rows[label] = [maximum.values[name][index], *profile.interval(name, index, level)]
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"], float)
 
 

@@ -83,26 +83,36 @@ class GaussianRegimes(RegimeEngine, GaussianEngine):
         line = self.timeline(values)
         return self._named(line, states, self._problem(line, self.observations.values)[2])
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        m = self.mu.size
+    def _draw_states(self, line: Timeline, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the states, and return them with the noise's standard deviation."""
+        m, (y, system, sd) = self.mu.size, self._problem(line, self.observations.values)
+        if not m:
+            return np.zeros((len(y), 0)), sd
+        # Only the first time of each regime needs a decomposition.
+        roots = np.zeros(system.state_cov.shape)
+        _, firsts, index = np.unique(line.next[: len(roots)], True, True)
+        roots[:, :m, :m] = square_root(system.state_cov[firsts, :m, :m])[index]
+        if self.mu.p > 1:
+            ahead = np.minimum(np.arange(len(roots)) + 1, len(y) - 1)
+            root = np.linalg.cholesky(self._corr(line))
+            roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
+        return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
 
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
         def draw(values: Values) -> Paths:
             line = self.timeline(values)
-            y, system, sd = self._problem(line, self.observations.values)
-            if not m:
-                return self._named(line, np.zeros((len(y), 0)), sd)
-            # Only the first time of each regime needs a decomposition.
-            roots = np.zeros(system.state_cov.shape)
-            _, firsts, index = np.unique(line.next[: len(roots)], True, True)
-            roots[:, :m, :m] = square_root(system.state_cov[firsts, :m, :m])[index]
-            if self.mu.p > 1:
-                ahead = np.minimum(np.arange(len(roots)) + 1, len(y) - 1)
-                root = np.linalg.cholesky(self._corr(line))
-                roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
-            factors = square_root(system.start_cov), roots
-            return self._named(line, gaussian.draw_states(y, system, rng, factors), sd)
+            return self._named(line, *self._draw_states(line, rng))
 
         return stack_paths(draw, draws, self.observations)
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        mu = self.mu
+
+        def draw(values: Values) -> Array:
+            line = self.timeline(values)
+            return mu.draw_start(line.each[0], self._draw_states(line, rng)[0][0, : mu.size], rng)
+
+        return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
 
     def _correlations(self, draws: Draws) -> list[tuple[Array, Array | None]]:
         """List the times (S, n) over which each noise correlation (S, p, p) holds."""

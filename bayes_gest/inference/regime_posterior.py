@@ -69,14 +69,13 @@ class RegimePosterior:
             values[item.name], jacobians[item.name] = domain.constrain(
                 free[..., first : first + item.size], item.shape, values, hold
             )
-        return values, jacobians
+        return self.single.joined(values, hold), jacobians
 
     def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
         """Return one regime's values, and the log priors of its switching and shared numbers."""
         (values, jacobians), totals = self._constrain(free, hold), [0.0, 0.0]
-        for item in self.single.free:
-            density = item.domain.log_prior(item.prior, values[item.name], hold)  # type: ignore[arg-type]
-            totals[item.name not in self.parameters.switching] += density + jacobians[item.name]
+        for name, term in [*self.single.log_priors(values, hold).items(), *jacobians.items()]:
+            totals[name not in self.parameters.switching] += term
         return values, totals
 
     def values(self, free: Tensor) -> dict[str, Tensor]:

@@ -187,7 +187,8 @@ class RegimeEngine(MarginalEngine):
 
         own = current(0)
         transition, loading, start = stack_dynamics(mu, own, count)
-        state = draw_noise(start, rng) if state is None else state
+        if state is None:
+            state = mu.simulated_start(own) + draw_noise(start, rng)
         responses, paths = np.empty((count, n - first, mu.p)), dict[str, Array]()
         for row, t in enumerate(range(first, n)):
             if row and len(moved := np.flatnonzero(index[:, row] != index[:, row - 1])):

@@ -36,7 +36,8 @@ from bayes_gest.inference.robust_scales import (
     student_density,
 )
 from bayes_gest.inference.states import stack_paths
-from bayes_gest.kernels.gaussian import run_filter
+from bayes_gest.kernels.gaussian import apply, run_filter
+from bayes_gest.kernels.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
 
@@ -90,26 +91,31 @@ class RobustEngine(Engine):
 
     def _filter(self, values: Values, *, cdf: bool = False) -> tuple[Array, Array, Array]:
         y, system = self.linear.problem(values, self.observations.values)
-        start = np.array(system.start_cov)
-        start[self.mu.diffuse, self.mu.diffuse] += (_WIDER * self.mu.widths) ** 2
-        return robust_filter(  # type: ignore[no-any-return]
-            y[:, 0],
+        system = self.mu.proper_system(system, values, _WIDER)[0]
+        # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
+        push = np.eye(len(y), 1) * system.start_mean
+        centre = propagate(system.transition, push)
+        laws, lasts, beliefs = robust_filter(
+            (y - apply(system.design, centre))[:, 0],
             system.design[:, 0],
             np.array(system.transition[0]),
             system.state_cov[0],
             system.drift,
-            start,
+            system.start_cov,
             values["sigma"] ** 2,
             values.get(ERROR_DEGREES, np.inf) / 2,
             values.get(SHOCK_DEGREES, np.inf) / 2,
             values.get("discount", 1.0),
             cdf,
         )
+        lasts[:, -1] += centre[-1]
+        return laws, lasts, beliefs
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         # Dividing by the wide start's density leaves the likelihood of a diffuse one.
-        start = norm.logpdf(0.0, scale=_WIDER * self.mu.widths).sum()
+        root = _WIDER * self.mu.wide[self.mu.diffuse]
+        start = len(root) * norm.logpdf(0.0) - np.linalg.slogdet(root)[1]
         return {"filter": lambda: Likelihood(lambda v: self._filter(v)[0][0].sum() - start)}
 
     @property
@@ -133,6 +139,15 @@ class RobustEngine(Engine):
                 draw,
             )
         return model
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        def draw(values: Values) -> Array:
+            first = self.conditionals.states(values, self._scales(values), rng)[0][0]
+            return self.mu.draw_start(values, first, rng)
+
+        if not len(self.mu.diffuse):
+            return {}
+        return {self.mu.start_key: each_draw(draw, self.prepared(draws))}
 
     def one_step_density(self, draws: Draws) -> Array:
         return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))

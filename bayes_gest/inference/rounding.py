@@ -58,6 +58,8 @@ class _Funnel:
         self.intercept, self.place, self.process = intercept, parameters.slices[intercept], process
         self._has_lags = bool(parameters[process.phi].dims)
         width = getattr(parameters[intercept].prior, "arguments", {}).get("sigma", np.inf)
+        if law := parameters.jointly.get(intercept):
+            width = law.split(law.sd)[intercept]
         # Whether it applies, the noise, the pilot's variance, the prior's precision and the times.
         sizes = np.array([0.0, 1.0, 1.0, np.ravel(width)[0] ** -2.0, process.times])
         self.data = {
@@ -126,8 +128,8 @@ class Rounding:
             free, total = free + change, [*total, jacobian]
         if namespace(free) is pt:
             free = pt.specify_shape(free, (self.parameters.size,))
-        values, jacobian = self.parameters.constrain(free, hold)
+        values, jacobian = self.parameters.constrain_each(free, hold)
         for funnel in self._funnels:
             values[funnel.intercept], own = funnel.apply(offsets, values, hold)
             total.append(own)
-        return values, sum(total, jacobian)
+        return self.parameters.joined(values, hold), sum(total, jacobian)

@@ -58,8 +58,11 @@ class States:
     design : (1 or n, p, size)
     diffuse, free : arrays of indices
         The states with a flat start, and those whose transition depends on parameters.
-    widths
-        For each diffuse state, the standard deviation of its wide proper start.
+    wide : (size, diffuse)
+        A factor of the covariance of the diffuse states' wide proper start.
+    start_key
+        Where draws may hold the diffuse states' starting values, (S, diffuse). `system` and
+        `proper_law` are then given those values, and nothing is diffuse.
     """
 
     def __init__(self, predictor: Predictor) -> None:
@@ -82,13 +85,14 @@ class States:
         self.free = self._indices(
             {t: range(t.size) for t in self.terms if not self.blocks[t].is_fixed}
         )
-        widths = [
-            np.kron(WIDE * predictor.scale.spread, term.start_widths())
-            * np.tile(predictor.reach ** (term.has_level * (np.array(term.diffuse) == 0)), p)
-            for term in self.terms
-        ]
-        self.widths = np.concatenate([np.zeros(0), *widths])
-        self._wide = np.eye(self.size)[:, self.diffuse] * self.widths
+        # Where each series' diffuse states lie among `diffuse`, in the order of the predictor's.
+        counts = np.cumsum([0, *(p * len(term.diffuse) for term in self.terms)])
+        own = [np.arange(*counts[i : i + 2]).reshape(p, -1) for i in range(len(self.terms))]
+        self._by_series = np.hstack([np.zeros((p, 0), np.int64), *own])
+        self.wide = np.zeros((self.size, len(self.diffuse)))
+        for own, size in zip(self._by_series, WIDE * predictor.scale.spread, strict=True):
+            self.wide[np.ix_(self.diffuse[own], own)] = size * predictor.start.root
+        self.start_key = f"{predictor.name} start"
         self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
         self.design = np.zeros((max([1, *map(len, self.rows.values())]), p, self.size))
         for term, rows in self.rows.items():
@@ -161,24 +165,102 @@ class States:
             start_cov = start @ start.T
         else:
             transition, loading, start_cov = self._assemble(values, as_cov=True)
+        mean, diffuse = np.zeros(self.size), self.diffuse
+        if self.start_key in values:
+            lead, mean[diffuse] = self._lead(transition, loading), values[self.start_key]
+            start_cov, diffuse = start_cov + lead @ lead.T, diffuse[:0]
         return LinearSystem(
             hold("", self.design),
             np.zeros((1, self.p)),
             transition[None],
             matmul(loading, loading.T)[None],
             self.drift(values, hold),
-            np.zeros(self.size),
+            mean,
             start_cov,
-            self.diffuse,
+            diffuse,
         )
+
+    @cached_property
+    def _leads(self) -> list[Array]:
+        """Mark the entries of the loading that count, one step before the start, two and so on."""
+        orders = [
+            max(shock.order, 1)
+            for term in self.terms
+            for shock in term.shocks
+            for _ in range(0 if shock.once else self.p * shock.width)
+        ]
+        rows = np.isin(np.arange(self.size), self.diffuse)[:, None]
+        return [rows & (np.array(orders) > j) for j in range(int(max(orders, default=1)))]
+
+    def _lead(self, transition: Array, loading: Array) -> Array:
+        """Return how the shocks just before the first time move the diffuse states.
+
+        A starting value stands before those shocks, so the first response has a density even with
+        no noise, and rw() is scored as arima(0, 1, 0) is. A walk of order d needs d steps for that.
+        """
+        columns = []
+        for counted in self._leads:
+            columns.append(loading * counted)
+            loading = transition @ loading
+        return np.concatenate(np.broadcast_arrays(*columns), axis=-1)
+
+    def draw_start(self, values: Values, first: Array, rng: np.random.Generator) -> Array:
+        """Draw the starting values (..., diffuse), given the first time's states (..., size)."""
+        lead = self._lead(*self.dynamics(values)[:2])
+        shocks = rng.standard_normal((*first.shape[:-1], 1, lead.shape[-1]))
+        return np.asarray(first - (lead * shocks).sum(axis=-1))[..., self.diffuse]
+
+    def _placed(self, by_series: Array) -> Array:
+        """Put each series' diffuse states (..., p, q) into a whole state (..., size)."""
+        state = np.zeros((*by_series.shape[:-2], self.size))
+        state[..., self.diffuse[self._by_series]] = by_series
+        return state
+
+    def start_centre(self, values: Values) -> Array:
+        """Return the mean (..., size) of the wide proper start, for one value or for draws."""
+        return self._placed(self.predictor.start_centre(values))
+
+    def simulated_start(self, values: Values) -> Array:
+        """Return the state (..., size) whose level puts the predictor about the data's centre."""
+        level = np.concatenate([np.zeros(0), *(term.level_direction() for term in self.terms)])
+        return self._placed(-self.predictor.mean_effect(values)[..., None] * level)
+
+    def proper_law(self, values: Values, wider: float = 1.0) -> tuple[Array, Array]:
+        """Return the mean (..., size) of a proper start, and a factor of its covariance.
+
+        It is that of the starting values if ``values`` has them, and otherwise the wide one.
+        """
+        transition, loading, start = self.dynamics(values)
+        if self.start_key in values:
+            own, given = self._lead(transition, loading), values[self.start_key]
+            mean = given @ np.eye(self.size)[self.diffuse]
+        else:
+            own, mean = wider * self.wide, self.start_centre(values)
+        shape = np.broadcast_shapes(start.shape[:-1], own.shape[:-1])
+        parts = [np.broadcast_to(x, (*shape, x.shape[-1])) for x in (start, own)]
+        return mean, np.concatenate(parts, axis=-1)
+
+    def proper_system(
+        self, system: LinearSystem, values: Values, wider: float
+    ) -> tuple[LinearSystem, float]:
+        """Start a system's diffuse states ``wider`` times as wide as a sampler does.
+
+        Also returns what to add to its log-likelihood to get that of a flat start.
+        """
+        if not len(system.diffuse):
+            return system, 0.0
+        (mean, factor), root = self.proper_law(values, wider), wider * self.wide[self.diffuse]
+        volume = np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi)
+        start = {"start_mean": mean, "start_cov": factor @ factor.T, "diffuse": self.diffuse[:0]}
+        return system._replace(**start), float(volume)
 
     def proper_start(self, start: Tensor, hold: Hold = keep) -> Tensor:
         """Add a column for each diffuse state to ``start``, giving it a wide proper law."""
         if not len(self.diffuse):
             return start
         if not self.start_shocks:
-            return hold("", self._wide)
-        return namespace(start).concatenate([start, hold("", self._wide)], axis=1)
+            return hold("", self.wide)
+        return namespace(start).concatenate([start, hold("", self.wide)], axis=1)
 
     @cached_property
     def _inputs(self) -> dict[Term, dict[str, Array]]:
@@ -229,6 +311,12 @@ class States:
         """Return the states' path (n, size) under the known inputs alone."""
         return PROPAGATE.run(transition[None], self.push(values, hold))
 
+    def expected(self, values: Values) -> Array:
+        """Return the states' path (n, size) from the wide start's mean, when every shock is 0."""
+        push = np.zeros((len(self.predictor.table), self.size)) + self.push(values)
+        push[0] += self.start_centre(values)
+        return np.asarray(PROPAGATE.run(self.dynamics(values).transition[None], push))
+
     @cached_property
     def views(self) -> dict[str, tuple[Array, Array]]:
         """For each path, its weights (1 or n, p, size) on the states and the constant to add."""
@@ -242,8 +330,8 @@ class States:
         return result
 
     def mean(self, values: Values, transition: Tensor, hold: Hold = keep) -> Tensor:
-        """Return the predictor (1 or n, p) when every shock is 0."""
-        offset = self.predictor.offset(values, hold)
+        """Return the predictor (1 or n, p) on the `expected` path of the states."""
+        offset = self.predictor.centred_offset(values, hold)
         if not self.has_drift:
             return offset
         states = self.driven(values, transition, hold)

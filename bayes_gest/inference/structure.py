@@ -54,7 +54,7 @@ class Structure:
         blocks, precisions = [], [np.zeros(0)]
         for part in self.dynamic.values():
             transition, loading, start = part.dynamics(values)
-            wide = np.eye(part.size)[:, part.diffuse] * (part.widths if proper else 1.0)
+            wide = part.wide if proper else np.eye(part.size)[:, part.diffuse]
             start = np.concatenate(
                 [start, np.broadcast_to(wide, (*start.shape[:-1], len(part.diffuse)))], -1
             )

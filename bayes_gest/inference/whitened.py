@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespace
 from bayes_gest.inference.following import follow, not_following
 from bayes_gest.inference.leaning import lean, upright
 from bayes_gest.inference.nuts import Sites
@@ -117,7 +117,8 @@ class WhitenedStates:
         """Return what `graph` does, as numbers, and the latent array."""
         given = self._given(values, sites, keep)
         signal, log_prior, shocks = self._whiten(given, z, keep)
-        latent = np.concatenate([given.dynamics.start @ shocks[: self.first], shocks[self.first :]])
+        start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
+        latent = np.concatenate([start, shocks[self.first :]])
         return given.mean + signal, float(log_prior), latent
 
     def path(self, values: Values, latent: Array) -> Array:
@@ -127,6 +128,13 @@ class WhitenedStates:
         shocks = latent[states.size :].reshape(self.n - 1, states.shocks)
         push = np.concatenate([latent[None, : states.size], apply(loading[None], shocks)])
         return np.asarray(PROPAGATE.run(transition[None], push + states.push(values)))
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw the diffuse states' starting values, as `Engine.starts` does."""
+        states = self.states
+        if not len(states.diffuse):
+            return {}
+        return {states.start_key: states.draw_start(draws, draws[self.key][:, : states.size], rng)}
 
     def next_state(self, values: Values, latent: Array, rng: np.random.Generator) -> Array:
         """Draw the state one step past the end, before that time's known inputs."""

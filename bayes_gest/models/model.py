@@ -11,10 +11,12 @@ import pymc as pm
 import xarray as xr
 from joblib import cpu_count
 
+from bayes_gest.arrays import Array
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.inference.engine import Engine, Sampling
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.models.plain import from_plain, to_plain
+from bayes_gest.parameters import Marginal
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, check_convergence, to_dataset
 from bayes_gest.results.checks import generator, whole_number
@@ -75,18 +77,20 @@ class Model(ABC):
 
     @property
     def priors(self) -> dict[str, Any]:
-        """Every parameter's prior, or its fixed value, by name."""
-        return {
-            name: item.prior if isinstance(item.prior, Prior) else item.prior.tolist()
-            for name, item in self.engine.parameters.items()
-        }
+        """Every parameter's prior, or its fixed value, by name.
+
+        Coefficients that keep their defaults are jointly normal, and each shows its marginal.
+        """
+        return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
     def __str__(self) -> str:
         axis, y = self.engine.observations.table.axis, self.engine.observations.values
         observed = int((~np.isnan(y)).any(axis=1).sum())
         width = max(map(len, self.priors), default=0)
         priors = [
-            f"{name:{width}} " + (f"~ {p}" if isinstance(p, Prior) else f"= {format_numbers(p)}")
+            f"{name:{width}} "
+            + (f"~ {p}" if isinstance(p, Prior) else f"= {format_numbers(p)}")
+            + ", jointly" * (name in self.engine.parameters.jointly)
             for name, p in self.priors.items()
         ]
         return "\n".join(
@@ -273,11 +277,12 @@ class Model(ABC):
 
     def specification(self) -> dict[str, Any]:
         """Return the statement as plain data, for `restore`."""
+        jointly = self.engine.parameters.jointly  # these are made again from the reference rows
         return {
             "builder": type(self).__name__,
             "formula": self._formula,
             "options": to_plain(self._options),
-            "resolved_priors": to_plain(self.priors),
+            "resolved_priors": to_plain({k: v for k, v in self.priors.items() if k not in jointly}),
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -289,6 +294,12 @@ class Model(ABC):
         model = object.__new__(type(self))
         vars(model).update(vars(self))
         return model
+
+
+def _shown(prior: Prior | Array) -> Any:
+    if isinstance(prior, Marginal):
+        return prior.alone()
+    return prior if isinstance(prior, Prior) else prior.tolist()
 
 
 def restore(

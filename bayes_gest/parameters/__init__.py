@@ -9,16 +9,20 @@ from bayes_gest.parameters.domains import (
     Interval,
     Stationary,
 )
+from bayes_gest.parameters.joint import JointNormal, Marginal
 from bayes_gest.parameters.parameter import Parameter, Persistence, correlation, spread
-from bayes_gest.parameters.table import Parameters
+from bayes_gest.parameters.table import STEP_SHARE, Parameters
 
 __all__ = [
     "POSITIVE",
     "REAL",
     "SPREAD",
+    "STEP_SHARE",
     "Correlation",
     "Domain",
     "Interval",
+    "JointNormal",
+    "Marginal",
     "Parameter",
     "Parameters",
     "Persistence",

@@ -30,7 +30,8 @@ class Parameter:
     ``other_starts`` are worth a look where the likelihood has several peaks.
     ``trades_off`` names an AR coefficient along which its posterior may form a ridge, and
     ``mean_of`` the autoregression whose mean it is. The sampler uses both to round the posterior.
-    ``coords`` maps each dimension, in order, to its labels.
+    ``coords`` maps each dimension, in order, to its labels. One that ``switches`` takes a new value
+    in each regime.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Parameter:
     other_starts: Sequence[Any] = ()
     trades_off: str | None = None
     mean_of: Persistence | None = None
+    switches: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:

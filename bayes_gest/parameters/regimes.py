@@ -90,6 +90,7 @@ class RegimeParameters(Parameters):
     def __init__(
         self, single: Parameters, switching: tuple[str, ...], changes: ChangePoints, n: int
     ) -> None:
+        single = Parameters(replace(p, switches=p.name in switching) for p in single.values())
         self.single, self.switching, self.changes, self.n = single, switching, changes, n
         items = [self._spread(item) if item.name in switching else item for item in single.values()]
         if changes.breaks is None:  # `changes` is their prior
@@ -121,7 +122,13 @@ class RegimeParameters(Parameters):
             counts, draws[POINTS] = changes.draw(self.n, count, rng)
             draws[COUNT] = counts
         used = slots * np.arange(count)[:, None] + np.minimum(np.arange(slots), counts[:, None] - 1)
-        for name, values in self.single.draw(count * slots, rng).items():
+        each = self.single.draw(count * slots, rng)
+        for law in self.single.conditionals:
+            if law.items[0].switches:  # about the shared values that its own draw will keep
+                kept = np.repeat(used[:, 0], slots)
+                shared = {k: v[kept] for k, v in each.items() if k not in self.switching}
+                each |= law.draw(each | shared, count * slots, rng)
+        for name, values in each.items():
             draws[name] = values[used if name in self.switching else used[:, 0]]
         return {name: draws[name] for name in self}
 

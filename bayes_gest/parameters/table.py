@@ -10,10 +10,13 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, evaluate, keep
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.domains import Correlation, Domain
+from bayes_gest.parameters.joint import conditionals, owned
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
+STEP_SHARE = 0.12
+"""A plausible step in a coefficient, against the standard deviation of its default prior."""
 
 
 class Parameters(Mapping[str, Parameter]):
@@ -45,6 +48,9 @@ class Parameters(Mapping[str, Parameter]):
             p.name: p.domain.under(self._priors[p.name], p.name) if within_priors else p.domain
             for p in self.free
         }
+        self.conditionals = conditionals(self._items)
+        self.jointly = owned(self.conditionals)
+        self._priors = {k: prior for k, prior in self._priors.items() if k not in self.jointly}
 
     def __getitem__(self, name: str) -> Parameter:
         return self._items[name]
@@ -129,6 +135,11 @@ class Parameters(Mapping[str, Parameter]):
 
     def constrain(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
         """Map free numbers (..., size) to every parameter's value, and the log Jacobian."""
+        values, jacobian = self.constrain_each(free, hold)
+        return self.joined(values, hold), jacobian
+
+    def constrain_each(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
+        """Do as `constrain`, but leave each coefficient with a joint prior as its residual."""
         values: dict[str, Tensor] = {name: hold("", value) for name, value in self.fixed.items()}
         jacobian: Tensor = 0.0
         for item in self.free:
@@ -139,8 +150,20 @@ class Parameters(Mapping[str, Parameter]):
             jacobian = jacobian + own
         return values, jacobian
 
+    def joined(self, values: dict[str, Tensor], hold: Hold = keep) -> dict[str, Tensor]:
+        """Finish what `constrain_each` began. This step's Jacobian is 1."""
+        for law in self.conditionals:
+            values = values | law.solve(values, hold)
+        return values
+
     def unconstrain(self, values: Values) -> Array:
         """Invert `constrain` for one set of values."""
+        own = dict(values)
+        for law in self.conditionals:
+            own |= law.split(law.residuals(values))
+        return self._unconstrain_each(own)
+
+    def _unconstrain_each(self, values: Values) -> Array:
         parts = [
             self.domains[p.name].unconstrain(np.asarray(values[p.name]), values) for p in self.free
         ]
@@ -148,20 +171,25 @@ class Parameters(Mapping[str, Parameter]):
 
     def start(self, **changes: Any) -> Array:
         """Return the free numbers of the starting values, or 0 where a prior excludes them."""
+        for law in self.conditionals:
+            changes = law.split(law.mean) | changes
         starts = {
             p.name: np.broadcast_to(changes.get(p.name, p.start), p.shape).astype(float)
             for p in self.free
         }
-        free = self.unconstrain({**self.fixed, **starts})
+        free = self._unconstrain_each({**self.fixed, **starts})
         return np.where(np.isfinite(free), free, 0.0)
 
     def scale(self) -> Array:
         """Return a plausible step for each free number."""
         parts = [np.zeros(0)]
         for item in self.free:
+            step = item.scale
+            if law := self.jointly.get(item.name):
+                step = STEP_SHARE * law.split(law.sd)[item.name]
             # A prior's bounds turn the data's units into logs or logits.
             bounded = self.domains[item.name].is_bounded
-            parts.append(np.ones(item.size) if bounded else np.full(item.shape, item.scale).ravel())
+            parts.append(np.ones(item.size) if bounded else np.full(item.shape, step).ravel())
         return np.concatenate(parts)
 
     def broadcast(self, draws: Draws, count: int) -> dict[str, Array]:
@@ -169,9 +197,14 @@ class Parameters(Mapping[str, Parameter]):
         fixed = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in self.fixed.items()}
         return {**draws, **fixed}
 
+    def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
+        """Return the graph of each factor of the log prior, by its first parameter."""
+        terms = {k: self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items()}
+        return terms | {law.names[0]: law.log_prior(values, hold) for law in self.conditionals}
+
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the graph of the log prior, up to a constant."""
-        return sum(self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items())
+        return sum(self.log_priors(values, hold).values())
 
     def variables(self) -> dict[str, Tensor]:
         """Add the parameters to the PyMC model in context."""
@@ -179,6 +212,8 @@ class Parameters(Mapping[str, Parameter]):
         for name, prior in self._priors.items():
             item = self[name]
             values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
+        for law in self.conditionals:
+            values |= law.variables(values)
         return values
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
@@ -196,6 +231,8 @@ class Parameters(Mapping[str, Parameter]):
                 for name, prior in self._priors.items()
             }
             draws = self.broadcast(draws, batch)
+            for law in self.conditionals:
+                draws |= law.draw(draws, batch, rng)
             inside = np.ones(batch, bool)
             for item in self.free:
                 inside &= item.domain.contains(draws[item.name], item.shape, draws)

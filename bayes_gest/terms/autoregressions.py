@@ -11,9 +11,18 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
 from bayes_gest.errors import DataError
-from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Persistence, Stationary
+from bayes_gest.parameters import (
+    REAL,
+    Domain,
+    Interval,
+    JointNormal,
+    Parameter,
+    Persistence,
+    Stationary,
+)
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.terms.static_design import mean_square_root
 from bayes_gest.terms.term import Context, Shock, Term
 
 _HIGHEST_ORDER = 60
@@ -84,7 +93,7 @@ class Autoregression(Term):
             raise context.error("leverage needs a response with both signs, such as returns")
         raw = self._raw(context.table, context.responses, np.flatnonzero(context.observed))
         self._means = {what: np.nanmean(x, axis=0) * bool(stationary) for what, x in raw.items()}
-        self._sizes = {what: np.nanstd(x, axis=0) for what, x in raw.items()}
+        self._effects = {what: self._effect(what, x) for what, x in raw.items()}
         extras = ["leverage"] * leverage + [driver.text for driver in self.drivers]
         self.description = f"{'' if stationary else 'free '}AR({self.size})"
         self.description += f" driven by {', '.join(extras)}" if extras else ""
@@ -103,17 +112,24 @@ class Autoregression(Term):
         return np.eye(self.size, 1)
 
     def effects(self) -> dict[str, Parameter]:
-        context, effects = self.context, {}
-        labels = {"leverage": ["negative", "positive"], "drivers": [d.text for d in self.drivers]}
-        for what, sizes in self._sizes.items():
-            name = f"{self.name}_{what}"
-            size = context.per_series(context.scale.spread[:, None] / np.where(sizes > 0, sizes, 1))
-            dim = "sign" if what == "leverage" else f"{self.name}_driver"
-            coords = {**context.series, dim: labels[what]}
-            prior = Prior("Normal", mu=0.0, sigma=size)
-            ridge = f"{self.name}_phi" if what == "leverage" and self.stationary else None
-            effects[what] = Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=ridge)
-        return effects
+        return self._effects
+
+    def _effect(self, what: str, inputs: Array) -> Parameter:
+        """Make the coefficients of some inputs (rows, 1 or p, count)."""
+        context, name = self.context, f"{self.name}_{what}"
+        scale = context.per_series(context.scale.spread)
+        if what == "leverage":
+            sizes = np.nanstd(inputs, axis=0)
+            size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))
+            coords = {**context.series, "sign": ["negative", "positive"]}
+            prior, ridge = Prior("Normal", mu=0.0, sigma=size), f"{self.name}_phi"
+            trades_off = ridge if self.stationary else None
+            return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=trades_off)
+        root = mean_square_root(np.nan_to_num(inputs - self._means[what])[:, 0])
+        mean = np.zeros((*scale.shape, len(root)))
+        (prior,) = JointNormal((name,), root, mean, scale, is_vector=True).marginals()
+        coords = {**context.series, f"{self.name}_driver": [d.text for d in self.drivers]}
+        return Parameter(name, prior, 0.0, REAL, coords, 0.1 * np.array(prior.arguments["sigma"]))
 
     def inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
         """An input that is not known, after a missing response or before the start, adds 0."""
@@ -197,6 +213,9 @@ class Arima(Term):
 
     def design(self, table: Table) -> Array:
         return self._row()
+
+    def level_direction(self) -> Array:
+        return np.ones(len(self.past))
 
     def _row(self) -> Array:
         return np.concatenate([self.past, np.eye(self.width)[0]])[None]

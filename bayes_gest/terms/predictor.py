@@ -2,22 +2,23 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.errors import FormulaError
-from bayes_gest.parameters import Parameter, correlation, spread
-from bayes_gest.priors import Prior
+from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, spread
 from bayes_gest.series import Table
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import Context, Scale, Shock, Term
 
-# A coefficient's prior lets one standard deviation of its covariate move the predictor by this
-# many `Scale.spread`.
+# The coefficients' prior lets each direction of the design move the predictor, in root mean
+# square, by this many `Scale.spread`.
 _EFFECT = 2.5
 
 
@@ -44,6 +45,8 @@ class Predictor:
         False where a lag reaches before the start or a missing value.
     level : (p,)
         The centre of the term that carries a level, whose states are measured from it; or 0.
+    start : WideStart
+        The proper stand-in for the diffuse states.
     """
 
     def __init__(
@@ -77,10 +80,14 @@ class Predictor:
 
         rows = self.usable & ~np.isnan(observed).all(axis=1)
         centre = scale.centre - design.offset[rows].mean()
-        self.level = centre * carried
+        static = StaticDesign.of(design.matrix, self.terms, table, rows, has_level=has_level)
+        self.level, self.start = centre * carried, static.start
+        self._uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
         self.hyperparameters = [p for term in self.terms for p in self._term_parameters(term)]
         inputs = [item for term in self.terms for item in term.effects().values()]
-        effects = self._effects(design.matrix[rows], centre)
+        # With no intercept or level, the coefficients must carry the centre as best they can.
+        extent = np.hypot(scale.spread, design.offset[rows].std())
+        effects = self._effects(static, np.hypot(extent, static.shortfall * centre))
         self.parameters = [*self.hyperparameters, *inputs, *effects]
 
     def on(self, table: Table) -> "Predictor":
@@ -91,6 +98,7 @@ class Predictor:
 
     def _bind(self, table: Table, design: Design) -> None:
         self.table, self.design = table, design
+        vars(self).pop("_centred", None)
         self.observed = evaluate_responses(self.responses, table)
         self.usable = design.usable.copy()
         for term in self.terms:
@@ -113,30 +121,21 @@ class Predictor:
                 parameters.append(correlation(correlation_name(term, shock), self.series["series"]))
         return [*parameters, *term.coefficients().values()]
 
-    def _effects(self, matrix: Array, centre: Array) -> list[Parameter]:
-        means, sds = matrix.mean(axis=0), matrix.std(axis=0)
-        constant = np.ptp(matrix, axis=0) == 0
-        sizes = 1 / np.where(constant, np.abs(means), sds)
-        # Covariates far from 0 move the intercept, or the level, far from the data's centre.
-        self.reach = float(np.hypot(1.0, np.linalg.norm((means * sizes)[~constant])))
-        has_intercept = self.design.names[:1] == ("intercept",)
-        if not (has_intercept or any(term.has_level for term in self.terms)):
-            # The coefficients must then carry the centre themselves.
-            extent = np.hypot(self.scale.spread, centre)
-        else:
-            extent = self.scale.spread
-        parameters = []
+    def _effects(self, static: StaticDesign, extent: Array) -> list[Parameter]:
+        mean, size = self._uncarried[:, None] * static.constant, _EFFECT * extent
+        joint = JointNormal(self.coefficients, static.root, *map(self._per_series, (mean, size)))
         process = next((term.persistence for term in self.terms if term.persistence), None)
-        for index, name in enumerate(self.coefficients):
-            is_intercept = has_intercept and index == 0
-            step = self._per_series(extent * sizes[index])
-            mean = self._per_series(centre * is_intercept) + 0.0
-            prior = Prior("Normal", mu=mean, sigma=_EFFECT * step * self.reach**is_intercept)
-            mean_of = process if is_intercept else None
-            parameters.append(
-                Parameter(name, prior, mean, coords=self.series, scale=0.3 * step, mean_of=mean_of)
+        return [
+            Parameter(
+                name,
+                prior,
+                np.array(prior.arguments["mu"]),
+                coords=self.series,
+                scale=STEP_SHARE * np.array(prior.arguments["sigma"]),
+                mean_of=process if name == f"{self.name}_intercept" else None,
             )
-        return parameters
+            for name, prior in zip(self.coefficients, joint.marginals(), strict=True)
+        ]
 
     def describe(self) -> str:
         """List the terms in words."""
@@ -150,11 +149,13 @@ class Predictor:
             return values[self.key]
         design = self.design
         known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
-        total = hold("", known)
+        total, matrix = hold("", known), design.matrix
         slopes = [values[name] for name in self.coefficients]
-        matrix = design.matrix
         if design.names[:1] == ("intercept",):
             total, slopes, matrix = total + slopes[0], slopes[1:], matrix[:, 1:]
+        return self._regression(total, matrix, slopes, hold)
+
+    def _regression(self, total: Tensor, matrix: Array, slopes: list[Tensor], hold: Hold) -> Tensor:
         if not slopes:
             return total
         xp = namespace(*slopes)
@@ -163,6 +164,37 @@ class Predictor:
         if is_symbolic(*slopes) and not self.series:
             return total + xp.dot(hold("", matrix), xp.stack(slopes))[:, None]
         return total + hold("", matrix) @ xp.stack(slopes).reshape((len(slopes), -1))
+
+    @cached_property
+    def _centred(self) -> tuple[Array, Array]:
+        effects, start = start_effects(self.terms, self.table), self.start
+        known = self.level + self.design.offset[:, None]
+        known = known + (effects @ start.constant)[:, None] * self._uncarried
+        return known, self.design.matrix - effects @ start.slopes
+
+    def centred_offset(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return `offset`, plus what the diffuse states add when they start at `start_centre`."""
+        if not (self.start.slopes.any() or self.start.constant.any()):
+            return self.offset(values, hold)
+        (known, matrix), slopes = self._centred, [values[name] for name in self.coefficients]
+        return self._regression(hold("", known), matrix, slopes, hold)
+
+    def _slopes(self, values: Values) -> Array:
+        """Return the coefficients (..., p, k) of one value or of draws."""
+        each = [np.asarray(values[name]) for name in self.coefficients]
+        if not each:
+            return np.zeros((len(self.responses), 0))
+        stacked = np.stack(np.broadcast_arrays(*each), axis=-1)
+        return stacked if self.series else stacked[..., None, :]
+
+    def start_centre(self, values: Values) -> Array:
+        """Return the mean (..., p, q) of the diffuse states under their wide start."""
+        constant = self._uncarried[:, None] * self.start.constant
+        return np.asarray(constant - self._slopes(values) @ self.start.slopes.T)
+
+    def mean_effect(self, values: Values) -> Array:
+        """Return what the fixed effects add (..., p) when the covariates are at their means."""
+        return np.asarray(self._slopes(values) @ self._means)
 
     def offsets(self, draws: Draws, count: int, rows: slice, history: Array | None = None) -> Array:
         """Return `offset` for many draws at some times, (S, rows, p).

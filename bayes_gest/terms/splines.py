@@ -21,7 +21,7 @@ class Spline(Term):
 
     keyword = "spline"
     size = _INTERVALS + _DEGREE - 1
-    diffuse = (0,)
+    diffuse = slopes = (0,)
     shocks = (Shock("sd", size - 1, order=0, unit=0.5, once=True),)
 
     def __init__(self, context: Context, x: Any) -> None:
@@ -50,6 +50,3 @@ class Spline(Term):
 
     def design(self, table: Table) -> Array:
         return np.asarray(self._basis(self.x.evaluate(table)) - self.means)
-
-    def start_widths(self) -> Array:
-        return np.array([2.0])

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.kernels.propagate import propagate
 from bayes_gest.parameters import Parameter, Persistence
 from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
@@ -117,6 +118,8 @@ class Term(ABC):
     diffuse: Sequence[int] = ()
     stationary: Sequence[int] = ()
     """The states that start in their stationary law. They may not depend on the others."""
+    slopes: Sequence[int] = ()
+    """The diffuse states that are coefficients of a covariate."""
     has_level = False
     has_feedback = False
     persistence: Persistence | None = None
@@ -144,6 +147,32 @@ class Term(ABC):
     def views(self) -> dict[str, Array | None]:
         """Name the paths to report: a row of weights on the states, or None for the design."""
         return {self.name: None}
+
+    @property
+    def has_free_start(self) -> bool:
+        """Whether what the diffuse states do depends on the term's coefficients."""
+        return len(self.diffuse) == self.size and bool(self.coefficients())
+
+    def start_effects(self, table: Table) -> Array:
+        """Return the effect (n, diffuse) of each diffuse state, at the starting coefficients."""
+        own = {
+            what: np.broadcast_to(item.start, item.shape)[(0,) * bool(self.context.series)]
+            for what, item in self.coefficients().items()
+        }
+        transition, design = self.transition(own), np.nan_to_num(self.design(table))
+        push = np.zeros((len(table), self.size))
+        if len(design) == 1:
+            push[0] = design[0]
+            return np.asarray(propagate(transition.T[None], push)[:, list(self.diffuse)])
+        result = np.empty((len(table), len(self.diffuse)))
+        for column, state in enumerate(self.diffuse):
+            push[0] = np.eye(self.size)[state]
+            result[:, column] = (propagate(transition[None], push) * design).sum(axis=1)
+        return result
+
+    def level_direction(self) -> Array:
+        """Return the diffuse states that add 1 at every time, or zeros if the term has no level."""
+        return np.eye(1, len(self.diffuse))[0] * self.has_level
 
     def start_widths(self) -> Array:
         """Return the size of each diffuse state, against the predictor's."""

@@ -70,11 +70,14 @@ class Varying(RandomWalk):
 
     keyword = "varying"
     has_level = False
+    slopes = (0,)
 
     def __init__(self, context: Context, x: Any, order: Any = 1) -> None:
         super().__init__(context, order)
         self.x = context.covariate("x", x)
-        self.unit = 1.0 / float(np.nanstd(self.x.evaluate(context.table)[context.observed]))
+        # A shock to the coefficient moves the predictor by x times as much, not by x less its mean.
+        seen = self.x.evaluate(context.table)[context.observed]
+        self.unit = float(np.nanmean(seen**2)) ** -0.5
         self.shocks = (Shock("sd", order=self.size, unit=0.5 * self.unit),)
         self.description = f"{self.x.text} times a {self.description}"
 

@@ -34,7 +34,7 @@ def test_counts_that_die_out_match_a_grid_filter():
     sds, heights = np.arange(0.025, 2.5, 0.05), []
     for sd in sds:
         move = stats.norm.pdf(np.arange(-300, 301) * (grid[1] - grid[0]), scale=sd)
-        mass = stats.norm.pdf(grid, part.predictor.level[0], part.widths[0])
+        mass = stats.norm.pdf(grid, part.predictor.level[0], part.wide[0, 0])
         for count in y:
             mass = np.convolve(
                 mass * stats.poisson.pmf(count, np.exp(grid)), move / move.sum(), "same"

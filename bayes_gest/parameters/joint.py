@@ -1,0 +1,175 @@
+"""A normal prior on several coefficients together, which no change of their basis alters.
+
+The sampler's numbers are then each coefficient less its regression on the later ones. They are
+independent under the prior, and nearly so under the posterior, wherever a covariate's zero lies.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import solve_triangular
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class JointNormal:
+    """``root @ (coefficients - mean)`` is independent normals of standard deviation ``scale``.
+
+    The k coefficients are the parameters ``names``, or the last axis of one that ``is_vector``.
+    ``mean`` is (k,) and ``scale`` a number, each after an axis of series if there are several.
+    """
+
+    names: tuple[str, ...]
+    root: Array
+    mean: Array
+    scale: Array
+    is_vector: bool = False
+
+    def marginals(self) -> list["Marginal"]:
+        """Return the prior of each parameter taken alone."""
+        inverse = solve_triangular(self.root, np.eye(len(self.root)))
+        sds = self.scale[..., None] * np.linalg.norm(inverse, axis=1)
+        if self.is_vector:
+            return [Marginal(self, self.mean, sds)]
+        return [Marginal(self, self.mean[..., j], sds[..., j]) for j in range(len(self.names))]
+
+
+class Marginal(Prior):
+    """One parameter's share of a `JointNormal`."""
+
+    __slots__ = ("joint",)
+
+    def __init__(self, joint: JointNormal, mean: Array, sd: Array) -> None:
+        super().__init__("Normal", mu=mean + 0.0, sigma=sd)
+        self.joint = joint
+
+    def alone(self) -> Prior:
+        """Return the same law, with no tie to the other coefficients."""
+        return Prior(self.distribution, **self.arguments)
+
+
+class Conditional:
+    """The law of some parameters of a `JointNormal`, given some others.
+
+    Any that are neither are integrated out. The residuals, ``own_weights @ own`` plus
+    ``given_weights @ given``, are independent normals about ``mean`` with the deviations ``sd``.
+    """
+
+    def __init__(
+        self, joint: JointNormal, own: Sequence[Parameter], given: Sequence[Parameter]
+    ) -> None:
+        self.joint, self.items = joint, tuple(own)
+        self.names, self.given = (tuple(item.name for item in items) for items in (own, given))
+        size = len(joint.root)
+        kept = [joint.names.index(name) for name in (*self.names, *self.given)]
+        kept = list(range(size)) if joint.is_vector else kept
+        skipped, count = size - len(kept), len(kept) - len(given)
+        order = [*(j for j in range(size) if j not in kept), *kept]
+        rows = np.linalg.qr(joint.root[:, order], mode="r")[skipped:, skipped:][:count]
+        weights = rows / np.diag(rows)[:, None]
+        self.own_weights, self.given_weights = weights[:, :count], weights[:, count:]
+        self._inverse = solve_triangular(self.own_weights, np.eye(count))
+        self.mean = joint.mean[..., kept] @ weights.T
+        self.sd = joint.scale[..., None] / np.abs(np.diag(rows))
+        # A parameter that all regimes share lacks their axis.
+        self._widened = [len(item.dims) < len(own[0].dims) for item in given]
+
+    def stack(self, values: Values) -> Tensor:
+        """Lay the own parameters along a last axis."""
+        own = [values[name] for name in self.names]
+        return own[0] if self.joint.is_vector else namespace(*own).stack(own, axis=-1)
+
+    def split(self, stacked: Tensor) -> dict[str, Tensor]:
+        """Invert `stack`."""
+        if self.joint.is_vector:
+            return {self.names[0]: stacked}
+        return {name: stacked[..., j] for j, name in enumerate(self.names)}
+
+    def _from_given(self, values: Values, hold: Hold) -> Tensor:
+        total: Tensor = 0.0
+        for name, column, widened in zip(
+            self.given, self.given_weights.T, self._widened, strict=True
+        ):
+            value = values[name]
+            if widened:
+                value = value[..., None, :] if self.joint.scale.ndim else value[..., None]
+            total = total + value[..., None] * hold("", column)
+        return total
+
+    def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the residuals, along a last axis."""
+        own = _times(hold("", self.own_weights), self.stack(values))
+        return own + self._from_given(values, hold)
+
+    def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
+        """Return the own parameters, from values that hold the residuals in their place."""
+        residuals = self.stack(values) - self._from_given(values, hold)
+        return self.split(_times(hold("", self._inverse), residuals))
+
+    def standardised(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the residuals as standard normals."""
+        return (self.residuals(values, hold) - hold("", self.mean)) / hold("", self.sd)
+
+    def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log density, up to a constant."""
+        return -0.5 * (self.standardised(values, hold) ** 2).sum()
+
+    def draw(self, values: Values, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw the own parameters, given ``count`` draws of the others."""
+        residuals = rng.normal(self.mean, self.sd, (count, *self.sd.shape))
+        return self.solve({**values, **self.split(residuals)})
+
+    def variables(self, values: Values) -> dict[str, Tensor]:
+        """Add the own parameters to the PyMC model in context."""
+        centre = self.mean - self._from_given(values, keep)
+        if self.joint.is_vector:
+            (item,), factor = self.items, self._inverse * self.sd[..., None, :]
+            mean, cov = centre @ self._inverse.T, factor @ factor.mT
+            return {item.name: pm.MvNormal(item.name, mean, cov, dims=item.dims)}
+        made: dict[str, Tensor] = {}
+        for j, item in reversed(list(enumerate(self.items))):
+            mean = centre[..., j]
+            if later := [made[name] for name in self.names[j + 1 :]]:
+                mean = mean - (pt.stack(later, axis=-1) * self.own_weights[j, j + 1 :]).sum(-1)
+            made[item.name] = pm.Normal(item.name, mean, self.sd[..., j], dims=item.dims or None)
+        return made
+
+
+def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    if is_symbolic(matrix, vectors):  # a fused loop compiles faster than a call to BLAS
+        return (pt.as_tensor(vectors)[..., None, :] * matrix).sum(axis=-1)
+    return vectors @ matrix.T
+
+
+def conditionals(items: Mapping[str, Parameter]) -> list[Conditional]:
+    """Factor the joint priors among some parameters, each law before those that read it.
+
+    A coefficient whose prior the user named, or fixed, is given, and so keeps exactly that prior.
+    Those that all regimes share come next, and cannot be given any that switch.
+    """
+    joints = {id(p.prior.joint): p.prior.joint for p in items.values() if is_joint(p.prior)}  # type: ignore[union-attr]
+    result = []
+    for joint in joints.values():
+        members = [items[name] for name in joint.names]
+        for switches in (False, True):
+            own = [p for p in members if is_joint(p.prior) and p.switches == switches]
+            given = [p for p in members if p not in own and (switches or not p.switches)]
+            if own and len(joint.root) > 1:
+                result.append(Conditional(joint, own, given))
+    return result
+
+
+def is_joint(prior: object) -> bool:
+    """Tell whether a prior is still a share of its default `JointNormal`."""
+    return isinstance(prior, Marginal)
+
+
+def owned(laws: Iterable[Conditional]) -> dict[str, Conditional]:
+    """Map each parameter to the law that holds it."""
+    return {name: law for law in laws for name in law.names}
