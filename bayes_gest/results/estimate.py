@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.engine import Maximum, Paths
+from bayes_gest.inference.engine import Engine, Maximum, Paths
 from bayes_gest.inference.profile import profile_table
 from bayes_gest.results import plots
 from bayes_gest.results.checks import Seed, finite, finite_paths, whole_number
@@ -20,6 +20,7 @@ from bayes_gest.results.labelled import distinct_names, to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import Result
 from bayes_gest.results.sample import Sample
+from bayes_gest.results.scoring import warn_if_inexact
 
 _FORECAST_DRAWS = 4000
 
@@ -188,6 +189,11 @@ class Estimate(Result):
 
     def _forecast_sample(self, draws: int = _FORECAST_DRAWS) -> Sample:
         return Sample.repeat(self._maximum.values, draws)
+
+    def _forecast_engine(self) -> Engine:
+        # With no sampled states, the forecast starts from the filter's.
+        warn_if_inexact(self._resolved)
+        return self._resolved.engine
 
     @cached_property
     def _smoothed(self) -> tuple[Paths, Paths]:

@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.errors import DataError
 from bayes_gest.inference.engine import Paths, Trace
 from bayes_gest.results import criteria, labelled, plots, storage
-from bayes_gest.results.checks import Seed, finite, finite_paths, flag
+from bayes_gest.results.checks import Seed, choice, finite, finite_paths, flag
 from bayes_gest.results.convergence import sampling_problems, summarise
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
-from bayes_gest.results.sample import MOST_NUMBERS, Sample
+from bayes_gest.results.sample import Sample
+from bayes_gest.results.scoring import Scores, warn_if_inexact
 from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.series import Table
 
@@ -38,22 +38,23 @@ class Fit(Result):
     >>> fit.forecast(5)["flow"].dims
     ('chain', 'draw', 'time')
     >>> fit.waic().n_data_points
-    99
+    100
     """
 
     def __init__(self, model: Model, trace: Trace) -> None:
         self._trace = trace
         super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
         self._weighted: Weighted | None = None
-        self._waics: dict[bool, criteria.WAIC] = {}
 
     @cached_property
     def idata(self) -> xr.DataTree:
         """The DataTree that ArviZ takes.
 
         ``posterior`` holds the free static parameters. ``log_likelihood`` holds
-        log p(y[t] | y[:t], parameters) at the times that have one, and is computed on first use.
+        log p(y[t] | y[:t], parameters, starting values) at each observed time, and is computed on
+        first use.
         """
+        self._checked_scores()
         return xr.DataTree.from_dict(self._groups(with_log_likelihood=True))
 
     def summary(self) -> pd.DataFrame:
@@ -78,7 +79,7 @@ class Fit(Result):
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
 
-    def waic(self, conditional: bool = False) -> az.ELPDData:
+    def waic(self, conditional: bool = False, *, start: str | None = None) -> az.ELPDData:
         """Return the widely applicable information criterion, on the log scale.
 
         Parameters
@@ -86,39 +87,43 @@ class Fit(Result):
         conditional : bool
             Score each response given the smoothed states, not given the past alone. That
             flatters flexible states, so do not rank models by it.
+        start : {None, "diffuse"}
+            By default the starting values of diffuse states count as static parameters, and every
+            observed time is scored. ``"diffuse"`` learns them from the past alone, and leaves out
+            the diffuse period.
 
         Returns
         -------
         arviz.ELPDData
             ``elpd`` (higher is better; the deviance is -2 times it), ``se``, ``p``, and the
-            pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series.
+            pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series, unless
+            the model needs a filter so fine that only ``n_samples`` evenly spaced ones can be.
         """
-        if flag(conditional, "conditional") not in self._waics:
-            index = self._engine.observations.table.axis.index
-            if conditional:
-                rows = labelled.observed_rows(self._engine)
-                densities = self._conditional_densities(rows)
-                result = criteria.waic(densities, index[rows], criteria.ConditionalWAIC)
-            else:
-                result = criteria.waic(self._one_step_densities(), index[self._scored_rows])
-            self._waics[conditional] = result
-        known = self._waics[conditional]
+        if flag(conditional, "conditional") and start is not None:
+            raise ValueError(
+                "`start` does not apply with conditional=True, which is given all the states."
+            )
+        known = self._conditional_waic if conditional else self._checked_scores(start).waic
         return known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
 
     def dic(self) -> float:
         """Return the deviance information criterion, with the states integrated out.
 
-        It is twice the mean deviance less the deviance at the parameters' posterior mean, so lower
-        is better. That mean must be typical of the posterior; `waic` needs no such thing.
+        It is twice the mean deviance less the deviance at the posterior mean of the parameters and
+        the starting values, so lower is better. That mean must be typical of the posterior; `waic`
+        needs no such thing.
         """
-        draws = self._sample.draws
-        means = {name: draws[name].mean(axis=0, keepdims=True) for name in self._engine.parameters}
-        total = sum(float(chunk.sum()) for chunk in self._one_step_densities())
-        return float(2 * self._one_step_density(means).sum() - 4 * total / len(self._sample))
+        return self._checked_scores().dic()
 
-    def loo(self) -> az.ELPDData:
-        """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
-        return criteria.loo(self._log_likelihood, self._efficiency)
+    def loo(self, *, start: str | None = None) -> az.ELPDData:
+        """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities.
+
+        Parameters
+        ----------
+        start : {None, "diffuse"}
+            As for `waic`.
+        """
+        return criteria.loo(self._checked_scores(start).log_likelihood, self._efficiency)
 
     def posterior_predictive(self) -> xr.DataTree:
         """Draw the responses again, given the states, for ArviZ's ``plot_ppc_*`` functions.
@@ -227,7 +232,7 @@ class Fit(Result):
         groups = labelled.sampler_groups(self._engine, self._trace)
         groups["observed_data"] = labelled.observed_group(self._engine)
         if with_log_likelihood:
-            groups["log_likelihood"] = self._log_likelihood.to_dataset().copy(deep=True)
+            groups["log_likelihood"] = self._scores.log_likelihood.to_dataset().copy(deep=True)
         return groups
 
     def _elements(self) -> dict[str, Array]:
@@ -247,6 +252,10 @@ class Fit(Result):
 
     def _problems(self) -> list[str]:
         """Say what went wrong in sampling, and what to do about it."""
+        noted = self._trace.attrs.get("problems")
+        return self._sampling_problems() + ([str(noted)] if noted else [])
+
+    def _sampling_problems(self) -> list[str]:
         table = self._summary.loc[list(self._elements())]
         stats, approximate = self._trace.stats, self._trace.attrs["method"] == "laplace"
         return sampling_problems(table, stats, self._sample.chains, approximate=approximate)
@@ -270,40 +279,26 @@ class Fit(Result):
         posterior = labelled.sampler_groups(self._engine, self._trace)["posterior"]
         return criteria.relative_efficiency(posterior)
 
-    @property
-    def _scored_rows(self) -> Array:
-        return np.flatnonzero(self._engine.scored)
-
-    def _one_step_density(self, draws: Draws) -> Array:
-        rows, axis = self._scored_rows, self._engine.observations.table.axis
-        values = self._engine.one_step_density(draws)[:, rows]
-        return finite(values, "The one-step log density", axis, rows)
+    @cached_property
+    def _scores(self) -> Scores:
+        return Scores.given_starts(self._engine, self._sample, self._rng("starts"))
 
     @cached_property
-    def _log_likelihood(self) -> xr.DataArray:
-        observations, rows = self._engine.observations, self._scored_rows
-        sample = self._sample.within_memory(max(len(rows), 1), "the pointwise log-likelihood")
-        values = sample.collect(
-            lambda draws: {"y": self._one_step_density(draws)}, observations.values.size
-        )["y"]
-        coords = {
-            "chain": np.arange(sample.chains),
-            "draw": sample.labels,
-            "time": observations.table.axis.index[rows],
-        }
-        name = "_".join(labelled.tree_names(observations.names).values())
-        return xr.DataArray(sample.by_chain(values), coords, tuple(coords), name)
+    def _diffuse_scores(self) -> Scores:
+        return Scores(self._resolved, self._sample, np.flatnonzero(self._engine.scored))
 
-    def _one_step_densities(self) -> Iterator[Array]:
-        """Yield every draw's densities in chunks, keeping them if they are few enough."""
-        count = len(self._scored_rows)
-        if not count:
-            raise DataError("Every observation is spent on starting the states, so none is scored.")
-        if len(self._sample) * count <= MOST_NUMBERS:
-            yield from self._log_likelihood.values
-        else:
-            chunks = self._sample.chunks(self._engine.observations.values.size)
-            yield from map(self._one_step_density, chunks)
+    def _checked_scores(self, start: str | None = None) -> Scores:
+        if start is not None:
+            choice(start, "start", ("diffuse",))
+        scores = self._scores if start is None else self._diffuse_scores
+        warn_if_inexact(scores.resolved)
+        return scores
+
+    @cached_property
+    def _conditional_waic(self) -> criteria.WAIC:
+        rows = labelled.observed_rows(self._engine)
+        times = self._engine.observations.table.axis.index[rows]
+        return criteria.waic(self._conditional_densities(rows), times, criteria.ConditionalWAIC)
 
     def _conditional_densities(self, rows: Array) -> Iterator[Array]:
         observations, rng = self._engine.observations, self._rng("states")

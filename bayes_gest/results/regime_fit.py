@@ -174,10 +174,10 @@ class RegimeFit(Fit):
                 }
         return result
 
-    def _problems(self) -> list[str]:
+    def _sampling_problems(self) -> list[str]:
         changes = self._engine.parameters.changes
         if changes.breaks is not None:
-            return super()._problems()
+            return super()._sampling_problems()
         elements = self._elements() if changes.is_counted else self._invariants
         # A count or a position that every draw agrees on is certain, not stuck.
         checked = {k: v for k, v in elements.items() if v.dtype.kind == "f" or np.ptp(v)}

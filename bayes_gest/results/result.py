@@ -12,13 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.inference.engine import Engine, OneStep
+from bayes_gest.inference.engine import Engine, OneStep, Resolved
 from bayes_gest.results import auxiliary, diagnostics, plots, residuals
 from bayes_gest.results.checks import Seed, choice, flag, generator, whole_number
 from bayes_gest.results.forecasts import Forecast, draw_forecast, read_quantiles, tabulate
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
+from bayes_gest.results.scoring import warn_if_inexact
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +126,8 @@ class Result(ABC):
             sample = self._sample.at_most(CHECKING_DRAWS)
             table = residuals.by_series(engine, residuals.deviance_residuals(engine, sample))
         else:
-            table = residuals.by_series(engine, residuals.pearson_residuals(engine, self._one_step))
+            values = residuals.pearson_residuals(engine, self._checked_one_step())
+            table = residuals.by_series(engine, values)
         return table if engine.observations.series else table.iloc[:, 0]
 
     def diagnose(self, *, lags: int | None = None, groups: int | None = None) -> pd.DataFrame:
@@ -207,7 +209,7 @@ class Result(ABC):
                     self._quantile_residuals(), observations.table.axis, groups
                 )
             case "pit":
-                layout = plots.pit_layout(observations.names, self._one_step)
+                layout = plots.pit_layout(observations.names, self._checked_one_step())
             case "forecast":
                 steps = _default_steps(len(observations), data) if steps is None else steps
                 forecast = self._draw_forecast(steps, data, random_seed)
@@ -262,13 +264,23 @@ class Result(ABC):
         return np.random.default_rng([self._seed, crc32(purpose.encode())])
 
     @cached_property
+    def _resolved(self) -> Resolved:
+        """The engine whose filter has been checked, from a diffuse start, at these draws."""
+        return self._engine.resolved(self._sample.draws)
+
+    def _checked_one_step(self) -> OneStep:
+        warn_if_inexact(self._resolved)
+        return self._one_step
+
+    @cached_property
     def _one_step(self) -> OneStep:
         # The longer the series, the less its one-step laws differ between draws.
         count = np.clip(500 * CHECKING_DRAWS // len(self._engine.observations), 40, CHECKING_DRAWS)
-        return residuals.mix_one_step(self._engine, self._sample.at_most(int(count)))
+        engine, most_draws, _ = self._resolved
+        return residuals.mix_one_step(engine, self._sample.at_most(min(int(count), most_draws)))
 
     def _quantile_residuals(self) -> pd.DataFrame:
-        values = residuals.quantile_residuals(self._one_step, self._rng("residuals"))
+        values = residuals.quantile_residuals(self._checked_one_step(), self._rng("residuals"))
         return residuals.by_series(self._engine, values)
 
     def _auxiliary_statistics(self) -> Array:
@@ -281,6 +293,9 @@ class Result(ABC):
     def _forecast_sample(self) -> Sample:
         return self._sample
 
+    def _forecast_engine(self) -> Engine:
+        return self._engine
+
     def _draw_forecast(
         self,
         steps: int,
@@ -290,7 +305,8 @@ class Result(ABC):
         *,
         approximate: bool = False,
     ) -> Forecast:
-        engine = self._engine.approximated() if flag(approximate, "approximate") else self._engine
+        closed = flag(approximate, "approximate")
+        engine = self._engine.approximated() if closed else self._forecast_engine()
         if engine is None:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         future = self._engine.observations.table.future(whole_number(steps, "steps"), data)

@@ -16,8 +16,8 @@ from bayes_gest.results.checks import choice
 def compare(fits: Mapping[Any, Fit], ic: str = "waic") -> pd.DataFrame:
     """Rank fits of the same data by how well each predicts one step ahead.
 
-    Only the times that every model scores are counted: a model with a longer diffuse start
-    scores fewer.
+    Only the times that every model scores are counted: a model with a longer lag scores
+    fewer.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ def compare(fits: Mapping[Any, Fit], ic: str = "waic") -> pd.DataFrame:
     """
     choice(ic, "ic", ("waic", "loo"))
     _check_fits(fits)
-    scored = [fit._engine.observations.table.axis.index[fit._scored_rows] for fit in fits.values()]
+    scored = [fit._checked_scores().times for fit in fits.values()]
     times = reduce(lambda left, right: left[left.isin(right)], scored)
     _check_same_data(fits, times)
     if times.empty:
@@ -55,9 +55,9 @@ def compare(fits: Mapping[Any, Fit], ic: str = "waic") -> pd.DataFrame:
     for (name, fit), own in zip(fits.items(), scored, strict=True):
         shared = own.isin(times)
         if ic == "loo":
-            scores[name] = criteria.loo(fit._log_likelihood[..., shared], fit._efficiency)
+            scores[name] = criteria.loo(fit._scores.log_likelihood[..., shared], fit._efficiency)
         else:
-            whole = fit.waic()
+            whole = fit._scores.waic
             scores[name] = whole.of(whole.elpd_i[shared], whole.p_i[shared], whole.n_samples)
     table = az.compare(scores, round_to="none")
     for name, score in scores.items():

@@ -11,8 +11,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.inference.engine import Trace
-from bayes_gest.results import check_convergence, sample
-from bayes_gest.results import fit as fit_module
+from bayes_gest.results import check_convergence, sample, scoring
 from tests.support.fits import data_of, estimate_of, fit_of
 from tests.support.memory import run_measured
 
@@ -98,7 +97,8 @@ def test_every_parameter_may_be_fixed(tmp_path):
     assert fit.summary().empty
     assert "No parameter is free" in repr(fit)
     assert not fit.idata.posterior.data_vars
-    assert_allclose([fit.waic().elpd, fit.loo().elpd], model.log_likelihood({}))
+    scores = fit.waic(start="diffuse"), fit.loo(start="diffuse")
+    assert_allclose([score.elpd for score in scores], model.log_likelihood({}))
     fit.update({"flow": [800]}).save(tmp_path / "fit.nc")
     assert bg.load(tmp_path / "fit.nc").states()["mu"].shape == (2, 20, 101)
 
@@ -118,7 +118,7 @@ def test_a_long_series_is_thinned_with_a_warning_but_waic_uses_every_draw(monkey
     whole = fit_of("gaussian")
     expected, pointwise = whole.waic(), whole.idata.log_likelihood["y"]
     monkeypatch.setattr(sample, "MOST_NUMBERS", 4000)
-    monkeypatch.setattr(fit_module, "MOST_NUMBERS", 4000)
+    monkeypatch.setattr(scoring, "MOST_NUMBERS", 4000)
     monkeypatch.setattr(sample, "CHUNK_NUMBERS", 700)
     fit = afresh()
     assert_allclose(fit.waic().elpd_i, expected.elpd_i)
@@ -252,6 +252,8 @@ def test_another_seed_gives_other_states():
         (lambda fit: fit.forecast_table(2, quantiles=[5, 95]), "between 0 and 1"),
         (lambda fit: fit.residuals("person"), "Did you mean `pearson`"),
         (lambda fit: fit.waic("conditional"), "True or False"),
+        (lambda fit: fit.waic(True, start="diffuse"), "`start` does not apply"),
+        (lambda fit: fit.loo(start="difuse"), "Did you mean `diffuse`"),
         (lambda fit: fit.update(pd.DataFrame({"y": [1.0]})), "no column `x`"),
         (lambda fit: fit.update(data_of("gaussian").iloc[-1:]), "1906-08"),
     ],

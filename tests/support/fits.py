@@ -147,7 +147,7 @@ def make_saved_fit(name):
     frame.iloc[40, 1] = np.nan
     fit = quietly(CASES[name].build(frame).fit, **SAMPLING, random_seed=1)
     fit.save(SAVED / f"{name}.nc")
-    expected = {"mean": fit.summary()["mean"].to_dict(), "elpd": fit.waic().elpd}
+    expected = {"mean": fit.summary()["mean"].to_dict(), "elpd": fit.waic(start="diffuse").elpd}
     (SAVED / f"{name}.json").write_text(json.dumps(expected, indent=2) + "\n")
 
 

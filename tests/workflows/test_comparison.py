@@ -16,12 +16,12 @@ def fixed(formula, frame, **priors):
 @pytest.mark.parametrize("ic", ["waic", "loo"])
 def test_only_the_times_that_every_model_scores_count(ic):
     level = fit_of("gaussian")
-    smooth = fixed("y ~ rw(order=3)", data_of("gaussian"), mu_rw_sd=0.01)
+    smooth = fixed("y ~ 0 + lag(x, 3)", data_of("gaussian"), **{"mu_lag(x, 3)": 0.0})
     table = bg.compare({"smooth": smooth, "level": level}, ic=ic)
     own, other = getattr(level, ic)().elpd_i, getattr(smooth, ic)().elpd_i
-    assert (len(own), len(other), table.attrs["times"]) == (76, 74, 74)
+    assert (len(own), len(other), table.attrs["times"]) == (77, 74, 74)
     assert list(table.index) == ["level", "smooth"]
-    assert_allclose(table["elpd"], [own[2:].sum(), other.sum()])
+    assert_allclose(table["elpd"], [own[3:].sum(), other.sum()])
     assert table.loc["smooth", "dse"] == pytest.approx(np.sqrt(74) * float((own - other).std()))
 
 
@@ -31,7 +31,7 @@ def test_a_renamed_response_or_dropped_empty_rows_are_the_same_data():
     by_rows = bg.Fit(model, fit_of("gaussian")._trace)
     with pytest.warns(bg.DataWarning):
         renamed = fixed("w ~ rw()", frame, mu_rw_sd=1.0)
-    assert bg.compare({"rows": by_rows, "renamed": renamed}).attrs["times"] == 76
+    assert bg.compare({"rows": by_rows, "renamed": renamed}).attrs["times"] == 77
 
 
 @pytest.mark.parametrize(
