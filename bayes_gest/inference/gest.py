@@ -1,5 +1,6 @@
 """Any family, with a predictor for each of its parameters, and states that must be sampled."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -9,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import NumericalError
+from bayes_gest.inference.accuracy import scored_times
 from bayes_gest.inference.approximate import sample_approximately
 from bayes_gest.inference.carrying import carry_states
 from bayes_gest.inference.engine import (
@@ -17,13 +19,13 @@ from bayes_gest.inference.engine import (
     Maximum,
     OneStep,
     Paths,
+    Resolved,
     Sampling,
     Trace,
     distinct,
-    for_all,
 )
 from bayes_gest.inference.forward import run_forward
-from bayes_gest.inference.gaussian import draw_final, refuse_constant
+from bayes_gest.inference.gaussian import refuse_constant
 from bayes_gest.inference.gest_states import (
     GestWhitening,
     best_gaussian,
@@ -36,8 +38,9 @@ from bayes_gest.inference.laplace import Conditional
 from bayes_gest.inference.local import fit_locally
 from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.observed import new_model, observe
-from bayes_gest.inference.predictive import PredictiveFilter
+from bayes_gest.inference.predictive import PredictiveFilter, Resolution
 from bayes_gest.inference.predictors import PredictorEngine
+from bayes_gest.inference.resolution import choose
 from bayes_gest.inference.response import Response
 from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
 from bayes_gest.inference.structure import Structure
@@ -53,7 +56,7 @@ class GestEngine(PredictorEngine):
     """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
 
     def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
-        self.parameters, self._respond = parameters, respond
+        self.parameters, self._respond, self.resolution = parameters, respond, Resolution()
         self._bind(parts)
         for part in parts.values():
             check_identified(part, self.observations.values)
@@ -189,14 +192,22 @@ class GestEngine(PredictorEngine):
     def weights(self) -> Array | None:
         return self.response.weights
 
+    def resolved(self, draws: Draws) -> Resolved:
+        if not self.whitened:
+            return Resolved(self)
+        rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
+        engine = copy.copy(self)
+        engine.resolution, most_draws, problem = choose(self.structure, draws, rows)
+        return Resolved(engine, most_draws, problem)
+
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:
-            return PredictiveFilter(self.structure, draws).log_density()
+            return PredictiveFilter(self.structure, draws, self.resolution).log_density()
         return self.conditional_density(draws, self._static_paths(draws))
 
     def one_step(self, draws: Draws) -> OneStep:
         if self.whitened:
-            return PredictiveFilter(self.structure, draws).laws()
+            return PredictiveFilter(self.structure, draws, self.resolution).laws()
         law = self.response.arguments(self._static_paths(draws), slice(None))
         y, family = self.response.y, self.family
         fields = family.mean(**law), family.variance(**law), family.cdf_below(y, **law)
@@ -296,8 +307,8 @@ class GestEngine(PredictorEngine):
                 for name, part in self.whitened.items()
             }
         else:
-            final = PredictiveFilter(self.structure, distinct(draws)).next_state()
-            joint = draw_final(for_all(draws, final), self.structure.size, rng)
+            filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
+            joint = filtered.next_state(count_draws(draws), rng)
             states = {name: joint[:, place] for name, place in self.structure.places.items()}
         return later._run(draws, rng, len(self.observations), states)
 

@@ -1,79 +1,75 @@
 """One-step predictive laws when the states cannot be integrated out exactly.
 
-An assumed-density filter: the states are kept Gaussian, and each update matches their posterior
-mean and covariance by adaptive Gauss-Hermite quadrature over the predictors. It is deterministic
-and smooth in the parameters, so it adds no noise to WAIC's penalty.
+An assumed-density filter. The states are a Gaussian, or a sum of narrow Gaussians, and each update
+matches a component's posterior mean and covariance by quadrature over the predictors. Nothing in it
+is random, so it adds no noise to WAIC's penalty.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
-from bayes_gest.arrays import Array, Draws, block_diagonal, count_draws
+from bayes_gest.arrays import Array, Draws, block_diagonal, count_draws, take
 from bayes_gest.inference.engine import OneStep
+from bayes_gest.inference.gaussian import draw_final
+from bayes_gest.inference.gaussian_sum import Weights, Windows, split
+from bayes_gest.inference.quadrature import (
+    Prediction,
+    Quadrature,
+    Update,
+    graded_rule,
+    hermite_rule,
+    on_axis,
+)
 from bayes_gest.inference.structure import Structure
 from bayes_gest.kernels.moments import advance_moments
 
-_MOST_REFINEMENTS = 60
+_DEEPEST = 5000.0
 
 
-@cache
-def _rule(count: int) -> tuple[Array, Array]:
-    """Return nodes and weights for the standard normal; evenly spaced ones if there are many."""
-    if count > 50:
-        nodes = np.linspace(-6.5, 6.5, count)
-        weights = np.exp(-0.5 * nodes**2)
-    else:
-        nodes, weights = hermegauss(count)
-    return nodes, weights / weights.sum()
+class Resolution(NamedTuple):
+    """How finely the filter works. The default is one Gaussian."""
+
+    split: Mapping[str, float] = {}
+    """The predictors along which the states are split, each with a window's share of its sd."""
+    depth: float = 0.0
+    """How far below the largest a component's log weight may be, if no surprise is coming."""
+    memory: float = 0.0
+    """The share of the extra depth for a surprise that is needed one step earlier."""
+    most: int = 1
+    """The most windows along one predictor."""
+    graded: int = 0
+    """The nodes of the rule for a sharp likelihood."""
 
 
-def _on_axis(values: Array, axis: int, k: int) -> Array:
-    """Shape a rule's values for a grid of k axes followed by an axis of draws."""
-    return values.reshape([-1 if i == axis else 1 for i in range(k + 1)])
+class Step(NamedTuple):
+    """The components at one time. ``update`` is None where y is missing."""
 
-
-class Prediction(NamedTuple):
-    """The predictors at one time: ``centre + root @ x`` for standard normal x, for each draw."""
-
-    t: int
-    names: Sequence[str]
-    static: dict[str, Array]
-    centre: Array
-    root: Array
-
-    def at(self, x: Sequence[Array], chosen: Array | slice = slice(None)) -> dict[str, Array]:
-        """Return every predictor on a grid of x, for the chosen draws."""
-        result = {name: value[chosen] for name, value in self.static.items()}
-        for i, name in enumerate(self.names):
-            result[name] = self.centre[i, chosen]
-            for j in range(i + 1):
-                result[name] = result[name] + self.root[i, j, chosen] * x[j]
-        return result
-
-
-class Update(NamedTuple):
-    """The density (S,) of an observation, and the posterior mean (k, S) and covariance of x."""
-
+    prediction: Prediction
+    update: Update | None
+    weights: Weights
     log_density: Array
-    mean: Array
-    cov: Array
+    gains: Array
 
 
 class PredictiveFilter:
-    """The filter for many draws at once, from the wide proper start that sampling uses."""
+    """The filter for many draws, from their starting values or else the sampler's wide start."""
 
-    def __init__(self, structure: Structure, draws: Draws) -> None:
-        self.structure, self.response = structure, structure.response
-        self.draws, self.count = draws, count_draws(draws)
+    def __init__(self, structure: Structure, draws: Draws, resolution: Resolution) -> None:
+        self.structure, self.response, self.resolution = structure, structure.response, resolution
+        self.draws, self.count, self.pieces = draws, count_draws(draws), 0
         k = len(structure.names)
         few = 5 if k == 2 else 3
-        self.counts = [
+        counts = [
             13 if k == 1 else 7 if name in ("mu", "sigma") else few for name in structure.names
         ]
+        if resolution.split:
+            fineness = [resolution.split.get(name, 1.0) for name in structure.names]
+            counts = [3 if own < 0.75 else few for own in fineness[:-1]]
+            counts.append(5 if fineness[-1] < 0.75 else 7)
+        self.quadrature = Quadrature(self.response, counts, resolution.graded)
 
     def _offsets(self) -> dict[str, Array]:
         """Return each predictor without its states, (n, S)."""
@@ -87,144 +83,207 @@ class PredictiveFilter:
             for name, link in self.response.family.links.items()
         }
 
-    def steps(self, ahead: int = 0) -> Iterator[tuple[Prediction, Update | None]]:
-        """Yield each time's prediction, and its update if y is observed.
-
-        With ``ahead`` of 1 it ends by leaving the law of the next state in ``self.final``.
-        """
-        structure, count = self.structure, self.count
-        k, m, offsets = len(structure.names), structure.size, self._offsets()
+    @cached_property
+    def _equation(self) -> tuple[Array, Array, Array, Array]:
+        """The transition (1 or S, m, m), the shocks' covariance, and the start's moments."""
+        structure, count, m = self.structure, self.count, self.structure.size
         joint = structure.joint(self.draws, proper=True)
-        transition = joint.transition.reshape(-1, m, m)
         laws = [part.proper_law(self.draws) for part in structure.dynamic.values()]
         start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])
         centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in laws])
         state_cov, start_cov = (
             np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in (joint.loading, start)
         )
+        return joint.transition.reshape(-1, m, m), state_cov, centres, start_cov
+
+    def _design(self, t: int) -> Array:
+        return np.asarray(self.structure.design[t % len(self.structure.design)])
+
+    @np.errstate(all="ignore")
+    def _depths(self) -> Array:
+        """Return how deep (n, S) the tails must be kept for the observations still to come.
+
+        One Gaussian scouts ahead. The tails must reach its smoothed predictors, and the paths
+        that would gain by following the observations that it took for outliers.
+        """
+        scout = PredictiveFilter(self.structure, self.draws, Resolution())
+        transition, anchors = self._equation[0], self.quadrature.anchors[0]
+        steps, surprise = list(scout.steps()), np.zeros((self.structure.n, self.count))
+        for prediction, update, *_ in steps:
+            t = prediction.t
+            if update is not None and "mu" in prediction.names and np.isfinite(anchors[t]):
+                best = prediction.at(list(update.mean)) | {"mu": anchors[t]}
+                surprise[t] = self.response.log_density_at(t, best) - update.log_density
+        surprise = np.nan_to_num(surprise, nan=_DEEPEST).clip(0.0, _DEEPEST)
+        surprise -= 1.0 + np.median(surprise, axis=0)
+        depths, coming = np.empty_like(surprise), np.zeros(self.count)
+        score = np.zeros((self.count, self.structure.size))
+        for prediction, update, *_, gains in reversed(steps):
+            t, score = prediction.t, (score[:, None] @ transition)[:, 0]
+            smoothed = later = np.einsum("skm,sm->ks", gains, score)
+            if update is not None:
+                smoothed = update.mean + np.einsum("ijs,js->is", update.cov, later)
+                pull = smoothed - later
+                for i in reversed(range(len(pull))):
+                    known = (prediction.root[i + 1 :, i] * pull[i + 1 :]).sum(axis=0)
+                    pull[i] = (pull[i] - known) / prediction.root[i, i]
+                score = score + np.where(np.isfinite(pull), pull, 0.0).T @ self._design(t)
+            coming = np.maximum(surprise[t] + self.resolution.memory * coming, 0.0)
+            reach = np.sqrt(0.5 * np.nansum(smoothed**2, axis=0))
+            depths[t] = coming + (np.sqrt(self.resolution.depth) + reach) ** 2
+        self.quadrature.evaluations += scout.quadrature.evaluations
+        return np.fmin(depths, _DEEPEST)
+
+    def _windows(self, t: int) -> list[Windows]:
+        resolution, links, result = self.resolution, self.response.family.links, []
+        for name, row in zip(self.structure.names, self._design(t), strict=True):
+            if name not in resolution.split:
+                continue
+            # A link without units bends the likelihood within about 1, however wide the states
+            # are. But the next shock blurs any detail that is finer than itself.
+            widest = np.sqrt(1.0 + self._equation[1] @ row @ row)
+            widest += 0.0 if links[name].slope is None else np.inf
+            result.append(Windows(row, widest, resolution.split[name], resolution.most))
+        return result
+
+    def steps(self, ahead: int = 0) -> Iterator[Step]:
+        """Yield each time's prediction, and its update if y is observed.
+
+        With ``ahead`` of 1 it ends by leaving the components of the next state in ``self.final``.
+        """
+        structure, count, offsets = self.structure, self.count, self._offsets()
+        k, m, splits = len(structure.names), structure.size, bool(self.resolution.split)
+        transition, state_cov, centres, start_cov = self._equation
         driven = {name: part for name, part in structure.dynamic.items() if part.has_drift}
+        depths = self._depths() if splits else None
+        weights, unseen = Weights(np.arange(count), np.zeros(count)), np.zeros((k, m))
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
-        posterior = prior = np.zeros((k, count)), np.repeat(np.eye(k)[:, :, None], count, axis=2)
+        posterior, nothing = _standard(k, count), np.zeros(count)
+
+        def own(values: Array) -> Array:
+            return values[weights.owner] if splits else values
+
+        def advance(noise: Array, push: Array, design: Array) -> tuple[Array, ...]:
+            equation = (x if len(x) == 1 else own(x) for x in (transition, noise, push))
+            return tuple(advance_moments(*state, *posterior, *equation, design))
 
         for t in range(structure.n):
             push = np.zeros((count if driven else 1, m))
             for name, part in driven.items():
                 push[:, structure.places[name]] = part.pushes(self.draws, t)
-            push = push if t else centres
-            noise, design = (
-                state_cov if t else start_cov,
-                structure.design[t % len(structure.design)],
-            )
-            mean, cov, gains, root, centre = advance_moments(
-                *state, *posterior, transition, noise, push, design
-            )
+            noise, push = (state_cov, push) if t else (start_cov, centres)
+            if depths is None:
+                mean, cov, gains, root, centre = advance(noise, push, self._design(t))
+            else:
+                mean, cov, *_ = advance(noise, push, unseen)
+                weights, mean, cov, pieces = split(weights, mean, cov, self._windows(t), depths[t])
+                mean, cov, gains, root, centre = _factor(mean, cov, self._design(t))
+                self.pieces += pieces
             state = mean, cov, gains
             static = {
-                name: own[t] for name, own in offsets.items() if name not in structure.dynamic
+                name: own(x[t]) for name, x in offsets.items() if name not in structure.dynamic
             }
-            centre += np.stack([offsets[name][t] for name in structure.names])
+            centre += np.stack([own(offsets[name][t]) for name in structure.names])
             prediction = Prediction(t, structure.names, static, centre, root)
-            update = None if np.isnan(self.response.y[t]) else self._update(prediction)
-            posterior = prior if update is None else update[1:]
-            yield prediction, update
+            if np.isnan(self.response.y[t]):
+                posterior = _standard(k, len(mean))
+                yield Step(prediction, None, weights, nothing, gains)
+                continue
+            update, before = self.quadrature.update(prediction), weights
+            density, posterior = update.log_density, update[1:]
+            if splits:
+                density, weights = weights.times(density)
+                # A component that the observation rules out has no moments.
+                posterior = tuple(np.where(np.isneginf(weights.log), 0.0, x) for x in posterior)
+            yield Step(prediction, update, before, density, gains)
         if ahead:
-            arguments = transition, state_cov, np.zeros((1, m)), np.zeros((k, m))
-            mean, cov, *_ = advance_moments(*state, *posterior, *arguments)
-            self.final = np.concatenate([cov, mean[:, None]], axis=1)
+            mean, cov, *_ = advance(state_cov, np.zeros((1, m)), unseen)
+            self.final = weights, np.concatenate([cov, mean[:, None]], axis=1)
 
-    @np.errstate(all="ignore")
-    def _update(self, prediction: Prediction) -> Update:
-        """Integrate on the prior's grid, then move and resize it where it fits badly."""
-        k, count = prediction.centre.shape
-        result = Update(np.empty(count), np.empty((k, count)), np.empty((k, k, count)))
-        chosen: Array | slice = slice(None)
-        middle, width = np.zeros((k, 1)), np.ones((k, 1))
-        edge = np.array([[0.6 * _rule(nodes)[0][-1]] for nodes in self.counts])
-        for _ in range(_MOST_REFINEMENTS):
-            density, shift, cov = self._integrate(prediction, chosen, middle, width)
-            result.log_density[chosen] = density
-            result.mean[:, chosen] = mean = middle + width * shift
-            result.cov[:, :, chosen] = width[:, None] * cov * width
-            ratio = np.sqrt(np.maximum(np.einsum("iis->is", cov), 0.0))
-            again = ~((np.abs(shift) < 0.5 * edge) & (ratio > 0.62) & (ratio < 1.4)).all(axis=0)
-            if not again.any():
-                break
-            lost = ~(np.abs(shift) < edge)
-            width = (width * np.where(lost, 1.3, np.clip(ratio, 0.3, 2.0)))[:, again]
-            middle = np.where(np.isnan(mean), middle, mean)[:, again]
-            chosen = np.arange(count)[chosen][again]
-        return result
-
-    def _integrate(
-        self, prediction: Prediction, chosen: Array | slice, middle: Array, width: Array
-    ) -> Update:
-        """Return the density, and the posterior moments in the units of the grid."""
-        k, x, log_weight = len(self.counts), [], np.log(width).sum(axis=0)
-        for axis, count in enumerate(self.counts):
-            nodes, weights = (_on_axis(part, axis, k) for part in _rule(count))
-            x.append(middle[axis] + width[axis] * nodes)
-            log_weight = log_weight + (np.log(weights) + 0.5 * (nodes**2 - x[-1] ** 2))
-        mass = self.response.log_density_at(prediction.t, prediction.at(x, chosen)) + log_weight
-        mass = mass.reshape(-1, mass.shape[-1])
-        top = np.fmax.reduce(mass, axis=0)
-        mass -= top
-        # The floor drops NaN, and keeps clear of subnormal numbers, which are slow.
-        np.exp(np.fmax(mass, -200.0, out=mass), out=mass)
-        sums = _moment_table(tuple(self.counts)) @ mass
-        mean = np.where(np.isfinite(top), sums[1 : k + 1] / sums[0], np.nan)
-        cov = (sums[k + 1 :] / sums[0]).reshape(k, k, -1) - mean[:, None] * mean
-        return Update(top + np.log(sums[0]), mean, cov)
+    def _batches(self) -> Iterator["PredictiveFilter"]:
+        """Share the draws among filters whose components fit in memory."""
+        axes, m = len(self.resolution.split), self.structure.size
+        size = max(min(2**17 // (8**axes * (m * m + 20)), 2**23 // (self.structure.n * m), 256), 4)
+        if not axes or self.count <= size:
+            yield self
+            return
+        for first in range(0, self.count, size):
+            draws = take(self.draws, slice(first, first + size))
+            yield PredictiveFilter(self.structure, draws, self.resolution)
 
     def log_density(self) -> Array:
         """Return log p(y[t] | y[:t]), (S, n)."""
-        result = np.zeros((self.structure.n, self.count))
-        for prediction, update in self.steps():
-            if update is not None:
-                result[prediction.t] = update.log_density
-        return result.T
+        return np.hstack([[x.log_density for x in own.steps()] for own in self._batches()]).T
 
-    def next_state(self) -> Array:
-        """Return the covariance and the mean (S, m + 1, m) of the state one step past the end."""
-        for _ in self.steps(ahead=1):
-            pass
-        return self.final
+    def next_state(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw states (count, m) one step past the end: one for each draw, or all for the one."""
+        finals, each = [], count // self.count
+        for own in self._batches():
+            for _ in own.steps(ahead=1):
+                pass
+            (weights, final), draws = own.final, np.repeat(np.arange(own.count), each)
+            finals.append(final[weights.choose(draws, rng) if self.resolution.split else draws])
+        return draw_final(np.concatenate(finals), self.structure.size, rng)
 
-    @np.errstate(all="ignore")
     def laws(self) -> OneStep:
         """Return the one-step laws, as mixtures of the family over the predictors."""
-        family, k = self.response.family, len(self.counts)
+        return OneStep(*np.concatenate([own._laws() for own in self._batches()], axis=1))
+
+    @np.errstate(all="ignore")
+    def _laws(self) -> Array:
+        family, response = self.response.family, self.response
         result = np.full((4, self.count, self.structure.n, 1), np.nan)
-        for prediction, update in self.steps():
+        for prediction, update, weights, *_ in self.steps():
             if update is None:
                 continue
-            # Where y says much about a predictor, the cdf is nearly a step in it.
-            t, counts = prediction.t, list(self.counts)
-            left = np.einsum("iis->is", update.cov).min(axis=1)
-            if left.min() < 0.4:
-                counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
-            x, weight = list[Array](), np.ones(1)
-            for axis, count in enumerate(counts):
-                nodes, weights = (_on_axis(part, axis, k) for part in _rule(count))
-                x, weight = [*x, nodes], weight * weights
+            t, y = prediction.t, response.y[prediction.t]
+            if self.resolution.split:
+                # A tail probability comes from the components that the observation favours.
+                kept = np.maximum(weights.log, weights.times(update.log_density)[1].log) > -14
+                prediction, weights = prediction.take(kept), Weights(*(x[kept] for x in weights))
+            x, weight = self._grid(prediction, update)
 
-            def average(values: Array, weight: Array = weight) -> Array:
-                return np.asarray((weight * values).sum(axis=tuple(range(k))))
+            def average(values: Array, weight: Array = weight, weights: Weights = weights) -> Array:
+                return weights.average((weight * values).sum(axis=tuple(range(weight.ndim - 1))))
 
-            law = self.response.arguments(self.response.natural(prediction.at(x)), t)
-            means, y = family.mean(**law), self.response.y[t]
+            law = response.arguments(response.natural(prediction.at(x)), t)
+            means = family.mean(**law)
             mean = average(means)
-            variance = average(family.variance(**law) + (means - mean) ** 2)
+            variance = average(family.variance(**law) + (means - mean[weights.owner]) ** 2)
             cdf = average(family.cdf(y, **law))
-            below = average(family.cdf_below(y, **law)) if self.response.has_mass[t] else cdf
-            result[:, :, t, 0] = mean, variance, below, cdf
-        return OneStep(*result)
+            below = average(family.cdf_below(y, **law)) if response.has_mass[t] else cdf
+            result[:, :, t, 0] = mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0)
+        return result
+
+    def _grid(self, prediction: Prediction, update: Update) -> tuple[list[Array], Array]:
+        """Return nodes and weights for the cdf, which is nearly a step where y says much."""
+        counts, graded = list(self.quadrature.counts), self.resolution.graded
+        left = np.einsum("iis->is", update.cov).min(axis=1)
+        if left.min() < 0.4 and not graded:
+            counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
+        x, weights = list[Array](), list[Array]()
+        for axis, count in enumerate(counts):
+            nodes, weight = (on_axis(part, axis, len(counts)) for part in hermite_rule(count))
+            x, weights = [*x, nodes], [*weights, weight]
+        if graded:
+            line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
+            found = self.quadrature.spike(line)
+            if found is not None and (found[1] < 1.0).any():
+                near = (np.abs(found[0]) < 8.0) & (found[1] > 0.0) & (found[1] < 2.0)
+                rule = graded_rule(np.where(near, found[0], 0), np.where(near, found[1], 2), graded)
+                x[-1], log = (np.moveaxis(own.reshape(-1, *shape), 0, -2) for own in rule)
+                weights[-1] = np.exp(log) / np.exp(log).sum(axis=-2, keepdims=True)
+        return x, np.prod(np.broadcast_arrays(*weights), axis=0)
 
 
-@cache
-def _moment_table(counts: tuple[int, ...]) -> Array:
-    """Return 1, each coordinate and each product of two, at every point of a grid."""
-    grid = np.stack(np.meshgrid(*(_rule(count)[0] for count in counts), indexing="ij"))
-    grid = grid.reshape(len(counts), -1)
-    return np.vstack(
-        [np.ones(grid.shape[1]), grid, (grid[:, None] * grid).reshape(-1, grid.shape[1])]
-    )
+def _standard(k: int, count: int) -> tuple[Array, ...]:
+    """Return the moments of x when nothing is observed."""
+    return np.zeros((k, count)), np.repeat(np.eye(k)[:, :, None], count, axis=2)
+
+
+def _factor(mean: Array, cov: Array, design: Array) -> tuple[Array, ...]:
+    """Split states by the signals, as `advance_moments` does, without moving them."""
+    (count, m), k = mean.shape, len(design)
+    still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
+    unmoved = np.zeros((count, k, m)), *_standard(k, count)
+    return tuple(advance_moments(mean, cov, *unmoved, *still, design))

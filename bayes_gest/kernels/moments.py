@@ -52,7 +52,7 @@ def advance_moments(
         symmetrise(matrix)
         for a in range(m):
             add_row(covs, (s, a), 1.0, matrix, (a,))
-            add_row(covs, (s, a), 1.0, state_cov, (s, a))
+            add_row(covs, (s, a), 1.0, state_cov, (at(len(state_cov), s), a))
         for j in range(k):
             centre[j, s] = dot_rows(means, (s,), design, (j,))
             for a in range(m):
