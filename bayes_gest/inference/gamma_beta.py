@@ -101,6 +101,10 @@ class GammaBetaEngine(RecursiveEngine):
     def describe(self) -> list[str]:
         return list(self._words)
 
+    @property
+    def has_mass(self) -> Array:
+        return np.full(len(self.y), self.family.discrete)
+
     def check_estimable(self) -> None:
         if not self.family.discrete:
             refuse_constant(self.observations)

@@ -98,6 +98,10 @@ class GlarmaEngine(RecursiveEngine):
             )
 
     @property
+    def has_mass(self) -> Array:
+        return self.response.has_mass
+
+    @property
     def serial(self) -> Serial:
         parameters, lost = self.parameters, None
         shared = np.intersect1d(self.recursion.ar, self.recursion.ma)

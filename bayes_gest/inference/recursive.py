@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.inference.engine import Carried, Paths, distinct, for_all
-from bayes_gest.inference.forward import run_forward
+from bayes_gest.inference.forward import History, run_forward
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.states import States
 from bayes_gest.series import Table
@@ -65,12 +65,14 @@ class RecursiveEngine(MarginalEngine):
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on. Without ``learn`` the memory takes them as missing."""
         steps: list[Paths] = []
+        learnt = History(self.parts, 1, first).drawn & learn
 
         def emit(rows: slice, predictors: Values) -> Array:
             nonlocal memory
             t, predictor = rows.start, predictors["mu"][:, 0, 0]
             y, paths = self._next_draw(memory, draws, t, predictor, rng)
-            memory = self._absorb(memory, draws, t, predictor, y if learn else y * np.nan, paths)
+            seen = y if learnt[t] else y * np.nan
+            memory = self._absorb(memory, draws, t, predictor, seen, paths)
             steps.append(paths)
             return y[:, None, None]
 

@@ -21,8 +21,9 @@ from bayes_gest.arrays import (
     namespace,
     take,
 )
+from bayes_gest.inference.common_numbers import realign
 from bayes_gest.inference.engine import Carried, Engine, Paths, Sampling, Trace
-from bayes_gest.inference.forward import draw_noise, stack_dynamics, times
+from bayes_gest.inference.forward import History, draw_noise, stack_dynamics, times
 from bayes_gest.inference.marginal import MarginalEngine
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.regime_posterior import RegimePosterior, Sweepable
@@ -175,9 +176,7 @@ class RegimeEngine(MarginalEngine):
         """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
         mu, n, count = self.parts["mu"], len(self.observations), count_draws(draws)
         index, everyone = self.regime_index(draws, np.arange(first, n)), np.arange(count)
-        history = None
-        if mu.predictor.has_feedback:
-            history = np.repeat(mu.predictor.observed[None], count, axis=0)
+        history = History(self.parts, count, first)
 
         def current(row: int) -> Draws:
             return {
@@ -200,8 +199,8 @@ class RegimeEngine(MarginalEngine):
             if row:
                 state = times(transition, state) + draw_noise(loading, rng)
             if mu.has_drift:
-                state = state + mu.pushes(own, t, history)
-            signal = mu.predictor.offsets(own, count, slice(t, t + 1), history)[:, 0]
+                state = state + mu.pushes(own, t, history.values)
+            signal = history.offsets(mu, own, count, t)
             responses[:, row], now = emit(t, own, signal + state @ mu.design[t % len(mu.design)].T)
             now |= {
                 k: state @ view[t % len(view)].T + level for k, (view, level) in mu.views.items()
@@ -210,8 +209,8 @@ class RegimeEngine(MarginalEngine):
                 if not row:
                     paths[name] = np.empty_like(responses)
                 paths[name][:, row] = value
-            if history is not None:
-                history[:, t] = responses[:, row]
+            history.record(t, responses[:, row])
+            realign(rng)
         return responses, self.observations.as_paths(paths)
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:

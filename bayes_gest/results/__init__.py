@@ -3,6 +3,6 @@
 from bayes_gest.results.convergence import check_convergence
 from bayes_gest.results.estimate import Estimate
 from bayes_gest.results.fit import Fit
-from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.simulated import to_dataset
 
 __all__ = ["Estimate", "Fit", "check_convergence", "to_dataset"]

@@ -137,7 +137,7 @@ class Estimate(Result):
 
     def states(self) -> xr.Dataset:
         """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``."""
-        paths, errors = self._smoothed
+        paths, errors = map(self._unknown.hidden, self._smoothed)
         names = distinct_names([f"{name}_se" for name in errors], paths, "_")
         both = paths | dict(zip(names.values(), errors.values(), strict=True))
         index = self._engine.observations.table.axis.index
@@ -197,10 +197,10 @@ class Estimate(Result):
 
     @cached_property
     def _smoothed(self) -> tuple[Paths, Paths]:
-        """The paths and their errors, each with a leading axis of one draw."""
+        """The paths and their errors, with an axis of one draw, and stand-ins where unknown."""
         axis = self._engine.observations.table.axis
         paths, errors = (
-            finite_paths({name: path[None] for name, path in part.items()}, axis)
+            finite_paths(self._unknown.filled({k: path[None] for k, path in part.items()}), axis)
             for part in self._maximum.smoothed or self._engine.smooth(self._maximum.values)
         )
         return paths, errors
@@ -220,12 +220,13 @@ class Estimate(Result):
         paths, errors = self._smoothed
         axis = self._engine.observations.table.axis
         fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", axis)
+        # The fit has an error only where it is itself one of the paths.
+        same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
+        paths, fitted = self._unknown.hidden(paths), self._unknown.hidden_responses(fitted)
         bands = {
             name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
             for name, path in paths.items()
         }
-        # The fit has an error only where it is itself one of the paths.
-        same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
         error = errors[same[0]].reshape(fitted.shape)[0, rows] if same else 0
-        varying = {name: band for name, band in bands.items() if np.ptp(band.centre, axis=0).any()}
+        varying = {name: band for name, band in bands.items() if plots.varies(band.centre, 0)}
         return plots.Band.around(fitted[0, rows], error), varying

@@ -16,6 +16,7 @@ from bayes_gest.results import criteria, labelled, plots, storage
 from bayes_gest.results.checks import Seed, choice, finite, finite_paths, flag
 from bayes_gest.results.convergence import sampling_problems, summarise
 from bayes_gest.results.protocol import Model
+from bayes_gest.results.replicates import label_replicates
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores, warn_if_inexact
@@ -68,13 +69,14 @@ class Fit(Result):
         -------
         xarray.Dataset
             With dimensions (chain, draw, time), and the same on every call. A series so long
-            that it would pass 268 MB keeps evenly spaced draws, with a warning.
+            that it would pass 268 MB keeps evenly spaced draws, with a warning. A path is NaN where
+            it needs a lag or a covariate that the data lack.
         """
         width = self._engine.observations.values.size
         one = self._paths(take(self._sample.draws, slice(1)), self._rng("size"))
         sample = self._sample.within_memory(sum(path.size for path in one.values()), "the states")
         rng = self._rng("states")
-        paths = sample.collect(lambda draws: self._paths(draws, rng), width)
+        paths = sample.collect(lambda draws: self._unknown.hidden(self._paths(draws, rng)), width)
         index = self._engine.observations.table.axis.index
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
@@ -133,6 +135,7 @@ class Fit(Result):
         xarray.DataTree
             ``posterior_predictive`` and ``observed_data`` at the observed times, and
             ``predictions`` at the missing times, if there are any. It is the same on every call.
+            With a response such as ``log(y)``, each group holds ``y`` too.
         """
         engine, y = self._engine, self._engine.observations.values
         sample = self._sample.within_memory(y.size, "the posterior predictive")
@@ -140,21 +143,10 @@ class Fit(Result):
 
         def replicate(draws: Draws) -> dict[str, Array]:
             values = engine.replicate(draws, self._paths(draws, rng), rng)
-            return {"y": finite(values, "A replicate", engine.observations.table.axis)}
+            finite(values, "A replicate", engine.observations.table.axis)
+            return {"y": self._unknown.hidden_responses(values)}
 
-        values = sample.by_chain(sample.collect(replicate, y.size)["y"])
-        rows = labelled.observed_rows(engine)
-        missing = np.setdiff1d(np.arange(len(y)), rows)
-        observed = y[rows]
-        # ArviZ knows counts by their type.
-        if _are_whole(observed) and _are_whole(values):
-            observed, values = observed.astype(np.int64), values.astype(np.int64)
-        coords = {"chain": np.arange(sample.chains), "draw": sample.labels}
-        groups = {"observed_data": labelled.response_group(engine, observed, rows)}
-        for name, part in {"posterior_predictive": rows, "predictions": missing}.items():
-            if len(part):
-                groups[name] = labelled.response_group(engine, values[:, :, part], part, **coords)
-        return xr.DataTree.from_dict(groups)
+        return label_replicates(engine, sample, sample.collect(replicate, y.size)["y"])
 
     def forecast(
         self, steps: int, data: Any = None, random_seed: Seed = None, *, approximate: bool = False
@@ -175,7 +167,8 @@ class Fit(Result):
         Returns
         -------
         xarray.Dataset
-            Each response under its own name, and the paths, over (chain, draw, time).
+            Each response under its own name, and the paths, over (chain, draw, time). With a
+            response such as ``log(y)``, it holds ``y`` too.
         """
         forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
         return self._label_forecast(forecast)
@@ -307,7 +300,9 @@ class Fit(Result):
             yield finite(values, "The conditional log density", observations.table.axis, rows)
 
     def _paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        return finite_paths(self._engine.paths(draws, rng), self._engine.observations.table.axis)
+        """Draw the paths, with stand-ins at their unknown times."""
+        paths = self._unknown.filled(self._engine.paths(draws, rng))
+        return finite_paths(paths, self._engine.observations.table.axis)
 
     def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
         engine, rng = self._engine, self._rng("states")
@@ -315,13 +310,14 @@ class Fit(Result):
         def shown(draws: Draws) -> dict[str | None, Array]:
             paths = self._paths(draws, rng)
             fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table.axis)
-            return {name: path[:, rows] for name, path in ({None: fitted} | paths).items()}
+            known = {None: self._unknown.hidden_responses(fitted)} | self._unknown.hidden(paths)
+            return {name: path[:, rows] for name, path in known.items()}
 
         parts = self._sample.at_most(CHECKING_DRAWS).collect(shown, engine.observations.values.size)
         return plots.Band.of(parts[None]), {
             name: plots.Band.of(path)
             for name, path in parts.items()
-            if name is not None and np.ptp(path, axis=1).any()
+            if name is not None and plots.varies(path, axis=1)
         }
 
 
@@ -338,7 +334,3 @@ def derived_elements(derived: Draws, series: tuple[str, ...]) -> dict[str, Array
         labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
         elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
     return elements
-
-
-def _are_whole(values: Array) -> bool:
-    return bool(((values == np.round(values)) & (np.abs(values) < 2**53)).all())

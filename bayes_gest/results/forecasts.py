@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.inference.common_numbers import CommonNumbers
 from bayes_gest.inference.engine import Engine, Paths
+from bayes_gest.inference.imputation import forecast_over_gaps
+from bayes_gest.inference.unknown import parts_of
 from bayes_gest.results.checks import finite, finite_paths
 from bayes_gest.results.sample import Sample
 from bayes_gest.series import Table
+from bayes_gest.terms.transforms import untransformed
 
 
 class Forecast(NamedTuple):
@@ -20,6 +24,7 @@ class Forecast(NamedTuple):
     paths: Paths
     times: pd.Index
     sample: Sample
+    table: Table
 
 
 def draw_forecast(
@@ -30,7 +35,7 @@ def draw_forecast(
     series = len(engine.observations.names)
 
     def draw(draws: Draws, rng: np.random.Generator = rng) -> dict[str | None, Array]:
-        responses, paths = engine.forecast(draws, future, rng)
+        responses, paths = forecast_over_gaps(engine, draws, future, CommonNumbers(rng))
         finite(responses, "The forecast", future.axis, rows)
         return {None: responses} | finite_paths(paths, future.axis, rows)
 
@@ -38,7 +43,16 @@ def draw_forecast(
     sample = sample.within_memory(sum(part.size for part in one.values()), "the forecast")
     parts = sample.collect(draw, len(future) * series)
     paths = {name: path for name, path in parts.items() if name is not None}
-    return Forecast(parts[None], paths, future.axis.index[rows], sample)
+    return Forecast(parts[None], paths, future.axis.index[rows], sample, future)
+
+
+def own_scale(
+    engine: Engine, responses: Array, table: Table, first: int | None = None
+) -> dict[str, Array]:
+    """Return draws (S, rows) of the column behind each transformed response (S, rows, p)."""
+    expressions = parts_of(engine)["mu"].predictor.responses
+    found = (untransformed(e, table, responses[..., i], first) for i, e in enumerate(expressions))
+    return {k: v for k, v in filter(None, found) if k not in engine.observations.names}
 
 
 def read_quantiles(quantiles: Sequence[float]) -> Array:

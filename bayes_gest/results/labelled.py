@@ -37,11 +37,12 @@ def to_dataset(
     paths: Mapping[str, Array],
     index: pd.Index,
     chains: int | None = None,
+    columns: Mapping[str, Array] | None = None,
 ) -> xr.Dataset:
     """Label responses (S, n, p), each under its own name, and paths (S, n) or (S, n, p).
 
     A response named like a dimension gains an underscore; a path named like a response gains
-    ``_path``.
+    ``_path``. ``columns`` (S, n) lie behind transformed responses, and give way to both.
     """
     observations = engine.observations
     coords: dict[str, Any] = {"time": index}
@@ -53,6 +54,8 @@ def to_dataset(
         arrays = {name: responses[..., i] for i, name in enumerate(names.values())}
     names = distinct_names(paths, [*_DIMENSIONS, *coords, *arrays], "_path")
     arrays |= {names[name]: path for name, path in paths.items()}
+    names = distinct_names(columns or (), [*_DIMENSIONS, *coords, *arrays], "_")
+    arrays |= {names[name]: values for name, values in (columns or {}).items()}
 
     count = len(next(iter(arrays.values())))
     leading = {"draw": count} if chains is None else {"chain": chains, "draw": count // chains}

@@ -13,9 +13,16 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.engine import Engine, OneStep, Resolved
+from bayes_gest.inference.unknown import Unknown
 from bayes_gest.results import auxiliary, diagnostics, plots, residuals
 from bayes_gest.results.checks import Seed, choice, flag, generator, whole_number
-from bayes_gest.results.forecasts import Forecast, draw_forecast, read_quantiles, tabulate
+from bayes_gest.results.forecasts import (
+    Forecast,
+    draw_forecast,
+    own_scale,
+    read_quantiles,
+    tabulate,
+)
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
@@ -264,6 +271,10 @@ class Result(ABC):
         return np.random.default_rng([self._seed, crc32(purpose.encode())])
 
     @cached_property
+    def _unknown(self) -> Unknown:
+        return Unknown.of(self._engine)
+
+    @cached_property
     def _resolved(self) -> Resolved:
         """The engine whose filter has been checked, from a diffuse start, at these draws."""
         return self._engine.resolved(self._sample.draws)
@@ -314,8 +325,9 @@ class Result(ABC):
         return draw_forecast(engine, sample, future, generator(random_seed))
 
     def _label_forecast(self, forecast: Forecast) -> xr.Dataset:
-        responses, paths, index, sample = forecast
-        labelled = to_dataset(self._engine, responses, paths, index, sample.chains)
+        responses, paths, index, sample, table = forecast
+        columns = own_scale(self._engine, responses, table, len(self._engine.observations))
+        labelled = to_dataset(self._engine, responses, paths, index, sample.chains, columns)
         return labelled.assign_coords(draw=sample.labels)
 
 

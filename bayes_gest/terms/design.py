@@ -37,6 +37,12 @@ class Design:
         False where a lag reaches before the start or a missing value.
     has_feedback : bool
         Whether a lagged response is read, so that forecasts must go through `row`.
+    response_lags : set of (int, int)
+        The position of each response that is lagged, and by how many steps.
+    starts : dict
+        The position of each intervention, by its time as written.
+    reach : int
+        The longest lag of any column.
     """
 
     def __init__(
@@ -48,6 +54,14 @@ class Design:
         expressions = formula.fixed_expressions
         _refuse_unlagged(expressions, modelled)
         self.has_feedback = any(modelled.intersection(e.columns) for e in expressions)
+        self.reach = max((lag for e in expressions for _, lag in e.lags()), default=0)
+        self.response_lags = {
+            (series, lag)
+            for expression in expressions
+            for what, lag in expression.lags(responses)
+            for series, response in enumerate(responses)
+            if what == response or response.columns == (what,)
+        }
 
         intercept = formula.intercept is not False and not has_level
         products, self._labels = code_effects(
@@ -56,7 +70,7 @@ class Design:
         self._products = [(), *products] if intercept else products
         self.names = name_products(self._products)
         # Positions are kept, since a shorter table may end before an intervention.
-        self._starts = {
+        self.starts = {
             part.value: table.axis.position(part.value)
             for expression in expressions
             for part in expression.walk()
@@ -88,7 +102,7 @@ class Design:
 
         `history` is (S, N, p): the modelled responses, of which only those before `t` are read.
         """
-        evaluator = HistoryEvaluator(self._table, self._starts, self._responses, history)
+        evaluator = HistoryEvaluator(self._table, self.starts, self._responses, history)
         matrix, offset, _ = self._compute(evaluator, np.array([t]), (len(history), 1))
         return matrix[:, 0], offset[:, 0]
 
@@ -96,7 +110,7 @@ class Design:
         self._table = table
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
-            Evaluator(table, self._starts), np.arange(len(table)), (len(table),)
+            Evaluator(table, self.starts), np.arange(len(table)), (len(table),)
         )
 
     def _compute(

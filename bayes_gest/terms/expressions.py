@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ _INVERSES: dict[str, Callable[..., Any]] = {
     "log": np.exp,
     "log1p": np.expm1,
     "exp": np.log,
-    "sqrt": np.square,
+    "sqrt": lambda x: np.square(np.maximum(x, 0.0)),
     "asinh": np.sinh,
     "negative": np.negative,
 }
@@ -107,6 +108,18 @@ class Expression:
             return (self.value,)
         operands = () if self.operation == "lag" else self.operands
         return tuple(dict.fromkeys(name for part in operands for name in part.unlagged_columns))
+
+    def lags(self, whole: Sequence["Expression"] = ()) -> set[tuple[Any, int]]:
+        """Return each column that it reads, and how many steps back.
+
+        A part that is among `whole` is not looked into, and is listed in place of its columns.
+        """
+        if self in whole:
+            return {(self, 0)}
+        if self.operation == "column":
+            return {(self.value, 0)}
+        steps = self.value if self.operation == "lag" else 0
+        return {(what, lag + steps) for part in self.operands for what, lag in part.lags(whole)}
 
     def walk(self) -> Iterator["Expression"]:
         """Yield the expression and all of its parts."""
@@ -235,13 +248,16 @@ class HistoryEvaluator(Evaluator):
             return paths
         if expression.operation == "column" and expression.value in self.table.responses:
             return self._recover(expression.value, rows)
-        return super().values(expression, rows, lag)
+        # No likelihood reads a simulation, so a covariate that was carried forward will serve.
+        return super().values(expression, rows)
 
     def _recover(self, name: str, rows: NDArray[Any]) -> Values:
         """Undo a response's transformation, as when `log(y)` is modelled and `y` is lagged."""
         for response in self._responses:
-            if response.columns == (name,):
-                values = _undo(response, self.values(response, rows))
+            if response.lags() == {(name, 0)}:
+                known = partial(self.values, rows=rows)
+                own = self.values(response, rows)
+                values = undo(response, name, own, known, self.table.numbers(name))
                 if values is not None:
                     return values
         modelled = next((r for r in self._responses if name in r.columns), self._responses[0])
@@ -251,22 +267,75 @@ class HistoryEvaluator(Evaluator):
         )
 
 
-def _undo(expression: Expression, values: Values) -> Values | None:
-    """Solve expression(column) = values for the column; None if that has no single answer."""
-    operation = expression.operation
+@np.errstate(all="ignore")
+def undo(
+    expression: Expression,
+    column: str,
+    values: Values,
+    known: Callable[[Expression], Values],
+    observed: Values,
+) -> Values | None:
+    """Solve expression = values for the column's current value; None if it has no single answer.
+
+    `known` computes the parts that do not read that value, and `observed` is the column's data.
+    A value below the range of a root or a power stands for 0, so that quantiles carry over.
+    """
+    operation, operands = expression.operation, expression.operands
     if operation == "column":
         return values
     if operation in _INVERSES:
-        with np.errstate(all="ignore"):
-            return _undo(expression.operands[0], _INVERSES[operation](values))
-    if operation not in ("+", "-", "*", "/"):
+        return undo(operands[0], column, _INVERSES[operation](values), known, observed)
+    if operation not in ("+", "-", "*", "/", "**"):
         return None
-    left, right = (constant(operand) for operand in expression.operands)
-    opposite = {"+": "-", "-": "+", "*": "/", "/": "*"}[operation]
-    if right is not None:
-        return _undo(expression.operands[0], apply(opposite, [values, right]))
-    if left is None:
+    left, right = operands
+    in_left, in_right = (column in operand.unlagged_columns for operand in operands)
+    if in_left and in_right:
+        return _undo_ratio(expression, column, values, known)
+    other = known(right if in_left else left)
+    opposite = {"+": "-", "-": "+", "*": "/", "/": "*"}.get(operation)
+    if opposite is not None and (in_left or operation in "+*"):
+        values = apply(opposite, [values, other])
+    elif opposite is not None:
+        values = apply(operation, [other, values])
+    elif in_right:
+        values = np.log(np.maximum(values, 0.0)) / np.log(other)
+    elif np.all(other % 2 == 1):
+        values = np.sign(values) * np.abs(values) ** (1 / other)
+    elif np.all(other % 2 == 0) and not (left.operation == "column" and np.nanmin(observed) >= 0):
         return None
-    if operation in ("+", "*"):
-        return _undo(expression.operands[1], apply(opposite, [values, left]))
-    return _undo(expression.operands[1], apply(operation, [left, values]))
+    else:
+        values = np.maximum(values, 0.0) ** (1 / other)
+    return undo(left if in_left else right, column, values, known, observed)
+
+
+def _undo_ratio(
+    expression: Expression, column: str, values: Values, known: Callable[[Expression], Values]
+) -> Values | None:
+    """Solve (a + b y) / (c + d y) = values, as in a logit, or the same as a difference of logs."""
+
+    def line(part: Expression) -> tuple[Any, Any] | None:
+        if column not in part.unlagged_columns:
+            return known(part), 0.0
+        if part.operation == "column":
+            return 0.0, 1.0
+        if part.operation not in ("+", "-", "*", "/"):
+            return None
+        first, second = map(line, part.operands)
+        if first is None or second is None:
+            return None
+        (a, b), (c, d) = first, second
+        if part.operation in "+-":
+            return apply(part.operation, [a, c]), apply(part.operation, [b, d])
+        if not np.any(d):
+            return apply(part.operation, [a, c]), apply(part.operation, [b, c])
+        return (a * c, a * d) if part.operation == "*" and not np.any(b) else None
+
+    operands = expression.operands
+    if expression.operation == "-" and all(part.operation == "log" for part in operands):
+        operands, values = tuple(part.operands[0] for part in operands), np.exp(values)
+    elif expression.operation != "/":
+        return None
+    above, below = map(line, operands)
+    if above is None or below is None:
+        return None
+    return np.asarray((above[0] - values * below[0]) / (values * below[1] - above[1]))

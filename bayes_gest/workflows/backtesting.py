@@ -1,7 +1,7 @@
 """Forecast from each past origin, and score the forecasts."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -11,12 +11,15 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
+from bayes_gest.inference.engine import Resolved
+from bayes_gest.inference.imputation import forecast_over_gaps
+from bayes_gest.inference.unknown import Unknown
 from bayes_gest.results import Fit
 from bayes_gest.results.checks import finite, whole_number
 from bayes_gest.results.forecasts import Forecast, tabulate
-from bayes_gest.series import Table, TimeAxis
+from bayes_gest.series import Table
 from bayes_gest.workflows import scores
-from bayes_gest.workflows.origins import Origins
+from bayes_gest.workflows.origins import Origins, first_origin
 from bayes_gest.workflows.progress import progress
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
@@ -119,7 +122,7 @@ def backtest(
         )
     check_options(options)
     table = model.engine.observations.table
-    first, horizon = _first_origin(start, table.axis), whole_number(horizon, "horizon")
+    first, horizon = first_origin(start, table.axis), whole_number(horizon, "horizon")
     if first + horizon > len(table):
         raise DataError(
             f"`horizon` is {horizon}, but only {len(table) - first} times are left from "
@@ -134,7 +137,7 @@ def backtest(
     count = len(table) - first
     with progress("Backtesting", 2 * count, progressbar) as report:
         origins.report = lambda origin: report(origin - first)
-        lfo = origins.leave_future_out(first)
+        lfo = origins.leave_future_out(first, first + np.flatnonzero(model.engine.scored[first:]))
         fit, tables, refits = origins.fits[first], [], []
         for origin in range(first, len(table)):
             with origins.at(origin):
@@ -142,51 +145,38 @@ def backtest(
             fit = found or origins.fit(origin)
             if fit._weighted is None:
                 refits.append(origin - 1)
+                resolved = origins.resolved(fit)
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
             with origins.at(origin):
-                tables.append(_score(fit, table.head(min(origin + horizon, len(table))), rng))
+                actual = table.head(min(origin + horizon, len(table)))
+                tables.append(_score(fit, resolved, actual, rng))
             report(count + len(tables))
 
-    if origins.unreliable:
-        origin, problems = min(origins.unreliable.items())
-        warn(
-            f"{len(origins.unreliable)} of the backtest's fits may be unreliable, the first with "
-            f"the data up to {table.axis.label(origin - 1)}. {' '.join(problems)}",
-            ConvergenceWarning,
-        )
+    if problem := origins.problem():
+        warn(problem, ConvergenceWarning)
     return Backtest(pd.concat(tables, ignore_index=True), lfo, table.axis.index[refits])
 
 
-def _first_origin(start: Any, axis: TimeAxis) -> int:
-    """Return the number of rows before the first forecast."""
-    counts_rows = isinstance(start, Integral) and not isinstance(start, bool)
-    if counts_rows and axis.index.dtype.kind in "if":
-        counts_rows = start not in axis.index
-    if start is None:
-        first = len(axis) - max(len(axis) // 5, 1)
-    else:
-        first = int(start) if counts_rows and start < len(axis) else axis.position(start)
-    if first < 1:
-        raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
-    return first
-
-
-def _score(fit: Fit, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
+def _score(fit: Fit, resolved: Resolved, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
     """Forecast the rows that ``actual`` adds to a fit's, and score them."""
     engine, sample = fit._engine, fit._sample.at_most(_FORECAST_DRAWS)
     origin, names = len(engine.observations), engine.observations.names
     rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
-    later = engine.on(actual)
+    later, checked = engine.on(actual), resolved.engine.on(engine.observations.table)
     observed, scored = later.observations.values[origin:], later.scored[origin:]
 
-    def forecast(draws: Draws) -> dict[str, Array]:
-        responses, paths = engine.forecast(draws, future, rng)
-        finite(responses, "The forecast", actual.axis, rows)
-        return {"responses": responses, "density": engine.forecast_density(draws, actual, paths)}
+    def forecast(draws: Draws, *, with_density: bool = True) -> dict[str, Array]:
+        responses, paths = forecast_over_gaps(engine, draws, future, rng)
+        parts = {"responses": finite(responses, "The forecast", actual.axis, rows)}
+        if with_density:
+            parts["density"] = checked.forecast_density(draws, actual, paths)
+        return parts
 
     # The size of a chunk decides the random numbers, so it may not depend on later rows.
-    parts = sample.collect(forecast, engine.observations.values.size)
-    log_score = logsumexp(np.where(scored, parts["density"], 0), axis=0) - np.log(len(sample))
+    width, few = engine.observations.values.size, sample.at_most(resolved.most_draws)
+    parts = sample.collect(partial(forecast, with_density=few is sample), width)
+    density = (parts if few is sample else few.collect(forecast, width))["density"]
+    log_score = logsumexp(np.where(scored, density, 0), axis=0) - np.log(len(few))
     finite(log_score[None], "The log score", actual.axis, rows)
     draws = parts["responses"]
     by_step = {
@@ -195,7 +185,11 @@ def _score(fit: Fit, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
         "crps": scores.crps(draws, observed),
         **{name: scores.coverage(draws, observed, mass) for name, mass in _COVERAGES.items()},
     }
-    table = tabulate(Forecast(draws, {}, actual.axis.index[origin:], sample), names, _QUANTILES)
+    drawn = Forecast(draws, {}, actual.axis.index[origin:], sample, future)
+    table = tabulate(drawn, names, _QUANTILES)
+    # A period that the data have no row for has no covariates to be forecast with.
+    unknown = Unknown.of(later, simulated=True).responses[origin:] & np.isnan(observed).all(axis=1)
+    table.loc[np.tile(unknown, len(names)), table.columns[2:]] = np.nan
     table.insert(0, "origin", actual.axis.index[origin - 1])
     table.insert(1, "horizon", np.tile(rows - origin + 1, len(names)))
     missing = np.isnan(observed)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import arviz as az
@@ -12,9 +13,13 @@ import xarray as xr
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
+from bayes_gest.inference.engine import Resolved
+from bayes_gest.inference.unknown import parts_of
+from bayes_gest.parameters.regimes import RegimeParameters
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
+from bayes_gest.series import TimeAxis
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -30,6 +35,7 @@ class Origins(az.SamplingWrapper):
         self.seed, self.options = seed, options
         self.fits: dict[int, Fit] = {}
         self.unreliable: dict[int, list[str]] = {}
+        self._resolved: dict[int, Resolved] = {}
         self.report: Callable[[int], None] = lambda origin: None
 
     @contextmanager
@@ -54,13 +60,44 @@ class Origins(az.SamplingWrapper):
             self.unreliable[origin] = problems
         return fit
 
-    def leave_future_out(self, start: int) -> az.ELPDData:
-        """Score every time from ``start`` on, one step ahead, sampling again when ArviZ says."""
-        # The fit to all the rows gives only `p`, the gap between fitting and predicting.
-        whole = self._densities(self.fit(len(self.table)), start)
-        if (draws := whole.sizes["chain"] * whole.sizes["draw"]) < LEAST_DRAWS:
+    def resolved(self, fit: Fit) -> Resolved:
+        """Check a sampled fit's filter, once, on all the rows that it may come to score."""
+        origin = len(fit._engine.observations)
+        if origin not in self._resolved:
+            with self.at(origin):
+                engine = fit.model.on(self.table).engine
+                found = engine.resolved({k: fit._sample.draws[k] for k in engine.parameters})
+            # Fewer draws than this could not be reweighted.
+            most = max(found.most_draws, 2 * (LEAST_DRAWS + fit._sample.chains))
+            self._resolved[origin] = found._replace(most_draws=most)
+        return self._resolved[origin]
+
+    def problem(self) -> str | None:
+        """Say in one paragraph what went wrong in any of the fits and their filters."""
+        sentences = []
+        if self.unreliable:
+            origin, problems = min(self.unreliable.items())
+            sentences += [
+                f"{len(self.unreliable)} of the backtest's fits may be unreliable, the first with "
+                f"the data up to {self.table.axis.label(origin - 1)}.",
+                *problems,
+            ]
+        sentences += [own.problem for own in self._resolved.values() if own.problem][-1:]
+        return " ".join(sentences) or None
+
+    def leave_future_out(self, start: int, rows: Array, whole: Fit | None = None) -> az.ELPDData:
+        """Score some rows from ``start`` on, one step ahead, sampling again when ArviZ says.
+
+        ``whole`` is a fit to all the rows. It gives only `p`, the gap between fitting and
+        predicting.
+        """
+        self._refuse_foresight(start)
+        fitted = self._densities(whole or self.fit(len(self.table)), start)
+        if (draws := fitted.sizes["chain"] * fitted.sizes["draw"]) < LEAST_DRAWS:
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
-        padded = whole.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
+        padded = fitted.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
+        # No reweighting can put a change point among the new rows.
+        exact = self._breaks() is None
         with warnings.catch_warnings():
             # Many refits cost time, but make the result more exact.
             warnings.filterwarnings("ignore", "LFO-CV triggered")
@@ -70,19 +107,39 @@ class Origins(az.SamplingWrapper):
                 min_observations=start,
                 forecast_horizon=1,
                 pointwise=True,
+                method="exact" if exact else "approx",
             )
         # ArviZ counts every row, but a missing one has no score.
-        scored = self.model.engine.scored[start:]
-        elpd_i = result.elpd_i[scored]
+        elpd_i, p_i = result.elpd_i[rows - start], result.p_lfo_i[rows - start]
         return replace(
             result,
+            elpd=float(elpd_i.sum()),
             se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
+            p=float(p_i.sum()),
             n_data_points=elpd_i.size,
             warning=False,
             elpd_i=elpd_i,
-            p_lfo_i=result.p_lfo_i[scored],
-            pareto_k=result.pareto_k[scored],
+            p_lfo_i=p_i,
+            pareto_k=elpd_i * np.nan if exact else result.pareto_k[rows - start],
         )
+
+    def _breaks(self) -> tuple[int, ...] | None:
+        """Return the positions of the model's change points, or None if they are unknown."""
+        parameters = self.model.engine.parameters
+        return parameters.changes.breaks if isinstance(parameters, RegimeParameters) else ()
+
+    def _refuse_foresight(self, start: int) -> None:
+        """Refuse a model that is told of an event which the first fit's rows do not reach."""
+        events = dict.fromkeys(self._breaks() or (), "one of its `breaks`")
+        for part in parts_of(self.model.engine).values():
+            events |= dict.fromkeys(part.predictor.design.starts.values(), "an intervention")
+        if events and (last := max(events)) >= start:
+            label = self.table.axis.label
+            raise DataError(
+                f"The model has {events[last]} at {label(last)}, which a forecast from the data up "
+                f"to {label(start - 1)} could neither know of nor estimate. Choose a later `start`,"
+                " or let a RegimeSSM find the change."
+            )
 
     def sel_observations(self, idx: Array) -> tuple[int, int]:
         """Stand for both the rows seen and those left out by the origin."""
@@ -98,6 +155,7 @@ class Origins(az.SamplingWrapper):
         """Return the posterior, from which ArviZ takes the sampler's efficiency."""
         fit = self.fits[fitted_model]
         posterior = labelled.sampler_groups(fit._engine, fit._trace)["posterior"]
+        posterior = posterior.isel(draw=fit._sample.at_most(self.resolved(fit).most_draws).labels)
         # With no free parameter there is no efficiency, and ArviZ asks none of a single chain.
         posterior = posterior if posterior.data_vars else posterior.isel(chain=[0])
         return xr.DataTree.from_dict({"posterior": posterior})
@@ -107,12 +165,26 @@ class Origins(az.SamplingWrapper):
         return self._densities(self.fits[excluded_obs], excluded_obs)
 
     def _densities(self, fit: Fit, start: int) -> xr.DataArray:
-        with self.at(len(fit._engine.observations)):
-            engine = fit.model.on(self.table).engine
+        engine, most_draws, _ = self.resolved(fit)
+        sample = fit._sample.at_most(most_draws)
 
         def density(draws: Draws) -> dict[str, Array]:
             values = engine.one_step_density({name: draws[name] for name in engine.parameters})
             return {"y": np.where(engine.scored, values, 0.0)[:, start:]}
 
-        values = fit._sample.collect(density, engine.observations.values.size)["y"]
-        return xr.DataArray(fit._sample.by_chain(values), dims=("chain", "draw", "time"))
+        values = sample.collect(density, engine.observations.values.size)["y"]
+        return xr.DataArray(sample.by_chain(values), dims=("chain", "draw", "time"))
+
+
+def first_origin(start: Any, axis: TimeAxis) -> int:
+    """Return the number of rows before the first forecast."""
+    counts_rows = isinstance(start, Integral) and not isinstance(start, bool)
+    if counts_rows and axis.index.dtype.kind in "if":
+        counts_rows = start not in axis.index
+    if start is None:
+        first = len(axis) - max(len(axis) // 5, 1)
+    else:
+        first = int(start) if counts_rows and start < len(axis) else axis.position(start)
+    if first < 1:
+        raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
+    return first

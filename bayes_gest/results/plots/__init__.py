@@ -2,7 +2,14 @@
 
 from bayes_gest.results.plots.canvas import Layout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
-from bayes_gest.results.plots.paths import Band, fan_layout, fit_layout, prior_layout, shown_rows
+from bayes_gest.results.plots.paths import (
+    Band,
+    fan_layout,
+    fit_layout,
+    prior_layout,
+    shown_rows,
+    varies,
+)
 
 __all__ = [
     "Band",
@@ -15,5 +22,6 @@ __all__ = [
     "render",
     "residual_layout",
     "shown_rows",
+    "varies",
     "worm_layout",
 ]

@@ -15,6 +15,7 @@ from bayes_gest.results.checks import finite
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.sample import Sample
+from bayes_gest.results.simulated import shown_responses
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200
@@ -44,6 +45,11 @@ class Band(NamedTuple):
         return Band(*(part[:, series] for part in self))
 
 
+def varies(path: Array, axis: int) -> bool:
+    """Tell whether a path moves along its axis of time, at the times where it is known."""
+    return bool((np.fmax.reduce(path, axis) > np.fmin.reduce(path, axis)).any())
+
+
 def shown_rows(count: int) -> Array:
     """Choose evenly spread rows, no more than a plot can show."""
     return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
@@ -65,7 +71,7 @@ def fit_layout(
         title(ax, name)
         if data is not None:
             _legend(ax)
-        elif 0 < 200 * band.lower.min() < band.upper.max():  # as for degrees of freedom
+        elif 0 < 200 * np.nanmin(band.lower) < np.nanmax(band.upper):  # as for degrees of freedom
             ax.set_yscale("log")
 
     panels: list[Panel] = [
@@ -73,7 +79,7 @@ def fit_layout(
         for i, name in enumerate(names)
     ]
     for name, band in components.items():
-        if np.array_equal(band.centre.ravel(), fitted.centre.ravel()):
+        if np.array_equal(band.centre.ravel(), fitted.centre.ravel(), equal_nan=True):
             continue
         if band.centre.ndim == 1:
             panels.append(partial(draw, name=name, band=band))
@@ -113,7 +119,8 @@ def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
     def simulate(draws: Draws) -> Array:
         with np.errstate(all="ignore"):
             responses = engine.simulate(draws, rng)[0]
-        return finite(responses, "A series drawn from the prior", axis)[:, rows]
+        finite(responses, "A series drawn from the prior", axis)
+        return shown_responses(engine, responses)[:, rows]
 
     # That some of the prior's series overflow is one of the things that this plot should show.
     sample = Sample(engine.parameters.draw(_PRIOR_DRAWS, rng), 1, np.arange(_PRIOR_DRAWS))
@@ -145,7 +152,7 @@ def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
         size = np.nanmax(np.abs(data))
         if np.abs(limits).max() > 30 * size > 0:
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
-            ax.set_ylim(bottom=0 if draws.min() >= 0 else None)
+            ax.set_ylim(bottom=0 if np.nanmin(draws) >= 0 else None)
         title(ax, f"{observations.names[series]}: {heading}")
         _legend(ax)
 
