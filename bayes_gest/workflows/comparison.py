@@ -1,110 +1,166 @@
-"""Rank fits of the same data."""
+"""Rank fits, or estimates, of the same data."""
 
 from collections.abc import Mapping
-from functools import reduce
+from dataclasses import replace
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 
-from bayes_gest.errors import DataError
-from bayes_gest.results import Fit, criteria
+from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
+from bayes_gest.results import Estimate, Fit, criteria
 from bayes_gest.results.checks import choice
+from bayes_gest.results.labelled import observed_rows
+from bayes_gest.results.shared_times import maximum_on
+from bayes_gest.results.updating import sampling_options
+from bayes_gest.workflows.alignment import Alignment, align, rows_at
+from bayes_gest.workflows.origins import Origins, first_origin
+
+_OF_FITS, _OF_ESTIMATES = ("waic", "loo", "lfo"), ("aic", "bic")
 
 
-def compare(fits: Mapping[Any, Fit], ic: str = "waic") -> pd.DataFrame:
-    """Rank fits of the same data by how well each predicts one step ahead.
+def compare(
+    fits: Mapping[Any, Fit | Estimate], ic: str | None = None, start: Any = None
+) -> pd.DataFrame:
+    """Rank models of the same data by how well each predicts one step ahead.
 
-    Only the times that every model scores are counted: a model with a longer lag scores
-    fewer.
+    Only the times that every model scores are counted. A monotone transformation of the response
+    adds its Jacobian, so ``log(y)`` is ranked against ``y``. Models with different weights are
+    refused, and so are probabilities against densities.
 
     Parameters
     ----------
-    fits : dict of Fit
-        The fits, by name.
-    ic : {"waic", "loo"}
-        The criterion.
+    fits : dict of Fit, or dict of Estimate
+        By name.
+    ic : {"waic", "loo", "lfo", "aic", "bic"}, optional
+        The criterion: by default WAIC for fits, and AIC for estimates. Leave-future-out samples
+        each model again, with its fit's settings, from the rows before each time alone.
+    start : time or int, optional
+        For ``"lfo"``, the first time to score, as for `backtest`. By default the last fifth of the
+        series is scored.
 
     Returns
     -------
     pandas.DataFrame
-        ArviZ's comparison table, unrounded and best first, which ``az.plot_compare`` takes.
-        ``attrs["times"]`` is the number of times scored.
+        Best first, with the number of times scored as ``attrs["times"]``. For fits it is ArviZ's
+        table, unrounded, which ``az.plot_compare`` takes. For estimates it has ``aic`` and ``bic``.
 
     Examples
     --------
     >>> import bayes_gest as bg
     >>> nile = bg.datasets.load("nile")
-    >>> fits = {
-    ...     formula: bg.GaussianSSM(formula, nile).fit(chains=2, random_seed=1, progressbar=False)
-    ...     for formula in ["flow ~ 1", "flow ~ rw()"]
-    ... }
-    >>> bg.compare(fits).index[0]
+    >>> models = {text: bg.GaussianSSM(text, nile) for text in ["flow ~ 1", "flow ~ rw()"]}
+    >>> options = {"chains": 2, "random_seed": 1, "progressbar": False}
+    >>> bg.compare({name: model.fit(**options) for name, model in models.items()}).index[0]
     'flow ~ rw()'
+    >>> list(bg.compare({name: model.mle() for name, model in models.items()}))
+    ['aic', 'bic']
     """
-    choice(ic, "ic", ("waic", "loo"))
-    _check_fits(fits)
-    scored = [fit._checked_scores().times for fit in fits.values()]
-    times = reduce(lambda left, right: left[left.isin(right)], scored)
-    _check_same_data(fits, times)
-    if times.empty:
-        raise DataError("There is no time that every model scores, so they cannot be compared.")
+    results: Any = fits
+    ic = _criterion(fits, ic)
+    if start is not None and ic != "lfo":
+        raise ValueError(
+            f'`start` is the first time that ic="lfo" scores, and does not apply to ic="{ic}".'
+        )
+    if ic in _OF_ESTIMATES:
+        table, times = _rank_estimates(results, ic)
+    elif ic == "lfo":
+        table, times = _rank_by_future(results, start)
+    else:
+        table, times = _rank_fits(results, ic)
+    table.attrs = {"ic": ic, "times": len(times)}
+    return table
 
+
+def _criterion(fits: Any, ic: str | None) -> str:
+    """Check what is compared, and choose a criterion that it has."""
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError('`compare` takes a dict of fits by name, as in {"a": fit_a, "b": fit_b}.')
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit | Estimate):
+            raise ValueError(
+                f"`{name}` is of type {type(fit).__name__}, and `compare` needs what `model.fit()` "
+                "or `model.mle()` returns."
+            )
+    estimates = [name for name, fit in fits.items() if isinstance(fit, Estimate)]
+    if 0 < len(estimates) < len(fits):
+        raise ValueError(
+            f"`{estimates[0]}` is a maximum likelihood estimate among fits. Estimates have `aic` "
+            "and `bic`, and fits an elpd: use `fit()` for every model, or `mle()` for every one."
+        )
+    known = _OF_ESTIMATES if estimates else _OF_FITS
+    if ic is not None and choice(ic, "ic", _OF_FITS + _OF_ESTIMATES) not in known:
+        raise ValueError(
+            f'ic="{ic}" needs what `model.{"fit" if estimates else "mle"}()` returns. For these, '
+            f"choose from {', '.join(f'`{name}`' for name in known)}."
+        )
+    return ic or known[0]
+
+
+def _warn_of(name: Any, problem: str | None) -> None:
+    if problem:
+        warn(f"The score of `{name}` may be wrong. {problem}", ConvergenceWarning)
+
+
+def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index]:
+    engines = {name: fit._engine for name, fit in fits.items()}
+    times, jacobians = align(engines, {name: observed_rows(own) for name, own in engines.items()})
     scores = {}
-    for (name, fit), own in zip(fits.items(), scored, strict=True):
-        shared = own.isin(times)
+    for name, fit in fits.items():
+        _warn_of(name, fit._scores.resolved.problem)
+        shared = fit._scores.times.isin(times)
         if ic == "loo":
-            scores[name] = criteria.loo(fit._scores.log_likelihood[..., shared], fit._efficiency)
+            pointwise = fit._scores.log_likelihood[..., shared] + jacobians[name]
+            scores[name] = criteria.loo(pointwise, fit._efficiency)
         else:
             whole = fit._scores.waic
-            scores[name] = whole.of(whole.elpd_i[shared], whole.p_i[shared], whole.n_samples)
+            elpd_i = whole.elpd_i[shared] + jacobians[name]
+            scores[name] = whole.of(elpd_i, whole.p_i[shared], whole.n_samples)
     table = az.compare(scores, round_to="none")
     for name, score in scores.items():
         if ic == "waic" and score.warning:
             count = int((score.p_i > criteria.LARGE_PENALTY).sum())
             table.loc[name, "diag_elpd"] = f"{count} p_waic > {criteria.LARGE_PENALTY}"
-    table.attrs = {"ic": ic, "times": len(times)}
-    return table
+    return table, times
 
 
-def _check_fits(fits: Any) -> None:
-    if not isinstance(fits, Mapping) or not fits:
-        raise ValueError('`compare` takes a dict of fits by name, as in {"a": fit_a, "b": fit_b}.')
+def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, pd.Index]:
+    engines = {name: fit._engine for name, fit in fits.items()}
+    whole = align(engines, {name: np.flatnonzero(own.scored) for name, own in engines.items()})
+    leader = next(iter(engines.values()))
+    later = rows_at(leader, whole.times) >= first_origin(start, leader.observations.table.axis)
+    if not later.any():
+        raise DataError("No time from `start` on is scored by every model. Choose an earlier one.")
+    aligned = Alignment(whole.times[later], {k: v[later] for k, v in whole.log_jacobians.items()})
+    scores = {}
     for name, fit in fits.items():
-        if not isinstance(fit, Fit):
-            raise ValueError(
-                f"`{name}` is of type {type(fit).__name__}, and `compare` needs what `model.fit()` "
-                "returns. Maximum likelihood estimates have `aic` and `bic` instead."
-            )
+        try:
+            scores[name] = _leave_future_out(name, fit, aligned)
+        except (DataError, FormulaError, NumericalError) as error:
+            raise type(error)(f"`{name}` has no leave-future-out score. {error}") from error
+    return az.compare(scores, round_to="none"), aligned.times
 
 
-def _check_same_data(fits: Mapping[Any, Fit], times: pd.Index) -> None:
-    (first_name, first), *others = fits.items()
-    for name, fit in others:
-        # The columns must agree throughout, and what the models make of them where it is scored.
-        for left, right in zip(_responses(first, times), _responses(fit, times), strict=True):
-            if reason := _difference(left, right):
-                raise DataError(
-                    f"`{first_name}` and `{name}` were fitted to different data: {reason}. Their "
-                    "scores cannot be compared; fit both to the same rows of the same response."
-                )
+def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
+    rows = rows_at(fit._engine, aligned.times)
+    seed = int(fit._rng("leave-future-out").integers(2**62))
+    origins = Origins(fit.model, seed, sampling_options(fit._trace))
+    score = origins.leave_future_out(int(rows[0]), rows, fit)
+    _warn_of(name, origins.problem())
+    elpd_i = score.elpd_i + aligned.log_jacobians[name]
+    se = float(np.sqrt(elpd_i.size * elpd_i.values.var()))
+    # The same first time can be another row in a model that inserts missing periods.
+    return replace(score, elpd=float(elpd_i.sum()), se=se, elpd_i=elpd_i, min_observations=0)
 
 
-def _responses(fit: Fit, times: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
-    observations = fit._engine.observations
-    table = observations.table
-    given = table.frame[sorted(table.responses)].dropna(how="all")
-    modelled = pd.DataFrame(observations.values, table.axis.index, list(observations.names))
-    return given, modelled.loc[times].sort_index(axis=1)
-
-
-def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
-    if left.shape[1] != right.shape[1]:
-        return f"one has {left.shape[1]} series and the other {right.shape[1]}"
-    if len(left) != len(right):
-        return f"one has {len(left)} observed times and the other {len(right)}"
-    if not left.index.isin(right.index).all():
-        return "their times differ"
-    same = np.isclose(left, right, rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
-    return None if same.all() else f"the responses differ at {left.index[int(same.argmin())]}"
+def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.DataFrame, pd.Index]:
+    engines = {name: estimate._engine for name, estimate in estimates.items()}
+    times, jacobians = align(engines, {k: np.flatnonzero(own.scored) for k, own in engines.items()})
+    rows = []
+    for name, estimate in estimates.items():
+        _warn_of(name, estimate._resolved.problem)
+        height = maximum_on(estimate, rows_at(engines[name], times)) + jacobians[name].sum()
+        rows.append(-2 * height + engines[name].parameters.size * np.array([2, np.log(len(times))]))
+    table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))
+    return table.sort_values(ic, kind="stable"), times

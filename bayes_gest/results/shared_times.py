@@ -1,0 +1,52 @@
+"""An estimate's maximised log-likelihood, counting only some of its times."""
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.inference.engine import Engine, Likelihood
+from bayes_gest.inference.likelihood import find_peak, objective_of
+from bayes_gest.inference.marginal import MarginalEngine
+from bayes_gest.results.checks import finite
+from bayes_gest.results.estimate import Estimate
+from bayes_gest.results.labelled import observed_rows
+from bayes_gest.results.sample import Sample
+
+
+def maximum_on(estimate: Estimate, rows: Array) -> float:
+    """Return the greatest sum of log p(y[t] | y[:t]) over some scored rows.
+
+    The other observations still inform the filter, as those of a diffuse period do.
+    """
+    engine, values = estimate._engine, estimate._maximum.values
+    if len(rows) == len(observed_rows(engine)):
+        return estimate.log_likelihood
+    checked = estimate._resolved.engine
+    densities = _densities(checked, values)[None, rows]
+    height = float(finite(densities, "The log density", engine.observations.table.axis, rows).sum())
+    extra, parameters = np.setdiff1d(np.flatnonzero(engine.scored), rows), engine.parameters
+    if not (len(extra) and parameters.size):
+        return height
+    peak = find_peak(parameters, objective_of(parameters, _likelihood(engine, rows, extra)))
+    with np.errstate(all="ignore"):
+        again = _densities(checked, parameters.constrain(peak.x)[0])[rows].sum()
+    return float(np.fmax(height, again))
+
+
+def _densities(engine: Engine, values: Values) -> Array:
+    return np.asarray(engine.one_step_density(Sample.repeat(values, 1).draws)[0])
+
+
+def _likelihood(engine: Engine, rows: Array, extra: Array) -> Likelihood:
+    """Return the likelihood of ``rows``, which are the scored ones less ``extra``."""
+    whole = next(iter(engine.likelihoods.values()))()
+    if "laplace" in engine.likelihoods:
+        # The filter is too slow and too rough to maximise, so it only takes out the extra times.
+        head = engine.on(engine.observations.table.head(int(extra[-1]) + 1))
+        return Likelihood(lambda v: whole.evaluate(v) - float(_densities(head, v)[extra].sum()))
+    if whole.graph is not None and isinstance(engine, MarginalEngine):
+
+        def total(values: Values) -> Tensor:
+            return engine.density(values, engine.observations.values)[rows].sum()
+
+        return Likelihood(total, total)
+    return Likelihood(lambda values: float(_densities(engine, values)[rows].sum()))

@@ -1,0 +1,173 @@
+"""Put several models' scores on one footing: the same times, of the same columns, in one unit."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
+from bayes_gest.inference.engine import Engine
+from bayes_gest.inference.unknown import parts_of
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.transforms import slope
+
+
+class Alignment(NamedTuple):
+    """The times that every model scores, and what to add to each model's log densities there."""
+
+    times: pd.Index
+    log_jacobians: dict[Any, Array]
+
+
+def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignment:
+    """Refuse models that cannot be ranked. ``scored`` are the rows that each has a score for."""
+    columns = _shared_columns(engines)
+    each = [_index(engine)[scored[name]] for name, engine in engines.items()]
+    times = reduce(lambda left, right: left[left.isin(right)], each)
+    if times.empty:
+        raise DataError("There is no time that every model scores, so they cannot be compared.")
+    _check_same_measure(engines, times)
+    try:
+        slopes = {k: _log_slopes(k, engine, columns[k], times) for k, engine in engines.items()}
+    except DataError:
+        # Models of the very same response need no Jacobian to be ranked against each other.
+        first, *others = (_modelled(engine, times) for engine in engines.values())
+        if any(_difference(first, other) for other in others):
+            raise
+        return Alignment(times, {name: np.zeros(len(times)) for name in engines})
+    # With several series, a row's score must be of the same ones in every model.
+    missing = np.isnan(list(slopes.values()))
+    kept = (missing == missing[0]).all(axis=(0, 2))
+    return Alignment(times[kept], {k: np.nansum(own[kept], axis=1) for k, own in slopes.items()})
+
+
+def rows_at(engine: Engine, times: pd.Index) -> Array:
+    """Return the positions of some of an engine's times."""
+    return np.asarray(_index(engine).get_indexer(times))
+
+
+def _index(engine: Engine) -> pd.Index:
+    return engine.observations.table.axis.index
+
+
+def _responses(engine: Engine) -> Sequence[Expression]:
+    return parts_of(engine)["mu"].predictor.responses
+
+
+def _modelled(engine: Engine, times: pd.Index) -> pd.DataFrame:
+    observations = engine.observations
+    values = observations.values[rows_at(engine, times)]
+    return pd.DataFrame(values, times, list(observations.names)).sort_index(axis=1)
+
+
+def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
+    """Return the observed values of the responses' columns: each one's first, then the others."""
+    table, read = engine.observations.table, [e.unlagged_columns for e in _responses(engine)]
+    names = [name for own in read for name in own[:1]] + [name for own in read for name in own]
+    return {name: pd.DataFrame(table.numbers(name), table.axis.index).dropna() for name in names}
+
+
+def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
+    """Find a column for each series that every model explains, under each model's name for it."""
+    (first_name, first), *others = engines.items()
+    columns, count = _columns(first), len(_responses(first))
+    shared = {column: {first_name: column} for column in columns}
+    for name, engine in others:
+        own, reasons = _columns(engine), []
+        if len(_responses(engine)) != count:
+            reasons.append(f"one has {count} series and the other {len(_responses(engine))}")
+            shared.clear()
+        for column in list(shared):
+            nearest = sorted(own, key=column.__ne__)
+            differences = [_difference(columns[column], own[other]) for other in nearest]
+            if None in differences:
+                shared[column][name] = nearest[differences.index(None)]
+                del own[shared[column][name]]
+            else:
+                reasons += [reason for reason in differences[:1] if reason]
+                del shared[column]
+        if len(shared) < count and reasons:
+            raise DataError(
+                f"`{first_name}` and `{name}` were fitted to different data: {reasons[0]}. Their "
+                "scores cannot be compared; fit both to the same rows of the same column, and "
+                "write any transformation in the formula, as in log(y)."
+            )
+    return {name: [names[name] for names in shared.values()][:count] for name in engines}
+
+
+def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
+    if len(left) != len(right):
+        return f"one has {len(left)} observed times and the other {len(right)}"
+    if not left.index.isin(right.index).all():
+        return "their times differ"
+    same = np.isclose(left, right, rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
+    return None if same.all() else f"the responses differ at {left.index[int(same.argmin())]}"
+
+
+def _weights(engine: Engine, rows: Array) -> Array:
+    return np.ones(len(rows)) if engine.weights is None else engine.weights[rows]
+
+
+def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
+    (first_name, first), *others = engines.items()
+    at = rows_at(first, times)
+    for name, engine in others:
+        rows, label = rows_at(engine, times), first.observations.table.axis.label
+        unequal = ~np.isclose(_weights(first, at), _weights(engine, rows), rtol=1e-12, atol=0)
+        if unequal.any():
+            raise DataError(
+                f"`{first_name}` and `{name}` have different `weights` at "
+                f"{label(at[unequal.argmax()])}. A weight multiplies the log density, so their "
+                "scores cannot be compared. Give every model the same weights, or none."
+            )
+        unlike = first.has_mass[at] != engine.has_mass[rows]
+        if unlike.any():
+            row = at[unlike.argmax()]
+            mass, density = (first_name, name) if first.has_mass[row] else (name, first_name)
+            raise DataError(
+                f"At {label(row)} `{mass}` gives the response a probability, and `{density}` a "
+                "density, which depends on its units. Their scores cannot be compared: rank "
+                "discrete families against discrete ones, and zero-adjusted against zero-adjusted."
+            )
+
+
+def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) -> Array:
+    """Return log |d response / d column| (times, columns), weighted; NaN where it is unobserved.
+
+    Each response must bring in one more column. The Jacobian is then triangular, and its
+    determinant is the product of these slopes.
+    """
+    table, rows = engine.observations.table, rows_at(engine, times)
+    waiting, left = dict(enumerate(_responses(engine))), set(columns)
+    result = np.zeros((len(rows), len(columns)))
+    advice = "so its score cannot be put on the scale of the others. Model the column itself"
+    while waiting:
+        new = {i: left.intersection(e.unlagged_columns) for i, e in waiting.items()}
+        series = next((i for i, own in new.items() if len(own) == 1), None)
+        if series is None:
+            raise DataError(
+                f"The responses of `{name}` do not each bring in one more of the columns "
+                f"{', '.join(f'`{column}`' for column in columns)}, {advice}."
+            )
+        response, (column,) = waiting.pop(series), new[series]
+        left.remove(column)
+        try:
+            slopes = slope(response, column, table)[rows]
+        except DataError as error:
+            raise DataError(f"In `{name}`, {error}, {advice}, or a monotone function.") from None
+        with np.errstate(divide="ignore"):
+            # A probability is the same on any scale.
+            logs = np.where(engine.has_mass[rows], 0.0, np.log(np.abs(slopes)))
+        seen = ~np.isnan(engine.observations.values[rows, series])
+        if (bad := seen & ~np.isfinite(logs)).any():
+            row = rows[bad.argmax()]
+            raise DataError(
+                f"In `{name}`, `{response.text}` has no finite, non-zero slope at "
+                f"{table.axis.label(row)}, where `{column}` is {table.numbers(column)[row]:g}, "
+                f"{advice}, or shift it, as log1p does."
+            )
+        result[:, columns.index(column)] = np.where(seen, logs, np.nan) * _weights(engine, rows)
+    return result
