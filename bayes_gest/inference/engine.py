@@ -79,6 +79,10 @@ class Likelihood(NamedTuple):
     """The Monte Carlo standard error, if ``evaluate`` has one."""
     advice: str = "Check the fixed values, simplify the model, or use `fit()`."
     """What to try when there is no maximum."""
+    many: Callable[[Draws], Array] | None = None
+    """``evaluate`` for each of some draws, if that is quicker than a loop."""
+    cost: float = 1e4
+    """Roughly the microseconds that one evaluation takes, which limits a search's starts."""
 
 
 class Sampling(NamedTuple):
@@ -91,6 +95,22 @@ class Sampling(NamedTuple):
     seed: int
     progressbar: bool
     target_accept: float | None = None
+    thin: int = 1
+    """How many times longer to run than ``draws`` needs, keeping evenly spaced draws."""
+
+    @property
+    def length(self) -> int:
+        """The draws in a chain before thinning."""
+        return self.draws * self.thin
+
+    def thinned(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
+        """Thin (chain, draw) arrays. A flag is kept raised if it was for any draw left out."""
+        return {
+            name: x.reshape(len(x), -1, self.thin).any(axis=2)
+            if x.dtype == bool
+            else x[:, :: self.thin]
+            for name, x in arrays.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,6 +261,10 @@ class Engine(ABC):
 
     def check_estimable(self) -> None:  # noqa: B027
         """Raise `DataError` if the data, though fine to simulate from, cannot be fitted."""
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        """Say where a fit rests on a poor approximation. An estimate names its ``method``."""
+        return []
 
     def derived(self, draws: Draws) -> dict[str, Array]:
         """Return functions of the parameters that a summary should add: (S,) or (S, p) each."""

@@ -8,7 +8,7 @@ import pymc as pm
 from scipy.special import ndtr
 from scipy.stats import norm
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import DataError
 from bayes_gest.families.links import Link
 from bayes_gest.inference.carrying import MOST_REMEMBERED_STATES, Filters
@@ -35,6 +35,8 @@ from bayes_gest.ops.kalman import checked_filter, filter_density, quick_density,
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
+
+_MOST_ASSEMBLED = 2**19
 
 
 class GaussianEngine(MarginalEngine):
@@ -85,6 +87,26 @@ class GaussianEngine(MarginalEngine):
         if self._handover is None:
             return filter_density(*problem, self.mu.free)
         return quick_density(*problem, self.mu.free, hold("", np.array(self._handover)))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether one series has one constant noise, so that draws can be assembled together."""
+        return type(self) is GaussianEngine and self.link is None and self.mu.p == 1
+
+    def totals(self, draws: Draws) -> Array:
+        mu, y, count = self.mu, self.observations.values, count_draws(draws)
+        if not self._is_plain or mu.has_drift or not mu.size or len(y) * mu.size**2 > 1e5:
+            return super().totals(draws)
+        if count * len(y) > _MOST_ASSEMBLED:
+            halves = slice(count // 2), slice(count // 2, None)
+            return np.concatenate([self.totals(take(draws, half)) for half in halves])
+        left = y - mu.predictor.offsets(draws, count, slice(None))
+        noise = draws["sigma"].reshape(count, 1, 1) ** 2
+        return gaussian.log_likelihoods(left, mu.design, noise, *mu.stacked(draws), mu.diffuse)
+
+    @property
+    def cost(self) -> float:
+        return super().cost - 125 * self._is_plain
 
     @cached_property
     def _handover(self) -> int | None:

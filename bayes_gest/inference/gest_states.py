@@ -23,6 +23,9 @@ _ADVICE = (
 )
 
 
+TILT = [1.0, 1.0]
+
+
 def laplace_likelihood(structure: Structure) -> Likelihood:
     """Return Laplace's approximation. Each search for the mode starts from the last."""
     last: Gaussian | None = None
@@ -35,7 +38,8 @@ def laplace_likelihood(structure: Structure) -> Likelihood:
             return np.nan
         return value
 
-    return Likelihood(evaluate, advice=_ADVICE)
+    cost = 2000 + structure.n * (5 + 0.05 * structure.size**2)
+    return Likelihood(evaluate, advice=_ADVICE, cost=cost)
 
 
 def importance_likelihood(structure: Structure) -> Likelihood:
@@ -71,6 +75,8 @@ class GestWhitening:
         self.ends = np.cumsum([0, *(part.size for part in parts.values())])
         self.size = int(self.ends[-1])
         self._last: Gaussian | None = None
+        if "mu" in parts and "sigma" in parts:
+            parts["sigma"].tilt = np.full(structure.n, TILT[0] / structure.n)
 
     def no_sites(self) -> Sites:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
@@ -86,7 +92,9 @@ class GestWhitening:
             sites |= measure(response, conditional.named(found.predictors), weights[:, -1])
             # What the mean can absorb of an observation says nothing about the other parameters.
             leverage = weights[:, -1] * conditional.covariances(found)[:, -1, -1]
-            weights[:, :-1] *= (1 - leverage[:, None]) ** 2
+            # It says less still where sigma is lower than here, and weak sites do less harm.
+            left = (1 - leverage[:, None]) ** 2
+            weights[:, :-1] *= left * np.maximum(left, 0.3)
         if "sigma" in self.parts:
             sites |= measure_lean(self.parts["sigma"].leans_with, conditional, found)
         shifts = found.shift + (weights - np.einsum("tii->ti", found.weight)) * found.predictors

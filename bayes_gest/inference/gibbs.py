@@ -7,8 +7,11 @@ import numpy as np
 import pymc as pm
 from pymc.sampling.parallel import Draw
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Values, take
+from bayes_gest.inference.approximate import Density
 from bayes_gest.inference.engine import Engine, Sampling, Trace
+from bayes_gest.inference.marginal import MarginalEngine
+from bayes_gest.inference.modes import mix_modes, start_apart
 from bayes_gest.inference.optimise import Objective, climb
 from bayes_gest.inference.pilot import check_peak
 from bayes_gest.inference.states import States
@@ -169,13 +172,19 @@ class StateSpace:
         return peak.x, peak.basis
 
 
-def sample_gibbs(engine: Engine, sampling: Sampling) -> Trace:
+def sample_gibbs(engine: MarginalEngine, sampling: Sampling) -> Trace:
     """Run `FFBS` on the engine's PyMC model."""
     names = [item.name for item in engine.parameters.free]
     if not names:
         return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
     tune = FFBS.default_tune_steps if sampling.tune is None else sampling.tune
-    length, done = tune + sampling.draws, 0
+    length, done = tune + sampling.length, 0
+    density, rng = (
+        Density(engine.parameters, engine.likelihood()),
+        np.random.default_rng(sampling.seed),
+    )
+    parameters, modes = density.parameters, density.modes()
+    starts = [parameters.constrain(start_apart(modes, rng))[0] for _ in range(sampling.chains)]
 
     # PyMC swallows Ctrl-C: it goes on to the next chain, and returns the draws so far.
     def count(trace: object, draw: Draw) -> None:
@@ -185,9 +194,11 @@ def sample_gibbs(engine: Engine, sampling: Sampling) -> Trace:
         done += 1
 
     try:
-        with engine.build():
+        with engine.build() as model:
+            direct = {variable.name for variable in model.free_RVs}.intersection(names)
             result = pm.sample(
-                sampling.draws,
+                sampling.length,
+                initvals=[{name: start[name] for name in direct} for start in starts],
                 tune=tune,
                 chains=sampling.chains,
                 cores=sampling.cores,
@@ -204,4 +215,12 @@ def sample_gibbs(engine: Engine, sampling: Sampling) -> Trace:
     if done < sampling.chains * length:
         raise KeyboardInterrupt
     stats = {name: result.sample_stats[name].to_numpy() for name in FFBS.stats_dtypes_shapes}
-    return Trace({name: result.posterior[name].to_numpy() for name in names}, stats)
+    draws = sampling.thinned({name: result.posterior[name].to_numpy() for name in names})
+    problem = None
+    if len(modes) > 1:
+        shape = sampling.chains, sampling.draws
+        x = [parameters.unconstrain(parameters.fixed | take(draws, at)) for at in np.ndindex(shape)]  # type: ignore[arg-type]
+        mixed, problem = mix_modes(density.objective.at_each, np.array(x), modes, parameters, rng)
+        values = parameters.constrain(mixed.reshape(*shape, -1))[0]
+        draws = {name: values[name] for name in names}
+    return Trace(draws, sampling.thinned(stats), {}, {"problems": problem} if problem else {})

@@ -7,18 +7,27 @@ from scipy.stats import norm
 from bayes_gest.arrays import Array, interpret
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.engine import Likelihood, Maximum
-from bayes_gest.inference.optimise import Objective, Peak, best_start, climb, longest_steps
+from bayes_gest.inference.optimise import EDGE, Objective, Peak, best_start, climb, longest_steps
+from bayes_gest.inference.search import explore, may_be_zero
 from bayes_gest.parameters import Interval, Parameters
 
 _TOLERANCE = 1e-10
 _GAIN = 1e-7
+# exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
+_ZERO = -1e4
 _CRITICAL = float(norm.ppf(0.975))
 
 
 def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     """Return the log-likelihood as a function of the free numbers."""
-    objective = Objective(lambda x: likelihood.evaluate(parameters.constrain(x)[0]))
-    if likelihood.graph is None or not parameters.size:
+    objective = Objective(
+        lambda x: likelihood.evaluate(parameters.constrain(x)[0]), cost=likelihood.cost
+    )
+    if (many := likelihood.many) is not None:
+        objective = objective._replace(many=lambda rows: many(parameters.draws_at(rows)))
+    # A graph run through NumPy takes about as long as this, however short the series.
+    differences_are_quicker = many is not None and 2 * parameters.size * likelihood.cost < 2000
+    if likelihood.graph is None or not parameters.size or differences_are_quicker:
         return objective
     free = pt.tensor("free", shape=(parameters.size,))
     total = likelihood.graph(parameters.constrain(free)[0])
@@ -26,28 +35,29 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     return objective._replace(with_gradient=interpret([free], [total, gradient]))
 
 
-def may_be_zero(parameters: Parameters) -> Array:
-    """Mark the free numbers that are logs of something that may be exactly 0."""
-    marks = [
-        np.full(p.size, isinstance(p.domain, Interval) and p.domain.closed) for p in parameters.free
-    ]
-    return np.concatenate([np.zeros(0, bool), *marks])
+def find_highest(parameters: Parameters, objective: Objective) -> Peak:
+    """Maximise from the usual start, and from others all over the parameters' ranges."""
+    peak = find_peak(parameters, objective)
+    x = np.where(peak.x == _ZERO, parameters.start() - EDGE, peak.x)
+    ends, heights = explore(objective, parameters, x, folded=True, tolerance=1e-4)
+    for end, height in zip(ends[:2], heights, strict=False):
+        if height > peak.value + 1e-4:
+            peak = max(peak, find_peak(parameters, objective, end), key=lambda own: own.value)
+    return peak
 
 
-def find_peak(parameters: Parameters, objective: Objective) -> Peak:
+def find_peak(parameters: Parameters, objective: Objective, origin: Array | None = None) -> Peak:
     """Maximise, allowing for standard deviations whose best value is 0.
 
     The likelihood is flat in the log of a small standard deviation, so an optimiser neither reaches
     0 nor leaves its neighbourhood. Each is therefore tried at 0, and over a grid of sizes.
     """
-    origin = best_start(objective, parameters)
+    origin = best_start(objective, parameters) if origin is None else origin
     steps, longest = np.diag(0.3 * parameters.scale()), longest_steps(parameters)
-    spreads = np.flatnonzero(may_be_zero(parameters)).tolist()
-    # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
-    zero = -1e4
+    spreads, start = np.flatnonzero(may_be_zero(parameters)).tolist(), parameters.start()
 
     def search(x: Array, tolerance: float) -> Peak:
-        moving = x != zero
+        moving = x != _ZERO
         return climb(objective, x, steps[:, moving], tolerance=tolerance, longest=longest)
 
     def moved(x: Array, index: int, value: float) -> Array:
@@ -56,18 +66,16 @@ def find_peak(parameters: Parameters, objective: Objective) -> Peak:
     peak = search(origin, 1e-4)
     for _ in range(2 * len(spreads)):
         grid = np.log(10.0) * np.arange(-4, 1.1, 0.5)
-        trials = [
-            moved(peak.x, i, parameters.start()[i] + shift) for i in spreads for shift in grid
-        ]
-        heights = [objective.at(trial) for trial in trials]
+        trials = [moved(peak.x, i, start[i] + shift) for i in spreads for shift in grid]
+        heights = objective.at_each(np.array(trials))
         if max(heights) < peak.value + 1e-4:
             break
         peak = search(trials[int(np.argmax(heights))], 1e-4)
     for _ in range(2):
         x = peak.x
         for index in spreads:
-            if objective.at(moved(x, index, zero)) >= objective.at(x) - _GAIN:
-                x = moved(x, index, zero)
+            if objective.at(moved(x, index, _ZERO)) >= objective.at(x) - _GAIN:
+                x = moved(x, index, _ZERO)
         if x is peak.x:
             peak = climb(objective, x, peak.basis, tolerance=_TOLERANCE, longest=longest)
         else:
@@ -80,11 +88,11 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
     objective = objective_of(parameters, likelihood)
     peak = None
     if likelihood.rough is not None:
-        rough = find_peak(parameters, objective_of(parameters, likelihood.rough))
+        rough = find_highest(parameters, objective_of(parameters, likelihood.rough))
         if rough.converged:
             longest = longest_steps(parameters)
             peak = climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
-    peak = peak or find_peak(parameters, objective)
+    peak = peak or find_highest(parameters, objective)
     if not np.isfinite(peak.value):
         raise NumericalError(
             f"The likelihood cannot be computed at the starting values. {likelihood.advice}"

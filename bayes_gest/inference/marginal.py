@@ -29,7 +29,20 @@ class MarginalEngine(PredictorEngine):
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        return {"exact": lambda: Likelihood(self.total, self.total)}
+        return {"exact": self.likelihood}
+
+    def likelihood(self) -> Likelihood:
+        """Return the exact likelihood."""
+        return Likelihood(self.total, self.total, many=self.totals, cost=self.cost)
+
+    def totals(self, draws: Draws) -> Array:
+        """Return the log-likelihood of each draw."""
+        return each_draw(self.total, self.prepared(draws))
+
+    @property
+    def cost(self) -> float:
+        """Roughly the microseconds that `totals` takes for each draw."""
+        return 150 + self.observations.values.size * (0.1 + 0.005 * self.mu.size**2)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
@@ -37,9 +50,7 @@ class MarginalEngine(PredictorEngine):
             "nuts": lambda sampling: sample_static(
                 self.parameters, self._trimmed().total, sampling
             ),
-            "laplace": partial(
-                sample_approximately, self.parameters, self.total, prepared=self.prepared
-            ),
+            "laplace": partial(sample_approximately, self.parameters, self.likelihood()),
         }
 
     def _trimmed(self) -> Self:

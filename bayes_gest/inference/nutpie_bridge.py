@@ -127,7 +127,7 @@ def run_nuts(
     )
     running = nutpie.sample(
         model,
-        draws=sampling.draws,
+        draws=sampling.length,
         tune=sampling.tune,
         chains=sampling.chains,
         cores=sampling.cores,
@@ -144,17 +144,19 @@ def run_nuts(
         raise
     except RuntimeError as error:
         raise NumericalError(f"The sampler could not run: {str(error).splitlines()[0]}") from error
-    if any(chain.num_rows < sampling.draws + (sampling.tune or 0) for chain in draws):
+    if any(chain.num_rows < sampling.length + (sampling.tune or 0) for chain in draws):
         raise NumericalError("The sampler found no starting point with a finite density.")
-    kept = slice(-sampling.draws, None)
+    kept = slice(-sampling.length, None, sampling.thin)
     rows = [
         pyarrow.array(c.column("x")).flatten().to_numpy().reshape(-1, width)[kept] for c in draws
     ]
     return (
         np.stack([chain[:, :static] for chain in rows]),
         [chain[:, static:].view(np.float32)[:, :latent] for chain in rows],
-        {
-            name: np.stack([c.column(key).to_numpy()[kept] for c in stats])
-            for key, name in _STATS.items()
-        },
+        sampling.thinned(
+            {
+                name: np.stack([c.column(key).to_numpy()[-sampling.length :] for c in stats])
+                for key, name in _STATS.items()
+            }
+        ),
     )

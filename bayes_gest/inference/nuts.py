@@ -1,10 +1,11 @@
 """NUTS, started and scaled by a pilot fit.
 
-The pilot finds the static parameters' peak and curvature. The sampler then works on
-x with free parameters = peak + basis @ x, where they are uncorrelated and of unit scale.
+The pilot finds the static parameters' modes and their curvature. The sampler then works on
+x with free parameters = the heaviest mode + basis @ x, where they are uncorrelated and of unit scale.
 """
 
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.engine import Sampling, Trace, latent_type
+from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nutpie_bridge import run_nuts
 from bayes_gest.inference.optimise import Objective, Peak
 from bayes_gest.inference.pilot import check_peak, first_guess, run_pilot, travel
@@ -21,9 +23,10 @@ from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 
 # A run that diverged is repeated with shorter steps, if it took few enough steps times states.
-_TARGET_ACCEPT, _CHEAP = (0.8, 0.95, 0.99), 2e8
+_TARGET_ACCEPT, _NEAR_ZERO, _CHEAP = (0.8, 0.96, 0.995), 0.92, 2e8
 # After a pilot that found the peak, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
+DEBUG = []
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -68,7 +71,8 @@ class Posterior:
         self.sites: Sites = whitening.no_sites() if whitening else {}
         self._rounding = Rounding(self.parameters)
         self.target = Target(self._log_density)
-        self.peak = self._pilot()
+        self.modes = self._pilot()
+        self.peak = self.modes[0]
         check_peak(self.peak.value, travel(self.parameters, self.peak.x))
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
@@ -94,9 +98,10 @@ class Posterior:
             value = sum(value for value, _ in results) / len(points)
             return value, np.mean([gradient[: self.size] for _, gradient in results], axis=0)
 
-        return Objective(lambda free: with_gradient(free)[0], with_gradient)
+        cost = len(points) * (30 + 0.1 * self.latent_size)
+        return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
 
-    def _pilot(self) -> Peak:
+    def _pilot(self) -> list[Peak]:
         parameters, objective, whitening = self.parameters, self._objective(), self.whitening
         if whitening is None:
             return run_pilot(objective, parameters)
@@ -106,8 +111,8 @@ class Posterior:
             self.target.update(self.sites)
 
         try:
-            peak = run_pilot(objective, parameters, match_sites)
-            if not np.isfinite(objective.at(peak.x)):
+            modes = run_pilot(objective, parameters, match_sites)
+            if not np.isfinite(objective.at(modes[0].x)):
                 raise NumericalError("the density at its optimum is not finite")
         except NumericalError as error:
             warn(
@@ -115,51 +120,104 @@ class Posterior:
                 "non-centred. The posterior is the same, but sampling may be slow.",
                 ConvergenceWarning,
             )
-            self.sites, peak = whitening.no_sites(), first_guess(parameters)
+            self.sites, modes = whitening.no_sites(), [first_guess(parameters)]
             self.target.update(self.sites)
-        return peak
+        return modes
+
+    def _basis(self) -> Array:
+        """Return a root of the pilot's covariance that keeps each coordinate near one parameter.
+
+        The sampler's own diagonal scaling can then still widen a parameter with a long tail.
+        """
+        lengths = np.linalg.norm(self.peak.basis, axis=1)
+        corr = (self.peak.basis @ self.peak.basis.T) / np.outer(lengths, lengths)
+        # Beyond its mirror a standard deviation has the opposite correlations.
+        apart = self._rounding.crossing(self.peak.basis)
+        corr = np.where(apart | apart[:, None], np.eye(self.size), corr)
+        sizes, directions = np.linalg.eigh(corr)
+        return np.asarray(
+            lengths[:, None] * (directions * np.sqrt(np.maximum(sizes, 1e-16))) @ directions.T
+        )
 
     def sample(self, sampling: Sampling) -> Trace:
         """Run NUTS."""
-        # The symmetric root keeps each coordinate close to one parameter, so that the sampler's
-        # own diagonal scaling can still widen a parameter with a long tail.
-        lengths = np.linalg.norm(self.peak.basis, axis=1)[:, None]
-        left, sizes, _ = np.linalg.svd(self.peak.basis / lengths)
-        basis = lengths * (left * sizes) @ left.T
+        basis = self._basis()
         if self.size:
-            changes = self._rounding.fit(self.peak.x, basis)
+            changes = self._rounding.fit(self.peak.x, self.peak.basis)
             self.target.update({"basis": basis, "centre": self.peak.x, **changes})
 
         def start(seed: int) -> Array:
-            # nutpie's first scales are 1 / |gradient|, so no coordinate may start near its peak.
+            # nutpie's first scales are 1 / |gradient|, so no coordinate may start near its mode.
             rng = np.random.default_rng(seed)
-            sizes = np.r_[rng.uniform(1, 2, self.size), np.ones(self.latent_size)]
-            return sizes * rng.choice([-1.0, 1.0], len(sizes))
+            x = np.linalg.solve(basis, start_apart(self.modes, rng) - self.peak.x)
+            x = np.where(np.abs(x) < 1, np.copysign(1.0, x), x)
+            return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
-        for rate in [sampling.target_accept] if sampling.target_accept else _TARGET_ACCEPT:
-            is_easy = self.peak.converged and rate <= _TARGET_ACCEPT[0]
+        for rate in self._rates(sampling):
+            is_easy = self.peak.converged and rate < _TARGET_ACCEPT[1]
             tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
             settings = sampling._replace(tune=tune, target_accept=rate)
             x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
+            if DEBUG:
+                print(
+                    "   run",
+                    rate,
+                    sampling.thin,
+                    "div",
+                    stats["diverging"].sum(),
+                    "steps",
+                    stats["n_steps"].mean().round(1),
+                    "modes",
+                    len(self.modes),
+                )
             if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
                 break
-        values = self._rounding.constrain(self.peak.x, x @ basis.T)[0]
+        x = self._rounding.free(self.peak.x, x @ basis.T)
+        x, problem = self._mix(x, z, sampling.seed)
+        values = self.parameters.constrain(x)[0]
         free = {item.name: values[item.name] for item in self.parameters.free}
-        return Trace(free, stats, self._latent(free, z) if self.whitening else {})
+        latent = self._latent(free, z) if self.whitening else {}
+        return Trace(free, stats, latent, {"problems": problem} if problem else {})
+
+    def _rates(self, sampling: Sampling) -> list[float]:
+        """Return the target acceptance rates to try in turn."""
+        if sampling.target_accept:
+            return [sampling.target_accept]
+        first, *later = _TARGET_ACCEPT
+        if sampling.thin > 1:
+            return later
+        # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
+        return [_NEAR_ZERO if self._rounding.crossing(self.peak.basis).sum() > 1 else first, *later]
+
+    def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
+        """Move draws (chain, draw, size) between the modes, each with its own z."""
+        if len(self.modes) < 2:
+            return Mixed(x)
+        plain = {"basis": np.eye(self.size), "centre": np.zeros(self.size)}
+        self.target.update(plain | self._rounding.unfitted)
+
+        def log_density(rows: Array) -> Array:
+            pairs = zip(rows, chain.from_iterable(z), strict=True)
+            heights = np.array([self.target(np.concatenate(pair))[0] for pair in pairs])
+            return np.where(np.isfinite(heights), heights, -np.inf)
+
+        rows, rng = x.reshape(-1, self.size), np.random.default_rng(seed)
+        mixed = mix_modes(log_density, rows, self.modes, self.parameters, rng)
+        return mixed._replace(x=mixed.x.reshape(x.shape))
 
     def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
         assert self.whitening is not None
         shape = (len(z), len(z[0]))
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)
         result: dict[str, Array] = {}
-        for chain, draw in np.ndindex(shape):
+        for index, draw in np.ndindex(shape):
             if not draw:
-                draws = self._prepared(self.parameters.broadcast(take(free, chain), shape[1]))
+                draws = self._prepared(self.parameters.broadcast(take(free, index), shape[1]))
             values = take(draws, draw)
-            for name, value in self.whitening.latent(values, z[chain][draw], self.sites).items():
+            for name, value in self.whitening.latent(values, z[index][draw], self.sites).items():
                 if name not in result:
                     result[name] = np.empty((*shape, *value.shape), dtype)
-                result[name][chain, draw] = value
+                result[name][index, draw] = value
         return result
 
 

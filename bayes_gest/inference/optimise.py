@@ -18,6 +18,10 @@ class Objective(NamedTuple):
 
     value: Callable[[Array], float]
     with_gradient: Callable[[Array], tuple[float, Array]] | None = None
+    many: Callable[[Array], Array] | None = None
+    """``value`` at each row of an array, if that is quicker than a loop."""
+    cost: float = 100.0
+    """Roughly the microseconds that one value takes, reckoned from sizes and never measured."""
 
     def at(self, x: Array) -> float:
         """Return the value, or minus infinity where it cannot be computed."""
@@ -25,14 +29,23 @@ class Objective(NamedTuple):
             value = float(self.value(x))
         return value if np.isfinite(value) else -np.inf
 
+    def at_each(self, rows: Array) -> Array:
+        """Apply `at` to each row."""
+        if self.many is None or not len(rows):
+            return np.array([self.at(x) for x in rows], float)
+        with np.errstate(all="ignore"):
+            values = self.many(rows)
+        return np.where(np.isfinite(values), values, -np.inf)
+
     def along(self, x: Array, basis: Array) -> tuple[float, Array]:
         """Return the value, and the derivative along each column of ``basis``."""
         with np.errstate(all="ignore"):
             if self.with_gradient is not None:
                 value, gradient = self.with_gradient(x)
                 slopes = gradient @ basis
-            elif np.isfinite(value := self.at(x)):
-                slopes = np.array([self.at(x + h) - self.at(x - h) for h in 1e-4 * basis.T]) / 2e-4
+            else:
+                heights = self.at_each(np.vstack([x, x + 1e-4 * basis.T, x - 1e-4 * basis.T]))
+                value, slopes = heights[0], np.subtract(*heights[1:].reshape(2, -1)) / 2e-4
         if not (np.isfinite(value) and np.isfinite(slopes).all()):
             return -np.inf, np.zeros(basis.shape[1])
         return float(value), slopes
@@ -46,13 +59,15 @@ class Objective(NamedTuple):
         return np.asarray((matrix + matrix.T) / 2)
 
     def _second_differences(self, x: Array, steps: Array) -> Array:
-        centre, matrix = self.at(x), np.zeros((len(steps), len(steps)))
-        for i, first in enumerate(steps):
-            matrix[i, i] = 2 * centre - self.at(x + first) - self.at(x - first)
-            for j, second in enumerate(steps[:i]):
-                both = 2 * centre - self.at(x + first + second) - self.at(x - first - second)
-                with np.errstate(invalid="ignore"):
-                    matrix[i, j] = matrix[j, i] = (both - matrix[i, i] - matrix[j, j]) / 2
+        rows, columns = np.tril_indices(len(steps))
+        moves = steps[rows] + steps[columns] * (rows != columns)[:, None]
+        heights = self.at_each(np.vstack([x, x + moves, x - moves]))
+        matrix = np.empty((len(steps), len(steps)))
+        with np.errstate(invalid="ignore"):
+            both = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0)
+            own = both[rows == columns]
+            cross = np.where(rows == columns, both, (both - own[rows] - own[columns]) / 2)
+        matrix[rows, columns] = matrix[columns, rows] = cross
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
 
@@ -63,6 +78,11 @@ class Peak(NamedTuple):
     value: float
     basis: Array
     converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate of the log of the integral around it, up to a constant."""
+        return self.value + float(np.linalg.slogdet(self.basis)[1])
 
 
 def climb(
@@ -112,11 +132,11 @@ def best_start(objective: Objective, parameters: Parameters) -> Array:
     height = objective.at(best)
     for item in parameters.free:
         place = parameters.slices[item.name]
-        for other in item.other_starts:
-            trial = best.copy()
+        trials = np.tile(best, (len(item.other_starts), 1))
+        for trial, other in zip(trials, item.other_starts, strict=True):
             trial[place] = parameters.start(**{item.name: other})[place]
-            if (value := objective.at(trial)) > height:
-                best, height = trial, value
+        if (heights := objective.at_each(trials)).max(initial=-np.inf) > height:
+            best, height = trials[heights.argmax()], heights.max()
     return best
 
 

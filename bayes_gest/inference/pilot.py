@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
+from bayes_gest.inference.modes import find_modes
 from bayes_gest.inference.optimise import EDGE, Objective, Peak, best_start, climb, longest_steps
 from bayes_gest.parameters import Parameters
 
@@ -19,12 +20,27 @@ def first_guess(parameters: Parameters) -> Peak:
 
 def run_pilot(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
-) -> Peak:
-    """Climb. ``refit`` changes the objective to suit a point, until the peak stays put."""
-    peak, longest = first_guess(parameters), longest_steps(parameters)
+) -> list[Peak]:
+    """Return the modes, the heaviest first. ``refit`` changes the objective to suit a point."""
+    peak = first_guess(parameters)
     if refit is not None:
         refit(peak.x)
-    peak = peak._replace(x=best_start(objective, parameters))
+    peak = _settle(objective, parameters, peak._replace(x=best_start(objective, parameters)), refit)
+    if refit is None:
+        return find_modes(objective, parameters, peak)
+    modes = find_modes(objective, parameters, peak._replace(value=objective.at(peak.x)))
+    if modes[0].x is not peak.x:
+        refit(modes[0].x)
+        peak = _settle(objective, parameters, modes[0], refit)
+        modes = find_modes(objective, parameters, peak._replace(value=objective.at(peak.x)))
+    return modes
+
+
+def _settle(
+    objective: Objective, parameters: Parameters, peak: Peak, refit: Callable[[Array], None] | None
+) -> Peak:
+    """Climb, and refit the objective, until the mode stays put."""
+    longest = longest_steps(parameters)
     for _ in range(_ROUNDS):
         last = peak.x
         peak = climb(objective, last, peak.basis, tolerance=1e-2, longest=longest, rounds=4)

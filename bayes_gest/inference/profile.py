@@ -10,8 +10,9 @@ from scipy.stats import chi2
 from bayes_gest.arrays import Array
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.inference.engine import Engine, Likelihood, Maximum
-from bayes_gest.inference.likelihood import may_be_zero, objective_of
+from bayes_gest.inference.likelihood import objective_of
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
+from bayes_gest.inference.search import may_be_zero
 from bayes_gest.parameters import Interval, Parameters
 from bayes_gest.priors import Prior
 

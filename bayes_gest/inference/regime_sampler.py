@@ -24,7 +24,10 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     """Run chains that start in turn at the fewest and at the most regimes."""
     jumps, stopped = posterior.jumps, threading.Event()
     tune = TUNE if sampling.tune is None else sampling.tune
-    total, rngs = tune + sampling.draws, np.random.default_rng(sampling.seed).spawn(sampling.chains)
+    total, rngs = (
+        tune + sampling.length,
+        np.random.default_rng(sampling.seed).spawn(sampling.chains),
+    )
 
     def run(index: int) -> list[Array]:
         chain, records = Chain(jumps, int(jumps.counts[-(index % 2)]), tune, rngs[index]), []
@@ -33,7 +36,9 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
                 return []
             records.append(chain.run(min(_SWEEPS_AT_ONCE, total - done)))
             bar.advance(task, len(records[-1].n_regimes))
-        return [np.concatenate(parts)[tune:] for parts in zip(*records, strict=True)]
+        return [
+            np.concatenate(parts)[tune :: sampling.thin] for parts in zip(*records, strict=True)
+        ]
 
     shown = Progress(console=Console(stderr=True), disable=not sampling.progressbar)
     with shown as bar, ThreadPoolExecutor(sampling.cores) as pool:

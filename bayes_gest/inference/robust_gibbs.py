@@ -18,8 +18,9 @@ from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.engine import Sampling, Trace
 from bayes_gest.inference.gaussian import GaussianEngine
-from bayes_gest.inference.optimise import Objective, best_start, climb, longest_steps
-from bayes_gest.inference.pilot import check_peak, first_guess, travel
+from bayes_gest.inference.modes import start_apart
+from bayes_gest.inference.optimise import Objective, Peak
+from bayes_gest.inference.pilot import check_peak, first_guess, run_pilot, travel
 from bayes_gest.inference.robust_scales import (
     ERROR_DEGREES,
     LATENT,
@@ -209,27 +210,37 @@ class Sampler:
             _Block(own, ["discount", "sigma"] * ("discount" in own), 1, drift),
         ]
         self.ones = Scales.read({}, len(seen))
-        self.centre, self.root = self._peak()
+        self.modes = self._modes()
+        self.centre, self.root = self.modes[0].x, self.modes[0].basis
 
-    def _peak(self) -> tuple[Array, Array]:
+    def _modes(self) -> list[Peak]:
         """Fit the model with every scale at 1, and give the other parameters a wide start."""
         own, block = self.parameters, self.blocks[0]
-        x, _, root, _ = first_guess(own)
-        if len(block.places):
-            objective = Objective(lambda x: block.at(np.array(x), self.ones))
-            start, longest = best_start(objective, own), longest_steps(own)
-            peak = climb(objective, start, root[:, block.places], tolerance=1e-2, longest=longest)
-            x[block.places], root[:, block.places] = peak.x[block.places], peak.basis
-            check_peak(peak.value, travel(own, x))
-        return x, root
+        guess, others = first_guess(own), np.setdiff1d(np.arange(own.size), block.places)
+
+        def log_density(x: Array) -> float:
+            steps, held = (x - guess.x)[others] / guess.basis[others, others], np.array(x)
+            held[others] = guess.x[others]
+            return block.at(held, self.ones) - 0.5 * float(steps @ steps)
+
+        if not len(block.places):
+            return [guess]
+        modes = run_pilot(Objective(log_density), own)
+        check_peak(modes[0].value, travel(own, modes[0].x))
+        return modes
 
     @np.errstate(all="ignore")
     def chain(
-        self, draws: int, tune: int, rng: np.random.Generator, advance: Callable[[], None]
+        self,
+        draws: int,
+        tune: int,
+        thin: int,
+        rng: np.random.Generator,
+        advance: Callable[[], None],
     ) -> tuple[Array, Array]:
         """Return the free numbers (draws, size) and the scales (3, draws, n) of one chain."""
         exact, scales = self.conditionals, self.ones
-        x = self.centre + self.root @ rng.uniform(-1, 1, len(self.centre))
+        x = start_apart(self.modes, rng) if len(self.centre) else self.centre.copy()
         walkers = {
             block: Metropolis(self.centre[at], np.linalg.cholesky(self.root[at] @ self.root[at].T))
             for block in self.blocks
@@ -246,7 +257,7 @@ class Sampler:
         values: Values = self.parameters.constrain(x.copy())[0]
         free, kept = np.empty((draws, len(x))), np.empty((3, draws, len(exact.y)), np.float32)
         for draw in range(-tune, draws):
-            for _ in range(1 if draw < 0 else _SWEEPS_PER_DRAW):
+            for _ in range(1 if draw < 0 else _SWEEPS_PER_DRAW * thin):
                 values = move(0, scales, draw < 0, values)
                 _, left = exact.states(values, scales, rng)
                 squares = left.errors * scales.precision, left.shocks.ravel()
@@ -272,7 +283,7 @@ def sample_robust(conditionals: Conditionals, parameters: Parameters, sampling: 
     with Progress(console=Console(stderr=True), disable=not sampling.progressbar) as bar:
         task = bar.add_task("Sampling", total=sampling.chains * (tune + sampling.draws))
         chains = [
-            sampler.chain(sampling.draws, tune, rng, lambda: bar.advance(task))
+            sampler.chain(sampling.draws, tune, sampling.thin, rng, lambda: bar.advance(task))
             for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
         ]
     values = sampler.parameters.constrain(np.stack([free for free, _ in chains]))[0]

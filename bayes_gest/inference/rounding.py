@@ -1,4 +1,4 @@
-"""Changes of variable that round out the posterior of a persistent autoregression.
+"""Changes of variable that round out a posterior for the sampler.
 
 Each does nothing until it is fitted to a pilot, and is exact whatever that pilot found.
 """
@@ -7,8 +7,65 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
-from bayes_gest.parameters import Parameters, Persistence
+from bayes_gest.parameters import Interval, Parameter, Parameters, Persistence
 from bayes_gest.parameters.domains import log_sigmoid
+
+_MIRROR = 0.5
+"""The pilot's u. A standard deviation is linear in u up to about twice the pilot's value."""
+
+_REACHES_ZERO = 0.25
+"""A posterior whose logarithm is this wide is within four standard deviations of 0."""
+
+
+class _Mirror:
+    """Lets each standard deviation pass through 0, and come back as in a mirror.
+
+    Its logarithm has a long tail towards 0 and a wall on the other side. Here it is a multiple of
+    |sinh(u)|, and a density that is even in the standard deviation is smooth across u = 0.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
+        self.applies = np.concatenate([np.zeros(0, bool), *marks])
+        self.data = {"mirror": np.zeros(parameters.size)}
+
+    def fit(self, basis: Array, centre: Array, values: Values) -> None:
+        self.data["mirror"][:] = self.applies
+
+    def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        xp, used = namespace(offsets), hold("mirror", self.data["mirror"])
+        u = _MIRROR + np.tanh(_MIRROR) * used * offsets
+        change = xp.log(abs(xp.sinh(u)) / np.sinh(_MIRROR))
+        jacobian = xp.log(xp.cosh(u) / np.cosh(_MIRROR)) - change
+        return change - used * offsets, jacobian.sum(axis=-1)
+
+
+def _is_flat_at_zero(item: Parameter, parameters: Parameters) -> bool:
+    """Tell whether a parameter is positive, with a prior that neither avoids 0 nor favours it."""
+    kind, domain = getattr(item.prior, "distribution", ""), parameters.domains[item.name]
+    is_positive = isinstance(domain, Interval) and not (np.any(domain.lower) or domain.ends)
+    return is_positive and (kind.startswith("Half") or kind == "Exponential")
+
+
+class _Damping:
+    """Shrinks a stationary term's shocks as the root of 1 - phi, since they then last longer."""
+
+    def __init__(self, parameters: Parameters, sd: str, phi: str) -> None:
+        self.sd, self.phi = (parameters.slices[name].start for name in (sd, phi))
+        self.unit, self.key = np.eye(parameters.size)[self.sd], f"{sd} damping"
+        self.data = {self.key: np.zeros(2)}  # the power, and the pilot's logit of phi
+
+    def fit(self, basis: Array, centre: Array, values: Values) -> None:
+        # Away from 0, the sampler's basis already follows the two.
+        is_needed = np.linalg.norm(basis[self.sd]) > _REACHES_ZERO
+        self.data[self.key][:] = 0.5 * is_needed, centre[self.phi]
+
+    def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        own = hold(self.key, self.data[self.key])
+        gap = log_sigmoid(-own[1] - offsets[..., self.phi]) - log_sigmoid(-own[1])
+        return (own[0] * gap)[..., None] * self.unit, 0.0
 
 
 class _Ridge:
@@ -31,7 +88,7 @@ class _Ridge:
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
         cov, (warp, slopes) = basis @ basis[self.phi], self.data.values()
         sd = np.sqrt(cov[self.phi])
-        if centre[self.phi] > 2.5 and sd < 0.5:  # phi is clearly persistent
+        if centre[self.phi] > 2.5 and sd < 1.5:  # phi is clearly persistent
             warp[:] = min(1.0 / sd, 6.0), 1.0
             slopes[self.leverage] = cov[self.leverage] / sd**2
 
@@ -93,6 +150,7 @@ class Rounding:
 
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
+        self._mirror = _Mirror(parameters)
         scalars = {item.name for item in parameters.free if not item.dims}
         self._ridges = [
             _Ridge(parameters, item.name, item.trades_off)
@@ -108,23 +166,38 @@ class Rounding:
             and all(own in parameters for own in (process.phi, process.sd))
             and {*parameters[process.phi].dims, *parameters[process.sd].dims} <= {process.lags}
         ]
+        dampings = [
+            _Damping(parameters, item.name, item.damped_by)
+            for item in parameters.free
+            if {item.name, item.damped_by} <= scalars
+            and item.damped_by
+            and parameters.domains[item.damped_by].ends
+            and not parameters.domains[item.name].ends
+        ]
+        mirror = [self._mirror] if self._mirror.applies.any() else []
+        self._shifts: list[_Mirror | _Damping | _Ridge] = [*mirror, *dampings, *self._ridges]
+        self._changes: list[_Mirror | _Damping | _Ridge | _Funnel] = [*self._shifts, *self._funnels]
+        self.unfitted = {k: v.copy() for change in self._changes for k, v in change.data.items()}
+        """The arrays under which a graph makes no change."""
 
     def fit(self, centre: Array, basis: Array) -> dict[str, Array]:
         """Shape the changes to a pilot. Returns the arrays that a graph holds."""
         values, data = self.parameters.constrain(centre)[0], dict[str, Array]()
-        changes: list[_Ridge | _Funnel] = [*self._ridges, *self._funnels]
-        for change in changes:
+        for change in self._changes:
             change.fit(basis, centre, values)
             data |= change.data
         return data
 
-    def constrain(
-        self, centre: Tensor, offsets: Tensor, hold: Hold = keep
-    ) -> tuple[Values, Tensor]:
-        """Map offsets (..., size) from the pilot's free numbers to values, and the log Jacobian."""
+    def crossing(self, basis: Array) -> Array:
+        """Mark the numbers that chains will take through their mirrors."""
+        return np.asarray(self._mirror.applies & (np.linalg.norm(basis, axis=1) > _REACHES_ZERO))
+
+    def _shifted(
+        self, centre: Tensor, offsets: Tensor, hold: Hold
+    ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
         free, total = centre + offsets, list[Tensor]()
-        for ridge in self._ridges:
-            change, jacobian = ridge.apply(offsets, hold)
+        for shift in self._shifts:
+            change, jacobian = shift.apply(offsets, hold)
             free, total = free + change, [*total, jacobian]
         if namespace(free) is pt:
             free = pt.specify_shape(free, (self.parameters.size,))
@@ -132,4 +205,18 @@ class Rounding:
         for funnel in self._funnels:
             values[funnel.intercept], own = funnel.apply(offsets, values, hold)
             total.append(own)
-        return self.parameters.joined(values, hold), sum(total, jacobian)
+        return free, values, sum(total, jacobian)
+
+    def constrain(
+        self, centre: Tensor, offsets: Tensor, hold: Hold = keep
+    ) -> tuple[Values, Tensor]:
+        """Map offsets (..., size) from the pilot's free numbers to values, and the log Jacobian."""
+        _, values, jacobian = self._shifted(centre, offsets, hold)
+        return self.parameters.joined(values, hold), jacobian
+
+    def free(self, centre: Array, offsets: Array) -> Array:
+        """Map such offsets to the parameters' own free numbers."""
+        free, values, _ = self._shifted(centre, offsets, keep)
+        for funnel in self._funnels:
+            free[..., funnel.place.start] = values[funnel.intercept]
+        return np.asarray(free)

@@ -135,6 +135,12 @@ class States:
             return Dynamics(*[values[key] for key in self._keys])
         return Dynamics(*self._assemble(values, as_cov=False))
 
+    def stacked(self, draws: Draws) -> list[Array]:
+        """Return each draw's transition, shock covariance and start covariance, (S, size, size)."""
+        transition, loading, start_cov = self._assemble(draws, as_cov=True)
+        shape = count_draws(draws), self.size, self.size
+        return [np.broadcast_to(x, shape) for x in (transition, loading @ loading.mT, start_cov)]
+
     def examples(self) -> tuple[Array, Array]:
         """Return transitions and loadings at two random values, to show which entries vary."""
         rng, values = np.random.default_rng(0), dict[str, Array]()

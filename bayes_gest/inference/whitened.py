@@ -45,6 +45,7 @@ class WhitenedStates:
         self.first = states.start_shocks + len(states.diffuse)
         self.size = self.first + (self.n - 1) * states.shocks
         self._site_names = f"{self.name}_weight", f"{self.name}_shift"
+        self.tilt = None
         self.key = f"{self.name}_shocks"
         self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
 
@@ -104,7 +105,11 @@ class WhitenedStates:
             signal, log_prior = whiten_unrolled(
                 pattern, z, site, design, given.dynamics, self.first, hold
             )
-        return given.mean + pt.specify_shape(signal, (None, states.p)), log_prior
+        predictor = given.mean + pt.specify_shape(signal, (None, states.p))
+        return predictor, log_prior + self._tilted(predictor, hold)
+
+    def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
+        return 0.0 if self.tilt is None else (hold("", self.tilt) * predictor[:, 0]).sum()
 
     def variable(self, values: Values, sites: Sites) -> Tensor:
         """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
@@ -119,7 +124,8 @@ class WhitenedStates:
         signal, log_prior, shocks = self._whiten(given, z, keep)
         start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
         latent = np.concatenate([start, shocks[self.first :]])
-        return given.mean + signal, float(log_prior), latent
+        predictor = given.mean + signal
+        return predictor, float(log_prior + self._tilted(predictor)), latent
 
     def path(self, values: Values, latent: Array) -> Array:
         """Return the states (n, m) of one draw, from its latent array."""

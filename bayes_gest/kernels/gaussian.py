@@ -53,6 +53,29 @@ def run_filter(y: Array, system: LinearSystem, *, keep_all: bool = False) -> Fil
     return Filtered(*kalman_filter(y, *system, _NONE, keep_all))
 
 
+def log_likelihoods(
+    y: Array,
+    design: Array,
+    obs_var: Array,
+    transition: Array,
+    state_cov: Array,
+    start_cov: Array,
+    diffuse: Array,
+) -> Array:
+    """Filter S systems with no drift. All but ``design`` and ``diffuse`` have a leading axis of S.
+
+    On a short series, checking the arguments of each call would cost more than the filter does.
+    """
+    stacks = y, obs_var, transition[:, None], state_cov[:, None], start_cov
+    run, zeros = kalman_filter.compiled, np.zeros((1, design.shape[-1]))
+    design, mean = np.ascontiguousarray(design), zeros[0]
+    densities = [
+        run(own, design, noise, moves, shocks, zeros, mean, start, diffuse, _NONE, False)[0]
+        for own, noise, moves, shocks, start in zip(*map(np.ascontiguousarray, stacks), strict=True)
+    ]
+    return np.asarray(np.sum(densities, axis=1))
+
+
 def apply(matrices: Array, vectors: Array) -> Array:
     """Multiply each time's vector (n, k) by that time's matrix, from a stack of 1 or n."""
     if len(matrices) == 1:

@@ -3,7 +3,6 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,13 +11,14 @@ import xarray as xr
 from joblib import cpu_count
 
 from bayes_gest.arrays import Array
-from bayes_gest.errors import FormulaError, NumericalError, suggest
+from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.engine import Engine, Sampling
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.models.plain import from_plain, to_plain
+from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.priors import Prior, format_numbers
-from bayes_gest.results import Estimate, Fit, check_convergence, to_dataset
+from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.results.checks import generator, whole_number
 from bayes_gest.series import Table, read_table
 from bayes_gest.terms.formula import Formula
@@ -82,6 +82,11 @@ class Model(ABC):
         Coefficients that keep their defaults are jointly normal, and each shows its marginal.
         """
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
+
+    @property
+    def _default_priors(self) -> list[str]:
+        """The parameters whose priors the user did not name."""
+        return [k for k in self.engine.parameters if k not in (self._options["priors"] or ())]
 
     def __str__(self) -> str:
         axis, y = self.engine.observations.table.axis, self.engine.observations.values
@@ -196,7 +201,7 @@ class Model(ABC):
 
     def fit(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         *,
         tune: int | None = None,
         chains: int = 4,
@@ -211,8 +216,10 @@ class Model(ABC):
         Parameters
         ----------
         draws, tune
-            The kept and the warm-up draws in each chain. NUTS warms up for 200, or for 400
-            if its pilot fit found no clear peak or `target_accept` is above 0.8.
+            The kept and the warm-up draws in each chain. By default 1,000 are kept, and chains
+            that fail the convergence check are run again, up to ten times as long in all, and
+            thinned to 1,000. NUTS warms up for 200, or for 400 if its pilot fit found no clear
+            mode or `target_accept` is above 0.9.
         chains, cores
             The number of chains, and how many run at once. ``cores`` never changes the draws.
         random_seed
@@ -232,7 +239,7 @@ class Model(ABC):
                 raise ValueError(f"`target_accept` must be between 0 and 1, not {target_accept!r}.")
         chains = whole_number(chains, "chains")
         sampling = Sampling(
-            whole_number(draws, "draws"),
+            DRAWS if draws is None else whole_number(draws, "draws"),
             None if tune is None else whole_number(tune, "tune"),
             chains,
             min(chains, cpu_count() if cores is None else whole_number(cores, "cores")),
@@ -241,13 +248,7 @@ class Model(ABC):
             target_accept,
         )
         self.engine.check_estimable()
-        trace = self.engine.samplers[method](sampling)
-        given = {"tune": sampling.tune, "target_accept": target_accept}
-        attrs = {"method": method, "seed": sampling.seed, **trace.attrs}
-        attrs |= {name: value for name, value in given.items() if value is not None}
-        fit = self.fit_class(self, replace(trace, attrs=attrs))
-        check_convergence(fit)
-        return fit
+        return sample_posterior(self, method, sampling, extend=draws is None)
 
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
@@ -263,7 +264,11 @@ class Model(ABC):
         engine.check_estimable()
         if method in engine.estimators:
             return Estimate(self, engine.estimators[method]())
-        return Estimate(self, maximise(engine.parameters, engine.likelihoods[method](), method))
+        maximum = maximise(engine.parameters, engine.likelihoods[method](), method)
+        estimate = Estimate(self, maximum)
+        if problems := engine.fit_problems(estimate._sample.draws, method=method):
+            warn(" ".join(["This estimate may be unreliable.", *problems]), ConvergenceWarning)
+        return estimate
 
     def on(self, table: Table) -> Self:
         """Return the model, with the same priors and encodings, on more or fewer rows."""

@@ -53,6 +53,11 @@ class Domain(ABC):
         """Whether the free numbers are logs, logits and the like, with no units."""
         return True
 
+    @property
+    def ends(self) -> float:
+        """2 if the free numbers are logits, 1 if inverse tanhs, and 0 if the range is endless."""
+        return 0.0
+
     def size(self, shape: Shape) -> int:
         """Count the free numbers in a value."""
         return prod(shape)
@@ -114,6 +119,10 @@ class Interval(Domain):
     @property
     def is_bounded(self) -> bool:
         return any(self._sides())
+
+    @property
+    def ends(self) -> float:
+        return 2.0 * all(self._sides())
 
     def _sides(self) -> tuple[bool, bool]:
         return bool(np.all(np.isfinite(self.lower))), bool(np.all(np.isfinite(self.upper)))
@@ -186,6 +195,7 @@ class Stationary(Domain):
     """
 
     sign: float = 1.0
+    ends = 1.0
 
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
@@ -280,6 +290,7 @@ class Correlation(Domain):
     """A correlation matrix with ``order`` rows, and an LKJ prior."""
 
     order: int
+    ends = 1.0
 
     def size(self, shape: Shape) -> int:
         return shape[0] * (shape[0] - 1) // 2

@@ -76,6 +76,7 @@ class Weight(Domain):
     orders: Orders
     limits: Limits
     prior_limits: Limits
+    ends = 2.0
 
     def _limits(self, name: str, side: int, hold: Hold = keep) -> list[Tensor]:
         if not self.orders.count(name):
@@ -269,7 +270,13 @@ def garch_parameters(
     defaults = {
         "alpha": (Prior("Beta", alpha=1.0, beta=p), 0.15 / p, ()),
         "gamma": (Prior("Normal", mu=0.0, sigma=0.5 / p), 0.0, ()),
-        "beta": (Prior("Beta", alpha=1.0, beta=q), 0.6 / max(q, 1), (0.2 / max(q, 1),)),
+        # Truncation leaves alpha only the room 1 - beta, which alone would weigh against a high
+        # beta by that factor. This prior nearly cancels it, and leaves beta's marginal flat.
+        "beta": (
+            Prior("Beta", alpha=1.0, beta=max(q, 1) - 0.9),
+            0.6 / max(q, 1),
+            (0.2 / max(q, 1),),
+        ),
     }
     weights = [
         Parameter(name, prior, first, Weight(name, orders, limits, limits), coords[name], 1.0, more)

@@ -28,8 +28,9 @@ class Parameter:
 
     ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
     ``other_starts`` are worth a look where the likelihood has several peaks.
-    ``trades_off`` names an AR coefficient along which its posterior may form a ridge, and
-    ``mean_of`` the autoregression whose mean it is. The sampler uses both to round the posterior.
+    ``trades_off`` names an AR coefficient along which its posterior may form a ridge, ``mean_of``
+    the autoregression whose mean it is, and ``damped_by`` the coefficient that makes its shocks
+    last. The sampler uses these to round the posterior.
     ``coords`` maps each dimension, in order, to its labels. One that ``switches`` takes a new value
     in each regime.
     """
@@ -43,6 +44,7 @@ class Parameter:
     other_starts: Sequence[Any] = ()
     trades_off: str | None = None
     mean_of: Persistence | None = None
+    damped_by: str | None = None
     switches: bool = False
 
     @property

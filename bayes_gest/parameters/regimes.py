@@ -36,6 +36,10 @@ class EachRegime(Domain):
     inner: Domain
     switching: tuple[str, ...]
 
+    @property
+    def ends(self) -> float:
+        return self.inner.ends
+
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:

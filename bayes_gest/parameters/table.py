@@ -197,6 +197,10 @@ class Parameters(Mapping[str, Parameter]):
         fixed = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in self.fixed.items()}
         return {**draws, **fixed}
 
+    def draws_at(self, rows: Array) -> dict[str, Array]:
+        """Return the draws that some rows of free numbers stand for."""
+        return self.broadcast(self.constrain(rows)[0], len(rows))
+
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
         terms = {k: self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items()}

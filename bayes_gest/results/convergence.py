@@ -21,6 +21,24 @@ class Checkable(Protocol):
     def _problems(self) -> list[str]: ...
 
 
+class TooShort(str):
+    """A problem that chains about ``factor`` times as long might not have."""
+
+    factor: float
+
+    @classmethod
+    def by(cls, factor: float, message: str) -> "TooShort":
+        """Attach the factor to a message."""
+        problem = cls(message)
+        problem.factor = factor
+        return problem
+
+
+def shortfall(problems: list[str]) -> float:
+    """Return how many times longer the chains seem to need to be; 1 if length would not help."""
+    return max([1.0, *(problem.factor for problem in problems if isinstance(problem, TooShort))])
+
+
 def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
     """Return ArviZ's summary, unrounded, with a row for each (chain, draw) array."""
     # With nothing to summarise, a stand-in gives the empty table its columns.
@@ -40,22 +58,24 @@ def sampling_problems(
 
     ``approximate`` draws have no warm-up to lengthen.
     """
-    problems = []
+    problems = list[str]()
     r_hat = summary["r_hat"][summary["r_hat"] > _LARGEST_R_HAT]
     if len(r_hat):
-        problems.append(
+        message = (
             f"The chains disagree: R-hat is {r_hat.max():.3f} for {_worst(r_hat.idxmax(), r_hat)}, "
             f"and should be at most {_LARGEST_R_HAT}."
         )
+        problems.append(TooShort.by((r_hat.max() - 1) / (_LARGEST_R_HAT - 1), message))
     needed = _LEAST_ESS_PER_CHAIN * chains
     # A chain that never moves has no spread, and ArviZ counts each of its draws as effective.
     sizes = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).where(summary["sd"] > 0, 1)
     sizes = sizes[sizes < needed]
     if len(sizes):
-        problems.append(
+        message = (
             f"The effective sample size is {sizes.min():.0f} for {_worst(sizes.idxmin(), sizes)}, "
             f"and should be at least {needed}."
         )
+        problems.append(TooShort.by(needed / max(sizes.min(), 1), message))
     if problems:
         remedy = ', or use method="nuts"' if approximate else " and `tune`"
         problems.append(

@@ -66,7 +66,7 @@ class Autoregression(Term):
     """
 
     keyword = "ar"
-    shocks = (Shock("sd", order=0),)
+    shocks: tuple[Shock, ...] = (Shock("sd", order=0),)
 
     def __init__(
         self,
@@ -79,7 +79,10 @@ class Autoregression(Term):
         super().__init__(context)
         self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
         if context.flag("stationary", stationary):
-            self.stationary = range(self.size)
+            self.stationary, self.shocks = (
+                range(self.size),
+                (Shock("sd", order=0, damped_by="phi"),),
+            )
             phi, sd = f"{self.name}_phi", f"{self.name}_sd"
             self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table))
         else:

@@ -93,17 +93,23 @@ class Cycle(Term):
     description = "damped cycle"
     size = 2
     stationary = (0, 1)
-    shocks = (Shock("sd", 2, order=0),)
+    shocks = (Shock("sd", 2, order=0, damped_by="damping"),)
 
     def coefficients(self) -> dict[str, Parameter]:
         series, longest = self.context.series, max(self.context.span / 2, 4.0)
         middle = np.sqrt(2.0 * longest)
         period = Prior("LogNormal", mu=np.log(middle), sigma=max(1.0, np.log(middle / 2) / 1.5))
-        grid = np.geomspace(2.2, longest, 40).tolist()
+        # Even steps in frequency tell short periods apart, and even ratios long ones.
+        grid = sorted([*1 / np.linspace(0.02, 0.49, 60), *np.geomspace(2.2, longest, 40)])
         damping = Prior("Beta", alpha=3.0, beta=1.5)
         return {
             "period": Parameter(
-                f"{self.name}_period", period, middle, Interval(2.0), series, other_starts=grid
+                f"{self.name}_period",
+                period,
+                middle,
+                Interval(2.0),
+                series,
+                other_starts=grid,
             ),
             "damping": Parameter(f"{self.name}_damping", damping, 0.9, Interval(0.0, 1.0), series),
         }

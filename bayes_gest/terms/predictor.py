@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -116,7 +117,10 @@ class Predictor:
             size = self._per_series(shock.unit * self.scale.spread / shrink)
             start = self._per_series(shock.unit * self.scale.noise / 10 ** max(shock.order - 1, 0))
             name = f"{term.name}_{shock.name}"
-            parameters.append(spread(name, size, np.minimum(start, size) / 2, self.series))
+            item = spread(name, size, np.minimum(start, size) / 2, self.series)
+            parameters.append(
+                replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
+            )
             if self.series and not shock.once:
                 parameters.append(correlation(correlation_name(term, shock), self.series["series"]))
         return [*parameters, *term.coefficients().values()]

@@ -101,6 +101,8 @@ class Shock(NamedTuple):
     """The size, against the predictor's, of the state that they move."""
     once: bool = False
     """Whether they come only at the start, to set constant states."""
+    damped_by: str | None = None
+    """The end of the name of the coefficient by which their effect decays at each step."""
 
 
 class Term(ABC):

@@ -44,7 +44,10 @@ class Trend(RandomWalk):
     def __init__(self, context: Context, damped: Any = False) -> None:
         super().__init__(context, 2)
         self.damped = context.flag("damped", damped)
-        self.shocks = (Shock("level_sd"), Shock("slope_sd", order=2))
+        self.shocks = (
+            Shock("level_sd"),
+            Shock("slope_sd", order=2, damped_by="phi" if damped else None),
+        )
         self.description = "level with a damped slope" if damped else "level and slope"
         if damped:
             self.diffuse, self.stationary = [0], [1]

@@ -90,6 +90,20 @@ MODELS = {
         switching=["sigma"],
         priors={"mu_rw_sd": half(0.2), "sigma": bg.Prior("LogNormal", mu=0, sigma=1)},
     ),
+    "robust": partial(
+        bg.GaussianSSM,
+        "y ~ rw()",
+        family="student_t",
+        shocks="student_t",
+        variance="drifting",
+        priors={
+            "mu_rw_sd": half(0.5),
+            "sigma": bg.Prior("LogNormal", mu=0, sigma=0.5),
+            "nu": between(3, 15),
+            "mu_shock_nu": between(3, 15),
+            "discount": between(0.85, 1),
+        },
+    ),
     "gamma_beta": partial(
         bg.GammaBetaSSM,
         "y ~ x",
@@ -112,6 +126,14 @@ MODELS = {
 }
 PATHS = {"poisson": "mu", "volatility": "sigma", "shape": "nu", "overdispersed": "mu"}
 PATHS |= {"persistent": "sigma", "two_states": "mu"}
+# Each model by its default method, and these by their others.
+METHODS = [(name, None) for name in MODELS]
+METHODS += [("gaussian", "gibbs"), ("garch_filter", "gibbs")]
+METHODS += [
+    (name, "laplace") for name in ("gaussian", "poisson", "garch_filter", "gamma_beta", "glarma")
+]
+# With 200 replicates, the draws of these models' truths are themselves near the limit.
+MORE_REPLICATES = {("garch_exact", None): 1000, ("two_states", None): 1000}
 
 
 def from_the_filter(truth, rng):
@@ -146,14 +168,16 @@ def quantities(name, values):
     }
 
 
-def p_values(name):
+def p_values(name, method=None):
+    replicates = MORE_REPLICATES.get((name, method), REPLICATES)
     rng, ranks = np.random.default_rng(0), defaultdict(list)
     frame = pd.DataFrame({"x": rng.normal(size=N), "y": rng.poisson(3, N)})
-    simulated = MODELS[name](frame).simulate(draws=REPLICATES, random_seed=rng)
-    for index in range(REPLICATES):
+    simulated = MODELS[name](frame).simulate(draws=replicates, random_seed=rng)
+    for index in range(replicates):
         truth = simulated.isel(draw=index)
         y = from_the_filter(truth, rng) if name == "garch_filter" else truth["y"].values
-        options = {"tune": 150, "chains": 1, "random_seed": rng, "progressbar": False}
+        options = {"chains": 1, "random_seed": rng, "progressbar": False, "method": method}
+        options |= {} if method == "laplace" else {"tune": 150}
         fit = quietly(MODELS[name](frame.assign(y=y)).fit, 10 * KEPT, **options)
         known = quantities(name, truth)
         for label, draws in quantities(name, fit._trace.parameters).items():
@@ -164,14 +188,14 @@ def p_values(name):
                 rank(float(truth[path][N // 2]), fit.states()[path][..., N // 2], rng)
             )
     found = {label: band_p_value(own) for label, own in ranks.items()}
-    print(f"\n{name}: " + ", ".join(f"{label} {p:.3f}" for label, p in found.items()))
+    print(f"\n{name}, {method}: " + ", ".join(f"{label} {p:.3f}" for label, p in found.items()))
     return found
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
-def test_ranks_stay_inside_a_simultaneous_band(name):
-    assert min(p_values(name).values()) > LEVEL
+@pytest.mark.parametrize(("name", "method"), METHODS)
+def test_ranks_stay_inside_a_simultaneous_band(name, method):
+    assert min(p_values(name, method).values()) > LEVEL
 
 
 @pytest.mark.slow

@@ -47,8 +47,7 @@ def bivariate(seed):
 @pytest.mark.parametrize(
     ("make", "truth", "repeats"),
     [
-        # At 500 rows the data hardly tell beta here, and its intervals cover 0.8 too seldom.
-        pytest.param(univariate(SYMMETRIC, 2000), SYMMETRIC, 20, id="6-1"),
+        pytest.param(univariate(SYMMETRIC, 500), SYMMETRIC, 30, id="6-1"),
         pytest.param(univariate(ASYMMETRIC, 500), ASYMMETRIC, 30, id="6-2"),
         pytest.param(gaussian, GAUSSIAN, 20, id="6-3"),
         pytest.param(bivariate, BIVARIATE | {"sigma_corr": -0.5, "mu_rw_corr": 0.0}, 10, id="6-4"),

@@ -1,0 +1,79 @@
+"""A mixture of Student t laws, fitted to draws, to propose from."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from bayes_gest.arrays import Array
+from bayes_gest.inference.optimise import Peak
+
+# A standard deviation near 0 has a long tail in its logarithm.
+_DEGREES = 5.0
+_LEAST_WEIGHT = 0.02
+
+
+class Mixture(NamedTuple):
+    """Component j is ``centres[j] + roots[j] @ t``, for a standard multivariate t."""
+
+    weights: Array
+    centres: Array
+    roots: Array
+
+    @classmethod
+    def of(cls, modes: Sequence[Peak]) -> "Mixture":
+        """Put a component on each mode, weighted by Laplace's estimate of its mass."""
+        weights = softmax([mode.log_mass for mode in modes])
+        return cls(weights, np.array([m.x for m in modes]), np.array([m.basis for m in modes]))
+
+    def draw(self, count: int, rng: np.random.Generator, *, normal: bool = False) -> Array:
+        """Draw (count, size), with ``normal`` components in place of the t's if asked."""
+        chosen = rng.choice(len(self.weights), count, p=self.weights)
+        steps = rng.standard_normal((count, self.centres.shape[1]))
+        if not normal:
+            steps /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+        for j, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
+            steps[chosen == j] = centre + steps[chosen == j] @ root.T
+        return steps
+
+    def log_terms(self, x: Array) -> Array:
+        """Return each component's log weight and density, (components, S), up to one constant."""
+        steps = (x - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
+        tails = (_DEGREES + x.shape[1]) / 2 * np.log1p((steps**2).sum(axis=-1) / _DEGREES)
+        return np.asarray(
+            (np.log(self.weights) - np.linalg.slogdet(self.roots)[1])[:, None] - tails
+        )
+
+    def log_density(self, x: Array) -> Array:
+        """Return the log density (S,), up to a constant."""
+        return np.asarray(logsumexp(self.log_terms(x), axis=0))
+
+    def split(self) -> "Mixture":
+        """Halve each component along its longest logarithmic axis, so that it can bend."""
+        # A column of a root times its largest entry is the covariance with the widest number.
+        lengths = np.linalg.norm(self.roots, axis=2)
+        widest = np.where(lengths < 4, lengths, 0).argmax(axis=1)
+        rows = self.roots[np.arange(len(widest)), widest]
+        moves = 0.6 * (self.roots @ rows[..., None])[..., 0] / np.linalg.norm(rows, axis=1)[:, None]
+        centres = np.concatenate([self.centres - moves, self.centres + moves])
+        return Mixture(np.tile(self.weights, 2) / 2, centres, np.concatenate([self.roots] * 2))
+
+    def fitted(self, x: Array, weights: Array, rounds: int = 3) -> "Mixture":
+        """Match the components to weighted draws by EM. One that few draws reach changes little."""
+        fit, size = self, x.shape[1]
+        for _ in range(rounds):
+            shares = softmax(fit.log_terms(x), axis=0) * weights
+            totals, centres, roots = shares.sum(axis=1), [], []
+            for own, centre, root in zip(shares, self.centres, self.roots, strict=True):
+                effective = own.sum() ** 2 / max((own**2).sum(), 1e-300)
+                effective = min(effective, own.sum() / (weights**2).sum())
+                trust = effective / (effective + 2 * size + 5)
+                steps, own = np.linalg.solve(root, (x - centre).T).T, own / max(own.sum(), 1e-300)
+                mean = trust * (own @ steps)
+                cov = trust * ((steps - mean).T * own) @ (steps - mean) + (1 - trust) * np.eye(size)
+                centres.append(centre + root @ mean)
+                roots.append(root @ np.linalg.cholesky(cov))
+            totals = np.maximum(totals / totals.sum(), _LEAST_WEIGHT)
+            fit = Mixture(totals / totals.sum(), np.array(centres), np.array(roots))
+        return fit

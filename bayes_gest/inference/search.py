@@ -1,0 +1,177 @@
+"""A search from many starts at once, for functions with several local maxima."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import qmc
+
+from bayes_gest.arrays import Array
+from bayes_gest.inference.optimise import Objective
+from bayes_gest.parameters import Interval, Parameters
+
+type Heights = Callable[[Array], Array]
+"""The function at each row of an array (S, size); minus infinity where it cannot be computed."""
+
+_MOST_STEPS, _STEP = 150, 1e-6
+_BUDGET, _MOST_CLIMBS = 3e6, 64
+"""The microseconds that a search may take, by `Objective.cost`, and its limit however cheap."""
+
+
+def may_be_zero(parameters: Parameters) -> Array:
+    """Mark the free numbers that are logs of something that may be exactly 0."""
+    marks = [
+        np.full(p.size, isinstance(p.domain, Interval) and p.domain.closed) for p in parameters.free
+    ]
+    return np.concatenate([np.zeros(0, bool), *marks])
+
+
+def _by_number(parameters: Parameters, field: str) -> Array:
+    parts = [np.full(p.size, getattr(parameters.domains[p.name], field)) for p in parameters.free]
+    return np.concatenate([np.zeros(0), *parts])
+
+
+class Coordinates:
+    """The numbers that a search moves: free numbers in units of a plausible step.
+
+    With ``folded``, each edge of a range lies at a finite place, beyond which the range repeats as
+    in a mirror. A likelihood is flat in a log or a logit near an edge, which stalls a search there.
+    """
+
+    def __init__(self, parameters: Parameters, *, folded: bool) -> None:
+        self.unit, self.origin = parameters.scale(), parameters.start()
+        self.ends = _by_number(parameters, "ends") * folded
+        self.zero = may_be_zero(parameters) & folded
+
+    def free(self, points: Array) -> Array:
+        """Map points (..., size) to free numbers."""
+        with np.errstate(all="ignore"):
+            sd = self.origin + np.log(0.3 * np.maximum(np.abs(np.sinh(points)), 1e-9))
+            between = self.ends * np.arctanh(np.sin(points) * (1 - 1e-9))
+        return np.where(self.zero, sd, np.where(self.ends > 0, between, points * self.unit))
+
+    def points(self, free: Array) -> Array:
+        """Invert `free`."""
+        with np.errstate(all="ignore"):
+            sd = np.arcsinh(np.exp(free - self.origin) / 0.3)
+            between = np.arcsin(np.tanh(free / self.ends))
+        return np.where(self.zero, sd, np.where(self.ends > 0, between, free / self.unit))
+
+
+def scatter(parameters: Parameters, x: Array, count: int) -> Array:
+    """Spread starts evenly over the ranges, edges included. Coefficients stay as in ``x``."""
+    moving = np.flatnonzero(_by_number(parameters, "is_bounded") + _nonlinear(parameters))
+    uniform = np.full((count, parameters.size), 0.5)
+    uniform[:, moving] = qmc.Halton(len(moving), rng=0).random(count)
+    start, ends = parameters.start(), _by_number(parameters, "ends")
+    points = start + parameters.scale() * (4 * uniform - 2)
+    points = np.where(may_be_zero(parameters), start + 6 * uniform - 4.5, points)
+    points = np.where(ends > 0, ends * np.arctanh(0.99 * np.cos(np.pi * uniform)), points)
+    return np.where(np.isin(np.arange(len(x)), moving), points, x)
+
+
+def _nonlinear(parameters: Parameters) -> Array:
+    marks = [np.full(p.size, bool(len(p.other_starts))) for p in parameters.free]
+    return np.concatenate([np.zeros(0, bool), *marks])
+
+
+def _scan(objective: Objective, parameters: Parameters, x: Array) -> Array:
+    """Return the highest local maxima along each parameter's other starts, element by element."""
+    found = [np.zeros((0, len(x)))]
+    for item in parameters.free:
+        if len(item.other_starts) < 8:
+            continue
+        grid = np.array([parameters.start(**{item.name: other}) for other in item.other_starts])
+        for place in np.r_[parameters.slices[item.name]]:
+            trials = np.where(np.arange(len(x)) == place, grid, x)
+            heights = np.pad(objective.at_each(trials), 1, constant_values=-np.inf)
+            tops = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
+            found.append(trials[tops[np.argsort(-heights[tops + 1])[:5]]])
+    return np.concatenate(found)
+
+
+def _beyond_a_valley(heights: Heights, best: Array, others: Array, count: int) -> Array:
+    """Keep the highest few points from which a straight path to ``best`` goes down on its way."""
+    own = heights(others)
+    order = np.argsort(-own)[: min(int(np.isfinite(own).sum()), 3 * count)]
+    others, shares = others[order], np.array([0.25, 0.5, 0.75])[:, None, None]
+    between = heights(np.concatenate(others + shares * (best - others))).reshape(3, -1)
+    falls = np.diff(np.vstack([own[order], between]), axis=0).min(axis=0, initial=0.0) < -0.01
+    return np.asarray(others[falls][:count])
+
+
+def explore(
+    objective: Objective, parameters: Parameters, x: Array, *, folded: bool, tolerance: float
+) -> tuple[Array, Array]:
+    """Climb from starts far from the maximum ``x``. Returns their ends and heights, best first.
+
+    There are more starts the more parameters shape the model, and the cheaper the function is.
+    """
+    shaping = int(np.count_nonzero(_by_number(parameters, "is_bounded") + _nonlinear(parameters)))
+    if not shaping:
+        return np.zeros((0, len(x))), np.zeros(0)
+    space, exact = Coordinates(parameters, folded=folded), objective.with_gradient and not folded
+    units = np.diag(space.unit)
+
+    def heights(points: Array) -> Array:
+        return objective.at_each(space.free(points))
+
+    def slopes(points: Array, known: Array) -> Array:
+        if exact:
+            return np.array([objective.along(row, units)[1] for row in space.free(points)])
+        moved = heights(np.concatenate(points[:, None] + _STEP * np.eye(len(x))))
+        return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
+
+    # Correlations and lag polynomials have far more maxima than variances do.
+    wanted = 2 * shaping + 2 * int(np.count_nonzero(_by_number(parameters, "ends"))) ** 2
+    affordable = _BUDGET / (40 * objective.cost * (2 if exact else len(x) + 1))
+    count = int(min(wanted * (1.5 if folded else 0.5), affordable, _MOST_CLIMBS))
+    starts = space.points(scatter(parameters, x, max(count, 12)))
+    if affordable < min(wanted, 6):
+        starts = _beyond_a_valley(heights, space.points(x), starts, 2)
+    else:
+        starts = starts[: max(count, 2)]
+    starts = np.concatenate([space.points(_scan(objective, parameters, x)), starts])
+    ends, values = ascend(heights, slopes, starts, tolerance)
+    order = np.argsort(-values)[: np.isfinite(values).sum()]
+    return space.free(ends[order]), values[order]
+
+
+@np.errstate(all="ignore")
+def ascend(
+    heights: Heights, slopes: Callable[[Array, Array], Array], starts: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Run BFGS from every start in step, so that each round evaluates all of them in one call."""
+    x, (count, size) = starts.copy(), starts.shape
+    value = heights(x) if count else np.zeros(0)
+    active, gradient = np.flatnonzero(np.isfinite(value)), np.zeros(x.shape)
+    if len(active):
+        gradient[active] = slopes(x[active], value[active])
+    inverse = np.eye(size) * 0.3 / (np.abs(gradient).max(axis=1) + 1e-9)[:, None, None]
+    share, fresh = np.ones(count), np.ones(count, bool)
+    for _ in range(_MOST_STEPS):
+        if not len(active):
+            break
+        step = (inverse[active] @ gradient[active, :, None])[..., 0]
+        step *= (share[active] / np.maximum(np.abs(step).max(axis=1), 1.0))[:, None]
+        gain = heights(x[active] + step) - value[active]
+        rose = gain > 1e-4 * (step * gradient[active]).sum(axis=1)
+        share[active] = np.where(rose, 1.0, 0.25 * share[active])
+        going, moved, step = share[active] > 1e-4, active[rose], step[rose]
+        if len(moved):
+            x[moved], value[moved] = x[moved] + step, value[moved] + gain[rose]
+            change = gradient[moved] - (new := slopes(x[moved], value[moved]))
+            inverse[moved] = _updated(inverse[moved], step, change, fresh[moved])
+            gradient[moved], fresh[moved] = new, False
+            left = (new[:, None] @ inverse[moved] @ new[..., None])[:, 0, 0]
+            going[rose] = np.maximum(gain[rose], left) > tolerance
+        active = active[going]
+    return x, value
+
+
+def _updated(inverse: Array, step: Array, change: Array, fresh: Array) -> Array:
+    """Apply the BFGS update to inverse Hessians. Where the function was convex, steps grow."""
+    product = (step * change).sum(axis=1)[:, None, None]
+    first = product / (change**2).sum(axis=1)[:, None, None] * np.eye(step.shape[1])
+    left = np.eye(step.shape[1]) - step[:, :, None] * change[:, None] / product
+    new = left @ np.where(fresh[:, None, None], first, inverse) @ left.mT
+    return np.where(product > 0, new + step[:, :, None] * step[:, None] / product, 2 * inverse)

@@ -1,0 +1,53 @@
+"""Run a model's sampler until its draws can be trusted, and say so if they cannot."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from bayes_gest.inference.conflict import prior_conflicts
+from bayes_gest.inference.engine import Sampling, Trace
+from bayes_gest.results import Fit, check_convergence
+from bayes_gest.results.convergence import shortfall
+
+if TYPE_CHECKING:
+    from bayes_gest.models.model import Model
+
+DRAWS = 1000
+
+_MOST_WORK = 10
+_MOST_LATENT = 3e8
+"""The latent numbers that a longer run may hold before it is thinned: 1.2 GB."""
+
+
+def sample_posterior(model: "Model", method: str, sampling: Sampling, *, extend: bool) -> Fit:
+    """With ``extend``, chains that fall short are run again for longer, and thinned."""
+    engine, spent = model.engine, 0
+    while True:
+        trace = _labelled(engine.samplers[method](sampling), method, sampling)
+        fit, spent = model.fit_class(model, trace), spent + sampling.thin
+        latent = sum(array.size for array in trace.latent.values())
+        room = int(min(_MOST_WORK - spent, _MOST_LATENT / max(latent, 1)))
+        short = shortfall(fit._problems()) if extend else 1.0
+        if short <= 1 or room <= sampling.thin:
+            break
+        # Two longer runs fit in the limit, or one if the first would plainly not be enough.
+        sampling = sampling._replace(thin=min(3, room) if spent == 1 and short < 2 else room)
+
+    draws = fit._sample.draws
+    problems = [
+        *filter(None, [str(trace.attrs.get("problems", ""))]),
+        *prior_conflicts(engine.parameters, draws, model._default_priors),
+        *engine.fit_problems(draws),
+    ]
+    if problems:
+        attrs = {**trace.attrs, "problems": " ".join(problems)}
+        fit = model.fit_class(model, replace(trace, attrs=attrs))
+    check_convergence(fit)
+    return fit
+
+
+def _labelled(trace: Trace, method: str, sampling: Sampling) -> Trace:
+    """Record the settings with the draws."""
+    given = {"tune": sampling.tune, "target_accept": sampling.target_accept}
+    attrs = {"method": method, "seed": sampling.seed, **trace.attrs}
+    attrs |= {name: value for name, value in given.items() if value is not None}
+    return replace(trace, attrs=attrs | ({"thin": sampling.thin} if sampling.thin > 1 else {}))

@@ -1,0 +1,63 @@
+"""`mle()` on 500 business series, against statsmodels and against the models nested in each."""
+
+import warnings
+
+import numpy as np
+import pytest
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+import bayes_gest as bg
+from tests.support.competitions import evenly
+from tests.support.fits import quietly
+
+SERIES, PARTS = 500, 10
+
+
+def highest(formula, data, **priors):
+    return quietly(bg.GaussianSSM(formula, data, priors=priors).mle).log_likelihood
+
+
+def by_statsmodels(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return model.fit(disp=0, maxiter=200)
+
+
+def structural(formula, data, names, nested, **components):
+    """The gaps to statsmodels' estimates, under this likelihood, and to nested models."""
+    unit = data["y"].diff().std()  # in these units its optimiser does best
+    peer = by_statsmodels(
+        UnobservedComponents(data["y"] / unit, use_exact_diffuse=True, **components)
+    )
+    theirs = dict(zip(names, unit * np.sqrt(peer.params.to_numpy()), strict=True))
+    others = [highest(formula, data, **{name: 0}) for name in nested]
+    others.append(bg.GaussianSSM(formula, data).log_likelihood(theirs))
+    return highest(formula, data) - np.array(others)
+
+
+def gaps(period, data):
+    level = ["sigma", "mu_rw_sd"]
+    trend = ["sigma", "mu_trend_level_sd", "mu_trend_slope_sd", "mu_seasonal_sd"][
+        : 3 + (period > 1)
+    ]
+    season = {"seasonal": period} if period > 1 else {}
+    formula = "y ~ trend()" + f" + seasonal({period})" * (period > 1)
+    arima = [highest(f"y ~ arima({p}, 1, {q})", data, sigma=0) for p, q in [(2, 2), (2, 1), (1, 2)]]
+    peer = by_statsmodels(SARIMAX(np.diff(data["y"]), order=(2, 0, 2))).llf
+    return {
+        "level": structural("y ~ rw()", data, level, level, level="llevel"),
+        "trend": structural(formula, data, trend, trend, level="lltrend", **season),
+        "arima": arima[0] - np.array([*arima[1:], peer]),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(PARTS))
+def test_mle_is_never_below_statsmodels_or_a_nested_model(part):
+    below = {}
+    for name, period, data in evenly(SERIES)[part::PARTS]:
+        found = gaps(period, data)
+        print(name, {kind: own.round(3).tolist() for kind, own in found.items()}, flush=True)
+        below |= {(name, kind): own for kind, own in found.items() if not own.min() > -0.01}
+    assert not below
