@@ -17,7 +17,8 @@ from pymc.logprob.transforms import Transform
 from scipy.special import expit
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.errors import FormulaError
+from bayes_gest.errors import FormulaError, NumericalError
+from bayes_gest.parameters.joint_variable import joint_variable
 from bayes_gest.priors import Prior, format_numbers
 
 type Shape = tuple[int, ...]
@@ -238,8 +239,23 @@ class Stationary(Domain):
         return self
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        def draw(_: Any, rng: np.random.Generator) -> Array:
+            # The transform confines a sampler, but a draw from the prior never passes through it.
+            for count in (16, 1024, 2**16, 2**20 // prod(shape[:-1])):
+                values = self.propose(prior, shape, count, rng)
+                inside = (np.abs(self.partials(values, shape[-1])) < 1).all(axis=-1)
+                if inside.any(axis=0).all():
+                    return np.take_along_axis(values, inside.argmax(axis=0)[None, ..., None], 0)[0]
+            raise NumericalError(
+                f"`{name}` cannot be drawn from {prior}, which almost never gives "
+                f"{self.describe()}. Narrow that prior."
+            )
+
+        def density(_: Any, value: Tensor) -> Tensor:
+            return pm.logp(prior.dist(), value).sum(axis=-1)
+
         return pm.modelcontext(None).register_rv(
-            prior.dist(shape=shape),
+            joint_variable("stationary", shape, [], density, draw),
             name,
             dims=dims,
             default_transform=_PartialAutocorrelations(self, shape[-1]),
