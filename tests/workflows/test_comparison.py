@@ -204,6 +204,7 @@ def test_a_diffuse_period_is_left_out_of_every_estimate():
     assert bg.compare(estimates)["aic"]["flow ~ rw()"] == pytest.approx(2 * best.fun + 4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_estimate_by_laplaces_method_is_maximised_again_too():
     flow = bg.datasets.load("nile")["flow"].astype(float)[:40]
     estimates = {
@@ -215,6 +216,7 @@ def test_an_estimate_by_laplaces_method_is_maximised_again_too():
     assert aic["laplace"] == pytest.approx(aic["exact"], abs=0.05)
 
 
+@pytest.mark.slow
 def test_leave_future_out_at_known_parameters_is_the_kalman_filters_score():
     flow = bg.datasets.load("nile")["flow"].astype(float)
     flow = flow.where(flow.index != 1965)
@@ -228,6 +230,7 @@ def test_leave_future_out_at_known_parameters_is_the_kalman_filters_score():
             assert table["elpd"][sd] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_leave_future_out_makes_the_default_priors_from_the_past():
     flow = bg.datasets.load("nile")["flow"].astype(float)[:12]
     options = {"draws": 100, "chains": 1, "method": "laplace", "progressbar": False}
