@@ -102,7 +102,7 @@ class GaussianEngine(MarginalEngine):
             return np.concatenate([self.totals(take(draws, half)) for half in halves])
         left = y - mu.predictor.offsets(draws, count, slice(None))
         noise = draws["sigma"].reshape(count, 1, 1) ** 2
-        return gaussian.log_likelihoods(left, mu.design, noise, *mu.stacked(draws), mu.diffuse)
+        return gaussian.log_likelihoods(left, mu.design, mu.diffuse, noise, *mu.stacked(draws))
 
     @property
     def cost(self) -> float:

@@ -23,9 +23,6 @@ _ADVICE = (
 )
 
 
-TILT = [1.0, 1.0]
-
-
 def laplace_likelihood(structure: Structure) -> Likelihood:
     """Return Laplace's approximation. Each search for the mode starts from the last."""
     last: Gaussian | None = None
@@ -67,6 +64,26 @@ def smoother_trace(structure: Structure, values: Values) -> float:
     return float((conditional.covariances(gaussian) * gaussian.weight).sum())
 
 
+def _noise_power(structure: Structure) -> float:
+    """Return the power of sigma's geometric mean by which to multiply the wide prior of its level.
+
+    A moving mean can take the place of the noise, so the likelihood is flat as the noise vanishes.
+    A prior that is flat in log sigma would put most of the posterior there. This one is flat in the
+    noise itself, as that of a constant sigma is.
+    """
+    response, sigma = structure.response, structure.dynamic.get("sigma")
+    if sigma is None or "mu" not in structure.dynamic:
+        return 0.0
+    if response.family.links["sigma"].name != "log" or not any(t.has_level for t in sigma.terms):
+        return 0.0
+    law = response.arguments(response.family.start(response.y, response.trials), response.rows[0])
+    with np.errstate(all="ignore"):
+        low, high = (
+            response.family.variance(**{**law, "sigma": own * law["sigma"]}) for own in (0.9, 1.0)
+        )
+    return -1.0 if high < low else 1.0
+
+
 class GestWhitening:
     """The states of every predictor, each whitened by sites of its own."""
 
@@ -75,8 +92,8 @@ class GestWhitening:
         self.ends = np.cumsum([0, *(part.size for part in parts.values())])
         self.size = int(self.ends[-1])
         self._last: Gaussian | None = None
-        if "mu" in parts and "sigma" in parts:
-            parts["sigma"].tilt = np.full(structure.n, TILT[0] / structure.n)
+        if power := _noise_power(structure):
+            self.parts = {**parts, "sigma": parts["sigma"].tilted(power)}
 
     def no_sites(self) -> Sites:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}

@@ -39,7 +39,7 @@ def find_highest(parameters: Parameters, objective: Objective) -> Peak:
     """Maximise from the usual start, and from others all over the parameters' ranges."""
     peak = find_peak(parameters, objective)
     x = np.where(peak.x == _ZERO, parameters.start() - EDGE, peak.x)
-    ends, heights = explore(objective, parameters, x, folded=True, tolerance=1e-4)
+    ends, heights = explore(objective, parameters, x, folded=True, tolerance=3e-4)
     for end, height in zip(ends[:2], heights, strict=False):
         if height > peak.value + 1e-4:
             peak = max(peak, find_peak(parameters, objective, end), key=lambda own: own.value)

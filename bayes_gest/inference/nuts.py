@@ -1,7 +1,7 @@
 """NUTS, started and scaled by a pilot fit.
 
 The pilot finds the static parameters' modes and their curvature. The sampler then works on
-x with free parameters = the heaviest mode + basis @ x, where they are uncorrelated and of unit scale.
+x, with free parameters = the heaviest mode + basis @ x, which is uncorrelated and of unit scale.
 """
 
 from collections.abc import Callable, Mapping
@@ -154,7 +154,7 @@ class Posterior:
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
         for rate in self._rates(sampling):
-            is_easy = self.peak.converged and rate < _TARGET_ACCEPT[1]
+            is_easy = self.peak.converged and rate <= 0.95
             tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
             settings = sampling._replace(tune=tune, target_accept=rate)
             x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)

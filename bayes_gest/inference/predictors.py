@@ -22,9 +22,6 @@ class PredictorEngine(Engine):
     def _bind(self, parts: dict[str, States]) -> None:
         """Take the predictors' responses, missing wherever one of them is not usable."""
         self.parts, self.mu = parts, parts["mu"]
-        for name, part in parts.items():
-            # Prepared draws hold the factor of the stationary start under "<name> start".
-            part.start_key = f"{name} starting values"
         predictor = self.mu.predictor
         usable = np.all([part.predictor.usable for part in parts.values()], axis=0)
         self.observations = Observations(

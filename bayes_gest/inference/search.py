@@ -12,7 +12,7 @@ from bayes_gest.parameters import Interval, Parameters
 type Heights = Callable[[Array], Array]
 """The function at each row of an array (S, size); minus infinity where it cannot be computed."""
 
-_MOST_STEPS, _STEP = 150, 1e-6
+_MOST_STEPS, _STEP, _SAME = 100, 1e-6, 0.03
 _BUDGET, _MOST_CLIMBS = 3e6, 64
 """The microseconds that a search may take, by `Objective.cost`, and its limit however cheap."""
 
@@ -57,21 +57,26 @@ class Coordinates:
         return np.where(self.zero, sd, np.where(self.ends > 0, between, free / self.unit))
 
 
-def scatter(parameters: Parameters, x: Array, count: int) -> Array:
-    """Spread starts evenly over the ranges, edges included. Coefficients stay as in ``x``."""
-    moving = np.flatnonzero(_by_number(parameters, "is_bounded") + _nonlinear(parameters))
-    uniform = np.full((count, parameters.size), 0.5)
-    uniform[:, moving] = qmc.Halton(len(moving), rng=0).random(count)
-    start, ends = parameters.start(), _by_number(parameters, "ends")
-    points = start + parameters.scale() * (4 * uniform - 2)
-    points = np.where(may_be_zero(parameters), start + 6 * uniform - 4.5, points)
-    points = np.where(ends > 0, ends * np.arctanh(0.99 * np.cos(np.pi * uniform)), points)
-    return np.where(np.isin(np.arange(len(x)), moving), points, x)
-
-
-def _nonlinear(parameters: Parameters) -> Array:
+def _shaping(parameters: Parameters) -> Array:
+    """Mark the free numbers that are not coefficients of a regression."""
     marks = [np.full(p.size, bool(len(p.other_starts))) for p in parameters.free]
-    return np.concatenate([np.zeros(0, bool), *marks])
+    return np.asarray(_by_number(parameters, "is_bounded") + np.concatenate(marks) > 0)
+
+
+def scatter(parameters: Parameters, x: Array, count: int) -> Array:
+    """Spread starts evenly over the ranges, edges included.
+
+    Coefficients have several maxima only under heavy tails or feedback, so where other parameters
+    shape the model, they stay as in ``x`` in every second start.
+    """
+    shaping, ends = _shaping(parameters), _by_number(parameters, "ends")
+    uniform = np.empty((count, len(x)))
+    uniform[:, np.argsort(~shaping, kind="stable")] = qmc.Halton(len(x), rng=0).random(count)
+    start, steps = parameters.start(), parameters.scale() * (4 * uniform - 2)
+    points = np.where(may_be_zero(parameters), start + 6 * uniform - 4.5, start + steps)
+    points = np.where(ends > 0, ends * np.arctanh(0.99 * np.cos(np.pi * uniform)), points)
+    moves = (np.arange(count) % 2 == 1) | (not shaping.any())
+    return np.where(shaping, points, x + 2 * steps * moves[:, None])
 
 
 def _scan(objective: Objective, parameters: Parameters, x: Array) -> Array:
@@ -106,8 +111,7 @@ def explore(
 
     There are more starts the more parameters shape the model, and the cheaper the function is.
     """
-    shaping = int(np.count_nonzero(_by_number(parameters, "is_bounded") + _nonlinear(parameters)))
-    if not shaping:
+    if not len(x):
         return np.zeros((0, len(x))), np.zeros(0)
     space, exact = Coordinates(parameters, folded=folded), objective.with_gradient and not folded
     units = np.diag(space.unit)
@@ -122,25 +126,33 @@ def explore(
         return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
 
     # Correlations and lag polynomials have far more maxima than variances do.
-    wanted = 2 * shaping + 2 * int(np.count_nonzero(_by_number(parameters, "ends"))) ** 2
+    wanted = 2 * max(_shaping(parameters).sum(), 2)
+    wanted += 2 * np.count_nonzero(_by_number(parameters, "ends")) ** 2
     affordable = _BUDGET / (40 * objective.cost * (2 if exact else len(x) + 1))
     count = int(min(wanted * (1.5 if folded else 0.5), affordable, _MOST_CLIMBS))
     starts = space.points(scatter(parameters, x, max(count, 12)))
     if affordable < min(wanted, 6):
         starts = _beyond_a_valley(heights, space.points(x), starts, 2)
     else:
-        starts = starts[: max(count, 2)]
+        starts = starts[: max(count, 4)]
     starts = np.concatenate([space.points(_scan(objective, parameters, x)), starts])
-    ends, values = ascend(heights, slopes, starts, tolerance)
+    ends, values = ascend(heights, slopes, starts, tolerance, lambda u: space.points(space.free(u)))
     order = np.argsort(-values)[: np.isfinite(values).sum()]
     return space.free(ends[order]), values[order]
 
 
 @np.errstate(all="ignore")
 def ascend(
-    heights: Heights, slopes: Callable[[Array, Array], Array], starts: Array, tolerance: float
+    heights: Heights,
+    slopes: Callable[[Array, Array], Array],
+    starts: Array,
+    tolerance: float,
+    unfold: Callable[[Array], Array] = np.asarray,
 ) -> tuple[Array, Array]:
-    """Run BFGS from every start in step, so that each round evaluates all of them in one call."""
+    """Run BFGS from every start in step, so that each round evaluates all of them in one call.
+
+    A climb that comes close to a higher one stops. ``unfold`` maps mirror images to one point.
+    """
     x, (count, size) = starts.copy(), starts.shape
     value = heights(x) if count else np.zeros(0)
     active, gradient = np.flatnonzero(np.isfinite(value)), np.zeros(x.shape)
@@ -164,7 +176,9 @@ def ascend(
             gradient[moved], fresh[moved] = new, False
             left = (new[:, None] @ inverse[moved] @ new[..., None])[:, 0, 0]
             going[rose] = np.maximum(gain[rose], left) > tolerance
-        active = active[going]
+        places = unfold(x)
+        near = np.abs(places[active, None] - places).max(axis=2) < _SAME
+        active = active[going & ~(near & (value > value[active, None])).any(axis=1)]
     return x, value
 
 

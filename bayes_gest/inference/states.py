@@ -92,7 +92,7 @@ class States:
         self.wide = np.zeros((self.size, len(self.diffuse)))
         for own, size in zip(self._by_series, WIDE * predictor.scale.spread, strict=True):
             self.wide[np.ix_(self.diffuse[own], own)] = size * predictor.start.root
-        self.start_key = f"{predictor.name} start"
+        self.start_key = f"{predictor.name} starting values"
         self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
         self.design = np.zeros((max([1, *map(len, self.rows.values())]), p, self.size))
         for term, rows in self.rows.items():

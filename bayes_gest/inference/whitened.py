@@ -4,6 +4,7 @@ A site (weight, shift) at time t is exp(shift' eta - eta' weight eta / 2) in the
 Any sites give the exact posterior; good ones make z nearly independent of everything else.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ class WhitenedStates:
         self.first = states.start_shocks + len(states.diffuse)
         self.size = self.first + (self.n - 1) * states.shocks
         self._site_names = f"{self.name}_weight", f"{self.name}_shift"
-        self.tilt = None
+        self._tilt: Array | None = None
         self.key = f"{self.name}_shocks"
         self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
 
@@ -109,7 +110,13 @@ class WhitenedStates:
         return predictor, log_prior + self._tilted(predictor, hold)
 
     def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
-        return 0.0 if self.tilt is None else (hold("", self.tilt) * predictor[:, 0]).sum()
+        return 0.0 if self._tilt is None else (hold("", self._tilt) * predictor[:, 0]).sum()
+
+    def tilted(self, power: float) -> "WhitenedStates":
+        """Multiply the prior by exp(power times the predictor's mean over the reference rows)."""
+        rows, result = len(self.states.terms[0].context.table), copy.copy(self)
+        result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
+        return result
 
     def variable(self, values: Values, sites: Sites) -> Tensor:
         """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""

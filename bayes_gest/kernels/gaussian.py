@@ -56,11 +56,11 @@ def run_filter(y: Array, system: LinearSystem, *, keep_all: bool = False) -> Fil
 def log_likelihoods(
     y: Array,
     design: Array,
+    diffuse: Array,
     obs_var: Array,
     transition: Array,
     state_cov: Array,
     start_cov: Array,
-    diffuse: Array,
 ) -> Array:
     """Filter S systems with no drift. All but ``design`` and ``diffuse`` have a leading axis of S.
 

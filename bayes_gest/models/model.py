@@ -219,7 +219,7 @@ class Model(ABC):
             The kept and the warm-up draws in each chain. By default 1,000 are kept, and chains
             that fail the convergence check are run again, up to ten times as long in all, and
             thinned to 1,000. NUTS warms up for 200, or for 400 if its pilot fit found no clear
-            mode or `target_accept` is above 0.9.
+            mode or `target_accept` is above 0.95.
         chains, cores
             The number of chains, and how many run at once. ``cores`` never changes the draws.
         random_seed
@@ -228,8 +228,8 @@ class Model(ABC):
             ``"nuts"`` by default. ``"laplace"`` compiles nothing and gives approximate draws, with
             their Pareto k. Some models also have ``"gibbs"``.
         target_accept
-            NUTS's target acceptance rate. By default it is 0.8, and a quick run that diverges is
-            repeated at 0.95, and then at 0.99.
+            NUTS's target acceptance rate. By default it is 0.8, or 0.92 where standard deviations
+            may be near 0, and a quick run that diverges is repeated at 0.96, and then at 0.995.
         """
         method = self._choose(method, self.engine.samplers)
         if target_accept is not None:

@@ -126,8 +126,10 @@ class Predictor:
         return [*parameters, *term.coefficients().values()]
 
     def _effects(self, static: StaticDesign, extent: Array) -> list[Parameter]:
-        mean, size = self._uncarried[:, None] * static.constant, _EFFECT * extent
-        joint = JointNormal(self.coefficients, static.root, *map(self._per_series, (mean, size)))
+        mean = self._per_series(self._uncarried[:, None] * static.constant)
+        joint = JointNormal(
+            self.coefficients, static.root, mean, self._per_series(_EFFECT * extent)
+        )
         process = next((term.persistence for term in self.terms if term.persistence), None)
         return [
             Parameter(
