@@ -22,7 +22,7 @@ def sample_posterior(model: "Model", method: str, sampling: Sampling, *, extend:
     """With ``extend``, chains that fall short are run again for longer, and thinned."""
     engine, spent = model.engine, 0
     while True:
-        trace = _labelled(engine.samplers[method](sampling), method, sampling)
+        trace = _labelled(engine.samplers[method](sampling), method, sampling, extend)
         fit, spent = model.fit_class(model, trace), spent + sampling.thin
         latent = sum(array.size for array in trace.latent.values())
         room = int(min(_MOST_WORK - spent, _MOST_LATENT / max(latent, 1)))
@@ -45,9 +45,9 @@ def sample_posterior(model: "Model", method: str, sampling: Sampling, *, extend:
     return fit
 
 
-def _labelled(trace: Trace, method: str, sampling: Sampling) -> Trace:
-    """Record the settings with the draws."""
+def _labelled(trace: Trace, method: str, sampling: Sampling, extend: bool) -> Trace:
+    """Record the settings with the draws. ``thin`` also shows that ``draws`` was left alone."""
     given = {"tune": sampling.tune, "target_accept": sampling.target_accept}
     attrs = {"method": method, "seed": sampling.seed, **trace.attrs}
     attrs |= {name: value for name, value in given.items() if value is not None}
-    return replace(trace, attrs=attrs | ({"thin": sampling.thin} if sampling.thin > 1 else {}))
+    return replace(trace, attrs=attrs | ({"thin": sampling.thin} if extend else {}))

@@ -87,7 +87,8 @@ def sampling_options(trace: Trace) -> dict[str, Any]:
     """Return the arguments of ``fit`` that made a trace, all but the seed."""
     chains, draws = trace_shape(trace)
     known = [name for name in ("method", "tune", "target_accept") if name in trace.attrs]
-    return {"chains": chains, "draws": draws, **{name: trace.attrs[name] for name in known}}
+    length = None if "thin" in trace.attrs else draws
+    return {"chains": chains, "draws": length, **{name: trace.attrs[name] for name in known}}
 
 
 def _join(parts: tuple[Draws, ...]) -> dict[str, Array]:

@@ -71,21 +71,22 @@ def test_intervals_cover_as_often_as_they_claim(make, truth, repeats):
     assert abs(shares.mean() - 0.9) < 3 * stats.sem(shares)
 
 
-@pytest.mark.parametrize(
-    "truth",
-    [SYMMETRIC, ASYMMETRIC, *({k: v[i] for k, v in BIVARIATE.items()} for i in (0, 1))],
-)
-def test_the_filter_overstates_alpha_but_not_the_variances(truth):
-    data = simulate_level(200_000, 0, **truth)
-    summary = bg.GarchSSM("y ~ rw()", data, asymmetric="gamma" in truth).mle().summary()
-    print(summary[["estimate", "se"]].assign(truth=pd.Series(truth)).round(4))
-    found = summary["estimate"]
-    persistence = truth["alpha"] + truth.get("gamma", 0.0) / 2 + truth["beta"]
-    assert 0.97 < found["alpha"] / truth["alpha"] < 1.45
-    assert abs(found["mu_rw_sd"] - truth["mu_rw_sd"]) < 4 * summary["se"]["mu_rw_sd"]
-    assert found["unconditional_variance"] == pytest.approx(
-        truth["omega"] / (1 - persistence), 0.03
-    )
+def test_the_filter_overstates_alpha_but_not_the_variances():
+    each, excess = [{k: v[i] for k, v in BIVARIATE.items()} for i in (0, 1)], []
+    for truth in [SYMMETRIC, ASYMMETRIC, *each]:
+        data = simulate_level(200_000, 0, **truth)
+        summary = bg.GarchSSM("y ~ rw()", data, asymmetric="gamma" in truth).mle().summary()
+        print(summary[["estimate", "se"]].assign(truth=pd.Series(truth)).round(4))
+        found = summary["estimate"]
+        persistence = truth["alpha"] + truth.get("gamma", 0.0) / 2 + truth["beta"]
+        assert 1 < found["alpha"] / truth["alpha"] < 1.45
+        assert abs(found["mu_rw_sd"] - truth["mu_rw_sd"]) < 4 * summary["se"]["mu_rw_sd"]
+        assert found["unconditional_variance"] == pytest.approx(
+            truth["omega"] / (1 - persistence), 0.03
+        )
+        excess.append((found["alpha"] - truth["alpha"]) / summary["se"]["alpha"])
+    # In standard errors: on average over the settings, and where the states move most.
+    assert np.mean(excess) > 3 and excess[2] > 4
 
 
 def advantage(first, second):
