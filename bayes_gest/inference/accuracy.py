@@ -5,6 +5,9 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, count_draws, take
 from bayes_gest.inference.engine import Engine, distinct
 
+FIT_SLACK = 5.0
+"""A fit made with a filter warns at this many tolerances, and its scores at one."""
+
 
 def tolerance(times: int) -> float:
     """Return the error in nats that the sum of so many one-step log densities may have."""

@@ -8,10 +8,12 @@ import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
 from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.inference.accuracy import FIT_SLACK, spaced
 from bayes_gest.inference.engine import (
     Carried,
     OneStep,
     Paths,
+    Resolved,
     Sampling,
     Trace,
     distinct,
@@ -20,6 +22,7 @@ from bayes_gest.inference.engine import (
 )
 from bayes_gest.inference.forward import run_forward
 from bayes_gest.inference.garch_carrying import carry_filters
+from bayes_gest.inference.garch_check import omar_error, omar_problem
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import draw_final, draw_starts, normal_density, refuse_constant
 from bayes_gest.inference.gibbs import StateSpace, draw_given_variances, sample_gibbs
@@ -105,6 +108,23 @@ class GarchEngine(MarginalEngine):
 
     def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return draw_starts(self.mu, self.prepared(draws), lambda own: self._problem(own)[:2], rng)
+
+    def _inexactness(self, draws: Draws, slack: float) -> str | None:
+        """Say how far the filter is from the exact model, if by over ``slack`` tolerances."""
+        if not self.mu.size:
+            return None
+        y = self.observations.values
+        errors = each_draw(
+            lambda values: np.array(omar_error(self.mu, self.errors, values, y)), spaced(draws, 4)
+        )
+        advice = 'Fit with `likelihood="exact"`, whose parameters and scores may differ much more.'
+        return omar_problem(errors, len(self.rows), slack, advice)
+
+    def resolved(self, draws: Draws) -> Resolved:
+        return Resolved(self, problem=self._inexactness(draws, 1.0))
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
 
     def one_step(self, draws: Draws) -> OneStep:
         y, errors = self.observations.values, self.errors

@@ -7,6 +7,7 @@ import pymc as pm
 from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.inference.accuracy import spaced
 from bayes_gest.inference.carrying import carry_states
 from bayes_gest.inference.engine import (
     Carried,
@@ -18,10 +19,12 @@ from bayes_gest.inference.engine import (
     each_draw,
 )
 from bayes_gest.inference.garch import GarchEngine
+from bayes_gest.inference.garch_check import exact_error
 from bayes_gest.inference.garch_errors import two_piece_moments
 from bayes_gest.inference.garch_predictive import predictive_filter
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.observed import new_model, observe
+from bayes_gest.inference.particles import particle_problem
 from bayes_gest.inference.states import States, stack_paths
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.kernels import gaussian
@@ -72,6 +75,17 @@ class ExactGarchEngine(GarchEngine):
 
     def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
         return self.whitened.starts(draws, rng)
+
+    def _inexactness(self, draws: Draws, slack: float) -> str | None:
+        y = self.observations.values
+        errors = each_draw(
+            lambda values: np.array(exact_error(self.mu, self.errors, values, y)), spaced(draws, 2)
+        )
+        return particle_problem(errors, len(self.rows), slack)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        # The sampler draws the states, and uses no filter.
+        return super().fit_problems(draws, method) if method else []
 
     def one_step(self, draws: Draws) -> OneStep:
         def laws(values: Values) -> Array:

@@ -28,11 +28,9 @@ def normal_scales(shape: Shape | None) -> tuple[Array, float]:
     return np.stack([weights / weights.sum(), variances], axis=-1), float(-mean / sd)
 
 
-def predictive_filter(
-    y: Array, system: LinearSystem, garch: Garch, shape: Shape | None, least: float, with_cdf: bool
-) -> tuple[GarchFiltered, Array]:
-    """Filter y (n, p) from a proper start. Returns the cdf of each element too."""
-    p, depth = y.shape[1], len(garch.memory)
+def recursion(garch: Garch) -> tuple[Array, Array]:
+    """Return alpha, gamma and beta by lag (p, 3, depth), and the variances' start (p, depth)."""
+    depth, p = garch.memory.shape[:2]
     lags, pending = np.zeros((p, 3, depth)), np.zeros((p, depth))
     for kind, weights in enumerate(garch[1:4]):
         lags[:, kind, : weights.shape[-1]] = weights[0]
@@ -42,12 +40,20 @@ def predictive_filter(
             1
         )
     pending[:, 0] += garch.omega[0]
-    if p > 1:
+    return lags, pending
+
+
+def predictive_filter(
+    y: Array, system: LinearSystem, garch: Garch, shape: Shape | None, least: float, with_cdf: bool
+) -> tuple[GarchFiltered, Array]:
+    """Filter y (n, p) from a proper start. Returns the cdf of each element too."""
+    lags, pending = recursion(garch)
+    if y.shape[1] > 1:
         results = _several(y, system, garch, lags, pending)
     else:
         equation = system.transition, system.state_cov[0], *system[4:7]
-        recursion = garch.omega[0, 0], lags[0], pending[0], *normal_scales(shape)
-        results = garch_mixture(y, system.design, *equation, *recursion, least, with_cdf)
+        variance = garch.omega[0, 0], lags[0], pending[0], *normal_scales(shape)
+        results = garch_mixture(y, system.design, *equation, *variance, least, with_cdf)
     filtered = GarchFiltered(*results[:5])
     return filtered._replace(history=np.concatenate([garch.memory, filtered.history])), results[5]
 
@@ -70,8 +76,8 @@ def _several(
     drift[:, :m], drift[:, places] = system.drift, garch.omega
     design = np.pad(system.design, [(0, 0), (0, 0), (0, size - m)])
     floor = garch.omega[0] / (1 - lags[:, 2].sum(axis=-1))
-    recursion = places, floor, garch.corr[0], garch.gamma.size > 0
+    variances = places, floor, garch.corr[0], garch.gamma.size > 0
     *laws, final, cdf = garch_moments(
-        y, design, transition[None], state_cov, drift, start, *recursion
+        y, design, transition[None], state_cov, drift, start, *variances
     )
     return *laws, final[[*range(m), size], :m], cdf

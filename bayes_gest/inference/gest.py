@@ -40,7 +40,7 @@ from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.predictive import PredictiveFilter, Resolution
 from bayes_gest.inference.predictors import PredictorEngine
-from bayes_gest.inference.resolution import choose
+from bayes_gest.inference.resolution import choose, laplace_problem
 from bayes_gest.inference.response import Response
 from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
 from bayes_gest.inference.structure import Structure
@@ -196,9 +196,14 @@ class GestEngine(PredictorEngine):
         if not self.whitened:
             return Resolved(self)
         rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
-        engine = copy.copy(self)
-        engine.resolution, most_draws, problem = choose(self.structure, draws, rows)
-        return Resolved(engine, most_draws, problem)
+        engine, choice = copy.copy(self), choose(self.structure, draws, rows)
+        engine.resolution = choice.resolution
+        return Resolved(engine, choice.most_draws, choice.problem)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        if method != "laplace" or not self.whitened:
+            return []
+        return list(filter(None, [laplace_problem(self.structure, take(draws, slice(1)))]))
 
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:

@@ -71,7 +71,7 @@ class PredictiveFilter:
             counts.append(5 if fineness[-1] < 0.75 else 7)
         self.quadrature = Quadrature(self.response, counts, resolution.graded)
 
-    def _offsets(self) -> dict[str, Array]:
+    def offsets(self) -> dict[str, Array]:
         """Return each predictor without its states, (n, S)."""
         shape, parts = (self.structure.n, self.count), self.structure.parts
         return {
@@ -84,7 +84,7 @@ class PredictiveFilter:
         }
 
     @cached_property
-    def _equation(self) -> tuple[Array, Array, Array, Array]:
+    def equation(self) -> tuple[Array, Array, Array, Array]:
         """The transition (1 or S, m, m), the shocks' covariance, and the start's moments."""
         structure, count, m = self.structure, self.count, self.structure.size
         joint = structure.joint(self.draws, proper=True)
@@ -96,8 +96,17 @@ class PredictiveFilter:
         )
         return joint.transition.reshape(-1, m, m), state_cov, centres, start_cov
 
-    def _design(self, t: int) -> Array:
+    def design(self, t: int) -> Array:
+        """Return the predictors' weights on the states, (k, m)."""
         return np.asarray(self.structure.design[t % len(self.structure.design)])
+
+    def pushes(self, t: int) -> Array:
+        """Return what known inputs add to the states, (1 or S, m)."""
+        driven = {name: part for name, part in self.structure.dynamic.items() if part.has_drift}
+        push = np.zeros((self.count if driven else 1, self.structure.size))
+        for name, part in driven.items():
+            push[:, self.structure.places[name]] = part.pushes(self.draws, t)
+        return push
 
     @np.errstate(all="ignore")
     def _depths(self) -> Array:
@@ -107,7 +116,7 @@ class PredictiveFilter:
         that would gain by following the observations that it took for outliers.
         """
         scout = PredictiveFilter(self.structure, self.draws, Resolution())
-        transition, anchors = self._equation[0], self.quadrature.anchors[0]
+        transition, anchors = self.equation[0], self.quadrature.anchors[0]
         steps, surprise = list(scout.steps()), np.zeros((self.structure.n, self.count))
         for prediction, update, *_ in steps:
             t = prediction.t
@@ -127,7 +136,7 @@ class PredictiveFilter:
                 for i in reversed(range(len(pull))):
                     known = (prediction.root[i + 1 :, i] * pull[i + 1 :]).sum(axis=0)
                     pull[i] = (pull[i] - known) / prediction.root[i, i]
-                score = score + np.where(np.isfinite(pull), pull, 0.0).T @ self._design(t)
+                score = score + np.where(np.isfinite(pull), pull, 0.0).T @ self.design(t)
             coming = np.maximum(surprise[t] + self.resolution.memory * coming, 0.0)
             reach = np.sqrt(0.5 * np.nansum(smoothed**2, axis=0))
             depths[t] = coming + (np.sqrt(self.resolution.depth) + reach) ** 2
@@ -136,12 +145,12 @@ class PredictiveFilter:
 
     def _windows(self, t: int) -> list[Windows]:
         resolution, links, result = self.resolution, self.response.family.links, []
-        for name, row in zip(self.structure.names, self._design(t), strict=True):
+        for name, row in zip(self.structure.names, self.design(t), strict=True):
             if name not in resolution.split:
                 continue
             # A link without units bends the likelihood within about 1, however wide the states
             # are. But the next shock blurs any detail that is finer than itself.
-            widest = np.sqrt(1.0 + self._equation[1] @ row @ row)
+            widest = np.sqrt(1.0 + self.equation[1] @ row @ row)
             widest += 0.0 if links[name].slope is None else np.inf
             result.append(Windows(row, widest, resolution.split[name], resolution.most))
         return result
@@ -151,10 +160,9 @@ class PredictiveFilter:
 
         With ``ahead`` of 1 it ends by leaving the components of the next state in ``self.final``.
         """
-        structure, count, offsets = self.structure, self.count, self._offsets()
+        structure, count, offsets = self.structure, self.count, self.offsets()
         k, m, splits = len(structure.names), structure.size, bool(self.resolution.split)
-        transition, state_cov, centres, start_cov = self._equation
-        driven = {name: part for name, part in structure.dynamic.items() if part.has_drift}
+        transition, state_cov, centres, start_cov = self.equation
         depths = self._depths() if splits else None
         weights, unseen = Weights(np.arange(count), np.zeros(count)), np.zeros((k, m))
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
@@ -168,16 +176,13 @@ class PredictiveFilter:
             return tuple(advance_moments(*state, *posterior, *equation, design))
 
         for t in range(structure.n):
-            push = np.zeros((count if driven else 1, m))
-            for name, part in driven.items():
-                push[:, structure.places[name]] = part.pushes(self.draws, t)
-            noise, push = (state_cov, push) if t else (start_cov, centres)
+            noise, push = (state_cov, self.pushes(t)) if t else (start_cov, centres)
             if depths is None:
-                mean, cov, gains, root, centre = advance(noise, push, self._design(t))
+                mean, cov, gains, root, centre = advance(noise, push, self.design(t))
             else:
                 mean, cov, *_ = advance(noise, push, unseen)
                 weights, mean, cov, pieces = split(weights, mean, cov, self._windows(t), depths[t])
-                mean, cov, gains, root, centre = _factor(mean, cov, self._design(t))
+                mean, cov, gains, root, centre = _factor(mean, cov, self.design(t))
                 self.pieces += pieces
             state = mean, cov, gains
             static = {
@@ -240,7 +245,8 @@ class PredictiveFilter:
             if self.resolution.split:
                 # A tail probability comes from the components that the observation favours.
                 kept = np.maximum(weights.log, weights.times(update.log_density)[1].log) > -14
-                prediction, weights = prediction.take(kept), Weights(*(x[kept] for x in weights))
+                prediction = prediction.take(kept)
+                weights = Weights(weights.owner[kept], weights.log[kept]).times(0.0)[1]
             x, weight = self._grid(prediction, update)
 
             def average(values: Array, weight: Array = weight, weights: Weights = weights) -> Array:

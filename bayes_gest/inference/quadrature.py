@@ -186,9 +186,9 @@ class Quadrature:
         probes = np.stack([spike - 6 * width, spike + 6 * width, middle, np.zeros(count)])
         left, right, there, here = self.log_density(line.t, line.at([probes]))
         # Six widths out, a normal likelihood has fallen by 18.
-        heavy = np.fmax(left, right) > height - 13
+        normal = np.maximum(np.abs(height - left - 18), np.abs(height - right - 18)) < 2
         matters = 0.5 * spike**2 < height - here + 10
-        sharp = heavy & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
+        sharp = ~normal & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
         result = Update.empty(1, count)
         if len(chosen := np.flatnonzero(sharp)):
             x, mass = graded_rule(spike[chosen], width[chosen], self.graded)

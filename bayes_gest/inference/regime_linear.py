@@ -5,8 +5,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
-from bayes_gest.inference.engine import Paths, distinct, each_draw, for_all
+from bayes_gest.inference.accuracy import FIT_SLACK, spaced
+from bayes_gest.inference.engine import Paths, Resolved, distinct, each_draw, for_all
 from bayes_gest.inference.forward import times
+from bayes_gest.inference.garch_check import omar_error, omar_problem
 from bayes_gest.inference.garch_errors import GarchErrors
 from bayes_gest.inference.gaussian import (
     GaussianEngine,
@@ -224,6 +226,30 @@ class GarchRegimes(GaussianRegimes):
     def check_estimable(self) -> None:
         if "omega" not in self.parameters.fixed:
             super().check_estimable()
+
+    def _filter_error(self, values: Values) -> Array:
+        """Add up the filter's error in each regime, taken as a series of its own."""
+        line, y = self.timeline(values), self.observations.values
+        edges = np.searchsorted(line.index, np.arange(len(line.each) + 1))
+        stretches = zip(line.each, map(slice, edges[:-1], edges[1:]), strict=True)
+        errors = [omar_error(self.mu, self.errors, own, y, rows) for own, rows in stretches]
+        return np.asarray(sum(errors))
+
+    def _inexactness(self, draws: Draws, slack: float) -> str | None:
+        if not self.mu.size:
+            return None
+        advice = (
+            "It may add or move change points to make up for that. Check each regime with "
+            '`GarchSSM(..., likelihood="exact")`.'
+        )
+        errors = each_draw(self._filter_error, spaced(draws, 4))
+        return omar_problem(errors, self.scored.sum(), slack, advice)
+
+    def resolved(self, draws: Draws) -> Resolved:
+        return Resolved(self, problem=self._inexactness(draws, 1.0))
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
 
     def _garch(self, line: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
         omega, alpha, beta = map(partial(self._by_series, line), ("omega", "alpha", "beta"))

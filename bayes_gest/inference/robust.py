@@ -1,5 +1,6 @@
 """A linear model with a drifting noise variance, Student t noise or Student t shocks."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Self
@@ -9,21 +10,30 @@ import pymc as pm
 from scipy.special import softmax
 from scipy.stats import norm
 
+from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Values, count_draws, take
 from bayes_gest.errors import FormulaError
+from bayes_gest.inference.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
 from bayes_gest.inference.engine import (
     Engine,
     Likelihood,
     OneStep,
     Paths,
+    Resolved,
     Sampling,
     Trace,
+    distinct,
     each_draw,
 )
 from bayes_gest.inference.forward import run_forward, stack_dynamics, times
 from bayes_gest.inference.gaussian import GaussianEngine, draw_final
 from bayes_gest.inference.observed import new_model, observe
+from bayes_gest.inference.particles import particle_problem, proven_error
+from bayes_gest.inference.predictive import PredictiveFilter, Resolution
+from bayes_gest.inference.resolution import agree, choose
+from bayes_gest.inference.response import Response
 from bayes_gest.inference.robust_gibbs import Conditionals, sample_robust
+from bayes_gest.inference.robust_particles import particle_totals
 from bayes_gest.inference.robust_scales import (
     ERROR_DEGREES,
     LATENT,
@@ -36,7 +46,8 @@ from bayes_gest.inference.robust_scales import (
     student_density,
 )
 from bayes_gest.inference.states import stack_paths
-from bayes_gest.kernels.gaussian import apply, run_filter
+from bayes_gest.inference.structure import Structure
+from bayes_gest.kernels.gaussian import LinearSystem, apply, run_filter
 from bayes_gest.kernels.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
@@ -49,10 +60,12 @@ _SMOOTHING_SWEEPS, _WARM_SWEEPS = 2000, 100
 class RobustEngine(Engine):
     """``linear``, with the random scales of `robust_scales` that its parameters call for.
 
-    Given the scales the model is Gaussian, so they are the sampler's only latent arrays.
+    Given the scales the model is Gaussian, so they are the sampler's only latent arrays. With t
+    noise alone it is also a GEST, and a ``resolution`` puts that filter in place of its own.
     """
 
-    def __init__(self, linear: GaussianEngine) -> None:
+    def __init__(self, linear: GaussianEngine, resolution: Resolution | None = None) -> None:
+        self.resolution = resolution
         self.linear, self.mu, self.conditionals = linear, linear.mu, Conditionals(linear)
         self.parameters, self.observations = linear.parameters, linear.observations
         if SHOCK_DEGREES in self.parameters and not self.conditionals.spreads:
@@ -67,7 +80,7 @@ class RobustEngine(Engine):
             )
 
     def on(self, table: Table) -> Self:
-        return type(self)(self.linear.on(table))
+        return type(self)(self.linear.on(table), self.resolution)
 
     @property
     def scored(self) -> Array:
@@ -89,9 +102,14 @@ class RobustEngine(Engine):
     def check_estimable(self) -> None:
         self.linear.check_estimable()
 
-    def _filter(self, values: Values, *, cdf: bool = False) -> tuple[Array, Array, Array]:
+    def _problem(self, values: Values, wider: float = _WIDER) -> tuple[Array, LinearSystem]:
         y, system = self.linear.problem(values, self.observations.values)
-        system = self.mu.proper_system(system, values, _WIDER)[0]
+        return y, self.mu.proper_system(system, values, wider)[0]
+
+    def _filter(
+        self, values: Values, wider: float = _WIDER, *, cdf: bool = False
+    ) -> tuple[Array, Array, Array]:
+        y, system = self._problem(values, wider)
         # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
         push = np.eye(len(y), 1) * system.start_mean
         centre = propagate(system.transition, push)
@@ -149,10 +167,50 @@ class RobustEngine(Engine):
             return {}
         return {self.mu.start_key: each_draw(draw, self.prepared(draws))}
 
+    def _structure(self) -> Structure:
+        response = Response(families.get("student_t"), self.observations.values[:, 0])
+        return Structure(response, {"mu": self.mu})
+
+    def _particle_error(self, values: Values) -> Array:
+        (y, system), total = self._problem(values), self._filter(values)[0][0].sum()
+        runs = partial(particle_totals, y[:, 0], system, values)
+        return np.array(proven_error(total, runs, tolerance(self.scored.sum())))
+
+    def _check(self, draws: Draws, slack: float) -> tuple[Resolved, str | None]:
+        """Return the best filter, and what is wrong with this model's own if it was replaced."""
+        rows = scored_times(self, draws, [self.mu.start_key])
+        if not self.mu.size or {SHOCK_DEGREES, "discount"} & set(self.parameters):
+            errors = each_draw(self._particle_error, spaced(draws, 2))
+            problem = particle_problem(errors, rows.sum(), slack)
+            return Resolved(self, problem=problem), problem
+        engine, choice = copy.copy(self), choose(self._structure(), draws, rows)
+        engine.resolution = None
+        own = each_draw(lambda values: self._filter(values, 1.0)[0][0, rows], choice.draws)
+        if agree(own, choice.terms):
+            return Resolved(engine, problem=choice.problem), None
+        engine.resolution, errors = choice.resolution, (own - choice.terms).sum(axis=1)
+        problem = (
+            f"Its log-likelihood is approximate, and {in_words(errors, rows.sum())} against a "
+            'finer filter. Use `fit()`, and `shocks="student_t"` if the level jumps.'
+        )
+        within = np.abs(errors).mean() <= slack * tolerance(rows.sum())
+        return Resolved(engine, choice.most_draws, choice.problem), None if within else problem
+
+    def resolved(self, draws: Draws) -> Resolved:
+        return self._check(draws, 1.0)[0]
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        # The Gibbs sampler uses no filter.
+        return list(filter(None, [self._check(draws, FIT_SLACK)[1]])) if method else []
+
     def one_step_density(self, draws: Draws) -> Array:
+        if self.resolution is not None:
+            return PredictiveFilter(self._structure(), draws, self.resolution).log_density()
         return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
 
     def one_step(self, draws: Draws) -> OneStep:
+        if self.resolution is not None:
+            return PredictiveFilter(self._structure(), draws, self.resolution).laws()
         laws = each_draw(lambda values: self._filter(values, cdf=True)[0], self.prepared(draws))
         _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
         return OneStep(self.observations.values - error, variance, cdf, cdf)
@@ -256,6 +314,9 @@ class RobustEngine(Engine):
 
             states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
+        elif self.resolution is not None:
+            filtered = PredictiveFilter(self._structure(), distinct(draws), self.resolution)
+            states, entering, precision = filtered.next_state(count, rng), *np.ones((2, count))
         else:  # An estimate has no scales, and its draws are all the same: ask the filter.
             values = take(draws, 0)
             _, lasts, beliefs = self._filter(values)

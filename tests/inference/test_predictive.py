@@ -1,0 +1,185 @@
+"""GEST's one-step filter against exact grids and long particle filters."""
+
+import copy
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bayes_gest as bg
+from bayes_gest.arrays import take
+from bayes_gest.inference import resolution
+from bayes_gest.inference.accuracy import tolerance
+from bayes_gest.inference.gest_particles import particle_totals
+from tests.support import exact_filters as exact
+from tests.support import hard_settings as hard
+from tests.support.classics import one_draw
+from tests.support.shared import reference_values
+
+KNOWN = reference_values("filters")
+QUICK = [
+    "Cauchy noise, 0.02 of the shocks",
+    "t(4) noise, shift of 25 shocks",
+    "Poisson, 150 zeros and then 20s",
+    "mean and fast scale",
+]
+BEYOND = ("Poisson, level and season, sparse", "wide")
+
+
+def refined(engine, rung=0):
+    engine = copy.copy(engine)
+    engine.resolution = resolution.ladder(engine.structure.names)[rung]
+    return engine
+
+
+def repeated(draw, count):
+    return {name: np.repeat(value, count, axis=0) for name, value in draw.items()}
+
+
+@pytest.mark.parametrize("start", hard.STARTS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in hard.SETTINGS]
+)
+def test_hard_settings_are_within_tolerance_or_warn(name, start):
+    """With ``-s`` this prints the figures of docs/validation.md."""
+    engine, draw = hard.SETTINGS[name]().problem(hard.STARTS[start])
+    began, resolved = time.process_time(), engine.resolved(draw)
+    seconds, rows = time.process_time() - began, hard.counted(engine, hard.STARTS[start])
+    plain, error = (
+        own.one_step_density(draw)[0, rows].sum() - KNOWN[name][start][0]
+        for own in (engine, resolved.engine)
+    )
+    cells = name, start, len(rows), f"{plain:.2f}", f"{error:.2f}", min(resolved.most_draws, 4000)
+    print("\n", *cells, f"{seconds:.1f} s", resolved.problem, sep=" | ")
+    assert resolved.most_draws >= 100
+    if (name, start) == BEYOND:
+        stated = float(resolved.problem.split("about ")[1].split(" nats too low")[0])
+        assert stated == pytest.approx(-error, abs=0.3)
+    else:
+        assert abs(error) < tolerance(rows.sum())
+        assert resolved.problem is None
+
+
+def test_a_stored_reference_is_what_the_grid_gives():
+    name = "t(4) noise, shift of 25 shocks"
+    assert hard.references(hard.SETTINGS[name]()) == KNOWN[name]
+
+
+def test_an_easy_model_keeps_one_gaussian_and_every_draw():
+    y = np.random.default_rng(0).poisson(9, 120)
+    engine = bg.GEST("y ~ rw() + seasonal(4)", pd.DataFrame({"y": y}), family="poisson").engine
+    draws = {"mu_rw_sd": np.linspace(0.01, 0.1, 50), "mu_seasonal_sd": np.full(50, 0.01)}
+    resolved = engine.resolved(draws)
+    assert (resolved.engine.resolution.split, resolved.problem) == ({}, None)
+    assert resolved.most_draws > 10**6
+
+
+def test_the_choice_survives_other_rows_and_any_batch_of_draws():
+    engine, draw = hard.level(1.0, 0.1, 1.5, n=30).problem(given=True)
+    draws = repeated(draw, 300) | {"sigma": np.linspace(0.05, 0.5, 300)}
+    fine = engine.resolved(draws).engine
+    assert fine.resolution.split
+    assert not engine.resolution.split
+    whole, last = fine.one_step_density(draws), {k: v[-1:] for k, v in draws.items()}
+    np.testing.assert_allclose(fine.one_step_density(last)[0], whole[-1], atol=1e-9)
+    shorter = fine.on(engine.observations.table.head(20))
+    np.testing.assert_allclose(shorter.one_step_density(last)[0], whole[-1, :20], atol=1e-3)
+
+
+def test_a_filter_that_does_not_settle_says_by_how_much(monkeypatch):
+    name = "t(4) noise, shift of 60 shocks"
+    engine, draw = hard.SETTINGS[name]().problem(given=True)
+    monkeypatch.setattr(resolution, "_ONE", resolution._ONE[:1])
+    off = KNOWN[name]["given"][0] - engine.one_step_density(draw).sum()
+    assert f"about {off:.0f} nats too low over 200 times" in engine.resolved(draw).problem
+
+
+def test_the_cdf_and_the_forecast_just_after_a_shift():
+    """The state is then bimodal: the last two responses were outliers, or the level has moved."""
+    sd, sigma, nu, grid = 1.0, 0.3, 3.0, np.arange(-25, 35, 0.05)
+    y = np.append(np.random.default_rng(0).normal(0, 0.5, 12), [8.0, 8.2])
+    params, points = {"mu_rw_sd": sd, "sigma": sigma, "nu": nu}, [0.0, 4.0, 8.0]
+    longer = [
+        bg.GEST("y ~ rw()", pd.DataFrame({"y": [*y, point]}), family="TF").engine
+        for point in points
+    ]
+    engine, draw = longer[0].on(longer[0].observations.table.head(len(y))), one_draw(params)
+    equations, rng = [exact.equation(engine, "mu", params)], np.random.default_rng(1)
+    future, count = longer[0].observations.table, 20_000
+    ahead = refined(engine, 1).forecast(repeated(draw, count), future, rng)[0]
+    for point, own in zip(points, longer, strict=True):
+
+        def density(value, mu, point=point):  # infinity stands for "at most the point"
+            law = stats.t(nu, mu, sigma)
+            return law.logcdf(point) if np.isinf(value) else law.logpdf(value)
+
+        cdf = np.exp(exact.grid_filter(np.append(y, np.inf), density, equations, [grid])[-1])
+        assert refined(own, 1).one_step(draw).cdf[0, -1, 0] == pytest.approx(cdf, abs=3e-3)
+        assert (ahead < point).mean() == pytest.approx(cdf, abs=4 * 0.5 / np.sqrt(count))
+
+
+@pytest.mark.parametrize("rung", [0, 1])
+def test_a_sum_gives_the_kalman_filter_s_laws_when_the_scale_hardly_moves(rung):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": 1e6 + hard.walk(rng, 1.0, 30), "x": rng.normal(size=30)})
+    data.loc[[0, 9, 10], "y"] = np.nan
+    formula = "y ~ rw() + ar(1, drivers=[x])"
+    params = {"mu_rw_sd": 1.0, "mu_ar_sd": 0.3, "mu_ar_phi": 0.5, "mu_ar_drivers": [0.4]}
+    moving = {"sigma_intercept": np.log(0.2), "sigma_ar_phi": 0.5, "sigma_ar_sd": 1e-4}
+    engine = refined(bg.GEST(formula, data, sigma="ar(1)").engine, rung)
+    kalman, seen = bg.GaussianSSM(formula, data).engine, data["y"].notna()
+    ours, theirs = (
+        one_draw(
+            dict(own.parameters.complete(params | more))
+            | {own.mu.start_key: 1e6 - own.mu.predictor.level * np.ones(1)}
+        )
+        for own, more in ((engine, moving), (kalman, {"sigma": 0.2}))
+    )
+    found, expected = engine.one_step_density(ours), kalman.one_step_density(theirs)
+    np.testing.assert_allclose(found[0, seen], expected[0, seen], atol=0.01)
+    for found, expected in zip(engine.one_step(ours), kalman.one_step(theirs), strict=True):
+        np.testing.assert_allclose(found[0, seen], expected[0, seen], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("family", ["LOGNO", "GA", "BE", "ZIP", "BI", "SN1"])
+def test_a_sharp_likelihood_is_found_in_any_family(family):
+    law, rng = bg.families.get(family), np.random.default_rng(0)
+    fixed = {"sigma": 0.03, "nu": 2.0}
+    fixed = {name: fixed[name] for name in law.parameters[1:]}
+    trials = {"trials": 2000} if law.needs_trials else {}
+    eta = hard.walk(rng, 0.4, 25) + 6 * (family == "ZIP")
+    y = law.random(25, rng, mu=law.links["mu"].inverse(eta), **fixed, **trials)
+    options = {"trials": "n"} if trials else {}
+    data, params = pd.DataFrame({"y": y, "n": 2000}), fixed | {"mu_rw_sd": 0.4}
+    engine = refined(bg.GEST("y ~ rw()", data, family=family, **options).engine)
+
+    def density(value, eta):
+        return law.logpdf(value, mu=law.links["mu"].inverse(eta), **fixed, **trials)
+
+    grid = np.arange(eta.min() - 3, eta.max() + 3, 0.005)
+    expected = exact.grid_filter(y, density, [exact.equation(engine, "mu", params)], [grid])
+    np.testing.assert_allclose(engine.one_step_density(one_draw(params))[0], expected, atol=0.01)
+
+
+def test_the_particles_that_check_many_states_are_right():
+    name = "Poisson, level and season, sparse"
+    engine, draw = hard.SETTINGS[name]().problem(given=True)
+    runs = particle_totals(engine.structure, draw, hard.counted(engine, True))
+    error = special.logsumexp(runs, b=1 / len(runs)) - KNOWN[name]["given"][0]
+    assert abs(error) < 4 * runs.std(ddof=1) / np.sqrt(len(runs)) < 1
+
+
+def test_an_estimate_warns_of_laplace_s_error_and_a_fit_does_not():
+    setting = hard.SETTINGS["Bernoulli, sd 3"]()
+    engine, draw = setting.problem(given=False)
+    (problem,) = engine.fit_problems(draw, method="laplace")
+    conditional = resolution.Conditional(engine.structure, take(draw, 0), proper=True)
+    error = conditional.mode()[1] - setting.exact(given=False).sum()
+    stated = float(problem.split("about ")[1].split(" nats too low")[0])
+    assert stated == pytest.approx(-error, abs=0.6)
+    assert not engine.fit_problems(draw)
+    assert not engine.fit_problems(draw, method="importance")
+    counts = hard.poisson(0.1, 3 + np.sin(np.arange(100) / 9)).problem(given=False)
+    assert not counts[0].fit_problems(counts[1], method="laplace")
