@@ -136,7 +136,9 @@ class GestEngine(PredictorEngine):
         if not self.whitened:
             return {
                 "nuts": partial(sample_static, self.parameters, self._exact),
-                "laplace": partial(sample_approximately, self.parameters, self._exact_value),
+                "laplace": partial(
+                    sample_approximately, self.parameters, Likelihood(self._exact_value)
+                ),
             }
         whitening = GestWhitening(self.structure, self.whitened)
         return {
@@ -144,7 +146,7 @@ class GestEngine(PredictorEngine):
             "laplace": partial(
                 sample_approximately,
                 self.parameters,
-                whitening.bound,
+                Likelihood(whitening.bound),
                 completion=whitening.completion,
                 prepared=self.prepared,
             ),
