@@ -282,12 +282,12 @@ class Model(ABC):
 
     def specification(self) -> dict[str, Any]:
         """Return the statement as plain data, for `restore`."""
-        jointly = self.engine.parameters.jointly  # these are made again from the reference rows
         return {
             "builder": type(self).__name__,
             "formula": self._formula,
             "options": to_plain(self._options),
-            "resolved_priors": to_plain({k: v for k, v in self.priors.items() if k not in jointly}),
+            "resolved_priors": to_plain(self.priors),
+            "joint_priors": list(self.engine.parameters.jointly),
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -316,6 +316,10 @@ def restore(
         raise FormulaError(f"There is no builder `{name}`. {suggest(name, _BUILDERS)}")
     options = from_plain(specification["options"], family)
     priors = from_plain(specification.get("resolved_priors", {}), None) or options["priors"]
+    # These are stored as their marginals, and their joint law is made again from the same rows.
+    priors = priors and {
+        k: v for k, v in priors.items() if k not in specification.get("joint_priors", ())
+    }
     builder: Any = _BUILDERS[name]
     model: Model = builder(
         specification["formula"], table.head(reference_rows), **options | {"priors": priors}

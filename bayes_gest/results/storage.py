@@ -21,8 +21,7 @@ from bayes_gest.inference.engine import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
 
-FORMAT = 2
-"""Format 1 stated a prior for every coefficient. Since 2, one with none has the joint default."""
+FORMAT = 1
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import bayes_gest as bg
-from tests.support import format_2
+from tests.support import joint_priors
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
 
 
@@ -27,16 +27,16 @@ def edit(path, **changes):
     return specification
 
 
-@pytest.mark.parametrize("name", format_2.MODELS)
-def test_a_file_in_format_2_opens_with_its_joint_priors(name):
-    expected = json.loads((format_2.FOLDER / f"{name}.json").read_text())
-    found = format_2.figures(bg.load(format_2.FOLDER / f"{name}.nc"))
+@pytest.mark.parametrize("name", joint_priors.MODELS)
+def test_a_file_opens_with_its_joint_priors(name):
+    expected = json.loads((joint_priors.FOLDER / f"{name}.json").read_text())
+    found = joint_priors.figures(bg.load(joint_priors.FOLDER / f"{name}.nc"))
     assert expected["residual sds"]
     for key, values in expected.items():
         assert found[key] == pytest.approx(values, rel=1e-7, abs=1e-9), key
 
 
-def test_a_file_in_format_1_keeps_its_independent_priors(tmp_path):
+def test_a_file_of_the_first_release_keeps_its_independent_priors(tmp_path):
     with h5py.File(SAVED / "glarma.nc") as file:
         stated = json.loads(file.attrs["specification"])["resolved_priors"]
     bg.load(SAVED / "glarma.nc").save(tmp_path / "again.nc")

@@ -1,4 +1,4 @@
-"""Fits in format 2, whose coefficients have the joint default prior. Run it to write a new one."""
+"""Saved fits whose coefficients have the joint default prior. Run it to write a new one."""
 
 import json
 import sys
@@ -9,7 +9,7 @@ import pandas as pd
 import bayes_gest as bg
 from tests.support.fits import SAVED, quietly
 
-FOLDER = SAVED / "format_2"
+FOLDER = SAVED / "joint_priors"
 MODELS = {
     "gaussian": lambda data: bg.GaussianSSM("y ~ ar(drivers=[x, year]) + year*x", data),
     "gest": lambda data: bg.GEST("count ~ rw() + year + x", data, family="poisson"),
