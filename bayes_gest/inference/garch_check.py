@@ -31,6 +31,8 @@ def omar_error(
 ) -> float:
     """Return the log-likelihood of some rows by Omar's filter, less that of the exact model."""
     (y, system), garch = _stretch(mu, values, y, rows), errors.coefficients(values)
+    if not (garch.alpha.any() or garch.gamma.any()):
+        return 0.0  # The variances are then known.
     total = float(garch_filter(y, system, garch).log_density.sum())
     if mu.p > _MOST_SERIES:
         return proven_error(
