@@ -23,7 +23,8 @@ from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 
 # A run that diverged is repeated with shorter steps, if it took few enough steps times states.
-_TARGET_ACCEPT, _NEAR_ZERO, _CHEAP = (0.8, 0.96, 0.995), 0.92, 2e8
+_TARGET_ACCEPT, _CHEAP = (0.8, 0.96, 0.995), 2e8
+_NEAR_ZERO, _LONG_RUN = 0.92, 0.98
 # After a pilot that found the peak, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
 DEBUG = []
@@ -183,11 +184,11 @@ class Posterior:
         """Return the target acceptance rates to try in turn."""
         if sampling.target_accept:
             return [sampling.target_accept]
-        first, *later = _TARGET_ACCEPT
-        if sampling.thin > 1:
-            return later
+        if sampling.thin > 1:  # too long to repeat
+            return [_LONG_RUN]
         # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
-        return [_NEAR_ZERO if self._rounding.crossing(self.peak.basis).sum() > 1 else first, *later]
+        first, *later = _TARGET_ACCEPT
+        return [_NEAR_ZERO if self._rounding.crossing(self.peak.basis).any() else first, *later]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""
