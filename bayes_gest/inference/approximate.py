@@ -76,8 +76,6 @@ def sample_approximately(
     """
     if sampling.tune is not None:
         raise ValueError('method="laplace" has no warm-up, so leave `tune` out.')
-    if not isinstance(likelihood, Likelihood):
-        likelihood = Likelihood(likelihood)
     density, rng = Density(parameters, likelihood), np.random.default_rng(sampling.seed)
     parameters, complete = density.parameters, None
 

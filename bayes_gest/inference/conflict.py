@@ -41,6 +41,17 @@ def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]
     ]
 
 
+def start_conflicts(starts: Draws) -> list[str]:
+    """Do the same for each predictor's wide start, given as draws of standard normals."""
+    pulls = {name: _pull(scores, -0.5 * scores**2) for name, scores in starts.items()}
+    return [
+        f"The default prior of the start of `{name}` conflicts with the data, and has moved its "
+        f"posterior by about {pull:.1f} standard deviations. Take out the trend with an `offset`."
+        for name, pull in pulls.items()
+        if pull > _PULL
+    ]
+
+
 @np.errstate(all="ignore")
 def _pull(scores: Array, logs: Array) -> float:
     """Return how far the prior has moved the worst element that it finds surprising.

@@ -23,6 +23,12 @@ def not_following(n: int) -> Sites:
     }
 
 
+def in_proportion(y: Array, sigma: Array) -> Sites:
+    """Return the arrays for a location and a scale, whose pilot had this ``sigma``."""
+    ones = np.ones(len(y))
+    return {"anchor": y, "share": ones, "power": np.array(2.0), "pilot": sigma * ones}
+
+
 @np.errstate(all="ignore")
 def measure(response: Response, predictors: Values, weight: Array) -> Sites:
     """Find the power and the shares from the curvature where the mean equals the observation."""

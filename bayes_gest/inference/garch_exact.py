@@ -18,6 +18,7 @@ from bayes_gest.inference.engine import (
     Trace,
     each_draw,
 )
+from bayes_gest.inference.following import in_proportion
 from bayes_gest.inference.garch import GarchEngine
 from bayes_gest.inference.garch_check import exact_error
 from bayes_gest.inference.garch_errors import two_piece_moments
@@ -26,6 +27,7 @@ from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.observed import new_model, observe
 from bayes_gest.inference.particles import particle_problem
 from bayes_gest.inference.states import States, stack_paths
+from bayes_gest.inference.unknown import Unknown
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.kernels import gaussian
 from bayes_gest.ops.garch import GarchFiltered, garch_history
@@ -43,7 +45,7 @@ class ExactGarchEngine(GarchEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
-        self.whitened = WhitenedStates(self.mu)
+        self.whitened = WhitenedStates(self.mu, follows_sigma=self.mu.p == 1)
         self.size = self.whitened.size
 
     def describe(self) -> list[str]:
@@ -126,17 +128,33 @@ class ExactGarchEngine(GarchEngine):
         seen = ~np.isnan(y)
         both = seen[:, :, None] & seen[:, None, :]
         weight = np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both
-        return self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
+        sites = self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
+        if not self.whitened.follows_sigma:
+            return sites
+        return {**sites, **in_proportion(np.nan_to_num(y[:, 0]), self._with_sigma(values)["sigma"])}
+
+    def _with_sigma(self, values: Values) -> Values:
+        """Add the errors' typical size, for the sites to follow as it shrinks towards nothing.
+
+        It is the unconditional standard deviation, held finite as the persistence nears 1.
+        """
+        alpha, gamma, beta = (
+            self.errors.orders.total(k, values) for k in ("alpha", "gamma", "beta")
+        )
+        return {
+            **values,
+            "sigma": (values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))) ** 0.5,
+        }
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         """Return the graph of log p(y, z | parameters)."""
-        mu, log_prior = self.whitened.graph(values, z, sites, hold)
+        mu, log_prior = self.whitened.graph(self._with_sigma(values), z, sites, hold)
         residual = hold("", self.observations.values) - mu
         return log_prior + self.errors.density(values, residual, self.rows, hold).sum()
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
         """Return the start and the shocks of one draw."""
-        return {self.whitened.key: self.whitened.draw(values, z, sites)[2]}
+        return {self.whitened.key: self.whitened.draw(self._with_sigma(values), z, sites)[2]}
 
     def _posterior(self) -> Posterior:
         return Posterior(self.parameters, whitening=self, prepared=self.prepared)
@@ -156,8 +174,9 @@ class ExactGarchEngine(GarchEngine):
 
         with new_model(observations, self.parameters.coords) as model:
             values = self.parameters.variables()
-            mu = self.whitened.variable(values, sites)
-            pm.Deterministic("mu", observations.as_path(mu), dims=("time", *observations.series))
+            mu = self.whitened.variable(self._with_sigma(values), sites)
+            path = Unknown.of(self).hidden_graph("mu", observations.as_path(mu))
+            pm.Deterministic("mu", path, dims=("time", *observations.series))
             observe(
                 observations,
                 values | {"mu": mu},

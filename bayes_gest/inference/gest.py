@@ -13,6 +13,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.inference.accuracy import scored_times
 from bayes_gest.inference.approximate import sample_approximately
 from bayes_gest.inference.carrying import carry_states
+from bayes_gest.inference.conflict import start_conflicts
 from bayes_gest.inference.engine import (
     Carried,
     Likelihood,
@@ -44,6 +45,7 @@ from bayes_gest.inference.resolution import choose, laplace_problem
 from bayes_gest.inference.response import Response
 from bayes_gest.inference.states import States, count_fixed_effects, stack_paths
 from bayes_gest.inference.structure import Structure
+from bayes_gest.inference.unknown import Unknown
 from bayes_gest.inference.whitened import WhitenedStates
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
@@ -97,13 +99,16 @@ class GestEngine(PredictorEngine):
     def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
         return self.response.graph(self.structure.static(values, hold), hold).sum()
 
-    def _exact_value(self, values: Values) -> float:
-        return float(self.response.log_density(self.structure.static(values)).sum())
+    def _exact_likelihood(self) -> Likelihood:
+        def evaluate(values: Values) -> float:
+            return float(self.response.log_density(self.structure.static(values)).sum())
+
+        return Likelihood(evaluate, cost=500 + 0.3 * len(self.observations))
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         if not self.whitened:
-            return {"exact": lambda: Likelihood(self._exact_value)}
+            return {"exact": self._exact_likelihood}
         return {
             "laplace": partial(laplace_likelihood, self.structure),
             "importance": partial(importance_likelihood, self.structure),
@@ -136,9 +141,7 @@ class GestEngine(PredictorEngine):
         if not self.whitened:
             return {
                 "nuts": partial(sample_static, self.parameters, self._exact),
-                "laplace": partial(
-                    sample_approximately, self.parameters, Likelihood(self._exact_value)
-                ),
+                "laplace": partial(sample_approximately, self.parameters, self._exact_likelihood()),
             }
         whitening = GestWhitening(self.structure, self.whitened)
         return {
@@ -166,7 +169,7 @@ class GestEngine(PredictorEngine):
         def make(_: int, part: WhitenedStates, values: Values) -> Tensor:
             predictor = part.variable(values, sites)
             path = self.family.links[part.name].inverse(predictor[:, 0])
-            pm.Deterministic(part.name, path, dims="time")
+            pm.Deterministic(part.name, Unknown.of(self).hidden_graph(part.name, path), dims="time")
             return predictor
 
         with new_model(self.observations, self.parameters.coords) as model:
@@ -203,6 +206,9 @@ class GestEngine(PredictorEngine):
         return Resolved(engine, choice.most_draws, choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        if method is None:
+            starts = {name: own.standardised_start(draws) for name, own in self.whitened.items()}
+            return start_conflicts(starts)
         if method != "laplace" or not self.whitened:
             return []
         return list(filter(None, [laplace_problem(self.structure, take(draws, slice(1)))]))

@@ -27,7 +27,6 @@ _TARGET_ACCEPT, _CHEAP = (0.8, 0.96, 0.995), 2e8
 _NEAR_ZERO, _LONG_RUN = 0.92, 0.98
 # After a pilot that found the peak, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
-DEBUG = []
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -159,18 +158,6 @@ class Posterior:
             tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
             settings = sampling._replace(tune=tune, target_accept=rate)
             x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
-            if DEBUG:
-                print(
-                    "   run",
-                    rate,
-                    sampling.thin,
-                    "div",
-                    stats["diverging"].sum(),
-                    "steps",
-                    stats["n_steps"].mean().round(1),
-                    "modes",
-                    len(self.modes),
-                )
             if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
                 break
         x = self._rounding.free(self.peak.x, x @ basis.T)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Tensor
 from bayes_gest.inference.engine import Engine, Paths
 from bayes_gest.inference.states import States
 from bayes_gest.series import Table
@@ -79,6 +79,10 @@ class Unknown:
             name: _replaced(path, self.paths[name], np.nan) if name in self.paths else path
             for name, path in paths.items()
         }
+
+    def hidden_graph(self, name: str, path: Tensor) -> Tensor:
+        """Do the same for the graph (n, ...) of one path."""
+        return path[np.flatnonzero(self.paths[name])].set(np.nan) if name in self.paths else path
 
     def hidden_responses(self, responses: Array) -> Array:
         """Do the same for responses (S, n, p), or for their fitted values."""

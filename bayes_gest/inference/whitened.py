@@ -149,6 +149,12 @@ class WhitenedStates:
             return {}
         return {states.start_key: states.draw_start(draws, draws[self.key][:, : states.size], rng)}
 
+    def standardised_start(self, draws: Draws) -> Array:
+        """Return the diffuse states (S, diffuse) of some draws, as their wide prior's normals."""
+        states, diffuse = self.states, self.states.diffuse
+        gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
+        return np.linalg.solve(states.wide[diffuse], gaps.T).T
+
     def next_state(self, values: Values, latent: Array, rng: np.random.Generator) -> Array:
         """Draw the state one step past the end, before that time's known inputs."""
         transition, loading, _ = self.states.dynamics(values)

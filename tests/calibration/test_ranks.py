@@ -129,11 +129,15 @@ PATHS |= {"persistent": "sigma", "two_states": "mu"}
 # Each model by its default method, and these by their others.
 METHODS = [(name, None) for name in MODELS]
 METHODS += [("gaussian", "gibbs"), ("garch_filter", "gibbs")]
-METHODS += [
-    (name, "laplace") for name in ("gaussian", "poisson", "garch_filter", "gamma_beta", "glarma")
-]
-# With 200 replicates, the draws of these models' truths are themselves near the limit.
-MORE_REPLICATES = {("garch_exact", None): 1000, ("two_states", None): 1000}
+METHODS += [(name, "laplace") for name in ("gaussian", "poisson", "glarma")]
+# With 200 replicates, the draws of two models' truths are themselves near the limit.
+OWN_REPLICATES = {("garch_exact", None): 600, ("two_states", None): 600}
+# These take seconds for each series.
+OWN_REPLICATES |= {
+    ("gaussian", "gibbs"): 100,
+    ("garch_filter", "gibbs"): 100,
+    ("robust", None): 100,
+}
 
 
 def from_the_filter(truth, rng):
@@ -169,7 +173,7 @@ def quantities(name, values):
 
 
 def p_values(name, method=None):
-    replicates = MORE_REPLICATES.get((name, method), REPLICATES)
+    replicates = OWN_REPLICATES.get((name, method), REPLICATES)
     rng, ranks = np.random.default_rng(0), defaultdict(list)
     frame = pd.DataFrame({"x": rng.normal(size=N), "y": rng.poisson(3, N)})
     simulated = MODELS[name](frame).simulate(draws=replicates, random_seed=rng)

@@ -178,6 +178,15 @@ def test_a_default_prior_in_conflict_is_named():
     assert "conflicts" in repr(fit)
 
 
+def test_a_wide_start_in_conflict_is_named():
+    y = np.random.default_rng(0).exponential(np.exp(np.linspace(0, 60, 40)))
+    model = bg.GEST(
+        "y ~ rw()", pd.DataFrame({"y": y}), family="exponential", priors={"mu_rw_sd": 2}
+    )
+    with pytest.warns(bg.ConvergenceWarning, match="prior of the start of `mu` conflicts"):
+        model.fit(**QUICK)
+
+
 @pytest.mark.parametrize(
     ("estimate", "error", "conflicts"),
     [

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_gest as bg
+from bayes_gest.arrays import INTERPRETED
 from tests.support.fits import quietly
 from tests.support.stated import estimate_at, fit_at
 
@@ -135,6 +137,16 @@ def test_a_covariate_is_not_shown_as_carried_into_an_inserted_period(term, unkno
     fit = fit_at(model, {f"mu_{term}": 1, "mu_rw_sd": 1, "sigma": 20}, 3)
     assert_near_500_or_unknown(fit.states()["mu"], unknown)
     assert_near_500_or_unknown(fit.posterior_predictive().predictions["y"], unknown)
+
+
+@pytest.mark.parametrize(
+    ("builder", "options"), [(bg.GEST, {"family": "TF"}), (bg.GarchSSM, {"likelihood": "exact"})]
+)
+@pytest.mark.slow
+def test_a_built_models_path_is_nan_without_its_lag(builder, options):
+    built = builder("y ~ rw() + lag(y, 1)", without(30), **options).build()
+    path = pm.draw(built["mu"], random_seed=0, mode=INTERPRETED)
+    assert_array_equal(np.flatnonzero(np.isnan(path)), [0, 31])
 
 
 def test_no_shock_leads_to_the_first_time():
