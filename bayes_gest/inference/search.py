@@ -1,12 +1,13 @@
 """A search from many starts at once, for functions with several local maxima."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 from scipy.stats import qmc
 
 from bayes_gest.arrays import Array
-from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.optimise import EDGE, Objective
 from bayes_gest.parameters import Interval, Parameters
 
 type Heights = Callable[[Array], Array]
@@ -79,6 +80,39 @@ def scatter(parameters: Parameters, x: Array, count: int) -> Array:
     return np.where(shaping, points, x + 2 * steps * moves[:, None])
 
 
+def _cancelling(parameters: Parameters, x: Array) -> Array:
+    """Return starts at which an MA polynomial all but cancels an AR one near the unit circle.
+
+    The likelihood is finite there, and has narrow maxima that stand for a drift or a fixed wave.
+    """
+    found = [np.zeros((0, len(x)))]
+    for item in parameters.free:
+        if item.cancels not in parameters.slices:
+            continue
+        pair = [parameters[name] for name in (str(item.cancels), item.name)]
+        ends = [parameters.domains[own.name].ends for own in pair]
+        order = min(2, *(own.size for own in pair))
+        grids = [(0.997, 0.8, 0.0, -0.8, -0.997), (0.997, 0.0, -0.8, -0.997)]
+        if order == 1:
+            grids = [(0.997, -0.997)]
+        partials = np.arctanh([own for own in product(*grids) if max(np.abs(own)) > 0.9])
+        starts = np.tile(x, (len(partials), 1))
+        # One lag's free number is a logit of theta itself, which cancels phi when it is -phi.
+        for own, factor in zip(pair, [ends[0], 0.75 * (-2 if ends[1] == 2 else 1)], strict=True):
+            first = parameters.slices[own.name].start
+            starts[:, parameters.slices[own.name]] = 0.0
+            starts[:, first : first + order] = factor * partials
+        found.append(starts)
+    return np.concatenate(found)
+
+
+def _faces(parameters: Parameters, x: Array) -> Array:
+    """Return starts with each standard deviation in turn at 0, and none of the others there."""
+    zero, start = may_be_zero(parameters), parameters.start()
+    lifted = np.where(zero, np.maximum(x, start - 3.5), x)
+    return np.where(np.eye(len(x), dtype=bool), start - EDGE, lifted)[zero & (x > start - 10)]
+
+
 def _scan(objective: Objective, parameters: Parameters, x: Array) -> Array:
     """Return the highest local maxima along each parameter's other starts, element by element."""
     found = [np.zeros((0, len(x)))]
@@ -126,15 +160,17 @@ def explore(
         return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
 
     # Correlations and lag polynomials have far more maxima than variances do.
-    wanted = 2 * max(_shaping(parameters).sum(), 2)
-    wanted += 2 * np.count_nonzero(_by_number(parameters, "ends")) ** 2
+    wanted = 2 * max(int(_shaping(parameters).sum()), 2)
+    wanted += 2 * int(np.count_nonzero(_by_number(parameters, "ends"))) ** 2
     affordable = _BUDGET / (40 * objective.cost * (2 if exact else len(x) + 1))
     count = int(min(wanted * (1.5 if folded else 0.5), affordable, _MOST_CLIMBS))
     starts = space.points(scatter(parameters, x, max(count, 12)))
     if affordable < min(wanted, 6):
         starts = _beyond_a_valley(heights, space.points(x), starts, 2)
     else:
-        starts = starts[: max(count, 4)]
+        edges = [_faces(parameters, x), _cancelling(parameters, x)] if folded else []
+        extra = space.points(np.concatenate([x[None], *edges]))[1 : int(affordable)]
+        starts = np.concatenate([starts[: max(count, 4)], extra])
     starts = np.concatenate([space.points(_scan(objective, parameters, x)), starts])
     ends, values = ascend(heights, slopes, starts, tolerance, lambda u: space.points(space.free(u)))
     order = np.argsort(-values)[: np.isfinite(values).sum()]

@@ -27,7 +27,8 @@ class Parameter:
     """A named array with a prior, or with a fixed value in its place.
 
     ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
-    ``other_starts`` are worth a look where the likelihood has several peaks.
+    ``other_starts`` are worth a look where the likelihood has several maxima, and so are the
+    places where an MA polynomial ``cancels`` the named AR one.
     ``trades_off`` names an AR coefficient along which its posterior may form a ridge, ``mean_of``
     the autoregression whose mean it is, and ``damped_by`` the coefficient that makes its shocks
     last. The sampler uses these to round the posterior.
@@ -45,6 +46,7 @@ class Parameter:
     trades_off: str | None = None
     mean_of: Persistence | None = None
     damped_by: str | None = None
+    cancels: str | None = None
     switches: bool = False
 
     @property

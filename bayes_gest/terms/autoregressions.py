@@ -4,6 +4,7 @@ Both use the form whose first state is the process and whose later states hold w
 to its later values. A flat start is then flat on the first values, whatever the coefficients.
 """
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -186,11 +187,14 @@ class Arima(Term):
         self.has_level = bool(len(self.past))
 
     def coefficients(self) -> dict[str, Parameter]:
-        return {
+        items = {
             what: _lag_parameter(self.context, what, order, 0.2, 1.0 if "phi" in what else -1.0)
             for what, order in self.orders.items()
             if order
         }
+        if not self.context.series and {"phi", "theta"} <= items.keys():
+            items["theta"] = replace(items["theta"], cancels=items["phi"].name)
+        return items
 
     def _polynomial(self, what: str, sign: float, own: Values) -> Tensor:
         """Multiply out the ordinary and the seasonal polynomial, over lags 0 to ``width``."""

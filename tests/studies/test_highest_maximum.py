@@ -44,7 +44,10 @@ def gaps(period, data):
     season = {"seasonal": period} if period > 1 else {}
     formula = "y ~ trend()" + f" + seasonal({period})" * (period > 1)
     arima = [highest(f"y ~ arima({p}, 1, {q})", data, sigma=0) for p, q in [(2, 2), (2, 1), (1, 2)]]
-    peer = by_statsmodels(SARIMAX(np.diff(data["y"]), order=(2, 0, 2))).llf
+    peer = by_statsmodels(SARIMAX(np.diff(data["y"]), order=(2, 0, 2))).params
+    # Its own figure is wrong, by up to 100, where its roots come within 1e-5 of the unit circle.
+    theirs = {"mu_arima_phi": peer[:2], "mu_arima_theta": peer[2:4], "mu_arima_sd": peer[4] ** 0.5}
+    peer = bg.GaussianSSM("y ~ arima(2, 1, 2)", data, priors={"sigma": 0}).log_likelihood(theirs)
     return {
         "level": structural("y ~ rw()", data, level, level, level="llevel"),
         "trend": structural(formula, data, trend, trend, level="lltrend", **season),
