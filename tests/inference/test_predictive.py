@@ -12,6 +12,7 @@ import bayes_gest as bg
 from bayes_gest.arrays import take
 from bayes_gest.inference import resolution
 from bayes_gest.inference.accuracy import tolerance
+from bayes_gest.inference.engine import Sampling
 from bayes_gest.inference.gest_particles import particle_totals
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
@@ -179,7 +180,9 @@ def test_an_estimate_warns_of_laplace_s_error_and_a_fit_does_not():
     error = conditional.mode()[1] - setting.exact(given=False).sum()
     stated = float(problem.split("about ")[1].split(" nats too low")[0])
     assert stated == pytest.approx(-error, abs=0.6)
-    assert not engine.fit_problems(draw)
+    trace = engine.samplers["nuts"](Sampling(20, 20, chains=1, cores=1, seed=0, progressbar=False))
+    latent = {name: value[0, :1] for name, value in trace.latent.items()}
+    assert not engine.fit_problems(draw | latent)
     assert not engine.fit_problems(draw, method="importance")
     counts = hard.poisson(0.1, 3 + np.sin(np.arange(100) / 9)).problem(given=False)
     assert not counts[0].fit_problems(counts[1], method="laplace")

@@ -167,8 +167,8 @@ def test_garch_prior_is_returned_though_stationarity_truncates_it():
     assert_prior(
         record.n_regimes[kept], record.edges[kept, 1:], enumerate_prior(14, range(1, 5), 3)
     )
-    # Two uniform priors cut to alpha + beta < 1 leave each a mean of a third.
-    assert_mean(posterior.values(record.free[300:])["beta"][None, :, 0], 1 / 3)
+    # A uniform alpha below 1 - beta multiplies beta's Beta(1, 0.1) by 1 - beta: a Beta(1, 1.1).
+    assert_mean(posterior.values(record.free[300:])["beta"][None, :, 0], 1 / 2.1)
 
 
 def test_a_move_filters_only_until_it_rejoins():
