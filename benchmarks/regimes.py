@@ -5,8 +5,8 @@ import pandas as pd
 
 import bayes_gest as bg
 from bayes_gest.arrays import take
-from bayes_gest.kernels.gaussian import run_filter
-from bayes_gest.kernels.regime_likelihood import evaluate
+from bayes_gest.kernels.kalman.gaussian import run_filter
+from bayes_gest.kernels.regimes.likelihood import evaluate
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain
 from benchmarks.harness import cpu_seconds, report
 

@@ -44,7 +44,7 @@ def versus(case, rate, fit, script, job, target, check=True):
         k: statistics.median(run["ess"] / run["seconds"] for run in own) for k, own in runs.items()
     }
     best = max(rates, key=rates.get)
-    for name, draws in fit._trace.parameters.items() if check else ():
+    for name, draws in fit.source.trace.parameters.items() if check else ():
         theirs = np.median([run["medians"][name] for run in runs[best]])
         assert abs(theirs - np.median(draws)) < 0.5 * draws.std(), (case, name, theirs)
     detail = f", {runs[best][0]['draws']} draws" if "seconds" in job else ""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
-from bayes_gest.inference.gest_states import GestWhitening
+from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.inference.target import Target
 from benchmarks.harness import cpu_seconds, report, run_child
 

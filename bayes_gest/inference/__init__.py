@@ -1,1 +1,1 @@
-"""From a stated model to estimates: likelihoods, optimisers, samplers and filters."""
+"""Optimisers and samplers of a log-density. Nothing here knows a model."""

@@ -6,9 +6,9 @@ from scipy.stats import norm
 
 from bayes_gest.arrays import Array, interpret
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
-from bayes_gest.inference.engine import Likelihood, Maximum
+from bayes_gest.inference.multistart import explore, may_be_zero
 from bayes_gest.inference.optimise import EDGE, Objective, Peak, best_start, climb, longest_steps
-from bayes_gest.inference.search import explore, may_be_zero
+from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
 
 _TOLERANCE = 1e-10

@@ -8,8 +8,8 @@ from scipy.special import softmax
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.mixture import Mixture
+from bayes_gest.inference.multistart import explore
 from bayes_gest.inference.optimise import EDGE, Objective, Peak, climb, longest_steps
-from bayes_gest.inference.search import explore
 from bayes_gest.parameters import Parameters
 from bayes_gest.priors import format_numbers
 

@@ -24,9 +24,9 @@ from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.engine import Sampling
+from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.kernels.linking import by_address
+from bayes_gest.kernels.jit.linking import by_address
 
 _DOUBLES = types.CPointer(types.double)
 _STATS = {

@@ -13,12 +13,12 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
-from bayes_gest.inference.engine import Sampling, Trace, latent_type
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nutpie_bridge import run_nuts
 from bayes_gest.inference.optimise import Objective, Peak
 from bayes_gest.inference.pilot import check_peak, first_guess, run_pilot, travel
-from bayes_gest.inference.rounding import Rounding
+from bayes_gest.inference.records import Sampling, Trace, latent_type
+from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 

@@ -1,6 +1,6 @@
 """Profile likelihood intervals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,33 +9,37 @@ from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import FormulaError, NumericalError, suggest
-from bayes_gest.inference.engine import Engine, Likelihood, Maximum
 from bayes_gest.inference.likelihood import objective_of
+from bayes_gest.inference.multistart import may_be_zero
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
-from bayes_gest.inference.search import may_be_zero
+from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
 from bayes_gest.priors import Prior
 
 
 def profile_table(
-    engine: Engine, maximum: Maximum, names: str | Sequence[str] | None, level: float
+    parameters: Parameters,
+    likelihoods: Mapping[str, Callable[[], Likelihood]],
+    maximum: Maximum,
+    names: str | Sequence[str] | None,
+    level: float,
 ) -> pd.DataFrame:
     """Return the estimate and the interval of each element of the named parameters."""
-    free = {item.name: item for item in engine.parameters.free}
+    free = {item.name: item for item in parameters.free}
     chosen = [names] if isinstance(names, str) else list(free if names is None else names)
     for name in chosen:
         if name not in free:
             raise FormulaError(f"`{name}` is not a free parameter. {suggest(name, free)}")
     if not (isinstance(level, float) and 0 < level < 1):
         raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
-    if maximum.method not in engine.likelihoods:
+    if maximum.method not in likelihoods:
         raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
-    likelihood, rows = engine.likelihoods[maximum.method](), {}
+    likelihood, rows = likelihoods[maximum.method](), {}
     for name in chosen:
-        parameters = engine.parameters
+        own = parameters
         if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own
-            parameters = parameters.with_priors({name: Prior("Flat")})
-        profile = Profile(parameters, likelihood, maximum)
+            own = parameters.with_priors({name: Prior("Flat")})
+        profile = Profile(own, likelihood, maximum)
         for label, index in free[name].elements().items():
             rows[label] = [maximum.values[name][index], *profile.interval(name, index, level)]
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"], float)

@@ -20,8 +20,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayes_gest.arrays import Array, Hold, Tensor, interpret
-from bayes_gest.kernels.linking import address_of
-from bayes_gest.ops.mode import compiling_mode
+from bayes_gest.kernels.jit.linking import address_of
+from bayes_gest.ops.compiler.mode import compiling_mode
 
 
 class Compiled(NamedTuple):

@@ -10,7 +10,7 @@ from math import exp, lgamma, log, log1p
 
 import numpy as np
 
-from bayes_gest.kernels.compile import Matrix, Vector, kernel, step
+from bayes_gest.kernels.jit.compile import Matrix, Vector, kernel, step
 
 
 @step

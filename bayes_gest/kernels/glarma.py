@@ -11,7 +11,7 @@ from math import exp, inf, isnan, log, log1p, nan, sqrt
 
 import numpy as np
 
-from bayes_gest.kernels.compile import Indices, Matrix, Vector, kernel, step
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, kernel, step
 
 # The columns of the record: the derivatives of each time's density and residual.
 _DENSITY_LINKED, _DENSITY_DISPERSION = 0, 1

@@ -15,7 +15,7 @@ from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
 
 import numpy as np
 
-from bayes_gest.kernels.compile import Matrix, Stack, Vector, kernel, step
+from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel, step
 
 _ORDINARY, _OUTLIER, _BREAK = range(3)
 # A belief's numbers: its log weight, and the mean and the variance of its precision.

@@ -6,7 +6,7 @@ from bayes_gest.models.gaussian_ssm import GaussianSSM
 from bayes_gest.models.gest import GEST
 from bayes_gest.models.glarma import GLARMA
 from bayes_gest.models.model import Model, restore
-from bayes_gest.models.regime_ssm import RegimeSSM
+from bayes_gest.models.regimes.builder import RegimeSSM
 
 __all__ = [
     "GEST",

@@ -9,19 +9,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayes_gest import families
+from bayes_gest.arguments import choice, flag
 from bayes_gest.arrays import Array
+from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squared
+from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine, Start
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
 from bayes_gest.families import Family
-from bayes_gest.families.gamma_beta import CONJUGATES, Conjugate, Squared
-from bayes_gest.inference.engine import Engine, Observations
-from bayes_gest.inference.gamma_beta import GammaBetaEngine, Start
-from bayes_gest.inference.states import States
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import flag, one_response, option, read_fixed_formula
+from bayes_gest.models.statement import one_response, read_fixed_formula
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
 from bayes_gest.parameters.bounded import UpTo
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.observations import Observations
+from bayes_gest.statespace.states import States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Scale
@@ -86,12 +88,14 @@ class GammaBetaSSM(Model):
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
-        option("spacing", spacing, _SPACINGS)
+        choice(spacing, "spacing", _SPACINGS, FormulaError)
         options = {"family": _family_name(family), "a0": _size("a0", a0), "b0": _size("b0", b0)}
         shared = {"priors": priors, "time": time, "spacing": spacing}
         parsed = read_fixed_formula(formula, "GammaBetaSSM", "its level already wanders")
         one_response(parsed, "GammaBetaSSM")
-        self._state([parsed], data, options | {"squared": flag("squared", squared)} | shared)
+        self._state(
+            [parsed], data, options | {"squared": flag(squared, "squared", FormulaError)} | shared
+        )
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, formula = self._options, formulas[0]

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
+from bayes_gest.arguments import choice
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.garch.errors import GarchErrors
+from bayes_gest.engines.garch.exact import ExactGarchEngine
+from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.garch import GarchEngine
-from bayes_gest.inference.garch_errors import GarchErrors
-from bayes_gest.inference.garch_exact import ExactGarchEngine
-from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import States
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import family_constant, gaussian_states, option, read_formula
+from bayes_gest.models.statement import family_constant, gaussian_states, read_formula
 from bayes_gest.parameters import Parameter, Parameters, correlation
-from bayes_gest.parameters.garch import Orders, garch_parameters, keep_stationary
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.states import States
 from bayes_gest.terms.formula import Formula
 
 _MOST_LAGS = 30
@@ -84,7 +85,7 @@ class GarchSSM(Model):
             "p": _order("p", p, 1),
             "q": _order("q", q, 0),
             "asymmetric": _flags(asymmetric, [response.text for response in parsed.responses]),
-            "likelihood": option("likelihood", likelihood, ("filter", "exact")),
+            "likelihood": choice(likelihood, "likelihood", ("filter", "exact"), FormulaError),
             "family": _standardised(family),
         }
         self._state([parsed], data, options | {"priors": priors, "time": time, "spacing": spacing})

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.gaussian import GaussianEngine
-from bayes_gest.inference.robust import RobustEngine
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.models.model import Model
 from bayes_gest.models.robust import scale_parameters
 from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
 from bayes_gest.terms.formula import Formula
 
 

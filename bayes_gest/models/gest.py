@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayes_gest import families
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.gest.engine import GestEngine
+from bayes_gest.engines.gest.stationary import stationary_moments
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.gaussian import GaussianEngine
-from bayes_gest.inference.gest import GestEngine
-from bayes_gest.inference.states import States
-from bayes_gest.inference.stationary import stationary_moments
 from bayes_gest.models.model import Model
 from bayes_gest.models.statement import (
     Responder,
@@ -23,6 +21,8 @@ from bayes_gest.models.statement import (
 )
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.states import States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
+from bayes_gest.arguments import choice
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.glarma import POWERS, GlarmaEngine, Recursion
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.glarma import POWERS, GlarmaEngine, Recursion
-from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import States
 from bayes_gest.models.model import Model
 from bayes_gest.models.statement import (
     Responder,
     family_constant,
     family_scale,
     one_response,
-    option,
     read_fixed_formula,
 )
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.states import States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 
@@ -79,7 +79,10 @@ class GLARMA(Model):
     ) -> None:
         residuals = residuals.lower() if isinstance(residuals, str) else residuals
         options: dict[str, Any] = {"family": family, "ar": _lags("ar", ar), "ma": _lags("ma", ma)}
-        options |= {"residuals": option("residuals", residuals, POWERS), "trials": trials}
+        options |= {
+            "residuals": choice(residuals, "residuals", POWERS, FormulaError),
+            "trials": trials,
+        }
         if options["residuals"] == "power" and not options["ar"] + options["ma"]:
             raise FormulaError("With no lags there is no `power` to estimate. Give `ar` or `ma`.")
         parsed = read_fixed_formula(formula, "GLARMA", "`ar` and `ma` give it its dynamics")

@@ -10,17 +10,19 @@ import pymc as pm
 import xarray as xr
 from joblib import cpu_count
 
+from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
-from bayes_gest.inference.engine import Engine, Sampling
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
+from bayes_gest.inference.records import Sampling
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
-from bayes_gest.results.checks import generator, whole_number
 from bayes_gest.series import Table, read_table
+from bayes_gest.statespace.abilities import Estimates, Explains, fit_problems
+from bayes_gest.statespace.engine import Engine
 from bayes_gest.terms.formula import Formula
 
 _BUILDERS: dict[str, type["Model"]] = {}
@@ -83,11 +85,6 @@ class Model(ABC):
         """
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
-    @property
-    def _default_priors(self) -> list[str]:
-        """The parameters whose priors the user did not name."""
-        return [k for k in self.engine.parameters if k not in (self._options["priors"] or ())]
-
     def __str__(self) -> str:
         axis, y = self.engine.observations.table.axis, self.engine.observations.values
         observed = int((~np.isnan(y)).any(axis=1).sum())
@@ -134,7 +131,7 @@ class Model(ABC):
             value = float(likelihood.evaluate(values))
         if not np.isfinite(value):
             raise NumericalError(
-                self.engine.explain_failure(values)
+                (isinstance(self.engine, Explains) and self.engine.explain_failure(values))
                 or "The log-likelihood is not finite at these values: they make an observation "
                 "impossible, or leave the states with no mode."
             )
@@ -248,7 +245,8 @@ class Model(ABC):
             target_accept,
         )
         self.engine.check_estimable()
-        return sample_posterior(self, method, sampling, extend=draws is None)
+        defaults = [k for k in self.engine.parameters if k not in (self._options["priors"] or ())]
+        return sample_posterior(self, method, sampling, defaults, extend=draws is None)
 
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
@@ -260,13 +258,14 @@ class Model(ABC):
             as a weighted Gaussian model with a free dispersion.
         """
         engine = self.engine
-        method = self._integration(method, engine.estimators)
+        estimators = engine.estimators if isinstance(engine, Estimates) else {}
+        method = self._integration(method, estimators)
         engine.check_estimable()
-        if method in engine.estimators:
-            return Estimate(self, engine.estimators[method]())
+        if method in estimators:
+            return Estimate(self, estimators[method]())
         maximum = maximise(engine.parameters, engine.likelihoods[method](), method)
         estimate = Estimate(self, maximum)
-        if problems := engine.fit_problems(estimate._sample.draws, method=method):
+        if problems := fit_problems(engine, estimate.source.sample.draws, method):
             warn(" ".join(["This estimate may be unreliable.", *problems]), ConvergenceWarning)
         return estimate
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bayes_gest.arguments import choice
+from bayes_gest.engines.robust.scales import ERROR_DEGREES, SHOCK_DEGREES
 from bayes_gest.errors import FormulaError
-from bayes_gest.inference.robust_scales import ERROR_DEGREES, SHOCK_DEGREES
-from bayes_gest.inference.states import States
-from bayes_gest.models.statement import option
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
+from bayes_gest.statespace.states import States
 
 _CHOICES = {
     "family": ("normal", "student_t"),
@@ -20,7 +20,7 @@ _CHOICES = {
 def scale_parameters(options: Mapping[str, Any], mu: States) -> list[Parameter]:
     """Make the parameters of the random scales that the options ask for."""
     for name, known in _CHOICES.items():
-        option(name, options[name], known, " GEST takes other families." * (name == "family"))
+        choice(options[name], name, known, _family_error if name == "family" else FormulaError)
     chosen = [name for name, known in _CHOICES.items() if options[name] != known[0]]
     if chosen and mu.p > 1:
         raise FormulaError(
@@ -37,3 +37,7 @@ def scale_parameters(options: Mapping[str, Any], mu: States) -> list[Parameter]:
         ),
     }
     return [items[name] for name in chosen]
+
+
+def _family_error(message: str) -> FormulaError:
+    return FormulaError(f"{message} GEST takes other families.")

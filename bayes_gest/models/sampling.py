@@ -1,15 +1,13 @@
 """Run a model's sampler until its draws can be trusted, and say so if they cannot."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from bayes_gest.inference.conflict import prior_conflicts
-from bayes_gest.inference.engine import Sampling, Trace
+from bayes_gest.inference.prior_conflict import prior_conflicts
+from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import Fit, check_convergence
 from bayes_gest.results.convergence import shortfall
-
-if TYPE_CHECKING:
-    from bayes_gest.models.model import Model
+from bayes_gest.results.protocol import Model
+from bayes_gest.statespace.abilities import fit_problems
 
 DRAWS = 1000
 
@@ -18,25 +16,30 @@ _MOST_LATENT = 3e8
 """The latent numbers that a longer run may hold before it is thinned: 1.2 GB."""
 
 
-def sample_posterior(model: "Model", method: str, sampling: Sampling, *, extend: bool) -> Fit:
-    """With ``extend``, chains that fall short are run again for longer, and thinned."""
+def sample_posterior(
+    model: Model, method: str, sampling: Sampling, defaults: list[str], *, extend: bool
+) -> Fit:
+    """Sample, and check the fit and the priors of the parameters in ``defaults``.
+
+    With ``extend``, chains that fall short are run again for longer, and thinned.
+    """
     engine, spent = model.engine, 0
     while True:
         trace = _labelled(engine.samplers[method](sampling), method, sampling, extend)
         fit, spent = model.fit_class(model, trace), spent + sampling.thin
         latent = sum(array.size for array in trace.latent.values())
         room = int(min(_MOST_WORK - spent, _MOST_LATENT / max(latent, 1)))
-        short = shortfall(fit._problems()) if extend else 1.0
+        short = shortfall(fit.source.problems()) if extend else 1.0
         if short <= 1 or room <= sampling.thin:
             break
         # Two longer runs fit in the limit, or one if the first would plainly not be enough.
         sampling = sampling._replace(thin=min(3, room) if spent == 1 and short < 2 else room)
 
-    draws = fit._sample.draws
+    draws = fit.source.sample.draws
     problems = [
         *filter(None, [str(trace.attrs.get("problems", ""))]),
-        *prior_conflicts(engine.parameters, draws, model._default_priors),
-        *engine.fit_problems(draws),
+        *prior_conflicts(engine.parameters, draws, defaults),
+        *fit_problems(engine, draws),
     ]
     if problems:
         attrs = {**trace.attrs, "problems": " ".join(problems)}

@@ -1,18 +1,17 @@
 """Steps that the builders share: reading formulas, sizing predictors and binding a family."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.engines.base.response import Response
+from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
-from bayes_gest.inference.response import Response
-from bayes_gest.inference.states import States
 from bayes_gest.parameters import Interval, Parameter, correlation, spread
 from bayes_gest.series import Table
+from bayes_gest.statespace.states import States
 from bayes_gest.terms.catalogue import TERMS
 from bayes_gest.terms.formula import Formula, parse
 from bayes_gest.terms.predictor import Predictor, evaluate_responses
@@ -33,20 +32,6 @@ def read_fixed_formula(text: str, builder: str, reason: str) -> Formula:
             "Drop the term (a season can be `fourier(period, k)`), or use GEST."
         )
     return formula
-
-
-def flag(name: str, value: Any) -> bool:
-    """Check an argument that is on or off."""
-    if not isinstance(value, bool | np.bool_):
-        raise FormulaError(f"`{name}` must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def option(name: str, value: Any, known: Collection[str], advice: str = "") -> str:
-    """Check an argument that names one of several things."""
-    if not isinstance(value, str) or value not in known:
-        raise FormulaError(f"`{name}` cannot be {value!r}. {suggest(value, known)}{advice}")
-    return value
 
 
 def one_response(formula: Formula, builder: str) -> str:

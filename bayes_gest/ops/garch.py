@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Tensor, is_symbolic, namespace
-from bayes_gest.kernels import garch_filter as general
-from bayes_gest.kernels.garch import garch_recursion, garch_recursion_adjoint
-from bayes_gest.kernels.garch_scalar import garch_scalar, garch_scalar_adjoint
-from bayes_gest.kernels.gaussian import LinearSystem
-from bayes_gest.ops.kernel import KernelOp
+from bayes_gest.kernels.garch import filter as general
+from bayes_gest.kernels.garch.recursion import garch_recursion, garch_recursion_adjoint
+from bayes_gest.kernels.garch.scalar import garch_scalar, garch_scalar_adjoint
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.matrices import as_float, is_known, read_argument, read_matrices
 
 
@@ -58,8 +58,12 @@ _GENERAL = KernelOp(
 _NONE = np.zeros(0, np.int64)
 
 
+def _shape(value: Tensor) -> tuple[Any, ...]:
+    return tuple(value.type.shape if is_symbolic(value) else value.shape)
+
+
 def _lags(weights: Tensor) -> int:
-    return int((weights.type.shape if is_symbolic(weights) else weights.shape)[-1])
+    return int(_shape(weights)[-1])
 
 
 def at_rest(omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor, corr: Tensor) -> Garch:
@@ -81,22 +85,32 @@ def no_states(p: int) -> LinearSystem:
     return LinearSystem(design, None, empty, empty, np.zeros((1, 0)), np.zeros(0), empty[0], _NONE)
 
 
+def _is_scalar(system: LinearSystem) -> bool:
+    """Tell whether the scalar kernel serves: one series, and no state or one plain one."""
+
+    def equals(value: Tensor, number: float) -> bool:
+        return is_known(value) and value.size == 1 and value.item() == number
+
+    if is_known(system.start_mean) and not len(system.start_mean):
+        return _shape(system.design)[1] == 1
+    constant = _shape(system.transition)[0] == 1
+    steady = equals(system.transition, 1.0) if len(system.diffuse) else constant
+    return equals(system.design, 1.0) and equals(system.drift, 0.0) and steady
+
+
 def garch_filter(
     y: Tensor,
     system: LinearSystem,
     garch: Garch,
     free: Array = _NONE,
     *,
-    scalar: bool = False,
     design: bool = False,
 ) -> GarchFiltered:
     """Filter y (n, p), as numbers or as a graph. ``system.obs_var`` is not read.
 
     The gradient covers the transition in the rows and columns ``free``, and the design on request.
-    ``scalar`` promises one series and either no state, or one with a design of 1, a constant
-    transition (1 if it is diffuse) and no drift.
     """
-    if not scalar:
+    if not _is_scalar(system):
         return GarchFiltered(*_GENERAL.run(y, system.design, *system[2:], *garch, free, design)[:5])
     stateless = is_known(system.start_mean) and not len(system.start_mean)
     own, state_cov = np.zeros(3), np.zeros((1, 1, 1))
@@ -117,7 +131,7 @@ def _read_lags(name: str, given: Any, p: int) -> Tensor:
         value = value * np.ones((p, 1))
     elif value.ndim == 1:
         value = value[None] if p == 1 else value[:, None]
-    lags = (value.type.shape if is_symbolic(value) else value.shape)[-1]
+    lags = _shape(value)[-1]
     if lags is None:
         raise ValueError(f"`{name}` needs a static number of lags: use pt.specify_shape.")
     return read_argument(name, value, (p, lags))[None]
@@ -217,17 +231,7 @@ def garch_loglik(
         system,
         at_rest(omega, alpha, gamma, beta, corr[None]),
         np.arange(0 if is_known(matrices["transition"]) else m),
-        scalar=_is_scalar(system),
         design=not is_known(matrices["design"]),
     ).log_density
     density = pt.specify_shape(density, pt.as_tensor(data).type.shape[:1])
     return pt.switch(valid, density, -np.inf)
-
-
-def _is_scalar(system: LinearSystem) -> bool:
-    def equals(value: Tensor, number: float) -> bool:
-        return is_known(value) and value.size == 1 and value.item() == number
-
-    constant = pt.as_tensor(system.transition).type.shape[0] == 1
-    steady = equals(system.transition, 1.0) if len(system.diffuse) else constant
-    return equals(system.design, 1.0) and equals(system.drift, 0.0) and steady

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
 from bayes_gest.arrays import Array, Tensor, is_symbolic, namespace
-from bayes_gest.kernels.gaussian import LinearSystem
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
 
 
 def is_known(value: Any) -> bool:

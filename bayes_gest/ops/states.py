@@ -1,16 +1,16 @@
 """Ops that start state paths and build them: from pushes, and from whitened noise."""
 
-from bayes_gest.kernels.covariance import (
+from bayes_gest.kernels.linalg.covariance import (
     cholesky,
     cholesky_adjoint,
     stationary_cov,
     stationary_cov_adjoint,
 )
-from bayes_gest.kernels.pick import pick, pick_adjoint
-from bayes_gest.kernels.propagate import propagate, propagate_adjoint
-from bayes_gest.kernels.whiten import whiten, whiten_adjoint
-from bayes_gest.kernels.whiten_scalar import whiten_scalar, whiten_scalar_adjoint
-from bayes_gest.ops.kernel import KernelOp
+from bayes_gest.kernels.linalg.pick import pick, pick_adjoint
+from bayes_gest.kernels.linalg.propagate import propagate, propagate_adjoint
+from bayes_gest.kernels.whitening.scalar import whiten_scalar, whiten_scalar_adjoint
+from bayes_gest.kernels.whitening.whiten import whiten, whiten_adjoint
+from bayes_gest.ops.compiler.kernel import KernelOp
 
 CHOLESKY = KernelOp(cholesky, ["root"], cholesky_adjoint, ["cov"])
 

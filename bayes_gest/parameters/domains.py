@@ -27,6 +27,9 @@ type Shape = tuple[int, ...]
 class Domain(ABC):
     """A set of values. By default a prior applies to each element, truncated to the set."""
 
+    is_interval = False
+    """Whether each element ranges over an interval, whatever the others are."""
+
     @abstractmethod
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
@@ -112,6 +115,8 @@ def _log_sech2(x: Tensor) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class Interval(Domain):
     """Each element lies between two bounds. ``closed`` lets a stated value sit on the lower."""
+
+    is_interval = True
 
     lower: Any = -np.inf
     upper: Any = np.inf

@@ -1,7 +1,6 @@
 """Summaries of draws, and what they say about the sampler."""
 
 from collections.abc import Mapping
-from typing import Protocol
 
 import arviz as az
 import numpy as np
@@ -9,16 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.errors import ConvergenceWarning, warn
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
-
-
-class Checkable(Protocol):
-    """Something that can say what went wrong in sampling it."""
-
-    def _problems(self) -> list[str]: ...
 
 
 class TooShort(str):
@@ -94,9 +86,3 @@ def sampling_problems(
 def _worst(name: object, failing: pd.Series) -> str:
     others = len(failing) - 1
     return f"`{name}`" + (f" (the worst of {others + 1} parameters)" if others else "")
-
-
-def check_convergence(fit: Checkable) -> None:
-    """Give one warning, with advice, if the draws should not be trusted yet."""
-    if problems := fit._problems():
-        warn(" ".join(["This fit may be unreliable.", *problems]), ConvergenceWarning)

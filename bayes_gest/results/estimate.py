@@ -8,19 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arrays import Array
+from bayes_gest.arguments import Seed, whole_number
+from bayes_gest.arrays import Array, Draws, count_draws
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.engine import Engine, Maximum, Paths
 from bayes_gest.inference.profile import profile_table
+from bayes_gest.inference.records import Maximum
 from bayes_gest.results import plots
-from bayes_gest.results.checks import Seed, finite, finite_paths, whole_number
-from bayes_gest.results.dependence import serial_tests
-from bayes_gest.results.fit import derived_elements, element
+from bayes_gest.results.checking.dependence import serial_tests
+from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.labelled import distinct_names, to_dataset
 from bayes_gest.results.protocol import Model
-from bayes_gest.results.result import Result
+from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
+from bayes_gest.results.source import Maximised, derived_elements, element
+from bayes_gest.statespace.abilities import Smooths
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.observations import Paths
 
 _FORECAST_DRAWS = 4000
 
@@ -42,13 +46,15 @@ class Estimate(Result):
     (1, 100, 5)
     """
 
+    source: Maximised
+
     def __init__(self, model: Model, maximum: Maximum) -> None:
         found: dict[str, Any] = {**maximum.values, "log_likelihood": maximum.log_likelihood}
         for name, value in found.items():
             if not np.isfinite(value).all():
                 raise NumericalError(f"The optimiser ended where `{name}` is not finite.")
         self._maximum = maximum
-        super().__init__(model, Sample.repeat(maximum.values, 1), seed=0)
+        super().__init__(Maximised(model, maximum))
 
     @property
     def params(self) -> dict[str, Any]:
@@ -80,8 +86,13 @@ class Estimate(Result):
     @cached_property
     def edf(self) -> float:
         """The effective degrees of freedom: the smoother's trace, plus the fixed parameters."""
-        known = self._maximum.edf
-        return self._engine.edf(self._maximum.values) if known is None else known
+        if self._maximum.edf is not None:
+            return self._maximum.edf
+        if not isinstance(self._engine, Smooths):
+            raise ValueError(
+                "`edf` is defined for GEST and GaussianSSM, whose states are smoothed."
+            )
+        return self._engine.edf(self._maximum.values)
 
     @property
     def deviance(self) -> float:
@@ -115,7 +126,8 @@ class Estimate(Result):
         >>> list(estimate.profile("mu_rw_sd"))
         ['estimate', 'lower', 'upper']
         """
-        return profile_table(self._engine, self._maximum, names, level)
+        engine = self._engine
+        return profile_table(engine.parameters, engine.likelihoods, self._maximum, names, level)
 
     def summary(self) -> pd.DataFrame:
         """Return each free parameter's estimate, standard error and 95% interval.
@@ -129,15 +141,14 @@ class Estimate(Result):
             parts = [maximum.values, maximum.errors]
             table = np.stack([*(part[item.name] for part in parts), *maximum.intervals[item.name]])
             rows |= {label: element(table, index) for label, index in item.elements().items()}
-        derived = self._engine.derived(self._sample.draws)
-        for label, value in derived_elements(derived, self._engine.observations.names).items():
+        for label, value in derived_elements(self._engine, self._sample.draws).items():
             rows[label] = np.array([value[0], np.nan, np.nan, np.nan])
         columns = ["estimate", "se", "ci95_lb", "ci95_ub"]
         return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), list(rows), columns)
 
     def states(self) -> xr.Dataset:
         """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``."""
-        paths, errors = map(self._unknown.hidden, self._smoothed)
+        paths, errors = map(self.source.unknown.hidden, self._smoothed)
         names = distinct_names([f"{name}_se" for name in errors], paths, "_")
         both = paths | dict(zip(names.values(), errors.values(), strict=True))
         index = self._engine.observations.table.axis.index
@@ -192,21 +203,23 @@ class Estimate(Result):
 
     def _forecast_engine(self) -> Engine:
         # With no sampled states, the forecast starts from the filter's.
-        warn_if_inexact(self._resolved)
-        return self._resolved.engine
+        warn_if_inexact(self.source.resolved)
+        return self.source.resolved.engine
 
     @cached_property
     def _smoothed(self) -> tuple[Paths, Paths]:
         """The paths and their errors, with an axis of one draw, and stand-ins where unknown."""
         axis = self._engine.observations.table.axis
         paths, errors = (
-            finite_paths(self._unknown.filled({k: path[None] for k, path in part.items()}), axis)
+            finite_paths(
+                self.source.unknown.filled({k: path[None] for k, path in part.items()}), axis
+            )
             for part in self._maximum.smoothed or self._engine.smooth(self._maximum.values)
         )
         return paths, errors
 
     def _headline(self) -> str:
-        name, method = type(self._model).__name__, self._maximum.method
+        name, method = type(self.source.model).__name__, self._maximum.method
         return f"{name} fitted to {self._span()} by maximum likelihood ({method})"
 
     def _remarks(self) -> list[str]:
@@ -216,17 +229,38 @@ class Estimate(Result):
         )
         return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
 
-    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
+    def _bands(self, rows: Array) -> plots.Bands:
         paths, errors = self._smoothed
         axis = self._engine.observations.table.axis
         fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", axis)
+        new = self._new_data_band(paths, rows)
         # The fit has an error only where it is itself one of the paths.
         same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
-        paths, fitted = self._unknown.hidden(paths), self._unknown.hidden_responses(fitted)
+        paths, fitted = (
+            self.source.unknown.hidden(paths),
+            self.source.unknown.hidden_responses(fitted),
+        )
         bands = {
             name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
             for name, path in paths.items()
         }
         error = errors[same[0]].reshape(fitted.shape)[0, rows] if same else 0
         varying = {name: band for name, band in bands.items() if plots.varies(band.centre, 0)}
-        return plots.Band.around(fitted[0, rows], error), varying
+        mean = plots.Band.around(fitted[0, rows], error)
+        data = new.widened(mean) if same else new
+        if np.nanmin(new.lower) == 0:  # as for counts
+            data = data._replace(lower=np.maximum(data.lower, 0))
+        return plots.Bands(mean, data, varying)
+
+    def _new_data_band(self, paths: Paths, rows: Array) -> plots.Band:
+        """Summarise new responses given the smoothed paths."""
+        rng = self.source.rng("replicates")
+
+        def draw(draws: Draws) -> dict[str, Array]:
+            own = {k: np.repeat(path, count_draws(draws), axis=0) for k, path in paths.items()}
+            return {"y": self._new_data(draws, own, rng)[:, rows]}
+
+        sample = self._forecast_sample(CHECKING_DRAWS)
+        return plots.Band.of(
+            sample.collect(draw, self._engine.observations.values.size)["y"], (0, -1)
+        )

@@ -3,25 +3,24 @@
 import os
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import arviz as az
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gest.arguments import Seed, choice, flag
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.inference.engine import Paths, Trace
+from bayes_gest.errors import ConvergenceWarning, warn
+from bayes_gest.inference.records import Trace
 from bayes_gest.results import criteria, labelled, plots, storage
-from bayes_gest.results.checks import Seed, choice, finite, finite_paths, flag
-from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.checking.replicates import label_replicates
+from bayes_gest.results.finite import finite
 from bayes_gest.results.protocol import Model
-from bayes_gest.results.replicates import label_replicates
 from bayes_gest.results.result import CHECKING_DRAWS, Result
-from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores, warn_if_inexact
+from bayes_gest.results.source import Sampled
 from bayes_gest.results.updating import Weighted, sampling_options
-from bayes_gest.series import Table
 
 
 class Fit(Result):
@@ -42,10 +41,12 @@ class Fit(Result):
     100
     """
 
-    def __init__(self, model: Model, trace: Trace) -> None:
+    source: Sampled
+    _source_class: ClassVar[type[Sampled]] = Sampled
+
+    def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
+        super().__init__(self._source_class(model, trace, weighted))
         self._trace = trace
-        super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
-        self._weighted: Weighted | None = None
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -56,11 +57,11 @@ class Fit(Result):
         first use.
         """
         self._checked_scores()
-        return xr.DataTree.from_dict(self._groups(with_log_likelihood=True))
+        return xr.DataTree.from_dict(self.source.groups(with_log_likelihood=True))
 
     def summary(self) -> pd.DataFrame:
         """Return ArviZ's summary of the free static parameters, unrounded."""
-        return self._summary.copy()
+        return self.source.summary.copy()
 
     def states(self) -> xr.Dataset:
         """Draw each term's path, and each distribution parameter's on its natural scale.
@@ -73,10 +74,12 @@ class Fit(Result):
             it needs a lag or a covariate that the data lack.
         """
         width = self._engine.observations.values.size
-        one = self._paths(take(self._sample.draws, slice(1)), self._rng("size"))
+        one = self.source.paths(take(self._sample.draws, slice(1)), self.source.rng("size"))
         sample = self._sample.within_memory(sum(path.size for path in one.values()), "the states")
-        rng = self._rng("states")
-        paths = sample.collect(lambda draws: self._unknown.hidden(self._paths(draws, rng)), width)
+        rng = self.source.rng("states")
+        paths = sample.collect(
+            lambda draws: self.source.unknown.hidden(self.source.paths(draws, rng)), width
+        )
         index = self._engine.observations.table.axis.index
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
@@ -125,7 +128,7 @@ class Fit(Result):
         start : {None, "diffuse"}
             As for `waic`.
         """
-        return criteria.loo(self._checked_scores(start).log_likelihood, self._efficiency)
+        return criteria.loo(self._checked_scores(start).log_likelihood, self.source.efficiency)
 
     def posterior_predictive(self) -> xr.DataTree:
         """Draw the responses again, given the states, for ArviZ's ``plot_ppc_*`` functions.
@@ -139,12 +142,12 @@ class Fit(Result):
         """
         engine, y = self._engine, self._engine.observations.values
         sample = self._sample.within_memory(y.size, "the posterior predictive")
-        rng = self._rng("replicates")
+        rng = self.source.rng("replicates")
 
         def replicate(draws: Draws) -> dict[str, Array]:
-            values = engine.replicate(draws, self._paths(draws, rng), rng)
+            values = engine.replicate(draws, self.source.paths(draws, rng), rng)
             finite(values, "A replicate", engine.observations.table.axis)
-            return {"y": self._unknown.hidden_responses(values)}
+            return {"y": self.source.unknown.hidden_responses(values)}
 
         return label_replicates(engine, sample, sample.collect(replicate, y.size)["y"])
 
@@ -194,96 +197,41 @@ class Fit(Result):
         100
         """
         table = self._engine.observations.table.append(new_rows)
-        if (reweighted := self._reweighted(table)) is not None:
-            return reweighted
-        seed = int(self._rng(f"refit {len(table)}").integers(2**31))
+        if (reweighted := self.source.reweighted(table)) is not None:
+            return cast(Self, reweighted)
+        seed = int(self.source.rng(f"refit {len(table)}").integers(2**31))
         options = sampling_options(self._trace)
-        return self._model.on(table).fit(**options, random_seed=seed, progressbar=False)
+        return self.source.model.on(table).fit(**options, random_seed=seed, progressbar=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its data and the draws to one netCDF file, for `bayes_gest.load`.
 
         The file replaces any other at that path only once it is complete. ArviZ opens it too.
         """
-        table, rows = self._engine.observations.table, self._model.reference_rows
-        saved = storage.Saved(self._model.specification(), table, rows, self._trace, self._weighted)
-        storage.write(path, saved, self._groups(with_log_likelihood="idata" in vars(self)))
-
-    def _reweighted(self, table: Table) -> Self | None:
-        """Carry the draws on to a longer table, if that can be done without sampling."""
-        model, rng = self._model.on(table), self._rng(f"update {len(table)}")
-        weighted = self._weighted or Weighted.equally(self._trace)
-        carried = weighted.carried(model.engine, len(self._engine.observations), rng)
-        trace = carried and carried.resampled()
-        if trace is None:
-            return None
-        fit = model.fit_class(model, trace)
-        fit._weighted = carried
-        return fit
-
-    def _groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
-        groups = labelled.sampler_groups(self._engine, self._trace)
-        groups["observed_data"] = labelled.observed_group(self._engine)
-        if with_log_likelihood:
-            groups["log_likelihood"] = self._scores.log_likelihood.to_dataset().copy(deep=True)
-        return groups
-
-    def _elements(self) -> dict[str, Array]:
-        """Return the (chain, draw) values of each distinct element of the free parameters."""
-        return {
-            label: element(self._trace.parameters[item.name], index)
-            for item in self._engine.parameters.free
-            for label, index in item.elements().items()
-        }
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        derived = self._engine.derived(self._sample.draws)
-        elements = derived_elements(derived, self._engine.observations.names)
-        by_chain = {name: self._sample.by_chain(values) for name, values in elements.items()}
-        return summarise(self._elements() | by_chain)
-
-    def _problems(self) -> list[str]:
-        """Say what went wrong in sampling, and what to do about it."""
-        noted = self._trace.attrs.get("problems")
-        return self._sampling_problems() + ([str(noted)] if noted else [])
-
-    def _sampling_problems(self) -> list[str]:
-        table = self._summary.loc[list(self._elements())]
-        stats, approximate = self._trace.stats, self._trace.attrs["method"] == "laplace"
-        return sampling_problems(table, stats, self._sample.chains, approximate=approximate)
+        table, rows = self._engine.observations.table, self.source.model.reference_rows
+        saved = storage.Saved(
+            self.source.model.specification(), table, rows, self._trace, self.source.weighted
+        )
+        storage.write(path, saved, self.source.groups(with_log_likelihood="idata" in vars(self)))
 
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self._trace)
         method = self._trace.attrs["method"]
         if "pareto_k" in self._trace.attrs:
-            how = "reweighted with " if self._weighted else ""
+            how = "reweighted with " if self.source.weighted else ""
             method = f"{method}, {how}Pareto k {self._trace.attrs['pareto_k']:.2f}"
         return (
-            f"{type(self._model).__name__} fitted to {self._span()}: {chains} "
+            f"{type(self.source.model).__name__} fitted to {self._span()}: {chains} "
             f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"
         )
 
     def _remarks(self) -> list[str]:
-        return [" ".join(problems)] if (problems := self._problems()) else []
-
-    @cached_property
-    def _efficiency(self) -> float:
-        posterior = labelled.sampler_groups(self._engine, self._trace)["posterior"]
-        return criteria.relative_efficiency(posterior)
-
-    @cached_property
-    def _scores(self) -> Scores:
-        return Scores.given_starts(self._engine, self._sample, self._rng("starts"))
-
-    @cached_property
-    def _diffuse_scores(self) -> Scores:
-        return Scores(self._resolved, self._sample, np.flatnonzero(self._engine.scored))
+        return [" ".join(problems)] if (problems := self.source.problems()) else []
 
     def _checked_scores(self, start: str | None = None) -> Scores:
         if start is not None:
             choice(start, "start", ("diffuse",))
-        scores = self._scores if start is None else self._diffuse_scores
+        scores = self.source.scores if start is None else self.source.diffuse_scores
         warn_if_inexact(scores.resolved)
         return scores
 
@@ -294,43 +242,32 @@ class Fit(Result):
         return criteria.waic(self._conditional_densities(rows), times, criteria.ConditionalWAIC)
 
     def _conditional_densities(self, rows: Array) -> Iterator[Array]:
-        observations, rng = self._engine.observations, self._rng("states")
+        observations, rng = self._engine.observations, self.source.rng("states")
         for draws in self._sample.chunks(observations.values.size):
-            values = self._engine.conditional_density(draws, self._paths(draws, rng))[:, rows]
+            values = self._engine.conditional_density(draws, self.source.paths(draws, rng))[:, rows]
             yield finite(values, "The conditional log density", observations.table.axis, rows)
 
-    def _paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        """Draw the paths, with stand-ins at their unknown times."""
-        paths = self._unknown.filled(self._engine.paths(draws, rng))
-        return finite_paths(paths, self._engine.observations.table.axis)
+    def _bands(self, rows: Array) -> plots.Bands:
+        engine, source = self._engine, self.source
+        rng, noise = source.rng("states"), source.rng("replicates")
 
-    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
-        engine, rng = self._engine, self._rng("states")
-
-        def shown(draws: Draws) -> dict[str | None, Array]:
-            paths = self._paths(draws, rng)
+        def shown(draws: Draws) -> dict[str | int, Array]:
+            paths = source.paths(draws, rng)
             fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table.axis)
-            known = {None: self._unknown.hidden_responses(fitted)} | self._unknown.hidden(paths)
-            return {name: path[:, rows] for name, path in known.items()}
+            # Numbers are keys that no path's name can be.
+            own = {
+                0: source.unknown.hidden_responses(fitted),
+                1: self._new_data(draws, paths, noise),
+            }
+            return {name: x[:, rows] for name, x in (own | source.unknown.hidden(paths)).items()}
 
         parts = self._sample.at_most(CHECKING_DRAWS).collect(shown, engine.observations.values.size)
-        return plots.Band.of(parts[None]), {
-            name: plots.Band.of(path)
-            for name, path in parts.items()
-            if name is not None and plots.varies(path, axis=1)
-        }
+        mean, data = plots.Band.of(parts.pop(0)), plots.Band.of(parts.pop(1), axis=(0, -1))
+        varying = {str(k): plots.Band.of(x) for k, x in parts.items() if plots.varies(x, axis=1)}
+        return plots.Bands(mean, data, varying)
 
 
-def element(values: Array, index: tuple[int, ...]) -> Array:
-    """Index the last axes."""
-    where: Any = (..., *index)
-    return values[where]
-
-
-def derived_elements(derived: Draws, series: tuple[str, ...]) -> dict[str, Array]:
-    """Split (S, p) quantities into one (S,) array for each series."""
-    elements: dict[str, Array] = {}
-    for name, values in derived.items():
-        labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
-        elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
-    return elements
+def check_convergence(fit: Fit) -> None:
+    """Give one warning, with advice, if the draws should not be trusted yet."""
+    if problems := fit.source.problems():
+        warn(" ".join(["This fit may be unreliable.", *problems]), ConvergenceWarning)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.inference.common_numbers import CommonNumbers
-from bayes_gest.inference.engine import Engine, Paths
-from bayes_gest.inference.imputation import forecast_over_gaps
-from bayes_gest.inference.unknown import parts_of
-from bayes_gest.results.checks import finite, finite_paths
+from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.sample import Sample
 from bayes_gest.series import Table
+from bayes_gest.statespace.common_numbers import CommonNumbers
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.transforms import untransformed
 
 
@@ -50,7 +50,7 @@ def own_scale(
     engine: Engine, responses: Array, table: Table, first: int | None = None
 ) -> dict[str, Array]:
     """Return draws (S, rows) of the column behind each transformed response (S, rows, p)."""
-    expressions = parts_of(engine)["mu"].predictor.responses
+    expressions = engine.parts["mu"].predictor.responses
     found = (untransformed(e, table, responses[..., i], first) for i, e in enumerate(expressions))
     return {k: v for k, v in filter(None, found) if k not in engine.observations.names}
 

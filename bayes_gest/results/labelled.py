@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.inference.engine import Engine, Trace
+from bayes_gest.inference.records import Trace
+from bayes_gest.statespace.engine import Engine
 
 _DIMENSIONS = ("chain", "draw", "time")
 

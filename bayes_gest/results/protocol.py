@@ -2,8 +2,8 @@
 
 from typing import Any, Protocol, Self
 
-from bayes_gest.inference.engine import Engine
 from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
 
 
 class Model(Protocol):

@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
-from zlib import crc32
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arrays import Array
-from bayes_gest.inference.engine import Engine, OneStep, Resolved
-from bayes_gest.inference.unknown import Unknown
-from bayes_gest.results import auxiliary, diagnostics, plots, residuals
-from bayes_gest.results.checks import Seed, choice, flag, generator, whole_number
+from bayes_gest.arguments import Seed, choice, flag, generator, whole_number
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.results import plots
+from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.forecasts import (
     Forecast,
     draw_forecast,
@@ -24,9 +22,12 @@ from bayes_gest.results.forecasts import (
     tabulate,
 )
 from bayes_gest.results.labelled import to_dataset
-from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
+from bayes_gest.results.source import Source
+from bayes_gest.statespace.abilities import ClosedForm
+from bayes_gest.statespace.engine import Engine, OneStep
+from bayes_gest.statespace.observations import Paths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,17 +48,14 @@ _PLOT_OPTIONS = {
 class Result(ABC):
     """A fitted model. A point estimate is a sample of one draw."""
 
-    def __init__(self, model: Model, sample: Sample, seed: int) -> None:
-        self._model, self._sample, self._seed = model, sample, seed
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._engine, self._sample = source.engine, source.sample
 
     @property
     def model(self) -> Any:
         """The model that was fitted."""
-        return self._model
-
-    @property
-    def _engine(self) -> Engine:
-        return self._model.engine
+        return self.source.model
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:
@@ -257,41 +255,36 @@ class Result(ABC):
         """Return the paragraphs that follow the summary."""
 
     @abstractmethod
-    def _bands(self, rows: Array) -> tuple[plots.Band, dict[str, plots.Band]]:
-        """Return the fit, and each path that varies over time, at the given rows."""
+    def _bands(self, rows: Array) -> plots.Bands:
+        """Return the fit, new data, and each path that varies over time, at the given rows."""
+
+    def _new_data(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        """Draw responses (S, n, p, times over), often enough that their quantiles look smooth."""
+        repeats = int(np.clip(4000 // self._engine.observations.values.size, 1, 10))
+        each = [self._engine.replicate(draws, paths, rng) for _ in range(repeats)]
+        return np.stack([self.source.unknown.hidden_responses(own) for own in each], axis=-1)
 
     def _fit_layout(self) -> plots.Layout:
         """Lay out the default plot."""
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
-        return plots.fit_layout(observations, rows, *self._bands(rows))
-
-    def _rng(self, purpose: str) -> np.random.Generator:
-        """Return a generator that is the same on every call, and its own for each purpose."""
-        return np.random.default_rng([self._seed, crc32(purpose.encode())])
-
-    @cached_property
-    def _unknown(self) -> Unknown:
-        return Unknown.of(self._engine)
-
-    @cached_property
-    def _resolved(self) -> Resolved:
-        """The engine whose filter has been checked, from a diffuse start, at these draws."""
-        return self._engine.resolved(self._sample.draws)
+        return plots.fit_layout(observations, rows, self._bands(rows))
 
     def _checked_one_step(self) -> OneStep:
-        warn_if_inexact(self._resolved)
+        warn_if_inexact(self.source.resolved)
         return self._one_step
 
     @cached_property
     def _one_step(self) -> OneStep:
         # The longer the series, the less its one-step laws differ between draws.
         count = np.clip(500 * CHECKING_DRAWS // len(self._engine.observations), 40, CHECKING_DRAWS)
-        engine, most_draws, _ = self._resolved
+        engine, most_draws, _ = self.source.resolved
         return residuals.mix_one_step(engine, self._sample.at_most(min(int(count), most_draws)))
 
     def _quantile_residuals(self) -> pd.DataFrame:
-        values = residuals.quantile_residuals(self._checked_one_step(), self._rng("residuals"))
+        values = residuals.quantile_residuals(
+            self._checked_one_step(), self.source.rng("residuals")
+        )
         return residuals.by_series(self._engine, values)
 
     def _auxiliary_statistics(self) -> Array:
@@ -316,9 +309,11 @@ class Result(ABC):
         *,
         approximate: bool = False,
     ) -> Forecast:
-        closed = flag(approximate, "approximate")
-        engine = self._engine.approximated() if closed else self._forecast_engine()
-        if engine is None:
+        if not flag(approximate, "approximate"):
+            engine = self._forecast_engine()
+        elif isinstance(self._engine, ClosedForm):
+            engine = self._engine.approximated()
+        else:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         future = self._engine.observations.table.future(whole_number(steps, "steps"), data)
         sample = self._forecast_sample() if sample is None else sample

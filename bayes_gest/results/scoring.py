@@ -8,10 +8,12 @@ import xarray as xr
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
-from bayes_gest.inference.engine import Engine, Resolved
 from bayes_gest.results import criteria, labelled
-from bayes_gest.results.checks import finite
+from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
+from bayes_gest.statespace import abilities
+from bayes_gest.statespace.abilities import Diffuse, Resolved
+from bayes_gest.statespace.engine import Engine
 
 
 def warn_if_inexact(resolved: Resolved) -> None:
@@ -38,11 +40,12 @@ class Scores:
         A coefficient is learnt from the whole series. So must a starting value be, or a model would
         score worse written with states than with coefficients.
         """
-        width = engine.observations.values.size
-        starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
+        width, starts = engine.observations.values.size, {}
+        if isinstance(engine, Diffuse):
+            starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
         sample = Sample({**sample.draws, **starts}, sample.chains, sample.labels)
         rows = labelled.observed_rows(engine)
-        return cls(engine.resolved(sample.draws), sample, rows, tuple(starts))
+        return cls(abilities.resolved(engine, sample.draws), sample, rows, tuple(starts))
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:

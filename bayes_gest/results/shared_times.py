@@ -3,13 +3,14 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Tensor, Values
-from bayes_gest.inference.engine import Engine, Likelihood
 from bayes_gest.inference.likelihood import find_peak, objective_of
-from bayes_gest.inference.marginal import MarginalEngine
-from bayes_gest.results.checks import finite
+from bayes_gest.inference.records import Likelihood
 from bayes_gest.results.estimate import Estimate
+from bayes_gest.results.finite import finite
 from bayes_gest.results.labelled import observed_rows
 from bayes_gest.results.sample import Sample
+from bayes_gest.statespace.abilities import Differentiable
+from bayes_gest.statespace.engine import Engine
 
 
 def maximum_on(estimate: Estimate, rows: Array) -> float:
@@ -17,10 +18,10 @@ def maximum_on(estimate: Estimate, rows: Array) -> float:
 
     The other observations still inform the filter, as those of a diffuse period do.
     """
-    engine, values = estimate._engine, estimate._maximum.values
+    engine, values = estimate.source.engine, estimate.source.maximum.values
     if len(rows) == len(observed_rows(engine)):
         return estimate.log_likelihood
-    checked = estimate._resolved.engine
+    checked = estimate.source.resolved.engine
     densities = _densities(checked, values)[None, rows]
     height = float(finite(densities, "The log density", engine.observations.table.axis, rows).sum())
     extra, parameters = np.setdiff1d(np.flatnonzero(engine.scored), rows), engine.parameters
@@ -43,7 +44,7 @@ def _likelihood(engine: Engine, rows: Array, extra: Array) -> Likelihood:
         # The filter is too slow and too rough to maximise, so it only takes out the extra times.
         head = engine.on(engine.observations.table.head(int(extra[-1]) + 1))
         return Likelihood(lambda v: whole.evaluate(v) - float(_densities(head, v)[extra].sum()))
-    if whole.graph is not None and isinstance(engine, MarginalEngine):
+    if whole.graph is not None and isinstance(engine, Differentiable):
 
         def total(values: Values) -> Tensor:
             return engine.density(values, engine.observations.values)[rows].sum()

@@ -7,18 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.forward import History
-from bayes_gest.inference.unknown import Unknown, parts_of
 from bayes_gest.results import labelled
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.forward import History
+from bayes_gest.statespace.unknown import Unknown
 
 
 def shown_responses(engine: Engine, responses: Array) -> Array:
     """Hide the responses (S, n, p) that the model cannot draw, but for the lags it starts from."""
-    predictors = [part.predictor for part in parts_of(engine).values()]
+    predictors = [part.predictor for part in engine.parts.values()]
     shown = Unknown.of(engine, simulated=True).hidden_responses(responses)
     if any(predictor.design.has_feedback for predictor in predictors):
-        drawn = History(parts_of(engine), 1, 0).drawn
+        drawn = History(engine.parts, 1, 0).drawn
         return np.where(drawn[:, None], shown, predictors[0].observed)
     return shown
 

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.errors import DataError
-from bayes_gest.inference.engine import Trace
+from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
 

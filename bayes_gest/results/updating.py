@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, take
-from bayes_gest.inference.engine import Engine, Trace
+from bayes_gest.inference.records import Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
+from bayes_gest.statespace.abilities import Updates, carry_by_filtering
+from bayes_gest.statespace.engine import Engine
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""
@@ -48,7 +50,11 @@ class Weighted:
         parts = []
         for first in range(0, len(sample), size):
             chunk = slice(first, first + size)
-            part = engine.carry(start, take(sample.draws, chunk), take(self.memory, chunk), rng)
+            draws = take(sample.draws, chunk)
+            if isinstance(engine, Updates):
+                part = engine.carry(start, draws, take(self.memory, chunk), rng)
+            else:
+                part = carry_by_filtering(engine, start, draws)
             if part is None:
                 return None
             parts.append(part)

@@ -7,10 +7,10 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
-from bayes_gest.kernels import regime_sweep as moves
-from bayes_gest.kernels.regime_likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
-from bayes_gest.kernels.regime_proposals import Atlas, locate
-from bayes_gest.kernels.regime_sweep import KINDS, Plan, Record, run_sweeps
+from bayes_gest.kernels.regimes import sweep as moves
+from bayes_gest.kernels.regimes.likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
+from bayes_gest.kernels.regimes.proposals import Atlas, locate
+from bayes_gest.kernels.regimes.sweep import KINDS, Plan, Record, run_sweeps
 
 TUNE = 300
 _ATLAS_NUMBERS = 2**21

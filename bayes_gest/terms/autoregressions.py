@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
 from bayes_gest.errors import DataError
 from bayes_gest.parameters import (
@@ -79,7 +80,7 @@ class Autoregression(Term):
     ) -> None:
         super().__init__(context)
         self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
-        if context.flag("stationary", stationary):
+        if flag(stationary, "stationary", context.error):
             self.stationary, self.shocks = (
                 range(self.size),
                 (Shock("sd", order=0, damped_by="phi"),),
@@ -88,7 +89,7 @@ class Autoregression(Term):
             self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table))
         else:
             self.diffuse = range(self.size)
-        self.has_feedback = context.flag("leverage", leverage)
+        self.has_feedback = flag(leverage, "leverage", context.error)
         drivers = drivers if isinstance(drivers, tuple) else (drivers,)
         self.drivers = [context.covariate("drivers", driver) for driver in drivers]
         if len(set(self.drivers)) < len(self.drivers):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array, Tensor, Values, namespace
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
@@ -29,7 +30,7 @@ class Seasonal(Term):
         super().__init__(context)
         if isinstance(period, bool) or not isinstance(period, int | float) or period < 2:
             raise context.error("`period` must be a number of steps, 2 or more")
-        self.period, self.fixed = period, context.flag("fixed", fixed)
+        self.period, self.fixed = period, flag(fixed, "fixed", context.error)
         self.is_dummy = harmonics is None
         if self.is_dummy and (period != int(period) or period > 1000):
             raise context.error(

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.errors import DataError, FormulaError
-from bayes_gest.kernels.propagate import propagate
+from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.parameters import Parameter, Persistence
 from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
@@ -62,7 +62,9 @@ class Context:
 
     def error(self, problem: str) -> FormulaError:
         """Make an error about this term."""
-        return FormulaError(f"`{self.text}`: {problem}{'' if problem.endswith('?') else '.'}")
+        return FormulaError(
+            f"`{self.text}`: {problem}{'' if problem.endswith(('?', '.')) else '.'}"
+        )
 
     def whole(self, argument: str, value: Any, least: int, most: int = 1000) -> int:
         """Check an argument that counts something."""
@@ -70,12 +72,6 @@ class Context:
         if not (number and least <= value <= most and value == int(value)):
             raise self.error(f"`{argument}` must be a whole number from {least} to {most}")
         return int(value)
-
-    def flag(self, argument: str, value: Any) -> bool:
-        """Check an argument that is True or False."""
-        if not isinstance(value, bool):
-            raise self.error(f"`{argument}` must be True or False")
-        return value
 
     def covariate(self, argument: str, value: Any) -> Expression:
         """Check an argument that reads the data, and that it varies."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
@@ -43,7 +44,7 @@ class Trend(RandomWalk):
 
     def __init__(self, context: Context, damped: Any = False) -> None:
         super().__init__(context, 2)
-        self.damped = context.flag("damped", damped)
+        self.damped = flag(damped, "damped", context.error)
         self.shocks = (
             Shock("level_sd"),
             Shock("slope_sd", order=2, damped_by="phi" if damped else None),

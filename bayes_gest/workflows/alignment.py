@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
-from bayes_gest.inference.engine import Engine
-from bayes_gest.inference.unknown import parts_of
+from bayes_gest.statespace.abilities import Weighs, has_mass
+from bayes_gest.statespace.engine import Engine
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import slope
 
@@ -54,7 +54,7 @@ def _index(engine: Engine) -> pd.Index:
 
 
 def _responses(engine: Engine) -> Sequence[Expression]:
-    return parts_of(engine)["mu"].predictor.responses
+    return engine.parts["mu"].predictor.responses
 
 
 def _modelled(engine: Engine, times: pd.Index) -> pd.DataFrame:
@@ -108,7 +108,8 @@ def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
 
 
 def _weights(engine: Engine, rows: Array) -> Array:
-    return np.ones(len(rows)) if engine.weights is None else engine.weights[rows]
+    weights = engine.weights if isinstance(engine, Weighs) else None
+    return np.ones(len(rows)) if weights is None else weights[rows]
 
 
 def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
@@ -123,10 +124,10 @@ def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
                 f"{label(at[unequal.argmax()])}. A weight multiplies the log density, so their "
                 "scores cannot be compared. Give every model the same weights, or none."
             )
-        unlike = first.has_mass[at] != engine.has_mass[rows]
+        unlike = has_mass(first)[at] != has_mass(engine)[rows]
         if unlike.any():
             row = at[unlike.argmax()]
-            mass, density = (first_name, name) if first.has_mass[row] else (name, first_name)
+            mass, density = (first_name, name) if has_mass(first)[row] else (name, first_name)
             raise DataError(
                 f"At {label(row)} `{mass}` gives the response a probability, and `{density}` a "
                 "density, which depends on its units. Their scores cannot be compared: rank "
@@ -160,7 +161,7 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
             raise DataError(f"In `{name}`, {error}, {advice}, or a monotone function.") from None
         with np.errstate(divide="ignore"):
             # A probability is the same on any scale.
-            logs = np.where(engine.has_mass[rows], 0.0, np.log(np.abs(slopes)))
+            logs = np.where(has_mass(engine)[rows], 0.0, np.log(np.abs(slopes)))
         seen = ~np.isnan(engine.observations.values[rows, series])
         if (bad := seen & ~np.isfinite(logs)).any():
             row = rows[bad.argmax()]

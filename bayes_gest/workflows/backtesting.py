@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
-from bayes_gest.inference.engine import Resolved
-from bayes_gest.inference.imputation import forecast_over_gaps
-from bayes_gest.inference.unknown import Unknown
 from bayes_gest.results import Fit
-from bayes_gest.results.checks import finite, whole_number
+from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast, tabulate
 from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Resolved, forecast_density
+from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.workflows import scores
 from bayes_gest.workflows.origins import Origins, first_origin
 from bayes_gest.workflows.progress import progress
@@ -141,9 +142,9 @@ def backtest(
         fit, tables, refits = origins.fits[first], [], []
         for origin in range(first, len(table)):
             with origins.at(origin):
-                found = origins.fits.pop(origin, None) or fit._reweighted(table.head(origin))
+                found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
             fit = found or origins.fit(origin)
-            if fit._weighted is None:
+            if fit.source.weighted is None:
                 refits.append(origin - 1)
                 resolved = origins.resolved(fit)
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
@@ -159,7 +160,7 @@ def backtest(
 
 def _score(fit: Fit, resolved: Resolved, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
     """Forecast the rows that ``actual`` adds to a fit's, and score them."""
-    engine, sample = fit._engine, fit._sample.at_most(_FORECAST_DRAWS)
+    engine, sample = fit.source.engine, fit.source.sample.at_most(_FORECAST_DRAWS)
     origin, names = len(engine.observations), engine.observations.names
     rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
     later, checked = engine.on(actual), resolved.engine.on(engine.observations.table)
@@ -169,7 +170,7 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: np.random.Generator
         responses, paths = forecast_over_gaps(engine, draws, future, rng)
         parts = {"responses": finite(responses, "The forecast", actual.axis, rows)}
         if with_density:
-            parts["density"] = checked.forecast_density(draws, actual, paths)
+            parts["density"] = forecast_density(checked, draws, actual, paths)
         return parts
 
     # The size of a chunk decides the random numbers, so it may not depend on later rows.

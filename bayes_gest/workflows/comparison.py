@@ -8,9 +8,9 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from bayes_gest.arguments import choice
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
 from bayes_gest.results import Estimate, Fit, criteria
-from bayes_gest.results.checks import choice
 from bayes_gest.results.labelled import observed_rows
 from bayes_gest.results.shared_times import maximum_on
 from bayes_gest.results.updating import sampling_options
@@ -104,17 +104,17 @@ def _warn_of(name: Any, problem: str | None) -> None:
 
 
 def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index]:
-    engines = {name: fit._engine for name, fit in fits.items()}
+    engines = {name: fit.source.engine for name, fit in fits.items()}
     times, jacobians = align(engines, {name: observed_rows(own) for name, own in engines.items()})
     scores = {}
     for name, fit in fits.items():
-        _warn_of(name, fit._scores.resolved.problem)
-        shared = fit._scores.times.isin(times)
+        _warn_of(name, fit.source.scores.resolved.problem)
+        shared = fit.source.scores.times.isin(times)
         if ic == "loo":
-            pointwise = fit._scores.log_likelihood[..., shared] + jacobians[name]
-            scores[name] = criteria.loo(pointwise, fit._efficiency)
+            pointwise = fit.source.scores.log_likelihood[..., shared] + jacobians[name]
+            scores[name] = criteria.loo(pointwise, fit.source.efficiency)
         else:
-            whole = fit._scores.waic
+            whole = fit.source.scores.waic
             elpd_i = whole.elpd_i[shared] + jacobians[name]
             scores[name] = whole.of(elpd_i, whole.p_i[shared], whole.n_samples)
     table = az.compare(scores, round_to="none")
@@ -126,7 +126,7 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
 
 
 def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, pd.Index]:
-    engines = {name: fit._engine for name, fit in fits.items()}
+    engines = {name: fit.source.engine for name, fit in fits.items()}
     whole = align(engines, {name: np.flatnonzero(own.scored) for name, own in engines.items()})
     leader = next(iter(engines.values()))
     later = rows_at(leader, whole.times) >= first_origin(start, leader.observations.table.axis)
@@ -143,9 +143,9 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
 
 
 def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
-    rows = rows_at(fit._engine, aligned.times)
-    seed = int(fit._rng("leave-future-out").integers(2**62))
-    origins = Origins(fit.model, seed, sampling_options(fit._trace))
+    rows = rows_at(fit.source.engine, aligned.times)
+    seed = int(fit.source.rng("leave-future-out").integers(2**62))
+    origins = Origins(fit.model, seed, sampling_options(fit.source.trace))
     score = origins.leave_future_out(int(rows[0]), rows, fit)
     _warn_of(name, origins.problem())
     elpd_i = score.elpd_i + aligned.log_jacobians[name]
@@ -155,11 +155,11 @@ def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
 
 
 def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.DataFrame, pd.Index]:
-    engines = {name: estimate._engine for name, estimate in estimates.items()}
+    engines = {name: estimate.source.engine for name, estimate in estimates.items()}
     times, jacobians = align(engines, {k: np.flatnonzero(own.scored) for k, own in engines.items()})
     rows = []
     for name, estimate in estimates.items():
-        _warn_of(name, estimate._resolved.problem)
+        _warn_of(name, estimate.source.resolved.problem)
         height = maximum_on(estimate, rows_at(engines[name], times)) + jacobians[name].sum()
         rows.append(-2 * height + engines[name].parameters.size * np.array([2, np.log(len(times))]))
     table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))

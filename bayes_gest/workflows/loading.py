@@ -47,6 +47,4 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
             f"The draws in `{path}` are of {sorted(saved.trace.parameters)}, which do not match "
             f"the parameters of its model, {sorted(wanted)}."
         )
-    fit = model.fit_class(model, saved.trace)
-    fit._weighted = saved.weighted
-    return fit
+    return model.fit_class(model, saved.trace, saved.weighted)

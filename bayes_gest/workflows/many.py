@@ -18,7 +18,7 @@ import pandas as pd
 from joblib import cpu_count
 
 from bayes_gest.errors import DataError, warn
-from bayes_gest.inference.engine import Trace
+from bayes_gest.inference.records import Trace
 from bayes_gest.results import Fit, storage
 from bayes_gest.results.protocol import Model
 from bayes_gest.workflows.pool import LocalPool
@@ -152,7 +152,7 @@ def _fit_one(build: bytes, frame: Any, options: dict[str, Any]) -> tuple[Trace, 
         model = cloudpickle.loads(build)(frame)
         if not hasattr(model, "fit_class"):
             raise TypeError(f"`build` must return an unfitted model, not a {type(model).__name__}.")
-        trace = model.fit(**options, progressbar=False)._trace
+        trace = model.fit(**options, progressbar=False).source.trace
     return trace, list(dict.fromkeys(str(warning.message) for warning in caught))
 
 

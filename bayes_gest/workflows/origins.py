@@ -13,13 +13,11 @@ import xarray as xr
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
-from bayes_gest.inference.engine import Resolved
-from bayes_gest.inference.unknown import parts_of
-from bayes_gest.parameters.regimes import RegimeParameters
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import TimeAxis
+from bayes_gest.statespace.abilities import Breaks, Resolved, resolved
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -56,19 +54,19 @@ class Origins(az.SamplingWrapper):
             warnings.simplefilter("ignore", ConvergenceWarning)
             model = self.model.rebuilt(self.table.head(origin))
             fit = model.fit(**self.options, random_seed=seed, progressbar=False)
-        if problems := fit._problems():
+        if problems := fit.source.problems():
             self.unreliable[origin] = problems
         return fit
 
     def resolved(self, fit: Fit) -> Resolved:
         """Check a sampled fit's filter, once, on all the rows that it may come to score."""
-        origin = len(fit._engine.observations)
+        origin = len(fit.source.engine.observations)
         if origin not in self._resolved:
             with self.at(origin):
                 engine = fit.model.on(self.table).engine
-                found = engine.resolved({k: fit._sample.draws[k] for k in engine.parameters})
+                found = resolved(engine, {k: fit.source.sample.draws[k] for k in engine.parameters})
             # Fewer draws than this could not be reweighted.
-            most = max(found.most_draws, 2 * (LEAST_DRAWS + fit._sample.chains))
+            most = max(found.most_draws, 2 * (LEAST_DRAWS + fit.source.sample.chains))
             self._resolved[origin] = found._replace(most_draws=most)
         return self._resolved[origin]
 
@@ -125,13 +123,13 @@ class Origins(az.SamplingWrapper):
 
     def _breaks(self) -> tuple[int, ...] | None:
         """Return the positions of the model's change points, or None if they are unknown."""
-        parameters = self.model.engine.parameters
-        return parameters.changes.breaks if isinstance(parameters, RegimeParameters) else ()
+        engine = self.model.engine
+        return engine.breaks if isinstance(engine, Breaks) else ()
 
     def _refuse_foresight(self, start: int) -> None:
         """Refuse a model that is told of an event which the first fit's rows do not reach."""
         events = dict.fromkeys(self._breaks() or (), "one of its `breaks`")
-        for part in parts_of(self.model.engine).values():
+        for part in self.model.engine.parts.values():
             events |= dict.fromkeys(part.predictor.design.starts.values(), "an intervention")
         if events and (last := max(events)) >= start:
             label = self.table.axis.label
@@ -154,8 +152,10 @@ class Origins(az.SamplingWrapper):
     def get_inference_data(self, fitted_model: int) -> xr.DataTree:
         """Return the posterior, from which ArviZ takes the sampler's efficiency."""
         fit = self.fits[fitted_model]
-        posterior = labelled.sampler_groups(fit._engine, fit._trace)["posterior"]
-        posterior = posterior.isel(draw=fit._sample.at_most(self.resolved(fit).most_draws).labels)
+        posterior = labelled.sampler_groups(fit.source.engine, fit.source.trace)["posterior"]
+        posterior = posterior.isel(
+            draw=fit.source.sample.at_most(self.resolved(fit).most_draws).labels
+        )
         # With no free parameter there is no efficiency, and ArviZ asks none of a single chain.
         posterior = posterior if posterior.data_vars else posterior.isel(chain=[0])
         return xr.DataTree.from_dict({"posterior": posterior})
@@ -166,7 +166,7 @@ class Origins(az.SamplingWrapper):
 
     def _densities(self, fit: Fit, start: int) -> xr.DataArray:
         engine, most_draws, _ = self.resolved(fit)
-        sample = fit._sample.at_most(most_draws)
+        sample = fit.source.sample.at_most(most_draws)
 
         def density(draws: Draws) -> dict[str, Array]:
             values = engine.one_step_density({name: draws[name] for name in engine.parameters})

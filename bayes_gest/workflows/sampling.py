@@ -5,9 +5,9 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from bayes_gest.arguments import Seed, generator
 from bayes_gest.errors import suggest
 from bayes_gest.models import Model
-from bayes_gest.results.checks import Seed, generator
 
 
 def start_seed(random_seed: Seed) -> int:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.inference.marginal import MarginalEngine
+from bayes_gest.engines.base.marginal import MarginalEngine
 from tests.support.calibration import KEPT, LEVEL, REPLICATES, band_p_value, rank
 from tests.support.fits import quietly
 
@@ -184,7 +184,7 @@ def p_values(name, method=None):
         options |= {} if method == "laplace" else {"tune": 150}
         fit = quietly(MODELS[name](frame.assign(y=y)).fit, 10 * KEPT, **options)
         known = quantities(name, truth)
-        for label, draws in quantities(name, fit._trace.parameters).items():
+        for label, draws in quantities(name, fit.source.trace.parameters).items():
             # A constant parameter of the family is simulated as a flat path.
             ranks[label].append(rank(np.ravel(known[label])[0], draws, rng))
         if path := PATHS.get(name):

@@ -9,7 +9,8 @@ import pytest
 
 import bayes_gest as bg
 from bayes_gest.models.model import Model
-from bayes_gest.results.regime_fit import RegimeFit
+from bayes_gest.models.regimes.fit import RegimeFit
+from bayes_gest.results.result import Result
 from bayes_gest.workflows.backtesting import Backtest
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -48,7 +49,10 @@ CLASSES = {
 
 def declared_internal(owner):
     """Read the row of the manual's table of internal names."""
-    label = "model" if issubclass(owner, Model) else f"`{owner.__name__}`"
+    kinds = [
+        word for word, base in [("model", Model), ("result", Result)] if issubclass(owner, base)
+    ]
+    label = kinds[0] if kinds else f"`{owner.__name__}`"
     row = re.search(rf"^\| a {label} \|(.*)", COMPATIBILITY, re.MULTILINE)
     return set(re.findall(r"`(\w+)`", row[1])) if row else set()
 

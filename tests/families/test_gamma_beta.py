@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from bayes_gest.families.gamma_beta import CONJUGATES, Level, Squared
+from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Level, Squared
 from tests.support.counts import assert_sample_mean
 
 GED_UNIT = np.sqrt(special.gamma(1 / 1.4) / special.gamma(3 / 1.4))

@@ -103,12 +103,12 @@ def test_the_sampler_matches_a_particle_filter():
 
     means = [by_particles(seed) for seed in range(6)]
     fit = quietly(model.fit, 1000, chains=2, cores=1, random_seed=0, progressbar=False)
-    assert_mean(fit._trace.parameters["alpha"], np.mean(means), stats.sem(means))
+    assert_mean(fit.source.trace.parameters["alpha"], np.mean(means), stats.sem(means))
 
     states = fit.states().isel(chain=0, draw=0)
     variance, z = states["volatility"].to_numpy() ** 2, data["y"] - states["mu"].to_numpy()
     squares = np.where(z.isna(), variance, z**2)
-    following = 1.0 + fit._trace.parameters["alpha"][0, 0] * squares + 0.2 * variance
+    following = 1.0 + fit.source.trace.parameters["alpha"][0, 0] * squares + 0.2 * variance
     np.testing.assert_allclose(variance[1:], following[:-1])
     first = fit.forecast(1, random_seed=0)["volatility"][0, 0, 0]
     assert first**2 == pytest.approx(following[-1])

@@ -60,7 +60,7 @@ def test_intervals_cover_as_often_as_they_claim(make, truth, repeats):
         parameters, fit = model.engine.parameters, quietly(model.fit, **SHORT, random_seed=seed)
         for name, true in parameters.complete(truth).items():
             for label, index in parameters[name].elements().items():
-                draws = fit._trace.parameters[name][0, :, *index]
+                draws = fit.source.trace.parameters[name][0, :, *index]
                 low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
                 rows.append((label, true[index], median, low < true[index] < high))
     table = pd.DataFrame(rows, columns=["name", "truth", "median", "covered"])

@@ -10,8 +10,8 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import bayes_gest as bg
 from bayes_gest.inference.modes import mix_modes
+from bayes_gest.inference.multistart import Coordinates, ascend
 from bayes_gest.inference.optimise import Peak
-from bayes_gest.inference.search import Coordinates, ascend
 from bayes_gest.parameters import Parameter, Parameters
 from tests.support.competitions import evenly
 from tests.support.fits import quietly
@@ -72,7 +72,7 @@ def test_two_periods_are_sampled_in_proportion(cycle, method):
     with warnings.catch_warnings():
         warnings.simplefilter("error", bg.ConvergenceWarning)
         fit = model.fit(method=method, cores=1, progressbar=False, random_seed=1)
-    assert_mean(fit._trace.parameters["mu_cycle_period"] > 12, right)
+    assert_mean(fit.source.trace.parameters["mu_cycle_period"] > 12, right)
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ def test_two_periods_of_sampled_states_are_in_proportion_or_named(cycle):
     fit = bg.GEST("y ~ 0 + cycle()", data, family="TF", priors=priors).fit(
         cores=1, progressbar=False, random_seed=1
     )
-    assert_mean(fit._trace.parameters["mu_cycle_period"] > 12, right)
+    assert_mean(fit.source.trace.parameters["mu_cycle_period"] > 12, right)
 
 
 def test_modes_that_the_moves_cannot_join_are_named():
@@ -107,7 +107,7 @@ def test_chains_start_apart():
     """With one step of warm-up, the first draws are still spread more widely than the posterior."""
     model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
     options = {"cores": 1, "progressbar": False, "random_seed": 1}
-    first = quietly(model.fit, 1, tune=1, chains=40, **options)._trace.parameters["sigma"]
+    first = quietly(model.fit, 1, tune=1, chains=40, **options).source.trace.parameters["sigma"]
     assert first.std() > model.fit(method="laplace", **options).summary().loc["sigma", "sd"]
 
 

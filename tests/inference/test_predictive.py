@@ -10,10 +10,10 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import take
-from bayes_gest.inference import resolution
-from bayes_gest.inference.accuracy import tolerance
-from bayes_gest.inference.engine import Sampling
-from bayes_gest.inference.gest_particles import particle_totals
+from bayes_gest.engines.gest import resolution
+from bayes_gest.engines.gest.particles import particle_totals
+from bayes_gest.inference.records import Sampling
+from bayes_gest.statespace.accuracy import tolerance
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw

@@ -7,8 +7,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from bayes_gest.kernels.covariance import cholesky_adjoint
-from bayes_gest.kernels.propagate import propagate, propagate_adjoint
+from bayes_gest.kernels.linalg.covariance import cholesky_adjoint
+from bayes_gest.kernels.linalg.propagate import propagate, propagate_adjoint
 from bayes_gest.ops.states import PROPAGATE
 
 pytestmark = pytest.mark.skipif(

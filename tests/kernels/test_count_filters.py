@@ -7,10 +7,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER
+from bayes_gest.engines.glarma import GLARMA_FILTER
 from bayes_gest.kernels.gamma_beta import sum_backwards
 from bayes_gest.kernels.glarma import glarma_residuals
-from bayes_gest.ops.gamma_beta import GAMMA_BETA_FILTER
-from bayes_gest.ops.glarma import GLARMA_FILTER
 from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, check_adjoint, few, with_gaps
 
 TIMES = st.integers(1, 20)

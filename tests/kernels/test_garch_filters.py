@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import block_diag
 
-from bayes_gest.kernels import regime_filters
-from bayes_gest.kernels.garch_mixture import garch_mixture
-from bayes_gest.kernels.garch_moments import garch_moments
+from bayes_gest.kernels.garch.mixture import garch_mixture
+from bayes_gest.kernels.garch.moments import garch_moments
+from bayes_gest.kernels.regimes import filters as regime_filters
 from bayes_gest.ops.garch import _GENERAL, _RECURSION, _SCALAR, at_rest
 from tests.support.dense import dense_posterior
 from tests.support.garch import dense_filter

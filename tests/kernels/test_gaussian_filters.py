@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from bayes_gest.kernels.gaussian import LinearSystem
-from bayes_gest.kernels.interventions import intervention_statistics
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.ops.kalman import _FILTER, _SCALAR, filter_density, quick_density, scalar_density
 from bayes_gest.ops.matrices import read_matrices

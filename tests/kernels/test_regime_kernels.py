@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.kernels.regime_proposals import Atlas, locate, log_proposal
+from bayes_gest.kernels.regimes.proposals import Atlas, locate, log_proposal
 from bayes_gest.steps.reversible_jump_chain import Chain
 from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, covariance, few, with_gaps
 

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Sampling, Trace
-from bayes_gest.inference.gaussian import GaussianEngine
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.inference.records import Sampling, Trace
 from tests.support.competitions import evenly
 from tests.support.fits import quietly
 from tests.support.posteriors import assert_converged, assert_mean
@@ -27,7 +27,7 @@ def test_a_standard_deviation_that_reaches_zero_has_its_posterior_by_quadrature(
         stats.multivariate_normal.logpdf(moves @ y, cov=moves @ moves.T + sd**2 * np.eye(39))
         for sd in grid
     ]
-    weights, draws = softmax(logs - grid**2 / 2), fit._trace.parameters["mu_rw_sd"]
+    weights, draws = softmax(logs - grid**2 / 2), fit.source.trace.parameters["mu_rw_sd"]
     assert_converged(fit)
     assert_mean(draws, weights @ grid)
     assert_mean(draws < 0.02, weights[grid < 0.02].sum())
@@ -70,7 +70,7 @@ def fit_with(monkeypatch, phi, *draws):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).fit(*draws, **FIT)
-    assert fit._trace.parameters["sigma"].shape == (4, 1000)
+    assert fit.source.trace.parameters["sigma"].shape == (4, 1000)
     return sampler.thins, len(caught)
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.inference.approximate import Density
-from bayes_gest.inference.conflict import prior_conflicts
-from bayes_gest.inference.laplace import Conditional
+from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.prior_conflict import prior_conflicts
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from tests.support.fits import quietly
 from tests.support.posteriors import assert_mean
@@ -40,7 +40,7 @@ def conjugate(design, y, sigma, centre, size):
 def test_a_slope_change_far_from_zero_has_its_conjugate_posterior(method):
     data, names = frame(), ["mu_intercept", "mu_year", "mu_law", "mu_year:law"]
     model = bg.GaussianSSM("y ~ year*law", data, priors={"sigma": 4.0})
-    draws = quietly(model.fit, **QUICK | {"method": method, "cores": 1})._trace.parameters
+    draws = quietly(model.fit, **QUICK | {"method": method, "cores": 1}).source.trace.parameters
     design, y = np.c_[np.ones(30), YEAR, LAW, YEAR * LAW], data["y"].to_numpy()
     mean, cov = conjugate(design, y, 4.0, y.mean(), 2.5 * y.std())
     for name, centre, variance in zip(names, mean, np.diag(cov), strict=True):

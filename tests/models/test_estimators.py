@@ -233,7 +233,7 @@ def test_laplace_draws_match_known_posteriors():
     priors = {"mu_rw_sd": np.sqrt(0.0006), "mu_law": bg.Prior("Normal", mu=0, sigma=100)}
     model = classics.vans("van_killed ~ rw() + seasonal(12, fixed=True) + law", priors=priors)
     law, known = (
-        model.fit(method="laplace", random_seed=1)._trace.parameters["mu_law"],
+        model.fit(method="laplace", random_seed=1).source.trace.parameters["mu_law"],
         case["posterior_law"],
     )
     assert_mean(law, known["mean"], known["mc_se"])

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
-from bayes_gest.families.gamma_beta import CONJUGATES
-from bayes_gest.ops.gamma_beta import GAMMA_BETA_FILTER
+from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES
+from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER
 from tests.support.counts import SEASON, assert_sample_mean, polio_data, repeated
 from tests.support.gradients import check_gradient
 from tests.support.shared import reference_data, reference_values

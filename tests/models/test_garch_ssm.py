@@ -9,7 +9,7 @@ from arch import univariate
 from scipy import integrate, optimize
 
 import bayes_gest as bg
-from bayes_gest.inference.garch_errors import negative_share
+from bayes_gest.engines.garch.errors import negative_share
 from tests.support.fits import quietly
 from tests.support.garch import simulate_level
 from tests.support.shared import reference_data
@@ -220,3 +220,12 @@ def test_hostile_series_give_a_finite_fit(fault, likelihood):
         assert np.isfinite(result.states().to_dataarray()).all()
         assert np.isfinite(result.forecast(3, random_seed=0).to_dataarray()).all()
         assert np.isfinite(result.residuals()[1:]).all()
+
+
+@pytest.mark.parametrize("formula", ["y ~ rw()", "y ~ ar(1)", "y ~ seasonal(2)"])
+def test_one_state_of_any_kind_with_constant_variance_is_the_gaussian_model(formula):
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=40) + np.tile([2, -2], 20)})
+    gaussian = bg.GaussianSSM(formula, data)
+    own = {name: 0.5 for name in gaussian.priors if name != "sigma"}
+    found = bg.GarchSSM(formula, data).log_likelihood(own | {"omega": 4, "alpha": 0, "beta": 0})
+    assert found == pytest.approx(gaussian.log_likelihood(own | {"sigma": 2}))

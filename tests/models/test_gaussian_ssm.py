@@ -73,7 +73,7 @@ def test_nile_posterior_matches_quadrature():
         "sigma": bg.Prior("HalfNormal", sigma=200),
         "mu_rw_sd": bg.Prior("HalfNormal", sigma=100),
     }
-    posterior = nile(priors=priors).fit(4000, **QUIET)._trace.parameters
+    posterior = nile(priors=priors).fit(4000, **QUIET).source.trace.parameters
     for ours, theirs in [("sigma", exact["sd_y"]), ("mu_rw_sd", exact["sd_level"])]:
         assert_mean(posterior[ours], theirs["mean"], label=ours)
         assert_mean((posterior[ours] - theirs["mean"]) ** 2, theirs["sd"] ** 2, label=ours)
@@ -99,7 +99,9 @@ def test_scaling_the_series_scales_the_answer(fit, scale):
     model = bg.GaussianSSM("flow ~ rw()", scale * bg.datasets.load("nile"))
     scaled = model.fit(**QUIET)
     for name, row in fit.summary().iterrows():
-        assert_mean(scaled._trace.parameters[name] / scale, row["mean"], row["mcse_mean"], name)
+        assert_mean(
+            scaled.source.trace.parameters[name] / scale, row["mean"], row["mcse_mean"], name
+        )
     for name, value in nile().mle().params.items():
         assert model.mle().params[name] == pytest.approx(scale * value, rel=1e-5)
 

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.kernels.gaussian import run_filter
+from bayes_gest.kernels.kalman.gaussian import run_filter
 from tests.support import classics
 from tests.support.posteriors import assert_converged, assert_mean
 from tests.support.shared import reference_values
@@ -60,7 +60,7 @@ def test_van_drivers_with_a_diffuse_effect():
 
 
 def check_posterior(model, run, names, draws):
-    posterior = model.fit(draws, **QUIET)._trace.parameters
+    posterior = model.fit(draws, **QUIET).source.trace.parameters
     for ours, (theirs, factor) in names.items():
         known = RUNS[run][theirs]
         assert_mean(factor * posterior[ours], known["mean"], known["mcse_mean"], ours)
@@ -205,7 +205,7 @@ def test_a_gap_and_trailing_missing_counts():
     assert models[0].priors == models[1].priors
     short, long = (model.fit(**QUIET) for model in models)
     row = short.summary().loc["mu_rw_sd"]
-    assert_mean(long._trace.parameters["mu_rw_sd"], row["mean"], row["mcse_mean"])
+    assert_mean(long.source.trace.parameters["mu_rw_sd"], row["mean"], row["mcse_mean"])
     level = short.states()["mu_rw"]
     assert_mean((level[..., 44] + level[..., 45] - level[..., 29] - level[..., 60]), 0.0)
     assert np.exp(level.mean(["chain", "draw"])).min() > 17
@@ -219,6 +219,8 @@ def test_scaling_a_heavy_tailed_series_scales_the_answer(scale):
 
     plain, scaled = model(1).fit(500, **QUIET), model(scale).fit(500, **QUIET)
     for name, row in plain.summary().iterrows():
-        assert_mean(scaled._trace.parameters[name] / scale, row["mean"], row["mcse_mean"], name)
+        assert_mean(
+            scaled.source.trace.parameters[name] / scale, row["mean"], row["mcse_mean"], name
+        )
         expected = scale * model(1).mle().params[name]
         assert model(scale).mle().params[name] == pytest.approx(expected, rel=1e-4)

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
-from bayes_gest.ops.glarma import GLARMA_FILTER
+from bayes_gest.engines.glarma import GLARMA_FILTER
 from tests.support.counts import POLIO, assert_sample_mean, polio_data, repeated
 from tests.support.gradients import check_gradient
 from tests.support.shared import reference_data, reference_values

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.inference.gest_states import GestWhitening
+from bayes_gest.engines.gest.integration import GestWhitening
 from tests.support.posteriors import assert_converged, assert_mean
 
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -40,7 +40,7 @@ def test_counts_that_die_out_match_a_grid_filter():
                 mass * stats.poisson.pmf(count, np.exp(grid)), move / move.sum(), "same"
             )
         heights.append(mass.sum() * stats.norm.pdf(sd, scale=0.5))
-    assert_mean(fit._trace.parameters["mu_rw_sd"], np.average(sds, weights=heights))
+    assert_mean(fit.source.trace.parameters["mu_rw_sd"], np.average(sds, weights=heights))
 
 
 def test_counts_that_are_all_zero_have_a_posterior_but_no_maximum():
@@ -103,7 +103,7 @@ def test_collinear_covariates():
     nearly = data.assign(z=data["x"] + 1e-5 * rng.normal(size=100))
     fit = bg.GEST("y ~ rw() + x + z", nearly, family="PO").fit(**QUIET)
     assert_converged(fit)
-    total = fit._trace.parameters["mu_x"] + fit._trace.parameters["mu_z"]
+    total = fit.source.trace.parameters["mu_x"] + fit.source.trace.parameters["mu_z"]
     assert abs(total.mean() - 0.3) < 3 * total.std() < 0.3
 
 
@@ -117,4 +117,4 @@ def test_a_failed_pilot_falls_back_to_non_centred_states(monkeypatch):
     monkeypatch.setattr(GestWhitening, "match_sites", fail)
     with pytest.warns(bg.ConvergenceWarning, match=r"pilot fit failed \(no mode\).*non-centred"):
         plain = stated.fit(**QUIET)
-    assert_mean(plain._trace.parameters["mu_rw_sd"], whitened["mean"], whitened["mcse_mean"])
+    assert_mean(plain.source.trace.parameters["mu_rw_sd"], whitened["mean"], whitened["mcse_mean"])

@@ -66,7 +66,7 @@ fit = bg.GEST(
     "returns ~ 1", bg.datasets.load("sp500"), family="SST", sigma="ar(1, leverage=True)",
     nu="rw()", tau="rw()", spacing="rows",
 ).fit(random_seed=1, progressbar=False)
-print(fit.summary().assign(diverged=fit._trace.stats["diverging"].sum()).to_csv())
+print(fit.summary().assign(diverged=fit.source.trace.stats["diverging"].sum()).to_csv())
 """
 
 
@@ -90,5 +90,5 @@ def test_the_sp500_model_with_second_order_walks_fits():
     fit = quietly(model.fit, 400, chains=2, random_seed=1, progressbar=False)
     print(fit.summary().to_string())
     assert fit.summary()["r_hat"].max() < 1.05  # 800 draws in all
-    assert not fit._trace.stats["diverging"].any()
+    assert not fit.source.trace.stats["diverging"].any()
     assert 0.95 < fit.summary().loc["sigma_ar_phi", "mean"] < 1

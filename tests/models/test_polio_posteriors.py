@@ -40,7 +40,7 @@ def test_the_posterior_and_dic_match_importance_sampling(name):
     """Weight draws from a wide t law about the posterior by the prior and the NumPy likelihood."""
     fit = fit_of(name)
     engine, free = fit.model.engine, fit.model.engine.parameters
-    draws = fit._sample.draws
+    draws = fit.source.sample.draws
     sampled = np.array([free.unconstrain({k: v[i] for k, v in draws.items()}) for i in range(500)])
     proposal = stats.multivariate_t(sampled.mean(axis=0), 1.1 * np.cov(sampled.T), df=10, seed=0)
     x = proposal.rvs(6000)

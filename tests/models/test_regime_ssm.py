@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import evaluate as evaluate_graph
-from bayes_gest.kernels.regime_likelihood import evaluate
+from bayes_gest.kernels.regimes.likelihood import evaluate
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import sample
 

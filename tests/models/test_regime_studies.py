@@ -42,7 +42,7 @@ def test_chains_from_one_and_ten_regimes_agree():
     print(count[["ess_bulk", "r_hat"]], fit.regimes()["probability"].values)
     assert count["r_hat"] <= 1.01
     assert count["ess_bulk"] >= 400
-    assert not fit._problems()
+    assert not fit.source.problems()
 
 
 def test_well_log_shifts_are_found():

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from bayes_gest.arrays import INTERPRETED, evaluate, interpret
 from bayes_gest.errors import NumericalError
-from bayes_gest.kernels.gaussian import run_filter
+from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.ops import kalman_loglik, kalman_smoother, simulation_smoother
 from bayes_gest.ops.matrices import read_matrices
 from tests.support.dense import dense_posterior, random_problem, rescaled, time_blocks

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from bayes_gest.kernels.whiten import whiten
-from bayes_gest.kernels.whiten_scalar import whiten_scalar
-from bayes_gest.kernels.whitened_spread import whitened_covariances
+from bayes_gest.kernels.whitening.covariances import whitened_covariances
+from bayes_gest.kernels.whitening.scalar import whiten_scalar
+from bayes_gest.kernels.whitening.whiten import whiten
 from bayes_gest.ops.states import CHOLESKY, PROPAGATE, STATIONARY_COV, WHITEN, WHITEN_SCALAR
 from tests.support.gradients import check_gradient
 

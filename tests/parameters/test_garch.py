@@ -6,8 +6,8 @@ import pytest
 
 from bayes_gest import FormulaError, Prior
 from bayes_gest.arrays import INTERPRETED, evaluate
+from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.parameters import Parameters
-from bayes_gest.parameters.garch import Orders, garch_parameters, keep_stationary
 
 CASES = [
     (1, 1, [False], {}),

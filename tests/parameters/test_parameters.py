@@ -4,8 +4,8 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Sampling
 from bayes_gest.inference.nuts import sample_static
+from bayes_gest.inference.records import Sampling
 from bayes_gest.parameters import SPREAD, Interval, Parameter, Parameters, Stationary, correlation
 from tests.support.posteriors import assert_mean
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.results.diagnostics import ljung_box
+from bayes_gest.results.checking.diagnostics import ljung_box
 from bayes_gest.workflows.scores import COVERAGES, coverage
 from tests.support.fits import CASES, ESTIMABLE, known, simulate
 

@@ -74,7 +74,7 @@ def test_waic_and_loo_follow_from_the_pointwise_likelihood(name):
     values = pointwise.values.reshape(-1, pointwise.sizes["time"])
     elpd = np.log(np.exp(values).mean(axis=0)).sum() - values.var(axis=0, ddof=1).sum()
     assert fit.waic().elpd == pytest.approx(elpd)
-    assert fit.loo().elpd == pytest.approx(az.loo(fit.idata, reff=fit._efficiency).elpd)
+    assert fit.loo().elpd == pytest.approx(az.loo(fit.idata, reff=fit.source.efficiency).elpd)
     assert np.isfinite(az.loo(fit.idata).elpd)
     assert fit.waic(conditional=True).n_data_points == ROWS - missing_times(name)
 
@@ -120,7 +120,7 @@ def test_forecasts_continue_the_time_axis_and_follow_the_scenario(name, result_o
 
 
 def test_preparing_draws_changes_no_density(name):
-    engine, draws = fit_of(name).model.engine, fit_of(name)._sample.at_most(2).draws
+    engine, draws = fit_of(name).model.engine, fit_of(name).source.sample.at_most(2).draws
     plain = engine.on(engine.observations.table)
     plain.prepared = dict
     assert_allclose(*(own.one_step_density(draws)[:, own.scored] for own in (engine, plain)))

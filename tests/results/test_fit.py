@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Trace
+from bayes_gest.inference.records import Trace
 from bayes_gest.results import check_convergence, sample, scoring
 from tests.support.fits import data_of, estimate_of, fit_of
 from tests.support.memory import run_measured
@@ -20,7 +20,7 @@ NILE = bg.datasets.load("nile")
 
 def afresh(name="gaussian"):
     """A fit with nothing computed yet."""
-    return bg.Fit(fit_of(name).model, fit_of(name)._trace)
+    return bg.Fit(fit_of(name).model, fit_of(name).source.trace)
 
 
 def with_draws(sigma, diverging=0):
@@ -65,7 +65,7 @@ def test_the_advice_names_only_arguments_that_the_method_takes(method, advice):
     fit = with_draws(GOOD[:, :60])
     with pytest.warns(bg.ConvergenceWarning, match=advice):
         check_convergence(
-            bg.Fit(fit.model, replace(fit._trace, attrs={"method": method, "seed": 0}))
+            bg.Fit(fit.model, replace(fit.source.trace, attrs={"method": method, "seed": 0}))
         )
 
 
@@ -134,7 +134,7 @@ def test_a_long_series_is_thinned_with_a_warning_but_waic_uses_every_draw(monkey
 def test_a_fit_of_100_000_points_stays_under_a_gigabyte():
     script = """
 import numpy as np, pandas as pd, bayes_gest as bg
-from bayes_gest.inference.engine import Trace
+from bayes_gest.statespace.engine import Trace
 rng = np.random.default_rng(0)
 y = pd.Series(0.1 * rng.normal(size=100_000).cumsum() + rng.normal(size=100_000), name="y")
 draws = {"sigma": rng.normal(1, 0.002, (4, 250)), "mu_rw_sd": rng.normal(0.1, 0.002, (4, 250))}
@@ -205,7 +205,7 @@ def test_a_far_outlier_has_a_large_finite_residual():
 def test_a_response_of_any_name_is_kept(column, label, tmp_path):
     frame = data_of("gaussian").rename(columns={"y": column}).rename_axis("month")
     model = bg.GaussianSSM(f"`{column}` ~ rw() + x", frame)
-    fit = bg.Fit(model, fit_of("gaussian")._trace)
+    fit = bg.Fit(model, fit_of("gaussian").source.trace)
     forecast, usual = (one.forecast(2, {"x": 0}, 1) for one in (fit, fit_of("gaussian")))
     assert_array_equal(forecast[label], usual["y"])
     assert len(forecast) == len(usual)
@@ -239,7 +239,7 @@ def test_an_estimate_counts_only_free_parameters():
 
 def test_another_seed_gives_other_states():
     fit = fit_of("gaussian")
-    other = bg.Fit(fit.model, replace(fit._trace, attrs={"seed": 5}))
+    other = bg.Fit(fit.model, replace(fit.source.trace, attrs={"seed": 5}))
     assert not np.isin(other.states()["mu"], fit.states()["mu"]).any()
 
 

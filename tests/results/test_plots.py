@@ -23,6 +23,33 @@ def test_the_fit_shows_the_data_the_posterior_median_and_each_varying_path():
     assert titles(estimate_of("multivariate").plot()) == ["y", "z", "mu_rw[y]", "mu_rw[z]"]
 
 
+def shaded(ax, label):
+    """Return the lower and upper edges of the band that the legend calls this."""
+    (band,) = [own for own in ax.collections if own.get_label() == label]
+    x, y = band.get_paths()[0].vertices.T
+    edges = pd.Series(y).groupby(x)
+    return edges.min().to_numpy(), edges.max().to_numpy()
+
+
+def test_the_band_for_new_data_adds_the_noise_to_the_error_of_the_mean():
+    estimate = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).mle()
+    ax, error = estimate.plot().axes[0], estimate.states()["mu_se"].values
+    assert_allclose(np.ptp(shaded(ax, "95% for the mean"), axis=0), 2 * 1.96 * error, rtol=1e-4)
+    ratio = np.ptp(shaded(ax, "95% for new data"), axis=0) / np.hypot(
+        error, estimate.params["sigma"]
+    )
+    assert ratio.mean() == pytest.approx(2 * 1.96, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "gest", "garch"])
+def test_the_band_for_new_data_is_the_posterior_predictive(name):
+    lower, upper = shaded(fit_of(name).plot().axes[0], "95% for new data")
+    seen = data_of(name)["y"].notna().to_numpy()
+    new = fit_of(name).posterior_predictive()["posterior_predictive"]["y"].values
+    inside = (new > lower[seen]) & (new < upper[seen]), (new >= lower[seen]) & (new <= upper[seen])
+    assert inside[0].mean() < 0.96 and inside[1].mean() > 0.94
+
+
 def test_the_prior_plot_counts_the_series_that_overflow(monkeypatch):
     def overflow_unless(allowed):
         def simulate(draws, rng):

@@ -32,7 +32,7 @@ def test_nile_mean_changes_at_1899(fit):
     assert 1895 < regimes["change_lower"].item() < 1899 <= regimes["change_upper"].item() < 1903
     expected_changes = (regimes["probability"] * (regimes["n_regimes"] - 1)).sum()
     assert float(regimes["change_probability"].sum()) == pytest.approx(float(expected_changes))
-    assert not fit._problems()
+    assert not fit.source.problems()
     assert "1899 (" in repr(fit)
 
 
@@ -85,8 +85,10 @@ def test_paths_and_densities_follow_each_draw(fit):
 
 def test_check_sees_chains_that_disagree_on_the_count(fit):
     counts = np.broadcast_to([[1], [2]], (2, 600))
-    stuck = replace(fit._trace, parameters={**fit._trace.parameters, "n_regimes": counts})
-    assert "The chains disagree" in type(fit)(fit.model, stuck)._problems()[0]
+    stuck = replace(
+        fit.source.trace, parameters={**fit.source.trace.parameters, "n_regimes": counts}
+    )
+    assert "The chains disagree" in type(fit)(fit.model, stuck).source.problems()[0]
 
 
 def test_dic_refuses_unknown_change_points(fit):

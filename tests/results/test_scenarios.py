@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.inference.common_numbers import CommonNumbers
 from bayes_gest.results import sample
+from bayes_gest.statespace.common_numbers import CommonNumbers
 from tests.support.fits import CASES, fit_of
 from tests.support.stated import estimate_at
 

@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Resolved
-from bayes_gest.inference.gaussian import GaussianEngine
+from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.results import criteria
+from bayes_gest.statespace.abilities import Resolved
 from tests.support.fits import CASES, SAVED, data_of, fit_of, quietly
 from tests.support.stated import estimate_at, fit_at
 
@@ -119,7 +119,7 @@ def test_several_series_are_scored_given_all_their_starting_values():
     cov = np.kron(SUMS @ SUMS.T, walk) + np.kron(np.eye(N), noise)
     y, states = DATA.to_numpy().ravel(), fit.model.engine.mu
     seen = ~np.isnan(y)
-    means = np.tile(fit._scores.sample.draws[states.start_key] + states.predictor.level, N)
+    means = np.tile(fit.source.scores.sample.draws[states.start_key] + states.predictor.level, N)
     law = stats.multivariate_normal(cov=cov[np.ix_(seen, seen)])
     assert_allclose(
         fit.idata.log_likelihood["y_z"].sum("time")[0], law.logpdf((y - means)[:, seen])
@@ -143,8 +143,13 @@ def test_every_observed_time_is_scored_and_the_same_after_loading(name):
 @pytest.mark.parametrize("name", ["gaussian", "regimes"])
 def test_problems_noted_with_the_draws_are_shown(name):
     fit = fit_of(name)
-    trace = replace(fit._trace, attrs={**fit._trace.attrs, "problems": "There are two modes."})
-    assert type(fit)(fit.model, trace)._problems() == [*fit._problems(), "There are two modes."]
+    trace = replace(
+        fit.source.trace, attrs={**fit.source.trace.attrs, "problems": "There are two modes."}
+    )
+    assert type(fit)(fit.model, trace).source.problems() == [
+        *fit.source.problems(),
+        "There are two modes.",
+    ]
 
 
 @pytest.fixture

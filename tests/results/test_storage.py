@@ -86,7 +86,7 @@ def test_a_new_process_loads_each_builders_fit_exactly(tmp_path):
 )
 def test_any_time_axis_comes_back(index, path):
     model = CASES["gaussian"].build(data_of("gaussian").set_axis(index), spacing="rows")
-    fit = bg.Fit(model, fit_of("gaussian")._trace)
+    fit = bg.Fit(model, fit_of("gaussian").source.trace)
     expected = fit.idata
     fit.save(path)
     xr.testing.assert_identical(bg.load(path).idata, expected)

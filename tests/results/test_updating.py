@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Engine, Trace
+from bayes_gest.inference.records import Trace
+from bayes_gest.statespace.abilities import carry_by_filtering
 from tests.support.fits import CASES, data_of, fit_of, later_rows, quietly, simulate
 
 
@@ -49,7 +50,7 @@ def test_carrying_a_gaussian_filter_on_matches_filtering_from_the_start(builder,
         longer = engine.on(table.head(stop))
         ratios, _, memory = longer.carry(start, draws, memory, rng)
         assert memory
-        assert_allclose(ratios, Engine.carry(longer, start, draws, {}, rng).log_ratios, rtol=1e-7)
+        assert_allclose(ratios, carry_by_filtering(longer, start, draws).log_ratios, rtol=1e-7)
 
 
 def test_a_surprise_brings_a_refit_with_the_same_settings_and_priors():
@@ -76,7 +77,7 @@ def test_a_loaded_update_goes_on_as_the_original_does(tmp_path):
     first.save(tmp_path / "fit.nc")
     expected = first.update(rows[1:])
     loaded = bg.load(tmp_path / "fit.nc")
-    assert_allclose(loaded._weighted.memory["mean"], first._weighted.memory["mean"])
+    assert_allclose(loaded.source.weighted.memory["mean"], first.source.weighted.memory["mean"])
     assert loaded.update(rows[1:]).summary().equals(expected.summary())
 
 

@@ -34,10 +34,10 @@ def nile_grid(nile):
 
 
 def assert_agree(first, second):
-    for name, ours in first._trace.parameters.items():
+    for name, ours in first.source.trace.parameters.items():
         for index in first.model.engine.parameters[name].elements().values():
             for power in (1, 2):
-                theirs = second._trace.parameters[name][:, :, *index] ** power
+                theirs = second.source.trace.parameters[name][:, :, *index] ** power
                 error = float(az.mcse(theirs, method="mean"))
                 assert_mean(ours[:, :, *index] ** power, theirs.mean(), error, name)
 
@@ -47,7 +47,7 @@ def test_gibbs_agrees_with_quadrature_and_nuts_on_the_nile(nile):
     assert_converged(fit)
     grid, weights = nile_grid(nile)
     for name, values in grid.items():
-        assert_mean(fit._trace.parameters[name], np.average(values, weights=weights))
+        assert_mean(fit.source.trace.parameters[name], np.average(values, weights=weights))
     assert_agree(fit, nile.fit(**FIT))
     assert fit.idata.sample_stats["accept_conjugate"].mean() > 0.9
 
@@ -117,7 +117,7 @@ def test_conjugate_draws_alone_keep_the_posterior(name, monkeypatch):
             for power in (1, 2):
                 values = prior[item.name][:, *index] ** power
                 error = np.linalg.norm(weights * (values - weights @ values))
-                draws = fit._trace.parameters[item.name][:, :, *index] ** power
+                draws = fit.source.trace.parameters[item.name][:, :, *index] ** power
                 assert_mean(draws, weights @ values, error, label)
 
 

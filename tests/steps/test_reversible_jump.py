@@ -13,7 +13,7 @@ from pymc.initial_point import make_initial_point_fn
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.kernels.regime_likelihood import evaluate, refilter
+from bayes_gest.kernels.regimes.likelihood import evaluate, refilter
 from bayes_gest.steps.reversible_jump_chain import Chain
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import (
@@ -93,7 +93,7 @@ EXACT = {"no states": (poisson_model, poisson_posterior), "states": (level_model
 @pytest.mark.parametrize("case", EXACT)
 def test_posterior_matches_enumeration(case):
     model, exact = EXACT[case]
-    draws = sample(model(), 2500)._trace.parameters
+    draws = sample(model(), 2500).source.trace.parameters
     assert_matches(draws["n_regimes"], draws["change_points"], exact())
 
 
@@ -115,7 +115,7 @@ def test_enumeration_notices_a_dropped_proposal_ratio(case):
 
 def test_known_count_matches_enumeration():
     fit = sample(poisson_model(regimes=3), 1500)
-    points = fit._trace.parameters["change_points"]
+    points = fit.source.trace.parameters["change_points"]
     assert_matches(np.full(points.shape[:2], 3), points, poisson_posterior((3,)))
     assert "birth_acceptance_rate" not in fit.idata.sample_stats
 

@@ -75,7 +75,9 @@ def warnings_of(label, make):
         fit = make().fit(cores=1, random_seed=1, progressbar=False)
     said = [str(w.message) for w in caught if issubclass(w.category, bg.BayesGestWarning)]
     least = fit.summary()[["ess_bulk", "ess_tail"]].min().min()
-    print(label, f"ESS {least:.0f}, thin {fit._trace.attrs.get('thin', 1)}", *said, flush=True)
+    print(
+        label, f"ESS {least:.0f}, thin {fit.source.trace.attrs.get('thin', 1)}", *said, flush=True
+    )
     return said
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Maximum
+from bayes_gest.inference.records import Maximum
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"

@@ -21,4 +21,4 @@ def assert_converged(fit):
     summary = fit.summary()
     assert summary["r_hat"].max() <= 1.01, summary
     assert summary[["ess_bulk", "ess_tail"]].min().min() >= 400, summary
-    assert not np.any(fit._trace.stats.get("diverging", False))
+    assert not np.any(fit.source.trace.stats.get("diverging", False))

@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Maximum, Trace
+from bayes_gest.inference.records import Maximum, Trace
 
 
 def fit_at(model, params, draws=50, chains=1):

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
-from bayes_gest.inference.engine import Engine
+from bayes_gest.statespace.engine import Engine
 from tests.support.fits import CASES, SAMPLING, data_of, fit_of, quietly, simulate
 
 FLOW = bg.datasets.load("nile")["flow"].astype(float).set_axis(pd.RangeIndex(1871, 1971))
@@ -82,7 +82,7 @@ def test_reweighting_between_origins_agrees_with_sampling_at_each():
     for origin in range(52, 60):
         fit = quietly(CASES["gaussian"].build(frame[:origin]).fit, **options, random_seed=origin)
         later = fit.model.on(fit.model.engine.observations.table.append(frame[origin:])).engine
-        density = np.exp(later.one_step_density(fit._sample.draws)[:, origin])
+        density = np.exp(later.one_step_density(fit.source.sample.draws)[:, origin])
         # Each side has at least 400 effective draws.
         error = density.std() / density.mean() * np.sqrt(2 / 400)
         for score in result.forecasts["log_score"], result.lfo.elpd_i.values:

@@ -38,7 +38,7 @@ def test_only_the_times_that_every_model_scores_count(ic):
 def test_a_renamed_response_or_dropped_empty_rows_are_the_same_data():
     frame = data_of("gaussian").dropna().rename(columns={"y": "w"})
     model = CASES["gaussian"].build(frame.rename(columns={"w": "y"}), spacing="rows")
-    by_rows = bg.Fit(model, fit_of("gaussian")._trace)
+    by_rows = bg.Fit(model, fit_of("gaussian").source.trace)
     with pytest.warns(bg.DataWarning):
         renamed = fixed("w ~ rw()", frame, mu_rw_sd=1.0)
     assert bg.compare({"rows": by_rows, "renamed": renamed}).attrs["times"] == 77

@@ -29,7 +29,7 @@ def run(frames, build=BUILD, **options):
 
 
 def draws(fit):
-    return fit._trace.parameters["sigma"]
+    return fit.source.trace.parameters["sigma"]
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ from bayes_gest.results.plots.canvas import Layout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
 from bayes_gest.results.plots.paths import (
     Band,
+    Bands,
     fan_layout,
     fit_layout,
     prior_layout,
@@ -13,6 +14,7 @@ from bayes_gest.results.plots.paths import (
 
 __all__ = [
     "Band",
+    "Bands",
     "Layout",
     "Panel",
     "fan_layout",

@@ -10,13 +10,18 @@ from scipy import stats
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
-from bayes_gest.inference.engine import OneStep
-from bayes_gest.results.diagnostics import autocorrelations, time_groups
+from bayes_gest.results.checking.diagnostics import autocorrelations, time_groups
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
 from bayes_gest.series import TimeAxis
+from bayes_gest.statespace.engine import OneStep
 
 _Z = stats.norm.ppf(0.975)
 _PIT_BINS = 10
+_SMALL_PRINT = {
+    "fontsize": "x-small",
+    "color": GREY,
+    "bbox": {"color": "white", "alpha": 0.7, "pad": 1},
+}
 
 
 def residual_layout(residuals: pd.DataFrame) -> Layout:
@@ -64,9 +69,15 @@ def _require_residuals(name: object, count: int) -> None:
         raise DataError(f"`{name}` has {count} residuals, which are too few to plot.")
 
 
+def _name_band(ax: Any) -> None:
+    text = "shaded: 95% if the model is right"
+    ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", **_SMALL_PRINT)
+
+
 def _over_time(ax: Any, residuals: pd.Series) -> None:
     times = time_axis(ax, residuals.index)
     ax.axhspan(-_Z, _Z, color=GREY, alpha=0.1, linewidth=0)
+    _name_band(ax)
     ax.plot(times, residuals.to_numpy(), ".", color=BLUE, markersize=4 if len(times) < 500 else 1.5)
     title(ax, f"{residuals.name}: quantile residuals")
 
@@ -84,6 +95,7 @@ def _correlogram(ax: Any, residuals: pd.Series) -> None:
     count = int(residuals.count())
     lags = np.arange(1, min(max(count // 4, 1), 36) + 1)
     ax.axhspan(-_Z / np.sqrt(count), _Z / np.sqrt(count), color=GREY, alpha=0.1, linewidth=0)
+    _name_band(ax)
     ax.bar(lags, autocorrelations(residuals.to_numpy(), len(lags)), width=0.5, color=BLUE)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag")
@@ -109,6 +121,7 @@ def _worm(ax: Any, values: Array, heading: str) -> None:
     # The standard error of a sample quantile.
     error = np.sqrt(stats.norm.cdf(grid) * stats.norm.sf(grid) / len(values)) / stats.norm.pdf(grid)
     ax.fill_between(grid, -_Z * error, _Z * error, color=GREY, alpha=0.12, linewidth=0)
+    _name_band(ax)
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.plot(expected, deviation, ".", color=BLUE, markersize=4)
     ax.plot(grid, np.polyval(np.polyfit(expected, deviation, 3), grid), color=ORANGE, linewidth=1)
@@ -120,6 +133,7 @@ def _pit(ax: Any, name: str, below: Array, cdf: Array) -> None:
     edges = np.arange(_PIT_BINS) / _PIT_BINS
     lower, upper = np.array(stats.binom.interval(0.95, len(cdf), 1 / _PIT_BINS)) / len(cdf)
     ax.axhspan(_PIT_BINS * lower, _PIT_BINS * upper, color=GREY, alpha=0.12, linewidth=0)
+    _name_band(ax)
     heights = pit_heights(below, cdf)
     ax.bar(edges, heights, 1 / _PIT_BINS, align="edge", color=BLUE, alpha=0.7, edgecolor="white")
     ax.axhline(1, color=ORANGE, linewidth=1)

@@ -1,6 +1,5 @@
 """Plots over time: the fit and its components, forecasts, and draws from the prior."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,12 +9,13 @@ from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Draws, count_draws, take
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.engine import Engine, Observations
-from bayes_gest.results.checks import finite
+from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.observations import Observations
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200
@@ -31,18 +31,33 @@ class Band(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, draws: Array) -> "Band":
+    def of(cls, draws: Array, axis: int | tuple[int, ...] = 0) -> "Band":
         """Summarise draws by their quantiles."""
-        return cls(*np.quantile(draws, [0.025, 0.5, 0.975], axis=0))
+        return cls(*np.quantile(draws, [0.025, 0.5, 0.975], axis=axis))
 
     @classmethod
     def around(cls, centre: Array, error: Array | float) -> "Band":
         """Make the normal interval."""
         return cls(centre - ndtri(0.975) * error, centre, centre + ndtri(0.975) * error)
 
+    def widened(self, other: "Band") -> "Band":
+        """Add the independent error of another band, as variances add."""
+        below = np.hypot(other.centre - self.lower, other.centre - other.lower)
+        above = np.hypot(self.upper - other.centre, other.upper - other.centre)
+        return Band(other.centre - below, other.centre, other.centre + above)
+
     def column(self, series: int) -> "Band":
         """Select one series."""
         return Band(*(part[:, series] for part in self))
+
+
+class Bands(NamedTuple):
+    """What the plot of a fit shows."""
+
+    mean: Band
+    data: Band
+    """Of new responses at the same times."""
+    paths: dict[str, Band]
 
 
 def varies(path: Array, axis: int) -> bool:
@@ -55,30 +70,33 @@ def shown_rows(count: int) -> Array:
     return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
 
 
-def fit_layout(
-    observations: Observations, rows: Array, fitted: Band, components: Mapping[str, Band]
-) -> Layout:
+def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
     """Show each series with its fit, and under them each path that adds something."""
-    index, names = observations.table.axis.index, observations.names
+    index, names, fitted = observations.table.axis.index, observations.names, bands.mean
 
-    def draw(ax: Any, name: str, band: Band, data: Array | None = None) -> None:
-        times = time_axis(ax, index)
-        if data is not None:
-            _draw_data(ax, times, data)
-        ax.plot(times[rows], band.centre, color=BLUE, linewidth=1.2, label="fit", zorder=3)
-        if (band.upper > band.lower).any():
-            _shade(ax, times[rows], band.lower, band.upper, 0.25, "95% interval")
+    def draw_band(ax: Any, name: str, band: Band) -> bool:
+        times, uncertain = time_axis(ax, index)[rows], bool((band.upper > band.lower).any())
+        ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label="mean", zorder=3)
+        if uncertain:
+            _shade(ax, times, band.lower, band.upper, 0.3, "95% for the mean")
         title(ax, name)
-        if data is not None:
-            _legend(ax)
-        elif 0 < 200 * np.nanmin(band.lower) < np.nanmax(band.upper):  # as for degrees of freedom
+        return uncertain
+
+    def draw_series(ax: Any, series: int) -> None:
+        times, new = time_axis(ax, index), bands.data.column(series)
+        _draw_data(ax, times, observations.values[:, series])
+        draw_band(ax, names[series], fitted.column(series))
+        _shade(ax, times[rows], new.lower, new.upper, 0.12, "95% for new data")
+        _legend(ax)
+
+    def draw(ax: Any, name: str, band: Band) -> None:
+        if draw_band(ax, name, band):
+            ax.set_title("shaded: 95% for this path", loc="right", fontsize="small", color=GREY)
+        if 0 < 200 * np.nanmin(band.lower) < np.nanmax(band.upper):  # as for degrees of freedom
             ax.set_yscale("log")
 
-    panels: list[Panel] = [
-        partial(draw, name=name, band=fitted.column(i), data=observations.values[:, i])
-        for i, name in enumerate(names)
-    ]
-    for name, band in components.items():
+    panels: list[Panel] = [partial(draw_series, series=i) for i in range(len(names))]
+    for name, band in bands.paths.items():
         if np.array_equal(band.centre.ravel(), fitted.centre.ravel(), equal_nan=True):
             continue
         if band.centre.ndim == 1:
@@ -174,7 +192,9 @@ def _draw_fan(ax: Any, times: Array, draws: Array) -> None:
     ax.plot(times, np.median(draws, axis=0), color=BLUE, linewidth=1.4, label="median")
     for mass, opacity in _FAN.items():
         lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
-        _shade(ax, times, lower, upper, opacity, f"{mass:.0%}")
+        _shade(
+            ax, times, lower, upper, opacity, f"{mass:.0%}" + " for new data" * (mass == max(_FAN))
+        )
 
 
 def _shade(ax: Any, times: Array, lower: Array, upper: Array, opacity: float, label: str) -> None:

@@ -1,0 +1,44 @@
+"""Checks on what users pass in. ``error`` makes the exception from its message."""
+
+from collections.abc import Callable, Collection
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.errors import suggest
+
+type Seed = int | np.random.Generator | None
+type Error = Callable[[str], Exception]
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """Return an argument that counts something."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number of {least} or more, not {value!r}.")
+    return int(value)
+
+
+def flag(value: Any, name: str, error: Error = ValueError) -> bool:
+    """Return an argument that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise error(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(value: Any, name: str, known: Collection[str], error: Error = ValueError) -> str:
+    """Return an argument that names one of several things."""
+    if not isinstance(value, str) or value not in known:
+        raise error(f"`{name}` cannot be {value!r}. {suggest(value, known)}")
+    return value
+
+
+def generator(random_seed: Seed) -> np.random.Generator:
+    """Turn the user's seed into a generator."""
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`random_seed` must be a whole number of 0 or more, or a NumPy generator, not "
+            f"{random_seed!r}."
+        ) from None

@@ -1,0 +1,1 @@
+"""A room for each model, with everything that it computes."""

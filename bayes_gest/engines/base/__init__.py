@@ -1,0 +1,1 @@
+"""Engines to start from, each of which supplies more of the interface than the last."""

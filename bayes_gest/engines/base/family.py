@@ -1,0 +1,52 @@
+"""What is common to models whose responses are independent, from one family, given their paths."""
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.engines.base.predictors import PredictorEngine
+from bayes_gest.engines.base.response import Response
+from bayes_gest.errors import NumericalError
+from bayes_gest.families import Family
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.observations import Paths
+
+
+class FamilyEngine(PredictorEngine):
+    """One series. Its paths include each distribution parameter's, on its natural scale."""
+
+    response: Response
+    family: Family
+
+    @property
+    def has_mass(self) -> Array:
+        return self.response.has_mass
+
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        mean = self.family.mean(**self.response.arguments(paths, slice(None)))
+        return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
+
+    def _draw(
+        self, natural: Values, rows: slice, size: tuple[int, ...], rng: np.random.Generator
+    ) -> Array:
+        law = self.response.arguments(natural, rows)
+        for name in self.family.parameters:
+            lower, upper = self.family.bounds(name)
+            if not np.all((law[name] > lower) & (law[name] < upper)):
+                raise NumericalError(
+                    f"`{name}` has left its range on some paths, so no response can be drawn. "
+                    "Use a link that keeps it inside, smaller standard deviations or fewer steps."
+                )
+        return np.asarray(self.family.random(size, rng, **law))[..., None]
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        return self._draw(paths, slice(None), paths["mu"].shape, rng)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        return self.response.log_density(self.response.linked(paths))
+
+    def _independent(self, paths: Paths) -> OneStep:
+        """Return the predictive distributions, where the past and the parameters fix the paths."""
+        law = self.response.arguments(paths, slice(None))
+        y, family = self.response.y, self.family
+        fields = family.mean(**law), family.variance(**law), family.cdf_below(y, **law)
+        return OneStep(*(field[..., None] for field in (*fields, family.cdf(y, **law))))

@@ -1,0 +1,206 @@
+"""The conditional laws behind `FFBS`, and ``fit(method="gibbs")``."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.parallel import Draw
+
+from bayes_gest.arrays import Array, Values, take
+from bayes_gest.engines.base.marginal import MarginalEngine
+from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.modes import mix_modes, start_apart
+from bayes_gest.inference.optimise import Objective, climb
+from bayes_gest.inference.pilot import check_peak
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.normal import Problem, draw_given_variances
+from bayes_gest.statespace.states import States
+from bayes_gest.steps.ffbs import FFBS
+from bayes_gest.steps.ffbs_conjugate import Scatter
+from bayes_gest.terms.predictor import correlation_name
+
+
+def shock_scatters(
+    mu: States, values: Values, system: LinearSystem, states: Array
+) -> list[Scatter]:
+    """Recover each group of shocks from a path of the states."""
+    m, scatters = mu.size, []
+    moves = states[1:] - states[:-1] @ system.transition[0, :m, :m].T
+    moves -= system.drift[: len(moves), :m]
+    for term in mu.terms:
+        shocks = [shock for shock in term.shocks if not shock.once]
+        if not shocks:
+            continue
+        own, found = moves[:, mu.places[term]].reshape(len(moves), mu.p, term.size), []
+        for i, coefficients in enumerate(mu.series_values(term, values)):
+            selection = np.hstack([term.selection(shock, coefficients) for shock in shocks])
+            found.append(own[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T)
+        groups = np.split(np.stack(found, -1), np.cumsum([s.width for s in shocks[:-1]]), axis=1)
+        for shock, group in zip(shocks, groups, strict=True):
+            corr = correlation_name(term, shock) if mu.p > 1 else None
+            scatters.append(Scatter.of(f"{term.name}_{shock.name}", corr, group.reshape(-1, mu.p)))
+    return scatters
+
+
+def start_density(mu: States, values: Values, first: Array) -> float:
+    """Return the log-density, up to a constant, of the stationary states at the start."""
+    places = [
+        mu.places[term].start + i * term.size + k
+        for term in mu.terms
+        for i in range(mu.p)
+        for k in term.stationary
+    ]
+    if not places:
+        return 0.0
+    cov = mu.system(values).start_cov[np.ix_(places, places)]
+    sd = np.sqrt(np.diag(cov))
+    kept = sd > 0
+    sizes, directions = np.linalg.eigh((cov / np.outer(sd, sd))[kept][:, kept])
+    own, varies = (first[places] / sd)[kept] @ directions, sizes > 1e-12
+    # Where the covariance is singular, the density is that of the directions that vary.
+    basis = sd[kept, None] * directions[:, varies] * np.sqrt(sizes[varies])
+    volume = np.log(np.abs(np.diag(np.linalg.qr(basis, mode="r")))).sum()
+    return float(-0.5 * (own[varies] ** 2 / sizes[varies]).sum() - volume)
+
+
+def fill_errors(z: Array, cov: Array, rng: np.random.Generator) -> Array:
+    """Drop the rows of errors (n, p) that are all NaN, and draw what the others lack."""
+    z = z[~np.isnan(z).all(axis=1)]
+    seen = ~np.isnan(z)
+    for pattern in () if seen.all() else np.unique(seen[~seen.all(axis=1)], axis=0):
+        rows = np.flatnonzero((seen == pattern).all(axis=1))
+        free = rng.standard_normal((len(rows), len(cov))) @ gaussian.square_root(cov).T
+        slopes = np.linalg.pinv(cov[pattern][:, pattern]) @ cov[pattern]
+        z[rows] = free + (z[rows] - free)[:, pattern] @ slopes
+    return z
+
+
+class Completed(NamedTuple):
+    """One draw of the states, as `FFBS` reads it."""
+
+    scatters: Sequence[Scatter]
+    remainder: Callable[[Values], float]
+
+
+class StateSpace:
+    """The conditionals of a model that is linear and Gaussian given its parameters.
+
+    ``error_density`` gives the log-density of the errors (n, p) where their variance depends on
+    the variances of the states.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        mu: States,
+        problem: Problem,
+        error_density: Callable[[Values, Array], float] | None = None,
+    ) -> None:
+        self.mu, self.problem, self.error_density = mu, problem, error_density
+        self.parameters, y = engine.parameters, engine.observations.values
+        self.inputs: Sequence[str] = [item.name for item in self.parameters.free]
+        self.observed = engine.observations.as_path(y[~np.isnan(y).all(axis=1)])
+
+    def attach(self, model: pm.Model) -> pm.Model:
+        """Let `FFBS` find these conditionals on a model that has just been built."""
+        model.observed_RVs[0].owner.op.conditionals = self
+        return model
+
+    def complete(self, values: Values, rng: np.random.Generator) -> Completed:
+        """Draw the states given the parameters and the data."""
+        mu, has_noise = self.mu, "sigma" in self.parameters
+        if not (mu.size or has_noise):
+            return Completed([], lambda _: 0.0)
+        y, system = self.problem(values)
+        states = draw_given_variances(mu, values, y, system, rng)
+        scatters, z = (
+            shock_scatters(mu, values, system, states),
+            y - gaussian.apply(mu.design, states),
+        )
+        if has_noise:
+            sd, corr = np.atleast_1d(values["sigma"]), "sigma_corr" if mu.p > 1 else None
+            cov = np.outer(sd, sd) * values.get("sigma_corr", 1.0)
+            scatters.append(Scatter.of("sigma", corr, fill_errors(z, cov, rng)))
+
+        def remainder(values: Values) -> float:
+            errors = 0.0 if self.error_density is None else self.error_density(values, z)
+            return errors + start_density(mu, values, states[0])
+
+        return Completed(scatters, remainder)
+
+    def approximate(
+        self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """Return the peak of a density of these variables, and a root of its covariance."""
+        own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
+        for name, place in own.slices.items():
+            chosen = np.array(names) == name
+            if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
+                scale[chosen], logs[chosen] = own.scale()[place], False
+        longest = np.where(logs, 3.0, 1e6 * scale)
+        peak = climb(
+            Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
+        )
+        distances = np.where(logs, np.abs(peak.x - x), 0.0)
+        check_peak(
+            peak.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
+        )
+        return peak.x, peak.basis
+
+
+def sample_gibbs(engine: MarginalEngine, sampling: Sampling) -> Trace:
+    """Run `FFBS` on the engine's PyMC model."""
+    names = [item.name for item in engine.parameters.free]
+    if not names:
+        return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
+    tune = FFBS.default_tune_steps if sampling.tune is None else sampling.tune
+    length, done = tune + sampling.length, 0
+    density, rng = (
+        Density(engine.parameters, engine.likelihood()),
+        np.random.default_rng(sampling.seed),
+    )
+    parameters, modes = density.parameters, density.modes()
+    starts = [parameters.constrain(start_apart(modes, rng))[0] for _ in range(sampling.chains)]
+
+    # PyMC swallows Ctrl-C: it goes on to the next chain, and returns the draws so far.
+    def count(trace: object, draw: Draw) -> None:
+        nonlocal done
+        if sampling.cores == 1 and done < draw.chain * length:
+            raise KeyboardInterrupt
+        done += 1
+
+    try:
+        with engine.build() as model:
+            direct = {variable.name for variable in model.free_RVs}.intersection(names)
+            result = pm.sample(
+                sampling.length,
+                initvals=[{name: start[name] for name in direct} for start in starts],
+                tune=tune,
+                chains=sampling.chains,
+                cores=sampling.cores,
+                step=FFBS(),
+                random_seed=sampling.seed,
+                progressbar=sampling.progressbar,
+                quiet=not sampling.progressbar,
+                compute_convergence_checks=False,
+                callback=count,
+            )
+    except ValueError as error:
+        if "Not enough samples" not in str(error):  # what it says if stopped in the warm-up
+            raise
+    if done < sampling.chains * length:
+        raise KeyboardInterrupt
+    stats = {name: result.sample_stats[name].to_numpy() for name in FFBS.stats_dtypes_shapes}
+    draws = sampling.thinned({name: result.posterior[name].to_numpy() for name in names})
+    problem = None
+    if len(modes) > 1:
+        shape = sampling.chains, sampling.draws
+        x = [parameters.unconstrain(parameters.fixed | take(draws, at)) for at in np.ndindex(shape)]  # type: ignore[arg-type]
+        mixed, problem = mix_modes(density.objective.at_each, np.array(x), modes, parameters, rng)
+        values = parameters.constrain(mixed.reshape(*shape, -1))[0]
+        draws = {name: values[name] for name in names}
+    return Trace(draws, sampling.thinned(stats), {}, {"problems": problem} if problem else {})

@@ -1,0 +1,77 @@
+"""What is common to models whose likelihood is an exact, differentiable recursion."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, each_draw, keep
+from bayes_gest.engines.base.predictors import PredictorEngine
+from bayes_gest.inference.laplace import sample_approximately
+from bayes_gest.inference.nuts import sample_static
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.statespace.observed import new_model, observe
+
+
+class MarginalEngine(PredictorEngine):
+    """A model that shows its samplers and optimisers only static parameters."""
+
+    @abstractmethod
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        """Return log p(y[t] | y[:t]), (n,), as numbers or as a graph, as the values are."""
+
+    def total(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log-likelihood."""
+        return self.density(values, hold("", self.observations.values), hold).sum()
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        return {"exact": self.likelihood}
+
+    def likelihood(self) -> Likelihood:
+        """Return the exact likelihood."""
+        return Likelihood(self.total, self.total, many=self.totals, cost=self.cost)
+
+    def totals(self, draws: Draws) -> Array:
+        """Return the log-likelihood of each draw."""
+        return each_draw(self.total, self.prepared(draws))
+
+    @property
+    def cost(self) -> float:
+        """Roughly the microseconds that `totals` takes for each draw."""
+        return 150 + self.observations.values.size * (0.1 + 0.005 * self.mu.size**2)
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {
+            "nuts": lambda sampling: sample_static(
+                self.parameters, self._trimmed().total, sampling
+            ),
+            "laplace": partial(sample_approximately, self.parameters, self.likelihood()),
+        }
+
+    def _trimmed(self) -> Self:
+        """Drop missing rows at the end. They add zeros, which would change only the rounding."""
+        table, missing = self.observations.table, np.isnan(self.observations.values).all(axis=1)
+        spare = int(missing[::-1].argmin())
+        return self.on(table.head(len(table) - spare)) if spare else self
+
+    def _draw_response(self, values: Values, rng: np.random.Generator) -> Array:
+        """Draw the states given the data, and then new responses (n, p)."""
+        draws = {name: np.asarray(value)[None] for name, value in values.items()}
+        return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
+
+    def build(self) -> pm.Model:
+        with new_model(self.observations, self.parameters.coords) as model:
+            observe(
+                self.observations, self.parameters.variables(), self.density, self._draw_response
+            )
+        return model
+
+    def one_step_density(self, draws: Draws) -> Array:
+        return each_draw(
+            lambda values: self.density(values, self.observations.values), self.prepared(draws)
+        )

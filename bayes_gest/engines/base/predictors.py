@@ -1,0 +1,51 @@
+"""What is common to engines whose data and states are those of some predictors."""
+
+import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.identification import spent_times
+from bayes_gest.statespace.observations import Observations
+from bayes_gest.statespace.states import States
+
+
+class PredictorEngine(Engine):
+    """``parts`` are the predictors by name, and ``mu`` is the one that every model has.
+
+    A subclass sets whatever depends on the rows in `_bind`, or in a cached property.
+    """
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        """Take the predictors' responses, missing wherever one of them is not usable."""
+        self.parts, self.mu = parts, parts["mu"]
+        predictor = self.mu.predictor
+        usable = np.all([part.predictor.usable for part in parts.values()], axis=0)
+        self.observations = Observations(
+            predictor.table,
+            tuple(response.text for response in predictor.responses),
+            np.where(usable[:, None], predictor.observed, np.nan),
+        )
+
+    def on(self, table: Table) -> Self:
+        engine = copy.copy(self)
+        for name in list(vars(engine)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(engine, name)
+        engine._bind({name: part.on(table) for name, part in self.parts.items()})
+        return engine
+
+    @cached_property
+    def scored(self) -> Array:
+        y = self.observations.values
+        spent = np.any([spent_times(part, y) for part in self.parts.values()], axis=0)
+        return np.asarray(~np.isnan(y).all(axis=1) & ~spent)
+
+    def prepared(self, draws: Draws) -> Draws:
+        for part in self.parts.values():
+            draws = part.prepare(draws)
+        return draws

@@ -1,0 +1,1 @@
+"""Non-Gaussian levels with an exact filter."""

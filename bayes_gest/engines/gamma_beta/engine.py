@@ -1,0 +1,284 @@
+"""A level that is gamma given the past, and is multiplied at each step by a scaled beta."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, each_draw, keep
+from bayes_gest.engines.base.recursive import RecursiveEngine
+from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level, Terms
+from bayes_gest.errors import NumericalError
+from bayes_gest.families import algebra as xp
+from bayes_gest.kernels.gamma_beta import gamma_beta_adjoint, gamma_beta_filter, sum_backwards
+from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.identification import refuse_constant
+from bayes_gest.statespace.observations import Observations, Paths
+from bayes_gest.statespace.states import States
+
+GAMMA_BETA_FILTER = KernelOp(
+    gamma_beta_filter,
+    ["density", "before", "after"],
+    gamma_beta_adjoint,
+    ["power", "log_exposure", "predictor", "log_discount", "log_shape", "log_rate"],
+)
+
+# An exposure this small beside the level's is one of 0: see `families.gamma_beta.TINY`.
+_LOG_NO_EXPOSURE = -150.0
+
+
+class Start(NamedTuple):
+    """The level's law before the first time: Gamma(``shape``, ``rate``).
+
+    With no rate, mu at time ``row`` is centred where the response ``typical`` is most likely, the
+    parameters that place the family being held at ``places``. That follows the units of y and of
+    the covariates at every value of the other parameters.
+    """
+
+    shape: float
+    is_vague: bool
+    rate: float | None
+    typical: float
+    places: Values
+    row: int
+
+
+def draw_levels(after: Level, log_discount: Array, rng: np.random.Generator) -> Array:
+    """Draw the log levels (n,) given all the data, from their filtered laws (theorem 2).
+
+    level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]).
+    """
+    return np.asarray(sum_backwards(log_discount, _increments(after, log_discount).draw_log(rng)))
+
+
+def evolve(log_shape: Array, log_discount: Array, rng: np.random.Generator) -> Array:
+    """Draw the log of a level's next factor: Beta(w shape, (1 - w) shape) / w, for discount w."""
+    with np.errstate(divide="ignore"):
+        shares = log_discount, np.log(-np.expm1(log_discount))
+    kept, lost = (Level(log_shape + share, np.zeros(())).draw_log(rng) for share in shares)
+    return np.asarray(-np.logaddexp(0.0, lost - kept) - log_discount)
+
+
+def smooth_levels(after: Level, log_discount: Array) -> tuple[Array, Array]:
+    """Return the logs of the means and of the standard deviations of those levels."""
+    log_shape, log_rate = _increments(after, log_discount)
+    log_variance = sum_backwards(2 * log_discount, log_shape - 2 * log_rate)
+    return sum_backwards(log_discount, log_shape - log_rate), log_variance / 2
+
+
+@np.errstate(divide="ignore")
+def _increments(after: Level, log_discount: Array) -> Level:
+    lost = np.append(np.log(-np.expm1(log_discount[1:])), 0.0)
+    return Level(after.log_shape + lost, after.log_rate)
+
+
+class GammaBetaEngine(RecursiveEngine):
+    """mu[t] = level[t] exp(fixed effects).
+
+    ``admit`` checks the responses against the family, and returns the parameters that they allow.
+    ``gaps`` gives the time (n,) from each row's predecessor.
+    """
+
+    _closed = False
+
+    def __init__(
+        self,
+        mu: States,
+        admit: Callable[[Observations], Parameters],
+        family: Conjugate,
+        start: Start,
+        gaps: Callable[[Table], Array],
+        words: list[str],
+    ) -> None:
+        self.family, self.start, self._admit, self._gaps = family, start, admit, gaps
+        self._words = words
+        self._bind({"mu": mu})
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        self.parameters = self._admit(self.observations)
+        self.gaps = self._gaps(self.observations.table)
+        # Any value in the support will do where y is missing.
+        self._stand_in = self.y[self.scored][0] if self.scored.any() else self.start.typical
+
+    def describe(self) -> list[str]:
+        return list(self._words)
+
+    @property
+    def has_mass(self) -> Array:
+        return np.full(len(self.y), self.family.discrete)
+
+    def check_estimable(self) -> None:
+        if not self.family.discrete:
+            refuse_constant(self.observations)
+
+    def _typical(self, values: Values, hold: Hold = keep) -> Terms:
+        places = {name: hold("", value) for name, value in self.start.places.items()}
+        return self.family.terms(hold("", np.asarray(self.start.typical)), {**values, **places})
+
+    def _first_law(self, values: Values, predictor: Tensor, hold: Hold = keep) -> list[Tensor]:
+        shape, _, rate, *_, row = self.start
+        log_shape = hold("", np.log(shape))
+        if rate is not None:
+            return [log_shape, hold("", np.log(rate))]
+        _, power, log_exposure = self._typical(values, hold)
+        first = predictor[hold("", np.asarray(min(row, len(self.y) - 1)))]
+        return [log_shape, log_shape + log_exposure - xp.log(power) + first]
+
+    def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
+        """Return the log-density, and the level's logs (2, n) before and after each time."""
+        seen, zeros = hold("", self.scored), hold("", np.zeros(len(self.y)))
+        terms = self.family.terms(xp.where(seen, y, hold("", np.asarray(self._stand_in))), values)
+        predictor = self.predictor(values, hold)
+        density, before, after = GAMMA_BETA_FILTER.run(
+            hold("", self.scored.astype(float)),
+            terms.power + zeros,
+            terms.log_exposure + zeros,
+            predictor,
+            xp.log(values["discount"]) * hold("", self.gaps),
+            *self._first_law(values, predictor, hold),
+        )
+        return density + xp.where(seen, terms.log_factor, 0.0), before, after
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        return self._filter(values, y[:, 0], hold)[0]
+
+    def _predicted(self, draws: Draws) -> Level:
+        """Return the law (S, n) of mu given the past."""
+
+        def law(values: Values) -> Array:
+            log_shape, log_rate = self._filter(values, self.y)[1]
+            return np.array([log_shape, log_rate - self.predictor(values)])
+
+        return Level(*each_draw(law, self.prepared(draws)).swapaxes(0, 1))
+
+    @property
+    def _filled(self) -> Array:
+        return np.where(self.scored, self.y, self._stand_in)
+
+    def _columns(self, draws: Draws) -> Values:
+        return {name: draws[name][:, None] for name in self.family.parameters}
+
+    @np.errstate(all="ignore")
+    def one_step(self, draws: Draws) -> OneStep:
+        family, y, law = self.family, self._filled, (self._predicted(draws), self._columns(draws))
+        cdf = family.cdf(y, *law)
+        below = family.cdf(y - 1, *law) if family.discrete else cdf
+        return OneStep(*(part[..., None] for part in (*family.moments(*law), below, cdf)))
+
+    @np.errstate(all="ignore")
+    def deviance_residuals(self, draws: Draws) -> Array:
+        """Compare mu's one-step mean with power / exposure, at which y is most likely."""
+        _, power, log_exposure = self.family.terms(self._filled, self._columns(draws))
+        law = self._predicted(draws)
+        log_expected = log_exposure + law.log_shape - law.log_rate
+        bare = self.scored & (power > 0) & (log_exposure < _LOG_NO_EXPOSURE + law.log_rate)
+        if bare.any() and not self.family.discrete:
+            when = self.observations.table.axis.label(bare.any(axis=0).argmax())
+            raise NumericalError(
+                f"The deviance is infinite at {when}, "
+                f"where `{self.observations.names[0]}` is exactly at the family's centre or edge. "
+                'Use kind="quantile", or mark such values missing.'
+            )
+        excess = np.exp(log_expected) - power
+        half = xlogy(power, power) - power * log_expected + excess
+        sign = np.sign(-excess if self.family.discrete else excess)
+        return np.asarray(sign * np.sqrt(2 * np.maximum(half, 0.0)))[..., None]
+
+    def _paths(self, values: Values, log_level: Array, predictor: Array) -> Paths:
+        paths = {"mu_level": np.exp(log_level), "mu": np.exp(log_level + predictor)}
+        sigma = self.family.volatility(paths["mu"], values)
+        return paths if sigma is None else paths | {"sigma": sigma}
+
+    def _filtered(self, values: Values) -> tuple[Level, Array]:
+        return Level(*self._filter(values, self.y)[2]), np.log(values["discount"]) * self.gaps
+
+    @np.errstate(all="ignore")
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        draws = self.prepared(draws)
+        log_level = each_draw(lambda values: draw_levels(*self._filtered(values), rng), draws)
+        return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
+
+    @np.errstate(all="ignore")
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        means, errors = (
+            self._paths(values, part, self.predictor(values))
+            for part in smooth_levels(*self._filtered(values))
+        )
+        return means, {name: errors[name] for name in ("mu_level", "mu")}
+
+    @np.errstate(all="ignore")
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        return self.family.centre(paths["mu"], self._columns(draws))[..., None]
+
+    @np.errstate(all="ignore")
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        return self.family.draw(np.log(paths["mu"]), self._columns(draws), rng)[..., None]
+
+    @np.errstate(all="ignore")
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        factor, power, log_exposure = self.family.terms(self._filled, self._columns(draws))
+        mu = paths["mu"]
+        density = factor + xlogy(power, mu) - np.exp(np.log(mu) + log_exposure)
+        return np.where(self.scored, density, 0.0)
+
+    def approximated(self) -> Self:
+        engine = copy.copy(self)
+        engine._closed = True
+        return engine
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        # Equation (9) discounts the last law h times, as if the times between were missing.
+        memory = self._memory(draws)
+        return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._closed)
+
+    def _first_memory(self, draws: Draws) -> Draws:
+        laws = each_draw(lambda v: np.array(self._first_law(v, self.predictor(v))), draws).T
+        if self.start.is_vague:
+            # A vague start is no law to simulate from. Keep its mean, and give it the shape
+            # that the filter settles at.
+            lost = np.maximum(1 - draws["discount"] ** self.gaps.mean(), 1 / len(self.y))
+            laws += np.log(self._typical(draws).power / lost / self.start.shape)
+        return Level(*laws)._asdict()
+
+    def _last_memory(self, values: Values) -> Values:
+        return Level(*self._filter(values, self.y)[2][:, -1])._asdict()
+
+    def _discounted(self, memory: Draws, draws: Draws, t: int) -> Level:
+        log_discount = np.log(draws["discount"]) * self.gaps[t]
+        return Level(memory["log_shape"] + log_discount, memory["log_rate"] + log_discount)
+
+    def _next_density(self, memory: Draws, draws: Draws, t: int, predictor: Array) -> Array:
+        log_shape, log_rate = self._discounted(memory, draws, t)
+        terms = self.family.terms(self.y[t], draws)
+        return Level(log_shape, log_rate - predictor).log_density(terms)
+
+    def _next_draw(
+        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        if "level" in memory:
+            log_discount = np.log(draws["discount"]) * self.gaps[t]
+            log_level = memory["level"] + evolve(memory["log_shape"], log_discount, rng)
+        else:
+            log_level = self._discounted(memory, draws, t).draw_log(rng)
+        y = self.family.draw(log_level + predictor, draws, rng)
+        return y, self._paths(draws, log_level, predictor)
+
+    def _absorb(
+        self, memory: Draws, draws: Draws, t: int, predictor: Array, y: Array, paths: Paths
+    ) -> Draws:
+        log_shape, log_rate = self._discounted(memory, draws, t)
+        if np.isnan(y).all():
+            return Level(log_shape, log_rate)._asdict()
+        _, power, log_exposure = self.family.terms(y, draws)
+        law = Level(
+            np.logaddexp(log_shape, np.log(power)), np.logaddexp(log_rate, log_exposure + predictor)
+        )
+        return law._asdict() | ({"level": np.log(paths["mu_level"])} if paths else {})

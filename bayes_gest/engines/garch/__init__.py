@@ -1,0 +1,1 @@
+"""States with GARCH errors."""

@@ -1,0 +1,154 @@
+"""GARCH observation errors: their coefficients, their density when known, and draws of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import stats
+
+from bayes_gest.arrays import (
+    Array,
+    Draws,
+    Hold,
+    Tensor,
+    Values,
+    count_draws,
+    is_symbolic,
+    keep,
+    namespace,
+    take,
+)
+from bayes_gest.engines.garch.parameters import Orders
+from bayes_gest.families import Family
+from bayes_gest.families.laws.constructions import TwoPiece
+from bayes_gest.families.laws.symmetric import StudentT
+from bayes_gest.families.values import Plain
+from bayes_gest.kernels.garch.recursion import VARIANCE, garch_recursion
+from bayes_gest.ops.garch import Garch, at_rest, garch_filter, garch_history, no_states
+
+type Shape = tuple[Array, Array]
+"""The skew, which is 1 for a symmetric t, and the degrees of freedom."""
+
+
+@dataclass(frozen=True)
+class GarchErrors:
+    """z[t] = volatility[t] e[t], where e has the ``family``, with mean 0 and variance 1."""
+
+    orders: Orders
+    family: Family
+
+    @property
+    def series(self) -> int:
+        """The number of series."""
+        return len(self.orders.asymmetric)
+
+    @property
+    def lags(self) -> int:
+        """The number of rows in the recursion's memory."""
+        return max(self.orders.p, self.orders.q)
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        """The family's parameters beyond its mean and standard deviation."""
+        return self.family.parameters[2:]
+
+    def coefficients(self, values: Values) -> Garch:
+        """Return the coefficients for the kernels, at their unconditional variance."""
+        p, weights = self.series, []
+        for name in ("alpha", "gamma", "beta"):
+            count = self.orders.count(name)
+            lags = self.orders.by_lag(name, values[name]) if count else []
+            joined = namespace(*lags).stack(lags, axis=-1) if count else np.zeros(0)
+            weights.append(joined.reshape((1, p, count)))
+        corr = values["sigma_corr"][None] if p > 1 else np.ones((1, 1, 1))
+        return at_rest(values["omega"].reshape((1, p)), weights[0], weights[1], weights[2], corr)
+
+    def variances(self, history: Tensor) -> Tensor:
+        """Return each time's variance (n, p) from a history."""
+        return history[self.lags :, :, VARIANCE]
+
+    def shape(self, values: Values) -> Shape | None:
+        """Return the shape of t errors, or None for normal ones."""
+        if not self.shapes:
+            return None
+        return values["nu"] if len(self.shapes) == 2 else np.ones(()), values[self.shapes[-1]]
+
+    def law(self, draws: Values, ndim: int) -> dict[str, Array]:
+        """Return the shape parameters of each draw, with ``ndim`` axes."""
+        return {name: draws[name].reshape(-1, *[1] * (ndim - 1)) for name in self.shapes}
+
+    def density(self, values: Values, z: Tensor, rows: Array, hold: Hold = keep) -> Tensor:
+        """Return the log-density (n,) of known errors (n, p), which are observed at ``rows``."""
+        garch = self.coefficients(values)
+        if not self.shapes:
+            return garch_filter(z, no_states(self.series), garch)[0]
+        variance = self.variances(garch_history(z, garch))[:, 0]
+        xp, rows = namespace(variance, *(values[name] for name in self.shapes)), hold("", rows)
+        linked = {name: self.family.links[name].forward(values[name]) for name in self.shapes}
+        linked |= {"mu": 0.0, "sigma": 0.5 * xp.log(variance[rows])}
+        if is_symbolic(*linked.values()):
+            return pt.zeros_like(variance)[rows].set(self.family.logp(z[rows, 0], linked))
+        density = np.zeros(len(z))
+        density[rows] = self.family.log_density(z[rows, 0], linked)
+        return density
+
+    def standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+        """Draw e, (S, rows, p)."""
+        size = (count_draws(draws), rows, self.series)
+        if self.shapes:
+            return np.asarray(self.family.random(size, rng, mu=0, sigma=1, **self.law(draws, 3)))
+        noise = rng.standard_normal(size)
+        return noise @ np.linalg.cholesky(draws["sigma_corr"]).mT if self.series > 1 else noise
+
+    def simulate(
+        self, draws: Draws, rows: int, rng: np.random.Generator, memory: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Draw errors and their volatility (S, rows, p), from each draw's memory if given."""
+        noise = self.standardised(draws, rows, rng)
+        volatility = np.empty_like(noise)
+        for index, own in enumerate(noise):
+            garch = self.coefficients(take(draws, index))
+            before = garch.memory if memory is None else memory[index]
+            volatility[index] = (
+                self.variances(garch_recursion(own, *garch[:4], before, True)) ** 0.5
+            )
+        return volatility * noise, volatility
+
+    def derived(self, draws: Draws) -> dict[str, Array]:
+        """Return the persistence and the unconditional variance."""
+        alpha, gamma, beta = (self.orders.total(k, draws) for k in ("alpha", "gamma", "beta"))
+        share = negative_share(draws["nu"], draws["tau"]) if "tau" in self.shapes else 0.5
+        persistence = alpha + share * gamma + beta
+        variance = np.where(persistence < 1, draws["omega"] / (1 - persistence), np.inf)
+        return {"persistence": persistence, "unconditional_variance": variance}
+
+    def describe(self) -> str:
+        """Write the recursion."""
+        orders = self.orders
+        weight = "(alpha + gamma [z < 0])" if any(orders.asymmetric) else "alpha"
+        return (
+            f"volatility^2 = omega + {weight} z^2{' + beta volatility^2' * (orders.q > 0)}, "
+            f"GARCH({orders.p}, {orders.q}) in the earlier errors z"
+        )
+
+
+def two_piece_moments(skew: Array, degrees: Array) -> tuple[Array, Array]:
+    """Return the mean and standard deviation of a t stretched by ``skew`` on the right.
+
+    Its left half is shrunk by the same factor. The skew t is this law, standardised.
+    """
+    law = TwoPiece(StudentT(Plain(degrees)), Plain(skew))
+    return law.mean(), np.sqrt(law.variance())
+
+
+def negative_share(skew: Array, degrees: Array) -> Array:
+    """Return E e^2 [e < 0] for the skew t, which is 1/2 only if it is symmetric."""
+    # On the longer side, e = (stretch t - mean) / sd keeps one sign beyond t = cut.
+    stretch = np.maximum(skew, 1 / skew)
+    mean, sd = two_piece_moments(stretch, degrees)
+    cut = mean / stretch
+    tail = stats.t.sf(cut, degrees)
+    first = stats.t.pdf(cut, degrees) * (degrees + cut**2) / (degrees - 1)
+    second = (degrees * tail + (degrees - 1) * cut * first) / (degrees - 2)
+    longer = 2 * stretch**4 / (1 + stretch**2) * (second - 2 * cut * first + cut**2 * tail) / sd**2
+    return np.where(skew < 1, longer, 1 - longer)

@@ -1,0 +1,212 @@
+"""The GARCH state-space model with sampled states, and the true likelihood of their residuals."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pymc as pm
+from scipy.special import ndtr
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, each_draw, keep, take
+from bayes_gest.engines.garch.check import exact_error
+from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.garch.errors import two_piece_moments
+from bayes_gest.engines.garch.predictive import predictive_filter
+from bayes_gest.inference.nuts import Posterior, Sites
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.ops.garch import GarchFiltered, garch_history
+from bayes_gest.ops.kalman import checked_filter
+from bayes_gest.statespace.abilities import Carried
+from bayes_gest.statespace.accuracy import spaced
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.particles import particle_problem
+from bayes_gest.statespace.sites import in_proportion
+from bayes_gest.statespace.states import States, stack_paths
+from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.statespace.updating import carry_states
+from bayes_gest.statespace.whitened import WhitenedStates
+
+# The share of a density below which its terms are dropped. An optimiser needs a smooth function.
+_LEAST, _SMOOTH_LEAST = 1e-4, 1e-12
+_REWEIGHTINGS = 8
+# A start this much wider than the sampler's is as good as flat, and still costs few digits.
+_WIDER = 30.0
+
+
+class ExactGarchEngine(GarchEngine):
+    """Its draws hold the states. It is also the `Whitening` that NUTS samples them through."""
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        self.whitened = WhitenedStates(self.mu, follows_sigma=self.mu.p == 1)
+        self.size = self.whitened.size
+
+    def describe(self) -> list[str]:
+        return [*super().describe(), "The states are sampled, under the exact likelihood."]
+
+    def _integrate(
+        self, values: Values, least: float = _LEAST, *, with_cdf: bool = False
+    ) -> tuple[GarchFiltered, Array]:
+        """Integrate the states out. Returns the one-step cdfs too."""
+        mu, garch, shape = self.mu, self.errors.coefficients(values), self.errors.shape(values)
+        if shape is None and not (garch.alpha.any() or garch.gamma.any()):
+            known = super().filter(values, self.observations.values)  # which is then exact
+            return known, ndtr(known.innovation / np.sqrt(known.variance))
+        y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
+        system, volume = mu.proper_system(system, values, _WIDER)
+        filtered, cdf = predictive_filter(y, system, garch, shape, least, with_cdf)
+        filtered.log_density[np.argmin(self.scored)] += volume
+        return filtered, cdf
+
+    def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
+        return self._integrate(values)[0]
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        def evaluate(values: Values) -> float:
+            return float(self._integrate(values, _SMOOTH_LEAST)[0].log_density.sum())
+
+        return {"quadrature": lambda: Likelihood(evaluate)}
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return self.whitened.starts(draws, rng)
+
+    def _inexactness(self, draws: Draws, slack: float) -> str | None:
+        y = self.observations.values
+        errors = each_draw(
+            lambda values: np.array(exact_error(self.mu, self.errors, values, y)), spaced(draws, 2)
+        )
+        return particle_problem(errors, len(self.rows), slack)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        # The sampler draws the states, and uses no filter.
+        return super().fit_problems(draws, method) if method else []
+
+    def one_step(self, draws: Draws) -> OneStep:
+        def laws(values: Values) -> Array:
+            filtered, cdf = self._integrate(values, with_cdf=True)
+            return np.stack([filtered.innovation, filtered.variance, np.clip(cdf, 0.0, 1.0)])
+
+        innovation, variance, cdf = np.moveaxis(each_draw(laws, self.prepared(draws)), 1, 0)
+        return OneStep(self.observations.values - innovation, variance, cdf, cdf)
+
+    def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
+        """Return normal stand-ins for the observations: values, covariances and volatility.
+
+        A t error gets the variance that its expected square calls for, so outliers count little.
+        """
+        mu, shape, (y, cov, sd) = self.mu, self.errors.shape(values), super()._approximation(values)
+        if shape is None:
+            return y, cov, sd
+        skew, degrees = shape
+        mean, spread = two_piece_moments(skew, degrees)
+        y, system, variance = y + sd * mean / spread, mu.system(values), cov[:, 0]
+        gap = y - mu.predictor.offset(values)
+        for _ in range(_REWEIGHTINGS):
+            system = system._replace(obs_var=variance)
+            states = gaussian.smooth_means(system, checked_filter(gap, system))
+            doubt = (mu.design @ gaussian.smooth_covariances(gap, system) * mu.design).sum(axis=-1)
+            z = np.nan_to_num(gap - gaussian.apply(mu.design, states))
+            scale = sd / spread * skew ** np.sign(z)
+            variance = (degrees * scale**2 + z**2 + np.maximum(doubt, 0.0)) / (degrees + 1)
+        return y, variance[:, :, None], sd
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        return self.whitened.no_sites()
+
+    def match_sites(self, values: Values) -> Sites:
+        """Return the sites of the normal stand-ins."""
+        y, cov, _ = self._approximation(values)
+        seen = ~np.isnan(y)
+        both = seen[:, :, None] & seen[:, None, :]
+        weight = np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both
+        sites = self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
+        if not self.whitened.follows_sigma:
+            return sites
+        return {**sites, **in_proportion(np.nan_to_num(y[:, 0]), self._with_sigma(values)["sigma"])}
+
+    def _with_sigma(self, values: Values) -> Values:
+        """Add the errors' typical size, for the sites to follow as it shrinks towards nothing.
+
+        It is the unconditional standard deviation, held finite as the persistence nears 1.
+        """
+        alpha, gamma, beta = (
+            self.errors.orders.total(k, values) for k in ("alpha", "gamma", "beta")
+        )
+        return {
+            **values,
+            "sigma": (values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))) ** 0.5,
+        }
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        """Return the graph of log p(y, z | parameters)."""
+        mu, log_prior = self.whitened.graph(self._with_sigma(values), z, sites, hold)
+        residual = hold("", self.observations.values) - mu
+        return log_prior + self.errors.density(values, residual, self.rows, hold).sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        """Return the start and the shocks of one draw."""
+        return {self.whitened.key: self.whitened.draw(self._with_sigma(values), z, sites)[2]}
+
+    def _posterior(self) -> Posterior:
+        return Posterior(self.parameters, whitening=self, prepared=self.prepared)
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"nuts": lambda options: self._posterior().sample(options)}
+
+    def build(self) -> pm.Model:
+        observations, errors = self.observations, self.errors
+        sites = self._posterior().sites
+
+        def draw(own: Values, rng: np.random.Generator) -> Array:
+            paths = {"mu": own["mu"], "volatility": self._volatility(own, own["mu"])}
+            draws, paths = ({k: np.asarray(v)[None] for k, v in x.items()} for x in (own, paths))
+            return np.asarray(self.replicate(draws, observations.as_paths(paths), rng)[0])
+
+        with new_model(observations, self.parameters.coords) as model:
+            values = self.parameters.variables()
+            mu = self.whitened.variable(self._with_sigma(values), sites)
+            path = Unknown.of(self).hidden_graph("mu", observations.as_path(mu))
+            pm.Deterministic("mu", path, dims=("time", *observations.series))
+            observe(
+                observations,
+                values | {"mu": mu},
+                lambda own, y: errors.density(own, y - own["mu"], self.rows),
+                draw,
+            )
+        return model
+
+    def _history(self, values: Values, mu: Array) -> Array:
+        return garch_history(self.observations.values - mu, self.errors.coefficients(values))
+
+    def _volatility(self, values: Values, mu: Array) -> Array:
+        return np.sqrt(self.errors.variances(self._history(values, mu)))
+
+    def _paths(self, values: Values) -> Paths:
+        return self.mu.paths(values, self.whitened.path(values, values[self.whitened.key]))
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def one(values: Values) -> Paths:
+            paths = self._paths(values)
+            return paths | {"volatility": self._volatility(values, paths["mu"])}
+
+        return stack_paths(one, self.prepared(draws), self.observations)
+
+    def _ends(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
+        if self.whitened.key not in draws:
+            return super()._ends(draws, rng)
+        states, memory, draws = [], [], self.prepared(draws)
+        for index in range(count_draws(draws)):
+            own = take(draws, index)
+            states.append(self.whitened.next_state(own, own[self.whitened.key], rng))
+            memory.append(self._history(own, self._paths(own)["mu"])[-self.errors.lags :].copy())
+        return np.stack(states), np.stack(memory)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        return carry_states(self, [self.whitened], start, draws, rng)

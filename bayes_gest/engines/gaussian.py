@@ -1,0 +1,238 @@
+"""The linear Gaussian model, with its states integrated out by the Kalman filter."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import (
+    Array,
+    Draws,
+    Hold,
+    Tensor,
+    Values,
+    count_draws,
+    distinct,
+    each_draw,
+    for_all,
+    keep,
+    take,
+)
+from bayes_gest.engines.base.gibbs import StateSpace, sample_gibbs
+from bayes_gest.engines.base.kalman import KalmanEngine
+from bayes_gest.families.links import Link
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.ops.kalman import quick_density
+from bayes_gest.ops.matrices import with_noise
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Carried, carry_by_filtering
+from bayes_gest.statespace.forward import run_forward
+from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
+from bayes_gest.statespace.normal import (
+    draw_final,
+    draw_given_variances,
+    draw_starts,
+    normal_density,
+)
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.states import States, count_fixed_effects, stack_paths
+from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
+
+_MOST_ASSEMBLED = 2**19
+
+
+class GaussianEngine(KalmanEngine):
+    """y[t] = mu[t] + noise, whose standard deviation is ``sigma``.
+
+    ``sigma`` is a parameter, or with a ``link``, a predictor among ``parts`` that has no states.
+    """
+
+    def __init__(
+        self, parts: dict[str, States], parameters: Parameters, link: Link | None = None
+    ) -> None:
+        self.parameters, self.link = parameters, link
+        self._bind(parts)
+        check_identified(self.mu, self.observations.values)
+
+    def describe(self) -> list[str]:
+        names, correlated = ", ".join(self.observations.names), bool(self.observations.series)
+        lines = [f"{names} ~ normal(mu, sigma{', sigma_corr' * correlated})"]
+        lines.append(f"mu = {self.mu.predictor.describe()}")
+        if self.link is not None:
+            lines.append(f"{self.link.name}(sigma) = {self.parts['sigma'].predictor.describe()}")
+        return lines
+
+    def check_estimable(self) -> None:
+        if "sigma" not in self.parameters.fixed:
+            refuse_constant(self.observations)
+
+    def sigma(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the noise's standard deviation, (1 or n, p)."""
+        if self.link is None:
+            return values["sigma"] * np.ones((1, self.mu.p))
+        return self.link.inverse(self.parts["sigma"].predictor.offset(values, hold))
+
+    def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
+        sigma, system = self.sigma(values, hold), self.mu.system(values, hold)
+        if self.mu.p == 1:
+            system = system._replace(obs_var=sigma**2)
+        else:
+            cov = sigma[:, :, None] * values["sigma_corr"] * sigma[:, None, :]
+            system = with_noise(system, cov, self.mu.p, self.mu.size)
+        return y - self.mu.predictor.offset(values, hold), system
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        if self.mu.size == 1 or self._handover is None:
+            return super().density(values, y, hold)
+        problem = self.problem(values, y, hold)
+        return quick_density(*problem, self.mu.free, hold("", np.array(self._handover)))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether one series has one constant noise, so that draws can be assembled together."""
+        return self.link is None and self.mu.p == 1
+
+    def totals(self, draws: Draws) -> Array:
+        mu, y, count = self.mu, self.observations.values, count_draws(draws)
+        if not self._is_plain or mu.has_drift or not mu.size or len(y) * mu.size**2 > 1e5:
+            return super().totals(draws)
+        if count * len(y) > _MOST_ASSEMBLED:
+            halves = slice(count // 2), slice(count // 2, None)
+            return np.concatenate([self.totals(take(draws, half)) for half in halves])
+        left = y - mu.predictor.offsets(draws, count, slice(None))
+        noise = draws["sigma"].reshape(count, 1, 1) ** 2
+        return gaussian.log_likelihoods(left, mu.design, mu.diffuse, noise, *mu.stacked(draws))
+
+    @property
+    def cost(self) -> float:
+        return super().cost - 125 * self._is_plain
+
+    @cached_property
+    def _handover(self) -> int | None:
+        """The time from which the rank-one filter serves, if it applies and is worth compiling."""
+        y, m = self.observations.values, self.mu.size
+        seen = np.flatnonzero(~np.isnan(y[:, 0]))
+        constant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
+        if not constant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
+            return None
+        folded = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
+        handover = folded + max(len(seen) // 32, 8)
+        return int(handover) if handover < seen[-1] else None
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {**super().samplers, "gibbs": partial(sample_gibbs, self)}
+
+    def build(self) -> pm.Model:
+        problem = partial(self.problem, y=self.observations.values)
+        return StateSpace(self, self.mu, problem).attach(super().build())
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        y = self.observations.values
+        return draw_starts(self.mu, self.prepared(draws), lambda own: self.problem(own, y), rng)
+
+    def _paths(self, values: Values, states: Array) -> Paths:
+        paths = self.mu.paths(values, states[:, : self.mu.size])
+        return paths | {"sigma": np.broadcast_to(self.sigma(values), paths["mu"].shape)}
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def draw(values: Values) -> Paths:
+            y, system = self.problem(values, self.observations.values)
+            return self._paths(values, draw_given_variances(self.mu, values, y, system, rng))
+
+        return stack_paths(draw, self.prepared(draws), self.observations)
+
+    def edf(self, values: Values) -> float:
+        y, system = self.problem(values, self.observations.values)
+        seen = ~np.isnan(y)
+        # The fit's slope in its own responses is tr(V H^-1), and 1 where there is no noise.
+        cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
+        signal = self.mu.design @ cov @ np.swapaxes(self.mu.design, 1, 2)
+        sigma = self.sigma(values) * seen
+        noise = sigma[:, :, None] * values.get("sigma_corr", 1.0) * sigma[:, None, :]
+        trace = (signal * np.linalg.pinv(noise, hermitian=True)).sum() + (seen & (sigma == 0)).sum()
+        return float(trace + count_fixed_effects(self.parts.values(), self.parameters))
+
+    def _noise(self, draws: Draws, sigma: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal(sigma.shape)
+        if self.observations.series:
+            noise = noise @ np.swapaxes(np.linalg.cholesky(draws["sigma_corr"]), 1, 2)
+        return np.asarray(sigma * noise)
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = self.fitted(draws, paths)
+        return np.asarray(mu + self._noise(draws, paths["sigma"].reshape(mu.shape), rng))
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        mu = self.fitted(draws, paths)
+        residual = self.observations.values - mu
+        return normal_density(residual, paths["sigma"].reshape(mu.shape), draws.get("sigma_corr"))
+
+    def _run(
+        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Array | None = None
+    ) -> tuple[Array, Paths]:
+        count = count_draws(draws)
+
+        def sigma(predictors: Values) -> Array:
+            if self.link is not None:
+                return np.asarray(self.link.inverse(predictors["sigma"]))
+            return np.broadcast_to(draws["sigma"].reshape(count, 1, -1), predictors["mu"].shape)
+
+        responses, predictors, paths = run_forward(
+            self.parts,
+            draws,
+            count,
+            lambda _, predictors: predictors["mu"] + self._noise(draws, sigma(predictors), rng),
+            rng,
+            first=first,
+            states=None if states is None else {"mu": states},
+        )
+        paths |= {"mu": predictors["mu"], "sigma": sigma(predictors)}
+        return responses, self.observations.as_paths(paths)
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        final = each_draw(lambda values: self._filter(values).final, self.prepared(distinct(draws)))
+        states = draw_final(for_all(draws, final), self.mu.size, rng)
+        return self.on(future)._run(draws, rng, len(self.observations), states)
+
+    def _filters(self, draws: Draws, start: int) -> Filters:
+        """Filter the rows before ``start``."""
+        y, draws = self.observations.values, self.prepared(draws)
+        return Filters.after(lambda values: self.problem(values, y), draws, start, self.mu.size)
+
+    def _noise_cov(self, draws: Draws, start: int) -> Array:
+        """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
+        count, n = count_draws(draws), len(self.observations)
+        if self.link is None:
+            sigma = np.repeat(draws["sigma"].reshape(count, 1, -1), n - start, axis=1)
+        else:
+            linked = self.parts["sigma"].predictor.offsets(draws, count, slice(start, n))
+            sigma = self.link.inverse(linked)
+        corr = draws["sigma_corr"][:, None] if self.observations.series else 1.0
+        return np.asarray(sigma[..., :, None] * corr * sigma[..., None, :])
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        if self.mu.size > MOST_REMEMBERED_STATES:
+            return carry_by_filtering(self, start, draws)
+        filters = Filters(**memory) if memory else self._filters(draws, start)
+        y, noise = self.observations.values, self._noise_cov(draws, start)
+        density, filters = filters.run(self.mu, draws, y, start, noise, learn=True)
+        return Carried(density.sum(axis=1), {}, filters._asdict())
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
+        if any(part.predictor.has_feedback for part in self.parts.values()):
+            return None
+        start, later = len(self.observations), self.on(actual)
+        y, noise = later.observations.values, later._noise_cov(draws, start)
+        return self._filters(draws, start).run(later.mu, draws, y, start, noise, learn=False)[0]
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self._run(draws, rng)

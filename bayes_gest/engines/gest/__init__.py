@@ -1,0 +1,1 @@
+"""Any family, with states on any of its parameters."""

@@ -1,0 +1,295 @@
+"""Any family, with a predictor for each of its parameters, and states that must be sampled."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, distinct, keep, take
+from bayes_gest.engines.base.family import FamilyEngine
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.gest.integration import (
+    GestWhitening,
+    best_gaussian,
+    importance_likelihood,
+    laplace_likelihood,
+    smoother_trace,
+)
+from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.engines.gest.local import fit_locally
+from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
+from bayes_gest.engines.gest.resolution import choose, laplace_problem
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.inference.laplace import sample_approximately
+from bayes_gest.inference.nuts import Posterior, sample_static
+from bayes_gest.inference.prior_conflict import start_conflicts
+from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Carried, Resolved
+from bayes_gest.statespace.accuracy import scored_times
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.forward import run_forward
+from bayes_gest.statespace.identification import check_identified, refuse_constant
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.states import States, count_fixed_effects, stack_paths
+from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.statespace.updating import carry_states
+from bayes_gest.statespace.whitened import WhitenedStates
+
+type Respond = Callable[[Table, Array], Response]
+"""Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
+
+
+class GestEngine(FamilyEngine):
+    """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
+
+    def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
+        self.parameters, self._respond, self.resolution = parameters, respond, Resolution()
+        self._bind(parts)
+        for part in parts.values():
+            check_identified(part, self.observations.values)
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        self.response = self._respond(self.observations.table, self.observations.values[:, 0])
+        self.observations = self.observations.with_values(self.response.y[:, None])
+        self.family, self.structure = self.response.family, Structure(self.response, parts)
+        moves = "sigma" in self.parameters.slices or "sigma" in parts
+        spread = moves and self.family.bounds("sigma") == (0, np.inf)
+        shapes = [name for name in self.structure.names if name in ("nu", "tau")]
+        self.whitened = {
+            name: WhitenedStates(
+                part,
+                follows_sigma=spread and name == "mu",
+                leans_with=shapes if name == "sigma" else (),
+            )
+            for name, part in self.structure.dynamic.items()
+        }
+
+    def describe(self) -> list[str]:
+        family = self.family
+        lines = [f"{self.observations.names[0]} ~ {family.name}({', '.join(family.parameters)})"]
+        for name, part in self.parts.items():
+            link = family.links[name].name
+            left = name if link == "identity" else f"{link}({name})"
+            lines.append(f"{left} = {part.predictor.describe()}")
+        return lines
+
+    def check_estimable(self) -> None:
+        has_spread = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
+        if has_spread and not self.family.discrete:
+            refuse_constant(self.observations)
+        if "sigma" in self.whitened:
+            self.response.check_ties(self.observations.names[0])
+
+    def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
+        return self.response.graph(self.structure.static(values, hold), hold).sum()
+
+    def _exact_likelihood(self) -> Likelihood:
+        def evaluate(values: Values) -> float:
+            return float(self.response.log_density(self.structure.static(values)).sum())
+
+        return Likelihood(evaluate, cost=500 + 0.3 * len(self.observations))
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        if not self.whitened:
+            return {"exact": self._exact_likelihood}
+        return {
+            "laplace": partial(laplace_likelihood, self.structure),
+            "importance": partial(importance_likelihood, self.structure),
+        }
+
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
+        return {"local": self._local} if self.whitened else {}
+
+    def _local(self) -> Maximum:
+        fit, errors = fit_locally(self.structure, self.parameters), dict[str, Array]()
+        for name, part in self.structure.dynamic.items():
+            errors |= part.errors(fit.covariances[name])
+        return Maximum(
+            fit.values,
+            Conditional(self.structure, fit.values).mode()[1],
+            "local",
+            fit.errors,
+            fit.intervals,
+            smoothed=self._natural(fit.values, fit.states, errors),
+            edf=fit.edf + count_fixed_effects(self.parts.values(), self.parameters),
+        )
+
+    def edf(self, values: Values) -> float:
+        trace = smoother_trace(self.structure, values) if self.whitened else 0.0
+        return trace + count_fixed_effects(self.parts.values(), self.parameters)
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        if not self.whitened:
+            return {
+                "nuts": partial(sample_static, self.parameters, self._exact),
+                "laplace": partial(sample_approximately, self.parameters, self._exact_likelihood()),
+            }
+        whitening = GestWhitening(self.structure, self.whitened)
+        return {
+            "nuts": lambda sampling: self._posterior().sample(sampling),
+            "laplace": partial(
+                sample_approximately,
+                self.parameters,
+                Likelihood(whitening.bound),
+                completion=whitening.completion,
+                prepared=self.prepared,
+            ),
+        }
+
+    def _posterior(self) -> Posterior:
+        return Posterior(
+            self.parameters,
+            whitening=GestWhitening(self.structure, self.whitened),
+            prepared=self.prepared,
+        )
+
+    def build(self) -> pm.Model:
+        sites = self._posterior().sites if self.whitened else {}
+        response, n = self.response, len(self.observations)
+
+        def make(_: int, part: WhitenedStates, values: Values) -> Tensor:
+            predictor = part.variable(values, sites)
+            path = self.family.links[part.name].inverse(predictor[:, 0])
+            pm.Deterministic(part.name, Unknown.of(self).hidden_graph(part.name, path), dims="time")
+            return predictor
+
+        with new_model(self.observations, self.parameters.coords) as model:
+            whitening = GestWhitening(self.structure, self.whitened)
+            predictors = whitening.predictors(self.parameters.variables(), make)
+            observe(
+                self.observations,
+                predictors,
+                lambda own, y: pt.zeros(n)[response.rows].set(response.graph(own, y=y[:, 0])),
+                lambda own, rng: self._draw(response.natural(own), slice(None), (n,), rng),
+            )
+        return model
+
+    def _static_paths(self, draws: Draws) -> Paths:
+        return self.paths(draws, np.random.default_rng(0))
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        return {k: v for part in self.whitened.values() for k, v in part.starts(draws, rng).items()}
+
+    @property
+    def weights(self) -> Array | None:
+        return self.response.weights
+
+    def resolved(self, draws: Draws) -> Resolved:
+        if not self.whitened:
+            return Resolved(self)
+        rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
+        engine, choice = copy.copy(self), choose(self.structure, draws, rows)
+        engine.resolution = choice.resolution
+        return Resolved(engine, choice.most_draws, choice.problem)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        if method is None:
+            starts = {name: own.standardised_start(draws) for name, own in self.whitened.items()}
+            return start_conflicts(starts)
+        if method != "laplace" or not self.whitened:
+            return []
+        return list(filter(None, [laplace_problem(self.structure, take(draws, slice(1)))]))
+
+    def one_step_density(self, draws: Draws) -> Array:
+        if self.whitened:
+            return PredictiveFilter(self.structure, draws, self.resolution).log_density()
+        return self.conditional_density(draws, self._static_paths(draws))
+
+    def one_step(self, draws: Draws) -> OneStep:
+        if self.whitened:
+            return PredictiveFilter(self.structure, draws, self.resolution).laws()
+        return self._independent(self._static_paths(draws))
+
+    def _paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
+        """Return the paths (n, 1) of one draw, from the states of the predictors that have any."""
+        paths, n = dict[str, Array](), len(self.observations)
+        for name, link in self.family.links.items():
+            if name in self.parts:
+                paths |= self.parts[name].paths(values, states.get(name, np.zeros((n, 0))))
+                paths[name] = link.inverse(paths[name])
+            else:
+                paths[name] = np.full((n, 1), values[name])
+        return paths
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def one(values: Values) -> Paths:
+            states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
+            return self._paths(values, states)
+
+        return stack_paths(one, self.prepared(draws), self.observations)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        if not self.whitened:
+            return self.observations.as_paths(self._paths(values, {})), {}
+        conditional = Conditional(self.structure, values)
+        mode, states, errors = best_gaussian(conditional), {}, dict[str, Array]()
+        whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
+        for name, part in self.structure.dynamic.items():
+            place = self.structure.places[name]
+            states[name] = mode.states[:, place] + part.expected(values)
+            errors |= part.errors(whole[:, place, place])
+        return self._natural(values, states, errors)
+
+    def _natural(self, values: Values, states: Paths, errors: Paths) -> tuple[Paths, Paths]:
+        """Return the paths of some states, and move their predictors' errors through the links."""
+        paths = self._paths(values, states)
+        for name in self.structure.names:
+            link, step = self.family.links[name], 1e-3 * errors[name]
+            above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
+            errors[name] = np.abs(above - below) / 2e-3
+        return self.observations.as_paths(paths), self.observations.as_paths(errors)
+
+    def _run(
+        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Values | None = None
+    ) -> tuple[Array, Paths]:
+        def natural(predictors: Values) -> Paths:
+            shape = predictors["mu"].shape[:2]
+            return {
+                name: link.inverse(predictors[name][..., 0])
+                if name in predictors
+                else np.broadcast_to(draws[name][:, None], shape)
+                for name, link in self.family.links.items()
+            }
+
+        def emit(rows: slice, predictors: Values) -> Array:
+            return self._draw(natural(predictors), rows, predictors["mu"].shape[:2], rng)
+
+        responses, predictors, paths = run_forward(
+            self.parts, draws, count_draws(draws), emit, rng, first=first, states=states
+        )
+        return responses, self.observations.as_paths(paths) | natural(predictors)
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        later = self.on(future)
+        if all(part.key in draws for part in self.whitened.values()):
+            ready = self.prepared(draws)
+            each = [take(ready, index) for index in range(count_draws(draws))]
+            states = {
+                name: np.stack([part.next_state(own, own[part.key], rng) for own in each])
+                for name, part in self.whitened.items()
+            }
+        else:
+            filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
+            joint = filtered.next_state(count_draws(draws), rng)
+            states = {name: joint[:, place] for name, place in self.structure.places.items()}
+        return later._run(draws, rng, len(self.observations), states)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        return carry_states(self, self.whitened.values(), start, draws, rng)
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self._run(draws, rng)

@@ -1,0 +1,75 @@
+"""A mixture of Gaussian states for each of many draws, with as many components as each needs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.kernels.gest.windows import lay_windows, merge_pieces
+
+
+class Windows(NamedTuple):
+    """How to split along one signal; see `lay_windows`. ``widest`` has a value for each draw."""
+
+    design: Array
+    widest: Array
+    fineness: float
+    most: int
+
+
+class Weights(NamedTuple):
+    """Each component's draw, in increasing order, and its log weight. Every draw has one."""
+
+    owner: Array
+    log: Array
+
+    @property
+    def firsts(self) -> Array:
+        """Where each draw's components begin."""
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+
+    def times(self, log_factor: Array | float) -> tuple[Array, "Weights"]:
+        """Multiply the weights. Returns the log of each draw's total, and its shares."""
+        log, firsts = self.log + log_factor, self.firsts
+        top = np.fmax.reduceat(log, firsts)
+        with np.errstate(invalid="ignore"):
+            log = np.fmax(log - top[self.owner], -np.inf)
+        log[firsts[~np.isfinite(top)]] = 0.0  # A draw that has failed keeps one component.
+        total = np.log(np.add.reduceat(np.exp(log), firsts))
+        return top + total, Weights(self.owner, log - total[self.owner])
+
+    def average(self, values: Array) -> Array:
+        """Return each draw's weighted mean of its components' values."""
+        return np.add.reduceat(np.exp(self.log) * values, self.firsts)
+
+    def choose(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Pick a component at random for each of these draws."""
+        edges, firsts = np.cumsum(np.exp(self.log)), self.firsts
+        found = np.searchsorted(edges, draws + rng.random(len(draws)))
+        return np.clip(found, firsts[draws], np.append(firsts[1:], len(edges))[draws] - 1)
+
+
+def split(
+    weights: Weights, mean: Array, cov: Array, axes: Sequence[Windows], depth: Array
+) -> tuple[Weights, Array, Array, int]:
+    """Return a component for each cell of windows, and the number of pieces that made them.
+
+    Each signal's windows are laid within each window of the signal before, and so follow its
+    conditional width. Pieces are merged only at the last. ``depth`` is how far below its draw's
+    largest a log weight may be.
+    """
+    (owner, log), work = weights, 0
+    ends = np.append(weights.firsts, len(owner))
+    for index, (design, widest, fineness, most) in enumerate(axes):
+        merging, draws, cross = index == len(axes) - 1, owner[ends[:-1]], cov @ design
+        signal = mean @ design, np.maximum(cross @ design, 0.0)
+        floor = depth - np.maximum.reduceat(log, Weights(owner, log).firsts)
+        pieces = lay_windows(
+            ends, log, *signal, floor[draws], widest[draws], fineness, most, merging
+        )
+        ends = np.append(np.flatnonzero(pieces[:, 1]), len(pieces))
+        runs = ends if merging else np.arange(len(pieces) + 1)
+        log, mean, cov = merge_pieces(runs, pieces, mean, cov, cross)
+        owner, work = owner[pieces[runs[:-1], 0].astype(np.int64)], work + len(pieces)
+    return Weights(owner, log).times(0.0)[1], mean, cov, work

@@ -1,0 +1,185 @@
+"""The ways to integrate a GEST's states out or to sample them, and its effective size."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.engines.gest.importance import ImportanceSampler
+from bayes_gest.engines.gest.laplace import Conditional, Gaussian
+from bayes_gest.engines.gest.sites import measure_lean, measure_scale
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.laplace import Completion
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.inference.records import Likelihood
+from bayes_gest.statespace.whitened import WhitenedStates
+
+_ADVICE = (
+    "Laplace's method needs a smooth density, which a power exponential is not below a power of 2, "
+    "and a mode, which a flat start can lack: when all counts are 0, or for a walk in a tail "
+    "parameter. `fit()` needs neither."
+)
+
+
+def laplace_likelihood(structure: Structure) -> Likelihood:
+    """Return Laplace's approximation. Each search for the mode starts from the last."""
+    last: Gaussian | None = None
+
+    def evaluate(values: Values) -> float:
+        nonlocal last
+        try:
+            last, value = Conditional(structure, values).mode(last)
+        except NumericalError:
+            return np.nan
+        return value
+
+    cost = 2000 + structure.n * (5 + 0.05 * structure.size**2)
+    return Likelihood(evaluate, advice=_ADVICE, cost=cost)
+
+
+def importance_likelihood(structure: Structure) -> Likelihood:
+    """Return the importance-sampling estimate."""
+    sampler = ImportanceSampler(structure)
+    return Likelihood(
+        lambda values: sampler.estimate(values)[0],
+        rough=laplace_likelihood(structure),
+        error=lambda values: sampler.estimate(values)[1],
+    )
+
+
+def best_gaussian(conditional: Conditional) -> Gaussian:
+    """Return the expansion at the mode, or the matched Gaussian if a kink hides the mode."""
+    try:
+        return conditional.mode()[0]
+    except NumericalError:
+        return conditional.approximation(steps=40, tolerance=1e-6)
+
+
+def smoother_trace(structure: Structure, values: Values) -> float:
+    """Return the trace of the matrix that smooths the working responses, sum_t tr(V[t] W[t])."""
+    conditional = Conditional(structure, values)
+    gaussian = best_gaussian(conditional)
+    return float((conditional.covariances(gaussian) * gaussian.weight).sum())
+
+
+def _noise_power(structure: Structure) -> float:
+    """Return the power of sigma's geometric mean by which to multiply the wide prior of its level.
+
+    A moving mean can take the place of the noise, so the likelihood is flat as the noise vanishes.
+    A prior that is flat in log sigma would put most of the posterior there. This one is flat in the
+    noise itself, as that of a constant sigma is.
+    """
+    response, sigma = structure.response, structure.dynamic.get("sigma")
+    if sigma is None or "mu" not in structure.dynamic:
+        return 0.0
+    if response.family.links["sigma"].name != "log" or not any(t.has_level for t in sigma.terms):
+        return 0.0
+    law = response.arguments(response.family.start(response.y, response.trials), response.rows[0])
+    with np.errstate(all="ignore"):
+        low, high = (
+            response.family.variance(**{**law, "sigma": own * law["sigma"]}) for own in (0.9, 1.0)
+        )
+    return -1.0 if high < low else 1.0
+
+
+class GestWhitening:
+    """The states of every predictor, each whitened by sites of its own."""
+
+    def __init__(self, structure: Structure, parts: Mapping[str, WhitenedStates]) -> None:
+        self.structure, self.parts = structure, parts
+        self.ends = np.cumsum([0, *(part.size for part in parts.values())])
+        self.size = int(self.ends[-1])
+        self._last: Gaussian | None = None
+        if power := _noise_power(structure):
+            self.parts = {**parts, "sigma": parts["sigma"].tilted(power)}
+
+    def no_sites(self) -> Sites:
+        return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
+
+    def match_sites(self, values: Values) -> Sites:
+        response, conditional = (
+            self.structure.response,
+            Conditional(self.structure, values, proper=True),
+        )
+        self._last = found = conditional.approximation(self._last)
+        weights, sites = np.einsum("tii->ti", found.weight).copy(), dict[str, Array]()
+        if "mu" in self.parts and self.parts["mu"].follows_sigma:
+            sites |= measure_scale(response, conditional.named(found.predictors), weights[:, -1])
+            # What the mean can absorb of an observation says nothing about the other parameters.
+            leverage = weights[:, -1] * conditional.covariances(found)[:, -1, -1]
+            # It says less still where sigma is lower than here, and weak sites do less harm.
+            left = (1 - leverage[:, None]) ** 2
+            weights[:, :-1] *= left * np.maximum(left, 0.3)
+        if "sigma" in self.parts:
+            sites |= measure_lean(self.parts["sigma"].leans_with, conditional, found)
+        shifts = found.shift + (weights - np.einsum("tii->ti", found.weight)) * found.predictors
+        for i, part in enumerate(self.parts.values()):
+            sites |= part.sites(weights[:, i, None, None], shifts[:, [i]])
+        return sites
+
+    def predictors(
+        self,
+        values: Values,
+        make: Callable[[int, WhitenedStates, Values], Tensor],
+        hold: Hold = keep,
+    ) -> dict[str, Tensor]:
+        """Return every predictor, calling ``make`` for each with states. mu's comes last."""
+        predictors = self.structure.static(values, hold)
+        for i, (name, part) in enumerate(self.parts.items()):
+            if part.follows_sigma and "sigma" in self.structure.parts:
+                link = self.structure.response.family.links["sigma"]
+                values = {**values, "sigma": link.inverse(predictors["sigma"])}
+            predictors[name] = make(i, part, values)[:, 0]
+            values = {**values, f"{name} predictor": predictors[name]}
+        return predictors
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        terms = []
+
+        def make(i: int, part: WhitenedStates, values: Values) -> Tensor:
+            own = (
+                z
+                if len(self.parts) == 1
+                else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
+            )
+            predictor, log_prior = part.graph(values, own, sites, hold)
+            terms.append(log_prior)
+            return predictor
+
+        density = self.structure.response.graph(self.predictors(values, make, hold), hold)
+        return density.sum() + sum(terms)
+
+    def _draw(
+        self, values: Values, z: Array, sites: Sites
+    ) -> tuple[Values, float, dict[str, Array]]:
+        """Return the predictors, the log prior of z and the latent arrays, as numbers."""
+        terms, latent = [], {}
+
+        def make(i: int, part: WhitenedStates, values: Values) -> Array:
+            own = z[self.ends[i] : self.ends[i + 1]]
+            predictor, log_prior, latent[part.key] = part.draw(values, own, sites)
+            terms.append(log_prior)
+            return predictor
+
+        return self.predictors(values, make), sum(terms), latent
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        return self._draw(values, z, sites)[2]
+
+    def bound(self, values: Values) -> float:
+        """Return the variational bound under the sites that were last matched."""
+        assert self._last is not None
+        return Conditional(self.structure, values, proper=True).bound(self._last)
+
+    def completion(self, peak: Values) -> Completion:
+        """Propose states for any parameters from the sites that suit the peak."""
+        sites = self.match_sites(peak)
+
+        def complete(values: Values, rng: np.random.Generator) -> tuple[float, dict[str, Array]]:
+            z = rng.standard_normal(self.size)
+            predictors, log_prior, latent = self._draw(values, z, sites)
+            density = self.structure.response.log_density(predictors).sum()
+            return float(density + log_prior + 0.5 * z @ z), latent
+
+        return complete

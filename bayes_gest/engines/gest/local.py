@@ -1,0 +1,176 @@
+"""Djennad's local estimator: each predictor in turn is fitted as a weighted Gaussian model.
+
+With score u and expected information W, the working response z = eta + u / W is modelled as
+eta + noise of variance dispersion / W. Its exact likelihood is maximised over the predictor's
+parameters and the dispersion, eta is smoothed, and the cycle repeats until nothing moves.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.likelihood import find_peak, objective_of, uncertainty
+from bayes_gest.inference.optimise import Peak, climb, longest_steps
+from bayes_gest.inference.records import Likelihood
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.parameters import POSITIVE, Parameter, Parameters
+from bayes_gest.priors import Prior
+from bayes_gest.statespace.states import States
+
+_MOST_CYCLES, _SETTLED = 200, 1e-6
+_REPLICATES, _REDRAW = 200, 0.1
+_DISPERSION = Parameter("dispersion", Prior("HalfFlat"), 1.0, POSITIVE)
+
+
+class LocalFit(NamedTuple):
+    """The estimates, and for each predictor with states their means, covariances and edf."""
+
+    values: dict[str, Array]
+    errors: dict[str, Array]
+    intervals: dict[str, Array]
+    states: dict[str, Array]
+    covariances: dict[str, Array]
+    edf: float
+
+
+class _Information:
+    """The expected information about each predictor, from simulated responses.
+
+    Once the predictors are close, cycles reweight the same responses, so that they can settle.
+    Where the curvature does not depend on the response, as for the Poisson mean, this is exact.
+    """
+
+    def __init__(self, structure: Structure, predictors: Values) -> None:
+        self.response, rows = structure.response, structure.response.rows
+        own = self._at_rows(predictors)
+        law = self.response.arguments(self.response.natural(own), rows)
+        self.y = self.response.family.random((_REPLICATES, len(rows)), 0, **law)
+        self.base = self.response.family.log_density(self.y, own, self.response.trials_at(rows))
+
+    def _at_rows(self, predictors: Values) -> Values:
+        rows = self.response.rows
+        return {k: x[rows] if np.size(x) > 1 else x for k, x in predictors.items()}
+
+    def __call__(self, predictors: Values, name: str) -> Array:
+        response, rows = self.response, self.response.rows
+        density, score, hessian = response.family.derivatives(
+            self.y, self._at_rows(predictors), [name], response.trials_at(rows)
+        )
+        ratios = np.exp(density - self.base - (density - self.base).max(axis=0))
+        curvature = np.average(-hessian[..., 0, 0], axis=0, weights=ratios)
+        squares = np.average(score[..., 0] ** 2, axis=0, weights=ratios)
+        # The two estimate the same number, but curvature misses what a kink contributes.
+        own = (
+            curvature if curvature.sum() > 0.5 * squares.sum() and curvature.min() > 0 else squares
+        )
+        result = np.ones(len(response.y))
+        result[rows] = own * response.weights_at(rows)
+        return result
+
+
+class _Smoother:
+    """The working model of one predictor with states."""
+
+    def __init__(self, part: States, parameters: Parameters) -> None:
+        self.part = part
+        own = [parameters[item.name] for item in part.predictor.parameters]
+        self.parameters = Parameters([*own, _DISPERSION])
+        self.peak: Peak | None = None
+
+    def _problem(self, values: Values) -> tuple[Array, LinearSystem]:
+        noise = values["dispersion"] / self.weight[:, None]
+        y = self.working[:, None] - self.part.predictor.offset(values)
+        return y, self.part.system(values)._replace(obs_var=noise)
+
+    def fit(self, working: Array, weight: Array, *, afresh: bool) -> Array:
+        """Estimate the parameters, and return the smoothed predictor."""
+        self.working, self.weight = working, weight
+        self.objective = objective_of(
+            self.parameters,
+            Likelihood(
+                lambda values: gaussian.run_filter(*self._problem(values)).log_density.sum()
+            ),
+        )
+        if afresh or self.peak is None:
+            self.peak = find_peak(self.parameters, self.objective)
+        else:
+            longest = longest_steps(self.parameters)
+            self.peak = climb(
+                self.objective, self.peak.x, self.peak.basis, tolerance=1e-10, longest=longest
+            )
+        self.values = self.parameters.constrain(self.peak.x)[0]
+        y, system = self._problem(self.values)
+        self.states = gaussian.smooth_means(system, gaussian.run_filter(y, system))
+        return self.part.paths(self.values, self.states)[self.part.predictor.name][:, 0]
+
+    def spread(self) -> tuple[Array, float]:
+        """Return the states' covariances, and the trace of the smoother."""
+        y, system = self._problem(self.values)
+        cov, design = gaussian.smooth_covariances(y, system), self.part.design
+        shares = ((design @ cov) * design).sum(axis=-1) / system.obs_var
+        return cov, float(shares[~np.isnan(y)].sum())
+
+
+def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
+    """Cycle through the predictors, starting from constants.
+
+    A rougher start can trap it: the mean chases a few points, and the spread shrinks to meet it.
+    """
+    response, values = structure.response, parameters.constrain(parameters.start())[0]
+    conditional = Conditional(structure, values, proper=True)
+    predictors = conditional.named(conditional.means)
+    smoothers = {
+        name: _Smoother(structure.parts[name], parameters) for name in structure.names[::-1]
+    }
+    taken = {name for smoother in smoothers.values() for name in smoother.parameters}
+    others = Parameters(item for item in parameters.values() if item.name not in taken)
+    static = objective_of(
+        others,
+        Likelihood(lambda own: response.log_density(predictors | structure.static(own)).sum()),
+    )
+    afresh, change = True, np.inf
+    for cycle in range(_MOST_CYCLES):
+        if change > _REDRAW:
+            information = _Information(structure, predictors)
+        change = 0.0
+        for name, smoother in smoothers.items():
+            weight, old = information(predictors, name), predictors[name]
+            working = old + response.derivatives(predictors, [name])[1][:, 0] / weight
+            working[np.isnan(response.y)] = np.nan
+            move = smoother.fit(working, weight, afresh=afresh) - old
+            size = np.abs(move).max() / smoother.part.predictor.scale.spread[0]
+            predictors[name], change = old + move / max(1.0, size), max(change, size)
+            values |= smoother.values
+        if not np.isfinite(change):
+            break
+        peak = find_peak(others, static)
+        values |= others.constrain(peak.x)[0]
+        predictors |= structure.static(values)
+        if change < _SETTLED and afresh:
+            return _finish(parameters, values, smoothers, uncertainty(others, static, peak))
+        # A full search at the end finds a spread that has come to prefer 0, or to leave it.
+        afresh = cycle < 2 or change < _SETTLED
+    raise NumericalError('The local estimator did not settle. Use method="laplace", or `fit()`.')
+
+
+def _finish(
+    parameters: Parameters,
+    values: Values,
+    smoothers: Mapping[str, _Smoother],
+    static: tuple[dict[str, Array], dict[str, Array], Array],
+) -> LocalFit:
+    fit = LocalFit({k: np.asarray(values[k]) for k in parameters}, *static[:2], {}, {}, 0.0)
+    for name, smoother in smoothers.items():
+        assert smoother.peak is not None
+        errors, intervals, _ = uncertainty(smoother.parameters, smoother.objective, smoother.peak)
+        fit.errors.update(errors)
+        fit.intervals.update(intervals)
+        fit.states[name], (fit.covariances[name], edf) = smoother.states, smoother.spread()
+        fit = fit._replace(edf=fit.edf + edf)
+    return fit

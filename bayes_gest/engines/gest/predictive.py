@@ -1,0 +1,295 @@
+"""One-step predictive laws when the states cannot be integrated out exactly.
+
+An assumed-density filter. The states are a Gaussian, or a sum of narrow Gaussians, and each update
+matches a component's posterior mean and covariance by quadrature over the predictors. Nothing in it
+is random, so it adds no noise to WAIC's penalty.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, block_diagonal, count_draws, take
+from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
+from bayes_gest.engines.gest.quadrature import (
+    Prediction,
+    Quadrature,
+    Update,
+    graded_rule,
+    hermite_rule,
+    on_axis,
+)
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.kernels.gest.moments import advance_moments
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.normal import draw_final
+
+_DEEPEST = 5000.0
+
+
+class Resolution(NamedTuple):
+    """How finely the filter works. The default is one Gaussian."""
+
+    split: Mapping[str, float] = {}
+    """The predictors along which the states are split, each with a window's share of its sd."""
+    depth: float = 0.0
+    """How far below the largest a component's log weight may be, if no surprise is coming."""
+    memory: float = 0.0
+    """The share of the extra depth for a surprise that is needed one step earlier."""
+    most: int = 1
+    """The most windows along one predictor."""
+    graded: int = 0
+    """The nodes of the rule for a sharp likelihood."""
+
+
+class Step(NamedTuple):
+    """The components at one time. ``update`` is None where y is missing."""
+
+    prediction: Prediction
+    update: Update | None
+    weights: Weights
+    log_density: Array
+    gains: Array
+
+
+class PredictiveFilter:
+    """The filter for many draws, from their starting values or else the sampler's wide start."""
+
+    def __init__(self, structure: Structure, draws: Draws, resolution: Resolution) -> None:
+        self.structure, self.response, self.resolution = structure, structure.response, resolution
+        self.draws, self.count, self.pieces = draws, count_draws(draws), 0
+        k = len(structure.names)
+        few = 5 if k == 2 else 3
+        counts = [
+            13 if k == 1 else 7 if name in ("mu", "sigma") else few for name in structure.names
+        ]
+        if resolution.split:
+            fineness = [resolution.split.get(name, 1.0) for name in structure.names]
+            counts = [3 if own < 0.75 else few for own in fineness[:-1]]
+            counts.append(5 if fineness[-1] < 0.75 else 7)
+        self.quadrature = Quadrature(self.response, counts, resolution.graded)
+
+    def offsets(self) -> dict[str, Array]:
+        """Return each predictor without its states, (n, S)."""
+        shape, parts = (self.structure.n, self.count), self.structure.parts
+        return {
+            name: parts[name]
+            .predictor.offsets(self.draws, self.count, slice(None))[:, :, 0]
+            .T.copy()
+            if name in parts
+            else np.broadcast_to(link.forward(self.draws[name]), shape)
+            for name, link in self.response.family.links.items()
+        }
+
+    @cached_property
+    def equation(self) -> tuple[Array, Array, Array, Array]:
+        """The transition (1 or S, m, m), the shocks' covariance, and the start's moments."""
+        structure, count, m = self.structure, self.count, self.structure.size
+        joint = structure.joint(self.draws, proper=True)
+        laws = [part.proper_law(self.draws) for part in structure.dynamic.values()]
+        start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])
+        centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in laws])
+        state_cov, start_cov = (
+            np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in (joint.loading, start)
+        )
+        return joint.transition.reshape(-1, m, m), state_cov, centres, start_cov
+
+    def design(self, t: int) -> Array:
+        """Return the predictors' weights on the states, (k, m)."""
+        return np.asarray(self.structure.design[t % len(self.structure.design)])
+
+    def pushes(self, t: int) -> Array:
+        """Return what known inputs add to the states, (1 or S, m)."""
+        driven = {name: part for name, part in self.structure.dynamic.items() if part.has_drift}
+        push = np.zeros((self.count if driven else 1, self.structure.size))
+        for name, part in driven.items():
+            push[:, self.structure.places[name]] = part.pushes(self.draws, t)
+        return push
+
+    @np.errstate(all="ignore")
+    def _depths(self) -> Array:
+        """Return how deep (n, S) the tails must be kept for the observations still to come.
+
+        One Gaussian scouts ahead. The tails must reach its smoothed predictors, and the paths
+        that would gain by following the observations that it took for outliers.
+        """
+        scout = PredictiveFilter(self.structure, self.draws, Resolution())
+        transition, anchors = self.equation[0], self.quadrature.anchors[0]
+        steps, surprise = list(scout.steps()), np.zeros((self.structure.n, self.count))
+        for prediction, update, *_ in steps:
+            t = prediction.t
+            if update is not None and "mu" in prediction.names and np.isfinite(anchors[t]):
+                best = prediction.at(list(update.mean)) | {"mu": anchors[t]}
+                surprise[t] = self.response.log_density_at(t, best) - update.log_density
+        surprise = np.nan_to_num(surprise, nan=_DEEPEST).clip(0.0, _DEEPEST)
+        surprise -= 1.0 + np.median(surprise, axis=0)
+        depths, coming = np.empty_like(surprise), np.zeros(self.count)
+        score = np.zeros((self.count, self.structure.size))
+        for prediction, update, *_, gains in reversed(steps):
+            t, score = prediction.t, (score[:, None] @ transition)[:, 0]
+            smoothed = later = np.einsum("skm,sm->ks", gains, score)
+            if update is not None:
+                smoothed = update.mean + np.einsum("ijs,js->is", update.cov, later)
+                pull = smoothed - later
+                for i in reversed(range(len(pull))):
+                    known = (prediction.root[i + 1 :, i] * pull[i + 1 :]).sum(axis=0)
+                    pull[i] = (pull[i] - known) / prediction.root[i, i]
+                score = score + np.where(np.isfinite(pull), pull, 0.0).T @ self.design(t)
+            coming = np.maximum(surprise[t] + self.resolution.memory * coming, 0.0)
+            reach = np.sqrt(0.5 * np.nansum(smoothed**2, axis=0))
+            depths[t] = coming + (np.sqrt(self.resolution.depth) + reach) ** 2
+        self.quadrature.evaluations += scout.quadrature.evaluations
+        return np.fmin(depths, _DEEPEST)
+
+    def _windows(self, t: int) -> list[Windows]:
+        resolution, links, result = self.resolution, self.response.family.links, []
+        for name, row in zip(self.structure.names, self.design(t), strict=True):
+            if name not in resolution.split:
+                continue
+            # A link without units bends the likelihood within about 1, however wide the states
+            # are. But the next shock blurs any detail that is finer than itself.
+            widest = np.sqrt(1.0 + self.equation[1] @ row @ row)
+            widest += 0.0 if links[name].slope is None else np.inf
+            result.append(Windows(row, widest, resolution.split[name], resolution.most))
+        return result
+
+    def steps(self, ahead: int = 0) -> Iterator[Step]:
+        """Yield each time's prediction, and its update if y is observed.
+
+        With ``ahead`` of 1 it ends by leaving the components of the next state in ``self.final``.
+        """
+        structure, count, offsets = self.structure, self.count, self.offsets()
+        k, m, splits = len(structure.names), structure.size, bool(self.resolution.split)
+        transition, state_cov, centres, start_cov = self.equation
+        depths = self._depths() if splits else None
+        weights, unseen = Weights(np.arange(count), np.zeros(count)), np.zeros((k, m))
+        state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
+        posterior, nothing = _standard(k, count), np.zeros(count)
+
+        def own(values: Array) -> Array:
+            return values[weights.owner] if splits else values
+
+        def advance(noise: Array, push: Array, design: Array) -> tuple[Array, ...]:
+            equation = (x if len(x) == 1 else own(x) for x in (transition, noise, push))
+            return tuple(advance_moments(*state, *posterior, *equation, design))
+
+        for t in range(structure.n):
+            noise, push = (state_cov, self.pushes(t)) if t else (start_cov, centres)
+            if depths is None:
+                mean, cov, gains, root, centre = advance(noise, push, self.design(t))
+            else:
+                mean, cov, *_ = advance(noise, push, unseen)
+                weights, mean, cov, pieces = split(weights, mean, cov, self._windows(t), depths[t])
+                mean, cov, gains, root, centre = _factor(mean, cov, self.design(t))
+                self.pieces += pieces
+            state = mean, cov, gains
+            static = {
+                name: own(x[t]) for name, x in offsets.items() if name not in structure.dynamic
+            }
+            centre += np.stack([own(offsets[name][t]) for name in structure.names])
+            prediction = Prediction(t, structure.names, static, centre, root)
+            if np.isnan(self.response.y[t]):
+                posterior = _standard(k, len(mean))
+                yield Step(prediction, None, weights, nothing, gains)
+                continue
+            update, before = self.quadrature.update(prediction), weights
+            density, posterior = update.log_density, update[1:]
+            if splits:
+                density, weights = weights.times(density)
+                # A component that the observation rules out has no moments.
+                posterior = tuple(np.where(np.isneginf(weights.log), 0.0, x) for x in posterior)
+            yield Step(prediction, update, before, density, gains)
+        if ahead:
+            mean, cov, *_ = advance(state_cov, np.zeros((1, m)), unseen)
+            self.final = weights, np.concatenate([cov, mean[:, None]], axis=1)
+
+    def _batches(self) -> Iterator["PredictiveFilter"]:
+        """Share the draws among filters whose components fit in memory."""
+        axes, m = len(self.resolution.split), self.structure.size
+        size = max(min(2**17 // (8**axes * (m * m + 20)), 2**23 // (self.structure.n * m), 256), 4)
+        if not axes or self.count <= size:
+            yield self
+            return
+        for first in range(0, self.count, size):
+            draws = take(self.draws, slice(first, first + size))
+            yield PredictiveFilter(self.structure, draws, self.resolution)
+
+    def log_density(self) -> Array:
+        """Return log p(y[t] | y[:t]), (S, n)."""
+        return np.hstack([[x.log_density for x in own.steps()] for own in self._batches()]).T
+
+    def next_state(self, count: int, rng: np.random.Generator) -> Array:
+        """Draw states (count, m) one step past the end: one for each draw, or all for the one."""
+        finals, each = [], count // self.count
+        for own in self._batches():
+            for _ in own.steps(ahead=1):
+                pass
+            (weights, final), draws = own.final, np.repeat(np.arange(own.count), each)
+            finals.append(final[weights.choose(draws, rng) if self.resolution.split else draws])
+        return draw_final(np.concatenate(finals), self.structure.size, rng)
+
+    def laws(self) -> OneStep:
+        """Return the one-step laws, as mixtures of the family over the predictors."""
+        return OneStep(*np.concatenate([own._laws() for own in self._batches()], axis=1))
+
+    @np.errstate(all="ignore")
+    def _laws(self) -> Array:
+        family, response = self.response.family, self.response
+        result = np.full((4, self.count, self.structure.n, 1), np.nan)
+        for prediction, update, weights, *_ in self.steps():
+            if update is None:
+                continue
+            t, y = prediction.t, response.y[prediction.t]
+            if self.resolution.split:
+                # A tail probability comes from the components that the observation favours.
+                kept = np.maximum(weights.log, weights.times(update.log_density)[1].log) > -14
+                prediction = prediction.take(kept)
+                weights = Weights(weights.owner[kept], weights.log[kept]).times(0.0)[1]
+            x, weight = self._grid(prediction, update)
+
+            def average(values: Array, weight: Array = weight, weights: Weights = weights) -> Array:
+                return weights.average((weight * values).sum(axis=tuple(range(weight.ndim - 1))))
+
+            law = response.arguments(response.natural(prediction.at(x)), t)
+            means = family.mean(**law)
+            mean = average(means)
+            variance = average(family.variance(**law) + (means - mean[weights.owner]) ** 2)
+            cdf = average(family.cdf(y, **law))
+            below = average(family.cdf_below(y, **law)) if response.has_mass[t] else cdf
+            result[:, :, t, 0] = mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0)
+        return result
+
+    def _grid(self, prediction: Prediction, update: Update) -> tuple[list[Array], Array]:
+        """Return nodes and weights for the cdf, which is nearly a step where y says much."""
+        counts, graded = list(self.quadrature.counts), self.resolution.graded
+        left = np.einsum("iis->is", update.cov).min(axis=1)
+        if left.min() < 0.4 and not graded:
+            counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
+        x, weights = list[Array](), list[Array]()
+        for axis, count in enumerate(counts):
+            nodes, weight = (on_axis(part, axis, len(counts)) for part in hermite_rule(count))
+            x, weights = [*x, nodes], [*weights, weight]
+        if graded:
+            line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
+            found = self.quadrature.spike(line)
+            if found is not None and (found[1] < 1.0).any():
+                near = (np.abs(found[0]) < 8.0) & (found[1] > 0.0) & (found[1] < 2.0)
+                rule = graded_rule(np.where(near, found[0], 0), np.where(near, found[1], 2), graded)
+                x[-1], log = (np.moveaxis(own.reshape(-1, *shape), 0, -2) for own in rule)
+                weights[-1] = np.exp(log) / np.exp(log).sum(axis=-2, keepdims=True)
+        return x, np.prod(np.broadcast_arrays(*weights), axis=0)
+
+
+def _standard(k: int, count: int) -> tuple[Array, ...]:
+    """Return the moments of x when nothing is observed."""
+    return np.zeros((k, count)), np.repeat(np.eye(k)[:, :, None], count, axis=2)
+
+
+def _factor(mean: Array, cov: Array, design: Array) -> tuple[Array, ...]:
+    """Split states by the signals, as `advance_moments` does, without moving them."""
+    (count, m), k = mean.shape, len(design)
+    still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
+    unmoved = np.zeros((count, k, m)), *_standard(k, count)
+    return tuple(advance_moments(mean, cov, *unmoved, *still, design))

@@ -1,0 +1,279 @@
+"""Integrate one observation's density over Gaussian predictors, for many Gaussians at once."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from bayes_gest.arrays import Array
+from bayes_gest.engines.base.response import Response
+
+_MOST_REFINEMENTS = 60
+_ROOT_2PI = np.sqrt(2 * np.pi)
+# In standard deviations: how far the graded rule reaches, and where its steps stop growing.
+_REACH, _FARTHEST, _BEND = 5.5, 12.0, 2.0
+
+type Chosen = Array | slice
+type Integrand = Callable[[Sequence[Array], Chosen], Sequence[Array]]
+"""Gives the log-density on a grid, then the mean and variance of any axis that it integrated."""
+
+
+@cache
+def hermite_rule(count: int) -> tuple[Array, Array]:
+    """Return nodes and weights for the standard normal; evenly spaced ones if there are many."""
+    if count > 50:
+        nodes = np.linspace(-6.5, 6.5, count)
+        weights = np.exp(-0.5 * nodes**2)
+    else:
+        nodes, weights = hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def graded_rule(spike: Array, width: Array, count: int) -> tuple[Array, Array]:
+    """Return nodes (count, N) and log weights for the standard normal, crowded about a spike.
+
+    It is the trapezoid rule in u, for x = spike + c asinh(width sinh(u) / c). The steps grow
+    geometrically from the spike's width, as a heavy tail needs, until they are even.
+    """
+    ratio = width / _BEND
+    ends = np.minimum(-_REACH - spike, -2.5), np.maximum(_REACH - spike, 2.5)
+    low, high = (np.arcsinh(np.sinh(end / _BEND) / ratio) for end in ends)
+    step = (high - low) / (count - 1)
+    growth = np.exp(low + step * np.arange(count)[:, None])
+    sinh = 0.5 * ratio * (growth - 1 / growth)
+    x = spike + _BEND * np.arcsinh(sinh)
+    slope = (growth + 1 / growth) / np.sqrt(1 + sinh**2)
+    return x, np.log(slope * (0.5 * width * step / _ROOT_2PI)) - 0.5 * x**2
+
+
+def on_axis(values: Array, axis: int, k: int) -> Array:
+    """Shape a rule's values for a grid of k axes followed by an axis of Gaussians."""
+    return values.reshape([-1 if i == axis else 1 for i in range(k + 1)])
+
+
+class Prediction(NamedTuple):
+    """The predictors at one time: ``centre + root @ x`` for standard normal x, N times over."""
+
+    t: int
+    names: Sequence[str]
+    static: dict[str, Array]
+    centre: Array
+    root: Array
+
+    def at(self, x: Sequence[Array], chosen: Chosen = slice(None)) -> dict[str, Array]:
+        """Return every predictor on a grid of x, whose later axes are 0 if they are left out."""
+        result = {name: value[chosen] for name, value in self.static.items()}
+        for i, name in enumerate(self.names):
+            result[name] = self.centre[i, chosen]
+            for j in range(min(i + 1, len(x))):
+                result[name] = result[name] + self.root[i, j, chosen] * x[j]
+        return result
+
+    def take(self, chosen: Chosen) -> "Prediction":
+        """Keep some of the Gaussians."""
+        static = {name: value[chosen] for name, value in self.static.items()}
+        centre, root = self.centre[:, chosen], self.root[:, :, chosen]
+        return Prediction(self.t, self.names, static, centre, root)
+
+    def given(self, x: Sequence[Array], chosen: Chosen) -> tuple["Prediction", tuple[int, ...]]:
+        """Return the last predictor at each point of a grid of the others, and the grid's shape."""
+        known, sd = self.at(x, chosen), self.root[-1, -1, chosen]
+        shape = np.broadcast_shapes(sd.shape, *(own.shape for own in x))
+        flat = {name: np.broadcast_to(value, shape).ravel() for name, value in known.items()}
+        centre, root = flat.pop(self.names[-1])[None], np.broadcast_to(sd, shape).reshape(1, 1, -1)
+        return Prediction(self.t, self.names[-1:], flat, centre, root), shape
+
+
+class Update(NamedTuple):
+    """The density (N,) of an observation, and the posterior mean (k, N) and covariance of x."""
+
+    log_density: Array
+    mean: Array
+    cov: Array
+
+    @classmethod
+    def empty(cls, k: int, count: int) -> "Update":
+        """Return one to be filled in."""
+        return cls(np.empty(count), np.empty((k, count)), np.empty((k, k, count)))
+
+    def put(self, chosen: Chosen, other: "Update") -> None:
+        """Fill in some of the Gaussians."""
+        for whole, part in zip(self, other, strict=True):
+            whole[..., chosen] = part
+
+
+class Quadrature:
+    """Gauss-Hermite rules with ``counts`` nodes, moved to where the posterior is.
+
+    With ``graded`` nodes as well, the last predictor is integrated apart at each point of the
+    others. Its likelihood may then be a spike with heavy tails, of a width that the others set.
+    """
+
+    def __init__(self, response: Response, counts: Sequence[int], graded: int = 0) -> None:
+        self.response, self.counts, self.graded = response, tuple(counts), graded
+        self.evaluations = 0
+
+    def log_density(self, t: int, predictors: dict[str, Array]) -> Array:
+        """Return the observation's log-density, and count the work."""
+        result = self.response.log_density_at(t, predictors)
+        self.evaluations += result.size
+        return result
+
+    @cached_property
+    def anchors(self) -> tuple[Array, Array]:
+        """The predictor of mu (n,) that about fits each response, and its derivative in y.
+
+        They are not finite where no predictor does, as for a count of 0.
+        """
+        response, link = self.response, self.response.family.links["mu"]
+        y, trials = response.y, 1.0 if response.trials is None else response.trials
+        start = response.linked(response.family.start(y, response.trials))
+        maps: list[Callable[[Array], Array]] = [
+            lambda y: link.forward(y / trials),
+            lambda y: link.forward(np.log(y)),  # for a family of the response's logarithm
+        ]
+        with np.errstate(all="ignore"):
+            gains = [
+                response.log_density(start | {"mu": own(y)}) - response.log_density(start)
+                for own in maps
+            ]
+            best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
+            step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
+            slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
+            return np.where(np.isfinite(slope), best(y), np.nan), slope
+
+    def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:
+        """Return where the likelihood of one predictor is highest, its width and its log height.
+
+        The first two are in units of x. A density of height h is about 1 / (h sqrt(2 pi)) wide,
+        which unlike its curvature holds at a kink too.
+        """
+        t, (anchors, slopes) = line.t, self.anchors
+        if line.names[0] != "mu" or not np.isfinite(anchors[t]):
+            return None
+        sd, weight = line.root[0, 0], self.response.weights_at(t)
+        height = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
+        width = slopes[t] * np.exp(-height / weight) / (_ROOT_2PI * np.sqrt(weight))
+        return (anchors[t] - line.centre[0]) / sd, width / sd, height
+
+    @np.errstate(all="ignore")
+    def update(self, prediction: Prediction) -> Update:
+        """Return the observation's density, and what it says about x."""
+        k, count = prediction.centre.shape
+        if not self.graded:
+            return _adapt(self._integrand(prediction), self.counts, k, count)
+        if k == 1:
+            return self._along(prediction)
+
+        def integrand(x: Sequence[Array], chosen: Chosen) -> list[Array]:
+            line, shape = prediction.given(x, chosen)
+            return [part.reshape(shape) for part in self._along(line)]
+
+        return _adapt(integrand, self.counts[:-1], k, count)
+
+    def _integrand(self, prediction: Prediction) -> Integrand:
+        return lambda x, chosen: [self.log_density(prediction.t, prediction.at(x, chosen))]
+
+    def _along(self, line: Prediction) -> Update:
+        """Integrate one predictor, by the rule that suits each Gaussian."""
+        count, counts, found = line.centre.shape[1], self.counts[-1:], self.spike(line)
+        if found is None:
+            return _adapt(self._integrand(line), counts, 1, count)
+        spike, width, height = found
+        middle, narrowing = spike / (1 + width**2), 1 / np.sqrt(1 + width**-2)
+        probes = np.stack([spike - 6 * width, spike + 6 * width, middle, np.zeros(count)])
+        left, right, there, here = self.log_density(line.t, line.at([probes]))
+        # Six widths out, a normal likelihood has fallen by 18.
+        normal = np.maximum(np.abs(height - left - 18), np.abs(height - right - 18)) < 2
+        matters = 0.5 * spike**2 < height - here + 10
+        sharp = ~normal & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
+        result = Update.empty(1, count)
+        if len(chosen := np.flatnonzero(sharp)):
+            x, mass = graded_rule(spike[chosen], width[chosen], self.graded)
+            mass += self.log_density(line.t, line.at([x], chosen))
+            top = _exponentiate(mass)
+            total = mass.sum(axis=0)
+            mean = (mass * x).sum(axis=0) / total
+            variance = (mass * (x - mean) ** 2).sum(axis=0) / total
+            result.put(chosen, Update(top + np.log(total), mean, variance))
+        if len(chosen := np.flatnonzero(~sharp)):
+            # Start from the Kalman update, unless a heavy tail leaves more mass where it was.
+            moves = (there - 0.5 * middle**2 > here - 1) & (narrowing > 0)
+            start = (np.where(moves, *own)[None, chosen] for own in ((middle, 0), (narrowing, 1)))
+            integrand = self._integrand(line.take(chosen))
+            result.put(chosen, _adapt(integrand, counts, 1, len(chosen), *start))
+        return result
+
+
+def _exponentiate(mass: Array) -> Array:
+    """Turn logs (nodes, N) into numbers relative to their largest, whose logs are returned."""
+    top = np.fmax.reduce(mass, axis=0)
+    mass -= top
+    # The floor drops NaN, and keeps clear of subnormal numbers, which are slow.
+    np.exp(np.fmax(mass, -200.0, out=mass), out=mass)
+    return np.asarray(top)
+
+
+def _adapt(
+    integrand: Integrand,
+    counts: tuple[int, ...],
+    k: int,
+    count: int,
+    middle: Array | None = None,
+    width: Array | None = None,
+) -> Update:
+    """Integrate on a first grid, then move and resize it where it fits badly."""
+    result, own = Update.empty(k, count), slice(len(counts))
+    chosen: Chosen = slice(None)
+    middle = np.zeros((k, 1)) if middle is None else middle
+    width = np.ones((k, 1)) if width is None else width
+    edge = np.array([[0.6 * hermite_rule(nodes)[0][-1]] for nodes in counts])
+    for _ in range(_MOST_REFINEMENTS):
+        density, shift, cov = _integrate(integrand, counts, chosen, middle[own], width[own])
+        mean = middle + width * shift
+        result.put(chosen, Update(density, mean, width[:, None] * cov * width))
+        ratio, shift = np.sqrt(np.maximum(np.einsum("iis->is", cov[own, own]), 0.0)), shift[own]
+        again = ~((np.abs(shift) < 0.5 * edge) & (ratio > 0.62) & (ratio < 1.4)).all(axis=0)
+        if not again.any():
+            break
+        change, moved = np.ones(mean.shape), np.zeros(mean.shape)
+        change[own] = np.where(np.abs(shift) < edge, np.clip(ratio, 0.3, 2.0), 1.3)
+        moved[own] = np.where(np.isnan(mean), middle, mean)[own]
+        middle, width = moved[:, again], (width * change)[:, again]
+        chosen = np.arange(count)[chosen][again]
+    return result
+
+
+def _integrate(
+    integrand: Integrand, counts: tuple[int, ...], chosen: Chosen, middle: Array, width: Array
+) -> Update:
+    """Return the density, and the posterior moments in the units of the grid."""
+    k, x, log_weight = len(counts), [], np.log(width).sum(axis=0)
+    for axis, count in enumerate(counts):
+        nodes, weights = (on_axis(part, axis, k) for part in hermite_rule(count))
+        x.append(middle[axis] + width[axis] * nodes)
+        log_weight = log_weight + (np.log(weights) + 0.5 * (nodes**2 - x[-1] ** 2))
+    density, *inner = integrand(x, chosen)
+    mass = (density + log_weight).reshape(-1, density.shape[-1])
+    top, table = _exponentiate(mass), _moment_table(counts)
+    sums = table @ mass
+    first, second = sums[1 : k + 1], sums[k + 1 :].reshape(k, k, -1)
+    if inner:
+        last, variance = (np.where(mass > 1e-80, part.reshape(mass.shape), 0.0) for part in inner)
+        mixed, square = table[: k + 1] @ (mass * last), (mass * (variance + last**2)).sum(axis=0)
+        first, row = np.vstack([first, mixed[:1]]), np.vstack([mixed[1:], square])
+        second = np.concatenate([np.concatenate([second, mixed[1:, None]], axis=1), row[None]])
+    mean = np.where(np.isfinite(top), first / sums[0], np.nan)
+    return Update(top + np.log(sums[0]), mean, second / sums[0] - mean[:, None] * mean)
+
+
+@cache
+def _moment_table(counts: tuple[int, ...]) -> Array:
+    """Return 1, each coordinate and each product of two, at every point of a grid."""
+    grid = np.stack(np.meshgrid(*(hermite_rule(count)[0] for count in counts), indexing="ij"))
+    grid = grid.reshape(len(counts), -1)
+    return np.vstack(
+        [np.ones(grid.shape[1]), grid, (grid[:, None] * grid).reshape(-1, grid.shape[1])]
+    )

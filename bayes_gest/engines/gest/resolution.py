@@ -1,0 +1,151 @@
+"""Choose the cheapest of GEST's filters that agrees with a finer one, and judge others by it."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, count_draws, take
+from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.engines.gest.particles import particle_totals
+from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
+from bayes_gest.statespace.particles import particle_problem, proven_error
+
+# Two filters agree within this share of the tolerance, since the finer has an error too.
+_AGREEMENT = 0.4
+# Particles prove an error only beyond their own noise, so they need prove only this share.
+_PROVEN = 0.7
+_NEARLY_GAUSSIAN = 0.01
+_SCREENED, _FEWEST_DRAWS = 24, 100
+# Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
+_SCORING_SECONDS, _CHECKING_SECONDS = 10.0, 10.0
+# The fineness of the windows, and the rest of each resolution, for one predictor and for two.
+_ONE = (
+    (0.35, Resolution({}, 11, 0.95, 300, 32)),
+    (0.18, Resolution({}, 13, 0.97, 800, 40)),
+    (0.09, Resolution({}, 15, 0.98, 1600, 48)),
+    (0.045, Resolution({}, 17, 0.99, 3200, 64)),
+)
+_TWO = (
+    (0.5, Resolution({}, 9, 0.9, 150, 24)),
+    (0.32, Resolution({}, 10, 0.94, 250, 32)),
+    (0.2, Resolution({}, 11, 0.96, 400, 40)),
+)
+
+
+class Run(NamedTuple):
+    """A filter's log densities (draws, scored times), and the seconds that a draw costs."""
+
+    resolution: Resolution
+    terms: Array
+    seconds: float
+
+
+class Choice(NamedTuple):
+    """A resolution, how many draws it can score, and what to warn of."""
+
+    resolution: Resolution
+    most_draws: int
+    problem: str | None
+    draws: Draws
+    """The draws that were checked."""
+    terms: Array
+    """Their log densities under the finest filter that was run."""
+
+
+def ladder(names: Sequence[str]) -> list[Resolution]:
+    """List the Gaussian sums for these predictors, coarsest first. At most two are split."""
+    rungs = _ONE if len(names) == 1 else _TWO
+    sums = [rung._replace(split=dict.fromkeys(names[-2:], fineness)) for fineness, rung in rungs]
+    if len(names) > 1 and "mu" in names:  # Given its scale, a mean is often nearly Gaussian.
+        sums.insert(0, Resolution({names[-2]: 0.25}, 11, 0.9, 250, 24))
+    return sums
+
+
+def run(structure: Structure, draws: Draws, rows: Array, resolution: Resolution) -> Run:
+    """Filter a few draws, and count the work."""
+    own = PredictiveFilter(structure, draws, resolution)
+    terms = np.array([step.log_density for step in own.steps()]).T[:, rows]
+    work = 55 * own.quadrature.evaluations + (110 + 3 * structure.size**2) * own.pieces
+    return Run(resolution, terms, 1e-9 * work / own.count)
+
+
+@np.errstate(invalid="ignore")
+def agree(coarse: Array, fine: Array) -> bool:
+    """Tell whether two filters' running totals keep close, so that errors do not cancel."""
+    gaps = np.where(coarse == fine, 0.0, coarse - fine)
+    return bool((np.abs(gaps.cumsum(axis=1)) <= _AGREEMENT * tolerance(gaps.shape[1])).all())
+
+
+def _refine(structure: Structure, draws: Draws, rows: Array, plain: Run) -> tuple[list[Run], Run]:
+    """Return the runs up the ladder, and the first that agrees with the last, or else the last."""
+    runs = [plain]
+    for resolution in ladder(structure.names):
+        fine = run(structure, draws, rows, resolution)
+        runs.append(fine)
+        if structure.names[-1] not in resolution.split:
+            continue
+        for own in runs[:-1]:
+            if agree(own.terms, fine.terms):
+                return runs, own
+        # The next would cost about four times as much, for every draw that is checked.
+        if len(runs) > 3 and 4 * fine.seconds * count_draws(draws) > _CHECKING_SECONDS:
+            break
+    return runs, runs[-1]
+
+
+def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
+    """Refine until two filters agree on the times ``rows``, at a middling draw and two extremes."""
+    draws, times = spaced(draws, _SCREENED), int(rows.sum())
+    plain, allowed = run(structure, draws, rows, Resolution()), tolerance(times)
+    order = np.argsort(np.nan_to_num(plain.terms.sum(axis=1), nan=-np.inf))
+    picked = list(dict.fromkeys(order[[len(order) // 2, 0, -1]]))
+    draws, plain = take(draws, np.array(picked)), plain._replace(terms=plain.terms[picked])
+    (runs, best), problem = _refine(structure, draws, rows, plain), None
+    finest = runs[-1]
+    errors = (runs[-2].terms - finest.terms).sum(axis=1)
+    mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * allowed
+    if best is finest and not np.abs(errors).mean() <= allowed:
+        problem = (
+            "The filter behind the one-step densities did not settle: beside its finest form, "
+            f"which is used, the next finest is {in_words(errors, times)}. Scores may be out "
+            "by as much, so do not rank models on a smaller difference. Look for a jump or an "
+            "outlier that the model cannot explain, and give it a term or a heavier tail."
+        )
+    elif structure.size > len(finest.resolution.split) and mattered:
+        # No windows resolve the other states, so refining cannot show what they lose.
+        totals = cache(partial(particle_totals, structure, take(draws, slice(1)), rows))
+        if best is plain and proven_error(plain.terms[0].sum(), totals, _AGREEMENT * allowed):
+            best = runs[1]
+        error = proven_error(best.terms[0].sum(), totals, _PROVEN * allowed)
+        problem = particle_problem(np.array([error]), times, _PROVEN)
+    most = max(int(_SCORING_SECONDS / max(best.seconds, 1e-9)), _FEWEST_DRAWS)
+    return Choice(best.resolution, 2**62 if best is plain else most, problem, draws, finest.terms)
+
+
+def laplace_problem(structure: Structure, draw: Draws) -> str | None:
+    """Say how far Laplace's log-likelihood is out at one draw, if by more than the tolerance.
+
+    Both it and the filter take the wide proper start, so that the start cancels.
+    """
+    rows = ~np.isnan(structure.response.y)
+    try:
+        laplace = Conditional(structure, take(draw, 0), proper=True).mode()[1]
+    except NumericalError:
+        return None
+    allowed, plain = tolerance(rows.sum()), run(structure, draw, rows, Resolution())
+    # The two err in unrelated ways, so agreement spares the finer filters.
+    if abs(laplace - plain.terms.sum()) <= _AGREEMENT * allowed:
+        return None
+    error = laplace - choose(structure, draw, rows).terms.sum(axis=1)
+    if not abs(error[0]) > allowed:
+        return None
+    return (
+        f"Laplace's approximation to its log-likelihood is {in_words(error, rows.sum())}, against "
+        'a finer filter, so the estimates and AIC may be out too. Try `method="importance"`, or '
+        "use `fit()`, which needs no such approximation."
+    )

@@ -1,0 +1,52 @@
+"""Measure how the sites should follow ``sigma``, and lean with the shape parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.gest.laplace import Conditional, Gaussian
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.statespace.sites import lean_sites, not_following
+
+
+def measure_lean(shapes: Sequence[str], conditional: Conditional, found: Gaussian) -> Sites:
+    """Move each shape two standard deviations either way, and match sigma's sites again."""
+    names, sites = conditional.structure.names, dict[str, Array]()
+    for shape in shapes:
+        axis = np.eye(len(names))[names.index(shape)]
+        reach = 2 * conditional.spreads(found) @ axis
+        low, middle, high = (
+            conditional.matched_sites(found._replace(predictors=found.predictors + move))[0][
+                :, names.index("sigma")
+            ]
+            for move in np.multiply.outer([-reach, 0 * reach, reach], axis)
+        )
+        changes = np.array([(high - low) / 2, (high + low) / 2 - middle])
+        changes[:, ~np.isfinite(changes).all(axis=0)] = 0.0
+        sites |= lean_sites(shape, [found.predictors @ axis, 1 / reach, *changes])
+    return sites
+
+
+@np.errstate(all="ignore")
+def measure_scale(response: Response, predictors: Values, weight: Array) -> Sites:
+    """Find the power and the shares from the curvature where the mean equals the observation."""
+    links = response.family.links
+    sigma = links["sigma"].inverse(predictors["sigma"]) * np.ones(len(weight))
+    anchor = np.nan_to_num(links["mu"].forward(response.y), nan=0.0, posinf=0.0, neginf=0.0)
+    low, middle, high = (
+        1
+        / response.derivatives(
+            {**predictors, "mu": anchor, "sigma": links["sigma"].forward(own)}, ["mu"]
+        )[2][:, 0, 0]
+        for own in np.exp([[-0.1], [0.0], [0.1]]) * sigma
+    )
+    powers = np.log((high - middle) / (middle - low)) / 0.1
+    # A site much flatter than that curvature belongs to an outlier, which sigma hardly affects.
+    usable = np.isfinite(powers) & (middle > 0) & (weight * middle > 0.25)
+    if response.trials is not None or not usable.any():
+        return not_following(len(anchor))
+    power = np.clip(np.median(powers[usable]), -2.0, 2.0)
+    share = np.nan_to_num(np.clip((high / middle - 1) / np.expm1(0.1 * power), 0.0, 1.0)) * usable
+    return {"anchor": anchor, "share": share, "power": np.array(power), "pilot": sigma}

@@ -1,0 +1,1 @@
+"""Parameters that take new values at change points."""

@@ -1,0 +1,234 @@
+"""What every model with regimes does, whatever its errors."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import (
+    Array,
+    Draws,
+    Hold,
+    Tensor,
+    Values,
+    count_draws,
+    is_symbolic,
+    keep,
+    namespace,
+    take,
+)
+from bayes_gest.engines.base.marginal import MarginalEngine
+from bayes_gest.engines.base.predictors import PredictorEngine
+from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime
+from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
+from bayes_gest.engines.regimes.sampler import sample_regimes
+from bayes_gest.engines.regimes.variables import add_variables
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Carried, carry_by_filtering
+from bayes_gest.statespace.common_numbers import realign
+from bayes_gest.statespace.forward import History, draw_noise, stack_dynamics, times
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.observed import new_model, observe
+
+type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
+"""Draws the responses (S, p) at a time, and other paths, given its parameters and predictor."""
+
+
+class Timeline:
+    """One value of the parameters, as numbers or as a graph, laid out over n times."""
+
+    def __init__(self, parameters: RegimeParameters, values: Values, hold: Hold = keep) -> None:
+        self.values, self.switching, self.n = values, parameters.switching, parameters.n
+        count, points = parameters.count(values), parameters.points(values)
+        slots, now = parameters.changes.most, np.arange(self.n + 1)
+        if is_symbolic(points):
+            passed = (now[:, None] >= points) & (np.arange(1, slots) < count)
+            index = passed.sum(axis=1)
+        else:
+            slots = int(count)
+            index = np.searchsorted(points[: slots - 1], now, "right")
+        self.each = [in_regime(values, self.switching, r) for r in range(slots)]
+        # The step out of a time belongs to the regime of the next.
+        self.index, self.next = (
+            x if is_symbolic(x) else hold("", x) for x in (index[:-1], index[1:])
+        )
+
+    def __getitem__(self, name: str) -> Tensor:
+        """Return a parameter with a leading axis of 1 or n times."""
+        value = self.values[name]
+        if name not in self.switching:
+            return value[None] if is_symbolic(value) else np.asarray(value)[None]
+        return value[self.index]
+
+    def join(self, parts: list[Tensor], *, leaving: bool = False) -> Tensor:
+        """Take each time's row from its regime's array, whose leading axis is 1 or n times."""
+        if not is_symbolic(*parts) and all(np.array_equal(parts[0], part) for part in parts[1:]):
+            return parts[0]
+        index = self.next if leaving else self.index
+        xp = namespace(index, *parts)
+        stacked = xp.stack(parts)
+        if (stacked.type.shape if xp is pt else stacked.shape)[1] == 1:
+            return stacked[:, 0][index]
+        return stacked[index, xp.arange(index.shape[0])]
+
+
+class RegimeEngine(MarginalEngine):
+    """``base`` is the model of a single regime, which checks the data and states the equations."""
+
+    parameters: RegimeParameters
+
+    def __init__(self, base: PredictorEngine, parameters: RegimeParameters) -> None:
+        self.base, self.parameters = base, parameters
+        self.parts, self.mu, self.observations = base.parts, base.mu, base.observations
+
+    @abstractmethod
+    def sweepable(self) -> Sweepable:
+        """Return the likelihood in the form that the compiled sweep takes."""
+
+    @abstractmethod
+    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+        """Return what draws the responses, one time after another."""
+
+    def on(self, table: Table) -> Self:
+        own = self.parameters
+        parameters = RegimeParameters(own.single, own.switching, own.changes, len(table))
+        return type(self)(self.base.on(table), parameters)
+
+    @property
+    def breaks(self) -> tuple[int, ...] | None:
+        return self.parameters.changes.breaks
+
+    def check_estimable(self) -> None:
+        self.base.check_estimable()
+
+    def describe(self) -> list[str]:
+        changes, axis = self.parameters.changes, self.observations.table.axis
+        lines, names = self.base.describe(), ", ".join(self.parameters.switching)
+        if changes.breaks is not None:
+            known = ", ".join(axis.label(t) for t in changes.breaks if t < len(axis))
+            return [*lines, f"{names}: new values at {known}" if known else "one regime"]
+        count = f"{COUNT} = {changes.most}"
+        if not changes.is_counted:
+            most = min(changes.most, len(axis) // changes.min_length)
+            count = f"{COUNT} - 1 ~ Poisson({changes.rate:g}), up to {most} regimes"
+        return [
+            *lines,
+            f"{names}: new values in each regime",
+            count,
+            f"change_points ~ product of the regimes' lengths, each {changes.min_length} or more",
+        ]
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        if self.breaks is not None:
+            return super().samplers
+        return {"reversible_jump": partial(sample_regimes, self.posterior())}
+
+    def prepared(self, draws: Draws) -> Draws:
+        return draws  # a term can prepare only one value of each parameter for a draw
+
+    def posterior(self) -> RegimePosterior:
+        """Return the posterior over unknown change points, which compiles on first use."""
+        self.parameters.changes.check_room(len(self.observations))
+        return RegimePosterior(self.parameters, self.sweepable())
+
+    def build(self) -> pm.Model:
+        if self.breaks is not None:
+            return super().build()
+
+        with new_model(self.observations, self.parameters.coords) as model:
+            posterior = self.posterior()
+            observe(self.observations, add_variables(posterior), self.density, self._draw_response)
+            posterior.factors = list(model.basic_RVs)
+        return model
+
+    def offset(self, line: Timeline, hold: Hold = keep) -> Tensor:
+        """Return mu without its states, (1 or n, p)."""
+        predictor = self.parts["mu"].predictor
+        if set(line.switching).isdisjoint(predictor.coefficients):
+            return predictor.offset(line.values, hold)
+        return line.join([predictor.offset(own, hold) for own in line.each])
+
+    def parameter_paths(self, values: Values) -> Paths:
+        """Lay out switching parameters that have any leading axes as paths, each (..., p)."""
+        paths, p = {}, len(self.observations.names)
+        for name in self.parameters.switching:
+            item, value = self.parameters.single[name], values[name]
+            if item.dims == ("series",):
+                paths[name] = value
+                continue
+            for label, index in item.elements().items():
+                paths[label] = np.repeat(value[(..., *index)][..., None], p, axis=-1)
+        return paths
+
+    def regime_index(self, draws: Draws, rows: Array) -> Array:
+        """Return each draw's regime at some times, (S, rows)."""
+        count, points = self.parameters.count(draws), self.parameters.points(draws)
+        index = np.zeros((count_draws(draws), len(rows)), np.int64)
+        for j in range(points.shape[-1]):
+            index += (rows >= points[..., j, None]) & (j + 1 < np.asarray(count)[..., None])
+        return index
+
+    def run_regimes(
+        self,
+        draws: Draws,
+        emit: Emit,
+        rng: np.random.Generator,
+        first: int = 0,
+        state: Array | None = None,
+    ) -> tuple[Array, Paths]:
+        """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
+        mu, n, count = self.parts["mu"], len(self.observations), count_draws(draws)
+        index, everyone = self.regime_index(draws, np.arange(first, n)), np.arange(count)
+        history = History(self.parts, count, first)
+
+        def current(row: int) -> Draws:
+            return {
+                **draws,
+                **{k: draws[k][everyone, index[:, row]] for k in self.parameters.switching},
+            }
+
+        own = current(0)
+        transition, loading, start = stack_dynamics(mu, own, count)
+        if state is None:
+            state = mu.simulated_start(own) + draw_noise(start, rng)
+        responses, paths = np.empty((count, n - first, mu.p)), dict[str, Array]()
+        for row, t in enumerate(range(first, n)):
+            if row and len(moved := np.flatnonzero(index[:, row] != index[:, row - 1])):
+                own = current(row)
+                dynamics = stack_dynamics(mu, take(own, moved), len(moved))
+                loading[moved] = dynamics.loading
+                if len(mu.free):
+                    transition[moved] = dynamics.transition
+            if row:
+                state = times(transition, state) + draw_noise(loading, rng)
+            if mu.has_drift:
+                state = state + mu.pushes(own, t, history.values)
+            signal = history.offsets(mu, own, count, t)
+            responses[:, row], now = emit(t, own, signal + state @ mu.design[t % len(mu.design)].T)
+            now |= {
+                k: state @ view[t % len(view)].T + level for k, (view, level) in mu.views.items()
+            }
+            for name, value in (self.parameter_paths(own) | now).items():
+                if not row:
+                    paths[name] = np.empty_like(responses)
+                paths[name][:, row] = value
+            history.record(t, responses[:, row])
+            realign(rng)
+        return responses, self.observations.as_paths(paths)
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        return self.run_regimes(draws, self.emitter(rng), rng)
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        # No reweighting can put a change point among the new rows.
+        if self.breaks is None:
+            return None
+        return carry_by_filtering(self, start, draws)

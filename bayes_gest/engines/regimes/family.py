@@ -1,0 +1,99 @@
+"""Regimes in a regression with any family and no states."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.engines.base.family import FamilyEngine
+from bayes_gest.engines.regimes.engine import Emit, RegimeEngine, Timeline
+from bayes_gest.engines.regimes.parameters import RegimeParameters
+from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.inference.records import Likelihood
+from bayes_gest.kernels.regimes.filters import advance_graph
+from bayes_gest.series import Table
+from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.states import stack_paths
+
+# The columns of the sweep's data. The covariates follow.
+_Y, _SEEN, _TRIALS, _OFFSET, _COVARIATES = range(5)
+
+
+class FamilyRegimes(RegimeEngine, FamilyEngine):
+    """Given the parameters of their regimes, the responses are independent."""
+
+    def __init__(self, base: FamilyEngine, parameters: RegimeParameters) -> None:
+        super().__init__(base, parameters)
+        self.response, self.family = base.response, base.family
+
+    def _linked(self, values: Values | Timeline) -> dict[str, Tensor]:
+        """Return the distribution parameters other than mu, on their link scales."""
+        links = self.family.links
+        return {name: link.forward(values[name]) for name, link in links.items() if name != "mu"}
+
+    def _predictors(self, line: Timeline, hold: Hold = keep) -> dict[str, Tensor]:
+        return {"mu": self.offset(line, hold)[:, 0], **self._linked(line)}
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        predictors = self._predictors(Timeline(self.parameters, values, hold), hold)
+        if not is_symbolic(y, *predictors.values()):
+            return self.response.log_density(predictors)
+        y = pt.as_tensor(y)[:, 0]
+        density = self.response.graph(predictors, hold, y)
+        return pt.zeros_like(y)[hold("", self.response.rows)].set(density)
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        return {"exact": lambda: Likelihood(self.total)}
+
+    def _paths(self, values: Values) -> Paths:
+        line, shape = Timeline(self.parameters, values), self.observations.values.shape
+        natural = self.response.natural(self._predictors(line))
+        paths = {name: np.broadcast_to(path[:, None], shape) for name, path in natural.items()}
+        return paths | self.parameter_paths({name: line[name] for name in line.switching})
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        return stack_paths(self._paths, draws, self.observations)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        return self.observations.as_paths(self._paths(values)), {}
+
+    def one_step(self, draws: Draws) -> OneStep:
+        return self._independent(stack_paths(self._paths, draws, self.observations))
+
+    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+            natural = {"mu": self.family.links["mu"].inverse(mu)}
+            natural |= {name: own[name][:, None] for name in self.family.parameters if name != "mu"}
+            return self._draw(natural, slice(t, t + 1), mu.shape, rng)[:, 0], natural
+
+        return emit
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        later = self.on(future)
+        return later.run_regimes(draws, later.emitter(rng), rng, len(self.observations))
+
+    def _row(self, values: Values, free: Tensor, data: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        predictor = self.parts["mu"].predictor
+        # With an intercept alone, mu is one number, and its link is inverted once.
+        mu = data[:, _OFFSET] if predictor.formula.offsets else 0.0
+        for j, name in enumerate(predictor.coefficients):
+            is_intercept = predictor.design.names[j] == "intercept"
+            mu = mu + (values[name] if is_intercept else values[name] * data[:, _COVARIATES + j])
+        trials = data[:, _TRIALS] if self.family.needs_trials else None
+        density = self.family.logp(data[:, _Y], {"mu": mu, **self._linked(values)}, trials)
+        return [pt.switch(data[:, _SEEN] > 0, density, 0.0)], [free]
+
+    def sweepable(self) -> Sweepable:
+        response, design = self.response, self.parts["mu"].predictor.design
+        seen = ~np.isnan(response.y)
+        trials = np.zeros(len(seen)) if response.trials is None else response.trials
+        data = np.column_stack([response.y, seen, trials, design.offset, design.matrix])
+        # A missing row borrows an observed one, at which the density can be computed.
+        data[~seen] = data[response.rows[0]]
+        data[:, _SEEN] = seen
+        return Sweepable(self._row, data, None, advance_graph, 0)

@@ -1,0 +1,287 @@
+"""Regimes in a linear model with normal errors, of constant or GARCH(1, 1) variance."""
+
+from functools import partial
+
+import numpy as np
+
+from bayes_gest.arrays import (
+    Array,
+    Draws,
+    Hold,
+    Tensor,
+    Values,
+    count_draws,
+    distinct,
+    each_draw,
+    for_all,
+    keep,
+    take,
+)
+from bayes_gest.engines.base.kalman import KalmanEngine
+from bayes_gest.engines.garch.check import omar_error, omar_problem
+from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.regimes.engine import Emit, RegimeEngine, Timeline
+from bayes_gest.engines.regimes.parameters import RegimeParameters
+from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
+from bayes_gest.kernels.regimes import filters as regime_filters
+from bayes_gest.ops.garch import GarchFiltered, at_rest, garch_filter
+from bayes_gest.ops.matrices import with_noise
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Resolved
+from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
+from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.normal import draw_final, normal_density
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.states import States, stack_paths
+
+
+class GaussianRegimes(RegimeEngine, KalmanEngine):
+    """y[t] = mu[t] + normal noise. The states carry on across a change."""
+
+    parameters: RegimeParameters
+    noise_path = "sigma"
+
+    def timeline(self, values: Values, hold: Hold = keep) -> Timeline:
+        """Lay values out over the times."""
+        return Timeline(self.parameters, values, hold)
+
+    def _system(self, line: Timeline, hold: Hold = keep) -> LinearSystem:
+        """Return the system with no noise. The first regime gives its start."""
+        predictor = self.mu.predictor
+        own = {item.name for item in predictor.parameters}.difference(predictor.coefficients)
+        if own.isdisjoint(line.switching):
+            return self.mu.system(line.values, hold)
+        each = [self.mu.system(values, hold) for values in line.each]
+        moving = {
+            name: line.join([getattr(system, name) for system in each], leaving=True)
+            for name in ("transition", "state_cov", "drift")
+        }
+        return each[0]._replace(**moving)
+
+    def _corr(self, line: Timeline) -> Tensor:
+        return line["sigma_corr"] if self.mu.p > 1 else np.ones((1, 1, 1))
+
+    def _by_series(self, line: Timeline, name: str) -> Tensor:
+        return line[name] if self.mu.p > 1 else line[name][:, None]
+
+    def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
+        return self._by_series(line, "sigma")
+
+    def _problem(self, line: Timeline, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
+        """Return y less its fixed effects, the system, and the noise's standard deviation."""
+        y, system = y - self.offset(line, hold), self._system(line, hold)
+        sd = self._noise_sd(line, y, system)
+        cov = sd[:, :, None] * self._corr(line) * sd[:, None, :]
+        return y, with_noise(system, cov, self.mu.p, self.mu.size), sd
+
+    def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
+        y, system, _ = self._problem(self.timeline(values, hold), y, hold)
+        return y, system
+
+    def _named(self, line: Timeline, states: Array, sd: Array) -> Paths:
+        states = states[:, : self.mu.size]
+        paths = {k: apply(view, states) + level for k, (view, level) in self.mu.views.items()}
+        paths["mu"] = self.offset(line) + apply(self.mu.design, states)
+        paths[self.noise_path] = np.broadcast_to(sd, paths["mu"].shape)
+        return paths | self.parameter_paths({name: line[name] for name in line.switching})
+
+    def _paths(self, values: Values, states: Array) -> Paths:
+        line = self.timeline(values)
+        return self._named(line, states, self._problem(line, self.observations.values)[2])
+
+    def _draw_states(self, line: Timeline, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the states, and return them with the noise's standard deviation."""
+        m, (y, system, sd) = self.mu.size, self._problem(line, self.observations.values)
+        if not m:
+            return np.zeros((len(y), 0)), sd
+        # Only the first time of each regime needs a decomposition.
+        roots = np.zeros(system.state_cov.shape)
+        _, firsts, index = np.unique(line.next[: len(roots)], True, True)
+        roots[:, :m, :m] = square_root(system.state_cov[firsts, :m, :m])[index]
+        if self.mu.p > 1:
+            ahead = np.minimum(np.arange(len(roots)) + 1, len(y) - 1)
+            root = np.linalg.cholesky(self._corr(line))
+            roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
+        return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        def draw(values: Values) -> Paths:
+            line = self.timeline(values)
+            return self._named(line, *self._draw_states(line, rng))
+
+        return stack_paths(draw, draws, self.observations)
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        mu = self.mu
+
+        def draw(values: Values) -> Array:
+            line = self.timeline(values)
+            return mu.draw_start(line.each[0], self._draw_states(line, rng)[0][0, : mu.size], rng)
+
+        return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
+
+    def _correlations(self, draws: Draws) -> list[tuple[Array, Array | None]]:
+        """List the times (S, n) over which each noise correlation (S, p, p) holds."""
+        if "sigma_corr" not in self.parameters.switching:
+            return [(np.ones((1, 1), bool), draws.get("sigma_corr"))]
+        index = self.regime_index(draws, np.arange(len(self.observations)))
+        return [(index == r, draws["sigma_corr"][:, r]) for r in range(index.max() + 1)]
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = self.fitted(draws, paths)
+        noise = rng.standard_normal(mu.shape)
+        for inside, corr in self._correlations(draws):
+            if corr is not None:
+                noise = np.where(inside[..., None], noise @ np.linalg.cholesky(corr).mT, noise)
+        return np.asarray(mu + paths[self.noise_path].reshape(mu.shape) * noise)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        residual = self.observations.values - self.fitted(draws, paths)
+        sd = paths[self.noise_path].reshape(residual.shape)
+        each = [on * normal_density(residual, sd, corr) for on, corr in self._correlations(draws)]
+        return np.asarray(sum(each))
+
+    def _standardised(self, own: Draws, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((count_draws(own), self.mu.p))
+        return times(np.linalg.cholesky(own["sigma_corr"]), noise) if self.mu.p > 1 else noise
+
+    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+            sigma = own["sigma"].reshape(mu.shape)
+            return mu + sigma * self._standardised(own, rng), {"mu": mu, "sigma": sigma}
+
+        return emit
+
+    def _ends(self, draws: Draws) -> tuple[Array, Array | None]:
+        """Return each draw's filtered state one step past the end, and its errors' memory."""
+        return each_draw(lambda values: self._filter(values).final, draws), None
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        final, memory = self._ends(distinct(draws))
+        final, memory = for_all(draws, final), None if memory is None else for_all(draws, memory)
+        state, emit = draw_final(final, self.mu.size, rng), self.emitter(rng, memory)
+        return self.on(future).run_regimes(draws, emit, rng, len(self.observations), state)
+
+    def _weights(self, values: Values) -> list[Tensor]:
+        """Return omega, alpha and beta."""
+        return [values["sigma"] ** 2, np.zeros(2 * self.mu.p)]
+
+    def _row(self, values: Values, free: Tensor, data: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        mu = self.mu
+        row = [*self._weights(values), *(values[name] for name in mu.predictor.coefficients)]
+        row += [values[item.name] for term in mu.terms for item in term.effects().values()]
+        if mu.size:
+            system = mu.system(values)
+            row += [system.transition, system.state_cov, system.start_cov]
+        return [], [*row, *([values["sigma_corr"]] if mu.p > 1 else [])]
+
+    def sweepable(self) -> Sweepable:
+        mu, n = self.mu, len(self.observations)
+        p, m, q = mu.p, mu.size, len(mu.diffuse)
+        inputs, targets = _inputs(mu)
+        matrix = mu.predictor.design.matrix
+        known = mu.predictor.level + mu.predictor.design.offset[:, None]
+        design = np.broadcast_to(mu.design, (n, p, m)).reshape(n, p * m)
+        data = np.column_stack([self.observations.values - known, matrix, design, *inputs])
+        layout = np.array([p, m, matrix.shape[1], len(inputs), q, *mu.diffuse, *targets], np.int64)
+        if p == 1 and m < 2 and not inputs:
+            filtering = regime_filters.advance_scalar, regime_filters.SCALAR_STATE
+        else:
+            filtering = regime_filters.advance_matrix, regime_filters.matrix_state(p, m, q)
+        return Sweepable(self._row, data, layout, *filtering)
+
+
+def _inputs(mu: States) -> tuple[list[Array], list[int]]:
+    """Return the known input of each effect on the states, and the state that it moves."""
+    effects = [item for term in mu.terms for item in term.effects().values()]
+    columns, targets = [], []
+    for item in effects:
+        for unit in np.eye(item.size):
+            values = {other.name: np.zeros(other.shape) for other in effects}
+            push = mu.push(values | {item.name: unit.reshape(item.shape)})
+            targets.append(int(np.abs(push).sum(axis=0).argmax()))
+            columns.append(push[:, targets[-1]])
+    return columns, targets
+
+
+class GarchRegimes(GaussianRegimes):
+    """The noise is GARCH(1, 1), and its variance too carries on across a change.
+
+    Given the variances of Omar's filter the model is linear and Gaussian, with the same density.
+    """
+
+    noise_path = "volatility"
+
+    def __init__(self, base: GarchEngine, parameters: RegimeParameters) -> None:
+        super().__init__(base, parameters)
+        self.errors = base.errors
+
+    def _filter_error(self, values: Values) -> Array:
+        """Add up the filter's error in each regime, taken as a series of its own."""
+        line, y = self.timeline(values), self.observations.values
+        edges = np.searchsorted(line.index, np.arange(len(line.each) + 1))
+        stretches = zip(line.each, map(slice, edges[:-1], edges[1:]), strict=True)
+        errors = [omar_error(self.mu, self.errors, own, y, rows) for own, rows in stretches]
+        return np.asarray(sum(errors))
+
+    def _inexactness(self, draws: Draws, slack: float) -> str | None:
+        if not self.mu.size:
+            return None
+        advice = (
+            "It may add or move change points to make up for that. Check each regime with "
+            '`GarchSSM(..., likelihood="exact")`.'
+        )
+        errors = each_draw(self._filter_error, spaced(draws, 4))
+        return omar_problem(errors, self.scored.sum(), slack, advice)
+
+    def resolved(self, draws: Draws) -> Resolved:
+        return Resolved(self, problem=self._inexactness(draws, 1.0))
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
+
+    def _garch(self, line: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
+        omega, alpha, beta = map(partial(self._by_series, line), ("omega", "alpha", "beta"))
+        mu, gamma = self.mu, np.zeros((1, self.mu.p, 0))
+        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
+        return garch_filter(y, system, garch, mu.free)
+
+    def _filtered(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
+        line = self.timeline(values, hold)
+        return self._garch(line, y - self.offset(line, hold), self._system(line, hold))
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        return self._filtered(values, y, hold).log_density
+
+    def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
+        return np.sqrt(self.errors.variances(self._garch(line, y, system).history))
+
+    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+        before = None if memory is None else (memory[..., SQUARE], memory[..., VARIANCE])
+
+        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+            nonlocal before
+            omega, alpha, beta = (own[k].reshape(mu.shape) for k in ("omega", "alpha", "beta"))
+            square, variance = before or (omega / (1 - alpha - beta),) * 2
+            variance = omega + alpha * square + beta * variance
+            z = np.sqrt(variance) * self._standardised(own, rng)
+            before = z**2, variance
+            return mu + z, {"mu": mu, "volatility": np.sqrt(variance)}
+
+        return emit
+
+    def _ends(self, draws: Draws) -> tuple[Array, Array | None]:
+        ends = []
+        for index in range(count_draws(draws)):
+            filtered = self._filtered(take(draws, index), self.observations.values)
+            ends.append((filtered.final, filtered.history[-1].copy()))
+        final, memory = map(np.stack, zip(*ends, strict=True))
+        return final, memory
+
+    def _weights(self, values: Values) -> list[Tensor]:
+        return [values["omega"], values["alpha"], values["beta"]]

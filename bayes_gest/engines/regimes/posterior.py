@@ -1,0 +1,188 @@
+"""A posterior over unknown change points, for the compiled sweep and for PyMC.
+
+Both work on each regime's free numbers: those that switch, then those that are shared. A birth
+multiplies the posterior by one more regime's prior, so that prior must integrate to 1. Truncation
+and the maps to free numbers leave it known up to a constant, which is found by quadrature.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import stats
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.engines.garch.parameters import Floor, Weight
+from bayes_gest.engines.regimes.parameters import RegimeParameters
+from bayes_gest.errors import FormulaError
+from bayes_gest.inference.target import compile_once
+from bayes_gest.kernels.jit.linking import address_of
+from bayes_gest.kernels.regimes.likelihood import ADVANCE, HEAD, Problem, own_priors
+from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.steps.reversible_jump_chain import Jumps
+
+_PRIOR_DRAWS = 256
+_WIDEST_LOG = 10.0
+
+
+class Sweepable(NamedTuple):
+    """A likelihood as `kernels.regime_likelihood` takes it."""
+
+    row: Callable[[Values, Tensor, Tensor], tuple[list[Tensor], list[Tensor]]]
+    """From one regime's values, free numbers and data, what goes before the priors and after."""
+    data: Array
+    layout: Array | None
+    """None stands for the address of the compiled ``row``."""
+    advance: Any
+    state_size: int
+
+
+class RegimePosterior:
+    """``factors`` are the variables of a built model whose densities the sweep accounts for."""
+
+    def __init__(self, parameters: RegimeParameters, likelihood: Sweepable) -> None:
+        self.parameters, self.likelihood = parameters, likelihood
+        self.single, self.changes = parameters.single.within_priors, parameters.changes
+        self.factors: list[Tensor] = []
+        switches = np.zeros(self.single.size, bool)
+        for name in parameters.switching:
+            switches[self.single.slices[name]] = True
+        self.own, self.size = int(switches.sum()), self.single.size
+        self._order = np.argsort(~switches, kind="stable")
+        self._places = {k: np.argsort(self._order)[at] for k, at in self.single.slices.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out addresses, which mean nothing to another process."""
+        return {k: v for k, v in vars(self).items() if k not in ("jumps", "_compiled")}
+
+    def _constrain(
+        self, free: Tensor, hold: Hold = keep
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Return the values, and each one's log Jacobian, from free numbers (..., size)."""
+        values, jacobians = {k: hold("", v) for k, v in self.single.fixed.items()}, {}
+        for item in self.single.free:
+            first, domain = int(self._places[item.name][0]), self.single.domains[item.name]
+            values[item.name], jacobians[item.name] = domain.constrain(
+                free[..., first : first + item.size], item.shape, values, hold
+            )
+        return self.single.joined(values, hold), jacobians
+
+    def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
+        """Return one regime's values, and the log priors of its switching and shared numbers."""
+        (values, jacobians), totals = self._constrain(free, hold), [0.0, 0.0]
+        for name, term in [*self.single.log_priors(values, hold).items(), *jacobians.items()]:
+            totals[name not in self.parameters.switching] += term
+        return values, totals
+
+    def values(self, free: Tensor) -> dict[str, Tensor]:
+        """Return the free parameters from the free numbers (..., regimes, size)."""
+        each, first = self._constrain(free)[0], self._constrain(free[..., 0, :])[0]
+        switching = self.parameters.switching
+        return {p.name: (each if p.name in switching else first)[p.name] for p in self.single.free}
+
+    def free(self, draws: Draws) -> Array:
+        """Return the free numbers (S, size) of draws of one regime's values."""
+        with np.errstate(all="ignore"):
+            each = [self.single.unconstrain(take(draws, i)) for i in range(count_draws(draws))]
+        return np.array(each)[:, self._order]
+
+    @cached_property
+    def _prior_draws(self) -> Array:
+        """Free numbers (draws, size) from the prior. An improper one stays at its start."""
+        flat = [p.name for p in self.single.free if "Flat" in p.prior.distribution]  # type: ignore[union-attr]
+        for name in set(flat).intersection(self.parameters.switching):
+            raise FormulaError(
+                f"`{name}` switches at unknown times, so its prior must be proper, and "
+                f"{self.single[name].prior} is not. Use a wide Normal or HalfNormal prior."
+            )
+        start = self.single.constrain(self.single.start())[0]
+        proper = Parameters(self.single.values()).with_priors({name: start[name] for name in flat})
+        draws = proper.draw(_PRIOR_DRAWS, np.random.default_rng(0))
+        return self.free(draws).clip(-1e300, 1e300)
+
+    def _scales(self) -> tuple[Array, Array, Array]:
+        """Return the free numbers' starting values, and their prior's location and scale."""
+        start, bounded = self.single.start()[self._order], np.zeros(self.size, bool)
+        for name, place in self._places.items():
+            bounded[place] = self.single.domains[name].is_bounded
+        draws = np.where(bounded, self._prior_draws.clip(-300, 300), self._prior_draws)
+        low, centre, high = np.nanquantile(draws, [0.25, 0.5, 0.75], axis=0)
+        width = np.where(high > low, (high - low) / 1.35, 10 * self.single.scale()[self._order])
+        return start, centre.copy(), np.where(bounded, np.minimum(width, _WIDEST_LOG), width)
+
+    def _groups(self) -> list[list[int]]:
+        """Split the switching numbers into groups that are independent under the prior."""
+        groups: dict[tuple[str, int], list[int]] = {}
+        for name in self.parameters.switching:
+            domain = self.parameters.single[name].domain
+            is_garch = isinstance(domain, Weight | Floor)
+            for element, place in enumerate(self._places[name].tolist()):
+                apart = is_garch or isinstance(domain, Interval)
+                groups.setdefault(("" if is_garch else name, element * apart), []).append(place)
+        return list(groups.values())
+
+    def _log_mass(self, jumps: Jumps) -> float:
+        """Integrate one regime's prior, a group at a time, on Sobol points with Cauchy tails."""
+
+        def heights(points: Array) -> Array:
+            result = np.empty(len(points))
+            own_priors(jumps.problem, jumps.empty(), points, result)
+            return np.where(np.isfinite(result), result, -np.inf)
+
+        total = base = float(heights(jumps.centre[None].copy())[0])
+        for group in self._groups():
+            grid = stats.qmc.Sobol(len(group), scramble=False).random_base2(
+                min(9 + 2 * len(group), 17)
+            )
+            law = stats.t(min(len(group), 4))
+            z = law.ppf(grid + 0.5 / len(grid))
+            points = np.tile(jumps.centre, (len(z), 1))
+            points[:, group] += jumps.width[group] * z
+            total += logsumexp(heights(points) - law.logpdf(z).sum(axis=1)) - base
+            total += np.log(jumps.width[group]).sum() - np.log(len(z))
+        return total
+
+    @cached_property
+    def _compiled(self) -> tuple[Any, Array]:
+        """The compiled ``describe`` and its constants. New data need no new compilation."""
+        free, constants, data = pt.dvector("free"), pt.dvector("constants"), pt.dmatrix("data")
+        held: list[float] = []
+
+        def hold(name: str, value: Array) -> Tensor:
+            first, shape = len(held), np.shape(value)
+            held.extend(np.ravel(value))
+            if not shape:
+                return constants[first]
+            return pt.specify_shape(constants[first : first + prod(shape)].reshape(shape), shape)
+
+        sized = pt.specify_shape(free, (self.size,))
+        values, priors = self.log_priors(sized, hold)
+        before, after = self.likelihood.row(values, sized, data)
+        parts = [
+            pt.as_tensor(part).astype("float64").ravel() for part in (*before, *priors, *after)
+        ]
+        compiled = compile_once([free, constants, data], pt.concatenate(parts), gradient=False)
+        return compiled, np.array(held, float)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """The posterior as a chain takes it."""
+        scales, (compiled, constants), own = self._scales(), self._compiled, self.likelihood
+        own.advance.compile(ADVANCE.args)
+        data, weights = np.ascontiguousarray(own.data), self.changes.log_weights(len(own.data))
+        layout = np.array([compiled.address]) if own.layout is None else own.layout
+        addresses = compiled.address, address_of(own.advance, ADVANCE.args)
+        problem = Problem(
+            *addresses, constants, data, layout, weights, self.own, self.changes.min_length, 1.0
+        )
+        width = HEAD + self.size
+        if own.layout is not None:
+            width = len(compiled.function(scales[0], constants, data)[0])
+        jumps = Jumps(problem, width, own.state_size, *scales)
+        if not self.changes.is_counted:
+            weights -= np.arange(len(weights)) * self._log_mass(jumps)
+        return jumps

@@ -1,0 +1,113 @@
+"""Unknown change points as variables of a PyMC model.
+
+A model's dimension cannot change, so it has room for the most regimes. The free numbers of an
+unused regime are standard normal, and play no other part. The named parameters are deterministic.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Tensor
+from bayes_gest.engines.regimes.change_points import ChangePoints
+from bayes_gest.engines.regimes.parameters import COUNT, POINTS
+from bayes_gest.engines.regimes.posterior import RegimePosterior
+
+
+def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
+    """Add the parameters to the model in context, marked for `ReversibleJump`."""
+    parameters, changes, model = posterior.parameters, posterior.changes, pm.modelcontext(None)
+    slots, count = np.arange(changes.most), pt.constant(changes.most, dtype="int64")
+    if not changes.is_counted:
+        count = pm.Categorical(COUNT, np.exp(changes.log_count(parameters.n)))
+    points, free = _change_points(changes, parameters.n, count), _free_numbers(posterior, count)
+    for variable in model.free_RVs:
+        variable.tag.regimes = model.rvs_to_values[variable].tag.regimes = posterior
+
+    used = free[pt.minimum(slots, count - 1)]
+    values = posterior.values(pt.specify_shape(used, (changes.most, posterior.size)))
+    for name, value in values.items():
+        dims = parameters[name].dims
+        if name in parameters.switching:
+            value = pt.switch((slots < count).reshape((-1, *[1] * (len(dims) - 1))), value, np.nan)
+        pm.Deterministic(name, value, dims=dims or None)
+    counted = {} if changes.is_counted else {COUNT: count}
+    return {**parameters.fixed, **values, **counted, POINTS: points}
+
+
+def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
+    slots, normaliser = np.arange(changes.most), changes.log_weights(n)
+    possible = list(changes.possible(n))
+    normaliser[possible] -= changes.log_count(n)[possible]
+
+    def density(points: Tensor, count: Tensor) -> Tensor:
+        lengths = pt.diff(pt.concatenate([[0], pt.switch(slots[1:] < count, points, n), [n]]))
+        logs = pt.switch(lengths >= changes.min_length, pt.log(lengths), -np.inf)
+        total = pt.switch(slots < count, logs, 0.0).sum()
+        return total + pt.as_tensor(normaliser)[count.clip(0, changes.most)]
+
+    def draw(count: Array, rng: np.random.Generator) -> Array:
+        points = replace(changes, fewest=int(count), most=int(count)).draw(n, 1, rng)[1][0]
+        return np.pad(points, (0, changes.most - int(count)))
+
+    def evenly(count: Tensor) -> Tensor:
+        return (slots[1:] < count) * (slots[1:] * n // count)
+
+    return _joint(POINTS, slots[1:], count, density, draw, evenly, "change")
+
+
+def _free_numbers(posterior: RegimePosterior, count: Tensor) -> Tensor:
+    """Return every slot's free numbers, (slots, size)."""
+    changes, own, start = posterior.changes, posterior.own, posterior.jumps.start
+    slots, fewest, weights = changes.most, changes.fewest, posterior.jumps.problem.log_counts
+    log_mass = (changes.log_weights(posterior.parameters.n)[fewest] - weights[fewest]) / fewest
+
+    def own_density(free: Tensor, count: Tensor) -> Tensor:
+        whole = [pt.concatenate([free[r], start[own:]]) for r in range(slots)]
+        each = pt.stack([posterior.log_priors(numbers)[1][0] for numbers in whole]) - log_mass
+        unused = pm.logp(pm.Normal.dist(), free).sum(axis=1)
+        return pt.switch(np.arange(slots) < count, each, unused).sum()
+
+    def draw(count: Array, rng: np.random.Generator) -> Array:
+        return posterior.free(posterior.single.draw(slots, rng))
+
+    first = np.tile(start[:own], (slots, 1))
+    free = _joint("regime_free", first, count, own_density, lambda *given: draw(*given)[:, :own])
+    if posterior.size == own:
+        return free
+    shared = _joint(
+        "shared_free",
+        start[own:],
+        count,
+        lambda free, count: posterior.log_priors(pt.concatenate([start[:own], free]))[1][1],
+        lambda *given: draw(*given)[0, own:],
+    )
+    return pt.concatenate([free, pt.broadcast_to(shared, (slots, posterior.size - own))], axis=1)
+
+
+def _joint(
+    name: str,
+    template: Array,
+    count: Tensor,
+    density: Callable[[Tensor, Tensor], Tensor],
+    draw: Callable[[Array, Any], Array],
+    start: Callable[[Tensor], Tensor] | None = None,
+    dims: str | None = None,
+) -> Tensor:
+    """Add an array with one density given the count. It starts at the template by default."""
+    core, shape = ",".join("ij"[: template.ndim]), template.shape
+    return pm.CustomDist(
+        name,
+        template,
+        count,
+        logp=lambda value, _, count: density(pt.specify_shape(value, shape), count),
+        random=lambda _, count, rng, size: draw(count, rng),
+        support_point=lambda _, size, first, count: first if start is None else start(count),
+        signature=f"({core}),()->({core})",
+        dtype=template.dtype.name,
+        dims=dims,
+    )

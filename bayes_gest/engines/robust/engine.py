@@ -1,0 +1,340 @@
+"""A linear model with a drifting noise variance, Student t noise or Student t shocks."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pymc as pm
+from scipy.special import softmax
+from scipy.stats import norm
+
+from bayes_gest import families
+from bayes_gest.arrays import Array, Draws, Values, count_draws, distinct, each_draw, take
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
+from bayes_gest.engines.gest.resolution import agree, choose
+from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.robust.gibbs import Conditionals, sample_robust
+from bayes_gest.engines.robust.particles import particle_totals
+from bayes_gest.engines.robust.scales import (
+    ERROR_DEGREES,
+    LATENT,
+    SHOCK_DEGREES,
+    Scales,
+    add_variables,
+    draw_ahead,
+    draw_scale,
+    level_shapes,
+    student_density,
+)
+from bayes_gest.errors import FormulaError
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
+from bayes_gest.kernels.linalg.propagate import propagate
+from bayes_gest.kernels.robust import robust_filter
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Resolved
+from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
+from bayes_gest.statespace.engine import Engine, OneStep
+from bayes_gest.statespace.forward import run_forward, stack_dynamics, times
+from bayes_gest.statespace.normal import draw_final
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.particles import particle_problem, proven_error
+from bayes_gest.statespace.states import stack_paths
+
+# The filter's stand-in for a diffuse start is this many times as wide as a sampler's.
+_WIDER = 20.0
+_SMOOTHING_SWEEPS, _WARM_SWEEPS = 2000, 100
+
+
+class RobustEngine(Engine):
+    """``linear``, with the random scales of `scales` that its parameters call for.
+
+    Given the scales the model is Gaussian, so they are the sampler's only latent arrays. With t
+    noise alone it is also a GEST, and a ``resolution`` puts that filter in place of its own.
+    """
+
+    def __init__(self, linear: GaussianEngine, resolution: Resolution | None = None) -> None:
+        self.resolution = resolution
+        self.linear, self.mu, self.conditionals = linear, linear.mu, Conditionals(linear)
+        self.parameters, self.observations = linear.parameters, linear.observations
+        self.parts, self.prepared = linear.parts, linear.prepared
+        if SHOCK_DEGREES in self.parameters and not self.conditionals.spreads:
+            raise FormulaError(
+                '`shocks="student_t"` needs a term with shocks, such as rw(), whose standard '
+                "deviation is not fixed at 0."
+            )
+        if self.parameters.fixed.get("sigma") == 0:
+            raise FormulaError(
+                "With `family`, `shocks` or `variance` there must be some noise, but `sigma` is "
+                "fixed at 0. Fix it at a small number instead."
+            )
+
+    def on(self, table: Table) -> Self:
+        return type(self)(self.linear.on(table), self.resolution)
+
+    @property
+    def scored(self) -> Array:
+        return self.linear.scored
+
+    def describe(self) -> list[str]:
+        name, own = self.observations.names[0], self.parameters
+        law = "student_t(mu, sigma, nu)" if ERROR_DEGREES in own else "normal(mu, sigma)"
+        lines = [f"{name} ~ {law}", *self.linear.describe()[1:]]
+        if SHOCK_DEGREES in own:
+            lines.append(f"the shocks of mu ~ student_t with {SHOCK_DEGREES} degrees of freedom")
+        if "discount" in own:
+            lines.append("sigma drifts from its start, as fast as `discount` is below 1")
+        return lines
+
+    def check_estimable(self) -> None:
+        self.linear.check_estimable()
+
+    def _problem(self, values: Values, wider: float = _WIDER) -> tuple[Array, LinearSystem]:
+        y, system = self.linear.problem(values, self.observations.values)
+        return y, self.mu.proper_system(system, values, wider)[0]
+
+    def _filter(
+        self, values: Values, wider: float = _WIDER, *, cdf: bool = False
+    ) -> tuple[Array, Array, Array]:
+        y, system = self._problem(values, wider)
+        # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
+        push = np.eye(len(y), 1) * system.start_mean
+        centre = propagate(system.transition, push)
+        laws, lasts, beliefs = robust_filter(
+            (y - apply(system.design, centre))[:, 0],
+            system.design[:, 0],
+            np.array(system.transition[0]),
+            system.state_cov[0],
+            system.drift,
+            system.start_cov,
+            values["sigma"] ** 2,
+            values.get(ERROR_DEGREES, np.inf) / 2,
+            values.get(SHOCK_DEGREES, np.inf) / 2,
+            values.get("discount", 1.0),
+            cdf,
+        )
+        lasts[:, -1] += centre[-1]
+        return laws, lasts, beliefs
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        # Dividing by the wide start's density leaves the likelihood of a diffuse one.
+        root = _WIDER * self.mu.wide[self.mu.diffuse]
+        start = len(root) * norm.logpdf(0.0) - np.linalg.slogdet(root)[1]
+        return {"filter": lambda: Likelihood(lambda v: self._filter(v)[0][0].sum() - start)}
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"gibbs": partial(sample_robust, self.conditionals, self.parameters)}
+
+    def build(self) -> pm.Model:
+        n = len(self.observations)
+
+        def draw(values: Values, rng: np.random.Generator) -> Array:
+            paths = self._draw_paths(values, Scales.read(values, n), rng)
+            spread = paths["sigma"] * np.sqrt(paths.get("error_inflation", 1.0))
+            return np.asarray(rng.normal(paths["mu"], spread))
+
+        with new_model(self.observations, self.parameters.coords) as model:
+            values = self.parameters.variables()
+            observe(
+                self.observations,
+                values | add_variables(values, self.conditionals.seen),
+                lambda own, y: self.conditionals.density(own, Scales.read(own, n), y),
+                draw,
+            )
+        return model
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        def draw(values: Values) -> Array:
+            first = self.conditionals.states(values, self._scales(values), rng)[0][0]
+            return self.mu.draw_start(values, first, rng)
+
+        if not len(self.mu.diffuse):
+            return {}
+        return {self.mu.start_key: each_draw(draw, self.prepared(draws))}
+
+    def _structure(self) -> Structure:
+        response = Response(families.get("student_t"), self.observations.values[:, 0])
+        return Structure(response, {"mu": self.mu})
+
+    def _particle_error(self, values: Values) -> Array:
+        (y, system), total = self._problem(values), self._filter(values)[0][0].sum()
+        runs = partial(particle_totals, y[:, 0], system, values)
+        return np.array(proven_error(total, runs, tolerance(self.scored.sum())))
+
+    def _check(self, draws: Draws, slack: float) -> tuple[Resolved, str | None]:
+        """Return the best filter, and what is wrong with this model's own if it was replaced."""
+        rows = scored_times(self, draws, [self.mu.start_key])
+        if not self.mu.size or {SHOCK_DEGREES, "discount"} & set(self.parameters):
+            errors = each_draw(self._particle_error, spaced(draws, 2))
+            problem = particle_problem(errors, rows.sum(), slack)
+            return Resolved(self, problem=problem), problem
+        engine, choice = copy.copy(self), choose(self._structure(), draws, rows)
+        engine.resolution = None
+        own = each_draw(lambda values: self._filter(values, 1.0)[0][0, rows], choice.draws)
+        if agree(own, choice.terms):
+            return Resolved(engine, problem=choice.problem), None
+        engine.resolution, errors = choice.resolution, (own - choice.terms).sum(axis=1)
+        problem = (
+            f"Its log-likelihood is approximate, and {in_words(errors, rows.sum())} against a "
+            'finer filter. Use `fit()`, and `shocks="student_t"` if the level jumps.'
+        )
+        within = np.abs(errors).mean() <= slack * tolerance(rows.sum())
+        return Resolved(engine, choice.most_draws, choice.problem), None if within else problem
+
+    def resolved(self, draws: Draws) -> Resolved:
+        return self._check(draws, 1.0)[0]
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        # The Gibbs sampler uses no filter.
+        return list(filter(None, [self._check(draws, FIT_SLACK)[1]])) if method else []
+
+    def one_step_density(self, draws: Draws) -> Array:
+        if self.resolution is not None:
+            return PredictiveFilter(self._structure(), draws, self.resolution).log_density()
+        return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
+
+    def one_step(self, draws: Draws) -> OneStep:
+        if self.resolution is not None:
+            return PredictiveFilter(self._structure(), draws, self.resolution).laws()
+        laws = each_draw(lambda values: self._filter(values, cdf=True)[0], self.prepared(draws))
+        _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
+        return OneStep(self.observations.values - error, variance, cdf, cdf)
+
+    def _scale_paths(self, sigma: Array, scales: Scales, first: Array) -> Paths:
+        """Name the scales (..., n). ``first`` (..., 1) scales the shock into the first time."""
+        paths = {"sigma": sigma / np.sqrt(scales.precision)}
+        if ERROR_DEGREES in self.parameters:
+            paths["error_inflation"] = scales.error
+        if SHOCK_DEGREES in self.parameters:
+            paths["shock_inflation"] = np.concatenate([first, scales.shock[..., :-1]], axis=-1)
+        return paths
+
+    def _paths(self, values: Values, scales: Scales, states: Array) -> Paths:
+        own = self._scale_paths(values["sigma"], scales, np.ones(1))
+        return self.mu.paths(values, states) | {name: path[:, None] for name, path in own.items()}
+
+    def _draw_paths(self, values: Values, scales: Scales, rng: np.random.Generator) -> Paths:
+        return self._paths(values, scales, self.conditionals.states(values, scales, rng)[0])
+
+    def _scales(self, values: Values) -> Scales:
+        return Scales(*np.array(Scales.read(values, len(self.observations)), float))
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        return stack_paths(
+            lambda values: self._draw_paths(values, self._scales(values), rng),
+            self.prepared(draws),
+            self.observations,
+        )
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        """Average a seeded Gibbs run over the states and the scales."""
+        exact, rng, scales = self.conditionals, np.random.default_rng(0), self._scales({})
+        sums: Paths = {}
+        for sweep in range(-_WARM_SWEEPS, _SMOOTHING_SWEEPS):
+            states, left = exact.states(values, scales, rng)
+            scales = exact.precision(values, exact.tails(values, scales, left, rng), left, rng)
+            if sweep < 0:
+                origin = self._paths(values, scales, states)
+                continue
+            for name, path in self._paths(values, scales, states).items():
+                change = path - origin[name]
+                sums[name] = sums.get(name, 0.0) + np.array([change, change**2]) / _SMOOTHING_SWEEPS
+        means = {name: origin[name] + first for name, (first, _) in sums.items()}
+        # An inflation's tail is too long for a standard error to mean anything.
+        errors = {
+            name: np.sqrt(np.maximum(second - first**2, 0.0))
+            for name, (first, second) in sums.items()
+            if not name.endswith("_inflation")
+        }
+        return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = paths["mu"]
+        if ERROR_DEGREES in draws:
+            noise = rng.standard_t(draws[ERROR_DEGREES][:, None], mu.shape)
+        else:
+            noise = rng.standard_normal(mu.shape)
+        return np.asarray(mu + paths["sigma"] * noise)[..., None]
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        scaled = (self.observations.values[:, 0] - paths["mu"]) / paths["sigma"]
+        if ERROR_DEGREES in draws:
+            density = student_density(scaled**2, 1.0, draws[ERROR_DEGREES][:, None])
+        else:
+            density = norm.logpdf(scaled)
+        return np.where(self.conditionals.seen, density - np.log(paths["sigma"]), 0.0)
+
+    def _run(
+        self,
+        draws: Draws,
+        scales: Scales,
+        entering: Array,
+        rng: np.random.Generator,
+        states: Array | None = None,
+    ) -> tuple[Array, Paths]:
+        """Draw the last rows, as many as the scales have."""
+        count, first = len(entering), len(self.observations) - scales.error.shape[1]
+        own = self._scale_paths(draws["sigma"][:, None], scales, entering[:, None])
+        noise = rng.normal(0.0, own["sigma"] * np.sqrt(scales.error))[..., None]
+        responses, predictors, paths = run_forward(
+            {"mu": self.mu},
+            draws,
+            count,
+            lambda rows, means: means["mu"] + noise[:, rows.start - first : rows.stop - first],
+            rng,
+            first=first,
+            states=None if states is None else {"mu": states},
+            shock_scales=np.sqrt(scales.shock),
+        )
+        return responses, self.observations.as_paths(paths | predictors) | own
+
+    def forecast(
+        self, draws: Draws, future: Table, rng: np.random.Generator
+    ) -> tuple[Array, Paths]:
+        count, size, y = count_draws(draws), self.mu.size, self.observations.values
+        if any(key in draws for key in LATENT):
+
+            def final(values: Values) -> Array:
+                return run_filter(*self.conditionals.problem(values, self._scales(values), y)).final
+
+            states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
+            _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
+        elif self.resolution is not None:
+            filtered = PredictiveFilter(self._structure(), distinct(draws), self.resolution)
+            states, entering, precision = filtered.next_state(count, rng), *np.ones((2, count))
+        else:  # An estimate has no scales, and its draws are all the same: ask the filter.
+            values = take(draws, 0)
+            _, lasts, beliefs = self._filter(values)
+            chosen = rng.choice(len(beliefs), count, p=softmax(beliefs[:, 0]))
+            _, precision, variance = beliefs[chosen].T
+            if "discount" in draws:
+                precision = rng.gamma(precision**2 / variance, variance / precision)
+            entering = np.ones(count)
+            if SHOCK_DEGREES in draws:
+                entering = draw_scale(np.zeros(count), 0, draws[SHOCK_DEGREES], rng)
+            transition, loading, _ = stack_dynamics(self.mu, draws, 1)
+            shocks = rng.standard_normal((count, self.mu.shocks)) * np.sqrt(entering)[:, None]
+            states = times(transition, draw_final(lasts[chosen], size, rng))
+            states += times(loading, shocks)
+        shape = np.ones(count)
+        if "discount" in draws:
+            shape = each_draw(
+                lambda values: level_shapes(values["discount"], self.conditionals.seen)[-1], draws
+            )
+        scales = draw_ahead(draws, len(future) - len(y), precision, shape, rng)
+        return self.on(future)._run(draws, scales, entering, rng, states)
+
+    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+        ones = precision = shape = np.ones(count_draws(draws))
+        if "discount" in draws:
+            shape = 0.5 / (1 - draws["discount"])
+            precision = rng.gamma(shape, 1 / shape)
+        scales = draw_ahead(draws, len(self.observations), precision, shape, rng)
+        return self._run(draws, scales, ones, rng)

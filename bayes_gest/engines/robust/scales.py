@@ -1,0 +1,113 @@
+"""The random scales of a linear model's variances: their laws, given nothing and given its errors.
+
+The noise has variance sigma^2 error[t] / precision[t], and the shocks that leave time t have
+shock[t] times their covariance. 1 / error is Gamma(nu / 2, nu / 2), which makes the noise Student's
+t, and 1 / shock likewise. The precision is a gamma-beta level that starts with mean 1, and with the
+shape 1 / (2 (1 - discount)) that unbroken observations keep it at.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Tensor, Values
+from bayes_gest.engines.gamma_beta.conjugates import TINY, Level
+from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER, draw_levels, evolve
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.special import log_rising_ratio
+from bayes_gest.ops.states import PROPAGATE
+
+ERROR_DEGREES, SHOCK_DEGREES = "nu", "mu_shock_nu"
+
+
+class Scales(NamedTuple):
+    """The three scales, with time as their last axis. One that the model lacks is all 1."""
+
+    error: Tensor
+    shock: Tensor
+    precision: Tensor
+
+    @classmethod
+    def read(cls, values: Values, n: int) -> "Scales":
+        """Pick them from among latent arrays or a model's variables."""
+        return cls(*(values.get(key, np.ones(n)) for key in LATENT))
+
+
+LATENT = {"error_scale": ERROR_DEGREES, "shock_scale": SHOCK_DEGREES, "precision": "discount"}
+"""The name of each scale's latent array, and the parameter whose presence calls for it."""
+
+
+def student_density(squares: Tensor, count: Tensor, degrees: Tensor) -> Tensor:
+    """Return the t log-density of ``count`` values with one scale, from their sum of squares."""
+    constant = log_rising_ratio(degrees / 2, count / 2) - count / 2 * np.log(2 * np.pi)
+    return constant - (degrees + count) / 2 * xp.log1p(squares / degrees)
+
+
+def draw_scale(squares: Array, count: Tensor, degrees: Tensor, rng: np.random.Generator) -> Array:
+    """Draw that scale given those squares; with a count of 0, from its prior."""
+    return np.asarray((degrees + squares) / rng.chisquare(degrees + count, squares.shape))
+
+
+def filter_precision(
+    values: Values, squares: Tensor, seen: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run the gamma-beta filter on errors^2 / error scale. ``seen`` is 1 where y is observed."""
+    log_shape, ones = -xp.log(2 * (1 - values["discount"])), 1 + 0 * seen
+    return GAMMA_BETA_FILTER.run(  # type: ignore[no-any-return]
+        seen,
+        0.5 * ones,
+        xp.log(squares / 2 + TINY),
+        -2 * xp.log(values["sigma"]) * ones,
+        xp.log(values["discount"]) * ones,
+        log_shape,
+        log_shape,
+    )
+
+
+def draw_precision(values: Values, squares: Array, seen: Array, rng: np.random.Generator) -> Array:
+    """Draw the precision's whole path, with the arguments of `filter_precision`."""
+    after = Level(*filter_precision(values, squares, seen)[2])
+    return np.exp(draw_levels(after, np.full(len(seen), np.log(values["discount"])), rng))
+
+
+def level_shapes(discount: Tensor, seen: Array) -> Tensor:
+    """Return the shape (n,) of the precision's level after each time."""
+    first = np.arange(len(seen)) == 0
+    push = 0.5 * seen + first * (0.5 * discount / (1 - discount))
+    return PROPAGATE.run(discount * np.ones((1, 1, 1)), push[:, None])[:, 0]
+
+
+def draw_ahead(
+    draws: Draws, steps: int, precision: Array, shape: Array, rng: np.random.Generator
+) -> Scales:
+    """Draw the scales (S, steps) of observed times, from a last precision and its shape."""
+    blank = np.zeros((len(precision), steps))
+    error, shock = (
+        draw_scale(blank, 0, draws[name][:, None], rng) if name in draws else blank + 1
+        for name in (ERROR_DEGREES, SHOCK_DEGREES)
+    )
+    for t in range(steps if "discount" in draws else 0):
+        blank[:, t] = evolve(np.log(shape), np.log(draws["discount"]), rng)
+        shape = draws["discount"] * shape + 0.5
+    return Scales(error, shock, precision[:, None] * np.exp(blank.cumsum(axis=1)))
+
+
+def add_variables(values: Values, seen: Array) -> dict[str, Tensor]:
+    """Add the scales to the PyMC model in context, by the names of `LATENT`."""
+    variables = {
+        key: pm.InverseGamma(key, values[name] / 2, values[name] / 2, dims="time")
+        for key, name in list(LATENT.items())[:2]
+        if name in values
+    }
+    if "discount" in values:
+        discount = values["discount"]
+        start, shapes = 0.5 * discount / (1 - discount), level_shapes(discount, seen)[:-1]
+        first = pm.Gamma("precision_start", start, start)
+        kept = pm.Beta(
+            "precision_kept", discount * shapes, (1 - discount) * shapes, shape=len(seen) - 1
+        )
+        growth = pt.concatenate([pt.zeros(1), pt.log(kept / discount).cumsum()])
+        variables["precision"] = pm.Deterministic("precision", first * pt.exp(growth), dims="time")
+    return variables

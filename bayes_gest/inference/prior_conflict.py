@@ -1,0 +1,83 @@
+"""Default priors that the data contradict."""
+
+from collections.abc import Callable, Collection
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array, Draws, interpret
+from bayes_gest.parameters import Parameters
+from bayes_gest.priors import Prior
+
+_SURPRISE, _PULL = 3.0, 0.5
+"""A conflict is data this many standard deviations out under the prior, which has moved the
+posterior by this many of its own."""
+
+
+def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]) -> list[str]:
+    """Describe a conflict between the likelihood and the prior of any of these parameters."""
+    pulls: dict[str, float] = {}
+    for item in parameters.free:
+        if item.name not in names or not isinstance(item.prior, Prior):
+            continue
+        if law := parameters.jointly.get(item.name):
+            scores = law.split(law.standardised(draws))[item.name]
+            logs = -0.5 * scores**2
+        elif item.domain.is_interval and "Flat" not in item.prior.distribution:
+            logs, scores = _under(item.prior, draws[item.name])
+        else:  # a bounded set of coefficients, over which the default is nearly flat
+            continue
+        if (pull := _pull(scores, logs)) > _PULL:
+            pulls[item.name] = pull
+    return [
+        f"The default prior of `{name}` conflicts with the data, and has moved its posterior by "
+        f"about {pull:.1f} standard deviations. Give it a wider one in `priors`."
+        for name, pull in pulls.items()
+    ]
+
+
+def start_conflicts(starts: Draws) -> list[str]:
+    """Do the same for each predictor's wide start, given as draws of standard normals."""
+    pulls = {name: _pull(scores, -0.5 * scores**2) for name, scores in starts.items()}
+    return [
+        f"The default prior of the start of `{name}` conflicts with the data, and has moved its "
+        f"posterior by about {pull:.1f} standard deviations. Take out the trend with an `offset`."
+        for name, pull in pulls.items()
+        if pull > _PULL
+    ]
+
+
+@np.errstate(all="ignore")
+def _pull(scores: Array, logs: Array) -> float:
+    """Return how far the prior has moved the worst element that it finds surprising.
+
+    ``scores`` are standard normal under the prior. If their posterior is normal with mean m and
+    variance v, the likelihood's own estimate lies m / sqrt(1 - v) prior predictive deviations out.
+    The covariance with the log prior is how fast the mean would move if the prior were flattened.
+    """
+    mean, variance = scores.mean(axis=0), scores.var(axis=0)
+    left = np.maximum(1 - variance, 0.1)
+    pull = np.abs(((scores - mean) * logs).mean(axis=0)) / np.sqrt(variance) / left
+    return float(np.nanmax(np.where(np.abs(mean) > _SURPRISE * np.sqrt(left), pull, 0), initial=0))
+
+
+@np.errstate(all="ignore")
+def _under(prior: Prior, values: Array) -> tuple[Array, Array]:
+    """Return each draw's log prior density, and its normal score under the prior."""
+    given = (np.broadcast_to(x, values.shape).ravel() for x in (values, *prior.arguments.values()))
+    logs, log_cdf = _law(prior.distribution, tuple(prior.arguments))(*given)
+    # Beyond the reach of the distribution function, the density still orders the draws.
+    far = np.sqrt(2 * np.maximum(logs.max() - logs, 0.0) + 36.0)
+    scores = np.where(log_cdf > -1e-9, far, ndtri(np.exp(np.maximum(log_cdf, -700.0))))
+    return logs.reshape(values.shape), scores.reshape(values.shape)
+
+
+@cache
+def _law(distribution: str, arguments: tuple[str, ...]) -> Callable[..., Any]:
+    value, given = pt.dvector(), {name: pt.dvector() for name in arguments}
+    law = getattr(pm, distribution).dist(**given)
+    return interpret([value, *given.values()], [pm.logp(law, value), pm.logcdf(law, value)])

@@ -1,0 +1,96 @@
+"""What optimisers and samplers are given, and what they return."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Tensor, Values
+
+
+class Likelihood(NamedTuple):
+    """A log-likelihood, as a function of one value of every parameter.
+
+    ``evaluate`` may return NaN or minus infinity. ``graph`` is the same for PyTensor, if it can
+    be differentiated.
+    """
+
+    evaluate: Callable[[Values], float]
+    graph: Callable[[Values], Tensor] | None = None
+    rough: "Likelihood | None" = None
+    """A cheaper likelihood, whose maximum is a good place to start."""
+    error: Callable[[Values], float] | None = None
+    """The Monte Carlo standard error, if ``evaluate`` has one."""
+    advice: str = "Check the fixed values, simplify the model, or use `fit()`."
+    """What to try when there is no maximum."""
+    many: Callable[[Draws], Array] | None = None
+    """``evaluate`` for each of some draws, if that is quicker than a loop."""
+    cost: float = 1e4
+    """Roughly the microseconds that one evaluation takes, which limits a search's starts."""
+
+
+class Maximum(NamedTuple):
+    """An optimiser's output."""
+
+    values: Mapping[str, Array]
+    """Every parameter, fixed ones too."""
+    log_likelihood: float
+    method: str
+    errors: Mapping[str, Array]
+    """Standard errors of the free parameters; NaN for one on the edge of its range."""
+    intervals: Mapping[str, Array]
+    """Their 95% intervals, with a leading axis of 2."""
+    covariance: Array | None = None
+    """That of the free numbers on the unconstrained scale; 0 along an edge or a flat direction."""
+    monte_carlo_error: float = 0.0
+    smoothed: tuple[dict[str, Array], dict[str, Array]] | None = None
+    """The smoothed paths and their errors, from an estimator that smooths in its own way."""
+    edf: float | None = None
+    """Likewise for the effective degrees of freedom."""
+
+
+class Sampling(NamedTuple):
+    """How to sample. ``tune`` and ``target_accept`` are None for the sampler's own choice."""
+
+    draws: int
+    tune: int | None
+    chains: int
+    cores: int
+    seed: int
+    progressbar: bool
+    target_accept: float | None = None
+    thin: int = 1
+    """How many times longer to run than ``draws`` needs, keeping evenly spaced draws."""
+
+    @property
+    def length(self) -> int:
+        """The draws in a chain before thinning."""
+        return self.draws * self.thin
+
+    def thinned(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
+        """Thin (chain, draw) arrays. A flag is kept raised if it was for any draw left out."""
+        return {
+            name: x.reshape(len(x), -1, self.thin).any(axis=2)
+            if x.dtype == bool
+            else x[:, :: self.thin]
+            for name, x in arrays.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A sampler's output. Every array starts with the axes (chain, draw)."""
+
+    parameters: Mapping[str, Array]
+    """The free parameters."""
+    stats: Mapping[str, Array]
+    """Named as ArviZ names them: ``diverging``, ``energy``, ``lp`` and so on."""
+    latent: Mapping[str, Array] = field(default_factory=dict)
+    """What else the engine needs in its ``draws``, in a form that no sampler setting affects."""
+    attrs: Mapping[str, str | float] = field(default_factory=dict)
+
+
+def latent_type(count: int) -> type:
+    """Choose single precision for many latent numbers: they are most of a fit's memory."""
+    return np.float32 if count > 2**24 else np.float64

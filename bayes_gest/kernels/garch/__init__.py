@@ -1,0 +1,1 @@
+"""The GARCH recursion, and filters for states with GARCH errors."""

@@ -1,0 +1,347 @@
+"""The Kalman filter with GARCH observation errors (Omar 2019, chapter 5), and its adjoint.
+
+    y[t] = design[t] a[t] + z[t],   z[t] ~ N(0, D[t] corr D[t]),   D[t]^2 = diag(variance[t])
+
+The recursion for the variance is fed the moments of z[t] given y[:t + 1]. The p errors ride along
+as states m to m + p, so that those moments, correlation and partly missing rows all come from the
+ordinary update. The state equation and the diffuse start are those of `kalman_filter`.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.garch.recursion import (
+    VARIANCE,
+    new_history,
+    next_variance,
+    next_variance_adjoint,
+    record_error,
+    record_error_adjoint,
+)
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, helper, kernel
+from bayes_gest.kernels.kalman.diffuse import (
+    COSINES,
+    INNOVATIONS,
+    RANK_TOLERANCE,
+    SINES,
+    absorb,
+    absorb_adjoint,
+    average,
+    average_adjoint,
+    fold,
+    fold_adjoint,
+    is_well_conditioned,
+)
+from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
+
+# Layout of the tape `errors[t, i]`. Each diffuse state's share of the error follows.
+_MEAN, _DOUBT, _SD, _SHARES = 0, 1, 2, 3
+
+
+@helper
+def with_errors(design: Stack) -> Stack:
+    """Add a column for each series' own error."""
+    times, p, m = design.shape
+    wide = np.zeros((times, p, m + p))
+    for t in range(times):
+        for i in range(p):
+            wide[t, i, m + i] = 1.0
+            for k in range(m):
+                wide[t, i, k] = design[t, i, k]
+    return wide
+
+
+@kernel
+def garch_filter(
+    y: Matrix,
+    design: Stack,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    start_mean: Vector,
+    start_cov: Matrix,
+    diffuse: Indices,
+    omega: Matrix,
+    alpha: Stack,
+    gamma: Stack,
+    beta: Stack,
+    corr: Stack,
+    memory: Stack,
+    free: Indices,
+    keep_all: bool,
+) -> tuple[
+    Vector,
+    Matrix,
+    Matrix,
+    Stack,
+    Matrix,
+    Stack,
+    Stack,
+    Indices,
+    Stacks,
+    Matrix,
+    Matrix,
+    Stack,
+    Stacks,
+]:
+    """Run the filter. ``keep_all`` records what the gradient for ``design`` needs.
+
+    Returns
+    -------
+    log_density, innovation, variance, history, final
+        As for `kalman_filter`, with the history of the GARCH recursion.
+    errors, gain, fold_time, start, root, folded, updated, predicted
+        The record for the adjoint.
+    """
+    n, p = y.shape
+    m, q, lags, asymmetric = len(start_mean), len(diffuse), len(memory), gamma.shape[2] > 0
+    size, wide, history = m + p, with_errors(design), new_history(memory, n)
+    log_density, innovation, variance = np.empty(n), np.empty((n, p)), np.empty((n, p))
+    errors, gain = np.empty((n, p, _SHARES + q)), np.zeros((n, p, size))
+    fold_time, start = np.full(1, n if q else 0), np.empty((n if q else 0, p, 3, q + 1))
+    root, folded = np.zeros((q, q + 1)), np.zeros((q, size))
+    updated = np.empty((n, len(free), size + q + 1))
+    predicted = np.empty((n if keep_all else 0, p, size + q + 1, size))
+
+    rows, columns, values = nonzeros(transition)
+    means, row = np.zeros((q + 1, size)), np.zeros(q + 1)
+    cov, half, work = np.zeros((size, size)), np.zeros((size, size)), np.zeros((1, size))
+    for k in range(m):
+        means[q, k] = start_mean[k]
+        for j in range(m):
+            cov[k, j] = 0.5 * (start_cov[k, j] + start_cov[j, k])
+    for j in range(q):
+        means[j, diffuse[j]] = 1.0
+
+    first = 0
+    for t in range(n):
+        if first < q and is_well_conditioned(root):
+            fold(root, means, cov, folded)
+            first, fold_time[0] = q, t
+        tz, tc, total = at(len(wide), t), at(len(corr), t), 0.0
+        for i in range(p):
+            cov[m + i, m + i] = next_variance(history, t, i, omega, alpha, gamma, beta)
+            errors[t, i, _SD] = math.sqrt(cov[m + i, m + i]) if p > 1 else 1.0
+            for j in range(i):
+                own = 0.5 * (corr[tc, i, j] + corr[tc, j, i])
+                cov[m + i, m + j] = cov[m + j, m + i] = own * errors[t, i, _SD] * errors[t, j, _SD]
+
+        for i in range(p):
+            innovation[t, i] = variance[t, i] = math.nan
+            if math.isnan(y[t, i]):
+                continue
+            for k in range(size + q + 1 if keep_all else 0):
+                for j in range(size):
+                    predicted[t, i, k, j] = cov[k, j] if k < size else means[k - size, j]
+            for k in range(size):
+                if wide[tz, i, k] != 0.0:
+                    add_row(gain, (t, i), wide[tz, i, k], cov, (k,))
+            spread = dot_rows(gain, (t, i), wide, (tz, i))
+            if not (0.0 < spread < math.inf and history[lags + t, i, VARIANCE] > 0.0):
+                total = -math.inf
+                continue
+            precision = 1.0 / spread
+            for k in range(size):
+                add_row(cov, (k,), -gain[t, i, k] * precision, gain, (t, i))
+            for j in range(first, q + 1):
+                row[j] = (y[t, i] if j == q else 0.0) - dot_rows(means, (j,), wide, (tz, i))
+                add_row(means, (j,), row[j] * precision, gain, (t, i))
+            if first == q:
+                innovation[t, i], variance[t, i] = row[q], spread
+                total -= 0.5 * (LOG_2PI + math.log(spread) + row[q] * row[q] * precision)
+                continue
+            scale, length = math.sqrt(precision), 0.0
+            start[t, i, COSINES, q] = spread
+            for j in range(q + 1):
+                start[t, i, INNOVATIONS, j] = row[j]
+                row[j] *= scale
+            for k in range(m):
+                length += abs(wide[tz, i, k])
+            factor, spent = absorb(root, row, RANK_TOLERANCE * length * scale, start, t, i)
+            factor *= scale
+            innovation[t, i] = 0.0 if spent else row[q] / factor
+            variance[t, i] = math.inf if spent else 1.0 / factor**2
+            total += math.log(factor) - (0.0 if spent else 0.5 * (LOG_2PI + row[q] * row[q]))
+        log_density[t] = total
+
+        for i in range(p):
+            if math.isnan(variance[t, i]):
+                errors[t, i, _MEAN], errors[t, i, _DOUBT] = 0.0, history[lags + t, i, VARIANCE]
+            else:
+                mean, doubt = means[q, m + i], max(cov[m + i, m + i], 0.0)
+                if first < q:
+                    moved, added = average(root, means, m + i, errors[t, i, _SHARES:])
+                    mean, doubt = mean + moved, doubt + added
+                errors[t, i, _MEAN], errors[t, i, _DOUBT] = mean, doubt
+            record_error(
+                history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _DOUBT], asymmetric
+            )
+
+        # The transition has no entry for the errors, and so clears them.
+        when, tq, td = at(len(transition), t), at(len(state_cov), t), at(len(drift), t)
+        for f in range(len(free)):
+            for j in range(first, q + 1):
+                updated[t, f, size + j] = means[j, free[f]]
+        advance(rows, columns, values, when, means, first, q + 1, work)
+        sandwich(rows, columns, values, when, cov, half)
+        for k in range(m):
+            means[q, k] += drift[td, k]
+            for j in range(m):
+                cov[k, j] += state_cov[tq, k, j]
+        if t % 16 == 0:
+            symmetrise(cov)
+        for f in range(len(free)):
+            for k in range(size):
+                updated[t, f, k] = half[free[f], k]
+    if first < q:
+        fold(root, means, cov, folded)
+    final = np.empty((m + 1, m))
+    for k in range(m + 1):
+        for j in range(m):
+            final[k, j] = cov[k, j] if k < m else means[q, j]
+    record = errors, gain, fold_time, start, root, folded, updated, predicted
+    return (log_density, innovation, variance, history, final) + record  # noqa: RUF005
+
+
+@kernel
+def garch_filter_adjoint(
+    log_density_bar: Vector,
+    design: Stack,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    omega: Matrix,
+    alpha: Stack,
+    gamma: Stack,
+    beta: Stack,
+    corr: Stack,
+    free: Indices,
+    innovation: Matrix,
+    variance: Matrix,
+    history: Stack,
+    errors: Stack,
+    gain: Stack,
+    fold_time: Indices,
+    start: Stacks,
+    root: Matrix,
+    folded: Matrix,
+    updated: Stack,
+    predicted: Stacks,
+) -> tuple[
+    Matrix, Stack, Stack, Stack, Matrix, Vector, Matrix, Matrix, Stack, Stack, Stack, Stack, Stack
+]:
+    """Return the gradient for each real argument of `garch_filter`, in order."""
+    n, p, size = gain.shape
+    m, q, lags, asymmetric = size - p, len(root), len(history) - n, gamma.shape[2] > 0
+    wide, weight = with_errors(design), log_density_bar
+    y_bar, wide_bar, drift_bar = np.zeros((n, p)), np.zeros(wide.shape), np.zeros(drift.shape)
+    transition_bar, state_cov_bar = np.zeros(transition.shape), np.zeros(state_cov.shape)
+    corr_bar, history_bar = np.zeros(corr.shape), np.zeros(history.shape)
+    weights = alpha, gamma, beta
+    bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
+    means_bar, cov_bar = np.zeros((q + 1, size)), np.zeros((size, size))
+
+    rows, columns, values = nonzeros(transition)
+    half, work, gain_bar = np.zeros((size, size)), np.zeros((1, size)), np.zeros(size)
+    row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
+    unwound, root_bar = root.copy(), np.zeros((q, q + 1))
+
+    for t in range(n - 1, -1, -1):
+        first = q if t >= fold_time[0] else 0
+        when, tz, tc = at(len(transition), t), at(len(wide), t), at(len(corr), t)
+        add_row(drift_bar, (at(len(drift), t),), 1.0, means_bar, (q,))
+        for k in range(m):
+            add_row(state_cov_bar, (at(len(state_cov), t), k), 1.0, cov_bar, (k,))
+        for f in range(len(free)):
+            for k in free:
+                total = 2.0 * dot_rows(cov_bar, (k,), updated, (t, f))
+                for j in range(first, q + 1):
+                    total += means_bar[j, k] * updated[t, f, size + j]
+                transition_bar[when, k, free[f]] += total
+        advance(columns, rows, values, when, means_bar, first, q + 1, work)
+        sandwich(columns, rows, values, when, cov_bar, half)
+        if t % 16 == 0:
+            symmetrise(cov_bar)
+
+        for i in range(p):
+            mean_bar, doubt_bar = record_error_adjoint(
+                history_bar, lags + t, i, errors[t, i, _MEAN], errors[t, i, _DOUBT], asymmetric
+            )
+            if math.isnan(variance[t, i]):
+                history_bar[lags + t, i, VARIANCE] += doubt_bar
+                continue
+            means_bar[q, m + i], cov_bar[m + i, m + i] = mean_bar, doubt_bar
+            if first < q:
+                shares = errors[t, i, _SHARES:]
+                average_adjoint(unwound, root_bar, means_bar, m + i, shares, mean_bar, doubt_bar)
+
+        for i in range(p - 1, -1, -1):
+            if math.isnan(variance[t, i]):
+                continue
+            precision = 1.0 / (variance[t, i] if first == q else start[t, i, COSINES, q])
+            if first == q:
+                row[q] = innovation[t, i]
+                row_bar[q] = -weight[t] * row[q] * precision
+            else:
+                for j in range(q + 1):
+                    row[j] = row_bar[j] = 0.0
+                if start[t, i, SINES, q] < 0.0:
+                    row[q] = innovation[t, i] / math.sqrt(variance[t, i])
+                    row_bar[q] = -weight[t] * row[q]
+                absorb_adjoint(unwound, root_bar, row, row_bar, later, weight[t], start, t, i)
+                for j in range(q + 1):
+                    row[j] = start[t, i, INNOVATIONS, j]
+                    row_bar[j] *= math.sqrt(precision)
+            for k in range(size):
+                gain_bar[k] = -2.0 * dot_rows(cov_bar, (k,), gain, (t, i)) * precision
+            spread_bar = -0.5 * (weight[t] + dot_rows(gain_bar, (), gain, (t, i))) * precision
+            for j in range(first, q + 1):
+                through = dot_rows(means_bar, (j,), gain, (t, i)) * precision
+                spread_bar -= (through + 0.5 * row_bar[j]) * row[j] * precision
+                add_row(gain_bar, (), row[j] * precision, means_bar, (j,))
+                row_bar[j] += through
+                add_row(means_bar, (j,), -row_bar[j], wide, (tz, i))
+                if len(predicted):
+                    add_row(wide_bar, (tz, i), -row_bar[j], predicted, (t, i, size + j))
+            y_bar[t, i] = row_bar[q]
+            add_row(gain_bar, (), spread_bar, wide, (tz, i))
+            if len(predicted):
+                add_row(wide_bar, (tz, i), spread_bar, gain, (t, i))
+                for k in range(size):
+                    add_row(wide_bar, (tz, i), gain_bar[k], predicted, (t, i, k))
+            for k in range(size):
+                if wide[tz, i, k] != 0.0:
+                    add_row(cov_bar, (k,), 0.5 * wide[tz, i, k], gain_bar, ())
+                    for j in range(size):
+                        cov_bar[j, k] += 0.5 * wide[tz, i, k] * gain_bar[j]
+
+        for i in range(p):
+            total = cov_bar[m + i, m + i]
+            for j in range(p):
+                if j != i:
+                    pull = cov_bar[m + i, m + j] * errors[t, j, _SD]
+                    corr_bar[tc, i, j] += pull * errors[t, i, _SD]
+                    total += 0.5 * (corr[tc, i, j] + corr[tc, j, i]) * pull / errors[t, i, _SD]
+            history_bar[lags + t, i, VARIANCE] += total
+            next_variance_adjoint(history, history_bar, t, i, weights, bars)
+        if q and t == fold_time[0]:
+            fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
+
+    return (
+        y_bar,
+        wide_bar[:, :, :m].copy(),
+        transition_bar,
+        state_cov_bar,
+        drift_bar,
+        means_bar[q, :m].copy(),
+        cov_bar[:m, :m].copy(),
+        bars[0],
+        bars[1],
+        bars[2],
+        bars[3],
+        corr_bar,
+        history_bar[:lags].copy(),
+    )

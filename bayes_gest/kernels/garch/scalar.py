@@ -1,0 +1,119 @@
+"""The GARCH filter for one series and one state, y[t] = a[t] + z[t], and its adjoint.
+
+``system`` is (transition, start mean, start variance). A state of no variance leaves plain GARCH.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.garch.recursion import (
+    VARIANCE,
+    new_history,
+    next_variance,
+    next_variance_adjoint,
+    record_error,
+    record_error_adjoint,
+)
+from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel
+from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.linalg.sparse import at
+
+
+@kernel
+def garch_scalar(
+    y: Matrix,
+    system: Vector,
+    state_cov: Stack,
+    diffuse: bool,
+    omega: Matrix,
+    alpha: Stack,
+    gamma: Stack,
+    beta: Stack,
+    memory: Stack,
+) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Matrix]:
+    """Return the first five results of `garch_filter`, and each time's filtered mean and variance.
+
+    A diffuse state must have a transition of 1.
+    """
+    n, lags, asymmetric = len(y), len(memory), gamma.shape[2] > 0
+    log_density, innovation, variance = np.zeros(n), np.empty((n, 1)), np.empty((n, 1))
+    history, updated = new_history(memory, n), np.empty((n, 2))
+    transition, mean, cov = system[0], system[1], system[2]
+    for t in range(n):
+        noise = next_variance(history, t, 0, omega, alpha, gamma, beta)
+        error, doubt = 0.0, noise
+        if math.isnan(y[t, 0]):
+            innovation[t, 0] = variance[t, 0] = math.nan
+        elif diffuse:
+            innovation[t, 0], variance[t, 0] = 0.0, math.inf
+            mean, cov, diffuse = y[t, 0], noise, False
+        else:
+            surprise, spread = y[t, 0] - mean, cov + noise
+            innovation[t, 0], variance[t, 0] = surprise, spread
+            precision = 1.0 / spread
+            error, doubt = noise * surprise * precision, noise * cov * precision
+            mean, cov = y[t, 0] - error, doubt
+            log_density[t] = -0.5 * (LOG_2PI + math.log(spread) + surprise * surprise * precision)
+            if not (noise > 0.0 and spread < math.inf):
+                log_density[t] = -math.inf
+        record_error(history, lags + t, 0, error, doubt, asymmetric)
+        updated[t, 0], updated[t, 1] = mean, cov
+        mean *= transition
+        cov = transition * transition * cov + state_cov[at(len(state_cov), t), 0, 0]
+    final = np.empty((2, 1))
+    final[0, 0], final[1, 0] = math.nan if diffuse else cov, mean
+    return log_density, innovation, variance, history, final, updated
+
+
+@kernel
+def garch_scalar_adjoint(
+    log_density_bar: Vector,
+    system: Vector,
+    state_cov: Stack,
+    omega: Matrix,
+    alpha: Stack,
+    gamma: Stack,
+    beta: Stack,
+    innovation: Matrix,
+    variance: Matrix,
+    history: Stack,
+    updated: Matrix,
+) -> tuple[Matrix, Vector, Stack, Matrix, Stack, Stack, Stack, Stack]:
+    """Return the gradients for y, system, state_cov, omega, alpha, gamma, beta and memory."""
+    n, asymmetric = len(innovation), gamma.shape[2] > 0
+    lags, transition = len(history) - n, system[0]
+    y_bar, state_cov_bar = np.zeros((n, 1)), np.zeros(state_cov.shape)
+    history_bar = np.zeros(history.shape)
+    weights = alpha, gamma, beta
+    bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
+    mean_bar = cov_bar = transition_bar = 0.0
+    for t in range(n - 1, -1, -1):
+        state_cov_bar[at(len(state_cov), t), 0, 0] += cov_bar
+        transition_bar += mean_bar * updated[t, 0] + 2.0 * cov_bar * transition * updated[t, 1]
+        mean_bar, cov_bar = transition * mean_bar, transition * transition * cov_bar
+        noise = history[lags + t, 0, VARIANCE]
+        if variance[t, 0] < math.inf:
+            precision = 1.0 / variance[t, 0]
+            share, score = noise * precision, innovation[t, 0] * precision
+            error_bar, doubt_bar = record_error_adjoint(
+                history_bar, lags + t, 0, noise * score, updated[t, 1], asymmetric
+            )
+            error_bar, doubt_bar = error_bar - mean_bar, doubt_bar + cov_bar
+            spread_bar = 0.5 * log_density_bar[t] * (score * score - precision)
+            surprise_bar = error_bar * share - log_density_bar[t] * score
+            noise_bar = spread_bar + (1.0 - share) * (error_bar * score + doubt_bar * (1.0 - share))
+            y_bar[t, 0] = mean_bar + surprise_bar
+            mean_bar = -surprise_bar
+            cov_bar = spread_bar + share * (doubt_bar * share - error_bar * score)
+        else:
+            noise_bar = record_error_adjoint(history_bar, lags + t, 0, 0.0, noise, asymmetric)[1]
+            if variance[t, 0] == math.inf:
+                y_bar[t, 0], noise_bar = mean_bar, noise_bar + cov_bar
+                mean_bar = cov_bar = 0.0
+        history_bar[lags + t, 0, VARIANCE] += noise_bar
+        next_variance_adjoint(history, history_bar, t, 0, weights, bars)
+    system_bar = np.empty(3)
+    system_bar[0], system_bar[1], system_bar[2] = transition_bar, mean_bar, cov_bar
+    memory_bar = history_bar[:lags].copy()
+    return y_bar, system_bar, state_cov_bar, bars[0], bars[1], bars[2], bars[3], memory_bar

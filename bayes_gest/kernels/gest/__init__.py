@@ -1,0 +1,1 @@
+"""Steps of the Gaussian-sum filter."""

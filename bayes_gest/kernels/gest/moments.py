@@ -1,0 +1,69 @@
+"""One step of a Gaussian filter for many draws, when the update comes from quadrature.
+
+The k signals are ``centre + root @ x`` for standard normal x, and the state is
+``mean + x @ gains`` plus noise of covariance ``cov`` that the signals do not see.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Matrix, Stack, kernel
+from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
+
+
+@kernel
+def advance_moments(
+    mean: Matrix,
+    cov: Stack,
+    gains: Stack,
+    x_mean: Matrix,
+    x_cov: Stack,
+    transition: Stack,
+    state_cov: Stack,
+    push: Matrix,
+    design: Matrix,
+) -> tuple[Matrix, Stack, Stack, Stack, Matrix]:
+    """Update by the posterior moments of x, predict, and split the state by the next signals.
+
+    ``x_mean`` is (k, S) and ``x_cov`` is (k, k, S). Returns ``mean`` (S, m), ``cov`` (S, m, m),
+    ``gains`` (S, k, m), the lower triangular ``root`` (k, k, S) and ``centre`` (k, S).
+    """
+    count, k, m = gains.shape
+    rows, columns, values = nonzeros(transition)
+    means, covs, new = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
+    root, centre = np.zeros((k, k, count)), np.empty((k, count))
+    matrix, half, work = np.zeros((m, m)), np.zeros((m, m)), np.zeros((1, m))
+    for s in range(count):
+        clear(matrix)
+        add_row(means, (s,), 1.0, mean, (s,))
+        for i in range(k):
+            add_row(means, (s,), x_mean[i, s], gains, (s, i))
+        for a in range(m):
+            add_row(matrix, (a,), 1.0, cov, (s, a))
+            for i in range(k):
+                for j in range(k):
+                    add_row(matrix, (a,), gains[s, i, a] * x_cov[i, j, s], gains, (s, j))
+        when = at(len(transition), s)
+        advance(rows, columns, values, when, means, s, s + 1, work)
+        add_row(means, (s,), 1.0, push, (at(len(push), s),))
+        sandwich(rows, columns, values, when, matrix, half)
+        symmetrise(matrix)
+        for a in range(m):
+            add_row(covs, (s, a), 1.0, matrix, (a,))
+            add_row(covs, (s, a), 1.0, state_cov, (at(len(state_cov), s), a))
+        for j in range(k):
+            centre[j, s] = dot_rows(means, (s,), design, (j,))
+            for a in range(m):
+                if design[j, a] != 0.0:
+                    add_row(new, (s, j), design[j, a], covs, (s, a))
+            variance = dot_rows(new, (s, j), design, (j,))
+            scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
+            for a in range(m):
+                new[s, j, a] *= scale
+            for i in range(j, k):
+                root[i, j, s] = dot_rows(new, (s, j), design, (i,))
+            for a in range(m):
+                add_row(covs, (s, a), -new[s, j, a], new, (s, j))
+    return means, covs, new, root, centre

@@ -1,0 +1,1 @@
+"""How kernels are compiled, linked, traced and vectorised."""

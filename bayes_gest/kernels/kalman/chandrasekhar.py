@@ -1,0 +1,259 @@
+"""The Kalman filter at the cost of a vector for each step, and its adjoint.
+
+Take one series with no gaps, constant matrices, and a start that is diffuse or stationary. One more
+observation then changes the predicted covariance by a matrix of rank one, -F w w', and w has a
+recursion of its own (Morf, Sidhu and Kailath's). With M = P z' and c = z w:
+
+    M -= F c w,    F *= 1 - c^2,    w = T (w - M c / F).
+
+The recursion never forgets the rounding in its first w, so it takes over from the ordinary filter
+only after a while. Its gradient holds for changes that keep the start diffuse or stationary.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, helper, kernel, step
+from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.linalg.sparse import at, nonzeros, sandwich
+
+# The rows of the working array: a, w, M, and two for the next a and w.
+MEAN, CHANGE, GAIN, NEXT = 0, 1, 2, 3
+
+
+@helper
+def _by_rows(transition: Stack, transposed: bool) -> tuple[Indices, Indices, Vector]:
+    """List the non-zero entries row by row: where each row ends, their columns and values."""
+    m = transition.shape[1]
+    ends, columns, values = np.empty(m, np.int64), np.empty(m * m, np.int64), np.empty(m * m)
+    count = 0
+    for i in range(m):
+        for j in range(m):
+            value = transition[0, j, i] if transposed else transition[0, i, j]
+            if value != 0.0:
+                columns[count], values[count] = j, value
+                count += 1
+        ends[i] = count
+    return ends, columns, values
+
+
+@step
+def _advance_both(ends: Indices, columns: Indices, values: Vector, work: Matrix, side: int) -> None:
+    """Multiply the pair of rows at ``side`` by the transition, into the other pair."""
+    e, other = 0, NEXT - side
+    for i in range(len(ends)):
+        first = second = 0.0
+        while e < ends[i]:
+            j = np.uintp(columns[np.uintp(e)])
+            first += values[np.uintp(e)] * work[side, j]
+            second += values[np.uintp(e)] * work[side + 1, j]
+            e += 1
+        work[other, i], work[other + 1, i] = first, second
+
+
+@step
+def _has_gaps(y: Matrix, begin: int) -> bool:
+    """Tell whether the observed values are other than one unbroken run through ``begin``.
+
+    A sampler's wild coefficients make y infinite or wholly NaN, which is no fault of the data.
+    """
+    runs, missing, infinite = 0, True, False
+    for t in range(len(y)):
+        runs += missing & (not math.isnan(y[t, 0]))
+        missing = math.isnan(y[t, 0])
+        infinite |= math.isinf(y[t, 0])
+    return not infinite and (runs > 1 or (runs == 1 and math.isnan(y[begin, 0])))
+
+
+@kernel
+def continue_filter(
+    head: Vector,
+    final: Matrix,
+    y: Matrix,
+    design: Stack,
+    obs_var: Matrix,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    free: Indices,
+) -> tuple[Vector, Matrix, Matrix, Matrix, Matrix, Indices]:
+    """Extend the log-densities ``head`` and the ``final`` state of `kalman_filter` to all of y.
+
+    The observed values of y must be one unbroken run, which goes on past ``head``.
+
+    Returns
+    -------
+    log_density : (n,)
+    scalars : (n, 3)
+        v, F and c at each time.
+    gains, changes : (n, m)
+        M and w at each time, while w lasts.
+    updated : (n, 2 free)
+        The free elements of a and w, just before the transition.
+    marks : (3,)
+        The time at which w died out, the end of the data, and the column that gave the first w.
+    """
+    n, m, begin = len(y), final.shape[1], len(head)
+    if max(len(design), len(obs_var), len(transition), len(state_cov)) > 1:
+        raise ValueError("The rank-one filter needs matrices that never change.")
+    if _has_gaps(y, begin):
+        raise ValueError(
+            "These observations have gaps that the model's own data do not have. "
+            "Make a new model from them."
+        )
+    log_density, scalars = np.zeros(n), np.empty((n, 3))
+    gains, changes, updated = np.empty((n + 1, m)), np.empty((n, m)), np.empty((n, 2 * len(free)))
+    marks, work = np.zeros(3, np.int64), np.zeros((5, m))
+    for t in range(begin):
+        log_density[t] = head[t]
+
+    # One ordinary step of the covariance shows how it is changing.
+    cov, half = np.zeros((m, m)), np.zeros((m, m))
+    add_row(work, (MEAN,), 1.0, final, (m,))
+    for k in range(m):
+        add_row(work, (GAIN,), design[0, 0, k], final, (k,))
+    spread = dot_rows(work, (GAIN,), design, (0, 0)) + obs_var[0, 0]
+    for k in range(m):
+        add_row(cov, (k,), 1.0, final, (k,))
+        add_row(cov, (k,), -work[GAIN, k] / spread, work, (GAIN,))
+    rows, columns, entries = nonzeros(transition)
+    sandwich(rows, columns, entries, 0, cov, half)
+    pivot, largest = -1, 1e-15 * spread
+    for k in range(m):
+        add_row(cov, (k,), 1.0, state_cov, (0, k))
+        add_row(cov, (k,), -1.0, final, (k,))
+        if -cov[k, k] > max(largest, 1e-14 * final[k, k]):
+            pivot, largest = k, -cov[k, k]
+    if pivot >= 0:
+        add_row(work, (CHANGE,), -1.0 / math.sqrt(-cov[pivot, pivot] * spread), cov, (pivot,))
+    floor = 1e-22 * dot_rows(work, (CHANGE,), work, (CHANGE,))
+
+    ends, columns, values = _by_rows(transition, False)
+    side, alive, end = MEAN, n, begin
+    precision, constant = 1.0 / spread, -0.5 * (LOG_2PI + math.log(spread))
+    for t in range(begin, n):
+        if math.isnan(y[t, 0]):
+            break
+        end = t + 1
+        error = y[t, 0] - dot_rows(work, (side,), design, (0, 0))
+        log_density[t] = constant - 0.5 * error * error * precision
+        scalars[t, 0], scalars[t, 1] = error, spread
+        add_row(work, (side,), error * precision, work, (GAIN,))
+        if t < alive:
+            scalars[t, 2] = share = dot_rows(work, (side + 1,), design, (0, 0))
+            for k in range(m):
+                gains[t, k], changes[t, k] = work[GAIN, k], work[side + 1, k]
+            add_row(work, (GAIN,), -spread * share, work, (side + 1,))
+            spread *= 1.0 - share * share
+            precision = 1.0 / spread
+            if share * share < 1e-6:
+                constant += 0.5 * share * share * (1.0 + 0.5 * share * share)
+            else:
+                constant = -0.5 * (LOG_2PI + math.log(spread))
+            add_row(work, (side + 1,), -share * precision, work, (GAIN,))
+            if t % 16 == 0 and dot_rows(work, (side + 1,), work, (side + 1,)) <= floor:
+                alive = t + 1
+                for k in range(m):
+                    work[side + 1, k] = 0.0
+        for f in range(len(free)):
+            updated[t, 2 * f], updated[t, 2 * f + 1] = work[side, free[f]], work[side + 1, free[f]]
+        _advance_both(ends, columns, values, work, side)
+        side = NEXT - side
+        add_row(work, (side,), 1.0, drift, (at(len(drift), t),))
+    marks[0], marks[1], marks[2] = min(alive, end), end, pivot
+    for k in range(m):
+        gains[marks[0], k] = work[GAIN, k]
+    return log_density, scalars, gains, changes, updated, marks
+
+
+@kernel
+def continue_filter_adjoint(
+    log_density_bar: Vector,
+    head: Vector,
+    final: Matrix,
+    design: Stack,
+    transition: Stack,
+    drift: Matrix,
+    free: Indices,
+    scalars: Matrix,
+    gains: Matrix,
+    changes: Matrix,
+    updated: Matrix,
+    marks: Indices,
+) -> tuple[Vector, Matrix, Matrix, Matrix, Stack, Stack, Matrix]:
+    """Return the gradients for head, final, y, obs_var, transition, state_cov and drift."""
+    n, m, begin = len(scalars), final.shape[1], len(head)
+    alive, end, pivot = marks[0], marks[1], marks[2]
+    head_bar, final_bar, y_bar = np.empty(begin), np.zeros((m + 1, m)), np.zeros((n, 1))
+    obs_var_bar, drift_bar = np.zeros((1, 1)), np.zeros((len(drift), m))
+    transition_bar, state_cov_bar = np.zeros((1, m, m)), np.zeros((1, m, m))
+    for t in range(begin):
+        head_bar[t] = log_density_bar[t]
+    ends, columns, values = _by_rows(transition, True)
+    work, side, spread_bar = np.zeros((5, m)), MEAN, 0.0
+    for t in range(end - 1, begin - 1, -1):
+        add_row(drift_bar, (at(len(drift), t),), 1.0, work, (side,))
+        for f in range(len(free)):
+            for k in free:
+                transition_bar[0, k, free[f]] += (
+                    work[side, k] * updated[t, 2 * f] + work[side + 1, k] * updated[t, 2 * f + 1]
+                )
+        _advance_both(ends, columns, values, work, side)
+        side = NEXT - side
+        error, spread, now = scalars[t, 0], scalars[t, 1], min(t, alive)
+        precision = 1.0 / spread
+        if t < alive:
+            share = scalars[t, 2]
+            left = 1.0 - share * share
+            later = precision / left
+            pull = dot_rows(work, (side + 1,), gains, (t + 1,)) * later
+            spread_bar += pull * share * later
+            add_row(work, (GAIN,), -share * later, work, (side + 1,))
+            through = dot_rows(work, (GAIN,), changes, (t,))
+            share_bar = -pull - spread * (2.0 * share * spread_bar + through)
+            spread_bar = spread_bar * left - through * share
+            add_row(work, (side + 1,), -spread * share, work, (GAIN,))
+            add_row(work, (side + 1,), share_bar, design, (0, 0))
+        scaled, weight = error * precision, log_density_bar[t]
+        through = dot_rows(work, (side,), gains, (now,)) * precision
+        spread_bar += 0.5 * weight * (scaled * scaled - precision) - through * scaled
+        add_row(work, (GAIN,), scaled, work, (side,))
+        y_bar[t, 0] = through - weight * scaled
+        add_row(work, (side,), -y_bar[t, 0], design, (0, 0))
+
+    add_row(final_bar, (m,), 1.0, work, (side,))
+    spread, pull = scalars[begin, 1], 0.0
+    cov_bar, half, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
+    if pivot >= 0:
+        # w = -D[:, pivot] / sqrt(-D[pivot, pivot] F), where D is the change in the covariance.
+        scale = 1.0 / (spread * changes[begin, pivot])
+        through = dot_rows(work, (side + 1,), changes, (begin,))
+        spread_bar -= 0.5 * through / spread
+        for k in range(m):
+            cov_bar[pivot, k] -= 0.5 * scale * work[side + 1, k]
+            cov_bar[k, pivot] -= 0.5 * scale * work[side + 1, k]
+        cov_bar[pivot, pivot] += 0.5 * through * scale / changes[begin, pivot]
+    for k in range(m):
+        add_row(state_cov_bar, (0, k), 1.0, cov_bar, (k,))
+        add_row(final_bar, (k,), -1.0, cov_bar, (k,))
+        add_row(cov, (k,), 1.0, final, (k,))
+        add_row(cov, (k,), -gains[begin, k] / spread, gains, (begin,))
+    rows, columns, entries = nonzeros(transition)
+    sandwich(rows, columns, entries, 0, cov, half)
+    for i in free:
+        for j in free:
+            transition_bar[0, i, j] += 2.0 * dot_rows(cov_bar, (i,), half, (j,))
+    sandwich(columns, rows, entries, 0, cov_bar, half)
+    for k in range(m):
+        pull = dot_rows(cov_bar, (k,), gains, (begin,)) / spread
+        work[GAIN, k] -= 2.0 * pull
+        spread_bar += pull * gains[begin, k] / spread
+    obs_var_bar[0, 0] = spread_bar
+    add_row(work, (GAIN,), spread_bar, design, (0, 0))
+    for k in range(m):
+        add_row(final_bar, (k,), 1.0, cov_bar, (k,))
+        add_row(final_bar, (k,), 0.5 * design[0, 0, k], work, (GAIN,))
+        add_row(final_bar, (k,), 0.5 * work[GAIN, k], design, (0, 0))
+    return head_bar, final_bar, y_bar, obs_var_bar, transition_bar, state_cov_bar, drift_bar

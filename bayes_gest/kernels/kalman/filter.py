@@ -1,0 +1,383 @@
+"""The Kalman filter and its adjoint.
+
+    y[t] = design[t] a[t] + e[t],                e[t] ~ N(0, diag(obs_var[t]))
+    a[t + 1] = transition[t] a[t] + drift[t] + u[t],   u[t] ~ N(0, state_cov[t])
+
+There are n times, p series, m states and q diffuse states. A system array has one leading
+entry if it is constant and n otherwise. A row is taken one element at a time, and NaN is missing.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, kernel, step
+from bayes_gest.kernels.kalman.diffuse import (
+    COSINES,
+    INNOVATIONS,
+    RANK_TOLERANCE,
+    SINES,
+    absorb,
+    absorb_adjoint,
+    fold,
+    fold_adjoint,
+    is_well_conditioned,
+)
+from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
+
+LOG_2PI = math.log(2.0 * math.pi)
+
+
+@step
+def _cushion(design: Stack, obs_var: Matrix, state_cov: Stack) -> float:
+    """Choose a variance for the diffuse states that keeps F positive where obs_var is zero.
+
+    Flat plus anything is flat, so the value does not change the result. The model's smallest
+    variance costs no digits.
+    """
+    needed = False
+    for t in range(obs_var.shape[0]):
+        for i in range(obs_var.shape[1]):
+            needed = needed or obs_var[t, i] == 0.0
+    smallest = math.inf
+    for k in range(design.shape[2]):
+        if 0.0 < state_cov[0, k, k] < smallest:
+            smallest = state_cov[0, k, k]
+    if not needed:
+        return 0.0
+    return smallest if smallest < math.inf else 1.0
+
+
+@step
+def _has_settled(means: Matrix, cov: Matrix, previous: Vector) -> bool:
+    """Tell whether the covariance has stopped moving and the filter has forgotten its past.
+
+    The last row of ``means`` is a probe that decays as any perturbation does. Without it a
+    covariance that merely starts at its fixed point would freeze with the wrong derivative.
+    """
+    settled = True
+    for k in range(cov.shape[0]):
+        if abs(means[-1, k]) > 1e-9 or abs(cov[k, k] - previous[k]) > 1e-13 * previous[k]:
+            settled = False
+        if abs(means[-1, k]) < 1e-100:
+            means[-1, k] = 0.0  # subnormal numbers are slow
+        previous[k] = abs(cov[k, k])
+    return settled
+
+
+@kernel
+def kalman_filter(
+    y: Matrix,
+    design: Stack,
+    obs_var: Matrix,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    start_mean: Vector,
+    start_cov: Matrix,
+    diffuse: Indices,
+    free: Indices,
+    keep_all: bool,
+) -> tuple[Vector, Matrix, Matrix, Stack, Indices, Stacks, Matrix, Matrix, Stack, Stacks, Matrix]:
+    """Run the filter, and record what the adjoint and the smoothers need.
+
+    ``diffuse`` lists the states with a flat start. The adjoint will differentiate ``transition``
+    in the rows and columns that ``free`` lists, and ``design`` only with ``keep_all``, which
+    records every mean and covariance and never folds the diffuse states in.
+
+    Returns
+    -------
+    log_density : (n,)
+        log p(y[t] | y[:t]); minus infinity where an element has no variance.
+    innovation, variance : (n, p)
+        Each element's prediction error and its variance, given the elements before it. They are
+        0 and infinity on a diffuse step, and NaN where y is missing.
+    gain : (n, p, m)
+        P z', for the times that are their own source.
+    source : (n + 1,)
+        The time whose gains each time uses: an earlier one in the steady state. The last entry
+        is the time at which the diffuse states were folded in, or n.
+    start, root, folded
+        The record of the diffuse start.
+    updated : (n, free, m + q + 1)
+        For each free state, its row of P T' and its means after the update.
+    predicted : (n, p, m + q + 1, m)
+        With ``keep_all``, the covariance and the means before each element.
+    final : (m + 1, m)
+        The covariance and the mean of a[n], the state one step past the end.
+    """
+    n, p = y.shape
+    m, q = start_mean.shape[0], diffuse.shape[0]
+    log_density = np.empty(n)
+    innovation, variance = np.empty((n, p)), np.empty((n, p))
+    gain = np.empty((n, p, m))
+    source = np.empty(n + 1, np.int64)
+    start = np.empty((n if q else 0, p, 3, q + 1))
+    root, folded = np.zeros((q, q + 1)), np.zeros((q, m))
+    updated = np.empty((n, free.shape[0], m + q + 1))
+    predicted = np.empty((n if keep_all else 0, p, m + q + 1, m))
+
+    rows, columns, values = nonzeros(transition)
+    means = np.zeros((q + 2, m))  # one for each diffuse state, the mean itself, and the probe
+    cov, half, work = np.zeros((m, m)), np.zeros((m, m)), np.zeros((1, m))
+    row, previous, held = np.zeros(q + 1), np.zeros(m), np.zeros((p, 3))
+    add_row(means, (q,), 1.0, start_mean, ())
+    for k in range(m):
+        add_row(cov, (k,), 1.0, start_cov, (k,))
+    symmetrise(cov)
+    cushion = _cushion(design, obs_var, state_cov)
+    for j in range(q):
+        means[j, diffuse[j]] = 1.0
+        cov[diffuse[j], diffuse[j]] += cushion
+
+    constant = max(len(design), len(obs_var), len(transition), len(state_cov)) == 1
+    first, last = 0, q + 1  # the rows of `means` in use
+    steady, origin, calm = False, 0, 0
+    source[n] = n if q else 0
+    for t in range(n):
+        if first < q and not keep_all and is_well_conditioned(root):
+            fold(root, means, cov, folded)
+            first, source[n] = q, t
+        complete = True
+        for i in range(p):
+            complete = complete and not math.isnan(y[t, i])
+        if not complete:
+            steady, last = False, q + 1
+        elif constant and first == q and last == q + 1 and not steady and not keep_all:
+            last, calm = q + 2, 0
+            for k in range(m):
+                means[q + 1, k] = 1.0 / (k + 1.7)
+        if not steady:
+            origin = t
+        source[t] = origin
+
+        tz = at(len(design), t)
+        total = 0.0
+        for i in range(p):
+            if keep_all:
+                for k in range(m + q + 1):
+                    for j in range(m):
+                        predicted[t, i, k, j] = cov[k, j] if k < m else means[k - m, j]
+            if math.isnan(y[t, i]):
+                innovation[t, i] = variance[t, i] = math.nan
+                continue
+            if not steady:
+                # M = P z', F = z M + H, P -= M M' / F
+                for k in range(m):
+                    gain[t, i, k] = 0.0
+                for k in range(m):
+                    if design[tz, i, k] != 0.0:
+                        add_row(gain, (t, i), design[tz, i, k], cov, (k,))
+                spread = dot_rows(gain, (t, i), design, (tz, i)) + obs_var[at(len(obs_var), t), i]
+                if not 0.0 < spread < math.inf:
+                    innovation[t, i] = variance[t, i] = math.nan
+                    total, last = -math.inf, q + 1
+                    continue
+                held[i, 0], held[i, 1] = spread, 1.0 / spread
+                held[i, 2] = -0.5 * (LOG_2PI + math.log(spread))
+                for k in range(m):
+                    add_row(cov, (k,), -gain[t, i, k] * held[i, 1], gain, (t, i))
+            # v = y - z a, a += M v / F
+            for j in range(first, last):
+                error = (y[t, i] if j == q else 0.0) - dot_rows(means, (j,), design, (tz, i))
+                add_row(means, (j,), error * held[i, 1], gain, (origin, i))
+                if j <= q:
+                    row[j] = error
+            if first == q:
+                innovation[t, i], variance[t, i] = row[q], held[i, 0]
+                total += held[i, 2] - 0.5 * row[q] * row[q] * held[i, 1]
+                continue
+            scale, size = math.sqrt(held[i, 1]), 0.0
+            for j in range(q + 1):
+                start[t, i, INNOVATIONS, j] = row[j]
+                row[j] *= scale
+            start[t, i, COSINES, q] = held[i, 0]
+            for k in range(m):
+                size += abs(design[tz, i, k])
+            factor, spent = absorb(root, row, RANK_TOLERANCE * size * scale, start, t, i)
+            total += math.log(factor * scale)
+            if spent:
+                innovation[t, i], variance[t, i] = 0.0, math.inf
+            else:
+                innovation[t, i] = row[q] / (factor * scale)
+                variance[t, i] = 1.0 / (factor * scale) ** 2
+                total -= 0.5 * (LOG_2PI + row[q] * row[q])
+        log_density[t] = total
+
+        # a = T a + c, P = T P T' + Q
+        when = at(len(transition), t)
+        for f in range(len(free)):
+            for j in range(first, q + 1):
+                updated[t, f, m + j] = means[j, free[f]]
+        advance(rows, columns, values, when, means, first, last, work)
+        add_row(means, (q,), 1.0, drift, (at(len(drift), t),))
+        if not steady:
+            sandwich(rows, columns, values, when, cov, half)
+            for k in range(m):
+                add_row(cov, (k,), 1.0, state_cov, (at(len(state_cov), t), k))
+            if t % 16 == 0:
+                symmetrise(cov)
+            for f in range(len(free)):
+                for k in range(m):
+                    updated[t, f, k] = half[free[f], k]
+            if last == q + 2:
+                # Twice running: the gains that are kept must themselves come from a settled step.
+                calm = calm + 1 if _has_settled(means, cov, previous) else 0
+                if calm == 2:
+                    steady, last = True, q + 1
+    if first < q:
+        fold(root, means, cov, folded)
+    final = np.zeros((m + 1, m))
+    add_row(final, (m,), 1.0, means, (q,))
+    for k in range(m):
+        add_row(final, (k,), 1.0, cov, (k,))
+    return (
+        log_density,
+        innovation,
+        variance,
+        gain,
+        source,
+        start,
+        root,
+        folded,
+        updated,
+        predicted,
+        final,
+    )
+
+
+@kernel
+def kalman_adjoint(
+    log_density_bar: Vector,
+    final_bar: Matrix,
+    design: Stack,
+    obs_var: Matrix,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    free: Indices,
+    innovation: Matrix,
+    variance: Matrix,
+    gain: Stack,
+    source: Indices,
+    start: Stacks,
+    root: Matrix,
+    folded: Matrix,
+    updated: Stack,
+    predicted: Stacks,
+) -> tuple[Matrix, Stack, Matrix, Stack, Stack, Matrix, Vector, Matrix]:
+    """Pull the cotangents of the log-densities and the final state back through the record.
+
+    Returns the gradients for y, design, obs_var, transition, state_cov, drift, start_mean and
+    start_cov. Those for covariances are symmetric.
+    """
+    n, p, m = gain.shape
+    q, weight = root.shape[0], log_density_bar
+    y_bar, obs_var_bar = np.zeros((n, p)), np.zeros((len(obs_var), p))
+    design_bar, drift_bar = np.zeros((len(design), p, m)), np.zeros((len(drift), m))
+    transition_bar = np.zeros((len(transition), m, m))
+    state_cov_bar = np.zeros((len(state_cov), m, m))
+    means_bar, cov_bar = np.zeros((q + 1, m)), np.zeros((m, m))
+
+    rows, columns, values = nonzeros(transition)
+    half, work, pull = np.zeros((m, m)), np.zeros((1, m)), np.zeros(m)
+    # The cotangents of M and F gather over a steady stretch, until the time that computed them.
+    gain_bar, spread_bar = np.zeros((p, m)), np.zeros(p)
+    row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
+    unwound, root_bar = np.zeros((q, q + 1)), np.zeros((q, q + 1))
+    for j in range(q):
+        add_row(unwound, (j,), 1.0, root, (j,))
+    add_row(means_bar, (q,), 1.0, final_bar, (m,))
+    for k in range(m):
+        add_row(cov_bar, (k,), 1.0, final_bar, (k,))
+    symmetrise(cov_bar)
+    identified = q > 0
+    for j in range(q):
+        identified = identified and root[j, j] > 0.0
+    if identified and source[n] == n:
+        fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
+
+    for t in range(n - 1, -1, -1):
+        first = q if t >= source[n] else 0
+        origin = source[t]
+        when, tz = at(len(transition), t), at(len(design), t)
+        add_row(drift_bar, (at(len(drift), t),), 1.0, means_bar, (q,))
+        for f in range(len(free)):
+            for k in free:
+                total = 2.0 * dot_rows(cov_bar, (k,), updated, (t, f)) if origin == t else 0.0
+                for j in range(first, q + 1):
+                    total += means_bar[j, k] * updated[t, f, m + j]
+                transition_bar[when, k, free[f]] += total
+        advance(columns, rows, values, when, means_bar, first, q + 1, work)
+        if origin == t:
+            for k in range(m):
+                add_row(state_cov_bar, (at(len(state_cov), t), k), 1.0, cov_bar, (k,))
+            sandwich(columns, rows, values, when, cov_bar, half)
+            if t % 16 == 0:
+                symmetrise(cov_bar)
+
+        for i in range(p - 1, -1, -1):
+            if math.isnan(variance[t, i]):
+                continue
+            if first == q:
+                precision, row[q] = 1.0 / variance[t, i], innovation[t, i]
+                row_bar[q] = -weight[t] * row[q] * precision
+            else:
+                precision = 1.0 / start[t, i, COSINES, q]
+                for j in range(q + 1):
+                    row[j] = row_bar[j] = 0.0
+                if start[t, i, SINES, q] < 0.0:
+                    row[q] = innovation[t, i] / math.sqrt(variance[t, i])
+                    row_bar[q] = -weight[t] * row[q]
+                absorb_adjoint(unwound, root_bar, row, row_bar, later, weight[t], start, t, i)
+                for j in range(q + 1):
+                    row[j] = start[t, i, INNOVATIONS, j]
+                    row_bar[j] *= math.sqrt(precision)
+            spread_bar[i] -= 0.5 * weight[t] * precision
+            for j in range(first, q + 1):
+                through = dot_rows(means_bar, (j,), gain, (origin, i)) * precision
+                spread_bar[i] -= (through + 0.5 * row_bar[j]) * row[j] * precision
+                add_row(gain_bar, (i,), row[j] * precision, means_bar, (j,))
+                row_bar[j] += through
+                add_row(means_bar, (j,), -row_bar[j], design, (tz, i))
+                if len(predicted):
+                    add_row(design_bar, (tz, i), -row_bar[j], predicted, (t, i, m + j))
+            y_bar[t, i] = row_bar[q]
+            if origin != t:
+                continue
+
+            for k in range(m):
+                pull[k] = dot_rows(cov_bar, (k,), gain, (t, i)) * precision
+            spread_bar[i] += dot_rows(pull, (), gain, (t, i)) * precision
+            obs_var_bar[at(len(obs_var), t), i] += spread_bar[i]
+            add_row(gain_bar, (i,), -2.0, pull, ())
+            add_row(gain_bar, (i,), spread_bar[i], design, (tz, i))
+            if len(predicted):
+                add_row(design_bar, (tz, i), spread_bar[i], gain, (t, i))
+                for k in range(m):
+                    add_row(design_bar, (tz, i), gain_bar[i, k], predicted, (t, i, k))
+            for k in range(m):
+                share = 0.5 * design[tz, i, k]
+                if share != 0.0:
+                    add_row(cov_bar, (k,), share, gain_bar, (i,))
+                    for j in range(m):
+                        cov_bar[j, k] += share * gain_bar[i, j]
+            spread_bar[i] = 0.0
+            for k in range(m):
+                gain_bar[i, k] = 0.0
+        if q and t == source[n]:
+            fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
+
+    start_mean_bar = np.zeros(m)
+    add_row(start_mean_bar, (), 1.0, means_bar, (q,))
+    return (
+        y_bar,
+        design_bar,
+        obs_var_bar,
+        transition_bar,
+        state_cov_bar,
+        drift_bar,
+        start_mean_bar,
+        cov_bar,
+    )

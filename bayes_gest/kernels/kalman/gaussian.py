@@ -1,0 +1,141 @@
+"""A linear Gaussian system in NumPy: filter it, smooth it, and draw its states."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_gest.kernels.kalman.filter import kalman_filter
+from bayes_gest.kernels.kalman.smoother import smoothed_covariances, smoothing_scores
+from bayes_gest.kernels.linalg.propagate import propagate
+
+type Array = NDArray[np.float64]
+
+_NONE = np.zeros(0, np.int64)
+
+
+class LinearSystem(NamedTuple):
+    """The system arguments of `kalman_filter`, in order: arrays, or variables in a graph."""
+
+    design: Any
+    obs_var: Any
+    transition: Any
+    state_cov: Any
+    drift: Any
+    start_mean: Any
+    start_cov: Any
+    diffuse: Any
+
+
+class Filtered(NamedTuple):
+    """The results of `kalman_filter`, by name."""
+
+    log_density: Array
+    innovation: Array
+    variance: Array
+    gain: Array
+    source: NDArray[np.int64]
+    start: Array
+    root: Array
+    folded: Array
+    updated: Array
+    predicted: Array
+    final: Array
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data have pinned down every diffuse state."""
+        return bool(np.all(np.diag(self.root) > 0))
+
+
+def run_filter(y: Array, system: LinearSystem, *, keep_all: bool = False) -> Filtered:
+    """Filter y (n, p)."""
+    return Filtered(*kalman_filter(y, *system, _NONE, keep_all))
+
+
+def log_likelihoods(
+    y: Array,
+    design: Array,
+    diffuse: Array,
+    obs_var: Array,
+    transition: Array,
+    state_cov: Array,
+    start_cov: Array,
+) -> Array:
+    """Filter S systems with no drift. All but ``design`` and ``diffuse`` have a leading axis of S.
+
+    On a short series, checking the arguments of each call would cost more than the filter does.
+    """
+    stacks = y, obs_var, transition[:, None], state_cov[:, None], start_cov
+    run, zeros = kalman_filter.compiled, np.zeros((1, design.shape[-1]))
+    design, mean = np.ascontiguousarray(design), zeros[0]
+    densities = [
+        run(own, design, noise, moves, shocks, zeros, mean, start, diffuse, _NONE, False)[0]
+        for own, noise, moves, shocks, start in zip(*map(np.ascontiguousarray, stacks), strict=True)
+    ]
+    return np.asarray(np.sum(densities, axis=1))
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each time's vector (n, k) by that time's matrix, from a stack of 1 or n."""
+    if len(matrices) == 1:
+        return np.dot(vectors, matrices[0].T)
+    return np.einsum("tij,tj->ti", matrices[: len(vectors)], vectors)
+
+
+def _path(system: LinearSystem, start: Array, shocks: Array) -> Array:
+    push = np.concatenate([start[None], shocks + system.drift[: len(shocks)]])
+    return propagate(system.transition, push)
+
+
+def smooth_means(system: LinearSystem, filtered: Filtered) -> Array:
+    """Return E(a[t] | y), (n, m). The diffuse states must be identified."""
+    scores, unknown = smoothing_scores(system.design, system.transition, *filtered[1:8])
+    start = system.start_mean + system.start_cov @ scores[0]
+    start[system.diffuse] += unknown
+    return _path(system, start, apply(system.state_cov, scores[1:]))
+
+
+def smooth_covariances(y: Array, system: LinearSystem) -> Array:
+    """Return Var(a[t] | y), (n, m, m). The diffuse states must be identified."""
+    record = run_filter(y, system, keep_all=True)
+    return smoothed_covariances(
+        system.design,
+        system.transition,
+        record.variance,
+        record.gain,
+        record.start,
+        np.linalg.inv(record.root[:, :-1]),
+        record.predicted,
+    )
+
+
+def square_root(cov: Array) -> Array:
+    """Return L with L L' = cov, for covariances (..., m, m) that may be singular.
+
+    It works on correlations, so that states in very different units keep their digits.
+    """
+    scale = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(cov / safe[..., :, None] / safe[..., None, :])
+    return scale[..., :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+
+
+def draw_states(
+    y: Array,
+    system: LinearSystem,
+    rng: np.random.Generator,
+    factors: tuple[Array, Array] | None = None,
+) -> Array:
+    """Draw the states (n, m) given y, by Durbin and Koopman's mean correction.
+
+    A draw of (a, y) with zero means, plus the smoothed mean of the data less that y, has the
+    right law. ``factors`` are square roots of ``start_cov`` and ``state_cov``, if known.
+    """
+    start, loading = factors or (square_root(system.start_cov), square_root(system.state_cov))
+    shocks = apply(loading, rng.standard_normal((len(y) - 1, loading.shape[-1])))
+    first = start @ rng.standard_normal(start.shape[-1])
+    states = propagate(system.transition, np.concatenate([first[None], shocks]))
+    noise = np.sqrt(system.obs_var) * rng.standard_normal(y.shape)
+    filtered = run_filter(y - apply(system.design, states) - noise, system)
+    return states + smooth_means(system, filtered)

@@ -1,0 +1,101 @@
+"""The Kalman filter for one series and one state, and its adjoint.
+
+The arguments are those of `kalman_filter`, whose loops over states would be most of the cost here.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel
+from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.linalg.sparse import at
+
+ERROR, PRECISION, GAIN, MEAN, VARIANCE = range(5)
+
+
+@kernel
+def kalman_scalar(
+    y: Matrix,
+    design: Stack,
+    obs_var: Matrix,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    start_mean: Vector,
+    start_cov: Matrix,
+    diffuse: Indices,
+) -> tuple[Vector, Matrix]:
+    """Return log p(y[t] | y[:t]), and a record (n, 5) of each time.
+
+    That is the prediction error, its precision, the gain, and the filtered mean and variance.
+    The precision is NaN where y is missing, and 0 on the diffuse step.
+    """
+    log_density, record = np.zeros(len(y)), np.zeros((len(y), 5))
+    mean, cov = start_mean[0], start_cov[0, 0]
+    flat = 1.0 if len(diffuse) else 0.0  # what multiplies the flat start in the state
+    last = constant = math.nan
+    for t in range(len(y)):
+        z, noise = design[at(len(design), t), 0, 0], obs_var[at(len(obs_var), t), 0]
+        error, spread, precision = y[t, 0] - z * mean, z * z * cov + noise, math.nan
+        if math.isnan(y[t, 0]):
+            pass
+        elif flat * z != 0.0:
+            log_density[t], precision = -math.log(abs(flat * z)), 0.0
+            mean, cov, flat = y[t, 0] / z, noise / (z * z), 0.0
+        elif 0.0 < spread < math.inf:
+            if spread != last:
+                last, constant = spread, LOG_2PI + math.log(spread)
+            precision = 1.0 / spread
+            log_density[t] = -0.5 * (constant + error * error * precision)
+            record[t, GAIN] = gain = z * cov * precision
+            mean, cov = mean + gain * error, cov * noise * precision
+        else:
+            log_density[t] = -math.inf
+        record[t, ERROR], record[t, PRECISION] = error, precision
+        record[t, MEAN], record[t, VARIANCE] = mean, cov
+        phi = transition[at(len(transition), t), 0, 0]
+        mean, flat = phi * mean + drift[at(len(drift), t), 0], phi * flat
+        cov = phi * phi * cov + state_cov[at(len(state_cov), t), 0, 0]
+    return log_density, record
+
+
+@kernel
+def kalman_scalar_adjoint(
+    log_density_bar: Vector,
+    design: Stack,
+    obs_var: Matrix,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Matrix,
+    record: Matrix,
+) -> tuple[Matrix, Matrix, Stack, Stack, Matrix, Vector, Matrix]:
+    """Return the gradients for y, obs_var, transition, state_cov, drift and the start's moments."""
+    y_bar, obs_var_bar = np.zeros((len(record), 1)), np.zeros(obs_var.shape)
+    transition_bar, state_cov_bar = np.zeros(transition.shape), np.zeros(state_cov.shape)
+    drift_bar = np.zeros(drift.shape)
+    mean_bar = cov_bar = log_flat_bar = 0.0
+    for t in range(len(record) - 1, -1, -1):
+        when, row = at(len(transition), t), at(len(obs_var), t)
+        phi, z = transition[when, 0, 0], design[at(len(design), t), 0, 0]
+        drift_bar[at(len(drift), t), 0] += mean_bar
+        state_cov_bar[at(len(state_cov), t), 0, 0] += cov_bar
+        phi_bar = mean_bar * record[t, MEAN] + 2.0 * cov_bar * phi * record[t, VARIANCE]
+        transition_bar[when, 0, 0] += phi_bar + (log_flat_bar / phi if log_flat_bar else 0.0)
+        mean_bar, cov_bar = phi * mean_bar, phi * phi * cov_bar
+        precision, weight = record[t, PRECISION], log_density_bar[t]
+        if precision == 0.0:
+            y_bar[t, 0] = mean_bar / z
+            obs_var_bar[row, 0] += cov_bar / (z * z)
+            mean_bar, cov_bar, log_flat_bar = 0.0, 0.0, -weight
+        elif precision > 0.0:
+            # With K the gain, the update keeps the share 1 - K z = H / F of the prediction.
+            kept, score = obs_var[row, 0] * precision, record[t, ERROR] * precision
+            gain = record[t, GAIN]
+            spread_bar = 0.5 * weight * (score * score - precision)
+            y_bar[t, 0] = mean_bar * gain - weight * score
+            obs_var_bar[row, 0] += spread_bar + gain * (cov_bar * gain - mean_bar * score)
+            cov_bar = z * z * spread_bar + kept * (cov_bar * kept + mean_bar * z * score)
+            mean_bar -= z * y_bar[t, 0]
+    start_bar, start_cov_bar = np.full(1, mean_bar), np.full((1, 1), cov_bar)
+    return y_bar, obs_var_bar, transition_bar, state_cov_bar, drift_bar, start_bar, start_cov_bar

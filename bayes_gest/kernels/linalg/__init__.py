@@ -1,0 +1,1 @@
+"""Small matrix operations that the kernels share."""

@@ -1,0 +1,1 @@
+"""Reversible-jump sweeps over change points."""

@@ -1,0 +1,190 @@
+"""The filters that a sweep resumes: each is an ``advance`` of `regime_likelihood`.
+
+There are p series, m states, k covariates and e known inputs to the states, and q states start
+diffuse. Constant noise is GARCH(1, 1) with alpha = beta = 0. A state stands after the update at
+one time, so the step into time t, like its noise, belongs to the regime of t.
+
+    layout: p, m, k, e, q, the q diffuse states, the state that each input pushes
+    data:   y (p), covariates (k), design (p, m), inputs (e)
+    row:    the two priors, omega (p), alpha (p), beta (p), coefficients (k, p), effects (e),
+            transition (m, m), state_cov (m, m), start_cov (m, m), and corr (p, p) if p > 1
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, routine
+from bayes_gest.kernels.kalman.diffuse import (
+    RANK_TOLERANCE,
+    absorb,
+    average,
+    fold,
+    is_well_conditioned,
+)
+from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.regimes.likelihood import HEAD, describe
+
+SCALAR_STATE = 5
+
+
+def matrix_state(p: int, m: int, q: int) -> int:
+    """Return the length of `advance_matrix`'s state."""
+    return 1 + 2 * p + (m + p + q + 1) * (m + p) + q * (q + 1)
+
+
+@routine
+def advance_graph(
+    row: Vector,
+    constants: Vector,
+    data: Matrix,
+    layout: Indices,
+    state: Vector,
+    start: int,
+    stop: int,
+    density: Vector,
+) -> None:
+    """With no states the graph at ``layout[0]`` ends in the densities; a row holds its input."""
+    result = np.empty(len(row) + stop - start)
+    describe(layout[0], row[HEAD:], constants, data[start:stop], result)
+    for t in range(start, stop):
+        density[t] = result[t - start]
+
+
+@routine
+def advance_scalar(
+    row: Vector,
+    constants: Vector,
+    data: Matrix,
+    layout: Indices,
+    state: Vector,
+    start: int,
+    stop: int,
+    density: Vector,
+) -> None:
+    """Filter one series with at most one state and no inputs, all in registers."""
+    m, k = layout[1], layout[2]
+    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
+    at = HEAD + 3 + k
+    transition, shock, first = (row[at], row[at + 1], row[at + 2]) if m else (0.0, 0.0, 0.0)
+    flat, mean, cov, variance, square = state[0], state[1], state[2], state[3], state[4]
+    for t in range(np.uintp(start), np.uintp(stop)):
+        if t == 0:
+            flat, cov, variance = float(layout[4]), first, omega / (1.0 - alpha - beta)
+        else:
+            mean, cov = transition * mean, transition * transition * cov + shock
+            variance = omega + alpha * square + beta * variance if alpha or beta else omega
+        error, design, square = data[t, 0], data[t, 1 + k] if m else 0.0, variance
+        for j in range(k):
+            error -= data[t, 1 + j] * row[HEAD + 3 + j]
+        if math.isnan(error):
+            density[t] = 0.0
+        elif flat and design:
+            flat, mean, cov = 0.0, error / design, variance / design**2
+            density[t] = -math.log(abs(design))
+        else:
+            error -= design * mean
+            spread = design * design * cov + variance
+            inverse = 1.0 / spread
+            density[t] = -0.5 * (LOG_2PI + math.log(spread) + error * error * inverse)
+            share = variance * inverse
+            mean, cov = mean + cov * design * inverse * error, cov * share
+            square = (share * error) ** 2 + design * design * cov
+    state[0], state[1], state[2], state[3], state[4] = flat, mean, cov, variance, square
+
+
+@routine
+def advance_matrix(
+    row: Vector,
+    constants: Vector,
+    data: Matrix,
+    layout: Indices,
+    state: Vector,
+    start: int,
+    stop: int,
+    density: Vector,
+) -> None:
+    """Filter any system. The noise is p more states, so a row is taken an element at a time."""
+    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
+    size, slopes = m + p, HEAD + 3 * p
+    matrices = slopes + k * p + e
+    shocks, first_cov, corr = matrices + m * m, matrices + 2 * m * m, matrices + 3 * m * m
+    rows, columns, values = nonzeros(row[matrices:shocks].reshape((1, m, m)))
+    # state: whether the diffuse states are still apart, h, E z^2, cov, means, root
+    variance, square, at = state[1 : 1 + p], state[1 + p : 1 + 2 * p], 1 + 2 * p + size * size
+    cov = state[1 + 2 * p : at].reshape((size, size))
+    means = state[at : at + (q + 1) * size].reshape((q + 1, size))
+    root = state[at + (q + 1) * size :].reshape((q, q + 1))
+    half, work, vectors = np.zeros((size, size)), np.zeros((1, size)), np.zeros((2, size))
+    errors, tape = np.zeros(q + 1), np.zeros((1, 1, 3, q + 1))
+
+    for t in range(start, stop):
+        if state[0] and is_well_conditioned(root):
+            fold(root, means, cov, np.zeros((q, size)))
+            clear(root)
+            clear(means[:q])
+            state[0] = 0.0
+        first = 0 if state[0] else q
+        advance(rows, columns, values, 0, means, first, q + 1, work)
+        sandwich(rows, columns, values, 0, cov, half)
+        for i in range(m):
+            for j in range(m):
+                cov[i, j] += row[(shocks if t else first_cov) + i * m + j]
+        for j in range(e):
+            means[q, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[slopes + k * p + j]
+        for j in range(0 if t else q):
+            state[0], first, means[j, layout[5 + j]] = 1.0, 0, 1.0
+            # Flat plus anything is flat, and this keeps F positive where there is no noise.
+            for i in range(0 if row[HEAD : HEAD + p].all() else m):
+                cov[layout[5 + j], layout[5 + j]] += row[shocks + i * m + i]
+        for i in range(p):
+            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
+            if t:
+                variance[i] = omega + alpha * square[i] + beta * variance[i]
+            else:
+                variance[i] = omega / (1.0 - alpha - beta)
+            cov[m + i, m + i] = variance[i]
+            for j in range(i):
+                between = row[corr + i * p + j] * math.sqrt(variance[i] * variance[j])
+                cov[m + i, m + j] = cov[m + j, m + i] = between
+        if t % 16 == 0:
+            symmetrise(cov)
+
+        total = 0.0
+        for i in range(p):
+            y, reach = data[t, i], 0.0
+            if math.isnan(y):
+                continue
+            for j in range(k):
+                y -= data[t, p + j] * row[slopes + j * p + i]
+            for j in range(size):  # the design z, then M = P z'
+                vectors[0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
+                vectors[1, j] = 0.0
+            for j in range(size):
+                if vectors[0, j]:
+                    add_row(vectors, (1,), vectors[0, j], cov, (j,))
+                    reach += abs(vectors[0, j]) * (j < m)
+            inverse = 1.0 / dot_rows(vectors, (0,), vectors, (1,))
+            for j in range(size):
+                add_row(cov, (j,), -vectors[1, j] * inverse, vectors, (1,))
+            scale, factor, spent = math.sqrt(inverse), 1.0, False
+            for j in range(first, q + 1):
+                error = (y if j == q else 0.0) - dot_rows(means, (j,), vectors, (0,))
+                add_row(means, (j,), error * inverse, vectors, (1,))
+                errors[j] = error * scale
+            if first < q:
+                factor, spent = absorb(root, errors, RANK_TOLERANCE * reach * scale, tape, 0, 0)
+            total += math.log(factor * scale) - (0.0 if spent else 0.5 * (LOG_2PI + errors[q] ** 2))
+        density[t] = total
+        for i in range(p):
+            square[i] = variance[i]
+            if row[HEAD + p + i] and not math.isnan(data[t, i]):
+                moved, added = average(root[: q - first], means, m + i, errors)
+                square[i] = (means[q, m + i] + moved) ** 2 + cov[m + i, m + i] + added
+
+    # What is left of the noise is rounding, which would keep two filters from ever agreeing.
+    for i in range(m, size):
+        for j in range(size):
+            cov[i, j] = cov[j, i] = 0.0

@@ -1,0 +1,169 @@
+"""The likelihood of a series cut into regimes, recomputed only where a move changes it.
+
+The model is two compiled functions, reached by address so that one sweep serves every model:
+
+    describe(free, constants, data) -> row
+    advance(row, constants, data, layout, state, start, stop, density)
+
+``free`` is one regime's free numbers, those that switch first. Its ``row`` starts with the log
+priors of the switching and of the shared numbers. ``advance`` takes a filter's ``state`` through
+some times of one regime, and writes their one-step log densities. A state starts as zeros.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, routine, step
+from bayes_gest.kernels.jit.linking import by_address
+
+_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
+DESCRIBE = types.UniTuple(types.float64[:], 1)(_VECTOR, _VECTOR, _MATRIX)
+ADVANCE = types.none(
+    _VECTOR, _VECTOR, _MATRIX, types.int64[::1], _VECTOR, types.int64, types.int64, _VECTOR
+)
+_describe, _advance = by_address(DESCRIBE), by_address(ADVANCE)
+
+OWN_PRIOR, SHARED_PRIOR, HEAD = 0, 1, 2
+BLOCK = 32
+"""The number of times between a filter's checkpoints."""
+REJOINED = 1e-9
+"""Two filters whose states agree to this share are taken to agree from there on."""
+
+
+class Problem(NamedTuple):
+    """A posterior over regimes."""
+
+    describe: int
+    advance: int
+    constants: Vector
+    data: Matrix
+    """A row for each time."""
+    layout: Indices
+    log_counts: Vector
+    """By the number of regimes, its log prior less the log of what normalises the other priors."""
+    switching: int
+    min_length: int
+    power: float
+    """The exponent of the likelihood."""
+
+
+class Regimes(NamedTuple):
+    """Regime r of the first ``n_regimes[0]`` lasts from ``edges[r]`` until the next edge."""
+
+    n_regimes: Indices
+    edges: Indices
+    free: Matrix
+    rows: Matrix
+    checkpoints: Matrix
+    """The filter's state before each block of times, and one more to work in."""
+    density: Vector
+
+
+@routine
+def describe(address: int, free: Vector, constants: Vector, data: Matrix, row: Vector) -> None:
+    """Fill ``row`` from the end of what the compiled graph returns."""
+    result = _describe(address, (free, constants, data))[0]
+    skipped = len(result) - len(row)
+    for i in range(len(row)):
+        row[i] = result[skipped + i]
+
+
+@step
+def copy(target: Vector, source: Vector) -> None:
+    """Copy one vector into another."""
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@step
+def fill_row(problem: Problem, regimes: Regimes, r: int) -> None:
+    """Bring one regime's row up to date with its free numbers."""
+    describe(
+        problem.describe, regimes.free[r], problem.constants, problem.data[:1], regimes.rows[r]
+    )
+
+
+@step
+def log_prior(problem: Problem, regimes: Regimes) -> float:
+    """Return the log prior of the count, the positions and the free numbers."""
+    total = problem.log_counts[regimes.n_regimes[0]] + regimes.rows[0, SHARED_PRIOR]
+    for r in range(regimes.n_regimes[0]):
+        total += regimes.rows[r, OWN_PRIOR] + math.log(regimes.edges[r + 1] - regimes.edges[r])
+    return total
+
+
+@step
+def _run(problem: Problem, regimes: Regimes, start: int, stop: int) -> None:
+    state, edges = regimes.checkpoints[-1], regimes.edges
+    for r in range(regimes.n_regimes[0]):
+        first, last = max(start, edges[r]), min(stop, edges[r + 1])
+        if first < last:
+            model = regimes.rows[r], problem.constants, problem.data, problem.layout
+            _advance(problem.advance, model + (state, first, last, regimes.density))  # noqa: RUF005
+
+
+@step
+def _agree(state: Vector, other: Vector) -> bool:
+    same = True
+    for i in range(len(state)):
+        same &= abs(state[i] - other[i]) <= REJOINED * abs(other[i])
+    return same
+
+
+@step
+def refilter(
+    problem: Problem, old: Regimes, new: Regimes, first: int, last: int
+) -> tuple[float, int, int]:
+    """Filter ``new``, whose parameters differ from those of ``old`` only from first to last.
+
+    Returns the gain in log-likelihood, and the span of times that had to be filtered.
+    """
+    n, state = len(problem.data), new.checkpoints[-1]
+    start, stop = first, last
+    if not len(state):
+        _run(problem, new, start, stop)
+    else:
+        start = stop = first // BLOCK * BLOCK
+        copy(state, old.checkpoints[start // BLOCK])
+        while stop < n and not (stop >= last and _agree(state, old.checkpoints[stop // BLOCK])):
+            copy(new.checkpoints[stop // BLOCK], state)
+            _run(problem, new, stop, min(stop + BLOCK, n))
+            stop = min(stop + BLOCK, n)
+    gain = 0.0
+    for t in range(np.uintp(start), np.uintp(stop)):
+        gain += new.density[t] - old.density[t]
+    return gain, start, stop
+
+
+@step
+def adopt(old: Regimes, new: Regimes, start: int, stop: int) -> None:
+    """Make ``old`` the same as ``new``, which `refilter` has filtered over these times."""
+    old.n_regimes[0] = new.n_regimes[0]
+    for r in range(new.n_regimes[0]):
+        old.edges[r + 1] = new.edges[r + 1]
+        copy(old.free[r], new.free[r])
+        copy(old.rows[r], new.rows[r])
+    copy(old.density[start:stop], new.density[start:stop])
+    for block in range(start // BLOCK, (stop + BLOCK - 1) // BLOCK):
+        copy(old.checkpoints[block], new.checkpoints[block])
+
+
+@routine
+def evaluate(problem: Problem, regimes: Regimes) -> float:
+    """Compute the rows, checkpoints and densities afresh, and return the log posterior."""
+    for r in range(regimes.n_regimes[0]):
+        fill_row(problem, regimes, r)
+    refilter(problem, regimes, regimes, 0, len(problem.data))
+    return log_prior(problem, regimes) + problem.power * regimes.density.sum()
+
+
+@routine
+def own_priors(problem: Problem, regimes: Regimes, points: Matrix, result: Vector) -> None:
+    """Write the log prior of the switching numbers at each point. It overwrites a regime."""
+    for i in range(len(points)):
+        copy(regimes.free[0], points[i])
+        fill_row(problem, regimes, 0)
+        result[i] = regimes.rows[0, OWN_PRIOR]

@@ -1,0 +1,145 @@
+"""A law close to the posterior of any segment's parameters, at a cost that ignores its length.
+
+An atlas holds some parameter values, each filtered through the whole series as one regime. Running
+totals then give each entry's log-likelihood and score on any segment. One step of Fisher scoring
+from the best entry is the centre of the proposal, and the information is its precision. The law
+depends only on the segment and the shared parameters, so a move can evaluate its own reverse.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, routine, step
+
+_DEGREES, _WIDE_DEGREES = 10.0, 3.0
+# A share of proposals is as wide as the prior, so that a regime that the atlas misjudges can die.
+_WIDE_SHARE = 0.1
+
+
+class Atlas(NamedTuple):
+    """There are M entries of d free numbers. Totals are kept at every ``stride``-th time."""
+
+    points: Matrix
+    priors: Matrix
+    """(M, 1 + d): the log prior and its gradient."""
+    heights: Matrix
+    """(knots, M): the running log-likelihood."""
+    scores: Stack
+    """(M, knots, d): its gradient."""
+    information: Stack
+    """(M, d, d): the Fisher information in one time."""
+    centre: Vector
+    width: Vector
+    """The prior's location and scale."""
+    stride: int
+
+
+@step
+def eliminate(matrix: Matrix, first: int, last: int, size: int) -> None:
+    """Do some columns of a Cholesky factorisation in place, leaving the Schur complement after."""
+    for j in range(first, last):
+        matrix[j, j] = math.sqrt(matrix[j, j])
+        for i in range(j + 1, size):
+            matrix[i, j] /= matrix[j, j]
+            for k in range(j + 1, i + 1):
+                matrix[i, k] -= matrix[i, j] * matrix[k, j]
+
+
+@step
+def back_substitute(root: Matrix, x: Vector, first: int, last: int, size: int) -> None:
+    """Solve L' x = b in place for the elements from first to last, given the later ones."""
+    for j in range(last - 1, first - 1, -1):
+        for i in range(j + 1, size):
+            x[j] -= root[i, j] * x[i]
+        x[j] /= root[j, j]
+
+
+@step
+def _knot(atlas: Atlas, t: int) -> tuple[int, float]:
+    return t // atlas.stride, (t % atlas.stride) / atlas.stride
+
+
+@step
+def precision(atlas: Atlas, start: int, stop: int, own: int, size: int, root: Matrix) -> int:
+    """Find a segment's best entry, and factor its precision in the first ``own`` of ``size``."""
+    (a, u), (b, v) = _knot(atlas, start), _knot(atlas, stop)
+    best, highest, h = 0, -math.inf, atlas.heights
+    for m in range(len(atlas.points)):
+        height = (1 - v) * h[b, m] + v * h[b + 1, m] - (1 - u) * h[a, m] - u * h[a + 1, m]
+        if height + atlas.priors[m, 0] > highest:
+            best, highest = m, height + atlas.priors[m, 0]
+    for i in range(size):
+        for j in range(i + 1):
+            root[i, j] = (stop - start) * atlas.information[best, i, j]
+        if i < own:
+            root[i, i] += 1.0 / atlas.width[i] ** 2
+    eliminate(root, 0, own, size)
+    return best
+
+
+@routine
+def locate(
+    atlas: Atlas, start: int, stop: int, own: int, free: Vector, root: Matrix, mean: Vector
+) -> None:
+    """Approximate the posterior of the first ``own`` free numbers, given the others in ``free``."""
+    m = precision(atlas, start, stop, own, own, root)
+    (a, u), (b, v), s = _knot(atlas, start), _knot(atlas, stop), atlas.scores
+    for i in range(own):
+        slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i] + atlas.priors[m, 1 + i]
+        slope -= (1 - u) * s[m, a, i] + u * s[m, a + 1, i]
+        for j in range(own, len(free)):
+            slope -= (stop - start) * atlas.information[m, i, j] * (free[j] - atlas.points[m, j])
+        for j in range(i):
+            slope -= root[i, j] * mean[j]
+        mean[i] = slope / root[i, i]
+    back_substitute(root, mean, 0, own, own)
+    reach = 1.0  # the quadratic is not trusted beyond the prior's scale
+    for i in range(own):
+        reach = max(reach, abs(mean[i]) / atlas.width[i])
+    for i in range(own):
+        mean[i] = atlas.points[m, i] + mean[i] / reach
+
+
+@step
+def _log_student(square: float, size: int, degrees: float) -> float:
+    power = 0.5 * (degrees + size)
+    constant = math.lgamma(power) - math.lgamma(0.5 * degrees)
+    return (
+        constant - 0.5 * size * math.log(math.pi * degrees) - power * math.log1p(square / degrees)
+    )
+
+
+@step
+def log_proposal(atlas: Atlas, own: int, root: Matrix, mean: Vector, free: Vector) -> float:
+    """Return the log density of `draw_proposal` at the first ``own`` free numbers."""
+    square = wide_square = 0.0
+    near, wide = math.log1p(-_WIDE_SHARE), math.log(_WIDE_SHARE)
+    for j in range(own):
+        z = 0.0
+        for i in range(j, own):
+            z += root[i, j] * (free[i] - mean[i])
+        square += z * z
+        wide_square += ((free[j] - atlas.centre[j]) / atlas.width[j]) ** 2
+        near += math.log(root[j, j])
+        wide -= math.log(atlas.width[j])
+    near += _log_student(square, own, _DEGREES)
+    wide += _log_student(wide_square, own, _WIDE_DEGREES)
+    return max(near, wide) + math.log1p(math.exp(-abs(near - wide)))
+
+
+@step
+def draw_proposal(
+    atlas: Atlas, own: int, root: Matrix, mean: Vector, free: Vector, rng: np.random.Generator
+) -> None:
+    """Draw the first ``own`` free numbers from a Student t around ``mean``, or around the prior."""
+    is_wide = rng.random() < _WIDE_SHARE
+    degrees = _WIDE_DEGREES if is_wide else _DEGREES
+    stretch = math.sqrt(degrees / rng.chisquare(degrees))
+    for i in range(own):
+        free[i] = stretch * rng.standard_normal()
+    if not is_wide:
+        back_substitute(root, free, 0, own, own)
+    for i in range(own):
+        free[i] = atlas.centre[i] + atlas.width[i] * free[i] if is_wide else mean[i] + free[i]

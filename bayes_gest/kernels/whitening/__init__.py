@@ -1,0 +1,1 @@
+"""States as functions of standard normals."""

@@ -1,0 +1,97 @@
+"""`whiten` for one state that is its own signal: an AR(1) or a random walk, kept in registers."""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Matrix, Vector, kernel
+
+
+@kernel
+def whiten_scalar(
+    z: Vector, shift: Vector, weight: Vector, system: Vector
+) -> tuple[Vector, Vector, Vector, Matrix]:
+    """Map z to states, for ``system`` = (transition, loading, start) and a proper start.
+
+    Returns the states, the two terms and the shocks of `whiten`, and (W, w, 1 / pivot) by time.
+    """
+    n = len(z)
+    phi = system[0]
+    states, shocks, terms, record = np.empty(n), np.empty(n), np.zeros(2), np.empty((3, n))
+    matrix = vector = 0.0
+    product = 1.0
+    for t in range(n - 1, -1, -1):
+        sd = system[1] if t else system[2]
+        matrix += weight[t]
+        vector += shift[t]
+        share = 1.0 / (1.0 + sd * sd * matrix)
+        record[0, t], record[1, t], record[2, t] = matrix, vector, share
+        matrix = (phi * phi * matrix) * share
+        vector = (phi * vector) * share
+        product *= share
+        if product < 1e-150 or t == 0:  # one logarithm serves many steps
+            terms[1] += 0.5 * math.log(product)
+            product = 1.0
+    for t in range(n):
+        record[2, t] = math.sqrt(record[2, t])
+    state = squares = 0.0
+    for t in range(n):
+        sd, inverse = system[1] if t else system[2], record[2, t]
+        pull = sd * inverse * inverse
+        free, slope = pull * record[1, t] + z[t] * inverse, pull * record[0, t] * phi
+        shocks[t] = free - slope * state
+        states[t] = state = sd * free + (phi - sd * slope) * state
+        squares += shocks[t] * shocks[t]
+    terms[0] = -0.5 * squares
+    return states, terms, shocks, record
+
+
+@kernel
+def whiten_scalar_adjoint(
+    states_bar: Vector,
+    terms_bar: Vector,
+    z: Vector,
+    system: Vector,
+    states: Vector,
+    shocks: Vector,
+    record: Matrix,
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the gradients for z, shift, weight and system."""
+    n = len(z)
+    phi = system[0]
+    z_bar, shift_bar, weight_bar, system_bar = np.empty(n), np.empty(n), np.empty(n), np.zeros(3)
+    state_bar = phi_bar = sd_bar = 0.0
+    for t in range(n - 1, -1, -1):
+        sd, inverse = system[1] if t else system[2], record[2, t]
+        state_bar += states_bar[t]
+        prior = terms_bar[0] * shocks[t]
+        z_bar[t] = (sd * state_bar - prior) * inverse
+        if t:
+            sd_bar += state_bar * shocks[t]
+            # The cotangent of the prediction phi a[t - 1].
+            share = inverse * inverse
+            predicted_bar = share * state_bar + share * sd * record[0, t] * prior
+            phi_bar += predicted_bar * states[t - 1]
+            state_bar = phi * predicted_bar
+    system_bar[2] = state_bar * shocks[0]
+    matrix_bar = vector_bar = 0.0
+    for t in range(n):
+        sd, inverse = system[1] if t else system[2], record[2, t]
+        matrix, vector, share = record[0, t], record[1, t], inverse * inverse
+        predicted = phi * states[t - 1] if t else 0.0
+        gap, pull = vector - matrix * predicted, z_bar[t] * inverse
+        carried = phi * matrix * matrix_bar
+        phi_bar += share * (2.0 * carried + vector * vector_bar)
+        # The cotangent of pivot^2 = 1 + sd^2 W.
+        square_bar = -share * share * phi * (carried + vector * vector_bar)
+        square_bar -= pull * (shocks[t] - 0.5 * z[t] * inverse) + 0.5 * terms_bar[1] * share
+        own = pull * gap + 2.0 * sd * matrix * square_bar
+        if t:
+            sd_bar += own
+        else:
+            system_bar[2] += own
+        matrix_bar = phi * phi * share * matrix_bar + sd * (sd * square_bar - pull * predicted)
+        weight_bar[t] = matrix_bar
+        shift_bar[t] = vector_bar = phi * share * vector_bar + pull * sd
+    system_bar[0], system_bar[1] = phi_bar, sd_bar
+    return z_bar, shift_bar, weight_bar, system_bar

@@ -1,0 +1,1 @@
+"""`RegimeSSM`, and what its fits add to `Fit`."""

@@ -1,0 +1,300 @@
+"""State-space models whose parameters change from one regime to the next."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_gest import families
+from bayes_gest.arguments import choice, whole_number
+from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.garch.errors import GarchErrors
+from bayes_gest.engines.garch.parameters import Orders, keep_stationary
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.gest.engine import GestEngine
+from bayes_gest.engines.regimes.change_points import ChangePoints
+from bayes_gest.engines.regimes.engine import RegimeEngine
+from bayes_gest.engines.regimes.family import FamilyRegimes
+from bayes_gest.engines.regimes.linear import GarchRegimes, GaussianRegimes
+from bayes_gest.engines.regimes.parameters import COUNT, POINTS, RegimeParameters
+from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.families import Family
+from bayes_gest.models.garch_ssm import garch_noise
+from bayes_gest.models.model import Model
+from bayes_gest.models.regimes.fit import RegimeFit
+from bayes_gest.models.regimes.source import mask_unused
+from bayes_gest.models.statement import (
+    Responder,
+    family_constant,
+    family_scale,
+    gaussian_noise,
+    gaussian_states,
+    read_formula,
+)
+from bayes_gest.parameters import POSITIVE, Parameters
+from bayes_gest.results import Estimate
+from bayes_gest.series import Table, TimeAxis
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.states import States
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor
+
+_MAX_REGIMES, _RATE = 10, 1.0
+_MOST_REGIMES = 500
+
+
+class RegimeSSM(Model):
+    """A model in which some parameters take new values at change points.
+
+    Give the ``breaks``, or the number of ``regimes``, or neither to infer the number too. States
+    and GARCH variances carry on across a change. The number of regimes less one is Poisson, and
+    given it, the change points have probability proportional to the product of the lengths.
+
+    `fit` samples known breaks by NUTS. Otherwise a draw is a sweep of reversible-jump moves, after
+    300 of warm-up, and the chains start in turn at the fewest and at the most regimes.
+
+    Parameters
+    ----------
+    formula, data
+        As for `GaussianSSM`.
+    regimes
+        The number of regimes, if it is known and their change points are not.
+    breaks
+        The first time of each new regime, in order: times, or positions counted from 0.
+    errors
+        ``"gaussian"``, or ``"garch"`` for GARCH(1, 1) errors as in `GarchSSM`.
+    family
+        Any family, if the formula has one response and no state terms.
+    switching
+        The names of the parameters that change; each has the same prior in every regime. By
+        default those that set a variance: standard deviations, the GARCH parameters, and the
+        intercept of a family such as the Poisson whose variance depends on its mean.
+    max_regimes, rate
+        The limit on an unknown number of regimes, and the prior mean of the number of changes.
+    min_length
+        The fewest times in a regime.
+    trials
+        For a binomial family, as for `GEST`.
+    priors, time, spacing
+        As for `GaussianSSM`.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> nile = bg.datasets.load("nile")
+    >>> model = bg.RegimeSSM("flow ~ 1", nile, breaks=[1899], switching=["mu_intercept"])
+    >>> model.mle().params["mu_intercept"].round()
+    array([1098.,  850.])
+    """
+
+    fit_class = RegimeFit
+    engine: RegimeEngine
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        regimes: int | None = None,
+        breaks: Sequence[Any] | None = None,
+        errors: str = "gaussian",
+        family: str | Family = "normal",
+        switching: Sequence[str] | None = None,
+        max_regimes: int = _MAX_REGIMES,
+        min_length: int = 5,
+        rate: float = _RATE,
+        trials: str | int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        if regimes is not None and breaks is not None:
+            raise FormulaError(
+                "Give `regimes` or `breaks`, not both: the breaks fix the number of regimes."
+            )
+        if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) < np.inf:
+            raise FormulaError(f"`rate` must be a positive number, not {rate!r}.")
+        options = {
+            "regimes": None if regimes is None else whole_number(regimes, "regimes"),
+            "breaks": _listed(breaks),
+            "errors": choice(errors, "errors", ("gaussian", "garch"), FormulaError),
+            "family": family,
+            "switching": _listed(switching),
+            "max_regimes": whole_number(max_regimes, "max_regimes"),
+            "min_length": whole_number(min_length, "min_length"),
+            "rate": float(rate),
+            "trials": trials,
+        }
+        for name, default in {"max_regimes": _MAX_REGIMES, "rate": _RATE}.items():
+            if options[name] != default and not (regimes is None and breaks is None):
+                raise FormulaError(
+                    f"`{name}` is for an unknown number of regimes, and "
+                    f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
+                )
+        parsed = read_formula(formula)
+        respond = Responder(families.get(family), parsed.responses[0].text, trials)
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        self._state([parsed], data, options | shared, respond.columns)
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        options, formula = self._options, formulas[0]
+        family, changes = families.get(options["family"]), _change_points(options, table.axis)
+        is_normal, is_garch = family == families.get("normal"), options["errors"] == "garch"
+        if not is_normal and (is_garch or formula.calls or len(formula.responses) > 1):
+            raise FormulaError(
+                f"Regimes in the {family.name} family need one response, no state terms and no "
+                'GARCH errors. Drop those, or use `family="normal"`.'
+            )
+        respond = Responder(family, formula.responses[0].text, options["trials"])
+        response = respond(table, formula.responses[0].evaluate(table))
+        if is_normal:
+            mu = gaussian_states(formula, table)
+            garch = GarchErrors(Orders(1, 1, (False,) * mu.p), family)
+            noise = garch_noise(mu, garch) if is_garch else gaussian_noise(mu)
+        else:
+            scale = family_scale(response, "mu")
+            mu = States(Predictor("mu", formula, table, formula.responses, scale))
+            noise = [family_constant(response, name) for name in family.parameters if name != "mu"]
+        for name in {COUNT, POINTS}.intersection(options["priors"] or ()):
+            raise FormulaError(
+                f"`priors` cannot set `{name}`. Use `regimes`, `breaks`, `rate` or `min_length`."
+            )
+        single = Parameters([*mu.predictor.parameters, *noise]).with_priors(options["priors"])
+        switching = _switching(options["switching"], single, mu, family, changes.most > 1)
+        if is_garch:
+            single = _tie_garch(keep_stationary(single), switching)
+        parameters = RegimeParameters(single, switching, changes, len(table))
+        if is_garch:
+            return GarchRegimes(GarchEngine(mu, garch, single), parameters)
+        if is_normal:
+            return GaussianRegimes(GaussianEngine({"mu": mu}, single), parameters)
+        return FamilyRegimes(GestEngine({"mu": mu}, single, respond), parameters)
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Every parameter's prior in each regime, or its fixed value, by name."""
+        return {k: prior for k, prior in super().priors.items() if k not in (COUNT, POINTS)}
+
+    def mle(self, method: str | None = None) -> Estimate:
+        """Maximise the likelihood, given the ``breaks``."""
+        if self.engine.parameters.changes.breaks is None:
+            raise FormulaError(
+                "`mle` needs known `breaks`: the likelihood only rises with each new regime, and "
+                "has no standard errors in the change points. Use `fit()` to find them."
+            )
+        return super().mle(method)
+
+    def simulate(
+        self,
+        params: Mapping[str, Any] | None = None,
+        steps: int | None = None,
+        draws: int = 1,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
+        """Simulate as any model does.
+
+        ``params`` has a value for each regime of each switching parameter and, unless the model
+        has ``breaks``, the positions ``change_points``.
+        """
+        result = super().simulate(params, steps, draws, random_seed)
+        return mask_unused(result, self.engine.parameters)
+
+
+def _listed(given: Any) -> list[Any] | None:
+    """Read a list, for which one item may stand."""
+    if given is None:
+        return None
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+
+
+def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
+    n, shortest, most = (
+        len(axis),
+        options["min_length"],
+        options["regimes"] or options["max_regimes"],
+    )
+    if options["breaks"] is not None or most == 1:
+        breaks = _positions(options["breaks"] or [], axis)
+        changes = ChangePoints(len(breaks) + 1, len(breaks) + 1, shortest, breaks=breaks)
+        changes.check_breaks(n, "breaks", axis.label)
+        return changes
+    changes = ChangePoints(options["regimes"] or 1, most, shortest, options["rate"])
+    changes.check_room(n)
+    # The default limit gives way to a short series, so long as that can hold a change.
+    if (2 if most == _MAX_REGIMES else most) * shortest > n:
+        raise DataError(
+            f"`max_regimes` is {most}, but {n} times can hold only {n // shortest} of at least "
+            f"{shortest} times each. Lower `max_regimes` or `min_length`."
+        )
+    if most > _MOST_REGIMES:
+        raise FormulaError(f"A model may have {_MOST_REGIMES} unknown regimes, not {most}.")
+    return changes
+
+
+def _positions(breaks: list[Any], axis: TimeAxis) -> tuple[int, ...]:
+    """Find the breaks. Whole numbers are times if they all are, and positions otherwise."""
+    whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in breaks)
+    inside = whole and all(0 <= x < len(axis) for x in breaks)
+    try:
+        times = tuple(axis.position(when) for when in breaks)
+    except DataError as error:
+        if inside:
+            return tuple(map(int, breaks))
+        either = f" Nor are they positions, from 0 to {len(axis) - 1}." * whole
+        raise DataError(f"`breaks` cannot be placed. {error}{either}") from None
+    if inside and breaks and axis.has_dates:
+        raise DataError(
+            f"`breaks` has {breaks[0]}, which could be a year or a position. Write the year as "
+            f'"{breaks[0]}", or the time at that position as "{axis.label(breaks[0])}".'
+        )
+    return times
+
+
+def _switching(
+    names: list[str] | None, single: Parameters, mu: States, family: Family, needed: bool
+) -> tuple[str, ...]:
+    """Check the parameters that switch, or choose those that set a variance."""
+    shocks = {f"{term.name}_{shock.name}": shock.once for term in mu.terms for shock in term.shocks}
+    for name in names or ():
+        if not isinstance(name, str) or name not in single:
+            raise FormulaError(
+                f"`switching` names `{name}`, which is not a parameter of this model. "
+                + suggest(name, single)
+            )
+        if name in single.fixed:
+            raise FormulaError(f"`{name}` is fixed by `priors`, so it cannot also be `switching`.")
+        if shocks.get(name):
+            raise FormulaError(f"`{name}` acts once, on the whole series, so it cannot switch.")
+    if names is None:
+        names = [*(k for k, once in shocks.items() if not once), "sigma", "omega", "alpha", "beta"]
+        if family.bounds("mu")[0] > -np.inf:
+            coefficients = mu.predictor.coefficients
+            names += coefficients[:1] if "mu_intercept" in coefficients else coefficients
+    chosen = tuple(item.name for item in single.free if item.name in names)
+    if needed and not chosen:
+        free = [item.name for item in single.free]
+        raise FormulaError(
+            f"No parameter switches, so the regimes would not differ. Name one in `switching`. "
+            f"{suggest('', free)}"
+        )
+    return chosen
+
+
+def _tie_garch(single: Parameters, switching: tuple[str, ...]) -> Parameters:
+    """Keep each coefficient's range from depending on one that switches differently."""
+    free = {
+        name: name in switching for name in ("alpha", "beta", "omega") if name not in single.fixed
+    }
+    if free.get("alpha", free.get("beta")) != free.get("beta", free.get("alpha")):
+        raise FormulaError(
+            "`alpha` + `beta` must stay below 1, so they switch together or not at all. Name both "
+            "in `switching`, or fix one in `priors`."
+        )
+    if free.get("omega") == free.get("beta", free.get("omega")):
+        return single
+    return Parameters(
+        replace(p, domain=POSITIVE) if p.name == "omega" else p for p in single.values()
+    )

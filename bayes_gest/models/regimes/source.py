@@ -1,0 +1,114 @@
+"""Draws whose dimension changes with the number of regimes."""
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayes_gest.arguments import whole_number
+from bayes_gest.arrays import Array
+from bayes_gest.engines.regimes.engine import RegimeEngine
+from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
+from bayes_gest.results import criteria, labelled
+from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.source import Sampled, element
+
+_PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
+"""How far through the series the switching parameters are checked for convergence."""
+_MASS_AT_LIMIT = 0.01
+
+
+def mask_unused(dataset: xr.Dataset, parameters: RegimeParameters) -> xr.Dataset:
+    """Put NaN in the regimes and change points that a draw does not have."""
+    if COUNT not in dataset or parameters.changes.is_counted:
+        return dataset
+    limits = {"regime": dataset[COUNT], "change": dataset[COUNT] - 1}
+    return dataset.assign(
+        {
+            name: array.where(array[dim] < limit)
+            for name, array in dataset.items()
+            for dim, limit in limits.items()
+            if dim in array.dims
+        }
+    )
+
+
+class SampledRegimes(Sampled):
+    """Convergence is judged on what means the same in every draw."""
+
+    engine: RegimeEngine
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of regimes, (chain, draw)."""
+        count = self.engine.parameters.count(self.trace.parameters)
+        return np.broadcast_to(count, labelled.trace_shape(self.trace))
+
+    @cached_property
+    def points(self) -> Array:
+        """The change points (chain, draw, most - 1), 0 where unused."""
+        points = self.engine.parameters.points(self.trace.parameters)
+        return np.broadcast_to(points, (*self.counts.shape, points.shape[-1]))
+
+    def given(self, n_regimes: int | None) -> tuple[int, Array]:
+        """Return a count, by default the most probable, and which draws (chain, draw) have it."""
+        seen = np.bincount(self.counts.ravel())
+        count = int(seen.argmax()) if n_regimes is None else whole_number(n_regimes, "n_regimes")
+        if count >= len(seen) or not seen[count]:
+            raise ValueError(
+                f"No draw has {count} regimes, only {', '.join(map(str, seen.nonzero()[0]))}. To "
+                f"study that number, fit the model with `regimes={count}`."
+            )
+        return count, self.counts == count
+
+    @cached_property
+    def invariants(self) -> dict[str, Array]:
+        """Quantities (chain, draw) that mean the same whatever the number of regimes."""
+        engine, result = self.engine, {COUNT: self.counts}
+        axis, single = engine.observations.table.axis, engine.parameters.single
+        rows = (np.array(_PROBES) * len(axis)).astype(int)
+        index = self.sample.by_chain(engine.regime_index(self.sample.draws, rows))
+        for item in single.free:
+            for label, place in item.elements().items():
+                values = element(self.trace.parameters[item.name], place)
+                if item.name not in engine.parameters.switching:
+                    result[label] = values
+                    continue
+                probed = np.moveaxis(np.take_along_axis(values, index, -1), -1, 0)
+                result |= {
+                    f"{label} at {axis.label(t)}": x for t, x in zip(rows, probed, strict=True)
+                }
+        return result
+
+    def sampling_problems(self) -> list[str]:
+        changes = self.engine.parameters.changes
+        if changes.breaks is not None:
+            return super().sampling_problems()
+        elements = self.elements() if changes.is_counted else self.invariants
+        # A count or a position that every draw agrees on is certain, not stuck.
+        checked = {k: v for k, v in elements.items() if v.dtype.kind == "f" or np.ptp(v)}
+        table = summarise(checked)
+        whole = [name for name, values in checked.items() if values.dtype.kind != "f"]
+        table.loc[whole, "ess_tail"] = table.loc[whole, "ess_bulk"]
+        return self._at_limit() + sampling_problems(table, self.trace.stats, self.sample.chains)
+
+    def _at_limit(self) -> list[str]:
+        """Say so if the posterior of the count reaches ``max_regimes``."""
+        changes = self.engine.parameters.changes
+        mass = float(np.mean(self.counts == changes.most))
+        if changes.is_counted or mass < _MASS_AT_LIMIT:
+            return []
+        return [
+            f"{mass:.0%} of the posterior is at `max_regimes`, {changes.most}, so the data may "
+            "want more regimes. Raise it, or look for outliers and drifts that the model lacks."
+        ]
+
+    def groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
+        groups = super().groups(with_log_likelihood=with_log_likelihood)
+        return groups | {"posterior": mask_unused(groups["posterior"], self.engine.parameters)}
+
+    @cached_property
+    def efficiency(self) -> float:
+        moving = {k: v for k, v in self.invariants.items() if np.ptp(v)}
+        named = {f"x{i}": (("chain", "draw"), values) for i, values in enumerate(moving.values())}
+        return criteria.relative_efficiency(xr.Dataset(named))

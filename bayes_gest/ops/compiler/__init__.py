@@ -1,0 +1,1 @@
+"""How kernels become Ops, and graphs become machine code."""

@@ -1,0 +1,56 @@
+"""How graphs are compiled: PyTensor's Numba mode, with two rewrites of our own."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.tensor.shape import SpecifyShape
+
+from bayes_gest.ops.compiler.vectorised import vectorise
+
+
+class CheckShape(Op):
+    """`SpecifyShape` with a plain message. Numba takes seconds to compile a formatted one."""
+
+    __props__ = ("shape",)
+    view_map = {0: [0]}  # noqa: RUF012 (PyTensor's own attribute)
+
+    def __init__(self, shape: tuple[int | None, ...]) -> None:
+        self.shape = shape
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [x], [x.type.clone(shape=self.shape)()])
+
+    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+        storage[0][0] = node.outputs[0].type.filter(inputs[0])
+
+
+@register_funcify_default_op_cache_key(CheckShape)  # type: ignore[untyped-decorator]
+def _funcify(op: CheckShape, **_: Any) -> Callable[..., Any]:
+    lengths = tuple(-1 if length is None else length for length in op.shape)
+
+    def check_shape(x: Any) -> Any:
+        for axis in range(len(lengths)):
+            if lengths[axis] >= 0 and x.shape[axis] != lengths[axis]:
+                raise ValueError("An array does not have the shape that was specified.")
+        return x
+
+    return numba_njit(check_shape)  # type: ignore[no-any-return]
+
+
+@node_rewriter([SpecifyShape])  # type: ignore[untyped-decorator]
+def _check_plainly(_: Any, node: Apply) -> list[Any] | None:
+    if not all(isinstance(length, Constant) for length in node.inputs[1:]):
+        return None
+    return [CheckShape(node.outputs[0].type.shape)(node.inputs[0])]
+
+
+def compiling_mode() -> Mode:
+    """Return the mode. Priors are not checked, as they were when the model was stated."""
+    mode = get_mode("NUMBA").including("local_remove_check_parameter")
+    # This position is after loops are fused, and before anything works in place.
+    return mode.register((in2out(vectorise, _check_plainly), 49.2))

@@ -1,0 +1,1 @@
+"""Residuals, replicates and tests of a fit."""

@@ -1,0 +1,147 @@
+"""Tests that residuals are independent and standard normal, each with a plain reading."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_gest.arguments import whole_number
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.series import TimeAxis
+
+_LEVEL = 0.05
+_LEAST_RESIDUALS = 8
+"""What D'Agostino's test of skewness needs."""
+
+# What a Z statistic says of the model when it is far below zero, and far above.
+_Z_READINGS = {
+    "mean": ("The model predicts too high", "The model predicts too low"),
+    "variance": ("The model's spread is too wide", "The model's spread is too narrow"),
+    "skewness": ("The data lean further left than the model", "The data lean further right"),
+    "kurtosis": ("The model's tails are too heavy", "The model's tails are too light"),
+}
+
+
+class Finding(NamedTuple):
+    """A test's result, with what to conclude if it rejects and if it does not."""
+
+    test: str
+    statistic: float
+    p_value: float
+    bad: str
+    good: str
+
+
+def autocorrelations(values: Array, lags: int) -> Array:
+    """Return the autocorrelations at lags 1 to ``lags``. A missing value keeps its place."""
+    centred = np.nan_to_num(values - np.nanmean(values))
+    return _lagged_products(centred, lags) / (centred @ centred)
+
+
+def _lagged_products(values: Array, lags: int) -> Array:
+    return np.array([values[lag:] @ values[:-lag] for lag in range(1, lags + 1)])
+
+
+def ljung_box(values: Array, lags: int) -> tuple[float, float]:
+    """Return Q = n (n + 2) sum r[k]^2 / pairs[k], and its p-value; pairs[k] <= n - k."""
+    seen = (~np.isnan(values)).astype(float)
+    count, pairs = seen.sum(), _lagged_products(seen, lags)
+    if not pairs.any():
+        raise DataError(f"No two residuals are within {lags} steps of each other. Raise `lags`.")
+    terms = autocorrelations(values, lags)[pairs > 0] ** 2 / pairs[pairs > 0]
+    statistic = count * (count + 2) * terms.sum()
+    return statistic, stats.chi2.sf(statistic, len(terms))
+
+
+def z_statistics(values: Array) -> dict[str, float]:
+    """Test for mean 0, variance 1, skewness 0 and kurtosis 3, as Royston and Wright do."""
+    spread = 2 / (9 * (len(values) - 1))
+    return {
+        "mean": np.sqrt(len(values)) * values.mean(),
+        "variance": (values.var(ddof=1) ** (1 / 3) - (1 - spread)) / np.sqrt(spread),
+        "skewness": stats.skewtest(values).statistic,
+        "kurtosis": stats.kurtosistest(values).statistic,
+    }
+
+
+def time_groups(values: Array, groups: int | None, axis: TimeAxis) -> dict[str, Array]:
+    """Split the residuals into consecutive groups of equal size, named by their times."""
+    rows = np.flatnonzero(~np.isnan(values))
+    groups = min(max(len(rows) // 20, 1), 6) if groups is None else whole_number(groups, "groups")
+    if len(rows) < _LEAST_RESIDUALS * groups:
+        raise DataError(
+            f"There are {len(rows)} residuals, and each of {groups} group(s) needs "
+            f"{_LEAST_RESIDUALS}. " + ("Lower `groups`." if groups > 1 else "Fit a longer series.")
+        )
+    return {
+        f"{axis.label(part[0])} to {axis.label(part[-1])}": values[part]
+        for part in np.array_split(rows, groups)
+    }
+
+
+def _findings(
+    values: Array, axis: TimeAxis, lags: int | None, groups: int | None
+) -> Iterator[Finding]:
+    periods = time_groups(values, groups, axis)
+    seen = values[~np.isnan(values)]
+    if any(np.ptp(part) < 1e-9 for part in periods.values()):
+        raise NumericalError("The residuals are constant over a period, so they cannot be tested.")
+    lags = min(10, len(seen) // 5) if lags is None else whole_number(lags, "lags")
+    if lags >= len(seen):
+        raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
+    yield Finding(
+        "Ljung-Box",
+        *ljung_box(values, lags),
+        f"Residuals are correlated within {lags} lags: add a trend, seasonal or ar term.",
+        f"No sign of correlation within {lags} lags.",
+    )
+    yield Finding(
+        "Ljung-Box on squares",
+        *ljung_box(values**2, lags),
+        "Large residuals come in clusters: let the spread vary over time.",
+        "No sign that large residuals cluster.",
+    )
+    normality = stats.jarque_bera(seen)
+    yield Finding(
+        "normality",
+        normality.statistic,
+        normality.pvalue,
+        f"Residuals have skewness {stats.skew(seen):.2f} and kurtosis "
+        f"{stats.kurtosis(seen) + 3:.2f}, not 0 and 3: look for outliers, or try another family.",
+        "The family's shape suits the data.",
+    )
+    third = round(len(seen) / 3)
+    ratio = (seen[-third:] ** 2).sum() / (seen[:third] ** 2).sum()
+    yield Finding(
+        "heteroscedasticity",
+        ratio,
+        2 * stats.f.sf(max(ratio, 1 / ratio), third, third),
+        f"Residuals in the last third have {ratio:.2g} times the variance of the first: "
+        "transform the data, or let the spread vary.",
+        "The first and last thirds have a like spread.",
+    )
+    for period, part in periods.items():
+        for moment, score in z_statistics(part).items():
+            yield Finding(
+                f"Z {moment}, {period}",
+                score,
+                2 * stats.norm.sf(abs(score)),
+                f"{_Z_READINGS[moment][int(score > 0)]} in this period.",
+                f"The {moment} is as the model expects.",
+            )
+
+
+def diagnose(
+    residuals: pd.DataFrame, axis: TimeAxis, lags: int | None, groups: int | None
+) -> pd.DataFrame:
+    """Test each column of residuals. Several series add a level to the index."""
+    tables = {}
+    for name, column in residuals.items():
+        found = pd.DataFrame(_findings(column.to_numpy(), axis, lags, groups)).set_index("test")
+        flagged = found["p_value"] < _LEVEL
+        reading = found["bad"].where(flagged, found["good"])
+        tables[name] = found[["statistic", "p_value"]].assign(flagged=flagged, reading=reading)
+    return pd.concat(tables, names=["series"]) if len(tables) > 1 else tables.popitem()[1]

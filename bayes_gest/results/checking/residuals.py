@@ -1,0 +1,79 @@
+"""One-step residuals."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import NumericalError
+from bayes_gest.results.finite import finite
+from bayes_gest.results.sample import Sample
+from bayes_gest.statespace.abilities import Deviances
+from bayes_gest.statespace.engine import Engine, OneStep
+
+_SMALLEST_TAIL = np.finfo(float).epsneg
+"""The least 1 - cdf that a float can show. It bounds quantile residuals at about 8.2."""
+
+
+def has_residual(engine: Engine) -> Array:
+    """Mark the (n, p) elements that have a one-step law."""
+    return engine.scored[:, None] & ~np.isnan(engine.observations.values)
+
+
+def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
+    """Average the one-step laws over draws: (n, p) each, and NaN where there is no law."""
+    y, known = engine.observations.values, has_residual(engine)
+    totals = np.zeros((5, *y.shape))
+    for draws in sample.chunks(y.size):
+        law = engine.one_step(draws)
+        with np.errstate(all="ignore"):
+            error = law.mean - y
+            parts = (error, error**2, law.variance, law.cdf_below, law.cdf)
+            totals += [part.sum(axis=0) for part in parts]
+    error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
+    axis = engine.observations.table.axis
+    finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", axis)
+    with np.errstate(all="ignore"):
+        return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)
+
+
+def quantile_residuals(law: OneStep, rng: np.random.Generator) -> Array:
+    """Map a uniform draw between P(Y < y) and P(Y <= y) to the normal scale (Dunn and Smyth)."""
+    uniform = law.cdf_below + rng.random(law.cdf.shape) * (law.cdf - law.cdf_below)
+    return ndtri(np.clip(uniform, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+
+
+def pearson_residuals(engine: Engine, law: OneStep) -> Array:
+    """Return (y - mean) / standard deviation."""
+    usable = np.isfinite(law.mean) & np.isfinite(law.variance) & (law.variance > 0)
+    # After a vague start, the first few laws may be too wide to have a variance.
+    started = np.cumsum(has_residual(engine) & usable, axis=0) > 0
+    if (bad := has_residual(engine) & ~usable & (started | ~started[-1])).any():
+        when = engine.observations.table.axis.label(int(bad.any(axis=1).argmax()))
+        raise NumericalError(
+            f"The one-step law at {when} has no finite, positive variance, as happens with very "
+            'heavy tails. Use kind="quantile", which needs none.'
+        )
+    with np.errstate(all="ignore"):
+        scaled = (engine.observations.values - law.mean) / np.sqrt(law.variance)
+    return np.where(usable, scaled, np.nan)
+
+
+def deviance_residuals(engine: Engine, sample: Sample) -> Array:
+    """Return the mean over draws (n, p), NaN where there is no one-step law."""
+    if not isinstance(engine, Deviances):
+        raise ValueError(
+            'Only GLARMA and GammaBetaSSM have deviance residuals. Use kind="quantile".'
+        )
+    total = np.zeros(engine.observations.values.shape)
+    for draws in sample.chunks(total.size):
+        total += engine.deviance_residuals(draws).sum(axis=0)
+    known = has_residual(engine)
+    finite(np.where(known, total, 0)[None], "The deviance", engine.observations.table.axis)
+    return np.where(known, total / len(sample), np.nan)
+
+
+def by_series(engine: Engine, values: Array) -> pd.DataFrame:
+    """Label (n, p) values."""
+    observations = engine.observations
+    return pd.DataFrame(values, observations.table.axis.index, list(observations.names))

@@ -1,0 +1,146 @@
+"""What a result is computed from. Workflows read it as ``result.source``, which is internal."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.inference.records import Maximum, Trace
+from bayes_gest.results import criteria, labelled
+from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.finite import finite_paths
+from bayes_gest.results.protocol import Model
+from bayes_gest.results.sample import Sample
+from bayes_gest.results.scoring import Scores
+from bayes_gest.results.updating import Weighted
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Derives, Resolved, resolved
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.unknown import Unknown
+
+if TYPE_CHECKING:
+    from bayes_gest.results.fit import Fit
+
+
+class Source:
+    """A model, and values of its parameters."""
+
+    def __init__(self, model: Model, sample: Sample, seed: int) -> None:
+        self.model, self.engine, self.sample, self._seed = model, model.engine, sample, seed
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return a generator that is the same on every call, and its own for each purpose."""
+        return np.random.default_rng([self._seed, crc32(purpose.encode())])
+
+    @cached_property
+    def unknown(self) -> Unknown:
+        """The times at which no path may be shown."""
+        return Unknown.of(self.engine)
+
+    @cached_property
+    def resolved(self) -> Resolved:
+        """The engine whose filter has been checked, from a diffuse start, at these draws."""
+        return resolved(self.engine, self.sample.draws)
+
+
+class Maximised(Source):
+    """A point estimate, as a sample of one draw."""
+
+    def __init__(self, model: Model, maximum: Maximum) -> None:
+        super().__init__(model, Sample.repeat(maximum.values, 1), seed=0)
+        self.maximum = maximum
+
+
+class Sampled(Source):
+    """A sampler's draws. After an update, ``weighted`` is what they were resampled from."""
+
+    def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
+        super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
+        self.trace, self.weighted = trace, weighted
+
+    def elements(self) -> dict[str, Array]:
+        """Return the (chain, draw) values of each distinct element of the free parameters."""
+        return {
+            label: element(self.trace.parameters[item.name], index)
+            for item in self.engine.parameters.free
+            for label, index in item.elements().items()
+        }
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """ArviZ's summary of the free and the derived parameters."""
+        elements = derived_elements(self.engine, self.sample.draws)
+        by_chain = {name: self.sample.by_chain(values) for name, values in elements.items()}
+        return summarise(self.elements() | by_chain)
+
+    def problems(self) -> list[str]:
+        """Say what went wrong in sampling, and what to do about it."""
+        noted = self.trace.attrs.get("problems")
+        return self.sampling_problems() + ([str(noted)] if noted else [])
+
+    def sampling_problems(self) -> list[str]:
+        """Say what the convergence diagnostics show."""
+        table = self.summary.loc[list(self.elements())]
+        stats, approximate = self.trace.stats, self.trace.attrs["method"] == "laplace"
+        return sampling_problems(table, stats, self.sample.chains, approximate=approximate)
+
+    @cached_property
+    def efficiency(self) -> float:
+        """The effective share of the draws, which Pareto smoothing needs."""
+        posterior = labelled.sampler_groups(self.engine, self.trace)["posterior"]
+        return criteria.relative_efficiency(posterior)
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The one-step densities, given the diffuse states' starting values."""
+        return Scores.given_starts(self.engine, self.sample, self.rng("starts"))
+
+    @cached_property
+    def diffuse_scores(self) -> Scores:
+        """The one-step densities after the diffuse period."""
+        return Scores(self.resolved, self.sample, np.flatnonzero(self.engine.scored))
+
+    def groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
+        """Return ArviZ's groups."""
+        groups = labelled.sampler_groups(self.engine, self.trace)
+        groups["observed_data"] = labelled.observed_group(self.engine)
+        if with_log_likelihood:
+            groups["log_likelihood"] = self.scores.log_likelihood.to_dataset().copy(deep=True)
+        return groups
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        """Draw the paths, with stand-ins at their unknown times."""
+        paths = self.unknown.filled(self.engine.paths(draws, rng))
+        return finite_paths(paths, self.engine.observations.table.axis)
+
+    def reweighted(self, table: Table) -> "Fit | None":
+        """Carry the draws on to a longer table, if that can be done without sampling."""
+        model, rng = self.model.on(table), self.rng(f"update {len(table)}")
+        weighted = self.weighted or Weighted.equally(self.trace)
+        carried = weighted.carried(model.engine, len(self.engine.observations), rng)
+        trace = carried and carried.resampled()
+        return None if trace is None else model.fit_class(model, trace, carried)
+
+
+def element(values: Array, index: tuple[int, ...]) -> Array:
+    """Index the last axes."""
+    where: Any = (..., *index)
+    return values[where]
+
+
+def derived_elements(engine: Engine, draws: Draws) -> dict[str, Array]:
+    """Return the functions of the parameters that a summary adds, as an (S,) array a series."""
+    derived, series = (
+        engine.derived(draws) if isinstance(engine, Derives) else {},
+        engine.observations.names,
+    )
+    elements: dict[str, Array] = {}
+    for name, values in derived.items():
+        labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
+        elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
+    return elements

@@ -1,0 +1,1 @@
+"""What the engines share: their interface, system matrices, state draws and simulation."""

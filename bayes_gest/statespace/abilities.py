@@ -1,0 +1,231 @@
+"""What only some engines can do. An engine opts in by having the methods; it inherits nothing.
+
+Each function here asks an engine, and gives the general answer if the engine has none of its own.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.inference.records import Maximum
+from bayes_gest.series import Table
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.observations import Paths
+
+
+class Resolved(NamedTuple):
+    """An engine whose one-step densities and forecasts have been checked."""
+
+    engine: Engine
+    """The same model, with its filter as fine as those draws need. `on` keeps that choice."""
+    most_draws: int = 2**62
+    """How many draws a filter so fine can score in reasonable time."""
+    problem: str | None = None
+    """Sentences for a warning, with the size of the error, if it is too large."""
+
+
+@runtime_checkable
+class Approximate(Protocol):
+    """Its filter is not exact."""
+
+    def resolved(self, draws: Draws) -> Resolved:
+        """Check the one-step densities at a few of these draws, and refine them if need be."""
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        """Say where a fit rests on a poor approximation. An estimate names its ``method``."""
+
+
+def resolved(engine: Engine, draws: Draws) -> Resolved:
+    """Return the engine with its filter checked at these draws."""
+    return engine.resolved(draws) if isinstance(engine, Approximate) else Resolved(engine)
+
+
+def fit_problems(engine: Engine, draws: Draws, method: str | None = None) -> list[str]:
+    """Say where a fit rests on a poor approximation."""
+    return engine.fit_problems(draws, method) if isinstance(engine, Approximate) else []
+
+
+class Carried(NamedTuple):
+    """What some new rows do to draws from the posterior of the earlier rows."""
+
+    log_ratios: Array
+    """(S,): the log importance ratio of each draw, up to a constant."""
+    latent: Draws
+    """The latent arrays, lengthened to cover the new rows."""
+    memory: Draws
+    """Whatever would speed the next call, such as the filter's last state. It may be empty."""
+
+
+@runtime_checkable
+class Updates(Protocol):
+    """It takes in new rows without filtering the old ones again, or has latent arrays to extend."""
+
+    def carry(
+        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
+    ) -> Carried | None:
+        """Take draws given the rows before ``start`` on to all the rows; None asks for a refit.
+
+        ``memory`` is what the call that ended at ``start`` returned, or empty.
+        """
+
+
+def carry_by_filtering(engine: Engine, start: int, draws: Draws) -> Carried | None:
+    """Weight the draws by filtering from the beginning, which cannot lengthen latent arrays."""
+    observed = ~np.isnan(engine.observations.values[start:]).all(axis=1)
+    if set(draws) - set(engine.parameters) or (observed & ~engine.scored[start:]).any():
+        return None
+    return Carried(engine.one_step_density(draws)[:, start:][:, observed].sum(axis=1), {}, {})
+
+
+@runtime_checkable
+class ScoresAhead(Protocol):
+    """It integrates the states out of a forecast's density at every horizon."""
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
+        """Score the rows that ``actual`` adds, or return None if this formula rules that out."""
+
+
+def forecast_density(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
+    """Score each row that ``actual`` adds, given only the engine's rows: (S, steps).
+
+    The mean over draws of its exponential is the predictive density. ``paths`` are what `forecast`
+    drew for those rows, and the general answer conditions on them after the first step.
+    """
+    exact = engine.forecast_density(draws, actual) if isinstance(engine, ScoresAhead) else None
+    if exact is not None:
+        return exact
+    start, later = len(engine.observations), engine.on(actual)
+    first = later.one_step_density({name: draws[name] for name in engine.parameters})[:, [start]]
+    if len(actual) == start + 1:
+        return first
+    padded = {
+        name: np.concatenate([np.repeat(path[:, :1], start, axis=1), path], axis=1)
+        for name, path in paths.items()
+    }
+    return np.hstack([first, later.conditional_density(draws, padded)[:, start + 1 :]])
+
+
+@runtime_checkable
+class Counts(Protocol):
+    """Some of its responses have a probability, and not a density."""
+
+    @property
+    def has_mass(self) -> Array:
+        """Mark those times, (n,)."""
+
+
+def has_mass(engine: Engine) -> Array:
+    """Mark the times (n,) whose score is a probability."""
+    if isinstance(engine, Counts):
+        return engine.has_mass
+    return np.zeros(len(engine.observations), bool)
+
+
+@runtime_checkable
+class Derives(Protocol):
+    """Its summary adds functions of the parameters."""
+
+    def derived(self, draws: Draws) -> dict[str, Array]:
+        """Return them by name, (S,) or (S, p) each."""
+
+
+@runtime_checkable
+class Diffuse(Protocol):
+    """Its states may have a diffuse start."""
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Draw the starting values for posterior draws, to be added to them."""
+
+
+@runtime_checkable
+class Differentiable(Protocol):
+    """Its one-step densities can be a graph."""
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        """Return log p(y[t] | y[:t]), (n,), as numbers or as a graph, as the values are."""
+
+
+@runtime_checkable
+class Weighs(Protocol):
+    """It takes prior weights."""
+
+    @property
+    def weights(self) -> Array | None:
+        """What multiplies each time's log-density, (n,), if anything does."""
+
+
+@runtime_checkable
+class Estimates(Protocol):
+    """It has point estimators that maximise none of its likelihoods."""
+
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
+        """Those estimators, by the name of the method."""
+
+
+@runtime_checkable
+class Smooths(Protocol):
+    """Its smoothed paths are linear in the data, or nearly."""
+
+    def edf(self, values: Values) -> float:
+        """Return their effective number of parameters."""
+
+
+@runtime_checkable
+class Intervenes(Protocol):
+    """It has exact auxiliary residuals."""
+
+    def interventions(self, draws: Draws) -> tuple[Array, Array]:
+        """Return the t statistics (S, n, p) of a pulse and of a step; NaN where there is none."""
+
+
+@runtime_checkable
+class Deviances(Protocol):
+    """Its predictive distributions have a deviance."""
+
+    def deviance_residuals(self, draws: Draws) -> Array:
+        """Return the signed roots (S, n, p) of the one-step deviances."""
+
+
+class Serial(NamedTuple):
+    """The unconstrained parameters whose value 0 leaves the responses independent."""
+
+    coefficients: tuple[str, ...] = ()
+    unidentified: str | None = None
+    """What the data could then say nothing about, in words."""
+
+
+@runtime_checkable
+class Dependent(Protocol):
+    """It nests the model of independent responses."""
+
+    @property
+    def serial(self) -> Serial:
+        """What a test of serial dependence tests."""
+
+
+@runtime_checkable
+class ClosedForm(Protocol):
+    """Its forecasts have a closed-form approximation."""
+
+    def approximated(self) -> Engine:
+        """Return the engine whose `forecast` draws from it."""
+
+
+@runtime_checkable
+class Explains(Protocol):
+    """Its likelihood has a way of its own to fail."""
+
+    def explain_failure(self, values: Values) -> str | None:
+        """Say why the likelihood is not finite at these values, if that is the cause."""
+
+
+@runtime_checkable
+class Breaks(Protocol):
+    """Its parameters take new values at some times."""
+
+    @property
+    def breaks(self) -> tuple[int, ...] | None:
+        """The positions of those times, or None if they are unknown."""

@@ -1,0 +1,66 @@
+"""Draws and densities of a model that is linear and Gaussian given its parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import norm
+
+from bayes_gest.arrays import Array, Draws, Values, each_draw
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.statespace.forward import draw_noise
+from bayes_gest.statespace.states import States
+
+type Problem = Callable[[Values], tuple[Array, LinearSystem]]
+"""Returns y less its fixed effects, and the Gaussian system from `with_noise` that is left."""
+
+
+def draw_given_variances(
+    mu: States, values: Values, y: Array, system: LinearSystem, rng: np.random.Generator
+) -> Array:
+    """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
+    m, factors = mu.size, None
+    if not m:
+        return np.zeros((len(y), 0))
+    if system.design.shape[-1] == m:
+        _, loading, start = mu.dynamics(values)
+        factors = start, loading[None]
+    elif len(system.state_cov) > 1:
+        # Cholesky factors of the noise cost far less than decomposing each time's whole matrix.
+        roots = np.zeros(system.state_cov.shape)
+        roots[:, :m, :m] = gaussian.square_root(system.state_cov[0, :m, :m])
+        roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
+        factors = gaussian.square_root(system.start_cov), roots
+    return gaussian.draw_states(y, system, rng, factors)[:, :m]
+
+
+def draw_starts(mu: States, draws: Draws, problem: Problem, rng: np.random.Generator) -> Draws:
+    """Draw the diffuse states' starting values, given the data."""
+
+    def draw(values: Values) -> Array:
+        return mu.draw_start(
+            values, draw_given_variances(mu, values, *problem(values), rng)[0], rng
+        )
+
+    return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
+
+
+def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:
+    """Draw the first ``size`` states from stacked covariances and means (S, m + 1, m)."""
+    root = gaussian.square_root(final[:, :size, :size])
+    return np.asarray(final[:, -1, :size] + draw_noise(root, rng))
+
+
+def normal_density(residual: Array, sigma: Array, corr: Array | None) -> Array:
+    """Return the joint log-density (S, n) of the residuals (S, n, p) that are not NaN."""
+    seen = ~np.isnan(residual[0])
+    with np.errstate(all="ignore"):
+        scaled = residual / sigma
+        total = np.where(seen, norm.logpdf(scaled) - np.log(sigma), 0.0).sum(axis=-1)
+    for pattern in np.unique(seen, axis=0) if corr is not None else ():
+        assert corr is not None
+        rows = (seen == pattern).all(axis=1)
+        own, x = corr[:, pattern][:, :, pattern], scaled[:, rows][:, :, pattern]
+        excess = ((x @ np.linalg.inv(own) - x) * x).sum(axis=-1)
+        total[:, rows] -= 0.5 * (excess + np.linalg.slogdet(own)[1][:, None])
+    return np.asarray(total)

@@ -1,0 +1,56 @@
+"""The response as a PyMC variable, so that PyMC's own functions work on a built model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Tensor, Values, is_symbolic
+from bayes_gest.parameters.joint_variable import joint_variable
+from bayes_gest.statespace.observations import Observations
+from bayes_gest.terms.design_coding import safe_name
+
+type Density = Callable[[Values, Tensor], Tensor]
+"""The log-density (n,) of responses (n, p), given some tensors by name."""
+
+type Draw = Callable[[Values, np.random.Generator], Array]
+"""New responses (n, p), given the same tensors as arrays."""
+
+
+def new_model(observations: Observations, coords: dict[str, Any]) -> pm.Model:
+    """Start a PyMC model with the coordinates of the times, the series and the parameters."""
+    return pm.Model(coords={"time": observations.table.axis.index, **observations.series, **coords})
+
+
+def observe(observations: Observations, inputs: Values, density: Density, draw: Draw) -> None:
+    """Add the response to the model in context. Wholly missing times are left out of it."""
+    model, y = pm.modelcontext(None), observations.values
+    rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+    time = "time" if len(rows) == len(y) else "observed_time"
+    if time not in model.coords:
+        model.add_coord(time, observations.table.axis.index[rows])
+    seen = observations.as_path(y[rows])
+    names = [name for name, value in inputs.items() if is_symbolic(value)]
+
+    def named(tensors: Sequence[Tensor]) -> Values:
+        return {**inputs, **dict(zip(names, tensors, strict=True))}
+
+    def own_density(tensors: Sequence[Tensor], value: Tensor) -> Tensor:
+        value = value if observations.series else value[:, None]
+        if time == "time":
+            return density(named(tensors), value)
+        return density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows]
+
+    def own_draw(arrays: Sequence[Array], rng: np.random.Generator) -> Array:
+        return observations.as_path(draw(named(arrays), rng)[rows])
+
+    # The log-density keeps a term for each time, which WAIC and LOO need.
+    tensors = [inputs[name] for name in names]
+    variable = joint_variable("response", seen.shape, tensors, own_density, own_draw)
+    name = safe_name("_".join(observations.names))
+    while name in model.named_vars or name in model.coords:
+        name += "_observed"
+    # As a constant, the data keep their NaN: PyMC would try to impute those of an array.
+    model.register_rv(variable, name, observed=pt.constant(seen), dims=(time, *observations.series))

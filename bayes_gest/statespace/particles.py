@@ -1,0 +1,57 @@
+"""Several seeded particle filters side by side, as a check on a deterministic filter."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.statespace.accuracy import in_words, tolerance
+
+RUNS = 6
+# A doubtful verdict is tried again with more particles, unless the runs' sd is hopeless.
+_MORE, _HOPELESS = 5, 6.0
+
+
+def particle_count(times: int, cost: int) -> int:
+    """Return the particles of each run, where one costs about ``cost`` multiplications a step."""
+    return int(np.clip(4e7 / (times * cost), 100, 1000))
+
+
+def resample(log_weight: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return each run's log mean weight, and the particles that systematic resampling keeps."""
+    log_weight = np.fmax(log_weight.reshape(RUNS, -1), -1e300)
+    top, count = log_weight.max(axis=1), log_weight.shape[1]
+    edges = np.exp(log_weight - top[:, None]).cumsum(axis=1)
+    passed = np.floor(edges / edges[:, -1:] * count + rng.random((RUNS, 1))).astype(np.int64)
+    copies = np.diff(np.minimum(passed, count), prepend=0, axis=1)
+    return top + np.log(edges[:, -1] / count), np.repeat(np.arange(RUNS * count), copies.ravel())
+
+
+def proven_error(total: float, totals: Callable[[int], Array], allowed: float) -> float:
+    """Return a filter's total less the particles', or 0 if their noise could bring it in bounds.
+
+    ``totals`` gives each run's total, with so many times the usual number of particles. A run's
+    likelihood is unbiased, so its log is typically too low by half its variance. However noisy the
+    runs are, their mean is e^4 times too high less than one time in 50.
+    """
+    for effort in (1, _MORE):
+        runs = totals(effort)
+        top, sd = runs.max(), runs.std(ddof=1)
+        error, noise = total - top - np.log(np.exp(runs - top).mean()), 2 * sd / np.sqrt(len(runs))
+        if abs(error) > allowed + (noise + sd**2 / 2 if error > 0 else min(noise, 4.0)):
+            return float(error)
+        if not (abs(error) > allowed and sd < _HOPELESS):
+            break
+    return 0.0
+
+
+def particle_problem(errors: Array, times: int, slack: float = 1.0) -> str | None:
+    """Word a warning, if the proven errors of a few draws are over ``slack`` tolerances."""
+    errors = errors[errors != 0]
+    if not len(errors) or np.abs(errors).mean() <= slack * tolerance(times):
+        return None
+    return (
+        "The filter that integrates the states out is approximate, and here its log-likelihood is "
+        f"{in_words(errors, times)}, against a particle filter. Do not rank models on a smaller "
+        "difference. The posterior from `fit()` does not depend on this filter."
+    )

@@ -1,0 +1,91 @@
+"""Carry many draws at once past the end of the rows that they were fitted to."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values, each_draw
+from bayes_gest.kernels.kalman.gaussian import run_filter
+from bayes_gest.statespace.abilities import Carried
+from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.normal import Problem
+from bayes_gest.statespace.states import States
+from bayes_gest.statespace.whitened import WhitenedStates
+
+MOST_REMEMBERED_STATES = 30
+"""Beyond this, three matrices for each draw take too much memory to keep."""
+
+
+class Filters(NamedTuple):
+    """A Kalman filter for each of S draws, about to meet a row and that row's known inputs."""
+
+    mean: Array
+    cov: Array
+    transition: Array
+    state_cov: Array
+
+    @classmethod
+    def after(cls, problem: Problem, draws: Draws, rows: int, size: int) -> "Filters":
+        """Filter the first ``rows`` of each draw's problem, and keep its first ``size`` states."""
+
+        def stacked(values: Values) -> Array:
+            y, system = problem(values)
+            drift = system.drift[:rows].copy()
+            drift[-1] = 0.0  # the next row's inputs are added when it is met
+            design, obs_var = system.design[:rows], system.obs_var[:rows]
+            system = system._replace(design=design, obs_var=obs_var, drift=drift)
+            final = run_filter(y[:rows], system).final
+            blocks = [final[:size], system.transition[0, :size], system.state_cov[0, :size]]
+            return np.concatenate([final[-1:], *blocks])[:, :size]
+
+        parts = each_draw(stacked, draws)
+        return cls(parts[:, 0], *np.split(parts[:, 1:], 3, axis=1))
+
+    def run(
+        self, states: States, draws: Draws, y: Array, first: int, noise: Array, *, learn: bool
+    ) -> tuple[Array, "Filters"]:
+        """Return the log densities (S, rows) of y from row ``first`` on, and the filters after.
+
+        ``noise`` is the observations' covariance (S, rows, p, p). Unless the filters ``learn``
+        from each row, the densities are those of forecasts from ``first``.
+        """
+        mean, cov, transition, state_cov = self
+        offsets = states.predictor.offsets(draws, len(mean), slice(first, len(y)))
+        density = np.zeros((len(mean), len(y) - first))
+        for row, t in enumerate(range(first, len(y))):
+            if states.has_drift:
+                mean = mean + states.pushes(draws, t)
+            if (seen := ~np.isnan(y[t])).any():
+                design = states.design[t % len(states.design)][seen]
+                error = y[t, seen] - offsets[:, row, seen] - mean @ design.T
+                cross = design @ cov
+                spread = cross @ design.T + noise[:, row][:, seen][:, :, seen]
+                precision = np.linalg.inv(spread)
+                square = (error * times(precision, error)).sum(axis=1)
+                density[:, row] = -0.5 * (np.linalg.slogdet(2 * np.pi * spread)[1] + square)
+                if learn:
+                    gain = cross.mT @ precision
+                    mean, cov = mean + times(gain, error), cov - gain @ cross
+            mean = times(transition, mean)
+            cov = transition @ cov @ transition.mT + state_cov
+            cov = (cov + cov.mT) / 2
+        return density, self._replace(mean=mean, cov=cov)
+
+
+def carry_states(
+    engine: Engine,
+    parts: Iterable[WhitenedStates],
+    start: int,
+    draws: Draws,
+    rng: np.random.Generator,
+) -> Carried:
+    """Draw new states from their prior, so that the ratio is the new rows' density given them."""
+    latent, rows = {}, len(engine.observations) - start
+    for part in parts:
+        known = draws[part.key]
+        shocks = rng.standard_normal((len(known), rows * part.states.shocks))
+        latent[part.key] = np.concatenate([known, shocks], axis=1, dtype=known.dtype)
+    density = engine.conditional_density(draws, engine.paths({**draws, **latent}, rng))
+    return Carried(density[:, start:].sum(axis=1), latent, {})

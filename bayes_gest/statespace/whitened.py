@@ -1,0 +1,161 @@
+"""One predictor's states as a function of standard normals, shaped by Gaussian sites.
+
+A site (weight, shift) at time t is exp(shift' eta - eta' weight eta / 2) in the predictor eta.
+Any sites give the exact posterior; good ones make z nearly independent of everything else.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespace
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.kernels.kalman.gaussian import apply
+from bayes_gest.ops.states import PROPAGATE, WHITEN, WHITEN_SCALAR
+from bayes_gest.ops.whitening import Pattern, whiten_unrolled
+from bayes_gest.statespace.sites import follow, lean, not_following, upright
+from bayes_gest.statespace.states import Dynamics, States
+
+
+class _Given(NamedTuple):
+    """What the parameters fix: a proper start, and sites on the predictor less its mean."""
+
+    dynamics: Dynamics
+    mean: Tensor
+    shift: Tensor
+    weight: Tensor
+
+
+class WhitenedStates:
+    """The map from z to a predictor's states. Diffuse states get their wide proper start.
+
+    Its latent array is the starting state, followed by each later time's shocks.
+    """
+
+    def __init__(
+        self, states: States, *, follows_sigma: bool = False, leans_with: Sequence[str] = ()
+    ) -> None:
+        self.follows_sigma, self.leans_with = follows_sigma, leans_with
+        self.states, self.name = states, states.predictor.name
+        self.n = len(states.predictor.table)
+        self.first = states.start_shocks + len(states.diffuse)
+        self.size = self.first + (self.n - 1) * states.shocks
+        self._site_names = f"{self.name}_weight", f"{self.name}_shift"
+        self._tilt: Array | None = None
+        self.key = f"{self.name}_shocks"
+        self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
+
+    def sites(self, weight: Array, shift: Array) -> Sites:
+        """Name the weights (n, p, p) and the shifts (n, p)."""
+        return dict(zip(self._site_names, (weight, shift), strict=True))
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        p = self.states.p
+        sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
+        following = not_following(self.n) if self.follows_sigma else {}
+        return {**sites, **following, **upright(self.leans_with, self.n)}
+
+    def _given(self, values: Values, sites: Sites, hold: Hold) -> _Given:
+        states = self.states
+        transition, loading, start = states.dynamics(values)
+        start, mean = states.proper_start(start, hold), states.mean(values, transition, hold)
+        weight, shift = (hold(name, sites[name]) for name in self._site_names)
+        if self.follows_sigma:
+            weight, shift = follow(values["sigma"], sites, hold, weight, shift)
+        shift = lean({k: values[f"{k} predictor"] for k in self.leans_with}, sites, hold, shift)
+        pull = weight[:, 0] * mean if states.p == 1 else (weight * mean[:, None, :]).sum(axis=-1)
+        return _Given(Dynamics(transition, loading, start), mean, shift - pull, weight)
+
+    def _whiten(self, given: _Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the signal, the sum of the two terms of `whiten`, and the shocks."""
+        (transition, loading, start), _, shift, weight = given
+        if self._is_scalar:
+            system = namespace(z).stack([transition[0, 0], loading[0, 0], start[0, 0]])
+            signal, terms, shocks, _ = WHITEN_SCALAR.run(z, shift[:, 0], weight[:, 0, 0], system)
+            return signal[:, None], terms.sum(), shocks
+        signal, terms, shocks, *_ = WHITEN.run(
+            z,
+            shift,
+            weight,
+            hold("", self.states.design),
+            transition[None],
+            loading,
+            start,
+            np.ones(self.first),
+            self.states.free,
+        )
+        return signal, terms.sum(), shocks
+
+    def graph(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        """Return the predictor (n, p), and the log prior of z up to a constant."""
+        given, states = self._given(values, sites, hold), self.states
+        pattern = None if self._is_scalar else Pattern.of(*states.examples(), states.design)
+        if pattern is None:
+            signal, log_prior, _ = self._whiten(given, z, hold)
+        else:
+            site = given.shift, given.weight[:, 0]
+            design = np.broadcast_to(states.design, (self.n, 1, states.size))
+            signal, log_prior = whiten_unrolled(
+                pattern, z, site, design, given.dynamics, self.first, hold
+            )
+        predictor = given.mean + pt.specify_shape(signal, (None, states.p))
+        return predictor, log_prior + self._tilted(predictor, hold)
+
+    def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
+        return 0.0 if self._tilt is None else (hold("", self._tilt) * predictor[:, 0]).sum()
+
+    def tilted(self, power: float) -> "WhitenedStates":
+        """Multiply the prior by exp(power times the predictor's mean over the reference rows)."""
+        rows, result = len(self.states.terms[0].context.table), copy.copy(self)
+        result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
+        return result
+
+    def variable(self, values: Values, sites: Sites) -> Tensor:
+        """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
+        z = pm.Normal(f"{self.name}_z", shape=self.size)
+        predictor, log_prior = self.graph(values, z, sites)
+        pm.Potential(f"{self.name}_whitening", log_prior + 0.5 * (z**2).sum())
+        return pt.specify_shape(predictor, (self.n, self.states.p))
+
+    def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
+        """Return what `graph` does, as numbers, and the latent array."""
+        given = self._given(values, sites, keep)
+        signal, log_prior, shocks = self._whiten(given, z, keep)
+        start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
+        latent = np.concatenate([start, shocks[self.first :]])
+        predictor = given.mean + signal
+        return predictor, float(log_prior + self._tilted(predictor)), latent
+
+    def path(self, values: Values, latent: Array) -> Array:
+        """Return the states (n, m) of one draw, from its latent array."""
+        states = self.states
+        transition, loading, _ = states.dynamics(values)
+        shocks = latent[states.size :].reshape(self.n - 1, states.shocks)
+        push = np.concatenate([latent[None, : states.size], apply(loading[None], shocks)])
+        return np.asarray(PROPAGATE.run(transition[None], push + states.push(values)))
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+        """Draw the diffuse states' starting values, as `Diffuse.starts` does."""
+        states = self.states
+        if not len(states.diffuse):
+            return {}
+        return {states.start_key: states.draw_start(draws, draws[self.key][:, : states.size], rng)}
+
+    def standardised_start(self, draws: Draws) -> Array:
+        """Return the diffuse states (S, diffuse) of some draws, as their wide prior's normals."""
+        states, diffuse = self.states, self.states.diffuse
+        gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
+        return np.linalg.solve(states.wide[diffuse], gaps.T).T
+
+    def next_state(self, values: Values, latent: Array, rng: np.random.Generator) -> Array:
+        """Draw the state one step past the end, before that time's known inputs."""
+        transition, loading, _ = self.states.dynamics(values)
+        last = self.path(values, latent)[-1]
+        return np.asarray(transition @ last + loading @ rng.standard_normal(self.states.shocks))
