@@ -4,7 +4,7 @@ use_directory_urls: false # so that site/index.html opens without a server
 exclude_docs: |
   *.py
   __pycache__/
-hooks: [docs/hooks.py]
+hooks: [docs/hooks.py, docs/outputs.py]
 extra_css: [style.css]
 theme:
   name: mkdocs
@@ -44,6 +44,16 @@ plugins:
 
 nav:
   - Home: index.md
+  - tutorial.md
+  - Gallery:
+      - case_studies/README.md
+      - case_studies/1_nile_and_drivers.md
+      - case_studies/2_van_drivers.md
+      - case_studies/3_polio.md
+      - case_studies/4_sp500.md
+      - case_studies/5_intensive_care.md
+      - case_studies/6_inflation_and_coal.md
+      - case_studies/7_your_own_model.md
   - Stating a model:
       - models.md
       - terms.md

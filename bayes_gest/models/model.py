@@ -112,6 +112,18 @@ class Model(ABC):
 
         Where states are sampled, their prior is partly a potential, which PyMC's prior predictive
         ignores: draw from the prior with `simulate`.
+
+        Returns
+        -------
+        pymc.Model
+            With a variable for each free parameter, under its name.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).build()
+        >>> sorted(variable.name for variable in model.free_RVs)
+        ['mu_rw_sd', 'sigma']
         """
         return self.engine.build()
 
@@ -124,6 +136,18 @@ class Model(ABC):
             A value for every parameter that ``priors`` does not fix.
         method
             ``"laplace"`` (the default) or ``"importance"``, where the integral is not exact.
+
+        Returns
+        -------
+        float
+            Summed over the times after the diffuse period.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> round(model.log_likelihood({"sigma": 122.9, "mu_rw_sd": 38.3}), 2)
+        -632.55
         """
         values = self.engine.parameters.complete(params)
         likelihood = self.engine.likelihoods[self._integration(method)]()
@@ -160,8 +184,8 @@ class Model(ABC):
     ) -> xr.Dataset:
         """Simulate responses and states, with dimensions (draw, time).
 
-        A diffuse state has no law to start from. A level starts at the centre of the data, and a
-        slope, a season or a varying coefficient at 0.
+        A diffuse state has no distribution to start from. A level starts at the centre of the data,
+        and a slope, a season or a varying coefficient at 0.
 
         Parameters
         ----------
@@ -170,6 +194,22 @@ class Model(ABC):
             and the result holds those too.
         steps
             The length; by default the data's. Covariates from the data limit it to that.
+        draws
+            How many series.
+        random_seed
+            An integer or a NumPy generator.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each response under its own name, and the paths.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> model.simulate({"sigma": 120, "mu_rw_sd": 40}, steps=30, draws=5)["flow"].shape
+        (5, 30)
         """
         engine, rng = self.engine, generator(random_seed)
         count, table = whole_number(draws, "draws"), engine.observations.table
@@ -221,12 +261,26 @@ class Model(ABC):
             The number of chains, and how many run at once. ``cores`` never changes the draws.
         random_seed
             An integer or a NumPy generator.
+        progressbar
+            Whether to show the sampler's progress.
         method
             ``"nuts"`` by default. ``"laplace"`` compiles nothing and gives approximate draws, with
             their Pareto k. Some models also have ``"gibbs"``.
         target_accept
             NUTS's target acceptance rate. By default it is 0.8, or 0.92 where standard deviations
             may be near 0, and a quick run that diverges is repeated at 0.96, and then at 0.995.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> fit = model.fit(random_seed=1, progressbar=False)
+        >>> fit.idata.posterior["sigma"].shape
+        (4, 1000)
         """
         method = self._choose(method, self.engine.samplers)
         if target_accept is not None:
@@ -256,6 +310,17 @@ class Model(ABC):
         method
             As for `log_likelihood`; or ``"local"``, which fits each predictor of a GEST in turn
             as a weighted Gaussian model with a free dispersion.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> round(model.mle().params["mu_rw_sd"])
+        38
         """
         engine = self.engine
         estimators = engine.estimators if isinstance(engine, Estimates) else {}

@@ -25,7 +25,7 @@ from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
-from bayes_gest.statespace.abilities import ClosedForm
+from bayes_gest.statespace.abilities import ClosedForm, Inverts
 from bayes_gest.statespace.engine import Engine, OneStep
 from bayes_gest.statespace.observations import Paths
 
@@ -260,8 +260,10 @@ class Result(ABC):
 
     def _new_data(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
         """Draw responses (S, n, p, times over), often enough that their quantiles look smooth."""
-        repeats = int(np.clip(4000 // self._engine.observations.values.size, 1, 10))
-        each = [self._engine.replicate(draws, paths, rng) for _ in range(repeats)]
+        engine = self._engine
+        most = 1 if isinstance(engine, Inverts) and engine.draws_slowly else 10
+        repeats = int(np.clip(4000 // engine.observations.values.size, 1, most))
+        each = [engine.replicate(draws, paths, rng) for _ in range(repeats)]
         return np.stack([self.source.unknown.hidden_responses(own) for own in each], axis=-1)
 
     def _fit_layout(self) -> plots.Layout:

@@ -124,6 +124,15 @@ def has_mass(engine: Engine) -> Array:
 
 
 @runtime_checkable
+class Inverts(Protocol):
+    """It may have to draw a response by inverting a cdf that only quadrature gives."""
+
+    @property
+    def draws_slowly(self) -> bool:
+        """Whether it may, with this family."""
+
+
+@runtime_checkable
 class Derives(Protocol):
     """Its summary adds functions of the parameters."""
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import bayes_gest as bg
@@ -127,6 +128,26 @@ def test_the_example_family_is_cauchy():
     family = object.__new__(bg.Family)._set(run("extending")["cauchy"], {}, None)
     y = np.array([-30.0, 0.5, 4.0])
     np.testing.assert_allclose(family.logpdf(y, mu=1, sigma=2), stats.cauchy.logpdf(y, 1, 2))
+
+
+def test_the_example_model_does_what_any_model_does(tmp_path):
+    model, polio = run("extending")["contagion"], bg.datasets.load("polio")
+    y, params = polio["cases"].to_numpy(), dict.fromkeys(model.priors, 0.0) | {"spread": 0.4}
+    expected = stats.poisson.logpmf(y, 1 + 0.4 * np.r_[0, y[:-1]]).sum()
+    assert model.log_likelihood(params) == pytest.approx(expected)
+
+    fit, estimate = model.fit(chains=2, random_seed=0, progressbar=False), model.mle()
+    row = fit.summary().loc["spread"]
+    assert abs(row["mean"] - estimate.params["spread"]) < 0.25 * row["sd"]
+    assert fit.waic().elpd == pytest.approx(-estimate.aic / 2, abs=5)
+    assert len(fit.diagnose()) and fit.plot(ax=Figure()).axes
+
+    ahead = fit.forecast(2, random_seed=0)
+    assert (
+        np.corrcoef(ahead["cases"][..., 0].values.flat, ahead["mu"][..., 1].values.flat)[0, 1] > 0.5
+    )
+    fit.save(tmp_path / "fit.nc")
+    assert bg.load(tmp_path / "fit.nc").update({"cases": [1]}).states().sizes["time"] == len(y) + 1
 
 
 def test_every_term_is_in_the_manual():

@@ -21,6 +21,10 @@ class FamilyEngine(PredictorEngine):
     def has_mass(self) -> Array:
         return self.response.has_mass
 
+    @property
+    def draws_slowly(self) -> bool:
+        return self.family.custom
+
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         mean = self.family.mean(**self.response.arguments(paths, slice(None)))
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
