@@ -164,8 +164,8 @@ class Discrete(Law):
             yield np.arange(start, start + width, dtype=float)[:, None]
             start += width
         raise NumericalError(
-            "The sum over this law's probabilities does not settle. Either they do not add up to "
-            "1, or the counts are too large or too heavy-tailed to sum."
+            "The sum over this family's probabilities does not settle. Either they do not add up "
+            "to 1, or the counts are too large or too heavy-tailed to sum."
         )
 
     def _quantile(self, probability: np.ndarray) -> np.ndarray:
@@ -183,6 +183,6 @@ class Discrete(Law):
             lower[active], upper[active] = np.where(past, low, trial), np.where(past, trial, high)
             reached[active] = cdf
             if not np.all(np.isfinite(cdf) & (trial < 1e300)):
-                raise NumericalError("This law's probabilities do not add up to 1.")
+                raise NumericalError("This family's probabilities do not add up to 1.")
             active = active[upper[active] - lower[active] > np.maximum(1, 1e-15 * lower[active])]
         return upper

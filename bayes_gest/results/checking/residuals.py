@@ -51,8 +51,8 @@ def pearson_residuals(engine: Engine, law: OneStep) -> Array:
     if (bad := has_residual(engine) & ~usable & (started | ~started[-1])).any():
         when = engine.observations.table.axis.label(int(bad.any(axis=1).argmax()))
         raise NumericalError(
-            f"The one-step law at {when} has no finite, positive variance, as happens with very "
-            'heavy tails. Use kind="quantile", which needs none.'
+            f"The predictive distribution at {when} has no finite, positive variance, as happens "
+            'with very heavy tails. Use kind="quantile", which needs none.'
         )
     with np.errstate(all="ignore"):
         scaled = (engine.observations.values - law.mean) / np.sqrt(law.variance)
