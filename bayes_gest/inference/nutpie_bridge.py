@@ -9,7 +9,6 @@ the dependency is held to one minor version.
 import math
 from collections.abc import Callable
 from functools import cache
-from hashlib import sha256
 from itertools import batched
 from typing import Any
 
@@ -27,6 +26,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
 from bayes_gest.kernels.jit.linking import by_address
+from bayes_gest.ops.compiler.keys import cache_key
 
 _DOUBLES = types.CPointer(types.double)
 _STATS = {
@@ -69,7 +69,7 @@ def _log_density_callback(signature: Any) -> Any:
     source = _LOG_DENSITY.format(length=place, arguments=tuples)
     scope = {"__name__": __name__, "numba": numba, "np": np, "math": math}
     scope |= {"pointer": address_as_void_pointer, "call": by_address(signature)}
-    key = sha256(f"{__name__}{source}{signature}".encode()).hexdigest()
+    key = cache_key(__name__, source, signature)
     function = compile_numba_function_src(source, "log_density", scope, cache_key=key)
     kind = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     return numba.cfunc(kind, cache=True)(function)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from bayes_gest.arrays import Tensor, is_symbolic
 from bayes_gest.kernels.jit.compile import Kernel
 from bayes_gest.kernels.jit.linking import by_symbol
+from bayes_gest.ops.compiler.keys import cache_key
 
 
 class KernelOp(Op):
@@ -112,7 +112,7 @@ def _link(kernel: Kernel) -> tuple[Callable[..., Any], str]:
     A caller holds none of the kernel's code, so the key needs only its name and its types.
     """
     name = f"{kernel.function.__module__}.{kernel.function.__name__}"
-    key = sha256(f"{name}{kernel.compiled.nopython_signatures}".encode()).hexdigest()
+    key = cache_key(kernel.function.__module__, name, kernel.compiled.nopython_signatures)
     return by_symbol(kernel.compiled, f"{name.replace('.', '_')}_{key[:16]}"), key
 
 
@@ -136,4 +136,4 @@ def _funcify(op: KernelOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], s
     function = compile_numba_function_src(
         source, str(op), {"__name__": __name__, "np": np, "call": call}
     )
-    return numba_njit(function), sha256(f"{key}{source}".encode()).hexdigest()
+    return numba_njit(function), cache_key(__name__, key, source)

@@ -7,9 +7,10 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.shape import SpecifyShape
 
+from bayes_gest.ops.compiler.keys import cache_key
 from bayes_gest.ops.compiler.vectorised import vectorise
 
 
@@ -29,8 +30,8 @@ class CheckShape(Op):
         storage[0][0] = node.outputs[0].type.filter(inputs[0])
 
 
-@register_funcify_default_op_cache_key(CheckShape)  # type: ignore[untyped-decorator]
-def _funcify(op: CheckShape, **_: Any) -> Callable[..., Any]:
+@register_funcify_and_cache_key(CheckShape)  # type: ignore[untyped-decorator]
+def _funcify(op: CheckShape, **_: Any) -> tuple[Callable[..., Any], str]:
     lengths = tuple(-1 if length is None else length for length in op.shape)
 
     def check_shape(x: Any) -> Any:
@@ -39,7 +40,7 @@ def _funcify(op: CheckShape, **_: Any) -> Callable[..., Any]:
                 raise ValueError("An array does not have the shape that was specified.")
         return x
 
-    return numba_njit(check_shape)  # type: ignore[no-any-return]
+    return numba_njit(check_shape), cache_key(__name__, lengths)
 
 
 @node_rewriter([SpecifyShape])  # type: ignore[untyped-decorator]

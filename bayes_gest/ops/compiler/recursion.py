@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from functools import cache
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from bayes_gest.kernels.jit import instructions, unrolling
 from bayes_gest.kernels.jit.compile import Slot, compile_for
 from bayes_gest.kernels.jit.linking import by_symbol
 from bayes_gest.kernels.jit.tracing import Recursion, differentiate
+from bayes_gest.ops.compiler.keys import cache_key
 from bayes_gest.ops.states import PICK
 
 _CALLER = """
@@ -92,7 +92,7 @@ def _compiled(recursion: Recursion) -> tuple[Any, str]:
     )
     scope = {"__name__": __name__, "np": np, "loop": unrolling.unrolled_loop(recursion)}
     code = [source, *map(inspect.getsource, (unrolling, instructions))]
-    key = sha256(f"{code}{recursion}".encode()).hexdigest()
+    key = cache_key(__name__, code, recursion)
     function = compile_numba_function_src(source, "recursion", scope, cache_key=key)
     slots = [Slot("float64", 2)] * len(recursion.widths)
     return compile_for(function, slots), f"bayes_gest_recursion_{key}"
@@ -106,4 +106,4 @@ def _funcify(op: RecursionOp, node: Apply, **_: Any) -> tuple[Callable[..., Any]
     source = f"def recursion({', '.join(names)}):\n    return call(({arguments}))"
     scope = {"__name__": __name__, "np": np, "call": by_symbol(dispatcher, symbol)}
     function = compile_numba_function_src(source, "recursion", scope)
-    return numba_njit(function), sha256(f"{symbol}{source}".encode()).hexdigest()
+    return numba_njit(function), cache_key(__name__, symbol, source)

@@ -10,7 +10,6 @@ import operator
 import sys
 from collections.abc import Callable, Sequence
 from functools import reduce
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from bayes_gest.kernels.jit import elementary, instructions
 from bayes_gest.kernels.jit.instructions import Real, Truth, vector_loop
+from bayes_gest.ops.compiler.keys import cache_key
 
 type Forms = dict[type, Callable[..., Any]]
 
@@ -151,7 +151,7 @@ def _funcify(op: VectorLoop, node: Apply, **_: Any) -> tuple[Callable[..., Any],
     # The compiled loop holds the code of these modules, so its key on disk must see their source.
     code = [inspect.getsource(own) for own in (elementary, instructions, sys.modules[__name__])]
     program = [(type(part.op), sources) for part, sources in steps], locate(graph.outputs)
-    key = sha256(f"{code}{program}{repeated}".encode()).hexdigest()
+    key = cache_key(__name__, code, program, repeated)
     return numba_njit(compile_numba_function_src(source, "vectorised", scope)), key
 
 
