@@ -61,14 +61,18 @@ def structural_job(model):
 
 
 def numpyro_job(name, model):
-    """Pass on the default priors, the wide starts and the regressors."""
+    """Pass on the marginals of the default priors and the wide starts, and the regressors."""
     parts = model.engine.parts
     mu = parts["mu"].predictor
     return {
         "model": name,
         "priors": {k: (p.distribution, dict(p.arguments)) for k, p in model.priors.items()},
         "starts": {
-            k: [(part.predictor.level[0], w) for w in part.widths] for k, part in parts.items()
+            k: [
+                (part.predictor.level[0], w)
+                for w in np.linalg.norm(part.wide[part.diffuse], axis=1)
+            ]
+            for k, part in parts.items()
         },
         "design": mu.design.matrix.tolist(),
         "coefficients": mu.coefficients,
