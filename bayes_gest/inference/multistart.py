@@ -113,6 +113,19 @@ def _faces(parameters: Parameters, x: Array) -> Array:
     return np.where(np.eye(len(x), dtype=bool), start - EDGE, lifted)[zero & (x > start - 10)]
 
 
+def _corners(objective: Objective, parameters: Parameters, x: Array) -> list[Array]:
+    """Return starts at which each standard deviation in turn explains nearly everything.
+
+    A slope's can then be a hundred times its usual start, which no other start comes near.
+    """
+    zero, start, found = may_be_zero(parameters), parameters.start(), []
+    for alone in np.eye(len(x), dtype=bool)[zero]:
+        sizes = start + np.arange(-1.0, 7.0)[:, None]
+        trials = np.where(alone, sizes, np.where(zero, start - 1.5, x))
+        found.append(trials[[np.argmax(objective.at_each(trials))]])
+    return found
+
+
 def _scan(objective: Objective, parameters: Parameters, x: Array) -> Array:
     """Return the highest local maxima along each parameter's other starts, element by element."""
     found = [np.zeros((0, len(x)))]
@@ -169,6 +182,7 @@ def explore(
         starts = _beyond_a_valley(heights, space.points(x), starts, 2)
     else:
         edges = [_faces(parameters, x), _cancelling(parameters, x)] if folded else []
+        edges += _corners(objective, parameters, x) if folded else []
         extra = space.points(np.concatenate([x[None], *edges]))[1 : int(affordable)]
         starts = np.concatenate([starts[: max(count, 4)], extra])
     starts = np.concatenate([space.points(_scan(objective, parameters, x)), starts])

@@ -36,6 +36,25 @@ def structural(formula, data, names, nested, **components):
     return highest(formula, data) - np.array(others)
 
 
+def arima_by_statsmodels(data):
+    """Our likelihood at its estimates, unless it fails to give any.
+
+    Its own figure is wrong, by up to 100, where its roots come within 1e-5 of the unit circle.
+    """
+    try:
+        peer = by_statsmodels(SARIMAX(np.diff(data["y"]), order=(2, 0, 2))).params
+    except np.linalg.LinAlgError:
+        print("statsmodels fails:", end=" ")
+        return []
+    model = bg.GaussianSSM("y ~ arima(2, 1, 2)", data, priors={"sigma": 0})
+    theirs = {"mu_arima_phi": peer[:2], "mu_arima_theta": peer[2:4], "mu_arima_sd": peer[4] ** 0.5}
+    try:
+        return [model.log_likelihood(theirs)]
+    except bg.FormulaError:  # its MA roots have rounded onto the circle
+        inside = peer[2:4] * (1 - 1e-5) ** np.arange(1, 3)
+        return [model.log_likelihood(theirs | {"mu_arima_theta": inside})]
+
+
 def gaps(period, data):
     level = ["sigma", "mu_rw_sd"]
     trend = ["sigma", "mu_trend_level_sd", "mu_trend_slope_sd", "mu_seasonal_sd"][
@@ -44,14 +63,10 @@ def gaps(period, data):
     season = {"seasonal": period} if period > 1 else {}
     formula = "y ~ trend()" + f" + seasonal({period})" * (period > 1)
     arima = [highest(f"y ~ arima({p}, 1, {q})", data, sigma=0) for p, q in [(2, 2), (2, 1), (1, 2)]]
-    peer = by_statsmodels(SARIMAX(np.diff(data["y"]), order=(2, 0, 2))).params
-    # Its own figure is wrong, by up to 100, where its roots come within 1e-5 of the unit circle.
-    theirs = {"mu_arima_phi": peer[:2], "mu_arima_theta": peer[2:4], "mu_arima_sd": peer[4] ** 0.5}
-    peer = bg.GaussianSSM("y ~ arima(2, 1, 2)", data, priors={"sigma": 0}).log_likelihood(theirs)
     return {
         "level": structural("y ~ rw()", data, level, level, level="llevel"),
         "trend": structural(formula, data, trend, trend, level="lltrend", **season),
-        "arima": arima[0] - np.array([*arima[1:], peer]),
+        "arima": arima[0] - np.array([*arima[1:], *arima_by_statsmodels(data)]),
     }
 
 
@@ -64,3 +79,9 @@ def test_mle_is_never_below_statsmodels_or_a_nested_model(part):
         print(name, {kind: own.round(3).tolist() for kind, own in found.items()}, flush=True)
         below |= {(name, kind): own for kind, own in found.items() if not own.min() > -0.01}
     assert not below
+
+
+def test_a_maximum_is_found_on_the_face_opposite_a_corner():
+    """The first climb gives all the variance to the level; the best fit gives it none."""
+    data = {name: data for name, _, data in evenly(SERIES)}["N0029"]
+    assert highest("y ~ trend()", data) > highest("y ~ trend()", data, mu_trend_level_sd=0) - 0.01
