@@ -91,11 +91,14 @@ def forecast_density(engine: Engine, draws: Draws, actual: Table, paths: Paths) 
     """Score each row that ``actual`` adds, given only the engine's rows: (S, steps).
 
     The mean over draws of its exponential is the predictive density. ``paths`` are what `forecast`
-    drew for those rows, and the general answer conditions on them after the first step.
+    drew for those rows.
     """
     exact = engine.forecast_density(draws, actual) if isinstance(engine, ScoresAhead) else None
-    if exact is not None:
-        return exact
+    return density_given_paths(engine, draws, actual, paths) if exact is None else exact
+
+
+def density_given_paths(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
+    """Return the general `forecast_density`, which conditions on the paths after the first step."""
     start, later = len(engine.observations), engine.on(actual)
     first = later.one_step_density({name: draws[name] for name in engine.parameters})[:, [start]]
     if len(actual) == start + 1:

@@ -157,24 +157,28 @@ def checks(monkeypatch):
     """Make a Gaussian model's filter report an error, and shift its scores and its forecasts."""
     calls = []
 
-    class Finer(GaussianEngine):
+    class Checked(GaussianEngine):
+        def resolved(self, draws):
+            calls.append(self.mu.start_key in draws)
+            finer = copy.copy(self)
+            finer.__class__ = Finer
+            return Resolved(finer, 60, "The filter is 9 out.")
+
+        def fit_problems(self, draws, method=None):
+            return []
+
+    class Finer(Checked):
         def one_step_density(self, draws):
             return super().one_step_density(draws) + 100
 
-        def forecast_density(self, draws, actual, paths):
-            return super().forecast_density(draws, actual, paths) + 100
+        def forecast_density(self, draws, actual):
+            return super().forecast_density(draws, actual) + 100
 
         def forecast(self, draws, future, rng):
             responses, paths = super().forecast(draws, future, rng)
             return responses + 1000, paths
 
-    def resolved(engine, draws):
-        calls.append(engine.mu.start_key in draws)
-        finer = copy.copy(engine)
-        finer.__class__ = Finer
-        return Resolved(finer, 60, "The filter is 9 out.")
-
-    monkeypatch.setattr(GaussianEngine, "resolved", resolved)
+    monkeypatch.setattr("bayes_gest.models.gaussian_ssm.GaussianEngine", Checked)
     return calls
 
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.abilities import density_given_paths
 from tests.support.fits import CASES, SAMPLING, data_of, fit_of, quietly, simulate
 
 FLOW = bg.datasets.load("nile")["flow"].astype(float).set_axis(pd.RangeIndex(1871, 1971))
@@ -47,8 +47,8 @@ def test_the_general_forecast_density_agrees_with_the_exact_one():
     values = engine.parameters.complete(CASES["multivariate"].truth)
     draws = {name: np.broadcast_to(v, (600, *v.shape)) for name, v in values.items()}
     paths = earlier.forecast(draws, actual.hiding(39), rng)[1]
-    exact = logsumexp(earlier.forecast_density(draws, actual, paths), axis=0) - np.log(600)
-    general = np.exp(Engine.forecast_density(earlier, draws, actual, paths))
+    exact = logsumexp(earlier.forecast_density(draws, actual), axis=0) - np.log(600)
+    general = np.exp(density_given_paths(earlier, draws, actual, paths))
     assert (abs(general.mean(axis=0) - np.exp(exact)) < 4 * stats.sem(general) + 1e-12).all()
 
 
