@@ -18,6 +18,7 @@ from bayes_gest.arrays import (
     is_symbolic,
     keep,
 )
+from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.recursive import RecursiveEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, NumericalError
@@ -66,7 +67,7 @@ class Recursion(NamedTuple):
         return POWERS[self.residuals] or (values["power"],) * 2
 
 
-class GlarmaEngine(RecursiveEngine):
+class GlarmaEngine(RecursiveEngine, FamilyEngine):
     """link(mu[t]) = fixed effects + an ARMA in the scaled residuals of earlier times."""
 
     def __init__(
@@ -115,10 +116,6 @@ class GlarmaEngine(RecursiveEngine):
                 "it is observed, so its serial dependence cannot be estimated. Check the column, "
                 "or drop `ar` and `ma`."
             )
-
-    @property
-    def has_mass(self) -> Array:
-        return self.response.has_mass
 
     @property
     def serial(self) -> Serial:
@@ -190,24 +187,19 @@ class GlarmaEngine(RecursiveEngine):
         paths = self.paths({name: np.asarray(value)[None] for name, value in values.items()})
         return {name: path[0] for name, path in paths.items()}, {}
 
-    def _law(self, paths: Paths, rows: int | slice = slice(None)) -> Values:
+    def _inside(self, paths: Paths) -> Paths:
         # A mean that has rounded onto the end of its range is moved just inside.
         lower, upper = self.family.bounds("mu")
-        inside = np.clip(paths["mu"], lower + 1e-300, np.nextafter(upper, lower))
-        return self.response.arguments(paths | {"mu": inside}, rows)
+        return paths | {"mu": np.clip(paths["mu"], lower + 1e-300, np.nextafter(upper, lower))}
+
+    def _law(self, paths: Paths, rows: int | slice = slice(None)) -> Values:
+        return self.response.arguments(self._inside(paths), rows)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         return np.asarray(paths["mu"] * self.trials)[..., None]
 
     def one_step(self, draws: Draws) -> OneStep:
-        family, law = self.family, self._law(self.paths(draws))
-        parts = (
-            family.mean(**law),
-            family.variance(**law),
-            family.cdf_below(self.y, **law),
-            family.cdf(self.y, **law),
-        )
-        return OneStep(*(part[..., None] for part in parts))
+        return self._independent(self._inside(self.paths(draws)))
 
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:

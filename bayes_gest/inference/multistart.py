@@ -116,7 +116,7 @@ def _faces(parameters: Parameters, x: Array) -> Array:
 def _corners(objective: Objective, parameters: Parameters, x: Array) -> list[Array]:
     """Return starts at which each standard deviation in turn explains nearly everything.
 
-    A slope's can then be a hundred times its usual start, which no other start comes near.
+    A slope's can then be tens of times its usual start, which no other start comes near.
     """
     zero, start, found = may_be_zero(parameters), parameters.start(), []
     for alone in np.eye(len(x), dtype=bool)[zero]:
