@@ -54,16 +54,6 @@ def evaluate(value: Tensor) -> Array:
         return np.asarray(interpret([], value)() if is_symbolic(value) else value)
 
 
-def count_draws(draws: Draws) -> int:
-    """Return the length of the leading axis."""
-    return len(next(iter(draws.values())))
-
-
-def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
-    """Select along the leading axis: an integer gives the values of one draw."""
-    return {name: value[index] for name, value in draws.items()}
-
-
 def is_symbolic(*values: Tensor) -> bool:
     """Tell whether any value is a PyTensor variable."""
     for value in values:  # noqa: SIM110 (this runs for every draw, and a generator is slower)
@@ -110,24 +100,3 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if right.ndim == 1:
         return (left * right).sum(axis=-1)
     return (left[:, :, None] * right[None]).sum(axis=1)
-
-
-def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:
-    """Apply a function of one draw to every draw, and stack the results."""
-    first = function(take(draws, 0))
-    result = np.empty((count_draws(draws), *np.shape(first)))
-    result[0] = first
-    for index in range(1, len(result)):
-        result[index] = function(take(draws, index))
-    return result
-
-
-def distinct(draws: Draws) -> Draws:
-    """Keep one draw if they are all the same, as an estimate's are, so that it is filtered once."""
-    same = all((value == value[:1]).all() for value in draws.values())
-    return take(draws, slice(1)) if same else draws
-
-
-def for_all(draws: Draws, result: Array) -> Array:
-    """Lengthen a result for the `distinct` draws to one for every draw."""
-    return np.repeat(result, count_draws(draws) // len(result), axis=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
-from bayes_gest.arrays import take
+from bayes_gest.draws import take
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.kernels.regimes.likelihood import evaluate
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain

@@ -1,25 +1,14 @@
 """The linear Gaussian model, with its states integrated out by the Kalman filter."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    distinct,
-    each_draw,
-    for_all,
-    keep,
-    take,
-)
-from bayes_gest.engines.base.gibbs import StateSpace, sample_gibbs
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, stack_distinct, take
+from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.families.links import Link
 from bayes_gest.inference.records import Sampling, Trace
@@ -32,14 +21,9 @@ from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Carried, carry_by_filtering
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
-from bayes_gest.statespace.normal import (
-    draw_final,
-    draw_given_variances,
-    draw_starts,
-    normal_density,
-)
+from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States, count_fixed_effects, stack_paths
+from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 
 _MOST_ASSEMBLED = 2**19
@@ -125,26 +109,13 @@ class GaussianEngine(KalmanEngine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {**super().samplers, "gibbs": partial(sample_gibbs, self)}
+        return {**super().samplers, "gibbs": StateSpace(self, self.linear).sample}
 
     def build(self) -> pm.Model:
-        problem = partial(self.problem, y=self.observations.values)
-        return StateSpace(self, self.mu, problem).attach(super().build())
+        return StateSpace(self, self.linear).attach(super().build())
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
-        y = self.observations.values
-        return draw_starts(self.mu, self.prepared(draws), lambda own: self.problem(own, y), rng)
-
-    def _paths(self, values: Values, states: Array) -> Paths:
-        paths = self.mu.paths(values, states[:, : self.mu.size])
-        return paths | {"sigma": np.broadcast_to(self.sigma(values), paths["mu"].shape)}
-
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        def draw(values: Values) -> Paths:
-            y, system = self.problem(values, self.observations.values)
-            return self._paths(values, draw_given_variances(self.mu, values, y, system, rng))
-
-        return stack_paths(draw, self.prepared(draws), self.observations)
+    def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        return *self.problem(values, self.observations.values), self.sigma(values)
 
     def edf(self, values: Values) -> float:
         y, system = self.problem(values, self.observations.values)
@@ -157,23 +128,8 @@ class GaussianEngine(KalmanEngine):
         trace = (signal * np.linalg.pinv(noise, hermitian=True)).sum() + (seen & (sigma == 0)).sum()
         return float(trace + count_fixed_effects(self.parts.values(), self.parameters))
 
-    def _noise(self, draws: Draws, sigma: Array, rng: np.random.Generator) -> Array:
-        noise = rng.standard_normal(sigma.shape)
-        if self.observations.series:
-            noise = noise @ np.swapaxes(np.linalg.cholesky(draws["sigma_corr"]), 1, 2)
-        return np.asarray(sigma * noise)
-
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
-        mu = self.fitted(draws, paths)
-        return np.asarray(mu + self._noise(draws, paths["sigma"].reshape(mu.shape), rng))
-
-    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        mu = self.fitted(draws, paths)
-        residual = self.observations.values - mu
-        return normal_density(residual, paths["sigma"].reshape(mu.shape), draws.get("sigma_corr"))
-
     def _run(
-        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Array | None = None
+        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Values | None = None
     ) -> tuple[Array, Paths]:
         count = count_draws(draws)
 
@@ -182,24 +138,20 @@ class GaussianEngine(KalmanEngine):
                 return np.asarray(self.link.inverse(predictors["sigma"]))
             return np.broadcast_to(draws["sigma"].reshape(count, 1, -1), predictors["mu"].shape)
 
-        responses, predictors, paths = run_forward(
-            self.parts,
-            draws,
-            count,
-            lambda _, predictors: predictors["mu"] + self._noise(draws, sigma(predictors), rng),
-            rng,
-            first=first,
-            states=None if states is None else {"mu": states},
-        )
+        def emit(rows: slice, now: Values) -> Array:
+            return now["mu"] + sigma(now) * self._standardised(draws, rows.stop - rows.start, rng)
+
+        responses, predictors, paths = run_forward(self.parts, draws, emit, rng, first, states)
         paths |= {"mu": predictors["mu"], "sigma": sigma(predictors)}
         return responses, self.observations.as_paths(paths)
 
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        final = each_draw(lambda values: self._filter(values).final, self.prepared(distinct(draws)))
-        states = draw_final(for_all(draws, final), self.mu.size, rng)
-        return self.on(future)._run(draws, rng, len(self.observations), states)
+        state = draw_final(
+            stack_distinct(self._last, draws, self.prepared)["final"], self.mu.size, rng
+        )
+        return self.on(future)._run(draws, rng, len(self.observations), {"mu": state})
 
     def _filters(self, draws: Draws, start: int) -> Filters:
         """Filter the rows before ``start``."""

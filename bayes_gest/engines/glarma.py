@@ -7,17 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import xlog1py, xlogy
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    each_draw,
-    is_symbolic,
-    keep,
-)
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.recursive import RecursiveEngine
 from bayes_gest.engines.base.response import Response

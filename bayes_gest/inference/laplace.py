@@ -7,11 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
-from bayes_gest.arrays import Array, Draws, Values, each_draw, interpret, take
+from bayes_gest.arrays import Array, Draws, Values, interpret
+from bayes_gest.draws import each_draw, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.mixture import Mixture
-from bayes_gest.inference.optimise import Objective, Peak
-from bayes_gest.inference.pilot import check_peak, run_pilot, travel
+from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.pilot import checked_modes
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, latent_type
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
@@ -40,12 +41,6 @@ class Density:
         draws, own = self.parameters.draws_at(rows), self.likelihood
         heights = own.many(draws) if own.many else each_draw(own.evaluate, draws)  # type: ignore[arg-type]
         return np.asarray(self.log_prior(rows) + heights)
-
-    def modes(self, refit: Callable[[Array], None] | None = None) -> list[Peak]:
-        """Run the pilot, and check what it found."""
-        modes = run_pilot(self.objective, self.parameters, refit)
-        check_peak(modes[0].value, travel(self.parameters, modes[0].x))
-        return modes
 
 
 class _Proposals(NamedTuple):
@@ -102,7 +97,8 @@ def sample_approximately(
         logs, k = smooth_weights(np.where(possible, np.maximum(ratios, top - 700), top - 700))
         return _Proposals(x, latent, np.exp(logs), k, bool(possible.all()))
 
-    proposal, reached = Mixture.of(density.modes(refit if completion else None)), 0.0
+    modes = checked_modes(density.objective, parameters, refit if completion else None)
+    proposal, reached = Mixture.of(modes), 0.0
     for done in range(_PILOT_ROUNDS if parameters.size else 0):
         pilot = propose(_PILOT_DRAWS)
         if pilot.effective < 5 * parameters.size + 10 and (done or complete):
@@ -129,10 +125,5 @@ def sample_approximately(
             'and these draws may be far from the posterior. Use method="nuts".'
         )
     chosen = chosen.reshape(sampling.chains, sampling.draws)
-    values = parameters.constrain(found.x[chosen])[0]
-    return Trace(
-        {item.name: values[item.name] for item in parameters.free},
-        {"proposal": chosen},
-        {name: array[chosen] for name, array in found.latent.items()},
-        {"pareto_k": k, **attrs},
-    )
+    free, latent = parameters.free_values(found.x[chosen]), take(found.latent, chosen)
+    return Trace(free, {"proposal": chosen}, latent, {"pareto_k": k, **attrs})

@@ -11,7 +11,8 @@ from typing import Protocol
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, take
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
+from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nutpie_bridge import run_nuts
@@ -162,8 +163,7 @@ class Posterior:
                 break
         x = self._rounding.free(self.peak.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
-        values = self.parameters.constrain(x)[0]
-        free = {item.name: values[item.name] for item in self.parameters.free}
+        free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 

@@ -36,6 +36,15 @@ def run_pilot(
     return modes
 
 
+def checked_modes(
+    objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
+) -> list[Peak]:
+    """Run the pilot, and check what it found."""
+    modes = run_pilot(objective, parameters, refit)
+    check_peak(modes[0].value, travel(parameters, modes[0].x))
+    return modes
+
+
 def _settle(
     objective: Objective, parameters: Parameters, peak: Peak, refit: Callable[[Array], None] | None
 ) -> Peak:

@@ -52,10 +52,8 @@ class Target:
         self.update({})
 
     def _hold(self, name: str, data: Array) -> Tensor:
-        data = np.asarray(data)
-        shape = [1 if length == 1 else None for length in data.shape]
-        variable = pt.tensor(dtype=data.dtype.name, shape=shape)
-        self._held[variable], self._named[name] = data, variable
+        variable = self._named[name] = placeholder(data)
+        self._held[variable] = np.asarray(data)
         return variable
 
     def update(self, data: Mapping[str, Array]) -> None:
@@ -67,6 +65,12 @@ class Target:
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.compiled.function(np.array(x, float), *self.arguments)
         return float(value), gradient
+
+
+def placeholder(data: Array) -> Tensor:
+    """Return a variable for any array like this one. Only its axes of length 1 are known."""
+    shape = [1 if length == 1 else None for length in np.shape(data)]
+    return pt.tensor(dtype=np.asarray(data).dtype.name, shape=shape)
 
 
 def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:

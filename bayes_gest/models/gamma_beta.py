@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -107,9 +106,9 @@ class GammaBetaSSM(Model):
         scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
         mu = Predictor("mu", formula, table, formula.responses, scale, has_level=True)
         y = np.where(mu.usable, mu.observed[:, 0], np.nan)
-        observations = Observations(table, (formula.responses[0].text,), y[:, None])
-        unit = _unit(table) if options["spacing"] == "elapsed" else None
-        gap = float(np.median(_gaps(unit, table)))
+        observations = Observations.on_grid(table, (formula.responses[0].text,), y[:, None])
+        unit = table.axis.typical_gap() if options["spacing"] == "elapsed" else None
+        gap = float(np.median(table.axis.lengths(unit)))
         # The discount over a typical gap has the prior Beta(weight, 1).
         weight = 1.0 if own.name in _MAY_MOVE_FAST else 9.0
         discount = _discount(weight, gap)
@@ -137,7 +136,7 @@ class GammaBetaSSM(Model):
         )
         family = Squared(own) if options["squared"] else own
         words = _describe(family, mu, start, unit)
-        return GammaBetaEngine(States(mu), support, family, start, partial(_gaps, unit), words)
+        return GammaBetaEngine(States(mu), support, family, start, unit, words)
 
 
 def _discount(weight: float, gap: float = 1.0) -> Parameter:
@@ -166,28 +165,6 @@ def _size(name: str, value: Any) -> float | None:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise FormulaError(f"`{name}` must be a number above 0, not {value!r}.")
     return float(value)
-
-
-def _unit(table: Table) -> Any:
-    """Return the time that the discount is for: 1 for numbers, and for dates their median gap."""
-    times: Any = table.axis.index
-    if table.axis.step.unit == "label":
-        raise DataError(
-            f'spacing="elapsed" needs dates or numbers, but `{table.axis.name}` holds text such as '
-            f"{times[0]!r}. Name the time column with time=."
-        )
-    if times.dtype.kind in "if":
-        return 1.0
-    if len(times) < 2:
-        raise DataError('spacing="elapsed" needs two dates or more, to find their typical gap.')
-    return (times[1:] - times[:-1]).median()
-
-
-def _gaps(unit: Any, table: Table) -> Array:
-    if unit is None:
-        return np.ones(len(table))
-    times: Any = table.axis.index
-    return np.append(1.0, np.asarray((times[1:] - times[:-1]) / unit, float))
 
 
 @dataclass(frozen=True)

@@ -86,8 +86,7 @@ class Model(ABC):
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
     def __str__(self) -> str:
-        axis, y = self.engine.observations.table.axis, self.engine.observations.values
-        observed = int((~np.isnan(y)).any(axis=1).sum())
+        axis, observed = self.engine.observations.table.axis, len(self.engine.observations.rows)
         width = max(map(len, self.priors), default=0)
         priors = [
             f"{name:{width}} "

@@ -201,6 +201,11 @@ class Parameters(Mapping[str, Parameter]):
         """Return the draws that some rows of free numbers stand for."""
         return self.broadcast(self.constrain(rows)[0], len(rows))
 
+    def free_values(self, rows: Array) -> dict[str, Array]:
+        """Return the free parameters that some free numbers (..., size) stand for."""
+        values = self.constrain(rows)[0]
+        return {name: values[name] for name in self.slices}
+
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
         terms = {k: self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items()}

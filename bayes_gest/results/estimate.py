@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, whole_number
-from bayes_gest.arrays import Array, Draws, count_draws
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.profile import profile_table
 from bayes_gest.inference.records import Maximum

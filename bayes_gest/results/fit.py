@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag
-from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.results import criteria, labelled, plots, storage
@@ -237,7 +238,7 @@ class Fit(Result):
 
     @cached_property
     def _conditional_waic(self) -> criteria.WAIC:
-        rows = labelled.observed_rows(self._engine)
+        rows = self._engine.observations.rows
         times = self._engine.observations.table.axis.index[rows]
         return criteria.waic(self._conditional_densities(rows), times, criteria.ConditionalWAIC)
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.sample import Sample
 from bayes_gest.series import Table

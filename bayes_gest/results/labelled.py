@@ -106,12 +106,7 @@ def response_group(engine: Engine, values: Array, rows: Array, **coords: Array) 
     return xr.Dataset(variables, {**coords, "time": observations.table.axis.index[rows]})
 
 
-def observed_rows(engine: Engine) -> Array:
-    """Return the positions of the times at which any series is observed."""
-    return np.flatnonzero(~np.isnan(engine.observations.values).all(axis=1))
-
-
 def observed_group(engine: Engine) -> xr.Dataset:
     """Return the ``observed_data`` group."""
-    rows = observed_rows(engine)
+    rows = engine.observations.rows
     return response_group(engine, engine.observations.values[rows], rows)

@@ -44,7 +44,7 @@ class Scores:
         if isinstance(engine, Diffuse):
             starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
         sample = Sample({**sample.draws, **starts}, sample.chains, sample.labels)
-        rows = labelled.observed_rows(engine)
+        rows = engine.observations.rows
         return cls(abilities.resolved(engine, sample.draws), sample, rows, tuple(starts))
 
     @cached_property

@@ -7,7 +7,6 @@ from bayes_gest.inference.likelihood import find_peak, objective_of
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.results.estimate import Estimate
 from bayes_gest.results.finite import finite
-from bayes_gest.results.labelled import observed_rows
 from bayes_gest.results.sample import Sample
 from bayes_gest.statespace.abilities import Differentiable
 from bayes_gest.statespace.engine import Engine
@@ -19,7 +18,7 @@ def maximum_on(estimate: Estimate, rows: Array) -> float:
     The other observations still inform the filter, as those of a diffuse period do.
     """
     engine, values = estimate.source.engine, estimate.source.maximum.values
-    if len(rows) == len(observed_rows(engine)):
+    if len(rows) == len(engine.observations.rows):
         return estimate.log_likelihood
     checked = estimate.source.resolved.engine
     densities = _densities(checked, values)[None, rows]

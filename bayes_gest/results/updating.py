@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import take
 from bayes_gest.inference.records import Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape

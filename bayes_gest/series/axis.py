@@ -62,6 +62,25 @@ class TimeAxis:
         counts = np.arange(len(self), len(self) + steps) - origin
         return self._grid(origin, counts).rename("time")
 
+    def typical_gap(self) -> Any:
+        """Return a unit for `lengths`: 1 for numbers, and for dates their median gap."""
+        times: Any = self._times
+        if self.step.unit == "label":
+            raise DataError(
+                f"Elapsed time needs dates or numbers, but `{self.name}` holds text such as "
+                f"{times[0]!r}. Name the time column with time=."
+            )
+        if times.dtype.kind not in "if" and len(times) < 2:
+            raise DataError("Elapsed time needs two dates or more, to find their typical gap.")
+        return 1.0 if times.dtype.kind in "if" else (times[1:] - times[:-1]).median()
+
+    def lengths(self, unit: Any = None) -> NDArray[np.float64]:
+        """Return the length of the step into each time: 1, or the elapsed time in ``unit``s."""
+        times: Any = self._times
+        if unit is None:
+            return np.ones(len(self))
+        return np.append(1.0, np.asarray((times[1:] - times[:-1]) / unit, float))
+
     def label(self, position: int) -> str:
         """Write the time at a position, as in "1972-03"."""
         time = self._times[position]

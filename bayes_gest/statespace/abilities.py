@@ -73,7 +73,7 @@ class Updates(Protocol):
 
 def carry_by_filtering(engine: Engine, start: int, draws: Draws) -> Carried | None:
     """Weight the draws by filtering from the beginning, which cannot lengthen latent arrays."""
-    observed = ~np.isnan(engine.observations.values[start:]).all(axis=1)
+    observed = engine.observations.observed[start:]
     if set(draws) - set(engine.parameters) or (observed & ~engine.scored[start:]).any():
         return None
     return Carried(engine.one_step_density(draws)[:, start:][:, observed].sum(axis=1), {}, {})

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, count_draws, distinct, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws, distinct, take
 from bayes_gest.statespace.engine import Engine
 
 FIT_SLACK = 5.0
@@ -23,9 +24,8 @@ def spaced(draws: Draws, count: int) -> Draws:
 
 def scored_times(engine: Engine, draws: Draws, start_keys: list[str]) -> Array:
     """Mark the times (n,) that these draws are scored on."""
-    if any(key in draws for key in start_keys):
-        return np.asarray(~np.isnan(engine.observations.values).all(axis=1))
-    return engine.scored
+    given = any(key in draws for key in start_keys)
+    return engine.observations.observed if given else engine.scored
 
 
 def in_words(errors: Array, times: int) -> str:

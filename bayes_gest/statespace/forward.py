@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array, Draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws, take
 from bayes_gest.series import Table
 from bayes_gest.statespace.common_numbers import realign
 from bayes_gest.statespace.observations import Paths
@@ -87,15 +88,19 @@ def draw_noise(factors: Array, rng: np.random.Generator) -> Array:
     return times(factors, rng.standard_normal((len(factors), factors.shape[-1])))
 
 
+def adding(noise: Array, first: int) -> Emit:
+    """Emit mu plus noise (S, rows, p) that is already drawn for the rows from ``first``."""
+    return lambda rows, now: now["mu"] + noise[:, rows.start - first : rows.stop - first]
+
+
 def run_forward(
     parts: Mapping[str, States],
     draws: Draws,
-    count: int,
     emit: Emit,
     rng: np.random.Generator,
-    *,
     first: int = 0,
     states: Mapping[str, Array] | None = None,
+    *,
     stepwise: bool = False,
     shock_scales: Array | None = None,
 ) -> tuple[Array, dict[str, Array], Paths]:
@@ -108,7 +113,7 @@ def run_forward(
 
     Returns the responses, each predictor, and each term's path, all (S, rows, p).
     """
-    n, p = next(iter(parts.values())).predictor.observed.shape
+    count, (n, p) = count_draws(draws), next(iter(parts.values())).predictor.observed.shape
     rows, shape = slice(first, n), (count, n - first, p)
     history = History(parts, count, first)
     stepwise = stepwise or history.values is not None

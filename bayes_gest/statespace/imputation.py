@@ -26,7 +26,7 @@ def forecast_over_gaps(
     gaps = _gaps(engine, n, len(future))
     if not len(gaps):
         return engine.forecast(draws, future, rng)
-    end = int(np.flatnonzero(~np.isnan(engine.observations.values).all(axis=1))[-1]) + 1
+    end = int(engine.observations.rows[-1]) + 1
     if gaps[-1] >= end:
         origin, gaps = end, _gaps(engine, end, len(future))
     table = ImputedTable(**{item.name: getattr(future, item.name) for item in fields(Table)})
@@ -65,8 +65,8 @@ def _forecast_from(
     observations = engine.observations
     if origin == len(observations):
         return engine.forecast(draws, future, rng)
-    diffuse = ~np.isnan(observations.values).all(axis=1) & ~engine.scored
-    if diffuse[origin:].any() or np.isnan(observations.values[:origin]).all():
+    diffuse = observations.observed & ~engine.scored
+    if diffuse[origin:].any() or not observations.observed[:origin].any():
         raise DataError(
             f"The forecast needs the missing response at {observations.table.axis.label(origin)}, "
             "and too few observations precede it to simulate it. Fill that value in."

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import norm
 
-from bayes_gest.arrays import Array, Draws, Values, each_draw
+from bayes_gest.arrays import Array, Values
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.statespace.forward import draw_noise
@@ -32,17 +32,6 @@ def draw_given_variances(
         roots[:, m:, m:] = np.linalg.cholesky(system.state_cov[:, m:, m:])
         factors = gaussian.square_root(system.start_cov), roots
     return gaussian.draw_states(y, system, rng, factors)[:, :m]
-
-
-def draw_starts(mu: States, draws: Draws, problem: Problem, rng: np.random.Generator) -> Draws:
-    """Draw the diffuse states' starting values, given the data."""
-
-    def draw(values: Values) -> Array:
-        return mu.draw_start(
-            values, draw_given_variances(mu, values, *problem(values), rng)[0], rng
-        )
-
-    return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
 
 
 def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:

@@ -1,8 +1,13 @@
-"""The responses of a model, and paths over their times."""
+"""What a model observes, and paths over its times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
-from bayes_gest.arrays import Array
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import stack_draws
 from bayes_gest.series import Table
 
 type Paths = dict[str, Array]
@@ -11,15 +16,49 @@ type Paths = dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The responses of a model, on the time axis of their table."""
+    """A record (N,) of each observation, in order of time. A step may have any number of them.
+
+    ``step`` is its place on the table's time axis, ``group`` its series of a panel, and
+    ``response`` its place among ``names``. The response lies from ``lower`` to ``upper``.
+    """
 
     table: Table
     names: tuple[str, ...]
-    values: Array
-    """(n, p), NaN where the model does not observe the response."""
+    step: Array
+    group: Array
+    response: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def on_grid(cls, table: Table, names: tuple[str, ...], values: Array) -> "Observations":
+        """Record exact values (n, p) of one group, which are NaN where there is none."""
+        step, response = np.nonzero(~np.isnan(values))
+        exact = values[step, response]
+        return cls(table, names, step, np.zeros_like(step), response, exact, exact)
 
     def __len__(self) -> int:
-        return len(self.values)
+        """Count the time steps."""
+        return len(self.table)
+
+    @cached_property
+    def values(self) -> Array:
+        """The grid (n, p) that the filters' kernels read, NaN where nothing is observed."""
+        grid = np.full((len(self), len(self.names)), np.nan)
+        grid[self.step, self.response] = np.where(self.lower == self.upper, self.lower, np.nan)
+        if self.group.any() or np.count_nonzero(~np.isnan(grid)) < len(self.step):
+            raise ValueError("Only one group's exact values, with no replicates, lie on a grid.")
+        return grid
+
+    @cached_property
+    def observed(self) -> Array:
+        """Marks the steps (n,) that have an observation."""
+        return np.bincount(self.step, minlength=len(self)) > 0
+
+    @cached_property
+    def rows(self) -> Array:
+        """The positions of those steps."""
+        return np.flatnonzero(self.observed)
 
     @property
     def series(self) -> dict[str, tuple[str, ...]]:
@@ -34,6 +73,6 @@ class Observations:
         """Apply `as_path` to each path."""
         return {name: self.as_path(path) for name, path in paths.items()}
 
-    def with_values(self, values: Array) -> "Observations":
-        """Return the same series with other values."""
-        return Observations(self.table, self.names, values)
+    def stack_paths(self, function: Callable[[Values], Paths], draws: Draws) -> Paths:
+        """Collect the paths (n, p) that a function makes of each draw."""
+        return self.as_paths(stack_draws(function, draws))

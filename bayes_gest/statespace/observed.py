@@ -26,8 +26,7 @@ def new_model(observations: Observations, coords: dict[str, Any]) -> pm.Model:
 
 def observe(observations: Observations, inputs: Values, density: Density, draw: Draw) -> None:
     """Add the response to the model in context. Wholly missing times are left out of it."""
-    model, y = pm.modelcontext(None), observations.values
-    rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+    model, y, rows = pm.modelcontext(None), observations.values, observations.rows
     time = "time" if len(rows) == len(y) else "observed_time"
     if time not in model.coords:
         model.add_coord(time, observations.table.axis.index[rows])

@@ -6,7 +6,7 @@
 States are ordered by term, then by series. The shocks u are standard normal.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,19 +19,18 @@ from bayes_gest.arrays import (
     Tensor,
     Values,
     block_diagonal,
-    count_draws,
     keep,
     matmul,
     namespace,
-    take,
 )
+from bayes_gest.draws import Prepared, built, count_draws
 from bayes_gest.errors import FormulaError
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
 from bayes_gest.ops.states import PROPAGATE
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace.blocks import Block
-from bayes_gest.statespace.observations import Observations, Paths
+from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
 
@@ -98,7 +97,7 @@ class States:
         for term, rows in self.rows.items():
             self.design[:, :, self.places[term]] = np.kron(np.eye(p), rows[:, None, :])
         self._is_unit = self.design.size <= 1 and bool((self.design == 1).all())
-        self._keys = [f"{predictor.name} {field}" for field in Dynamics._fields]
+        self._key = predictor.name, "dynamics"
 
     def on(self, table: Table) -> "States":
         """Return the same states on more or fewer rows."""
@@ -132,9 +131,7 @@ class States:
 
     def dynamics(self, values: Values) -> Dynamics:
         """Return the state equation in square-root form, for one value or for draws."""
-        if self._keys[0] in values:
-            return Dynamics(*[values[key] for key in self._keys])
-        return Dynamics(*self._assemble(values, as_cov=False))
+        return Dynamics(*built(values).get(self._key) or self._assemble(values, as_cov=False))
 
     def stacked(self, draws: Draws) -> list[Array]:
         """Return each draw's transition, shock covariance and start covariance, (S, size, size)."""
@@ -161,13 +158,13 @@ class States:
         count = count_draws(draws)
         if count * max(self.size**2, len(self.predictor.table)) > _MOST_PREPARED:
             return draws
-        matrices = (np.broadcast_to(x, (count, *x.shape[-2:])) for x in self.dynamics(draws))
-        offsets = {self.predictor.key: self.predictor.offsets(draws, count, slice(None))}
-        return {**draws, **dict(zip(self._keys, matrices, strict=True)), **offsets}
+        matrices = [np.broadcast_to(x, (count, *x.shape[-2:])) for x in self.dynamics(draws)]
+        offsets = [self.predictor.offsets(draws, count, slice(None))]
+        return Prepared(draws, {**built(draws), self._key: matrices, self.predictor.key: offsets})
 
     def system(self, values: Values, hold: Hold = keep) -> LinearSystem:
         """Return the system for the Kalman filter, with no observation noise."""
-        if self._keys[0] in values:
+        if self._key in built(values):
             transition, loading, start = self.dynamics(values)
             start_cov = start @ start.T
         else:
@@ -292,10 +289,8 @@ class States:
         total: Tensor = 0.0
         for term in self.terms:
             for what, x in self._inputs[term].items():
-                effect = (hold("", np.roll(x, -shift, axis=0)) * values[f"{term.name}_{what}"]).sum(
-                    -1
-                )
-                total = total + matmul(effect, self._entry(term))
+                effects = hold("", np.roll(x, -shift, axis=0)) * values[f"{term.name}_{what}"]
+                total = total + matmul(effects.sum(-1), self._entry(term))
         return total
 
     def drift(self, values: Values, hold: Hold = keep) -> Tensor:
@@ -364,16 +359,3 @@ def count_fixed_effects(parts: Collection[States], parameters: Parameters) -> in
     """Count the free numbers that act on the responses directly, and not by shaping states."""
     shaping = {item.name for part in parts for item in part.predictor.hyperparameters}
     return sum(item.size for item in parameters.free if item.name not in shaping)
-
-
-def stack_paths(
-    function: Callable[[Values], Paths], draws: Draws, observations: Observations
-) -> Paths:
-    """Collect the paths (n, p) that a function makes of each draw."""
-    count, result = count_draws(draws), dict[str, Array]()
-    for index in range(count):
-        for name, path in function(take(draws, index)).items():
-            if not index:
-                result[name] = np.empty((count, *path.shape))
-            result[name][index] = path
-    return observations.as_paths(result)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Values, each_draw
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import each_draw
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.statespace.abilities import Carried
 from bayes_gest.statespace.engine import Engine
@@ -43,6 +44,28 @@ class Filters(NamedTuple):
         parts = each_draw(stacked, draws)
         return cls(parts[:, 0], *np.split(parts[:, 1:], 3, axis=1))
 
+    def updated(self, design: Array, y: Array, noise: Array) -> tuple["Filters", Array, Array]:
+        """Meet y (S, k), whose noise has the covariance ``noise``, with NumPy for all the draws.
+
+        Returns the filters, the innovations times their precision, and the log densities.
+        """
+        error, cross = y - self.mean @ design.T, design @ self.cov
+        variance = cross @ design.T + noise
+        precision = np.linalg.inv(variance)
+        score = times(precision, error)
+        mean, cov = self.mean + times(cross.mT, score), self.cov - cross.mT @ precision @ cross
+        density = -0.5 * (np.linalg.slogdet(2 * np.pi * variance)[1] + (error * score).sum(axis=1))
+        return self._replace(mean=mean, cov=cov), score, density
+
+    def predicted(self) -> "Filters":
+        """Step to the next row."""
+        cov = self.transition @ self.cov @ self.transition.mT + self.state_cov
+        return self._replace(mean=times(self.transition, self.mean), cov=(cov + cov.mT) / 2)
+
+    def pushed(self, states: States, draws: Draws, t: int) -> "Filters":
+        """Add the known inputs of a time."""
+        return self._replace(mean=self.mean + states.pushes(draws, t)) if states.has_drift else self
+
     def run(
         self, states: States, draws: Draws, y: Array, first: int, noise: Array, *, learn: bool
     ) -> tuple[Array, "Filters"]:
@@ -51,27 +74,20 @@ class Filters(NamedTuple):
         ``noise`` is the observations' covariance (S, rows, p, p). Unless the filters ``learn``
         from each row, the densities are those of forecasts from ``first``.
         """
-        mean, cov, transition, state_cov = self
-        offsets = states.predictor.offsets(draws, len(mean), slice(first, len(y)))
-        density = np.zeros((len(mean), len(y) - first))
+        filters, rows = self, slice(first, len(y))
+        left = y[rows] - states.predictor.offsets(draws, len(self.mean), rows)
+        density = np.zeros(left.shape[:2])
         for row, t in enumerate(range(first, len(y))):
-            if states.has_drift:
-                mean = mean + states.pushes(draws, t)
+            filters = filters.pushed(states, draws, t)
             if (seen := ~np.isnan(y[t])).any():
-                design = states.design[t % len(states.design)][seen]
-                error = y[t, seen] - offsets[:, row, seen] - mean @ design.T
-                cross = design @ cov
-                spread = cross @ design.T + noise[:, row][:, seen][:, :, seen]
-                precision = np.linalg.inv(spread)
-                square = (error * times(precision, error)).sum(axis=1)
-                density[:, row] = -0.5 * (np.linalg.slogdet(2 * np.pi * spread)[1] + square)
-                if learn:
-                    gain = cross.mT @ precision
-                    mean, cov = mean + times(gain, error), cov - gain @ cross
-            mean = times(transition, mean)
-            cov = transition @ cov @ transition.mT + state_cov
-            cov = (cov + cov.mT) / 2
-        return density, self._replace(mean=mean, cov=cov)
+                design, own = (
+                    states.design[t % len(states.design)],
+                    noise[:, row][:, seen][:, :, seen],
+                )
+                updated, _, density[:, row] = filters.updated(design[seen], left[:, row, seen], own)
+                filters = updated if learn else filters
+            filters = filters.predicted()
+        return density, filters
 
 
 def carry_states(

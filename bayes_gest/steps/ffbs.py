@@ -1,7 +1,7 @@
 """The Gibbs sampler for state-space models, as a PyMC step method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pymc as pm
@@ -14,20 +14,9 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from bayes_gest.arrays import Array, Tensor, Values, interpret
-from bayes_gest.parameters import Correlation, Parameters
-from bayes_gest.steps.ffbs_conjugate import Scatter, draw_covariance, log_jeffreys
-from bayes_gest.steps.ffbs_metropolis import Metropolis, accepts
-
-
-class Completed(Protocol):
-    """One draw of the states, with the data."""
-
-    @property
-    def scatters(self) -> Sequence[Scatter]:
-        """The shocks and errors that have a constant covariance."""
-
-    def remainder(self, values: Values) -> float:
-        """Return log p(states, y | parameters), less the density of the scattered shocks."""
+from bayes_gest.parameters import Parameters
+from bayes_gest.steps.ffbs_conjugate import STATS, Completed, ConjugateMoves, Point
+from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
 
 
 class Conditionals(Protocol):
@@ -45,14 +34,6 @@ class Conditionals(Protocol):
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
         """Return the peak of a density of these variables, and a root of its covariance."""
-
-
-class _Point(NamedTuple):
-    x: Array
-    log_density: float
-    log_prior: float
-    """Everything but the response, as a density of the untransformed variables."""
-    values: dict[str, Array]
 
 
 class FFBS(ArrayStepShared):
@@ -83,13 +64,8 @@ class FFBS(ArrayStepShared):
     """
 
     name = "ffbs"
-    default_tune_steps = 500
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        "lp": (np.float64, []),
-        "accept_conjugate": (np.float64, []),
-        "accept_independent": (np.float64, []),
-        "accept_walk": (np.float64, []),
-    }
+    default_tune_steps = TUNE
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {name: (np.float64, []) for name in STATS}
 
     def __init__(
         self,
@@ -127,16 +103,19 @@ class FFBS(ArrayStepShared):
         sizes = [np.size(point[variable.name]) for variable in vars]
         own = [model.values_to_rvs[variable] for variable in vars]
         ends = np.cumsum([0, *sizes])
-        self._places = {v.name: slice(*ends[i : i + 2]) for i, v in enumerate(own)}
+        places = {v.name: slice(*ends[i : i + 2]) for i, v in enumerate(own)}
         # A draw can be written back only to a variable that is itself the response's parameter.
         direct = {
             name for name, v in zip(names, inputs, strict=True) if v is model.named_vars.get(name)
         }
-        self._forward = {
+        forward = {
             v.name: _forward(model, v)
             for v in own
             if v.name.removesuffix("_partial") in direct and _stands_alone(model, v)
         }
+        self._moves = ConjugateMoves(
+            self._point, places, forward, self.conditionals.parameters.fixed
+        )
         start = np.concatenate([np.ravel(point[variable.name]) for variable in vars])
         owners = [v.name for v, size in zip(own, sizes, strict=True) for _ in range(size)]
         self._normal = self.conditionals.approximate(self._log_density, start, owners)
@@ -156,10 +135,10 @@ class FFBS(ArrayStepShared):
         value = float(self._function(x)[0])
         return value if np.isfinite(value) else -np.inf
 
-    def _point(self, x: Array) -> _Point:
+    def _point(self, x: Array) -> Point:
         total, prior, *values = self._function(x)
         named = dict(zip(self.conditionals.inputs, map(np.array, values), strict=True))
-        return _Point(x, float(total), float(prior), self.conditionals.parameters.fixed | named)
+        return Point(x, float(total), float(prior), self.conditionals.parameters.fixed | named)
 
     @np.errstate(all="ignore")
     def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
@@ -167,53 +146,13 @@ class FFBS(ArrayStepShared):
         x, jumps, walks = self._metropolis.sweep(
             np.array(start.data), self._log_density, self.rng, tune=self.tune
         )
-        point, accepted = self._point(x), []
+        point = self._point(x)
         if not np.isfinite(point.log_density):
             raise pm.exceptions.SamplingError("The model has no finite density at this point.")
         completed = self.conditionals.complete(point.values, self.rng)
-        rest = completed.remainder(point.values) if completed.scatters else 0.0
-        for scatter in completed.scatters:
-            if (proposal := self._propose(point, scatter)) is None:
-                continue
-            new, log_ratio = proposal
-            new_rest = completed.remainder(new.values) if np.isfinite(new.log_density) else np.nan
-            accepted.append(accepts(log_ratio + new_rest - rest, self.rng))
-            if accepted[-1]:
-                point, rest = new, new_rest
-        rates = (np.mean(accepted) if accepted else np.nan, jumps, walks)
-        stats = dict(zip(self.stats_dtypes_shapes, (point.log_density, *rates), strict=True))
+        point, rate = self._moves.sweep(point, completed, self.rng)
+        stats = dict(zip(STATS, (point.log_density, rate, jumps, walks), strict=True))
         return RaveledVars(point.x, start.point_map_info), [stats]
-
-    def _propose(self, point: _Point, scatter: Scatter) -> tuple[_Point, float] | None:
-        """Return a conjugate draw and its log prior ratio, or None where there is no such draw."""
-        p, partial = len(scatter.matrix), f"{scatter.corr}_partial"
-        diagonal = partial not in self._forward
-        corr = point.values[scatter.corr] if scatter.corr else np.eye(1)
-        # Which draw is made may not depend on anything that this step moves.
-        fixed = scatter.corr is None or scatter.corr in self.conditionals.parameters.fixed
-        independent = fixed and (corr == np.eye(p)).all()
-        if scatter.sd not in self._forward or scatter.size < p or (diagonal and not independent):
-            return None
-        x, old = point.x.copy(), np.zeros(0)
-        new = old
-        try:
-            cov = draw_covariance(scatter, self.rng, diagonal=diagonal)
-            sd = np.sqrt(np.diag(cov))
-            if not diagonal:
-                old, new = _partials(corr), _partials(cov / np.outer(sd, sd))
-                x[self._places[partial]] = self._forward[partial]((1 + new) / 2)
-        except np.linalg.LinAlgError:  # shocks so small that rounding has made them collinear
-            return None
-        x[self._places[scatter.sd]] = self._forward[scatter.sd](sd)
-        if not np.isfinite(x).all():
-            return point, -np.inf
-        moved = self._point(x)
-        reference = log_jeffreys(sd, new) - log_jeffreys(point.values[scatter.sd], old)
-        return moved, moved.log_prior - point.log_prior - reference
-
-
-def _partials(corr: Array) -> Array:
-    return np.tanh(Correlation(len(corr)).unconstrain(corr, {}))
 
 
 def _find_response(model: pm.Model) -> Tensor:

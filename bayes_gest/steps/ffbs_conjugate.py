@@ -5,11 +5,16 @@ honoured by accepting it with the ratio of the two priors, which is close to 1 w
 than a few shocks.
 """
 
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Values
+from bayes_gest.parameters import Correlation
+from bayes_gest.steps.ffbs_metropolis import accepts
+
+STATS = ("lp", "accept_conjugate", "accept_independent", "accept_walk")
 
 
 class Scatter(NamedTuple):
@@ -27,6 +32,86 @@ class Scatter(NamedTuple):
     def of(cls, sd: str, corr: str | None, shocks: Array) -> "Scatter":
         """Summarise shocks (size, p)."""
         return cls(sd, corr, shocks.T @ shocks, len(shocks))
+
+
+class Completed(NamedTuple):
+    """One draw of the states, with the data."""
+
+    scatters: Sequence[Scatter]
+    """The shocks and errors that have a constant covariance."""
+    remainder: Callable[[Values], float]
+    """log p(states, y | parameters), less the density of those."""
+
+
+class Point(NamedTuple):
+    """A sampler's numbers, and what they stand for."""
+
+    x: Array
+    log_density: float
+    log_prior: float
+    """All but the response, as a density of standard deviations and partial correlations."""
+    values: Values
+
+
+class ConjugateMoves(NamedTuple):
+    """Writes conjugate draws into a sampler's numbers.
+
+    ``forward`` maps each variable that may be drawn to the numbers at its ``places``. A
+    correlation is ``<name>_partial``: its partial correlations, moved to (0, 1).
+    """
+
+    at: Callable[[Array], Point]
+    places: Mapping[str, slice]
+    forward: Mapping[str, Callable[[Array], Array]]
+    fixed: Collection[str]
+
+    def sweep(
+        self, point: Point, states: Completed, rng: np.random.Generator
+    ) -> tuple[Point, float]:
+        """Propose each covariance in turn. Returns the point, and the share that were accepted."""
+        rest, accepted = states.remainder(point.values) if states.scatters else 0.0, []
+        for scatter in states.scatters:
+            if (proposal := self._propose(point, scatter, rng)) is None:
+                continue
+            new, log_ratio = proposal
+            new_rest = states.remainder(new.values) if np.isfinite(new.log_density) else np.nan
+            accepted.append(accepts(log_ratio + new_rest - rest, rng))
+            if accepted[-1]:
+                point, rest = new, new_rest
+        return point, float(np.mean(accepted)) if accepted else np.nan
+
+    def _propose(
+        self, point: Point, scatter: Scatter, rng: np.random.Generator
+    ) -> tuple[Point, float] | None:
+        """Return a conjugate draw and its log prior ratio, or None where there is no such draw."""
+        p, partial = len(scatter.matrix), f"{scatter.corr}_partial"
+        diagonal = partial not in self.forward
+        corr = point.values[scatter.corr] if scatter.corr else np.eye(1)
+        # Which draw is made may not depend on anything that this step moves.
+        independent = (scatter.corr is None or scatter.corr in self.fixed) and (
+            corr == np.eye(p)
+        ).all()
+        if scatter.sd not in self.forward or scatter.size < p or (diagonal and not independent):
+            return None
+        x, old, new = point.x.copy(), np.zeros(0), np.zeros(0)
+        try:
+            cov = draw_covariance(scatter, rng, diagonal=diagonal)
+            sd = np.sqrt(np.diag(cov))
+            if not diagonal:
+                old, new = _partials(corr), _partials(cov / np.outer(sd, sd))
+                x[self.places[partial]] = self.forward[partial]((1 + new) / 2)
+        except np.linalg.LinAlgError:  # shocks so small that rounding has made them collinear
+            return None
+        x[self.places[scatter.sd]] = self.forward[scatter.sd](sd)
+        if not np.isfinite(x).all():
+            return point, -np.inf
+        moved = self.at(x)
+        reference = log_jeffreys(sd, new) - log_jeffreys(point.values[scatter.sd], old)
+        return moved, moved.log_prior - point.log_prior - reference
+
+
+def _partials(corr: Array) -> Array:
+    return np.tanh(Correlation(len(corr)).unconstrain(corr, {}))
 
 
 def draw_covariance(scatter: Scatter, rng: np.random.Generator, *, diagonal: bool) -> Array:

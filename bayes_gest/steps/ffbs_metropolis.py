@@ -6,6 +6,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array
 
+TUNE = 500
+"""The sweeps of warm-up, by default."""
+
 _DEGREES, _WIDER = 5.0, 1.05
 _WALK_ACCEPTANCE = 0.3
 _FIRST_WINDOW = 50

@@ -25,7 +25,7 @@ from bayes_gest.parameters import (
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.static_design import mean_square_root
-from bayes_gest.terms.term import Context, Shock, Term
+from bayes_gest.terms.term import Context, Shock, Term, damped_over
 
 _HIGHEST_ORDER = 60
 
@@ -81,10 +81,8 @@ class Autoregression(Term):
         super().__init__(context)
         self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
         if flag(stationary, "stationary", context.error):
-            self.stationary, self.shocks = (
-                range(self.size),
-                (Shock("sd", order=0, damped_by="phi"),),
-            )
+            self.stationary = range(self.size)
+            self.shocks = (Shock("sd", order=0, damped_by="phi"),)
             phi, sd = f"{self.name}_phi", f"{self.name}_sd"
             self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table))
         else:
@@ -115,6 +113,11 @@ class Autoregression(Term):
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size, 1)
+
+    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+        if self.size > 1 or self._effects or not self.stationary:
+            return super().over(length, own)
+        return self.transition({"phi": own["phi"] ** length}), damped_over(length, own["phi"])
 
     def effects(self) -> dict[str, Parameter]:
         return self._effects

@@ -11,7 +11,7 @@ from bayes_gest.arrays import Array, Tensor, Values, namespace
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
-from bayes_gest.terms.term import Context, Shock, Term
+from bayes_gest.terms.term import Context, Shock, Term, damped_over
 
 
 def _rotation(frequency: Tensor) -> Tensor:
@@ -54,8 +54,15 @@ class Seasonal(Term):
     def transition(self, own: Values) -> Tensor:
         if self.is_dummy:
             return np.vstack([-np.ones(self.size), np.eye(self.size)[:-1]])
-        waves = zip(self.frequencies, self.widths, strict=True)
-        return block_diag(*(_rotation(frequency)[:width, :width] for frequency, width in waves))
+        return self.over(1.0, own)[0]
+
+    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+        if self.is_dummy or (1 in self.widths and length % 1):
+            return super().over(length, own)
+        waves = zip(length * self.frequencies, self.widths, strict=True)
+        return block_diag(
+            *(_rotation(turns)[:width, :width] for turns, width in waves)
+        ), length**0.5
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size, shock.width)
@@ -117,6 +124,10 @@ class Cycle(Term):
 
     def transition(self, own: Values) -> Tensor:
         return own["damping"][..., None, None] * _rotation(1.0 / own["period"][..., None, None])
+
+    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+        longer = {"damping": own["damping"] ** length, "period": own["period"] / length}
+        return self.transition(longer), damped_over(length, own["damping"])
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.draws import built
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, spread
 from bayes_gest.series import Table
@@ -61,7 +62,7 @@ class Predictor:
         has_level: bool = False,
     ) -> None:
         self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
-        self.key = f"{name} offset"  # where prepared draws hold the offset
+        self.key = name, "offset"
         self.series: dict[str, Sequence[str]] = {}
         if len(responses) > 1:
             self.series["series"] = tuple(response.text for response in responses)
@@ -151,8 +152,8 @@ class Predictor:
 
     def offset(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return everything but the states, (1 or n, p): the level's centre and fixed effects."""
-        if self.key in values:
-            return values[self.key]
+        if ready := built(values).get(self.key):
+            return ready[0]
         design = self.design
         known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
         total, matrix = hold("", known), design.matrix

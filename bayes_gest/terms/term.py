@@ -101,6 +101,11 @@ class Shock(NamedTuple):
     """The end of the name of the coefficient by which their effect decays at each step."""
 
 
+def damped_over(length: float, damping: Tensor) -> Tensor:
+    """Return the sd of the sum of unit shocks that decay by ``damping`` through such a step."""
+    return ((1 - damping ** (2 * length)) / (1 - damping**2)) ** 0.5
+
+
 class Term(ABC):
     """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
 
@@ -137,6 +142,10 @@ class Term(ABC):
     @abstractmethod
     def selection(self, shock: Shock, own: Values) -> Tensor:
         """Return how a group of shocks enters the states, (size, shock.width)."""
+
+    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+        """Return the transition over a step of any length, and what multiplies the shocks' sd."""
+        raise self.context.error("it is defined only for steps of one length")
 
     def design(self, table: Table) -> Array:
         """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""

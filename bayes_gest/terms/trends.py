@@ -33,6 +33,9 @@ class RandomWalk(Term):
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size)[:, -1:]
 
+    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+        return (np.eye(1), length**0.5) if self.size == 1 else super().over(length, own)
+
     def start_widths(self) -> Array:
         return np.asarray((5.0 * self.context.scale.horizon) ** -np.arange(len(self.diffuse)))
 

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
+from bayes_gest.progress import progress
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast, tabulate
@@ -21,7 +22,6 @@ from bayes_gest.statespace.imputation import forecast_over_gaps
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.workflows import scores
 from bayes_gest.workflows.origins import Origins, first_origin
-from bayes_gest.workflows.progress import progress
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 _FORECAST_DRAWS = 1000

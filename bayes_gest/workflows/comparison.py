@@ -11,7 +11,6 @@ import pandas as pd
 from bayes_gest.arguments import choice
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
 from bayes_gest.results import Estimate, Fit, criteria
-from bayes_gest.results.labelled import observed_rows
 from bayes_gest.results.shared_times import maximum_on
 from bayes_gest.results.updating import sampling_options
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
@@ -105,7 +104,9 @@ def _warn_of(name: Any, problem: str | None) -> None:
 
 def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index]:
     engines = {name: fit.source.engine for name, fit in fits.items()}
-    times, jacobians = align(engines, {name: observed_rows(own) for name, own in engines.items()})
+    times, jacobians = align(
+        engines, {name: own.observations.rows for name, own in engines.items()}
+    )
     scores = {}
     for name, fit in fits.items():
         _warn_of(name, fit.source.scores.resolved.problem)

@@ -19,10 +19,10 @@ from joblib import cpu_count
 
 from bayes_gest.errors import DataError, warn
 from bayes_gest.inference.records import Trace
+from bayes_gest.progress import progress
 from bayes_gest.results import Fit, storage
 from bayes_gest.results.protocol import Model
 from bayes_gest.workflows.pool import LocalPool
-from bayes_gest.workflows.progress import progress
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 # PyTensor's compiler and Python's warning filters are not safe to share between threads.

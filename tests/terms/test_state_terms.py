@@ -10,7 +10,8 @@ from scipy.interpolate import BSpline
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import bayes_gest as bg
-from bayes_gest.arrays import interpret, take
+from bayes_gest.arrays import interpret
+from bayes_gest.draws import take
 from bayes_gest.inference.likelihood import objective_of
 from tests.support.dense import dense_posterior
 from tests.support.posteriors import assert_mean

@@ -1,26 +1,23 @@
 """The conditional laws behind `FFBS`, and ``fit(method="gibbs")``."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.parallel import Draw
 
-from bayes_gest.arrays import Array, Values, take
+from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.base.marginal import MarginalEngine
+from bayes_gest.inference.gibbs import Block, Chain, run_chains
 from bayes_gest.inference.laplace import Density
-from bayes_gest.inference.modes import mix_modes, start_apart
+from bayes_gest.inference.modes import mix_modes
 from bayes_gest.inference.optimise import Objective, climb
-from bayes_gest.inference.pilot import check_peak
+from bayes_gest.inference.pilot import check_peak, checked_modes
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.normal import Problem, draw_given_variances
+from bayes_gest.statespace.normal import draw_given_variances
 from bayes_gest.statespace.states import States
-from bayes_gest.steps.ffbs import FFBS
-from bayes_gest.steps.ffbs_conjugate import Scatter
+from bayes_gest.steps.ffbs_conjugate import STATS, Completed, Scatter
 from bayes_gest.terms.predictor import correlation_name
 
 
@@ -79,13 +76,6 @@ def fill_errors(z: Array, cov: Array, rng: np.random.Generator) -> Array:
     return z
 
 
-class Completed(NamedTuple):
-    """One draw of the states, as `FFBS` reads it."""
-
-    scatters: Sequence[Scatter]
-    remainder: Callable[[Values], float]
-
-
 class StateSpace:
     """The conditionals of a model that is linear and Gaussian given its parameters.
 
@@ -95,15 +85,14 @@ class StateSpace:
 
     def __init__(
         self,
-        engine: Engine,
-        mu: States,
-        problem: Problem,
+        engine: MarginalEngine,
+        problem: Callable[[Values], tuple[Array, LinearSystem, Array]],
         error_density: Callable[[Values, Array], float] | None = None,
     ) -> None:
-        self.mu, self.problem, self.error_density = mu, problem, error_density
-        self.parameters, y = engine.parameters, engine.observations.values
+        self.engine, self.problem, self.error_density = engine, problem, error_density
+        self.parameters, observations = engine.parameters, engine.observations
         self.inputs: Sequence[str] = [item.name for item in self.parameters.free]
-        self.observed = engine.observations.as_path(y[~np.isnan(y).all(axis=1)])
+        self.observed = observations.as_path(observations.values[observations.rows])
 
     def attach(self, model: pm.Model) -> pm.Model:
         """Let `FFBS` find these conditionals on a model that has just been built."""
@@ -112,15 +101,13 @@ class StateSpace:
 
     def complete(self, values: Values, rng: np.random.Generator) -> Completed:
         """Draw the states given the parameters and the data."""
-        mu, has_noise = self.mu, "sigma" in self.parameters
+        mu, has_noise = self.engine.mu, "sigma" in self.parameters
         if not (mu.size or has_noise):
             return Completed([], lambda _: 0.0)
-        y, system = self.problem(values)
+        y, system, *_ = self.problem(values)
         states = draw_given_variances(mu, values, y, system, rng)
-        scatters, z = (
-            shock_scatters(mu, values, system, states),
-            y - gaussian.apply(mu.design, states),
-        )
+        scatters = shock_scatters(mu, values, system, states)
+        z = y - gaussian.apply(mu.design, states)
         if has_noise:
             sd, corr = np.atleast_1d(values["sigma"]), "sigma_corr" if mu.p > 1 else None
             cov = np.outer(sd, sd) * values.get("sigma_corr", 1.0)
@@ -151,56 +138,26 @@ class StateSpace:
         )
         return peak.x, peak.basis
 
+    def sample(self, sampling: Sampling) -> Trace:
+        """Make the sweeps of `FFBS` with no PyMC model, and so with nothing new to compile."""
+        own, engine = self.parameters.within_priors, self.engine
+        if not own.size:
+            return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
+        block, objective = (
+            Block(own, own, 0, engine.total),
+            Density(own, engine.likelihood()).objective,
+        )
+        modes, moves = checked_modes(objective, own), block.conjugate_moves()
 
-def sample_gibbs(engine: MarginalEngine, sampling: Sampling) -> Trace:
-    """Run `FFBS` on the engine's PyMC model."""
-    names = [item.name for item in engine.parameters.free]
-    if not names:
-        return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
-    tune = FFBS.default_tune_steps if sampling.tune is None else sampling.tune
-    length, done = tune + sampling.length, 0
-    density, rng = (
-        Density(engine.parameters, engine.likelihood()),
-        np.random.default_rng(sampling.seed),
-    )
-    parameters, modes = density.parameters, density.modes()
-    starts = [parameters.constrain(start_apart(modes, rng))[0] for _ in range(sampling.chains)]
+        def sweeps(chain: Chain) -> Iterator[Values]:
+            while True:
+                rates, point = chain.move(block), block.point(chain.x)
+                point, rate = moves.sweep(point, self.complete(point.values, chain.rng), chain.rng)
+                chain.x = point.x
+                yield dict(zip(STATS, (point.log_density, rate, *rates), strict=True))
 
-    # PyMC swallows Ctrl-C: it goes on to the next chain, and returns the draws so far.
-    def count(trace: object, draw: Draw) -> None:
-        nonlocal done
-        if sampling.cores == 1 and done < draw.chain * length:
-            raise KeyboardInterrupt
-        done += 1
-
-    try:
-        with engine.build() as model:
-            direct = {variable.name for variable in model.free_RVs}.intersection(names)
-            result = pm.sample(
-                sampling.length,
-                initvals=[{name: start[name] for name in direct} for start in starts],
-                tune=tune,
-                chains=sampling.chains,
-                cores=sampling.cores,
-                step=FFBS(),
-                random_seed=sampling.seed,
-                progressbar=sampling.progressbar,
-                quiet=not sampling.progressbar,
-                compute_convergence_checks=False,
-                callback=count,
-            )
-    except ValueError as error:
-        if "Not enough samples" not in str(error):  # what it says if stopped in the warm-up
-            raise
-    if done < sampling.chains * length:
-        raise KeyboardInterrupt
-    stats = {name: result.sample_stats[name].to_numpy() for name in FFBS.stats_dtypes_shapes}
-    draws = sampling.thinned({name: result.posterior[name].to_numpy() for name in names})
-    problem = None
-    if len(modes) > 1:
-        shape = sampling.chains, sampling.draws
-        x = [parameters.unconstrain(parameters.fixed | take(draws, at)) for at in np.ndindex(shape)]  # type: ignore[arg-type]
-        mixed, problem = mix_modes(density.objective.at_each, np.array(x), modes, parameters, rng)
-        values = parameters.constrain(mixed.reshape(*shape, -1))[0]
-        draws = {name: values[name] for name in names}
-    return Trace(draws, sampling.thinned(stats), {}, {"problems": problem} if problem else {})
+        x, stats = run_chains(sweeps, modes, sampling)
+        rng = np.random.default_rng(sampling.seed)
+        mixed, problem = mix_modes(objective.at_each, x.reshape(-1, own.size), modes, own, rng)
+        attrs = {"problems": problem} if problem else {}
+        return Trace(own.free_values(mixed.reshape(x.shape)), stats, {}, attrs)

@@ -5,26 +5,80 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, each_draw, keep
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace.normal import draw_given_variances, normal_density
 from bayes_gest.statespace.observations import Paths
 
 
-class KalmanEngine(MarginalEngine):
-    """The Kalman filter and smoother give its likelihood, residuals and smoothed states."""
+class LinearEngine(MarginalEngine):
+    """Given the noise's standard deviation at each time, the Kalman smoother gives its states."""
+
+    noise_path = "sigma"
+
+    @abstractmethod
+    def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        """Return the data less their fixed effects, their system, and that sd, (1 or n, p)."""
+
+    def _paths(self, values: Values, states: Array, sd: Array) -> Paths:
+        """Name the paths (n, p) of one draw of the states."""
+        paths = self.mu.paths(values, states[:, : self.mu.size])
+        return paths | {self.noise_path: np.broadcast_to(sd, paths["mu"].shape)}
+
+    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the states (n, m), and return them with the noise's standard deviation."""
+        y, system, sd = self.linear(values)
+        return draw_given_variances(self.mu, values, y, system, rng), sd
+
+    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+        return self.observations.stack_paths(
+            lambda values: self._paths(values, *self._draw_states(values, rng)),
+            self.prepared(draws),
+        )
+
+    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        def draw(values: Values) -> Array:
+            return self.mu.draw_start(values, self._draw_states(values, rng)[0][0], rng)
+
+        return (
+            {self.mu.start_key: each_draw(draw, self.prepared(draws))}
+            if len(self.mu.diffuse)
+            else {}
+        )
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        (y, system, sd), m = self.linear(values), self.mu.size
+        means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)), sd)
+        errors = self.mu.errors(gaussian.smooth_covariances(y, system)[:, :m, :m])
+        return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def _standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+        """Draw noise (S, rows, p) of unit variance."""
+        noise = rng.standard_normal((count_draws(draws), rows, self.mu.p))
+        return noise @ np.linalg.cholesky(draws["sigma_corr"]).mT if self.mu.p > 1 else noise
+
+    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+        mu = self.fitted(draws, paths)
+        noise = self._standardised(draws, mu.shape[1], rng)
+        return np.asarray(mu + paths[self.noise_path].reshape(mu.shape) * noise)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        z = self.observations.values - self.fitted(draws, paths)
+        return normal_density(z, paths[self.noise_path].reshape(z.shape), draws.get("sigma_corr"))
+
+
+class KalmanEngine(LinearEngine):
+    """That standard deviation owes nothing to the data, so the Kalman filter is exact too."""
 
     @abstractmethod
     def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
         """Return y less its fixed effects, and the system that is left."""
-
-    @abstractmethod
-    def _paths(self, values: Values, states: Array) -> Paths:
-        """Name the paths (n, p) of one draw of the states."""
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         problem = self.problem(values, y, hold)
@@ -35,18 +89,15 @@ class KalmanEngine(MarginalEngine):
     def _filter(self, values: Values) -> Filtered:
         return gaussian.run_filter(*self.problem(values, self.observations.values))
 
+    def _last(self, values: Values) -> Values:
+        """Return what a forecast starts from: the filtered state one step past the end."""
+        return {"final": self._filter(values).final}
+
     def one_step(self, draws: Draws) -> OneStep:
         both = each_draw(lambda values: np.array(self._filter(values)[1:3]), self.prepared(draws))
         innovation, variance = both[:, 0], both[:, 1]
         cdf = ndtr(innovation / np.sqrt(variance))
         return OneStep(self.observations.values - innovation, variance, cdf, cdf)
-
-    def smooth(self, values: Values) -> tuple[Paths, Paths]:
-        y, system = self.problem(values, self.observations.values)
-        means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)))
-        cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
-        errors = self.mu.errors(cov)
-        return self.observations.as_paths(means), self.observations.as_paths(errors)
 
     def interventions(self, draws: Draws) -> tuple[Array, Array]:
         y, draws = self.observations.values, self.prepared(draws)

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, each_draw, keep
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import sample_static
@@ -55,9 +56,8 @@ class MarginalEngine(PredictorEngine):
 
     def _trimmed(self) -> Self:
         """Drop missing rows at the end. They add zeros, which would change only the rounding."""
-        table, missing = self.observations.table, np.isnan(self.observations.values).all(axis=1)
-        spare = int(missing[::-1].argmin())
-        return self.on(table.head(len(table) - spare)) if spare else self
+        table, end = self.observations.table, int(self.observations.rows[-1]) + 1
+        return self.on(table.head(end)) if end < len(table) else self
 
     def _draw_response(self, values: Values, rng: np.random.Generator) -> Array:
         """Draw the states given the data, and then new responses (n, p)."""

@@ -25,11 +25,9 @@ class PredictorEngine(Engine):
         self.parts, self.mu = parts, parts["mu"]
         predictor = self.mu.predictor
         usable = np.all([part.predictor.usable for part in parts.values()], axis=0)
-        self.observations = Observations(
-            predictor.table,
-            tuple(response.text for response in predictor.responses),
-            np.where(usable[:, None], predictor.observed, np.nan),
-        )
+        names = tuple(response.text for response in predictor.responses)
+        values = np.where(usable[:, None], predictor.observed, np.nan)
+        self.observations = Observations.on_grid(predictor.table, names, values)
 
     def on(self, table: Table) -> Self:
         engine = copy.copy(self)
@@ -43,7 +41,7 @@ class PredictorEngine(Engine):
     def scored(self) -> Array:
         y = self.observations.values
         spent = np.any([spent_times(part, y) for part in self.parts.values()], axis=0)
-        return np.asarray(~np.isnan(y).all(axis=1) & ~spent)
+        return np.asarray(self.observations.observed & ~spent)
 
     def prepared(self, draws: Draws) -> Draws:
         for part in self.parts.values():

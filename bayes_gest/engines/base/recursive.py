@@ -4,18 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    distinct,
-    for_all,
-    keep,
-    take,
-)
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Carried
@@ -67,9 +57,7 @@ class RecursiveEngine(MarginalEngine):
         """Return the memory after time t. ``y`` may be NaN; ``paths`` are empty unless drawn."""
 
     def _memory(self, draws: Draws) -> Draws:
-        ready = self.prepared(distinct(draws))
-        each = [self._last_memory(take(ready, index)) for index in range(count_draws(ready))]
-        return {name: for_all(draws, np.stack([own[name] for own in each])) for name in each[0]}
+        return stack_distinct(self._last_memory, draws, self.prepared)
 
     @np.errstate(all="ignore")
     def _run(
@@ -88,8 +76,7 @@ class RecursiveEngine(MarginalEngine):
             steps.append(paths)
             return y[:, None, None]
 
-        count = count_draws(draws)
-        y, *_ = run_forward({"mu": self.mu}, draws, count, emit, rng, first=first, stepwise=True)
+        y, *_ = run_forward(self.parts, draws, emit, rng, first, stepwise=True)
         return y, {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 
     def forecast(

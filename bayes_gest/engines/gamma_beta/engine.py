@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import xlogy
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, each_draw, keep
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.recursive import RecursiveEngine
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level, Terms
 from bayes_gest.errors import NumericalError
@@ -81,7 +82,7 @@ class GammaBetaEngine(RecursiveEngine):
     """mu[t] = level[t] exp(fixed effects).
 
     ``admit`` checks the responses against the family, and returns the parameters that they allow.
-    ``gaps`` gives the time (n,) from each row's predecessor.
+    ``unit`` is the elapsed time that the discount is for, or None for a step.
     """
 
     _closed = False
@@ -92,17 +93,17 @@ class GammaBetaEngine(RecursiveEngine):
         admit: Callable[[Observations], Parameters],
         family: Conjugate,
         start: Start,
-        gaps: Callable[[Table], Array],
+        unit: Any,
         words: list[str],
     ) -> None:
-        self.family, self.start, self._admit, self._gaps = family, start, admit, gaps
+        self.family, self.start, self._admit, self._unit = family, start, admit, unit
         self._words = words
         self._bind({"mu": mu})
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
         self.parameters = self._admit(self.observations)
-        self.gaps = self._gaps(self.observations.table)
+        self.gaps = self.observations.table.axis.lengths(self._unit)
         # Any value in the support will do where y is missing.
         self._stand_in = self.y[self.scored][0] if self.scored.any() else self.start.typical
 

@@ -7,8 +7,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.predictive import predictive_filter, recursion
-from bayes_gest.kernels.kalman.filter import LOG_2PI
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.ops.garch import garch_filter
 from bayes_gest.statespace.accuracy import in_words, tolerance
 from bayes_gest.statespace.particles import RUNS, particle_count, proven_error, resample

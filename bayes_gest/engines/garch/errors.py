@@ -6,18 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import stats
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    is_symbolic,
-    keep,
-    namespace,
-    take,
-)
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.draws import take
 from bayes_gest.engines.garch.parameters import Orders
 from bayes_gest.families import Family
 from bayes_gest.families.laws.constructions import TwoPiece
@@ -92,27 +82,14 @@ class GarchErrors:
         density[rows] = self.family.log_density(z[rows, 0], linked)
         return density
 
-    def standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
-        """Draw e, (S, rows, p)."""
-        size = (count_draws(draws), rows, self.series)
-        if self.shapes:
-            return np.asarray(self.family.random(size, rng, mu=0, sigma=1, **self.law(draws, 3)))
-        noise = rng.standard_normal(size)
-        return noise @ np.linalg.cholesky(draws["sigma_corr"]).mT if self.series > 1 else noise
-
-    def simulate(
-        self, draws: Draws, rows: int, rng: np.random.Generator, memory: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Draw errors and their volatility (S, rows, p), from each draw's memory if given."""
-        noise = self.standardised(draws, rows, rng)
-        volatility = np.empty_like(noise)
+    def volatility(self, draws: Draws, noise: Array, memory: Array | None) -> Array:
+        """Return the volatility that e (S, rows, p) leads to, from each draw's memory if given."""
+        variance = np.empty_like(noise)
         for index, own in enumerate(noise):
             garch = self.coefficients(take(draws, index))
             before = garch.memory if memory is None else memory[index]
-            volatility[index] = (
-                self.variances(garch_recursion(own, *garch[:4], before, True)) ** 0.5
-            )
-        return volatility * noise, volatility
+            variance[index] = self.variances(garch_recursion(own, *garch[:4], before, True))
+        return variance**0.5
 
     def derived(self, draws: Draws) -> dict[str, Array]:
         """Return the persistence and the unconditional variance."""

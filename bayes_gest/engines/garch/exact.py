@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, each_draw, keep, take
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import each_draw, extended, stack_draws
 from bayes_gest.engines.garch.check import exact_error
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import two_piece_moments
@@ -19,11 +20,10 @@ from bayes_gest.ops.kalman import checked_filter
 from bayes_gest.statespace.abilities import Carried
 from bayes_gest.statespace.accuracy import spaced
 from bayes_gest.statespace.engine import OneStep
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import particle_problem
 from bayes_gest.statespace.sites import in_proportion
-from bayes_gest.statespace.states import States, stack_paths
+from bayes_gest.statespace.states import States
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.statespace.updating import carry_states
 from bayes_gest.statespace.whitened import WhitenedStates
@@ -78,7 +78,7 @@ class ExactGarchEngine(GarchEngine):
         errors = each_draw(
             lambda values: np.array(exact_error(self.mu, self.errors, values, y)), spaced(draws, 2)
         )
-        return particle_problem(errors, len(self.rows), slack)
+        return particle_problem(errors, len(self.observations.rows), slack)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         # The sampler draws the states, and uses no filter.
@@ -136,16 +136,14 @@ class ExactGarchEngine(GarchEngine):
         alpha, gamma, beta = (
             self.errors.orders.total(k, values) for k in ("alpha", "gamma", "beta")
         )
-        return {
-            **values,
-            "sigma": (values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))) ** 0.5,
-        }
+        variance = values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))
+        return extended(values, {"sigma": variance**0.5})
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         """Return the graph of log p(y, z | parameters)."""
         mu, log_prior = self.whitened.graph(self._with_sigma(values), z, sites, hold)
         residual = hold("", self.observations.values) - mu
-        return log_prior + self.errors.density(values, residual, self.rows, hold).sum()
+        return log_prior + self.errors.density(values, residual, self.observations.rows, hold).sum()
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
         """Return the start and the shocks of one draw."""
@@ -175,7 +173,7 @@ class ExactGarchEngine(GarchEngine):
             observe(
                 observations,
                 values | {"mu": mu},
-                lambda own, y: errors.density(own, y - own["mu"], self.rows),
+                lambda own, y: errors.density(own, y - own["mu"], self.observations.rows),
                 draw,
             )
         return model
@@ -186,25 +184,20 @@ class ExactGarchEngine(GarchEngine):
     def _volatility(self, values: Values, mu: Array) -> Array:
         return np.sqrt(self.errors.variances(self._history(values, mu)))
 
-    def _paths(self, values: Values) -> Paths:
-        return self.mu.paths(values, self.whitened.path(values, values[self.whitened.key]))
+    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+        states = self.whitened.path(values, values[self.whitened.key])
+        return states, self._volatility(values, self.mu.paths(values, states)["mu"])
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        def one(values: Values) -> Paths:
-            paths = self._paths(values)
-            return paths | {"volatility": self._volatility(values, paths["mu"])}
+    def _ends(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        def end(values: Values) -> Values:
+            latent = values[self.whitened.key]
+            mu = self.mu.paths(values, self.whitened.path(values, latent))["mu"]
+            history = self._history(values, mu)[-self.errors.lags :]
+            return {"mu": self.whitened.next_state(values, latent, rng), "history": history}
 
-        return stack_paths(one, self.prepared(draws), self.observations)
-
-    def _ends(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Array]:
         if self.whitened.key not in draws:
             return super()._ends(draws, rng)
-        states, memory, draws = [], [], self.prepared(draws)
-        for index in range(count_draws(draws)):
-            own = take(draws, index)
-            states.append(self.whitened.next_state(own, own[self.whitened.key], rng))
-            memory.append(self._history(own, self._paths(own)["mu"])[-self.errors.lags :].copy())
-        return np.stack(states), np.stack(memory)
+        return stack_draws(end, self.prepared(draws))
 
     def carry(
         self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator

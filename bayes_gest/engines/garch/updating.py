@@ -3,15 +3,18 @@
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, count_draws
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.statespace.abilities import Carried
+from bayes_gest.statespace.forward import stack_dynamics, times
 from bayes_gest.statespace.states import States
+from bayes_gest.statespace.updating import Filters
 
 
-def _moments(mean: Array, doubt: Array, variance: Array) -> Array:
+def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
     """Return a row of the history, (S, p, 3), for normal errors."""
-    sd = np.sqrt(np.maximum(doubt, 1e-100 * variance))
+    sd = np.sqrt(np.maximum(error_var, 1e-100 * variance))
     square, ratio = mean**2 + sd**2, mean / sd
     negative = square * ndtr(-ratio) - mean * sd * np.exp(-0.5 * ratio**2) / np.sqrt(2 * np.pi)
     return np.stack([square, negative, variance], axis=-1)
@@ -22,8 +25,8 @@ def carry_filters(
 ) -> Carried:
     """Filter y from row ``start`` on. ``memory`` has each draw's ``final`` and ``history``."""
     count, history = count_draws(draws), memory["history"]
-    mean, cov = memory["final"][:, -1, :, None], memory["final"][:, :-1]
-    transition, loading, _ = mu.dynamics(draws)
+    final, (transition, loading, _) = memory["final"], stack_dynamics(mu, draws, count)
+    filters = Filters(final[:, -1], final[:, :-1], transition, loading @ loading.mT)
     gaps = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
     weights, ratios = np.zeros(history.shape), np.zeros(count)
     for kind, name in enumerate(("alpha", "gamma", "beta")):
@@ -32,27 +35,23 @@ def carry_filters(
             weights[:, -1 - back, :, kind] = lag.reshape(count, -1)
 
     for t in range(start, len(y)):
-        if mu.has_drift:
-            mean = mean + mu.pushes(draws, t)[..., None]
+        filters = filters.pushed(mu, draws, t)
         variance = draws["omega"].reshape(count, -1) + (weights * history).sum(axis=(1, 3))
-        z, doubt, sd = np.zeros(variance.shape), variance.copy(), np.sqrt(variance)
+        z, error_var, sd = np.zeros(variance.shape), variance.copy(), np.sqrt(variance)
         if (seen := ~np.isnan(y[t])).any():
             noise = sd[:, :, None] * draws.get("sigma_corr", 1.0) * sd[:, None, :]
             noise, design = noise[:, seen][:, :, seen], mu.design[t % len(mu.design)][seen]
-            error, cross = gaps[:, t - start, seen, None] - design @ mean, design @ cov
-            spread = cross @ design.T + noise
-            precision = np.linalg.inv(spread)
-            score = precision @ error
-            mean, cov = mean + cross.mT @ score, cov - cross.mT @ precision @ cross
-            z[:, seen] = (noise @ score)[..., 0]
-            doubt[:, seen] = ((design @ cov) * design).sum(axis=-1)
+            filters, score, density = filters.updated(design, gaps[:, t - start, seen], noise)
+            z[:, seen] = times(noise, score)
+            error_var[:, seen] = ((design @ filters.cov) * design).sum(axis=-1)
             if errors.shapes:
-                law = errors.law(draws, 1)
-                ratios += errors.family.logpdf(z[:, 0], mu=0, sigma=sd[:, 0], **law)
-            else:
-                square = (error * score).sum(axis=(1, 2))
-                ratios -= 0.5 * (np.linalg.slogdet(2 * np.pi * spread)[1] + square)
-        history = np.concatenate([history[:, 1:], _moments(z, doubt, variance)[:, None]], axis=1)
-        mean, cov = transition @ mean, transition @ cov @ transition.mT + loading @ loading.mT
-        cov = (cov + cov.mT) / 2
-    return Carried(ratios, {}, {"final": np.concatenate([cov, mean.mT], 1), "history": history})
+                density = errors.family.logpdf(
+                    z[:, 0], mu=0, sigma=sd[:, 0], **errors.law(draws, 1)
+                )
+            ratios += density
+        history = np.concatenate(
+            [history[:, 1:], _moments(z, error_var, variance)[:, None]], axis=1
+        )
+        filters = filters.predicted()
+    final = np.concatenate([filters.cov, filters.mean[:, None]], axis=1)
+    return Carried(ratios, {}, {"final": final, "history": history})

@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, distinct, keep, take
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, distinct, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest.integration import (
@@ -34,9 +35,9 @@ from bayes_gest.statespace.accuracy import scored_times
 from bayes_gest.statespace.engine import OneStep
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
-from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace.observations import Observations, Paths
 from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.states import States, count_fixed_effects, stack_paths
+from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.statespace.updating import carry_states
 from bayes_gest.statespace.whitened import WhitenedStates
@@ -56,8 +57,9 @@ class GestEngine(FamilyEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
-        self.response = self._respond(self.observations.table, self.observations.values[:, 0])
-        self.observations = self.observations.with_values(self.response.y[:, None])
+        table, names = self.observations.table, self.observations.names
+        self.response = self._respond(table, self.observations.values[:, 0])
+        self.observations = Observations.on_grid(table, names, self.response.y[:, None])
         self.family, self.structure = self.response.family, Structure(self.response, parts)
         moves = "sigma" in self.parameters.slices or "sigma" in parts
         spread = moves and self.family.bounds("sigma") == (0, np.inf)
@@ -147,11 +149,8 @@ class GestEngine(FamilyEngine):
         }
 
     def _posterior(self) -> Posterior:
-        return Posterior(
-            self.parameters,
-            whitening=GestWhitening(self.structure, self.whitened),
-            prepared=self.prepared,
-        )
+        whitening = GestWhitening(self.structure, self.whitened)
+        return Posterior(self.parameters, whitening=whitening, prepared=self.prepared)
 
     def build(self) -> pm.Model:
         sites = self._posterior().sites if self.whitened else {}
@@ -226,7 +225,7 @@ class GestEngine(FamilyEngine):
             states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
             return self._paths(values, states)
 
-        return stack_paths(one, self.prepared(draws), self.observations)
+        return self.observations.stack_paths(one, self.prepared(draws))
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         if not self.whitened:
@@ -264,9 +263,7 @@ class GestEngine(FamilyEngine):
         def emit(rows: slice, predictors: Values) -> Array:
             return self._draw(natural(predictors), rows, predictors["mu"].shape[:2], rng)
 
-        responses, predictors, paths = run_forward(
-            self.parts, draws, count_draws(draws), emit, rng, first=first, states=states
-        )
+        responses, predictors, paths = run_forward(self.parts, draws, emit, rng, first, states)
         return responses, self.observations.as_paths(paths) | natural(predictors)
 
     def forecast(

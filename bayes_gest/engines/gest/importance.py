@@ -6,7 +6,7 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.whitening.covariances import whitened_deviations
 
 _MOST_PAIRS, _LEAST_PAIRS, _NUMBERS = 4000, 100, 2**20

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.draws import extended
 from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.engines.gest.sites import measure_lean, measure_scale
@@ -129,20 +130,17 @@ class GestWhitening:
         for i, (name, part) in enumerate(self.parts.items()):
             if part.follows_sigma and "sigma" in self.structure.parts:
                 link = self.structure.response.family.links["sigma"]
-                values = {**values, "sigma": link.inverse(predictors["sigma"])}
+                values = extended(values, {"sigma": link.inverse(predictors["sigma"])})
             predictors[name] = make(i, part, values)[:, 0]
-            values = {**values, f"{name} predictor": predictors[name]}
+            values = extended(values, {f"{name} predictor": predictors[name]})
         return predictors
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         terms = []
 
         def make(i: int, part: WhitenedStates, values: Values) -> Tensor:
-            own = (
-                z
-                if len(self.parts) == 1
-                else z[hold("", self.ends[i]) : hold("", self.ends[i + 1])]
-            )
+            ends = hold("", self.ends[i]), hold("", self.ends[i + 1])
+            own = z if len(self.parts) == 1 else z[ends[0] : ends[1]]
             predictor, log_prior = part.graph(values, own, sites, hold)
             terms.append(log_prior)
             return predictor

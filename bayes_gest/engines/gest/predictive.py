@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, block_diagonal, count_draws, take
+from bayes_gest.arrays import Array, Draws, block_diagonal
+from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
 from bayes_gest.engines.gest.quadrature import (
     Prediction,

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, count_draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.particles import particle_totals
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution

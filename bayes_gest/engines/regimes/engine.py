@@ -9,18 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    is_symbolic,
-    keep,
-    namespace,
-    take,
-)
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime

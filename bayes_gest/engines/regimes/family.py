@@ -15,7 +15,6 @@ from bayes_gest.kernels.regimes.filters import advance_graph
 from bayes_gest.series import Table
 from bayes_gest.statespace.engine import OneStep
 from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import stack_paths
 
 # The columns of the sweep's data. The covariates follow.
 _Y, _SEEN, _TRIALS, _OFFSET, _COVARIATES = range(5)
@@ -55,13 +54,13 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return paths | self.parameter_paths({name: line[name] for name in line.switching})
 
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        return stack_paths(self._paths, draws, self.observations)
+        return self.observations.stack_paths(self._paths, draws)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self.observations.as_paths(self._paths(values)), {}
 
     def one_step(self, draws: Draws) -> OneStep:
-        return self._independent(stack_paths(self._paths, draws, self.observations))
+        return self._independent(self.observations.stack_paths(self._paths, draws))
 
     def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:

@@ -4,19 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import (
-    Array,
-    Draws,
-    Hold,
-    Tensor,
-    Values,
-    count_draws,
-    distinct,
-    each_draw,
-    for_all,
-    keep,
-    take,
-)
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.engine import GarchEngine
@@ -35,14 +24,13 @@ from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
 from bayes_gest.statespace.forward import times
 from bayes_gest.statespace.normal import draw_final, normal_density
 from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States, stack_paths
+from bayes_gest.statespace.states import States
 
 
 class GaussianRegimes(RegimeEngine, KalmanEngine):
     """y[t] = mu[t] + normal noise. The states carry on across a change."""
 
     parameters: RegimeParameters
-    noise_path = "sigma"
 
     def timeline(self, values: Values, hold: Hold = keep) -> Timeline:
         """Lay values out over the times."""
@@ -70,7 +58,9 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
     def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
         return self._by_series(line, "sigma")
 
-    def _problem(self, line: Timeline, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
+    def _problem(
+        self, line: Timeline, y: Tensor, hold: Hold = keep
+    ) -> tuple[Tensor, LinearSystem, Tensor]:
         """Return y less its fixed effects, the system, and the noise's standard deviation."""
         y, system = y - self.offset(line, hold), self._system(line, hold)
         sd = self._noise_sd(line, y, system)
@@ -81,19 +71,18 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         y, system, _ = self._problem(self.timeline(values, hold), y, hold)
         return y, system
 
-    def _named(self, line: Timeline, states: Array, sd: Array) -> Paths:
-        states = states[:, : self.mu.size]
+    def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        return self._problem(self.timeline(values), self.observations.values)
+
+    def _paths(self, values: Values, states: Array, sd: Array) -> Paths:
+        line, states = self.timeline(values), states[:, : self.mu.size]
         paths = {k: apply(view, states) + level for k, (view, level) in self.mu.views.items()}
         paths["mu"] = self.offset(line) + apply(self.mu.design, states)
         paths[self.noise_path] = np.broadcast_to(sd, paths["mu"].shape)
         return paths | self.parameter_paths({name: line[name] for name in line.switching})
 
-    def _paths(self, values: Values, states: Array) -> Paths:
+    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
         line = self.timeline(values)
-        return self._named(line, states, self._problem(line, self.observations.values)[2])
-
-    def _draw_states(self, line: Timeline, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw the states, and return them with the noise's standard deviation."""
         m, (y, system, sd) = self.mu.size, self._problem(line, self.observations.values)
         if not m:
             return np.zeros((len(y), 0)), sd
@@ -107,19 +96,12 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
             roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
         return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        def draw(values: Values) -> Paths:
-            line = self.timeline(values)
-            return self._named(line, *self._draw_states(line, rng))
-
-        return stack_paths(draw, draws, self.observations)
-
     def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
         mu = self.mu
 
         def draw(values: Values) -> Array:
-            line = self.timeline(values)
-            return mu.draw_start(line.each[0], self._draw_states(line, rng)[0][0, : mu.size], rng)
+            first = self._draw_states(values, rng)[0][0, : mu.size]
+            return mu.draw_start(self.timeline(values).each[0], first, rng)
 
         return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
 
@@ -130,13 +112,12 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         index = self.regime_index(draws, np.arange(len(self.observations)))
         return [(index == r, draws["sigma_corr"][:, r]) for r in range(index.max() + 1)]
 
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
-        mu = self.fitted(draws, paths)
-        noise = rng.standard_normal(mu.shape)
+    def _standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((count_draws(draws), rows, self.mu.p))
         for inside, corr in self._correlations(draws):
             if corr is not None:
                 noise = np.where(inside[..., None], noise @ np.linalg.cholesky(corr).mT, noise)
-        return np.asarray(mu + paths[self.noise_path].reshape(mu.shape) * noise)
+        return noise
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
         residual = self.observations.values - self.fitted(draws, paths)
@@ -144,27 +125,25 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         each = [on * normal_density(residual, sd, corr) for on, corr in self._correlations(draws)]
         return np.asarray(sum(each))
 
-    def _standardised(self, own: Draws, rng: np.random.Generator) -> Array:
+    def _next_noise(self, own: Draws, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((count_draws(own), self.mu.p))
         return times(np.linalg.cholesky(own["sigma_corr"]), noise) if self.mu.p > 1 else noise
 
     def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
             sigma = own["sigma"].reshape(mu.shape)
-            return mu + sigma * self._standardised(own, rng), {"mu": mu, "sigma": sigma}
+            return mu + sigma * self._next_noise(own, rng), {"mu": mu, "sigma": sigma}
 
         return emit
-
-    def _ends(self, draws: Draws) -> tuple[Array, Array | None]:
-        """Return each draw's filtered state one step past the end, and its errors' memory."""
-        return each_draw(lambda values: self._filter(values).final, draws), None
 
     def forecast(
         self, draws: Draws, future: Table, rng: np.random.Generator
     ) -> tuple[Array, Paths]:
-        final, memory = self._ends(distinct(draws))
-        final, memory = for_all(draws, final), None if memory is None else for_all(draws, memory)
-        state, emit = draw_final(final, self.mu.size, rng), self.emitter(rng, memory)
+        last = stack_distinct(self._last, draws, dict)
+        state, emit = (
+            draw_final(last["final"], self.mu.size, rng),
+            self.emitter(rng, last.get("history")),
+        )
         return self.on(future).run_regimes(draws, emit, rng, len(self.observations), state)
 
     def _weights(self, values: Values) -> list[Tensor]:
@@ -269,19 +248,15 @@ class GarchRegimes(GaussianRegimes):
             omega, alpha, beta = (own[k].reshape(mu.shape) for k in ("omega", "alpha", "beta"))
             square, variance = before or (omega / (1 - alpha - beta),) * 2
             variance = omega + alpha * square + beta * variance
-            z = np.sqrt(variance) * self._standardised(own, rng)
+            z = np.sqrt(variance) * self._next_noise(own, rng)
             before = z**2, variance
             return mu + z, {"mu": mu, "volatility": np.sqrt(variance)}
 
         return emit
 
-    def _ends(self, draws: Draws) -> tuple[Array, Array | None]:
-        ends = []
-        for index in range(count_draws(draws)):
-            filtered = self._filtered(take(draws, index), self.observations.values)
-            ends.append((filtered.final, filtered.history[-1].copy()))
-        final, memory = map(np.stack, zip(*ends, strict=True))
-        return final, memory
+    def _last(self, values: Values) -> Values:
+        filtered = self._filtered(values, self.observations.values)
+        return {"final": filtered.final, "history": filtered.history[-1]}
 
     def _weights(self, values: Values) -> list[Tensor]:
         return [values["omega"], values["alpha"], values["beta"]]

@@ -15,7 +15,8 @@ import pytensor.tensor as pt
 from scipy import stats
 from scipy.special import logsumexp
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, count_draws, keep, take
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.garch.parameters import Floor, Weight
 from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.errors import FormulaError

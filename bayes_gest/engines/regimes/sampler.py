@@ -4,8 +4,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS
@@ -13,6 +11,7 @@ from bayes_gest.engines.regimes.posterior import RegimePosterior
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.regimes.sweep import Record
+from bayes_gest.progress import progress
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates
 
 _SWEEPS_AT_ONCE = 50
@@ -24,10 +23,8 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     """Run chains that start in turn at the fewest and at the most regimes."""
     jumps, stopped = posterior.jumps, threading.Event()
     tune = TUNE if sampling.tune is None else sampling.tune
-    total, rngs = (
-        tune + sampling.length,
-        np.random.default_rng(sampling.seed).spawn(sampling.chains),
-    )
+    total, sweeps = tune + sampling.length, [0] * sampling.chains
+    rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
 
     def run(index: int) -> list[Array]:
         chain, records = Chain(jumps, int(jumps.counts[-(index % 2)]), tune, rngs[index]), []
@@ -35,14 +32,14 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
             if stopped.is_set():
                 return []
             records.append(chain.run(min(_SWEEPS_AT_ONCE, total - done)))
-            bar.advance(task, len(records[-1].n_regimes))
+            sweeps[index] += len(records[-1].n_regimes)
+            report(sum(sweeps))
         return [
             np.concatenate(parts)[tune :: sampling.thin] for parts in zip(*records, strict=True)
         ]
 
-    shown = Progress(console=Console(stderr=True), disable=not sampling.progressbar)
-    with shown as bar, ThreadPoolExecutor(sampling.cores) as pool:
-        task = bar.add_task("Sampling regimes", total=total * sampling.chains)
+    shown = progress("Sampling regimes", total * sampling.chains, sampling.progressbar)
+    with shown as report, ThreadPoolExecutor(sampling.cores) as pool:
         try:
             chains = list(pool.map(run, range(sampling.chains)))
         finally:

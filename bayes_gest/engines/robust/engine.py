@@ -11,7 +11,8 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from bayes_gest import families
-from bayes_gest.arrays import Array, Draws, Values, count_draws, distinct, each_draw, take
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
@@ -39,12 +40,11 @@ from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
 from bayes_gest.statespace.engine import Engine, OneStep
-from bayes_gest.statespace.forward import run_forward, stack_dynamics, times
+from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import particle_problem, proven_error
-from bayes_gest.statespace.states import stack_paths
 
 # The filter's stand-in for a diffuse start is this many times as wide as a sampler's.
 _WIDER = 20.0
@@ -227,10 +227,8 @@ class RobustEngine(Engine):
         return Scales(*np.array(Scales.read(values, len(self.observations)), float))
 
     def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
-        return stack_paths(
-            lambda values: self._draw_paths(values, self._scales(values), rng),
-            self.prepared(draws),
-            self.observations,
+        return self.observations.stack_paths(
+            lambda values: self._draw_paths(values, self._scales(values), rng), self.prepared(draws)
         )
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -277,21 +275,15 @@ class RobustEngine(Engine):
         scales: Scales,
         entering: Array,
         rng: np.random.Generator,
-        states: Array | None = None,
+        states: Values | None = None,
     ) -> tuple[Array, Paths]:
         """Draw the last rows, as many as the scales have."""
-        count, first = len(entering), len(self.observations) - scales.error.shape[1]
+        first = len(self.observations) - scales.error.shape[1]
         own = self._scale_paths(draws["sigma"][:, None], scales, entering[:, None])
         noise = rng.normal(0.0, own["sigma"] * np.sqrt(scales.error))[..., None]
+        emit, shocks = adding(noise, first), np.sqrt(scales.shock)
         responses, predictors, paths = run_forward(
-            {"mu": self.mu},
-            draws,
-            count,
-            lambda rows, means: means["mu"] + noise[:, rows.start - first : rows.stop - first],
-            rng,
-            first=first,
-            states=None if states is None else {"mu": states},
-            shock_scales=np.sqrt(scales.shock),
+            self.parts, draws, emit, rng, first, states, shock_scales=shocks
         )
         return responses, self.observations.as_paths(paths | predictors) | own
 
@@ -329,7 +321,7 @@ class RobustEngine(Engine):
                 lambda values: level_shapes(values["discount"], self.conditionals.seen)[-1], draws
             )
         scales = draw_ahead(draws, len(future) - len(y), precision, shape, rng)
-        return self.on(future)._run(draws, scales, entering, rng, states)
+        return self.on(future)._run(draws, scales, entering, rng, {"mu": states})
 
     def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
         ones = precision = shape = np.ones(count_draws(draws))

@@ -5,14 +5,12 @@ draw of that thing: the states by forward filtering and backward sampling, the p
 backward pass, and the t scales from their inverse-gamma laws.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from rich.console import Console
-from rich.progress import Progress
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.engines.gaussian import GaussianEngine
@@ -27,17 +25,14 @@ from bayes_gest.engines.robust.scales import (
     student_density,
 )
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.modes import start_apart
+from bayes_gest.inference.gibbs import Block, Chain, run_chains
 from bayes_gest.inference.optimise import Objective, Peak
-from bayes_gest.inference.pilot import check_peak, first_guess, run_pilot, travel
+from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Sampling, Trace
-from bayes_gest.inference.target import compile_once
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.kalman import filter_density
 from bayes_gest.parameters import Parameters
-from bayes_gest.steps.ffbs import FFBS
-from bayes_gest.steps.ffbs_metropolis import Metropolis
 
 _SWEEPS_PER_DRAW = 2
 
@@ -132,164 +127,77 @@ class Conditionals:
         return scales._replace(precision=np.maximum(own, 1e-100))
 
 
-class _Block:
-    """Some parameters, and their compiled log posterior given ``arity`` vectors."""
+def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
+    """Return the blocks that are moved given the scales, the residuals and the scaled errors."""
+    seen, shock_sds = conditionals.seen, conditionals.spreads
 
-    def __init__(
-        self,
-        parameters: Parameters,
-        names: Sequence[str],
-        arity: int,
-        likelihood: Callable[..., Tensor],
-    ) -> None:
-        slices = [parameters.slices[name] for name in names if name in parameters.slices]
-        self.places = np.r_[*slices, 0:0].astype(int)
-        if not slices:
-            return
-        held: dict[Tensor, Array] = {}
+    def linear(values: Values, hold: Hold, *scales: Tensor) -> Tensor:
+        return conditionals.density(values, Scales(*scales), hold("", conditionals.y), hold).sum()
 
-        def hold(_: str, data: Array) -> Tensor:
-            data = np.array(data, order="C")
-            shape = [1 if length == 1 else None for length in data.shape]
-            held[variable := pt.tensor(dtype=data.dtype.name, shape=shape)] = data
-            return variable
+    def tails(values: Values, hold: Hold, errors: Tensor, shocks: Tensor) -> Tensor:
+        total = 0.0
+        if ERROR_DEGREES in values:
+            each = student_density(errors / values["sigma"] ** 2, 1.0, values[ERROR_DEGREES])
+            total += (hold("", seen) * (each - pt.log(values["sigma"]))).sum()
+        if SHOCK_DEGREES in values:
+            squares = conditionals.shock_squares(values, shocks.reshape((len(shock_sds), -1)))
+            each = student_density(squares, float(len(shock_sds)), values[SHOCK_DEGREES])
+            total += (each - sum(pt.log(values[name]) for name in shock_sds)).sum()
+        return total
 
-        x, *given = (pt.dvector() for _ in range(arity + 1))
-        values, jacobian = parameters.constrain(pt.specify_shape(x, (parameters.size,)), hold)
-        total = parameters.log_prior(values, hold) + jacobian + likelihood(values, hold, *given)
-        self._function = compile_once([x, *given, *held], total, gradient=False).function
-        self._held = list(held.values())
+    def drift(values: Values, hold: Hold, squares: Tensor) -> Tensor:
+        return filter_precision(values, squares, hold("", seen))[0].sum()
 
-    def at(self, x: Array, given: Sequence[Array]) -> float:
-        """Return the log posterior, or minus infinity where it cannot be computed."""
-        value = float(self._function(x, *given, *self._held)[0])
-        return value if abs(value) < np.inf else -np.inf
-
-    def along(self, x: Array, given: Sequence[Array]) -> Callable[[Array], float]:
-        """Return it as a function of this block's numbers, which are written into x."""
-
-        def log_density(own: Array) -> float:
-            x[self.places] = own
-            return self.at(x, given)
-
-        return log_density
+    heavy = [ERROR_DEGREES, "sigma"] * (ERROR_DEGREES in own)
+    heavy += [SHOCK_DEGREES, *conditionals.only_in_shocks] * (SHOCK_DEGREES in own)
+    return [
+        Block(own, [name for name in own if name not in LATENT.values()], 3, linear),
+        Block(own, heavy, 2, tails),
+        Block(own, ["discount", "sigma"] * ("discount" in own), 1, drift),
+    ]
 
 
-class Sampler:
-    """The compiled blocks, and a peak to start from."""
+def _modes(block: Block, ones: Scales) -> list[Peak]:
+    """Fit the model with every scale at 1, and give the other parameters a wide start."""
+    own = block.parameters
+    guess, others = first_guess(own), np.setdiff1d(np.arange(own.size), block.places)
 
-    def __init__(self, conditionals: Conditionals, parameters: Parameters) -> None:
-        self.conditionals, self.parameters = conditionals, parameters.within_priors
-        own, seen = self.parameters, conditionals.seen
+    def log_density(x: Array) -> float:
+        steps, held = (x - guess.x)[others] / guess.basis[others, others], np.array(x)
+        held[others] = guess.x[others]
+        return block.at(held, ones) - 0.5 * float(steps @ steps)
 
-        def linear(values: Values, hold: Hold, *scales: Tensor) -> Tensor:
-            y = hold("", conditionals.y)
-            return conditionals.density(values, Scales(*scales), y, hold).sum()
+    return checked_modes(Objective(log_density), own) if len(block.places) else [guess]
 
-        def tails(values: Values, hold: Hold, errors: Tensor, shocks: Tensor) -> Tensor:
-            total, spreads = 0.0, conditionals.spreads
-            if ERROR_DEGREES in values:
-                sigma, mask = values["sigma"], hold("", seen)
-                each = student_density(errors / sigma**2, 1.0, values[ERROR_DEGREES])
-                total += (mask * (each - pt.log(sigma))).sum()
-            if SHOCK_DEGREES in values:
-                squares = conditionals.shock_squares(values, shocks.reshape((len(spreads), -1)))
-                each = student_density(squares, float(len(spreads)), values[SHOCK_DEGREES])
-                total += (each - sum(pt.log(values[name]) for name in spreads)).sum()
-            return total
 
-        def drift(values: Values, hold: Hold, squares: Tensor) -> Tensor:
-            return filter_precision(values, squares, hold("", seen))[0].sum()
+def sample_robust(exact: Conditionals, parameters: Parameters, sampling: Sampling) -> Trace:
+    """Run the chains, and keep the scales that the model has as latent arrays."""
+    own, ones = parameters.within_priors, Scales.read({}, len(exact.seen))
+    linear, tails, drift = _blocks(exact, own)
 
-        shapes = ERROR_DEGREES, SHOCK_DEGREES, "discount"
-        heavy = [ERROR_DEGREES, "sigma"] * (ERROR_DEGREES in own)
-        heavy += [SHOCK_DEGREES, *conditionals.only_in_shocks] * (SHOCK_DEGREES in own)
-        self.blocks = [
-            _Block(own, [name for name in own if name not in shapes], 3, linear),
-            _Block(own, heavy, 2, tails),
-            _Block(own, ["discount", "sigma"] * ("discount" in own), 1, drift),
-        ]
-        self.ones = Scales.read({}, len(seen))
-        self.modes = self._modes()
-        self.centre, self.root = self.modes[0].x, self.modes[0].basis
+    def sweeps(chain: Chain) -> Iterator[Values]:
+        scales, rng, values = ones, chain.rng, own.constrain(chain.x)[0]
 
-    def _modes(self) -> list[Peak]:
-        """Fit the model with every scale at 1, and give the other parameters a wide start."""
-        own, block = self.parameters, self.blocks[0]
-        guess, others = first_guess(own), np.setdiff1d(np.arange(own.size), block.places)
+        def move(block: Block, given: Sequence[Array]) -> Values:
+            nonlocal values
+            if len(block.places):
+                chain.move(block, given)
+                values = own.constrain(chain.x)[0]
+            return values
 
-        def log_density(x: Array) -> float:
-            steps, held = (x - guess.x)[others] / guess.basis[others, others], np.array(x)
-            held[others] = guess.x[others]
-            return block.at(held, self.ones) - 0.5 * float(steps @ steps)
-
-        if not len(block.places):
-            return [guess]
-        modes = run_pilot(Objective(log_density), own)
-        check_peak(modes[0].value, travel(own, modes[0].x))
-        return modes
-
-    @np.errstate(all="ignore")
-    def chain(
-        self,
-        draws: int,
-        tune: int,
-        thin: int,
-        rng: np.random.Generator,
-        advance: Callable[[], None],
-    ) -> tuple[Array, Array]:
-        """Return the free numbers (draws, size) and the scales (3, draws, n) of one chain."""
-        exact, scales = self.conditionals, self.ones
-        x = start_apart(self.modes, rng) if len(self.centre) else self.centre.copy()
-        walkers = {
-            block: Metropolis(self.centre[at], np.linalg.cholesky(self.root[at] @ self.root[at].T))
-            for block in self.blocks
-            if len(at := block.places)
-        }
-
-        def move(index: int, given: Sequence[Array], tuning: bool, values: Values) -> Values:
-            if (block := self.blocks[index]) not in walkers:
-                return values
-            density = block.along(x, given)
-            x[block.places] = walkers[block].sweep(x[block.places], density, rng, tune=tuning)[0]
-            return self.parameters.constrain(x.copy())[0]
-
-        values: Values = self.parameters.constrain(x.copy())[0]
-        free, kept = np.empty((draws, len(x))), np.empty((3, draws, len(exact.y)), np.float32)
-        for draw in range(-tune, draws):
-            for _ in range(1 if draw < 0 else _SWEEPS_PER_DRAW * thin):
-                values = move(0, scales, draw < 0, values)
-                _, left = exact.states(values, scales, rng)
-                squares = left.errors * scales.precision, left.shocks.ravel()
-                values = move(1, squares, draw < 0, values)
-                scales = exact.tails(values, scales, left, rng)
-                values = move(2, [left.errors / scales.error], draw < 0, values)
-                scales = exact.precision(values, scales, left, rng)
-            if not np.isfinite(scales).all():
+        while True:
+            _, left = exact.states(move(linear, scales), scales, rng)
+            squares = left.errors * scales.precision, left.shocks.ravel()
+            scales = exact.tails(move(tails, squares), scales, left, rng)
+            scales = exact.precision(move(drift, [left.errors / scales.error]), scales, left, rng)
+            if not np.isfinite(stacked := np.array(scales)).all():
                 raise NumericalError(
                     "The noise has shrunk to nothing, as when the model fits the data exactly. "
                     "Simplify the model, or narrow the priors of `sigma` and `discount`."
                 )
-            if draw >= 0:
-                free[draw], kept[:, draw] = x, np.clip(scales, 1e-37, 1e37)
-            advance()
-        return free, kept
+            kept = zip(LATENT, stacked.clip(1e-37, 1e37).astype(np.float32), strict=True)
+            yield {key: scale for key, scale in kept if LATENT[key] in own}
 
-
-def sample_robust(conditionals: Conditionals, parameters: Parameters, sampling: Sampling) -> Trace:
-    """Run the chains. Their sweeps hold Python's lock, so they take turns."""
-    sampler = Sampler(conditionals, parameters)
-    tune = FFBS.default_tune_steps if sampling.tune is None else sampling.tune
-    with Progress(console=Console(stderr=True), disable=not sampling.progressbar) as bar:
-        task = bar.add_task("Sampling", total=sampling.chains * (tune + sampling.draws))
-        chains = [
-            sampler.chain(sampling.draws, tune, sampling.thin, rng, lambda: bar.advance(task))
-            for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
-        ]
-    values = sampler.parameters.constrain(np.stack([free for free, _ in chains]))[0]
-    latent = {
-        key: np.stack([scales[index] for _, scales in chains])
-        for index, (key, name) in enumerate(LATENT.items())
-        if name in parameters
-    }
-    return Trace({item.name: values[item.name] for item in parameters.free}, {}, latent)
+    thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)
+    x, latent = run_chains(sweeps, _modes(linear, ones), thinned)
+    return Trace(own.free_values(x), {}, latent)

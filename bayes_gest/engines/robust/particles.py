@@ -11,8 +11,8 @@ from bayes_gest.engines.robust.scales import (
     level_shapes,
     student_density,
 )
-from bayes_gest.kernels.kalman.filter import LOG_2PI
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.statespace.particles import RUNS, particle_count, resample
 
 

@@ -20,25 +20,20 @@ from bayes_gest.kernels.garch.recursion import (
     record_error_adjoint,
 )
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, helper, kernel
+from bayes_gest.kernels.kalman import steps
 from bayes_gest.kernels.kalman.diffuse import (
-    COSINES,
-    INNOVATIONS,
-    RANK_TOLERANCE,
-    SINES,
-    absorb,
-    absorb_adjoint,
     average,
     average_adjoint,
     fold,
     fold_adjoint,
     is_well_conditioned,
 )
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
 
 # Layout of the tape `errors[t, i]`. Each diffuse state's share of the error follows.
-_MEAN, _DOUBT, _SD, _SHARES = 0, 1, 2, 3
+_MEAN, _VARIANCE, _SD, _SHARES = 0, 1, 2, 3
 
 
 @helper
@@ -136,48 +131,34 @@ def garch_filter(
             for k in range(size + q + 1 if keep_all else 0):
                 for j in range(size):
                     predicted[t, i, k, j] = cov[k, j] if k < size else means[k - size, j]
-            for k in range(size):
-                if wide[tz, i, k] != 0.0:
-                    add_row(gain, (t, i), wide[tz, i, k], cov, (k,))
-            spread = dot_rows(gain, (t, i), wide, (tz, i))
-            if not (0.0 < spread < math.inf and history[lags + t, i, VARIANCE] > 0.0):
+            element = t, tz, t, i
+            own = steps.project(cov, wide, gain, element)
+            if not (0.0 < own < math.inf and history[lags + t, i, VARIANCE] > 0.0):
                 total = -math.inf
                 continue
-            precision = 1.0 / spread
-            for k in range(size):
-                add_row(cov, (k,), -gain[t, i, k] * precision, gain, (t, i))
-            for j in range(first, q + 1):
-                row[j] = (y[t, i] if j == q else 0.0) - dot_rows(means, (j,), wide, (tz, i))
-                add_row(means, (j,), row[j] * precision, gain, (t, i))
+            precision = 1.0 / own
+            steps.update_cov(cov, gain, element, precision)
+            steps.update_means(
+                means, (first, q, q + 1), y[t, i], wide, gain, element, precision, row
+            )
             if first == q:
-                innovation[t, i], variance[t, i] = row[q], spread
-                total -= 0.5 * (LOG_2PI + math.log(spread) + row[q] * row[q] * precision)
-                continue
-            scale, length = math.sqrt(precision), 0.0
-            start[t, i, COSINES, q] = spread
-            for j in range(q + 1):
-                start[t, i, INNOVATIONS, j] = row[j]
-                row[j] *= scale
-            for k in range(m):
-                length += abs(wide[tz, i, k])
-            factor, spent = absorb(root, row, RANK_TOLERANCE * length * scale, start, t, i)
-            factor *= scale
-            innovation[t, i] = 0.0 if spent else row[q] / factor
-            variance[t, i] = math.inf if spent else 1.0 / factor**2
-            total += math.log(factor) - (0.0 if spent else 0.5 * (LOG_2PI + row[q] * row[q]))
+                found = -0.5 * (LOG_2PI + math.log(own) + row[q] * row[q] * precision), row[q], own
+            else:
+                found = steps.diffuse_update(root, row, own, wide, m, start, element)
+            total, innovation[t, i], variance[t, i] = total + found[0], found[1], found[2]
         log_density[t] = total
 
         for i in range(p):
             if math.isnan(variance[t, i]):
-                errors[t, i, _MEAN], errors[t, i, _DOUBT] = 0.0, history[lags + t, i, VARIANCE]
+                errors[t, i, _MEAN], errors[t, i, _VARIANCE] = 0.0, history[lags + t, i, VARIANCE]
             else:
-                mean, doubt = means[q, m + i], max(cov[m + i, m + i], 0.0)
+                mean, error_var = means[q, m + i], max(cov[m + i, m + i], 0.0)
                 if first < q:
                     moved, added = average(root, means, m + i, errors[t, i, _SHARES:])
-                    mean, doubt = mean + moved, doubt + added
-                errors[t, i, _MEAN], errors[t, i, _DOUBT] = mean, doubt
+                    mean, error_var = mean + moved, error_var + added
+                errors[t, i, _MEAN], errors[t, i, _VARIANCE] = mean, error_var
             record_error(
-                history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _DOUBT], asymmetric
+                history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
             )
 
         # The transition has no entry for the errors, and so clears them.
@@ -245,9 +226,11 @@ def garch_filter_adjoint(
     means_bar, cov_bar = np.zeros((q + 1, size)), np.zeros((size, size))
 
     rows, columns, values = nonzeros(transition)
-    half, work, gain_bar = np.zeros((size, size)), np.zeros((1, size)), np.zeros(size)
+    half, work, gain_bar = np.zeros((size, size)), np.zeros((1, size)), np.zeros((p, size))
     row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
     unwound, root_bar = root.copy(), np.zeros((q, q + 1))
+    densities, regression = (innovation, variance, start), (unwound, root_bar, later)
+    own_bars, record = (means_bar, cov_bar, gain_bar, wide_bar), (wide, gain, predicted)
 
     for t in range(n - 1, -1, -1):
         first = q if t >= fold_time[0] else 0
@@ -267,56 +250,31 @@ def garch_filter_adjoint(
             symmetrise(cov_bar)
 
         for i in range(p):
-            mean_bar, doubt_bar = record_error_adjoint(
-                history_bar, lags + t, i, errors[t, i, _MEAN], errors[t, i, _DOUBT], asymmetric
+            mean_bar, error_var_bar = record_error_adjoint(
+                history_bar, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
             )
             if math.isnan(variance[t, i]):
-                history_bar[lags + t, i, VARIANCE] += doubt_bar
+                history_bar[lags + t, i, VARIANCE] += error_var_bar
                 continue
-            means_bar[q, m + i], cov_bar[m + i, m + i] = mean_bar, doubt_bar
+            means_bar[q, m + i], cov_bar[m + i, m + i] = mean_bar, error_var_bar
             if first < q:
                 shares = errors[t, i, _SHARES:]
-                average_adjoint(unwound, root_bar, means_bar, m + i, shares, mean_bar, doubt_bar)
+                average_adjoint(
+                    unwound, root_bar, means_bar, m + i, shares, mean_bar, error_var_bar
+                )
 
         for i in range(p - 1, -1, -1):
             if math.isnan(variance[t, i]):
                 continue
-            precision = 1.0 / (variance[t, i] if first == q else start[t, i, COSINES, q])
-            if first == q:
-                row[q] = innovation[t, i]
-                row_bar[q] = -weight[t] * row[q] * precision
-            else:
-                for j in range(q + 1):
-                    row[j] = row_bar[j] = 0.0
-                if start[t, i, SINES, q] < 0.0:
-                    row[q] = innovation[t, i] / math.sqrt(variance[t, i])
-                    row_bar[q] = -weight[t] * row[q]
-                absorb_adjoint(unwound, root_bar, row, row_bar, later, weight[t], start, t, i)
-                for j in range(q + 1):
-                    row[j] = start[t, i, INNOVATIONS, j]
-                    row_bar[j] *= math.sqrt(precision)
-            for k in range(size):
-                gain_bar[k] = -2.0 * dot_rows(cov_bar, (k,), gain, (t, i)) * precision
-            spread_bar = -0.5 * (weight[t] + dot_rows(gain_bar, (), gain, (t, i))) * precision
-            for j in range(first, q + 1):
-                through = dot_rows(means_bar, (j,), gain, (t, i)) * precision
-                spread_bar -= (through + 0.5 * row_bar[j]) * row[j] * precision
-                add_row(gain_bar, (), row[j] * precision, means_bar, (j,))
-                row_bar[j] += through
-                add_row(means_bar, (j,), -row_bar[j], wide, (tz, i))
-                if len(predicted):
-                    add_row(wide_bar, (tz, i), -row_bar[j], predicted, (t, i, size + j))
-            y_bar[t, i] = row_bar[q]
-            add_row(gain_bar, (), spread_bar, wide, (tz, i))
-            if len(predicted):
-                add_row(wide_bar, (tz, i), spread_bar, gain, (t, i))
-                for k in range(size):
-                    add_row(wide_bar, (tz, i), gain_bar[k], predicted, (t, i, k))
-            for k in range(size):
-                if wide[tz, i, k] != 0.0:
-                    add_row(cov_bar, (k,), 0.5 * wide[tz, i, k], gain_bar, ())
-                    for j in range(size):
-                        cov_bar[j, k] += 0.5 * wide[tz, i, k] * gain_bar[j]
+            element = t, tz, t, i
+            precision = steps.density_adjoint(
+                weight[t], densities, regression, first, element, row, row_bar
+            )
+            own = steps.update_means_adjoint(
+                own_bars, record, first, element, precision, row, row_bar
+            )
+            y_bar[t, i], own = row_bar[q], own - 0.5 * weight[t] * precision
+            steps.update_cov_adjoint(own_bars, record, element, precision, own)
 
         for i in range(p):
             total = cov_bar[m + i, m + i]
@@ -330,18 +288,6 @@ def garch_filter_adjoint(
         if q and t == fold_time[0]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 
-    return (
-        y_bar,
-        wide_bar[:, :, :m].copy(),
-        transition_bar,
-        state_cov_bar,
-        drift_bar,
-        means_bar[q, :m].copy(),
-        cov_bar[:m, :m].copy(),
-        bars[0],
-        bars[1],
-        bars[2],
-        bars[3],
-        corr_bar,
-        history_bar[:lags].copy(),
-    )
+    system_bars = y_bar, wide_bar[:, :, :m].copy(), transition_bar, state_cov_bar, drift_bar
+    start_bars = means_bar[q, :m].copy(), cov_bar[:m, :m].copy()
+    return system_bars + start_bars + bars + (corr_bar, history_bar[:lags].copy())

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_gest.kernels.garch.recursion import NEGATIVE, SQUARE, VARIANCE, negative_square
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, inlined, kernel
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayes_gest.kernels.garch.recursion import NEGATIVE, SQUARE, VARIANCE, lower_tail
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel, step
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
 

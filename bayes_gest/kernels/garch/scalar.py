@@ -16,7 +16,7 @@ from bayes_gest.kernels.garch.recursion import (
     record_error_adjoint,
 )
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI, update_scalar
 from bayes_gest.kernels.linalg.sparse import at
 
 
@@ -42,22 +42,21 @@ def garch_scalar(
     transition, mean, cov = system[0], system[1], system[2]
     for t in range(n):
         noise = next_variance(history, t, 0, omega, alpha, gamma, beta)
-        error, doubt = 0.0, noise
+        error, error_var = 0.0, noise
         if math.isnan(y[t, 0]):
             innovation[t, 0] = variance[t, 0] = math.nan
         elif diffuse:
             innovation[t, 0], variance[t, 0] = 0.0, math.inf
             mean, cov, diffuse = y[t, 0], noise, False
         else:
-            surprise, spread = y[t, 0] - mean, cov + noise
-            innovation[t, 0], variance[t, 0] = surprise, spread
-            precision = 1.0 / spread
-            error, doubt = noise * surprise * precision, noise * cov * precision
-            mean, cov = y[t, 0] - error, doubt
-            log_density[t] = -0.5 * (LOG_2PI + math.log(spread) + surprise * surprise * precision)
-            if not (noise > 0.0 and spread < math.inf):
+            v = y[t, 0] - mean
+            mean, cov, total, precision = update_scalar(mean, cov, 1.0, noise, v)
+            innovation[t, 0], variance[t, 0] = v, total
+            error, error_var = noise * v * precision, cov
+            log_density[t] = -0.5 * (LOG_2PI + math.log(total) + v * v * precision)
+            if not (noise > 0.0 and total < math.inf):
                 log_density[t] = -math.inf
-        record_error(history, lags + t, 0, error, doubt, asymmetric)
+        record_error(history, lags + t, 0, error, error_var, asymmetric)
         updated[t, 0], updated[t, 1] = mean, cov
         mean *= transition
         cov = transition * transition * cov + state_cov[at(len(state_cov), t), 0, 0]
@@ -96,16 +95,18 @@ def garch_scalar_adjoint(
         if variance[t, 0] < math.inf:
             precision = 1.0 / variance[t, 0]
             share, score = noise * precision, innovation[t, 0] * precision
-            error_bar, doubt_bar = record_error_adjoint(
+            error_bar, error_var_bar = record_error_adjoint(
                 history_bar, lags + t, 0, noise * score, updated[t, 1], asymmetric
             )
-            error_bar, doubt_bar = error_bar - mean_bar, doubt_bar + cov_bar
-            spread_bar = 0.5 * log_density_bar[t] * (score * score - precision)
-            surprise_bar = error_bar * share - log_density_bar[t] * score
-            noise_bar = spread_bar + (1.0 - share) * (error_bar * score + doubt_bar * (1.0 - share))
-            y_bar[t, 0] = mean_bar + surprise_bar
-            mean_bar = -surprise_bar
-            cov_bar = spread_bar + share * (doubt_bar * share - error_bar * score)
+            error_bar, error_var_bar = error_bar - mean_bar, error_var_bar + cov_bar
+            total_bar = 0.5 * log_density_bar[t] * (score * score - precision)
+            v_bar = error_bar * share - log_density_bar[t] * score
+            noise_bar = total_bar + (1.0 - share) * (
+                error_bar * score + error_var_bar * (1.0 - share)
+            )
+            y_bar[t, 0] = mean_bar + v_bar
+            mean_bar = -v_bar
+            cov_bar = total_bar + share * (error_var_bar * share - error_bar * score)
         else:
             noise_bar = record_error_adjoint(history_bar, lags + t, 0, 0.0, noise, asymmetric)[1]
             if variance[t, 0] == math.inf:

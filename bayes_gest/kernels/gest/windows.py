@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, helper, kernel, step
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row
 
 SPACING = 1.5

@@ -12,21 +12,11 @@ import math
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, kernel, step
-from bayes_gest.kernels.kalman.diffuse import (
-    COSINES,
-    INNOVATIONS,
-    RANK_TOLERANCE,
-    SINES,
-    absorb,
-    absorb_adjoint,
-    fold,
-    fold_adjoint,
-    is_well_conditioned,
-)
+from bayes_gest.kernels.kalman import steps
+from bayes_gest.kernels.kalman.diffuse import fold, fold_adjoint, is_well_conditioned
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
-
-LOG_2PI = math.log(2.0 * math.pi)
 
 
 @step
@@ -121,7 +111,7 @@ def kalman_filter(
     rows, columns, values = nonzeros(transition)
     means = np.zeros((q + 2, m))  # one for each diffuse state, the mean itself, and the probe
     cov, half, work = np.zeros((m, m)), np.zeros((m, m)), np.zeros((1, m))
-    row, previous, held = np.zeros(q + 1), np.zeros(m), np.zeros((p, 3))
+    row, previous, held = np.zeros(q + 2), np.zeros(m), np.zeros((p, 3))
     add_row(means, (q,), 1.0, start_mean, ())
     for k in range(m):
         add_row(cov, (k,), 1.0, start_cov, (k,))
@@ -162,47 +152,24 @@ def kalman_filter(
             if math.isnan(y[t, i]):
                 innovation[t, i] = variance[t, i] = math.nan
                 continue
+            element = t, tz, origin, i
             if not steady:
-                # M = P z', F = z M + H, P -= M M' / F
-                for k in range(m):
-                    gain[t, i, k] = 0.0
-                for k in range(m):
-                    if design[tz, i, k] != 0.0:
-                        add_row(gain, (t, i), design[tz, i, k], cov, (k,))
-                spread = dot_rows(gain, (t, i), design, (tz, i)) + obs_var[at(len(obs_var), t), i]
-                if not 0.0 < spread < math.inf:
+                own = steps.project(cov, design, gain, element) + obs_var[at(len(obs_var), t), i]
+                if not 0.0 < own < math.inf:
                     innovation[t, i] = variance[t, i] = math.nan
                     total, last = -math.inf, q + 1
                     continue
-                held[i, 0], held[i, 1] = spread, 1.0 / spread
-                held[i, 2] = -0.5 * (LOG_2PI + math.log(spread))
-                for k in range(m):
-                    add_row(cov, (k,), -gain[t, i, k] * held[i, 1], gain, (t, i))
-            # v = y - z a, a += M v / F
-            for j in range(first, last):
-                error = (y[t, i] if j == q else 0.0) - dot_rows(means, (j,), design, (tz, i))
-                add_row(means, (j,), error * held[i, 1], gain, (origin, i))
-                if j <= q:
-                    row[j] = error
+                held[i, 0], held[i, 1], held[i, 2] = own, 1.0 / own, LOG_2PI + math.log(own)
+                steps.update_cov(cov, gain, element, held[i, 1])
+            own, precision = held[i, 0], held[i, 1]
+            steps.update_means(
+                means, (first, q, last), y[t, i], design, gain, element, precision, row
+            )
             if first == q:
-                innovation[t, i], variance[t, i] = row[q], held[i, 0]
-                total += held[i, 2] - 0.5 * row[q] * row[q] * held[i, 1]
-                continue
-            scale, size = math.sqrt(held[i, 1]), 0.0
-            for j in range(q + 1):
-                start[t, i, INNOVATIONS, j] = row[j]
-                row[j] *= scale
-            start[t, i, COSINES, q] = held[i, 0]
-            for k in range(m):
-                size += abs(design[tz, i, k])
-            factor, spent = absorb(root, row, RANK_TOLERANCE * size * scale, start, t, i)
-            total += math.log(factor * scale)
-            if spent:
-                innovation[t, i], variance[t, i] = 0.0, math.inf
+                found = -0.5 * (held[i, 2] + row[q] * row[q] * precision), row[q], own
             else:
-                innovation[t, i] = row[q] / (factor * scale)
-                variance[t, i] = 1.0 / (factor * scale) ** 2
-                total -= 0.5 * (LOG_2PI + row[q] * row[q])
+                found = steps.diffuse_update(root, row, own, design, m, start, element)
+            total, innovation[t, i], variance[t, i] = total + found[0], found[1], found[2]
         log_density[t] = total
 
         # a = T a + c, P = T P T' + Q
@@ -232,19 +199,8 @@ def kalman_filter(
     add_row(final, (m,), 1.0, means, (q,))
     for k in range(m):
         add_row(final, (k,), 1.0, cov, (k,))
-    return (
-        log_density,
-        innovation,
-        variance,
-        gain,
-        source,
-        start,
-        root,
-        folded,
-        updated,
-        predicted,
-        final,
-    )
+    record = gain, source, start, root, folded, updated, predicted, final
+    return (log_density, innovation, variance) + record  # noqa: RUF005 (Numba cannot unpack)
 
 
 @kernel
@@ -281,13 +237,13 @@ def kalman_adjoint(
     means_bar, cov_bar = np.zeros((q + 1, m)), np.zeros((m, m))
 
     rows, columns, values = nonzeros(transition)
-    half, work, pull = np.zeros((m, m)), np.zeros((1, m)), np.zeros(m)
+    half, work = np.zeros((m, m)), np.zeros((1, m))
     # The cotangents of M and F gather over a steady stretch, until the time that computed them.
-    gain_bar, spread_bar = np.zeros((p, m)), np.zeros(p)
+    gain_bar, variance_bar = np.zeros((p, m)), np.zeros(p)
     row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
-    unwound, root_bar = np.zeros((q, q + 1)), np.zeros((q, q + 1))
-    for j in range(q):
-        add_row(unwound, (j,), 1.0, root, (j,))
+    root_bar = np.zeros((q, q + 1))
+    densities, regression = (innovation, variance, start), (root.copy(), root_bar, later)
+    bars, record = (means_bar, cov_bar, gain_bar, design_bar), (design, gain, predicted)
     add_row(means_bar, (q,), 1.0, final_bar, (m,))
     for k in range(m):
         add_row(cov_bar, (k,), 1.0, final_bar, (k,))
@@ -320,64 +276,18 @@ def kalman_adjoint(
         for i in range(p - 1, -1, -1):
             if math.isnan(variance[t, i]):
                 continue
-            if first == q:
-                precision, row[q] = 1.0 / variance[t, i], innovation[t, i]
-                row_bar[q] = -weight[t] * row[q] * precision
-            else:
-                precision = 1.0 / start[t, i, COSINES, q]
-                for j in range(q + 1):
-                    row[j] = row_bar[j] = 0.0
-                if start[t, i, SINES, q] < 0.0:
-                    row[q] = innovation[t, i] / math.sqrt(variance[t, i])
-                    row_bar[q] = -weight[t] * row[q]
-                absorb_adjoint(unwound, root_bar, row, row_bar, later, weight[t], start, t, i)
-                for j in range(q + 1):
-                    row[j] = start[t, i, INNOVATIONS, j]
-                    row_bar[j] *= math.sqrt(precision)
-            spread_bar[i] -= 0.5 * weight[t] * precision
-            for j in range(first, q + 1):
-                through = dot_rows(means_bar, (j,), gain, (origin, i)) * precision
-                spread_bar[i] -= (through + 0.5 * row_bar[j]) * row[j] * precision
-                add_row(gain_bar, (i,), row[j] * precision, means_bar, (j,))
-                row_bar[j] += through
-                add_row(means_bar, (j,), -row_bar[j], design, (tz, i))
-                if len(predicted):
-                    add_row(design_bar, (tz, i), -row_bar[j], predicted, (t, i, m + j))
-            y_bar[t, i] = row_bar[q]
-            if origin != t:
-                continue
-
-            for k in range(m):
-                pull[k] = dot_rows(cov_bar, (k,), gain, (t, i)) * precision
-            spread_bar[i] += dot_rows(pull, (), gain, (t, i)) * precision
-            obs_var_bar[at(len(obs_var), t), i] += spread_bar[i]
-            add_row(gain_bar, (i,), -2.0, pull, ())
-            add_row(gain_bar, (i,), spread_bar[i], design, (tz, i))
-            if len(predicted):
-                add_row(design_bar, (tz, i), spread_bar[i], gain, (t, i))
-                for k in range(m):
-                    add_row(design_bar, (tz, i), gain_bar[i, k], predicted, (t, i, k))
-            for k in range(m):
-                share = 0.5 * design[tz, i, k]
-                if share != 0.0:
-                    add_row(cov_bar, (k,), share, gain_bar, (i,))
-                    for j in range(m):
-                        cov_bar[j, k] += share * gain_bar[i, j]
-            spread_bar[i] = 0.0
-            for k in range(m):
-                gain_bar[i, k] = 0.0
+            element = t, tz, origin, i
+            precision = steps.density_adjoint(
+                weight[t], densities, regression, first, element, row, row_bar
+            )
+            own = steps.update_means_adjoint(bars, record, first, element, precision, row, row_bar)
+            y_bar[t, i], own = row_bar[q], variance_bar[i] + own - 0.5 * weight[t] * precision
+            if origin == t:
+                own = steps.update_cov_adjoint(bars, record, element, precision, own)
+                obs_var_bar[at(len(obs_var), t), i] += own
+            variance_bar[i] = 0.0 if origin == t else own
         if q and t == source[n]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 
-    start_mean_bar = np.zeros(m)
-    add_row(start_mean_bar, (), 1.0, means_bar, (q,))
-    return (
-        y_bar,
-        design_bar,
-        obs_var_bar,
-        transition_bar,
-        state_cov_bar,
-        drift_bar,
-        start_mean_bar,
-        cov_bar,
-    )
+    equation_bars = transition_bar, state_cov_bar, drift_bar, means_bar[q].copy(), cov_bar
+    return (y_bar, design_bar, obs_var_bar) + equation_bars  # noqa: RUF005

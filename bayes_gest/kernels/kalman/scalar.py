@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel
-from bayes_gest.kernels.kalman.filter import LOG_2PI
+from bayes_gest.kernels.kalman.steps import LOG_2PI, update_scalar
 from bayes_gest.kernels.linalg.sparse import at
 
 ERROR, PRECISION, GAIN, MEAN, VARIANCE = range(5)
@@ -37,19 +37,19 @@ def kalman_scalar(
     last = constant = math.nan
     for t in range(len(y)):
         z, noise = design[at(len(design), t), 0, 0], obs_var[at(len(obs_var), t), 0]
-        error, spread, precision = y[t, 0] - z * mean, z * z * cov + noise, math.nan
+        error, precision = y[t, 0] - z * mean, math.nan
+        updated = update_scalar(mean, cov, z, noise, error)
         if math.isnan(y[t, 0]):
             pass
         elif flat * z != 0.0:
             log_density[t], precision = -math.log(abs(flat * z)), 0.0
             mean, cov, flat = y[t, 0] / z, noise / (z * z), 0.0
-        elif 0.0 < spread < math.inf:
-            if spread != last:
-                last, constant = spread, LOG_2PI + math.log(spread)
-            precision = 1.0 / spread
+        elif 0.0 < updated[2] < math.inf:
+            record[t, GAIN] = z * cov * updated[3]
+            mean, cov, variance, precision = updated
+            if variance != last:
+                last, constant = variance, LOG_2PI + math.log(variance)
             log_density[t] = -0.5 * (constant + error * error * precision)
-            record[t, GAIN] = gain = z * cov * precision
-            mean, cov = mean + gain * error, cov * noise * precision
         else:
             log_density[t] = -math.inf
         record[t, ERROR], record[t, PRECISION] = error, precision
@@ -92,10 +92,10 @@ def kalman_scalar_adjoint(
             # With K the gain, the update keeps the share 1 - K z = H / F of the prediction.
             kept, score = obs_var[row, 0] * precision, record[t, ERROR] * precision
             gain = record[t, GAIN]
-            spread_bar = 0.5 * weight * (score * score - precision)
+            variance_bar = 0.5 * weight * (score * score - precision)
             y_bar[t, 0] = mean_bar * gain - weight * score
-            obs_var_bar[row, 0] += spread_bar + gain * (cov_bar * gain - mean_bar * score)
-            cov_bar = z * z * spread_bar + kept * (cov_bar * kept + mean_bar * z * score)
+            obs_var_bar[row, 0] += variance_bar + gain * (cov_bar * gain - mean_bar * score)
+            cov_bar = z * z * variance_bar + kept * (cov_bar * kept + mean_bar * z * score)
             mean_bar -= z * y_bar[t, 0]
     start_bar, start_cov_bar = np.full(1, mean_bar), np.full((1, 1), cov_bar)
     return y_bar, obs_var_bar, transition_bar, state_cov_bar, drift_bar, start_bar, start_cov_bar

@@ -15,15 +15,9 @@ import math
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, routine
-from bayes_gest.kernels.kalman.diffuse import (
-    RANK_TOLERANCE,
-    absorb,
-    average,
-    fold,
-    is_well_conditioned,
-)
-from bayes_gest.kernels.kalman.filter import LOG_2PI
-from bayes_gest.kernels.linalg.rows import add_row, dot_rows
+from bayes_gest.kernels.kalman import steps
+from bayes_gest.kernels.kalman.diffuse import average, fold, is_well_conditioned
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
 from bayes_gest.kernels.regimes.likelihood import HEAD, describe
 
@@ -86,12 +80,9 @@ def advance_scalar(
             density[t] = -math.log(abs(design))
         else:
             error -= design * mean
-            spread = design * design * cov + variance
-            inverse = 1.0 / spread
-            density[t] = -0.5 * (LOG_2PI + math.log(spread) + error * error * inverse)
-            share = variance * inverse
-            mean, cov = mean + cov * design * inverse * error, cov * share
-            square = (share * error) ** 2 + design * design * cov
+            mean, cov, total, precision = steps.update_scalar(mean, cov, design, variance, error)
+            density[t] = -0.5 * (LOG_2PI + math.log(total) + error * error * precision)
+            square = (variance * precision * error) ** 2 + design * design * cov
     state[0], state[1], state[2], state[3], state[4] = flat, mean, cov, variance, square
 
 
@@ -117,7 +108,8 @@ def advance_matrix(
     cov = state[1 + 2 * p : at].reshape((size, size))
     means = state[at : at + (q + 1) * size].reshape((q + 1, size))
     root = state[at + (q + 1) * size :].reshape((q, q + 1))
-    half, work, vectors = np.zeros((size, size)), np.zeros((1, size)), np.zeros((2, size))
+    half, work, element = np.zeros((size, size)), np.zeros((1, size)), (0, 0, 0, 0)
+    design, gain = np.zeros((1, 1, size)), np.zeros((1, 1, size))
     errors, tape = np.zeros(q + 1), np.zeros((1, 1, 3, q + 1))
 
     for t in range(start, stop):
@@ -154,29 +146,22 @@ def advance_matrix(
 
         total = 0.0
         for i in range(p):
-            y, reach = data[t, i], 0.0
+            y = data[t, i]
             if math.isnan(y):
                 continue
             for j in range(k):
                 y -= data[t, p + j] * row[slopes + j * p + i]
-            for j in range(size):  # the design z, then M = P z'
-                vectors[0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
-                vectors[1, j] = 0.0
             for j in range(size):
-                if vectors[0, j]:
-                    add_row(vectors, (1,), vectors[0, j], cov, (j,))
-                    reach += abs(vectors[0, j]) * (j < m)
-            inverse = 1.0 / dot_rows(vectors, (0,), vectors, (1,))
-            for j in range(size):
-                add_row(cov, (j,), -vectors[1, j] * inverse, vectors, (1,))
-            scale, factor, spent = math.sqrt(inverse), 1.0, False
-            for j in range(first, q + 1):
-                error = (y if j == q else 0.0) - dot_rows(means, (j,), vectors, (0,))
-                add_row(means, (j,), error * inverse, vectors, (1,))
-                errors[j] = error * scale
-            if first < q:
-                factor, spent = absorb(root, errors, RANK_TOLERANCE * reach * scale, tape, 0, 0)
-            total += math.log(factor * scale) - (0.0 if spent else 0.5 * (LOG_2PI + errors[q] ** 2))
+                design[0, 0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
+            own = steps.project(cov, design, gain, element)
+            steps.update_cov(cov, gain, element, 1.0 / own)
+            steps.update_means(
+                means, (first, q, q + 1), y, design, gain, element, 1.0 / own, errors
+            )
+            if first == q:
+                total -= 0.5 * (LOG_2PI + math.log(own) + errors[q] ** 2 / own)
+            else:
+                total += steps.diffuse_update(root, errors, own, design, m, tape, element)[0]
         density[t] = total
         for i in range(p):
             square[i] = variance[i]

@@ -13,7 +13,7 @@ from bayes_gest.statespace.engine import Engine
 def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTree:
     """Split replicates (S, n, p) into the observed and the missing times, beside the data."""
     table, y = engine.observations.table, engine.observations.values
-    rows = labelled.observed_rows(engine)
+    rows = engine.observations.rows
     missing = np.setdiff1d(np.arange(len(y)), rows)
     columns = own_scale(engine, values, table)
     names = labelled.tree_names(columns, labelled.tree_names(engine.observations.names).values())

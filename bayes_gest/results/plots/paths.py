@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.arrays import Array, Draws, count_draws, take
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.draws import count_draws, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_gest as bg
-from bayes_gest.arrays import take
+from bayes_gest.draws import take
 from bayes_gest.engines.gest import resolution
 from bayes_gest.engines.gest.particles import particle_totals
 from bayes_gest.inference.records import Sampling

@@ -1,4 +1,4 @@
-"""A progress bar for work that takes many fits."""
+"""A progress bar for samplers that run in Python, and for work that takes many fits."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

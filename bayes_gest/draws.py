@@ -1,0 +1,72 @@
+"""Many values of the parameters at once: selecting some, and computing something for each."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+
+
+class Prepared(dict[str, Array]):
+    """Draws, or the values of one, beside what a predictor has built from all of them at once.
+
+    ``built`` is keyed by the predictor's name and the thing built. A plain copy leaves it behind,
+    and so costs only time.
+    """
+
+    def __init__(self, values: Values, built: Mapping[tuple[str, str], list[Array]]) -> None:
+        super().__init__(values)
+        self.built = built
+
+
+def built(values: Values) -> Mapping[tuple[str, str], list[Array]]:
+    """Return what has been built from these values, if anything has."""
+    return values.built if isinstance(values, Prepared) else {}
+
+
+def extended(values: Values, more: Values) -> Prepared:
+    """Add values on which nothing that has been built depends."""
+    return Prepared({**values, **more}, built(values))
+
+
+def count_draws(draws: Draws) -> int:
+    """Return the length of the leading axis."""
+    return len(next(iter(draws.values())))
+
+
+def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
+    """Select along the leading axis: an integer gives the values of one draw."""
+    values = {name: value[index] for name, value in draws.items()}
+    if not isinstance(draws, Prepared):
+        return values
+    return Prepared(values, {key: [x[index] for x in own] for key, own in draws.built.items()})
+
+
+def stack_draws(function: Callable[[Values], Values], draws: Draws) -> dict[str, Array]:
+    """Apply a function of one draw to every draw, and stack each of the arrays that it names."""
+    count, result = count_draws(draws), dict[str, Array]()
+    for index in range(count):
+        for name, value in function(take(draws, index)).items():
+            if not index:
+                result[name] = np.empty((count, *np.shape(value)))
+            result[name][index] = value
+    return result
+
+
+def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:
+    """Do as `stack_draws`, for a function that returns one array."""
+    return stack_draws(lambda values: {"": function(values)}, draws)[""]
+
+
+def distinct(draws: Draws) -> Draws:
+    """Keep one draw if they are all the same, as an estimate's are, so that it is filtered once."""
+    same = all((value == value[:1]).all() for value in draws.values())
+    return take(draws, slice(1)) if same else draws
+
+
+def stack_distinct(
+    function: Callable[[Values], Values], draws: Draws, prepare: Callable[[Draws], Draws]
+) -> dict[str, Array]:
+    """Do as `stack_draws`, with one call if the draws are all the same."""
+    found = stack_draws(function, prepare(distinct(draws)))
+    return {name: np.repeat(x, count_draws(draws) // len(x), axis=0) for name, x in found.items()}

@@ -1,0 +1,122 @@
+"""Gibbs samplers: Metropolis moves on blocks of parameters, between a model's own exact draws."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.inference.modes import start_apart
+from bayes_gest.inference.optimise import Peak
+from bayes_gest.inference.records import Sampling
+from bayes_gest.inference.target import compile_once, placeholder
+from bayes_gest.parameters import Correlation, Parameters
+from bayes_gest.progress import progress
+from bayes_gest.steps.ffbs_conjugate import ConjugateMoves, Point
+from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
+
+
+class Block:
+    """Some parameters, and their compiled log posterior given ``arity`` vectors."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        names: Iterable[str],
+        arity: int,
+        likelihood: Callable[..., Tensor],
+    ) -> None:
+        self.parameters, slices = parameters, parameters.slices
+        self.places = np.r_[*(slices[name] for name in names if name in slices), 0:0].astype(int)
+        if not len(self.places):
+            return
+        held: dict[Tensor, Array] = {}
+
+        def hold(_: str, data: Array) -> Tensor:
+            held[variable := placeholder(data)] = np.array(data, order="C")
+            return variable
+
+        x, *given = (pt.dvector() for _ in range(arity + 1))
+        values, jacobian = parameters.constrain(pt.specify_shape(x, (parameters.size,)), hold)
+        prior = parameters.log_prior(values, hold)
+        both = pt.stack([prior + jacobian + likelihood(values, hold, *given), prior])
+        self._function = compile_once([x, *given, *held], both, gradient=False).function
+        self._held = list(held.values())
+
+    def at(self, x: Array, given: Sequence[Array] = ()) -> float:
+        """Return the log posterior, or minus infinity where it cannot be computed."""
+        value = float(self._function(x, *given, *self._held)[0][0])
+        return value if abs(value) < np.inf else -np.inf
+
+    def point(self, x: Array) -> Point:
+        """Describe some free numbers for `ConjugateMoves`, in a block that is given nothing."""
+        own, (total, prior) = self.parameters, self._function(x, *self._held)[0]
+        for name, domain in own.domains.items():
+            if isinstance(domain, Correlation):  # from the matrix to its partial correlations
+                powers = (domain.order - 2 - np.tril_indices(domain.order, -1)[1]) / 2
+                prior -= 2 * powers @ np.log(np.cosh(x[own.slices[name]]))
+        return Point(x, total, prior, own.constrain(x)[0])
+
+    def conjugate_moves(self) -> ConjugateMoves:
+        """Let every free standard deviation and correlation take conjugate draws."""
+        own, places, forward = self.parameters, {}, dict[str, Callable[[Array], Array]]()
+        for name, domain in own.domains.items():
+            key = f"{name}_partial" if isinstance(domain, Correlation) else name
+            places[key], forward[key] = own.slices[name], partial(domain.unconstrain, values={})
+            if key != name:
+                forward[key] = lambda share: np.arctanh(2 * share - 1)
+        return ConjugateMoves(self.point, places, forward, own.fixed)
+
+
+class Chain:
+    """The free numbers ``x`` of one chain, and the proposals that it learns while ``tuning``."""
+
+    def __init__(self, modes: Sequence[Peak], rng: np.random.Generator) -> None:
+        self.rng, self.tuning, self._mode = rng, True, modes[0]
+        self.x = start_apart(modes, rng) if len(modes[0].x) else np.zeros(0)
+        self._proposals: dict[Block, Metropolis] = {}
+
+    def move(self, block: Block, given: Sequence[Array] = ()) -> tuple[float, float]:
+        """Make Metropolis moves on a block. Returns the acceptance rate of each kind."""
+        x, at = self.x.copy(), block.places
+        if not len(at):
+            return np.nan, np.nan
+        if block not in self._proposals:
+            centre, root = self._mode.x[at], self._mode.basis[at]
+            self._proposals[block] = Metropolis(centre, np.linalg.cholesky(root @ root.T))
+
+        def log_density(own: Array) -> float:
+            x[at] = own
+            return block.at(x, given)
+
+        x[at], jumps, walks = self._proposals[block].sweep(
+            x[at], log_density, self.rng, tune=self.tuning
+        )
+        self.x = x
+        return jumps, walks
+
+
+@np.errstate(all="ignore")
+def run_chains(
+    sweeps: Callable[[Chain], Iterator[Values]], modes: Sequence[Peak], sampling: Sampling
+) -> tuple[Array, dict[str, Array]]:
+    """Return the free numbers (chain, draw, size), and what else ``sweeps`` yields of a chain.
+
+    A sweep holds Python's lock, so the chains take turns. They start no process.
+    """
+    tune, shape = sampling.tune or TUNE, (sampling.chains, sampling.draws)
+    length, kept = tune + sampling.draws, dict[str, Array]()
+    with progress("Sampling", sampling.chains * length, sampling.progressbar) as report:
+        for index, rng in enumerate(np.random.default_rng(sampling.seed).spawn(sampling.chains)):
+            made = sweeps(chain := Chain(modes, rng))
+            for draw in range(-tune, sampling.draws):
+                chain.tuning = draw < 0
+                record = next(islice(made, 0 if chain.tuning else sampling.thin - 1, None))
+                for name, value in () if chain.tuning else {**record, "": chain.x}.items():
+                    if name not in kept:
+                        kept[name] = np.empty((*shape, *np.shape(value)), np.asarray(value).dtype)
+                    kept[name][index, draw] = value
+                report(index * length + tune + draw + 1)
+    return kept.pop(""), kept
