@@ -74,6 +74,7 @@ class Posterior:
         self.target = Target(self._log_density)
         self.modes = self._pilot()
         self.peak = self.modes[0]
+        self.target.verify(np.r_[self.peak.x, np.cos(np.arange(self.latent_size))])
         check_peak(self.peak.value, travel(self.parameters, self.peak.x))
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:

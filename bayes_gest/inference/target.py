@@ -20,6 +20,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
 
 from bayes_gest.arrays import Array, Hold, Tensor, interpret
+from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.jit.linking import address_of
 from bayes_gest.ops.compiler.mode import compiling_mode
 
@@ -33,6 +34,7 @@ class Compiled(NamedTuple):
 
 
 _COMPILED: LRUCache[Hashable, Compiled] = LRUCache(maxsize=64)
+_VERIFIED: set[int] = set()
 _LOCK = threading.Lock()
 
 
@@ -48,7 +50,7 @@ class Target:
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
         cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
-        self.compiled = compile_once(inputs, cost)
+        self._graph, self.compiled = (inputs, cost), compile_once(inputs, cost)
         self.update({})
 
     def _hold(self, name: str, data: Array) -> Tensor:
@@ -65,6 +67,19 @@ class Target:
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.compiled.function(np.array(x, float), *self.arguments)
         return float(value), gradient
+
+    @np.errstate(all="ignore")
+    def verify(self, x: Array) -> None:
+        """Check the compiled code against the graph run through NumPy, once for each structure."""
+        if self.compiled.address in _VERIFIED:
+            return
+        found, wanted = self(x)[0], float(interpret(*self._graph)(x, *self.arguments))
+        if abs(found - wanted) > 1e-2 + 1e-6 * abs(wanted):
+            raise NumericalError(
+                f"The compiled log-density is {found:.6g} where it should be {wanted:.6g}. That is "
+                'a fault in the compiler: please report it. method="laplace" compiles nothing.'
+            )
+        _VERIFIED.add(self.compiled.address)
 
 
 def placeholder(data: Array) -> Tensor:

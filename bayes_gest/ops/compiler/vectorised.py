@@ -122,7 +122,7 @@ def _funcify(op: VectorLoop, node: Apply, **_: Any) -> tuple[Callable[..., Any],
         return [float(v.data) if isinstance(v, Constant) else places[v] for v in variables]
 
     steps = []
-    for part in graph.toposort():
+    for part in dict.fromkeys(graph.toposort()):  # A frozen graph can list one node twice.
         steps.append((part, locate(part.inputs)))
         places[part.outputs[0]] = len(places)
 

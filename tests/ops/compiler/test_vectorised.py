@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 from hypothesis import given
@@ -90,3 +91,14 @@ def test_a_wrong_shape_is_still_refused():
     assert function(np.zeros((3, 2))).sum() == 6
     with pytest.raises(ValueError, match="shape"):
         function(np.zeros((3, 1)))
+
+
+def test_a_loop_may_repeat_a_step():
+    """A fused body is frozen, which makes one node of equal steps and then lists it twice."""
+    own, x = ps.float64(), pt.dvector()
+    body = ps.Composite([own], [ps.log1p(ps.exp(own)) - ps.sqrt(ps.exp(own) + own * own)])
+    assert len(set(body.fgraph.toposort())) < len(body.fgraph.toposort())
+    points = np.linspace(-2, 2, 11)
+    found = pytensor.function([x], VectorLoop(body)(x), mode=compiling_mode())(points)
+    expected = np.log1p(np.exp(points)) - np.sqrt(np.exp(points) + points**2)
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
