@@ -35,14 +35,18 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     return objective._replace(with_gradient=interpret([free], [total, gradient]))
 
 
-def find_highest(parameters: Parameters, objective: Objective) -> Peak:
-    """Maximise from the usual start, and from others all over the parameters' ranges."""
+def find_highest(parameters: Parameters, objective: Objective, *, exact: bool) -> Peak:
+    """Maximise from the usual start, and from others all over the parameters' ranges.
+
+    An approximation that never stops rising has broken down there, and so that start is dropped.
+    """
     peak = find_peak(parameters, objective)
     x = np.where(peak.x == _ZERO, parameters.start() - EDGE, peak.x)
     ends, heights = explore(objective, parameters, x, folded=True, tolerance=3e-4)
     for end, height in zip(ends[:2], heights, strict=False):
         if height > peak.value + 1e-4:
-            peak = max(peak, find_peak(parameters, objective, end), key=lambda own: own.value)
+            other = find_peak(parameters, objective, end)
+            peak = max(peak, other, key=lambda own: (exact or own.converged, own.value))
     return peak
 
 
@@ -88,11 +92,11 @@ def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Max
     objective = objective_of(parameters, likelihood)
     peak = None
     if likelihood.rough is not None:
-        rough = find_highest(parameters, objective_of(parameters, likelihood.rough))
+        rough = find_highest(parameters, objective_of(parameters, likelihood.rough), exact=False)
         if rough.converged:
             longest = longest_steps(parameters)
             peak = climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
-    peak = peak or find_highest(parameters, objective)
+    peak = peak or find_highest(parameters, objective, exact=likelihood.exact)
     if not np.isfinite(peak.value):
         raise NumericalError(
             f"The likelihood cannot be computed at the starting values. {likelihood.advice}"

@@ -28,6 +28,8 @@ class Likelihood(NamedTuple):
     """``evaluate`` for each of some draws, if that is quicker than a loop."""
     cost: float = 1e4
     """Roughly the microseconds that one evaluation takes, which limits a search's starts."""
+    exact: bool = True
+    """If not, it may rise without limit where the approximation fails."""
 
 
 class Maximum(NamedTuple):

@@ -36,7 +36,7 @@ def laplace_likelihood(structure: Structure) -> Likelihood:
         return value
 
     cost = 2000 + structure.n * (5 + 0.05 * structure.size**2)
-    return Likelihood(evaluate, advice=_ADVICE, cost=cost)
+    return Likelihood(evaluate, advice=_ADVICE, cost=cost, exact=False)
 
 
 def importance_likelihood(structure: Structure) -> Likelihood:
