@@ -56,7 +56,7 @@ def test_well_log_shifts_are_found():
     clear = jump[(jump > 8000) & (jump == jump.rolling(81, center=True).max())]
     assert len(clear) >= 8
     assert all(chance.loc[t - 25 : t + 25].sum() > 0.9 for t in clear.index)
-    assert not fit._at_limit()
+    assert not fit.source._at_limit()
 
 
 @pytest.mark.parametrize(
