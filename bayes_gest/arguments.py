@@ -1,7 +1,7 @@
 """Checks on what users pass in. ``error`` makes the exception from its message."""
 
 from collections.abc import Callable, Collection
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,26 @@ type Seed = int | np.random.Generator | None
 type Error = Callable[[str], Exception]
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def is_whole(value: Any) -> bool:
+    """Tell whether a value is an integer, and not True or False."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def whole_number(
+    value: Any, name: str, least: int = 1, most: float = np.inf, error: Error = ValueError
+) -> int:
     """Return an argument that counts something."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number of {least} or more, not {value!r}.")
+    if not (is_whole(value) and least <= value <= most):
+        bounds = f"from {least} to {most:,}" if most < np.inf else f"of {least} or more"
+        raise error(f"`{name}` must be a whole number {bounds}, not {value!r}.")
     return int(value)
+
+
+def positive(value: Any, name: str, error: Error = ValueError) -> float:
+    """Return an argument that is a size."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise error(f"`{name}` must be a number above 0, and {value!r} is no positive number.")
+    return float(value)
 
 
 def flag(value: Any, name: str, error: Error = ValueError) -> bool:

@@ -20,6 +20,8 @@ type Tensor = Any
 
 type Array = NDArray[Any]
 
+type Rng = np.random.Generator
+
 type Values = Mapping[str, Tensor]
 """One value of every parameter, by name."""
 

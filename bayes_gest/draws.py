@@ -42,13 +42,15 @@ def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
     return Prepared(values, {key: [x[index] for x in own] for key, own in draws.built.items()})
 
 
-def stack_draws(function: Callable[[Values], Values], draws: Draws) -> dict[str, Array]:
+def stack_draws(
+    function: Callable[[Values], Values], draws: Draws, dtype: type = float
+) -> dict[str, Array]:
     """Apply a function of one draw to every draw, and stack each of the arrays that it names."""
     count, result = count_draws(draws), dict[str, Array]()
     for index in range(count):
         for name, value in function(take(draws, index)).items():
             if not index:
-                result[name] = np.empty((count, *np.shape(value)))
+                result[name] = np.empty((count, *np.shape(value)), dtype)
             result[name][index] = value
     return result
 

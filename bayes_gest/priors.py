@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.transforms import _default_transform
 
-from bayes_gest.arrays import INTERPRETED, Array, Hold, Tensor, evaluate, keep
+from bayes_gest.arrays import INTERPRETED, Array, Hold, Rng, Tensor, evaluate, keep
 from bayes_gest.errors import FormulaError, suggest
 
 _DISTRIBUTIONS: dict[str, Any] = {
@@ -77,7 +77,7 @@ class Prior:
         arguments = {name: hold("", np.asarray(value)) for name, value in self._arguments.items()}
         return _DISTRIBUTIONS[self._distribution].dist(**arguments, **extra)
 
-    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    def draw(self, shape: tuple[int, ...], rng: Rng) -> Array:
         """Draw an array of the given shape."""
         if self._distribution in {"Flat", "HalfFlat"}:
             raise FormulaError(f"{self} is improper, so it cannot be drawn from. Pass `params`.")

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, stack_distinct, take
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
@@ -18,11 +18,11 @@ from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Carried, carry_by_filtering
+from bayes_gest.statespace import Paths
+from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
 from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 
@@ -129,7 +129,7 @@ class GaussianEngine(KalmanEngine):
         return float(trace + count_fixed_effects(self.parts.values(), self.parameters))
 
     def _run(
-        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Values | None = None
+        self, draws: Draws, rng: Rng, first: int = 0, states: Values | None = None
     ) -> tuple[Array, Paths]:
         count = count_draws(draws)
 
@@ -145,18 +145,16 @@ class GaussianEngine(KalmanEngine):
         paths |= {"mu": predictors["mu"], "sigma": sigma(predictors)}
         return responses, self.observations.as_paths(paths)
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         state = draw_final(
             stack_distinct(self._last, draws, self.prepared)["final"], self.mu.size, rng
         )
         return self.on(future)._run(draws, rng, len(self.observations), {"mu": state})
 
-    def _filters(self, draws: Draws, start: int) -> Filters:
-        """Filter the rows before ``start``."""
-        y, draws = self.observations.values, self.prepared(draws)
-        return Filters.after(lambda values: self.problem(values, y), draws, start, self.mu.size)
+    def _filters(self, draws: Draws) -> Filters:
+        return Filters.after(
+            stack_distinct(self._last, draws, self.prepared)["final"], self.mu, draws
+        )
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
         """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
@@ -169,22 +167,21 @@ class GaussianEngine(KalmanEngine):
         corr = draws["sigma_corr"][:, None] if self.observations.series else 1.0
         return np.asarray(sigma[..., :, None] * corr * sigma[..., None, :])
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         if self.mu.size > MOST_REMEMBERED_STATES:
-            return carry_by_filtering(self, start, draws)
-        filters = Filters(**memory) if memory else self._filters(draws, start)
+            return update_by_filtering(self, start, draws)
+        table = self.observations.table
+        filters = Filters(**memory) if memory else self.on(table.head(start))._filters(draws)
         y, noise = self.observations.values, self._noise_cov(draws, start)
         density, filters = filters.run(self.mu, draws, y, start, noise, learn=True)
-        return Carried(density.sum(axis=1), {}, filters._asdict())
+        return Reweighting(density.sum(axis=1), {}, filters._asdict())
 
     def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
         if any(part.predictor.has_feedback for part in self.parts.values()):
             return None
         start, later = len(self.observations), self.on(actual)
         y, noise = later.observations.values, later._noise_cov(draws, start)
-        return self._filters(draws, start).run(later.mu, draws, y, start, noise, learn=False)[0]
+        return self._filters(draws).run(later.mu, draws, y, start, noise, learn=False)[0]
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import xlog1py, xlogy
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.recursive import RecursiveEngine
@@ -19,10 +19,8 @@ from bayes_gest.kernels.glarma import glarma_adjoint, glarma_filter, glarma_resi
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
+from bayes_gest.statespace import OneStep, Paths, States
 from bayes_gest.statespace.abilities import Serial
-from bayes_gest.statespace.engine import OneStep
-from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States
 
 GLARMA_FILTER = KernelOp(
     glarma_filter,
@@ -169,7 +167,7 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
             paths["sigma"] = np.broadcast_to(draws["sigma"], state.T.shape).T
         return paths
 
-    def paths(self, draws: Draws, rng: np.random.Generator | None = None) -> Paths:
+    def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
         draws = self.prepared(draws)
         state = each_draw(lambda values: self._stable(values)[0], draws)
         return self._paths(draws, state, each_draw(self.predictor, draws))
@@ -208,7 +206,7 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
             half -= y - mean
         return np.asarray(np.sign(y - mean) * np.sqrt(2 * np.maximum(half, 0.0)))[..., None]
 
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return np.asarray(self.family.random(random_seed=rng, **self._law(paths)))[..., None]
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
@@ -235,7 +233,7 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         return self.response.log_density_at(t, linked)
 
     def _next_draw(
-        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: np.random.Generator
+        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: Rng
     ) -> tuple[Array, Paths]:
         state = self._next_state(memory, draws)
         linked = predictor + state

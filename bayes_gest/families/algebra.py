@@ -123,11 +123,7 @@ def branch(
             return if_true(x)
         if count == 0:
             return if_false(x)
-    return where(
-        condition,
-        if_true(where(condition, x, safe)),
-        if_false(where(condition, safe, x)),
-    )
+    return where(condition, if_true(where(condition, x, safe)), if_false(where(condition, safe, x)))
 
 
 def minimum(a: Number, b: Number) -> Number:

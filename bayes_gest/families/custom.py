@@ -169,15 +169,15 @@ def _role(parameter: str, link: Link, starting: Callable[[Sample], dict[str, flo
     def start(sample: Sample) -> float:
         return starting(sample)[parameter]
 
-    def spread(sample: Sample) -> float:
+    def size(sample: Sample) -> float:
         # A parameter that starts among the data is taken to be in their units.
         among = leading and abs(start(sample) - sample.median) <= sample.sd
         return sample.sd if among else max(1.0, abs(start(sample)) / 5)
 
     if link.range == REAL:
-        role = location(parameter, start, spread)
+        role = location(parameter, start, size)
     elif link.range == UNIT:
         role = probability(parameter, start)
     else:
         role = magnitude(parameter, start, 2.0 if leading else 1.0)
-    return replace(role, link=link.name, bounds=link.range, relative_spread=1.0 if leading else 0.5)
+    return replace(role, link=link.name, bounds=link.range, relative_size=1.0 if leading else 0.5)

@@ -11,16 +11,10 @@ from numpy.typing import ArrayLike
 
 from bayes_gest.errors import FormulaError, NumericalError
 from bayes_gest.families import algebra as xp
+from bayes_gest.families import checks
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.broadcasting import filled, sliced, squeezed
 from bayes_gest.families.catalogue import find
-from bayes_gest.families.checks import (
-    check_names,
-    check_response,
-    check_trials,
-    checked_parameters,
-    describe,
-)
 from bayes_gest.families.custom import define_custom
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Definition, Law, Shape
@@ -89,10 +83,7 @@ class Family:
         self._set(definition, {}, arguments | {"links": dict(links), "start": dict(start or {})})
 
     def _set(
-        self,
-        definition: Definition,
-        links: Mapping[str, Any],
-        arguments: dict[str, Any] | None,
+        self, definition: Definition, links: Mapping[str, Any], arguments: dict[str, Any] | None
     ) -> "Family":
         chosen = {p: get_link(links.get(p, role.link)) for p, role in definition.roles.items()}
         object.__setattr__(self, "_definition", definition)
@@ -139,22 +130,22 @@ class Family:
         """Return this family with other links for some parameters, as in `{"mu": "probit"}`."""
         if not isinstance(links, Mapping):
             raise FormulaError(f'`links` must be a dict such as {{"mu": "log"}}, not {links!r}.')
-        check_names(self._definition, *links)
+        checks.check_names(self._definition, *links)
         family = object.__new__(Family)
         family._set(self._definition, {**self._links, **links}, self._arguments)
         for parameter, link in family.links.items():
             lower, upper = family.bounds(parameter)
             if lower >= upper:
-                natural = describe(self._definition.roles[parameter].bounds)
+                natural = checks.describe(self._definition.roles[parameter].bounds)
                 raise FormulaError(
                     f"`{parameter}` of the {self.name} family is {natural}, but the {link.name} "
-                    f"link only gives values {describe(link.range)}. Choose another link."
+                    f"link only gives values {checks.describe(link.range)}. Choose another link."
                 )
         return family
 
     def bounds(self, parameter: str) -> tuple[float, float]:
         """Return the open range of a parameter, narrowed to what its link can reach."""
-        check_names(self._definition, parameter)
+        checks.check_names(self._definition, parameter)
         return self._definition.roles[parameter].bounds_under(self._links[parameter])
 
     @_silent
@@ -190,10 +181,7 @@ class Family:
 
     @_silent
     def random(
-        self,
-        size: int | Shape | None = None,
-        random_seed: Any = None,
-        **parameters: ArrayLike,
+        self, size: int | Shape | None = None, random_seed: Any = None, **parameters: ArrayLike
     ) -> Any:
         """Return draws as floats, of shape `size` or else that of the parameters."""
         law, trials, shape = self._law(parameters)
@@ -229,10 +217,7 @@ class Family:
 
     @_silent
     def log_density(
-        self,
-        y: ArrayLike,
-        predictors: Mapping[str, ArrayLike],
-        trials: ArrayLike | None = None,
+        self, y: ArrayLike, predictors: Mapping[str, ArrayLike], trials: ArrayLike | None = None
     ) -> np.ndarray:
         """Return `logp` in NumPy, with no checks and no compilation."""
         arrays, y, trials, shape = self._compact(y, predictors, trials)
@@ -256,15 +241,12 @@ class Family:
         trials: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `log_density` (n,), and its gradient (n, k) and Hessian (n, k, k) in `wrt`."""
-        check_names(self._definition, *wrt)
+        checks.check_names(self._definition, *wrt)
         arrays, y, trials, shape = self._compact(y, predictors, trials)
         for index, name in enumerate(wrt):
             arrays[name] = Jet(arrays[name], {index: 1.0}, {})
         jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials)
-        gradient, hessian = (
-            np.zeros((*shape, len(wrt))),
-            np.zeros((*shape, len(wrt), len(wrt))),
-        )
+        gradient, hessian = np.zeros((*shape, len(wrt))), np.zeros((*shape, len(wrt), len(wrt)))
         for i, term in jet.gradient.items():
             gradient[..., i] = term
         for (i, j), term in jet.hessian.items():
@@ -280,7 +262,7 @@ class Family:
         trials: ArrayLike | None = None,
     ) -> None:
         """Raise `DataError` at the first value outside the support; `label` names its row."""
-        check_response(self._definition, y, trials, column, label)
+        checks.check_response(self._definition, y, trials, column, label)
 
     @_silent
     def start(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
@@ -289,34 +271,30 @@ class Family:
         return {name: roles[name].start_under(link, sample) for name, link in self._links.items()}
 
     @_silent
-    def spread(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
+    def size(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
         """Return a large but plausible change in each parameter, on its link scale."""
         sample, roles = self._sample(y, trials), self._definition.roles
-        return {name: roles[name].spread_under(link, sample) for name, link in self._links.items()}
+        return {name: roles[name].size_under(link, sample) for name, link in self._links.items()}
 
     @_silent
     def default_prior(self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None) -> Prior:
         """Return a weakly informative prior, on the natural scale, for a constant parameter."""
-        check_names(self._definition, parameter)
+        checks.check_names(self._definition, parameter)
         sample, role = self._sample(y, trials), self._definition.roles[parameter]
         start = role.start_under(self._links[parameter], sample)
         distribution, arguments = role.prior(start, sample)
         return Prior(distribution, **arguments)
 
     def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> Sample:
-        check_trials(self._definition, trials)
+        checks.check_trials(self._definition, trials)
         return Sample.observed(y, trials, self._definition.support)
 
     def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
         """Check natural-scale parameters; return their law, the trials (or 0) and their shape."""
-        arrays, trials = checked_parameters(self._definition, given)
+        arrays, trials = checks.checked_parameters(self._definition, given)
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
-        return (
-            self._definition.law(*(Plain(squeezed(a)) for a in arrays), *extra),
-            trials,
-            shape,
-        )
+        return (self._definition.law(*(Plain(squeezed(a)) for a in arrays), *extra), trials, shape)
 
     def _compact(
         self, y: Any, predictors: Mapping[str, Any], trials: Any
@@ -325,15 +303,10 @@ class Family:
         y = np.asarray(y, dtype=float)
         trials = None if trials is None else np.asarray(trials, dtype=float)
         shape = np.broadcast(y, trials, *arrays).shape
-        return (
-            dict(zip(self._links, map(squeezed, arrays), strict=True)),
-            y,
-            trials,
-            shape,
-        )
+        return (dict(zip(self._links, map(squeezed, arrays), strict=True)), y, trials, shape)
 
     def _log_density(self, y: Number, predictors: Mapping[str, Number], trials: Number) -> Number:
-        check_trials(self._definition, trials)
+        checks.check_trials(self._definition, trials)
         values, outside = [], None
         for name, link in self._links.items():
             predictor, (lower, upper) = predictors[name], self.bounds(name)

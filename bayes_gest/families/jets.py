@@ -55,11 +55,7 @@ class Jet:
         hessian = _sum(_scaled(self.hessian, other.value), _scaled(other.hessian, self.value))
         for i, left in self.gradient.items():
             for j, right in other.gradient.items():
-                _add(
-                    hessian,
-                    (min(i, j), max(i, j)),
-                    2 * left * right if i == j else left * right,
-                )
+                _add(hessian, (min(i, j), max(i, j)), 2 * left * right if i == j else left * right)
         return Jet(self.value * other.value, gradient, hessian)
 
     __radd__ = __add__
@@ -126,10 +122,7 @@ def log_sum(terms: Jet, total: Any) -> Jet:
 
 
 def compose(
-    value: Any,
-    inputs: Sequence[Jet],
-    first: Sequence[Any],
-    second: Mapping[tuple[int, int], Any],
+    value: Any, inputs: Sequence[Jet], first: Sequence[Any], second: Mapping[tuple[int, int], Any]
 ) -> Jet:
     """Return f(*inputs), given f and its partial derivatives (`second` has keys with a <= b)."""
     result = Jet(value, {}, {})

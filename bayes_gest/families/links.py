@@ -12,14 +12,7 @@ from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Function, Number
 from bayes_gest.families.special import log_ndtr
-from bayes_gest.families.values import (
-    Logged,
-    Offset,
-    Plain,
-    Probability,
-    Value,
-    from_logit,
-)
+from bayes_gest.families.values import Logged, Offset, Plain, Probability, Value, from_logit
 
 
 @dataclass(frozen=True)
@@ -52,9 +45,7 @@ class Link:
             if np.isinf(lower):
                 return value[()]
             return np.clip(
-                value,
-                np.nextafter(lower, upper) + 1e-300,
-                min(np.nextafter(upper, lower), 1e300),
+                value, np.nextafter(lower, upper) + 1e-300, min(np.nextafter(upper, lower), 1e300)
             )
 
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
@@ -68,10 +59,7 @@ def _probit(p: Number) -> Number:
 def _from_cloglog(predictor: Number) -> Value:
     # log(1 - exp(-exp(x))) is x to double precision below -40.
     log = xp.piecewise(
-        predictor,
-        -40.0,
-        lambda x: x,
-        lambda x: xp.log1mexp(-xp.exp(xp.minimum(x, 6.0))),
+        predictor, -40.0, lambda x: x, lambda x: xp.log1mexp(-xp.exp(xp.minimum(x, 6.0)))
     )
     return Probability(log, -xp.exp(predictor))
 
@@ -101,20 +89,8 @@ LINKS = {
         Link("cloglog", UNIT, lambda p: xp.log(-xp.log1p(-p)), _from_cloglog),
         _shifted_log(1),
         _shifted_log(2),
-        Link(
-            "sqrt",
-            POSITIVE,
-            xp.sqrt,
-            lambda x: Plain(xp.square(x)),
-            lambda v: 0.5 / v**0.5,
-        ),
-        Link(
-            "inverse",
-            REAL,
-            lambda value: 1 / value,
-            lambda x: Plain(1 / x),
-            lambda v: v**-2,
-        ),
+        Link("sqrt", POSITIVE, xp.sqrt, lambda x: Plain(xp.square(x)), lambda v: 0.5 / v**0.5),
+        Link("inverse", REAL, lambda value: 1 / value, lambda x: Plain(1 / x), lambda v: v**-2),
         Link(
             "softplus",
             POSITIVE,

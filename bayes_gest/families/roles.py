@@ -22,9 +22,9 @@ class Role:
     start: Statistic
     prior: PriorRule
     """From the starting value and the sample, a PyMC distribution's name and arguments."""
-    relative_spread: float = 1.0
+    relative_size: float = 1.0
     """A large but plausible change on a scale without units: log, logit."""
-    spread: Statistic | None = None
+    size: Statistic | None = None
     """The same on the natural scale, where it is not relative to the starting value."""
 
     def bounds_under(self, link: Link) -> tuple[float, float]:
@@ -38,25 +38,25 @@ class Role:
             return value
         if np.isfinite(upper):
             return (lower + upper) / 2
-        return max(lower, 0.0) + (self.spread(sample) if self.spread else 1.0)
+        return max(lower, 0.0) + (self.size(sample) if self.size else 1.0)
 
-    def spread_under(self, link: Link, sample: Sample) -> float:
+    def size_under(self, link: Link, sample: Sample) -> float:
         """Return a large but plausible change on this link's scale."""
         if link.slope is None:
-            return self.relative_spread
+            return self.relative_size
         value = self.start_under(link, sample)
         room = min(value - self.bounds[0], self.bounds[1] - value)
-        change = self.spread(sample) if self.spread else self.relative_spread * room
+        change = self.size(sample) if self.size else self.relative_size * room
         return float(change * link.slope(value))
 
     def on(self, part: Callable[[Sample], Sample]) -> "Role":
         """Return this role, judged from a part of the sample."""
-        spread = self.spread
+        size = self.size
         return replace(
             self,
             start=lambda sample: self.start(part(sample)),
             prior=lambda start, sample: self.prior(start, part(sample)),
-            spread=None if spread is None else lambda sample: spread(part(sample)),
+            size=None if size is None else lambda sample: size(part(sample)),
         )
 
 
@@ -64,13 +64,13 @@ def _statistic(start: Statistic | float) -> Statistic:
     return start if callable(start) else lambda _: start
 
 
-def location(meaning: str, start: Statistic, spread: Statistic) -> Role:
+def location(meaning: str, start: Statistic, size: Statistic) -> Role:
     """Return the role of a position on the real line."""
 
     def prior(start: float, sample: Sample) -> tuple[str, dict[str, float]]:
-        return "Normal", {"mu": start, "sigma": 5 * spread(sample)}
+        return "Normal", {"mu": start, "sigma": 5 * size(sample)}
 
-    return Role(meaning, "identity", REAL, _statistic(start), prior, spread=spread)
+    return Role(meaning, "identity", REAL, _statistic(start), prior, size=size)
 
 
 def magnitude(meaning: str, start: Statistic | float, width: float = 2.0) -> Role:
@@ -83,7 +83,7 @@ def magnitude(meaning: str, start: Statistic | float, width: float = 2.0) -> Rol
 
 
 def scale(meaning: str, start: Statistic | float, least: float = 0.0) -> Role:
-    """Return the role of a spread.
+    """Return the role of a scale.
 
     The prior is flat near zero, since moving states may explain nearly all of the variation from
     which `start` is computed. Its own scale is at least `least`.
@@ -97,7 +97,7 @@ def scale(meaning: str, start: Statistic | float, least: float = 0.0) -> Role:
 
 def shape(meaning: str, start: float, width: float = 0.5) -> Role:
     """Return the role of a positive number without units that sets skewness or tails."""
-    return replace(magnitude(meaning, start, width), relative_spread=0.5)
+    return replace(magnitude(meaning, start, width), relative_size=0.5)
 
 
 def signed_shape(meaning: str, start: float = 0.0, width: float = 1.0) -> Role:

@@ -21,8 +21,7 @@ class Sample:
     def observed(cls, y: Any, trials: Any, support: Support) -> "Sample":
         """Keep the values that are present and in the support."""
         y, trials = np.broadcast_arrays(
-            np.asarray(y, dtype=float),
-            np.asarray(1.0 if trials is None else trials, dtype=float),
+            np.asarray(y, dtype=float), np.asarray(1.0 if trials is None else trials, dtype=float)
         )
         kept = support.contains(y, trials)
         return cls(y[kept], trials[kept])

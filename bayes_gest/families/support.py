@@ -63,9 +63,5 @@ PROPORTIONS_AND_ENDS = Support("values from 0 to 1", 0.0, 1.0, atoms=(0.0, 1.0))
 COUNTS = Support("counts of 0 or more", 0.0, np.inf, discrete=True)
 COUNTS_FROM_ONE = Support("counts of 1 or more", 1.0, np.inf, discrete=True)
 SUCCESSES = Support(
-    "counts from 0 to the number of trials",
-    0.0,
-    np.inf,
-    discrete=True,
-    needs_trials=True,
+    "counts from 0 to the number of trials", 0.0, np.inf, discrete=True, needs_trials=True
 )

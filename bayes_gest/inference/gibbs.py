@@ -7,9 +7,9 @@ from itertools import islice
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.arrays import Array, Rng, Tensor, Values
 from bayes_gest.inference.modes import start_apart
-from bayes_gest.inference.optimise import Peak
+from bayes_gest.inference.optimise import Mode
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import compile_once, placeholder
 from bayes_gest.parameters import Correlation, Parameters
@@ -73,7 +73,7 @@ class Block:
 class Chain:
     """The free numbers ``x`` of one chain, and the proposals that it learns while ``tuning``."""
 
-    def __init__(self, modes: Sequence[Peak], rng: np.random.Generator) -> None:
+    def __init__(self, modes: Sequence[Mode], rng: Rng) -> None:
         self.rng, self.tuning, self._mode = rng, True, modes[0]
         self.x = start_apart(modes, rng) if len(modes[0].x) else np.zeros(0)
         self._proposals: dict[Block, Metropolis] = {}
@@ -100,7 +100,7 @@ class Chain:
 
 @np.errstate(all="ignore")
 def run_chains(
-    sweeps: Callable[[Chain], Iterator[Values]], modes: Sequence[Peak], sampling: Sampling
+    sweeps: Callable[[Chain], Iterator[Values]], modes: Sequence[Mode], sampling: Sampling
 ) -> tuple[Array, dict[str, Array]]:
     """Return the free numbers (chain, draw, size), and what else ``sweeps`` yields of a chain.
 

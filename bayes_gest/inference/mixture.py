@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayes_gest.arrays import Array
-from bayes_gest.inference.optimise import Peak
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.inference.optimise import Mode
 
 # A standard deviation near 0 has a long tail in its logarithm.
 _DEGREES = 5.0
@@ -22,12 +22,12 @@ class Mixture(NamedTuple):
     roots: Array
 
     @classmethod
-    def of(cls, modes: Sequence[Peak]) -> "Mixture":
+    def of(cls, modes: Sequence[Mode]) -> "Mixture":
         """Put a component on each mode, weighted by Laplace's estimate of its mass."""
         weights = softmax([mode.log_mass for mode in modes])
         return cls(weights, np.array([m.x for m in modes]), np.array([m.basis for m in modes]))
 
-    def draw(self, count: int, rng: np.random.Generator, *, normal: bool = False) -> Array:
+    def draw(self, count: int, rng: Rng, *, normal: bool = False) -> Array:
         """Draw (count, size), with ``normal`` components in place of the t's if asked."""
         chosen = rng.choice(len(self.weights), count, p=self.weights)
         steps = rng.standard_normal((count, self.centres.shape[1]))

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.inference.mixture import Mixture
 from bayes_gest.inference.multistart import explore
-from bayes_gest.inference.optimise import EDGE, Objective, Peak, climb, longest_steps
+from bayes_gest.inference.optimise import EDGE, Mode, Objective, climb, longest_steps
 from bayes_gest.parameters import Parameters
 from bayes_gest.priors import format_numbers
 
@@ -20,12 +20,12 @@ _DEEPEST, _MOST_MODES = 15.0, 6
 _MOST_ROUNDS, _UNMOVED = 24, 0.02
 
 
-def find_modes(objective: Objective, parameters: Parameters, first: Peak) -> list[Peak]:
+def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> list[Mode]:
     """Return the modes of a log posterior that hold any mass, the heaviest first."""
     if not (parameters.size and np.isfinite(first.value)):
         return [first]
     modes, longest = [first], longest_steps(parameters)
-    steps = np.diag(0.3 * parameters.scale())
+    steps = parameters.steps()
 
     def is_new(x: Array) -> bool:
         return all(np.linalg.norm(np.linalg.solve(m.basis, x - m.x)) > 1.0 for m in modes)
@@ -43,7 +43,7 @@ def find_modes(objective: Objective, parameters: Parameters, first: Peak) -> lis
     return [modes[j] for j in np.argsort(-masses) if masses[j] > _LEAST_MASS]
 
 
-def start_apart(modes: Sequence[Peak], rng: np.random.Generator) -> Array:
+def start_apart(modes: Sequence[Mode], rng: Rng) -> Array:
     """Draw a chain's start: beyond the bulk of some mode, a light one more often than its due."""
     mode = modes[rng.choice(len(modes), p=softmax([0.5 * mode.log_mass for mode in modes]))]
     steps = rng.uniform(1, 3, len(mode.x)) * rng.choice([-1.0, 1.0], len(mode.x))
@@ -61,9 +61,9 @@ class Mixed(NamedTuple):
 def mix_modes(
     log_density: Callable[[Array], Array],
     x: Array,
-    modes: Sequence[Peak],
+    modes: Sequence[Mode],
     parameters: Parameters,
-    rng: np.random.Generator,
+    rng: Rng,
     rounds: int = _MOST_ROUNDS,
 ) -> Mixed:
     """Give every draw some Metropolis moves, proposed independently from all the modes.
@@ -98,11 +98,10 @@ def _are_apart(x: Array, laplace: Mixture) -> bool:
     return bool(np.count_nonzero(np.diff(nearest == 0)) < 0.01 * len(x))
 
 
-def _several(modes: Sequence[Peak], parameters: Parameters) -> str:
+def _several(modes: Sequence[Mode], parameters: Parameters) -> str:
     first, second = modes[:2]
     widths = sum(np.linalg.norm(mode.basis, axis=1) for mode in (first, second))
-    place = int(np.abs((first.x - second.x) / widths).argmax())
-    name = next(k for k, at in parameters.slices.items() if at.start <= place < at.stop)
+    name = parameters.owner(int(np.abs((first.x - second.x) / widths).argmax()))
     one, other = (format_numbers(parameters.constrain(m.x)[0][name]) for m in (first, second))
     return (
         f"The posterior has several modes, with `{name}` near {one} and near {other}, and the "

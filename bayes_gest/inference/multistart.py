@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.optimise import EDGE, Objective
-from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.parameters import Parameters
 
 type Heights = Callable[[Array], Array]
 """The function at each row of an array (S, size); minus infinity where it cannot be computed."""
@@ -20,15 +20,7 @@ _BUDGET, _MOST_CLIMBS = 3e6, 64
 
 def may_be_zero(parameters: Parameters) -> Array:
     """Mark the free numbers that are logs of something that may be exactly 0."""
-    marks = [
-        np.full(p.size, isinstance(p.domain, Interval) and p.domain.closed) for p in parameters.free
-    ]
-    return np.concatenate([np.zeros(0, bool), *marks])
-
-
-def _by_number(parameters: Parameters, field: str) -> Array:
-    parts = [np.full(p.size, getattr(parameters.domains[p.name], field)) for p in parameters.free]
-    return np.concatenate([np.zeros(0), *parts])
+    return parameters.by_number("closed") > 0
 
 
 class Coordinates:
@@ -40,7 +32,7 @@ class Coordinates:
 
     def __init__(self, parameters: Parameters, *, folded: bool) -> None:
         self.unit, self.origin = parameters.scale(), parameters.start()
-        self.ends = _by_number(parameters, "ends") * folded
+        self.ends = parameters.by_number("ends") * folded
         self.zero = may_be_zero(parameters) & folded
 
     def free(self, points: Array) -> Array:
@@ -61,7 +53,7 @@ class Coordinates:
 def _shaping(parameters: Parameters) -> Array:
     """Mark the free numbers that are not coefficients of a regression."""
     marks = [np.full(p.size, bool(len(p.other_starts))) for p in parameters.free]
-    return np.asarray(_by_number(parameters, "is_bounded") + np.concatenate(marks) > 0)
+    return np.asarray(parameters.by_number("is_bounded") + np.concatenate(marks) > 0)
 
 
 def scatter(parameters: Parameters, x: Array, count: int) -> Array:
@@ -70,7 +62,7 @@ def scatter(parameters: Parameters, x: Array, count: int) -> Array:
     Coefficients have several maxima only under heavy tails or feedback, so where other parameters
     shape the model, they stay as in ``x`` in every second start.
     """
-    shaping, ends = _shaping(parameters), _by_number(parameters, "ends")
+    shaping, ends = _shaping(parameters), parameters.by_number("ends")
     uniform = np.empty((count, len(x)))
     uniform[:, np.argsort(~shaping, kind="stable")] = qmc.Halton(len(x), rng=0).random(count)
     start, steps = parameters.start(), parameters.scale() * (4 * uniform - 2)
@@ -174,7 +166,7 @@ def explore(
 
     # Correlations and lag polynomials have far more maxima than variances do.
     wanted = 2 * max(int(_shaping(parameters).sum()), 2)
-    wanted += 2 * int(np.count_nonzero(_by_number(parameters, "ends"))) ** 2
+    wanted += 2 * int(np.count_nonzero(parameters.by_number("ends"))) ** 2
     affordable = _BUDGET / (40 * objective.cost * (2 if exact else len(x) + 1))
     count = int(min(wanted * (1.5 if folded else 0.5), affordable, _MOST_CLIMBS))
     starts = space.points(scatter(parameters, x, max(count, 12)))

@@ -16,8 +16,8 @@ from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nutpie_bridge import run_nuts
-from bayes_gest.inference.optimise import Objective, Peak
-from bayes_gest.inference.pilot import check_peak, first_guess, run_pilot, travel
+from bayes_gest.inference.optimise import Mode, Objective
+from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
 from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
@@ -26,7 +26,7 @@ from bayes_gest.parameters import Parameters
 # A run that diverged is repeated with shorter steps, if it took few enough steps times states.
 _TARGET_ACCEPT, _CHEAP = (0.8, 0.96, 0.995), 2e8
 _NEAR_ZERO, _LONG_RUN = 0.92, 0.98
-# After a pilot that found the peak, warm-up has little more to do than choose a step size.
+# After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
 
 type Sites = Mapping[str, Array]
@@ -73,9 +73,9 @@ class Posterior:
         self._rounding = Rounding(self.parameters)
         self.target = Target(self._log_density)
         self.modes = self._pilot()
-        self.peak = self.modes[0]
-        self.target.verify(np.r_[self.peak.x, np.cos(np.arange(self.latent_size))])
-        check_peak(self.peak.value, travel(self.parameters, self.peak.x))
+        self.mode = self.modes[0]
+        self.target.verify(np.r_[self.mode.x, np.cos(np.arange(self.latent_size))])
+        check_mode(self.mode.value, travel(self.parameters, self.mode.x))
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
         centre, offsets = np.zeros(self.size), pt.specify_shape(x[: self.size], (self.size,))
@@ -103,7 +103,7 @@ class Posterior:
         cost = len(points) * (30 + 0.1 * self.latent_size)
         return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
 
-    def _pilot(self) -> list[Peak]:
+    def _pilot(self) -> list[Mode]:
         parameters, objective, whitening = self.parameters, self._objective(), self.whitening
         if whitening is None:
             return run_pilot(objective, parameters)
@@ -131,10 +131,10 @@ class Posterior:
 
         The sampler's own diagonal scaling can then still widen a parameter with a long tail.
         """
-        lengths = np.linalg.norm(self.peak.basis, axis=1)
-        corr = (self.peak.basis @ self.peak.basis.T) / np.outer(lengths, lengths)
+        lengths = np.linalg.norm(self.mode.basis, axis=1)
+        corr = (self.mode.basis @ self.mode.basis.T) / np.outer(lengths, lengths)
         # Beyond its mirror a standard deviation has the opposite correlations.
-        apart = self._rounding.crossing(self.peak.basis)
+        apart = self._rounding.crossing(self.mode.basis)
         corr = np.where(apart | apart[:, None], np.eye(self.size), corr)
         sizes, directions = np.linalg.eigh(corr)
         return np.asarray(
@@ -145,24 +145,24 @@ class Posterior:
         """Run NUTS."""
         basis = self._basis()
         if self.size:
-            changes = self._rounding.fit(self.peak.x, self.peak.basis)
-            self.target.update({"basis": basis, "centre": self.peak.x, **changes})
+            changes = self._rounding.fit(self.mode.x, self.mode.basis)
+            self.target.update({"basis": basis, "centre": self.mode.x, **changes})
 
         def start(seed: int) -> Array:
             # nutpie's first scales are 1 / |gradient|, so no coordinate may start near its mode.
             rng = np.random.default_rng(seed)
-            x = np.linalg.solve(basis, start_apart(self.modes, rng) - self.peak.x)
+            x = np.linalg.solve(basis, start_apart(self.modes, rng) - self.mode.x)
             x = np.where(np.abs(x) < 1, np.copysign(1.0, x), x)
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
         for rate in self._rates(sampling):
-            is_easy = self.peak.converged and rate <= 0.95
+            is_easy = self.mode.converged and rate <= 0.95
             tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
             settings = sampling._replace(tune=tune, target_accept=rate)
             x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
             if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
                 break
-        x = self._rounding.free(self.peak.x, x @ basis.T)
+        x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}
@@ -176,7 +176,7 @@ class Posterior:
             return [_LONG_RUN]
         # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
         first, *later = _TARGET_ACCEPT
-        return [_NEAR_ZERO if self._rounding.crossing(self.peak.basis).any() else first, *later]
+        return [_NEAR_ZERO if self._rounding.crossing(self.mode.basis).any() else first, *later]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

@@ -1,4 +1,4 @@
-"""Find the peak of a smooth function, and its curvature there."""
+"""Find the mode of a smooth function, and its curvature there."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -71,7 +71,7 @@ class Objective(NamedTuple):
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
 
-class Peak(NamedTuple):
+class Mode(NamedTuple):
     """Where a search ended. The columns of ``basis`` are about one standard error long."""
 
     x: Array
@@ -93,7 +93,7 @@ def climb(
     tolerance: float,
     longest: Array,
     rounds: int = 12,
-) -> Peak:
+) -> Mode:
     """Maximise over ``x + basis @ step``, until less than ``tolerance`` is left to gain.
 
     Each round is BFGS in coordinates that the last round's Hessian made round, so that covariates
@@ -123,7 +123,7 @@ def climb(
         converged = bool(slopes @ slopes < 2 * tolerance)
         if converged:
             break
-    return Peak(x, float(value), basis, converged)
+    return Mode(x, float(value), basis, converged)
 
 
 def best_start(objective: Objective, parameters: Parameters) -> Array:
@@ -142,5 +142,4 @@ def best_start(objective: Objective, parameters: Parameters) -> Array:
 
 def longest_steps(parameters: Parameters) -> Array:
     """Bound a standard error: a few units for a log or a logit, and loosely otherwise."""
-    bounded = [np.full(p.size, parameters.domains[p.name].is_bounded) for p in parameters.free]
-    return np.where(np.concatenate([np.zeros(0, bool), *bounded]), 3.0, 1e6 * parameters.scale())
+    return np.where(parameters.by_number("is_bounded"), 3.0, 1e6 * parameters.scale())

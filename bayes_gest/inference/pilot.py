@@ -1,4 +1,4 @@
-"""The search for a posterior's peak that comes before sampling, and the check of what it found."""
+"""The search for a posterior's mode that comes before sampling, and the check of what it found."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,58 +7,58 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.modes import find_modes
-from bayes_gest.inference.optimise import EDGE, Objective, Peak, best_start, climb, longest_steps
+from bayes_gest.inference.optimise import EDGE, Mode, Objective, best_start, climb, longest_steps
 from bayes_gest.parameters import Parameters
 
 _ROUNDS = 12
 
 
-def first_guess(parameters: Parameters) -> Peak:
+def first_guess(parameters: Parameters) -> Mode:
     """Return the starting values, with a plausible step in each."""
-    return Peak(parameters.start(), 0.0, np.diag(0.3 * parameters.scale()), False)
+    return Mode(parameters.start(), 0.0, parameters.steps(), False)
 
 
 def run_pilot(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
-) -> list[Peak]:
+) -> list[Mode]:
     """Return the modes, the heaviest first. ``refit`` changes the objective to suit a point."""
-    peak = first_guess(parameters)
+    mode = first_guess(parameters)
     if refit is not None:
-        refit(peak.x)
-    peak = _settle(objective, parameters, peak._replace(x=best_start(objective, parameters)), refit)
+        refit(mode.x)
+    mode = _settle(objective, parameters, mode._replace(x=best_start(objective, parameters)), refit)
     if refit is None:
-        return find_modes(objective, parameters, peak)
-    modes = find_modes(objective, parameters, peak._replace(value=objective.at(peak.x)))
-    if modes[0].x is not peak.x:
+        return find_modes(objective, parameters, mode)
+    modes = find_modes(objective, parameters, mode._replace(value=objective.at(mode.x)))
+    if modes[0].x is not mode.x:
         refit(modes[0].x)
-        peak = _settle(objective, parameters, modes[0], refit)
-        modes = find_modes(objective, parameters, peak._replace(value=objective.at(peak.x)))
+        mode = _settle(objective, parameters, modes[0], refit)
+        modes = find_modes(objective, parameters, mode._replace(value=objective.at(mode.x)))
     return modes
 
 
 def checked_modes(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
-) -> list[Peak]:
+) -> list[Mode]:
     """Run the pilot, and check what it found."""
     modes = run_pilot(objective, parameters, refit)
-    check_peak(modes[0].value, travel(parameters, modes[0].x))
+    check_mode(modes[0].value, travel(parameters, modes[0].x))
     return modes
 
 
 def _settle(
-    objective: Objective, parameters: Parameters, peak: Peak, refit: Callable[[Array], None] | None
-) -> Peak:
+    objective: Objective, parameters: Parameters, mode: Mode, refit: Callable[[Array], None] | None
+) -> Mode:
     """Climb, and refit the objective, until the mode stays put."""
     longest = longest_steps(parameters)
     for _ in range(_ROUNDS):
-        last = peak.x
-        peak = climb(objective, last, peak.basis, tolerance=1e-2, longest=longest, rounds=4)
+        last = mode.x
+        mode = climb(objective, last, mode.basis, tolerance=1e-2, longest=longest, rounds=4)
         if refit is None:
             break
-        refit(peak.x)
-        if np.linalg.norm(np.linalg.solve(peak.basis, peak.x - last)) < 0.5:
+        refit(mode.x)
+        if np.linalg.norm(np.linalg.solve(mode.basis, mode.x - last)) < 0.5:
             break
-    return peak
+    return mode
 
 
 def travel(parameters: Parameters, x: Array) -> dict[str, float]:
@@ -67,7 +67,7 @@ def travel(parameters: Parameters, x: Array) -> dict[str, float]:
     return {k: distances[at].max() for k, at in parameters.slices.items() if bounded[k].is_bounded}
 
 
-def check_peak(height: float, distances: Mapping[str, float]) -> None:
+def check_mode(height: float, distances: Mapping[str, float]) -> None:
     """Refuse a posterior with no density, or whose logs or logits have travelled without end."""
     if not np.isfinite(height):
         raise NumericalError(
@@ -77,6 +77,6 @@ def check_peak(height: float, distances: Mapping[str, float]) -> None:
     for name, distance in distances.items():
         if distance > EDGE:
             raise NumericalError(
-                f"The posterior of `{name}` has no peak: it runs to the edge of its range, as "
+                f"The posterior of `{name}` has no mode: it runs to the edge of its range, as "
                 "when a model fits the data exactly. Fix it in `priors`, or simplify the model."
             )

@@ -52,7 +52,7 @@ class Profile:
         self.parameters, self.top = parameters, maximum.log_likelihood
         self.objective = objective_of(parameters, likelihood)
         self.x = parameters.unconstrain(maximum.values)
-        # A spread estimated at 0 moves to where the likelihood starts to feel it.
+        # An sd estimated at 0 moves to where the likelihood starts to feel it.
         for index in np.flatnonzero(may_be_zero(parameters) & ~np.isfinite(self.x)):
             self.x[index] = -1e4
         for index in np.flatnonzero(self.x == -1e4):
@@ -61,7 +61,7 @@ class Profile:
                 if self.objective.at(self.x) > before - 0.02:
                     break
                 self.x[index] = -1e4
-        self.steps = np.diag(0.3 * parameters.scale())
+        self.steps = parameters.steps()
         self.longest = longest_steps(parameters)
 
     def interval(self, name: str, index: tuple[int, ...], level: float) -> tuple[float, float]:
@@ -72,12 +72,9 @@ class Profile:
             return float(np.asarray(self.parameters.constrain(x)[0][name])[index])
 
         if type(item.domain) is Interval:
-            place = self.parameters.slices[name].start + int(
-                np.ravel_multi_index(index, item.shape)
-            )
-            ends = [
-                value(self._along(place, sign, drop, item.domain.is_bounded)) for sign in (-1, 1)
-            ]
+            place = np.r_[self.parameters.slices[name]].reshape(item.shape)[index]
+            bounded = item.domain.is_bounded
+            ends = [value(self._along(place, sign, drop, bounded)) for sign in (-1, 1)]
         else:
             ends = [value(self._extreme(name, value, sign, drop)) for sign in (-1, 1)]
         return min(ends), max(ends)
@@ -91,13 +88,13 @@ class Profile:
         for _ in range(80):
             trial = x.copy()
             trial[place] = self.x[place] + sign * distance
-            peak = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
+            mode = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
             # The root of twice the drop is nearly linear in the distance.
-            root, goal = np.sqrt(2 * max(self.top - peak.value, 0.0)), np.sqrt(2 * drop)
+            root, goal = np.sqrt(2 * max(self.top - mode.value, 0.0)), np.sqrt(2 * drop)
             if abs(root - goal) < 1e-5:
-                return peak.x
+                return mode.x
             if root < goal:
-                inside, x, basis = (distance, root), peak.x, peak.basis
+                inside, x, basis = (distance, root), mode.x, mode.basis
                 if distance > reach:
                     x[place] = sign * np.inf
                     return x
@@ -107,9 +104,8 @@ class Profile:
                 distance *= np.clip(1.05 * goal / max(root, 1e-9), 1.05, 3.0)
             else:
                 share = np.clip((goal - inside[1]) / (outside[1] - inside[1]), 0.02, 0.98)
-                distance = inside[0] + (share if np.isfinite(outside[1]) else 0.5) * (
-                    outside[0] - inside[0]
-                )
+                share = share if np.isfinite(outside[1]) else 0.5
+                distance = inside[0] + share * (outside[0] - inside[0])
         raise NumericalError("The profile likelihood could not be followed to its interval's end.")
 
     def _extreme(

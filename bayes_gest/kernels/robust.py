@@ -6,9 +6,9 @@
 1 / error and 1 / shock are gamma with mean 1, and the precision is a gamma-beta level. Infinite
 degrees of freedom, or a discount of 1, hold a scale at 1.
 
-The filter keeps three beliefs: that the last observation was ordinary, an outlier, or a break. In
-each the states are normal and the precision gamma. An update integrates each belief over a grid of
-the scales, shares the result among the three new ones, and pools those by means and variances.
+The filter keeps three components, or ``parts``: the last observation was ordinary, an outlier, or a
+break. In each the states are normal and the precision gamma. An update integrates each over a grid
+of the scales, shares the result among the three new ones, and pools those by means and variances.
 """
 
 from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
@@ -18,11 +18,11 @@ import numpy as np
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel, step
 
 _ORDINARY, _OUTLIER, _BREAK = range(3)
-# A belief's numbers: its log weight, and the mean and the variance of its precision.
+# A component's numbers: its log weight, and the mean and the variance of its precision.
 _LOG_WEIGHT, _MEAN, _VARIANCE = range(3)
 # A grid's rows. `_LARGE` is the share of a node that counts as an outlier or a break.
 _SCALE, _WEIGHT, _LARGE = range(3)
-# Sums over a grid, of the posterior mass times: 1; shock; u and u^2, for u = 1 / spread - 1; then
+# Sums over a grid, of the posterior mass times: 1; shock; u and u^2, for u = 1 / factor - 1; then
 # shock^k / total and shock^k / total^2 for k = 0, 1, 2, where total is the variance of y.
 _MASS, _SHOCK, _U, _UU, _FIRST, _SECOND, _SUMS = 0, 1, 2, 3, 4, 7, 10
 
@@ -110,9 +110,9 @@ def _integrate(
     with_cdf: bool,
     sums: Matrix,
 ) -> tuple[float, float]:
-    """Fill in each new belief's sums. Returns the log of their common factor, and the cdf."""
-    (known, fresh, noise), shocks, errors, spreads = variances, grids[0], grids[1], grids[2]
-    widest = errors[_SCALE, counts[1] - 1] * spreads[_SCALE, counts[2] - 1]
+    """Fill in each new component's sums. Returns the log of their common factor, and the cdf."""
+    (known, fresh, noise), shocks, errors, drifts = variances, grids[0], grids[1], grids[2]
+    widest = errors[_SCALE, counts[1] - 1] * drifts[_SCALE, counts[2] - 1]
     half, cdf = 0.5 * error * error, 0.0
     top = -half / (known + fresh * shocks[_SCALE, counts[0] - 1] + noise * widest)
     for kind in range(3):
@@ -123,10 +123,10 @@ def _integrate(
         for j in range(counts[1]):
             own = first = second = u = uu = 0.0
             for k in range(counts[2]):
-                spread = spreads[_SCALE, k]
-                inverse = 1.0 / (known + fresh * shock + noise * errors[_SCALE, j] * spread)
-                root, change = sqrt(inverse), 1.0 / spread - 1.0
-                weight = shocks[_WEIGHT, i] * errors[_WEIGHT, j] * spreads[_WEIGHT, k]
+                factor = drifts[_SCALE, k]
+                inverse = 1.0 / (known + fresh * shock + noise * errors[_SCALE, j] * factor)
+                root, change = sqrt(inverse), 1.0 / factor - 1.0
+                weight = shocks[_WEIGHT, i] * errors[_WEIGHT, j] * drifts[_WEIGHT, k]
                 mass = weight * root * exp(-half * inverse - top)
                 own, first, second = own + mass, first + mass * inverse, second + mass * inverse**2
                 u, uu = u + mass * change, uu + mass * change * change
@@ -168,26 +168,26 @@ def _update(
 
 @step
 def _pool(
-    state: Matrix, belief: Vector, other: Matrix, log_weight: float, mean: float, variance: float
+    state: Matrix, part: Vector, other: Matrix, log_weight: float, mean: float, variance: float
 ) -> None:
-    """Merge another state, and its precision's mean and variance, into a belief."""
-    m, total = len(state) - 1, np.logaddexp(belief[_LOG_WEIGHT], log_weight)
-    share, rest = exp(log_weight - total), exp(belief[_LOG_WEIGHT] - total)
+    """Merge another state, and its precision's mean and variance, into a component."""
+    m, total = len(state) - 1, np.logaddexp(part[_LOG_WEIGHT], log_weight)
+    share, rest = exp(log_weight - total), exp(part[_LOG_WEIGHT] - total)
     for i in range(m):
         for j in range(m):
             apart = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
             state[i, j] = rest * state[i, j] + share * (other[i, j] + rest * apart)
     for i in range(m):
         state[m, i] = rest * state[m, i] + share * other[m, i]
-    apart = (mean - belief[_MEAN]) ** 2
-    belief[_VARIANCE] = rest * belief[_VARIANCE] + share * (variance + rest * apart)
-    belief[_LOG_WEIGHT], belief[_MEAN] = total, rest * belief[_MEAN] + share * mean
+    apart = (mean - part[_MEAN]) ** 2
+    part[_VARIANCE] = rest * part[_VARIANCE] + share * (variance + rest * apart)
+    part[_LOG_WEIGHT], part[_MEAN] = total, rest * part[_MEAN] + share * mean
 
 
 @step
-def _forget(beliefs: Matrix) -> None:
+def _forget(parts: Matrix) -> None:
     for kind in range(3):
-        beliefs[kind, _LOG_WEIGHT], beliefs[kind, _MEAN], beliefs[kind, _VARIANCE] = -inf, 0.0, 0.0
+        parts[kind, _LOG_WEIGHT], parts[kind, _MEAN], parts[kind, _VARIANCE] = -inf, 0.0, 0.0
 
 
 @kernel
@@ -204,21 +204,21 @@ def robust_filter(
     discount: float,
     with_cdf: bool,
 ) -> tuple[Matrix, Stack, Matrix]:
-    """Return the one-step laws, and each belief after the last time. A shape is half a t's degrees.
+    """Return the predictions, and each final component. A shape is half a t's degrees.
 
-    The laws (4, n) are the log-density, the error, its variance and, on request, its cdf. A belief
+    Those (4, n) are the log-density, the error, its variance and, on request, its cdf. A component
     is the state's covariance stacked on its mean (3, m + 1, m), and a row (3, 3) of its log weight
     and its precision's mean and variance.
     """
     n, m, drifts = len(y), len(transition), discount < 1.0
     laws, work, gains = np.zeros((4, n)), np.zeros((m + 1, m)), np.zeros((2, m))
     states, next_states = np.zeros((3, m + 1, m)), np.zeros((3, m + 1, m))
-    beliefs, next_beliefs = np.zeros((3, 3)), np.zeros((3, 3))
+    parts, next_parts = np.zeros((3, 3)), np.zeros((3, 3))
     grids, sums = np.zeros((3, 3, _MOST_NODES)), np.zeros((3, _SUMS))
     fine = int(drifts) + int(error_shape < inf) + int(shock_shape < inf) < 2
     steady = 0.5 / (1.0 - discount)  # the shape that the model's beta laws use
-    _forget(beliefs)
-    beliefs[0, _LOG_WEIGHT], beliefs[0, _MEAN], beliefs[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
+    _forget(parts)
+    parts[0, _LOG_WEIGHT], parts[0, _MEAN], parts[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
     for i in range(m):
         for j in range(m):
             states[_ORDINARY, i, j] = start_cov[i, j]
@@ -227,12 +227,12 @@ def robust_filter(
         # The precision keeps its mean, and its mean square grows by the share `growth`.
         growth = (1.0 - discount) / (discount * (steady + 1.0))
         steady = discount * steady + 0.5 * seen
-        _forget(next_beliefs)
+        _forget(next_parts)
         for parent in range(3):
-            state, (log_weight, precision, doubt) = states[parent], beliefs[parent]
+            state, (log_weight, precision, var) = states[parent], parts[parent]
             if not log_weight > -700.0:
                 continue
-            shape = max(1.0 / (doubt / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
+            shape = max(1.0 / (var / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
             shape = shape if drifts else inf
             if t:
                 _advance(state, transition, drift[(t - 1) % len(drift)], work)
@@ -240,8 +240,8 @@ def robust_filter(
                 for i in range(m if t else 0):
                     for j in range(m):
                         state[i, j] += _mean_scale(shock_shape) * state_cov[i, j]
-                doubt = precision**2 / shape
-                _pool(next_states[0], next_beliefs[0], state, log_weight, precision, doubt)
+                var = precision**2 / shape
+                _pool(next_states[0], next_parts[0], state, log_weight, precision, var)
                 continue
             for i in range(m):
                 gains[0, i], gains[1, i] = _dot(state[i], row), (t > 0) * _dot(state_cov[i], row)
@@ -255,20 +255,20 @@ def robust_filter(
             )
             n_errors = _lay_grid(error_shape, square / (noise + least), fine, grids[1])
             if drifts and error_shape < inf:  # The errors' own scale has the long tail.
-                n_spreads = _lay_three(shape, grids[2])
+                n_drifts = _lay_three(shape, grids[2])
             else:
-                n_spreads = _lay_grid(shape, square / (noise + least), fine, grids[2])
-            counts = n_shocks, n_errors, n_spreads
+                n_drifts = _lay_grid(shape, square / (noise + least), fine, grids[2])
+            counts = n_shocks, n_errors, n_drifts
             top, cdf = _integrate(error, (known, fresh, noise), grids, counts, with_cdf, sums)
-            spread = fresh * _mean_scale(shock_shape)
-            spread += noise * _mean_scale(error_shape) * _mean_scale(shape)
+            factor = fresh * _mean_scale(shock_shape)
+            factor += noise * _mean_scale(error_shape) * _mean_scale(shape)
             laws[1, t] += exp(log_weight) * error
-            laws[2, t] += exp(log_weight) * (known + spread + square)
+            laws[2, t] += exp(log_weight) * (known + factor + square)
             laws[3, t] += exp(log_weight) * cdf
 
             # Ratios to the grid's own prior moments cancel its error in the precision's.
             u = uu = 0.0
-            for k in range(n_spreads):
+            for k in range(n_drifts):
                 change = 1.0 / grids[2, _SCALE, k] - 1.0
                 u, uu = u + grids[2, _WEIGHT, k] * change, uu + grids[2, _WEIGHT, k] * change**2
             for kind in range(3):
@@ -281,12 +281,12 @@ def robust_filter(
                 _update(state, state_cov, gains, error, means, work)
                 mean = precision * (1.0 + means[_U]) / (1.0 + u)
                 narrowing = (means[_UU] - means[_U] ** 2) / (uu - u * u) if drifts else 0.0
-                doubt, own = precision**2 / shape * narrowing, log_weight + top + log(mass)
-                _pool(next_states[kind], next_beliefs[kind], work, own, mean, doubt)
+                var, own = precision**2 / shape * narrowing, log_weight + top + log(mass)
+                _pool(next_states[kind], next_parts[kind], work, own, mean, var)
         laws[2, t] -= laws[1, t] ** 2
-        states, next_states, beliefs, next_beliefs = next_states, states, next_beliefs, beliefs
-        total = np.logaddexp(beliefs[_ORDINARY, _LOG_WEIGHT], beliefs[_OUTLIER, _LOG_WEIGHT])
-        laws[0, t] = np.logaddexp(total, beliefs[_BREAK, _LOG_WEIGHT])
+        states, next_states, parts, next_parts = next_states, states, next_parts, parts
+        total = np.logaddexp(parts[_ORDINARY, _LOG_WEIGHT], parts[_OUTLIER, _LOG_WEIGHT])
+        laws[0, t] = np.logaddexp(total, parts[_BREAK, _LOG_WEIGHT])
         for kind in range(3):
-            beliefs[kind, _LOG_WEIGHT] -= laws[0, t]
-    return laws, states, beliefs
+            parts[kind, _LOG_WEIGHT] -= laws[0, t]
+    return laws, states, parts

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayes_gest import families
-from bayes_gest.arguments import choice, flag
+from bayes_gest.arguments import choice, flag, positive
 from bayes_gest.arrays import Array
 from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squared
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine, Start
@@ -20,9 +19,7 @@ from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
 from bayes_gest.parameters.bounded import UpTo
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.observations import Observations
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, Observations, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Scale
@@ -88,13 +85,14 @@ class GammaBetaSSM(Model):
         spacing: str = "calendar",
     ) -> None:
         choice(spacing, "spacing", _SPACINGS, FormulaError)
-        options = {"family": _family_name(family), "a0": _size("a0", a0), "b0": _size("b0", b0)}
+        options: dict[str, Any] = {"family": _family_name(family)}
+        for name, size in {"a0": a0, "b0": b0}.items():
+            options[name] = None if size is None else positive(size, name, FormulaError)
+        options["squared"] = flag(squared, "squared", FormulaError)
         shared = {"priors": priors, "time": time, "spacing": spacing}
         parsed = read_fixed_formula(formula, "GammaBetaSSM", "its level already wanders")
         one_response(parsed, "GammaBetaSSM")
-        self._state(
-            [parsed], data, options | {"squared": flag(squared, "squared", FormulaError)} | shared
-        )
+        self._state([parsed], data, options | shared)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, formula = self._options, formulas[0]
@@ -157,14 +155,6 @@ def _family_name(given: Any) -> str:
     if family is None or family.name not in CONJUGATES or family != families.get(family.name):
         raise FormulaError(f"GammaBetaSSM has no family {given!r}. {suggest(given, CONJUGATES)}")
     return family.name
-
-
-def _size(name: str, value: Any) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise FormulaError(f"`{name}` must be a number above 0, not {value!r}.")
-    return float(value)
 
 
 @dataclass(frozen=True)
@@ -262,7 +252,7 @@ def _check_location(
     if family.signed and "theta" not in priors and len(y) > 9 and abs(y.mean()) > 0.5 * y.std():
         warn(
             f"`{observations.names[0]}` has mean {y.mean():.4g}, but this {family.name} model is "
-            "centred on `theta` = 0, and only its spread moves. Give `theta` a value or a prior in "
+            "centred on `theta` = 0, and only its scale moves. Give `theta` a value or a prior in "
             "`priors`; for a mean that moves, use GaussianSSM or GEST.",
             DataWarning,
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
-from bayes_gest.arguments import choice
+from bayes_gest.arguments import choice, whole_number
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
@@ -18,8 +18,7 @@ from bayes_gest.models.model import Model
 from bayes_gest.models.statement import family_constant, gaussian_states, read_formula
 from bayes_gest.parameters import Parameter, Parameters, correlation
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 
 _MOST_LAGS = 30
@@ -82,8 +81,8 @@ class GarchSSM(Model):
     ) -> None:
         parsed = read_formula(formula)
         options = {
-            "p": _order("p", p, 1),
-            "q": _order("q", q, 0),
+            "p": whole_number(p, "p", 1, _MOST_LAGS, FormulaError),
+            "q": whole_number(q, "q", 0, _MOST_LAGS, FormulaError),
             "asymmetric": _flags(asymmetric, [response.text for response in parsed.responses]),
             "likelihood": choice(likelihood, "likelihood", ("filter", "exact"), FormulaError),
             "family": _standardised(family),
@@ -115,15 +114,6 @@ def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
         return [*parameters, correlation("sigma_corr", series["series"])]
     response = Response(errors.family, mu.predictor.observed[:, 0])
     return [*parameters, *(family_constant(response, name) for name in errors.shapes)]
-
-
-def _order(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not (whole and least <= value <= _MOST_LAGS):
-        raise FormulaError(
-            f"`{name}` must be a whole number from {least} to {_MOST_LAGS}, not {value!r}."
-        )
-    return int(value)
 
 
 def _flags(asymmetric: Any, names: list[str]) -> list[bool]:

@@ -10,7 +10,7 @@ from bayes_gest.models.robust import scale_parameters
 from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
 from bayes_gest.terms.formula import Formula
 
 

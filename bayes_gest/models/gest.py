@@ -9,20 +9,12 @@ from bayes_gest.engines.gest.engine import GestEngine
 from bayes_gest.engines.gest.stationary import stationary_moments
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
+from bayes_gest.models import statement
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import (
-    Responder,
-    family_constant,
-    family_scale,
-    gaussian_noise,
-    gaussian_states,
-    one_response,
-    read_formula,
-)
+from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 
@@ -78,7 +70,7 @@ class GEST(Model):
     ) -> None:
         options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
         options |= {"trials": trials, "weights": weights}  # type: ignore[dict-item]
-        formulas = [read_formula(formula)]
+        formulas = [statement.read_formula(formula)]
         respond = _responder(formulas[0], options)
         for name, text in zip(_OTHERS, (sigma, nu, tau), strict=True):
             if text is None:
@@ -93,7 +85,7 @@ class GEST(Model):
                     f'`{name}` takes a formula, such as "rw()". To fix it at a number, use '
                     f'priors={{"{name}": {text!r}}}.'
                 )
-            formulas.append(read_formula(text, response=False))
+            formulas.append(statement.read_formula(text, response=False))
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state(formulas, data, options | shared, respond.columns)
 
@@ -115,7 +107,7 @@ class GEST(Model):
         assert isinstance(engine, GaussianEngine | GestEngine)
         if isinstance(trials, str):
             raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
-        family = _responder(read_formula(self._formula), self._options).family
+        family = _responder(statement.read_formula(self._formula), self._options).family
         mean, variance = stationary_moments(
             family, engine.parts, engine.parameters.complete(params), trials
         )
@@ -133,18 +125,20 @@ class GEST(Model):
             and not ("sigma" in stated and stated["sigma"].calls)
         )
         parts = {
-            name: gaussian_states(formula, table)
+            name: statement.gaussian_states(formula, table)
             if is_gaussian and name == "mu"
-            else States(Predictor(name, formula, table, responses, family_scale(response, name)))
+            else States(
+                Predictor(name, formula, table, responses, statement.family_scale(response, name))
+            )
             for name, formula in stated.items()
         }
         items = [item for part in parts.values() for item in part.predictor.parameters]
         for name in family.parameters:
             if name not in parts:
                 items += (
-                    gaussian_noise(parts["mu"])
+                    statement.gaussian_noise(parts["mu"])
                     if is_gaussian
-                    else [family_constant(response, name)]
+                    else [statement.family_constant(response, name)]
                 )
         parameters = Parameters(items).with_priors(options["priors"])
         if is_gaussian:
@@ -158,4 +152,6 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
     family = families.get(options["family"])
     if options["links"] is not None:
         family = family.with_links(options["links"])
-    return Responder(family, one_response(formula, "GEST"), options["trials"], options["weights"])
+    return Responder(
+        family, statement.one_response(formula, "GEST"), options["trials"], options["weights"]
+    )

@@ -6,24 +6,18 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
-from bayes_gest.arguments import choice
+from bayes_gest.arguments import choice, is_whole
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.glarma import POWERS, GlarmaEngine, Recursion
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
+from bayes_gest.models import statement
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import (
-    Responder,
-    family_constant,
-    family_scale,
-    one_response,
-    read_fixed_formula,
-)
+from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 
@@ -85,7 +79,9 @@ class GLARMA(Model):
         }
         if options["residuals"] == "power" and not options["ar"] + options["ma"]:
             raise FormulaError("With no lags there is no `power` to estimate. Give `ar` or `ma`.")
-        parsed = read_fixed_formula(formula, "GLARMA", "`ar` and `ma` give it its dynamics")
+        parsed = statement.read_fixed_formula(
+            formula, "GLARMA", "`ar` and `ma` give it its dynamics"
+        )
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state([parsed], data, options | shared, _responder(parsed, options).columns)
 
@@ -100,19 +96,19 @@ class GLARMA(Model):
                 f"A lag of {recursion.reach} reaches past the {len(table)} times of "
                 f"`{respond.name}`. Drop it from `ar` and `ma`."
             )
-        mu = Predictor("mu", formula, table, formula.responses, family_scale(response, "mu"))
+        mu = Predictor(
+            "mu", formula, table, formula.responses, statement.family_scale(response, "mu")
+        )
         items = [*mu.parameters, *_serial_parameters(response, recursion)]
         if "sigma" in response.family.parameters:
-            items.append(family_constant(response, "sigma"))
+            items.append(statement.family_constant(response, "sigma"))
         parameters = Parameters(items).with_priors(options["priors"])
         return GlarmaEngine(States(mu), parameters, respond, recursion)
 
 
 def _lags(name: str, given: Any) -> list[int]:
     lags = list(given) if np.iterable(given) and not isinstance(given, str) else None
-    if lags is None or not all(
-        isinstance(lag, int | np.integer) and not isinstance(lag, bool) and lag > 0 for lag in lags
-    ):
+    if lags is None or not all(is_whole(lag) and lag > 0 for lag in lags):
         raise FormulaError(
             f"`{name}` must be a list of lags of 1 or more, as in [1] or [1, 2, 5], not {given!r}."
         )
@@ -137,7 +133,7 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
             f"GLARMA takes the {', '.join(_FAMILIES[:3])} and bernoulli families, with their "
             f"default links, and not {family!r}. GEST takes any family and link."
         )
-    return Responder(family, one_response(formula, "GLARMA"), trials)
+    return Responder(family, statement.one_response(formula, "GLARMA"), trials)
 
 
 def _serial_parameters(response: Response, recursion: Recursion) -> list[Parameter]:

@@ -21,8 +21,8 @@ from bayes_gest.parameters import Marginal
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.series import Table, read_table
+from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Estimates, Explains, fit_problems
-from bayes_gest.statespace.engine import Engine
 from bayes_gest.terms.formula import Formula
 
 _BUILDERS: dict[str, type["Model"]] = {}

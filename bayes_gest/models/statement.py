@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array
 from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
-from bayes_gest.parameters import Interval, Parameter, correlation, spread
+from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.series import Table
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import States
 from bayes_gest.terms.catalogue import TERMS
 from bayes_gest.terms.formula import Formula, parse
 from bayes_gest.terms.predictor import Predictor, evaluate_responses
@@ -66,8 +67,8 @@ def gaussian_states(formula: Formula, table: Table) -> States:
 def gaussian_noise(mu: States) -> list[Parameter]:
     """Make the parameters of constant observation noise."""
     series, scale = mu.predictor.series, mu.predictor.scale
-    size, start = (x if series else x[0] for x in (scale.spread, scale.noise))
-    sigma = spread("sigma", 1.5 * size, 0.8 * start, series)
+    size, start = (x if series else x[0] for x in (scale.size, scale.noise))
+    sigma = sd_parameter("sigma", 1.5 * size, 0.8 * start, series)
     return [sigma, correlation("sigma_corr", series["series"])] if series else [sigma]
 
 
@@ -81,8 +82,7 @@ class Responder:
     weights: Any = None
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.trials, int | np.integer) and not isinstance(self.trials, bool)
-        if not (self.trials is None or isinstance(self.trials, str) or (whole and self.trials > 0)):
+        if not (isinstance(self.trials, str | None) or (is_whole(self.trials) and self.trials > 0)):
             raise FormulaError(
                 "`trials` must be the name of a column, or one positive whole number."
             )
@@ -122,7 +122,7 @@ def family_scale(response: Response, name: str) -> Scale:
     else:
         noise = np.array([np.inf])
     centre = family.links[name].forward(family.start(y, response.trials)[name])
-    size = family.spread(y, response.trials)[name]
+    size = family.size(y, response.trials)[name]
     # One observation says little about a shape, so a shape that moved fast could not be seen.
     horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 64, 4.0))
     noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
@@ -134,5 +134,5 @@ def family_constant(response: Response, name: str) -> Parameter:
     family, data = response.family, (response.y, response.trials)
     prior, start = family.default_prior(name, *data), family.start(*data)[name]
     return Parameter(
-        name, prior, start, Interval(*family.bounds(name)), scale=family.spread(*data)[name]
+        name, prior, start, Interval(*family.bounds(name)), scale=family.size(*data)[name]
     )

@@ -99,12 +99,7 @@ def _is_scalar(system: LinearSystem) -> bool:
 
 
 def garch_filter(
-    y: Tensor,
-    system: LinearSystem,
-    garch: Garch,
-    free: Array = _NONE,
-    *,
-    design: bool = False,
+    y: Tensor, system: LinearSystem, garch: Garch, free: Array = _NONE, *, design: bool = False
 ) -> GarchFiltered:
     """Filter y (n, p), as numbers or as a graph. ``system.obs_var`` is not read.
 
@@ -202,7 +197,7 @@ def garch_loglik(
     if "obs_cov" in matrices:
         raise TypeError("`obs_cov` does not apply: the GARCH recursion gives the errors' variance.")
     data = as_float(y)
-    p = 1 if data.ndim < 2 else (data.type.shape if is_symbolic(data) else data.shape)[1]
+    p = 1 if data.ndim < 2 else _shape(data)[1]
     if p is None:
         raise ValueError("`y` needs a static number of series: use pt.specify_shape.")
     if not matrices:
@@ -226,12 +221,8 @@ def garch_loglik(
     ):
         raise ValueError("`corr` must be a positive definite correlation matrix.")
 
-    density = garch_filter(
-        data,
-        system,
-        at_rest(omega, alpha, gamma, beta, corr[None]),
-        np.arange(0 if is_known(matrices["transition"]) else m),
-        design=not is_known(matrices["design"]),
-    ).log_density
+    garch = at_rest(omega, alpha, gamma, beta, corr[None])
+    free = np.arange(0 if is_known(matrices["transition"]) else m)
+    density = garch_filter(data, system, garch, free, design=not is_known(matrices["design"]))[0]
     density = pt.specify_shape(density, pt.as_tensor(data).type.shape[:1])
     return pt.switch(valid, density, -np.inf)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Tensor, is_symbolic
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman import gaussian
@@ -74,7 +75,7 @@ def kalman_loglik(y: Any, **matrices: Any) -> Tensor:
         The covariance of a[0], apart from its diffuse states.
     diffuse : bool or (m,) of bool, optional
         The states that start with a flat prior: by default all of them without ``initial_cov``,
-        and none with it. A step spent on one has no 2 pi term.
+        and none with it. A step in their diffuse period has no 2 pi term.
 
     Returns
     -------
@@ -151,8 +152,7 @@ def simulation_smoother(
     >>> simulation_smoother([1.0, 3.0, 2.0], draws=5, random_seed=1, **level).shape
     (5, 3, 1)
     """
-    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"`draws` must be a positive whole number, not {draws!r}.")
+    draws = whole_number(draws, "draws")
     data, system, _, count = _filtered(y, matrices)
     rng = np.random.default_rng(random_seed)
     factors = gaussian.square_root(system.start_cov), gaussian.square_root(system.state_cov)

@@ -158,11 +158,8 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
         return result
 
     # The noise of time t + 1 enters with the state shock of time t.
-    ahead = (
-        obs_cov
-        if _is_constant(obs_cov)
-        else namespace(obs_cov).concatenate([obs_cov[1:], obs_cov[-1:]])
-    )
+    xp = namespace(obs_cov)
+    ahead = obs_cov if _is_constant(obs_cov) else xp.concatenate([obs_cov[1:], obs_cov[-1:]])
     own, noise = place(system.state_cov, False, False), place(ahead, True, True)
     if is_symbolic(own, noise) and not (_is_constant(own) or _is_constant(noise)):
         times = pt.maximum(own.shape[0], noise.shape[0])

@@ -1,21 +1,19 @@
 """Ops that start state paths and build them: from pushes, and from whitened noise."""
 
-from bayes_gest.kernels.linalg.covariance import (
-    cholesky,
-    cholesky_adjoint,
-    stationary_cov,
-    stationary_cov_adjoint,
-)
+from bayes_gest.kernels.linalg import covariance
 from bayes_gest.kernels.linalg.pick import pick, pick_adjoint
 from bayes_gest.kernels.linalg.propagate import propagate, propagate_adjoint
 from bayes_gest.kernels.whitening.scalar import whiten_scalar, whiten_scalar_adjoint
 from bayes_gest.kernels.whitening.whiten import whiten, whiten_adjoint
 from bayes_gest.ops.compiler.kernel import KernelOp
 
-CHOLESKY = KernelOp(cholesky, ["root"], cholesky_adjoint, ["cov"])
+CHOLESKY = KernelOp(covariance.cholesky, ["root"], covariance.cholesky_adjoint, ["cov"])
 
 STATIONARY_COV = KernelOp(
-    stationary_cov, ["cov"], stationary_cov_adjoint, ["transition", "state_cov"]
+    covariance.stationary_cov,
+    ["cov"],
+    covariance.stationary_cov_adjoint,
+    ["transition", "state_cov"],
 )
 
 PICK = KernelOp(pick, ["picked"], pick_adjoint, ["source"])

@@ -76,11 +76,11 @@ def _passes(pattern: Pattern) -> tuple[Recursion, Recursion]:
         (transition, columns, design), (shift, weight) = matrices(constants, row), site
         vector, matrix, gains, shares = carried[:m], carried[m:][places], [], []
         for column in columns:
-            spread = matrix @ column
-            share = 1.0 / (1.0 + spread @ column)
-            gain, pull = spread * share, vector @ column
+            cross = matrix @ column
+            share = 1.0 / (1.0 + cross @ column)
+            gain, pull = cross * share, vector @ column
             vector = vector - gain * pull
-            matrix = (matrix - np.outer(gain, spread))[upper][places]
+            matrix = (matrix - np.outer(gain, cross))[upper][places]
             gains += [*gain, share * pull]
             shares.append(share)
         matrix = transition.T @ (matrix @ transition) + np.outer(weight * design, design)

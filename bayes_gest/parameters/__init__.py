@@ -3,20 +3,20 @@
 from bayes_gest.parameters.domains import (
     POSITIVE,
     REAL,
-    SPREAD,
+    SD,
     Correlation,
     Domain,
     Interval,
     Stationary,
 )
 from bayes_gest.parameters.joint import JointNormal, Marginal
-from bayes_gest.parameters.parameter import Parameter, Persistence, correlation, spread
+from bayes_gest.parameters.parameter import Parameter, Persistence, correlation, sd_parameter
 from bayes_gest.parameters.table import STEP_SHARE, Parameters
 
 __all__ = [
     "POSITIVE",
     "REAL",
-    "SPREAD",
+    "SD",
     "STEP_SHARE",
     "Correlation",
     "Domain",
@@ -28,5 +28,5 @@ __all__ = [
     "Persistence",
     "Stationary",
     "correlation",
-    "spread",
+    "sd_parameter",
 ]

@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from scipy.special import expit
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.errors import FormulaError, NumericalError
 from bayes_gest.parameters.joint_variable import joint_variable
 from bayes_gest.priors import Prior, format_numbers
@@ -86,7 +86,7 @@ class Domain(ABC):
         """Return the log prior, up to a constant."""
         return pm.logp(prior.dist(hold), value).sum()
 
-    def propose(self, prior: Prior, shape: Shape, count: int, rng: np.random.Generator) -> Array:
+    def propose(self, prior: Prior, shape: Shape, count: int, rng: Rng) -> Array:
         """Draw from the prior before its truncation."""
         return prior.draw((count, *shape), rng)
 
@@ -189,7 +189,7 @@ class Interval(Domain):
 
 REAL = Interval()
 POSITIVE = Interval(0.0)
-SPREAD = Interval(0.0, closed=True)
+SD = Interval(0.0, closed=True)
 
 
 @dataclass(frozen=True)
@@ -244,7 +244,7 @@ class Stationary(Domain):
         return self
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
-        def draw(_: Any, rng: np.random.Generator) -> Array:
+        def draw(_: Any, rng: Rng) -> Array:
             # The transform confines a sampler, but a draw from the prior never passes through it.
             for count in (16, 1024, 2**16, 2**20 // prod(shape[:-1])):
                 values = self.propose(prior, shape, count, rng)
@@ -363,7 +363,7 @@ class Correlation(Domain):
         """Under LKJ the partial correlations are independent symmetric betas on (-1, 1)."""
         return np.array([prior.arguments["eta"] + (size - 2 - j) / 2 for _, j in _pairs(size)])
 
-    def propose(self, prior: Prior, shape: Shape, count: int, rng: np.random.Generator) -> Array:
+    def propose(self, prior: Prior, shape: Shape, count: int, rng: Rng) -> Array:
         partials = [2 * rng.beta(a, a, count) - 1 for a in self._concentrations(prior, shape[0])]
         return np.asarray(_from_partials(partials, shape[0]))
 

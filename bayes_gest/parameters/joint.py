@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.priors import Prior
 
@@ -120,7 +120,7 @@ class Conditional:
         """Return the log density, up to a constant."""
         return -0.5 * (self.standardised(values, hold) ** 2).sum()
 
-    def draw(self, values: Values, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
         """Draw the own parameters, given ``count`` draws of the others."""
         residuals = rng.normal(self.mean, self.sd, (count, *self.sd.shape))
         return self.solve({**values, **self.split(residuals)})

@@ -12,7 +12,7 @@ from pytensor.link.numba.dispatch.basic import get_numba_type
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from bayes_gest.arrays import Array, Tensor
+from bayes_gest.arrays import Array, Rng, Tensor
 
 
 class _Joint(RandomVariable):
@@ -24,7 +24,7 @@ class _Joint(RandomVariable):
         self.density, self.draw = density, draw
         super().__init__(**properties)
 
-    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+    def rng_fn(self, rng: Rng, *arguments: Any) -> Array:
         *inputs, size = arguments
         if size:
             raise ValueError("This variable is drawn one whole array at a time.")
@@ -48,7 +48,7 @@ def _funcify(op: _Joint, node: Any) -> tuple[Any, None]:
     """Draws run in Python. Left to itself, PyTensor would warn about that on every call."""
     kind = get_numba_type(node.outputs[1].type, layout="C")
 
-    def draw(rng: np.random.Generator, inputs: Any) -> Array:
+    def draw(rng: Rng, inputs: Any) -> Array:
         return np.array(op.draw([np.asarray(x) for x in inputs[1:]], rng), float, order="C")
 
     def core(rng: Any, *inputs: Any) -> Any:
@@ -64,7 +64,7 @@ def joint_variable(
     shape: tuple[int, ...],
     inputs: Sequence[Tensor],
     density: Callable[[Sequence[Tensor], Tensor], Tensor],
-    draw: Callable[[Sequence[Array], np.random.Generator], Array],
+    draw: Callable[[Sequence[Array], Rng], Array],
 ) -> Tensor:
     """Make a variable, not yet in any model, that starts at 0. Both functions get ``inputs``."""
     tensors = [pt.zeros(shape), *inputs]

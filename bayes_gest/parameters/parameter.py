@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.parameters.domains import REAL, SPREAD, Correlation, Domain, Shape
+from bayes_gest.parameters.domains import REAL, SD, Correlation, Domain, Shape
 from bayes_gest.priors import Prior
 
 type Coords = Mapping[str, Sequence[Any]]
@@ -79,9 +79,9 @@ class Parameter:
         return result
 
 
-def spread(name: str, size: Any, start: Any, coords: Coords) -> Parameter:
+def sd_parameter(name: str, size: Any, start: Any, coords: Coords) -> Parameter:
     """Make a standard deviation, with a half-normal prior of the given size."""
-    return Parameter(name, Prior("HalfNormal", sigma=size), start, SPREAD, coords)
+    return Parameter(name, Prior("HalfNormal", sigma=size), start, SD, coords)
 
 
 def correlation(name: str, series: Sequence[str]) -> Parameter:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, evaluate, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, evaluate, keep
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import conditionals, owned
@@ -192,6 +192,19 @@ class Parameters(Mapping[str, Parameter]):
             parts.append(np.ones(item.size) if bounded else np.full(item.shape, step).ravel())
         return np.concatenate(parts)
 
+    def steps(self) -> Array:
+        """Return the basis that a search starts with."""
+        return np.diag(0.3 * self.scale())
+
+    def by_number(self, field: str) -> Array:
+        """Return an attribute of the domain of each free number."""
+        values = [getattr(self.domains[p.name], field, False) for p in self.free]
+        return np.repeat(np.array(values, float), [p.size for p in self.free])
+
+    def owner(self, place: int) -> str:
+        """Name the parameter that a free number belongs to."""
+        return next(name for name, at in self.slices.items() if at.start <= place < at.stop)
+
     def broadcast(self, draws: Draws, count: int) -> dict[str, Array]:
         """Add the fixed parameters to ``count`` draws of the others."""
         fixed = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in self.fixed.items()}
@@ -225,7 +238,7 @@ class Parameters(Mapping[str, Parameter]):
             values |= law.variables(values)
         return values
 
-    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    def draw(self, count: int, rng: Rng) -> dict[str, Array]:
         """Draw from the prior, rejecting what lies outside the parameters' ranges."""
         kept: list[dict[str, Array]] = []
         found, batch = 0, count

@@ -59,7 +59,7 @@ def sampling_problems(
         )
         problems.append(TooShort.by((r_hat.max() - 1) / (_LARGEST_R_HAT - 1), message))
     needed = _LEAST_ESS_PER_CHAIN * chains
-    # A chain that never moves has no spread, and ArviZ counts each of its draws as effective.
+    # A chain that never moves has no variance, and ArviZ counts each of its draws as effective.
     sizes = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).where(summary["sd"] > 0, 1)
     sizes = sizes[sizes < needed]
     if len(sizes):

@@ -23,9 +23,8 @@ from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Maximised, derived_elements, element
+from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Smooths
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.observations import Paths
 
 _FORECAST_DRAWS = 4000
 
@@ -54,19 +53,18 @@ class Estimate(Result):
         for name, value in found.items():
             if not np.isfinite(value).all():
                 raise NumericalError(f"The optimiser ended where `{name}` is not finite.")
-        self._maximum = maximum
         super().__init__(Maximised(model, maximum))
 
     @property
     def params(self) -> dict[str, Any]:
         """Every parameter by name, fixed ones too: a float, or an array if it has dimensions."""
-        values = {name: self._maximum.values[name] for name in self._engine.parameters}
+        values = {name: self.source.maximum.values[name] for name in self._engine.parameters}
         return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
 
     @property
     def log_likelihood(self) -> float:
         """The maximum of the log-likelihood, with the states integrated out."""
-        return float(self._maximum.log_likelihood)
+        return float(self.source.maximum.log_likelihood)
 
     @property
     def aic(self) -> float:
@@ -82,18 +80,18 @@ class Estimate(Result):
     @property
     def monte_carlo_error(self) -> float:
         """The standard error of `log_likelihood` under ``"importance"``; otherwise 0."""
-        return float(self._maximum.monte_carlo_error)
+        return float(self.source.maximum.monte_carlo_error)
 
     @cached_property
     def edf(self) -> float:
         """The effective degrees of freedom: the smoother's trace, plus the fixed parameters."""
-        if self._maximum.edf is not None:
-            return self._maximum.edf
+        if self.source.maximum.edf is not None:
+            return self.source.maximum.edf
         if not isinstance(self._engine, Smooths):
             raise ValueError(
                 "`edf` is defined for GEST and GaussianSSM, whose states are smoothed."
             )
-        return self._engine.edf(self._maximum.values)
+        return self._engine.edf(self.source.maximum.values)
 
     @property
     def deviance(self) -> float:
@@ -111,7 +109,7 @@ class Estimate(Result):
     def profile(
         self, names: str | Sequence[str] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Return profile likelihood intervals, which need no assumption of a symmetric peak.
+        """Return profile likelihood intervals, which need no assumption of a symmetric mode.
 
         Parameters
         ----------
@@ -128,7 +126,9 @@ class Estimate(Result):
         ['estimate', 'lower', 'upper']
         """
         engine = self._engine
-        return profile_table(engine.parameters, engine.likelihoods, self._maximum, names, level)
+        return profile_table(
+            engine.parameters, engine.likelihoods, self.source.maximum, names, level
+        )
 
     def summary(self) -> pd.DataFrame:
         """Return each free parameter's estimate, standard error and 95% interval.
@@ -136,7 +136,7 @@ class Estimate(Result):
         The last three columns are NaN for an estimate on the edge of its range, and for a
         quantity derived from the parameters.
         """
-        maximum = self._maximum
+        maximum = self.source.maximum
         rows: dict[str, Array] = {}
         for item in self._engine.parameters.free:
             parts = [maximum.values, maximum.errors]
@@ -197,10 +197,10 @@ class Estimate(Result):
         >>> bool((model.mle().serial_dependence()["p_value"] < 0.001).all())
         True
         """
-        return serial_tests(self._engine, self._maximum)
+        return serial_tests(self._engine, self.source.maximum)
 
     def _forecast_sample(self, draws: int = _FORECAST_DRAWS) -> Sample:
-        return Sample.repeat(self._maximum.values, draws)
+        return Sample.repeat(self.source.maximum.values, draws)
 
     def _forecast_engine(self) -> Engine:
         # With no sampled states, the forecast starts from the filter's.
@@ -215,12 +215,13 @@ class Estimate(Result):
             finite_paths(
                 self.source.unknown.filled({k: path[None] for k, path in part.items()}), axis
             )
-            for part in self._maximum.smoothed or self._engine.smooth(self._maximum.values)
+            for part in self.source.maximum.smoothed
+            or self._engine.smooth(self.source.maximum.values)
         )
         return paths, errors
 
     def _headline(self) -> str:
-        name, method = type(self.source.model).__name__, self._maximum.method
+        name, method = type(self.source.model).__name__, self.source.maximum.method
         return f"{name} fitted to {self._span()} by maximum likelihood ({method})"
 
     def _remarks(self) -> list[str]:
@@ -237,10 +238,8 @@ class Estimate(Result):
         new = self._new_data_band(paths, rows)
         # The fit has an error only where it is itself one of the paths.
         same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
-        paths, fitted = (
-            self.source.unknown.hidden(paths),
-            self.source.unknown.hidden_responses(fitted),
-        )
+        unknown = self.source.unknown
+        paths, fitted = unknown.hidden(paths), unknown.hidden_responses(fitted)
         bands = {
             name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
             for name, path in paths.items()

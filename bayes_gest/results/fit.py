@@ -47,7 +47,6 @@ class Fit(Result):
 
     def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
         super().__init__(self._source_class(model, trace, weighted))
-        self._trace = trace
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -201,7 +200,7 @@ class Fit(Result):
         if (reweighted := self.source.reweighted(table)) is not None:
             return cast(Self, reweighted)
         seed = int(self.source.rng(f"refit {len(table)}").integers(2**31))
-        options = sampling_options(self._trace)
+        options = sampling_options(self.source.trace)
         return self.source.model.on(table).fit(**options, random_seed=seed, progressbar=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -211,16 +210,16 @@ class Fit(Result):
         """
         table, rows = self._engine.observations.table, self.source.model.reference_rows
         saved = storage.Saved(
-            self.source.model.specification(), table, rows, self._trace, self.source.weighted
+            self.source.model.specification(), table, rows, self.source.trace, self.source.weighted
         )
         storage.write(path, saved, self.source.groups(with_log_likelihood="idata" in vars(self)))
 
     def _headline(self) -> str:
-        chains, draws = labelled.trace_shape(self._trace)
-        method = self._trace.attrs["method"]
-        if "pareto_k" in self._trace.attrs:
+        chains, draws = labelled.trace_shape(self.source.trace)
+        method = self.source.trace.attrs["method"]
+        if "pareto_k" in self.source.trace.attrs:
             how = "reweighted with " if self.source.weighted else ""
-            method = f"{method}, {how}Pareto k {self._trace.attrs['pareto_k']:.2f}"
+            method = f"{method}, {how}Pareto k {self.source.trace.attrs['pareto_k']:.2f}"
         return (
             f"{type(self.source.model).__name__} fitted to {self._span()}: {chains} "
             f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.sample import Sample
 from bayes_gest.series import Table
+from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.common_numbers import CommonNumbers
-from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.imputation import forecast_over_gaps
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.transforms import untransformed
 
 
@@ -28,14 +27,12 @@ class Forecast(NamedTuple):
     table: Table
 
 
-def draw_forecast(
-    engine: Engine, sample: Sample, future: Table, rng: np.random.Generator
-) -> Forecast:
+def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Forecast:
     """Draw the rows that ``future`` adds to the engine's table."""
     rows = np.arange(len(engine.observations), len(future))
     series = len(engine.observations.names)
 
-    def draw(draws: Draws, rng: np.random.Generator = rng) -> dict[str | None, Array]:
+    def draw(draws: Draws, rng: Rng = rng) -> dict[str | None, Array]:
         responses, paths = forecast_over_gaps(engine, draws, future, CommonNumbers(rng))
         finite(responses, "The forecast", future.axis, rows)
         return {None: responses} | finite_paths(paths, future.axis, rows)

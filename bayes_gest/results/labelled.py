@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.records import Trace
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -76,17 +76,12 @@ def trace_shape(trace: Trace) -> tuple[int, int]:
     return first.shape[0], first.shape[1]
 
 
-def parameter_names(engine: Engine) -> dict[str, str]:
-    """Name the free parameters for the ``posterior`` group."""
-    return tree_names([item.name for item in engine.parameters.free], engine.parameters.coords)
-
-
 def sampler_groups(engine: Engine, trace: Trace) -> dict[str, xr.Dataset]:
     """Return the ``posterior`` and ``sample_stats`` groups, which own their arrays."""
     chains, draws = trace_shape(trace)
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     posterior = xr.Dataset(coords=coords, attrs=dict(trace.attrs))
-    for name, label in parameter_names(engine).items():
+    for name, label in tree_names(engine.parameters.slices, engine.parameters.coords).items():
         item = engine.parameters[name]
         own = {dim: list(labels) for dim, labels in item.coords.items()}
         values = np.array(trace.parameters[name])

@@ -3,7 +3,7 @@
 from typing import Any, Protocol, Self
 
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
 
 
 class Model(Protocol):

@@ -11,23 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag, generator, whole_number
-from bayes_gest.arrays import Array, Draws
-from bayes_gest.results import plots
+from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.results import forecasts, plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
-from bayes_gest.results.forecasts import (
-    Forecast,
-    draw_forecast,
-    own_scale,
-    read_quantiles,
-    tabulate,
-)
+from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
-from bayes_gest.statespace.abilities import ClosedForm, Inverts
-from bayes_gest.statespace.engine import Engine, OneStep
-from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace import Engine, OneStep, Paths
+from bayes_gest.statespace.abilities import ClosedForm, HasFamily
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +70,7 @@ class Result(ABC):
         steps, data, random_seed, approximate
             As for `forecast`.
         quantiles : sequence of float
-            The probabilities to tabulate.
+            The probabilities to forecasts.tabulate.
 
         Returns
         -------
@@ -92,9 +85,9 @@ class Result(ABC):
         >>> list(estimate.forecast_table(3, quantiles=[0.05, 0.95]))
         ['time', 'series', 'mean', 'sd', '5%', '95%']
         """
-        levels = read_quantiles(quantiles)
+        levels = forecasts.read_quantiles(quantiles)
         forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
-        return tabulate(forecast, self._engine.observations.names, levels)
+        return forecasts.tabulate(forecast, self._engine.observations.names, levels)
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
         """Return residuals by time: NaN where the response is missing or starts the filter.
@@ -258,10 +251,11 @@ class Result(ABC):
     def _bands(self, rows: Array) -> plots.Bands:
         """Return the fit, new data, and each path that varies over time, at the given rows."""
 
-    def _new_data(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def _new_data(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         """Draw responses (S, n, p, times over), often enough that their quantiles look smooth."""
         engine = self._engine
-        most = 1 if isinstance(engine, Inverts) and engine.draws_slowly else 10
+        # A custom family may have to invert a cdf that only quadrature gives.
+        most = 1 if isinstance(engine, HasFamily) and engine.response.family.custom else 10
         repeats = int(np.clip(4000 // engine.observations.values.size, 1, most))
         each = [engine.replicate(draws, paths, rng) for _ in range(repeats)]
         return np.stack([self.source.unknown.hidden_responses(own) for own in each], axis=-1)
@@ -278,7 +272,7 @@ class Result(ABC):
 
     @cached_property
     def _one_step(self) -> OneStep:
-        # The longer the series, the less its one-step laws differ between draws.
+        # The longer the series, the less its predictive distributions differ between draws.
         count = np.clip(500 * CHECKING_DRAWS // len(self._engine.observations), 40, CHECKING_DRAWS)
         engine, most_draws, _ = self.source.resolved
         return residuals.mix_one_step(engine, self._sample.at_most(min(int(count), most_draws)))
@@ -319,11 +313,13 @@ class Result(ABC):
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         future = self._engine.observations.table.future(whole_number(steps, "steps"), data)
         sample = self._forecast_sample() if sample is None else sample
-        return draw_forecast(engine, sample, future, generator(random_seed))
+        return forecasts.draw_forecast(engine, sample, future, generator(random_seed))
 
     def _label_forecast(self, forecast: Forecast) -> xr.Dataset:
         responses, paths, index, sample, table = forecast
-        columns = own_scale(self._engine, responses, table, len(self._engine.observations))
+        columns = forecasts.own_scale(
+            self._engine, responses, table, len(self._engine.observations)
+        )
         labelled = to_dataset(self._engine, responses, paths, index, sample.chains, columns)
         return labelled.assign_coords(draw=sample.labels)
 

@@ -10,7 +10,7 @@ from bayes_gest.draws import take
 from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.labelled import trace_shape
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
 
 MOST_NUMBERS = 2**25
 """The size of a result that has a value for each draw and time: 268 MB."""

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
-from bayes_gest.statespace import abilities
+from bayes_gest.statespace import Engine, abilities
 from bayes_gest.statespace.abilities import Diffuse, Resolved
-from bayes_gest.statespace.engine import Engine
 
 
 def warn_if_inexact(resolved: Resolved) -> None:
@@ -34,7 +33,7 @@ class Scores:
         self.times = self._observations.table.axis.index[rows]
 
     @classmethod
-    def given_starts(cls, engine: Engine, sample: Sample, rng: np.random.Generator) -> "Scores":
+    def given_starts(cls, engine: Engine, sample: Sample, rng: Rng) -> "Scores":
         """Treat the diffuse states' starting values as parameters, and score every observation.
 
         A coefficient is learnt from the whole series. So must a starting value be, or a model would

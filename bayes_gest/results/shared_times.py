@@ -3,13 +3,13 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Tensor, Values
-from bayes_gest.inference.likelihood import find_peak, objective_of
+from bayes_gest.inference.likelihood import find_mode, objective_of
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.results.estimate import Estimate
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import Sample
+from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Differentiable
-from bayes_gest.statespace.engine import Engine
 
 
 def maximum_on(estimate: Estimate, rows: Array) -> float:
@@ -26,9 +26,9 @@ def maximum_on(estimate: Estimate, rows: Array) -> float:
     extra, parameters = np.setdiff1d(np.flatnonzero(engine.scored), rows), engine.parameters
     if not (len(extra) and parameters.size):
         return height
-    peak = find_peak(parameters, objective_of(parameters, _likelihood(engine, rows, extra)))
+    mode = find_mode(parameters, objective_of(parameters, _likelihood(engine, rows, extra)))
     with np.errstate(all="ignore"):
-        again = _densities(checked, parameters.constrain(peak.x)[0])[rows].sum()
+        again = _densities(checked, parameters.constrain(mode.x)[0])[rows].sum()
     return float(np.fmax(height, again))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.inference.records import Maximum, Trace
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import sampling_problems, summarise
@@ -18,9 +18,8 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.updating import Weighted
 from bayes_gest.series import Table
+from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Derives, Resolved, resolved
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.unknown import Unknown
 
 if TYPE_CHECKING:
@@ -113,7 +112,7 @@ class Sampled(Source):
             groups["log_likelihood"] = self.scores.log_likelihood.to_dataset().copy(deep=True)
         return groups
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         """Draw the paths, with stand-ins at their unknown times."""
         paths = self.unknown.filled(self.engine.paths(draws, rng))
         return finite_paths(paths, self.engine.observations.table.axis)
@@ -122,7 +121,7 @@ class Sampled(Source):
         """Carry the draws on to a longer table, if that can be done without sampling."""
         model, rng = self.model.on(table), self.rng(f"update {len(table)}")
         weighted = self.weighted or Weighted.equally(self.trace)
-        carried = weighted.carried(model.engine, len(self.engine.observations), rng)
+        carried = weighted.updated(model.engine, len(self.engine.observations), rng)
         trace = carried and carried.resampled()
         return None if trace is None else model.fit_class(model, trace, carried)
 
@@ -135,11 +134,8 @@ def element(values: Array, index: tuple[int, ...]) -> Array:
 
 def derived_elements(engine: Engine, draws: Draws) -> dict[str, Array]:
     """Return the functions of the parameters that a summary adds, as an (S,) array a series."""
-    derived, series = (
-        engine.derived(draws) if isinstance(engine, Derives) else {},
-        engine.observations.names,
-    )
-    elements: dict[str, Array] = {}
+    derived = engine.derived(draws) if isinstance(engine, Derives) else {}
+    series, elements = engine.observations.names, dict[str, Array]()
     for name, values in derived.items():
         labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
         elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))

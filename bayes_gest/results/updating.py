@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.inference.records import Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
-from bayes_gest.statespace.abilities import Updates, carry_by_filtering
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import Updates, update_by_filtering
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""
@@ -42,7 +42,7 @@ class Weighted:
         chains, draws = trace_shape(trace)
         return cls(trace, np.zeros(chains * draws))
 
-    def carried(self, engine: Engine, start: int, rng: np.random.Generator) -> "Weighted | None":
+    def updated(self, engine: Engine, start: int, rng: Rng) -> "Weighted | None":
         """Weight the draws for the engine's rows from ``start`` on, if the engine can."""
         sample = Sample.of(engine, self.trace)
         # An engine that remembers where it stopped works on the new rows alone.
@@ -53,9 +53,9 @@ class Weighted:
             chunk = slice(first, first + size)
             draws = take(sample.draws, chunk)
             if isinstance(engine, Updates):
-                part = engine.carry(start, draws, take(self.memory, chunk), rng)
+                part = engine.update(start, draws, take(self.memory, chunk), rng)
             else:
-                part = carry_by_filtering(engine, start, draws)
+                part = update_by_filtering(engine, start, draws)
             if part is None:
                 return None
             parts.append(part)

@@ -3,20 +3,15 @@
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayes_gest.arguments import whole_number
 from bayes_gest.errors import DataError
-from bayes_gest.series.limits import (
-    MAX_PERIODS_PER_ROW,
-    MAX_ROWS,
-    calendar_fits,
-    check_rows,
-)
+from bayes_gest.series.limits import MAX_PERIODS_PER_ROW, MAX_ROWS, calendar_fits, check_rows
 from bayes_gest.series.spacing import Step, typical_step
 from bayes_gest.series.times import read_times, spell_time, zone_name
 
@@ -55,9 +50,7 @@ class TimeAxis:
 
     def future(self, steps: int) -> pd.Index:
         """Return the next `steps` times."""
-        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 0:
-            raise DataError(f"`steps` must be a whole number of 0 or more, not {steps!r}.")
-        check_rows(int(steps), "The forecast would have")
+        check_rows(whole_number(steps, "steps", 0, error=DataError), "The forecast would have")
         origin = 0 if self.spacing == "calendar" else len(self) - 1
         counts = np.arange(len(self), len(self) + steps) - origin
         return self._grid(origin, counts).rename("time")

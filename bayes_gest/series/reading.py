@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.frames import Source
-from bayes_gest.series.rows import read_columns, spread, time_order
+from bayes_gest.series.rows import lay_rows, read_columns, time_order
 from bayes_gest.series.spacing import infer_step, typical_step
 from bayes_gest.series.table import Table
 from bayes_gest.series.times import read_times
@@ -53,7 +53,7 @@ def read_table(
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
     if time is None and not axis.has_dates and source.index_name is None:
         _warn_of_ignored_dates(source, order, spacing)
-    full, present = spread(columns, responses, axis, positions)
+    full, present = lay_rows(columns, responses, axis, positions)
     return Table(axis, full, present, responses, reads_time=reads_time, time_is_column=from_column)
 
 

@@ -57,7 +57,7 @@ def join(earlier: Column, later: Column) -> Column:
     return np.concatenate([earlier, later])
 
 
-def spread(
+def lay_rows(
     columns: Mapping[str, Column],
     responses: Sequence[str],
     axis: TimeAxis,

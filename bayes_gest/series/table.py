@@ -15,7 +15,7 @@ from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.columns import Column, category_label, read_numbers
 from bayes_gest.series.frames import Source, same_name
 from bayes_gest.series.limits import check_rows
-from bayes_gest.series.rows import join, read_columns, spread, time_order
+from bayes_gest.series.rows import join, lay_rows, read_columns, time_order
 from bayes_gest.series.times import read_times, spell_time
 
 
@@ -193,7 +193,7 @@ class Table:
     ) -> "Table":
         joined = {name: join(values, later[name]) for name, values in self._columns.items()}
         everywhere = np.concatenate([np.arange(len(self)), positions])
-        columns, present = spread(joined, self.responses, axis, everywhere)
+        columns, present = lay_rows(joined, self.responses, axis, everywhere)
         present[: len(self)] = self._present
         return replace(self, axis=axis, _columns=columns, _present=present)
 

@@ -4,11 +4,11 @@ Each function here asks an engine, and gives the general answer if the engine ha
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.inference.records import Maximum
 from bayes_gest.series import Table
 from bayes_gest.statespace.engine import Engine
@@ -47,7 +47,7 @@ def fit_problems(engine: Engine, draws: Draws, method: str | None = None) -> lis
     return engine.fit_problems(draws, method) if isinstance(engine, Approximate) else []
 
 
-class Carried(NamedTuple):
+class Reweighting(NamedTuple):
     """What some new rows do to draws from the posterior of the earlier rows."""
 
     log_ratios: Array
@@ -62,21 +62,19 @@ class Carried(NamedTuple):
 class Updates(Protocol):
     """It takes in new rows without filtering the old ones again, or has latent arrays to extend."""
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         """Take draws given the rows before ``start`` on to all the rows; None asks for a refit.
 
         ``memory`` is what the call that ended at ``start`` returned, or empty.
         """
 
 
-def carry_by_filtering(engine: Engine, start: int, draws: Draws) -> Carried | None:
+def update_by_filtering(engine: Engine, start: int, draws: Draws) -> Reweighting | None:
     """Weight the draws by filtering from the beginning, which cannot lengthen latent arrays."""
     observed = engine.observations.observed[start:]
     if set(draws) - set(engine.parameters) or (observed & ~engine.scored[start:]).any():
         return None
-    return Carried(engine.one_step_density(draws)[:, start:][:, observed].sum(axis=1), {}, {})
+    return Reweighting(engine.one_step_density(draws)[:, start:][:, observed].sum(axis=1), {}, {})
 
 
 @runtime_checkable
@@ -127,12 +125,11 @@ def has_mass(engine: Engine) -> Array:
 
 
 @runtime_checkable
-class Inverts(Protocol):
-    """It may have to draw a response by inverting a cdf that only quadrature gives."""
+class HasFamily(Protocol):
+    """Its responses come from a `Family`, perhaps with trials and prior weights."""
 
-    @property
-    def draws_slowly(self) -> bool:
-        """Whether it may, with this family."""
+    response: Any
+    """With ``family``, and ``trials`` and ``weights`` that are (n,) or None."""
 
 
 @runtime_checkable
@@ -147,7 +144,7 @@ class Derives(Protocol):
 class Diffuse(Protocol):
     """Its states may have a diffuse start."""
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the starting values for posterior draws, to be added to them."""
 
 
@@ -157,15 +154,6 @@ class Differentiable(Protocol):
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         """Return log p(y[t] | y[:t]), (n,), as numbers or as a graph, as the values are."""
-
-
-@runtime_checkable
-class Weighs(Protocol):
-    """It takes prior weights."""
-
-    @property
-    def weights(self) -> Array | None:
-        """What multiplies each time's log-density, (n,), if anything does."""
 
 
 @runtime_checkable

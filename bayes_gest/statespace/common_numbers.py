@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, gammaincinv, ndtri, pdtr
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 
 # Above this variance the Cornish-Fisher quantile is as exact as SciPy's distribution functions.
 _LARGE_VARIANCE = 1e5
@@ -19,7 +19,7 @@ class CommonNumbers(np.random.Generator):
     each is the quantile of one uniform, and so also rises with its mean.
     """
 
-    def __init__(self, parent: np.random.Generator) -> None:
+    def __init__(self, parent: Rng) -> None:
         self._seeds = np.random.SeedSequence(parent.integers(2**63, size=2).tolist())
         super().__init__(np.random.PCG64(self._seeds))
 
@@ -63,7 +63,7 @@ class CommonNumbers(np.random.Generator):
         return self.standard_normal(np.shape(precision)) / np.sqrt(precision)
 
 
-def realign(rng: np.random.Generator) -> None:
+def realign(rng: Rng) -> None:
     """End a time step. An ordinary generator has no other scenario to keep in step with."""
     if isinstance(rng, CommonNumbers):
         rng.realign()

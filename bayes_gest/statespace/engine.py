@@ -9,10 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
-import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
@@ -82,7 +81,7 @@ class Engine(ABC):
         """Return the one-step predictive distributions. It needs no latent arrays."""
 
     @abstractmethod
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         """Draw each term's path and each distribution parameter's, given all the data."""
 
     @abstractmethod
@@ -94,7 +93,7 @@ class Engine(ABC):
         return paths["mu"] if self.observations.series else paths["mu"][..., None]
 
     @abstractmethod
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         """Draw new responses (S, n, p) given the paths."""
 
     @abstractmethod
@@ -102,16 +101,14 @@ class Engine(ABC):
         """Return log p(y[t] | paths, parameters), (S, n); 0 where nothing is observed."""
 
     @abstractmethod
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         """Draw the responses (S, steps, p) and paths at the rows that ``future`` adds.
 
         The latent arrays are used if ``draws`` has them; an estimate's draws do not.
         """
 
     @abstractmethod
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         """Draw responses (S, n, p) and paths afresh, ignoring the observed responses."""
 
     def check_estimable(self) -> None:  # noqa: B027

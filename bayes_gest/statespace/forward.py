@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.series import Table
 from bayes_gest.statespace.common_numbers import realign
@@ -83,7 +83,7 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("sij,sj->si", matrices, vectors))
 
 
-def draw_noise(factors: Array, rng: np.random.Generator) -> Array:
+def draw_noise(factors: Array, rng: Rng) -> Array:
     """Draw a normal vector (S, m) for each factor of a covariance, (S, m, r)."""
     return times(factors, rng.standard_normal((len(factors), factors.shape[-1])))
 
@@ -97,7 +97,7 @@ def run_forward(
     parts: Mapping[str, States],
     draws: Draws,
     emit: Emit,
-    rng: np.random.Generator,
+    rng: Rng,
     first: int = 0,
     states: Mapping[str, Array] | None = None,
     *,

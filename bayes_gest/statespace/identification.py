@@ -22,7 +22,7 @@ def trial_filter(states: States, y: Array) -> Filtered:
     return run_filter(y, states.system(_start_values(states))._replace(obs_var=noise))
 
 
-def spent_times(states: States, y: Array) -> Array:
+def diffuse_period(states: States, y: Array) -> Array:
     """Mark the times (n,) whose observation is the first to reveal some diffuse state."""
     if not len(states.diffuse):
         return np.zeros(len(y), bool)
@@ -70,6 +70,6 @@ def refuse_constant(observations: Observations) -> None:
     for name, series in zip(observations.names, observations.values.T, strict=True):
         if np.nanmin(series) == np.nanmax(series):
             raise DataError(
-                f"`{name}` is {np.nanmin(series):g} wherever it is observed, so its spread cannot "
-                "be estimated. Check the column, or fix the spread in `priors`."
+                f"`{name}` is {np.nanmin(series):g} wherever it is observed, so its variance "
+                "cannot be estimated. Check the column, or fix `sigma` in `priors`."
             )

@@ -4,7 +4,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError
 from bayes_gest.series import Table
 from bayes_gest.statespace.common_numbers import realign
@@ -15,7 +15,7 @@ from bayes_gest.statespace.whitened import WhitenedStates
 
 
 def forecast_over_gaps(
-    engine: Engine, draws: Draws, future: Table, rng: np.random.Generator
+    engine: Engine, draws: Draws, future: Table, rng: Rng
 ) -> tuple[Array, Paths]:
     """Do as `Engine.forecast`, whatever responses are missing.
 
@@ -59,7 +59,7 @@ def _gaps(engine: Engine, first: int, stop: int) -> Array:
 
 
 def _forecast_from(
-    engine: Engine, origin: int, draws: Draws, future: Table, rng: np.random.Generator
+    engine: Engine, origin: int, draws: Draws, future: Table, rng: Rng
 ) -> tuple[Array, Paths]:
     """Forecast from the first ``origin`` rows alone."""
     observations = engine.observations

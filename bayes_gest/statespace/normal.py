@@ -1,22 +1,17 @@
 """Draws and densities of a model that is linear and Gaussian given its parameters."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.stats import norm
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.statespace.forward import draw_noise
 from bayes_gest.statespace.states import States
 
-type Problem = Callable[[Values], tuple[Array, LinearSystem]]
-"""Returns y less its fixed effects, and the Gaussian system from `with_noise` that is left."""
-
 
 def draw_given_variances(
-    mu: States, values: Values, y: Array, system: LinearSystem, rng: np.random.Generator
+    mu: States, values: Values, y: Array, system: LinearSystem, rng: Rng
 ) -> Array:
     """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
     m, factors = mu.size, None
@@ -34,7 +29,7 @@ def draw_given_variances(
     return gaussian.draw_states(y, system, rng, factors)[:, :m]
 
 
-def draw_final(final: Array, size: int, rng: np.random.Generator) -> Array:
+def draw_final(final: Array, size: int, rng: Rng) -> Array:
     """Draw the first ``size`` states from stacked covariances and means (S, m + 1, m)."""
     root = gaussian.square_root(final[:, :size, :size])
     return np.asarray(final[:, -1, :size] + draw_noise(root, rng))

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Tensor, Values, is_symbolic
+from bayes_gest.arrays import Array, Rng, Tensor, Values, is_symbolic
 from bayes_gest.parameters.joint_variable import joint_variable
 from bayes_gest.statespace.observations import Observations
 from bayes_gest.terms.design_coding import safe_name
@@ -15,7 +14,7 @@ from bayes_gest.terms.design_coding import safe_name
 type Density = Callable[[Values, Tensor], Tensor]
 """The log-density (n,) of responses (n, p), given some tensors by name."""
 
-type Draw = Callable[[Values, np.random.Generator], Array]
+type Draw = Callable[[Values, Rng], Array]
 """New responses (n, p), given the same tensors as arrays."""
 
 
@@ -42,7 +41,7 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
             return density(named(tensors), value)
         return density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows]
 
-    def own_draw(arrays: Sequence[Array], rng: np.random.Generator) -> Array:
+    def own_draw(arrays: Sequence[Array], rng: Rng) -> Array:
         return observations.as_path(draw(named(arrays), rng)[rows])
 
     # The log-density keeps a term for each time, which WAIC and LOO need.

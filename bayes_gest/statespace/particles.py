@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.statespace.accuracy import in_words, tolerance
 
 RUNS = 6
@@ -17,7 +17,7 @@ def particle_count(times: int, cost: int) -> int:
     return int(np.clip(4e7 / (times * cost), 100, 1000))
 
 
-def resample(log_weight: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def resample(log_weight: Array, rng: Rng) -> tuple[Array, Array]:
     """Return each run's log mean weight, and the particles that systematic resampling keeps."""
     log_weight = np.fmax(log_weight.reshape(RUNS, -1), -1e300)
     top, count = log_weight.max(axis=1), log_weight.shape[1]

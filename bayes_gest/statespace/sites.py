@@ -54,20 +54,20 @@ def _bend(distance: Tensor) -> Tensor:
     return ((0.25 + distance**2) ** 0.5 - 0.5) / (1.25**0.5 - 0.5)
 
 
-def lean_sites(shape: str, arrays: Iterable[Array]) -> dict[str, Array]:
+def shape_sites(shape: str, arrays: Iterable[Array]) -> dict[str, Array]:
     """Name the four arrays (n,) of one shape parameter."""
     return {f"{shape}_{field}": array for field, array in zip(_FIELDS, arrays, strict=True)}
 
 
-def upright(shapes: Sequence[str], n: int) -> Sites:
+def not_following_shapes(shapes: Sequence[str], n: int) -> Sites:
     """Return the arrays that leave the sites as they are."""
-    return {k: v for shape in shapes for k, v in lean_sites(shape, np.zeros((4, n))).items()}
+    return {k: v for shape in shapes for k, v in shape_sites(shape, np.zeros((4, n))).items()}
 
 
-def lean(shapes: Values, sites: Sites, hold: Hold, shift: Tensor) -> Tensor:
+def follow_shapes(shapes: Values, sites: Sites, hold: Hold, shift: Tensor) -> Tensor:
     """Add to the shifts (n, 1) what the shapes' predictors (n,) call for."""
     for shape, predictor in shapes.items():
-        centre, inverse, slope, bend = (hold(k, sites[k]) for k in upright([shape], 0))
+        centre, inverse, slope, bend = (hold(k, sites[k]) for k in not_following_shapes([shape], 0))
         distance = (predictor - centre) * inverse
         shift = shift + (slope * distance + bend * _bend(distance))[:, None]
     return shift

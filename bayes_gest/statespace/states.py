@@ -16,6 +16,7 @@ from bayes_gest.arrays import (
     Array,
     Draws,
     Hold,
+    Rng,
     Tensor,
     Values,
     block_diagonal,
@@ -89,7 +90,7 @@ class States:
         own = [np.arange(*counts[i : i + 2]).reshape(p, -1) for i in range(len(self.terms))]
         self._by_series = np.hstack([np.zeros((p, 0), np.int64), *own])
         self.wide = np.zeros((self.size, len(self.diffuse)))
-        for own, size in zip(self._by_series, WIDE * predictor.scale.spread, strict=True):
+        for own, size in zip(self._by_series, WIDE * predictor.scale.size, strict=True):
             self.wide[np.ix_(self.diffuse[own], own)] = size * predictor.start.root
         self.start_key = f"{predictor.name} starting values"
         self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
@@ -209,7 +210,7 @@ class States:
             loading = transition @ loading
         return np.concatenate(np.broadcast_arrays(*columns), axis=-1)
 
-    def draw_start(self, values: Values, first: Array, rng: np.random.Generator) -> Array:
+    def draw_start(self, values: Values, first: Array, rng: Rng) -> Array:
         """Draw the starting values (..., diffuse), given the first time's states (..., size)."""
         lead = self._lead(*self.dynamics(values)[:2])
         shocks = rng.standard_normal((*first.shape[:-1], 1, lead.shape[-1]))

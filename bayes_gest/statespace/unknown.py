@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor
 from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import HasFamily
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.expressions import Expression
@@ -51,7 +52,7 @@ class Unknown:
                 if term.name in covariates and term.views()[term.name] is None:
                     paths[term.name] = _lacking([covariates[term.name]], table)
         responses = np.any(list(paths.values()), axis=0)
-        trials = getattr(getattr(engine, "response", None), "trials", None)
+        trials = engine.response.trials if isinstance(engine, HasFamily) else None
         if trials is not None and np.ptp(trials):
             responses |= ~table.present
         if "sigma" not in parts and "sigma" not in engine.parameters:

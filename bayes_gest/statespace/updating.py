@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Values
-from bayes_gest.draws import each_draw
-from bayes_gest.kernels.kalman.gaussian import run_filter
-from bayes_gest.statespace.abilities import Carried
+from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.statespace.abilities import Reweighting
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.forward import times
-from bayes_gest.statespace.normal import Problem
 from bayes_gest.statespace.states import States
 from bayes_gest.statespace.whitened import WhitenedStates
 
@@ -28,24 +25,13 @@ class Filters(NamedTuple):
     state_cov: Array
 
     @classmethod
-    def after(cls, problem: Problem, draws: Draws, rows: int, size: int) -> "Filters":
-        """Filter the first ``rows`` of each draw's problem, and keep its first ``size`` states."""
-
-        def stacked(values: Values) -> Array:
-            y, system = problem(values)
-            drift = system.drift[:rows].copy()
-            drift[-1] = 0.0  # the next row's inputs are added when it is met
-            design, obs_var = system.design[:rows], system.obs_var[:rows]
-            system = system._replace(design=design, obs_var=obs_var, drift=drift)
-            final = run_filter(y[:rows], system).final
-            blocks = [final[:size], system.transition[0, :size], system.state_cov[0, :size]]
-            return np.concatenate([final[-1:], *blocks])[:, :size]
-
-        parts = each_draw(stacked, draws)
-        return cls(parts[:, 0], *np.split(parts[:, 1:], 3, axis=1))
+    def after(cls, final: Array, states: States, draws: Draws) -> "Filters":
+        """Resume from filtered covariances stacked on their means. Noise states are left out."""
+        m, equation = states.size, map(np.ascontiguousarray, states.stacked(draws)[:2])
+        return cls(final[:, -1, :m], final[:, :m, :m], *equation)
 
     def updated(self, design: Array, y: Array, noise: Array) -> tuple["Filters", Array, Array]:
-        """Meet y (S, k), whose noise has the covariance ``noise``, with NumPy for all the draws.
+        """Meet y (S, k), of covariance ``noise``. A kernel call for each draw would cost more.
 
         Returns the filters, the innovations times their precision, and the log densities.
         """
@@ -90,13 +76,9 @@ class Filters(NamedTuple):
         return density, filters
 
 
-def carry_states(
-    engine: Engine,
-    parts: Iterable[WhitenedStates],
-    start: int,
-    draws: Draws,
-    rng: np.random.Generator,
-) -> Carried:
+def update_states(
+    engine: Engine, parts: Iterable[WhitenedStates], start: int, draws: Draws, rng: Rng
+) -> Reweighting:
     """Draw new states from their prior, so that the ratio is the new rows' density given them."""
     latent, rows = {}, len(engine.observations) - start
     for part in parts:
@@ -104,4 +86,4 @@ def carry_states(
         shocks = rng.standard_normal((len(known), rows * part.states.shocks))
         latent[part.key] = np.concatenate([known, shocks], axis=1, dtype=known.dtype)
     density = engine.conditional_density(draws, engine.paths({**draws, **latent}, rng))
-    return Carried(density[:, start:].sum(axis=1), latent, {})
+    return Reweighting(density[:, start:].sum(axis=1), latent, {})

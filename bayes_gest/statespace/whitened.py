@@ -12,12 +12,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.ops.states import PROPAGATE, WHITEN, WHITEN_SCALAR
 from bayes_gest.ops.whitening import Pattern, whiten_unrolled
-from bayes_gest.statespace.sites import follow, lean, not_following, upright
+from bayes_gest.statespace.sites import follow, follow_shapes, not_following, not_following_shapes
 from bayes_gest.statespace.states import Dynamics, States
 
 
@@ -37,9 +37,9 @@ class WhitenedStates:
     """
 
     def __init__(
-        self, states: States, *, follows_sigma: bool = False, leans_with: Sequence[str] = ()
+        self, states: States, *, follows_sigma: bool = False, follows_shapes: Sequence[str] = ()
     ) -> None:
-        self.follows_sigma, self.leans_with = follows_sigma, leans_with
+        self.follows_sigma, self.follows_shapes = follows_sigma, follows_shapes
         self.states, self.name = states, states.predictor.name
         self.n = len(states.predictor.table)
         self.first = states.start_shocks + len(states.diffuse)
@@ -58,7 +58,7 @@ class WhitenedStates:
         p = self.states.p
         sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
         following = not_following(self.n) if self.follows_sigma else {}
-        return {**sites, **following, **upright(self.leans_with, self.n)}
+        return {**sites, **following, **not_following_shapes(self.follows_shapes, self.n)}
 
     def _given(self, values: Values, sites: Sites, hold: Hold) -> _Given:
         states = self.states
@@ -67,7 +67,9 @@ class WhitenedStates:
         weight, shift = (hold(name, sites[name]) for name in self._site_names)
         if self.follows_sigma:
             weight, shift = follow(values["sigma"], sites, hold, weight, shift)
-        shift = lean({k: values[f"{k} predictor"] for k in self.leans_with}, sites, hold, shift)
+        shift = follow_shapes(
+            {k: values[f"{k} predictor"] for k in self.follows_shapes}, sites, hold, shift
+        )
         pull = weight[:, 0] * mean if states.p == 1 else (weight * mean[:, None, :]).sum(axis=-1)
         return _Given(Dynamics(transition, loading, start), mean, shift - pull, weight)
 
@@ -141,7 +143,7 @@ class WhitenedStates:
         push = np.concatenate([latent[None, : states.size], apply(loading[None], shocks)])
         return np.asarray(PROPAGATE.run(transition[None], push + states.push(values)))
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> dict[str, Array]:
+    def starts(self, draws: Draws, rng: Rng) -> dict[str, Array]:
         """Draw the diffuse states' starting values, as `Diffuse.starts` does."""
         states = self.states
         if not len(states.diffuse):
@@ -154,7 +156,7 @@ class WhitenedStates:
         gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
         return np.linalg.solve(states.wide[diffuse], gaps.T).T
 
-    def next_state(self, values: Values, latent: Array, rng: np.random.Generator) -> Array:
+    def next_state(self, values: Values, latent: Array, rng: Rng) -> Array:
         """Draw the state one step past the end, before that time's known inputs."""
         transition, loading, _ = self.states.dynamics(values)
         last = self.path(values, latent)[-1]

@@ -13,7 +13,7 @@ from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
-from bayes_gest.arrays import Array, Tensor, Values, interpret
+from bayes_gest.arrays import Array, Rng, Tensor, Values, interpret
 from bayes_gest.parameters import Parameters
 from bayes_gest.steps.ffbs_conjugate import STATS, Completed, ConjugateMoves, Point
 from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
@@ -27,13 +27,13 @@ class Conditionals(Protocol):
     """The names of the parameters that are the Op's last inputs."""
     observed: Array
 
-    def complete(self, values: Values, rng: np.random.Generator) -> Completed:
+    def complete(self, values: Values, rng: Rng) -> Completed:
         """Draw the states given the parameters and the data."""
 
     def approximate(
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
-        """Return the peak of a density of these variables, and a root of its covariance."""
+        """Return the mode of a density of these variables, and a root of its covariance."""
 
 
 class FFBS(ArrayStepShared):

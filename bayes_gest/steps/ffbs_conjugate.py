@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.parameters import Correlation
 from bayes_gest.steps.ffbs_metropolis import accepts
 
@@ -65,9 +65,7 @@ class ConjugateMoves(NamedTuple):
     forward: Mapping[str, Callable[[Array], Array]]
     fixed: Collection[str]
 
-    def sweep(
-        self, point: Point, states: Completed, rng: np.random.Generator
-    ) -> tuple[Point, float]:
+    def sweep(self, point: Point, states: Completed, rng: Rng) -> tuple[Point, float]:
         """Propose each covariance in turn. Returns the point, and the share that were accepted."""
         rest, accepted = states.remainder(point.values) if states.scatters else 0.0, []
         for scatter in states.scatters:
@@ -80,9 +78,7 @@ class ConjugateMoves(NamedTuple):
                 point, rest = new, new_rest
         return point, float(np.mean(accepted)) if accepted else np.nan
 
-    def _propose(
-        self, point: Point, scatter: Scatter, rng: np.random.Generator
-    ) -> tuple[Point, float] | None:
+    def _propose(self, point: Point, scatter: Scatter, rng: Rng) -> tuple[Point, float] | None:
         """Return a conjugate draw and its log prior ratio, or None where there is no such draw."""
         p, partial = len(scatter.matrix), f"{scatter.corr}_partial"
         diagonal = partial not in self.forward
@@ -114,7 +110,7 @@ def _partials(corr: Array) -> Array:
     return np.tanh(Correlation(len(corr)).unconstrain(corr, {}))
 
 
-def draw_covariance(scatter: Scatter, rng: np.random.Generator, *, diagonal: bool) -> Array:
+def draw_covariance(scatter: Scatter, rng: Rng, *, diagonal: bool) -> Array:
     """Draw an inverse-Wishart matrix, or a diagonal one of inverse-gamma variances."""
     p = len(scatter.matrix)
     if diagonal:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 
 TUNE = 500
 """The sweeps of warm-up, by default."""
@@ -14,7 +14,7 @@ _WALK_ACCEPTANCE = 0.3
 _FIRST_WINDOW = 50
 
 
-def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+def accepts(log_ratio: float, rng: Rng) -> bool:
     """Decide on a proposal. One whose ratio cannot be computed is refused."""
     return bool(-rng.exponential() < log_ratio < np.inf)
 
@@ -40,12 +40,7 @@ class Metropolis:
         return float(-0.5 * (_DEGREES + len(x)) * np.log1p(own @ own / _DEGREES))
 
     def sweep(
-        self,
-        x: Array,
-        log_density: Callable[[Array], float],
-        rng: np.random.Generator,
-        *,
-        tune: bool,
+        self, x: Array, log_density: Callable[[Array], float], rng: Rng, *, tune: bool
     ) -> tuple[Array, float, float]:
         """Make some moves of each kind. Returns the point, and each kind's acceptance rate."""
         height, jumps, walks = log_density(x), 0, 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.regimes import sweep as moves
 from bayes_gest.kernels.regimes.likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
@@ -56,7 +56,7 @@ class Jumps(NamedTuple):
 class Chain:
     """A chain that starts at ``count`` regimes of equal length, and adapts for ``tune`` sweeps."""
 
-    def __init__(self, jumps: Jumps, count: int, tune: int, rng: np.random.Generator) -> None:
+    def __init__(self, jumps: Jumps, count: int, tune: int, rng: Rng) -> None:
         self.jumps, self.problem, self.rng = jumps, jumps.problem, rng
         self.n, size, slots = len(self.problem.data), len(jumps.start), len(jumps.empty().free)
         self.state, self._trial, self._single = jumps.empty(), jumps.empty(), jumps.empty()
@@ -135,8 +135,8 @@ class Chain:
         while 2 * width < len(heights):
             both = (heights[2 * width :] - heights[: -2 * width]).max(axis=1)
             gain = one[:-width] + one[width:] - both
-            peak = maximum_filter1d(gain, width + 1)
-            weights[width:-width] += np.exp(0.7 * (gain - peak)) * np.clip(peak / _CLEAR, 0, 1) ** 3
+            top = maximum_filter1d(gain, width + 1)
+            weights[width:-width] += np.exp(0.7 * (gain - top)) * np.clip(top / _CLEAR, 0, 1) ** 3
             one, width = both, 2 * width
         return np.interp(np.arange(self.n), self._knots, weights)
 

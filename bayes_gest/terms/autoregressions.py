@@ -125,7 +125,7 @@ class Autoregression(Term):
     def _effect(self, what: str, inputs: Array) -> Parameter:
         """Make the coefficients of some inputs (rows, 1 or p, count)."""
         context, name = self.context, f"{self.name}_{what}"
-        scale = context.per_series(context.scale.spread)
+        scale = context.per_series(context.scale.size)
         if what == "leverage":
             sizes = np.nanstd(inputs, axis=0)
             size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))

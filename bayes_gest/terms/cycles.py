@@ -112,12 +112,7 @@ class Cycle(Term):
         damping = Prior("Beta", alpha=3.0, beta=1.5)
         return {
             "period": Parameter(
-                f"{self.name}_period",
-                period,
-                middle,
-                Interval(2.0),
-                series,
-                other_starts=grid,
+                f"{self.name}_period", period, middle, Interval(2.0), series, other_starts=grid
             ),
             "damping": Parameter(f"{self.name}_damping", damping, 0.9, Interval(0.0, 1.0), series),
         }

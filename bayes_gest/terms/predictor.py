@@ -10,7 +10,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.draws import built
 from bayes_gest.errors import FormulaError
-from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, spread
+from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, sd_parameter
 from bayes_gest.series import Table
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
@@ -20,7 +20,7 @@ from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import Context, Scale, Shock, Term
 
 # The coefficients' prior lets each direction of the design move the predictor, in root mean
-# square, by this many `Scale.spread`.
+# square, by this many `Scale.size`.
 _EFFECT = 2.5
 
 
@@ -88,7 +88,7 @@ class Predictor:
         self.hyperparameters = [p for term in self.terms for p in self._term_parameters(term)]
         inputs = [item for term in self.terms for item in term.effects().values()]
         # With no intercept or level, the coefficients must carry the centre as best they can.
-        extent = np.hypot(scale.spread, design.offset[rows].std())
+        extent = np.hypot(scale.size, design.offset[rows].std())
         effects = self._effects(static, np.hypot(extent, static.shortfall * centre))
         self.parameters = [*self.hyperparameters, *inputs, *effects]
 
@@ -115,10 +115,10 @@ class Predictor:
             # A walk of order d moves by about sd * steps^(d - 1/2).
             steps = max(self.scale.horizon, 4.0) if shock.order > 1 else self.scale.horizon
             shrink = steps ** (shock.order - 0.5) if shock.order else min(steps, 4.0) ** 0.5
-            size = self._per_series(shock.unit * self.scale.spread / shrink)
+            size = self._per_series(shock.unit * self.scale.size / shrink)
             start = self._per_series(shock.unit * self.scale.noise / 10 ** max(shock.order - 1, 0))
             name = f"{term.name}_{shock.name}"
-            item = spread(name, size, np.minimum(start, size) / 2, self.series)
+            item = sd_parameter(name, size, np.minimum(start, size) / 2, self.series)
             parameters.append(
                 replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
             )

@@ -14,7 +14,7 @@ from bayes_gest.parameters import Parameter, Persistence
 from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
 
-# The proper stand-in for a diffuse start has this many `Scale.spread` as its standard deviation.
+# The proper stand-in for a diffuse start has this many `Scale.size` as its standard deviation.
 WIDE = 5.0
 
 
@@ -25,12 +25,12 @@ class Scale(NamedTuple):
     """
 
     centre: Array
-    spread: Array
+    size: Array
     """A large but plausible change."""
     noise: Array
     """A typical change over one step, for starting values."""
     horizon: float = 1.0
-    """The fewest steps in which a random walk should plausibly move by ``spread``."""
+    """The fewest steps in which a random walk should plausibly move by ``size``."""
 
 
 @dataclass(frozen=True, eq=False)

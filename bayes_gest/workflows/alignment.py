@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
-from bayes_gest.statespace.abilities import Weighs, has_mass
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import HasFamily, has_mass
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import slope
 
@@ -108,7 +108,7 @@ def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
 
 
 def _weights(engine: Engine, rows: Array) -> Array:
-    weights = engine.weights if isinstance(engine, Weighs) else None
+    weights = engine.response.weights if isinstance(engine, HasFamily) else None
     return np.ones(len(rows)) if weights is None else weights[rows]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayes_gest.arguments import whole_number
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
@@ -158,7 +158,7 @@ def backtest(
     return Backtest(pd.concat(tables, ignore_index=True), lfo, table.axis.index[refits])
 
 
-def _score(fit: Fit, resolved: Resolved, actual: Table, rng: np.random.Generator) -> pd.DataFrame:
+def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFrame:
     """Forecast the rows that ``actual`` adds to a fit's, and score them."""
     engine, sample = fit.source.engine, fit.source.sample.at_most(_FORECAST_DRAWS)
     origin, names = len(engine.observations), engine.observations.names

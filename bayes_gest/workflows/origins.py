@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
+from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
 from bayes_gest.results import Fit, labelled
@@ -178,7 +178,7 @@ class Origins(az.SamplingWrapper):
 
 def first_origin(start: Any, axis: TimeAxis) -> int:
     """Return the number of rows before the first forecast."""
-    counts_rows = isinstance(start, Integral) and not isinstance(start, bool)
+    counts_rows = is_whole(start)
     if counts_rows and axis.index.dtype.kind in "if":
         counts_rows = start not in axis.index
     if start is None:

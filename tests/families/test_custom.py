@@ -128,7 +128,7 @@ def test_derivatives_and_graph(case):
     predictors = on_link_scale(family, parameters)
     value, gradient, hessian = family.derivatives(y, predictors, names, trials)
     for i, name in enumerate(names):
-        step = 1e-4 * family.spread(y, trials)[name]
+        step = 1e-4 * family.size(y, trials)[name]
         slope = differences(lambda p: family.log_density(y, p, trials), predictors, name, step)
         row = differences(
             lambda p: family.derivatives(y, p, names, trials)[1], predictors, name, step

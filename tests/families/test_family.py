@@ -190,7 +190,7 @@ def test_starts_spreads_and_priors_survive_awkward_samples(code):
         present = y[~np.isnan(y)]
         found = family.derivatives(present, on_link_scale(family, start), family.parameters, trials)
         assert all(np.isfinite(part).all() for part in found), (y, start)
-        assert all(0 < spread < np.inf for spread in family.spread(y, trials).values())
+        assert all(0 < spread < np.inf for spread in family.size(y, trials).values())
         for name, value in start.items():
             assert family.bounds(name)[0] < value < family.bounds(name)[1]
             prior = family.default_prior(name, y, trials)
@@ -215,12 +215,12 @@ def test_the_start_follows_a_change_of_units(code):
 
 def test_spreads_and_priors_follow_the_units_and_the_link():
     y, normal = np.array([8e6, 12e6]), families.get("NO")
-    assert normal.spread(y) == pytest.approx({"mu": 2e6, "sigma": 1})
+    assert normal.size(y) == pytest.approx({"mu": 2e6, "sigma": 1})
     swapped = normal.with_links({"mu": "log", "sigma": "identity"})
-    assert swapped.spread(y) == pytest.approx({"mu": 1, "sigma": 2e6})
+    assert swapped.size(y) == pytest.approx({"mu": 1, "sigma": 2e6})
     assert swapped.bounds("mu") == (0, np.inf)
     assert swapped.start(-y)["mu"] > 0
-    assert families.get("SST").spread(y)["nu"] == 0.5
+    assert families.get("SST").size(y)["nu"] == 0.5
     for name in normal.parameters:
         large, small = (normal.default_prior(name, f * y).arguments for f in (1, 1e-12))
         assert {key: 1e12 * value for key, value in small.items()} == pytest.approx(dict(large))

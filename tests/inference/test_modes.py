@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 import bayes_gest as bg
 from bayes_gest.inference.modes import mix_modes
 from bayes_gest.inference.multistart import Coordinates, ascend
-from bayes_gest.inference.optimise import Peak
+from bayes_gest.inference.optimise import Mode
 from bayes_gest.parameters import Parameter, Parameters
 from tests.support.competitions import evenly
 from tests.support.fits import quietly
@@ -91,7 +91,7 @@ def test_two_periods_of_sampled_states_are_in_proportion_or_named(cycle):
 
 def test_modes_that_the_moves_cannot_join_are_named():
     parameters = Parameters([Parameter("a", bg.Prior("Flat"), 0.0)])
-    modes = [Peak(np.array([x]), 0.0, np.eye(1), True) for x in (-50.0, 50.0)]
+    modes = [Mode(np.array([x]), 0.0, np.eye(1), True) for x in (-50.0, 50.0)]
     rng = np.random.default_rng(0)
     x = np.repeat([-50.0, 50.0], 200)[:, None] + rng.normal(size=(400, 1))
 

@@ -119,7 +119,7 @@ def test_each_family_recovers_a_simulated_series(family):
 
     draws = repeated(model, truth)
     terms = model.engine.one_step_density(draws)
-    assert_allclose(model.engine.carry(5, draws, {}, None).log_ratios, terms[:, 5:].sum())
+    assert_allclose(model.engine.update(5, draws, {}, None).log_ratios, terms[:, 5:].sum())
 
     def total(**values):
         values = {**model.engine.parameters.fixed, **values}

@@ -144,7 +144,7 @@ def test_new_rows_resume_the_filter(frame, formula, options):
     density, memory = engine.one_step_density(draws), {}
     for start, end in [(69, 70), (70, 71), (71, 150)]:
         later = engine.on(engine.observations.table.head(end))
-        ratios, _, memory = later.carry(start, draws, memory, rng)
+        ratios, _, memory = later.update(start, draws, memory, rng)
         np.testing.assert_allclose(ratios, density[:, start:end].sum(axis=1), rtol=1e-9)
 
 

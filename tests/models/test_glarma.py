@@ -159,8 +159,8 @@ def test_the_filter_and_its_continuation_follow_the_definition(family, kind):
     cdf = [law.cdf(y) for law, y in zip(laws, data["y"], strict=True)]
     assert_allclose(model.engine.one_step(draws).cdf[0, :, 0], cdf, atol=1e-12)
     shorter = model.on(model.engine.observations.table.head(9))
-    first = shorter.engine.carry(2, draws, {}, None)
-    second = model.engine.carry(9, draws, first.memory, None)
+    first = shorter.engine.update(2, draws, {}, None)
+    second = model.engine.update(9, draws, first.memory, None)
     assert_allclose([first.log_ratios[0], second.log_ratios[0]], [sum(terms[2:9]), sum(terms[9:])])
 
 

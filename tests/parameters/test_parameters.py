@@ -6,13 +6,13 @@ from statsmodels.tools.numdiff import approx_fprime
 import bayes_gest as bg
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Sampling
-from bayes_gest.parameters import SPREAD, Interval, Parameter, Parameters, Stationary, correlation
+from bayes_gest.parameters import SD, Interval, Parameter, Parameters, Stationary, correlation
 from tests.support.posteriors import assert_mean
 
 NORMAL = bg.Prior("Normal", mu=0, sigma=1)
 ITEMS = [
     Parameter("real", NORMAL, 0.0),
-    Parameter("sd", NORMAL, 1.0, SPREAD),
+    Parameter("sd", NORMAL, 1.0, SD),
     Parameter("below", NORMAL, 0.0, Interval(upper=1.0)),
     Parameter("between", NORMAL, 0.5, Interval(0.0, 2.0), {"k": range(2)}),
     Parameter("phi", NORMAL, 0.0, Stationary(), {"lag": range(5)}),
@@ -48,7 +48,7 @@ def test_stationary_means_roots_outside_the_unit_circle():
 
 def test_nuts_and_direct_draws_both_give_the_truncated_priors():
     phi = Parameter("phi", NORMAL, 0.0, Stationary(), {"lag": range(2)})
-    bounded = Parameter("bounded", bg.Prior("Uniform", lower=-1, upper=3), 10.0, SPREAD)
+    bounded = Parameter("bounded", bg.Prior("Uniform", lower=-1, upper=3), 10.0, SD)
     parameters = Parameters([ITEMS[1], ITEMS[3], phi, bounded, correlation("corr", list("abc"))])
     sampled = sample_static(parameters, lambda *_: 0.0, Sampling(2000, None, 2, 1, 1, False))
     direct = {

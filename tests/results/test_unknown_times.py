@@ -128,8 +128,7 @@ def test_the_lag_of_one_parameter_hides_that_parameter_and_the_response():
 
 
 @pytest.mark.parametrize(
-    ("term", "unknown"),
-    [("x", [12]), ("lag(x, 1)", [0, 13]), ("step(20)", [])],
+    ("term", "unknown"), [("x", [12]), ("lag(x, 1)", [0, 13]), ("step(20)", [])]
 )
 def test_a_covariate_is_not_shown_as_carried_into_an_inserted_period(term, unknown):
     with pytest.warns(bg.DataWarning):

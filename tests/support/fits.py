@@ -69,8 +69,7 @@ CASES = {
         has_estimate=False,
     ),
     "breaks": Case(
-        lambda data, **options: bg.RegimeSSM("y ~ rw() + x", data, breaks=[30], **options),
-        REGIMES,
+        lambda data, **options: bg.RegimeSSM("y ~ rw() + x", data, breaks=[30], **options), REGIMES
     ),
     "regimes": Case(
         lambda data, **options: bg.RegimeSSM("y ~ rw() + x", data, max_regimes=3, **options),

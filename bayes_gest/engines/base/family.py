@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import Family
-from bayes_gest.statespace.engine import OneStep
-from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace import OneStep, Paths
 
 
 class FamilyEngine(PredictorEngine):
@@ -21,17 +20,11 @@ class FamilyEngine(PredictorEngine):
     def has_mass(self) -> Array:
         return self.response.has_mass
 
-    @property
-    def draws_slowly(self) -> bool:
-        return self.family.custom
-
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         mean = self.family.mean(**self.response.arguments(paths, slice(None)))
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
 
-    def _draw(
-        self, natural: Values, rows: slice, size: tuple[int, ...], rng: np.random.Generator
-    ) -> Array:
+    def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
         law = self.response.arguments(natural, rows)
         for name in self.family.parameters:
             lower, upper = self.family.bounds(name)
@@ -42,7 +35,7 @@ class FamilyEngine(PredictorEngine):
                 )
         return np.asarray(self.family.random(size, rng, **law))[..., None]
 
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return self._draw(paths, slice(None), paths["mu"].shape, rng)
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:

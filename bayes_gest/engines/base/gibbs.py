@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.inference.gibbs import Block, Chain, run_chains
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.modes import mix_modes
 from bayes_gest.inference.optimise import Objective, climb
-from bayes_gest.inference.pilot import check_peak, checked_modes
+from bayes_gest.inference.pilot import check_mode, checked_modes
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.statespace import States
 from bayes_gest.statespace.normal import draw_given_variances
-from bayes_gest.statespace.states import States
 from bayes_gest.steps.ffbs_conjugate import STATS, Completed, Scatter
 from bayes_gest.terms.predictor import correlation_name
 
@@ -64,7 +64,7 @@ def start_density(mu: States, values: Values, first: Array) -> float:
     return float(-0.5 * (own[varies] ** 2 / sizes[varies]).sum() - volume)
 
 
-def fill_errors(z: Array, cov: Array, rng: np.random.Generator) -> Array:
+def fill_errors(z: Array, cov: Array, rng: Rng) -> Array:
     """Drop the rows of errors (n, p) that are all NaN, and draw what the others lack."""
     z = z[~np.isnan(z).all(axis=1)]
     seen = ~np.isnan(z)
@@ -99,7 +99,7 @@ class StateSpace:
         model.observed_RVs[0].owner.op.conditionals = self
         return model
 
-    def complete(self, values: Values, rng: np.random.Generator) -> Completed:
+    def complete(self, values: Values, rng: Rng) -> Completed:
         """Draw the states given the parameters and the data."""
         mu, has_noise = self.engine.mu, "sigma" in self.parameters
         if not (mu.size or has_noise):
@@ -122,21 +122,21 @@ class StateSpace:
     def approximate(
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
-        """Return the peak of a density of these variables, and a root of its covariance."""
+        """Return the mode of a density of these variables, and a root of its covariance."""
         own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
         for name, place in own.slices.items():
             chosen = np.array(names) == name
             if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
                 scale[chosen], logs[chosen] = own.scale()[place], False
         longest = np.where(logs, 3.0, 1e6 * scale)
-        peak = climb(
+        mode = climb(
             Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
         )
-        distances = np.where(logs, np.abs(peak.x - x), 0.0)
-        check_peak(
-            peak.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
+        distances = np.where(logs, np.abs(mode.x - x), 0.0)
+        check_mode(
+            mode.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
         )
-        return peak.x, peak.basis
+        return mode.x, mode.basis
 
     def sample(self, sampling: Sampling) -> Trace:
         """Make the sweeps of `FFBS` with no PyMC model, and so with nothing new to compile."""

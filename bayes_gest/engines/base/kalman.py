@@ -5,16 +5,15 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
-from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace import OneStep, Paths
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
-from bayes_gest.statespace.observations import Paths
 
 
 class LinearEngine(MarginalEngine):
@@ -31,18 +30,18 @@ class LinearEngine(MarginalEngine):
         paths = self.mu.paths(values, states[:, : self.mu.size])
         return paths | {self.noise_path: np.broadcast_to(sd, paths["mu"].shape)}
 
-    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         """Draw the states (n, m), and return them with the noise's standard deviation."""
         y, system, sd = self.linear(values)
         return draw_given_variances(self.mu, values, y, system, rng), sd
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(
             lambda values: self._paths(values, *self._draw_states(values, rng)),
             self.prepared(draws),
         )
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
             return self.mu.draw_start(values, self._draw_states(values, rng)[0][0], rng)
 
@@ -58,12 +57,12 @@ class LinearEngine(MarginalEngine):
         errors = self.mu.errors(gaussian.smooth_covariances(y, system)[:, :m, :m])
         return self.observations.as_paths(means), self.observations.as_paths(errors)
 
-    def _standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+    def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         """Draw noise (S, rows, p) of unit variance."""
         noise = rng.standard_normal((count_draws(draws), rows, self.mu.p))
         return noise @ np.linalg.cholesky(draws["sigma_corr"]).mT if self.mu.p > 1 else noise
 
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         mu = self.fitted(draws, paths)
         noise = self._standardised(draws, mu.shape[1], rng)
         return np.asarray(mu + paths[self.noise_path].reshape(mu.shape) * noise)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.inference.laplace import sample_approximately
@@ -59,7 +59,7 @@ class MarginalEngine(PredictorEngine):
         table, end = self.observations.table, int(self.observations.rows[-1]) + 1
         return self.on(table.head(end)) if end < len(table) else self
 
-    def _draw_response(self, values: Values, rng: np.random.Generator) -> Array:
+    def _draw_response(self, values: Values, rng: Rng) -> Array:
         """Draw the states given the data, and then new responses (n, p)."""
         draws = {name: np.asarray(value)[None] for name, value in values.items()}
         return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])

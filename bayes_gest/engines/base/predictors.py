@@ -8,10 +8,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.identification import spent_times
-from bayes_gest.statespace.observations import Observations
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, Observations, States
+from bayes_gest.statespace.identification import diffuse_period
 
 
 class PredictorEngine(Engine):
@@ -40,8 +38,8 @@ class PredictorEngine(Engine):
     @cached_property
     def scored(self) -> Array:
         y = self.observations.values
-        spent = np.any([spent_times(part, y) for part in self.parts.values()], axis=0)
-        return np.asarray(self.observations.observed & ~spent)
+        diffuse = np.any([diffuse_period(part, y) for part in self.parts.values()], axis=0)
+        return np.asarray(self.observations.observed & ~diffuse)
 
     def prepared(self, draws: Draws) -> Draws:
         for part in self.parts.values():

@@ -4,14 +4,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Carried
+from bayes_gest.statespace import Paths, Reweighting, States
 from bayes_gest.statespace.forward import History, run_forward
-from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States
 
 
 class RecursiveEngine(MarginalEngine):
@@ -46,7 +44,7 @@ class RecursiveEngine(MarginalEngine):
 
     @abstractmethod
     def _next_draw(
-        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: np.random.Generator
+        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: Rng
     ) -> tuple[Array, Paths]:
         """Draw the response at time t, and each path's value there."""
 
@@ -61,7 +59,7 @@ class RecursiveEngine(MarginalEngine):
 
     @np.errstate(all="ignore")
     def _run(
-        self, draws: Draws, memory: Draws, first: int, rng: np.random.Generator, learn: bool = True
+        self, draws: Draws, memory: Draws, first: int, rng: Rng, learn: bool = True
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on. Without ``learn`` the memory takes them as missing."""
         steps: list[Paths] = []
@@ -79,18 +77,14 @@ class RecursiveEngine(MarginalEngine):
         y, *_ = run_forward(self.parts, draws, emit, rng, first, stepwise=True)
         return y, {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         return self.on(future)._run(draws, self._memory(draws), len(self.y), rng)
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, self._first_memory(draws), 0, rng)
 
     @np.errstate(all="ignore")
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         memory = memory or self.on(self.observations.table.head(start))._memory(draws)
         count = count_draws(draws)
         predictors = self.mu.predictor.offsets(draws, count, slice(start, None))[:, :, 0]
@@ -99,4 +93,4 @@ class RecursiveEngine(MarginalEngine):
             if not np.isnan(self.y[t]):
                 ratios += self._next_density(memory, draws, t, predictor)
             memory = self._absorb(memory, draws, t, predictor, np.full(count, self.y[t]), {})
-        return Carried(ratios, {}, memory) if np.isfinite(ratios).all() else None
+        return Reweighting(ratios, {}, memory) if np.isfinite(ratios).all() else None

@@ -75,10 +75,8 @@ class Response:
         )
         weights = np.broadcast_to(self.weights_at(rows), len(rows))
         gradient, curvature = np.zeros((n, k)), np.zeros((n, k, k))
-        gradient[rows], curvature[rows] = (
-            own[1] * weights[:, None],
-            -own[2] * weights[:, None, None],
-        )
+        gradient[rows] = own[1] * weights[:, None]
+        curvature[rows] = -own[2] * weights[:, None, None]
         return float(own[0] @ weights), gradient, curvature
 
     def graph(self, predictors: Values, hold: Hold = keep, y: Tensor = None) -> Tensor:
@@ -92,7 +90,7 @@ class Response:
     def check_ties(self, name: str) -> None:
         """Object to a much-repeated value to which the family gives no probability.
 
-        A moving spread can shrink to nothing at each repeat, so the likelihood has no bound.
+        A moving scale can shrink to nothing at each repeat, so the likelihood has no bound.
         """
         values, counts = np.unique(self.y[self.rows], return_counts=True)
         value, count = values[counts.argmax()], counts.max()

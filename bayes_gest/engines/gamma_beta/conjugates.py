@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.arrays import Array, Rng, Tensor, Values
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.laws.counts import draw_poisson
 from bayes_gest.families.laws.positive import draw_inverse_gaussian
@@ -43,7 +43,7 @@ class Level(NamedTuple):
         """The shape, kept above 0."""
         return np.asarray(np.maximum(np.exp(self.log_shape), TINY))
 
-    def draw_log(self, rng: np.random.Generator) -> Array:
+    def draw_log(self, rng: Rng) -> Array:
         """Draw the log of a value, which keeps its digits however small the shape is."""
         shape = self.shape
         return np.asarray(draw_log_gamma(rng, shape, shape.shape) - self.log_rate)
@@ -80,7 +80,7 @@ class Conjugate(ABC):
         """Return the parts of the density, as numbers or as a graph."""
 
     @abstractmethod
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         """Draw y given mu."""
 
     @abstractmethod
@@ -106,7 +106,7 @@ class _Poisson(Conjugate):
     def terms(self, y: Tensor, values: Values) -> Terms:
         return Terms(-xp.gammaln(y + 1), y, 0.0)
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         return np.asarray(draw_poisson(rng, np.exp(log_mu), log_mu.shape), float)
 
     def centre(self, mu: Array, values: Values) -> Array:
@@ -140,7 +140,7 @@ class _BorelTanner(Conjugate):
         dual = -special.lambertw(-mu * np.exp(-mu)).real
         return np.where(mu < 1, mu, np.fmin(dual, 1 - 1e-9))
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         mu = self._ending(np.exp(log_mu)).ravel()
         total = np.full(log_mu.shape, values["rho"], float).ravel()
         alive, generation = np.arange(len(mu)), total
@@ -199,7 +199,7 @@ class _Power(Conjugate):
         power, nu, log_unit = self.form(values)
         return np.exp(log_rising(power, order / nu) - order / nu * log_unit)
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         power, nu, log_unit = self.form(values)
         exposure = Level(np.log(power) + np.zeros(log_mu.shape), log_mu).draw_log(rng)
         distance = np.maximum(np.exp((exposure - log_unit) / nu), TINY)
@@ -244,7 +244,7 @@ class _Pareto(Conjugate):
         factor = xp.where(exposure > -1e-14, -xp.log(y), -np.inf)
         return Terms(factor, 1.0, xp.log(xp.where(exposure > TINY, exposure, TINY)))
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         exposure = rng.standard_exponential(log_mu.shape) * np.exp(-log_mu)
         return np.asarray(values["rho"] * np.exp(exposure))
 
@@ -268,7 +268,7 @@ class _InverseGaussian(Conjugate):
         log_exposure = xp.log(xp.square(y / values["theta"] - 1) + TINY) - xp.log(2 * y)
         return Terms(-LOG_ROOT_TWO_PI - 1.5 * xp.log(y), 0.5, log_exposure)
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         ratio = draw_inverse_gaussian(rng, values["theta"] * np.exp(-log_mu), log_mu.shape)
         return np.asarray(values["theta"] * np.maximum(ratio, TINY))
 
@@ -306,7 +306,7 @@ class Squared(Conjugate):
         own = self.square.terms(xp.square(y), values)
         return own._replace(log_factor=own.log_factor + 0.5 * xp.log(xp.square(y)))
 
-    def draw(self, log_mu: Array, values: Values, rng: np.random.Generator) -> Array:
+    def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         size = np.sqrt(self.square.draw(log_mu, values, rng))
         return np.asarray(size * rng.choice([-1.0, 1.0], log_mu.shape))
 

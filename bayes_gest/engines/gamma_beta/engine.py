@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import xlogy
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.recursive import RecursiveEngine
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level, Terms
@@ -17,10 +17,8 @@ from bayes_gest.kernels.gamma_beta import gamma_beta_adjoint, gamma_beta_filter,
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace import Observations, OneStep, Paths, States
 from bayes_gest.statespace.identification import refuse_constant
-from bayes_gest.statespace.observations import Observations, Paths
-from bayes_gest.statespace.states import States
 
 GAMMA_BETA_FILTER = KernelOp(
     gamma_beta_filter,
@@ -49,7 +47,7 @@ class Start(NamedTuple):
     row: int
 
 
-def draw_levels(after: Level, log_discount: Array, rng: np.random.Generator) -> Array:
+def draw_levels(after: Level, log_discount: Array, rng: Rng) -> Array:
     """Draw the log levels (n,) given all the data, from their filtered laws (theorem 2).
 
     level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]).
@@ -57,7 +55,7 @@ def draw_levels(after: Level, log_discount: Array, rng: np.random.Generator) -> 
     return np.asarray(sum_backwards(log_discount, _increments(after, log_discount).draw_log(rng)))
 
 
-def evolve(log_shape: Array, log_discount: Array, rng: np.random.Generator) -> Array:
+def evolve(log_shape: Array, log_discount: Array, rng: Rng) -> Array:
     """Draw the log of a level's next factor: Beta(w shape, (1 - w) shape) / w, for discount w."""
     with np.errstate(divide="ignore"):
         shares = log_discount, np.log(-np.expm1(log_discount))
@@ -200,7 +198,7 @@ class GammaBetaEngine(RecursiveEngine):
         return Level(*self._filter(values, self.y)[2]), np.log(values["discount"]) * self.gaps
 
     @np.errstate(all="ignore")
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         draws = self.prepared(draws)
         log_level = each_draw(lambda values: draw_levels(*self._filtered(values), rng), draws)
         return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
@@ -218,7 +216,7 @@ class GammaBetaEngine(RecursiveEngine):
         return self.family.centre(paths["mu"], self._columns(draws))[..., None]
 
     @np.errstate(all="ignore")
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return self.family.draw(np.log(paths["mu"]), self._columns(draws), rng)[..., None]
 
     @np.errstate(all="ignore")
@@ -233,9 +231,7 @@ class GammaBetaEngine(RecursiveEngine):
         engine._closed = True
         return engine
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         # Equation (9) discounts the last law h times, as if the times between were missing.
         memory = self._memory(draws)
         return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._closed)
@@ -262,7 +258,7 @@ class GammaBetaEngine(RecursiveEngine):
         return Level(log_shape, log_rate - predictor).log_density(terms)
 
     def _next_draw(
-        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: np.random.Generator
+        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: Rng
     ) -> tuple[Array, Paths]:
         if "level" in memory:
             log_discount = np.log(draws["discount"]) * self.gaps[t]

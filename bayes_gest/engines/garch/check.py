@@ -10,9 +10,9 @@ from bayes_gest.engines.garch.predictive import predictive_filter, recursion
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.ops.garch import garch_filter
+from bayes_gest.statespace import States
 from bayes_gest.statespace.accuracy import in_words, tolerance
 from bayes_gest.statespace.particles import RUNS, particle_count, proven_error, resample
-from bayes_gest.statespace.states import States
 
 # The filter of two moments has 2^p nodes.
 _MOST_SERIES = 5

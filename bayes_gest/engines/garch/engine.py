@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pymc as pm
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.updating import carry_filters
+from bayes_gest.engines.garch.updating import update_filters
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -19,14 +19,11 @@ from bayes_gest.ops.garch import GarchFiltered, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Carried, Resolved
+from bayes_gest.statespace import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
-from bayes_gest.statespace.engine import OneStep
 from bayes_gest.statespace.forward import adding, run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
-from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States
 
 
 class GarchEngine(LinearEngine):
@@ -133,7 +130,7 @@ class GarchEngine(LinearEngine):
         means, errors = super().smooth(values)
         return means, errors if self.mu.size else {}
 
-    def _standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+    def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         if not self.errors.shapes:
             return super()._standardised(draws, rows, rng)
         size, shapes = (count_draws(draws), rows, 1), self.errors.law(draws, 3)
@@ -146,9 +143,7 @@ class GarchEngine(LinearEngine):
         density = errors.family.logpdf(z, mu=0, sigma=paths["volatility"], **errors.law(draws, 2))
         return np.where(np.isnan(z), 0.0, density)
 
-    def _run(
-        self, draws: Draws, rng: np.random.Generator, first: int, ends: Draws
-    ) -> tuple[Array, Paths]:
+    def _run(self, draws: Draws, rng: Rng, first: int, ends: Draws) -> tuple[Array, Paths]:
         """Draw the rows from ``first``, given the state ``mu`` and the ``history`` there if any."""
         noise = self._standardised(draws, len(self.observations) - first, rng)
         volatility = self.errors.volatility(draws, noise, ends.get("history"))
@@ -162,25 +157,21 @@ class GarchEngine(LinearEngine):
         filtered = self.filter(values, self.observations.values)
         return {"final": filtered.final, "history": filtered.history[-self.errors.lags :]}
 
-    def _ends(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def _ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the state one step past the end, and return it with the recursion's memory."""
         last = stack_distinct(self._last, draws, self.prepared)
         return {"mu": draw_final(last["final"], self.mu.size, rng), "history": last["history"]}
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         return self.on(future)._run(draws, rng, len(self.observations), self._ends(draws, rng))
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng, 0, {})
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         if (self.observations.observed & ~self.scored)[start:].any():
             return None
         if not memory:
             earlier = self.on(self.observations.table.head(start))
             memory = stack_distinct(earlier._last, draws, earlier.prepared)
-        return carry_filters(self.mu, self.errors, draws, self.observations.values, start, memory)
+        return update_filters(self.mu, self.errors, draws, self.observations.values, start, memory)

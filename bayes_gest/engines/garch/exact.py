@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw, extended, stack_draws
 from bayes_gest.engines.garch.check import exact_error
 from bayes_gest.engines.garch.engine import GarchEngine
@@ -17,15 +17,13 @@ from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.ops.garch import GarchFiltered, garch_history
 from bayes_gest.ops.kalman import checked_filter
-from bayes_gest.statespace.abilities import Carried
+from bayes_gest.statespace import OneStep, Reweighting, States
 from bayes_gest.statespace.accuracy import spaced
-from bayes_gest.statespace.engine import OneStep
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import particle_problem
 from bayes_gest.statespace.sites import in_proportion
-from bayes_gest.statespace.states import States
 from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.statespace.updating import carry_states
+from bayes_gest.statespace.updating import update_states
 from bayes_gest.statespace.whitened import WhitenedStates
 
 # The share of a density below which its terms are dropped. An optimiser needs a smooth function.
@@ -70,7 +68,7 @@ class ExactGarchEngine(GarchEngine):
 
         return {"quadrature": lambda: Likelihood(evaluate)}
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         return self.whitened.starts(draws, rng)
 
     def _inexactness(self, draws: Draws, slack: float) -> str | None:
@@ -101,16 +99,18 @@ class ExactGarchEngine(GarchEngine):
         if shape is None:
             return y, cov, sd
         skew, degrees = shape
-        mean, spread = two_piece_moments(skew, degrees)
-        y, system, variance = y + sd * mean / spread, mu.system(values), cov[:, 0]
+        mean, width = two_piece_moments(skew, degrees)
+        y, system, variance = y + sd * mean / width, mu.system(values), cov[:, 0]
         gap = y - mu.predictor.offset(values)
         for _ in range(_REWEIGHTINGS):
             system = system._replace(obs_var=variance)
             states = gaussian.smooth_means(system, checked_filter(gap, system))
-            doubt = (mu.design @ gaussian.smooth_covariances(gap, system) * mu.design).sum(axis=-1)
+            signal_var = (mu.design @ gaussian.smooth_covariances(gap, system) * mu.design).sum(
+                axis=-1
+            )
             z = np.nan_to_num(gap - gaussian.apply(mu.design, states))
-            scale = sd / spread * skew ** np.sign(z)
-            variance = (degrees * scale**2 + z**2 + np.maximum(doubt, 0.0)) / (degrees + 1)
+            scale = sd / width * skew ** np.sign(z)
+            variance = (degrees * scale**2 + z**2 + np.maximum(signal_var, 0.0)) / (degrees + 1)
         return y, variance[:, :, None], sd
 
     def no_sites(self) -> Sites:
@@ -160,7 +160,7 @@ class ExactGarchEngine(GarchEngine):
         observations, errors = self.observations, self.errors
         sites = self._posterior().sites
 
-        def draw(own: Values, rng: np.random.Generator) -> Array:
+        def draw(own: Values, rng: Rng) -> Array:
             paths = {"mu": own["mu"], "volatility": self._volatility(own, own["mu"])}
             draws, paths = ({k: np.asarray(v)[None] for k, v in x.items()} for x in (own, paths))
             return np.asarray(self.replicate(draws, observations.as_paths(paths), rng)[0])
@@ -184,11 +184,11 @@ class ExactGarchEngine(GarchEngine):
     def _volatility(self, values: Values, mu: Array) -> Array:
         return np.sqrt(self.errors.variances(self._history(values, mu)))
 
-    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         states = self.whitened.path(values, values[self.whitened.key])
         return states, self._volatility(values, self.mu.paths(values, states)["mu"])
 
-    def _ends(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def _ends(self, draws: Draws, rng: Rng) -> Draws:
         def end(values: Values) -> Values:
             latent = values[self.whitened.key]
             mu = self.mu.paths(values, self.whitened.path(values, latent))["mu"]
@@ -199,7 +199,5 @@ class ExactGarchEngine(GarchEngine):
             return super()._ends(draws, rng)
         return stack_draws(end, self.prepared(draws))
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
-        return carry_states(self, [self.whitened], start, draws, rng)
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        return update_states(self, [self.whitened], start, draws, rng)

@@ -6,9 +6,8 @@ from scipy.special import ndtr
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.statespace.abilities import Carried
-from bayes_gest.statespace.forward import stack_dynamics, times
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Reweighting, States
+from bayes_gest.statespace.forward import times
 from bayes_gest.statespace.updating import Filters
 
 
@@ -20,13 +19,12 @@ def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
     return np.stack([square, negative, variance], axis=-1)
 
 
-def carry_filters(
+def update_filters(
     mu: States, errors: GarchErrors, draws: Draws, y: Array, start: int, memory: Draws
-) -> Carried:
+) -> Reweighting:
     """Filter y from row ``start`` on. ``memory`` has each draw's ``final`` and ``history``."""
     count, history = count_draws(draws), memory["history"]
-    final, (transition, loading, _) = memory["final"], stack_dynamics(mu, draws, count)
-    filters = Filters(final[:, -1], final[:, :-1], transition, loading @ loading.mT)
+    filters = Filters.after(memory["final"], mu, draws)
     gaps = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
     weights, ratios = np.zeros(history.shape), np.zeros(count)
     for kind, name in enumerate(("alpha", "gamma", "beta")):
@@ -54,4 +52,4 @@ def carry_filters(
         )
         filters = filters.predicted()
     final = np.concatenate([filters.cov, filters.mean[:, None]], axis=1)
-    return Carried(ratios, {}, {"final": final, "history": history})
+    return Reweighting(ratios, {}, {"final": final, "history": history})

@@ -8,17 +8,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, distinct, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
-from bayes_gest.engines.gest.integration import (
-    GestWhitening,
-    best_gaussian,
-    importance_likelihood,
-    laplace_likelihood,
-    smoother_trace,
-)
+from bayes_gest.engines.gest import integration
+from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.local import fit_locally
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
@@ -30,16 +25,14 @@ from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Carried, Resolved
+from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting
 from bayes_gest.statespace.accuracy import scored_times
-from bayes_gest.statespace.engine import OneStep
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
-from bayes_gest.statespace.observations import Observations, Paths
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.statespace.updating import carry_states
+from bayes_gest.statespace.updating import update_states
 from bayes_gest.statespace.whitened import WhitenedStates
 
 type Respond = Callable[[Table, Array], Response]
@@ -62,13 +55,13 @@ class GestEngine(FamilyEngine):
         self.observations = Observations.on_grid(table, names, self.response.y[:, None])
         self.family, self.structure = self.response.family, Structure(self.response, parts)
         moves = "sigma" in self.parameters.slices or "sigma" in parts
-        spread = moves and self.family.bounds("sigma") == (0, np.inf)
+        is_scale = moves and self.family.bounds("sigma") == (0, np.inf)
         shapes = [name for name in self.structure.names if name in ("nu", "tau")]
         self.whitened = {
             name: WhitenedStates(
                 part,
-                follows_sigma=spread and name == "mu",
-                leans_with=shapes if name == "sigma" else (),
+                follows_sigma=is_scale and name == "mu",
+                follows_shapes=shapes if name == "sigma" else (),
             )
             for name, part in self.structure.dynamic.items()
         }
@@ -83,8 +76,8 @@ class GestEngine(FamilyEngine):
         return lines
 
     def check_estimable(self) -> None:
-        has_spread = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
-        if has_spread and not self.family.discrete:
+        has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
+        if has_scale and not self.family.discrete:
             refuse_constant(self.observations)
         if "sigma" in self.whitened:
             self.response.check_ties(self.observations.names[0])
@@ -103,8 +96,8 @@ class GestEngine(FamilyEngine):
         if not self.whitened:
             return {"exact": self._exact_likelihood}
         return {
-            "laplace": partial(laplace_likelihood, self.structure),
-            "importance": partial(importance_likelihood, self.structure),
+            "laplace": partial(integration.laplace_likelihood, self.structure),
+            "importance": partial(integration.importance_likelihood, self.structure),
         }
 
     @property
@@ -126,7 +119,7 @@ class GestEngine(FamilyEngine):
         )
 
     def edf(self, values: Values) -> float:
-        trace = smoother_trace(self.structure, values) if self.whitened else 0.0
+        trace = integration.smoother_trace(self.structure, values) if self.whitened else 0.0
         return trace + count_fixed_effects(self.parts.values(), self.parameters)
 
     @property
@@ -173,15 +166,8 @@ class GestEngine(FamilyEngine):
             )
         return model
 
-    def _static_paths(self, draws: Draws) -> Paths:
-        return self.paths(draws, np.random.default_rng(0))
-
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         return {k: v for part in self.whitened.values() for k, v in part.starts(draws, rng).items()}
-
-    @property
-    def weights(self) -> Array | None:
-        return self.response.weights
 
     def resolved(self, draws: Draws) -> Resolved:
         if not self.whitened:
@@ -202,12 +188,12 @@ class GestEngine(FamilyEngine):
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:
             return PredictiveFilter(self.structure, draws, self.resolution).log_density()
-        return self.conditional_density(draws, self._static_paths(draws))
+        return self.conditional_density(draws, self.paths(draws))
 
     def one_step(self, draws: Draws) -> OneStep:
         if self.whitened:
             return PredictiveFilter(self.structure, draws, self.resolution).laws()
-        return self._independent(self._static_paths(draws))
+        return self._independent(self.paths(draws))
 
     def _paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
         """Return the paths (n, 1) of one draw, from the states of the predictors that have any."""
@@ -220,7 +206,7 @@ class GestEngine(FamilyEngine):
                 paths[name] = np.full((n, 1), values[name])
         return paths
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
         def one(values: Values) -> Paths:
             states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
             return self._paths(values, states)
@@ -231,7 +217,7 @@ class GestEngine(FamilyEngine):
         if not self.whitened:
             return self.observations.as_paths(self._paths(values, {})), {}
         conditional = Conditional(self.structure, values)
-        mode, states, errors = best_gaussian(conditional), {}, dict[str, Array]()
+        mode, states, errors = integration.best_gaussian(conditional), {}, dict[str, Array]()
         whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]
@@ -249,7 +235,7 @@ class GestEngine(FamilyEngine):
         return self.observations.as_paths(paths), self.observations.as_paths(errors)
 
     def _run(
-        self, draws: Draws, rng: np.random.Generator, first: int = 0, states: Values | None = None
+        self, draws: Draws, rng: Rng, first: int = 0, states: Values | None = None
     ) -> tuple[Array, Paths]:
         def natural(predictors: Values) -> Paths:
             shape = predictors["mu"].shape[:2]
@@ -266,9 +252,7 @@ class GestEngine(FamilyEngine):
         responses, predictors, paths = run_forward(self.parts, draws, emit, rng, first, states)
         return responses, self.observations.as_paths(paths) | natural(predictors)
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
         if all(part.key in draws for part in self.whitened.values()):
             ready = self.prepared(draws)
@@ -283,10 +267,8 @@ class GestEngine(FamilyEngine):
             states = {name: joint[:, place] for name, place in self.structure.places.items()}
         return later._run(draws, rng, len(self.observations), states)
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
-        return carry_states(self, self.whitened.values(), start, draws, rng)
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        return update_states(self, self.whitened.values(), start, draws, rng)
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)

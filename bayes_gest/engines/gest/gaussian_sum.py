@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.kernels.gest.windows import lay_windows, merge_pieces
 
 
@@ -43,7 +43,7 @@ class Weights(NamedTuple):
         """Return each draw's weighted mean of its components' values."""
         return np.add.reduceat(np.exp(self.log) * values, self.firsts)
 
-    def choose(self, draws: Array, rng: np.random.Generator) -> Array:
+    def choose(self, draws: Array, rng: Rng) -> Array:
         """Pick a component at random for each of these draws."""
         edges, firsts = np.cumsum(np.exp(self.log)), self.firsts
         found = np.searchsorted(edges, draws + rng.random(len(draws)))

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import extended
 from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
-from bayes_gest.engines.gest.sites import measure_lean, measure_scale
+from bayes_gest.engines.gest.sites import measure_scale, measure_shapes
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.laplace import Completion
@@ -99,10 +99,8 @@ class GestWhitening:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
 
     def match_sites(self, values: Values) -> Sites:
-        response, conditional = (
-            self.structure.response,
-            Conditional(self.structure, values, proper=True),
-        )
+        response = self.structure.response
+        conditional = Conditional(self.structure, values, proper=True)
         self._last = found = conditional.approximation(self._last)
         weights, sites = np.einsum("tii->ti", found.weight).copy(), dict[str, Array]()
         if "mu" in self.parts and self.parts["mu"].follows_sigma:
@@ -113,7 +111,7 @@ class GestWhitening:
             left = (1 - leverage[:, None]) ** 2
             weights[:, :-1] *= left * np.maximum(left, 0.3)
         if "sigma" in self.parts:
-            sites |= measure_lean(self.parts["sigma"].leans_with, conditional, found)
+            sites |= measure_shapes(self.parts["sigma"].follows_shapes, conditional, found)
         shifts = found.shift + (weights - np.einsum("tii->ti", found.weight)) * found.predictors
         for i, part in enumerate(self.parts.values()):
             sites |= part.sites(weights[:, i, None, None], shifts[:, [i]])
@@ -170,11 +168,11 @@ class GestWhitening:
         assert self._last is not None
         return Conditional(self.structure, values, proper=True).bound(self._last)
 
-    def completion(self, peak: Values) -> Completion:
-        """Propose states for any parameters from the sites that suit the peak."""
-        sites = self.match_sites(peak)
+    def completion(self, mode: Values) -> Completion:
+        """Propose states for any parameters from the sites that suit the mode."""
+        sites = self.match_sites(mode)
 
-        def complete(values: Values, rng: np.random.Generator) -> tuple[float, dict[str, Array]]:
+        def complete(values: Values, rng: Rng) -> tuple[float, dict[str, Array]]:
             z = rng.standard_normal(self.size)
             predictors, log_prior, latent = self._draw(values, z, sites)
             density = self.structure.response.log_density(predictors).sum()

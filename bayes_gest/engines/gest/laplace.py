@@ -41,7 +41,7 @@ class Conditional:
         self.means = structure.means(values, self.joint)
         later = (structure.n - 1) * self.joint.loading.shape[1]
         self.precision = np.concatenate([self.joint.start_precision, np.ones(later)])
-        self._spreads = np.array([p.predictor.scale.spread[0] for p in structure.dynamic.values()])
+        self._sizes = np.array([p.predictor.scale.size[0] for p in structure.dynamic.values()])
 
     def solve(self, weight: Array, shift: Array) -> Gaussian:
         """Combine sites with the states' prior. The result is NaN if it is not a distribution."""
@@ -111,7 +111,7 @@ class Conditional:
                 safe = _safe_weights(gradient, curvature)
                 step = self.solve(safe, gradient + _times(safe, predictors))
             move = step.predictors - predictors
-            size = np.abs(move / self._spreads).max()
+            size = np.abs(move / self._sizes).max()
             if exact and size < 1e-9:
                 flat = (self.precision == 0).sum()
                 return step, height + float(step.terms[1]) + 0.5 * flat * LOG_2PI
@@ -129,21 +129,21 @@ class Conditional:
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
-    def spreads(self, gaussian: Gaussian) -> Array:
+    def sds(self, gaussian: Gaussian) -> Array:
         """Return each predictor's standard deviation (n, k), kept within plausible bounds."""
         sds = np.sqrt(np.einsum("tii->ti", self.covariances(gaussian)))
-        return np.asarray(np.clip(np.nan_to_num(sds), 1e-4 * self._spreads, self._spreads))
+        return np.asarray(np.clip(np.nan_to_num(sds), 1e-4 * self._sizes, self._sizes))
 
     @np.errstate(all="ignore")
     def _heights(self, gaussian: Gaussian) -> tuple[Array, Array]:
         """Return each predictor's sd (n, k), and the log-density's rise (nodes, n, k) across it."""
-        sds = self.spreads(gaussian)
+        sds = self.sds(gaussian)
         centre, rises = self.named(gaussian.predictors), np.empty((len(_NODES), *sds.shape))
         for i, name in enumerate(self.structure.names):
             grid = centre[name] + _NODES[:, None] * sds[:, i]
             means = [centre["mu"]]
             if name != "mu" and "mu" in self.structure.names:
-                # Residuals from the mean's own centre would be too small, and so would the spread.
+                # Residuals from the mean's own centre would be too small, and so would the scale.
                 means = [centre["mu"] + sign * sds[:, -1] for sign in (-1, 1)]
             each = [self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means]
             heights = np.mean(each, axis=0)
@@ -187,7 +187,7 @@ class Conditional:
             slope, curvature = self.matched_sites(current)
             weight = _diagonal(_spread_deficits(curvature))
             step = self.solve(weight, slope + _times(weight, current.predictors))
-            size = np.abs((step.predictors - current.predictors) / self._spreads).max()
+            size = np.abs((step.predictors - current.predictors) / self._sizes).max()
             if not np.isfinite(size):
                 raise NumericalError("the density is not finite near the states' mode")
             share = min(0.7, 1.0 / max(size, 1e-300))
@@ -202,7 +202,7 @@ class Conditional:
         return current
 
     def _rough(self) -> Gaussian:
-        weight = _diagonal(np.ones_like(self.means) / self._spreads**2)
+        weight = _diagonal(np.ones_like(self.means) / self._sizes**2)
         weight[np.isnan(self.response.y)] = 0.0
         return self.solve(weight, _times(weight, self.means))
 

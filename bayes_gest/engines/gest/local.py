@@ -14,14 +14,14 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.likelihood import find_peak, objective_of, uncertainty
-from bayes_gest.inference.optimise import Peak, climb, longest_steps
+from bayes_gest.inference.likelihood import find_mode, objective_of, uncertainty
+from bayes_gest.inference.optimise import Mode, climb, longest_steps
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import States
 
 _MOST_CYCLES, _SETTLED = 200, 1e-6
 _REPLICATES, _REDRAW = 200, 0.1
@@ -81,7 +81,7 @@ class _Smoother:
         self.part = part
         own = [parameters[item.name] for item in part.predictor.parameters]
         self.parameters = Parameters([*own, _DISPERSION])
-        self.peak: Peak | None = None
+        self.mode: Mode | None = None
 
     def _problem(self, values: Values) -> tuple[Array, LinearSystem]:
         noise = values["dispersion"] / self.weight[:, None]
@@ -97,19 +97,19 @@ class _Smoother:
                 lambda values: gaussian.run_filter(*self._problem(values)).log_density.sum()
             ),
         )
-        if afresh or self.peak is None:
-            self.peak = find_peak(self.parameters, self.objective)
+        if afresh or self.mode is None:
+            self.mode = find_mode(self.parameters, self.objective)
         else:
             longest = longest_steps(self.parameters)
-            self.peak = climb(
-                self.objective, self.peak.x, self.peak.basis, tolerance=1e-10, longest=longest
+            self.mode = climb(
+                self.objective, self.mode.x, self.mode.basis, tolerance=1e-10, longest=longest
             )
-        self.values = self.parameters.constrain(self.peak.x)[0]
+        self.values = self.parameters.constrain(self.mode.x)[0]
         y, system = self._problem(self.values)
         self.states = gaussian.smooth_means(system, gaussian.run_filter(y, system))
         return self.part.paths(self.values, self.states)[self.part.predictor.name][:, 0]
 
-    def spread(self) -> tuple[Array, float]:
+    def covariances(self) -> tuple[Array, float]:
         """Return the states' covariances, and the trace of the smoother."""
         y, system = self._problem(self.values)
         cov, design = gaussian.smooth_covariances(y, system), self.part.design
@@ -120,7 +120,7 @@ class _Smoother:
 def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
     """Cycle through the predictors, starting from constants.
 
-    A rougher start can trap it: the mean chases a few points, and the spread shrinks to meet it.
+    A rougher start can trap it: the mean chases a few points, and the scale shrinks to meet it.
     """
     response, values = structure.response, parameters.constrain(parameters.start())[0]
     conditional = Conditional(structure, values, proper=True)
@@ -144,17 +144,17 @@ def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
             working = old + response.derivatives(predictors, [name])[1][:, 0] / weight
             working[np.isnan(response.y)] = np.nan
             move = smoother.fit(working, weight, afresh=afresh) - old
-            size = np.abs(move).max() / smoother.part.predictor.scale.spread[0]
+            size = np.abs(move).max() / smoother.part.predictor.scale.size[0]
             predictors[name], change = old + move / max(1.0, size), max(change, size)
             values |= smoother.values
         if not np.isfinite(change):
             break
-        peak = find_peak(others, static)
-        values |= others.constrain(peak.x)[0]
+        mode = find_mode(others, static)
+        values |= others.constrain(mode.x)[0]
         predictors |= structure.static(values)
         if change < _SETTLED and afresh:
-            return _finish(parameters, values, smoothers, uncertainty(others, static, peak))
-        # A full search at the end finds a spread that has come to prefer 0, or to leave it.
+            return _finish(parameters, values, smoothers, uncertainty(others, static, mode))
+        # A full search at the end finds an sd that has come to prefer 0, or to leave it.
         afresh = cycle < 2 or change < _SETTLED
     raise NumericalError('The local estimator did not settle. Use method="laplace", or `fit()`.')
 
@@ -167,10 +167,10 @@ def _finish(
 ) -> LocalFit:
     fit = LocalFit({k: np.asarray(values[k]) for k in parameters}, *static[:2], {}, {}, 0.0)
     for name, smoother in smoothers.items():
-        assert smoother.peak is not None
-        errors, intervals, _ = uncertainty(smoother.parameters, smoother.objective, smoother.peak)
+        assert smoother.mode is not None
+        errors, intervals, _ = uncertainty(smoother.parameters, smoother.objective, smoother.mode)
         fit.errors.update(errors)
         fit.intervals.update(intervals)
-        fit.states[name], (fit.covariances[name], edf) = smoother.states, smoother.spread()
+        fit.states[name], (fit.covariances[name], edf) = smoother.states, smoother.covariances()
         fit = fit._replace(edf=fit.edf + edf)
     return fit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.quadrature import Prediction
 from bayes_gest.engines.gest.structure import Structure
@@ -11,7 +11,7 @@ from bayes_gest.statespace.particles import RUNS, particle_count, resample
 _FROM_PRIOR = 0.1
 
 
-def _propose(mean: Array, variance: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _propose(mean: Array, variance: Array, rng: Rng) -> tuple[Array, Array]:
     """Draw x (k, N) near its posterior, or now and then from its prior; add the log ratios."""
     usable = np.isfinite(mean) & (variance > 0)
     mean, sd = np.where(usable, mean, 0.0), np.sqrt(np.where(usable, 1.2 * variance, 1.0))

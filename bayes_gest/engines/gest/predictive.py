@@ -1,4 +1,4 @@
-"""One-step predictive laws when the states cannot be integrated out exactly.
+"""One-step predictive distributions when the states cannot be integrated out exactly.
 
 An assumed-density filter. The states are a Gaussian, or a sum of narrow Gaussians, and each update
 matches a component's posterior mean and covariance by quadrature over the predictors. Nothing in it
@@ -11,20 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, block_diagonal
+from bayes_gest.arrays import Array, Draws, Rng, block_diagonal
 from bayes_gest.draws import count_draws, take
+from bayes_gest.engines.gest import quadrature
 from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
-from bayes_gest.engines.gest.quadrature import (
-    Prediction,
-    Quadrature,
-    Update,
-    graded_rule,
-    hermite_rule,
-    on_axis,
-)
+from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.kernels.gest.moments import advance_moments
-from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace import OneStep
 from bayes_gest.statespace.normal import draw_final
 
 _DEEPEST = 5000.0
@@ -221,7 +215,7 @@ class PredictiveFilter:
         """Return log p(y[t] | y[:t]), (S, n)."""
         return np.hstack([[x.log_density for x in own.steps()] for own in self._batches()]).T
 
-    def next_state(self, count: int, rng: np.random.Generator) -> Array:
+    def next_state(self, count: int, rng: Rng) -> Array:
         """Draw states (count, m) one step past the end: one for each draw, or all for the one."""
         finals, each = [], count // self.count
         for own in self._batches():
@@ -232,7 +226,7 @@ class PredictiveFilter:
         return draw_final(np.concatenate(finals), self.structure.size, rng)
 
     def laws(self) -> OneStep:
-        """Return the one-step laws, as mixtures of the family over the predictors."""
+        """Return the predictive distributions, as mixtures of the family over the predictors."""
         return OneStep(*np.concatenate([own._laws() for own in self._batches()], axis=1))
 
     @np.errstate(all="ignore")
@@ -270,14 +264,19 @@ class PredictiveFilter:
             counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
         x, weights = list[Array](), list[Array]()
         for axis, count in enumerate(counts):
-            nodes, weight = (on_axis(part, axis, len(counts)) for part in hermite_rule(count))
+            nodes, weight = (
+                quadrature.on_axis(part, axis, len(counts))
+                for part in quadrature.hermite_rule(count)
+            )
             x, weights = [*x, nodes], [*weights, weight]
         if graded:
             line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
             found = self.quadrature.spike(line)
             if found is not None and (found[1] < 1.0).any():
                 near = (np.abs(found[0]) < 8.0) & (found[1] > 0.0) & (found[1] < 2.0)
-                rule = graded_rule(np.where(near, found[0], 0), np.where(near, found[1], 2), graded)
+                rule = quadrature.graded_rule(
+                    np.where(near, found[0], 0), np.where(near, found[1], 2), graded
+                )
                 x[-1], log = (np.moveaxis(own.reshape(-1, *shape), 0, -2) for own in rule)
                 weights[-1] = np.exp(log) / np.exp(log).sum(axis=-2, keepdims=True)
         return x, np.prod(np.broadcast_arrays(*weights), axis=0)

@@ -1,4 +1,4 @@
-"""Measure how the sites should follow ``sigma``, and lean with the shape parameters."""
+"""Measure how the sites should follow ``sigma``, and the shape parameters."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,15 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace.sites import lean_sites, not_following
+from bayes_gest.statespace.sites import not_following, shape_sites
 
 
-def measure_lean(shapes: Sequence[str], conditional: Conditional, found: Gaussian) -> Sites:
+def measure_shapes(shapes: Sequence[str], conditional: Conditional, found: Gaussian) -> Sites:
     """Move each shape two standard deviations either way, and match sigma's sites again."""
     names, sites = conditional.structure.names, dict[str, Array]()
     for shape in shapes:
         axis = np.eye(len(names))[names.index(shape)]
-        reach = 2 * conditional.spreads(found) @ axis
+        reach = 2 * conditional.sds(found) @ axis
         low, middle, high = (
             conditional.matched_sites(found._replace(predictors=found.predictors + move))[0][
                 :, names.index("sigma")
@@ -25,7 +25,7 @@ def measure_lean(shapes: Sequence[str], conditional: Conditional, found: Gaussia
         )
         changes = np.array([(high - low) / 2, (high + low) / 2 - middle])
         changes[:, ~np.isfinite(changes).all(axis=0)] = 0.0
-        sites |= lean_sites(shape, [found.predictors @ axis, 1 / reach, *changes])
+        sites |= shape_sites(shape, [found.predictors @ axis, 1 / reach, *changes])
     return sites
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, block_diagonal, keep
 from bayes_gest.engines.base.response import Response
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import States
 
 
 class Joint(NamedTuple):

@@ -8,7 +8,7 @@ from math import comb, lgamma, log
 import numpy as np
 from scipy.special import softmax
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import DataError
 
 
@@ -94,7 +94,7 @@ class ChangePoints:
             result[count] -= log(sum(self._terms(count, n)))
         return result
 
-    def draw(self, n: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, n: int, size: int, rng: Rng) -> tuple[Array, Array]:
         """Draw numbers of regimes (size,) and change points (size, most - 1), 0 where unused."""
         counts = rng.choice(self.most + 1, size, p=softmax(self.log_count(n)))
         points = np.zeros((size, self.most - 1), np.int64)

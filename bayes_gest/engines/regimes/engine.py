@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
@@ -19,10 +19,10 @@ from bayes_gest.engines.regimes.sampler import sample_regimes
 from bayes_gest.engines.regimes.variables import add_variables
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Carried, carry_by_filtering
+from bayes_gest.statespace import Paths
+from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
 from bayes_gest.statespace.common_numbers import realign
 from bayes_gest.statespace.forward import History, draw_noise, stack_dynamics, times
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.observed import new_model, observe
 
 type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
@@ -81,7 +81,7 @@ class RegimeEngine(MarginalEngine):
         """Return the likelihood in the form that the compiled sweep takes."""
 
     @abstractmethod
-    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
         """Return what draws the responses, one time after another."""
 
     def on(self, table: Table) -> Self:
@@ -165,12 +165,7 @@ class RegimeEngine(MarginalEngine):
         return index
 
     def run_regimes(
-        self,
-        draws: Draws,
-        emit: Emit,
-        rng: np.random.Generator,
-        first: int = 0,
-        state: Array | None = None,
+        self, draws: Draws, emit: Emit, rng: Rng, first: int = 0, state: Array | None = None
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
         mu, n, count = self.parts["mu"], len(self.observations), count_draws(draws)
@@ -212,13 +207,11 @@ class RegimeEngine(MarginalEngine):
             realign(rng)
         return responses, self.observations.as_paths(paths)
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self.run_regimes(draws, self.emitter(rng), rng)
 
-    def carry(
-        self, start: int, draws: Draws, memory: Draws, rng: np.random.Generator
-    ) -> Carried | None:
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         # No reweighting can put a change point among the new rows.
         if self.breaks is None:
             return None
-        return carry_by_filtering(self, start, draws)
+        return update_by_filtering(self, start, draws)

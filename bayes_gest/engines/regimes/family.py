@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.regimes.engine import Emit, RegimeEngine, Timeline
 from bayes_gest.engines.regimes.parameters import RegimeParameters
@@ -13,8 +13,7 @@ from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.regimes.filters import advance_graph
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import OneStep
-from bayes_gest.statespace.observations import Paths
+from bayes_gest.statespace import OneStep, Paths
 
 # The columns of the sweep's data. The covariates follow.
 _Y, _SEEN, _TRIALS, _OFFSET, _COVARIATES = range(5)
@@ -53,7 +52,7 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         paths = {name: np.broadcast_to(path[:, None], shape) for name, path in natural.items()}
         return paths | self.parameter_paths({name: line[name] for name in line.switching})
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(self._paths, draws)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -62,7 +61,7 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
     def one_step(self, draws: Draws) -> OneStep:
         return self._independent(self.observations.stack_paths(self._paths, draws))
 
-    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
             natural = {"mu": self.family.links["mu"].inverse(mu)}
             natural |= {name: own[name][:, None] for name in self.family.parameters if name != "mu"}
@@ -70,9 +69,7 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
 
         return emit
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
         return later.run_regimes(draws, later.emitter(rng), rng, len(self.observations))
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
@@ -19,12 +19,10 @@ from bayes_gest.kernels.regimes import filters as regime_filters
 from bayes_gest.ops.garch import GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Resolved
+from bayes_gest.statespace import Paths, Resolved, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
 from bayes_gest.statespace.forward import times
 from bayes_gest.statespace.normal import draw_final, normal_density
-from bayes_gest.statespace.observations import Paths
-from bayes_gest.statespace.states import States
 
 
 class GaussianRegimes(RegimeEngine, KalmanEngine):
@@ -81,7 +79,7 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         paths[self.noise_path] = np.broadcast_to(sd, paths["mu"].shape)
         return paths | self.parameter_paths({name: line[name] for name in line.switching})
 
-    def _draw_states(self, values: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         line = self.timeline(values)
         m, (y, system, sd) = self.mu.size, self._problem(line, self.observations.values)
         if not m:
@@ -96,7 +94,7 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
             roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
         return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         mu = self.mu
 
         def draw(values: Values) -> Array:
@@ -112,7 +110,7 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         index = self.regime_index(draws, np.arange(len(self.observations)))
         return [(index == r, draws["sigma_corr"][:, r]) for r in range(index.max() + 1)]
 
-    def _standardised(self, draws: Draws, rows: int, rng: np.random.Generator) -> Array:
+    def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         noise = rng.standard_normal((count_draws(draws), rows, self.mu.p))
         for inside, corr in self._correlations(draws):
             if corr is not None:
@@ -125,20 +123,18 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         each = [on * normal_density(residual, sd, corr) for on, corr in self._correlations(draws)]
         return np.asarray(sum(each))
 
-    def _next_noise(self, own: Draws, rng: np.random.Generator) -> Array:
+    def _next_noise(self, own: Draws, rng: Rng) -> Array:
         noise = rng.standard_normal((count_draws(own), self.mu.p))
         return times(np.linalg.cholesky(own["sigma_corr"]), noise) if self.mu.p > 1 else noise
 
-    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
             sigma = own["sigma"].reshape(mu.shape)
             return mu + sigma * self._next_noise(own, rng), {"mu": mu, "sigma": sigma}
 
         return emit
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         last = stack_distinct(self._last, draws, dict)
         state, emit = (
             draw_final(last["final"], self.mu.size, rng),
@@ -240,7 +236,7 @@ class GarchRegimes(GaussianRegimes):
     def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
         return np.sqrt(self.errors.variances(self._garch(line, y, system).history))
 
-    def emitter(self, rng: np.random.Generator, memory: Array | None = None) -> Emit:
+    def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
         before = None if memory is None else (memory[..., SQUARE], memory[..., VARIANCE])
 
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:

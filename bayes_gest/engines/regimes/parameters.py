@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.domains import Domain, Interval, Shape
@@ -118,7 +118,7 @@ class RegimeParameters(Parameters):
         """Return the change points, unused ones too."""
         return values.get(POINTS, np.array(self.changes.breaks or (), np.int64))
 
-    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+    def draw(self, count: int, rng: Rng) -> dict[str, Array]:
         slots, changes = self.changes.most, self.changes
         counts, draws = np.full(count, slots), {}
         if changes.breaks is None:

@@ -15,7 +15,7 @@ from bayes_gest.progress import progress
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates
 
 _SWEEPS_AT_ONCE = 50
-# A spread this many powers of e below its starting value has run to the edge of its range.
+# A scale this many powers of e below its starting value has run to the edge of its range.
 _COLLAPSED = 20.0
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Tensor
+from bayes_gest.arrays import Array, Rng, Tensor
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.engines.regimes.posterior import RegimePosterior
@@ -50,7 +50,7 @@ def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
         total = pt.switch(slots < count, logs, 0.0).sum()
         return total + pt.as_tensor(normaliser)[count.clip(0, changes.most)]
 
-    def draw(count: Array, rng: np.random.Generator) -> Array:
+    def draw(count: Array, rng: Rng) -> Array:
         points = replace(changes, fewest=int(count), most=int(count)).draw(n, 1, rng)[1][0]
         return np.pad(points, (0, changes.most - int(count)))
 
@@ -72,7 +72,7 @@ def _free_numbers(posterior: RegimePosterior, count: Tensor) -> Tensor:
         unused = pm.logp(pm.Normal.dist(), free).sum(axis=1)
         return pt.switch(np.arange(slots) < count, each, unused).sum()
 
-    def draw(count: Array, rng: np.random.Generator) -> Array:
+    def draw(count: Array, rng: Rng) -> Array:
         return posterior.free(posterior.single.draw(slots, rng))
 
     first = np.tile(start[:own], (slots, 1))

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from bayes_gest import families
-from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
@@ -37,12 +37,10 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Resolved
+from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
 from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
-from bayes_gest.statespace.engine import Engine, OneStep
 from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import particle_problem, proven_error
 
@@ -63,7 +61,7 @@ class RobustEngine(Engine):
         self.linear, self.mu, self.conditionals = linear, linear.mu, Conditionals(linear)
         self.parameters, self.observations = linear.parameters, linear.observations
         self.parts, self.prepared = linear.parts, linear.prepared
-        if SHOCK_DEGREES in self.parameters and not self.conditionals.spreads:
+        if SHOCK_DEGREES in self.parameters and not self.conditionals.shock_sds:
             raise FormulaError(
                 '`shocks="student_t"` needs a term with shocks, such as rw(), whose standard '
                 "deviation is not fixed at 0."
@@ -105,7 +103,7 @@ class RobustEngine(Engine):
         # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
         push = np.eye(len(y), 1) * system.start_mean
         centre = propagate(system.transition, push)
-        laws, lasts, beliefs = robust_filter(
+        laws, lasts, components = robust_filter(
             (y - apply(system.design, centre))[:, 0],
             system.design[:, 0],
             np.array(system.transition[0]),
@@ -119,7 +117,7 @@ class RobustEngine(Engine):
             cdf,
         )
         lasts[:, -1] += centre[-1]
-        return laws, lasts, beliefs
+        return laws, lasts, components
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
@@ -135,10 +133,10 @@ class RobustEngine(Engine):
     def build(self) -> pm.Model:
         n = len(self.observations)
 
-        def draw(values: Values, rng: np.random.Generator) -> Array:
-            paths = self._draw_paths(values, Scales.read(values, n), rng)
-            spread = paths["sigma"] * np.sqrt(paths.get("error_inflation", 1.0))
-            return np.asarray(rng.normal(paths["mu"], spread))
+        def draw(values: Values, rng: Rng) -> Array:
+            paths = self._draw_paths(values, rng)
+            sd = paths["sigma"] * np.sqrt(paths.get("error_inflation", 1.0))
+            return np.asarray(rng.normal(paths["mu"], sd))
 
         with new_model(self.observations, self.parameters.coords) as model:
             values = self.parameters.variables()
@@ -150,7 +148,7 @@ class RobustEngine(Engine):
             )
         return model
 
-    def starts(self, draws: Draws, rng: np.random.Generator) -> Draws:
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
             first = self.conditionals.states(values, self._scales(values), rng)[0][0]
             return self.mu.draw_start(values, first, rng)
@@ -220,15 +218,16 @@ class RobustEngine(Engine):
         own = self._scale_paths(values["sigma"], scales, np.ones(1))
         return self.mu.paths(values, states) | {name: path[:, None] for name, path in own.items()}
 
-    def _draw_paths(self, values: Values, scales: Scales, rng: np.random.Generator) -> Paths:
+    def _draw_paths(self, values: Values, rng: Rng) -> Paths:
+        scales = self._scales(values)
         return self._paths(values, scales, self.conditionals.states(values, scales, rng)[0])
 
     def _scales(self, values: Values) -> Scales:
         return Scales(*np.array(Scales.read(values, len(self.observations)), float))
 
-    def paths(self, draws: Draws, rng: np.random.Generator) -> Paths:
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(
-            lambda values: self._draw_paths(values, self._scales(values), rng), self.prepared(draws)
+            partial(self._draw_paths, rng=rng), self.prepared(draws)
         )
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -253,7 +252,7 @@ class RobustEngine(Engine):
         }
         return self.observations.as_paths(means), self.observations.as_paths(errors)
 
-    def replicate(self, draws: Draws, paths: Paths, rng: np.random.Generator) -> Array:
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         mu = paths["mu"]
         if ERROR_DEGREES in draws:
             noise = rng.standard_t(draws[ERROR_DEGREES][:, None], mu.shape)
@@ -270,12 +269,7 @@ class RobustEngine(Engine):
         return np.where(self.conditionals.seen, density - np.log(paths["sigma"]), 0.0)
 
     def _run(
-        self,
-        draws: Draws,
-        scales: Scales,
-        entering: Array,
-        rng: np.random.Generator,
-        states: Values | None = None,
+        self, draws: Draws, scales: Scales, entering: Array, rng: Rng, states: Values | None = None
     ) -> tuple[Array, Paths]:
         """Draw the last rows, as many as the scales have."""
         first = len(self.observations) - scales.error.shape[1]
@@ -287,9 +281,7 @@ class RobustEngine(Engine):
         )
         return responses, self.observations.as_paths(paths | predictors) | own
 
-    def forecast(
-        self, draws: Draws, future: Table, rng: np.random.Generator
-    ) -> tuple[Array, Paths]:
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         count, size, y = count_draws(draws), self.mu.size, self.observations.values
         if any(key in draws for key in LATENT):
 
@@ -303,9 +295,9 @@ class RobustEngine(Engine):
             states, entering, precision = filtered.next_state(count, rng), *np.ones((2, count))
         else:  # An estimate has no scales, and its draws are all the same: ask the filter.
             values = take(draws, 0)
-            _, lasts, beliefs = self._filter(values)
-            chosen = rng.choice(len(beliefs), count, p=softmax(beliefs[:, 0]))
-            _, precision, variance = beliefs[chosen].T
+            _, lasts, components = self._filter(values)
+            chosen = rng.choice(len(components), count, p=softmax(components[:, 0]))
+            _, precision, variance = components[chosen].T
             if "discount" in draws:
                 precision = rng.gamma(precision**2 / variance, variance / precision)
             entering = np.ones(count)
@@ -323,7 +315,7 @@ class RobustEngine(Engine):
         scales = draw_ahead(draws, len(future) - len(y), precision, shape, rng)
         return self.on(future)._run(draws, scales, entering, rng, {"mu": states})
 
-    def simulate(self, draws: Draws, rng: np.random.Generator) -> tuple[Array, Paths]:
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         ones = precision = shape = np.ones(count_draws(draws))
         if "discount" in draws:
             shape = 0.5 / (1 - draws["discount"])

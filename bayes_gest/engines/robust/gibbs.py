@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
@@ -26,7 +26,7 @@ from bayes_gest.engines.robust.scales import (
 )
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.gibbs import Block, Chain, run_chains
-from bayes_gest.inference.optimise import Objective, Peak
+from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
@@ -59,14 +59,14 @@ class Conditionals:
             for _ in range(0 if shock.once else shock.width)
         ]
         self._moving = [linear.parameters.fixed.get(name, 1.0) > 0 for name, _ in columns]
-        self.spreads = [name for name, _ in compress(columns, self._moving)]
+        self.shock_sds = [name for name, _ in compress(columns, self._moving)]
         """The standard deviation of each shock that is not fixed at 0."""
         self.only_in_shocks = list(dict.fromkeys(name for name, alone in columns if alone))
         """The standard deviations that play no part in the law of the first state."""
 
     def shock_squares(self, values: Values, shocks: Tensor) -> Tensor:
         """Sum each time's squared shocks (k, n - 1), in units of their standard deviations."""
-        return sum(shocks[i] / values[name] ** 2 for i, name in enumerate(self.spreads))
+        return sum(shocks[i] / values[name] ** 2 for i, name in enumerate(self.shock_sds))
 
     def problem(
         self, values: Values, scales: Scales, y: Tensor, hold: Hold = keep
@@ -84,9 +84,7 @@ class Conditionals:
         """Return log p(y[t] | y[:t], scales), (n,)."""
         return filter_density(*self.problem(values, scales, y, hold), self.mu.free)
 
-    def states(
-        self, values: Values, scales: Scales, rng: np.random.Generator
-    ) -> tuple[Array, Residuals]:
+    def states(self, values: Values, scales: Scales, rng: Rng) -> tuple[Array, Residuals]:
         """Draw the states (n, m)."""
         y, system = self.problem(values, scales, self.y)
         states, shocks = np.zeros((len(y), 0)), np.zeros((0, 0))
@@ -96,14 +94,12 @@ class Conditionals:
             states = gaussian.draw_states(y, system, rng, (start, roots))
         if SHOCK_DEGREES in values:
             moves = states[1:] - states[:-1] @ transition.T - system.drift[: len(y) - 1]
-            entry = loading[:, self._moving] / [values[name] for name in self.spreads]
+            entry = loading[:, self._moving] / [values[name] for name in self.shock_sds]
             shocks = np.linalg.solve(entry.T @ entry, entry.T @ moves.T) ** 2
         errors = (y - gaussian.apply(self.mu.design, states))[:, 0]
         return states, Residuals(np.where(self.seen, errors**2, 0.0), shocks)
 
-    def tails(
-        self, values: Values, scales: Scales, left: Residuals, rng: np.random.Generator
-    ) -> Scales:
+    def tails(self, values: Values, scales: Scales, left: Residuals, rng: Rng) -> Scales:
         """Draw the scales of the errors and of the shocks."""
         error, shock, precision = scales
         if ERROR_DEGREES in values:
@@ -112,13 +108,11 @@ class Conditionals:
         if SHOCK_DEGREES in values:
             # Nothing is known of the shock that leaves the last time.
             squares = np.append(self.shock_squares(values, left.shocks), 0.0)
-            counts = len(self.spreads) * (np.arange(len(squares)) < len(squares) - 1)
+            counts = len(self.shock_sds) * (np.arange(len(squares)) < len(squares) - 1)
             shock = draw_scale(squares, counts, values[SHOCK_DEGREES], rng)
         return Scales(error, shock, precision)
 
-    def precision(
-        self, values: Values, scales: Scales, left: Residuals, rng: np.random.Generator
-    ) -> Scales:
+    def precision(self, values: Values, scales: Scales, left: Residuals, rng: Rng) -> Scales:
         """Draw the precision."""
         if "discount" not in values:
             return scales
@@ -129,7 +123,7 @@ class Conditionals:
 
 def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
     """Return the blocks that are moved given the scales, the residuals and the scaled errors."""
-    seen, shock_sds = conditionals.seen, conditionals.spreads
+    seen, shock_sds = conditionals.seen, conditionals.shock_sds
 
     def linear(values: Values, hold: Hold, *scales: Tensor) -> Tensor:
         return conditionals.density(values, Scales(*scales), hold("", conditionals.y), hold).sum()
@@ -157,7 +151,7 @@ def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
     ]
 
 
-def _modes(block: Block, ones: Scales) -> list[Peak]:
+def _modes(block: Block, ones: Scales) -> list[Mode]:
     """Fit the model with every scale at 1, and give the other parameters a wide start."""
     own = block.parameters
     guess, others = first_guess(own), np.setdiff1d(np.arange(own.size), block.places)

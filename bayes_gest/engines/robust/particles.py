@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.gamma_beta.engine import evolve
 from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
@@ -16,9 +16,7 @@ from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.statespace.particles import RUNS, particle_count, resample
 
 
-def _propose(
-    square: Array, degrees: Array, share: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def _propose(square: Array, degrees: Array, share: Array, rng: Rng) -> tuple[Array, Array]:
     """Draw t scales, a ``share`` of them as if they alone made ``square``; add the log ratios."""
     far = rng.random(len(square)) < share
     scale = draw_scale(far * square, far, degrees, rng)

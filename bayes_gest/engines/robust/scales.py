@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Tensor, Values
+from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values
 from bayes_gest.engines.gamma_beta.conjugates import TINY, Level
 from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER, draw_levels, evolve
 from bayes_gest.families import algebra as xp
@@ -45,7 +45,7 @@ def student_density(squares: Tensor, count: Tensor, degrees: Tensor) -> Tensor:
     return constant - (degrees + count) / 2 * xp.log1p(squares / degrees)
 
 
-def draw_scale(squares: Array, count: Tensor, degrees: Tensor, rng: np.random.Generator) -> Array:
+def draw_scale(squares: Array, count: Tensor, degrees: Tensor, rng: Rng) -> Array:
     """Draw that scale given those squares; with a count of 0, from its prior."""
     return np.asarray((degrees + squares) / rng.chisquare(degrees + count, squares.shape))
 
@@ -66,7 +66,7 @@ def filter_precision(
     )
 
 
-def draw_precision(values: Values, squares: Array, seen: Array, rng: np.random.Generator) -> Array:
+def draw_precision(values: Values, squares: Array, seen: Array, rng: Rng) -> Array:
     """Draw the precision's whole path, with the arguments of `filter_precision`."""
     after = Level(*filter_precision(values, squares, seen)[2])
     return np.exp(draw_levels(after, np.full(len(seen), np.log(values["discount"])), rng))
@@ -79,9 +79,7 @@ def level_shapes(discount: Tensor, seen: Array) -> Tensor:
     return PROPAGATE.run(discount * np.ones((1, 1, 1)), push[:, None])[:, 0]
 
 
-def draw_ahead(
-    draws: Draws, steps: int, precision: Array, shape: Array, rng: np.random.Generator
-) -> Scales:
+def draw_ahead(draws: Draws, steps: int, precision: Array, shape: Array, rng: Rng) -> Scales:
     """Draw the scales (S, steps) of observed times, from a last precision and its shape."""
     blank = np.zeros((len(precision), steps))
     error, shock = (

@@ -23,7 +23,7 @@ from pytensor.tensor.math import All
 from pytensor.tensor.rewriting.basic import topo_constant_folding
 from pytensor.tensor.symbolic import FusibleSymbolicOp, FusibleSymbolicOpDerivative
 
-from bayes_gest.arrays import is_symbolic
+from bayes_gest.arrays import Rng, is_symbolic
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import jets
@@ -103,7 +103,7 @@ class Graph:
             return None
         return self._function([_without_checks(log_cdf)])
 
-    def draw(self, rng: np.random.Generator, shape: Shape, arguments: Sequence[Any]) -> Any:
+    def draw(self, rng: Rng, shape: Shape, arguments: Sequence[Any]) -> Any:
         """Draw from the PyMC distribution."""
         function, generators = self._sampler
         for shared in generators:
@@ -177,7 +177,7 @@ class _Traced(Law):
             return super().cdf(y)  # type: ignore[safe-super]
         return np.exp(self.graph.log_cdf(y, *self.arguments)[0])
 
-    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+    def draw(self, rng: Rng, shape: Shape) -> Any:
         if self.graph.variable is None:
             return super().draw(rng, shape)  # type: ignore[safe-super]
         return self.graph.draw(rng, shape, self.arguments)

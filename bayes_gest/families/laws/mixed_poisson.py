@@ -28,11 +28,11 @@ class Sichel(Discrete):
     mixing: Hyperbolic
 
     def log_density(self, y: Number) -> Number:
-        spread, order = self.mixing.spread, y + self.mixing.order
-        log_root = 0.5 * xp.softplus(self.factor.log + spread.log + np.log(2))
-        bessel = log_scaled_bessel_k(order, xp.exp(log_root - spread.log))
+        sigma, order = self.mixing.sigma, y + self.mixing.order
+        log_root = 0.5 * xp.softplus(self.factor.log + sigma.log + np.log(2))
+        bessel = log_scaled_bessel_k(order, xp.exp(log_root - sigma.log))
         # The two Bessel functions are scaled by the exponentials of arguments this far apart.
-        gap = xp.expm1(log_root) * spread.reciprocal
+        gap = xp.expm1(log_root) * sigma.reciprocal
         varying = y * self.factor.log - order * log_root - gap + bessel
         return varying - self.mixing.log_constant - xp.gammaln(y + 1)
 

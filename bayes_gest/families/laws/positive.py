@@ -8,18 +8,13 @@ import numpy as np
 from scipy import special
 
 from bayes_gest.families import algebra as xp
+from bayes_gest.families import quadrature
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.grid import Grid
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.numerical import Continuous
 from bayes_gest.families.laws.skewed import draw_log_gamma
 from bayes_gest.families.laws.symmetric import Normal, PowerExponential, StudentT
-from bayes_gest.families.quadrature import (
-    bessel_exponent,
-    bessel_window,
-    incomplete_gamma,
-    log_scaled_bessel_k,
-)
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -81,7 +76,7 @@ class LogGamma(Continuous):
     def cdf(self, y: Any) -> Any:
         skew = self._safe_skew
         log_x = skew * y - 2 * np.log(np.abs(skew))
-        below = incomplete_gamma(skew**-2, log_x)
+        below = quadrature.incomplete_gamma(skew**-2, log_x)
         above = np.where(below < 0.5, 1 - below, special.gammaincc(skew**-2, np.exp(log_x)))
         # At huge shapes the gamma variate is too coarsely rounded; this is its first-order limit.
         nearly_normal = special.ndtr(y * np.sqrt(2 * exp_remainder(skew * y)) + skew / 3)
@@ -106,30 +101,30 @@ def draw_inverse_gaussian(rng: np.random.Generator, variance: Any, shape: Shape)
 
 @dataclass(eq=False)
 class InverseGaussian(Law):
-    """The inverse Gaussian law, with variance spread^2 centre^3."""
+    """The inverse Gaussian law, with variance sigma^2 centre^3."""
 
     centre: Value
-    spread: Value
+    sigma: Value
 
     def log_density(self, y: Number) -> Number:
-        z = (y * self.centre.reciprocal - 1) * self.spread.reciprocal
-        return -0.5 * xp.square(z) / y - self.spread.log - (1.5 * xp.log(y) + LOG_ROOT_TWO_PI)
+        z = (y * self.centre.reciprocal - 1) * self.sigma.reciprocal
+        return -0.5 * xp.square(z) / y - self.sigma.log - (1.5 * xp.log(y) + LOG_ROOT_TWO_PI)
 
     def cdf(self, y: Any) -> Any:
-        ratio, width = y / self.centre.value, self.spread.value * np.sqrt(y)
+        ratio, width = y / self.centre.value, self.sigma.value * np.sqrt(y)
         return special.ndtr((ratio - 1) / width) + reflected(
             (ratio - 1) / width, (ratio + 1) / width
         )
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         centre = self.centre.value
-        return centre * draw_inverse_gaussian(rng, centre * self.spread.value**2, shape)
+        return centre * draw_inverse_gaussian(rng, centre * self.sigma.value**2, shape)
 
     def mean(self) -> Number:
         return self.centre.value
 
     def variance(self) -> Number:
-        return self.spread.value**2 * self.centre.value**3
+        return self.sigma.value**2 * self.centre.value**3
 
 
 def reflected(z: Any, mirror: Any) -> Any:
@@ -139,75 +134,82 @@ def reflected(z: Any, mirror: Any) -> Any:
 
 @dataclass(eq=False)
 class Hyperbolic(Continuous):
-    """The law of log G, for G generalised inverse Gaussian: exp(order t - cosh(t) / spread)."""
+    """The law of log G, for G generalised inverse Gaussian: exp(order t - cosh(t) / sigma)."""
 
-    spread: Value
+    sigma: Value
     order: Number
 
     @cached_property
     def log_constant(self) -> Number:
-        """Log K_order(1 / spread) + 1 / spread."""
-        return log_scaled_bessel_k(self.order, self.spread.reciprocal)
+        """Log K_order(1 / sigma) + 1 / sigma."""
+        return quadrature.log_scaled_bessel_k(self.order, self.sigma.reciprocal)
 
     def log_density(self, y: Number) -> Number:
-        return bessel_exponent(self.order, self.spread.reciprocal, y) - self.log_constant - LOG_TWO
+        return (
+            quadrature.bessel_exponent(self.order, self.sigma.reciprocal, y)
+            - self.log_constant
+            - LOG_TWO
+        )
 
     def log_mgf(self, t: Number) -> Number:
         """Return log E exp(t Z)."""
-        return log_scaled_bessel_k(self.order + t, self.spread.reciprocal) - self.log_constant
+        return (
+            quadrature.log_scaled_bessel_k(self.order + t, self.sigma.reciprocal)
+            - self.log_constant
+        )
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         # Rejection from a uniform over the window; log-concavity bounds the number of rounds.
-        order, x = (np.broadcast_to(a, shape).ravel() for a in (self.order, self.spread.reciprocal))
+        order, x = (np.broadcast_to(a, shape).ravel() for a in (self.order, self.sigma.reciprocal))
         sign, order = np.where(order < 0, -1, 1), np.abs(order)
-        start, mode, end = bessel_window(order, x)
-        top = bessel_exponent(order, x, mode)
+        start, mode, end = quadrature.bessel_window(order, x)
+        top = quadrature.bessel_exponent(order, x, mode)
         draws, active = np.full(x.size, np.nan), np.flatnonzero(np.isfinite(end - start + top))
         while active.size:
             draws[active] = rng.uniform(start[active], end[active])
-            fall = top[active] - bessel_exponent(order[active], x[active], draws[active])
+            fall = top[active] - quadrature.bessel_exponent(order[active], x[active], draws[active])
             active = active[rng.standard_exponential(active.size) < fall]
         return (sign * draws).reshape(shape)
 
 
 @dataclass(eq=False)
 class BoxCox(Continuous):
-    """The law of Y > 0 when (Y^power - 1) / (spread power) follows `base`, truncated to fit."""
+    """The law of Y > 0 when (Y^power - 1) / (sigma power) follows `base`, truncated to fit."""
 
     base: Normal | StudentT | PowerExponential
-    spread: Value
+    sigma: Value
     power: Number
 
     def _inward(self, log_y: Number) -> Number:
         x = self.power * log_y
-        return log_y * (1 + x * exp_remainder(x)) * self.spread.reciprocal
+        return log_y * (1 + x * exp_remainder(x)) * self.sigma.reciprocal
 
     @cached_property
     def _kept(self) -> Number:
         """The probability under `base` of the values that give some Y."""
         steepness = xp.maximum(xp.maximum(self.power, -self.power), 1e-30)
-        return 0.5 + 0.5 * self.base.within(self.spread.reciprocal / steepness)
+        return 0.5 + 0.5 * self.base.within(self.sigma.reciprocal / steepness)
 
     def log_density(self, y: Number) -> Number:
         log_y = xp.log(y)
         return self._log_density_of_log(log_y) - log_y
 
     def _log_density_of_log(self, log_y: Number) -> Number:
-        constant = self.spread.log + xp.log(self._kept)
+        constant = self.sigma.log + xp.log(self._kept)
         return self.base.log_density(self._inward(log_y)) + self.power * log_y - constant
 
     def cdf(self, y: Any) -> Any:
-        cut = np.where(self.power > 0, self.base.cdf(-self.spread.reciprocal / self.power), 0.0)
+        cut = np.where(self.power > 0, self.base.cdf(-self.sigma.reciprocal / self.power), 0.0)
         return (self.base.cdf(self._inward(np.log(y))) - cut) / self._kept
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
-        z = self.spread.value * self.base.draw(rng, shape)
+        z = self.sigma.value * self.base.draw(rng, shape)
         while np.any(cut := self.power * z <= -1):
-            z = np.where(cut, self.spread.value * self.base.draw(rng, shape), z)
+            z = np.where(cut, self.sigma.value * self.base.draw(rng, shape), z)
         return np.exp(np.where(self.power == 0, z, np.log1p(self.power * z) / self.power))
 
     def moments(self) -> tuple[Any, Any]:
-        grid = Grid(self._log_density_of_log, -np.inf, np.inf, around=(0.0, self.spread.value))
+        grid = Grid(self._log_density_of_log, -np.inf, np.inf, around=(0.0, self.sigma.value))
         mean, variance = grid.moments(np.exp)
         orders = self._finite_orders()
         return np.where(orders > 1, mean, np.inf), np.where(orders > 2, variance, np.inf)
@@ -217,7 +219,7 @@ class BoxCox(Continuous):
         if isinstance(self.base, StudentT):
             orders = self.power * self.base.degrees.value
         elif isinstance(self.base, PowerExponential):
-            power, decay = self.base.power.value, 1 / (self.spread.value * self.base.width.value)
+            power, decay = self.base.power.value, 1 / (self.sigma.value * self.base.width.value)
             at_zero = np.select([power > 1, power == 1], [np.inf, decay], 0.0)
             orders = np.where(self.power == 0, at_zero, np.inf)
         else:

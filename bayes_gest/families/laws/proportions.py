@@ -79,16 +79,16 @@ class Simplex(Law):
     """The law of Barndorff-Nielsen and Jorgensen (1991); its odds mix two inverse Gaussians."""
 
     centre: Value
-    spread: Value
+    sigma: Value
 
     @property
     def _width(self) -> Value:
-        return self.spread * self.centre * self.centre.complement
+        return self.sigma * self.centre * self.centre.complement
 
     def log_density(self, y: Number) -> Number:
         product = y * (1 - y)
         deviance = xp.square((y - self.centre.value) * self._width.reciprocal) / product
-        return -0.5 * deviance - self.spread.log - (1.5 * xp.log(product) + LOG_ROOT_TWO_PI)
+        return -0.5 * deviance - self.sigma.log - (1.5 * xp.log(product) + LOG_ROOT_TWO_PI)
 
     def cdf(self, y: Any) -> Any:
         centre, width = self.centre.value, self._width.value * np.sqrt(y * (1 - y))
@@ -96,7 +96,7 @@ class Simplex(Law):
         return special.ndtr(z) + (1 - 2 * centre) * reflected(z, mirror)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
-        log_ratio = np.log(draw_inverse_gaussian(rng, (self.spread * self._width).value, shape))
+        log_ratio = np.log(draw_inverse_gaussian(rng, (self.sigma * self._width).value, shape))
         sign = np.where(rng.random(shape) < self.centre.value, -1, 1)
         return special.expit(special.logit(self.centre.value) + sign * log_ratio)
 

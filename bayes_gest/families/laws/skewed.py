@@ -11,13 +11,7 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.grid import Grid, bisect
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.numerical import Continuous
-from bayes_gest.families.special import (
-    LOG_ROOT_TWO_PI,
-    LOG_TWO,
-    log_beta,
-    log_ndtr,
-    log_rising,
-)
+from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_beta, log_ndtr, log_rising
 from bayes_gest.families.values import Value
 
 

@@ -11,14 +11,8 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.garch.recursion import (
-    VARIANCE,
-    new_history,
-    next_variance,
-    next_variance_adjoint,
-    record_error,
-    record_error_adjoint,
-)
+from bayes_gest.kernels.garch import recursion
+from bayes_gest.kernels.garch.recursion import VARIANCE
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, helper, kernel
 from bayes_gest.kernels.kalman import steps
 from bayes_gest.kernels.kalman.diffuse import (
@@ -93,7 +87,7 @@ def garch_filter(
     """
     n, p = y.shape
     m, q, lags, asymmetric = len(start_mean), len(diffuse), len(memory), gamma.shape[2] > 0
-    size, wide, history = m + p, with_errors(design), new_history(memory, n)
+    size, wide, history = m + p, with_errors(design), recursion.new_history(memory, n)
     log_density, innovation, variance = np.empty(n), np.empty((n, p)), np.empty((n, p))
     errors, gain = np.empty((n, p, _SHARES + q)), np.zeros((n, p, size))
     fold_time, start = np.full(1, n if q else 0), np.empty((n if q else 0, p, 3, q + 1))
@@ -118,7 +112,7 @@ def garch_filter(
             first, fold_time[0] = q, t
         tz, tc, total = at(len(wide), t), at(len(corr), t), 0.0
         for i in range(p):
-            cov[m + i, m + i] = next_variance(history, t, i, omega, alpha, gamma, beta)
+            cov[m + i, m + i] = recursion.next_variance(history, t, i, omega, alpha, gamma, beta)
             errors[t, i, _SD] = math.sqrt(cov[m + i, m + i]) if p > 1 else 1.0
             for j in range(i):
                 own = 0.5 * (corr[tc, i, j] + corr[tc, j, i])
@@ -157,7 +151,7 @@ def garch_filter(
                     moved, added = average(root, means, m + i, errors[t, i, _SHARES:])
                     mean, error_var = mean + moved, error_var + added
                 errors[t, i, _MEAN], errors[t, i, _VARIANCE] = mean, error_var
-            record_error(
+            recursion.record_error(
                 history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
             )
 
@@ -250,7 +244,7 @@ def garch_filter_adjoint(
             symmetrise(cov_bar)
 
         for i in range(p):
-            mean_bar, error_var_bar = record_error_adjoint(
+            mean_bar, error_var_bar = recursion.record_error_adjoint(
                 history_bar, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
             )
             if math.isnan(variance[t, i]):
@@ -284,7 +278,7 @@ def garch_filter_adjoint(
                     corr_bar[tc, i, j] += pull * errors[t, i, _SD]
                     total += 0.5 * (corr[tc, i, j] + corr[tc, j, i]) * pull / errors[t, i, _SD]
             history_bar[lags + t, i, VARIANCE] += total
-            next_variance_adjoint(history, history_bar, t, i, weights, bars)
+            recursion.next_variance_adjoint(history, history_bar, t, i, weights, bars)
         if q and t == fold_time[0]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 

@@ -53,18 +53,18 @@ def _observe(
                 total, first, second = total * factor, first * factor, second * factor
                 best *= factor
             weight = bound * math.exp(exponent - top)
-            mean, doubt = signal * gap * precision, signal * noise * precision
+            mean, var = signal * gap * precision, signal * noise * precision
             best = max(best, weight)
             if sign:  # keep the error on its own side of 0
-                ratio = sign * noise * gap * precision / math.sqrt(max(doubt, 1e-300))
+                ratio = sign * noise * gap * precision / math.sqrt(max(var, 1e-300))
                 twice = math.erfc(-ratio * _ROOT_HALF)
                 weight *= twice
                 if ratio < 9.0 and twice > 1e-200:
                     hazard = 2.0 * _NORMAL_PEAK * math.exp(-0.5 * ratio * ratio) / twice
-                    mean -= sign * hazard * math.sqrt(doubt)
-                    doubt *= 1.0 - hazard * (hazard + ratio)
+                    mean -= sign * hazard * math.sqrt(var)
+                    var *= 1.0 - hazard * (hazard + ratio)
             total, first = total + weight, first + weight * mean
-            second += weight * (doubt + mean * mean)
+            second += weight * (var + mean * mean)
             if with_cdf:
                 shape = sign * math.sqrt(noise) / math.sqrt(max(signal, 1e-300))
                 mass += scales[side, c, 0]
@@ -159,11 +159,11 @@ def garch_mixture(
                 gap = y[t, 0] - dot_rows(means, (k,), design, (tz, 0))
                 first += weights[k] * gap
                 second += weights[k] * (signal + h + gap * gap)
-                logs[k], below, moved, doubt = _observe(
+                logs[k], below, moved, var = _observe(
                     gap - shift * math.sqrt(h), signal, h, scales, least, with_cdf
                 )
                 cdf[t, 0] += weights[k] * below
-                errors[k], sds[k], top = gap - moved, math.sqrt(max(doubt, 0.0)), max(top, logs[k])
+                errors[k], sds[k], top = gap - moved, math.sqrt(max(var, 0.0)), max(top, logs[k])
                 # Given z the states have this mean, less gains (z - its mean), and covariance.
                 inverse = 1.0 / signal if signal > 1e-30 * h else 0.0
                 for i in range(m):
@@ -172,7 +172,7 @@ def garch_mixture(
                     gains[k, i] *= inverse
                 add_row(means, (k,), moved, gains, (k,))
             innovation[t, 0], variance[t, 0] = first, second - first * first
-            total = centre = spread = 0.0
+            total = centre = width = 0.0
             for k in range(count):
                 weights[k] *= math.exp(logs[k] - top)
                 total += weights[k]
@@ -182,15 +182,15 @@ def garch_mixture(
                 centre += weights[k] * errors[k]
                 add_row(origin, (), weights[k], means, (k,))
             for k in range(count):
-                spread += weights[k] * (sds[k] ** 2 + (errors[k] - centre) ** 2)
-            spread = math.sqrt(spread)
+                width += weights[k] * (sds[k] ** 2 + (errors[k] - centre) ** 2)
+            width = math.sqrt(width)
 
             clear(sums), clear(new_means), clear(new_covs), clear(new_known)
             for k in range(count):
                 add_row(means, (k,), -1.0, origin, ())
                 below_0 = below_1 = below_2 = 0.0
                 for j in range(count if weights[k] else 0):
-                    edge = centre + spread * _EDGES[j] if j < count - 1 else math.inf
+                    edge = centre + width * _EDGES[j] if j < count - 1 else math.inf
                     cut_0, cut_1, cut_2 = _cut(errors[k], sds[k], edge)
                     mass, first, second = cut_0 - below_0, cut_1 - below_1, cut_2 - below_2
                     below_0, below_1, below_2 = cut_0, cut_1, cut_2

@@ -42,10 +42,10 @@ def _observe(joint: Matrix, i: int, gap: float, pull: Vector) -> tuple[float, fl
     for k in range(size):
         pull[k] = joint[p + i, k] + joint[2 * p + i, k]
     error = gap - joint[size, p + i] - joint[size, 2 * p + i]
-    spread = pull[p + i] + pull[2 * p + i]
+    total = pull[p + i] + pull[2 * p + i]
     for k in range(size + 1):
-        add_row(joint, (k,), (-pull[k] if k < size else error) / spread, pull, ())
-    return error, spread
+        add_row(joint, (k,), (-pull[k] if k < size else error) / total, pull, ())
+    return error, total
 
 
 @step
@@ -55,12 +55,12 @@ def _gather(
     """Add a component's first two moments of u. Its rows are the mean and two derivatives in z."""
     p = len(y)
     for i in range(p):
-        mean, doubt = joint[3 * p, 2 * p + i], max(joint[2 * p + i, 2 * p + i], 0.0)
-        chance, partial = lower_tail(mean, doubt) if asymmetric else (0.0, 0.0)
+        mean, var = joint[3 * p, 2 * p + i], max(joint[2 * p + i, 2 * p + i], 0.0)
+        chance, partial = lower_tail(mean, var) if asymmetric else (0.0, 0.0)
         seen, a, b = not math.isnan(y[i]), 2 * p + i, 3 * p + i
         u[0, p + i], u[1, p + i] = joint[3 * p, i], 1.0
-        u[0, a] = mean * mean + doubt if seen else h[i]
-        u[0, b] = mean * partial + doubt * chance if seen else 0.5 * h[i]
+        u[0, a] = mean * mean + var if seen else h[i]
+        u[0, b] = mean * partial + var * chance if seen else 0.5 * h[i]
         u[1, a], u[1, b] = 2.0 * mean * seen, 2.0 * partial * seen
         u[2, a], u[2, b] = 2.0 * seen, 2.0 * chance * seen
     for a in range(4 * p):
@@ -147,12 +147,12 @@ def garch_moments(
                     joint[2 * p + i, 2 * p + j] = corr[i, j] * math.sqrt(h[i] * h[j])
             for i in range(p):
                 if not math.isnan(y[t, i]):
-                    error, spread = _observe(joint, i, gap[i], pull)
+                    error, total = _observe(joint, i, gap[i], pull)
                     weight = _weigh(sums, tops, i, log_weight)
                     sums[i, 1] += weight * error
-                    sums[i, 2] += weight * (spread + error * error)
-                    sums[i, 3] += weight * 0.5 * math.erfc(-error / math.sqrt(2.0 * spread))
-                    log_weight -= 0.5 * (LOG_2PI + math.log(spread) + error * error / spread)
+                    sums[i, 2] += weight * (total + error * error)
+                    sums[i, 3] += weight * 0.5 * math.erfc(-error / math.sqrt(2.0 * total))
+                    log_weight -= 0.5 * (LOG_2PI + math.log(total) + error * error / total)
             _gather(joint, y[t], h, u, asymmetric, _weigh(sums, tops, p, log_weight), sums[p])
 
         for i in range(p):
@@ -166,8 +166,8 @@ def garch_moments(
             add_row(mean, (0,), moments[a], basis, (a,))
             clear(work)
             for b in range(width):
-                spread = moments[width * (max(a, b) + 1) + min(a, b)] - moments[a] * moments[b]
-                add_row(work, (0,), spread, basis, (b,))
+                total = moments[width * (max(a, b) + 1) + min(a, b)] - moments[a] * moments[b]
+                add_row(work, (0,), total, basis, (b,))
             for k in range(size):
                 add_row(cov, (k,), basis[a, k], work, (0,))
         for i in range(p):

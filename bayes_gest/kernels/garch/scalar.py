@@ -7,14 +7,8 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.garch.recursion import (
-    VARIANCE,
-    new_history,
-    next_variance,
-    next_variance_adjoint,
-    record_error,
-    record_error_adjoint,
-)
+from bayes_gest.kernels.garch import recursion
+from bayes_gest.kernels.garch.recursion import VARIANCE
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel
 from bayes_gest.kernels.kalman.steps import LOG_2PI, update_scalar
 from bayes_gest.kernels.linalg.sparse import at
@@ -38,10 +32,10 @@ def garch_scalar(
     """
     n, lags, asymmetric = len(y), len(memory), gamma.shape[2] > 0
     log_density, innovation, variance = np.zeros(n), np.empty((n, 1)), np.empty((n, 1))
-    history, updated = new_history(memory, n), np.empty((n, 2))
+    history, updated = recursion.new_history(memory, n), np.empty((n, 2))
     transition, mean, cov = system[0], system[1], system[2]
     for t in range(n):
-        noise = next_variance(history, t, 0, omega, alpha, gamma, beta)
+        noise = recursion.next_variance(history, t, 0, omega, alpha, gamma, beta)
         error, error_var = 0.0, noise
         if math.isnan(y[t, 0]):
             innovation[t, 0] = variance[t, 0] = math.nan
@@ -56,7 +50,7 @@ def garch_scalar(
             log_density[t] = -0.5 * (LOG_2PI + math.log(total) + v * v * precision)
             if not (noise > 0.0 and total < math.inf):
                 log_density[t] = -math.inf
-        record_error(history, lags + t, 0, error, error_var, asymmetric)
+        recursion.record_error(history, lags + t, 0, error, error_var, asymmetric)
         updated[t, 0], updated[t, 1] = mean, cov
         mean *= transition
         cov = transition * transition * cov + state_cov[at(len(state_cov), t), 0, 0]
@@ -95,7 +89,7 @@ def garch_scalar_adjoint(
         if variance[t, 0] < math.inf:
             precision = 1.0 / variance[t, 0]
             share, score = noise * precision, innovation[t, 0] * precision
-            error_bar, error_var_bar = record_error_adjoint(
+            error_bar, error_var_bar = recursion.record_error_adjoint(
                 history_bar, lags + t, 0, noise * score, updated[t, 1], asymmetric
             )
             error_bar, error_var_bar = error_bar - mean_bar, error_var_bar + cov_bar
@@ -108,12 +102,14 @@ def garch_scalar_adjoint(
             mean_bar = -v_bar
             cov_bar = total_bar + share * (error_var_bar * share - error_bar * score)
         else:
-            noise_bar = record_error_adjoint(history_bar, lags + t, 0, 0.0, noise, asymmetric)[1]
+            noise_bar = recursion.record_error_adjoint(
+                history_bar, lags + t, 0, 0.0, noise, asymmetric
+            )[1]
             if variance[t, 0] == math.inf:
                 y_bar[t, 0], noise_bar = mean_bar, noise_bar + cov_bar
                 mean_bar = cov_bar = 0.0
         history_bar[lags + t, 0, VARIANCE] += noise_bar
-        next_variance_adjoint(history, history_bar, t, 0, weights, bars)
+        recursion.next_variance_adjoint(history, history_bar, t, 0, weights, bars)
     system_bar = np.empty(3)
     system_bar[0], system_bar[1], system_bar[2] = transition_bar, mean_bar, cov_bar
     memory_bar = history_bar[:lags].copy()

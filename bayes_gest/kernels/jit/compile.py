@@ -27,7 +27,8 @@ Places = Annotated[NDArray[np.int64], Slot("int64", 2)]
 
 _SCALARS = {float: Slot("float64", 0), int: Slot("int64", 0), bool: Slot("bool", 0)}
 # Fused multiply-add only: the other fast-math flags would break the tests for NaN.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_INNER = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
 _COMPILING = threading.RLock()
 
 
@@ -44,8 +45,7 @@ def compile_for(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
         for dtype, ndim in slots
     )
     with _COMPILING:
-        options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-        return numba.njit([signature], **options)(function)
+        return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(function)
 
 
 class Kernel:
@@ -81,21 +81,18 @@ class Kernel:
         return self.function.__qualname__
 
 
-def kernel(function: Callable[..., Any]) -> Kernel:
-    """Make an entry point, called from Python or wrapped in an Op."""
-    return Kernel(function)
+kernel = Kernel
+"""Makes an entry point, called from Python or wrapped in an Op."""
 
 
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a step that only kernels call. It may allocate and return arrays."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast("F", numba.njit(**options)(function))
+    return cast("F", numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def step[F: Callable[..., Any]](function: F) -> F:
     """Compile a step of a time loop. It may not allocate, and so counts no references."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
-    return cast("F", numba.njit(**options)(function))
+    return cast("F", numba.njit(**_INNER)(function))
 
 
 def routine[F: Callable[..., Any]](function: F) -> F:
@@ -103,11 +100,9 @@ def routine[F: Callable[..., Any]](function: F) -> F:
 
     It is cached on disk, may allocate even when a `step` calls it, and cannot be put in a graph.
     """
-    options = {"cache": True, "nogil": True, "no_cfunc_wrapper": True, "_nrt": True, **_OPTIONS}
-    return cast("F", numba.njit(**options)(function))
+    return cast("F", numba.njit(cache=True, nogil=True, _nrt=True, **_OPTIONS)(function))
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Compile a `step` that does so little that passing its arrays would cost more than it does."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
-    return cast("F", numba.njit(forceinline=True, **options)(function))
+    return cast("F", numba.njit(forceinline=True, **_INNER)(function))

@@ -114,44 +114,44 @@ def continue_filter(
     add_row(work, (MEAN,), 1.0, final, (m,))
     for k in range(m):
         add_row(work, (GAIN,), design[0, 0, k], final, (k,))
-    spread = dot_rows(work, (GAIN,), design, (0, 0)) + obs_var[0, 0]
+    variance = dot_rows(work, (GAIN,), design, (0, 0)) + obs_var[0, 0]
     for k in range(m):
         add_row(cov, (k,), 1.0, final, (k,))
-        add_row(cov, (k,), -work[GAIN, k] / spread, work, (GAIN,))
+        add_row(cov, (k,), -work[GAIN, k] / variance, work, (GAIN,))
     rows, columns, entries = nonzeros(transition)
     sandwich(rows, columns, entries, 0, cov, half)
-    pivot, largest = -1, 1e-15 * spread
+    pivot, largest = -1, 1e-15 * variance
     for k in range(m):
         add_row(cov, (k,), 1.0, state_cov, (0, k))
         add_row(cov, (k,), -1.0, final, (k,))
         if -cov[k, k] > max(largest, 1e-14 * final[k, k]):
             pivot, largest = k, -cov[k, k]
     if pivot >= 0:
-        add_row(work, (CHANGE,), -1.0 / math.sqrt(-cov[pivot, pivot] * spread), cov, (pivot,))
+        add_row(work, (CHANGE,), -1.0 / math.sqrt(-cov[pivot, pivot] * variance), cov, (pivot,))
     floor = 1e-22 * dot_rows(work, (CHANGE,), work, (CHANGE,))
 
     ends, columns, values = _by_rows(transition, False)
     side, alive, end = MEAN, n, begin
-    precision, constant = 1.0 / spread, -0.5 * (LOG_2PI + math.log(spread))
+    precision, constant = 1.0 / variance, -0.5 * (LOG_2PI + math.log(variance))
     for t in range(begin, n):
         if math.isnan(y[t, 0]):
             break
         end = t + 1
         error = y[t, 0] - dot_rows(work, (side,), design, (0, 0))
         log_density[t] = constant - 0.5 * error * error * precision
-        scalars[t, 0], scalars[t, 1] = error, spread
+        scalars[t, 0], scalars[t, 1] = error, variance
         add_row(work, (side,), error * precision, work, (GAIN,))
         if t < alive:
             scalars[t, 2] = share = dot_rows(work, (side + 1,), design, (0, 0))
             for k in range(m):
                 gains[t, k], changes[t, k] = work[GAIN, k], work[side + 1, k]
-            add_row(work, (GAIN,), -spread * share, work, (side + 1,))
-            spread *= 1.0 - share * share
-            precision = 1.0 / spread
+            add_row(work, (GAIN,), -variance * share, work, (side + 1,))
+            variance *= 1.0 - share * share
+            precision = 1.0 / variance
             if share * share < 1e-6:
                 constant += 0.5 * share * share * (1.0 + 0.5 * share * share)
             else:
-                constant = -0.5 * (LOG_2PI + math.log(spread))
+                constant = -0.5 * (LOG_2PI + math.log(variance))
             add_row(work, (side + 1,), -share * precision, work, (GAIN,))
             if t % 16 == 0 and dot_rows(work, (side + 1,), work, (side + 1,)) <= floor:
                 alive = t + 1
@@ -192,7 +192,7 @@ def continue_filter_adjoint(
     for t in range(begin):
         head_bar[t] = log_density_bar[t]
     ends, columns, values = _by_rows(transition, True)
-    work, side, spread_bar = np.zeros((5, m)), MEAN, 0.0
+    work, side, variance_bar = np.zeros((5, m)), MEAN, 0.0
     for t in range(end - 1, begin - 1, -1):
         add_row(drift_bar, (at(len(drift), t),), 1.0, work, (side,))
         for f in range(len(free)):
@@ -202,35 +202,35 @@ def continue_filter_adjoint(
                 )
         _advance_both(ends, columns, values, work, side)
         side = NEXT - side
-        error, spread, now = scalars[t, 0], scalars[t, 1], min(t, alive)
-        precision = 1.0 / spread
+        error, variance, now = scalars[t, 0], scalars[t, 1], min(t, alive)
+        precision = 1.0 / variance
         if t < alive:
             share = scalars[t, 2]
             left = 1.0 - share * share
             later = precision / left
             pull = dot_rows(work, (side + 1,), gains, (t + 1,)) * later
-            spread_bar += pull * share * later
+            variance_bar += pull * share * later
             add_row(work, (GAIN,), -share * later, work, (side + 1,))
             through = dot_rows(work, (GAIN,), changes, (t,))
-            share_bar = -pull - spread * (2.0 * share * spread_bar + through)
-            spread_bar = spread_bar * left - through * share
-            add_row(work, (side + 1,), -spread * share, work, (GAIN,))
+            share_bar = -pull - variance * (2.0 * share * variance_bar + through)
+            variance_bar = variance_bar * left - through * share
+            add_row(work, (side + 1,), -variance * share, work, (GAIN,))
             add_row(work, (side + 1,), share_bar, design, (0, 0))
         scaled, weight = error * precision, log_density_bar[t]
         through = dot_rows(work, (side,), gains, (now,)) * precision
-        spread_bar += 0.5 * weight * (scaled * scaled - precision) - through * scaled
+        variance_bar += 0.5 * weight * (scaled * scaled - precision) - through * scaled
         add_row(work, (GAIN,), scaled, work, (side,))
         y_bar[t, 0] = through - weight * scaled
         add_row(work, (side,), -y_bar[t, 0], design, (0, 0))
 
     add_row(final_bar, (m,), 1.0, work, (side,))
-    spread, pull = scalars[begin, 1], 0.0
+    variance, pull = scalars[begin, 1], 0.0
     cov_bar, half, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
     if pivot >= 0:
         # w = -D[:, pivot] / sqrt(-D[pivot, pivot] F), where D is the change in the covariance.
-        scale = 1.0 / (spread * changes[begin, pivot])
+        scale = 1.0 / (variance * changes[begin, pivot])
         through = dot_rows(work, (side + 1,), changes, (begin,))
-        spread_bar -= 0.5 * through / spread
+        variance_bar -= 0.5 * through / variance
         for k in range(m):
             cov_bar[pivot, k] -= 0.5 * scale * work[side + 1, k]
             cov_bar[k, pivot] -= 0.5 * scale * work[side + 1, k]
@@ -239,7 +239,7 @@ def continue_filter_adjoint(
         add_row(state_cov_bar, (0, k), 1.0, cov_bar, (k,))
         add_row(final_bar, (k,), -1.0, cov_bar, (k,))
         add_row(cov, (k,), 1.0, final, (k,))
-        add_row(cov, (k,), -gains[begin, k] / spread, gains, (begin,))
+        add_row(cov, (k,), -gains[begin, k] / variance, gains, (begin,))
     rows, columns, entries = nonzeros(transition)
     sandwich(rows, columns, entries, 0, cov, half)
     for i in free:
@@ -247,11 +247,11 @@ def continue_filter_adjoint(
             transition_bar[0, i, j] += 2.0 * dot_rows(cov_bar, (i,), half, (j,))
     sandwich(columns, rows, entries, 0, cov_bar, half)
     for k in range(m):
-        pull = dot_rows(cov_bar, (k,), gains, (begin,)) / spread
+        pull = dot_rows(cov_bar, (k,), gains, (begin,)) / variance
         work[GAIN, k] -= 2.0 * pull
-        spread_bar += pull * gains[begin, k] / spread
-    obs_var_bar[0, 0] = spread_bar
-    add_row(work, (GAIN,), spread_bar, design, (0, 0))
+        variance_bar += pull * gains[begin, k] / variance
+    obs_var_bar[0, 0] = variance_bar
+    add_row(work, (GAIN,), variance_bar, design, (0, 0))
     for k in range(m):
         add_row(final_bar, (k,), 1.0, cov_bar, (k,))
         add_row(final_bar, (k,), 0.5 * design[0, 0, k], work, (GAIN,))

@@ -24,8 +24,8 @@ def absorb(
 ) -> tuple[float, bool]:
     """Rotate a row into the root.
 
-    Returns the factor by which the density of the observation shrinks, and whether the row was
-    spent on a new direction. If not, ``row[-1]`` is left as the standardised innovation.
+    Returns the factor by which the density of the observation shrinks, and whether the row
+    revealed a new direction. If not, ``row[-1]`` is left as the standardised innovation.
     """
     count = root.shape[0]
     factor = 1.0

@@ -166,7 +166,7 @@ def kalman_filter(
                 means, (first, q, last), y[t, i], design, gain, element, precision, row
             )
             if first == q:
-                found = -0.5 * (held[i, 2] + row[q] * row[q] * precision), row[q], own
+                found = -0.5 * (held[i, 2] + row[q] * row[q] * precision), float(row[q]), own
             else:
                 found = steps.diffuse_update(root, row, own, design, m, start, element)
             total, innovation[t, i], variance[t, i] = total + found[0], found[1], found[2]

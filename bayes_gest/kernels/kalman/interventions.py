@@ -18,15 +18,15 @@ from bayes_gest.kernels.linalg.sparse import at
 
 @step
 def _through_element(
-    scores: Matrix, information: Matrix, row: Vector, gain: Vector, errors: Vector, spread: float
+    scores: Matrix, information: Matrix, row: Vector, gain: Vector, errors: Vector, variance: float
 ) -> None:
     """r = g' v / F + L' r and N = g' g / F + L' N L, for the innovation g a and L = I + K g."""
     for j in range(len(errors)):
-        add_row(scores, (j,), errors[j] / spread + dot_rows(scores, (j,), gain, ()), row, ())
+        add_row(scores, (j,), errors[j] / variance + dot_rows(scores, (j,), gain, ()), row, ())
     for k in range(len(row)):
         add_row(information, (k,), dot_rows(information, (k,), gain, ()), row, ())
     for j in range(len(row)):
-        pull = row[j] / spread
+        pull = row[j] / variance
         for k in range(len(row)):
             pull += gain[k] * information[k, j]
         for k in range(len(row)):
@@ -48,11 +48,11 @@ def _times_transition(source: Matrix, transition: Matrix, target: Matrix) -> Non
 
 @kernel
 def intervention_scores(
-    design: Stack, transition: Stack, spread: Matrix, gain: Stack, errors: Stack
+    design: Stack, transition: Stack, variance: Matrix, gain: Stack, errors: Stack
 ) -> tuple[Stacks, Stack]:
     """Return the scores (2, n, p, k) and the information (2, n, p) of pulses and of steps.
 
-    ``errors`` (n, p, k) are the innovations of k series that share the variances ``spread``.
+    ``errors`` (n, p, k) are the innovations of k series that share the variances ``variance``.
     """
     n, p, m = gain.shape
     count, size = errors.shape[2], m + p
@@ -73,14 +73,14 @@ def intervention_scores(
             for j in range(size):
                 information[0, k, j] = information[1, k, j] if k < m and j < m else 0.0
         for i in range(p - 1, -1, -1):
-            if math.isnan(spread[t, i]):
+            if math.isnan(variance[t, i]):
                 continue
             for k in range(size):
                 row[k] = -design[at(len(design), t), i, k] if k < m else 1.0 * (k == m + i)
-                weights[k] = gain[t, i, k] / spread[t, i] if k < m else 0.0
+                weights[k] = gain[t, i, k] / variance[t, i] if k < m else 0.0
             for kind in range(2):
                 _through_element(
-                    scores[kind], information[kind], row, weights, errors[t, i], spread[t, i]
+                    scores[kind], information[kind], row, weights, errors[t, i], variance[t, i]
                 )
         for kind in range(2):
             for i in range(p):
@@ -98,12 +98,12 @@ def intervention_statistics(y: Array, system: LinearSystem) -> Array:
     record, seen = run_filter(y, system, keep_all=True), ~np.isnan(y)
     q = len(system.diffuse)
     errors = record.start[:, :, INNOVATIONS] if q else record.innovation[..., None]
-    spread = np.where(seen, record.start[:, :, COSINES, q] if q else record.variance, np.nan)
+    variance = np.where(seen, record.start[:, :, COSINES, q] if q else record.variance, np.nan)
     scores, information = intervention_scores(
-        system.design, system.transition, spread, record.gain, errors
+        system.design, system.transition, variance, record.gain, errors
     )
     # Project out the diffuse states, whose own innovations lead the columns of `errors`.
-    root = np.linalg.qr(errors[seen] / np.sqrt(spread[seen])[:, None], mode="r")
+    root = np.linalg.qr(errors[seen] / np.sqrt(variance[seen])[:, None], mode="r")
     shared = scores[..., :q] @ np.linalg.inv(root[:q, :q])
     left = information - (shared**2).sum(axis=-1)
     left = np.where(seen & (left > 1e-9 * information), left, np.nan)

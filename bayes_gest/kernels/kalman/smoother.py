@@ -39,15 +39,15 @@ def smoothing_scores(
                 unknown[j] = (total - dot_rows(unknown, (), root, (j,))) / root[j, j]
         advance(columns, rows, values, at(len(transition), t), score, 0, 1, work)
         for i in range(p - 1, -1, -1):
-            error, spread = innovation[t, i], variance[t, i]
-            if math.isnan(spread):
+            error, total_var = innovation[t, i], variance[t, i]
+            if math.isnan(total_var):
                 continue
             if t < source[n]:
                 error = start[t, i, INNOVATIONS, q]
                 error += dot_rows(unknown, (), start, (t, i, INNOVATIONS))
-                spread = start[t, i, COSINES, q]
+                total_var = start[t, i, COSINES, q]
             error -= dot_rows(score, (0,), gain, (source[t], i))
-            add_row(score, (0,), error / spread, design, (at(len(design), t), i))
+            add_row(score, (0,), error / total_var, design, (at(len(design), t), i))
         add_row(scores, (t,), 1.0, score, (0,))
     return scores, unknown
 
@@ -80,14 +80,14 @@ def smoothed_covariances(
         for i in range(p - 1, -1, -1):
             if math.isnan(variance[t, i]):
                 continue
-            spread = start[t, i, COSINES, q] if q else variance[t, i]
+            total_var = start[t, i, COSINES, q] if q else variance[t, i]
             for j in range(q):
                 error = start[t, i, INNOVATIONS, j] - dot_rows(scores, (j,), gain, (t, i))
-                add_row(scores, (j,), error / spread, design, (tz, i))
+                add_row(scores, (j,), error / total_var, design, (tz, i))
             # N = z'z / F + L' N L, with L = I - M z / F
             for k in range(m):
-                pull[k] = dot_rows(information, (k,), gain, (t, i)) / spread
-            middle = (1.0 + dot_rows(pull, (), gain, (t, i))) / spread
+                pull[k] = dot_rows(information, (k,), gain, (t, i)) / total_var
+            middle = (1.0 + dot_rows(pull, (), gain, (t, i))) / total_var
             for k in range(m):
                 add_row(information, (k,), middle * design[tz, i, k] - pull[k], design, (tz, i))
                 add_row(information, (k,), -design[tz, i, k], pull, ())

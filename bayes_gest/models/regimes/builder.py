@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_gest import families
-from bayes_gest.arguments import choice, whole_number
+from bayes_gest.arguments import choice, is_whole, positive, whole_number
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.parameters import Orders, keep_stationary
@@ -22,23 +21,16 @@ from bayes_gest.engines.regimes.linear import GarchRegimes, GaussianRegimes
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS, RegimeParameters
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
+from bayes_gest.models import statement
 from bayes_gest.models.garch_ssm import garch_noise
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
 from bayes_gest.models.regimes.source import mask_unused
-from bayes_gest.models.statement import (
-    Responder,
-    family_constant,
-    family_scale,
-    gaussian_noise,
-    gaussian_states,
-    read_formula,
-)
+from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
 from bayes_gest.results import Estimate
 from bayes_gest.series import Table, TimeAxis
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.states import States
+from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 
@@ -115,8 +107,6 @@ class RegimeSSM(Model):
             raise FormulaError(
                 "Give `regimes` or `breaks`, not both: the breaks fix the number of regimes."
             )
-        if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) < np.inf:
-            raise FormulaError(f"`rate` must be a positive number, not {rate!r}.")
         options = {
             "regimes": None if regimes is None else whole_number(regimes, "regimes"),
             "breaks": _listed(breaks),
@@ -125,7 +115,7 @@ class RegimeSSM(Model):
             "switching": _listed(switching),
             "max_regimes": whole_number(max_regimes, "max_regimes"),
             "min_length": whole_number(min_length, "min_length"),
-            "rate": float(rate),
+            "rate": positive(rate, "rate", FormulaError),
             "trials": trials,
         }
         for name, default in {"max_regimes": _MAX_REGIMES, "rate": _RATE}.items():
@@ -134,7 +124,7 @@ class RegimeSSM(Model):
                     f"`{name}` is for an unknown number of regimes, and "
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
                 )
-        parsed = read_formula(formula)
+        parsed = statement.read_formula(formula)
         respond = Responder(families.get(family), parsed.responses[0].text, trials)
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state([parsed], data, options | shared, respond.columns)
@@ -151,13 +141,17 @@ class RegimeSSM(Model):
         respond = Responder(family, formula.responses[0].text, options["trials"])
         response = respond(table, formula.responses[0].evaluate(table))
         if is_normal:
-            mu = gaussian_states(formula, table)
+            mu = statement.gaussian_states(formula, table)
             garch = GarchErrors(Orders(1, 1, (False,) * mu.p), family)
-            noise = garch_noise(mu, garch) if is_garch else gaussian_noise(mu)
+            noise = garch_noise(mu, garch) if is_garch else statement.gaussian_noise(mu)
         else:
-            scale = family_scale(response, "mu")
+            scale = statement.family_scale(response, "mu")
             mu = States(Predictor("mu", formula, table, formula.responses, scale))
-            noise = [family_constant(response, name) for name in family.parameters if name != "mu"]
+            noise = [
+                statement.family_constant(response, name)
+                for name in family.parameters
+                if name != "mu"
+            ]
         for name in {COUNT, POINTS}.intersection(options["priors"] or ()):
             raise FormulaError(
                 f"`priors` cannot set `{name}`. Use `regimes`, `breaks`, `rate` or `min_length`."
@@ -211,11 +205,8 @@ def _listed(given: Any) -> list[Any] | None:
 
 
 def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
-    n, shortest, most = (
-        len(axis),
-        options["min_length"],
-        options["regimes"] or options["max_regimes"],
-    )
+    n, shortest = len(axis), options["min_length"]
+    most = options["regimes"] or options["max_regimes"]
     if options["breaks"] is not None or most == 1:
         breaks = _positions(options["breaks"] or [], axis)
         changes = ChangePoints(len(breaks) + 1, len(breaks) + 1, shortest, breaks=breaks)
@@ -236,7 +227,7 @@ def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
 
 def _positions(breaks: list[Any], axis: TimeAxis) -> tuple[int, ...]:
     """Find the breaks. Whole numbers are times if they all are, and positions otherwise."""
-    whole = all(isinstance(x, int | np.integer) and not isinstance(x, bool) for x in breaks)
+    whole = all(map(is_whole, breaks))
     inside = whole and all(0 <= x < len(axis) for x in breaks)
     try:
         times = tuple(axis.position(when) for when in breaks)

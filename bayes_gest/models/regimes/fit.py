@@ -91,7 +91,7 @@ class RegimeFit(Fit):
         if self._engine.parameters.changes.is_counted:
             return super().summary()
         elements = {
-            label: element(self._trace.parameters[item.name], index)
+            label: element(self.source.trace.parameters[item.name], index)
             for item in self._engine.parameters.free
             for label, index in item.elements().items()
             if item.name != COUNT

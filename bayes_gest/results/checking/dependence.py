@@ -5,10 +5,10 @@ import pandas as pd
 from scipy.stats import chi2
 
 from bayes_gest.errors import NumericalError, warn
-from bayes_gest.inference.likelihood import find_peak, objective_of
+from bayes_gest.inference.likelihood import find_mode, objective_of
 from bayes_gest.inference.records import Maximum
+from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Dependent, Serial
-from bayes_gest.statespace.engine import Engine
 
 
 def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
@@ -32,7 +32,7 @@ def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
             "statistics are not chi-squared, and their p-values are only a rough guide."
         )
     null = parameters.with_priors(dict.fromkeys(names, 0.0))
-    height = find_peak(null, objective_of(null, engine.likelihoods[maximum.method]())).value
+    height = find_mode(null, objective_of(null, engine.likelihoods[maximum.method]())).value
     places = np.r_[tuple(parameters.slices[name] for name in names)]
     estimate = parameters.unconstrain(maximum.values)[places]
     assert maximum.covariance is not None

@@ -19,7 +19,7 @@ _LEAST_RESIDUALS = 8
 # What a Z statistic says of the model when it is far below zero, and far above.
 _Z_READINGS = {
     "mean": ("The model predicts too high", "The model predicts too low"),
-    "variance": ("The model's spread is too wide", "The model's spread is too narrow"),
+    "variance": ("The model's variance is too large", "The model's variance is too small"),
     "skewness": ("The data lean further left than the model", "The data lean further right"),
     "kurtosis": ("The model's tails are too heavy", "The model's tails are too light"),
 }
@@ -58,10 +58,10 @@ def ljung_box(values: Array, lags: int) -> tuple[float, float]:
 
 def z_statistics(values: Array) -> dict[str, float]:
     """Test for mean 0, variance 1, skewness 0 and kurtosis 3, as Royston and Wright do."""
-    spread = 2 / (9 * (len(values) - 1))
+    variance = 2 / (9 * (len(values) - 1))
     return {
         "mean": np.sqrt(len(values)) * values.mean(),
-        "variance": (values.var(ddof=1) ** (1 / 3) - (1 - spread)) / np.sqrt(spread),
+        "variance": (values.var(ddof=1) ** (1 / 3) - (1 - variance)) / np.sqrt(variance),
         "skewness": stats.skewtest(values).statistic,
         "kurtosis": stats.kurtosistest(values).statistic,
     }
@@ -101,7 +101,7 @@ def _findings(
     yield Finding(
         "Ljung-Box on squares",
         *ljung_box(values**2, lags),
-        "Large residuals come in clusters: let the spread vary over time.",
+        "Large residuals come in clusters: let the variance vary over time.",
         "No sign that large residuals cluster.",
     )
     normality = stats.jarque_bera(seen)
@@ -120,8 +120,8 @@ def _findings(
         ratio,
         2 * stats.f.sf(max(ratio, 1 / ratio), third, third),
         f"Residuals in the last third have {ratio:.2g} times the variance of the first: "
-        "transform the data, or let the spread vary.",
-        "The first and last thirds have a like spread.",
+        "transform the data, or let the variance vary.",
+        "The first and last thirds have a like variance.",
     )
     for period, part in periods.items():
         for moment, score in z_statistics(part).items():

@@ -7,7 +7,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.results import labelled
 from bayes_gest.results.forecasts import own_scale
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace import Engine
 
 
 def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTree:

@@ -4,24 +4,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import Sample
+from bayes_gest.statespace import Engine, OneStep
 from bayes_gest.statespace.abilities import Deviances
-from bayes_gest.statespace.engine import Engine, OneStep
 
 _SMALLEST_TAIL = np.finfo(float).epsneg
 """The least 1 - cdf that a float can show. It bounds quantile residuals at about 8.2."""
 
 
 def has_residual(engine: Engine) -> Array:
-    """Mark the (n, p) elements that have a one-step law."""
+    """Mark the (n, p) elements that have a predictive distribution."""
     return engine.scored[:, None] & ~np.isnan(engine.observations.values)
 
 
 def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
-    """Average the one-step laws over draws: (n, p) each, and NaN where there is no law."""
+    """Average the predictive distributions over draws: (n, p) each, NaN where there is none."""
     y, known = engine.observations.values, has_residual(engine)
     totals = np.zeros((5, *y.shape))
     for draws in sample.chunks(y.size):
@@ -37,7 +37,7 @@ def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
         return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)
 
 
-def quantile_residuals(law: OneStep, rng: np.random.Generator) -> Array:
+def quantile_residuals(law: OneStep, rng: Rng) -> Array:
     """Map a uniform draw between P(Y < y) and P(Y <= y) to the normal scale (Dunn and Smyth)."""
     uniform = law.cdf_below + rng.random(law.cdf.shape) * (law.cdf - law.cdf_below)
     return ndtri(np.clip(uniform, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
@@ -60,7 +60,7 @@ def pearson_residuals(engine: Engine, law: OneStep) -> Array:
 
 
 def deviance_residuals(engine: Engine, sample: Sample) -> Array:
-    """Return the mean over draws (n, p), NaN where there is no one-step law."""
+    """Return the mean over draws (n, p), NaN where there is no predictive distribution."""
     if not isinstance(engine, Deviances):
         raise ValueError(
             'Only GLARMA and GammaBetaSSM have deviance residuals. Use kind="quantile".'

@@ -13,7 +13,7 @@ from bayes_gest.errors import DataError
 from bayes_gest.results.checking.diagnostics import autocorrelations, time_groups
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
 from bayes_gest.series import TimeAxis
-from bayes_gest.statespace.engine import OneStep
+from bayes_gest.statespace import OneStep
 
 _Z = stats.norm.ppf(0.975)
 _PIT_BINS = 10

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
@@ -15,8 +15,7 @@ from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
-from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.observations import Observations
+from bayes_gest.statespace import Engine, Observations
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200
@@ -130,7 +129,7 @@ def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
     return _for_each_series(draw, observations)
 
 
-def prior_layout(engine: Engine, rng: np.random.Generator) -> Layout:
+def prior_layout(engine: Engine, rng: Rng) -> Layout:
     """Show the data among series simulated from the prior."""
     observations = engine.observations
     axis, rows = observations.table.axis, shown_rows(len(observations))
