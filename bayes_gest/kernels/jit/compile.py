@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_gest.kernels.jit.cache import cached
+
 
 class Slot(NamedTuple):
     """The type of one argument or result of a kernel."""
@@ -45,7 +47,7 @@ def compile_for(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
         for dtype, ndim in slots
     )
     with _COMPILING:
-        return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(function)
+        return cached(numba.njit, function, [signature], nogil=True, **_OPTIONS)
 
 
 class Kernel:
@@ -100,7 +102,7 @@ def routine[F: Callable[..., Any]](function: F) -> F:
 
     It is cached on disk, may allocate even when a `step` calls it, and cannot be put in a graph.
     """
-    return cast("F", numba.njit(cache=True, nogil=True, _nrt=True, **_OPTIONS)(function))
+    return cast("F", cached(numba.njit, function, nogil=True, _nrt=True, **_OPTIONS))
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:

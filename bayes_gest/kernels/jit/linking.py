@@ -66,3 +66,13 @@ def by_address(signature: Any) -> Callable[..., Any]:
         return signature.return_type(types.int64, arguments), generate
 
     return intrinsic(call)  # type: ignore[no-any-return]
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def pointer(_: Any, address: Any) -> Any:
+    """Turn an address into a pointer, in compiled code."""
+
+    def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], cgutils.voidptr_t)
+
+    return types.voidptr(types.int64), generate

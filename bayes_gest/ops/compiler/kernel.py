@@ -112,7 +112,7 @@ def _link(kernel: Kernel) -> tuple[Callable[..., Any], str]:
     A caller holds none of the kernel's code, so the key needs only its name and its types.
     """
     name = f"{kernel.function.__module__}.{kernel.function.__name__}"
-    key = cache_key(kernel.function.__module__, name, kernel.compiled.nopython_signatures)
+    key = cache_key(__name__, name, kernel.compiled.nopython_signatures)
     return by_symbol(kernel.compiled, f"{name.replace('.', '_')}_{key[:16]}"), key
 
 
