@@ -19,7 +19,10 @@ _LEAST_RESIDUALS = 8
 # What a Z statistic says of the model when it is far below zero, and far above.
 _Z_READINGS = {
     "mean": ("The model predicts too high", "The model predicts too low"),
-    "variance": ("The model's variance is too large", "The model's variance is too small"),
+    "variance": (
+        "The predictive distribution is too wide",
+        "The predictive distribution is too narrow",
+    ),
     "skewness": ("The data lean further left than the model", "The data lean further right"),
     "kurtosis": ("The model's tails are too heavy", "The model's tails are too light"),
 }
