@@ -11,6 +11,7 @@ from pymc.distributions.transforms import _default_transform
 
 from bayes_gest.arrays import INTERPRETED, Array, Hold, Rng, Tensor, evaluate, keep
 from bayes_gest.errors import FormulaError, suggest
+from bayes_gest.settings import own_settings
 
 _DISTRIBUTIONS: dict[str, Any] = {
     name: getattr(pm, name)
@@ -72,11 +73,13 @@ class Prior:
         """Its arguments, as floats or lists of floats."""
         return MappingProxyType(self._arguments)
 
+    @own_settings()
     def dist(self, hold: Hold = keep, **extra: Any) -> Tensor:
         """Return the unnamed PyMC variable, its arguments passed through ``hold``."""
         arguments = {name: hold("", np.asarray(value)) for name, value in self._arguments.items()}
         return _DISTRIBUTIONS[self._distribution].dist(**arguments, **extra)
 
+    @own_settings()
     def draw(self, shape: tuple[int, ...], rng: Rng) -> Array:
         """Draw an array of the given shape."""
         if self._distribution in {"Flat", "HalfFlat"}:

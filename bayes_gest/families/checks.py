@@ -45,7 +45,9 @@ def checked_parameters(
         arrays.append(array)
     trials = _numbers("trials", given["trials"] if family.support.needs_trials else 0.0)
     if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
-        raise ValueError(f"`trials` is {trials[bad][0]:.15g}, but must be a count of 0 or more.")
+        raise ValueError(
+            f"`trials` is {exactly(trials[bad][0])}, but must be a count of 0 or more."
+        )
     return arrays, trials
 
 
@@ -63,15 +65,31 @@ def check_response(
     row = int(np.argmax(bad))
     if bad_trials[row]:
         raise DataError(
-            f"`{column}` has {trials[row]:.15g} trials at {label(row)}, but the number of trials "
-            "must be a whole number of 0 or more."
+            f"`{column}` has {exactly(trials[row])} trials at {label(row)}, but the number of "
+            "trials must be a whole number of 0 or more."
         )
     there = f", which is {trials[row]:.15g} there" if support.needs_trials else ""
     name = "Poisson" if family.name == "poisson" else family.name
-    raise DataError(
-        f"`{column}` is {y[row]:.15g} at {label(row)}, but the {name} family needs "
-        f"{support.wording}{there}. Correct it, mark it missing (NaN) or choose another family."
+    nearly = (
+        0 < abs(y[row] - np.rint(y[row])) < 1e-9 * max(abs(y[row]), 1)
+        if np.isfinite(y[row])
+        else False
     )
+    advice = "Correct it, mark it missing (NaN) or choose another family."
+    raise DataError(
+        f"`{column}` is {exactly(y[row])} at {label(row)}, but the {name} family needs "
+        f"{support.wording}{there}. "
+        + (
+            "That looks like rounding error: round the column."
+            if nearly and support.discrete
+            else advice
+        )
+    )
+
+
+def exactly(value: float) -> str:
+    """Write a number with every digit that sets it apart from its neighbours."""
+    return repr(float(value)).removesuffix(".0")
 
 
 def describe(bounds: tuple[float, float]) -> str:

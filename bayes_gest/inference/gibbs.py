@@ -116,6 +116,7 @@ def run_chains(
                 record = next(islice(made, 0 if chain.tuning else sampling.thin - 1, None))
                 for name, value in () if chain.tuning else {**record, "": chain.x}.items():
                     if name not in kept:
+                        sampling.check_room(np.size(value))
                         kept[name] = np.empty((*shape, *np.shape(value)), np.asarray(value).dtype)
                     kept[name][index, draw] = value
                 report(index * length + tune + draw + 1)

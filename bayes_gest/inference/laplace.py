@@ -89,6 +89,7 @@ def sample_approximately(
                 ratios[index] += height
                 for name, array in arrays.items():
                     if not index:
+                        sampling.check_room(len(array))
                         shape = count, len(array)
                         latent[name] = np.empty(shape, latent_type(count * len(array)))
                     latent[name][index] = array

@@ -2,15 +2,16 @@
 
 nutpie's own compiler would build the graph, an initial point and two C callbacks anew for every
 fit. The callbacks here read their function and data from a table of addresses, so they are
-compiled once and cached on disk. This relies on the fields of nutpie's compiled model, which is why
-the dependency is held to one minor version.
+compiled once and cached on disk. This relies on the private fields of nutpie's compiled model.
+Where those differ, nutpie calls the same density through Python.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import cache
 from itertools import batched
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -18,14 +19,15 @@ import nutpie
 import pandas as pd
 import pyarrow
 from numba import types
-from nutpie.compile_pymc import CompiledPyMCModel, address_as_void_pointer
+from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.link.numba.cache import compile_numba_function_src
 
 from bayes_gest.arrays import Array
-from bayes_gest.errors import NumericalError
+from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.kernels.jit.linking import by_address
+from bayes_gest.kernels.jit.cache import cached, cached_if_possible
+from bayes_gest.kernels.jit.linking import by_address, pointer
 from bayes_gest.ops.compiler.keys import cache_key
 
 _DOUBLES = types.CPointer(types.double)
@@ -68,11 +70,11 @@ def _log_density_callback(signature: Any) -> Any:
     tuples = " + ".join(f"({', '.join(some)},)" for some in batched(arguments, 25))
     source = _LOG_DENSITY.format(length=place, arguments=tuples)
     scope = {"__name__": __name__, "numba": numba, "np": np, "math": math}
-    scope |= {"pointer": address_as_void_pointer, "call": by_address(signature)}
+    scope |= {"pointer": pointer, "call": by_address(signature)}
     key = cache_key(__name__, source, signature)
     function = compile_numba_function_src(source, "log_density", scope, cache_key=key)
     kind = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(kind, cache=True)(function)
+    return cached_if_possible(numba.cfunc, function, kind)
 
 
 def _store(size: int, width: int, x: Any, out: Any, data: Any) -> int:
@@ -93,22 +95,18 @@ def _store(size: int, width: int, x: Any, out: Any, data: Any) -> int:
 @cache
 def _store_callback() -> Any:
     kind = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(kind, cache=True)(_store)
+    return cached(numba.cfunc, _store, kind)
 
 
-def run_nuts(
-    target: Target, static: int, latent: int, start: Callable[[int], Array], sampling: Sampling
-) -> tuple[Array, list[Array], dict[str, Array]]:
-    """Sample ``static`` parameters followed by ``latent`` standard normals.
-
-    Returns the first (chain, draw, static), each chain's second (draw, latent), and statistics.
-    """
+def _compiled_model(
+    target: Target, static: int, latent: int, width: int, start: Callable[[int], Array]
+) -> Any:
+    """Fill nutpie's own record of a compiled model; None if that is not the record we know."""
     function, signature, address = target.compiled
     table = [static, address]
     for argument in target.arguments:
         table += [argument.ctypes.data, *argument.shape]
-    width = static + (latent + 1) // 2
-    model = CompiledPyMCModel(
+    fields = dict(  # noqa: C408
         _n_dim=static + latent,
         dims={"x": ("element",)},
         _coords={"element": pd.RangeIndex(width)},
@@ -125,6 +123,59 @@ def run_nuts(
         expand_func=None,
         reparameterized_names=[],
     )
+    kind: Any = getattr(getattr(nutpie, "compile_pymc", None), "CompiledPyMCModel", None)
+    if not dataclasses.is_dataclass(kind):
+        return None
+    known = {field.name for field in dataclasses.fields(kind)} - {"_transform_adapt_args"}
+    return cast(Any, kind)(**fields) if known == set(fields) else None
+
+
+def _python_model(
+    target: Target, static: int, latent: int, width: int, start: Callable[[int], Array]
+) -> Any:
+    """Give nutpie the same density and the same stored draws by its public route."""
+
+    def log_density(x: Array) -> tuple[float, Array]:
+        try:
+            value, gradient = target(x)
+        except (ArithmeticError, ValueError):
+            return -np.inf, np.zeros(len(x))
+        return value if np.isfinite(gradient).all() else -np.inf, np.ascontiguousarray(gradient)
+
+    def store(x: Array) -> dict[str, Array]:
+        packed = np.zeros(width)
+        packed[:static] = x[:static]
+        packed[static:].view(np.float32)[:latent] = x[static:]
+        return {"x": packed}
+
+    return from_pyfunc(
+        static + latent,
+        lambda: log_density,
+        lambda *_: store,
+        [np.dtype(float)],
+        [(width,)],
+        ["x"],
+        make_initial_point_fn=start,
+    )
+
+
+def run_nuts(
+    target: Target, static: int, latent: int, start: Callable[[int], Array], sampling: Sampling
+) -> tuple[Array, list[Array], dict[str, Array]]:
+    """Sample ``static`` parameters followed by ``latent`` standard normals.
+
+    Returns the first (chain, draw, static), each chain's second (draw, latent), and statistics.
+    """
+    sampling.check_room(static + latent)
+    width = static + (latent + 1) // 2
+    model = _compiled_model(target, static, latent, width, start)
+    if model is None:
+        warn(
+            f"nutpie {nutpie.__version__} holds compiled models in a way that this release of "
+            "bayes-gest does not know, so it calls the density through Python. The posterior is "
+            "the same, but sampling is slower. Upgrade bayes-gest, or install nutpie 0.16.11."
+        )
+        model = _python_model(target, static, latent, width, start)
     running = nutpie.sample(
         model,
         draws=sampling.length,

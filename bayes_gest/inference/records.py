@@ -8,6 +8,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Tensor, Values
 
+MOST_KEPT = 4_000_000_000
+"""The numbers that a sample may hold: 16 GB in single precision."""
+
 
 class Likelihood(NamedTuple):
     """A log-likelihood, as a function of one value of every parameter.
@@ -69,6 +72,14 @@ class Sampling(NamedTuple):
     def length(self) -> int:
         """The draws in a chain before thinning."""
         return self.draws * self.thin
+
+    def check_room(self, width: int) -> None:
+        """Refuse a sample that is too large to keep, with ``width`` numbers in each draw."""
+        if (total := self.chains * self.draws * width) > MOST_KEPT:
+            raise ValueError(
+                f"{self.chains:,} chains of {self.draws:,} draws, each with {width:,} parameters "
+                f"and states, are {total:,} numbers, and the limit is {MOST_KEPT:,}. Lower `draws`."
+            )
 
     def thinned(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
         """Thin (chain, draw) arrays. A flag is kept raised if it was for any draw left out."""

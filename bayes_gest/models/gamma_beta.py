@@ -13,8 +13,9 @@ from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squa
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine, Start
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
 from bayes_gest.families import Family
+from bayes_gest.families.checks import exactly
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import one_response, read_fixed_formula
+from bayes_gest.models.statement import one_response, read_fixed_formula, stated
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
 from bayes_gest.parameters.bounded import UpTo
 from bayes_gest.priors import Prior
@@ -25,7 +26,6 @@ from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Scale
 
 _SPACINGS = ("calendar", "rows", "elapsed")
-_ALIASES = {"generalised_gamma": "generalized_gamma", "ged": "power_exponential"}
 # In the other families one observation says so little that the level must move slowly.
 _MAY_MOVE_FAST = ("poisson", "borel_tanner", "gamma", "weibull", "generalized_gamma")
 
@@ -42,7 +42,7 @@ class GammaBetaSSM(Model):
         The response, and the fixed effects and offsets of log mu; ``"y ~ 1"`` has none. The level
         replaces the intercept.
     data
-        A DataFrame or a Series. A missing response is NaN.
+        As for `GaussianSSM`. A missing response is NaN.
     family
         "poisson", "borel_tanner", "gamma", "weibull", "pareto", "normal", "laplace",
         "inverse_gaussian", "rayleigh", "power_exponential" or "generalized_gamma". mu is the
@@ -102,7 +102,8 @@ class GammaBetaSSM(Model):
                 f"`squared` is for a family of positive numbers, and the {own.name} is not one."
             )
         scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
-        mu = Predictor("mu", formula, table, formula.responses, scale, has_level=True)
+        known = stated(options["priors"])
+        mu = Predictor("mu", formula, table, formula.responses, scale, has_level=True, stated=known)
         y = np.where(mu.usable, mu.observed[:, 0], np.nan)
         observations = Observations.on_grid(table, (formula.responses[0].text,), y[:, None])
         unit = table.axis.typical_gap() if options["spacing"] == "elapsed" else None
@@ -145,9 +146,6 @@ def _discount(weight: float, gap: float = 1.0) -> Parameter:
 
 
 def _family_name(given: Any) -> str:
-    name = given.lower().replace("-", "_").replace(" ", "_") if isinstance(given, str) else None
-    if name in CONJUGATES or name in _ALIASES:
-        return _ALIASES.get(name, name)
     try:
         family = families.get(given)
     except FormulaError:
@@ -205,7 +203,7 @@ class _Support:
         elif y[row] < 0 and not family.discrete:
             advice += " To model the squares of returns, pass squared=True."
         raise DataError(
-            f"`{name}` is {given[row]:.15g} at {observations.table.axis.label(row)}, but the "
+            f"`{name}` is {exactly(given[row])} at {observations.table.axis.label(row)}, but the "
             f"{family.name.replace('poisson', 'Poisson')} family needs {needs}. {advice}"
         )
 

@@ -90,7 +90,8 @@ class GarchSSM(Model):
         self._state([parsed], data, options | {"priors": priors, "time": time, "spacing": spacing})
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        mu, options = gaussian_states(formulas[0], table), self._options
+        options = self._options
+        mu = gaussian_states(formulas[0], table, options["priors"])
         orders = Orders(options["p"], options["q"], tuple(options["asymmetric"]))
         errors = GarchErrors(orders, families.get(options["family"]))
         sampled = options["likelihood"] == "exact" and mu.size > 0

@@ -6,7 +6,7 @@ from typing import Any
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.models.model import Model
-from bayes_gest.models.robust import scale_parameters
+from bayes_gest.models.robust import noise_name, scale_parameters
 from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
@@ -25,7 +25,8 @@ class GaussianSSM(Model):
         The terms of mu. With several responses, as in ``"front + rear ~ rw()"``, each series has
         its own states and coefficients, and shocks and noise are correlated between series.
     data
-        A DataFrame or a Series. A missing response is NaN.
+        A DataFrame, a Series, a dict of columns, an xarray object, or an array of the responses. A
+        missing response is NaN.
     family : {"normal", "student_t"}
         The law of the noise. Student's t, with ``nu`` degrees of freedom, allows for outliers.
     shocks : {"normal", "student_t"}
@@ -61,12 +62,12 @@ class GaussianSSM(Model):
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
-        options = {"family": family, "shocks": shocks, "variance": variance}
+        options = {"family": noise_name(family), "shocks": noise_name(shocks), "variance": variance}
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state([read_formula(formula)], data, options | shared)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        mu = gaussian_states(formulas[0], table)
+        mu = gaussian_states(formulas[0], table, self._options["priors"])
         scales = scale_parameters(self._options, mu)
         parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu), *scales])
         linear = GaussianEngine({"mu": mu}, parameters.with_priors(self._options["priors"]))

@@ -29,7 +29,7 @@ class GEST(Model):
     formula
         The response and the terms of mu.
     data
-        A DataFrame or a Series. A missing response is NaN.
+        As for `GaussianSSM`. A missing response is NaN.
     family
         A plain name, a gamlss code or a `Family`.
     sigma, nu, tau
@@ -103,11 +103,11 @@ class GEST(Model):
         >>> round(model.stationary_moments(params)["variance"])
         20000
         """
-        engine, trials = self.engine, self._options["trials"]
+        respond = _responder(statement.read_formula(self._formula), self._options)
+        engine, family, trials = self.engine, respond.family, respond.trials
         assert isinstance(engine, GaussianEngine | GestEngine)
         if isinstance(trials, str):
             raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
-        family = _responder(statement.read_formula(self._formula), self._options).family
         mean, variance = stationary_moments(
             family, engine.parts, engine.parameters.complete(params), trials
         )
@@ -124,11 +124,19 @@ class GEST(Model):
             and respond.weights is None
             and not ("sigma" in stated and stated["sigma"].calls)
         )
+        known = statement.stated(options["priors"])
         parts = {
-            name: statement.gaussian_states(formula, table)
+            name: statement.gaussian_states(formula, table, options["priors"])
             if is_gaussian and name == "mu"
             else States(
-                Predictor(name, formula, table, responses, statement.family_scale(response, name))
+                Predictor(
+                    name,
+                    formula,
+                    table,
+                    responses,
+                    statement.family_scale(response, name),
+                    stated=known,
+                )
             )
             for name, formula in stated.items()
         }
@@ -149,9 +157,7 @@ class GEST(Model):
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
-    family = families.get(options["family"])
+    family, trials = statement.read_family(options["family"], options["trials"])
     if options["links"] is not None:
         family = family.with_links(options["links"])
-    return Responder(
-        family, statement.one_response(formula, "GEST"), options["trials"], options["weights"]
-    )
+    return Responder(family, statement.one_response(formula, "GEST"), trials, options["weights"])

@@ -11,6 +11,7 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.glarma import POWERS, GlarmaEngine, Recursion
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
+from bayes_gest.families.catalogue import plain_name
 from bayes_gest.models import statement
 from bayes_gest.models.model import Model
 from bayes_gest.models.statement import Responder
@@ -35,7 +36,7 @@ class GLARMA(Model):
     formula
         The response, and the fixed effects and offsets of mu.
     data
-        A DataFrame or a Series. A missing response is NaN, and has residual 0.
+        As for `GaussianSSM`. A missing response is NaN, and has residual 0.
     family : {"poisson", "negative_binomial", "binomial", "bernoulli"}
         The link is the log or the logit. The negative binomial's variance is mu + sigma mu^2.
     ar, ma
@@ -96,9 +97,8 @@ class GLARMA(Model):
                 f"A lag of {recursion.reach} reaches past the {len(table)} times of "
                 f"`{respond.name}`. Drop it from `ar` and `ma`."
             )
-        mu = Predictor(
-            "mu", formula, table, formula.responses, statement.family_scale(response, "mu")
-        )
+        scale, known = statement.family_scale(response, "mu"), statement.stated(options["priors"])
+        mu = Predictor("mu", formula, table, formula.responses, scale, stated=known)
         items = [*mu.parameters, *_serial_parameters(response, recursion)]
         if "sigma" in response.family.parameters:
             items.append(statement.family_constant(response, "sigma"))
@@ -119,15 +119,10 @@ def _lags(name: str, given: Any) -> list[int]:
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
-    given, trials = options["family"], options["trials"]
-    if isinstance(given, str) and given.lower() == "bernoulli":
-        if trials is not None:
-            raise FormulaError('A Bernoulli response has one trial. Use family="binomial".')
-        given, trials = "binomial", 1
-    try:
-        family = families.get(given)
-    except FormulaError:
-        raise FormulaError(f"GLARMA has no family {given!r}. {suggest(given, _FAMILIES)}") from None
+    given = options["family"]
+    if isinstance(given, str) and plain_name(given) not in (*_FAMILIES, *families.names()):
+        raise FormulaError(f"GLARMA has no family {given!r}. {suggest(given, _FAMILIES)}")
+    family, trials = statement.read_family(given, options["trials"])
     if family not in map(families.get, _FAMILIES[:3]):
         raise FormulaError(
             f"GLARMA takes the {', '.join(_FAMILIES[:3])} and bernoulli families, with their "

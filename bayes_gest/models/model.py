@@ -15,12 +15,15 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.inference.records import Sampling
+from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
-from bayes_gest.series import Table, read_table
+from bayes_gest.series import Table
+from bayes_gest.series.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
+from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Estimates, Explains, fit_problems
 from bayes_gest.terms.formula import Formula
@@ -39,6 +42,7 @@ class Model(ABC):
     other_spacings: ClassVar[Mapping[str, str]] = {}
     """A builder's own values of ``spacing``, and how the rows are read for each."""
     engine: Engine
+    inputs: Inputs
     reference_rows: int
     _formula: str
     _options: dict[str, Any]
@@ -49,26 +53,23 @@ class Model(ABC):
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model cannot be changed. Make a new one with the builder.")
 
+    @own_settings()
     def _state(
         self,
         formulas: list[Formula],
         data: Any,
         options: dict[str, Any],
-        other_columns: tuple[str, ...] = (),
+        other_columns: Mapping[str, float] | None = None,
     ) -> None:
         """Read the data and make the engine. The first formula has the response."""
-        responses = list(dict.fromkeys(c for e in formulas[0].responses for c in e.columns))
-        read = [*(column for formula in formulas for column in formula.columns), *other_columns]
+        inputs, table = Inputs(formulas, other_columns or {}), data
         if not isinstance(data, Table):
-            data = read_table(
-                data,
-                responses=responses,
-                covariates=[column for column in dict.fromkeys(read) if column not in responses],
-                time=options["time"],
-                spacing=self.other_spacings.get(str(options["spacing"]), options["spacing"]),
-            )
-        vars(self).update(_formula=formulas[0].text, _options=options, reference_rows=len(data))
-        vars(self)["engine"] = self._make_engine(formulas, data)
+            spacing = self.other_spacings.get(str(options["spacing"]), options["spacing"])
+            table = inputs.read(data, options["time"], spacing)
+        vars(self).update(_formula=formulas[0].text, _options=options, reference_rows=len(table))
+        vars(self).update(inputs=inputs, engine=self._make_engine(formulas, table))
+        if table is not data:
+            inputs.check(table)
         vars(self)["_options"] = copy.deepcopy(
             {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
         )
@@ -97,7 +98,7 @@ class Model(ABC):
         return "\n".join(
             [
                 f"{type(self).__name__}: {observed} observations, "
-                f"{axis.label(0)} to {axis.label(len(axis) - 1)}",
+                f"{axis.label(0)} to {axis.label(len(axis) - 1)}, {axis.describe_step()}",
                 *(f"  {line}" for line in self.engine.describe()),
                 "Priors",
                 *(f"  {line}" for line in priors),
@@ -106,6 +107,7 @@ class Model(ABC):
 
     __repr__ = __str__
 
+    @own_settings()
     def build(self) -> pm.Model:
         """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
 
@@ -126,6 +128,7 @@ class Model(ABC):
         """
         return self.engine.build()
 
+    @own_settings()
     def log_likelihood(self, params: Mapping[str, Any], *, method: str | None = None) -> float:
         """Return the log-likelihood, with the states integrated out.
 
@@ -174,6 +177,7 @@ class Model(ABC):
             raise ValueError(f"This model has no method `{method}`. {suggest(method, known)}")
         return method or next(iter(known))
 
+    @own_settings()
     def simulate(
         self,
         params: Mapping[str, Any] | None = None,
@@ -211,13 +215,15 @@ class Model(ABC):
         (5, 30)
         """
         engine, rng = self.engine, generator(random_seed)
-        count, table = whole_number(draws, "draws"), engine.observations.table
-        if steps is not None and whole_number(steps, "steps") != len(table):
-            if steps > len(table) and table.covariates:
-                raise ValueError(
-                    f"`steps` is {steps}, but `{table.covariates[0]}` is known for {len(table)}."
-                )
-            table = table.head(steps) if steps < len(table) else table.future(steps - len(table))
+        count, table = whole_number(draws, "draws", most=MAX_DRAWS), engine.observations.table
+        length = len(table) if steps is None else whole_number(steps, "steps")
+        width = len(engine.observations.names) + sum(part.size for part in engine.parts.values())
+        check_simulation(count, length, width)
+        if length != len(table):
+            more, lags = length - len(table), self.inputs.lags
+            for name in (name for name in table.covariates if more > lags.get(name, 0)):
+                raise ValueError(f"`steps` is {steps}, but `{name}` is known for {len(table)}.")
+            table = table.head(length) if more < 0 else self.inputs.future(table, more)
             engine = engine.on(table)
         if params is None:
             values = engine.parameters.draw(count, rng)
@@ -235,6 +241,7 @@ class Model(ABC):
                 result[item.name] = xr.DataArray(values[item.name], coords, ("draw", *coords))
         return result
 
+    @own_settings()
     def fit(
         self,
         draws: int | None = None,
@@ -287,20 +294,23 @@ class Model(ABC):
                 raise ValueError(f"`target_accept` is for NUTS, and this fit's method is {method}.")
             if not (isinstance(target_accept, float) and 0 < target_accept < 1):
                 raise ValueError(f"`target_accept` must be between 0 and 1, not {target_accept!r}.")
-        chains = whole_number(chains, "chains")
+        chains = whole_number(chains, "chains", most=MAX_CHAINS)
         sampling = Sampling(
-            DRAWS if draws is None else whole_number(draws, "draws"),
-            None if tune is None else whole_number(tune, "tune"),
+            DRAWS if draws is None else whole_number(draws, "draws", most=MAX_DRAWS),
+            None if tune is None else whole_number(tune, "tune", most=MAX_DRAWS),
             chains,
             min(chains, cpu_count() if cores is None else whole_number(cores, "cores")),
             int(generator(random_seed).integers(2**62)),
             bool(progressbar),
             target_accept,
         )
+        check_draws(chains, sampling.draws + (sampling.tune or 0))
+        sampling.check_room(self.engine.parameters.size)
         self.engine.check_estimable()
         defaults = [k for k in self.engine.parameters if k not in (self._options["priors"] or ())]
         return sample_posterior(self, method, sampling, defaults, extend=draws is None)
 
+    @own_settings()
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
 
@@ -325,6 +335,8 @@ class Model(ABC):
         estimators = engine.estimators if isinstance(engine, Estimates) else {}
         method = self._integration(method, estimators)
         engine.check_estimable()
+        for part in engine.parts.values():
+            part.predictor.check_determined(engine.parameters.fixed)
         if method in estimators:
             return Estimate(self, estimators[method]())
         maximum = maximise(engine.parameters, engine.likelihoods[method](), method)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bayes_gest import families
 from bayes_gest.arguments import choice
 from bayes_gest.engines.robust.scales import ERROR_DEGREES, SHOCK_DEGREES
 from bayes_gest.errors import FormulaError
@@ -15,6 +16,15 @@ _CHOICES = {
     "shocks": ("normal", "student_t"),
     "variance": ("constant", "drifting"),
 }
+
+
+def noise_name(given: Any) -> Any:
+    """Give a built-in family its plain name, however it was written."""
+    try:
+        family = families.get(given)
+    except FormulaError:
+        return given
+    return family.name if not family.custom and family == families.get(family.name) else given
 
 
 def scale_parameters(options: Mapping[str, Any], mu: States) -> list[Parameter]:

@@ -1,16 +1,20 @@
 """Steps that the builders share: reading formulas, sizing predictors and binding a family."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bayes_gest import families
 from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array
 from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
+from bayes_gest.families.catalogue import plain_name
 from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
+from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.statespace import States
 from bayes_gest.terms.catalogue import TERMS
@@ -45,6 +49,21 @@ def one_response(formula: Formula, builder: str) -> str:
     return formula.responses[0].text
 
 
+def stated(priors: Any) -> list[str]:
+    """Name the parameters that have a value or a proper prior, and so need nothing of the data."""
+    given = priors.items() if isinstance(priors, Mapping) else ()
+    return [k for k, v in given if not (isinstance(v, Prior) and "Flat" in v.distribution)]
+
+
+def read_family(family: Any, trials: Any) -> tuple[Family, Any]:
+    """Return a family and its trials. The Bernoulli is the binomial with one."""
+    if not (isinstance(family, str) and plain_name(family) == "bernoulli"):
+        return families.get(family), trials
+    if trials is not None:
+        raise FormulaError('A Bernoulli response has one trial. Use family="binomial".')
+    return families.get("binomial"), 1
+
+
 def gaussian_scale(y: Array) -> Scale:
     """Size a predictor that is in the units of the responses (n, p)."""
     columns = []
@@ -58,10 +77,10 @@ def gaussian_scale(y: Array) -> Scale:
     return Scale(*np.array(columns).T)
 
 
-def gaussian_states(formula: Formula, table: Table) -> States:
+def gaussian_states(formula: Formula, table: Table, priors: Any = None) -> States:
     """Make the predictor `mu` of responses that it explains in their own units."""
     scale = gaussian_scale(evaluate_responses(formula.responses, table))
-    return States(Predictor("mu", formula, table, formula.responses, scale))
+    return States(Predictor("mu", formula, table, formula.responses, scale, stated=stated(priors)))
 
 
 def gaussian_noise(mu: States) -> list[Parameter]:
@@ -90,9 +109,10 @@ class Responder:
             raise FormulaError("`weights` must be the name of a column.")
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
-        return tuple(name for name in (self.trials, self.weights) if isinstance(name, str))
+    def columns(self) -> dict[str, float]:
+        """The columns that it reads, and how many steps back a forecast does: weights, never."""
+        names = [name for name in (self.trials, self.weights) if isinstance(name, str)]
+        return {name: 0.0 if name == self.trials else np.inf for name in names}
 
     def __call__(self, table: Table, y: Array) -> Response:
         trials = weights = None

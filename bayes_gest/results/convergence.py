@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
+from bayes_gest.settings import own_settings
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
@@ -31,6 +32,7 @@ def shortfall(problems: list[str]) -> float:
     return max([1.0, *(problem.factor for problem in problems if isinstance(problem, TooShort))])
 
 
+@own_settings()
 def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
     """Return ArviZ's summary, unrounded, with a row for each (chain, draw) array."""
     # With nothing to summarise, a stand-in gives the empty table its columns.

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.weights import smooth_weights
+from bayes_gest.settings import own_settings
 
 LARGE_PENALTY = 0.4
 """Above this pointwise p_waic, WAIC is unreliable (Vehtari, Gelman and Gabry 2017)."""
@@ -75,6 +76,7 @@ def waic(densities: Iterable[Array], index: pd.Index, kind: type[WAIC] = WAIC) -
     return kind.of(log_total - np.log(count) - penalty, penalty, count)
 
 
+@own_settings()
 def relative_efficiency(posterior: xr.Dataset) -> float:
     """Return the mean effective sample size over the number of draws, as ArviZ's `loo` has it."""
     if posterior.sizes["chain"] == 1 or not posterior.data_vars:
@@ -85,6 +87,7 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
     return float(mean / (posterior.sizes["chain"] * posterior.sizes["draw"])) if mean > 0 else 1.0
 
 
+@own_settings()
 def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
     """Run ArviZ's `loo`, allowing for times whose density is the same in every draw."""
     values = log_likelihood.values.reshape(-1, log_likelihood.sizes["time"])

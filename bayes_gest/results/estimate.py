@@ -23,6 +23,8 @@ from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Maximised, derived_elements, element
+from bayes_gest.series.limits import MAX_DRAWS
+from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Smooths
 
@@ -106,6 +108,7 @@ class Estimate(Result):
         """`deviance` + 2 `edf`. It flatters flexible states, so rank models by WAIC instead."""
         return self.deviance + 2 * self.edf
 
+    @own_settings()
     def profile(
         self, names: str | Sequence[str] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -178,7 +181,7 @@ class Estimate(Result):
         xarray.Dataset
             Each response under its own name, and the paths, over (chain, draw, time), in one chain.
         """
-        sample = self._forecast_sample(whole_number(draws, "draws"))
+        sample = self._forecast_sample(whole_number(draws, "draws", most=MAX_DRAWS))
         forecast = self._draw_forecast(steps, data, random_seed, sample, approximate=approximate)
         return self._label_forecast(forecast)
 

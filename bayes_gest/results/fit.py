@@ -161,7 +161,8 @@ class Fit(Result):
         steps : int
             How many periods ahead.
         data : dict or DataFrame, optional
-            The future values of each covariate: one value, or one for each step.
+            The future values of each covariate: one value, or one for each step that reads it.
+            A frame's other columns are ignored.
         random_seed : int or numpy.random.Generator, optional
             Give two scenarios the same seed to compare them draw by draw.
         approximate : bool
@@ -184,7 +185,7 @@ class Fit(Result):
 
         Parameters
         ----------
-        new_rows : DataFrame, Series or dict
+        new_rows : DataFrame, Series, dict, array or xarray object
             The responses and covariates at times after the last.
 
         Examples
@@ -196,7 +197,7 @@ class Fit(Result):
         >>> fit.update(nile.iloc[-2:]).states().sizes["time"]
         100
         """
-        table = self._engine.observations.table.append(new_rows)
+        table = self.source.model.inputs.append(self._engine.observations.table, new_rows)
         if (reweighted := self.source.reweighted(table)) is not None:
             return cast(Self, reweighted)
         seed = int(self.source.rng(f"refit {len(table)}").integers(2**31))

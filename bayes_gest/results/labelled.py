@@ -1,5 +1,6 @@
 """Put names and coordinates on an engine's arrays."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -28,8 +29,10 @@ def distinct_names(
 
 
 def tree_names(names: Iterable[str], taken: Collection[str] = ()) -> dict[str, str]:
-    """Name variables for a DataTree, which reads a slash as a path."""
-    return distinct_names(names, (*_DIMENSIONS, *taken), "_", lambda name: name.replace("/", "_"))
+    """Name variables for a DataTree, which reads a slash, or dots alone, as a path."""
+    return distinct_names(
+        names, (*_DIMENSIONS, *taken), "_", lambda name: re.sub(r"/|^\.\.?$", "_", name)
+    )
 
 
 def to_dataset(

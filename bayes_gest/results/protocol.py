@@ -6,12 +6,26 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 
 
+class Inputs(Protocol):
+    """Reads later rows as a model read its first."""
+
+    def future(self, table: Table, steps: int, data: Any = None) -> Table:
+        """Add the times of a forecast, and the covariates that it reads."""
+
+    def append(self, table: Table, rows: Any) -> Table:
+        """Add observed rows."""
+
+
 class Model(Protocol):
     """A statement of a model, bound to its data. ``str(model)`` gives it in words."""
 
     @property
     def engine(self) -> Engine:
         """What does the computing."""
+
+    @property
+    def inputs(self) -> Inputs:
+        """What it reads of the data."""
 
     @property
     def fit_class(self) -> Any:

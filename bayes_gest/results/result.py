@@ -70,7 +70,7 @@ class Result(ABC):
         steps, data, random_seed, approximate
             As for `forecast`.
         quantiles : sequence of float
-            The probabilities to forecasts.tabulate.
+            The probabilities to tabulate.
 
         Returns
         -------
@@ -311,7 +311,8 @@ class Result(ABC):
             engine = self._engine.approximated()
         else:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
-        future = self._engine.observations.table.future(whole_number(steps, "steps"), data)
+        table = self._engine.observations.table
+        future = self.source.model.inputs.future(table, whole_number(steps, "steps"), data)
         sample = self._forecast_sample() if sample is None else sample
         return forecasts.draw_forecast(engine, sample, future, generator(random_seed))
 
@@ -325,6 +326,8 @@ class Result(ABC):
 
 
 def _default_steps(rows: int, data: Any) -> int:
+    if isinstance(data, xr.Dataset):
+        return max(data.sizes.values(), default=1)
     columns = data.values() if isinstance(data, dict) else [] if data is None else [data]
     return max((len(column) for column in columns if np.ndim(column)), default=max(rows // 10, 1))
 

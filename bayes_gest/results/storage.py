@@ -21,7 +21,7 @@ from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
 
-FORMAT = 1
+FORMAT = 2
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
 

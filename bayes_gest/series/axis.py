@@ -2,18 +2,22 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_gest.arguments import whole_number
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.limits import MAX_PERIODS_PER_ROW, MAX_ROWS, calendar_fits, check_rows
-from bayes_gest.series.spacing import Step, typical_step
-from bayes_gest.series.times import read_times, spell_time, zone_name
+from bayes_gest.series.patterns import choose_step
+from bayes_gest.series.step import Step
+from bayes_gest.series.times import Notation, read_times, spell_time
+from bayes_gest.series.zones import find_zone, utc_offsets, zone_name
+
+_ZONED = "dates with a time zone"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +25,16 @@ class TimeAxis:
     """Increasing times and the step that continues them.
 
     `name` is what the data called the time. With `spacing="calendar"` the times are one step
-    apart; with `"rows"` they are the user's own labels.
+    apart; with `"rows"` they are the user's own labels. Later rows can correct `step`, and
+    then `first_step` is the one that the model was built on.
     """
 
     _times: pd.Index
     step: Step
     spacing: str
     name: str
+    notation: Notation = field(default_factory=Notation)
+    first_step: Step | None = None
 
     def __len__(self) -> int:
         return len(self._times)
@@ -47,6 +54,12 @@ class TimeAxis:
     def has_dates(self) -> bool:
         """Whether the times are dates."""
         return isinstance(self._times, pd.DatetimeIndex)
+
+    def describe_step(self) -> str:
+        """Say what one step is."""
+        if self.spacing == "calendar" or self.step.unit == "label":
+            return f"in steps of {self.step}"
+        return f"one step a row, continued in steps of {self.step}"
 
     def future(self, steps: int) -> pd.Index:
         """Return the next `steps` times."""
@@ -78,11 +91,16 @@ class TimeAxis:
         """Write the time at a position, as in "1972-03"."""
         time = self._times[position]
         if self.step.unit == "month":
+            if (self.notation.periods or "").startswith(("Q", "Y")):
+                return str(time.to_period(self.notation.periods))
             return f"{time.year:04}" if self.step.size == 12 else f"{time.year:04}-{time.month:02}"
         return spell_time(time)
 
-    def position(self, when: Any) -> int:
-        """Find a time. A year, quarter, month or day stands for the first time within it."""
+    def position(self, when: Any, *, onward: bool = False) -> int:
+        """Find a time. A year, quarter, month or day stands for the first time within it.
+
+        With `onward`, a moment between two times stands for the later one.
+        """
         if self.step.unit == "label":
             if when not in self._times:
                 raise self._outside(when)
@@ -91,8 +109,14 @@ class TimeAxis:
         position = int(self._times.searchsorted(start))
         if position < len(self) and self._times[position] <= end:
             return position
+        if position and self.notation.periods:
+            before = self._times[position - 1].to_period(self.notation.periods)
+            if end <= before.end_time:
+                return position - 1
         if position in (0, len(self)):
             raise self._outside(when)
+        if onward:
+            return position
         raise DataError(
             f"{when!r} is not a time in the data: it falls between {self.label(position - 1)} and "
             f"{self.label(position)}. Use one of those."
@@ -106,6 +130,10 @@ class TimeAxis:
         """Return the axis lengthened by its next `steps` times."""
         return replace(self, _times=self._times.append(self.future(steps)))
 
+    def read(self, values: pd.Index | pd.Series, name: str | None = None) -> pd.Index:
+        """Read other times as this axis's own were read."""
+        return read_times(values, name or self.name, _kind(self._times), self.notation)
+
     def conform(self, times: pd.Index) -> pd.Index:
         """Express other times as this axis does, or say why they are not of its kind."""
         given: Any = times
@@ -117,8 +145,23 @@ class TimeAxis:
             )
         return given.tz_convert(own.tz) if getattr(own, "tz", None) else given
 
+    def corrected(self, times: pd.Index) -> "TimeAxis":
+        """Return the axis with the zone or the step that only these later times show, if any."""
+        own: Any = self._times
+        if zone := self._truer_zone(times):
+            return replace(self, _times=own.tz_convert(zone))
+        if not self.has_dates or len(self) < 2 or self.spacing == "rows":
+            return self
+        times = self.conform(times)
+        if times[0] <= own[-1] or self._holds(self.step, times):
+            return self
+        step = self._truer_step(own.append(times))
+        return self if step is None else self._with(own, step)
+
     def extended(self, times: pd.Index) -> tuple["TimeAxis", NDArray[np.int64]]:
         """Add sorted times after the end; return the longer axis and where they are on it."""
+        if (truer := self.corrected(times)) is not self:
+            return truer.extended(times)
         times = self.conform(times)
         labels = self.step.unit == "label"
         early = times.isin(self._times) if labels else times <= self._times[-1]
@@ -127,10 +170,11 @@ class TimeAxis:
                 f"New rows must come after the last time, {self.label(-1)}, but one is at "
                 f"{spell_time(times[early][0])}. Give only new rows, each with its time."
             )
+        joined = self._times.append(times)
         if self.spacing == "rows":
-            joined = self._times.append(times)
-            axis = replace(self, _times=joined, step=typical_step(joined))
-            return axis, np.arange(len(self), len(joined))
+            kept = self.step.unit in ("offset", "weekly") and self._holds(self.step, joined)
+            step = self.step if kept else choose_step(joined, self.name, "rows")
+            return self._with(joined, step), np.arange(len(self), len(joined))
         positions = self.step.count(self._times[0], times)
         self._check_size(int(positions[-1]) + 1, times)
         strays = self.step.strays(self._times[0], times)
@@ -142,7 +186,6 @@ class TimeAxis:
                 'or build the model with spacing="rows".'
             )
         absent = np.setdiff1d(np.arange(len(self), positions[-1]), positions, assume_unique=True)
-        joined = self._times.append(times)
         if absent.size:
             joined = joined.append(self._grid(0, absent)).sort_values()
         return replace(self, _times=joined), positions
@@ -155,7 +198,9 @@ class TimeAxis:
             "name": self.name,
             "spacing": self.spacing,
             "step": asdict(self.step),
-            "dtype": f"datetime64[{times.unit}]" if self.has_dates else str(times.dtype),
+            "first_step": self.first_step and asdict(self.first_step),
+            "notation": asdict(self.notation),
+            "dtype": _dtype(times),
             "zone": zone and zone_name(zone),
             "values": (times.asi8 if times.dtype.kind in "mM" else times).tolist(),
         }
@@ -170,7 +215,36 @@ class TimeAxis:
             times = pd.Index(np.array(stored["values"]).astype(stored["dtype"]))
         if stored["zone"]:
             times = times.tz_localize("UTC").tz_convert(stored["zone"])
-        return cls(times, Step(**stored["step"]), stored["spacing"], stored["name"])
+        step, first = (stored.get(key) and Step(**stored[key]) for key in ("step", "first_step"))
+        notation = Notation(**stored.get("notation", {}))
+        return cls(times, cast(Step, step), stored["spacing"], stored["name"], notation, first)
+
+    def _with(self, times: pd.Index, step: Step) -> "TimeAxis":
+        first = self.first_step or (None if step == self.step else self.step)
+        return replace(self, _times=times, step=step, first_step=first)
+
+    def _holds(self, step: Step, times: pd.Index) -> bool:
+        return not step.strays(self._times[0], times).any()
+
+    def _truer_step(self, joined: pd.Index) -> Step | None:
+        """Find a step that the earlier times could not show, and that keeps their positions."""
+        try:
+            step = choose_step(joined, self.name, "calendar")
+        except DataError:
+            return None
+        counts = step.count(joined[0], joined)
+        in_place = counts[len(self) - 1] == len(self) - 1 and (np.diff(counts) > 0).all()
+        return step if in_place and self._holds(step, joined) else None
+
+    def _truer_zone(self, times: Any) -> str | None:
+        """Offsets name no zone, so the first clock change may come only in later rows."""
+        own: Any = self._times
+        if not (self.notation.offsets and _kind(times) == _kind(own) == _ZONED):
+            return None
+        if (utc_offsets(times) == utc_offsets(times.tz_convert(own.tz))).all():
+            return None
+        offsets = utc_offsets(own).append(utc_offsets(times))
+        return find_zone(own.append(times.tz_convert(own.tz)), offsets)
 
     def _grid(self, origin: int, counts: NDArray[np.int64]) -> pd.Index:
         try:
@@ -202,11 +276,17 @@ class TimeAxis:
         """Return the first and last moments that `when` stands for."""
         if isinstance(self._times, pd.TimedeltaIndex) and isinstance(when, str):
             when = pd.to_timedelta([when], errors="coerce")[0]
-        period = when if isinstance(when, pd.Period) else None
-        if self.has_dates and re.fullmatch(r"\d{4}", str(when)):
+        period = when if isinstance(when, pd.Period) else self.notation.own_period(when)
+        if period is None and self.has_dates and re.fullmatch(r"\d{4}", str(when)):
             period = pd.Period(str(when), "Y")
+            if re.match("Q-(?!DEC)", self.notation.periods or ""):
+                warn(
+                    f"{when!r} is read as the calendar year, but the quarters are fiscal. Name a "
+                    f'quarter, as in "{when}Q1".',
+                    DataWarning,
+                )
         given = when if period is None else period.start_time
-        times: Any = read_times(pd.Series([given]), "when", dates=self.has_dates)
+        times: Any = self.read(pd.Series([given]), "when")
         zone = getattr(self._times, "tz", None)
         if self.has_dates and _kind(times) == "dates":
             start = times[0]
@@ -244,7 +324,13 @@ def _resolution(when: Any, start: pd.Timestamp, step: Step) -> str | None:
     return "M" if start.day == 1 and len(re.findall(r"\d{1,4}|[A-Za-z]{3,}", text)) < 3 else "D"
 
 
+def _dtype(times: Any) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return f"datetime64[{times.unit}]"
+    return "str" if _kind(times) == "text" else str(times.dtype)
+
+
 def _kind(times: pd.Index) -> str:
     if isinstance(times, pd.DatetimeIndex):
-        return "dates" if times.tz is None else "dates with a time zone"
+        return "dates" if times.tz is None else _ZONED
     return {"m": "durations", "i": "numbers", "f": "numbers"}.get(times.dtype.kind, "text")

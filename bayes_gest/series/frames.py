@@ -1,61 +1,29 @@
-"""One view of the containers that data arrive in: pandas, Polars and dicts of columns."""
+"""One view of the user's rows, whatever holds them."""
 
-import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
-from bayes_gest.series.limits import check_rows
+from bayes_gest.series.containers import as_frame
+
+_TITLE_ROWS = 10
 
 
 class Source:
-    """The user's rows, with each column converted to pandas only when it is asked for."""
+    """The user's rows, with each column converted to pandas only when it is asked for.
 
-    def __init__(self, data: Any, unnamed: str | None = None) -> None:
-        from_polars = type(data).__module__.partition(".")[0] == "polars"
-        kind = type(data).__name__
-        if isinstance(data, pd.Series) or (from_polars and kind == "Series"):
-            name = data.name if data.name not in (None, "") else unnamed
-            data = data.to_frame("" if name is None else str(name))
-        elif not isinstance(data, pd.DataFrame) and not (from_polars and kind == "DataFrame"):
-            advice = "Call `.collect()` on it." if kind == "LazyFrame" else "Put them in one first."
-            raise DataError(f"The data must be a DataFrame or a Series, not {kind}. {advice}")
-        check_rows(len(data), "The data have")
-        self._data = data
-        self.index: pd.Index | None = None if from_polars else data.index
-        self.names = [str(name) for name in data.columns]
+    `unnamed` names the values of an array, and `time` is the column that holds the time.
+    """
 
-    @classmethod
-    def of_columns(cls, columns: Mapping[Any, Any], rows: int | None = None) -> "Source":
-        """Read a dict of lists, in which a single value stands for every row."""
-        lists = {
-            name: values
-            for name, values in columns.items()
-            if pd.api.types.is_list_like(values) or hasattr(values, "to_list")
-        }
-        if rows is None:
-            rows = max((len(values) for values in lists.values()), default=1)
-        for name, values in lists.items():
-            if isinstance(values, set | frozenset | Mapping) or not hasattr(values, "__len__"):
-                raise DataError(f"`{name}` must be a list of values or a single value.")
-            if getattr(values, "ndim", 1) != 1:
-                raise DataError(f"`{name}` must have one dimension, but has {values.ndim}.")
-            if len(values) != rows:
-                raise DataError(f"`{name}` has {len(values)} values, but needs {rows}.")
-        indexes = [values.index for values in lists.values() if isinstance(values, pd.Series)]
-        if any(not index.equals(indexes[0]) for index in indexes):
-            raise DataError("The columns are Series with different indexes. Align them first.")
-        filled = {
-            name: list(values) if name in lists else [np.asarray(values)[()]] * rows
-            for name, values in columns.items()
-        }
-        source = cls(pd.DataFrame(filled, index=pd.RangeIndex(rows)))
-        source.index = indexes[0] if indexes else None
-        return source
+    def __init__(self, data: Any, unnamed: Sequence[str] = (), time: Any = None) -> None:
+        self._data, self.index = as_frame(data, unnamed, time)
+        self.names = [str(name) for name in self._data.columns]
+        self._drop_empty_rows(None if time is None else str(time))
 
     def __len__(self) -> int:
         return len(self._data)
@@ -72,36 +40,64 @@ class Source:
         """Return a column, numbered from 0."""
         positions = self._positions(name)
         if not positions:
-            known = [*self.names, *filter(None, [self.index_name])]
-            raise FormulaError(f"The data have no column `{name}`. {suggest(name, known)}")
+            raise FormulaError(f"The data have no column `{name}`. {self.advice(name)}")
         if len(positions) > 1:
             raise DataError(f"{len(positions)} columns are named `{name}`. Rename or drop some.")
+        return self._at(positions[0])
+
+    def advice(self, name: str) -> str:
+        """Say why a column may be absent: the file was misread, or the name misspelt."""
+        for known in self.names:
+            for mark in ";\t,| ":
+                parts = [part.strip("\"' ") for part in known.split(mark)]
+                if name in parts and (mark != " " or len(self.names) == 1):
+                    return (
+                        f"It is part of the name {known!r}, so the file was read with the wrong "
+                        f"separator. Read it with sep={mark!r}."
+                    )
+        for position in range(min(len(self.names), 50)):
+            for row, value in enumerate(self._at(position).head(_TITLE_ROWS)):
+                if isinstance(value, str) and same_name(value, name):
+                    return (
+                        f"That name is a value in row {row} (counting from 0). If the file has a "
+                        f"title above its header, read it with header={row + 1}."
+                    )
+        return suggest(name, [*self.names, *filter(None, [self.index_name])])
+
+    def _at(self, position: int) -> pd.Series:
         if isinstance(self._data, pd.DataFrame):
-            return self._data.iloc[:, positions[0]].reset_index(drop=True)
-        polars = self._data.to_series(positions[0])
+            return self._data.iloc[:, position].reset_index(drop=True)
+        polars = self._data.to_series(position)
         values = polars.to_pandas()
         if str(polars.dtype).startswith("Categorical"):  # Only an Enum has a meaningful order.
             return values.cat.reorder_categories(sorted(values.cat.categories))
         return values
 
-    def date_columns(self) -> list[str]:
-        """Name the columns whose type is a date, or whose text starts like 2024-01."""
-        return [
-            name
-            for name, dtype in zip(self.names, self._data.dtypes, strict=True)
-            if len(self._positions(name)) == 1
-            and (
-                (kind := str(dtype).lower()).startswith(("date", "timestamp", "period"))
-                or (
-                    kind.startswith(("str", "object"))
-                    and re.match(r"\d{4}-\d\d\b", str(self.column(name).iloc[0]))
-                )
-            )
-        ]
+    def _drop_empty_rows(self, time: str | None) -> None:
+        """A row with no time and no values, as a spreadsheet leaves at its end, says nothing."""
+        if time is not None and len(self._positions(time)) == 1:
+            empty = _is_blank(self.column(time))
+        elif self.index is not None and self.index.nlevels == 1:
+            empty = _is_blank(pd.Series(self.index))
+        else:
+            return
+        for position in range(len(self.names) if empty.any() else 0):
+            empty &= _is_blank(self._at(position))
+        if empty.any():
+            data = self._data
+            self._data = data[~empty] if isinstance(data, pd.DataFrame) else data.filter(~empty)
+            self.index = None if self.index is None else self.index[~empty]
 
     def _positions(self, name: str) -> list[int]:
         exact = [i for i, known in enumerate(self.names) if known == name]
         return exact or [i for i, known in enumerate(self.names) if same_name(known, name)]
+
+
+def _is_blank(values: pd.Series) -> NDArray[np.bool_]:
+    blank = np.array(values.isna())
+    if values.dtype.kind in "OU":
+        blank |= np.array([isinstance(value, str) and not value.strip() for value in values], bool)
+    return blank
 
 
 def same_name(first: str, second: str) -> bool:

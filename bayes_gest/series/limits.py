@@ -1,4 +1,4 @@
-"""How large a series may be. Each limit is checked before the memory is taken."""
+"""How large a series and its draws may be. Each limit is checked before the memory is taken."""
 
 from bayes_gest.errors import DataError
 
@@ -7,6 +7,10 @@ MAX_ROWS = 1_000_000
 # A calendar longer than SMALL_CALENDAR may have at most this many periods for each row given.
 MAX_PERIODS_PER_ROW = 20
 SMALL_CALENDAR = 1_000
+
+MAX_DRAWS = 10_000_000
+MAX_CHAINS = 1_000
+MAX_SIMULATED = 500_000_000
 
 
 def check_rows(count: int, subject: str) -> None:
@@ -21,3 +25,22 @@ def check_rows(count: int, subject: str) -> None:
 def calendar_fits(periods: int, rows: int) -> bool:
     """Say whether a calendar of this many periods may be built around this many rows."""
     return periods <= min(MAX_ROWS, max(SMALL_CALENDAR, MAX_PERIODS_PER_ROW * rows))
+
+
+def check_draws(chains: int, length: int) -> None:
+    """Refuse more draws, over all the chains, than the limit."""
+    if chains * length > MAX_DRAWS:
+        raise ValueError(
+            f"{chains:,} chains of {length:,} draws are more than the limit of {MAX_DRAWS:,} in "
+            "all. Lower `draws`, `tune` or `chains`."
+        )
+
+
+def check_simulation(draws: int, steps: int, width: int) -> None:
+    """Refuse to simulate more than the limit, with `width` numbers at each step."""
+    check_rows(steps, "The simulation would have")
+    if draws * steps * width > MAX_SIMULATED:
+        raise ValueError(
+            f"{draws:,} draws of {steps:,} steps hold {draws * steps * width:,} responses and "
+            f"states, and the limit is {MAX_SIMULATED:,}. Lower `draws` or `steps`."
+        )

@@ -1,19 +1,21 @@
 """From the user's data to a checked table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
+from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.frames import Source
-from bayes_gest.series.rows import lay_rows, read_columns, time_order
-from bayes_gest.series.spacing import infer_step, typical_step
+from bayes_gest.series.patterns import choose_step, declared_step
+from bayes_gest.series.rows import lay_rows, read_columns, row_labels, time_order
+from bayes_gest.series.step import Step
 from bayes_gest.series.table import Table
-from bayes_gest.series.times import read_times
+from bayes_gest.series.times import Notation, read_times
+from bayes_gest.series.unused_times import warn_of_unused_times
 
 _SPACINGS = ("calendar", "rows")
 
@@ -25,15 +27,18 @@ def read_table(
     covariates: Sequence[str],
     time: str | None,
     spacing: str,
+    labels: Collection[str] = (),
+    suits: Callable[[Step], bool] = lambda _: False,
 ) -> Table:
     """Check the columns that a model uses, and lay them on a regular time axis.
 
     A column in both lists is a response. The time may be among the covariates, by its name.
+    `labels` are meant as categories, and `suits` tells a step that the model counts in.
     """
     if not isinstance(spacing, str) or spacing not in _SPACINGS:
         raise FormulaError(f"There is no spacing {spacing!r}. {suggest(spacing, _SPACINGS)}")
     responses = tuple(dict.fromkeys(responses))
-    source = Source(data, unnamed=responses[0] if len(responses) == 1 else None)
+    source = Source(data, responses, time)
     if not len(source):
         raise DataError("The data have no rows.")
     name, given, from_column = _find_time(source, time)
@@ -46,15 +51,18 @@ def read_table(
 
     times = read_times(given, name)
     order = time_order(times, name)
-    axis, positions = _lay_axis(times[order], name, spacing, given)
-    columns = read_columns(source, order, axis, positions, responses, dict.fromkeys(others))
+    axis, positions = _lay_axis(times[order], name, spacing, given, suits)
+    label = row_labels(axis, positions)
+    columns, points = read_columns(
+        source, order, label, responses, dict.fromkeys(others), {}, labels
+    )
     for column in responses:
         if pd.isna(columns[column]).all():
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
     if time is None and not axis.has_dates and source.index_name is None:
-        _warn_of_ignored_dates(source, order, spacing)
+        warn_of_unused_times(source, order, spacing, responses)
     full, present = lay_rows(columns, responses, axis, positions)
-    return Table(axis, full, present, responses, reads_time=reads_time, time_is_column=from_column)
+    return Table(axis, full, present, responses, reads_time, from_column, points)
 
 
 def _find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
@@ -69,40 +77,23 @@ def _find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
 
 
 def _lay_axis(
-    times: pd.Index, name: str, spacing: str, given: Any
+    times: pd.Index, name: str, spacing: str, given: Any, suits: Callable[[Step], bool]
 ) -> tuple[TimeAxis, NDArray[np.int64]]:
-    evidence = times
-    # A few dates cannot show their step (are Monday to Friday days or business days?), but an
-    # index may declare it.
-    if len(times) < 10 and times.dtype.kind == "M" and getattr(given, "freq", None) is not None:
-        make: Any = pd.period_range if isinstance(given, pd.PeriodIndex) else pd.date_range
-        declared = read_times(make(given.min(), periods=10, freq=given.freq), name).sort_values()
-        if declared[: len(times)].equals(times):
-            evidence = declared
-    if spacing == "rows":
-        return TimeAxis(times, typical_step(evidence), spacing, name), np.arange(len(times))
-    axis = TimeAxis(times[:1], infer_step(evidence, name), spacing, name)
-    if len(times) == 1:
-        return axis, np.arange(1)
-    axis, positions = axis.extended(times[1:])
+    step = _declared(times, given) or choose_step(times, name, spacing, suits)
+    notation = Notation.of(given) if isinstance(times, pd.DatetimeIndex) else Notation()
+    if spacing == "rows" or len(times) == 1:
+        return TimeAxis(times, step, spacing, name, notation), np.arange(len(times))
+    axis, positions = TimeAxis(times[:1], step, spacing, name, notation).extended(times[1:])
     return axis, np.concatenate([[0], positions])
 
 
-def _warn_of_ignored_dates(source: Source, order: NDArray[np.intp], spacing: str) -> None:
-    """Point out a column of dates by which the rows would have been ordered or spaced otherwise."""
-    for name in source.date_columns()[:1]:
-        text = source.column(name).iloc[order].astype(str)
-        steps = (
-            pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dropna().diff()[1:]
-        )
-        if (steps < pd.Timedelta(0)).any():
-            problem = "in another order"
-        elif spacing == "calendar" and (steps > 1.5 * steps.min()).any():
-            problem = "unevenly spaced"
-        else:
-            continue
-        warn(
-            f"Each row is taken as one step, in the order of the index, but the dates in `{name}` "
-            f'are {problem}. Pass time="{name}" if those are the times.',
-            DataWarning,
-        )
+def _declared(times: pd.Index, given: Any) -> Step | None:
+    if not isinstance(times, pd.DatetimeIndex):
+        return None
+    if not isinstance(given.dtype, pd.PeriodDtype):
+        return declared_step(times, given.freq) if getattr(given, "freq", None) else None
+    # Periods may have gaps, and a few cannot show their step: are Monday to Friday business days?
+    periods = pd.PeriodIndex(given)
+    starts = pd.period_range(periods.min(), periods=10, freq=periods.freq).to_timestamp()
+    few = len(times) < 10 and starts[: len(times)].equals(times)
+    return choose_step(starts, "time", "calendar") if few else None

@@ -1,6 +1,6 @@
 """Sort and check rows, and lay them on a time axis. New data and later rows share this."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.columns import Column, read_covariate, read_numbers
+from bayes_gest.series.columns import Column, RowLabel, decimal_mark, read_covariate, read_numbers
 from bayes_gest.series.frames import Source
 from bayes_gest.series.times import spell_time
 
@@ -32,22 +32,33 @@ def time_order(times: pd.Index, name: str) -> NDArray[np.intp]:
 def read_columns(
     source: Source,
     order: NDArray[np.intp],
-    axis: TimeAxis,
-    positions: NDArray[np.int64],
+    label: RowLabel,
     responses: Sequence[str],
     covariates: Mapping[str, Column | None],
-) -> dict[str, Column]:
-    """Check columns in time order. Each covariate maps to its earlier values, if it has any."""
+    points: Mapping[str, str],
+    labels: Collection[str] = (),
+) -> tuple[dict[str, Column], dict[str, str]]:
+    """Check columns in time order, and return them with the decimal marks that are now settled.
 
-    def label(row: int) -> str:
-        return axis.label(int(positions[row]))
+    Each covariate maps to its earlier values, if it has any. `labels` are meant as categories.
+    """
+    columns: dict[str, Column] = {}
+    settled = dict(points)
+    for name in (*responses, *covariates):
+        values, point = source.column(name).iloc[order], points.get(name)
+        if name in responses:
+            columns[name] = read_numbers(values, name, label, point)
+        else:
+            like, as_labels = covariates[name], name in labels
+            columns[name] = read_covariate(values, name, label, like, point, as_labels=as_labels)
+        if isinstance(columns[name], np.ndarray) and (point := point or decimal_mark(values)):
+            settled[name] = point
+    return columns, settled
 
-    columns: dict[str, Column] = {
-        name: read_numbers(source.column(name).iloc[order], name, label) for name in responses
-    }
-    for name, earlier in covariates.items():
-        columns[name] = read_covariate(source.column(name).iloc[order], name, label, earlier)
-    return columns
+
+def row_labels(axis: TimeAxis, positions: NDArray[np.int64]) -> RowLabel:
+    """Name rows by the times at which they will lie."""
+    return lambda row: axis.label(int(positions[row]))
 
 
 def join(earlier: Column, later: Column) -> Column:

@@ -1,5 +1,7 @@
 """What the data can tell about diffuse states, which has the same answer at any parameters."""
 
+import itertools
+
 import numpy as np
 from scipy.linalg import qr
 
@@ -44,8 +46,9 @@ def check_identified(states: States, y: Array) -> None:
             )
         columns.append(term.start_effects(predictor.table))
         owners += [term.context.text] * len(term.diffuse)
-    matrix = np.hstack([*columns, predictor.design.matrix])
-    owners += predictor.design.names
+    determined = ~predictor.design.redundant
+    matrix = np.hstack([*columns, predictor.design.matrix[:, determined]])
+    owners += itertools.compress(predictor.design.names, determined)
     for series, response in zip(y.T, predictor.responses, strict=True):
         seen = matrix[~np.isnan(series)]
         if len(seen) <= count:
@@ -72,4 +75,24 @@ def refuse_constant(observations: Observations) -> None:
             raise DataError(
                 f"`{name}` is {np.nanmin(series):g} wherever it is observed, so its variance "
                 "cannot be estimated. Check the column, or fix `sigma` in `priors`."
+            )
+    _refuse_dependent(observations)
+
+
+def _refuse_dependent(observations: Observations) -> None:
+    """Refuse series of which some combination is constant, for the same reason."""
+    y, seen = observations.values, ~np.isnan(observations.values)
+    everyone = tuple(range(y.shape[1]))
+    for chosen in dict.fromkeys([*itertools.combinations(everyone, 2), everyone]):
+        own = y[seen[:, chosen].all(axis=1)][:, chosen]
+        if len(chosen) < 2 or len(own) <= len(chosen) + 1 or not np.ptp(own, axis=0).all():
+            continue
+        standard = (own - own.mean(axis=0)) / own.std(axis=0)
+        _, singular, directions = np.linalg.svd(standard, full_matrices=False)
+        if singular[-1] < 1e-7 * singular[0]:
+            involved = np.array(chosen)[np.abs(directions[-1]) > 1e-4]
+            names = " and ".join(f"`{observations.names[i]}`" for i in involved)
+            raise DataError(
+                f"{names} are exactly collinear: one follows from the rest, so their noise has no "
+                "density. Leave one of them out."
             )

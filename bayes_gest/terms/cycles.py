@@ -1,4 +1,4 @@
-"""Terms that repeat: seasons of a known period, and cycles of an unknown one."""
+"""Terms that repeat: seasons of a known period, and damped cycles."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,8 @@ from bayes_gest.arrays import Array, Tensor, Values, namespace
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.series.seasons import CalendarPeriod
+from bayes_gest.terms.periods import read_period
 from bayes_gest.terms.term import Context, Shock, Term, damped_over
 
 
@@ -19,8 +21,17 @@ def _rotation(frequency: Tensor) -> Tensor:
     return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
+def _wave_rows(turns: Array) -> Array:
+    """Return the weights (n, 2) that read a wave's pair of states this far ahead."""
+    return np.column_stack([np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)])
+
+
 class Seasonal(Term):
-    """Effects that sum to noise over a period, or with ``harmonics``, waves that drift."""
+    """Effects that sum to noise over a period, or with ``harmonics``, waves that drift.
+
+    The states always move on by one step. Where the calendar does not, as at a clock change or a
+    holiday, the design reads the pattern ahead or behind by the steps that it has slipped.
+    """
 
     keyword = "seasonal"
 
@@ -28,19 +39,25 @@ class Seasonal(Term):
         self, context: Context, period: Any, harmonics: Any = None, fixed: Any = False
     ) -> None:
         super().__init__(context)
-        if isinstance(period, bool) or not isinstance(period, int | float) or period < 2:
-            raise context.error("`period` must be a number of steps, 2 or more")
+        period, self.is_dummy = (
+            read_period(period, context.table.axis, context.error),
+            harmonics is None,
+        )
+        self.calendar = period if isinstance(period, CalendarPeriod) else None
+        if self.calendar:
+            period = (self.is_dummy and self.calendar.parts) or self.calendar.steps
         self.period, self.fixed = period, flag(fixed, "fixed", context.error)
-        self.is_dummy = harmonics is None
-        if self.is_dummy and (period != int(period) or period > 1000):
+        written = f'"{self.calendar.word}"' if self.calendar else f"{period:g}"
+        undivided = self.calendar is not None and self.calendar.parts is None
+        if self.is_dummy and (undivided or period != int(period) or period > 1000):
             raise context.error(
                 "a period that is not a whole number up to 1000 needs `harmonics`, as in "
-                f"seasonal({period:g}, harmonics={min(3, int(period // 2))})"
+                f"seasonal({written}, harmonics={min(3, int(period // 2))})"
             )
         most = min(int(period // 2), 500)
         count = most if self.is_dummy else context.whole("harmonics", harmonics, 1, most)
         self._set(np.arange(1, count + 1) / period)
-        self.description = f"{'fixed' if fixed else 'evolving'} season of period {period:g}"
+        self.description = f"{'fixed' if fixed else 'evolving'} season of period {written}"
 
     def _set(self, frequencies: Array) -> None:
         self.frequencies = frequencies
@@ -68,9 +85,28 @@ class Seasonal(Term):
         return np.eye(self.size, shock.width)
 
     def design(self, table: Table) -> Array:
+        slip = self._slip(table)
         if self.is_dummy:
-            return np.eye(1, self.size)
-        return np.hstack([np.eye(1, width) for width in self.widths])
+            # The states are the latest effects but one, and that one is minus their sum.
+            effects = np.vstack([np.eye(self.size), -np.ones(self.size)])
+            return effects[-slip.astype(int) % len(effects)]
+        waves = zip(self.frequencies, self.widths, strict=True)
+        return np.hstack([_wave_rows(frequency * slip)[:, :width] for frequency, width in waves])
+
+    def part(self, table: Table) -> Array:
+        """Number each time's place in a season that has an effect for each."""
+        return np.asarray((np.arange(len(table)) + self._slip(table)) % self.period)
+
+    def _slip(self, table: Table) -> Array:
+        """Return the steps by which the calendar is ahead at each time, or one 0 if it never is."""
+        if self.calendar is None:
+            return np.zeros(1)
+        if self.is_dummy:
+            part = self.calendar.part(table.axis)
+            slip = (part - part[0] - np.arange(len(table))) % self.period
+        else:
+            slip = self.calendar.slip(table.axis, self.period)
+        return slip if slip.any() else np.zeros(1)
 
     def start_widths(self) -> Array:
         return np.full(self.size, 0.5)
@@ -103,6 +139,21 @@ class Cycle(Term):
     stationary = (0, 1)
     shocks = (Shock("sd", 2, order=0, damped_by="damping"),)
 
+    def __init__(self, context: Context, period: Any = None) -> None:
+        super().__init__(context)
+        known = None if period is None else read_period(period, context.table.axis, context.error)
+        self.calendar = known if isinstance(known, CalendarPeriod) else None
+        self.period = known.steps if isinstance(known, CalendarPeriod) else known
+        if known is not None:
+            written = f'"{period}"' if self.calendar else f"{period:g}"
+            self.description = f"damped cycle of period {written}"
+
+    def design(self, table: Table) -> Array:
+        if self.calendar is None:
+            return np.eye(1, 2)
+        slip = self.calendar.slip(table.axis, self.calendar.steps)
+        return _wave_rows((slip if slip.any() else slip[:1]) / self.calendar.steps)
+
     def coefficients(self) -> dict[str, Parameter]:
         series, longest = self.context.series, max(self.context.span / 2, 4.0)
         middle = np.sqrt(2.0 * longest)
@@ -110,19 +161,24 @@ class Cycle(Term):
         # Even steps in frequency tell short periods apart, and even ratios long ones.
         grid = sorted([*1 / np.linspace(0.02, 0.49, 60), *np.geomspace(2.2, longest, 40)])
         damping = Prior("Beta", alpha=3.0, beta=1.5)
-        return {
+        items = {
             "period": Parameter(
                 f"{self.name}_period", period, middle, Interval(2.0), series, other_starts=grid
             ),
             "damping": Parameter(f"{self.name}_damping", damping, 0.9, Interval(0.0, 1.0), series),
         }
+        return items if self.period is None else {"damping": items["damping"]}
 
     def transition(self, own: Values) -> Tensor:
-        return own["damping"][..., None, None] * _rotation(1.0 / own["period"][..., None, None])
+        return self._turn(1.0, own["damping"], own)
 
     def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
-        longer = {"damping": own["damping"] ** length, "period": own["period"] / length}
-        return self.transition(longer), damped_over(length, own["damping"])
+        damping = own["damping"]
+        return self._turn(length, damping**length, own), damped_over(length, damping)
+
+    def _turn(self, length: float, shrinkage: Tensor, own: Values) -> Tensor:
+        period = own["period"] if self.period is None else np.asarray(self.period)
+        return shrinkage[..., None, None] * _rotation(length / period[..., None, None])
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)

@@ -1,7 +1,8 @@
 """The fixed effects of a formula, as a matrix on a table."""
 
 import copy
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series import Table
+from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.design_coding import Indicator, Part, Wave, code_effects, name_products
-from bayes_gest.terms.design_rank import check_rank
+from bayes_gest.terms.design_rank import check_rank, redundant_columns
 from bayes_gest.terms.expressions import (
     INTERVENTIONS,
     Evaluator,
     Expression,
     HistoryEvaluator,
     Values,
+    start_of,
 )
 from bayes_gest.terms.formula import Formula
 
@@ -25,7 +28,8 @@ class Design:
     """The design matrix and offset of one predictor.
 
     With `has_level` a state term stands in for the intercept: there is no such column, but
-    categories are still coded against their first.
+    categories are still coded against their first. The data need not determine the coefficients
+    that are `stated`, by a value or a prior.
 
     Attributes
     ----------
@@ -35,6 +39,10 @@ class Design:
         Shapes (n, k) and (n,). Both are 0 in rows that are not usable.
     usable : ndarray of bool
         False where a lag reaches before the start or a missing value.
+    redundant : ndarray of bool
+        The stated coefficients whose columns add nothing to the others'.
+    has_intercept : bool
+        Whether the first column is the constant, and not a covariate called "intercept".
     has_feedback : bool
         Whether a lagged response is read, so that forecasts must go through `row`.
     response_lags : set of (int, int)
@@ -46,7 +54,13 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, table: Table, *, responses: Sequence[Expression], has_level: bool
+        self,
+        formula: Formula,
+        table: Table,
+        *,
+        responses: Sequence[Expression],
+        has_level: bool,
+        stated: Collection[str] = (),
     ) -> None:
         self._responses = tuple(responses)
         self._offsets = formula.offsets
@@ -63,7 +77,7 @@ class Design:
             if what == response or response.columns == (what,)
         }
 
-        intercept = formula.intercept is not False and not has_level
+        self.has_intercept = intercept = formula.intercept is not False and not has_level
         products, self._labels = code_effects(
             formula.effects, table, has_constant=intercept or has_level
         )
@@ -71,20 +85,32 @@ class Design:
         self.names = name_products(self._products)
         # Positions are kept, since a shorter table may end before an intervention.
         self.starts = {
-            part.value: table.axis.position(part.value)
+            part.value: start_of(part, table)
             for expression in expressions
             for part in expression.walk()
             if part.operation in INTERVENTIONS
         }
         self._fill(table)
-        for response in responses:
-            rows = self.usable & ~np.isnan(response.evaluate(table))
+        self._has_level = has_level
+        self.redundant = self.check(stated)
+
+    def check(self, stated: Collection[str]) -> NDArray[np.bool_]:
+        """Refuse coefficients that are neither stated nor determined, and return `redundant`."""
+        redundant, may = np.zeros(len(self.names), bool), np.isin(self.names, list(stated))
+        for response in self._responses:
+            rows = self.usable & ~np.isnan(response.evaluate(self._table))
             if not rows.any():
                 raise DataError(
                     f"No observation of `{response.text}` is left: every row is missing, or has a "
                     "lag that reaches before the start or a missing value."
                 )
-            check_rank(self.matrix[rows], self.names, response.text, has_level=has_level)
+            spare = redundant_columns(self.matrix[rows], may, has_level=self._has_level)
+            names = list(itertools.compress(self.names, ~spare))
+            check_rank(
+                self.matrix[rows][:, ~spare], names, response.text, has_level=self._has_level
+            )
+            redundant |= spare
+        return redundant
 
     def on(self, table: Table) -> "Design":
         """Return the same encoding on a longer or shorter table with the same start."""
@@ -108,6 +134,7 @@ class Design:
 
     def _fill(self, table: Table) -> None:
         self._table = table
+        self._turns: dict[CalendarPeriod, Values] = {}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
             Evaluator(table, self.starts), np.arange(len(table)), (len(table),)
@@ -146,7 +173,12 @@ class Design:
             return (self._codes[part.column][rows] == code).astype(float)
         if isinstance(part, Wave):
             # Whole turns are removed first, so that each cycle repeats exactly.
-            turn = (part.harmonic * (rows + 1)) % part.period / part.period
+            if isinstance(part.period, CalendarPeriod):
+                if part.period not in self._turns:
+                    self._turns[part.period] = part.period.turns(self._table.axis)
+                turn = part.harmonic * self._turns[part.period][rows] % 1
+            else:
+                turn = (part.harmonic * (rows + 1)) % part.period / part.period
             wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * turn)
             return np.where(np.abs(wave) < 1e-15, 0.0, wave)
         return evaluator.values(part, rows)

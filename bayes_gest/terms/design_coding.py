@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import formulaic
 import pandas as pd
 
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.series import Table
+from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Factor, Fourier
 
@@ -30,7 +31,7 @@ class Wave:
     """The sine or cosine of 2 pi harmonic t / period."""
 
     function: str
-    period: float
+    period: float | CalendarPeriod
     harmonic: int
 
 
@@ -48,7 +49,7 @@ def code_effects(
     labels = {f.column: _labels(f.column, table) for f in factors if isinstance(f, Categories)}
     products: list[Product] = []
     for term in _contrasts(resolved, factors, has_constant):
-        choices = [_parts(factor, labels)[reduced:] for factor, reduced in term]
+        choices = [_parts(factor, labels, table)[reduced:] for factor, reduced in term]
         count = len(products) + math.prod(map(len, choices))
         if count > MAX_COEFFICIENTS or count * len(table) > MAX_CELLS:
             widest = max(choices, key=len)[0]
@@ -128,15 +129,24 @@ def _contrasts(
     ]
 
 
-def _parts(factor: Factor, labels: dict[str, tuple[str, ...]]) -> list[Part]:
+def _parts(factor: Factor, labels: dict[str, tuple[str, ...]], table: Table) -> list[Part]:
     if isinstance(factor, Categories):
         return [Indicator(factor.column, label) for label in labels[factor.column]]
     if isinstance(factor, Fourier):
+        given = factor.period
+        period = CalendarPeriod.of(given, table.axis) if isinstance(given, str) else given
+        steps = period.steps if isinstance(period, CalendarPeriod) else period
+        if 2 * factor.harmonics > steps:
+            raise FormulaError(
+                f'In `fourier("{given}", {factor.harmonics})`, k must be at most '
+                f"{int(steps // 2)}, "
+                f"since a {given} has {steps:.5g} steps."
+            )
         return [
-            Wave(function, factor.period, harmonic)
+            Wave(function, period, harmonic)
             for harmonic in range(1, factor.harmonics + 1)
             for function in ("cos", "sin")
-            if function == "cos" or 2 * harmonic != factor.period  # sin(pi t) is always 0.
+            if function == "cos" or 2 * harmonic != steps  # sin(pi t) is always 0.
         ]
     return [factor]
 
@@ -145,7 +155,8 @@ def _name(part: Part) -> str:
     if isinstance(part, Indicator):
         return f"{part.column}_{part.label}"
     if isinstance(part, Wave):
-        return f"fourier_{part.period:g}_{part.function}{part.harmonic}"
+        period = part.period.word if isinstance(part.period, CalendarPeriod) else f"{part.period:g}"
+        return f"fourier_{period}_{part.function}{part.harmonic}"
     if part.operation in INTERVENTIONS:
         return f"{part.operation}({part.value})"
     return part.text.replace("`", "")

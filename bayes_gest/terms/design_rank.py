@@ -14,6 +14,27 @@ _SINGULAR = 1e-12
 _INVOLVED = 1e-10
 
 
+def redundant_columns(
+    matrix: NDArray[np.float64], candidates: NDArray[np.bool_], *, has_level: bool
+) -> NDArray[np.bool_]:
+    """Mark the candidates that lie in the span of the other columns and earlier candidates."""
+    redundant = np.zeros_like(candidates)
+    if not candidates.any():
+        return redundant
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    others = np.column_stack([np.ones((len(matrix), int(has_level))), scaled[:, ~candidates]])
+    basis = np.linalg.qr(others).Q
+    for column in np.flatnonzero(candidates):
+        left = scaled[:, column]
+        for _ in range(2):  # Once more removes the rounding error of the first time.
+            left = left - basis @ (basis.T @ left)
+        length = np.linalg.norm(left)
+        redundant[column] = length <= _SINGULAR * np.linalg.norm(scaled[:, column])
+        if not redundant[column]:
+            basis = np.column_stack([basis, left / length])
+    return redundant
+
+
 def check_rank(
     matrix: NDArray[np.float64], names: Sequence[str], response: str, *, has_level: bool
 ) -> None:
@@ -34,7 +55,7 @@ def check_rank(
     if not largest.all():
         raise DataError(
             f"{labels[largest.argmin()]} is 0 in every row {where}, so its effect cannot be "
-            "estimated. Remove it from the formula."
+            "estimated. Remove it from the formula, or give its value in `priors`."
         )
     scaled = matrix / largest  # In two stages, so that squaring cannot overflow.
     triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")

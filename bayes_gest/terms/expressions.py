@@ -158,6 +158,11 @@ def constant(expression: Expression) -> float | None:
     return None if None in operands else float(apply(expression.operation, operands))
 
 
+def start_of(intervention: Expression, table: Table) -> int:
+    """Find where an intervention starts. A lasting one may be dated on a day that has no row."""
+    return table.axis.position(intervention.value, onward=intervention.operation != "pulse")
+
+
 class Evaluator:
     """Computes expressions at chosen rows of a table.
 
@@ -187,7 +192,7 @@ class Evaluator:
             )
         if operation in INTERVENTIONS:
             when = expression.value
-            start = self._starts[when] if when in self._starts else self.table.axis.position(when)
+            start = self._starts[when] if when in self._starts else start_of(expression, self.table)
             return INTERVENTIONS[operation](rows - start).astype(float)
         operands = np.broadcast_arrays(*(self.values(e, rows, lag) for e in expression.operands))
         unknown = np.isnan(operands).any(axis=0)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from bayes_gest.errors import FormulaError
+from bayes_gest.series.seasons import SECONDS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula_arguments import REQUIRED, Argument, ArgumentReader
 from bayes_gest.terms.formula_syntax import Syntax
@@ -38,9 +39,9 @@ class Categories:
 
 @dataclass(frozen=True)
 class Fourier:
-    """`fourier(period, harmonics)`: sines and cosines of the position."""
+    """`fourier(period, harmonics)`: sines and cosines of the position, or of the calendar."""
 
-    period: float
+    period: float | str
     harmonics: int
 
 
@@ -74,11 +75,20 @@ class Formula:
         return tuple(dict.fromkeys((*read, *self.offsets)))
 
     @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything that the right side reads."""
+        in_calls = (expression for call in self.calls for expression in call.expressions)
+        return (*self.fixed_expressions, *in_calls)
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Every column that the right side reads."""
-        in_calls = (expression for call in self.calls for expression in call.expressions)
-        expressions = (*self.fixed_expressions, *in_calls)
-        return tuple(dict.fromkeys(name for e in expressions for name in e.columns))
+        return tuple(dict.fromkeys(name for e in self.expressions for name in e.columns))
+
+    @property
+    def labels(self) -> set[str]:
+        """The columns that are inside C()."""
+        return {f.column for effect in self.effects for f in effect if isinstance(f, Categories)}
 
 
 def parse(text: str, *, state_terms: Collection[str], response: bool) -> Formula:
@@ -187,8 +197,13 @@ class _Parser:
         if isinstance(node, ast.Call) and name == "fourier":
             given, harmonics = self.reader.bind(node, {"period": REQUIRED, "k": REQUIRED})
             period = self.reader.argument(given)
+            if isinstance(period, str) and period in SECONDS:
+                return Fourier(period, self.reader.count(harmonics, node, "k", MAX_COEFFICIENTS))
             if not isinstance(period, int | float) or period < 2:
-                raise FormulaError(f"`{self.syntax.spell(node)}` needs a period of 2 or more.")
+                raise FormulaError(
+                    f"`{self.syntax.spell(node)}` needs a period of 2 or more, or one of "
+                    f"{', '.join(map(repr, SECONDS))}."
+                )
             # Harmonics above period / 2 repeat lower ones.
             most = min(int(period // 2), MAX_COEFFICIENTS // 2)
             return Fourier(float(period), self.reader.count(harmonics, node, "k", most))

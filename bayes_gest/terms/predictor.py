@@ -1,7 +1,7 @@
 """One formula bound to its data: its terms, its fixed effects, and their default priors."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -37,7 +37,8 @@ def correlation_name(term: Term, shock: Shock) -> str:
 class Predictor:
     """The linear predictor of one distribution parameter.
 
-    With ``has_level`` something outside the formula stands in for the intercept.
+    With ``has_level`` something outside the formula stands in for the intercept. ``stated`` names
+    the parameters that the user gave a value or a prior.
 
     Attributes
     ----------
@@ -60,6 +61,7 @@ class Predictor:
         scale: Scale,
         *,
         has_level: bool = False,
+        stated: Collection[str] | None = None,
     ) -> None:
         self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
         self.key = name, "offset"
@@ -73,16 +75,21 @@ class Predictor:
             lambda text, term: Context(text, term, table, observed, self.series, scale),
         )
         carried = any(term.has_level for term in self.terms)
-        design = Design(formula, table, responses=responses, has_level=has_level or carried)
+        own = self._own(stated or ())
+        design = Design(
+            formula, table, responses=responses, has_level=has_level or carried, stated=own
+        )
         self.has_feedback = design.has_feedback or any(term.has_feedback for term in self.terms)
         self.coefficients = tuple(f"{name}_{column}" for column in design.names)
+        self.intercept = self.coefficients[0] if design.has_intercept else None
         if clash := {term.name for term in self.terms}.intersection(self.coefficients):
             raise FormulaError(f"A term and a column are both `{clash.pop()}`: set `name=` on it.")
         self._bind(table, design)
 
         rows = self.usable & ~np.isnan(observed).all(axis=1)
         centre = scale.centre - design.offset[rows].mean()
-        static = StaticDesign.of(design.matrix, self.terms, table, rows, has_level=has_level)
+        determined = design.matrix * ~design.redundant
+        static = StaticDesign.of(determined, self.terms, table, rows, has_level=has_level)
         self.level, self.start = centre * carried, static.start
         self._uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
         self.hyperparameters = [p for term in self.terms for p in self._term_parameters(term)]
@@ -97,6 +104,16 @@ class Predictor:
         predictor = copy.copy(self)
         predictor._bind(table, self.design.on(table))
         return predictor
+
+    def check_determined(self, fixed: Collection[str]) -> None:
+        """Refuse coefficients that only their priors determine."""
+        if self.design.redundant.any():
+            self.design.check(self._own(fixed))
+
+    def _own(self, names: Collection[str]) -> list[str]:
+        """Return the columns of this predictor that some parameters' names stand for."""
+        prefix = f"{self.name}_"
+        return [name.removeprefix(prefix) for name in map(str, names) if name.startswith(prefix)]
 
     def _bind(self, table: Table, design: Design) -> None:
         self.table, self.design = table, design
@@ -139,7 +156,7 @@ class Predictor:
                 np.array(prior.arguments["mu"]),
                 coords=self.series,
                 scale=STEP_SHARE * np.array(prior.arguments["sigma"]),
-                mean_of=process if name == f"{self.name}_intercept" else None,
+                mean_of=process if name == self.intercept else None,
             )
             for name, prior in zip(self.coefficients, joint.marginals(), strict=True)
         ]
@@ -158,7 +175,7 @@ class Predictor:
         known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
         total, matrix = hold("", known), design.matrix
         slopes = [values[name] for name in self.coefficients]
-        if design.names[:1] == ("intercept",):
+        if design.has_intercept:
             total, slopes, matrix = total + slopes[0], slopes[1:], matrix[:, 1:]
         return self._regression(total, matrix, slopes, hold)
 

@@ -13,12 +13,14 @@ from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, Numer
 from bayes_gest.results import Estimate, Fit, criteria
 from bayes_gest.results.shared_times import maximum_on
 from bayes_gest.results.updating import sampling_options
+from bayes_gest.settings import own_settings
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
 from bayes_gest.workflows.origins import Origins, first_origin
 
 _OF_FITS, _OF_ESTIMATES = ("waic", "loo", "lfo"), ("aic", "bic")
 
 
+@own_settings()
 def compare(
     fits: Mapping[Any, Fit | Estimate], ic: str | None = None, start: Any = None
 ) -> pd.DataFrame:
@@ -118,12 +120,20 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
             whole = fit.source.scores.waic
             elpd_i = whole.elpd_i[shared] + jacobians[name]
             scores[name] = whole.of(elpd_i, whole.p_i[shared], whole.n_samples)
-    table = az.compare(scores, round_to="none")
-    for name, score in scores.items():
-        if ic == "waic" and score.warning:
-            count = int((score.p_i > criteria.LARGE_PENALTY).sum())
-            table.loc[name, "diag_elpd"] = f"{count} p_waic > {criteria.LARGE_PENALTY}"
+    table = _ranked(scores)
     return table, times
+
+
+def _ranked(scores: Mapping[Any, Any]) -> pd.DataFrame:
+    """Return ArviZ's table. It sees numbers for names, since pandas reads a tuple as several."""
+    numbered = {str(number): score for number, score in enumerate(scores.values())}
+    table: pd.DataFrame = az.compare(numbered, round_to="none")
+    for number, score in numbered.items():
+        if isinstance(score, criteria.WAIC) and score.warning:
+            count = int((score.p_i > criteria.LARGE_PENALTY).sum())
+            table.loc[number, "diag_elpd"] = f"{count} p_waic > {criteria.LARGE_PENALTY}"
+    names = list(scores)
+    return table.set_axis(pd.Index([names[int(i)] for i in table.index], tupleize_cols=False))
 
 
 def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, pd.Index]:
@@ -140,7 +150,7 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
             scores[name] = _leave_future_out(name, fit, aligned)
         except (DataError, FormulaError, NumericalError) as error:
             raise type(error)(f"`{name}` has no leave-future-out score. {error}") from error
-    return az.compare(scores, round_to="none"), aligned.times
+    return _ranked(scores), aligned.times
 
 
 def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:

@@ -1,9 +1,7 @@
 """Fit one model to many series."""
 
-import hashlib
 import json
 import os
-import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -17,11 +15,11 @@ import cloudpickle
 import pandas as pd
 from joblib import cpu_count
 
-from bayes_gest.errors import DataError, warn
+from bayes_gest.errors import warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.progress import progress
-from bayes_gest.results import Fit, storage
-from bayes_gest.results.protocol import Model
+from bayes_gest.results import Fit
+from bayes_gest.workflows import resuming
 from bayes_gest.workflows.pool import LocalPool
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
@@ -73,8 +71,8 @@ def fit_many(
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to fit; it is left running. By default, a local process for each core.
     directory : str or path, optional
-        Each fit is saved here as it finishes, and a rerun reads those whose model, data and
-        settings are unchanged.
+        Each fit is saved here as it finishes, and a rerun reads those whose model, data,
+        settings and software are unchanged.
     random_seed : int, optional
         Each series' seed comes from this and its name alone.
     progressbar : bool
@@ -106,8 +104,7 @@ def fit_many(
     check_options(options)
     options = {"cores": 1, **options}
     seed = start_seed(random_seed)
-    settings = {name: value for name, value in options.items() if name != "cores"}
-    request = json.dumps({**settings, "random_seed": random_seed}, sort_keys=True, default=str)
+    run = resuming.describe_run(options, None if random_seed is None else seed)
     folder = None if directory is None else Path(directory).expanduser()
     shipped = _ship(build)
     done = Fits()
@@ -122,7 +119,9 @@ def fit_many(
         try:
             for name, frame in named.items():
                 with _reporting(done, name):
-                    if folder and (found := _resume(build, frame, _file(folder, name), request)):
+                    if folder and (
+                        found := _resume(build, frame, resuming.file_for(folder, _spell(name)), run)
+                    ):
                         done[name], done.warnings[name] = found
                     else:
                         own = {**options, "random_seed": seed_for(seed, _spell(name))}
@@ -134,16 +133,26 @@ def fit_many(
                     trace, messages = future.result()
                     with _recording():
                         model = build(named[name])
+                        request = resuming.request(run, model)
                     attrs = {**trace.attrs, "request": request, "warnings": json.dumps(messages)}
                     fit = done[name] = model.fit_class(model, replace(trace, attrs=attrs))
                     done.warnings[name] = messages
                 if folder and fit is not None:
-                    _keep(fit, _file(folder, name), done.warnings[name])
+                    resuming.keep(fit, resuming.file_for(folder, _spell(name)), done.warnings[name])
                 report(len(done) + len(done.failures))
         finally:
             for future in pending:
                 future.cancel()
     return _in_order(done, list(named))
+
+
+def _resume(
+    build: Callable[[Any], Any], frame: Any, path: Path, run: Mapping[str, Any]
+) -> tuple[Fit, list[str]] | None:
+    if not path.is_file():
+        return None
+    with _recording():
+        return resuming.resume(build(frame), path, run)
 
 
 def _fit_one(build: bytes, frame: Any, options: dict[str, Any]) -> tuple[Trace, list[str]]:
@@ -186,39 +195,6 @@ def _spell(name: Any) -> str:
     return str([_spell(part) for part in name]) if isinstance(name, tuple) else str(name)
 
 
-def _file(folder: Path, name: Any) -> Path:
-    """Name a file readably. The hash parts names that differ only in case or punctuation."""
-    readable = "-".join(re.findall(r"\w+", _spell(name), re.ASCII))[:60]
-    return folder / f"{readable}_{hashlib.sha256(_spell(name).encode()).hexdigest()[:10]}.nc"
-
-
-def _resume(
-    build: Callable[[Any], Model], frame: Any, path: Path, request: str
-) -> tuple[Fit, list[str]] | None:
-    """Return a saved fit and its warnings, if it is the very fit that is asked for."""
-    try:
-        saved = storage.read(path)
-    except (FileNotFoundError, DataError):
-        return None
-    with _recording():
-        model = build(frame)
-    if (
-        saved.trace.attrs.get("request") == request
-        and saved.specification == json.loads(json.dumps(model.specification()))
-        and saved.table.to_dataset().identical(model.engine.observations.table.to_dataset())
-    ):
-        return model.fit_class(model, saved.trace), json.loads(str(saved.trace.attrs["warnings"]))
-    return None
-
-
-def _keep(fit: Fit, path: Path, messages: list[str]) -> None:
-    """Save a fit. A full disk must not cost the fits that are in memory."""
-    try:
-        fit.save(path)
-    except (OSError, RuntimeError) as error:
-        messages.append(f"The fit could not be saved, so a rerun will repeat it: {error}")
-
-
 @contextmanager
 def _running(executor: Any, tasks: int) -> Iterator[Executor]:
     if executor is None:
@@ -248,7 +224,7 @@ def _reporting(done: Fits, name: Any) -> Iterator[None]:
         yield
     except BrokenExecutor:
         done.failures[name] = "A worker process died, perhaps for want of memory."
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         done.failures[name] = f"{type(error).__name__}: {error}"
 
 

@@ -17,6 +17,7 @@ from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import TimeAxis
+from bayes_gest.settings import own_settings
 from bayes_gest.statespace.abilities import Breaks, Resolved, resolved
 from bayes_gest.workflows.sampling import seed_for
 
@@ -96,7 +97,7 @@ class Origins(az.SamplingWrapper):
         padded = fitted.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
         # No reweighting can put a change point among the new rows.
         exact = self._breaks() is None
-        with warnings.catch_warnings():
+        with own_settings(), warnings.catch_warnings():
             # Many refits cost time, but make the result more exact.
             warnings.filterwarnings("ignore", "LFO-CV triggered")
             result = az.lfo_cv(
@@ -184,7 +185,9 @@ def first_origin(start: Any, axis: TimeAxis) -> int:
     if start is None:
         first = len(axis) - max(len(axis) // 5, 1)
     else:
-        first = int(start) if counts_rows and start < len(axis) else axis.position(start)
+        first = (
+            int(start) if counts_rows and start < len(axis) else axis.position(start, onward=True)
+        )
     if first < 1:
         raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
     return first

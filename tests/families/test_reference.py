@@ -8,6 +8,7 @@ from scipy import integrate, stats
 from bayes_gest import families
 from tests.support.families import (
     CODES,
+    OWN,
     on_link_scale,
     parameter_sets,
     read_reference,
@@ -15,7 +16,7 @@ from tests.support.families import (
     reference_rows,
 )
 
-GAMLSS = [code for code in CODES if code != "NOMIX"]
+GAMLSS = [code for code in CODES if code not in ("NOMIX", *OWN)]
 LIGHT_TAILED = {
     "YULE": [{"mu": 0.1}],
     "PARETO": [{"mu": 5.0}],
@@ -45,6 +46,18 @@ def test_density_cdf_and_links_match_gamlss(code):
     assert list(parameters) == meta["parameters"].replace("bd", "trials").split()
     assert all(link.name == meta[f"{name}_link"] for name, link in family.links.items())
     assert family.discrete == (meta["type"] == "discrete")
+
+
+def test_the_laplace_and_the_rayleigh_match_scipy():
+    for code, law in {"LA": stats.laplace, "RAY": lambda mu: stats.rayleigh(0, mu)}.items():
+        family, y, p = reference_case(code)
+        assert_allclose(family.logpdf(y, **p), law(*p.values()).logpdf(y), rtol=1e-12)
+        assert_allclose(family.cdf(y, **p), law(*p.values()).cdf(y), rtol=1e-10)
+
+
+def test_the_borel_tanner_is_the_hitting_time_of_a_poisson_walk():
+    family, y, p = reference_case("BOREL")
+    assert_allclose(np.exp(family.logpdf(y, **p)), stats.poisson.pmf(y - 1, p["mu"] * y) / y)
 
 
 def test_the_outlier_mixture_matches_its_formula():

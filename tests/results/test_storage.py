@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import bayes_gest as bg
-from tests.support import joint_priors
+from tests.support import calendars, joint_priors
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
 
 
@@ -34,6 +34,15 @@ def test_a_file_opens_with_its_joint_priors(name):
     assert expected["residual sds"]
     for key, values in expected.items():
         assert found[key] == pytest.approx(values, rel=1e-7, abs=1e-9), key
+
+
+@pytest.mark.parametrize("name", calendars.MODELS)
+def test_a_file_opens_with_its_calendar_and_its_notation(name):
+    expected = json.loads((calendars.FOLDER / f"{name}.json").read_text())
+    found = calendars.figures(name, bg.load(calendars.FOLDER / f"{name}.nc"))
+    assert (found["later"], found["times"]) == (expected["later"], expected["times"])
+    for key in ("mean", "mu"):
+        assert found[key] == pytest.approx(expected[key], rel=1e-7), key
 
 
 def test_a_file_of_the_first_release_keeps_its_independent_priors(tmp_path):
@@ -119,8 +128,8 @@ def test_a_damaged_draw_is_noticed(path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_gest_format"] = 2
-    with pytest.raises(bg.DataError, match="format 2.*Upgrade"):
+        file.attrs["bayes_gest_format"] = 3
+    with pytest.raises(bg.DataError, match="format 3.*Upgrade"):
         bg.load(path)
 
 

@@ -237,7 +237,7 @@ def test_absent_dates_beside_a_plain_index_are_pointed_out(kind):
         (monthly()["y"].rename("z"), {}, FormulaError, "no column `y`"),
         (monthly()[:0], {}, DataError, "no rows"),
         (monthly()[["y", "y"]], {}, DataError, "2 columns are named `y`"),
-        (np.ones(3), {}, DataError, "DataFrame or a Series, not ndarray"),
+        ("sales.csv", {}, DataError, "DataFrame or a Series.* not str. Read a file"),
     ],
 )
 def test_bad_requests(data, options, error, message):

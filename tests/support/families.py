@@ -9,6 +9,12 @@ import pandas as pd
 from bayes_gest import families
 
 CODES = [families.get(name).code for name in families.names()]
+# Parameters and values for the families of one or two parameters that gamlss does not have.
+OWN = {
+    "LA": ([(0.0, 1.0), (1.5, 0.5), (10.0, 3.0)], [-6.0, -0.5, 0.7, 2.0, 14.0]),
+    "RAY": ([(0.5,), (1.0,), (4.0,)], [0.05, 0.4, 1.1, 2.5]),
+    "BOREL": ([(0.1,), (0.4,), (0.7,)], [1.0, 2.0, 5.0, 12.0]),
+}
 
 
 @cache
@@ -24,6 +30,9 @@ def reference_rows(code):
         sets = [(0.0, 1.0, 0.05, 25.0), (1.5, 0.5, 0.3, 4.0), (10.0, 3.0, 0.01, 400.0)]
         rows = [(*values, values[0] + values[1] * z) for values in sets for z in y]
         return pd.DataFrame(rows, columns=["mu", "sigma", "nu", "tau", "y"])
+    if code in OWN:
+        rows = [(*values, y) for values in OWN[code][0] for y in OWN[code][1]]
+        return pd.DataFrame(rows, columns=[*families.get(code).parameters, "y"])
     table = read_reference("families.csv")
     return table[table["family"] == code]
 

@@ -1,12 +1,16 @@
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_array_equal
 
 import bayes_gest as bg
+from bayes_gest.workflows import resuming
 from tests.support.fits import CASES, data_of, quietly, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* series gave warnings")
@@ -89,6 +93,53 @@ def test_a_rerun_samples_only_what_is_unfinished_or_changed(frames, tmp_path):
 def test_a_saved_fit_of_something_else_is_not_reused(change, tmp_path):
     arguments = {"frames": [simulate("gaussian", 30)], "directory": tmp_path}
     assert [run(**arguments | own)[1] for own in ({}, {}, change)] == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("_version", lambda package: "99"), ("source_digest", lambda file: "new")]
+)
+def test_a_fit_by_other_software_is_not_reused(name, other, tmp_path, monkeypatch):
+    arguments = {"frames": [simulate("gaussian", 30)], "directory": tmp_path}
+    assert [run(**arguments)[1] for _ in range(2)] == [1, 0]
+    monkeypatch.setattr(resuming, name, other)
+    assert run(**arguments)[1] == 1
+
+
+def test_generators_that_differ_are_different_seeds(tmp_path):
+    arguments = {"frames": [simulate("gaussian", 30)], "directory": tmp_path}
+    tasks = [run(**arguments, random_seed=np.random.default_rng(seed))[1] for seed in (1, 1, 2)]
+    assert tasks == [1, 0, 1]
+
+
+def test_a_custom_family_is_known_by_its_density(tmp_path):
+    def tasks(degrees, cap=1e9):
+        def density(mu, sigma):
+            return pm.StudentT.dist(degrees, mu=pm.math.minimum(mu, cap), sigma=sigma)
+
+        family = bg.Family("mine", density, links={"mu": "identity", "sigma": "log"})
+        priors = {"mu_intercept": 0.0, "sigma": 3.0}
+
+        def build(frame):
+            return bg.GEST("y ~ 1", frame, family=family, priors=priors)
+
+        fits, count = run([simulate("gaussian", 30)], build, directory=tmp_path)
+        assert not fits.failures
+        return count
+
+    assert [tasks(4), tasks(4), tasks(5), tasks(5, cap=1e8)] == [1, 0, 1, 1]
+
+
+def test_no_one_series_ends_the_run(frames, tmp_path):
+    def build(frame):
+        return bg.GaussianSSM(f"`{frame.name}` ~ 1", frame) if frame.name else sys.exit("no name")
+
+    series = {name: frames["a"]["y"].rename(name) for name in (".", "", "y")}
+    resuming.file_for(tmp_path, "y").mkdir()
+    with pytest.warns(bg.BayesGestWarning, match="1 of 3 series failed"):
+        fits, _ = run(series, build, directory=tmp_path, method="laplace", tune=None)
+    assert (list(fits), fits.failures) == ([".", "y"], {"": "SystemExit: no name"})
+    assert "could not be saved" in fits.warnings["y"][-1]
+    assert bg.load(resuming.file_for(tmp_path, ".")).summary().equals(fits["."].summary())
 
 
 def test_a_failure_to_save_does_not_lose_the_fit(frames, tmp_path, monkeypatch):

@@ -27,7 +27,7 @@ class RecursiveEngine(MarginalEngine):
     def predictor(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the fixed effects and offsets, (n,)."""
         own = self.mu.predictor.offset(values, hold)[:, 0]
-        varies = set(self.mu.predictor.design.names) - {"intercept"}
+        varies = set(self.mu.predictor.coefficients) - {self.mu.predictor.intercept}
         return own if varies else own + hold("", np.zeros(len(self.y)))
 
     @abstractmethod

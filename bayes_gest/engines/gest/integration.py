@@ -15,6 +15,7 @@ from bayes_gest.inference.laplace import Completion
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.terms.cycles import Seasonal
 
 _ADVICE = (
     "Laplace's method needs a smooth density, which a power exponential is not below a power of 2, "
@@ -36,7 +37,26 @@ def laplace_likelihood(structure: Structure) -> Likelihood:
         return value
 
     cost = 2000 + structure.n * (5 + 0.05 * structure.size**2)
-    return Likelihood(evaluate, advice=_ADVICE, cost=cost, exact=False)
+    return Likelihood(evaluate, advice=_closed_season(structure) or _ADVICE, cost=cost, exact=False)
+
+
+def _closed_season(structure: Structure) -> str | None:
+    """Name a season with a time whose counts are all 0, or all successes."""
+    response, mu = structure.response, structure.parts["mu"]
+    seasons = [term for term in mu.terms if isinstance(term, Seasonal) and term.is_dummy]
+    edges = {"0": 0.0} | ({} if response.trials is None else {"all of its trials": response.trials})
+    for season in seasons if response.family.discrete else ():
+        table, rows = mu.predictor.table, response.rows
+        part = season.part(table)[rows]
+        for words, edge in edges.items():
+            closed = ~np.isin(part, part[(response.y != edge)[rows]])
+            if closed.any() and not closed.all():
+                return (
+                    f"The response is {words} at {table.axis.label(rows[closed.argmax()])} and at "
+                    f"that time of every season of `{season.context.text}`, so the effect of that "
+                    "time has no finite maximum. Use `fit()`, or drop those rows."
+                )
+    return None
 
 
 def importance_likelihood(structure: Structure) -> Likelihood:

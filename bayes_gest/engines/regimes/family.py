@@ -78,7 +78,7 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         # With an intercept alone, mu is one number, and its link is inverted once.
         mu = data[:, _OFFSET] if predictor.formula.offsets else 0.0
         for j, name in enumerate(predictor.coefficients):
-            is_intercept = predictor.design.names[j] == "intercept"
+            is_intercept = name == predictor.intercept
             mu = mu + (values[name] if is_intercept else values[name] * data[:, _COVARIATES + j])
         trials = data[:, _TRIALS] if self.family.needs_trials else None
         density = self.family.logp(data[:, _Y], {"mu": mu, **self._linked(values)}, trials)

@@ -12,6 +12,7 @@ from bayes_gest.families.laws.positive import BoxCox, Gamma, Hyperbolic, Inverse
 from bayes_gest.families.laws.skewed import Gumbel, LogitBeta
 from bayes_gest.families.laws.symmetric import Normal, PowerExponential, StudentT
 from bayes_gest.families.roles import Role, degrees, location, magnitude, scale, shape, signed_shape
+from bayes_gest.families.special import LOG_TWO
 from bayes_gest.families.support import ABOVE_ONE, ABOVE_ZERO, FROM_ZERO
 from bayes_gest.families.values import ONE, Logged, Value
 
@@ -98,6 +99,8 @@ FAMILIES = (
     _positive("weibull_mean", "WEI3",
         lambda mu, sigma: _weibull(Logged(mu.log - Gumbel().log_mgf(sigma.reciprocal)), sigma),
               MEAN, WEIBULL_SHAPE),
+    _positive("rayleigh", "RAY", lambda mu: _weibull(Logged(mu.log + LOG_TWO / 2), Logged(LOG_TWO)),
+              replace(MEAN, meaning="mode")),
     _positive("generalized_beta_2", "GB2",
               lambda mu, sigma, nu, tau: LogLocationScale(LogitBeta(nu, tau), mu, sigma**-1),
               replace(MEDIAN, meaning="scale"), magnitude("power", lambda s: 1.8 / s.log_sd),

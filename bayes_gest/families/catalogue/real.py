@@ -113,6 +113,7 @@ FAMILIES = (
              shape("peak power", 2.0)),
     _shifted("power_exponential", "PE", PowerExponential.standardised, MEAN, SD, POWER),
     _shifted("power_exponential_2", "PE2", PowerExponential, MEAN, SCALE, POWER),
+    _shifted("laplace", "LA", lambda: PowerExponential(ONE), *PLACED),
     _shifted("skew_normal", "SN1", lambda nu: SkewNormal(nu.value), *PLACED,
              signed_shape("skewness", width=3.0)),
     _shifted("skew_normal_2", "SN2", lambda nu: TwoPiece(Normal(), nu), *PLACED, SKEW),

@@ -212,6 +212,23 @@ class GeneralisedPoisson(Discrete):
 
 
 @dataclass(eq=False)
+class Borel(Discrete):
+    """The size of an outbreak that one case starts, when each infects a Poisson number more."""
+
+    offspring: Value
+    first = 1
+
+    def log_density(self, y: Number) -> Number:
+        return Poisson(Logged(self.offspring.log + xp.log(y))).log_density(y - 1) - xp.log(y)
+
+    def mean(self) -> Number:
+        return self.offspring.complement.reciprocal
+
+    def variance(self) -> Number:
+        return self.offspring.value * self.mean() ** 3
+
+
+@dataclass(eq=False)
 class Logarithmic(Discrete):
     """The law on 1, 2, ... with probabilities proportional to ratio^y / y."""
 

@@ -30,6 +30,7 @@ from bayes_gest.families import jets
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.numerical import Continuous, Discrete, in_chunks
+from bayes_gest.settings import own_settings
 
 
 @node_rewriter([FusibleSymbolicOp, FusibleSymbolicOpDerivative])
@@ -46,6 +47,7 @@ _STEP = 1e-5  # About the cube root of the rounding error, as suits a central di
 class Graph:
     """A user's function of named arguments, traced on vectors and evaluated on any arrays."""
 
+    @own_settings()
     def __init__(
         self,
         names: Sequence[str],
@@ -93,6 +95,7 @@ class Graph:
         return jets.compose(density, [arguments[i] for i in moving], slopes[:count], second)
 
     @cached_property
+    @own_settings()
     def log_cdf(self) -> Callable[..., list[Any]] | None:
         """PyMC's log-cdf, if it has one."""
         if self.variable is None:
@@ -112,6 +115,7 @@ class Graph:
         return function(*(np.broadcast_to(a, shape).flatten() for a in arguments)).reshape(shape)
 
     @cached_property
+    @own_settings()
     def _sampler(self) -> tuple[Callable[..., Any], list[Any]]:
         function = pytensor.function(
             self._inputs[1:], self.variable, mode=_INTERPRETED, on_unused_input="ignore"
@@ -122,6 +126,7 @@ class Graph:
     def _evaluate(self) -> Callable[..., list[Any]]:
         return self._function([self._density])
 
+    @own_settings()
     def _differentiate(self, moving: tuple[int, ...]) -> Callable[..., list[Any]]:
         inputs, pairs = [self._inputs[i] for i in moving], _pairs(len(moving))
         # As in a PyMC model, unused branches are removed before they can spoil a gradient.
@@ -143,6 +148,7 @@ class Graph:
             return _with_differences(self._function(first), moving)
         return self._function(first + second)
 
+    @own_settings()
     def _function(self, outputs: list[Any]) -> Callable[..., list[Any]]:
         inlined = rewrite_graph(
             outputs, include=(), custom_rewrite=dfs_rewriter(_inline), clone=True

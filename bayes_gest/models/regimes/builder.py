@@ -125,28 +125,33 @@ class RegimeSSM(Model):
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
                 )
         parsed = statement.read_formula(formula)
-        respond = Responder(families.get(family), parsed.responses[0].text, trials)
+        found, trials = statement.read_family(family, trials)
+        respond = Responder(found, parsed.responses[0].text, trials)
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state([parsed], data, options | shared, respond.columns)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, formula = self._options, formulas[0]
-        family, changes = families.get(options["family"]), _change_points(options, table.axis)
+        family, trials = statement.read_family(options["family"], options["trials"])
+        changes = _change_points(options, table.axis)
         is_normal, is_garch = family == families.get("normal"), options["errors"] == "garch"
         if not is_normal and (is_garch or formula.calls or len(formula.responses) > 1):
             raise FormulaError(
                 f"Regimes in the {family.name} family need one response, no state terms and no "
                 'GARCH errors. Drop those, or use `family="normal"`.'
             )
-        respond = Responder(family, formula.responses[0].text, options["trials"])
+        respond = Responder(family, formula.responses[0].text, trials)
         response = respond(table, formula.responses[0].evaluate(table))
         if is_normal:
-            mu = statement.gaussian_states(formula, table)
+            mu = statement.gaussian_states(formula, table, options["priors"])
             garch = GarchErrors(Orders(1, 1, (False,) * mu.p), family)
             noise = garch_noise(mu, garch) if is_garch else statement.gaussian_noise(mu)
         else:
-            scale = statement.family_scale(response, "mu")
-            mu = States(Predictor("mu", formula, table, formula.responses, scale))
+            scale, known = (
+                statement.family_scale(response, "mu"),
+                statement.stated(options["priors"]),
+            )
+            mu = States(Predictor("mu", formula, table, formula.responses, scale, stated=known))
             noise = [
                 statement.family_constant(response, name)
                 for name in family.parameters
@@ -230,7 +235,7 @@ def _positions(breaks: list[Any], axis: TimeAxis) -> tuple[int, ...]:
     whole = all(map(is_whole, breaks))
     inside = whole and all(0 <= x < len(axis) for x in breaks)
     try:
-        times = tuple(axis.position(when) for when in breaks)
+        times = tuple(axis.position(when, onward=not inside) for when in breaks)
     except DataError as error:
         if inside:
             return tuple(map(int, breaks))
@@ -263,7 +268,7 @@ def _switching(
         names = [*(k for k, once in shocks.items() if not once), "sigma", "omega", "alpha", "beta"]
         if family.bounds("mu")[0] > -np.inf:
             coefficients = mu.predictor.coefficients
-            names += coefficients[:1] if "mu_intercept" in coefficients else coefficients
+            names += coefficients[:1] if mu.predictor.intercept else coefficients
     chosen = tuple(item.name for item in single.free if item.name in names)
     if needed and not chosen:
         free = [item.name for item in single.free]

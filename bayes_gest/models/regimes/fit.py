@@ -133,7 +133,8 @@ class RegimeFit(Fit):
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)
         # An intercept alone is the fit, on the scale of its link.
-        if self._engine.parts["mu"].predictor.coefficients == ("mu_intercept",):
+        predictor = self._engine.parts["mu"].predictor
+        if predictor.coefficients == (predictor.intercept,):
             bands.paths.pop("mu_intercept", None)
         layout = plots.fit_layout(observations, rows, bands)
         prior = (

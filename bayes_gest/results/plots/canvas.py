@@ -89,5 +89,6 @@ def time_axis(ax: Any, index: pd.Index) -> Array:
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if index.dtype.kind in "iuf":
         return index.to_numpy()
-    ax.xaxis.set_major_formatter(lambda x, _: str(index[int(x)]) if 0 <= x < len(index) else "")
+    labels = [str(label).replace("$", r"\$") for label in index]  # Or else it starts mathematics.
+    ax.xaxis.set_major_formatter(lambda x, _: labels[int(x)] if 0 <= x < len(index) else "")
     return np.arange(len(index))

@@ -1,0 +1,68 @@
+"""What a statement reads of its data, at first and later."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.series import Table, read_table
+from bayes_gest.series.step import MONDAY, Step
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The formulas, of which the first has the response, and the columns that options name.
+
+    ``others`` has, for each of those, how many steps back a forecast reads it.
+    """
+
+    formulas: Sequence[Formula]
+    others: Mapping[str, float]
+
+    @property
+    def lags(self) -> dict[str, float]:
+        """The fewest steps back at which each column is read."""
+        lags = dict(self.others)
+        for name, lag in self._reads():
+            lags[name] = min(lag, lags.get(name, np.inf))
+        return lags
+
+    def read(self, data: Any, time: str | None, spacing: str) -> Table:
+        """Read the data that a model is built on."""
+        responses = [name for response in self.formulas[0].responses for name in response.columns]
+        read = [*(name for formula in self.formulas for name in formula.columns), *self.others]
+        return read_table(
+            data,
+            responses=responses,
+            covariates=[name for name in dict.fromkeys(read) if name not in responses],
+            time=time,
+            spacing=spacing,
+            labels={name for formula in self.formulas for name in formula.labels},
+            suits=self._counts_in,
+        )
+
+    def check(self, table: Table, checked: int = 0) -> Table:
+        """Warn of periods that do not mean what they seem to, unless the first rows showed it."""
+        check_periods(counted_periods(self.formulas), table.axis, checked)
+        return table
+
+    def future(self, table: Table, steps: int, data: Any = None) -> Table:
+        """Add the times of a forecast, and the covariates that it reads."""
+        return self.check(table.future(steps, data, self.lags), len(table))
+
+    def append(self, table: Table, rows: Any) -> Table:
+        """Add observed rows."""
+        return self.check(table.append(rows), len(table))
+
+    def _reads(self) -> list[tuple[str, int]]:
+        expressions = [part for formula in self.formulas for part in formula.expressions]
+        return [pair for expression in expressions for pair in expression.lags()]
+
+    def _counts_in(self, step: Step) -> bool:
+        """Tell whether a period or a lag is a day, a week or a year in such steps."""
+        counts = [*counted_periods(self.formulas).values(), *(lag for _, lag in self._reads())]
+        return any(calendar_period(count, step, pd.Timestamp(MONDAY)) for count in set(counts))
