@@ -1,18 +1,20 @@
 # Every target sets up what it needs. `make test VENV=/other/place PYTHON=python3.13` overrides.
 VENV ?= .venv
 PEERS ?= .venv-peers
+LOWEST ?= .venv-lowest
 WORKERS ?= 2
 
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 # The workers already fill the cores, so BLAS threads would only contend for them.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n $(WORKERS)
-# No cache key sees NUMBA_BOUNDSCHECK, so checked code is kept apart from the code that users run.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) "$(BIN)/python" -m pytest -n $(WORKERS)
+# PyTensor's cache keys miss NUMBA_BOUNDSCHECK, so checked code is kept apart from users'.
 CHECKED_CACHE ?= $(CURDIR)/.checked_cache
 CHECKED := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(CHECKED_CACHE)/numba" \
 	PYTENSOR_FLAGS="$(PYTENSOR_FLAGS),base_compiledir=$(CHECKED_CACHE)/pytensor"
 
-.PHONY: demo case-studies test test-slow lint docs bench install
+.PHONY: demo case-studies test test-slow test-lowest lint docs bench install
 
 demo: install
 	"$(BIN)/python" case_studies/van_drivers.py
@@ -25,6 +27,15 @@ test: install
 
 test-slow: install
 	$(PYTEST) -m slow
+
+test-lowest: $(LOWEST)/.installed
+	$(ONE_THREAD) "$(LOWEST)/bin/python" -m pytest -n $(WORKERS)
+
+$(LOWEST)/.installed: pyproject.toml
+	@PYTHON="$(PYTHON)" sh .ci/make-venv "$(LOWEST)"
+	"$(LOWEST)/bin/python" .ci/lowest.py > "$(LOWEST)/lowest.txt"
+	"$(LOWEST)/bin/python" -m pip install --quiet --constraint "$(LOWEST)/lowest.txt" --editable ".[dev]"
+	@touch "$@"
 
 lint: install
 	"$(BIN)/ruff" check .

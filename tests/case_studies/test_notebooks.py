@@ -27,7 +27,14 @@ def test_the_readme_lists_every_notebook():
     assert listed == [path.name for path in NOTEBOOKS] != []
 
 
-@each_notebook
+# Compiling four skew t models takes minutes, however few the draws.
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "4_sp500"))
+        for path in NOTEBOOKS
+    ],
+)
 @pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning")
 def test_it_runs_with_few_draws(path, monkeypatch, tmp_path):
     """The cells run in this process, so that the notebooks share imports and compiled kernels."""
