@@ -58,6 +58,7 @@ nav:
       - models.md
       - terms.md
       - data.md
+      - time.md
       - families.md
       - priors.md
   - Using it:

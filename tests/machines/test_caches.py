@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 
+import numba
 import pytest
 
 from bayes_gest.kernels.jit.cache import PACKAGE
+from bayes_gest.kernels.jit.compile import compile_for
 
 ENTRY_POINTS = """
 from bayes_gest.kernels.jit.compile import kernel, routine
@@ -66,3 +68,9 @@ def test_kernels_run_where_no_cache_can_be_written(kernels, tmp_path):
         path.touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     assert run(kernels, **homes) == ["2.0", "2.0", "0"]
+
+
+def test_numba_switched_off_is_named(monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    with pytest.raises(RuntimeError, match="NUMBA_DISABLE_JIT"):
+        compile_for(lambda: 0, [])

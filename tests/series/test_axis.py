@@ -38,7 +38,7 @@ CALENDARS = {
     "fixed offset": pd.date_range("2021-03-01T00:00+05:30", periods=60, freq="h"),
     "months in a zone": pd.date_range("2019-01-01", periods=60, freq="ME", tz="Asia/Tokyo"),
     "seconds as the unit": pd.date_range("2019-01-01", periods=60, unit="s"),
-    "centuries": pd.date_range("1200-01-01", periods=60, freq="10YS"),
+    "centuries": pd.date_range("1200-01-01", periods=60, freq="10YS", unit="us"),
     "durations": pd.timedelta_range(0, periods=60, freq="4min"),
     "years": pd.Index(np.arange(1871, 1931)),
     "every fourth": pd.Index(np.arange(-8, 232, 4)),

@@ -21,7 +21,17 @@ OFFSETS = pd.offsets
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 FREQUENCIES = [
     *("20min", "h", "5h", "6h", "12h", "D", "3D", "B", "2B", "bh", "W-WED", "2W-SUN", "SMS", "SME"),
-    *("SMS-10", "WOM-3FRI", "WOM-1MON", "LWOM-THU", "MS", "ME", "BMS", "BME", "2ME"),
+    *(
+        "SMS-10",
+        "WOM-3FRI",
+        "WOM-1MON",
+        OFFSETS.LastWeekOfMonth(weekday=3),
+        "MS",
+        "ME",
+        "BMS",
+        "BME",
+        "2ME",
+    ),
     *(f"{code}-{month}" for code in ("QS", "QE", "BQE", "YS", "YE") for month in MONTHS[::5]),
     OFFSETS.FY5253(weekday=5, startingMonth=9, variation="last"),
     OFFSETS.FY5253(weekday=5, startingMonth=1),
@@ -111,7 +121,7 @@ PATTERNS = {
     "monday to thursday": undeclared(OFFSETS.CustomBusinessDay(weekmask="Mon Tue Wed Thu")),
     "third fridays": undeclared("WOM-3FRI"),
     "first mondays": undeclared("WOM-1MON"),
-    "last fridays": undeclared("LWOM-FRI"),
+    "last fridays": undeclared(OFFSETS.LastWeekOfMonth(weekday=4)),
     "paydays": undeclared("SME"),
     "half months": undeclared("SMS"),
     "retail years": undeclared(OFFSETS.FY5253(weekday=5, startingMonth=1)),

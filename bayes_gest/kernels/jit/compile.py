@@ -40,6 +40,8 @@ def _slot(annotation: Any) -> Slot:
 
 def compile_for(function: Callable[..., Any], slots: Iterable[Slot]) -> Any:
     """Return a Numba dispatcher with one signature, whose arrays are read-only and contiguous."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set, but the filters run only compiled. Unset it.")
     signature = tuple(
         numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
         if ndim
