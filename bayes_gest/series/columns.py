@@ -211,7 +211,7 @@ def _parse_numbers(
         row = min(failures, key=len)[0]
         as_before = f' with the decimal mark "{point}" of the earlier rows' if point else ""
         raise DataError(
-            f"`{name}` is {values.iloc[row]!r} at {label(row)}, which is not a plain "
+            f"`{name}` is {str(values.iloc[row])!r} at {label(row)}, which is not a plain "
             f"number{as_before}. Correct it, use NaN for a missing response, or use "
             '`.astype("category")` for a covariate of labels.'
         )
@@ -219,7 +219,8 @@ def _parse_numbers(
     if differing.size:
         row = differing[0]
         raise DataError(
-            f"`{name}` is {values.iloc[row]!r} at {label(row)}, where the comma may be a decimal "
+            f"`{name}` is {str(values.iloc[row])!r} at {label(row)}, where the comma may be a "
+            "decimal "
             'comma or mark thousands. Read the file with decimal="," or thousands=",".'
         )
     return complete[0]

@@ -49,14 +49,14 @@ class Step:
     def count(self, origin: Any, times: Any) -> NDArray[np.int64]:
         """Count the steps from `origin` to each time, to the nearest."""
         if self.unit == "weekday":
-            return np.busday_count(days_of(pd.Index([origin])), days_of(times), str(self.anchor))
+            return np.busday_count(days_of(_alone(origin)), days_of(times), str(self.anchor))
         if self.unit == "weekly":
-            return self._slot_of(times) - self._slot_of(pd.Index([origin]))
+            return self._slot_of(times) - self._slot_of(_alone(origin))
         if self.unit == "offset":
             grid = self._offset_grid(origin, end=clock(times).max())
             return grid.searchsorted(clock(times), side="right").astype(np.int64) - 1
         if self.unit == "month":
-            distance = months_of(times) - months_of(pd.Index([origin]))
+            distance = months_of(times) - months_of(_alone(origin))
         elif self.unit == "number":
             distance = times.to_numpy() - origin
         else:
@@ -77,7 +77,7 @@ class Step:
             local = pd.Index(counts * _duration(self.size).to_timedelta64()) + start
         elif self.unit == "weekly":
             slots = _slots(str(self.anchor))
-            weeks, within = np.divmod(self._slot_of(pd.Index([origin])) + counts, len(slots))
+            weeks, within = np.divmod(self._slot_of(_alone(origin)) + counts, len(slots))
             local = pd.Index(MONDAY + _span(weeks * WEEK + slots[within], "s"))
         elif self.unit == "offset":
             local = self._offset_grid(origin, periods=counts.max(initial=0) + 1)[counts]
@@ -111,7 +111,7 @@ class Step:
         return grid if len(grid) and grid[0] == start else grid.insert(0, start)
 
     def _dates(self, origin: Any, counts: NDArray[np.int64]) -> Any:
-        day = days_of(pd.Index([origin]))
+        day = days_of(_alone(origin))
         if self.unit == "weekday":
             return np.busday_offset(day, counts, roll="backward", weekmask=str(self.anchor))
         months = day.astype("datetime64[M]") + _span(counts * int(self.size), "M")
@@ -142,6 +142,11 @@ def days_of(times: Any) -> Any:
 def months_of(times: Any) -> NDArray[np.int64]:
     """Number the local months."""
     return days_of(times).astype("datetime64[M]").astype(np.int64)
+
+
+def _alone(time: pd.Timestamp) -> pd.DatetimeIndex:
+    """Make an index of one local time. From a list, pandas 2 would take only nanoseconds."""
+    return pd.DatetimeIndex(np.array([clock(time).to_datetime64()]))
 
 
 def _span(counts: Any, unit: str) -> Any:

@@ -61,7 +61,10 @@ def test_arviz_opens_the_file(path):
     fit.save(path)
     with az.from_netcdf(path) as tree:
         for group in expected.children:
-            xr.testing.assert_equal(tree[group].to_dataset(), expected[group].to_dataset())
+            found, wanted = tree[group].to_dataset(), expected[group].to_dataset()
+            if "time" in wanted.indexes:  # To pandas 2, equal times in other units are unequal.
+                found["time"] = found.indexes["time"].as_unit(wanted.indexes["time"].unit)
+            xr.testing.assert_equal(found, wanted)
 
 
 @pytest.mark.slow

@@ -45,6 +45,8 @@ CALENDARS = {
     "epoch nanoseconds": pd.Index(1_600_000_000_000_000_001 + 10**9 * np.arange(60)),
     "quarters as fractions": pd.Index(1969 + np.arange(60) / 4),
 }
+if pd.__version__.startswith("2."):
+    del CALENDARS["centuries"]  # It parses no date before 1677.
 
 
 @pytest.mark.parametrize("name", CALENDARS)
@@ -73,6 +75,11 @@ def test_periods_stand_at_their_start(frequency):
     axis = on_times(periods[:12]).axis
     assert list(axis.future(3)) == list(periods[12:].start_time)
     assert axis.position(periods[5]) == 5
+
+
+def test_dates_beyond_the_range_of_nanoseconds_are_continued():
+    times = pd.date_range("1200-01-01", periods=30, freq="10YS", unit="s")
+    assert list(on_times(times[:20]).axis.future(10)) == list(times[20:])
 
 
 def test_a_short_index_is_believed_about_its_frequency():
