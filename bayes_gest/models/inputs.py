@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_gest.errors import DataWarning, warn
 from bayes_gest.series import Table, read_table
 from bayes_gest.series.step import MONDAY, Step
 from bayes_gest.terms.formula import Formula
@@ -52,7 +53,16 @@ class Inputs:
 
     def future(self, table: Table, steps: int, data: Any = None) -> Table:
         """Add the times of a forecast, and the covariates that it reads."""
-        return self.check(table.future(steps, data, self.lags), len(table))
+        longer, axis = table.future(steps, data, self.lags), table.axis
+        if axis.is_uneven and longer.axis.index[-1] == axis.future(steps)[-1]:
+            warn(
+                f"The times in `{axis.name}` follow no pattern that could be found, so later ones "
+                f"are a guess: steps of {axis.step}."
+                + " Give the true times as the index of `data`."
+                * (axis.spacing == "rows"),
+                DataWarning,
+            )
+        return self.check(longer, len(table))
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""

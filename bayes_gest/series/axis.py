@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayes_gest.arguments import whole_number
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.limits import MAX_PERIODS_PER_ROW, MAX_ROWS, calendar_fits, check_rows
-from bayes_gest.series.patterns import choose_step
+from bayes_gest.series.patterns import choose_step, is_guess
 from bayes_gest.series.step import Step
 from bayes_gest.series.times import Notation, read_times, spell_time
 from bayes_gest.series.zones import find_zone, utc_offsets, zone_name
@@ -54,6 +54,11 @@ class TimeAxis:
     def has_dates(self) -> bool:
         """Whether the times are dates."""
         return isinstance(self._times, pd.DatetimeIndex)
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the dates keep to the step so loosely that their continuation is a guess."""
+        return isinstance(self._times, pd.DatetimeIndex) and is_guess(self.step, self._times)
 
     def describe_step(self) -> str:
         """Say what one step is."""
@@ -172,7 +177,9 @@ class TimeAxis:
             )
         joined = self._times.append(times)
         if self.spacing == "rows":
-            kept = self.step.unit in ("offset", "weekly") and self._holds(self.step, joined)
+            kept = self.step.unit in ("offset", "weekly", "monthly") and self._holds(
+                self.step, joined
+            )
             step = self.step if kept else choose_step(joined, self.name, "rows")
             return self._with(joined, step), np.arange(len(self), len(joined))
         positions = self.step.count(self._times[0], times)

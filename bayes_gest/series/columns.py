@@ -194,6 +194,10 @@ def _readings(text: pd.Series, point: str | None) -> dict[str, NDArray[np.float6
     return readings
 
 
+def _quoted(value: object) -> str:
+    return repr(str(value) if isinstance(value, str) else value)  # NumPy's text has its own repr.
+
+
 def _unread(reading: NDArray[np.float64], text: pd.Series) -> NDArray[np.intp]:
     return np.flatnonzero(np.isnan(reading) & (text != "").to_numpy())
 
@@ -211,7 +215,7 @@ def _parse_numbers(
         row = min(failures, key=len)[0]
         as_before = f' with the decimal mark "{point}" of the earlier rows' if point else ""
         raise DataError(
-            f"`{name}` is {str(values.iloc[row])!r} at {label(row)}, which is not a plain "
+            f"`{name}` is {_quoted(values.iloc[row])} at {label(row)}, which is not a plain "
             f"number{as_before}. Correct it, use NaN for a missing response, or use "
             '`.astype("category")` for a covariate of labels.'
         )
@@ -219,7 +223,7 @@ def _parse_numbers(
     if differing.size:
         row = differing[0]
         raise DataError(
-            f"`{name}` is {str(values.iloc[row])!r} at {label(row)}, where the comma may be a "
+            f"`{name}` is {_quoted(values.iloc[row])} at {label(row)}, where the comma may be a "
             "decimal "
             'comma or mark thousands. Read the file with decimal="," or thousands=",".'
         )

@@ -92,6 +92,10 @@ def _from_values(data: Any, unnamed: Sequence[str]) -> pd.DataFrame:
     is_records = isinstance(data, list | tuple) and data and isinstance(data[0], Mapping)
     if is_records or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
+    if isinstance(data, list | tuple) and len({np.shape(row) for row in data}) > 1:
+        raise DataError(
+            "The rows of the data differ in length. Give a DataFrame or a dict of columns."
+        )
     shape = np.shape(data) if hasattr(data, "shape") else np.array(data, dtype=object).shape
     if (
         not unnamed

@@ -1,6 +1,6 @@
 """Choose a series' step: the frequency that it declares, a pattern that it keeps, or an even one.
 
-Patterns are opening hours, some days of each week, and rules such as the third Friday of a month.
+Patterns are opening hours, some days of each week or month, and rules such as third Fridays.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +13,16 @@ from numpy.typing import NDArray
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.offsets import spell_offset
 from bayes_gest.series.spacing import infer_step, typical_step
-from bayes_gest.series.step import DAY, WEEK, Step, clock, months_of, seconds_from_monday
+from bayes_gest.series.step import (
+    DAY,
+    LONG_MONTH,
+    WEEK,
+    Step,
+    clock,
+    months_of,
+    seconds_from_monday,
+    seconds_in_long_months,
+)
 
 _FEWEST_FOR_A_RULE = 5
 # A declared frequency is followed this far, to see whether a simpler step gives the same times.
@@ -27,7 +36,7 @@ def choose_step(
     try:
         even = infer_step(times, name) if spacing == "calendar" else typical_step(times)
     except DataError:
-        if pattern := _best_pattern(times, np.inf):
+        if pattern := _best_pattern(times, np.inf, spacing):
             return pattern
         raise
     if not isinstance(times, pd.DatetimeIndex):
@@ -35,9 +44,29 @@ def choose_step(
     absent, exact = _misfit(even, times)
     if spacing == "calendar" and absent and suits(even):
         return even
-    if exact:
-        return _best_pattern(times, absent - 1) or even
-    return _best_pattern(times, absent if spacing == "calendar" else len(times) / 4) or even
+    most = absent - 1 if exact else absent if spacing == "calendar" else len(times) / 4
+    pattern = _best_pattern(times, most, spacing)
+    if pattern is None and spacing == "rows" and is_guess(even, times):
+        pattern = _best_pattern(_without_strays(times), len(times) / 4, spacing)
+    return pattern or even
+
+
+def is_guess(step: Step, times: pd.DatetimeIndex) -> bool:
+    """Tell whether a step would have foretold less than three quarters of the latest times."""
+    times = times[-1000:]
+    counts = step.count(times[0], times)
+    right = (np.diff(counts) == 1) & (step.times(times[0], counts) == times)[1:]
+    skipped = counts[-1] + 1 - len(times)
+    return bool(len(right) and (right.mean() < 0.75 or skipped > len(times) / 3))
+
+
+def _without_strays(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Drop the few times at an unusual hour or on an unusual day, as a late opening gives."""
+    seconds, usual = seconds_from_monday(times), np.ones(len(times), bool)
+    for values in (seconds % DAY, seconds // DAY % 7):
+        _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+        usual &= counts[which] >= counts.max() / 2
+    return times[usual] if usual.mean() >= 0.9 else times
 
 
 def declared_step(times: pd.DatetimeIndex, frequency: Any) -> Step | None:
@@ -63,7 +92,7 @@ def _simpler_step(start: pd.Timestamp, offset: Any) -> Step | None:
     if len(offset.kwds.get("holidays") or ()) or type(offset).__name__.startswith("FY"):
         return None
     try:
-        trial = pd.date_range(clock(start), periods=_TRIAL, freq=offset)
+        trial = pd.date_range(clock(start), periods=_TRIAL, freq=offset, unit=start.unit)
         step = infer_step(trial, "time")
     except ValueError:  # It is uneven, or passes the last date that pandas can hold.
         return None
@@ -78,10 +107,13 @@ def _misfit(step: Step, times: pd.DatetimeIndex) -> tuple[int, bool]:
     return int(counts[-1]) + 1 - len(times), bool(exact)
 
 
-def _best_pattern(times: Any, most_absent: float) -> Step | None:
+def _best_pattern(times: Any, most_absent: float, spacing: str) -> Step | None:
     if most_absent < 0 or not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return None
-    fits = {step: _misfit(step, times) for step in (*_weeks(times), *_monthly_rules(times))}
+    # By the calendar, the months outside a season are missing, since much can change in them.
+    lengths = (1,) if spacing == "calendar" else (1, 12)
+    steps = [*_weeks(times), *_monthly_rules(times), *_same_dates(times, lengths)]
+    fits = {step: _misfit(step, times) for step in steps}
     most = min(most_absent, len(times))
     absent = {step: count for step, (count, exact) in fits.items() if exact and count <= most}
     return min(absent, key=absent.__getitem__, default=None)
@@ -103,6 +135,15 @@ def _weeks(times: pd.DatetimeIndex) -> Iterator[Step]:
         yield _weekly((days[:, None] * DAY + hours).ravel())
     if (slots := _recurring(seconds % WEEK, 2)) is not None:
         yield _weekly(slots)
+
+
+def _same_dates(times: pd.DatetimeIndex, lengths: tuple[int, ...]) -> Iterator[Step]:
+    """Offer the dates that come again after some months."""
+    for months in lengths:
+        slots = _recurring(seconds_in_long_months(times) % (months * LONG_MONTH), 3)
+        # Every month has one day from the 28th on, but not two.
+        if slots is not None and len(slots) > 1 and (months > 1 or np.sum(slots >= 27 * DAY) < 2):
+            yield Step("monthly", months, " ".join(map(str, slots)))
 
 
 def _recurring(values: NDArray[np.int64], least: int) -> NDArray[np.int64] | None:

@@ -73,6 +73,11 @@ class CalendarPeriod:
             if word in ("day", "week") and shortest <= SECONDS[word] / 2:
                 slots = tuple(np.unique(_share(word, grid)).tolist())
                 return cls(word, len(slots), len(slots), slots)
+            if step.unit == "monthly" and SECONDS[word] > (step.size - 0.5) * SECONDS["month"]:
+                count = len(str(step.anchor).split()) * (
+                    12 // int(step.size) if word == "year" else 1
+                )
+                return cls(word, count, count, counted_in=step)
             if step.unit == "offset" and shortest > WEEK:
                 steps = SECONDS[word] / gap
                 if abs(steps - round(steps)) < 0.02 * round(steps):

@@ -15,7 +15,7 @@ from bayes_gest.series.offsets import read_offset
 MONTH_SLACK = 6
 # Fractional times are often rounded (1969.08, 1969.17), by no more than this share of a step.
 _FRACTION_SLACK = 0.1
-DAY, WEEK = 86_400, 7 * 86_400
+DAY, WEEK, LONG_MONTH = 86_400, 7 * 86_400, 31 * 86_400
 """In seconds."""
 MONDAY = np.datetime64("1970-01-05T00:00:00")
 
@@ -24,11 +24,11 @@ MONDAY = np.datetime64("1970-01-05T00:00:00")
 class Step:
     """`size` of a `unit`.
 
-    The units are "number"; "elapsed" and "clock" (nanoseconds, as they pass and as the local
-    clock shows them); "weekday" (`anchor` marks the working days from Monday); "month" (`anchor`
-    is a day of the month, "first weekday" or "last weekday"); "weekly" (`anchor` lists the times
-    that each week has, in seconds from Monday); "offset" (`anchor` describes a pandas frequency);
-    and "label" (text, one a row).
+    The units are "number"; "elapsed" and "clock" (nanoseconds, as they pass and as the local clock
+    shows them); "weekday" (`anchor` marks the working days from Monday); "month" (`anchor` is a day
+    of the month, "first weekday" or "last weekday"); "weekly" (`anchor` lists the times that each
+    week has, in seconds from Monday); "monthly" (likewise for each `size` months, counted as 31
+    days each); "offset" (`anchor` describes a pandas frequency); and "label" (text, one a row).
     """
 
     unit: str
@@ -42,6 +42,9 @@ class Step:
             return _plural(self.size, "month")
         if self.unit == "weekly":
             return _spell_week(_slots(str(self.anchor)))
+        if self.unit == "monthly":
+            count = len(_slots(str(self.anchor)))
+            return f"1 of {count} times a {'month' if self.size == 1 else 'year'}"
         if self.unit == "offset":
             return f"the frequency {read_offset(str(self.anchor)).freqstr}"
         return {"weekday": "1 business day", "label": "1 row"}.get(self.unit, f"{self.size:g}")
@@ -50,7 +53,7 @@ class Step:
         """Count the steps from `origin` to each time, to the nearest."""
         if self.unit == "weekday":
             return np.busday_count(days_of(_alone(origin)), days_of(times), str(self.anchor))
-        if self.unit == "weekly":
+        if self.unit in ("weekly", "monthly"):
             return self._slot_of(times) - self._slot_of(_alone(origin))
         if self.unit == "offset":
             grid = self._offset_grid(origin, end=clock(times).max())
@@ -75,10 +78,8 @@ class Step:
         start = clock(origin)
         if self.unit == "clock":
             local = pd.Index(counts * _duration(self.size).to_timedelta64()) + start
-        elif self.unit == "weekly":
-            slots = _slots(str(self.anchor))
-            weeks, within = np.divmod(self._slot_of(_alone(origin)) + counts, len(slots))
-            local = pd.Index(MONDAY + _span(weeks * WEEK + slots[within], "s"))
+        elif self.unit in ("weekly", "monthly"):
+            local = pd.Index(self._slot_times(self._slot_of(_alone(origin)) + counts))
         elif self.unit == "offset":
             local = self._offset_grid(origin, periods=counts.max(initial=0) + 1)[counts]
         else:
@@ -99,15 +100,28 @@ class Step:
         return np.asarray(times != nearest)
 
     def _slot_of(self, times: Any) -> NDArray[np.int64]:
-        """Number the last weekly time at or before each of these."""
+        """Number the last recurring time at or before each of these."""
         slots = _slots(str(self.anchor))
-        weeks, within = np.divmod(seconds_from_monday(times), WEEK)
-        return np.asarray(weeks * len(slots) + slots.searchsorted(within, side="right") - 1)
+        if self.unit == "weekly":
+            rounds, within = np.divmod(seconds_from_monday(times), WEEK)
+        else:
+            rounds, within = np.divmod(seconds_in_long_months(times), int(self.size) * LONG_MONTH)
+        return np.asarray(rounds * len(slots) + slots.searchsorted(within, side="right") - 1)
+
+    def _slot_times(self, numbers: NDArray[np.int64]) -> Any:
+        slots = _slots(str(self.anchor))
+        rounds, within = np.divmod(numbers, len(slots))
+        if self.unit == "weekly":
+            return MONDAY + _span(rounds * WEEK + slots[within], "s")
+        months, seconds = np.divmod(slots[within], LONG_MONTH)
+        starts = (rounds * int(self.size) + months).astype("datetime64[M]")
+        last = (starts + _span(1, "M")).astype("datetime64[D]") - _span(1, "D")
+        return np.minimum(starts + _span(seconds // DAY, "D"), last) + _span(seconds % DAY, "s")
 
     def _offset_grid(self, origin: Any, **extent: Any) -> pd.DatetimeIndex:
         """Return local times from `origin`, which comes first even if it is off the frequency."""
         start = clock(origin)
-        grid = pd.date_range(start, freq=read_offset(str(self.anchor)), **extent)
+        grid = pd.date_range(start, freq=read_offset(str(self.anchor)), unit=start.unit, **extent)
         return grid if len(grid) and grid[0] == start else grid.insert(0, start)
 
     def _dates(self, origin: Any, counts: NDArray[np.int64]) -> Any:
@@ -132,6 +146,12 @@ def clock(times: Any) -> Any:
 def seconds_from_monday(times: Any) -> NDArray[np.int64]:
     """Count whole seconds on the local clock from the start of one fixed week."""
     return np.asarray(clock(times).to_numpy().astype("datetime64[s]") - MONDAY).astype(np.int64)
+
+
+def seconds_in_long_months(times: Any) -> NDArray[np.int64]:
+    """Count whole seconds on the local clock as if every month ended on the 31st."""
+    day = np.where(times.day == times.days_in_month, 31, times.day) - 1
+    return np.asarray(months_of(times) * LONG_MONTH + day * DAY + seconds_from_monday(times) % DAY)
 
 
 def days_of(times: Any) -> Any:

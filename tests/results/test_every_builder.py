@@ -110,7 +110,7 @@ def test_forecasts_continue_the_time_axis_and_follow_the_scenario(name, result_o
     result = result_of(name)
     options = {"draws": 100} if result_of is estimate_of else {}
     forecast = result.forecast(3, SCENARIO, 1, **options)
-    assert forecast.indexes["time"].equals(pd.date_range("1906-09", periods=3, freq="MS"))
+    assert list(forecast.indexes["time"]) == list(pd.date_range("1906-09", periods=3, freq="MS"))
     assert all(forecast[series].dims == ("chain", "draw", "time") for series in responses(name))
     xr.testing.assert_identical(forecast, result.forecast(3, SCENARIO, 1, **options))
     higher = result.forecast(3, {"x": [0.0, 1.0, 5.0]}, 1, **options)

@@ -108,6 +108,7 @@ def undeclared(frequency, count=60):
     return pd.DatetimeIndex(list(pd.date_range("1990-01-01", periods=count, freq=frequency)))
 
 
+DAYS = pd.date_range("2015-01-01", periods=1800)
 PATTERNS = {
     "opening hours": hours(lambda t: (t.hour >= 7) & (t.hour <= 16)),
     "over a clock change": hours(lambda t: (t.hour >= 7) & (t.hour <= 16), "Europe/Berlin"),
@@ -124,6 +125,8 @@ PATTERNS = {
     "last fridays": undeclared(OFFSETS.LastWeekOfMonth(weekday=4)),
     "paydays": undeclared("SME"),
     "half months": undeclared("SMS"),
+    "ten-day periods": DAYS[DAYS.day.isin([1, 11, 21])],
+    "tenths and ends": DAYS[DAYS.day.isin([10, 20]) | DAYS.is_month_end],
     "retail years": undeclared(OFFSETS.FY5253(weekday=5, startingMonth=1)),
     "local six hours": pd.date_range("2021-03-17", periods=60, freq="6h").tz_localize("CET"),
 }
@@ -138,6 +141,27 @@ def test_a_pattern_that_nobody_declared_is_continued(name, spacing):
     axis = on_times(times[:count], spacing).axis
     assert list(axis.index) == list(times[:count])
     assert list(axis.future(len(times) - count)) == list(times[count:])
+
+
+def test_rows_keep_a_pattern_through_a_stray_time_and_a_closed_season():
+    hours, fridays = PATTERNS["opening hours"], PATTERNS["third fridays"]
+    summers = DAYS[DAYS.month.isin([6, 7, 8])]
+    for full, count, rows in [
+        (hours, 200, hours[:200].insert(90, pd.Timestamp("2021-03-09 17:00"))),
+        (fridays, 40, fridays[:40].delete(15).insert(15, fridays[15] - pd.Timedelta(days=1))),
+        (summers, 368, summers[:368]),
+    ]:
+        assert list(on_times(rows, "rows").axis.future(12)) == list(full[count : count + 12])
+
+
+@pytest.mark.filterwarnings("error::bayes_gest.DataWarning")
+def test_a_forecast_says_when_its_times_are_a_guess():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=42)}, DAYS[np.sort(rng.choice(300, 42, False))])
+    estimate = bg.GaussianSSM("y ~ 1", data[:40], spacing="rows").mle()
+    with pytest.warns(bg.DataWarning, match="later ones are a guess"):
+        estimate.forecast_table(2)
+    assert list(estimate.forecast_table(2, data[40:])["time"]) == list(data.index[40:])
 
 
 def test_a_closed_day_in_opening_hours_is_missing_and_the_nights_are_not():

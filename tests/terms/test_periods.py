@@ -14,6 +14,8 @@ OPEN = HOURS[(HOURS.hour >= 7) & (HOURS.hour <= 16)]
 WEEKDAYS = pd.bdate_range("2020-01-06", periods=200)
 TRADING = WEEKDAYS.delete([17, 40, 41, 93])
 DAYS = pd.date_range("2019-06-01", periods=800)
+DEKADS = pd.date_range("2019-06-01", periods=1200)
+DEKADS = DEKADS[DEKADS.day.isin([1, 11, 21])]
 MONTHS = pd.date_range("2001-05-31", periods=90, freq="ME")
 HALF_MONTHS = pd.date_range("2001-05-15", periods=120, freq="SMS")
 
@@ -36,6 +38,8 @@ def noisy(index, signal=0.0):
         (TRADING, "week", TRADING.day_of_week, "rows"),
         (DAYS[:200], "month", DAYS.day[:200], "calendar"),
         (MONTHS, "year", MONTHS.month, "calendar"),
+        (DEKADS, "month", DEKADS.day, "calendar"),
+        (DEKADS, "year", DEKADS.day + 31 * DEKADS.month, "calendar"),
         (HALF_MONTHS, "month", HALF_MONTHS.day, "calendar"),
         (HALF_MONTHS, "year", HALF_MONTHS.day + 31 * HALF_MONTHS.month, "calendar"),
     ],
