@@ -7,7 +7,7 @@ import arviz as az
 import pytensor
 
 # Kernels and their adjoints are in double precision, and so must be every constant of a graph.
-_PYTENSOR = {"floatX": "float64", "warn_float64": "ignore", "cast_policy": "custom"}
+_PYTENSOR = {"floatX": "float64", "warn_float64": "ignore", "cast_policy": "numpy+floatX"}
 _ARVIZ = {
     "data.sample_dims": ("chain", "draw"),
     "stats.ic_scale": "log",

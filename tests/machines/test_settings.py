@@ -67,6 +67,18 @@ def test_results_do_not_depend_on_the_settings_of_pytensor_and_arviz():
         assert (pytensor.config.floatX, az.rcParams["stats.ic_scale"]) == ("float32", "deviance")
 
 
+@pytest.mark.parametrize("policy", ["numpy+floatX", "custom"])
+def test_constants_keep_double_precision_under_either_casting_policy(policy):
+    with pytensor.config.change_flags(cast_policy=policy):
+        family = bg.Family(
+            "mine",
+            lambda mu, sigma: pm.Laplace.dist(mu, sigma),
+            links={"mu": "identity", "sigma": "log"},
+        )
+        # PyMC writes this cdf with log(0.5), which "custom" takes in single precision.
+        assert family.cdf(0.0, mu=1.0, sigma=2.0) == pytest.approx(np.exp(-0.5) / 2, rel=1e-14)
+
+
 def test_nuts_runs_with_pytensors_cache_off():
     nutpie_bridge._log_density_callback.cache_clear()
     with pytensor.config.change_flags(numba__cache=False):
