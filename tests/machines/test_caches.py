@@ -50,10 +50,27 @@ def kernels(tmp_path):
     return folder
 
 
-def run(kernels, **variables):
+def finished(kernels, script, **variables):
     inherited = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
-    command, root = [sys.executable, "-B", "-c", SCRIPT], kernels.parents[1]
-    return subprocess.check_output(command, cwd=root, env=inherited | variables, text=True).split()
+    command, root = [sys.executable, "-B", "-c", script], kernels.parents[1]
+    options = {"capture_output": True, "text": True, "check": True}
+    return subprocess.run(command, cwd=root, env=inherited | variables, **options)
+
+
+def run(kernels, **variables):
+    return finished(kernels, SCRIPT, **variables).stdout.split()
+
+
+def test_one_line_says_that_code_is_compiling_and_none_that_it_is_cached(kernels):
+    first, second = (finished(kernels, SCRIPT).stderr.splitlines() for _ in range(2))
+    assert [line.split(",")[0] for line in first] == ["Compiling"]
+    assert second == []
+
+
+def test_a_users_own_compilation_is_not_announced(kernels):
+    script = "import bayes_gest.kernels.entry, numba; print(numba.njit(lambda x: x + 1)(1))"
+    done = finished(kernels, script)
+    assert (done.stdout, done.stderr) == ("2\n", "")
 
 
 def test_a_change_in_what_a_kernel_calls_is_seen(kernels):
