@@ -69,8 +69,8 @@ def mix_modes(
     """Give every draw some Metropolis moves, proposed independently from all the modes.
 
     Chains seldom cross between modes, so their shares reflect only where they started. These moves
-    leave the posterior as it is, and go on until nearly every draw has been replaced.
-    ``log_density`` takes a row for each draw.
+    leave the posterior as it is. They go on until as many draws enter each mode as leave it, and
+    nearly every draw has been replaced since. ``log_density`` takes a row for each draw.
     """
     if len(modes) < 2:
         return Mixed(x)
@@ -80,16 +80,31 @@ def mix_modes(
     for done in range(rounds):
         if done in (0, 2, 5):
             proposal = proposal.fitted(x, np.full(len(x), 1 / len(x)))
+            # A mode that no chain reached must still be proposed.
+            weights = np.maximum(proposal.weights, laplace.split().weights)
+            proposal = proposal._replace(weights=weights / weights.sum())
         new = proposal.draw(len(x), rng)
         values = log_density(new)
         ratios = values - heights + proposal.log_density(x) - proposal.log_density(new)
         taken = ratios > -rng.exponential(size=len(x))
-        x[taken], heights[taken], unmoved = new[taken], values[taken], unmoved & ~taken
+        flowing = _is_flowing(x[taken], new[taken], laplace)
+        x[taken], heights[taken], unmoved = new[taken], values[taken], (unmoved & ~taken) | flowing
         if unmoved.mean() < _UNMOVED:
             break
+    if flowing:
+        return Mixed(x, _several(modes, parameters))
     if unmoved.mean() < 5 * _UNMOVED or laplace.weights[1] < 0.02:
         return Mixed(x)
     return Mixed(x, _several(modes, parameters) if _are_apart(x, laplace) else None)
+
+
+def _is_flowing(old: Array, new: Array, laplace: Mixture) -> bool:
+    """Tell whether some mode gained or lost more draws than chance would let it in equilibrium."""
+    left, entered = (laplace.log_terms(x).argmax(axis=0) for x in (old, new))
+    lost, gained = (
+        np.bincount(own[left != entered], minlength=len(laplace.weights)) for own in (left, entered)
+    )
+    return bool(np.any(np.abs(gained - lost) > 3 * np.sqrt(gained + lost)))
 
 
 def _are_apart(x: Array, laplace: Mixture) -> bool:

@@ -89,6 +89,32 @@ def test_two_periods_of_sampled_states_are_in_proportion_or_named(cycle):
     assert_mean(fit.source.trace.parameters["mu_cycle_period"] > 12, right)
 
 
+def empty_mode(share, estimate, rounds=24):
+    """Mix draws that all lie in the first of two normal modes. Laplace misjudges the second."""
+    parameters = Parameters([Parameter("a", bg.Prior("Flat"), 0.0)])
+    pairs = [(-50.0, 1 - estimate), (50.0, estimate)]
+    modes = [Mode(np.array([x]), np.log(mass), np.eye(1), True) for x, mass in pairs]
+    rng = np.random.default_rng(0)
+
+    def log_density(rows):
+        return special.logsumexp(stats.norm.logpdf(rows, [-50, 50]), b=[1 - share, share], axis=1)
+
+    return mix_modes(log_density, rng.normal(-50, size=(4000, 1)), modes, parameters, rng, rounds)
+
+
+@pytest.mark.parametrize(
+    ("share", "estimate"), [(0.26, 0.26), (0.05, 0.05), (0.3, 0.03), (0.05, 0.4), (0.8, 0.1)]
+)
+def test_a_mode_that_no_chain_reached_gets_its_share(share, estimate):
+    x, problem = empty_mode(share, estimate)
+    assert problem is None
+    assert abs((x > 0).mean() - share) < 4 * np.sqrt(share * (1 - share) / len(x))
+
+
+def test_modes_whose_shares_are_still_changing_are_named():
+    assert "several modes" in empty_mode(0.8, 0.03, rounds=2).problem
+
+
 def test_modes_that_the_moves_cannot_join_are_named():
     parameters = Parameters([Parameter("a", bg.Prior("Flat"), 0.0)])
     modes = [Mode(np.array([x]), 0.0, np.eye(1), True) for x in (-50.0, 50.0)]
