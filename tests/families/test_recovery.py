@@ -43,7 +43,7 @@ def assert_recovered(found, path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize("code", [code for code in CODES if code != "LA"])
 def test_a_random_walk_is_recovered(code):
     family, held = bg.families.get(code), HELD.get(code, {})
     positive = {"mu": 10.0} if code == "NOF" else {}  # Its identity link would not keep it so.
@@ -54,7 +54,7 @@ def test_a_random_walk_is_recovered(code):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", HELD)
+@pytest.mark.parametrize("code", [*HELD, "LA"])
 def test_sampling_recovers_the_walk_with_nothing_held(code):
     family = bg.families.get(code)
     path, frame = simulate(family, parameter_sets(code)[0])
@@ -62,6 +62,13 @@ def test_sampling_recovers_the_walk_with_nothing_held(code):
     fit = quietly(model.fit, 200, chains=1, target_accept=0.8, random_seed=0, progressbar=False)
     found = family.links["mu"].forward(fit.states()["mu"].to_numpy())
     assert_recovered(found.mean(axis=(0, 1)), path)
+
+
+@pytest.mark.slow
+def test_mle_names_the_laplace_familys_cusp_which_no_parameter_can_smooth():
+    frame = simulate(bg.families.get("LA"), parameter_sets("LA")[0])[1]
+    with pytest.raises(bg.NumericalError, match="the laplace family is not"):
+        bg.GEST("y ~ rw()", frame, family="LA").mle()
 
 
 @pytest.mark.slow

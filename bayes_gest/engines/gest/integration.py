@@ -18,9 +18,9 @@ from bayes_gest.statespace.whitened import WhitenedStates
 from bayes_gest.terms.cycles import Seasonal
 
 _ADVICE = (
-    "Laplace's method needs a smooth density, which a power exponential is not below a power of 2, "
-    "and a mode, which a flat start can lack: when all counts are 0, or for a walk in a tail "
-    "parameter. `fit()` needs neither."
+    "Laplace's method needs a smooth density, which the laplace family is not, nor a power "
+    "exponential below a power of 2; and a mode, which a flat start can lack: when all counts are "
+    "0, or for a walk in a tail parameter. `fit()` needs neither."
 )
 
 
