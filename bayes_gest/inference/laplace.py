@@ -10,10 +10,11 @@ from pytensor.graph.replace import vectorize_graph
 from bayes_gest.arrays import Array, Draws, Values, interpret
 from bayes_gest.draws import each_draw, take
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.mixture import Mixture
+from bayes_gest.inference.mixture import RootMixture
 from bayes_gest.inference.optimise import Objective
 from bayes_gest.inference.pilot import checked_modes
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, latent_type
+from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
 
@@ -99,14 +100,12 @@ def sample_approximately(
         return _Proposals(x, latent, np.exp(logs), k, bool(possible.all()))
 
     modes = checked_modes(density.objective, parameters, refit if completion else None)
-    proposal, reached = Mixture.of(modes), 0.0
+    proposal, reached = RootMixture.of(modes, flat_at_zero(parameters)), 0.0
     for done in range(_PILOT_ROUNDS if parameters.size else 0):
         pilot = propose(_PILOT_DRAWS)
         if pilot.effective < 5 * parameters.size + 10 and (done or complete):
             break
-        if done and len(proposal.weights) < 4:
-            proposal = proposal.split()
-        proposal = proposal.fitted(pilot.x, pilot.weights)
+        proposal = proposal.fitted(pilot.x, pilot.weights, split=done > 0)
         if pilot.effective > 0.6 * _PILOT_DRAWS or (complete and pilot.effective < 1.2 * reached):
             break
         reached = pilot.effective

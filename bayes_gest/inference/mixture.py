@@ -77,3 +77,43 @@ class Mixture(NamedTuple):
             totals = np.maximum(totals / totals.sum(), _LEAST_WEIGHT)
             fit = Mixture(totals / totals.sum(), np.array(centres), np.array(roots))
         return fit
+
+
+class RootMixture(NamedTuple):
+    """A `Mixture` in which the ``rooted`` logarithms x are replaced by 2 exp((x - origin) / 2).
+
+    The square root of a standard deviation has no long tail towards 0, so a t fits it far better.
+    The mixture is cut off at 0, which changes its density only by a constant.
+    """
+
+    mixture: Mixture
+    origin: Array
+    rooted: Array
+
+    @classmethod
+    def of(cls, modes: Sequence[Mode], rooted: Array) -> "RootMixture":
+        """Put a component on each mode."""
+        own = cls(logs := Mixture.of(modes), modes[0].x, rooted)
+        centres = own._to_roots(logs.centres)
+        slopes = np.where(rooted, centres / 2, 1.0)[..., None]
+        return own._replace(mixture=Mixture(logs.weights, centres, slopes * logs.roots))
+
+    def _to_roots(self, x: Array) -> Array:
+        return np.where(self.rooted, 2 * np.exp(self.rooted * (x - self.origin) / 2), x)
+
+    def draw(self, count: int, rng: Rng, *, normal: bool = False) -> Array:
+        """Draw the free numbers (count, size)."""
+        x = self.mixture.draw(count, rng, normal=normal)
+        while (outside := (x[:, self.rooted] <= 0).any(axis=1)).any():
+            x[outside] = self.mixture.draw(int(outside.sum()), rng, normal=normal)
+        x[:, self.rooted] = self.origin[self.rooted] + 2 * np.log(x[:, self.rooted] / 2)
+        return x
+
+    def log_density(self, x: Array) -> Array:
+        """Return the log density (S,) of the free numbers, up to a constant."""
+        return np.asarray(self.mixture.log_density(self._to_roots(x)) + x @ self.rooted / 2)
+
+    def fitted(self, x: Array, weights: Array, *, split: bool) -> "RootMixture":
+        """Match the components to weighted draws, after halving them if asked and they are few."""
+        own = self.mixture.split() if split and len(self.mixture.weights) < 4 else self.mixture
+        return self._replace(mixture=own.fitted(self._to_roots(x), weights))

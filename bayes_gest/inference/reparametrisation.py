@@ -25,8 +25,7 @@ class _Mirror:
     """
 
     def __init__(self, parameters: Parameters) -> None:
-        marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
-        self.applies = np.concatenate([np.zeros(0, bool), *marks])
+        self.applies = flat_at_zero(parameters)
         self.data = {"mirror": np.zeros(parameters.size)}
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
@@ -39,6 +38,12 @@ class _Mirror:
         change = xp.log(abs(xp.sinh(u)) / np.sinh(_MIRROR))
         jacobian = xp.log(xp.cosh(u) / np.cosh(_MIRROR)) - change
         return change - used * offsets, jacobian.sum(axis=-1)
+
+
+def flat_at_zero(parameters: Parameters) -> Array:
+    """Mark the free numbers that are logarithms with a long tail towards 0."""
+    marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
+    return np.concatenate([np.zeros(0, bool), *marks])
 
 
 def _is_flat_at_zero(item: Parameter, parameters: Parameters) -> bool:
