@@ -24,10 +24,10 @@ class Failing(dict):
 def calls():
     model = bg.GaussianSSM("flow ~ rw()", NILE)
     fit = partial(model.fit, method="laplace", random_seed=0)
-    return {"fit": fit, "mle": model.mle, "states": fit().states}
+    return {"fit": fit, "mle": model.mle, "residuals": fit().residuals}
 
 
-@pytest.mark.parametrize("call", ["fit", "mle", "states"])
+@pytest.mark.parametrize("call", ["fit", "mle", "residuals"])
 def test_an_interrupt_in_compiled_code_is_raised_as_itself(calls, call, monkeypatch):
     monkeypatch.setattr(numba.core.serialize, "_unpickled_memo", Failing(KeyboardInterrupt()))
     with pytest.raises(KeyboardInterrupt):
