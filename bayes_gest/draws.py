@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
-from bayes_gest.errors import plain_interrupts
 
 
 class Prepared(dict[str, Array]):
@@ -43,7 +42,6 @@ def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
     return Prepared(values, {key: [x[index] for x in own] for key, own in draws.built.items()})
 
 
-@plain_interrupts()
 def stack_draws(
     function: Callable[[Values], Values], draws: Draws, dtype: type = float
 ) -> dict[str, Array]:

@@ -2,8 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -34,20 +33,6 @@ class ConvergenceWarning(BayesGestWarning):
 def warn(message: str, category: type[BayesGestWarning] = BayesGestWarning) -> None:
     """Warn, pointing at the user's line however deep the call is."""
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
-
-
-@contextmanager
-def plain_interrupts() -> Iterator[None]:
-    """Undo the `SystemError` that Ctrl-C becomes if it lands while Numba hands back an array."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while isinstance(cause, SystemError):
-            cause = cause.__cause__
-        if isinstance(cause, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -12,16 +12,10 @@ from joblib import cpu_count
 
 from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.errors import (
-    ConvergenceWarning,
-    FormulaError,
-    NumericalError,
-    plain_interrupts,
-    suggest,
-    warn,
-)
+from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.inference.records import Sampling
+from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.sampling import DRAWS, sample_posterior
@@ -249,7 +243,7 @@ class Model(ABC):
         return result
 
     @own_settings()
-    @plain_interrupts()
+    @plain_interrupts
     def fit(
         self,
         draws: int | None = None,
@@ -319,7 +313,7 @@ class Model(ABC):
         return sample_posterior(self, method, sampling, defaults, extend=draws is None)
 
     @own_settings()
-    @plain_interrupts()
+    @plain_interrupts
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood. Priors play no part, but values fixed in ``priors`` hold.
 

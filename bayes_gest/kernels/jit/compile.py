@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_gest.kernels.jit.cache import cached
+from bayes_gest.kernels.jit.interrupts import plain_interrupts
 
 
 class Slot(NamedTuple):
@@ -73,6 +74,7 @@ class Kernel:
         """The Numba dispatcher, with its only signature compiled."""
         return compile_for(self.function, self.inputs.values())
 
+    @plain_interrupts
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(
             *[
