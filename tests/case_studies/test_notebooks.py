@@ -27,11 +27,14 @@ def test_the_readme_lists_every_notebook():
     assert listed == [path.name for path in NOTEBOOKS] != []
 
 
-# Compiling four skew t models takes minutes, however few the draws.
+# These compile for a minute or more, however few the draws.
+SLOW = ("4_sp500", "7_your_own_model")
+
+
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "4_sp500"))
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
         for path in NOTEBOOKS
     ],
 )
