@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 from itertools import batched
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -58,6 +58,14 @@ def log_density(size, x, gradient, value, data):
 """
 
 
+class Run(NamedTuple):
+    """Static parameters (chain, draw, static), and each chain's standard normals (draw, latent)."""
+
+    x: Array
+    z: list[Array]
+    stats: dict[str, Array]
+
+
 @cache
 def _log_density_callback(signature: Any) -> Any:
     arguments, place = ["numba.carray(x, np.int64(size))"], 2
@@ -75,6 +83,14 @@ def _log_density_callback(signature: Any) -> Any:
     function = compile_numba_function_src(source, "log_density", scope, cache_key=key)
     kind = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     return cached_if_possible(numba.cfunc, function, kind)
+
+
+def in_c(target: Target, static: int = 0) -> tuple[Any, Array]:
+    """Return a target's C callback, and the table that must be kept for it to read."""
+    table = [static, target.compiled.address]
+    for argument in target.arguments:
+        table += [argument.ctypes.data, *argument.shape]
+    return _log_density_callback(target.compiled.signature), np.array(table, np.int64)
 
 
 def _store(size: int, width: int, x: Any, out: Any, data: Any) -> int:
@@ -102,24 +118,21 @@ def _compiled_model(
     target: Target, static: int, latent: int, width: int, start: Callable[[int], Array]
 ) -> Any:
     """Fill nutpie's own record of a compiled model; None if that is not the record we know."""
-    function, signature, address = target.compiled
-    table = [static, address]
-    for argument in target.arguments:
-        table += [argument.ctypes.data, *argument.shape]
+    callback, table = in_c(target, static)
     fields = dict(  # noqa: C408
         _n_dim=static + latent,
         dims={"x": ("element",)},
         _coords={"element": pd.RangeIndex(width)},
         _shapes={"x": (width,)},
-        compiled_logp_func=_log_density_callback(signature),
+        compiled_logp_func=callback,
         compiled_expand_func=_store_callback(),
         initial_point_func=start,
         shared_data=dict(enumerate(target.arguments)),
         shared_var_keys={},
-        user_data=np.array(table, np.int64),
+        user_data=table,
         n_expanded=width,
         shape_info=(["x"], [slice(0, width)], [(width,)]),
-        logp_func=function,
+        logp_func=target.compiled.function,
         expand_func=None,
         reparameterized_names=[],
     )
@@ -161,11 +174,8 @@ def _python_model(
 
 def run_nuts(
     target: Target, static: int, latent: int, start: Callable[[int], Array], sampling: Sampling
-) -> tuple[Array, list[Array], dict[str, Array]]:
-    """Sample ``static`` parameters followed by ``latent`` standard normals.
-
-    Returns the first (chain, draw, static), each chain's second (draw, latent), and statistics.
-    """
+) -> Run:
+    """Sample ``static`` parameters followed by ``latent`` standard normals."""
     sampling.check_room(static + latent)
     width = static + (latent + 1) // 2
     model = _compiled_model(target, static, latent, width, start)
@@ -201,7 +211,7 @@ def run_nuts(
     rows = [
         pyarrow.array(c.column("x")).flatten().to_numpy().reshape(-1, width)[kept] for c in draws
     ]
-    return (
+    return Run(
         np.stack([chain[:, :static] for chain in rows]),
         [chain[:, static:].view(np.float32)[:, :latent] for chain in rows],
         sampling.thinned(

@@ -15,17 +15,18 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
-from bayes_gest.inference.nutpie_bridge import run_nuts
+from bayes_gest.inference.nutpie_bridge import Run, run_nuts
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
 from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
+from bayes_gest.inference.walnuts import run_walnuts
 from bayes_gest.parameters import Parameters
 
-# A run that diverged is repeated with shorter steps, if it took few enough steps times states.
-_TARGET_ACCEPT, _CHEAP = (0.8, 0.96, 0.995), 2e8
-_NEAR_ZERO, _LONG_RUN = 0.92, 0.98
+_TARGET_ACCEPT = 0.8
+_CHEAP = 2e8
+"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
 
@@ -71,7 +72,7 @@ class Posterior:
         self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
         self._rounding = Rounding(self.parameters)
-        self.target = Target(self._log_density)
+        self.target = Target(self._log_density, self.size + self.latent_size)
         self.modes = self._pilot()
         self.mode = self.modes[0]
         self.target.verify(np.r_[self.mode.x, np.cos(np.arange(self.latent_size))])
@@ -155,11 +156,12 @@ class Posterior:
             x = np.where(np.abs(x) < 1, np.copysign(1.0, x), x)
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
-        for rate in self._rates(sampling):
-            is_easy = self.mode.converged and rate <= 0.95
-            tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
-            settings = sampling._replace(tune=tune, target_accept=rate)
-            x, z, stats = run_nuts(self.target, self.size, self.latent_size, start, settings)
+        rate = sampling.target_accept or _TARGET_ACCEPT
+        is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
+        tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
+        settings = sampling._replace(tune=tune, target_accept=rate)
+        for run in self._samplers(sampling):
+            x, z, stats = run(self.target, self.size, self.latent_size, start, settings)
             if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
                 break
         x = self._rounding.free(self.mode.x, x @ basis.T)
@@ -168,15 +170,13 @@ class Posterior:
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
-    def _rates(self, sampling: Sampling) -> list[float]:
-        """Return the target acceptance rates to try in turn."""
+    def _samplers(self, sampling: Sampling) -> list[Callable[..., Run]]:
+        """Return the samplers to try in turn."""
         if sampling.target_accept:
-            return [sampling.target_accept]
-        if sampling.thin > 1:  # too long to repeat
-            return [_LONG_RUN]
+            return [run_nuts]
         # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
-        first, *later = _TARGET_ACCEPT
-        return [_NEAR_ZERO if self._rounding.crossing(self.mode.basis).any() else first, *later]
+        is_hard = sampling.thin > 1 or self._rounding.crossing(self.mode.basis).sum() > 1
+        return [run_walnuts] if is_hard else [run_nuts, run_walnuts]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

@@ -1,7 +1,7 @@
-"""A log-density and its gradient, compiled once for each structure of model.
+"""A log-density and its gradient in machine code: on a tape, or else compiled by Numba.
 
-Every array that came from the data is an argument of the compiled function, and whatever depends
-on the data alone is computed beforehand. Another series then needs no new compilation.
+Every array that came from the data is an input of the graph, and whatever depends on the data alone
+is computed beforehand. Another series then needs no new rewriting or compilation.
 """
 
 import inspect
@@ -23,6 +23,8 @@ from bayes_gest.arrays import Array, Hold, Tensor, interpret
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.jit.linking import address_of
 from bayes_gest.ops.compiler.mode import compiling_mode
+from bayes_gest.ops.compiler.interpreter import run_tape
+from bayes_gest.ops.compiler.recording import NotRecordableError, Recording, simplified
 
 
 class Compiled(NamedTuple):
@@ -34,14 +36,15 @@ class Compiled(NamedTuple):
 
 
 _COMPILED: LRUCache[Hashable, Compiled] = LRUCache(maxsize=64)
-_VERIFIED: set[int] = set()
+_DERIVED: LRUCache[Hashable, tuple[Sequence[Tensor], list[Tensor]]] = LRUCache(maxsize=64)
+_VERIFIED: LRUCache[Hashable, bool] = LRUCache(maxsize=256)
 _LOCK = threading.Lock()
 
 
 class Target:
-    """``log_density(x, hold)``, a scalar graph of a vector, ready to be called or sampled."""
+    """``log_density(x, hold)``, a scalar graph of ``size`` numbers, to be called or sampled."""
 
-    def __init__(self, log_density: Callable[[Tensor, Hold], Tensor]) -> None:
+    def __init__(self, log_density: Callable[[Tensor, Hold], Tensor], size: int) -> None:
         self._held: dict[Tensor, Array] = {}
         self._named: dict[str, Tensor] = {}
         x = pt.dvector("x")
@@ -50,7 +53,9 @@ class Target:
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
         cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
-        self._graph, self.compiled = (inputs, cost), compile_once(inputs, cost)
+        self._graph, self._structure, self._size = (inputs, cost), _structure(inputs, cost), size
+        self._recording: Recording | None = None
+        self._may_record = True
         self.update({})
 
     def _hold(self, name: str, data: Array) -> Tensor:
@@ -62,24 +67,39 @@ class Target:
         """Replace the arrays that were held under these names."""
         self._held.update({self._named[name]: value for name, value in data.items()})
         with np.errstate(all="ignore"):
-            self.arguments = [np.array(a, order="C") for a in self._prepare(*self._held.values())]
+            self._data = [np.array(a, order="C") for a in self._prepare(*self._held.values())]
+        if self._may_record and not (self._recording and self._recording.replace(self._data)):
+            try:
+                self._recording = Recording(*self._derived(), self._size, self._data)
+                self.compiled = _entry(run_tape.compiled)
+            except NotRecordableError:
+                self._recording, self._may_record = None, False
+                self.compiled = compile_once(*self._graph)
+        self.arguments = self._recording.arguments if self._recording else self._data
+
+    def _derived(self) -> tuple[Sequence[Tensor], list[Tensor]]:
+        """Return the inputs and the two outputs of this graph, or of an earlier one like it."""
+        with _LOCK:
+            if self._structure not in _DERIVED:
+                _DERIVED[self._structure] = self._graph[0], simplified(_outputs(*self._graph, True))
+            return _DERIVED[self._structure]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.compiled.function(np.array(x, float), *self.arguments)
-        return float(value), gradient
+        return value.item(), gradient
 
     @np.errstate(all="ignore")
     def verify(self, x: Array) -> None:
         """Check the compiled code against the graph run through NumPy, once for each structure."""
-        if self.compiled.address in _VERIFIED:
+        if (key := (self._structure, self.compiled.address)) in _VERIFIED:
             return
-        found, wanted = self(x)[0], float(interpret(*self._graph)(x, *self.arguments))
+        found, wanted = self(x)[0], float(interpret(*self._graph)(x, *self._data))
         if abs(found - wanted) > 1e-2 + 1e-6 * abs(wanted):
             raise NumericalError(
                 f"The compiled log-density is {found:.6g} where it should be {wanted:.6g}. That is "
                 'a fault in the compiler: please report it. method="laplace" compiles nothing.'
             )
-        _VERIFIED.add(self.compiled.address)
+        _VERIFIED[key] = True
 
 
 def placeholder(data: Array) -> Tensor:
@@ -124,15 +144,23 @@ def compile_once(inputs: Sequence[Tensor], cost: Tensor, *, gradient: bool = Tru
         return _COMPILED[key]
 
 
-def _compile(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> Compiled:
+def _outputs(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> list[Tensor]:
     cost = rewrite_pregrad(cost)
-    mode = compiling_mode()
-    outputs = [cost, pt.grad(cost, inputs[0])] if gradient else [cost]
+    return [cost, pt.grad(cost, inputs[0])] if gradient else [cost]
+
+
+def _compile(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> Compiled:
+    outputs, mode = _outputs(inputs, cost, gradient), compiling_mode()
     function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
     kinds = [numba.types.Array(numba.from_dtype(np.dtype(i.dtype)), i.ndim, "C") for i in inputs]
     # A graph that PyTensor can cache takes *args. In machine code a tuple is its elements.
     starred = inspect.getfullargspec(function.py_func).varargs is not None
     function.compile((numba.types.Tuple(kinds),) if starred else tuple(kinds))
     function.disable_compile()
+    return _entry(function, kinds)
+
+
+def _entry(function: Any, kinds: Sequence[Any] = ()) -> Compiled:
     (signature,) = function.nopython_signatures
-    return Compiled(function, signature.return_type(*kinds), address_of(function, signature.args))
+    flat = signature.return_type(*kinds) if kinds else signature
+    return Compiled(function, flat, address_of(function, signature.args))

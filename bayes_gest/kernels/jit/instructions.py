@@ -4,8 +4,9 @@ LLVM gives up on vectorising a loop as long as a density's. A function of `Real`
 eight numbers at a time, which LLVM then splits to suit the processor.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -71,6 +72,15 @@ class Real(_Register):
         name = f"llvm.{name}.v{_LANES}f64"
         return Real(self.builder, call(self.builder, name, _DOUBLES, self.value))
 
+    @classmethod
+    def repeat(cls, builder: Any, address: Any) -> "Real":
+        """Load one number into every lane."""
+        return cls(builder, _spread(builder, builder.load(address)))
+
+    def first(self) -> Any:
+        """Return the number in the first lane."""
+        return self.builder.extract_element(self.value, cgutils.int32_t(0))
+
     def bits(self) -> "Word":
         """Read the same 64 bits as an integer."""
         return Word(self.builder, self.builder.bitcast(self.value, _WORDS))
@@ -119,38 +129,53 @@ def _spread(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, empty, lanes)
 
 
+class Lanes(NamedTuple):
+    """One step of a loop in vectors. Its mask keeps the last step from running past the end."""
+
+    builder: Any
+    start: Any
+    mask: Any
+
+    def _place(self, data: Any, start: Any) -> tuple[Any, Any, Any]:
+        address = self.builder.bitcast(self.builder.gep(data, [start]), _DOUBLES.as_pointer())
+        return address, cgutils.int32_t(8), self.mask
+
+    def load(self, data: Any, stride: Any = None) -> Real:
+        """Load this step's numbers. With a ``stride`` of 0 they are the first step's."""
+        start = self.start if stride is None else self.builder.mul(self.start, stride)
+        place, zeros = self._place(data, start), Real(self.builder, 0.0)
+        return zeros.like(call(self.builder, _LOAD, _DOUBLES, *place, zeros.value))  # type: ignore[no-any-return]
+
+    def store(self, result: Real, data: Any) -> None:
+        """Store this step's numbers."""
+        call(self.builder, _STORE, ir.VoidType(), result.value, *self._place(data, self.start))
+
+
+@contextmanager
+def in_lanes(builder: Any, size: Any) -> Iterator[Lanes]:
+    """Write a loop over ``size`` numbers."""
+    with cgutils.for_range_slice(builder, size.type(0), size, size.type(_LANES)) as (start, _):
+        left = _spread(builder, builder.sub(size, start))
+        mask = builder.icmp_signed("<", ir.Constant(_WORDS, list(range(_LANES))), left)
+        yield Lanes(builder, start, mask)
+
+
 def vector_loop(function: Callable[..., Sequence[Real]], repeated: Sequence[bool]) -> Any:
     """Return ``loop(inputs, outputs)``, for compiled code to map a function over arrays.
 
     Both are tuples of contiguous arrays of doubles, all of one size, except that an input marked
-    ``repeated`` holds one number. A mask keeps the last step from running past the end.
+    ``repeated`` holds one number.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         inputs, outputs = (
             unpack_arrays(context, builder, signature.args[i], values[i]) for i in (0, 1)
         )
-        size, aligned, zeros = outputs[0].nitems, cgutils.int32_t(8), Real(builder, 0.0).value
-        held = {
-            i: _spread(builder, builder.load(inputs[i].data))
-            for i in range(len(inputs))
-            if repeated[i]
-        }
-        with cgutils.for_range_slice(builder, size.type(0), size, size.type(_LANES)) as (start, _):
-            left = _spread(builder, builder.sub(size, start))
-            mask = builder.icmp_signed("<", ir.Constant(_WORDS, list(range(_LANES))), left)
-
-            def place(array: Any) -> tuple[Any, Any, Any]:
-                address = builder.gep(array.data, [start])
-                return builder.bitcast(address, _DOUBLES.as_pointer()), aligned, mask
-
-            loaded = [
-                held.get(i) or call(builder, _LOAD, _DOUBLES, *place(array), zeros)
-                for i, array in enumerate(inputs)
-            ]
-            results = function(*(Real(builder, value) for value in loaded))
-            for result, array in zip(results, outputs, strict=True):
-                call(builder, _STORE, ir.VoidType(), result.value, *place(array))
+        held = {i: Real.repeat(builder, x.data) for i, x in enumerate(inputs) if repeated[i]}
+        with in_lanes(builder, outputs[0].nitems) as lanes:
+            loaded = [held.get(i) or lanes.load(x.data) for i, x in enumerate(inputs)]
+            for result, array in zip(function(*loaded), outputs, strict=True):
+                lanes.store(result, array.data)
         return context.get_dummy_value()
 
     return intrinsic(lambda _, inputs, outputs: (types.void(inputs, outputs), generate))

@@ -49,6 +49,11 @@ class KernelOp(Op):
     def __str__(self) -> str:
         return self.kernel.function.__name__
 
+    @property
+    def dispatcher(self) -> Any:
+        """The compiled kernel."""
+        return self.kernel.compiled
+
     def run(self, *inputs: Tensor) -> Any:
         """Extend the graph if any input is symbolic, and otherwise compute at once."""
         return self(*inputs) if is_symbolic(*inputs) else self.kernel(*inputs)

@@ -44,12 +44,17 @@ class RecursionOp(Op):
     def __str__(self) -> str:
         return "recursion"
 
+    @property
+    def dispatcher(self) -> Any:
+        """The compiled loop."""
+        return _compiled(self.recursion)[0]
+
     def make_node(self, *inputs: Any) -> Apply:
         results = [pt.dmatrix() for _ in self.recursion.stores]
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], results)
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
-        results = _compiled(self.recursion)[0](*map(np.ascontiguousarray, inputs))
+        results = self.dispatcher(*map(np.ascontiguousarray, inputs))
         for cell, result in zip(storage, results, strict=True):
             cell[0] = result
 

@@ -5,11 +5,7 @@ calls the C library. Here that loop is written in vector instructions, with `ele
 A loop with any other operation is left as PyTensor made it.
 """
 
-import inspect
-import operator
-import sys
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,63 +19,9 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
 
-from bayes_gest.kernels.jit import elementary, instructions
-from bayes_gest.kernels.jit.instructions import Real, Truth, vector_loop
+from bayes_gest.kernels.jit.instructions import Real, vector_loop
+from bayes_gest.ops.compiler.forms import COSTLY, emit, has_form
 from bayes_gest.ops.compiler.keys import cache_key
-
-type Forms = dict[type, Callable[..., Any]]
-
-
-def _folded(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    return lambda *operands: reduce(function, operands)
-
-
-_COSTLY: Forms = {
-    ps.Exp: elementary.exp,
-    ps.Expm1: elementary.expm1,
-    ps.Log: elementary.log,
-    ps.Log1p: elementary.log1p,
-    ps.Sigmoid: elementary.sigmoid,
-    ps.Softplus: elementary.softplus,
-    ps.Log1mexp: elementary.log1mexp,
-    ps.ArcSinh: elementary.arcsinh,
-    ps.GammaLn: elementary.gammaln,
-    ps.Psi: elementary.digamma,
-}
-# Every value is held as a double, a truth value as 0 or 1.
-_CHOICES: Forms = {
-    ps.Switch: lambda test, a, b: test.differs(0.0).choose(a, b),
-    ps.Second: lambda _, x: x,
-    ps.Identity: lambda x: x,
-}
-_ARITHMETIC: Forms = {
-    ps.Add: _folded(operator.add),
-    ps.Mul: _folded(operator.mul),
-    ps.Sub: operator.sub,
-    ps.TrueDiv: operator.truediv,
-    ps.Neg: operator.neg,
-    ps.Abs: abs,
-    ps.Sqr: lambda x: x * x,
-    ps.Sqrt: lambda x: x.apply("sqrt"),
-    ps.Reciprocal: lambda x: 1.0 / x,
-    ps.Maximum: _folded(lambda a, b: ((a > b) | a.differs(a)).choose(a, b)),
-    ps.Minimum: _folded(lambda a, b: ((a < b) | a.differs(a)).choose(a, b)),
-    ps.Cast: lambda x: x,
-}
-_LOGIC: Forms = {
-    ps.LT: operator.lt,
-    ps.LE: operator.le,
-    ps.GT: operator.gt,
-    ps.GE: operator.ge,
-    ps.EQ: Real.equals,
-    ps.NEQ: Real.differs,
-    ps.AND: lambda *tests: reduce(operator.and_, (x.differs(0.0) for x in tests)),
-    ps.OR: lambda *tests: reduce(operator.or_, (x.differs(0.0) for x in tests)),
-    ps.Invert: lambda x: x.equals(0.0),
-    ps.IsInf: lambda x: abs(x).equals(np.inf),
-    ps.IsNan: lambda x: x.differs(x),
-}
-_BY_RESULT = {"float64": _CHOICES | _ARITHMETIC | _COSTLY, "bool": _CHOICES | _LOGIC}
 
 _CALLER = """
 def vectorised({names}):
@@ -89,11 +31,6 @@ def vectorised({names}):
     loop({inputs}, outputs)
     return {returned}
 """
-
-
-def _form(node: Apply) -> Callable[..., Any] | None:
-    """Find an operation, unless it is unknown or doubles would give it another meaning."""
-    return _BY_RESULT.get(node.outputs[0].dtype, _CHOICES).get(type(node.op))
 
 
 class VectorLoop(Op):
@@ -133,8 +70,7 @@ def _funcify(op: VectorLoop, node: Apply, **_: Any) -> tuple[Callable[..., Any],
             return [values[s] if isinstance(s, int) else values[0].like(s) for s in sources]
 
         for part, sources in steps:
-            result = _form(part)(*fetch(sources))  # type: ignore[misc]
-            values.append(result.choose(1.0, 0.0) if isinstance(result, Truth) else result)
+            values.append(emit(type(part.op), *fetch(sources)))
         return fetch(locate(graph.outputs))
 
     repeated = [all(x.type.broadcastable) for x in node.inputs]
@@ -148,10 +84,8 @@ def _funcify(op: VectorLoop, node: Apply, **_: Any) -> tuple[Callable[..., Any],
         returned="outputs" if len(node.outputs) > 1 else "outputs[0]",
     )
     scope = {"__name__": __name__, "np": np, "loop": vector_loop(compute, repeated)}
-    # The compiled loop holds the code of these modules, so its key on disk must see their source.
-    code = [inspect.getsource(own) for own in (elementary, instructions, sys.modules[__name__])]
     program = [(type(part.op), sources) for part, sources in steps], locate(graph.outputs)
-    key = cache_key(__name__, code, program, repeated)
+    key = cache_key(__name__, program, repeated)
     return numba_njit(compile_numba_function_src(source, "vectorised", scope)), key
 
 
@@ -167,7 +101,7 @@ def vectorise(_: FunctionGraph, node: Apply) -> list[Any] | None:
         alone = node.op.make_scalar_node(*node.inputs)
         body = ps.Composite(alone.inputs, alone.outputs)
     parts = body.fgraph.apply_nodes
-    if not (all(map(_form, parts)) and any(type(part.op) in _COSTLY for part in parts)):
+    if not (all(map(has_form, parts)) and any(type(part.op) in COSTLY for part in parts)):
         return None
     outputs = VectorLoop(body)(*node.inputs, return_list=True)
     return [new.astype(old.dtype) for new, old in zip(outputs, node.outputs, strict=True)]

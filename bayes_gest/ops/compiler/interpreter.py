@@ -1,0 +1,158 @@
+"""One compiled function that runs any tape, so that a new graph needs no compiler.
+
+A tape's numbers lie in one block of memory, at places that are called slots: constants and data
+below 0, then x, then each instruction's results. An instruction is a row of integers,
+
+    operation, first result's slot, count, and for up to three operands a first slot and a stride.
+
+`SUM` and `CALL` have in place of operands the start of their record in a table.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayes_gest.kernels.jit.compile import Indices, Places, Vector, kernel, step
+from bayes_gest.kernels.jit.instructions import Real, call, in_lanes
+from bayes_gest.ops.compiler.forms import COSTLY, FORMS, emit
+from bayes_gest.ops.compiler.gateway import enter
+
+# These have no vector form, and are taken from the C library one number at a time.
+_LIBRARY: dict[type, str] = {
+    ps.Pow: "pow",
+    ps.Sin: "sin",
+    ps.Cos: "cos",
+    ps.Tan: "tan",
+    ps.ArcTan: "atan",
+    ps.Sinh: "sinh",
+    ps.Cosh: "cosh",
+    ps.Tanh: "tanh",
+    ps.ArcTanh: "atanh",
+    ps.Erf: "erf",
+    ps.Erfc: "erfc",
+}
+_ALIASES = ps.Second, ps.Identity, ps.Cast
+_BINARY = {ps.Add, ps.Mul, ps.Sub, ps.TrueDiv, ps.Maximum, ps.Minimum, ps.Pow, ps.AND, ps.OR}
+_BINARY |= {ps.LT, ps.LE, ps.GT, ps.GE, ps.EQ, ps.NEQ}
+
+OPERATIONS = {own: i for i, own in enumerate(k for k in FORMS | _LIBRARY if k not in _ALIASES)}
+SUM, CALL, WIDTH = -1, -2, 9
+
+
+def arity(operation: type) -> int:
+    """Count an instruction's operands."""
+    return 3 if operation is ps.Switch else 2 if operation in _BINARY else 1
+
+
+def _write(builder: Any, operation: type, out: Any, count: Any, operands: Any, spare: Any) -> None:
+    """Write one operation's loop. An operand is an address and a stride of 0 or 1."""
+    double = out.type.pointee
+    if name := _LIBRARY.get(operation):
+        with cgutils.for_range(builder, count) as loop:
+            places = [builder.gep(data, [builder.mul(loop.index, by)]) for data, by in operands]
+            value = call(builder, name, double, *map(builder.load, places))
+            builder.store(value, builder.gep(out, [loop.index]))
+        return
+    compute = partial(emit, operation)
+    # A masked store is slow to read back, and most instructions have one number.
+    is_single = builder.icmp_signed("==", count, count.type(0 if operation in COSTLY else 1))
+    with builder.if_else(is_single) as (single, many):
+        with single:
+            builder.store(compute(*(Real.repeat(builder, x) for x, _ in operands)).first(), out)
+        with many:
+            sources = []
+            for (data, stride), own in zip(operands, spare, strict=False):
+                builder.store(Real.repeat(builder, data).value, own)
+                is_moving = builder.trunc(stride, cgutils.bool_t)
+                sources.append(builder.select(is_moving, data, builder.bitcast(own, data.type)))
+            with in_lanes(builder, count) as lanes:
+                loaded = [lanes.load(x, by) for x, (_, by) in zip(sources, operands, strict=True)]
+                lanes.store(compute(*loaded), out)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _elementwise(_: Any, memory: Any, origin: Any, code: Any, row: Any) -> Any:
+    """Run one row of ``code``. Slot 0 is at ``origin``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers, words = (
+            context.make_array(signature.args[i])(context, builder, values[i]).data for i in (0, 2)
+        )
+        word, numbers = values[3].type, builder.gep(numbers, [values[1]])
+        words = builder.gep(words, [builder.mul(values[3], word(WIDTH))])
+        operation, out, count, *rest = (
+            builder.load(builder.gep(words, [word(i)])) for i in range(WIDTH)
+        )
+        operands = [(builder.gep(numbers, [rest[i]]), rest[i + 1]) for i in (0, 2, 4)]
+        spare = [cgutils.alloca_once(builder, Real.kind) for _ in operands]
+        out, done = builder.gep(numbers, [out]), builder.append_basic_block()
+        switch = builder.switch(operation, done)
+        for own, number in OPERATIONS.items():
+            switch.add_case(number, block := builder.append_basic_block())
+            builder.position_at_end(block)
+            _write(builder, own, out, count, operands[: arity(own)], spare)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return context.get_dummy_value()
+
+    return types.void(memory, types.int64, code, types.int64), generate
+
+
+@step
+def _sum(memory: Vector, origin: int, out: int, count: int, table: Indices, at: int) -> None:
+    """Make each result the sum of some slots.
+
+    The record says how many numbers each result has, if that is the same for all, and otherwise
+    has a 0 and each one's count. Their slots follow.
+    """
+    same, slots = table[at], at + 1 + (0 if table[at] else count)
+    if same == 1:
+        for i in range(count):
+            memory[np.uint64(origin + out + i)] = memory[
+                np.uint64(origin + table[np.uint64(slots + i)])
+            ]
+        return
+    for i in range(count):
+        end, even, odd = slots + (same or table[at + 1 + i]), 0.0, 0.0
+        while slots + 1 < end:
+            even += memory[np.uint64(origin + table[np.uint64(slots)])]
+            odd += memory[np.uint64(origin + table[np.uint64(slots + 1)])]
+            slots += 2
+        if slots < end:
+            even += memory[origin + table[slots]]
+        memory[origin + out + i], slots = even + odd, end
+
+
+@kernel
+def run_tape(x: Vector, fixed: Vector, code: Places, table: Indices) -> tuple[Vector, Vector]:
+    """Return a tape's two results.
+
+    The table opens with the number of slots from 0 up, the length of x, and each result's first
+    slot and length.
+    """
+    origin = len(fixed)
+    if len(x) != table[1]:
+        raise ValueError("A tape was given a vector of the wrong length.")
+    memory = np.empty(origin + table[0])
+    for i in range(origin):
+        memory[i] = fixed[i]
+    for i in range(len(x)):
+        memory[np.uint64(origin + i)] = x[i]
+    for row in range(len(code)):
+        if code[row, 0] == SUM:
+            _sum(memory, origin, code[row, 1], code[row, 2], table, code[row, 3])
+        elif code[row, 0] == CALL:
+            enter(memory, origin, table, code[row, 3])
+        else:
+            _elementwise(memory, origin, code, row)
+    first, second = np.empty(table[3]), np.empty(table[5])
+    for i in range(len(first)):
+        first[i] = memory[origin + table[2] + i]
+    for i in range(len(second)):
+        second[i] = memory[np.uint64(origin + table[4] + i)]
+    return first, second

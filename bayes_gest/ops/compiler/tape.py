@@ -1,0 +1,140 @@
+"""Write a tape. An array is known here by the slots of its numbers.
+
+Indexing, reshaping and joining then cost nothing when the tape runs, and neither do products with
+the zeros and ones that fill a system matrix.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+
+from bayes_gest.arrays import Array
+from bayes_gest.ops.compiler.gateway import addresses
+from bayes_gest.ops.compiler.interpreter import CALL, OPERATIONS, SUM, WIDTH, run_tape
+
+type Slots = Array
+
+ZERO, ONE = -2, -1
+_OPEN, _HEAD = np.iinfo(np.int64).min, 6
+
+
+class Tape:
+    """The instructions so far, for a vector x of ``size`` numbers."""
+
+    def __init__(self, size: int) -> None:
+        self.x, self.size = np.arange(size), size
+        self._fixed, self._lowest = [np.array([0.0, 1.0])], ZERO
+        self._code: list[list[int]] = []
+        self._table, self._length = list[Array](), _HEAD
+        self._copies: dict[bytes, int] = {}
+
+    @property
+    def numbers(self) -> int:
+        """How many slots the tape has."""
+        return self.size - self._lowest
+
+    def data(self, values: Array) -> Slots:
+        """Lay an array out below the others. Integers are kept as their bits, for a kernel."""
+        values = np.asarray(values)
+        kind = float if values.dtype.kind == "f" else np.int64
+        self._fixed.append(values.astype(kind).ravel().view(float))
+        self._lowest -= values.size
+        return self._lowest + np.arange(values.size).reshape(values.shape)
+
+    def constant(self, values: Array) -> Slots:
+        """Give slots to numbers that will never change."""
+        values = np.asarray(values, float)
+        distinct, which = np.unique(values, return_inverse=True)
+        if len(distinct) > 2 and 2 * np.count_nonzero(values) > values.size:
+            return self.data(values)
+        slots = np.where(distinct == 0, ZERO, np.where(distinct == 1, ONE, self.data(distinct)))
+        return np.asarray(slots[which.reshape(values.shape)])
+
+    def _results(self, count: int) -> Slots:
+        self.size += count
+        return np.arange(self.size - count, self.size)
+
+    def _append(self, operation: int, count: int, operands: Sequence[int]) -> Slots:
+        self._code.append([operation, self.size, count, *operands, *[0] * WIDTH][:WIDTH])
+        return self._results(count)
+
+    def _record(self, *parts: Any) -> int:
+        self._table.append(np.concatenate(parts, dtype=np.int64))
+        self._length += len(self._table[-1])
+        return self._length - len(self._table[-1])
+
+    def _adjacent(self, slots: Slots) -> int:
+        """Return the first of a run of slots that hold these numbers, copied there if need be."""
+        slots = slots.ravel()
+        if len(slots) < 2 or (slots[1:] - slots[:-1] == 1).all():
+            return int(slots[0]) if len(slots) else ZERO
+        if (key := slots.tobytes()) not in self._copies:
+            self._copies[key] = self._append(SUM, len(slots), [self._record([1], slots)])[0]
+        return self._copies[key]
+
+    def apply(self, operation: type, *operands: Slots) -> Slots:
+        """Apply an operation to each number of some arrays, broadcast together."""
+        operands = np.broadcast_arrays(*operands)
+        result = np.array(_shortcut(operation, *operands))
+        if (is_open := result == _OPEN).any():
+            own, words = [x[is_open] for x in operands], list[int]()
+            for x in own:
+                words += [x[0], 0] if (x == x[0]).all() else [self._adjacent(x), 1]
+            count = len(own[0]) if any(words[1::2]) else 1
+            result[is_open] = self._append(OPERATIONS[operation], count, words)
+        return result
+
+    def add_up(self, slots: Slots, groups: Array, count: int) -> Slots:
+        """Return ``count`` sums. ``groups`` says to which of them each number belongs."""
+        counted = slots != ZERO
+        slots, groups = slots[counted], groups[counted]
+        sizes, result = np.bincount(groups, minlength=count), np.full(count, ZERO)
+        if sizes.max(initial=0) < 2:
+            result[groups] = slots
+            return result
+        own, ordered = sizes[sizes > 0], slots[np.argsort(groups, kind="stable")]
+        record = self._record(own[:1] if (own == own[0]).all() else np.r_[0, own], ordered)
+        result[sizes > 0] = self._append(SUM, len(own), [record])
+        return result
+
+    def call(self, dispatcher: Any, arguments: Sequence[Slots], like: Sequence[Array]) -> list[Slots]:
+        """Call a kernel whose results have the shapes of those in ``like``."""
+        given = [[self._adjacent(x), *x.shape] for x in arguments]
+        results = [(self.size, self._results(x.size).reshape(x.shape)) for x in like]
+        places = [[first, x.size] for first, x in results]
+        self._append(CALL, 0, [self._record(addresses(dispatcher), *given, *places)])
+        return [x for _, x in results]
+
+    def finish(self, first: Slots, second: Slots) -> list[Array]:
+        """Return the arguments of `run_tape` after x, under which it gives these two arrays."""
+        ends = [word for x in (first, second) for word in (self._adjacent(x), x.size)]
+        return [
+            np.concatenate(self._fixed[::-1]),
+            np.array(self._code, np.int64).reshape(-1, WIDTH),
+            np.concatenate([[self.size, len(self.x), *ends], *self._table], dtype=np.int64),
+        ]
+
+    def values(self, arrays: Sequence[Slots]) -> list[Array]:
+        """Run the tape so far at x = 0, and return these arrays."""
+        lowest, everything = self._lowest, np.arange(self._lowest, self.size)
+        memory = run_tape(np.zeros(len(self.x)), *self.finish(everything, everything[:0]))[0]
+        return [memory[x - lowest] for x in arrays]
+
+
+def _shortcut(operation: type, a: Slots, b: Slots | None = None, *_: Slots) -> Slots:
+    """Return the slots of the results that need no instruction, and `_OPEN` for the others."""
+    match operation:
+        case ps.Add:
+            return np.where(a == ZERO, b, np.where(b == ZERO, a, _OPEN))  # type: ignore[arg-type]
+        case ps.Sub:
+            return np.where(b == ZERO, a, _OPEN)
+        case ps.Mul:
+            kept = np.where(a == ONE, b, np.where(b == ONE, a, _OPEN))  # type: ignore[arg-type]
+            return np.where((a == ZERO) | (b == ZERO), ZERO, kept)
+        case ps.TrueDiv:
+            return np.where((a == ZERO) | (b == ONE), a, _OPEN)
+        case ps.Neg | ps.Sqr:
+            return np.where(a == ZERO, a, _OPEN)
+    return np.full(a.shape, _OPEN)
