@@ -18,6 +18,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
     for name in [*pm.distributions.continuous.__all__, "LKJCorr"]
     if name not in {"Interpolated", "PolyaGamma"}
 }
+_PLAIN_SUPPORTS = {"Normal": -np.inf, "HalfNormal": 0.0}
 
 
 class Prior:
@@ -89,6 +90,8 @@ class Prior:
 
     def support(self) -> tuple[Tensor, Tensor]:
         """Return the least and the greatest value that the prior allows."""
+        if self._distribution in _PLAIN_SUPPORTS:  # a graph would take milliseconds to say so
+            return _PLAIN_SUPPORTS[self._distribution], np.inf
         variable = self.dist()
         transform = _default_transform(variable.owner.op, variable)
         if transform is None:

@@ -56,7 +56,7 @@ def main() -> None:
         def log_likelihood(x, hold, engine=engine):
             return engine.total(engine.parameters.constrain(x, hold)[0], hold)
 
-        target = Target(log_likelihood)
+        target = Target(log_likelihood, len(point))
         own = point, *target.arguments
         theirs = point, np.ascontiguousarray(engine.mu.predictor.design.matrix), counts.copy()
         value, gradient = peer(*theirs)

@@ -1,5 +1,7 @@
 """The Kalman likelihood and its gradient, against statsmodels on the same simulated series."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -43,8 +45,8 @@ def compare(case: str, formula: str, params: dict[str, float], components: dict)
     )
 
     # The function that NUTS calls, without the priors.
-    target = Target(lambda x, hold: engine.total(parameters.constrain(x, hold)[0], hold))
     x = parameters.unconstrain(params)
+    target = Target(lambda x, hold: engine.total(parameters.constrain(x, hold)[0], hold), len(x))
     for what, ours, theirs, goal in [
         ("likelihood and gradient", lambda: target(x), lambda: peer.score(variances), "25x"),
         (
@@ -60,6 +62,18 @@ def compare(case: str, formula: str, params: dict[str, float], components: dict)
         )
 
 
+def gaps() -> None:
+    formula, params, _ = CASES["level, slope and seasonal(12)"]
+    whole = simulated(formula, params, N)
+    y = pd.Series(whole.engine.observations.values[:, 0])
+    gappy = bg.GaussianSSM(formula, y.mask(y.index % 2000 == 999))
+    slow, fast = (1e3 * cpu_seconds(partial(x.log_likelihood, params)) for x in (gappy, whole))
+    report(
+        "the seasonal likelihood with five gaps, against none", slow, fast, "ms", slow / fast, "2x"
+    )
+
+
 def main() -> None:
     for case, statement in CASES.items():
         compare(case, *statement)
+    gaps()

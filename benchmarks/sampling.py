@@ -25,7 +25,8 @@ def ours(model, repeats=REPEATS, chains=4):
     """Return the median ESS per second, the last fit's time, and that fit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bg.ConvergenceWarning)
-        model.fit(4, tune=4, chains=1, target_accept=0.9, random_seed=0, progressbar=False)
+        for options in ({"target_accept": 0.9}, {}):
+            model.fit(4, tune=4, chains=1, random_seed=0, progressbar=False, **options)
         rates = []
         for seed in range(repeats):
             start = time.process_time()
@@ -126,7 +127,7 @@ def polio():
 
 def vans():
     formula = "van_killed ~ rw() + seasonal(12) + law"
-    against_numpyro("vans", bg.GEST(formula, bg.datasets.load("seatbelts"), family="PO"), "5x")
+    against_numpyro("vans", bg.GEST(formula, bg.datasets.load("seatbelts"), family="PO"), "15x")
 
 
 def sp500():

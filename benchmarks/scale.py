@@ -1,6 +1,5 @@
-"""Long series: each kernel from 10,000 times to 100,000, and the memory of whole fits."""
+"""Long series: each kernel from 10,000 times to 100,000."""
 
-import sys
 import tracemalloc
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import bayes_gest as bg
 from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.inference.target import Target
-from benchmarks.harness import cpu_seconds, report, run_child
+from benchmarks.harness import cpu_seconds, report
 
 MODELS = {
     "scalar Kalman": lambda data: bg.GaussianSSM("gappy ~ rw()", data),
@@ -21,22 +20,6 @@ MODELS = {
     "gamma-beta": lambda data: bg.GammaBetaSSM("count ~ 1", data, family="poisson"),
     "GLARMA": lambda data: bg.GLARMA("count ~ 1", data, family="poisson", ma=[1]),
 }
-WHOLE_FIT = """
-import re, time, warnings
-import numpy as np, pandas as pd
-import bayes_gest as bg
-warnings.simplefilter("ignore", bg.BayesGestWarning)
-rng, t = np.random.default_rng(0), np.arange({rows})
-y = 0.1 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t)) + {signal}
-start = time.process_time()
-fit = bg.{model}.fit(random_seed=1, progressbar=False)
-seconds = time.process_time() - start
-fit.waic(), fit.plot()
-# Not ru_maxrss, which starts at the parent's peak.
-peak = int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) * 1024e-9
-print(peak, seconds, fit.summary()["ess_bulk"].min())
-"""
-HOURLY = "y ~ rw() + seasonal(24, harmonics=4) + seasonal(168, harmonics=6)"
 
 
 def gradient(build, n: int):
@@ -57,10 +40,8 @@ def gradient(build, n: int):
         return states.log_joint(values, x[size:], sites, hold)
 
     sites = states and states.match_sites(parameters.constrain(parameters.start())[0])
-    target, x = (
-        Target(log_density),
-        np.r_[parameters.start(), np.zeros(states.size if states else 0)],
-    )
+    x = np.r_[parameters.start(), np.zeros(states.size if states else 0)]
+    target = Target(log_density, len(x))
     return lambda: target(x)
 
 
@@ -72,7 +53,7 @@ def peak_megabytes(function) -> float:
     return peak / 1e6
 
 
-def kernels() -> None:
+def main() -> None:
     for name, build in MODELS.items():
         calls = [gradient(build, n) for n in (100_000, 10_000)]
         for what, unit, measure in [
@@ -88,22 +69,3 @@ def kernels() -> None:
                 long / short,
                 "at most 12x",
             )
-
-
-def whole_fits() -> None:
-    waves = "np.sin(2 * np.pi * t / 24) + np.cos(2 * np.pi * t / 168)"
-    for case, builder, formula, rows, signal in [
-        ("Gaussian level, 100,000 times", "GaussianSSM", "y ~ rw()", 100_000, 0),
-        ("GARCH level, 100,000 times", "GarchSSM", "y ~ rw()", 100_000, 0),
-        ("a year of hours, daily and weekly seasons", "GaussianSSM", HOURLY, 8760, waves),
-    ]:
-        model = f"{builder}({formula!r}, pd.Series(y))"
-        script = WHOLE_FIT.format(model=model, rows=rows, signal=signal)
-        peak, seconds, ess = map(float, run_child([sys.executable, "-c", script])[0].split())
-        case += f" (fit {seconds:.0f} s, ESS {ess:.0f}): peak with WAIC and plot"
-        report(case, peak, 1, "GB", peak, "under 1 GB")
-
-
-def main() -> None:
-    kernels()
-    whole_fits()

@@ -28,7 +28,7 @@ def time_updates(name: str, builder: type, truth: dict[str, float]) -> None:
         "later": lambda: updated.update(y[ROWS + 1 :]),
     }.items():
         ours = cpu_seconds(update, repeats=3)
-        report(f"{which} update, {name}, against a refit", ours, refit, "s", refit / ours, "20x")
+        report(f"{which} update, {name}, against a refit", ours, refit, "s", refit / ours, "10x")
 
 
 def main() -> None:

@@ -11,15 +11,17 @@ from bayes_gest.draws import count_draws, stack_distinct, take
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.families.links import Link
-from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
+from bayes_gest.kernels.kalman.scalar import scalar_ends
 from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
+from bayes_gest.statespace.differenced import Differenced
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
 from bayes_gest.statespace.normal import draw_final
@@ -79,6 +81,12 @@ class GaussianEngine(KalmanEngine):
     def _is_plain(self) -> bool:
         """Whether one series has one constant noise, so that draws can be assembled together."""
         return self.link is None and self.mu.p == 1
+
+    def sampled_likelihood(self) -> Likelihood:
+        own = Differenced.of(self.mu, self.observations.values) if self._is_plain else None
+        if own is None:
+            return self.likelihood()
+        return Likelihood(own.total, own.total, many=own.totals, cost=self.cost)
 
     def totals(self, draws: Draws) -> Array:
         mu, y, count = self.mu, self.observations.values, count_draws(draws)
@@ -146,15 +154,19 @@ class GaussianEngine(KalmanEngine):
         return responses, self.observations.as_paths(paths)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        state = draw_final(
-            stack_distinct(self._last, draws, self.prepared)["final"], self.mu.size, rng
-        )
+        state = draw_final(self._finals(draws), self.mu.size, rng)
         return self.on(future)._run(draws, rng, len(self.observations), {"mu": state})
 
     def _filters(self, draws: Draws) -> Filters:
-        return Filters.after(
-            stack_distinct(self._last, draws, self.prepared)["final"], self.mu, draws
-        )
+        return Filters.after(self._finals(draws), self.mu, draws)
+
+    def _finals(self, draws: Draws) -> Array:
+        """Return `_last`'s filtered state for each draw."""
+        if not (self._is_plain and self.mu.is_one_state):
+            return stack_distinct(self._last, draws, self.prepared)["final"]
+        left = self.observations.values - self.mu.predictor.distinct_offsets(draws)
+        system = [draws["sigma"] ** 2, *(own[:, 0, 0] for own in self.mu.stacked(draws))]
+        return np.asarray(scalar_ends(left[..., 0].T, system, len(self.mu.diffuse)).T[..., None])
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
         """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""

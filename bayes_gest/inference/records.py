@@ -16,11 +16,11 @@ class Likelihood(NamedTuple):
     """A log-likelihood, as a function of one value of every parameter.
 
     ``evaluate`` may return NaN or minus infinity. ``graph`` is the same for PyTensor, if it can
-    be differentiated.
+    be differentiated, and may also be given a `Hold`.
     """
 
     evaluate: Callable[[Values], float]
-    graph: Callable[[Values], Tensor] | None = None
+    graph: Callable[..., Tensor] | None = None
     rough: "Likelihood | None" = None
     """A cheaper likelihood, whose maximum is a good place to start."""
     error: Callable[[Values], float] | None = None

@@ -55,7 +55,9 @@ class _Walker:
                 self._length = float(np.exp(np.log(lengths).mean()))
             elif last - first >= 10:
                 # The old scales count as two draws.
-                spread = sums[1] - sums[0] ** 2 / (last - first) + 2 * np.array([scale, 1 / scale]) ** 2
+                spread = (
+                    sums[1] - sums[0] ** 2 / (last - first) + 2 * np.array([scale, 1 / scale]) ** 2
+                )
                 scale[:] = (spread[0] / spread[1]) ** 0.25
 
     def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:
@@ -109,5 +111,7 @@ def run_walnuts(
     x, z, stats = zip(*(chain.result() for chain in running), strict=True)
     named = zip(STATS, np.moveaxis(stats, -1, 0), strict=True)
     return Run(
-        np.stack(x), list(z), sampling.thinned({k: v.astype(_KINDS.get(k, float)) for k, v in named})
+        np.stack(x),
+        list(z),
+        sampling.thinned({k: v.astype(_KINDS.get(k, float)) for k, v in named}),
     )

@@ -170,5 +170,8 @@ def run_orbits(
         _orbit(chain, length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0)), rng, stats[k])
         length *= math.exp(gains[k] * (stats[k, 7] - target))
         for i in range(len(chain.scale)):
-            draws[k, 0, i], draws[k, 1, i] = chain.points[CURRENT, 0, i], chain.points[CURRENT, 2, i]
+            draws[k, 0, i], draws[k, 1, i] = (
+                chain.points[CURRENT, 0, i],
+                chain.points[CURRENT, 2, i],
+            )
     return length

@@ -68,10 +68,16 @@ def _lags(weights: Tensor) -> int:
 
 def at_rest(omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor, corr: Tensor) -> Garch:
     """Start the recursion at the unconditional variance of the first time's coefficients."""
+    memory = resting_memory(omega[0], alpha[0], gamma[0], beta[0])
+    return Garch(omega, alpha, gamma, beta, corr, memory)
+
+
+def resting_memory(omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor) -> Tensor:
+    """Return the history (..., lags, p, 3) at the unconditional variance. omega is (..., p)."""
     parts = [(1.0, alpha), (0.5, gamma), (1.0, beta)]
-    level = omega[0] / (1 - sum(share * x[0].sum(axis=-1) for share, x in parts if _lags(x)))
+    level = omega / (1 - sum(share * x.sum(axis=-1) for share, x in parts if _lags(x)))
     shares = np.tile([1.0, 0.5, 1.0], (max(_lags(alpha), _lags(beta)), 1, 1))
-    return Garch(omega, alpha, gamma, beta, corr, level[:, None] * shares)
+    return level[..., None, :, None] * shares
 
 
 def garch_history(z: Tensor, garch: Garch) -> Tensor:

@@ -1,11 +1,13 @@
 """Summaries of draws, and what they say about the sampler."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from arviz_stats.base import array_stats
 
 from bayes_gest.arrays import Array
 from bayes_gest.settings import own_settings
@@ -45,10 +47,23 @@ def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
     return pd.DataFrame(table.to_numpy(float)[: len(elements)], list(elements), list(table.columns))
 
 
+@np.errstate(all="ignore")
+def diagnostics(elements: Mapping[str, Array]) -> pd.DataFrame:
+    """Return the columns of `summarise` that every fit is checked by, in a third of its time."""
+    columns = {
+        "sd": np.std,
+        "r_hat": array_stats.rhat,
+        "ess_bulk": array_stats.ess,
+        "ess_tail": partial(array_stats.ess, method="tail", prob=az.rcParams["stats.ci_prob"]),
+    }
+    rows = [[float(own(x.astype(float))) for own in columns.values()] for x in elements.values()]
+    return pd.DataFrame(rows, list(elements), list(columns), float)
+
+
 def sampling_problems(
     summary: pd.DataFrame, stats: Mapping[str, Array], chains: int, *, approximate: bool = False
 ) -> list[str]:
-    """Describe bad R-hat, effective sample sizes and divergences, and say what to do.
+    """Describe bad `diagnostics` and divergences, and say what to do.
 
     ``approximate`` draws have no warm-up to lengthen.
     """

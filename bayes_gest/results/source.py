@@ -11,7 +11,7 @@ import xarray as xr
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.inference.records import Maximum, Trace
 from bayes_gest.results import criteria, labelled
-from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.convergence import diagnostics, sampling_problems, summarise
 from bayes_gest.results.finite import finite_paths
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
@@ -77,6 +77,10 @@ class Sampled(Source):
         by_chain = {name: self.sample.by_chain(values) for name, values in elements.items()}
         return summarise(self.elements() | by_chain)
 
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return diagnostics(self.elements())
+
     def problems(self) -> list[str]:
         """Say what went wrong in sampling, and what to do about it."""
         noted = self.trace.attrs.get("problems")
@@ -84,9 +88,10 @@ class Sampled(Source):
 
     def sampling_problems(self) -> list[str]:
         """Say what the convergence diagnostics show."""
-        table = self.summary.loc[list(self.elements())]
         stats, approximate = self.trace.stats, self.trace.attrs["method"] == "laplace"
-        return sampling_problems(table, stats, self.sample.chains, approximate=approximate)
+        return sampling_problems(
+            self._diagnostics, stats, self.sample.chains, approximate=approximate
+        )
 
     @cached_property
     def efficiency(self) -> float:

@@ -104,6 +104,12 @@ class States:
         """Return the same states on more or fewer rows."""
         return States(self.predictor.on(table))
 
+    @property
+    def is_one_state(self) -> bool:
+        """Whether one state is added as it is, with no inputs, and is stationary or a walk."""
+        is_steady = not (len(self.diffuse) and len(self.free))
+        return self.size == 1 and self._is_unit and is_steady and not self.has_drift
+
     def _indices(self, chosen: dict[Term, Collection[int]]) -> Array:
         places = [
             self.places[term].start + self.blocks[term].indices(own) for term, own in chosen.items()

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.draws import built
+from bayes_gest.draws import built, count_draws
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, sd_parameter
 from bayes_gest.series import Table
@@ -233,3 +233,7 @@ class Predictor:
         if history is not None and self.design.has_feedback:
             matrix, known = (part[:, None] for part in self.design.row(rows.start, history))
         return np.asarray(self.level + known[..., None] + matrix @ slopes)
+
+    def distinct_offsets(self, draws: Draws) -> Array:
+        """Return `offsets` at every time: for one draw alone, if there is no coefficient."""
+        return self.offsets(draws, count_draws(draws) if self.coefficients else 1, slice(None))

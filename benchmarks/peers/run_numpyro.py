@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import betaln
-from numpyro.infer import init_to_median
+from numpyro.infer import MCMC, NUTS, init_to_median
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 
@@ -69,6 +69,10 @@ def vans(job, y, values):
     ).log_prob(y)
 
 
+def poisson_walk(job, y, values):
+    return dist.Poisson(jnp.exp(walk("mu", values, job, len(y)))).log_prob(y)
+
+
 def sp500(job, y, values):
     """The skew t with mean mu and standard deviation sigma, a two-piece t."""
     last = np.arcsinh(y[:-1])
@@ -98,6 +102,15 @@ def main():
     def model():
         numpyro.factor("y", density(job, y, draw_static(job["priors"])).sum())
 
+    if job.get("compile"):  # all that a user waits for, but for ten short draws
+        began, sampler = (
+            time.process_time(),
+            MCMC(NUTS(model), num_warmup=5, num_samples=5, progress_bar=False),
+        )
+        sampler.run(jax.random.key(0))
+        jax.block_until_ready(sampler.get_samples())
+        print(json.dumps({"seconds": time.process_time() - began}))
+        return
     start, potential, constrain, _ = initialize_model(
         jax.random.key(0), model, init_strategy=init_to_median
     )

@@ -11,6 +11,7 @@ from scipy.special import softmax
 import bayes_gest as bg
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.results.convergence import diagnostics, summarise
 from tests.support.competitions import evenly
 from tests.support.fits import quietly
 from tests.support.posteriors import assert_converged, assert_mean
@@ -117,3 +118,13 @@ def test_damped_trends_converge_at_default_settings():
     for *_, data in evenly(12, (4,)):
         model = bg.GaussianSSM("y ~ trend(damped=True) + seasonal(4)", data)
         assert_converged(quietly(model.fit, **FIT))
+
+
+def test_fits_are_checked_by_the_numbers_that_their_summary_shows():
+    rng = np.random.default_rng(0)
+    elements = {
+        "walk": rng.normal(size=(4, 200)).cumsum(axis=1),
+        "noise": rng.normal(size=(4, 200)),
+    }
+    checked = ["r_hat", "ess_bulk", "ess_tail"]
+    np.testing.assert_allclose(diagnostics(elements)[checked], summarise(elements)[checked])

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -36,6 +35,10 @@ class MarginalEngine(PredictorEngine):
         """Return the exact likelihood."""
         return Likelihood(self.total, self.total, many=self.totals, cost=self.cost)
 
+    def sampled_likelihood(self) -> Likelihood:
+        """Return it as a sampler needs it: fast, but not to the last digits that `mle` reads."""
+        return self.likelihood()
+
     def totals(self, draws: Draws) -> Array:
         """Return the log-likelihood of each draw."""
         return each_draw(self.total, self.prepared(draws))
@@ -47,12 +50,15 @@ class MarginalEngine(PredictorEngine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {
-            "nuts": lambda sampling: sample_static(
-                self.parameters, self._trimmed().total, sampling
-            ),
-            "laplace": partial(sample_approximately, self.parameters, self.likelihood()),
-        }
+        def nuts(sampling: Sampling) -> Trace:
+            graph = self._trimmed().sampled_likelihood().graph
+            assert graph is not None
+            return sample_static(self.parameters, graph, sampling)
+
+        def laplace(sampling: Sampling) -> Trace:
+            return sample_approximately(self.parameters, self.sampled_likelihood(), sampling)
+
+        return {"nuts": nuts, "laplace": laplace}
 
     def _trimmed(self) -> Self:
         """Drop missing rows at the end. They add zeros, which would change only the rounding."""

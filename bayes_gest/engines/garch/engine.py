@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.draws import count_draws, each_draw, stack_distinct
+from bayes_gest.draws import count_draws, distinct, each_draw, stack_distinct
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.updating import update_filters
+from bayes_gest.engines.garch.updating import scalar_ends, update_filters
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -157,9 +157,16 @@ class GarchEngine(LinearEngine):
         filtered = self.filter(values, self.observations.values)
         return {"final": filtered.final, "history": filtered.history[-self.errors.lags :]}
 
+    def _lasts(self, draws: Draws) -> Draws:
+        """Return `_last` for each draw."""
+        mu, y = self.mu, self.observations.values
+        if mu.p > 1 or (mu.size and not mu.is_one_state) or len(distinct(draws)["omega"]) == 1:
+            return stack_distinct(self._last, draws, self.prepared)
+        return scalar_ends(mu, self.errors, draws, y)
+
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the state one step past the end, and return it with the recursion's memory."""
-        last = stack_distinct(self._last, draws, self.prepared)
+        last = self._lasts(draws)
         return {"mu": draw_final(last["final"], self.mu.size, rng), "history": last["history"]}
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
@@ -172,6 +179,5 @@ class GarchEngine(LinearEngine):
         if (self.observations.observed & ~self.scored)[start:].any():
             return None
         if not memory:
-            earlier = self.on(self.observations.table.head(start))
-            memory = stack_distinct(earlier._last, draws, earlier.prepared)
+            memory = self.on(self.observations.table.head(start))._lasts(draws)
         return update_filters(self.mu, self.errors, draws, self.observations.values, start, memory)

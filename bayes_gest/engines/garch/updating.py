@@ -6,6 +6,8 @@ from scipy.special import ndtr
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.garch.errors import GarchErrors
+from bayes_gest.kernels.garch.scalar import garch_scalar
+from bayes_gest.ops.garch import resting_memory
 from bayes_gest.statespace import Reweighting, States
 from bayes_gest.statespace.forward import times
 from bayes_gest.statespace.updating import Filters
@@ -19,6 +21,37 @@ def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
     return np.stack([square, negative, variance], axis=-1)
 
 
+def _lag_weights(errors: GarchErrors, draws: Draws) -> list[Array]:
+    """Return each draw's alpha, gamma and beta, (S, p, lags)."""
+    shape, found = (count_draws(draws), errors.series, -1), []
+    for name in ("alpha", "gamma", "beta"):
+        lags = errors.orders.by_lag(name, draws[name]) if errors.orders.count(name) else []
+        found.append(np.stack(lags, axis=-1).reshape(shape) if lags else np.zeros((*shape[:2], 0)))
+    return found
+
+
+def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draws:
+    """Filter one series with at most one plain state. Returns what `update_filters` remembers.
+
+    Every draw's arguments are assembled at once, which one by one would cost more than the filter.
+    """
+    count, weights = count_draws(draws), _lag_weights(errors, draws)
+    omega, system = draws["omega"].reshape(count, 1), np.zeros((count, 3))
+    state_cov = np.zeros((count, 1, 1))
+    if mu.size:
+        transition, state_cov, start = mu.stacked(draws)
+        system[:, 0], system[:, 2] = transition[:, 0, 0], start[:, 0, 0]
+    memory = resting_memory(omega, *weights)
+    left = y - mu.predictor.distinct_offsets(draws)
+    stacks = [np.ascontiguousarray(x[:, None]) for x in (state_cov, omega, *weights)]
+    history, final = np.empty(memory.shape), np.empty((count, 2, 1))
+    run, diffuse = garch_scalar.compiled, bool(len(mu.diffuse))
+    for s, (shocks, *own) in enumerate(zip(*stacks, strict=True)):
+        found = run(left[s % len(left)], system[s], shocks, diffuse, *own, memory[s])
+        history[s], final[s] = found[3][-errors.lags :], found[4]
+    return {"final": final[:, : mu.size + 1, : mu.size], "history": history}
+
+
 def update_filters(
     mu: States, errors: GarchErrors, draws: Draws, y: Array, start: int, memory: Draws
 ) -> Reweighting:
@@ -27,10 +60,8 @@ def update_filters(
     filters = Filters.after(memory["final"], mu, draws)
     gaps = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
     weights, ratios = np.zeros(history.shape), np.zeros(count)
-    for kind, name in enumerate(("alpha", "gamma", "beta")):
-        lags = errors.orders.by_lag(name, draws[name]) if name in draws else []
-        for back, lag in enumerate(lags):
-            weights[:, -1 - back, :, kind] = lag.reshape(count, -1)
+    for kind, own in enumerate(_lag_weights(errors, draws)):
+        weights[:, ::-1][:, : own.shape[-1], :, kind] = own.mT
 
     for t in range(start, len(y)):
         filters = filters.pushed(mu, draws, t)

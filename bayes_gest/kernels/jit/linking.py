@@ -94,7 +94,9 @@ def call_density(_: Any, address: Any, x: Any, gradient: Any, data: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
-        point, slopes = (context.make_array(own.args[i])(context, builder, values[i]) for i in (1, 2))
+        point, slopes = (
+            context.make_array(own.args[i])(context, builder, values[i]) for i in (1, 2)
+        )
         value = cgutils.alloca_once(builder, ir.DoubleType())
         table = builder.inttoptr(values[3], cgutils.voidptr_t)
         arguments = [point.nitems, point.data, slopes.data, value, table]

@@ -99,3 +99,36 @@ def kalman_scalar_adjoint(
             mean_bar -= z * y_bar[t, 0]
     start_bar, start_cov_bar = np.full(1, mean_bar), np.full((1, 1), cov_bar)
     return y_bar, obs_var_bar, transition_bar, state_cov_bar, drift_bar, start_bar, start_cov_bar
+
+
+@kernel
+def scalar_ends(y: Matrix, system: Matrix, diffuse: bool) -> Matrix:
+    """Return the variance and the mean (2, S) of the state one step past the end, for S draws.
+
+    y is (n, 1 or S). The rows of ``system`` are each draw's noise variance, transition, shock
+    variance and start variance. The draws run side by side, in vector instructions.
+    """
+    count = system.shape[1]
+    cov, mean, now = system[3].copy(), np.zeros(count), np.empty(count)
+    for t in range(len(y)):
+        if y.shape[1] == 1:
+            now[:] = y[t, 0]
+        else:
+            for s in range(count):
+                now[s] = y[t, s]
+        if math.isnan(now[0]):
+            pass
+        elif diffuse:
+            for s in range(count):
+                mean[s], cov[s] = now[s], system[0, s]
+            diffuse = False
+        else:
+            for s in range(count):
+                updated = update_scalar(mean[s], cov[s], 1.0, system[0, s], now[s] - mean[s])
+                mean[s], cov[s] = updated[0], updated[1]
+        for s in range(count):
+            mean[s], cov[s] = system[1, s] * mean[s], system[1, s] ** 2 * cov[s] + system[2, s]
+    ends = np.empty((2, count))
+    for s in range(count):
+        ends[0, s], ends[1, s] = cov[s], mean[s]
+    return ends

@@ -10,7 +10,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
 from bayes_gest.results import criteria, labelled
-from bayes_gest.results.convergence import sampling_problems, summarise
+from bayes_gest.results.convergence import diagnostics, sampling_problems
 from bayes_gest.results.source import Sampled, element
 
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -87,7 +87,7 @@ class SampledRegimes(Sampled):
         elements = self.elements() if changes.is_counted else self.invariants
         # A count or a position that every draw agrees on is certain, not stuck.
         checked = {k: v for k, v in elements.items() if v.dtype.kind == "f" or np.ptp(v)}
-        table = summarise(checked)
+        table = diagnostics(checked)
         whole = [name for name, values in checked.items() if values.dtype.kind != "f"]
         table.loc[whole, "ess_tail"] = table.loc[whole, "ess_bulk"]
         return self._at_limit() + sampling_problems(table, self.trace.stats, self.sample.chains)

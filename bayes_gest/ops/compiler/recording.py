@@ -45,7 +45,9 @@ class NotRecordableError(Exception):
 def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     """Rewrite a graph as Numba's mode does, short of fusing its loops."""
     stages = "canonicalize", "stabilize", "specialize", "local_remove_check_parameter"
-    return list(rewrite_graph(list(outputs), include=stages, clone=True))
+    # These would look for a C compiler and BLAS, or fuse operations.
+    skipped = "local_usmm", "cxx_only", "local_pow_to_nested_squaring"
+    return list(rewrite_graph(list(outputs), include=stages, exclude=skipped, clone=True))
 
 
 class Recording:
@@ -184,7 +186,9 @@ class Recording:
     def _assign(self, node: Apply) -> Slots:
         """Set or increment part of an array."""
         op, (whole, part) = node.op, map(self._slots_of, node.inputs[:2])
-        index = subtensor.indices_from_subtensor(list(map(self._value, node.inputs[2:])), op.idx_list)
+        index = subtensor.indices_from_subtensor(
+            list(map(self._value, node.inputs[2:])), op.idx_list
+        )
         places = np.arange(whole.size).reshape(whole.shape)[tuple(index)]
         part, result = np.broadcast_to(part, np.shape(places)), whole.flatten()
         if op.set_instead_of_inc:

@@ -99,7 +99,9 @@ class Tape:
         result[sizes > 0] = self._append(SUM, len(own), [record])
         return result
 
-    def call(self, dispatcher: Any, arguments: Sequence[Slots], like: Sequence[Array]) -> list[Slots]:
+    def call(
+        self, dispatcher: Any, arguments: Sequence[Slots], like: Sequence[Array]
+    ) -> list[Slots]:
         """Call a kernel whose results have the shapes of those in ``like``."""
         given = [[self._adjacent(x), *x.shape] for x in arguments]
         results = [(self.size, self._results(x.size).reshape(x.shape)) for x in like]

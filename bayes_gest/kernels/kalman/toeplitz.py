@@ -1,0 +1,97 @@
+"""The log-density of a moving average, by Schur's factorisation of its banded covariance.
+
+That covariance is L D L', with L unit lower triangular. Schur's recursion gives each column of L
+from the one before, at the cost of a vector.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Matrix, Vector, kernel, step
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+
+
+@step
+def _factorise(autocov: Vector, columns: Matrix, other: Vector, errors: Vector) -> float:
+    """Fill the columns of L D, and turn ``errors`` from the series into its innovations over D.
+
+    Returns the log-density. ``other`` and ``errors`` are longer than the series by the band.
+    """
+    width = np.uintp(len(autocov))
+    for k in range(width):
+        columns[0, k], other[k] = autocov[k], autocov[k]
+    other[width:] = 0.0
+    total, product, unit = 0.0, 1.0, 1.0 / autocov[0]
+    for t in range(np.uintp(len(columns) - 1)):
+        if not columns[t, 0] > 0.0:
+            return -math.inf
+        later, precision = t + np.uintp(1), 1.0 / columns[t, 0]
+        score, reflection = errors[t] * precision, other[later] * precision
+        total += errors[t] * score
+        for k in range(width):
+            own, partner = columns[t, k], other[later + k]
+            errors[t + k] -= own * score
+            columns[later, k] = own - reflection * partner
+            other[later + k] = partner - reflection * own
+        errors[t] = score
+        product *= columns[t, 0] * unit
+        if product < 1e-200:
+            total, product = total + math.log(product), 1.0
+    return -0.5 * (total + math.log(product) + (len(columns) - 1) * (LOG_2PI - math.log(unit)))
+
+
+@kernel
+def moving_average(x: Vector, autocov: Vector) -> tuple[float, Matrix, Vector]:
+    """Return log p(x), with the columns of L D and the innovations over D.
+
+    ``autocov`` has the autocovariances from lag 0 to the last that is not zero.
+    """
+    n, width = len(x), len(autocov)
+    columns, scores = np.zeros((n + 1, width)), np.zeros(n + width)
+    for t in range(n):
+        scores[t] = x[t]
+    return _factorise(autocov, columns, np.empty(n + width), scores), columns, scores
+
+
+@kernel
+def moving_average_adjoint(
+    total_bar: float, columns: Matrix, scores: Vector
+) -> tuple[Vector, Vector]:
+    """Return the gradients for x and autocov.
+
+    With S the covariance, they need a = S^-1 x and the sums of the diagonals of S^-1. Gohberg and
+    Semencul's formula gives those from its last column, w.
+    """
+    n, width = len(columns) - 1, np.uintp(columns.shape[1])
+    both, x_bar, autocov_bar = np.zeros((3, len(scores))), np.empty(n), np.zeros(width)
+    corner = 1.0 / columns[n - 1, 0]
+    for back in range(n):
+        t, a, w = np.uintp(n - 1 - back), 0.0, 0.0
+        for far in range(np.uintp(1), width):  # the newest term comes last
+            k = width - far
+            a, w = a + columns[t, k] * both[0, t + k], w + columns[t, k] * both[1, t + k]
+        precision = 1.0 / columns[t, 0]
+        a, w = scores[t] - a * precision, -w * precision if back else 1.0
+        both[0, t], both[1, t], both[2, t] = a, w, w * (0.5 * n - back)
+        x_bar[t], plain, weighted = -total_bar * a, corner * w * (0.5 * n - back), corner * w
+        for k in range(width):
+            autocov_bar[k] += (
+                a * both[0, t + k] - plain * both[1, t + k] - weighted * both[2, t + k]
+            )
+    for k in range(width):
+        autocov_bar[k] *= total_bar if k else 0.5 * total_bar
+    return x_bar, autocov_bar
+
+
+@kernel
+def moving_averages(x: Matrix, autocov: Matrix) -> Vector:
+    """Return `moving_average`'s log-density for each row of autocov. x has as many rows, or one."""
+    n, width = x.shape[1], autocov.shape[1]
+    columns, other, errors = np.empty((n + 1, width)), np.empty(n + width), np.zeros(n + width)
+    totals = np.empty(len(autocov))
+    for draw in range(len(autocov)):
+        for t in range(n):
+            errors[t] = x[draw % len(x), t]
+        totals[draw] = _factorise(autocov[draw], columns, other, errors)
+    return totals

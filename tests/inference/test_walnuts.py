@@ -1,0 +1,46 @@
+"""The sampler that divides its steps, against posteriors that are known."""
+
+import arviz as az
+import numpy as np
+import pytensor.tensor as pt
+from scipy.stats import norm
+
+from bayes_gest.inference.records import Sampling
+from bayes_gest.inference.target import Target
+from bayes_gest.inference.walnuts import run_walnuts
+
+
+def sample(log_density, size, draws, cores=1):
+    def start(seed):
+        return np.random.default_rng(seed).normal(size=size)
+
+    sampling = Sampling(draws, 400, 4, cores, 1, False, 0.8)
+    return run_walnuts(Target(lambda x, _: log_density(x), size), size, 0, start, sampling)
+
+
+def assert_within_four_errors(draws, wanted):
+    draws = draws.astype(float)
+    assert abs(draws.mean() - wanted) < 4 * az.mcse(draws) < 0.25 * draws.std()
+
+
+def test_it_draws_a_normal_whose_scales_differ():
+    scales = np.array([0.05, 1.0, 20.0])
+    x = sample(lambda x: -0.5 * ((x / scales) ** 2).sum(), 3, 4000).x / scales
+    for own in np.moveaxis(x, -1, 0):
+        assert_within_four_errors(own, 0.0)
+        assert_within_four_errors(own**2, 1.0)
+
+
+def test_it_goes_down_the_neck_of_a_funnel():
+    def funnel(x):
+        return -(x[0] ** 2) / 18 - 0.5 * (x[1:] ** 2).sum() * pt.exp(-x[0]) - 1.5 * x[0]
+
+    run = sample(funnel, 4, 30_000)
+    assert_within_four_errors(run.x[..., 0], 0.0)
+    assert_within_four_errors(run.x[..., 0] < -5, norm.cdf(-5 / 3))
+    assert run.stats["diverging"].mean() < 1e-4
+
+
+def test_cores_do_not_change_the_draws():
+    one, two = (sample(lambda x: -(x**4).sum(), 2, 50, cores).x for cores in (1, 2))
+    np.testing.assert_array_equal(one, two)
