@@ -77,6 +77,7 @@ class Posterior:
         self.mode = self.modes[0]
         self.target.verify(np.r_[self.mode.x, np.cos(np.arange(self.latent_size))])
         check_mode(self.mode.value, travel(self.parameters, self.mode.x))
+        self._crossing = self._rounding.crossing(self.mode, self._objective())
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
         centre, offsets = np.zeros(self.size), pt.specify_shape(x[: self.size], (self.size,))
@@ -135,8 +136,7 @@ class Posterior:
         lengths = np.linalg.norm(self.mode.basis, axis=1)
         corr = (self.mode.basis @ self.mode.basis.T) / np.outer(lengths, lengths)
         # Beyond its mirror a standard deviation has the opposite correlations.
-        apart = self._rounding.crossing(self.mode.basis)
-        corr = np.where(apart | apart[:, None], np.eye(self.size), corr)
+        corr = np.where(self._crossing | self._crossing[:, None], np.eye(self.size), corr)
         sizes, directions = np.linalg.eigh(corr)
         return np.asarray(
             lengths[:, None] * (directions * np.sqrt(np.maximum(sizes, 1e-16))) @ directions.T
@@ -175,7 +175,7 @@ class Posterior:
         if sampling.target_accept:
             return [run_nuts]
         # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
-        is_hard = sampling.thin > 1 or self._rounding.crossing(self.mode.basis).sum() > 1
+        is_hard = sampling.thin > 1 or (self._crossing.sum() > 1 and not self.latent_size)
         return [run_walnuts] if is_hard else [run_nuts, run_walnuts]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.parameters import Interval, Parameter, Parameters, Persistence
 from bayes_gest.parameters.domains import log_sigmoid
 
@@ -15,6 +16,9 @@ _MIRROR = 0.5
 
 _REACHES_ZERO = 0.25
 """A posterior whose logarithm is this wide is within four standard deviations of 0."""
+
+_LOWEST_PASS = 6.0
+"""Chains do not reach a standard deviation of 0 if the log density there is this much lower."""
 
 
 class _Mirror:
@@ -193,9 +197,18 @@ class Rounding:
             data |= change.data
         return data
 
-    def crossing(self, basis: Array) -> Array:
-        """Mark the numbers that chains will take through their mirrors."""
-        return np.asarray(self._mirror.applies & (np.linalg.norm(basis, axis=1) > _REACHES_ZERO))
+    def crossing(self, mode: Mode, objective: Objective) -> Array:
+        """Mark the numbers that chains will take through their mirrors.
+
+        Each is tried at a twentieth of its value, with the others where the pilot expects them.
+        """
+        cov = mode.basis @ mode.basis.T
+        marks = self._mirror.applies & (np.diag(cov) > _REACHES_ZERO**2)
+        for i in np.flatnonzero(marks):
+            near_zero = mode.x - cov[i] / cov[i, i]
+            near_zero[i] = mode.x[i] - 3.0
+            marks[i] = objective.at(near_zero) + 3.0 > objective.at(mode.x) - _LOWEST_PASS
+        return np.asarray(marks)
 
     def _shifted(
         self, centre: Tensor, offsets: Tensor, hold: Hold
