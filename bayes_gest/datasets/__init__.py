@@ -38,7 +38,8 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A new frame indexed by time, with "description", "credit" and "terms" in its `attrs`.
+        A new frame, indexed by time unless it is a panel, with
+        "description", "credit" and "terms" in its `attrs`.
 
     Examples
     --------
@@ -51,7 +52,7 @@ def load(name: str) -> pd.DataFrame:
     """
     entry = _entry(name)
     with resources.files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as file:
-        frame = pd.read_csv(file, index_col=0)
+        frame = pd.read_csv(file, index_col=None if entry.get("long") else 0)
     if pd.api.types.is_string_dtype(frame.index.dtype):
         frame.index = pd.DatetimeIndex(frame.index, freq="infer")
     frame.attrs = {

@@ -161,6 +161,11 @@ def with_nodes(x: Number) -> Number:
     return x[..., None] if is_symbolic(x) else np.asarray(x)[..., None]
 
 
+def without_nodes(x: Number) -> Number:
+    """Drop a last axis of length 1."""
+    return x.map(without_nodes) if isinstance(x, Jet) else x[..., 0] if getattr(x, "ndim", 0) else x
+
+
 def log_sum(terms: Number) -> Number:
     """Return the log of the sum of exp(terms) over the last axis."""
     if isinstance(terms, Jet):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_gest.errors import FormulaError, NumericalError
+from bayes_gest.errors import DataError, FormulaError, NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import checks
 from bayes_gest.families.algebra import Number
@@ -20,6 +20,7 @@ from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Definition, Law, Shape
 from bayes_gest.families.links import Link, get_link
 from bayes_gest.families.sample import Sample
+from bayes_gest.families.tails import log_tail
 from bayes_gest.families.values import Plain
 from bayes_gest.priors import Prior
 
@@ -209,27 +210,36 @@ class Family:
         return filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
 
     @_silent
-    def logp(self, y: Number, predictors: Mapping[str, Number], trials: Number = None) -> Number:
-        """Return the PyTensor log-density of y in the support, from link-scale parameters."""
+    def logp(
+        self, y: Number, predictors: Mapping[str, Number], trials: Number = None, side: int = 0
+    ) -> Number:
+        """Return the PyTensor log-density of y in the support, from link-scale parameters.
+
+        With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y).
+        """
         tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}
         trials = None if trials is None else xp.as_tensor(trials)
-        return self._log_density(xp.as_tensor(y), tensors, trials)
+        return self._log_density(y if side else xp.as_tensor(y), tensors, trials, side)
 
     @_silent
     def log_density(
-        self, y: ArrayLike, predictors: Mapping[str, ArrayLike], trials: ArrayLike | None = None
+        self,
+        y: ArrayLike,
+        predictors: Mapping[str, ArrayLike],
+        trials: ArrayLike | None = None,
+        side: int = 0,
     ) -> np.ndarray:
         """Return `logp` in NumPy, with no checks and no compilation."""
         arrays, y, trials, shape = self._compact(y, predictors, trials)
-        pieces = math.prod(shape) // _PIECE
+        pieces = math.prod(shape) * (16 if side else 1) // _PIECE
         if pieces < 2 or len(shape) < 2:
-            return filled(self._log_density(y, arrays, trials), shape)
+            return filled(self._log_density(y, arrays, trials, side), shape)
         density, axis = np.empty(shape), int(np.argmax(shape)) - len(shape)
         width = -(-shape[axis] // pieces)
         for start in range(0, shape[axis], width):
             cut = partial(sliced, axis=axis, part=slice(start, start + width))
             own = {name: cut(array) for name, array in arrays.items()}
-            cut(density)[...] = self._log_density(cut(y), own, cut(trials))
+            cut(density)[...] = self._log_density(cut(y), own, cut(trials), side)
         return density
 
     @_silent
@@ -239,13 +249,14 @@ class Family:
         predictors: Mapping[str, ArrayLike],
         wrt: Sequence[str],
         trials: ArrayLike | None = None,
+        side: int = 0,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `log_density` (n,), and its gradient (n, k) and Hessian (n, k, k) in `wrt`."""
         checks.check_names(self._definition, *wrt)
         arrays, y, trials, shape = self._compact(y, predictors, trials)
         for index, name in enumerate(wrt):
             arrays[name] = Jet(arrays[name], {index: 1.0}, {})
-        jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials)
+        jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials, side)
         gradient, hessian = np.zeros((*shape, len(wrt))), np.zeros((*shape, len(wrt), len(wrt)))
         for i, term in jet.gradient.items():
             gradient[..., i] = term
@@ -263,6 +274,16 @@ class Family:
     ) -> None:
         """Raise `DataError` at the first value outside the support; `label` names its row."""
         checks.check_response(self._definition, y, trials, column, label)
+
+    def check_limit(self, limit: ArrayLike, what: Callable[[int], str]) -> None:
+        """Raise `DataError` at the first censoring limit that does not lie inside the support."""
+        support, limit = self._definition.support, np.atleast_1d(limit)
+        inside = (limit > support.lower) | (self.discrete & (limit == support.lower))
+        if (bad := ~(inside & (limit < support.upper + self.discrete))).any():
+            raise DataError(
+                f"{what(int(bad.argmax()))} is {checks.exactly(limit[bad][0])}, but a limit must lie "
+                f"inside the range of the {self.name} family, which needs {support.wording}."
+            )
 
     @_silent
     def start(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
@@ -305,8 +326,28 @@ class Family:
         shape = np.broadcast(y, trials, *arrays).shape
         return (dict(zip(self._links, map(squeezed, arrays), strict=True)), y, trials, shape)
 
-    def _log_density(self, y: Number, predictors: Mapping[str, Number], trials: Number) -> Number:
+    def _log_density(
+        self, y: Number, predictors: Mapping[str, Number], trials: Number, side: int = 0
+    ) -> Number:
         checks.check_trials(self._definition, trials)
+        if not side:
+            law, outside = self._linked_law(predictors, trials)
+            density = law.log_density(y)
+            return density if outside is None else xp.where(outside, -np.inf, density)
+        y, trials = xp.with_nodes(y), None if trials is None else xp.with_nodes(trials)
+        spread = {name: xp.with_nodes(predictors[name]) for name in self._links}
+        held = {name: xp.constant(own) for name, own in spread.items()}
+        (law, outside), fixed = self._linked_law(spread, trials), self._linked_law(held, trials)[0]
+        sizes = [
+            abs(self._links[k].inverse(held[k]) - y * (k == "mu"))
+            for k in ("mu", "sigma")
+            if k in held
+        ]
+        tail = log_tail(law, fixed, y, side, self._definition.support, trials, sum(sizes) + 1e-100)
+        return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
+
+    def _linked_law(self, predictors: Mapping[str, Number], trials: Number) -> tuple[Law, Number]:
+        """Return the law, and where a parameter has left its range, if any can."""
         values, outside = [], None
         for name, link in self._links.items():
             predictor, (lower, upper) = predictors[name], self.bounds(name)
@@ -317,9 +358,7 @@ class Family:
                 predictor = xp.where(beyond, link.forward(lower + 0.5), predictor)
                 outside = beyond if outside is None else outside | beyond
             values.append(link.parameter(predictor))
-        law = self._definition.law(*values, *([] if trials is None else [trials]))
-        density = law.log_density(y)
-        return density if outside is None else xp.where(outside, -np.inf, density)
+        return self._definition.law(*values, *([] if trials is None else [trials])), outside
 
     def _link_names(self) -> dict[str, str]:
         return {parameter: link.name for parameter, link in self._links.items()}

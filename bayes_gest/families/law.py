@@ -39,6 +39,19 @@ class Law(ABC):
     def variance(self) -> Number:
         """Return the variance: infinite if the second moment is."""
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ends of the support, for a law that is integrated or that another is made from."""
+        return -np.inf, np.inf
+
+    def underlying(self, y: Number) -> "tuple[Law, Number] | None":
+        """Return the law of which this one is an increasing function, and y on its scale."""
+        return None
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        """Return log P(side Y >= side y), differentiably, or None if there is no closed form."""
+        return None
+
 
 @dataclass(frozen=True)
 class Definition:

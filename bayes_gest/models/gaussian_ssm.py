@@ -1,15 +1,18 @@
 """The linear Gaussian state-space model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bayes_gest import families
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
+from bayes_gest.errors import FormulaError
 from bayes_gest.models.model import Model
+from bayes_gest.models.pooling import panel_engine, read_layout
 from bayes_gest.models.robust import noise_name, scale_parameters
-from bayes_gest.models.statement import gaussian_noise, gaussian_states, read_formula
+from bayes_gest.models.statement import Responder, gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine
 from bayes_gest.terms.formula import Formula
 
@@ -40,7 +43,16 @@ class GaussianSSM(Model):
         The column that holds the time, if the index does not.
     spacing
         ``"calendar"`` infers the step and treats absent periods as missing; ``"rows"`` takes one
-        step for each row.
+        step for each row; ``"continuous"`` takes the real gaps between rows.
+    group
+        The column or index level that tells the series of a long frame apart, or a list of them.
+        A state term is then shared by all series, unless it has ``by=``.
+    by_group
+        The parameters that differ by series, normally about a common value.
+    replicates
+        Whether rows may share a time and a series.
+    unit
+        With ``spacing="continuous"``, the length of a step: ``"1D"`` for dates, or 1 for numbers.
 
     Examples
     --------
@@ -61,12 +73,29 @@ class GaussianSSM(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        group: str | Sequence[str] | None = None,
+        by_group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        unit: Any = None,
     ) -> None:
         options = {"family": noise_name(family), "shocks": noise_name(shocks), "variance": variance}
-        shared = {"priors": priors, "time": time, "spacing": spacing}
-        self._state([read_formula(formula)], data, options | shared)
+        shared = {"priors": priors, "time": time, "spacing": spacing, "unit": unit}
+        shared |= {"group": group, "by_group": by_group, "replicates": replicates}
+        formulas = [read_formula(formula, pools=True)]
+        layout = read_layout(formulas, shared)
+        if layout and tuple(options.values()) != ("normal", "normal", "constant"):
+            raise FormulaError(
+                "With groups, replicates or continuous time, GaussianSSM has normal noise and shocks "
+                'of constant variance. For outliers, use GEST with family="student_t".'
+            )
+        self._state(formulas, data, options | shared, layout=layout)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        if isinstance(table, Panel):
+            respond = Responder(families.get("normal"), formulas[0].responses[0].text)
+            return panel_engine(
+                {"mu": formulas[0]}, table, respond, self._options, is_gaussian=True
+            )
         mu = gaussian_states(formulas[0], table, self._options["priors"])
         scales = scale_parameters(self._options, mu)
         parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu), *scales])

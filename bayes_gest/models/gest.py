@@ -1,6 +1,6 @@
 """Generalised structural time series: any family, with dynamics on any of its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_gest import families
@@ -11,9 +11,11 @@ from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
 from bayes_gest.models.model import Model
+from bayes_gest.models.pooling import panel_engine, read_layout
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
+from bayes_gest.series.censoring import Censoring
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
@@ -41,7 +43,10 @@ class GEST(Model):
         For a binomial family, the column of trials, or one number for every time.
     weights
         A column that multiplies each time's log-density. A weight of 0 makes the time missing.
-    priors, time, spacing
+    censor_below, censor_above
+        A number or a column. A response at or past its limit is known only to be at or past it.
+        The text ``<0.5`` or ``>200`` in a response says the same of its row.
+    priors, time, spacing, group, by_group, replicates, unit
         As for `GaussianSSM`.
 
     Examples
@@ -67,10 +72,16 @@ class GEST(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        group: str | Sequence[str] | None = None,
+        by_group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        unit: Any = None,
+        censor_below: float | str | None = None,
+        censor_above: float | str | None = None,
     ) -> None:
         options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
         options |= {"trials": trials, "weights": weights}  # type: ignore[dict-item]
-        formulas = [statement.read_formula(formula)]
+        formulas = [statement.read_formula(formula, pools=True)]
         respond = _responder(formulas[0], options)
         for name, text in zip(_OTHERS, (sigma, nu, tau), strict=True):
             if text is None:
@@ -85,9 +96,18 @@ class GEST(Model):
                     f'`{name}` takes a formula, such as "rw()". To fix it at a number, use '
                     f'priors={{"{name}": {text!r}}}.'
                 )
-            formulas.append(statement.read_formula(text, response=False))
-        shared = {"priors": priors, "time": time, "spacing": spacing}
-        self._state(formulas, data, options | shared, respond.columns)
+            formulas.append(statement.read_formula(text, response=False, pools=True))
+        shared = {"priors": priors, "time": time, "spacing": spacing, "unit": unit}
+        shared |= {"group": group, "by_group": by_group, "replicates": replicates}
+        shared |= {"censor_below": censor_below, "censor_above": censor_above}
+        self._state(
+            formulas,
+            data,
+            options | shared,
+            respond.columns,
+            layout=read_layout(formulas, shared),
+            censoring=Censoring(censor_below, censor_above),
+        )
 
     def stationary_moments(self, params: Mapping[str, Any]) -> dict[str, float]:
         """Return the long-run ``mean`` and ``variance`` of the response.
@@ -103,6 +123,8 @@ class GEST(Model):
         >>> round(model.stationary_moments(params)["variance"])
         20000
         """
+        if isinstance(self.engine.observations.table, Panel):
+            raise FormulaError("Stationary moments are those of one series in whole steps.")
         respond = _responder(statement.read_formula(self._formula), self._options)
         engine, family, trials = self.engine, respond.family, respond.trials
         assert isinstance(engine, GaussianEngine | GestEngine)
@@ -122,8 +144,11 @@ class GEST(Model):
         is_gaussian = (
             family == families.get("normal")
             and respond.weights is None
-            and not ("sigma" in stated and stated["sigma"].calls)
+            and table.censoring is None
+            and not ("sigma" in stated and (stated["sigma"].calls or stated["sigma"].random))
         )
+        if isinstance(table, Panel):
+            return panel_engine(stated, table, respond, options, is_gaussian=is_gaussian)
         known = statement.stated(options["priors"])
         parts = {
             name: statement.gaussian_states(formula, table, options["priors"])
@@ -160,4 +185,10 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
     family, trials = statement.read_family(options["family"], options["trials"])
     if options["links"] is not None:
         family = family.with_links(options["links"])
-    return Responder(family, statement.one_response(formula, "GEST"), trials, options["weights"])
+    return Responder(
+        family,
+        statement.one_response(formula, "GEST"),
+        trials,
+        options["weights"],
+        formula.responses[0],
+    )

@@ -1,14 +1,19 @@
 """What a statement reads of its data, at first and later."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_gest.errors import DataWarning, warn
+from bayes_gest.arguments import choice
+from bayes_gest.errors import DataWarning, FormulaError, warn
 from bayes_gest.series import Table, read_table
+from bayes_gest.series.censoring import Censoring
+from bayes_gest.series.long import read_panel
+from bayes_gest.series.panel import Layout
 from bayes_gest.series.step import MONDAY, Step
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods
@@ -23,6 +28,9 @@ class Inputs:
 
     formulas: Sequence[Formula]
     others: Mapping[str, float]
+    layout: Layout | None = None
+    """For a panel, as the user gave it."""
+    censoring: Censoring | None = None
 
     @property
     def lags(self) -> dict[str, float]:
@@ -36,7 +44,15 @@ class Inputs:
         """Read the data that a model is built on."""
         responses = [name for response in self.formulas[0].responses for name in response.columns]
         read = [*(name for formula in self.formulas for name in formula.columns), *self.others]
-        return read_table(
+        reader: Callable[..., Table] = read_table
+        if self.layout is not None:
+            choice(spacing, "spacing", ("calendar", "rows", "continuous"), FormulaError)
+            groupings = [
+                *self.layout.keys,
+                *(name for own in self.formulas for name in own.groupings),
+            ]
+            reader = partial(read_panel, groupings=groupings, layout=self.layout)
+        return reader(
             data,
             responses=responses,
             covariates=[name for name in dict.fromkeys(read) if name not in responses],
@@ -44,17 +60,23 @@ class Inputs:
             spacing=spacing,
             labels={name for formula in self.formulas for name in formula.labels},
             suits=self._counts_in,
+            censoring=self.censoring,
         )
 
     def check(self, table: Table, checked: int = 0) -> Table:
         """Warn of periods that do not mean what they seem to, unless the first rows showed it."""
-        check_periods(counted_periods(self.formulas), table.axis, checked)
+        if table.unit is None:
+            check_periods(counted_periods(self.formulas), table.axis, checked)
         return table
 
-    def future(self, table: Table, steps: int, data: Any = None) -> Table:
+    def future(self, table: Table, steps: Any, data: Any = None) -> Table:
         """Add the times of a forecast, and the covariates that it reads."""
         longer, axis = table.future(steps, data, self.lags), table.axis
-        if axis.is_uneven and longer.axis.index[-1] == axis.future(steps)[-1]:
+        if (
+            table.unit is None
+            and axis.is_uneven
+            and longer.axis.index[-1] == axis.future(steps)[-1]
+        ):
             warn(
                 f"The times in `{axis.name}` follow no pattern that could be found, so later ones "
                 f"are a guess: steps of {axis.step}."
@@ -62,11 +84,11 @@ class Inputs:
                 * (axis.spacing == "rows"),
                 DataWarning,
             )
-        return self.check(longer, len(table))
+        return self.check(longer, len(axis))
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        return self.check(table.append(rows), len(table))
+        return self.check(table.append(rows), len(table.axis))
 
     def _reads(self) -> list[tuple[str, int]]:
         expressions = [part for formula in self.formulas for part in formula.expressions]

@@ -20,6 +20,7 @@ from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
+from bayes_gest.parameters.pooled import Population
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.series import Table
@@ -61,9 +62,13 @@ class Model(ABC):
         data: Any,
         options: dict[str, Any],
         other_columns: Mapping[str, float] | None = None,
+        **reading: Any,
     ) -> None:
-        """Read the data and make the engine. The first formula has the response."""
-        inputs, table = Inputs(formulas, other_columns or {}), data
+        """Read the data and make the engine. The first formula has the response.
+
+        ``reading`` is for `Inputs`.
+        """
+        inputs, table = Inputs(formulas, other_columns or {}, **reading), data
         if not isinstance(data, Table):
             spacing = self.other_spacings.get(str(options["spacing"]), options["spacing"])
             table = inputs.read(data, options["time"], spacing)
@@ -88,7 +93,8 @@ class Model(ABC):
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
     def __str__(self) -> str:
-        axis, observed = self.engine.observations.table.axis, len(self.engine.observations.rows)
+        table, observed = self.engine.observations.table, len(self.engine.observations.rows)
+        axis = table.axis
         width = max(map(len, self.priors), default=0)
         priors = [
             f"{name:{width}} "
@@ -99,7 +105,7 @@ class Model(ABC):
         return "\n".join(
             [
                 f"{type(self).__name__}: {observed} observations, "
-                f"{axis.label(0)} to {axis.label(len(axis) - 1)}, {axis.describe_step()}",
+                f"{axis.label(0)} to {axis.label(len(axis) - 1)}, {table.describe()}",
                 *(f"  {line}" for line in self.engine.describe()),
                 "Priors",
                 *(f"  {line}" for line in priors),
@@ -217,14 +223,23 @@ class Model(ABC):
         """
         engine, rng = self.engine, generator(random_seed)
         count, table = whole_number(draws, "draws", most=MAX_DRAWS), engine.observations.table
-        length = len(table) if steps is None else whole_number(steps, "steps")
+        length = len(table.axis) if steps is None else whole_number(steps, "steps")
         width = len(engine.observations.names) + sum(part.size for part in engine.parts.values())
-        check_simulation(count, length, width)
-        if length != len(table):
-            more, lags = length - len(table), self.inputs.lags
-            for name in (name for name in table.covariates if more > lags.get(name, 0)):
-                raise ValueError(f"`steps` is {steps}, but `{name}` is known for {len(table)}.")
-            table = table.head(length) if more < 0 else self.inputs.future(table, more)
+        check_simulation(count, length * len(table) // len(table.axis), width)
+        if more := length - len(table.axis):
+            for name in (
+                name
+                for name, lag in self.inputs.lags.items()
+                if name in table.covariates and more > lag
+            ):
+                raise ValueError(
+                    f"`steps` is {steps}, but `{name}` is known for {len(table.axis)}."
+                )
+            table = (
+                table.head(table.rows_before(length))
+                if more < 0
+                else self.inputs.future(table, more)
+            )
             engine = engine.on(table)
         if params is None:
             values = engine.parameters.draw(count, rng)
@@ -235,7 +250,7 @@ class Model(ABC):
             responses, paths = engine.simulate(values, rng)
         if not np.isfinite(responses).all():
             raise NumericalError("The simulated series overflow. Use smaller values or priors.")
-        result = to_dataset(engine, responses, paths, table.axis.index)
+        result = to_dataset(engine, responses, paths, table.index)
         for item in engine.parameters.free if params is None else ():
             if item.name not in result:
                 coords = {dim: list(labels) for dim, labels in item.coords.items()}
@@ -272,11 +287,11 @@ class Model(ABC):
         progressbar
             Whether to show the sampler's progress.
         method
-            ``"nuts"`` by default. ``"laplace"`` compiles nothing and gives approximate draws, with
-            their Pareto k. Some models also have ``"gibbs"``.
+            ``"nuts"`` by default. ``"laplace"`` gives approximate draws, with their Pareto k.
+            Some models also have ``"gibbs"``.
         target_accept
-            NUTS's target acceptance rate. By default it is 0.8, or 0.92 where standard deviations
-            may be near 0, and a quick run that diverges is repeated at 0.96, and then at 0.995.
+            NUTS's target acceptance rate, for steps of one size. By default it is 0.8, and where
+            the posterior is sharply curved the sampler divides its steps.
 
         Returns
         -------
@@ -365,7 +380,10 @@ class Model(ABC):
             "formula": self._formula,
             "options": to_plain(self._options),
             "resolved_priors": to_plain(self.priors),
-            "joint_priors": list(self.engine.parameters.jointly),
+            "joint_priors": [
+                *self.engine.parameters.jointly,
+                *(name for name, prior in self.priors.items() if isinstance(prior, Population)),
+            ],
         }
 
     def __reduce__(self) -> tuple[Any, ...]:

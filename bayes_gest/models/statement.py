@@ -1,7 +1,7 @@
 """Steps that the builders share: reading formulas, sizing predictors and binding a family."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,20 @@ from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.statespace import States
 from bayes_gest.terms.catalogue import TERMS
+from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, parse
 from bayes_gest.terms.predictor import Predictor, evaluate_responses
 from bayes_gest.terms.term import Scale
+from bayes_gest.terms.transforms import slope
 
 
-def read_formula(text: str, *, response: bool = True) -> Formula:
-    """Parse a formula that may use every state term."""
-    return parse(text, state_terms=TERMS, response=response)
+def read_formula(text: str, *, response: bool = True, pools: bool = False) -> Formula:
+    """Parse a formula that may use every state term; by groups, if the builder ``pools``."""
+    formula = parse(text, state_terms=TERMS, response=response)
+    pooled = [own.text for own in formula.calls if own.by or own.name == "factor"]
+    for own in [] if pools else [*pooled, *(own.text for own in formula.random)]:
+        raise FormulaError(f"`{own}` pools several series, which only GEST and GaussianSSM do.")
+    return formula
 
 
 def read_fixed_formula(text: str, builder: str, reason: str) -> Formula:
@@ -88,7 +94,12 @@ def gaussian_noise(mu: States) -> list[Parameter]:
     series, scale = mu.predictor.series, mu.predictor.scale
     size, start = (x if series else x[0] for x in (scale.size, scale.noise))
     sigma = sd_parameter("sigma", 1.5 * size, 0.8 * start, series)
-    return [sigma, correlation("sigma_corr", series["series"])] if series else [sigma]
+    if not series:
+        return [sigma]
+    corr = correlation("sigma_corr", series["series"])
+    # Factors are what the series have in common, so the noise is each one's own.
+    has_factors = any(term.keyword == "factor" for term in mu.terms)
+    return [sigma, replace(corr, prior=corr.start) if has_factors else corr]
 
 
 @dataclass(frozen=True)
@@ -99,6 +110,8 @@ class Responder:
     name: str
     trials: Any = None
     weights: Any = None
+    expression: Expression | None = None
+    """The response, if it may be censored."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.trials, str | None) or (is_whole(self.trials) and self.trials > 0)):
@@ -124,14 +137,39 @@ class Responder:
             if (weights < 0).any():
                 row = int(np.argmax(weights < 0))
                 raise DataError(
-                    f"`{self.weights}` is {weights[row]:g} at {table.axis.label(row)}, but a "
+                    f"`{self.weights}` is {weights[row]:g} at {table.label(row)}, but a "
                     "weight must be 0 or more."
                 )
             y = np.where(weights > 0, y, np.nan)
             if np.isnan(y).all():
                 raise DataError(f"`{self.weights}` is 0 wherever `{self.name}` is observed.")
-        self.family.check(y, column=self.name, label=table.axis.label, trials=trials)
-        return Response(self.family, y, trials, weights)
+        sides = None if table.censoring is None else self._sides(table, y)
+        if sides is not None and self.family.discrete:
+            y = np.where(sides < 0, np.floor(y), np.where(sides > 0, np.ceil(y), y))
+        self.family.check(y, column=self.name, label=table.label, trials=trials)
+        return Response(self.family, y, trials, weights, sides)
+
+    def _sides(self, table: Table, y: Array) -> Array:
+        """Check the limits, and say on which side of its own each modelled response lies."""
+        assert self.expression is not None and table.censoring is not None
+        column, sides = table.responses[0], np.where(np.isnan(y), 0.0, table.sides)  # type: ignore[arg-type]
+        if self.expression.lags() != {(column, 0)}:
+            raise FormulaError(
+                f"Only a column, or a function of one, can be censored: not `{self.name}`."
+            )
+        if self.expression.operation == "column":
+            for name, limit in asdict(table.censoring).items():
+                if isinstance(limit, float):
+                    self.family.check_limit(limit, lambda _, name=name: f"`censor_{name}`")  # type: ignore[misc]
+        rows = np.flatnonzero(sides)
+        self.family.check_limit(
+            y[rows], lambda i: f"The limit of `{self.name}` at {table.label(rows[i])}"
+        )
+        if not np.any((sides == 0) & ~np.isnan(y)) and len(np.unique(sides[rows])) == 1:
+            raise DataError(
+                f"Every value of `{column}` is censored on one side, which leaves its level open."
+            )
+        return np.where(slope(self.expression, column, table) < 0, -sides, sides)
 
 
 def family_scale(response: Response, name: str) -> Scale:

@@ -69,6 +69,11 @@ class Parameter:
         """Whether a value stands in place of the prior."""
         return not isinstance(self.prior, Prior)
 
+    @property
+    def is_listed(self) -> bool:
+        """Whether a summary shows it, which it does not for each of many series."""
+        return len(self.coords.get("group", ())) <= 12
+
     def elements(self) -> dict[str, tuple[int, ...]]:
         """Map the label of each distinct element, as ArviZ writes it, to its index."""
         labels = list(self.coords.values())

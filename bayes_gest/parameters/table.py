@@ -12,6 +12,7 @@ from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import conditionals, owned
 from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.parameters.pooled import Pooled
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
@@ -65,6 +66,18 @@ class Parameters(Mapping[str, Parameter]):
     def coords(self) -> dict[str, list[Any]]:
         """The labels of every dimension in use."""
         return {dim: list(labels) for p in self.values() for dim, labels in p.coords.items()}
+
+    @property
+    def estimated(self) -> list[Parameter]:
+        """The free parameters that a likelihood reads: not the population of a pooled one."""
+        pooled = [item.name for item in self.free if isinstance(item.domain, Pooled)]
+        unread = {f"{name}_{what}" for name in pooled for what in ("typical", "between")}
+        return [item for item in self.free if item.name not in unread]
+
+    @property
+    def count(self) -> int:
+        """How many free numbers those have."""
+        return sum(item.size for item in self.estimated)
 
     @cached_property
     def within_priors(self) -> "Parameters":
@@ -257,6 +270,9 @@ class Parameters(Mapping[str, Parameter]):
                 draws |= law.draw(draws, batch, rng)
             inside = np.ones(batch, bool)
             for item in self.free:
+                if isinstance(item.domain, Pooled):
+                    with np.errstate(all="ignore"):
+                        draws[item.name] = item.domain.draw(draws, item.shape[0], rng)
                 inside &= item.domain.contains(draws[item.name], item.shape, draws)
             kept.append({name: value[inside] for name, value in draws.items()})
             found, batch = found + int(inside.sum()), 4 * batch

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.weights import smooth_weights
+from bayes_gest.results.labelled import along
 from bayes_gest.settings import own_settings
 
 LARGE_PENALTY = 0.4
@@ -72,7 +73,8 @@ def waic(densities: Iterable[Array], index: pd.Index, kind: type[WAIC] = WAIC) -
         squares += size * chunk.var(axis=0) + shift**2 * count * size / (count + size)
         count += size
         mean += shift * size / count
-    penalty = xr.DataArray(squares / max(count - 1, 1), {"time": index}, "time")
+    dim, coords = along(index)
+    penalty = xr.DataArray(squares / max(count - 1, 1), coords, dim)
     return kind.of(log_total - np.log(count) - penalty, penalty, count)
 
 
@@ -90,7 +92,7 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
 @own_settings()
 def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
     """Run ArviZ's `loo`, allowing for times whose density is the same in every draw."""
-    values = log_likelihood.values.reshape(-1, log_likelihood.sizes["time"])
+    values = log_likelihood.values.reshape(-1, log_likelihood.shape[-1])
     weights, shapes = np.empty_like(values), np.empty(values.shape[1])
     for time in range(len(shapes)):
         weights[:, time], shapes[time] = smooth_weights(-values[:, time], efficiency)
@@ -99,5 +101,5 @@ def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
         pointwise=True,
         reff=efficiency,
         log_weights=log_likelihood.copy(data=weights.reshape(log_likelihood.shape)),
-        pareto_k=xr.DataArray(shapes, {"time": log_likelihood["time"]}, "time"),
+        pareto_k=log_likelihood.isel(chain=0, draw=0, drop=True).copy(data=shapes),
     )

@@ -17,7 +17,7 @@ from bayes_gest.inference.records import Maximum
 from bayes_gest.results import plots
 from bayes_gest.results.checking.dependence import serial_tests
 from bayes_gest.results.finite import finite, finite_paths
-from bayes_gest.results.labelled import distinct_names, to_dataset
+from bayes_gest.results.labelled import distinct_names, labelled_size, to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
@@ -26,7 +26,7 @@ from bayes_gest.results.source import Maximised, derived_elements, element
 from bayes_gest.series.limits import MAX_DRAWS
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine, Paths
-from bayes_gest.statespace.abilities import Smooths
+from bayes_gest.statespace.abilities import Pools, Smooths
 
 _FORECAST_DRAWS = 4000
 
@@ -71,13 +71,13 @@ class Estimate(Result):
     @property
     def aic(self) -> float:
         """-2 log-likelihood + 2 k, for k free static parameters."""
-        return -2 * self.log_likelihood + 2 * self._engine.parameters.size
+        return -2 * self.log_likelihood + 2 * self._engine.parameters.count
 
     @property
     def bic(self) -> float:
         """-2 log-likelihood + k log n, for n times with a one-step density."""
         times = max(int(self._engine.scored.sum()), 1)
-        return -2 * self.log_likelihood + self._engine.parameters.size * float(np.log(times))
+        return -2 * self.log_likelihood + self._engine.parameters.count * float(np.log(times))
 
     @property
     def monte_carlo_error(self) -> float:
@@ -141,7 +141,7 @@ class Estimate(Result):
         """
         maximum = self.source.maximum
         rows: dict[str, Array] = {}
-        for item in self._engine.parameters.free:
+        for item in (item for item in self._engine.parameters.free if item.is_listed):
             parts = [maximum.values, maximum.errors]
             table = np.stack([*(part[item.name] for part in parts), *maximum.intervals[item.name]])
             rows |= {label: element(table, index) for label, index in item.elements().items()}
@@ -153,25 +153,29 @@ class Estimate(Result):
     def states(self) -> xr.Dataset:
         """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``."""
         paths, errors = map(self.source.unknown.hidden, self._smoothed)
-        names = distinct_names([f"{name}_se" for name in errors], paths, "_")
-        both = paths | dict(zip(names.values(), errors.values(), strict=True))
-        index = self._engine.observations.table.axis.index
-        return to_dataset(self._engine, None, both, index).isel(draw=0, drop=True).copy(deep=True)
+        index = self._engine.observations.table.index
+        labelled_size(self._engine, paths)
+        result = to_dataset(self._engine, None, paths, index)
+        names = distinct_names([f"{name}_se" for name in errors], paths, "_").values()
+        own = to_dataset(self._engine, None, errors, index).values() if errors else ()
+        result = result.assign(dict(zip(names, own, strict=True)))
+        return result.isel(draw=0, drop=True).copy(deep=True)
 
     def forecast(
         self,
-        steps: int,
+        steps: int | None = None,
         data: Any = None,
         random_seed: Seed = None,
         draws: int = _FORECAST_DRAWS,
         *,
         approximate: bool = False,
+        times: Any = None,
     ) -> xr.Dataset:
         """Draw the future at the estimates.
 
         Parameters
         ----------
-        steps, data, random_seed, approximate
+        steps, data, random_seed, approximate, times
             As for `Fit.forecast`.
         draws : int
             How many paths to draw.
@@ -182,7 +186,9 @@ class Estimate(Result):
             Each response under its own name, and the paths, over (chain, draw, time), in one chain.
         """
         sample = self._forecast_sample(whole_number(draws, "draws", most=MAX_DRAWS))
-        forecast = self._draw_forecast(steps, data, random_seed, sample, approximate=approximate)
+        forecast = self._draw_forecast(
+            self._horizon(steps, times), data, random_seed, sample, approximate=approximate
+        )
         return self._label_forecast(forecast)
 
     def serial_dependence(self) -> pd.DataFrame:
@@ -206,6 +212,8 @@ class Estimate(Result):
         return Sample.repeat(self.source.maximum.values, draws)
 
     def _forecast_engine(self) -> Engine:
+        if isinstance(self._engine, Pools):
+            return self._engine
         # With no sampled states, the forecast starts from the filter's.
         warn_if_inexact(self.source.resolved)
         return self.source.resolved.engine
@@ -213,10 +221,10 @@ class Estimate(Result):
     @cached_property
     def _smoothed(self) -> tuple[Paths, Paths]:
         """The paths and their errors, with an axis of one draw, and stand-ins where unknown."""
-        axis = self._engine.observations.table.axis
+        table = self._engine.observations.table
         paths, errors = (
             finite_paths(
-                self.source.unknown.filled({k: path[None] for k, path in part.items()}), axis
+                self.source.unknown.filled({k: path[None] for k, path in part.items()}), table
             )
             for part in self.source.maximum.smoothed
             or self._engine.smooth(self.source.maximum.values)
@@ -234,10 +242,10 @@ class Estimate(Result):
         )
         return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
 
-    def _bands(self, rows: Array) -> plots.Bands:
+    def _bands(self, rows: Array | slice) -> plots.Bands:
         paths, errors = self._smoothed
-        axis = self._engine.observations.table.axis
-        fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", axis)
+        table = self._engine.observations.table
+        fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", table)
         new = self._new_data_band(paths, rows)
         # The fit has an error only where it is itself one of the paths.
         same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
@@ -255,7 +263,7 @@ class Estimate(Result):
             data = data._replace(lower=np.maximum(data.lower, 0))
         return plots.Bands(mean, data, varying)
 
-    def _new_data_band(self, paths: Paths, rows: Array) -> plots.Band:
+    def _new_data_band(self, paths: Paths, rows: Array | slice) -> plots.Band:
         """Summarise new responses given the smoothed paths."""
         rng = self.source.rng("replicates")
 

@@ -60,7 +60,10 @@ class Fit(Result):
         return xr.DataTree.from_dict(self.source.groups(with_log_likelihood=True))
 
     def summary(self) -> pd.DataFrame:
-        """Return ArviZ's summary of the free static parameters, unrounded."""
+        """Return ArviZ's summary of the free static parameters, unrounded.
+
+        One that has a value for each of more than 12 series is left to ``idata``.
+        """
         return self.source.summary.copy()
 
     def states(self) -> xr.Dataset:
@@ -75,12 +78,12 @@ class Fit(Result):
         """
         width = self._engine.observations.values.size
         one = self.source.paths(take(self._sample.draws, slice(1)), self.source.rng("size"))
-        sample = self._sample.within_memory(sum(path.size for path in one.values()), "the states")
+        sample = self._sample.within_memory(labelled.labelled_size(self._engine, one), "the states")
         rng = self.source.rng("states")
         paths = sample.collect(
             lambda draws: self.source.unknown.hidden(self.source.paths(draws, rng)), width
         )
-        index = self._engine.observations.table.axis.index
+        index = self._engine.observations.table.index
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
 
@@ -146,13 +149,19 @@ class Fit(Result):
 
         def replicate(draws: Draws) -> dict[str, Array]:
             values = engine.replicate(draws, self.source.paths(draws, rng), rng)
-            finite(values, "A replicate", engine.observations.table.axis)
+            finite(values, "A replicate", engine.observations.table)
             return {"y": self.source.unknown.hidden_responses(values)}
 
         return label_replicates(engine, sample, sample.collect(replicate, y.size)["y"])
 
     def forecast(
-        self, steps: int, data: Any = None, random_seed: Seed = None, *, approximate: bool = False
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        random_seed: Seed = None,
+        *,
+        approximate: bool = False,
+        times: Any = None,
     ) -> xr.Dataset:
         """Draw the future, one path for each posterior draw.
 
@@ -162,11 +171,14 @@ class Fit(Result):
             How many periods ahead.
         data : dict or DataFrame, optional
             The future values of each covariate: one value, or one for each step that reads it.
-            A frame's other columns are ignored.
+            A frame's other columns are ignored. For a panel it may name the series to forecast,
+            new ones too, with one row for each or one for each step.
         random_seed : int or numpy.random.Generator, optional
             Give two scenarios the same seed to compare them draw by draw.
         approximate : bool
             For `GammaBetaSSM`, draw each step on its own from the closed-form approximation.
+        times : sequence, optional
+            In continuous time, the times to forecast, in place of ``steps``.
 
         Returns
         -------
@@ -174,7 +186,9 @@ class Fit(Result):
             Each response under its own name, and the paths, over (chain, draw, time). With a
             response such as ``log(y)``, it holds ``y`` too.
         """
-        forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
+        forecast = self._draw_forecast(
+            self._horizon(steps, times), data, random_seed, approximate=approximate
+        )
         return self._label_forecast(forecast)
 
     def update(self, new_rows: Any) -> Self:
@@ -239,22 +253,22 @@ class Fit(Result):
     @cached_property
     def _conditional_waic(self) -> criteria.WAIC:
         rows = self._engine.observations.rows
-        times = self._engine.observations.table.axis.index[rows]
+        times = self._engine.observations.table.index[rows]
         return criteria.waic(self._conditional_densities(rows), times, criteria.ConditionalWAIC)
 
     def _conditional_densities(self, rows: Array) -> Iterator[Array]:
         observations, rng = self._engine.observations, self.source.rng("states")
         for draws in self._sample.chunks(observations.values.size):
             values = self._engine.conditional_density(draws, self.source.paths(draws, rng))[:, rows]
-            yield finite(values, "The conditional log density", observations.table.axis, rows)
+            yield finite(values, "The conditional log density", observations.table, rows)
 
-    def _bands(self, rows: Array) -> plots.Bands:
+    def _bands(self, rows: Array | slice) -> plots.Bands:
         engine, source = self._engine, self.source
         rng, noise = source.rng("states"), source.rng("replicates")
 
         def shown(draws: Draws) -> dict[str | int, Array]:
             paths = source.paths(draws, rng)
-            fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table.axis)
+            fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table)
             # Numbers are keys that no path's name can be.
             own = {
                 0: source.unknown.hidden_responses(fitted),

@@ -9,9 +9,11 @@ import pandas as pd
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
+from bayes_gest.results.labelled import labelled_size
 from bayes_gest.results.sample import Sample
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, Paths
+from bayes_gest.statespace.abilities import Pools
 from bayes_gest.statespace.common_numbers import CommonNumbers
 from bayes_gest.statespace.imputation import forecast_over_gaps
 from bayes_gest.terms.transforms import untransformed
@@ -34,14 +36,21 @@ def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Fo
 
     def draw(draws: Draws, rng: Rng = rng) -> dict[str | None, Array]:
         responses, paths = forecast_over_gaps(engine, draws, future, CommonNumbers(rng))
-        finite(responses, "The forecast", future.axis, rows)
-        return {None: responses} | finite_paths(paths, future.axis, rows)
+        finite(responses, "The forecast", future, rows)
+        return {None: responses} | finite_paths(paths, future, rows)
 
     one = draw(take(sample.draws, slice(1)), np.random.default_rng(0))
-    sample = sample.within_memory(sum(part.size for part in one.values()), "the forecast")
+    sample = sample.within_memory(
+        labelled_size(engine_on(engine, future), one, int(rows[0])), "the forecast"
+    )
     parts = sample.collect(draw, len(future) * series)
     paths = {name: path for name, path in parts.items() if name is not None}
-    return Forecast(parts[None], paths, future.axis.index[rows], sample, future)
+    return Forecast(parts[None], paths, future.index[rows], sample, future)
+
+
+def engine_on(engine: Engine, future: Table) -> Engine:
+    """Return the engine that can label a forecast: a panel's must know the new rows."""
+    return engine.on(future) if isinstance(engine, Pools) else engine
 
 
 def own_scale(
@@ -65,11 +74,13 @@ def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.Data
     """Return a row for each series and time."""
     draws = forecast.responses.transpose(0, 2, 1).reshape(len(forecast.responses), -1)
     steps = np.tile(np.arange(len(forecast.times)), len(names))
+    labels = forecast.times
+    shown = [k for k in labels.names if k != "replicate" or labels.get_level_values(k).max()]
     # The inverted distribution function keeps the quantiles of counts whole.
     quantiles = np.quantile(draws, levels, axis=0, method="inverted_cdf")
     return pd.DataFrame(
         {
-            "time": forecast.times[steps],
+            **{name: labels.get_level_values(name)[steps] for name in shown},
             "series": np.repeat(names, len(forecast.times)),
             "mean": draws.mean(axis=0),
             "sd": draws.std(axis=0),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
+from bayes_gest.series.limits import MAX_CELLS
 from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import Place, Pools
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -46,9 +50,14 @@ def to_dataset(
     """Label responses (S, n, p), each under its own name, and paths (S, n) or (S, n, p).
 
     A response named like a dimension gains an underscore; a path named like a response gains
-    ``_path``. ``columns`` (S, n) lie behind transformed responses, and give way to both.
+    ``_path``. ``columns`` (S, n) lie behind transformed responses, and give way to both. ``index``
+    labels the engine's last rows, or for one series, any.
     """
     observations = engine.observations
+    if isinstance(engine, Pools):
+        return _panel_dataset(
+            engine, responses, paths, len(observations) - len(index), chains, columns or {}
+        )
     coords: dict[str, Any] = {"time": index}
     if observations.series and any(path.ndim == 3 for path in paths.values()):
         coords["series"] = list(observations.names)
@@ -71,6 +80,67 @@ def to_dataset(
         for name, values in arrays.items()
     }
     return xr.Dataset(variables, {dim: np.arange(size) for dim, size in leading.items()} | coords)
+
+
+def _panel_dataset(
+    engine: Any,
+    responses: Array | None,
+    paths: Mapping[str, Array],
+    first: int,
+    chains: int | None,
+    columns: Mapping[str, Array],
+) -> xr.Dataset:
+    """Do the same for a panel's rows from ``first``, with NaN where a series has no row."""
+    places = engine.places(first)
+    taken = [*_DIMENSIONS, *(dim for place in places.values() for dim in place.coords)]
+    named = {} if responses is None else {engine.observations.names[0]: responses[..., 0]}
+    arrays: dict[str, xr.DataArray] = {}
+    for own, suffix in (named, "_"), (paths, "_path"), (columns, "_"):
+        for name, label in distinct_names(own, [*taken, *arrays], suffix).items():
+            place = places.get(name if own is paths else "", places[""])
+            arrays[label] = _placed(own[name], place, chains, first and int(places[""].cells[0][0]))
+    return xr.merge([x.rename(name) for name, x in arrays.items()], join="outer", compat="override")
+
+
+def _kept(place: Place, start: int) -> dict[str, Array]:
+    """Return the labels that a path is shown at: all the times from ``start``, and others in use."""
+    pairs = zip(place.coords.items(), place.cells, strict=True)
+    return {
+        dim: np.arange(start, len(x)) if dim == "time" else np.unique(cells)
+        for (dim, x), cells in pairs
+    }
+
+
+def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.DataArray:
+    kept, count = _kept(place, start), len(values)
+    grid = np.full((count, *map(len, kept.values())), np.nan)
+    grid[:, *map(np.searchsorted, kept.values(), place.cells)] = values
+    leading = {"draw": count} if chains is None else {"chain": chains, "draw": count // chains}
+    coords = {dim: np.arange(size) for dim, size in leading.items()}
+    coords |= {dim: pd.Index(place.coords[dim])[own].rename(dim) for dim, own in kept.items()}  # type: ignore[misc]
+    return xr.DataArray(grid.reshape(*leading.values(), *grid.shape[1:]), coords, tuple(coords))
+
+
+def labelled_size(engine: Engine, paths: Mapping[Any, Array], first: int = 0) -> int:
+    """Count the numbers that one draw of some paths takes once it is labelled."""
+    if not isinstance(engine, Pools):
+        return sum(path.size for path in paths.values())
+    places = engine.places(first)
+    start = first and int(places[""].cells[0][0])
+    sizes = [prod(map(len, _kept(places.get(name, places[""]), start).values())) for name in paths]
+    if max(sizes) > MAX_CELLS:
+        raise DataError(
+            f"A path over every time and group has {max(sizes):,} cells, and the limit is "
+            f"{MAX_CELLS:,}. Round the times, so that the series share them."
+        )
+    return sum(sizes)
+
+
+def along(index: pd.Index) -> tuple[str, dict[str, Any]]:
+    """Return the dimension of some rows, and their coordinates."""
+    if index.nlevels == 1:
+        return "time", {"time": index}
+    return "observation", {str(k): ("observation", index.get_level_values(k)) for k in index.names}
 
 
 def trace_shape(trace: Trace) -> tuple[int, int]:
@@ -99,9 +169,10 @@ def sampler_groups(engine: Engine, trace: Trace) -> dict[str, xr.Dataset]:
 def response_group(engine: Engine, values: Array, rows: Array, **coords: Array) -> xr.Dataset:
     """Label responses (..., rows, p) for ArviZ. ``coords`` are those of the leading axes."""
     observations = engine.observations
-    names = tree_names(observations.names).values()
-    variables = {name: ((*coords, "time"), values[..., i]) for i, name in enumerate(names)}
-    return xr.Dataset(variables, {**coords, "time": observations.table.axis.index[rows]})
+    names = tree_names(observations.names, [*map(str, observations.table.index.names)]).values()
+    dim, labels = along(observations.table.index[rows])
+    variables = {name: ((*coords, dim), values[..., i]) for i, name in enumerate(names)}
+    return xr.Dataset(variables, {**coords, **labels})
 
 
 def observed_group(engine: Engine) -> xr.Dataset:

@@ -9,7 +9,7 @@ from bayes_gest.statespace import Engine
 class Inputs(Protocol):
     """Reads later rows as a model read its first."""
 
-    def future(self, table: Table, steps: int, data: Any = None) -> Table:
+    def future(self, table: Table, steps: Any, data: Any = None) -> Table:
         """Add the times of a forecast, and the covariates that it reads."""
 
     def append(self, table: Table, rows: Any) -> Table:

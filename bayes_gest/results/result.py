@@ -19,8 +19,9 @@ from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine, OneStep, Paths
-from bayes_gest.statespace.abilities import ClosedForm, HasFamily
+from bayes_gest.statespace.abilities import ClosedForm, HasFamily, Pools
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,12 +30,12 @@ CHECKING_DRAWS = 400
 """How many draws residuals and plots average over."""
 
 _PLOT_OPTIONS = {
-    "fit": (),
+    "fit": ("groups",),
     "residuals": (),
     "worm": ("groups",),
     "pit": (),
-    "forecast": ("steps", "data", "random_seed"),
-    "prior": ("random_seed",),
+    "forecast": ("steps", "data", "groups", "random_seed"),
+    "prior": ("groups", "random_seed"),
 }
 
 
@@ -56,10 +57,11 @@ class Result(ABC):
 
     def forecast_table(
         self,
-        steps: int,
+        steps: int | None = None,
         data: Any = None,
         random_seed: Seed = None,
         *,
+        times: Any = None,
         quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
         approximate: bool = False,
     ) -> pd.DataFrame:
@@ -67,7 +69,7 @@ class Result(ABC):
 
         Parameters
         ----------
-        steps, data, random_seed, approximate
+        steps, data, random_seed, approximate, times
             As for `forecast`.
         quantiles : sequence of float
             The probabilities to tabulate.
@@ -76,7 +78,7 @@ class Result(ABC):
         -------
         pandas.DataFrame
             A row for each series and time: ``time``, ``series``, ``mean``, ``sd``, and a
-            column such as ``97.5%`` for each quantile.
+            column such as ``97.5%`` for each quantile. A panel's also has ``group``.
 
         Examples
         --------
@@ -86,7 +88,9 @@ class Result(ABC):
         ['time', 'series', 'mean', 'sd', '5%', '95%']
         """
         levels = forecasts.read_quantiles(quantiles)
-        forecast = self._draw_forecast(steps, data, random_seed, approximate=approximate)
+        forecast = self._draw_forecast(
+            self._horizon(steps, times), data, random_seed, approximate=approximate
+        )
         return forecasts.tabulate(forecast, self._engine.observations.names, levels)
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
@@ -116,6 +120,10 @@ class Result(ABC):
         kind = "standardised" if kind == "standardized" else kind
         choice(kind, "kind", ("quantile", "pearson", "standardised", "deviance", "auxiliary"))
         engine = self._engine
+        if kind == "auxiliary" and isinstance(engine, Pools):
+            raise ValueError(
+                'Auxiliary residuals are for one series in whole steps. Use kind="quantile".'
+            )
         if kind == "auxiliary":
             return auxiliary.label_statistics(engine, self._auxiliary_statistics())
         if kind == "quantile":
@@ -150,8 +158,8 @@ class Result(ABC):
         >>> estimate.diagnose().loc["Ljung-Box", "reading"]
         'No sign of correlation within 10 lags.'
         """
-        axis = self._engine.observations.table.axis
-        return diagnostics.diagnose(self._quantile_residuals(), axis, lags, groups)
+        table = self._engine.observations.table
+        return diagnostics.diagnose(self._quantile_residuals(), table, lags, groups)
 
     def plot(
         self,
@@ -160,7 +168,7 @@ class Result(ABC):
         ax: Any = None,
         steps: int | None = None,
         data: Any = None,
-        groups: int | None = None,
+        groups: Any = None,
         random_seed: Seed = None,
     ) -> "Figure":
         """Draw the fit, a check of it, or a forecast.
@@ -176,8 +184,9 @@ class Result(ABC):
         steps, data
             For ``"forecast"``, as for `forecast`. By default the steps are the rows of ``data``,
             or else a tenth of the series.
-        groups : int, optional
-            For ``"worm"``, the number of periods.
+        groups : int or list, optional
+            For ``"worm"``, the number of periods. Otherwise, which series of a panel to draw, or
+            how many; by default 12 evenly spaced ones.
         random_seed : int or numpy.random.Generator, optional
             For ``"forecast"`` and ``"prior"``.
 
@@ -197,21 +206,30 @@ class Result(ABC):
             if value is not None and name not in allowed:
                 raise ValueError(f'`{name}` does not apply to a plot of kind "{kind}".')
         observations = self._engine.observations
+        table = observations.table
+        if groups is not None and kind != "worm" and "group" not in table.index.names:
+            raise ValueError(f'`groups` does not apply to a plot of kind "{kind}" of one series.')
         match kind:
+            case "fit" if isinstance(self._engine, Pools):
+                layout = plots.panel_fit_layout(self._engine, self._bands(slice(None)), groups)
             case "fit":
                 layout = self._fit_layout()
             case "residuals":
-                layout = plots.residual_layout(self._quantile_residuals())
+                layout = plots.residual_layout(self._quantile_residuals(), table)
             case "worm":
-                layout = plots.worm_layout(
-                    self._quantile_residuals(), observations.table.axis, groups
-                )
+                layout = plots.worm_layout(self._quantile_residuals(), table, groups)
             case "pit":
                 layout = plots.pit_layout(observations.names, self._checked_one_step())
             case "forecast":
-                steps = _default_steps(len(observations), data) if steps is None else steps
-                forecast = self._draw_forecast(steps, data, random_seed)
-                layout = plots.fan_layout(observations, forecast)
+                steps = _default_steps(table, data) if steps is None else steps
+                forecast = self._draw_forecast(self._horizon(steps, None), data, random_seed)
+                layout = (
+                    plots.fan_layout(observations, forecast)
+                    if not isinstance(self._engine, Pools)
+                    else plots.panel_fan_layout(observations, forecast, groups)
+                )
+            case _ if isinstance(self._engine, Pools):
+                layout = plots.panel_prior_layout(self._engine, generator(random_seed), groups)
             case _:
                 layout = plots.prior_layout(self._engine, generator(random_seed))
         return plots.render(layout, ax)
@@ -236,8 +254,9 @@ class Result(ABC):
         return "\n".join(self._engine.describe())
 
     def _span(self) -> str:
-        axis = self._engine.observations.table.axis
-        return f"{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
+        table = self._engine.observations.table
+        axis, rows = table.axis, f"{len(table):,} rows at " * (len(table) != len(table.axis))
+        return f"{rows}{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
 
     @abstractmethod
     def _headline(self) -> str:
@@ -248,7 +267,7 @@ class Result(ABC):
         """Return the paragraphs that follow the summary."""
 
     @abstractmethod
-    def _bands(self, rows: Array) -> plots.Bands:
+    def _bands(self, rows: Array | slice) -> plots.Bands:
         """Return the fit, new data, and each path that varies over time, at the given rows."""
 
     def _new_data(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
@@ -296,9 +315,19 @@ class Result(ABC):
     def _forecast_engine(self) -> Engine:
         return self._engine
 
+    def _horizon(self, steps: int | None, times: Any) -> Any:
+        """Return the number of steps to forecast, or in continuous time, the times themselves."""
+        if times is None:
+            return whole_number(steps, "steps")
+        if self._engine.observations.table.unit is None:
+            raise ValueError('`times` is for a model with spacing="continuous". Give `steps`.')
+        if steps is not None or not np.size(times):
+            raise ValueError("Give either `steps`, or at least one time in `times`.")
+        return times if np.ndim(times) else [times]
+
     def _draw_forecast(
         self,
-        steps: int,
+        steps: Any,
         data: Any,
         random_seed: Seed,
         sample: Sample | None = None,
@@ -312,7 +341,7 @@ class Result(ABC):
         else:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         table = self._engine.observations.table
-        future = self.source.model.inputs.future(table, whole_number(steps, "steps"), data)
+        future = self.source.model.inputs.future(table, steps, data)
         sample = self._forecast_sample() if sample is None else sample
         return forecasts.draw_forecast(engine, sample, future, generator(random_seed))
 
@@ -321,11 +350,26 @@ class Result(ABC):
         columns = forecasts.own_scale(
             self._engine, responses, table, len(self._engine.observations)
         )
-        labelled = to_dataset(self._engine, responses, paths, index, sample.chains, columns)
+        labelled = to_dataset(
+            forecasts.engine_on(self._engine, table),
+            responses,
+            paths,
+            index,
+            sample.chains,
+            columns,
+        )
         return labelled.assign_coords(draw=sample.labels)
 
 
-def _default_steps(rows: int, data: Any) -> int:
+def _default_steps(table: Table, data: Any) -> int:
+    rows = len(table.axis) if table.unit is None else int(table.clock[-1])
+    if isinstance(table, Panel) and isinstance(data, pd.DataFrame):
+        keys = [key for key in table.layout.keys if key in data]
+        data = (
+            None
+            if keys and not data.duplicated(keys).any()
+            else data[data[keys].eq(data[keys].iloc[0]).all(axis=1)]
+        )
     if isinstance(data, xr.Dataset):
         return max(data.sizes.values(), default=1)
     columns = data.values() if isinstance(data, dict) else [] if data is None else [data]

@@ -30,7 +30,7 @@ class Scores:
         self.resolved, self.rows, self._starts = resolved, rows, starts
         self.sample = sample.at_most(resolved.most_draws)
         self._observations = resolved.engine.observations
-        self.times = self._observations.table.axis.index[rows]
+        self.times = self._observations.table.index[rows]
 
     @classmethod
     def given_starts(cls, engine: Engine, sample: Sample, rng: Rng) -> "Scores":
@@ -53,9 +53,10 @@ class Scores:
         sample = self.sample.within_memory(len(self.rows), "the pointwise log-likelihood")
         width = self._observations.values.size
         values = sample.collect(lambda draws: {"y": self._density(draws)}, width)["y"]
-        coords = {"chain": np.arange(sample.chains), "draw": sample.labels, "time": self.times}
-        name = "_".join(labelled.tree_names(self._observations.names).values())
-        return xr.DataArray(sample.by_chain(values), coords, tuple(coords), name)
+        dim, coords = labelled.along(self.times)
+        coords = {"chain": np.arange(sample.chains), "draw": sample.labels, **coords}
+        name = "_".join(labelled.tree_names(self._observations.names, list(coords)).values())
+        return xr.DataArray(sample.by_chain(values), coords, ("chain", "draw", dim), name)
 
     @cached_property
     def waic(self) -> criteria.WAIC:
@@ -75,7 +76,7 @@ class Scores:
 
     def _density(self, draws: Draws) -> Array:
         values = self.resolved.engine.one_step_density(draws)[:, self.rows]
-        return finite(values, "The one-step log density", self._observations.table.axis, self.rows)
+        return finite(values, "The one-step log density", self._observations.table, self.rows)
 
     def _densities(self) -> Iterator[Array]:
         """Yield every draw's densities in chunks, keeping them if they are few enough."""

@@ -9,7 +9,7 @@ from bayes_gest.results.estimate import Estimate
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import Sample
 from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Differentiable
+from bayes_gest.statespace.abilities import Differentiable, Pools
 
 
 def maximum_on(estimate: Estimate, rows: Array) -> float:
@@ -20,9 +20,11 @@ def maximum_on(estimate: Estimate, rows: Array) -> float:
     engine, values = estimate.source.engine, estimate.source.maximum.values
     if len(rows) == len(engine.observations.rows):
         return estimate.log_likelihood
+    if isinstance(engine, Pools):  # whose rows of one time are not independent given the past
+        return float(engine.likelihood_of(rows).evaluate(values))
     checked = estimate.source.resolved.engine
     densities = _densities(checked, values)[None, rows]
-    height = float(finite(densities, "The log density", engine.observations.table.axis, rows).sum())
+    height = float(finite(densities, "The log density", engine.observations.table, rows).sum())
     extra, parameters = np.setdiff1d(np.flatnonzero(engine.scored), rows), engine.parameters
     if not (len(extra) and parameters.size):
         return height

@@ -62,11 +62,12 @@ class Sampled(Source):
         super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
         self.trace, self.weighted = trace, weighted
 
-    def elements(self) -> dict[str, Array]:
+    def elements(self, *, listed: bool = False) -> dict[str, Array]:
         """Return the (chain, draw) values of each distinct element of the free parameters."""
         return {
             label: element(self.trace.parameters[item.name], index)
             for item in self.engine.parameters.free
+            if item.is_listed or not listed
             for label, index in item.elements().items()
         }
 
@@ -75,7 +76,7 @@ class Sampled(Source):
         """ArviZ's summary of the free and the derived parameters."""
         elements = derived_elements(self.engine, self.sample.draws)
         by_chain = {name: self.sample.by_chain(values) for name, values in elements.items()}
-        return summarise(self.elements() | by_chain)
+        return summarise(self.elements(listed=True) | by_chain)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -120,7 +121,7 @@ class Sampled(Source):
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         """Draw the paths, with stand-ins at their unknown times."""
         paths = self.unknown.filled(self.engine.paths(draws, rng))
-        return finite_paths(paths, self.engine.observations.table.axis)
+        return finite_paths(paths, self.engine.observations.table)
 
     def reweighted(self, table: Table) -> "Fit | None":
         """Carry the draws on to a longer table, if that can be done without sampling."""

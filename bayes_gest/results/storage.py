@@ -20,8 +20,9 @@ from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
+from bayes_gest.series.panel import table_from
 
-FORMAT = 2
+FORMAT = 3
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
 
@@ -94,7 +95,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
                 memory = _unpack(tree["memory"].to_dataset()).latent
                 weighted = Weighted(trace, group["log_ratios"].values, memory)
                 trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
-            table = Table.from_dataset(tree["table"].to_dataset().load())
+            table = table_from(tree["table"].to_dataset().load())
             specification = json.loads(tree.attrs["specification"])
             return Saved(specification, table, int(tree.attrs["reference_rows"]), trace, weighted)
     except DataError:
@@ -147,8 +148,8 @@ def _unpack(dataset: xr.Dataset) -> Trace:
 
 def _for_netcdf(group: xr.Dataset) -> xr.Dataset:
     """Do without time zones and very large integers, which netCDF lacks."""
-    index = group.indexes.get("time")
+    index = group["time"].to_index() if "time" in group.coords else None
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        group = group.assign_coords(time=index.tz_convert(None))
+        group = group.assign_coords(time=(group["time"].dims, index.tz_convert(None)))
     large = {k: str(v) for k, v in group.attrs.items() if isinstance(v, int) and v >= 2**63}
     return group.assign_attrs(large)

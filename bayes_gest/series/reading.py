@@ -1,6 +1,6 @@
 """From the user's data to a checked table."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.axis import TimeAxis
+from bayes_gest.series.censoring import Censoring
+from bayes_gest.series.columns import Column
 from bayes_gest.series.frames import Source
 from bayes_gest.series.patterns import choose_step, declared_step
 from bayes_gest.series.rows import lay_rows, read_columns, row_labels, time_order
@@ -29,43 +31,64 @@ def read_table(
     spacing: str,
     labels: Collection[str] = (),
     suits: Callable[[Step], bool] = lambda _: False,
+    censoring: Censoring | None = None,
 ) -> Table:
     """Check the columns that a model uses, and lay them on a regular time axis.
 
     A column in both lists is a response. The time may be among the covariates, by its name.
     `labels` are meant as categories, and `suits` tells a step that the model counts in.
     """
+    if spacing == "continuous":
+        raise FormulaError('spacing="continuous" is for GEST and GaussianSSM.')
     if not isinstance(spacing, str) or spacing not in _SPACINGS:
         raise FormulaError(f"There is no spacing {spacing!r}. {suggest(spacing, _SPACINGS)}")
     responses = tuple(dict.fromkeys(responses))
     source = Source(data, responses, time)
     if not len(source):
         raise DataError("The data have no rows.")
-    name, given, from_column = _find_time(source, time)
-    reads_time = name in covariates and name not in responses
-    if reads_time and not from_column and name in source:
-        reads_time = source.column(name).tolist() == given.tolist()
-    others = [c for c in covariates if c not in responses and not (reads_time and c == name)]
-    for column in (*responses, *others):
-        source.column(column)  # A misspelt name is reported before any fault in the values.
-
+    name, given, from_column = find_time(source, time)
+    reads_time, others = other_columns(source, name, given, from_column, responses, covariates)
+    censoring = censoring if censoring and censoring.applies(source.column(responses[0])) else None
     times = read_times(given, name)
     order = time_order(times, name)
-    axis, positions = _lay_axis(times[order], name, spacing, given, suits)
+    axis, positions = lay_axis(times[order], name, spacing, given, suits)
     label = row_labels(axis, positions)
     columns, points = read_columns(
-        source, order, label, responses, dict.fromkeys(others), {}, labels
+        source, order, label, responses, dict.fromkeys(others), {}, labels, censoring
     )
-    for column in responses:
-        if pd.isna(columns[column]).all():
-            raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
+    refuse_empty(columns, responses)
     if time is None and not axis.has_dates and source.index_name is None:
         warn_of_unused_times(source, order, spacing, responses)
     full, present = lay_rows(columns, responses, axis, positions)
-    return Table(axis, full, present, responses, reads_time, from_column, points)
+    return Table(axis, full, present, responses, reads_time, from_column, points, censoring)
 
 
-def _find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
+def other_columns(
+    source: Source,
+    name: str,
+    times: Any,
+    from_column: bool,
+    responses: Sequence[str],
+    covariates: Sequence[str],
+) -> tuple[bool, list[str]]:
+    """Tell whether a formula reads the time, and list the covariates apart from it."""
+    reads_time = name in covariates and name not in responses
+    if reads_time and not from_column and name in source:
+        reads_time = source.column(name).tolist() == times.tolist()
+    others = [c for c in covariates if c not in responses and not (reads_time and c == name)]
+    for column in (*responses, *others):
+        source.column(column)  # A misspelt name is reported before any fault in the values.
+    return reads_time, others
+
+
+def refuse_empty(columns: Mapping[str, Column], responses: Sequence[str]) -> None:
+    """Refuse a response that is never observed."""
+    for column in responses:
+        if pd.isna(columns[column]).all():
+            raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
+
+
+def find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
     """Return the time's name, its values, and whether they are a column."""
     if time is not None:
         if not isinstance(time, str | int):
@@ -76,7 +99,7 @@ def _find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
     return source.index_name or "time", index, False
 
 
-def _lay_axis(
+def lay_axis(
     times: pd.Index, name: str, spacing: str, given: Any, suits: Callable[[Step], bool]
 ) -> tuple[TimeAxis, NDArray[np.int64]]:
     step = _declared(times, given) or choose_step(times, name, spacing, suits)

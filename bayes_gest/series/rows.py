@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.axis import TimeAxis
+from bayes_gest.series.censoring import SIDES, Censoring
 from bayes_gest.series.columns import Column, RowLabel, decimal_mark, read_covariate, read_numbers
 from bayes_gest.series.frames import Source
 from bayes_gest.series.times import spell_time
@@ -21,8 +22,9 @@ def time_order(times: pd.Index, name: str) -> NDArray[np.intp]:
         rows = np.flatnonzero(times == time)
         raise DataError(
             f"`{name}` repeats {spell_time(time)}, in rows {rows[0]} and {rows[1]} (counting from "
-            "0). Keep one row for each time: combine or drop repeats, fit several series apart, "
-            "or give the time zone if the clocks went back."
+            "0). Keep one row for each time, or give the time zone if the clocks went back. GEST "
+            "and GaussianSSM also take several series with group=, and repeated measurements with "
+            "replicates=True."
         )
     if pd.api.types.is_string_dtype(times.dtype):
         return np.arange(len(times))
@@ -37,6 +39,7 @@ def read_columns(
     covariates: Mapping[str, Column | None],
     points: Mapping[str, str],
     labels: Collection[str] = (),
+    censoring: Censoring | None = None,
 ) -> tuple[dict[str, Column], dict[str, str]]:
     """Check columns in time order, and return them with the decimal marks that are now settled.
 
@@ -46,7 +49,9 @@ def read_columns(
     settled = dict(points)
     for name in (*responses, *covariates):
         values, point = source.column(name).iloc[order], points.get(name)
-        if name in responses:
+        if name in responses and censoring:
+            columns[name], columns[SIDES] = censoring.read(source, order, name, label, point)
+        elif name in responses:
             columns[name] = read_numbers(values, name, label, point)
         else:
             like, as_labels = covariates[name], name in labels
@@ -84,7 +89,7 @@ def lay_rows(
     }
     absent = np.flatnonzero(~present)
     if absent.size:
-        carried = len(columns) > len(responses)
+        carried = bool(set(columns) - {*responses, SIDES})
         warn(
             f"{absent.size} of {len(axis)} periods (in steps of {axis.step}) "
             f"{'has' if absent.size == 1 else 'have'} no row, the first at "

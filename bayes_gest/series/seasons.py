@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.step import DAY, MONDAY, WEEK, Step, clock
+from bayes_gest.series.table import Table
 
 SECONDS = {"day": DAY, "week": WEEK, "month": 365.25 * DAY / 12, "year": 365.25 * DAY}
 """The words for a period, and their mean lengths."""
@@ -118,11 +119,18 @@ class CalendarPeriod:
         place = self.turns(axis) * self.parts + (0.5 if self.is_whole else 1e-6)
         return np.floor(place).astype(np.int64) % self.parts
 
-    def slip(self, axis: TimeAxis, steps: float) -> Array:
+    def slip(self, axis: TimeAxis, steps: float, clock: Array | None = None) -> Array:
         """Return how many steps the calendar is ahead of a period of exactly `steps` steps."""
         turns = self.turns(axis)
-        ahead = turns - turns[0] - np.arange(len(axis)) / steps
+        ahead = turns - turns[0] - (np.arange(len(axis)) if clock is None else clock) / steps
         return np.asarray(np.round((ahead - np.rint(ahead)) * steps, 6))
+
+
+def in_steps(word: str, table: Table) -> CalendarPeriod:
+    """Measure a period in a table's steps, or in its units of continuous time."""
+    if table.unit is None or table.axis.index.dtype.kind not in "Mm":
+        return CalendarPeriod.of(word, table.axis)
+    return CalendarPeriod(word, SECONDS[word] / table.unit, None)
 
 
 def _sample_grid(step: Step, origin: Any) -> pd.DatetimeIndex:

@@ -138,5 +138,6 @@ def _uneven(name: str, time: Any, after: Any = None) -> DataError:
     context = "" if after is None else f", which follows {spell_time(after)},"
     return DataError(
         f"`{name}` is not evenly spaced: {spell_time(time)}{context} is off the grid of the other "
-        'times. Correct or round it, or pass spacing="rows" to take one step a row.'
+        'times. Correct or round it, pass spacing="rows" to take one step a row, or in GEST and '
+        'GaussianSSM, spacing="continuous".'
     )

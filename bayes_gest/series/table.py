@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.axis import TimeAxis
+from bayes_gest.series.censoring import SIDES, Censoring
 from bayes_gest.series.columns import Column, category_label, read_numbers
 from bayes_gest.series.later import Later, future_rows, new_rows
 from bayes_gest.series.rows import join, lay_rows
@@ -29,9 +30,59 @@ class Table:
     time_is_column: bool = False
     points: Mapping[str, str] = field(default_factory=dict)
     """The decimal mark of each column that came as text, by which later rows are read."""
+    censoring: Censoring | None = None
 
     def __len__(self) -> int:
         return len(self.axis)
+
+    @property
+    def steps(self) -> NDArray[np.int64]:
+        """Each row's position on the axis."""
+        return np.arange(len(self))
+
+    @property
+    def clock(self) -> NDArray[np.float64]:
+        """The time since the first at each position of the axis, in steps or in units."""
+        return np.arange(len(self.axis), dtype=float)
+
+    @property
+    def unit(self) -> float | None:
+        """The length of a step of continuous time; None if the steps are whole."""
+        return None
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.axis.index
+
+    def label(self, row: int) -> str:
+        """Say where a row is, in a message."""
+        return self.axis.label(row)
+
+    def describe(self) -> str:
+        """Say what one step is."""
+        return self.axis.describe_step()
+
+    def before(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.int64]:
+        """Return the rows of the same series ``lag`` steps earlier; negative where it has none."""
+        return rows - lag
+
+    def rows_before(self, step: int) -> int:
+        """Count the rows before a position on the axis."""
+        return int(np.searchsorted(self.steps, step))
+
+    def end_to_end(self, values: NDArray[np.float64], gap: int) -> NDArray[np.float64]:
+        """Arrange the rows' values so that neighbours are a step apart."""
+        return values
+
+    @property
+    def sides(self) -> NDArray[np.float64] | None:
+        """-1 where the response is censored from below, 1 from above, and 0 elsewhere."""
+        return (
+            self.numbers(SIDES) * ~np.isnan(self.numbers(self.responses[0]))
+            if self.censoring
+            else None
+        )
 
     @property
     def present(self) -> NDArray[np.bool_]:
@@ -41,14 +92,14 @@ class Table:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns whose future values a forecast needs."""
-        return tuple(name for name in self._columns if name not in self.responses)
+        return tuple(name for name in self._columns if name not in (*self.responses, SIDES))
 
     @property
     def frame(self) -> pd.DataFrame:
         """The columns, as floats or categories, indexed by time."""
         names = [*self._columns, *([self.axis.name] if self.reads_time else [])]
         columns = {name: self.column(name) for name in names}
-        return pd.DataFrame(columns, index=self.axis.index, copy=True)
+        return pd.DataFrame(columns, index=self.index, copy=True)
 
     def is_time(self, column: str) -> bool:
         """Say whether a name stands for the time axis."""
@@ -62,7 +113,7 @@ class Table:
         """Return a column as floats. Times that are not numbers count 1, 2, 3 and so on."""
         values = self.column(column)
         if isinstance(values, pd.Categorical):
-            return read_numbers(pd.Series(values), column, self.axis.label)
+            return read_numbers(pd.Series(values), column, self.label)
         return values
 
     def categories(self, column: str) -> pd.Categorical:
@@ -76,22 +127,27 @@ class Table:
 
     def head(self, count: int) -> "Table":
         """Return the first `count` periods."""
+        return replace(self, **self._first_rows(count), axis=self.axis.head(count))
+
+    def _first_rows(self, count: int) -> dict[str, Any]:
         if not 1 <= count <= len(self):
             raise DataError(f"Cannot take the first {count} of {len(self)} periods.")
         columns = {name: values[:count] for name, values in self._columns.items()}
-        return replace(
-            self, axis=self.axis.head(count), _columns=columns, _present=self._present[:count]
-        )
+        return {"_columns": columns, "_present": self._present[:count]}
 
     def hiding(self, start: int, stop: int | None = None) -> "Table":
         """Return the table with its responses missing from `start` up to, but not at, `stop`."""
+        return self.without(slice(start, stop))
+
+    def without(self, rows: slice | NDArray[np.int64]) -> "Table":
+        """Return the table with the responses of some rows missing."""
         hidden = {name: self.numbers(name) for name in self.responses}
         for values in hidden.values():
-            values[start:stop] = np.nan
+            values[rows] = np.nan
         return replace(self, _columns={**self._columns, **hidden})
 
     def future(
-        self, steps: int, data: Any = None, lags: Mapping[str, float] | None = None
+        self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
     ) -> "Table":
         """Add `steps` periods, with missing responses and the covariates in `data`.
 
@@ -106,7 +162,8 @@ class Table:
     def to_dataset(self) -> xr.Dataset:
         """Pack the table into plain arrays and one JSON attribute, which netCDF can hold."""
         axis = self.axis.to_dict()
-        arrays = {"times": np.array(axis.pop("values")), "present": self._present.astype(np.int8)}
+        times = self._time_dimension(), np.array(axis.pop("values"))
+        arrays: dict[str, Any] = {"present": self._present.astype(np.int8)}
         columns: list[dict[str, Any]] = []
         # Variables are numbered, because netCDF does not allow every name that a column may have.
         for number, (name, values) in enumerate(self._columns.items()):
@@ -123,9 +180,13 @@ class Table:
             "reads_time": self.reads_time,
             "time_is_column": self.time_is_column,
             "points": dict(self.points),
+            **({"censoring": asdict(self.censoring)} if self.censoring else {}),
         }
         variables = {name: ("row", values) for name, values in arrays.items()}
-        return xr.Dataset(variables, attrs={"layout": json.dumps(layout)})
+        return xr.Dataset({"times": times, **variables}, attrs={"layout": json.dumps(layout)})
+
+    def _time_dimension(self) -> str:
+        return "row"
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Table":
@@ -143,9 +204,10 @@ class Table:
                 else:
                     labels = pd.Index(column["categories"], dtype="str")
                     columns[column["name"]] = pd.Categorical.from_codes(values, labels)
+            censoring = Censoring(**layout["censoring"]) if "censoring" in layout else None
             present = dataset["present"].values.astype(bool)
             reading = layout["reads_time"], layout["time_is_column"], layout.get("points", {})
-            return cls(axis, columns, present, tuple(layout["responses"]), *reading)
+            return cls(axis, columns, present, tuple(layout["responses"]), *reading, censoring)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise DataError(f"The stored data are damaged ({error!r}).") from error
 
@@ -154,8 +216,8 @@ class Table:
         if self.is_time(name):
             times = self.axis.index
             if times.dtype.kind in "if":
-                return times.to_numpy(dtype=float)
-            return np.arange(1.0, len(self) + 1)
+                return times.to_numpy(dtype=float)[self.steps]
+            return self.clock[self.steps] + 1
         if name not in self._columns:
             raise FormulaError(f"The data have no column `{name}`. {suggest(name, self._columns)}")
         return self._columns[name].copy()

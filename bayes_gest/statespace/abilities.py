@@ -3,13 +3,13 @@
 Each function here asks an engine, and gives the general answer if the engine has none of its own.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.inference.records import Maximum
+from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.series import Table
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.observations import Paths
@@ -220,6 +220,24 @@ class Explains(Protocol):
 
     def explain_failure(self, values: Values) -> str | None:
         """Say why the likelihood is not finite at these values, if that is the cause."""
+
+
+class Place(NamedTuple):
+    """Where the entries of a flat path lie: each dimension's labels, and their places among those."""
+
+    coords: Mapping[str, Any]
+    cells: Sequence[Array]
+
+
+@runtime_checkable
+class Pools(Protocol):
+    """Its rows are observations, of which a time may have several."""
+
+    def places(self, first: int = 0) -> dict[str, Place]:
+        """Lay out the paths from a row on. Any other has a value for each row, as "" has."""
+
+    def likelihood_of(self, rows: Array) -> Likelihood:
+        """Return the likelihood of some rows given the others."""
 
 
 @runtime_checkable

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, is_symbolic, matmul, namespace
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.states import CHOLESKY, STATIONARY_COV
+from bayes_gest.terms.factors import Factor
 from bayes_gest.terms.predictor import correlation_name
 from bayes_gest.terms.term import Shock, Term
 
@@ -104,6 +105,34 @@ class Block:
         if partly:
             return matmul(embed, matmul(result, embed.T) if as_cov else result)
         return result
+
+
+class FactorBlock(Block):
+    """Each series has its own copy of the factors, times its loadings. All share the shocks."""
+
+    def __init__(self, term: Term, p: int) -> None:
+        super().__init__(term, p)
+        self.shocks = self.start_shocks = term.size
+        self._copies = np.tile(np.eye(term.size), (p, 1))
+
+    def _phi(self, values: Values) -> Tensor:
+        return values[f"{self.term.name}_phi"][..., None, :]
+
+    def transition(self, values: Values) -> Tensor:
+        return (self._phi(values) * self._copies).sum(axis=-1)[..., None] * np.eye(self.size)
+
+    def loading(self, values: Values) -> Tensor:
+        series = np.repeat(np.arange(self.p), self.term.size)
+        return values[f"{self.term.name}_loading"][..., series, :] * self._copies
+
+    def start(self, values: Values, transition: Tensor, loading: Tensor, *, as_cov: bool) -> Tensor:
+        factor = loading / (1 - self._phi(values) ** 2) ** 0.5
+        return matmul(factor, factor.mT) if as_cov else factor
+
+
+def block_of(term: Term, p: int) -> Block:
+    """Return a term's block."""
+    return (FactorBlock if isinstance(term, Factor) else Block)(term, p)
 
 
 def _each(op: KernelOp, *matrices: Tensor) -> Tensor:

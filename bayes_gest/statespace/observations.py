@@ -16,10 +16,11 @@ type Paths = dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A record (N,) of each observation, in order of time. A step may have any number of them.
+    """A record (N,) of each observation, in order of time.
 
-    ``step`` is its place on the table's time axis, ``group`` its series of a panel, and
-    ``response`` its place among ``names``. The response lies from ``lower`` to ``upper``.
+    ``step`` is its row of the table, ``group`` its place in that row, and ``response`` its place
+    among ``names``. The response lies from ``lower`` to ``upper``, of which one is infinite if it
+    is censored.
     """
 
     table: Table
@@ -31,21 +32,42 @@ class Observations:
     upper: Array
 
     @classmethod
-    def on_grid(cls, table: Table, names: tuple[str, ...], values: Array) -> "Observations":
-        """Record exact values (n, p) of one group, which are NaN where there is none."""
+    def on_grid(
+        cls, table: Table, names: tuple[str, ...], values: Array, sides: Array | None = None
+    ) -> "Observations":
+        """Record values (n, p), NaN where there is none. ``sides`` (n,) mark those that are limits."""
         step, response = np.nonzero(~np.isnan(values))
-        exact = values[step, response]
-        return cls(table, names, step, np.zeros_like(step), response, exact, exact)
+        lower = upper = values[step, response]
+        if sides is not None:
+            lower, upper = (np.where(sides[step] == side, side * np.inf, lower) for side in (-1, 1))
+        return cls(table, names, step, np.zeros_like(step), response, lower, upper)
+
+    @cached_property
+    def sides(self) -> Array:
+        """-1 at the rows (n,) that are censored from below, 1 from above, and 0 elsewhere."""
+        marks = np.isinf(self.upper) * 1.0 - np.isinf(self.lower)
+        return np.bincount(self.step, marks, len(self))
+
+    def describe_censoring(self) -> list[str]:
+        """Count the censored observations in a line, if there are any."""
+        counts = {"below": (self.sides < 0).sum(), "above": (self.sides > 0).sum()}
+        parts = [f"{count:,} at or {side} a limit" for side, count in counts.items() if count]
+        return [f"censored: {', '.join(parts)}"] if parts else []
 
     def __len__(self) -> int:
-        """Count the time steps."""
+        """Count the table's rows."""
         return len(self.table)
 
     @cached_property
     def values(self) -> Array:
-        """The grid (n, p) that the filters' kernels read, NaN where nothing is observed."""
+        """The grid (n, p) that the filters' kernels read, NaN where nothing is observed.
+
+        A censored response has its limit there.
+        """
         grid = np.full((len(self), len(self.names)), np.nan)
-        grid[self.step, self.response] = np.where(self.lower == self.upper, self.lower, np.nan)
+        is_point = (self.lower == self.upper) | np.isinf(self.upper)
+        ends = np.where(np.isinf(self.lower), self.upper, np.nan)
+        grid[self.step, self.response] = np.where(is_point, self.lower, ends)
         if self.group.any() or np.count_nonzero(~np.isnan(grid)) < len(self.step):
             raise ValueError("Only one group's exact values, with no replicates, lie on a grid.")
         return grid

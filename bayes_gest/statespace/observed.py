@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -20,15 +21,22 @@ type Draw = Callable[[Values, Rng], Array]
 
 def new_model(observations: Observations, coords: dict[str, Any]) -> pm.Model:
     """Start a PyMC model with the coordinates of the times, the series and the parameters."""
-    return pm.Model(coords={"time": observations.table.axis.index, **observations.series, **coords})
+    dim, index = _rows(observations)
+    return pm.Model(coords={dim: index, **observations.series, **coords})
+
+
+def _rows(observations: Observations) -> tuple[str, pd.Index]:
+    index = observations.table.index
+    return ("time", index) if index.nlevels == 1 else ("observation", pd.RangeIndex(len(index)))
 
 
 def observe(observations: Observations, inputs: Values, density: Density, draw: Draw) -> None:
     """Add the response to the model in context. Wholly missing times are left out of it."""
     model, y, rows = pm.modelcontext(None), observations.values, observations.rows
-    time = "time" if len(rows) == len(y) else "observed_time"
+    dim, index = _rows(observations)
+    time = dim if len(rows) == len(y) else f"observed_{dim}"
     if time not in model.coords:
-        model.add_coord(time, observations.table.axis.index[rows])
+        model.add_coord(time, index[rows])
     seen = observations.as_path(y[rows])
     names = [name for name, value in inputs.items() if is_symbolic(value)]
 
@@ -37,7 +45,7 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
 
     def own_density(tensors: Sequence[Tensor], value: Tensor) -> Tensor:
         value = value if observations.series else value[:, None]
-        if time == "time":
+        if time == dim:
             return density(named(tensors), value)
         return density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows]
 

@@ -30,7 +30,7 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
 from bayes_gest.ops.states import PROPAGATE
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
-from bayes_gest.statespace.blocks import Block
+from bayes_gest.statespace.blocks import block_of
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
@@ -76,7 +76,7 @@ class States:
                 f"{MAX_STATES}. Give a long season a few `harmonics`."
             )
         self.places = {term: slice(*ends[i : i + 2]) for i, term in enumerate(self.terms)}
-        self.blocks = {term: Block(term, p) for term in self.terms}
+        self.blocks = {term: block_of(term, p) for term in self.terms}
         self._effects = {term: tuple(term.effects()) for term in self.terms}
         self.has_drift = any(self._effects.values())
         self.shocks = sum(block.shocks for block in self.blocks.values())
@@ -91,7 +91,9 @@ class States:
         self._by_series = np.hstack([np.zeros((p, 0), np.int64), *own])
         self.wide = np.zeros((self.size, len(self.diffuse)))
         for own, size in zip(self._by_series, WIDE * predictor.scale.size, strict=True):
-            self.wide[np.ix_(self.diffuse[own], own)] = size * predictor.start.root
+            self.wide[np.ix_(self.diffuse[own], own)] = (
+                size * predictor.start.root[: len(own), : len(own)]
+            )
         self.start_key = f"{predictor.name} starting values"
         self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
         self.design = np.zeros((max([1, *map(len, self.rows.values())]), p, self.size))

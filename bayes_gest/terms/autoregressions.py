@@ -84,7 +84,7 @@ class Autoregression(Term):
             self.stationary = range(self.size)
             self.shocks = (Shock("sd", order=0, damped_by="phi"),)
             phi, sd = f"{self.name}_phi", f"{self.name}_sd"
-            self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table))
+            self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table.axis))
         else:
             self.diffuse = range(self.size)
         self.has_feedback = flag(leverage, "leverage", context.error)
@@ -102,6 +102,11 @@ class Autoregression(Term):
         self.description += f" driven by {', '.join(extras)}" if extras else ""
 
     def coefficients(self) -> dict[str, Parameter]:
+        if (gap := self.context.gap) is not None:
+            # The correlation over a typical gap is then uniform.
+            starts = [share ** (1 / gap) for share in (0.7, 0.1, 0.4, 0.95)]
+            prior, name = Prior("Beta", alpha=gap, beta=1.0), f"{self.name}_phi"
+            return {"phi": Parameter(name, prior, starts[0], Interval(0.0, 1.0), {}, 0.2, starts)}
         return {
             "phi": _lag_parameter(self.context, "phi", self.size, 0.7, 1.0 * bool(self.stationary))
         }
@@ -114,7 +119,7 @@ class Autoregression(Term):
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size, 1)
 
-    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
         if self.size > 1 or self._effects or not self.stationary:
             return super().over(length, own)
         return self.transition({"phi": own["phi"] ** length}), damped_over(length, own["phi"])

@@ -9,6 +9,7 @@ from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.terms.autoregressions import Arima, Autoregression
 from bayes_gest.terms.cycles import Cycle, Seasonal, share_frequencies
 from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.factors import Factor
 from bayes_gest.terms.formula import TermCall
 from bayes_gest.terms.splines import Spline
 from bayes_gest.terms.term import Context, Term
@@ -16,7 +17,7 @@ from bayes_gest.terms.trends import RandomWalk, Trend, Varying
 
 TERMS: dict[str, type[Term]] = {
     term.keyword: term
-    for term in (RandomWalk, Trend, Autoregression, Arima, Seasonal, Cycle, Varying, Spline)
+    for term in (RandomWalk, Trend, Autoregression, Arima, Seasonal, Cycle, Varying, Spline, Factor)
 }
 
 
@@ -57,7 +58,7 @@ def _name(call: TermCall, *, repeated: bool) -> str:
 
 def _make(call: TermCall, context: Context) -> Term:
     signature = inspect.signature(TERMS[call.name])
-    known = [*list(signature.parameters)[1:], "name"]
+    known = [*list(signature.parameters)[1:], "name", "by"]
     for key in call.kwargs:
         if key not in known:
             raise context.error(f"there is no argument `{key}`. {suggest(key, known).rstrip('.')}")

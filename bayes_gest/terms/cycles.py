@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayes_gest.arguments import flag
-from bayes_gest.arrays import Array, Tensor, Values, namespace
+from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, namespace
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
@@ -40,7 +39,7 @@ class Seasonal(Term):
     ) -> None:
         super().__init__(context)
         period, self.is_dummy = (
-            read_period(period, context.table.axis, context.error),
+            read_period(period, context.table, context.error),
             harmonics is None,
         )
         self.calendar = period if isinstance(period, CalendarPeriod) else None
@@ -49,12 +48,14 @@ class Seasonal(Term):
         self.period, self.fixed = period, flag(fixed, "fixed", context.error)
         written = f'"{self.calendar.word}"' if self.calendar else f"{period:g}"
         undivided = self.calendar is not None and self.calendar.parts is None
+        if self.is_dummy and context.gap is not None:
+            raise context.error("in continuous time a season needs `harmonics`")
         if self.is_dummy and (undivided or period != int(period) or period > 1000):
             raise context.error(
                 "a period that is not a whole number up to 1000 needs `harmonics`, as in "
                 f"seasonal({written}, harmonics={min(3, int(period // 2))})"
             )
-        most = min(int(period // 2), 500)
+        most = min(int(period // 2), 500) if context.gap is None else 500
         count = most if self.is_dummy else context.whole("harmonics", harmonics, 1, most)
         self._set(np.arange(1, count + 1) / period)
         self.description = f"{'fixed' if fixed else 'evolving'} season of period {written}"
@@ -62,7 +63,8 @@ class Seasonal(Term):
     def _set(self, frequencies: Array) -> None:
         self.frequencies = frequencies
         # A wave of period 2 only changes sign, so it has no second state.
-        self.widths = [1 if frequency == 0.5 else 2 for frequency in frequencies]
+        is_whole = not np.any(self.context.table.clock % 1)
+        self.widths = [1 if frequency == 0.5 and is_whole else 2 for frequency in frequencies]
         self.size = sum(self.widths)
         self.diffuse = range(self.size)
         count = 1 if self.is_dummy else self.size
@@ -73,13 +75,12 @@ class Seasonal(Term):
             return np.vstack([-np.ones(self.size), np.eye(self.size)[:-1]])
         return self.over(1.0, own)[0]
 
-    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
-        if self.is_dummy or (1 in self.widths and length % 1):
+    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
+        if self.is_dummy or (1 in self.widths and np.any(length % 1)):
             return super().over(length, own)
-        waves = zip(length * self.frequencies, self.widths, strict=True)
-        return block_diag(
-            *(_rotation(turns)[:width, :width] for turns, width in waves)
-        ), length**0.5
+        waves = zip(self.frequencies, self.widths, strict=True)
+        blocks = [_rotation(np.multiply(length, f)[..., None, None])[..., :w, :w] for f, w in waves]
+        return block_diagonal(blocks, [(w, w) for w in self.widths]), length**0.5
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size, shock.width)
@@ -103,9 +104,9 @@ class Seasonal(Term):
             return np.zeros(1)
         if self.is_dummy:
             part = self.calendar.part(table.axis)
-            slip = (part - part[0] - np.arange(len(table))) % self.period
+            slip = (part - part[0] - table.clock) % self.period
         else:
-            slip = self.calendar.slip(table.axis, self.period)
+            slip = self.calendar.slip(table.axis, self.period, table.clock)
         return slip if slip.any() else np.zeros(1)
 
     def start_widths(self) -> Array:
@@ -141,7 +142,7 @@ class Cycle(Term):
 
     def __init__(self, context: Context, period: Any = None) -> None:
         super().__init__(context)
-        known = None if period is None else read_period(period, context.table.axis, context.error)
+        known = None if period is None else read_period(period, context.table, context.error)
         self.calendar = known if isinstance(known, CalendarPeriod) else None
         self.period = known.steps if isinstance(known, CalendarPeriod) else known
         if known is not None:
@@ -151,34 +152,44 @@ class Cycle(Term):
     def design(self, table: Table) -> Array:
         if self.calendar is None:
             return np.eye(1, 2)
-        slip = self.calendar.slip(table.axis, self.calendar.steps)
+        slip = self.calendar.slip(table.axis, self.calendar.steps, table.clock)
         return _wave_rows((slip if slip.any() else slip[:1]) / self.calendar.steps)
 
     def coefficients(self) -> dict[str, Parameter]:
-        series, longest = self.context.series, max(self.context.span / 2, 4.0)
+        series, gap = self.context.series, self.context.gap or 1.0
+        longest = max(self.context.span / gap / 2, 4.0)
         middle = np.sqrt(2.0 * longest)
-        period = Prior("LogNormal", mu=np.log(middle), sigma=max(1.0, np.log(middle / 2) / 1.5))
+        period = Prior(
+            "LogNormal", mu=np.log(middle * gap), sigma=max(1.0, np.log(middle / 2) / 1.5)
+        )
         # Even steps in frequency tell short periods apart, and even ratios long ones.
         grid = sorted([*1 / np.linspace(0.02, 0.49, 60), *np.geomspace(2.2, longest, 40)])
-        damping = Prior("Beta", alpha=3.0, beta=1.5)
+        grid, damping = [gap * x for x in grid], Prior("Beta", alpha=3.0 * gap, beta=1.5)
         items = {
             "period": Parameter(
-                f"{self.name}_period", period, middle, Interval(2.0), series, other_starts=grid
+                f"{self.name}_period",
+                period,
+                middle * gap,
+                Interval(2.0 * min(gap, 1.0)),
+                series,
+                other_starts=grid,
             ),
-            "damping": Parameter(f"{self.name}_damping", damping, 0.9, Interval(0.0, 1.0), series),
+            "damping": Parameter(
+                f"{self.name}_damping", damping, 0.9 ** (1 / gap), Interval(0.0, 1.0), series
+            ),
         }
         return items if self.period is None else {"damping": items["damping"]}
 
     def transition(self, own: Values) -> Tensor:
         return self._turn(1.0, own["damping"], own)
 
-    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
         damping = own["damping"]
         return self._turn(length, damping**length, own), damped_over(length, damping)
 
-    def _turn(self, length: float, shrinkage: Tensor, own: Values) -> Tensor:
+    def _turn(self, length: Tensor, shrinkage: Tensor, own: Values) -> Tensor:
         period = own["period"] if self.period is None else np.asarray(self.period)
-        return shrinkage[..., None, None] * _rotation(length / period[..., None, None])
+        return shrinkage[..., None, None] * _rotation((length / period)[..., None, None])
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)

@@ -133,7 +133,7 @@ class Design:
         return matrix[:, 0], offset[:, 0]
 
     def _fill(self, table: Table) -> None:
-        self._table = table
+        self._table, self._steps, self._clock = table, table.steps, table.clock
         self._turns: dict[CalendarPeriod, Values] = {}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
@@ -163,7 +163,7 @@ class Design:
                 *_, row, column = np.argwhere(~np.isfinite(block))[0]
                 raise DataError(
                     f"`{names[column]}` is too large to compute at "
-                    f"{self._table.axis.label(rows[row])}. Rescale its columns."
+                    f"{self._table.label(rows[row])}. Rescale its columns."
                 )
         return matrix, offset, usable
 
@@ -176,9 +176,13 @@ class Design:
             if isinstance(part.period, CalendarPeriod):
                 if part.period not in self._turns:
                     self._turns[part.period] = part.period.turns(self._table.axis)
-                turn = part.harmonic * self._turns[part.period][rows] % 1
+                turn = part.harmonic * self._turns[part.period][self._steps[rows]] % 1
             else:
-                turn = (part.harmonic * (rows + 1)) % part.period / part.period
+                turn = (
+                    (part.harmonic * (self._clock[self._steps[rows]] + 1))
+                    % part.period
+                    / part.period
+                )
             wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * turn)
             return np.where(np.abs(wave) < 1e-15, 0.0, wave)
         return evaluator.values(part, rows)
@@ -201,7 +205,7 @@ def _codes(table: Table, column: str, labels: Sequence[str]) -> NDArray[np.intp]
     if (codes < 0).any():
         row = int(codes.argmin())
         raise DataError(
-            f"`{column}` is {values[row]!r} at {table.axis.label(row)}, a category that the model "
+            f"`{column}` is {values[row]!r} at {table.label(row)}, a category that the model "
             f"was not built with. {suggest(values[row], labels)}"
         )
     return codes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.series import Table
-from bayes_gest.series.seasons import CalendarPeriod
+from bayes_gest.series.seasons import CalendarPeriod, in_steps
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Factor, Fourier
 
@@ -134,9 +134,9 @@ def _parts(factor: Factor, labels: dict[str, tuple[str, ...]], table: Table) -> 
         return [Indicator(factor.column, label) for label in labels[factor.column]]
     if isinstance(factor, Fourier):
         given = factor.period
-        period = CalendarPeriod.of(given, table.axis) if isinstance(given, str) else given
+        period = in_steps(given, table) if isinstance(given, str) else given
         steps = period.steps if isinstance(period, CalendarPeriod) else period
-        if 2 * factor.harmonics > steps:
+        if 2 * factor.harmonics > steps and table.unit is None:
             raise FormulaError(
                 f'In `fourier("{given}", {factor.harmonics})`, k must be at most '
                 f"{int(steps // 2)}, "

@@ -172,7 +172,7 @@ class Evaluator:
     def __init__(self, table: Table, starts: Mapping[Any, int] | None = None) -> None:
         self.table = table
         self._starts = starts or {}
-        self._present = table.present
+        self._present, self._steps, self._clock = table.present, table.steps, table.clock
         self._unobserved = np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
         self._numbers: dict[str, Values] = {}
 
@@ -187,13 +187,12 @@ class Evaluator:
         if operation == "column":
             return self._column(expression.value, rows, lag)
         if operation == "lag":
-            return self.values(
-                expression.operands[0], rows - expression.value, lag + expression.value
-            )
+            earlier = self.table.before(rows, expression.value)
+            return self.values(expression.operands[0], earlier, lag + expression.value)
         if operation in INTERVENTIONS:
             when = expression.value
             start = self._starts[when] if when in self._starts else start_of(expression, self.table)
-            return INTERVENTIONS[operation](rows - start).astype(float)
+            return INTERVENTIONS[operation](self._since(rows, start)).astype(float)
         operands = np.broadcast_arrays(*(self.values(e, rows, lag) for e in expression.operands))
         unknown = np.isnan(operands).any(axis=0)
         result = apply(operation, operands)
@@ -207,17 +206,22 @@ class Evaluator:
             )
             raise DataError(
                 f"`{expression.text}` is not a finite number at "
-                f"{self.table.axis.label(max(rows[where[-1]], 0))}, where {causes}. "
+                f"{self.table.label(max(rows[where[-1]], 0))}, where {causes}. "
                 "Correct the value or change the formula."
             )
         return np.where(unknown, np.nan, result)
+
+    def _since(self, rows: NDArray[Any], start: int) -> Values:
+        """Return the time since a position on the axis, or -1 before it."""
+        steps, clock = np.where(rows < 0, -1, self._steps[rows.clip(0)]), self._clock
+        return np.where(steps < start, -1.0, clock[steps] - clock[min(start, len(clock) - 1)])
 
     def _column(self, name: str, rows: NDArray[Any], lag: int) -> Values:
         if name not in self._numbers:
             self._numbers[name] = self.table.numbers(name)
         known = rows >= 0
         inside = np.maximum(rows, 0)
-        if lag and not self.table.is_time(name):
+        if lag and not (self.table.is_time(name) or self._present.all()):
             # A value that was carried forward may serve a forecast, but never the likelihood.
             known &= self._present[inside] | self._unobserved[rows + lag]
         return np.where(known, self._numbers[name][inside], np.nan)

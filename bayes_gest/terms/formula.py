@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from bayes_gest.errors import FormulaError
 from bayes_gest.series.seasons import SECONDS
@@ -21,6 +21,8 @@ class TermCall:
     args: tuple[Argument, ...]
     kwargs: Mapping[str, Argument] = field(hash=False)
     text: str
+    by: tuple[str, ...] = ()
+    """The columns for each of whose levels it has a path."""
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -50,6 +52,15 @@ type Effect = tuple[Factor, ...]
 
 
 @dataclass(frozen=True)
+class RandomEffects:
+    """`(effects | by)`: coefficients that differ between the levels of some columns."""
+
+    effects: "Formula"
+    by: tuple[str, ...]
+    text: str
+
+
+@dataclass(frozen=True)
 class Formula:
     """A parsed formula. Each of `effects` is a product of factors.
 
@@ -62,6 +73,13 @@ class Formula:
     intercept: bool | None
     effects: tuple[Effect, ...]
     offsets: tuple[Expression, ...]
+    random: tuple[RandomEffects, ...] = ()
+
+    @property
+    def groupings(self) -> tuple[str, ...]:
+        """The columns whose levels have effects or paths of their own."""
+        parts: list[TermCall | RandomEffects] = [*self.calls, *self.random]
+        return tuple(dict.fromkeys(name for part in parts for name in part.by))
 
     @property
     def fixed_expressions(self) -> tuple[Expression, ...]:
@@ -78,7 +96,8 @@ class Formula:
     def expressions(self) -> tuple[Expression, ...]:
         """Everything that the right side reads."""
         in_calls = (expression for call in self.calls for expression in call.expressions)
-        return (*self.fixed_expressions, *in_calls)
+        in_random = (expression for own in self.random for expression in own.effects.expressions)
+        return (*self.fixed_expressions, *in_calls, *in_random)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -88,7 +107,11 @@ class Formula:
     @property
     def labels(self) -> set[str]:
         """The columns that are inside C()."""
-        return {f.column for effect in self.effects for f in effect if isinstance(f, Categories)}
+        effects = [
+            *self.effects,
+            *(effect for own in self.random for effect in own.effects.effects),
+        ]
+        return {f.column for effect in effects for f in effect if isinstance(f, Categories)}
 
 
 def parse(text: str, *, state_terms: Collection[str], response: bool) -> Formula:
@@ -118,14 +141,20 @@ class _Parser:
             raise FormulaError(f"The formula {text!r} is for a parameter: drop what is before ~.")
         if right is None:
             raise FormulaError(f"The formula {text!r} has no terms. Write 1 for a constant.")
+        return replace(
+            self._right(right, text), responses=() if left is None else self._responses(left)
+        )
 
-        calls, offsets, fixed, intercepts = [], [], [], set()
+    def _right(self, right: ast.expr, text: str) -> Formula:
+        calls, offsets, fixed, intercepts, random = [], [], [], set(), []
         for added, node in _summands(right):
             name = self.syntax.called(node)
             if isinstance(node, ast.Constant) and type(node.value) is int and node.value in (0, 1):
                 intercepts.add(bool(node.value) == added)
             elif added and isinstance(node, ast.Call) and name in self.reader.state_terms:
                 calls.append(self._call(str(name), node))
+            elif added and isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
+                random += self._random(node)
             elif added and isinstance(node, ast.Call) and name == "offset":
                 offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
             else:
@@ -134,12 +163,35 @@ class _Parser:
             raise FormulaError(f"The formula {text!r} both asks for an intercept and removes it.")
         return Formula(
             text=text,
-            responses=() if left is None else self._responses(left),
+            responses=(),
             calls=tuple(calls),
             intercept=intercepts.pop() if intercepts else None,
             effects=tuple(self._sum(fixed)),
             offsets=tuple(offsets),
+            random=tuple(random),
         )
+
+    def _random(self, node: ast.BinOp) -> list[RandomEffects]:
+        text = f"({self.syntax.spell(node).replace(' ** ', ':')})"
+        effects = self._right(node.left, text)
+        if effects.calls or effects.offsets or effects.random:
+            raise FormulaError(
+                f"`{text}`: only fixed effects go before the bar. For a path in each group, write "
+                "a state term with by=, as in ar(1, by=g)."
+            )
+        if effects.intercept is False and not effects.effects:
+            raise FormulaError(f"`{text}` has no effect. Write (1 | g) for random intercepts.")
+        return [RandomEffects(effects, by, text) for by in self._groupings(node.right, text)]
+
+    def _groupings(self, node: ast.expr, text: str) -> list[tuple[str, ...]]:
+        """Read g, a:b, or a/b, which is short for a and a:b."""
+        match node:
+            case ast.Name():
+                return [(self.syntax.name(node.id),)]
+            case ast.BinOp(op=ast.Pow() | ast.Div()):
+                outer, inner = (self._groupings(side, text) for side in (node.left, node.right))
+                return outer * isinstance(node.op, ast.Div) + [outer[-1] + own for own in inner]
+        raise FormulaError(f"`{text}`: after the bar comes a column, or several as in a:b or a/b.")
 
     def _responses(self, left: ast.expr) -> tuple[Expression, ...]:
         responses: list[Expression] = []
@@ -160,7 +212,14 @@ class _Parser:
     def _call(self, name: str, node: ast.Call) -> TermCall:
         args = tuple(self.reader.argument(argument) for argument in node.args)
         kwargs = {key: self.reader.argument(v) for key, v in self.reader.keywords(node).items()}
-        return TermCall(name, args, kwargs, self.syntax.spell(node))
+        by, text = kwargs.pop("by", None), self.syntax.spell(node)
+        columns = [] if by is None else by if isinstance(by, tuple) else [by]
+        names = [
+            x.value if isinstance(x, Expression) and x.operation == "column" else x for x in columns
+        ]
+        if not all(isinstance(column, str) for column in names):
+            raise FormulaError(f"`{text}`: `by` must name a column, or a list of columns.")
+        return TermCall(name, args, kwargs, text, tuple(map(str, names)))
 
     def _sum(self, summands: Iterable[tuple[bool, ast.expr]]) -> list[Effect]:
         effects: dict[frozenset[Factor], Effect] = {}

@@ -16,7 +16,7 @@ _TOKEN = re.compile(
     |(?P<string>"[^"\\\n]*"|'[^'\\\n]*')
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
     |(?P<name>{PLAIN_NAME.pattern})
-    |(?P<symbol>\*\*|[<>=!]=|[-+*/^:~()\[\],=<>])""",
+    |(?P<symbol>\*\*|[<>=!]=|[-+*/^:~()\[\],=<>|])""",
     re.VERBOSE,
 )
 _LITERALS = {"True": "True", "False": "False", "None": "None", "TRUE": "True", "FALSE": "False"}
@@ -61,7 +61,7 @@ class Syntax:
     def _tokenise(self) -> list[list[str]]:
         sides: list[list[str]] = [[]]
         calls: list[bool] = []  # For each open bracket, whether it opened a call.
-        position, previous = 0, None
+        position, previous, is_grouping = 0, None, False
         while position < len(self.text):
             match = _TOKEN.match(self.text, position)
             if match is None:
@@ -80,8 +80,14 @@ class Syntax:
                 if len(calls) > MAX_DEPTH:
                     raise self._unreadable(f"brackets are nested more than {MAX_DEPTH} deep")
             elif token in (")", "]"):
-                calls = calls[:-1]
-            elif token in ("**", "^", "/", ":"):
+                calls, is_grouping = calls[:-1], False
+            elif token == "|":
+                if not calls or any(calls) or is_grouping:
+                    raise self._unreadable(
+                        '"|" goes once in brackets of its own, as in (1 + x | g)'
+                    )
+                is_grouping = True
+            elif token in ("**", "^", "/", ":") and not (is_grouping and token == "/"):
                 token = self._operator(token, in_call=any(calls))
             if token == "~":
                 sides.append([])

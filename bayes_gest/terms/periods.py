@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.arguments import positive
 from bayes_gest.errors import DataWarning, suggest, warn
-from bayes_gest.series import TimeAxis
-from bayes_gest.series.seasons import SECONDS, CalendarPeriod
+from bayes_gest.series import Table, TimeAxis
+from bayes_gest.series.seasons import SECONDS, CalendarPeriod, in_steps
 from bayes_gest.series.step import Step
 from bayes_gest.terms.formula import Formula, Fourier
 
@@ -33,13 +34,15 @@ _NEAR = 0.04
 
 
 def read_period(
-    given: Any, axis: TimeAxis, error: Callable[[str], Exception]
+    given: Any, table: Table, error: Callable[[str], Exception]
 ) -> float | CalendarPeriod:
     """Check a term's period."""
     if isinstance(given, str):
         if given not in SECONDS:
             raise error(f"`period` must be a number of steps or a word. {suggest(given, SECONDS)}")
-        return CalendarPeriod.of(given, axis)
+        return in_steps(given, table)
+    if table.unit is not None:
+        return positive(given, "period", error)
     if isinstance(given, bool) or not isinstance(given, int | float) or given < 2:
         raise error('`period` must be a number of steps, 2 or more, or a word such as "week"')
     return given

@@ -29,6 +29,27 @@ def evaluate_responses(responses: Sequence[Expression], table: Table) -> Array:
     return np.column_stack([response.evaluate(table) for response in responses])
 
 
+def term_parameters(term: Term) -> list[Parameter]:
+    """Make the standard deviations of a term's shocks, their correlations and its coefficients."""
+    context, parameters = term.context, []
+    scale, series, gap = context.scale, context.series, context.gap or 1.0
+    for shock in term.shocks:
+        # A walk of order d moves by about sd * steps^(d - 1/2).
+        steps = max(scale.horizon, 4.0) if shock.order > 1 else scale.horizon
+        shrink = steps ** (shock.order - 0.5) if shock.order else min(steps, 4.0) ** 0.5
+        per_unit = gap ** (0.5 - shock.order) if shock.order else max(gap, 1.0) ** -0.5
+        unit = shock.unit * (1.0 if shock.once else per_unit)
+        size = context.per_series(unit * scale.size / shrink)
+        start = context.per_series(unit * scale.noise / 10 ** max(shock.order - 1, 0))
+        item = sd_parameter(f"{term.name}_{shock.name}", size, np.minimum(start, size) / 2, series)
+        parameters.append(
+            replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
+        )
+        if series and not shock.once:
+            parameters.append(correlation(correlation_name(term, shock), series["series"]))
+    return [*parameters, *term.coefficients().values()]
+
+
 def correlation_name(term: Term, shock: Shock) -> str:
     """Name the correlation between the series' shocks."""
     return f"{term.name}_{shock.name.removesuffix('sd')}corr"
@@ -38,7 +59,8 @@ class Predictor:
     """The linear predictor of one distribution parameter.
 
     With ``has_level`` something outside the formula stands in for the intercept. ``stated`` names
-    the parameters that the user gave a value or a prior.
+    the parameters that the user gave a value or a prior. ``outside`` are terms whose states are
+    kept elsewhere, with their `start_effects`, which the priors allow for.
 
     Attributes
     ----------
@@ -48,6 +70,8 @@ class Predictor:
         False where a lag reaches before the start or a missing value.
     level : (p,)
         The centre of the term that carries a level, whose states are measured from it; or 0.
+    uncarried : (p,)
+        The centre that is left to the coefficients.
     start : WideStart
         The proper stand-in for the diffuse states.
     """
@@ -62,6 +86,7 @@ class Predictor:
         *,
         has_level: bool = False,
         stated: Collection[str] | None = None,
+        outside: tuple[Sequence[Term], Array] | None = None,
     ) -> None:
         self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
         self.key = name, "offset"
@@ -74,7 +99,8 @@ class Predictor:
             formula.calls,
             lambda text, term: Context(text, term, table, observed, self.series, scale),
         )
-        carried = any(term.has_level for term in self.terms)
+        starting = self.terms if outside is None else outside[0]
+        carried = any(term.has_level for term in starting)
         own = self._own(stated or ())
         design = Design(
             formula, table, responses=responses, has_level=has_level or carried, stated=own
@@ -89,10 +115,16 @@ class Predictor:
         rows = self.usable & ~np.isnan(observed).all(axis=1)
         centre = scale.centre - design.offset[rows].mean()
         determined = design.matrix * ~design.redundant
-        static = StaticDesign.of(determined, self.terms, table, rows, has_level=has_level)
+        static = StaticDesign.of(
+            determined,
+            starting,
+            lambda: start_effects(self.terms, table) if outside is None else outside[1],
+            rows,
+            has_level=has_level,
+        )
         self.level, self.start = centre * carried, static.start
-        self._uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
-        self.hyperparameters = [p for term in self.terms for p in self._term_parameters(term)]
+        self.uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
+        self.hyperparameters = [p for term in self.terms for p in term_parameters(term)]
         inputs = [item for term in self.terms for item in term.effects().values()]
         # With no intercept or level, the coefficients must carry the centre as best they can.
         extent = np.hypot(scale.size, design.offset[rows].std())
@@ -126,25 +158,8 @@ class Predictor:
     def _per_series(self, values: Array) -> Array:
         return values if self.series else values[0]
 
-    def _term_parameters(self, term: Term) -> list[Parameter]:
-        parameters = []
-        for shock in term.shocks:
-            # A walk of order d moves by about sd * steps^(d - 1/2).
-            steps = max(self.scale.horizon, 4.0) if shock.order > 1 else self.scale.horizon
-            shrink = steps ** (shock.order - 0.5) if shock.order else min(steps, 4.0) ** 0.5
-            size = self._per_series(shock.unit * self.scale.size / shrink)
-            start = self._per_series(shock.unit * self.scale.noise / 10 ** max(shock.order - 1, 0))
-            name = f"{term.name}_{shock.name}"
-            item = sd_parameter(name, size, np.minimum(start, size) / 2, self.series)
-            parameters.append(
-                replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
-            )
-            if self.series and not shock.once:
-                parameters.append(correlation(correlation_name(term, shock), self.series["series"]))
-        return [*parameters, *term.coefficients().values()]
-
     def _effects(self, static: StaticDesign, extent: Array) -> list[Parameter]:
-        mean = self._per_series(self._uncarried[:, None] * static.constant)
+        mean = self._per_series(self.uncarried[:, None] * static.constant)
         joint = JointNormal(
             self.coefficients, static.root, mean, self._per_series(_EFFECT * extent)
         )
@@ -193,7 +208,7 @@ class Predictor:
     def _centred(self) -> tuple[Array, Array]:
         effects, start = start_effects(self.terms, self.table), self.start
         known = self.level + self.design.offset[:, None]
-        known = known + (effects @ start.constant)[:, None] * self._uncarried
+        known = known + (effects @ start.constant)[:, None] * self.uncarried
         return known, self.design.matrix - effects @ start.slopes
 
     def centred_offset(self, values: Values, hold: Hold = keep) -> Tensor:
@@ -213,7 +228,7 @@ class Predictor:
 
     def start_centre(self, values: Values) -> Array:
         """Return the mean (..., p, q) of the diffuse states under their wide start."""
-        constant = self._uncarried[:, None] * self.start.constant
+        constant = self.uncarried[:, None] * self.start.constant
         return np.asarray(constant - self._slopes(values) @ self.start.slopes.T)
 
     def mean_effect(self, values: Values) -> Array:

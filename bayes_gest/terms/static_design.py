@@ -4,7 +4,7 @@ They bound the mean square of the fitted predictor about the data's centre, and 
 alone. So they are the same wherever a covariate's zero lies, and in any basis of the design.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +65,18 @@ class StaticDesign(NamedTuple):
 
     @classmethod
     def of(
-        cls, matrix: Array, terms: Sequence[Term], table: Table, rows: Array, *, has_level: bool
+        cls,
+        matrix: Array,
+        terms: Sequence[Term],
+        of_starts: Callable[[], Array],
+        rows: Array,
+        *,
+        has_level: bool,
     ) -> "StaticDesign":
-        """``has_level`` says that something outside the formula stands in for the intercept."""
+        """``of_starts`` gives the terms' `start_effects`.
+
+        ``has_level`` says that something outside the formula stands in for the intercept.
+        """
         root = np.diag(np.concatenate([np.zeros(0), *(term.start_widths() for term in terms)]))
         multiplies = np.array([j in term.slopes for term in terms for j in term.diffuse], bool)
         count, q = matrix.shape[1], len(root)
@@ -75,7 +84,7 @@ class StaticDesign(NamedTuple):
             start = WideStart(np.zeros(q), np.zeros((q, 0)), root)
             return cls(np.zeros((0, 0)), np.zeros(0), 0.0, start)
 
-        effects, ones = start_effects(terms, table)[rows], np.ones((rows.sum(), 1))
+        effects, ones = of_starts()[rows], np.ones((rows.sum(), 1))
         outside = ones[:, : int(has_level)]
         slopes, left = regress(np.hstack([matrix[rows], ones]), np.hstack([effects, outside]))
         if multiplies.any():

@@ -45,6 +45,8 @@ class Context:
     """(n, p), NaN where missing."""
     series: dict[str, Sequence[str]]
     scale: Scale
+    gap: float | None = None
+    """In continuous time, the typical step between a path's observations."""
 
     @property
     def observed(self) -> Array:
@@ -52,9 +54,9 @@ class Context:
         return np.asarray(~np.isnan(self.responses).all(axis=1))
 
     @property
-    def span(self) -> int:
+    def span(self) -> float:
         """The number of steps from the first observation to the last."""
-        return int(np.ptp(np.flatnonzero(self.observed))) + 1
+        return float(np.ptp(self.table.clock[self.table.steps[self.observed]])) + (self.gap or 1)
 
     def per_series(self, values: Array) -> Array:
         """Drop a leading axis of series if there is only one."""
@@ -101,7 +103,7 @@ class Shock(NamedTuple):
     """The end of the name of the coefficient by which their effect decays at each step."""
 
 
-def damped_over(length: float, damping: Tensor) -> Tensor:
+def damped_over(length: Tensor, damping: Tensor) -> Tensor:
     """Return the sd of the sum of unit shocks that decay by ``damping`` through such a step."""
     return ((1 - damping ** (2 * length)) / (1 - damping**2)) ** 0.5
 
@@ -143,9 +145,15 @@ class Term(ABC):
     def selection(self, shock: Shock, own: Values) -> Tensor:
         """Return how a group of shocks enters the states, (size, shock.width)."""
 
-    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
         """Return the transition over a step of any length, and what multiplies the shocks' sd."""
         raise self.context.error("it is defined only for steps of one length")
+
+    def moves(self, lengths: Array, own: Values) -> tuple[Tensor, list[Tensor]]:
+        """Return the transitions over steps (K,) of any lengths, and each shock's selections."""
+        transition, factor = self.over(lengths, own)
+        repeated = [shock for shock in self.shocks if not shock.once]
+        return transition, [factor[..., None, None] * self.selection(x, own) for x in repeated]
 
     def design(self, table: Table) -> Array:
         """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""

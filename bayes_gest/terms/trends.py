@@ -33,11 +33,12 @@ class RandomWalk(Term):
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(self.size)[:, -1:]
 
-    def over(self, length: float, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
         return (np.eye(1), length**0.5) if self.size == 1 else super().over(length, own)
 
     def start_widths(self) -> Array:
-        return np.asarray((5.0 * self.context.scale.horizon) ** -np.arange(len(self.diffuse)))
+        steps = 5.0 * self.context.scale.horizon * (self.context.gap or 1.0)
+        return np.asarray(steps ** -np.arange(len(self.diffuse)))
 
 
 class Trend(RandomWalk):
@@ -67,6 +68,17 @@ class Trend(RandomWalk):
 
     def selection(self, shock: Shock, own: Values) -> Tensor:
         return np.eye(2)[:, [self.shocks.index(shock)]]
+
+    def moves(self, lengths: Array, own: Values) -> tuple[Tensor, list[Tensor]]:
+        """The slope is a Brownian motion, and the level its integral plus another."""
+        if self.damped:
+            raise self.context.error("a damped slope is defined only for steps of one length")
+        h = lengths[:, None, None]
+        within, across = np.array([[12**-0.5, 0.5], [0, 0]]), np.diag([0.0, 1.0])
+        return np.eye(2) + h * np.eye(2, k=1), [
+            h**0.5 * np.eye(2, 1),
+            h**0.5 * (h * within + across),
+        ]
 
     def views(self) -> dict[str, Array | None]:
         return {self.name: None, f"{self.name}_slope": np.array([0.0, 1.0])}

@@ -24,8 +24,12 @@ class Alignment(NamedTuple):
 
 def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignment:
     """Refuse models that cannot be ranked. ``scored`` are the rows that each has a score for."""
-    columns = _shared_columns(engines)
     each = [_index(engine)[scored[name]] for name, engine in engines.items()]
+    if len({index.nlevels for index in each}) > 1:
+        raise DataError(
+            "The models lay their rows out differently. Give each the same `group` and `replicates`."
+        )
+    columns = _shared_columns(engines)
     times = reduce(lambda left, right: left[left.isin(right)], each)
     if times.empty:
         raise DataError("There is no time that every model scores, so they cannot be compared.")
@@ -50,7 +54,7 @@ def rows_at(engine: Engine, times: pd.Index) -> Array:
 
 
 def _index(engine: Engine) -> pd.Index:
-    return engine.observations.table.axis.index
+    return engine.observations.table.index
 
 
 def _responses(engine: Engine) -> Sequence[Expression]:
@@ -67,7 +71,7 @@ def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
     """Return the observed values of the responses' columns: each one's first, then the others."""
     table, read = engine.observations.table, [e.unlagged_columns for e in _responses(engine)]
     names = [name for own in read for name in own[:1]] + [name for own in read for name in own]
-    return {name: pd.DataFrame(table.numbers(name), table.axis.index).dropna() for name in names}
+    return {name: pd.DataFrame(table.numbers(name), table.index).dropna() for name in names}
 
 
 def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
@@ -116,7 +120,7 @@ def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
     (first_name, first), *others = engines.items()
     at = rows_at(first, times)
     for name, engine in others:
-        rows, label = rows_at(engine, times), first.observations.table.axis.label
+        rows, label = rows_at(engine, times), first.observations.table.label
         unequal = ~np.isclose(_weights(first, at), _weights(engine, rows), rtol=1e-12, atol=0)
         if unequal.any():
             raise DataError(
@@ -167,7 +171,7 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
             row = rows[bad.argmax()]
             raise DataError(
                 f"In `{name}`, `{response.text}` has no finite, non-zero slope at "
-                f"{table.axis.label(row)}, where `{column}` is {table.numbers(column)[row]:g}, "
+                f"{table.label(row)}, where `{column}` is {table.numbers(column)[row]:g}, "
                 f"{advice}, or shift it, as log1p does."
             )
         result[:, columns.index(column)] = np.where(seen, logs, np.nan) * _weights(engine, rows)

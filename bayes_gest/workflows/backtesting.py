@@ -21,7 +21,7 @@ from bayes_gest.statespace.abilities import Resolved, forecast_density
 from bayes_gest.statespace.imputation import forecast_over_gaps
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.workflows import scores
-from bayes_gest.workflows.origins import Origins, first_origin
+from bayes_gest.workflows.origins import Origins, first_origin, origins_from
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 _FORECAST_DRAWS = 1000
@@ -123,16 +123,15 @@ def backtest(
         )
     check_options(options)
     table = model.engine.observations.table
-    first, horizon = first_origin(start, table.axis), whole_number(horizon, "horizon")
-    if first + horizon > len(table):
+    first, horizon = first_origin(start, table), whole_number(horizon, "horizon")
+    left, begins = len(table.axis) - table.steps[first], table.axis.label(table.steps[first])
+    if horizon > left:
         raise DataError(
-            f"`horizon` is {horizon}, but only {len(table) - first} times are left from "
-            f"{table.axis.label(first)}. Choose an earlier `start` or a shorter horizon."
+            f"`horizon` is {horizon}, but only {left} times are left from "
+            f"{begins}. Choose an earlier `start` or a shorter horizon."
         )
     if not model.engine.scored[first:].any():
-        raise DataError(
-            f"Nothing is observed from {table.axis.label(first)} on, so none is scored."
-        )
+        raise DataError(f"Nothing is observed from {begins} on, so none is scored.")
 
     origins = Origins(model, start_seed(random_seed), options)
     count = len(table) - first
@@ -140,18 +139,18 @@ def backtest(
         origins.report = lambda origin: report(origin - first)
         lfo = origins.leave_future_out(first, first + np.flatnonzero(model.engine.scored[first:]))
         fit, tables, refits = origins.fits[first], [], []
-        for origin in range(first, len(table)):
+        for origin in origins_from(table, first):
             with origins.at(origin):
                 found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
             fit = found or origins.fit(origin)
             if fit.source.weighted is None:
-                refits.append(origin - 1)
+                refits.append(table.steps[origin - 1])
                 resolved = origins.resolved(fit)
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
             with origins.at(origin):
-                actual = table.head(min(origin + horizon, len(table)))
+                actual = table.head(table.rows_before(table.steps[origin] + horizon))
                 tables.append(_score(fit, resolved, actual, rng))
-            report(count + len(tables))
+            report(count + origin - first + 1)
 
     if problem := origins.problem():
         warn(problem, ConvergenceWarning)
@@ -168,7 +167,7 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFram
 
     def forecast(draws: Draws, *, with_density: bool = True) -> dict[str, Array]:
         responses, paths = forecast_over_gaps(engine, draws, future, rng)
-        parts = {"responses": finite(responses, "The forecast", actual.axis, rows)}
+        parts = {"responses": finite(responses, "The forecast", actual, rows)}
         if with_density:
             parts["density"] = forecast_density(checked, draws, actual, paths)
         return parts
@@ -178,7 +177,7 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFram
     parts = sample.collect(partial(forecast, with_density=few is sample), width)
     density = (parts if few is sample else few.collect(forecast, width))["density"]
     log_score = logsumexp(np.where(scored, density, 0), axis=0) - np.log(len(few))
-    finite(log_score[None], "The log score", actual.axis, rows)
+    finite(log_score[None], "The log score", actual, rows)
     draws = parts["responses"]
     by_step = {
         "observed": observed,
@@ -186,12 +185,15 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFram
         "crps": scores.crps(draws, observed),
         **{name: scores.coverage(draws, observed, mass) for name, mass in _COVERAGES.items()},
     }
-    drawn = Forecast(draws, {}, actual.axis.index[origin:], sample, future)
+    drawn = Forecast(draws, {}, actual.index[origin:], sample, future)
     table = tabulate(drawn, names, _QUANTILES)
     # A period that the data have no row for has no covariates to be forecast with.
     unknown = Unknown.of(later, simulated=True).responses[origin:] & np.isnan(observed).all(axis=1)
     table.loc[np.tile(unknown, len(names)), table.columns[2:]] = np.nan
-    table.insert(0, "origin", actual.axis.index[origin - 1])
-    table.insert(1, "horizon", np.tile(rows - origin + 1, len(names)))
-    missing = np.isnan(observed)
-    return table.assign(**{k: np.where(missing, np.nan, v).T.ravel() for k, v in by_step.items()})
+    table.insert(0, "origin", actual.axis.index[actual.steps[origin - 1]])
+    table.insert(
+        1, "horizon", np.tile(actual.steps[origin:] - actual.steps[origin] + 1, len(names))
+    )
+    missing, censored = np.isnan(observed), later.observations.sides[origin:, None] != 0
+    hidden = {k: missing | (censored & (k != "log_score")) for k in by_step}
+    return table.assign(**{k: np.where(hidden[k], np.nan, v).T.ravel() for k, v in by_step.items()})

@@ -140,7 +140,7 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
     engines = {name: fit.source.engine for name, fit in fits.items()}
     whole = align(engines, {name: np.flatnonzero(own.scored) for name, own in engines.items()})
     leader = next(iter(engines.values()))
-    later = rows_at(leader, whole.times) >= first_origin(start, leader.observations.table.axis)
+    later = rows_at(leader, whole.times) >= first_origin(start, leader.observations.table)
     if not later.any():
         raise DataError("No time from `start` on is scored by every model. Choose an earlier one.")
     aligned = Alignment(whole.times[later], {k: v[later] for k, v in whole.log_jacobians.items()})
@@ -172,6 +172,8 @@ def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.Data
     for name, estimate in estimates.items():
         _warn_of(name, estimate.source.resolved.problem)
         height = maximum_on(estimate, rows_at(engines[name], times)) + jacobians[name].sum()
-        rows.append(-2 * height + engines[name].parameters.size * np.array([2, np.log(len(times))]))
+        rows.append(
+            -2 * height + engines[name].parameters.count * np.array([2, np.log(len(times))])
+        )
     table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))
     return table.sort_values(ic, kind="stable"), times

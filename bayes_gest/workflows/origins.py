@@ -9,6 +9,8 @@ from typing import Any
 import arviz as az
 import numpy as np
 import xarray as xr
+from arviz_stats.utils import ELPDDataLFO
+from scipy.special import logsumexp
 
 from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws
@@ -16,9 +18,9 @@ from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, Numer
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
-from bayes_gest.series import TimeAxis
+from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace.abilities import Breaks, Resolved, resolved
+from bayes_gest.statespace.abilities import Breaks, Resolved, forecast_density, resolved
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -37,6 +39,9 @@ class Origins(az.SamplingWrapper):
         self._resolved: dict[int, Resolved] = {}
         self.report: Callable[[int], None] = lambda origin: None
 
+    def _last(self, origin: int) -> str:
+        return self.table.axis.label(int(self.table.steps[origin - 1]))
+
     @contextmanager
     def at(self, origin: int) -> Iterator[None]:
         """Make errors name the origin."""
@@ -44,7 +49,7 @@ class Origins(az.SamplingWrapper):
             yield
         except (DataError, FormulaError, NumericalError) as error:
             raise type(error)(
-                f"The backtest failed with the data up to {self.table.axis.label(origin - 1)}. "
+                f"The backtest failed with the data up to {self._last(origin)}. "
                 f"{error} A later `start` gives each fit more data."
             ) from error
 
@@ -78,7 +83,7 @@ class Origins(az.SamplingWrapper):
             origin, problems = min(self.unreliable.items())
             sentences += [
                 f"{len(self.unreliable)} of the backtest's fits may be unreliable, the first with "
-                f"the data up to {self.table.axis.label(origin - 1)}.",
+                f"the data up to {self._last(origin)}.",
                 *problems,
             ]
         sentences += [own.problem for own in self._resolved.values() if own.problem][-1:]
@@ -90,10 +95,12 @@ class Origins(az.SamplingWrapper):
         ``whole`` is a fit to all the rows. It gives only `p`, the gap between fitting and
         predicting.
         """
-        self._refuse_foresight(start)
+        self._refuse_foresight(int(self.table.steps[start - 1]) + 1)
         fitted = self._densities(whole or self.fit(len(self.table)), start)
         if (draws := fitted.sizes["chain"] * fitted.sizes["draw"]) < LEAST_DRAWS:
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
+        if self.table.index.nlevels > 1 or len(self.table) != len(self.table.axis):
+            return self._time_by_time(start, rows, fitted)
         padded = fitted.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
         # No reweighting can put a change point among the new rows.
         exact = self._breaks() is None
@@ -120,6 +127,45 @@ class Origins(az.SamplingWrapper):
             elpd_i=elpd_i,
             p_lfo_i=p_i,
             pareto_k=elpd_i * np.nan if exact else result.pareto_k[rows - start],
+        )
+
+    def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
+        """Do as ArviZ does, where the rows of a time are scored together from the times before."""
+        table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
+        fit, checked = None, Resolved(self.model.engine)
+        for origin in origins_from(table, start):
+            self.report(origin)
+            with self.at(origin):
+                found = fit and fit.source.reweighted(table.head(origin))
+            fit = self.fits[origin] = found or self.fit(origin)
+            checked = checked if found else self.resolved(fit)
+            actual = table.head(table.rows_before(table.steps[origin] + 1))
+            engine, sample = (
+                checked.engine.on(table.head(origin)),
+                fit.source.sample.at_most(min(checked.most_draws, 1000)),
+            )
+            with self.at(origin):
+                density = forecast_density(engine, sample.draws, actual, {})
+            scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
+            shapes[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
+        dim, coords = labelled.along(table.index[rows])
+        elpd_i = xr.DataArray(scores[rows], coords, dim)
+        draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
+        p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
+        return ELPDDataLFO(
+            elpd=float(elpd_i.sum()),
+            se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
+            p=float(p_i.sum()),
+            n_samples=len(draws),
+            n_data_points=elpd_i.size,
+            scale="log",
+            warning=False,
+            good_k=0.7,
+            elpd_i=elpd_i,
+            p_lfo_i=p_i,
+            pareto_k=elpd_i.copy(data=shapes[rows]),
+            forecast_horizon=1,
+            min_observations=start,
         )
 
     def _breaks(self) -> tuple[int, ...] | None:
@@ -177,9 +223,14 @@ class Origins(az.SamplingWrapper):
         return xr.DataArray(sample.by_chain(values), dims=("chain", "draw", "time"))
 
 
-def first_origin(start: Any, axis: TimeAxis) -> int:
+def origins_from(table: Table, first: int) -> list[int]:
+    """Return the number of rows before each time that has any, from a row on."""
+    return [first + int(row) for row in np.unique(table.steps[first:], return_index=True)[1]]
+
+
+def first_origin(start: Any, table: Table) -> int:
     """Return the number of rows before the first forecast."""
-    counts_rows = is_whole(start)
+    axis, counts_rows = table.axis, is_whole(start)
     if counts_rows and axis.index.dtype.kind in "if":
         counts_rows = start not in axis.index
     if start is None:
@@ -190,4 +241,4 @@ def first_origin(start: Any, axis: TimeAxis) -> int:
         )
     if first < 1:
         raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
-    return first
+    return table.rows_before(first)

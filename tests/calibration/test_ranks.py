@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.engines.base.marginal import MarginalEngine
+from bayes_gest.statespace.differenced import Differenced
 from tests.support.calibration import KEPT, LEVEL, REPLICATES, band_p_value, rank
 from tests.support.fits import quietly
 
@@ -204,8 +204,8 @@ def test_ranks_stay_inside_a_simultaneous_band(name, method):
 
 @pytest.mark.slow
 def test_a_likelihood_counted_twice_is_caught(monkeypatch):
-    total = MarginalEngine.total
-    monkeypatch.setattr(MarginalEngine, "total", lambda *arguments: 2 * total(*arguments))
+    total = Differenced.total
+    monkeypatch.setattr(Differenced, "total", lambda *arguments: 2 * total(*arguments))
     assert min(p_values("gaussian").values()) < LEVEL
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.errors import DataError, DataWarning, warn
@@ -21,6 +22,8 @@ class Response:
     trials: Array | None = None
     weights: Array | None = None
     """Each time's log-density is multiplied by its weight."""
+    sides: Array | None = None
+    """-1 where the response is only known to be at most y, 1 where at least y, or else 0."""
 
     @cached_property
     def rows(self) -> Array:
@@ -33,11 +36,20 @@ class Response:
         if self.family.discrete:
             return np.ones(len(self.y), bool)
         law = self.family.start(self.y, self.trials)
-        return np.asarray(self.family.cdf(self.y, **law) > self.family.cdf_below(self.y, **law))
+        has_atom = self.family.cdf(self.y, **law) > self.family.cdf_below(self.y, **law)
+        return np.asarray(has_atom if self.sides is None else has_atom | (self.sides != 0))
+
+    @cached_property
+    def _parts(self) -> list[tuple[int, Array]]:
+        """Each side that has observed times, with those times."""
+        if self.sides is None:
+            return [(0, self.rows)]
+        parts = [(side, self.rows[self.sides[self.rows] == side]) for side in (0, -1, 1)]
+        return [part for part in parts if len(part[1])]
 
     def _select(self, predictors: Values, rows: Any) -> Values:
         """Pick times from the last axis of the predictors that have one."""
-        if len(self.rows) == len(self.y):
+        if len(self._parts[0][1]) == len(self.y):
             return predictors
         return {name: x if _is_constant(x) else x[..., rows] for name, x in predictors.items()}
 
@@ -51,48 +63,61 @@ class Response:
 
     def log_density(self, predictors: Values) -> Array:
         """Return the log-density (..., n) from predictors (..., 1 or n); 0 where y is missing."""
-        rows = self.rows
-        own = self.family.log_density(
-            self.y[rows], self._select(predictors, rows), self.trials_at(rows)
-        )
-        own = own if self.weights is None else own * self.weights[rows]
-        if len(rows) == len(self.y):
-            return own
-        result = np.zeros((*own.shape[:-1], len(self.y)))
-        result[..., rows] = own
+        result = np.zeros(0)
+        for side, rows in self._parts:
+            chosen = self._select(predictors, rows)
+            own = self.family.log_density(self.y[rows], chosen, self.trials_at(rows), side)
+            own = own if self.weights is None else own * self.weights[rows]
+            if len(rows) == len(self.y):
+                return own
+            result = result if result.size else np.zeros((*own.shape[:-1], len(self.y)))
+            result[..., rows] = own
         return result
 
-    def log_density_at(self, t: int, predictors: Values) -> Array:
-        """Return the log-density of y[t] at predictors of any shape."""
-        own = self.family.log_density(self.y[t], predictors, self.trials_at(t))
+    def log_density_at(self, t: int | Array, predictors: Values) -> Array:
+        """Return the log-density of y[t] at predictors of any shape. Times run along the last axis."""
+        sides = 0 if self.sides is None else self.sides[t]
+        if np.ndim(sides):
+            chosen = (
+                None if x is None else x[t] for x in (self.y, self.trials, self.weights, self.sides)
+            )
+            return Response(self.family, *chosen).log_density(predictors)  # type: ignore[arg-type]
+        own = self.family.log_density(self.y[t], predictors, self.trials_at(t), int(sides))
         return own if self.weights is None else own * self.weights[t]
 
     def derivatives(self, predictors: Values, wrt: Sequence[str]) -> tuple[float, Array, Array]:
         """Return the total log-density, each time's gradient (n, k), and minus its Hessian."""
-        rows, n, k = self.rows, len(self.y), len(wrt)
-        own = self.family.derivatives(
-            self.y[rows], self._select(predictors, rows), wrt, self.trials_at(rows)
-        )
-        weights = np.broadcast_to(self.weights_at(rows), len(rows))
-        gradient, curvature = np.zeros((n, k)), np.zeros((n, k, k))
-        gradient[rows] = own[1] * weights[:, None]
-        curvature[rows] = -own[2] * weights[:, None, None]
-        return float(own[0] @ weights), gradient, curvature
+        n, k = len(self.y), len(wrt)
+        total, gradient, curvature = 0.0, np.zeros((n, k)), np.zeros((n, k, k))
+        for side, rows in self._parts:
+            chosen = self._select(predictors, rows)
+            own = self.family.derivatives(self.y[rows], chosen, wrt, self.trials_at(rows), side)
+            weights = np.broadcast_to(self.weights_at(rows), len(rows))
+            total, gradient[rows] = total + float(own[0] @ weights), own[1] * weights[:, None]
+            curvature[rows] = -own[2] * weights[:, None, None]
+        return total, gradient, curvature
 
     def graph(self, predictors: Values, hold: Hold = keep, y: Tensor = None) -> Tensor:
         """Return the graph of the log-density at the observed times, of ``y`` (n,) if given."""
-        rows = self.rows
-        trials = None if self.trials is None else hold("", self.trials[rows])
-        y = hold("", self.y[rows]) if y is None else y[rows]
-        density = self.family.logp(y, self._select(predictors, hold("", rows)), trials)
-        return density if self.weights is None else density * hold("", self.weights[rows])
+        parts = []
+        for side, rows in self._parts:
+            trials = None if self.trials is None else hold("", self.trials[rows])
+            own = self.y[rows] if side else hold("", self.y[rows]) if y is None else y[rows]
+            parts.append(
+                self.family.logp(own, self._select(predictors, hold("", rows)), trials, side)
+            )
+        density = parts[0]
+        if len(parts) > 1:
+            order = np.argsort(np.concatenate([rows for _, rows in self._parts]))
+            density = pt.concatenate(parts)[hold("", order)]
+        return density if self.weights is None else density * hold("", self.weights[self.rows])
 
     def check_ties(self, name: str) -> None:
         """Object to a much-repeated value to which the family gives no probability.
 
         A moving scale can shrink to nothing at each repeat, so the likelihood has no bound.
         """
-        values, counts = np.unique(self.y[self.rows], return_counts=True)
+        values, counts = np.unique(self.y[self._parts[0][1]], return_counts=True)
         value, count = values[counts.argmax()], counts.max()
         if count < max(10, 0.05 * len(self.rows)) or self.has_mass[self.y == value].any():
             return

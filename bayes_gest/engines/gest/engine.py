@@ -52,7 +52,9 @@ class GestEngine(FamilyEngine):
         super()._bind(parts)
         table, names = self.observations.table, self.observations.names
         self.response = self._respond(table, self.observations.values[:, 0])
-        self.observations = Observations.on_grid(table, names, self.response.y[:, None])
+        self.observations = Observations.on_grid(
+            table, names, self.response.y[:, None], self.response.sides
+        )
         self.family, self.structure = self.response.family, Structure(self.response, parts)
         moves = "sigma" in self.parameters.slices or "sigma" in parts
         is_scale = moves and self.family.bounds("sigma") == (0, np.inf)
@@ -73,7 +75,7 @@ class GestEngine(FamilyEngine):
             link = family.links[name].name
             left = name if link == "identity" else f"{link}({name})"
             lines.append(f"{left} = {part.predictor.describe()}")
-        return lines
+        return lines + self.observations.describe_censoring()
 
     def check_estimable(self) -> None:
         has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed

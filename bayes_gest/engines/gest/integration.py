@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import extended
+from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.engines.gest.sites import measure_scale, measure_shapes
@@ -84,17 +85,14 @@ def smoother_trace(structure: Structure, values: Values) -> float:
     return float((conditional.covariances(gaussian) * gaussian.weight).sum())
 
 
-def _noise_power(structure: Structure) -> float:
+def noise_power(response: Response) -> float:
     """Return the power of sigma's geometric mean by which to multiply the wide prior of its level.
 
     A moving mean can take the place of the noise, so the likelihood is flat as the noise vanishes.
     A prior that is flat in log sigma would put most of the posterior there. This one is flat in the
     noise itself, as that of a constant sigma is.
     """
-    response, sigma = structure.response, structure.dynamic.get("sigma")
-    if sigma is None or "mu" not in structure.dynamic:
-        return 0.0
-    if response.family.links["sigma"].name != "log" or not any(t.has_level for t in sigma.terms):
+    if response.family.links["sigma"].name != "log":
         return 0.0
     law = response.arguments(response.family.start(response.y, response.trials), response.rows[0])
     with np.errstate(all="ignore"):
@@ -112,7 +110,8 @@ class GestWhitening:
         self.ends = np.cumsum([0, *(part.size for part in parts.values())])
         self.size = int(self.ends[-1])
         self._last: Gaussian | None = None
-        if power := _noise_power(structure):
+        levels = [t for t in getattr(structure.dynamic.get("sigma"), "terms", ()) if t.has_level]
+        if levels and "mu" in parts and (power := noise_power(structure.response)):
             self.parts = {**parts, "sigma": parts["sigma"].tilted(power)}
 
     def no_sites(self) -> Sites:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -56,11 +56,16 @@ def on_axis(values: Array, axis: int, k: int) -> Array:
 class Prediction(NamedTuple):
     """The predictors at one time: ``centre + root @ x`` for standard normal x, N times over."""
 
-    t: int
+    t: Any
+    """The time, or each Gaussian's."""
     names: Sequence[str]
     static: dict[str, Array]
     centre: Array
     root: Array
+
+    def times(self, chosen: Chosen) -> Any:
+        """Return the time of some Gaussians."""
+        return self.t[chosen] if np.ndim(self.t) else self.t
 
     def at(self, x: Sequence[Array], chosen: Chosen = slice(None)) -> dict[str, Array]:
         """Return every predictor on a grid of x, whose later axes are 0 if they are left out."""
@@ -75,7 +80,7 @@ class Prediction(NamedTuple):
         """Keep some of the Gaussians."""
         static = {name: value[chosen] for name, value in self.static.items()}
         centre, root = self.centre[:, chosen], self.root[:, :, chosen]
-        return Prediction(self.t, self.names, static, centre, root)
+        return Prediction(self.times(chosen), self.names, static, centre, root)
 
     def given(self, x: Sequence[Array], chosen: Chosen) -> tuple["Prediction", tuple[int, ...]]:
         """Return the last predictor at each point of a grid of the others, and the grid's shape."""
@@ -83,7 +88,8 @@ class Prediction(NamedTuple):
         shape = np.broadcast_shapes(sd.shape, *(own.shape for own in x))
         flat = {name: np.broadcast_to(value, shape).ravel() for name, value in known.items()}
         centre, root = flat.pop(self.names[-1])[None], np.broadcast_to(sd, shape).reshape(1, 1, -1)
-        return Prediction(self.t, self.names[-1:], flat, centre, root), shape
+        t = np.broadcast_to(self.t[chosen], shape).ravel() if np.ndim(self.t) else self.t
+        return Prediction(t, self.names[-1:], flat, centre, root), shape
 
 
 class Update(NamedTuple):
@@ -115,7 +121,7 @@ class Quadrature:
         self.response, self.counts, self.graded = response, tuple(counts), graded
         self.evaluations = 0
 
-    def log_density(self, t: int, predictors: dict[str, Array]) -> Array:
+    def log_density(self, t: int | Array, predictors: dict[str, Array]) -> Array:
         """Return the observation's log-density, and count the work."""
         result = self.response.log_density_at(t, predictors)
         self.evaluations += result.size
@@ -142,7 +148,8 @@ class Quadrature:
             best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
             step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
             slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
-            return np.where(np.isfinite(slope), best(y), np.nan), slope
+            is_exact = response.sides is None or response.sides == 0
+            return np.where(np.isfinite(slope) & is_exact, best(y), np.nan), slope
 
     def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:
         """Return where the likelihood of one predictor is highest, its width and its log height.
@@ -151,7 +158,7 @@ class Quadrature:
         which unlike its curvature holds at a kink too.
         """
         t, (anchors, slopes) = line.t, self.anchors
-        if line.names[0] != "mu" or not np.isfinite(anchors[t]):
+        if line.names[0] != "mu" or not np.isfinite(anchors[t]).any():
             return None
         sd, weight = line.root[0, 0], self.response.weights_at(t)
         height = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
@@ -174,7 +181,9 @@ class Quadrature:
         return _adapt(integrand, self.counts[:-1], k, count)
 
     def _integrand(self, prediction: Prediction) -> Integrand:
-        return lambda x, chosen: [self.log_density(prediction.t, prediction.at(x, chosen))]
+        return lambda x, chosen: [
+            self.log_density(prediction.times(chosen), prediction.at(x, chosen))
+        ]
 
     def _along(self, line: Prediction) -> Update:
         """Integrate one predictor, by the rule that suits each Gaussian."""
@@ -192,7 +201,7 @@ class Quadrature:
         result = Update.empty(1, count)
         if len(chosen := np.flatnonzero(sharp)):
             x, mass = graded_rule(spike[chosen], width[chosen], self.graded)
-            mass += self.log_density(line.t, line.at([x], chosen))
+            mass += self.log_density(line.times(chosen), line.at([x], chosen))
             top = _exponentiate(mass)
             total = mass.sum(axis=0)
             mean = (mass * x).sum(axis=0) / total

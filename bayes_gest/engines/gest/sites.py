@@ -45,6 +45,7 @@ def measure_scale(response: Response, predictors: Values, weight: Array) -> Site
     powers = np.log((high - middle) / (middle - low)) / 0.1
     # A site much flatter than that curvature belongs to an outlier, which sigma hardly affects.
     usable = np.isfinite(powers) & (middle > 0) & (weight * middle > 0.25)
+    usable &= response.sides is None or response.sides == 0
     if response.trials is not None or not usable.any():
         return not_following(len(anchor))
     power = np.clip(np.median(powers[usable]), -2.0, 2.0)

@@ -26,6 +26,9 @@ class LocationScale(Law):
     def log_density(self, y: Number) -> Number:
         return self.base.log_density((y - self.location) * self.scale.reciprocal) - self.scale.log
 
+    def underlying(self, y: Number) -> tuple[Law, Number]:
+        return self.base, (y - self.location) * self.scale.reciprocal
+
     def cdf(self, y: Any) -> Any:
         return self.base.cdf((y - self.location) / self.scale.value)
 
@@ -51,6 +54,9 @@ class Standardised(Law):
 
     def log_density(self, y: Number) -> Number:
         return self.base.log_density(self.base.mean() + self._sd.value * y) + self._sd.log
+
+    def underlying(self, y: Number) -> tuple[Law, Number]:
+        return self.base, self.base.mean() + self._sd.value * y
 
     def cdf(self, y: Any) -> Any:
         return self.base.cdf(self.base.mean() + self._sd.value * y)
@@ -160,6 +166,9 @@ class LogLocationScale(Law):
         log_y = xp.log(y)
         return self.base.log_density(self._inward(log_y)) - self.scale.log - log_y
 
+    def underlying(self, y: Number) -> tuple[Any, Number]:
+        return self.base, self._inward(xp.log(y))
+
     def cdf(self, y: Any) -> Any:
         return self.base.cdf(self._inward(np.log(y)))
 
@@ -184,6 +193,9 @@ class Sinh(Law):
     def log_density(self, y: Number) -> Number:
         z = (xp.arcsinh(y) - self.shift) * self.scale.reciprocal
         return self.base.log_density(z) - self.scale.log - 0.5 * xp.log1p(xp.square(y))
+
+    def underlying(self, y: Number) -> tuple[Any, Number]:
+        return self.base, (xp.arcsinh(y) - self.shift) * self.scale.reciprocal
 
     def cdf(self, y: Any) -> Any:
         return self.base.cdf((np.arcsinh(y) - self.shift) / self.scale.value)

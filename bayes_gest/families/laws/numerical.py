@@ -55,11 +55,6 @@ def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any
 class Continuous(Law):
     """A continuous law, by quadrature wherever a subclass has nothing better."""
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The ends of the support."""
-        return -np.inf, np.inf
-
     def grid(self) -> Grid:
         """Return the quadrature rule."""
         return Grid(self.log_density, *self.limits)

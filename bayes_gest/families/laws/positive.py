@@ -180,6 +180,10 @@ class BoxCox(Continuous):
     sigma: Value
     power: Number
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
     def _inward(self, log_y: Number) -> Number:
         x = self.power * log_y
         return log_y * (1 + x * exp_remainder(x)) * self.sigma.reciprocal

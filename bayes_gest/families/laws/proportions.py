@@ -31,6 +31,9 @@ class Beta(Law):
     def cdf(self, y: Any) -> Any:
         return special.betainc(self.a.value, self.b.value, y)
 
+    def underlying(self, y: Number) -> tuple[Law, Number]:
+        return LogitBeta(self.a, self.b), xp.log(y) - xp.log1p(-y)
+
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         logit = LogitBeta(self.a, self.b).draw(rng, shape)
         # A draw rounded onto an end would pass for one of an inflated family's point masses.
@@ -60,6 +63,10 @@ class Squashed(Continuous):
     def cdf(self, y: Any) -> Any:
         log_raised = self.power.value * np.log(y)
         return self.base.cdf(log_raised - xp.log1mexp(log_raised))
+
+    def underlying(self, y: Number) -> tuple[Law, Number]:
+        log_raised = self.power.value * xp.log(y)
+        return self.base, log_raised - xp.log1mexp(log_raised)
 
     def _outward(self, logit: Any) -> Any:
         return np.exp(special.log_expit(logit) / self.power.value)

@@ -79,6 +79,14 @@ class Gumbel(Law):
     def cdf(self, y: Any) -> Any:
         return -np.expm1(-np.exp(y)) if self.sign > 0 else np.exp(-np.exp(-y))
 
+    def log_tail(self, y: Number, side: int) -> Number:
+        z = self.sign * y
+        if side * self.sign > 0:
+            return -xp.exp(z)
+        return xp.piecewise(
+            z, -36.0, lambda z: z, lambda z: xp.log1mexp(-xp.exp(xp.minimum(z, 6.0)))
+        )
+
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         return self.sign * np.log(rng.standard_exponential(shape))
 

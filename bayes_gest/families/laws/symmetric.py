@@ -13,7 +13,14 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.skewed import LogitBeta
 from bayes_gest.families.quadrature import incomplete_gamma, student_t_within
-from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_abs, log_beta, log_half_ratio
+from bayes_gest.families.special import (
+    LOG_ROOT_TWO_PI,
+    LOG_TWO,
+    log_abs,
+    log_beta,
+    log_half_ratio,
+    log_ndtr,
+)
 from bayes_gest.families.values import ONE, Logged, Value
 
 
@@ -53,6 +60,9 @@ class Normal(Symmetric):
 
     def cdf(self, y: Any) -> Any:
         return special.ndtr(y)
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        return log_ndtr(-side * y)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         return rng.standard_normal(shape)

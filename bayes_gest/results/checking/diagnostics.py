@@ -10,7 +10,7 @@ from scipy import stats
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, NumericalError
-from bayes_gest.series import TimeAxis
+from bayes_gest.series import Table
 
 _LEVEL = 0.05
 _LEAST_RESIDUALS = 8
@@ -70,7 +70,7 @@ def z_statistics(values: Array) -> dict[str, float]:
     }
 
 
-def time_groups(values: Array, groups: int | None, axis: TimeAxis) -> dict[str, Array]:
+def time_groups(values: Array, groups: int | None, table: Table) -> dict[str, Array]:
     """Split the residuals into consecutive groups of equal size, named by their times."""
     rows = np.flatnonzero(~np.isnan(values))
     groups = min(max(len(rows) // 20, 1), 6) if groups is None else whole_number(groups, "groups")
@@ -79,22 +79,26 @@ def time_groups(values: Array, groups: int | None, axis: TimeAxis) -> dict[str, 
             f"There are {len(rows)} residuals, and each of {groups} group(s) needs "
             f"{_LEAST_RESIDUALS}. " + ("Lower `groups`." if groups > 1 else "Fit a longer series.")
         )
+    # A time is never cut in two.
+    label, steps, cuts = table.axis.label, table.steps, [x[0] for x in np.array_split(rows, groups)]
     return {
-        f"{axis.label(part[0])} to {axis.label(part[-1])}": values[part]
-        for part in np.array_split(rows, groups)
+        f"{label(steps[part[0]])} to {label(steps[part[-1]])}": values[part]
+        for part in np.split(rows, np.unique(np.searchsorted(steps[rows], steps[cuts]))[1:])
+        if len(part) >= _LEAST_RESIDUALS
     }
 
 
 def _findings(
-    values: Array, axis: TimeAxis, lags: int | None, groups: int | None
+    values: Array, table: Table, lags: int | None, groups: int | None
 ) -> Iterator[Finding]:
-    periods = time_groups(values, groups, axis)
+    periods = time_groups(values, groups, table)
     seen = values[~np.isnan(values)]
     if any(np.ptp(part) < 1e-9 for part in periods.values()):
         raise NumericalError("The residuals are constant over a period, so they cannot be tested.")
     lags = min(10, len(seen) // 5) if lags is None else whole_number(lags, "lags")
     if lags >= len(seen):
         raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
+    values = table.end_to_end(values, lags)
     yield Finding(
         "Ljung-Box",
         *ljung_box(values, lags),
@@ -138,12 +142,12 @@ def _findings(
 
 
 def diagnose(
-    residuals: pd.DataFrame, axis: TimeAxis, lags: int | None, groups: int | None
+    residuals: pd.DataFrame, table: Table, lags: int | None, groups: int | None
 ) -> pd.DataFrame:
     """Test each column of residuals. Several series add a level to the index."""
     tables = {}
     for name, column in residuals.items():
-        found = pd.DataFrame(_findings(column.to_numpy(), axis, lags, groups)).set_index("test")
+        found = pd.DataFrame(_findings(column.to_numpy(), table, lags, groups)).set_index("test")
         flagged = found["p_value"] < _LEVEL
         reading = found["bad"].where(flagged, found["good"])
         tables[name] = found[["statistic", "p_value"]].assign(flagged=flagged, reading=reading)

@@ -23,7 +23,8 @@ def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTr
     def typed(part: Array) -> Array:
         return part.astype(np.int64) if counts and _are_whole(part) else part
 
-    observed = {names[name]: ("time", table.numbers(name)[rows]) for name in columns}
+    dim = labelled.along(table.index)[0]
+    observed = {names[name]: (dim, table.numbers(name)[rows]) for name in columns}
     groups = {
         "observed_data": labelled.response_group(engine, typed(y[rows]), rows).assign(observed)
     }
@@ -32,7 +33,7 @@ def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTr
         if len(part):
             drawn = sample.by_chain(typed(values[:, part]))
             own = {
-                names[name]: ((*coords, "time"), sample.by_chain(column[:, part]))
+                names[name]: ((*coords, dim), sample.by_chain(column[:, part]))
                 for name, column in columns.items()
             }
             groups[group] = labelled.response_group(engine, drawn, part, **coords).assign(own)

@@ -31,8 +31,10 @@ def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
             parts = (error, error**2, law.variance, law.cdf_below, law.cdf)
             totals += [part.sum(axis=0) for part in parts]
     error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
-    axis = engine.observations.table.axis
-    finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", axis)
+    table, sides = engine.observations.table, engine.observations.sides[:, None]
+    # A censored response may lie anywhere past its limit.
+    below, cdf = np.where(known & (sides < 0), 0.0, below), np.where(known & (sides > 0), 1.0, cdf)
+    finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", table)
     with np.errstate(all="ignore"):
         return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)
 
@@ -49,14 +51,14 @@ def pearson_residuals(engine: Engine, law: OneStep) -> Array:
     # After a vague start, the first few laws may be too wide to have a variance.
     started = np.cumsum(has_residual(engine) & usable, axis=0) > 0
     if (bad := has_residual(engine) & ~usable & (started | ~started[-1])).any():
-        when = engine.observations.table.axis.label(int(bad.any(axis=1).argmax()))
+        when = engine.observations.table.label(int(bad.any(axis=1).argmax()))
         raise NumericalError(
             f"The predictive distribution at {when} has no finite, positive variance, as happens "
             'with very heavy tails. Use kind="quantile", which needs none.'
         )
     with np.errstate(all="ignore"):
         scaled = (engine.observations.values - law.mean) / np.sqrt(law.variance)
-    return np.where(usable, scaled, np.nan)
+    return np.where(usable & (engine.observations.sides == 0)[:, None], scaled, np.nan)
 
 
 def deviance_residuals(engine: Engine, sample: Sample) -> Array:
@@ -69,11 +71,11 @@ def deviance_residuals(engine: Engine, sample: Sample) -> Array:
     for draws in sample.chunks(total.size):
         total += engine.deviance_residuals(draws).sum(axis=0)
     known = has_residual(engine)
-    finite(np.where(known, total, 0)[None], "The deviance", engine.observations.table.axis)
+    finite(np.where(known, total, 0)[None], "The deviance", engine.observations.table)
     return np.where(known, total / len(sample), np.nan)
 
 
 def by_series(engine: Engine, values: Array) -> pd.DataFrame:
     """Label (n, p) values."""
     observations = engine.observations
-    return pd.DataFrame(values, observations.table.axis.index, list(observations.names))
+    return pd.DataFrame(values, observations.table.index, list(observations.names))

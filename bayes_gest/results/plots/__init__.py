@@ -2,6 +2,7 @@
 
 from bayes_gest.results.plots.canvas import Layout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
+from bayes_gest.results.plots.panels import panel_fan_layout, panel_fit_layout, panel_prior_layout
 from bayes_gest.results.plots.paths import (
     Band,
     Bands,
@@ -19,6 +20,9 @@ __all__ = [
     "Panel",
     "fan_layout",
     "fit_layout",
+    "panel_fan_layout",
+    "panel_fit_layout",
+    "panel_prior_layout",
     "pit_layout",
     "prior_layout",
     "render",

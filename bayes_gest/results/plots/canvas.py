@@ -29,6 +29,8 @@ class Layout(NamedTuple):
     heights: Sequence[float] | None = None
     """Of each row, in inches."""
     share_x: bool = False
+    wide: int = 0
+    """How many of the last panels have a row to themselves, if the figure is made here."""
 
 
 def render(layout: Layout, target: Any) -> "Figure":
@@ -39,16 +41,20 @@ def render(layout: Layout, target: Any) -> "Figure":
 
     count = len(layout.panels)
     if target is None or isinstance(target, FigureBase):
-        rows = -(-count // layout.columns)
+        small = count - layout.wide
+        rows = -(-small // layout.columns) + layout.wide
         heights = layout.heights or [3.0] * rows
         if target is None:
             target = pyplot.figure(figsize=(9, sum(heights) + 0.4), layout="constrained")
         grid = target.subplots(
             rows, layout.columns, sharex=layout.share_x, squeeze=False, height_ratios=heights
         )
-        axes = list(grid.ravel())
-        for spare in axes[count:]:
+        axes, places = list(grid.ravel()), grid[0, 0].get_gridspec()
+        for spare in axes[small:]:
             spare.remove()
+        axes[small:] = [
+            target.add_subplot(places[row, :]) for row in range(rows - layout.wide, rows)
+        ]
     else:
         axes = list(np.ravel(target))
         if not all(isinstance(ax, Axes) for ax in axes):

@@ -12,7 +12,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
 from bayes_gest.results.checking.diagnostics import autocorrelations, time_groups
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
-from bayes_gest.series import TimeAxis
+from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep
 
 _Z = stats.norm.ppf(0.975)
@@ -24,25 +24,30 @@ _SMALL_PRINT = {
 }
 
 
-def residual_layout(residuals: pd.DataFrame) -> Layout:
+def residual_layout(residuals: pd.DataFrame, table: Table) -> Layout:
     """Show quantile residuals over time, their distribution, and their autocorrelations."""
     for name, column in residuals.items():
         _require_residuals(name, int(column.count()))
     panels = [
         partial(draw, residuals=column)
-        for draw in (_over_time, _histogram, _correlogram, _normal_quantiles)
+        for draw in (
+            partial(_over_time, table=table),
+            _histogram,
+            partial(_correlogram, table=table),
+            _normal_quantiles,
+        )
         for _, column in residuals.items()
     ]
     return Layout(panels, residuals.shape[1], columns=max(residuals.shape[1], 2))
 
 
-def worm_layout(residuals: pd.DataFrame, axis: TimeAxis, groups: int | None) -> Layout:
+def worm_layout(residuals: pd.DataFrame, table: Table, groups: int | None) -> Layout:
     """Show a detrended normal quantile plot for each period (van Buuren and Fredriks)."""
     several = residuals.shape[1] > 1
     panels = [
         partial(_worm, values=values, heading=f"{name}\n{period}" if several else period)
         for name, column in residuals.items()
-        for period, values in time_groups(column.to_numpy(), groups, axis).items()
+        for period, values in time_groups(column.to_numpy(), groups, table).items()
     ]
     return Layout(panels, len(panels), columns=2 if len(panels) == 4 else min(len(panels), 3))
 
@@ -74,8 +79,8 @@ def _name_band(ax: Any) -> None:
     ax.text(0.99, 0.01, text, transform=ax.transAxes, ha="right", va="bottom", **_SMALL_PRINT)
 
 
-def _over_time(ax: Any, residuals: pd.Series) -> None:
-    times = time_axis(ax, residuals.index)
+def _over_time(ax: Any, residuals: pd.Series, table: Table) -> None:
+    times = time_axis(ax, table.axis.index)[table.steps]
     ax.axhspan(-_Z, _Z, color=GREY, alpha=0.1, linewidth=0)
     _name_band(ax)
     ax.plot(times, residuals.to_numpy(), ".", color=BLUE, markersize=4 if len(times) < 500 else 1.5)
@@ -91,12 +96,17 @@ def _histogram(ax: Any, residuals: pd.Series) -> None:
     title(ax, "against the standard normal")
 
 
-def _correlogram(ax: Any, residuals: pd.Series) -> None:
+def _correlogram(ax: Any, residuals: pd.Series, table: Table) -> None:
     count = int(residuals.count())
-    lags = np.arange(1, min(max(count // 4, 1), 36) + 1)
+    lags = np.arange(1, max(min(count // 4, 36, len(table.axis) - 1), 1) + 1)
     ax.axhspan(-_Z / np.sqrt(count), _Z / np.sqrt(count), color=GREY, alpha=0.1, linewidth=0)
     _name_band(ax)
-    ax.bar(lags, autocorrelations(residuals.to_numpy(), len(lags)), width=0.5, color=BLUE)
+    ax.bar(
+        lags,
+        autocorrelations(table.end_to_end(residuals.to_numpy(), len(lags)), len(lags)),
+        width=0.5,
+        color=BLUE,
+    )
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag")
     title(ax, "autocorrelation")

@@ -78,16 +78,16 @@ def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
         times, uncertain = time_axis(ax, index)[rows], bool((band.upper > band.lower).any())
         ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label="mean", zorder=3)
         if uncertain:
-            _shade(ax, times, band.lower, band.upper, 0.3, "95% for the mean")
+            shade(ax, times, band.lower, band.upper, 0.3, "95% for the mean")
         title(ax, name)
         return uncertain
 
     def draw_series(ax: Any, series: int) -> None:
         times, new = time_axis(ax, index), bands.data.column(series)
-        _draw_data(ax, times, observations.values[:, series])
+        draw_data(ax, times, observations.values[:, series], observations.sides)
         draw_band(ax, names[series], fitted.column(series))
-        _shade(ax, times[rows], new.lower, new.upper, 0.12, "95% for new data")
-        _legend(ax)
+        shade(ax, times[rows], new.lower, new.upper, 0.12, "95% for new data")
+        legend(ax)
 
     def draw(ax: Any, name: str, band: Band) -> None:
         if draw_band(ax, name, band):
@@ -116,28 +116,29 @@ def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
 
     def draw(ax: Any, series: int) -> None:
         times = time_axis(ax, index)
-        _draw_data(ax, times[:-steps], observations.values[recent, series])
+        draw_data(
+            ax, times[:-steps], observations.values[recent, series], observations.sides[recent]
+        )
         draws, ahead = forecast.responses[..., series], times[-steps:]
         if steps == 1:
             # One time has no width to shade, so it is drawn over the half step before it too.
             draws = np.repeat(draws, 2, axis=1)
             ahead = np.array([times[-1] - (times[-1] - times[-2]) / 2, times[-1]])
-        _draw_fan(ax, ahead, draws)
+        draw_fan(ax, ahead, draws)
         title(ax, f"{observations.names[series]}: forecast")
-        _legend(ax)
+        legend(ax)
 
     return _for_each_series(draw, observations)
 
 
-def prior_layout(engine: Engine, rng: Rng) -> Layout:
-    """Show the data among series simulated from the prior."""
+def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, str]:
+    """Simulate some rows from the prior. Also returns a heading."""
     observations = engine.observations
-    axis, rows = observations.table.axis, shown_rows(len(observations))
 
     def simulate(draws: Draws) -> Array:
         with np.errstate(all="ignore"):
             responses = engine.simulate(draws, rng)[0]
-        finite(responses, "A series drawn from the prior", axis)
+        finite(responses, "A series drawn from the prior", observations.table)
         return shown_responses(engine, responses)[:, rows]
 
     # That some of the prior's series overflow is one of the things that this plot should show.
@@ -157,12 +158,20 @@ def prior_layout(engine: Engine, rng: Rng) -> Layout:
     heading = "prior predictive" + f"\n(without {lost} of {_PRIOR_DRAWS} that overflow)" * (
         lost > 0
     )
+    return responses, heading
+
+
+def prior_layout(engine: Engine, rng: Rng) -> Layout:
+    """Show the data among series simulated from the prior."""
+    observations = engine.observations
+    axis, rows = observations.table.axis, shown_rows(len(observations))
+    responses, heading = prior_draws(engine, rng, rows)
 
     def draw(ax: Any, series: int) -> None:
         times, data = time_axis(ax, axis.index), observations.values[:, series]
         draws = responses[..., series]
-        _draw_data(ax, times, data)
-        _draw_fan(ax, times[rows], draws)
+        draw_data(ax, times, data, observations.sides)
+        draw_fan(ax, times[rows], draws)
         limits = ax.get_ylim()
         ax.plot(times[rows], draws[0], color=ORANGE, linewidth=0.7, label="one draw")
         ax.set_ylim(limits)
@@ -172,7 +181,7 @@ def prior_layout(engine: Engine, rng: Rng) -> Layout:
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
             ax.set_ylim(bottom=0 if np.nanmin(draws) >= 0 else None)
         title(ax, f"{observations.names[series]}: {heading}")
-        _legend(ax)
+        legend(ax)
 
     return _for_each_series(draw, observations)
 
@@ -183,25 +192,39 @@ def _for_each_series(draw: Any, observations: Observations) -> Layout:
     return Layout(panels, count, heights=[3.6] * count, share_x=True)
 
 
-def _draw_data(ax: Any, times: Array, values: Array) -> None:
-    size = 4 if len(values) < 500 else 1.5
-    ax.plot(times, values, ".", color=GREY, markersize=size, label="data", rasterized=size < 4)
+def draw_data(ax: Any, times: Array, values: Array, sides: Array) -> None:
+    """Draw observations as dots, and censored ones as triangles that point past their limits."""
+    size, exact = 4 if len(values) < 500 else 1.5, np.where(sides == 0, values, np.nan)
+    ax.plot(times, exact, ".", color=GREY, markersize=size, label="data", rasterized=size < 4)
+    for side, marker, label in (-1, "v", "at or below"), (1, "^", "at or above"):
+        if (own := sides == side).any():
+            ax.plot(
+                times[own],
+                values[own],
+                marker,
+                color=ORANGE,
+                markersize=size + 0.5,
+                markerfacecolor="none",
+                label=label,
+            )
 
 
-def _draw_fan(ax: Any, times: Array, draws: Array) -> None:
+def draw_fan(ax: Any, times: Array, draws: Array) -> None:
+    """Draw the median and central intervals of some draws."""
     ax.plot(times, np.median(draws, axis=0), color=BLUE, linewidth=1.4, label="median")
     for mass, opacity in _FAN.items():
         lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
-        _shade(
+        shade(
             ax, times, lower, upper, opacity, f"{mass:.0%}" + " for new data" * (mass == max(_FAN))
         )
 
 
-def _shade(ax: Any, times: Array, lower: Array, upper: Array, opacity: float, label: str) -> None:
+def shade(ax: Any, times: Array, lower: Array, upper: Array, opacity: float, label: str) -> None:
+    """Draw a band."""
     ax.fill_between(times, lower, upper, color=BLUE, alpha=opacity, linewidth=0, label=label)
 
 
-def _legend(ax: Any) -> None:
+def legend(ax: Any) -> None:
     """Put the legend above the panel, where it hides no data."""
     ax.legend(
         loc="lower right",

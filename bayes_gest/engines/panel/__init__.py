@@ -1,0 +1,1 @@
+"""Panels, random effects and uneven times: layers of independent chains of states."""

@@ -1,0 +1,157 @@
+"""What a panel's data cannot determine, and how far its approximations are out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import take
+from bayes_gest.engines.panel.laplace import Conditional
+from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.engines.panel.predictive import PanelFilter, cost
+from bayes_gest.engines.panel.predictors import Layered
+from bayes_gest.engines.panel.solver import Solver
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
+
+# Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
+_SCORING_SECONDS, _MOST_SECONDS, _FEWEST_DRAWS = 10.0, 1.0, 100
+
+
+def _only_flat(layer: Layer, chain: Chain) -> Chain:
+    loading = np.zeros(chain.loading.shape)
+    loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide
+    return chain._replace(loading=loading)
+
+
+def _listed(texts: Sequence[str]) -> str:
+    return " and ".join(f"`{text}`" for text in dict.fromkeys(texts))
+
+
+def check_identified(part: Layered, values: Values, seen: Array, stated: Sequence[str]) -> None:
+    """Refuse diffuse starts, coefficients and variances that the observations cannot tell apart."""
+    chains, noise = part.chains(values, flat=True), np.where(seen, 1.0, np.nan)
+    flat = [
+        (x, _only_flat(x, chain)) for x, chain in zip(part.layers, chains, strict=True) if x.diffuse
+    ]
+    starting = [own.text for layer, _ in flat for own in layer.components if own.diffuse]
+    for layer, chain in flat:
+        found = np.bincount(
+            layer.levels.codes[Solver([chain], noise).diffuse_rows], minlength=len(layer.firsts)
+        )
+        if (found < len(layer.diffuse)).any():
+            texts = [own.text for own in layer.components if own.diffuse]
+            raise DataError(
+                f"The observations of {layer.name_of(int(found.argmin()))} cannot determine the "
+                f"start of {_listed(texts)}: they are too few, the terms overlap, or part of a "
+                "season is never observed. Use more data or fewer terms."
+            )
+    design, rng = part.predictor.design, np.random.default_rng(0)
+    names, columns = (
+        np.array(design.names)[~design.redundant].tolist(),
+        design.matrix[:, ~design.redundant],
+    )
+    probes = {}
+    for layer, chain in zip(part.layers, chains, strict=True):
+        for own, place in zip(layer.components, layer.places, strict=True):
+            if not (
+                own.diffuse or own.moves or {item.name for item in own.parameters()} <= set(stated)
+            ):
+                alone = chain._replace(
+                    design=chain.design * np.isin(np.arange(layer.size), np.r_[place])
+                )
+                probes[own.text] = alone.signals(rng.standard_normal((layer.count, 1)))
+    columns = np.hstack([columns, *probes.values()]) * seen[:, None]
+    left = columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    if flat:
+        solver = Solver([chain for _, chain in flat], noise)
+        sizes = np.sqrt(np.diag(solver.hessian).clip(1e-300))
+        if len(sizes) and (
+            sizes.min() < 1e-6 * min(np.abs(x.wide).max(axis=0).min() for x, _ in flat)
+            or np.linalg.cond(solver.hessian / np.outer(sizes, sizes)) > 1e11
+        ):
+            raise DataError(
+                f"The starts of {_listed(starting)} cannot be told apart. Drop or simplify one."
+            )
+        left = solver.precision_times(columns) if columns.size else columns
+    for count, name in enumerate([*names, *probes]):
+        earlier = left[:, : min(count, len(names))]
+        slopes = np.linalg.lstsq(earlier, left[:, count])[0]
+        if np.linalg.norm(left[:, count] - earlier @ slopes) < 1e-9:
+            others = [*(k for k, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-6)][
+                :4
+            ]
+            absorbed = np.linalg.norm(columns[:, count] - columns[:, : len(slopes)] @ slopes) > 1e-9
+            raise DataError(
+                f"`{name}` cannot be told apart from {_listed(others + starting * bool(absorbed))}, "
+                "which can take all of its effect. Drop one of them."
+                + " Beside (1 | g), a path by g starts at 0, and leaves room for such effects."
+                * any(layer.by for layer, _ in flat)
+            )
+
+
+def _sums(structure: Structure, draws: Draws, *, exact: bool) -> Array:
+    return np.asarray(PanelFilter(structure, draws, exact=exact).log_density().sum(axis=1))
+
+
+def choose_filter(structure: Structure, draws: Draws) -> tuple[bool, int, str | None]:
+    """Return whether to filter exactly, how many draws can be scored, and what to warn of."""
+    rows, problems = len(structure.response.rows), []
+    quick, slow = (cost(structure, exact=own)[0] for own in (False, True))
+    exact = slow < max(3 * quick, _SCORING_SECONDS / 2000)
+    if not exact and slow < 10 * _MOST_SECONDS:
+        few = spaced(draws, 2)
+        errors = _sums(structure, few, exact=False) - _sums(structure, few, exact=True)
+        if not np.abs(errors).mean() < 0.5 * tolerance(rows) and not (
+            exact := slow < _MOST_SECONDS
+        ):
+            problems.append(
+                "With so many groups, the filter behind the one-step densities takes them as "
+                f"independent given the shared states, and is {in_words(errors, rows)}."
+            )
+    if not structure.is_gaussian:
+        draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
+        found = sum(turn.joint[0] for turn in PanelFilter(structure, draw, exact=exact).steps())
+        if (error := _proven_error(structure, take(draw, 0), found, flat=False)) is not None:
+            problems.append(
+                "The filter behind the one-step densities keeps the states Gaussian, and against "
+                f"importance sampling it is {in_words(error, rows)}."
+            )
+    advice = ["Do not rank models on a smaller difference."] * bool(problems)
+    most = max(int(_SCORING_SECONDS / (slow if exact else quick)), _FEWEST_DRAWS)
+    return exact, most, " ".join(problems + advice).replace(" times", " observations") or None
+
+
+def _proven_error(
+    structure: Structure, values: Values, found: float, *, flat: bool
+) -> Array | None:
+    """Return a log-likelihood's error, if importance sampling shows it to pass the tolerance."""
+    conditional = Conditional(structure, values, flat=flat)
+    try:
+        wanted, noise = conditional.importance(conditional.matched()[0])
+    except NumericalError:
+        return None
+    # An estimate that rests on a few draws is too low, and so can only show that another is lower.
+    error = min(found - wanted, 0.0) if noise > 0.5 and structure.units is None else found - wanted
+    return (
+        np.array([error])
+        if not abs(error) <= tolerance(len(structure.response.rows)) + 3 * noise
+        else None
+    )
+
+
+def laplace_problem(structure: Structure, values: Values) -> str | None:
+    """Say how far Laplace's log-likelihood is out, if by more than the tolerance."""
+    error = _proven_error(
+        structure, values, Conditional(structure, values, flat=True).mode()[1], flat=True
+    )
+    return (
+        None
+        if error is None
+        else (
+            f"Laplace's approximation to its log-likelihood is {in_words(error, len(structure.response.rows))}"
+            ', against importance sampling, so the estimates and AIC may be out too. Try `method="importance"`, '
+            "or use `fit()`, which needs no such approximation."
+        )
+    )

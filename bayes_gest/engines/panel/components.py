@@ -1,0 +1,219 @@
+"""What a layer of states is made of: state terms, factors and random effects."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, namespace
+from bayes_gest.ops.states import CHOLESKY
+from bayes_gest.parameters import Parameter, correlation, sd_parameter
+from bayes_gest.series import Panel
+from bayes_gest.statespace.blocks import Block
+from bayes_gest.terms.design import Design
+from bayes_gest.terms.predictor import term_parameters
+from bayes_gest.terms.static_design import mean_square_root
+from bayes_gest.terms.term import Scale, Term
+
+
+class View(NamedTuple):
+    """A path to report: weights (1, n or N, k, size) on the states, by step or ``by_row``.
+
+    ``coords`` label the k axis, if there is one.
+    """
+
+    weights: Array
+    by_row: bool = False
+    coords: dict[str, Sequence[object]] = {}
+    has_level: bool = False
+
+
+class Component(ABC):
+    """Some states of each unit. Unless they move, they keep their starting values."""
+
+    text: str
+    size: int
+    start_shocks: int
+    shocks = 0
+    moves = False
+    is_free = False
+    """Whether the design or the transition depends on the parameters."""
+    diffuse: Sequence[int] = ()
+
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """Make its parameters."""
+
+    def describe(self, by: tuple[str, ...]) -> str:
+        """State it in words."""
+        return self.text
+
+    @abstractmethod
+    def design(self, table: Panel) -> Array:
+        """Return each row's weights on the states (N, size); NaN where they are unknown."""
+
+    def loaded(self, design: Tensor, values: Values, groups: Array, hold: Hold) -> Tensor:
+        """Return the design at these values. ``groups`` has each row's series."""
+        return design
+
+    def step(self, values: Values, lengths: Array | None) -> tuple[Tensor, Tensor]:
+        """Return the transition and the loading, for whole steps or those of ``lengths``."""
+        return np.eye(self.size), np.zeros((self.size, 0))
+
+    @abstractmethod
+    def start(self, values: Values) -> Tensor:
+        """Return a factor of the covariance of the start, apart from its diffuse states."""
+
+    @abstractmethod
+    def views(self, table: Panel) -> dict[str, View]:
+        """Name the paths to report."""
+
+
+@dataclass(eq=False)
+class Path(Component):
+    """A state term. With ``at_zero``, what would be diffuse starts at 0."""
+
+    term: Term
+    at_zero: bool = False
+
+    def __post_init__(self) -> None:
+        term, self.block = self.term, Block(self.term, 1)
+        self.text, self.size, self.start_shocks = (
+            term.context.text,
+            term.size,
+            self.block.start_shocks,
+        )
+        self.is_free, self.diffuse = not self.block.is_fixed, () if self.at_zero else term.diffuse
+        self._repeated = [shock for shock in term.shocks if not shock.once]
+        self.moves = len(self._repeated) == len(term.shocks)
+        self.shocks = self.block.shocks
+        if self.moves and term.context.gap is not None:
+            starts = {what: np.asarray(item.start) for what, item in term.coefficients().items()}
+            lengths = np.diff(term.context.table.clock, append=term.context.table.clock[-1] + 1)
+            self.shocks = sum(own.shape[-1] for own in term.moves(lengths[-2:], starts)[1])
+
+    def parameters(self) -> list[Parameter]:
+        return term_parameters(self.term)
+
+    def describe(self, by: tuple[str, ...]) -> str:
+        start = " from 0" * (self.at_zero and bool(self.term.diffuse))
+        return self.term.description + f" by {':'.join(by)}{start}" * bool(by)
+
+    def design(self, table: Panel) -> Array:
+        rows = self.term.design(table)
+        return rows if hasattr(self.term, "x") else rows[table.steps % len(rows)]
+
+    def step(self, values: Values, lengths: Array | None) -> tuple[Tensor, Tensor]:
+        if lengths is None or not self.moves:
+            return self.block.transition(values), self.block.loading(values)
+        transition, selections = self.term.moves(lengths, next(self.block.series_values(values)))
+        sds = (
+            values[f"{self.term.name}_{shock.name}"][..., None, None] for shock in self._repeated
+        )
+        columns = [own * sd for own, sd in zip(selections, sds, strict=True)]
+        if not columns:
+            return transition, np.zeros((self.size, 0))
+        return transition, namespace(*columns).concatenate(columns, axis=-1)
+
+    def start(self, values: Values) -> Tensor:
+        transition, loading = self.block.transition(values), self.block.loading(values)
+        if len(self.term.stationary) != 1:
+            return self.block.start(values, transition, loading, as_cov=False)
+        # This form also serves values with an axis of groups, in a graph.
+        (state,) = self.term.stationary
+        variance = (loading[..., state, :] ** 2).sum(-1) / (1 - transition[..., state, state] ** 2)
+        return (variance**0.5)[..., None, None] * np.eye(self.size)[:, [state]]
+
+    def views(self, table: Panel) -> dict[str, View]:
+        own = View(self.term.design(table)[:, None], hasattr(self.term, "x"))
+        own = own._replace(has_level=self.term.has_level and not self.at_zero)
+        return {
+            k: own if row is None else View(row[None, None]) for k, row in self.term.views().items()
+        }
+
+
+@dataclass(eq=False)
+class Factors(Component):
+    """Shared AR(1) paths, which each series weights by its own loadings."""
+
+    term: Term
+    moves = is_free = True
+
+    def __post_init__(self) -> None:
+        self.text, self.size = self.term.context.text, self.term.size
+        self.shocks = self.start_shocks = self.size
+
+    def parameters(self) -> list[Parameter]:
+        return list(self.term.coefficients().values())
+
+    def describe(self, by: tuple[str, ...]) -> str:
+        return self.term.description
+
+    def design(self, table: Panel) -> Array:
+        return np.ones((len(table), self.size))
+
+    def loaded(self, design: Tensor, values: Values, groups: Array, hold: Hold) -> Tensor:
+        return values[f"{self.term.name}_loading"][hold("", groups)]
+
+    def step(self, values: Values, lengths: Array | None) -> tuple[Tensor, Tensor]:
+        return values[f"{self.term.name}_phi"] * np.eye(self.size), np.eye(self.size)
+
+    def start(self, values: Values) -> Tensor:
+        return np.eye(self.size) / (1 - values[f"{self.term.name}_phi"] ** 2) ** 0.5
+
+    def views(self, table: Panel) -> dict[str, View]:
+        coords = {f"{self.term.name}_index": range(1, self.size + 1)} if self.size > 1 else {}
+        return {self.term.name: View(np.eye(self.size)[None], coords=dict(coords))}
+
+
+@dataclass(eq=False)
+class Effects(Component):
+    """Normal random effects of the columns of ``columns``, correlated within a unit."""
+
+    name: str
+    text: str
+    columns: Design
+    scale: Scale
+
+    def __post_init__(self) -> None:
+        self.size = self.start_shocks = len(self.columns.names)
+
+    @cached_property
+    def _coords(self) -> dict[str, Sequence[object]]:
+        return {f"{self.name}_effect": self.columns.names} if self.size > 1 else {}
+
+    def parameters(self) -> list[Parameter]:
+        root = mean_square_root(self.columns.matrix[self.columns.usable])
+        inverse = solve_triangular(root, np.eye(self.size))
+        widths = np.linalg.norm(inverse, axis=1)
+        size = self.scale.size[0] * (widths if self._coords else widths[0])
+        sd = sd_parameter(f"{self.name}_sd", size, 0.4 * size, self._coords)
+        if not self._coords:
+            return [sd]
+        coords = {**self._coords, f"other_{self.name}_effect": self.columns.names}
+        start = inverse @ inverse.T / np.outer(widths, widths)
+        return [
+            sd,
+            replace(
+                correlation(f"{self.name}_corr", self.columns.names), coords=coords, start=start
+            ),
+        ]
+
+    def design(self, table: Panel) -> Array:
+        columns = self.columns.on(table)
+        return np.where(columns.usable[:, None], columns.matrix, np.nan)
+
+    def start(self, values: Values) -> Tensor:
+        sd = values[f"{self.name}_sd"]
+        return (
+            sd[:, None] * CHOLESKY.run(values[f"{self.name}_corr"])
+            if self._coords
+            else sd * np.eye(1)
+        )
+
+    def views(self, table: Panel) -> dict[str, View]:
+        return {self.name: View(np.eye(self.size)[None], coords=self._coords)}

@@ -1,0 +1,300 @@
+"""Any family, with a predictor for each of its parameters, on the rows of a panel."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.draws import count_draws, take
+from bayes_gest.engines.base.family import FamilyEngine
+from bayes_gest.engines.gest.engine import Respond
+from bayes_gest.engines.panel import checks, likelihoods, pooling
+from bayes_gest.engines.panel.paths import Drawer
+from bayes_gest.engines.panel.predictive import PanelFilter, cost
+from bayes_gest.engines.panel.predictors import Layered
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.whitening import PanelWhitening
+from bayes_gest.errors import DataError
+from bayes_gest.inference.laplace import sample_approximately
+from bayes_gest.inference.nuts import Posterior, sample_static
+from bayes_gest.inference.prior_conflict import start_conflicts
+from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Panel, Table
+from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting, States
+from bayes_gest.statespace.abilities import Place
+from bayes_gest.statespace.identification import refuse_constant
+from bayes_gest.statespace.observed import new_model, observe
+
+
+class PanelEngine(FamilyEngine):
+    """Its arrays have a row for each observation where other engines' have one for each time.
+
+    A term's path is flat, (S, length), and `places` says where its entries lie.
+    """
+
+    def __init__(
+        self,
+        parts: Mapping[str, Layered],
+        parameters: Parameters,
+        respond: Respond,
+        *,
+        is_gaussian: bool,
+    ) -> None:
+        self.parameters, self._respond, self._is_gaussian = parameters, respond, is_gaussian
+        self._exact: bool | None = None
+        self._lay(parts)
+        values, seen = parameters.constrain(parameters.start())[0], self.observations.observed
+        counts = np.bincount(self.structure.groups.codes, seen)
+        if not counts.all():
+            raise DataError(
+                f"There is no usable observation in {self.table.name_of(int(counts.argmin()))}. "
+                "Drop its rows; a forecast may still name it."
+            )
+        for part in self.structure.dynamic.values():
+            checks.check_identified(part, values, seen, list(parameters.fixed))
+
+    def _lay(self, parts: Mapping[str, Layered]) -> None:
+        self._bind({name: States(part.predictor) for name, part in parts.items()})
+        table, names = self.observations.table, self.observations.names
+        assert isinstance(table, Panel)
+        self.table, self.response = table, self._respond(table, self.observations.values[:, 0])
+        self.observations = Observations.on_grid(
+            table, names, self.response.y[:, None], self.response.sides
+        )
+        self.family = self.response.family
+        self.structure = Structure(
+            self.response, parts, parts["mu"].groups, self._is_gaussian and bool(parts["mu"].layers)
+        )
+        self._drawer = Drawer(self.structure)
+
+    def on(self, table: Table) -> Self:
+        assert isinstance(table, Panel)
+        engine, groups = (
+            copy.copy(self),
+            table.levels(table.layout.keys, self.structure.groups.labels),
+        )
+        vars(engine).pop("scored", None)
+        engine.parameters = pooling.for_groups(self.parameters, list(groups.labels))
+        engine._lay({name: part.on(table, groups) for name, part in self.structure.parts.items()})
+        return engine
+
+    def describe(self) -> list[str]:
+        lines = [
+            f"{self.observations.names[0]} ~ {self.family.name}({', '.join(self.family.parameters)})"
+        ]
+        for name, part in self.structure.parts.items():
+            link, fixed = self.family.links[name].name, part.predictor.describe()
+            terms = [own.describe(layer.by) for layer in part.layers for own in layer.components]
+            left = name if link == "identity" else f"{link}({name})"
+            lines.append(f"{left} = {' + '.join([fixed] * (fixed != '0' or not terms) + terms)}")
+        return lines + self.observations.describe_censoring()
+
+    def check_estimable(self) -> None:
+        has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
+        if has_scale and not self.family.discrete:
+            refuse_constant(self.observations)
+        if any(layer.moves for layer in getattr(self.structure.dynamic.get("sigma"), "layers", ())):
+            self.response.check_ties(self.observations.names[0])
+
+    @cached_property
+    def scored(self) -> Array:
+        seen = self.observations.observed
+        if not any(layer.diffuse for layer in self.structure.layers):
+            return seen
+        return seen & ~likelihoods.diffuse_rows(self.structure, self.parameters)
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        return likelihoods.choices(self.structure)
+
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
+        """With parameters that differ by series, the likelihood does not read their population."""
+        if not pooling.pooled(self.parameters):
+            return {}
+        return {
+            k: partial(pooling.maximise_apart, self.parameters, own, k)
+            for k, own in self.likelihoods.items()
+        }
+
+    def likelihood_of(self, rows: Array) -> Likelihood:
+        whole, rest = (
+            next(iter(x.likelihoods.values()))() for x in (self, self.on(self.table.without(rows)))
+        )
+        return Likelihood(
+            lambda values: whole.evaluate(values) - rest.evaluate(values), cost=whole.cost
+        )
+
+    def edf(self, values: Values) -> float:
+        shaping = {
+            item.name
+            for x in self.structure.layers
+            for own in x.components
+            for item in own.parameters()
+        }
+        fixed = [x for x in self.parameters.estimated if x.name not in shaping]
+        return self._drawer.smoother_trace(values) + sum(item.size for item in fixed)
+
+    def _total(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the graph of the log-likelihood of a model that has no states to sample."""
+        if not self.structure.layers:
+            return self.response.graph(self.structure.offsets(values, hold), hold).sum()
+        offsets = {"mu": self.structure.parts["mu"].offset(values, hold)}
+        return (
+            PanelWhitening(self.structure)
+            .density(values, offsets, hold("", self.response.y), hold)
+            .sum()
+        )
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        nuts: Callable[[Sampling], Trace] = partial(sample_static, self.parameters, self._total)
+        if PanelWhitening(self.structure).size:
+            nuts = lambda sampling: self._posterior().sample(sampling)  # noqa: E731
+        if "exact" not in self.likelihoods:
+            return {"nuts": nuts}
+        return {
+            "nuts": nuts,
+            "laplace": partial(sample_approximately, self.parameters, self.likelihoods["exact"]()),
+        }
+
+    def _posterior(self) -> Posterior:
+        return Posterior(self.parameters, whitening=PanelWhitening(self.structure))
+
+    def build(self) -> pm.Model:
+        whitening, response, n = PanelWhitening(self.structure), self.response, len(self.table)
+        sites = self._posterior().sites if whitening.size else {}
+        with new_model(self.observations, self.parameters.coords) as model:
+            values = self.parameters.variables()
+            predictors = self.structure.offsets(values)
+            if whitening.size:
+                z = pm.Normal("states_z", shape=whitening.size)
+                predictors, log_prior, _ = whitening.draw(values, z, sites)
+                pm.Potential("states_whitening", log_prior + 0.5 * (z**2).sum())
+            if self.structure.is_gaussian:
+                inputs = {**values, "mu": predictors["mu"]}
+                observe(
+                    self.observations,
+                    inputs,
+                    lambda own, y: whitening.density(own, own, y[:, 0]),
+                    self._drawer.new_responses,
+                )
+                return model
+            observe(
+                self.observations,
+                predictors,
+                lambda own, y: pt.zeros(n)[response.rows].set(response.graph(own, y=y[:, 0])),
+                lambda own, rng: self._draw(response.natural(own), slice(None), (n,), rng),
+            )
+        return model
+
+    def resolved(self, draws: Draws) -> Resolved:
+        if not self.structure.layers:
+            return Resolved(self)
+        engine = copy.copy(self)
+        engine._exact, most, problem = checks.choose_filter(self.structure, self._filled(draws))
+        return Resolved(engine, most, problem)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        if method is None:
+            return start_conflicts(self._drawer.standardised_starts(draws))
+        return list(
+            filter(
+                None,
+                [method == "laplace" and checks.laplace_problem(self.structure, take(draws, 0))],
+            )
+        )
+
+    def _filled(self, draws: Draws, rng: Rng | None = None) -> Draws:
+        return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
+
+    def _filters(self, draws: Draws) -> Iterator[PanelFilter]:
+        draws, exact = self._filled(draws), self._exact is not False
+        size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
+        for first in range(0, count_draws(draws), size):
+            yield PanelFilter(self.structure, take(draws, slice(first, first + size)), exact=exact)
+
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        return self._drawer.starts(draws, rng)
+
+    def one_step_density(self, draws: Draws, learnt: int | None = None) -> Array:
+        if not self.structure.layers:
+            return self.conditional_density(
+                draws, self.paths(self._filled(draws), np.random.default_rng(0))
+            )
+        return np.concatenate([own.log_density(learnt) for own in self._filters(draws)])
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array:
+        start, own = len(self.table), {name: draws[name] for name in self.parameters}
+        return self.on(actual).one_step_density(own, start)[:, start:]
+
+    def one_step(self, draws: Draws) -> OneStep:
+        if not self.structure.layers:
+            return self._independent(self.paths(draws, np.random.default_rng(0)))
+        return OneStep(
+            *np.concatenate([own.laws() for own in self._filters(draws)], axis=1)[..., None]
+        )
+
+    def places(self, first: int = 0) -> dict[str, Place]:
+        table, groups = self.table, self.structure.groups
+        axes = {"time": (table.axis.index, table.steps)}
+        axes |= {"group": (groups.labels, groups.codes)} if table.layout.keys else {}
+        if table.layout.replicates and (not first or table.replicate[first:].any()):
+            axes["replicate"] = np.arange(table.replicate.max() + 1), table.replicate  # type: ignore[assignment]
+        rows = Place({k: x for k, (x, _) in axes.items()}, [x[first:] for _, x in axes.values()])
+        return {"": rows} | {
+            k: v for part in self.structure.dynamic.values() for k, v in part.places(first).items()
+        }
+
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
+        return self._drawer.paths(self._drawer.posterior(draws, rng))
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        return self._drawer.smooth(values)
+
+    def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
+        if self._is_gaussian:  # whose sigma may be 0
+            return np.asarray(natural["mu"] + natural["sigma"] * rng.standard_normal(size))[
+                ..., None
+            ]
+        return super()._draw(natural, rows, size, rng)
+
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        return paths["mu"][..., None] if self._is_gaussian else super().fitted(draws, paths)
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        later, first = self.on(future), len(self.table)
+        for layer, earlier in zip(later.structure.layers, self.structure.layers, strict=True):
+            if layer.diffuse and len(layer.firsts) > len(earlier.firsts):
+                raise DataError(
+                    f"{layer.name_of(len(earlier.firsts))} is new, but each path of "
+                    f"`{next(own.text for own in layer.components if own.diffuse)}` has a start of its own, with "
+                    "no population to draw one from. Add a shared term like it, or (1 | g)."
+                )
+        drawn = later._drawer.posterior(later._filled(draws, rng), rng, self.structure)
+        paths = later._drawer.paths(drawn, first)
+        return later._draw(paths, slice(first, None), paths["mu"].shape, rng), paths
+
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
+        paths = self._drawer.paths(self._drawer.prior(self._filled(draws, rng), rng))
+        return self._draw(paths, slice(None), paths["mu"].shape, rng), paths
+
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        is_short = any(draws[item.name].shape[1:] != item.shape for item in self.parameters.free)
+        if is_short or (self.observations.observed & ~self.scored)[start:].any():
+            return None
+        earlier = self.on(self.table.head(start)).structure
+        latent = self._drawer.extended(draws, earlier, rng)
+        draws = {**draws, **latent}
+        if self.structure.is_gaussian:
+            return Reweighting(
+                likelihoods.gaussian_ratios(self.structure, earlier, draws), latent, {}
+            )
+        density = self.conditional_density(draws, self.paths(draws, rng))
+        return Reweighting(density[:, start:].sum(axis=1), latent, {})

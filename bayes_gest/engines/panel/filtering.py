@@ -1,0 +1,177 @@
+"""A Kalman filter over time for all the layers of one predictor, and for many draws at once.
+
+The states are a joint vector s, and those of one ``local`` layer, whose units are independent given
+s: x = a + B (s - E s) + noise of covariance C. Its cost is then linear in the units. That is exact
+unless s moves, when the units also share what s has forgotten, and this filter drops that.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.arrays import Array
+from bayes_gest.engines.panel.layers import Layer
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+
+
+class Equations(NamedTuple):
+    """A layer's matrices for S draws, and the steps that it takes at each turn of the filter."""
+
+    layer: Layer
+    design: Array
+    """(1 or S, N, m)"""
+    transition: Array
+    cov: Array
+    """(S, kinds, m, m), as is the transition."""
+    start: Array
+    """(S, units, m): the mean of the first step."""
+    turns: dict[int, Array]
+
+
+class State(NamedTuple):
+    """The mean and covariance of s, and a, B and C for each unit."""
+
+    mean: Array
+    cov: Array
+    own: Array
+    slopes: Array
+    own_cov: Array
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+class Filter:
+    """The filter of one predictor's signal."""
+
+    def __init__(self, joint: Sequence[Equations], local: Equations | None, count: int) -> None:
+        self.joint, self.local = joint, local
+        self._firsts = np.cumsum([0, *(x.start.shape[1] * x.layer.size for x in joint)])
+        size, (units, m) = self._firsts[-1], local.start.shape[1:] if local else (0, 0)
+        shapes = (size,), (size, size), (units, m), (units, m, size), (units, m, m)
+        self.state = State(*(np.zeros((count, *shape)) for shape in shapes))
+
+    def _places(self, index: int, units: Array) -> Array:
+        m = self.joint[index].layer.size
+        return np.asarray(self._firsts[index] + m * units[:, None] + np.arange(m))
+
+    def predict(self, turn: int) -> None:
+        """Take every step of this turn."""
+        mean, cov, own, slopes, own_cov = self.state
+        moving = [(i, x, x.turns[turn]) for i, x in enumerate(self.joint) if turn in x.turns]
+        forgets = self.local and any(not x.layer.is_first[steps].all() for _, x, steps in moving)
+        before = cov.copy() if forgets else cov
+        parts = [
+            (self._places(i, x.layer.unit[steps]), *_moves(x, steps)) for i, x, steps in moving
+        ]
+        for at, transition, _, push in parts:
+            mean[:, at], cov[:, at] = (
+                _times(transition, mean[:, at]) + push,
+                transition @ cov[:, at],
+            )
+        cross = cov.copy() if forgets else cov
+        for at, transition, shocks, _ in parts:
+            cov.mT[:, at] = transition @ cov.mT[:, at]
+            cov[:, at[:, :, None], at[:, None, :]] += shocks
+        if forgets:
+            floor = 1e-12 * np.einsum("sii->si", cov) + 1e-200
+            back = np.linalg.solve(cov + floor[..., None] * np.eye(len(floor[0])), cross).mT
+            flat = slopes.reshape(len(slopes), -1, slopes.shape[-1])
+            own_cov += (flat @ (before - back @ cross)).reshape(slopes.shape) @ slopes.mT
+            slopes[:] = (flat @ back).reshape(slopes.shape)
+        if self.local and turn in self.local.turns:
+            steps = self.local.turns[turn]
+            units, (transition, shocks, push) = (
+                self.local.layer.unit[steps],
+                _moves(self.local, steps),
+            )
+            own[:, units], slopes[:, units] = (
+                _times(transition, own[:, units]) + push,
+                transition @ slopes[:, units],
+            )
+            own_cov[:, units] = transition @ own_cov[:, units] @ transition.mT + shocks
+
+    def _signal(self, state: State, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the signals' means, their slopes on s, and given s, their variances and C z."""
+        slopes = np.zeros((len(state.mean), len(rows), state.mean.shape[1]))
+        for index, (layer, design, *_) in enumerate(self.joint):
+            at = self._places(index, layer.levels.codes[rows])
+            slopes[:, np.arange(len(rows))[:, None], at] = design[:, rows]
+        mean = _times(slopes, state.mean)
+        if self.local is None:
+            return mean, slopes, np.zeros(mean.shape), mean
+        units, design = self.local.layer.levels.codes[rows], self.local.design[:, rows]
+        cross = (state.own_cov[:, units] * design[:, :, None]).sum(axis=-1)
+        slopes += (state.slopes[:, units] * design[..., None]).sum(axis=2)
+        return (
+            mean + (state.own[:, units] * design).sum(-1),
+            slopes,
+            (cross * design).sum(-1),
+            cross,
+        )
+
+    def marginal(self, rows: Array, state: State | None = None) -> tuple[Array, Array]:
+        """Return the mean and the variance (S, rows) of each row's signal."""
+        state = state or self.state
+        mean, slopes, variance, _ = self._signal(state, rows)
+        return mean, np.maximum(variance + ((slopes @ state.cov) * slopes).sum(axis=-1), 0.0)
+
+    def are_independent(self, rows: Array) -> bool:
+        """Tell whether these rows' signals say nothing of each other."""
+        if self.joint or self.local is None:
+            return len(rows) == 1
+        return len(set(self.local.layer.levels.codes[rows].tolist())) == len(rows)
+
+    def given(self, rows: Array, y: Array, noise: Array) -> tuple[State, Array]:
+        """Return the state given the signals plus noise (S, rows), and their joint log-density."""
+        state, found = State(*self.state[:2], *(x.copy() for x in self.state[2:])), []
+        units = self.local.layer.levels.codes[rows] if self.local else np.arange(len(rows))
+        is_single = len(set(units.tolist())) == len(rows)
+        rounds = (
+            np.zeros(len(rows), int)
+            if is_single
+            else pd.Series(units).groupby(units).cumcount().to_numpy()
+        )
+        for turn in range(rounds.max() + 1):
+            now = np.flatnonzero(rounds == turn)
+            mean, slopes, variance, cross = self._signal(state, rows[now])
+            error, variance = y[:, now] - mean, variance + noise[:, now]
+            found.append((error, slopes, variance))
+            if self.local:
+                gain = cross / np.where(variance > 0, variance, 1.0)[..., None]
+                state.own[:, units[now]] += gain * error[..., None]
+                state.slopes[:, units[now]] -= gain[..., None] * slopes[:, :, None]
+                state.own_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
+        move, cov, density = _regress(
+            state.cov, *(np.concatenate(x, axis=1) for x in zip(*found, strict=True))
+        )
+        own = state.own + (state.slopes * move[:, None, None]).sum(axis=-1)
+        return state._replace(mean=state.mean + move, cov=cov, own=own), density
+
+
+def _moves(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:
+    layer, kinds = equations.layer, equations.layer.kind[steps]
+    push = equations.start[:, layer.unit[steps]] * layer.is_first[steps, None]
+    return equations.transition[:, kinds], equations.cov[:, kinds], push
+
+
+def _regress(cov: Array, error: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Learn a normal vector from errors = slopes @ it + noise, by the smaller of two systems."""
+    rows, size = slopes.shape[1:]
+    if rows <= size:
+        cross = slopes @ cov
+        system = cross @ slopes.mT + noise[..., None] * np.eye(rows)
+        solved = np.linalg.solve(system, np.concatenate([error[..., None], cross], axis=-1))
+        move, cov = _times(cross.mT, solved[..., 0]), cov - cross.mT @ solved[..., 1:]
+        deviance = np.linalg.slogdet(system)[1] + (error * solved[..., 0]).sum(axis=-1)
+    else:
+        weighted = (slopes / noise[..., None]).mT
+        system, pull = np.eye(size) + cov @ (weighted @ slopes), _times(weighted, error)
+        cov = np.linalg.solve(system, cov)
+        move = _times(cov, pull)
+        deviance = np.linalg.slogdet(system)[1] + (np.log(noise) + error**2 / noise).sum(axis=-1)
+        deviance -= (pull * move).sum(axis=-1)
+    return move, (cov + cov.mT) / 2, -0.5 * (deviance + rows * LOG_2PI)

@@ -1,0 +1,233 @@
+"""Gaussian approximations to the posterior of a panel's states, at one value of the parameters.
+
+Each predictor has its own, given the others' centres.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.engines.gest.quadrature import hermite_rule
+from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+
+_NODES, _WEIGHTS = hermite_rule(7)
+_MOST_STEPS, _PROBES = 300, 16
+_MOST_PAIRS, _LEAST_PAIRS, _NUMBERS = 2000, 100, 2**21
+
+
+class Gaussian(NamedTuple):
+    """One predictor's states given pseudo-observations ``y`` of their signal, and their mean."""
+
+    solver: Solver
+    y: Array
+    shocks: Shocks
+
+
+class Conditional:
+    """The posterior of the states given the parameters, from a ``flat`` start or the wide one."""
+
+    def __init__(self, structure: Structure, values: Values, *, flat: bool) -> None:
+        self.structure, self.response, self.flat = structure, structure.response, flat
+        self.offsets = structure.offsets(values, centred=not flat)
+        self.chains = {k: part.chains(values, flat=flat) for k, part in structure.dynamic.items()}
+        self._sizes = {k: part.predictor.scale.size[0] for k, part in structure.dynamic.items()}
+        self._volume = flat * sum(part.volume for part in structure.dynamic.values())
+        self._values = values
+
+    def predictors(self, shocks: Mapping[str, Shocks]) -> dict[str, Array]:
+        """Return every predictor (N,) at one column of shocks."""
+        signals = {k: signal_of(self.chains[k], own)[:, 0] for k, own in shocks.items()}
+        return {name: offset + signals.get(name, 0.0) for name, offset in self.offsets.items()}
+
+    def _zeros(self) -> dict[str, Shocks]:
+        return {
+            k: [np.zeros((x.count, 1)) for x in part.layers]
+            for k, part in self.structure.dynamic.items()
+        }
+
+    def _solve(self, name: str, at: Array, slope: Array, weight: Array) -> Gaussian:
+        """Combine the prior with a quadratic of this slope and curvature about a predictor."""
+        weight = np.maximum(weight, 1e-7 / self._sizes[name] ** 2)
+        solver = Solver(self.chains[name], np.where(np.isnan(self.response.y), np.nan, 1 / weight))
+        y = at - self.offsets[name] + slope / weight
+        return Gaussian(solver, y, solver.means(y[:, None]))
+
+    def exact(self) -> Gaussian:
+        """Return the posterior of a Gaussian model."""
+        solver = Solver(self.chains["mu"], self.structure.noise(self._values))
+        y = self.response.y - self.offsets["mu"]
+        return Gaussian(solver, y, solver.means(y[:, None]))
+
+    def _height(self, shocks: Mapping[str, Shocks]) -> float:
+        total = self.response.log_density(self.predictors(shocks)).sum()
+        for name, own in shocks.items():
+            total -= 0.5 * sum(
+                (x[~chain.is_flat] ** 2).sum()
+                for chain, x in zip(self.chains[name], own, strict=True)
+            )
+        return float(total) if np.isfinite(total) else -np.inf
+
+    def _slopes(self, name: str, predictors: Values) -> tuple[Array, Array]:
+        _, gradient, curvature = self.response.derivatives(predictors, [name])
+        return gradient[:, 0], curvature[:, 0, 0]
+
+    @np.errstate(all="ignore")
+    def mode(
+        self, guess: Mapping[str, Gaussian] | None = None
+    ) -> tuple[dict[str, Gaussian], float]:
+        """Find the mode by Newton's method. Returns the expansion and Laplace's log-likelihood."""
+        starts = [self._zeros(), *([{k: x.shocks for k, x in guess.items()}] if guess else [])]
+        height, shocks = max(((self._height(own), own) for own in starts), key=lambda own: own[0])
+        found, is_concave = {}, {}
+        for _ in range(_MOST_STEPS if np.isfinite(height) else 0):
+            largest = 0.0
+            for name in shocks:
+                predictors = self.predictors(shocks)
+                slope, curvature = self._slopes(name, predictors)
+                safe = np.where(curvature >= 0, curvature, np.maximum(-curvature, 0.25 * slope**2))
+                found[name], is_concave[name] = (
+                    self._solve(name, predictors[name], slope, safe),
+                    (curvature >= 0).all(),
+                )
+                goal = self.predictors({name: found[name].shocks})[name]
+                size = np.abs(goal - predictors[name]).max() / self._sizes[name]
+                largest, share = max(size, largest), min(1.0, 3.0 / size)
+                while share > 1e-10:
+                    trial = shocks | {name: _between(shocks[name], found[name].shocks, share)}
+                    # Close to the mode the gain is below rounding, and the step can be trusted.
+                    if (reached := self._height(trial)) > height or size < 1e-5:
+                        break
+                    share /= 2
+                else:
+                    raise NumericalError("the states have no mode that Newton's method could find")
+                shocks, height = trial, reached
+            if largest < 1e-8:
+                predictors = self.predictors(shocks)
+                for name in (name for name, concave in is_concave.items() if not concave):
+                    own = self._solve(name, predictors[name], *self._slopes(name, predictors))
+                    found[name] = own._replace(shocks=shocks[name])
+                return found, height + self._volume + sum(map(_log_width, found.values()))
+        raise NumericalError("the states have no mode that Newton's method could find")
+
+    @np.errstate(all="ignore")
+    def matched(
+        self, guess: Mapping[str, Gaussian] | None = None
+    ) -> tuple[dict[str, Gaussian], dict[str, Array]]:
+        """Fit each row's quadratic by least squares under the approximation, until that settles.
+
+        It needs no derivatives, and is not misled by a kink. Also returns the predictors' sds.
+        """
+        found, n = dict(guess or {}), len(self.response.y)
+        for name, size in self._sizes.items():
+            noise = found[name].solver.noise if guess else np.full(n, size**2)
+            at = self.offsets[name] + (found[name].y if guess else 0.0)
+            found[name] = self._solve(name, at, np.zeros(n), 1 / noise)
+        shocks, sds = {k: own.shocks for k, own in found.items()}, {}
+        for _ in range(10 if guess else 40):
+            sds, largest = {k: self._sd(k, own.solver) for k, own in found.items()}, 0.0
+            for name in found:
+                predictors = self.predictors(shocks)
+                slope, curvature = self._best_quadratic(name, predictors, sds)
+                weight = (
+                    0.7 * np.maximum(curvature, 0.1 * np.abs(curvature))
+                    + 0.3 / found[name].solver.noise
+                )
+                found[name] = self._solve(
+                    name, predictors[name], slope, np.nan_to_num(weight, posinf=1.0)
+                )
+                goal = self.predictors({name: found[name].shocks})[name]
+                if not np.isfinite(goal).all():
+                    raise NumericalError("the density is not finite near the states' mode")
+                move = np.abs(goal - predictors[name])
+                shocks[name] = _between(
+                    shocks[name],
+                    found[name].shocks,
+                    min(0.85, 1.5 * self._sizes[name] / move.max()),
+                )
+                largest = max(largest, (move / sds[name]).max())
+            if largest < 0.2:
+                break
+        return found, sds
+
+    def _sd(self, name: str, solver: Solver) -> Array:
+        normals = np.random.default_rng(0).standard_normal((solver.width, _PROBES))
+        sd = np.sqrt(np.mean(signal_of(self.chains[name], solver.deviations(normals)) ** 2, axis=1))
+        return np.asarray(np.clip(np.nan_to_num(sd), 1e-6 * self._sizes[name], self._sizes[name]))
+
+    def _best_quadratic(
+        self, name: str, centre: dict[str, Array], sds: Mapping[str, Array]
+    ) -> tuple[Array, Array]:
+        grid, means = centre[name] + _NODES[:, None] * sds[name], [centre["mu"]]
+        if name != "mu" and "mu" in sds:
+            # Residuals from the mean's own centre would be too small, and so would the scale.
+            means = [centre["mu"] + sign * sds["mu"] for sign in (-1, 1)]
+        heights = np.mean(
+            [self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means], axis=0
+        )
+        heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
+        rises = heights - heights[len(_NODES) // 2]
+        return _WEIGHTS * _NODES @ rises / sds[name], _WEIGHTS * (1 - _NODES**2) @ rises / sds[
+            name
+        ] ** 2
+
+    def best(self) -> dict[str, Gaussian]:
+        """Return the exact posterior, the expansion at the mode, or failing that the matched one."""
+        if self.structure.is_gaussian:
+            return {"mu": self.exact()}
+        try:
+            return self.mode()[0]
+        except NumericalError:
+            return self.matched()[0]
+
+    @np.errstate(all="ignore")
+    def importance(self, found: Mapping[str, Gaussian]) -> tuple[float, float]:
+        """Estimate the log-likelihood, and its error, from antithetic draws of an approximation.
+
+        Independent units are weighted apart. The normals are the same at any parameters.
+        """
+        n, rng, units = len(self.response.y), np.random.default_rng(0), self.structure.units
+        pairs = int(np.clip(_NUMBERS // n, _LEAST_PAIRS, _MOST_PAIRS))
+        centre, moves = self.predictors({k: own.shocks for k, own in found.items()}), {}
+        linear, square = np.zeros((2, pairs, n))
+        for name, (solver, y, _) in found.items():
+            deviations = solver.deviations(rng.standard_normal((solver.width, pairs)))
+            moves[name], weight = (
+                signal_of(self.chains[name], deviations).T,
+                np.where(solver.seen, 1 / solver.noise, 0.0),
+            )
+            linear += weight * (y + self.offsets[name] - centre[name]) * moves[name]
+            square += 0.5 * weight * moves[name] ** 2
+        base = self.response.log_density(centre)
+        logs = [
+            self.response.log_density(centre | {k: centre[k] + sign * x for k, x in moves.items()})
+            - base
+            - sign * linear
+            + square
+            for sign in (1, -1)
+        ]
+        total: Callable[[Array], Array] = lambda row: np.bincount(
+            np.zeros(n, int) if units is None else units, row
+        )
+        by_unit = logsumexp([[total(row) for row in side] for side in logs], axis=0) - np.log(2)
+        means = logsumexp(by_unit, axis=0) - np.log(pairs)
+        error = np.sqrt(np.exp(by_unit - means).var(axis=0, ddof=1).sum() / pairs)
+        height = self._height({name: own.shocks for name, own in found.items()})
+        return height + self._volume + sum(map(_log_width, found.values())) + means.sum(), float(
+            error
+        )
+
+
+def _between(first: Shocks, second: Shocks, share: float) -> Shocks:
+    return [a + share * (b - a) for a, b in zip(first, second, strict=True)]
+
+
+def _log_width(gaussian: Gaussian) -> float:
+    """Return the log of the integral over the shocks of prior times sites, over its peak."""
+    solver = gaussian.solver
+    return solver.normaliser + 0.5 * float((LOG_2PI + np.log(solver.noise[solver.seen])).sum())

@@ -1,0 +1,231 @@
+"""A layer: the components that share a grouping, as one chain of states for each of its units."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.engines.panel.components import Component, Factors
+from bayes_gest.errors import DataError
+from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
+from bayes_gest.series import Panel
+from bayes_gest.series.limits import MAX_STEPS
+from bayes_gest.series.panel import Levels
+
+
+class Chain(NamedTuple):
+    """The arguments that the kernels share, as numbers or as a graph."""
+
+    design: Tensor
+    transition: Tensor
+    loading: Tensor
+    layout: Tensor
+    rows: Tensor
+
+    @property
+    def is_flat(self) -> Array:
+        """Mark the shocks that have a flat prior."""
+        widths = self.layout[:, WIDTH]
+        return np.asarray(_counting(widths) < np.repeat(self.layout[:, FLAT], widths))
+
+    def signals(self, shocks: Array) -> Array:
+        """Map shocks (K, C) to signals (N, C)."""
+        return np.asarray(propagate(shocks, False, *self)[0])
+
+    def gathered(self, columns: Array) -> Array:
+        """Apply the transpose of that map."""
+        return np.asarray(gather(columns, *self))
+
+
+def _counting(lengths: Array) -> Array:
+    """Join the ranges from 0 up to each length."""
+    return np.asarray(np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths))
+
+
+def _laid(shape: tuple[int, ...], blocks: Sequence[tuple[slice, slice, Tensor]]) -> Tensor:
+    """Return zeros with some blocks written in, each at its rows and columns of the last axes."""
+    result: Tensor = np.zeros(shape)
+    for rows, columns, block in sorted(blocks, key=lambda own: is_symbolic(own[2])):
+        if columns.stop == columns.start:
+            continue
+        if is_symbolic(block):
+            result = pt.as_tensor(result)[:, rows, columns].set(block * np.ones((shape[0], 1, 1)))
+        else:
+            result[:, rows, columns] = block
+    return result
+
+
+def _slices(widths: Sequence[int], first: int = 0) -> list[slice]:
+    ends = np.cumsum([first, *widths]).tolist()
+    return [slice(*ends[i : i + 2]) for i in range(len(widths))]
+
+
+class Layer:
+    """A unit's chain runs from its first row to its last, or is one step if nothing in it moves.
+
+    The shocks of all the chains form one vector. The parameters in ``pooled`` differ by series.
+
+    Attributes
+    ----------
+    levels
+        The units, and each row's.
+    unit, time, kind : (J,)
+        Each step's unit, its position on the time axis, and its place among the matrices.
+    step : (N,)
+        Each row's step.
+    wide : (size, flat)
+        The columns by which the diffuse states start: a factor of their wide proper covariance.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        by: tuple[str, ...],
+        components: Sequence[Component],
+        table: Panel,
+        groups: Levels,
+        pooled: Sequence[str] = (),
+        known: Sequence[Any] = (),
+    ) -> None:
+        self.key, self.by, self.components, self.pooled = key, by, components, pooled
+        self.table, self.groups = table, groups
+        self.levels = table.levels(by, _present(table, by, known))
+        self.places = _slices([own.size for own in components])
+        self.size, self.moves = self.places[-1].stop, any(own.moves for own in components)
+        self.is_free = any(own.is_free for own in components)
+        self.has_free_design = any(isinstance(own, Factors) for own in components)
+        pairs = zip(components, self.places, strict=True)
+        self.diffuse = [place.start + i for own, place in pairs for i in own.diffuse]
+        self.wide = np.eye(self.size)[:, self.diffuse]
+        self._starts = _slices([own.start_shocks for own in components], len(self.diffuse))
+        self._shocks = _slices([own.shocks for own in components])
+        self._lay_steps()
+        self._designs = [own.design(table) for own in components]
+        self.usable = ~np.isnan(np.hstack(self._designs)).any(axis=1)
+        self._designs = list(map(np.nan_to_num, self._designs))
+
+    def on(self, table: Panel, groups: Levels) -> "Layer":
+        """Return the layer on more or fewer rows. New units come last."""
+        layer = Layer(
+            self.key, self.by, self.components, table, groups, self.pooled, self.levels.labels
+        )
+        layer.wide = self.wide
+        return layer
+
+    def _lay_steps(self) -> None:
+        table, codes, count = self.table, self.levels.codes, len(self.levels.labels)
+        n, firsts = len(table.axis), np.unique(codes, return_index=True)[1]
+        cells, begins = codes * n + table.steps, np.arange(count) * n + table.steps[firsts]
+        if not self.moves:
+            steps = begins
+        elif table.unit is not None:
+            steps = np.unique(cells)
+        else:
+            lengths = (
+                cells[len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]] - begins + 1
+            )
+            if lengths.sum() * self.size > MAX_STEPS:
+                raise DataError(
+                    f"`{self.components[0].text}` has {lengths.sum() * self.size:,} states over all "
+                    f'times, and the limit is {MAX_STEPS:,}. If the rows are sparse, use spacing="continuous".'
+                )
+            steps = np.repeat(begins, lengths) + _counting(lengths)
+        self.unit, self.time = np.divmod(steps, n)
+        self.step = np.searchsorted(steps, cells, side="right") - 1
+        self.is_first = np.diff(self.unit, prepend=-1) > 0
+        self._series = self.groups.codes[firsts] if self.pooled else np.zeros(1, np.int64)
+        variant = self.unit if self.pooled else np.zeros_like(self.unit)
+        gaps = np.diff(table.clock[self.time], prepend=0.0)
+        moves, kinds = np.unique(np.c_[variant, gaps][~self.is_first], return_inverse=True, axis=0)
+        self._moving, self._lengths = self._series[moves[:, 0].astype(np.int64)], moves[:, 1]
+        self.kind = variant.copy()
+        self.kind[~self.is_first] = len(self._series) + kinds
+        widths = np.where(self.is_first, self._starts[-1].stop, self._shocks[-1].stop)
+        ends = np.bincount(self.step, minlength=len(steps)).cumsum()
+        self._layout = np.column_stack([self.kind, widths, self.is_first * len(self.diffuse), ends])
+        self._rows = np.argsort(self.step, kind="stable")
+        self.count, self.firsts = int(widths.sum()), (widths.cumsum() - widths)[self.is_first]
+
+    @property
+    def flat_places(self) -> Array:
+        """Where each unit's diffuse starts lie among the shocks, (units, flat)."""
+        return np.asarray(self.firsts[:, None] + np.arange(len(self.diffuse)))
+
+    def _values_of(self, values: Values, series: Array, hold: Hold) -> Values:
+        """Give the parameters that go with some pooled ones an axis of these series."""
+        if not self.pooled:
+            return values
+        return {**values} | {
+            name: values[name][hold("", series)]
+            if values[name].ndim
+            else values[name] * np.ones(len(series))
+            for name in self.pooled
+        }
+
+    def _moves(
+        self, values: Values, series: Array, lengths: Array, width: int, hold: Hold
+    ) -> tuple[Tensor, Tensor]:
+        own, m = self._values_of(values, series, hold), self.size
+        moves = [x.step(own, None if self.table.unit is None else lengths) for x in self.components]
+        parts = list(zip(self.places, self._shocks, moves, strict=True))
+        return (
+            _laid((len(series), m, m), [(rows, rows, move[0]) for rows, _, move in parts]),
+            _laid((len(series), m, width), [(rows, at, move[1]) for rows, at, move in parts]),
+        )
+
+    def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> Chain:
+        """Return the matrices at one value of the parameters, with a ``flat`` start or a wide one."""
+        m, width = self.size, max(self._starts[-1].stop, self._shocks[-1].stop)
+        own = self._values_of(values, self._series, hold)
+        starts = [
+            (*at, x.start(own))
+            for *at, x in zip(self.places, self._starts, self.components, strict=True)
+        ]
+        wide = slice(0, m), slice(0, len(self.diffuse)), hold("", self.wide) if self.diffuse else 0
+        loading = _laid((len(self._series), m, width), [wide, *starts])  # type: ignore[list-item]
+        transition: Tensor = np.zeros((len(self._series), m, m))
+        if len(self._moving):
+            later = self._moves(values, self._moving, self._lengths, width, hold)
+            transition, loading = (
+                namespace(*x).concatenate(x) for x in zip((transition, loading), later, strict=True)
+            )
+        pairs = zip(self.components, self._designs, strict=True)
+        designs = [
+            x.loaded(hold("", design), values, self.groups.codes, hold) for x, design in pairs
+        ]
+        design = (
+            designs[0] if len(designs) == 1 else namespace(*designs).concatenate(designs, axis=1)
+        )
+        layout = self._layout if flat else self._layout * (np.arange(4) != FLAT)
+        return Chain(design, transition, loading, hold("", layout), hold("", self._rows))
+
+    def lead(self, values: Values) -> Array:
+        """Return how the shocks of a step before the first move the diffuse states, by unit."""
+        gap = np.median(self._lengths) if len(self._lengths) else 1.0
+        loading = self._moves(
+            values, self._series, np.full(len(self._series), gap), self._shocks[-1].stop, keep
+        )[1]
+        return np.asarray(loading * np.isin(np.arange(self.size), self.diffuse)[:, None])
+
+    def start_effects(self, values: Values) -> Array:
+        """Return the effect (N, flat) on each row of its own unit's diffuse states."""
+        shocks = np.zeros((self.count, len(self.diffuse)))
+        shocks[self.flat_places] = np.linalg.inv(self.wide[self.diffuse])
+        return self.chain(values, flat=True).signals(shocks)
+
+    def extended(self, earlier: "Layer", shocks: Array, rng: Rng) -> Array:
+        """Add draws from the prior to the shocks (K, C) of the same layer on earlier rows."""
+        lengths = np.diff(earlier.firsts, append=earlier.count)
+        result = rng.standard_normal((self.count, shocks.shape[1]))
+        result[np.repeat(self.firsts[: len(lengths)], lengths) + _counting(lengths)] = shocks
+        return result
+
+    def name_of(self, unit: int) -> str:
+        """Name a unit in a message."""
+        return f"`{':'.join(self.by)}` {self.levels.labels[unit]}" if self.by else "the data"
+
+
+def _present(table: Panel, by: tuple[str, ...], known: Any) -> Any:
+    return known[known.isin(table.levels(by).labels)] if len(known) else ()

@@ -1,0 +1,121 @@
+"""The ways to integrate a panel's states out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import each_draw
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.panel.laplace import Conditional, Gaussian
+from bayes_gest.engines.panel.predictive import PanelFilter
+from bayes_gest.engines.panel.solver import Solver, signal_of
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.families import get
+from bayes_gest.inference.records import Likelihood
+from bayes_gest.parameters import Parameters
+
+_ADVICE = (
+    "Laplace's method needs a smooth density, and a mode, which a flat start lacks if all of a "
+    "series' counts are 0. `fit()` needs neither."
+)
+
+
+def choices(structure: Structure) -> Mapping[str, Callable[[], Likelihood]]:
+    """Return them by name, the default first."""
+    if structure.is_gaussian or not structure.layers:
+        return {"exact": partial(_exact, structure)}
+    return {"laplace": partial(_laplace, structure), "importance": partial(_importance, structure)}
+
+
+def _cost(structure: Structure) -> float:
+    """Return roughly the microseconds that it takes to solve for the states once."""
+    n, total = len(structure.response.y), 400.0
+    for part in structure.dynamic.values():
+        dense, m = sum(x.count for x in part.layers[:-1]), max(x.size for x in part.layers)
+        total += 400 * len(part.layers) + n * m * (0.1 * m + 0.01 * dense) + 3e-5 * dense**3
+    return total
+
+
+def _exact(structure: Structure) -> Likelihood:
+    def evaluate(values: Values) -> float:
+        if not structure.layers:
+            return float(structure.response.log_density(structure.offsets(values)).sum())
+        mu = structure.parts["mu"]
+        solver = Solver(mu.chains(values, flat=True), structure.noise(values))
+        return solver.log_likelihood(structure.response.y - mu.offset(values)) + mu.volume
+
+    return Likelihood(evaluate, cost=_cost(structure))
+
+
+def _laplace(structure: Structure) -> Likelihood:
+    last: dict[str, Gaussian] | None = None
+
+    def evaluate(values: Values) -> float:
+        nonlocal last
+        try:
+            last, value = Conditional(structure, values, flat=True).mode(last)
+        except (NumericalError, np.linalg.LinAlgError):
+            return np.nan
+        return value
+
+    return Likelihood(evaluate, advice=_ADVICE, cost=8 * _cost(structure), exact=False)
+
+
+def _importance(structure: Structure) -> Likelihood:
+    def estimate(values: Values) -> tuple[float, float]:
+        conditional = Conditional(structure, values, flat=True)
+        try:
+            return conditional.importance(conditional.best())
+        except (NumericalError, np.linalg.LinAlgError):
+            return np.nan, np.nan
+
+    return Likelihood(
+        lambda x: estimate(x)[0], rough=_laplace(structure), error=lambda x: estimate(x)[1]
+    )
+
+
+def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> Array:
+    """Return each draw's log-density of the rows after the ``earlier`` ones, given its shocks."""
+
+    def total(own: Structure, values: Values, rows: int) -> float:
+        mu = own.parts["mu"]
+        chains, shocks = (
+            mu.chains(values, flat=True),
+            [values[x.key][:, None] for x in mu.layers if x.key in values],
+        )
+        y = (
+            own.response.y
+            - mu.offset(values)
+            - (signal_of(chains[: len(shocks)], shocks)[:, 0] if shocks else 0.0)
+        )
+        noise = own.noise(values)
+        whole, before = (
+            Solver(chains[len(shocks) :], np.where(np.arange(len(y)) < end, noise, np.nan))
+            for end in (len(y), rows)
+        )
+        return whole.log_likelihood(y) - before.log_likelihood(y)
+
+    return each_draw(
+        lambda values: np.array(total(structure, values, len(earlier.response.y))), draws
+    )
+
+
+def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
+    """Mark the rows whose predictors, given the earlier times, still widen with the start."""
+    draw, marks = (
+        parameters.draws_at(parameters.start()[None]),
+        np.zeros(len(structure.response.y), bool),
+    )
+    normal = Response(get("normal"), structure.response.y * 0.0)
+    for part in structure.dynamic.values():
+        own = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)
+        values = draw | {"sigma": part.predictor.scale.size}
+        narrow, wide = (
+            PanelFilter(own, values, exact=False, wider=x).laws()[1, 0] for x in (1e2, 1e3)
+        )
+        marks |= wide > 10 * narrow
+    return marks

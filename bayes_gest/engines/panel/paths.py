@@ -1,0 +1,190 @@
+"""Draws of a panel's shocks, and the paths that they give."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.draws import count_draws, distinct, take
+from bayes_gest.engines.panel.laplace import Conditional
+from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.engines.panel.predictive import start_key
+from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.statespace import Paths
+
+
+class Batch(NamedTuple):
+    """Some draws of each predictor's shocks, at one value of the parameters."""
+
+    values: Values
+    count: int
+    chains: Mapping[str, list[Chain]]
+    shocks: Mapping[str, Shocks]
+
+
+def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
+    """Yield each draw, or if they are all the same, the first with their number."""
+    own = distinct(draws)
+    for index in range(count_draws(own)):
+        yield take(own, index), count_draws(draws) // count_draws(own)
+
+
+class Drawer:
+    """Draws hold the shocks of the layers that a sampler drew. The rest are drawn here."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    def _chains(self, values: Values) -> dict[str, list[Chain]]:
+        return {
+            name: part.chains(values, flat=True) for name, part in self.structure.dynamic.items()
+        }
+
+    def extended(self, draws: Draws, earlier: Structure, rng: Rng) -> dict[str, Array]:
+        """Lengthen the shocks that some draws hold for the earlier rows."""
+        pairs = zip(self.structure.layers, earlier.layers, strict=True)
+        return {
+            layer.key: layer.extended(old, draws[layer.key].T, rng).T.astype(draws[layer.key].dtype)
+            for layer, old in pairs
+            if layer.key in draws
+        }
+
+    def posterior(
+        self, draws: Draws, rng: Rng, earlier: Structure | None = None
+    ) -> Iterator[Batch]:
+        """Complete some draws, whose shocks may be those of ``earlier`` rows."""
+        structure = self.structure
+        draws = {**draws, **self.extended(draws, earlier, rng)} if earlier else draws
+        for values, count in _values(draws):
+            chains = self._chains(values)
+            shocks = {
+                name: [
+                    np.repeat(values[x.key][:, None], count, 1).astype(float)
+                    for x in part.layers
+                    if x.key in values
+                ]
+                for name, part in structure.dynamic.items()
+            }
+            if structure.is_gaussian:
+                known, y = (
+                    len(shocks["mu"]),
+                    structure.response.y - structure.parts["mu"].offset(values),
+                )
+                y = y - (signal_of(chains["mu"][:known], shocks["mu"])[:, 0] if known else 0.0)
+                shocks["mu"] += Solver(chains["mu"][known:], structure.noise(values)).draw(
+                    y, count, rng
+                )
+            elif not all(shocks.values()):
+                found = Conditional(structure, values, flat=True).best()
+                shocks = {name: own.solver.draw(own.y, count, rng) for name, own in found.items()}
+            yield Batch(values, count, chains, shocks)
+
+    def prior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
+        """Draw the shocks afresh."""
+        for values, count in _values(draws):
+            chains = self._chains(values)
+            shocks = {
+                name: [
+                    centre + rng.standard_normal((len(centre), count)) * ~chain.is_flat[:, None]
+                    for chain, centre in zip(
+                        chains[name], part.simulated_centres(values), strict=True
+                    )
+                ]
+                for name, part in self.structure.dynamic.items()
+            }
+            yield Batch(values, count, chains, shocks)
+
+    def paths(self, batches: Iterable[Batch], first: int = 0) -> Paths:
+        """Return each term's path and each distribution parameter's, from row ``first`` on."""
+        each = [self._paths(batch, first) for batch in batches]
+        return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+
+    def _paths(self, batch: Batch, first: int) -> Paths:
+        structure, paths, n = self.structure, dict[str, Array](), len(self.structure.response.y)
+        for name, link in structure.response.family.links.items():
+            if part := structure.parts.get(name):
+                paths |= (
+                    part.paths(batch.chains[name], batch.shocks[name], first)
+                    if part.layers
+                    else {name: 0.0}
+                )  # type: ignore[dict-item]
+                own = link.inverse(paths[name] + part.offset(batch.values)[first:])
+            else:
+                own = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
+            paths[name] = np.broadcast_to(own, (batch.count, n - first))
+        return paths
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        """Return the paths at the mode of the states, and their standard errors."""
+        structure, errors = self.structure, dict[str, Array]()
+        conditional = Conditional(structure, values, flat=True)
+        found = conditional.best()
+        batch = Batch(values, 1, conditional.chains, {k: own.shocks for k, own in found.items()})
+        paths = {name: path[0] for name, path in self._paths(batch, 0).items()}
+        for name, own in found.items():
+            for root in own.solver.roots():
+                for path, x in (
+                    structure.parts[name].paths(own.solver.chains, root, 0, level=False).items()
+                ):
+                    errors[path] = np.hypot(errors.get(path, 0.0), np.linalg.norm(x, axis=0))
+            link, step = structure.response.family.links[name], 1e-3 * errors[name]
+            above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
+            errors[name] = np.abs(above - below) / 2e-3
+        return paths, errors
+
+    def smoother_trace(self, values: Values) -> float:
+        """Return the trace of the matrix that smooths the working responses."""
+        total = 0.0
+        for solver, *_ in Conditional(self.structure, values, flat=True).best().values():
+            variance = sum(
+                (signal_of(solver.chains, root) ** 2).sum(axis=1) for root in solver.roots()
+            )
+            total += np.divide(
+                variance, solver.noise, solver.seen * 1.0, where=solver.noise > 0
+            ).sum()
+        return float(total)
+
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        """Draw the diffuse states' starting values, which stand one step before their first."""
+        layers = [
+            (k, i, x)
+            for k, part in self.structure.dynamic.items()
+            for i, x in enumerate(part.layers)
+            if x.diffuse
+        ]
+        found: dict[str, list[Array]] = {start_key(layer): [] for _, _, layer in layers}
+        for batch in self.posterior(draws, rng) if layers else ():
+            for name, index, layer in layers:
+                first = layer.wide @ batch.shocks[name][index][layer.flat_places]
+                lead = layer.lead(batch.values)
+                first = first - lead @ rng.standard_normal(
+                    (len(first), lead.shape[-1], batch.count)
+                )
+                found[start_key(layer)].append(np.moveaxis(first[:, layer.diffuse], -1, 0))
+        return {key: np.concatenate(parts) for key, parts in found.items()}
+
+    def standardised_starts(self, draws: Draws) -> dict[str, Array]:
+        """Return each predictor's wide starts as standard normals, where a sampler drew them."""
+        result = {}
+        for name, part in () if self.structure.is_gaussian else self.structure.dynamic.items():
+            if any(layer.diffuse for layer in part.layers):
+                each = [take(draws, s) for s in range(0, count_draws(draws), 10)]
+                rows = [
+                    [
+                        (own[x.key] - centre[:, 0])[x.flat_places].ravel()
+                        for x, centre in zip(part.layers, part.centres(own), strict=True)
+                    ]
+                    for own in each
+                ]
+                result[name] = np.array(list(map(np.concatenate, rows)))
+        return result
+
+    def new_responses(self, values: Values, rng: Rng) -> Array:
+        """Draw a Gaussian model's last layer given the data less ``mu``, and then responses (N, 1)."""
+        structure = self.structure
+        chain, noise = structure.layers[-1].chain(values, flat=True), structure.noise(values)
+        (shocks,) = Solver([chain], noise).draw(structure.response.y - values["mu"], 1, rng)
+        errors = np.sqrt(noise) * rng.standard_normal(len(noise))
+        return np.asarray(chain.signals(shocks) + (values["mu"] + errors)[:, None])

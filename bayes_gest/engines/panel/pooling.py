@@ -1,0 +1,80 @@
+"""Parameters that have a value for each series: their estimates, and series that are new."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Draws, Rng
+from bayes_gest.errors import DataError
+from bayes_gest.inference.likelihood import maximise
+from bayes_gest.inference.records import Likelihood, Maximum
+from bayes_gest.parameters import Parameter, Parameters
+from bayes_gest.parameters.pooled import Pooled
+
+
+def pooled(parameters: Parameters) -> dict[str, Pooled]:
+    """Return the domain of each parameter that ``by_group`` names."""
+    return {x.name: x.domain for x in parameters.free if isinstance(x.domain, Pooled)}
+
+
+def for_groups(parameters: Parameters, labels: Sequence[Any]) -> Parameters:
+    """Return the parameters for these series, whose first are those that they have."""
+
+    def grown(item: Parameter) -> Parameter:
+        if len(item.coords.get("group", labels)) == len(labels):
+            return item
+        if item.is_fixed or any(map(np.ndim, getattr(item.prior, "arguments", {}).values())):
+            raise DataError(
+                f"`priors` gives `{item.name}` for each series, so it has none for {labels[-1]!r}."
+            )
+        rows = np.minimum(np.arange(len(labels)), item.shape[0] - 1)
+        own: dict[str, Any] = {
+            k: x[rows] for k in ("start", "scale") if np.ndim(x := getattr(item, k))
+        }
+        if isinstance(item.domain, Pooled):
+            own["domain"] = replace(item.domain, precision=item.domain.precision[rows])
+        return replace(item, coords={**item.coords, "group": labels}, **own)
+
+    items = list(map(grown, parameters.values()))
+    return parameters if all(x is parameters[x.name] for x in items) else Parameters(items)
+
+
+def filled(parameters: Parameters, draws: Draws, rng: Rng) -> Draws:
+    """Give new series their values: from the population, or for loadings, another series'."""
+    result = dict(draws)
+    for item in (item for item in parameters.free if "group" in item.dims):
+        known = draws[item.name]
+        if more := item.shape[0] - known.shape[1]:
+            if isinstance(item.domain, Pooled):
+                new = item.domain.draw(draws, more, rng)
+            else:
+                new = known[
+                    np.arange(len(known))[:, None],
+                    rng.integers(known.shape[1], size=(len(known), more)),
+                ]
+            result[item.name] = np.concatenate([known, new], axis=1)
+    return result
+
+
+def maximise_apart(
+    parameters: Parameters, likelihood: Callable[[], Likelihood], method: str
+) -> Maximum:
+    """Estimate each series' value freely. The population is their mean and standard deviation."""
+    hyper = [x.name for x in parameters.free if x not in parameters.estimated]
+    found = maximise(
+        parameters.with_priors({k: parameters[k].start for k in hyper}), likelihood(), method
+    )
+    values = dict(found.values)
+    for name, domain in pooled(parameters).items():
+        x = domain.inward(values[name])
+        own = {f"{name}_typical": domain.outward(x.mean()), f"{name}_between": x.std(ddof=1)}
+        values |= {k: np.asarray(v) for k, v in own.items() if k in hyper}
+    errors, intervals = ({k: np.full(shape, np.nan) for k in hyper} for shape in ((), 2))
+    return found._replace(
+        values=values,
+        errors={**found.errors, **errors},
+        intervals={**found.intervals, **intervals},
+        covariance=None,
+    )

@@ -1,0 +1,174 @@
+"""A distribution parameter's predictor in a panel: its fixed effects, and its layers of states."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.engines.panel.components import View
+from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.kernels.panel.chain import propagate
+from bayes_gest.parameters import Parameters
+from bayes_gest.series import Panel
+from bayes_gest.series.panel import Levels
+from bayes_gest.statespace import Paths
+from bayes_gest.statespace.abilities import Place
+from bayes_gest.terms.predictor import Predictor
+from bayes_gest.terms.term import WIDE
+
+
+def start_effects(layers: Sequence[Layer], rows: int) -> Array:
+    """Return the effect (N, q) of every layer's diffuse states, which no parameter changes."""
+    columns = [np.zeros((rows, 0))]
+    for layer in (layer for layer in layers if layer.diffuse):
+        parameters = Parameters(item for own in layer.components for item in own.parameters())
+        values = parameters.constrain(parameters.start())[0]
+        for name in (name for name in values if "group" in parameters[name].dims):
+            values[name] = np.resize(
+                values[name], (len(layer.groups.labels), values[name].shape[1])
+            )
+        columns.append(layer.start_effects(values))
+    return np.hstack(columns)
+
+
+class Layered:
+    """``layers`` are in the order that they are whitened, and the last has the most shocks.
+
+    The coefficients in ``pooled`` differ by series.
+    """
+
+    def __init__(
+        self, predictor: Predictor, layers: Sequence[Layer], groups: Levels, pooled: Sequence[str]
+    ) -> None:
+        self.predictor, self.layers, self.groups = predictor, layers, groups
+        self.name, self.pooled = predictor.name, pooled
+        self.coefficients = [f"{k}_typical" if k in pooled else k for k in predictor.coefficients]
+        ends = np.cumsum([0, *(len(layer.diffuse) for layer in layers)])
+        self._starts = [slice(*ends[i : i + 2]) for i in range(len(layers))]
+        for layer, own in zip(layers, self._starts, strict=True):
+            root = WIDE * predictor.scale.size[0] * predictor.start.root[own, own]
+            layer.wide = np.eye(layer.size)[:, layer.diffuse] @ root
+            predictor.usable &= layer.usable
+
+    def on(self, table: Panel, groups: Levels) -> "Layered":
+        """Return the same predictor on more or fewer rows."""
+        layers = [layer.on(table, groups) for layer in self.layers]
+        return Layered(self.predictor.on(table), layers, groups, self.pooled)
+
+    @cached_property
+    def _centred(self) -> tuple[Array, Array]:
+        effects, start = start_effects(self.layers, len(self.groups.codes)), self.predictor.start
+        return effects @ (start.constant * self.predictor.uncarried[0]), effects @ start.slopes
+
+    def matrix(self, *, centred: bool) -> Array:
+        """Return the design of `offset`."""
+        return np.asarray(self.predictor.design.matrix - (self._centred[1] if centred else 0.0))
+
+    def offset(self, values: Values, hold: Hold = keep, *, centred: bool = False) -> Tensor:
+        """Return everything but the states, (N,); ``centred`` adds the mean of their wide start."""
+        design, slopes = self.predictor.design, [values[name] for name in self.coefficients]
+        known = self.predictor.level[0] + design.offset + (self._centred[0] if centred else 0.0)
+        total = hold("", known)
+        if slopes:
+            xp = namespace(*slopes)
+            total = total + xp.dot(hold("", self.matrix(centred=centred)), xp.stack(slopes))
+        for name in self.pooled:
+            own = (values[name] - values[f"{name}_typical"])[hold("", self.groups.codes)]
+            total = total + own * hold(
+                "", design.matrix[:, self.predictor.coefficients.index(name)]
+            )
+        return total
+
+    def _shocks_at(self, starts: Array) -> list[Array]:
+        """Return each layer's shocks (K, 1) that only start the diffuse states at these values."""
+        result = [np.zeros((layer.count, 1)) for layer in self.layers]
+        for layer, shocks, own in zip(self.layers, result, self._starts, strict=True):
+            if layer.diffuse:
+                shocks[layer.flat_places, 0] = np.linalg.solve(
+                    layer.wide[layer.diffuse], starts[own]
+                )
+        return result
+
+    def _typical(self, values: Values) -> Values:
+        return {**values, **{name: values[f"{name}_typical"] for name in self.pooled}}
+
+    def centres(self, values: Values) -> list[Array]:
+        """Return the shocks at the mean of the wide start."""
+        return self._shocks_at(self.predictor.start_centre(self._typical(values))[0])
+
+    def simulated_centres(self, values: Values) -> list[Array]:
+        """Return those whose level puts the predictor about the data's centre."""
+        terms = [own.term for layer in self.layers for own in layer.components if own.diffuse]  # type: ignore[attr-defined]
+        level = np.concatenate([np.zeros(0), *(term.level_direction() for term in terms)])
+        return self._shocks_at(-self.predictor.mean_effect(self._typical(values))[0] * level)
+
+    def chains(self, values: Values, *, flat: bool) -> list[Chain]:
+        """Return each layer's matrices."""
+        return [layer.chain(values, flat=flat) for layer in self.layers]
+
+    @property
+    def volume(self) -> float:
+        """What turns a density of 1 for flat shocks into one of 1 for diffuse states."""
+        logs = (len(x.firsts) * np.linalg.slogdet(x.wide[x.diffuse])[1] for x in self.layers)
+        return float(sum(logs))
+
+    @cached_property
+    def _views(self) -> list[tuple[int, slice, str, View]]:
+        return [
+            (index, place, *item)
+            for index, layer in enumerate(self.layers)
+            for own, place in zip(layer.components, layer.places, strict=True)
+            for item in own.views(layer.table).items()
+        ]
+
+    def _shown(self, layer: Layer, place: slice, first: int) -> Array:
+        """Return the steps at which a component is reported, for the rows from ``first`` on."""
+        moves = layer.components[layer.places.index(place)].moves
+        wanted = (
+            layer.time >= (layer.table.steps[first - 1] + 1 if first else 0)
+            if moves
+            else layer.is_first
+        )
+        return np.flatnonzero(wanted & np.isin(layer.unit, layer.levels.codes[first:]))
+
+    def paths(
+        self, chains: Sequence[Chain], shocks: Sequence[Array], first: int, *, level: bool = True
+    ) -> Paths:
+        """Return each path (C, length) from row ``first`` on, and under its name the signal."""
+        found = [propagate(own, True, *chain) for chain, own in zip(chains, shocks, strict=True)]
+        paths = {self.name: sum(signals for signals, _ in found)[first:].T}
+        for index, place, name, view in self._views:
+            layer = self.layers[index]
+            steps = layer.step[first:] if view.by_row else self._shown(layer, place, first)
+            weights = (
+                view.weights[first:]
+                if view.by_row
+                else view.weights[layer.time[steps] % len(view.weights)]
+            )
+            path = np.nan_to_num(weights) @ found[index][1][steps, place]
+            paths[name] = (
+                path.reshape(-1, path.shape[-1]).T
+                + level * view.has_level * self.predictor.level[0]
+            )
+        return paths
+
+    def places(self, first: int) -> dict[str, Place]:
+        """Say where the entries of those paths lie, for all but those with one for each row."""
+        result = {}
+        for index, place, name, view in (own for own in self._views if not own[3].by_row):
+            layer = self.layers[index]
+            steps, axes = self._shown(layer, place, first), {}
+            if layer.components[layer.places.index(place)].moves:
+                axes["time"] = layer.table.axis.index, layer.time[steps, None]
+            if layer.by:
+                own = "group" if layer.by == layer.table.layout.keys else ":".join(layer.by)
+                is_taken = own != "group" and own in ("time", "chain", "draw", "replicate")
+                is_taken |= layer.by == ("group",) != layer.table.layout.keys and bool(
+                    layer.table.layout.keys
+                )
+                axes[own + "_level" * is_taken] = layer.levels.labels, layer.unit[steps, None]
+            axes |= {dim: (labels, np.arange(len(labels))) for dim, labels in view.coords.items()}
+            cells = np.broadcast_arrays(*(cell for _, cell in axes.values()))
+            result[name] = Place({k: x for k, (x, _) in axes.items()}, [x.ravel() for x in cells])
+        return result

@@ -1,0 +1,155 @@
+"""The exact posterior of several layers' shocks, given their summed signals plus normal noise.
+
+The Kalman filter integrates the last layer out, unit by unit. The other layers' shocks are then
+the coefficients of one ridge regression, whose errors have that layer's covariance.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.panel.chain import FLAT
+from bayes_gest.kernels.panel.filter import PRECISION, chain_filter, precision_times
+
+type Shocks = list[Array]
+"""Each layer's shocks, (K, C) for C columns."""
+
+_BLOCK, _MOST_EXACT, _RANDOM = 2**21, 4000, 1000
+
+
+def signal_of(chains: Sequence[Chain], shocks: Sequence[Array]) -> Array:
+    """Sum some layers' signals, (N, C)."""
+    return np.asarray(sum(chain.signals(own) for chain, own in zip(chains, shocks, strict=True)))
+
+
+def unit_columns(size: int, rows: int) -> Iterator[Array]:
+    """Yield an identity matrix in blocks of columns, each small enough to map to ``rows`` rows."""
+    width = max(_BLOCK // max(rows, size), 8)
+    for first in range(0, size, width):
+        yield np.eye(size, min(width, size - first), -first)
+
+
+class Solver:
+    """``noise`` (N,) has each row's variance, and is NaN where the row is not observed."""
+
+    def __init__(self, chains: Sequence[Chain], noise: Array) -> None:
+        self.chains, (*self.others, self.last) = chains, chains
+        self.seen, self.noise = ~np.isnan(noise), np.nan_to_num(noise)
+        self._density, self._scalars, self._gains, _ = self._filter(np.zeros(len(noise)))
+        self.is_flat = [chain.is_flat for chain in chains]
+        self._ends = np.cumsum([len(own) for own in self.is_flat])
+
+    def _filter(self, y: Array) -> tuple[Array, ...]:
+        return tuple(chain_filter(np.where(self.seen, y, np.nan), self.noise, False, *self.last))
+
+    @property
+    def precisions(self) -> Array:
+        """One over each row's variance, given the other layers and its unit's earlier rows."""
+        return self._scalars[:, PRECISION]
+
+    @property
+    def diffuse_rows(self) -> Array:
+        """The rows that reveal the last layer's flat shocks, unit by unit."""
+        return np.asarray(self.last.rows[(self.seen & (self.precisions == 0))[self.last.rows]])
+
+    def _weighted(self, columns: Array) -> Array:
+        design, transition, _, *layout = self.last
+        return np.asarray(
+            precision_times(columns, self._scalars, self._gains, design, transition, *layout)
+        )
+
+    def _gathered(self, columns: Array) -> Array:
+        return np.concatenate([chain.gathered(columns) for chain in self.others])
+
+    def _split(self, shocks: Array) -> Shocks:
+        return np.split(shocks, self._ends[: len(self.others) - 1])
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The posterior precision of the shocks of all layers but the last."""
+        if not self.others:
+            return np.zeros((0, 0))
+        blocks = [
+            self._gathered(self._weighted(signal_of(self.others, self._split(block))))
+            for block in unit_columns(self._ends[-2], len(self.noise))
+        ]
+        return np.asarray(np.hstack(blocks) + np.diag(~np.concatenate(self.is_flat[:-1])))
+
+    @cached_property
+    def _root(self) -> Array:
+        try:
+            return np.linalg.cholesky(self.hessian)
+        except np.linalg.LinAlgError:
+            return self.hessian * np.nan
+
+    def regress(self, columns: Array) -> tuple[Shocks, Array]:
+        """Return the posterior means of all layers but the last, and what they leave of columns."""
+        columns = np.where(self.seen[:, None], columns, 0.0)
+        if not self.others:
+            return [], columns
+        pulls = self._gathered(self._weighted(columns))
+        shocks = self._split(cho_solve((self._root, True), pulls, check_finite=False))
+        return shocks, columns - signal_of(self.others, shocks)
+
+    def precision_times(self, columns: Array) -> Array:
+        """Multiply columns (N, C) by the precision of the observations."""
+        return self._weighted(self.regress(columns)[1])
+
+    def means(self, columns: Array) -> Shocks:
+        """Return every layer's posterior mean, for each column of observations."""
+        shocks, left = self.regress(columns)
+        pull = self._weighted(left)
+        own, flat = self.last.gathered(pull) * ~self.is_flat[-1][:, None], self.last.layout[0, FLAT]
+        if flat:
+            basis, rows = np.zeros((len(own), flat)), self.diffuse_rows.reshape(-1, flat)
+            basis[self.is_flat[-1]] = np.tile(np.eye(flat), (len(rows), 1))
+            left = left - self.noise[:, None] * pull - self.last.signals(own)
+            starts = np.linalg.solve(self.last.signals(basis)[rows], left[rows])
+            own[self.is_flat[-1]] = starts.reshape(rows.size, -1)
+        return [*shocks, own]
+
+    @property
+    def normaliser(self) -> float:
+        """The log-likelihood of zeros. A flat shock has a density of 1."""
+        flat = sum(own.sum() for own in self.is_flat[:-1])
+        return float(self._density.sum() - np.log(np.diag(self._root)).sum() + 0.5 * LOG_2PI * flat)
+
+    def log_likelihood(self, y: Array) -> float:
+        """Return the log-density of observations (N,)."""
+        shocks, left = self.regress(y[:, None])
+        squares = sum(
+            (own[~flat] ** 2).sum() for own, flat in zip(shocks, self.is_flat, strict=False)
+        )
+        return float(
+            self.normaliser + (self._filter(left[:, 0])[0] - self._density).sum() - 0.5 * squares
+        )
+
+    @property
+    def width(self) -> int:
+        """The standard normals that one deviation takes."""
+        return int(self._ends[-1]) + len(self.noise)
+
+    def deviations(self, normals: Array) -> Shocks:
+        """Map standard normals (width, C) to draws less their mean, as Durbin and Koopman do."""
+        *parts, errors = np.split(normals, self._ends)
+        prior = [own * ~flat[:, None] for own, flat in zip(parts, self.is_flat, strict=True)]
+        y = signal_of(self.chains, prior) + np.sqrt(self.noise)[:, None] * errors
+        return [own - mean for own, mean in zip(prior, self.means(y), strict=True)]
+
+    def draw(self, y: Array, count: int, rng: Rng) -> Shocks:
+        """Draw from the posterior given observations (N,)."""
+        deviations = self.deviations(rng.standard_normal((self.width, count)))
+        return [a + b for a, b in zip(self.means(y[:, None]), deviations, strict=True)]
+
+    def roots(self) -> Iterator[Shocks]:
+        """Yield the columns of a factor of the posterior covariance: a random one, if it is large."""
+        rng, size = np.random.default_rng(0), self.width if self.width <= _MOST_EXACT else _RANDOM
+        for block in unit_columns(size, self.width):
+            if size < self.width:
+                block = rng.standard_normal((self.width, block.shape[1])) / np.sqrt(size)
+            yield self.deviations(block)

@@ -1,0 +1,262 @@
+"""A panel's shocks as a function of standard normals, layer after layer.
+
+Each layer is whitened given the earlier ones. The last one's sites are those of the observations;
+in a Gaussian model it is integrated out instead. An earlier layer's sites must also stand for what
+the later layers can absorb, which sites on single rows cannot quite do. So its normals are first
+stretched along the directions where the pilot's exact curvature differs most from theirs, and
+shifted with the coefficients. Any sites give the exact posterior.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.engines.gest.integration import noise_power
+from bayes_gest.engines.gest.sites import measure_scale
+from bayes_gest.engines.panel.laplace import Conditional, Gaussian
+from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.engines.panel.predictors import Layered
+from bayes_gest.engines.panel.solver import Solver
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.ops.panel import CHAIN_FILTER, CHAIN_WHITEN
+from bayes_gest.statespace.sites import follow, not_following
+
+_MOST_DIRECTIONS = 48
+
+
+class Drawn(NamedTuple):
+    """The predictors that z gives, its log prior, and each whitened layer's shocks by key."""
+
+    predictors: dict[str, Tensor]
+    log_prior: Tensor
+    shocks: dict[str, Tensor]
+
+
+class PanelWhitening:
+    """The layers of every predictor. A Gaussian model's starts are flat, and the others' wide."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.flat = structure, structure.is_gaussian
+        self.layers = structure.layers[: -1 if self.flat else None]
+        self.size = sum(layer.count for layer in self.layers)
+        response, dynamic = structure.response, structure.dynamic
+        is_scale = "sigma" in response.family.parameters and response.family.bounds("sigma") == (
+            0,
+            np.inf,
+        )
+        self._follows, self._power = is_scale and "mu" in dynamic and not self.flat, 0.0
+        if {"mu", "sigma"} <= dynamic.keys() and dynamic["sigma"].predictor.level.any():
+            self._power = noise_power(response)
+        self._last: dict[str, Gaussian] | None = None
+
+    def _earlier(self, part: Layered) -> int:
+        return sum(layer.count for layer in part.layers[:-1])
+
+    def no_sites(self) -> Sites:
+        n, sites = len(self.structure.response.y), dict[str, Array]()
+        for name, part in self.structure.dynamic.items():
+            for layer in (layer for layer in part.layers if layer in self.layers):
+                # A flat start needs some weight.
+                sites[f"{layer.key} weight"] = np.full(
+                    n, self.flat / part.predictor.scale.size[0] ** 2
+                )
+                sites[f"{layer.key} shift"] = (
+                    sites[f"{layer.key} weight"] * part.predictor.scale.centre[0]
+                )
+            if size := self._earlier(part):
+                count, slopes = min(size, _MOST_DIRECTIONS), len(part.coefficients)
+                sites |= {
+                    f"{name} directions": np.zeros((size, count)),
+                    f"{name} stretch": np.zeros(count),
+                }
+                sites |= (
+                    {
+                        f"{name} response": np.zeros((size, slopes)),
+                        f"{name} pilot": np.zeros(slopes),
+                    }
+                    if slopes
+                    else {}
+                )
+        return {**sites, **(not_following(n) if self._follows else {})}
+
+    def match_sites(self, values: Values) -> Sites:
+        structure, sites = self.structure, dict(self.no_sites())
+        conditional = Conditional(structure, values, flat=self.flat)
+        found, sds = (
+            ({"mu": conditional.exact()}, {}) if self.flat else conditional.matched(self._last)
+        )
+        self._last, centre = found, conditional.predictors({k: x.shocks for k, x in found.items()})
+        absorbed = 0.0
+        for name, gaussian in reversed(found.items()):
+            part, solver = structure.dynamic[name], gaussian.solver
+            pull = solver.precision_times(gaussian.y[:, None])[:, 0]
+            weights = [self._effective(part, i, solver) for i in range(len(part.layers) - 1)]
+            weights += (
+                []
+                if self.flat
+                else [np.divide(1.0, solver.noise, np.zeros(len(pull)), where=solver.seen)]
+            )
+            if name == "mu" and self._follows:
+                sites |= measure_scale(structure.response, centre, weights[-1])
+            # What the mean can absorb of an observation says nothing about the other parameters.
+            left, reached = (1 - absorbed) ** 2, conditional.offsets[name]
+            for layer, chain, shocks, weight in zip(
+                part.layers, solver.chains, gaussian.shocks, weights, strict=False
+            ):
+                reached, weight = (
+                    reached + chain.signals(shocks)[:, 0],
+                    weight * left * np.maximum(left, 0.3),
+                )
+                sites |= {
+                    f"{layer.key} weight": weight,
+                    f"{layer.key} shift": pull + weight * reached,
+                }
+            if name == "mu" and not self.flat:
+                absorbed = np.minimum(weights[-1] * sds["mu"] ** 2, 0.9)
+            if len(part.layers) > 1:
+                sites |= self._correction(part, solver, values, sites)
+        if not all(np.isfinite(own).all() for own in sites.values()):
+            raise NumericalError("the states have no finite posterior at the pilot's values")
+        return sites
+
+    def _effective(self, part: Layered, index: int, whole: Solver) -> Array:
+        """Scale each unit's weights until its fluctuations meet the precision that is really left."""
+        layer, chain, rng = part.layers[index], whole.chains[index], np.random.default_rng(0)
+        later = Solver(whole.chains[index + 1 :], np.where(whole.seen, whole.noise, np.nan))
+        weight, codes = (
+            whole.precisions + 1e-3 * whole.precisions.mean() * whole.seen,
+            layer.levels.codes,
+        )
+        for _ in range(3):
+            normals = rng.standard_normal((6, layer.count))
+            probes = np.transpose(
+                [CHAIN_WHITEN.run(z, 0 * weight, weight, *chain)[0] for z in normals]
+            )
+            real = np.bincount(codes, (probes * later.precision_times(probes)).sum(axis=1))
+            assumed = np.bincount(codes, weight * (probes**2).sum(axis=1))
+            weight = weight * np.clip(real / np.maximum(assumed, 1e-300), 0.03, 5.0)[codes]
+        return np.asarray(weight)
+
+    def _correction(self, part: Layered, solver: Solver, values: Values, sites: Sites) -> Sites:
+        """Compare the earlier layers' whitening with their exact posterior."""
+        size, name, n = self._earlier(part), part.name, len(solver.noise)
+
+        def change(z: Array, offset: Array) -> Array:
+            weights = [sites[f"{layer.key} weight"] for layer in part.layers[:-1]]
+            steps = _in_turn(part, solver.others, z, offset, [(own, 0.0) for own in weights], keep)
+            return np.concatenate([shocks for _, _, shocks in steps])
+
+        root = np.transpose([change(z, np.zeros(n)) for z in np.eye(size)])
+        if not np.isfinite(root.sum() + solver.hessian.sum()):
+            raise NumericalError("the states have no finite posterior at the pilot's values")
+        sizes, directions = eigh(root.T @ solver.hessian @ root)
+        sizes = np.maximum(sizes, 1e-10)
+        kept = np.argsort(-np.abs(np.log(sizes)))[:_MOST_DIRECTIONS]
+        result = {
+            f"{name} directions": directions[:, kept],
+            f"{name} stretch": sizes[kept] ** -0.5 - 1,
+        }
+        if part.coefficients:
+            matrix = part.matrix(centred=not self.flat)
+            own = np.transpose([change(np.zeros(size), column) for column in matrix.T])
+            exact = np.concatenate(solver.regress(-matrix)[0])
+            result[f"{name} response"] = np.linalg.solve(root, exact - own)
+            result[f"{name} pilot"] = np.array([values[k] for k in part.coefficients])
+        return result
+
+    def _corrected(
+        self, part: Layered, z: Tensor, values: Values, sites: Sites, hold: Hold
+    ) -> Tensor:
+        def held(what: str) -> Tensor:
+            return hold(f"{part.name} {what}", sites[f"{part.name} {what}"])
+
+        directions, xp = held("directions"), namespace(z)
+        z = z + xp.dot(directions, held("stretch") * xp.dot(z, directions))
+        if not part.coefficients:
+            return z
+        return z + xp.dot(
+            held("response"), xp.stack([values[k] for k in part.coefficients]) - held("pilot")
+        )
+
+    def draw(self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep) -> Drawn:
+        """Map z to the predictors, as numbers or as a graph. A marginalised layer is left out."""
+        structure, first, terms, shocks = self.structure, 0, [], {}
+        predictors = structure.offsets(values, hold, centred=not self.flat)
+        for name, part in structure.dynamic.items():
+            layers = [layer for layer in part.layers if layer in self.layers]
+            ends = first + np.cumsum(
+                [0, self._earlier(part), part.layers[-1].count * (not self.flat)]
+            )
+            own, last = (z[hold("", ends[i]) : hold("", ends[i + 1])] for i in range(2))
+            if len(part.layers) > 1:
+                own = self._corrected(part, own, values, sites, hold)
+                last = own if self.flat else namespace(z).concatenate([own, last])
+            held = [
+                tuple(hold(k, sites[k]) for k in (f"{x.key} weight", f"{x.key} shift"))
+                for x in layers
+            ]
+            if name == "mu" and self._follows:
+                sigma, (weight, shift) = (
+                    structure.response.family.links["sigma"].inverse(predictors["sigma"]),
+                    held[-1],
+                )
+                weight, shift = follow(sigma, sites, hold, weight[:, None, None], shift[:, None])
+                held[-1] = weight[:, 0, 0], shift[:, 0]
+            chains = [layer.chain(values, hold, flat=self.flat) for layer in layers]
+            for layer, step in zip(
+                layers, _in_turn(part, chains, last, predictors[name], held, hold), strict=True
+            ):
+                predictors[name], term, shocks[layer.key] = step
+                terms.append(term)
+            first = ends[-1]
+        if self._power:
+            terms.append(
+                self._power
+                * predictors["sigma"].sum()
+                / hold("", np.array(float(len(structure.response.y))))
+            )
+        return Drawn(predictors, sum(terms), shocks)
+
+    def density(self, values: Values, predictors: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        """Return the log-density (N,) of a Gaussian response, given those predictors."""
+        layer, noise = self.structure.layers[-1], self.structure.noise(values, hold)
+        chain = layer.chain(values, hold, flat=True)
+        return CHAIN_FILTER.run(y - predictors["mu"], noise, layer.is_free, *chain)[0]
+
+    def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
+        drawn, response = self.draw(values, z, sites, hold), self.structure.response
+        if self.flat:
+            return (
+                drawn.log_prior
+                + self.density(values, drawn.predictors, hold("", response.y), hold).sum()
+            )
+        return drawn.log_prior + response.graph(drawn.predictors, hold).sum()
+
+    def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
+        shocks = self.draw(values, z, sites).shocks
+        for part in () if self.flat else self.structure.dynamic.values():
+            for layer, centre in zip(part.layers, part.centres(values), strict=True):
+                shocks[layer.key] += centre[:, 0]
+        return shocks
+
+
+def _in_turn(
+    part: Layered,
+    chains: Sequence[Chain],
+    z: Tensor,
+    predictor: Tensor,
+    sites: Sequence[tuple[Tensor, ...]],
+    hold: Hold,
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Whiten some layers. Yields the predictor so far, and each one's log prior and shocks."""
+    ends = np.cumsum([0, *(layer.count for layer in part.layers)])
+    for i, (chain, (weight, shift)) in enumerate(zip(chains, sites, strict=True)):
+        own = z[hold("", ends[i]) : hold("", ends[i + 1])]
+        signal, term, shocks, *_ = CHAIN_WHITEN.run(own, shift - weight * predictor, weight, *chain)
+        predictor = predictor + signal
+        yield predictor, term, shocks

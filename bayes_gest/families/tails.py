@@ -1,0 +1,133 @@
+"""The log probability of a tail, differentiable, and accurate however far out it lies.
+
+Whichever tail leads away from the mode is integrated, or summed, and the other is its complement.
+The nodes follow the density's own rate of decay, and are held fixed when differentiating.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.law import Law
+from bayes_gest.families.support import Support
+
+type Height = Callable[[Number], Number]
+"""A log integrand, at nodes along the last axis."""
+
+_COARSE = np.arange(-20.0, 10.1, 2.5)
+_U = np.linspace(-3.9, 4.2, 72)
+_FINE, _LOG_WEIGHTS = np.sinh(_U), np.log(np.cosh(_U) * (_U[1] - _U[0]))
+_TERMS = 32
+_NOTHING = -1e300
+
+
+def _finite(x: Number) -> Number:
+    return xp.where((x > _NOTHING) & (x < np.inf), x, _NOTHING)
+
+
+def _log_sum(terms: Number) -> Number:
+    return xp.with_nodes(xp.log_sum(terms))
+
+
+def _integral(height: Height, fixed: Height, centre: Number) -> Number:
+    """Integrate over t, the log of a distance. ``fixed`` is ``height`` with nothing to vary."""
+    coarse = _finite(fixed(centre + _COARSE))
+    t = centre + xp.with_nodes((xp.exp(coarse - _log_sum(coarse)) * _COARSE).sum(axis=-1)) + _FINE
+    # A node where the density has vanished would give derivatives that are not numbers.
+    trial = _finite(fixed(t))
+    is_used = trial > _log_sum(trial) - 50
+    return _log_sum(
+        xp.where(
+            is_used, height(xp.where(is_used, t, centre + _COARSE[0])) + _LOG_WEIGHTS, _NOTHING
+        )
+    )
+
+
+def _wanted(found: Number, direction: Number, side: int) -> Number:
+    found = xp.minimum(found, -1e-300)
+    return xp.branch(direction * side > 0, found, -1.0, lambda x: x, xp.log1mexp)
+
+
+def _continuous(
+    law: Law, fixed: Law, y: Number, side: int, support: Support, scale: Number
+) -> Number:
+    lower, upper, atoms, start = support.lower, support.upper, support.atoms, y
+    while found := law.underlying(y):
+        (law, y), (fixed, start), scale = found, fixed.underlying(start), 1.0  # type: ignore[misc]
+        lower, upper = law.limits
+    if (closed := law.log_tail(y, side)) is not None:
+        return closed
+
+    def density(law: Law, y: Number, move: Number) -> Number:
+        """Return the log-density of the log or the logit of y, this far along."""
+        if lower == -np.inf:
+            return law.log_density(y + move)
+        x = xp.log(y - lower) + move - (xp.log(upper - y) if upper < np.inf else 0.0)
+        log_y, log_rest = (-xp.softplus(-x), -xp.softplus(x)) if upper < np.inf else (x, 0.0)
+        own = lower + xp.exp(log_y)
+        inside = (xp.constant(own) > lower) & (xp.constant(own) < upper)
+        return xp.where(inside, law.log_density(own) + log_y + log_rest, _NOTHING)
+
+    scale = scale if lower == -np.inf else 1.0
+    direction = xp.where(
+        density(fixed, start, 1e-6 * scale) < density(fixed, start, -1e-6 * scale), 1.0, -1.0
+    )
+    found = _integral(
+        lambda t: density(law, y, direction * xp.exp(t)) + t,
+        lambda t: density(fixed, start, direction * xp.exp(t)) + t,
+        xp.log(scale) + 0 * direction,
+    )
+    for atom in atoms:
+        mass = law.log_density(atom + 0 * start)
+        found = xp.where(direction * (atom - start) > 0, xp.logaddexp(found, mass), found)
+    return _wanted(found, direction, side)
+
+
+def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Number) -> Number:
+    last = y - (side > 0)  # the tails are the counts up to this, and those after it
+    if xp.is_plain(y) and side < 0 and np.max(last) < first + 2 * _TERMS:
+        counts = np.arange(first, np.max(last) + 1)
+        return _log_sum(
+            xp.where(counts <= last, law.log_density(np.minimum(counts, last)), _NOTHING)
+        )
+    inner = xp.maximum(xp.minimum(last, top - 1), first)
+    is_up = (fixed.log_density(xp.minimum(inner + 1, top)) < fixed.log_density(inner)) & (
+        last > first
+    )
+    is_up = is_up | (last >= top)
+    direction, start = xp.where(is_up, 1.0, -1.0), xp.where(is_up, last + 1, last)
+    size = xp.where(is_up, xp.minimum(top, 1e15) - last, last - first + 1)
+    is_long, k = size > _TERMS + 2, np.arange(_TERMS + 1.0)
+    # The first counts and the last are summed, and the rest integrated by Euler and Maclaurin.
+    weights = xp.where(is_long, np.r_[np.zeros(_TERMS - 1), np.log([23 / 24, 1 / 24])], 0.0)
+    is_used, end = k < size - 1, xp.where(is_up, top, first)
+    near = law.log_density(xp.where(is_used, start + direction * k, inner)) + weights
+    has_end = (size > 0) & (end < np.inf)
+    found = xp.logaddexp(
+        _log_sum(xp.where(is_used, near, _NOTHING)),
+        xp.where(has_end, law.log_density(xp.where(has_end, end, inner)), _NOTHING),
+    )
+    length = xp.maximum(size - _TERMS - 1, 1.0)
+
+    def height(law: Law, t: Number) -> Number:
+        share = -xp.softplus(t - xp.log(length))
+        count = xp.where(is_long, start + direction * (_TERMS - 0.5 + xp.exp(t + share)), inner)
+        return law.log_density(count) + t + 2 * share
+
+    rest = _integral(lambda t: height(law, t), lambda t: height(fixed, t), 12.0 + 0 * direction)
+    return _wanted(xp.where(is_long, xp.logaddexp(found, rest), found), direction, side)
+
+
+def log_tail(
+    law: Law, fixed: Law, y: Number, side: int, support: Support, trials: Number, scale: Number
+) -> Number:
+    """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1.
+
+    Everything has a last axis of length 1, for the nodes. ``fixed`` is the law with its parameters
+    held, and ``scale`` a rough size of a law on the real line.
+    """
+    if support.discrete:
+        return _discrete(law, fixed, y, side, support.lower, support.top(trials))
+    return _continuous(law, fixed, y, side, support, scale)

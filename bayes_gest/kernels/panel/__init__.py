@@ -1,0 +1,1 @@
+"""Kernels for many short chains of states, laid end to end."""

@@ -1,0 +1,346 @@
+"""The options for panels, and the engine of a model that pools rows or has uneven times."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arguments import flag
+from bayes_gest.engines.panel.components import Component, Effects, Factors, Path
+from bayes_gest.engines.panel.engine import PanelEngine
+from bayes_gest.engines.panel.layers import Layer
+from bayes_gest.engines.panel.predictors import Layered, start_effects
+from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.models import statement
+from bayes_gest.models.statement import Responder
+from bayes_gest.parameters import Interval, Parameter, Parameters
+from bayes_gest.parameters.pooled import pool
+from bayes_gest.series import Panel
+from bayes_gest.series.limits import MAX_DENSE, MAX_POOLED
+from bayes_gest.series.panel import Layout, Levels
+from bayes_gest.statespace.states import MAX_STATES, States
+from bayes_gest.terms.catalogue import make_terms
+from bayes_gest.terms.design import Design
+from bayes_gest.terms.design_coding import safe_name
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.factors import Factor
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor
+from bayes_gest.terms.term import Context, Scale, Term
+
+type By = tuple[str, ...]
+
+
+def _names(value: Any, option: str) -> By:
+    names = [] if value is None else [value] if isinstance(value, str) else value
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        raise FormulaError(f"`{option}` takes a name or a list of names, not {value!r}.")
+    return tuple(dict.fromkeys(names))
+
+
+def read_layout(formulas: Sequence[Formula], options: Mapping[str, Any]) -> Layout | None:
+    """Check the options for panels. Returns None if the data are one series of whole steps."""
+    keys, replicates = (
+        _names(options["group"], "group"),
+        flag(options["replicates"], "replicates", FormulaError),
+    )
+    is_continuous = options["spacing"] == "continuous"
+    if options["unit"] is not None and not is_continuous:
+        raise FormulaError('`unit` is the step of spacing="continuous". Pass that too, or drop it.')
+    if _names(options["by_group"], "by_group") and not keys:
+        raise FormulaError("`by_group` needs several series: name their column with group=.")
+    if not (keys or replicates or is_continuous or any(own.groupings for own in formulas)):
+        return None
+    statement.one_response(formulas[0], "A model with groups, replicates or continuous time")
+    modelled = set(formulas[0].responses[0].columns)
+    read = [own for formula in formulas for own in formula.expressions]
+    if any(modelled.intersection(own.columns) for own in read):
+        raise FormulaError(
+            "With groups, replicates or continuous time, a formula cannot read the response. For "
+            "dependence on a series' own past, use ar(1, by=g)."
+        )
+    lagged = [
+        x for own in (*read, *formulas[0].responses) for x in own.walk() if x.operation == "lag"
+    ]
+    if lagged and (replicates or is_continuous or modelled.intersection(lagged[-1].columns)):
+        raise FormulaError(
+            f"`{lagged[-1].text}` needs one row a step, and in a panel cannot be of the response. "
+            "Make the lag a column of the data."
+        )
+    return Layout(keys, replicates, options["unit"])
+
+
+def _refines(fine: Levels, coarse: Levels) -> bool:
+    return fine.first_change(coarse.codes) is None
+
+
+def _gap(table: Panel, levels: Levels) -> float | None:
+    """Return the median step between the times of a unit."""
+    if table.unit is None:
+        return None
+    unit, step = np.unique(np.c_[levels.codes, table.steps], axis=0).T
+    gaps = np.diff(table.clock[step])[np.diff(unit) == 0]
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def _terms(
+    name: str, formula: Formula, table: Panel, y: Any, scale: Scale
+) -> dict[By, Sequence[Term]]:
+    """Make the state terms of each grouping. One whose keyword another has too is named for it."""
+    found: dict[By, Sequence[Term]] = {}
+    keywords = Counter(
+        keyword for keyword, _ in {(x.name, x.by) for x in formula.calls if "name" not in x.kwargs}
+    )
+    for by in dict.fromkeys(call.by for call in formula.calls):
+        calls, levels = [call for call in formula.calls if call.by == by], table.levels(by)
+        if table.layout.keys and (row := table.groups.first_change(levels.codes)) is not None:
+            raise DataError(
+                f"`{calls[0].text}` needs `{':'.join(by)}` to be constant within a series, but it "
+                f"changes at {table.label(row)}. Add it to group=, or use ({'1'} | {':'.join(by)})."
+            )
+        suffixes = {
+            x.text: safe_name("_".join(("", *by)))
+            if by and keywords[x.name] > 1 and "name" not in x.kwargs
+            else ""
+            for x in calls
+        }
+        gap = _gap(table, levels)
+        found[by] = make_terms(
+            name,
+            calls,
+            lambda text, own: Context(text, own + suffixes[text], table, y, {}, scale, gap),
+        )
+        for term in found[by]:
+            _check_term(term, by)
+    return found
+
+
+def _check_term(term: Term, by: By) -> None:
+    gap = term.context.gap
+    if term.has_feedback or term.effects() or term.has_free_start:
+        raise term.context.error(
+            "with groups, replicates or continuous time, an autoregression must be stationary, and "
+            "have no leverage or drivers"
+        )
+    if by and isinstance(term, Factor):
+        raise term.context.error("factors are shared by all series, so drop `by`")
+    if gap is not None and term.stationary and not 1 / 100 < gap < 1e7:
+        raise term.context.error(
+            f"a typical gap is {gap:.3g} units, so its persistence over one unit is too near 0 or "
+            "1 to compute. Pass a `unit` nearer to that gap"
+        )
+
+
+def _is_anchored(
+    term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
+) -> bool:
+    """Tell whether something coarser already gives this term's paths their start."""
+    own = table.levels(by)
+    coarser = [
+        x
+        for other, found in terms.items()
+        if other != by
+        and _refines(own, table.levels(other))
+        and (
+            not _refines(table.levels(other), own)
+            or len(other) < len(by)
+            or (list(terms).index(other) < list(terms).index(by)
+            and len(other) == len(by))
+        )
+        for x in found
+    ]
+    effects = [x.effects for x in formula.random if _refines(own, table.levels(x.by))]
+    if not by:
+        return False
+    if term.has_level:
+        return any(x.has_level for x in coarser) or any(x.intercept is not False for x in effects)
+    if hasattr(term, "x"):
+        shared = [effect for own in (formula, *effects) for effect in own.effects]
+        return (term.x,) in shared or any(getattr(x, "x", None) == term.x for x in coarser)
+    return any(
+        getattr(x, "period", None) == getattr(term, "period", 0) and x.diffuse for x in coarser
+    )
+
+
+def _components(
+    name: str, formula: Formula, table: Panel, responses: Sequence[Expression], scale: Scale
+) -> dict[By, list[Component]]:
+    terms = _terms(name, formula, table, responses[0].evaluate(table)[:, None], scale)
+    found: dict[By, list[Component]] = {
+        by: [
+            Factors(x)
+            if isinstance(x, Factor)
+            else Path(x, _is_anchored(x, by, terms, formula, table))
+            for x in own
+        ]
+        for by, own in terms.items()
+    }
+    seen: list[tuple[Levels, Effects]] = []
+    for random in formula.random:
+        levels, columns = (
+            table.levels(random.by),
+            Design(random.effects, table, responses=responses, has_level=False),
+        )
+        if len(levels.labels) < 2:
+            raise DataError(
+                f"`{random.text}`: `{':'.join(random.by)}` has one level, so nothing varies by it."
+            )
+        own = safe_name(f"{name}_{':'.join(random.by)}")
+        for other, effects in seen:
+            own = f"{own}_{columns.names[0]}" if effects.name == own else own
+            if (
+                _refines(levels, other)
+                and _refines(other, levels)
+                and set(columns.names) & set(effects.columns.names)
+            ):
+                raise DataError(
+                    f"`{effects.text}` and `{random.text}` give the same groups the same effect, so their "
+                    "variances cannot be told apart. Drop one, or write 0 for its intercept."
+                )
+        seen.append((levels, Effects(own, random.text, columns, scale)))
+        found.setdefault(random.by, []).append(seen[-1][1])
+    return found
+
+
+def _layered(
+    name: str,
+    formula: Formula,
+    table: Panel,
+    responses: Sequence[Expression],
+    scale: Scale,
+    options: Mapping[str, Any],
+) -> Layered:
+    wanted, layers = _names(options["by_group"], "by_group"), []
+    for by, own in _components(name, formula, table, responses, scale).items():
+        if (size := sum(x.size for x in own)) > MAX_STATES:
+            raise FormulaError(
+                f"The formula for `{name}` needs {size} states in a series, and the limit is {MAX_STATES}."
+            )
+        pooled = [
+            k
+            for x in own
+            if set(keys := [item.name for item in x.parameters()]) & set(wanted)
+            for k in _poolable(x, by, table, keys)
+        ]
+        layers.append(
+            Layer(f"{name} shocks by {':'.join(by)}", by, own, table, table.groups, pooled)
+        )
+    layers.sort(key=lambda layer: (layer.count, len(layer.firsts)))
+    if (dense := sum(layer.count for layer in layers[:-1])) > MAX_DENSE:
+        raise DataError(
+            f"Beside `{layers[-1].components[0].text}`, the formula for `{name}` has {dense:,} shocks "
+            f"and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use a longer "
+            "time step, or fewer shared terms."
+        )
+    starting = [
+        x.term for layer in layers for x in layer.components if isinstance(x, Path) and x.diffuse
+    ]
+    predictor = Predictor(
+        name,
+        replace(formula, calls=(), random=()),
+        table,
+        responses,
+        scale,
+        stated=statement.stated(options["priors"]),
+        outside=(starting, start_effects(layers, len(table))),
+    )
+    return Layered(
+        predictor, layers, table.groups, [k for k in predictor.coefficients if k in wanted]
+    )
+
+
+def _poolable(component: Component, by: By, table: Panel, names: list[str]) -> list[str]:
+    is_own = bool(by) and _refines(table.levels(by), table.groups)
+    if not (
+        is_own
+        and isinstance(component, Path)
+        and component.moves
+        and len(component.term.stationary) < 2
+    ):
+        raise FormulaError(
+            f"The parameters of `{component.text}` cannot differ by series. `by_group` takes those "
+            "of the family, coefficients, and those of rw, trend, ar(1), seasonal or varying with "
+            "by= the series."
+        )
+    return names
+
+
+def _pool(
+    items: list[Parameter], name: str, parts: Mapping[str, Layered], table: Panel, priors: Any
+) -> list[Parameter]:
+    known = {item.name: item for item in items}
+    if name not in known:
+        raise FormulaError(
+            f"`by_group` names `{name}`, which is not a parameter of this model. {suggest(name, known)}"
+        )
+    if isinstance(priors, Mapping) and name in priors:
+        raise FormulaError(
+            f"`{name}` differs by series. In `priors`, name `{name}_typical` or `{name}_between`."
+        )
+    item, size, noise = known[name], 1.0, 1.0 if name in ("sigma", "nu", "tau") else 3.0
+    assert isinstance(item.domain, Interval)
+    for part in (part for part in parts.values() if name in part.pooled):
+        column = part.predictor.design.matrix[:, part.predictor.coefficients.index(name)]
+        size = noise = part.predictor.scale.size[0] / np.sqrt(np.mean(column**2))
+    seen = ~np.isnan(parts["mu"].predictor.observed[:, 0])
+    return pool(
+        items, name, list(table.groups.labels), np.bincount(table.groups.codes, seen), size, noise
+    )
+
+
+def panel_engine(
+    formulas: Mapping[str, Formula],
+    table: Panel,
+    respond: Responder,
+    options: Mapping[str, Any],
+    *,
+    is_gaussian: bool,
+) -> PanelEngine:
+    """Make the engine, from the formula of each distribution parameter that has one."""
+    responses, priors, wanted = (
+        formulas["mu"].responses,
+        options["priors"],
+        _names(options["by_group"], "by_group"),
+    )
+    if len(wanted) * len(table.groups.labels) > MAX_POOLED:
+        raise DataError(
+            f"`by_group` makes {len(wanted) * len(table.groups.labels):,} parameters, and the limit is "
+            f'{MAX_POOLED:,}. Write random effects instead, as in sigma="(1 | g)".'
+        )
+    response, parts = respond(table, responses[0].evaluate(table)), {}
+    for name, formula in formulas.items():
+        scale = statement.family_scale(response, name)
+        if is_gaussian and name == "mu":
+            scale = statement.gaussian_scale(table.end_to_end(response.y, 0)[:, None])
+        scale = scale._replace(horizon=min(scale.horizon, max(len(table.axis) / 64, 4.0)))
+        parts[name] = _layered(name, formula, table, responses, scale, options)
+    items = [
+        item
+        for part in parts.values()
+        for x in part.layers
+        for own in x.components
+        for item in own.parameters()
+    ]
+    items += [item for part in parts.values() for item in part.predictor.parameters]
+    for name in (name for name in respond.family.parameters if name not in parts):
+        items += (
+            statement.gaussian_noise(States(parts["mu"].predictor))
+            if is_gaussian
+            else [statement.family_constant(response, name)]
+        )
+    for name in wanted:
+        items = _pool(items, name, parts, table, priors)
+    parameters = Parameters(items).with_priors(priors)
+    for layer in parts["mu"].layers if is_gaussian and "sigma" not in parameters.fixed else ():
+        effects = [
+            own
+            for own in layer.components
+            if isinstance(own, Effects) and own.columns.has_intercept
+        ]
+        if effects and np.bincount(layer.levels.codes[response.rows]).max() == 1:
+            raise DataError(
+                f"`{effects[0].text}` has one observation in each group, so it cannot be told apart from `sigma`."
+            )
+    return PanelEngine(parts, parameters, respond, is_gaussian=is_gaussian)

@@ -1,0 +1,21 @@
+"""The filter and the whitening of many chains, as Ops."""
+
+from bayes_gest.kernels.panel.filter import chain_filter, chain_filter_adjoint
+from bayes_gest.kernels.panel.whiten import chain_whiten, chain_whiten_adjoint
+from bayes_gest.ops.compiler.kernel import KernelOp
+
+_MATRICES = "design", "transition", "loading"
+
+CHAIN_FILTER = KernelOp(
+    chain_filter,
+    ["log_density", "scalars", "gains", "filtered"],
+    chain_filter_adjoint,
+    ["y", "noise", *_MATRICES],
+)
+
+CHAIN_WHITEN = KernelOp(
+    chain_whiten,
+    ["signal", "total", "shocks", "states", "gains", "kept"],
+    chain_whiten_adjoint,
+    ["z", "shift", "weight", *_MATRICES],
+)

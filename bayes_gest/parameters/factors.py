@@ -1,0 +1,77 @@
+"""The ranges that give factors one order and one sign.
+
+A stated value may have any order and any signs, since the likelihood is the same.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.errors import FormulaError
+from bayes_gest.parameters.domains import Interval, Shape, log_sigmoid, reshape_last
+from bayes_gest.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Decreasing(Interval):
+    """Numbers between the bounds, each below the one before."""
+
+    is_interval = False
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        lower, width = (hold("", np.asarray(x)) for x in (self.lower, self.upper - self.lower))
+        logs = (log_sigmoid(free)[..., None, :] * np.tri(shape[0])).sum(axis=-1)
+        return lower + width * namespace(free).exp(logs), (logs + log_sigmoid(-free)).sum(axis=-1)
+
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        shares = np.sort((value - self.lower) / (self.upper - self.lower))[::-1]
+        return np.asarray(logit(np.clip(shares / np.r_[1.0, shares[:-1]], 1e-9, 1 - 1e-9)))
+
+    def under(self, prior: Prior, name: str) -> "Decreasing":
+        own = super().under(prior, name)
+        if np.ndim(own.lower) or np.ndim(own.upper):
+            raise FormulaError(f"The prior of `{name}` must give every factor the same bounds.")
+        return Decreasing(own.lower, own.upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings(Interval):
+    """A matrix (series, factor). In each column, the row that ``anchors`` gives is positive.
+
+    ``sizes`` are typical values of those entries.
+    """
+
+    is_interval = False
+
+    anchors: Any = ()
+    sizes: Any = 1.0
+
+    def _marks(self, shape: Shape) -> Array:
+        return np.asarray(np.arange(shape[0])[:, None] == self.anchors, float)
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        x, marks, sizes = (
+            reshape_last(free, shape),
+            hold("", self._marks(shape)),
+            hold("", self.sizes),
+        )
+        positive = -sizes * log_sigmoid(-x / sizes)
+        return x + marks * (positive - x), (marks * log_sigmoid(x / sizes)).sum(axis=(-2, -1))
+
+    @np.errstate(all="ignore")
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        marks = self._marks(value.shape)
+        value = value * np.copysign(1.0, (marks * value).sum(axis=0))
+        inverse = value + self.sizes * np.log(-np.expm1(-np.maximum(value / self.sizes, 1e-9)))
+        return np.where(marks, inverse, value).ravel()
+
+    def under(self, prior: Prior, name: str) -> Interval:
+        own = super().under(prior, name)
+        return own if own.is_bounded else self

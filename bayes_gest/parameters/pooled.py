@@ -1,0 +1,143 @@
+"""A parameter that differs by group, normally about a common value on its unconstrained scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.parameters.domains import Domain, Interval, Shape
+from bayes_gest.parameters.joint import Marginal
+from bayes_gest.parameters.parameter import Parameter, sd_parameter
+from bayes_gest.priors import Prior
+
+
+class Population(Prior):
+    """Stands for the law of a pooled parameter, which its domain holds."""
+
+    __slots__ = ("_name",)
+
+    def __init__(self, name: str) -> None:
+        super().__init__("Normal")
+        self._name = name
+
+    def __repr__(self) -> str:
+        return f"normal about {self._name}_typical, with sd {self._name}_between (unconstrained)"
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled(Domain):
+    """Each group's value lies in ``base``. The log Jacobian includes the population's density.
+
+    A group's data are taken to put it near ``guess`` with a ``precision``. The free numbers are
+    its distance from where that and the population would put it, in their standard deviations. So
+    they are centred where the data say much, and non-centred where they say little.
+    """
+
+    base: Interval
+    name: str
+    guess: float
+    precision: Array
+
+    @property
+    def is_bounded(self) -> bool:
+        return False
+
+    def outward(self, x: Tensor, hold: Hold = keep) -> Tensor:
+        """Map numbers on the unconstrained scale to values."""
+        return self.base.constrain(x[..., None], (), {}, hold)[0]
+
+    def inward(self, value: Tensor) -> Tensor:
+        """Map values to the unconstrained scale."""
+        xp, (below, above) = namespace(value), np.isfinite([self.base.lower, self.base.upper])
+        left = xp.log(value - self.base.lower) if below else 0.0
+        right = xp.log(self.base.upper - value) if above else 0.0
+        return left - right if below else right if above else value
+
+    def _population(self, values: Values) -> tuple[Tensor, Tensor]:
+        typical, between = (values[f"{self.name}_{what}"] for what in ("typical", "between"))
+        return self.inward(typical)[..., None], between[..., None]
+
+    def _standardised(self, free: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return the distances from the typical value in units of `between`, and their slopes."""
+        (typical, between), precision = self._population(values), hold("", self.precision)
+        share = 1 / (1 + precision * between**2)
+        pull = share * precision * between * (hold("", np.array(self.guess)) - typical)
+        return pull + share**0.5 * free, share**0.5
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        (typical, between), (z, slopes) = (
+            self._population(values),
+            self._standardised(free, values, hold),
+        )
+        density = namespace(z).log(slopes) - 0.5 * z**2
+        return self.outward(typical + between * z, hold), density.sum(axis=-1)
+
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        (typical, between), (pull, slopes) = (
+            self._population(values),
+            self._standardised(0, values, keep),
+        )
+        return np.asarray(((self.inward(value) - typical) / between - pull) / slopes)
+
+    def contains(self, value: Array, shape: Shape, values: Values) -> Array:
+        return self.base.contains(value, shape, values)
+
+    def describe(self) -> str:
+        return self.base.describe()
+
+    def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
+        return 0.0
+
+    def draw(self, values: Values, groups: int, rng: Rng) -> Array:
+        """Draw some groups' values from the population, for one value or for draws."""
+        typical, between = self._population(values)
+        return np.asarray(
+            self.outward(typical + between * rng.standard_normal((*between.shape[:-1], groups)))
+        )
+
+    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        typical, between = self._population(values)
+        z = pm.Normal(f"{name}_z", dims=dims)
+        return pm.Deterministic(name, self.outward(typical + between * z), dims=dims)
+
+
+def pool(
+    items: Sequence[Parameter],
+    name: str,
+    groups: Sequence[Any],
+    counts: Array,
+    size: float,
+    noise: float,
+) -> list[Parameter]:
+    """Replace one of some parameters by its typical value, its sd between groups, and theirs.
+
+    On its unconstrained scale, ``size`` is a large but plausible difference between groups, and
+    ``noise`` the error of an estimate from one observation. The groups have ``counts`` of those.
+    """
+    item, typical = next(item for item in items if item.name == name), f"{name}_typical"
+    assert isinstance(item.domain, Interval)
+    guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
+    domain = Pooled(item.domain, name, guess, counts / noise**2)
+    own = [
+        replace(item, name=typical, damped_by=None, mean_of=None),
+        sd_parameter(f"{name}_between", size, 0.5 * size, {}),
+        Parameter(name, Population(name), item.start, domain, {"group": groups}),
+    ]
+    result = [part for other in items for part in (own if other is item else [other])]
+    if not isinstance(item.prior, Marginal):
+        return result
+    names = tuple(typical if other == name else other for other in item.prior.joint.names)
+    priors = dict(zip(names, replace(item.prior.joint, names=names).marginals(), strict=True))
+    # The groups are drawn about the typical value, so the other coefficients follow it.
+    priors[typical] = priors[typical].alone()  # type: ignore[assignment]
+    return [
+        replace(other, prior=priors[other.name])
+        if other.name in priors and (other.name == typical or isinstance(other.prior, Marginal))
+        else other
+        for other in result
+    ]

@@ -1,0 +1,190 @@
+"""Plots of a panel: a small panel for each of some series, and under them what they share."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.arguments import is_whole, whole_number
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.errors import suggest
+from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.plots.canvas import BLUE, GREY, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
+from bayes_gest.statespace import Observations
+from bayes_gest.statespace.abilities import Place
+
+_SHOWN, _MOST_NAMED = 12, 30
+
+
+def _chosen(labels: pd.Index, groups: Any) -> Array:
+    """Return the places of the series to draw. A number that is no label is how many."""
+    if groups is None or (is_whole(groups) and groups not in labels):
+        count = _SHOWN if groups is None else whole_number(groups, "groups")
+        return np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+    wanted = list(groups) if pd.api.types.is_list_like(groups) else [groups]
+    found = labels.astype(str).get_indexer(pd.Index([str(label) for label in wanted]))
+    if not wanted or (found < 0).any():
+        name = wanted[found.argmin()] if wanted else None
+        raise ValueError(
+            f"`groups` names {name!r}, which is not a series. {suggest(str(name), list(map(str, labels)))}"
+        )
+    return found
+
+
+def _multiples(
+    table: Any, name: str, shown: Array, draw: Callable[[Any, Array], None], wide: list[Panel]
+) -> Layout:
+    """Call ``draw`` with the axes and the rows of each series. One legend serves them all."""
+    columns = 1 if len(shown) == 1 else 2 if len(shown) in (2, 4) else 3
+    marks: dict[str, Any] = {}
+
+    def each(ax: Any, group: int) -> None:
+        draw(ax, np.flatnonzero(table.groups.codes == group))
+        keys = ":".join(table.layout.keys)
+        title(ax, f"{keys} {table.groups.labels[group]}" if keys else name)
+        ax.tick_params(labelsize="small")
+        if columns > 1 and not table.axis.has_dates:
+            ax.locator_params(axis="x", nbins=4)
+        marks.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        if group == shown[-1]:
+            count = len(table.groups.labels)
+            heading = (
+                name + f", in {len(shown)} of {count:,} series" * (len(shown) < count)
+                if keys
+                else None
+            )
+            where = "outside upper center" if ax.figure.get_constrained_layout() else "upper center"
+            ax.figure.legend(
+                marks.values(),
+                marks,
+                loc=where,
+                ncols=6,
+                frameon=False,
+                fontsize="small",
+                title=heading,
+            )
+
+    heights = [3.2 if columns == 1 else 1.8] * -(-len(shown) // columns) + [1.7] * len(wide)
+    panels = [*(partial(each, group=group) for group in shown), *wide]
+    return Layout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
+
+
+def _draw_rows(ax: Any, observations: Observations, table: Any, rows: Array) -> Array:
+    """Draw the data among some rows, and return where all of those lie."""
+    times, seen = time_axis(ax, table.axis.index)[table.steps[rows]], rows[rows < len(observations)]
+    draw_data(ax, times[: len(seen)], observations.values[seen, 0], observations.sides[seen])
+    return times
+
+
+def _by_time(times: Array, values: Array) -> tuple[Array, Array]:
+    """Average the replicates of each time, along the last axis."""
+    distinct, first, counts = np.unique(times, return_index=True, return_counts=True)
+    return distinct, np.add.reduceat(values, first, axis=-1) / counts
+
+
+def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
+    """Show some series with their fits, then the shared paths and the random effects."""
+    observations, places = engine.observations, engine.places()
+    table = observations.table
+
+    def draw(ax: Any, rows: Array) -> None:
+        both = np.array([*bands.mean, *bands.data])[:, rows, 0]
+        times, (lower, mean, upper, least, _, most) = _by_time(
+            _draw_rows(ax, observations, table, rows), both
+        )
+        ax.plot(times, mean, color=BLUE, linewidth=1.2, label="mean", zorder=3)
+        shade(ax, times, lower, upper, 0.3, "95% for the mean")
+        shade(ax, times, least, most, 0.12, "95% for new data")
+
+    wide: list[Panel] = []
+    for name in (name for name in bands.paths if name in places):
+        place, band = places[name], bands.paths[name]
+        *_, last = place.coords
+        is_listed = last.startswith(name)  # its last axis names several effects or factors
+        for i, label in enumerate(place.coords[last] if is_listed else [None]):
+            kept = place.cells[-1] == i if is_listed else slice(None)
+            own, heading = Band(*(x[kept] for x in band)), name + f"[{label}]" * is_listed
+            if "time" not in place.coords:
+                wide.append(partial(_effects, name=heading, place=place, band=own))
+            elif len(place.coords) == 1 + is_listed:
+                wide.append(
+                    partial(
+                        _shared,
+                        name=heading,
+                        index=table.axis.index,
+                        steps=place.cells[0][kept],
+                        band=own,
+                    )
+                )
+    return _multiples(
+        table, observations.names[0], _chosen(table.groups.labels, groups), draw, wide
+    )
+
+
+def _shared(ax: Any, name: str, index: pd.Index, steps: Array, band: Band) -> None:
+    times = time_axis(ax, index)[steps]
+    ax.plot(times, band.centre, color=BLUE, linewidth=1.2)
+    shade(ax, times, band.lower, band.upper, 0.3, "")
+    title(ax, name)
+    ax.set_title("shaded: 95% for this path", loc="right", fontsize="small", color=GREY)
+
+
+def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
+    order, (dim, labels) = np.argsort(band.centre), next(iter(place.coords.items()))
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.vlines(range(len(order)), band.lower[order], band.upper[order], color=BLUE, alpha=0.4)
+    ax.plot(band.centre[order], ".", color=BLUE, markersize=4)
+    if len(order) <= _MOST_NAMED:
+        names = list(map(str, labels[order]))
+        ax.set_xticks(
+            range(len(order)),
+            names,
+            fontsize="x-small",
+            rotation=90 * (sum(map(len, names)) > 90),
+            parse_math=False,
+        )
+    else:
+        ax.set(xticks=[], xlabel=f"{len(order):,} of {dim}, in order")
+    title(ax, name)
+    ax.set_title("lines: 95% for each effect", loc="right", fontsize="small", color=GREY)
+
+
+def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any) -> Layout:
+    """Show the recent data and the forecast of some series."""
+    table: Any = forecast.table
+    first, known = len(observations), len(observations.table.axis)
+    recent = table.steps >= known - max(5 * (len(table.axis) - known), 60)
+
+    def draw(ax: Any, rows: Array) -> None:
+        rows = rows[recent[rows]]
+        times = _draw_rows(ax, observations, table, rows)[rows >= first]
+        draws = forecast.responses[:, rows[rows >= first] - first, 0]
+        if len(times) == 1:  # One time has no width to shade, so it gets the half step before it.
+            before = time_axis(ax, table.axis.index)[table.steps[rows[-1]] - 1]
+            times, draws = (
+                np.array([times[0] - (times[0] - before) / 2, times[0]]),
+                np.repeat(draws, 2, 1),
+            )
+        draw_fan(ax, times, draws)
+
+    ahead = np.unique(table.groups.codes[first:])
+    shown = ahead[_chosen(table.groups.labels[ahead], groups)]
+    return _multiples(table, f"{observations.names[0]}: forecast", shown, draw, [])
+
+
+def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> Layout:
+    """Show the data of some series among draws from the prior."""
+    observations, (responses, heading) = engine.observations, prior_draws(engine, rng, slice(None))
+    table, size = observations.table, np.nanmax(np.abs(observations.values))
+
+    def draw(ax: Any, rows: Array) -> None:
+        times, first = np.unique(_draw_rows(ax, observations, table, rows), return_index=True)
+        draw_fan(ax, times, responses[:, rows[first], 0])
+        if np.abs(ax.get_ylim()).max() > 30 * size > 0:
+            ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
+
+    name = f"{observations.names[0]}: {heading}"
+    return _multiples(table, name, _chosen(table.groups.labels, groups), draw, [])

@@ -1,0 +1,197 @@
+"""A table whose rows are observations, and not steps: several series, replicates, uneven times."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array
+from bayes_gest.series.axis import TimeAxis
+from bayes_gest.series.columns import Column, category_label
+from bayes_gest.series.table import Table
+
+
+class Levels(NamedTuple):
+    """The labels of a grouping, and each row's place among them."""
+
+    codes: Array
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], rows: int, known: Sequence[Any] = ()) -> "Levels":
+        """Cross some columns. The ``known`` labels come first, and then the rest as they arrive."""
+        if not columns:
+            return cls(np.zeros(rows, np.int64), pd.Index([""]))
+        keys = [x.codes if isinstance(x, pd.Categorical) else x for x in columns]
+        _, first, codes = np.unique(np.transpose(keys), True, True, axis=0)
+        if len(columns) > 1:
+            own = pd.Index([":".join(category_label(x[row]) for x in columns) for row in first])
+        else:
+            own = pd.Index(np.asarray(columns[0][first]))
+            own = own.astype(np.int64) if own.dtype.kind == "f" and not np.any(own % 1) else own
+        arrived = own[np.argsort(first)]
+        labels = pd.Index(known).append(arrived[~arrived.isin(known)]) if len(known) else own
+        return cls(labels.get_indexer(own)[codes], labels)
+
+    def first_change(self, values: Array) -> int | None:
+        """Find a row whose value is not that of its level's first row."""
+        _, first, own = np.unique(self.codes, return_index=True, return_inverse=True)
+        changed = values != values[first][own]
+        return int(changed.argmax()) if changed.any() else None
+
+
+class Layout(NamedTuple):
+    """How rows relate to times.
+
+    ``keys`` are the columns that tell series apart. ``unit`` is the length of a step of continuous
+    time, in seconds if the times are dates or durations.
+    """
+
+    keys: tuple[str, ...] = ()
+    replicates: bool = False
+    unit: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel(Table):
+    """Rows in order of time, and then of series. A step of the axis may have any number of them.
+
+    ``groupings`` are the columns that are read only as labels.
+    """
+
+    _steps: Array = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+    layout: Layout = field(default_factory=Layout)
+    groupings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    @property
+    def steps(self) -> Array:
+        return self._steps
+
+    @cached_property
+    def clock(self) -> Array:
+        if self.layout.unit is None:
+            return super().clock
+        times: Any = self.axis.index
+        elapsed = times - times[0]
+        elapsed = elapsed / pd.Timedelta("1s") if elapsed.dtype.kind == "m" else elapsed
+        return np.asarray(elapsed, float) / self.layout.unit
+
+    @property
+    def unit(self) -> float | None:
+        return self.layout.unit
+
+    def levels(self, names: Sequence[str], known: Sequence[Any] = ()) -> Levels:
+        """Group the rows by some columns."""
+        return Levels.of([self.column(name) for name in names], len(self), known)
+
+    @cached_property
+    def groups(self) -> Levels:
+        """The series."""
+        return self.levels(self.layout.keys)
+
+    @cached_property
+    def replicate(self) -> Array:
+        """How many earlier rows share each row's time and series."""
+        return pd.Series(self.steps).groupby([self.steps, self.groups.codes]).cumcount().to_numpy()
+
+    @cached_property
+    def index(self) -> pd.Index:
+        levels: dict[str, Any] = {"time": self.axis.index[self.steps]}
+        if self.layout.keys:
+            levels["group"] = self.groups.labels[self.groups.codes]
+        if self.layout.replicates:
+            levels["replicate"] = self.replicate
+        if len(levels) == 1:
+            return pd.Index(levels["time"])
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+
+    def label(self, row: int) -> str:
+        when = self.axis.label(int(self.steps[row]))
+        return f"{when} in {self.name_of(self.groups.codes[row])}" if self.layout.keys else when
+
+    def name_of(self, group: int) -> str:
+        """Name a series in a message."""
+        return f"`{':'.join(self.layout.keys)}` {self.groups.labels[group]}"
+
+    def describe(self) -> str:
+        count = f", in {len(self.groups.labels):,} series" * bool(self.layout.keys)
+        if (unit := self.layout.unit) is None:
+            return f"{super().describe()}{count}"
+        is_number = self.axis.index.dtype.kind in "if"
+        length = f"{unit:g}" if is_number else str(pd.Timedelta(seconds=unit))
+        return f"in continuous time, per {length.removesuffix(' 00:00:00')}{count}"
+
+    def before(self, rows: Array, lag: int) -> Array:
+        cells = self.steps * len(self.groups.labels) + self.groups.codes
+        found = pd.Index(cells).get_indexer(pd.Index(cells[rows] - lag * len(self.groups.labels)))
+        return np.where(rows < 0, -1, found)
+
+    def end_to_end(self, values: Array, gap: int) -> Array:
+        """Lay each series' values (N,) after the last's, with NaN for ``gap`` places between."""
+        order = np.argsort(self.groups.codes, kind="stable")
+        is_counted = self.layout.unit is None and not self.layout.replicates
+        moves = np.diff(self.steps[order]) if is_counted else np.ones(len(order) - 1, np.int64)
+        moves = np.where(np.diff(self.groups.codes[order]), gap + 1, np.minimum(moves, gap + 1))
+        result = np.full(moves.sum() + 1, np.nan)
+        result[np.r_[0, moves.cumsum()]] = values[order]
+        return result
+
+    def head(self, count: int) -> "Panel":
+        rows = self._first_rows(count)
+        return replace(
+            self, axis=self.axis.head(self.steps[count - 1] + 1), **rows, _steps=self.steps[:count]
+        )
+
+    def future(
+        self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
+    ) -> "Panel":
+        """Add rows for a forecast. In continuous time, ``steps`` may be the times themselves."""
+        from bayes_gest.series.long import future_panel
+
+        return future_panel(self, steps, data, lags or {})
+
+    def append(self, rows: Any) -> "Panel":
+        from bayes_gest.series.long import longer_panel
+
+        return longer_panel(self, rows)
+
+    def to_dataset(self) -> xr.Dataset:
+        own = {"layout": self.layout._asdict(), "groupings": self.groupings}
+        return (
+            super()
+            .to_dataset()
+            .assign(steps=("row", self.steps))
+            .assign_attrs(panel=json.dumps(own))
+        )
+
+    def _time_dimension(self) -> str:
+        return "step"
+
+    @classmethod
+    def around(cls, table: Table, dataset: xr.Dataset) -> "Panel":
+        """Add what `to_dataset` stored beside an ordinary table's parts."""
+        own = json.loads(dataset.attrs["panel"])
+        layout = Layout(**own["layout"] | {"keys": tuple(own["layout"]["keys"])})
+        parts = [getattr(table, item.name) for item in fields(Table)]
+        return cls(
+            *parts, dataset["steps"].values.astype(np.int64), layout, tuple(own["groupings"])
+        )  # type: ignore[call-arg, arg-type]
+
+    def lengthened(self, axis: TimeAxis, columns: Mapping[str, Column], steps: Array) -> "Panel":
+        """Return the panel with other rows, whose first are its own."""
+        present = np.ones(len(steps), bool)
+        return replace(self, axis=axis, _columns=columns, _present=present, _steps=steps)
+
+
+def table_from(dataset: xr.Dataset) -> Table:
+    """Rebuild a table or a panel from its ``to_dataset``."""
+    table = Table.from_dataset(dataset)
+    return Panel.around(table, dataset) if "panel" in dataset.attrs else table
