@@ -132,13 +132,14 @@ class Origins(az.SamplingWrapper):
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
         """Do as ArviZ does, where the rows of a time are scored together from the times before."""
         table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
-        fit, checked = None, Resolved(self.model.engine)
+        fit, checked, refits = None, Resolved(self.model.engine), []
         for origin in origins_from(table, start):
             self.report(origin)
             with self.at(origin):
                 found = fit and fit.source.reweighted(table.head(origin))
             fit = self.fits[origin] = found or self.fit(origin)
-            checked = checked if found else self.resolved(fit)
+            if not found:
+                checked, refits = self.resolved(fit), [*refits, origin]
             actual = table.head(table.rows_before(table.steps[origin] + 1))
             engine, sample = (
                 checked.engine.on(table.head(origin)),
@@ -166,6 +167,8 @@ class Origins(az.SamplingWrapper):
             pareto_k=elpd_i.copy(data=shapes[rows]),
             forecast_horizon=1,
             min_observations=start,
+            refits=np.array(refits),
+            n_refits=len(refits),
         )
 
     def _breaks(self) -> tuple[int, ...] | None:

@@ -1,6 +1,6 @@
 """A response and its family, as a density of the predictors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -111,6 +111,30 @@ class Response:
             order = np.argsort(np.concatenate([rows for _, rows in self._parts]))
             density = pt.concatenate(parts)[hold("", order)]
         return density if self.weights is None else density * hold("", self.weights[self.rows])
+
+    @cached_property
+    def anchors(self) -> tuple[Array, Array]:
+        """The predictor of mu (n,) that about fits each response, and its derivative in y.
+
+        They are not finite where no predictor does, as for a count of 0.
+        """
+        link = self.family.links["mu"]
+        y, trials = self.y, 1.0 if self.trials is None else self.trials
+        start = self.linked(self.family.start(y, self.trials))
+        maps: list[Callable[[Array], Array]] = [
+            lambda y: link.forward(y / trials),
+            lambda y: link.forward(np.log(y)),  # for a family of the response's logarithm
+        ]
+        with np.errstate(all="ignore"):
+            gains = [
+                self.log_density(start | {"mu": own(y)}) - self.log_density(start)
+                for own in maps
+            ]
+            best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
+            step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
+            slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
+            is_exact = self.sides is None or self.sides == 0
+            return np.where(np.isfinite(slope) & is_exact, best(y), np.nan), slope
 
     def check_ties(self, name: str) -> None:
         """Object to a much-repeated value to which the family gives no probability.

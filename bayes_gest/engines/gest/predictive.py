@@ -111,7 +111,7 @@ class PredictiveFilter:
         that would gain by following the observations that it took for outliers.
         """
         scout = PredictiveFilter(self.structure, self.draws, Resolution())
-        transition, anchors = self.equation[0], self.quadrature.anchors[0]
+        transition, anchors = self.equation[0], self.response.anchors[0]
         steps, surprise = list(scout.steps()), np.zeros((self.structure.n, self.count))
         for prediction, update, *_ in steps:
             t = prediction.t

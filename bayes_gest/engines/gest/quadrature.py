@@ -1,7 +1,7 @@
 """Integrate one observation's density over Gaussian predictors, for many Gaussians at once."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,37 +127,13 @@ class Quadrature:
         self.evaluations += result.size
         return result
 
-    @cached_property
-    def anchors(self) -> tuple[Array, Array]:
-        """The predictor of mu (n,) that about fits each response, and its derivative in y.
-
-        They are not finite where no predictor does, as for a count of 0.
-        """
-        response, link = self.response, self.response.family.links["mu"]
-        y, trials = response.y, 1.0 if response.trials is None else response.trials
-        start = response.linked(response.family.start(y, response.trials))
-        maps: list[Callable[[Array], Array]] = [
-            lambda y: link.forward(y / trials),
-            lambda y: link.forward(np.log(y)),  # for a family of the response's logarithm
-        ]
-        with np.errstate(all="ignore"):
-            gains = [
-                response.log_density(start | {"mu": own(y)}) - response.log_density(start)
-                for own in maps
-            ]
-            best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
-            step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
-            slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
-            is_exact = response.sides is None or response.sides == 0
-            return np.where(np.isfinite(slope) & is_exact, best(y), np.nan), slope
-
     def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:
         """Return where the likelihood of one predictor is highest, its width and its log height.
 
         The first two are in units of x. A density of height h is about 1 / (h sqrt(2 pi)) wide,
         which unlike its curvature holds at a kink too.
         """
-        t, (anchors, slopes) = line.t, self.anchors
+        t, (anchors, slopes) = line.t, self.response.anchors
         if line.names[0] != "mu" or not np.isfinite(anchors[t]).any():
             return None
         sd, weight = line.root[0, 0], self.response.weights_at(t)

@@ -34,7 +34,7 @@ def measure_scale(response: Response, predictors: Values, weight: Array) -> Site
     """Find the power and the shares from the curvature where the mean equals the observation."""
     links = response.family.links
     sigma = links["sigma"].inverse(predictors["sigma"]) * np.ones(len(weight))
-    anchor = np.nan_to_num(links["mu"].forward(response.y), nan=0.0, posinf=0.0, neginf=0.0)
+    anchor = np.nan_to_num(response.anchors[0], nan=0.0, posinf=0.0, neginf=0.0)
     low, middle, high = (
         1
         / response.derivatives(

@@ -1,9 +1,10 @@
 """What a layer of states is made of: state terms, factors and random effects."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class View(NamedTuple):
 
     weights: Array
     by_row: bool = False
-    coords: dict[str, Sequence[object]] = {}
+    coords: Mapping[str, Sequence[object]] = MappingProxyType({})
     has_level: bool = False
 
 

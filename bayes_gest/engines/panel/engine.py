@@ -14,6 +14,7 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.gest.engine import Respond
 from bayes_gest.engines.panel import checks, likelihoods, pooling
+from bayes_gest.engines.panel.grid import GridFilter, choose_nodes
 from bayes_gest.engines.panel.paths import Drawer
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.predictors import Layered
@@ -48,6 +49,7 @@ class PanelEngine(FamilyEngine):
     ) -> None:
         self.parameters, self._respond, self._is_gaussian = parameters, respond, is_gaussian
         self._exact: bool | None = None
+        self._nodes = 0
         self._lay(parts)
         values, seen = parameters.constrain(parameters.start())[0], self.observations.observed
         counts = np.bincount(self.structure.groups.codes, seen)
@@ -198,6 +200,9 @@ class PanelEngine(FamilyEngine):
         if not self.structure.layers:
             return Resolved(self)
         engine = copy.copy(self)
+        engine._nodes, most = choose_nodes(self.structure, self._filled(draws))
+        if engine._nodes:
+            return Resolved(engine, most)
         engine._exact, most, problem = checks.choose_filter(self.structure, self._filled(draws))
         return Resolved(engine, most, problem)
 
@@ -214,8 +219,11 @@ class PanelEngine(FamilyEngine):
     def _filled(self, draws: Draws, rng: Rng | None = None) -> Draws:
         return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
 
-    def _filters(self, draws: Draws) -> Iterator[PanelFilter]:
+    def _filters(self, draws: Draws) -> Iterator[PanelFilter | GridFilter]:
         draws, exact = self._filled(draws), self._exact is not False
+        if self._nodes:
+            yield GridFilter(self.structure, draws, self._nodes)
+            return
         size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
         for first in range(0, count_draws(draws), size):
             yield PanelFilter(self.structure, take(draws, slice(first, first + size)), exact=exact)
@@ -248,7 +256,10 @@ class PanelEngine(FamilyEngine):
         if table.layout.replicates and (not first or table.replicate[first:].any()):
             axes["replicate"] = np.arange(table.replicate.max() + 1), table.replicate  # type: ignore[assignment]
         rows = Place({k: x for k, (x, _) in axes.items()}, [x[first:] for _, x in axes.values()])
-        return {"": rows} | {
+        # A parameter with no formula is the same for all replicates.
+        plain = Place(dict(list(rows.coords.items())[: 1 + bool(table.layout.keys)]), rows.cells[: 1 + bool(table.layout.keys)])
+        constants = dict.fromkeys(set(self.family.parameters) - set(self.parts), plain)
+        return {"": rows, **constants} | {
             k: v for part in self.structure.dynamic.values() for k, v in part.places(first).items()
         }
 
