@@ -88,6 +88,7 @@ arcsinh = _function(np.arcsinh, pt.arcsinh, _arcsinh_slopes)
 softplus = _function(_softplus, pt.softplus, _softplus_slopes)
 log1mexp = _function(_log1mexp, pt.log1mexp, _log1mexp_slopes)
 erfc = _function(special.erfc, pt.erfc, _erfc_slopes)
+floor = _function(np.floor, pt.floor, lambda *_: (0.0, 0.0))
 gammaln = _function(special.gammaln, pt.gammaln, lambda x, _: (special.psi(x), _trigamma(x)))
 
 

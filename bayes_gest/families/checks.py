@@ -1,6 +1,6 @@
 """Checks of what a user passes to a family."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,19 @@ def checked_parameters(
                 f"{describe(role.bounds)}."
             )
         arrays.append(array)
+    check_condition(family, arrays)
     trials = _numbers("trials", given["trials"] if family.support.needs_trials else 0.0)
     if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
         raise ValueError(
             f"`trials` is {exactly(trials[bad][0])}, but must be a count of 0 or more."
         )
     return arrays, trials
+
+
+def check_condition(family: Definition, values: Sequence[Any]) -> None:
+    """Refuse parameters, given in order, that cannot go together."""
+    if family.condition is not None and not np.all(family.condition[1](*values)):
+        raise FormulaError(f"The {family.name} family needs {family.condition[0]}.")
 
 
 def check_response(

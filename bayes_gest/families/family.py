@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
@@ -142,6 +143,25 @@ class Family:
                     f"`{parameter}` of the {self.name} family is {natural}, but the {link.name} "
                     f"link only gives values {checks.describe(link.range)}. Choose another link."
                 )
+        return family
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The parameters that are settings, and are not estimated unless they are given a prior."""
+        return tuple(name for name, role in self._definition.roles.items() if role.is_fixed)
+
+    def given(self, values: Mapping[str, float]) -> "Family":
+        """Return this family, with starts and default priors that suit some `fixed` values."""
+        roles = {
+            name: replace(role, start=lambda _, value=values[name]: value)  # type: ignore[misc]
+            if name in values
+            else role.on(lambda sample: replace(sample, given=values))
+            for name, role in self._definition.roles.items()
+        }
+        definition = replace(self._definition, roles=roles)
+        family = object.__new__(Family)._set(definition, self._links, self._arguments)
+        start = family.start([], 1 if self.needs_trials else None)
+        checks.check_condition(definition, list(start.values()))
         return family
 
     def bounds(self, parameter: str) -> tuple[float, float]:

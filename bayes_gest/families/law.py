@@ -63,6 +63,8 @@ class Definition:
     law: Callable[..., Law]
     """Takes a `Value` for each parameter in order, then the trials if there are any."""
     roles: Mapping[str, Role]
+    condition: tuple[str, Callable[..., Any]] | None = None
+    """What the parameters must satisfy together: in words, and as a test of their values."""
 
 
 def define(

@@ -11,7 +11,7 @@ from bayes_gest.arrays import is_symbolic
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Function, Number
-from bayes_gest.families.special import log_ndtr
+from bayes_gest.families.special import log_ndtr, log_one_less_exp, log_softplus
 from bayes_gest.families.values import Logged, Offset, Plain, Probability, Value, from_logit
 
 
@@ -57,15 +57,11 @@ def _probit(p: Number) -> Number:
 
 
 def _from_cloglog(predictor: Number) -> Value:
-    # log(1 - exp(-exp(x))) is x to double precision below -40.
-    log = xp.piecewise(
-        predictor, -40.0, lambda x: x, lambda x: xp.log1mexp(-xp.exp(xp.minimum(x, 6.0)))
-    )
-    return Probability(log, -xp.exp(predictor))
+    return Probability(log_one_less_exp(predictor), -xp.exp(predictor))
 
 
 def _from_softplus(predictor: Number) -> Value:
-    return Logged(xp.piecewise(predictor, -40.0, lambda x: x, lambda x: xp.log(xp.softplus(x))))
+    return Logged(log_softplus(predictor))
 
 
 def _shifted_log(bound: int) -> Link:

@@ -26,6 +26,8 @@ class Role:
     """A large but plausible change on a scale without units: log, logit."""
     size: Statistic | None = None
     """The same on the natural scale, where it is not relative to the starting value."""
+    is_fixed: bool = False
+    """Whether it stays at its starting value, unless the user gives another value or a prior."""
 
     def bounds_under(self, link: Link) -> tuple[float, float]:
         """Return the part of the range that this link can reach."""
@@ -62,6 +64,11 @@ class Role:
 
 def _statistic(start: Statistic | float) -> Statistic:
     return start if callable(start) else lambda _: start
+
+
+def fixed(role: Role) -> Role:
+    """Return the role of a setting, which is not estimated."""
+    return replace(role, is_fixed=True)
 
 
 def location(meaning: str, start: Statistic, size: Statistic) -> Role:

@@ -1,12 +1,14 @@
 """Crude summaries of a response, from which starting values and default priors are made."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from bayes_gest.families.special import box_cox
 from bayes_gest.families.support import Support
 
 
@@ -16,6 +18,8 @@ class Sample:
 
     y: np.ndarray
     trials: np.ndarray
+    given: Mapping[str, float] = field(default_factory=dict)
+    """The values that the user gave to parameters which are not estimated."""
 
     @classmethod
     def observed(cls, y: Any, trials: Any, support: Support) -> "Sample":
@@ -35,6 +39,20 @@ class Sample:
     def logs(self) -> "Sample":
         """The logarithms of the values."""
         return replace(self, y=np.log(self.y))
+
+    @cached_property
+    def powers(self) -> "Sample":
+        """The Box-Cox transform of the values, at the power given to `nu`, or else 0."""
+        return replace(self, y=box_cox(self.logs.y, self.given.get("nu", 0.0)))
+
+    @cached_property
+    def power_size(self) -> float:
+        """The change in `powers` when a typical value grows by its own size."""
+        return float(self.geometric_mean ** self.given.get("nu", 0.0))
+
+    @cached_property
+    def least(self) -> float:
+        return float(self.y.min()) if self.y.size else 0.0
 
     @cached_property
     def median(self) -> float:

@@ -78,14 +78,34 @@ def log_abs(x: Number) -> Number:
     return 0.5 * xp.log(xp.square(x) + 1e-60)
 
 
+def log_mills_ratio(x: Number) -> Number:
+    """Return the log of the standard normal's upper tail over its density, for x >= 20."""
+    series = (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0, 2027025.0)
+    return xp.log(xp.polynomial(xp.square(1 / x), series) / x)
+
+
 def log_ndtr(x: Number) -> Number:
     """Return the log of the standard normal cdf."""
     if xp.is_plain(x):
         return special.log_ndtr(x)
 
     def far_below(x: Number) -> Number:
-        series = (1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0, -135135.0, 2027025.0)
-        mills_ratio = -xp.polynomial(xp.square(1 / x), series) / x
-        return xp.log(mills_ratio) - 0.5 * xp.square(x) - LOG_ROOT_TWO_PI
+        return log_mills_ratio(-x) - 0.5 * xp.square(x) - LOG_ROOT_TWO_PI
 
     return xp.piecewise(x, -20.0, far_below, lambda x: xp.log(0.5 * xp.erfc(-np.sqrt(0.5) * x)))
+
+
+def log_softplus(x: Number) -> Number:
+    """Return log log(1 + exp(x)), which is x to double precision below -40."""
+    return xp.piecewise(x, -40.0, lambda x: x, lambda x: xp.log(xp.softplus(x)))
+
+
+def log_one_less_exp(x: Number) -> Number:
+    """Return log(1 - exp(-exp(x))), which is x to double precision below -40."""
+    return xp.piecewise(x, -40.0, lambda x: x, lambda x: xp.log1mexp(-xp.exp(xp.minimum(x, 6.0))))
+
+
+def box_cox(log_y: Number, power: Number) -> Number:
+    """Return (y^power - 1) / power, which is log y at a power of 0."""
+    x = power * log_y
+    return log_y * (1 + x * exp_remainder(x))

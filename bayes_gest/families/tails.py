@@ -17,8 +17,9 @@ type Height = Callable[[Number], Number]
 """A log integrand, at nodes along the last axis."""
 
 _COARSE = np.arange(-20.0, 10.1, 2.5)
-_U = np.linspace(-3.9, 4.2, 72)
-_FINE, _LOG_WEIGHTS = np.sinh(_U), np.log(np.cosh(_U) * (_U[1] - _U[0]))
+_U = np.linspace(-3.15, 3.4, 88)
+# The nodes are closest a little past the integrand's centre, where a light tail falls fastest.
+_FINE, _LOG_WEIGHTS = 0.8 + 2.2 * np.sinh(_U), np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
 _TERMS = 32
 _NOTHING = -1e300
 
@@ -48,6 +49,17 @@ def _integral(height: Height, fixed: Height, centre: Number) -> Number:
 def _wanted(found: Number, direction: Number, side: int) -> Number:
     found = xp.minimum(found, -1e-300)
     return xp.branch(direction * side > 0, found, -1.0, lambda x: x, xp.log1mexp)
+
+
+def beyond(log_density: Height, y: Number, side: int) -> Number:
+    """Return a log tail of a standard law, by integrating away from 0, where it may have a cusp."""
+    direction = xp.where(y < 0, -1.0, 1.0)
+
+    def height(t: Number) -> Number:
+        return log_density(y + direction * xp.exp(t)) + t
+
+    found = _integral(height, lambda t: xp.constant(height(t)), 0 * direction)
+    return _wanted(found, direction, side)
 
 
 def _continuous(
@@ -129,5 +141,7 @@ def log_tail(
     held, and ``scale`` a rough size of a law on the real line.
     """
     if support.discrete:
+        if (closed := law.log_tail(y, side)) is not None:
+            return closed
         return _discrete(law, fixed, y, side, support.lower, support.top(trials))
     return _continuous(law, fixed, y, side, support, scale)

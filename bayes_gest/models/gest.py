@@ -139,6 +139,8 @@ class GEST(Model):
         options, responses = self._options, formulas[0].responses
         respond = _responder(formulas[0], options)
         family, response = respond.family, respond(table, responses[0].evaluate(table))
+        priors = statement.with_bound(response, formulas[0], table, options["priors"])
+        options = {**options, "priors": priors}
         names = ["mu", *(name for name in _OTHERS if options[name] is not None)]
         stated = dict(zip(names, formulas, strict=True))
         is_gaussian = (
@@ -182,7 +184,9 @@ class GEST(Model):
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
-    family, trials = statement.read_family(options["family"], options["trials"])
+    family, trials = statement.read_family(
+        options["family"], options["trials"], options.get("priors")
+    )
     if options["links"] is not None:
         family = family.with_links(options["links"])
     return Responder(

@@ -146,8 +146,7 @@ def _is_anchored(
         and (
             not _refines(table.levels(other), own)
             or len(other) < len(by)
-            or (list(terms).index(other) < list(terms).index(by)
-            and len(other) == len(by))
+            or (list(terms).index(other) < list(terms).index(by) and len(other) == len(by))
         )
         for x in found
     ]

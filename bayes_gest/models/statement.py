@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,12 @@ def stated(priors: Any) -> list[str]:
     return [k for k, v in given if not (isinstance(v, Prior) and "Flat" in v.distribution)]
 
 
-def read_family(family: Any, trials: Any) -> tuple[Family, Any]:
+def read_family(family: Any, trials: Any, priors: Any = None) -> tuple[Family, Any]:
     """Return a family and its trials. The Bernoulli is the binomial with one."""
     if not (isinstance(family, str) and plain_name(family) == "bernoulli"):
-        return families.get(family), trials
+        family, given = families.get(family), priors if isinstance(priors, Mapping) else {}
+        values = {k: float(given[k]) for k in family.fixed if isinstance(given.get(k), Real)}
+        return family.given(values) if values else family, trials
     if trials is not None:
         raise FormulaError('A Bernoulli response has one trial. Use family="binomial".')
     return families.get("binomial"), 1
@@ -191,6 +194,28 @@ def family_constant(response: Response, name: str) -> Parameter:
     """Make a distribution parameter that is one number on its natural scale."""
     family, data = response.family, (response.y, response.trials)
     prior, start = family.default_prior(name, *data), family.start(*data)[name]
+    stated = np.array(start) if name in family.fixed else prior
     return Parameter(
-        name, prior, start, Interval(*family.bounds(name)), scale=family.size(*data)[name]
+        name, stated, start, Interval(*family.bounds(name)), scale=family.size(*data)[name]
     )
+
+
+def with_bound(response: Response, formula: Formula, table: Table, priors: Any) -> Any:
+    """Add to ``priors`` the value of a `mu` that is a lower bound, and so is not estimated."""
+    family = response.family
+    if "mu" not in family.fixed or not isinstance(priors, Mapping | None):
+        return priors
+    if formula.calls or formula.random or formula.effects or formula.offsets:
+        raise FormulaError(
+            f"`mu` is the lower bound of the {family.name} family, and takes no terms. Write "
+            '`~ 1`, put the terms in `sigma`, and give the bound as priors={"mu": 10}.'
+        )
+    bound = family.start(response.y)["mu"]
+    if (below := response.y < bound).any():
+        row = int(below.argmax())
+        raise DataError(
+            f"The response is {response.y[row]:g} at {table.label(row)}, below its bound "
+            f"`mu` of {bound:g}."
+        )
+    others = {k: v for k, v in (priors or {}).items() if not (k == "mu" and isinstance(v, Real))}
+    return {"mu_intercept": float(family.links["mu"].forward(bound * (1 - 1e-14))), **others}

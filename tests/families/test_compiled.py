@@ -29,6 +29,9 @@ COMPILED = [
     "ZIBB",
     "SICHEL",
     "DEL",
+    "DPO",
+    "NET",
+    "ST2",
     "MN3",
 ]
 

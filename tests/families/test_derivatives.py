@@ -14,6 +14,7 @@ from bayes_gest import families
 from tests.support.families import (
     CODES,
     differences,
+    moving_end,
     on_link_scale,
     parameter_sets,
     reference_case,
@@ -30,6 +31,8 @@ def _agree(exact, approximate, size):
 @pytest.mark.parametrize("code", CODES)
 def test_derivatives_match_differences_far_into_the_tails(code):
     family, y, parameters = with_far_tails(code)
+    clear = y > moving_end(code, parameters) + 0.01  # A difference must not step over the end.
+    y, parameters = y[clear], {name: values[clear] for name, values in parameters.items()}
     predictors, trials, names = (
         on_link_scale(family, parameters),
         parameters.get("trials"),
@@ -40,6 +43,9 @@ def test_derivatives_match_differences_far_into_the_tails(code):
     assert np.isfinite(gradient).all() and np.isfinite(hessian).all()
     # At its mode a two-piece or power-exponential density has no second derivative.
     smooth = (np.abs(y - parameters["mu"]) > 1e-3) | family.discrete
+    if code == "NET":  # Nor has this one where its pieces join.
+        z = np.abs(y - parameters["mu"]) / parameters["sigma"]
+        smooth &= np.abs((z - parameters["nu"]) * (z - parameters["tau"])) > 1e-3
     size = 1 + np.abs(value) + family.discrete * y
     step = 1e-5 if family.discrete else 1e-5 / np.clip(np.abs(y) / 1e3, 1, 1e3)
     for i, name in enumerate(names):
@@ -72,7 +78,7 @@ def test_derivatives_are_finite_and_silent_at_extreme_parameters(code):
     family, y, _ = reference_case(code)
     centre = parameter_sets(code)[0]
     for name, link in family.links.items():
-        if link.name == "identity":
+        if link.name == "identity" or (code == "NET" and name in family.fixed):
             continue
         # Further out, these tail powers take the log-density itself beyond the doubles.
         steep = name in ("nu", "tau") and not family.discrete and code not in ("TF", "TF2", "SST")
@@ -82,7 +88,10 @@ def test_derivatives_are_finite_and_silent_at_extreme_parameters(code):
         with warnings.catch_warnings(action="error"):
             found = family.derivatives(y[:3], predictors, family.parameters, centre.get("trials"))
             density = family.log_density(y[:3], predictors, centre.get("trials"))
-        assert all(np.isfinite(part).all() for part in (*found, density)), name
+        natural = {name: link.inverse(predictors[name]) for name, link in family.links.items()}
+        inside = np.broadcast_to(y[:3] > moving_end(code, natural), density.shape)
+        assert all(np.isfinite(part[inside]).all() for part in (*found, density)), name
+        assert np.all(density[~inside] == -np.inf)
 
 
 def test_derivatives_follow_the_order_asked_for():

@@ -17,6 +17,7 @@ HELD = {
     **{code: {"tau": 4.0} for code in ("SEP3", "GT", "BCPE", "BCPEo")},
     **{code: {"tau": 0.8} for code in ("SHASHo", "SHASHo2")},
     "SEP4": {"nu": 3.5, "tau": 4.0},
+    **{code: {"tau": 2.0} for code in ("SEP", "SEP1", "SEP2")},
 }
 
 
@@ -43,7 +44,7 @@ def assert_recovered(found, path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", [code for code in CODES if code != "LA"])
+@pytest.mark.parametrize("code", [code for code in CODES if code not in ("LA", "PARETO1o", "RGE")])
 def test_a_random_walk_is_recovered(code):
     family, held = bg.families.get(code), HELD.get(code, {})
     positive = {"mu": 10.0} if code == "NOF" else {}  # Its identity link would not keep it so.
@@ -54,10 +55,10 @@ def test_a_random_walk_is_recovered(code):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", [*HELD, "LA"])
+@pytest.mark.parametrize("code", [*HELD, "LA", "RGE"])
 def test_sampling_recovers_the_walk_with_nothing_held(code):
     family = bg.families.get(code)
-    path, frame = simulate(family, parameter_sets(code)[0])
+    path, frame = simulate(family, parameter_sets(code)[code == "RGE"])  # The first has a cliff.
     model = bg.GEST("y ~ rw()", frame, family=family)
     fit = quietly(model.fit, 200, chains=1, target_accept=0.8, random_seed=0, progressbar=False)
     found = family.links["mu"].forward(fit.states()["mu"].to_numpy())

@@ -9,6 +9,7 @@ from bayes_gest import families
 from tests.support.families import (
     CODES,
     OWN,
+    moving_end,
     on_link_scale,
     parameter_sets,
     read_reference,
@@ -21,6 +22,10 @@ LIGHT_TAILED = {
     "YULE": [{"mu": 0.1}],
     "PARETO": [{"mu": 5.0}],
     "WARING": [{"mu": 2.0, "sigma": 0.1}],
+    "ZIPF": [{"mu": 6.0}],
+    "ZAZIPF": [{"mu": 6.0, "sigma": 0.3}],
+    "PARETO1o": [{"mu": 1.0, "sigma": 5.0}],
+    "NET": [{"mu": 1.0, "sigma": 2.0, "nu": 1.5, "tau": 3.0}],
 }
 REQUIRED = """NO LO GU RG TF TF2 PE SST ST3 SN1 SN2 SEP3 JSU SHASH EGB2 EXP GA GG IG LOGNO WEI GB2
 GP BCCG BCPE BCT BE BEINF ZAGA PO NBI NBII GEOM PIG DEL SICHEL ZIP ZINBI ZAP ZANBI BI BB MN3"""
@@ -36,6 +41,9 @@ def test_the_catalogue_is_broad_and_its_names_are_distinct():
 def test_density_cdf_and_links_match_gamlss(code):
     family, y, parameters = reference_case(code)
     rows = reference_rows(code)
+    if code == "exGAUS":  # For nu <= sigma / 20 gamlss gives the normal instead: see the next test.
+        rows = rows[exact := parameters["nu"] > 0.05 * parameters["sigma"]]
+        y, parameters = y[exact], {name: values[exact] for name, values in parameters.items()}
     assert len(rows) >= 9
     assert_allclose(family.logpdf(y, **parameters), rows["logpdf"], rtol=0, atol=1e-8)
     assert_allclose(family.cdf(y, **parameters), rows["cdf"], rtol=0, atol=1e-6)
@@ -44,8 +52,33 @@ def test_density_cdf_and_links_match_gamlss(code):
 
     meta = read_reference("families_meta.csv").set_index("family").loc[code]
     assert list(parameters) == meta["parameters"].replace("bd", "trials").split()
-    assert all(link.name == meta[f"{name}_link"] for name, link in family.links.items())
+    for name, link in family.links.items():
+        assert meta[f"{name}_link"] == ("fixed" if name in family.fixed else link.name)
     assert family.discrete == (meta["type"] == "discrete")
+
+
+def test_the_ex_gaussian_matches_scipy_however_short_its_exponential_part():
+    family, y, p = reference_case("exGAUS")
+    law = stats.exponnorm(p["nu"] / p["sigma"], p["mu"], p["sigma"])
+    assert_allclose(family.logpdf(y, **p), law.logpdf(y), rtol=1e-11)
+    assert_allclose(family.cdf(y, **p), law.cdf(y), rtol=1e-10)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.3, 1.0, 4.0, 60.0, 500.0])
+@pytest.mark.parametrize(
+    ("code", "parameters"),
+    [
+        *(("DPO", {"mu": mu}) for mu in (0.02, 7.3, 80.0, 5000.0)),
+        *(("DBI", {"mu": mu, "trials": n}) for mu in (0.03, 0.6) for n in (0, 1, 49, 51, 4000)),
+    ],
+)
+def test_double_families_are_normalised_however_wide(code, parameters, sigma):
+    family, y = families.get(code), np.arange(60_000.0)
+    masses = np.exp(family.logpdf(y, sigma=sigma, **parameters))
+    assert masses.sum() == pytest.approx(1, abs=1e-7)
+    assert family.mean(sigma=sigma, **parameters) == pytest.approx(masses @ y, rel=1e-6, abs=1e-12)
+    some = np.searchsorted(masses.cumsum(), [0.01, 0.5, 0.99])
+    assert_allclose(family.cdf(some, sigma=sigma, **parameters), masses.cumsum()[some], atol=1e-6)
 
 
 def test_the_laplace_and_the_rayleigh_match_scipy():
@@ -86,6 +119,8 @@ def test_draws_cdf_and_moments_hold_over_widely_scattered_parameters(code):
     family, rng, centre = families.get(code), np.random.default_rng(2), parameter_sets(code)[1]
     parameters = dict(centre)
     for name, link in family.links.items():
+        if code == "NET" and name in family.fixed:  # They are bound to each other.
+            continue
         scattered = link.inverse(link.forward(centre[name]) + rng.uniform(-1.5, 1.5, 300))
         parameters[name] = np.abs(scattered) if family.bounds(name)[0] == 0 else scattered
     draws = family.random(None, rng, **parameters)
@@ -109,6 +144,7 @@ def _moment_by_quadrature(family, parameters, function):
 
     quartiles = np.quantile(family.random(50, 0, **parameters), [0.1, 0.5, 0.9])
     knots = np.unique([-np.inf, 0.0, 1.0, parameters["mu"], *quartiles, np.inf])
+    knots = np.union1d(knots, [moving_end(family.code, parameters)])
     parts = integrate.tanhsinh(integrand, knots[:-1], knots[1:], minlevel=5, maxlevel=7, atol=1e-9)
     ends = np.array([0.0, 1.0])
     atoms = (family.cdf(ends, **parameters) - family.cdf_below(ends, **parameters)) @ function(ends)

@@ -53,6 +53,13 @@ def on_link_scale(family, parameters):
     return {name: link.forward(parameters[name]) for name, link in family.links.items()}
 
 
+def moving_end(code, p):
+    """Return the lower end of the support, where that depends on the parameters."""
+    if code == "RGE":
+        return p["mu"] - p["sigma"] / p["nu"]
+    return p["mu"] if code == "PARETO1o" else -np.inf
+
+
 def with_far_tails(code):
     """Return `reference_case`, extended with values far into both tails and at the centre."""
     family, y, parameters = reference_case(code)

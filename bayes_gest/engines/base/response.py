@@ -127,8 +127,7 @@ class Response:
         ]
         with np.errstate(all="ignore"):
             gains = [
-                self.log_density(start | {"mu": own(y)}) - self.log_density(start)
-                for own in maps
+                self.log_density(start | {"mu": own(y)}) - self.log_density(start) for own in maps
             ]
             best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
             step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))

@@ -257,7 +257,10 @@ class PanelEngine(FamilyEngine):
             axes["replicate"] = np.arange(table.replicate.max() + 1), table.replicate  # type: ignore[assignment]
         rows = Place({k: x for k, (x, _) in axes.items()}, [x[first:] for _, x in axes.values()])
         # A parameter with no formula is the same for all replicates.
-        plain = Place(dict(list(rows.coords.items())[: 1 + bool(table.layout.keys)]), rows.cells[: 1 + bool(table.layout.keys)])
+        plain = Place(
+            dict(list(rows.coords.items())[: 1 + bool(table.layout.keys)]),
+            rows.cells[: 1 + bool(table.layout.keys)],
+        )
         constants = dict.fromkeys(set(self.family.parameters) - set(self.parts), plain)
         return {"": rows, **constants} | {
             k: v for part in self.structure.dynamic.values() for k, v in part.places(first).items()

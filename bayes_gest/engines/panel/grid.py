@@ -27,8 +27,12 @@ def choose_nodes(structure: Structure, draws: Draws) -> tuple[int, int]:
         except NumericalError:
             return 0, 0
         solver, chain = found.solver, found.solver.last
-        weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / np.where(solver.seen, solver.noise, np.inf)
-        nodes = max(nodes, 2.5 * _REACH * np.sqrt(1 + np.bincount(layer.levels.codes, weights).max()))
+        weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / np.where(
+            solver.seen, solver.noise, np.inf
+        )
+        nodes = max(
+            nodes, 2.5 * _REACH * np.sqrt(1 + np.bincount(layer.levels.codes, weights).max())
+        )
         nodes = nodes if np.abs(found.shocks[0]).max() < _REACH - 2 else np.inf
     most = int(_EVALUATIONS / (nodes * len(structure.response.y)))
     return (int(nodes), max(most, 100)) if nodes <= _MOST_NODES and most >= 20 else (0, 0)
@@ -38,12 +42,18 @@ class GridFilter:
     """Has the methods of `PanelFilter`, for one layer of one constant state."""
 
     def __init__(self, structure: Structure, draws: Draws, nodes: int) -> None:
-        self.structure, self.draws, self.nodes = structure, draws, np.linspace(-_REACH, _REACH, nodes)[:, None]
+        self.structure, self.draws, self.nodes = (
+            structure,
+            draws,
+            np.linspace(-_REACH, _REACH, nodes)[:, None],
+        )
         (self.layer,), steps = structure.layers, structure.layers[0].table.steps
         # In order of unit and time, each row's past runs from its unit's first row to its time's.
         self._order = np.argsort(self.layer.levels.codes, kind="stable")
         places, units = pd.Series(np.argsort(self._order)), self.layer.levels.codes
-        self._past = [places.groupby(keys).transform("min").to_numpy() for keys in (units, [units, steps])]
+        self._past = [
+            places.groupby(keys).transform("min").to_numpy() for keys in (units, [units, steps])
+        ]
 
     def _each(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
         """Yield each draw's predictors, log-densities and log weights given the past, (nodes, N)."""
@@ -51,7 +61,9 @@ class GridFilter:
         for index in range(count_draws(self.draws)):
             values = take(self.draws, index)
             chain, predictors = self.layer.chain(values, flat=False), structure.offsets(values)
-            predictors[name] = predictors[name] + self.nodes * chain.design[:, 0] * chain.loading[0, 0, 0]
+            predictors[name] = (
+                predictors[name] + self.nodes * chain.design[:, 0] * chain.loading[0, 0, 0]
+            )
             density = np.maximum(structure.response.log_density(predictors), -1e5)
             known = density if learnt is None else density * (np.arange(density.shape[1]) < learnt)
             sums = np.pad(known[:, self._order].cumsum(axis=1), [(0, 0), (1, 0)])
@@ -67,10 +79,19 @@ class GridFilter:
         """Return the fields of `OneStep`, (4, S, N)."""
         response, result = self.structure.response, []
         for predictors, _, logs in self._each(None):
-            law, weights, family = response.arguments(response.natural(predictors), slice(None)), np.exp(logs), response.family
+            law, weights, family = (
+                response.arguments(response.natural(predictors), slice(None)),
+                np.exp(logs),
+                response.family,
+            )
             means = family.mean(**law)
             variances = family.variance(**law) + (means - (weights * means).sum(axis=0)) ** 2
-            fields = means, variances, family.cdf_below(response.y, **law), family.cdf(response.y, **law)
+            fields = (
+                means,
+                variances,
+                family.cdf_below(response.y, **law),
+                family.cdf(response.y, **law),
+            )
             result.append([(weights * field).sum(axis=0) for field in fields])
         return np.swapaxes(result, 0, 1)
 

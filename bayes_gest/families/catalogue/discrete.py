@@ -18,10 +18,12 @@ from bayes_gest.families.laws.counts import (
     NegativeBinomial,
     Poisson,
 )
+from bayes_gest.families.laws.double import DoubleBinomial, DoublePoisson
 from bayes_gest.families.laws.mixed_poisson import Delaporte, Sichel
 from bayes_gest.families.laws.modified import Hurdle, ZeroAdjusted, ZeroInflated, ZeroTruncated
 from bayes_gest.families.laws.numerical import Discrete
 from bayes_gest.families.laws.positive import Hyperbolic
+from bayes_gest.families.laws.power_counts import DiscreteBurr, Zipf
 from bayes_gest.families.roles import Role, magnitude, probability, scale, shape, signed_shape
 from bayes_gest.families.support import COUNTS, COUNTS_FROM_ONE, SUCCESSES, categories
 from bayes_gest.families.values import ONE, Logged, Value
@@ -101,6 +103,13 @@ LOGARITHMIC = define(
     Logarithmic,
     probability("ratio", lambda s: 1 - 1 / (1 + s.size * np.log1p(s.size))),
 )
+ZIPF = define(
+    "zipf",
+    "ZIPF",
+    COUNTS_FROM_ONE,
+    Zipf,
+    magnitude("tail index", lambda s: 1 / (s.logs.mean + 0.3)),
+)
 BINOMIAL = define("binomial", "BI", SUCCESSES, Binomial, SUCCESS)
 BETA_BINOMIAL = define(
     "beta_binomial",
@@ -135,6 +144,12 @@ FAMILIES = (
     BETA_NEGATIVE_BINOMIAL,
     _counts("waring", "WARING", lambda mu, sigma: BetaNegativeBinomial(mu, sigma, ONE), MEAN, TAIL),
     _counts("yule", "YULE", lambda mu: BetaNegativeBinomial(mu, mu, ONE), MEAN),
+    _counts("double_poisson", "DPO", DoublePoisson, magnitude("about the mean", MEAN.start),
+            magnitude("about variance / mean", lambda s: min(1 + s.dispersion * s.rate, s.rate + 1))),
+    _counts("discrete_burr", "DBURR12", DiscreteBurr, magnitude("scale", lambda s: s.median + 0.5),
+            magnitude("power", lambda s: np.clip(1.8 / s.variation, 1.0, 10.0), 1.0),
+            shape("tail index / sigma", 1.0, 1.0)),
+    ZIPF,
     LOGARITHMIC,
     define("borel_tanner", "BOREL", COUNTS_FROM_ONE, Borel,
            probability("mean offspring of a case", lambda s: 1 - 1 / (s.size + 0.05))),
@@ -153,8 +168,12 @@ FAMILIES = (
     _adjusted("ZASICHEL", SICHEL),
     _adjusted("ZABNB", BETA_NEGATIVE_BINOMIAL),
     with_zeros("adjusted", "ZALG", LOGARITHMIC, ZeroAdjusted, COUNTS),
+    with_zeros("adjusted", "ZAZIPF", ZIPF, ZeroAdjusted, COUNTS),
     BINOMIAL,
     BETA_BINOMIAL,
+    define("double_binomial", "DBI", SUCCESSES, DoubleBinomial,
+           probability("about the probability of success", SUCCESS.start),
+           magnitude("about variance / the binomial's", 1.0)),
     _inflated("ZIBI", BINOMIAL),
     _inflated("ZIBB", BETA_BINOMIAL),
     _adjusted("ZABI", BINOMIAL),

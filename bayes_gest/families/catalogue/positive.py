@@ -6,12 +6,29 @@ from dataclasses import replace
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.catalogue.zeros import with_zeros
 from bayes_gest.families.law import Definition, Law, define
+from bayes_gest.families.laws.bounded import Exponential
 from bayes_gest.families.laws.constructions import LocationScale, LogLocationScale
 from bayes_gest.families.laws.modified import ZeroAdjusted
-from bayes_gest.families.laws.positive import BoxCox, Gamma, Hyperbolic, InverseGaussian, LogGamma
+from bayes_gest.families.laws.positive import (
+    BoxCox,
+    BoxCoxNormal,
+    Gamma,
+    Hyperbolic,
+    InverseGaussian,
+    LogGamma,
+)
 from bayes_gest.families.laws.skewed import Gumbel, LogitBeta
 from bayes_gest.families.laws.symmetric import Normal, PowerExponential, StudentT
-from bayes_gest.families.roles import Role, degrees, location, magnitude, scale, shape, signed_shape
+from bayes_gest.families.roles import (
+    Role,
+    degrees,
+    fixed,
+    location,
+    magnitude,
+    scale,
+    shape,
+    signed_shape,
+)
 from bayes_gest.families.special import LOG_TWO
 from bayes_gest.families.support import ABOVE_ONE, ABOVE_ZERO, FROM_ZERO
 from bayes_gest.families.values import ONE, Logged, Value
@@ -92,6 +109,11 @@ FAMILIES = (
               location("mean of log y", lambda s: s.logs.mean, lambda _: 1.0), LOG_SD),
     _positive("lognormal_median", "LOGNO2", lambda mu, sigma: LogLocationScale(Normal(), mu, sigma),
               MEDIAN, LOG_SD),
+    _positive("lognormal_box_cox", "LNO",
+              lambda mu, sigma, nu: BoxCoxNormal(mu.value, sigma, nu.value),
+              location("mean of (y^nu - 1) / nu", lambda s: s.powers.mean, lambda s: s.power_size),
+              scale("its sd", lambda s: s.powers.sd if s.varies else s.power_size),
+              fixed(signed_shape("Box-Cox power"))),
     _positive("weibull", "WEI", _weibull, SCALE, WEIBULL_SHAPE),
     _positive("weibull_hazard", "WEI2", lambda mu, sigma: _weibull(mu**-sigma.reciprocal, sigma),
               magnitude("hazard factor", lambda s: s.size ** -WEIBULL_SHAPE.start(s), 10.0),
@@ -110,6 +132,10 @@ FAMILIES = (
            magnitude("tail index", lambda s: 1 / s.logs.size)),
     _positive("pareto_1", "PARETO1", lambda mu: _lomax(ONE, mu),
               magnitude("tail index", lambda s: 1 / xp.log1p(s.geometric_mean))),
+    _positive("pareto_1_original", "PARETO1o",
+              lambda mu, sigma: LogLocationScale(Exponential(), mu, sigma**-1),
+              fixed(magnitude("lower bound", lambda s: (1 - 1e-9) * s.least or 1.0)),
+              magnitude("tail index", lambda s: 1 / s.log_sd)),
     _positive("pareto_2", "PARETO2", lambda mu, sigma: _lomax(mu, sigma**-1), LOMAX_SCALE,
               shape("1 / tail index", 1 / 3, 1.0)),
     _positive("pareto_2_original", "PARETO2o", _lomax, LOMAX_SCALE, TAIL_INDEX),

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.law import Definition, Law, define
+from bayes_gest.families.laws.bounded import GeneralisedMinimum
 from bayes_gest.families.laws.constructions import (
     LocationScale,
     Sinh,
@@ -15,17 +16,26 @@ from bayes_gest.families.laws.constructions import (
     TwoPiece,
 )
 from bayes_gest.families.laws.skewed import (
+    ExGaussian,
     Gumbel,
     LogitBeta,
     OutlierMixture,
     SinhArcsinh,
     SkewNormal,
 )
-from bayes_gest.families.laws.symmetric import GeneralisedT, Normal, PowerExponential, StudentT
+from bayes_gest.families.laws.symmetric import (
+    GeneralisedT,
+    Normal,
+    NormalExponentialT,
+    PowerExponential,
+    StudentT,
+)
+from bayes_gest.families.laws.tilted import NormallyTilted, SkewT, Tilted
 from bayes_gest.families.links import POSITIVE
 from bayes_gest.families.roles import (
     Role,
     degrees,
+    fixed,
     location,
     magnitude,
     probability,
@@ -51,6 +61,7 @@ SKEW = shape("skewness", 1.0)
 SIGNED_SKEW = signed_shape("skewness")
 POWER = shape("tail power", 2.0)
 TAILS = shape("tail lightness", 1.0)
+SLANT = signed_shape("skewness", width=3.0)
 
 
 def _shifted(name: str, code: str, base: Callable[..., Law], *roles: Role) -> Definition:
@@ -87,6 +98,19 @@ def _sinh_arcsinh(nu: Value, tau: Value) -> Law:
     return SinhArcsinh(tau, tau, nu.value)
 
 
+def _subbotin(tau: Value) -> PowerExponential:
+    """Return the law with density proportional to exp(-|z|^tau / tau)."""
+    return PowerExponential(tau, tau**tau.reciprocal)
+
+
+def _normally_tilted(nu: Value, tau: Value) -> Law:
+    return NormallyTilted(_subbotin(tau), nu.value)
+
+
+def _two_piece_t(nu: Value, tau: Value) -> Law:
+    return TwoPiece(StudentT(tau), nu)
+
+
 FAMILIES = (
     _shifted("normal", "NO", Normal, MEAN, SD),
     _normal("normal_variance", "NO2", lambda _, sigma: sigma**0.5, MEAN,
@@ -106,17 +130,34 @@ FAMILIES = (
     _shifted("logistic", "LO", lambda: LogitBeta(ONE, ONE), MEAN, SCALE),
     _shifted("gumbel", "GU", Gumbel, *PLACED),
     _shifted("reverse_gumbel", "RG", lambda: Gumbel(-1.0), *PLACED),
+    _shifted("reverse_generalized_extreme", "RGE", GeneralisedMinimum, *PLACED,
+             replace(shape("1 / Weibull shape", 0.3, 0.75),
+                     start=lambda s: 1 / max(1 / 0.3, 2 * (s.median - s.least) / s.sd))),
+    define("ex_gaussian", "exGAUS", REAL_LINE,
+           lambda mu, sigma, nu: LocationScale(ExGaussian(sigma / nu), mu.value, sigma),
+           replace(LOCATION, meaning="normal part's mean"), replace(SD, meaning="its sd"),
+           scale("exponential part's mean", lambda s: 0.6 * s.sd)),
     _shifted("student_t", "TF", StudentT, *ROBUST, degrees()),
     _shifted("student_t_sd", "TF2", lambda nu: Standardised(StudentT(nu)), *STANDARDISED,
              degrees(above=2)),
     _shifted("generalized_t", "GT", GeneralisedT, *ROBUST, shape("tail index / tau", 5.0, 1.0),
              shape("peak power", 2.0)),
+    replace(
+        _shifted("normal_exponential_t", "NET",
+                 lambda nu, tau: NormalExponentialT(nu.value, tau.value), *ROBUST,
+                 fixed(shape("end of the normal centre", 1.5)),
+                 fixed(shape("start of the t tail", 2.0))),
+        condition=("nu <= tau, and nu * tau > 1",
+                   lambda _, __, nu, tau: (nu <= tau) & (nu * tau > 1))),
     _shifted("power_exponential", "PE", PowerExponential.standardised, MEAN, SD, POWER),
     _shifted("power_exponential_2", "PE2", PowerExponential, MEAN, SCALE, POWER),
     _shifted("laplace", "LA", lambda: PowerExponential(ONE), *PLACED),
-    _shifted("skew_normal", "SN1", lambda nu: SkewNormal(nu.value), *PLACED,
-             signed_shape("skewness", width=3.0)),
+    _shifted("skew_normal", "SN1", lambda nu: SkewNormal(nu.value), *PLACED, SLANT),
     _shifted("skew_normal_2", "SN2", lambda nu: TwoPiece(Normal(), nu), *PLACED, SKEW),
+    _shifted("skew_power_exponential", "SEP", _normally_tilted, *PLACED, SLANT, POWER),
+    _shifted("skew_power_exponential_1", "SEP1", lambda nu, tau: Tilted(_subbotin(tau), nu.value),
+             *PLACED, SLANT, POWER),
+    _shifted("skew_power_exponential_2", "SEP2", _normally_tilted, *PLACED, SLANT, POWER),
     _shifted("skew_power_exponential_3", "SEP3",
              lambda nu, tau: TwoPiece(PowerExponential(tau, Logged(LOG_TWO * tau.reciprocal)), nu),
              *PLACED, SKEW, POWER),
@@ -125,8 +166,12 @@ FAMILIES = (
              shape("left power", 2.0), shape("right power", 2.0)),
     _shifted("skew_t", "SST", lambda nu, tau: Standardised(TwoPiece(StudentT(tau), nu)),
              *STANDARDISED, SKEW, degrees(above=2)),
-    _shifted("skew_t_3", "ST3", lambda nu, tau: TwoPiece(StudentT(tau), nu), *ROBUST, SKEW,
+    _shifted("skew_t_1", "ST1", lambda nu, tau: Tilted(StudentT(tau), nu.value), *ROBUST, SLANT,
              degrees()),
+    _shifted("skew_t_2", "ST2", lambda nu, tau: SkewT(StudentT(tau), nu.value), *ROBUST, SLANT,
+             degrees()),
+    _shifted("skew_t_3", "ST3", _two_piece_t, *ROBUST, SKEW, degrees()),
+    _shifted("skew_t_3c", "ST3C", _two_piece_t, *ROBUST, SKEW, degrees()),
     _shifted("skew_t_4", "ST4", lambda nu, tau: Spliced(StudentT(nu), StudentT(tau)), *ROBUST,
              degrees("left degrees of freedom"), degrees("right degrees of freedom")),
     _shifted("skew_t_5", "ST5", _jones_faddy, *ROBUST, signed_shape("skewness", width=0.5),

@@ -62,7 +62,7 @@ class Delaporte(Discrete):
     def log_density(self, y: Number) -> Number:
         if not xp.is_plain(y, self.steady.log, self.bursty.log, self.dispersion.log):
             return self._integrate(y)
-        if not np.max(y, initial=0) <= _SHORT:
+        if not np.max(y, initial=0) <= _SHORT or np.any(y % 1):
             return in_chunks(self, Delaporte._integrate, y)
         density: Any = np.nan
         for count, log_mass in self._recursion(y):

@@ -49,6 +49,14 @@ class ZeroAdjusted(ZeroInflated):
         drawn = self.base.log_density(xp.where(y > 0, y, self.inside))
         return xp.where(y > 0, self.zero.complement.log + drawn, self.zero.log)
 
+    def log_tail(self, y: Number, side: int) -> Number:
+        if (tail := self.base.log_tail(xp.where(y > 0, y, self.inside), side)) is None:
+            return None
+        drawn = self.zero.complement.log + tail
+        if side > 0:
+            return xp.where(y > 0, drawn, 0.0)
+        return xp.where(y > 0, xp.logaddexp(self.zero.log, drawn), self.zero.log)
+
     def cdf(self, y: Any) -> Any:
         return np.where(y > 0, super().cdf(np.where(y > 0, y, self.inside)), self.zero.value)
 

@@ -18,13 +18,14 @@ LONG_SUM = 1024
 _CHUNK = 4096
 
 
-def _map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
+def map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
+    """Return a law, or a part of one, with a function applied to each of its arrays."""
     if isinstance(item, np.ndarray):
         return function(item) if item.ndim else item
     if isinstance(item, tuple):
-        return tuple(_map_arrays(part, function) for part in item)
+        return tuple(map_arrays(part, function) for part in item)
     if is_dataclass(item) and not isinstance(item, type):
-        parts = {f.name: _map_arrays(getattr(item, f.name), function) for f in fields(item)}
+        parts = {f.name: map_arrays(getattr(item, f.name), function) for f in fields(item)}
         return replace(item, **parts)
     return item
 
@@ -32,13 +33,13 @@ def _map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
 def shape_of(law: Law) -> Shape:
     """Return the shape to which the law's parameters broadcast."""
     shapes: list[Shape] = []
-    _map_arrays(law, lambda array: shapes.append(array.shape))
+    map_arrays(law, lambda array: shapes.append(array.shape))
     return np.broadcast_shapes(*shapes)
 
 
 def take[L: Law](law: L, shape: Shape, index: Any) -> L:
     """Return the law of some elements, by their flat positions in `shape`."""
-    return _map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
+    return map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
 
 
 def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any:

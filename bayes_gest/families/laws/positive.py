@@ -18,7 +18,9 @@ from bayes_gest.families.laws.symmetric import Normal, PowerExponential, Student
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
+    box_cox,
     exp_remainder,
+    log_ndtr,
     log_rising_ratio,
     stirling_error,
 )
@@ -185,8 +187,7 @@ class BoxCox(Continuous):
         return 0.0, np.inf
 
     def _inward(self, log_y: Number) -> Number:
-        x = self.power * log_y
-        return log_y * (1 + x * exp_remainder(x)) * self.sigma.reciprocal
+        return box_cox(log_y, self.power) * self.sigma.reciprocal
 
     @cached_property
     def _kept(self) -> Number:
@@ -229,3 +230,46 @@ class BoxCox(Continuous):
         else:
             orders = np.inf
         return np.where(self.power < 0, -self.power, orders)
+
+
+@dataclass(eq=False)
+class BoxCoxNormal(Continuous):
+    """The law of Y > 0 when (Y^power - 1) / power is normal, truncated to fit."""
+
+    location: Number
+    sigma: Value
+    power: Number
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def _inward(self, log_y: Number) -> Number:
+        return (box_cox(log_y, self.power) - self.location) * self.sigma.reciprocal
+
+    @cached_property
+    def _log_kept(self) -> Number:
+        steepness = xp.maximum(xp.maximum(self.power, -self.power), 1e-30)
+        room = (1 + self.power * self.location) * self.sigma.reciprocal / steepness
+        return log_ndtr(xp.minimum(room, 30.0))
+
+    def log_density(self, y: Number) -> Number:
+        log_y = xp.log(y)
+        constant = self.sigma.log + self._log_kept
+        return Normal().log_density(self._inward(log_y)) + (self.power - 1) * log_y - constant
+
+    def cdf(self, y: Any) -> Any:
+        z = self._inward(np.log(y))
+        whole_tail = log_ndtr(np.where(self.power > 0, -z, z)) - self._log_kept
+        return np.where(self.power > 0, -np.expm1(whole_tail), np.exp(whole_tail))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        z = special.ndtri_exp(self._log_kept - rng.standard_exponential(shape))
+        x = self.location + self.sigma.value * np.where(self.power > 0, -z, z)
+        log_y = np.log1p(np.maximum(self.power * x, -1.0)) / self.power
+        return np.exp(np.where(self.power == 0, x, log_y))
+
+    def moments(self) -> tuple[Any, Any]:
+        mean, variance = self.grid().moments()
+        orders = np.where(self.power < 0, -self.power, np.inf)
+        return np.where(orders > 1, mean, np.inf), np.where(orders > 2, variance, np.inf)

@@ -11,7 +11,15 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.grid import Grid, bisect
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.numerical import Continuous
-from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_beta, log_ndtr, log_rising
+from bayes_gest.families.special import (
+    LOG_ROOT_TWO_PI,
+    LOG_TWO,
+    log_beta,
+    log_mills_ratio,
+    log_ndtr,
+    log_one_less_exp,
+    log_rising,
+)
 from bayes_gest.families.values import Value
 
 
@@ -81,11 +89,7 @@ class Gumbel(Law):
 
     def log_tail(self, y: Number, side: int) -> Number:
         z = self.sign * y
-        if side * self.sign > 0:
-            return -xp.exp(z)
-        return xp.piecewise(
-            z, -36.0, lambda z: z, lambda z: xp.log1mexp(-xp.exp(xp.minimum(z, 6.0)))
-        )
+        return -xp.exp(z) if side * self.sign > 0 else log_one_less_exp(z)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         return self.sign * np.log(rng.standard_exponential(shape))
@@ -189,3 +193,35 @@ class OutlierMixture(Law):
 
     def variance(self) -> Number:
         return 1 + self.share.value * (self.inflation.value - 1)
+
+
+@dataclass(eq=False)
+class ExGaussian(Law):
+    """The sum of a standard normal variate and an exponential one with this rate."""
+
+    rate: Value
+
+    def _log_lagging(self, y: Number) -> Number:
+        """Return log P(normal <= y < sum), which is also the density over the rate."""
+        rate = self.rate.value
+        return xp.piecewise(
+            rate - y,
+            20.0,
+            lambda x: rate * (0.5 * rate - y) + log_ndtr(-x),
+            lambda x: log_mills_ratio(x) - 0.5 * xp.square(y) - LOG_ROOT_TWO_PI,
+        )
+
+    def log_density(self, y: Number) -> Number:
+        return self.rate.log + self._log_lagging(y)
+
+    def cdf(self, y: Any) -> Any:
+        return special.ndtr(y) - np.exp(self._log_lagging(y))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        return rng.standard_normal(shape) + rng.standard_exponential(shape) * self.rate.reciprocal
+
+    def mean(self) -> Number:
+        return self.rate.reciprocal
+
+    def variance(self) -> Number:
+        return 1 + self.rate.reciprocal**2

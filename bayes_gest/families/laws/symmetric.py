@@ -10,9 +10,14 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.grid import bisect
 from bayes_gest.families.law import Law, Shape
 from bayes_gest.families.laws.skewed import LogitBeta
-from bayes_gest.families.quadrature import incomplete_gamma, student_t_within
+from bayes_gest.families.quadrature import (
+    incomplete_gamma,
+    log_power_exponential_cdf,
+    log_student_t_cdf,
+)
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -103,7 +108,10 @@ class StudentT(Symmetric):
 
     def within(self, limit: Number) -> Number:
         """Return P(|Z| < limit), differentiably."""
-        return student_t_within(self.degrees.value, self.log_peak, limit)
+        return 1 - 2 * xp.exp(self.log_tail(limit, 1))
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        return log_student_t_cdf(self.degrees.value, self.log_peak, -side * y)
 
     def absolute_mean(self) -> Number:
         return 2 * xp.exp(self.log_peak) * self._over_excess(1)
@@ -150,6 +158,9 @@ class PowerExponential(Symmetric):
     def within(self, limit: Number) -> Number:
         """Return P(|Z| < limit), differentiably."""
         return incomplete_gamma(self.power.reciprocal, self._log_gamma_variate(limit))
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        return log_power_exponential_cdf(self.power.value, -side * y * self.width.reciprocal)
 
     def absolute_mean(self) -> Number:
         return xp.exp(self._log_moment(1))
@@ -202,3 +213,72 @@ class GeneralisedT(Symmetric):
     def _moment(self, order: int) -> Any:
         t = order * self.power.reciprocal
         return np.exp(t * self.tail.log + LogitBeta(self.power**-1, self.tail).log_mgf(t))
+
+
+@dataclass(eq=False)
+class NormalExponentialT(Law):
+    """Normal within `inner` of zero, exponential up to `outer`, and a power of |z| beyond.
+
+    The density and its slope are continuous. It needs inner <= outer and inner outer > 1.
+    """
+
+    inner: Number
+    outer: Number
+
+    @cached_property
+    def _is_valid(self) -> Number:
+        inner, outer = xp.constant(self.inner), xp.constant(self.outer)
+        return (inner * outer > 1) & (inner <= outer * (1 + 1e-12))
+
+    @cached_property
+    def _knots(self) -> tuple[Number, Number]:
+        return xp.where(self._is_valid, self.inner, 1.5), xp.where(self._is_valid, self.outer, 2.0)
+
+    def _log_kernel(self, size: Number) -> Number:
+        inner, outer = self._knots
+        straight = xp.minimum(size, outer) + outer * xp.log(xp.maximum(size, outer) / outer)
+        return xp.where(size < inner, -0.5 * xp.square(size), inner * (0.5 * inner - straight))
+
+    def _log_beyond(self, size: Number) -> Number:
+        """Return the log of the kernel's integral from `size` on."""
+        inner, outer = self._knots
+        excess, middle = inner * outer - 1, xp.minimum(xp.maximum(size, inner), outer)
+        rest = xp.log((1 + xp.exp(inner * (middle - outer)) / excess) / inner)
+        tail = self._log_kernel(xp.maximum(size, inner)) + xp.where(
+            size > outer, xp.log(xp.maximum(size, outer) / excess), rest
+        )
+        root = np.sqrt(0.5)
+        centre = np.sqrt(np.pi / 2) * (xp.erfc(root * size) - xp.erfc(root * inner))
+        is_central = size < inner
+        return xp.where(is_central, xp.log(xp.where(is_central, centre + xp.exp(tail), 1.0)), tail)
+
+    @cached_property
+    def _log_constant(self) -> Number:
+        return self._log_beyond(np.float64(0.0)) + LOG_TWO
+
+    def log_density(self, y: Number) -> Number:
+        density = self._log_kernel(xp.where(y < 0, -y, y)) - self._log_constant
+        return xp.where(self._is_valid, density, -np.inf)
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        outer = self._log_beyond(xp.where(y < 0, -y, y)) - self._log_constant
+        return xp.where((y < 0) ^ np.bool_(side < 0), xp.log1mexp(outer), outer)
+
+    def cdf(self, y: Any) -> Any:
+        return np.exp(self.log_tail(y, -1))
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
+        level = self._log_constant - LOG_TWO - rng.standard_exponential(shape)
+        log_size = bisect(lambda t: self._log_beyond(np.sinh(t)) < level, 0.0, 700.0, 50)
+        return np.sinh(log_size) * rng.choice([-1.0, 1.0], shape)
+
+    def mean(self) -> Number:
+        return np.where(self.inner * self.outer > 2, 0.0, np.nan)
+
+    def variance(self) -> Number:
+        inner, outer = self._knots
+        edge, end = np.exp(self._log_kernel(inner)), np.exp(self._log_kernel(outer))
+        centre = np.sqrt(np.pi / 2) * special.erf(np.sqrt(0.5) * inner) - inner * edge
+        near, far = (((inner * z + 1) ** 2 + 1) / inner**3 for z in (inner, outer))
+        second = centre + near * edge - far * end + end * outer**3 / (inner * outer - 3)
+        return np.where(inner * outer > 3, 2 * second * np.exp(-self._log_constant), np.inf)

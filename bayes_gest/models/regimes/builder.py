@@ -132,13 +132,19 @@ class RegimeSSM(Model):
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, formula = self._options, formulas[0]
-        family, trials = statement.read_family(options["family"], options["trials"])
+        family, trials = statement.read_family(
+            options["family"], options["trials"], options["priors"]
+        )
         changes = _change_points(options, table.axis)
         is_normal, is_garch = family == families.get("normal"), options["errors"] == "garch"
         if not is_normal and (is_garch or formula.calls or len(formula.responses) > 1):
             raise FormulaError(
                 f"Regimes in the {family.name} family need one response, no state terms and no "
                 'GARCH errors. Drop those, or use `family="normal"`.'
+            )
+        if "mu" in family.fixed:
+            raise FormulaError(
+                f"`mu` of the {family.name} family is a bound, which only GEST takes."
             )
         respond = Responder(family, formula.responses[0].text, trials)
         response = respond(table, formula.responses[0].evaluate(table))
