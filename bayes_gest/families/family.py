@@ -301,8 +301,8 @@ class Family:
         inside = (limit > support.lower) | (self.discrete & (limit == support.lower))
         if (bad := ~(inside & (limit < support.upper + self.discrete))).any():
             raise DataError(
-                f"{what(int(bad.argmax()))} is {checks.exactly(limit[bad][0])}, but a limit must lie "
-                f"inside the range of the {self.name} family, which needs {support.wording}."
+                f"{what(int(bad.argmax()))} is {checks.exactly(limit[bad][0])}, but a limit must "
+                f"lie inside the range of the {self.name} family, which needs {support.wording}."
             )
 
     @_silent

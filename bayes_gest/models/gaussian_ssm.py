@@ -85,8 +85,8 @@ class GaussianSSM(Model):
         layout = read_layout(formulas, shared)
         if layout and tuple(options.values()) != ("normal", "normal", "constant"):
             raise FormulaError(
-                "With groups, replicates or continuous time, GaussianSSM has normal noise and shocks "
-                'of constant variance. For outliers, use GEST with family="student_t".'
+                "With groups, replicates or continuous time, GaussianSSM has normal noise and "
+                'shocks of constant variance. For outliers, use GEST with family="student_t".'
             )
         self._state(formulas, data, options | shared, layout=layout)
 

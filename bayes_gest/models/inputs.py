@@ -12,8 +12,8 @@ from bayes_gest.arguments import choice
 from bayes_gest.errors import DataWarning, FormulaError, warn
 from bayes_gest.series import Table, read_table
 from bayes_gest.series.censoring import Censoring
-from bayes_gest.series.long import read_panel
-from bayes_gest.series.panel import Layout
+from bayes_gest.series.panel.reading import read_panel
+from bayes_gest.series.panel.table import Layout
 from bayes_gest.series.step import MONDAY, Step
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods

@@ -19,7 +19,7 @@ from bayes_gest.parameters import Interval, Parameter, Parameters
 from bayes_gest.parameters.pooled import pool
 from bayes_gest.series import Panel
 from bayes_gest.series.limits import MAX_DENSE, MAX_POOLED
-from bayes_gest.series.panel import Layout, Levels
+from bayes_gest.series.panel.table import Layout, Levels
 from bayes_gest.statespace.states import MAX_STATES, States
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
@@ -42,10 +42,8 @@ def _names(value: Any, option: str) -> By:
 
 def read_layout(formulas: Sequence[Formula], options: Mapping[str, Any]) -> Layout | None:
     """Check the options for panels. Returns None if the data are one series of whole steps."""
-    keys, replicates = (
-        _names(options["group"], "group"),
-        flag(options["replicates"], "replicates", FormulaError),
-    )
+    keys = _names(options["group"], "group")
+    replicates = flag(options["replicates"], "replicates", FormulaError)
     is_continuous = options["spacing"] == "continuous"
     if options["unit"] is not None and not is_continuous:
         raise FormulaError('`unit` is the step of spacing="continuous". Pass that too, or drop it.')
@@ -98,7 +96,7 @@ def _terms(
         if table.layout.keys and (row := table.groups.first_change(levels.codes)) is not None:
             raise DataError(
                 f"`{calls[0].text}` needs `{':'.join(by)}` to be constant within a series, but it "
-                f"changes at {table.label(row)}. Add it to group=, or use ({'1'} | {':'.join(by)})."
+                f"changes at {table.label(row)}. Add it to group=, or use (1 | {':'.join(by)})."
             )
         suffixes = {
             x.text: safe_name("_".join(("", *by)))
@@ -107,11 +105,11 @@ def _terms(
             for x in calls
         }
         gap = _gap(table, levels)
-        found[by] = make_terms(
-            name,
-            calls,
-            lambda text, own: Context(text, own + suffixes[text], table, y, {}, scale, gap),
-        )
+
+        def context(text: str, own: str, ends: Any = suffixes, gap: Any = gap) -> Context:
+            return Context(text, own + ends[text], table, y, {}, scale, gap)
+
+        found[by] = make_terms(name, calls, context)
         for term in found[by]:
             _check_term(term, by)
     return found
@@ -137,22 +135,16 @@ def _is_anchored(
     term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
 ) -> bool:
     """Tell whether something coarser already gives this term's paths their start."""
-    own = table.levels(by)
-    coarser = [
-        x
-        for other, found in terms.items()
-        if other != by
-        and _refines(own, table.levels(other))
-        and (
-            not _refines(table.levels(other), own)
-            or len(other) < len(by)
-            or (list(terms).index(other) < list(terms).index(by) and len(other) == len(by))
-        )
-        for x in found
-    ]
-    effects = [x.effects for x in formula.random if _refines(own, table.levels(x.by))]
     if not by:
         return False
+    own = table.levels(by)
+
+    def rank(key: By) -> tuple[int, int, int]:
+        return len(table.levels(key).labels), len(key), list(terms).index(key)
+
+    wider = [key for key in terms if rank(key) < rank(by) and _refines(own, table.levels(key))]
+    coarser = [x for key in wider for x in terms[key]]
+    effects = [x.effects for x in formula.random if _refines(own, table.levels(x.by))]
     if term.has_level:
         return any(x.has_level for x in coarser) or any(x.intercept is not False for x in effects)
     if hasattr(term, "x"):
@@ -178,10 +170,8 @@ def _components(
     }
     seen: list[tuple[Levels, Effects]] = []
     for random in formula.random:
-        levels, columns = (
-            table.levels(random.by),
-            Design(random.effects, table, responses=responses, has_level=False),
-        )
+        levels = table.levels(random.by)
+        columns = Design(random.effects, table, responses=responses, has_level=False)
         if len(levels.labels) < 2:
             raise DataError(
                 f"`{random.text}`: `{':'.join(random.by)}` has one level, so nothing varies by it."
@@ -195,8 +185,8 @@ def _components(
                 and set(columns.names) & set(effects.columns.names)
             ):
                 raise DataError(
-                    f"`{effects.text}` and `{random.text}` give the same groups the same effect, so their "
-                    "variances cannot be told apart. Drop one, or write 0 for its intercept."
+                    f"`{effects.text}` and `{random.text}` give the same groups the same effect, "
+                    "so their variances cannot be told apart. Drop one, or its intercept."
                 )
         seen.append((levels, Effects(own, random.text, columns, scale)))
         found.setdefault(random.by, []).append(seen[-1][1])
@@ -215,7 +205,8 @@ def _layered(
     for by, own in _components(name, formula, table, responses, scale).items():
         if (size := sum(x.size for x in own)) > MAX_STATES:
             raise FormulaError(
-                f"The formula for `{name}` needs {size} states in a series, and the limit is {MAX_STATES}."
+                f"The formula for `{name}` needs {size} states in a series, and the limit is "
+                f"{MAX_STATES}."
             )
         pooled = [
             k
@@ -229,9 +220,9 @@ def _layered(
     layers.sort(key=lambda layer: (layer.count, len(layer.firsts)))
     if (dense := sum(layer.count for layer in layers[:-1])) > MAX_DENSE:
         raise DataError(
-            f"Beside `{layers[-1].components[0].text}`, the formula for `{name}` has {dense:,} shocks "
-            f"and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use a longer "
-            "time step, or fewer shared terms."
+            f"Beside `{layers[-1].components[0].text}`, the formula for `{name}` has {dense:,} "
+            f"shocks and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use "
+            "a longer time step, or fewer shared terms."
         )
     starting = [
         x.term for layer in layers for x in layer.components if isinstance(x, Path) and x.diffuse
@@ -272,7 +263,8 @@ def _pool(
     known = {item.name: item for item in items}
     if name not in known:
         raise FormulaError(
-            f"`by_group` names `{name}`, which is not a parameter of this model. {suggest(name, known)}"
+            f"`by_group` names `{name}`, which is not a parameter of this model. "
+            + suggest(name, known)
         )
     if isinstance(priors, Mapping) and name in priors:
         raise FormulaError(
@@ -298,15 +290,12 @@ def panel_engine(
     is_gaussian: bool,
 ) -> PanelEngine:
     """Make the engine, from the formula of each distribution parameter that has one."""
-    responses, priors, wanted = (
-        formulas["mu"].responses,
-        options["priors"],
-        _names(options["by_group"], "by_group"),
-    )
-    if len(wanted) * len(table.groups.labels) > MAX_POOLED:
+    responses, priors = formulas["mu"].responses, options["priors"]
+    wanted = _names(options["by_group"], "by_group")
+    if (count := len(wanted) * len(table.groups.labels)) > MAX_POOLED:
         raise DataError(
-            f"`by_group` makes {len(wanted) * len(table.groups.labels):,} parameters, and the limit is "
-            f'{MAX_POOLED:,}. Write random effects instead, as in sigma="(1 | g)".'
+            f"`by_group` makes {count:,} parameters, and the limit is {MAX_POOLED:,}. Write random "
+            'effects instead, as in sigma="(1 | g)".'
         )
     response, parts = respond(table, responses[0].evaluate(table)), {}
     for name, formula in formulas.items():
@@ -340,6 +329,7 @@ def panel_engine(
         ]
         if effects and np.bincount(layer.levels.codes[response.rows]).max() == 1:
             raise DataError(
-                f"`{effects[0].text}` has one observation in each group, so it cannot be told apart from `sigma`."
+                f"`{effects[0].text}` has one observation in each group, so it cannot be told "
+                "apart from `sigma`."
             )
     return PanelEngine(parts, parameters, respond, is_gaussian=is_gaussian)

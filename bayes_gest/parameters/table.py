@@ -75,7 +75,7 @@ class Parameters(Mapping[str, Parameter]):
         return [item for item in self.free if item.name not in unread]
 
     @property
-    def count(self) -> int:
+    def estimated_size(self) -> int:
         """How many free numbers those have."""
         return sum(item.size for item in self.estimated)
 

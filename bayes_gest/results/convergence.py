@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -50,7 +51,7 @@ def summarise(elements: Mapping[str, Array]) -> pd.DataFrame:
 @np.errstate(all="ignore")
 def diagnostics(elements: Mapping[str, Array]) -> pd.DataFrame:
     """Return the columns of `summarise` that every fit is checked by, in a third of its time."""
-    columns = {
+    columns: dict[str, Any] = {
         "sd": np.std,
         "r_hat": array_stats.rhat,
         "ess_bulk": array_stats.ess,

@@ -71,13 +71,15 @@ class Estimate(Result):
     @property
     def aic(self) -> float:
         """-2 log-likelihood + 2 k, for k free static parameters."""
-        return -2 * self.log_likelihood + 2 * self._engine.parameters.count
+        return -2 * self.log_likelihood + 2 * self._engine.parameters.estimated_size
 
     @property
     def bic(self) -> float:
         """-2 log-likelihood + k log n, for n times with a one-step density."""
         times = max(int(self._engine.scored.sum()), 1)
-        return -2 * self.log_likelihood + self._engine.parameters.count * float(np.log(times))
+        return -2 * self.log_likelihood + self._engine.parameters.estimated_size * float(
+            np.log(times)
+        )
 
     @property
     def monte_carlo_error(self) -> float:

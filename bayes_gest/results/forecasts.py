@@ -75,7 +75,9 @@ def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.Data
     draws = forecast.responses.transpose(0, 2, 1).reshape(len(forecast.responses), -1)
     steps = np.tile(np.arange(len(forecast.times)), len(names))
     labels = forecast.times
-    shown = [k for k in labels.names if k != "replicate" or labels.get_level_values(k).max()]
+    shown = [
+        k for k in map(str, labels.names) if k != "replicate" or labels.get_level_values(k).max()
+    ]
     # The inverted distribution function keeps the quantiles of counts whole.
     quantiles = np.quantile(draws, levels, axis=0, method="inverted_cdf")
     return pd.DataFrame(

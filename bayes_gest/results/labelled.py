@@ -103,7 +103,7 @@ def _panel_dataset(
 
 
 def _kept(place: Place, start: int) -> dict[str, Array]:
-    """Return the labels that a path is shown at: all the times from ``start``, and others in use."""
+    """Return a path's labels: all the times from ``start``, and the others that are in use."""
     pairs = zip(place.coords.items(), place.cells, strict=True)
     return {
         dim: np.arange(start, len(x)) if dim == "time" else np.unique(cells)
@@ -114,7 +114,8 @@ def _kept(place: Place, start: int) -> dict[str, Array]:
 def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.DataArray:
     kept, count = _kept(place, start), len(values)
     grid = np.full((count, *map(len, kept.values())), np.nan)
-    grid[:, *map(np.searchsorted, kept.values(), place.cells)] = values
+    cells = [np.searchsorted(own, x) for own, x in zip(kept.values(), place.cells, strict=True)]
+    np.moveaxis(grid, 0, -1)[tuple(cells)] = values.T
     leading = {"draw": count} if chains is None else {"chain": chains, "draw": count // chains}
     coords = {dim: np.arange(size) for dim, size in leading.items()}
     coords |= {dim: pd.Index(place.coords[dim])[own].rename(dim) for dim, own in kept.items()}  # type: ignore[misc]
@@ -140,7 +141,9 @@ def along(index: pd.Index) -> tuple[str, dict[str, Any]]:
     """Return the dimension of some rows, and their coordinates."""
     if index.nlevels == 1:
         return "time", {"time": index}
-    return "observation", {str(k): ("observation", index.get_level_values(k)) for k in index.names}
+    return "observation", {
+        k: ("observation", index.get_level_values(k)) for k in map(str, index.names)
+    }
 
 
 def trace_shape(trace: Trace) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.frames import column_names
-from bayes_gest.series.panel import Panel
+from bayes_gest.series.panel.table import Panel
 from bayes_gest.series.reading import read_table
 from bayes_gest.series.table import Table
 

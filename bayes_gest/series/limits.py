@@ -7,7 +7,7 @@ MAX_GROUPS = 100_000
 MAX_STEPS = 30_000_000
 """The states of a panel's paths, over all their times."""
 MAX_DENSE = 5_000
-"""The shocks and effects of a predictor outside its largest grouping, which are solved for jointly."""
+"""A predictor's shocks and effects outside its largest grouping, which are solved for jointly."""
 MAX_POOLED = 1_000
 MAX_CELLS = 30_000_000
 """The times by groups of one draw of a panel's result."""

@@ -223,7 +223,7 @@ class Explains(Protocol):
 
 
 class Place(NamedTuple):
-    """Where the entries of a flat path lie: each dimension's labels, and their places among those."""
+    """Where the entries of a flat path lie: each dimension's labels, and their places there."""
 
     coords: Mapping[str, Any]
     cells: Sequence[Array]

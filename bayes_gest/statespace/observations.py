@@ -35,7 +35,7 @@ class Observations:
     def on_grid(
         cls, table: Table, names: tuple[str, ...], values: Array, sides: Array | None = None
     ) -> "Observations":
-        """Record values (n, p), NaN where there is none. ``sides`` (n,) mark those that are limits."""
+        """Record values (n, p), NaN where there is none. ``sides`` (n,) mark the limits."""
         step, response = np.nonzero(~np.isnan(values))
         lower = upper = values[step, response]
         if sides is not None:

@@ -27,7 +27,7 @@ def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignme
     each = [_index(engine)[scored[name]] for name, engine in engines.items()]
     if len({index.nlevels for index in each}) > 1:
         raise DataError(
-            "The models lay their rows out differently. Give each the same `group` and `replicates`."
+            "The models lay out their rows differently. Use the same `group` and `replicates`."
         )
     columns = _shared_columns(engines)
     times = reduce(lambda left, right: left[left.isin(right)], each)

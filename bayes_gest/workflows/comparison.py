@@ -173,7 +173,8 @@ def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.Data
         _warn_of(name, estimate.source.resolved.problem)
         height = maximum_on(estimate, rows_at(engines[name], times)) + jacobians[name].sum()
         rows.append(
-            -2 * height + engines[name].parameters.count * np.array([2, np.log(len(times))])
+            -2 * height
+            + engines[name].parameters.estimated_size * np.array([2, np.log(len(times))])
         )
     table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))
     return table.sort_values(ic, kind="stable"), times

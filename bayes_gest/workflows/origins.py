@@ -132,11 +132,13 @@ class Origins(az.SamplingWrapper):
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
         """Do as ArviZ does, where the rows of a time are scored together from the times before."""
         table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
-        fit, checked, refits = None, Resolved(self.model.engine), []
+        fit: Fit | None = None
+        refits: list[Any] = []
+        checked = Resolved(self.model.engine)
         for origin in origins_from(table, start):
             self.report(origin)
             with self.at(origin):
-                found = fit and fit.source.reweighted(table.head(origin))
+                found = fit.source.reweighted(table.head(origin)) if fit else None
             fit = self.fits[origin] = found or self.fit(origin)
             if not found:
                 checked, refits = self.resolved(fit), [*refits, origin]

@@ -75,7 +75,7 @@ class Response:
         return result
 
     def log_density_at(self, t: int | Array, predictors: Values) -> Array:
-        """Return the log-density of y[t] at predictors of any shape. Times run along the last axis."""
+        """Return the log-density of y[t] at any predictors, whose last axis is that of t."""
         sides = 0 if self.sides is None else self.sides[t]
         if np.ndim(sides):
             chosen = (

@@ -79,13 +79,12 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
         earlier = left[:, : min(count, len(names))]
         slopes = np.linalg.lstsq(earlier, left[:, count])[0]
         if np.linalg.norm(left[:, count] - earlier @ slopes) < 1e-9:
-            others = [*(k for k, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-6)][
-                :4
-            ]
-            absorbed = np.linalg.norm(columns[:, count] - columns[:, : len(slopes)] @ slopes) > 1e-9
+            others = [k for k, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-6][:4]
+            if np.linalg.norm(columns[:, count] - columns[:, : len(slopes)] @ slopes) > 1e-9:
+                others += starting
             raise DataError(
-                f"`{name}` cannot be told apart from {_listed(others + starting * bool(absorbed))}, "
-                "which can take all of its effect. Drop one of them."
+                f"`{name}` cannot be told apart from {_listed(others)}, which can take all of its "
+                "effect. Drop one of them."
                 + " Beside (1 | g), a path by g starts at 0, and leaves room for such effects."
                 * any(layer.by for layer, _ in flat)
             )
@@ -103,9 +102,9 @@ def choose_filter(structure: Structure, draws: Draws) -> tuple[bool, int, str | 
     if not exact and slow < 10 * _MOST_SECONDS:
         few = spaced(draws, 2)
         errors = _sums(structure, few, exact=False) - _sums(structure, few, exact=True)
-        if not np.abs(errors).mean() < 0.5 * tolerance(rows) and not (
-            exact := slow < _MOST_SECONDS
-        ):
+        is_close = np.abs(errors).mean() < 0.5 * tolerance(rows)
+        exact = not is_close and slow < _MOST_SECONDS
+        if not (is_close or exact):
             problems.append(
                 "With so many groups, the filter behind the one-step densities takes them as "
                 f"independent given the shared states, and is {in_words(errors, rows)}."
@@ -143,15 +142,12 @@ def _proven_error(
 
 def laplace_problem(structure: Structure, values: Values) -> str | None:
     """Say how far Laplace's log-likelihood is out, if by more than the tolerance."""
-    error = _proven_error(
-        structure, values, Conditional(structure, values, flat=True).mode()[1], flat=True
-    )
+    found = Conditional(structure, values, flat=True).mode()[1]
+    if (error := _proven_error(structure, values, found, flat=True)) is None:
+        return None
+    size = in_words(error, len(structure.response.rows))
     return (
-        None
-        if error is None
-        else (
-            f"Laplace's approximation to its log-likelihood is {in_words(error, len(structure.response.rows))}"
-            ', against importance sampling, so the estimates and AIC may be out too. Try `method="importance"`, '
-            "or use `fit()`, which needs no such approximation."
-        )
+        f"Laplace's approximation to its log-likelihood is {size}, against importance sampling, so "
+        'the estimates and AIC may be out too. Try `method="importance"`, or use `fit()`, which '
+        "needs no such approximation."
     )

@@ -77,19 +77,16 @@ class PanelEngine(FamilyEngine):
 
     def on(self, table: Table) -> Self:
         assert isinstance(table, Panel)
-        engine, groups = (
-            copy.copy(self),
-            table.levels(table.layout.keys, self.structure.groups.labels),
-        )
+        engine = copy.copy(self)
+        groups = table.levels(table.layout.keys, list(self.structure.groups.labels))
         vars(engine).pop("scored", None)
         engine.parameters = pooling.for_groups(self.parameters, list(groups.labels))
         engine._lay({name: part.on(table, groups) for name, part in self.structure.parts.items()})
         return engine
 
     def describe(self) -> list[str]:
-        lines = [
-            f"{self.observations.names[0]} ~ {self.family.name}({', '.join(self.family.parameters)})"
-        ]
+        law = f"{self.family.name}({', '.join(self.family.parameters)})"
+        lines = [f"{self.observations.names[0]} ~ {law}"]
         for name, part in self.structure.parts.items():
             link, fixed = self.family.links[name].name, part.predictor.describe()
             terms = [own.describe(layer.by) for layer in part.layers for own in layer.components]
@@ -209,12 +206,8 @@ class PanelEngine(FamilyEngine):
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method is None:
             return start_conflicts(self._drawer.standardised_starts(draws))
-        return list(
-            filter(
-                None,
-                [method == "laplace" and checks.laplace_problem(self.structure, take(draws, 0))],
-            )
-        )
+        problem = method == "laplace" and checks.laplace_problem(self.structure, take(draws, 0))
+        return [problem] if problem else []
 
     def _filled(self, draws: Draws, rng: Rng | None = None) -> Draws:
         return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
@@ -274,9 +267,8 @@ class PanelEngine(FamilyEngine):
 
     def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
         if self._is_gaussian:  # whose sigma may be 0
-            return np.asarray(natural["mu"] + natural["sigma"] * rng.standard_normal(size))[
-                ..., None
-            ]
+            noise = natural["sigma"] * rng.standard_normal(size)
+            return np.asarray(natural["mu"] + noise)[..., None]
         return super()._draw(natural, rows, size, rng)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
@@ -286,10 +278,11 @@ class PanelEngine(FamilyEngine):
         later, first = self.on(future), len(self.table)
         for layer, earlier in zip(later.structure.layers, self.structure.layers, strict=True):
             if layer.diffuse and len(layer.firsts) > len(earlier.firsts):
+                term = next(own.text for own in layer.components if own.diffuse)
                 raise DataError(
-                    f"{layer.name_of(len(earlier.firsts))} is new, but each path of "
-                    f"`{next(own.text for own in layer.components if own.diffuse)}` has a start of its own, with "
-                    "no population to draw one from. Add a shared term like it, or (1 | g)."
+                    f"{layer.name_of(len(earlier.firsts))} is new, but each path of `{term}` has a "
+                    "start of its own, with no population to draw one from. Add a shared term like "
+                    "it, or (1 | g)."
                 )
         drawn = later._drawer.posterior(later._filled(draws, rng), rng, self.structure)
         paths = later._drawer.paths(drawn, first)

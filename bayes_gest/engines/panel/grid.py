@@ -56,7 +56,7 @@ class GridFilter:
         ]
 
     def _each(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
-        """Yield each draw's predictors, log-densities and log weights given the past, (nodes, N)."""
+        """Yield each draw's predictors, log-densities and prior log weights, (nodes, N)."""
         structure, (name,) = self.structure, self.structure.dynamic
         for index in range(count_draws(self.draws)):
             values = take(self.draws, index)

@@ -3,7 +3,8 @@
 Each predictor has its own, given the others' centres.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -177,7 +178,7 @@ class Conditional:
         ] ** 2
 
     def best(self) -> dict[str, Gaussian]:
-        """Return the exact posterior, the expansion at the mode, or failing that the matched one."""
+        """Return the exact posterior, the expansion at the mode, or else the matched one."""
         if self.structure.is_gaussian:
             return {"mu": self.exact()}
         try:
@@ -211,9 +212,7 @@ class Conditional:
             + square
             for sign in (1, -1)
         ]
-        total: Callable[[Array], Array] = lambda row: np.bincount(
-            np.zeros(n, int) if units is None else units, row
-        )
+        total = partial(np.bincount, np.zeros(n, int) if units is None else units)
         by_unit = logsumexp([[total(row) for row in side] for side in logs], axis=0) - np.log(2)
         means = logsumexp(by_unit, axis=0) - np.log(pairs)
         error = np.sqrt(np.exp(by_unit - means).var(axis=0, ddof=1).sum() / pairs)

@@ -12,7 +12,7 @@ from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
 from bayes_gest.series import Panel
 from bayes_gest.series.limits import MAX_STEPS
-from bayes_gest.series.panel import Levels
+from bayes_gest.series.panel.table import Levels
 
 
 class Chain(NamedTuple):
@@ -109,7 +109,7 @@ class Layer:
     def on(self, table: Panel, groups: Levels) -> "Layer":
         """Return the layer on more or fewer rows. New units come last."""
         layer = Layer(
-            self.key, self.by, self.components, table, groups, self.pooled, self.levels.labels
+            self.key, self.by, self.components, table, groups, self.pooled, list(self.levels.labels)
         )
         layer.wide = self.wide
         return layer
@@ -128,8 +128,9 @@ class Layer:
             )
             if lengths.sum() * self.size > MAX_STEPS:
                 raise DataError(
-                    f"`{self.components[0].text}` has {lengths.sum() * self.size:,} states over all "
-                    f'times, and the limit is {MAX_STEPS:,}. If the rows are sparse, use spacing="continuous".'
+                    f"`{self.components[0].text}` has {lengths.sum() * self.size:,} states over "
+                    f"all times, and the limit is {MAX_STEPS:,}. If the rows are sparse, use "
+                    'spacing="continuous".'
                 )
             steps = np.repeat(begins, lengths) + _counting(lengths)
         self.unit, self.time = np.divmod(steps, n)
@@ -176,7 +177,7 @@ class Layer:
         )
 
     def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> Chain:
-        """Return the matrices at one value of the parameters, with a ``flat`` start or a wide one."""
+        """Return the matrices at some values, with a ``flat`` start or a wide one."""
         m, width = self.size, max(self._starts[-1].stop, self._shocks[-1].stop)
         own = self._values_of(values, self._series, hold)
         starts = [

@@ -19,7 +19,7 @@ class Batch(NamedTuple):
     """Some draws of each predictor's shocks, at one value of the parameters."""
 
     values: Values
-    count: int
+    size: int
     chains: Mapping[str, list[Chain]]
     shocks: Mapping[str, Shocks]
 
@@ -108,12 +108,12 @@ class Drawer:
                 paths |= (
                     part.paths(batch.chains[name], batch.shocks[name], first)
                     if part.layers
-                    else {name: 0.0}
-                )  # type: ignore[dict-item]
+                    else {name: np.zeros(())}
+                )
                 own = link.inverse(paths[name] + part.offset(batch.values)[first:])
             else:
                 own = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
-            paths[name] = np.broadcast_to(own, (batch.count, n - first))
+            paths[name] = np.broadcast_to(own, (batch.size, n - first))
         return paths
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -159,9 +159,7 @@ class Drawer:
             for name, index, layer in layers:
                 first = layer.wide @ batch.shocks[name][index][layer.flat_places]
                 lead = layer.lead(batch.values)
-                first = first - lead @ rng.standard_normal(
-                    (len(first), lead.shape[-1], batch.count)
-                )
+                first = first - lead @ rng.standard_normal((len(first), lead.shape[-1], batch.size))
                 found[start_key(layer)].append(np.moveaxis(first[:, layer.diffuse], -1, 0))
         return {key: np.concatenate(parts) for key, parts in found.items()}
 
@@ -182,7 +180,7 @@ class Drawer:
         return result
 
     def new_responses(self, values: Values, rng: Rng) -> Array:
-        """Draw a Gaussian model's last layer given the data less ``mu``, and then responses (N, 1)."""
+        """Draw a Gaussian model's last layer given the data less ``mu``, then responses (N, 1)."""
         structure = self.structure
         chain, noise = structure.layers[-1].chain(values, flat=True), structure.noise(values)
         (shocks,) = Solver([chain], noise).draw(structure.response.y - values["mu"], 1, rng)

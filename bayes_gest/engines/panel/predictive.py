@@ -181,11 +181,11 @@ class PanelFilter:
                 )
                 gain = np.clip(1 / left - 1, 1e-4, 1e12)  # a site may not widen the states
                 y, noise = mean + np.sqrt(variance) * shift * (1 + 1 / gain), variance / gain
-                states[name], own = self.filters[name].given(
+                states[name], evidence = self.filters[name].given(
                     rows, y - self.offsets[name][:, rows], noise
                 )
                 joint, sites[name] = (
-                    joint + own - _log_normal(y - mean, variance + noise).sum(axis=1),
+                    joint + evidence - _log_normal(y - mean, variance + noise).sum(axis=1),
                     (y, noise),
                 )
             if learns and not is_apart:

@@ -11,7 +11,7 @@ from bayes_gest.engines.panel.layers import Chain, Layer
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Panel
-from bayes_gest.series.panel import Levels
+from bayes_gest.series.panel.table import Levels
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Place
 from bayes_gest.terms.predictor import Predictor
@@ -137,7 +137,7 @@ class Layered:
     ) -> Paths:
         """Return each path (C, length) from row ``first`` on, and under its name the signal."""
         found = [propagate(own, True, *chain) for chain, own in zip(chains, shocks, strict=True)]
-        paths = {self.name: sum(signals for signals, _ in found)[first:].T}
+        paths = {self.name: np.sum([signals[first:] for signals, _ in found], axis=0).T}
         for index, place, name, view in self._views:
             layer = self.layers[index]
             steps = layer.step[first:] if view.by_row else self._shown(layer, place, first)
@@ -158,7 +158,8 @@ class Layered:
         result = {}
         for index, place, name, view in (own for own in self._views if not own[3].by_row):
             layer = self.layers[index]
-            steps, axes = self._shown(layer, place, first), {}
+            steps = self._shown(layer, place, first)
+            axes: dict[str, tuple[Any, Array]] = {}
             if layer.components[layer.places.index(place)].moves:
                 axes["time"] = layer.table.axis.index, layer.time[steps, None]
             if layer.by:

@@ -147,7 +147,7 @@ class Solver:
         return [a + b for a, b in zip(self.means(y[:, None]), deviations, strict=True)]
 
     def roots(self) -> Iterator[Shocks]:
-        """Yield the columns of a factor of the posterior covariance: a random one, if it is large."""
+        """Yield the columns of a factor of the posterior covariance; a random one if large."""
         rng, size = np.random.default_rng(0), self.width if self.width <= _MOST_EXACT else _RANDOM
         for block in unit_columns(size, self.width):
             if size < self.width:

@@ -125,7 +125,7 @@ class PanelWhitening:
         return sites
 
     def _effective(self, part: Layered, index: int, whole: Solver) -> Array:
-        """Scale each unit's weights until its fluctuations meet the precision that is really left."""
+        """Scale each unit's weights until its fluctuations meet the precision that is left."""
         layer, chain, rng = part.layers[index], whole.chains[index], np.random.default_rng(0)
         later = Solver(whole.chains[index + 1 :], np.where(whole.seen, whole.noise, np.nan))
         weight, codes = (

@@ -145,7 +145,7 @@ FAMILIES = (
     _counts("waring", "WARING", lambda mu, sigma: BetaNegativeBinomial(mu, sigma, ONE), MEAN, TAIL),
     _counts("yule", "YULE", lambda mu: BetaNegativeBinomial(mu, mu, ONE), MEAN),
     _counts("double_poisson", "DPO", DoublePoisson, magnitude("about the mean", MEAN.start),
-            magnitude("about variance / mean", lambda s: min(1 + s.dispersion * s.rate, s.rate + 1))),
+            magnitude("about variance / mean", lambda s: 1 + min(s.dispersion, 1) * s.rate)),
     _counts("discrete_burr", "DBURR12", DiscreteBurr, magnitude("scale", lambda s: s.median + 0.5),
             magnitude("power", lambda s: np.clip(1.8 / s.variation, 1.0, 10.0), 1.0),
             shape("tail index / sigma", 1.0, 1.0)),

@@ -75,12 +75,12 @@ def moving_average_adjoint(
         a, w = scores[t] - a * precision, -w * precision if back else 1.0
         both[0, t], both[1, t], both[2, t] = a, w, w * (0.5 * n - back)
         x_bar[t], plain, weighted = -total_bar * a, corner * w * (0.5 * n - back), corner * w
-        for k in range(width):
-            autocov_bar[k] += (
-                a * both[0, t + k] - plain * both[1, t + k] - weighted * both[2, t + k]
+        for j in range(width):
+            autocov_bar[j] += (
+                a * both[0, t + j] - plain * both[1, t + j] - weighted * both[2, t + j]
             )
-    for k in range(width):
-        autocov_bar[k] *= total_bar if k else 0.5 * total_bar
+    for j in range(width):
+        autocov_bar[j] *= total_bar if j else 0.5 * total_bar
     return x_bar, autocov_bar
 
 

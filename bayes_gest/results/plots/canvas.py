@@ -52,6 +52,8 @@ def render(layout: Layout, target: Any) -> "Figure":
         axes, places = list(grid.ravel()), grid[0, 0].get_gridspec()
         for spare in axes[small:]:
             spare.remove()
+        for lowest in axes[max(small - layout.columns, 0) : small]:
+            lowest.tick_params(labelbottom=True)
         axes[small:] = [
             target.add_subplot(places[row, :]) for row in range(rows - layout.wide, rows)
         ]

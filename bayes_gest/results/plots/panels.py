@@ -28,9 +28,8 @@ def _chosen(labels: pd.Index, groups: Any) -> Array:
     found = labels.astype(str).get_indexer(pd.Index([str(label) for label in wanted]))
     if not wanted or (found < 0).any():
         name = wanted[found.argmin()] if wanted else None
-        raise ValueError(
-            f"`groups` names {name!r}, which is not a series. {suggest(str(name), list(map(str, labels)))}"
-        )
+        advice = suggest(str(name), list(map(str, labels)))
+        raise ValueError(f"`groups` names {name!r}, which is not a series. {advice}")
     return found
 
 
@@ -68,7 +67,7 @@ def _multiples(
             )
 
     heights = [3.2 if columns == 1 else 1.8] * -(-len(shown) // columns) + [1.7] * len(wide)
-    panels = [*(partial(each, group=group) for group in shown), *wide]
+    panels: list[Panel] = [*(partial(each, group=group) for group in shown), *wide]
     return Layout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
 
 

@@ -154,12 +154,12 @@ class Panel(Table):
         self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
     ) -> "Panel":
         """Add rows for a forecast. In continuous time, ``steps`` may be the times themselves."""
-        from bayes_gest.series.long import future_panel
+        from bayes_gest.series.panel.later import future_panel
 
         return future_panel(self, steps, data, lags or {})
 
     def append(self, rows: Any) -> "Panel":
-        from bayes_gest.series.long import longer_panel
+        from bayes_gest.series.panel.later import longer_panel
 
         return longer_panel(self, rows)
 

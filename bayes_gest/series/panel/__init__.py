@@ -1,0 +1,1 @@
+"""Long data: several series, replicates and uneven times."""

@@ -1,0 +1,205 @@
+"""Add rows to a `Panel`, for an update or a forecast."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arguments import is_whole, whole_number
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError, suggest
+from bayes_gest.series.axis import TimeAxis
+from bayes_gest.series.censoring import SIDES
+from bayes_gest.series.columns import Column, read_covariate
+from bayes_gest.series.containers import from_columns, is_column
+from bayes_gest.series.frames import Source
+from bayes_gest.series.limits import check_rows
+from bayes_gest.series.panel.reading import (
+    distinct_times,
+    long_source,
+    read_labels,
+    row_labeller,
+    row_order,
+)
+from bayes_gest.series.panel.table import Levels, Panel
+from bayes_gest.series.rows import join, read_columns
+from bayes_gest.series.times import spell_time
+
+
+def _label_columns(panel: Panel) -> list[str]:
+    return list(dict.fromkeys([*panel.layout.keys, *panel.groupings]))
+
+
+def _later_times(panel: Panel, source: Source) -> pd.Index | None:
+    if panel.axis.name in source:
+        return panel.axis.read(source.column(panel.axis.name))
+    index = source.index
+    if index is None or (index.name is None and index.dtype.kind in "iu"):
+        return None
+    return panel.axis.read(index)
+
+
+def _joined(panel: Panel, axis: TimeAxis, columns: Mapping[str, Column], steps: Array) -> Panel:
+    check_rows(len(panel) + len(steps), "The data would have")
+    both = {name: join(panel.column(name), values) for name, values in columns.items()}
+    return panel.lengthened(axis, both, np.r_[panel.steps, steps])
+
+
+def longer_panel(panel: Panel, data: Any) -> Panel:
+    """Add observed rows, all of them after the last time."""
+    name, names = panel.axis.name, _label_columns(panel)
+    source = long_source(
+        data, panel.responses, name if panel.time_is_column else None, panel.covariates
+    )
+    if not len(source):
+        raise DataError("There are no new rows.")
+    for column in (*panel.responses, *panel.covariates):
+        if column not in source:
+            raise DataError(f"The new rows have no column `{column}`, which the model uses.")
+    times = _later_times(panel, source)
+    if times is None and (panel.time_is_column or source.index is None or panel.axis.has_dates):
+        raise DataError(f"The new rows have no column `{name}`, which holds the time.")
+    times = panel.axis.read(source.index) if times is None else times  # type: ignore[arg-type]
+    keys, (places, distinct) = read_labels(source, names, times, panel), distinct_times(times)
+    groups = Levels.of([keys[key] for key in panel.layout.keys], len(source))
+    order = row_order(places, groups, times, name, panel.layout)
+    axis, positions = panel.axis.extended(distinct)
+    steps = positions[places[order]]
+    earlier = {key: panel.column(key) for key in panel.covariates if key not in keys}
+    label = row_labeller(axis, steps, groups, order, panel.layout)
+    columns, points = read_columns(
+        source, order, label, panel.responses, earlier, panel.points, (), panel.censoring
+    )
+    columns |= {key: values[order] for key, values in keys.items()}
+    return replace(_joined(panel, axis, columns, steps), points=points)
+
+
+def _future_axis(panel: Panel, steps: Any, given: pd.Index | None) -> TimeAxis:
+    axis, unit = panel.axis, panel.layout.unit
+    if not is_whole(steps) and np.ndim(steps):
+        return axis.extended(axis.read(pd.Series(steps), "times").unique().sort_values())[0]
+    count = whole_number(steps, "steps")
+    if axis.spacing == "rows" and given is not None and given.nunique() == count:
+        return axis.extended(distinct_times(given)[1])[0]
+    if unit is None:
+        return axis.continued(count)
+    check_rows(count, "The forecast would have")
+    ahead: Any = (int(unit) if unit.is_integer() else unit) * np.arange(1, count + 1)
+    ahead = ahead if axis.index.dtype.kind in "if" else pd.to_timedelta(ahead, "s")
+    return axis.extended(pd.Index(axis.index[-1] + ahead))[0]
+
+
+def _future_source(panel: Panel, data: Any) -> Source:
+    if isinstance(data, Mapping | None) and not isinstance(data, xr.Dataset):
+        known = [*panel.covariates, panel.axis.name]
+        for name in (name for name in data or {} if name not in known):
+            raise DataError(f"The model has no covariate `{name}`. {suggest(name, known)}")
+        return Source(
+            from_columns(data or {}, None if any(map(is_column, (data or {}).values())) else 1)[0]
+        )
+    return long_source(
+        data,
+        panel.responses,
+        None,
+        [*panel.covariates, panel.axis.name] if panel.time_is_column else panel.covariates,
+    )
+
+
+def _future_rows(
+    panel: Panel, source: Source, given: pd.Index | None, axis: TimeAxis
+) -> tuple[Array, Array, Array | None]:
+    """Return each future row's step and its row of ``source``.
+
+    If that names no series, the rows are repeated for each, and a row of each series comes third.
+    """
+    first, keys = len(panel.axis), panel.layout.keys
+    rows: Array = np.arange(len(source))
+    is_named, count = bool(keys) and all(key in source for key in keys), len(axis) - first
+    if given is not None:
+        steps = axis.index.get_indexer(axis.conform(given))
+        if (steps < first).any():
+            raise DataError(
+                f"`data` has the time {spell_time(given[int((steps < first).argmax())])}, but the "
+                f"forecast runs from {axis.label(first)} to {axis.label(len(axis) - 1)}."
+            )
+    else:
+        labels = [source.column(key) for key in keys] if is_named else [np.zeros(len(source))]
+        own = pd.Series(rows).groupby(labels, dropna=False)
+        sizes = own.transform("size").to_numpy()
+        if (wrong := (sizes != 1) & (sizes != count)).any():
+            raise DataError(
+                f"`data` has {sizes[wrong][0]} rows{' for a series' * is_named}, but the forecast "
+                f"has {count} steps. Give one row, or one for each step."
+            )
+        check_rows(count * int((sizes == 1).sum()), "The forecast would have")
+        rows = np.repeat(rows, np.where(sizes == 1, count, 1))
+        ranks = pd.Series(rows).groupby(own.ngroup().to_numpy()[rows]).cumcount()
+        steps = first + ranks.to_numpy(np.intp)
+    if is_named:
+        return steps, rows, None
+    examples = np.unique(panel.groups.codes, return_index=True)[1]
+    check_rows(len(rows) * len(examples), "The forecast would have")
+    return (
+        np.repeat(steps, len(examples)),
+        np.repeat(rows, len(examples)),
+        np.tile(examples, len(rows)),
+    )
+
+
+def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float]) -> Panel:
+    """Add a row for each step and series, or for those that ``data`` names.
+
+    A series keeps a column that it never changed. A label that is left out is a new one.
+    """
+    source, names = _future_source(panel, data), _label_columns(panel)
+    given = _later_times(panel, source)
+    axis = _future_axis(panel, steps, given)
+    new, rows, examples = _future_rows(panel, source, given, axis)
+    times = axis.index[new]
+    chosen = {k: source.column(k).iloc[rows] for k in panel.covariates if k in source}
+    picked = Source(pd.DataFrame(chosen, index=None if chosen else rows))
+    columns = read_labels(picked, [name for name in names if name in picked], times, panel)
+    if examples is None:
+        both = [join(panel.column(key), columns[key]) for key in panel.layout.keys]
+        codes = Levels.of(both, 0).codes
+        examples = np.unique(codes, return_index=True)[1][codes[len(panel) :]]
+    for name in (name for name in panel.covariates if name not in columns):
+        known = panel.column(name)
+        is_kept = panel.layout.keys and panel.groups.first_change(np.asarray(known)) is None
+        if name in picked:
+            label = lambda row: spell_time(times[row])  # noqa: E731
+            columns[name] = read_covariate(
+                picked.column(name), name, label, known, panel.points.get(name)
+            )
+        elif is_kept and (examples < len(panel)).all():
+            columns[name] = known[examples]
+        elif name in panel.groupings:
+            columns[name] = _new_labels(
+                known, examples if is_kept else np.full(len(new), len(panel))
+            )
+        elif lags.get(name, 0) >= len(axis) - len(panel.axis):
+            columns[name] = known[np.minimum(examples, len(panel) - 1)]  # no step reads it
+        else:
+            raise DataError(
+                f"The forecast needs future values of `{name}`. Give them in `data`: one value, "
+                "one for each step, or a frame with a row for each series and step."
+            )
+    groups = Levels.of([columns[key] for key in panel.layout.keys], len(new))
+    order = row_order(new, groups, times, axis.name, panel.layout)
+    columns |= {name: np.full(len(new), np.nan) for name in panel.responses}
+    columns |= {SIDES: np.zeros(len(new))} if panel.censoring else {}
+    return _joined(panel, axis, {name: x[order] for name, x in columns.items()}, new[order])
+
+
+def _new_labels(known: Column, examples: Array) -> Column:
+    """Return the labels of some rows. Each row past the end gets one that no other has."""
+    own, fresh = known[np.minimum(examples, len(known) - 1)], examples - len(known)
+    if isinstance(known, pd.Categorical):
+        labels = [
+            f"<new {k + 1}>" if k >= 0 else label for label, k in zip(own, fresh, strict=True)
+        ]
+        return pd.Categorical(labels, pd.Index(list(dict.fromkeys(labels)), dtype="str"))
+    return np.where(fresh >= 0, known.max() + 1 + fresh, own)
