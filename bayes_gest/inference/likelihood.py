@@ -151,6 +151,9 @@ def uncertainty(
             ends = np.sort([value(mode.x - reach), value(mode.x + reach)], axis=0)
             if item.name in parameters.jointly:
                 ends = item.domain.around(value(mode.x), _CRITICAL * error)
+            elif item.name in parameters.centred:  # a standard deviation: even on the log scale
+                sd = value(mode.x)
+                ends = np.exp(item.domain.around(np.log(sd), _CRITICAL * error / sd))
             missing = unknown[place].reshape(item.shape)
         else:
             ends = item.domain.around(value(mode.x), _CRITICAL * error)

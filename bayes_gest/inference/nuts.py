@@ -5,6 +5,8 @@ x, with free parameters = the heaviest mode + basis @ x, which is uncorrelated a
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Protocol
 
@@ -23,6 +25,7 @@ from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
 from bayes_gest.inference.walnuts import run_walnuts
 from bayes_gest.parameters import Parameters
+from bayes_gest.parameters.pooled import Pooled
 
 _TARGET_ACCEPT = 0.8
 _CHEAP = 2e8
@@ -104,6 +107,21 @@ class Posterior:
 
         cost = len(points) * (30 + 0.1 * self.latent_size)
         return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
+
+    def recentred(self) -> Parameters:
+        """Return the parameters, with the pooled ones standardised by what the pilot has found."""
+        parameters, x, objective = self.parameters, self.mode.x, self._objective()
+        items, values = dict(parameters), parameters.constrain(x)[0]
+
+        def gradient(place: slice, own: Array) -> Array:
+            assert objective.with_gradient is not None
+            return objective.with_gradient(np.r_[x[: place.start], own, x[place.stop :]])[1][place]
+
+        for name, place in parameters.slices.items():
+            if isinstance(domain := items[name].domain, Pooled):
+                domain = domain.measured(values, partial(gradient, place))
+                items[name] = replace(items[name], domain=domain, start=values[name])
+        return Parameters(items.values())
 
     def _pilot(self) -> list[Mode]:
         parameters, objective, whitening = self.parameters, self._objective(), self.whitening

@@ -27,6 +27,8 @@ def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]
         if law := parameters.jointly.get(item.name):
             scores = law.split(law.standardised(draws))[item.name]
             logs = -0.5 * scores**2
+        elif (centred := parameters.centred.get(item.name)) and item.name == centred.sd:
+            logs, scores = _under(centred.sd_prior, centred.centre(draws)[item.name])
         elif item.domain.is_interval and "Flat" not in item.prior.distribution:
             logs, scores = _under(item.prior, draws[item.name])
         else:  # a bounded set of coefficients, over which the default is nearly flat

@@ -14,6 +14,7 @@ from bayes_gest.inference.multistart import may_be_zero
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.parameters.centred import Share
 from bayes_gest.priors import Prior
 
 
@@ -39,6 +40,8 @@ def profile_table(
         own = parameters
         if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own
             own = parameters.with_priors({name: Prior("Flat")})
+        elif name in parameters.centred and isinstance(prior := parameters[name].prior, Share):
+            own = parameters.with_priors({name: prior.alone()})
         profile = Profile(own, likelihood, maximum)
         for label, index in free[name].elements().items():
             rows[label] = [maximum.values[name][index], *profile.interval(name, index, level)]

@@ -20,6 +20,7 @@ from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
+from bayes_gest.parameters.centred import Share
 from bayes_gest.parameters.pooled import Population
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
@@ -99,7 +100,7 @@ class Model(ABC):
         priors = [
             f"{name:{width}} "
             + (f"~ {p}" if isinstance(p, Prior) else f"= {format_numbers(p)}")
-            + ", jointly" * (name in self.engine.parameters.jointly)
+            + ", jointly" * (name in self.engine.parameters.tied)
             for name, p in self.priors.items()
         ]
         return "\n".join(
@@ -381,7 +382,7 @@ class Model(ABC):
             "options": to_plain(self._options),
             "resolved_priors": to_plain(self.priors),
             "joint_priors": [
-                *self.engine.parameters.jointly,
+                *self.engine.parameters.tied,
                 *(name for name, prior in self.priors.items() if isinstance(prior, Population)),
             ],
         }
@@ -398,7 +399,7 @@ class Model(ABC):
 
 
 def _shown(prior: Prior | Array) -> Any:
-    if isinstance(prior, Marginal):
+    if isinstance(prior, Marginal | Share):
         return prior.alone()
     return prior if isinstance(prior, Prior) else prior.tolist()
 

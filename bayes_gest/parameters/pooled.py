@@ -1,6 +1,6 @@
 """A parameter that differs by group, normally about a common value on its unconstrained scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,7 +38,7 @@ class Pooled(Domain):
 
     base: Interval
     name: str
-    guess: float
+    guess: Array
     precision: Array
 
     @property
@@ -64,7 +64,7 @@ class Pooled(Domain):
         """Return the distances from the typical value in units of `between`, and their slopes."""
         (typical, between), precision = self._population(values), hold("", self.precision)
         share = 1 / (1 + precision * between**2)
-        pull = share * precision * between * (hold("", np.array(self.guess)) - typical)
+        pull = share * precision * between * (hold("", self.guess) - typical)
         return pull + share**0.5 * free, share**0.5
 
     def constrain(
@@ -83,6 +83,28 @@ class Pooled(Domain):
             self._standardised(0, values, keep),
         )
         return np.asarray(((self.inward(value) - typical) / between - pull) / slopes)
+
+    def measured(self, values: Values, gradient: Callable[[Array], Array]) -> "Pooled":
+        """Return the domain whose guesses and precisions are the likelihood's, near these values.
+
+        ``gradient`` is that of the log posterior in this parameter's free numbers.
+        """
+        (typical, between), centre = self._population(values), self.inward(values[self.name])
+        (pull, slopes), precision = self._standardised(0, values, keep), self.precision
+
+        def score(x: Array) -> Array:
+            z = (x - typical) / between
+            return np.asarray((gradient((z - pull) / slopes) / slopes + z) / between)
+
+        # Neighbours move opposite ways, so that what the groups share stays put.
+        signs = np.resize([1.0, -1.0], len(centre))
+        for _ in range(2):
+            step = signs / np.sqrt(np.maximum(precision, self.precision / 25))
+            above, below = score(centre + step), score(centre - step)
+            precision = np.nan_to_num((below - above) / (2 * step), posinf=0.0)
+            precision = np.maximum(precision, self.precision / 1000)
+        distance = np.clip(np.nan_to_num(score(centre)) / np.sqrt(precision), -5.0, 5.0)
+        return replace(self, guess=centre + distance / np.sqrt(precision), precision=precision)
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         return self.base.contains(value, shape, values)
@@ -122,7 +144,7 @@ def pool(
     item, typical = next(item for item in items if item.name == name), f"{name}_typical"
     assert isinstance(item.domain, Interval)
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
-    domain = Pooled(item.domain, name, guess, counts / noise**2)
+    domain = Pooled(item.domain, name, np.full(len(groups), guess), counts / noise**2)
     own = [
         replace(item, name=typical, damped_by=None, mean_of=None),
         sd_parameter(f"{name}_between", size, 0.5 * size, {}),

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, evaluate, keep
 from bayes_gest.errors import FormulaError, NumericalError, suggest
+from bayes_gest.parameters.centred import centred_laws
 from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import conditionals, owned
 from bayes_gest.parameters.parameter import Parameter
@@ -51,7 +52,10 @@ class Parameters(Mapping[str, Parameter]):
         }
         self.conditionals = conditionals(self._items)
         self.jointly = owned(self.conditionals)
-        self._priors = {k: prior for k, prior in self._priors.items() if k not in self.jointly}
+        self.centred = centred_laws(self._items)
+        self._covariances = list(dict.fromkeys(self.centred.values()))
+        self.tied = [*self.jointly, *self.centred]
+        self._priors = {k: prior for k, prior in self._priors.items() if k not in self.tied}
 
     def __getitem__(self, name: str) -> Parameter:
         return self._items[name]
@@ -152,7 +156,7 @@ class Parameters(Mapping[str, Parameter]):
         return self.joined(values, hold), jacobian
 
     def constrain_each(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
-        """Do as `constrain`, but leave each coefficient with a joint prior as its residual."""
+        """Do as `constrain`, but leave what has a joint prior as its residual, or centred."""
         values: dict[str, Tensor] = {name: hold("", value) for name, value in self.fixed.items()}
         jacobian: Tensor = 0.0
         for item in self.free:
@@ -164,8 +168,8 @@ class Parameters(Mapping[str, Parameter]):
         return values, jacobian
 
     def joined(self, values: dict[str, Tensor], hold: Hold = keep) -> dict[str, Tensor]:
-        """Finish what `constrain_each` began. This step's Jacobian is 1."""
-        for law in self.conditionals:
+        """Finish what `constrain_each` began. `log_prior` needs no Jacobian for this step."""
+        for law in (*self.conditionals, *self._covariances):
             values = values | law.solve(values, hold)
         return values
 
@@ -174,6 +178,8 @@ class Parameters(Mapping[str, Parameter]):
         own = dict(values)
         for law in self.conditionals:
             own |= law.split(law.residuals(values))
+        for centred in self._covariances:
+            own |= centred.centre(values)
         return self._unconstrain_each(own)
 
     def _unconstrain_each(self, values: Values) -> Array:
@@ -190,6 +196,8 @@ class Parameters(Mapping[str, Parameter]):
             p.name: np.broadcast_to(changes.get(p.name, p.start), p.shape).astype(float)
             for p in self.free
         }
+        for centred in self._covariances:
+            starts |= centred.centre(starts)
         free = self._unconstrain_each({**self.fixed, **starts})
         return np.where(np.isfinite(free), free, 0.0)
 
@@ -235,6 +243,7 @@ class Parameters(Mapping[str, Parameter]):
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
         terms = {k: self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items()}
+        terms |= {law.sd: law.log_prior(values, hold) for law in self._covariances}
         return terms | {law.names[0]: law.log_prior(values, hold) for law in self.conditionals}
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
@@ -249,6 +258,8 @@ class Parameters(Mapping[str, Parameter]):
             values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
         for law in self.conditionals:
             values |= law.variables(values)
+        for centred in self._covariances:
+            values |= centred.variables(self)
         return values
 
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
@@ -268,6 +279,8 @@ class Parameters(Mapping[str, Parameter]):
             draws = self.broadcast(draws, batch)
             for law in self.conditionals:
                 draws |= law.draw(draws, batch, rng)
+            for centred in self._covariances:
+                draws |= centred.draw(batch, rng)
             inside = np.ones(batch, bool)
             for item in self.free:
                 if isinstance(item.domain, Pooled):

@@ -73,6 +73,14 @@ def poisson_walk(job, y, values):
     return dist.Poisson(jnp.exp(walk("mu", values, job, len(y)))).log_prob(y)
 
 
+def panel(job, y, values):
+    y, phi = y.reshape(job["times"], -1), values["mu_ar_phi"]
+    shocks = values["mu_ar_sd"] * normals("own", y.size).reshape(y.shape)
+    shocks = shocks.at[0].divide(jnp.sqrt(1 - phi**2))
+    own = jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, jnp.zeros(y.shape[1]), shocks)[1]
+    return dist.Poisson(jnp.exp(walk("mu", values, job, len(y))[:, None] + own)).log_prob(y)
+
+
 def sp500(job, y, values):
     """The skew t with mean mu and standard deviation sigma, a two-piece t."""
     last = np.arcsinh(y[:-1])

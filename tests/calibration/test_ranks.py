@@ -124,8 +124,42 @@ MODELS = {
         },
     ),
 }
+MODELS["panel"] = partial(
+    bg.GEST,
+    "y ~ ar() + ar(by=g) + (1 | g)",
+    family="PO",
+    time="t",
+    group="g",
+    priors=autoregression("mu", 1.5, 0.3)
+    | {"mu_ar_g_sd": half(0.3), "mu_ar_g_phi": between(0, 0.9), "mu_g_sd": half(0.5)},
+)
+MODELS["by_group"] = partial(
+    bg.GaussianSSM,
+    "y ~ rw() + (1 | g)",
+    time="t",
+    group="g",
+    by_group="sigma",
+    priors={"mu_rw_sd": half(0.5), "mu_g_sd": half(1), "sigma_between": half(0.5)}
+    | {"sigma_typical": bg.Prior("LogNormal", mu=0, sigma=0.5)},
+)
+MODELS["continuous"] = partial(
+    bg.GEST,
+    "y ~ ar()",
+    family="PO",
+    time="when",
+    spacing="continuous",
+    priors=autoregression("mu", 1.5, 0.4),
+)
+MODELS["censored"] = partial(
+    bg.GEST,
+    "y ~ ar()",
+    family="LOGNO",
+    censor_below=0.6,
+    censor_above=6,
+    priors=autoregression("mu", 0.3, 0.3) | {"sigma": bg.Prior("LogNormal", mu=-0.5, sigma=0.3)},
+)
 PATHS = {"poisson": "mu", "volatility": "sigma", "shape": "nu", "overdispersed": "mu"}
-PATHS |= {"persistent": "sigma", "two_states": "mu"}
+PATHS |= {"persistent": "sigma", "two_states": "mu", "continuous": "mu", "censored": "mu"}
 # Each model by its default method, and these by their others.
 METHODS = [(name, None) for name in MODELS]
 METHODS += [("gaussian", "gibbs"), ("garch_filter", "gibbs")]
@@ -176,10 +210,11 @@ def p_values(name, method=None):
     replicates = OWN_REPLICATES.get((name, method), REPLICATES)
     rng, ranks = np.random.default_rng(0), defaultdict(list)
     frame = pd.DataFrame({"x": rng.normal(size=N), "y": rng.poisson(3, N)})
+    frame = frame.assign(t=frame.index // 5, g=frame.index % 5, when=frame["x"].abs().cumsum())
     simulated = MODELS[name](frame).simulate(draws=replicates, random_seed=rng)
     for index in range(replicates):
         truth = simulated.isel(draw=index)
-        y = from_the_filter(truth, rng) if name == "garch_filter" else truth["y"].values
+        y = from_the_filter(truth, rng) if name == "garch_filter" else truth["y"].values.ravel()
         options = {"chains": 1, "random_seed": rng, "progressbar": False, "method": method}
         options |= {} if method == "laplace" else {"tune": 150}
         fit = quietly(MODELS[name](frame.assign(y=y)).fit, 10 * KEPT, **options)

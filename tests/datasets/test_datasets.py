@@ -17,10 +17,19 @@ SHAPES = {
     "sp500": (8324, pd.Timestamp("1980-01-03")),
     "us_inflation": (695, pd.Timestamp("1947-02")),
 }
+# The rows and the series of each long frame.
+PANELS = {"epilepsy": (236, 59), "ovary": (308, 11), "sleep": (180, 18)}
 
 
 def test_names():
-    assert datasets.names() == list(SHAPES)
+    assert datasets.names() == sorted([*SHAPES, *PANELS])
+
+
+@pytest.mark.parametrize("name", PANELS)
+def test_a_panel_is_long_with_its_series_first(name):
+    frame = datasets.load(name)
+    assert (len(frame), frame.iloc[:, 0].nunique()) == PANELS[name]
+    assert frame.attrs["credit"] in datasets.credit(name)
 
 
 @pytest.mark.parametrize("name", SHAPES)

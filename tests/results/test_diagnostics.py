@@ -16,8 +16,8 @@ NOISE = np.random.default_rng(0).normal(size=600)
 
 
 def table_of(values, lags=None, groups=None):
-    axis = on_times(pd.RangeIndex(len(values))).axis
-    return diagnose(pd.DataFrame({"y": values}), axis, lags, groups)
+    table = on_times(pd.RangeIndex(len(values)))
+    return diagnose(pd.DataFrame({"y": values}), table, lags, groups)
 
 
 @pytest.mark.parametrize(

@@ -131,8 +131,8 @@ def test_a_damaged_draw_is_noticed(path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_gest_format"] = 3
-    with pytest.raises(bg.DataError, match="format 3.*Upgrade"):
+        file.attrs["bayes_gest_format"] = 4
+    with pytest.raises(bg.DataError, match="format 4.*Upgrade"):
         bg.load(path)
 
 

@@ -13,6 +13,8 @@ from scipy.linalg import solve_triangular
 from bayes_gest.arrays import Array, Hold, Tensor, Values, namespace
 from bayes_gest.ops.states import CHOLESKY
 from bayes_gest.parameters import Parameter, correlation, sd_parameter
+from bayes_gest.parameters.centred import CentredCovariance, Share
+from bayes_gest.priors import Prior
 from bayes_gest.series import Panel
 from bayes_gest.statespace.blocks import Block
 from bayes_gest.terms.design import Design
@@ -197,11 +199,13 @@ class Effects(Component):
             return [sd]
         coords = {**self._coords, f"other_{self.name}_effect": self.columns.names}
         start = inverse @ inverse.T / np.outer(widths, widths)
+        corr = correlation(f"{self.name}_corr", self.columns.names)
+        assert isinstance(sd.prior, Prior) and isinstance(corr.prior, Prior)
+        each = Prior("HalfNormal", sigma=float(self.scale.size[0]))
+        law = CentredCovariance(sd.name, corr.name, root, each, corr.prior)
         return [
-            sd,
-            replace(
-                correlation(f"{self.name}_corr", self.columns.names), coords=coords, start=start
-            ),
+            replace(sd, prior=Share(law, sd.prior)),
+            replace(corr, prior=Share(law, corr.prior), coords=coords, start=start),
         ]
 
     def design(self, table: Panel) -> Array:

@@ -153,22 +153,29 @@ class PanelEngine(FamilyEngine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        nuts: Callable[[Sampling], Trace] = partial(sample_static, self.parameters, self._total)
-        if PanelWhitening(self.structure).size:
-            nuts = lambda sampling: self._posterior().sample(sampling)  # noqa: E731
-        if "exact" not in self.likelihoods:
-            return {"nuts": nuts}
-        return {
-            "nuts": nuts,
-            "laplace": partial(sample_approximately, self.parameters, self.likelihoods["exact"]()),
-        }
+        def nuts(sampling: Sampling) -> Trace:
+            if not PanelWhitening(self.structure).size:
+                return sample_static(self._recentred(), self._total, sampling)
+            return self._posterior(self._recentred()).sample(sampling)
 
-    def _posterior(self) -> Posterior:
-        return Posterior(self.parameters, whitening=PanelWhitening(self.structure))
+        def laplace(sampling: Sampling) -> Trace:
+            return sample_approximately(self._recentred(), self.likelihoods["exact"](), sampling)
+
+        return {"nuts": nuts, "laplace": laplace} if "exact" in self.likelihoods else {"nuts": nuts}
+
+    def _recentred(self) -> Parameters:
+        parameters = self.parameters
+        return self._posterior(parameters).recentred() if pooling.pooled(parameters) else parameters
+
+    def _posterior(self, parameters: Parameters) -> Posterior:
+        whitening = PanelWhitening(self.structure)
+        if whitening.size:
+            return Posterior(parameters, whitening=whitening)
+        return Posterior(parameters, self._total)
 
     def build(self) -> pm.Model:
         whitening, response, n = PanelWhitening(self.structure), self.response, len(self.table)
-        sites = self._posterior().sites if whitening.size else {}
+        sites = self._posterior(self.parameters).sites if whitening.size else {}
         with new_model(self.observations, self.parameters.coords) as model:
             values = self.parameters.variables()
             predictors = self.structure.offsets(values)

@@ -87,7 +87,7 @@ class Layer:
         table: Panel,
         groups: Levels,
         pooled: Sequence[str] = (),
-        known: Sequence[Any] = (),
+        known: Any = (),
     ) -> None:
         self.key, self.by, self.components, self.pooled = key, by, components, pooled
         self.table, self.groups = table, groups
@@ -109,7 +109,7 @@ class Layer:
     def on(self, table: Panel, groups: Levels) -> "Layer":
         """Return the layer on more or fewer rows. New units come last."""
         layer = Layer(
-            self.key, self.by, self.components, table, groups, self.pooled, list(self.levels.labels)
+            self.key, self.by, self.components, table, groups, self.pooled, self.levels.labels
         )
         layer.wide = self.wide
         return layer
