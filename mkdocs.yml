@@ -54,11 +54,13 @@ nav:
       - case_studies/5_intensive_care.md
       - case_studies/6_inflation_and_coal.md
       - case_studies/7_your_own_model.md
+      - case_studies/8_pooling.md
   - Stating a model:
       - models.md
       - terms.md
       - data.md
       - time.md
+      - panels.md
       - families.md
       - priors.md
   - Using it:

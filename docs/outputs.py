@@ -1,4 +1,4 @@
-"""A MkDocs hook: run the tutorial, and show it and the stored case studies with their outputs."""
+"""A MkDocs hook: run some pages, and show them and the stored case studies with their outputs."""
 
 import base64
 import contextlib
@@ -14,6 +14,7 @@ from mkdocs.structure.files import File
 
 DOCS = Path(__file__).parent
 STUDIES = DOCS.parent / "case_studies"
+RUN = ("tutorial.md", "panels.md")
 PYTHON = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -26,9 +27,10 @@ def on_files(files, config):
         add(Path(page).with_name(name).as_posix(), png)
         return f"![The figure that this code draws]({name})"
 
-    files.remove(files.get_file_from_path("tutorial.md"))
-    text = (DOCS / "tutorial.md").read_text(encoding="utf-8").replace("](../", "](")
-    add("tutorial.md", _run(text, lambda png: picture("tutorial.md", png)))
+    for page in RUN:
+        files.remove(files.get_file_from_path(page))
+        text = (DOCS / page).read_text(encoding="utf-8").replace("](../", "](")
+        add(page, _run(text.replace(".ipynb)", ".md)"), lambda png, page=page: picture(page, png)))
 
     index = (STUDIES / "README.md").read_text(encoding="utf-8")
     add("case_studies/README.md", _linked(index))

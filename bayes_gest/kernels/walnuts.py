@@ -127,25 +127,27 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
     _copy(chain, CURRENT, _LEFT)
     _copy(chain, CURRENT, _RIGHT)
     start = left = right = _energy(chain, CURRENT)
-    chain.calls[0], total, depth, outcome, leaves, accepted, going = 0.0, 1.0, 0, 0, 0, 0.0, True
+    # Weights are logarithms: from a poor start the energy can fall by more than `exp` holds.
+    chain.calls[0], total, depth, outcome, leaves, accepted, going = 0.0, 0.0, 0, 0, 0, 0.0, True
     while going and depth < MAX_DEPTH:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
-        energy, own = right if end == _RIGHT else left, 0.0
+        energy, own = right if end == _RIGHT else left, -math.inf
         for leaf in range(1 << depth):
             outcome, energy = _advance(chain, end, direction * length, energy)
-            weight, leaves = math.exp(start - energy), leaves + 1
-            accepted += min(weight, 1.0) if outcome == 0 else 0.0
+            weight, leaves = start - energy, leaves + 1
+            accepted += math.exp(min(weight, 0.0)) if outcome == 0 else 0.0
             going = outcome >= 0 and not _subtree_turns(chain, end, leaf, direction)
             if not going:
                 break
-            own += weight
-            if rng.random() * own < weight:
+            own = np.logaddexp(own, weight)
+            if rng.random() < math.exp(weight - own):
                 _copy(chain, end, _CHOSEN)
         if going:
             left, right = (left, energy) if end == _RIGHT else (energy, right)
-            if rng.random() * total < own:
+            if rng.random() < math.exp(min(own - total, 0.0)):
                 _copy(chain, _CHOSEN, CURRENT)
-            total, depth, going = total + own, depth + 1, not _turns(chain, _LEFT, _RIGHT, 1.0)
+            total, depth = np.logaddexp(total, own), depth + 1
+            going = not _turns(chain, _LEFT, _RIGHT, 1.0)
     stats[0], stats[1], stats[2] = outcome == _DIVERGED, _energy(chain, CURRENT), chain.heights[0]
     stats[3], stats[4], stats[5] = depth, going, chain.calls[0]
     stats[6], stats[7] = length, accepted / leaves

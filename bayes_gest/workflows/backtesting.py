@@ -178,12 +178,12 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFram
     density = (parts if few is sample else few.collect(forecast, width))["density"]
     log_score = logsumexp(np.where(scored, density, 0), axis=0) - np.log(len(few))
     finite(log_score[None], "The log score", actual, rows)
-    draws = parts["responses"]
+    draws, sides = parts["responses"], later.observations.sides[origin:, None]
     by_step = {
         "observed": observed,
         "log_score": np.where(scored, log_score, np.nan)[:, None],
         "crps": scores.crps(draws, observed),
-        **{name: scores.coverage(draws, observed, mass) for name, mass in _COVERAGES.items()},
+        **{k: scores.coverage(draws, observed, mass, sides) for k, mass in _COVERAGES.items()},
     }
     drawn = Forecast(draws, {}, actual.index[origin:], sample, future)
     table = tabulate(drawn, names, _QUANTILES)
@@ -194,6 +194,5 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFram
     table.insert(
         1, "horizon", np.tile(actual.steps[origin:] - actual.steps[origin] + 1, len(names))
     )
-    missing, censored = np.isnan(observed), later.observations.sides[origin:, None] != 0
-    hidden = {k: missing | (censored & (k != "log_score")) for k in by_step}
+    hidden = {k: np.isnan(observed) | ((sides != 0) & (k in ("observed", "crps"))) for k in by_step}
     return table.assign(**{k: np.where(hidden[k], np.nan, v).T.ravel() for k, v in by_step.items()})

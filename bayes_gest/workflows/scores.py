@@ -1,5 +1,7 @@
 """Scores of forecast draws against what happened."""
 
+from typing import Any
+
 import numpy as np
 
 from bayes_gest.arrays import Array
@@ -16,13 +18,15 @@ def crps(draws: Array, observed: Array) -> Array:
     return np.abs(errors).mean(axis=0) - spread
 
 
-def coverage(draws: Array, observed: Array, mass: float) -> Array:
+def coverage(draws: Array, observed: Array, mass: float, sides: Any = 0) -> Array:
     """Return 1 where the central interval of the draws holds the observation, and otherwise 0.
 
     A count on the interval's edge gets the share of its probability that lies inside, so that a
-    calibrated forecast of counts covers at the nominal rate and no higher.
+    calibrated forecast of counts covers at the nominal rate and no higher. So does a value that is
+    only known to lie below its limit, or above, where ``sides`` is -1 or 1.
     """
-    below, cdf = (draws < observed).mean(axis=0), (draws <= observed).mean(axis=0)
+    below = np.where(sides < 0, 0.0, (draws < observed).mean(axis=0))
+    cdf = np.where(sides > 0, 1.0, (draws <= observed).mean(axis=0))
     lower, upper = (1 - mass) / 2, (1 + mass) / 2
     inside = np.maximum(np.minimum(cdf, upper) - np.maximum(below, lower), 0)
     tied = cdf > below

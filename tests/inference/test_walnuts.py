@@ -44,3 +44,10 @@ def test_it_goes_down_the_neck_of_a_funnel():
 def test_cores_do_not_change_the_draws():
     one, two = (sample(lambda x: -(x**4).sum(), 2, 50, cores).x for cores in (1, 2))
     np.testing.assert_array_equal(one, two)
+
+
+def test_it_leaves_a_start_whose_density_is_far_below_the_rest():
+    target = Target(lambda x, _: (-50 - pt.exp(-2 * x) - 3 * x).sum(), 1)
+    sampling = Sampling(2000, 400, 8, 1, 1, False, 0.8)
+    x = run_walnuts(target, 1, 0, lambda _: np.array([-6.0]), sampling).x
+    assert_within_four_errors(np.exp(-2 * x[..., 0]), 1.5)

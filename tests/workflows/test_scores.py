@@ -26,3 +26,10 @@ def test_a_true_forecast_of_counts_covers_at_exactly_its_rate(mass):
 def test_a_continuous_value_is_inside_or_outside():
     draws = np.arange(100.0)[:, None]
     assert coverage(draws, np.array([5.5, 50.5, 95.5, 200]), 0.8).tolist() == [0, 1, 0, 0]
+
+
+def test_censored_values_are_covered_at_the_nominal_rate():
+    rng = np.random.default_rng(0)
+    draws, y = rng.normal(size=(4000, 1)), rng.normal(size=4000)
+    covered = coverage(draws, np.clip(y, 0.2, 1.0), 0.8, (y > 1.0) * 1 - (y < 0.2))
+    assert abs(covered.mean() - 0.8) < 4 * np.sqrt(2 * 0.16 / 4000)
