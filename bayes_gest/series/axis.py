@@ -127,6 +127,13 @@ class TimeAxis:
             f"{self.label(position)}. Use one of those."
         )
 
+    def last_position(self, when: Any) -> int:
+        """Find the last time within a year, quarter, month or day, or else the last before it."""
+        first = self.position(when, onward=True)
+        if self.step.unit == "label":
+            return first
+        return int(self._times.searchsorted(self._span(when)[1], side="right")) - 1
+
     def head(self, count: int) -> "TimeAxis":
         """Return the axis of the first `count` times."""
         return replace(self, _times=self._times[:count])

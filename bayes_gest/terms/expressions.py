@@ -45,7 +45,7 @@ INTERVENTIONS: dict[str, Callable[..., Any]] = {
     "pulse": lambda since: since == 0,
     "ramp": lambda since: np.maximum(since + 1, 0),
 }
-_INVERSES: dict[str, Callable[..., Any]] = {
+INVERSES: dict[str, Callable[..., Any]] = {
     "log": np.exp,
     "log1p": np.expm1,
     "exp": np.log,
@@ -292,8 +292,8 @@ def undo(
     operation, operands = expression.operation, expression.operands
     if operation == "column":
         return values
-    if operation in _INVERSES:
-        return undo(operands[0], column, _INVERSES[operation](values), known, observed)
+    if operation in INVERSES:
+        return undo(operands[0], column, INVERSES[operation](values), known, observed)
     if operation not in ("+", "-", "*", "/", "**"):
         return None
     left, right = operands

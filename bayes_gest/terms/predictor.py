@@ -142,6 +142,11 @@ class Predictor:
         if self.design.redundant.any():
             self.design.check(self._own(fixed))
 
+    def check_learnt(self, fixed: Collection[str]) -> None:
+        """Refuse coefficients that nothing in the data bears on."""
+        if self.design.redundant.any():
+            self.design.check(self._own(fixed))
+
     def _own(self, names: Collection[str]) -> list[str]:
         """Return the columns of this predictor that some parameters' names stand for."""
         prefix = f"{self.name}_"

@@ -1,0 +1,1 @@
+"""The effect of an intervention, against a forecast of what would have been without it."""

@@ -1,0 +1,86 @@
+"""Simulated interventions: 60 times before and 15 after, a drifting level and one control.
+
+Every study draws its own drift and slope. The peer is bsts-causalimpact, at its defaults.
+"""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import bayes_gest as bg
+from benchmarks.harness import report, run_peer
+
+BEFORE, AFTER, STUDIES = 60, 15, 200
+FAMILIES = {"normal": "normal", "counts": "poisson", "heavy": "student_t"}
+
+
+def study(kind: str, seed: int) -> tuple[pd.DataFrame, float]:
+    """Return data with an effect, and that effect's total."""
+    rng, n = np.random.default_rng([seed, list(FAMILIES).index(kind)]), BEFORE + AFTER
+    x = lfilter([0.6], [1, -0.8], rng.normal(size=n + 20))[20:]
+    signal = rng.uniform(0.5, 1.5) * x + rng.normal(0, rng.uniform(0, 0.25), n).cumsum()
+    if kind == "counts":
+        rate = 2 * np.exp(0.4 * signal)
+        y, effect = rng.poisson(rate), rng.poisson(0.5 * rate[BEFORE:])
+    else:
+        noise = rng.normal(size=n) if kind == "normal" else rng.standard_t(3, n)
+        y, effect = 10 + signal + noise, np.ones(AFTER)
+    return pd.DataFrame({"y": y + np.r_[np.zeros(BEFORE), effect], "x": x}), float(effect.sum())
+
+
+def ours(kind: str, seed: int) -> tuple[float, float, float]:
+    """Return the cumulative effect and its 95% interval."""
+    model = bg.GEST("y ~ rw() + x", study(kind, seed)[0], family=FAMILIES[kind])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bg.ConvergenceWarning)
+        result = bg.impact(
+            model, BEFORE, draws=500, chains=2, cores=1, random_seed=seed, progressbar=False
+        )
+    return tuple(result.summary().loc["cumulative", ["effect", "lower", "upper"]])
+
+
+def measures(rows, truth) -> dict[str, float]:
+    effect, lower, upper = np.transpose(rows)
+    return {
+        "root mean square error": np.sqrt(np.mean((effect - truth) ** 2)),
+        "coverage of 95% intervals": np.mean((lower <= truth) & (truth <= upper)),
+        "mean width": np.mean(upper - lower),
+    }
+
+
+def versus(kind: str, targets: list[str]) -> None:
+    frames, truth = zip(*(study(kind, seed) for seed in range(STUDIES)), strict=True)
+    job = {"studies": [frame.to_dict("list") for frame in frames], "start": BEFORE}
+    peer = run_peer("run_causalimpact.py", job)[0]
+    ours(kind, 0)  # compiles
+    began = time.process_time()
+    rows = [ours(kind, seed) for seed in range(STUDIES)]
+    seconds = time.process_time() - began
+    own, other = (measures(found, np.array(truth)) for found in (rows, peer["rows"]))
+    for what, target in zip(own, targets, strict=True):
+        report(
+            f"impact, {kind}: {what}", own[what], other[what], "", own[what] / other[what], target
+        )
+    times = seconds / STUDIES, peer["seconds"] / STUDIES
+    report(f"impact, {kind}: time of a study", *times, "s", times[0] / times[1], "")
+
+
+def normal() -> None:
+    versus("normal", ["about 1x", "0.92 to 0.98", ""])
+
+
+def counts() -> None:
+    versus("counts", ["", "0.92 to 0.98, and nearer 0.95", ""])
+
+
+def heavy() -> None:
+    versus("heavy", ["", "0.92 to 0.98", ""])
+
+
+def main() -> None:
+    normal()
+    counts()
+    heavy()
