@@ -1,6 +1,8 @@
 """Simulated interventions: 60 times before and 15 after, a drifting level and one control.
 
-Every study draws its own drift and slope. The peer is bsts-causalimpact, at its defaults.
+Every study draws its own drift and slope. The peer is bsts-causalimpact, at its defaults and with
+the wider prior on the drift `prior_level_sd=0.1`. The effect is added after the start, which no
+fit sees, so an interval covers it just when the same study with no effect covers 0.
 """
 
 import time
@@ -14,26 +16,34 @@ import bayes_gest as bg
 from benchmarks.harness import report, run_peer
 
 BEFORE, AFTER, STUDIES = 60, 15, 200
-FAMILIES = {"normal": "normal", "counts": "poisson", "heavy": "student_t"}
+FAMILIES = {"normal": "normal", "counts": "poisson", "heavy": "student_t", "steady": "normal"}
+MOST_DRIFT, COUNT_SCALE = 0.25, 0.4
 
 
 def study(kind: str, seed: int) -> tuple[pd.DataFrame, float]:
     """Return data with an effect, and that effect's total."""
     rng, n = np.random.default_rng([seed, list(FAMILIES).index(kind)]), BEFORE + AFTER
     x = lfilter([0.6], [1, -0.8], rng.normal(size=n + 20))[20:]
-    signal = rng.uniform(0.5, 1.5) * x + rng.normal(0, rng.uniform(0, 0.25), n).cumsum()
+    signal = rng.uniform(0.5, 1.5) * x + rng.normal(0, rng.uniform(0, MOST_DRIFT), n).cumsum() * (
+        kind != "steady"
+    )
     if kind == "counts":
-        rate = 2 * np.exp(0.4 * signal)
+        rate = 2 * np.exp(COUNT_SCALE * signal)
         y, effect = rng.poisson(rate), rng.poisson(0.5 * rate[BEFORE:])
     else:
-        noise = rng.normal(size=n) if kind == "normal" else rng.standard_t(3, n)
+        noise = rng.normal(size=n) if kind != "heavy" else rng.standard_t(3, n)
         y, effect = 10 + signal + noise, np.ones(AFTER)
     return pd.DataFrame({"y": y + np.r_[np.zeros(BEFORE), effect], "x": x}), float(effect.sum())
 
 
-def ours(kind: str, seed: int) -> tuple[float, float, float]:
-    """Return the cumulative effect and its 95% interval."""
-    model = bg.GEST("y ~ rw() + x", study(kind, seed)[0], family=FAMILIES[kind])
+def ours(kind: str, seed: int, *, stated: bool = False) -> tuple[float, float, float]:
+    """Return the cumulative effect and its 95% interval.
+
+    With ``stated``, the drift's prior is the distribution that the studies draw it from.
+    """
+    drift = bg.Prior("Uniform", lower=0, upper=MOST_DRIFT * COUNT_SCALE ** (kind == "counts"))
+    priors = {"mu_rw_sd": drift} if stated else None
+    model = bg.GEST("y ~ rw() + x", study(kind, seed)[0], family=FAMILIES[kind], priors=priors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bg.ConvergenceWarning)
         result = bg.impact(
@@ -51,36 +61,31 @@ def measures(rows, truth) -> dict[str, float]:
     }
 
 
-def versus(kind: str, targets: list[str]) -> None:
+def versus(kind: str, *, stated: bool) -> None:
     frames, truth = zip(*(study(kind, seed) for seed in range(STUDIES)), strict=True)
     job = {"studies": [frame.to_dict("list") for frame in frames], "start": BEFORE}
-    peer = run_peer("run_causalimpact.py", job)[0]
-    ours(kind, 0)  # compiles
+    peer = run_peer("run_causalimpact.py", job | {"level_sd": 0.1 if stated else 0.01})[0]
+    ours(kind, 0, stated=stated)  # compiles
     began = time.process_time()
-    rows = [ours(kind, seed) for seed in range(STUDIES)]
-    seconds = time.process_time() - began
+    rows = [ours(kind, seed, stated=stated) for seed in range(STUDIES)]
+    times = (time.process_time() - began) / STUDIES, peer["seconds"] / STUDIES
     own, other = (measures(found, np.array(truth)) for found in (rows, peer["rows"]))
-    for what, target in zip(own, targets, strict=True):
-        report(
-            f"impact, {kind}: {what}", own[what], other[what], "", own[what] / other[what], target
-        )
-    times = seconds / STUDIES, peer["seconds"] / STUDIES
-    report(f"impact, {kind}: time of a study", *times, "s", times[0] / times[1], "")
+    case = f"impact, {kind}, {'drift stated' if stated else 'defaults'}"
+    for what, target in zip(own, ["at most 1x", "0.92 to 0.98", ""], strict=True):
+        report(f"{case}: {what}", own[what], other[what], "", own[what] / other[what], target)
+    report(f"{case}: time of a study", *times, "s", times[0] / times[1], "")
 
 
-def normal() -> None:
-    versus("normal", ["about 1x", "0.92 to 0.98", ""])
+def defaults() -> None:
+    for kind in FAMILIES:
+        versus(kind, stated=False)
 
 
-def counts() -> None:
-    versus("counts", ["", "0.92 to 0.98, and nearer 0.95", ""])
-
-
-def heavy() -> None:
-    versus("heavy", ["", "0.92 to 0.98", ""])
+def stated() -> None:
+    for kind in ("normal", "counts", "heavy"):
+        versus(kind, stated=True)
 
 
 def main() -> None:
-    normal()
-    counts()
-    heavy()
+    defaults()
+    stated()

@@ -1,7 +1,7 @@
 """What a result is computed from. Workflows read it as ``result.source``, which is internal."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 from zlib import crc32
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayes_gest.results.finite import finite_paths
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
-from bayes_gest.results.updating import Weighted
+from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Derives, Resolved, resolved
@@ -31,10 +31,16 @@ class Source:
 
     def __init__(self, model: Model, sample: Sample, seed: int) -> None:
         self.model, self.engine, self.sample, self._seed = model, model.engine, sample, seed
+        self.anomalies: dict[Any, Any] = {}
+        """What has been found, by the arguments that it was found with."""
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a generator that is the same on every call, and its own for each purpose."""
         return np.random.default_rng([self._seed, crc32(purpose.encode())])
+
+    def refitted(self, table: Table) -> "Source":
+        """Fit the model to other rows, with the same priors and in the same way."""
+        raise NotImplementedError
 
     @cached_property
     def unknown(self) -> Unknown:
@@ -53,6 +59,10 @@ class Maximised(Source):
     def __init__(self, model: Model, maximum: Maximum) -> None:
         super().__init__(model, Sample.repeat(maximum.values, 1), seed=0)
         self.maximum = maximum
+
+    def refitted(self, table: Table) -> Source:
+        model: Any = self.model.on(table)
+        return cast(Source, model.mle(self.maximum.method).source)
 
 
 class Sampled(Source):
@@ -122,6 +132,12 @@ class Sampled(Source):
         """Draw the paths, with stand-ins at their unknown times."""
         paths = self.unknown.filled(self.engine.paths(draws, rng))
         return finite_paths(paths, self.engine.observations.table)
+
+    def refitted(self, table: Table) -> Source:
+        seed, options = int(self.rng("refit").integers(2**31)), sampling_options(self.trace)
+        return cast(
+            Source, self.model.on(table).fit(**options, random_seed=seed, progressbar=False).source
+        )
 
     def reweighted(self, table: Table) -> "Fit | None":
         """Carry the draws on to a longer table, if that can be done without sampling."""

@@ -146,6 +146,13 @@ class Table:
             values[rows] = np.nan
         return replace(self, _columns={**self._columns, **hidden})
 
+    def with_value(self, column: str, row: int, value: float) -> "Table":
+        """Return the table with one response replaced by another, which is not censored."""
+        changed = {name: self.numbers(name) for name in (column, *[SIDES] * bool(self.censoring))}
+        for name, values in changed.items():
+            values[row] = value if name == column else 0.0
+        return replace(self, _columns={**self._columns, **changed})
+
     def future(
         self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
     ) -> "Table":

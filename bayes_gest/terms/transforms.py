@@ -1,6 +1,7 @@
 """A transformed response as a function of its column: its derivative, and its inverse."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,20 @@ def slope(response: Expression, column: str, table: Table) -> Values:
             f"{greatest:g}"
         )
     return np.asarray(actual)
+
+
+def with_response(response: Expression, table: Table, row: int, value: float) -> Table:
+    """Return the table in which a response has another value, or none, at one row."""
+    column, rows = (response.unlagged_columns or response.columns)[0], np.array([row])
+    if response.operation == "column" or np.isnan(value):
+        return table.with_value(column, row, value)
+    known = partial(Evaluator(table).values, rows=rows)
+    solved = undo(response, column, np.array([value]), known, table.numbers(column))
+    # What has no inverse, such as abs(y) or I(y > 0), leaves its own values as they are.
+    changed = table.with_value(column, row, value if solved is None else float(np.ravel(solved)[0]))
+    if not np.isclose(Evaluator(changed).values(response, rows)[0], value):
+        raise DataError(f"`{response.text}` cannot be {value:g} at {table.label(row)}.")
+    return changed
 
 
 def untransformed(

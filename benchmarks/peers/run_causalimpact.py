@@ -1,4 +1,4 @@
-"""Run bsts-causalimpact, at its defaults, on studies given as JSON."""
+"""Run bsts-causalimpact on studies given as JSON."""
 
 import json
 import sys
@@ -13,7 +13,8 @@ def main() -> None:
     for seed, study in enumerate(job["studies"]):
         frame, start = pd.DataFrame(study)[["y", "x"]], job["start"]
         periods = [0, start - 1], [start, len(frame) - 1]
-        found = CausalImpact(frame, *periods, model_args={"seed": seed}).summary_stats
+        settings = {"seed": seed, "prior_level_sd": job["level_sd"]}
+        found = CausalImpact(frame, *periods, model_args=settings).summary_stats
         averages = found["point_effect_mean"], found["ci_lower"], found["ci_upper"]
         rows.append([(len(frame) - start) * float(average) for average in averages])
     print(json.dumps({"rows": rows, "seconds": time.process_time() - began}))

@@ -20,9 +20,12 @@ def has_residual(engine: Engine) -> Array:
     return engine.scored[:, None] & ~np.isnan(engine.observations.values)
 
 
-def mix_one_step(engine: Engine, sample: Sample) -> OneStep:
-    """Average the predictive distributions over draws: (n, p) each, NaN where there is none."""
-    y, known = engine.observations.values, has_residual(engine)
+def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> OneStep:
+    """Average the predictive distributions over draws: (n, p) each, NaN where there is none.
+
+    ``known`` marks where there is one, for draws that hold the diffuse states' starting values.
+    """
+    y, known = engine.observations.values, has_residual(engine) if known is None else known
     totals = np.zeros((5, *y.shape))
     for draws in sample.chunks(y.size):
         law = engine.one_step(draws)

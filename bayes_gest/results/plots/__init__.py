@@ -1,5 +1,6 @@
 """Plots. Each kind is a layout of panels, and matplotlib is imported only to render one."""
 
+from bayes_gest.results.plots.anomalies import anomaly_layout
 from bayes_gest.results.plots.canvas import Layout, Panel, render
 from bayes_gest.results.plots.checks import pit_layout, residual_layout, worm_layout
 from bayes_gest.results.plots.panels import panel_fan_layout, panel_fit_layout, panel_prior_layout
@@ -18,6 +19,7 @@ __all__ = [
     "Bands",
     "Layout",
     "Panel",
+    "anomaly_layout",
     "fan_layout",
     "fit_layout",
     "panel_fan_layout",

@@ -19,7 +19,7 @@ from bayes_gest.statespace.abilities import Place
 _SHOWN, _MOST_NAMED = 12, 30
 
 
-def _chosen(labels: pd.Index, groups: Any) -> Array:
+def series_to_draw(labels: pd.Index, groups: Any) -> Array:
     """Return the places of the series to draw. A number that is no label is how many."""
     if groups is None or (is_whole(groups) and groups not in labels):
         count = _SHOWN if groups is None else whole_number(groups, "groups")
@@ -33,7 +33,7 @@ def _chosen(labels: pd.Index, groups: Any) -> Array:
     return found
 
 
-def _multiples(
+def multiples(
     table: Any, name: str, shown: Array, draw: Callable[[Any, Array], None], wide: list[Panel]
 ) -> Layout:
     """Call ``draw`` with the axes and the rows of each series. One legend serves them all."""
@@ -118,8 +118,8 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
                         band=own,
                     )
                 )
-    return _multiples(
-        table, observations.names[0], _chosen(table.groups.labels, groups), draw, wide
+    return multiples(
+        table, observations.names[0], series_to_draw(table.groups.labels, groups), draw, wide
     )
 
 
@@ -170,8 +170,8 @@ def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any
         draw_fan(ax, times, draws)
 
     ahead = np.unique(table.groups.codes[first:])
-    shown = ahead[_chosen(table.groups.labels[ahead], groups)]
-    return _multiples(table, f"{observations.names[0]}: forecast", shown, draw, [])
+    shown = ahead[series_to_draw(table.groups.labels[ahead], groups)]
+    return multiples(table, f"{observations.names[0]}: forecast", shown, draw, [])
 
 
 def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> Layout:
@@ -186,4 +186,4 @@ def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> Layout:
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(size)))
 
     name = f"{observations.names[0]}: {heading}"
-    return _multiples(table, name, _chosen(table.groups.labels, groups), draw, [])
+    return multiples(table, name, series_to_draw(table.groups.labels, groups), draw, [])

@@ -150,7 +150,7 @@ def _impute(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
 def _own_scale(
     response: Expression, table: Table, draws: Array, after: Array
 ) -> tuple[str, Array, Array]:
-    """Undo a response's transformation: its name, its data (n,), and draws at the rows ``after``."""
+    """Undo a response's transformation: its name, its data (n,), and draws at some rows."""
     first = int(after[0])
     padded = np.repeat(response.evaluate(table)[None, first:], len(draws), axis=0)
     padded[:, after - first] = draws

@@ -197,13 +197,14 @@ class Impact:
             width < 0.01 * abs(average.observed)
         )
         share = ", or {} ({} to {})".format(*(f"{x:+.{digits}%}" for x in shares))
+        share *= bool(np.isfinite(shares).all())
         gaps = f" ({(~seen).sum():,} of {len(seen):,} values are missing)" * (not seen.all())
         is_clear = total.lower > 0 or total.upper < 0
         return (
             f"From {label(self._start)} to {label(self._stop - 1)}{gaps}, `{name}` averaged "
             f"{mean('observed')}, where {mean('expected')} was expected without the intervention. "
             f"The effect is {mean('effect', '+')} on average ({100 * self.level:g}% interval "
-            f"{mean('lower', '+')} to {mean('upper', '+')}){share * bool(np.isfinite(shares).all())}"
+            f"{mean('lower', '+')} to {mean('upper', '+')}){share}"
             f", and {summed('effect')} in all ({summed('lower')} to {summed('upper')}). "
             + ("Chance is unlikely to explain that" if is_clear else "That could well be chance")
             + f": with no effect, a total so {'high' if total.effect > 0 else 'low'} has "

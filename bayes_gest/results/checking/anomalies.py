@@ -1,0 +1,220 @@
+"""The observations that their one-step predictive distributions do not allow for.
+
+An outbreak would hide its own later weeks twice over: the filter would follow it, and the fit would
+take it for noise. So each anomaly is set aside before the next time is tested, and the model is
+fitted again without them.
+"""
+
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.stats import false_discovery_control
+
+from bayes_gest.arguments import whole_number
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError, DataWarning, warn
+from bayes_gest.results.checking.probing import Cell, Prober
+from bayes_gest.results.scoring import warn_if_inexact
+from bayes_gest.results.source import Source
+from bayes_gest.series import Panel, Table
+from bayes_gest.statespace import OneStep
+
+_LENIENT = 0.2
+"""With no discovery even at this false discovery rate, the model is not fitted again."""
+_STILL_OUT = 0.025
+"""The tail probability that continues a run."""
+_MOST_REFITS = 3
+
+
+class Sweep(NamedTuple):
+    """Each observation (n, p) against the earlier ones that were not set aside.
+
+    ``tail`` is the chance of a value as far out on the same side, and a two-sided p-value of at
+    most ``threshold`` is an anomaly. ``changes`` start the runs that were too long to set aside.
+    """
+
+    expected: Array
+    tail: Array
+    is_high: Array
+    threshold: float
+    aside: tuple[Cell, ...]
+    changes: tuple[Cell, ...]
+
+    @property
+    def flagged(self) -> Array:
+        """Mark the anomalies."""
+        return np.asarray(2 * self.tail <= self.threshold)
+
+
+class Anomalies(NamedTuple):
+    """The table for the user, and the tests that it came from."""
+
+    table: pd.DataFrame
+    sweep: Sweep
+    prober: Prober
+
+
+def _tails(law: OneStep) -> Array:
+    below, above = law.cdf, 1 - law.cdf_below
+    # A float cannot show how far a distribution function is from 1 beyond this.
+    return np.stack([law.mean, np.clip(np.minimum(below, above), 2.0**-53, 0.5), above < below])
+
+
+class _Runs:
+    """Links each tested cell, by its flat position, to the one before it in its series."""
+
+    def __init__(self, prober: Prober) -> None:
+        table, (n, p) = prober.table, prober.values.shape
+        groups = table.groups.codes if isinstance(table, Panel) else np.zeros(n, int)
+        cells = np.flatnonzero(~np.isnan(prober.law(()).cdf))
+        series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
+        self.previous = np.full(n * p, -1)
+        self.previous[cells] = pd.Series(cells).groupby(series).shift(fill_value=-1)
+
+    def ending(self, at: int, members: Array, is_high: Array) -> list[int]:
+        """Return the unbroken members before a cell that lie on its side, the earliest first."""
+        run, before = [], self.previous[at]
+        while before >= 0 and members[before] and is_high[before] == is_high[at]:
+            run.append(int(before))
+            before = self.previous[before]
+        return run[::-1]
+
+
+def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
+    """Test the observations in order.
+
+    An anomaly starts a run, which is set aside for as long as it stays about as far out, even where
+    the growing uncertainty of the forecast would let it pass.
+    """
+    (n, p), y, runs = prober.values.shape, prober.values.ravel(), _Runs(prober)
+    found, first, changes = np.full((3, n * p), np.nan), 0, list[Cell]()
+    (expected, tail, is_high), (is_aside, is_lasting) = found, np.zeros((2, n * p), bool)
+
+    def goes_on(at: int, members: Array) -> list[int]:
+        run = runs.ending(at, members, is_high)
+        usual = np.median(np.abs(y[run] - expected[run])) if run else np.nan
+        return run if tail[at] < _STILL_OUT or abs(y[at] - expected[at]) > usual / 2 else []
+
+    while True:
+        aside = tuple(divmod(at, p) for at in np.flatnonzero(is_aside).tolist())
+        found[:, first:] = _tails(prober.law(aside)).reshape(3, -1)[:, first:]
+        for at in range(first, n * p):
+            before = runs.previous[at]
+            if before >= 0 and is_lasting[before] and is_high[before] == is_high[at]:
+                is_lasting[at] = tail[at] < _STILL_OUT
+            run = goes_on(at, is_aside) if before >= 0 and is_aside[before] else []
+            if not is_lasting[at] and (run or 2 * tail[at] <= threshold):
+                break
+        else:
+            shaped = found.reshape(3, n, p)
+            return Sweep(shaped[0], shaped[1], shaped[2] == 1, threshold, aside, tuple(changes))
+        is_aside[at], first = True, at + 1
+        if len(run) >= longest:
+            changes.append(divmod(run[0], p))
+            is_aside[run[0] :], is_lasting[run[0]], first = False, True, run[0] + 1
+
+
+def _discoveries(tail: Array, level: float) -> int:
+    return int((false_discovery_control(2 * tail[~np.isnan(tail)]) <= level).sum())
+
+
+def _controlled(prober: Prober, level: float, longest: int) -> Sweep:
+    """Sweep at Benjamini and Hochberg's threshold, which itself depends on what is set aside."""
+    tail, tried = _tails(prober.law(()))[1], dict[int, Sweep]()
+    tests = np.count_nonzero(~np.isnan(tail))
+    while (count := max(_discoveries(tail, level), 1)) not in tried:
+        tried[count] = _sweep(prober, level * count / tests, longest)
+        tail = tried[count].tail
+    return tried[min(count, [*tried][-1])]
+
+
+def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
+    """Return what to leave out of the second fit. The first is blunted by what it has seen."""
+    tail, lenient = _tails(prober.law(()))[1], max(level, _LENIENT)
+    tests = np.count_nonzero(~np.isnan(tail))
+    if not tests:
+        raise DataError("Every observation lies in the diffuse period, so none can be tested.")
+    if not (count := _discoveries(tail, lenient)):
+        return ()
+    return _sweep(prober, max(lenient * count / tests, min(0.01, 2 / tests)), longest).aside
+
+
+def find_anomalies(source: Source, level: float, longest: int | None) -> Anomalies:
+    """Test a result's observations, or recall having done so."""
+    if not (isinstance(level, Real) and 0 < level < 0.5):
+        raise ValueError(
+            f"`level` is the share of false alarms to allow, above 0 and below 0.5, not {level!r}."
+        )
+    table = source.engine.observations.table
+    longest = (
+        max(len(table.axis) // 10, 12) if longest is None else whole_number(longest, "longest")
+    )
+    if (level, longest) not in source.anomalies:
+        source.anomalies[level, longest] = _search(source, table, level, longest)
+    found: Anomalies = source.anomalies[level, longest]
+    warn_if_inexact(found.prober.resolved)
+    _warn_of_changes(found.prober, found.sweep, longest)
+    _warn_of_starts(source, found.prober, found.sweep)
+    return found
+
+
+def _search(source: Source, table: Table, level: float, longest: int) -> Anomalies:
+    prober = Prober(source, table)
+    aside = _suspects(prober, level, longest)
+    for _ in range(_MOST_REFITS):
+        prober = Prober(source.refitted(prober.without(aside)), table) if aside else prober
+        sweep = _controlled(prober, level, longest)
+        if sweep.aside in (aside, ()):
+            break
+        aside = sweep.aside
+    return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober)
+
+
+def _warn_of_changes(prober: Prober, sweep: Sweep, longest: int) -> None:
+    if sweep.changes:
+        starts = ", and from ".join(prober.table.label(row) for row, _ in sweep.changes[:3])
+        warn(
+            f"From {starts}, the response stays unusual for more than {longest} times. That is "
+            "taken as a lasting change, which the model follows as well as it can. Give the "
+            "formula a step() there, or raise `longest` if it is one long outbreak.",
+            DataWarning,
+        )
+
+
+def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
+    """Say so if several anomalies vanish once the untested first observations are left out."""
+    first = ~source.engine.scored[:, None] & ~np.isnan(prober.values)
+    if prober.has_starts or len(sweep.aside) < 2 or not 0 < 3 * first.sum() < len(first):
+        return
+    try:
+        later = Prober(source, prober.without(tuple(map(tuple, np.argwhere(first).tolist()))))
+        tail = _sweep(later, sweep.threshold, len(first)).tail
+    except DataError:  # the model cannot start without them
+        return
+    if (sweep.flagged & (tail > 0.05)).sum() > 1:
+        warn(
+            f"Some of these anomalies are unusual only beside the first {first.sum()} "
+            "observations, which start the filter and may be the odd ones. `fit()` tests those too.",
+            DataWarning,
+        )
+
+
+def _tabulate(source: Source, prober: Prober, sweep: Sweep, level: float) -> pd.DataFrame:
+    rows, series = np.nonzero(sweep.flagged)
+    cells = list(zip(rows.tolist(), series.tolist(), strict=True))
+    limits = [
+        [
+            prober.quantile(tuple(x for x in sweep.aside if x < cell), cell, probability)
+            for cell in cells
+        ]
+        for probability in (level / 2, 1 - level / 2)
+    ]
+    columns = {"observed": prober.values[rows, series], "expected": sweep.expected[rows, series]}
+    columns |= {"lower": np.array(limits[0], float), "upper": np.array(limits[1], float)}
+    columns["tail_probability"] = sweep.tail[rows, series]
+    table, names = pd.DataFrame(columns, prober.table.index[rows]), source.engine.observations.names
+    if len(names) == 1:
+        return table
+    return table.set_index(pd.Index(np.array(names)[series], name="series"), append=True)

@@ -1,0 +1,126 @@
+"""One-step predictive distributions of a series in which some observations are set aside.
+
+A filter gives its distribution function only at the observed value. So a quantile is found by
+putting other values in that one's place.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
+from bayes_gest.results.checking.residuals import mix_one_step
+from bayes_gest.results.sample import Sample
+from bayes_gest.results.scoring import Scores
+from bayes_gest.results.source import Sampled, Source
+from bayes_gest.series import Table
+from bayes_gest.statespace import OneStep
+from bayes_gest.statespace.abilities import Diffuse, HasFamily, has_mass
+from bayes_gest.terms.transforms import with_response
+
+type Cell = tuple[int, int]
+"""A row of the table, and a response."""
+
+_DRAWS, _MOST_PROBES = 100, 40
+_CLOSE = 0.002
+"""A quantile is found when its normal score is this near."""
+
+
+class Prober:
+    """Filters the rows of ``table`` at the parameters of a result that may not have seen them all.
+
+    Where it can, it is given the diffuse states' starting values. The first observations are then
+    tested too, and one that is wrong does not make its season look wrong ever after.
+    """
+
+    def __init__(self, source: Source, table: Table) -> None:
+        engine, is_sampled = source.engine, isinstance(source, Sampled)
+        sample = source.sample.at_most(_DRAWS)
+        # An estimate has no draws of a family's states to take the starts from.
+        self.has_starts = isinstance(engine, Diffuse) and (
+            is_sampled or not isinstance(engine, HasFamily)
+        )
+        if not self.has_starts:
+            self.resolved = source.resolved
+            sample = sample.at_most(self.resolved.most_draws)
+        else:
+            if not is_sampled and not engine.scored[engine.observations.rows].all():
+                sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, _DRAWS)
+            scores = Scores.given_starts(engine, sample, source.rng("starts"))
+            self.resolved, sample = scores.resolved, scores.sample
+        self._sample, self.table = sample, table
+        whole = self.resolved.engine.on(table)
+        self.values, self._responses = (
+            whole.observations.values,
+            whole.parts["mu"].predictor.responses,
+        )
+        self._is_whole = bool(has_mass(whole)[whole.observations.rows].all())
+        self._is_whole &= not np.any(self.values % 1 > 0)
+        # A lag of a missing response would leave the next time untested.
+        self._needs_stand_ins = any(
+            part.predictor.design.has_feedback for part in whole.parts.values()
+        )
+        self._needs_stand_ins |= any(lag for own in self._responses for _, lag in own.lags())
+        self._laws: dict[tuple[Cell, ...], OneStep] = {}
+
+    def without(self, cells: tuple[Cell, ...]) -> Table:
+        """Return the table with some observations missing."""
+        return self._changed(self.table, dict.fromkeys(cells, np.nan))
+
+    def _changed(self, table: Table, values: Mapping[Cell, float]) -> Table:
+        for (row, series), value in values.items():
+            table = with_response(self._responses[series], table, row, value)
+        return table
+
+    def _aside(self, cells: tuple[Cell, ...]) -> Table:
+        if not self._needs_stand_ins:
+            return self.without(cells)
+        means = {cell: self.law(cells[:i]).mean[cell] for i, cell in enumerate(cells)}
+        rounded = {k: np.round(mean) if self._is_whole else mean for k, mean in means.items()}
+        return self._changed(self.table, rounded)
+
+    def _filter(self, table: Table) -> OneStep:
+        engine = self.resolved.engine.on(table)
+        known = ~np.isnan(engine.observations.values) if self.has_starts else None
+        return mix_one_step(engine, self._sample, known)
+
+    def law(self, aside: tuple[Cell, ...]) -> OneStep:
+        """Return the distributions (n, p), with some observations, in order, set aside."""
+        if aside not in self._laws:
+            self._laws[aside] = self._filter(self._aside(aside))
+        return self._laws[aside]
+
+    def quantile(self, aside: tuple[Cell, ...], cell: Cell, probability: float) -> float:
+        """Return a quantile at one cell, by secants in the normal score, kept within a bracket."""
+        law, table, own = self.law(aside), self._aside(aside), self.values[:, cell[1]]
+        middle = np.nanquantile(own, 0.5, method="lower")
+        centre = law.mean[cell] if np.isfinite(law.mean[cell]) else middle
+        widest = np.nanmax(own) - np.nanmin(own) or 1.0
+        slope = np.sqrt(law.variance[cell]) if 0 < law.variance[cell] < widest**2 else widest / 4
+        target, low, high = ndtri(probability), -np.inf, np.inf
+        y, last = centre + slope * target, None
+        y = max(y, 0.0) if np.nanmin(own) >= 0 else y
+        for _ in range(_MOST_PROBES):
+            y = float(np.clip(np.round(y), low + 1, high - 1) if self._is_whole else y)
+            try:
+                found = self._filter(self._changed(table, {cell: y}))
+                below, cdf = found.cdf_below[cell], found.cdf[cell]
+            except DataError:  # outside the family's support
+                below = cdf = float(y > middle)
+            score = ndtri(np.clip((below + cdf) / 2, 0, 1))
+            if below < probability <= cdf or (below == cdf and abs(score - target) < _CLOSE):
+                return y
+            low, high = (y, high) if cdf < probability else (low, y)
+            if high - low <= (1 if self._is_whole else 1e-9 * slope):
+                break
+            if np.isfinite(score):
+                if last is not None and (y - last[0]) * (score - last[1]) > 0:
+                    slope = (y - last[0]) / (score - last[1])
+                last, y = (y, score), y + slope * (target - score)
+            else:
+                y = centre if low < centre < high else y - np.sign(score) * slope
+            if not low < y < high:
+                y = (low + high) / 2
+        return float(high if np.isfinite(high) else np.nan)

@@ -1,0 +1,68 @@
+"""The data with their anomalies marked."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array
+from bayes_gest.results.checking.anomalies import Anomalies
+from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
+from bayes_gest.results.plots.panels import multiples, series_to_draw
+from bayes_gest.results.plots.paths import draw_data, legend
+from bayes_gest.statespace import Observations
+
+_MOST_SERIES = 12
+
+
+def anomaly_layout(
+    observations: Observations, found: Anomalies, level: float, groups: Any
+) -> Layout:
+    """Show each series with what was expected, and under it how far out each observation lay."""
+    table: Any = observations.table
+    sweep, names = found.sweep, observations.names
+    flagged, limits = sweep.flagged, np.full((2, *sweep.tail.shape), np.nan)
+    limits[:, flagged] = found.table[["lower", "upper"]].to_numpy().T
+
+    def draw(ax: Any, rows: Array, series: int = 0) -> None:
+        times, own = time_axis(ax, table.axis.index)[table.steps[rows]], flagged[rows, series]
+        values, expected = observations.values[rows, series], sweep.expected[rows, series]
+        draw_data(ax, times, values, observations.sides[rows])
+        ax.plot(times[own], values[own], "o", color=ORANGE, markersize=4.5, label="anomaly")
+        scale = ax.get_ylim()  # The first predictions of a vague model can be far off.
+        known = np.isfinite(expected)
+        ax.plot(times[known], expected[known], color=BLUE, linewidth=1, label="expected")
+        lower, upper = limits[:, rows[own], series]
+        label = f"{100 - 100 * level:g}% limits"
+        ax.vlines(times[own], lower, upper, color=BLUE, alpha=0.35, linewidth=3, label=label)
+        margin = 0.03 * (scale[1] - scale[0])
+        ax.set_ylim(np.nanmin([scale[0], *lower - margin]), np.nanmax([scale[1], *upper + margin]))
+
+    if "group" in table.index.names:
+        shown = series_to_draw(table.groups.labels, groups)
+        counts = np.bincount(table.groups.codes, flagged[:, 0])
+        if groups is None and len(counts) > _MOST_SERIES:
+            shown = np.sort(np.argsort(-counts, kind="stable")[:_MOST_SERIES])
+        return multiples(table, f"{names[0]}: anomalies", shown, draw, [])
+
+    def data(ax: Any, series: int) -> None:
+        draw(ax, np.arange(len(table)), series)
+        title(ax, f"{names[series]}: {flagged[:, series].sum()} flagged")
+        legend(ax)
+
+    def scores(ax: Any, series: int) -> None:
+        times, own = time_axis(ax, table.axis.index)[table.steps], flagged[:, series]
+        z = ndtri(sweep.tail[:, series]) * np.where(sweep.is_high[:, series], -1, 1)
+        ax.plot(times, z, ".", color=GREY, markersize=3, rasterized=len(z) > 500)
+        ax.plot(times[own], z[own], "o", color=ORANGE, markersize=4.5)
+        for side in (-1, 1):
+            ax.axhline(side * ndtri(sweep.threshold / 2), color=ORANGE, lw=0.8, linestyle="--")
+        title(ax, "tail probability, as a normal score")
+        note = f"dashed: a false discovery rate of {100 * level:g}%"
+        ax.set_title(note, loc="right", fontsize="small", color=GREY)
+
+    panels: list[Panel] = [
+        partial(panel, series=i) for i in range(len(names)) for panel in (data, scores)
+    ]
+    return Layout(panels, 1, heights=[3.0, 1.8] * len(names), share_x=True)
