@@ -1,33 +1,33 @@
 """Forecast from each past origin, and score the forecasts."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from bayes_gest.arguments import whole_number
-from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast, tabulate
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Resolved, forecast_density
-from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace import Observations
+from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.workflows import scores
-from bayes_gest.workflows.origins import Origins, first_origin, origins_from
+from bayes_gest.workflows.exceedances import Ranks, exceedance_table
+from bayes_gest.workflows.origins import Origins, first_origin, origins_from, scored_forecast
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
-_FORECAST_DRAWS = 1000
 _QUANTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _COVERAGES = {f"coverage_{100 * mass:.0f}": mass for mass in scores.COVERAGES}
 _SCORES = ["log_score", "crps", *_COVERAGES]
+
+type Scored = tuple[pd.DataFrame, list[Ranks]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +48,7 @@ class Backtest:
     forecasts: pd.DataFrame
     lfo: az.ELPDData
     refits: pd.Index
+    _ranks: list[Ranks]
 
     def summary(self) -> pd.DataFrame:
         """Return the mean scores by horizon (and series), and ``n``, the number of forecasts.
@@ -58,6 +59,34 @@ class Backtest:
         several = self.forecasts["series"].nunique() > 1
         groups = self.forecasts.groupby(["series", "horizon"] if several else "horizon")
         return groups[_SCORES].mean().assign(n=groups["observed"].count())
+
+    def exceedances(self, level: float) -> pd.DataFrame:
+        """Count the outcomes below the forecast's ``level`` quantile, and test that count.
+
+        Parameters
+        ----------
+        level : float
+            The quantile's probability: 0.01 for a 1% value at risk.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each horizon (and series or group): ``n`` outcomes, the ``count`` strictly
+            below the quantile, and the number ``expected``, which for counts is under ``level``
+            times ``n``. Three likelihood ratios follow, each with a ``<name>_p_value``: ``kupiec``
+            for the rate, ``independence`` for whether one exceedance follows another, and their
+            sum ``christoffersen``. At horizon h, each set of every h-th origin is tested, and the
+            largest ratio is given with Bonferroni's p-value.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> result = bg.backtest(model, start=90, chains=2, progressbar=False)
+        >>> result.exceedances(0.1)[["n", "expected"]].round(1).values.tolist()
+        [[10.0, 1.0]]
+        """
+        return exceedance_table(self.forecasts, self._ranks, level)
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n\n{self.summary().to_string(float_format='{:.4g}'.format)}"
@@ -106,7 +135,7 @@ def backtest(
     Returns
     -------
     Backtest
-        With ``summary()``, ``forecasts``, ``lfo`` and ``refits``.
+        With ``summary()``, ``exceedances(level)``, ``forecasts``, ``lfo`` and ``refits``.
 
     Examples
     --------
@@ -154,45 +183,47 @@ def backtest(
 
     if problem := origins.problem():
         warn(problem, ConvergenceWarning)
-    return Backtest(pd.concat(tables, ignore_index=True), lfo, table.axis.index[refits])
+    return _joined(tables, lfo, table.axis.index[refits])
 
 
-def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> pd.DataFrame:
+def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtest:
+    forecasts = pd.concat([table for table, _ in scored], ignore_index=True)
+    return Backtest(forecasts, lfo, refits, [own for _, ranks in scored for own in ranks])
+
+
+def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> Scored:
     """Forecast the rows that ``actual`` adds to a fit's, and score them."""
-    engine, sample = fit.source.engine, fit.source.sample.at_most(_FORECAST_DRAWS)
-    origin, names = len(engine.observations), engine.observations.names
-    rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
-    later, checked = engine.on(actual), resolved.engine.on(engine.observations.table)
-    observed, scored = later.observations.values[origin:], later.scored[origin:]
+    later, origin = fit.source.engine.on(actual), len(fit.source.engine.observations)
+    drawn, log_score = scored_forecast(fit, resolved, actual, rng)
+    finite(log_score[None], "The log score", actual, np.arange(origin, len(actual)))
+    log_score = np.where(later.scored[origin:], log_score, np.nan)
+    return _tabulated(drawn, log_score, later.observations, Unknown.of(later, simulated=True))
 
-    def forecast(draws: Draws, *, with_density: bool = True) -> dict[str, Array]:
-        responses, paths = forecast_over_gaps(engine, draws, future, rng)
-        parts = {"responses": finite(responses, "The forecast", actual, rows)}
-        if with_density:
-            parts["density"] = forecast_density(checked, draws, actual, paths)
-        return parts
 
-    # The size of a chunk decides the random numbers, so it may not depend on later rows.
-    width, few = engine.observations.values.size, sample.at_most(resolved.most_draws)
-    parts = sample.collect(partial(forecast, with_density=few is sample), width)
-    density = (parts if few is sample else few.collect(forecast, width))["density"]
-    log_score = logsumexp(np.where(scored, density, 0), axis=0) - np.log(len(few))
-    finite(log_score[None], "The log score", actual, rows)
-    draws, sides = parts["responses"], later.observations.sides[origin:, None]
+def _tabulated(drawn: Forecast, log_score: Array, seen: Observations, unknown: Unknown) -> Scored:
+    """Score a forecast of the last rows of ``seen``."""
+    actual, names, draws = seen.table, seen.names, drawn.responses
+    origin = len(actual) - len(log_score)
+    observed, sides = seen.values[origin:], seen.sides[origin:, None]
     by_step = {
         "observed": observed,
-        "log_score": np.where(scored, log_score, np.nan)[:, None],
+        "log_score": log_score[:, None],
         "crps": scores.crps(draws, observed),
         **{k: scores.coverage(draws, observed, mass, sides) for k, mass in _COVERAGES.items()},
     }
-    drawn = Forecast(draws, {}, actual.index[origin:], sample, future)
     table = tabulate(drawn, names, _QUANTILES)
     # A period that the data have no row for has no covariates to be forecast with.
-    unknown = Unknown.of(later, simulated=True).responses[origin:] & np.isnan(observed).all(axis=1)
-    table.loc[np.tile(unknown, len(names)), table.columns[2:]] = np.nan
+    blank = unknown.responses[origin:] & np.isnan(observed).all(axis=1)
+    table.loc[np.tile(blank, len(names)), table.loc[:, "mean":].columns] = np.nan
     table.insert(0, "origin", actual.axis.index[actual.steps[origin - 1]])
     table.insert(
         1, "horizon", np.tile(actual.steps[origin:] - actual.steps[origin] + 1, len(names))
     )
     hidden = {k: np.isnan(observed) | ((sides != 0) & (k in ("observed", "crps"))) for k in by_step}
-    return table.assign(**{k: np.where(hidden[k], np.nan, v).T.ravel() for k, v in by_step.items()})
+    columns = {k: np.where(hidden[k], np.nan, v).T.ravel() for k, v in by_step.items()}
+    ranks = [
+        Ranks.of(draws[:, row, i], observed[row, i], sides[row, 0], int(actual.steps[origin]))
+        for i in range(len(names))
+        for row in range(len(observed))
+    ]
+    return table.assign(**columns), ranks

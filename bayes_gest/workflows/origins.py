@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import arviz as az
@@ -13,15 +14,20 @@ from arviz_stats.utils import ELPDDataLFO
 from scipy.special import logsumexp
 
 from bayes_gest.arguments import is_whole
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
 from bayes_gest.results import Fit, labelled
+from bayes_gest.results.finite import finite
+from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace.abilities import Breaks, Resolved, forecast_density, resolved
+from bayes_gest.statespace.imputation import forecast_over_gaps
 from bayes_gest.workflows.sampling import seed_for
+
+_FORECAST_DRAWS = 1000
 
 
 class Origins(az.SamplingWrapper):
@@ -226,6 +232,30 @@ class Origins(az.SamplingWrapper):
 
         values = sample.collect(density, engine.observations.values.size)["y"]
         return xr.DataArray(sample.by_chain(values), dims=("chain", "draw", "time"))
+
+
+def scored_forecast(
+    fit: Fit, resolved: Resolved, actual: Table, rng: Rng
+) -> tuple[Forecast, Array]:
+    """Forecast the rows that ``actual`` adds to a fit's. Also returns their log densities."""
+    engine, sample = fit.source.engine, fit.source.sample.at_most(_FORECAST_DRAWS)
+    origin = len(engine.observations)
+    rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
+    scored, checked = engine.on(actual).scored, resolved.engine.on(engine.observations.table)
+
+    def forecast(draws: Draws, *, with_density: bool = True) -> dict[str, Array]:
+        responses, paths = forecast_over_gaps(engine, draws, future, rng)
+        parts = {"responses": finite(responses, "The forecast", actual, rows)}
+        if with_density:
+            parts["density"] = forecast_density(checked, draws, actual, paths)
+        return parts
+
+    # The size of a chunk decides the random numbers, so it may not depend on later rows.
+    width, few = engine.observations.values.size, sample.at_most(resolved.most_draws)
+    parts = sample.collect(partial(forecast, with_density=few is sample), width)
+    density = (parts if few is sample else few.collect(forecast, width))["density"]
+    log_score = logsumexp(np.where(scored[origin:], density, 0), axis=0) - np.log(len(few))
+    return Forecast(parts["responses"], {}, actual.index[origin:], sample, future), log_score
 
 
 def origins_from(table: Table, first: int) -> list[int]:
