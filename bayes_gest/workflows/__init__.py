@@ -2,7 +2,8 @@
 
 from bayes_gest.workflows.backtesting import backtest
 from bayes_gest.workflows.comparison import compare
+from bayes_gest.workflows.interventions.analysis import impact
 from bayes_gest.workflows.loading import load
 from bayes_gest.workflows.many import fit_many
 
-__all__ = ["backtest", "compare", "fit_many", "load"]
+__all__ = ["backtest", "compare", "fit_many", "impact", "load"]
