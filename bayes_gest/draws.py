@@ -69,6 +69,9 @@ def distinct(draws: Draws) -> Draws:
 def stack_distinct(
     function: Callable[[Values], Values], draws: Draws, prepare: Callable[[Draws], Draws]
 ) -> dict[str, Array]:
-    """Do as `stack_draws`, with one call if the draws are all the same."""
-    found = stack_draws(function, prepare(distinct(draws)))
-    return {name: np.repeat(x, count_draws(draws) // len(x), axis=0) for name, x in found.items()}
+    """Do as `stack_draws`, with one call for each run of equal draws."""
+    is_new = np.arange(count_draws(draws)) == 0
+    for value in draws.values():
+        is_new[1:] |= (value[1:] != value[:-1]).any(axis=tuple(range(1, value.ndim)))
+    found = stack_draws(function, prepare(draws if is_new.all() else take(draws, is_new)))
+    return {name: x[np.cumsum(is_new) - 1] for name, x in found.items()}

@@ -16,12 +16,13 @@ from bayes_gest.inference.pilot import checked_modes
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, latent_type
 from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
-from bayes_gest.parameters import Parameters
+from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.priors import Prior
 
 type Completion = Callable[[Values, np.random.Generator], tuple[float, dict[str, Array]]]
 """Draws latent arrays given parameters, with log p(y, latent | parameters) / their proposal."""
 
-_TRUSTED = 0.7
+TRUSTED = 0.7
 _PILOT_DRAWS, _PILOT_ROUNDS = 1000, 4
 
 
@@ -30,10 +31,7 @@ class Density:
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
         self.parameters, self.likelihood = parameters.within_priors, likelihood
-        free, rows = pt.tensor(shape=(parameters.size,)), pt.tensor(shape=(None, parameters.size))
-        values, jacobian = self.parameters.constrain(free)
-        total = self.parameters.log_prior(values) + jacobian + 0 * free.sum()
-        self.log_prior = interpret([rows], vectorize_graph(total, {free: rows}))
+        self.log_prior = _plain_log_prior(self.parameters) or _any_log_prior(self.parameters)
         self.objective = Objective(lambda x: self.at(x[None])[0], None, self.at, likelihood.cost)
 
     @np.errstate(all="ignore")
@@ -42,6 +40,44 @@ class Density:
         draws, own = self.parameters.draws_at(rows), self.likelihood
         heights = own.many(draws) if own.many else each_draw(own.evaluate, draws)  # type: ignore[arg-type]
         return np.asarray(self.log_prior(rows) + heights)
+
+
+def _any_log_prior(parameters: Parameters) -> Callable[[Array], Array]:
+    free, rows = pt.tensor(shape=(parameters.size,)), pt.tensor(shape=(None, parameters.size))
+    values, jacobian = parameters.constrain(free)
+    total = parameters.log_prior(values) + jacobian + 0 * free.sum()
+    return interpret([rows], vectorize_graph(total, {free: rows}))
+
+
+def _plain_log_prior(parameters: Parameters) -> Callable[[Array], Array] | None:
+    """Do without a graph, which costs more than a short series does, if the priors allow."""
+    precisions, constant = {}, 0.0
+    for name, item in parameters.items():
+        if not isinstance(item.prior, Prior):
+            continue
+        if item.shape or name in parameters.tied or type(item.domain) is not Interval:
+            return None
+        match type(item.prior) is Prior and item.prior.distribution, dict(item.prior.arguments):
+            case "HalfNormal", {"sigma": float(sigma)}:
+                precisions[name] = sigma**-2
+                constant += 0.5 * np.log(2 / np.pi) - np.log(sigma)
+            case "Uniform", {"lower": float(lower), "upper": float(upper)}:
+                constant -= np.log(upper - lower)
+            case _:
+                return None
+
+    def log_prior(rows: Array) -> Array:
+        values, jacobian = parameters.constrain(rows)
+        squares = sum(values[name] ** 2 * precision for name, precision in precisions.items())
+        return np.asarray(constant + jacobian - 0.5 * squares + np.zeros(len(rows)))
+
+    return log_prior
+
+
+def resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Choose draws. Repeats stay together, so that ArviZ's effective sample size counts them."""
+    places = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
 
 
 class _Proposals(NamedTuple):
@@ -111,17 +147,15 @@ def sample_approximately(
         reached = pilot.effective
     count, attrs = sampling.chains * sampling.draws, dict[str, str]()
     found = propose(count * sampling.thin)
-    if (k := found.k) <= _TRUSTED:
-        # Repeats stay next to each other, so that ArviZ's effective sample size counts them.
-        places = (rng.random() + np.arange(count)) / count
-        chosen = np.minimum(np.searchsorted(np.cumsum(found.weights), places), len(found.x) - 1)
+    if (k := found.k) <= TRUSTED:
+        chosen = resampled(found.weights, count, rng)
     else:
         del found
         found, chosen = propose(count, normal=True), np.arange(count)
         if not found.all_possible:
             raise NumericalError('Some approximate draws are impossible. Use method="nuts".')
         attrs["problems"] = (
-            f"Pareto k is {k:.2f}, above {_TRUSTED}, so the approximation could not be corrected "
+            f"Pareto k is {k:.2f}, above {TRUSTED}, so the approximation could not be corrected "
             'and these draws may be far from the posterior. Use method="nuts".'
         )
     chosen = chosen.reshape(sampling.chains, sampling.draws)

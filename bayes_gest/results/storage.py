@@ -2,13 +2,13 @@
 
 The groups ``posterior``, ``sample_stats`` and ``observed_data`` are for ArviZ. A fit is rebuilt
 from the root's attributes, from ``table`` and ``trace``. An updated fit adds ``weighted`` and
-``memory``.
+``memory``. An ensemble has those groups for each member, under ``member_0`` and so on.
 """
 
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,19 +38,29 @@ class Saved(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Dataset]) -> None:
-    """Write a fit, and ArviZ's groups, so that the path never holds a partial file."""
-    target = Path(path).expanduser().resolve()
-    if target.is_dir():
-        raise IsADirectoryError(f"`{path}` is a folder. Give the name of a file, such as fit.nc.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to `{path}`: there is no folder `{target.parent}`.")
+    """Write a fit, and ArviZ's groups."""
+    _write(path, _nodes(saved) | {name: _for_netcdf(group) for name, group in groups.items()})
+
+
+def write_several(
+    path: str | os.PathLike[str], record: Mapping[str, Any], members: Sequence[Saved]
+) -> None:
+    """Write an ensemble. A member with no table of its own has the first one's."""
+    nodes = {"": xr.Dataset(attrs={"ensemble": json.dumps(record)})}
+    for place, saved in enumerate(members):
+        own = _nodes(saved)
+        if place and saved.table is members[0].table:
+            del own["table"]
+        nodes |= {f"member_{place}/{name}".rstrip("/"): node for name, node in own.items()}
+    _write(path, nodes)
+
+
+def _nodes(saved: Saved) -> dict[str, xr.Dataset]:
     attrs = {
-        "bayes_gest_format": FORMAT,
         "specification": json.dumps(saved.specification),
         "reference_rows": saved.reference_rows,
     }
-    nodes = {"/": xr.Dataset(attrs=attrs), "table": saved.table.to_dataset()}
-    nodes |= {name: _for_netcdf(group) for name, group in groups.items()}
+    nodes = {"": xr.Dataset(attrs=attrs), "table": saved.table.to_dataset()}
     if saved.weighted is None:
         nodes["trace"] = _pack(saved.trace)
     else:
@@ -62,7 +72,18 @@ def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Da
             attrs={"pareto_k": saved.trace.attrs["pareto_k"]},
         )
         nodes["memory"] = _pack(Trace({}, {}, saved.weighted.memory))
-    tree = xr.DataTree.from_dict(nodes)
+    return nodes
+
+
+def _write(path: str | os.PathLike[str], nodes: Mapping[str, xr.Dataset]) -> None:
+    """The path never holds a partial file."""
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"`{path}` is a folder. Give the name of a file, such as fit.nc.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to `{path}`: there is no folder `{target.parent}`.")
+    tree = xr.DataTree.from_dict({f"/{name}": node for name, node in nodes.items()})
+    tree.attrs["bayes_gest_format"] = FORMAT
     # A checksum turns a damaged array into an error.
     encoding = {
         node.path: {
@@ -82,22 +103,19 @@ def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Da
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
-    """Read a file whole, and close it."""
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Saved]]:
+    """Read a file whole, and close it. Returns an ensemble's record, or None, and the fits."""
     source = Path(path).expanduser()
     source.open("rb").close()  # A missing or forbidden file keeps its usual error.
     try:
         with xr.open_datatree(source, engine="h5netcdf", decode_cf=False) as tree:
             _check_format(tree.attrs.get("bayes_gest_format"), path)
-            trace, weighted = _unpack(tree["trace"].to_dataset()), None
-            if "weighted" in tree.children:
-                group = tree["weighted"].to_dataset()
-                memory = _unpack(tree["memory"].to_dataset()).latent
-                weighted = Weighted(trace, group["log_ratios"].values, memory)
-                trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
-            table = table_from(tree["table"].to_dataset().load())
-            specification = json.loads(tree.attrs["specification"])
-            return Saved(specification, table, int(tree.attrs["reference_rows"]), trace, weighted)
+            if "ensemble" not in tree.attrs:
+                return None, [_saved(tree, None)]
+            record, members = json.loads(tree.attrs["ensemble"]), [_saved(tree["member_0"], None)]
+            for place in range(1, len(record["names"])):
+                members.append(_saved(tree[f"member_{place}"], members[0].table))
+            return record, members
     except DataError:
         raise
     except (OSError, RuntimeError, LookupError, TypeError, ValueError) as error:
@@ -105,6 +123,19 @@ def read(path: str | os.PathLike[str]) -> Saved:
             f"`{path}` cannot be read as a saved fit: it is cut short, damaged, or not a netCDF "
             f"file ({error}). Copy or save it again."
         ) from error
+
+
+def _saved(tree: Any, table: Table | None) -> Saved:
+    trace, weighted = _unpack(tree["trace"].to_dataset()), None
+    if "weighted" in tree.children:
+        group = tree["weighted"].to_dataset()
+        memory = _unpack(tree["memory"].to_dataset()).latent
+        weighted = Weighted(trace, group["log_ratios"].values, memory)
+        trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
+    if table is None or "table" in tree.children:
+        table = table_from(tree["table"].to_dataset().load())
+    specification = json.loads(tree.attrs["specification"])
+    return Saved(specification, table, int(tree.attrs["reference_rows"]), trace, weighted)
 
 
 def _has_numbers(array: xr.DataArray) -> bool:

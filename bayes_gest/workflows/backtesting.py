@@ -1,17 +1,19 @@
 """Forecast from each past origin, and score the forecasts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
-from bayes_gest.results import Fit
+from bayes_gest.results import Fit, labelled
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasts import Forecast, tabulate
 from bayes_gest.series import Table
@@ -19,8 +21,17 @@ from bayes_gest.statespace import Observations
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.workflows import scores
+from bayes_gest.workflows.ensembles.ensemble import Ensemble
+from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.rolling import Rolled, roll
 from bayes_gest.workflows.exceedances import Ranks, exceedance_table
-from bayes_gest.workflows.origins import Origins, first_origin, origins_from, scored_forecast
+from bayes_gest.workflows.origins import (
+    Origins,
+    first_origin,
+    lfo_result,
+    origins_from,
+    scored_forecast,
+)
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 _QUANTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
@@ -119,7 +130,8 @@ def backtest(
     Parameters
     ----------
     model
-        An unfitted model of the whole series.
+        An unfitted model of the whole series; or an `Ensemble`, whose members and weights are then
+        made afresh at each origin.
     start : time or int, optional
         The first time to forecast. An integer that is not one of the times is the number of rows
         to fit first. By default the last fifth of the series is forecast.
@@ -145,13 +157,14 @@ def backtest(
     >>> result.summary()["n"].tolist()
     [3, 2]
     """
-    if not hasattr(model, "rebuilt"):
+    if not (isinstance(model, Ensemble) or hasattr(model, "rebuilt")):
         advice = " Pass `fit.model`." if hasattr(model, "model") else ""
         raise ValueError(
             f"`backtest` takes an unfitted model, not a {type(model).__name__}.{advice}"
         )
     check_options(options)
-    table = model.engine.observations.table
+    engine = model.source.engine if isinstance(model, Ensemble) else model.engine
+    table = engine.observations.table
     first, horizon = first_origin(start, table), whole_number(horizon, "horizon")
     left, begins = len(table.axis) - table.steps[first], table.axis.label(table.steps[first])
     if horizon > left:
@@ -159,8 +172,11 @@ def backtest(
             f"`horizon` is {horizon}, but only {left} times are left from "
             f"{begins}. Choose an earlier `start` or a shorter horizon."
         )
-    if not model.engine.scored[first:].any():
+    if not engine.scored[first:].any():
         raise DataError(f"Nothing is observed from {begins} on, so none is scored.")
+    if isinstance(model, Ensemble):
+        rolled = roll(model.source, first, horizon, start_seed(random_seed), options)
+        return _of_ensemble(model.source, first, rolled, progressbar)
 
     origins = Origins(model, start_seed(random_seed), options)
     count = len(table) - first
@@ -186,6 +202,33 @@ def backtest(
     return _joined(tables, lfo, table.axis.index[refits])
 
 
+def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: bool) -> Backtest:
+    table, scored, refits = whole.table, [], []
+    one_step = np.full(len(table), np.nan)
+    unknown = [Unknown.of(fit.source.engine, simulated=True) for fit in whole.fits.values()]
+    blank = np.any([own.responses for own in unknown], axis=0)
+    with progress("Backtesting", len(table) - first, show) as report:
+        for origin, drawn, log_score, is_sampled in rolled:
+            stop, next_time = len(drawn.table), table.rows_before(table.steps[origin] + 1)
+            scored.append(
+                _tabulated(drawn, log_score, whole.observed(table.head(stop)), blank[:stop])
+            )
+            one_step[origin:next_time] = log_score[: next_time - origin]
+            refits += [origin] * is_sampled
+            report(next_time - first)
+    rows = np.flatnonzero(~np.isnan(one_step))
+    if np.isinf(one_step).any():
+        warn(
+            f"The value at {table.label(int(np.isinf(one_step).argmax()))} was impossible under "
+            "every member, so its log score is minus infinity. Compare by `crps`."
+        )
+    dim, coords = labelled.along(table.index[rows])
+    elpd_i = xr.DataArray(one_step[rows], coords, dim)
+    with np.errstate(invalid="ignore"):
+        lfo = lfo_result(elpd_i, elpd_i * np.nan, rows * np.nan, len(drawn.sample), first, refits)
+    return _joined(scored, lfo, table.axis.index[table.steps[np.array(refits) - 1]])
+
+
 def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtest:
     forecasts = pd.concat([table for table, _ in scored], ignore_index=True)
     return Backtest(forecasts, lfo, refits, [own for _, ranks in scored for own in ranks])
@@ -197,10 +240,12 @@ def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> Scored:
     drawn, log_score = scored_forecast(fit, resolved, actual, rng)
     finite(log_score[None], "The log score", actual, np.arange(origin, len(actual)))
     log_score = np.where(later.scored[origin:], log_score, np.nan)
-    return _tabulated(drawn, log_score, later.observations, Unknown.of(later, simulated=True))
+    return _tabulated(
+        drawn, log_score, later.observations, Unknown.of(later, simulated=True).responses
+    )
 
 
-def _tabulated(drawn: Forecast, log_score: Array, seen: Observations, unknown: Unknown) -> Scored:
+def _tabulated(drawn: Forecast, log_score: Array, seen: Observations, unknown: Array) -> Scored:
     """Score a forecast of the last rows of ``seen``."""
     actual, names, draws = seen.table, seen.names, drawn.responses
     origin = len(actual) - len(log_score)
@@ -213,7 +258,7 @@ def _tabulated(drawn: Forecast, log_score: Array, seen: Observations, unknown: U
     }
     table = tabulate(drawn, names, _QUANTILES)
     # A period that the data have no row for has no covariates to be forecast with.
-    blank = unknown.responses[origin:] & np.isnan(observed).all(axis=1)
+    blank = unknown[origin:] & np.isnan(observed).all(axis=1)
     table.loc[np.tile(blank, len(names)), table.loc[:, "mean":].columns] = np.nan
     table.insert(0, "origin", actual.axis.index[actual.steps[origin - 1]])
     table.insert(

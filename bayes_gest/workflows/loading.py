@@ -7,10 +7,12 @@ from typing import Any
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.models import restore
 from bayes_gest.results import Fit, storage
+from bayes_gest.workflows.ensembles.ensemble import Ensemble
+from bayes_gest.workflows.ensembles.saving import restore_ensemble
 
 
-def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
-    """Read a fit that ``fit.save`` wrote. The file holds only data, and loading runs no code.
+def load(path: str | os.PathLike[str], family: Any = None) -> Any:
+    """Read a fit or an ensemble that ``save`` wrote. The file is only data: loading runs no code.
 
     Parameters
     ----------
@@ -18,6 +20,10 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
         The netCDF file.
     family : Family, optional
         The custom family that the model used, if any: a file cannot hold its code.
+
+    Returns
+    -------
+    Fit or Ensemble
 
     Examples
     --------
@@ -30,7 +36,29 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
     ...     bg.load(f"{folder}/nile.nc").summary().equals(fit.summary())
     True
     """
-    saved = storage.read(path)
+    return restored(*storage.read(path), path, family)
+
+
+def restored(
+    record: dict[str, Any] | None, members: list[storage.Saved], path: object, family: Any = None
+) -> Any:
+    """Make the fit or the ensemble that was read from a file."""
+    fits = [_fit(saved, path, family) for saved in members]
+    if family is not None and '"custom":' not in json.dumps([own.specification for own in members]):
+        raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
+    return fits[0] if record is None else _ensemble(record, fits, path)
+
+
+def _ensemble(record: dict[str, Any], fits: list[Fit], path: object) -> Ensemble:
+    try:
+        return restore_ensemble(record, fits)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The record of the ensemble in `{path}` is damaged ({error!r})."
+        ) from error
+
+
+def _fit(saved: storage.Saved, path: object, family: Any) -> Fit:
     try:
         model = restore(saved.specification, saved.table, saved.reference_rows, family=family)
     except (DataError, FormulaError) as error:
@@ -39,8 +67,6 @@ def load(path: str | os.PathLike[str], family: Any = None) -> Fit:
         raise DataError(
             f"The statement of the model in `{path}` is damaged ({error!r})."
         ) from error
-    if family is not None and '"custom":' not in json.dumps(saved.specification):
-        raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
     wanted = {item.name: item.shape for item in model.engine.parameters.free}
     if wanted != {name: draws.shape[2:] for name, draws in saved.trace.parameters.items()}:
         raise DataError(

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +16,25 @@ import cloudpickle
 import pandas as pd
 from joblib import cpu_count
 
-from bayes_gest.errors import warn
+from bayes_gest.arguments import Seed
+from bayes_gest.errors import DataError, NumericalError, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
 from bayes_gest.workflows import resuming
+from bayes_gest.workflows.ensembles.automatic import Automatic, deferring
+from bayes_gest.workflows.ensembles.ensemble import Ensemble, record_of
+from bayes_gest.workflows.ensembles.saving import restore_ensemble
 from bayes_gest.workflows.pool import LocalPool
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 # PyTensor's compiler and Python's warning filters are not safe to share between threads.
 _ONE_AT_A_TIME = threading.RLock()
+_GROUPED = pd.api.typing.DataFrameGroupBy, pd.api.typing.SeriesGroupBy
 
 
-class Fits(dict[Any, Fit]):
-    """The fits that succeeded, by name, in the order given.
+class Fits(dict[Any, Any]):
+    """The fits or ensembles that succeeded, by name, in the order given.
 
     Attributes
     ----------
@@ -42,6 +48,42 @@ class Fits(dict[Any, Fit]):
         super().__init__()
         self.failures: dict[Any, str] = {}
         self.warnings: dict[Any, list[str]] = {}
+
+    def forecast_table(
+        self, steps: int | None = None, data: Any = None, random_seed: Seed = None, **options: Any
+    ) -> pd.DataFrame:
+        """Forecast every series, in one long frame.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods ahead of each series' own end.
+        data : dict or pandas groupby, optional
+            Each series' future covariates, by its name; or else what `Fit.forecast` takes, for all.
+        random_seed : int, optional
+            Each series' seed comes from this and its name alone.
+        **options
+            For `Fit.forecast_table`, such as ``quantiles``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The series' ``name``, and then the columns of `Fit.forecast_table`.
+        """
+        if not self:
+            raise ValueError("No series was fitted, so none can be forecast. See `.failures`.")
+        data = dict(iter(data)) if isinstance(data, _GROUPED) else data
+        is_named = isinstance(data, Mapping) and any(name in self for name in data)
+        seed, tables = start_seed(random_seed), []
+        for name, fit in self.items():
+            own = data.get(name) if is_named else data
+            try:
+                table = fit.forecast_table(steps, own, seed_for(seed, _spell(name)), **options)
+            except (DataError, NumericalError) as error:
+                raise type(error)(f"`{name}` cannot be forecast. {error}") from error
+            table.insert(0, "name", [name] * len(table))
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
 
     def __repr__(self) -> str:
         return (
@@ -65,7 +107,7 @@ def fit_many(
     Parameters
     ----------
     build : callable
-        Takes one frame and returns its model. A lambda will do.
+        Takes one frame and returns its model, or its `auto` or `stack`. A lambda will do.
     frames : dict, list or pandas groupby
         The data of each series. A list's are named by position.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -82,8 +124,8 @@ def fit_many(
 
     Returns
     -------
-    dict of Fit
-        By name. Its attributes ``failures`` and ``warnings`` hold the messages of each series.
+    dict of Fit or Ensemble
+        By name, with ``forecast_table()``. ``failures`` and ``warnings`` hold each one's messages.
 
     Examples
     --------
@@ -119,26 +161,25 @@ def fit_many(
         try:
             for name, frame in named.items():
                 with _reporting(done, name):
-                    if folder and (
-                        found := _resume(build, frame, resuming.file_for(folder, _spell(name)), run)
-                    ):
+                    own = seed_for(seed, _spell(name))
+                    path = folder and resuming.file_for(folder, _spell(name))
+                    if path and (found := _resume(partial(build, frame), path, run)):
                         done[name], done.warnings[name] = found
                     else:
-                        own = {**options, "random_seed": seed_for(seed, _spell(name))}
-                        pending[pool.submit(_fit_one, shipped, frame, own)] = name
+                        pending[pool.submit(_fit_one, shipped, frame, own, options)] = name
                 report(len(done) + len(done.failures))
             for future in as_completed(pending):
                 name, fit = pending.pop(future), None
                 with _reporting(done, name):
-                    trace, messages = future.result()
+                    sent, messages = future.result()
                     with _recording():
-                        model = build(named[name])
-                        request = resuming.request(run, model)
-                    attrs = {**trace.attrs, "request": request, "warnings": json.dumps(messages)}
-                    fit = done[name] = model.fit_class(model, replace(trace, attrs=attrs))
+                        fit = done[name] = _received(
+                            sent, partial(build, named[name]), run, messages
+                        )
                     done.warnings[name] = messages
                 if folder and fit is not None:
-                    resuming.keep(fit, resuming.file_for(folder, _spell(name)), done.warnings[name])
+                    path = resuming.file_for(folder, _spell(name))
+                    resuming.keep(fit, path, run, done.warnings[name])
                 report(len(done) + len(done.failures))
         finally:
             for future in pending:
@@ -147,22 +188,46 @@ def fit_many(
 
 
 def _resume(
-    build: Callable[[Any], Any], frame: Any, path: Path, run: Mapping[str, Any]
-) -> tuple[Fit, list[str]] | None:
+    build: Callable[[], Any], path: Path, run: Mapping[str, Any]
+) -> tuple[Fit | Ensemble, list[str]] | None:
     if not path.is_file():
         return None
-    with _recording():
-        return resuming.resume(build(frame), path, run)
+    with _recording(), deferring(0, {}):
+        return resuming.resume(build, path, run)
 
 
-def _fit_one(build: bytes, frame: Any, options: dict[str, Any]) -> tuple[Trace, list[str]]:
-    """Run on a worker. Only arrays and text go back."""
-    with _recording() as caught:
+def _fit_one(
+    build: bytes, frame: Any, seed: int, options: dict[str, Any]
+) -> tuple[Trace | bytes, list[str]]:
+    """Run on a worker. A fit goes back as its arrays, and an ensemble with its models too."""
+    with _recording() as caught, deferring(seed, options):
         model = cloudpickle.loads(build)(frame)
-        if not hasattr(model, "fit_class"):
-            raise TypeError(f"`build` must return an unfitted model, not a {type(model).__name__}.")
-        trace = model.fit(**options, progressbar=False).source.trace
-    return trace, list(dict.fromkeys(str(warning.message) for warning in caught))
+        if isinstance(model, Ensemble):
+            if not isinstance(model.source, Automatic) and (unused := set(options) - {"cores"}):
+                raise TypeError(f"A stack is fitted by `build`, so give `{min(unused)}` there.")
+            fits = [
+                (own.model, own.source.trace, own.source.weighted) for own in model.fits.values()
+            ]
+            sent = cloudpickle.dumps((record_of(model.source), fits))
+        elif hasattr(model, "fit_class"):
+            sent = model.fit(**options, random_seed=seed, progressbar=False).source.trace
+        else:
+            raise TypeError(
+                f"`build` must return an unfitted model, not a {type(model).__name__}. It may also "
+                "return an ensemble."
+            )
+    return sent, list(dict.fromkeys(str(warning.message) for warning in caught))
+
+
+def _received(
+    sent: Trace | bytes, build: Callable[[], Any], run: Mapping[str, Any], messages: list[str]
+) -> Fit | Ensemble:
+    if isinstance(sent, bytes):
+        record, fits = cloudpickle.loads(sent)
+        return restore_ensemble(record, [model.fit_class(model, *draws) for model, *draws in fits])
+    model = build()
+    attrs = {"request": resuming.request(run, model), "warnings": json.dumps(messages)}
+    return model.fit_class(model, replace(sent, attrs={**sent.attrs, **attrs}))
 
 
 def _ship(build: Callable[[Any], Any]) -> bytes:
@@ -176,7 +241,7 @@ def _ship(build: Callable[[Any], Any]) -> bytes:
 
 
 def _name_frames(frames: Any) -> dict[Any, Any]:
-    if isinstance(frames, pd.api.typing.DataFrameGroupBy | pd.api.typing.SeriesGroupBy):
+    if isinstance(frames, _GROUPED):
         frames = dict(iter(frames))
     elif isinstance(frames, list | tuple | Iterator):
         frames = dict(enumerate(frames))

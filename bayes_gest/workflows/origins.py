@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +23,7 @@ from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
+from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Breaks, Resolved, forecast_density, resolved
 from bayes_gest.statespace.imputation import forecast_over_gaps
 from bayes_gest.workflows.sampling import seed_for
@@ -48,16 +49,9 @@ class Origins(az.SamplingWrapper):
     def _last(self, origin: int) -> str:
         return self.table.axis.label(int(self.table.steps[origin - 1]))
 
-    @contextmanager
-    def at(self, origin: int) -> Iterator[None]:
+    def at(self, origin: int) -> AbstractContextManager[None]:
         """Make errors name the origin."""
-        try:
-            yield
-        except (DataError, FormulaError, NumericalError) as error:
-            raise type(error)(
-                f"The backtest failed with the data up to {self._last(origin)}. "
-                f"{error} A later `start` gives each fit more data."
-            ) from error
+        return naming_origin(self.table, origin)
 
     def fit(self, origin: int) -> Fit:
         """Make the model afresh from the rows seen, and sample it."""
@@ -101,7 +95,7 @@ class Origins(az.SamplingWrapper):
         ``whole`` is a fit to all the rows. It gives only `p`, the gap between fitting and
         predicting.
         """
-        self._refuse_foresight(int(self.table.steps[start - 1]) + 1)
+        refuse_foresight(self.model.engine, int(self.table.steps[start - 1]) + 1)
         fitted = self._densities(whole or self.fit(len(self.table)), start)
         if (draws := fitted.sizes["chain"] * fitted.sizes["draw"]) < LEAST_DRAWS:
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
@@ -109,7 +103,7 @@ class Origins(az.SamplingWrapper):
             return self._time_by_time(start, rows, fitted)
         padded = fitted.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
         # No reweighting can put a change point among the new rows.
-        exact = self._breaks() is None
+        exact = _breaks(self.model.engine) is None
         with own_settings(), warnings.catch_warnings():
             # Many refits cost time, but make the result more exact.
             warnings.filterwarnings("ignore", "LFO-CV triggered")
@@ -161,41 +155,7 @@ class Origins(az.SamplingWrapper):
         elpd_i = xr.DataArray(scores[rows], coords, dim)
         draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
         p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
-        return ELPDDataLFO(
-            elpd=float(elpd_i.sum()),
-            se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
-            p=float(p_i.sum()),
-            n_samples=len(draws),
-            n_data_points=elpd_i.size,
-            scale="log",
-            warning=False,
-            good_k=0.7,
-            elpd_i=elpd_i,
-            p_lfo_i=p_i,
-            pareto_k=elpd_i.copy(data=shapes[rows]),
-            forecast_horizon=1,
-            min_observations=start,
-            refits=np.array(refits),
-            n_refits=len(refits),
-        )
-
-    def _breaks(self) -> tuple[int, ...] | None:
-        """Return the positions of the model's change points, or None if they are unknown."""
-        engine = self.model.engine
-        return engine.breaks if isinstance(engine, Breaks) else ()
-
-    def _refuse_foresight(self, start: int) -> None:
-        """Refuse a model that is told of an event which the first fit's rows do not reach."""
-        events = dict.fromkeys(self._breaks() or (), "one of its `breaks`")
-        for part in self.model.engine.parts.values():
-            events |= dict.fromkeys(part.predictor.design.starts.values(), "an intervention")
-        if events and (last := max(events)) >= start:
-            label = self.table.axis.label
-            raise DataError(
-                f"The model has {events[last]} at {label(last)}, which a forecast from the data up "
-                f"to {label(start - 1)} could neither know of nor estimate. Choose a later `start`,"
-                " or let a RegimeSSM find the change."
-            )
+        return lfo_result(elpd_i, p_i, shapes[rows], len(draws), start, refits)
 
     def sel_observations(self, idx: Array) -> tuple[int, int]:
         """Stand for both the rows seen and those left out by the origin."""
@@ -232,6 +192,66 @@ class Origins(az.SamplingWrapper):
 
         values = sample.collect(density, engine.observations.values.size)["y"]
         return xr.DataArray(sample.by_chain(values), dims=("chain", "draw", "time"))
+
+
+def lfo_result(
+    elpd_i: xr.DataArray,
+    p_i: xr.DataArray,
+    pareto_k: Array,
+    draws: int,
+    start: int,
+    refits: list[int],
+) -> az.ELPDData:
+    """Return ArviZ's record of some one-step scores."""
+    return ELPDDataLFO(
+        elpd=float(elpd_i.sum()),
+        se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
+        p=float(p_i.values.sum()),
+        n_samples=draws,
+        n_data_points=elpd_i.size,
+        scale="log",
+        warning=False,
+        good_k=0.7,
+        elpd_i=elpd_i,
+        p_lfo_i=p_i,
+        pareto_k=elpd_i.copy(data=pareto_k),
+        forecast_horizon=1,
+        min_observations=start,
+        refits=np.array(refits),
+        n_refits=len(refits),
+    )
+
+
+@contextmanager
+def naming_origin(table: Table, origin: int) -> Iterator[None]:
+    """Make errors name the origin."""
+    try:
+        yield
+    except (DataError, FormulaError, NumericalError) as error:
+        last = table.axis.label(int(table.steps[origin - 1]))
+        raise type(error)(
+            f"The backtest failed with the data up to {last}. "
+            f"{error} A later `start` gives each fit more data."
+        ) from error
+
+
+def _breaks(engine: Engine) -> tuple[int, ...] | None:
+    """Return the positions of the model's change points, or None if they are unknown."""
+    return engine.breaks if isinstance(engine, Breaks) else ()
+
+
+def refuse_foresight(engine: Engine, start: int) -> None:
+    """Refuse a model that is told of an event which the first fit's rows do not reach."""
+    events = dict.fromkeys(_breaks(engine) or (), "one of its `breaks`")
+    for part in engine.parts.values():
+        events |= dict.fromkeys(part.predictor.design.starts.values(), "an intervention")
+    if events and (last := max(events)) >= start:
+        label = engine.observations.table.axis.label
+        raise DataError(
+            f"The model has {events[last]} at {label(last)}, which a forecast from the data up "
+            f"to {label(start - 1)} could neither know of nor estimate. Choose a later `start`,"
+            " or let a RegimeSSM find the change."
+        )
 
 
 def scored_forecast(

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.jit.cache import PACKAGE, source_digest
 from bayes_gest.results import Fit, storage
 from bayes_gest.results.protocol import Model
 from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.workflows.ensembles.automatic import Automatic
+from bayes_gest.workflows.ensembles.ensemble import Ensemble, write_ensemble
+from bayes_gest.workflows.loading import restored
 
 _DECIDING = ("bayes-gest", "arviz-stats", "numba", "numpy", "nutpie", "pymc", "pytensor", "scipy")
 
@@ -34,9 +37,10 @@ def describe_run(options: Mapping[str, Any], seed: int | None) -> dict[str, Any]
     return {**settings, "random_seed": seed, **versions, **code}
 
 
-def request(run: Mapping[str, Any], model: Model) -> str:
+def request(run: Mapping[str, Any], model: Model | None) -> str:
     """Write what a file must record to stand for this model's fit."""
-    return json.dumps({**run, "family": _custom_density(model)}, sort_keys=True, default=str)
+    family = None if model is None else _custom_density(model)
+    return json.dumps({**run, "family": family}, sort_keys=True, default=str)
 
 
 def file_for(folder: Path, name: str) -> Path:
@@ -45,14 +49,23 @@ def file_for(folder: Path, name: str) -> Path:
     return folder / f"{readable}_{hashlib.sha256(name.encode()).hexdigest()[:10]}.nc"
 
 
-def resume(model: Model, path: Path, run: Mapping[str, Any]) -> tuple[Fit, list[str]] | None:
-    """Return a saved fit and its warnings, if nothing that decided it has changed."""
+def resume(
+    build: Callable[[], Any], path: Path, run: Mapping[str, Any]
+) -> tuple[Fit | Ensemble, list[str]] | None:
+    """Return what a file holds, and its warnings, if nothing that decided it has changed."""
     try:
-        saved = storage.read(path)
+        record, (saved, *others) = storage.read(path)
     except (OSError, DataError):
         return None
+    if record is not None:
+        # Only by fitting its members could a stack be seen to be the one that is asked for.
+        if "statement" not in record or record.get("request") != request(run, None):
+            return None
+        return _resume_automatic(build(), record, [saved, *others], path)
+    model = build()
     if (
-        saved.trace.attrs.get("request") == request(run, model)
+        hasattr(model, "fit_class")
+        and saved.trace.attrs.get("request") == request(run, model)
         and saved.weighted is None
         and saved.specification == json.loads(json.dumps(model.specification()))
         and saved.table.to_dataset().identical(model.engine.observations.table.to_dataset())
@@ -61,10 +74,28 @@ def resume(model: Model, path: Path, run: Mapping[str, Any]) -> tuple[Fit, list[
     return None
 
 
-def keep(fit: Fit, path: Path, messages: list[str]) -> None:
-    """Save a fit. Whatever goes wrong must not cost the fits that are in memory."""
+def _resume_automatic(
+    built: Any, record: dict[str, Any], members: list[storage.Saved], path: Path
+) -> tuple[Ensemble, list[str]] | None:
+    if not (isinstance(built, Ensemble) and isinstance(asked := built.source, Automatic)):
+        return None
+    same = all(record.get(key) == value for key, value in asked.request().items())
+    if not (same and members[0].table.to_dataset().identical(asked.data.to_dataset())):
+        return None
     try:
-        fit.save(path)
+        return restored(record, members, path), record["warnings"]
+    except (DataError, FormulaError):
+        return None
+
+
+def keep(result: Fit | Ensemble, path: Path, run: Mapping[str, Any], messages: list[str]) -> None:
+    """Save a result. Whatever goes wrong must not cost those that are in memory."""
+    try:
+        if isinstance(result, Ensemble):
+            more = {"request": request(run, None), "warnings": messages}
+            write_ensemble(path, result.source, more)
+        else:
+            result.save(path)
     except Exception as error:
         messages.append(f"The fit could not be saved, so a rerun will repeat it: {error}")
 

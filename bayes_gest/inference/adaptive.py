@@ -1,0 +1,82 @@
+"""Adaptive importance sampling of a few parameters, with no search for their modes.
+
+A wide proposal is matched to its own weighted draws until their weights are even. Each round is
+one call of the likelihood, so this takes a tenth of the time of a search from many starts.
+"""
+
+import numpy as np
+from scipy.special import softmax
+
+from bayes_gest.arrays import Array
+from bayes_gest.inference.laplace import TRUSTED, Density, resampled
+from bayes_gest.inference.mixture import RootMixture
+from bayes_gest.inference.optimise import Mode, climb, longest_steps
+from bayes_gest.inference.records import Likelihood, Trace
+from bayes_gest.inference.reparametrisation import flat_at_zero
+from bayes_gest.inference.weights import smooth_weights
+from bayes_gest.parameters import Parameters
+
+_ROUNDS, _PILOT_DRAWS = 12, 120
+_LEAST_EFFECTIVE = 100
+
+
+def sample_adaptively(
+    parameters: Parameters, likelihood: Likelihood, draws: int, seed: int
+) -> Trace | None:
+    """Return one chain of resampled draws, or None if their weights cannot be trusted.
+
+    The standard deviations must have half-normal priors of about the right size.
+    """
+    density, rng = Density(parameters, likelihood), np.random.default_rng(seed)
+    parameters = density.parameters
+    proposal = RootMixture.of([_first(density)], flat_at_zero(parameters))
+
+    def propose(count: int) -> tuple[Array, Array]:
+        x = proposal.draw(count, rng)
+        return x, density.objective.at_each(x) - proposal.log_density(x)
+
+    count = max(_PILOT_DRAWS, 20 * parameters.size)
+    for _ in range(_ROUNDS):
+        x, ratios = propose(count)
+        if not np.isfinite(ratios.max()):
+            return None
+        # Tempering keeps enough draws in play to estimate a covariance.
+        tempered = (softmax(ratios * 0.7**k) for k in range(80))
+        weights = next((own for own in tempered if _effective(own) > 0.2 * count), None)
+        if weights is None:
+            return None
+        proposal = proposal.fitted(x, weights, split=False)
+        if _effective(softmax(ratios)) > 0.3 * count:
+            break
+    x, ratios = propose(draws)
+    for _ in range(4):
+        logs, k = smooth_weights(np.maximum(ratios, ratios.max() - 700))
+        if k <= TRUSTED and _effective(np.exp(logs)) >= _LEAST_EFFECTIVE:
+            chosen = resampled(np.exp(logs), draws, rng)[None]
+            attrs: dict[str, str | float] = {"method": "laplace", "seed": seed, "pareto_k": k}
+            return Trace(parameters.free_values(x[chosen]), {"proposal": chosen}, {}, attrs)
+        proposal = proposal.fitted(x, np.exp(logs), split=True)
+        x, ratios = propose(2 * draws)
+    return None
+
+
+def _first(density: Density) -> Mode:
+    """Cover the priors; but coefficients, whose priors are far too wide, need a climb."""
+    parameters = density.parameters
+    sizes = {
+        item.name: 0.4 * item.prior.arguments["sigma"]  # type: ignore[union-attr]
+        for item in parameters.free
+        if getattr(item.prior, "distribution", "") == "HalfNormal"
+    }
+    x, logits = parameters.start(**sizes), parameters.by_number("ends") > 0
+    x[logits] = 0.0
+    if parameters.by_number("is_bounded").all():
+        return Mode(x, 0.0, np.diag(np.where(logits, 1.5, 0.8)), False)
+    longest = longest_steps(parameters)
+    return climb(
+        density.objective, x, parameters.steps(), tolerance=0.05, longest=longest, rounds=4
+    )
+
+
+def _effective(weights: Array) -> float:
+    return float(1 / (weights @ weights))

@@ -1,0 +1,1 @@
+"""Mixtures of fits: those that a user stacks, and those that `auto` chooses."""

@@ -1,0 +1,342 @@
+"""`auto`: read the data, fit the candidates, and weight them."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_gest.arguments import Seed, flag
+from bayes_gest.arrays import Array
+from bayes_gest.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    NumericalError,
+    warn,
+)
+from bayes_gest.models.inputs import Inputs
+from bayes_gest.models.plain import to_plain
+from bayes_gest.models.statement import gaussian_scale, read_formula
+from bayes_gest.progress import progress
+from bayes_gest.results import Fit
+from bayes_gest.series import Table
+from bayes_gest.settings import own_settings
+from bayes_gest.statespace import Engine
+from bayes_gest.terms.design import Design
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula import Formula
+from bayes_gest.workflows.ensembles.candidates import Catalogue
+from bayes_gest.workflows.ensembles.ensemble import Ensemble
+from bayes_gest.workflows.ensembles.fitting import fit_candidate
+from bayes_gest.workflows.ensembles.limits import Limits
+from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.screening import Season, is_learnable, possible_seasons
+from bayes_gest.workflows.ensembles.weighting import Trial
+from bayes_gest.workflows.sampling import seed_for, start_seed
+
+_LEAST_OBSERVATIONS = 3
+_FAILURES = (DataError, FormulaError, NumericalError, np.linalg.LinAlgError, FloatingPointError)
+_DEFERRED: ContextVar[tuple[int, Mapping[str, Any]] | None] = ContextVar("deferred", default=None)
+
+
+def auto(
+    formula: str,
+    data: Any,
+    period: Any = None,
+    *,
+    time: str | None = None,
+    spacing: str = "calendar",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Ensemble:
+    """Fit a few models that suit a series, and weight them by how they forecast it.
+
+    Parameters
+    ----------
+    formula : str
+        A response, such as ``"sales"``, or one with covariates: ``"sales ~ price + promotion"``.
+        Trends and seasons are chosen for you.
+    data
+        As for any builder. A missing response is NaN.
+    period : number, word or list of them, optional
+        The seasons to look for, in steps or as ``"day"``, ``"week"``, ``"month"`` or ``"year"``;
+        1 for none. By default they are the days, weeks and years that the dates span.
+    time : str, optional
+        The column that holds the time, if the index does not.
+    spacing : {"calendar", "rows"}
+        Whether a period with no row is a missing observation, or does not exist.
+    random_seed : int or numpy.random.Generator, optional
+        For the fits.
+    progressbar : bool
+        Whether to show progress.
+
+    Returns
+    -------
+    Ensemble
+        It prints each candidate's weight, and the line of code that builds it.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> ensemble = bg.auto("drivers", bg.datasets.load("seatbelts"), progressbar=False)
+    >>> ensemble.forecast_table(12).shape
+    (12, 9)
+    """
+    flag(progressbar, "progressbar")
+    statement, deferred = Statement(formula, to_plain(period), time, spacing), _DEFERRED.get()
+    table = statement.read(data)
+    seed = deferred[0] if deferred and random_seed is None else start_seed(random_seed)
+    members = Automatic(statement, table, seed, deferred[1] if deferred else {})
+    members.is_seeded = random_seed is not None
+    members.statement.seasons(table)
+    if not deferred:
+        members.settle(progressbar=progressbar)
+    return Ensemble(members)
+
+
+@contextmanager
+def deferring(seed: int, options: Mapping[str, Any]) -> Iterator[None]:
+    """Let `auto` fit only when its fits are needed, and by default with this seed.
+
+    `fit_many` can then see what a function asks for, and find it in a file.
+    """
+    token = _DEFERRED.set((seed, options))
+    try:
+        yield
+    finally:
+        _DEFERRED.reset(token)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """The user's arguments to `auto`, as plain data."""
+
+    formula: str
+    period: Any
+    time: str | None
+    spacing: str
+
+    @cached_property
+    def parsed(self) -> Formula:
+        """The formula, checked for what `auto` cannot use."""
+        is_bare = isinstance(self.formula, str) and "~" not in self.formula
+        parsed = read_formula(f"{self.formula} ~ 1" if is_bare else self.formula)
+        if len(parsed.responses) > 1:
+            raise FormulaError("`auto` takes one response. For several series, use `fit_many`.")
+        own = [call.text for call in parsed.calls] + [f"offset({x.text})" for x in parsed.offsets]
+        columns = set(parsed.responses[0].columns)
+        own += [x.text for x in parsed.fixed_expressions if columns.intersection(x.columns)]
+        for text in own + ["0"] * (parsed.intercept is False):
+            raise FormulaError(
+                f"`auto` takes a response and covariates, and not `{text}`: it chooses the scale, "
+                "the level, the seasons and the dependence itself. Drop that term, or build "
+                "models with it and `stack` their fits."
+            )
+        return parsed
+
+    @property
+    def sides(self) -> tuple[str, str]:
+        """The response and the covariates, as they were written."""
+        response, _, effects = self.formula.partition("~")
+        return response.strip(), effects.strip() if self.parsed.effects else ""
+
+    @property
+    def inputs(self) -> Inputs:
+        """What reads the data. It is told of periods in steps, which can decide the calendar."""
+        given = self.period if isinstance(self.period, list) else [self.period]
+        counted = [own for own in given if type(own) in (int, float) and 2 <= own < np.inf]
+        seasons = [read_formula(f"seasonal({own})", response=False) for own in counted]
+        return Inputs([self.parsed, *seasons], {})
+
+    @own_settings()
+    def read(self, data: Any) -> Table:
+        """Check the data."""
+        if self.spacing == "continuous":
+            raise FormulaError(
+                '`auto` needs whole steps. Use spacing="rows", or `stack` your own models.'
+            )
+        return self.inputs.check(self.inputs.read(data, self.time, self.spacing))
+
+    def seasons(self, table: Table) -> list[Season]:
+        """Return the periods to look for."""
+        return possible_seasons(self.period, table)
+
+
+class Chosen(NamedTuple):
+    """The candidates that were fitted, their weights, and why any other failed."""
+
+    fits: dict[str, Fit]
+    weights: Array
+    dropped: dict[str, str]
+
+
+@dataclass(eq=False)
+class Automatic(Members):
+    """The ensemble of a statement and its data. ``options``, if any, are for each `fit`."""
+
+    statement: Statement
+    data: Table
+    seed: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+    chosen: Chosen | None = None
+    is_seeded: bool = False
+    paths_a_draw = 5
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        return self.settle().fits
+
+    @property
+    def weights(self) -> Array:
+        return self.settle().weights
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        return self.settle().dropped
+
+    @property
+    def responses(self) -> Sequence[Expression]:
+        return self.statement.parsed.responses
+
+    @property
+    def size(self) -> int:
+        return 2000
+
+    @cached_property
+    def limits(self) -> Limits:
+        """The values that a forecast may take."""
+        is_column = self.responses[0].operation == "column"
+        return Limits.of(self.responses[0].evaluate(self.data), is_column=is_column)
+
+    def table_of(self, name: Any) -> Table:
+        return self.data
+
+    def futures(self, steps: Any, data: Any) -> dict[Any, Table]:
+        return dict.fromkeys(self.fits, self.statement.inputs.future(self.data, steps, data))
+
+    def common(self, engine: Engine, draws: Array, table: Table, first: int | None) -> Array:
+        return self.limits.apply(super().common(engine, draws, table, first), engine)
+
+    def before(
+        self, rows: int, seed: int, options: Mapping[str, Any], last: Members | None = None
+    ) -> "Automatic":
+        return self._remade(data=self.data.head(rows), seed=seed, options=options or self.options)
+
+    def appended(self, new_rows: Any) -> "Automatic":
+        return self._remade(data=self.statement.inputs.append(self.data, new_rows))
+
+    def _remade(self, **changes: Any) -> "Automatic":
+        members = replace(self, chosen=None, **changes)
+        members.settle()
+        return members
+
+    def request(self) -> dict[str, Any]:
+        """Return what the call of `auto` asked for, apart from its data."""
+        own = self.statement
+        statement = [own.formula, own.period, own.time, own.spacing]
+        return {"statement": statement, "given_seed": self.seed if self.is_seeded else None}
+
+    def record(self) -> dict[str, Any]:
+        return self.request() | {
+            "seed": self.seed,
+            "options": to_plain(self.options),
+            "dropped": self.dropped,
+        }
+
+    def describe(self) -> tuple[str, list[str]]:
+        remarks = [f"Dropped `{name}`: {reason}" for name, reason in self.dropped.items()]
+        if self.statement.period is None and self.data.axis.index.dtype.kind in "iuO":
+            remarks.append("The times are not dates, so no season was tried. `period` gives one.")
+        return f"Automatic ensemble of {self.names[0]}", remarks
+
+    def settle(self, *, progressbar: bool = False) -> Chosen:
+        """Fit and weight the candidates, unless that has been done."""
+        if self.chosen is None:
+            self.chosen = self._choose(progressbar)
+        return self.chosen
+
+    def _catalogue(self) -> Catalogue:
+        formula, table = self.statement.parsed, self.data
+        y = self.responses[0].evaluate(table)
+        design = Design(formula, table, responses=self.responses, has_level=True, stated=())
+        y = np.where(design.usable, y, np.nan)
+        if (count := np.count_nonzero(~np.isnan(y))) < _LEAST_OBSERVATIONS:
+            raise DataError(
+                f"`{self.names[0]}` has {count} usable observation{'s' * (count != 1)}, and `auto` "
+                f"needs {_LEAST_OBSERVATIONS} to tell its level from its noise."
+            )
+        gaussian_scale(y[:, None])
+        return Catalogue(*self.statement.sides, y, design.matrix, table, self.limits)
+
+    @own_settings()
+    def _choose(self, progressbar: bool) -> Chosen:
+        catalogue, statement = self._catalogue(), self.statement
+        seasons = []
+        for season in statement.seasons(self.data):
+            if is_learnable(season, catalogue.y):
+                seasons.append(season)
+            elif statement.period is not None:
+                warn(
+                    f"The data span too few cycles of the period {season.written} to learn it, so "
+                    "the forecast has no such season.",
+                    DataWarning,
+                )
+        candidates, fits, dropped = catalogue.choose(seasons), dict[str, Fit](), dict[str, str]()
+        shared = {"time": statement.time, "spacing": statement.spacing}
+        with progress("Fitting candidates", len(candidates), progressbar) as report:
+            for done, (name, (builder, formula, options)) in enumerate(candidates.items()):
+                with _dropping(name, dropped):
+                    model = builder(formula, self.data, **options, **shared)
+                    fits[name] = fit_candidate(model, seed_for(self.seed, name), self.options)
+                report(done + 1)
+        losses, trial = dict[str, float](), None
+        if fits:
+            trial = Trial.of(fits, catalogue.y, seasons[0].steps if seasons else 1)
+            for name, fit in fits.items():
+                with _dropping(name, dropped):
+                    losses[name] = _finite(trial.loss(fit, self.limits)) if len(fits) > 1 else 1.0
+        _report(self.names[0], list(losses), dropped)
+        assert trial is not None
+        weights = trial.weights(np.array(list(losses.values())))
+        return Chosen({name: fits[name] for name in losses}, weights, dropped)
+
+
+@contextmanager
+def _dropping(name: str, dropped: dict[str, str]) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # A candidate is judged by its diagnostics, and then kept or dropped.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            yield
+    except _FAILURES as error:
+        dropped[name] = str(error)
+
+
+def _finite(loss: float) -> float:
+    if not np.isfinite(loss):
+        raise NumericalError("Its forecasts from earlier origins are not finite.")
+    return loss
+
+
+def _report(response: str, kept: list[str], dropped: dict[str, str]) -> None:
+    for name, reason in list(dropped.items())[:1]:
+        if not kept:
+            raise NumericalError(
+                f"No model of `{response}` could be fitted. For `{name}`: {reason}"
+            )
+        warn(
+            f"{len(dropped)} of {len(dropped) + len(kept)} candidates failed, and were dropped "
+            f"(see `.dropped`). For `{name}`: {reason}"
+        )
+    if kept == ["exact pattern"]:
+        warn(
+            f"`{response}` is constant, or follows an exact pattern. The forecast continues it, "
+            "and its intervals have no width, since the data show no noise.",
+            DataWarning,
+        )

@@ -1,0 +1,243 @@
+"""What `stack` and `auto` return."""
+
+import inspect
+import json
+import os
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arguments import Seed, choice, generator
+from bayes_gest.results import Fit, forecasts, plots, storage
+from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.labelled import to_dataset
+from bayes_gest.results.result import CHECKING_DRAWS, _default_steps
+from bayes_gest.statespace.abilities import Pools
+from bayes_gest.workflows.ensembles.members import Members
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Ensemble:
+    """A weighted mixture of fits, as `stack` and `auto` return it.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> ensemble = bg.auto("flow", bg.datasets.load("nile"), random_seed=1, progressbar=False)
+    >>> round(float(ensemble.weights.sum()), 6)
+    1.0
+    >>> ensemble.forecast(5)["flow"].dims
+    ('chain', 'draw', 'time')
+    """
+
+    def __init__(self, source: Members) -> None:
+        self.source = source
+
+    @property
+    def fits(self) -> dict[Any, Fit]:
+        """The members, by name. Each is an ordinary `Fit`."""
+        return dict(self.source.fits)
+
+    @property
+    def weights(self) -> pd.Series:
+        """The share of a forecast's paths that each member draws."""
+        names = pd.Index(list(self.source.fits), tupleize_cols=False)
+        return pd.Series(self.source.weights, names, name="weight", copy=True)
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        """The candidates of `auto` that failed, each with the reason."""
+        return dict(self.source.dropped)
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        random_seed: Seed = None,
+        *,
+        times: Any = None,
+    ) -> xr.Dataset:
+        """Draw the future. Each path comes whole from one member.
+
+        Parameters
+        ----------
+        steps, data, random_seed, times
+            As for `Fit.forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each response under its own name, over (chain, draw, time), with one chain. The
+            members' states differ, so only their own forecasts hold those.
+        """
+        source, drawn = self.source, self._draw(steps, times, data, random_seed)
+        columns = dict(zip(source.names, np.moveaxis(drawn.responses, -1, 0), strict=True))
+        if source.engine.observations.names == source.names:
+            columns |= forecasts.own_scale(
+                source.engine, drawn.responses, drawn.table, len(source.table)
+            )
+        engine = forecasts.engine_on(source.engine, drawn.table)
+        return to_dataset(engine, None, {}, drawn.times, 1, columns)
+
+    def forecast_table(
+        self,
+        steps: int | None = None,
+        data: Any = None,
+        random_seed: Seed = None,
+        *,
+        times: Any = None,
+        quantiles: Sequence[float] = (0.025, 0.1, 0.5, 0.9, 0.975),
+    ) -> pd.DataFrame:
+        """Summarise a forecast in a tidy table, as `Fit.forecast_table` does."""
+        levels = forecasts.read_quantiles(quantiles)
+        drawn = self._draw(steps, times, data, random_seed)
+        return forecasts.tabulate(drawn, self.source.names, levels)
+
+    def plot(
+        self,
+        kind: str = "fit",
+        *,
+        ax: Any = None,
+        steps: int | None = None,
+        data: Any = None,
+        groups: Any = None,
+        random_seed: Seed = None,
+    ) -> "Figure":
+        """Draw the data with the mixture's fit, or a forecast.
+
+        Parameters
+        ----------
+        kind : {"fit", "forecast"}
+            For components and checks, plot one of `fits`.
+        ax, steps, data, groups, random_seed
+            As for `Fit.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        source, seen = self.source, self.source.observations
+        choice(kind, "kind", ("fit", "forecast"))
+        is_panel = isinstance(source.engine, Pools)
+        if groups is not None and "group" not in source.table.index.names:
+            raise ValueError("`groups` does not apply to a plot of one series.")
+        if kind == "forecast":
+            steps = _default_steps(source.table, data) if steps is None else steps
+            drawn = self._draw(steps, None, data, random_seed)
+            if is_panel:
+                return plots.render(plots.panel_fan_layout(seen, drawn, groups), ax)
+            return plots.render(plots.fan_layout(seen, drawn), ax)
+        for name, value in {"steps": steps, "data": data, "random_seed": random_seed}.items():
+            if value is not None:
+                raise ValueError(f'`{name}` does not apply to a plot of kind "fit".')
+        if is_panel:
+            raise ValueError(
+                'A stack of panels has only a "forecast" plot. Plot one of its `fits`.'
+            )
+        rows = plots.shown_rows(len(seen))
+        return plots.render(plots.fit_layout(seen, rows, self._bands(rows)), ax)
+
+    def update(self, new_rows: Any) -> "Ensemble":
+        """Return the ensemble with later rows added, weighted afresh. This one is left as it is.
+
+        A stack updates each of its fits. `auto` chooses and fits its candidates again, since new
+        rows can rule out a logarithm, or show a season.
+
+        Parameters
+        ----------
+        new_rows : DataFrame, Series, dict, array or xarray object
+            The responses and covariates at times after the last.
+        """
+        return Ensemble(self.source.appended(new_rows))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the members, the data and the weights to a netCDF file, for `bayes_gest.load`."""
+        write_ensemble(path, self.source, {})
+
+    def __repr__(self) -> str:
+        headline, remarks = self.source.describe()
+        axis, order = self.source.table.axis, np.argsort(-self.source.weights, kind="stable")
+        lines = [
+            f"{weight:6.1%}  {name}\n        {_code(fit.model)}"
+            for (name, fit), weight in zip(self.fits.items(), self.source.weights, strict=True)
+        ]
+        span = f"{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
+        members = "\n".join(lines[i] for i in order)
+        return "\n\n".join(
+            [f"{headline}: {span}, {self.source.table.describe()}", members, *remarks]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+    def _draw(self, steps: Any, times: Any, data: Any, random_seed: Seed) -> Forecast:
+        horizon = next(iter(self.source.fits.values()))._horizon(steps, times)
+        return self.source.draw(self.source.futures(horizon, data), generator(random_seed))
+
+    def _bands(self, rows: Any) -> plots.Bands:
+        means, data = [], []
+        for name, count in self.source.shares(CHECKING_DRAWS).items():
+            source, draws = self.source.fits[name].source, self.source.sample_of(name, count).draws
+            engine, rng = source.engine, source.rng("states")
+            paths = source.paths(draws, rng)
+            pairs = (
+                (means, engine.fitted(draws, paths)),
+                (data, engine.replicate(draws, paths, rng)),
+            )
+            for found, own in pairs:
+                own = self.source.common(engine, own, engine.observations.table, None)
+                found.append(source.unknown.hidden_responses(own)[:, rows])
+        return plots.Bands(*(plots.Band.of(np.concatenate(own)) for own in (means, data)), {})
+
+
+def write_ensemble(path: str | os.PathLike[str], source: Members, more: Mapping[str, Any]) -> None:
+    """Save an ensemble, with ``more`` plain data in its record."""
+    saved = [
+        storage.Saved(
+            fit.model.specification(),
+            source.table_of(name),
+            fit.model.reference_rows,
+            fit.source.trace,
+            fit.source.weighted,
+        )
+        for name, fit in source.fits.items()
+    ]
+    storage.write_several(path, record_of(source) | dict(more), saved)
+
+
+def record_of(source: Members) -> dict[str, Any]:
+    """Return all of an ensemble but its fits, as plain data."""
+    names = [_plain(name) for name in source.fits]
+    return {"names": names, "weights": source.weights.tolist(), **source.record()}
+
+
+def _plain(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return [_plain(part) for part in name]
+    name = name.item() if isinstance(name, np.number | np.bool_) else name
+    return name if isinstance(name, str | int | float | None) else str(name)
+
+
+def _code(model: Any) -> str:
+    """Write the call that builds a model, leaving out the arguments that have their defaults."""
+    known = inspect.signature(type(model)).parameters
+    arguments = [
+        f"{name}={_literal(value)}"
+        for name, value in model._options.items()
+        if name in known and _literal(value) != _literal(known[name].default)
+    ]
+    return f"bg.{type(model).__name__}({', '.join([_literal(model._formula), 'data', *arguments])})"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_literal(k)}: {_literal(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    return f"bg.{value!r}" if repr(value).startswith("Prior(") else repr(value)

@@ -1,0 +1,45 @@
+"""Sample one of `auto`'s candidates by the quickest method that can be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.robust.engine import RobustEngine
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.adaptive import sample_adaptively
+from bayes_gest.models import Model
+from bayes_gest.results import Fit
+from bayes_gest.results.convergence import diagnostics
+
+_DRAWS = 400
+# A forecast averages over the parameters, and so asks less of the chains than a summary does.
+_LARGEST_R_HAT, _MOST_DIVERGING = 1.2, 0.1
+
+
+def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
+    """Return a fit, or raise the reason that there is none. ``options`` are the user's."""
+    engine, quiet = model.engine, {"random_seed": seed, "progressbar": False, "cores": 1}
+    if set(options) - {"cores"}:
+        return _checked(model.fit(**quiet | dict(options)))
+    if isinstance(engine, GaussianEngine):
+        if not engine.parameters.size:
+            return model.fit(_DRAWS, chains=1, method="laplace", **quiet)
+        likelihood = engine.likelihood()
+        if trace := sample_adaptively(engine.parameters, likelihood, _DRAWS, seed):
+            return model.fit_class(model, trace)
+    draws = _DRAWS // 4 if isinstance(engine, RobustEngine) else _DRAWS // 2
+    tune = {"tune": draws} if isinstance(engine, RobustEngine) else {}
+    try:
+        return _checked(model.fit(draws, chains=2, **tune, **quiet))
+    except NumericalError:
+        return _checked(model.fit(4 * draws, chains=2, tune=4 * draws, **quiet))
+
+
+def _checked(fit: Fit) -> Fit:
+    r_hat = diagnostics(fit.source.elements())["r_hat"]
+    diverging = np.mean(fit.source.trace.stats.get("diverging", 0))
+    if (r_hat > _LARGEST_R_HAT).any() or diverging > _MOST_DIVERGING:
+        raise NumericalError(" ".join(fit.source.problems()))
+    return fit

@@ -1,0 +1,146 @@
+"""Fits of the same data with their weights, and draws from their mixture.
+
+Workflows read this as ``ensemble.source``, which is internal.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.draws import take
+from bayes_gest.results import Fit
+from bayes_gest.results.finite import finite
+from bayes_gest.results.forecasts import Forecast, draw_forecast, own_scale
+from bayes_gest.results.sample import MOST_NUMBERS, Sample
+from bayes_gest.series import Table
+from bayes_gest.statespace import Engine, Observations
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.predictor import evaluate_responses
+
+
+class Members(ABC):
+    """What a stack and an automatic ensemble share."""
+
+    paths_a_draw: ClassVar[int] = 1
+    """How many future paths start from each draw of the static parameters."""
+
+    @property
+    @abstractmethod
+    def fits(self) -> Mapping[Any, Fit]:
+        """The fits, by name."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> Array:
+        """Their weights, in that order."""
+
+    @property
+    @abstractmethod
+    def responses(self) -> Sequence[Expression]:
+        """What is forecast."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of paths in a forecast."""
+
+    @abstractmethod
+    def table_of(self, name: Any) -> Table:
+        """Return the data that a member reads. Every such table has the same rows."""
+
+    @abstractmethod
+    def futures(self, steps: Any, data: Any) -> dict[Any, Table]:
+        """Lengthen each member's table by the times of a forecast."""
+
+    @abstractmethod
+    def before(
+        self, rows: int, seed: int, options: Mapping[str, Any], last: "Members | None" = None
+    ) -> "Members":
+        """Make the ensemble afresh from the first rows. ``last`` may lend it draws to reweight."""
+
+    @abstractmethod
+    def appended(self, new_rows: Any) -> "Members":
+        """Return the ensemble with later rows added."""
+
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """Return as plain data what, with the fits, makes the ensemble again."""
+
+    @abstractmethod
+    def describe(self) -> tuple[str, list[str]]:
+        """Return a headline's start, and the remarks that follow the members."""
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        """Why each candidate that failed did."""
+        return {}
+
+    @property
+    def engine(self) -> Engine:
+        """The first member's, which lays out the rows as any would."""
+        return next(iter(self.fits.values())).source.engine
+
+    @property
+    def table(self) -> Table:
+        """The first member's data."""
+        return self.engine.observations.table
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The responses' names."""
+        return tuple(response.text for response in self.responses)
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The responses, on the scale on which they are forecast."""
+        return self.observed(self.table)
+
+    def observed(self, table: Table) -> Observations:
+        """Return the responses of any rows."""
+        values = evaluate_responses(self.responses, table)
+        return Observations.on_grid(table, self.names, values, table.sides)
+
+    def shares(self, size: int) -> dict[Any, int]:
+        """Divide some draws between the members, leaving out any that get none."""
+        counts = np.diff(np.round(np.r_[0, np.cumsum(self.weights)] * size)).astype(int)
+        return {name: int(own) for name, own in zip(self.fits, counts, strict=True) if own}
+
+    def common(self, engine: Engine, draws: Array, table: Table, first: int | None) -> Array:
+        """Put a member's draws (S, rows, p) on the ensemble's scale."""
+        own = engine.observations.names
+        if set(own) == set(self.names):
+            return draws[..., [own.index(name) for name in self.names]]
+        with np.errstate(over="ignore"):
+            found = own_scale(engine, draws, table, first)
+        found |= dict(zip(own, np.moveaxis(draws, -1, 0), strict=True))
+        return np.stack([found[name] for name in self.names], axis=-1)
+
+    def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
+        """Draw the rows that each member's table adds. Every path comes whole from one member."""
+        first, future = len(self.table), futures[next(iter(self.fits))]
+        rows, parts = np.arange(first, len(future)), []
+        # Each member keeps a few paths beside its responses.
+        size = min(size or self.size, max(MOST_NUMBERS // (8 * len(rows) * len(self.names)), 100))
+        seeds = dict(zip(self.fits, rng.integers(2**62, size=len(self.fits)), strict=True))
+        for name, count in self.shares(size).items():
+            engine, sample = self.fits[name].source.engine, self.sample_of(name, count)
+            own = draw_forecast(engine, sample, futures[name], np.random.default_rng(seeds[name]))
+            parts.append(self.common(engine, own.responses, futures[name], first))
+        draws = finite(rng.permutation(np.concatenate(parts)), "The forecast", future, rows)
+        return Forecast(draws, {}, future.index[rows], Sample({}, 1, np.arange(len(draws))), future)
+
+    def sample_of(self, name: Any, count: int) -> Sample:
+        """Take evenly spaced draws of a member's, repeating them if need be."""
+        whole, distinct = self.fits[name].source.sample, -(-count // self.paths_a_draw)
+        places = (np.arange(count) // self.paths_a_draw + 0.5) * len(whole) / distinct
+        return Sample(take(whole.draws, places.astype(int)), 1, np.arange(count))
+
+    def ahead(self, earlier: "Members", stop: int, rng: Rng, size: int | None = None) -> Forecast:
+        """Let an ensemble of the first rows forecast up to a row, given the covariates here."""
+        first = len(earlier.table)
+        futures = {name: self.table_of(name).head(stop).hiding(first) for name in earlier.fits}
+        return earlier.draw(futures, rng, size)

@@ -1,0 +1,108 @@
+"""Forecasts of an ensemble that is made afresh at each origin, with their densities."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.errors import BayesGestWarning, warn
+from bayes_gest.results import Fit
+from bayes_gest.results.forecasts import Forecast
+from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import HasFamily, has_mass, resolved
+from bayes_gest.terms.transforms import slope
+from bayes_gest.workflows.ensembles.automatic import Automatic
+from bayes_gest.workflows.ensembles.limits import response_scale
+from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.origins import (
+    naming_origin,
+    origins_from,
+    refuse_foresight,
+    scored_forecast,
+)
+from bayes_gest.workflows.sampling import seed_for
+
+_DRAWS = 1000
+
+
+class Rolled(NamedTuple):
+    """One origin's forecast, and the log density of each row; NaN where it has none."""
+
+    origin: int
+    forecast: Forecast
+    log_score: Array
+    is_sampled: bool
+
+
+def roll(
+    whole: Members, first: int, horizon: int, seed: int, options: Mapping[str, Any]
+) -> Iterator[Rolled]:
+    """Forecast from each origin. Neither the members nor their weights see a later response."""
+    table, members, messages = whole.table, None, dict[int, str]()
+    for fit in whole.fits.values():
+        refuse_foresight(fit.source.engine, int(table.steps[first - 1]) + 1)
+    origins = origins_from(table, first)
+    for origin in origins:
+        rng = np.random.default_rng(seed_for(seed, f"forecast {origin}"))
+        stop = table.rows_before(table.steps[origin] + horizon)
+        with naming_origin(table, origin), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", BayesGestWarning)
+            members = whole.before(origin, seed_for(seed, f"fit {origin}"), options, members)
+            forecast = whole.ahead(members, stop, rng, _DRAWS)
+            score = _log_score(whole, members, forecast, rng)
+        for own in caught:
+            if issubclass(own.category, BayesGestWarning):
+                messages.setdefault(origin, str(own.message))
+        is_sampled = any(fit.source.weighted is None for fit in members.fits.values())
+        yield Rolled(origin, forecast, score, is_sampled)
+    for origin, message in list(messages.items())[:1]:
+        warn(
+            f"The ensemble gave warnings at {len(messages)} of {len(origins)} origins, first with "
+            f"the data up to {table.axis.label(int(table.steps[origin - 1]))}. {message}"
+        )
+
+
+def _log_score(whole: Members, members: Members, forecast: Forecast, rng: Rng) -> Array:
+    """Mix the members' densities, on the ensemble's scale."""
+    origin, stop = len(members.table), len(forecast.table)
+    each = [
+        np.log(weight) + _log_density(fit, whole.table_of(name).head(stop), members, rng)
+        for (name, fit), weight in zip(members.fits.items(), members.weights, strict=True)
+        if weight > 0
+    ]
+    score = logsumexp(each, axis=0)
+    if isinstance(members, Automatic) and members.limits.least >= 0:
+        # The draws that a normal candidate would put below 0 are all at 0.
+        zeros = (forecast.responses[..., 0] == 0).sum(axis=0)
+        is_mass = (whole.observations.values[origin:stop, 0] == 0) & (zeros > 0)
+        if not all(isinstance(fit.source.engine, HasFamily) for fit in members.fits.values()):
+            score[is_mass] = np.log(zeros[is_mass] / len(forecast.responses))
+    return np.asarray(score)
+
+
+def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
+    engine = fit.source.engine
+    origin, outside = len(engine.observations), np.zeros(len(actual), bool)
+    if isinstance(members, Automatic):
+        # A later value may be one that this candidate cannot take.
+        y = members.responses[0].evaluate(actual)
+        if isinstance(engine, HasFamily):
+            outside = (y < 0) | (engine.response.family.discrete & (y % 1 > 0))
+        elif members.limits.least >= 0 and response_scale(engine) != "column":
+            outside = y <= 0
+        outside[:origin] = False
+        actual = actual.without(np.flatnonzero(outside))
+    later = engine.on(actual)
+    checked = resolved(later, {k: fit.source.sample.draws[k] for k in engine.parameters})
+    score = scored_forecast(fit, checked, actual, rng)[1]
+    for series, response in enumerate(later.parts["mu"].predictor.responses):
+        if response.text not in members.names:
+            with np.errstate(divide="ignore"):
+                logs = np.log(np.abs(slope(response, response.unlagged_columns[0], actual)))
+            is_density = ~has_mass(later) & (later.observations.sides == 0)
+            is_density &= ~np.isnan(later.observations.values[:, series])
+            score = score + np.where(is_density, logs, 0.0)[origin:]
+    return np.where(outside[origin:], -np.inf, np.where(later.scored[origin:], score, np.nan))

@@ -1,0 +1,108 @@
+"""Weight `auto`'s candidates by their forecasts from recent origins, several steps ahead.
+
+Each forecast filters the states from the rows before its origin alone. The static parameters are
+one typical draw of the whole fit, since sampling at each origin would cost far more.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.kernels.kalman.gaussian import run_filter
+from bayes_gest.results import Fit
+from bayes_gest.results.sample import Sample
+from bayes_gest.terms.expressions import INVERSES
+from bayes_gest.workflows.ensembles.limits import Limits, response_scale
+
+_LEVELS = (np.arange(10) + 0.5) / 10
+_MOST_ROWS = 400
+_MOST_ORIGINS, _MOST_SIMULATED = 48, 8
+_PATHS = 400
+
+
+class Trial(NamedTuple):
+    """The numbers of rows seen (O,), and the responses (steps, O) after each; NaN if unknown."""
+
+    origins: Array
+    outcomes: Array
+
+    @classmethod
+    def of(cls, fits: Mapping[str, Fit], y: Array, period: float) -> "Trial":
+        """Choose origins at which every candidate's diffuse period is over."""
+        engines = [fit.source.engine for fit in fits.values()]
+        rows = np.flatnonzero(~np.isnan(y))
+        steps = int(np.clip(1.5 * period, 8, 48)) if period > 1 else 6
+        diffuse = [np.flatnonzero(own.observations.observed & ~own.scored) for own in engines]
+        ready = max(rows[1], *(own.max(initial=0) + 1 for own in diffuse)) + 1
+        recent = rows[rows >= ready][-int(np.clip(len(rows) // 3, 2 * steps, _MOST_ROWS)) :]
+        is_exact = all(isinstance(own, GaussianEngine) for own in engines)
+        count = min(len(recent), _MOST_ORIGINS if is_exact else _MOST_SIMULATED)
+        origins = recent[np.linspace(0, len(recent) - 1, count).round().astype(int)]
+        return cls(origins, np.r_[y, np.full(steps, np.nan)][origins + np.arange(steps)[:, None]])
+
+    def loss(self, fit: Fit, limits: Limits) -> float:
+        """Return the mean pinball loss of ten quantiles, which is about half the CRPS."""
+        engine, values = fit.source.engine, _typical(fit)
+        if not len(self.origins):
+            return 1.0
+        if isinstance(engine, GaussianEngine):
+            quantiles = self._filtered(engine, values)
+        else:
+            quantiles = self._simulated(fit, values)
+        if limits.least >= 0 and response_scale(engine) in INVERSES:
+            with np.errstate(over="ignore"):
+                quantiles = INVERSES[response_scale(engine)](quantiles)
+        errors = (self.outcomes - limits.apply(quantiles, engine))[:, ~np.isnan(self.outcomes)]
+        return float(np.mean(errors * (_LEVELS[:, None] - (errors < 0))))
+
+    def weights(self, losses: Array) -> Array:
+        """Weight by a power of the loss, which is the nearer 0 the fewer times were forecast."""
+        rows = self.origins + np.arange(len(self.outcomes))[:, None]
+        power = 0.75 * np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])))
+        losses = losses + 1e-3 * losses.max() + 1e-300
+        weights = (losses / losses.min()) ** -power
+        return np.asarray(weights / weights.sum())
+
+    def _filtered(self, engine: GaussianEngine, values: Values) -> Array:
+        """Return the quantiles (levels, steps, O), running the filter from origin to origin."""
+        y = engine.observations.values
+        left, system = engine.problem(values, y)
+        design = np.broadcast_to(system.design, (len(y), *system.design.shape[1:]))
+        finals, start = [], 0
+        for origin in self.origins:
+            own = system._replace(design=design[start:origin])
+            finals.append(final := run_filter(left[start:origin], own).final)
+            known = {"start_mean": final[-1], "start_cov": final[:-1], "diffuse": own.diffuse[:0]}
+            system, start = system._replace(**known), origin
+        mean, cov = np.array(finals)[:, -1], np.array(finals)[:, :-1]
+        offset = np.broadcast_to(engine.mu.predictor.offset(values), y.shape)
+        transition, quantiles = system.transition[0], []
+        for step in range(len(self.outcomes)):
+            rows = np.minimum(self.origins + step, len(y) - 1)
+            z = design[rows]
+            sd = np.sqrt(np.maximum((z @ cov @ z.mT)[:, 0, 0], 0) + system.obs_var[0, 0])
+            centre = offset[rows, 0] + (z[:, 0] * mean).sum(axis=1)
+            quantiles.append(centre + sd * ndtri(_LEVELS)[:, None])
+            mean, cov = mean @ transition.T, transition @ cov @ transition.T + system.state_cov[0]
+        return np.stack(quantiles, axis=1)
+
+    def _simulated(self, fit: Fit, values: Values) -> Array:
+        engine, rng = fit.source.engine, fit.source.rng("weights")
+        table, draws = engine.observations.table, Sample.repeat(values, _PATHS).draws
+        quantiles = np.zeros((len(_LEVELS), *self.outcomes.shape))
+        for place, origin in enumerate(map(int, self.origins)):
+            future = table.head(min(origin + len(self.outcomes), len(table))).hiding(origin)
+            paths = engine.on(table.head(origin)).forecast(draws, future, rng)[0][..., 0]
+            own = np.quantile(paths, _LEVELS, axis=0, method="inverted_cdf")
+            quantiles[:, : paths.shape[1], place] = own
+        return quantiles
+
+
+def _typical(fit: Fit) -> Values:
+    """Return each static parameter's median. Those of `auto`'s candidates are numbers."""
+    draws = fit.source.sample.draws
+    return {name: np.median(draws[name], axis=0) for name in fit.source.engine.parameters}
