@@ -74,6 +74,16 @@ class Prior:
         """Its arguments, as floats or lists of floats."""
         return MappingProxyType(self._arguments)
 
+    @property
+    def _plain_support(self) -> tuple[float, float] | None:
+        """The support, if the numbers alone show that this is a distribution."""
+        match self._distribution, self._arguments, len(self._arguments):
+            case "HalfNormal", {"sigma": float(sigma)}, 1 if sigma > 0:
+                return 0.0, np.inf
+            case "Uniform", {"lower": float(lower), "upper": float(upper)}, 2 if lower < upper:
+                return lower, upper
+        return None
+
     @own_settings()
     def dist(self, hold: Hold = keep, **extra: Any) -> Tensor:
         """Return the unnamed PyMC variable, its arguments passed through ``hold``."""
@@ -92,6 +102,8 @@ class Prior:
         """Return the least and the greatest value that the prior allows."""
         if self._distribution in _PLAIN_SUPPORTS:  # a graph would take milliseconds to say so
             return _PLAIN_SUPPORTS[self._distribution], np.inf
+        if self._plain_support:
+            return self._plain_support
         variable = self.dist()
         transform = _default_transform(variable.owner.op, variable)
         if transform is None:

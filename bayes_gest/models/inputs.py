@@ -17,6 +17,8 @@ from bayes_gest.series.panel.table import Layout
 from bayes_gest.series.step import MONDAY, Step
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods
+from bayes_gest.terms.shrunk.calendars import with_calendars
+from bayes_gest.terms.shrunk.calls import Holidays
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Inputs:
                 *(name for own in self.formulas for name in own.groupings),
             ]
             reader = partial(read_panel, groupings=groupings, layout=self.layout)
-        return reader(
+        table = reader(
             data,
             responses=responses,
             covariates=[name for name in dict.fromkeys(read) if name not in responses],
@@ -62,6 +64,8 @@ class Inputs:
             suits=self._counts_in,
             censoring=self.censoring,
         )
+        calls = [call for formula in self.formulas for call in formula.shrunk]
+        return with_calendars(table, [call for call in calls if isinstance(call, Holidays)])
 
     def check(self, table: Table, checked: int = 0) -> Table:
         """Warn of periods that do not mean what they seem to, unless the first rows showed it."""

@@ -4,7 +4,7 @@ The sampler's numbers are then each coefficient less its regression on the later
 independent under the prior, and nearly so under the posterior, wherever a covariate's zero lies.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,6 +93,14 @@ class Conditional:
 
     def _from_given(self, values: Values, hold: Hold) -> Tensor:
         total: Tensor = 0.0
+        if len(self.given) > 4 and len(set(self._widened)) == 1:  # one product is a smaller graph
+            given = [values[name] for name in self.given]
+            stacked = namespace(*given).stack(given, axis=-1)
+            if self._widened[0]:
+                stacked = (
+                    stacked[..., None, :, :] if self.joint.scale.ndim else stacked[..., None, :]
+                )
+            return _times(hold("", self.given_weights), stacked)
         for name, column, widened in zip(
             self.given, self.given_weights.T, self._widened, strict=True
         ):
@@ -122,7 +130,8 @@ class Conditional:
 
     def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
         """Draw the own parameters, given ``count`` draws of the others."""
-        residuals = rng.normal(self.mean, self.sd, (count, *self.sd.shape))
+        shape = self.items[0].shape + (() if self.joint.is_vector else (len(self.items),))
+        residuals = rng.normal(self.mean, self.sd, (count, *shape))
         return self.solve({**values, **self.split(residuals)})
 
     def variables(self, values: Values) -> dict[str, Tensor]:
@@ -168,8 +177,3 @@ def conditionals(items: Mapping[str, Parameter]) -> list[Conditional]:
 def is_joint(prior: object) -> bool:
     """Tell whether a prior is still a share of its default `JointNormal`."""
     return isinstance(prior, Marginal)
-
-
-def owned(laws: Iterable[Conditional]) -> dict[str, Conditional]:
-    """Map each parameter to the law that holds it."""
-    return {name: law for law in laws for name in law.names}

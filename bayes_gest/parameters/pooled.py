@@ -8,9 +8,11 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.domains import Domain, Interval, Shape
 from bayes_gest.parameters.joint import Marginal
 from bayes_gest.parameters.parameter import Parameter, sd_parameter
+from bayes_gest.parameters.shrinkage import Shrunk
 from bayes_gest.priors import Prior
 
 
@@ -142,6 +144,10 @@ def pool(
     ``noise`` the error of an estimate from one observation. The groups have ``counts`` of those.
     """
     item, typical = next(item for item in items if item.name == name), f"{name}_typical"
+    if isinstance(item.prior, Shrunk):
+        raise FormulaError(
+            f"`{name}` shares the prior of `{item.prior.law.text}`, so it cannot be in `by_group`."
+        )
     assert isinstance(item.domain, Interval)
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
     domain = Pooled(item.domain, name, np.full(len(groups), guess), counts / noise**2)

@@ -11,9 +11,10 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, evaluate,
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.parameters.centred import centred_laws
 from bayes_gest.parameters.domains import Correlation, Domain
-from bayes_gest.parameters.joint import conditionals, owned
+from bayes_gest.parameters.joint import Conditional, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
+from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
@@ -50,8 +51,12 @@ class Parameters(Mapping[str, Parameter]):
             p.name: p.domain.under(self._priors[p.name], p.name) if within_priors else p.domain
             for p in self.free
         }
-        self.conditionals = conditionals(self._items)
-        self.jointly = owned(self.conditionals)
+        self.shrinkings = shrinkings(self._items)
+        self.conditionals: list[Shrinking | Conditional] = [
+            *self.shrinkings,
+            *conditionals(self._items),
+        ]
+        self.jointly = {name: law for law in self.conditionals for name in law.names}
         self.centred = centred_laws(self._items)
         self._covariances = list(dict.fromkeys(self.centred.values()))
         self.tied = [*self.jointly, *self.centred]
@@ -222,6 +227,15 @@ class Parameters(Mapping[str, Parameter]):
         values = [getattr(self.domains[p.name], field, False) for p in self.free]
         return np.repeat(np.array(values, float), [p.size for p in self.free])
 
+    def twins(self) -> Array:
+        """Return the sign with which each two free numbers are nearly interchangeable, or 0."""
+        signs = np.zeros((self.size, self.size))
+        for law in self.shrinkings:
+            for series in range(law.items[0].size):
+                places = [self.slices[name].start + series for name in law.names]
+                signs[np.ix_(places, places)] = law.twins
+        return signs
+
     def owner(self, place: int) -> str:
         """Name the parameter that a free number belongs to."""
         return next(name for name, at in self.slices.items() if at.start <= place < at.stop)
@@ -315,6 +329,9 @@ def _check_prior(item: Parameter, prior: Prior) -> None:
         shape = np.shape(value)
         if shape != item.shape[len(item.shape) - len(shape) :] or len(shape) > len(item.shape):
             raise FormulaError(f"`{item.name}` {_needs(item)}, which {prior} does not match.")
+    if prior._plain_support and item.domain.is_interval:  # a graph would take milliseconds
+        item.domain.under(prior, item.name)
+        return
     try:
         density = evaluate(item.domain.log_prior(prior, np.ones(item.shape), keep))
     except (TypeError, ValueError) as error:

@@ -31,6 +31,8 @@ class Table:
     points: Mapping[str, str] = field(default_factory=dict)
     """The decimal mark of each column that came as text, by which later rows are read."""
     censoring: Censoring | None = None
+    calendars: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    """The holidays of each region that a formula names, as plain data."""
 
     def __len__(self) -> int:
         return len(self.axis)
@@ -188,6 +190,7 @@ class Table:
             "time_is_column": self.time_is_column,
             "points": dict(self.points),
             **({"censoring": asdict(self.censoring)} if self.censoring else {}),
+            **({"calendars": dict(self.calendars)} if self.calendars else {}),
         }
         variables = {name: ("row", values) for name, values in arrays.items()}
         return xr.Dataset({"times": times, **variables}, attrs={"layout": json.dumps(layout)})
@@ -214,7 +217,8 @@ class Table:
             censoring = Censoring(**layout["censoring"]) if "censoring" in layout else None
             present = dataset["present"].values.astype(bool)
             reading = layout["reads_time"], layout["time_is_column"], layout.get("points", {})
-            return cls(axis, columns, present, tuple(layout["responses"]), *reading, censoring)
+            table = cls(axis, columns, present, tuple(layout["responses"]), *reading, censoring)
+            return replace(table, calendars=layout.get("calendars", {}))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise DataError(f"The stored data are damaged ({error!r}).") from error
 

@@ -21,7 +21,8 @@ from bayes_gest.terms.expressions import (
     Values,
     start_of,
 )
-from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.formula import MAX_COEFFICIENTS, Formula
+from bayes_gest.terms.shrunk.columns import Days, make_blocks
 
 
 class Design:
@@ -40,7 +41,9 @@ class Design:
     usable : ndarray of bool
         False where a lag reaches before the start or a missing value.
     redundant : ndarray of bool
-        The stated coefficients whose columns add nothing to the others'.
+        The stated coefficients whose columns add nothing to the others', and the shrunk ones.
+    blocks : list of Block
+        The terms whose coefficients share a prior. Their columns come last, from `plain` on.
     has_intercept : bool
         Whether the first column is the constant, and not a covariate called "intercept".
     has_feedback : bool
@@ -82,6 +85,13 @@ class Design:
             formula.effects, table, has_constant=intercept or has_level
         )
         self._products = [(), *products] if intercept else products
+        self.plain, self.blocks = len(self._products), make_blocks(formula.shrunk, table)
+        self._products += [(part,) for block in self.blocks for part in block.parts]
+        if self.blocks and len(self._products) > MAX_COEFFICIENTS:
+            raise FormulaError(
+                f"With `{self.blocks[-1].call.text}` there are {len(self._products):,} "
+                f"coefficients, and the limit is {MAX_COEFFICIENTS:,}."
+            )
         self.names = name_products(self._products)
         # Positions are kept, since a shorter table may end before an intervention.
         self.starts = {
@@ -96,7 +106,8 @@ class Design:
 
     def check(self, stated: Collection[str]) -> NDArray[np.bool_]:
         """Refuse coefficients that are neither stated nor determined, and return `redundant`."""
-        redundant, may = np.zeros(len(self.names), bool), np.isin(self.names, list(stated))
+        matrix, may = self.matrix[:, : self.plain], np.isin(self.names[: self.plain], list(stated))
+        redundant = np.arange(len(self.names)) >= self.plain
         for response in self._responses:
             rows = self.usable & ~np.isnan(response.evaluate(self._table))
             if not rows.any():
@@ -104,12 +115,10 @@ class Design:
                     f"No observation of `{response.text}` is left: every row is missing, or has a "
                     "lag that reaches before the start or a missing value."
                 )
-            spare = redundant_columns(self.matrix[rows], may, has_level=self._has_level)
+            spare = redundant_columns(matrix[rows], may, has_level=self._has_level)
             names = list(itertools.compress(self.names, ~spare))
-            check_rank(
-                self.matrix[rows][:, ~spare], names, response.text, has_level=self._has_level
-            )
-            redundant |= spare
+            check_rank(matrix[rows][:, ~spare], names, response.text, has_level=self._has_level)
+            redundant[: self.plain] |= spare
         return redundant
 
     def on(self, table: Table) -> "Design":
@@ -135,6 +144,7 @@ class Design:
     def _fill(self, table: Table) -> None:
         self._table, self._steps, self._clock = table, table.steps, table.clock
         self._turns: dict[CalendarPeriod, Values] = {}
+        self._days = {k: v for own in self.blocks for k, v in own.holiday_counts(table).items()}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
             Evaluator(table, self.starts), np.arange(len(table)), (len(table),)
@@ -171,6 +181,8 @@ class Design:
         if isinstance(part, Indicator):
             code = self._labels[part.column].index(part.label)
             return (self._codes[part.column][rows] == code).astype(float)
+        if isinstance(part, Days):
+            return self._days[part][self._steps[rows]]
         if isinstance(part, Wave):
             # Whole turns are removed first, so that each cycle repeats exactly.
             if isinstance(part.period, CalendarPeriod):

@@ -14,6 +14,7 @@ from bayes_gest.series import Table
 from bayes_gest.series.seasons import CalendarPeriod, in_steps
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Factor, Fourier
+from bayes_gest.terms.shrunk.columns import Days
 
 MAX_CELLS = 100_000_000
 
@@ -35,7 +36,7 @@ class Wave:
     harmonic: int
 
 
-type Part = Expression | Indicator | Wave
+type Part = Expression | Indicator | Wave | Days
 # A column of the design is a product of parts; the intercept is the empty product.
 type Product = tuple[Part, ...]
 
@@ -152,6 +153,8 @@ def _parts(factor: Factor, labels: dict[str, tuple[str, ...]], table: Table) -> 
 
 
 def _name(part: Part) -> str:
+    if isinstance(part, Days):
+        return part.name
     if isinstance(part, Indicator):
         return f"{part.column}_{part.label}"
     if isinstance(part, Wave):

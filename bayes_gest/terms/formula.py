@@ -9,6 +9,7 @@ from bayes_gest.series.seasons import SECONDS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula_arguments import REQUIRED, Argument, ArgumentReader
 from bayes_gest.terms.formula_syntax import Syntax
+from bayes_gest.terms.shrunk.calls import Holidays, Sparse, read_holidays, read_sparse
 
 MAX_COEFFICIENTS = 1_000
 
@@ -74,6 +75,7 @@ class Formula:
     effects: tuple[Effect, ...]
     offsets: tuple[Expression, ...]
     random: tuple[RandomEffects, ...] = ()
+    shrunk: tuple[Sparse | Holidays, ...] = ()
 
     @property
     def groupings(self) -> tuple[str, ...]:
@@ -90,7 +92,8 @@ class Formula:
             for f in factors
             if not isinstance(f, Fourier)
         )
-        return tuple(dict.fromkeys((*read, *self.offsets)))
+        shrunk = (expression for call in self.shrunk for expression in call.expressions)
+        return tuple(dict.fromkeys((*read, *shrunk, *self.offsets)))
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -147,6 +150,7 @@ class _Parser:
 
     def _right(self, right: ast.expr, text: str) -> Formula:
         calls, offsets, fixed, intercepts, random = [], [], [], set(), []
+        shrunk: list[Sparse | Holidays] = []
         for added, node in _summands(right):
             name = self.syntax.called(node)
             if isinstance(node, ast.Constant) and type(node.value) is int and node.value in (0, 1):
@@ -157,24 +161,36 @@ class _Parser:
                 random += self._random(node)
             elif added and isinstance(node, ast.Call) and name == "offset":
                 offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
+            elif added and isinstance(node, ast.Call) and name in ("sparse", "holidays"):
+                shrunk.append(
+                    (read_sparse if name == "sparse" else read_holidays)(self.reader, node)
+                )
             else:
                 fixed.append((added, node))
         if len(intercepts) > 1:
             raise FormulaError(f"The formula {text!r} both asks for an intercept and removes it.")
+        effects = tuple(self._sum(fixed))
+        listed: list[Effect] = [*effects, *((x,) for call in shrunk for x in call.expressions)]
+        _check_count(len(listed))
+        for expression in (
+            x for call in shrunk for x in call.expressions if listed.count((x,)) > 1
+        ):
+            raise FormulaError(f"`{expression.text}` is in sparse(), so it cannot be given again.")
         return Formula(
             text=text,
             responses=(),
             calls=tuple(calls),
             intercept=intercepts.pop() if intercepts else None,
-            effects=tuple(self._sum(fixed)),
+            effects=effects,
             offsets=tuple(offsets),
             random=tuple(random),
+            shrunk=tuple(shrunk),
         )
 
     def _random(self, node: ast.BinOp) -> list[RandomEffects]:
         text = f"({self.syntax.spell(node).replace(' ** ', ':')})"
         effects = self._right(node.left, text)
-        if effects.calls or effects.offsets or effects.random:
+        if effects.calls or effects.offsets or effects.random or effects.shrunk:
             raise FormulaError(
                 f"`{text}`: only fixed effects go before the bar. For a path in each group, write "
                 "a state term with by=, as in ar(1, by=g)."

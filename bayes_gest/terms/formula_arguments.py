@@ -13,7 +13,7 @@ from bayes_gest.terms.formula_syntax import Syntax
 type Argument = bool | int | float | str | Expression | tuple[Argument, ...] | None
 
 REQUIRED = object()
-WHOLE_TERMS = ("C", "fourier", "offset")
+WHOLE_TERMS = ("C", "fourier", "holidays", "offset", "sparse")
 _MAX_DEPTH = 100
 _SYMBOLS: dict[type, str] = {
     ast.Add: "+",

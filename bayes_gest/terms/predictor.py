@@ -16,6 +16,7 @@ from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import Context, Scale, Shock, Term
 
@@ -114,13 +115,16 @@ class Predictor:
 
         rows = self.usable & ~np.isnan(observed).all(axis=1)
         centre = scale.centre - design.offset[rows].mean()
-        determined = design.matrix * ~design.redundant
+        determined = design.matrix * (
+            ~design.redundant | (np.arange(len(design.names)) >= design.plain)
+        )
         static = StaticDesign.of(
             determined,
             starting,
             lambda: start_effects(self.terms, table) if outside is None else outside[1],
             rows,
             has_level=has_level,
+            plain=design.plain,
         )
         self.level, self.start = centre * carried, static.start
         self.uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
@@ -129,7 +133,7 @@ class Predictor:
         # With no intercept or level, the coefficients must carry the centre as best they can.
         extent = np.hypot(scale.size, design.offset[rows].std())
         effects = self._effects(static, np.hypot(extent, static.shortfall * centre))
-        self.parameters = [*self.hyperparameters, *inputs, *effects]
+        self.parameters = [*self.hyperparameters, *inputs, *effects, *self._shrunk(rows, extent)]
 
     def on(self, table: Table) -> "Predictor":
         """Return the same predictor on more or fewer rows."""
@@ -139,8 +143,12 @@ class Predictor:
 
     def check_determined(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that only their priors determine."""
-        if self.design.redundant.any():
-            self.design.check(self._own(fixed))
+        for block in self.design.blocks:
+            raise FormulaError(
+                f"`{block.call.text}` is a prior on its effects, and `mle` uses no priors. Use "
+                "`fit()`, or write the effects that matter as plain covariates."
+            )
+        self.check_learnt(fixed)
 
     def check_learnt(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that nothing in the data bears on."""
@@ -179,12 +187,25 @@ class Predictor:
                 mean_of=process if name == self.intercept else None,
             )
             for name, prior in zip(self.coefficients, joint.marginals(), strict=True)
-        ]
+        ][: self.design.plain]
+
+    def _shrunk(self, rows: Array, extent: Array) -> list[Parameter]:
+        design, items, first = self.design, [], self.design.plain
+        for block in design.blocks:
+            own = slice(first, first := first + len(block.parts))
+            rough = Rough.of(self.observed, design.matrix[:, own], self.scale)
+            names, columns = self.coefficients[own], design.matrix[rows, own]
+            items += block_parameters(
+                self.name, block, names, columns, _EFFECT * extent, rough, self.series
+            )
+        return items
 
     def describe(self) -> str:
         """List the terms in words."""
         offsets = [f"offset({offset.text})" for offset in self.formula.offsets]
-        parts = [*(term.description for term in self.terms), *self.design.names, *offsets]
+        design = self.design
+        names = [*design.names[: design.plain], *(block.call.text for block in design.blocks)]
+        parts = [*(term.description for term in self.terms), *names, *offsets]
         return " + ".join(parts) or "0"
 
     def offset(self, values: Values, hold: Hold = keep) -> Tensor:

@@ -72,10 +72,12 @@ class StaticDesign(NamedTuple):
         rows: Array,
         *,
         has_level: bool,
+        plain: int,
     ) -> "StaticDesign":
         """``of_starts`` gives the terms' `start_effects`.
 
-        ``has_level`` says that something outside the formula stands in for the intercept.
+        ``has_level`` says that something outside the formula stands in for the intercept. The
+        columns from ``plain`` on have priors of their own, which the others' are given.
         """
         root = np.diag(np.concatenate([np.zeros(0), *(term.start_widths() for term in terms)]))
         multiplies = np.array([j in term.slopes for term in terms for j in term.diffuse], bool)
@@ -94,11 +96,14 @@ class StaticDesign(NamedTuple):
             root[np.ix_(~multiplies, multiplies)] = -taken @ factor
         constant, missed = np.zeros((count, 1)), np.zeros(1)
         if not (has_level or any(term.has_level for term in terms)):
-            constant, missed = regress(left[:, -1:], left[:, :-1])
-            if count and (matrix[rows, 0] == 1).all():  # an intercept, free of rounding
+            constant, missed = regress(left[:, -1:], left[:, :plain])
+            constant = np.vstack([constant, np.zeros((count - plain, 1))])
+            if plain and (matrix[rows, 0] == 1).all():  # an intercept, free of rounding
                 constant, missed = np.eye(count, 1), np.zeros(1)
+        effects_root, sizes = mean_square_root(left[:, :-1]), matrix[rows, plain:].std(axis=0)
+        effects_root[plain:, plain:] = np.diag(np.where(sizes > 0, sizes, 1.0))
         return cls(
-            mean_square_root(left[:, :-1]),
+            effects_root,
             constant[:, 0],
             float(np.sqrt(np.mean(missed**2))),
             WideStart(slopes[:q, -1], slopes[:q, :-1], root),

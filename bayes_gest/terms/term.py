@@ -1,7 +1,7 @@
 """What a state term is. A subclass states one series' process, and the rest follows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -31,6 +31,8 @@ class Scale(NamedTuple):
     """A typical change over one step, for starting values."""
     horizon: float = 1.0
     """The fewest steps in which a random walk should plausibly move by ``size``."""
+    link: Callable[[Array], Array] | None = np.asarray
+    """What puts a response on the predictor's scale, if the predictor is its location."""
 
 
 @dataclass(frozen=True, eq=False)

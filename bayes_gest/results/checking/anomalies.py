@@ -196,7 +196,7 @@ def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
     if (sweep.flagged & (tail > 0.05)).sum() > 1:
         warn(
             f"Some of these anomalies are unusual only beside the first {first.sum()} "
-            "observations, which start the filter and may be the odd ones. `fit()` tests those too.",
+            "observations, which start the filter and may be the odd ones. `fit()` tests those.",
             DataWarning,
         )
 

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample

@@ -180,10 +180,9 @@ class Panel(Table):
         """Add what `to_dataset` stored beside an ordinary table's parts."""
         own = json.loads(dataset.attrs["panel"])
         layout = Layout(**own["layout"] | {"keys": tuple(own["layout"]["keys"])})
-        parts = [getattr(table, item.name) for item in fields(Table)]
-        return cls(
-            *parts, dataset["steps"].values.astype(np.int64), layout, tuple(own["groupings"])
-        )  # type: ignore[call-arg, arg-type]
+        parts = {item.name: getattr(table, item.name) for item in fields(Table)}
+        steps = dataset["steps"].values.astype(np.int64)
+        return cls(**parts, _steps=steps, layout=layout, groupings=tuple(own["groupings"]))
 
     def lengthened(self, axis: TimeAxis, columns: Mapping[str, Column], steps: Array) -> "Panel":
         """Return the panel with other rows, whose first are its own."""

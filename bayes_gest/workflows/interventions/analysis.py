@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, suggest
 from bayes_gest.series import Panel, Table
 from bayes_gest.series.spans import has_spans
+from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.interventions.counterfactual import Study
 from bayes_gest.workflows.interventions.effects import Impact
 from bayes_gest.workflows.sampling import check_options, start_seed
@@ -35,7 +36,8 @@ def impact(
     Parameters
     ----------
     model
-        An unfitted model of the whole series, with no term for the intervention.
+        An unfitted model of the whole series, with no term for the intervention; or an `Ensemble`,
+        whose members and weights are then made afresh.
     start, end : time
         The first and the last time that were affected; by default ``end`` is the last in the data.
         A year or a month stands for all the times within it.
@@ -61,6 +63,8 @@ def impact(
     >>> round(float(result.summary().loc["average", "relative"]), 1)
     -0.2
     """
+    members = model.source if isinstance(model, Ensemble) else None
+    model = members.models[0] if members else model
     if not hasattr(model, "rebuilt"):
         advice = " Pass `fit.model`." if hasattr(model, "model") else ""
         raise ValueError(f"`impact` takes an unfitted model, not a {type(model).__name__}.{advice}")
@@ -69,7 +73,7 @@ def impact(
     check_options(options)
     table = model.engine.observations.table
     first, stop = _window(table, start, end)
-    study = Study(model, _treated(table, treated, first), start_seed(random_seed), options)
+    study = Study(model, _treated(table, treated, first), start_seed(random_seed), options, members)
     return Impact(study, first, stop, float(level))
 
 

@@ -18,6 +18,8 @@ from bayes_gest.statespace.abilities import Breaks, HasFamily
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.expressions import INVERSES, Expression
 from bayes_gest.terms.transforms import untransformed
+from bayes_gest.workflows.ensembles.ensemble import Ensemble
+from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -45,6 +47,8 @@ class Study:
     treated: Array
     seed: int
     options: Mapping[str, Any]
+    members: Members | None = None
+    """An ensemble to use in place of the model, which is then the first of its own."""
 
     @property
     def table(self) -> Table:
@@ -62,12 +66,26 @@ class Study:
         # Untreated series stay in view, since they alone can show what happens to shared paths.
         has_controls = len(after) < len(table) - first
         seed, rng = (seed_for(self.seed, f"{task} {start}") for task in ("fit", "draw"))
-        fit = (before.on(hidden) if has_controls else before).fit(**self.options, random_seed=seed)
-        draw = _impute if has_controls else _forecast
-        draws = draw(fit, hidden, after, np.random.default_rng(rng))
+        fit: Any
+        responses = before.engine.parts["mu"].predictor.responses
+        if self.members is None:
+            model = before.on(hidden) if has_controls else before
+            fit = model.fit(**self.options, random_seed=seed)
+            draw = _impute if has_controls else _forecast
+            draws = draw(fit, hidden, after, np.random.default_rng(rng))
+        elif has_controls:
+            raise DataError("An ensemble cannot use untreated series. Pass one of its models.")
+        else:
+            for model in self.members.models[1:]:
+                blind_model(model, model.engine.observations.table.head(len(table)), start)
+            earlier, responses = (
+                self.members.before(first, seed, self.options),
+                self.members.responses,
+            )
+            drawn = self.members.ahead(earlier, len(table), np.random.default_rng(rng))
+            fit, draws = Ensemble(earlier), drawn.responses[None]
 
         flat = draws.reshape(-1, *draws.shape[2:])
-        responses = before.engine.parts["mu"].predictor.responses
         names, observed, own = zip(
             *(_own_scale(x, table, flat[..., i], after) for i, x in enumerate(responses)),
             strict=True,

@@ -1,0 +1,264 @@
+"""Priors that shrink several coefficients together, given a few parameters of their own.
+
+A sampler moves one number u for each coefficient, and the coefficient follows from u and those
+parameters. Arrays have the coefficients along their last axis.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.errors import FormulaError
+from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.priors import Prior
+
+# A half-Cauchy local scale, on a grid of its logarithm whose ends take the tails.
+_LOGS = np.arange(-2.8, 10.0, 0.7)
+_LOCAL_PRECISIONS = np.r_[np.exp(-2 * _LOGS), 0.0]
+_LOCAL_WEIGHTS = 0.7 / (np.pi * np.cosh(np.r_[_LOGS, _LOGS[-1] + 0.7]))
+_LOCAL_WEIGHTS[[0, -1]] /= 1 - np.exp(-0.7)
+_LOCAL_WEIGHTS /= _LOCAL_WEIGHTS.sum()
+_SPIKE = 0.2
+"""The slope of a coefficient in u at 0, in global scales."""
+_LARGE, _AT_LARGE = 0.2, 6.0
+"""A large effect, as a share of the slab, and its u."""
+_ALIKE, _MOST_TWINS = 0.9, 5
+_DEGREES = 4.0
+
+
+class Shrinkage(ABC):
+    """The law of some coefficients. Each method takes their places ``at`` among all of them."""
+
+    text: str
+    parents: tuple[str, ...]
+    """The parameters that it is given."""
+
+    @abstractmethod
+    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        """Return the coefficients."""
+
+    @abstractmethod
+    def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        """Invert `outward`."""
+
+    @abstractmethod
+    def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        """Return the log density of the u behind each coefficient, up to a constant."""
+
+    @abstractmethod
+    def draw(self, at: Array, values: Values, shape: tuple[int, ...], rng: Rng) -> Array:
+        """Draw the coefficients."""
+
+    @abstractmethod
+    def variable(self, at: Array, values: Values, shape: tuple[int, ...]) -> Tensor:
+        """Return the coefficients as functions of new variables in the PyMC model in context."""
+
+    def standardised(self, effects: Array, at: Array) -> Array:
+        """Return scores that are large only where the prior's tails cannot reach."""
+        return np.zeros(effects.shape)
+
+    def twins(self, at: Array) -> Array:
+        """Return the sign of the correlation of each two near-duplicate columns, or 0."""
+        return np.zeros((len(at), len(at)))
+
+
+@dataclass(frozen=True, eq=False)
+class Horseshoe(Shrinkage):
+    """Piironen and Vehtari's regularised horseshoe, on each coefficient times its ``units``.
+
+    That is normal with precision 1 / (global * local)^2 + 1 / slab^2, for a half-Cauchy local
+    scale. The local scales are summed out, which leaves no funnel, and the product is a multiple of
+    sinh(u), so that u has no heavy tail.
+    """
+
+    text: str
+    parents: tuple[str]
+    units: Array
+    slab: Array
+    correlations: Array
+
+    def _scale(self, values: Values) -> Tensor:
+        return values[self.parents[0]][..., None]
+
+    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        stretched = namespace(u).sinh(u * self._stretch(values, hold))
+        return self._scale(values) * stretched * hold("", _SPIKE / self.units[at])
+
+    def _stretch(self, values: Values, hold: Hold) -> Tensor:
+        """Return the factor on u that holds a large effect still as the global scale moves."""
+        ratio = hold("", _LARGE * self.slab[..., None] / _SPIKE) / self._scale(values)
+        return namespace(ratio).log1p(2 * ratio) / _AT_LARGE
+
+    def _sinh(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        return effects * hold("", self.units[at] / _SPIKE) / self._scale(values)
+
+    def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        sinh = self._sinh(effects, at, values, hold)
+        return namespace(sinh).arcsinh(sinh) / self._stretch(values, hold)
+
+    def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        xp, square = namespace(effects), self._sinh(effects, at, values, hold) ** 2
+        floor = (self._scale(values) / hold("", self.slab[..., None])) ** 2
+        heights = _LOCAL_WEIGHTS * xp.sqrt(_LOCAL_PRECISIONS + floor)
+        kernels = xp.exp(square[..., None] * (-0.5 * _SPIKE**2 * _LOCAL_PRECISIONS))
+        mixture = (kernels * heights[..., None, :]).sum(axis=-1)
+        slope = 0.5 * xp.log1p(square) + xp.log(self._stretch(values, hold))
+        return xp.log(mixture) - 0.5 * _SPIKE**2 * square * floor + slope
+
+    def _sd(self, local_precision: Tensor, at: Array, values: Values) -> Tensor:
+        precision = local_precision / self._scale(values) ** 2 + self.slab[..., None] ** -2.0
+        return precision**-0.5 / self.units[at]
+
+    def draw(self, at: Array, values: Values, shape: tuple[int, ...], rng: Rng) -> Array:
+        local = rng.choice(_LOCAL_PRECISIONS, shape, p=_LOCAL_WEIGHTS)
+        return np.asarray(self._sd(local, at, values) * rng.standard_normal(shape))
+
+    def variable(self, at: Array, values: Values, shape: tuple[int, ...]) -> Tensor:
+        local = pm.HalfCauchy(f"{self.parents[0]}_local", 1.0, shape=shape)
+        return self._sd(local**-2, at, values) * pm.Normal(f"{self.parents[0]}_z", shape=shape)
+
+    def standardised(self, effects: Array, at: Array) -> Array:
+        return np.asarray(effects * self.units[at] / self.slab[..., None])
+
+    def twins(self, at: Array) -> Array:
+        own = self.correlations[np.ix_(at, at)] - np.eye(len(at))
+        nearest = np.abs(own) >= np.sort(np.abs(own), axis=1)[:, -_MOST_TWINS:][:, :1]
+        return np.asarray(np.sign(own) * (np.abs(own) > _ALIKE) * (nearest | nearest.T))
+
+
+@dataclass(frozen=True, eq=False)
+class Exchangeable(Shrinkage):
+    """Student t coefficients about the mean of their kind, with one scale: the first parent.
+
+    ``kinds`` pick each one's mean among the other parents. The data give it about this
+    ``precision``, so that u is centred where they say much, and non-centred where they say little.
+    One that seems to lie far from the rest, by its ``excess`` variance, is centred at any scale.
+    """
+
+    text: str
+    parents: tuple[str, ...]
+    kinds: Array
+    precision: Array
+    excess: Array
+
+    def _mean(self, at: Array, values: Values) -> Tensor:
+        marks = self.kinds[at] == np.arange(len(self.parents) - 1)[:, None]
+        pairs = zip(self.parents[1:], marks.astype(float), strict=True)
+        return sum(values[name][..., None] * own for name, own in pairs)
+
+    def _slopes(self, at: Array, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return the scale, and the share of it by which a coefficient moves with its u."""
+        scale = values[self.parents[0]][..., None]
+        variance = scale**2 + hold("", self.excess[..., at])
+        return scale, (variance / (1 + hold("", self.precision[..., at]) * variance)) ** 0.5 / scale
+
+    def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        scale, share = self._slopes(at, values, hold)
+        return self._mean(at, values) + scale * share * u
+
+    def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        scale, share = self._slopes(at, values, hold)
+        return (effects - self._mean(at, values)) / (scale * share)
+
+    def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+        xp, (scale, share) = namespace(effects), self._slopes(at, values, hold)
+        z = (effects - self._mean(at, values)) / scale
+        return xp.log(share) - 0.5 * (_DEGREES + 1) * xp.log1p(z**2 / _DEGREES)
+
+    def _shifted(self, z: Tensor, at: Array, values: Values) -> Tensor:
+        return self._mean(at, values) + values[self.parents[0]][..., None] * z
+
+    def draw(self, at: Array, values: Values, shape: tuple[int, ...], rng: Rng) -> Array:
+        return np.asarray(self._shifted(rng.standard_t(_DEGREES, shape), at, values))
+
+    def variable(self, at: Array, values: Values, shape: tuple[int, ...]) -> Tensor:
+        z = pm.StudentT(f"{self.parents[0]}_z", nu=_DEGREES, shape=shape)
+        return self._shifted(z, at, values)
+
+
+class Shrunk(Prior):
+    """Stands for one coefficient's share of a `Shrinkage`."""
+
+    __slots__ = ("law", "place")
+
+    def __init__(self, law: Shrinkage, place: int) -> None:
+        super().__init__("Normal")
+        self.law, self.place = law, place
+
+    def __repr__(self) -> str:
+        if isinstance(self.law, Exchangeable):
+            scale, *means = self.law.parents
+            return f"Student t about {means[self.law.kinds[self.place]]}, with scale {scale}"
+        return f"regularised horseshoe, with global scale {self.law.parents[0]}"
+
+
+class Shrinking:
+    """A `Shrinkage` on the coefficients that keep it, with the methods of a `Conditional`."""
+
+    def __init__(self, law: Shrinkage, items: Sequence[Parameter], places: Sequence[int]) -> None:
+        self.law, self.items, self._at = law, tuple(items), np.array(places)
+        self.names = tuple(item.name for item in items)
+        self.mean = np.zeros((*items[0].shape, len(items)))
+        self.sd = self.mean + 4.0
+        self.twins = law.twins(self._at)
+
+    def stack(self, values: Values) -> Tensor:
+        """Lay the coefficients along a last axis."""
+        own = [values[name] for name in self.names]
+        return namespace(*own).stack(own, axis=-1)
+
+    def split(self, stacked: Tensor) -> dict[str, Tensor]:
+        """Invert `stack`."""
+        return {name: stacked[..., j] for j, name in enumerate(self.names)}
+
+    def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the sampler's numbers."""
+        return self.law.inward(self.stack(values), self._at, values, hold)
+
+    def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
+        """Return the coefficients, from values that hold the sampler's numbers in their place."""
+        return self.split(self.law.outward(self.stack(values), self._at, values, hold))
+
+    def standardised(self, values: Values) -> Array:
+        """Return scores that show a conflict with the prior."""
+        return self.law.standardised(self.stack(values), self._at)
+
+    def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log density of the sampler's numbers, up to a constant."""
+        return self.law.log_density(self.stack(values), self._at, values, hold).sum()
+
+    def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
+        """Draw the coefficients, given ``count`` draws of the parents."""
+        return self.split(self.law.draw(self._at, values, (count, *self.mean.shape), rng))
+
+    def variables(self, values: Values) -> dict[str, Tensor]:
+        """Add the coefficients to the PyMC model in context."""
+        own = self.split(self.law.variable(self._at, values, self.mean.shape))
+        return {
+            p.name: pm.Deterministic(p.name, own[p.name], dims=p.dims or None) for p in self.items
+        }
+
+
+def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
+    """Collect the coefficients of each law. One that the user gave a prior or a value has left."""
+    members: dict[Shrinkage, dict[int, Parameter]] = {}
+    for item in items.values():
+        if isinstance(item.prior, Shrunk):
+            members.setdefault(item.prior.law, {})[item.prior.place] = item
+    for law, own in members.items():
+        parents = [items.get(name) for name in law.parents]
+        for item in [*own.values(), *parents]:
+            if item is None or item.switches or {"regime", "group"} & set(item.dims):
+                raise FormulaError(
+                    f"The effects of `{law.text}` share one prior, so neither they nor its "
+                    "parameters can differ by regime or by series. Leave them out of `switching` "
+                    "and `by_group`."
+                )
+        scale = items[law.parents[0]]
+        if scale.is_fixed and not np.all(np.asarray(scale.prior) > 0):
+            raise FormulaError(f"`{scale.name}` must be above 0. To remove the term, drop it.")
+    return [Shrinking(law, list(own.values()), list(own)) for law, own in members.items()]

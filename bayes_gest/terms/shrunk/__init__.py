@@ -1,0 +1,1 @@
+"""Fixed effects that share a prior: `sparse` and `holidays`."""

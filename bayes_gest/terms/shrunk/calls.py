@@ -1,0 +1,77 @@
+"""`sparse(...)` and `holidays(...)` as a formula states them."""
+
+import ast
+from dataclasses import dataclass
+
+from bayes_gest.errors import FormulaError
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula_arguments import REQUIRED, ArgumentReader
+
+_WIDEST_WINDOW = 30
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Covariates of which about ``expected`` matter."""
+
+    text: str
+    expressions: tuple[Expression, ...]
+    expected: float
+
+
+@dataclass(frozen=True)
+class Holidays:
+    """A region's holidays, each with some days around it.
+
+    ``dated`` says whether a row that covers several days bears its "start" or its "end".
+    """
+
+    text: str
+    region: str
+    before: int
+    after: int
+    dated: str | None
+    expressions: tuple[Expression, ...] = ()
+
+
+def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
+    """Check a call of `sparse`."""
+    spelt = [reader.syntax.spell(argument) for argument in node.args]
+    text = f"sparse({', '.join(spelt if len(spelt) < 6 else [*spelt[:2], '...', spelt[-1]])})"
+    keywords = reader.keywords(node)
+    if not node.args or set(keywords) - {"expected"}:
+        raise FormulaError(
+            f"`{reader.syntax.spell(node)}` must have the form sparse(a, b, c, expected=None)."
+        )
+    expressions = tuple(map(reader.variable, node.args))
+    count = len(expressions)
+    expected = reader.argument(keywords["expected"]) if keywords else None
+    expected = min(3.0, count / 2) if expected is None else expected
+    if isinstance(expected, bool) or not (
+        isinstance(expected, int | float) and 0 < expected < count
+    ):
+        raise FormulaError(
+            f"In `{text}`, `expected` is how many of the {count} are likely to matter: a number "
+            f"above 0 and below {count}."
+        )
+    return Sparse(text, expressions, float(expected))
+
+
+def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
+    """Check a call of `holidays`."""
+    text, zero = reader.syntax.spell(node), ast.Constant(0)
+    defaults = {"country": REQUIRED, "before": zero, "after": zero, "dated": ast.Constant(None)}
+    region, before, after, dated = map(reader.argument, reader.bind(node, defaults))
+    if not isinstance(region, str):
+        raise FormulaError(f'`{text}` needs a country\'s code in quotes, as in holidays("US").')
+    if not (
+        type(before) is type(after) is int
+        and 0 <= min(before, after) <= max(before, after) <= _WIDEST_WINDOW
+    ):
+        raise FormulaError(
+            f"In `{text}`, `before` and `after` are whole numbers of days, from 0 to "
+            f"{_WIDEST_WINDOW}."
+        )
+    if not (dated is None or (isinstance(dated, str) and dated in ("start", "end"))):
+        raise FormulaError(f'In `{text}`, `dated` is "start" or "end".')
+    return Holidays(text, region, before, after, dated)

@@ -1,0 +1,96 @@
+"""The parameters of `sparse` and `holidays`, with priors sized by the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
+from bayes_gest.parameters import POSITIVE, STEP_SHARE, Parameter
+from bayes_gest.parameters.parameter import Coords
+from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk
+from bayes_gest.priors import Prior
+from bayes_gest.terms.shrunk.calls import Sparse
+from bayes_gest.terms.shrunk.columns import Block, window_suffix
+from bayes_gest.terms.term import Scale
+
+
+class Rough(NamedTuple):
+    """The error (p,) with which one observation measures a predictor, and some effects (p, k)."""
+
+    noise: Array
+    effects: Array
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, observed: Array, columns: Array, scale: Scale) -> "Rough":
+        """Guess them from the changes over one row or over seven, whichever are smaller."""
+        noise, effects = scale.size.copy(), np.zeros((observed.shape[1], columns.shape[1]))
+        for lag in (1, 7) if scale.link else ():
+            linked, moves = scale.link(observed), columns[lag:] - columns[:-lag]  # type: ignore[misc]
+            for i, changes in enumerate((linked[lag:] - linked[:-lag]).T):
+                kept = np.isfinite(changes)
+                sd = median_abs_deviation(changes[kept], scale="normal") if kept.any() else 0.0
+                if 0 < sd / np.sqrt(2) < noise[i]:
+                    noise[i] = sd / np.sqrt(2)
+                    effects[i] = np.linalg.lstsq(moves[kept], changes[kept])[0]
+        return cls(noise, effects)
+
+
+def block_parameters(
+    prefix: str,
+    block: Block,
+    names: Sequence[str],
+    columns: Array,
+    large: Array,
+    rough: Rough,
+    series: Coords,
+) -> list[Parameter]:
+    """Return a term's own parameters and then its coefficients.
+
+    ``columns`` are at the observed times. ``large`` (p,) is a large effect on the predictor.
+    """
+    call, name = block.call, f"{prefix}_{block.name}"
+    large, noise, guesses = (x if series else x[0] for x in (large, *rough))
+    law: Shrinkage
+    if isinstance(call, Sparse):
+        for part, column in zip(block.parts, columns.T, strict=True):
+            if not np.ptp(column):
+                raise DataError(f"`{call.text}`: `{part.text}` never changes where there are data.")
+        # Piironen and Vehtari's global scale, at which `expected` effects escape the shrinkage.
+        centre = call.expected / (len(names) - call.expected) * noise / np.sqrt(len(columns))
+        prior = Prior("LogNormal", mu=np.log(centre), sigma=1.0)
+        parents = [Parameter(f"{name}_scale", prior, centre, POSITIVE, series)]
+        alike = np.atleast_2d(np.corrcoef(columns.T))
+        law = Horseshoe(
+            call.text, (parents[0].name,), columns.std(axis=0), np.asarray(large), alike
+        )
+    else:
+        if not columns.any():
+            raise DataError(
+                f"`{call.text}`: no holiday falls where there are data, so none can be learnt."
+            )
+        offsets, kinds = np.unique([part.offset for part in block.parts], return_inverse=True)
+        prior, mean = Prior("HalfNormal", sigma=large / 2), Prior("Normal", mu=0.0, sigma=large)
+        parents = [Parameter(f"{name}_sd", prior, noise / 2, POSITIVE, series)]
+        parents += [
+            Parameter(
+                f"{name}_mean{window_suffix(k)}", mean, 0.0, coords=series, scale=STEP_SHARE * large
+            )
+            for k in offsets.tolist()
+        ]
+        precision = columns.var(axis=0) * len(columns) / np.asarray(noise)[..., None] ** 2
+        excess = _excess(guesses, precision, kinds)
+        law = Exchangeable(call.text, tuple(x.name for x in parents), kinds, precision, excess)
+    return parents + [Parameter(k, Shrunk(law, j), 0.0, coords=series) for j, k in enumerate(names)]
+
+
+def _excess(guesses: Array, precision: Array, kinds: Array) -> Array:
+    """Return the variance by which each effect seems to stand out from those of its kind."""
+    excess, seen = np.zeros(guesses.shape), np.atleast_2d(precision)[0] > 0
+    for own in (seen & (kinds == kind) for kind in np.unique(kinds[seen])):
+        apart = guesses[..., own] - np.median(guesses[..., own], axis=-1, keepdims=True)
+        excess[..., own] = np.maximum(apart**2 - 6 / precision[..., own], 0) / 5
+    return excess
