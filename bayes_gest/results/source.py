@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.inference.records import Maximum, Trace
+from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import diagnostics, sampling_problems, summarise
 from bayes_gest.results.finite import finite_paths
@@ -81,12 +82,22 @@ class Sampled(Source):
             for label, index in item.elements().items()
         }
 
+    def comparable(self) -> dict[str, Array]:
+        """Return the listed quantities (chain, draw) that mean the same in every draw."""
+        elements = derived_elements(self.engine, self.sample.draws)
+        by_chain = {name: self.sample.by_chain(values) for name, values in elements.items()}
+        return self.elements(listed=True) | by_chain
+
+    @cached_property
+    def log_prior(self) -> dict[str, Array]:
+        """The factors (chain, draw) of the log prior, by parameter."""
+        found = log_prior_densities(self.engine.parameters, self.sample.draws)
+        return {name: self.sample.by_chain(values) for name, values in found.items()}
+
     @cached_property
     def summary(self) -> pd.DataFrame:
         """ArviZ's summary of the free and the derived parameters."""
-        elements = derived_elements(self.engine, self.sample.draws)
-        by_chain = {name: self.sample.by_chain(values) for name, values in elements.items()}
-        return summarise(self.elements(listed=True) | by_chain)
+        return summarise(self.comparable())
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -126,6 +137,10 @@ class Sampled(Source):
         groups["observed_data"] = labelled.observed_group(self.engine)
         if with_log_likelihood:
             groups["log_likelihood"] = self.scores.log_likelihood.to_dataset().copy(deep=True)
+            names = labelled.tree_names(self.log_prior, self.engine.parameters.coords)
+            factors = {names[k]: (("chain", "draw"), v.copy()) for k, v in self.log_prior.items()}
+            coords = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
+            groups["log_prior"] = xr.Dataset(factors, coords)
         return groups
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:

@@ -57,6 +57,7 @@ def test_summary_agrees_with_arviz(name):
         "sample_stats",
         "observed_data",
         "log_likelihood",
+        "log_prior",
     }
     with np.errstate(all="ignore"):
         theirs = az.summary(fit.idata, round_to="none")

@@ -9,6 +9,7 @@ from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
+from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import diagnostics, sampling_problems
 from bayes_gest.results.source import Sampled, element
@@ -16,6 +17,7 @@ from bayes_gest.results.source import Sampled, element
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """How far through the series the switching parameters are checked for convergence."""
 _MASS_AT_LIMIT = 0.01
+_PRIOR_DRAWS = 20_000
 
 
 def mask_unused(dataset: xr.Dataset, parameters: RegimeParameters) -> xr.Dataset:
@@ -79,6 +81,46 @@ class SampledRegimes(Sampled):
                     f"{label} at {axis.label(t)}": x for t, x in zip(rows, probed, strict=True)
                 }
         return result
+
+    def comparable(self) -> dict[str, Array]:
+        is_counted = self.engine.parameters.changes.is_counted
+        return super().comparable() if is_counted else self.invariants
+
+    @cached_property
+    def log_prior(self) -> dict[str, Array]:
+        """Each regime in use adds its own factors. The change points' law is part of the model."""
+        parameters, draws = self.engine.parameters, self.sample.draws
+        single, changes, switching = parameters.single, parameters.changes, parameters.switching
+        flat = {
+            name: draws[name].reshape(-1, *item.shape)
+            if name in switching
+            else np.repeat(draws[name], changes.most, axis=0)
+            for name, item in single.items()
+        }
+        used, found = np.arange(changes.most) < self.counts[..., None], {}
+        typical = {} if changes.is_counted else self._typical_log_prior()
+        for name, values in log_prior_densities(single, flat).items():
+            own = values.reshape(used.shape)
+            found[name] = (
+                np.where(used, own - typical.get(name, 0.0), 0.0).sum(axis=-1)
+                if name in switching
+                else own[..., 0]
+            )
+        if changes.is_counted:
+            return found
+        return {COUNT: changes.log_count(parameters.n)[self.counts], **found}
+
+    def _typical_log_prior(self) -> dict[str, float]:
+        """Return the mean of one regime's log prior under that prior.
+
+        Raised to a power, the prior must be normalised again once for each regime, and this is the
+        slope of that constant. Without it the number of regimes would lean on the data's units.
+        """
+        single = self.engine.parameters.single
+        improper = [p.name for p in single.free if "Flat" in getattr(p.prior, "distribution", "")]
+        proper = single.with_priors({name: self.sample.draws[name][0] for name in improper})
+        found = log_prior_densities(proper, proper.draw(_PRIOR_DRAWS, self.rng("prior")))
+        return {name: float(values[np.isfinite(values)].mean()) for name, values in found.items()}
 
     def sampling_problems(self) -> list[str]:
         changes = self.engine.parameters.changes

@@ -36,8 +36,8 @@ def with_calendars(table: Table, calls: Iterable[Holidays]) -> Table:
         dated, is_certain = usual_dating(table)
         if not (call.dated or is_certain):
             warn(
-                f"`{call.text}` takes each date, such as {table.axis.index[0]:%A %Y-%m-%d}, for the "
-                f'{dated} of its {table.axis.step}. Write dated="{dated}" if that is right, and '
+                f"`{call.text}` takes each date, such as {table.axis.index[0]:%A %Y-%m-%d}, for "
+                f'the {dated} of its {table.axis.step}. Write dated="{dated}" if that is right, and '
                 f'dated="{"end" if dated == "start" else "start"}" if not.',
                 DataWarning,
             )

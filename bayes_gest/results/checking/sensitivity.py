@@ -1,0 +1,48 @@
+"""How far the posterior moves when the prior or the likelihood is raised to a power near 1."""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_gest.arrays import Array
+from bayes_gest.results.finite import finite
+from bayes_gest.results.source import Sampled
+from bayes_gest.settings import own_settings
+
+_THRESHOLD = 0.05
+"""Kallioinen and others' (2024), which ArviZ uses too."""
+_LEAST_DRAWS = 100
+
+
+@own_settings()
+def sensitivity(source: Sampled) -> pd.DataFrame:
+    """Return ArviZ's power-scaling sensitivities, and what they mean, for each parameter."""
+    sample, elements = source.sample, source.comparable()
+    if len(sample) < _LEAST_DRAWS:
+        raise ValueError(f"`sensitivity` needs {_LEAST_DRAWS} draws in all, not {len(sample)}.")
+    table = pd.DataFrame(0.0, list(elements), ["prior", "likelihood"])
+    if moving := {name: values for name, values in elements.items() if np.ptp(values)}:
+        values = np.stack(list(moving.values()), axis=-1, dtype=float)
+        prior = sum(source.log_prior.values(), np.zeros(values.shape[:2]))
+        finite(prior, "The log prior", source.engine.observations.table)
+        pointwise = source.scores.log_likelihood
+        table.loc[list(moving), "prior"] = _scaled(values, prior)
+        table.loc[list(moving), "likelihood"] = _scaled(
+            values[:, pointwise["draw"].values], pointwise.values.sum(axis=-1)
+        )
+    leans, learns = (table[column] >= _THRESHOLD for column in table)
+    readings = ["prior and data both pull", "the prior outweighs the data"]
+    return table.assign(diagnosis=np.select([leans & learns, leans], readings, "fine"))
+
+
+def _scaled(values: Array, logs: Array) -> Array:
+    """Return the sensitivity of draws (chain, draw, k) to a power of one factor (chain, draw)."""
+    if np.ptp(logs) < 1e-10:
+        return np.zeros(values.shape[-1])
+    groups = {
+        "posterior": xr.Dataset({"value": (("chain", "draw", "element"), values)}),
+        # ArviZ scales a prior just as it does a likelihood.
+        "log_likelihood": xr.Dataset({"factor": (("chain", "draw", "term"), logs[..., None])}),
+    }
+    return np.asarray(az.psense(xr.DataTree.from_dict(groups), group="likelihood")["value"])
