@@ -20,6 +20,7 @@ from bayes_gest.errors import (
     NumericalError,
     warn,
 )
+from bayes_gest.models import GaussianSSM
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
@@ -214,6 +215,10 @@ class Automatic(Members):
         is_column = self.responses[0].operation == "column"
         return Limits.of(self.responses[0].evaluate(self.data), is_column=is_column)
 
+    @property
+    def models(self) -> list[Any]:
+        return [GaussianSSM(self.statement.parsed.text, self.data)]
+
     def table_of(self, name: Any) -> Table:
         return self.data
 
@@ -266,7 +271,7 @@ class Automatic(Members):
         y = self.responses[0].evaluate(table)
         design = Design(formula, table, responses=self.responses, has_level=True, stated=())
         y = np.where(design.usable, y, np.nan)
-        if (count := np.count_nonzero(~np.isnan(y))) < _LEAST_OBSERVATIONS:
+        if (count := int(np.count_nonzero(~np.isnan(y)))) < _LEAST_OBSERVATIONS:
             raise DataError(
                 f"`{self.names[0]}` has {count} usable observation{'s' * (count != 1)}, and `auto` "
                 f"needs {_LEAST_OBSERVATIONS} to tell its level from its noise."
@@ -295,15 +300,17 @@ class Automatic(Members):
                     model = builder(formula, self.data, **options, **shared)
                     fits[name] = fit_candidate(model, seed_for(self.seed, name), self.options)
                 report(done + 1)
-        losses, trial = dict[str, float](), None
+        losses, trial = dict[str, Array](), None
         if fits:
             trial = Trial.of(fits, catalogue.y, seasons[0].steps if seasons else 1)
             for name, fit in fits.items():
                 with _dropping(name, dropped):
-                    losses[name] = _finite(trial.loss(fit, self.limits)) if len(fits) > 1 else 1.0
+                    losses[name] = trial.losses(fit, self.limits) if len(fits) > 1 else np.zeros(0)
         _report(self.names[0], list(losses), dropped)
         assert trial is not None
-        weights = trial.weights(np.array(list(losses.values())))
+        weights = trial.weights(
+            np.array(list(losses.values())), is_robust="heavy tails" in "".join(losses)
+        )
         return Chosen({name: fits[name] for name in losses}, weights, dropped)
 
 
@@ -316,12 +323,6 @@ def _dropping(name: str, dropped: dict[str, str]) -> Iterator[None]:
             yield
     except _FAILURES as error:
         dropped[name] = str(error)
-
-
-def _finite(loss: float) -> float:
-    if not np.isfinite(loss):
-        raise NumericalError("Its forecasts from earlier origins are not finite.")
-    return loss
 
 
 def _report(response: str, kept: list[str], dropped: dict[str, str]) -> None:

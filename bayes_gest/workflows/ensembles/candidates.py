@@ -21,14 +21,15 @@ _LASTING = 0.9999
 _COSTLY = 1e6
 """Beyond this many times by squared states, only the first three candidates are tried."""
 
-# The scale, the trend, and whether the season moves.
+# The scale, the trend, and whether the season moves. One that moves is also given all its waves,
+# so that the mixture shrinks a faint season and does not drop it.
 _POSITIVE = [
     ("log", "drift and autoregression", True),
     ("", "damped trend", True),
-    ("sqrt", "drift", False),
-    ("log", "damped trend", False),
     ("", "drift", False),
-    ("log", "level", True),
+    ("sqrt", "drift and autoregression", True),
+    ("log", "damped trend", False),
+    ("log", "level", False),
 ]
 
 
@@ -61,7 +62,9 @@ class Catalogue:
 
         @cache
         def screened(scale: str) -> Screen:
-            return screen(_SCALES[scale](self.y), self.covariates, seasons, self.table)
+            return screen(
+                _SCALES[scale](self.y), self.covariates, seasons, self.table, is_sparse=zeros > 0.1
+            )
 
         if zeros == 1:
             return {"poisson constant": Candidate(GEST, self._formula(""), {"family": "poisson"})}
@@ -69,12 +72,15 @@ class Catalogue:
         for scale in scales[::-1] if len(seen) >= 8 or not is_count else ():
             if screened(scale).is_exact:
                 return {"exact pattern": self._exact(scale, screened(scale))}
+        # Poisson counts with so many ones would almost surely have had a 2.
+        if is_count and limits.largest == 1 and zeros ** (seen.sum() / 2) < 0.01 and zeros:
+            return self._moving_means("bernoulli", screened("").seasons)
         found = {}
         if is_count:
             found |= self._counts(screened("sqrt").seasons, zeros)
         elif zeros > 0.1:
             found |= self._amounts(screened("sqrt").seasons)
-        if zeros >= 0.5 and found:
+        if found and (zeros >= 0.5 or len(seen) < 12):
             return found
         usual = screened(scales[0])
         work = len(self.y) * (2 + 2 * sum(own.harmonics for own in usual.seasons)) ** 2
@@ -113,8 +119,9 @@ class Catalogue:
             priors["mu_ar_sd"] = _half_normal(noise)
             priors["mu_ar_phi"] = Prior("Uniform", lower=0.0, upper=0.98)
         # Only the shortest season moves: the data have few cycles of any other.
-        for place, season in enumerate(found.seasons):
-            name = "name='short', " * (len(found.seasons) > 1)
+        seasons = found.generous if moves else found.seasons
+        for place, season in enumerate(seasons):
+            name = "name='short', " * (len(seasons) > 1)
             if moves and not place:
                 terms.append(f"seasonal({season.written}, {name}harmonics={season.harmonics})")
                 size = 0.05 * noise / np.sqrt(season.harmonics * max(season.steps / 12, 1))
@@ -138,7 +145,7 @@ class Catalogue:
         return Candidate(GaussianSSM, self._formula(scale, *terms), {"priors": priors})
 
     def _moving_means(self, family: str, seasons: Sequence[Season]) -> dict[str, Candidate]:
-        """Return a constant, a wandering and a returning mean, under a log link."""
+        """Return a constant, a wandering and a returning mean."""
         waves = _fourier(seasons)
         level = {"mu_rw_sd": _half_normal(min(2 / np.sqrt(len(self.y)), 0.3))}
         ar = {"mu_ar_sd": _half_normal(0.4), "mu_ar_phi": Prior("Uniform", lower=0.0, upper=0.98)}
@@ -152,7 +159,7 @@ class Catalogue:
 
     def _counts(self, seasons: Sequence[Season], zeros: float) -> dict[str, Candidate]:
         found = self._moving_means("negative_binomial", seasons)
-        if zeros > 0.25:
+        if zeros > 0.4:
             found |= self._zeros("zero_inflated_negative_binomial", "zero-inflated", seasons)
         return found
 

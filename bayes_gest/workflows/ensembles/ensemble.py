@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, generator
-from bayes_gest.results import Fit, forecasts, plots, storage
+from bayes_gest.results import Fit, forecasts, plots, risk, storage
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.result import CHECKING_DRAWS, _default_steps
@@ -98,6 +98,26 @@ class Ensemble:
         levels = forecasts.read_quantiles(quantiles)
         drawn = self._draw(steps, times, data, random_seed)
         return forecasts.tabulate(drawn, self.source.names, levels)
+
+    def risk(
+        self,
+        levels: float | Sequence[float] = (0.01, 0.05),
+        steps: int = 1,
+        data: Any = None,
+        *,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
+        source, levels = self.source, risk.read_levels(levels)
+        first = next(iter(source.fits.values()))
+        rng = first.source.rng("risk") if random_seed is None else generator(random_seed)
+        futures, found, left = source.futures(first._horizon(steps, None), data), [], risk.DRAWS
+        while left > 0:
+            drawn = source.draw(futures, rng, 10 * source.size)
+            found.append(risk.summed(drawn.responses, drawn.times, source.names))
+            left -= len(drawn.sample)
+        by = "group" if "group" in drawn.times.names else "series" if source.names[1:] else None
+        return risk.risk_table({k: np.hstack([x[k] for x in found]) for k in found[0]}, levels, by)
 
     def plot(
         self,

@@ -27,7 +27,7 @@ def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
         if not engine.parameters.size:
             return model.fit(_DRAWS, chains=1, method="laplace", **quiet)
         likelihood = engine.likelihood()
-        if trace := sample_adaptively(engine.parameters, likelihood, _DRAWS, seed):
+        if trace := sample_adaptively(engine.parameters, likelihood, 3 * _DRAWS // 4, seed):
             return model.fit_class(model, trace)
     draws = _DRAWS // 4 if isinstance(engine, RobustEngine) else _DRAWS // 2
     tune = {"tune": draws} if isinstance(engine, RobustEngine) else {}

@@ -28,9 +28,10 @@ class Limits(NamedTuple):
         """Return a candidate's draws (S, steps, ...) within the limits. Their order is kept."""
         if self.least < 0:
             return draws
-        if isinstance(engine, HasFamily) or response_scale(engine) == "log":
+        has_log = isinstance(engine, HasFamily) or response_scale(engine) == "log"
+        if has_log or response_scale(engine) == "sqrt":
             draws = self._tapered(draws)
-        elif self.least > 0:
+        if self.least > 0 and not has_log:
             # A hyperbola joins the identity smoothly, and never reaches 0.
             low = self.least / 2
             draws = np.where(draws < low, low / (2 - np.minimum(draws / low, 1)), draws)
@@ -38,7 +39,7 @@ class Limits(NamedTuple):
         return np.round(draws) if self.is_whole else draws
 
     def _tapered(self, draws: Array) -> Array:
-        """Continue the exponential by its tangent, far above both the data and the median.
+        """Let draws grow only as their logarithm, far above both the data and the median.
 
         Growth is trusted to compound for half as long as it has been seen.
         """

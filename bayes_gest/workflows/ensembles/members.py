@@ -75,6 +75,15 @@ class Members(ABC):
         """Return a headline's start, and the remarks that follow the members."""
 
     @property
+    def models(self) -> list[Any]:
+        """Models of all the rows, each of whose terms must be learnt at any earlier origin."""
+        return [fit.model for fit in self.fits.values()]
+
+    def problems(self) -> list[str]:
+        """Say which members may be unreliable, and why."""
+        return []
+
+    @property
     def dropped(self) -> dict[str, str]:
         """Why each candidate that failed did."""
         return {}

@@ -42,8 +42,8 @@ def roll(
 ) -> Iterator[Rolled]:
     """Forecast from each origin. Neither the members nor their weights see a later response."""
     table, members, messages = whole.table, None, dict[int, str]()
-    for fit in whole.fits.values():
-        refuse_foresight(fit.source.engine, int(table.steps[first - 1]) + 1)
+    for model in whole.models:
+        refuse_foresight(model.engine, int(table.steps[first - 1]) + 1)
     origins = origins_from(table, first)
     for origin in origins:
         rng = np.random.default_rng(seed_for(seed, f"forecast {origin}"))

@@ -49,6 +49,8 @@ class Screen(NamedTuple):
     """What the regression found. ``noise`` is the standard deviation of its one-step errors."""
 
     seasons: tuple[Season, ...]
+    generous: tuple[Season, ...]
+    """The same, but with every wave of a short season, whether or not the data show it."""
     noise: float
     drift: float
     drift_error: float
@@ -92,7 +94,9 @@ def is_learnable(season: Season, y: Array) -> bool:
     return bool(np.ptp(np.flatnonzero(~np.isnan(y))) + 1 >= _LEAST_CYCLES * season.steps + 2)
 
 
-def screen(y: Array, covariates: Array, seasons: Sequence[Season], table: Table) -> Screen:
+def screen(
+    y: Array, covariates: Array, seasons: Sequence[Season], table: Table, *, is_sparse: bool
+) -> Screen:
     """Fit y (n,), which may have gaps, choosing each season's harmonics in turn."""
     rows = np.flatnonzero(~np.isnan(y))
     floor = _ROUNDING * (np.abs(y[rows]).max() or 1.0)
@@ -101,10 +105,15 @@ def screen(y: Array, covariates: Array, seasons: Sequence[Season], table: Table)
     columns = np.column_stack([(rows - rows.mean()) / len(table), np.ones(len(rows)), x])
     if columns.shape[1] > len(rows) - 2:  # Their priors must then do what the data cannot.
         columns = columns[:, :2]
-    chosen, taken = list[Season](), np.zeros(0)
+    chosen, generous, taken = list[Season](), list[Season](), np.zeros(0)
     for season in seasons:
         waves, orders = _waves(season, season.turns(table)[rows], taken)
-        count = _harmonics(y, columns, waves, orders, floor, is_long=season.steps > 24)
+        count, most = _harmonics(
+            y, columns, waves, orders, floor, strict=is_sparse or season.steps > 24
+        )
+        is_short = season.steps <= _MOST_HARMONICS and len(y) >= 2.5 * season.steps
+        if wanted := most if is_short and season is seasons[0] else count:
+            generous.append(season._replace(harmonics=wanted))
         if count:
             chosen.append(season._replace(harmonics=count))
             columns = np.hstack([columns, waves[:, orders <= count]])
@@ -116,7 +125,14 @@ def screen(y: Array, covariates: Array, seasons: Sequence[Season], table: Table)
     limit = norm.isf(_FALSE_ALARMS / 2 / len(y)) * (1 + 10 / len(y))
     has_outliers = 1e-3 * noise < usual < np.abs(residuals).max() / limit and len(y) >= 12
     drift = slope / len(table), error / len(table)
-    return Screen(tuple(chosen), max(noise, floor), *drift, noise <= floor, bool(has_outliers))
+    return Screen(
+        tuple(chosen),
+        tuple(generous),
+        max(noise, floor),
+        *drift,
+        noise <= floor,
+        bool(has_outliers),
+    )
 
 
 def _waves(season: Season, turns: Array, taken: Array) -> tuple[Array, Array]:
@@ -131,9 +147,12 @@ def _waves(season: Season, turns: Array, taken: Array) -> tuple[Array, Array]:
 
 
 def _harmonics(
-    y: Array, columns: Array, waves: Array, orders: Array, floor: float, *, is_long: bool
-) -> int:
-    """Choose by AICc; or by BIC for a long season, whose waves can mimic correlated errors."""
+    y: Array, columns: Array, waves: Array, orders: Array, floor: float, *, strict: bool
+) -> tuple[int, int]:
+    """Choose by AICc, or if ``strict`` by BIC. Also returns the most that the data determine.
+
+    A long season's waves can mimic correlated errors, and any can mimic chance runs of zeros.
+    """
     n, known = columns.shape
     room = max(n - known - 4, 0)
     both = np.hstack([columns, waves[:, :room]])
@@ -146,8 +165,9 @@ def _harmonics(
     for smoothing in _SMOOTHING:
         root = np.linalg.qr(_smoothed(np.column_stack([both, y]), smoothing), "r")
         squares = np.minimum(squares, np.cumsum(root[::-1, -1] ** 2)[::-1][sizes])
-    penalty = (np.log(n) if is_long else 2.0) * sizes * n / np.maximum(n - sizes - 1, 1)
-    return int(counts[np.argmin(n * np.log(np.maximum(squares / n, floor**2)) + penalty)])
+    penalty = (np.log(n) if strict else 2.0) * sizes * n / np.maximum(n - sizes - 1, 1)
+    best = np.argmin(n * np.log(np.maximum(squares / n, floor**2)) + penalty)
+    return int(counts[best]), int(counts[-1])
 
 
 def _smoothed(columns: Array, smoothing: float) -> Array:

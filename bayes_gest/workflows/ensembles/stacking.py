@@ -151,7 +151,9 @@ class Stacked(Members):
     def record(self) -> dict[str, Any]:
         return {}
 
-    def describe(self) -> tuple[str, list[str]]:
+    def problems(self) -> list[str]:
         problems = {name: fit.source.problems() for name, fit in self.fits.items()}
-        remarks = [f"`{name}`: {' '.join(own)}" for name, own in problems.items() if own]
-        return f"Stack of {', '.join(self.names)}", remarks
+        return [f"`{name}`: {' '.join(own)}" for name, own in problems.items() if own]
+
+    def describe(self) -> tuple[str, list[str]]:
+        return f"Stack of {', '.join(self.names)}", self.problems()

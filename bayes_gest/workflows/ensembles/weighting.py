@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.results import Fit
 from bayes_gest.results.sample import Sample
@@ -44,11 +45,11 @@ class Trial(NamedTuple):
         origins = recent[np.linspace(0, len(recent) - 1, count).round().astype(int)]
         return cls(origins, np.r_[y, np.full(steps, np.nan)][origins + np.arange(steps)[:, None]])
 
-    def loss(self, fit: Fit, limits: Limits) -> float:
-        """Return the mean pinball loss of ten quantiles, which is about half the CRPS."""
+    def losses(self, fit: Fit, limits: Limits) -> Array:
+        """Return each known outcome's mean pinball loss of ten quantiles: about half the CRPS."""
         engine, values = fit.source.engine, _typical(fit)
         if not len(self.origins):
-            return 1.0
+            return np.zeros(0)
         if isinstance(engine, GaussianEngine):
             quantiles = self._filtered(engine, values)
         else:
@@ -57,14 +58,24 @@ class Trial(NamedTuple):
             with np.errstate(over="ignore"):
                 quantiles = INVERSES[response_scale(engine)](quantiles)
         errors = (self.outcomes - limits.apply(quantiles, engine))[:, ~np.isnan(self.outcomes)]
-        return float(np.mean(errors * (_LEVELS[:, None] - (errors < 0))))
+        if not np.isfinite(errors).all():
+            raise NumericalError("Its forecasts from earlier origins are not finite.")
+        return np.asarray(np.mean(errors * (_LEVELS[:, None] - (errors < 0)), axis=0))
 
-    def weights(self, losses: Array) -> Array:
-        """Weight by a power of the loss, which is the nearer 0 the fewer times were forecast."""
+    def weights(self, losses: Array, *, is_robust: bool) -> Array:
+        """Weight by a power of the total loss, which is the nearer 0 the fewer times were forecast.
+
+        With ``is_robust``, an outcome that surprised every candidate counts for less. One outlier
+        would otherwise swamp the differences between them.
+        """
+        if is_robust and losses.size:
+            best = losses.min(axis=0) + 1e-300
+            losses = losses * np.minimum(3 * np.median(best) / best, 1.0)
         rows = self.origins + np.arange(len(self.outcomes))[:, None]
-        power = 0.75 * np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])))
-        losses = losses + 1e-3 * losses.max() + 1e-300
-        weights = (losses / losses.min()) ** -power
+        # Forecasts overlap, so the evidence is the number of whole horizons among those times.
+        power = 2.2 * np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows))
+        totals = losses.sum(axis=1) + 1e-300
+        weights = (totals.min() / totals) ** power
         return np.asarray(weights / weights.sum())
 
     def _filtered(self, engine: GaussianEngine, values: Values) -> Array:
