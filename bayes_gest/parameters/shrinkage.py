@@ -24,8 +24,8 @@ _LOCAL_WEIGHTS[[0, -1]] /= 1 - np.exp(-0.7)
 _LOCAL_WEIGHTS /= _LOCAL_WEIGHTS.sum()
 _SPIKE = 0.2
 """The slope of a coefficient in u at 0, in global scales."""
-_LARGE, _AT_LARGE = 0.2, 6.0
-"""A large effect, as a share of the slab, and its u."""
+_LARGE, _AT_LARGE = 0.1, 6.0
+"""A large effect, as a share of the slab where there is no guess at it, and its u."""
 _ALIKE, _MOST_TWINS = 0.9, 5
 _DEGREES = 4.0
 
@@ -72,7 +72,7 @@ class Horseshoe(Shrinkage):
 
     That is normal with precision 1 / (global * local)^2 + 1 / slab^2, for a half-Cauchy local
     scale. The local scales are summed out, which leaves no funnel, and the product is a multiple of
-    sinh(u), so that u has no heavy tail.
+    sinh(k u) / k, so that u has no heavy tail.
     """
 
     text: str
@@ -80,33 +80,42 @@ class Horseshoe(Shrinkage):
     units: Array
     slab: Array
     correlations: Array
+    guesses: Array
 
     def _scale(self, values: Values) -> Tensor:
         return values[self.parents[0]][..., None]
 
     def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        stretched = namespace(u).sinh(u * self._stretch(values, hold))
+        stretch = self._stretch(at, values, hold)
+        stretched = namespace(u).sinh(u * stretch) / stretch
         return self._scale(values) * stretched * hold("", _SPIKE / self.units[at])
 
-    def _stretch(self, values: Values, hold: Hold) -> Tensor:
-        """Return the factor on u that holds a large effect still as the global scale moves."""
-        ratio = hold("", _LARGE * self.slab[..., None] / _SPIKE) / self._scale(values)
-        return namespace(ratio).log1p(2 * ratio) / _AT_LARGE
+    def _stretch(self, at: Array, values: Values, hold: Hold) -> Tensor:
+        """Return each k, such that a large effect keeps its u as the global scale moves."""
+        # Near-duplicates take the same k, so that to swap their numbers is to swap their effects.
+        alike = np.abs(self.correlations) > _ALIKE
+        large = (np.abs(self.guesses * self.units)[..., None, :] * alike).max(axis=-1)
+        large = np.where(large > 0, large, _LARGE * self.slab[..., None])[..., at]
+        ratio, stretch = hold("", 2 * large / _SPIKE) / self._scale(values), 1.0
+        for _ in range(3):
+            stretch = namespace(ratio).log1p(ratio * stretch) / _AT_LARGE
+        return stretch
 
-    def _sinh(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
+    def _ratio(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
         return effects * hold("", self.units[at] / _SPIKE) / self._scale(values)
 
     def inward(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        sinh = self._sinh(effects, at, values, hold)
-        return namespace(sinh).arcsinh(sinh) / self._stretch(values, hold)
+        stretch = self._stretch(at, values, hold)
+        sinh = self._ratio(effects, at, values, hold) * stretch
+        return namespace(sinh).arcsinh(sinh) / stretch
 
     def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        xp, square = namespace(effects), self._sinh(effects, at, values, hold) ** 2
+        xp, square = namespace(effects), self._ratio(effects, at, values, hold) ** 2
         floor = (self._scale(values) / hold("", self.slab[..., None])) ** 2
         heights = _LOCAL_WEIGHTS * xp.sqrt(_LOCAL_PRECISIONS + floor)
         kernels = xp.exp(square[..., None] * (-0.5 * _SPIKE**2 * _LOCAL_PRECISIONS))
         mixture = (kernels * heights[..., None, :]).sum(axis=-1)
-        slope = 0.5 * xp.log1p(square) + xp.log(self._stretch(values, hold))
+        slope = 0.5 * xp.log1p(square * self._stretch(at, values, hold) ** 2)
         return xp.log(mixture) - 0.5 * _SPIKE**2 * square * floor + slope
 
     def _sd(self, local_precision: Tensor, at: Array, values: Values) -> Tensor:
@@ -199,11 +208,18 @@ class Shrunk(Prior):
 class Shrinking:
     """A `Shrinkage` on the coefficients that keep it, with the methods of a `Conditional`."""
 
-    def __init__(self, law: Shrinkage, items: Sequence[Parameter], places: Sequence[int]) -> None:
-        self.law, self.items, self._at = law, tuple(items), np.array(places)
-        self.names = tuple(item.name for item in items)
-        self.mean = np.zeros((*items[0].shape, len(items)))
-        self.sd = self.mean + 4.0
+    def __init__(
+        self, law: Shrinkage, own: Mapping[int, Parameter], parents: Sequence[Parameter]
+    ) -> None:
+        self.law, self.items, self._at = law, tuple(own.values()), np.array(list(own))
+        self.names = tuple(item.name for item in self.items)
+        starts = {
+            p.name: np.broadcast_to(np.asarray(p.prior if p.is_fixed else p.start, float), p.shape)
+            for p in (*self.items, *parents)
+        }
+        # Where a search starts, and the size of its steps.
+        self.mean = self.residuals(starts)
+        self.sd = np.full(self.mean.shape, 4.0)
         self.twins = law.twins(self._at)
 
     def stack(self, values: Values) -> Tensor:
@@ -261,4 +277,4 @@ def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
         scale = items[law.parents[0]]
         if scale.is_fixed and not np.all(np.asarray(scale.prior) > 0):
             raise FormulaError(f"`{scale.name}` must be above 0. To remove the term, drop it.")
-    return [Shrinking(law, list(own.values()), list(own)) for law, own in members.items()]
+    return [Shrinking(law, own, [items[k] for k in law.parents]) for law, own in members.items()]

@@ -14,7 +14,7 @@ from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import Conditional, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
-from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
+from bayes_gest.parameters.shrinkage import Horseshoe, Shrinking, shrinkings
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
@@ -235,6 +235,17 @@ class Parameters(Mapping[str, Parameter]):
                 places = [self.slices[name].start + series for name in law.names]
                 signs[np.ix_(places, places)] = law.twins
         return signs
+
+    def tether(self) -> Array:
+        """Return the precision with which a search for the mode holds each number to its start.
+
+        The joint mode of a horseshoe and its coefficients fits the noise, and is far from any draw.
+        """
+        precisions = np.zeros(self.size)
+        for law in (own for own in self.shrinkings if isinstance(own.law, Horseshoe)):
+            for name in self.slices.keys() & {*law.names, *law.law.parents}:
+                precisions[self.slices[name]] = 0.5 if name in law.names else 100.0
+        return precisions
 
     def owner(self, place: int) -> str:
         """Name the parameter that a free number belongs to."""

@@ -29,8 +29,8 @@ def usual_dating(table: Table) -> tuple[str, bool]:
         return "start", True
     if step.unit in ("elapsed", "clock"):
         is_weekly = step.size % (7e9 * DAY) == 0
-        is_late = is_weekly and first.dayofweek >= 4
-        return "end" if is_late else "start", is_weekly and first.dayofweek == 0
+        is_late = is_weekly and first.weekday() >= 4
+        return "end" if is_late else "start", is_weekly and first.weekday() == 0
     if step.unit == "month":
         is_late = step.anchor == "last weekday" or first.day >= 28
         # The first of March, June, September and December dates the quarters that end there.

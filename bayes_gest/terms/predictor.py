@@ -16,6 +16,7 @@ from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.shrunk.calls import Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
 from bayes_gest.terms.term import Context, Scale, Shock, Term
@@ -193,7 +194,9 @@ class Predictor:
         design, items, first = self.design, [], self.design.plain
         for block in design.blocks:
             own = slice(first, first := first + len(block.parts))
-            rough = Rough.of(self.observed, design.matrix[:, own], self.scale)
+            guess = Rough.selected if isinstance(block.call, Sparse) else Rough.of
+            seen = np.where(rows[:, None], self.observed, np.nan)
+            rough = guess(seen, design.matrix[:, own], self.scale)
             names, columns = self.coefficients[own], design.matrix[rows, own]
             items += block_parameters(
                 self.name, block, names, columns, _EFFECT * extent, rough, self.series

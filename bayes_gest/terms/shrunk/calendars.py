@@ -37,8 +37,8 @@ def with_calendars(table: Table, calls: Iterable[Holidays]) -> Table:
         if not (call.dated or is_certain):
             warn(
                 f"`{call.text}` takes each date, such as {table.axis.index[0]:%A %Y-%m-%d}, for "
-                f'the {dated} of its {table.axis.step}. Write dated="{dated}" if that is right, and '
-                f'dated="{"end" if dated == "start" else "start"}" if not.',
+                f'the {dated} of its {table.axis.step}. Write dated="{dated}" if that is right, '
+                f'and dated="{"end" if dated == "start" else "start"}" if not.',
                 DataWarning,
             )
     return replace(table, calendars=calendars) if calendars else table
