@@ -10,10 +10,18 @@ from bayes_gest.errors import (
     NumericalError,
 )
 from bayes_gest.families import Family
-from bayes_gest.models import GEST, GLARMA, GammaBetaSSM, GarchSSM, GaussianSSM, RegimeSSM
+from bayes_gest.models import (
+    GEST,
+    GLARMA,
+    GammaBetaSSM,
+    GarchSSM,
+    GaussianSSM,
+    MarkovSSM,
+    RegimeSSM,
+)
 from bayes_gest.priors import Prior
 from bayes_gest.results import Estimate, Fit
-from bayes_gest.workflows import backtest, compare, fit_many, load
+from bayes_gest.workflows import Ensemble, auto, backtest, compare, fit_many, impact, load, stack
 
 __all__ = [
     "GEST",
@@ -22,6 +30,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Ensemble",
     "Estimate",
     "Family",
     "Fit",
@@ -29,15 +38,19 @@ __all__ = [
     "GammaBetaSSM",
     "GarchSSM",
     "GaussianSSM",
+    "MarkovSSM",
     "NumericalError",
     "Prior",
     "RegimeSSM",
+    "auto",
     "backtest",
     "compare",
     "datasets",
     "families",
     "fit_many",
+    "impact",
     "load",
     "ops",
+    "stack",
     "steps",
 ]

@@ -172,6 +172,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         state = each_draw(lambda values: self._stable(values)[0], draws)
         return self._paths(draws, state, each_draw(self.predictor, draws))
 
+    filtered = paths  # which the parameters and the past fix
+
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         paths = self.paths({name: np.asarray(value)[None] for name, value in values.items()})
         return {name: path[0] for name, path in paths.items()}, {}

@@ -11,7 +11,6 @@ from bayes_gest.inference.optimise import EDGE, Mode, Objective, best_start, cli
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
 
-_TOLERANCE = 1e-10
 _GAIN = 1e-7
 # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
 _ZERO = -1e4
@@ -21,7 +20,9 @@ _CRITICAL = float(norm.ppf(0.975))
 def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
     """Return the log-likelihood as a function of the free numbers."""
     objective = Objective(
-        lambda x: likelihood.evaluate(parameters.constrain(x)[0]), cost=likelihood.cost
+        lambda x: likelihood.evaluate(parameters.constrain(x)[0]),
+        cost=likelihood.cost,
+        tolerance=likelihood.tolerance,
     )
     if (many := likelihood.many) is not None:
         objective = objective._replace(many=lambda rows: many(parameters.draws_at(rows)))
@@ -67,31 +68,37 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     def moved(x: Array, index: int, value: float) -> Array:
         return np.where(np.arange(len(x)) == index, value, x)
 
-    mode = search(origin, 1e-4)
+    rough = max(1e-4, objective.tolerance)
+    mode = search(origin, rough)
     for _ in range(2 * len(sds)):
         grid = np.log(10.0) * np.arange(-4, 1.1, 0.5)
         trials = [moved(mode.x, i, start[i] + shift) for i in sds for shift in grid]
         heights = objective.at_each(np.array(trials))
         if max(heights) < mode.value + 1e-4:
             break
-        mode = search(trials[int(np.argmax(heights))], 1e-4)
+        mode = search(trials[int(np.argmax(heights))], rough)
     for _ in range(2):
         x = mode.x
         for index in sds:
             if objective.at(moved(x, index, _ZERO)) >= objective.at(x) - _GAIN:
                 x = moved(x, index, _ZERO)
         if x is mode.x:
-            mode = climb(objective, x, mode.basis, tolerance=_TOLERANCE, longest=longest)
+            mode = climb(objective, x, mode.basis, tolerance=objective.tolerance, longest=longest)
         else:
-            mode = search(x, _TOLERANCE)
+            mode = search(x, objective.tolerance)
     return mode
 
 
-def maximise(parameters: Parameters, likelihood: Likelihood, method: str) -> Maximum:
-    """Find the maximum likelihood estimates. Priors play no part, but fixed values hold."""
+def maximise(
+    parameters: Parameters, likelihood: Likelihood, method: str, origin: Array | None = None
+) -> Maximum:
+    """Find the maximum likelihood estimates. Priors play no part, but fixed values hold.
+
+    A model that has made its own search gives the ``origin`` that it found.
+    """
     objective = objective_of(parameters, likelihood)
-    mode = None
-    if likelihood.rough is not None:
+    mode = None if origin is None else find_mode(parameters, objective, origin)
+    if mode is None and likelihood.rough is not None:
         rough = find_highest(parameters, objective_of(parameters, likelihood.rough), exact=False)
         if rough.converged:
             longest = longest_steps(parameters)

@@ -144,11 +144,18 @@ def _beyond_a_valley(heights: Heights, best: Array, others: Array, count: int) -
 
 
 def explore(
-    objective: Objective, parameters: Parameters, x: Array, *, folded: bool, tolerance: float
+    objective: Objective,
+    parameters: Parameters,
+    x: Array,
+    *,
+    folded: bool,
+    tolerance: float,
+    starts: Array | None = None,
 ) -> tuple[Array, Array]:
     """Climb from starts far from the maximum ``x``. Returns their ends and heights, best first.
 
-    There are more starts the more parameters shape the model, and the cheaper the function is.
+    Unless the ``starts`` are given, there are more of them the more parameters shape the model,
+    and the cheaper the function is.
     """
     if not len(x):
         return np.zeros((0, len(x))), np.zeros(0)
@@ -164,6 +171,15 @@ def explore(
         moved = heights(np.concatenate(points[:, None] + _STEP * np.eye(len(x))))
         return np.nan_to_num((moved.reshape(points.shape) - known[:, None]) / _STEP, neginf=0.0)
 
+    def climbed(points: Array) -> tuple[Array, Array]:
+        ends, values = ascend(
+            heights, slopes, points, tolerance, lambda u: space.points(space.free(u))
+        )
+        order = np.argsort(-values)[: np.isfinite(values).sum()]
+        return space.free(ends[order]), values[order]
+
+    if starts is not None:
+        return climbed(space.points(starts))
     # Correlations and lag polynomials have far more maxima than variances do.
     wanted = 2 * max(int(_shaping(parameters).sum()), 2)
     wanted += 2 * int(np.count_nonzero(parameters.by_number("ends"))) ** 2
@@ -177,10 +193,7 @@ def explore(
         edges += _corners(objective, parameters, x) if folded else []
         extra = space.points(np.concatenate([x[None], *edges]))[1 : int(affordable)]
         starts = np.concatenate([starts[: max(count, 4)], extra])
-    starts = np.concatenate([space.points(_scan(objective, parameters, x)), starts])
-    ends, values = ascend(heights, slopes, starts, tolerance, lambda u: space.points(space.free(u)))
-    order = np.argsort(-values)[: np.isfinite(values).sum()]
-    return space.free(ends[order]), values[order]
+    return climbed(np.concatenate([space.points(_scan(objective, parameters, x)), starts]))
 
 
 @np.errstate(all="ignore")

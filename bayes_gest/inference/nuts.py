@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
+from bayes_gest.inference.exchanges import exchange
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nutpie_bridge import Run, run_nuts
 from bayes_gest.inference.optimise import Mode, Objective
@@ -99,11 +100,14 @@ class Posterior:
         """Average over a few fixed z. That is a variational bound, where z = 0 would overfit."""
         half = np.random.default_rng(0).standard_normal((2, self.latent_size))
         points = [*half, *-half] if self.latent_size else half[:1]
+        tether, start = self.parameters.tether(), self.parameters.start()
 
         def with_gradient(free: Array) -> tuple[float, Array]:
             results = [self.target(np.concatenate([free, z])) for z in points]
             value = sum(value for value, _ in results) / len(points)
-            return value, np.mean([gradient[: self.size] for _, gradient in results], axis=0)
+            gradient = np.mean([own[: self.size] for _, own in results], axis=0)
+            pull = tether * (free - start)
+            return value - 0.5 * pull @ (free - start), gradient - pull
 
         cost = len(points) * (30 + 0.1 * self.latent_size)
         return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
@@ -194,11 +198,14 @@ class Posterior:
             return [run_nuts]
         # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
         is_hard = sampling.thin > 1 or (self._crossing.sum() > 1 and not self.latent_size)
+        # A shrunk effect is narrow where it is large and wide where it is not.
+        is_hard |= bool(self.parameters.shrinkings)
         return [run_walnuts] if is_hard else [run_nuts, run_walnuts]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""
-        if len(self.modes) < 2:
+        twins = self.parameters.twins()
+        if len(self.modes) < 2 and not twins.any():
             return Mixed(x)
         plain = {"basis": np.eye(self.size), "centre": np.zeros(self.size)}
         self.target.update(plain | self._rounding.unfitted)
@@ -209,6 +216,7 @@ class Posterior:
             return np.where(np.isfinite(heights), heights, -np.inf)
 
         rows, rng = x.reshape(-1, self.size), np.random.default_rng(seed)
+        rows = exchange(log_density, rows, twins, rng) if twins.any() else rows
         mixed = mix_modes(log_density, rows, self.modes, self.parameters, rng)
         return mixed._replace(x=mixed.x.reshape(x.shape))
 

@@ -22,6 +22,8 @@ class Objective(NamedTuple):
     """``value`` at each row of an array, if that is quicker than a loop."""
     cost: float = 100.0
     """Roughly the microseconds that one value takes, reckoned from sizes and never measured."""
+    tolerance: float = 1e-10
+    """As for `Likelihood`."""
 
     def at(self, x: Array) -> float:
         """Return the value, or minus infinity where it cannot be computed."""

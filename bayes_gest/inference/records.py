@@ -33,6 +33,8 @@ class Likelihood(NamedTuple):
     """Roughly the microseconds that one evaluation takes, which limits a search's starts."""
     exact: bool = True
     """If not, it may rise without limit where the approximation fails."""
+    tolerance: float = 1e-10
+    """The gain that is left when a climb stops: more, if it is not smooth on so fine a scale."""
 
 
 class Maximum(NamedTuple):

@@ -16,6 +16,7 @@ from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel, step
+from bayes_gest.kernels.kalman.moments import assign
 
 _ORDINARY, _OUTLIER, _BREAK = range(3)
 # A component's numbers: its log weight, and the mean and the variance of its precision.
@@ -208,7 +209,7 @@ def robust_filter(
 
     Those (4, n) are the log-density, the error, its variance and, on request, its cdf. A component
     is the state's covariance stacked on its mean (3, m + 1, m), and a row (3, 3) of its log weight
-    and its precision's mean and variance.
+    and its precision's mean and variance. With the cdf come the components of every time, in turn.
     """
     n, m, drifts = len(y), len(transition), discount < 1.0
     laws, work, gains = np.zeros((4, n)), np.zeros((m + 1, m)), np.zeros((2, m))
@@ -217,6 +218,8 @@ def robust_filter(
     grids, sums = np.zeros((3, 3, _MOST_NODES)), np.zeros((3, _SUMS))
     fine = int(drifts) + int(error_shape < inf) + int(shock_shape < inf) < 2
     steady = 0.5 / (1.0 - discount)  # the shape that the model's beta laws use
+    kept = 3 * n * with_cdf
+    every_state, every_part = np.empty((kept, m + 1, m)), np.empty((kept, 3))
     _forget(parts)
     parts[0, _LOG_WEIGHT], parts[0, _MEAN], parts[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
     for i in range(m):
@@ -289,4 +292,8 @@ def robust_filter(
         laws[0, t] = np.logaddexp(total, parts[_BREAK, _LOG_WEIGHT])
         for kind in range(3):
             parts[kind, _LOG_WEIGHT] -= laws[0, t]
-    return laws, states, parts
+            if with_cdf:
+                assign(every_state[3 * t + kind], states[kind])
+                for column in range(3):
+                    every_part[3 * t + kind, column] = parts[kind, column]
+    return (laws, every_state, every_part) if with_cdf else (laws, states, parts)

@@ -5,6 +5,7 @@ from bayes_gest.models.garch_ssm import GarchSSM
 from bayes_gest.models.gaussian_ssm import GaussianSSM
 from bayes_gest.models.gest import GEST
 from bayes_gest.models.glarma import GLARMA
+from bayes_gest.models.markov.builder import MarkovSSM
 from bayes_gest.models.model import Model, restore
 from bayes_gest.models.regimes.builder import RegimeSSM
 
@@ -14,6 +15,7 @@ __all__ = [
     "GammaBetaSSM",
     "GarchSSM",
     "GaussianSSM",
+    "MarkovSSM",
     "Model",
     "RegimeSSM",
     "restore",

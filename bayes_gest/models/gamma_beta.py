@@ -94,6 +94,9 @@ class GammaBetaSSM(Model):
         one_response(parsed, "GammaBetaSSM")
         self._state([parsed], data, options | shared)
 
+    def _is_of_volatility(self) -> bool:
+        return bool(self._options["squared"] or CONJUGATES[self._options["family"]].signed)
+
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, formula = self._options, formulas[0]
         own = CONJUGATES[options["family"]]

@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
-from bayes_gest.arguments import choice, whole_number
+from bayes_gest.arguments import choice, flag, whole_number
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
+from bayes_gest.engines.garch.news import VARIANCES, NewsErrors
+from bayes_gest.engines.garch.news_engine import DRIVERS, ExactNewsEngine, NewsEngine
+from bayes_gest.engines.garch.news_parameters import news_parameters
 from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import family_constant, gaussian_states, read_formula
+from bayes_gest.models.statement import (
+    centred_covariates,
+    family_constant,
+    gaussian_states,
+    read_covariates,
+    read_formula,
+)
 from bayes_gest.parameters import Parameter, Parameters, correlation
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, States
@@ -24,6 +33,7 @@ from bayes_gest.terms.formula import Formula
 _MOST_LAGS = 30
 # Each family's form that has `mu` as its mean and `sigma` as its standard deviation.
 _STANDARDISED = {
+    "power_exponential": "power_exponential",
     "normal": "normal",
     "student_t": "student_t_sd",
     "student_t_sd": "student_t_sd",
@@ -39,7 +49,13 @@ class GarchSSM(Model):
         volatility[t]^2 = omega + (alpha + gamma [z[t-1] < 0]) z[t-1]^2 + beta volatility[t-1]^2
 
     The priors keep alpha + gamma / 2 + beta below 1. Several series have a recursion each, and a
-    constant correlation ``sigma_corr`` between their errors.
+    constant correlation ``sigma_corr`` between their errors. One series may instead have, in the
+    parameters of the ``arch`` package and with e = z / volatility::
+
+        EGARCH  log volatility[t]^2 = omega + alpha (|e[t-1]| - sqrt(2 / pi)) + gamma e[t-1]
+                                      + beta log volatility[t-1]^2
+        APARCH  volatility[t]^power = omega + alpha (|z[t-1]| - gamma z[t-1])^power
+                                      + beta volatility[t-1]^power
 
     Parameters
     ----------
@@ -49,13 +65,22 @@ class GarchSSM(Model):
         The number of lags of the squared error, and of the variance. ``q=0`` is ARCH.
     asymmetric
         Whether negative errors have their own weight, ``gamma``. For several series it may be the
-        names of those that do, or a flag for each.
+        names of those that do, or a flag for each. By default only EGARCH and APARCH are.
     likelihood
         ``"filter"`` feeds the recursion the expected z^2, and samples only static parameters. It is
-        fast, and approximate where mu has states. ``"exact"`` samples the states too.
+        fast, and approximate where mu has states. ``"exact"`` samples the states too. The default
+        is the filter, but for ``"ged"`` and the last three arguments here, which have none.
     family
-        ``"normal"``, or for one series ``"student_t"`` or ``"skew_t"``, scaled to have
-        ``volatility`` as standard deviation. With states, those two need ``likelihood="exact"``.
+        ``"normal"``, or for one series ``"student_t"``, ``"skew_t"`` or ``"ged"``, scaled to have
+        ``volatility`` as standard deviation. With states, the t errors need ``likelihood="exact"``.
+    variance : {"garch", "egarch", "aparch"}
+        The recursion.
+    variance_drivers
+        Covariates of the variance at their own time, as columns or terms such as ``"lag(vix)"``.
+        Each has a coefficient ``variance_<column>``. Their effect, measured from their means,
+        multiplies ``omega`` by its exponential, or in EGARCH adds to it.
+    in_mean
+        Whether mu gains ``mu_volatility`` times the volatility.
 
     Examples
     --------
@@ -72,28 +97,45 @@ class GarchSSM(Model):
         *,
         p: int = 1,
         q: int = 1,
-        asymmetric: bool | str | Sequence[str] | Sequence[bool] = False,
-        likelihood: str = "filter",
+        asymmetric: bool | str | Sequence[str] | Sequence[bool] | None = None,
+        likelihood: str | None = None,
         family: str | Family = "normal",
+        variance: str = "garch",
+        variance_drivers: str | Sequence[str] | None = None,
+        in_mean: bool = False,
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
         parsed = read_formula(formula)
-        options = {
+        variance = choice(variance, "variance", VARIANCES, FormulaError)
+        asymmetric = variance != "garch" if asymmetric is None else asymmetric
+        if likelihood is not None:
+            choice(likelihood, "likelihood", ("filter", "exact"), FormulaError)
+        options: dict[str, Any] = {
             "p": whole_number(p, "p", 1, _MOST_LAGS, FormulaError),
             "q": whole_number(q, "q", 0, _MOST_LAGS, FormulaError),
             "asymmetric": _flags(asymmetric, [response.text for response in parsed.responses]),
-            "likelihood": choice(likelihood, "likelihood", ("filter", "exact"), FormulaError),
+            "likelihood": likelihood,
             "family": _standardised(family),
+            "variance": variance,
+            "variance_drivers": _drivers(variance_drivers),
+            "in_mean": flag(in_mean, "in_mean", FormulaError),
         }
-        self._state([parsed], data, options | {"priors": priors, "time": time, "spacing": spacing})
+        formulas = [parsed, *_read_drivers(options["variance_drivers"], parsed)]
+        self._state(formulas, data, options | {"priors": priors, "time": time, "spacing": spacing})
+
+    def _is_of_volatility(self) -> bool:
+        return True
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         mu = gaussian_states(formulas[0], table, options["priors"])
         orders = Orders(options["p"], options["q"], tuple(options["asymmetric"]))
         errors = GarchErrors(orders, families.get(options["family"]))
+        is_plain = options["variance"] == "garch" and options["family"] != "power_exponential"
+        if not is_plain or options["in_mean"] or len(formulas) > 1:
+            return _news_engine(mu, errors, formulas[1:], options)
         sampled = options["likelihood"] == "exact" and mu.size > 0
         if errors.shapes and mu.p > 1:
             raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
@@ -106,6 +148,56 @@ class GarchSSM(Model):
         return (ExactGarchEngine if sampled else GarchEngine)(mu, errors, parameters)
 
 
+def _news_engine(
+    mu: States, plain: GarchErrors, drivers: list[Formula], options: Mapping[str, Any]
+) -> Engine:
+    """Make the engine of a model that Omar's filter does not cover."""
+    extras = 'EGARCH, APARCH, "ged" errors, `variance_drivers` and `in_mean`'
+    if mu.p > 1:
+        raise FormulaError(f"{extras} take one response. Fit each in turn.")
+    if mu.size and options["likelihood"] == "filter":
+        raise FormulaError(
+            f"With states, {extras} have no filter that is accurate enough. Leave `likelihood` out."
+        )
+    log_size = 2 * float(np.log(mu.predictor.scale.noise[0]))
+    errors = NewsErrors(
+        plain.orders, plain.family, options["in_mean"], options["variance"], log_size
+    )
+    others = {DRIVERS: centred_covariates(DRIVERS, drivers[0], mu)} if drivers else {}
+    items = [*mu.predictor.parameters, *news_parameters(errors)]
+    items += [item for part in others.values() for item in part.predictor.parameters]
+    parameters = Parameters([*items, *_shapes(mu, errors)]).with_priors(options["priors"])
+    if errors.variance != "egarch":
+        parameters = keep_stationary(parameters)
+    return (ExactNewsEngine if mu.size else NewsEngine)(mu, errors, parameters, **others)
+
+
+def _drivers(given: Any) -> list[str]:
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise FormulaError(f"`variance_drivers` must be a list of columns, not {given!r}.")
+    return names
+
+
+def _read_drivers(names: list[str], formula: Formula) -> list[Formula]:
+    """Parse the drivers. One with no bracket or backtick is a column, whatever else is in it."""
+    if not names:
+        return []
+    terms = [name if set(name) & set("(`") else f"`{name}`" for name in names]
+    drivers = read_covariates(" + ".join(terms), "`variance_drivers`")
+    for name in set(drivers.columns) & {k for own in formula.responses for k in own.columns}:
+        raise FormulaError(
+            f"`variance_drivers` cannot read the response `{name}`: its past acts through `alpha` "
+            "and `gamma`. Raise `p` for more of it."
+        )
+    return [drivers]
+
+
+def _shapes(mu: States, errors: GarchErrors) -> list[Parameter]:
+    response = Response(errors.family, mu.predictor.observed[:, 0])
+    return [family_constant(response, name) for name in errors.shapes]
+
+
 def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
     """Make the parameters of GARCH errors around a predictor."""
     series, scale, orders = mu.predictor.series, mu.predictor.scale, errors.orders
@@ -113,8 +205,7 @@ def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
     parameters = garch_parameters(variance, series, orders.p, orders.q, orders.asymmetric)
     if series:
         return [*parameters, correlation("sigma_corr", series["series"])]
-    response = Response(errors.family, mu.predictor.observed[:, 0])
-    return [*parameters, *(family_constant(response, name) for name in errors.shapes)]
+    return [*parameters, *_shapes(mu, errors)]
 
 
 def _flags(asymmetric: Any, names: list[str]) -> list[bool]:
@@ -138,10 +229,11 @@ def _flags(asymmetric: Any, names: list[str]) -> list[bool]:
 
 
 def _standardised(family: str | Family) -> str:
-    found = families.get(family)
+    is_ged = isinstance(family, str) and family.lower() == "ged"
+    found = families.get("power_exponential" if is_ged else family)
     if found.custom or found.name not in _STANDARDISED or found != families.get(found.name):
         raise FormulaError(
-            f'GARCH errors are "normal", "student_t" or "skew_t", with their usual links, not '
-            f"{found.name}. GEST, with a formula for `sigma`, takes any family."
+            f'GARCH errors are "normal", "student_t", "skew_t" or "ged", with their usual links, '
+            f"not {found.name}. GEST, with a formula for `sigma`, takes any family."
         )
     return _STANDARDISED[found.name]

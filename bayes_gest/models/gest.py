@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from bayes_gest import families
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
@@ -134,6 +136,12 @@ class GEST(Model):
             family, engine.parts, engine.parameters.complete(params), trials
         )
         return {"mean": mean, "variance": variance}
+
+    def _is_of_volatility(self) -> bool:
+        engine = self.engine
+        if not isinstance(engine, GestEngine) or "sigma" not in engine.whitened:
+            return False
+        return engine.family.bounds("mu")[0] == -np.inf
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, responses = self._options, formulas[0].responses

@@ -11,13 +11,14 @@ import xarray as xr
 from joblib import cpu_count
 
 from bayes_gest.arguments import generator, whole_number
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.inference.records import Sampling
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.plain import from_plain, to_plain
+from bayes_gest.models.prices import warn_of_prices
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.parameters.centred import Share
@@ -77,6 +78,8 @@ class Model(ABC):
         vars(self).update(inputs=inputs, engine=self._make_engine(formulas, table))
         if table is not data:
             inputs.check(table)
+            if self._is_of_volatility():
+                warn_of_prices(self.engine.parts["mu"].predictor)
         vars(self)["_options"] = copy.deepcopy(
             {k: dict(v) if isinstance(v, Mapping) else v for k, v in options.items()}
         )
@@ -84,6 +87,10 @@ class Model(ABC):
     @abstractmethod
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         """Make the engine, with the priors in ``self._options`` applied."""
+
+    def _is_of_volatility(self) -> bool:
+        """Tell whether the model is meant for returns, unless mu can follow a level."""
+        return False
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -252,11 +259,15 @@ class Model(ABC):
         if not np.isfinite(responses).all():
             raise NumericalError("The simulated series overflow. Use smaller values or priors.")
         result = to_dataset(engine, responses, paths, table.index)
-        for item in engine.parameters.free if params is None else ():
-            if item.name not in result:
+        return self._with_parameters(result, values, engine) if params is None else result
+
+    def _with_parameters(self, simulated: xr.Dataset, values: Draws, engine: Engine) -> xr.Dataset:
+        """Add the draws from the prior that no path already shows."""
+        for item in engine.parameters.free:
+            if item.name not in simulated:
                 coords = {dim: list(labels) for dim, labels in item.coords.items()}
-                result[item.name] = xr.DataArray(values[item.name], coords, ("draw", *coords))
-        return result
+                simulated[item.name] = xr.DataArray(values[item.name], coords, ("draw", *coords))
+        return simulated
 
     @own_settings()
     @plain_interrupts

@@ -46,6 +46,22 @@ def read_fixed_formula(text: str, builder: str, reason: str) -> Formula:
     return formula
 
 
+def read_covariates(text: str, what: str) -> Formula:
+    """Parse the right side of a formula that may hold only covariates."""
+    formula = read_formula(text, response=False)
+    if formula.calls or formula.offsets or not formula.effects:
+        raise FormulaError(
+            f'{what} takes only covariates, such as "spread + C(weekday)", and not {text!r}.'
+        )
+    return replace(formula, intercept=None)
+
+
+def centred_covariates(name: str, formula: Formula, mu: States) -> States:
+    """Make the predictor of `CentredEffects` on a logarithm, or on log odds."""
+    own, scale = mu.predictor, Scale(np.zeros(1), np.full(1, 0.6), np.full(1, 0.1))
+    return States(Predictor(name, formula, own.table, own.responses, scale, has_level=True))
+
+
 def one_response(formula: Formula, builder: str) -> str:
     """Return the name of the response, for a builder that takes only one."""
     if len(formula.responses) > 1:
@@ -187,7 +203,8 @@ def family_scale(response: Response, name: str) -> Scale:
     # One observation says little about a shape, so a shape that moved fast could not be seen.
     horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 64, 4.0))
     noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
-    return Scale(np.array([centre]), np.array([size]), noise, horizon)
+    link = family.links[name].forward if name == "mu" and response.trials is None else None
+    return Scale(np.array([centre]), np.array([size]), noise, horizon, link)
 
 
 def family_constant(response: Response, name: str) -> Parameter:
@@ -200,12 +217,23 @@ def family_constant(response: Response, name: str) -> Parameter:
     )
 
 
+def family_regression(
+    formula: Formula, table: Table, response: Response, priors: Any
+) -> tuple[States, list[Parameter]]:
+    """Make the predictor `mu` of any family, and a constant for each of its other parameters."""
+    family, scale = response.family, family_scale(response, "mu")
+    if "mu" in family.fixed:
+        raise FormulaError(f"`mu` of the {family.name} family is a bound, which only GEST takes.")
+    mu = Predictor("mu", formula, table, formula.responses, scale, stated=stated(priors))
+    return States(mu), [family_constant(response, k) for k in family.parameters if k != "mu"]
+
+
 def with_bound(response: Response, formula: Formula, table: Table, priors: Any) -> Any:
     """Add to ``priors`` the value of a `mu` that is a lower bound, and so is not estimated."""
     family = response.family
     if "mu" not in family.fixed or not isinstance(priors, Mapping | None):
         return priors
-    if formula.calls or formula.random or formula.effects or formula.offsets:
+    if formula.calls or formula.random or formula.effects or formula.offsets or formula.shrunk:
         raise FormulaError(
             f"`mu` is the lower bound of the {family.name} family, and takes no terms. Write "
             '`~ 1`, put the terms in `sigma`, and give the bound as priors={"mu": 10}.'

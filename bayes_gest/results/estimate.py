@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, whole_number
+from bayes_gest.arguments import Seed, flag, whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws
 from bayes_gest.errors import NumericalError
@@ -152,9 +152,20 @@ class Estimate(Result):
         columns = ["estimate", "se", "ci95_lb", "ci95_ub"]
         return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), list(rows), columns)
 
-    def states(self) -> xr.Dataset:
-        """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``."""
-        paths, errors = map(self.source.unknown.hidden, self._smoothed)
+    def states(self, filtered: bool = False) -> xr.Dataset:
+        """Return the smoothed paths over ``time``, with standard errors as ``<path>_se``.
+
+        Parameters
+        ----------
+        filtered : bool
+            Give each time's mean from only the data up to it. A path is then NaN until those data
+            determine it.
+        """
+        if flag(filtered, "filtered"):
+            found = self._filtering().means(self.source.maximum.values, self.source.rng("states"))
+        else:
+            found = self._smoothed
+        paths, errors = map(self.source.unknown.hidden, found)
         index = self._engine.observations.table.index
         labelled_size(self._engine, paths)
         result = to_dataset(self._engine, None, paths, index)

@@ -1,7 +1,7 @@
 """A posterior, and what can be done with it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
@@ -10,18 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.results import criteria, labelled, plots, storage
 from bayes_gest.results.checking.replicates import label_replicates
+from bayes_gest.results.checking.sensitivity import sensitivity
 from bayes_gest.results.finite import finite
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.scoring import Scores, warn_if_inexact
 from bayes_gest.results.source import Sampled
 from bayes_gest.results.updating import Weighted, sampling_options
+from bayes_gest.statespace import Paths
 
 
 class Fit(Result):
@@ -54,7 +56,7 @@ class Fit(Result):
 
         ``posterior`` holds the free static parameters. ``log_likelihood`` holds
         log p(y[t] | y[:t], parameters, starting values) at each observed time, and is computed on
-        first use.
+        first use. ``log_prior`` holds each parameter's factor of the prior.
         """
         self._checked_scores()
         return xr.DataTree.from_dict(self.source.groups(with_log_likelihood=True))
@@ -66,8 +68,14 @@ class Fit(Result):
         """
         return self.source.summary.copy()
 
-    def states(self) -> xr.Dataset:
+    def states(self, filtered: bool = False) -> xr.Dataset:
         """Draw each term's path, and each distribution parameter's on its natural scale.
+
+        Parameters
+        ----------
+        filtered : bool
+            Draw each time given only the data up to it, and the parameters. The times of one
+            draw are then independent, and a path is NaN until those data determine it.
 
         Returns
         -------
@@ -76,13 +84,14 @@ class Fit(Result):
             that it would pass 268 MB keeps evenly spaced draws, with a warning. A path is NaN where
             it needs a lag or a covariate that the data lack.
         """
-        width = self._engine.observations.values.size
-        one = self.source.paths(take(self._sample.draws, slice(1)), self.source.rng("size"))
-        sample = self._sample.within_memory(labelled.labelled_size(self._engine, one), "the states")
+        width, sample = self._engine.observations.values.size, self._sample
+        draw: Callable[[Draws, Rng], Paths] = self.source.paths
+        if flag(filtered, "filtered"):
+            draw, sample = self._filtering().draw, sample.at_most(self.source.resolved.most_draws)
+        one = draw(take(sample.draws, slice(1)), self.source.rng("size"))
+        sample = sample.within_memory(labelled.labelled_size(self._engine, one), "the states")
         rng = self.source.rng("states")
-        paths = sample.collect(
-            lambda draws: self.source.unknown.hidden(self.source.paths(draws, rng)), width
-        )
+        paths = sample.collect(lambda draws: self.source.unknown.hidden(draw(draws, rng)), width)
         index = self._engine.observations.table.index
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
@@ -132,6 +141,31 @@ class Fit(Result):
             As for `waic`.
         """
         return criteria.loo(self._checked_scores(start).log_likelihood, self.source.efficiency)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Say how much each parameter leans on the priors, by ArviZ's power scaling.
+
+        The draws are reweighted as if all the priors, or the likelihood, were a little stronger
+        or weaker. Nothing is fitted again.
+
+        Returns
+        -------
+        pandas.DataFrame
+            How fast each posterior moves with the ``prior`` and with the ``likelihood``, and a
+            ``diagnosis``, which is ``"fine"`` if the first is below 0.05. An unknown number of
+            regimes has a row, and what switches has one for each of five times.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> priors = {"mu_rw_sd": bg.Prior("HalfNormal", sigma=5)}
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"), priors=priors)
+        >>> fit = model.fit(chains=2, random_seed=1, progressbar=False)
+        >>> fit.sensitivity().loc["mu_rw_sd", "diagnosis"]
+        'prior and data both pull'
+        """
+        self._checked_scores()
+        return sensitivity(self.source)
 
     def posterior_predictive(self) -> xr.DataTree:
         """Draw the responses again, given the states, for ArviZ's ``plot_ppc_*`` functions.

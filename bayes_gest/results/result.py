@@ -12,8 +12,10 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag, generator, whole_number
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.results import forecasts, plots
+from bayes_gest.results import forecasts, plots, risk
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
+from bayes_gest.results.checking.anomalies import find_anomalies
+from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
@@ -22,6 +24,7 @@ from bayes_gest.results.source import Source
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine, OneStep, Paths
 from bayes_gest.statespace.abilities import ClosedForm, HasFamily, Pools
+from bayes_gest.statespace.filtered import Filters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +39,7 @@ _PLOT_OPTIONS = {
     "pit": (),
     "forecast": ("steps", "data", "groups", "random_seed"),
     "prior": ("groups", "random_seed"),
+    "anomalies": ("groups", "level", "longest"),
 }
 
 
@@ -92,6 +96,59 @@ class Result(ABC):
             self._horizon(steps, times), data, random_seed, approximate=approximate
         )
         return forecasts.tabulate(forecast, self._engine.observations.names, levels)
+
+    def risk(
+        self,
+        levels: float | Sequence[float] = (0.01, 0.05),
+        steps: int = 1,
+        data: Any = None,
+        *,
+        random_seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Return the value at risk and the expected shortfall of the response, summed over steps.
+
+        Both are values of the response, so a loss on returns is negative.
+
+        Parameters
+        ----------
+        levels : float or sequence of float
+            Tail probabilities. One above 0.5 is of the upper tail, as for a count of claims.
+        steps, data
+            As for `forecast`.
+        random_seed : int or numpy.random.Generator, optional
+            For the 40,000 simulated paths. By default they are the same on every call.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``level``, and each ``series`` or ``group`` if there are several:
+            ``value_at_risk``, that quantile, and ``expected_shortfall``, the mean beyond it.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> estimate = bg.GarchSSM("returns ~ 1", bg.datasets.load("dem_gbp")).mle()
+        >>> estimate.risk(0.01).round(1)
+               value_at_risk  expected_shortfall
+        level
+        0.01            -0.9                -1.0
+        """
+        shares, names = risk.read_levels(levels), self._engine.observations.names
+        rng = self.source.rng("risk") if random_seed is None else generator(random_seed)
+        future = self._future(self._horizon(steps, None), data)
+        times, engine = future.index[len(self._engine.observations) :], self._forecast_engine()
+
+        sample = self._forecast_sample()
+        each = -(-risk.DRAWS // len(sample))
+
+        def totals(draws: Draws) -> dict[Any, Array]:
+            own = {name: np.repeat(x, each, axis=0) for name, x in draws.items()}
+            responses = forecasts.draw_responses(engine, own, future, rng)[0]
+            return {k: x.reshape(-1, each) for k, x in risk.summed(responses, times, names).items()}
+
+        found = sample.collect(totals, len(future) * len(names) * each)
+        by = "group" if "group" in times.names else "series" if len(names) > 1 else None
+        return risk.risk_table({k: x.ravel() for k, x in found.items()}, shares, by)
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
         """Return residuals by time: NaN where the response is missing or starts the filter.
@@ -161,6 +218,36 @@ class Result(ABC):
         table = self._engine.observations.table
         return diagnostics.diagnose(self._quantile_residuals(), table, lags, groups)
 
+    def anomalies(self, level: float = 0.01, *, longest: int | None = None) -> pd.DataFrame:
+        """Return the observations that lie too far outside their one-step intervals.
+
+        Each is set aside before the next time is tested, and the model is fitted again without
+        them, so that an outbreak does not hide its own later weeks.
+
+        Parameters
+        ----------
+        level : float
+            The false discovery rate: the share of the rows returned that may be false alarms.
+        longest : int, optional
+            The most times that an outbreak can last; by default a tenth of the series, and at
+            least 12. A longer one is taken as a lasting change, with a warning.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By time: ``observed``, ``expected``, the limits ``lower`` and ``upper`` that hold
+            ``1 - level``, and the ``tail_probability`` of a value as far out on the same side.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> nile = bg.datasets.load("nile")
+        >>> nile.loc[1950:1951, "flow"] += 1000
+        >>> bg.GaussianSSM("flow ~ rw()", nile).mle().anomalies().index.tolist()
+        [1950, 1951]
+        """
+        return find_anomalies(self.source, level, longest).table.copy()
+
     def plot(
         self,
         kind: str = "fit",
@@ -170,15 +257,17 @@ class Result(ABC):
         data: Any = None,
         groups: Any = None,
         random_seed: Seed = None,
+        level: float | None = None,
+        longest: int | None = None,
     ) -> "Figure":
         """Draw the fit, a check of it, or a forecast.
 
         Parameters
         ----------
-        kind : {"fit", "residuals", "worm", "pit", "forecast", "prior"}
+        kind : {"fit", "residuals", "worm", "pit", "forecast", "prior", "anomalies"}
             The data with the fit and its components; a panel of residuals; worm plots by period;
-            the histogram of the probability integral transform; a forecast fan; or series drawn
-            from the prior.
+            the histogram of the probability integral transform; a forecast fan; series drawn
+            from the prior; or the data with their anomalies marked.
         ax : matplotlib Axes, sequence of Axes, or Figure, optional
             Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
         steps, data
@@ -189,6 +278,8 @@ class Result(ABC):
             how many; by default 12 evenly spaced ones.
         random_seed : int or numpy.random.Generator, optional
             For ``"forecast"`` and ``"prior"``.
+        level, longest
+            For ``"anomalies"``, as for `anomalies`.
 
         Returns
         -------
@@ -201,6 +292,7 @@ class Result(ABC):
         >>> figure = estimate.plot("forecast", steps=10)
         """
         options = {"steps": steps, "data": data, "groups": groups, "random_seed": random_seed}
+        options |= {"level": level, "longest": longest}
         allowed = _PLOT_OPTIONS[choice(kind, "kind", _PLOT_OPTIONS)]
         for name, value in options.items():
             if value is not None and name not in allowed:
@@ -220,6 +312,10 @@ class Result(ABC):
                 layout = plots.worm_layout(self._quantile_residuals(), table, groups)
             case "pit":
                 layout = plots.pit_layout(observations.names, self._checked_one_step())
+            case "anomalies":
+                level = 0.01 if level is None else level
+                found = find_anomalies(self.source, level, longest)
+                layout = plots.anomaly_layout(observations, found, level, groups)
             case "forecast":
                 steps = _default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self._horizon(steps, None), data, random_seed)
@@ -325,6 +421,16 @@ class Result(ABC):
             raise ValueError("Give either `steps`, or at least one time in `times`.")
         return times if np.ndim(times) else [times]
 
+    def _future(self, steps: Any, data: Any) -> Table:
+        return self.source.model.inputs.future(self._engine.observations.table, steps, data)
+
+    def _filtering(self) -> FilteredPaths:
+        """Return the filtered paths of the engine whose filter has been checked."""
+        if not isinstance(self._engine, Filters):
+            raise ValueError("This model has no filter for its paths. Leave `filtered` out.")
+        warn_if_inexact(self.source.resolved)
+        return FilteredPaths(self.source.resolved.engine)
+
     def _draw_forecast(
         self,
         steps: Any,
@@ -340,8 +446,7 @@ class Result(ABC):
             engine = self._engine.approximated()
         else:
             raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
-        table = self._engine.observations.table
-        future = self.source.model.inputs.future(table, steps, data)
+        future = self._future(steps, data)
         sample = self._forecast_sample() if sample is None else sample
         return forecasts.draw_forecast(engine, sample, future, generator(random_seed))
 

@@ -239,6 +239,9 @@ class Pools(Protocol):
     def likelihood_of(self, rows: Array) -> Likelihood:
         """Return the likelihood of some rows given the others."""
 
+    def undetermined(self) -> dict[str, Array]:
+        """Mark the entries of each filtered path that still rest on a diffuse start."""
+
 
 @runtime_checkable
 class Breaks(Protocol):

@@ -13,7 +13,8 @@ from bayes_gest.statespace.observations import Observations
 from bayes_gest.statespace.states import States
 
 
-def _start_values(states: States) -> Values:
+def start_values(states: States) -> Values:
+    """Return the values at which a search would start."""
     parameters = Parameters(states.predictor.parameters)
     return parameters.constrain(parameters.start())[0]
 
@@ -21,7 +22,7 @@ def _start_values(states: States) -> Values:
 def trial_filter(states: States, y: Array) -> Filtered:
     """Filter at the starting values."""
     noise = states.predictor.scale.noise[None] ** 2
-    return run_filter(y, states.system(_start_values(states))._replace(obs_var=noise))
+    return run_filter(y, states.system(start_values(states))._replace(obs_var=noise))
 
 
 def diffuse_period(states: States, y: Array) -> Array:

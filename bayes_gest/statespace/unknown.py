@@ -16,7 +16,7 @@ from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.predictor import Predictor
 
 
-def _lacking(expressions: list[Expression], table: Table) -> Array:
+def lacking(expressions: list[Expression], table: Table) -> Array:
     """Mark the times (n,) that read before the start, or a covariate of an inserted period."""
     rows, present = np.arange(len(table)), table.present
     marks = np.zeros(len(table), bool)
@@ -46,17 +46,19 @@ class Unknown:
         for name, part in parts.items():
             predictor, covariates = part.predictor, _covariates(part.predictor)
             read = [*predictor.formula.fixed_expressions, *covariates.values()]
-            paths[name] = _lacking(read, table) | (~predictor.usable & (not simulated))
+            paths[name] = lacking(read, table) | (~predictor.usable & (not simulated))
             # A varying coefficient is known without its covariate, but a spline's value is not.
             for term in predictor.terms:
                 if term.name in covariates and term.views()[term.name] is None:
-                    paths[term.name] = _lacking([covariates[term.name]], table)
+                    paths[term.name] = lacking([covariates[term.name]], table)
         responses = np.any(list(paths.values()), axis=0)
         trials = engine.response.trials if isinstance(engine, HasFamily) else None
         if trials is not None and np.ptp(trials):
             responses |= ~table.present
         if "sigma" not in parts and "sigma" not in engine.parameters:
             paths["sigma"] = paths["mu"]  # a gamma-beta volatility is a function of mu
+        if "variance" in paths:  # a driver is lacking
+            paths["volatility"] = paths["variance"]
         paths["shock_inflation"] = np.arange(len(table)) == 0  # no shock leads to the first time
         return cls({name: marks for name, marks in paths.items() if marks.any()}, responses)
 

@@ -33,12 +33,19 @@ class _Given(NamedTuple):
 class WhitenedStates:
     """The map from z to a predictor's states. Diffuse states get their wide proper start.
 
-    Its latent array is the starting state, followed by each later time's shocks.
+    Its latent array is the starting state, followed by each later time's shocks. The sites may
+    see the predictor plus a parameter that it is ``lifted_by``, times sigma and the array "lift".
     """
 
     def __init__(
-        self, states: States, *, follows_sigma: bool = False, follows_shapes: Sequence[str] = ()
+        self,
+        states: States,
+        *,
+        follows_sigma: bool = False,
+        follows_shapes: Sequence[str] = (),
+        lifted_by: str | None = None,
     ) -> None:
+        self.lifted_by = lifted_by
         self.follows_sigma, self.follows_shapes = follows_sigma, follows_shapes
         self.states, self.name = states, states.predictor.name
         self.n = len(states.predictor.table)
@@ -58,7 +65,8 @@ class WhitenedStates:
         p = self.states.p
         sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
         following = not_following(self.n) if self.follows_sigma else {}
-        return {**sites, **following, **not_following_shapes(self.follows_shapes, self.n)}
+        lift = {"lift": np.zeros((self.n, p))} if self.lifted_by else {}
+        return {**sites, **following, **lift, **not_following_shapes(self.follows_shapes, self.n)}
 
     def _given(self, values: Values, sites: Sites, hold: Hold) -> _Given:
         states = self.states
@@ -70,7 +78,10 @@ class WhitenedStates:
         shift = follow_shapes(
             {k: values[f"{k} predictor"] for k in self.follows_shapes}, sites, hold, shift
         )
-        pull = weight[:, 0] * mean if states.p == 1 else (weight * mean[:, None, :]).sum(axis=-1)
+        seen = mean
+        if self.lifted_by:
+            seen = mean + values[self.lifted_by] * values["sigma"] * hold("lift", sites["lift"])
+        pull = weight[:, 0] * seen if states.p == 1 else (weight * seen[:, None, :]).sum(axis=-1)
         return _Given(Dynamics(transition, loading, start), mean, shift - pull, weight)
 
     def _whiten(self, given: _Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:

@@ -27,6 +27,32 @@ def draw_static(priors):
     return {name: numpyro.sample(name, laws[law](**own)) for name, (law, own) in priors.items()}
 
 
+def draw_regimes(priors):
+    """Two regimes with their means in order. ``transition`` is each one's chance of staying."""
+    mean, stay = priors["mu_intercept"][1], priors["transition"][1]
+    means = numpyro.sample(
+        "mu_intercept", dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,))
+    )
+    numpyro.factor("prior", dist.Normal(mean["mu"], mean["sigma"]).log_prob(means).sum())
+    stays = numpyro.sample("transition", dist.Beta(stay["alpha"], stay["beta"]).expand([2]))
+    return {"means": means, "stays": stays} | draw_static({"sigma": priors["sigma"]})
+
+
+def markov(job, y, values):
+    """The forward recursion, with the regimes summed out."""
+    (first, second), emission = values["stays"], dist.Normal(values["means"], values["sigma"])
+    moves = jnp.array([[first, 1 - first], [1 - second, second]])
+    logs = emission.log_prob(y[:, None])
+    top = logs.max(axis=1)
+
+    def step(predicted, density):
+        joint = predicted * density
+        return joint / joint.sum() @ moves, joint.sum()
+
+    start = jnp.array([1 - second, 1 - first]) / (2 - first - second)
+    return jnp.log(jax.lax.scan(step, start, jnp.exp(logs - top[:, None]))[1]) + top
+
+
 def normals(name, count):
     return numpyro.sample(name, dist.Normal().expand([count]))
 
@@ -106,9 +132,10 @@ def sp500(job, y, values):
 def main():
     job = json.load(sys.stdin)
     y, density = np.array(job["y"]), globals()[job["model"]]
+    draw = draw_regimes if density is markov else draw_static
 
     def model():
-        numpyro.factor("y", density(job, y, draw_static(job["priors"])).sum())
+        numpyro.factor("y", density(job, y, draw(job["priors"])).sum())
 
     if job.get("compile"):  # all that a user waits for, but for ten short draws
         began, sampler = (
@@ -152,6 +179,8 @@ def main():
             state.z
             | {name: np.median([own[name] for own in kept], axis=0) for name in job["priors"]}
         )
+        if density is markov:
+            medians["transition"] = np.r_[medians["transition"], 1 - medians["transition"]]
         medians = {name: np.asarray(medians[name]).tolist() for name in job["priors"]}
         results.append({"ess": ess, "seconds": seconds, "draws": len(kept), "medians": medians})
     print(json.dumps({"non-centred": results}))

@@ -158,6 +158,35 @@ MODELS["censored"] = partial(
     censor_above=6,
     priors=autoregression("mu", 0.3, 0.3) | {"sigma": bg.Prior("LogNormal", mu=-0.5, sigma=0.3)},
 )
+STAYING = {"transition": bg.Prior("Beta", alpha=6, beta=2)}
+MODELS["markov"] = partial(
+    bg.MarkovSSM,
+    "y ~ 1",
+    family="poisson",
+    transition="x",
+    priors=STAYING | {"mu_intercept": normal(1.5, 1), "transition_x": normal(0, 1)},
+)
+MODELS["markov_states"] = partial(
+    bg.MarkovSSM,
+    "y ~ rw()",
+    priors=STAYING | {"mu_rw_sd": half(0.5), "sigma": bg.Prior("LogNormal", mu=0, sigma=1)},
+)
+MODELS["egarch"] = partial(
+    bg.GarchSSM,
+    "y ~ 0",
+    variance="egarch",
+    variance_drivers="x",
+    in_mean=True,
+    priors={"omega": normal(0, 0.1), "alpha": between(0.1, 0.4), "gamma": between(-0.1, 0.1)}
+    | {"beta": between(0, 0.9), "variance_x": normal(0, 0.3), "mu_volatility": normal(0, 0.3)},
+)
+MODELS["aparch_states"] = partial(
+    bg.GarchSSM,
+    "y ~ rw()",
+    variance="aparch",
+    family="ged",
+    priors=GARCH | {"gamma": between(-0.8, 0.8), "power": between(1, 2.5), "nu": between(1.2, 2.5)},
+)
 PATHS = {"poisson": "mu", "volatility": "sigma", "shape": "nu", "overdispersed": "mu"}
 PATHS |= {"persistent": "sigma", "two_states": "mu", "continuous": "mu", "censored": "mu"}
 # Each model by its default method, and these by their others.
@@ -171,6 +200,8 @@ OWN_REPLICATES |= {
     ("gaussian", "gibbs"): 100,
     ("garch_filter", "gibbs"): 100,
     ("robust", None): 100,
+    ("markov_states", None): 100,
+    ("aparch_states", None): 100,
 }
 
 
@@ -189,6 +220,10 @@ def from_the_filter(truth, rng):
 
 def quantities(name, values):
     """What to rank, from the truth or from the draws."""
+    if name.startswith("markov"):  # one element of each, after any axes of draws
+        picks = {"mu_rw_sd": (), "transition": (1, 1), "transition_x": (0,)}
+        names = MODELS[name].keywords["priors"]
+        return {k: np.asarray(values[k])[..., *picks.get(k, (1,))] for k in names}
     if name != "regimes":
         return {
             k: values[k]

@@ -10,11 +10,13 @@ SHAPES = {
     "coal": (112, 1851),
     "cp6_sales": (60, pd.Timestamp("1955-01")),
     "dem_gbp": (1974, 1),
+    "fed_funds": (226, pd.Timestamp("1954-07")),
     "johnson_johnson": (84, pd.Timestamp("1960-01")),
     "nile": (100, 1871),
     "polio": (168, pd.Timestamp("1970-01")),
     "seatbelts": (192, pd.Timestamp("1969-01")),
     "sp500": (8324, pd.Timestamp("1980-01-03")),
+    "us_gnp": (135, pd.Timestamp("1951-04")),
     "us_inflation": (695, pd.Timestamp("1947-02")),
 }
 # The rows and the series of each long frame.

@@ -8,10 +8,12 @@ from pathlib import Path
 import pytest
 
 import bayes_gest as bg
+from bayes_gest.models.markov.results import MarkovFit
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
 from bayes_gest.results.result import Result
 from bayes_gest.workflows.backtesting import Backtest
+from bayes_gest.workflows.interventions.effects import Impact
 
 DOCS = Path(__file__).parents[2] / "docs"
 REFERENCE = (DOCS / "reference.md").read_text(encoding="utf-8")
@@ -21,27 +23,29 @@ ENTRIES = {
     for path, members in re.findall(r"::: (\S+)(?:\s+options:\s+members: \[(.*)\])?", REFERENCE)
 }
 
-BUILDERS = "GEST GLARMA GammaBetaSSM GarchSSM GaussianSSM RegimeSSM"
+BUILDERS = "GEST GLARMA GammaBetaSSM GarchSSM GaussianSSM MarkovSSM RegimeSSM"
 MODULES = {
     bg: f"""{BUILDERS} Estimate Family Fit Prior backtest compare fit_many load datasets families
         ops steps DataError FormulaError NumericalError BayesGestWarning ConvergenceWarning
-        DataWarning""",
+        Ensemble auto impact stack DataWarning""",
     bg.datasets: "credit load names",
     bg.families: "Family get names",
     bg.ops: "garch_loglik kalman_loglik kalman_smoother simulation_smoother",
     bg.steps: "FFBS ReversibleJump",
 }
 MODEL = "build fit log_likelihood mle priors simulate"
-RESULT = "diagnose forecast forecast_table model plot residuals states summary"
-FIT = f"{RESULT} dic idata loo posterior_predictive save update waic"
+RESULT = "anomalies diagnose forecast forecast_table model plot residuals risk states summary"
+FIT = f"{RESULT} dic idata loo posterior_predictive save sensitivity update waic"
 CLASSES = {
     **{getattr(bg, name): MODEL for name in BUILDERS.split()},
     bg.GEST: f"{MODEL} stationary_moments",
     bg.Fit: FIT,
     RegimeFit: f"{FIT} regimes",
+    MarkovFit: f"{FIT} regimes",
     bg.Estimate: f"""{RESULT} aic bic conditional_aic deviance edf log_likelihood monte_carlo_error
         params profile serial_dependence""",
-    Backtest: "summary",
+    Impact: "effects placebo plot summary",
+    Backtest: "exceedances summary",
     bg.Family: "cdf cdf_below code logpdf mean name parameters random variance",
     bg.Prior: "arguments distribution",
 }

@@ -38,6 +38,7 @@ def two_by_two(correlation):
 
 GARCH = {"mu_rw_sd": 0.3, "mu_x": 1.0, "omega": 0.3, "alpha": 0.2, "beta": 0.5}
 REGIMES = {"mu_rw_sd": [0.3, 0.3], "mu_x": 1.0, "sigma": [1.0, 3.0]}
+STAYING = [[0.9, 0.1], [0.2, 0.8]]
 CASES = {
     "gaussian": Case(
         lambda data, **options: bg.GaussianSSM("y ~ rw() + x", data, **options),
@@ -87,6 +88,23 @@ CASES = {
             "y ~ x", data, family="poisson", ar=[1], ma=[2], **options
         ),
         {"mu_intercept": 1.5, "mu_x": 0.3, "phi": 0.2, "theta": 0.1},
+    ),
+    "markov": Case(
+        lambda data, **options: bg.MarkovSSM("y ~ x", data, family="poisson", **options),
+        {"mu_intercept": [0.8, 2.2], "mu_x": 0.3, "transition": STAYING},
+    ),
+    "markov_states": Case(
+        lambda data, **options: bg.MarkovSSM("y ~ rw() + x", data, **options),
+        {"mu_rw_sd": 0.3, "mu_x": 1.0, "sigma": [0.5, 2.0], "transition": STAYING},
+        has_estimate=False,
+    ),
+    "egarch": Case(
+        lambda data, **options: bg.GarchSSM(
+            "y ~ x", data, variance="egarch", variance_drivers="x", in_mean=True, **options
+        ),
+        {"mu_intercept": 0.0, "mu_x": 1.0, "mu_volatility": 0.3, "variance_x": 0.3}
+        | {"omega": 0.0, "alpha": 0.3, "gamma": -0.1, "beta": 0.5},
+        has_estimate=False,
     ),
 }
 ESTIMABLE = [name for name, case in CASES.items() if case.has_estimate]

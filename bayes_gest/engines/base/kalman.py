@@ -13,6 +13,7 @@ from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.statespace import OneStep, Paths
+from bayes_gest.statespace.filtered import draw_each, laws_of
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
 
 
@@ -56,6 +57,27 @@ class LinearEngine(MarginalEngine):
         means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)), sd)
         errors = self.mu.errors(gaussian.smooth_covariances(y, system)[:, :m, :m])
         return self.observations.as_paths(means), self.observations.as_paths(errors)
+
+    def _starting(self, values: Values) -> Values:
+        """Return the values that hold at the first time."""
+        return values
+
+    def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
+        """Return the states' filtered laws (n, m + 1, m), and the noise's standard deviation."""
+        y, system, sd = self.linear(values)
+        return laws_of(y, system, self.mu, self._starting(values)), sd
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        def draw(values: Values) -> Paths:
+            laws, sd = self._filtered_laws(values)
+            return self._paths(values, draw_each(laws, rng), sd)
+
+        return self.observations.stack_paths(draw, self.prepared(draws))
+
+    def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
+        (laws, sd), as_paths = self._filtered_laws(values), self.observations.as_paths
+        errors = self.mu.errors(laws[:, :-1]) if self.mu.size else {}
+        return as_paths(self._paths(values, laws[:, -1], sd)), as_paths(errors)
 
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         """Draw noise (S, rows, p) of unit variance."""

@@ -135,7 +135,9 @@ class Response:
             is_exact = self.sides is None or self.sides == 0
             return np.where(np.isfinite(slope) & is_exact, best(y), np.nan), slope
 
-    def check_ties(self, name: str) -> None:
+    def check_ties(
+        self, name: str, danger: str = "a moving `sigma` can shrink to nothing there"
+    ) -> None:
         """Object to a much-repeated value to which the family gives no probability.
 
         A moving scale can shrink to nothing at each repeat, so the likelihood has no bound.
@@ -145,9 +147,9 @@ class Response:
         if count < max(10, 0.05 * len(self.rows)) or self.has_mass[self.y == value].any():
             return
         message = (
-            f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times, and a moving "
-            "`sigma` can shrink to nothing there. Mark those times missing if they are not real "
-            "observations, as on days with no trading, or hold `sigma` constant."
+            f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times, and "
+            f"{danger}. Mark those times missing if they are not real observations, as on days "
+            "with no trading, or hold `sigma` constant."
         )
         if count > 0.15 * len(self.rows):
             raise DataError(message)

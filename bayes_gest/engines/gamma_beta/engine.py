@@ -212,6 +212,18 @@ class GammaBetaEngine(RecursiveEngine):
         return means, {name: errors[name] for name in ("mu_level", "mu")}
 
     @np.errstate(all="ignore")
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        draws = self.prepared(draws)
+        log_level = each_draw(lambda values: self._filtered(values)[0].draw_log(rng), draws)
+        return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
+
+    @np.errstate(all="ignore")
+    def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
+        (log_shape, log_rate), predictor = self._filtered(values)[0], self.predictor(values)
+        means, errors = (self._paths(values, x * log_shape - log_rate, predictor) for x in (1, 0.5))
+        return means, {name: errors[name] for name in ("mu_level", "mu")}
+
+    @np.errstate(all="ignore")
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         return self.family.centre(paths["mu"], self._columns(draws))[..., None]
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.predictive import predictive_filter, recursion
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -64,6 +64,17 @@ def _normal(x: Array, variance: Array | float) -> Array:
     return np.asarray(-0.5 * (LOG_2PI + np.log(variance) + x**2 / variance))
 
 
+def either_law(
+    errors: GarchErrors, values: Values, gap: Array, signal: float, sd: Array, rng: Rng
+) -> tuple[Array, Array]:
+    """Draw errors, half from their own law and half from the signal's. Returns log weights too."""
+    law = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in errors.shapes}}
+    noise, drawn = rng.standard_normal(len(gap)), errors.family.random(len(gap), rng, **law) * sd
+    z = np.where((rng.random(len(gap)) < 0.5) & (signal > 0), drawn, gap + signal**0.5 * noise)
+    own = errors.family.logpdf(z / sd, **law) - np.log(sd)
+    return z, np.log(2) - np.logaddexp(-own, -_normal(gap - z, signal)) if signal > 0 else own
+
+
 @np.errstate(all="ignore")
 def particle_totals(
     y: Array, system: LinearSystem, errors: GarchErrors, values: Values, effort: int = 1
@@ -78,20 +89,17 @@ def particle_totals(
     count = effort * RUNS * particle_count(n, 60 * p + len(transition) ** 2 // 8)
     mean, cov = np.tile(system.start_mean, (count, 1)), system.start_cov
     known, totals = np.tile(pending, (count, 1, 1)), np.zeros(RUNS)
-    law = {"mu": 0.0, **{name: values[name] for name in errors.shapes}}
     for t in range(n):
         seen, z, log_weight = np.flatnonzero(~np.isnan(y[t])), np.zeros((count, p)), np.zeros(count)
         root, white = np.linalg.cholesky(garch.corr[0][np.ix_(seen, seen)]), np.zeros((count, p))
         for j, i in enumerate(seen):
             row, sd = system.design[t % len(system.design), i], np.sqrt(known[:, i, 0])
-            cross, gap, noise = cov @ row, y[t, i] - mean @ row, rng.standard_normal(count)
+            cross, gap = cov @ row, y[t, i] - mean @ row
             signal = max(cross @ row, 0.0)
-            if errors.shapes:  # Half are proposed from the errors' law, half from the states'.
-                drawn = errors.family.random(count, rng, sigma=1.0, **law) * sd
-                z[:, i] = np.where(rng.random(count) < 0.5, drawn, gap + signal**0.5 * noise)
-                own = errors.family.logpdf(z[:, i] / sd, sigma=1.0, **law) - np.log(sd)
-                log_weight += np.log(2) - np.logaddexp(-own, -_normal(gap - z[:, i], signal))
+            if errors.shapes:
+                z[:, i], log_weight = either_law(errors, values, gap, signal, sd, rng)
             else:
+                noise = rng.standard_normal(count)
                 centre, variance = sd * (white[:, :j] @ root[j, :j]), (sd * root[j, j]) ** 2
                 share = variance / (variance + signal)
                 z[:, i] = centre + share * (gap - centre) + np.sqrt(share * signal) * noise

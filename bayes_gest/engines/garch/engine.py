@@ -35,9 +35,11 @@ class GarchEngine(LinearEngine):
 
     noise_path = "volatility"
 
-    def __init__(self, mu: States, errors: GarchErrors, parameters: Parameters) -> None:
+    def __init__(
+        self, mu: States, errors: GarchErrors, parameters: Parameters, **others: States
+    ) -> None:
         self.errors, self.parameters = errors, parameters
-        self._bind({"mu": mu})
+        self._bind({"mu": mu, **others})
         check_identified(mu, self.observations.values)
 
     def describe(self) -> list[str]:
@@ -45,7 +47,7 @@ class GarchEngine(LinearEngine):
         arguments = ["mu", "volatility", *errors.shapes, *["sigma_corr"] * (len(names) > 1)]
         return [
             f"{', '.join(names)} ~ {errors.family.name}({', '.join(arguments)})",
-            f"mu = {self.mu.predictor.describe()}",
+            f"mu = {self.mu.predictor.describe()}{' + volatility' * errors.in_mean}",
             errors.describe(),
         ]
 
@@ -119,12 +121,17 @@ class GarchEngine(LinearEngine):
         sd = np.sqrt(self.errors.variances(self.filter(values, y).history))
         if not np.isfinite(sd).all():
             raise NumericalError("The variance of the errors overflows. Rescale the series.")
+        y = y - self.errors.premium(values, sd)
         return y, sd[:, :, None] * values.get("sigma_corr", 1.0) * sd[:, None, :], sd
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         mu, (y, cov, sd) = self.mu, self._approximation(values)
         system = with_noise(mu.system(values), cov, mu.p, mu.size)
         return y - mu.predictor.offset(values), system, sd
+
+    def _paths(self, values: Values, states: Array, sd: Array) -> Paths:
+        paths = super()._paths(values, states, sd)
+        return paths | {"mu": paths["mu"] + self.errors.premium(values, sd)}
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         means, errors = super().smooth(values)
@@ -147,11 +154,11 @@ class GarchEngine(LinearEngine):
         """Draw the rows from ``first``, given the state ``mu`` and the ``history`` there if any."""
         noise = self._standardised(draws, len(self.observations) - first, rng)
         volatility = self.errors.volatility(draws, noise, ends.get("history"))
-        emit = adding(volatility * noise, first)
+        premium = self.errors.premium(draws, volatility)
+        emit = adding(volatility * noise + premium, first)
         responses, predictors, paths = run_forward(self.parts, draws, emit, rng, first, ends)
-        return responses, self.observations.as_paths(
-            paths | predictors | {"volatility": volatility}
-        )
+        paths |= {"mu": predictors["mu"] + premium, "volatility": volatility}
+        return responses, self.observations.as_paths(paths)
 
     def _last(self, values: Values) -> Values:
         filtered = self.filter(values, self.observations.values)

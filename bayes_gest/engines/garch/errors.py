@@ -26,6 +26,8 @@ class GarchErrors:
 
     orders: Orders
     family: Family
+    in_mean: bool = False
+    """Whether the volatility adds to the mean."""
 
     @property
     def series(self) -> int:
@@ -52,6 +54,19 @@ class GarchErrors:
             weights.append(joined.reshape((1, p, count)))
         corr = values["sigma_corr"][None] if p > 1 else np.ones((1, 1, 1))
         return at_rest(values["omega"].reshape((1, p)), weights[0], weights[1], weights[2], corr)
+
+    def history(self, values: Values, z: Tensor) -> Tensor:
+        """Return the history of known errors (n, p), whose last `lags` rows resume it."""
+        return garch_history(z, self.coefficients(values))
+
+    def premium(self, values: Values, sd: Tensor) -> Tensor:
+        """Return what the volatility adds to the mean, for one value or for draws."""
+        return 0.0
+
+    def typical(self, values: Values) -> Tensor:
+        """Return the unconditional standard deviation, held finite as the persistence nears 1."""
+        alpha, gamma, beta = (self.orders.total(k, values) for k in ("alpha", "gamma", "beta"))
+        return (values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))) ** 0.5
 
     def variances(self, history: Tensor) -> Tensor:
         """Return each time's variance (n, p) from a history."""

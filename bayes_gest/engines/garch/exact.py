@@ -11,11 +11,13 @@ from bayes_gest.draws import each_draw, extended, stack_draws
 from bayes_gest.engines.garch.check import exact_error
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import two_piece_moments
+from bayes_gest.engines.garch.news import PREMIUM, NewsErrors
+from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
 from bayes_gest.engines.garch.predictive import predictive_filter
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
-from bayes_gest.ops.garch import GarchFiltered, garch_history
+from bayes_gest.ops.garch import GarchFiltered
 from bayes_gest.ops.kalman import checked_filter
 from bayes_gest.statespace import OneStep, Reweighting, States
 from bayes_gest.statespace.accuracy import spaced
@@ -38,7 +40,11 @@ class ExactGarchEngine(GarchEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
-        self.whitened = WhitenedStates(self.mu, follows_sigma=self.mu.p == 1)
+        self.whitened = WhitenedStates(
+            self.mu,
+            follows_sigma=self.mu.p == 1,
+            lifted_by=PREMIUM if self.errors.in_mean else None,
+        )
         self.size = self.whitened.size
 
     def describe(self) -> list[str]:
@@ -119,25 +125,21 @@ class ExactGarchEngine(GarchEngine):
 
     def match_sites(self, values: Values) -> Sites:
         """Return the sites of the normal stand-ins."""
-        y, cov, _ = self._approximation(values)
+        y, cov, sd = self._approximation(values)
+        y = y + self.errors.premium(values, sd)
         seen = ~np.isnan(y)
         both = seen[:, :, None] & seen[:, None, :]
         weight = np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both
         sites = self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
         if not self.whitened.follows_sigma:
             return sites
-        return {**sites, **in_proportion(np.nan_to_num(y[:, 0]), self._with_sigma(values)["sigma"])}
+        sigma = self.errors.typical(values)
+        lift = {"lift": sd / sigma} if self.errors.in_mean else {}
+        return {**sites, **lift, **in_proportion(np.nan_to_num(y[:, 0]), sigma)}
 
     def _with_sigma(self, values: Values) -> Values:
-        """Add the errors' typical size, for the sites to follow as it shrinks towards nothing.
-
-        It is the unconditional standard deviation, held finite as the persistence nears 1.
-        """
-        alpha, gamma, beta = (
-            self.errors.orders.total(k, values) for k in ("alpha", "gamma", "beta")
-        )
-        variance = values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))
-        return extended(values, {"sigma": variance**0.5})
+        """Add the errors' typical size, for the sites to follow as it shrinks towards nothing."""
+        return extended(values, {"sigma": self.errors.typical(values)})
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         """Return the graph of log p(y, z | parameters)."""
@@ -161,14 +163,18 @@ class ExactGarchEngine(GarchEngine):
         sites = self._posterior().sites
 
         def draw(own: Values, rng: Rng) -> Array:
-            paths = {"mu": own["mu"], "volatility": self._volatility(own, own["mu"])}
+            sd = self._volatility(own, own["mu"])
+            paths = {"mu": own["mu"] + errors.premium(own, sd), "volatility": sd}
             draws, paths = ({k: np.asarray(v)[None] for k, v in x.items()} for x in (own, paths))
             return np.asarray(self.replicate(draws, observations.as_paths(paths), rng)[0])
 
         with new_model(observations, self.parameters.coords) as model:
             values = self.parameters.variables()
             mu = self.whitened.variable(self._with_sigma(values), sites)
-            path = Unknown.of(self).hidden_graph("mu", observations.as_path(mu))
+            mean = (
+                mu + errors.premium(values, self._volatility(values, mu)) if errors.in_mean else mu
+            )
+            path = Unknown.of(self).hidden_graph("mu", observations.as_path(mean))
             pm.Deterministic("mu", path, dims=("time", *observations.series))
             observe(
                 observations,
@@ -179,10 +185,20 @@ class ExactGarchEngine(GarchEngine):
         return model
 
     def _history(self, values: Values, mu: Array) -> Array:
-        return garch_history(self.observations.values - mu, self.errors.coefficients(values))
+        return self.errors.history(values, self.observations.values - mu)
 
     def _volatility(self, values: Values, mu: Array) -> Array:
-        return np.sqrt(self.errors.variances(self._history(values, mu)))
+        return self.errors.variances(self._history(values, mu)) ** 0.5
+
+    def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
+        if self.mu.p > 1:  # given the variances that its own filter has reached by each time
+            return super()._filtered_laws(values)
+        errors = self.errors
+        if not isinstance(errors, NewsErrors):
+            errors = NewsErrors(errors.orders, errors.family)
+        own = NewsFilter.of(self.mu, errors, values, self.observations.values)
+        _, history, laws = own.run(BINS[0], in_full=True)
+        return laws[:-1], np.sqrt(errors.variances(history[:, None]))
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         states = self.whitened.path(values, values[self.whitened.key])

@@ -150,7 +150,8 @@ class Weight(Domain):
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         """Tell whether some value of the coefficients that are not given would be stationary."""
-        orders, given = self.orders, {**values, self.name: value}
+        orders = self.orders
+        given = {k: x for k, x in {**values, self.name: value}.items() if orders.count(k)}
         alpha, gamma, beta = (
             orders.by_lag(key, given[key]) if key in given else self._limits(key, 0)
             for key in _RANGES

@@ -215,6 +215,19 @@ class GestEngine(FamilyEngine):
 
         return self.observations.stack_paths(one, self.prepared(draws))
 
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        if not self.whitened:
+            return self.paths(draws)
+        own, places = {name: draws[name] for name in self.parameters}, self.structure.places
+        filters = PredictiveFilter(self.structure, distinct(own), self.resolution)
+        states = iter(filters.filtered_states(count_draws(draws), rng))
+
+        def one(values: Values) -> Paths:
+            joint = next(states)
+            return self._paths(values, {name: joint[:, place] for name, place in places.items()})
+
+        return self.observations.stack_paths(one, self.prepared(own))
+
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         if not self.whitened:
             return self.observations.as_paths(self._paths(values, {})), {}

@@ -7,7 +7,7 @@ is random, so it adds no noise to WAIC's penalty.
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.kernels.gest.moments import advance_moments
 from bayes_gest.statespace import OneStep
+from bayes_gest.statespace.filtered import draw_each
 from bayes_gest.statespace.normal import draw_final
 
 _DEEPEST = 5000.0
@@ -55,6 +56,7 @@ class PredictiveFilter:
     def __init__(self, structure: Structure, draws: Draws, resolution: Resolution) -> None:
         self.structure, self.response, self.resolution = structure, structure.response, resolution
         self.draws, self.count, self.pieces = draws, count_draws(draws), 0
+        self._updated: tuple[Any, ...] = ()  # the weights and moments after the latest step
         k = len(structure.names)
         few = 5 if k == 2 else 3
         counts = [
@@ -187,6 +189,7 @@ class PredictiveFilter:
             prediction = Prediction(t, structure.names, static, centre, root)
             if np.isnan(self.response.y[t]):
                 posterior = _standard(k, len(mean))
+                self._updated = weights, *state, *posterior
                 yield Step(prediction, None, weights, nothing, gains)
                 continue
             update, before = self.quadrature.update(prediction), weights
@@ -195,6 +198,7 @@ class PredictiveFilter:
                 density, weights = weights.times(density)
                 # A component that the observation rules out has no moments.
                 posterior = tuple(np.where(np.isneginf(weights.log), 0.0, x) for x in posterior)
+            self._updated = weights, *state, *posterior
             yield Step(prediction, update, before, density, gains)
         if ahead:
             mean, cov, *_ = advance(state_cov, np.zeros((1, m)), unseen)
@@ -224,6 +228,20 @@ class PredictiveFilter:
             (weights, final), draws = own.final, np.repeat(np.arange(own.count), each)
             finals.append(final[weights.choose(draws, rng) if self.resolution.split else draws])
         return draw_final(np.concatenate(finals), self.structure.size, rng)
+
+    def filtered_states(self, count: int, rng: Rng) -> Array:
+        """Draw each time's states (count, n, m) given the data so far, as `next_state` does."""
+        found, m = [], self.structure.size
+        still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
+        for own in self._batches():
+            draws, states = np.repeat(np.arange(own.count), count // self.count), []
+            for _ in own.steps():
+                weights, *moments = own._updated
+                mean, cov, *_ = advance_moments(*moments, *still, 0 * self.design(0))
+                chosen = weights.choose(draws, rng) if self.resolution.split else draws
+                states.append(draw_each(np.concatenate([cov, mean[:, None]], axis=1)[chosen], rng))
+            found.append(np.stack(states, axis=1))
+        return np.concatenate(found)
 
     def laws(self) -> OneStep:
         """Return the predictive distributions, as mixtures of the family over the predictors."""

@@ -269,6 +269,38 @@ class PanelEngine(FamilyEngine):
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self._drawer.paths(self._drawer.posterior(draws, rng))
 
+    def _filtered(self, draws: Draws, rng: Rng, wider: float | None = None) -> Paths:
+        exact = self._exact is not False
+        size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
+        each = [
+            PanelFilter(
+                self.structure, take(draws, slice(i, i + size)), exact=exact, wider=wider
+            ).filtered(rng)
+            for i in range(0, count_draws(draws), size)
+        ]
+        return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        if not self.structure.layers:
+            return self.paths(draws, rng)
+        paths = self._filtered({name: draws[name] for name in self.parameters}, rng)
+        for name, link in self.family.links.items():
+            if name in self.parts:
+                paths[name] = link.inverse(paths[name])
+            else:
+                each = (
+                    self.structure.natural(name, take(draws, s)) for s in range(len(paths["mu"]))
+                )
+                paths[name] = np.array([np.broadcast_to(x, len(self.table)) for x in each])
+        return paths
+
+    def undetermined(self) -> dict[str, Array]:
+        if not any(layer.diffuse for layer in self.structure.layers):
+            return {}
+        draws = self.parameters.draws_at(np.tile(self.parameters.start(), (8, 1)))
+        wide, wider = (self._filtered(draws, np.random.default_rng(0), x) for x in (1.0, 30.0))
+        return {name: wider[name].std(axis=0) > 10 * wide[name].std(axis=0) for name in wide}
+
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self._drawer.smooth(values)
 

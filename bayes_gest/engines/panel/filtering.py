@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.statespace.filtered import draw_each
 
 
 class Equations(NamedTuple):
@@ -118,6 +119,28 @@ class Filter:
         state = state or self.state
         mean, slopes, variance, _ = self._signal(state, rows)
         return mean, np.maximum(variance + ((slopes @ state.cov) * slopes).sum(axis=-1), 0.0)
+
+    def draw(
+        self, turn: int, rows: Array, rng: Rng
+    ) -> tuple[Array, list[tuple[Layer, Array, Array]]]:
+        """Draw the rows' signals (S, rows), and each layer's states (S, steps, m) at this turn."""
+        mean, cov, own, slopes, own_cov = self.state
+        apart = draw_each(np.concatenate([cov, 0 * mean[:, None]], axis=1), rng)
+        laws = np.concatenate([own_cov, (own + _times(slopes, apart[:, None]))[:, :, None]], axis=2)
+        local = (
+            draw_each(laws.reshape(-1, *laws.shape[2:]), rng).reshape(own.shape)
+            if self.local
+            else own
+        )
+        drawn = State(mean + apart, cov, local, slopes, own_cov)
+        found = [
+            (x.layer, steps, drawn.mean[:, self._places(i, x.layer.unit[steps])])
+            for i, x in enumerate(self.joint)
+            if (steps := x.turns.get(turn)) is not None
+        ]
+        if self.local and (steps := self.local.turns.get(turn)) is not None:
+            found.append((self.local.layer, steps, local[:, self.local.layer.unit[steps]]))
+        return self._signal(drawn, rows)[0], found
 
     def are_independent(self, rows: Array) -> bool:
         """Tell whether these rows' signals say nothing of each other."""

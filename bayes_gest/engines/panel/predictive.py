@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, hermite_rule, on_axis
 from bayes_gest.engines.panel.filtering import Equations, Filter
@@ -19,6 +19,7 @@ from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.statespace import Paths
 
 _SWEEPS, _GRADED = 3, 32
 _FLAT = 1e3
@@ -129,17 +130,35 @@ class PanelFilter:
 
     def steps(self, learnt: int | None = None) -> Iterator[Turn]:
         """Yield the observed rows, a time or more at once. It learns from the first ``learnt``."""
+        for _, met in self._turns(learnt):
+            yield from met
+
+    def _turns(self, learnt: int | None = None) -> Iterator[tuple[int, list[Turn]]]:
         seen = self.response.rows
         observed = pd.Series(seen).groupby(self.turns[seen]).indices
         for turn in range(self.turns.max() + 1):
             for own in self.filters.values():
                 own.predict(turn)
-            if turn in observed:
-                rows = seen[observed[turn]]
-                is_learnt = rows < (len(self.turns) if learnt is None else learnt)
-                for part, learns in (rows[~is_learnt], False), (rows[is_learnt], True):
-                    if len(part):
-                        yield self._meet(part, learns=learns)
+            rows = seen[observed.get(turn, [])]
+            is_learnt = rows < (len(self.turns) if learnt is None else learnt)
+            parts = (rows[~is_learnt], False), (rows[is_learnt], True)
+            yield turn, [self._meet(part, learns=learns) for part, learns in parts if len(part)]
+
+    def filtered(self, rng: Rng) -> Paths:
+        """Draw each moving term's path and each linked parameter's, given the rows so far."""
+        parts, linked = self.structure.dynamic, {k: x.copy() for k, x in self.offsets.items()}
+        states = {x.key: np.zeros((len(x.unit), x.size, self.count)) for x in self.structure.layers}
+        by_turn = pd.Series(self.turns).groupby(self.turns).indices
+        for turn, _ in self._turns():
+            rows = np.asarray(by_turn.get(turn, []), np.int64)
+            for name, own in self.filters.items():
+                signal, drawn = own.draw(turn, rows, rng)
+                linked[name][:, rows] += signal
+                for layer, steps, values in drawn:
+                    states[layer.key][steps] = np.moveaxis(values, 0, -1)
+        for part in parts.values():
+            linked |= part.shown([states[layer.key] for layer in part.layers], moving=True)
+        return linked
 
     def _marginals(self, rows: Array, states: dict[str, object] | None = None) -> Normals:
         found = {k: own.marginal(rows, states and states[k]) for k, own in self.filters.items()}  # type: ignore[arg-type]

@@ -138,16 +138,25 @@ class Layered:
     ) -> Paths:
         """Return each path (C, length) from row ``first`` on, and under its name the signal."""
         found = [propagate(own, True, *chain) for chain, own in zip(chains, shocks, strict=True)]
-        paths = {self.name: np.sum([signals[first:] for signals, _ in found], axis=0).T}
+        signal = np.sum([signals[first:] for signals, _ in found], axis=0).T
+        return {self.name: signal} | self.shown([x for _, x in found], first, level=level)
+
+    def shown(
+        self, states: Sequence[Array], first: int = 0, *, level: bool = True, moving: bool = False
+    ) -> Paths:
+        """Return each term's path, or each ``moving`` one's, from the states (steps, m, C)."""
+        paths = {}
         for index, place, name, view in self._views:
             layer = self.layers[index]
+            if moving and not layer.components[layer.places.index(place)].moves:
+                continue
             steps = layer.step[first:] if view.by_row else self._shown(layer, place, first)
             weights = (
                 view.weights[first:]
                 if view.by_row
                 else view.weights[layer.time[steps] % len(view.weights)]
             )
-            path = np.nan_to_num(weights) @ found[index][1][steps, place]
+            path = np.nan_to_num(weights) @ states[index][steps, place]
             paths[name] = (
                 path.reshape(-1, path.shape[-1]).T
                 + level * view.has_level * self.predictor.level[0]

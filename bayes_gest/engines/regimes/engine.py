@@ -10,9 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.draws import count_draws, take
+from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
+from bayes_gest.engines.regimes.forward import Emit, run_switching
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime
 from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
@@ -21,12 +22,7 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
-from bayes_gest.statespace.common_numbers import realign
-from bayes_gest.statespace.forward import History, draw_noise, stack_dynamics, times
 from bayes_gest.statespace.observed import new_model, observe
-
-type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
-"""Draws the responses (S, p) at a time, and other paths, given its parameters and predictor."""
 
 
 class Timeline:
@@ -71,6 +67,8 @@ class RegimeEngine(MarginalEngine):
     """``base`` is the model of a single regime, which checks the data and states the equations."""
 
     parameters: RegimeParameters
+    _known_rows: int | None = None
+    """The rows after which a forecast may draw change points."""
 
     def __init__(self, base: PredictorEngine, parameters: RegimeParameters) -> None:
         self.base, self.parameters = base, parameters
@@ -87,7 +85,9 @@ class RegimeEngine(MarginalEngine):
     def on(self, table: Table) -> Self:
         own = self.parameters
         parameters = RegimeParameters(own.single, own.switching, own.changes, len(table))
-        return type(self)(self.base.on(table), parameters)
+        engine = type(self)(self.base.on(table), parameters)
+        engine._known_rows = self._known_rows
+        return engine
 
     @property
     def breaks(self) -> tuple[int, ...] | None:
@@ -168,44 +168,36 @@ class RegimeEngine(MarginalEngine):
         self, draws: Draws, emit: Emit, rng: Rng, first: int = 0, state: Array | None = None
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
-        mu, n, count = self.parts["mu"], len(self.observations), count_draws(draws)
-        index, everyone = self.regime_index(draws, np.arange(first, n)), np.arange(count)
-        history = History(self.parts, count, first)
+        index = self.regime_index(draws, np.arange(first, len(self.observations)))
+        if self._known_rows is not None:
+            index = self._with_changes(draws, index, first, rng)
 
-        def current(row: int) -> Draws:
-            return {
-                **draws,
-                **{k: draws[k][everyone, index[:, row]] for k in self.parameters.switching},
-            }
+        def with_parameters(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+            responses, paths = emit(t, own, mu)
+            return responses, self.parameter_paths(own) | paths
 
-        own = current(0)
-        transition, loading, start = stack_dynamics(mu, own, count)
-        if state is None:
-            state = mu.simulated_start(own) + draw_noise(start, rng)
-        responses, paths = np.empty((count, n - first, mu.p)), dict[str, Array]()
-        for row, t in enumerate(range(first, n)):
-            if row and len(moved := np.flatnonzero(index[:, row] != index[:, row - 1])):
-                own = current(row)
-                dynamics = stack_dynamics(mu, take(own, moved), len(moved))
-                loading[moved] = dynamics.loading
-                if len(mu.free):
-                    transition[moved] = dynamics.transition
-            if row:
-                state = times(transition, state) + draw_noise(loading, rng)
-            if mu.has_drift:
-                state = state + mu.pushes(own, t, history.values)
-            signal = history.offsets(mu, own, count, t)
-            responses[:, row], now = emit(t, own, signal + state @ mu.design[t % len(mu.design)].T)
-            now |= {
-                k: state @ view[t % len(view)].T + level for k, (view, level) in mu.views.items()
-            }
-            for name, value in (self.parameter_paths(own) | now).items():
-                if not row:
-                    paths[name] = np.empty_like(responses)
-                paths[name][:, row] = value
-            history.record(t, responses[:, row])
-            realign(rng)
+        responses, paths = run_switching(
+            self.parts, draws, self.parameters.switching, lambda t, _: index[:, t - first],
+            with_parameters, rng, first, state,
+        )  # fmt: skip
         return responses, self.observations.as_paths(paths)
+
+    def changing(self) -> Self:
+        """Return the engine in whose forecasts there may be further change points."""
+        engine = self.on(self.observations.table)
+        engine._known_rows = len(self.observations)
+        return engine
+
+    def _with_changes(self, draws: Draws, index: Array, first: int, rng: Rng) -> Array:
+        """Let each draw change at the rate that it has seen, to another of its own regimes."""
+        assert self._known_rows is not None
+        seen = self.regime_index(draws, np.array([self._known_rows - 1]))[:, 0] + 1
+        regime, rate = seen - 1, (seen - 1) / max(self._known_rows - 1, 1)
+        for row in range(max(self._known_rows - first, 0), index.shape[1]):
+            moves, other = rng.random((2, len(seen)))
+            jump = (moves < rate) * (1 + (other * (seen - 1)).astype(np.int64))
+            index[:, row] = regime = (regime + jump) % seen
+        return index
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self.run_regimes(draws, self.emitter(rng), rng)

@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.regimes.engine import Emit, RegimeEngine, Timeline
+from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
+from bayes_gest.engines.regimes.forward import Emit
 from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.inference.records import Likelihood
@@ -54,6 +55,8 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(self._paths, draws)
+
+    filtered = paths  # which the parameters fix
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self.observations.as_paths(self._paths(values)), {}

@@ -9,7 +9,8 @@ from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.engine import GarchEngine
-from bayes_gest.engines.regimes.engine import Emit, RegimeEngine, Timeline
+from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
+from bayes_gest.engines.regimes.forward import Emit
 from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
@@ -94,12 +95,15 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
             roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
         return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
 
+    def _starting(self, values: Values) -> Values:
+        return self.timeline(values).each[0]
+
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         mu = self.mu
 
         def draw(values: Values) -> Array:
             first = self._draw_states(values, rng)[0][0, : mu.size]
-            return mu.draw_start(self.timeline(values).each[0], first, rng)
+            return mu.draw_start(self._starting(values), first, rng)
 
         return {mu.start_key: each_draw(draw, draws)} if len(mu.diffuse) else {}
 

@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.domains import Domain, Interval, Shape
@@ -67,7 +67,7 @@ class EachRegime(Domain):
         return replace(self, inner=self.inner.under(prior, name))
 
     def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
-        count = value.type.shape[0]
+        count = (value.type if is_symbolic(value) else value).shape[0]
         return sum(self.inner.log_prior(prior, value[r], hold) for r in range(count))
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
@@ -84,6 +84,14 @@ class EachRegime(Domain):
         return pm.Deterministic(name, pt.stack(each), dims=dims)
 
 
+def for_each_regime(item: Parameter, switching: tuple[str, ...], count: int) -> Parameter:
+    """Give a parameter a leading dimension of regimes."""
+    domain = (
+        item.domain if isinstance(item.domain, Interval) else EachRegime(item.domain, switching)
+    )
+    return replace(item, domain=domain, coords={"regime": range(count), **item.coords})
+
+
 class RegimeParameters(Parameters):
     """The parameters of every regime of n times, from the ``single`` regime's.
 
@@ -96,19 +104,15 @@ class RegimeParameters(Parameters):
     ) -> None:
         single = Parameters(replace(p, switches=p.name in switching) for p in single.values())
         self.single, self.switching, self.changes, self.n = single, switching, changes, n
-        items = [self._spread(item) if item.name in switching else item for item in single.values()]
+        items = [
+            for_each_regime(item, switching, changes.most) if item.switches else item
+            for item in single.values()
+        ]
         if changes.breaks is None:  # `changes` is their prior
             points = Parameter(POINTS, Prior("Flat"), 0, coords={"change": range(changes.most - 1)})
             count = [] if changes.is_counted else [Parameter(COUNT, Prior("Flat"), 1)]
             items = [*count, points, *items]
         super().__init__(items)
-
-    def _spread(self, item: Parameter) -> Parameter:
-        domain = item.domain
-        if not isinstance(domain, Interval):
-            domain = EachRegime(domain, self.switching)
-        coords = {"regime": range(self.changes.most), **item.coords}
-        return replace(item, domain=domain, coords=coords)
 
     def count(self, values: Values) -> Tensor:
         """Return the number of regimes."""

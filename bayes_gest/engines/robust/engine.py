@@ -39,6 +39,7 @@ from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
 from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
+from bayes_gest.statespace.filtered import draw_each
 from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observed import new_model, observe
@@ -116,7 +117,7 @@ class RobustEngine(Engine):
             values.get("discount", 1.0),
             cdf,
         )
-        lasts[:, -1] += centre[-1]
+        lasts[:, -1] += np.repeat(centre, 3, axis=0)[-len(lasts) :]
         return laws, lasts, components
 
     @property
@@ -228,6 +229,30 @@ class RobustEngine(Engine):
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(
             partial(self._draw_paths, rng=rng), self.prepared(draws)
+        )
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        n, own = len(self.observations), {name: draws[name] for name in self.parameters}
+
+        def draw(values: Values) -> Paths:
+            _, laws, components = self._filter(values, cdf=True)
+            logs = components[:, 0].reshape(n, 3) + rng.gumbel(size=(n, 3))
+            chosen = 3 * np.arange(n) + logs.argmax(axis=1)
+            states, (mean, variance) = draw_each(laws[chosen], rng), components[chosen, 1:].T
+            drift = (
+                rng.gamma(mean**2 / variance, variance / mean) if "discount" in own else np.ones(n)
+            )
+            return self.mu.paths(values, states) | {
+                "sigma": values["sigma"] / drift[:, None] ** 0.5
+            }
+
+        if self.resolution is None:
+            return self.observations.stack_paths(draw, self.prepared(own))
+        filters = PredictiveFilter(self._structure(), distinct(own), self.resolution)
+        each = iter(filters.filtered_states(count_draws(own), rng))
+        return self.observations.stack_paths(
+            lambda x: self.mu.paths(x, next(each)) | {"sigma": np.full((n, 1), x["sigma"])},
+            self.prepared(own),
         )
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:

@@ -32,7 +32,6 @@ from bayes_gest.results import Estimate
 from bayes_gest.series import Table, TimeAxis
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
-from bayes_gest.terms.predictor import Predictor
 
 _MAX_REGIMES, _RATE = 10, 1.0
 _MOST_REGIMES = 500
@@ -109,10 +108,10 @@ class RegimeSSM(Model):
             )
         options = {
             "regimes": None if regimes is None else whole_number(regimes, "regimes"),
-            "breaks": _listed(breaks),
+            "breaks": listed(breaks),
             "errors": choice(errors, "errors", ("gaussian", "garch"), FormulaError),
             "family": family,
-            "switching": _listed(switching),
+            "switching": listed(switching),
             "max_regimes": whole_number(max_regimes, "max_regimes"),
             "min_length": whole_number(min_length, "min_length"),
             "rate": positive(rate, "rate", FormulaError),
@@ -142,10 +141,6 @@ class RegimeSSM(Model):
                 f"Regimes in the {family.name} family need one response, no state terms and no "
                 'GARCH errors. Drop those, or use `family="normal"`.'
             )
-        if "mu" in family.fixed:
-            raise FormulaError(
-                f"`mu` of the {family.name} family is a bound, which only GEST takes."
-            )
         respond = Responder(family, formula.responses[0].text, trials)
         response = respond(table, formula.responses[0].evaluate(table))
         if is_normal:
@@ -153,16 +148,7 @@ class RegimeSSM(Model):
             garch = GarchErrors(Orders(1, 1, (False,) * mu.p), family)
             noise = garch_noise(mu, garch) if is_garch else statement.gaussian_noise(mu)
         else:
-            scale, known = (
-                statement.family_scale(response, "mu"),
-                statement.stated(options["priors"]),
-            )
-            mu = States(Predictor("mu", formula, table, formula.responses, scale, stated=known))
-            noise = [
-                statement.family_constant(response, name)
-                for name in family.parameters
-                if name != "mu"
-            ]
+            mu, noise = statement.family_regression(formula, table, response, options["priors"])
         for name in {COUNT, POINTS}.intersection(options["priors"] or ()):
             raise FormulaError(
                 f"`priors` cannot set `{name}`. Use `regimes`, `breaks`, `rate` or `min_length`."
@@ -177,6 +163,9 @@ class RegimeSSM(Model):
         if is_normal:
             return GaussianRegimes(GaussianEngine({"mu": mu}, single), parameters)
         return FamilyRegimes(GestEngine({"mu": mu}, single, respond), parameters)
+
+    def _is_of_volatility(self) -> bool:
+        return bool(self._options["errors"] == "garch")
 
     @property
     def priors(self) -> dict[str, Any]:
@@ -208,7 +197,7 @@ class RegimeSSM(Model):
         return mask_unused(result, self.engine.parameters)
 
 
-def _listed(given: Any) -> list[Any] | None:
+def listed(given: Any) -> list[Any] | None:
     """Read a list, for which one item may stand."""
     if given is None:
         return None
@@ -259,8 +248,25 @@ def _switching(
     names: list[str] | None, single: Parameters, mu: States, family: Family, needed: bool
 ) -> tuple[str, ...]:
     """Check the parameters that switch, or choose those that set a variance."""
-    shocks = {f"{term.name}_{shock.name}": shock.once for term in mu.terms for shock in term.shocks}
-    for name in names or ():
+    if names is None:
+        names = [k for k, once in _shocks(mu).items() if not once]
+        names += ["sigma", "omega", "alpha", "beta"]
+        if family.bounds("mu")[0] > -np.inf:
+            coefficients = mu.predictor.coefficients
+            names += coefficients[:1] if mu.predictor.intercept else coefficients
+        names = [name for name in names if name in single.slices]
+    check_switching(names, single, mu, needed=needed)
+    return tuple(item.name for item in single.free if item.name in names)
+
+
+def _shocks(mu: States) -> dict[str, bool]:
+    """Tell, for each shock's standard deviation, whether it acts only once."""
+    return {f"{term.name}_{shock.name}": shock.once for term in mu.terms for shock in term.shocks}
+
+
+def check_switching(names: list[str], single: Parameters, mu: States, *, needed: bool) -> None:
+    """Refuse names that cannot switch, or none where some are ``needed``."""
+    for name in names:
         if not isinstance(name, str) or name not in single:
             raise FormulaError(
                 f"`switching` names `{name}`, which is not a parameter of this model. "
@@ -268,21 +274,14 @@ def _switching(
             )
         if name in single.fixed:
             raise FormulaError(f"`{name}` is fixed by `priors`, so it cannot also be `switching`.")
-        if shocks.get(name):
+        if _shocks(mu).get(name):
             raise FormulaError(f"`{name}` acts once, on the whole series, so it cannot switch.")
-    if names is None:
-        names = [*(k for k, once in shocks.items() if not once), "sigma", "omega", "alpha", "beta"]
-        if family.bounds("mu")[0] > -np.inf:
-            coefficients = mu.predictor.coefficients
-            names += coefficients[:1] if mu.predictor.intercept else coefficients
-    chosen = tuple(item.name for item in single.free if item.name in names)
-    if needed and not chosen:
+    if needed and not names:
         free = [item.name for item in single.free]
         raise FormulaError(
             f"No parameter switches, so the regimes would not differ. Name one in `switching`. "
             f"{suggest('', free)}"
         )
-    return chosen
 
 
 def _tie_garch(single: Parameters, switching: tuple[str, ...]) -> Parameters:

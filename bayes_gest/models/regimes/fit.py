@@ -1,11 +1,13 @@
 """What a fit with regimes shows beyond any other."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS
@@ -28,7 +30,8 @@ class RegimeFit(Fit):
     """A `Fit` of a `RegimeSSM`.
 
     In ``idata`` the regimes and change points that a draw does not have are NaN. The paths in
-    `states` average over the number of regimes, and a forecast stays in the last regime.
+    `states` average over the number of regimes, and a forecast stays in the last regime unless it
+    allows ``changes``.
     """
 
     source: SampledRegimes
@@ -106,6 +109,40 @@ class RegimeFit(Fit):
             even = {k: np.take_along_axis(values, kept, 1) for k, values in elements.items()}
             table[_DIAGNOSTICS] = summarise(even)[_DIAGNOSTICS]
         return pd.concat([summarise({COUNT: self.source.counts}), table])
+
+    def forecast(self, *arguments: Any, changes: bool = False, **options: Any) -> xr.Dataset:
+        """Draw the future, as `Fit.forecast` does.
+
+        Parameters
+        ----------
+        changes : bool
+            Whether it may hold further change points. Each draw then changes at the rate that it
+            has seen, and takes the parameters of another of its own regimes.
+
+        Examples
+        --------
+        >>> import bayes_gest as bg
+        >>> nile = bg.datasets.load("nile")
+        >>> model = bg.RegimeSSM("flow ~ 1", nile, breaks=[1899], switching=["mu_intercept"])
+        >>> fit = model.fit(chains=2, random_seed=1, progressbar=False)
+        >>> ahead = fit.forecast(50, changes=True)["mu_intercept"].isel(time=-1)
+        >>> bool(0.2 < (ahead > 1000).mean() < 0.45)
+        True
+        """
+        return Fit.forecast(self._allowing(changes), *arguments, **options)
+
+    def forecast_table(
+        self, *arguments: Any, changes: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Summarise a forecast, as `Fit.forecast_table` does. ``changes`` is as for `forecast`."""
+        return Fit.forecast_table(self._allowing(changes), *arguments, **options)
+
+    def _allowing(self, changes: bool) -> "RegimeFit":
+        if not flag(changes, "changes"):
+            return self
+        fit = copy.copy(self)
+        fit._engine = self._engine.changing()
+        return fit
 
     def dic(self) -> float:
         """Return the deviance information criterion, if the breaks are known."""

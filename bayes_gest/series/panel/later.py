@@ -119,7 +119,7 @@ def _future_rows(
     rows: Array = np.arange(len(source))
     is_named, count = bool(keys) and all(key in source for key in keys), len(axis) - first
     if given is not None:
-        steps = axis.index.get_indexer(axis.conform(given))
+        steps: Array = axis.index.get_indexer(axis.conform(given))
         if (steps < first).any():
             raise DataError(
                 f"`data` has the time {spell_time(given[int((steps < first).argmax())])}, but the "

@@ -138,3 +138,19 @@ def test_plot_shows_the_data_the_changes_and_the_count(fit):
     heights = [bar.get_height() for bar in figure.axes[-1].patches]
     np.testing.assert_allclose(heights, fit.regimes()["probability"])
     pyplot.close(figure)
+
+
+def test_forecasts_may_change_at_the_rate_seen_to_a_regime_seen():
+    nile = bg.datasets.load("nile")
+    model = bg.RegimeSSM("flow ~ 1", nile, breaks=[1899, 1930], switching=["mu_intercept"])
+    fit = model.fit(method="laplace", random_seed=1, progressbar=False)
+    seen = fit.idata.posterior["mu_intercept"].values
+    assert (fit.forecast(30)["mu_intercept"].values == seen[..., 2:]).all()
+    ahead = fit.forecast(30, random_seed=0, changes=True)["mu_intercept"].values
+    assert (ahead[..., None] == seen[:, :, None]).any(axis=-1).all()
+    moves = np.diff(ahead, prepend=seen[..., 2:]) != 0
+    assert abs(moves.mean() - 2 / 99) < 4 * np.sqrt(2 / 99 / moves.size)
+    wide, narrow = (
+        fit.forecast_table(30, None, 0, changes=x)["sd"].iloc[-1] for x in (True, False)
+    )
+    assert wide > 1.1 * narrow

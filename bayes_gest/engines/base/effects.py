@@ -1,0 +1,37 @@
+"""Covariates that act only by how far they are from their means."""
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, matmul, namespace
+from bayes_gest.statespace.unknown import lacking
+from bayes_gest.terms.predictor import Predictor
+
+
+class CentredEffects:
+    """The fixed effects of a predictor with no intercept, less their mean over its first rows.
+
+    Whatever they modify then keeps its meaning wherever a covariate's zero lies. At a time that
+    lacks a covariate they are 0.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        self.predictor, self.names = predictor, predictor.coefficients
+        means = predictor.mean_effect(dict(zip(self.names, np.eye(len(self.names)), strict=True)))
+        unknown = lacking(list(predictor.formula.fixed_expressions), predictor.table)
+        self._known = predictor.usable & ~unknown
+        self._means = means[:, 0]
+        self._matrix = np.where(self._known[:, None], predictor.design.matrix - self._means, 0.0)
+
+    def __call__(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return them at every time: (n,), or (n, k) for coefficients that are vectors (k,)."""
+        slopes = [values[name] for name in self.names]
+        return matmul(hold("", self._matrix), namespace(*slopes).stack(slopes))
+
+    def of_draws(self, draws: Values, rows: slice, history: Array | None = None) -> Array:
+        """Return them for draws, (S, rows, ...). With responses in ``history``, at one time."""
+        slopes = np.stack([draws[name] for name in self.names], axis=1)
+        matrix, design = self._matrix[rows][None], self.predictor.design
+        if history is not None and design.has_feedback and rows.start >= design.reach:
+            matrix = np.nan_to_num(design.row(rows.start, history)[0] - self._means)[:, None]
+        flat = matrix @ slopes.reshape(*slopes.shape[:2], -1)
+        return np.asarray(flat.reshape(*flat.shape[:2], *slopes.shape[2:]))

@@ -1,0 +1,113 @@
+"""The parameters of EGARCH and APARCH, as the `arch` package has them, and their default priors."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.engines.garch.news import PREMIUM, NewsErrors
+from bayes_gest.engines.garch.parameters import Floor, Orders, garch_parameters
+from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
+from bayes_gest.parameters.domains import Shape
+from bayes_gest.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class _InUnits(Floor):
+    """The range of APARCH's ``omega``, whose units are the errors' to the ``power``.
+
+    Its free number is that of a power of 2, so that the two do not trade off in other units.
+    """
+
+    log_size: float = 0.0
+
+    def _change(self, values: Values, hold: Hold = keep) -> Tensor:
+        return (0.5 * values["power"] - 1) * hold("", np.array(self.log_size))
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        return super().constrain(free + self._change(values, hold)[..., None], shape, values, hold)
+
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        return np.asarray(super().unconstrain(value, values) - self._change(values))
+
+
+@dataclass(frozen=True, eq=False)
+class _AboutMean(Domain):
+    """The range of EGARCH's ``omega``, whose free number is its excess over (1 - beta) log_size."""
+
+    is_interval, is_bounded = True, False
+
+    orders: Orders
+    log_size: float
+
+    def _centre(self, values: Values, hold: Hold = keep) -> Tensor:
+        return (1 - self.orders.total("beta", values)) * hold("", np.array(self.log_size))
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        return free[..., 0] + self._centre(values, hold), 0.0
+
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        return np.ravel(value - self._centre(values))
+
+    def contains(self, value: Array, shape: Shape, values: Values) -> Array:
+        return REAL.contains(value, shape, values)
+
+    def describe(self) -> str:
+        return REAL.describe()
+
+    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        return REAL.variable(name, prior, shape, dims, values)
+
+    def under(self, prior: Prior, name: str) -> Domain:
+        allowed = REAL.under(prior, name)
+        return allowed if allowed.is_bounded else self
+
+
+def news_parameters(errors: NewsErrors) -> list[Parameter]:
+    """Make the parameters of the recursion, with their default priors."""
+    (p, q), size = (errors.orders.p, errors.orders.q), np.exp(errors.log_size)
+    tilted = errors.orders.asymmetric if errors.variance == "garch" else (False,)
+    own = {item.name: item for item in garch_parameters(size, {}, p, q, tilted)}
+    alpha, omega = own["alpha"], own.pop("omega")
+    if errors.variance == "egarch":
+        own["alpha"] = replace(
+            alpha, prior=Prior("Normal", mu=0.0, sigma=0.5 / p), domain=REAL, scale=0.1
+        )
+        own["gamma"] = replace(own["alpha"], name="gamma", start=0.0, scale=0.05)
+        if q == 1:
+            uniform = Prior("Uniform", lower=0.0, upper=1.0)
+            own["beta"] = Parameter("beta", uniform, 0.9, Interval(-1.0, 1.0), other_starts=[0.3])
+        elif q:
+            normal, start = Prior("Normal", mu=0.0, sigma=1.0), 0.9 * np.eye(q)[0]
+            own["beta"] = Parameter("beta", normal, start, Stationary(), own["beta"].coords)
+        # It is (1 - beta) times the mean of the log variance, so its prior spans any beta.
+        omega = Parameter(
+            "omega",
+            Prior("Normal", mu=0.0, sigma=abs(errors.log_size) + 3.0),
+            (0.1 if q else 1.0) * errors.log_size,
+            _AboutMean(errors.orders, errors.log_size),
+            scale=0.05 if q else 0.5,
+        )
+    if errors.variance == "aparch":
+        uniform = Prior("Uniform", lower=-1.0, upper=1.0)
+        own["gamma"] = Parameter("gamma", uniform, 0.0, Interval(-1.0, 1.0), alpha.coords)
+        power = Prior("Gamma", mu=1.6, sigma=0.6)
+        own["power"] = Parameter("power", power, 1.5, Interval(0.05, 4.0))
+        # Its units depend on the power, so its prior widens with the log of the errors' size.
+        centre, width = np.log(0.1) + 0.75 * errors.log_size, 2.5 + abs(errors.log_size)
+        omega = replace(
+            omega,
+            prior=Prior("LogNormal", mu=centre, sigma=width),
+            start=0.25 * size**0.75,
+            domain=_InUnits(errors.orders, errors.log_size),
+        )
+    if not any(errors.orders.asymmetric):
+        own.pop("gamma", None)
+    premium = Parameter(PREMIUM, Prior("Normal", mu=0.0, sigma=1.0), 0.0, scale=0.1)
+    ordered = [own[name] for name in ("alpha", "gamma", "beta", "power") if name in own]
+    return [*[premium] * errors.in_mean, *ordered, omega]

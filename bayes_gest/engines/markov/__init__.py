@@ -1,0 +1,1 @@
+"""Regimes that recur, by a hidden Markov chain."""

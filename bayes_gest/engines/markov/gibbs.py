@@ -1,0 +1,69 @@
+"""The Gibbs sampler of a switching linear model. The states are integrated out of every move.
+
+A sweep redraws the regimes given the parameters, and the parameters given the regimes. Where the
+data say little, the regimes and the transition hold each other in place. So the parameters are
+also moved given only the uniforms that drive the chain, which lets the regimes follow them.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_gest.arrays import Hold, Tensor, Values, namespace
+from bayes_gest.engines.markov.engine import REGIME
+from bayes_gest.engines.markov.labels import MarkovParameters
+from bayes_gest.inference.gibbs import Block, Chain, run_chains
+from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.pilot import checked_modes, first_guess
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
+from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.ops.kalman import filter_density
+
+if TYPE_CHECKING:
+    from bayes_gest.engines.markov.linear import GaussianMarkov
+
+_SWEEPS_PER_DRAW = 2
+_FOLLOW = KernelOp(follow_ranks)
+
+
+def sample_by_gibbs(
+    engine: "GaussianMarkov", parameters: MarkovParameters, sampling: Sampling
+) -> Trace:
+    """Run the chains, and keep the regimes as a latent array."""
+    own = parameters.within_priors
+
+    def likelihood(values: Values, hold: Hold, given: Tensor, are_ranks: Tensor) -> Tensor:
+        """``given`` is the regimes, or else their ranks. One graph serves both, to compile once."""
+        xp = namespace(given)
+        followed = _FOLLOW(given, *engine.chain(values, hold))
+        regimes = xp.where(are_ranks[0], followed, given)
+        weights = xp.eq(regimes[:, None], np.arange(engine.count)).astype(float)
+        y = hold("", engine.observations.values)
+        total = filter_density(*engine.given(values, weights, y, hold), engine.mu.free).sum()
+        return total + xp.where(are_ranks[0], 0.0, engine.log_chain(values, weights, hold))
+
+    held = Block(own, own, 2, likelihood)
+    following, modes = copy.copy(held), [first_guess(own)]  # a copy learns its own proposals
+    if own.size:
+        modes = checked_modes(Density(own, engine.searched()).objective, own)
+
+    def sweeps(chain: Chain) -> Iterator[Values]:
+        system, rng = engine.switched(own.constrain(chain.x)[0]), chain.rng
+        regimes = system.guess()
+        while True:
+            regimes = system.move(regimes, rng)
+            if own.size:
+                chain.move(held, [regimes.astype(float), np.zeros(1)])
+                before = engine.chain(own.constrain(chain.x)[0])
+                ranks = ranks_of(regimes, *before, rng.random(len(regimes)))
+                chain.move(following, [ranks, np.ones(1)])
+                system = engine.switched(own.constrain(chain.x)[0])
+                regimes = follow_ranks(ranks, system.moves, system.start)
+            yield {REGIME: regimes.astype(np.int8)}
+
+    thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)
+    x, latent = run_chains(sweeps, modes, thinned)
+    return Trace(own.free_values(x), {}, latent)

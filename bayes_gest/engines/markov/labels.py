@@ -1,0 +1,192 @@
+"""Which regime is which. The likelihood is the same under any numbering of them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.draws import take
+from bayes_gest.engines.markov.chain import TRANSITION, move_places
+from bayes_gest.errors import NumericalError
+from bayes_gest.parameters import Domain, Interval, Marginal, Parameter, Parameters
+from bayes_gest.parameters.domains import Shape, log_sigmoid
+from bayes_gest.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Increasing(Domain):
+    """Values in an interval that rise from each regime to the next.
+
+    On the interval's own free scale the first is ``centre + unit x[0]``, and each gap is ``unit``
+    times the softplus of its free number, which is linear once two regimes are apart.
+    """
+
+    inner: Interval
+    centre: float
+    unit: float
+
+    def constrain(
+        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        xp, sizes = namespace(free), hold("", np.array([self.centre, self.unit]))
+        own = [free[..., 0]]
+        for k in range(1, shape[0]):
+            own.append(own[-1] - log_sigmoid(-free[..., k]))
+        inner = sizes[0] + sizes[1] * xp.stack(own, axis=-1)
+        value, jacobian = self.inner.constrain(inner, shape, values, hold)
+        return value, jacobian + log_sigmoid(free[..., 1:]).sum(axis=-1)
+
+    def unconstrain(self, value: Array, values: Values) -> Array:
+        own = (self.inner.unconstrain(value, values) - self.centre) / self.unit
+        gaps = np.maximum(np.diff(own), 1e-2)
+        return np.r_[own[0], gaps + np.log(-np.expm1(-gaps))]
+
+    def contains(self, value: Array, shape: Shape, values: Values) -> Array:
+        return np.asarray(self.inner.contains(value, shape, values) & is_rising(value))
+
+    def describe(self) -> str:
+        return f"{self.inner.describe()}, and rise from each regime to the next"
+
+    def under(self, prior: Prior, name: str) -> "Increasing":
+        return replace(self, inner=self.inner.under(prior, name))
+
+    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        value = self.inner.variable(name, prior, shape, dims, values)
+        keep_rising(value)
+        return value
+
+
+def is_rising(value: Tensor) -> Tensor:
+    """Tell whether the last axis never falls."""
+    return (value[..., 1:] >= value[..., :-1]).all(axis=-1)
+
+
+def keep_rising(value: Tensor) -> None:
+    """Confine the PyMC model in context to values that never fall."""
+    pm.Potential("regime_order", pt.switch(is_rising(value), 0.0, -np.inf))
+
+
+class MarkovParameters(Parameters):
+    """The parameters of ``count`` regimes, which the first of ``switching`` puts in order.
+
+    ``origin`` holds values, as `constrain_each` gives them, at which searches start.
+    """
+
+    def __init__(
+        self,
+        items: Iterable[Parameter],
+        switching: Sequence[str],
+        origin: Values | None = None,
+        *,
+        within_priors: bool = False,
+    ) -> None:
+        super().__init__(items, within_priors=within_priors)
+        self.switching, self.count = tuple(switching), self[TRANSITION].shape[0]
+        self.origin = origin or {}
+
+    @cached_property
+    def within_priors(self) -> "MarkovParameters":
+        return MarkovParameters(self.values(), self.switching, self.origin, within_priors=True)
+
+    def start(self, **changes: Any) -> Array:
+        return super().start(**{**self.origin, **changes})
+
+    def key(self, values: Values) -> Tensor:
+        """Return the numbers (..., K) that the regimes are reported in order of."""
+        value = values[self.switching[0]]
+        return value[(..., *[0] * (len(self[self.switching[0]].dims) - 1))]
+
+    def renumbered(self, values: Values, order: Tensor, axis: int = 0) -> dict[str, Tensor]:
+        """Make regime ``order[k]`` the k-th. Draws have their regimes along ``axis``."""
+        xp, result, places = namespace(order), dict(values), move_places(self.count)
+        rows, columns = np.nonzero(~np.eye(self.count, dtype=bool))
+        moves = (places if xp is np else pt.as_tensor(places))[order[rows], order[columns]]
+        for name in filter(self.__contains__, values):
+            for place, dim in enumerate(self[name].dims, axis):
+                if dim in ("regime", "next_regime", "move"):
+                    result[name] = xp.take(result[name], moves if dim == "move" else order, place)
+        return result
+
+    def are_alike(self, *, with_priors: bool) -> bool:
+        """Tell whether the fixed values, and perhaps the priors, treat every regime the same."""
+        stated = dict(self.fixed)
+        for item in self.free if with_priors else ():
+            assert isinstance(item.prior, Prior)
+            for argument in item.prior.arguments.values():
+                if np.ptp(own := np.broadcast_to(argument, item.shape)):
+                    stated[item.name] = own
+        turns = np.roll(np.arange(self.count), 1), np.r_[1, 0, 2 : self.count]
+        return all(
+            np.allclose(value, stated[name], rtol=1e-12, atol=0)
+            for order in turns
+            for name, value in self.renumbered(stated, order).items()
+        )
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether the regimes differ beforehand, so that their order is part of the prior."""
+        return self.switching[0] in self.slices and not self.are_alike(with_priors=True)
+
+    def can_order(self, name: str) -> bool:
+        """Tell whether a parameter has one free number for each regime, all in one interval."""
+        domain = self.domains.get(name)
+        is_interval = isinstance(domain, Interval) and not np.ptp(np.isfinite(domain.lower) * 1)
+        return is_interval and self[name].dims == ("regime",)
+
+    def ordered(self, name: str, x: Array, unit: float) -> "MarkovParameters":
+        """Confine a parameter to increasing values, and start at the free numbers x."""
+        items, origin = dict(self), self.constrain_each(x)[0]
+        item, own = items[name], x[self.slices[name]]
+        if not self.is_confined:
+            origin = self.renumbered(origin, np.argsort(own))
+        elif sum(other in self.jointly for other in self.switching) > 1:
+            # Its free numbers would be at the covariates' means, and its order is stated at 0.
+            prior = item.prior.alone() if isinstance(item.prior, Marginal) else item.prior
+            apart = Parameters((items | {name: replace(item, prior=prior)}).values())
+            origin = apart.constrain_each(apart.unconstrain(self.constrain(x)[0]))[0]
+            item, own = apart[name], self.domains[name].unconstrain(origin[name], origin)
+        assert isinstance(item.domain, Interval)
+        items[name] = replace(item, domain=Increasing(item.domain, own.min(), unit))
+        return MarkovParameters(items.values(), self.switching, origin)
+
+    def draw(self, count: int, rng: Rng) -> dict[str, Array]:
+        if self.switching[0] in self.fixed:
+            return super().draw(count, rng)
+        if not self.is_confined:
+            return self._sorted(super().draw(count, rng))
+        for batch in (4 * count + 100, 400 * count + 10_000):
+            draws = super().draw(batch, rng)
+            if len(kept := np.flatnonzero(is_rising(self.key(draws)))) >= count:
+                return take(draws, kept[:count])
+        raise NumericalError(
+            f"The prior of `{self.switching[0]}` seldom rises from each regime to the next, as the "
+            "regimes must. State it in increasing order."
+        )
+
+    def _sorted(self, draws: Draws) -> dict[str, Array]:
+        orders, result = np.argsort(self.key(draws)), {k: v.copy() for k, v in draws.items()}
+        for order in np.unique(orders, axis=0):
+            chosen = (orders == order).all(axis=1)
+            for name, value in self.renumbered(take(draws, chosen), order, 1).items():
+                result[name][chosen] = value
+        return result
+
+    def variables(self) -> dict[str, Tensor]:
+        if self.switching[0] in self.fixed or self.is_confined:
+            values = super().variables()
+            if self.is_confined:
+                keep_rising(self.key(values))
+            return values
+        # Sorting the draws leaves a sampler no wall to meet.
+        with pm.Model("unordered"):
+            values = super().variables()
+        free = {name: values[name] for name in self.slices}
+        for name, value in self.renumbered(free, pt.argsort(self.key(values))).items():
+            value = pt.specify_shape(value, self[name].shape)
+            values[name] = pm.Deterministic(name, value, dims=self[name].dims or None)
+        return values

@@ -1,0 +1,328 @@
+"""Recurring regimes in a linear Gaussian model with states.
+
+Given the regimes, the Kalman filter is exact. With them summed out, Kim's collapsing filter is not.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
+from bayes_gest.draws import count_draws, each_draw, stack_distinct, stack_draws, take
+from bayes_gest.engines.markov.chain import draw_regime
+from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
+from bayes_gest.engines.markov.gibbs import sample_by_gibbs
+from bayes_gest.engines.markov.labels import MarkovParameters
+from bayes_gest.engines.markov.switched import Switched
+from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
+from bayes_gest.ops.kalman import checked_filter, filter_density
+from bayes_gest.series import Table
+from bayes_gest.statespace import OneStep, Paths, Resolved, States
+from bayes_gest.statespace.accuracy import FIT_SLACK, scored_times, spaced, tolerance
+from bayes_gest.statespace.filtered import WIDER, draw_each
+from bayes_gest.statespace.identification import check_identified, refuse_constant
+from bayes_gest.statespace.normal import draw_final, normal_density
+from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.particles import particle_problem, proven_error
+
+_SMOOTHING_SWEEPS, _WARM_SWEEPS = 1000, 100
+_MOST_HISTORIES = 256
+
+
+class GaussianMarkov(MarkovEngine):
+    """y[t] = mu[t] + normal noise. The states' step into a time is that of its regime.
+
+    ``histories`` is how many normal laws the collapsing filter keeps.
+    """
+
+    def __init__(self, parts: dict[str, States], parameters: MarkovParameters) -> None:
+        self.parameters, self.histories = parameters, parameters.count**2
+        self._bind(parts)
+        check_identified(self.mu, self.observations.values)
+        own = {item.name for item in self.mu.predictor.parameters}
+        self._states_switch = not own.difference(self.mu.predictor.coefficients).isdisjoint(
+            self.switching
+        )
+
+    def describe(self) -> list[str]:
+        law = f"{self.observations.names[0]} ~ normal(mu, sigma)"
+        return [law, f"mu = {self.mu.predictor.describe()}", *self._describe_chain()]
+
+    def check_estimable(self) -> None:
+        super().check_estimable()
+        if "sigma" not in self.parameters.fixed:
+            refuse_constant(self.observations)
+
+    def _offsets(self, each: list[Values], hold: Hold = keep) -> Tensor:
+        """Return each regime's fixed effects, (1 or n, K)."""
+        offsets = [self.mu.predictor.offset(own, hold) for own in each]
+        return namespace(*offsets).concatenate(offsets, axis=1)
+
+    def switched(self, values: Values) -> Switched:
+        """Return each regime's system, from a proper start."""
+        mu, each = self.mu, self.each(values)
+        found = each if self._states_switch else each[:1]
+        transition, loading, _ = (
+            np.repeat(x, self.count // len(found), axis=0)
+            for x in zip(*map(mu.dynamics, found), strict=True)
+        )
+        starts = [mu.proper_law(own, WIDER) for own in each]
+        return Switched(
+            self.observations.values - self._offsets(each),
+            mu.design,
+            np.broadcast_to(values["sigma"] ** 2, self.count),
+            transition,
+            loading @ loading.mT,
+            np.array([mu.drift(own) for own in each]),
+            np.array([np.vstack([root @ root.T, mean]) for mean, root in starts]),
+            *self.chain(values),
+            loading.mT,
+        )
+
+    def given(
+        self, values: Values, weights: Tensor, y: Tensor, hold: Hold = keep
+    ) -> tuple[Tensor, LinearSystem]:
+        """Return y less its fixed effects, and the system, where ``weights`` mark the regimes."""
+        each, xp = self.each(values), namespace(weights, *values.values())
+        y = y - (weights * self._offsets(each, hold)).sum(axis=1, keepdims=True)
+        noise = values["sigma"] ** 2
+        noise = matmul(weights, noise)[:, None] if "sigma" in self.switching else noise[None, None]
+        if not self._states_switch:
+            return y, self.mu.system(each[0], hold)._replace(obs_var=noise)
+        systems = [self.mu.system(own, hold) for own in each]
+        leaving = xp.concatenate([weights[1:], weights[-1:]])
+        mixed = {
+            name: sum(shares[:, k] * getattr(own, name) for k, own in enumerate(systems))
+            for name, shares in {
+                "transition": leaving[:, :, None, None],
+                "state_cov": leaving[:, :, None, None],
+                "drift": leaving[:, :, None],
+                "start_cov": weights[:1, :, None],
+            }.items()
+            if name != "transition" or len(self.mu.free)
+        }
+        return y, systems[0]._replace(obs_var=noise, **mixed)
+
+    def log_chain(self, values: Values, weights: Tensor, hold: Hold = keep) -> Tensor:
+        """Return the graph of the regimes' log prior."""
+        moves, start = self.chain(values, hold)
+        steps = (weights[:-1, :, None] * moves[1 if self.effects else 0 :]).sum(axis=1)
+        return pt.log((steps * weights[1:]).sum(axis=1)).sum() + pt.log((weights[0] * start).sum())
+
+    def _likelihood(self, histories: int) -> Likelihood:
+        root = WIDER * self.mu.wide[self.mu.diffuse]
+        volume = np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi)
+
+        def evaluate(values: Values) -> float:
+            return float(self.switched(values).filter(histories)[0][0].sum() + volume)
+
+        return Likelihood(evaluate, cost=200 * self.count + self._work(histories))
+
+    def _work(self, histories: int) -> float:
+        """Return roughly the microseconds that the filter takes."""
+        return len(self.observations) * histories * self.count * (0.15 + 0.005 * self.mu.size**2)
+
+    def searched(self) -> Likelihood:
+        return self._likelihood(self.count)
+
+    @property
+    def _affordable(self) -> int:
+        """The most histories that a single likelihood may take. On a short series, all of them."""
+        depth = np.log(4e3 / self._work(1)) // np.log(self.count)
+        return int(self.count ** max(min(depth, len(self.observations)), 1))
+
+    @property
+    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        return {"filter": lambda: self._likelihood(self._affordable)}
+
+    def _error(self, values: Values, histories: int, rows: Array) -> Array:
+        """Return what particles prove of the filter's error at some times."""
+        system = self.switched(values)
+        total = system.filter(histories)[0][0, rows].sum()
+        runs = partial(system.particle_totals, rows)
+        return np.array(proven_error(total, runs, tolerance(rows.sum())))
+
+    def resolved(self, draws: Draws) -> Resolved:
+        """Lengthen the histories until that changes nothing, and check the result by particles."""
+        rows, engine = scored_times(self, draws, [self.mu.start_key]), copy.copy(self)
+        few = spaced(draws, 4)
+        systems = [self.switched(take(few, index)) for index in range(count_draws(few))]
+        sizes = [self.count]
+        while sizes[-1] * self.count <= max(_MOST_HISTORIES, self.count**2):
+            sizes.append(sizes[-1] * self.count)
+        totals = np.array([[own.filter(x)[0][0, rows].sum() for own in systems] for x in sizes])
+        close = np.abs(totals - totals[-1]).mean(axis=1) < 0.2 * tolerance(rows.sum())
+        engine.histories = sizes[int(np.argmax(np.logical_and.accumulate(close[::-1])[::-1]))]
+        errors = each_draw(lambda x: self._error(x, engine.histories, rows), spaced(draws, 2))
+        most = max(int(3e7 / self._work(engine.histories)), 200)
+        return Resolved(engine, most, particle_problem(errors, rows.sum()))
+
+    def _estimate_problems(self, values: Values) -> list[str | None]:
+        error = self._error(values, self._affordable, self.scored)
+        return [particle_problem(error[None], self.scored.sum(), FIT_SLACK)]
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        return []  # The sampler uses no filter, and `mle` checks its own.
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"gibbs": partial(self._sample, partial(sample_by_gibbs, self))}
+
+    def build(self) -> pm.Model:
+        observations, marks = self.observations, np.eye(self.count)
+
+        def density(values: Values, y: Tensor) -> Tensor:
+            weights = pt.as_tensor(marks)[values[REGIME]]
+            return filter_density(*self.given(values, weights, y), self.mu.free)
+
+        def draw(values: Values, rng: Rng) -> Array:
+            paths = self._draw_paths(values, values[REGIME], rng)
+            return np.asarray(rng.normal(paths["mu"], paths["sigma"]))
+
+        with new_model(observations, self.parameters.coords) as model:
+            values = self.parameters.variables()
+            path = pm.Categorical("regime_path", np.full(self.count, 1 / self.count), dims="time")
+            pm.Potential("regime_prior", self.log_chain(values, pt.as_tensor(marks)[path]))
+            observe(observations, values | {REGIME: path}, density, draw)
+        return model
+
+    def _draw_states(self, values: Values, regimes: Array, rng: Rng) -> Array:
+        y, system = self.given(values, np.eye(self.count)[regimes], self.observations.values)
+        each = [self.mu.dynamics(own) for own in self.each(values)[: self._distinct]]
+        loading = np.array([own.loading for own in each])
+        if self._states_switch:
+            loading = loading[np.append(regimes[1:], 0)]
+        return gaussian.draw_states(y, system, rng, (each[regimes[0] % len(each)].start, loading))
+
+    @property
+    def _distinct(self) -> int:
+        return self.count if self._states_switch else 1
+
+    def _paths(self, values: Values, weights: Array, states: Array) -> Paths:
+        """Name the paths (n, 1) of some states, under a weight (n, K) for each regime."""
+        paths = {k: apply(view, states) + level for k, (view, level) in self.mu.views.items()}
+        offset = (weights * self._offsets(self.each(values))).sum(axis=1, keepdims=True)
+        sigma = np.broadcast_to(values["sigma"], self.count)
+        sigma = sigma[0] + weights @ (sigma - sigma[0])[:, None]
+        return paths | {"mu": offset + apply(self.mu.design, states), "sigma": sigma}
+
+    def _draw_paths(self, values: Values, regimes: Array, rng: Rng) -> Paths:
+        states = self._draw_states(values, regimes, rng)
+        return self._paths(values, np.eye(self.count)[regimes], states) | {REGIME: regimes[:, None]}
+
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
+        return self.observations.stack_paths(
+            lambda values: self._draw_paths(values, values[REGIME], rng), draws
+        )
+
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        def draw(values: Values) -> Array:
+            first = self._draw_states(values, values[REGIME], rng)[0]
+            return self.mu.draw_start(self.each(values)[values[REGIME][0]], first, rng)
+
+        return {self.mu.start_key: each_draw(draw, draws)} if len(self.mu.diffuse) else {}
+
+    def _regimes_at(self, values: Values, rng: Rng) -> Array:
+        """Draw many paths of the regimes at known parameters."""
+        system = self.switched(values)
+        paths = [system.guess()]
+        for _ in range(_WARM_SWEEPS + _SMOOTHING_SWEEPS):
+            paths.append(system.move(paths[-1], rng))
+        return np.array(paths[-_SMOOTHING_SWEEPS:], np.int8)
+
+    def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
+        paths = draws[REGIME] if REGIME in draws else self._regimes_at(take(draws, 0), rng)
+        smoothed = np.stack([(paths == k).mean(axis=0) for k in range(self.count)], axis=1)
+        filtered = each_draw(
+            lambda x: self.switched(x).filter(self.histories)[1], spaced(draws, 400)
+        )
+        return smoothed, filtered.mean(axis=0)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        """Average the Kalman smoother over a seeded sample of the regimes."""
+        marks, y = np.eye(self.count), self.observations.values
+
+        def moments(own: Values) -> Values:
+            problem = self.given(values, marks[own[REGIME]], y)
+            states = gaussian.smooth_means(problem[1], checked_filter(*problem))
+            errors = self.mu.errors(gaussian.smooth_covariances(*problem))
+            paths = self._paths(values, marks[own[REGIME]], states)
+            return {k: np.hstack([x, errors.get(k, 0 * x)]) for k, x in paths.items()}
+
+        found = stack_draws(
+            moments, {REGIME: self._regimes_at(values, np.random.default_rng(0))[::5]}
+        )
+        means = {name: x[0, :, 0] + (x - x[0])[..., 0].mean(axis=0) for name, x in found.items()}
+        errors = {k: np.sqrt(x[..., 0].var(0) + (x[..., 1] ** 2).mean(0)) for k, x in found.items()}
+        return means, {k: x for k, x in errors.items() if k != "sigma" or k in self.switching}
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        rows = np.arange(len(self.observations))
+
+        def draw(values: Values) -> Paths:
+            _, chances, laws = self.switched(values).filter(self.histories, in_full=True)
+            regimes = draw_regime(chances, rng)
+            states = draw_each(laws[rows, regimes], rng)
+            return self._paths(values, np.eye(self.count)[regimes], states) | {
+                REGIME: regimes[:, None]
+            }
+
+        return self.observations.stack_paths(draw, draws)
+
+    def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
+        _, chances, laws = self.switched(values).filter(self.histories, in_full=True)
+        each = [
+            self._paths(values, x[None], laws[:, k, -1]) for k, x in enumerate(np.eye(self.count))
+        ]
+        means, errors = {}, {}
+        for name in each[0]:
+            own = np.hstack([np.broadcast_to(x[name], (len(chances), 1)) for x in each])
+            means[name] = own[:, 0] + (chances * (own - own[:, :1])).sum(axis=1)
+            errors[name] = (chances * (own - means[name][:, None]) ** 2).sum(axis=1)
+        within = self.mu.errors(np.einsum("tk,tkij->tij", chances, laws[:, :, :-1]))
+        return means, {k: np.sqrt(errors[k] + x[:, 0] ** 2) for k, x in within.items()}
+
+    def one_step_density(self, draws: Draws) -> Array:
+        return each_draw(lambda values: self.switched(values).filter(self.histories)[0][0], draws)
+
+    def one_step(self, draws: Draws) -> OneStep:
+        laws = each_draw(lambda x: self.switched(x).filter(self.histories, in_full=True)[0], draws)
+        _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
+        return OneStep(self.observations.values - error, variance, *[np.minimum(cdf, 1.0)] * 2)
+
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
+        return np.asarray(rng.normal(paths["mu"], paths["sigma"]))[..., None]
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        residual = self.observations.values - paths["mu"][..., None]
+        return normal_density(residual, paths["sigma"][..., None], None)
+
+    def _run(self, draws: Draws, rng: Rng, first: int = 0, *ends: Array) -> tuple[Array, Paths]:
+        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+            sigma = own["sigma"][:, None]
+            return mu + sigma * rng.standard_normal(mu.shape), {"mu": mu, "sigma": sigma}
+
+        return self.run(draws, emit, rng, first, *ends)
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        def filtered(values: Values) -> Values:
+            _, chances, laws = self.switched(values).filter(self.histories)
+            return {"chances": chances[-1], "laws": laws[-1]}
+
+        if REGIME in draws:
+            last = draws[REGIME][:, -1]
+            state = each_draw(lambda x: self._draw_states(x, x[REGIME], rng)[-1], draws)
+        else:
+            ends = stack_distinct(filtered, draws, dict)
+            last = draw_regime(ends["chances"], rng)
+            state = draw_final(ends["laws"][np.arange(len(last)), last], self.mu.size, rng)
+        return self.on(future)._run(draws, rng, len(self.observations), last, state)
+
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
+        return self._run(draws, rng)

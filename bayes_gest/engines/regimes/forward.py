@@ -1,0 +1,68 @@
+"""Run a model forward for many draws at once, each in its own regime at each time."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.draws import count_draws, take
+from bayes_gest.statespace import Paths, States
+from bayes_gest.statespace.common_numbers import realign
+from bayes_gest.statespace.forward import History, draw_noise, stack_dynamics, times
+
+type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
+"""Draws the responses (S, p) at a time, and other paths, given its parameters and predictor."""
+
+
+def in_regimes(draws: Draws, switching: Sequence[str], regime: Array) -> Draws:
+    """Return each draw's parameters in its own regime (S,)."""
+    everyone = np.arange(len(regime))
+    return {**draws, **{name: draws[name][everyone, regime] for name in switching}}
+
+
+def run_switching(
+    parts: Mapping[str, States],
+    draws: Draws,
+    switching: Sequence[str],
+    regime_at: Callable[[int, History], Array],
+    emit: Emit,
+    rng: Rng,
+    first: int = 0,
+    state: Array | None = None,
+    *,
+    is_behind: bool = False,
+) -> tuple[Array, Paths]:
+    """Draw the responses and the paths, all (S, rows, p), from the row ``first`` on.
+
+    ``state`` (S, m) is at that time, before its known inputs, or if it ``is_behind``, at the last.
+    """
+    mu, count = parts["mu"], count_draws(draws)
+    n, history = len(mu.predictor.table), History(parts, count, first)
+    responses, paths = np.empty((count, n - first, mu.p)), dict[str, Array]()
+    regime = regime_at(first, history)
+    own = in_regimes(draws, switching, regime)
+    transition, loading, start = stack_dynamics(mu, own, count)
+    if state is None:
+        state = mu.simulated_start(own) + draw_noise(start, rng)
+    for row, t in enumerate(range(first, n)):
+        before, regime = regime, regime_at(t, history) if row else regime
+        if len(moved := np.flatnonzero(regime != before)):
+            own = in_regimes(draws, switching, regime)
+            dynamics = stack_dynamics(mu, take(own, moved), len(moved))
+            loading[moved] = dynamics.loading
+            if len(mu.free):
+                transition[moved] = dynamics.transition
+        if row or is_behind:
+            state = times(transition, state) + draw_noise(loading, rng)
+        if mu.has_drift:
+            state = state + mu.pushes(own, t, history.values)
+        signal = history.offsets(mu, own, count, t)
+        responses[:, row], now = emit(t, own, signal + state @ mu.design[t % len(mu.design)].T)
+        now |= {k: state @ view[t % len(view)].T + level for k, (view, level) in mu.views.items()}
+        for name, value in now.items():
+            if not row:
+                paths[name] = np.empty_like(responses)
+            paths[name][:, row] = value
+        history.record(t, responses[:, row])
+        realign(rng)
+    return responses, paths

@@ -1,0 +1,1 @@
+"""Filters and samplers for regimes that follow a hidden Markov chain."""

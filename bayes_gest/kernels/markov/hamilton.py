@@ -1,0 +1,153 @@
+"""Hamilton's filter for a hidden Markov chain, its adjoint, and the backward passes.
+
+A history is the present regime and the ones before it that a density reads, written as a number in
+base K with the present regime first. Of M histories, h is followed by j M / K + h // K with
+probability ``moves[t, h // (M / K), j]``. ``moves`` is (1 or n, K, K), and row t leads into time t.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel, step
+from bayes_gest.kernels.linalg.sparse import at
+
+
+@step
+def pick(weights: Vector, uniform: float) -> int:
+    """Draw a position in proportion to some weights."""
+    left, last = 0.0, 0
+    for weight in weights:
+        left += weight
+    left *= uniform
+    for i in range(len(weights)):
+        if weights[i] > 0.0:
+            left, last = left - weights[i], i
+            if left < 0.0:
+                break
+    return last
+
+
+@kernel
+def hamilton_filter(
+    emission: Matrix, place: Indices, moves: Stack, start: Vector
+) -> tuple[Vector, Matrix, Matrix]:
+    """Return each time's log-density, and its filtered and predicted probabilities (n, M).
+
+    ``emission[place[t], h]`` is the log-density of y[t] given the history h, and a negative place
+    marks a missing time. ``start`` is the law of the first regime.
+    """
+    n, size, k = len(place), emission.shape[1], len(start)
+    log_density, filtered, predicted = np.zeros(n), np.empty((n, size)), np.zeros((n, size))
+    rest = size // k
+    present, kept = np.empty(size, np.uintp), np.empty(size, np.uintp)
+    for h in range(size):
+        present[h], kept[h] = h // rest, h // k
+    for j in range(k):
+        predicted[0, j * rest] = start[j]
+    for t in range(n):
+        when, row, top, total = at(len(moves), t), place[t], -math.inf, 0.0
+        for j in range(k if t else 0):
+            for h in range(size):
+                chance = filtered[t - 1, h] * moves[when, present[h], j]
+                predicted[t, np.uintp(j * rest) + kept[h]] += chance
+        if row < 0:
+            for h in range(size):
+                filtered[t, h] = predicted[t, h]
+            continue
+        for h in range(size):
+            if predicted[t, h] > 0.0:
+                top = max(top, emission[row, h])
+        for h in range(size):
+            gap = emission[row, h] - top
+            filtered[t, h] = predicted[t, h] * (1.0 if gap >= 0.0 else math.exp(gap))
+            total += filtered[t, h]
+        log_density[t], total = top + math.log(total), 1.0 / total
+        for h in range(size):
+            filtered[t, h] *= total
+    return log_density, filtered, predicted
+
+
+@kernel
+def hamilton_adjoint(
+    log_density_bar: Vector,
+    emission: Matrix,
+    place: Indices,
+    moves: Stack,
+    filtered: Matrix,
+    predicted: Matrix,
+) -> tuple[Matrix, Stack, Vector]:
+    """Return the gradients for emission, moves and start."""
+    (n, size), k = filtered.shape, moves.shape[1]
+    emission_bar, moves_bar = np.zeros(emission.shape), np.zeros(moves.shape)
+    after, before, rest = np.zeros(size), np.zeros(size), size // k
+    present, kept = np.empty(size, np.uintp), np.empty(size, np.uintp)
+    for h in range(size):
+        present[h], kept[h] = h // rest, h // k
+    for t in range(n - 1, -1, -1):
+        when, row, shift = at(len(moves), t), place[t], log_density_bar[t]
+        for h in range(size):
+            before[h], after[h] = after[h], 0.0
+            shift -= before[h] * filtered[t, h]
+        for h in range(size if row >= 0 else 0):
+            emission_bar[row, h] = own = (before[h] + shift) * filtered[t, h]
+            before[h] = own / predicted[t, h] if predicted[t, h] > 0.0 else 0.0
+        for j in range(k if t else 0):
+            for h in range(size):
+                own = before[np.uintp(j * rest) + kept[h]]
+                after[h] += own * moves[when, present[h], j]
+                moves_bar[when, present[h], j] += own * filtered[t - 1, h]
+    return emission_bar, moves_bar, before[::rest].copy()
+
+
+@kernel
+def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matrix:
+    """Return each history's probability (n, M) given all the data."""
+    (n, size), k = filtered.shape, moves.shape[1]
+    smoothed, rest = filtered.copy(), size // k
+    for t in range(n - 1, 0, -1):
+        for h in range(size):
+            total = 0.0
+            for j in range(k):
+                later = j * rest + h // k
+                if predicted[t, later] > 0.0:
+                    back = filtered[t - 1, h] * moves[at(len(moves), t), h // rest, j]
+                    total += back / predicted[t, later] * smoothed[t, later]
+            smoothed[t - 1, h] = total
+    return smoothed
+
+
+@kernel
+def draw_histories(filtered: Matrix, moves: Stack, uniforms: Vector) -> Indices:
+    """Draw the histories (n,) given all the data, by backward sampling."""
+    (n, size), k = filtered.shape, moves.shape[1]
+    path, weights, rest = np.empty(n, np.int64), np.empty(k), size // k
+    path[n - 1] = pick(filtered[n - 1], uniforms[n - 1])
+    for t in range(n - 1, 0, -1):
+        first, now = path[t] % rest * k, path[t] // rest
+        for i in range(k):
+            chance = moves[at(len(moves), t), (first + i) // rest, now]
+            weights[i] = filtered[t - 1, first + i] * chance
+        path[t - 1] = first + pick(weights, uniforms[t - 1])
+    return path
+
+
+@kernel
+def ranks_of(regimes: Indices, moves: Stack, start: Vector, uniforms: Vector) -> Vector:
+    """Draw the uniforms (n,) from which `follow_ranks` would make these regimes."""
+    ranks = np.zeros(len(regimes))
+    for t in range(len(regimes)):
+        for j in range(regimes[t] + 1):
+            chance = moves[at(len(moves), t), regimes[t - 1], j] if t else start[j]
+            ranks[t] += chance * (uniforms[t] if j == regimes[t] else 1.0)
+    return ranks
+
+
+@kernel
+def follow_ranks(ranks: Vector, moves: Stack, start: Vector) -> Indices:
+    """Run the chain, with each regime the quantile of its law at that time's rank."""
+    regimes = np.empty(len(ranks), np.int64)
+    regimes[0] = pick(start, ranks[0])
+    for t in range(1, len(ranks)):
+        regimes[t] = pick(moves[at(len(moves), t), regimes[t - 1]], ranks[t])
+    return regimes

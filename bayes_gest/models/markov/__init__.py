@@ -1,0 +1,1 @@
+"""`MarkovSSM`, and what its results show."""

@@ -1,0 +1,213 @@
+"""Models whose parameters switch among regimes that recur."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_gest import families
+from bayes_gest.arguments import whole_number
+from bayes_gest.arrays import Draws
+from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.markov.chain import TRANSITION, move_labels, transition_parameter
+from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
+from bayes_gest.engines.markov.family import FamilyMarkov
+from bayes_gest.engines.markov.labels import MarkovParameters
+from bayes_gest.engines.markov.linear import GaussianMarkov
+from bayes_gest.engines.regimes.parameters import for_each_regime
+from bayes_gest.errors import FormulaError
+from bayes_gest.families import Family
+from bayes_gest.models import statement
+from bayes_gest.models.markov.results import MarkovEstimate, MarkovFit
+from bayes_gest.models.model import Model
+from bayes_gest.models.regimes.builder import check_switching, listed
+from bayes_gest.models.statement import Responder
+from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters, Stationary
+from bayes_gest.priors import Prior
+from bayes_gest.series import Table
+from bayes_gest.statespace import Engine, States
+from bayes_gest.terms.formula import Formula
+
+_MOST_REGIMES, _MOST_HISTORIES, _MOST_CELLS = 8, 4096, 50_000_000
+
+
+class MarkovSSM(Model):
+    """A model in which some parameters switch among regimes, by a hidden Markov chain.
+
+    The chain starts in its stationary law. ``transition[i, j]`` is the probability of regime j
+    after regime i. The regimes are numbered from 0, in increasing order of the first parameter in
+    ``switching``.
+
+    With no state terms the regimes are summed out exactly, and NUTS samples the parameters. With
+    state terms, which need the normal family, a Gibbs sampler draws the regimes too.
+
+    Parameters
+    ----------
+    formula, data
+        As for `GaussianSSM`, with one response.
+    regimes
+        How many there are.
+    switching
+        The names of the parameters that have a value in each regime. By default the intercept, or
+        ``sigma`` where a level takes the intercept's place.
+    family, trials
+        As for `GEST`.
+    order
+        The order of Hamilton's autoregression, ``phi``, on the earlier deviations of the response
+        from its regime's mean. It needs a family in which mu is a location.
+    transition
+        Covariates of the log odds of each move against staying, such as ``"spread + lag(y)"``. The
+        matrix ``transition`` then holds at their means. A time's values set the move into it.
+    priors, time, spacing
+        As for `GaussianSSM`. The prior of ``transition`` is that of staying in a regime.
+
+    Examples
+    --------
+    >>> import bayes_gest as bg
+    >>> estimate = bg.MarkovSSM("growth ~ 1", bg.datasets.load("us_gnp"), order=4).mle()
+    >>> estimate.params["mu_intercept"].round(3)
+    array([-0.359,  1.164])
+    """
+
+    fit_class = MarkovFit
+    engine: MarkovEngine
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        regimes: int = 2,
+        switching: str | Sequence[str] | None = None,
+        family: str | Family = "normal",
+        order: int = 0,
+        transition: str | None = None,
+        trials: str | int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        spacing: str = "calendar",
+    ) -> None:
+        options: dict[str, Any] = {
+            "regimes": whole_number(regimes, "regimes", 2, _MOST_REGIMES, FormulaError),
+            "switching": listed(switching),
+            "family": family,
+            "order": whole_number(order, "order", 0, 60, FormulaError),
+            "transition": transition,
+            "trials": trials,
+        }
+        formulas = [statement.read_formula(formula)]
+        if transition is not None:
+            if not isinstance(transition, str):
+                raise FormulaError(
+                    '`transition` takes a formula, such as "spread". To fix the matrix, use '
+                    'priors={"transition": ...}.'
+                )
+            formulas.append(statement.read_covariates(transition, "`transition`"))
+        shared = {"priors": priors, "time": time, "spacing": spacing}
+        self._state(formulas, data, options | shared, _responder(formulas[0], options).columns)
+
+    def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
+        options, formula = self._options, formulas[0]
+        respond = _responder(formula, options)
+        family, count, order = respond.family, options["regimes"], options["order"]
+        _check_statement(formula, family, count, order, len(table))
+        response = respond(table, formula.responses[0].evaluate(table))
+        if family == families.get("normal"):
+            mu = statement.gaussian_states(formula, table, options["priors"])
+            noise = statement.gaussian_noise(mu)
+        else:
+            mu, noise = statement.family_regression(formula, table, response, options["priors"])
+        single = Parameters([*mu.predictor.parameters, *_autoregression(order), *noise])
+        switching = _switching(options["switching"], single, mu)
+        if "sigma" in switching and not (mu.size or family.discrete):
+            single = Parameters(_away_from_zero(item, response) for item in single.values())
+        items = [
+            for_each_regime(replace(item, switches=True), switching, count)
+            if item.name in switching
+            else item
+            for item in single.values()
+        ]
+        parts, items = {"mu": mu}, [*items, transition_parameter(count)]
+        if len(formulas) > 1:
+            parts[TRANSITION] = statement.centred_covariates(TRANSITION, formulas[1], mu)
+            coords = {"move": move_labels(count)}
+            items += [replace(p, coords=coords) for p in parts[TRANSITION].predictor.parameters]
+        stated = Parameters(items).with_priors(options["priors"])
+        parameters = MarkovParameters(stated.values(), switching)
+        if not np.all(parameters.fixed.get("sigma", 1.0)):
+            raise FormulaError("Regimes need some noise, but `sigma` is fixed at 0.")
+        if mu.size:
+            return GaussianMarkov(parts, parameters)
+        return FamilyMarkov(parts, parameters, respond, order)
+
+    def _is_of_volatility(self) -> bool:
+        return self.engine.switching == ("sigma",) and not self._options["order"]
+
+    def _with_parameters(self, simulated: xr.Dataset, values: Draws, engine: Engine) -> xr.Dataset:
+        clashing = [name for name in (REGIME, *self.engine.switching) if name in simulated]
+        renamed = simulated.rename({name: f"{name}_path" for name in clashing})
+        return super()._with_parameters(renamed, values, engine)
+
+    def mle(self, method: str | None = None) -> MarkovEstimate:
+        """Maximise the likelihood from many starts, passing over any regime that collapses."""
+        return MarkovEstimate(self, super().mle(method).source.maximum)
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    family, trials = statement.read_family(
+        options["family"], options["trials"], options.get("priors")
+    )
+    return Responder(family, statement.one_response(formula, "MarkovSSM"), trials)
+
+
+def _check_statement(formula: Formula, family: Family, count: int, order: int, rows: int) -> None:
+    if formula.calls and family != families.get("normal"):
+        raise FormulaError(
+            f'`{formula.calls[0].text}` needs family="normal", not {family.name}: the states must '
+            "be Gaussian given the regimes. Drop the term, or use a lag of the response."
+        )
+    if formula.calls and order:
+        raise FormulaError(
+            f"`order` is for a model with no state terms. Beside `{formula.calls[0].text}`, write "
+            f"ar({order}) in the formula."
+        )
+    is_location = family.links["mu"].name == "identity" and family.bounds("mu")[0] == -np.inf
+    if order and not (
+        is_location and np.isfinite(family.logpdf(-1.0, **family.start([-1.0, 1.0])))
+    ):
+        raise FormulaError(
+            f"`order` needs a family in which mu is a location, and in the {family.name} family it "
+            "is not. Put a lag of the response in the formula instead."
+        )
+    if (size := count ** (order + 1)) > min(_MOST_HISTORIES, _MOST_CELLS // rows):
+        raise FormulaError(
+            f"{count} regimes with order={order} have {size:,} histories at {rows:,} times. "
+            f"The limits are {_MOST_HISTORIES:,}, and {_MOST_CELLS:,} in all. Write ar({order}) in "
+            "the formula, or lower `order`."
+        )
+
+
+def _autoregression(order: int) -> list[Parameter]:
+    if order < 2:
+        uniform = Prior("Uniform", lower=-1.0, upper=1.0)
+        return [Parameter("phi", uniform, 0.0, Interval(-1.0, 1.0))][:order]
+    prior = Prior("Normal", mu=0.0, sigma=0.5 + 0.5 * np.eye(order)[0])
+    return [Parameter("phi", prior, 0.0, Stationary(), {"lag": range(1, order + 1)})]
+
+
+def _switching(names: list[str] | None, single: Parameters, mu: States) -> tuple[str, ...]:
+    """Check the parameters that switch, and keep them in the user's order."""
+    if names is None:
+        names = [name for name in (mu.predictor.intercept or "", "sigma") if name in single][:1]
+    check_switching(names, single, mu, needed=True)
+    return tuple(dict.fromkeys(names))
+
+
+def _away_from_zero(item: Parameter, response: Response) -> Parameter:
+    """Give a switching scale a prior with no mass near 0, where two equal values would put it."""
+    if item.name != "sigma" or response.family.bounds("sigma") != (0, np.inf):
+        return item
+    prior = Prior("LogNormal", mu=np.log(item.start), sigma=1.5)
+    return replace(item, prior=prior, domain=POSITIVE)

@@ -1,0 +1,244 @@
+"""EGARCH, APARCH, drivers and the premium, against the `arch` package and plain loops."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch import arch_model
+from arch.univariate import EGARCH, ARCHInMean
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_gest as bg
+from bayes_gest.engines.garch.news import NEWS, VARIANCES
+from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
+from tests.support.fits import fit_of
+from tests.support.gradients import check_gradient
+from tests.support.markov import at
+
+FAMILIES = {"normal": "normal", "student_t": "t", "ged": "ged"}
+POUND = bg.datasets.load("dem_gbp")
+VALUES = {
+    "garch": {"omega": 0.02, "alpha": 0.1, "gamma": 0.1, "beta": 0.75},
+    "egarch": {"omega": -0.12, "alpha": 0.3, "gamma": -0.1, "beta": 0.9},
+    "aparch": {"omega": 0.03, "alpha": 0.15, "gamma": 0.3, "beta": 0.8, "power": 1.3},
+}
+
+
+def peer_of(returns, variance, family="normal", **orders):
+    orders = {"p": 1, "o": 1, "q": 1} | orders
+    return arch_model(returns.to_numpy(), vol=variance, dist=FAMILIES[family], **orders)
+
+
+@pytest.mark.parametrize("in_mean", [False, True])
+@pytest.mark.parametrize("kind", range(3))
+def test_the_adjoint(kind, in_mean):
+    rng, gaps = np.random.default_rng(kind), np.where(np.arange(12) == 4, np.nan, 0.0)
+    weights, fixed = rng.normal(size=12), np.array([kind == 2, in_mean], float)
+
+    def total(residual, level, lags, shape, pending):
+        shape = shape * fixed + (1 - fixed) * [2.0, 0.0]
+        return NEWS(residual + gaps, level, lags, shape, pending, kind, in_mean)[0] @ weights
+
+    inputs = {"residual": rng.normal(size=12), "level": rng.uniform(0.1, 0.3, 12 if in_mean else 1)}
+    inputs |= {"lags": rng.uniform(0.05, 0.3, (4, 2)), "shape": [1.4, 0.3], "pending": [0.5, 0.2]}
+    check_gradient(total, inputs)
+
+
+@pytest.mark.parametrize("variance", ["egarch", "aparch"])
+def test_the_volatility_of_several_lags_is_archs_once_the_start_is_forgotten(variance):
+    params = VALUES[variance] | {"alpha": [0.1, 0.05], "gamma": [-0.1, 0.2], "beta": [0.5, 0.3]}
+    params = {"mu_intercept": 0.01, **params}
+    peer = peer_of(POUND["returns"], variance, p=2, o=2, q=2).fix(np.hstack(list(params.values())))
+    found = at(bg.GarchSSM("returns ~ 1", POUND, variance=variance, p=2, q=2), params).states()
+    assert_allclose(found["volatility"][300:], peer.conditional_volatility[300:], rtol=1e-9)
+
+
+def test_the_premium_is_archs():
+    params = {"mu_intercept": 0.01, "mu_volatility": -0.2, **VALUES["egarch"]}
+    peer = ARCHInMean(POUND["returns"].to_numpy(), volatility=EGARCH(1, 1, 1), form="vol")
+    peer = peer.fix(list(params.values()))
+    found = at(bg.GarchSSM("returns ~ 1", POUND, variance="egarch", in_mean=True), params).states()
+    assert_allclose(found["volatility"][300:], peer.conditional_volatility[300:], rtol=1e-9)
+    assert_allclose((POUND["returns"].to_numpy() - found["mu"])[300:], peer.resid[300:], atol=1e-9)
+
+
+def test_ged_errors_of_power_two_and_aparch_of_power_two_are_garch():
+    returns = POUND["returns"].mask(POUND.index % 50 == 7)
+    params = {"mu_intercept": 0.0, "omega": 0.02, "alpha": 0.15, "beta": 0.75}
+    wanted = bg.GarchSSM("returns ~ 1", returns).log_likelihood(params)
+    ged = bg.GarchSSM("returns ~ 1", returns, family="ged")
+    aparch = bg.GarchSSM("returns ~ 1", returns, variance="aparch", asymmetric=False)
+    assert ged.log_likelihood(params | {"nu": 2}) == pytest.approx(wanted)
+    assert aparch.log_likelihood(params | {"power": 2}) == pytest.approx(wanted)
+
+
+def test_drivers_scale_omega_and_keep_the_variance_positive():
+    frame = POUND[:200].assign(**{"the year": 1990 + np.arange(200) // 20})
+    params = {"omega": 0.02, "alpha": 0.15, "beta": 0.75, "variance_the year": -2.0}
+    model = bg.GarchSSM("returns ~ 0", frame, variance_drivers=["the year"])
+    variance, square, total = 0.2, 0.2, 0.0
+    for y, year in frame.to_numpy():
+        variance = 0.02 * np.exp(-2 * (year - 1994.5)) + 0.15 * square + 0.75 * variance
+        square, total = y**2, total + stats.norm.logpdf(y, scale=variance**0.5)
+    assert model.log_likelihood(params) == pytest.approx(total)
+    ahead = at(model, params).forecast(1, {"the year": 1993})["volatility"]
+    assert_allclose(ahead**2, 0.02 * np.exp(3) + 0.15 * square + 0.75 * variance)
+    with pytest.raises(bg.DataError, match="future values of `the year`"):
+        at(model, params).forecast(1)
+
+
+def test_updates_weigh_the_draws_by_the_new_rows_densities():
+    engine, draws = fit_of("egarch").model.engine, fit_of("egarch").source.sample.draws
+    first = engine.on(engine.observations.table.head(30)).update(15, draws, {}, None)
+    second = engine.update(30, draws, first.memory, None)
+    wanted = engine.one_step_density(draws)[:, 15:].sum(axis=1)
+    assert_allclose(first.log_ratios + second.log_ratios, wanted)
+
+
+def gaps_from_arch(name, variance, family):
+    """How far each estimate is from arch's, in its standard errors."""
+    data = bg.datasets.load(name)
+    options = {"variance": variance, "family": family, "asymmetric": True, "spacing": "rows"}
+    ours = bg.GarchSSM("returns ~ 1", data, **options).mle().params
+    peer = peer_of(data["returns"], variance, family).fit(disp="off")
+    names = ["mu_intercept", *VALUES[variance], *["nu"] * (family != "normal")]
+    return np.abs([ours[k] for k in names] - peer.params) / peer.std_err
+
+
+@pytest.mark.parametrize(
+    ("name", "variance", "family"),
+    [
+        pytest.param(*case, marks=[] if case[0::2] == ("dem_gbp", "normal") else pytest.mark.slow)
+        for case in [(n, v, f) for n in ("dem_gbp", "sp500") for v in VARIANCES for f in FAMILIES]
+        # There arch's estimates lie on its constraint, where the first variance decides them.
+        if not (case[0] == "dem_gbp" and case[1] != "egarch" and case[2] != "normal")
+    ],
+)
+def test_estimates_are_archs(name, variance, family):
+    assert gaps_from_arch(name, variance, family).max() < 0.25
+
+
+@pytest.mark.parametrize("variance", VARIANCES)
+def test_variance_forecasts_are_archs(variance):
+    params = {"mu_intercept": 0.0, **VALUES[variance], "nu": 1.5}
+    model = bg.GarchSSM("returns ~ 1", POUND, variance=variance, family="ged", asymmetric=True)
+    ours = at(model, params).forecast(10, random_seed=0, draws=20_000)["volatility"].values[0] ** 2
+    peer = peer_of(POUND["returns"], variance, "ged")
+    peer.distribution = type(peer.distribution)(seed=0)
+    theirs = peer.fix(list(params.values())).forecast(
+        horizon=10, method="simulation", simulations=20_000
+    )
+    errors = 1e-9 + np.sqrt(2 / 20_000) * ours.std(axis=0)
+    assert (np.abs(ours.mean(axis=0) - theirs.variance.values[-1]) < 4 * errors).all()
+
+
+@pytest.mark.parametrize("variance", ["egarch", "aparch"])
+def test_the_units_of_the_returns_do_not_matter(variance):
+    percent, plain = (
+        bg.GarchSSM("returns ~ 1", POUND[:600] * unit, variance=variance).mle()
+        for unit in (1, 1e-2)
+    )
+    assert plain.log_likelihood - 600 * np.log(100) == pytest.approx(
+        percent.log_likelihood, abs=1e-4
+    )
+
+
+def with_a_level(variance, family, sd, rows=150):
+    params = {"mu_rw_sd": sd, "mu_volatility": 0.3, **VALUES[variance]}
+    params |= {"student_t": {"nu": 4}, "ged": {"nu": 1.2}, "normal": {}}[family]
+    options = {"variance": variance, "family": family, "in_mean": True, "asymmetric": True}
+    y = bg.GarchSSM("returns ~ rw()", POUND[:rows], **options).simulate(params, random_seed=0)
+    y = y["returns"][0].to_series().mask(lambda own: own.index % 40 == 5) + 1e6
+    return bg.GarchSSM("returns ~ rw()", y, **options), params
+
+
+def test_with_a_constant_variance_the_filter_is_kalmans():
+    y = POUND["returns"][:80].cumsum().mask(lambda own: own.index == 9)
+    params = {"mu_rw_sd": 0.3, "omega": np.log(0.04), "alpha": 0, "gamma": 0, "beta": 0}
+    ours = at(bg.GarchSSM("returns ~ rw()", y, variance="egarch"), params)
+    exact = at(bg.GaussianSSM("returns ~ rw()", y), {"mu_rw_sd": 0.3, "sigma": 0.2})
+    assert ours.model.log_likelihood(params) == pytest.approx(
+        exact.model.log_likelihood(exact.params), abs=5e-3
+    )
+    assert_allclose(ours.residuals(), exact.residuals(), atol=2e-3)
+    for name in ("mu", "mu_se"):
+        assert_allclose(*(own.states(filtered=True)[name] for own in (ours, exact)), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("variance", "family", "sd"),
+    [
+        ("egarch", "student_t", 0.2),
+        *(
+            pytest.param(v, f, sd, marks=pytest.mark.slow)
+            for v in VARIANCES
+            for f in FAMILIES
+            for sd in (0.05, 0.5)
+        ),
+    ],
+)
+def test_the_filter_is_within_a_nat_of_particles(variance, family, sd):
+    model, params = with_a_level(variance, family, sd)
+    engine = model.engine
+    values = engine.parameters.complete(params)
+    own = NewsFilter.of(engine.mu, engine.errors, values, engine.observations.values)
+    runs = own.particle_totals(2)
+    error = own.run(BINS[0])[0][0].sum() - np.log(np.exp(runs - runs.max()).mean()) - runs.max()
+    print(variance, family, sd, f"{error:.2f}")
+    assert abs(error) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["dem_gbp", "sp500"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"variance": "egarch"},
+        {"variance": "aparch", "family": "student_t"},
+        {"family": "ged", "in_mean": True},
+    ],
+    ids=str,
+)
+def test_it_converges_at_default_settings(name, options):
+    model = bg.GarchSSM("returns ~ 1", bg.datasets.load(name), spacing="rows", **options)
+    assert model.fit(cores=1, random_seed=1, progressbar=False).summary()["r_hat"].max() <= 1.01
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ 1", {"variance": "egarh"}, "Did you mean `egarch`"),
+        ("y + x ~ 1", {"variance": "aparch"}, "take one response"),
+        ("y ~ rw()", {"in_mean": True, "likelihood": "filter"}, "Leave `likelihood` out"),
+        ("y ~ 1", {"variance_drivers": ["abs(lag(y))"]}, "cannot read the response"),
+        ("y ~ 1", {"variance_drivers": ["rw()"]}, "takes only covariates"),
+        ("y ~ 1", {"variance_drivers": [1]}, "list of columns"),
+        ("y ~ 1", {"in_mean": "yes"}, "True or False"),
+    ],
+)
+def test_a_bad_statement_is_named(formula, options, message):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["y", "x"])
+    with pytest.raises(bg.FormulaError, match=message):
+        bg.GarchSSM(formula, frame, **options)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        bg.GarchSSM,
+        lambda *given, **options: bg.GEST(*given, sigma="ar(1)", **options),
+        lambda *given, **options: bg.GammaBetaSSM(
+            *given, family="normal", priors={"theta": bg.Prior("Flat")}, **options
+        ),
+        lambda *given, **options: bg.MarkovSSM(*given, switching="sigma", **options),
+        lambda *given, **options: bg.RegimeSSM(*given, errors="garch", **options),
+    ],
+)
+@pytest.mark.filterwarnings("error::bayes_gest.DataWarning")
+def test_prices_draw_a_warning_and_returns_do_not(build):
+    index = bg.datasets.load("sp500")[-500:]
+    build("returns ~ 1", index, spacing="rows")
+    for response in ("close", "log(close)"):
+        with pytest.warns(bg.DataWarning, match="looks like prices"):
+            build(f"{response} ~ 1", index, spacing="rows")
