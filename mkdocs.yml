@@ -55,6 +55,11 @@ nav:
       - case_studies/6_inflation_and_coal.md
       - case_studies/7_your_own_model.md
       - case_studies/8_pooling.md
+  - Questions:
+      - impact.md
+      - drivers.md
+      - anomalies.md
+      - sensitivity.md
   - Stating a model:
       - models.md
       - terms.md
@@ -75,7 +80,9 @@ nav:
       - migrating.md
   - Special models:
       - garch.md
+      - volatility.md
       - regimes.md
+      - markov.md
       - gamma-beta.md
       - glarma.md
       - robust.md

@@ -14,7 +14,16 @@ from mkdocs.structure.files import File
 
 DOCS = Path(__file__).parent
 STUDIES = DOCS.parent / "case_studies"
-RUN = ("tutorial.md", "panels.md")
+RUN = (
+    "tutorial.md",
+    "impact.md",
+    "drivers.md",
+    "anomalies.md",
+    "sensitivity.md",
+    "panels.md",
+    "markov.md",
+    "volatility.md",
+)
 PYTHON = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
