@@ -16,20 +16,26 @@ from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
 
-_ROUNDS, _PILOT_DRAWS = 12, 120
+_ROUNDS, _PILOT_DRAWS = 16, 120
 _LEAST_EFFECTIVE = 100
 
 
 def sample_adaptively(
-    parameters: Parameters, likelihood: Likelihood, draws: int, seed: int
+    parameters: Parameters,
+    likelihood: Likelihood,
+    draws: int,
+    seed: int,
+    *,
+    is_narrow: bool = False,
 ) -> Trace | None:
     """Return one chain of resampled draws, or None if their weights cannot be trusted.
 
-    The standard deviations must have half-normal priors of about the right size.
+    The standard deviations must have half-normal priors of about the right size. A posterior that
+    ``is_narrow`` beside them would take many rounds to close in on, so it is climbed first.
     """
     density, rng = Density(parameters, likelihood), np.random.default_rng(seed)
     parameters = density.parameters
-    proposal = RootMixture.of([_first(density)], flat_at_zero(parameters))
+    proposal = RootMixture.of([_first(density, is_narrow)], flat_at_zero(parameters))
 
     def propose(count: int) -> tuple[Array, Array]:
         x = proposal.draw(count, rng)
@@ -60,8 +66,8 @@ def sample_adaptively(
     return None
 
 
-def _first(density: Density) -> Mode:
-    """Cover the priors; but coefficients, whose priors are far too wide, need a climb."""
+def _first(density: Density, is_narrow: bool) -> Mode:
+    """Cover the priors, unless they are far too wide, as those of coefficients are."""
     parameters = density.parameters
     sizes = {
         item.name: 0.4 * item.prior.arguments["sigma"]  # type: ignore[union-attr]
@@ -70,7 +76,7 @@ def _first(density: Density) -> Mode:
     }
     x, logits = parameters.start(**sizes), parameters.by_number("ends") > 0
     x[logits] = 0.0
-    if parameters.by_number("is_bounded").all():
+    if parameters.by_number("is_bounded").all() and not is_narrow:
         return Mode(x, 0.0, np.diag(np.where(logits, 1.5, 0.8)), False)
     longest = longest_steps(parameters)
     return climb(

@@ -145,7 +145,7 @@ class Statement:
     def sides(self) -> tuple[str, str]:
         """The response and the covariates, as they were written."""
         response, _, effects = self.formula.partition("~")
-        return response.strip(), effects.strip() if self.parsed.effects else ""
+        return response.strip(), "" if effects.strip() == "1" else effects.strip()
 
     @property
     def inputs(self) -> Inputs:
@@ -155,14 +155,14 @@ class Statement:
         seasons = [read_formula(f"seasonal({own})", response=False) for own in counted]
         return Inputs([self.parsed, *seasons], {})
 
-    @own_settings()
     def read(self, data: Any) -> Table:
         """Check the data."""
         if self.spacing == "continuous":
             raise FormulaError(
                 '`auto` needs whole steps. Use spacing="rows", or `stack` your own models.'
             )
-        return self.inputs.check(self.inputs.read(data, self.time, self.spacing))
+        with own_settings():
+            return self.inputs.check(self.inputs.read(data, self.time, self.spacing))
 
     def seasons(self, table: Table) -> list[Season]:
         """Return the periods to look for."""
@@ -263,7 +263,8 @@ class Automatic(Members):
     def settle(self, *, progressbar: bool = False) -> Chosen:
         """Fit and weight the candidates, unless that has been done."""
         if self.chosen is None:
-            self.chosen = self._choose(progressbar)
+            with own_settings():
+                self.chosen = self._choose(progressbar)
         return self.chosen
 
     def _catalogue(self) -> Catalogue:
@@ -279,7 +280,6 @@ class Automatic(Members):
         gaussian_scale(y[:, None])
         return Catalogue(*self.statement.sides, y, design.matrix, table, self.limits)
 
-    @own_settings()
     def _choose(self, progressbar: bool) -> Chosen:
         catalogue, statement = self._catalogue(), self.statement
         seasons = []

@@ -18,7 +18,7 @@ _SCALES: dict[str, Callable[[Array], Array]] = {"log": np.log, "sqrt": np.sqrt, 
 _SMALL_COUNT = 30
 _LASTING = 0.9999
 """A slope so little damped is a drift with a normal prior, which the filter integrates out."""
-_COSTLY = 1e6
+_COSTLY = 3e5
 """Beyond this many times by squared states, only the first three candidates are tried."""
 
 # The scale, the trend, and whether the season moves. One that moves is also given all its waves,

@@ -9,11 +9,14 @@ from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.adaptive import sample_adaptively
+from bayes_gest.inference.laplace import TRUSTED
 from bayes_gest.models import Model
 from bayes_gest.results import Fit
 from bayes_gest.results.convergence import diagnostics
 
 _DRAWS = 400
+_LONG, _FEW = 250, 15
+"""Rows, and parameters. Importance sampling of more than so few is hopeless."""
 # A forecast averages over the parameters, and so asks less of the chains than a summary does.
 _LARGEST_R_HAT, _MOST_DIVERGING = 1.2, 0.1
 
@@ -23,12 +26,20 @@ def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
     engine, quiet = model.engine, {"random_seed": seed, "progressbar": False, "cores": 1}
     if set(options) - {"cores"}:
         return _checked(model.fit(**quiet | dict(options)))
-    if isinstance(engine, GaussianEngine):
+    if isinstance(engine, GaussianEngine) and engine.parameters.size <= _FEW:
         if not engine.parameters.size:
             return model.fit(_DRAWS, chains=1, method="laplace", **quiet)
-        likelihood = engine.likelihood()
-        if trace := sample_adaptively(engine.parameters, likelihood, 3 * _DRAWS // 4, seed):
+        is_long = len(engine.observations) > _LONG
+        trace = sample_adaptively(
+            engine.parameters, engine.likelihood(), 3 * _DRAWS // 4, seed, is_narrow=is_long
+        )
+        if trace:
             return model.fit_class(model, trace)
+        if is_long:  # NUTS would compile, and then take minutes.
+            fit = model.fit(_DRAWS, chains=1, method="laplace", **quiet)
+            if float(fit.source.trace.attrs["pareto_k"]) > TRUSTED:
+                raise NumericalError(" ".join(fit.source.problems()))
+            return fit
     draws = _DRAWS // 4 if isinstance(engine, RobustEngine) else _DRAWS // 2
     tune = {"tune": draws} if isinstance(engine, RobustEngine) else {}
     try:

@@ -63,7 +63,7 @@ class Trial(NamedTuple):
         return np.asarray(np.mean(errors * (_LEVELS[:, None] - (errors < 0)), axis=0))
 
     def weights(self, losses: Array, *, is_robust: bool) -> Array:
-        """Weight by a power of the total loss, which is the nearer 0 the fewer times were forecast.
+        """Let weights fall with the excess loss, the more slowly the fewer times were forecast.
 
         With ``is_robust``, an outcome that surprised every candidate counts for less. One outlier
         would otherwise swamp the differences between them.
@@ -73,9 +73,9 @@ class Trial(NamedTuple):
             losses = losses * np.minimum(3 * np.median(best) / best, 1.0)
         rows = self.origins + np.arange(len(self.outcomes))[:, None]
         # Forecasts overlap, so the evidence is the number of whole horizons among those times.
-        power = 2.2 * np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows))
+        rate = 2.0 * np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows))
         totals = losses.sum(axis=1) + 1e-300
-        weights = (totals.min() / totals) ** power
+        weights = np.exp(-rate * (totals / totals.min() - 1))
         return np.asarray(weights / weights.sum())
 
     def _filtered(self, engine: GaussianEngine, values: Values) -> Array:

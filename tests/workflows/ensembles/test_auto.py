@@ -149,6 +149,15 @@ def test_mostly_zero_series_keep_their_share_of_zeros_and_their_kind_of_value(na
 
 
 @pytest.mark.slow
+def test_holidays_reach_every_candidate():
+    data = dated(noise(700), "D")
+    data.loc[data.index.strftime("%m-%d") == "01-01", "y"] -= 10
+    medians = np.median(paths(auto(data, "y ~ holidays('DE')"), 33), axis=0)
+    assert data.index[-1] + pd.Timedelta(days=32) == pd.Timestamp("2017-01-01")
+    assert abs(medians[31] + 10) < 3 / np.sqrt(2) and abs(medians[32]) < 1
+
+
+@pytest.mark.slow
 def test_one_outlier_does_not_widen_the_intervals():
     ensemble = auto(dated(100 + 300 * (np.arange(80) == 70) + noise(80)))
     assert ensemble.weights.idxmax() == "sqrt heavy tails"
