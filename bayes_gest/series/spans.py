@@ -33,8 +33,8 @@ def usual_dating(table: Table) -> tuple[str, bool]:
         return "end" if is_late else "start", is_weekly and first.weekday() == 0
     if step.unit == "month":
         is_late = step.anchor == "last weekday" or first.day >= 28
-        # The first of March, June, September and December dates the quarters that end there.
-        is_late |= step.size == 3 and first.month % 3 == 0
+        if step.size == 3 and first.month % 3 == 0 and not is_late:
+            return "end", False  # a quarter by its last month, or a season by its first
         return "end" if is_late else "start", step.size == 1 or is_late or first.day == 1
     return "start", False
 

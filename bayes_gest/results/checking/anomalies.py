@@ -15,17 +15,17 @@ from scipy.stats import false_discovery_control
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, DataWarning, warn
-from bayes_gest.results.checking.probing import Cell, Prober
+from bayes_gest.results.checking.probing import Cell, Prober, without
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import OneStep
 
-_LENIENT = 0.2
-"""With no discovery even at this false discovery rate, the model is not fitted again."""
+_LENIENT, _SUSPECTS = 0.2, 3
+"""A suspect passes this false discovery rate, or is as far out as so many would be by chance."""
 _STILL_OUT = 0.025
 """The tail probability that continues a run."""
-_MOST_REFITS = 3
+_MOST_REFITS, _SCREENING_DRAWS = 3, 16
 
 
 class Sweep(NamedTuple):
@@ -136,9 +136,8 @@ def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
     tests = np.count_nonzero(~np.isnan(tail))
     if not tests:
         raise DataError("Every observation lies in the diffuse period, so none can be tested.")
-    if not (count := _discoveries(tail, lenient)):
-        return ()
-    return _sweep(prober, max(lenient * count / tests, min(0.01, 2 / tests)), longest).aside
+    threshold = max(lenient * _discoveries(tail, lenient), _SUSPECTS) / tests
+    return _sweep(prober, min(threshold, max(level, 0.05)), longest).aside
 
 
 def find_anomalies(source: Source, level: float, longest: int | None) -> Anomalies:
@@ -161,12 +160,11 @@ def find_anomalies(source: Source, level: float, longest: int | None) -> Anomali
 
 
 def _search(source: Source, table: Table, level: float, longest: int) -> Anomalies:
-    prober = Prober(source, table)
-    aside = _suspects(prober, level, longest)
+    aside = _suspects(Prober(source, table, _SCREENING_DRAWS), level, longest)
     for _ in range(_MOST_REFITS):
-        prober = Prober(source.refitted(prober.without(aside)), table) if aside else prober
+        prober = Prober(source.refitted(without(source, aside)) if aside else source, table)
         sweep = _controlled(prober, level, longest)
-        if sweep.aside in (aside, ()):
+        if sweep.aside == aside:
             break
         aside = sweep.aside
     return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober)
@@ -189,7 +187,7 @@ def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
     if prober.has_starts or len(sweep.aside) < 2 or not 0 < 3 * first.sum() < len(first):
         return
     try:
-        later = Prober(source, prober.without(tuple(map(tuple, np.argwhere(first).tolist()))))
+        later = Prober(source, without(source, tuple(map(tuple, np.argwhere(first).tolist()))))
         tail = _sweep(later, sweep.threshold, len(first)).tail
     except DataError:  # the model cannot start without them
         return

@@ -4,7 +4,7 @@ A filter gives its distribution function only at the observed value. So a quanti
 putting other values in that one's place.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,17 +14,30 @@ from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Sampled, Source
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.abilities import Diffuse, HasFamily, has_mass
+from bayes_gest.statespace.abilities import Breaks, Diffuse, HasFamily, has_mass
+from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import with_response
 
 type Cell = tuple[int, int]
 """A row of the table, and a response."""
 
-_DRAWS, _MOST_PROBES = 100, 40
+_DRAWS, _MOST_PROBES = 60, 40
 _CLOSE = 0.002
 """A quantile is found when its normal score is this near."""
+
+
+def _changed(responses: Sequence[Expression], table: Table, values: Mapping[Cell, float]) -> Table:
+    for (row, series), value in values.items():
+        table = with_response(responses[series], table, row, value)
+    return table
+
+
+def without(source: Source, cells: tuple[Cell, ...]) -> Table:
+    """Return a result's table with some observations missing."""
+    predictor = source.engine.parts["mu"].predictor
+    return _changed(predictor.responses, predictor.table, dict.fromkeys(cells, np.nan))
 
 
 class Prober:
@@ -34,9 +47,9 @@ class Prober:
     tested too, and one that is wrong does not make its season look wrong ever after.
     """
 
-    def __init__(self, source: Source, table: Table) -> None:
+    def __init__(self, source: Source, table: Table, draws: int = _DRAWS) -> None:
         engine, is_sampled = source.engine, isinstance(source, Sampled)
-        sample = source.sample.at_most(_DRAWS)
+        sample = source.sample.at_most(draws)
         # An estimate has no draws of a family's states to take the starts from.
         self.has_starts = isinstance(engine, Diffuse) and (
             is_sampled or not isinstance(engine, HasFamily)
@@ -46,7 +59,7 @@ class Prober:
             sample = sample.at_most(self.resolved.most_draws)
         else:
             if not is_sampled and not engine.scored[engine.observations.rows].all():
-                sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, _DRAWS)
+                sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, draws)
             scores = Scores.given_starts(engine, sample, source.rng("starts"))
             self.resolved, sample = scores.resolved, scores.sample
         self._sample, self.table = sample, table
@@ -64,21 +77,12 @@ class Prober:
         self._needs_stand_ins |= any(lag for own in self._responses for _, lag in own.lags())
         self._laws: dict[tuple[Cell, ...], OneStep] = {}
 
-    def without(self, cells: tuple[Cell, ...]) -> Table:
-        """Return the table with some observations missing."""
-        return self._changed(self.table, dict.fromkeys(cells, np.nan))
-
-    def _changed(self, table: Table, values: Mapping[Cell, float]) -> Table:
-        for (row, series), value in values.items():
-            table = with_response(self._responses[series], table, row, value)
-        return table
-
     def _aside(self, cells: tuple[Cell, ...]) -> Table:
         if not self._needs_stand_ins:
-            return self.without(cells)
+            return _changed(self._responses, self.table, dict.fromkeys(cells, np.nan))
         means = {cell: self.law(cells[:i]).mean[cell] for i, cell in enumerate(cells)}
         rounded = {k: np.round(mean) if self._is_whole else mean for k, mean in means.items()}
-        return self._changed(self.table, rounded)
+        return _changed(self._responses, self.table, rounded)
 
     def _filter(self, table: Table) -> OneStep:
         engine = self.resolved.engine.on(table)
@@ -94,6 +98,8 @@ class Prober:
     def quantile(self, aside: tuple[Cell, ...], cell: Cell, probability: float) -> float:
         """Return a quantile at one cell, by secants in the normal score, kept within a bracket."""
         law, table, own = self.law(aside), self._aside(aside), self.values[:, cell[1]]
+        if not (isinstance(table, Panel) or isinstance(self.resolved.engine, Breaks)):
+            table = table.head(cell[0] + 1)
         middle = np.nanquantile(own, 0.5, method="lower")
         centre = law.mean[cell] if np.isfinite(law.mean[cell]) else middle
         widest = np.nanmax(own) - np.nanmin(own) or 1.0
@@ -104,7 +110,7 @@ class Prober:
         for _ in range(_MOST_PROBES):
             y = float(np.clip(np.round(y), low + 1, high - 1) if self._is_whole else y)
             try:
-                found = self._filter(self._changed(table, {cell: y}))
+                found = self._filter(_changed(self._responses, table, {cell: y}))
                 below, cdf = found.cdf_below[cell], found.cdf[cell]
             except DataError:  # outside the family's support
                 below = cdf = float(y > middle)

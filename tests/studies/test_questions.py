@@ -1,0 +1,91 @@
+"""Simulation studies of `impact`, `anomalies` and `sparse`. Run with -s to see the figures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_gest as bg
+from benchmarks import impact
+
+pytestmark = pytest.mark.slow
+WEEKS, LEVEL = 104, 0.05
+
+
+TOO_WIDE = pytest.mark.xfail(strict=True, reason="99.5%: the default prior allows far more drift")
+
+
+@pytest.mark.parametrize(
+    ("kind", "stated"),
+    [
+        *((kind, True) for kind in ("normal", "counts", "heavy")),
+        ("normal", False),
+        pytest.param("counts", False, marks=TOO_WIDE),
+        ("heavy", False),
+    ],
+)
+def test_intervals_cover_the_cumulative_effect(kind, stated):
+    rows = [impact.ours(kind, seed, stated=stated) for seed in range(impact.STUDIES)]
+    truth = np.array([impact.study(kind, seed)[1] for seed in range(impact.STUDIES)])
+    coverage = impact.measures(rows, truth)["coverage of 95% intervals"]
+    assert 0.92 <= coverage <= 0.98
+
+
+def weekly_counts(kind, seed, outbreak):
+    """Return a model of about 10 cases a week, and the four weeks, if any, that have 30 more."""
+    rng = np.random.default_rng([seed, outbreak])
+    rate = 10 * np.exp(0.4 * np.sin(2 * np.pi * np.arange(WEEKS) / 52))
+    if kind == "drifting":
+        rate *= np.exp(rng.normal(0, 0.03, WEEKS).cumsum())
+    else:
+        rate *= rng.gamma(20, 1 / 20, WEEKS)
+    planted = rng.integers(10, WEEKS - 4) + np.arange(4 * outbreak)
+    rate[planted] += 30
+    terms, family = ("rw() + ", "poisson") if kind == "drifting" else ("", "NBI")
+    data = pd.DataFrame({"y": rng.poisson(rate)})
+    return bg.GEST(f"y ~ {terms}fourier(52, 1)", data, family=family), planted
+
+
+@pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
+@pytest.mark.parametrize("outbreak", [False, True])
+@pytest.mark.parametrize(("kind", "count"), [("overdispersed", 100), ("drifting", 25)])
+def test_anomalies_hold_their_false_discovery_rate_and_find_outbreaks(kind, count, outbreak):
+    false, found = [], []
+    for seed in range(count):
+        model, planted = weekly_counts(kind, seed, outbreak)
+        fit = model.fit(250, chains=2, cores=1, random_seed=seed, progressbar=False)
+        flagged = fit.anomalies(LEVEL).index
+        false.append((~flagged.isin(planted)).sum() / max(len(flagged), 1))
+        found.extend(np.isin(planted, flagged))
+    print(f"\n{kind}, outbreak {outbreak}: FDR {np.mean(false):.3f}, {sum(found)} of {len(found)}")
+    assert np.mean(false) <= LEVEL + 2 * np.std(false) / np.sqrt(count)
+    assert sum(found) >= 0.8 * len(found)
+
+
+def controls(times, count, seed, *, twins=False):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(times, count))
+    if twins:
+        x[:, -2:] = x[:, [0]] + 0.01 * rng.normal(size=(times, 2))
+    data = pd.DataFrame(x).add_prefix("x")
+    y = 10 + x[:, :3] @ [2, -1.5, 1] + rng.normal(0, 0.1, times).cumsum() + rng.normal(size=times)
+    return bg.GaussianSSM(f"y ~ rw() + sparse({', '.join(data)})", data.assign(y=y))
+
+
+@pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_finds_three_controls_among_fifty(seed):
+    fit = controls(100, 50, seed).fit(cores=1, random_seed=seed, progressbar=False)
+    draws = fit.idata.posterior.to_dataset()[[f"mu_x{j}" for j in range(50)]]
+    lower, upper = draws.quantile([0.025, 0.975]).to_dataarray().values.T
+    print(f"\nseed {seed}: largest other mean {abs(draws.mean().to_dataarray()[3:]).max():.2f}")
+    assert np.flatnonzero(lower * upper > 0).tolist() == [0, 1, 2]
+
+
+@pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+def test_sparse_converges_with_more_controls_than_times_and_near_duplicates():
+    draws = controls(60, 80, 0, twins=True).fit(cores=1, random_seed=0, progressbar=False).idata
+    twins = draws.posterior.to_dataset()[["mu_x0", "mu_x78", "mu_x79"]].to_dataarray()
+    total = twins.sum("variable")
+    assert abs(total.mean() - 2) < 3 * total.std() < 1
+    assert (twins.mean(["chain", "draw"]) > 0.3).all()
+    assert not draws.sample_stats["diverging"].any()
