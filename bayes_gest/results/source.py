@@ -106,7 +106,21 @@ class Sampled(Source):
     def problems(self) -> list[str]:
         """Say what went wrong in sampling, and what to do about it."""
         noted = self.trace.attrs.get("problems")
-        return self.sampling_problems() + ([str(noted)] if noted else [])
+        return self.sampling_problems() + ([str(noted)] if noted else []) + self._unswapped()
+
+    def _unswapped(self) -> list[str]:
+        """Name two near-duplicates with an effect to share, unless the sampler swapped them."""
+        laws = () if self.trace.attrs["method"] == "nuts" else self.engine.parameters.shrinkings
+        for law in laws:
+            effects = law.stack(self.sample.draws)
+            clear = (np.abs(effects.mean(axis=0)) > effects.std(axis=0)).reshape(-1, len(law.names))
+            for one, other in np.argwhere(law.twins * clear.any(axis=0)[:, None]):
+                return [
+                    f"`{law.names[one]}` and `{law.names[other]}` are near-duplicates, and only "
+                    "NUTS passes an effect between such. Trust what they add up to, and not each "
+                    "alone; or drop one."
+                ]
+        return []
 
     def sampling_problems(self) -> list[str]:
         """Say what the convergence diagnostics show."""

@@ -64,7 +64,10 @@ def test_later_weeks_are_tested_as_if_the_earlier_ones_were_missing():
     np.testing.assert_allclose(found[["lower", "upper"]], peer.conf_int(alpha=0.01), atol=0.01)
 
 
-@pytest.mark.parametrize("formula", ["y ~ rw()", "y ~ lag(y)", "log(y) ~ rw()", "abs(y) ~ 1"])
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ rw()", "y ~ lag(y)", "log(y) ~ rw()", pytest.param("abs(y) ~ 1", marks=pytest.mark.slow)],
+)
 def test_an_outbreak_does_not_hide_in_the_fit(formula):
     data = noise(a=(slice(100, 108), 8.0)) + 1e6
     result = bg.GaussianSSM(formula, data).fit(**QUICK)
@@ -90,6 +93,13 @@ def test_an_odd_first_season_is_blamed_and_not_the_later_ones():
     assert estimate.anomalies().index.tolist() == [2]
 
 
+def test_a_spike_that_would_blow_up_a_recursion_is_found():
+    y = np.random.default_rng(0).poisson(3, 80)
+    y[40] = 60
+    model = bg.GLARMA("y ~ 1", pd.DataFrame({"y": y}), family="poisson", ar=[1])
+    assert model.mle().anomalies().index.tolist() == [40]
+
+
 def test_a_quiet_series_has_an_empty_table_and_gaps_are_not_tested():
     data = noise()
     data.iloc[20:30] = np.nan
@@ -108,6 +118,7 @@ def test_a_quiet_series_has_an_empty_table_and_gaps_are_not_tested():
             estimate.anomalies(**arguments)
 
 
+@pytest.mark.slow
 def test_several_series_are_told_apart():
     wide = noise(80, a=(slice(40, 43), 9.0)).assign(z=noise(80, 1, a=(60, -9.0)).y)
     found = bg.GaussianSSM("y + z ~ 1", wide).mle().anomalies()

@@ -51,14 +51,16 @@ def test_the_posterior_is_the_quadratures():
     assert abs(row["sd"] - np.average((grid - mean) ** 2, weights=mass) ** 0.5) < 4 * row["mcse_sd"]
 
 
+@pytest.mark.slow
 def test_an_unseen_scale_keeps_its_prior():
     """The sampler's map stretches with the scale, so a wrong Jacobian would move it."""
     model = bg.GaussianSSM("y ~ 0 + sparse(a, b, c)", frame(), priors={"sigma": 1e6})
     draws = model.fit(2000, **SAMPLING).idata.posterior["mu_sparse_scale"].values[:, ::10]
     centre = model.priors["mu_sparse_scale"].arguments["mu"]
-    assert stats.kstest(np.log(draws).ravel(), "norm", (centre, 1.5)).pvalue > 0.001
+    assert stats.kstest(np.log(draws).ravel(), stats.norm(centre, 1.5).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_duplicates_share_an_effect_equally_wherever_their_zeros_lie():
     data = frame()
     data = data.assign(y=data.y + 20 * data.a + 1e6, twin=2000 - 10 * data.a)
@@ -66,6 +68,16 @@ def test_duplicates_share_an_effect_equally_wherever_their_zeros_lie():
     assert float((draws["mu_a"] > 10).mean()) == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(1000))
     wanted = np.polyfit(data.a, data.y, 1)[0]
     assert float((draws["mu_a"] - 10 * draws["mu_twin"]).mean()) == pytest.approx(wanted, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_sampler_that_cannot_swap_duplicates_says_so():
+    data = frame()
+    model = bg.GaussianSSM(
+        "y ~ sparse(a, twin, b)", data.assign(y=data.y + 20 * data.a, twin=data.a)
+    )
+    with pytest.warns(bg.ConvergenceWarning, match="`mu_(a|twin)` and `mu_(a|twin)` are near-dup"):
+        model.fit(100, **SAMPLING, method="laplace")
 
 
 def test_the_likelihood_is_that_of_plain_effects():
@@ -139,7 +151,7 @@ def test_both_shrunk_terms_meet_every_method_in_every_builder(name, tmp_path):
     assert loaded.forecast(2, later, random_seed=0).equals(fit.forecast(2, later, random_seed=0))
     assert np.isfinite(bg.compare({"one": fit, "other": loaded})["elpd"]).all()
     assert np.isfinite(fit.sensitivity().prior).all() and len(fit.diagnose()) and fit.plot().axes
-    assert "mu_a" in model.build().named_vars and "mu_a" in model.simulate(random_seed=0)
+    assert "mu_a" in model.build().named_vars and fit.plot("prior", random_seed=0).axes
     assert fit.update(data[80:]).states().sizes["time"] == 82
     if name == "gaussian":
         assert len(bg.backtest(model, 78, **options).forecasts) == 2

@@ -206,7 +206,7 @@ def test_a_weekend_starts_on_monday_and_a_month_ends_on_its_last_day():
 def test_every_builder_agrees_with_its_own_forecast(name):
     data, build = fits.data_of(name), fits.CASES[name].build
     result = fits.quietly(bg.impact, build(data), data.index[70], **fits.SAMPLING, random_seed=0)
-    drawn = result.fit.forecast(10, data[["x"]].iloc[70:], random_seed=1)["y"].sum("time")
+    drawn = result.fit.forecast(10, data[["x"]].iloc[70:], random_seed=1)["y"].values.sum(axis=-1)
     table = result.summary()
     row = (table.loc["y"] if name == "multivariate" else table).loc["cumulative"]
     assert row["observed"] == pytest.approx(data.y[70:].sum())

@@ -167,6 +167,8 @@ def _search(source: Source, table: Table, level: float, longest: int) -> Anomali
         if sweep.aside == aside:
             break
         aside = sweep.aside
+    if sweep.aside in prober.failures:
+        raise prober.failures[sweep.aside]
     return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober)
 
 

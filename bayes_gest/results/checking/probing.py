@@ -4,12 +4,13 @@ A filter gives its distribution function only at the observed value. So a quanti
 putting other values in that one's place.
 """
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
@@ -76,6 +77,7 @@ class Prober:
         )
         self._needs_stand_ins |= any(lag for own in self._responses for _, lag in own.lags())
         self._laws: dict[tuple[Cell, ...], OneStep] = {}
+        self.failures: dict[tuple[Cell, ...], NumericalError] = {}
 
     def _aside(self, cells: tuple[Cell, ...]) -> Table:
         if not self._needs_stand_ins:
@@ -92,14 +94,40 @@ class Prober:
     def law(self, aside: tuple[Cell, ...]) -> OneStep:
         """Return the distributions (n, p), with some observations, in order, set aside."""
         if aside not in self._laws:
-            self._laws[aside] = self._filter(self._aside(aside))
+            table = self._aside(aside)
+            try:
+                self._laws[aside] = self._filter(table)
+            except NumericalError as error:
+                self._laws[aside], self.failures[aside] = self._until_failure(table), error
         return self._laws[aside]
+
+    def _head(self, table: Table, rows: int) -> Table:
+        keeps_length = isinstance(table, Panel) or isinstance(self.resolved.engine, Breaks)
+        return table.hiding(rows) if keeps_length else table.head(rows)
+
+    def _until_failure(self, table: Table) -> OneStep:
+        """Filter as far as can be: an anomaly that is not yet set aside can blow a recursion up.
+
+        The later rows get a distribution function of one half, which is never an anomaly.
+        """
+
+        def fails(rows: int) -> bool:
+            try:
+                self._filter(self._head(table, rows))
+            except NumericalError:
+                return True
+            return False
+
+        rows = bisect_left(range(1, len(table) + 1), True, key=fails)
+        whole = np.where(np.isnan(self.values), np.nan, np.full((4, 1, 1), 0.5))
+        if rows:
+            whole[:, :rows] = np.array(self._filter(self._head(table, rows)))[:, :rows]
+        return OneStep(*whole)
 
     def quantile(self, aside: tuple[Cell, ...], cell: Cell, probability: float) -> float:
         """Return a quantile at one cell, by secants in the normal score, kept within a bracket."""
         law, table, own = self.law(aside), self._aside(aside), self.values[:, cell[1]]
-        if not (isinstance(table, Panel) or isinstance(self.resolved.engine, Breaks)):
-            table = table.head(cell[0] + 1)
+        table = self._head(table, cell[0] + 1)
         middle = np.nanquantile(own, 0.5, method="lower")
         centre = law.mean[cell] if np.isfinite(law.mean[cell]) else middle
         widest = np.nanmax(own) - np.nanmin(own) or 1.0

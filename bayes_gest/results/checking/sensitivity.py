@@ -1,5 +1,7 @@
 """How far the posterior moves when the prior or the likelihood is raised to a power near 1."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -45,4 +47,6 @@ def _scaled(values: Array, logs: Array) -> Array:
         # ArviZ scales a prior just as it does a likelihood.
         "log_likelihood": xr.Dataset({"factor": (("chain", "draw", "term"), logs[..., None])}),
     }
-    return np.asarray(az.psense(xr.DataTree.from_dict(groups), group="likelihood")["value"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # within ArviZ
+        return np.asarray(az.psense(xr.DataTree.from_dict(groups), group="likelihood")["value"])
