@@ -22,7 +22,7 @@ def run_pilot(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
 ) -> list[Mode]:
     """Return the modes, the heaviest first. ``refit`` changes the objective to suit a point."""
-    mode = first_guess(parameters)
+    mode, objective = first_guess(parameters), _tethered(objective, parameters)
     if refit is not None:
         refit(mode.x)
     mode = _settle(objective, parameters, mode._replace(x=best_start(objective, parameters)), refit)
@@ -34,6 +34,27 @@ def run_pilot(
         mode = _settle(objective, parameters, modes[0], refit)
         modes = find_modes(objective, parameters, mode._replace(value=objective.at(mode.x)))
     return modes
+
+
+def _tethered(objective: Objective, parameters: Parameters) -> Objective:
+    """Hold the numbers that have no useful mode near their starts. No sampler sees this."""
+    precisions, start = parameters.tether(), parameters.start()
+    if not precisions.any():
+        return objective
+
+    def penalty(x: Array) -> Array:
+        return np.asarray(0.5 * (x - start) ** 2 @ precisions)
+
+    def with_gradient(x: Array) -> tuple[float, Array]:
+        assert objective.with_gradient is not None
+        value, gradient = objective.with_gradient(x)
+        return value - float(penalty(x)), gradient - precisions * (x - start)
+
+    return objective._replace(
+        value=lambda x: objective.value(x) - float(penalty(x)),
+        with_gradient=with_gradient if objective.with_gradient else None,
+        many=lambda rows: objective.at_each(rows) - penalty(rows),
+    )
 
 
 def checked_modes(

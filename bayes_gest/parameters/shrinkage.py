@@ -7,6 +7,7 @@ parameters. Arrays have the coefficients along their last axis.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -35,7 +36,9 @@ class Shrinkage(ABC):
 
     text: str
     parents: tuple[str, ...]
-    """The parameters that it is given."""
+    """The parameters that it is given, its scale first."""
+    tether: ClassVar[float] = 0.0
+    """The precision with which a search for the mode holds each u to its start."""
 
     @abstractmethod
     def outward(self, u: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
@@ -81,6 +84,7 @@ class Horseshoe(Shrinkage):
     slab: Array
     correlations: Array
     guesses: Array
+    tether = 0.5
 
     def _scale(self, values: Values) -> Tensor:
         return values[self.parents[0]][..., None]

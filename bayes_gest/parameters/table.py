@@ -14,7 +14,7 @@ from bayes_gest.parameters.domains import Correlation, Domain
 from bayes_gest.parameters.joint import Conditional, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
-from bayes_gest.parameters.shrinkage import Horseshoe, Shrinking, shrinkings
+from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
@@ -239,12 +239,13 @@ class Parameters(Mapping[str, Parameter]):
     def tether(self) -> Array:
         """Return the precision with which a search for the mode holds each number to its start.
 
-        The joint mode of a horseshoe and its coefficients fits the noise, and is far from any draw.
+        The joint mode of shrunk effects and their scale is far from any draw, or does not exist.
         """
         precisions = np.zeros(self.size)
-        for law in (own for own in self.shrinkings if isinstance(own.law, Horseshoe)):
-            for name in self.slices.keys() & {*law.names, *law.law.parents}:
-                precisions[self.slices[name]] = 0.5 if name in law.names else 100.0
+        for own in self.shrinkings:
+            held = {own.law.parents[0]: 100.0} | dict.fromkeys(own.names, own.law.tether)
+            for name in held.keys() & self.slices:
+                precisions[self.slices[name]] = held[name]
         return precisions
 
     def owner(self, place: int) -> str:

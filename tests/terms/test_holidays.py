@@ -134,6 +134,19 @@ def test_a_holiday_never_seen_takes_the_pooled_effect(fit):
     assert float(own.mean()) == pytest.approx(-8, abs=3 / np.sqrt(7))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+@pytest.mark.parametrize("effects", [[0] * 10, [-60, 0] * 5, [-3] * 9 + [-500]])
+def test_it_converges_whether_holidays_are_alike_or_not(effects):
+    index = pd.date_range("2019", "2019-12-31")
+    days = "01-01 01-21 02-18 05-27 07-04 09-02 10-14 11-11 11-28 12-25".split()
+    y = pd.Series(np.random.default_rng(0).normal(1e6, 8, 365), index, name="y")
+    y[[f"2019-{day}" for day in days]] += effects
+    fit = bg.GaussianSSM('y ~ holidays("US")', y).fit(cores=1, progressbar=False, random_seed=0)
+    christmas = fit.summary().loc["mu_holidays_christmas_day"]
+    assert abs(christmas["mean"] - effects[-1]) < 3 * christmas["sd"] < 30
+
+
 def test_a_saved_fit_keeps_its_dates(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit.nc")
     monkeypatch.setattr(calendars, "_year", lambda *_: (("2020-02-02", "A new day"),))

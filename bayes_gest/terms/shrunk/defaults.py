@@ -103,27 +103,22 @@ def block_parameters(
                 f"`{call.text}`: no holiday falls where there are data, so none can be learnt."
             )
         offsets, kinds = np.unique([part.offset for part in block.parts], return_inverse=True)
-        prior, mean = Prior("HalfNormal", sigma=large / 2), Prior("Normal", mu=0.0, sigma=large)
-        parents = [Parameter(f"{name}_sd", prior, noise / 2, POSITIVE, series)]
-        parents += [
-            Parameter(
-                f"{name}_mean{window_suffix(k)}", mean, 0.0, coords=series, scale=STEP_SHARE * large
-            )
-            for k in offsets.tolist()
-        ]
         precision = columns.var(axis=0) * len(columns) / np.asarray(noise)[..., None] ** 2
-        excess = _excess(guesses, precision, kinds)
+        seen, means = columns.any(axis=0), np.zeros((*np.shape(large), len(offsets)))
+        for kind in np.unique(kinds[seen]):
+            means[..., kind] = np.median(guesses[..., seen & (kinds == kind)], axis=-1)
+        apart = (guesses - means[..., kinds]) * seen
+        start = np.maximum(np.quantile(np.abs(apart[..., seen]), 0.6, axis=-1), noise / 10)
+        prior, mean = Prior("HalfNormal", sigma=large / 2), Prior("Normal", mu=0.0, sigma=large)
+        parents = [Parameter(f"{name}_sd", prior, start, POSITIVE, series)]
+        for j, suffix in enumerate(map(window_suffix, offsets.tolist())):
+            own, step = f"{name}_mean{suffix}", STEP_SHARE * large
+            parents.append(Parameter(own, mean, means[..., j], coords=series, scale=step))
+        # A guess from changes has twice the variance of an estimate, and must clearly stand out.
+        excess = np.maximum(apart**2 - 12 / np.maximum(precision, 1e-300), 0) / 5
         law = Exchangeable(call.text, tuple(x.name for x in parents), kinds, precision, excess)
-    starts = guesses * isinstance(call, Sparse)
+        guesses = means[..., kinds] + apart
     return parents + [
-        Parameter(own, Shrunk(law, j), starts[..., j], coords=series) for j, own in enumerate(names)
+        Parameter(own, Shrunk(law, j), guesses[..., j], coords=series)
+        for j, own in enumerate(names)
     ]
-
-
-def _excess(guesses: Array, precision: Array, kinds: Array) -> Array:
-    """Return the variance by which each effect seems to stand out from those of its kind."""
-    excess, seen = np.zeros(guesses.shape), np.atleast_2d(precision)[0] > 0
-    for own in (seen & (kinds == kind) for kind in np.unique(kinds[seen])):
-        apart = guesses[..., own] - np.median(guesses[..., own], axis=-1, keepdims=True)
-        excess[..., own] = np.maximum(apart**2 - 6 / precision[..., own], 0) / 5
-    return excess
