@@ -271,8 +271,8 @@ def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
             members.setdefault(item.prior.law, {})[item.prior.place] = item
     for law, own in members.items():
         parents = [items.get(name) for name in law.parents]
-        for item in [*own.values(), *parents]:
-            if item is None or item.switches or {"regime", "group"} & set(item.dims):
+        for part in [*own.values(), *parents]:
+            if part is None or part.switches or {"regime", "group"} & set(part.dims):
                 raise FormulaError(
                     f"The effects of `{law.text}` share one prior, so neither they nor its "
                     "parameters can differ by regime or by series. Leave them out of `switching` "

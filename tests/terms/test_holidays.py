@@ -139,7 +139,18 @@ def test_a_holiday_never_seen_takes_the_pooled_effect(fit):
 @pytest.mark.parametrize("effects", [[0] * 10, [-60, 0] * 5, [-3] * 9 + [-500]])
 def test_it_converges_whether_holidays_are_alike_or_not(effects):
     index = pd.date_range("2019", "2019-12-31")
-    days = "01-01 01-21 02-18 05-27 07-04 09-02 10-14 11-11 11-28 12-25".split()
+    days = [
+        "01-01",
+        "01-21",
+        "02-18",
+        "05-27",
+        "07-04",
+        "09-02",
+        "10-14",
+        "11-11",
+        "11-28",
+        "12-25",
+    ]
     y = pd.Series(np.random.default_rng(0).normal(1e6, 8, 365), index, name="y")
     y[[f"2019-{day}" for day in days]] += effects
     fit = bg.GaussianSSM('y ~ holidays("US")', y).fit(cores=1, progressbar=False, random_seed=0)

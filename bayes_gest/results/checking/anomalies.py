@@ -189,7 +189,9 @@ def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
     if prober.has_starts or len(sweep.aside) < 2 or not 0 < 3 * first.sum() < len(first):
         return
     try:
-        later = Prober(source, without(source, tuple(map(tuple, np.argwhere(first).tolist()))))
+        later = Prober(
+            source, without(source, tuple((t, i) for t, i in np.argwhere(first).tolist()))
+        )
         tail = _sweep(later, sweep.threshold, len(first)).tail
     except DataError:  # the model cannot start without them
         return

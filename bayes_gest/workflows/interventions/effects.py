@@ -102,7 +102,7 @@ class Impact:
         effects = np.moveaxis(self._observed - found.draws, 2, 0)
         totals = _totals(effects, np.ravel_multi_index((steps, codes), shape), shape[0] * shape[1])
         coords = {"time": axis.index[self._start :], "group": labels, "chain": np.arange(chains)}
-        coords |= {"draw": np.arange(draws), "series": list(found.names)}
+        coords |= {"draw": np.arange(draws), "series": pd.Index(found.names)}
         result = xr.DataArray(
             totals.reshape(*shape, chains, draws, p), coords, tuple(coords), "effect"
         )
