@@ -100,14 +100,11 @@ class Posterior:
         """Average over a few fixed z. That is a variational bound, where z = 0 would overfit."""
         half = np.random.default_rng(0).standard_normal((2, self.latent_size))
         points = [*half, *-half] if self.latent_size else half[:1]
-        tether, start = self.parameters.tether(), self.parameters.start()
 
         def with_gradient(free: Array) -> tuple[float, Array]:
             results = [self.target(np.concatenate([free, z])) for z in points]
             value = sum(value for value, _ in results) / len(points)
-            gradient = np.mean([own[: self.size] for _, own in results], axis=0)
-            pull = tether * (free - start)
-            return value - 0.5 * pull @ (free - start), gradient - pull
+            return value, np.mean([gradient[: self.size] for _, gradient in results], axis=0)
 
         cost = len(points) * (30 + 0.1 * self.latent_size)
         return Objective(lambda free: with_gradient(free)[0], with_gradient, cost=cost)
