@@ -25,6 +25,7 @@ def impact(
     *,
     treated: Any = None,
     random_seed: Seed = None,
+    progressbar: bool = True,
     **options: Any,
 ) -> Impact:
     """Measure an intervention against a forecast of what would have been without it.
@@ -47,8 +48,10 @@ def impact(
         In a panel, the series that were affected. The others are fitted at all times, as controls.
     random_seed : int or numpy.random.Generator, optional
         For the fit and the forecast.
+    progressbar : bool
+        Whether to show progress.
     **options
-        For ``model.fit``, such as ``draws`` and ``progressbar``.
+        For ``model.fit``, such as ``draws`` and ``chains``.
 
     Returns
     -------
@@ -71,6 +74,7 @@ def impact(
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"`level` must be between 0 and 1, such as 0.95, not {level!r}.")
     check_options(options)
+    options["progressbar"] = progressbar
     table = model.engine.observations.table
     first, stop = _window(table, start, end)
     study = Study(model, _treated(table, treated, first), start_seed(random_seed), options, members)

@@ -154,7 +154,7 @@ class Impact:
         starts = np.linspace(lowest, first - length, count).round().astype(int).tolist()
         quiet = replace(study, options={**study.options, "progressbar": False})
         times, rows = study.table.axis.index, {}
-        with progress("Placebos", count, study.options.get("progressbar", True)) as report:
+        with progress("Placebos", count, study.options["progressbar"]) as report:
             for start in starts:
                 try:
                     run = Impact(quiet, start, start + length, self.level)
