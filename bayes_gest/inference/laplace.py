@@ -32,7 +32,11 @@ class Density:
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
         self.parameters, self.likelihood = parameters.within_priors, likelihood
         self.log_prior = _plain_log_prior(self.parameters) or _any_log_prior(self.parameters)
-        self.objective = Objective(lambda x: self.at(x[None])[0], None, self.at, likelihood.cost)
+
+    @property
+    def objective(self) -> Objective:
+        """The same for a search. Kept, it would make a cycle that held each model in memory."""
+        return Objective(lambda x: self.at(x[None])[0], None, self.at, self.likelihood.cost)
 
     @np.errstate(all="ignore")
     def at(self, rows: Array) -> Array:

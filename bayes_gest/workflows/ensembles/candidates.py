@@ -75,7 +75,7 @@ class Catalogue:
         # Poisson counts with so many ones would almost surely have had a 2.
         if is_count and limits.largest == 1 and zeros ** (seen.sum() / 2) < 0.01 and zeros:
             return self._moving_means("bernoulli", screened("").seasons)
-        found = {}
+        found: dict[str, Candidate] = {}
         if is_count:
             found |= self._counts(screened("sqrt").seasons, zeros)
         elif zeros > 0.1:

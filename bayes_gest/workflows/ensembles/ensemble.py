@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, generator
+from bayes_gest.arrays import Array
 from bayes_gest.results import Fit, forecasts, plots, risk, storage
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
@@ -108,7 +109,7 @@ class Ensemble:
         random_seed: Seed = None,
     ) -> pd.DataFrame:
         """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
-        source, levels = self.source, risk.read_levels(levels)
+        source, tails = self.source, risk.read_levels(levels)
         first = next(iter(source.fits.values()))
         rng = first.source.rng("risk") if random_seed is None else generator(random_seed)
         futures, found, left = source.futures(first._horizon(steps, None), data), [], risk.DRAWS
@@ -117,7 +118,7 @@ class Ensemble:
             found.append(risk.summed(drawn.responses, drawn.times, source.names))
             left -= len(drawn.sample)
         by = "group" if "group" in drawn.times.names else "series" if source.names[1:] else None
-        return risk.risk_table({k: np.hstack([x[k] for x in found]) for k in found[0]}, levels, by)
+        return risk.risk_table({k: np.hstack([x[k] for x in found]) for k in found[0]}, tails, by)
 
     def plot(
         self,
@@ -201,7 +202,7 @@ class Ensemble:
         return self.source.draw(self.source.futures(horizon, data), generator(random_seed))
 
     def _bands(self, rows: Any) -> plots.Bands:
-        means, data = [], []
+        means, data = list[Array](), list[Array]()
         for name, count in self.source.shares(CHECKING_DRAWS).items():
             source, draws = self.source.fits[name].source, self.source.sample_of(name, count).draws
             engine, rng = source.engine, source.rng("states")
@@ -213,7 +214,8 @@ class Ensemble:
             for found, own in pairs:
                 own = self.source.common(engine, own, engine.observations.table, None)
                 found.append(source.unknown.hidden_responses(own)[:, rows])
-        return plots.Bands(*(plots.Band.of(np.concatenate(own)) for own in (means, data)), {})
+        mean, new = (plots.Band.of(np.concatenate(own)) for own in (means, data))
+        return plots.Bands(mean, new, {})
 
 
 def write_ensemble(path: str | os.PathLike[str], source: Members, more: Mapping[str, Any]) -> None:

@@ -23,7 +23,8 @@ _LARGEST_R_HAT, _MOST_DIVERGING = 1.2, 0.1
 
 def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
     """Return a fit, or raise the reason that there is none. ``options`` are the user's."""
-    engine, quiet = model.engine, {"random_seed": seed, "progressbar": False, "cores": 1}
+    engine = model.engine
+    quiet: dict[str, Any] = {"random_seed": seed, "progressbar": False, "cores": 1}
     if set(options) - {"cores"}:
         return _checked(model.fit(**quiet | dict(options)))
     if isinstance(engine, GaussianEngine) and engine.parameters.size <= _FEW:
@@ -41,7 +42,7 @@ def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
                 raise NumericalError(" ".join(fit.source.problems()))
             return fit
     draws = _DRAWS // 4 if isinstance(engine, RobustEngine) else _DRAWS // 2
-    tune = {"tune": draws} if isinstance(engine, RobustEngine) else {}
+    tune: dict[str, Any] = {"tune": draws} if isinstance(engine, RobustEngine) else {}
     try:
         return _checked(model.fit(draws, chains=2, **tune, **quiet))
     except NumericalError:
