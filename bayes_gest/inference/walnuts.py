@@ -54,10 +54,9 @@ class _Walker:
             if last == count and lengths:
                 self._length = float(np.exp(np.log(lengths).mean()))
             elif last - first >= 10:
-                # The old scales count as two draws.
-                spread = (
-                    sums[1] - sums[0] ** 2 / (last - first) + 2 * np.array([scale, 1 / scale]) ** 2
-                )
+                # In a chain that is stuck, rounding can take a sum of squares below 0.
+                spread = np.maximum(sums[1] - sums[0] ** 2 / (last - first), 0.0)
+                spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
                 scale[:] = (spread[0] / spread[1]) ** 0.25
 
     def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:

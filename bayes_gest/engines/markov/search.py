@@ -58,7 +58,7 @@ def _starts(objective: Objective, parameters: MarkovParameters, times: int) -> A
     reach = np.minimum(0.3 * np.sqrt(times / np.maximum(curvatures, 1e-12)), 4.0)
     affordable = _BUDGET / (40 * objective.cost * (parameters.size + 1))
     starts = np.tile(
-        x, (int(np.clip(affordable, 6, 8 * count * (count - 1) + 8 * len(columns))), 1)
+        x, (int(np.clip(affordable, 6, 10 * count * (count - 1) ** 2 + 8 * len(columns))), 1)
     )
     for index, start in enumerate(starts):
         used = (rng.random(len(columns)) < 0.6) | (np.arange(len(columns)) == index % len(columns))
@@ -66,8 +66,11 @@ def _starts(objective: Objective, parameters: MarkovParameters, times: int) -> A
             size = min(size, 1.0) if parameters.by_number("is_bounded")[own[0]] else size
             start[own] += scale[own] * size * rng.standard_normal(count)
         if TRANSITION in parameters.slices:
-            stays = np.r_[parameters.slices[TRANSITION]][:: count - 1]
-            start[stays] = rng.uniform(0.0, 4.0, count)
+            chain = np.r_[parameters.slices[TRANSITION]]
+            start[chain[:: count - 1]] = rng.uniform(0.0, 4.0, count)
+            if index % 5 >= 3:  # regimes that hardly last, as in a cycle
+                start[chain] = rng.uniform(-3.0, 3.0, len(chain))
+                start[chain[:: count - 1]] = rng.uniform(-4.0, 0.0, count)
     return starts
 
 
