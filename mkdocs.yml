@@ -74,6 +74,7 @@ nav:
       - checking.md
       - comparing.md
       - forecasting.md
+      - auto.md
       - saving.md
       - pymc.md
       - troubleshooting.md

@@ -16,6 +16,7 @@ DOCS = Path(__file__).parent
 STUDIES = DOCS.parent / "case_studies"
 RUN = (
     "tutorial.md",
+    "auto.md",
     "impact.md",
     "drivers.md",
     "anomalies.md",

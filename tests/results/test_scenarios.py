@@ -43,7 +43,7 @@ def test_scenarios_agree_until_they_part_and_keep_their_states(name):
     assert (other["y"][..., 2] >= base["y"][..., 2]).all()
     if name not in ("glarma", "gamma_beta"):  # whose states answer to the responses
         assert_array_equal(base["y"][..., 3], other["y"][..., 3])
-        state = "mu_ar" if name == "gest" else "mu_rw"
+        state = {"gest": "mu_ar", "markov": "regime", "egarch": "volatility"}.get(name, "mu_rw")
         assert_array_equal(base[state], other[state])
 
 

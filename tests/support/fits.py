@@ -100,9 +100,15 @@ CASES = {
     ),
     "egarch": Case(
         lambda data, **options: bg.GarchSSM(
-            "y ~ x", data, variance="egarch", variance_drivers="x", in_mean=True, **options
+            "y ~ x",
+            data,
+            variance="egarch",
+            variance_drivers="fourier(12, 1)",
+            in_mean=True,
+            **options,
         ),
-        {"mu_intercept": 0.0, "mu_x": 1.0, "mu_volatility": 0.3, "variance_x": 0.3}
+        {"mu_intercept": 0.0, "mu_x": 1.0, "mu_volatility": 0.3}
+        | {"variance_fourier_12_cos1": 0.3, "variance_fourier_12_sin1": 0.0}
         | {"omega": 0.0, "alpha": 0.3, "gamma": -0.1, "beta": 0.5},
         has_estimate=False,
     ),
