@@ -89,10 +89,16 @@ class GarchErrors:
             return garch_filter(z, no_states(self.series), garch)[0]
         variance = self.variances(garch_history(z, garch))[:, 0]
         xp, rows = namespace(variance, *(values[name] for name in self.shapes)), hold("", rows)
+        return self._family_density(values, z, rows, 0.0, 0.5 * xp.log(variance[rows]))
+
+    def _family_density(
+        self, values: Values, z: Tensor, rows: Tensor, mean: Tensor, log_sd: Tensor
+    ) -> Tensor:
+        """Return the log-density (n,) of one series, given its mean and log sd at ``rows``."""
         linked = {name: self.family.links[name].forward(values[name]) for name in self.shapes}
-        linked |= {"mu": 0.0, "sigma": 0.5 * xp.log(variance[rows])}
+        linked |= {"mu": mean, "sigma": log_sd}
         if is_symbolic(*linked.values()):
-            return pt.zeros_like(variance)[rows].set(self.family.logp(z[rows, 0], linked))
+            return pt.zeros_like(z[:, 0])[rows].set(self.family.logp(z[rows, 0], linked))
         density = np.zeros(len(z))
         density[rows] = self.family.log_density(z[rows, 0], linked)
         return density

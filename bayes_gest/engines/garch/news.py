@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespace
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.errors import GarchErrors, Shape
 from bayes_gest.families import algebra
@@ -129,13 +128,7 @@ class NewsErrors(GarchErrors):
         log_sd, rows = self._run(values, z, hold)[0], hold("", rows)
         seen = log_sd[rows]
         mean = self.premium(values, namespace(seen).exp(seen)) if self.in_mean else 0.0
-        linked = {name: self.family.links[name].forward(values[name]) for name in self.shapes}
-        linked |= {"mu": mean, "sigma": seen}
-        if is_symbolic(*linked.values()):
-            return pt.zeros_like(log_sd)[rows].set(self.family.logp(z[rows, 0], linked))
-        density = np.zeros(len(z))
-        density[rows] = self.family.log_density(z[rows, 0], linked)
-        return density
+        return self._family_density(values, z, rows, mean, seen)
 
     def advance(
         self, draws: Draws, errors: Array, memory: Array | None, *, standardised: bool

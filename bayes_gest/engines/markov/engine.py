@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.base.predictors import PredictorEngine
@@ -68,6 +68,11 @@ class MarkovEngine(PredictorEngine):
     def each(self, values: Values) -> list[Values]:
         """Return each regime's values."""
         return [in_regime(values, self.switching, k) for k in range(self.count)]
+
+    def _offsets(self, each: list[Values], hold: Hold = keep) -> Tensor:
+        """Return each regime's fixed effects, (1 or n, K)."""
+        offsets = [self.mu.predictor.offset(own, hold) for own in each]
+        return namespace(*offsets).concatenate(offsets, axis=1)
 
     def chain(self, values: Values, hold: Hold = keep) -> tuple[Tensor, Tensor]:
         """Return the transition into each time, (1 or n, K, K), and the first regime's law."""

@@ -106,8 +106,7 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         predictor = self.mu.predictor
         if predictor.coefficients == (predictor.intercept,) and not predictor.formula.offsets:
             return (values[predictor.coefficients[0]] + np.zeros(self.count))[None]
-        each = [predictor.offset(own, hold) for own in self.each(values)]
-        return namespace(*each).concatenate(each, axis=1)
+        return self._offsets(self.each(values), hold)
 
     def _means_of(self, draws: Draws) -> Array:
         """Do the same for draws, (S, n, K)."""
@@ -219,7 +218,7 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def build(self) -> pm.Model:
         def draw(values: Values, rng: Rng) -> Array:
-            draws = {name: np.asarray(value)[None] for name, value in values.items()}
+            draws = self._one(values)
             return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
 
         with new_model(self.observations, self.parameters.coords) as model:

@@ -59,11 +59,6 @@ class GaussianMarkov(MarkovEngine):
         if "sigma" not in self.parameters.fixed:
             refuse_constant(self.observations)
 
-    def _offsets(self, each: list[Values], hold: Hold = keep) -> Tensor:
-        """Return each regime's fixed effects, (1 or n, K)."""
-        offsets = [self.mu.predictor.offset(own, hold) for own in each]
-        return namespace(*offsets).concatenate(offsets, axis=1)
-
     def switched(self, values: Values) -> Switched:
         """Return each regime's system, from a proper start."""
         mu, each = self.mu, self.each(values)

@@ -220,13 +220,19 @@ class PanelEngine(FamilyEngine):
         return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
 
     def _filters(self, draws: Draws) -> Iterator[PanelFilter | GridFilter]:
-        draws, exact = self._filled(draws), self._exact is not False
+        draws = self._filled(draws)
         if self._nodes:
             yield GridFilter(self.structure, draws, self._nodes)
-            return
+        else:
+            yield from self._batches(draws)
+
+    def _batches(self, draws: Draws, wider: float | None = None) -> Iterator[PanelFilter]:
+        """Share the draws among filters that fit in memory."""
+        exact = self._exact is not False
         size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
         for first in range(0, count_draws(draws), size):
-            yield PanelFilter(self.structure, take(draws, slice(first, first + size)), exact=exact)
+            own = take(draws, slice(first, first + size))
+            yield PanelFilter(self.structure, own, exact=exact, wider=wider)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         return self._drawer.starts(draws, rng)
@@ -270,14 +276,7 @@ class PanelEngine(FamilyEngine):
         return self._drawer.paths(self._drawer.posterior(draws, rng))
 
     def _filtered(self, draws: Draws, rng: Rng, wider: float | None = None) -> Paths:
-        exact = self._exact is not False
-        size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
-        each = [
-            PanelFilter(
-                self.structure, take(draws, slice(i, i + size)), exact=exact, wider=wider
-            ).filtered(rng)
-            for i in range(0, count_draws(draws), size)
-        ]
+        each = [own.filtered(rng) for own in self._batches(draws, wider)]
         return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
