@@ -4,10 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 
-from bayes_gest.arrays import Array, Draws, Values, interpret
+from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import each_draw, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.mixture import RootMixture
@@ -16,8 +14,8 @@ from bayes_gest.inference.pilot import checked_modes
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, latent_type
 from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
-from bayes_gest.parameters import Interval, Parameters
-from bayes_gest.priors import Prior
+from bayes_gest.parameters import Parameters
+from bayes_gest.parameters.densities import batched_log_prior
 
 type Completion = Callable[[Values, np.random.Generator], tuple[float, dict[str, Array]]]
 """Draws latent arrays given parameters, with log p(y, latent | parameters) / their proposal."""
@@ -31,7 +29,7 @@ class Density:
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
         self.parameters, self.likelihood = parameters.within_priors, likelihood
-        self.log_prior = _plain_log_prior(self.parameters) or _any_log_prior(self.parameters)
+        self._prior = batched_log_prior(self.parameters)
 
     @property
     def objective(self) -> Objective:
@@ -39,43 +37,14 @@ class Density:
         return Objective(lambda x: self.at(x[None])[0], None, self.at, self.likelihood.cost)
 
     @np.errstate(all="ignore")
-    def at(self, rows: Array) -> Array:
+    def at(self, rows: Array, *, prior_only: bool = False) -> Array:
         """Return it for each row."""
-        draws, own = self.parameters.draws_at(rows), self.likelihood
-        heights = own.many(draws) if own.many else each_draw(own.evaluate, draws)  # type: ignore[arg-type]
-        return np.asarray(self.log_prior(rows) + heights)
-
-
-def _any_log_prior(parameters: Parameters) -> Callable[[Array], Array]:
-    free, rows = pt.tensor(shape=(parameters.size,)), pt.tensor(shape=(None, parameters.size))
-    values, jacobian = parameters.constrain(free)
-    total = parameters.log_prior(values) + jacobian + 0 * free.sum()
-    return interpret([rows], vectorize_graph(total, {free: rows}))
-
-
-def _plain_log_prior(parameters: Parameters) -> Callable[[Array], Array] | None:
-    """Do without a graph, which costs more than a short series does, if the priors allow."""
-    precisions, constant = {}, 0.0
-    for name, item in parameters.items():
-        if not isinstance(item.prior, Prior):
-            continue
-        if item.shape or name in parameters.tied or type(item.domain) is not Interval:
-            return None
-        match type(item.prior) is Prior and item.prior.distribution, dict(item.prior.arguments):
-            case "HalfNormal", {"sigma": float(sigma)}:
-                precisions[name] = sigma**-2
-                constant += 0.5 * np.log(2 / np.pi) - np.log(sigma)
-            case "Uniform", {"lower": float(lower), "upper": float(upper)}:
-                constant -= np.log(upper - lower)
-            case _:
-                return None
-
-    def log_prior(rows: Array) -> Array:
-        values, jacobian = parameters.constrain(rows)
-        squares = sum(values[name] ** 2 * precision for name, precision in precisions.items())
-        return np.asarray(constant + jacobian - 0.5 * squares + np.zeros(len(rows)))
-
-    return log_prior
+        (values, jacobian), own = self.parameters.constrain(rows), self.likelihood
+        total = self._prior(values) + jacobian + np.zeros(len(rows))
+        if prior_only:
+            return np.asarray(total)
+        draws = self.parameters.broadcast(values, len(rows))
+        return np.asarray(total + (own.many(draws) if own.many else each_draw(own.evaluate, draws)))  # type: ignore[arg-type]
 
 
 def resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
@@ -122,7 +91,7 @@ def sample_approximately(
     @np.errstate(all="ignore")
     def propose(count: int, *, normal: bool = False) -> _Proposals:
         x, latent = proposal.draw(count, rng, normal=normal), dict[str, Array]()
-        ratios = (density.log_prior(x) if complete else density.at(x)) - proposal.log_density(x)
+        ratios = density.at(x, prior_only=bool(complete)) - proposal.log_density(x)
         if complete:
             draws = prepared(parameters.draws_at(x))
             for index in range(count):

@@ -24,13 +24,11 @@ from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, trave
 from bayes_gest.inference.records import Sampling, Trace, latent_type
 from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
-from bayes_gest.inference.walnuts import run_walnuts
+from bayes_gest.inference.walnuts import MANY_STATES, run_walnuts
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
 
 _TARGET_ACCEPT = 0.8
-_CHEAP = 2e8
-"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
 
@@ -147,7 +145,7 @@ class Posterior:
             self.target.update(self.sites)
         return modes
 
-    def _basis(self) -> Array:
+    def _basis(self, crossing: Array) -> Array:
         """Return a root of the pilot's covariance that keeps each coordinate near one parameter.
 
         The sampler's own diagonal scaling can then still widen a parameter with a long tail.
@@ -155,7 +153,7 @@ class Posterior:
         lengths = np.linalg.norm(self.mode.basis, axis=1)
         corr = (self.mode.basis @ self.mode.basis.T) / np.outer(lengths, lengths)
         # Beyond its mirror a standard deviation has the opposite correlations.
-        corr = np.where(self._crossing | self._crossing[:, None], np.eye(self.size), corr)
+        corr = np.where(crossing | crossing[:, None], np.eye(self.size), corr)
         sizes, directions = np.linalg.eigh(corr)
         return np.asarray(
             lengths[:, None] * (directions * np.sqrt(np.maximum(sizes, 1e-16))) @ directions.T
@@ -163,9 +161,10 @@ class Posterior:
 
     def sample(self, sampling: Sampling) -> Trace:
         """Run NUTS."""
-        basis = self._basis()
+        mirror = sampling.thin > 1 or self._needs_mirror
+        basis = self._basis(self._crossing & mirror)
         if self.size:
-            changes = self._rounding.fit(self.mode.x, self.mode.basis)
+            changes = self._rounding.fit(self.mode.x, self.mode.basis, mirror=mirror)
             self.target.update({"basis": basis, "centre": self.mode.x, **changes})
 
         def start(seed: int) -> Array:
@@ -181,7 +180,7 @@ class Posterior:
         settings = sampling._replace(tune=tune, target_accept=rate)
         for run in self._samplers(sampling):
             x, z, stats = run(self.target, self.size, self.latent_size, start, settings)
-            if not stats["diverging"].any() or stats["n_steps"].sum() * self.latent_size > _CHEAP:
+            if not stats["diverging"].any():
                 break
         x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
@@ -189,15 +188,26 @@ class Posterior:
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
+    @property
+    def _needs_mirror(self) -> bool:
+        """Whether chains are quicker to pass through a standard deviation of 0 than to near it."""
+        shared = self._crossing & self._rounding.sharing(self.mode)
+        return self._is_shell or len(self.modes) > 1 or bool(shared.any())
+
+    @property
+    def _is_shell(self) -> bool:
+        """Whether standard deviations share one variance, on a shell whose inner wall is steep."""
+        return bool(self._crossing.sum() > 1) and not self.latent_size
+
     def _samplers(self, sampling: Sampling) -> list[Callable[..., Run]]:
         """Return the samplers to try in turn."""
         if sampling.target_accept:
             return [run_nuts]
-        # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
-        is_hard = sampling.thin > 1 or (self._crossing.sum() > 1 and not self.latent_size)
         # A shrunk effect is narrow where it is large and wide where it is not.
-        is_hard |= bool(self.parameters.shrinkings)
-        return [run_walnuts] if is_hard else [run_nuts, run_walnuts]
+        is_hard = sampling.thin > 1 or self._is_shell or bool(self.parameters.shrinkings)
+        if is_hard or self.latent_size >= MANY_STATES:
+            return [run_walnuts]
+        return [run_nuts, run_walnuts]
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

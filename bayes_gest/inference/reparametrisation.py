@@ -20,6 +20,9 @@ _REACHES_ZERO = 0.25
 _LOWEST_PASS = 6.0
 """Chains do not reach a standard deviation of 0 if the log density there is this much lower."""
 
+_SHARING = 0.25
+"""Two numbers with this correlation in the pilot explain some of the same variance."""
+
 
 class _Mirror:
     """Lets each standard deviation pass through 0, and come back as in a mirror.
@@ -28,12 +31,8 @@ class _Mirror:
     |sinh(u)|, and a density that is even in the standard deviation is smooth across u = 0.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
-        self.applies = flat_at_zero(parameters)
-        self.data = {"mirror": np.zeros(parameters.size)}
-
-    def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        self.data["mirror"][:] = self.applies
+    def __init__(self, size: int) -> None:
+        self.data = {"mirror": np.zeros(size)}
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the free numbers, given their offsets from the pilot's."""
@@ -42,6 +41,23 @@ class _Mirror:
         change = xp.log(abs(xp.sinh(u)) / np.sinh(_MIRROR))
         jacobian = xp.log(xp.cosh(u) / np.cosh(_MIRROR)) - change
         return change - used * offsets, jacobian.sum(axis=-1)
+
+
+class _Softplus:
+    """Makes each standard deviation a multiple of log(1 + exp(u)), with the pilot's at u = 0.
+
+    That removes the wall alone. NUTS tends to jump from u to -u, which a mirror would waste.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.data = {"softplus": np.zeros(size)}
+
+    def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        used = hold("softplus", self.data["softplus"])
+        u = np.log(4) * used * offsets
+        change = namespace(offsets).log(-log_sigmoid(-u) / np.log(2))
+        return change - used * offsets, (log_sigmoid(u) + np.log(2) - change).sum(axis=-1)
 
 
 def flat_at_zero(parameters: Parameters) -> Array:
@@ -159,7 +175,8 @@ class Rounding:
 
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
-        self._mirror = _Mirror(parameters)
+        self._flat = flat_at_zero(parameters)
+        self._mirror, self._softplus = _Mirror(parameters.size), _Softplus(parameters.size)
         scalars = {item.name for item in parameters.free if not item.dims}
         self._ridges = [
             _Ridge(parameters, item.name, item.trades_off)
@@ -183,32 +200,50 @@ class Rounding:
             and parameters.domains[item.damped_by].ends
             and not parameters.domains[item.name].ends
         ]
-        mirror = [self._mirror] if self._mirror.applies.any() else []
-        self._shifts: list[_Mirror | _Damping | _Ridge] = [*mirror, *dampings, *self._ridges]
-        self._changes: list[_Mirror | _Damping | _Ridge | _Funnel] = [*self._shifts, *self._funnels]
-        self.unfitted = {k: v.copy() for change in self._changes for k, v in change.data.items()}
+        self._damped = np.isin(np.arange(parameters.size), [own.sd for own in dampings])
+        self._shifts: list[_Mirror | _Softplus | _Damping | _Ridge] = [*dampings, *self._ridges]
+        if self._flat.any():
+            self._shifts[:0] = self._mirror, self._softplus
+        self._fitted: list[_Damping | _Ridge | _Funnel] = [*dampings, *self._ridges, *self._funnels]
+        self.unfitted = {name: own.copy() for name, own in self._data().items()}
         """The arrays under which a graph makes no change."""
 
-    def fit(self, centre: Array, basis: Array) -> dict[str, Array]:
-        """Shape the changes to a pilot. Returns the arrays that a graph holds."""
-        values, data = self.parameters.constrain(centre)[0], dict[str, Array]()
-        for change in self._changes:
+    def _data(self) -> dict[str, Array]:
+        return {k: v for own in (*self._shifts, *self._funnels) for k, v in own.data.items()}
+
+    def fit(self, centre: Array, basis: Array, *, mirror: bool = True) -> dict[str, Array]:
+        """Shape the changes to a pilot. Returns the arrays that a graph holds.
+
+        Without ``mirror``, the standard deviations take a softplus.
+        """
+        self._mirror.data["mirror"][:] = self._flat & mirror
+        self._softplus.data["softplus"][:] = self._flat & (not mirror)
+        values = self.parameters.constrain(centre)[0]
+        for change in self._fitted:
             change.fit(basis, centre, values)
-            data |= change.data
-        return data
+        return self._data()
 
     def crossing(self, mode: Mode, objective: Objective) -> Array:
-        """Mark the numbers that chains will take through their mirrors.
+        """Mark the numbers that chains would take through a mirror.
 
         Each is tried at a twentieth of its value, with the others where the pilot expects them.
         """
         cov = mode.basis @ mode.basis.T
-        marks = self._mirror.applies & (np.diag(cov) > _REACHES_ZERO**2)
+        marks = self._flat & (np.diag(cov) > _REACHES_ZERO**2)
         for i in np.flatnonzero(marks):
             near_zero = mode.x - cov[i] / cov[i, i]
             near_zero[i] = mode.x[i] - 3.0
             marks[i] = objective.at(near_zero) + 3.0 > objective.at(mode.x) - _LOWEST_PASS
         return np.asarray(marks)
+
+    def sharing(self, mode: Mode) -> Array:
+        """Mark the numbers that trade off with another parameter of the states or the noise.
+
+        Near 0 such a standard deviation has a long narrow arm, which only a mirror shortens.
+        """
+        rows = mode.basis / np.linalg.norm(mode.basis, axis=1, keepdims=True)
+        others = (self.parameters.by_number("is_bounded") > 0) & ~np.eye(len(rows), dtype=bool)
+        return np.asarray((others & (np.abs(rows @ rows.T) > _SHARING)).any(axis=1) | self._damped)
 
     def _shifted(
         self, centre: Tensor, offsets: Tensor, hold: Hold

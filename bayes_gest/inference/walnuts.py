@@ -20,17 +20,22 @@ _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 
 _KINDS = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
 _BLOCK, _MOST_STARTS = 25, 100
+MANY_STATES = 30
+"""With this many whitened states, steps follow their normal law."""
 
 
 class _Walker:
     """One chain. It returns to Python after each few orbits, so that it can be stopped."""
 
-    def __init__(self, target: Target, x: Array, rng: Rng, stop: threading.Event) -> None:
+    def __init__(
+        self, target: Target, x: Array, is_split: bool, rng: Rng, stop: threading.Event
+    ) -> None:
         callback, self._table = in_c(target)
         points, heights = np.zeros((POINTS, 3, len(x))), np.zeros(POINTS)
         points[CURRENT, 0], (heights[CURRENT], points[CURRENT, 2]) = x, target(x)
         addresses = callback.address, self._table.ctypes.data
-        self._chain = Chain(*addresses, np.ones(len(x)), points, heights, np.zeros(1))
+        normal = is_split, np.zeros(len(x)), np.ones(len(x))
+        self._chain = Chain(*addresses, *normal, points, heights, np.zeros(1))
         self._length, self._rng, self._stop, self.done = len(x) ** -0.25, rng, stop, 0
 
     def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
@@ -58,6 +63,8 @@ class _Walker:
                 spread = np.maximum(sums[1] - sums[0] ** 2 / (last - first), 0.0)
                 spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
                 scale[:] = (spread[0] / spread[1]) ** 0.25
+                # For a normal law, any draw and its gradient give the mean.
+                self._chain.centre[:] = (sums[0, 0] + scale**2 * sums[0, 1]) / (last - first)
 
     def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:
         """Return the kept static parameters and standard normals, and every orbit's statistics."""
@@ -86,7 +93,7 @@ def run_walnuts(
     sampling.check_room(static + latent)
     stop, tune = threading.Event(), sampling.tune or 0
     walkers = [
-        _Walker(target, _first_point(target, start, rng), rng, stop)
+        _Walker(target, _first_point(target, start, rng), latent >= MANY_STATES, rng, stop)
         for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
     ]
 

@@ -5,6 +5,10 @@ into the fewest pieces, a power of 2, that keep the energy within a tolerance. T
 need as many, or the orbit ends as at a U-turn. Each step is then its own inverse once the momentum
 is flipped, so the posterior stays exact.
 
+With many whitened states the posterior is close to a known normal law. A step can then follow that
+law's circular motion exactly, and take kicks only from the rest of the gradient (Shahbaba, Lan,
+Johnson and Neal's split dynamics, 2014). Its length no longer shrinks as the series grows.
+
 A point is a matrix of three rows: position, momentum and gradient. The mass is 1 / scale^2.
 """
 
@@ -15,20 +19,23 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, routine, step
 from bayes_gest.kernels.jit.linking import call_density
+from bayes_gest.kernels.linalg.rows import dot_rows
 
 STATS = (
     *("diverging", "energy", "lp", "tree_depth", "reached_max_treedepth"),
     *("n_steps", "step_size", "acceptance_rate"),
 )
 MAX_DEPTH = 10
-POINTS = MAX_DEPTH + 6
-"""The points that an orbit needs: those named here, and the first of each unfinished subtree."""
-CURRENT, _LEFT, _RIGHT, _CHOSEN, _TRIAL, _BACK, _FIRST = range(7)
+CURRENT, _LEFT, _RIGHT, _CHOSEN, _TRIAL, _BACK, _INNER, _FIRST = range(8)
+_LAST = _FIRST + MAX_DEPTH
+POINTS = _LAST + MAX_DEPTH
+"""The points that an orbit needs: those named here, and the ends of each subtree's first half."""
 
 _TOLERANCE, _MOST_HALVINGS = 1.0, 8
 _DIVERGENCE = 1000.0  # the energy error at which NUTS gives up, here in the finest pieces
 # A step of one length can resonate with a round posterior, which then hides every U-turn.
 _JITTER = 0.15
+_LONGEST_TURN = 1.25  # three such steps go just past half a circle
 _DIVERGED, _ONE_WAY = -1, -2
 
 
@@ -37,6 +44,9 @@ class Chain(NamedTuple):
 
     density: int
     data: int
+    is_split: bool
+    """Whether steps follow the normal law with this ``centre`` and ``scale``."""
+    centre: Vector
     scale: Vector
     points: Stack
     heights: Vector
@@ -48,35 +58,51 @@ class Chain(NamedTuple):
 @step
 def _copy(chain: Chain, source: int, target: int) -> None:
     for row in range(3):
-        for i in range(len(chain.scale)):
-            chain.points[target, row, i] = chain.points[source, row, i]
+        old, new = chain.points[source, row], chain.points[target, row]
+        for i in range(len(new)):
+            new[i] = old[i]
     chain.heights[target] = chain.heights[source]
 
 
 @step
 def _energy(chain: Chain, k: int) -> float:
-    total = 0.0
-    for i in range(len(chain.scale)):
-        total += chain.points[k, 1, i] ** 2
-    return 0.5 * total - chain.heights[k]
+    return 0.5 * dot_rows(chain.points, (k, 1), chain.points, (k, 1)) - chain.heights[k]
+
+
+@step
+def _kick(chain: Chain, k: int, length: float) -> None:
+    position, momentum, gradient = chain.points[k, 0], chain.points[k, 1], chain.points[k, 2]
+    centre, scale, spring = chain.centre, chain.scale, 1.0 * chain.is_split
+    for i in range(len(scale)):
+        followed = spring * (position[i] - centre[i]) / scale[i]
+        momentum[i] += length * (scale[i] * gradient[i] + followed)
+
+
+@step
+def _drift(chain: Chain, k: int, length: float) -> None:
+    """Move in a straight line, or round the centre by an angle of ``length``."""
+    position, momentum = chain.points[k, 0], chain.points[k, 1]
+    centre, scale, spring = chain.centre, chain.scale, 1.0 * chain.is_split
+    cosine, sine = (math.cos(length), math.sin(length)) if chain.is_split else (1.0, length)
+    for i in range(len(scale)):
+        gap, speed = position[i] - centre[i], momentum[i]
+        position[i] = centre[i] + cosine * gap + sine * scale[i] * speed
+        momentum[i] = cosine * speed - spring * sine * gap / scale[i]
 
 
 @step
 def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> float:
     """Move point k from ``source`` by ``length``, in pieces. Returns its energy."""
     _copy(chain, source, k)
-    position, momentum, gradient = chain.points[k, 0], chain.points[k, 1], chain.points[k, 2]
-    piece, scale = length / (1 << halvings), chain.scale
+    position, gradient, piece = chain.points[k, 0], chain.points[k, 2], length / (1 << halvings)
     for _ in range(1 << halvings):
-        for i in range(len(scale)):
-            momentum[i] += 0.5 * piece * scale[i] * gradient[i]
-            position[i] += piece * scale[i] * momentum[i]
+        _kick(chain, k, 0.5 * piece)
+        _drift(chain, k, piece)
         chain.heights[k] = call_density(chain.density, position, gradient, chain.data)
         chain.calls[0] += 1
         if chain.heights[k] == -math.inf:
             return math.inf
-        for i in range(len(scale)):
-            momentum[i] += 0.5 * piece * scale[i] * gradient[i]
+        _kick(chain, k, 0.5 * piece)
     return _energy(chain, k)
 
 
@@ -96,26 +122,45 @@ def _advance(chain: Chain, end: int, length: float, before: float) -> tuple[int,
 
 @step
 def _turns(chain: Chain, start: int, end: int, direction: float) -> bool:
-    first, last, points = 0.0, 0.0, chain.points
-    for i in range(len(chain.scale)):
-        way = (points[end, 0, i] - points[start, 0, i]) / chain.scale[i]
-        first += way * points[start, 1, i]
-        last += way * points[end, 1, i]
-    return direction * first < 0.0 or direction * last < 0.0
+    points, scale = chain.points, chain.scale
+    way, first, last = points[_BACK, 0], points[start, 0], points[end, 0]
+    for i in range(len(scale)):
+        way[i] = direction * (last[i] - first[i]) / scale[i]
+    ahead = dot_rows(points, (_BACK, 0), points, (start, 1))
+    return ahead < 0.0 or dot_rows(points, (_BACK, 0), points, (end, 1)) < 0.0
+
+
+@step
+def _halves_turn(chain: Chain, ends: tuple[int, int, int, int], direction: float) -> bool:
+    """Check two halves, whose ends are in the order of travel, as one orbit.
+
+    A whole circle looks like no turn, so each half is also tried with one point of the other.
+    """
+    first, before, after, last = ends
+    return (
+        _turns(chain, first, last, direction)
+        or _turns(chain, first, after, direction)
+        or _turns(chain, before, last, direction)
+    )
 
 
 @step
 def _subtree_turns(chain: Chain, end: int, leaf: int, direction: float) -> bool:
-    """Check each subtree that ends at this leaf, or keep the leaf for those that it opens."""
+    """Check each subtree that ends at this leaf, and keep the leaf for those that go on."""
     ones = 0
     for bit in range(MAX_DEPTH):
         ones += (leaf >> bit) & 1
     if not leaf & 1:
         _copy(chain, end, _FIRST + ones)
+        return False
+    if _turns(chain, _FIRST + ones - 1, end, direction):
+        return True
+    leaf, ones = leaf >> 1, ones - 1
     while leaf & 1:
         leaf, ones = leaf >> 1, ones - 1
-        if _turns(chain, _FIRST + ones, end, direction):
+        if _halves_turn(chain, (_FIRST + ones, _LAST + ones, _FIRST + ones + 1, end), direction):
             return True
+    _copy(chain, end, _LAST + ones)
     return False
 
 
@@ -132,6 +177,7 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
     while going and depth < MAX_DEPTH:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
         energy, own = right if end == _RIGHT else left, -math.inf
+        _copy(chain, end, _INNER)
         for leaf in range(1 << depth):
             outcome, energy = _advance(chain, end, direction * length, energy)
             weight, leaves = start - energy, leaves + 1
@@ -147,7 +193,7 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
             if rng.random() < math.exp(min(own - total, 0.0)):
                 _copy(chain, _CHOSEN, CURRENT)
             total, depth = np.logaddexp(total, own), depth + 1
-            going = not _turns(chain, _LEFT, _RIGHT, 1.0)
+            going = not _halves_turn(chain, (_LEFT + _RIGHT - end, _INNER, _FIRST, end), direction)
     stats[0], stats[1], stats[2] = outcome == _DIVERGED, _energy(chain, CURRENT), chain.heights[0]
     stats[3], stats[4], stats[5] = depth, going, chain.calls[0]
     stats[6], stats[7] = length, accepted / leaves
@@ -171,6 +217,7 @@ def run_orbits(
     for k in range(len(gains)):
         _orbit(chain, length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0)), rng, stats[k])
         length *= math.exp(gains[k] * (stats[k, 7] - target))
+        length = min(length, _LONGEST_TURN) if chain.is_split else length
         for i in range(len(chain.scale)):
             draws[k, 0, i], draws[k, 1, i] = (
                 chain.points[CURRENT, 0, i],

@@ -46,9 +46,9 @@ class Parameters(Mapping[str, Parameter]):
         self.slices = {
             p.name: slice(end - p.size, end) for p, end in zip(self.free, ends, strict=True)
         }
-        self._priors = {p.name: p.prior for p in self.values() if isinstance(p.prior, Prior)}
+        self.own_priors = {p.name: p.prior for p in self.values() if isinstance(p.prior, Prior)}
         self.domains: dict[str, Domain] = {
-            p.name: p.domain.under(self._priors[p.name], p.name) if within_priors else p.domain
+            p.name: p.domain.under(self.own_priors[p.name], p.name) if within_priors else p.domain
             for p in self.free
         }
         self.shrinkings = shrinkings(self._items)
@@ -60,7 +60,7 @@ class Parameters(Mapping[str, Parameter]):
         self.centred = centred_laws(self._items)
         self._covariances = list(dict.fromkeys(self.centred.values()))
         self.tied = [*self.jointly, *self.centred]
-        self._priors = {k: prior for k, prior in self._priors.items() if k not in self.tied}
+        self.own_priors = {k: prior for k, prior in self.own_priors.items() if k not in self.tied}
 
     def __getitem__(self, name: str) -> Parameter:
         return self._items[name]
@@ -268,8 +268,15 @@ class Parameters(Mapping[str, Parameter]):
 
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
-        terms = {k: self[k].domain.log_prior(v, values[k], hold) for k, v in self._priors.items()}
-        terms |= {law.sd: law.log_prior(values, hold) for law in self._covariances}
+        own = self.own_priors.items()
+        terms = {
+            name: self[name].domain.log_prior(prior, values[name], hold) for name, prior in own
+        }
+        return terms | self.tied_log_priors(values, hold)
+
+    def tied_log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
+        """Return those of the factors that hold several parameters."""
+        terms = {law.sd: law.log_prior(values, hold) for law in self._covariances}
         return terms | {law.names[0]: law.log_prior(values, hold) for law in self.conditionals}
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
@@ -279,7 +286,7 @@ class Parameters(Mapping[str, Parameter]):
     def variables(self) -> dict[str, Tensor]:
         """Add the parameters to the PyMC model in context."""
         values: dict[str, Tensor] = dict(self.fixed)
-        for name, prior in self._priors.items():
+        for name, prior in self.own_priors.items():
             item = self[name]
             values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
         for law in self.conditionals:
@@ -300,7 +307,7 @@ class Parameters(Mapping[str, Parameter]):
                 )
             draws = {
                 name: self[name].domain.propose(prior, self[name].shape, batch, rng)
-                for name, prior in self._priors.items()
+                for name, prior in self.own_priors.items()
             }
             draws = self.broadcast(draws, batch)
             for law in self.conditionals:

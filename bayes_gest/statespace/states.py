@@ -100,7 +100,7 @@ class States:
         for term, rows in self.rows.items():
             self.design[:, :, self.places[term]] = np.kron(np.eye(p), rows[:, None, :])
         self._is_unit = self.design.size <= 1 and bool((self.design == 1).all())
-        self._key = predictor.name, "dynamics"
+        self._key, self._centre_key = (predictor.name, "dynamics"), (predictor.name, "centre")
 
     def on(self, table: Table) -> "States":
         """Return the same states on more or fewer rows."""
@@ -160,7 +160,7 @@ class States:
         return transition, loading
 
     def prepare(self, draws: Draws) -> Draws:
-        """Add the state equation and the offset of all the draws at once.
+        """Add the state equation, the offset and the start's mean of all the draws at once.
 
         One draw then needs no assembling, which is most of the work for a small model.
         """
@@ -169,7 +169,9 @@ class States:
             return draws
         matrices = [np.broadcast_to(x, (count, *x.shape[-2:])) for x in self.dynamics(draws)]
         offsets = [self.predictor.offsets(draws, count, slice(None))]
-        return Prepared(draws, {**built(draws), self._key: matrices, self.predictor.key: offsets})
+        centres = [np.broadcast_to(self.start_centre(draws), (count, self.size))]
+        own = {self._key: matrices, self.predictor.key: offsets, self._centre_key: centres}
+        return Prepared(draws, {**built(draws), **own})
 
     def system(self, values: Values, hold: Hold = keep) -> LinearSystem:
         """Return the system for the Kalman filter, with no observation noise."""
@@ -232,6 +234,8 @@ class States:
 
     def start_centre(self, values: Values) -> Array:
         """Return the mean (..., size) of the wide proper start, for one value or for draws."""
+        if ready := built(values).get(self._centre_key):
+            return ready[0]
         return self._placed(self.predictor.start_centre(values))
 
     def simulated_start(self, values: Values) -> Array:

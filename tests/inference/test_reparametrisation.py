@@ -6,9 +6,10 @@ import bayes_gest as bg
 from bayes_gest.inference.reparametrisation import Rounding
 
 
+@pytest.mark.parametrize("mirror", [True, False])
 @pytest.mark.parametrize("logit", [4.0, 0.0], ids=["persistent", "not"])
 @pytest.mark.parametrize("sigma", ["ar(leverage=True)", "ar(2) + lag(returns, 1)"])
-def test_the_changes_of_variable_have_their_jacobian(sigma, logit):
+def test_the_changes_of_variable_have_their_jacobian(sigma, logit, mirror):
     model = bg.GEST("returns ~ 1", bg.datasets.load("dem_gbp"), sigma=sigma)
     parameters, rng = model.engine.parameters, np.random.default_rng(0)
     rounding, size = Rounding(parameters), parameters.size
@@ -20,7 +21,7 @@ def test_the_changes_of_variable_have_their_jacobian(sigma, logit):
         return parameters.unconstrain(rounding.constrain(centre, offsets)[0])
 
     np.testing.assert_allclose([free(x) for x in points], centre + points)
-    rounding.fit(centre, basis)
+    rounding.fit(centre, basis, mirror=mirror)
     assert not np.allclose([free(x) for x in points], centre + points)
     for x, jacobian in zip(points, rounding.constrain(centre, points)[1], strict=True):
         own = np.linalg.slogdet(approx_fprime(x, free, centered=True))[1]

@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pytensor.tensor as pt
+from scipy.special import digamma
 from scipy.stats import norm
 
 from bayes_gest.inference.records import Sampling
@@ -10,12 +11,13 @@ from bayes_gest.inference.target import Target
 from bayes_gest.inference.walnuts import run_walnuts
 
 
-def sample(log_density, size, draws, cores=1):
+def sample(log_density, size, draws, cores=1, latent=0):
     def start(seed):
-        return np.random.default_rng(seed).normal(size=size)
+        return np.random.default_rng(seed).normal(size=size + latent)
 
     sampling = Sampling(draws, 400, 4, cores, 1, False, 0.8)
-    return run_walnuts(Target(lambda x, _: log_density(x), size), size, 0, start, sampling)
+    target = Target(lambda x, _: log_density(x), size + latent)
+    return run_walnuts(target, size, latent, start, sampling)
 
 
 def assert_within_four_errors(draws, wanted):
@@ -39,6 +41,27 @@ def test_it_goes_down_the_neck_of_a_funnel():
     assert_within_four_errors(run.x[..., 0], 0.0)
     assert_within_four_errors(run.x[..., 0] < -5, norm.cdf(-5 / 3))
     assert run.stats["diverging"].mean() < 1e-4
+
+
+def test_split_steps_draw_states_that_are_far_from_their_normal_law():
+    """Each state is x plus the log of a gamma variable of shape 2, and x is normal."""
+
+    def skewed(x):
+        return -2 * (x[0] - 1) ** 2 + (2 * (x[1:] - x[0]) - pt.exp(x[1:] - x[0])).sum()
+
+    run = sample(skewed, 1, 3000, latent=40)
+    logs = np.stack(run.z) - run.x
+    assert_within_four_errors(run.x[..., 0], 1.0)
+    assert_within_four_errors((run.x[..., 0] - 1) ** 2, 0.25)
+    assert_within_four_errors(logs.mean(axis=-1), digamma(2))
+    assert_within_four_errors((logs < -1).mean(axis=-1), 1 - np.exp(-1 / np.e) * (1 + 1 / np.e))
+
+
+def test_split_steps_do_not_shrink_as_normal_states_grow_in_number():
+    scales = np.linspace(0.5, 2, 3001)
+    run = sample(lambda x: -0.5 * (((x - 0.3) / scales) ** 2).sum(), 1, 200, latent=3000)
+    assert run.stats["n_steps"].mean() < 5  # leapfrog steps would need 15
+    assert_within_four_errors((((np.stack(run.z) - 0.3) / scales[1:]) ** 2).mean(axis=-1), 1.0)
 
 
 def test_cores_do_not_change_the_draws():

@@ -9,7 +9,6 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
 from bayes_gest.inference.adaptive import sample_adaptively
-from bayes_gest.inference.laplace import _any_log_prior, _plain_log_prior
 from bayes_gest.workflows.ensembles import automatic
 from bayes_gest.workflows.ensembles.limits import Limits
 from bayes_gest.workflows.ensembles.screening import possible_seasons, screen
@@ -88,12 +87,6 @@ def test_adaptive_draws_have_the_moments_that_quadrature_gives():
         draws = trace.parameters[name]
         # Four standard errors, if a third of the draws are effective.
         assert abs(draws.mean() - expected) < 4 * draws.std() / np.sqrt(4000 / 3)
-
-
-def test_plain_priors_need_no_graph():
-    own = bg.GaussianSSM("flow ~ trend(damped=True)", NILE).engine.parameters.within_priors
-    rows = own.start() + noise(20).reshape(5, 4)
-    assert_allclose(_plain_log_prior(own)(rows), _any_log_prior(own)(rows))
 
 
 def test_candidates_are_scored_on_the_forecasts_that_statsmodels_makes_at_each_origin():
