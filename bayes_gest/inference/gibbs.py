@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Rng, Tensor, Values
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values
 from bayes_gest.inference.modes import start_apart
 from bayes_gest.inference.optimise import Mode
 from bayes_gest.inference.records import Sampling
-from bayes_gest.inference.target import compile_once, placeholder
+from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Correlation, Parameters
 from bayes_gest.progress import progress
 from bayes_gest.steps.ffbs_conjugate import ConjugateMoves, Point
@@ -19,40 +19,37 @@ from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
 
 
 class Block:
-    """Some parameters, and their compiled log posterior given ``arity`` vectors."""
+    """Some parameters, and their log posterior given some vectors, whose lengths never change."""
 
     def __init__(
-        self,
-        parameters: Parameters,
-        names: Iterable[str],
-        arity: int,
-        likelihood: Callable[..., Tensor],
+        self, parameters: Parameters, names: Iterable[str], likelihood: Callable[..., Tensor]
     ) -> None:
-        self.parameters, slices = parameters, parameters.slices
+        self.parameters, self._likelihood, slices = parameters, likelihood, parameters.slices
         self.places = np.r_[*(slices[name] for name in names if name in slices), 0:0].astype(int)
-        if not len(self.places):
-            return
-        held: dict[Tensor, Array] = {}
+        self._target: Target | None = None
 
-        def hold(_: str, data: Array) -> Tensor:
-            held[variable := placeholder(data)] = np.array(data, order="C")
-            return variable
+    def _graph(self, ends: Array, x: Tensor, hold: Hold) -> Tensor:
+        """Return the log posterior and the log prior, from the free numbers and then the rest."""
+        own = self.parameters
+        values, jacobian = own.constrain(pt.specify_shape(x[: own.size], (own.size,)), hold)
+        given = [x[first:last] for first, last in pairwise(hold("", end) for end in ends)]
+        prior = own.log_prior(values, hold)
+        return pt.stack([prior + jacobian + self._likelihood(values, hold, *given), prior])
 
-        x, *given = (pt.dvector() for _ in range(arity + 1))
-        values, jacobian = parameters.constrain(pt.specify_shape(x, (parameters.size,)), hold)
-        prior = parameters.log_prior(values, hold)
-        both = pt.stack([prior + jacobian + likelihood(values, hold, *given), prior])
-        self._function = compile_once([x, *given, *held], both, gradient=False).function
-        self._held = list(held.values())
+    def _both(self, x: Array, given: Sequence[Array]) -> Array:
+        if self._target is None:
+            ends = np.cumsum([len(own) for own in (x, *given)])
+            self._target = Target(partial(self._graph, ends), int(ends[-1]), gradient=False)
+        return self._target.values(np.concatenate([x, *given]))
 
     def at(self, x: Array, given: Sequence[Array] = ()) -> float:
         """Return the log posterior, or minus infinity where it cannot be computed."""
-        value = float(self._function(x, *given, *self._held)[0][0])
+        value = float(self._both(x, given)[0])
         return value if abs(value) < np.inf else -np.inf
 
     def point(self, x: Array) -> Point:
         """Describe some free numbers for `ConjugateMoves`, in a block that is given nothing."""
-        own, (total, prior) = self.parameters, self._function(x, *self._held)[0]
+        own, (total, prior) = self.parameters, self._both(x, ())
         for name, domain in own.domains.items():
             if isinstance(domain, Correlation):  # from the matrix to its partial correlations
                 powers = (domain.order - 2 - np.tril_indices(domain.order, -1)[1]) / 2

@@ -42,9 +42,15 @@ _LOCK = threading.Lock()
 
 
 class Target:
-    """``log_density(x, hold)``, a scalar graph of ``size`` numbers, to be called or sampled."""
+    """``log_density(x, hold)``, a scalar graph of ``size`` numbers, to be called or sampled.
 
-    def __init__(self, log_density: Callable[[Tensor, Hold], Tensor], size: int) -> None:
+    Without a ``gradient`` the graph may be a vector, and only `values` can be called.
+    """
+
+    def __init__(
+        self, log_density: Callable[[Tensor, Hold], Tensor], size: int, *, gradient: bool = True
+    ) -> None:
+        self._gradient = gradient
         self._held: dict[Tensor, Array] = {}
         self._named: dict[str, Tensor] = {}
         x = pt.dvector("x")
@@ -53,13 +59,14 @@ class Target:
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
         cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
-        self._graph, self._structure, self._size = (inputs, cost), _structure(inputs, cost), size
+        self._graph, self._size = (inputs, cost), size
+        self._structure = gradient, _structure(inputs, cost)
         self._recording: Recording | None = None
         self._may_record = True
         self.update({})
 
     def _hold(self, name: str, data: Array) -> Tensor:
-        variable = self._named[name] = placeholder(data)
+        variable = self._named[name] = _placeholder(data)
         self._held[variable] = np.asarray(data)
         return variable
 
@@ -74,19 +81,24 @@ class Target:
                 self.compiled = _entry(run_tape.compiled)
             except NotRecordableError:
                 self._recording, self._may_record = None, False
-                self.compiled = compile_once(*self._graph)
+                self.compiled = compile_once(*self._graph, gradient=self._gradient)
         self.arguments = self._recording.arguments if self._recording else self._data
 
     def _derived(self) -> tuple[Sequence[Tensor], list[Tensor]]:
         """Return the inputs and the two outputs of this graph, or of an earlier one like it."""
         with _LOCK:
             if self._structure not in _DERIVED:
-                _DERIVED[self._structure] = self._graph[0], simplified(_outputs(*self._graph, True))
+                outputs = simplified(_outputs(*self._graph, self._gradient))
+                _DERIVED[self._structure] = self._graph[0], [outputs[0], outputs[-1]]
             return _DERIVED[self._structure]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.compiled.function(np.array(x, float), *self.arguments)
         return value.item(), gradient
+
+    def values(self, x: Array) -> Array:
+        """Return the graph's value at a vector of floats."""
+        return np.asarray(self.compiled.function(x, *self.arguments)[0])
 
     @np.errstate(all="ignore")
     def verify(self, x: Array) -> None:
@@ -102,7 +114,7 @@ class Target:
         _VERIFIED[key] = True
 
 
-def placeholder(data: Array) -> Tensor:
+def _placeholder(data: Array) -> Tensor:
     """Return a variable for any array like this one. Only its axes of length 1 are known."""
     shape = [1 if length == 1 else None for length in np.shape(data)]
     return pt.tensor(dtype=np.asarray(data).dtype.name, shape=shape)

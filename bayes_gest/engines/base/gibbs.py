@@ -144,7 +144,7 @@ class StateSpace:
         if not own.size:
             return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
         block, objective = (
-            Block(own, own, 0, engine.total),
+            Block(own, own, engine.total),
             Density(own, engine.likelihood()).objective,
         )
         modes, moves = checked_modes(objective, own), block.conjugate_moves()

@@ -45,7 +45,7 @@ def sample_by_gibbs(
         total = filter_density(*engine.given(values, weights, y, hold), engine.mu.free).sum()
         return total + xp.where(are_ranks[0], 0.0, engine.log_chain(values, weights, hold))
 
-    held = Block(own, own, 2, likelihood)
+    held = Block(own, own, likelihood)
     following, modes = copy.copy(held), [first_guess(own)]  # a copy learns its own proposals
     if own.size:
         modes = checked_modes(Density(own, engine.searched()).objective, own)

@@ -145,9 +145,9 @@ def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
     heavy = [ERROR_DEGREES, "sigma"] * (ERROR_DEGREES in own)
     heavy += [SHOCK_DEGREES, *conditionals.only_in_shocks] * (SHOCK_DEGREES in own)
     return [
-        Block(own, [name for name in own if name not in LATENT.values()], 3, linear),
-        Block(own, heavy, 2, tails),
-        Block(own, ["discount", "sigma"] * ("discount" in own), 1, drift),
+        Block(own, [name for name in own if name not in LATENT.values()], linear),
+        Block(own, heavy, tails),
+        Block(own, ["discount", "sigma"] * ("discount" in own), drift),
     ]
 
 
