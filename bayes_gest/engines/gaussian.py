@@ -86,6 +86,8 @@ class GaussianEngine(KalmanEngine):
         own = Differenced.of(self.mu, self.observations.values) if self._is_plain else None
         if own is None:
             return self.likelihood()
+        if own.lasting:
+            return self.likelihood()._replace(many=own.totals)
         return Likelihood(own.total, own.total, many=own.totals, cost=self.cost)
 
     def totals(self, draws: Draws) -> Array:

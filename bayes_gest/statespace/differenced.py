@@ -1,8 +1,11 @@
-"""The likelihood of one series whose states are all diffuse, from its differences.
+"""The likelihood of one series with diffuse states, from its differences.
 
-Let d(B) be the characteristic polynomial of a fixed transition. Then d(B) y owes nothing to the
+Let d(B) be the characteristic polynomial of their fixed transition. Then d(B) y owes nothing to the
 start, and is a moving average whose autocovariances are linear in the variances. On a short series
 that costs a tenth of the Kalman filter, most of whose time goes on the diffuse period.
+
+A state that is an AR(1), as a damped slope is, adds autocovariances at every lag. The cost is then
+quadratic in the length, and there is no graph.
 """
 
 from dataclasses import dataclass
@@ -32,7 +35,8 @@ class Differenced:
     """``polynomial`` has d's coefficients from lag 0, and ``rows`` are the observed times.
 
     ``weights`` (lags, shocks + 1) turn the variances of the ``shocked`` states and of the noise
-    into autocovariances. ``constant`` is what the diffuse period adds to the log-likelihood.
+    into autocovariances. ``lasting`` has, for each AR(1) state, the weights (lags, its lags) on its
+    own autocovariances. ``constant`` is what the diffuse period adds to the log-likelihood.
     """
 
     states: States
@@ -41,43 +45,50 @@ class Differenced:
     polynomial: Array
     shocked: Array
     weights: Array
+    lasting: dict[int, Array]
     constant: float
 
     @classmethod
     def of(cls, states: States, y: Array) -> "Differenced | None":
         """Return None unless y (n, p) has no gaps, and the states and the rounding allow it."""
-        m, seen = states.size, np.flatnonzero(~np.isnan(y[:, 0]))
-        is_fixed = states.p == len(states.design) == 1 and not (
-            len(states.free) or states.has_drift
-        )
-        if not (
-            is_fixed and 1 < m == len(states.diffuse) < len(seen) == np.ptp(seen) + 1 <= _LONGEST
-        ):
+        seen, diffuse = np.flatnonzero(~np.isnan(y[:, 0])), states.diffuse
+        m, others = len(diffuse), np.setdiff1d(np.arange(states.size), diffuse)
+        longest = min(80 + 6 * states.size**2, _LONGEST // 2) if len(others) else _LONGEST
+        is_plain = states.p == len(states.design) == 1 < states.size and not states.has_drift
+        if not (is_plain and 0 < m < len(seen) == np.ptp(seen) + 1 <= longest):
             return None
-        (transition, _), loading = states.examples()
-        if (np.count_nonzero(loading, axis=1) > 1).any() or states.start_shocks:
+        transitions, loadings = states.examples()
+        if not _are_separate(transitions, loadings, others) or states.start_shocks != len(others):
             return None
+        transition, design, count = transitions[0][diffuse], states.design[0, 0], len(seen) - m
         polynomial = np.ones(1)
         for place in states.places.values():
-            own = np.poly(transition[place, place]).real
-            polynomial = np.convolve(
-                polynomial, np.where(abs(own - own.round()) < 1e-9, own.round(), own)
-            )
+            own = np.intersect1d(np.r_[place], diffuse)
+            polynomial = np.convolve(polynomial, _characteristic(transitions[0][np.ix_(own, own)]))
         views = np.array(
-            [states.design[0, 0] @ np.linalg.matrix_power(transition, j) for j in range(m)]
+            [design[diffuse] @ np.linalg.matrix_power(transition[:, diffuse], j) for j in range(m)]
         )
-        shocked = np.flatnonzero(loading.any(axis=(0, 2)))
-        filters = [np.r_[np.convolve(polynomial, own)[:m], 0.0] for own in views.T[shocked]]
-        weights = np.array([np.correlate(own, own, "full")[m:] for own in [*filters, polynomial]])
+
+        def autocov(response: Array) -> Array:
+            """Return the autocovariances of d(B) times noise that has this impulse response."""
+            own = np.convolve(polynomial, response)[: m + 1]
+            return np.correlate(own, own, "full")[m:]
+
+        is_shocked = loadings.any(axis=(0, 2))[diffuse]
+        weights = [*(autocov(np.r_[0.0, own]) for own in views.T[is_shocked]), autocov(np.ones(1))]
+        inputs = {int(k): autocov(np.r_[design[k], views @ transition[:, k]]) for k in others}
         # A sum of covariances is conditioned no worse than the worst of them.
-        for autocov in weights:
-            total, *record = moving_average(np.zeros(len(seen) - m), autocov)
-            trace = -2 * moving_average_adjoint(1.0, *record)[1][0]
-            if not (np.isfinite(total) and 0 < trace * autocov[0] < _WORST_CONDITION):
-                return None
-        constant = -float(np.linalg.slogdet(views)[1])
+        if not all(_is_well_conditioned(own, count) for own in [*weights, *inputs.values()]):
+            return None
         return cls(
-            states, y, slice(seen[0], seen[-1] + 1), polynomial, shocked, weights.T, constant
+            states,
+            y,
+            slice(seen[0], seen[-1] + 1),
+            polynomial,
+            diffuse[is_shocked],
+            np.transpose(weights),
+            {k: _smearing(own, max(count, m + 1)) for k, own in inputs.items()},
+            -float(np.linalg.slogdet(views)[1]),
         )
 
     def _differences(self, y: Tensor) -> Tensor:
@@ -85,20 +96,60 @@ class Differenced:
         m, lags = len(self.polynomial) - 1, np.flatnonzero(self.polynomial).tolist()
         return sum(self.polynomial[j] * y[..., m - j : -j or None] for j in lags)
 
-    def _variances(self, values: Values) -> Tensor:
-        return (self.states.dynamics(values).loading[..., self.shocked, :] ** 2).sum(axis=-1)
+    def _variances(self, loading: Tensor) -> Tensor:
+        return (loading[..., self.shocked, :] ** 2).sum(axis=-1)
 
     def total(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return the log-likelihood, as a number or as a graph."""
+        """Return the log-likelihood, as a number or as a graph, if no state is `lasting`."""
         left = hold("", self.y) - self.states.predictor.offset(values, hold)
         start, stop = (hold("", np.array(end)) for end in (self.rows.start, self.rows.stop))
-        autocov = matmul(self.weights[:, :-1], self._variances(values))
+        autocov = matmul(
+            self.weights[:, :-1], self._variances(self.states.dynamics(values).loading)
+        )
         autocov = autocov + self.weights[:, -1] * values["sigma"] ** 2
         return _DENSITY.run(self._differences(left[start:stop, 0]), autocov)[0] + self.constant
 
     def totals(self, draws: Draws) -> Array:
         """Return the log-likelihood of each draw."""
-        autocov = np.hstack([self._variances(draws), draws["sigma"][:, None] ** 2]) @ self.weights.T
+        transition, loading, start = self.states.dynamics(draws)
+        variances = [self._variances(loading), draws["sigma"][:, None] ** 2]
+        autocov = np.hstack(variances) @ self.weights.T
+        for k, weights in self.lasting.items():
+            powers = np.vander(np.ravel(transition[..., k, k]), weights.shape[1], increasing=True)
+            own = (start[..., k, :] ** 2).sum(axis=-1, keepdims=True) * powers @ weights.T
+            own[:, : autocov.shape[1]] += autocov
+            autocov = own
         left = self.y - self.states.predictor.distinct_offsets(draws)
         x = self._differences(left[:, self.rows, 0])
         return np.asarray(moving_averages(x, autocov) + self.constant)
+
+
+def _are_separate(transitions: Array, loadings: Array, others: Array) -> bool:
+    """Tell whether every shock moves one state, and only ``others`` vary, each as an AR(1)."""
+    rest = transitions.copy()
+    rest[:, others, others] = 0.0
+    has_own_shocks = all((np.count_nonzero(loadings, axis=axis) <= 1).all() for axis in (1, 2))
+    return bool(has_own_shocks and (rest == rest[0]).all() and not rest[:, others].any())
+
+
+def _characteristic(transition: Array) -> Array:
+    """Return the characteristic polynomial, whose nearly whole coefficients are made whole."""
+    own = np.poly(transition).real if len(transition) else np.ones(1)
+    return np.where(abs(own - own.round()) < 1e-9, own.round(), own)
+
+
+def _is_well_conditioned(autocov: Array, count: int) -> bool:
+    total, *record = moving_average(np.zeros(count), autocov)
+    trace = -2 * moving_average_adjoint(1.0, *record)[1][0]
+    return bool(np.isfinite(total) and 0 < trace * autocov[0] < _WORST_CONDITION)
+
+
+def _smearing(autocov: Array, count: int) -> Array:
+    """Return what turns a process's autocovariances into ``count`` of those of its filtered form.
+
+    ``autocov`` is what the filter would make of white noise.
+    """
+    lags, reach = np.arange(count)[:, None], np.arange(1 - len(autocov), len(autocov))
+    weights = np.zeros((count, count + len(autocov)))
+    np.add.at(weights, (lags, np.abs(lags - reach)), autocov[np.abs(reach)])
+    return weights

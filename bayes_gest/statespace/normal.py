@@ -31,7 +31,9 @@ def draw_given_variances(
 
 def draw_final(final: Array, size: int, rng: Rng) -> Array:
     """Draw the first ``size`` states from stacked covariances and means (S, m + 1, m)."""
-    root = gaussian.square_root(final[:, :size, :size])
+    cov = final[:, :size, :size]
+    is_new = np.r_[True, (cov[1:] != cov[:-1]).any(axis=(1, 2))]  # repeats are decomposed once
+    root = gaussian.square_root(cov[is_new])[np.cumsum(is_new) - 1]
     return np.asarray(final[:, -1, :size] + draw_noise(root, rng))
 
 

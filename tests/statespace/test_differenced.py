@@ -49,14 +49,35 @@ def test_it_equals_the_kalman_filter(terms):
     assert own.total(take(draws, 0)) == pytest.approx(wanted[0], rel=1e-8)
 
 
+@pytest.mark.parametrize("length", [20, 90])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "trend(damped=True)",
+        "rw() + ar(1) + x",
+        "arima(0, 1, 0)",
+        "arima(1, 1, 0) + seasonal(4, fixed=True)",
+        "trend(damped=True) + ar(1) + seasonal(12, harmonics=6)",
+    ],
+)
+def test_with_lasting_states_it_equals_the_kalman_filter(terms, length):
+    engine, own = differenced(f"y ~ {terms}", DATA[:length])
+    parameters, rng = engine.parameters, np.random.default_rng(1)
+    draws = parameters.draws_at(parameters.start() + rng.normal(0, 2, (8, parameters.size)))
+    wanted = [engine.total(take(draws, i)) for i in range(8)]
+    np.testing.assert_allclose(own.totals(draws), wanted, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("terms", "data"),
     [
         ("trend()", DATA.assign(y=DATA["y"].drop(40))),
-        ("trend(damped=True)", DATA),
+        ("rw() + ar(2)", DATA),
+        ("rw() + cycle()", DATA),
+        ("arima(0, 1, 1)", DATA),
         ("rw() + varying(x)", DATA),
         ("rw(order=6)", DATA),
     ],
 )
-def test_gaps_free_transitions_moving_designs_and_ill_conditioning_take_the_filter(terms, data):
+def test_gaps_coupled_states_moving_designs_and_ill_conditioning_take_the_filter(terms, data):
     assert differenced(f"y ~ {terms}", data)[1] is None

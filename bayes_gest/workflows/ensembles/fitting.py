@@ -32,7 +32,7 @@ def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
             return model.fit(_DRAWS, chains=1, method="laplace", **quiet)
         is_long = len(engine.observations) > _LONG
         trace = sample_adaptively(
-            engine.parameters, engine.likelihood(), 3 * _DRAWS // 4, seed, is_narrow=is_long
+            engine.parameters, engine.sampled_likelihood(), 3 * _DRAWS // 4, seed, is_narrow=is_long
         )
         if trace:
             return model.fit_class(model, trace)
