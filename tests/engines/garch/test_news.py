@@ -7,6 +7,7 @@ from arch import arch_model
 from arch.univariate import EGARCH, ARCHInMean
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import minimize
 
 import bayes_gest as bg
 from bayes_gest.engines.garch.news import NEWS, VARIANCES
@@ -110,12 +111,31 @@ def gaps_from_arch(name, variance, family):
     [
         pytest.param(*case, marks=[] if case[0::2] == ("dem_gbp", "normal") else pytest.mark.slow)
         for case in [(n, v, f) for n in ("dem_gbp", "sp500") for v in VARIANCES for f in FAMILIES]
-        # There arch's estimates lie on its constraint, where the first variance decides them.
-        if not (case[0] == "dem_gbp" and case[1] != "egarch" and case[2] != "normal")
+        if case != ("dem_gbp", "garch", "student_t")  # see the next test
     ],
 )
 def test_estimates_are_archs(name, variance, family):
     assert gaps_from_arch(name, variance, family).max() < 0.25
+
+
+def test_at_a_unit_root_the_first_variance_alone_parts_the_estimates_from_archs():
+    """arch's persistence is 1 here, where the long-run variance that starts ours is infinite."""
+    peer, y = peer_of(POUND["returns"], "garch", "student_t"), POUND["returns"].to_numpy()
+    fitted, bounds = peer.fit(disp="off"), np.tile([0.0, np.inf], (len(y), 1))
+
+    def deviance(steps):
+        mean, *weights, nu = fitted.params.to_numpy() + steps * fitted.std_err.to_numpy()
+        if (left := 1 - np.dot(weights[1:], [1, 0.5, 1])) <= 0 or min(weights) <= 0:
+            return np.inf
+        variance = peer.volatility.compute_variance(
+            np.array(weights), y - mean, np.empty(len(y)), weights[0] / left, bounds
+        )
+        return -peer.distribution.loglikelihood([nu], y - mean, variance)
+
+    best = minimize(deviance, [0, 0.5, -0.5, 0, -0.5, 0.5], method="Nelder-Mead", tol=1e-6).x
+    ours = bg.GarchSSM("returns ~ 1", POUND, family="student_t", asymmetric=True).mle().params
+    ours = [ours[name] for name in ("mu_intercept", *VALUES["garch"], "nu")]
+    assert_allclose((ours - fitted.params) / fitted.std_err, best, atol=0.02)
 
 
 @pytest.mark.parametrize("variance", VARIANCES)
