@@ -45,7 +45,7 @@ def ours(kind: str, seed: int, *, stated: bool = False) -> tuple[float, float, f
     priors = {"mu_rw_sd": drift} if stated else None
     model = bg.GEST("y ~ rw() + x", study(kind, seed)[0], family=FAMILIES[kind], priors=priors)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bg.ConvergenceWarning)
+        warnings.simplefilter("ignore", bg.BayesGestWarning)
         result = bg.impact(
             model, BEFORE, draws=500, chains=2, cores=1, random_seed=seed, progressbar=False
         )

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
+from bayes_gest.workflows.interventions.accumulation import variance_ratio
 from tests.support import fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning")
@@ -213,3 +214,21 @@ def test_every_builder_agrees_with_its_own_forecast(name):
     assert row["expected"] == pytest.approx(drawn.mean(), abs=4 * drawn.std() * np.sqrt(2 / 200))
     assert len(result.plot().axes) == 3 * len(table) // 2
     assert "were not themselves affected" in str(result)
+
+
+def test_a_missing_slope_is_warned_of_and_a_stated_one_is_not():
+    data = series()
+    data["y"] = 0.1 * data["y"] + 0.5 * np.arange(55)
+    with pytest.warns(bg.BayesGestWarning, match="interval for `y` is probably too narrow"):
+        result = bg.impact(bg.GaussianSSM("y ~ rw() + x", data), "2003-05", **QUICK)
+    assert "too narrow" in str(result)
+    result = bg.impact(bg.GaussianSSM("y ~ trend() + x", data), "2003-05", **QUICK)
+    assert "too narrow" not in str(result)
+
+
+@pytest.mark.parametrize(("times", "steps"), [(48, 12), (200, 5)])
+def test_independent_errors_fail_the_variance_ratio_at_its_level(times, steps):
+    noise = np.random.default_rng(0).normal(size=(2000, times))
+    ratios, chances = np.transpose([variance_ratio(own, steps) for own in noise])
+    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios))
+    assert stats.binomtest((chances < 0.025).sum(), len(noise), 0.025).pvalue > 0.001

@@ -14,6 +14,7 @@ from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import plots
 from bayes_gest.series import Panel
+from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study
 from bayes_gest.workflows.interventions.plots import impact_layout
 
@@ -34,11 +35,16 @@ class Impact:
         The probability of the intervals.
     """
 
-    def __init__(self, study: Study, start: int, stop: int, level: float) -> None:
+    def __init__(
+        self, study: Study, start: int, stop: int, level: float, *, is_placebo: bool = False
+    ) -> None:
         self._study, self._start, self._stop, self.level = study, start, stop, level
         self._found = found = study.run(start, stop)
         self.fit, self._observed = found.fit, found.observed[found.first :]
         self._summaries = {name: self._summarise(i) for i, name in enumerate(found.names)}
+        self._doubts = [] if is_placebo else overconfidence(found.fit, stop - start)
+        for doubt in self._doubts:
+            warn(doubt)
 
     def _summarise(self, series: int) -> pd.DataFrame:
         seen = ~np.isnan(self._observed[:, series])
@@ -157,7 +163,7 @@ class Impact:
         with progress("Placebos", count, study.options["progressbar"]) as report:
             for start in starts:
                 try:
-                    run = Impact(quiet, start, start + length, self.level)
+                    run = Impact(quiet, start, start + length, self.level, is_placebo=True)
                 except DataError as error:
                     raise DataError(
                         f"The placebo at {study.table.axis.label(start)} failed, and a smaller `n` "
@@ -172,7 +178,7 @@ class Impact:
 
     def __repr__(self) -> str:
         sentences = [self._finding(i, name) for i, name in enumerate(self._summaries)]
-        sentences += [self._assumption()]
+        sentences += [self._assumption(), *self._doubts]
         if problems := self.fit.source.problems():
             sentences += ["The fit may be unreliable.", *problems]
         return " ".join(sentences)

@@ -1,0 +1,52 @@
+"""Whether a model's errors before an intervention built up as slowly as it says that they do."""
+
+import numpy as np
+from scipy.signal import fftconvolve
+from scipy.stats import chi2
+
+from bayes_gest.arrays import Array
+from bayes_gest.results import Fit
+from bayes_gest.results.checking.residuals import mix_one_step, quantile_residuals
+from bayes_gest.series import Panel
+
+_LEVEL, _DRAWS, _LEAST_WINDOWS = 0.025, 24, 4
+
+
+def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
+    """Return the variance of running totals over that of independent errors, and its p-value.
+
+    An error that moves the level counts again at every later time, so the weights are triangular.
+    The ratio is a quadratic form in normals, here given a chi-squared law with its two moments.
+    """
+    weights = np.arange(1.0, steps + 1)
+    weights /= np.linalg.norm(weights)
+    totals = fftconvolve(residuals, weights, "valid")
+    pairs = np.maximum(len(totals) - np.abs(np.arange(1 - steps, steps)), 0)
+    degrees = len(totals) ** 2 / (pairs @ fftconvolve(weights, weights[::-1]) ** 2)
+    ratio = float(np.mean(totals**2))
+    return ratio, float(chi2.sf(ratio * degrees, degrees))
+
+
+def overconfidence(fit: object, steps: int) -> list[str]:
+    """Describe each response whose interval over some steps is plainly too narrow.
+
+    A panel's residuals at one time are dependent and an ensemble has none, so neither is checked.
+    """
+    if not isinstance(fit, Fit) or isinstance(fit.source.engine.observations.table, Panel):
+        return []
+    source, found = fit.source, []
+    law = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
+    residuals = quantile_residuals(law, source.rng("accumulation"))
+    for name, own in zip(source.engine.observations.names, residuals.T, strict=True):
+        own = own[~np.isnan(own)]
+        if (window := min(steps, len(own) // _LEAST_WINDOWS)) < 2:
+            continue
+        ratio, chance = variance_ratio(own, window)
+        if chance < _LEVEL:
+            found.append(
+                f"The interval for `{name}` is probably too narrow: before the start, the model's "
+                f"errors over {window} times built up to {ratio**0.5:.1f} times what it allows for "
+                f"(p = {chance:.1g}). It may lack a level that moves, a slope, a season or a "
+                "control. Check with `placebo()`."
+            )
+    return found
