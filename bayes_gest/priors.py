@@ -18,7 +18,7 @@ _DISTRIBUTIONS: dict[str, Any] = {
     for name in [*pm.distributions.continuous.__all__, "LKJCorr"]
     if name not in {"Interpolated", "PolyaGamma"}
 }
-_PLAIN_SUPPORTS = {"Normal": -np.inf, "HalfNormal": 0.0}
+_PLAIN_SUPPORTS = {"Normal": -np.inf, "HalfNormal": 0.0, "HalfStudentT": 0.0}
 
 
 class Prior:

@@ -82,4 +82,8 @@ def _under(prior: Prior, values: Array) -> tuple[Array, Array]:
 def _law(distribution: str, arguments: tuple[str, ...]) -> Callable[..., Any]:
     value, given = pt.dvector(), {name: pt.dvector() for name in arguments}
     law = getattr(pm, distribution).dist(**given)
-    return interpret([value, *given.values()], [pm.logp(law, value), pm.logcdf(law, value)])
+    if distribution == "HalfStudentT":  # PyMC has no distribution function for it
+        log_cdf = pt.log1p(-2 * pt.exp(pm.logcdf(pm.StudentT.dist(**given), -value)))
+    else:
+        log_cdf = pm.logcdf(law, value)
+    return interpret([value, *given.values()], [pm.logp(law, value), log_cdf])

@@ -25,6 +25,9 @@ from bayes_gest.terms.predictor import Predictor, evaluate_responses
 from bayes_gest.terms.term import Scale
 from bayes_gest.terms.transforms import slope
 
+# The median over ten real series of counts is 0.03, in a range from 0.007 to 0.2.
+_USUAL_RATE_STEP = 0.05
+
 
 def read_formula(text: str, *, response: bool = True, pools: bool = False) -> Formula:
     """Parse a formula that may use every state term; by groups, if the builder ``pools``."""
@@ -204,7 +207,16 @@ def family_scale(response: Response, name: str) -> Scale:
     horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 64, 4.0))
     noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
     link = family.links[name].forward if name == "mu" and response.trials is None else None
-    return Scale(np.array([centre]), np.array([size]), noise, horizon, link)
+    # Small counts cannot tell a still level from a restless one, so the prior decides the forecast.
+    is_rate = name == "mu" and family.discrete and family.links[name].name == "log"
+    return Scale(
+        np.array([centre]),
+        np.array([size]),
+        noise,
+        horizon,
+        link,
+        _USUAL_RATE_STEP if is_rate else None,
+    )
 
 
 def family_constant(response: Response, name: str) -> Parameter:

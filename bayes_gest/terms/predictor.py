@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, k
 from bayes_gest.draws import built, count_draws
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, sd_parameter
+from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
@@ -44,6 +45,8 @@ def term_parameters(term: Term) -> list[Parameter]:
         size = context.per_series(unit * scale.size / shrink)
         start = context.per_series(unit * scale.noise / 10 ** max(shock.order - 1, 0))
         item = sd_parameter(f"{term.name}_{shock.name}", size, np.minimum(start, size) / 2, series)
+        if scale.usual_step and term.has_level and shock.order == 1 and not shock.once:
+            item = replace(item, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
         parameters.append(
             replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
         )

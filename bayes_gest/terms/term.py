@@ -33,6 +33,8 @@ class Scale(NamedTuple):
     """The fewest steps in which a random walk should plausibly move by ``size``."""
     link: Callable[[Array], Array] | None = np.asarray
     """What puts a response on the predictor's scale, if the predictor is its location."""
+    usual_step: float | None = None
+    """A level's usual step as a share of ``size``, where the data can seldom rule out far more."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ def draw_static(priors):
     laws = {
         "Normal": lambda mu, sigma: dist.Normal(mu, jnp.array(sigma)),
         "HalfNormal": lambda sigma: dist.HalfNormal(sigma),
+        "HalfStudentT": lambda nu, sigma: dist.FoldedDistribution(dist.StudentT(nu, 0.0, sigma)),
         "Uniform": lambda lower, upper: dist.Uniform(lower, upper),
     }
     return {name: numpyro.sample(name, laws[law](**own)) for name, (law, own) in priors.items()}

@@ -3,31 +3,40 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 import bayes_gest as bg
 from benchmarks import impact
+from tests.support.competitions import evenly
+from tests.support.fits import quietly
 
 pytestmark = pytest.mark.slow
 WEEKS, LEVEL = 104, 0.05
 
 
-TOO_WIDE = pytest.mark.xfail(strict=True, reason="99.5%: the default prior allows far more drift")
-
-
-@pytest.mark.parametrize(
-    ("kind", "stated"),
-    [
-        *((kind, True) for kind in ("normal", "counts", "heavy")),
-        ("normal", False),
-        pytest.param("counts", False, marks=TOO_WIDE),
-        ("heavy", False),
-    ],
-)
+@pytest.mark.parametrize("stated", [False, True])
+@pytest.mark.parametrize("kind", ["normal", "counts", "heavy"])
 def test_intervals_cover_the_cumulative_effect(kind, stated):
     rows = [impact.ours(kind, seed, stated=stated) for seed in range(impact.STUDIES)]
     truth = np.array([impact.study(kind, seed)[1] for seed in range(impact.STUDIES)])
     coverage = impact.measures(rows, truth)["coverage of 95% intervals"]
+    print(f"\n{kind}, stated {stated}: {coverage:.3f}")
     assert 0.92 <= coverage <= 0.98
+
+
+def test_real_series_are_covered_at_a_false_start_or_else_warned_of():
+    covered, warned = [], []
+    for _, _, data in evenly(150, (12,)):
+        model = bg.GaussianSSM("log(y) ~ rw() + fourier(12, 3)", data)
+        options = {"draws": 300, "chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
+        result = quietly(bg.impact, model, len(data) - 12, **options)
+        total = result.summary().loc["cumulative"]
+        covered.append(total["lower"] <= 0 <= total["upper"])
+        warned.append("too narrow" in str(result))
+    print(f"\n{pd.crosstab(warned, covered, rownames=['warned'], colnames=['covered'])}")
+    silent = np.compress(np.logical_not(warned), covered)
+    assert len(silent) > 0.8 * len(covered)
+    assert silent.sum() >= binom.ppf(0.01, len(silent), 0.95)
 
 
 def weekly_counts(kind, seed, outbreak):
