@@ -10,9 +10,9 @@ import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
-# A warning normally starts with a path of the machine that ran it.
+# A warning normally starts with a path of the machine that ran it, and compiling is its affair too.
 PLAIN_WARNINGS = (
-    "import warnings; "
+    "import logging, warnings; logging.getLogger('bayes_gest').setLevel('ERROR'); "
     "warnings.formatwarning = lambda message, kind, *_: f'{kind.__name__}: {message}\\n'"
 )
 KERNEL_ARGUMENTS = [f"--IPKernelApp.exec_lines={PLAIN_WARNINGS}", "--HistoryManager.enabled=False"]
