@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,6 +31,9 @@ from bayes_gest.parameters.pooled import Pooled
 _TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
+_QUARTER_ACCEPT = 0.65
+_PROBES, _NORMAL = 32, 0.6
+"""A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -178,10 +181,7 @@ class Posterior:
         is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
         tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
-        for run in self._samplers(sampling):
-            x, z, stats = run(self.target, self.size, self.latent_size, start, settings)
-            if not stats["diverging"].any():
-                break
+        x, z, stats = self._run(sampling, self.target, self.size, self.latent_size, start, settings)
         x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
@@ -199,15 +199,29 @@ class Posterior:
         """Whether standard deviations share one variance, on a shell whose inner wall is steep."""
         return bool(self._crossing.sum() > 1) and not self.latent_size
 
-    def _samplers(self, sampling: Sampling) -> list[Callable[..., Run]]:
-        """Return the samplers to try in turn."""
-        if sampling.target_accept:
-            return [run_nuts]
+    def _run(self, asked: Sampling, *arguments: Any) -> Run:
+        """Try the samplers that suit the posterior, the quickest first."""
+        if asked.target_accept:
+            return run_nuts(*arguments)
+        if asked.thin == 1 and not self.target.is_short and self._is_normal():
+            run = run_walnuts(*arguments, is_normal=True)
+            if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:
+                return run
         # A shrunk effect is narrow where it is large and wide where it is not.
-        is_hard = sampling.thin > 1 or self._is_shell or bool(self.parameters.shrinkings)
-        if is_hard or self.latent_size >= MANY_STATES:
-            return [run_walnuts]
-        return [run_nuts, run_walnuts]
+        is_hard = asked.thin > 1 or self._is_shell or bool(self.parameters.shrinkings)
+        if not is_hard and self.latent_size < MANY_STATES:
+            run = run_nuts(*arguments)
+            if not run.stats["diverging"].any():
+                return run
+        return run_walnuts(*arguments)
+
+    @np.errstate(all="ignore")
+    def _is_normal(self) -> bool:
+        """Tell whether the static parameters, if they are all, have nearly the pilot's law."""
+        if self.latent_size or len(self.modes) > 1 or self.parameters.shrinkings:
+            return False
+        points = np.random.default_rng(0).standard_normal((_PROBES, self.size))
+        return bool(np.std([self.target(x)[0] + 0.5 * x @ x for x in points]) < _NORMAL)
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

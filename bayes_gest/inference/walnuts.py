@@ -12,7 +12,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.inference.nutpie_bridge import Run, in_c
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.kernels.walnuts import CURRENT, POINTS, STATS, Chain, run_orbits
+from bayes_gest.kernels.walnuts import CURRENT, MAX_DEPTH, POINTS, STATS, Chain, run_orbits
 from bayes_gest.progress import progress
 
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
@@ -28,15 +28,16 @@ class _Walker:
     """One chain. It returns to Python after each few orbits, so that it can be stopped."""
 
     def __init__(
-        self, target: Target, x: Array, is_split: bool, rng: Rng, stop: threading.Event
+        self, target: Target, x: Array, steps: tuple[bool, int], rng: Rng, stop: threading.Event
     ) -> None:
         callback, self._table = in_c(target)
         points, heights = np.zeros((POINTS, 3, len(x))), np.zeros(POINTS)
         points[CURRENT, 0], (heights[CURRENT], points[CURRENT, 2]) = x, target(x)
         addresses = callback.address, self._table.ctypes.data
-        normal = is_split, np.zeros(len(x)), np.ones(len(x))
-        self._chain = Chain(*addresses, *normal, points, heights, np.zeros(1))
-        self._length, self._rng, self._stop, self.done = len(x) ** -0.25, rng, stop, 0
+        normal = np.zeros(len(x)), np.ones(len(x))
+        self._chain = Chain(*addresses, *steps, *normal, points, heights, np.zeros(1))
+        self._length = len(x) ** -0.25 if self._chain.depth > 1 else np.pi / 2
+        self._rng, self._stop, self.done = rng, stop, 0
 
     def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
         if self._stop.is_set():
@@ -49,7 +50,8 @@ class _Walker:
 
     def warm_up(self, count: int, rate: float) -> None:
         """Choose the step, and scales that match the variances of draws and of gradients."""
-        gains, scale = 1.5 * (5.0 + np.arange(count)) ** -0.5, self._chain.scale
+        gains = 1.5 * (5.0 + np.arange(count)) ** -0.5 * (self._chain.depth > 1)
+        scale = self._chain.scale
         for first, last in pairwise([*(int(share * count) for share in _WINDOWS), count]):
             sums, lengths = np.zeros((2, 2, len(scale))), []
             for block in np.array_split(gains[first:last], (last - first) // _BLOCK + 1):
@@ -87,13 +89,24 @@ def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Arr
 
 
 def run_walnuts(
-    target: Target, static: int, latent: int, start: Callable[[int], Array], sampling: Sampling
+    target: Target,
+    static: int,
+    latent: int,
+    start: Callable[[int], Array],
+    sampling: Sampling,
+    *,
+    is_normal: bool = False,
 ) -> Run:
-    """Sample as `run_nuts` does."""
+    """Sample as `run_nuts` does.
+
+    If the posterior ``is_normal``, or nearly, an orbit is one step of a quarter of a circle. That
+    leads to an independent draw, for one gradient.
+    """
     sampling.check_room(static + latent)
     stop, tune = threading.Event(), sampling.tune or 0
+    steps = (True, 1) if is_normal else (latent >= MANY_STATES, MAX_DEPTH)
     walkers = [
-        _Walker(target, _first_point(target, start, rng), latent >= MANY_STATES, rng, stop)
+        _Walker(target, _first_point(target, start, rng), steps, rng, stop)
         for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
     ]
 

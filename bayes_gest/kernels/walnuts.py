@@ -45,7 +45,9 @@ class Chain(NamedTuple):
     density: int
     data: int
     is_split: bool
-    """Whether steps follow the normal law with this ``centre`` and ``scale``."""
+    """Whether steps follow the normal law with the ``centre`` and ``scale``."""
+    depth: int
+    """The most doublings of an orbit, up to `MAX_DEPTH`."""
     centre: Vector
     scale: Vector
     points: Stack
@@ -174,7 +176,7 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
     start = left = right = _energy(chain, CURRENT)
     # Weights are logarithms: from a poor start the energy can fall by more than `exp` holds.
     chain.calls[0], total, depth, outcome, leaves, accepted, going = 0.0, 0.0, 0, 0, 0, 0.0, True
-    while going and depth < MAX_DEPTH:
+    while going and depth < chain.depth:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
         energy, own = right if end == _RIGHT else left, -math.inf
         _copy(chain, end, _INNER)
@@ -195,7 +197,7 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
             total, depth = np.logaddexp(total, own), depth + 1
             going = not _halves_turn(chain, (_LEFT + _RIGHT - end, _INNER, _FIRST, end), direction)
     stats[0], stats[1], stats[2] = outcome == _DIVERGED, _energy(chain, CURRENT), chain.heights[0]
-    stats[3], stats[4], stats[5] = depth, going, chain.calls[0]
+    stats[3], stats[4], stats[5] = depth, going and depth == MAX_DEPTH, chain.calls[0]
     stats[6], stats[7] = length, accepted / leaves
 
 
@@ -216,8 +218,9 @@ def run_orbits(
     """
     for k in range(len(gains)):
         _orbit(chain, length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0)), rng, stats[k])
-        length *= math.exp(gains[k] * (stats[k, 7] - target))
-        length = min(length, _LONGEST_TURN) if chain.is_split else length
+        if gains[k]:
+            length *= math.exp(gains[k] * (stats[k, 7] - target))
+            length = min(length, _LONGEST_TURN) if chain.is_split else length
         for i in range(len(chain.scale)):
             draws[k, 0, i], draws[k, 1, i] = (
                 chain.points[CURRENT, 0, i],

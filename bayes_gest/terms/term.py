@@ -180,6 +180,8 @@ class Term(ABC):
         }
         transition, design = self.transition(own), np.nan_to_num(self.design(table))
         push = np.zeros((len(table), self.size))
+        if np.array_equal(transition, [[1]]):  # which spares a first fit the compiling of a kernel
+            return np.asarray((push + design)[:, list(self.diffuse)])
         if len(design) == 1:
             push[0] = design[0]
             return np.asarray(propagate(transition.T[None], push)[:, list(self.diffuse)])

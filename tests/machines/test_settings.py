@@ -89,12 +89,13 @@ def test_nuts_runs_with_pytensors_cache_off():
 def test_nutpie_with_other_private_fields_gives_the_same_draws(monkeypatch):
     polio = bg.datasets.load("polio")[:41]
     model = bg.GEST("cases ~ rw()", polio, family="poisson")
-    expected = quietly(model.fit, 50, chains=2, random_seed=1)
+    options = {"chains": 2, "random_seed": 1, "target_accept": 0.8}  # which calls for nutpie
+    expected = quietly(model.fit, 50, **options)
     known = nutpie.compile_pymc.CompiledPyMCModel
     extra = [("_new", int, dataclasses.field(kw_only=True))]
     changed = dataclasses.make_dataclass("Changed", extra, bases=(known,), frozen=True)
     monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", changed)
     with pytest.warns(bg.BayesGestWarning) as caught:
-        fit = model.fit(50, chains=2, random_seed=1, progressbar=False)
+        fit = model.fit(50, **options, progressbar=False)
     assert "calls the density through Python" in str(caught[0].message)
     np.testing.assert_allclose(fit.states()["mu"], expected.states()["mu"], rtol=1e-6)

@@ -220,3 +220,13 @@ def test_garch_beta_has_a_nearly_flat_marginal():
     model = bg.GarchSSM("y ~ 1", frame())
     beta = model.simulate(steps=2, draws=4000, random_seed=1)["beta"]
     assert stats.kstest(beta, stats.beta(1, 1.1).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("sd", [0.0, 1.0])
+def test_the_default_prior_of_a_counts_level_follows_a_still_one_and_a_restless_one(sd):
+    rng = np.random.default_rng(0)
+    level = rng.normal(0, sd, 60).cumsum()
+    counts = {"y": rng.poisson(np.exp(level - level.min() + 1))}
+    fit = bg.GEST("y ~ rw()", counts, family="poisson").fit(random_seed=0, progressbar=False)
+    assert not fit.source.problems()
+    assert fit.summary().loc["mu_rw_sd", "mean"] == pytest.approx(np.diff(level).std(), abs=0.06)

@@ -20,7 +20,8 @@ GROUPED = {"time": "t", "group": "g"}
 def counts():
     frame = random_panel(1)
     frame["y"] = np.exp(0.3 * frame["y"] + (frame["region"] == "r1")).round()
-    return bg.GEST("y ~ rw() + ar(1, by=g) + (1 | region)", frame, family="PO", **GROUPED)
+    options = {"family": "PO", "priors": {"mu_rw_sd": bg.Prior("HalfNormal", sigma=1)}}  # as saved
+    return bg.GEST("y ~ rw() + ar(1, by=g) + (1 | region)", frame, **options, **GROUPED)
 
 
 def slopes():

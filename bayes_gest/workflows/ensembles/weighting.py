@@ -73,7 +73,7 @@ class Trial(NamedTuple):
             losses = losses * np.minimum(3 * np.median(best) / best, 1.0)
         rows = self.origins + np.arange(len(self.outcomes))[:, None]
         # Forecasts overlap, so the evidence is the number of whole horizons among those times.
-        rate = np.sqrt(len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows))
+        rate = (len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows)) ** (2 / 3)
         totals = losses.sum(axis=1) + 1e-300
         weights = np.exp(-rate * (totals / totals.min() - 1))
         return np.asarray(weights / weights.sum())
