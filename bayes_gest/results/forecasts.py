@@ -1,17 +1,18 @@
 """Draws of the future, and tables of them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.labelled import labelled_size
 from bayes_gest.results.sample import Sample
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Pools
 from bayes_gest.statespace.common_numbers import CommonNumbers
@@ -95,3 +96,19 @@ def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.Data
             **{f"{100 * level:g}%": row for level, row in zip(levels, quantiles, strict=True)},
         }
     )
+
+
+def default_steps(table: Table, data: Any) -> int:
+    """Return the steps that the future covariates cover, or else a tenth of the series."""
+    rows = len(table.axis) if table.unit is None else int(table.clock[-1])
+    if isinstance(table, Panel) and isinstance(data, pd.DataFrame):
+        keys = [key for key in table.layout.keys if key in data]
+        data = (
+            None
+            if keys and not data.duplicated(keys).any()
+            else data[data[keys].eq(data[keys].iloc[0]).all(axis=1)]
+        )
+    if isinstance(data, xr.Dataset):
+        return max(data.sizes.values(), default=1)
+    columns = data.values() if isinstance(data, dict) else [] if data is None else [data]
+    return max((len(column) for column in columns if np.ndim(column)), default=max(rows // 10, 1))

@@ -21,7 +21,7 @@ from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
-from bayes_gest.series import Panel, Table
+from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths
 from bayes_gest.statespace.abilities import ClosedForm, HasFamily, Pools
 from bayes_gest.statespace.filtered import Filters
@@ -147,8 +147,7 @@ class Result(ABC):
             return {k: x.reshape(-1, each) for k, x in risk.summed(responses, times, names).items()}
 
         found = sample.collect(totals, len(future) * len(names) * each)
-        by = "group" if "group" in times.names else "series" if len(names) > 1 else None
-        return risk.risk_table({k: x.ravel() for k, x in found.items()}, shares, by)
+        return risk.risk_table({k: x.ravel() for k, x in found.items()}, shares, times)
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
         """Return residuals by time: NaN where the response is missing or starts the filter.
@@ -317,7 +316,7 @@ class Result(ABC):
                 found = find_anomalies(self.source, level, longest)
                 layout = plots.anomaly_layout(observations, found, level, groups)
             case "forecast":
-                steps = _default_steps(table, data) if steps is None else steps
+                steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self._horizon(steps, None), data, random_seed)
                 layout = (
                     plots.fan_layout(observations, forecast)
@@ -464,21 +463,6 @@ class Result(ABC):
             columns,
         )
         return labelled.assign_coords(draw=sample.labels)
-
-
-def _default_steps(table: Table, data: Any) -> int:
-    rows = len(table.axis) if table.unit is None else int(table.clock[-1])
-    if isinstance(table, Panel) and isinstance(data, pd.DataFrame):
-        keys = [key for key in table.layout.keys if key in data]
-        data = (
-            None
-            if keys and not data.duplicated(keys).any()
-            else data[data[keys].eq(data[keys].iloc[0]).all(axis=1)]
-        )
-    if isinstance(data, xr.Dataset):
-        return max(data.sizes.values(), default=1)
-    columns = data.values() if isinstance(data, dict) else [] if data is None else [data]
-    return max((len(column) for column in columns if np.ndim(column)), default=max(rows // 10, 1))
 
 
 def _format(value: float) -> str:

@@ -28,12 +28,12 @@ def summed(responses: Array, times: pd.Index, names: Sequence[str]) -> dict[Any,
     return {group: responses[:, codes == i, 0].sum(axis=1) for i, group in enumerate(groups)}
 
 
-def risk_table(totals: Mapping[Any, Array], levels: Array, by: str | None = None) -> pd.DataFrame:
-    """Tabulate each series' draws (S,). ``by`` names the level of the index that tells them apart.
+def risk_table(totals: Mapping[Any, Array], levels: Array, times: pd.Index) -> pd.DataFrame:
+    """Tabulate each series' draws (S,), as `summed` gave them for these times.
 
     The shortfall is the mean of the tail's share of the draws: a count on its edge enters in part.
     """
-    rows = []
+    rows, by = [], "group" if "group" in times.names else "series" if len(totals) > 1 else None
     for draws in totals.values():
         for level in levels:
             sign, share = (1, level) if level <= 0.5 else (-1, 1 - level)

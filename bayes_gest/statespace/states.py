@@ -267,10 +267,14 @@ class States:
         """
         if not len(system.diffuse):
             return system, 0.0
-        (mean, factor), root = self.proper_law(values, wider), wider * self.wide[self.diffuse]
-        volume = np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi)
+        mean, factor = self.proper_law(values, wider)
         start = {"start_mean": mean, "start_cov": factor @ factor.T, "diffuse": self.diffuse[:0]}
-        return system._replace(**start), float(volume)
+        return system._replace(**start), self.start_volume(wider)
+
+    def start_volume(self, wider: float) -> float:
+        """Return minus the log density, at its centre, of a start ``wider`` times a sampler's."""
+        root = wider * self.wide[self.diffuse]
+        return float(np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi))
 
     def proper_start(self, start: Tensor, hold: Hold = keep) -> Tensor:
         """Add a column for each diffuse state to ``start``, giving it a wide proper law."""

@@ -13,7 +13,7 @@ from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import two_piece_moments
 from bayes_gest.engines.garch.news import PREMIUM, NewsErrors
 from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
-from bayes_gest.engines.garch.predictive import predictive_filter
+from bayes_gest.engines.garch.predictive import WIDER, predictive_filter
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
@@ -31,8 +31,6 @@ from bayes_gest.statespace.whitened import WhitenedStates
 # The share of a density below which its terms are dropped. An optimiser needs a smooth function.
 _LEAST, _SMOOTH_LEAST = 1e-4, 1e-12
 _REWEIGHTINGS = 8
-# A start this much wider than the sampler's is as good as flat, and still costs few digits.
-_WIDER = 30.0
 
 
 class ExactGarchEngine(GarchEngine):
@@ -59,7 +57,7 @@ class ExactGarchEngine(GarchEngine):
             known = super().filter(values, self.observations.values)  # which is then exact
             return known, ndtr(known.innovation / np.sqrt(known.variance))
         y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
-        system, volume = mu.proper_system(system, values, _WIDER)
+        system, volume = mu.proper_system(system, values, WIDER)
         filtered, cdf = predictive_filter(y, system, garch, shape, least, with_cdf)
         filtered.log_density[np.argmin(self.scored)] += volume
         return filtered, cdf

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.garch.check import either_law
 from bayes_gest.engines.garch.news import NewsErrors
+from bayes_gest.engines.garch.predictive import WIDER
 from bayes_gest.kernels.garch.binned import binned_filter
 from bayes_gest.kernels.garch.news import step_many
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -16,9 +17,6 @@ from bayes_gest.statespace.particles import RUNS, particle_count, proven_error, 
 
 BINS = (7, 25)
 """The filter's components: at first, and if those fail their check."""
-
-# A start this much wider than the sampler's is as good as flat, and still costs few digits.
-_WIDER = 30.0
 
 
 class NewsFilter(NamedTuple):
@@ -34,7 +32,7 @@ class NewsFilter(NamedTuple):
     @classmethod
     def of(cls, mu: States, errors: NewsErrors, values: Values, y: Array) -> "NewsFilter":
         """Set up the filter of responses (n, 1)."""
-        system, volume = mu.proper_system(mu.system(values), values, _WIDER)
+        system, volume = mu.proper_system(mu.system(values), values, WIDER)
         return cls((y - mu.predictor.offset(values))[:, 0], system, errors, values, volume)
 
     def run(self, bins: int, *, in_full: bool = False) -> tuple[Array, Array, Array]:

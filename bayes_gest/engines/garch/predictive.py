@@ -9,6 +9,9 @@ from bayes_gest.kernels.garch.moments import garch_moments
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import Garch, GarchFiltered
 
+WIDER = 30.0
+"""A start this much wider than the sampler's is as good as flat, and still costs few digits."""
+
 _STEPS = np.arange(6.0, -90.0, -1.0)
 
 

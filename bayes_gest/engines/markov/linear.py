@@ -111,8 +111,7 @@ class GaussianMarkov(MarkovEngine):
         return pt.log((steps * weights[1:]).sum(axis=1)).sum() + pt.log((weights[0] * start).sum())
 
     def _likelihood(self, histories: int) -> Likelihood:
-        root = WIDER * self.mu.wide[self.mu.diffuse]
-        volume = np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi)
+        volume = self.mu.start_volume(WIDER)
 
         def evaluate(values: Values) -> float:
             return float(self.switched(values).filter(histories)[0][0].sum() + volume)

@@ -123,9 +123,8 @@ class RobustEngine(Engine):
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         # Dividing by the wide start's density leaves the likelihood of a diffuse one.
-        root = _WIDER * self.mu.wide[self.mu.diffuse]
-        start = len(root) * norm.logpdf(0.0) - np.linalg.slogdet(root)[1]
-        return {"filter": lambda: Likelihood(lambda v: self._filter(v)[0][0].sum() - start)}
+        volume = self.mu.start_volume(_WIDER)
+        return {"filter": lambda: Likelihood(lambda v: self._filter(v)[0][0].sum() + volume)}
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:

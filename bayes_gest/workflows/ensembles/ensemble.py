@@ -16,7 +16,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.results import Fit, forecasts, plots, risk, storage
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
-from bayes_gest.results.result import CHECKING_DRAWS, _default_steps
+from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.statespace.abilities import Pools
 from bayes_gest.workflows.ensembles.members import Members
 
@@ -117,8 +117,8 @@ class Ensemble:
             drawn = source.draw(futures, rng, 10 * source.size)
             found.append(risk.summed(drawn.responses, drawn.times, source.names))
             left -= len(drawn.sample)
-        by = "group" if "group" in drawn.times.names else "series" if source.names[1:] else None
-        return risk.risk_table({k: np.hstack([x[k] for x in found]) for k in found[0]}, tails, by)
+        totals = {name: np.hstack([own[name] for own in found]) for name in found[0]}
+        return risk.risk_table(totals, tails, drawn.times)
 
     def plot(
         self,
@@ -149,7 +149,7 @@ class Ensemble:
         if groups is not None and "group" not in source.table.index.names:
             raise ValueError("`groups` does not apply to a plot of one series.")
         if kind == "forecast":
-            steps = _default_steps(source.table, data) if steps is None else steps
+            steps = forecasts.default_steps(source.table, data) if steps is None else steps
             drawn = self._draw(steps, None, data, random_seed)
             if is_panel:
                 return plots.render(plots.panel_fan_layout(seen, drawn, groups), ax)
