@@ -32,7 +32,7 @@ _TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
 _QUARTER_ACCEPT = 0.65
-_PROBES, _NORMAL = 32, 0.6
+_PROBES, _NORMAL = 32, 0.3
 """A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
 
 type Sites = Mapping[str, Array]

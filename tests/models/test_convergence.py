@@ -128,3 +128,16 @@ def test_fits_are_checked_by_the_numbers_that_their_summary_shows():
     }
     checked = ["r_hat", "ess_bulk", "ess_tail"]
     np.testing.assert_allclose(diagnostics(elements)[checked], summarise(elements)[checked])
+
+
+@pytest.mark.slow
+def test_a_long_series_takes_one_gradient_a_draw_and_has_the_spread_of_its_maximum():
+    rng = np.random.default_rng(0)
+    y = 0.1 * rng.normal(size=50_000).cumsum() + rng.normal(size=50_000)
+    model = bg.GaussianSSM("y ~ rw()", {"y": y})
+    fit, maximum = model.fit(cores=1, random_seed=0, progressbar=False), model.mle().summary()
+    found = fit.summary().loc[maximum.index]
+    assert fit.source.trace.stats["n_steps"].mean() < 1.1
+    # The posterior mean and the maximum differ by about a hundredth of a standard error.
+    assert (abs(found["mean"] - maximum["estimate"]) < 4 * found["mcse_mean"]).all()
+    assert (abs(found["sd"] - maximum["se"]) < 4 * found["mcse_sd"]).all()
