@@ -200,12 +200,14 @@ class Effects(Component):
         coords = {**self._coords, f"other_{self.name}_effect": self.columns.names}
         start = inverse @ inverse.T / np.outer(widths, widths)
         corr = correlation(f"{self.name}_corr", self.columns.names)
-        assert isinstance(sd.prior, Prior) and isinstance(corr.prior, Prior)
+        assert isinstance(sd.prior, Prior)
         each = Prior("HalfNormal", sigma=float(self.scale.size[0]))
-        law = CentredCovariance(sd.name, corr.name, root, each, corr.prior)
+        # Lines that fan out have heights and slopes that go closely together, so 0 is not favoured.
+        flat = Prior("LKJCorr", eta=1.0)
+        law = CentredCovariance(sd.name, corr.name, root, each, flat)
         return [
             replace(sd, prior=Share(law, sd.prior)),
-            replace(corr, prior=Share(law, corr.prior), coords=coords, start=start),
+            replace(corr, prior=Share(law, flat), coords=coords, start=start),
         ]
 
     def design(self, table: Panel) -> Array:
