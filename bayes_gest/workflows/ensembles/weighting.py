@@ -74,6 +74,7 @@ class Trial(NamedTuple):
         rows = self.origins + np.arange(len(self.outcomes))[:, None]
         # Forecasts overlap, so the evidence is the number of whole horizons among those times.
         rate = (len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows)) ** (2 / 3)
+        rate *= 1 + is_robust  # an outlier widens the normal candidates so far that a little tells
         totals = losses.sum(axis=1) + 1e-300
         weights = np.exp(-rate * (totals / totals.min() - 1))
         return np.asarray(weights / weights.sum())
