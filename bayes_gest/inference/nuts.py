@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,6 +31,11 @@ from bayes_gest.parameters.pooled import Pooled
 _TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
+_CHEAP = 2e8
+"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
+_TRIAL, _LEAST_TURN = 80, 0.3
+"""Shorter steps after this warm-up show that the pilot misjudged a long series. Steps that follow
+its normal law would then hold a chain back, and nutpie's warm-up finds the way sooner."""
 _QUARTER_ACCEPT = 0.65
 _PROBES, _NORMAL = 32, 0.3
 """A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
@@ -181,7 +186,7 @@ class Posterior:
         is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
         tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
-        x, z, stats = self._run(sampling, self.target, self.size, self.latent_size, start, settings)
+        x, z, stats = self._run(sampling, start, settings)
         x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
@@ -199,21 +204,27 @@ class Posterior:
         """Whether standard deviations share one variance, on a shell whose inner wall is steep."""
         return bool(self._crossing.sum() > 1) and not self.latent_size
 
-    def _run(self, asked: Sampling, *arguments: Any) -> Run:
+    def _run(self, asked: Sampling, start: Callable[[int], Array], settings: Sampling) -> Run:
         """Try the samplers that suit the posterior, the quickest first."""
+        problem = self.target, self.size, self.latent_size, start
         if asked.target_accept:
-            return run_nuts(*arguments)
-        if asked.thin == 1 and not self.target.is_short and self._is_normal():
-            run = run_walnuts(*arguments, is_normal=True)
-            if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:
-                return run
+            return run_nuts(*problem, settings)
         # A shrunk effect is narrow where it is large and wide where it is not.
         is_hard = asked.thin > 1 or self._is_shell or bool(self.parameters.shrinkings)
-        if not is_hard and self.latent_size < MANY_STATES:
-            run = run_nuts(*arguments)
-            if not run.stats["diverging"].any():
+        is_long, has_states = not self.target.is_short, self.latent_size >= MANY_STATES
+        if is_long and asked.thin == 1 and self._is_normal():
+            run = run_walnuts(*problem, settings, is_normal=True)
+            if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:
                 return run
-        return run_walnuts(*arguments)
+        if is_long and has_states and not is_hard:
+            trial = settings._replace(draws=4, tune=_TRIAL, chains=1, progressbar=False)
+            has_states = run_walnuts(*problem, trial).stats["step_size"].mean() > _LEAST_TURN
+        if not (is_hard or has_states):
+            run = run_nuts(*problem, settings)
+            work = run.stats["n_steps"].sum() * self.latent_size
+            if not run.stats["diverging"].any() or work > _CHEAP:
+                return run
+        return run_walnuts(*problem, settings)
 
     @np.errstate(all="ignore")
     def _is_normal(self) -> bool:
