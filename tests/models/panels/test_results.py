@@ -167,7 +167,7 @@ def test_that_prior_is_half_normal_and_lkj_about_the_covariates_mean():
 
     draws = parameters.draw(2000, np.random.default_rng(0))
     points, gaps = np.c_[draws["mu_g_sd"], draws["mu_g_corr"][:, 0, 1]], []
-    laws = stats.halfnorm(0, size), stats.halfnorm(0, size), stats.beta(2, 2, -1, 2)
+    laws = stats.halfnorm(0, size), stats.halfnorm(0, size), stats.uniform(-1, 2)
     for column, wanted in zip(np.transpose(list(map(centred, points))), laws, strict=True):
         assert stats.kstest(column, wanted.cdf).pvalue > 0.001
     sampling = Sampling(draws=4000, tune=None, chains=2, cores=1, seed=0, progressbar=False)
