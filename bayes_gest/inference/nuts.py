@@ -218,7 +218,7 @@ class Posterior:
                 return run
         if is_long and has_states and not is_hard:
             trial = settings._replace(draws=4, tune=_TRIAL, chains=1, progressbar=False)
-            has_states = run_walnuts(*problem, trial).stats["step_size"].mean() > _LEAST_TURN
+            has_states = float(run_walnuts(*problem, trial).stats["step_size"].mean()) > _LEAST_TURN
         if not (is_hard or has_states):
             run = run_nuts(*problem, settings)
             work = run.stats["n_steps"].sum() * self.latent_size
