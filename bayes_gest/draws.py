@@ -66,12 +66,18 @@ def distinct(draws: Draws) -> Draws:
     return take(draws, slice(1)) if same else draws
 
 
+def run_starts(draws: Draws) -> Array:
+    """Mark the first of each run of equal draws."""
+    is_new = np.arange(count_draws(draws)) == 0
+    for value in draws.values():
+        is_new[1:] |= (value[1:] != value[:-1]).any(axis=tuple(range(1, value.ndim)))
+    return np.asarray(is_new)
+
+
 def stack_distinct(
     function: Callable[[Values], Values], draws: Draws, prepare: Callable[[Draws], Draws]
 ) -> dict[str, Array]:
     """Do as `stack_draws`, with one call for each run of equal draws."""
-    is_new = np.arange(count_draws(draws)) == 0
-    for value in draws.values():
-        is_new[1:] |= (value[1:] != value[:-1]).any(axis=tuple(range(1, value.ndim)))
+    is_new = run_starts(draws)
     found = stack_draws(function, prepare(draws if is_new.all() else take(draws, is_new)))
     return {name: x[np.cumsum(is_new) - 1] for name, x in found.items()}

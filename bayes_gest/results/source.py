@@ -1,5 +1,6 @@
 """What a result is computed from. Workflows read it as ``result.source``, which is internal."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 from zlib import crc32
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from bayes_gest.results.fit import Fit
 
 
-class Source:
+class Source(ABC):
     """A model, and values of its parameters."""
 
     def __init__(self, model: Model, sample: Sample, seed: int) -> None:
@@ -39,9 +40,9 @@ class Source:
         """Return a generator that is the same on every call, and its own for each purpose."""
         return np.random.default_rng([self._seed, crc32(purpose.encode())])
 
+    @abstractmethod
     def refitted(self, table: Table) -> "Source":
         """Fit the model to other rows, with the same priors and in the same way."""
-        raise NotImplementedError
 
     @cached_property
     def unknown(self) -> Unknown:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.stats import norm
 
 from bayes_gest.arrays import Array, Rng, Values
+from bayes_gest.draws import run_starts
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.statespace.forward import draw_noise
@@ -32,7 +33,7 @@ def draw_given_variances(
 def draw_final(final: Array, size: int, rng: Rng) -> Array:
     """Draw the first ``size`` states from stacked covariances and means (S, m + 1, m)."""
     cov = final[:, :size, :size]
-    is_new = np.r_[True, (cov[1:] != cov[:-1]).any(axis=(1, 2))]  # repeats are decomposed once
+    is_new = run_starts({"cov": cov})  # repeats are decomposed once
     root = gaussian.square_root(cov[is_new])[np.cumsum(is_new) - 1]
     return np.asarray(final[:, -1, :size] + draw_noise(root, rng))
 
