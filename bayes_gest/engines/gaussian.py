@@ -72,7 +72,8 @@ class GaussianEngine(KalmanEngine):
         return y - self.mu.predictor.offset(values, hold), system
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        if self.mu.size == 1 or self._handover is None:
+        # From given starting values the covariance grows in every direction, and not by rank one.
+        if self.mu.size == 1 or self.mu.start_key in values or self._handover is None:
             return super().density(values, y, hold)
         problem = self.problem(values, y, hold)
         return quick_density(*problem, self.mu.free, hold("", np.array(self._handover)))

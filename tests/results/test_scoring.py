@@ -126,6 +126,20 @@ def test_several_series_are_scored_given_all_their_starting_values():
     )
 
 
+def test_a_long_series_with_no_gaps_is_scored_exactly_given_its_starting_values():
+    """Its likelihood takes the rank-one filter, which does not hold from a given start."""
+    n, params = 400, {"mu_rw_sd": 0.02, "sigma": 1.2}
+    y = pd.Series(np.random.default_rng(0).normal(size=n), name="y")
+    fit = fit_at(bg.GaussianSSM("y ~ rw() + seasonal(5, harmonics=2, fixed=True)", y), params, 4)
+    states, angles = fit.model.engine.mu, 2 * np.pi * np.arange(n) / 5
+    waves = [np.ones(n), *(f(k * angles) for k in (1, 2) for f in (np.cos, np.sin))]
+    means = fit.source.scores.sample.draws[states.start_key] @ waves + states.predictor.level
+    root = np.linalg.cholesky(0.02**2 * np.tri(n) @ np.tri(n).T + 1.2**2 * np.eye(n))
+    scores = solve_triangular(root, (y.to_numpy() - means).T, lower=True).T
+    wanted = stats.norm.logpdf(scores) - np.log(np.diag(root))
+    assert_allclose(fit.idata.log_likelihood["y"][0], wanted)
+
+
 def test_dic_counts_a_starting_value_as_one_parameter():
     fit = fit_at(bg.GaussianSSM("y ~ rw(order=2)", DATA), {"mu_rw_sd": 0.2, "sigma": 1.2}, 1000)
     deviance = -2 * fit.idata.log_likelihood["y"].sum("time").values.ravel()
