@@ -1,6 +1,6 @@
 """Many values of the parameters at once: selecting some, and computing something for each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -52,6 +52,27 @@ def stack_draws(
             if not index:
                 result[name] = np.empty((count, *np.shape(value)), dtype)
             result[name][index] = value
+    return result
+
+
+def batches(draws: Draws, size: int) -> Iterator[Draws]:
+    """Yield the draws, ``size`` at a time or at least one."""
+    for start in range(0, count_draws(draws), max(size, 1)):
+        yield take(draws, slice(start, start + max(size, 1)))
+
+
+def stack_batches[K](
+    function: Callable[[Draws], Mapping[K, Array]], draws: Draws, size: int
+) -> dict[K, Array]:
+    """Apply a function to `batches`, and join its arrays along the axis of draws."""
+    result, start = dict[K, Array](), 0
+    for batch in batches(draws, size):
+        stop = start + count_draws(batch)
+        for name, part in function(batch).items():
+            if name not in result:
+                result[name] = np.empty((count_draws(draws), *part.shape[1:]), part.dtype)
+            result[name][start:stop] = part
+        start = stop
     return result
 
 

@@ -253,6 +253,7 @@ class Posterior:
         return mixed._replace(x=mixed.x.reshape(x.shape))
 
     def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
+        """Turn z into latent arrays. Each chain's z is let go once used, since they are as large."""
         assert self.whitening is not None
         shape = (len(z), len(z[0]))
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)
@@ -260,8 +261,9 @@ class Posterior:
         for index, draw in np.ndindex(shape):
             if not draw:
                 draws = self._prepared(self.parameters.broadcast(take(free, index), shape[1]))
+                own = z.pop(0)
             values = take(draws, draw)
-            for name, value in self.whitening.latent(values, z[index][draw], self.sites).items():
+            for name, value in self.whitening.latent(values, own[draw], self.sites).items():
                 if name not in result:
                     result[name] = np.empty((*shape, *value.shape), dtype)
                 result[name][index, draw] = value

@@ -310,7 +310,10 @@ class Fit(Result):
             }
             return {name: x[:, rows] for name, x in (own | source.unknown.hidden(paths)).items()}
 
-        parts = self._sample.at_most(CHECKING_DRAWS).collect(shown, engine.observations.values.size)
+        # Where the times outnumber the pixels, neighbours smooth a band's edge as more draws would.
+        width = engine.observations.values.size
+        count = int(np.clip(4000 * CHECKING_DRAWS // width, CHECKING_DRAWS // 2, CHECKING_DRAWS))
+        parts = self._sample.at_most(count).collect(shown, 4 * width)
         mean, data = plots.Band.of(parts.pop(0)), plots.Band.of(parts.pop(1), axis=(0, -1))
         varying = {str(k): plots.Band.of(x) for k, x in parts.items() if plots.varies(x, axis=1)}
         return plots.Bands(mean, data, varying)

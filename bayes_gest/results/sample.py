@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws
-from bayes_gest.draws import take
+from bayes_gest.draws import batches, stack_batches, take
 from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.labelled import trace_shape
@@ -71,22 +71,10 @@ class Sample:
 
     def chunks(self, width: int) -> Iterator[Draws]:
         """Yield a few draws at a time, for work that takes ``width`` numbers for each."""
-        size = max(CHUNK_NUMBERS // width, 1)
-        for start in range(0, len(self), size):
-            yield take(self.draws, slice(start, start + size))
+        return batches(self.draws, CHUNK_NUMBERS // width)
 
     def collect[K](
         self, function: Callable[[Draws], Mapping[K, Array]], width: int
     ) -> dict[K, Array]:
         """Apply a function to the chunks, and join its arrays along the axis of draws."""
-        result: dict[K, Array] = {}
-        start = 0
-        for chunk in self.chunks(width):
-            stop = start
-            for name, part in function(chunk).items():
-                if name not in result:
-                    result[name] = np.empty((len(self), *part.shape[1:]), part.dtype)
-                stop = start + len(part)
-                result[name][start:stop] = part
-            start = stop
-        return result
+        return stack_batches(function, self.draws, CHUNK_NUMBERS // width)

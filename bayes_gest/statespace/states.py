@@ -358,10 +358,13 @@ class States:
         return offset + (hold("", self.design) * states[:, None, :]).sum(axis=-1)
 
     def paths(self, values: Values, states: Array) -> Paths:
-        """Return each term's path (n, p) and the predictor's, from the states of one draw."""
+        """Return each term's path (..., n, p) and the predictor's, from one draw or from many."""
         paths = {name: apply(view, states) + level for name, (view, level) in self.views.items()}
-        signal = apply(self.design, states)
-        return paths | {self.predictor.name: self.predictor.offset(values) + signal}
+        predictor = self.predictor
+        offset = (
+            predictor.offset(values) if states.ndim == 2 else predictor.distinct_offsets(values)
+        )
+        return paths | {predictor.name: offset + apply(self.design, states)}
 
     def errors(self, cov: Array) -> Paths:
         """Return the standard errors (n, p) of `paths`, from the states' covariances."""

@@ -13,9 +13,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.draws import take
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.kernels.kalman.gaussian import apply
-from bayes_gest.ops.states import PROPAGATE, WHITEN, WHITEN_SCALAR
+from bayes_gest.kernels.linalg.propagate import propagate
+from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
 from bayes_gest.ops.whitening import Pattern, whiten_unrolled
 from bayes_gest.statespace.sites import follow, follow_shapes, not_following, not_following_shapes
 from bayes_gest.statespace.states import Dynamics, States
@@ -146,13 +147,20 @@ class WhitenedStates:
         predictor = given.mean + signal
         return predictor, float(log_prior + self._tilted(predictor)), latent
 
-    def path(self, values: Values, latent: Array) -> Array:
-        """Return the states (n, m) of one draw, from its latent array."""
-        states = self.states
+    def path(self, values: Values) -> Array:
+        """Return the states (..., n, m) of one draw or of many, from their latent array."""
+        states, latent, m = self.states, values[self.key], self.states.size
         transition, loading, _ = states.dynamics(values)
-        shocks = latent[states.size :].reshape(self.n - 1, states.shocks)
-        push = np.concatenate([latent[None, : states.size], apply(loading[None], shocks)])
-        return np.asarray(PROPAGATE.run(transition[None], push + states.push(values)))
+        shocks = latent[..., m:].reshape(*latent.shape[:-1], self.n - 1, states.shocks)
+        pushed = shocks * loading.mT if states.shocks == 1 else shocks @ loading.mT
+        path = np.concatenate([latent[..., None, :m], pushed], axis=-2, dtype=float)
+        if path.ndim == 2:
+            return np.asarray(propagate(transition[None], path + states.push(values)))
+        for index, own in enumerate(np.broadcast_to(transition, (len(path), m, m))):
+            if states.has_drift:
+                path[index] += states.push(take(values, index))
+            path[index] = propagate(own[None], path[index])
+        return path
 
     def starts(self, draws: Draws, rng: Rng) -> dict[str, Array]:
         """Draw the diffuse states' starting values, as `Diffuse.starts` does."""
@@ -167,8 +175,9 @@ class WhitenedStates:
         gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
         return np.linalg.solve(states.wide[diffuse], gaps.T).T
 
-    def next_state(self, values: Values, latent: Array, rng: Rng) -> Array:
-        """Draw the state one step past the end, before that time's known inputs."""
+    def next_state(self, values: Values, rng: Rng) -> Array:
+        """Draw the state (..., m) one step past the end, before that time's known inputs."""
         transition, loading, _ = self.states.dynamics(values)
-        last = self.path(values, latent)[-1]
-        return np.asarray(transition @ last + loading @ rng.standard_normal(self.states.shocks))
+        last = self.path(values)[..., -1:, :]
+        shocks = rng.standard_normal((*last.shape[:-1], self.states.shocks))
+        return np.asarray(last @ transition.mT + shocks @ loading.mT)[..., 0, :]

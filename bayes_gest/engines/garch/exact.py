@@ -199,15 +199,14 @@ class ExactGarchEngine(GarchEngine):
         return laws[:-1], np.sqrt(errors.variances(history[:, None]))
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
-        states = self.whitened.path(values, values[self.whitened.key])
+        states = self.whitened.path(values)
         return states, self._volatility(values, self.mu.paths(values, states)["mu"])
 
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         def end(values: Values) -> Values:
-            latent = values[self.whitened.key]
-            mu = self.mu.paths(values, self.whitened.path(values, latent))["mu"]
+            mu = self.mu.paths(values, self.whitened.path(values))["mu"]
             history = self._history(values, mu)[-self.errors.lags :]
-            return {"mu": self.whitened.next_state(values, latent, rng), "history": history}
+            return {"mu": self.whitened.next_state(values, rng), "history": history}
 
         if self.whitened.key not in draws:
             return super()._ends(draws, rng)

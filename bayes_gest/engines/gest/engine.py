@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.draws import count_draws, distinct, take
+from bayes_gest.draws import count_draws, distinct, stack_batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest import integration
@@ -34,6 +34,8 @@ from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.statespace.updating import update_states
 from bayes_gest.statespace.whitened import WhitenedStates
+
+_MOST_HELD = 2**18
 
 type Respond = Callable[[Table, Array], Response]
 """Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
@@ -197,23 +199,28 @@ class GestEngine(FamilyEngine):
             return PredictiveFilter(self.structure, draws, self.resolution).laws()
         return self._independent(self.paths(draws))
 
-    def _paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
-        """Return the paths (n, 1) of one draw, from the states of the predictors that have any."""
-        paths, n = dict[str, Array](), len(self.observations)
+    def _paths(self, values: Values, states: Mapping[str, Array], *draws: int) -> Paths:
+        """Return the paths (*draws, n, 1), from the states of the predictors that have any."""
+        paths, shape = dict[str, Array](), (*draws, len(self.observations))
         for name, link in self.family.links.items():
             if name in self.parts:
-                paths |= self.parts[name].paths(values, states.get(name, np.zeros((n, 0))))
+                paths |= self.parts[name].paths(values, states.get(name, np.zeros((*shape, 0))))
                 paths[name] = link.inverse(paths[name])
             else:
-                paths[name] = np.full((n, 1), values[name])
+                paths[name] = np.full((*shape, 1), np.reshape(values[name], (*draws, 1, 1)))
         return paths
 
     def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
-        def one(values: Values) -> Paths:
-            states = {k: part.path(values, values[part.key]) for k, part in self.whitened.items()}
-            return self._paths(values, states)
+        def some(own: Draws) -> Paths:
+            states = {name: part.path(own) for name, part in self.whitened.items()}
+            return self._paths(own, states, count_draws(own))
 
-        return self.observations.stack_paths(one, self.prepared(draws))
+        return self.observations.as_paths(stack_batches(some, draws, self._batch))
+
+    @property
+    def _batch(self) -> int:
+        """How many draws' whole states to hold at once."""
+        return _MOST_HELD // (len(self.observations) * max(self.structure.size, 1))
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         if not self.whitened:
@@ -270,12 +277,11 @@ class GestEngine(FamilyEngine):
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
         if all(part.key in draws for part in self.whitened.values()):
-            ready = self.prepared(draws)
-            each = [take(ready, index) for index in range(count_draws(draws))]
-            states = {
-                name: np.stack([part.next_state(own, own[part.key], rng) for own in each])
-                for name, part in self.whitened.items()
-            }
+            states = stack_batches(
+                lambda own: {k: part.next_state(own, rng) for k, part in self.whitened.items()},
+                draws,
+                self._batch,
+            )
         else:
             filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
             joint = filtered.next_state(count_draws(draws), rng)

@@ -50,10 +50,30 @@ class Step(NamedTuple):
     gains: Array
 
 
+class Scouting(NamedTuple):
+    """What a filter of one Gaussian finds at each time, (n, S), and its evaluations for a draw."""
+
+    log_density: Array
+    surprise: Array
+    reach: Array
+    evaluations: float
+
+    def take(self, draws: Array) -> "Scouting":
+        """Keep some of the draws."""
+        return Scouting(*(own[:, draws] for own in self[:3]), self.evaluations)
+
+
 class PredictiveFilter:
     """The filter for many draws, from their starting values or else the sampler's wide start."""
 
-    def __init__(self, structure: Structure, draws: Draws, resolution: Resolution) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        draws: Draws,
+        resolution: Resolution,
+        scouted: Scouting | None = None,
+    ) -> None:
+        self._scouted = scouted
         self.structure, self.response, self.resolution = structure, structure.response, resolution
         self.draws, self.count, self.pieces = draws, count_draws(draws), 0
         self._updated: tuple[Any, ...] = ()  # the weights and moments after the latest step
@@ -106,23 +126,11 @@ class PredictiveFilter:
         return push
 
     @np.errstate(all="ignore")
-    def _depths(self) -> Array:
-        """Return how deep (n, S) the tails must be kept for the observations still to come.
-
-        One Gaussian scouts ahead. The tails must reach its smoothed predictors, and the paths
-        that would gain by following the observations that it took for outliers.
-        """
-        scout = PredictiveFilter(self.structure, self.draws, Resolution())
+    def scout(self) -> Scouting:
+        """Run a filter of one Gaussian, and smooth its predictors."""
         transition, anchors = self.equation[0], self.response.anchors[0]
-        steps, surprise = list(scout.steps()), np.zeros((self.structure.n, self.count))
-        for prediction, update, *_ in steps:
-            t = prediction.t
-            if update is not None and "mu" in prediction.names and np.isfinite(anchors[t]):
-                best = prediction.at(list(update.mean)) | {"mu": anchors[t]}
-                surprise[t] = self.response.log_density_at(t, best) - update.log_density
-        surprise = np.nan_to_num(surprise, nan=_DEEPEST).clip(0.0, _DEEPEST)
-        surprise -= 1.0 + np.median(surprise, axis=0)
-        depths, coming = np.empty_like(surprise), np.zeros(self.count)
+        steps, (surprise, reach) = list(self.steps()), np.zeros((2, self.structure.n, self.count))
+        work = self.quadrature.evaluations / self.count
         score = np.zeros((self.count, self.structure.size))
         for prediction, update, *_, gains in reversed(steps):
             t, score = prediction.t, (score[:, None] @ transition)[:, 0]
@@ -134,10 +142,27 @@ class PredictiveFilter:
                     known = (prediction.root[i + 1 :, i] * pull[i + 1 :]).sum(axis=0)
                     pull[i] = (pull[i] - known) / prediction.root[i, i]
                 score = score + np.where(np.isfinite(pull), pull, 0.0).T @ self.design(t)
-            coming = np.maximum(surprise[t] + self.resolution.memory * coming, 0.0)
-            reach = np.sqrt(0.5 * np.nansum(smoothed**2, axis=0))
-            depths[t] = coming + (np.sqrt(self.resolution.depth) + reach) ** 2
-        self.quadrature.evaluations += scout.quadrature.evaluations
+                if "mu" in prediction.names and np.isfinite(anchors[t]):
+                    best = prediction.at(list(update.mean)) | {"mu": anchors[t]}
+                    surprise[t] = self.response.log_density_at(t, best) - update.log_density
+            reach[t] = np.fmax(smoothed**2, 0.0).sum(axis=0)
+        surprise = np.nan_to_num(surprise, nan=_DEEPEST).clip(0.0, _DEEPEST)
+        surprise -= 1.0 + np.median(surprise, axis=0)
+        density = np.array([step.log_density for step in steps])
+        return Scouting(density, surprise, np.sqrt(0.5 * reach), work)
+
+    def _depths(self) -> Array:
+        """Return how deep (n, S) the tails must be kept for the observations still to come.
+
+        They must reach the scout's smoothed predictors, and the paths that would gain by following
+        the observations that it took for outliers.
+        """
+        found = self._scouted or PredictiveFilter(self.structure, self.draws, Resolution()).scout()
+        depths, coming = (np.sqrt(self.resolution.depth) + found.reach) ** 2, np.zeros(self.count)
+        for t in reversed(range(self.structure.n)):
+            coming = np.maximum(found.surprise[t] + self.resolution.memory * coming, 0.0)
+            depths[t] += coming
+        self.quadrature.evaluations += round(found.evaluations * self.count)
         return np.fmin(depths, _DEEPEST)
 
     def _windows(self, t: int) -> list[Windows]:

@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from bayes_gest.arrays import Array
 from bayes_gest.engines.base.response import Response
+from bayes_gest.kernels.gest.grids import move_grids, relative_masses
 
 _MOST_REFINEMENTS = 60
 _ROOT_2PI = np.sqrt(2 * np.pi)
@@ -176,9 +177,8 @@ class Quadrature:
         sharp = ~normal & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
         result = Update.empty(1, count)
         if len(chosen := np.flatnonzero(sharp)):
-            x, mass = graded_rule(spike[chosen], width[chosen], self.graded)
-            mass += self.log_density(line.times(chosen), line.at([x], chosen))
-            top = _exponentiate(mass)
+            x, weights = graded_rule(spike[chosen], width[chosen], self.graded)
+            mass, top = _masses(self.log_density(line.times(chosen), line.at([x], chosen)), weights)
             total = mass.sum(axis=0)
             mean = (mass * x).sum(axis=0) / total
             variance = (mass * (x - mean) ** 2).sum(axis=0) / total
@@ -192,13 +192,10 @@ class Quadrature:
         return result
 
 
-def _exponentiate(mass: Array) -> Array:
-    """Turn logs (nodes, N) into numbers relative to their largest, whose logs are returned."""
-    top = np.fmax.reduce(mass, axis=0)
-    mass -= top
-    # The floor drops NaN, and keeps clear of subnormal numbers, which are slow.
-    np.exp(np.fmax(mass, -200.0, out=mass), out=mass)
-    return np.asarray(top)
+def _masses(density: Array, log_weight: Array) -> tuple[Array, Array]:
+    """Return the masses (nodes, N) relative to their largest, and its log."""
+    mass, top = relative_masses(density, log_weight)
+    return np.exp(mass, out=mass), top
 
 
 def _adapt(
@@ -210,39 +207,39 @@ def _adapt(
     width: Array | None = None,
 ) -> Update:
     """Integrate on a first grid, then move and resize it where it fits badly."""
-    result, own = Update.empty(k, count), slice(len(counts))
+    grid = (
+        np.zeros((k, 1)) if middle is None else middle,
+        np.ones((k, 1)) if width is None else width,
+    )
     chosen: Chosen = slice(None)
-    middle = np.zeros((k, 1)) if middle is None else middle
-    width = np.ones((k, 1)) if width is None else width
-    edge = np.array([[0.6 * hermite_rule(nodes)[0][-1]] for nodes in counts])
+    result = None
     for _ in range(_MOST_REFINEMENTS):
-        density, shift, cov = _integrate(integrand, counts, chosen, middle[own], width[own])
-        mean = middle + width * shift
-        result.put(chosen, Update(density, mean, width[:, None] * cov * width))
-        ratio, shift = np.sqrt(np.maximum(np.einsum("iis->is", cov[own, own]), 0.0)), shift[own]
-        again = ~((np.abs(shift) < 0.5 * edge) & (ratio > 0.62) & (ratio < 1.4)).all(axis=0)
-        if not again.any():
+        *found, again, middle, width = move_grids(
+            *_sums(integrand, counts, chosen, *grid), *grid, _rules(counts)[1]
+        )
+        if result is None:
+            result = Update(*found)
+        else:
+            result.put(chosen, Update(*found))
+        if not len(again):
             break
-        change, moved = np.ones(mean.shape), np.zeros(mean.shape)
-        change[own] = np.where(np.abs(shift) < edge, np.clip(ratio, 0.3, 2.0), 1.3)
-        moved[own] = np.where(np.isnan(mean), middle, mean)[own]
-        middle, width = moved[:, again], (width * change)[:, again]
-        chosen = np.arange(count)[chosen][again]
+        grid, chosen = (middle, width), np.arange(count)[chosen][again]
+    assert result is not None
     return result
 
 
-def _integrate(
+def _sums(
     integrand: Integrand, counts: tuple[int, ...], chosen: Chosen, middle: Array, width: Array
-) -> Update:
-    """Return the density, and the posterior moments in the units of the grid."""
-    k, x, log_weight = len(counts), [], np.log(width).sum(axis=0)
-    for axis, count in enumerate(counts):
-        nodes, weights = (on_axis(part, axis, k) for part in hermite_rule(count))
+) -> tuple[Array, ...]:
+    """Return the largest log mass, and the sums of the masses times 1, nodes and their products."""
+    k, x, log_weight = len(counts), [], 0.0
+    for axis, (nodes, own) in enumerate(_rules(counts)[0]):
         x.append(middle[axis] + width[axis] * nodes)
-        log_weight = log_weight + (np.log(weights) + 0.5 * (nodes**2 - x[-1] ** 2))
-    density, *inner = integrand(x, chosen)
-    mass = (density + log_weight).reshape(-1, density.shape[-1])
-    top, table = _exponentiate(mass), _moment_table(counts)
+        log_weight = log_weight + (own + np.log(width[axis]) - 0.5 * x[-1] ** 2)
+    (density, *inner), table = integrand(x, chosen), _moment_table(counts)
+    if density.shape[:-1] != counts:
+        density = np.broadcast_to(density, (*counts, density.shape[-1]))
+    mass, top = _masses(*(np.reshape(own, (table.shape[1], -1)) for own in (density, log_weight)))
     sums = table @ mass
     first, second = sums[1 : k + 1], sums[k + 1 :].reshape(k, k, -1)
     if inner:
@@ -250,8 +247,18 @@ def _integrate(
         mixed, square = table[: k + 1] @ (mass * last), (mass * (variance + last**2)).sum(axis=0)
         first, row = np.vstack([first, mixed[:1]]), np.vstack([mixed[1:], square])
         second = np.concatenate([np.concatenate([second, mixed[1:, None]], axis=1), row[None]])
-    mean = np.where(np.isfinite(top), first / sums[0], np.nan)
-    return Update(top + np.log(sums[0]), mean, second / sums[0] - mean[:, None] * mean)
+    return top, sums[0], first, second
+
+
+@cache
+def _rules(counts: tuple[int, ...]) -> tuple[list[tuple[Array, Array]], Array]:
+    """Return each axis's nodes with their log weights for a flat density, and `move_grids`' edges."""
+    rules = [hermite_rule(count) for count in counts]
+    shaped = [
+        (on_axis(x, axis, len(counts)), on_axis(np.log(weights) + 0.5 * x**2, axis, len(counts)))
+        for axis, (x, weights) in enumerate(rules)
+    ]
+    return shaped, np.array([0.6 * x[-1] for x, _ in rules])
 
 
 @cache

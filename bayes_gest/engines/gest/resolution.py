@@ -10,7 +10,7 @@ from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.particles import particle_totals
-from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
+from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution, Scouting
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
@@ -23,7 +23,7 @@ _PROVEN = 0.7
 _NEARLY_GAUSSIAN = 0.01
 _SCREENED, _FEWEST_DRAWS = 24, 100
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
-_SCORING_SECONDS, _CHECKING_SECONDS = 10.0, 10.0
+_SCORING_SECONDS, _CHECKING_SECONDS, _EVALUATION = 10.0, 10.0, 55e-9
 # The fineness of the windows, and the rest of each resolution, for one predictor and for two.
 _ONE = (
     (0.35, Resolution({}, 11, 0.95, 300, 32)),
@@ -67,12 +67,18 @@ def ladder(names: Sequence[str]) -> list[Resolution]:
     return sums
 
 
-def run(structure: Structure, draws: Draws, rows: Array, resolution: Resolution) -> Run:
+def run(
+    structure: Structure,
+    draws: Draws,
+    rows: Array,
+    resolution: Resolution,
+    scouted: Scouting | None = None,
+) -> Run:
     """Filter a few draws, and count the work."""
-    own = PredictiveFilter(structure, draws, resolution)
+    own = PredictiveFilter(structure, draws, resolution, scouted)
     terms = np.array([step.log_density for step in own.steps()]).T[:, rows]
-    work = 55 * own.quadrature.evaluations + (110 + 3 * structure.size**2) * own.pieces
-    return Run(resolution, terms, 1e-9 * work / own.count)
+    work = _EVALUATION * (own.quadrature.evaluations + (2 + structure.size**2 / 18) * own.pieces)
+    return Run(resolution, terms, work / own.count)
 
 
 @np.errstate(invalid="ignore")
@@ -82,11 +88,13 @@ def agree(coarse: Array, fine: Array) -> bool:
     return bool((np.abs(gaps.cumsum(axis=1)) <= _AGREEMENT * tolerance(gaps.shape[1])).all())
 
 
-def _refine(structure: Structure, draws: Draws, rows: Array, plain: Run) -> tuple[list[Run], Run]:
+def _refine(
+    structure: Structure, draws: Draws, rows: Array, scouted: Scouting
+) -> tuple[list[Run], Run]:
     """Return the runs up the ladder, and the first that agrees with the last, or else the last."""
-    runs = [plain]
+    runs = [Run(Resolution(), scouted.log_density[rows].T, _EVALUATION * scouted.evaluations)]
     for resolution in ladder(structure.names):
-        fine = run(structure, draws, rows, resolution)
+        fine = run(structure, draws, rows, resolution, scouted)
         runs.append(fine)
         if structure.names[-1] not in resolution.split:
             continue
@@ -102,12 +110,12 @@ def _refine(structure: Structure, draws: Draws, rows: Array, plain: Run) -> tupl
 def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
     """Refine until two filters agree on the times ``rows``, at a middling draw and two extremes."""
     draws, times = spaced(draws, _SCREENED), int(rows.sum())
-    plain, allowed = run(structure, draws, rows, Resolution()), tolerance(times)
-    order = np.argsort(np.nan_to_num(plain.terms.sum(axis=1), nan=-np.inf))
-    picked = list(dict.fromkeys(order[[len(order) // 2, 0, -1]]))
-    draws, plain = take(draws, np.array(picked)), plain._replace(terms=plain.terms[picked])
-    (runs, best), problem = _refine(structure, draws, rows, plain), None
-    finest = runs[-1]
+    scouted, allowed = PredictiveFilter(structure, draws, Resolution()).scout(), tolerance(times)
+    order = np.argsort(np.nan_to_num(scouted.log_density[rows].sum(axis=0), nan=-np.inf))
+    picked = np.array(list(dict.fromkeys(order[[len(order) // 2, 0, -1]])))
+    draws = take(draws, picked)
+    (runs, best), problem = _refine(structure, draws, rows, scouted.take(picked)), None
+    plain, finest = runs[0], runs[-1]
     errors = (runs[-2].terms - finest.terms).sum(axis=1)
     mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * allowed
     if best is finest and not np.abs(errors).mean() <= allowed:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, kernel
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
-from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
 
 
 @kernel
@@ -34,9 +34,21 @@ def advance_moments(
     rows, columns, values = nonzeros(transition)
     means, covs, new = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
     root, centre = np.zeros((k, k, count)), np.empty((k, count))
-    matrix, half, work = np.zeros((m, m)), np.zeros((m, m)), np.zeros((1, m))
-    for s in range(count):
-        clear(matrix)
+    half, work = np.zeros((m, m)), np.zeros((1, m))
+    # One state is the commonest case, and rows of one number would cost it ten times as much.
+    for s in range(count if m == k == 1 else 0):
+        gain, step = gains[s, 0, 0], transition[at(len(transition), s), 0, 0]
+        means[s, 0] = step * (mean[s, 0] + x_mean[0, s] * gain) + push[at(len(push), s), 0]
+        whole = step * step * (cov[s, 0, 0] + gain * gain * x_cov[0, 0, s])
+        whole += state_cov[at(len(state_cov), s), 0, 0]
+        centre[0, s] = design[0, 0] * means[s, 0]
+        if design[0, 0] and whole > 0.0:
+            new[s, 0, 0] = math.copysign(math.sqrt(whole), design[0, 0])
+            root[0, 0, s] = design[0, 0] * new[s, 0, 0]
+        else:
+            covs[s, 0, 0] = whole
+    for s in range(0 if m == k == 1 else count):
+        matrix = covs[s]
         add_row(means, (s,), 1.0, mean, (s,))
         for i in range(k):
             add_row(means, (s,), x_mean[i, s], gains, (s, i))
@@ -51,7 +63,6 @@ def advance_moments(
         sandwich(rows, columns, values, when, matrix, half)
         symmetrise(matrix)
         for a in range(m):
-            add_row(covs, (s, a), 1.0, matrix, (a,))
             add_row(covs, (s, a), 1.0, state_cov, (at(len(state_cov), s), a))
         for j in range(k):
             centre[j, s] = dot_rows(means, (s,), design, (j,))

@@ -1,5 +1,6 @@
 """A linear Gaussian system in NumPy: filter it, smooth it, and draw its states."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,10 +78,11 @@ def log_likelihoods(
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    """Multiply each time's vector (n, k) by that time's matrix, from a stack of 1 or n."""
-    if len(matrices) == 1:
-        return np.dot(vectors, matrices[0].T)
-    return np.einsum("tij,tj->ti", matrices[: len(vectors)], vectors)
+    """Multiply each time's vector (..., n, k) by that time's matrix, from a stack of 1 or n."""
+    if len(matrices) > 1:
+        return np.einsum("tij,...tj->...ti", matrices[: vectors.shape[-2]], vectors)
+    rows = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
+    return np.dot(rows, matrices[0].T).reshape(*vectors.shape[:-1], matrices.shape[1])
 
 
 def _path(system: LinearSystem, start: Array, shocks: Array) -> Array:
