@@ -1,5 +1,6 @@
 """One chain of compiled sweeps, which learns its proposals while it warms up."""
 
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_gest.kernels.regimes import sweep as moves
 from bayes_gest.kernels.regimes.likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
 from bayes_gest.kernels.regimes.proposals import Atlas, locate
 from bayes_gest.kernels.regimes.sweep import KINDS, Plan, Record, run_sweeps
+from bayes_gest.steps.segmentation import best_segments
 
 TUNE = 300
 _ATLAS_NUMBERS = 2**21
@@ -19,6 +21,8 @@ _CLEAR = 8.0
 _ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
 """The shares of the warm-up after which the proposals are revised."""
 _RANDOM_SEGMENTS = 8
+_TRIAL = 8
+"""The sweeps by which a restart is judged."""
 _STEP = 1e-6
 _LARGEST = 1e8
 """A bound on one time's log-density and score, so that running totals keep their digits."""
@@ -74,9 +78,10 @@ class Chain:
             jumps.width,
             stride,
         )
+        self._candidates: deque[tuple[Array, Array]] = deque(maxlen=3 * entries)
         self._charted = self._done = 0
         self._rounds = sorted({int(np.ceil(share * tune)) for share in _ROUNDS} - {0})
-        self._visits = np.zeros(self.n)
+        self._visits, self._is_full = np.zeros(self.n), False
 
         if not self._chart(jumps.start, 0, self.n):
             raise NumericalError(
@@ -125,7 +130,14 @@ class Chain:
             information.diagonal()
         )
         self._charted += 1
+        self._candidates.append((free.copy(), totals[:, 0].copy()))
         return True
+
+    def _chart_fitted(self, start: int, stop: int) -> None:
+        """Chart the value that the atlas now thinks best for a segment."""
+        shared, free = self.state.free[0], self.state.free[0].copy()
+        locate(self.atlas, start, stop, self.problem.switching, shared, self._work[0], free)
+        self._chart(free, start, stop)
 
     def _scan(self) -> Array:
         """Weigh each time by how much better two entries fit its two sides than one does."""
@@ -151,10 +163,8 @@ class Chain:
             length = int(shortest * (self.n / shortest) ** share)
             start = int(self.rng.integers(self.n - length + 1))
             segments.insert(0, (start, start + length))
-        for start, stop in segments:
-            free = state.free[0].copy()
-            locate(self.atlas, start, stop, own, state.free[0], self._work[0], free)
-            self._chart(free, start, stop)
+        for segment in segments:
+            self._chart_fitted(*segment)
 
         # Births go anywhere, or where the warm-up has seen a change, or where the atlas sees one.
         allowed = np.zeros(self.n)
@@ -177,32 +187,73 @@ class Chain:
         kinds = np.cumsum(shares)
         self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places / places[-1])
 
-    def stop_adapting(self) -> None:
-        """Keep the proposals as they are from now on."""
-        self._rounds.clear()
+    def _restart(self) -> None:
+        """Try the change points that suit the charted values best, and keep them if they are better.
 
-    def run(self, sweeps: int) -> Record:
-        """Do some more sweeps, revising the proposals whenever that falls due."""
+        With no room for a birth, a chain would have to give up several change points at once to
+        find better ones. Only the warm-up restarts, since this does not keep the posterior.
+        """
+        state, own, count = self.state, self.problem.switching, int(self.jumps.counts[-1])
+        shortest = -(-self.problem.min_length // self.atlas.stride)
+        knots = self._knots[: self.n // self.atlas.stride + 1]
+        if count * shortest >= len(knots):
+            return
+        height = self._height()
+        kept, free = (
+            (state.edges[1 : state.n_regimes[0]].copy(), state.free.copy()),
+            state.free.copy(),
+        )
+        for _ in range(2):
+            values, totals = map(np.array, zip(*self._candidates, strict=True))
+            cuts, taken = best_segments(totals.T[: len(knots)].copy(), count, shortest)
+            edges, free[:count, :own] = np.r_[knots[cuts[:-1]], self.n], values[taken, :own]
+            for r in range(count):
+                self._chart(free[r], edges[r], edges[r + 1])
+                self._chart_fitted(edges[r], edges[r + 1])
+        self.place(edges[1:-1], free)
+        if not self._height() > height:
+            self.place(*kept)
+        self._adapt()
+
+    def _height(self) -> float:
+        """Do a few sweeps, and return the log posterior that they settle at."""
+        return float(self._fill(self._blank(_TRIAL)).log_posterior[_TRIAL // 2 :].mean())
+
+    def _blank(self, sweeps: int) -> Record:
         slots, size = self.state.free.shape
-        record = Record(
+        return Record(
             np.empty(sweeps, np.int64),
             np.empty((sweeps, slots), np.int64),
             np.empty((sweeps, slots, size)),
             np.empty(sweeps),
             *np.zeros((2, sweeps, len(self.plan.kinds))),
         )
-        first = 0
+
+    def _fill(self, record: Record) -> Record:
+        arrays = self.state, self._trial, self._work, record
+        run_sweeps(self.problem, self.atlas, self.plan, *arrays, self.rng)
+        return record
+
+    def stop_adapting(self) -> None:
+        """Keep the proposals as they are from now on."""
+        self._rounds.clear()
+
+    def run(self, sweeps: int) -> Record:
+        """Do some more sweeps, revising the proposals whenever that falls due."""
+        record, first = self._blank(sweeps), 0
         while first < sweeps:
+            if self._rounds and self._is_full:
+                self._restart()
+            self._is_full = False
             last = min(sweeps, first + self._rounds[0] - self._done) if self._rounds else sweeps
-            part = Record._make(field[first:last] for field in record)
-            arrays = self.state, self._trial, self._work, part
-            run_sweeps(self.problem, self.atlas, self.plan, *arrays, self.rng)
+            part = self._fill(Record._make(field[first:last] for field in record))
             self._done, first = self._done + last - first, last
             if self._rounds:
                 np.add.at(self._visits, part.edges[part.edges > 0], 1.0)
                 if self._done == self._rounds[0]:
-                    self._adapt()
                     del self._rounds[0]
+                    self._adapt()
+                    self._is_full = self.state.n_regimes[0] == self.jumps.counts[-1] > 1
         return record
 
 
