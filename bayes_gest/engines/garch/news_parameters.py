@@ -22,6 +22,9 @@ class _InUnits(Floor):
 
     log_size: float = 0.0
 
+    def _share(self, values: Values) -> Tensor:
+        return 1 - self.orders.total("beta", values)  # its gamma and its persistence are not GJR's
+
     def _change(self, values: Values, hold: Hold = keep) -> Tensor:
         return (0.5 * values["power"] - 1) * hold("", np.array(self.log_size))
 

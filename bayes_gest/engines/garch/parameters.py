@@ -208,26 +208,34 @@ class Weight(Domain):
 
 @dataclass(frozen=True, eq=False)
 class Floor(Domain):
-    """The range of ``omega``, whose free number is the log of omega / (1 - sum(beta)).
+    """The range of ``omega``, whose free number is the log of a variance that the data fix.
 
-    That is the variance after a long calm. The data fix it whether alpha is near 0, where omega and
-    beta trade off along a curve, or the persistence is near 1.
+    Where the variance hardly varies, that is its mean, omega / (1 - persistence). Where it varies
+    much, the mean is vague, and it is the variance after a long calm, omega / (1 - beta). The
+    blend follows the variance's squared coefficient of variation, about alpha^2 / (1 - persistence).
     """
 
     is_interval = True
 
     orders: Orders
 
+    def _share(self, values: Values) -> Tensor:
+        """Return omega over the variance that the free number sets."""
+        alpha, gamma, beta = (self.orders.total(name, values) for name in _RANGES)
+        news = alpha + gamma / 2
+        left, varying = 1 - news - beta, 2 * news**2
+        return left + news * varying / (left + varying)
+
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         xp = namespace(free)
         with np.errstate(all="ignore"):
-            log = reshape_last(free, shape) + xp.log(1 - self.orders.total("beta", values))
+            log = reshape_last(free, shape) + xp.log(self._share(values))
         return xp.exp(log), xp.sum(log, axis=tuple(range(-len(shape), 0)))
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        return np.ravel(np.log(value / (1 - self.orders.total("beta", values))))
+        return np.ravel(np.log(value / self._share(values)))
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         return POSITIVE.contains(value, shape, values)
