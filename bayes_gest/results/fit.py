@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self, cast
 
 import arviz as az
+import numpy as np
 import pandas as pd
 import xarray as xr
 

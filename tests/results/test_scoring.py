@@ -140,6 +140,20 @@ def test_a_long_series_with_no_gaps_is_scored_exactly_given_its_starting_values(
     assert_allclose(fit.idata.log_likelihood["y"][0], wanted)
 
 
+@pytest.mark.parametrize("sd", [0.7, 1e-3], ids=["soon forgotten", "never forgotten"])
+def test_a_long_series_starting_value_has_the_law_of_least_squares(sd):
+    n, noise = 2000, np.random.default_rng(0).normal(size=(2, 2000))
+    y = pd.Series(sd * noise[0].cumsum() + 1.2 * noise[1], name="y")
+    fit = fit_at(bg.GaussianSSM("y ~ rw()", y), {"mu_rw_sd": sd, "sigma": 1.2}, 1000)
+    states, steps = fit.model.engine.mu, np.arange(1, n + 1)
+    weights = np.linalg.solve(
+        sd**2 * np.minimum.outer(steps, steps) + 1.2**2 * np.eye(n), np.ones(n)
+    )
+    starts = fit.source.scores.sample.draws[states.start_key][:, 0] + states.predictor.level
+    scores = (starts - weights @ y / weights.sum()) * weights.sum() ** 0.5
+    assert stats.kstest(scores, "norm").pvalue > 0.001
+
+
 def test_dic_counts_a_starting_value_as_one_parameter():
     fit = fit_at(bg.GaussianSSM("y ~ rw(order=2)", DATA), {"mu_rw_sd": 0.2, "sigma": 1.2}, 1000)
     deviance = -2 * fit.idata.log_likelihood["y"].sum("time").values.ravel()

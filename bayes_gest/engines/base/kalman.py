@@ -16,6 +16,9 @@ from bayes_gest.statespace import OneStep, Paths
 from bayes_gest.statespace.filtered import draw_each, laws_of
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
 
+_HEAD = 32
+"""One part in this many of a long series is tried first, for a draw of its start."""
+
 
 class LinearEngine(MarginalEngine):
     """Given the noise's standard deviation at each time, the Kalman smoother gives its states."""
@@ -42,9 +45,13 @@ class LinearEngine(MarginalEngine):
             self.prepared(draws),
         )
 
+    def _draw_first(self, values: Values, rng: Rng) -> Array:
+        """Draw the first time's states."""
+        return np.asarray(self._draw_states(values, rng)[0][0])
+
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
-            return self.mu.draw_start(values, self._draw_states(values, rng)[0][0], rng)
+            return self.mu.draw_start(values, self._draw_first(values, rng), rng)
 
         return (
             {self.mu.start_key: each_draw(draw, self.prepared(draws))}
@@ -109,6 +116,13 @@ class KalmanEngine(LinearEngine):
 
     def _filter(self, values: Values) -> Filtered:
         return gaussian.run_filter(*self.problem(values, self.observations.values))
+
+    def _draw_first(self, values: Values, rng: Rng) -> Array:
+        """A filter in its steady state has forgotten the start, so later data say nothing of it."""
+        (y, system, _), head = self.linear(values), len(self.observations) // _HEAD
+        if head > _HEAD and gaussian.run_filter(y[:head], system).source[head - 1] < head - 1:
+            y = y[:head]
+        return np.asarray(draw_given_variances(self.mu, values, y, system, rng)[0])
 
     def _last(self, values: Values) -> Values:
         """Return what a forecast starts from: the filtered state one step past the end."""
