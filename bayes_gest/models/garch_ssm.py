@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
-from bayes_gest.arguments import choice, flag, whole_number
+from bayes_gest.arguments import choice, flag, positive, whole_number
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
 from bayes_gest.engines.garch.news import VARIANCES, NewsErrors
 from bayes_gest.engines.garch.news_engine import DRIVERS, ExactNewsEngine, NewsEngine
-from bayes_gest.engines.garch.news_parameters import news_parameters
+from bayes_gest.engines.garch.news_parameters import backcast, news_parameters
 from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
@@ -69,7 +69,7 @@ class GarchSSM(Model):
     likelihood
         ``"filter"`` feeds the recursion the expected z^2, and samples only static parameters. It is
         fast, and approximate where mu has states. ``"exact"`` samples the states too. The default
-        is the filter, but for ``"ged"`` and the last three arguments here, which have none.
+        is the filter, but for ``"ged"`` and the last four arguments here, which have none.
     family
         ``"normal"``, or for one series ``"student_t"``, ``"skew_t"`` or ``"ged"``, scaled to have
         ``volatility`` as standard deviation. With states, the t errors need ``likelihood="exact"``.
@@ -81,6 +81,10 @@ class GarchSSM(Model):
         multiplies ``omega`` by its exponential, or in EGARCH adds to it.
     in_mean
         Whether mu gains ``mu_volatility`` times the volatility.
+    initial_variance : float or "backcast", optional
+        The errors' variance before the first time. By default it is the long-run variance, which
+        is far too large when the persistence is near 1. ``"backcast"`` is the ``arch`` package's
+        choice: a declining average of the first squared residuals of least squares.
 
     Examples
     --------
@@ -103,6 +107,7 @@ class GarchSSM(Model):
         variance: str = "garch",
         variance_drivers: str | Sequence[str] | None = None,
         in_mean: bool = False,
+        initial_variance: float | str | None = None,
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
@@ -122,6 +127,8 @@ class GarchSSM(Model):
             "variance_drivers": _drivers(variance_drivers),
             "in_mean": flag(in_mean, "in_mean", FormulaError),
         }
+        if initial_variance is not None:
+            options["initial_variance"] = _initial_variance(initial_variance)
         formulas = [parsed, *_read_drivers(options["variance_drivers"], parsed)]
         self._state(formulas, data, options | {"priors": priors, "time": time, "spacing": spacing})
 
@@ -134,7 +141,7 @@ class GarchSSM(Model):
         orders = Orders(options["p"], options["q"], tuple(options["asymmetric"]))
         errors = GarchErrors(orders, families.get(options["family"]))
         is_plain = options["variance"] == "garch" and options["family"] != "power_exponential"
-        if not is_plain or options["in_mean"] or len(formulas) > 1:
+        if not is_plain or options["in_mean"] or "initial_variance" in options or formulas[1:]:
             return _news_engine(mu, errors, formulas[1:], options)
         sampled = options["likelihood"] == "exact" and mu.size > 0
         if errors.shapes and mu.p > 1:
@@ -152,7 +159,7 @@ def _news_engine(
     mu: States, plain: GarchErrors, drivers: list[Formula], options: Mapping[str, Any]
 ) -> Engine:
     """Make the engine of a model that Omar's filter does not cover."""
-    extras = 'EGARCH, APARCH, "ged" errors, `variance_drivers` and `in_mean`'
+    extras = 'EGARCH, APARCH, "ged" errors, `variance_drivers`, `in_mean` and `initial_variance`'
     if mu.p > 1:
         raise FormulaError(f"{extras} take one response. Fit each in turn.")
     if mu.size and options["likelihood"] == "filter":
@@ -160,8 +167,10 @@ def _news_engine(
             f"With states, {extras} have no filter that is accurate enough. Leave `likelihood` out."
         )
     log_size = 2 * float(np.log(mu.predictor.scale.noise[0]))
+    first = options.get("initial_variance")
+    first = backcast(mu) if first == "backcast" else first
     errors = NewsErrors(
-        plain.orders, plain.family, options["in_mean"], options["variance"], log_size
+        plain.orders, plain.family, options["in_mean"], options["variance"], log_size, first
     )
     others = {DRIVERS: centred_covariates(DRIVERS, drivers[0], mu)} if drivers else {}
     items = [*mu.predictor.parameters, *news_parameters(errors)]
@@ -170,6 +179,12 @@ def _news_engine(
     if errors.variance != "egarch":
         parameters = keep_stationary(parameters)
     return (ExactNewsEngine if mu.size else NewsEngine)(mu, errors, parameters, **others)
+
+
+def _initial_variance(given: Any) -> float | str:
+    if isinstance(given, str):
+        return choice(given, "initial_variance", ("backcast",), FormulaError)
+    return positive(given, "initial_variance", FormulaError)
 
 
 def _drivers(given: Any) -> list[str]:

@@ -45,6 +45,8 @@ class NewsErrors(GarchErrors):
     variance: str = "garch"
     log_size: float = 0.0
     """A rough guess at the log of the errors' variance."""
+    initial_variance: float | None = None
+    """That of the errors before the first time. By default the recursion starts at rest."""
     drivers: CentredEffects | None = field(default=None, compare=False)
 
     @property
@@ -71,15 +73,16 @@ class NewsErrors(GarchErrors):
         log = log + gammaln(0.5 * left) - gammaln(0.5 * degrees)
         return algebra.exp(log + 0.5 * power * algebra.log(degrees - 2))
 
-    def recursion(self, values: Values, effect: Tensor = None) -> Recursion:
-        """Lay out one value or draws, under the drivers' ``effect`` (..., n). It starts at rest."""
+    def recursion(self, values: Values, effect: Tensor = None, hold: Hold = keep) -> Recursion:
+        """Lay out one value or draws, under the drivers' ``effect`` (..., n)."""
         omega, xp = values["omega"], namespace(*values.values())
         alpha, gamma, beta = (self._by_lag(name, values) for name in ("alpha", "gamma", "beta"))
         power = values.get("power", 2.0) + 0.0 * omega
         pairs = list(zip(alpha, gamma, strict=True))
+        given = self.initial_variance and hold("", np.log(np.array(self.initial_variance)))
         if self.variance == "egarch":
             expected = [a * (self._size(values, 1.0) - np.sqrt(2 / np.pi)) for a in alpha]
-            rest = (omega + sum(expected)) / (1 - sum(beta))
+            rest = (omega + sum(expected)) / (1 - sum(beta)) if given is None else given
             added = [e + b * rest for e, b in zip(expected, beta, strict=True)]
         else:
             expected = shares = [a + g / 2 for a, g in pairs]
@@ -88,7 +91,8 @@ class NewsErrors(GarchErrors):
                 expected = [a * size * ((1 + g) ** power + (1 - g) ** power) for a, g in pairs]
                 # Its constraint, alpha + beta < 1, does not keep the mean of g finite.
                 shares = [xp.minimum(e, a) for e, a in zip(expected, alpha, strict=True)]
-            rest = omega / (1 - sum(shares) - sum(beta))
+            left = 1 - sum(shares) - sum(beta)
+            rest = omega / left if given is None else xp.exp(0.5 * power * given)
             added = [(e + b) * rest for e, b in zip(shares, beta, strict=True)]
         level = omega[..., None]
         if effect is not None:
@@ -103,7 +107,7 @@ class NewsErrors(GarchErrors):
 
     def bound(self, values: Values, hold: Hold = keep) -> Recursion:
         """Return the recursion at one value, with the drivers at every time."""
-        return self.recursion(values, self.drivers(values, hold) if self.drivers else None)
+        return self.recursion(values, self.drivers(values, hold) if self.drivers else None, hold)
 
     def _run(self, values: Values, z: Tensor, hold: Hold = keep) -> Any:
         return NEWS.run(z[:, 0], *self.bound(values, hold), self.kind, self.in_mean)
@@ -199,6 +203,8 @@ class NewsErrors(GarchErrors):
                 f"{g} = omega + {news}{f' + beta {g}' * (orders.q > 0)}, "
                 f"{self.variance.upper()}({orders.p}, {orders.q}) in the earlier {errors}"
             )
+        if self.initial_variance:
+            text += f", from a variance of {self.initial_variance:.4g}"
         if not self.drivers:
             return text
         effect = f"centred {self.drivers.predictor.describe()}"

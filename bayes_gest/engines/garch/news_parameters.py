@@ -8,9 +8,13 @@ import numpy as np
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.engines.garch.news import PREMIUM, NewsErrors
 from bayes_gest.engines.garch.parameters import Floor, Orders, garch_parameters
+from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
 from bayes_gest.parameters.domains import Shape
 from bayes_gest.priors import Prior
+from bayes_gest.statespace import States
+
+_BACKCAST = 0.94 ** np.arange(75)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,26 @@ class _AboutMean(Domain):
     def under(self, prior: Prior, name: str) -> Domain:
         allowed = REAL.under(prior, name)
         return allowed if allowed.is_bounded else self
+
+
+def backcast(mu: States) -> float:
+    """Return a declining average of the first squared residuals of least squares."""
+    if mu.size:
+        raise FormulaError(
+            '`initial_variance="backcast"` needs residuals, which a formula with states lacks '
+            "before it is fitted. Give a number."
+        )
+    design = mu.predictor.design
+    y = mu.predictor.observed[:, 0] - design.offset
+    seen = np.isfinite(y + design.matrix.sum(axis=1))
+    basis = np.linalg.qr(design.matrix[seen])[0]
+    squares = (y[seen] - basis @ (y[seen] @ basis))[: len(_BACKCAST)] ** 2
+    variance = float(np.average(squares, weights=_BACKCAST[: len(squares)]))
+    if not variance > 1e-20 * np.mean(y[seen] ** 2):
+        raise DataError(
+            'The first residuals are 0, so `initial_variance` cannot be "backcast". Give a number.'
+        )
+    return variance
 
 
 def news_parameters(errors: NewsErrors) -> list[Parameter]:

@@ -15,6 +15,7 @@ from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
 from tests.support.fits import fit_of
 from tests.support.gradients import check_gradient
 from tests.support.markov import at
+from tests.support.stated import fit_at
 
 FAMILIES = {"normal": "normal", "student_t": "t", "ged": "ged"}
 POUND = bg.datasets.load("dem_gbp")
@@ -96,10 +97,10 @@ def test_updates_weigh_the_draws_by_the_new_rows_densities():
     assert_allclose(first.log_ratios + second.log_ratios, wanted)
 
 
-def gaps_from_arch(name, variance, family):
+def gaps_from_arch(name, variance, family, **options):
     """How far each estimate is from arch's, in its standard errors."""
     data = bg.datasets.load(name)
-    options = {"variance": variance, "family": family, "asymmetric": True, "spacing": "rows"}
+    options |= {"variance": variance, "family": family, "asymmetric": True, "spacing": "rows"}
     ours = bg.GarchSSM("returns ~ 1", data, **options).mle().params
     peer = peer_of(data["returns"], variance, family).fit(disp="off")
     names = ["mu_intercept", *VALUES[variance], *["nu"] * (family != "normal")]
@@ -116,6 +117,66 @@ def gaps_from_arch(name, variance, family):
 )
 def test_estimates_are_archs(name, variance, family):
     assert gaps_from_arch(name, variance, family).max() < 0.25
+
+
+@pytest.mark.parametrize(
+    ("name", "variance", "family"),
+    [
+        pytest.param(
+            *case, marks=[] if case == ("dem_gbp", "garch", "student_t") else pytest.mark.slow
+        )
+        for case in [(n, v, f) for n in ("dem_gbp", "sp500") for v in VARIANCES for f in FAMILIES]
+    ],
+)
+def test_from_archs_first_variance_every_estimate_is_archs(name, variance, family):
+    assert gaps_from_arch(name, variance, family, initial_variance="backcast").max() < 0.05
+
+
+@pytest.mark.parametrize("variance", ["garch", "egarch"])
+def test_a_backcast_gives_archs_volatility_from_the_first_time(variance):
+    frame = (POUND + 1e6).assign(year=1984 + np.arange(len(POUND)) / 250)
+    slopes = np.polyfit(frame["year"], frame["returns"], 1)[::-1]
+    params = dict(zip(["mu_intercept", "mu_year"], slopes, strict=True)) | VALUES[variance]
+    if variance == "egarch":
+        params["alpha"] = 0.0  # arch takes the news before the first time as 0
+    options = {"variance": variance, "asymmetric": True, "initial_variance": "backcast"}
+    found = at(bg.GarchSSM("returns ~ year", frame, **options), params).states()["volatility"]
+    peer = arch_model(frame["returns"], frame[["year"]], "LS", vol=variance, o=1, rescale=False)
+    assert_allclose(found, peer.fix(list(params.values())).conditional_volatility, rtol=1e-5)
+
+
+@pytest.mark.parametrize("variance", VARIANCES)
+def test_an_initial_variance_starts_simulations_and_is_saved(variance, tmp_path):
+    params = {"mu_intercept": 0.0, **VALUES[variance], "gamma": 0.0}
+    options = {"variance": variance, "asymmetric": True, "initial_variance": 9}
+    model = bg.GarchSSM("returns ~ 1", POUND[:50], **options)
+    first = {
+        "garch": (0.02 + 0.85 * 9) ** 0.5,
+        "egarch": np.exp((-0.12 + 0.9 * np.log(9)) / 2),
+        # E |e|^1.3 for a normal e
+        "aparch": (0.03 + (0.15 * stats.chi(1).expect(lambda e: e**1.3) + 0.8) * 3**1.3)
+        ** (1 / 1.3),
+    }[variance]
+    assert_allclose(model.simulate(params, random_seed=0)["volatility"][0, 0], first)
+    fit_at(model, params, 4).save(tmp_path / "fit.nc")
+    assert_allclose(bg.load(tmp_path / "fit.nc").states()["volatility"][..., 0], first)
+
+
+@pytest.mark.parametrize(
+    ("formula", "given", "words"),
+    [
+        *(
+            ("returns ~ 1", x, "`initial_variance` (must|cannot) be")
+            for x in (0, -1.0, np.nan, np.inf, True, "mean", [1])
+        ),
+        ("returns ~ rw()", "backcast", "formula with states"),
+        ("I(0 * returns + 3) ~ 1", "backcast", "first residuals are 0"),
+        ("returns + I(returns ** 2) ~ 1", 1.0, "take one response"),
+    ],
+)
+def test_a_bad_initial_variance_is_named(formula, given, words):
+    with pytest.raises((bg.FormulaError, bg.DataError), match=words):
+        bg.GarchSSM(formula, POUND, initial_variance=given)
 
 
 def test_at_a_unit_root_the_first_variance_alone_parts_the_estimates_from_archs():
