@@ -253,7 +253,7 @@ class Posterior:
         return mixed._replace(x=mixed.x.reshape(x.shape))
 
     def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
-        """Turn z into latent arrays. Each chain's z is let go once used, since they are as large."""
+        """Turn z into latent arrays. Each chain's z is let go once used, being as large."""
         assert self.whitening is not None
         shape = (len(z), len(z[0]))
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)

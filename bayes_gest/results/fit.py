@@ -301,23 +301,20 @@ class Fit(Result):
         engine, source = self._engine, self.source
         rng, noise = source.rng("states"), source.rng("replicates")
 
-        def shown(draws: Draws) -> dict[str | int, Array]:
+        def shown(draws: Draws) -> tuple[Array, Array, Paths]:
             paths = source.paths(draws, rng)
             fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table)
-            # Numbers are keys that no path's name can be.
-            own = {
-                0: source.unknown.hidden_responses(fitted),
-                1: self._new_data(draws, paths, noise),
-            }
-            return {name: x[:, rows] for name, x in (own | source.unknown.hidden(paths)).items()}
+            mean, data = (
+                source.unknown.hidden_responses(fitted),
+                self._new_data(draws, paths, noise),
+            )
+            own = {name: x[:, rows] for name, x in source.unknown.hidden(paths).items()}
+            return mean[:, rows], data[:, rows], own
 
         # Where the times outnumber the pixels, neighbours smooth a band's edge as more draws would.
         width = engine.observations.values.size
         count = int(np.clip(4000 * CHECKING_DRAWS // width, CHECKING_DRAWS // 2, CHECKING_DRAWS))
-        parts = self._sample.at_most(count).collect(shown, 4 * width)
-        mean, data = plots.Band.of(parts.pop(0)), plots.Band.of(parts.pop(1), axis=(0, -1))
-        varying = {str(k): plots.Band.of(x) for k, x in parts.items() if plots.varies(x, axis=1)}
-        return plots.Bands(mean, data, varying)
+        return plots.Bands.of(map(shown, self._sample.at_most(count).chunks(4 * width)))
 
 
 def check_convergence(fit: Fit) -> None:

@@ -188,7 +188,7 @@ class Chain:
         self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places / places[-1])
 
     def _restart(self) -> None:
-        """Try the change points that suit the charted values best, and keep them if they are better.
+        """Try the change points that suit the charted values best, and keep them if better.
 
         With no room for a birth, a chain would have to give up several change points at once to
         find better ones. Only the warm-up restarts, since this does not keep the posterior.

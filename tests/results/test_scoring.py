@@ -141,14 +141,17 @@ def test_a_long_series_with_no_gaps_is_scored_exactly_given_its_starting_values(
 
 
 @pytest.mark.parametrize("sd", [0.7, 1e-3], ids=["soon forgotten", "never forgotten"])
-def test_a_long_series_starting_value_has_the_law_of_least_squares(sd):
+@pytest.mark.parametrize("slope", [0.0, 0.6], ids=["constant noise", "growing noise"])
+def test_a_long_series_starting_value_has_the_law_of_least_squares(sd, slope):
     n, noise = 2000, np.random.default_rng(0).normal(size=(2, 2000))
-    y = pd.Series(sd * noise[0].cumsum() + 1.2 * noise[1], name="y")
-    fit = fit_at(bg.GaussianSSM("y ~ rw()", y), {"mu_rw_sd": sd, "sigma": 1.2}, 1000)
-    states, steps = fit.model.engine.mu, np.arange(1, n + 1)
-    weights = np.linalg.solve(
-        sd**2 * np.minimum.outer(steps, steps) + 1.2**2 * np.eye(n), np.ones(n)
-    )
+    steps = np.arange(1, n + 1)
+    sigma = np.exp(slope * steps / n)
+    frame = pd.DataFrame({"y": sd * noise[0].cumsum() + sigma * noise[1], "x": steps / n})
+    params = {"mu_rw_sd": sd, "sigma_intercept": 0.0, "sigma_x": slope}
+    fit = fit_at(bg.GEST("y ~ rw()", frame, sigma="x"), params, 1000)
+    states, y = fit.model.engine.mu, frame["y"]
+    cov = sd**2 * np.minimum.outer(steps, steps) + np.diag(sigma**2)
+    weights = np.linalg.solve(cov, np.ones(n))
     starts = fit.source.scores.sample.draws[states.start_key][:, 0] + states.predictor.level
     scores = (starts - weights @ y / weights.sum()) * weights.sum() ** 0.5
     assert stats.kstest(scores, "norm").pvalue > 0.001

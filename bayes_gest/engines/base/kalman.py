@@ -46,8 +46,17 @@ class LinearEngine(MarginalEngine):
         )
 
     def _draw_first(self, values: Values, rng: Rng) -> Array:
-        """Draw the first time's states."""
-        return np.asarray(self._draw_states(values, rng)[0][0])
+        """Draw the first time's states, from the head of the series if the rest adds nothing.
+
+        That is so if a filter with the largest noise reaches its steady state there, since it has
+        then forgotten the start.
+        """
+        (y, system, _), head = self.linear(values), len(self.observations) // _HEAD
+        if head > _HEAD:
+            noisiest = system._replace(obs_var=system.obs_var.max(axis=0, keepdims=True))
+            if gaussian.run_filter(y[:head], noisiest).source[head - 1] < head - 1:
+                y, system = y[:head], system._replace(obs_var=system.obs_var[:head])
+        return np.asarray(draw_given_variances(self.mu, values, y, system, rng)[0])
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
@@ -116,13 +125,6 @@ class KalmanEngine(LinearEngine):
 
     def _filter(self, values: Values) -> Filtered:
         return gaussian.run_filter(*self.problem(values, self.observations.values))
-
-    def _draw_first(self, values: Values, rng: Rng) -> Array:
-        """A filter in its steady state has forgotten the start, so later data say nothing of it."""
-        (y, system, _), head = self.linear(values), len(self.observations) // _HEAD
-        if head > _HEAD and gaussian.run_filter(y[:head], system).source[head - 1] < head - 1:
-            y = y[:head]
-        return np.asarray(draw_given_variances(self.mu, values, y, system, rng)[0])
 
     def _last(self, values: Values) -> Values:
         """Return what a forecast starts from: the filtered state one step past the end."""

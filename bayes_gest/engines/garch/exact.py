@@ -202,6 +202,9 @@ class ExactGarchEngine(GarchEngine):
         states = self.whitened.path(values)
         return states, self._volatility(values, self.mu.paths(values, states)["mu"])
 
+    def _draw_first(self, values: Values, rng: Rng) -> Array:
+        return np.asarray(values[self.whitened.key][: self.mu.size], float)
+
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         def end(values: Values) -> Values:
             mu = self.mu.paths(values, self.whitened.path(values))["mu"]

@@ -212,7 +212,7 @@ class Floor(Domain):
 
     Where the variance hardly varies, that is its mean, omega / (1 - persistence). Where it varies
     much, the mean is vague, and it is the variance after a long calm, omega / (1 - beta). The
-    blend follows the variance's squared coefficient of variation, about alpha^2 / (1 - persistence).
+    blend follows its squared coefficient of variation, which is about alpha^2 / (1 - persistence).
     """
 
     is_interval = True

@@ -60,7 +60,8 @@ class Scouting(NamedTuple):
 
     def take(self, draws: Array) -> "Scouting":
         """Keep some of the draws."""
-        return Scouting(*(own[:, draws] for own in self[:3]), self.evaluations)
+        density, surprise, reach = (own[:, draws] for own in self[:3])
+        return Scouting(density, surprise, reach, self.evaluations)
 
 
 class PredictiveFilter:

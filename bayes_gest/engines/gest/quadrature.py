@@ -252,7 +252,7 @@ def _sums(
 
 @cache
 def _rules(counts: tuple[int, ...]) -> tuple[list[tuple[Array, Array]], Array]:
-    """Return each axis's nodes with their log weights for a flat density, and `move_grids`' edges."""
+    """Return each axis's nodes and their log weights for a flat density, and the edges."""
     rules = [hermite_rule(count) for count in counts]
     shaped = [
         (on_axis(x, axis, len(counts)), on_axis(np.log(weights) + 0.5 * x**2, axis, len(counts)))

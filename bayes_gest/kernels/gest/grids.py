@@ -1,6 +1,6 @@
 """The bookkeeping of an adaptive Gauss-Hermite rule, for N Gaussians at once.
 
-A grid is ``middle + width * nodes`` along each axis, where ``middle`` and ``width`` are (k, 1 or N).
+A grid is ``middle + width * nodes`` on each axis, where ``middle`` and ``width`` are (k, 1 or N).
 In NumPy these steps would be dozens of small calls at each time, and cost more than the density.
 """
 
@@ -53,8 +53,8 @@ def move_grids(
 ) -> tuple[Vector, Matrix, Stack, Indices, Matrix, Matrix]:
     """Turn a grid's sums of mass times 1, nodes and their products into the posterior's moments.
 
-    The first axes have grids, whose ``edge`` is well inside their last node. Returns the log density,
-    the mean (k, N) and the covariance; then the Gaussians that their grids fit badly, and better grids.
+    The first axes have grids, whose ``edge`` is well inside their last node. Returns the log
+    density, mean (k, N) and covariance; then which Gaussians fit badly, and better grids for them.
     """
     k, count = first.shape
     density, mean, cov = np.empty(count), np.empty((k, count)), np.empty((k, k, count))

@@ -1,5 +1,7 @@
 """Plots over time: the fit and its components, forecasts, and draws from the prior."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,8 +34,8 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, draws: Array, axis: int | tuple[int, ...] = 0) -> "Band":
-        """Summarise draws by their quantiles."""
-        return cls(*np.quantile(draws, [0.025, 0.5, 0.975], axis=axis))
+        """Summarise draws by their quantiles, and leave them in another order."""
+        return cls(*np.quantile(draws, [0.025, 0.5, 0.975], axis=axis, overwrite_input=True))
 
     @classmethod
     def around(cls, centre: Array, error: Array | float) -> "Band":
@@ -58,6 +60,27 @@ class Bands(NamedTuple):
     data: Band
     """Of new responses at the same times."""
     paths: dict[str, Band]
+
+    @classmethod
+    def of(cls, chunks: Iterable[tuple[Array, Array, Mapping[str, Array]]]) -> "Bands":
+        """Summarise chunks of draws of the mean, of new data and of the paths that vary."""
+        means, data, paths = [], [], defaultdict[str, list[Array]](list)
+        for mean, new, own in chunks:
+            means.append(mean)
+            data.append(new)
+            for name, x in own.items():
+                # Most paths are constant or are the mean, and need no memory of their own.
+                if (x == x[:, :1]).all():
+                    x = np.broadcast_to(x[:, :1].copy(), x.shape)
+                elif np.array_equal(x.ravel(), mean.ravel()):
+                    x = mean.reshape(x.shape)
+                paths[name].append(x)
+        moving = {k: own for k, own in paths.items() if any(varies(x, axis=1) for x in own)}
+        return cls(
+            Band.of(np.concatenate(means)),
+            Band.of(np.concatenate(data), axis=(0, -1)),
+            {name: Band.of(np.concatenate(own)) for name, own in moving.items()},
+        )
 
 
 def varies(path: Array, axis: int) -> bool:
