@@ -91,14 +91,23 @@ kernel = Kernel
 """Makes an entry point, called from Python or wrapped in an Op."""
 
 
+def _for_any_constant(dispatcher: Any) -> Any:
+    """Stop Numba from compiling a function again for each whole number that callers write out."""
+    find = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: find(
+        tuple(map(numba.types.unliteral, given)), named
+    )
+    return dispatcher
+
+
 def helper[F: Callable[..., Any]](function: F) -> F:
     """Compile a step that only kernels call. It may allocate and return arrays."""
-    return cast("F", numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast("F", _for_any_constant(numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)))
 
 
 def step[F: Callable[..., Any]](function: F) -> F:
     """Compile a step of a time loop. It may not allocate, and so counts no references."""
-    return cast("F", numba.njit(**_INNER)(function))
+    return cast("F", _for_any_constant(numba.njit(**_INNER)(function)))
 
 
 def routine[F: Callable[..., Any]](function: F) -> F:
@@ -111,4 +120,4 @@ def routine[F: Callable[..., Any]](function: F) -> F:
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Compile a `step` that does so little that passing its arrays would cost more than it does."""
-    return cast("F", numba.njit(forceinline=True, **_INNER)(function))
+    return cast("F", _for_any_constant(numba.njit(forceinline=True, **_INNER)(function)))
