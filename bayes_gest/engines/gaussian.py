@@ -115,7 +115,13 @@ class GaussianEngine(KalmanEngine):
         if not constant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
             return None
         folded = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
-        handover = folded + max(len(seen) // 32, 8)
+        # Its rounding grows with the fall in the covariance that is still to come, which is as
+        # 1 / t for levels and seasons, but as 1 / t^3 beside a slope or a persistent term.
+        later = np.linalg.matrix_power(self.mu.examples()[0][0], 1000)
+        wait = len(seen) // 32
+        if not len(self.mu.free) and np.abs(later).max() < 2:
+            wait = min(wait, max(folded, wait // 8))
+        handover = folded + max(wait, 8)
         return int(handover) if handover < seen[-1] else None
 
     @property

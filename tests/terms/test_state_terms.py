@@ -224,6 +224,8 @@ def test_graphs_agree_with_numbers_and_have_their_gradients(responses, terms):
     "terms",
     [
         "rw() + seasonal(2) + x",
+        "rw() + seasonal(24, harmonics=4) + seasonal(168, harmonics=6)",
+        "rw() + seasonal(7) + seasonal(365.25, harmonics=3)",
         "trend() + seasonal(12)",
         "trend(damped=True) + ar(2, drivers=[x]) + seasonal(7, harmonics=2, fixed=True)",
         "arima(1, 1, 1, seasonal=[1, 0, 0, 4]) + cycle()",
