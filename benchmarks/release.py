@@ -1,12 +1,15 @@
-"""Whole default fits, against the first release: their time, and their peak memory."""
+"""This checkout against the first release: whole fits, and the benchmarks that both have."""
 
+import json
+import re
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.harness import report, run_child
+from benchmarks.sampling import POUND_DOLLAR
 from benchmarks.start import FIT, caches
 
 RELEASE, HERE = "a4208c0", Path(__file__).parents[1]
@@ -28,21 +31,48 @@ print(peak, seconds, fit.summary()["ess_bulk"].min(), fit.summary()["r_hat"].max
 """
 HOURLY = "y ~ rw() + seasonal(24, harmonics=4) + seasonal(168, harmonics=6)"
 LEVERAGE = 'family="student_t", sigma="ar(1, leverage=True)", spacing="rows"'
+SKEW = 'family="SST", sigma="ar(1, leverage=True)", nu="rw()", tau="rw()", spacing="rows"'
 SCORES = "fit.waic(), fit.plot()"
+# Each side runs its own benchmarks, and prints its own figures. No peer's process is started.
+OWN_FIGURES = """
+import importlib, json, pathlib
+from benchmarks import harness
+harness.report = lambda case, ours, peer, unit, *_: print(json.dumps([case, ours, unit]))
+harness.run_peer = lambda *_, **__: ({{"seconds": 1.0}}, 1.0)
+from benchmarks import sampling
+sampling.versus = lambda case, rate, *_, **__: harness.report(case, rate, None, "ESS/s")
+sampling.POUND_DOLLAR = pathlib.Path({returns!r})
+module = importlib.import_module("benchmarks.{module}")
+(getattr(module, {case!r}, None) or module.main)()
+"""
+WARM_UP = """
+import bayes_gest as bg
+fit = bg.GEST("cases ~ ar()", bg.datasets.load("polio"), family="PO").fit(progressbar=False)
+fit.waic(), fit.states()
+"""
+SHARED = ("kalman", "garch", "glarma", "regimes", "scale.kernels", "update", "start")
+SAMPLED = ("nile", "drivers", "volatility", "polio", "vans", "garch")
+
+
+@cache
+def released() -> tempfile.TemporaryDirectory:
+    """Unpack the release, once, so that it keeps what it compiles."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE)
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
 
 
 def both(script: str, *, empty_caches: bool = False) -> list[tuple[str, float]]:
     """Run a script on this checkout and on the release. Returns what `run_child` does for each."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "bayes_gest"], cwd=HERE)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         return [
             run_child(
                 [sys.executable, "-P", "-c", script],
                 PYTHONPATH=str(root),
                 **(caches(f"{folder}/{name}") if empty_caches else {}),
             )
-            for name, root in {"ours": HERE, "theirs": folder}.items()
+            for name, root in {"ours": HERE, "theirs": released().name}.items()
         ]
 
 
@@ -64,6 +94,29 @@ leverage = partial(
     f'GEST("returns ~ 1", bg.datasets.load("sp500"), {LEVERAGE})',
     "",
 )
+skew = partial(
+    whole_fit,
+    "S&P 500 skew t",
+    f'GEST("returns ~ 1", bg.datasets.load("sp500"), {SKEW})',
+    "",
+    "at most 1x",
+)
+
+
+def shared(names: tuple[str, ...] = (*SHARED, *(f"sampling.{name}" for name in SAMPLED))) -> None:
+    """Report what each figure costs, over what it did in the release."""
+    both(WARM_UP)
+    for name in names:
+        module, _, case = name.partition(".")
+        script = OWN_FIGURES.format(module=module, case=case, returns=str(POUND_DOLLAR))
+        ours, theirs = (
+            {row[0]: row[1:] for row in map(json.loads, re.findall(r"^\[.*", printed, re.M))}
+            for printed, _ in both(script)
+        )
+        for case, (own, unit) in ours.items():
+            if case in theirs:
+                ratio = (own / theirs[case][0]) ** (-1 if unit == "ESS/s" else 1)
+                report(case.split(", against")[0], own, theirs[case][0], unit, ratio, "at most 1x")
 
 
 def install() -> None:
@@ -72,5 +125,5 @@ def install() -> None:
 
 
 def main() -> None:
-    for case in (install, level, garch, hourly, leverage):
+    for case in (install, shared, level, garch, hourly, leverage, skew):
         case()
