@@ -229,3 +229,11 @@ def test_one_state_of_any_kind_with_constant_variance_is_the_gaussian_model(form
     own = {name: 0.5 for name in gaussian.priors if name != "sigma"}
     found = bg.GarchSSM(formula, data).log_likelihood(own | {"omega": 4, "alpha": 0, "beta": 0})
     assert found == pytest.approx(gaussian.log_likelihood(own | {"sigma": 2}))
+
+
+def test_a_series_with_no_garch_in_it_mixes_well():
+    """Its mean variance is known closely, while alpha and beta are hardly known at all."""
+    y = pd.Series(np.random.default_rng(0).normal(size=2000), name="y")
+    fit = bg.GarchSSM("y ~ 1", y).fit(1000, cores=1, random_seed=0, progressbar=False)
+    assert fit.summary()["ess_bulk"].min() > 800
+    assert fit.summary().loc["unconditional_variance", "mean"] == pytest.approx(y.var(), rel=0.03)
