@@ -37,10 +37,13 @@ class Filters(NamedTuple):
         """
         error, cross = y - self.mean @ design.T, design @ self.cov
         variance = cross @ design.T + noise
-        precision = np.linalg.inv(variance)
+        if len(design) == 1:  # LAPACK would be called for each draw
+            precision, log_det = 1 / variance, np.log(2 * np.pi * variance[:, 0, 0])
+        else:
+            precision, log_det = np.linalg.inv(variance), np.linalg.slogdet(2 * np.pi * variance)[1]
         score = times(precision, error)
         mean, cov = self.mean + times(cross.mT, score), self.cov - cross.mT @ precision @ cross
-        density = -0.5 * (np.linalg.slogdet(2 * np.pi * variance)[1] + (error * score).sum(axis=1))
+        density = -0.5 * (log_det + (error * score).sum(axis=1))
         return self._replace(mean=mean, cov=cov), score, density
 
     def predicted(self) -> "Filters":

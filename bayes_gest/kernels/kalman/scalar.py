@@ -31,28 +31,31 @@ def kalman_scalar(
     That is the prediction error, its precision, the gain, and the filtered mean and variance.
     The precision is NaN where y is missing, and 0 on the diffuse step.
     """
-    log_density, record = np.zeros(len(y)), np.zeros((len(y), 5))
+    log_density, record = np.zeros(len(y)), np.empty((len(y), 5))
     mean, cov = start_mean[0], start_cov[0, 0]
     flat = 1.0 if len(diffuse) else 0.0  # what multiplies the flat start in the state
     last = constant = math.nan
+    before = after = math.nan, math.nan, math.nan
     for t in range(len(y)):
         z, noise = design[at(len(design), t), 0, 0], obs_var[at(len(obs_var), t), 0]
-        error, precision = y[t, 0] - z * mean, math.nan
-        updated = update_scalar(mean, cov, z, noise, error)
+        error, precision, gain = y[t, 0] - z * mean, math.nan, 0.0
+        # In the steady state the last answer stands, which takes the division off the critical path.
+        if (cov, z, noise) != before:
+            before, after = (cov, z, noise), update_scalar(mean, cov, z, noise, error)[1:]
         if math.isnan(y[t, 0]):
             pass
         elif flat * z != 0.0:
             log_density[t], precision = -math.log(abs(flat * z)), 0.0
             mean, cov, flat = y[t, 0] / z, noise / (z * z), 0.0
-        elif 0.0 < updated[2] < math.inf:
-            record[t, GAIN] = z * cov * updated[3]
-            mean, cov, variance, precision = updated
+        elif 0.0 < after[1] < math.inf:
+            gain = z * cov * after[2]
+            mean, (cov, variance, precision) = mean + gain * error, after
             if variance != last:
                 last, constant = variance, LOG_2PI + math.log(variance)
             log_density[t] = -0.5 * (constant + error * error * precision)
         else:
             log_density[t] = -math.inf
-        record[t, ERROR], record[t, PRECISION] = error, precision
+        record[t, ERROR], record[t, PRECISION], record[t, GAIN] = error, precision, gain
         record[t, MEAN], record[t, VARIANCE] = mean, cov
         phi = transition[at(len(transition), t), 0, 0]
         mean, flat = phi * mean + drift[at(len(drift), t), 0], phi * flat
