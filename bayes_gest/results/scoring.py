@@ -51,7 +51,8 @@ class Scores:
         """The densities over (chain, draw, time), for as many draws as memory allows."""
         self._check_rows()
         sample = self.sample.within_memory(len(self.rows), "the pointwise log-likelihood")
-        width = self._observations.values.size
+        # A filter in NumPy pays for each time of each chunk, and the result is the larger array.
+        width = -(-self._observations.values.size // 2)
         values = sample.collect(lambda draws: {"y": self._density(draws)}, width)["y"]
         dim, coords = labelled.along(self.times)
         coords = {"chain": np.arange(sample.chains), "draw": sample.labels, **coords}
