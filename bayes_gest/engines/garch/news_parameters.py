@@ -26,6 +26,9 @@ class _InUnits(Floor):
 
     log_size: float = 0.0
 
+    def _share(self, values: Values) -> Tensor:
+        return 1 - self.orders.total("beta", values)  # its gamma and its persistence are not GJR's
+
     def _change(self, values: Values, hold: Hold = keep) -> Tensor:
         return (0.5 * values["power"] - 1) * hold("", np.array(self.log_size))
 
@@ -128,7 +131,7 @@ def news_parameters(errors: NewsErrors) -> list[Parameter]:
             omega,
             prior=Prior("LogNormal", mu=centre, sigma=width),
             start=0.25 * size**0.75,
-            domain=_InUnits(errors.orders, blends=False, log_size=errors.log_size),
+            domain=_InUnits(errors.orders, errors.log_size),
         )
     if not any(errors.orders.asymmetric):
         own.pop("gamma", None)

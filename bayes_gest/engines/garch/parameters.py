@@ -213,18 +213,14 @@ class Floor(Domain):
     Where the variance hardly varies, that is its mean, omega / (1 - persistence). Where it varies
     much, the mean is vague, and it is the variance after a long calm, omega / (1 - beta). The
     blend follows its squared coefficient of variation, which is about alpha^2 / (1 - persistence).
-    Unless it ``blends``, it is always the second.
     """
 
     is_interval = True
 
     orders: Orders
-    blends: bool
 
     def _share(self, values: Values) -> Tensor:
         """Return omega over the variance that the free number sets."""
-        if not self.blends:
-            return 1 - self.orders.total("beta", values)
         alpha, gamma, beta = (self.orders.total(name, values) for name in _RANGES)
         news = alpha + gamma / 2
         left, varying = 1 - news - beta, 2 * news**2
@@ -301,10 +297,7 @@ def garch_parameters(
     # The data fix omega / (1 - persistence), so a prior flat in omega would weigh against high
     # persistence. This one is nearly flat in its log.
     prior = Prior("LogNormal", mu=np.log(0.1 * variance), sigma=2.5)
-    return [
-        *weights,
-        Parameter("omega", prior, 0.25 * variance, Floor(orders, blends=not series), series),
-    ]
+    return [*weights, Parameter("omega", prior, 0.25 * variance, Floor(orders), series)]
 
 
 def keep_stationary(parameters: Parameters) -> Parameters:
