@@ -153,8 +153,7 @@ def test_the_maximum_is_never_below_that_of_statsmodels():
     pool, behind = [x for x in M1 if len(x.x) >= 60], {}
     for index, series in enumerate(pool[:: len(pool) // 24][:24]):
         y, count, both = 100 * np.diff(np.log(series.x)), 2 + index % 3 // 2, index % 2 == 1
-        np.random.seed(0)  # noqa: NPY002 (statsmodels' search reads it)
-        peer = sm.tsa.MarkovRegression(y, count, switching_variance=both).fit(search_reps=20)
+        peer = sm.tsa.MarkovRegression(y, count, switching_variance=both).fit(search_reps=20, rng=0)
         switching = ["mu_intercept", "sigma"][: 1 + both]
         ours = bg.MarkovSSM("y ~ 1", {"y": y}, regimes=count, switching=switching).mle()
         variances = peer.params[-count:] if both else np.ones(1)
