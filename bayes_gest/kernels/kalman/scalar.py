@@ -39,7 +39,7 @@ def kalman_scalar(
     for t in range(len(y)):
         z, noise = design[at(len(design), t), 0, 0], obs_var[at(len(obs_var), t), 0]
         error, precision, gain = y[t, 0] - z * mean, math.nan, 0.0
-        # In the steady state the last answer stands, which takes the division off the critical path.
+        # In the steady state the last answer stands, so the next time waits for no division.
         if (cov, z, noise) != before:
             before, after = (cov, z, noise), update_scalar(mean, cov, z, noise, error)[1:]
         if math.isnan(y[t, 0]):
