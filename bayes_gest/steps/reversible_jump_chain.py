@@ -199,10 +199,8 @@ class Chain:
         if count * shortest >= len(knots):
             return
         height = self._height()
-        kept, free = (
-            (state.edges[1 : state.n_regimes[0]].copy(), state.free.copy()),
-            state.free.copy(),
-        )
+        kept = state.edges[1 : state.n_regimes[0]].copy(), state.free.copy()
+        free = state.free.copy()
         for _ in range(2):
             values, totals = map(np.array, zip(*self._candidates, strict=True))
             cuts, taken = best_segments(totals.T[: len(knots)].copy(), count, shortest)

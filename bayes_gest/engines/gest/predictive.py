@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, block_diagonal
-from bayes_gest.draws import count_draws, take
+from bayes_gest.draws import batches, count_draws
 from bayes_gest.engines.gest import quadrature
 from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
@@ -237,8 +237,7 @@ class PredictiveFilter:
         if not axes or self.count <= size:
             yield self
             return
-        for first in range(0, self.count, size):
-            draws = take(self.draws, slice(first, first + size))
+        for draws in batches(self.draws, size):
             yield PredictiveFilter(self.structure, draws, self.resolution)
 
     def log_density(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.draws import count_draws, distinct, take
+from bayes_gest.draws import batches, count_draws, distinct, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.markov.chain import draw_regime, stationary
@@ -181,9 +181,8 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _batched(self, function: Callable[[Draws], Values], draws: Draws) -> dict[str, Array]:
         """Apply a function that takes an (n, M) array for each draw, to a few draws at a time."""
-        size = max(_MOST_AT_ONCE // (len(self._place) * self._digits.shape[1]), 1)
-        starts = range(0, count_draws(draws), size)
-        found = [function(take(draws, slice(start, start + size))) for start in starts]
+        size = _MOST_AT_ONCE // (len(self._place) * self._digits.shape[1])
+        found = [function(own) for own in batches(draws, size)]
         return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
 
     def _filters(self, draws: Draws) -> tuple[list[tuple[Array, Array, Array]], Array]:

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.draws import count_draws, take
+from bayes_gest.draws import batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.gest.engine import Respond
 from bayes_gest.engines.panel import checks, likelihoods, pooling
@@ -229,9 +229,7 @@ class PanelEngine(FamilyEngine):
     def _batches(self, draws: Draws, wider: float | None = None) -> Iterator[PanelFilter]:
         """Share the draws among filters that fit in memory."""
         exact = self._exact is not False
-        size = max(2**22 // cost(self.structure, exact=exact)[1], 1)
-        for first in range(0, count_draws(draws), size):
-            own = take(draws, slice(first, first + size))
+        for own in batches(draws, 2**22 // cost(self.structure, exact=exact)[1]):
             yield PanelFilter(self.structure, own, exact=exact, wider=wider)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
