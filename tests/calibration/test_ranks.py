@@ -9,7 +9,7 @@ import pytest
 
 import bayes_gest as bg
 from bayes_gest.statespace.differenced import Differenced
-from tests.support.calibration import KEPT, LEVEL, REPLICATES, band_p_value, rank
+from tests.calibration.uniformity import KEPT, LEVEL, REPLICATES, band_p_value, rank
 from tests.support.fits import quietly
 
 N = 60

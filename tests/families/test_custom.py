@@ -14,7 +14,7 @@ from scipy import stats
 from bayes_gest import families
 from bayes_gest.errors import DataError, FormulaError, NumericalError
 from bayes_gest.families import Family
-from tests.support.families import differences, on_link_scale
+from tests.families.cases import differences, on_link_scale
 
 LOCATION_SCALE = {"mu": "identity", "sigma": "log"}
 

@@ -11,7 +11,7 @@ from pytensor.compile.mode import Mode
 from scipy import special, stats
 
 from bayes_gest import families
-from tests.support.families import (
+from tests.families.cases import (
     CODES,
     differences,
     moving_end,

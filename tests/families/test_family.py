@@ -13,7 +13,7 @@ from scipy import special, stats
 from bayes_gest import families
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families.links import LINKS
-from tests.support.families import CODES, differences, on_link_scale, parameter_sets
+from tests.families.cases import CODES, differences, on_link_scale, parameter_sets
 
 INVERSES = {
     "identity": lambda x: x,

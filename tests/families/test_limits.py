@@ -14,7 +14,7 @@ from bayes_gest.families.jets import Jet
 from bayes_gest.families.laws.symmetric import StudentT
 from bayes_gest.families.special import log_ndtr, log_rising_ratio
 from bayes_gest.families.values import Plain
-from tests.support.families import on_link_scale
+from tests.families.cases import on_link_scale
 
 COUNTS = np.array([0.0, 1, 4, 9, 30])
 REALS = np.array([0.2, 0.9, 2.0, 3.5, 7.0])

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import bayes_gest as bg
-from tests.support.families import CODES, on_link_scale, parameter_sets
+from tests.families.cases import CODES, on_link_scale, parameter_sets
 from tests.support.fits import quietly
 
 # Laplace's likelihood is smooth only if the curvature is, which for |z|^power takes a power above

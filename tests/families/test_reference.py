@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from bayes_gest import families
-from tests.support.families import (
+from tests.families.cases import (
     CODES,
     OWN,
     moving_end,

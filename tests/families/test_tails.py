@@ -9,7 +9,7 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 from bayes_gest import families
-from tests.support.families import CODES, differences, moving_end, on_link_scale, reference_case
+from tests.families.cases import CODES, differences, moving_end, on_link_scale, reference_case
 
 
 def limits(code):

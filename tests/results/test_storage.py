@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import bayes_gest as bg
-from tests.support import calendars, joint_priors
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
+from tests.support.saved import calendars, joint_priors
 
 
 @pytest.fixture

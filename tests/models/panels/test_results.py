@@ -16,7 +16,7 @@ from bayes_gest.inference.records import Sampling
 from bayes_gest.statespace.accuracy import tolerance
 from tests.support.fits import SAMPLING, quietly
 from tests.support.panels import Rows, random_panel
-from tests.support.saved_panels import FOLDER, GROUPED, MODELS, figures, saved
+from tests.support.saved.panels import FOLDER, GROUPED, MODELS, figures, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning")
 

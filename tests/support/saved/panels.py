@@ -1,4 +1,4 @@
-"""Saved fits of format 3, one for each thing that it added: `python -m tests.support.saved_panels`.
+"""Saved fits of format 3, one for each thing that it added: `python -m tests.support.saved.panels`.
 
 They stand for users' files, so do not make one again once it is released.
 """
