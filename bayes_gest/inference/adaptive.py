@@ -10,9 +10,8 @@ from scipy.special import softmax
 from bayes_gest.arrays import Array
 from bayes_gest.inference.laplace import TRUSTED, Density, resampled
 from bayes_gest.inference.mixture import RootMixture
-from bayes_gest.inference.optimise import Mode, climb, longest_steps
+from bayes_gest.inference.optimise import Mode, climb, flat_at_zero, longest_steps
 from bayes_gest.inference.records import Likelihood, Trace
-from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
 

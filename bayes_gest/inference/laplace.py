@@ -9,10 +9,9 @@ from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import each_draw, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.mixture import RootMixture
-from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.optimise import Objective, flat_at_zero
 from bayes_gest.inference.pilot import checked_modes
 from bayes_gest.inference.records import Likelihood, Sampling, Trace, latent_type
-from bayes_gest.inference.reparametrisation import flat_at_zero
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.densities import batched_log_prior

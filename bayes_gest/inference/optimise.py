@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_gest.arrays import Array
-from bayes_gest.parameters import Parameters
+from bayes_gest.parameters import Interval, Parameter, Parameters
 
 EDGE = 25.0
 """A log or a logit that has moved this far has run to the edge of its range."""
@@ -145,3 +145,16 @@ def best_start(objective: Objective, parameters: Parameters) -> Array:
 def longest_steps(parameters: Parameters) -> Array:
     """Bound a standard error: a few units for a log or a logit, and loosely otherwise."""
     return np.where(parameters.by_number("is_bounded"), 3.0, 1e6 * parameters.scale())
+
+
+def flat_at_zero(parameters: Parameters) -> Array:
+    """Mark the free numbers that are logarithms with a long tail towards 0."""
+    marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
+    return np.concatenate([np.zeros(0, bool), *marks])
+
+
+def _is_flat_at_zero(item: Parameter, parameters: Parameters) -> bool:
+    """Tell whether a parameter is positive, with a prior that neither avoids 0 nor favours it."""
+    kind, domain = getattr(item.prior, "distribution", ""), parameters.domains[item.name]
+    is_positive = isinstance(domain, Interval) and not (np.any(domain.lower) or domain.ends)
+    return is_positive and (kind.startswith("Half") or kind == "Exponential")

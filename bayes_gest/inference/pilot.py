@@ -22,7 +22,7 @@ def run_pilot(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
 ) -> list[Mode]:
     """Return the modes, the heaviest first. ``refit`` changes the objective to suit a point."""
-    mode, objective = first_guess(parameters), _tethered(objective, parameters)
+    mode, objective = first_guess(parameters), tethered(objective, parameters)
     if refit is not None:
         refit(mode.x)
     mode = _settle(objective, parameters, mode._replace(x=best_start(objective, parameters)), refit)
@@ -36,7 +36,7 @@ def run_pilot(
     return modes
 
 
-def _tethered(objective: Objective, parameters: Parameters) -> Objective:
+def tethered(objective: Objective, parameters: Parameters) -> Objective:
     """Hold the numbers that have no useful mode near their starts. No sampler sees this."""
     precisions, start = parameters.tether(), parameters.start()
     if not precisions.any():

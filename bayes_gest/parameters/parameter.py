@@ -30,8 +30,9 @@ class Parameter:
     ``other_starts`` are worth a look where the likelihood has several maxima, and so are the
     places where an MA polynomial ``cancels`` the named AR one.
     ``trades_off`` names an AR coefficient along which its posterior may form a ridge, ``mean_of``
-    the autoregression whose mean it is, and ``damped_by`` the coefficient that makes its shocks
-    last. The sampler uses these to round the posterior.
+    the autoregression whose mean it is, ``damped_by`` the coefficient that makes its shocks last,
+    and ``mimics`` the standard deviations whose place it can take. The sampler uses these to round
+    the posterior.
     ``coords`` maps each dimension, in order, to its labels. One that ``switches`` takes a new value
     in each regime.
     """
@@ -46,6 +47,7 @@ class Parameter:
     trades_off: str | None = None
     mean_of: Persistence | None = None
     damped_by: str | None = None
+    mimics: Sequence[str] = ()
     cancels: str | None = None
     switches: bool = False
 

@@ -32,8 +32,12 @@ def evaluate_responses(responses: Sequence[Expression], table: Table) -> Array:
     return np.column_stack([response.evaluate(table) for response in responses])
 
 
-def term_parameters(term: Term) -> list[Parameter]:
-    """Make the standard deviations of a term's shocks, their correlations and its coefficients."""
+def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
+    """Make the standard deviations of a term's shocks, their correlations and its coefficients.
+
+    It is ``beside`` the other terms of its predictor.
+    """
+    walks = [f"{own.name}_{s.name}" for own in beside for s in own.shocks if _is_walk(own, s)]
     context, parameters = term.context, []
     scale, series, gap = context.scale, context.series, context.gap or 1.0
     for shock in term.shocks:
@@ -45,7 +49,9 @@ def term_parameters(term: Term) -> list[Parameter]:
         size = context.per_series(unit * scale.size / shrink)
         start = context.per_series(unit * scale.noise / 10 ** max(shock.order - 1, 0))
         item = sd_parameter(f"{term.name}_{shock.name}", size, np.minimum(start, size) / 2, series)
-        if scale.usual_step and term.has_level and shock.order == 1 and not shock.once:
+        if not (shock.order or shock.once):
+            item = replace(item, mimics=("sigma", *walks))
+        if scale.usual_step and _is_walk(term, shock):
             item = replace(item, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
         parameters.append(
             replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
@@ -53,6 +59,10 @@ def term_parameters(term: Term) -> list[Parameter]:
         if series and not shock.once:
             parameters.append(correlation(correlation_name(term, shock), series["series"]))
     return [*parameters, *term.coefficients().values()]
+
+
+def _is_walk(term: Term, shock: Shock) -> bool:
+    return term.has_level and shock.order == 1 and not shock.once
 
 
 def correlation_name(term: Term, shock: Shock) -> str:
@@ -132,7 +142,7 @@ class Predictor:
         )
         self.level, self.start = centre * carried, static.start
         self.uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
-        self.hyperparameters = [p for term in self.terms for p in term_parameters(term)]
+        self.hyperparameters = [p for term in self.terms for p in term_parameters(term, self.terms)]
         inputs = [item for term in self.terms for item in term.effects().values()]
         # With no intercept or level, the coefficients must carry the centre as best they can.
         extent = np.hypot(scale.size, design.offset[rows].std())

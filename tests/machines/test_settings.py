@@ -13,7 +13,7 @@ import pytensor
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.inference import nutpie_bridge
+from bayes_gest.inference.nuts import nutpie_bridge
 from tests.support.fits import quietly
 
 NILE = bg.datasets.load("nile")[:40]

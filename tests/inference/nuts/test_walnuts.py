@@ -7,9 +7,9 @@ import pytest
 from scipy.special import digamma
 from scipy.stats import gamma, norm
 
+from bayes_gest.inference.nuts.walnuts import run_walnuts
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.inference.walnuts import run_walnuts
 
 
 def sample(log_density, size, draws, cores=1, latent=0):

@@ -3,7 +3,7 @@ import pytest
 from statsmodels.tools.numdiff import approx_fprime
 
 import bayes_gest as bg
-from bayes_gest.inference.reparametrisation import Rounding
+from bayes_gest.inference.nuts.reparametrisation import Rounding
 
 
 @pytest.mark.parametrize("mirror", [True, False])

@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
-from bayes_gest.inference.optimise import Mode, Objective
-from bayes_gest.parameters import Interval, Parameter, Parameters, Persistence
+from bayes_gest.inference.nuts.valley import Valleys
+from bayes_gest.inference.optimise import Mode, Objective, flat_at_zero
+from bayes_gest.parameters import Parameters, Persistence
 from bayes_gest.parameters.domains import log_sigmoid
 
 _MIRROR = 0.5
@@ -58,19 +59,6 @@ class _Softplus:
         u = np.log(4) * used * offsets
         change = namespace(offsets).log(-log_sigmoid(-u) / np.log(2))
         return change - used * offsets, (log_sigmoid(u) + np.log(2) - change).sum(axis=-1)
-
-
-def flat_at_zero(parameters: Parameters) -> Array:
-    """Mark the free numbers that are logarithms with a long tail towards 0."""
-    marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
-    return np.concatenate([np.zeros(0, bool), *marks])
-
-
-def _is_flat_at_zero(item: Parameter, parameters: Parameters) -> bool:
-    """Tell whether a parameter is positive, with a prior that neither avoids 0 nor favours it."""
-    kind, domain = getattr(item.prior, "distribution", ""), parameters.domains[item.name]
-    is_positive = isinstance(domain, Interval) and not (np.any(domain.lower) or domain.ends)
-    return is_positive and (kind.startswith("Half") or kind == "Exponential")
 
 
 class _Damping:
@@ -170,10 +158,16 @@ class _Funnel:
         return values[self.intercept] + xp.expm1(jacobian) * (offsets * residual).sum(-1), jacobian
 
 
-class Rounding:
-    """The map from the sampler's numbers to the parameters, with every change that applies."""
+type _Shift = _Mirror | _Softplus | _Damping | _Ridge | Valleys
 
-    def __init__(self, parameters: Parameters) -> None:
+
+class Rounding:
+    """The map from the sampler's numbers to the parameters, with every change that applies.
+
+    If the sampler also ``has_states``, the pilot's density is no marginal, and shows no valley.
+    """
+
+    def __init__(self, parameters: Parameters, *, has_states: bool = False) -> None:
         self.parameters = parameters
         self._flat = flat_at_zero(parameters)
         self._mirror, self._softplus = _Mirror(parameters.size), _Softplus(parameters.size)
@@ -201,7 +195,15 @@ class Rounding:
             and not parameters.domains[item.name].ends
         ]
         self._damped = np.isin(np.arange(parameters.size), [own.sd for own in dampings])
-        self._shifts: list[_Mirror | _Softplus | _Damping | _Ridge] = [*dampings, *self._ridges]
+        pairs = [
+            (parameters.slices[item.name].start, parameters.slices[rival].start)
+            for item in parameters.free
+            for rival in item.mimics
+            if {item.name, rival} <= scalars and not (self._ridges or has_states)
+        ]
+        narrowing = (parameters.by_number("is_bounded") > 0) & ~self._flat
+        self._valleys = Valleys(parameters, pairs, narrowing) if pairs else None
+        self._shifts: list[_Shift] = [*dampings, *self._ridges, *filter(None, [self._valleys])]
         if self._flat.any():
             self._shifts[:0] = self._mirror, self._softplus
         self._fitted: list[_Damping | _Ridge | _Funnel] = [*dampings, *self._ridges, *self._funnels]
@@ -210,6 +212,15 @@ class Rounding:
 
     def _data(self) -> dict[str, Array]:
         return {k: v for own in (*self._shifts, *self._funnels) for k, v in own.data.items()}
+
+    def straighten(self, mode: Mode, objective: Objective) -> Mode | None:
+        """Follow a valley, if there is one, and return the mode with a basis along it."""
+        if not (self._valleys and (straight := self._valleys.fit(mode, objective))):
+            return None
+        taken = self._valleys.marks
+        self._flat = self._flat & ~taken
+        self._fitted = [c for c in self._fitted if not (isinstance(c, _Damping) and taken[c.sd])]
+        return straight
 
     def fit(self, centre: Array, basis: Array, *, mirror: bool = True) -> dict[str, Array]:
         """Shape the changes to a pilot. Returns the arrays that a graph holds.

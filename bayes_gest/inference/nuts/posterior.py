@@ -16,29 +16,21 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
-from bayes_gest.inference.exchanges import exchange
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
-from bayes_gest.inference.nutpie_bridge import Run, run_nuts
+from bayes_gest.inference.nuts.choice import run_quickest
+from bayes_gest.inference.nuts.exchanges import exchange
+from bayes_gest.inference.nuts.nutpie_bridge import run_nuts
+from bayes_gest.inference.nuts.reparametrisation import Rounding
 from bayes_gest.inference.optimise import Mode, Objective
-from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, travel
+from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, tethered, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
-from bayes_gest.inference.reparametrisation import Rounding
 from bayes_gest.inference.target import Target
-from bayes_gest.inference.walnuts import MANY_STATES, run_walnuts
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
 
 _TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE, _TUNE = 200, 400
-_CHEAP = 2e8
-"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
-_TRIAL, _LEAST_TURN = 80, 0.3
-"""Shorter steps after this warm-up show that the pilot misjudged a long series. Steps that follow
-its normal law would then hold a chain back, and nutpie's warm-up finds the way sooner."""
-_QUARTER_ACCEPT = 0.65
-_PROBES, _NORMAL = 32, 0.3
-"""A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -81,13 +73,16 @@ class Posterior:
         self._likelihood, self._prepared = likelihood, prepared
         self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
-        self._rounding = Rounding(self.parameters)
+        self._rounding = Rounding(self.parameters, has_states=whitening is not None)
         self.target = Target(self._log_density, self.size + self.latent_size)
         self.modes = self._pilot()
         self.mode = self.modes[0]
         self.target.verify(np.r_[self.mode.x, np.cos(np.arange(self.latent_size))])
         check_mode(self.mode.value, travel(self.parameters, self.mode.x))
-        self._crossing = self._rounding.crossing(self.mode, self._objective())
+        objective = self._objective()
+        self._valley = self._rounding.straighten(self.mode, tethered(objective, self.parameters))
+        self.mode = self._valley or self.mode
+        self._crossing = self._rounding.crossing(self.mode, objective)
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
         centre, offsets = np.zeros(self.size), pt.specify_shape(x[: self.size], (self.size,))
@@ -178,7 +173,8 @@ class Posterior:
         def start(seed: int) -> Array:
             # nutpie's first scales are 1 / |gradient|, so no coordinate may start near its mode.
             rng = np.random.default_rng(seed)
-            x = np.linalg.solve(basis, start_apart(self.modes, rng) - self.mode.x)
+            modes = [self._valley] if self._valley else self.modes
+            x = np.linalg.solve(basis, start_apart(modes, rng) - self.mode.x)
             x = np.where(np.abs(x) < 1, np.copysign(1.0, x), x)
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
@@ -186,7 +182,15 @@ class Posterior:
         is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
         tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
-        x, z, stats = self._run(sampling, start, settings)
+        task = self.target, self.size, self.latent_size, start
+        if sampling.target_accept:
+            x, z, stats = run_nuts(*task, settings)
+        else:
+            # A shrunk effect is narrow where it is large and wide where it is not.
+            is_shrunk = bool(self.parameters.shrinkings)
+            is_hard = is_shrunk or self._is_shell or self._valley is not None
+            is_round = len(self.modes) == 1 and not is_shrunk
+            x, z, stats = run_quickest(*task, settings, is_hard=is_hard, is_round=is_round)
         x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
@@ -203,36 +207,6 @@ class Posterior:
     def _is_shell(self) -> bool:
         """Whether standard deviations share one variance, on a shell whose inner wall is steep."""
         return bool(self._crossing.sum() > 1) and not self.latent_size
-
-    def _run(self, asked: Sampling, start: Callable[[int], Array], settings: Sampling) -> Run:
-        """Try the samplers that suit the posterior, the quickest first."""
-        problem = self.target, self.size, self.latent_size, start
-        if asked.target_accept:
-            return run_nuts(*problem, settings)
-        # A shrunk effect is narrow where it is large and wide where it is not.
-        is_hard = asked.thin > 1 or self._is_shell or bool(self.parameters.shrinkings)
-        is_long, has_states = not self.target.is_short, self.latent_size >= MANY_STATES
-        if is_long and asked.thin == 1 and self._is_normal():
-            run = run_walnuts(*problem, settings, is_normal=True)
-            if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:
-                return run
-        if is_long and has_states and not is_hard:
-            trial = settings._replace(draws=4, tune=_TRIAL, chains=1, progressbar=False)
-            has_states = float(run_walnuts(*problem, trial).stats["step_size"].mean()) > _LEAST_TURN
-        if not (is_hard or has_states):
-            run = run_nuts(*problem, settings)
-            work = run.stats["n_steps"].sum() * self.latent_size
-            if not run.stats["diverging"].any() or work > _CHEAP:
-                return run
-        return run_walnuts(*problem, settings)
-
-    @np.errstate(all="ignore")
-    def _is_normal(self) -> bool:
-        """Tell whether the static parameters, if they are all, have nearly the pilot's law."""
-        if self.latent_size or len(self.modes) > 1 or self.parameters.shrinkings:
-            return False
-        points = np.random.default_rng(0).standard_normal((_PROBES, self.size))
-        return bool(np.std([self.target(x)[0] + 0.5 * x @ x for x in points]) < _NORMAL)
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

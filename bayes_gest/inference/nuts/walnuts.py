@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.nutpie_bridge import Run, in_c
+from bayes_gest.inference.nuts.nutpie_bridge import Run, in_c
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
 from bayes_gest.kernels.walnuts import CURRENT, MAX_DEPTH, POINTS, STATS, Chain, run_orbits

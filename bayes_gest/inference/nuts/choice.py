@@ -1,0 +1,60 @@
+"""Choose among the samplers, of which the quicker suit fewer posteriors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.inference.nuts.nutpie_bridge import Run, run_nuts
+from bayes_gest.inference.nuts.walnuts import MANY_STATES, run_walnuts
+from bayes_gest.inference.records import Sampling
+from bayes_gest.inference.target import Target
+
+_CHEAP = 2e8
+"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
+_TRIAL, _LEAST_TURN = 80, 0.3
+"""Shorter steps after this warm-up show that the pilot misjudged a long series. Steps that follow
+its normal law would then hold a chain back, and nutpie's warm-up finds the way sooner."""
+_QUARTER_ACCEPT = 0.65
+_PROBES, _NORMAL = 32, 0.3
+"""A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
+
+
+def run_quickest(
+    target: Target,
+    static: int,
+    latent: int,
+    start: Callable[[int], Array],
+    sampling: Sampling,
+    *,
+    is_hard: bool,
+    is_round: bool,
+) -> Run:
+    """Sample as `run_nuts` does, by the first of these that suits the posterior.
+
+    1. Quarter turns, for a long series whose posterior ``is_round`` and proves nearly normal.
+    2. nutpie, unless the posterior ``is_hard`` or has many states, or the run is a lengthened one.
+    3. Steps that divide, which serve any posterior.
+    """
+    problem, is_lengthened = (target, static, latent, start), sampling.thin > 1
+    is_long, has_states = not target.is_short, latent >= MANY_STATES
+    if is_long and is_round and not (latent or is_lengthened) and _is_normal(target, static):
+        run = run_walnuts(*problem, sampling, is_normal=True)
+        if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:
+            return run
+    is_hard = is_hard or is_lengthened
+    if is_long and has_states and not is_hard:
+        trial = sampling._replace(draws=4, tune=_TRIAL, chains=1, progressbar=False)
+        has_states = float(run_walnuts(*problem, trial).stats["step_size"].mean()) > _LEAST_TURN
+    if not (is_hard or has_states):
+        run = run_nuts(*problem, sampling)
+        if not run.stats["diverging"].any() or run.stats["n_steps"].sum() * latent > _CHEAP:
+            return run
+    return run_walnuts(*problem, sampling)
+
+
+@np.errstate(all="ignore")
+def _is_normal(target: Target, size: int) -> bool:
+    """Tell whether the target is nearly the standard normal, which is the pilot's law."""
+    points = np.random.default_rng(0).standard_normal((_PROBES, size))
+    return bool(np.std([target(x)[0] + 0.5 * x @ x for x in points]) < _NORMAL)
