@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -384,6 +385,11 @@ class Model(ABC):
     def rebuilt(self, table: Table) -> Self:
         """Make the same statement afresh, from this table alone."""
         return type(self)(self._formula, table, **self._options)  # type: ignore[call-arg]
+
+    @property
+    def statement(self) -> tuple[str, Mapping[str, Any]]:
+        """The formula and the keywords that the builder was given."""
+        return self._formula, MappingProxyType(self._options)
 
     def specification(self) -> dict[str, Any]:
         """Return the statement as plain data, for `restore`."""

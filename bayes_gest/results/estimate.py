@@ -200,7 +200,7 @@ class Estimate(Result):
         """
         sample = self._forecast_sample(whole_number(draws, "draws", most=MAX_DRAWS))
         forecast = self._draw_forecast(
-            self._horizon(steps, times), data, random_seed, sample, approximate=approximate
+            self.source.horizon(steps, times), data, random_seed, sample, approximate=approximate
         )
         return self._label_forecast(forecast)
 

@@ -222,7 +222,7 @@ class Fit(Result):
             response such as ``log(y)``, it holds ``y`` too.
         """
         forecast = self._draw_forecast(
-            self._horizon(steps, times), data, random_seed, approximate=approximate
+            self.source.horizon(steps, times), data, random_seed, approximate=approximate
         )
         return self._label_forecast(forecast)
 

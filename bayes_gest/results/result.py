@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, choice, flag, generator, whole_number
+from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.results import forecasts, plots, risk
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
@@ -93,7 +93,7 @@ class Result(ABC):
         """
         levels = forecasts.read_quantiles(quantiles)
         forecast = self._draw_forecast(
-            self._horizon(steps, times), data, random_seed, approximate=approximate
+            self.source.horizon(steps, times), data, random_seed, approximate=approximate
         )
         return forecasts.tabulate(forecast, self._engine.observations.names, levels)
 
@@ -135,7 +135,7 @@ class Result(ABC):
         """
         shares, names = risk.read_levels(levels), self._engine.observations.names
         rng = self.source.rng("risk") if random_seed is None else generator(random_seed)
-        future = self._future(self._horizon(steps, None), data)
+        future = self._future(self.source.horizon(steps, None), data)
         times, engine = future.index[len(self._engine.observations) :], self._forecast_engine()
 
         sample = self._forecast_sample()
@@ -317,7 +317,7 @@ class Result(ABC):
                 layout = plots.anomaly_layout(observations, found, level, groups)
             case "forecast":
                 steps = forecasts.default_steps(table, data) if steps is None else steps
-                forecast = self._draw_forecast(self._horizon(steps, None), data, random_seed)
+                forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)
                 layout = (
                     plots.fan_layout(observations, forecast)
                     if not isinstance(self._engine, Pools)
@@ -409,16 +409,6 @@ class Result(ABC):
 
     def _forecast_engine(self) -> Engine:
         return self._engine
-
-    def _horizon(self, steps: int | None, times: Any) -> Any:
-        """Return the number of steps to forecast, or in continuous time, the times themselves."""
-        if times is None:
-            return whole_number(steps, "steps")
-        if self._engine.observations.table.unit is None:
-            raise ValueError('`times` is for a model with spacing="continuous". Give `steps`.')
-        if steps is not None or not np.size(times):
-            raise ValueError("Give either `steps`, or at least one time in `times`.")
-        return times if np.ndim(times) else [times]
 
     def _future(self, steps: Any, data: Any) -> Table:
         return self.source.model.inputs.future(self._engine.observations.table, steps, data)

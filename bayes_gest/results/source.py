@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.inference.records import Maximum, Trace
 from bayes_gest.parameters.densities import log_prior_densities
@@ -39,6 +40,16 @@ class Source(ABC):
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a generator that is the same on every call, and its own for each purpose."""
         return np.random.default_rng([self._seed, crc32(purpose.encode())])
+
+    def horizon(self, steps: int | None, times: Any) -> Any:
+        """Return the number of steps to forecast, or in continuous time, the times themselves."""
+        if times is None:
+            return whole_number(steps, "steps")
+        if self.engine.observations.table.unit is None:
+            raise ValueError('`times` is for a model with spacing="continuous". Give `steps`.')
+        if steps is not None or not np.size(times):
+            raise ValueError("Give either `steps`, or at least one time in `times`.")
+        return times if np.ndim(times) else [times]
 
     @abstractmethod
     def refitted(self, table: Table) -> "Source":

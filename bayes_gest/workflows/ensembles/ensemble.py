@@ -110,9 +110,9 @@ class Ensemble:
     ) -> pd.DataFrame:
         """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
         source, tails = self.source, risk.read_levels(levels)
-        first = next(iter(source.fits.values()))
-        rng = first.source.rng("risk") if random_seed is None else generator(random_seed)
-        futures, found, left = source.futures(first._horizon(steps, None), data), [], risk.DRAWS
+        first = next(iter(source.fits.values())).source
+        rng = first.rng("risk") if random_seed is None else generator(random_seed)
+        futures, found, left = source.futures(first.horizon(steps, None), data), [], risk.DRAWS
         while left > 0:
             drawn = source.draw(futures, rng, 10 * source.size)
             found.append(risk.summed(drawn.responses, drawn.times, source.names))
@@ -198,7 +198,7 @@ class Ensemble:
         return f"<pre>{escape(repr(self))}</pre>"
 
     def _draw(self, steps: Any, times: Any, data: Any, random_seed: Seed) -> Forecast:
-        horizon = next(iter(self.source.fits.values()))._horizon(steps, times)
+        horizon = next(iter(self.source.fits.values())).source.horizon(steps, times)
         return self.source.draw(self.source.futures(horizon, data), generator(random_seed))
 
     def _bands(self, rows: Any) -> plots.Bands:
@@ -248,13 +248,13 @@ def _plain(name: Any) -> Any:
 
 def _code(model: Any) -> str:
     """Write the call that builds a model, leaving out the arguments that have their defaults."""
-    known = inspect.signature(type(model)).parameters
+    known, (formula, options) = inspect.signature(type(model)).parameters, model.statement
     arguments = [
         f"{name}={_literal(value)}"
-        for name, value in model._options.items()
+        for name, value in options.items()
         if name in known and _literal(value) != _literal(known[name].default)
     ]
-    return f"bg.{type(model).__name__}({', '.join([_literal(model._formula), 'data', *arguments])})"
+    return f"bg.{type(model).__name__}({', '.join([_literal(formula), 'data', *arguments])})"
 
 
 def _literal(value: Any) -> str:
