@@ -71,6 +71,16 @@ def test_intervals_cover_as_often_as_they_claim(make, truth, repeats):
     assert abs(shares.mean() - 0.9) < 3 * stats.sem(shares)
 
 
+def test_short_series_with_a_loose_persistence_mix_well():
+    fits = [
+        quietly(univariate(SYMMETRIC, 500)(seed).fit, 600, chains=3, random_seed=seed, **FIT)
+        for seed in range(60, 72)
+    ]
+    sizes = [fit.summary()["ess_bulk"].min() for fit in fits]
+    print(np.round(sizes))
+    assert np.median(sizes) > 0.5 * 1800
+
+
 def test_the_filter_overstates_alpha_but_not_the_variances():
     each, excess = [{k: v[i] for k, v in BIVARIATE.items()} for i in (0, 1)], []
     for truth in [SYMMETRIC, ASYMMETRIC, *each]:
