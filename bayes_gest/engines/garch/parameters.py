@@ -29,8 +29,6 @@ from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior
 
 _RANGES = {"alpha": (0.0, 2.0), "gamma": (-2.0, 2.0), "beta": (0.0, 1.0)}
-_CALM = 0.15
-"""Daily returns, and simulated series with and without GARCH, mix alike from 0.05 to 0.3."""
 
 type Limits = Mapping[str, tuple[Array, Array]]
 """The least and the greatest value of each element of each coefficient."""
@@ -214,8 +212,8 @@ class Floor(Domain):
 
     That is omega / (1 - persistence + c alpha). Where the variance hardly varies, the data fix its
     mean, with c = 0. The more it varies, the nearer they come to fixing its value after a long
-    calm, with c = 1. A c that followed the parameters would bend the posterior sharply as the
-    persistence nears 1, and chains would stick there. So c is a constant, `_CALM`.
+    calm, with c = 1. Here c is 2 alpha. One that also grew with the persistence would bend the
+    posterior sharply as that nears 1, and chains would stick there.
     """
 
     is_interval = True
@@ -225,7 +223,8 @@ class Floor(Domain):
     def _share(self, values: Values) -> Tensor:
         """Return omega over the variance that the free number sets."""
         alpha, gamma, beta = (self.orders.total(name, values) for name in _RANGES)
-        return 1 - beta - (1 - _CALM) * (alpha + gamma / 2)
+        news = alpha + gamma / 2
+        return 1 - news - beta + 2 * news**2
 
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
