@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -41,6 +41,8 @@ class Prior:
     """
 
     __slots__ = ("_arguments", "_distribution")
+    is_tied: ClassVar[bool] = False
+    """Whether it is one parameter's share of a default prior on several."""
 
     def __init__(self, distribution: str, **arguments: Any) -> None:
         if not isinstance(distribution, str) or distribution not in _DISTRIBUTIONS:

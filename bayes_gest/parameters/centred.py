@@ -20,6 +20,7 @@ class Share(Prior):
     """What the standard deviations or the correlations have, should the other be given a prior."""
 
     __slots__ = ("law",)
+    is_tied = True
 
     def __init__(self, law: "CentredCovariance", alone: Prior) -> None:
         super().__init__(alone.distribution, **alone.arguments)

@@ -44,6 +44,7 @@ class Marginal(Prior):
     """One parameter's share of a `JointNormal`."""
 
     __slots__ = ("joint",)
+    is_tied = True
 
     def __init__(self, joint: JointNormal, mean: Array, sd: Array) -> None:
         super().__init__("Normal", mu=mean + 0.0, sigma=sd)

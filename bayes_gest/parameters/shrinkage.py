@@ -197,6 +197,7 @@ class Shrunk(Prior):
     """Stands for one coefficient's share of a `Shrinkage`."""
 
     __slots__ = ("law", "place")
+    is_tied = True
 
     def __init__(self, law: Shrinkage, place: int) -> None:
         super().__init__("Normal")

@@ -98,7 +98,7 @@ class Parameters(Mapping[str, Parameter]):
         self._check_names({} if priors is None else priors, "priors")
         items = dict(self._items)
         for name, prior in (priors or {}).items():
-            if isinstance(prior, Prior):
+            if isinstance(prior, Prior) and not prior.is_tied:
                 _check_prior(items[name], prior)
             items[name] = replace(
                 items[name], prior=prior if isinstance(prior, Prior) else self._read(name, prior)
