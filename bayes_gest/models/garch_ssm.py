@@ -67,12 +67,11 @@ class GarchSSM(Model):
         Whether negative errors have their own weight, ``gamma``. For several series it may be the
         names of those that do, or a flag for each. By default only EGARCH and APARCH are.
     likelihood
-        ``"filter"`` feeds the recursion the expected z^2, and samples only static parameters. It is
-        fast, and approximate where mu has states. ``"exact"`` samples the states too. The default
-        is the filter, but for ``"ged"`` and the last four arguments here, which have none.
+        ``"exact"``, the default, is the model above. ``"filter"`` is Omar's method, which feeds
+        the recursion the expected z^2 given the data so far. The two differ only if mu has states.
     family
         ``"normal"``, or for one series ``"student_t"``, ``"skew_t"`` or ``"ged"``, scaled to have
-        ``volatility`` as standard deviation. With states, the t errors need ``likelihood="exact"``.
+        ``volatility`` as standard deviation.
     variance : {"garch", "egarch", "aparch"}
         The recursion.
     variance_drivers
@@ -115,13 +114,12 @@ class GarchSSM(Model):
         parsed = read_formula(formula)
         variance = choice(variance, "variance", VARIANCES, FormulaError)
         asymmetric = variance != "garch" if asymmetric is None else asymmetric
-        if likelihood is not None:
-            choice(likelihood, "likelihood", ("filter", "exact"), FormulaError)
+        likelihood = "exact" if likelihood is None else likelihood
         options: dict[str, Any] = {
             "p": whole_number(p, "p", 1, _MOST_LAGS, FormulaError),
             "q": whole_number(q, "q", 0, _MOST_LAGS, FormulaError),
             "asymmetric": _flags(asymmetric, [response.text for response in parsed.responses]),
-            "likelihood": likelihood,
+            "likelihood": choice(likelihood, "likelihood", ("exact", "filter"), FormulaError),
             "family": _standardised(family),
             "variance": variance,
             "variance_drivers": _drivers(variance_drivers),
@@ -148,7 +146,7 @@ class GarchSSM(Model):
             raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
         if errors.shapes and mu.size and not sampled:
             raise FormulaError(
-                'The filter needs normal errors when mu has states: add `likelihood="exact"`.'
+                "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."
             )
         parameters = Parameters([*mu.predictor.parameters, *garch_noise(mu, errors)])
         parameters = keep_stationary(parameters.with_priors(options["priors"]))

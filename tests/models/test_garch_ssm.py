@@ -1,6 +1,7 @@
 """GarchSSM against published values, `arch`, GaussianSSM and closed forms."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,9 @@ def frame():
     return frame.assign(x=np.random.default_rng(1).normal(size=150))
 
 
-def test_heart_rate():
+def test_omars_filter_on_the_heart_rate():
     icu = reference_data("icu_4min")
-    model = bg.GarchSSM("hr ~ rw()", icu)
+    model = bg.GarchSSM("hr ~ rw()", icu, likelihood="filter")
     given = {"omega": 1.2, "alpha": 0.3, "beta": 0.65, "mu_rw_sd": 0.6**0.5}
     assert model.log_likelihood(given) == pytest.approx(-4344.3063065, abs=1e-7)
     estimate = model.mle()
@@ -34,7 +35,7 @@ def test_heart_rate():
     found.append(estimate.log_likelihood)
     assert found == pytest.approx([3.582, 0.448, 0.247, -4167.184], abs=5e-4)
     # The reference has 4.283, which is a thousandth of a standard error from the maximum.
-    held = bg.GarchSSM("hr ~ rw()", icu, priors={"mu_rw_sd": 4.283**0.5}).mle()
+    held = bg.GarchSSM("hr ~ rw()", icu, likelihood="filter", priors={"mu_rw_sd": 4.283**0.5}).mle()
     assert 0 <= estimate.log_likelihood - held.log_likelihood < 1e-5
     gaussian = bg.GaussianSSM("hr ~ rw()", icu).mle()
     assert gaussian.log_likelihood == pytest.approx(-4209.206, abs=5e-4)
@@ -105,12 +106,11 @@ def test_without_alpha_and_beta_it_is_gaussian(frame, formula, likelihood):
 
 def test_asymmetry_by_series_and_independent_series(frame):
     both = TRUTH | {"gamma": 0.1, "sigma_corr": 0, "mu_rw_corr": 0}
-    apart = bg.GarchSSM("y ~ rw()", frame).log_likelihood(TRUTH)
-    apart += bg.GarchSSM("z ~ rw()", frame, asymmetric=True).log_likelihood(TRUTH | {"gamma": 0.1})
+    build = partial(bg.GarchSSM, data=frame, likelihood="filter")
+    apart = build("y ~ rw()").log_likelihood(TRUTH)
+    apart += build("z ~ rw()", asymmetric=True).log_likelihood(TRUTH | {"gamma": 0.1})
     for asymmetric in ("z", ["z"], [False, True]):
-        model = pickle.loads(
-            pickle.dumps(bg.GarchSSM("y + z ~ rw()", frame, asymmetric=asymmetric))
-        )
+        model = pickle.loads(pickle.dumps(build("y + z ~ rw()", asymmetric=asymmetric)))
         assert model.log_likelihood(both) == pytest.approx(apart, abs=1e-9)
     assert list(model.engine.parameters["gamma"].elements()) == ["gamma[z]"]
 
@@ -139,7 +139,8 @@ def test_forecasts_carry_the_recursion_forward(frame, likelihood):
     ],
 )
 def test_new_rows_resume_the_filter(frame, formula, options):
-    engine, rng = bg.GarchSSM(formula, frame, **options).engine, np.random.default_rng(0)
+    engine = bg.GarchSSM(formula, frame, likelihood="filter", **options).engine
+    rng = np.random.default_rng(0)
     draws = engine.parameters.draw(3, rng)
     density, memory = engine.one_step_density(draws), {}
     for start, end in [(69, 70), (70, 71), (71, 150)]:
@@ -149,7 +150,7 @@ def test_new_rows_resume_the_filter(frame, formula, options):
 
 
 def test_simulated_errors_follow_the_recursion(frame):
-    model = bg.GarchSSM("y ~ rw()", frame, asymmetric=True, likelihood="exact", family="skew_t")
+    model = bg.GarchSSM("y ~ rw()", frame, asymmetric=True, family="skew_t")
     params = TRUTH | {"gamma": -0.1, "nu": 1.3, "tau": 12}
     drawn = model.simulate(params, steps=2000, draws=5, random_seed=0)
     z, variance = (drawn["y"] - drawn["mu"]).to_numpy(), drawn["volatility"].to_numpy() ** 2
@@ -178,7 +179,7 @@ def test_a_skew_t_has_its_own_share_of_negative_variance(nu, tau):
         ("y + z ~ 1", {"asymmetric": "x"}, "names `x`"),
         ("y + z ~ 1", {"asymmetric": [True]}, "a flag for each"),
         ("y + z ~ 1", {"family": "student_t"}, "Several series"),
-        ("y ~ rw()", {"family": "student_t"}, 'likelihood="exact"'),
+        ("y ~ rw()", {"family": "student_t", "likelihood": "filter"}, "needs normal errors"),
     ],
 )
 def test_bad_options_are_named(frame, formula, options, message):

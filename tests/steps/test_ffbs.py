@@ -1,5 +1,7 @@
 """The Gibbs step against quadrature, importance sampling and NUTS."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -82,7 +84,10 @@ CONJUGATE = {
         "y + z ~ ar()", short_series(), priors={"mu_ar_phi": 0.9, "mu_intercept": 0.0}
     ),
     "garch": lambda: bg.GarchSSM(
-        "y ~ rw()", short_series(), priors={"omega": 0.1, "alpha": 0.9, "beta": 0.05}
+        "y ~ rw()",
+        short_series(),
+        likelihood="filter",
+        priors={"omega": 0.1, "alpha": 0.9, "beta": 0.05},
     ),
     "diagonal": lambda: bg.GaussianSSM(
         "y + z ~ trend()",
@@ -130,7 +135,7 @@ def test_inverse_wishart_draws_have_the_right_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("builder", [bg.GaussianSSM, bg.GarchSSM])
+@pytest.mark.parametrize("builder", [bg.GaussianSSM, partial(bg.GarchSSM, likelihood="filter")])
 def test_gibbs_agrees_with_nuts_on_two_series(builder):
     data = simulate_level(150, 0, [1, 2], 0.3, 0.3, [1.0, 0.7], corr=[[1, -0.5], [-0.5, 1]])
     data.iloc[20], data.iloc[50:55, 0] = np.nan, np.nan
