@@ -57,12 +57,14 @@ class RegimeSSM(Model):
         The first time of each new regime, in order: times, or positions counted from 0.
     errors
         ``"gaussian"``, or ``"garch"`` for GARCH(1, 1) errors as in `GarchSSM`.
+    likelihood
+        For GARCH errors, ``"exact"`` (the default) or Omar's approximate ``"filter"``, as in
+        `GarchSSM`.
     family
         Any family, if the formula has one response and no state terms.
     switching
         The names of the parameters that change; each has the same prior in every regime. By
-        default those that set a variance: standard deviations, the GARCH parameters, and the
-        intercept of a family such as the Poisson whose variance depends on its mean.
+        default the intercept, the standard deviations and the GARCH parameters.
     max_regimes, rate
         The limit on an unknown number of regimes, and the prior mean of the number of changes.
     min_length
@@ -92,6 +94,7 @@ class RegimeSSM(Model):
         regimes: int | None = None,
         breaks: Sequence[Any] | None = None,
         errors: str = "gaussian",
+        likelihood: str | None = None,
         family: str | Family = "normal",
         switching: Sequence[str] | None = None,
         max_regimes: int = _MAX_REGIMES,
@@ -110,6 +113,7 @@ class RegimeSSM(Model):
             "regimes": None if regimes is None else whole_number(regimes, "regimes"),
             "breaks": listed(breaks),
             "errors": choice(errors, "errors", ("gaussian", "garch"), FormulaError),
+            "likelihood": _likelihood(likelihood, errors),
             "family": family,
             "switching": listed(switching),
             "max_regimes": whole_number(max_regimes, "max_regimes"),
@@ -204,6 +208,18 @@ def listed(given: Any) -> list[Any] | None:
     return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
+def _likelihood(given: str | None, errors: str) -> str | None:
+    if errors == "garch":
+        stated = "exact" if given is None else given
+        return choice(stated, "likelihood", ("exact", "filter"), FormulaError)
+    if given is not None:
+        raise FormulaError(
+            '`likelihood` is for `errors="garch"`, since Gaussian errors have only the exact one. '
+            "Leave it out."
+        )
+    return None
+
+
 def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
     n, shortest = len(axis), options["min_length"]
     most = options["regimes"] or options["max_regimes"]
@@ -247,13 +263,14 @@ def _positions(breaks: list[Any], axis: TimeAxis) -> tuple[int, ...]:
 def _switching(
     names: list[str] | None, single: Parameters, mu: States, family: Family, needed: bool
 ) -> tuple[str, ...]:
-    """Check the parameters that switch, or choose those that set a variance."""
+    """Check the parameters that switch, or choose the intercept and what sets a variance."""
     if names is None:
         names = [k for k, once in _shocks(mu).items() if not once]
         names += ["sigma", "omega", "alpha", "beta"]
-        if family.bounds("mu")[0] > -np.inf:
-            coefficients = mu.predictor.coefficients
-            names += coefficients[:1] if mu.predictor.intercept else coefficients
+        if mu.predictor.intercept:
+            names.append(mu.predictor.intercept)
+        elif family.bounds("mu")[0] > -np.inf:  # the variance then depends on the mean
+            names += mu.predictor.coefficients
         names = [name for name in names if name in single.slices]
     check_switching(names, single, mu, needed=needed)
     return tuple(item.name for item in single.free if item.name in names)

@@ -62,7 +62,7 @@ def test_garch_variance_carries_across_a_break():
             expected + stats.norm.logpdf(value, 0.1, variance**0.5),
         )
     model = bg.RegimeSSM("x ~ 1", frame(), breaks=[40], errors="garch")
-    assert model.log_likelihood(params | {"mu_intercept": 0.1}) == pytest.approx(expected)
+    assert model.log_likelihood(params | {"mu_intercept": [0.1, 0.1]}) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("errors", ["gaussian", "garch"])
@@ -193,14 +193,22 @@ def test_nuts_and_the_sweep_agree_on_garch_regimes():
     [
         ("y ~ trend() + x", {}, {"mu_trend_level_sd", "mu_trend_slope_sd", "sigma"}),
         ("y + z ~ rw()", {"priors": {"mu_rw_sd": 0.1}}, {"sigma"}),
-        ("y ~ spline(x)", {"errors": "garch"}, {"omega", "alpha", "beta"}),
+        ("y ~ spline(x)", {"errors": "garch"}, {"mu_intercept", "omega", "alpha", "beta"}),
+        ("y ~ ar() + x", {}, {"mu_intercept", "mu_ar_sd", "sigma"}),
+        ("y + z ~ x", {}, {"mu_intercept", "sigma"}),
         ("count ~ x", {"family": "poisson"}, {"mu_intercept"}),
-        ("y ~ x", {"family": "student_t"}, {"sigma"}),
+        ("y ~ x", {"family": "student_t"}, {"mu_intercept", "sigma"}),
     ],
 )
-def test_variances_switch_by_default(formula, options, switching):
+def test_the_intercept_and_the_variances_switch_by_default(formula, options, switching):
     parameters = bg.RegimeSSM(formula, frame(), **options).engine.parameters
     assert {name for name, item in parameters.items() if "regime" in item.dims} == switching
+
+
+def test_a_shift_in_the_mean_alone_is_found_by_default():
+    y = np.random.default_rng(0).normal(size=120) + 3.0 * (np.arange(120) >= 60)
+    found = sample(bg.RegimeSSM("y ~ 1", pd.DataFrame({"y": y})), 200, 2).regimes()
+    assert found["change_probability"][58:63].sum() > 0.95
 
 
 def test_breaks_are_times_or_positions():
@@ -233,6 +241,8 @@ def test_breaks_are_times_or_positions():
         ({"regimes": 2, "rate": 3}, "`rate` is for an unknown number"),
         ({"rate": 0}, "positive number"),
         ({"errors": "arch"}, "Did you mean `garch`"),
+        ({"likelihood": "exact"}, 'is for `errors="garch"`'),
+        ({"errors": "garch", "likelihood": "filtre"}, "Did you mean `filter`"),
         ({"switching": ["sigam"]}, "Did you mean `sigma`"),
         ({"switching": []}, "No parameter switches"),
         ({"switching": ["sigma"], "priors": {"sigma": 1.0}}, "fixed by `priors`"),
