@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arguments import flag
+from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
 from bayes_gest.errors import DataError
 from bayes_gest.parameters import (
@@ -61,7 +61,10 @@ def _companion(phi: Tensor, size: int) -> Tensor:
 
 
 class Autoregression(Term):
-    """x[t] = sum_j phi[j] x[t - j] + drivers[t] + leverage on asinh(y[t - 1]) + noise.
+    """x[t] = sum_j phi[j] x[t - j] + drivers[t] + leverage on asinh(y[t - 1] / scale) + noise.
+
+    The scale is the response's usual size, so that its units change nothing. It is the standard
+    deviation that a normal with the same mean |y| has, which is near 1 for daily returns in percent.
 
     In a stationary process the inputs are centred on their sample means, so that it has mean 0
     and the intercept stays the predictor's average.
@@ -77,6 +80,7 @@ class Autoregression(Term):
         stationary: Any = True,
         leverage: Any = False,
         drivers: Any = (),
+        leverage_scale: Any = None,
     ) -> None:
         super().__init__(context)
         self.size = context.whole("order", order, 1, _HIGHEST_ORDER)
@@ -94,12 +98,21 @@ class Autoregression(Term):
             raise context.error("a driver is given twice")
         if leverage and not np.nanmin(context.responses) < 0 <= np.nanmax(context.responses):
             raise context.error("leverage needs a response with both signs, such as returns")
+        self._leverage_scale = self._read_leverage_scale(leverage_scale)
         raw = self._raw(context.table, context.responses, np.flatnonzero(context.observed))
         self._means = {what: np.nanmean(x, axis=0) * bool(stationary) for what, x in raw.items()}
         self._effects = {what: self._effect(what, x) for what, x in raw.items()}
         extras = ["leverage"] * leverage + [driver.text for driver in self.drivers]
         self.description = f"{'' if stationary else 'free '}AR({self.size})"
         self.description += f" driven by {', '.join(extras)}" if extras else ""
+
+    def _read_leverage_scale(self, given: Any) -> Array | float:
+        if given is None:
+            usual = np.sqrt(np.pi / 2) * np.nanmean(np.abs(self.context.responses), axis=0)
+            return np.where(usual > 0, usual, 1.0)
+        if not self.has_feedback:
+            raise self.context.error("`leverage_scale` needs leverage=True")
+        return positive(given, "leverage_scale", self.context.error)
 
     def coefficients(self) -> dict[str, Parameter]:
         if (gap := self.context.gap) is not None:
@@ -152,7 +165,8 @@ class Autoregression(Term):
     def _raw(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
         raw = {}
         if self.has_feedback:
-            last = np.where(rows[:, None] > 0, np.arcsinh(responses[..., rows - 1, :]), np.nan)
+            scaled = responses[..., rows - 1, :] / self._leverage_scale
+            last = np.where(rows[:, None] > 0, np.arcsinh(scaled), np.nan)
             raw["leverage"] = np.stack([np.minimum(last, 0.0), np.maximum(last, 0.0)], axis=-1)
         if self.drivers:
             if not table.present.all() and any(d.columns for d in self.drivers):

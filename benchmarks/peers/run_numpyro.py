@@ -110,7 +110,7 @@ def panel(job, y, values):
 
 def sp500(job, y, values):
     """The skew t with mean mu and standard deviation sigma, a two-piece t."""
-    last = np.arcsinh(y[:-1])
+    last = np.arcsinh(y[:-1] / (np.sqrt(np.pi / 2) * np.abs(y).mean()))
     inputs = np.c_[np.minimum(last, 0), np.maximum(last, 0)]
     push = np.r_[[[0, 0]], inputs - inputs.mean(axis=0)] @ values["sigma_ar_leverage"]
     sigma = jnp.exp(values["sigma_intercept"] + autoregression("sigma", values, len(y), push))

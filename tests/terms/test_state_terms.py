@@ -145,7 +145,8 @@ def test_a_free_autoregression_conditions_on_its_first_values():
 @both
 def test_drivers_leverage_a_damped_slope_and_a_varying_coefficient(data):
     y, x = data["y"].to_numpy(), data["x"].to_numpy()
-    seen, last = ~np.isnan(y), np.r_[np.nan, np.arcsinh(y[:-1])]
+    scale = np.sqrt(np.pi / 2) * np.nanmean(np.abs(y))
+    seen, last = ~np.isnan(y), np.r_[np.nan, np.arcsinh(y[:-1] / scale)]
     inputs = np.c_[x, np.minimum(last, 0), np.maximum(last, 0)]
     push = np.nan_to_num(inputs - np.nanmean(inputs[seen], axis=0)) @ [0.2, -0.3, 0.1]
     expected = dense_posterior(
@@ -164,14 +165,33 @@ def test_drivers_leverage_a_damped_slope_and_a_varying_coefficient(data):
     assert ours(terms, data, sigma=0.5, **params) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("unit", [0.01, 7.3])
+def test_leverage_does_not_depend_on_the_units(unit):
+    returns = bg.datasets.load("sp500").loc["2008-09":"2008-12"].reset_index(drop=True)
+    params = {"sigma_ar_sd": 0.1, "sigma_ar_phi": 0.9, "sigma_ar_leverage": [-0.2, -0.1]}
+
+    def log_likelihood(unit):
+        model = bg.GEST("returns ~ 0", unit * returns, sigma="ar(1, leverage=True)")
+        value = model.log_likelihood(params | {"sigma_intercept": np.log(3 * unit)})
+        return value + len(returns) * np.log(unit)
+
+    assert log_likelihood(unit) == pytest.approx(log_likelihood(1), abs=1e-5)
+
+
+def test_a_leverage_scale_needs_leverage():
+    with pytest.raises(bg.FormulaError, match="needs leverage=True"):
+        bg.GaussianSSM("y ~ ar(leverage_scale=1)", DATA)
+
+
 def test_simulation_feeds_responses_back():
-    model = bg.GaussianSSM("y ~ ar(leverage=True, drivers=[x]) + lag(y, 1)", DATA)
+    formula = "y ~ ar(leverage=True, drivers=[x], leverage_scale=2) + lag(y, 1)"
+    model = bg.GaussianSSM(formula, DATA)
     params = {"sigma": 1, "mu_intercept": 0.5, "mu_lag(y, 1)": 0.3, "mu_ar_sd": 0, "mu_ar_phi": 0.6}
     params |= {"mu_ar_drivers": [0.2], "mu_ar_leverage": [-0.3, 0.1]}
     simulated = model.simulate(params, draws=2, random_seed=1)
     y, state = simulated["y"].values, simulated["mu_ar"].values
     np.testing.assert_allclose(simulated["mu"][:, 1:], 0.5 + 0.3 * y[:, :-1] + state[:, 1:])
-    last = np.arcsinh(y[:, :-1])
+    last = np.arcsinh(y[:, :-1] / 2)
     push = 0.2 * DATA["x"].to_numpy()[1:] - 0.3 * np.minimum(last, 0) + 0.1 * np.maximum(last, 0)
     assert np.ptp(state[:, 1:] - 0.6 * state[:, :-1] - push) < 1e-12
 
