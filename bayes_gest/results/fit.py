@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_gest.arguments import Seed, choice, flag
+from bayes_gest.arguments import Seed, flag
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, warn
@@ -97,18 +97,17 @@ class Fit(Result):
         states = labelled.to_dataset(self._engine, None, paths, index, sample.chains)
         return states.assign_coords(draw=sample.labels)
 
-    def waic(self, conditional: bool = False, *, start: str | None = None) -> az.ELPDData:
+    def waic(self, conditional: bool = False) -> az.ELPDData:
         """Return the widely applicable information criterion, on the log scale.
+
+        The starting values of diffuse states count as static parameters, and every observed time
+        is scored.
 
         Parameters
         ----------
         conditional : bool
             Score each response given the smoothed states, not given the past alone. That
             flatters flexible states, so do not rank models by it.
-        start : {None, "diffuse"}
-            By default the starting values of diffuse states count as static parameters, and every
-            observed time is scored. ``"diffuse"`` learns them from the past alone, and leaves out
-            the diffuse period.
 
         Returns
         -------
@@ -117,11 +116,8 @@ class Fit(Result):
             pointwise ``elpd_i`` and ``p_i``. Every draw is used, however long the series, unless
             the model needs a filter so fine that only ``n_samples`` evenly spaced ones can be.
         """
-        if flag(conditional, "conditional") and start is not None:
-            raise ValueError(
-                "`start` does not apply with conditional=True, which is given all the states."
-            )
-        known = self._conditional_waic if conditional else self._checked_scores(start).waic
+        is_conditional = flag(conditional, "conditional")
+        known = self._conditional_waic if is_conditional else self._checked_scores().waic
         return known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
 
     def dic(self) -> float:
@@ -133,15 +129,9 @@ class Fit(Result):
         """
         return self._checked_scores().dic()
 
-    def loo(self, *, start: str | None = None) -> az.ELPDData:
-        """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities.
-
-        Parameters
-        ----------
-        start : {None, "diffuse"}
-            As for `waic`.
-        """
-        return criteria.loo(self._checked_scores(start).log_likelihood, self.source.efficiency)
+    def loo(self) -> az.ELPDData:
+        """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
+        return criteria.loo(self._checked_scores().log_likelihood, self.source.efficiency)
 
     def sensitivity(self) -> pd.DataFrame:
         """Say how much each parameter leans on the priors, by ArviZ's power scaling.
@@ -278,10 +268,8 @@ class Fit(Result):
     def _remarks(self) -> list[str]:
         return [" ".join(problems)] if (problems := self.source.problems()) else []
 
-    def _checked_scores(self, start: str | None = None) -> Scores:
-        if start is not None:
-            choice(start, "start", ("diffuse",))
-        scores = self.source.scores if start is None else self.source.diffuse_scores
+    def _checked_scores(self) -> Scores:
+        scores = self.source.scores
         warn_if_inexact(scores.resolved)
         return scores
 

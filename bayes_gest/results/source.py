@@ -152,11 +152,6 @@ class Sampled(Source):
         """The one-step densities, given the diffuse states' starting values."""
         return Scores.given_starts(self.engine, self.sample, self.rng("starts"))
 
-    @cached_property
-    def diffuse_scores(self) -> Scores:
-        """The one-step densities after the diffuse period."""
-        return Scores(self.resolved, self.sample, np.flatnonzero(self.engine.scored))
-
     def groups(self, *, with_log_likelihood: bool) -> dict[str, xr.Dataset]:
         """Return ArviZ's groups."""
         groups = labelled.sampler_groups(self.engine, self.trace)

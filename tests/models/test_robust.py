@@ -160,7 +160,7 @@ def test_the_built_model_has_the_scales_and_their_likelihood():
 @few_draws
 def test_a_fit_does_what_other_fits_do(tmp_path):
     fit = short_fit()
-    assert (fit.waic().n_data_points, fit.waic(start="diffuse").n_data_points) == (9, 8)
+    assert (fit.waic().n_data_points, fit.residuals().count()) == (9, 8)
     assert fit.residuals().count() == 8
     assert fit.posterior_predictive().predictions.sizes["time"] == 1
     assert np.isfinite(fit.waic(conditional=True).elpd)

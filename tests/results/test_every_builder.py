@@ -17,6 +17,7 @@ from tests.support.fits import (
     ROWS,
     SAVED,
     data_of,
+    diffuse_elpd,
     estimate_of,
     fit_of,
     later_rows,
@@ -47,7 +48,7 @@ def test_the_saved_fit_gives_what_it_gave_when_it_was_made(name):
     expected = json.loads((SAVED / f"{name}.json").read_text())
     assert fit_of(name).summary()["mean"].to_dict() == pytest.approx(expected["mean"], rel=1e-9)
     # An approximate filter may be improved, but not by enough to alter a comparison.
-    assert fit_of(name).waic(start="diffuse").elpd == pytest.approx(expected["elpd"], abs=0.1)
+    assert diffuse_elpd(fit_of(name)) == pytest.approx(expected["elpd"], abs=0.1)
 
 
 def test_summary_agrees_with_arviz(name):

@@ -12,7 +12,7 @@ from scipy import stats
 import bayes_gest as bg
 from bayes_gest.inference.records import Trace
 from bayes_gest.results import check_convergence, sample, scoring
-from tests.support.fits import data_of, estimate_of, fit_of
+from tests.support.fits import data_of, diffuse_elpd, estimate_of, fit_of
 from tests.support.memory import run_measured
 
 NILE = bg.datasets.load("nile")
@@ -97,8 +97,8 @@ def test_every_parameter_may_be_fixed(tmp_path):
     assert fit.summary().empty
     assert "No parameter is free" in repr(fit)
     assert not fit.idata.posterior.data_vars
-    scores = fit.waic(start="diffuse"), fit.loo(start="diffuse")
-    assert_allclose([score.elpd for score in scores], model.log_likelihood({}))
+    assert_allclose(diffuse_elpd(fit), model.log_likelihood({}))
+    assert fit.waic().n_data_points == fit.loo().n_data_points == 100
     fit.update({"flow": [800]}).save(tmp_path / "fit.nc")
     assert bg.load(tmp_path / "fit.nc").states()["mu"].shape == (2, 20, 101)
 
@@ -252,8 +252,6 @@ def test_another_seed_gives_other_states():
         (lambda fit: fit.forecast_table(2, quantiles=[5, 95]), "between 0 and 1"),
         (lambda fit: fit.residuals("person"), "Did you mean `pearson`"),
         (lambda fit: fit.waic("conditional"), "True or False"),
-        (lambda fit: fit.waic(True, start="diffuse"), "`start` does not apply"),
-        (lambda fit: fit.loo(start="difuse"), "Did you mean `diffuse`"),
         (lambda fit: fit.update(pd.DataFrame({"y": [1.0]})), "no column `x`"),
         (lambda fit: fit.update(data_of("gaussian").iloc[-1:]), "1906-08"),
     ],

@@ -17,6 +17,7 @@ import pandas as pd
 
 import bayes_gest as bg
 from bayes_gest.inference.records import Maximum
+from bayes_gest.results.scoring import Scores
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"
@@ -164,13 +165,19 @@ def known(name, frame):
     return bg.Estimate(model, Maximum(values, 0.0, "known", {}, {}))
 
 
+def diffuse_elpd(fit):
+    """WAIC after the diffuse period, which draws no starting values and so has no noise."""
+    source = fit.source
+    return Scores(source.resolved, source.sample, np.flatnonzero(source.engine.scored)).waic.elpd
+
+
 def make_saved_fit(name):
     frame = simulate(name, ROWS)
     frame.iloc[[20, 21], 1:] = np.nan
     frame.iloc[40, 1] = np.nan
     fit = quietly(CASES[name].build(frame).fit, **SAMPLING, random_seed=1)
     fit.save(SAVED / f"{name}.nc")
-    expected = {"mean": fit.summary()["mean"].to_dict(), "elpd": fit.waic(start="diffuse").elpd}
+    expected = {"mean": fit.summary()["mean"].to_dict(), "elpd": diffuse_elpd(fit)}
     (SAVED / f"{name}.json").write_text(json.dumps(expected, indent=2) + "\n")
 
 
