@@ -18,6 +18,7 @@ from bayes_gest.inference.likelihood import check_monte_carlo, maximise
 from bayes_gest.inference.records import Sampling
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.inputs import Inputs
+from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.prices import warn_of_prices
 from bayes_gest.models.sampling import DRAWS, sample_posterior
@@ -393,15 +394,19 @@ class Model(ABC):
 
     def specification(self) -> dict[str, Any]:
         """Return the statement as plain data, for `restore`."""
+        parameters = self.engine.parameters
+        # A population has no numbers of its own: its mean and its spread are parameters.
+        independent = {
+            name: prior
+            for name, prior in self.priors.items()
+            if name not in parameters.tied and not isinstance(prior, Population)
+        }
         return {
             "builder": type(self).__name__,
             "formula": self._formula,
             "options": to_plain(self._options),
-            "resolved_priors": to_plain(self.priors),
-            "joint_priors": [
-                *self.engine.parameters.tied,
-                *(name for name, prior in self.priors.items() if isinstance(prior, Population)),
-            ],
+            "resolved_priors": to_plain(independent),
+            "joint_priors": record_joint_priors(parameters),
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -429,11 +434,8 @@ def restore(
     if name not in _BUILDERS:
         raise FormulaError(f"There is no builder `{name}`. {suggest(name, _BUILDERS)}")
     options = from_plain(specification["options"], family)
-    priors = from_plain(specification.get("resolved_priors", {}), None) or options["priors"]
-    # These are stored as their marginals, and their joint law is made again from the same rows.
-    priors = priors and {
-        k: v for k, v in priors.items() if k not in specification.get("joint_priors", ())
-    }
+    priors = from_plain(specification["resolved_priors"], None)
+    priors |= read_joint_priors(specification["joint_priors"])
     builder: Any = _BUILDERS[name]
     model: Model = builder(
         specification["formula"], table.head(reference_rows), **options | {"priors": priors}

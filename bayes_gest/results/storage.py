@@ -22,7 +22,7 @@ from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
 from bayes_gest.series.panel.table import table_from
 
-FORMAT = 3
+FORMAT = 4
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
 
@@ -35,6 +35,8 @@ class Saved(NamedTuple):
     reference_rows: int
     trace: Trace
     weighted: Weighted | None
+    format: int = FORMAT
+    """The format that it is stated in. `workflows.migrations` brings an earlier one up to date."""
 
 
 def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, xr.Dataset]) -> None:
@@ -109,12 +111,13 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Save
     source.open("rb").close()  # A missing or forbidden file keeps its usual error.
     try:
         with xr.open_datatree(source, engine="h5netcdf", decode_cf=False) as tree:
-            _check_format(tree.attrs.get("bayes_gest_format"), path)
+            version = _checked_format(tree.attrs.get("bayes_gest_format"), path)
             if "ensemble" not in tree.attrs:
-                return None, [_saved(tree, None)]
-            record, members = json.loads(tree.attrs["ensemble"]), [_saved(tree["member_0"], None)]
+                return None, [_saved(tree, None, version)]
+            record = json.loads(tree.attrs["ensemble"])
+            members = [_saved(tree["member_0"], None, version)]
             for place in range(1, len(record["names"])):
-                members.append(_saved(tree[f"member_{place}"], members[0].table))
+                members.append(_saved(tree[f"member_{place}"], members[0].table, version))
             return record, members
     except DataError:
         raise
@@ -125,7 +128,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Save
         ) from error
 
 
-def _saved(tree: Any, table: Table | None) -> Saved:
+def _saved(tree: Any, table: Table | None, version: int) -> Saved:
     trace, weighted = _unpack(tree["trace"].to_dataset()), None
     if "weighted" in tree.children:
         group = tree["weighted"].to_dataset()
@@ -135,14 +138,15 @@ def _saved(tree: Any, table: Table | None) -> Saved:
     if table is None or "table" in tree.children:
         table = table_from(tree["table"].to_dataset().load())
     specification = json.loads(tree.attrs["specification"])
-    return Saved(specification, table, int(tree.attrs["reference_rows"]), trace, weighted)
+    reference_rows = int(tree.attrs["reference_rows"])
+    return Saved(specification, table, reference_rows, trace, weighted, version)
 
 
 def _has_numbers(array: xr.DataArray) -> bool:
     return array.size > 0 and array.dtype.kind in "biuf"
 
 
-def _check_format(found: Any, path: object) -> None:
+def _checked_format(found: Any, path: object) -> int:
     if not isinstance(found, int | np.integer):
         raise DataError(
             f"`{path}` was not written by `fit.save`. If it holds draws, `xarray.open_datatree` "
@@ -153,6 +157,7 @@ def _check_format(found: Any, path: object) -> None:
             f"`{path}` is in format {found}, which is newer than this release of bayes-gest "
             f"reads ({FORMAT}). Upgrade bayes-gest."
         )
+    return int(found)
 
 
 def _pack(trace: Trace) -> xr.Dataset:

@@ -10,7 +10,7 @@ from bayes_gest.terms.expressions import PLAIN_NAME
 MAX_LENGTH = 10_000
 MAX_DEPTH = 30
 
-_TOKEN = re.compile(
+TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |`(?P<quoted>[^`]+)`
     |(?P<string>"[^"\\\n]*"|'[^'\\\n]*')
@@ -63,7 +63,7 @@ class Syntax:
         calls: list[bool] = []  # For each open bracket, whether it opened a call.
         position, previous, is_grouping = 0, None, False
         while position < len(self.text):
-            match = _TOKEN.match(self.text, position)
+            match = TOKEN.match(self.text, position)
             if match is None:
                 raise self._unreadable(
                     f"{self.text[position]!r} at character {position + 1} is not allowed, or is "

@@ -9,6 +9,7 @@ from bayes_gest.models import restore
 from bayes_gest.results import Fit, storage
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.saving import restore_ensemble
+from bayes_gest.workflows.migrations import migrate
 
 
 def load(path: str | os.PathLike[str], family: Any = None) -> Any:
@@ -60,6 +61,7 @@ def _ensemble(record: dict[str, Any], fits: list[Fit], path: object) -> Ensemble
 
 def _fit(saved: storage.Saved, path: object, family: Any) -> Fit:
     try:
+        saved = migrate(saved, family)
         model = restore(saved.specification, saved.table, saved.reference_rows, family=family)
     except (DataError, FormulaError) as error:
         raise type(error)(f"The model in `{path}` cannot be rebuilt. {error}") from error

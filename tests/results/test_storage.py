@@ -11,8 +11,10 @@ import pytest
 import xarray as xr
 
 import bayes_gest as bg
+from bayes_gest.results.storage import FORMAT
+from bayes_gest.terms import predictor
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
-from tests.support.saved import calendars, joint_priors
+from tests.support.saved import calendars, joint_priors, old_defaults
 
 
 @pytest.fixture
@@ -34,6 +36,35 @@ def test_a_file_opens_with_its_joint_priors(name):
     assert expected["residual sds"]
     for key, values in expected.items():
         assert found[key] == pytest.approx(values, rel=1e-7, abs=1e-9), key
+
+
+@pytest.mark.parametrize("name", old_defaults.MODELS)
+def test_a_file_opens_with_the_defaults_that_it_was_fitted_with(name, tmp_path):
+    expected = json.loads((old_defaults.FOLDER / f"{name}.json").read_text())
+    fit = bg.load(old_defaults.FOLDER / f"{name}.nc")
+    fit.save(tmp_path / "again.nc")
+    for found in map(old_defaults.figures, (fit, bg.load(tmp_path / "again.nc"))):
+        for key, values in expected.items():
+            assert found[key] == pytest.approx(values, rel=1e-6), key
+
+
+@pytest.mark.parametrize("name", ["leverage", "shrunk", "slopes"])
+def test_joint_priors_are_stored_whole(name, tmp_path, monkeypatch):
+    fit = bg.load(old_defaults.FOLDER / f"{name}.nc")
+    fit.save(tmp_path / "fit.nc")
+    monkeypatch.setattr(predictor, "_EFFECT", 0.1)
+    again = bg.load(tmp_path / "fit.nc")
+    assert again.model.specification() == fit.model.specification()
+    assert old_defaults.figures(again) == old_defaults.figures(fit)
+    assert old_defaults.MODELS[name](old_defaults.simulated()).priors != fit.model.priors
+
+
+@pytest.mark.parametrize("name", joint_priors.MODELS)
+def test_an_old_files_joint_prior_keeps_its_size_whatever_the_default_becomes(name, monkeypatch):
+    expected = json.loads((joint_priors.FOLDER / f"{name}.json").read_text())
+    monkeypatch.setattr(predictor, "_EFFECT", 0.1)
+    found = joint_priors.figures(bg.load(joint_priors.FOLDER / f"{name}.nc"))
+    assert found["residual sds"] == pytest.approx(expected["residual sds"], rel=1e-7)
 
 
 @pytest.mark.parametrize("name", calendars.MODELS)
@@ -131,8 +162,8 @@ def test_a_damaged_draw_is_noticed(path):
 
 def test_a_newer_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["bayes_gest_format"] = 4
-    with pytest.raises(bg.DataError, match="format 4.*Upgrade"):
+        file.attrs["bayes_gest_format"] = FORMAT + 1
+    with pytest.raises(bg.DataError, match=f"format {FORMAT + 1}.*Upgrade"):
         bg.load(path)
 
 

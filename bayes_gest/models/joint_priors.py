@@ -1,0 +1,77 @@
+"""The default priors that tie several parameters together, as plain data that JSON can hold.
+
+A record holds one joint prior whole: its ``kind``, its numbers, and the parameters that keep it.
+The others that it was made for have a prior of the user's, or a fixed value.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.models.plain import from_plain, to_plain
+from bayes_gest.parameters import JointNormal, Marginal, Parameters
+from bayes_gest.parameters.centred import CentredCovariance, Share
+from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrunk
+from bayes_gest.priors import Prior
+
+type Record = dict[str, Any]
+
+_KINDS: dict[str, Any] = {
+    "normal": JointNormal,
+    "covariance": CentredCovariance,
+    "horseshoe": Horseshoe,
+    "exchangeable": Exchangeable,
+}
+_NAME_FIELDS = ("names", "parents")
+
+
+def record_joint_priors(parameters: Parameters) -> list[Record]:
+    """Write down every joint prior of some parameters."""
+    members: dict[Any, dict[str, Any]] = {}
+    for name in parameters.tied:
+        prior = parameters[name].prior
+        if isinstance(prior, Marginal):
+            members.setdefault(prior.joint, {})[name] = prior.joint.names.index(name)
+        elif isinstance(prior, Shrunk):
+            members.setdefault(prior.law, {})[name] = prior.place
+        elif isinstance(prior, Share):
+            members.setdefault(prior.law, {})[name] = to_plain(prior)
+    kinds = {cls: kind for kind, cls in _KINDS.items()}
+    return [
+        {
+            "kind": kinds[type(joint)],
+            "fields": {field.name: to_plain(getattr(joint, field.name)) for field in fields(joint)},
+            "members": shares,
+        }
+        for joint, shares in members.items()
+    ]
+
+
+def read_joint_priors(records: Iterable[Record]) -> dict[str, Prior]:
+    """Invert `record_joint_priors`, as each parameter's share of its joint prior."""
+    priors: dict[str, Prior] = {}
+    for record in records:
+        joint = _KINDS[record["kind"]](**_read_fields(record["fields"]))
+        marginals = joint.marginals() if isinstance(joint, JointNormal) else []
+        for name, share in record["members"].items():
+            if isinstance(joint, JointNormal):
+                priors[name] = marginals[share]
+            elif isinstance(joint, CentredCovariance):
+                priors[name] = Share(joint, from_plain(share, None))
+            else:
+                priors[name] = Shrunk(joint, share)
+    return priors
+
+
+def _read_fields(plain: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in plain.items():
+        if name in _NAME_FIELDS:
+            values[name] = tuple(value)
+        elif isinstance(value, list | float):
+            values[name] = np.asarray(value)
+        else:
+            values[name] = from_plain(value, None)
+    return values

@@ -1,0 +1,141 @@
+"""Restate a fit of an earlier file format in the present one, as the model that it was.
+
+Each step takes a fit from one format to the next. Where a default has changed, the step writes the
+old one out as an option, so that nothing else in the package knows about earlier formats.
+
+Formats 2 and 3 only added parts, which an earlier file lacks and does not need.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.models import Model, restore
+from bayes_gest.models.joint_priors import record_joint_priors
+from bayes_gest.models.statement import read_formula
+from bayes_gest.parameters import Marginal, Parameters
+from bayes_gest.results.storage import FORMAT, Saved
+from bayes_gest.terms.formula_syntax import TOKEN
+
+type Specification = dict[str, Any]
+
+
+def migrate(saved: Saved, family: Any) -> Saved:
+    """Bring a saved fit up to the present format. A custom family is needed to build its model."""
+    for version in range(saved.format, FORMAT):
+        if version in _STEPS:
+            saved = _STEPS[version](saved, family)
+    return saved._replace(format=FORMAT)
+
+
+def _from_format_3(saved: Saved, family: Any) -> Saved:
+    specification = copy.deepcopy(saved.specification)
+    # Format 3 names the parameters of the joint priors, and holds only their marginals.
+    tied = specification.get("joint_priors", [])
+    marginals = {name: specification["resolved_priors"].pop(name) for name in tied}
+    specification["joint_priors"] = []
+
+    def build(**options: Any) -> Model:
+        stated = specification | {"options": specification["options"] | options}
+        return restore(stated, saved.table, saved.reference_rows, family)
+
+    _keep_leverage_in_the_data_units(specification)
+    _keep_omars_filter(specification)
+    options = specification["options"]
+    if specification["builder"] == "RegimeSSM" and options["switching"] is None:
+        unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=10, rate=1.0)
+        options["switching"] = _switched(saved, unswitched)
+    if tied:
+        specification["joint_priors"] = _joint_priors(build().engine.parameters, marginals)
+    return saved._replace(specification=specification)
+
+
+_STEPS: dict[int, Callable[[Saved, Any], Saved]] = {3: _from_format_3}
+
+
+def _keep_omars_filter(specification: Specification) -> None:
+    """Plain GARCH errors had the approximate filter as their likelihood, unless told otherwise."""
+    options = specification["options"]
+    if specification["builder"] == "GarchSSM" and options.get("likelihood") is None:
+        had_a_filter = (
+            options.get("variance", "garch") == "garch"
+            and options["family"] != "power_exponential"
+            and not options.get("in_mean")
+            and not options.get("variance_drivers")
+            and "initial_variance" not in options
+        )
+        options["likelihood"] = "filter" if had_a_filter else "exact"
+    if specification["builder"] == "RegimeSSM" and options["errors"] == "garch":
+        options["likelihood"] = "filter"
+
+
+def _switched(saved: Saved, one_regime: Any) -> list[str]:
+    """Name the parameters that switched by default: those whose draws have an axis of regimes."""
+    return [
+        item.name
+        for item in one_regime.engine.parameters.free
+        if saved.trace.parameters[item.name].ndim > 2 + len(item.shape)
+    ]
+
+
+def _keep_leverage_in_the_data_units(specification: Specification) -> None:
+    """Leverage read asinh(y), and not asinh(y / scale)."""
+    specification["formula"] = _with_unit_leverage(specification["formula"])
+    options = specification["options"]
+    for name in ("sigma", "nu", "tau"):
+        if isinstance(options.get(name), str):
+            options[name] = _with_unit_leverage(options[name])
+
+
+def _with_unit_leverage(formula: str) -> str:
+    for start, end in reversed(list(_calls_of("ar", formula))):
+        (call,) = read_formula(formula[start:end], response=False, pools=True).calls
+        by_position = len(call.args) > 2 and call.args[2]
+        if call.kwargs.get("leverage", by_position):
+            stated = call.text.removesuffix(")") + ", leverage_scale=1)"
+            formula = formula[:start] + stated + formula[end:]
+    return formula
+
+
+def _calls_of(function: str, formula: str) -> Iterator[tuple[int, int]]:
+    """Yield where each call of a function starts and ends in the text of a formula."""
+    tokens = [token for token in TOKEN.finditer(formula) if token.lastgroup != "space"]
+    depths = np.cumsum([(token[0] == "(") - (token[0] == ")") for token in tokens])
+    for place, token in enumerate(tokens[:-1]):
+        if token[0] == function and tokens[place + 1][0] == "(":
+            closing = np.flatnonzero(depths[place + 1 :] == depths[place])
+            if len(closing):
+                yield token.start(), tokens[place + 1 + closing[0]].end()
+
+
+def _joint_priors(parameters: Parameters, marginals: dict[str, Any]) -> list[dict[str, Any]]:
+    """Make the joint priors again from the same rows, with the sizes that the file records.
+
+    The rows fix how the coefficients are correlated. The file has no numbers for `sparse` and
+    `holidays`, so a change to their defaults needs the old constants here.
+    """
+    records = record_joint_priors(parameters)
+    for record in records:
+        name = next(iter(record["members"]))
+        remade = parameters[name].prior
+        if isinstance(remade, Marginal):
+            joint = remade.joint
+            mean = joint.mean.copy()
+            for member, place in record["members"].items():
+                where = slice(None) if joint.is_vector else place
+                mean[..., where] = marginals[member]["arguments"]["mu"]
+            ratio = np.divide(marginals[name]["arguments"]["sigma"], remade.arguments["sigma"])
+            scale = joint.scale * (ratio[..., 0] if joint.is_vector else ratio)
+            record["fields"] |= {"mean": mean.tolist(), "scale": scale.tolist()}
+        elif record["kind"] == "covariance":
+            fields = record["fields"]
+            sd, corr = fields["sd"], fields["corr"]
+            remade_sizes = record["members"][sd]["arguments"]["sigma"]
+            fields["sd_prior"]["arguments"]["sigma"] *= (
+                marginals[sd]["arguments"]["sigma"][0] / remade_sizes[0]
+            )
+            fields["corr_prior"] = marginals[corr]
+            record["members"] = {sd: marginals[sd], corr: marginals[corr]}
+    return records
