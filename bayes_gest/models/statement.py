@@ -78,7 +78,11 @@ def one_response(formula: Formula, builder: str) -> str:
 def stated(priors: Any) -> list[str]:
     """Name the parameters that have a value or a proper prior, and so need nothing of the data."""
     given = priors.items() if isinstance(priors, Mapping) else ()
-    return [k for k, v in given if not (isinstance(v, Prior) and "Flat" in v.distribution)]
+    return [
+        name
+        for name, prior in given
+        if not (isinstance(prior, Prior) and (prior.is_tied or "Flat" in prior.distribution))
+    ]
 
 
 def read_family(family: Any, trials: Any, priors: Any = None) -> tuple[Family, Any]:
