@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import DataError
+from bayes_gest.kernels.regimes.forward import ENDS, MARKS, MATURES_MARKED
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,32 @@ class ChangePoints:
         for count in self.possible(n):
             result[count] -= log(sum(self._terms(count, n)))
         return result
+
+    @np.errstate(invalid="ignore")
+    def chain(self, n: int) -> Array:
+        """Return the prior as a Markov chain, (3, n + 1, regimes), for the forward algorithm.
+
+        A regime's length counts the ways to mark one of its times. So let a regime be unmarked and
+        then marked, and end only once it is marked. For the step into each time, these are the
+        probabilities that a marked regime ends, that an unmarked one is marked, and that one which
+        reaches ``min_length`` is marked already.
+        """
+        shortest, regimes = self.min_length, self.possible(n)[-1]
+        log_weights = self.log_weights(n)
+        chain = np.zeros((3, n + 1, regimes))
+        # The log weights of all ways to go on: from the start of the next regime at each time,
+        # and from this regime once it has taken up each time.
+        starting = np.full(n + 1, -np.inf)
+        for regime in reversed(range(regimes)):
+            ended = np.r_[starting[:n], log_weights[regime + 1]]
+            marked = np.r_[np.logaddexp.accumulate(ended[:0:-1])[::-1], -np.inf]
+            unmarked = np.r_[np.logaddexp.accumulate(marked[:0:-1])[::-1], -np.inf]
+            mature = np.logaddexp(log(shortest) + marked, unmarked)
+            chain[ENDS, 1:, regime] = np.exp(ended[1:] - marked[:-1])
+            chain[MARKS, 1:, regime] = np.exp(marked[1:] - unmarked[:-1])
+            chain[MATURES_MARKED, :, regime] = np.exp(log(shortest) + marked - mature)
+            starting = np.r_[mature[shortest - 1 :], np.full(shortest - 1, -np.inf)]
+        return np.nan_to_num(chain)
 
     def draw(self, n: int, size: int, rng: Rng) -> tuple[Array, Array]:
         """Draw numbers of regimes (size,) and change points (size, most - 1), 0 where unused."""

@@ -1,5 +1,6 @@
 """What every model with regimes does, whatever its errors."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -13,7 +14,9 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbol
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
+from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.forward import Emit, run_switching
+from bayes_gest.engines.regimes.future import draw_change_times, revisit_regimes, with_new_regimes
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime
 from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
@@ -67,8 +70,8 @@ class RegimeEngine(MarginalEngine):
     """``base`` is the model of a single regime, which checks the data and states the equations."""
 
     parameters: RegimeParameters
-    _known_rows: int | None = None
-    """The rows after which a forecast may draw change points."""
+    allows_changes: bool | None = None
+    """Whether a forecast may hold change points. None allows them if their number is unknown."""
 
     def __init__(self, base: PredictorEngine, parameters: RegimeParameters) -> None:
         self.base, self.parameters = base, parameters
@@ -83,10 +86,20 @@ class RegimeEngine(MarginalEngine):
         """Return what draws the responses, one time after another."""
 
     def on(self, table: Table) -> Self:
-        own = self.parameters
-        parameters = RegimeParameters(own.single, own.switching, own.changes, len(table))
-        engine = type(self)(self.base.on(table), parameters)
-        engine._known_rows = self._known_rows
+        return self._with(self.base.on(table), self.parameters.changes)
+
+    def _with(self, base: PredictorEngine, changes: ChangePoints) -> Self:
+        single, switching = self.parameters.single, self.parameters.switching
+        engine = type(self)(
+            base, RegimeParameters(single, switching, changes, len(base.observations))
+        )
+        engine.allows_changes = self.allows_changes
+        return engine
+
+    def allowing(self, changes: bool) -> Self:
+        """Return the engine whose forecasts may, or may not, hold further change points."""
+        engine = copy.copy(self)
+        engine.allows_changes = changes
         return engine
 
     @property
@@ -168,9 +181,7 @@ class RegimeEngine(MarginalEngine):
         self, draws: Draws, emit: Emit, rng: Rng, first: int = 0, state: Array | None = None
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
-        index = self.regime_index(draws, np.arange(first, len(self.observations)))
-        if self._known_rows is not None:
-            index = self._with_changes(draws, index, first, rng)
+        draws, index = self._regimes_from(first, draws, rng)
 
         def with_parameters(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
             responses, paths = emit(t, own, mu)
@@ -182,22 +193,23 @@ class RegimeEngine(MarginalEngine):
         )  # fmt: skip
         return responses, self.observations.as_paths(paths)
 
-    def changing(self) -> Self:
-        """Return the engine in whose forecasts there may be further change points."""
-        engine = self.on(self.observations.table)
-        engine._known_rows = len(self.observations)
-        return engine
-
-    def _with_changes(self, draws: Draws, index: Array, first: int, rng: Rng) -> Array:
-        """Let each draw change at the rate that it has seen, to another of its own regimes."""
-        assert self._known_rows is not None
-        seen = self.regime_index(draws, np.array([self._known_rows - 1]))[:, 0] + 1
-        regime, rate = seen - 1, (seen - 1) / max(self._known_rows - 1, 1)
-        for row in range(max(self._known_rows - first, 0), index.shape[1]):
-            moves, other = rng.random((2, len(seen)))
-            jump = (moves < rate) * (1 + (other * (seen - 1)).astype(np.int64))
-            index[:, row] = regime = (regime + jump) % seen
-        return index
+    def _regimes_from(self, first: int, draws: Draws, rng: Rng) -> tuple[Draws, Array]:
+        """Return the draws with any regimes that the future adds, and their regimes (S, rows)."""
+        rows = np.arange(first, len(self.observations))
+        single, switching = self.parameters.single, self.parameters.switching
+        changes = self.parameters.changes
+        if not first or self.allows_changes is False:
+            return draws, self.regime_index(draws, rows)
+        if not changes.is_counted:
+            # A stream apart leaves the other random numbers the same however many regimes come.
+            apart = np.random.default_rng(rng.integers(2**63))
+            so_far = RegimeParameters(single, switching, changes, first)
+            starts = draw_change_times(so_far, draws, len(rows), apart)
+            draws = with_new_regimes(so_far, draws, starts, apart)
+        index = self.regime_index(draws, rows)
+        if changes.is_counted and self.allows_changes:
+            index = revisit_regimes(index, first, rng)
+        return draws, index
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self.run_regimes(draws, self.emitter(rng), rng)

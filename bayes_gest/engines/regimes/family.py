@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
 from bayes_gest.engines.regimes.forward import Emit
@@ -35,6 +36,12 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
     def _predictors(self, line: Timeline, hold: Hold = keep) -> dict[str, Tensor]:
         return {"mu": self.offset(line, hold)[:, 0], **self._linked(line)}
 
+    def predictors_of(self, each: Draws) -> dict[str, Array]:
+        """Return the linked parameters (S, 1 or n) under each of some values of one regime."""
+        predictor, count = self.mu.predictor, count_draws(each)
+        mu = predictor.offsets(each, count, slice(None))[..., 0]
+        return {"mu": mu, **{name: x[:, None] for name, x in self._linked(each).items()}}
+
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         predictors = self._predictors(Timeline(self.parameters, values, hold), hold)
         if not is_symbolic(y, *predictors.values()):
@@ -58,11 +65,19 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
 
     filtered = paths  # which the parameters fix
 
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        """Return no starting values, since there are no states."""
+        return {}
+
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         return self.observations.as_paths(self._paths(values)), {}
 
+    def one_step_given(self, paths: Paths) -> OneStep:
+        """Return the predictive distributions under some paths of the family's parameters."""
+        return self._independent(paths)
+
     def one_step(self, draws: Draws) -> OneStep:
-        return self._independent(self.observations.stack_paths(self._paths, draws))
+        return self.one_step_given(self.observations.stack_paths(self._paths, draws))
 
     def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:

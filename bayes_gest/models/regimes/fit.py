@@ -30,8 +30,8 @@ class RegimeFit(Fit):
     """A `Fit` of a `RegimeSSM`.
 
     In ``idata`` the regimes and change points that a draw does not have are NaN. The paths in
-    `states` average over the number of regimes, and a forecast stays in the last regime unless it
-    allows ``changes``.
+    `states` average over the number of regimes, and the scores, the residuals and the filtered
+    paths integrate unknown change points out.
     """
 
     source: SampledRegimes
@@ -110,14 +110,16 @@ class RegimeFit(Fit):
             table[_DIAGNOSTICS] = summarise(even)[_DIAGNOSTICS]
         return pd.concat([summarise({COUNT: self.source.counts}), table])
 
-    def forecast(self, *arguments: Any, changes: bool = False, **options: Any) -> xr.Dataset:
+    def forecast(self, *arguments: Any, changes: bool | None = None, **options: Any) -> xr.Dataset:
         """Draw the future, as `Fit.forecast` does.
 
         Parameters
         ----------
-        changes : bool
-            Whether it may hold further change points. Each draw then changes at the rate that it
-            has seen, and takes the parameters of another of its own regimes.
+        changes : bool, optional
+            Whether it may hold further change points. By default it may if the number of regimes
+            is unknown, and a new regime's parameters then come from their prior. With a known
+            number, True lets each draw change at the rate that it has seen, to another of its own
+            regimes.
 
         Examples
         --------
@@ -132,17 +134,29 @@ class RegimeFit(Fit):
         return Fit.forecast(self._allowing(changes), *arguments, **options)
 
     def forecast_table(
-        self, *arguments: Any, changes: bool = False, **options: Any
+        self, *arguments: Any, changes: bool | None = None, **options: Any
     ) -> pd.DataFrame:
         """Summarise a forecast, as `Fit.forecast_table` does. ``changes`` is as for `forecast`."""
         return Fit.forecast_table(self._allowing(changes), *arguments, **options)
 
-    def _allowing(self, changes: bool) -> "RegimeFit":
-        if not flag(changes, "changes"):
+    def risk(self, *arguments: Any, changes: bool | None = None, **options: Any) -> pd.DataFrame:
+        """Return what `Fit.risk` does. ``changes`` is as for `forecast`."""
+        return Fit.risk(self._allowing(changes), *arguments, **options)
+
+    def _allowing(self, changes: bool | None) -> "RegimeFit":
+        if changes is None:
             return self
         fit = copy.copy(self)
-        fit._engine = self._engine.changing()
+        fit._engine = self._engine.allowing(flag(changes, "changes"))
         return fit
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Say how much each parameter leans on the priors, as `Fit.sensitivity` does."""
+        # The change points are among what is weighed, so the likelihood must be given them.
+        fit = copy.copy(self)
+        fit.source = copy.copy(self.source)
+        fit.source.scores = self.source.given_changes
+        return Fit.sensitivity(fit)
 
     def dic(self) -> float:
         """Return the deviance information criterion, if the breaks are known."""

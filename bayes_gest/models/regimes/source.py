@@ -8,11 +8,15 @@ import xarray as xr
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
+from bayes_gest.engines.regimes.integrated import resolve_integrated
+from bayes_gest.engines.regimes.nodes import Quadrature
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
 from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.convergence import diagnostics, sampling_problems
+from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Sampled, element
+from bayes_gest.statespace import Resolved, abilities
 
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """How far through the series the switching parameters are checked for convergence."""
@@ -81,6 +85,32 @@ class SampledRegimes(Sampled):
                     f"{label} at {axis.label(t)}": x for t, x in zip(rows, probed, strict=True)
                 }
         return result
+
+    @cached_property
+    def _quadrature(self) -> Quadrature:
+        return Quadrature(self.engine.parameters, self.sample.draws)
+
+    @cached_property
+    def given_changes(self) -> Scores:
+        """The one-step densities given each draw's change points, which the sampler reads."""
+        return Scores.given_starts(self.engine, self.sample, self.rng("starts"))
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The one-step densities, with unknown change points integrated out."""
+        given = self.given_changes
+        if self.engine.breaks is not None:
+            return given
+        resolved = resolve_integrated(given.resolved, self._quadrature, given.sample.draws)
+        return Scores(resolved, given.sample, given.rows)
+
+    @cached_property
+    def resolved(self) -> Resolved:
+        """The same from a diffuse start, for residuals and filtered paths."""
+        given = abilities.resolved(self.engine, self.sample.draws)
+        if self.engine.breaks is not None:
+            return given
+        return resolve_integrated(given, self._quadrature, self.sample.draws)
 
     def comparable(self) -> dict[str, Array]:
         is_counted = self.engine.parameters.changes.is_counted

@@ -69,18 +69,42 @@ def paths_by_hand(fit):
     return posterior["mu_intercept"].isel(regime=regime).values
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-def test_paths_and_densities_follow_each_draw(fit):
+def test_paths_and_forecasts_without_changes_follow_each_draw(fit):
     mu, sigma = paths_by_hand(fit), fit.idata.posterior["sigma"].values[..., None]
     np.testing.assert_allclose(fit.states()["mu_intercept"], mu)
-    density = stats.norm.logpdf(NILE["flow"], mu, sigma)
-    np.testing.assert_allclose(fit.idata.log_likelihood["flow"], density)
-    waic = np.log(np.exp(density).mean((0, 1))).sum() - density.var((0, 1), ddof=1).sum()
-    assert fit.waic().elpd == pytest.approx(waic, abs=0.01)
-    assert fit.loo().elpd == pytest.approx(waic, abs=1.0)
-    ahead = fit.forecast(3, random_seed=0)["flow"].values[..., 2]
+    ahead = fit.forecast(3, random_seed=0, changes=False)["flow"].values[..., 2]
     assert_mean(((ahead - mu[..., -1]) / sigma[..., 0]) ** 2, 1.0)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_scores_residuals_and_filtered_paths_do_not_foresee_the_change(fit):
+    before = NILE.loc[:1898, "flow"].mean()
+    unwarned = stats.norm(before, fit.idata.posterior["sigma"].mean())
+    assert fit.waic().elpd_i.sel(time=1899) < unwarned.logpdf(NILE.loc[1899, "flow"]) + 0.7
+    assert fit.loo().elpd == pytest.approx(fit.waic().elpd, abs=0.5)
+    assert fit.residuals()[1899] < -2
     assert abs(fit.residuals().std() - 1) < 0.1
+    filtered = fit.states(filtered=True)["mu"].mean(["chain", "draw"])
+    assert filtered.sel(time=1899) > 1000 > 900 > filtered.sel(time=1910)
+
+
+def test_forecasts_take_new_regimes_from_the_prior(fit):
+    prior, counts = fit.model.priors["mu_intercept"].arguments, fit.source.counts
+    ahead = fit.forecast(200, random_seed=0)["mu_intercept"].values
+    starts = np.diff(ahead, prepend=paths_by_hand(fit)[..., -1:]) != 0
+    # Half the sum of the changes expected and seen in 100 times, which is 1 + counts - 1.
+    assert_mean(starts.sum(axis=-1) - counts, 0.0)
+    assert stats.kstest(ahead[starts], stats.norm(prior["mu"], prior["sigma"]).cdf).pvalue > 0.001
+    for lag in range(1, 5):
+        assert not (starts[..., lag:] & starts[..., :-lag]).any()
+    default, fixed = (fit.risk(0.99, steps=20, changes=x).iloc[0, 0] for x in (None, False))
+    assert default > 1.1 * fixed
+
+
+def test_one_regime_so_far_does_not_rule_out_a_change():
+    calm = sample(shifting(NILE[30:]), 200, 2)
+    ahead = calm.forecast(30, random_seed=0)["mu_intercept"].values[calm.source.counts == 1]
+    assert 0.1 < (np.ptp(ahead, axis=-1) > 0).mean() < 0.3  # 1 - exp(-0.5 * 30 / 70) is 0.19
 
 
 def test_check_sees_chains_that_disagree_on_the_count(fit):

@@ -1,0 +1,337 @@
+"""The forward algorithm over unknown change points, with each regime's values on a set of nodes.
+
+A regime takes the values of node j with probability w[j], except that the first takes node 0. The
+prior of the change points is a Markov chain, which `ChangePoints.chain` gives. A regime is *young*
+for its first ``min_length`` - 1 times, in which it cannot end. It is then *unmarked* or *marked*,
+and only a marked one can end.
+
+A cell holds the joint density of the data so far, a regime's number and its node. Where the number
+of regimes is limited, a cell can fall thousands of nats behind and then win. So each cell has a
+logarithmic scale of its own.
+
+With states, each node carries one normal distribution. New regimes inherit the mixture of those
+that end, matched in its moments, as in the interacting multiple model filter.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import (
+    Indices,
+    Matrix,
+    Stack,
+    Stacks,
+    Vector,
+    helper,
+    kernel,
+    step,
+)
+from bayes_gest.kernels.kalman.moments import assign, collapse, observe, predict
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.linalg.sparse import at, clear, nonzeros
+from bayes_gest.kernels.markov.hamilton import pick
+
+type Cells = tuple[Stack, Matrix, Matrix, Vector, Matrix]
+"""The mature cells (3, K, J), the log densities of the young regimes (min_length, J), the log
+density of entering each regime at each time (n + 1, K), its total (n + 1,), and the probabilities
+(2, J), given the data so far, that the regime has each node, and that it also ends."""
+
+_SCALE, _UNMARKED, _MARKED = range(3)
+_FILTERED, _ENDING = range(2)
+ENDS, MARKS, MATURES_MARKED = range(3)
+"""The probabilities in a chain (3, n + 1, K), each of a step into its time."""
+_NEGLIGIBLE = -50.0
+_RESCALED = 1e-6
+
+
+@helper
+def _empty_cells(chain: Stack, nodes: int, min_length: int) -> Cells:
+    times, regimes = chain.shape[1:]
+    mature = np.zeros((3, regimes, nodes))
+    mature[_SCALE] = -np.inf
+    entering = np.full((times, regimes), -np.inf)
+    entering[0, 0] = 0.0
+    young = np.full((min_length, nodes), -np.inf)
+    return mature, young, entering, entering[:, 0].copy(), np.zeros((2, nodes))
+
+
+@step
+def _ratio(log_ratio: float) -> float:
+    """Return an exponential, or 0 if it is negligible beside 1 or its argument is NaN."""
+    return math.exp(log_ratio) if log_ratio > _NEGLIGIBLE else 0.0
+
+
+@step
+def _update_row(t: int, k: int, emission: Vector, chain: Stack, cells: Cells) -> float:
+    """Take regime k's mature cells into time t, and return the largest of their scales."""
+    mature, young, entering = cells[:3]
+    start = t + 1 - len(young)
+    if start < k * len(young):
+        return -math.inf
+    slot = start % len(young)
+    ends = chain[ENDS, t, k]
+    marks = chain[MARKS, t, k]
+    matures_marked = chain[MATURES_MARKED, t, k]
+    top = -math.inf
+    for j in range(len(emission)):
+        scale = mature[_SCALE, k, j] + emission[j]
+        marked = mature[_MARKED, k, j] * (1.0 - ends) + mature[_UNMARKED, k, j] * marks
+        unmarked = mature[_UNMARKED, k, j] * (1.0 - marks)
+        if marked + unmarked < _RESCALED and scale > -math.inf:
+            total = marked + unmarked
+            scale += math.log(total)
+            marked = marked / total if total else 0.0
+            unmarked = unmarked / total if total else 0.0
+        maturing = entering[start, k] + young[slot, j]
+        if maturing > scale:
+            kept = _ratio(scale - maturing)
+            added = 1.0
+            scale = maturing
+        else:
+            kept = 1.0
+            added = _ratio(maturing - scale)
+        mature[_SCALE, k, j] = scale
+        mature[_MARKED, k, j] = kept * marked + added * matures_marked
+        mature[_UNMARKED, k, j] = kept * unmarked + added * (1.0 - matures_marked)
+        top = max(top, scale)
+    return top
+
+
+@step
+def _add_row(t: int, k: int, top: float, unit: float, chain: Stack, cells: Cells) -> None:
+    """Add regime k's cells to the nodes' probabilities, in a log ``unit``, and let it end."""
+    mature, _, entering, entering_total, probabilities = cells
+    ends = chain[ENDS, t + 1, k]
+    size = _ratio(top - unit)
+    marked_total = 0.0
+    for j in range(mature.shape[2]):
+        weight = _ratio(mature[_SCALE, k, j] - top)
+        marked = weight * mature[_MARKED, k, j]
+        marked_total += marked
+        probabilities[_FILTERED, j] += size * (marked + weight * mature[_UNMARKED, k, j])
+        probabilities[_ENDING, j] += size * marked * ends
+    if k + 1 < entering.shape[1] and marked_total * ends > 0.0:
+        entering[t + 1, k + 1] = top + math.log(marked_total * ends)
+        entering_total[t + 1] = np.logaddexp(entering_total[t + 1], entering[t + 1, k + 1])
+
+
+@step
+def _update(
+    t: int, emission: Vector, log_weights: Vector, chain: Stack, cells: Cells, tops: Vector
+) -> float:
+    """Take in the log density of y[t] at each node, and return log p(y[: t + 1])."""
+    _, young, _, entering_total, probabilities = cells
+    min_length, nodes = young.shape
+    for j in range(nodes):
+        young[t % min_length, j] = log_weights[j] if t else -math.inf if j else 0.0
+    for slot in range(min_length):
+        for j in range(nodes):
+            young[slot, j] += emission[j]
+
+    unit = -math.inf
+    for k in range(len(tops)):
+        tops[k] = _update_row(t, k, emission, chain, cells)
+        unit = max(unit, tops[k])
+    young_starts = range(max(t + 2 - min_length, 0), t + 1)
+    for start in young_starts:
+        for j in range(nodes):
+            unit = max(unit, entering_total[start] + young[start % min_length, j])
+
+    clear(probabilities)
+    for k in range(len(tops)):
+        if tops[k] > -math.inf:
+            _add_row(t, k, tops[k], unit, chain, cells)
+    for start in young_starts:
+        for j in range(nodes):
+            log_density = entering_total[start] + young[start % min_length, j]
+            probabilities[_FILTERED, j] += _ratio(log_density - unit)
+    total = probabilities[_FILTERED].sum()
+    for j in range(nodes):
+        probabilities[_FILTERED, j] /= total
+        probabilities[_ENDING, j] /= total
+    return unit + math.log(total)
+
+
+@step
+def _staying(probabilities: Matrix, j: int) -> float:
+    """Return the probability that the last time's regime has node j, and goes on."""
+    return max(probabilities[_FILTERED, j] - probabilities[_ENDING, j], 0.0)
+
+
+@kernel
+def forward_independent(
+    emission: Matrix, log_weights: Vector, chain: Stack, min_length: int, uniforms: Vector
+) -> tuple[Vector, Matrix, Indices]:
+    """Filter responses whose log density at each time and node is ``emission`` (n, J).
+
+    Returns
+    -------
+    log_density : (n,)
+        Of each time, given the earlier ones.
+    staying : (n, J)
+        The probability, given the earlier times, that a regime with that node goes on.
+    drawn : (n,)
+        A node for each time given the data so far, chosen by ``uniforms``.
+    """
+    n, nodes = emission.shape
+    cells = _empty_cells(chain, nodes, min_length)
+    probabilities = cells[-1]
+    tops = np.empty(chain.shape[2])
+    log_density = np.empty(n)
+    staying = np.zeros((n, nodes))
+    staying[0, 0] = 1.0
+    drawn = np.empty(n, np.int64)
+    before = 0.0
+    for t in range(n):
+        for j in range(nodes if t else 0):
+            staying[t, j] = _staying(probabilities, j)
+        total = _update(t, emission[t], log_weights, chain, cells, tops)
+        log_density[t] = total - before
+        before = total
+        drawn[t] = pick(probabilities[_FILTERED], uniforms[t])
+    return log_density, staying, drawn
+
+
+@step
+def _blend(law: Matrix, other: Matrix, share: float) -> None:
+    """Match the moments of a mixture in which another distribution has some share."""
+    m = law.shape[1]
+    if share == 1.0:
+        assign(law, other)
+        return
+    for i in range(m):
+        apart = (1.0 - share) * (other[m, i] - law[m, i])
+        for j in range(m):
+            law[i, j] += share * (other[i, j] - law[i, j] + apart * (other[m, j] - law[m, j]))
+    for i in range(m):
+        law[m, i] += share * (other[m, i] - law[m, i])
+
+
+@step
+def _inherit(laws: Stack, memory: Stack, weights: Vector, probabilities: Matrix) -> None:
+    """Mix what the ending regimes leave into each node. The last law and memory are workspace."""
+    nodes = len(weights)
+    ending = collapse(probabilities[_ENDING], laws[:nodes], laws[nodes])
+    if not ending > 0.0:
+        return
+    clear(memory[nodes])
+    for j in range(nodes):
+        share = probabilities[_ENDING, j] / ending
+        for i in range(memory.shape[1] if share else 0):
+            for field in range(2):
+                memory[nodes, i, field] += share * memory[j, i, field]
+    for j in range(nodes):
+        staying = _staying(probabilities, j)
+        share = 1.0 - staying / (staying + ending * weights[j]) if staying else 1.0
+        _blend(laws[j], laws[nodes], share)
+        for i in range(memory.shape[1]):
+            for field in range(2):
+                kept = (1.0 - share) * memory[j, i, field] if staying else 0.0
+                memory[j, i, field] = kept + share * memory[nodes, i, field]
+
+
+@kernel
+def forward_linear(
+    y: Stack,
+    design: Stack,
+    transition: Stack,
+    state_cov: Stack,
+    drift: Stack,
+    first: Matrix,
+    garch: Stack,
+    corr: Stack,
+    log_weights: Vector,
+    chain: Stack,
+    min_length: int,
+    uniforms: Vector,
+    in_full: bool,
+) -> tuple[Vector, Matrix, Indices, Stacks, Stack, Matrix]:
+    """Filter a linear model whose noise has the variance h = omega + alpha E z^2 + beta h.
+
+    ``y`` (n, J, p) is the data less each node's fixed effects, and ``garch`` (J, p, 3) holds omega,
+    alpha and beta. ``transition``, ``state_cov``, ``drift`` and ``corr`` lead with an axis of 1 or
+    J nodes. ``first`` is the distribution of the first states. With several series, the last p
+    states stand for the noise, and are 0 in those matrices.
+
+    Returns
+    -------
+    log_density, staying, drawn
+        As for `forward_independent`.
+    innovations : (n or 1, J, p, 2)
+        ``in_full``, each element's innovation and its variance at each node.
+    drawn_laws, drawn_variances : (n, size + 1, size) and (n, p)
+        The filtered states and the noise's variance at the drawn node.
+    """
+    n, nodes, p = y.shape
+    size = first.shape[1]
+    cells = _empty_cells(chain, nodes, min_length)
+    probabilities = cells[-1]
+    tops = np.empty(chain.shape[2])
+    weights = np.exp(log_weights)
+    entries = nonzeros(transition)
+    laws = np.zeros((nodes + 1, size + 1, size))
+    memory = np.zeros((nodes + 1, p, 2))  # h and E z^2
+    emission = np.empty(nodes)
+    work = np.zeros((size + 1, size))
+    gain = np.empty((1, p, size))
+
+    log_density = np.empty(n)
+    staying = np.zeros((n, nodes))
+    staying[0, 0] = 1.0
+    drawn = np.empty(n, np.int64)
+    innovations = np.zeros((n if in_full else 1, nodes, p, 2))
+    drawn_laws = np.empty((n, size + 1, size))
+    drawn_variances = np.empty((n, p))
+    before = 0.0
+    for t in range(n):
+        if t:
+            _inherit(laws, memory, weights, probabilities)
+        for j in range(nodes):
+            law = laws[j]
+            if t:
+                staying[t, j] = _staying(probabilities, j)
+                push = drift[at(len(drift), j), at(drift.shape[1], t - 1)]
+                shocks = state_cov[at(len(state_cov), j)]
+                predict(law, entries, at(len(transition), j), shocks, push, work)
+            else:
+                assign(law, first)
+            for i in range(p):
+                if t:
+                    inherited = garch[j, i, 1] * memory[j, i, 1] + garch[j, i, 2] * memory[j, i, 0]
+                    memory[j, i, 0] = garch[j, i, 0] + inherited
+                else:
+                    memory[j, i, 0] = garch[0, i, 0] / (1.0 - garch[0, i, 1] - garch[0, i, 2])
+                memory[j, i, 1] = memory[j, i, 0]
+                for other in range(i + 1 if p > 1 else 0):
+                    product = math.sqrt(memory[j, i, 0] * memory[j, other, 0])
+                    cov = corr[at(len(corr), j), i, other] * product
+                    law[size - p + i, size - p + other] = cov
+                    law[size - p + other, size - p + i] = cov
+
+            total = 0.0
+            for i in range(p):
+                if math.isnan(y[t, j, i]):
+                    continue
+                noise = memory[j, i, 0] if p == 1 else 0.0
+                error, variance = observe(law, y[t, j, i], noise, design, t, i, gain)
+                total -= 0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
+                innovations[t * in_full, j, i, 0] = error
+                innovations[t * in_full, j, i, 1] = variance
+                if p == 1:
+                    share = noise / variance
+                    memory[j, i, 1] = (share * error) ** 2 + noise * (1.0 - share)
+            for i in range(p if p > 1 else 0):
+                if not math.isnan(y[t, j, i]):
+                    place = size - p + i
+                    memory[j, i, 1] = law[size, place] ** 2 + law[place, place]
+            emission[j] = total if total < math.inf else -math.inf
+
+        total = _update(t, emission, log_weights, chain, cells, tops)
+        log_density[t] = total - before
+        before = total
+        drawn[t] = pick(probabilities[_FILTERED], uniforms[t])
+        assign(drawn_laws[t], laws[drawn[t]])
+        for i in range(p):
+            drawn_variances[t, i] = memory[drawn[t], i, 0]
+    return log_density, staying, drawn, innovations, drawn_laws, drawn_variances
