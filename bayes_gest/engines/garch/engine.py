@@ -115,10 +115,14 @@ class GarchEngine(LinearEngine):
         cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
         return OneStep(y - innovation, variance, cdf, cdf)
 
+    def _error_variances(self, values: Values) -> Array:
+        """Return the variances (n, p) that the filter expects of the errors."""
+        return self.errors.variances(self.filter(values, self.observations.values).history)
+
     def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
         """Return the observations, their covariances (n, p, p) and their volatility."""
         y = self.observations.values
-        sd = np.sqrt(self.errors.variances(self.filter(values, y).history))
+        sd = np.sqrt(self._error_variances(values))
         if not np.isfinite(sd).all():
             raise NumericalError("The variance of the errors overflows. Rescale the series.")
         y = y - self.errors.premium(values, sd)
