@@ -1,4 +1,4 @@
-"""Draws of the future, and tables of them."""
+"""Draws of the future."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -75,27 +75,6 @@ def read_quantiles(quantiles: Sequence[float]) -> Array:
     if levels.dtype.kind != "f" or levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"`quantiles` must be numbers between 0 and 1, not {quantiles!r}.")
     return levels
-
-
-def tabulate(forecast: Forecast, names: Sequence[str], levels: Array) -> pd.DataFrame:
-    """Return a row for each series and time."""
-    draws = forecast.responses.transpose(0, 2, 1).reshape(len(forecast.responses), -1)
-    steps = np.tile(np.arange(len(forecast.times)), len(names))
-    labels = forecast.times
-    shown = [
-        k for k in map(str, labels.names) if k != "replicate" or labels.get_level_values(k).max()
-    ]
-    # The inverted distribution function keeps the quantiles of counts whole.
-    quantiles = np.quantile(draws, levels, axis=0, method="inverted_cdf")
-    return pd.DataFrame(
-        {
-            **{name: labels.get_level_values(name)[steps] for name in shown},
-            "series": np.repeat(names, len(forecast.times)),
-            "mean": draws.mean(axis=0),
-            "sd": draws.std(axis=0),
-            **{f"{100 * level:g}%": row for level, row in zip(levels, quantiles, strict=True)},
-        }
-    )
 
 
 def default_steps(table: Table, data: Any) -> int:

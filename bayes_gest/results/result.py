@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.results import forecasts, plots, risk
+from bayes_gest.results import forecasts, plots, predictive, risk
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
 from bayes_gest.results.filtering import FilteredPaths
@@ -82,7 +82,8 @@ class Result(ABC):
         -------
         pandas.DataFrame
             A row for each series and time: ``time``, ``series``, ``mean``, ``sd``, and a
-            column such as ``97.5%`` for each quantile. A panel's also has ``group``.
+            column such as ``97.5%`` for each quantile. A panel's also has ``group``. A mean or an
+            sd is NaN if it does not exist, or if a few draws would decide it.
 
         Examples
         --------
@@ -92,10 +93,15 @@ class Result(ABC):
         ['time', 'series', 'mean', 'sd', '5%', '95%']
         """
         levels = forecasts.read_quantiles(quantiles)
-        forecast = self._draw_forecast(
-            self.source.horizon(steps, times), data, random_seed, approximate=approximate
-        )
-        return forecasts.tabulate(forecast, self._engine.observations.names, levels)
+        engine = self._chosen_engine(approximate)
+        future = self._future(self.source.horizon(steps, times), data)
+        names = self._engine.observations.names
+        rows = future.index[len(self._engine.observations) :]
+        sample = self._forecast_sample().within_memory(len(rows) * len(names), "the forecast")
+        forecaster = predictive.model_forecaster(engine, sample, future)
+        forecast = forecaster(predictive.predict, generator(random_seed), predictive.PATHS)
+        moments = predictive.settled_moments(forecast, forecaster, self.source.rng("moments"))
+        return predictive.tabulate(forecast, moments, rows, names, levels)
 
     def risk(
         self,
@@ -107,7 +113,8 @@ class Result(ABC):
     ) -> pd.DataFrame:
         """Return the value at risk and the expected shortfall of the response, summed over steps.
 
-        Both are values of the response, so a loss on returns is negative.
+        Both are values of the response, so a loss on returns is negative. For ``log(y)`` they are
+        of the total of ``y``. A change, such as a log return, is summed as it is written.
 
         Parameters
         ----------
@@ -116,13 +123,14 @@ class Result(ABC):
         steps, data
             As for `forecast`.
         random_seed : int or numpy.random.Generator, optional
-            For the 40,000 simulated paths. By default they are the same on every call.
+            For the paths, where there is no closed form. By default the same on every call.
 
         Returns
         -------
         pandas.DataFrame
             For each ``level``, and each ``series`` or ``group`` if there are several:
-            ``value_at_risk``, that quantile, and ``expected_shortfall``, the mean beyond it.
+            ``value_at_risk``, that quantile, and ``expected_shortfall``, the mean beyond it,
+            which is NaN if it does not exist, or if a few draws would decide it.
 
         Examples
         --------
@@ -133,21 +141,18 @@ class Result(ABC):
         level
         0.01            -0.9                -1.0
         """
-        shares, names = risk.read_levels(levels), self._engine.observations.names
+        tails = risk.read_levels(levels)
         rng = self.source.rng("risk") if random_seed is None else generator(random_seed)
         future = self._future(self.source.horizon(steps, None), data)
-        times, engine = future.index[len(self._engine.observations) :], self._forecast_engine()
-
-        sample = self._forecast_sample()
-        each = -(-risk.DRAWS // len(sample))
-
-        def totals(draws: Draws) -> dict[Any, Array]:
-            own = {name: np.repeat(x, each, axis=0) for name, x in draws.items()}
-            responses = forecasts.draw_responses(engine, own, future, rng)[0]
-            return {k: x.reshape(-1, each) for k, x in risk.summed(responses, times, names).items()}
-
-        found = sample.collect(totals, len(future) * len(names) * each)
-        return risk.risk_table({k: x.ravel() for k, x in found.items()}, shares, times)
+        engine, sample = self._forecast_engine(), self._forecast_sample()
+        responses = engine.parts["mu"].predictor.responses
+        return risk.risk_table(
+            risk.Totals(responses, future, len(engine.observations)),
+            tails,
+            predictive.model_forecaster(engine, sample, future),
+            (rng, self.source.rng("shortfall")),
+            lambda: predictive.closed_form(engine, sample, future, rng, total=True),
+        )
 
     def residuals(self, kind: str = "quantile") -> pd.Series | pd.DataFrame:
         """Return residuals by time: NaN where the response is missing or starts the filter.
@@ -410,6 +415,13 @@ class Result(ABC):
     def _forecast_engine(self) -> Engine:
         return self._engine
 
+    def _chosen_engine(self, approximate: bool) -> Engine:
+        if not flag(approximate, "approximate"):
+            return self._forecast_engine()
+        if not isinstance(self._engine, ClosedForm):
+            raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
+        return self._engine.approximated()
+
     def _future(self, steps: Any, data: Any) -> Table:
         return self.source.model.inputs.future(self._engine.observations.table, steps, data)
 
@@ -429,12 +441,7 @@ class Result(ABC):
         *,
         approximate: bool = False,
     ) -> Forecast:
-        if not flag(approximate, "approximate"):
-            engine = self._forecast_engine()
-        elif isinstance(self._engine, ClosedForm):
-            engine = self._engine.approximated()
-        else:
-            raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
+        engine = self._chosen_engine(approximate)
         future = self._future(steps, data)
         sample = self._forecast_sample() if sample is None else sample
         return forecasts.draw_forecast(engine, sample, future, generator(random_seed))

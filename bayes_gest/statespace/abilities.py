@@ -11,6 +11,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.series import Table
+from bayes_gest.statespace.emissions import Emission, NormalForecast
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.observations import Paths
 
@@ -85,27 +86,29 @@ class ScoresAhead(Protocol):
         """Score the rows that ``actual`` adds, or return None if this formula rules that out."""
 
 
-def forecast_density(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
-    """Score each row that ``actual`` adds, given only the engine's rows: (S, steps).
+def closed_forecast_density(engine: Engine, draws: Draws, actual: Table) -> Array | None:
+    """Score each row that ``actual`` adds given only the engine's rows, (S, steps), if it can.
 
-    The mean over draws of its exponential is the predictive density. ``paths`` are what `forecast`
-    drew for those rows.
+    The mean over draws of its exponential is the predictive density.
     """
-    exact = engine.forecast_density(draws, actual) if isinstance(engine, ScoresAhead) else None
-    return density_given_paths(engine, draws, actual, paths) if exact is None else exact
+    return engine.forecast_density(draws, actual) if isinstance(engine, ScoresAhead) else None
+
+
+def filtered_density(engine: Engine, draws: Draws, actual: Table, row: int) -> Array:
+    """Score one later row, (S,), by the filter, to which the rows between are missing."""
+    table = actual.head(row + 1).hiding(len(engine.observations), row)
+    parameters = {name: draws[name] for name in engine.parameters}
+    return engine.on(table).one_step_density(parameters)[:, row]
 
 
 def density_given_paths(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
-    """Return the general `forecast_density`, which conditions on the paths after the first step."""
-    start, later = len(engine.observations), engine.on(actual)
-    first = later.one_step_density({name: draws[name] for name in engine.parameters})[:, [start]]
-    if len(actual) == start + 1:
-        return first
+    """Score each row that ``actual`` adds, (S, steps), given the ``paths`` of a forecast."""
+    start = len(engine.observations)
     padded = {
         name: np.concatenate([np.repeat(path[:, :1], start, axis=1), path], axis=1)
         for name, path in paths.items()
     }
-    return np.hstack([first, later.conditional_density(draws, padded)[:, start + 1 :]])
+    return engine.on(actual).conditional_density(draws, padded)[:, start:]
 
 
 @runtime_checkable
@@ -130,6 +133,53 @@ class HasFamily(Protocol):
 
     response: Any
     """With ``family``, and ``trials`` and ``weights`` that are (n,) or None."""
+
+
+@runtime_checkable
+class Emits(Protocol):
+    """It knows the distribution that each future response was drawn from."""
+
+    def emission(
+        self, draws: Draws, future: Table, responses: Array, paths: Paths
+    ) -> Emission | None:
+        """Return those of what `forecast` drew, or None if this model has no closed form."""
+
+
+def emission(
+    engine: Engine, draws: Draws, future: Table, responses: Array, paths: Paths
+) -> Emission | None:
+    """Return the distribution of each response of a forecast, given the rest of its path."""
+    if isinstance(engine, Emits):
+        return engine.emission(draws, future, responses, paths)
+    if not isinstance(engine, HasFamily):
+        return None
+    family = engine.response.family
+    later: Any = engine.on(future) if family.needs_trials else engine
+    rows = slice(len(engine.observations), None)
+    return Emission.of_family(family, later.response.arguments(paths, rows))
+
+
+@runtime_checkable
+class ForecastsNormally(Protocol):
+    """Given its parameters, its forecast may be normal at every horizon."""
+
+    def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
+        """Forecast the rows that ``future`` adds, or return None if they must be simulated."""
+
+
+@runtime_checkable
+class Skips(Protocol):
+    """Its filter may integrate a missing response out, and not put a stand-in for it."""
+
+    @property
+    def integrates_gaps(self) -> bool:
+        """Whether it does, if no response is lagged: a density after a gap is then a forecast's."""
+
+
+def integrates_gaps(engine: Engine) -> bool:
+    """Tell whether the one-step density after some missing rows is that of a forecast."""
+    has_feedback = any(part.predictor.has_feedback for part in engine.parts.values())
+    return isinstance(engine, Skips) and engine.integrates_gaps and not has_feedback
 
 
 @runtime_checkable

@@ -1,15 +1,17 @@
 """Common random numbers, so that two scenarios with one seed differ by the scenario alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.special import betainc, gammaincinv, ndtri, pdtr
 
-from bayes_gest.arrays import Array, Rng
+from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.draws import count_draws, take
 
 # Above this variance the Cornish-Fisher quantile is as exact as SciPy's distribution functions.
 _LARGE_VARIANCE = 1e5
+_FEWEST_STRATA = 100
 
 
 class CommonNumbers(np.random.Generator):
@@ -61,6 +63,63 @@ class CommonNumbers(np.random.Generator):
     def standard_t(self, df: Any, size: Any = None) -> Any:
         precision = self.gamma(df / 2, 2 / df, size)
         return self.standard_normal(np.shape(precision)) / np.sqrt(precision)
+
+
+class Stratified(CommonNumbers):
+    """Common numbers that are a Latin hypercube over some ``paths``.
+
+    Along an axis of that length, one uniform or normal falls in each of equally likely strata.
+    Each path by itself is drawn as usual, and an average over them has less noise. ``lengths``
+    are those of the axes that it has been asked for.
+    """
+
+    def __init__(self, parent: Rng, paths: int | None) -> None:
+        super().__init__(parent)
+        self._paths = paths
+        self.lengths: set[int] = set()
+
+    def _axis(self, size: Any) -> int | None:
+        """Return the axis of paths, if a shape has one."""
+        shape = [] if size is None else np.atleast_1d(size).tolist()
+        self.lengths.update(shape)
+        return shape.index(self._paths) if shape.count(self._paths) == 1 else None
+
+    def random(self, size: Any = None) -> Any:  # type: ignore[override]
+        uniforms = super().random(size)
+        axis = self._axis(size)
+        if axis is None:
+            return uniforms
+        count = uniforms.shape[axis]
+        places = np.broadcast_to(np.indices(uniforms.shape, sparse=True)[axis], uniforms.shape)
+        strata = self.permuted(places, axis=axis)
+        return np.clip((strata + uniforms) / count, 2.0**-54, 1 - 2.0**-53)
+
+    def standard_normal(self, size: Any = None) -> Any:  # type: ignore[override]
+        if self._axis(size) is None:
+            return super().standard_normal(size)
+        return ndtri(self.random(size))
+
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        size = np.broadcast(loc, scale).shape if size is None else size
+        return loc + scale * self.standard_normal(size)
+
+
+def stratified[T](
+    function: Callable[[Draws, Rng], T], chunks: Iterable[Draws], rng: Rng
+) -> Iterator[T]:
+    """Apply a function that draws a path from each draw to each chunk, with `Stratified` numbers.
+
+    A trial of one path shows the lengths of the other axes, such as time. A chunk of one of those
+    lengths is not stratified, since its own axis could not be told from the other.
+    """
+    trial = None
+    for draws in chunks:
+        count = count_draws(draws)
+        if count >= _FEWEST_STRATA and trial is None:
+            trial = Stratified(np.random.default_rng(0), None)
+            function(take(draws, slice(1)), trial)
+        is_distinct = count >= _FEWEST_STRATA and trial is not None and count not in trial.lengths
+        yield function(draws, Stratified(rng, count if is_distinct else None))
 
 
 def realign(rng: Rng) -> None:

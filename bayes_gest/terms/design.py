@@ -141,6 +141,25 @@ class Design:
         matrix, offset, _ = self._compute(evaluator, np.array([t]), (len(history), 1))
         return matrix[:, 0], offset[:, 0]
 
+    @property
+    def has_linear_lags(self) -> bool:
+        """Whether every column, and the offset, is linear in the responses that it lags."""
+        modelled = {name for response in self._responses for name in response.columns}
+        for product in [*self._products, *((offset,) for offset in self._offsets)]:
+            lagged = [
+                part
+                for part in product
+                if isinstance(part, Expression) and modelled.intersection(part.columns)
+            ]
+            if len(lagged) > 1 or not all(map(self._is_lagged_response, lagged)):
+                return False
+        return True
+
+    def _is_lagged_response(self, expression: Expression) -> bool:
+        while expression.operation == "lag":
+            expression = expression.operands[0]
+        return expression in self._responses
+
     def _fill(self, table: Table) -> None:
         self._table, self._steps, self._clock = table, table.steps, table.clock
         self._turns: dict[CalendarPeriod, Values] = {}

@@ -10,35 +10,33 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import whole_number
-from bayes_gest.arrays import Array, Rng
+from bayes_gest.arrays import Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.finite import finite
-from bayes_gest.results.forecasts import Forecast, tabulate
+from bayes_gest.results.predictive import (
+    Predictive,
+    Simulated,
+    model_forecaster,
+    predict,
+    settled_moments,
+)
 from bayes_gest.series import Table
-from bayes_gest.statespace import Observations
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.workflows import scores
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.rolling import Rolled, roll
 from bayes_gest.workflows.exceedances import Ranks, exceedance_table
-from bayes_gest.workflows.origins import (
-    Origins,
-    first_origin,
-    lfo_result,
-    origins_from,
-    scored_forecast,
-)
+from bayes_gest.workflows.log_scores import FORECAST_DRAWS, log_scores
+from bayes_gest.workflows.origins import Origins, first_origin, lfo_result, origins_from
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
+from bayes_gest.workflows.scored_tables import COVERAGE_COLUMNS, Scored, Window, scored_table
 
-_QUANTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
-_COVERAGES = {f"coverage_{100 * mass:.0f}": mass for mass in scores.COVERAGES}
-_SCORES = ["log_score", "crps", *_COVERAGES]
-
-type Scored = tuple[pd.DataFrame, list[Ranks]]
+_SCORES = ["log_score", "crps", *COVERAGE_COLUMNS]
+_LOG_SCORE_ERROR = 0.5
+"""A Monte Carlo error, in nats, at which about four paths carry a density."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +67,7 @@ class Backtest:
         """
         several = self.forecasts["series"].nunique() > 1
         groups = self.forecasts.groupby(["series", "horizon"] if several else "horizon")
-        return groups[_SCORES].mean().assign(n=groups["observed"].count())
+        return groups[_SCORES].mean().assign(n=groups["coverage_50"].count())
 
     def exceedances(self, level: float) -> pd.DataFrame:
         """Count the outcomes below the forecast's ``level`` quantile, and test that count.
@@ -84,10 +82,11 @@ class Backtest:
         pandas.DataFrame
             A row for each horizon (and series or group): ``n`` outcomes, the ``count`` strictly
             below the quantile, and the number ``expected``, which for counts is under ``level``
-            times ``n``. Three likelihood ratios follow, each with a ``<name>_p_value``: ``kupiec``
-            for the rate, ``independence`` for whether one exceedance follows another, and their
-            sum ``christoffersen``. At horizon h, each set of every h-th origin is tested, and the
-            largest ratio is given with Bonferroni's p-value.
+            times ``n``. A censored outcome that could lie on either side counts as its probability
+            of lying below. Three likelihood ratios follow, each with a ``<name>_p_value``:
+            ``kupiec`` for the rate, ``independence`` for whether one exceedance follows another,
+            and their sum ``christoffersen``. At horizon h, each set of every h-th origin is tested,
+            and the largest ratio is given with Bonferroni's p-value.
 
         Examples
         --------
@@ -184,6 +183,7 @@ def backtest(
         origins.report = lambda origin: report(origin - first)
         lfo = origins.leave_future_out(first, first + np.flatnonzero(model.engine.scored[first:]))
         fit, tables, refits = origins.fits[first], [], []
+        window, errors = Window.of(engine.observations, first), {}
         for origin in origins_from(table, first):
             with origins.at(origin):
                 found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
@@ -194,12 +194,27 @@ def backtest(
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
             with origins.at(origin):
                 actual = table.head(table.rows_before(table.steps[origin] + horizon))
-                tables.append(_score(fit, resolved, actual, rng))
+                scored, errors[origin] = _score(fit, resolved, actual, window, rng)
+                tables.append(scored)
             report(count + origin - first + 1)
 
     if problem := origins.problem():
         warn(problem, ConvergenceWarning)
+    _warn_of_far_outcomes(errors, table)
     return _joined(tables, lfo, table.axis.index[refits])
+
+
+def _warn_of_far_outcomes(errors: dict[int, float], table: Table) -> None:
+    """Warn of log scores that the most paths that can be drawn leave uncertain."""
+    origins = [origin for origin, error in errors.items() if error > _LOG_SCORE_ERROR]
+    if origins:
+        worst = max(origins, key=errors.__getitem__)
+        warn(
+            f"From {len(origins)} of {len(errors)} origins, a later value lies so far outside its "
+            "forecast that few simulated paths come near it. Its log score is probably too low, "
+            f"most of all with the data up to {table.axis.label(int(table.steps[worst - 1]))}. "
+            "The one-step scores and `crps` are not affected."
+        )
 
 
 def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: bool) -> Backtest:
@@ -207,11 +222,15 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
     one_step = np.full(len(table), np.nan)
     unknown = [Unknown.of(fit.source.engine, simulated=True) for fit in whole.fits.values()]
     blank = np.any([own.responses for own in unknown], axis=0)
+    window = Window.of(whole.observations, first)
     with progress("Backtesting", len(table) - first, show) as report:
         for origin, drawn, log_score, is_sampled in rolled:
             stop, next_time = len(drawn.table), table.rows_before(table.steps[origin] + 1)
+            starts = np.arange(len(drawn.responses))
+            forecast = Predictive([Simulated(drawn.responses, None, starts)])
+            seen = whole.observed(table.head(stop))
             scored.append(
-                _tabulated(drawn, log_score, whole.observed(table.head(stop)), blank[:stop])
+                scored_table(forecast, forecast.moments(), log_score, seen, blank[:stop], window)
             )
             one_step[origin:next_time] = log_score[: next_time - origin]
             refits += [origin] * is_sampled
@@ -234,41 +253,23 @@ def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtes
     return Backtest(forecasts, lfo, refits, [own for _, ranks in scored for own in ranks])
 
 
-def _score(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> Scored:
-    """Forecast the rows that ``actual`` adds to a fit's, and score them."""
-    later, origin = fit.source.engine.on(actual), len(fit.source.engine.observations)
-    drawn, log_score = scored_forecast(fit, resolved, actual, rng)
-    finite(log_score[None], "The log score", actual, np.arange(origin, len(actual)))
-    log_score = np.where(later.scored[origin:], log_score, np.nan)
-    return _tabulated(
-        drawn, log_score, later.observations, Unknown.of(later, simulated=True).responses
-    )
+def _score(
+    fit: Fit, resolved: Resolved, actual: Table, window: Window, rng: Rng
+) -> tuple[Scored, float]:
+    """Forecast the rows that ``actual`` adds to a fit's, and score them.
 
-
-def _tabulated(drawn: Forecast, log_score: Array, seen: Observations, unknown: Array) -> Scored:
-    """Score a forecast of the last rows of ``seen``."""
-    actual, names, draws = seen.table, seen.names, drawn.responses
-    origin = len(actual) - len(log_score)
-    observed, sides = seen.values[origin:], seen.sides[origin:, None]
-    by_step = {
-        "observed": observed,
-        "log_score": log_score[:, None],
-        "crps": scores.crps(draws, observed),
-        **{k: scores.coverage(draws, observed, mass, sides) for k, mass in _COVERAGES.items()},
-    }
-    table = tabulate(drawn, names, _QUANTILES)
-    # A period that the data have no row for has no covariates to be forecast with.
-    blank = unknown[origin:] & np.isnan(observed).all(axis=1)
-    table.loc[np.tile(blank, len(names)), table.loc[:, "mean":].columns] = np.nan
-    table.insert(0, "origin", actual.axis.index[actual.steps[origin - 1]])
-    table.insert(
-        1, "horizon", np.tile(actual.steps[origin:] - actual.steps[origin] + 1, len(names))
-    )
-    hidden = {k: np.isnan(observed) | ((sides != 0) & (k in ("observed", "crps"))) for k in by_step}
-    columns = {k: np.where(hidden[k], np.nan, v).T.ravel() for k, v in by_step.items()}
-    ranks = [
-        Ranks.of(draws[:, row, i], observed[row, i], sides[row, 0], int(actual.steps[origin]))
-        for i in range(len(names))
-        for row in range(len(observed))
-    ]
-    return table.assign(**columns), ranks
+    Also returns the largest Monte Carlo error of a log score.
+    """
+    source = fit.source
+    origin = len(source.engine.observations)
+    later = source.engine.on(actual)
+    sample = source.sample.at_most(FORECAST_DRAWS)
+    forecaster = model_forecaster(source.engine, sample, actual.hiding(origin))
+    forecast = forecaster(predict, rng, FORECAST_DRAWS)
+    moments = settled_moments(forecast, forecaster, source.rng("moments"))
+    log_score, errors = log_scores(fit, resolved, actual, rng)
+    rows = np.arange(origin, len(actual))
+    finite(np.where(later.scored[rows], log_score, 0.0)[None], "The log score", actual, rows)
+    unknown = Unknown.of(later, simulated=True).responses
+    scored = scored_table(forecast, moments, log_score, later.observations, unknown, window)
+    return scored, float(errors.max())

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
-from scipy.special import expit, log_expit, logit
+from scipy.optimize import minimize_scalar
+from scipy.special import log_expit, logit
 from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
@@ -15,38 +15,63 @@ from bayes_gest.errors import warn
 _DEGREES = {"kupiec": 1, "independence": 1, "christoffersen": 2}
 _COARSE = 0.1
 """By what share of the tail the nearest draw's probability may miss the level."""
+_LEAST = 1e-9
+"""Stands for the probability of falling below the least value, whose log odds are infinite."""
+_SHIFTS = np.linspace(-40, 40, 81)
 
 
 class Ranks(NamedTuple):
-    """What any quantile's exceedance needs of one forecast's draws, at a quarter of their size."""
+    """What any quantile's exceedance needs of one forecast."""
 
-    smaller: Array
-    """For each sorted draw, how many are strictly smaller."""
-    outcome: int
-    """How many are at or below the outcome, or its limit; -1 if it is missing."""
+    below: float
+    cdf: float
+    """The forecast's P(Y < y) and P(Y <= y) of the outcome, or its limit; NaN if it is missing."""
     side: float
     step: int
     """The position of the origin on the time axis."""
+    jumps: Array
+    """The same two probabilities (2, k) of each value that has a probability of its own."""
+    draws: int | None = None
+    """The number of draws, if the forecast has no closed form."""
 
     @classmethod
     def of(cls, draws: Array, outcome: float, side: float, step: int) -> "Ranks":
-        """Rank one row's draws (S,)."""
-        ordered = np.sort(draws)
-        rank = -1 if np.isnan(outcome) else int(np.searchsorted(ordered, outcome, "right"))
-        return cls(np.searchsorted(ordered, ordered).astype(np.uint16), rank, side, step)
+        """Rank an outcome among one row's draws (S,)."""
+        counts = np.unique(draws, return_counts=True)[1]
+        cumulative = counts.cumsum()
+        jumps = np.array([cumulative - counts, cumulative])[:, counts > 1] / len(draws)
+        below, cdf = (draws < outcome).mean(), (draws <= outcome).mean()
+        if np.isnan(outcome):
+            below = cdf = np.nan
+        return cls(below, cdf, side, step, jumps, len(draws))
 
     def at(self, level: float) -> tuple[float, float, bool]:
-        """Return 1 for an exceedance (NaN if unknown), its chance, and if draws are too few."""
-        count = len(self.smaller)
-        place = max(int(np.ceil(level * count - 1e-9)), 1)
-        hit, below = self.outcome < place, int(self.smaller[place - 1])
-        known = self.outcome >= 0 and self.side != (1 if hit else -1)
-        # A new value falls under the k-th of S others with probability k / (S + 1).
-        chance = place / (count + 1)
-        coarse = abs(chance - level) > _COARSE * min(level, 1 - level)
-        if np.count_nonzero(self.smaller == below) > 1:
-            return hit if known else np.nan, max(below, 0.5) / count, False
-        return hit if known else np.nan, chance if coarse else level, coarse
+        """Return the probability of an exceedance after and before the outcome is known.
+
+        The first is 0 or 1, unless a censored outcome could lie on either side of the quantile.
+        The third value is whether the draws are too few for this level.
+        """
+        reach = level - 1e-12
+        below = self.jumps[0, (self.jumps[0] < reach) & (reach <= self.jumps[1])]
+        probability, is_coarse = level, False
+        if len(below):
+            probability = max(below[0], 0.5 / self.draws if self.draws else _LEAST)
+        elif self.draws:
+            # A new value falls under the k-th of S others with probability k / (S + 1).
+            nearest = max(np.ceil(reach * self.draws), 1) / (self.draws + 1)
+            is_coarse = abs(nearest - level) > _COARSE * min(level, 1 - level)
+            probability = nearest if is_coarse else level
+
+        is_below = self.cdf < reach
+        if np.isnan(self.cdf):
+            hit = np.nan
+        elif self.side < 0 and not is_below:
+            hit = min(probability / self.cdf, 1.0)
+        elif self.side > 0 and is_below:
+            hit = max(probability - self.below, 0.0) / (1 - self.below)
+        else:
+            hit = float(is_below)
+        return hit, probability, is_coarse
 
 
 def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) -> pd.DataFrame:
@@ -56,14 +81,9 @@ def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) 
     hits, chances, coarse = np.array([own.at(float(level)) for own in ranks], float).T
     if coarse.any():
         warn(
-            f"A forecast of {len(ranks[int(coarse.argmax())].smaller)} draws has no exact "
+            f"A forecast of {ranks[int(coarse.argmax())].draws} draws has no exact "
             f"{level:g} quantile. The nearest draw stands for it, and is tested at its own "
             f"probability, {chances[coarse.argmax()]:.3g}."
-        )
-    if hidden := sum(own.outcome >= 0 for own in ranks) - int((~np.isnan(hits)).sum()):
-        warn(
-            f"{hidden} censored outcomes could lie on either side of the quantile, and are left "
-            "out, which biases the count. Choose a `level` further from the limit."
         )
     keys = [k for k in ("series", "group", "replicate") if k in forecasts]
     keys = [*(k for k in keys if forecasts[k].nunique() > 1), "horizon"]
@@ -76,7 +96,9 @@ def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) 
 
 def _tests(rows: pd.DataFrame) -> dict[str, float]:
     """Forecasts h steps ahead overlap, so each set of every h-th origin is tested by itself."""
-    result = {"n": len(rows), "count": int(rows["hit"].sum()), "expected": rows["chance"].sum()}
+    count = rows["hit"].sum()
+    count = int(count) if count % 1 == 0 else count
+    result = {"n": len(rows), "count": count, "expected": rows["chance"].sum()}
     horizon = int(rows["horizon"].iloc[0]) if len(rows) else 1
     sets = [_ratios(own, horizon) for _, own in rows.groupby(rows["step"] % horizon)]
     for name, degrees in _DEGREES.items():
@@ -89,23 +111,29 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
 
 def _ratios(rows: pd.DataFrame, horizon: int) -> dict[str, float]:
     hits, odds = rows["hit"].to_numpy(), logit(rows["chance"].to_numpy())
-    kupiec = max(2 * (_maximum(hits, odds) - _log_likelihood(hits, odds)), 0.0)
+    kupiec = 2 * _largest_log_ratio(hits, odds)
     later = np.flatnonzero(np.diff(rows["step"]) == horizon) + 1
-    apart = sum(
-        _maximum(hits[at], odds[at]) for at in (later[hits[later - 1] == k] for k in (0, 1))
-    )
-    independence = max(2 * (apart - _maximum(hits[later], odds[later])), 0.0)
+    follows = hits[later - 1] > rows["chance"].to_numpy()[later - 1]
+    apart = sum(_largest_log_ratio(hits[at], odds[at]) for at in (later[follows], later[~follows]))
+    independence = max(2 * (apart - _largest_log_ratio(hits[later], odds[later])), 0.0)
     independence = independence if len(later) else np.nan
     return {"kupiec": kupiec, "independence": independence, "christoffersen": kupiec + independence}
 
 
-def _log_likelihood(hits: Array, odds: Array) -> float:
-    return float(log_expit((2 * hits - 1) * odds).sum())
+def _largest_log_ratio(hits: Array, odds: Array) -> float:
+    """Maximise the log likelihood ratio over a shift of every log odds.
 
+    The shift rescales the forecast on each side of its quantile. So an outcome that lies below
+    with probability w has the ratio w p' / p + (1 - w) (1 - p') / (1 - p).
+    """
 
-def _maximum(hits: Array, odds: Array) -> float:
-    """Maximise over a shift of every log odds. With equal chances, that is the observed rate."""
-    if hits.sum() in (0, len(hits)):
-        return 0.0
-    shift = brentq(lambda x: expit(odds + x).sum() - hits.sum(), -60, 60)
-    return _log_likelihood(hits, odds + shift)
+    def log_ratio(shift: float) -> float:
+        below = np.exp(log_expit(odds + shift) - log_expit(odds))
+        above = np.exp(log_expit(-odds - shift) - log_expit(-odds))
+        return float(np.log(hits * below + (1 - hits) * above).sum())
+
+    best = max(_SHIFTS, key=log_ratio)
+    found = minimize_scalar(
+        lambda shift: -log_ratio(shift), bounds=(best - 1, best + 1), options={"xatol": 1e-9}
+    )
+    return max(-float(found.fun), 0.0)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import arviz as az
@@ -17,18 +16,14 @@ from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
 from bayes_gest.results import Fit, labelled
-from bayes_gest.results.finite import finite
-from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Breaks, Resolved, forecast_density, resolved
-from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.abilities import Breaks, Resolved, closed_forecast_density, resolved
+from bayes_gest.workflows.log_scores import log_scores
 from bayes_gest.workflows.sampling import seed_for
-
-_FORECAST_DRAWS = 1000
 
 
 class Origins(az.SamplingWrapper):
@@ -148,7 +143,8 @@ class Origins(az.SamplingWrapper):
                 fit.source.sample.at_most(min(checked.most_draws, 1000)),
             )
             with self.at(origin):
-                density = forecast_density(engine, sample.draws, actual, {})
+                density = closed_forecast_density(engine, sample.draws, actual)
+            assert density is not None  # a panel has a closed form
             scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
             shapes[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
         dim, coords = labelled.along(table.index[rows])
@@ -254,28 +250,9 @@ def refuse_foresight(engine: Engine, start: int) -> None:
         )
 
 
-def scored_forecast(
-    fit: Fit, resolved: Resolved, actual: Table, rng: Rng
-) -> tuple[Forecast, Array]:
-    """Forecast the rows that ``actual`` adds to a fit's. Also returns their log densities."""
-    engine, sample = fit.source.engine, fit.source.sample.at_most(_FORECAST_DRAWS)
-    origin = len(engine.observations)
-    rows, future = np.arange(origin, len(actual)), actual.hiding(origin)
-    scored, checked = engine.on(actual).scored, resolved.engine.on(engine.observations.table)
-
-    def forecast(draws: Draws, *, with_density: bool = True) -> dict[str, Array]:
-        responses, paths = forecast_over_gaps(engine, draws, future, rng)
-        parts = {"responses": finite(responses, "The forecast", actual, rows)}
-        if with_density:
-            parts["density"] = forecast_density(checked, draws, actual, paths)
-        return parts
-
-    # The size of a chunk decides the random numbers, so it may not depend on later rows.
-    width, few = engine.observations.values.size, sample.at_most(resolved.most_draws)
-    parts = sample.collect(partial(forecast, with_density=few is sample), width)
-    density = (parts if few is sample else few.collect(forecast, width))["density"]
-    log_score = logsumexp(np.where(scored[origin:], density, 0), axis=0) - np.log(len(few))
-    return Forecast(parts["responses"], {}, actual.index[origin:], sample, future), log_score
+def scored_forecast(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> tuple[None, Array]:
+    """Return the log densities of the rows that ``actual`` adds to a fit's, as its second part."""
+    return None, np.nan_to_num(log_scores(fit, resolved, actual, rng).values, neginf=-np.inf)
 
 
 def origins_from(table: Table, first: int) -> list[int]:

@@ -25,8 +25,14 @@ def coverage(draws: Array, observed: Array, mass: float, sides: Any = 0) -> Arra
     calibrated forecast of counts covers at the nominal rate and no higher. So does a value that is
     only known to lie below its limit, or above, where ``sides`` is -1 or 1.
     """
-    below = np.where(sides < 0, 0.0, (draws < observed).mean(axis=0))
-    cdf = np.where(sides > 0, 1.0, (draws <= observed).mean(axis=0))
+    below = (draws < observed).mean(axis=0)
+    return covered(below, (draws <= observed).mean(axis=0), mass, sides)
+
+
+def covered(below: Array, cdf: Array, mass: float, sides: Any = 0) -> Array:
+    """Return `coverage`, from the forecast's P(Y < y) and P(Y <= y)."""
+    below = np.where(sides < 0, 0.0, below)
+    cdf = np.where(sides > 0, 1.0, cdf)
     lower, upper = (1 - mass) / 2, (1 + mass) / 2
     inside = np.maximum(np.minimum(cdf, upper) - np.maximum(below, lower), 0)
     tied = cdf > below

@@ -75,11 +75,18 @@ def test_each_group_of_a_panel_has_its_own_row():
     assert found.loc[("low", 1), "kupiec"] == pytest.approx(-8 * np.log(0.037))
 
 
-def test_censored_outcomes_count_where_their_side_is_known():
+def test_a_censored_outcome_counts_as_its_probability_of_lying_below():
     draws = np.tile(np.arange(1000.0), (4, 1))
-    with pytest.warns(bg.BayesGestWarning, match="2 censored outcomes"):
-        row = table_of(draws, [50.0, 500.0, 50.0, 500.0], 0.1, [-1, 1, 1, -1])
-    assert (row["n"], row["count"]) == (2, 1)
+    row = table_of(draws, [49.5, 499.5, 49.5, 499.5], 0.1, [-1, 1, 1, -1])
+    assert row["n"] == 4
+    assert row["count"] == pytest.approx(1 + 0 + 0.05 / 0.95 + 0.1 / 0.5)
+
+
+def test_censoring_above_the_quantile_leaves_the_binomial_test_of_the_censored_share():
+    draws = np.tile(np.arange(1000.0), (200, 1))
+    is_censored = np.arange(200) < 80
+    row = table_of(draws, np.where(is_censored, 299.5, 700.5), 0.1, -1.0 * is_censored)
+    assert row["kupiec"] == pytest.approx(kupiec(is_censored, 0.3))
 
 
 def test_a_level_beyond_the_draws_is_tested_at_the_chance_that_they_give():

@@ -12,7 +12,9 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
+from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths
+from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import draw_each, laws_of
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
 
@@ -135,6 +137,10 @@ class KalmanEngine(LinearEngine):
         innovation, variance = both[:, 0], both[:, 1]
         cdf = ndtr(innovation / np.sqrt(variance))
         return OneStep(self.observations.values - innovation, variance, cdf, cdf)
+
+    def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
+        mean = self.fitted(draws, paths)
+        return Emission.normal(mean, paths[self.noise_path].reshape(mean.shape))
 
     def interventions(self, draws: Draws) -> tuple[Array, Array]:
         y, draws = self.observations.values, self.prepared(draws)

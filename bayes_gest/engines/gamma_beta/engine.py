@@ -10,6 +10,7 @@ from scipy.special import xlogy
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.recursive import RecursiveEngine
+from bayes_gest.engines.gamma_beta.compound import Compound
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level, Terms
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
@@ -18,6 +19,7 @@ from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import Observations, OneStep, Paths, States
+from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.identification import refuse_constant
 
 GAMMA_BETA_FILTER = KernelOp(
@@ -247,6 +249,24 @@ class GammaBetaEngine(RecursiveEngine):
         # Equation (9) discounts the last law h times, as if the times between were missing.
         memory = self._memory(draws)
         return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._closed)
+
+    @np.errstate(all="ignore")
+    def emission(
+        self, draws: Draws, future: Table, responses: Array, paths: Paths
+    ) -> Emission | None:
+        # Draws of a branching process are of one that ends, which its cdf is not.
+        if self.mu.predictor.has_feedback or self.family.name == "borel_tanner":
+            return None
+        later, first = self.on(future), len(self.y)
+        predictors = later.mu.predictor.offsets(draws, len(responses), slice(first, None))[..., 0]
+        memory, laws = self._memory(draws), []
+        for row, predictor in enumerate(predictors.T):
+            log_shape, log_rate = later._discounted(memory, draws, first + row)
+            laws.append([log_shape, log_rate - predictor])
+            y = np.full(len(responses), np.nan) if self._closed else responses[:, row, 0]
+            memory = later._absorb(memory, draws, first + row, predictor, y, {})
+        parameters = {**Level(*np.moveaxis(laws, 0, -1))._asdict(), **self._columns(draws)}
+        return Emission(Compound(self.family), {k: x[..., None] for k, x in parameters.items()})
 
     def _first_memory(self, draws: Draws) -> Draws:
         laws = each_draw(lambda v: np.array(self._first_law(v, self.predictor(v))), draws).T

@@ -13,12 +13,14 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, generator
 from bayes_gest.arrays import Array
-from bayes_gest.results import Fit, forecasts, plots, risk, storage
+from bayes_gest.results import Fit, forecasts, plots, predictive, risk, storage
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.result import CHECKING_DRAWS
+from bayes_gest.results.source import Source
 from bayes_gest.statespace.abilities import Pools
 from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,8 +99,13 @@ class Ensemble:
     ) -> pd.DataFrame:
         """Summarise a forecast in a tidy table, as `Fit.forecast_table` does."""
         levels = forecasts.read_quantiles(quantiles)
-        drawn = self._draw(steps, times, data, random_seed)
-        return forecasts.tabulate(drawn, self.source.names, levels)
+        source = self.source
+        futures = source.futures(self._first.horizon(steps, times), data)
+        forecaster = ensemble_forecaster(source, futures)
+        forecast = forecaster(predictive.predict, generator(random_seed), predictive.PATHS)
+        moments = predictive.settled_moments(forecast, forecaster, self._first.rng("moments"))
+        rows = next(iter(futures.values())).index[len(source.table) :]
+        return predictive.tabulate(forecast, moments, rows, source.names, levels)
 
     def risk(
         self,
@@ -110,15 +117,11 @@ class Ensemble:
     ) -> pd.DataFrame:
         """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
         source, tails = self.source, risk.read_levels(levels)
-        first = next(iter(source.fits.values())).source
-        rng = first.rng("risk") if random_seed is None else generator(random_seed)
-        futures, found, left = source.futures(first.horizon(steps, None), data), [], risk.DRAWS
-        while left > 0:
-            drawn = source.draw(futures, rng, 10 * source.size)
-            found.append(risk.summed(drawn.responses, drawn.times, source.names))
-            left -= len(drawn.sample)
-        totals = {name: np.hstack([own[name] for own in found]) for name in found[0]}
-        return risk.risk_table(totals, tails, drawn.times)
+        rng = self._first.rng("risk") if random_seed is None else generator(random_seed)
+        futures = source.futures(self._first.horizon(steps, None), data)
+        totals = risk.Totals(source.responses, next(iter(futures.values())), len(source.table))
+        generators = rng, self._first.rng("shortfall")
+        return risk.risk_table(totals, tails, ensemble_forecaster(source, futures), generators)
 
     def plot(
         self,
@@ -197,8 +200,12 @@ class Ensemble:
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"
 
+    @property
+    def _first(self) -> Source:
+        return next(iter(self.source.fits.values())).source
+
     def _draw(self, steps: Any, times: Any, data: Any, random_seed: Seed) -> Forecast:
-        horizon = next(iter(self.source.fits.values())).source.horizon(steps, times)
+        horizon = self._first.horizon(steps, times)
         return self.source.draw(self.source.futures(horizon, data), generator(random_seed))
 
     def _bands(self, rows: Any) -> plots.Bands:

@@ -10,14 +10,14 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
-from bayes_gest.results.forecasts import draw_forecast
+from bayes_gest.results.predictive import simulate_chunks
 from bayes_gest.results.protocol import Model
+from bayes_gest.results.totals import undo_response
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Breaks, HasFamily
 from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.terms.expressions import INVERSES, Expression
-from bayes_gest.terms.transforms import untransformed
+from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.sampling import seed_for
@@ -149,8 +149,11 @@ def blind_model(model: Model, table: Table, start: int) -> Model:
 
 
 def _forecast(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
-    forecast = draw_forecast(fit.source.engine, fit.source.sample, hidden, rng)
-    return forecast.sample.by_chain(forecast.responses)
+    engine = fit.source.engine
+    width = len(after) * len(engine.observations.names)
+    sample = fit.source.sample.within_memory(width, "what would have been")
+    chunks = simulate_chunks(engine, sample, hidden, rng, 1)
+    return sample.by_chain(np.concatenate([responses for responses, _ in chunks]))
 
 
 def _impute(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
@@ -164,7 +167,6 @@ def _impute(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
     return sample.by_chain(sample.collect(replicate, len(hidden))["y"])
 
 
-@np.errstate(over="ignore")
 def _own_scale(
     response: Expression, table: Table, draws: Array, after: Array
 ) -> tuple[str, Array, Array]:
@@ -172,9 +174,5 @@ def _own_scale(
     first = int(after[0])
     padded = np.repeat(response.evaluate(table)[None, first:], len(draws), axis=0)
     padded[:, after - first] = draws
-    if found := untransformed(response, table, padded, first):
-        return found[0], table.numbers(found[0]), found[1][:, after - first]
-    # With several columns, as in log(deaths / population), the functions around them come off.
-    while response.operation in INVERSES:
-        response, draws = response.operands[0], INVERSES[response.operation](draws)
-    return response.text, response.evaluate(table), draws
+    behind, values = undo_response(response, table, padded, first)
+    return behind.text, behind.evaluate(table), values[:, after - first]

@@ -12,7 +12,7 @@ from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
-from bayes_gest.results import plots
+from bayes_gest.results import plots, precision
 from bayes_gest.series import Panel
 from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study
@@ -52,7 +52,7 @@ class Impact:
         totals = self._found.draws[..., seen, series].sum(axis=-1).ravel()
         least, most = np.quantile(totals, [(1 - self.level) / 2, (1 + self.level) / 2])
         expected = totals.mean()
-        if totals.std() > np.ptp(np.quantile(totals, [0.025, 0.975])) > 0:
+        if precision.is_decided_by_few(precision.terms_of_mean(totals, totals)):
             expected = np.median(totals)
             warn(
                 f"The forecast of `{self._found.names[series]}` has tails so heavy that a few "

@@ -1,0 +1,280 @@
+"""The predictive distribution of future rows, and its moments and quantiles.
+
+It is a mixture with one component for each simulated path, or for each draw of a model whose
+forecast is normal. Closed forms are averaged wherever the engine has them, and draws elsewhere.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.draws import batches, count_draws, distinct, run_starts, take
+from bayes_gest.results import precision
+from bayes_gest.results.finite import finite
+from bayes_gest.results.mixture import Components, Mixture
+from bayes_gest.results.sample import CHUNK_NUMBERS, MOST_NUMBERS, Sample
+from bayes_gest.series import Table
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import ForecastsNormally, emission
+from bayes_gest.statespace.common_numbers import stratified
+from bayes_gest.statespace.emissions import NUMERICAL_COST, Emission, evaluation_cost
+from bayes_gest.statespace.imputation import forecast_over_gaps
+
+PATHS = 4000
+"""The fewest paths behind a table, however few draws a fit has."""
+
+_BUDGET = 2**25
+"""How many normal cdfs, or their like, a table may take for its closed forms: about a second."""
+
+_EVALUATIONS_A_QUANTILE = 6
+
+
+class Simulated(NamedTuple):
+    """One model's ``responses`` (N, rows, p), and the distributions that they were drawn from.
+
+    ``starts`` are the first paths of each posterior draw. The ``emission`` `is_exact` if nothing
+    else was simulated, and the responses are then not paths: each is drawn by itself.
+    """
+
+    responses: Array
+    emission: Emission | None
+    starts: Array
+    is_exact: bool = False
+
+
+def predict(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int = 0) -> Simulated:
+    """Return the rows that ``future`` adds in closed form, or else as `simulate` does."""
+    return closed_form(engine, sample, future, rng) or simulate(engine, sample, future, rng, paths)
+
+
+def closed_form(
+    engine: Engine, sample: Sample, future: Table, rng: Rng, *, total: bool = False
+) -> Simulated | None:
+    """Return each draw's normal forecast, if it has one: of each row, or of their ``total``."""
+    if not isinstance(engine, ForecastsNormally):
+        return None
+    means, sds = [], []
+    for draws in batches(distinct(sample.draws), _chunk(engine, future)):
+        forecast = engine.normal_forecast(draws, future)
+        if forecast is None:
+            return None
+        means.append(forecast.mean.sum(axis=1, keepdims=True) if total else forecast.mean)
+        sds.append(np.sqrt(forecast.total_variance[:, None]) if total else forecast.sd)
+    mean = np.concatenate(means)
+    sd = np.concatenate(sds)
+    responses = mean + sd * rng.standard_normal((len(sample), *mean.shape[1:]))
+    finite(responses, "The forecast", future, np.arange(len(engine.observations), len(future)))
+    return Simulated(responses, Emission.normal(mean, sd), _starts(sample, 1), is_exact=True)
+
+
+def simulate(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int = 0) -> Simulated:
+    """Draw at least ``paths`` paths, as far as memory allows, and equally many from each draw."""
+    cells = (len(future) - len(engine.observations)) * len(engine.observations.names)
+    each = max(min(-(-paths // len(sample)), MOST_NUMBERS // (8 * cells * len(sample))), 1)
+    chunks = list(simulate_chunks(engine, sample, future, rng, each))
+    responses = np.concatenate([chunk for chunk, _ in chunks])
+    first = chunks[0][1]
+    if first is None:
+        return Simulated(responses, None, _starts(sample, each))
+    parameters = {
+        name: np.concatenate(
+            [np.broadcast_to(found.parameters[name], y.shape) for y, found in chunks if found]
+        )
+        for name in first.parameters
+    }
+    return Simulated(responses, first._replace(parameters=parameters), _starts(sample, each))
+
+
+def simulate_chunks(
+    engine: Engine, sample: Sample, future: Table, rng: Rng, each: int
+) -> Iterator[tuple[Array, Emission | None]]:
+    """Yield the responses and emissions of ``each`` paths from every draw, a few at a time."""
+    rows = np.arange(len(engine.observations), len(future))
+
+    def draw(draws: Draws, rng: Rng) -> tuple[Array, Emission | None]:
+        responses, paths = forecast_over_gaps(engine, draws, future, rng)
+        finite(responses, "The forecast", future, rows)
+        return responses, emission(engine, draws, future, responses, paths)
+
+    return stratified(draw, repeated(sample, each, _chunk(engine, future)), rng)
+
+
+def repeated(sample: Sample, each: int, size: int) -> Iterator[Draws]:
+    """Yield every draw ``each`` times over, in chunks of a size."""
+    index = np.repeat(np.arange(len(sample)), each)
+    for start in range(0, len(index), size):
+        yield take(sample.draws, index[start : start + size])
+
+
+def _chunk(engine: Engine, future: Table) -> int:
+    return max(CHUNK_NUMBERS // (len(future) * len(engine.observations.names)), 1)
+
+
+def _starts(sample: Sample, each: int) -> Array:
+    """Return each draw's first path. An estimate is no sample, so its paths count one by one."""
+    starts = np.flatnonzero(run_starts(sample.draws))
+    return starts * each if len(starts) > 1 else np.arange(len(sample) * each)
+
+
+class Moments(NamedTuple):
+    """The ``mean`` and ``sd`` (rows, p), and whether more paths might change which are NaN."""
+
+    mean: Array
+    sd: Array
+    is_in_doubt: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """The forecasts of some models, in which every path has the same weight."""
+
+    parts: Sequence[Simulated]
+
+    @cached_property
+    def responses(self) -> Array:
+        """All the draws, (N, rows, p)."""
+        return np.concatenate([part.responses for part in self.parts])
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first paths of each posterior draw."""
+        ends = np.cumsum([len(part.responses) for part in self.parts])
+        return np.concatenate(
+            [
+                part.starts + end - len(part.responses)
+                for part, end in zip(self.parts, ends, strict=True)
+            ]
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing that matters was simulated."""
+        return all(part.is_exact for part in self.parts)
+
+    @cached_property
+    def conditional_moments(self) -> tuple[Array, Array]:
+        """The mean and the variance (N, rows, p) of each component."""
+        means, variances = zip(*map(_conditional_moments, self.parts), strict=True)
+        return np.concatenate(means), np.concatenate(variances)
+
+    @np.errstate(all="ignore")
+    def moments(self) -> Moments:
+        """Return the moments: NaN where one does not exist, or a few draws decide it."""
+        means, variances = self.conditional_moments
+        mean = means.mean(axis=0)
+        squares = variances + (means - mean) ** 2
+        sd = np.sqrt(squares.mean(axis=0))
+
+        distances = precision.terms_of_mean(means, self.responses)
+        has_mean = np.isfinite(mean) & ~precision.is_decided_by_few(distances, self.starts)
+        has_sd = np.isfinite(sd) & ~precision.is_decided_by_few(squares, self.starts, power=0.5)
+        doubts = np.isfinite(mean) & precision.is_in_doubt(distances)
+        doubts |= np.isfinite(sd) & precision.is_in_doubt(squares, power=0.5)
+        return Moments(
+            np.where(has_mean, mean, np.nan),
+            np.where(has_mean & has_sd, sd, np.nan),
+            bool(doubts.any()) and not self.is_exact,
+        )
+
+    def mixture(self, row: int, series: int) -> Mixture | None:
+        """Return the distribution of one response, if every model gives its components."""
+        components = []
+        for responses, found, *_ in self.parts:
+            if found is None:
+                return None
+            parameters = {
+                name: np.broadcast_to(value, responses.shape)[:, row, series]
+                for name, value in found.parameters.items()
+            }
+            weight = 1 / len(self.responses)
+            components.append(Components.merged(found.distribution, parameters, weight))
+        return Mixture(components, self.responses[:, row, series])
+
+    def mixtures(self, evaluations: int) -> Iterator[tuple[tuple[int, int], Mixture]]:
+        """Yield each row and series, with its mixture, until so many cdfs of each are too slow.
+
+        The earliest times come first. Later, more of the spread lies between the components, and
+        the draws are nearly as exact.
+        """
+        spent = 0
+        for row, series in np.ndindex(self.responses.shape[1:]):
+            mixture = self.mixture(row, series)
+            if mixture is None:
+                return
+            spent += evaluations * mixture.cost
+            if spent > _BUDGET and not self.is_exact:
+                return
+            yield (row, series), mixture
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return the quantiles, (levels, rows, p). Those of counts are whole."""
+        quantiles = np.quantile(self.responses, levels, axis=0, method="inverted_cdf")
+        for cell, mixture in self.mixtures(_EVALUATIONS_A_QUANTILE * len(levels)):
+            quantiles[:, *cell] = mixture.quantiles(levels)
+        return np.asarray(quantiles)
+
+
+def _conditional_moments(part: Simulated) -> tuple[Array, Array]:
+    """Return each component's mean and variance. A draw is a component with no variance."""
+    shape = part.responses.shape
+    if part.emission is None:
+        return part.responses, np.zeros(shape)
+    distribution = part.emission.distribution
+    parameters: Values = distinct(
+        {name: np.broadcast_to(x, shape) for name, x in part.emission.parameters.items()}
+    )
+    cost = evaluation_cost(distribution) * count_draws(parameters) * shape[1] * shape[2]
+    if evaluation_cost(distribution) == NUMERICAL_COST and 4 * cost > _BUDGET:
+        return part.responses, np.zeros(shape)
+    mean = distribution.mean(**parameters)
+    return np.broadcast_to(mean, shape), np.broadcast_to(distribution.variance(**parameters), shape)
+
+
+type Method = Callable[[Engine, Sample, Table, Rng, int], Simulated]
+"""`predict`, or where whole paths are needed, `simulate`."""
+
+type Forecaster = Callable[[Method, Rng, int], Predictive]
+"""Forecasts some rows, with at least so many paths."""
+
+
+def model_forecaster(engine: Engine, sample: Sample, future: Table) -> Forecaster:
+    """Return what forecasts the rows that ``future`` adds to one model's."""
+    return lambda method, rng, paths: Predictive([method(engine, sample, future, rng, paths)])
+
+
+def settled_moments(predictive: Predictive, forecaster: Forecaster, rng: Rng) -> Moments:
+    """Return a forecast's moments, or if any is in doubt, those of many more paths.
+
+    ``rng`` must owe nothing to the forecast's seed, so that this does not decide what is NaN.
+    """
+    moments = predictive.moments()
+    if not moments.is_in_doubt:
+        return moments
+    return forecaster(predict, rng, precision.SETTLING_PATHS).moments()
+
+
+def tabulate(
+    predictive: Predictive, moments: Moments, times: pd.Index, names: Sequence[str], levels: Array
+) -> pd.DataFrame:
+    """Return a row for each series and time."""
+    steps = np.tile(np.arange(len(times)), len(names))
+    shown = [
+        name
+        for name in map(str, times.names)
+        if name != "replicate" or times.get_level_values(name).max()
+    ]
+    columns = {"mean": moments.mean, "sd": moments.sd}
+    for level, quantile in zip(levels, predictive.quantiles(levels), strict=True):
+        columns[f"{100 * level:g}%"] = quantile
+    return pd.DataFrame(
+        {
+            **{name: times.get_level_values(name)[steps] for name in shown},
+            "series": np.repeat(names, len(times)),
+            **{name: column.T.ravel() for name, column in columns.items()},
+        }
+    )

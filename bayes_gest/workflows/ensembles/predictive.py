@@ -1,0 +1,35 @@
+"""The predictive distribution of an ensemble: its members' own, side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Rng
+from bayes_gest.results.finite import finite
+from bayes_gest.results.predictive import Forecaster, Method, Predictive, Simulated, simulate
+from bayes_gest.results.sample import MOST_NUMBERS
+from bayes_gest.series import Table
+from bayes_gest.workflows.ensembles.members import Members
+
+
+def ensemble_forecaster(members: Members, futures: Mapping[Any, Table]) -> Forecaster:
+    """Return what forecasts the rows that each member's table adds."""
+    first = len(members.table)
+    rows = np.arange(first, len(next(iter(futures.values()))))
+    most = max(MOST_NUMBERS // (8 * len(rows) * len(members.names)), 100)
+
+    def forecaster(method: Method, rng: Rng, paths: int) -> Predictive:
+        parts = []
+        for name, count in members.shares(min(max(paths, members.size), most)).items():
+            engine, future = members.fits[name].source.engine, futures[name]
+            # Another scale may need whole paths, as a growth rate does.
+            usable = method if engine.observations.names == members.names else simulate
+            part = usable(engine, members.sample_of(name, count), future, rng, 0)
+            responses = members.common(engine, part.responses.copy(), future, first)
+            if not np.array_equal(responses, part.responses):
+                part = Simulated(finite(responses, "The forecast", future, rows), None, part.starts)
+            parts.append(part)
+        return Predictive(parts)
+
+    return forecaster

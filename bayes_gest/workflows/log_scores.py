@@ -1,0 +1,108 @@
+"""The log density of later rows under a fit's forecast, with all that lies between integrated out.
+
+The first step is the filter's. A later one is the engine's closed form, or else an average of
+densities given simulated paths. Where few paths carry that average, it would be noisy and too low,
+so the filter crosses the gap instead, or more paths are drawn.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.results import Fit, precision
+from bayes_gest.results.predictive import repeated
+from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
+from bayes_gest.series import Table
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import (
+    Resolved,
+    closed_forecast_density,
+    density_given_paths,
+    filtered_density,
+    integrates_gaps,
+)
+from bayes_gest.statespace.common_numbers import stratified
+from bayes_gest.statespace.imputation import forecast_over_gaps
+
+FORECAST_DRAWS = 1000
+"""How many of a fit's draws forecast from one origin."""
+
+_GAP_DRAWS = 250
+_MOST_PATHS = 256_000
+_MOST_NUMBERS = 2**25
+"""Each path is scored beside all the earlier rows, so a long series gets fewer."""
+
+
+class LogScores(NamedTuple):
+    """The log density of each row, and its Monte Carlo error from the simulation of paths."""
+
+    values: Array
+    errors: Array
+
+
+def log_scores(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> LogScores:
+    """Score the rows that ``actual`` adds to a fit's. One that has no score is NaN."""
+    engine = fit.source.engine
+    origin = len(engine.observations)
+    checked = resolved.engine.on(engine.observations.table)
+    sample = fit.source.sample.at_most(FORECAST_DRAWS)
+    few = sample.at_most(resolved.most_draws)
+    scored = engine.on(actual).scored[origin:]
+    values, errors = np.full(len(scored), np.nan), np.zeros(len(scored))
+    size = _chunk(engine)
+
+    closed = []
+    for draws in repeated(few, 1, size):
+        if (density := closed_forecast_density(checked, draws, actual)) is None:
+            break
+        closed.append(np.where(scored, density, 0.0))
+    else:
+        return LogScores(np.where(scored, _log_mean(np.concatenate(closed)), np.nan), errors)
+
+    def filtered(sample: Sample, row: int) -> Array:
+        score = partial(filtered_density, checked, actual=actual, row=origin + row)
+        return _log_mean(np.concatenate([score(draws) for draws in repeated(sample, 1, size)]))
+
+    if scored[0]:
+        values[0] = filtered(few, 0)
+    rows = 1 + np.flatnonzero(scored[1:])
+    most = max(min(_MOST_PATHS, _MOST_NUMBERS // engine.observations.values.size) // len(sample), 1)
+    each = 1
+    while len(rows):
+        densities = _given_paths(engine, sample, actual, rng, each)[:, rows]
+        values[rows] = _log_mean(densities)
+        with np.errstate(invalid="ignore"):
+            terms = np.exp(densities - densities.max(axis=0))
+        errors[rows] = np.nan_to_num(precision.variation(terms) / len(terms) ** 0.5, nan=1.0)
+        rows = rows[precision.is_in_doubt(terms) & (errors[rows] > precision.TOLERANCE)]
+        if integrates_gaps(engine):
+            for row in rows:
+                values[row] = filtered(few.at_most(_GAP_DRAWS), row)
+                errors[row] = 0.0
+            break
+        if each == most:
+            break
+        each = min(16 * each, most)
+    return LogScores(values, errors)
+
+
+def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, each: int) -> Array:
+    """Return the rows' log densities (paths, rows), given ``each`` paths from every draw."""
+    future = actual.hiding(len(engine.observations))
+
+    def density(draws: Draws, rng: Rng) -> Array:
+        paths = forecast_over_gaps(engine, draws, future, rng)[1]
+        return density_given_paths(engine, draws, actual, paths)
+
+    return np.concatenate(list(stratified(density, repeated(sample, each, _chunk(engine)), rng)))
+
+
+def _chunk(engine: Engine) -> int:
+    return max(CHUNK_NUMBERS // engine.observations.values.size, 1)
+
+
+def _log_mean(densities: Array) -> Array:
+    return np.asarray(logsumexp(densities, axis=0) - np.log(len(densities)))
