@@ -25,6 +25,7 @@ from bayes_gest.ops.kalman import checked_filter, filter_density
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths, Resolved, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, scored_times, spaced, tolerance
+from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import WIDER, draw_each
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
@@ -40,6 +41,8 @@ class GaussianMarkov(MarkovEngine):
 
     ``histories`` is how many normal laws the collapsing filter keeps.
     """
+
+    integrates_gaps = True
 
     def __init__(self, parts: dict[str, States], parameters: MarkovParameters) -> None:
         self.parameters, self.histories = parameters, parameters.count**2
@@ -296,6 +299,9 @@ class GaussianMarkov(MarkovEngine):
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
         residual = self.observations.values - paths["mu"][..., None]
         return normal_density(residual, paths["sigma"][..., None], None)
+
+    def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
+        return Emission.normal(paths["mu"][..., None], paths["sigma"][..., None])
 
     def _run(self, draws: Draws, rng: Rng, first: int = 0, *ends: Array) -> tuple[Array, Paths]:
         def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
