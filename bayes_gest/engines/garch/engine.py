@@ -21,6 +21,7 @@ from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
+from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.forward import adding, run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
@@ -153,6 +154,13 @@ class GarchEngine(LinearEngine):
         z, errors = self.observations.values[:, 0] - paths["mu"], self.errors
         density = errors.family.logpdf(z, mu=0, sigma=paths["volatility"], **errors.law(draws, 2))
         return np.where(np.isnan(z), 0.0, density)
+
+    def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
+        if not self.errors.shapes:
+            mean = self.fitted(draws, paths)
+            return Emission.normal(mean, paths["volatility"].reshape(mean.shape))
+        parameters = {"mu": paths["mu"], "sigma": paths["volatility"]} | self.errors.law(draws, 2)
+        return Emission.of_family(self.errors.family, parameters)
 
     def _run(self, draws: Draws, rng: Rng, first: int, ends: Draws) -> tuple[Array, Paths]:
         """Draw the rows from ``first``, given the state ``mu`` and the ``history`` there if any."""

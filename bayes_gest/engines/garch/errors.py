@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.draws import take
+from bayes_gest.draws import run_starts, take
 from bayes_gest.engines.garch.parameters import Orders
 from bayes_gest.families import Family
 from bayes_gest.families.laws.constructions import TwoPiece
@@ -106,8 +106,9 @@ class GarchErrors:
     def volatility(self, draws: Draws, noise: Array, memory: Array | None) -> Array:
         """Return the volatility that e (S, rows, p) leads to, from each draw's memory if given."""
         variance = np.empty_like(noise)
-        for index, own in enumerate(noise):
-            garch = self.coefficients(take(draws, index))
+        for index, (own, is_new) in enumerate(zip(noise, run_starts(draws), strict=True)):
+            if is_new:
+                garch = self.coefficients(take(draws, index))
             before = garch.memory if memory is None else memory[index]
             variance[index] = self.variances(garch_recursion(own, *garch[:4], before, True))
         return variance**0.5
