@@ -17,6 +17,8 @@ type Values = NDArray[np.float64]
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "log1p": np.log1p,
+    # log(exp(x) - 1), the inverse of softplus, written so that it neither overflows nor cancels.
+    "log_expm1": lambda x: x + np.log(-np.expm1(-x)),
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -48,6 +50,7 @@ INTERVENTIONS: dict[str, Callable[..., Any]] = {
 INVERSES: dict[str, Callable[..., Any]] = {
     "log": np.exp,
     "log1p": np.expm1,
+    "log_expm1": lambda x: np.logaddexp(0.0, x),
     "exp": np.log,
     "sqrt": lambda x: np.square(np.maximum(x, 0.0)),
     "asinh": np.sinh,

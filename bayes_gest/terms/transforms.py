@@ -14,6 +14,7 @@ from bayes_gest.terms.expressions import Evaluator, Expression, Values, apply, u
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "log": lambda x: (1 / x,),
     "log1p": lambda x: (1 / (1 + x),),
+    "log_expm1": lambda x: (-1 / np.expm1(-x),),
     "exp": lambda x: (np.exp(x),),
     "sqrt": lambda x: (0.5 / np.sqrt(x),),
     "abs": lambda x: (np.where(x < 0, -1.0, 1.0),),

@@ -79,13 +79,16 @@ def _resume_automatic(
 ) -> tuple[Ensemble, list[str]] | None:
     if not (isinstance(built, Ensemble) and isinstance(asked := built.source, Automatic)):
         return None
-    same = all(record.get(key) == value for key, value in asked.request().items())
-    if not (same and members[0].table.to_dataset().identical(asked.data.to_dataset())):
+    if any(record.get(key) != value for key, value in asked.request().items()):
         return None
     try:
-        return restored(record, members, path), record["warnings"]
+        ensemble = restored(record, members, path)
     except (DataError, FormulaError):
         return None
+    assert isinstance(ensemble, Ensemble)
+    if not ensemble.source.table.to_dataset().identical(asked.data.to_dataset()):
+        return None
+    return ensemble, record["warnings"]
 
 
 def keep(result: Fit | Ensemble, path: Path, run: Mapping[str, Any], messages: list[str]) -> None:

@@ -23,6 +23,7 @@ def fitted(left, data=DATA, sigma=1e-3):
     [
         ("log(y)", np.exp),
         ("log1p(y)", np.expm1),
+        ("log_expm1(y / 2)", lambda v: 2 * np.log(1 + np.exp(v))),
         ("sqrt(y)", np.square),
         ("asinh(y / 2)", lambda v: 2 * np.sinh(v)),
         ("I(y ** 2)", np.sqrt),

@@ -27,6 +27,8 @@ def expression(text):
     [
         ("log(x + 1)", np.log(X + 1)),
         ("log1p(sqrt(abs(-x)))", np.log(1 + X**0.5)),
+        ("log_expm1(x + 1)", np.log(np.exp(X + 1) - 1)),
+        ("log_expm1(x + 1000)", X + 1000),
         ("asinh(exp(x))", np.log(np.exp(X) + np.sqrt(np.exp(2 * X) + 1))),
         ("I(sin(pi * x / 2) + cos(x))", np.sin(np.pi * X / 2) + np.cos(X)),
         ("I(1 - x^2 / 4)", 1 - X**2 / 4),

@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_gest.arguments import Seed, flag
-from bayes_gest.arrays import Array
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import (
     ConvergenceWarning,
     DataError,
@@ -26,18 +26,22 @@ from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
+from bayes_gest.results.forecasts import Forecast
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
-from bayes_gest.workflows.ensembles.candidates import Catalogue
+from bayes_gest.workflows.ensembles.candidates import Candidate, Catalogue
+from bayes_gest.workflows.ensembles.closures import Closures
+from bayes_gest.workflows.ensembles.endings import Ending
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.fitting import fit_candidate
-from bayes_gest.workflows.ensembles.limits import Limits
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.screening import Season, is_learnable, possible_seasons
+from bayes_gest.workflows.ensembles.support import Support
+from bayes_gest.workflows.ensembles.tapering import tapered
 from bayes_gest.workflows.ensembles.weighting import Trial
 from bayes_gest.workflows.sampling import seed_for, start_seed
 
@@ -66,8 +70,8 @@ def auto(
     data
         As for any builder. A missing response is NaN.
     period : number, word or list of them, optional
-        The seasons to look for, in steps or as ``"day"``, ``"week"``, ``"month"`` or ``"year"``;
-        1 for none. By default they are the days, weeks and years that the dates span.
+        The seasons, in steps or as ``"day"``, ``"week"``, ``"month"`` or ``"year"``; 1 for none.
+        Each is used. By default the day, the week and the year are used if the data show them.
     time : str, optional
         The column that holds the time, if the index does not.
     spacing : {"calendar", "rows"}
@@ -175,6 +179,8 @@ class Chosen(NamedTuple):
     fits: dict[str, Fit]
     weights: Array
     dropped: dict[str, str]
+    closures: Closures
+    is_tapered: bool = False
 
 
 @dataclass(eq=False)
@@ -209,24 +215,56 @@ class Automatic(Members):
     def size(self) -> int:
         return 2000
 
+    @property
+    def closures(self) -> Closures:
+        """When the series is closed."""
+        return self.settle().closures
+
+    @property
+    def table(self) -> Table:
+        return self.data
+
     @cached_property
-    def limits(self) -> Limits:
-        """The values that a forecast may take."""
-        is_column = self.responses[0].operation == "column"
-        return Limits.of(self.responses[0].evaluate(self.data), is_column=is_column)
+    def support(self) -> Support:
+        """The values that the response takes when it is open."""
+        return self._support(self.table_of(None))
+
+    def _support(self, table: Table) -> Support:
+        response = self.responses[0]
+        return Support.of(response.evaluate(table), is_column=response.operation == "column")
 
     @property
     def models(self) -> list[Any]:
         return [GaussianSSM(self.statement.parsed.text, self.data)]
 
     def table_of(self, name: Any) -> Table:
-        return self.data
+        return self.engine.observations.table if len(self.closures.hidden) else self.data
+
+    def continuing(self, earlier: Members, name: Any) -> Table:
+        assert isinstance(earlier, Automatic)
+        return earlier.closures.hide(self.data)
 
     def futures(self, steps: Any, data: Any) -> dict[Any, Table]:
-        return dict.fromkeys(self.fits, self.statement.inputs.future(self.data, steps, data))
+        future = self.statement.inputs.future(self.data, steps, data)
+        return dict.fromkeys(self.fits, self.closures.hide(future))
 
     def common(self, engine: Engine, draws: Array, table: Table, first: int | None) -> Array:
-        return self.limits.apply(super().common(engine, draws, table, first), engine)
+        draws = super().common(engine, draws, table, first)
+        if self.settle().is_tapered:
+            draws = tapered(draws, engine, self.observations.values[:, 0], self.support)
+        draws = self.support.observe(draws, engine)
+        if first is None:
+            was_closed = np.isin(np.arange(len(table)), self.closures.rows)
+            return np.where(was_closed[:, None], 0.0, draws)
+        return draws
+
+    def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
+        drawn = self.draw_if_open(futures, rng, size)
+        is_open = self.closures.draw_open(drawn.table, len(self.data), len(drawn.responses), rng)
+        return drawn._replace(responses=np.where(is_open[..., None], drawn.responses, 0.0))
+
+    def open_probability(self, future: Table) -> Array:
+        return self.closures.open_probability(future, len(self.data))
 
     def before(
         self, rows: int, seed: int, options: Mapping[str, Any], last: Members | None = None
@@ -252,10 +290,13 @@ class Automatic(Members):
             "seed": self.seed,
             "options": to_plain(self.options),
             "dropped": self.dropped,
+            "closures": asdict(self.closures),
+            "is_tapered": self.settle().is_tapered,
         }
 
     def describe(self) -> tuple[str, list[str]]:
         remarks = [f"Dropped `{name}`: {reason}" for name, reason in self.dropped.items()]
+        remarks += self.closures.describe(self.data)
         if self.statement.period is None and self.data.axis.index.dtype.kind in "iuO":
             remarks.append("The times are not dates, so no season was tried. `period` gives one.")
         return f"Automatic ensemble of {self.names[0]}", remarks
@@ -267,7 +308,8 @@ class Automatic(Members):
                 self.chosen = self._choose(progressbar)
         return self.chosen
 
-    def _catalogue(self) -> Catalogue:
+    def _response(self) -> tuple[Array, Array]:
+        """Return the usable responses (n,) and the covariates (n, k)."""
         formula, table = self.statement.parsed, self.data
         y = self.responses[0].evaluate(table)
         design = Design(formula, table, responses=self.responses, has_level=True, stated=())
@@ -278,40 +320,89 @@ class Automatic(Members):
                 f"needs {_LEAST_OBSERVATIONS} to tell its level from its noise."
             )
         gaussian_scale(y[:, None])
-        return Catalogue(*self.statement.sides, y, design.matrix, table, self.limits)
+        return y, design.matrix
 
-    def _choose(self, progressbar: bool) -> Chosen:
-        catalogue, statement = self._catalogue(), self.statement
+    def _seasons(self, y: Array, closures: Closures) -> list[Season]:
+        """Return the seasons that the open times can show."""
         seasons = []
-        for season in statement.seasons(self.data):
-            if is_learnable(season, catalogue.y):
+        for season in self.statement.seasons(self.data):
+            if season.steps == closures.anchored:
+                seasons.append(season._replace(harmonics=int(season.steps // 2)))
+            elif is_learnable(season, y):
                 seasons.append(season)
-            elif statement.period is not None:
+            elif self.statement.period is not None:
                 warn(
-                    f"The data span too few cycles of the period {season.written} to learn it, so "
-                    "the forecast has no such season.",
+                    f"The data span too few cycles of the period {season.written} to learn it: "
+                    "less than one. So the forecast has no such season.",
                     DataWarning,
                 )
-        candidates, fits, dropped = catalogue.choose(seasons), dict[str, Fit](), dict[str, str]()
-        shared = {"time": statement.time, "spacing": statement.spacing}
+        return seasons
+
+    def _catalogue(self) -> tuple[Catalogue, Closures]:
+        """Return the candidates for the open times, and the closures."""
+        y, covariates = self._response()
+        closures = Closures()
+        if self._support(self.data).least == 0:
+            closures = Closures.of(y, covariates, self.statement.seasons(self.data), self.data)
+        y[closures.rows] = np.nan
+        table, seasons = closures.hide(self.data), self._seasons(y, closures)
+        response, effects = self.statement.sides
+        support = self._support(table)
+        return Catalogue(response, effects, y, covariates, seasons, table, support), closures
+
+    def _fit(self, name: str, candidate: Candidate, table: Table) -> Fit:
+        shared = {"time": self.statement.time, "spacing": self.statement.spacing}
+        model = candidate.builder(candidate.formula, table, **candidate.options, **shared)
+        return fit_candidate(model, seed_for(self.seed, name), self.options)
+
+    def _choose(self, progressbar: bool) -> Chosen:
+        whole, closures = self._catalogue()
+        ending, table = whole.ending(), whole.table
+        catalogue = _without(whole, ending, ending.pulses(table))
+        candidates, fits, dropped = catalogue.choose(), dict[str, Fit](), dict[str, str]()
         with progress("Fitting candidates", len(candidates), progressbar) as report:
-            for done, (name, (builder, formula, options)) in enumerate(candidates.items()):
+            for done, (name, candidate) in enumerate(candidates.items()):
                 with _dropping(name, dropped):
-                    model = builder(formula, self.data, **options, **shared)
-                    fits[name] = fit_candidate(model, seed_for(self.seed, name), self.options)
+                    fits[name] = self._fit(name, candidate, table)
                 report(done + 1)
-        losses, trial = dict[str, Array](), None
-        if fits:
-            trial = Trial.of(fits, catalogue.y, seasons[0].steps if seasons else 1)
-            for name, fit in fits.items():
-                with _dropping(name, dropped):
-                    losses[name] = trial.losses(fit, self.limits) if len(fits) > 1 else np.zeros(0)
-        _report(self.names[0], list(losses), dropped)
-        assert trial is not None
-        weights = trial.weights(
-            np.array(list(losses.values())), is_robust="heavy tails" in "".join(losses)
-        )
-        return Chosen({name: fits[name] for name in losses}, weights, dropped)
+        weights = _weights(fits, catalogue, dropped)
+        if weights and ending.shift_start is not None:
+            best = max(weights, key=weights.__getitem__)
+            name, shifted = f"{best} with a shift", _without(whole, ending, ending.shift(table))
+            with _dropping(name, dropped):
+                fits[name] = self._fit(name, shifted.choose()[best], table)
+                weights = {k: (1 - ending.shift_probability) * v for k, v in weights.items()}
+                weights[name] = ending.shift_probability
+        _report(self.names[0], list(weights), dropped)
+        kept = {name: fits[name] for name in weights}
+        return Chosen(kept, np.array(list(weights.values())), dropped, closures)
+
+
+def _without(catalogue: Catalogue, ending: Ending, terms: list[str]) -> Catalogue:
+    """Return the candidates for the rows but an ending's, with the terms that account for those."""
+    if not ending.rows:
+        return catalogue
+    y = catalogue.y.copy()
+    y[list(ending.rows)] = np.nan
+    return replace(catalogue, y=y, effects=" + ".join(filter(None, [catalogue.effects, *terms])))
+
+
+def _weights(
+    fits: Mapping[str, Fit], catalogue: Catalogue, dropped: dict[str, str]
+) -> dict[str, float]:
+    """Weight the fits. Any whose forecasts fail is added to ``dropped``."""
+    if len(fits) < 2:
+        return dict.fromkeys(fits, 1.0)
+    trial = Trial.of(fits, catalogue.y, catalogue.seasons[0].steps if catalogue.seasons else 1)
+    losses = dict[str, Array]()
+    for name, fit in fits.items():
+        with _dropping(name, dropped):
+            losses[name] = trial.losses(fit, catalogue.support)
+    if not losses:
+        return {}
+    is_robust = any(name.endswith("heavy tails") for name in losses)
+    weights = trial.weights(np.array(list(losses.values())), is_robust=is_robust)
+    return dict(zip(losses, weights.tolist(), strict=True))
 
 
 @contextmanager

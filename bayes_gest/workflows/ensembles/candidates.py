@@ -1,8 +1,8 @@
 """The models that `auto` tries, and their priors."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,18 @@ from bayes_gest.arrays import Array
 from bayes_gest.models import GEST, GaussianSSM, Model
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
-from bayes_gest.workflows.ensembles.limits import Limits
+from bayes_gest.terms.expressions import FUNCTIONS
+from bayes_gest.workflows.ensembles.endings import Ending, find_ending
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen
+from bayes_gest.workflows.ensembles.support import Support
 
-_SCALES: dict[str, Callable[[Array], Array]] = {"log": np.log, "sqrt": np.sqrt, "": np.asarray}
 _SMALL_COUNT = 30
 _LASTING = 0.9999
 """A slope so little damped is a drift with a normal prior, which the filter integrates out."""
 _COSTLY = 3e5
 """Beyond this many times by squared states, only the first three candidates are tried."""
+_DEGREES = 5
+"""The fewest degrees of freedom at which the square of a Student t has a variance."""
 
 # The scale, the trend, and whether the season moves. One that moves is also given all its waves,
 # so that the mixture shrinks a faint season and does not drop it.
@@ -43,57 +46,119 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The text of the response and of the covariates, and their values (n,) and (n, k)."""
+    """The candidates for a response y (n,), given the covariates' values (n, k).
+
+    ``response`` and ``effects`` are the texts of the formula's two sides.
+    """
 
     response: str
     effects: str
     y: Array
     covariates: Array
+    seasons: Sequence[Season]
     table: Table
-    limits: Limits
+    support: Support
+    _screens: dict[str, Screen] = field(default_factory=dict, init=False, repr=False)
 
-    def choose(self, seasons: Sequence[Season]) -> dict[str, Candidate]:
-        """Return the candidates that suit the response, by name."""
-        seen, limits = self.y[~np.isnan(self.y)], self.limits
-        zeros = np.mean(seen == 0) if limits.least >= 0 else 0.0
-        is_count = limits.is_whole and (np.median(seen) < _SMALL_COUNT or zeros > 0.1)
-        scales = ["log"] * (limits.least > 0 and not is_count) + ["sqrt"] * (limits.least >= 0)
-        scales.append("")
+    @cached_property
+    def _seen(self) -> Array:
+        return np.asarray(self.y[~np.isnan(self.y)])
 
-        @cache
-        def screened(scale: str) -> Screen:
-            return screen(
-                _SCALES[scale](self.y), self.covariates, seasons, self.table, is_sparse=zeros > 0.1
+    @cached_property
+    def _zeros(self) -> float:
+        """The share of zeros, if the response is never negative."""
+        return float(np.mean(self._seen == 0)) if self.support.least >= 0 else 0.0
+
+    @cached_property
+    def _is_count(self) -> bool:
+        is_small = np.median(self._seen) < _SMALL_COUNT or self._zeros > 0.1
+        return bool(self.support.is_whole and is_small)
+
+    @cached_property
+    def _scales(self) -> list[str]:
+        if self.support.least < 0:
+            return [""]
+        return (
+            ["log", "sqrt", ""] if self.support.least > 0 and not self._is_count else ["sqrt", ""]
+        )
+
+    @cached_property
+    def _bend(self) -> float:
+        """Where the "log" scale, log(exp(y / bend) - 1), turns from a logarithm into a line.
+
+        A plain logarithm's forecasts have a mean that its few largest draws decide. The bend is 2
+        to 8 times the record, the more the less the noise, and is raised by any plain growth over
+        half the series' length.
+        """
+        found = self._screened("plain log")
+        growth = found.plain_drift * len(self._seen) / 2 if found.drift > 0 else 0.0
+        margin = np.clip(1 / found.noise, 2.0, 8.0)
+        return _rounded(margin * self._seen.max() * np.exp(min(growth, 10.0)))
+
+    def _on_scale(self, scale: str) -> Array:
+        if scale == "log":
+            return np.asarray(FUNCTIONS["log_expm1"](self.y / self._bend))
+        return np.asarray({"plain log": np.log, "sqrt": np.sqrt, "": np.asarray}[scale](self.y))
+
+    def _written(self, scale: str) -> str:
+        if scale == "log":
+            return f"log_expm1({self.response} / {self._bend:g})"
+        return f"{scale.removeprefix('plain ')}({self.response})" if scale else self.response
+
+    def _screened(self, scale: str) -> Screen:
+        if scale not in self._screens:
+            self._screens[scale] = screen(
+                self._on_scale(scale),
+                self.covariates,
+                self.seasons,
+                self.table,
+                is_sparse=self._zeros > 0.1,
             )
+        return self._screens[scale]
 
+    def ending(self) -> Ending:
+        """Find the outliers in the last rows, unless the series is sparse."""
+        if self.support.least >= 0 and np.mean(self._seen[:-2] == 0) > 0.1:
+            return Ending()
+        scales = ["", "plain log"] if "log" in self._scales else self._scales[:1]
+        # The square root of a Poisson count has a standard deviation of a half.
+        least_noise = 0.5 if self._is_count else 0.0
+        scaled = [self._on_scale(scale) for scale in scales]
+        return find_ending(scaled, self.covariates, self.seasons, self.table, least_noise)
+
+    def choose(self) -> dict[str, Candidate]:
+        """Return the candidates that suit the response, by name."""
+        seen, zeros, scales = self._seen, self._zeros, self._scales
         if zeros == 1:
-            return {"poisson constant": Candidate(GEST, self._formula(""), {"family": "poisson"})}
+            formula = self._formula(self.response)
+            return {"poisson constant": Candidate(GEST, formula, {"family": "poisson"})}
         # A few small counts can lie on a line by chance.
-        for scale in scales[::-1] if len(seen) >= 8 or not is_count else ():
-            if screened(scale).is_exact:
-                return {"exact pattern": self._exact(scale, screened(scale))}
+        if len(seen) >= 8 or not self._is_count:
+            for scale in ["", "sqrt", "plain log"][: len(scales)]:
+                if self._screened(scale).is_exact:
+                    return {"exact pattern": self._exact(scale, self._screened(scale))}
         # Poisson counts with so many ones would almost surely have had a 2.
-        if is_count and limits.largest == 1 and zeros ** (seen.sum() / 2) < 0.01 and zeros:
-            return self._moving_means("bernoulli", screened("").seasons)
+        if self._is_count and seen.max() == 1 and 0 < zeros ** (seen.sum() / 2) < 0.01:
+            return self._moving_means("bernoulli", self._screened("").seasons)
         found: dict[str, Candidate] = {}
-        if is_count:
-            found |= self._counts(screened("sqrt").seasons, zeros)
+        if self._is_count:
+            found |= self._counts()
         elif zeros > 0.1:
-            found |= self._amounts(screened("sqrt").seasons)
+            found |= self._amounts()
         if found and (zeros >= 0.5 or len(seen) < 12):
             return found
-        usual = screened(scales[0])
-        work = len(self.y) * (2 + 2 * sum(own.harmonics for own in usual.seasons)) ** 2
-        for scale, trend, moves in _POSITIVE[: 3 if found or work > _COSTLY else None]:
-            scale = scale if scale in scales else scales[0]
+        usual = self._screened(scales[0])
+        work = len(self.y) * (2 + 2 * sum(season.harmonics for season in usual.seasons)) ** 2
+        for wanted, trend, moves in _POSITIVE[: 3 if found or work > _COSTLY else None]:
+            scale = wanted if wanted in scales else scales[0]
             name = f"{scale} {trend}".strip()
-            found.setdefault(name, self._gaussian(scale, trend, screened(scale), moves=moves))
-        if not is_count and work <= _COSTLY and screened(scale := scales[-2:][0]).has_outliers:
-            found[f"{scale} heavy tails".strip()] = self._robust(scale, screened(scale))
+            found.setdefault(name, self._gaussian(scale, trend, self._screened(scale), moves=moves))
+        scale = "sqrt" if "sqrt" in scales else ""
+        if not self._is_count and work <= _COSTLY and self._screened(scale).has_outliers:
+            found[f"{scale} heavy tails".strip()] = self._robust(scale, self._screened(scale))
         return found
 
-    def _formula(self, scale: str, *terms: str) -> str:
-        response = f"{scale}({self.response})" if scale else self.response
+    def _formula(self, response: str, *terms: str) -> str:
         return f"{response} ~ {' + '.join(filter(None, [*terms, self.effects])) or 1}"
 
     def _gaussian(self, scale: str, trend: str, found: Screen, *, moves: bool) -> Candidate:
@@ -109,12 +174,12 @@ class Catalogue:
             priors["mu_trend_phi"] = Prior("Uniform", lower=0.8, upper=0.98)
         else:
             # The drift is shrunk towards 0, unless the data plainly show one.
-            plain = np.sqrt(max(found.drift**2 - 4 * found.drift_error**2, 0.0))
-            size = max(min(12 / count, 1.0) * found.noise, plain)
+            size = max(min(12 / count, 1.0) * found.noise, found.plain_drift)
             priors["mu_trend_level_sd"] = _half_normal(noise / (1 if trend == "drift" else 2))
             priors["mu_trend_slope_sd"] = _rounded(size * np.sqrt(1 - _LASTING**2))
             priors["mu_trend_phi"] = _LASTING
-        if trend == "drift and autoregression":
+        # Without it, a level would have to follow errors that return, and its forecasts fan out.
+        if trend == "drift and autoregression" or found.is_autoregressive:
             terms.append("ar(1)")
             priors["mu_ar_sd"] = _half_normal(noise)
             priors["mu_ar_phi"] = Prior("Uniform", lower=0.0, upper=0.98)
@@ -128,11 +193,13 @@ class Catalogue:
                 priors["mu_short_sd" if name else "mu_seasonal_sd"] = _half_normal(size)
             else:
                 terms.append(_fixed(season))
-        return Candidate(GaussianSSM, self._formula(scale, *terms), {"priors": priors})
+        return Candidate(
+            GaussianSSM, self._formula(self._written(scale), *terms), {"priors": priors}
+        )
 
     def _robust(self, scale: str, found: Screen) -> Candidate:
         _, formula, options = self._gaussian(scale, "drift", found, moves=False)
-        priors = options["priors"] | {"nu": 3, "mu_shock_nu": 3}
+        priors = options["priors"] | {"nu": _DEGREES, "mu_shock_nu": _DEGREES}
         tails = {"family": "student_t", "shocks": "student_t"}
         return Candidate(GaussianSSM, formula, tails | {"priors": priors})
 
@@ -142,37 +209,75 @@ class Catalogue:
         shocks = ["mu_rw_sd"] if is_flat else ["mu_trend_level_sd", "mu_trend_slope_sd"]
         priors = {"sigma": _rounded(100 * found.noise), **dict.fromkeys(shocks, 0)}
         terms = "rw()" if is_flat else "trend()", *map(_fixed, found.seasons)
-        return Candidate(GaussianSSM, self._formula(scale, *terms), {"priors": priors})
+        return Candidate(
+            GaussianSSM, self._formula(self._written(scale), *terms), {"priors": priors}
+        )
 
     def _moving_means(self, family: str, seasons: Sequence[Season]) -> dict[str, Candidate]:
-        """Return a constant, a wandering and a returning mean."""
-        waves = _fourier(seasons)
-        level = {"mu_rw_sd": _half_normal(min(2 / np.sqrt(len(self.y)), 0.3))}
-        ar = {"mu_ar_sd": _half_normal(0.4), "mu_ar_phi": Prior("Uniform", lower=0.0, upper=0.98)}
-        kinds = {"constant": ("", None), "level": ("rw()", level), "autoregression": ("ar(1)", ar)}
+        """Return a constant, a wandering and a returning mean.
+
+        A mean that moves has a softplus link, which is logarithmic near 0 and straight above 1.
+        Under a log link its forecasts would have a mean that a few draws decide.
+        """
+        waves, name = _fourier(seasons), family.replace("_", " ")
+        response, options, mean = self.response, dict[str, Any](family=family), self._seen.mean()
+        constant = Candidate(GEST, self._formula(response, *waves), options)
+        if family == "zero_adjusted_gamma":
+            # An amount has no natural unit, and this one puts its mean where the link bends.
+            unit = _rounded(self._seen[self._seen > 0].mean())
+            response, mean = f"I({response} / {unit:g})", 1.0
+        size = 1.0
+        if family != "bernoulli":
+            options = options | {"links": {"mu": "softplus"}}
+            size = mean / -np.expm1(-mean)  # the predictor's change for a relative change of 1
+        level = {"mu_rw_sd": _half_normal(size * min(2 / np.sqrt(len(self._seen)), 0.3))}
+        returning = {
+            "mu_ar_sd": _half_normal(0.4 * size),
+            "mu_ar_phi": Prior("Uniform", lower=0.0, upper=0.98),
+        }
         return {
-            f"{family.replace('_', ' ')} {name}": Candidate(
-                GEST, self._formula("", term, *waves), {"family": family, "priors": priors}
-            )
-            for name, (term, priors) in kinds.items()
+            f"{name} constant": constant,
+            f"{name} level": Candidate(
+                GEST, self._formula(response, "rw()", *waves), options | {"priors": level}
+            ),
+            f"{name} autoregression": Candidate(
+                GEST, self._formula(response, "ar(1)", *waves), options | {"priors": returning}
+            ),
         }
 
-    def _counts(self, seasons: Sequence[Season], zeros: float) -> dict[str, Candidate]:
-        found = self._moving_means("negative_binomial", seasons)
-        if zeros > 0.4:
-            found |= self._zeros("zero_inflated_negative_binomial", "zero-inflated", seasons)
+    def _counts(self) -> dict[str, Candidate]:
+        found = self._moving_means("negative_binomial", self._screened("sqrt").seasons)
+        if self._zeros > 0.4:
+            found |= self._with_zeros("zero_inflated_negative_binomial", "zero-inflated")
         return found
 
-    def _amounts(self, seasons: Sequence[Season]) -> dict[str, Candidate]:
-        found = self._zeros("zero_adjusted_gamma", "zero-adjusted", seasons)
-        moving = self._moving_means("zero_adjusted_gamma", seasons)["zero adjusted gamma level"]
-        return found | {"zero-adjusted level": moving}
+    def _amounts(self) -> dict[str, Candidate]:
+        found = self._with_zeros("zero_adjusted_gamma", "zero-adjusted")
+        level = self._moving_means("zero_adjusted_gamma", self._seasons_of_sizes)
+        moving = level["zero adjusted gamma level"]
+        chance = " + ".join(self._terms_of_zeros) or None
+        return found | {
+            "zero-adjusted level": moving._replace(options=moving.options | {"nu": chance})
+        }
 
-    def _zeros(self, family: str, name: str, seasons: Sequence[Season]) -> dict[str, Candidate]:
+    @cached_property
+    def _seasons_of_sizes(self) -> Sequence[Season]:
+        """The seasons of the values above 0. A wave that only zeros show would be free to soar."""
+        if np.sum(self._seen > 0) < 8:
+            return ()
+        sizes = np.log(np.where(self.y > 0, self.y, np.nan))
+        seasons = [season._replace(harmonics=0) for season in self.seasons]
+        return screen(sizes, self.covariates, seasons, self.table, is_sparse=True).seasons
+
+    @property
+    def _terms_of_zeros(self) -> list[str]:
+        return [*_fourier(self._screened("sqrt").seasons), *filter(None, [self.effects])]
+
+    def _with_zeros(self, family: str, name: str) -> dict[str, Candidate]:
         """Return a chance of zero that follows the seasons and covariates, and one that wanders."""
-        waves = _fourier(seasons)
-        formula, chance = self._formula("", *waves), [*waves, *filter(None, [self.effects])]
-        priors = {"nu_rw_sd": _half_normal(min(3 / np.sqrt(len(self.y)), 0.5))}
+        formula = self._formula(self.response, *_fourier(self._seasons_of_sizes))
+        chance = self._terms_of_zeros
+        priors = {"nu_rw_sd": _half_normal(min(3 / np.sqrt(len(self._seen)), 0.5))}
         moving = {"nu": " + ".join(["rw()", *chance]), "priors": priors}
         return {
             f"{name} constant": Candidate(

@@ -129,7 +129,17 @@ class Members(ABC):
         return np.stack([found[name] for name in self.names], axis=-1)
 
     def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
-        """Draw the rows that each member's table adds. Every path comes whole from one member."""
+        """Draw the rows that each member's table adds. A row that is closed is 0."""
+        return self.draw_if_open(futures, rng, size)
+
+    def open_probability(self, future: Table) -> Array:
+        """Return the probability that each added row is open, which is independent of its value."""
+        return np.ones(len(future) - len(self.table))
+
+    def draw_if_open(
+        self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None
+    ) -> Forecast:
+        """Draw the added rows as if each were open. Every path comes whole from one member."""
         first, future = len(self.table), futures[next(iter(self.fits))]
         rows, parts = np.arange(first, len(future)), []
         # Each member keeps a few paths beside its responses.
@@ -148,8 +158,14 @@ class Members(ABC):
         places = (np.arange(count) // self.paths_a_draw + 0.5) * len(whole) / distinct
         return Sample(take(whole.draws, places.astype(int)), 1, np.arange(count))
 
+    def continuing(self, earlier: "Members", name: Any) -> Table:
+        """Return all the rows, as a member of an ensemble of the first rows reads them."""
+        return self.table_of(name)
+
     def ahead(self, earlier: "Members", stop: int, rng: Rng, size: int | None = None) -> Forecast:
         """Let an ensemble of the first rows forecast up to a row, given the covariates here."""
         first = len(earlier.table)
-        futures = {name: self.table_of(name).head(stop).hiding(first) for name in earlier.fits}
+        futures = {
+            name: self.continuing(earlier, name).head(stop).hiding(first) for name in earlier.fits
+        }
         return earlier.draw(futures, rng, size)

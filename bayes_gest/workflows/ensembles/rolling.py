@@ -15,8 +15,8 @@ from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import HasFamily, has_mass, resolved
 from bayes_gest.terms.transforms import slope
 from bayes_gest.workflows.ensembles.automatic import Automatic
-from bayes_gest.workflows.ensembles.limits import response_scale
 from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.support import response_of
 from bayes_gest.workflows.origins import (
     naming_origin,
     origins_from,
@@ -69,17 +69,25 @@ def _log_score(whole: Members, members: Members, forecast: Forecast, rng: Rng) -
     """Mix the members' densities, on the ensemble's scale."""
     origin, stop = len(members.table), len(forecast.table)
     each = [
-        np.log(weight) + _log_density(fit, whole.table_of(name).head(stop), members, rng)
+        np.log(weight) + _log_density(fit, whole.continuing(members, name).head(stop), members, rng)
         for (name, fit), weight in zip(members.fits.items(), members.weights, strict=True)
         if weight > 0
     ]
     score = logsumexp(each, axis=0)
-    if isinstance(members, Automatic) and members.limits.least >= 0:
-        # The draws that a normal candidate would put below 0 are all at 0.
+    if not isinstance(members, Automatic) or members.support.least < 0:
+        return np.asarray(score)
+    is_zero = whole.observations.values[origin:stop, 0] == 0
+    is_open = members.open_probability(forecast.table)
+    with np.errstate(divide="ignore"):
+        score = np.log(is_open) + score
+        is_closed = is_zero & (is_open < 1)
+        score[is_closed] = np.log1p(-is_open[is_closed])
+    has_families = all(isinstance(fit.source.engine, HasFamily) for fit in members.fits.values())
+    if not has_families or members.closures.rows:
+        # A zero's probability is then that of a closure, or of a normal candidate's lower tail too.
         zeros = (forecast.responses[..., 0] == 0).sum(axis=0)
-        is_mass = (whole.observations.values[origin:stop, 0] == 0) & (zeros > 0)
-        if not all(isinstance(fit.source.engine, HasFamily) for fit in members.fits.values()):
-            score[is_mass] = np.log(zeros[is_mass] / len(forecast.responses))
+        is_mass = is_zero & (zeros > 0)
+        score[is_mass] = np.log(zeros[is_mass] / len(forecast.responses))
     return np.asarray(score)
 
 
@@ -91,7 +99,7 @@ def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
         y = members.responses[0].evaluate(actual)
         if isinstance(engine, HasFamily):
             outside = (y < 0) | (engine.response.family.discrete & (y % 1 > 0))
-        elif members.limits.least >= 0 and response_scale(engine) != "column":
+        elif members.support.least >= 0 and response_of(engine).operation != "column":
             outside = y <= 0
         outside[:origin] = False
         actual = actual.without(np.flatnonzero(outside))

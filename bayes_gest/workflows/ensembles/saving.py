@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_gest.results import Fit
 from bayes_gest.workflows.ensembles.automatic import Automatic, Chosen, Statement
+from bayes_gest.workflows.ensembles.closures import Closures
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.stacking import Stacked
 
@@ -19,9 +20,13 @@ def restore_ensemble(record: Mapping[str, Any], fits: Sequence[Fit]) -> Ensemble
         raise ValueError("the weights are not shares of the members")
     if "statement" not in record:
         return Ensemble(Stacked(named, weights))
-    statement, table = Statement(*record["statement"]), fits[0].source.engine.observations.table
+    statement = Statement(*record["statement"])
+    # Up to format 3 there were no closures, and the upper tail was tapered.
+    closures = Closures(**record.get("closures", {}))
+    is_tapered = bool(record.get("is_tapered", True))
+    table = closures.reveal(fits[0].source.engine.observations.table)
     statement.parsed.responses[0].evaluate(table)
-    chosen = Chosen(named, weights, dict(record["dropped"]))
+    chosen = Chosen(named, weights, dict(record["dropped"]), closures, is_tapered)
     seed, is_seeded = int(record["seed"]), record["given_seed"] is not None
     return Ensemble(Automatic(statement, table, seed, dict(record["options"]), chosen, is_seeded))
 

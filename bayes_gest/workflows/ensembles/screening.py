@@ -1,7 +1,8 @@
 """A regression with exponentially smoothed errors, which chooses seasons and sizes priors.
 
 Smoothing the response and every column alike gives the innovations of a local level with a drift,
-so one least-squares fit for each smoothing constant scores every number of harmonics.
+so one least-squares fit for each smoothing constant scores every number of harmonics. A level
+that follows autocorrelated errors would follow a long season too, so ARMA errors are also tried.
 """
 
 from collections.abc import Sequence
@@ -18,9 +19,16 @@ from bayes_gest.series import Table
 from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.periods import read_period
 
-_SMOOTHING = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
+SMOOTHING = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)
+_ARMA = [
+    (phi, theta)
+    for phi in (0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98)
+    for theta in (-0.3, 0.0, 0.3, 0.6, 0.8)
+    if theta < phi
+]
+_LEAST_FOR_ARMA = 30
 _LEAST_CYCLES = 1.5
-_MOST_HARMONICS = 12
+MOST_HARMONICS = 12
 _ROUNDING = 1e-11
 _FALSE_ALARMS = 0.0005
 """The share of normal series that would be taken to have an outlier, were the errors' sd known."""
@@ -32,6 +40,7 @@ class Season(NamedTuple):
     period: str | float
     steps: float
     harmonics: int = 0
+    """Before a screen, the fewest that it may choose."""
 
     @property
     def written(self) -> str:
@@ -44,22 +53,69 @@ class Season(NamedTuple):
             return CalendarPeriod.of(self.period, table.axis).turns(table.axis)
         return np.arange(len(table)) / self.steps
 
+    def parts(self, table: Table) -> Array | None:
+        """Number each time's place in the period; None if it has no such places."""
+        if isinstance(self.period, str):
+            calendar = CalendarPeriod.of(self.period, table.axis)
+            return None if calendar.parts is None else calendar.part(table.axis)
+        return None if self.steps % 1 else np.arange(len(table)) % int(self.steps)
+
+
+class Errors(NamedTuple):
+    """A model of a regression's errors: a smoothed level, and an ARMA(1, 1) if ``phi`` is not 0."""
+
+    smoothing: float
+    phi: float = 0.0
+    theta: float = 0.0
+
+    def innovations(self, columns: Array) -> Array:
+        """Filter each column. An ARMA's unknown start is projected out."""
+        columns = smoothed(columns, self.smoothing)
+        if not self.phi:
+            return columns
+        columns = lfilter([1.0, -self.phi], [1.0, -self.theta], columns, axis=0)
+        start = self.theta ** np.arange(len(columns))
+        return np.asarray(columns - np.outer(start, start @ columns) / (start @ start))
+
+    def penalty(self, count: int) -> float:
+        """Return BIC's charge for an ARMA's coefficient and start."""
+        return 2 * float(np.log(count)) if self.phi else 0.0
+
+
+class Regression(NamedTuple):
+    """A least-squares fit: its errors' sd, its coefficients, and the design's pseudo-inverse."""
+
+    noise: float
+    coefficients: Array
+    residuals: Array
+    inverse: Array
+
 
 class Screen(NamedTuple):
     """What the regression found. ``noise`` is the standard deviation of its one-step errors."""
 
     seasons: tuple[Season, ...]
     generous: tuple[Season, ...]
-    """The same, but with every wave of a short season, whether or not the data show it."""
+    """The same, but with every wave of a short season, and with a long one that is in doubt."""
     noise: float
     drift: float
     drift_error: float
     is_exact: bool
     has_outliers: bool
+    is_autoregressive: bool
+    """Whether the errors plainly return towards the level, and are not independent."""
+
+    @property
+    def plain_drift(self) -> float:
+        """The size of the drift that is beyond two standard errors."""
+        return float(np.sqrt(max(self.drift**2 - 4 * self.drift_error**2, 0.0)))
 
 
 def possible_seasons(period: Any, table: Table) -> list[Season]:
-    """Read the user's periods, or find the calendar's. The shortest comes first."""
+    """Read the user's periods, or find the calendar's. The shortest comes first.
+
+    A period that the user names has at least one wave.
+    """
     if period is None:
         given = _calendar(table)
     else:
@@ -72,7 +128,7 @@ def possible_seasons(period: Any, table: Table) -> list[Season]:
             steps = found.steps if isinstance(found, CalendarPeriod) else found
             if not np.isfinite(steps):
                 raise ValueError(f"`period` must be finite, not {own!r}.")
-            seasons[steps] = Season(own, steps)
+            seasons[steps] = Season(own, steps, harmonics=int(period is not None))
     return [seasons[steps] for steps in sorted(seasons)]
 
 
@@ -90,8 +146,12 @@ def _calendar(table: Table) -> list[str | float]:
 
 
 def is_learnable(season: Season, y: Array) -> bool:
-    """Tell whether the observations span enough cycles to tell a season from a trend."""
-    return bool(np.ptp(np.flatnonzero(~np.isnan(y))) + 1 >= _LEAST_CYCLES * season.steps + 2)
+    """Tell whether the observations span enough cycles to tell a season from a trend.
+
+    One cycle is enough for a season that is known to be there.
+    """
+    span = np.ptp(np.flatnonzero(~np.isnan(y))) + 1
+    return bool(span >= (season.steps if season.harmonics else _LEAST_CYCLES * season.steps + 2))
 
 
 def screen(
@@ -100,44 +160,77 @@ def screen(
     """Fit y (n,), which may have gaps, choosing each season's harmonics in turn."""
     rows = np.flatnonzero(~np.isnan(y))
     floor = _ROUNDING * (np.abs(y[rows]).max() or 1.0)
-    y, x = y[rows] - y[rows].mean(), covariates[rows] - covariates[rows].mean(axis=0)
-    x = orth(x / np.maximum(np.abs(x).max(axis=0), 1e-300)) if x.size else x
-    columns = np.column_stack([(rows - rows.mean()) / len(table), np.ones(len(rows)), x])
-    if columns.shape[1] > len(rows) - 2:  # Their priors must then do what the data cannot.
-        columns = columns[:, :2]
+    y, columns = y[rows] - y[rows].mean(), regressors(rows, covariates, (), table)
     chosen, generous, taken = list[Season](), list[Season](), np.zeros(0)
     for season in seasons:
         waves, orders = _waves(season, season.turns(table)[rows], taken)
-        count, most = _harmonics(
-            y, columns, waves, orders, floor, strict=is_sparse or season.steps > 24
-        )
-        is_short = season.steps <= _MOST_HARMONICS and len(y) >= 2.5 * season.steps
-        if wanted := most if is_short and season is seasons[0] else count:
+        if season.harmonics > 1:
+            # These were given since the rows that determine some of them are not in y.
+            count = wanted = season.harmonics
+            added = orth(waves - waves.mean(axis=0), rcond=1e-8)
+        else:
+            is_strict = is_sparse or season.steps > 24
+            count, doubtful, most = _harmonics(y, columns, waves, orders, floor, strict=is_strict)
+            if season.harmonics and most:
+                count = max(count, int(orders[0]))
+            is_short = season.steps <= MOST_HARMONICS and len(y) >= 2.5 * season.steps
+            wanted = most if is_short and season is seasons[0] else count or doubtful
+            added = waves[:, orders <= count]
+        if wanted:
             generous.append(season._replace(harmonics=wanted))
         if count:
             chosen.append(season._replace(harmonics=count))
-            columns = np.hstack([columns, waves[:, orders <= count]])
+            columns = np.hstack([columns, added])
             taken = np.r_[taken, np.arange(1, count + 1) / season.steps]
-    fits = [_regression(_smoothed(np.column_stack([columns, y]), own)) for own in _SMOOTHING]
-    noise, slope, error, residuals = min(fits, key=lambda fit: fit[0])
+    both = np.column_stack([columns, y])
+    fits = [regression(smoothed(both, smoothing)) for smoothing in SMOOTHING]
+    noise, coefficients, residuals, inverse = min(fits, key=lambda fit: fit.noise)
     usual = median_abs_deviation(residuals, scale="normal")
     # The smaller the sample, the more its median absolute deviation errs.
     limit = norm.isf(_FALSE_ALARMS / 2 / len(y)) * (1 + 10 / len(y))
     has_outliers = 1e-3 * noise < usual < np.abs(residuals).max() / limit and len(y) >= 12
-    drift = slope / len(table), error / len(table)
+    is_autoregressive = noise > floor and any(
+        regression(errors.innovations(both)).noise
+        < noise * np.exp(-errors.penalty(len(y)) / 2 / len(y))
+        for errors in _best_arma(columns, y)
+    )
     return Screen(
         tuple(chosen),
         tuple(generous),
-        max(noise, floor),
-        *drift,
-        noise <= floor,
-        bool(has_outliers),
+        noise=max(noise, floor),
+        drift=float(coefficients[0]) / len(table),
+        drift_error=noise * float(np.linalg.norm(inverse[0])) / len(table),
+        is_exact=noise <= floor,
+        has_outliers=bool(has_outliers),
+        is_autoregressive=is_autoregressive,
     )
+
+
+def regressors(rows: Array, covariates: Array, seasons: Sequence[Season], table: Table) -> Array:
+    """Return, at some rows, a line's slope and height, the covariates and the seasons' waves."""
+    x = covariates[rows] - covariates[rows].mean(axis=0)
+    x = orth(x / np.maximum(np.abs(x).max(axis=0), 1e-300)) if x.size else x
+    columns = np.column_stack([(rows - rows.mean()) / len(table), np.ones(len(rows)), x])
+    if columns.shape[1] > len(rows) - 2:  # Their priors must then do what the data cannot.
+        columns = columns[:, :2]
+    for season in seasons:
+        waves, orders = _waves(season, season.turns(table)[rows], np.zeros(0))
+        columns = np.hstack([columns, waves[:, orders <= season.harmonics]])
+    return columns
+
+
+def _best_arma(columns: Array, y: Array) -> list[Errors]:
+    """Return the ARMA errors that suit a regression's residuals, or none if the rows are few."""
+    if len(y) - columns.shape[1] < _LEAST_FOR_ARMA:
+        return []
+    residuals = (y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0])[:, None]
+    grid = [Errors(smoothing, *arma) for smoothing in SMOOTHING[:2] for arma in _ARMA]
+    return [min(grid, key=lambda errors: np.square(errors.innovations(residuals)).sum())]
 
 
 def _waves(season: Season, turns: Array, taken: Array) -> tuple[Array, Array]:
     """Return the cosines and sines that no shorter season has, and the harmonic of each."""
-    orders = np.arange(1, min(int(season.steps // 2), _MOST_HARMONICS) + 1)
+    orders = np.arange(1, min(int(season.steps // 2), MOST_HARMONICS) + 1)
     orders = orders[~np.isclose(orders[:, None] / season.steps, taken).any(axis=1)]
     angles = 2 * np.pi * turns[:, None] * orders
     waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
@@ -148,9 +241,10 @@ def _waves(season: Season, turns: Array, taken: Array) -> tuple[Array, Array]:
 
 def _harmonics(
     y: Array, columns: Array, waves: Array, orders: Array, floor: float, *, strict: bool
-) -> tuple[int, int]:
-    """Choose by AICc, or if ``strict`` by BIC. Also returns the most that the data determine.
+) -> tuple[int, int, int]:
+    """Return the harmonics that the data show, that they leave in doubt, and that they determine.
 
+    The first is chosen by AICc, or if ``strict`` by BIC.
     A long season's waves can mimic correlated errors, and any can mimic chance runs of zeros.
     """
     n, known = columns.shape
@@ -161,23 +255,30 @@ def _harmonics(
     usable = orders < orders[np.r_[lost, np.ones(len(orders) - len(lost), bool)]].min(initial=99)
     counts = np.r_[0, np.unique(orders[usable])]
     sizes = known + np.searchsorted(orders, counts, "right")
-    squares = np.full(len(sizes), np.inf)
-    for smoothing in _SMOOTHING:
-        root = np.linalg.qr(_smoothed(np.column_stack([both, y]), smoothing), "r")
-        squares = np.minimum(squares, np.cumsum(root[::-1, -1] ** 2)[::-1][sizes])
-    penalty = (np.log(n) if strict else 2.0) * sizes * n / np.maximum(n - sizes - 1, 1)
-    best = np.argmin(n * np.log(np.maximum(squares / n, floor**2)) + penalty)
-    return int(counts[best]), int(counts[-1])
+    arma = _best_arma(columns, y) + _best_arma(both, y)
+    deviances = np.full(len(sizes), np.inf)
+    for errors in dict.fromkeys([*map(Errors, SMOOTHING), *arma]):
+        root = np.linalg.qr(errors.innovations(np.column_stack([both, y])), "r")
+        squares = np.cumsum(root[::-1, -1] ** 2)[::-1][sizes]
+        deviance = n * np.log(np.maximum(squares / n, floor**2)) + errors.penalty(n)
+        deviances = np.minimum(deviances, deviance)
+    corrected = sizes * n / np.maximum(n - sizes - 1, 1)
+    shown = np.argmin(deviances + (np.log(n) if strict else 2.0) * corrected)
+    # A charge of 3 for each column is a test of one wave at the 5% level.
+    doubtful = np.argmin(deviances + 3.0 * corrected)
+    return int(counts[shown]), int(counts[doubtful]), int(counts[-1])
 
 
-def _smoothed(columns: Array, smoothing: float) -> Array:
+def smoothed(columns: Array, smoothing: float) -> Array:
+    """Return each column's one-step errors under exponential smoothing."""
     return np.asarray(lfilter([1.0, -1.0], [1.0, smoothing - 1.0], columns, axis=0))
 
 
-def _regression(columns: Array) -> tuple[float, float, float, Array]:
-    """Regress the last column. Returns the errors' sd, the first slope, its error, and them."""
+def regression(columns: Array) -> Regression:
+    """Regress the last column on the others."""
     x, y = columns[:, :-1], columns[:, -1]
     inverse = np.linalg.pinv(x, rtol=1e-9)
-    residuals = y - x @ (inverse @ y)
+    coefficients = inverse @ y
+    residuals = y - x @ coefficients
     noise = float(np.sqrt(residuals @ residuals / max(len(y) - x.shape[1], 1)))
-    return noise, float(inverse[0] @ y), noise * float(np.linalg.norm(inverse[0])), residuals
+    return Regression(noise, coefficients, residuals, inverse)

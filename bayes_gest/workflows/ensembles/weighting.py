@@ -5,6 +5,7 @@ one typical draw of the whole fit, since sampling at each origin would cost far 
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.results import Fit
 from bayes_gest.results.sample import Sample
-from bayes_gest.terms.expressions import INVERSES
-from bayes_gest.workflows.ensembles.limits import Limits, response_scale
+from bayes_gest.statespace import Engine
+from bayes_gest.terms.expressions import Evaluator, undo
+from bayes_gest.workflows.ensembles.support import Support, response_of
 
 _LEVELS = (np.arange(10) + 0.5) / 10
 _MOST_ROWS = 400
@@ -45,7 +47,7 @@ class Trial(NamedTuple):
         origins = recent[np.linspace(0, len(recent) - 1, count).round().astype(int)]
         return cls(origins, np.r_[y, np.full(steps, np.nan)][origins + np.arange(steps)[:, None]])
 
-    def losses(self, fit: Fit, limits: Limits) -> Array:
+    def losses(self, fit: Fit, support: Support) -> Array:
         """Return each known outcome's mean pinball loss of ten quantiles: about half the CRPS."""
         engine, values = fit.source.engine, _typical(fit)
         if not len(self.origins):
@@ -54,10 +56,9 @@ class Trial(NamedTuple):
             quantiles = self._filtered(engine, values)
         else:
             quantiles = self._simulated(fit, values)
-        if limits.least >= 0 and response_scale(engine) in INVERSES:
-            with np.errstate(over="ignore"):
-                quantiles = INVERSES[response_scale(engine)](quantiles)
-        errors = (self.outcomes - limits.apply(quantiles, engine))[:, ~np.isnan(self.outcomes)]
+        if support.least >= 0:
+            quantiles = support.observe(_on_column(engine, quantiles), engine)
+        errors = (self.outcomes - quantiles)[:, ~np.isnan(self.outcomes)]
         if not np.isfinite(errors).all():
             raise NumericalError("Its forecasts from earlier origins are not finite.")
         return np.asarray(np.mean(errors * (_LEVELS[:, None] - (errors < 0)), axis=0))
@@ -112,6 +113,14 @@ class Trial(NamedTuple):
             own = np.quantile(paths, _LEVELS, axis=0, method="inverted_cdf")
             quantiles[:, : paths.shape[1], place] = own
         return quantiles
+
+
+def _on_column(engine: Engine, values: Array) -> Array:
+    """Undo a candidate's transformation of the response."""
+    response, table = response_of(engine), engine.observations.table
+    (column,) = response.columns
+    known = partial(Evaluator(table).values, rows=np.zeros(1, int))
+    return np.asarray(undo(response, column, values, known, table.numbers(column)))
 
 
 def _typical(fit: Fit) -> Values:

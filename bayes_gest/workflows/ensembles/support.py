@@ -1,0 +1,50 @@
+"""The values that `auto`'s response can take, and how a normal candidate is observed on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.terms.expressions import Expression
+
+
+class Support(NamedTuple):
+    """What the data show of the response. ``least`` is minus infinity if it may be anything."""
+
+    least: float
+    is_whole: bool
+
+    @classmethod
+    def of(cls, y: Array, *, is_column: bool) -> "Support":
+        """Read y (n,). A response that the user transformed is taken to be any real number."""
+        seen = y[~np.isnan(y)]
+        if not is_column or seen.min() < 0:
+            return cls(-np.inf, is_whole=False)
+        return cls(float(seen.min()), is_whole=not np.any(seen % 1))
+
+    def observe(self, values: Array, engine: Engine) -> Array:
+        """Return what would be recorded of a candidate's values: censored at 0, and rounded.
+
+        The map is fixed and monotone, and leaves every observation as it is.
+        """
+        if self.least < 0 or isinstance(engine, HasFamily):
+            return values
+        if self.least > 0 and not is_logarithmic(engine):
+            # A hyperbola joins the identity smoothly, and never reaches 0.
+            low = self.least / 2
+            values = np.where(values < low, low / (2 - np.minimum(values / low, 1)), values)
+        if not self.is_whole:
+            return np.asarray(np.maximum(values, 0.0))
+        return np.asarray(np.maximum(np.round(values), 1.0 if is_logarithmic(engine) else 0.0))
+
+
+def response_of(engine: Engine) -> Expression:
+    """Return a candidate's response, as its formula writes it."""
+    return engine.parts["mu"].predictor.responses[0]
+
+
+def is_logarithmic(engine: Engine) -> bool:
+    """Tell whether a candidate's scale has no value at 0."""
+    return response_of(engine).operation in ("log", "log_expm1")
