@@ -134,6 +134,20 @@ class GaussianEngine(KalmanEngine):
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         return *self.problem(values, self.observations.values), self.sigma(values)
 
+    def start_volume(self, values: Values) -> float:
+        """Return the log of the likelihood's integral over the starting values, over its peak.
+
+        It is the same for any responses. For zeros, the peak is at a start of 0.
+        """
+        zeros = 0.0 * self.observations.values
+        at_zero = {**values, self.mu.start_key: np.zeros(len(self.mu.diffuse))}
+        totals = []
+        for given in (values, at_zero):
+            system = self.problem(given, zeros)[1]
+            system = system._replace(drift=np.zeros_like(system.drift))
+            totals.append(gaussian.run_filter(zeros, system).log_density.sum())
+        return float(totals[0] - totals[1])
+
     def edf(self, values: Values) -> float:
         y, system = self.problem(values, self.observations.values)
         seen = ~np.isnan(y)

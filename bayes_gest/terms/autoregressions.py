@@ -64,7 +64,7 @@ class Autoregression(Term):
     """x[t] = sum_j phi[j] x[t - j] + drivers[t] + leverage on asinh(y[t - 1] / scale) + noise.
 
     The scale is the response's usual size, so that its units change nothing. It is the standard
-    deviation that a normal with the same mean |y| has, which is near 1 for daily returns in percent.
+    deviation of a normal with the same mean |y|, which is near 1 for daily returns in percent.
 
     In a stationary process the inputs are centred on their sample means, so that it has mean 0
     and the intercept stays the predictor's average.

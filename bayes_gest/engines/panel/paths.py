@@ -8,10 +8,11 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, take
 from bayes_gest.engines.panel.laplace import Conditional
-from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.engines.panel.layers import Chain, Layer
 from bayes_gest.engines.panel.predictive import start_key
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.statespace import Paths
 
 
@@ -29,6 +30,17 @@ def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
     own = distinct(draws)
     for index in range(count_draws(own)):
         yield take(own, index), count_draws(draws) // count_draws(own)
+
+
+def _from_given_start(layer: Layer, values: Values) -> Chain:
+    """Return a layer's chain whose diffuse states are known one step before their first."""
+    chain = layer.chain(values, flat=False)
+    if not layer.diffuse:
+        return chain
+    lead = layer.lead(values)[:, layer.diffuse]
+    loading = np.array(chain.loading)
+    loading[: len(lead), layer.diffuse, : len(layer.diffuse)] = square_root(lead @ lead.mT)
+    return chain._replace(loading=loading)
 
 
 class Drawer:
@@ -162,6 +174,20 @@ class Drawer:
                 first = first - lead @ rng.standard_normal((len(first), lead.shape[-1], batch.size))
                 found[start_key(layer)].append(np.moveaxis(first[:, layer.diffuse], -1, 0))
         return {key: np.concatenate(parts) for key, parts in found.items()}
+
+    def start_volume(self, values: Values) -> float:
+        """Return the log of the likelihood's integral over the starting values, over its peak.
+
+        That is the ratio of two Gaussian integrals with the same noise: from a flat start, and from
+        a given one.
+        """
+        total = 0.0
+        for name, found in Conditional(self.structure, values, flat=True).best().items():
+            part, flat = self.structure.dynamic[name], found.solver
+            chains = [_from_given_start(layer, values) for layer in part.layers]
+            given = Solver(chains, np.where(flat.seen, flat.noise, np.nan))
+            total += flat.normaliser + part.volume - given.normaliser
+        return total
 
     def standardised_starts(self, draws: Draws) -> dict[str, Array]:
         """Return each predictor's wide starts as standard normals, where a sampler drew them."""

@@ -1,0 +1,158 @@
+"""The maximised log-likelihood and the number of parameters from which AIC and BIC are made.
+
+The starting values of diffuse states are parameters here, as they are for WAIC. Integrating them
+out under a flat prior would make a model's score depend on whether an effect is written as a state
+or as a coefficient.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import minimize
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.population import marginal_problem
+from bayes_gest.kernels.kalman.gaussian import square_root
+from bayes_gest.parameters import Parameters
+from bayes_gest.results.sample import Sample
+from bayes_gest.results.source import Maximised
+from bayes_gest.statespace import Engine
+from bayes_gest.statespace.abilities import Diffuse, Pools, resolved
+
+# exp() of this is exactly 0, and unlike minus infinity it can be added to.
+_FAR = 1e4
+
+
+@runtime_checkable
+class HasStartVolume(Protocol):
+    """An engine whose likelihood is normal in its starting values, exactly or by Laplace."""
+
+    def start_volume(self, values: Values) -> float:
+        """Return the log of the likelihood's integral over the starting values, over its peak."""
+
+
+class Information(NamedTuple):
+    """A maximum of the log-likelihood of some ``times``, over so many ``parameters``."""
+
+    log_likelihood: float
+    parameters: int
+    times: int
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * self.log_likelihood + 2 * self.parameters
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion."""
+        return -2 * self.log_likelihood + self.parameters * float(np.log(self.times))
+
+
+def information(source: Maximised, rows: Array) -> Information:
+    """Maximise the sum of log p(y[t] | y[:t]) over some observed rows.
+
+    The other observations still inform the filter.
+    """
+    engine, maximum = source.engine, source.maximum
+    is_whole = len(rows) == len(engine.observations.rows)
+    starts = _draw_starts(source, 1)
+    start_count = sum(values.size for values in starts.values())
+    if is_whole and not starts:
+        height = maximum.log_likelihood
+    elif isinstance(engine, Pools) or (is_whole and isinstance(engine, HasStartVolume)):
+        height = _maximum_by_volume(source, rows, has_starts=bool(starts))
+    else:
+        height = _maximum_by_filter(source, rows, start_count)
+    if not np.isfinite(height):
+        raise NumericalError(
+            "With no noise, the states' starting values fit the first observations exactly. So the "
+            "likelihood has no bound, and there is no AIC or BIC. Compare fits by WAIC."
+        )
+    return Information(float(height), engine.parameters.marginal_size + start_count, len(rows))
+
+
+def _draw_starts(source: Maximised, count: int) -> Draws:
+    if not isinstance(source.engine, Diffuse):
+        return {}
+    draws = Sample.repeat(source.maximum.values, count).draws
+    return source.engine.starts(draws, source.rng("starts"))
+
+
+def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> float:
+    """Maximise over the static parameters, with the starting values profiled out in closed form."""
+    engine, maximum = source.engine, source.maximum
+    others = np.setdiff1d(engine.observations.rows, rows)
+    if len(others) and has_starts:
+        # A panel's rows of one time are not independent given the past, so these are left out.
+        engine = engine.on(engine.observations.table.without(others))
+    if len(others) and not has_starts:
+        assert isinstance(engine, Pools)
+        whole = engine.likelihood_of(rows)
+    else:
+        choices = engine.likelihoods
+        whole = choices.get(maximum.method, next(iter(choices.values())))()
+    parameters, likelihood = marginal_problem(engine.parameters, whole, maximum.values)
+
+    def profiled(free: Array) -> float:
+        values = parameters.constrain(free)[0]
+        if not has_starts:
+            return likelihood.evaluate(values)
+        assert isinstance(engine, HasStartVolume)
+        return likelihood.evaluate(values) - engine.start_volume(values)
+
+    return _polish(Objective(profiled), *_near_estimate(parameters, source))[1]
+
+
+def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> float:
+    """Maximise the one-step densities over the static parameters and the starting values."""
+    parameters = source.engine.parameters
+    origin, basis = _near_estimate(parameters, source)
+    starts = _draw_starts(source, 2 * start_count + 40)
+    for values in starts.values():
+        origin = np.concatenate([origin, values.mean(axis=0)])
+        basis = block_diag(basis, square_root(np.atleast_2d(np.cov(values.T))))
+    ends = np.cumsum([parameters.size, *(values.shape[1] for values in starts.values())])
+
+    def draws_at(points: Array) -> Draws:
+        static, *given = np.split(points, ends[:-1], axis=1)
+        return parameters.draws_at(static) | dict(zip(starts, given, strict=True))
+
+    def totals_by(engine: Engine) -> Callable[[Array], Array]:
+        return lambda points: engine.one_step_density(draws_at(points))[:, rows].sum(axis=1)
+
+    # The search takes the cheapest filter, and the answer one that has been checked.
+    totals = totals_by(source.engine)
+    best, _ = _polish(Objective(lambda x: totals(x[None])[0], many=totals), origin, basis)
+    checked = resolved(source.engine, draws_at(best[None])).engine
+    with np.errstate(all="ignore"):
+        return float(np.fmax.reduce(totals_by(checked)(np.array([origin, best]))))
+
+
+def _near_estimate(parameters: Parameters, source: Maximised) -> tuple[Array, Array]:
+    """Return the estimate's free numbers, and steps of a standard error away from any edge."""
+    free = parameters.unconstrain(source.maximum.values)
+    covariance = source.maximum.covariance
+    basis = parameters.steps() if covariance is None else square_root(covariance)
+    basis = basis * np.isfinite(free)[:, None]
+    return np.nan_to_num(free, posinf=_FAR, neginf=-_FAR), basis[:, basis.any(axis=0)]
+
+
+def _polish(objective: Objective, origin: Array, basis: Array) -> tuple[Array, float]:
+    """Find the maximum beside a point that is within a few columns of ``basis`` of it."""
+
+    def negative(step: Array) -> tuple[float, Array]:
+        value, slopes = objective.along(origin + basis @ step, basis)
+        return -value, -slopes
+
+    if not basis.shape[1]:
+        return origin, objective.at(origin)
+    with np.errstate(all="ignore"):
+        found = minimize(
+            negative, np.zeros(basis.shape[1]), jac=True, method="BFGS", options={"gtol": 2e-3}
+        )
+    return origin + basis @ found.x, -float(found.fun)
