@@ -88,6 +88,11 @@ class Parameters(Mapping[str, Parameter]):
         """How many free numbers those have."""
         return sum(item.size for item in self.estimated)
 
+    @property
+    def marginal_size(self) -> int:
+        """The free numbers that are left once each group's own values are integrated out."""
+        return sum(item.size for item in self.free if not isinstance(item.domain, Pooled))
+
     @cached_property
     def within_priors(self) -> "Parameters":
         """The same parameters, confined to the support of their priors."""

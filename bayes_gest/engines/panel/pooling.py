@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_gest.arrays import Draws, Rng
 from bayes_gest.errors import DataError
-from bayes_gest.inference.likelihood import maximise
+from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Parameter, Parameters
 from bayes_gest.parameters.pooled import Pooled
@@ -62,20 +62,5 @@ def filled(parameters: Parameters, draws: Draws, rng: Rng) -> Draws:
 def maximise_apart(
     parameters: Parameters, likelihood: Callable[[], Likelihood], method: str
 ) -> Maximum:
-    """Estimate each series' value freely. The population is their mean and standard deviation."""
-    hyper = [x.name for x in parameters.free if x not in parameters.estimated]
-    found = maximise(
-        parameters.with_priors({k: parameters[k].start for k in hyper}), likelihood(), method
-    )
-    values = dict(found.values)
-    for name, domain in pooled(parameters).items():
-        x = domain.inward(values[name])
-        own = {f"{name}_typical": domain.outward(x.mean()), f"{name}_between": x.std(ddof=1)}
-        values |= {k: np.asarray(v) for k, v in own.items() if k in hyper}
-    errors, intervals = ({k: np.full(shape, np.nan) for k in hyper} for shape in ((), 2))
-    return found._replace(
-        values=values,
-        errors={**found.errors, **errors},
-        intervals={**found.intervals, **intervals},
-        covariance=None,
-    )
+    """Estimate the population, with each series' value integrated out."""
+    return maximise_marginal(parameters, likelihood(), method)

@@ -6,6 +6,8 @@ import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from scipy.optimize import minimize
+from scipy.special import logsumexp
 from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor
 
 import bayes_gest as bg
@@ -93,11 +95,16 @@ def test_epilepsy_agrees_with_glmer():
 
 def test_a_factor_agrees_with_statsmodels_in_a_panel_and_in_a_wide_frame():
     wanted = DynamicFactor(factor_frame().to_numpy(), 1, 1).fit(disp=False, maxiter=500)
-    for model in factor(), bg.GaussianSSM("a + b + c + d ~ 0 + factor(1)", factor_frame()):
-        estimate = model.mle()
-        assert estimate.log_likelihood == pytest.approx(wanted.llf, abs=1e-3)
-        loadings = np.ravel(estimate.params["mu_factor_loading"])
-        assert_allclose(loadings, wanted.params[:4] * np.sign(wanted.params[0]), atol=5e-3)
+    estimate = bg.GaussianSSM("a + b + c + d ~ 0 + factor(1)", factor_frame()).mle()
+    assert estimate.log_likelihood == pytest.approx(wanted.llf, abs=1e-3)
+    loadings = np.ravel(estimate.params["mu_factor_loading"])
+    assert_allclose(loadings, wanted.params[:4] * np.sign(wanted.params[0]), atol=5e-3)
+    # Given each series' own sigma, the panel's likelihood does not read their population.
+    params = {
+        name: estimate.params[name] for name in ("mu_factor_loading", "mu_factor_phi", "sigma")
+    }
+    params |= {"sigma_typical": 1.0, "sigma_between": 1.0}
+    assert factor().log_likelihood(params) == pytest.approx(wanted.llf, abs=1e-3)
 
 
 def test_censored_regression_maximises_the_tobit_likelihood():
@@ -159,3 +166,35 @@ def test_polls_give_a_daily_level_and_pollster_effects():
     assert_allclose(
         states["mu_pollster"].sel(pollster=list(leanings.index)), leanings["mean"], atol=0.5
     )
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.6])
+def test_a_coefficient_by_group_is_estimated_as_a_random_slope_is(spread):
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(10), 6)
+    x, slopes = rng.normal(size=60), 1 + spread * rng.normal(size=10)
+    frame = pd.DataFrame({"g": group, "t": np.arange(60) % 6, "x": x})
+    frame["y"] = slopes[group] * x + rng.normal(size=60)
+    pooled = bg.GaussianSSM("y ~ x", frame, time="t", group="g", by_group="mu_x").mle()
+    random = bg.GaussianSSM("y ~ x + (0 + x | g)", frame, time="t", group="g").mle()
+    assert pooled.params["mu_x_between"] == pytest.approx(random.params["mu_g_sd"], abs=2e-3)
+    assert pooled.aic == pytest.approx(random.aic, abs=1e-3)
+    predicted = random.params["mu_x"] + random.states()["mu_g"].values
+    assert_allclose(pooled.params["mu_x"], predicted, atol=2e-3)
+
+
+def test_a_scale_by_group_is_estimated_as_by_quadrature():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(8, 15)) * np.exp(0.6 * rng.normal(size=(8, 1)))
+    frame = pd.DataFrame(y).melt(ignore_index=False, var_name="t", value_name="y")
+    model = bg.GaussianSSM("y ~ 0", frame.reset_index(), time="t", group="index", by_group="sigma")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def loss(x):
+        each = stats.norm.logpdf(y[..., None], 0, np.exp(x[0] + x[1] * nodes)).sum(axis=1)
+        return -logsumexp(each, axis=1, b=weights / weights.sum()).sum()
+
+    best, estimate = minimize(loss, [0.0, 0.5]), model.mle()
+    found = np.log(estimate.params["sigma_typical"]), estimate.params["sigma_between"]
+    # Laplace's method is out by about a fifth of a standard error, for 15 rows a series.
+    assert_allclose(found, best.x, atol=0.25 * np.sqrt(np.diag(best.hess_inv)).min())
+    assert estimate.log_likelihood == pytest.approx(-best.fun, abs=0.5)

@@ -1,0 +1,197 @@
+"""The likelihood with the values that differ by group integrated out, as random effects are.
+
+On its unconstrained scale a group's value is u = typical + between z, for a standard normal z. The
+log-likelihood is expanded to second order in u, and in u with the other parameters. At any values
+of those, the expansion gives a normal approximation q to the posterior of z, and
+
+    log L = E_q[log p(y | u) - z'z / 2] + dim(z) / 2 + log |root of q's covariance|.
+
+The expectation is over a few antithetic points one standard deviation out in every direction. This
+is exact for the coefficients of a Gaussian model, and otherwise as good as Laplace's method.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+from scipy.optimize import minimize
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.inference.likelihood import find_highest, find_mode, maximise, objective_of
+from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.records import Likelihood, Maximum
+from bayes_gest.parameters import Parameters
+from bayes_gest.parameters.pooled import Pooled
+
+_PAIRS, _MOST_EXPANSIONS = 4, 10
+_SETTLED = 1e-3
+"""The change in the maximum, in nats, below which the expansion is not made again."""
+_REACH = 5.0
+"""How many plausible steps in a parameter the expansion is trusted for."""
+_CRITICAL = 1.959964
+
+
+class _Expansion(NamedTuple):
+    """The log-likelihood's derivatives at the free numbers ``free`` and the groups' ``values``."""
+
+    free: Array
+    values: Array
+    gradient: Array
+    precision: Array
+    cross: Array
+    """Minus the derivative of ``gradient`` in the free numbers."""
+
+
+def shared_parameters(parameters: Parameters, values: Values) -> Parameters:
+    """Return the parameters that an estimate maximises over, with each group's own values fixed."""
+    if parameters.marginal_size == parameters.size:
+        return parameters
+    return Parameters(
+        replace(item, prior=np.asarray(values[name]), domain=item.domain.base)
+        if isinstance(item.domain, Pooled)
+        else item
+        for name, item in parameters.items()
+    )
+
+
+class _Marginal:
+    """The likelihood of ``outer``, the parameters that all groups share, from about some values."""
+
+    def __init__(self, parameters: Parameters, conditional: Likelihood, values: Values) -> None:
+        self.conditional = conditional
+        self.domains = {p.name: p.domain for p in parameters.free if isinstance(p.domain, Pooled)}
+        self.outer = shared_parameters(parameters, values)
+        precisions = np.concatenate([domain.precision for domain in self.domains.values()])
+        self._errors = precisions**-0.5
+        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PAIRS, len(precisions)))
+        self._expansion = self._expand(values)
+
+    def _population(self, values: Values) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each group's unconstrained value."""
+        means, sds = [], []
+        for name, domain in self.domains.items():
+            ones = np.ones(len(domain.precision))
+            means.append(ones * domain.inward(np.asarray(values[f"{name}_typical"])))
+            sds.append(ones * values[f"{name}_between"])
+        return np.concatenate(means), np.concatenate(sds)
+
+    def natural(self, unconstrained: Array) -> dict[str, Array]:
+        """Name the groups' values, on their own scales."""
+        parts = np.split(unconstrained, len(self.domains))
+        pairs = zip(self.domains.items(), parts, strict=True)
+        return {name: np.asarray(domain.outward(part)) for (name, domain), part in pairs}
+
+    def _free(self, values: Values) -> Array:
+        """Return the free numbers, with one at the edge of its range brought just inside."""
+        start, reach = self.outer.start(), 10 * self.outer.scale()
+        free = self.outer.unconstrain(values)
+        return np.where(np.isfinite(free), free, np.clip(free, start - reach, start + reach))
+
+    def _expand(self, values: Values) -> _Expansion:
+        """Expand the log-likelihood about the groups' most probable values."""
+        likelihood = self.conditional.rough or self.conditional
+        free, (mean, sd) = self._free(values), self._population(values)
+
+        def log_likelihood(point: Array) -> float:
+            shared = self.outer.constrain(point[: len(free)])[0]
+            return likelihood.evaluate(shared | self.natural(point[len(free) :]))
+
+        joint = Objective(log_likelihood)
+        posterior = Objective(lambda z: joint.at(np.r_[free, mean + sd * z]) - 0.5 * z @ z)
+        steps = np.diag(1 / np.hypot(1, sd / self._errors))
+
+        def negative(step: Array) -> tuple[float, Array]:
+            value, slopes = posterior.along(steps @ step, steps)
+            return -value, -slopes
+
+        with np.errstate(all="ignore"):
+            found = minimize(negative, np.zeros(len(sd)), jac=True, options={"gtol": 0.05})
+        centre = mean + sd * (steps @ found.x)
+        point, basis = np.r_[free, centre], block_diag(self.outer.steps(), np.diag(self._errors))
+        sizes, groups = np.diag(basis), slice(len(free), None)
+        curvature = joint.curvature(point, basis)[groups]
+        eigenvalues, directions = np.linalg.eigh(curvature[:, groups])
+        precision = directions * np.maximum(eigenvalues, 0.0) @ directions.T
+        return _Expansion(
+            free,
+            centre,
+            gradient=joint.along(point, basis[:, groups])[1] / self._errors,
+            precision=precision / np.outer(self._errors, self._errors),
+            cross=curvature[:, : len(free)] / np.outer(self._errors, sizes[: len(free)]),
+        )
+
+    def posterior(self, values: Values) -> tuple[Array, Array]:
+        """Return the mean of z under the normal approximation, and a root of its covariance."""
+        expansion, (mean, sd) = self._expansion, self._population(values)
+        reach = _REACH * self.outer.scale()
+        moved = reach * np.tanh((self._free(values) - expansion.free) / reach)
+        gradient = expansion.gradient - expansion.cross @ moved
+        gradient = gradient - expansion.precision @ (mean - expansion.values)
+        identity = np.eye(len(sd))
+        factor = np.linalg.cholesky(identity + np.outer(sd, sd) * expansion.precision)
+        root = solve_triangular(factor, identity, lower=True, check_finite=False).T
+        return root @ (root.T @ (sd * gradient)), root
+
+    def evaluate(self, values: Values) -> float:
+        """Return the log-likelihood with the groups' values integrated out."""
+        try:
+            centre, root = self.posterior(values)
+        except np.linalg.LinAlgError:
+            return np.nan
+        mean, sd = self._population(values)
+        deviations = self._signs @ root.T
+        heights = [
+            self.conditional.evaluate({**values, **self.natural(mean + sd * z)}) - 0.5 * z @ z
+            for z in (*(centre + deviations), *(centre - deviations))
+        ]
+        return float(np.mean(heights) + 0.5 * len(sd) + np.log(np.diag(root)).sum())
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """`evaluate`, with what an optimiser needs to know of it."""
+        conditional = self.conditional
+        return Likelihood(
+            self.evaluate,
+            advice=conditional.advice,
+            cost=2 * _PAIRS * conditional.cost,
+            exact=conditional.exact,
+            tolerance=max(conditional.tolerance, 1e-7),
+        )
+
+    def groups(self, values: Values) -> tuple[Array, Array]:
+        """Return the groups' unconstrained values given the data, and their standard errors."""
+        (mean, sd), (centre, root) = self._population(values), self.posterior(values)
+        return mean + sd * centre, sd * np.linalg.norm(root, axis=1)
+
+
+def marginal_problem(
+    parameters: Parameters, likelihood: Likelihood, values: Values
+) -> tuple[Parameters, Likelihood]:
+    """Return what an estimate maximises, for use near ``values``: no group's own value is free."""
+    if parameters.marginal_size == parameters.size:
+        return parameters, likelihood
+    marginal = _Marginal(parameters, likelihood, values)
+    return marginal.outer, marginal.likelihood
+
+
+def maximise_marginal(parameters: Parameters, likelihood: Likelihood, method: str) -> Maximum:
+    """Estimate the populations, and then predict each group's value given those estimates."""
+    marginal = _Marginal(parameters, likelihood, parameters.constrain(parameters.start())[0])
+    outer = marginal.outer
+    mode = find_highest(outer, objective_of(outer, marginal.likelihood), exact=False)
+    for _ in range(_MOST_EXPANSIONS):
+        marginal = _Marginal(parameters, likelihood, outer.constrain(mode.x)[0])
+        previous = mode.value
+        mode = find_mode(outer, objective_of(outer, marginal.likelihood), mode.x)
+        if abs(mode.value - previous) < _SETTLED:
+            break
+    found = maximise(outer, marginal.likelihood, method, mode.x)
+    centres, errors = marginal.groups(found.values)
+    lower, upper = (marginal.natural(centres + sign * _CRITICAL * errors) for sign in (-1, 1))
+    above, below = (marginal.natural(centres + sign * 1e-3 * errors) for sign in (1, -1))
+    return found._replace(
+        values={**found.values, **marginal.natural(centres)},
+        errors={**found.errors, **{k: np.abs(above[k] - below[k]) / 2e-3 for k in above}},
+        intervals={**found.intervals, **{k: np.sort([lower[k], upper[k]], axis=0) for k in lower}},
+    )
