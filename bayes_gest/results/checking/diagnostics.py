@@ -15,6 +15,8 @@ from bayes_gest.series import Table
 _LEVEL = 0.05
 _LEAST_RESIDUALS = 8
 """What D'Agostino's test of skewness needs."""
+_LEAST_WEIGHT = 0.05
+"""The share of an autocorrelation's variance that a finite sample leaves, however it is fitted."""
 
 # What a Z statistic says of the model when it is far below zero, and far above.
 _Z_READINGS = {
@@ -48,15 +50,44 @@ def _lagged_products(values: Array, lags: int) -> Array:
     return np.array([values[lag:] @ values[:-lag] for lag in range(1, lags + 1)])
 
 
-def ljung_box(values: Array, lags: int) -> tuple[float, float]:
-    """Return Q = n (n + 2) sum r[k]^2 / pairs[k], and its p-value; pairs[k] <= n - k."""
+class Uncertainty(NamedTuple):
+    """The residuals (S, n, ...) at other values of the parameters.
+
+    A statistic's covariance over those values, times ``inflation``, is what the parameters'
+    uncertainty gives it.
+    """
+
+    residuals: Array
+    inflation: float = 1.0
+
+
+def ljung_box(
+    values: Array, lags: int, uncertainty: Uncertainty | None = None
+) -> tuple[float, float]:
+    """Return Q = n (n + 2) sum r[k]^2 / pairs[k], and its p-value; pairs[k] <= n - k.
+
+    Estimation absorbs some autocorrelation. The standardised r[k] have covariance I - C, where C is
+    their covariance over the uncertainty of the parameters (Box and Pierce 1970; Li and Mak 1994).
+    So Q is a weighted sum of chi-squares, which is matched by its mean and variance. For an ARMA
+    model and many lags, that takes p + q from the degrees of freedom.
+    """
     seen = (~np.isnan(values)).astype(float)
     count, pairs = seen.sum(), _lagged_products(seen, lags)
     if not pairs.any():
         raise DataError(f"No two residuals are within {lags} steps of each other. Raise `lags`.")
-    terms = autocorrelations(values, lags)[pairs > 0] ** 2 / pairs[pairs > 0]
-    statistic = count * (count + 2) * terms.sum()
-    return statistic, stats.chi2.sf(statistic, len(terms))
+
+    def standardised(residuals: Array) -> Array:
+        correlations = autocorrelations(residuals, lags)[pairs > 0]
+        return np.asarray(correlations * np.sqrt(count * (count + 2) / pairs[pairs > 0]))
+
+    statistic = float((standardised(values) ** 2).sum())
+    weights = np.ones(np.count_nonzero(pairs))
+    if uncertainty is not None and len(uncertainty.residuals) > 1:
+        others = np.array([standardised(residuals) for residuals in uncertainty.residuals])
+        absorbed = uncertainty.inflation * np.atleast_2d(np.cov(others.T, ddof=0))
+        weights = np.clip(1 - np.linalg.eigvalsh(absorbed), _LEAST_WEIGHT, 1.0)
+    scale = (weights**2).sum() / weights.sum()
+    return statistic, float(stats.chi2.sf(statistic / scale, weights.sum() / scale))
 
 
 def z_statistics(values: Array) -> dict[str, float]:
@@ -89,7 +120,7 @@ def time_groups(values: Array, groups: int | None, table: Table) -> dict[str, Ar
 
 
 def _findings(
-    values: Array, table: Table, lags: int | None, groups: int | None
+    values: Array, table: Table, lags: int | None, groups: int | None, uncertainty: Uncertainty
 ) -> Iterator[Finding]:
     periods = time_groups(values, groups, table)
     seen = values[~np.isnan(values)]
@@ -99,15 +130,16 @@ def _findings(
     if lags >= len(seen):
         raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
     values = table.end_to_end(values, lags)
+    others = np.array([table.end_to_end(residuals, lags) for residuals in uncertainty.residuals])
     yield Finding(
         "Ljung-Box",
-        *ljung_box(values, lags),
+        *ljung_box(values, lags, uncertainty._replace(residuals=others)),
         f"Residuals are correlated within {lags} lags: add a trend, seasonal or ar term.",
         f"No sign of correlation within {lags} lags.",
     )
     yield Finding(
         "Ljung-Box on squares",
-        *ljung_box(values**2, lags),
+        *ljung_box(values**2, lags, uncertainty._replace(residuals=others**2)),
         "Large residuals come in clusters: let the variance vary over time.",
         "No sign that large residuals cluster.",
     )
@@ -142,12 +174,19 @@ def _findings(
 
 
 def diagnose(
-    residuals: pd.DataFrame, table: Table, lags: int | None, groups: int | None
+    residuals: pd.DataFrame,
+    table: Table,
+    lags: int | None,
+    groups: int | None,
+    uncertainty: Uncertainty | None = None,
 ) -> pd.DataFrame:
     """Test each column of residuals. Several series add a level to the index."""
     tables = {}
-    for name, column in residuals.items():
-        found = pd.DataFrame(_findings(column.to_numpy(), table, lags, groups)).set_index("test")
+    uncertainty = uncertainty or Uncertainty(np.zeros((0, *residuals.shape)))
+    for series, (name, column) in enumerate(residuals.items()):
+        of_series = uncertainty._replace(residuals=uncertainty.residuals[..., series])
+        findings = _findings(column.to_numpy(), table, lags, groups, of_series)
+        found = pd.DataFrame(findings).set_index("test")
         flagged = found["p_value"] < _LEVEL
         reading = found["bad"].where(flagged, found["good"])
         tables[name] = found[["statistic", "p_value"]].assign(flagged=flagged, reading=reading)

@@ -1,0 +1,50 @@
+"""How the quantile residuals move with the uncertainty of the parameters."""
+
+import numpy as np
+
+from bayes_gest.inference.population import shared_parameters
+from bayes_gest.kernels.kalman.gaussian import square_root
+from bayes_gest.results.checking.diagnostics import Uncertainty
+from bayes_gest.results.checking.residuals import has_residual, quantile_residuals
+from bayes_gest.results.sample import Sample
+from bayes_gest.results.source import Maximised, Source
+from bayes_gest.statespace import OneStep
+
+_MOST_DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 200, 20, 100_000
+_STEP = 0.1
+"""How many standard errors from an estimate its residuals are differenced over."""
+
+
+def residual_uncertainty(source: Source) -> Uncertainty:
+    """Return the residuals at some draws of a fit, or a little to each side of an estimate."""
+    engine, most_draws, _ = source.resolved
+    observations = engine.observations
+    if isinstance(source, Maximised):
+        sample = _around(source)
+        inflation = len(sample) / 2 / _STEP**2
+    else:
+        count = np.clip(_MOST_NUMBERS // len(observations), _LEAST_DRAWS, _MOST_DRAWS)
+        sample, inflation = source.sample.at_most(min(int(count), most_draws)), 1.0
+    known, sides = has_residual(engine), observations.sides[:, None]
+    found = []
+    for draws in sample.chunks(observations.values.size):
+        for law in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):
+            # A censored response may lie anywhere past its limit.
+            below, cdf = np.where(sides < 0, 0.0, law.cdf_below), np.where(sides > 0, 1.0, law.cdf)
+            residuals = quantile_residuals(
+                law._replace(cdf_below=below, cdf=cdf), source.rng("residuals")
+            )
+            found.append(np.where(known, residuals, np.nan))
+    return Uncertainty(np.array(found), inflation)
+
+
+def _around(source: Maximised) -> Sample:
+    """Step to each side of the estimate along each axis of its covariance."""
+    maximum = source.maximum
+    if maximum.covariance is None or not maximum.covariance.any():
+        return source.sample
+    parameters = shared_parameters(source.engine.parameters, maximum.values)
+    root = square_root(maximum.covariance)
+    steps = _STEP * root[:, root.any(axis=0)].T
+    points = parameters.unconstrain(maximum.values) + np.vstack([steps, -steps])
+    return Sample(parameters.draws_at(points), 1, np.arange(len(points)))
