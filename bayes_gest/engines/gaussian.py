@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.draws import count_draws, stack_distinct, take
+from bayes_gest.draws import count_draws, distinct, stack_distinct, take
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.families.links import Link
@@ -22,9 +22,15 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
 from bayes_gest.statespace.differenced import Differenced
+from bayes_gest.statespace.emissions import NormalForecast
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
 from bayes_gest.statespace.normal import draw_final
+from bayes_gest.statespace.normal_forecast import (
+    has_normal_forecast,
+    is_affordable,
+    normal_forecast,
+)
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 
@@ -211,12 +217,27 @@ class GaussianEngine(KalmanEngine):
         density, filters = filters.run(self.mu, draws, y, start, noise, learn=True)
         return Reweighting(density.sum(axis=1), {}, filters._asdict())
 
-    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
-        if any(part.predictor.has_feedback for part in self.parts.values()):
+    def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
+        later = self.on(future)
+        if not is_affordable(later.mu, len(self.observations), count_draws(distinct(draws))):
             return None
-        start, later = len(self.observations), self.on(actual)
-        y, noise = later.observations.values, later._noise_cov(draws, start)
-        return self._filters(draws).run(later.mu, draws, y, start, noise, learn=False)[0]
+        return self._normal_forecast(draws, later)
+
+    def _normal_forecast(self, draws: Draws, later: "GaussianEngine") -> NormalForecast | None:
+        first = len(self.observations)
+        if self.link is not None and self.parts["sigma"].predictor.has_feedback:
+            return None
+        if not has_normal_forecast(later.mu, first):
+            return None
+        noise = later._noise_cov(draws, first)
+        return normal_forecast(later.mu, draws, self._filters(draws), noise, first)
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
+        later = self.on(actual)
+        forecast = self._normal_forecast(draws, later)
+        if forecast is None:
+            return None
+        return forecast.log_density(later.observations.values[len(self.observations) :])
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)

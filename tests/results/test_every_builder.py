@@ -140,9 +140,11 @@ def test_the_forecast_table_summarises_the_forecast(name):
     forecast = fit_of(name).forecast(3, SCENARIO, 1)
     for series, rows in table.groupby("series"):
         draws = forecast[series].values.reshape(-1, 3)
+        error = 4 / np.sqrt(len(draws))
         assert_array_equal(rows["time"], forecast["time"])
-        assert_allclose(rows["mean"], draws.mean(axis=0))
-        assert_allclose(rows["90%"], np.sort(draws, axis=0)[int(0.9 * len(draws)) - 1])
+        assert (np.abs(rows["mean"] - draws.mean(axis=0)) < error * draws.std(axis=0)).all()
+        assert ((draws <= rows["90%"].to_numpy()).mean(axis=0) > 0.9 - 0.3 * error).all()
+        assert ((draws < rows["90%"].to_numpy()).mean(axis=0) < 0.9 + 0.3 * error).all()
 
 
 @pytest.mark.parametrize(("name", "result_of"), RESULTS)
