@@ -18,6 +18,7 @@ import pandas as pd
 import bayes_gest as bg
 from bayes_gest.inference.records import Maximum
 from bayes_gest.results.scoring import Scores
+from bayes_gest.statespace import abilities
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"
@@ -168,7 +169,9 @@ def known(name, frame):
 def diffuse_elpd(fit):
     """WAIC after the diffuse period, which draws no starting values and so has no noise."""
     source = fit.source
-    return Scores(source.resolved, source.sample, np.flatnonzero(source.engine.scored)).waic.elpd
+    # The engine's own filter is given any change points, as the saved scores were.
+    checked = abilities.resolved(source.engine, source.sample.draws)
+    return Scores(checked, source.sample, np.flatnonzero(source.engine.scored)).waic.elpd
 
 
 def make_saved_fit(name):
