@@ -97,3 +97,4 @@ nav:
       - extending.md
       - compatibility.md
   - Reference: reference.md
+  - Changelog: changelog.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README is the front page, and maths becomes MathML, which needs no script."""
+"""MkDocs hooks: the README and the changelog become pages, and maths becomes MathML."""
 
 import html
 import re
@@ -9,15 +9,21 @@ import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
-README = Path(__file__).parents[1] / "README.md"
-OUTSIDE_LINK = re.compile(r"\[([^\]]*)\]\((?!docs/|#|https?:)[^)]*\)")
+ROOT = Path(__file__).parents[1]
+ROOT_PAGES = {"index.md": ROOT / "README.md", "changelog.md": ROOT / "CHANGELOG.md"}
+OUTSIDE_LINK = re.compile(r"\[([^\]]*)\]\((?!docs/|#|https?:|CHANGELOG)[^)]*\)")
 MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
 def on_files(files, config):
-    text = OUTSIDE_LINK.sub(r"\1", README.read_text(encoding="utf-8")).replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=text))
+    for name, path in ROOT_PAGES.items():
+        text = OUTSIDE_LINK.sub(r"\1", path.read_text(encoding="utf-8")).replace("](docs/", "](")
+        files.append(File.generated(config, name, content=text))
     return files
+
+
+def on_page_markdown(markdown, **_):
+    return re.sub(r"\]\((\.\./)?CHANGELOG\.md", "](changelog.md", markdown)
 
 
 def on_page_content(content, **_):
