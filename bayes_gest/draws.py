@@ -34,6 +34,11 @@ def count_draws(draws: Draws) -> int:
     return len(next(iter(draws.values())))
 
 
+def as_draw(values: Values) -> dict[str, Array]:
+    """Give one value of each parameter a leading axis."""
+    return {name: np.asarray(value)[None] for name, value in values.items()}
+
+
 def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
     """Select along the leading axis: an integer gives the values of one draw."""
     values = {name: value[index] for name, value in draws.items()}

@@ -4,11 +4,12 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.stats import norm
 
-from bayes_gest.arrays import Array, interpret
+from bayes_gest.arrays import Array, Values, interpret
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
-from bayes_gest.inference.multistart import explore, may_be_zero
+from bayes_gest.inference.multistart import Coordinates, explore, may_be_zero, scatter
 from bayes_gest.inference.optimise import EDGE, Mode, Objective, best_start, climb, longest_steps
-from bayes_gest.inference.records import Likelihood, Maximum
+from bayes_gest.inference.records import AUTO, Likelihood, Maximum, Verdict
+from bayes_gest.inference.stencil import newton_on_stencils
 from bayes_gest.parameters import Interval, Parameters
 
 _GAIN = 1e-7
@@ -23,6 +24,7 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
         lambda x: likelihood.evaluate(parameters.constrain(x)[0]),
         cost=likelihood.cost,
         tolerance=likelihood.tolerance,
+        noise=likelihood.noise,
     )
     if (many := likelihood.many) is not None:
         objective = objective._replace(many=lambda rows: many(parameters.draws_at(rows)))
@@ -89,55 +91,179 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     return mode
 
 
+def _first_basis(parameters: Parameters, space: Coordinates, x: Array, earlier: Mode) -> Array:
+    """Carry an earlier maximum's standard errors into folded coordinates, where they hold."""
+    usual = np.full(len(x), 0.3)
+    kept = (x == earlier.x) & earlier.basis.any(axis=1) & earlier.converged
+    root = earlier.basis / space.slopes(space.points(x))[:, None]
+    lengths = np.linalg.norm(root, axis=1)
+    kept &= np.isfinite(lengths) & ((lengths < 1.0) | (parameters.by_number("is_bounded") == 0))
+    root = np.where(kept[:, None], root, 0.0)
+    return np.linalg.qr(np.hstack([root, np.diag(usual * ~kept)]).T, mode="r").T
+
+
+def find_rough_mode(
+    parameters: Parameters, objective: Objective, earlier: Mode, *, is_near: bool
+) -> tuple[Mode, Array]:
+    """Maximise a noisy likelihood from an ``earlier`` one's maximum. Also returns the curvature.
+
+    The search is in folded coordinates, where the likelihood is smooth across an sd of 0. Unless
+    that maximum ``is_near``, other starts are tried too.
+    """
+    if not parameters.size:
+        return Mode(earlier.x, objective.at(earlier.x), earlier.basis, True), np.zeros((0, 0))
+    space = Coordinates(parameters, folded=True)
+    start = parameters.start()
+    is_bounded = parameters.by_number("is_bounded") > 0
+    x = np.where(np.isfinite(earlier.x), earlier.x, start)
+    x = np.where(is_bounded, np.clip(x, start - 5.0, start + 4.0), x)
+    if not is_near:
+        # An approximation that has failed may have its maximum anywhere.
+        scattered = scatter(parameters, start, int(min(3e6 / objective.cost, 16)))
+        starts = np.vstack([x, start, (x + start) / 2, scattered])
+        x = starts[objective.at_each(starts).argmax()]
+    summit = newton_on_stencils(
+        lambda points: objective.at_each(space.free(points)),
+        space.points(x),
+        _first_basis(parameters, space, x, earlier),
+        noise=objective.noise,
+        cost=objective.cost,
+        longest=np.where(
+            is_bounded, np.where(space.ends + space.zero > 0, 1.0, 3.0 / space.unit), 1e6
+        ),
+    )
+    x, value = space.free(summit.x), summit.value
+    errors = np.linalg.norm(summit.basis, axis=1)
+    for index in np.flatnonzero(space.zero & (np.abs(summit.x) < errors)):
+        at_zero = np.where(np.arange(len(x)) == index, _ZERO, x)
+        if (height := objective.at(at_zero)) >= value - objective.noise:
+            x, value = at_zero, height
+    # Back in free numbers, on a basis whose longest columns show which directions are flat.
+    slopes = space.slopes(summit.x)
+    lengths = np.minimum(longest_steps(parameters), 10 * errors * np.abs(slopes))
+    basis = np.diag(lengths)[:, x != _ZERO]
+    columns = np.linalg.solve(summit.basis, basis / slopes[:, None])
+    curvature = columns.T @ (summit.curvatures[:, None] * columns)
+    return Mode(x, value, basis, summit.converged), curvature
+
+
+def _search(parameters: Parameters, likelihood: Likelihood, origin: Array | None) -> Mode:
+    """Maximise a smooth likelihood."""
+    objective = objective_of(parameters, likelihood)
+    if origin is not None:
+        return find_mode(parameters, objective, origin)
+    if likelihood.rough is not None:
+        rough = _search(parameters, likelihood.rough, None)
+        if rough.converged:
+            longest = longest_steps(parameters)
+            return climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
+    return find_highest(parameters, objective, exact=likelihood.exact)
+
+
+def _failure(parameters: Parameters, objective: Objective, mode: Mode) -> str | None:
+    """Say why a search's end is no maximum, if it is not."""
+    if not np.isfinite(mode.value):
+        return "The likelihood cannot be computed at the starting values."
+    if mode.converged:
+        return None
+    height, slopes = objective.along(mode.x, mode.basis)
+    if slopes @ slopes < 1e-3 and np.isfinite(height):
+        return None
+    name = parameters.owner(np.abs(mode.basis @ slopes / parameters.scale()).argmax())
+    return (
+        "The likelihood has no maximum that could be found: it was still rising in "
+        f"`{name}`, which `priors` can fix."
+    )
+
+
 def maximise(
     parameters: Parameters, likelihood: Likelihood, method: str, origin: Array | None = None
 ) -> Maximum:
     """Find the maximum likelihood estimates. Priors play no part, but fixed values hold.
 
-    A model that has made its own search gives the ``origin`` that it found.
+    A model that has made its own search gives the ``origin`` that it found. While a likelihood
+    fails its check at its maximum, the search goes on with the finer one that the check names.
     """
-    objective = objective_of(parameters, likelihood)
-    mode = None if origin is None else find_mode(parameters, objective, origin)
-    if mode is None and likelihood.rough is not None:
-        rough = find_highest(parameters, objective_of(parameters, likelihood.rough), exact=False)
-        if rough.converged:
-            longest = longest_steps(parameters)
-            mode = climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
-    mode = mode or find_highest(parameters, objective, exact=likelihood.exact)
-    if not np.isfinite(mode.value):
-        raise NumericalError(
-            f"The likelihood cannot be computed at the starting values. {likelihood.advice}"
-        )
-    if not mode.converged:
-        slopes = objective.along(mode.x, mode.basis)[1]
-        if not slopes @ slopes < 1e-3 or not np.isfinite(objective.along(mode.x, mode.basis)[0]):
-            name = parameters.owner(np.abs(mode.basis @ slopes / parameters.scale()).argmax())
-            raise NumericalError(
-                f"The likelihood has no maximum that could be found: it was still rising in "
-                f"`{name}`, which `priors` can fix. {likelihood.advice}"
-            )
-    found = parameters.constrain(mode.x)[0]
-    values = {name: np.asarray(found[name]) for name in parameters}
-    error = likelihood.error(values) if likelihood.error else 0.0
-    check_monte_carlo(error)
-    return Maximum(values, mode.value, method, *uncertainty(parameters, objective, mode), error)
+    objective, curvature = objective_of(parameters, likelihood), None
+    if likelihood.noise:
+        assert likelihood.rough is not None
+        mode = _search(parameters, likelihood.rough, origin)
+        mode, curvature = find_rough_mode(parameters, objective, mode, is_near=False)
+    else:
+        mode = _search(parameters, likelihood, origin)
+    while True:
+        failure = _failure(parameters, objective, mode)
+        found = parameters.constrain(mode.x)[0]
+        values = {name: np.asarray(found[name]) for name in parameters}
+        verdict = _verdict(likelihood, None if failure else values)
+        if verdict.finer is None:
+            break
+        is_near = bool(likelihood.noise) and not failure
+        likelihood = verdict.finer
+        objective = objective_of(parameters, likelihood)
+        earlier = mode._replace(converged=not failure)
+        mode, curvature = find_rough_mode(parameters, objective, earlier, is_near=is_near)
+    if failure:
+        raise NumericalError(f"{failure} {likelihood.advice}")
+    if verdict.problem:
+        warn(f"This estimate may be unreliable. {verdict.problem}", ConvergenceWarning)
+    return Maximum(
+        values,
+        mode.value if verdict.value is None else verdict.value,
+        likelihood.method or method,
+        *uncertainty(parameters, objective, mode, curvature),
+        monte_carlo_error=verdict.error,
+        is_automatic=method == AUTO,
+    )
 
 
 def check_monte_carlo(error: float) -> None:
     """Warn of an importance sample that rests on a few paths."""
     if error > 0.3:
-        warn(
-            f"The log-likelihood has a Monte Carlo error of at least {error:.2g}: a few sampled "
-            'paths carry nearly all the weight. Use method="laplace", or `fit()`.',
-            ConvergenceWarning,
-        )
+        warn(f"The log-likelihood has a Monte Carlo error of {error:.2g}.", ConvergenceWarning)
+
+
+def _verdict(likelihood: Likelihood, values: Values | None) -> Verdict:
+    """Run a likelihood's check, or else judge its Monte Carlo error."""
+    if likelihood.check is not None:
+        return likelihood.check(values)
+    if likelihood.error is None or values is None:
+        return Verdict()
+    error = likelihood.error(values)
+    problem = (
+        f"The log-likelihood has a Monte Carlo error of at least {error:.2g}: a few sampled paths "
+        "carry nearly all the weight. Leave `method` out, and one that passes its check is chosen."
+    )
+    return Verdict(error=error, problem=problem if error > 0.3 else None)
+
+
+def checked_at(likelihood: Likelihood, values: Values) -> tuple[Likelihood, Verdict]:
+    """Go on from a likelihood to the first that passes its check at these values, or the last."""
+    while (verdict := _verdict(likelihood, values)).finer is not None:
+        likelihood = verdict.finer
+    return likelihood, verdict
+
+
+def log_likelihood_at(likelihood: Likelihood, values: Values) -> float:
+    """Evaluate the likelihood that `checked_at` ends on, and warn if it fails its check."""
+    with np.errstate(all="ignore"):
+        likelihood, verdict = checked_at(likelihood, values)
+        value = float(likelihood.evaluate(values) if verdict.value is None else verdict.value)
+    if verdict.problem and np.isfinite(value):
+        warn(verdict.problem, ConvergenceWarning)
+    return value
 
 
 def uncertainty(
-    parameters: Parameters, objective: Objective, mode: Mode
+    parameters: Parameters, objective: Objective, mode: Mode, curvature: Array | None = None
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """Return standard errors by the delta method, intervals, and the free numbers' covariance."""
-    sizes, directions = np.linalg.eigh(objective.curvature(mode.x, mode.basis))
+    """Return standard errors by the delta method, intervals, and the free numbers' covariance.
+
+    ``curvature`` is minus the Hessian in the mode's basis, if the search has measured it.
+    """
+    if curvature is None:
+        curvature = objective.curvature(mode.x, mode.basis)
+    sizes, directions = np.linalg.eigh(curvature)
     # `climb` scaled every curved direction to 1, so these are the flat ones.
     flat = sizes < 1e-2
     root = mode.basis @ directions[:, ~flat] / np.sqrt(sizes[~flat])

@@ -8,10 +8,8 @@ from scipy.stats import qmc
 
 from bayes_gest.arrays import Array
 from bayes_gest.inference.optimise import EDGE, Objective
+from bayes_gest.inference.stencil import Heights
 from bayes_gest.parameters import Parameters
-
-type Heights = Callable[[Array], Array]
-"""The function at each row of an array (S, size); minus infinity where it cannot be computed."""
 
 _MOST_STEPS, _STEP, _SAME = 100, 1e-6, 0.03
 _BUDGET, _MOST_CLIMBS = 3e6, 64
@@ -41,6 +39,13 @@ class Coordinates:
             sd = self.origin + np.log(0.3 * np.maximum(np.abs(np.sinh(points)), 1e-9))
             between = self.ends * np.arctanh(np.sin(points) * (1 - 1e-9))
         return np.where(self.zero, sd, np.where(self.ends > 0, between, points * self.unit))
+
+    def slopes(self, points: Array) -> Array:
+        """Return the derivative of each free number in its own coordinate."""
+        with np.errstate(all="ignore"):
+            sd = 1 / np.tanh(np.where(np.abs(points) < 1e-9, 1e-9, points))
+            between = self.ends / np.cos(points)
+        return np.where(self.zero, sd, np.where(self.ends > 0, between, self.unit))
 
     def points(self, free: Array) -> Array:
         """Invert `free`."""

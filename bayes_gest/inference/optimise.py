@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_gest.arrays import Array
+from bayes_gest.inference.stencil import newton_on_stencils, stencil_width
 from bayes_gest.parameters import Interval, Parameter, Parameters
 
 EDGE = 25.0
@@ -23,7 +24,8 @@ class Objective(NamedTuple):
     cost: float = 100.0
     """Roughly the microseconds that one value takes, reckoned from sizes and never measured."""
     tolerance: float = 1e-10
-    """As for `Likelihood`."""
+    noise: float = 0.0
+    """Both as for `Likelihood`."""
 
     def at(self, x: Array) -> float:
         """Return the value, or minus infinity where it cannot be computed."""
@@ -46,8 +48,9 @@ class Objective(NamedTuple):
                 value, gradient = self.with_gradient(x)
                 slopes = gradient @ basis
             else:
-                heights = self.at_each(np.vstack([x, x + 1e-4 * basis.T, x - 1e-4 * basis.T]))
-                value, slopes = heights[0], np.subtract(*heights[1:].reshape(2, -1)) / 2e-4
+                step = stencil_width(self.noise) if self.noise else 1e-4
+                heights = self.at_each(np.vstack([x, x + step * basis.T, x - step * basis.T]))
+                value, slopes = heights[0], np.subtract(*heights[1:].reshape(2, -1)) / (2 * step)
         if not (np.isfinite(value) and np.isfinite(slopes).all()):
             return -np.inf, np.zeros(basis.shape[1])
         return float(value), slopes
@@ -102,6 +105,11 @@ def climb(
     on any scale, and nearly collinear ones, converge alike. Where the function is flat, a column
     of the basis grows to no more than ``longest``, which has a length for each element of x.
     """
+    if objective.noise:
+        summit = newton_on_stencils(
+            objective.at_each, x, basis, noise=objective.noise, cost=objective.cost, longest=longest
+        )
+        return Mode(summit.x, summit.value, summit.basis, summit.converged)
     value, converged = objective.at(x), not basis.shape[1]
     for _ in range(rounds if np.isfinite(value) and not converged else 0):
 
@@ -122,7 +130,8 @@ def climb(
         shortest = np.abs(basis / longest[:, None]).max(axis=0)
         basis = basis / np.maximum(np.sqrt(np.abs(sizes)), shortest)
         slopes = objective.along(x, basis)[1]
-        converged = bool(slopes @ slopes < 2 * tolerance)
+        with np.errstate(over="ignore"):
+            converged = bool(slopes @ slopes < 2 * tolerance)
         if converged:
             break
     return Mode(x, float(value), basis, converged)

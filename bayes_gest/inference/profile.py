@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import FormulaError, NumericalError, suggest
-from bayes_gest.inference.likelihood import objective_of
+from bayes_gest.inference.likelihood import checked_at, objective_of
 from bayes_gest.inference.multistart import may_be_zero
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
 from bayes_gest.inference.records import Likelihood, Maximum
@@ -35,7 +35,7 @@ def profile_table(
         raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
     if maximum.method not in likelihoods:
         raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
-    likelihood, rows = likelihoods[maximum.method](), {}
+    likelihood, rows = checked_at(likelihoods[maximum.method](), maximum.values)[0], {}
     for name in chosen:
         own = parameters
         if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own
@@ -53,6 +53,8 @@ class Profile:
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood, maximum: Maximum) -> None:
         self.parameters, self.top = parameters, maximum.log_likelihood
+        if likelihood.check is not None:  # whose value may have come from a finer likelihood
+            self.top = likelihood.evaluate(maximum.values)
         self.objective = objective_of(parameters, likelihood)
         self.x = parameters.unconstrain(maximum.values)
         # An sd estimated at 0 moves to where the likelihood starts to feel it.
@@ -94,7 +96,7 @@ class Profile:
             mode = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
             # The root of twice the drop is nearly linear in the distance.
             root, goal = np.sqrt(2 * max(self.top - mode.value, 0.0)), np.sqrt(2 * drop)
-            if abs(root - goal) < 1e-5:
+            if abs(root - goal) < 1e-5 + 2 * self.objective.noise:
                 return mode.x
             if root < goal:
                 inside, x, basis = (distance, root), mode.x, mode.basis
@@ -132,8 +134,9 @@ class Profile:
         limit["jac"] = lambda step: self.objective.along(self.x + basis @ step, basis)[1]
         start = -goal(np.zeros(len(basis)))[1]
         bounds = [(-EDGE, EDGE)] * len(basis)
+        within = 1e-9 + 4 * self.objective.noise
         found = minimize(
-            goal, start, jac=True, method="SLSQP", constraints=limit, bounds=bounds, tol=1e-9
+            goal, start, jac=True, method="SLSQP", constraints=limit, bounds=bounds, tol=within
         )
         if not found.success:
             raise NumericalError(f"The profile likelihood of `{name}` could not be followed.")

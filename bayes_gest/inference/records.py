@@ -35,6 +35,29 @@ class Likelihood(NamedTuple):
     """If not, it may rise without limit where the approximation fails."""
     tolerance: float = 1e-10
     """The gain that is left when a climb stops: more, if it is not smooth on so fine a scale."""
+    noise: float = 0.0
+    """How rough it is, in nats, if too rough for fine differences."""
+    check: "Callable[[Values | None], Verdict] | None" = None
+    """Judges an approximation at some values. It is given None if no maximum was found."""
+    method: str | None = None
+    """The name of the approximation, if a `check` chooses it."""
+
+
+class Verdict(NamedTuple):
+    """What a likelihood's check finds. The default is that it passes."""
+
+    finer: Likelihood | None = None
+    """The likelihood to go on to."""
+    error: float = 0.0
+    """The Monte Carlo standard error."""
+    problem: str | None = None
+    """Sentences for a warning, if it fails and there is nothing finer."""
+    value: float | None = None
+    """A more exact log-likelihood at those values, if the check found one on its way."""
+
+
+AUTO = "auto"
+"""The method that starts from the cheapest approximation, and goes on until one passes."""
 
 
 class Maximum(NamedTuple):
@@ -55,6 +78,8 @@ class Maximum(NamedTuple):
     """The smoothed paths and their errors, from an estimator that smooths in its own way."""
     edf: float | None = None
     """Likewise for the effective degrees of freedom."""
+    is_automatic: bool = False
+    """Whether checks chose the ``method``, so that other data may need another."""
 
 
 class Sampling(NamedTuple):

@@ -8,6 +8,8 @@ from bayes_gest.statespace.engine import Engine
 
 FIT_SLACK = 5.0
 """A fit made with a filter warns at this many tolerances, and its scores at one."""
+LAPLACE_SLACK = 0.6
+"""A likelihood gives way to a finer one at this many tolerances, since that has an error too."""
 
 
 def tolerance(times: int) -> float:
@@ -35,3 +37,12 @@ def in_words(errors: Array, times: int) -> str:
     side = "too high" if (errors > 0).all() else "too low" if (errors < 0).all() else "out"
     size = np.abs(errors).mean()
     return f"about {size:.{0 if size >= 10 else 1}f} nats {side} over {times} times"
+
+
+def laplace_words(error: float, times: int, name: str = "Laplace's approximation") -> str:
+    """Word a warning about the likelihood of a method that the user named."""
+    return (
+        f"{name} gives a log-likelihood that is {in_words(np.array([error]), times)}, so the "
+        "estimates and AIC may be out too. Leave `method` out, and one that passes its check is "
+        "chosen."
+    )

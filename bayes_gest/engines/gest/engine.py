@@ -15,9 +15,10 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest import integration
 from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.engines.gest.likelihoods import Likelihoods
 from bayes_gest.engines.gest.local import fit_locally
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.resolution import choose, laplace_problem
+from bayes_gest.engines.gest.resolution import choose
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import Posterior, sample_static
@@ -26,7 +27,8 @@ from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting
-from bayes_gest.statespace.accuracy import scored_times
+from bayes_gest.statespace.accuracy import laplace_words, scored_times, tolerance
+from bayes_gest.statespace.correction import corrected
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.observed import new_model, observe
@@ -46,6 +48,7 @@ class GestEngine(FamilyEngine):
 
     def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
         self.parameters, self._respond, self.resolution = parameters, respond, Resolution()
+        self.correction: Array | None = None
         self._bind(parts)
         for part in parts.values():
             check_identified(part, self.observations.values)
@@ -99,10 +102,7 @@ class GestEngine(FamilyEngine):
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         if not self.whitened:
             return {"exact": self._exact_likelihood}
-        return {
-            "laplace": partial(integration.laplace_likelihood, self.structure),
-            "importance": partial(integration.importance_likelihood, self.structure),
-        }
+        return Likelihoods(self.structure, self.parameters).by_name()
 
     @property
     def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
@@ -179,6 +179,7 @@ class GestEngine(FamilyEngine):
         rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
         engine, choice = copy.copy(self), choose(self.structure, draws, rows)
         engine.resolution = choice.resolution
+        engine.correction = choice.correction
         return Resolved(engine, choice.most_draws, choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
@@ -187,11 +188,14 @@ class GestEngine(FamilyEngine):
             return start_conflicts(starts)
         if method != "laplace" or not self.whitened:
             return []
-        return list(filter(None, [laplace_problem(self.structure, take(draws, slice(1)))]))
+        error = Likelihoods(self.structure, self.parameters).laplace_error(take(draws, 0))
+        times = len(self.response.rows)
+        return [laplace_words(error, times)] if abs(error) > tolerance(times) else []
 
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:
-            return PredictiveFilter(self.structure, draws, self.resolution).log_density()
+            densities = PredictiveFilter(self.structure, draws, self.resolution).log_density()
+            return corrected(densities, self.correction)
         return self.conditional_density(draws, self.paths(draws))
 
     def one_step(self, draws: Draws) -> OneStep:

@@ -7,67 +7,13 @@ import numpy as np
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import extended
 from bayes_gest.engines.base.response import Response
-from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.engines.gest.sites import measure_scale, measure_shapes
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.laplace import Completion
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.inference.records import Likelihood
 from bayes_gest.statespace.whitened import WhitenedStates
-from bayes_gest.terms.cycles import Seasonal
-
-_ADVICE = (
-    "Laplace's method needs a smooth density, which the laplace family is not, nor a power "
-    "exponential below a power of 2; and a mode, which a flat start can lack: when all counts are "
-    "0, or for a walk in a tail parameter. `fit()` needs neither."
-)
-
-
-def laplace_likelihood(structure: Structure) -> Likelihood:
-    """Return Laplace's approximation. Each search for the mode starts from the last."""
-    last: Gaussian | None = None
-
-    def evaluate(values: Values) -> float:
-        nonlocal last
-        try:
-            last, value = Conditional(structure, values).mode(last)
-        except NumericalError:
-            return np.nan
-        return value
-
-    cost = 2000 + structure.n * (5 + 0.05 * structure.size**2)
-    return Likelihood(evaluate, advice=_closed_season(structure) or _ADVICE, cost=cost, exact=False)
-
-
-def _closed_season(structure: Structure) -> str | None:
-    """Name a season with a time whose counts are all 0, or all successes."""
-    response, mu = structure.response, structure.parts["mu"]
-    seasons = [term for term in mu.terms if isinstance(term, Seasonal) and term.is_dummy]
-    edges = {"0": 0.0} | ({} if response.trials is None else {"all of its trials": response.trials})
-    for season in seasons if response.family.discrete else ():
-        table, rows = mu.predictor.table, response.rows
-        part = season.part(table)[rows]
-        for words, edge in edges.items():
-            closed = ~np.isin(part, part[(response.y != edge)[rows]])
-            if closed.any() and not closed.all():
-                return (
-                    f"The response is {words} at {table.axis.label(rows[closed.argmax()])} and at "
-                    f"that time of every season of `{season.context.text}`, so the effect of that "
-                    "time has no finite maximum. Use `fit()`, or drop those rows."
-                )
-    return None
-
-
-def importance_likelihood(structure: Structure) -> Likelihood:
-    """Return the importance-sampling estimate."""
-    sampler = ImportanceSampler(structure)
-    return Likelihood(
-        lambda values: sampler.estimate(values)[0],
-        rough=laplace_likelihood(structure),
-        error=lambda values: sampler.estimate(values)[1],
-    )
 
 
 def best_gaussian(conditional: Conditional) -> Gaussian:

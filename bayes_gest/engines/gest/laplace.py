@@ -1,5 +1,7 @@
 """Gaussian approximations to the posterior of the states, at one value of the parameters."""
 
+import copy
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -176,6 +178,18 @@ class Conditional:
         )
         return float(density + excess.sum() + gaussian.terms.sum())
 
+    def evidence(self, sites: Gaussian, start_precision: Array) -> float:
+        """Return the sites' log-likelihood, up to a constant, under other precisions of the start.
+
+        Each starting shock's density is 1 at its centre.
+        """
+        other = copy.copy(self)
+        other.joint = self.joint._replace(start_precision=start_precision)
+        found = other.solve(sites.weight, sites.shift)
+        moves = found.predictors - sites.predictors
+        slopes = sites.shift - _times(sites.weight, sites.predictors + 0.5 * moves)
+        return float(found.terms.sum() + (slopes * moves).sum())
+
     def approximation(
         self, guess: Gaussian | None = None, steps: int = 12, tolerance: float = 1e-2
     ) -> Gaussian:
@@ -200,6 +214,23 @@ class Conditional:
             if size < tolerance:
                 break
         return current
+
+    def best_approximation(self) -> Gaussian:
+        """Return the better of the approximations from two guesses, by their bounds.
+
+        Under heavy tails the usual guess can take a shift for a run of outliers. The other guess
+        follows every observation.
+        """
+        found = [self.approximation(steps=25)]
+        anchors = self.response.anchors[0]
+        if "mu" in self.structure.names and not self.response.family.discrete:
+            weight, shift = found[0].weight.copy(), found[0].shift.copy()
+            is_known = np.isfinite(anchors)
+            weight[is_known, -1, -1] = np.quantile(weight[:, -1, -1], 0.9)
+            shift[is_known, -1] = (weight[:, -1, -1] * anchors)[is_known]
+            with suppress(NumericalError):
+                found.append(self.approximation(self.solve(weight, shift), steps=25))
+        return max(found, key=lambda gaussian: np.nan_to_num(self.bound(gaussian), nan=-np.inf))
 
     def _rough(self) -> Gaussian:
         weight = _diagonal(np.ones_like(self.means) / self._sizes**2)

@@ -1,55 +1,51 @@
-"""A GEST's likelihood by particles of its predictors, which make no Gaussian approximation."""
+"""A GEST's one-step densities by particles of its predictors, with no Gaussian approximation."""
+
+from functools import partial
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.arrays import Array, Values
+from bayes_gest.draws import as_draw
+from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.quadrature import Prediction
 from bayes_gest.engines.gest.structure import Structure
-from bayes_gest.statespace.particles import RUNS, particle_count, resample
-
-_FROM_PRIOR = 0.1
-
-
-def _propose(mean: Array, variance: Array, rng: Rng) -> tuple[Array, Array]:
-    """Draw x (k, N) near its posterior, or now and then from its prior; add the log ratios."""
-    usable = np.isfinite(mean) & (variance > 0)
-    mean, sd = np.where(usable, mean, 0.0), np.sqrt(np.where(usable, 1.2 * variance, 1.0))
-    x = rng.standard_normal(mean.shape)
-    x = np.where(rng.random(mean.shape[1]) < _FROM_PRIOR, x, mean + sd * x)
-    gain = (0.5 * (x**2 - ((x - mean) / sd) ** 2) - np.log(sd)).sum(axis=0)
-    return x, -np.logaddexp(np.log(_FROM_PRIOR), np.log1p(-_FROM_PRIOR) + gain)
+from bayes_gest.errors import NumericalError
+from bayes_gest.statespace.correction import Particles
+from bayes_gest.statespace.lookahead import Move, Stage, lookahead_filter
 
 
-@np.errstate(all="ignore")
-def particle_totals(structure: Structure, draw: Draws, rows: Array, effort: int = 1) -> Array:
-    """Return each run's log density of the times ``rows``, for one draw.
+def particles_of(structure: Structure) -> Particles:
+    """Return the particle filter, which starts as `PredictiveFilter` does."""
+    each = 1e-7 * (1 + len(structure.names)) + 1e-8 * structure.size + 2e-10 * structure.size**2
+    return Particles(partial(_run, structure), each * len(structure.response.rows))
 
-    Given the predictors the states are Gaussian, with one covariance for all the particles.
-    """
-    plain, rng = PredictiveFilter(structure, draw, Resolution()), np.random.default_rng(0)
-    transition, state_cov, start, cov = (x[0] for x in plain.equation)
-    count = effort * RUNS * particle_count(structure.n, 20 * int(np.prod(plain.quadrature.counts)))
-    mean, totals, offsets = np.tile(start, (count, 1)), np.zeros(RUNS), plain.offsets()
-    for t in range(structure.n):
+
+def _stages(plain: PredictiveFilter) -> list[Stage]:
+    transition, state_cov, start, start_cov = (x[0] for x in plain.equation)
+    stages, moves = [], [Move(slice(None), transition, start_cov, start)]
+    for t, value in enumerate(plain.response.y):
         if t:
-            mean = mean @ transition.T + plain.pushes(t)
-            cov = transition @ (cov + cov.T) @ transition.T / 2 + state_cov
-        if np.isnan(structure.response.y[t]):
-            continue
-        design = plain.design(t)
-        root, gains = np.zeros((len(design), len(design))), np.zeros(design.shape)
-        for j, row in enumerate(design):
-            if (variance := row @ cov @ row) > 0:
-                gains[j] = cov @ row / np.sqrt(variance)
-            root[j:, j], cov = design[j:] @ gains[j], cov - np.outer(gains[j], gains[j])
-        static = {name: np.broadcast_to(x[t], count) for name, x in offsets.items()}
-        centre = design @ mean.T + np.stack([static.pop(name) for name in structure.names])
-        roots = np.broadcast_to(root[..., None], (*root.shape, count))
-        prediction = Prediction(t, structure.names, static, centre, roots)
-        update = plain.quadrature.update(prediction)
-        x, log_weight = _propose(update.mean, np.einsum("iis->is", update.cov), rng)
-        log_weight += structure.response.log_density_at(t, prediction.at(list(x)))
-        density, kept = resample(log_weight, rng)
-        totals, mean = totals + density * rows[t], (mean + x.T @ gains)[kept]
-    return totals
+            moves.append(Move(slice(None), transition, state_cov, plain.pushes(t)[0]))
+        if not np.isnan(value):
+            stages.append(Stage(t, moves, plain.design(t)))
+            moves = []
+    return stages
+
+
+def _run(structure: Structure, values: Values, particles: int, seed: int) -> Array:
+    plain = PredictiveFilter(structure, as_draw(values), Resolution())
+    static = {name: offset[:, 0] for name, offset in plain.offsets().items()}
+    offsets = np.column_stack([static.pop(name) for name in structure.names])
+    try:
+        found = Conditional(structure, values, proper=True).best_approximation()
+        weight = np.einsum("tii->ti", found.weight)
+        sites = weight, found.shift - weight * offsets
+    except NumericalError:
+        sites = np.zeros(offsets.shape), np.zeros(offsets.shape)
+
+    def log_density(t: int, signals: Array) -> Array:
+        moving = dict(zip(structure.names, signals + offsets[t, :, None], strict=True))
+        return structure.response.log_density_at(t, moving | {k: x[t] for k, x in static.items()})
+
+    rng = np.random.default_rng(seed)
+    return lookahead_filter(_stages(plain), sites, log_density, particles, rng)

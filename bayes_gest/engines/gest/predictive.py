@@ -65,7 +65,7 @@ class Scouting(NamedTuple):
 
 
 class PredictiveFilter:
-    """The filter for many draws, from their starting values or else the sampler's wide start."""
+    """The filter for many draws, from their starting values or else a wide start."""
 
     def __init__(
         self,
@@ -106,7 +106,10 @@ class PredictiveFilter:
         """The transition (1 or S, m, m), the shocks' covariance, and the start's moments."""
         structure, count, m = self.structure, self.count, self.structure.size
         joint = structure.joint(self.draws, proper=True)
-        laws = [part.proper_law(self.draws) for part in structure.dynamic.values()]
+        laws = [
+            part.proper_law(self.draws, structure.widening(name))
+            for name, part in structure.dynamic.items()
+        ]
         start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])
         centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in laws])
         state_cov, start_cov = (

@@ -1,25 +1,20 @@
 """Choose the cheapest of GEST's filters that agrees with a finer one, and judge others by it."""
 
 from collections.abc import Sequence
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.gest.laplace import Conditional
-from bayes_gest.engines.gest.particles import particle_totals
+from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution, Scouting
 from bayes_gest.engines.gest.structure import Structure
-from bayes_gest.errors import NumericalError
 from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
-from bayes_gest.statespace.particles import particle_problem, proven_error
+from bayes_gest.statespace.correction import Correction, find_correction
 
 # Two filters agree within this share of the tolerance, since the finer has an error too.
-_AGREEMENT = 0.4
-# Particles prove an error only beyond their own noise, so they need prove only this share.
-_PROVEN = 0.7
+AGREEMENT = 0.4
 _NEARLY_GAUSSIAN = 0.01
 _SCREENED, _FEWEST_DRAWS = 24, 100
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
@@ -50,12 +45,14 @@ class Choice(NamedTuple):
     """A resolution, how many draws it can score, and what to warn of."""
 
     resolution: Resolution
+    correction: Array | None
+    """What to add to each time's log density, if particles have shown an error."""
     most_draws: int
     problem: str | None
     draws: Draws
     """The draws that were checked."""
     terms: Array
-    """Their log densities under the finest filter that was run."""
+    """The best estimate of their log densities."""
 
 
 def ladder(names: Sequence[str]) -> list[Resolution]:
@@ -85,7 +82,7 @@ def run(
 def agree(coarse: Array, fine: Array) -> bool:
     """Tell whether two filters' running totals keep close, so that errors do not cancel."""
     gaps = np.where(coarse == fine, 0.0, coarse - fine)
-    return bool((np.abs(gaps.cumsum(axis=1)) <= _AGREEMENT * tolerance(gaps.shape[1])).all())
+    return bool((np.abs(gaps.cumsum(axis=1)) <= AGREEMENT * tolerance(gaps.shape[1])).all())
 
 
 def _refine(
@@ -108,53 +105,38 @@ def _refine(
 
 
 def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
-    """Refine until two filters agree on the times ``rows``, at a middling draw and two extremes."""
-    draws, times = spaced(draws, _SCREENED), int(rows.sum())
-    scouted, allowed = PredictiveFilter(structure, draws, Resolution()).scout(), tolerance(times)
+    """Refine until two filters agree on the times ``rows``, at a middling draw and two extremes.
+
+    Where none do, or some states are not split, particles measure what error is left.
+    """
+    screened, times = spaced(draws, _SCREENED), int(rows.sum())
+    scouted = PredictiveFilter(structure, screened, Resolution()).scout()
     order = np.argsort(np.nan_to_num(scouted.log_density[rows].sum(axis=0), nan=-np.inf))
     picked = np.array(list(dict.fromkeys(order[[len(order) // 2, 0, -1]])))
-    draws = take(draws, picked)
-    (runs, best), problem = _refine(structure, draws, rows, scouted.take(picked)), None
+    checked = take(screened, picked)
+    runs, best = _refine(structure, checked, rows, scouted.take(picked))
     plain, finest = runs[0], runs[-1]
     errors = (runs[-2].terms - finest.terms).sum(axis=1)
-    mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * allowed
-    if best is finest and not np.abs(errors).mean() <= allowed:
+    is_settled = best is not finest or np.abs(errors).mean() <= tolerance(times)
+    mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * tolerance(times)
+    found = Correction()
+    # No windows resolve the other states, so refining cannot show what they lose.
+    if not is_settled or (structure.size > len(finest.resolution.split) and mattered):
+
+        def densities(some: Draws) -> Array:
+            return PredictiveFilter(structure, some, best.resolution).log_density()
+
+        found = find_correction(particles_of(structure), densities, draws, rows)
+    problem = found.problem
+    if not (is_settled or found.is_precise or problem):
         problem = (
             "The filter behind the one-step densities did not settle: beside its finest form, "
-            f"which is used, the next finest is {in_words(errors, times)}. Scores may be out "
-            "by as much, so do not rank models on a smaller difference. Look for a jump or an "
-            "outlier that the model cannot explain, and give it a term or a heavier tail."
+            f"which is used, the next finest is {in_words(errors, times)}, and a particle filter "
+            "is too noisy to decide. Do not rank models on a smaller difference. Look for a jump "
+            "or an outlier that the model cannot explain, and give it a term or a heavier tail."
         )
-    elif structure.size > len(finest.resolution.split) and mattered:
-        # No windows resolve the other states, so refining cannot show what they lose.
-        totals = cache(partial(particle_totals, structure, take(draws, slice(1)), rows))
-        if best is plain and proven_error(plain.terms[0].sum(), totals, _AGREEMENT * allowed):
-            best = runs[1]
-        error = proven_error(best.terms[0].sum(), totals, _PROVEN * allowed)
-        problem = particle_problem(np.array([error]), times, _PROVEN)
     most = max(int(_SCORING_SECONDS / max(best.seconds, 1e-9)), _FEWEST_DRAWS)
-    return Choice(best.resolution, 2**62 if best is plain else most, problem, draws, finest.terms)
-
-
-def laplace_problem(structure: Structure, draw: Draws) -> str | None:
-    """Say how far Laplace's log-likelihood is out at one draw, if by more than the tolerance.
-
-    Both it and the filter take the wide proper start, so that the start cancels.
-    """
-    rows = ~np.isnan(structure.response.y)
-    try:
-        laplace = Conditional(structure, take(draw, 0), proper=True).mode()[1]
-    except NumericalError:
-        return None
-    allowed, plain = tolerance(rows.sum()), run(structure, draw, rows, Resolution())
-    # The two err in unrelated ways, so agreement spares the finer filters.
-    if abs(laplace - plain.terms.sum()) <= _AGREEMENT * allowed:
-        return None
-    error = laplace - choose(structure, draw, rows).terms.sum(axis=1)
-    if not abs(error[0]) > allowed:
-        return None
-    return (
-        f"Laplace's approximation to its log-likelihood is {in_words(error, rows.sum())}, against "
-        'a finer filter, so the estimates and AIC may be out too. Try `method="importance"`, or '
-        "use `fit()`, which needs no such approximation."
+    terms = finest.terms if found.terms is None else best.terms + found.terms[rows]
+    return Choice(
+        best.resolution, found.terms, 2**62 if best is plain else most, problem, checked, terms
     )

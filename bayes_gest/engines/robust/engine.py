@@ -175,7 +175,7 @@ class RobustEngine(Engine):
             return Resolved(self, problem=problem), problem
         engine, choice = copy.copy(self), choose(self._structure(), draws, rows)
         engine.resolution = None
-        own = each_draw(lambda values: self._filter(values, 1.0)[0][0, rows], choice.draws)
+        own = each_draw(lambda values: self._filter(values)[0][0, rows], choice.draws)
         if agree(own, choice.terms):
             return Resolved(engine, problem=choice.problem), None
         engine.resolution, errors = choice.resolution, (own - choice.terms).sum(axis=1)

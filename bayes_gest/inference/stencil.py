@@ -1,0 +1,112 @@
+"""Newton's method for a function that is rough on a fine scale, as a filter's likelihood is.
+
+Slopes and curvatures are differences over about half a standard error, or more if the function is
+noisy. All the points of a stencil are evaluated in one call.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+
+type Heights = Callable[[Array], Array]
+"""The function at each row of an array (S, size); minus infinity where it cannot be computed."""
+
+_MOST_ROUNDS = 40
+# Microseconds of counted work: for a whole search, and for cross terms that could be left out.
+_BUDGET, _CROSS_BUDGET = 1.2e8, 4e6
+
+
+class Summit(NamedTuple):
+    """Where a search ended. Along each column of ``basis`` the curvature is 1, unless flat."""
+
+    x: Array
+    value: float
+    basis: Array
+    curvatures: Array
+    converged: bool
+
+
+def stencil_width(noise: float) -> float:
+    """Return the step, in standard errors, of differences of a function with so much noise."""
+    return float(np.clip(np.sqrt(12 * noise), 0.5, 1.5))
+
+
+def _cross_terms(heights: Heights, x: Array, value: float, steps: Array, sides: Array) -> Array:
+    """Return minus the mixed second differences, given the heights ``sides`` (2, size)."""
+    rows, columns = np.tril_indices(len(steps), -1)
+    moves = steps[rows] + steps[columns]
+    corners = heights(np.vstack([x + moves, x - moves])).reshape(2, -1)
+    mixed = (sides[:, rows] + sides[:, columns] - corners - value).mean(axis=0)
+    matrix = np.zeros((len(steps), len(steps)))
+    matrix[rows, columns] = np.where(np.isfinite(mixed), mixed, 0.0)
+    return matrix + matrix.T
+
+
+def newton_on_stencils(
+    heights: Heights, x: Array, basis: Array, *, noise: float, cost: float, longest: Array
+) -> Summit:
+    """Maximise over ``x + basis @ step``, from a basis of about one standard error.
+
+    One height costs ``cost`` microseconds. Where the function is flat, a column of the basis grows
+    to no more than ``longest``, which has a length for each element of x.
+    """
+    size = basis.shape[1]
+    width = stencil_width(noise)
+    tolerance = 0.003 + size * (noise / width) ** 2
+    cross_cost = size * (size - 1) * cost
+    spent = 0.0
+    value = float(heights(x[None])[0])
+    curvatures = np.ones(size)
+    if not (size and np.isfinite(value)):
+        return Summit(x, value, basis, curvatures, converged=not size)
+
+    for _ in range(_MOST_ROUNDS):
+        steps = width * basis.T
+        points = np.vstack([x + steps, x - steps])
+        sides = heights(points).reshape(2, size)
+        spent += (2 * size + 1) * cost
+        # So steep a fall is far outside the region that a quadratic describes.
+        too_long = ~(2 * value - sides.sum(axis=0) < 1e4)
+        if too_long.any():
+            basis = basis * np.where(too_long, 0.1, 1.0)
+            continue
+        slopes = (sides[0] - sides[1]) / (2 * width)
+        hessian = np.diag(2 * value - sides.sum(axis=0)) / width**2
+        is_round = (np.abs(np.diag(hessian) - curvatures) < 0.3 + 3 * noise).all()
+        is_affordable = cross_cost < _CROSS_BUDGET or (not is_round and cross_cost < _BUDGET / 6)
+        if size > 1 and is_affordable:
+            hessian += _cross_terms(heights, x, value, steps, sides) / width**2
+            spent += cross_cost
+
+        eigenvalues, directions = np.linalg.eigh(hessian)
+        basis = basis @ directions
+        shortest = np.abs(basis / longest[:, None]).max(axis=0)
+        shrinkage = np.maximum(np.sqrt(np.abs(eigenvalues)), np.maximum(shortest, 0.2))
+        basis = basis / shrinkage
+        curvatures = eigenvalues / shrinkage**2
+        slopes = directions.T @ slopes / shrinkage
+        is_scaled = bool(((shrinkage > 0.5) & (shrinkage < 2.0)).all())
+        gain = 0.5 * slopes @ slopes
+
+        move = basis @ slopes
+        move = move / max(np.abs(move / longest).max(), 1.0)
+        is_near = is_scaled and gain < 1.0 and (curvatures > 0.5).all()
+        shares = np.array([1.0] if is_near else [0.1, 0.3, 1.0, 2.0, 4.0])
+        trials = x + shares[:, None] * move
+        reached = np.concatenate([heights(trials), sides.ravel() - 2 * noise])
+        best = int(reached.argmax())
+        rise = reached[best] - value
+        if is_near and reached[0] > value - 2 * noise:
+            # The differences place the maximum better than two noisy heights can.
+            x, value = trials[0], float(reached[0])
+        elif rise > 0:
+            x = np.vstack([trials, points])[best]
+            value = float(reached[best]) + (2 * noise if best >= len(trials) else 0.0)
+        if is_scaled and (rise < tolerance + noise or (is_near and gain < 0.03 + tolerance)):
+            return Summit(x, value, basis, curvatures, converged=True)
+        if spent > _BUDGET:
+            return Summit(x, value, basis, curvatures, converged=bool(rise < 0.5))
+    return Summit(x, value, basis, curvatures, converged=False)

@@ -1,0 +1,191 @@
+"""A particle filter of the signals of linear Gaussian states, steered by the data still to come.
+
+Given the signals so far the states are Gaussian, with one covariance for all the particles, so a
+particle is a mean m. At each row
+
+    signals = design m + root x,    m <- m + gains' x,    x standard normal.
+
+Gaussian sites, which imitate the observations, give each mean a lookahead
+psi(m) = exp(b' m - m' A m / 2) for the rows to come. One population of particles descends from the
+filter's weights W, and another from W psi, so that paths which only later data will favour are kept
+alive. Each is weighted against the mixture of both. The weights are therefore the filter's own, for
+any sites, and each row's one-step density is their mean.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Rng
+from bayes_gest.statespace.particles import RUNS
+
+# The proposals' shares: the prior, this row's site, the later rows' sites, and all the sites.
+_EIGHTHS = np.array([1, 2, 1, 4])
+_LOOKS_AHEAD = 2
+
+
+class Move(NamedTuple):
+    """One step of some states: a <- transition a + push + noise of covariance ``cov``."""
+
+    states: slice
+    transition: Array
+    cov: Array
+    push: Array
+
+
+class Stage(NamedTuple):
+    """The moves that lead to an observed row, and its signals' weights (k, m) on the states."""
+
+    row: int
+    moves: Sequence[Move]
+    design: Array
+    learns: bool = True
+    """If not, the row is only scored, and leaves the particles as they were."""
+    is_scored: bool = True
+
+
+class _Plan(NamedTuple):
+    """What all the particles share at a stage. The leading axis of 4 is the proposal."""
+
+    root: Array
+    gains: Array
+    ahead_weight: Array
+    ahead_shift: Array
+    factors: Array
+    """(4, k, k), such that ``factors @ x - pulls + slopes @ m`` is standard normal."""
+    pulls: Array
+    slopes: Array
+
+
+def _factorise(stages: Sequence[Stage], size: int) -> list[tuple[Array, Array]]:
+    """Run the covariance forwards, and return each stage's root (k, k) and gains (k, m)."""
+    cov, result = np.zeros((size, size)), []
+    for stage in stages:
+        for states, transition, noise, _ in stage.moves:
+            cov[states] = transition @ cov[states]
+            cov[:, states] = cov[:, states] @ transition.T
+            cov[states, states] += noise
+        cov = (cov + cov.T) / 2
+        left, gains = cov, np.zeros(stage.design.shape)
+        for j, weights in enumerate(stage.design):
+            variance = weights @ left @ weights
+            if variance > 0:
+                gains[j] = left @ weights / np.sqrt(variance)
+            left = left - np.outer(gains[j], gains[j])
+        result.append((np.tril(stage.design @ gains.T), gains))
+        if stage.learns:
+            cov = left
+    return result
+
+
+def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> list[_Plan]:
+    """Gather the sites backwards into each stage's lookahead and proposals."""
+    ahead_weight, ahead_shift = np.zeros((size, size)), np.zeros(size)
+    plans = []
+    for stage, (root, gains) in zip(stages[::-1], _factorise(stages, size)[::-1], strict=True):
+        site_weight = (stage.design.T * weight[stage.row]) @ stage.design
+        site_shift = shift[stage.row] @ stage.design
+        share = float(stage.learns)
+        later_slopes, later_pull = share * gains @ ahead_weight, share * gains @ ahead_shift
+        site_slopes, site_pull = gains @ site_weight, gains @ site_shift
+        slopes = np.array([0 * site_slopes, site_slopes, later_slopes, site_slopes + later_slopes])
+        pulls = np.array([0 * site_pull, site_pull, later_pull, site_pull + later_pull])
+        sizes, directions = np.linalg.eigh(slopes @ gains.T)
+        # Rounding can leave a lookahead that is slightly convex.
+        roots = np.sqrt(1.0 + np.maximum(sizes, 0.0))[..., None]
+        factors = roots * directions.mT
+        slopes = directions.mT @ slopes / roots
+        pulls = directions.mT @ pulls[..., None] / roots
+        if stage.learns:
+            ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
+            ahead_shift = ahead_shift + site_shift - slopes[-1].T @ pulls[-1, :, 0]
+        plans.append(_Plan(root, gains, ahead_weight, ahead_shift, factors, pulls, slopes))
+        ahead_weight, ahead_shift = (ahead_weight + ahead_weight.T) / 2, ahead_shift.copy()
+        for states, transition, _, push in stage.moves[::-1]:
+            ahead_shift -= ahead_weight[:, states] @ push
+            ahead_shift[states] = ahead_shift[states] @ transition
+            ahead_weight[states] = transition.T @ ahead_weight[states]
+            ahead_weight[:, states] = ahead_weight[:, states] @ transition
+    return plans[::-1]
+
+
+def _normalised(log_weight: Array) -> tuple[Array, Array]:
+    """Return each run's cumulative shares (RUNS, N), and the log of its total (RUNS, 1)."""
+    top = log_weight.max(axis=1, keepdims=True)
+    edges = np.exp(np.maximum(log_weight - top, -300.0)).cumsum(axis=1)
+    return edges / edges[:, -1:], top + np.log(edges[:, -1:])
+
+
+def _systematic(edges: Array, count: int, rng: Rng) -> Array:
+    """Pick ``count`` particles in each run, by their places (RUNS, count) among all the runs'."""
+    passed = np.minimum((edges * count + rng.random((RUNS, 1))).astype(np.int64), count)
+    copies = np.diff(passed, prepend=0, axis=1)
+    return np.repeat(np.arange(edges.size), copies.ravel()).reshape(RUNS, count)
+
+
+def _propose(
+    plan: _Plan, mean: Array, log_gain: Array, counts: Array, rng: Rng
+) -> tuple[Array, Array]:
+    """Draw x (k, RUNS * N), ``counts`` of each run from each proposal; add the log weights.
+
+    ``log_gain`` is how much likelier the lookahead made each particle's ancestor.
+    """
+    k = len(plan.root)
+    centres = plan.pulls - plan.slopes @ mean
+    x = rng.standard_normal((k, RUNS, counts.sum()))
+    ends = np.cumsum(counts)
+    for index, inverse in enumerate(np.linalg.inv(plan.factors)):
+        block = np.s_[:, :, ends[index] - counts[index] : ends[index]]
+        x[block] = np.tensordot(inverse, x[block] + centres[index].reshape(x.shape)[block], 1)
+    x = x.reshape(k, -1)
+    standard = np.einsum("pij,jn->pin", plan.factors, x) - centres
+    heights = np.log(counts / counts.sum()) + np.linalg.slogdet(plan.factors)[1]
+    densities = heights[:, None] - 0.5 * np.einsum("pin,pin->pn", standard, standard)
+    densities[_LOOKS_AHEAD:] += log_gain
+    top = densities.max(axis=0)
+    mixture = top + np.log(np.exp(np.maximum(densities - top, -300.0)).sum(axis=0))
+    return x, -0.5 * np.einsum("in,in->n", x, x) - mixture
+
+
+@np.errstate(all="ignore")
+def lookahead_filter(
+    stages: Sequence[Stage],
+    sites: tuple[Array, Array],
+    log_density: Callable[[int, Array], Array],
+    particles: int,
+    rng: Rng,
+) -> Array:
+    """Return each run's one-step log densities (RUNS, n), and 0 at a row with no scored stage.
+
+    The states start at 0. ``sites`` are a weight of 0 or more and a shift, (n, k) each, for the
+    signals. ``log_density`` takes a row and its signals (k, N).
+    """
+    size, counts = stages[0].design.shape[1], _EIGHTHS * max(particles // 8, 1)
+    particles = int(counts.sum())
+    mean, log_weight = np.zeros((size, RUNS * particles)), np.zeros((RUNS, particles))
+    edges, log_total = _normalised(log_weight)
+    result = np.zeros((RUNS, len(sites[0])))
+    for stage, plan in zip(stages, _plan(stages, size, *sites), strict=True):
+        for states, transition, _, push in stage.moves:
+            mean[states] = np.dot(transition, mean[states]) + push[:, None]
+        log_gain, ahead_edges = np.zeros(log_weight.shape), edges
+        if stage.learns:
+            pull = plan.ahead_shift[:, None] - np.dot(0.5 * plan.ahead_weight, mean)
+            log_gain = np.nan_to_num(np.einsum("in,in->n", pull, mean)).reshape(RUNS, -1)
+            ahead_edges, ahead_total = _normalised(log_weight + log_gain)
+            log_gain += log_total - ahead_total
+        sources = edges, edges, ahead_edges, ahead_edges
+        parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
+        parents = parents.ravel()
+        moved = mean.take(parents, axis=1)
+        x, log_ratio = _propose(plan, moved, log_gain.take(parents), counts, rng)
+        log_ratio += log_density(stage.row, np.dot(stage.design, moved) + np.dot(plan.root, x))
+        log_ratio = np.fmax(log_ratio, -1e300).reshape(RUNS, -1)
+        new_edges, new_total = _normalised(log_ratio)
+        if stage.is_scored:
+            result[:, stage.row] = new_total[:, 0] - np.log(particles)
+        if stage.learns:
+            mean = moved + np.dot(plan.gains.T, x)
+            log_weight, edges, log_total = log_ratio, new_edges, new_total
+    return result
