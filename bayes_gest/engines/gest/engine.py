@@ -46,6 +46,8 @@ type Respond = Callable[[Table, Array], Response]
 class GestEngine(FamilyEngine):
     """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
 
+    integrates_gaps = True
+
     def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
         self.parameters, self._respond, self.resolution = parameters, respond, Resolution()
         self.correction: Array | None = None

@@ -95,7 +95,7 @@ class Likelihoods:
     def gaussian_sum(
         self, chosen: Resolution | None = None, *, goes_on: bool = False
     ) -> Likelihood:
-        """Return a sum's likelihood, whose check refines it. If it ``goes_on``, particles follow."""
+        """Return a sum whose check refines it. If it ``goes_on``, particles may follow."""
         structure = self.structure
         if chosen is None:
             chosen = resolution.ladder(structure.names)[0]

@@ -39,6 +39,7 @@ from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
 from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
+from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import draw_each
 from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
@@ -291,6 +292,19 @@ class RobustEngine(Engine):
         else:
             density = norm.logpdf(scaled)
         return np.where(self.conditionals.seen, density - np.log(paths["sigma"]), 0.0)
+
+    @property
+    def integrates_gaps(self) -> bool:
+        """A missing response changes how a discounted precision moves."""
+        return "discount" not in self.parameters
+
+    def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
+        """Return the distribution of each future response, given its states and its scale."""
+        parameters = {"mu": paths["mu"], "sigma": paths["sigma"]}
+        if ERROR_DEGREES not in draws:
+            return Emission.of_family(families.get("normal"), parameters)
+        parameters["nu"] = draws[ERROR_DEGREES][:, None]
+        return Emission.of_family(families.get("student_t"), parameters)
 
     def _run(
         self, draws: Draws, scales: Scales, entering: Array, rng: Rng, states: Values | None = None
