@@ -12,6 +12,7 @@ from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.inference.likelihood import checked_at, objective_of
 from bayes_gest.inference.multistart import may_be_zero
 from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
+from bayes_gest.inference.population import marginal_problem
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
 from bayes_gest.parameters.centred import Share
@@ -26,6 +27,10 @@ def profile_table(
     level: float,
 ) -> pd.DataFrame:
     """Return the estimate and the interval of each element of the named parameters."""
+    if maximum.method not in likelihoods:
+        raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
+    likelihood = checked_at(likelihoods[maximum.method](), maximum.values)[0]
+    parameters, likelihood = marginal_problem(parameters, likelihood, maximum.values)
     free = {item.name: item for item in parameters.free}
     chosen = [names] if isinstance(names, str) else list(free if names is None else names)
     for name in chosen:
@@ -33,9 +38,7 @@ def profile_table(
             raise FormulaError(f"`{name}` is not a free parameter. {suggest(name, free)}")
     if not (isinstance(level, float) and 0 < level < 1):
         raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
-    if maximum.method not in likelihoods:
-        raise ValueError(f'"{maximum.method}" maximises no likelihood to profile. Use `mle()`.')
-    likelihood, rows = checked_at(likelihoods[maximum.method](), maximum.values)[0], {}
+    rows = {}
     for name in chosen:
         own = parameters
         if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own

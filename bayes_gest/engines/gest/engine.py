@@ -19,6 +19,7 @@ from bayes_gest.engines.gest.likelihoods import Likelihoods
 from bayes_gest.engines.gest.local import fit_locally
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import choose
+from bayes_gest.engines.gest.starts import draw_starts, start_volume
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import Posterior, sample_static
@@ -172,7 +173,12 @@ class GestEngine(FamilyEngine):
             )
         return model
 
+    def start_volume(self, values: Values) -> float:
+        return start_volume(self.structure, values)
+
     def starts(self, draws: Draws, rng: Rng) -> Draws:
+        if not all(part.key in draws for part in self.whitened.values()):  # as for an estimate
+            return draw_starts(self.structure, draws, rng)
         return {k: v for part in self.whitened.values() for k, v in part.starts(draws, rng).items()}
 
     def resolved(self, draws: Draws) -> Resolved:

@@ -235,6 +235,9 @@ class PanelEngine(FamilyEngine):
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         return self._drawer.starts(draws, rng)
 
+    def start_volume(self, values: Values) -> float:
+        return self._drawer.start_volume(values)
+
     def one_step_density(self, draws: Draws, learnt: int | None = None) -> Array:
         if not self.structure.layers:
             return self.conditional_density(
