@@ -17,10 +17,12 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.broadcasting import filled, sliced, squeezed
 from bayes_gest.families.catalogue import find
 from bayes_gest.families.custom import define_custom
+from bayes_gest.families.intervals import Laws, log_interval
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Definition, Law, Shape
 from bayes_gest.families.links import Link, get_link
 from bayes_gest.families.sample import Sample
+from bayes_gest.families.support import Support
 from bayes_gest.families.tails import log_tail
 from bayes_gest.families.values import Plain
 from bayes_gest.priors import Prior
@@ -117,6 +119,11 @@ class Family:
     def discrete(self) -> bool:
         """Whether the response takes whole numbers only."""
         return self._definition.support.discrete
+
+    @property
+    def support(self) -> Support:
+        """The values that the response can take."""
+        return self._definition.support
 
     @property
     def needs_trials(self) -> bool:
@@ -231,14 +238,22 @@ class Family:
 
     @_silent
     def logp(
-        self, y: Number, predictors: Mapping[str, Number], trials: Number = None, side: int = 0
+        self,
+        y: Number,
+        predictors: Mapping[str, Number],
+        trials: Number = None,
+        side: int = 0,
+        upper: Number = None,
     ) -> Number:
         """Return the PyTensor log-density of y in the support, from link-scale parameters.
 
-        With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y).
+        With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y). With
+        ``upper`` it is log P(y < Y < upper), for a continuous family and vectors in its support.
         """
         tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}
         trials = None if trials is None else xp.as_tensor(trials)
+        if upper is not None:
+            return self._log_interval(xp.as_tensor(y), xp.as_tensor(upper), tensors)
         return self._log_density(y if side else xp.as_tensor(y), tensors, trials, side)
 
     @_silent
@@ -248,18 +263,19 @@ class Family:
         predictors: Mapping[str, ArrayLike],
         trials: ArrayLike | None = None,
         side: int = 0,
+        upper: Number = None,
     ) -> np.ndarray:
         """Return `logp` in NumPy, with no checks and no compilation."""
         arrays, y, trials, shape = self._compact(y, predictors, trials)
-        pieces = math.prod(shape) * (16 if side else 1) // _PIECE
+        pieces = math.prod(shape) * (16 if side else 1 if upper is None else 4) // _PIECE
         if pieces < 2 or len(shape) < 2:
-            return filled(self._log_density(y, arrays, trials, side), shape)
+            return filled(self._log_density(y, arrays, trials, side, upper), shape)
         density, axis = np.empty(shape), int(np.argmax(shape)) - len(shape)
         width = -(-shape[axis] // pieces)
         for start in range(0, shape[axis], width):
             cut = partial(sliced, axis=axis, part=slice(start, start + width))
             own = {name: cut(array) for name, array in arrays.items()}
-            cut(density)[...] = self._log_density(cut(y), own, cut(trials), side)
+            cut(density)[...] = self._log_density(cut(y), own, cut(trials), side, cut(upper))
         return density
 
     @_silent
@@ -270,13 +286,14 @@ class Family:
         wrt: Sequence[str],
         trials: ArrayLike | None = None,
         side: int = 0,
+        upper: Number = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `log_density` (n,), and its gradient (n, k) and Hessian (n, k, k) in `wrt`."""
         checks.check_names(self._definition, *wrt)
         arrays, y, trials, shape = self._compact(y, predictors, trials)
         for index, name in enumerate(wrt):
             arrays[name] = Jet(arrays[name], {index: 1.0}, {})
-        jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials, side)
+        jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials, side, upper)
         gradient, hessian = np.zeros((*shape, len(wrt))), np.zeros((*shape, len(wrt), len(wrt)))
         for i, term in jet.gradient.items():
             gradient[..., i] = term
@@ -347,9 +364,16 @@ class Family:
         return (dict(zip(self._links, map(squeezed, arrays), strict=True)), y, trials, shape)
 
     def _log_density(
-        self, y: Number, predictors: Mapping[str, Number], trials: Number, side: int = 0
+        self,
+        y: Number,
+        predictors: Mapping[str, Number],
+        trials: Number,
+        side: int = 0,
+        upper: Number = None,
     ) -> Number:
         checks.check_trials(self._definition, trials)
+        if upper is not None:
+            return self._log_interval(y, upper, predictors)
         if not side:
             law, outside = self._linked_law(predictors, trials)
             density = law.log_density(y)
@@ -358,13 +382,27 @@ class Family:
         spread = {name: xp.with_nodes(predictors[name]) for name in self._links}
         held = {name: xp.constant(own) for name, own in spread.items()}
         (law, outside), fixed = self._linked_law(spread, trials), self._linked_law(held, trials)[0]
-        sizes = [
-            abs(self._links[k].inverse(held[k]) - y * (k == "mu"))
-            for k in ("mu", "sigma")
-            if k in held
-        ]
-        tail = log_tail(law, fixed, y, side, self._definition.support, trials, sum(sizes) + 1e-100)
+        scale = self._rough_scale(held, y)
+        tail = log_tail(law, fixed, y, side, self._definition.support, trials, scale)
         return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
+
+    def _log_interval(
+        self, lower: Number, upper: Number, predictors: Mapping[str, Number]
+    ) -> Number:
+        def law(predictors: Mapping[str, Number]) -> Law:
+            return self._linked_law(predictors, None)[0]
+
+        laws = Laws(law, self._rough_scale, self._definition.support)
+        found = log_interval(laws, lower, upper, predictors)
+        outside = self._linked_law(predictors, None)[1]
+        return found if outside is None else xp.where(outside, -np.inf, found)
+
+    def _rough_scale(self, predictors: Mapping[str, Number], y: Number) -> Number:
+        """Return sigma plus the distance from y to mu."""
+        scale = abs(self._links["mu"].inverse(predictors["mu"]) - y) + 1e-100
+        if "sigma" not in predictors:
+            return scale
+        return scale + abs(self._links["sigma"].inverse(predictors["sigma"]))
 
     def _linked_law(self, predictors: Mapping[str, Number], trials: Number) -> tuple[Law, Number]:
         """Return the law, and where a parameter has left its range, if any can."""

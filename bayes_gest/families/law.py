@@ -48,6 +48,10 @@ class Law(ABC):
         """Return the law of which this one is an increasing function, and y on its scale."""
         return None
 
+    def without_atoms(self) -> "tuple[Law, Number]":
+        """Return a continuous law given that Y is at no point mass, and the log chance of that."""
+        return self, 0.0
+
     def log_tail(self, y: Number, side: int) -> Number:
         """Return log P(side Y >= side y), differentiably, or None if there is no closed form."""
         return None

@@ -5,12 +5,14 @@ The nodes follow the density's own rate of decay, and are held fixed when differ
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.law import Law
+from bayes_gest.families.laws.symmetric import Symmetric
 from bayes_gest.families.support import Support
 
 type Height = Callable[[Number], Number]
@@ -21,11 +23,12 @@ _U = np.linspace(-3.15, 3.4, 88)
 # The nodes are closest a little past the integrand's centre, where a light tail falls fastest.
 _FINE, _LOG_WEIGHTS = 0.8 + 2.2 * np.sinh(_U), np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
 _TERMS = 32
-_NOTHING = -1e300
+NOTHING = -1e300
 
 
-def _finite(x: Number) -> Number:
-    return xp.where((x > _NOTHING) & (x < np.inf), x, _NOTHING)
+def finite(x: Number) -> Number:
+    """Put a huge negative number in place of a log that is not finite."""
+    return xp.where((x > NOTHING) & (x < np.inf), x, NOTHING)
 
 
 def _log_sum(terms: Number) -> Number:
@@ -34,15 +37,13 @@ def _log_sum(terms: Number) -> Number:
 
 def _integral(height: Height, fixed: Height, centre: Number) -> Number:
     """Integrate over t, the log of a distance. ``fixed`` is ``height`` with nothing to vary."""
-    coarse = _finite(fixed(centre + _COARSE))
+    coarse = finite(fixed(centre + _COARSE))
     t = centre + xp.with_nodes((xp.exp(coarse - _log_sum(coarse)) * _COARSE).sum(axis=-1)) + _FINE
     # A node where the density has vanished would give derivatives that are not numbers.
-    trial = _finite(fixed(t))
+    trial = finite(fixed(t))
     is_used = trial > _log_sum(trial) - 50
     return _log_sum(
-        xp.where(
-            is_used, height(xp.where(is_used, t, centre + _COARSE[0])) + _LOG_WEIGHTS, _NOTHING
-        )
+        xp.where(is_used, height(xp.where(is_used, t, centre + _COARSE[0])) + _LOG_WEIGHTS, NOTHING)
     )
 
 
@@ -62,15 +63,30 @@ def beyond(log_density: Height, y: Number, side: int) -> Number:
     return _wanted(found, direction, side)
 
 
-def _continuous(
-    law: Law, fixed: Law, y: Number, side: int, support: Support, scale: Number
-) -> Number:
-    lower, upper, atoms, start = support.lower, support.upper, support.atoms, y
+class _Place(NamedTuple):
+    """A value under a continuous law, and ``start``, the same under the law that is held fixed."""
+
+    law: Law
+    fixed: Law
+    y: Number
+    start: Number
+    limits: tuple[float, float]
+    scale: Number
+
+
+def _innermost(law: Law, fixed: Law, y: Number, support: Support, scale: Number) -> _Place:
+    """Undo every increasing function by which the law was made from another."""
+    start, limits = y, (support.lower, support.upper)
     while found := law.underlying(y):
-        (law, y), (fixed, start), scale = found, fixed.underlying(start), 1.0  # type: ignore[misc]
-        lower, upper = law.limits
-    if (closed := law.log_tail(y, side)) is not None:
-        return closed
+        law, y = found
+        fixed, start = fixed.underlying(start)  # type: ignore[misc]
+        limits, scale = law.limits, 1.0
+    return _Place(law, fixed, y, start, limits, scale)
+
+
+def _away_from_mode(place: _Place) -> tuple[Number, Number]:
+    """Integrate the density on the side where it falls. Returns the log, and the side."""
+    law, fixed, y, start, (lower, upper), scale = place
 
     def density(law: Law, y: Number, move: Number) -> Number:
         """Return the log-density of the log or the logit of y, this far along."""
@@ -80,7 +96,7 @@ def _continuous(
         log_y, log_rest = (-xp.softplus(-x), -xp.softplus(x)) if upper < np.inf else (x, 0.0)
         own = lower + xp.exp(log_y)
         inside = (xp.constant(own) > lower) & (xp.constant(own) < upper)
-        return xp.where(inside, law.log_density(own) + log_y + log_rest, _NOTHING)
+        return xp.where(inside, law.log_density(own) + log_y + log_rest, NOTHING)
 
     scale = scale if lower == -np.inf else 1.0
     direction = xp.where(
@@ -91,10 +107,38 @@ def _continuous(
         lambda t: density(fixed, start, direction * xp.exp(t)) + t,
         xp.log(scale) + 0 * direction,
     )
-    for atom in atoms:
-        mass = law.log_density(atom + 0 * start)
-        found = xp.where(direction * (atom - start) > 0, xp.logaddexp(found, mass), found)
+    return found, direction
+
+
+def _continuous(
+    law: Law, fixed: Law, y: Number, side: int, support: Support, scale: Number
+) -> Number:
+    place = _innermost(law, fixed, y, support, scale)
+    if (closed := place.law.log_tail(place.y, side)) is not None:
+        return closed
+    found, direction = _away_from_mode(place)
+    for atom in support.atoms:
+        mass = place.law.log_density(atom + 0 * place.start)
+        found = xp.where(direction * (atom - place.start) > 0, xp.logaddexp(found, mass), found)
     return _wanted(found, direction, side)
+
+
+def outer_tail(
+    law: Law, fixed: Law, y: Number, support: Support, scale: Number
+) -> tuple[Number, Number]:
+    """Return the log of the tail that leads from y away from the centre, and its side, -1 or 1.
+
+    The law has no atoms. The arguments are as for `log_tail`.
+    """
+    place = _innermost(law, fixed, y, support, scale)
+    if isinstance(place.law, Symmetric):
+        direction = xp.where(place.start < 0, -1.0, 1.0)
+        if (closed := place.law.log_tail(place.y * direction, 1)) is not None:
+            return closed, direction
+    if (above := place.law.log_tail(place.y, 1)) is None:
+        return _away_from_mode(place)
+    below = place.law.log_tail(place.y, -1)
+    return xp.minimum(below, above), xp.where(below > above, 1.0, -1.0)
 
 
 def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Number) -> Number:
@@ -102,7 +146,7 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
     if xp.is_plain(y) and side < 0 and np.max(last) < first + 2 * _TERMS:
         counts = np.arange(first, np.max(last) + 1)
         return _log_sum(
-            xp.where(counts <= last, law.log_density(np.minimum(counts, last)), _NOTHING)
+            xp.where(counts <= last, law.log_density(np.minimum(counts, last)), NOTHING)
         )
     inner = xp.maximum(xp.minimum(last, top - 1), first)
     is_up = (fixed.log_density(xp.minimum(inner + 1, top)) < fixed.log_density(inner)) & (
@@ -118,8 +162,8 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
     near = law.log_density(xp.where(is_used, start + direction * k, inner)) + weights
     has_end = (size > 0) & (end < np.inf)
     found = xp.logaddexp(
-        _log_sum(xp.where(is_used, near, _NOTHING)),
-        xp.where(has_end, law.log_density(xp.where(has_end, end, inner)), _NOTHING),
+        _log_sum(xp.where(is_used, near, NOTHING)),
+        xp.where(has_end, law.log_density(xp.where(has_end, end, inner)), NOTHING),
     )
     length = xp.maximum(size - _TERMS - 1, 1.0)
 

@@ -49,6 +49,9 @@ class ZeroAdjusted(ZeroInflated):
         drawn = self.base.log_density(xp.where(y > 0, y, self.inside))
         return xp.where(y > 0, self.zero.complement.log + drawn, self.zero.log)
 
+    def without_atoms(self) -> tuple[Law, Number]:
+        return self.base, self.zero.complement.log
+
     def log_tail(self, y: Number, side: int) -> Number:
         if (tail := self.base.log_tail(xp.where(y > 0, y, self.inside), side)) is None:
             return None
@@ -71,6 +74,10 @@ class OneAdjusted(Law):
     def log_density(self, y: Number) -> Number:
         drawn = self.base.log_density(xp.where(y < 1, y, 0.5))
         return xp.where(y < 1, self.one.complement.log + drawn, self.one.log)
+
+    def without_atoms(self) -> tuple[Law, Number]:
+        law, log_share = self.base.without_atoms()
+        return law, log_share + self.one.complement.log
 
     def cdf(self, y: Any) -> Any:
         return np.where(y < 1, self.one.complement.value * self.base.cdf(y), 1.0)

@@ -1,0 +1,170 @@
+"""The log probability of an interval, differentiable, whether it is narrow or wide for its law.
+
+Where the density is smooth across the interval it is integrated by Lobatto's rule, since a
+difference of cdfs would cancel. Elsewhere the probability comes from the tails beyond the two ends.
+Each method is run on its own elements alone, so the tails cost nothing until a scale shrinks.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.polynomial import legendre
+
+from bayes_gest.arrays import is_symbolic, namespace
+from bayes_gest.families import algebra as xp
+from bayes_gest.families.algebra import Number
+from bayes_gest.families.jets import Jet
+from bayes_gest.families.law import Law
+from bayes_gest.families.support import Support
+from bayes_gest.families.tails import NOTHING, finite, outer_tail
+
+type Predictors = Mapping[str, Number]
+
+_DEGREE = legendre.Legendre.basis(6)
+_POINTS = np.r_[-1.0, _DEGREE.deriv().roots().real, 1.0]
+_SHARES = (1 + _POINTS) / 2
+_WEIGHTS = 1 / (42 * _DEGREE(_POINTS) ** 2)
+# While the log density's Legendre coefficients of degree 1 to 6 lie within the ellipsoid of these
+# radii, the rule errs by about 1e-6, or 1e-4 at a cusp. A normal's interval may be 3 sd wide.
+_RADII = np.array([3.0, 0.7, 0.1, 0.02, 3e-3, 1e-3])
+_ROUGHNESS = np.linalg.inv(legendre.legvander(_POINTS, 6))[1:] / _RADII[:, None]
+_LEAST_DIFFERENCE = 1e-5
+"""Cdfs lose digits further out: near 1 they cancel, and SciPy's gamma errs at huge shapes."""
+
+
+class Laws(NamedTuple):
+    """A continuous family, as functions of its predictors."""
+
+    law: Callable[[Predictors], Law]
+    scale: Callable[[Predictors, Number], Number]
+    """A rough size of a law on the real line, as seen from some value."""
+    support: Support
+
+
+class _Intervals(NamedTuple):
+    """The ends, and the predictors, which broadcast with them."""
+
+    lower: Number
+    upper: Number
+    predictors: Predictors
+
+    def at(self, chosen: Any, shape: Any) -> "_Intervals":
+        """Pick some elements of this shape. A predictor that is one number stays so."""
+        predictors = {
+            name: x if _is_single(x) else _pick(x, chosen, shape)
+            for name, x in self.predictors.items()
+        }
+        lower = _pick(self.lower, chosen, shape)
+        return _Intervals(lower, _pick(self.upper, chosen, shape), predictors)
+
+    def held(self) -> "_Intervals":
+        """Hold the predictors fixed when differentiating."""
+        return self._replace(predictors={k: xp.constant(x) for k, x in self.predictors.items()})
+
+
+def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictors) -> Number:
+    """Return log P(lower < Y < upper), for ends inside the support. In a graph they are vectors."""
+    intervals = _Intervals(lower, upper, predictors)
+    heights = _log_densities(laws, intervals.held())
+    is_smooth = (_combine(_ROUGHNESS, heights) ** 2).sum(axis=0) < 1
+    shape = is_smooth.shape
+    if xp.is_plain(lower, *predictors.values()):
+        result = np.asarray(_integrate(heights, upper - lower))
+        if not is_smooth.all():
+            result[~is_smooth] = _from_cdfs(laws, intervals.at(~is_smooth, shape))
+        return result
+    smooth = intervals.at(is_smooth, shape)
+    integral = _integrate(_log_densities(laws, smooth), smooth.upper - smooth.lower)
+    result = _place(integral, is_smooth)
+    if is_symbolic(is_smooth) or not is_smooth.all():
+        result = result + _place(_from_tails(laws, intervals.at(~is_smooth, shape)), ~is_smooth)
+    return result
+
+
+def _log_densities(laws: Laws, intervals: _Intervals) -> Number:
+    """Return the log density at the rule's nodes, which lie along a new first axis."""
+    lower, upper, predictors = intervals
+    if not is_symbolic(lower):
+        ndim = max(np.ndim(xp.constant(x)) for x in (lower, *predictors.values()))
+        nodes = lower + (upper - lower) * _SHARES.reshape(-1, *[1] * ndim)
+        return laws.law(predictors).log_density(nodes)
+    # Laid end to end, the nodes take one loop in vector instructions.
+    nodes = pt.concatenate([lower + (upper - lower) * share for share in _SHARES])
+    repeated = {
+        name: x if _is_single(x) else pt.concatenate([x] * len(_SHARES))
+        for name, x in predictors.items()
+    }
+    return laws.law(repeated).log_density(nodes).reshape((len(_SHARES), lower.shape[0]))
+
+
+def _integrate(heights: Number, width: Number) -> Number:
+    middle = xp.constant(heights)[len(_SHARES) // 2]
+    return middle + xp.log(_combine(_WEIGHTS, xp.exp(heights - middle)) * width)
+
+
+def _from_cdfs(laws: Laws, intervals: _Intervals) -> np.ndarray:
+    """Subtract the cdfs, which have no derivatives but are far cheaper than the tails."""
+    ends = np.stack([intervals.lower, intervals.upper])
+    below, above = laws.law(intervals.predictors).cdf(ends)
+    result = np.log(above - below)
+    is_lost = ~(above - below > _LEAST_DIFFERENCE)
+    if is_lost.any():
+        result[is_lost] = _from_tails(laws, intervals.at(is_lost, is_lost.shape))
+    return np.where(result > NOTHING / 2, result, -np.inf)
+
+
+def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
+    """Take each end's tail on its side away from the mode, so that neither is near 1."""
+    ends = xp.with_nodes(namespace(intervals.lower).stack([intervals.lower, intervals.upper]))
+    predictors = {name: xp.with_nodes(x) for name, x in intervals.predictors.items()}
+    held = {name: xp.constant(x) for name, x in predictors.items()}
+    law, log_share = laws.law(predictors).without_atoms()
+    fixed, _ = laws.law(held).without_atoms()
+    tails, directions = outer_tail(law, fixed, ends, laws.support, laws.scale(held, ends))
+    tails = finite(tails)
+    first = _pick(tails, 0, ends.shape)
+    second = _pick(tails, 1, ends.shape)
+    smaller, larger = xp.minimum(first, second), xp.maximum(first, second)
+    # The mode lies between the ends, or on one side of both. A trough between them overlaps tails.
+    both = xp.logaddexp(first, second)
+    is_around = directions[0] < directions[1]
+    is_trough = directions[0] > directions[1]
+    whole = xp.where(is_around, 0.0, xp.where(is_trough, both, larger))
+    excluded = xp.where(is_around, both, xp.where(is_trough, 0.0, smaller))
+    return xp.without_nodes(log_share + whole + xp.log1mexp(xp.minimum(excluded - whole, -1e-100)))
+
+
+def _is_single(x: Number) -> bool:
+    if is_symbolic(x):
+        return all(x.type.broadcastable)
+    return np.ndim(xp.constant(x)) == 0
+
+
+def _combine(weights: np.ndarray, x: Number) -> Number:
+    """Take weighted sums over the first axis."""
+    if isinstance(x, Jet):
+        return x.map(lambda term: np.tensordot(weights, term, 1))
+    if is_symbolic(x):
+        return (weights[..., None] * x).sum(axis=-2)
+    return np.tensordot(weights, x, 1)
+
+
+def _pick(x: Number, chosen: Any, shape: Any) -> Number:
+    if isinstance(x, Jet):
+        return x.map(lambda term: _pick(term, chosen, shape))
+    if is_symbolic(x):
+        return x[chosen.nonzero() if is_symbolic(chosen) else chosen]
+    return np.broadcast_to(x, shape)[chosen]
+
+
+def _place(x: Number, chosen: Any) -> Number:
+    """Invert `_pick`, with 0 at the other elements."""
+    if isinstance(x, Jet):
+        return x.map(lambda term: _place(term, chosen))
+    if is_symbolic(x):
+        return pt.zeros(chosen.shape)[chosen.nonzero()].set(x)
+    result = np.zeros(chosen.shape)
+    result[chosen] = x
+    return result
