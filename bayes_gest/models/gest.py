@@ -1,11 +1,13 @@
 """Generalised structural time series: any family, with dynamics on any of its parameters."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_gest import families
+from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
 from bayes_gest.engines.gest.stationary import stationary_moments
@@ -14,6 +16,7 @@ from bayes_gest.families import Family
 from bayes_gest.models import statement
 from bayes_gest.models.model import Model
 from bayes_gest.models.pooling import panel_engine, read_layout
+from bayes_gest.models.rounding import Recording, find_recording, read_resolution, stated_recording
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Panel, Table
@@ -48,6 +51,10 @@ class GEST(Model):
     censor_below, censor_above
         A number or a column. A response at or past its limit is known only to be at or past it.
         The text ``<0.5`` or ``>200`` in a response says the same of its row.
+    resolution
+        The step in which the response's column was recorded, such as 0.1, or 0 for exact values.
+        A rounded value has the probability of its interval over the interval's width. By default
+        it is found from the data, if ``sigma`` has terms and ties could make it shrink.
     priors, time, spacing, group, by_group, replicates, unit
         As for `GaussianSSM`.
 
@@ -80,6 +87,7 @@ class GEST(Model):
         unit: Any = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        resolution: float | None = None,
     ) -> None:
         options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
         options |= {"trials": trials, "weights": weights}  # type: ignore[dict-item]
@@ -102,6 +110,7 @@ class GEST(Model):
         shared = {"priors": priors, "time": time, "spacing": spacing, "unit": unit}
         shared |= {"group": group, "by_group": by_group, "replicates": replicates}
         shared |= {"censor_below": censor_below, "censor_above": censor_above}
+        shared |= {"resolution": read_resolution(resolution, respond.family)}
         self._state(
             formulas,
             data,
@@ -151,10 +160,13 @@ class GEST(Model):
         options = {**options, "priors": priors}
         names = ["mu", *(name for name in _OTHERS if options[name] is not None)]
         stated = dict(zip(names, formulas, strict=True))
+        recording = _recording(stated, table, response, options)
+        respond = replace(respond, recording=recording)
         is_gaussian = (
             family == families.get("normal")
             and respond.weights is None
             and table.censoring is None
+            and recording is None
             and not ("sigma" in stated and (stated["sigma"].calls or stated["sigma"].random))
         )
         if isinstance(table, Panel):
@@ -189,6 +201,20 @@ class GEST(Model):
                 parts, parameters, family.links["sigma"] if "sigma" in parts else None
             )
         return GestEngine(parts, parameters, respond)
+
+
+def _recording(
+    formulas: Mapping[str, Formula], table: Table, response: Response, options: Mapping[str, Any]
+) -> Recording | None:
+    """Return the stated resolution, or find one if `sigma` can shrink at some times alone."""
+    expression, step = formulas["mu"].responses[0], options["resolution"]
+    if step is not None:
+        return stated_recording(expression, table, step) if step else None
+    sigma = formulas.get("sigma")
+    varies = sigma is not None and (sigma.calls or sigma.random or sigma.effects or sigma.shrunk)
+    if not varies or response.family.discrete:
+        return None
+    return find_recording(expression, table, np.where(response.has_mass, np.nan, response.y))
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:

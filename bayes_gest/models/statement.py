@@ -14,6 +14,7 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
 from bayes_gest.families.catalogue import plain_name
+from bayes_gest.models.rounding import Recording
 from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
@@ -138,6 +139,8 @@ class Responder:
     weights: Any = None
     expression: Expression | None = None
     """The response, if it may be censored."""
+    recording: Recording | None = None
+    """How it was rounded, if its values are not taken as exact."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.trials, str | None) or (is_whole(self.trials) and self.trials > 0)):
@@ -173,7 +176,8 @@ class Responder:
         if sides is not None and self.family.discrete:
             y = np.where(sides < 0, np.floor(y), np.where(sides > 0, np.ceil(y), y))
         self.family.check(y, column=self.name, label=table.label, trials=trials)
-        return Response(self.family, y, trials, weights, sides)
+        intervals = self.recording and self.recording.intervals(table, y, self.family)
+        return Response(self.family, y, trials, weights, sides, intervals)
 
     def _sides(self, table: Table, y: Array) -> Array:
         """Check the limits, and say on which side of its own each modelled response lies."""

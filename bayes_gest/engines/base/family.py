@@ -44,6 +44,6 @@ class FamilyEngine(PredictorEngine):
     def _independent(self, paths: Paths) -> OneStep:
         """Return the predictive distributions, where the past and the parameters fix the paths."""
         law = self.response.arguments(paths, slice(None))
-        y, family = self.response.y, self.family
-        fields = family.mean(**law), family.variance(**law), family.cdf_below(y, **law)
-        return OneStep(*(field[..., None] for field in (*fields, family.cdf(y, **law))))
+        moments = self.family.mean(**law), self.family.variance(**law)
+        cdfs = self.response.cdfs(law, slice(None))
+        return OneStep(*(field[..., None] for field in (*moments, *cdfs)))

@@ -3,14 +3,31 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
+from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
+from bayes_gest.series.rounding import common_value
+
+_ROUNDED = 2
+_TOO_FINE = 0.05
+"""Rounding to this share of the usual change makes about 2% of the values equal."""
+
+
+class Intervals(NamedTuple):
+    """What each rounded value (n,) stands for. Its density is the probability over ``width``.
+
+    An exact value is both of its own ends, with a width of 0. So is a limit, which is moved to the
+    edge of the first interval that it hides.
+    """
+
+    lower: Array
+    upper: Array
+    width: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +41,7 @@ class Response:
     """Each time's log-density is multiplied by its weight."""
     sides: Array | None = None
     """-1 where the response is only known to be at most y, 1 where at least y, or else 0."""
+    intervals: Intervals | None = None
 
     @cached_property
     def rows(self) -> Array:
@@ -40,14 +58,49 @@ class Response:
         return np.asarray(has_atom if self.sides is None else has_atom | (self.sides != 0))
 
     @cached_property
-    def _parts(self) -> list[tuple[int, Array]]:
-        """Each side that has observed times, with those times."""
-        if self.sides is None:
-            return [(0, self.rows)]
-        parts = [(side, self.rows[self.sides[self.rows] == side]) for side in (0, -1, 1)]
-        return [part for part in parts if len(part[1])]
+    def is_rounded(self) -> Array:
+        """Mark the times (n,) whose value stands for an interval."""
+        return np.zeros(len(self.y), bool) if self.intervals is None else self.intervals.width > 0
 
-    def _select(self, predictors: Values, rows: Any) -> Values:
+    @property
+    def _points(self) -> Array:
+        """Where the density or the tail is taken, at the times that are not rounded."""
+        return self.y if self.intervals is None else self.intervals.lower
+
+    @cached_property
+    def _kinds(self) -> Array:
+        """Each time's side, or `_ROUNDED`."""
+        return np.where(self.is_rounded, _ROUNDED, 0 if self.sides is None else self.sides)
+
+    @cached_property
+    def _parts(self) -> list[tuple[int, Array]]:
+        """Each kind that has observed times, with those times."""
+        kinds = self._kinds[self.rows]
+        parts = [(kind, self.rows[kinds == kind]) for kind in (0, -1, 1, _ROUNDED)]
+        return [part for part in parts if len(part[1])] or parts[:1]
+
+    def at(self, rows: Any) -> "Response":
+        """Return the response at some times."""
+        trials, weights, sides = (
+            None if x is None else x[rows] for x in (self.trials, self.weights, self.sides)
+        )
+        intervals = self.intervals and Intervals(*(x[rows] for x in self.intervals))
+        return Response(self.family, self.y[rows], trials, weights, sides, intervals)
+
+    def _unweighted(self, kind: int, rows: Any, predictors: Values) -> Array:
+        """Return the log-density at some times of one kind."""
+        if kind != _ROUNDED:
+            return self.family.log_density(
+                self._points[rows], predictors, self.trials_at(rows), kind
+            )
+        lower, upper, width = self._intervals_at(rows)
+        return np.asarray(self.family.log_density(lower, predictors, upper=upper) - np.log(width))
+
+    def _intervals_at(self, rows: Any) -> Intervals:
+        assert self.intervals is not None
+        return Intervals(*(x[rows] for x in self.intervals))
+
+    def select(self, predictors: Values, rows: Any) -> Values:
         """Pick times from the last axis of the predictors that have one."""
         if len(self._parts[0][1]) == len(self.y):
             return predictors
@@ -64,9 +117,8 @@ class Response:
     def log_density(self, predictors: Values) -> Array:
         """Return the log-density (..., n) from predictors (..., 1 or n); 0 where y is missing."""
         result = np.zeros(0)
-        for side, rows in self._parts:
-            chosen = self._select(predictors, rows)
-            own = self.family.log_density(self.y[rows], chosen, self.trials_at(rows), side)
+        for kind, rows in self._parts:
+            own = self._unweighted(kind, rows, self.select(predictors, rows))
             own = own if self.weights is None else own * self.weights[rows]
             if len(rows) == len(self.y):
                 return own
@@ -76,36 +128,57 @@ class Response:
 
     def log_density_at(self, t: int | Array, predictors: Values) -> Array:
         """Return the log-density of y[t] at any predictors, whose last axis is that of t."""
-        sides = 0 if self.sides is None else self.sides[t]
-        if np.ndim(sides):
-            chosen = (
-                None if x is None else x[t] for x in (self.y, self.trials, self.weights, self.sides)
-            )
-            return Response(self.family, *chosen).log_density(predictors)  # type: ignore[arg-type]
-        own = self.family.log_density(self.y[t], predictors, self.trials_at(t), int(sides))
-        return own if self.weights is None else own * self.weights[t]
+        if np.ndim(t) and (self.sides is not None or self.intervals is not None):
+            return self.at(t).log_density(predictors)
+        density = self._unweighted(0 if np.ndim(t) else int(self._kinds[t]), t, predictors)
+        return density if self.weights is None else density * self.weights[t]
+
+    def cdfs(self, law: Mapping[str, Any], rows: Any) -> tuple[Array, Array]:
+        """Return the probabilities of a value below the recorded one, and of one not above it."""
+        lower = upper = self.y[rows]
+        if self.intervals is not None:
+            lower, upper, _ = self._intervals_at(rows)
+        cdf = self.family.cdf(upper, **law)
+        if not np.any(self.has_mass[rows] | self.is_rounded[rows]):
+            return cdf, cdf
+        return self.family.cdf_below(lower, **law), cdf
 
     def derivatives(self, predictors: Values, wrt: Sequence[str]) -> tuple[float, Array, Array]:
         """Return the total log-density, each time's gradient (n, k), and minus its Hessian."""
         n, k = len(self.y), len(wrt)
         total, gradient, curvature = 0.0, np.zeros((n, k)), np.zeros((n, k, k))
-        for side, rows in self._parts:
-            chosen = self._select(predictors, rows)
-            own = self.family.derivatives(self.y[rows], chosen, wrt, self.trials_at(rows), side)
+        for kind, rows in self._parts:
+            chosen = self.select(predictors, rows)
+            if kind == _ROUNDED:
+                lower, upper, width = self._intervals_at(rows)
+                density, slope, hessian = self.family.derivatives(lower, chosen, wrt, upper=upper)
+                density = density - np.log(width)
+            else:
+                density, slope, hessian = self.family.derivatives(
+                    self._points[rows], chosen, wrt, self.trials_at(rows), kind
+                )
             weights = np.broadcast_to(self.weights_at(rows), len(rows))
-            total, gradient[rows] = total + float(own[0] @ weights), own[1] * weights[:, None]
-            curvature[rows] = -own[2] * weights[:, None, None]
+            total += float(density @ weights)
+            gradient[rows] = slope * weights[:, None]
+            curvature[rows] = -hessian * weights[:, None, None]
         return total, gradient, curvature
 
     def graph(self, predictors: Values, hold: Hold = keep, y: Tensor = None) -> Tensor:
         """Return the graph of the log-density at the observed times, of ``y`` (n,) if given."""
         parts = []
-        for side, rows in self._parts:
+        for kind, rows in self._parts:
             trials = None if self.trials is None else hold("", self.trials[rows])
-            own = self.y[rows] if side else hold("", self.y[rows]) if y is None else y[rows]
-            parts.append(
-                self.family.logp(own, self._select(predictors, hold("", rows)), trials, side)
-            )
+            chosen = self.select(predictors, hold("", rows))
+            if kind == _ROUNDED:
+                lower, upper, width = (hold("", x) for x in self._intervals_at(rows))
+                shift = 0.0 if y is None else y[rows] - self.y[rows]
+                mass = self.family.logp(lower + shift, chosen, upper=upper + shift)
+                parts.append(mass - pt.log(width))
+            elif kind:
+                parts.append(self.family.logp(self._points[rows], chosen, trials, kind))
+            else:
+                values = hold("", self.y[rows]) if y is None else y[rows]
+                parts.append(self.family.logp(values, chosen, trials))
         density = parts[0]
         if len(parts) > 1:
             order = np.argsort(np.concatenate([rows for _, rows in self._parts]))
@@ -113,23 +186,28 @@ class Response:
         return density if self.weights is None else density * hold("", self.weights[self.rows])
 
     @cached_property
+    def anchor_of(self) -> Callable[[Tensor], Tensor]:
+        """The map from responses (n,) to the predictors of mu that about fit them."""
+        link = self.family.links["mu"]
+        trials = 1.0 if self.trials is None else self.trials
+        start = self.linked(self.family.start(self.y, self.trials))
+        maps: list[Callable[[Tensor], Tensor]] = [
+            lambda y: link.forward(y / trials),
+            lambda y: link.forward(namespace(y).log(y)),  # for a family of the response's logarithm
+        ]
+        with np.errstate(all="ignore"):
+            at_start = self.log_density(start)
+            gains = [self.log_density(start | {"mu": f(self.y)}) - at_start for f in maps]
+        return maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
+
+    @cached_property
     def anchors(self) -> tuple[Array, Array]:
         """The predictor of mu (n,) that about fits each response, and its derivative in y.
 
         They are not finite where no predictor does, as for a count of 0.
         """
-        link = self.family.links["mu"]
-        y, trials = self.y, 1.0 if self.trials is None else self.trials
-        start = self.linked(self.family.start(y, self.trials))
-        maps: list[Callable[[Array], Array]] = [
-            lambda y: link.forward(y / trials),
-            lambda y: link.forward(np.log(y)),  # for a family of the response's logarithm
-        ]
+        y, best = self.y, self.anchor_of
         with np.errstate(all="ignore"):
-            gains = [
-                self.log_density(start | {"mu": own(y)}) - self.log_density(start) for own in maps
-            ]
-            best = maps[int(np.argmax([gain[np.isfinite(gain)].sum() for gain in gains]))]
             step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
             slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
             is_exact = self.sides is None or self.sides == 0
@@ -138,22 +216,42 @@ class Response:
     def check_ties(
         self, name: str, danger: str = "a moving `sigma` can shrink to nothing there"
     ) -> None:
-        """Object to a much-repeated value to which the family gives no probability.
+        """Object to a much-repeated value that neither the family nor rounding accounts for.
 
-        A moving scale can shrink to nothing at each repeat, so the likelihood has no bound.
+        Where it is exact, a moving scale can shrink to nothing, so the likelihood has no bound.
         """
-        values, counts = np.unique(self.y[self._parts[0][1]], return_counts=True)
-        value, count = values[counts.argmax()], counts.max()
-        if count < max(10, 0.05 * len(self.rows)) or self.has_mass[self.y == value].any():
+        measured = self.rows[~self.has_mass[self.rows]]
+        if (common := common_value(self.y[measured], len(self.rows))) is None:
             return
-        message = (
-            f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times, and "
-            f"{danger}. Mark those times missing if they are not real observations, as on days "
-            "with no trading, or hold `sigma` constant."
+        value, count = common
+        message = f"`{name}` is exactly {value:g} at {count} of its {len(self.rows)} times"
+        advice = (
+            "Mark those times missing if they are not real observations, as on days with no trading"
         )
+        tied = measured[self.y[measured] == value]
+        if self.is_rounded[tied].all():
+            width = np.median(self._intervals_at(tied).width)
+            nearby = np.count_nonzero(np.abs(self.y[measured] - value) < 2.5 * width) - count
+            change = np.median(np.abs(np.diff(self.y[measured])))
+            if nearby < count / 4 and width < _TOO_FINE * change:
+                warn(
+                    f"{message}, too often for values that are recorded in steps of {width:.3g}. "
+                    f"{advice}. Otherwise `sigma` falls to that size there.",
+                    DataWarning,
+                )
+            return
+        message = f"{message}, and {danger}. {advice}, or hold `sigma` constant."
         if count > 0.15 * len(self.rows):
             raise DataError(message)
         warn(f"{message} Otherwise its movement is overstated.", DataWarning)
+
+    def describe_rounding(self) -> list[str]:
+        """Count the rounded observations in a line, if there are any."""
+        if not self.is_rounded.any():
+            return []
+        widths = self._intervals_at(self.is_rounded).width
+        sizes = " to ".join(dict.fromkeys(f"{x:.3g}" for x in (widths.min(), widths.max())))
+        return [f"rounded: {len(widths):,} values stand for intervals of width {sizes}"]
 
     def natural(self, predictors: Values) -> dict[str, Array]:
         """Return the distribution parameters on their own scales."""

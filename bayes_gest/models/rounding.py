@@ -1,0 +1,139 @@
+"""The intervals that a rounded response stands for, on the scale on which it is modelled."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+from bayes_gest.engines.base.response import Intervals
+from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.families import Family
+from bayes_gest.series import Table
+from bayes_gest.series.rounding import Grid, Widths, find_widths, has_ties
+from bayes_gest.terms.expressions import Evaluator, Expression, apply
+from bayes_gest.terms.transforms import slope
+
+_ON_GRID = 0.2
+"""A limit this share of a step past a level counts as that level, since levels may be uneven."""
+_INSIDE = 1 - 1e-9
+"""An interval stops this share of the way to the end of the family's range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The resolution of the ``column`` behind a response, or with no column, of the response."""
+
+    widths: Widths
+    response: Expression
+    column: str | None
+    levels: Array
+    """The uncensored values among the reference rows, sorted, which show where the grid lies."""
+
+    def intervals(self, table: Table, y: Array, family: Family) -> Intervals:
+        """Return the intervals of the responses y (n,). A point mass stays exact."""
+        recorded = y if self.column is None else table.numbers(self.column)
+        width = self.widths(recorded)
+        ends = recorded + np.outer([-0.5, 0.5], width)
+        if table.sides is not None and self.column is not None:
+            ends = np.where(table.sides == 0, ends, self._limits(recorded, width, table.sides))
+        if self.column is not None:
+            ends = np.array([_evaluate_at(self.response, self.column, table, end) for end in ends])
+            # The Jacobian of a transformed response then gives a density of the column exactly.
+            width = width * np.abs(slope(self.response, self.column, table))
+        support = family.support
+        ends = np.clip(
+            np.where(np.isfinite(ends) & ~np.isin(y, support.atoms), ends, y),
+            y - _INSIDE * (y - support.lower),
+            y + _INSIDE * (support.upper - y),
+        )
+        lower, upper = np.sort(ends, axis=0)
+        width = np.where(np.isfinite(width) & (width > 0), width, upper - lower)
+        return Intervals(lower, upper, np.where(upper > lower, width, 0.0))
+
+    @np.errstate(all="ignore")
+    def _limits(self, limit: Array, width: Array, sides: Array) -> Array:
+        """Return where the values begin that are recorded at or past each limit."""
+        if not len(self.levels):
+            return limit
+        midpoints = (self.levels[1:] + self.levels[:-1]) / 2
+        nearest = self.levels[np.searchsorted(midpoints, limit)]
+        distance = sides * (limit - nearest) / width
+        steps = np.ceil(distance - _ON_GRID)
+        # A recorded value keeps its whole interval, even if it is the limit, as 0.5 beside <0.5.
+        steps = np.where(distance >= 0, np.maximum(steps, 1.0), steps)
+        return np.where(width > 0, nearest + sides * (steps - 0.5) * width, limit)
+
+
+def read_resolution(resolution: Any, family: Family) -> float | None:
+    """Check the keyword."""
+    if resolution is None:
+        return None
+    is_number = isinstance(resolution, Real) and not isinstance(resolution, bool)
+    if not (is_number and 0 <= float(resolution) < np.inf):
+        raise FormulaError(
+            "`resolution` is the step in which the response was recorded, such as 0.1, or 0 for "
+            f"exact values: not {resolution!r}."
+        )
+    if resolution and family.discrete:
+        raise FormulaError(
+            f"`resolution` is for rounded measurements, but the {family.name} family gives each "
+            "count its own probability. Drop it, or choose a continuous family."
+        )
+    return float(resolution)
+
+
+def stated_recording(response: Expression, table: Table, step: float) -> Recording:
+    """Return the recording of a response whose first column is rounded to this step."""
+    column = _recorded_column(response, table)
+    if column is None:
+        raise FormulaError(
+            f"`resolution` needs a response that rises or falls with its column, and "
+            f"`{response.text}` does not. Make it a column of the data."
+        )
+    return Recording(Grid(step), response, column, _levels(table, table.numbers(column)))
+
+
+def find_recording(response: Expression, table: Table, y: Array) -> Recording | None:
+    """Return the recording that the data show, if a scale could shrink on the ties of y (n,).
+
+    y is NaN where it is missing, censored or at a point mass.
+    """
+    if not has_ties(table.end_to_end(y, 1)):
+        return None
+    column = _recorded_column(response, table)
+    if column is not None:
+        recorded = np.where(np.isnan(y), np.nan, table.numbers(column))
+        if widths := find_widths(table.end_to_end(recorded, 1)):
+            return Recording(widths, response, column, _levels(table, recorded))
+    widths = None if table.censoring else find_widths(table.end_to_end(y, 1))
+    return None if widths is None else Recording(widths, response, None, _levels(table, y))
+
+
+def _levels(table: Table, recorded: Array) -> Array:
+    is_uncensored = table.sides is None or table.sides == 0
+    return np.unique(recorded[~np.isnan(recorded) & is_uncensored])
+
+
+@np.errstate(all="ignore")
+def _evaluate_at(response: Expression, column: str, table: Table, values: Array) -> Array:
+    """Return the response (n,) if the column had these values, with all else held as in `slope`."""
+    if column not in response.unlagged_columns:
+        return Evaluator(table).values(response, np.arange(len(table)))
+    if response.operation == "column":
+        return values
+    operands = [_evaluate_at(operand, column, table, values) for operand in response.operands]
+    return apply(response.operation, operands)
+
+
+def _recorded_column(response: Expression, table: Table) -> str | None:
+    """Name the response's first column, if the response is a monotone function of it."""
+    if not response.unlagged_columns:
+        return None
+    column = response.unlagged_columns[0]
+    try:
+        slope(response, column, table)
+    except DataError:
+        return None
+    return column
