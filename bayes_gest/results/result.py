@@ -15,6 +15,7 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.results import forecasts, plots, predictive, risk
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
+from bayes_gest.results.checking.uncertainty import residual_uncertainty
 from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
@@ -220,7 +221,8 @@ class Result(ABC):
         'No sign of correlation within 10 lags.'
         """
         table = self._engine.observations.table
-        return diagnostics.diagnose(self._quantile_residuals(), table, lags, groups)
+        found, uncertainty = self._quantile_residuals(), residual_uncertainty(self.source)
+        return diagnostics.diagnose(found, table, lags, groups, uncertainty)
 
     def anomalies(self, level: float = 0.01, *, longest: int | None = None) -> pd.DataFrame:
         """Return the observations that lie too far outside their one-step intervals.
@@ -234,7 +236,8 @@ class Result(ABC):
             The false discovery rate: the share of the rows returned that may be false alarms.
         longest : int, optional
             The most times that an outbreak can last; by default a tenth of the series, and at
-            least 12. A longer one is taken as a lasting change, with a warning.
+            least 12, or as long as any that is over. A longer one is taken as a lasting change,
+            with a warning.
 
         Returns
         -------
