@@ -1,79 +1,123 @@
 """The exact GARCH state-space model with its states integrated out."""
 
+import copy
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.special import ndtr
 
-from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
-from bayes_gest.draws import each_draw
-from bayes_gest.engines.garch.check import exact_error
+from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.draws import count_draws, run_starts, stack_distinct, take
+from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.garch.filters import (
+    Ending,
+    ExactFilter,
+    GaussianSum,
+    Resolution,
+    variances_of,
+)
+from bayes_gest.engines.garch.likelihoods import QUADRATURE, Likelihoods
 from bayes_gest.engines.garch.news import NewsErrors
-from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
-from bayes_gest.engines.garch.predictive import WIDER, predictive_filter
+from bayes_gest.engines.garch.resolution import LADDER, choose, unchecked
 from bayes_gest.inference.records import Likelihood
-from bayes_gest.ops.garch import GarchFiltered
-from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.accuracy import spaced
-from bayes_gest.statespace.particles import particle_problem
-
-# The share of a density below which its terms are dropped. An optimiser needs a smooth function.
-_LEAST, _SMOOTH_LEAST = 1e-4, 1e-12
+from bayes_gest.kernels.garch.problem import Predictions
+from bayes_gest.statespace import OneStep, Resolved
+from bayes_gest.statespace.correction import corrected
 
 
-class IntegratedGarchEngine(GarchEngine):
-    """What needs no draws of the states: scores, residuals, filtered states and the likelihood."""
+class IntegratedEngine(LinearEngine):
+    """What needs no draws of the states: scores, residuals, filtered states and the likelihood.
+
+    `resolved` returns a copy whose filters have been chosen for some draws.
+    """
+
+    densities: GaussianSum | None = None
+    distributions: Resolution | None = None
+    correction: Array | None = None
+
+    @abstractmethod
+    def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
+        """Set up the filter at one value of the parameters."""
 
     def _integrate(
-        self, values: Values, least: float = _LEAST, *, with_cdf: bool = False
-    ) -> tuple[GarchFiltered, Array]:
-        """Integrate the states out. Returns the one-step cdfs too."""
-        mu, garch, shape = self.mu, self.errors.coefficients(values), self.errors.shape(values)
-        if shape is None and not (garch.alpha.any() or garch.gamma.any()):
-            known = super().filter(values, self.observations.values)  # which is then exact
-            return known, ndtr(known.innovation / np.sqrt(known.variance))
-        y, system = self.observations.values - mu.predictor.offset(values), mu.system(values)
-        system, volume = mu.proper_system(system, values, WIDER)
-        filtered, cdf = predictive_filter(y, system, garch, shape, least, with_cdf)
-        filtered.log_density[np.argmin(self.scored)] += volume
-        return filtered, cdf
-
-    def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
-        return self._integrate(values)[0]
+        self, values: Values, resolution: Resolution | None, *, in_full: bool = False
+    ) -> tuple[Predictions, Ending]:
+        filter_ = self.exact_filter(values, with_cdf=in_full)
+        if filter_.is_gaussian:
+            resolution = LADDER[0]
+        return filter_.run(resolution or unchecked(filter_), in_full=in_full)
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        def evaluate(values: Values) -> float:
-            return float(self._integrate(values, _SMOOTH_LEAST)[0].log_density.sum())
+        return {QUADRATURE: lambda: Likelihoods(self.exact_filter, self.parameters).of_sum()}
 
-        return {"quadrature": lambda: Likelihood(evaluate)}
-
-    def _inexactness(self, draws: Draws, slack: float) -> str | None:
-        y = self.observations.values
-        errors = each_draw(
-            lambda values: np.array(exact_error(self.mu, self.errors, values, y)), spaced(draws, 2)
-        )
-        return particle_problem(errors, len(self.observations.rows), slack)
+    def resolved(self, draws: Draws) -> Resolved:
+        """Check the filters at a few of these draws, and refine them if need be."""
+        choice = choose(self.exact_filter, draws)
+        engine = copy.copy(self)
+        engine.densities = choice.densities
+        engine.distributions = choice.distributions
+        engine.correction = choice.correction
+        return Resolved(engine, choice.most_draws, choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        # The sampler draws the states, and uses no filter.
-        return super().fit_problems(draws, method) if method else []
+        """Return none: the sampler uses no filter, and the likelihood has its own check."""
+        return []
+
+    def one_step_density(self, draws: Draws) -> Array:
+        def density(values: Values) -> Values:
+            return {"density": self._integrate(values, self.densities)[0].log_density}
+
+        return corrected(stack_distinct(density, draws, self.prepared)["density"], self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
-        def laws(values: Values) -> Array:
-            filtered, cdf = self._integrate(values, with_cdf=True)
-            return np.stack([filtered.innovation, filtered.variance, np.clip(cdf, 0.0, 1.0)])
+        def predict(values: Values) -> Values:
+            found = self._integrate(values, self.distributions, in_full=True)[0]
+            return {"innovation": found.innovation, "variance": found.variance, "cdf": found.cdf}
 
-        innovation, variance, cdf = np.moveaxis(each_draw(laws, self.prepared(draws)), 1, 0)
-        return OneStep(self.observations.values - innovation, variance, cdf, cdf)
+        found = stack_distinct(predict, draws, self.prepared)
+        cdf = np.clip(found["cdf"], 0.0, 1.0)
+        return OneStep(self.observations.values - found["innovation"], found["variance"], cdf, cdf)
 
     def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
-        if self.mu.p > 1:  # given the variances that its own filter has reached by each time
-            return super()._filtered_laws(values)
-        errors = self.errors
-        if not isinstance(errors, NewsErrors):
-            errors = NewsErrors(errors.orders, errors.family)
-        own = NewsFilter.of(self.mu, errors, values, self.observations.values)
-        _, history, laws = own.run(BINS[0], in_full=True)
-        return laws[:-1], np.sqrt(errors.variances(history[:, None]))
+        found = self._integrate(values, self.distributions, in_full=True)[0]
+        return found.laws, np.sqrt(found.error_variance)
+
+    def _filtered_ends(self, draws: Draws, rng: Rng) -> Draws:
+        """Draw the states one step past the end, with the recursion's memory."""
+        edges = [*np.flatnonzero(run_starts(draws)), count_draws(draws)]
+        states, memories = [], []
+        for first, count in zip(edges, np.diff(edges), strict=False):
+            values = take(draws, int(first))
+            filter_ = self.exact_filter(values)
+            ending = self._integrate(values, self.distributions)[1]
+            state, pending = filter_.draw_ending(ending, count, rng)
+            states.append(state)
+            memories.append(self._memory(filter_, pending))
+        return {"mu": np.concatenate(states), "history": np.concatenate(memories)}
+
+    def _memory(self, filter_: ExactFilter, pending: Array) -> Array:
+        """Turn pending terms (S, p, L) into the history that a forecast resumes from."""
+        return filter_.garch_memory(pending)
+
+
+class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
+    """One set of parameters holds at every time."""
+
+    def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
+        mu = self.mu
+        y = self.observations.values - mu.predictor.offset(values)
+        variances = variances_of(self.errors, values, with_cdf=with_cdf)
+        return ExactFilter.of(y, mu.system(values), variances, mu, values)
+
+    def _error_variances(self, values: Values) -> Array:
+        return self._integrate(values, self.densities)[0].error_variance
+
+    def _ends(self, draws: Draws, rng: Rng) -> Draws:
+        return self._filtered_ends(draws, rng)
+
+    def _memory(self, filter_: ExactFilter, pending: Array) -> Array:
+        if isinstance(self.errors, NewsErrors):
+            return pending.mT
+        return super()._memory(filter_, pending)

@@ -9,7 +9,6 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespac
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.errors import GarchErrors, Shape
 from bayes_gest.families import algebra
-from bayes_gest.kernels.garch import binned
 from bayes_gest.kernels.garch.news import news_adjoint, news_recursion, step_many
 from bayes_gest.ops.compiler.kernel import KernelOp
 
@@ -155,15 +154,6 @@ class NewsErrors(GarchErrors):
 
     def volatility(self, draws: Draws, noise: Array, memory: Array | None) -> Array:
         return self.advance(draws, noise, memory, standardised=True)[0]
-
-    @np.errstate(all="ignore")
-    def table(self, values: Values, *, with_cdf: bool) -> Array:
-        """Return the law of e as `binned_filter` takes it."""
-        law = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in self.shapes}}
-        rows = [np.fmax(self.family.logpdf(binned.GRID, **law), -1e12)]
-        if with_cdf:
-            rows.append(np.log(np.fmax(self.family.cdf(binned.GRID, **law), 1e-300)))
-        return np.array(rows)
 
     def typical(self, values: Values) -> Tensor:
         alpha, beta = (self.orders.total(name, values) for name in ("alpha", "beta"))

@@ -1,23 +1,17 @@
 """The engines of `NewsErrors`. With states, only the exact likelihood is good enough for them."""
 
-import copy
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
-from bayes_gest.draws import count_draws, each_draw, stack_distinct
+from bayes_gest.arrays import Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.exact import ExactGarchEngine
 from bayes_gest.engines.garch.news import NewsErrors
-from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
-from bayes_gest.inference.records import Likelihood
 from bayes_gest.ops.garch import GarchFiltered
-from bayes_gest.statespace import Resolved, Reweighting, States
-from bayes_gest.statespace.accuracy import spaced
-from bayes_gest.statespace.particles import particle_problem
+from bayes_gest.statespace import Reweighting, States
 
 DRIVERS = "variance"
 """The name of the predictor that holds the variance's covariates."""
@@ -68,44 +62,4 @@ class NewsEngine(GarchEngine):
 
 
 class ExactNewsEngine(ExactGarchEngine, NewsEngine):
-    """NUTS samples its states. To score it, a filter of so many ``bins`` integrates them out."""
-
-    bins = BINS[0]
-
-    def _integrate(
-        self, values: Values, least: float = 0.0, *, with_cdf: bool = False
-    ) -> tuple[GarchFiltered, Array]:
-        own = NewsFilter.of(self.mu, self.errors, values, self.observations.values)
-        (density, *laws), history, states = own.run(self.bins, in_full=with_cdf)
-        density[np.argmin(self.scored)] += own.volume
-        innovation, variance, cdf = np.where(self.observations.observed, laws, np.nan)[..., None]
-        return GarchFiltered(density, innovation, variance, history[:, None], states[-1]), cdf
-
-    @property
-    def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        exact = super().likelihoods["quadrature"]()
-        return {"quadrature": lambda: exact._replace(cost=1e6 * self._seconds, tolerance=3e-3)}
-
-    @property
-    def _seconds(self) -> float:
-        """Roughly what one run of the filter takes."""
-        return 4e-6 * len(self.observations) * self.bins * (1 + self.mu.size**2 / 40)
-
-    def _errors(self, draws: Draws) -> Array:
-        y = self.observations.values
-        return each_draw(
-            lambda values: np.array(
-                NewsFilter.of(self.mu, self.errors, values, y).error(self.bins)
-            ),
-            spaced(draws, 2),
-        )
-
-    def _inexactness(self, draws: Draws, slack: float) -> str | None:
-        return particle_problem(self._errors(draws), len(self.observations.rows), slack)
-
-    def resolved(self, draws: Draws) -> Resolved:
-        engine = copy.copy(self)
-        for engine.bins in BINS:
-            if not (problem := engine._inexactness(draws, 1.0)):
-                break
-        return Resolved(engine, max(int(20 / engine._seconds), 200), problem)
+    """Its states are sampled, or integrated out by the filters of the exact model."""

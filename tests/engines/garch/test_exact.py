@@ -58,25 +58,6 @@ def test_with_known_states_every_lag_is_exact():
         )
 
 
-def test_two_moments_beat_omars_filter_where_the_variance_moves_much():
-    params = {"omega": [1.4, 1], "alpha": [0.9, 0.6], "beta": [0.05, 0.3], "mu_rw_sd": [2, 1]}
-    data = simulate_level(1000, 0, **params)
-    truth = sum(
-        bg.GarchSSM(f"{name} ~ rw()", data, likelihood="exact").engine.one_step_density(
-            one_draw({key: value[i] for key, value in params.items()})
-        )
-        for i, name in enumerate("yz")
-    )
-    draws = one_draw(params | {"sigma_corr": np.eye(2), "mu_rw_corr": np.eye(2)})
-    exact, omar = (
-        np.std(
-            bg.GarchSSM("y + z ~ rw()", data, likelihood=way).engine.one_step_density(draws) - truth
-        )
-        for way in ("exact", "filter")
-    )
-    assert exact < 0.7 * omar
-
-
 def test_a_state_that_is_first_seen_late_keeps_the_flat_start_s_constant():
     data = simulate_level(60, 2, 1.0, 0.0, 0.0, 0.5).assign(x=(np.arange(60) > 20) * 1.0)
     formula, shared = "y ~ rw() + varying(x)", {"mu_rw_sd": 0.5, "mu_varying_sd": 0.1}

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes_gest as bg
+from bayes_gest.engines.garch.filters import Swarm
 from bayes_gest.engines.garch.news import NEWS, VARIANCES
-from bayes_gest.engines.garch.news_filter import BINS, NewsFilter
 from tests.support.fits import fit_of
 from tests.support.gradients import check_gradient
 from tests.support.markov import at
@@ -262,9 +262,7 @@ def test_the_filter_is_within_a_nat_of_particles(variance, family, sd):
     model, params = with_a_level(variance, family, sd)
     engine = model.engine
     values = engine.parameters.complete(params)
-    own = NewsFilter.of(engine.mu, engine.errors, values, engine.observations.values)
-    runs = own.particle_totals(2)
-    error = own.run(BINS[0])[0][0].sum() - np.log(np.exp(runs - runs.max()).mean()) - runs.max()
+    error = model.log_likelihood(params) - engine.exact_filter(values).total(Swarm(12_000))
     print(variance, family, sd, f"{error:.2f}")
     assert abs(error) < 1
 

@@ -4,13 +4,22 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.linalg import block_diag
 
-from bayes_gest.kernels.garch.mixture import garch_mixture
-from bayes_gest.kernels.garch.moments import garch_moments
+from bayes_gest.engines.garch.filters import ExactFilter, Swarm, garch_variances
+from bayes_gest.engines.garch.resolution import LADDER
+from bayes_gest.kernels.garch.problem import StateEquation
 from bayes_gest.kernels.regimes import filters as regime_filters
-from bayes_gest.ops.garch import _GENERAL, _RECURSION, _SCALAR, at_rest
+from bayes_gest.ops.garch import (
+    _GENERAL,
+    _RECURSION,
+    _SCALAR,
+    at_rest,
+    garch_filter,
+    garch_history,
+    no_states,
+)
 from tests.support.dense import dense_posterior
 from tests.support.garch import dense_filter
 from tests.support.kernels import (
@@ -140,58 +149,65 @@ def test_the_regime_filters_resume_anywhere(rng, n, p, m, k, diffuse, gaps, scal
         assert density.sum() == pytest.approx(loglik, abs=1e-7)
 
 
+def exact_filter(y, garch, design, transition, state_cov, start_mean, start_cov):
+    start = np.vstack([start_cov, start_mean])
+    drift = np.zeros((1, len(start_mean)))
+    equation = StateEquation(design, transition[None].copy(), state_cov[None].copy(), drift, start)
+    return ExactFilter(np.array(y), equation, garch_variances(garch))
+
+
 @few
-@given(RNGS, TIMES, STATES, ORDERS, GAPS, SCALES)
-def test_the_gaussian_sum_with_known_states_is_plain_garch(rng, n, m, orders, gaps, scale):
-    z = with_gaps(rng, scale * rng.normal(size=(n, 1)), gaps)
-    garch = in_units(random_weights(rng, 1, orders), scale)
-    depth, history = len(garch.memory), plain_history(z, garch)
-    lags = np.array([np.pad(x[0, 0], (0, depth - x.shape[2])) for x in garch[1:4]])
-    pending = np.cumsum((garch.memory[0, 0] @ lags)[::-1])[::-1]
-    pending[0] += garch.omega.item()
-    design, transition = rng.normal(size=(n, 1, m)), stable(rng, 1, m)
+@given(RNGS, TIMES, SERIES, STATES, ORDERS, GAPS, SCALES)
+def test_the_exact_filters_with_known_states_are_plain_garch(rng, n, p, m, orders, gaps, scale):
+    z = with_gaps(rng, scale * rng.normal(size=(n, p)), gaps)
+    garch = in_units(random_weights(rng, p, orders), scale)
+    by_time = {
+        name: getattr(garch, name) * rng.uniform(0.5, 1.5, (n, 1, 1)) for name in ("alpha", "beta")
+    }
+    garch = garch._replace(omega=garch.omega * rng.uniform(0.5, 1.5, (n, 1)), **by_time)
+    design, transition = rng.normal(size=(n, p, m)), stable(rng, m)
     start, zero = scale * rng.normal(size=m), np.zeros((m, m))
-    states = np.array([np.linalg.matrix_power(transition[0], t) @ start for t in range(n)])
+    states = np.array([np.linalg.matrix_power(transition, t) @ start for t in range(n)])
     y = z + np.einsum("tpm,tm->tp", design, states)
-    system = design, transition, zero, zero[:1], start, zero
-    found = garch_mixture(
-        y, *system, garch.omega.item(), lags, pending, np.ones((1, 1, 2)), 0.0, 0.0, True
-    )
-    law = stats.norm(scale=np.sqrt(history[depth:, :, 2]))
-    assert_close(found[0], np.nan_to_num(law.logpdf(z[:, :1]))[:, 0])
-    assert_close(found[3], history[depth:])
-    assert_close(found[5], np.nan_to_num(law.cdf(z)))
+    expected = garch_filter(z, no_states(p), garch)
+    for resolution in (LADDER[0], LADDER[2], Swarm(3)):
+        filter_ = exact_filter(y, garch, design, transition, zero, start, zero)
+        found = filter_.run(resolution, in_full=True)[0]
+        assert_allclose(found.log_density, expected.log_density, rtol=1e-6, atol=1e-6)
+        assert_allclose(found.error_variance, expected.history[-n:, :, 2], rtol=1e-6)
+        cdf = stats.norm.cdf(expected.innovation / np.sqrt(expected.variance))
+        assert_allclose(found.cdf[~np.isnan(y)], cdf[~np.isnan(y)], atol=1e-6)
 
 
 @few
-@given(RNGS, TIMES, SERIES, STATES, st.booleans(), GAPS, SCALES)
-def test_two_moments_with_constant_variances_are_gaussian(rng, n, p, m, asymmetric, gaps, scale):
-    y, weights = (
-        with_gaps(rng, scale * rng.normal(size=(n, p)), gaps),
-        random_weights(rng, p, (0,) * 3),
-    )
-    variance, corr = scale**2 * weights["omega"], weights["corr"]
+@given(RNGS, TIMES, SERIES, STATES, GAPS, SCALES)
+def test_one_cell_with_constant_variances_is_gaussian(rng, n, p, m, gaps, scale):
+    y = with_gaps(rng, scale * rng.normal(size=(n, p)), gaps)
+    garch = in_units(random_weights(rng, p, (1, 0, False)) | {"alpha": np.zeros((p, 1))}, scale)
     design, transition = rng.normal(size=(n, p, m)), stable(rng, m)
     state_cov, start_cov = scale**2 * covariance(rng, 2, m)
-    rest, mean = np.zeros((3 * p, 3 * p)), np.r_[np.zeros(m), variance, np.zeros(2 * p)][None]
-    found = garch_moments(
-        y,
-        np.pad(design, ((0, 0), (0, 0), (0, 3 * p))),
-        block_diag(transition, rest)[None],
-        block_diag(state_cov, rest),
-        mean,
-        np.vstack([block_diag(start_cov, rest), mean]),
-        m + np.arange(p),
-        variance / 2,
-        corr,
-        asymmetric,
-    )
+    filter_ = exact_filter(y, garch, design, transition, state_cov, np.zeros(m), start_cov)
     expected = dense_posterior(
         y,
         design=design,
-        obs_cov=corr * np.sqrt(np.outer(variance, variance)),
+        obs_cov=garch.corr[0] * np.sqrt(np.outer(garch.omega, garch.omega)),
         transition=transition,
         state_cov=state_cov,
         initial_cov=start_cov,
     )[0]
-    assert found[0].sum() == pytest.approx(expected, abs=1e-7)
+    assert filter_.total(LADDER[0]) == pytest.approx(expected, abs=1e-7)
+
+
+@few
+@given(RNGS, SERIES, ORDERS)
+def test_a_memory_leaves_the_terms_pending_that_it_was_made_from(rng, p, orders):
+    garch = in_units(random_weights(rng, p, orders), 1.0)
+    garch = garch._replace(memory=rng.uniform(0.5, 2.0, garch.memory.shape))
+    one = np.ones((1, 1))
+    filter_ = exact_filter(np.zeros((1, p)), garch, np.ones((1, p, 1)), one, one, one[0], one)
+    (memory,) = filter_.garch_memory(filter_.variances.pending[None])
+    z = rng.normal(size=(4, p))
+    found, expected = (
+        garch_history(z, each)[-4:] for each in (garch._replace(memory=memory), garch)
+    )
+    assert_allclose(found, expected, rtol=1e-6)

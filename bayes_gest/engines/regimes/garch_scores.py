@@ -1,0 +1,28 @@
+"""Regimes of the exact GARCH model given their change points, with the states integrated out."""
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.engines.garch.filters import ExactFilter, garch_variances
+from bayes_gest.engines.garch.integrated import IntegratedEngine
+from bayes_gest.engines.regimes.linear import GarchRegimes
+from bayes_gest.ops.garch import at_rest
+from bayes_gest.series import Table
+from bayes_gest.statespace import Paths
+
+
+class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
+    """Its scores, residuals, filtered states and likelihood are those of the exact model."""
+
+    def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
+        line = self.timeline(values)
+        omega, alpha, beta = (self._by_series(line, name) for name in ("omega", "alpha", "beta"))
+        gamma = np.zeros((1, self.mu.p, 0))
+        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
+        y = self.observations.values - self.offset(line)
+        return ExactFilter.of(y, self._system(line), garch_variances(garch), self.mu, line.each[0])
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        ends = self._filtered_ends(draws, rng)
+        emit = self.emitter(rng, ends["history"][:, -1])
+        return self.on(future).run_regimes(draws, emit, rng, len(self.observations), ends["mu"])

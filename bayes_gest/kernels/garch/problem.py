@@ -1,0 +1,76 @@
+"""What the filters of the exact GARCH state-space model take, and what they return.
+
+    y[t, i] = design[t, i] a[t] + sd[t, i] (premium + e[t, i])
+    a[t + 1] = transition[t] a[t] + drift[t] + a normal shock
+
+Each series' sd follows a recursion of `news` in its own errors z = sd e. An array whose first axis
+is time may have one row for all times.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Matrix, Stack, Stacks, Vector, inlined
+
+LOG_DENSITY, LOG_CDF = 0, 1
+
+_SQUEEZE = 4.0
+_POINTS = 2001
+_SPOTS = np.linspace(-1, 1, _POINTS).clip(-1 + 1e-4, 1 - 1e-4)
+GRID = _SQUEEZE * _SPOTS / (1 - np.abs(_SPOTS))
+"""The standardised errors at which `Variances.table` gives their distribution."""
+
+
+class StateEquation(NamedTuple):
+    """The signal, from a proper start."""
+
+    design: Stack
+    transition: Stack
+    state_cov: Stack
+    drift: Matrix
+    start: Matrix
+    """The first time's covariance over its mean, as in `kalman.moments`."""
+
+
+class Variances(NamedTuple):
+    """The recursions of p series with L lags, and the distribution of e."""
+
+    level: Matrix
+    """(times, p)"""
+    weights: Stacks
+    """(times, p, 4, L). Row t weighs the news of time t."""
+    pending: Matrix
+    """(p, L), at the first time."""
+    corr: Stack
+    """(times, p, p)"""
+    kind: int
+    power: float
+    premium: float
+    table: Matrix
+    """The log density of e at `GRID`, and its log cdf if that is wanted. Empty if e is normal."""
+
+
+class Predictions(NamedTuple):
+    """Filled in by a filter. An element's prediction is given the earlier series of its row."""
+
+    log_density: Vector
+    innovation: Matrix
+    variance: Matrix
+    cdf: Matrix
+    error_variance: Matrix
+    """The mean of sd^2 given the data up to and including that element."""
+    laws: Stack
+    """(n, m + 1, m), each time's filtered states. With no rows, these and the cdf are skipped."""
+
+
+@inlined
+def look_up(table: Matrix, row: int, e: float) -> float:
+    """Interpolate a row of values at `GRID` by cubics."""
+    spot = 0.5 * (_POINTS - 1) * (1.0 + e / (_SQUEEZE + abs(e)))
+    i = min(max(int(spot) if spot > 0.0 else 0, 1), _POINTS - 3)
+    u = spot - i
+    a, b, c, d = table[row, i - 1], table[row, i], table[row, i + 1], table[row, i + 2]
+    cubic = 2.0 * a - 5.0 * b + 4.0 * c - d + u * (3.0 * (b - c) + d - a)
+    # Far out in a light tail, the values fall so fast that a cubic overshoots.
+    return float(min(b + 0.5 * u * (c - a + u * cubic), max(b, c) + 1.0))
