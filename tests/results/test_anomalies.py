@@ -148,3 +148,23 @@ def test_every_builder_finds_a_spike(name):
     assert data.index[60] in found.index.get_level_values("time")
     assert ((found.observed > found.upper) | (found.observed < found.lower)).all()
     assert fit.plot("anomalies").axes
+
+
+def epidemic(weeks):
+    """Simulated counts near 170, which from week 25 grow sevenfold and fall again by week 46."""
+    rate = 170 + 1100 * np.exp(-0.5 * ((np.arange(60) - 36) / 4) ** 2)
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"y": rng.poisson(rate * rng.gamma(200, 1 / 200, 60))[:weeks]})
+
+
+@pytest.mark.filterwarnings("ignore:From .* stays unusual")
+@pytest.mark.parametrize("weeks", [33, 37, 44, 60])
+@pytest.mark.parametrize(
+    ("formula", "family"), [("y ~ 1", "NBI"), ("log(y) ~ 1", "NO"), ("y ~ rw()", "NO")]
+)
+def test_an_epidemic_is_not_taken_for_dispersion_however_far_it_has_gone(weeks, formula, family):
+    data = epidemic(weeks)
+    found = bg.GEST(formula, data, family=family).mle().anomalies()
+    rising = data.index[(data.y > 400) & (data.index <= 36)]
+    assert set(rising) <= set(found.index)
+    assert found.index.min() >= 25

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 from scipy.stats import false_discovery_control
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, DataWarning, warn
+from bayes_gest.results.checking.outbreaks import find_outbreaks
 from bayes_gest.results.checking.probing import Cell, Prober, without
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
@@ -25,6 +27,8 @@ _LENIENT, _SUSPECTS = 0.2, 3
 """A suspect passes this false discovery rate, or is as far out as so many would be by chance."""
 _STILL_OUT = 0.025
 """The tail probability that continues a run."""
+_CAPPED_TAIL = 0.001
+"""A residual counts as no further out than this in a scan, so that one spike makes no outbreak."""
 _MOST_REFITS, _SCREENING_DRAWS = 3, 16
 
 
@@ -33,6 +37,7 @@ class Sweep(NamedTuple):
 
     ``tail`` is the chance of a value as far out on the same side, and a two-sided p-value of at
     most ``threshold`` is an anomaly. ``changes`` start the runs that were too long to set aside.
+    The model fails to follow some of those, whose observations are then ``unfollowed``.
     """
 
     expected: Array
@@ -41,6 +46,12 @@ class Sweep(NamedTuple):
     threshold: float
     aside: tuple[Cell, ...]
     changes: tuple[Cell, ...]
+    unfollowed: tuple[Cell, ...]
+
+    @property
+    def left_out(self) -> tuple[Cell, ...]:
+        """What the model should not learn its parameters from."""
+        return tuple(sorted({*self.aside, *self.unfollowed}))
 
     @property
     def flagged(self) -> Array:
@@ -54,6 +65,7 @@ class Anomalies(NamedTuple):
     table: pd.DataFrame
     sweep: Sweep
     prober: Prober
+    longest: int
 
 
 def _tails(law: OneStep) -> Array:
@@ -70,6 +82,8 @@ class _Runs:
         groups = table.groups.codes if isinstance(table, Panel) else np.zeros(n, int)
         cells = np.flatnonzero(~np.isnan(prober.law(()).cdf))
         series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
+        in_turn = np.argsort(series, kind="stable")
+        self.cells, self.series = cells[in_turn], series[in_turn]
         self.previous = np.full(n * p, -1)
         self.previous[cells] = pd.Series(cells).groupby(series).shift(fill_value=-1)
 
@@ -80,6 +94,18 @@ class _Runs:
             run.append(int(before))
             before = self.previous[before]
         return run[::-1]
+
+    def long_runs(self, members: Array, longest: int) -> Array:
+        """Return the members that lie in runs of more than ``longest``, unless they are most."""
+        inside = members[self.cells]
+        is_first = np.diff(inside, prepend=False) | (np.diff(self.series, prepend=-1) != 0)
+        run = np.cumsum(is_first)
+        found = self.cells[inside & (np.bincount(run)[run] > longest)]
+        return found if 2 * len(found) <= len(self.cells) else found[:0]
+
+
+def _cells(positions: Array, responses: int) -> tuple[Cell, ...]:
+    return tuple(divmod(at, responses) for at in np.sort(positions).tolist())
 
 
 def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
@@ -98,7 +124,7 @@ def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
         return run if tail[at] < _STILL_OUT or abs(y[at] - expected[at]) > usual / 2 else []
 
     while True:
-        aside = tuple(divmod(at, p) for at in np.flatnonzero(is_aside).tolist())
+        aside = _cells(np.flatnonzero(is_aside), p)
         found[:, first:] = _tails(prober.law(aside)).reshape(3, -1)[:, first:]
         for at in range(first, n * p):
             before = runs.previous[at]
@@ -109,7 +135,11 @@ def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
                 break
         else:
             shaped = found.reshape(3, n, p)
-            return Sweep(shaped[0], shaped[1], shaped[2] == 1, threshold, aside, tuple(changes))
+            unfollowed = _cells(runs.long_runs(is_lasting, longest), p)
+            is_above = shaped[2] == 1
+            return Sweep(
+                shaped[0], shaped[1], is_above, threshold, aside, tuple(changes), unfollowed
+            )
         is_aside[at], first = True, at + 1
         if len(run) >= longest:
             changes.append(divmod(run[0], p))
@@ -134,10 +164,19 @@ def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
     """Return what to leave out of the second fit. The first is blunted by what it has seen."""
     tail, lenient = _tails(prober.law(()))[1], max(level, _LENIENT)
     tests = np.count_nonzero(~np.isnan(tail))
-    if not tests:
-        raise DataError("Every observation lies in the diffuse period, so none can be tested.")
     threshold = max(lenient * _discoveries(tail, lenient), _SUSPECTS) / tests
-    return _sweep(prober, min(threshold, max(level, 0.05)), longest).aside
+    return _sweep(prober, min(threshold, max(level, 0.05)), longest).left_out
+
+
+def _outbreaks(prober: Prober, longest: int) -> tuple[tuple[Cell, ...], int]:
+    """Return the cells of the stretches that a scan finds, and the longest that is over."""
+    law, runs = prober.law(()), _Runs(prober)
+    if not len(runs.cells):
+        raise DataError("Every observation lies in the diffuse period, so none can be tested.")
+    scores = ndtri(np.clip((law.cdf_below + law.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL))
+    scores, values, expected = (x.ravel()[runs.cells] for x in (scores, prober.values, law.mean))
+    found = find_outbreaks(scores, values, expected, runs.series, 2 * longest)
+    return _cells(runs.cells[found.marked], prober.values.shape[1]), found.longest_ended
 
 
 def find_anomalies(source: Source, level: float, longest: int | None) -> Anomalies:
@@ -147,29 +186,33 @@ def find_anomalies(source: Source, level: float, longest: int | None) -> Anomali
             f"`level` is the share of false alarms to allow, above 0 and below 0.5, not {level!r}."
         )
     table = source.engine.observations.table
-    longest = (
-        max(len(table.axis) // 10, 12) if longest is None else whole_number(longest, "longest")
-    )
+    longest = None if longest is None else whole_number(longest, "longest")
     if (level, longest) not in source.anomalies:
         source.anomalies[level, longest] = _search(source, table, level, longest)
     found: Anomalies = source.anomalies[level, longest]
     warn_if_inexact(found.prober.resolved)
-    _warn_of_changes(found.prober, found.sweep, longest)
+    _warn_of_changes(found.prober, found.sweep, found.longest)
     _warn_of_starts(source, found.prober, found.sweep)
     return found
 
 
-def _search(source: Source, table: Table, level: float, longest: int) -> Anomalies:
-    aside = _suspects(Prober(source, table, _SCREENING_DRAWS), level, longest)
+def _search(source: Source, table: Table, level: float, longest: int | None) -> Anomalies:
+    screening = Prober(source, table, _SCREENING_DRAWS)
+    usual = max(len(table.axis) // 10, 12)
+    outbreaks, longest_ended = _outbreaks(screening, longest or usual)
+    if longest is None:
+        # What has come and gone is no lasting change. A scan misses its faint ends.
+        longest = max(usual, 2 * longest_ended)
+    left_out = tuple(sorted({*_suspects(screening, level, longest), *outbreaks}))
     for _ in range(_MOST_REFITS):
-        prober = Prober(source.refitted(without(source, aside)) if aside else source, table)
+        prober = Prober(source.refitted(without(source, left_out)) if left_out else source, table)
         sweep = _controlled(prober, level, longest)
-        if sweep.aside == aside:
+        if sweep.left_out == left_out:
             break
-        aside = sweep.aside
+        left_out = sweep.left_out
     if sweep.aside in prober.failures:
         raise prober.failures[sweep.aside]
-    return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober)
+    return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober, longest)
 
 
 def _warn_of_changes(prober: Prober, sweep: Sweep, longest: int) -> None:

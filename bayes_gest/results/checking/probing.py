@@ -17,7 +17,7 @@ from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Sampled, Source
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.abilities import Breaks, Diffuse, HasFamily, has_mass
+from bayes_gest.statespace.abilities import Breaks, Diffuse, has_mass
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import with_response
 
@@ -51,10 +51,7 @@ class Prober:
     def __init__(self, source: Source, table: Table, draws: int = _DRAWS) -> None:
         engine, is_sampled = source.engine, isinstance(source, Sampled)
         sample = source.sample.at_most(draws)
-        # An estimate has no draws of a family's states to take the starts from.
-        self.has_starts = isinstance(engine, Diffuse) and (
-            is_sampled or not isinstance(engine, HasFamily)
-        )
+        self.has_starts = isinstance(engine, Diffuse)
         if not self.has_starts:
             self.resolved = source.resolved
             sample = sample.at_most(self.resolved.most_draws)

@@ -1,0 +1,72 @@
+"""Find stretches of a series that lie on one side of a fit which they have themselves widened.
+
+An epidemic can inflate a dispersion until none of its weeks is unusual alone. Its residuals still
+share a sign, which a scan over windows shows: the sum of L standard normals over the root of L.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array
+
+_MARGIN = 0.5
+"""How far a window's score must pass the largest that chance gives one time."""
+_MOST_WINDOWS = 20
+
+
+class Outbreaks(NamedTuple):
+    """The observations in such stretches, and the length of the longest that is over."""
+
+    marked: Array
+    longest_ended: int
+
+
+def find_outbreaks(
+    scores: Array, values: Array, expected: Array, series: Array, longest_open: int
+) -> Outbreaks:
+    """Find those stretches, which are never more than half of the observations.
+
+    The arrays hold each series in turn, in order of time. ``scores`` are the one-step residuals on
+    the normal scale, and ``series`` numbers the series. A level that the model has reached and held
+    to the end for more than ``longest_open`` times is a lasting change.
+    """
+    marked, side, longest_ended = np.zeros(len(scores), bool), 0.0, 0
+    least = np.sqrt(2 * np.log(len(scores))) + _MARGIN
+    for _ in range(_MOST_WINDOWS):
+        room = len(scores) // 2 - int(marked.sum())
+        height, start, end = _best_window(scores, series, marked, side, room)
+        if abs(height) < least:
+            break
+        # What is left then lies on the other side, and is the baseline.
+        side = np.sign(height)
+        # A drifting level follows an outbreak up, and its residuals miss the weeks at the top.
+        excess = side * (values - expected[start])
+        is_same_series = np.r_[series == series[start], False]
+        stays_out = np.r_[excess > np.median(excess[start:end]) / 2, False] & is_same_series
+        back = end + int(stays_out[end:].argmin())
+        has_ended = bool(is_same_series[back])
+        if back - start <= room and (has_ended or back - start <= longest_open):
+            end = back
+            longest_ended = max(longest_ended, back - start if has_ended else 0)
+        marked[start:end] = True
+    return Outbreaks(marked, longest_ended)
+
+
+def _best_window(
+    scores: Array, series: Array, marked: Array, side: float, longest: int
+) -> tuple[float, int, int]:
+    """Return the score, start and end of the most extreme window; on one ``side``, unless 0."""
+    best = 0.0, 0, 0
+    if longest < 2:
+        return best
+    totals, marks = np.r_[0.0, np.cumsum(scores)], np.r_[0, np.cumsum(marked)]
+    for length in np.unique(np.geomspace(2, longest, 60).round().astype(int)).tolist():
+        heights = (totals[length:] - totals[:-length]) / np.sqrt(length)
+        is_one_series = series[length - 1 :] == series[: 1 - length]
+        is_open = is_one_series & (marks[length:] == marks[:-length])
+        heights = np.where(is_open & (side * heights >= 0), heights, 0.0)
+        start = int(np.abs(heights).argmax())
+        if abs(heights[start]) > abs(best[0]):
+            best = float(heights[start]), start, start + length
+    return best
