@@ -84,11 +84,6 @@ class Parameters(Mapping[str, Parameter]):
         return [item for item in self.free if item.name not in unread]
 
     @property
-    def estimated_size(self) -> int:
-        """How many free numbers those have."""
-        return sum(item.size for item in self.estimated)
-
-    @property
     def marginal_size(self) -> int:
         """The free numbers that are left once each group's own values are integrated out."""
         return sum(item.size for item in self.free if not isinstance(item.domain, Pooled))

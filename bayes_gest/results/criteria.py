@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array
@@ -17,6 +18,8 @@ from bayes_gest.settings import own_settings
 
 LARGE_PENALTY = 0.4
 """Above this pointwise p_waic, WAIC is unreliable (Vehtari, Gelman and Gabry 2017)."""
+_LEAST_WEIGHT = 1e-9
+"""Keeps the log score finite in a search where only one model allows some time."""
 
 
 @dataclass(kw_only=True, repr=False)
@@ -103,3 +106,30 @@ def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
         log_weights=log_likelihood.copy(data=weights.reshape(log_likelihood.shape)),
         pareto_k=log_likelihood.isel(chain=0, draw=0, drop=True).copy(data=shapes),
     )
+
+
+def stacking_weights(pointwise: Array) -> Array:
+    """Return the mixture of models with the highest log score, from their scores (models, times).
+
+    Each time's best score is taken off first. That leaves the weights the same, and keeps a time
+    that every model finds very unlikely from underflowing, as it does in ArviZ.
+    """
+    densities = np.exp(pointwise - pointwise.max(axis=0))
+
+    # With the sum of the weights as a penalty, the minimum has a sum of 1 with no constraint.
+    def loss(weights: Array) -> tuple[float, Array]:
+        mixture = weights @ densities
+        gradient = 1 - (densities / mixture).mean(axis=1)
+        return weights.sum() - np.log(mixture).mean(), gradient
+
+    count = len(densities)
+    weights = minimize(
+        loss,
+        np.full(count, 1 / count),
+        jac=True,
+        method="SLSQP",
+        bounds=[(_LEAST_WEIGHT, None)] * count,
+        options={"ftol": 1e-14, "maxiter": 1000},
+    ).x
+    weights = np.where(weights > 2 * _LEAST_WEIGHT, weights, 0.0)
+    return np.asarray(weights / weights.sum())

@@ -17,6 +17,7 @@ from bayes_gest.inference.records import Maximum
 from bayes_gest.results import plots
 from bayes_gest.results.checking.dependence import serial_tests
 from bayes_gest.results.finite import finite, finite_paths
+from bayes_gest.results.information import Information, information
 from bayes_gest.results.labelled import distinct_names, labelled_size, to_dataset
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
@@ -70,16 +71,22 @@ class Estimate(Result):
 
     @property
     def aic(self) -> float:
-        """-2 log-likelihood + 2 k, for k free static parameters."""
-        return -2 * self.log_likelihood + 2 * self._engine.parameters.estimated_size
+        """-2 log-likelihood + 2 k, for k free static parameters and starting values.
+
+        The starting values of diffuse states are maximised over here, where `log_likelihood`
+        integrates them out. So an effect costs the same as a state and as a coefficient.
+        """
+        return self._information.aic
 
     @property
     def bic(self) -> float:
-        """-2 log-likelihood + k log n, for n times with a one-step density."""
-        times = max(int(self._engine.scored.sum()), 1)
-        return -2 * self.log_likelihood + self._engine.parameters.estimated_size * float(
-            np.log(times)
-        )
+        """As `aic`, with a penalty of k log n for n observed times."""
+        return self._information.bic
+
+    @cached_property
+    @own_settings()
+    def _information(self) -> Information:
+        return information(self.source, self._engine.observations.rows)
 
     @property
     def monte_carlo_error(self) -> float:
@@ -253,7 +260,10 @@ class Estimate(Result):
         value = f"{self.log_likelihood:.3f}" + (
             f" (Monte Carlo error {error:.2g})" if error else ""
         )
-        return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        try:
+            return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        except NumericalError as reason:
+            return [f"Log-likelihood {value}. {reason}"]
 
     def _bands(self, rows: Array | slice) -> plots.Bands:
         paths, errors = self._smoothed

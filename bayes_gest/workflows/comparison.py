@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_gest.arguments import choice
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
 from bayes_gest.results import Estimate, Fit, criteria
-from bayes_gest.results.shared_times import maximum_on
+from bayes_gest.results.information import information
 from bayes_gest.results.updating import sampling_options
 from bayes_gest.settings import own_settings
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
@@ -127,7 +127,12 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
 def _ranked(scores: Mapping[Any, Any]) -> pd.DataFrame:
     """Return ArviZ's table. It sees numbers for names, since pandas reads a tuple as several."""
     numbered = {str(number): score for number, score in enumerate(scores.values())}
-    table: pd.DataFrame = az.compare(numbered, round_to="none")
+    is_stacking = az.rcParams["stats.ic_compare_method"].lower() == "stacking"
+    method = "pseudo-BMA" if is_stacking else None
+    table: pd.DataFrame = az.compare(numbered, method=method, round_to="none")
+    if is_stacking:
+        pointwise = np.array([numbered[number].elpd_i.values for number in table.index])
+        table["weight"] = criteria.stacking_weights(pointwise)
     for number, score in numbered.items():
         if isinstance(score, criteria.WAIC) and score.warning:
             count = int((score.p_i > criteria.LARGE_PENALTY).sum())
@@ -167,14 +172,15 @@ def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
 
 def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.DataFrame, pd.Index]:
     engines = {name: estimate.source.engine for name, estimate in estimates.items()}
-    times, jacobians = align(engines, {k: np.flatnonzero(own.scored) for k, own in engines.items()})
+    observed = {name: engine.observations.rows for name, engine in engines.items()}
+    times, jacobians = align(engines, observed)
     rows = []
     for name, estimate in estimates.items():
         _warn_of(name, estimate.source.resolved.problem)
-        height = maximum_on(estimate, rows_at(engines[name], times)) + jacobians[name].sum()
-        rows.append(
-            -2 * height
-            + engines[name].parameters.estimated_size * np.array([2, np.log(len(times))])
-        )
+        try:
+            found = information(estimate.source, rows_at(engines[name], times))
+        except NumericalError as error:
+            raise NumericalError(f"`{name}` cannot be ranked. {error}") from error
+        rows.append(np.array([found.aic, found.bic]) - 2 * jacobians[name].sum())
     table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))
     return table.sort_values(ic, kind="stable"), times

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
+import bayes_gest as bg
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.results.checking.auxiliary import approximate_statistics
 from bayes_gest.results.checking.diagnostics import diagnose, ljung_box, z_statistics
@@ -88,3 +89,27 @@ def test_approximate_auxiliary_residuals_are_exact_for_a_steady_local_level():
 def test_what_cannot_be_tested_is_refused(values, options, error, message):
     with pytest.raises(error, match=message):
         table_of(values, **options)
+
+
+def test_ljung_box_loses_a_degree_of_freedom_for_each_autoregressive_coefficient():
+    y = signal.lfilter([1], [1, -0.3, -0.2], np.random.default_rng(2).normal(size=3000))
+    model = bg.GaussianSSM("y ~ lag(y, 1) + lag(y, 2)", {"y": y})
+    for result in model.mle(), model.fit(400, chains=1, method="laplace", random_seed=0):
+        row = result.diagnose(lags=10).loc["Ljung-Box"]
+        assert row["p_value"] == pytest.approx(stats.chi2.sf(row["statistic"], 8), abs=0.06)
+        assert row["p_value"] < stats.chi2.sf(row["statistic"], 9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["y ~ ar(2)", "y ~ rw()"])
+def test_ljung_box_has_uniform_p_values_under_an_estimated_model(formula):
+    def p_value(seed):
+        shocks, noise = np.random.default_rng(seed).normal(size=(2, 250))
+        if formula == "y ~ rw()":
+            model = bg.GaussianSSM(formula, {"y": (0.7 * shocks.cumsum() + noise)[50:]})
+        else:
+            y = signal.lfilter([1], [1, -0.5, -0.2], shocks)[50:]
+            model = bg.GaussianSSM(formula, {"y": y}, priors={"sigma": 0})
+        return model.mle().diagnose(lags=5).loc["Ljung-Box", "p_value"]
+
+    assert stats.kstest([p_value(seed) for seed in range(300)], "uniform").pvalue > 0.001

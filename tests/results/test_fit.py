@@ -232,8 +232,8 @@ def test_an_estimate_counts_only_free_parameters():
     assert estimate.params["mu_rw_sd"] == 38.0
     assert type(estimate.params["sigma"]) is float
     assert list(estimate.summary().index) == ["sigma"]
-    assert estimate.aic == pytest.approx(2 - 2 * estimate.log_likelihood)
-    assert estimate.bic == pytest.approx(np.log(99) - 2 * estimate.log_likelihood)
+    # Those are sigma and the level's start.
+    assert estimate.bic - estimate.aic == pytest.approx(2 * (np.log(100) - 2))
     assert estimate_of("multivariate").params["sigma_corr"].shape == (2, 2)
 
 

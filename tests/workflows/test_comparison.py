@@ -1,14 +1,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.optimize import minimize
-from scipy.special import logit
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import logit, logsumexp
 from statsmodels.formula.api import ols
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
+from bayes_gest.results.criteria import WAIC
+from bayes_gest.workflows.comparison import _ranked
 from tests.support.fits import CASES, data_of, estimate_of, fit_of, quietly
 from tests.support.stated import fit_at
 
@@ -193,15 +196,53 @@ def test_estimates_are_maximised_again_on_the_times_that_all_of_them_score(build
         assert_allclose(table.loc[text], [best.aic + 2, best.bic + np.log(len(shared))], atol=1e-4)
 
 
-def test_a_diffuse_period_is_left_out_of_every_estimate():
+@pytest.mark.parametrize("skipped", [0, 3])
+def test_a_starting_value_is_maximised_over_and_counted(skipped):
     flow = bg.datasets.load("nile")["flow"].astype(float)
-    estimates = {
-        text: quietly(bg.GaussianSSM(text, flow).mle)
-        for text in ("flow ~ rw()", "flow ~ rw(order=3)")
-    }
-    peer = UnobservedComponents(flow.to_numpy(), "llevel", use_exact_diffuse=True)
-    best = minimize(lambda x: -peer.loglikeobs(np.exp(x))[3:].sum(), [9.0, 7.0])
-    assert bg.compare(estimates)["aic"]["flow ~ rw()"] == pytest.approx(2 * best.fun + 4, abs=1e-3)
+    other = f"flow ~ lag(flow, {skipped})" if skipped else "flow ~ 1"
+    estimates = {text: bg.GaussianSSM(text, flow).mle() for text in ("flow ~ rw()", other)}
+    peer = UnobservedComponents(flow.to_numpy(), "llevel", loglikelihood_burn=0)
+
+    def loss(x):  # The start stands one shock before the first level.
+        peer.ssm.initialize_known(1000 * x[2:], np.exp(x[1]) * np.eye(1))
+        return -peer.loglikeobs(np.exp(x[:2]))[skipped:].sum()
+
+    best = minimize(loss, [9.0, 7.0, 1.1]).fun
+    expected = [2 * best + 6, 2 * best + 3 * np.log(100 - skipped)]
+    assert_allclose(bg.compare(estimates).loc["flow ~ rw()"], expected, atol=1e-3)
+    if not skipped:
+        assert estimates["flow ~ rw()"].aic == pytest.approx(expected[0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda right, data: bg.GaussianSSM(f"log(drivers) ~ {right}", data),
+        lambda right, data: bg.GEST(f"van_killed ~ {right}", data, family="poisson"),
+        lambda right, data: bg.GaussianSSM(f"log(drivers) ~ {right}", data, replicates=True),
+        lambda right, data: bg.RegimeSSM(
+            f"log(drivers) ~ {right}", data, breaks=["1972-01"], switching=["sigma"]
+        ),
+    ],
+    ids=["gaussian", "counts", "panel", "breaks"],
+)
+def test_aic_is_the_same_for_an_effect_written_as_a_state_or_as_coefficients(build):
+    data = bg.datasets.load("seatbelts").iloc[:72]
+    seasons = "fourier(12, 2)", "seasonal(12, harmonics=2, fixed=True)"
+    table = bg.compare({text: build(f"rw() + {text}", data).mle() for text in seasons})
+    assert_allclose(table.iloc[0], table.iloc[1], atol=0.02)
+
+
+@pytest.mark.parametrize("spike", [-20.0, -5000.0])
+def test_stacking_weights_survive_a_time_that_every_model_finds_impossible(spike):
+    scores = np.random.default_rng(0).normal([[0.0], [-0.3]], 1.0, (2, 200))
+    scores[:, 100] = spike, 2 * spike
+    best = minimize_scalar(
+        lambda w: -logsumexp(scores, axis=0, b=[[w], [1 - w]]).sum(), bounds=(0, 1)
+    ).x
+    parts = [xr.DataArray(row, dims="time") for row in scores]
+    table = _ranked({k: WAIC.of(part, 0 * part, 100) for k, part in zip("ab", parts, strict=True)})
+    assert_allclose(table["weight"][["a", "b"]], [best, 1 - best], atol=1e-4)
 
 
 @pytest.mark.slow
