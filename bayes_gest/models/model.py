@@ -14,8 +14,8 @@ from joblib import cpu_count
 from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
-from bayes_gest.inference.likelihood import check_monte_carlo, maximise
-from bayes_gest.inference.records import Sampling
+from bayes_gest.inference.likelihood import log_likelihood_at, maximise
+from bayes_gest.inference.records import AUTO, Sampling
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
@@ -154,7 +154,9 @@ class Model(ABC):
         params
             A value for every parameter that ``priors`` does not fix.
         method
-            ``"laplace"`` (the default) or ``"importance"``, where the integral is not exact.
+            Where the integral is not exact, the default ``"auto"`` takes the cheapest approximation
+            that passes its check. ``"laplace"``, ``"importance"``, ``"gaussian_sum"`` or
+            ``"particles"`` names one.
 
         Returns
         -------
@@ -170,21 +172,21 @@ class Model(ABC):
         """
         values = self.engine.parameters.complete(params)
         likelihood = self.engine.likelihoods[self._integration(method)]()
-        with np.errstate(all="ignore"):
-            value = float(likelihood.evaluate(values))
+        value = log_likelihood_at(likelihood, values)
         if not np.isfinite(value):
             raise NumericalError(
                 (isinstance(self.engine, Explains) and self.engine.explain_failure(values))
                 or "The log-likelihood is not finite at these values: they make an observation "
                 "impossible, or leave the states with no mode."
             )
-        if likelihood.error is not None:
-            check_monte_carlo(likelihood.error(values))
         return value
 
     def _integration(self, method: str | None, others: Mapping[str, Any] | None = None) -> str:
         known = {**self.engine.likelihoods, **(others or {})}
-        approximations = ["laplace", "importance"] + ["local"] * (others is not None)
+        if method == AUTO and method not in known:
+            method = None
+        approximations = ["laplace", "importance", "gaussian_sum", "particles"]
+        approximations += ["local"] * (others is not None)
         if method in approximations and method not in known and "exact" in known:
             return "exact"  # each approximation of an exact integral is that integral
         return self._choose(method, known)

@@ -75,7 +75,8 @@ class Maximised(Source):
 
     def refitted(self, table: Table) -> Source:
         model: Any = self.model.on(table)
-        return cast(Source, model.mle(self.maximum.method).source)
+        method = None if self.maximum.is_automatic else self.maximum.method
+        return cast(Source, model.mle(method).source)
 
 
 class Sampled(Source):
