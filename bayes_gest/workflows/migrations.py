@@ -44,6 +44,8 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
     _keep_leverage_in_the_data_units(specification)
     _keep_omars_filter(specification)
     options = specification["options"]
+    if specification["builder"] == "GEST":
+        options["resolution"] = 0  # Rounded values were taken as exact.
     if specification["builder"] == "RegimeSSM" and options["switching"] is None:
         unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=10, rate=1.0)
         options["switching"] = _switched(saved, unswitched)
