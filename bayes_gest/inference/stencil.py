@@ -14,7 +14,9 @@ from bayes_gest.arrays import Array
 type Heights = Callable[[Array], Array]
 """The function at each row of an array (S, size); minus infinity where it cannot be computed."""
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 30
+_STALL = 0.1
+"""Three rounds that gain less than this, in nats, end a search along a ridge or a plateau."""
 # Microseconds of counted work: for a whole search, and for cross terms that could be left out.
 _BUDGET, _CROSS_BUDGET = 1.2e8, 4e6
 
@@ -34,13 +36,19 @@ def stencil_width(noise: float) -> float:
     return float(np.clip(np.sqrt(12 * noise), 0.5, 1.5))
 
 
-def _cross_terms(heights: Heights, x: Array, value: float, steps: Array, sides: Array) -> Array:
-    """Return minus the mixed second differences, given the heights ``sides`` (2, size)."""
+def _corners(x: Array, steps: Array) -> Array:
+    """Return the points a step along each two directions at once, forwards and then backwards."""
     rows, columns = np.tril_indices(len(steps), -1)
     moves = steps[rows] + steps[columns]
-    corners = heights(np.vstack([x + moves, x - moves])).reshape(2, -1)
-    mixed = (sides[:, rows] + sides[:, columns] - corners - value).mean(axis=0)
-    matrix = np.zeros((len(steps), len(steps)))
+    return np.vstack([x + moves, x - moves])
+
+
+def _cross_terms(value: float, sides: Array, corners: Array) -> Array:
+    """Return minus the mixed second differences, from the heights at the sides and the corners."""
+    size = sides.shape[1]
+    rows, columns = np.tril_indices(size, -1)
+    mixed = (sides[:, rows] + sides[:, columns] - corners.reshape(2, -1) - value).mean(axis=0)
+    matrix = np.zeros((size, size))
     matrix[rows, columns] = np.where(np.isfinite(mixed), mixed, 0.0)
     return matrix + matrix.T
 
@@ -59,6 +67,7 @@ def newton_on_stencils(
     cross_cost = size * (size - 1) * cost
     spent = 0.0
     value = float(heights(x[None])[0])
+    history = [value]
     curvatures = np.ones(size)
     if not (size and np.isfinite(value)):
         return Summit(x, value, basis, curvatures, converged=not size)
@@ -66,8 +75,11 @@ def newton_on_stencils(
     for _ in range(_MOST_ROUNDS):
         steps = width * basis.T
         points = np.vstack([x + steps, x - steps])
-        sides = heights(points).reshape(2, size)
-        spent += (2 * size + 1) * cost
+        if cross_cost < _CROSS_BUDGET:
+            points = np.vstack([points, _corners(x, steps)])
+        found = heights(points)
+        sides, corners = found[: 2 * size].reshape(2, size), found[2 * size :]
+        spent += (len(points) + 2) * cost
         # So steep a fall is far outside the region that a quadratic describes.
         too_long = ~(2 * value - sides.sum(axis=0) < 1e4)
         if too_long.any():
@@ -76,10 +88,11 @@ def newton_on_stencils(
         slopes = (sides[0] - sides[1]) / (2 * width)
         hessian = np.diag(2 * value - sides.sum(axis=0)) / width**2
         is_round = (np.abs(np.diag(hessian) - curvatures) < 0.3 + 3 * noise).all()
-        is_affordable = cross_cost < _CROSS_BUDGET or (not is_round and cross_cost < _BUDGET / 6)
-        if size > 1 and is_affordable:
-            hessian += _cross_terms(heights, x, value, steps, sides) / width**2
+        if not is_round and _CROSS_BUDGET <= cross_cost < _BUDGET / 6:
+            corners = heights(_corners(x, steps))
             spent += cross_cost
+        if len(corners):
+            hessian += _cross_terms(value, sides, corners) / width**2
 
         eigenvalues, directions = np.linalg.eigh(hessian)
         basis = basis @ directions
@@ -92,11 +105,14 @@ def newton_on_stencils(
         gain = 0.5 * slopes @ slopes
 
         move = basis @ slopes
-        move = move / max(np.abs(move / longest).max(), 1.0)
         is_near = is_scaled and gain < 1.0 and (curvatures > 0.5).all()
-        shares = np.array([1.0] if is_near else [0.1, 0.3, 1.0, 2.0, 4.0])
+        # A filter can be very slow at wild values, so no trial is further than ``longest``.
+        farthest = 1 / max(np.abs(move / longest).max(), 1e-300)
+        shares = np.array([0.05, 0.15, 0.4, 1.0]) * min(2.5, farthest)
+        if is_near:
+            shares = np.array([min(1.0, farthest)])
         trials = x + shares[:, None] * move
-        reached = np.concatenate([heights(trials), sides.ravel() - 2 * noise])
+        reached = np.concatenate([heights(trials), found - 2 * noise])
         best = int(reached.argmax())
         rise = reached[best] - value
         if is_near and reached[0] > value - 2 * noise:
@@ -105,7 +121,10 @@ def newton_on_stencils(
         elif rise > 0:
             x = np.vstack([trials, points])[best]
             value = float(reached[best]) + (2 * noise if best >= len(trials) else 0.0)
-        if is_scaled and (rise < tolerance + noise or (is_near and gain < 0.03 + tolerance)):
+        history.append(value)
+        has_stalled = len(history) > 3 and value - history[-4] < _STALL + noise
+        is_top = rise < tolerance + noise or (is_near and gain < 0.03 + tolerance)
+        if has_stalled or (is_scaled and is_top):
             return Summit(x, value, basis, curvatures, converged=True)
         if spent > _BUDGET:
             return Summit(x, value, basis, curvatures, converged=bool(rise < 0.5))

@@ -106,7 +106,7 @@ class Likelihoods:
 
         def check(values: Values | None) -> Verdict:
             if values is None:
-                return Verdict()
+                return Verdict(self.particles() if goes_on else None)
             choice = resolution.choose(structure, as_draw(values), self.rows)
             if choice.correction is not None and goes_on:
                 return Verdict(self.particles())
