@@ -282,7 +282,7 @@ class PredictiveFilter:
         for prediction, update, weights, *_ in self.steps():
             if update is None:
                 continue
-            t, y = prediction.t, response.y[prediction.t]
+            t = prediction.t
             if self.resolution.split:
                 # A tail probability comes from the components that the observation favours.
                 kept = np.maximum(weights.log, weights.times(update.log_density)[1].log) > -14
@@ -297,8 +297,7 @@ class PredictiveFilter:
             means = family.mean(**law)
             mean = average(means)
             variance = average(family.variance(**law) + (means - mean[weights.owner]) ** 2)
-            cdf = average(family.cdf(y, **law))
-            below = average(family.cdf_below(y, **law)) if response.has_mass[t] else cdf
+            below, cdf = map(average, response.cdfs(law, t))
             result[:, :, t, 0] = mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0)
         return result
 

@@ -92,7 +92,7 @@ class PanelEngine(FamilyEngine):
             terms = [own.describe(layer.by) for layer in part.layers for own in layer.components]
             left = name if link == "identity" else f"{link}({name})"
             lines.append(f"{left} = {' + '.join([fixed] * (fixed != '0' or not terms) + terms)}")
-        return lines + self.observations.describe_censoring()
+        return lines + self.observations.describe_censoring() + self.response.describe_rounding()
 
     def check_estimable(self) -> None:
         has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed

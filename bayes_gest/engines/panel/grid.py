@@ -86,12 +86,7 @@ class GridFilter:
             )
             means = family.mean(**law)
             variances = family.variance(**law) + (means - (weights * means).sum(axis=0)) ** 2
-            fields = (
-                means,
-                variances,
-                family.cdf_below(response.y, **law),
-                family.cdf(response.y, **law),
-            )
+            fields = means, variances, *response.cdfs(law, slice(None))
             result.append([(weights * field).sum(axis=0) for field in fields])
         return np.swapaxes(result, 0, 1)
 

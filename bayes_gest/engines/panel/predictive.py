@@ -269,14 +269,9 @@ class PanelFilter:
         def average(values: Array) -> Array:
             return np.asarray((weight * values).sum(axis=tuple(range(len(counts)))))
 
-        y, means = response.y[prediction.t], family.mean(**law)
-        variance, cdf = (
-            family.variance(**law) + (means - average(means)) ** 2,
-            average(family.cdf(y, **law)),
-        )
-        below = (
-            average(family.cdf_below(y, **law)) if response.has_mass[prediction.t].any() else cdf
-        )
+        means = family.mean(**law)
+        variance = family.variance(**law) + (means - average(means)) ** 2
+        below, cdf = map(average, response.cdfs(law, prediction.t))
         return np.array([average(means), average(variance), below.clip(max=1), cdf.clip(max=1)])
 
 
