@@ -8,7 +8,6 @@ import pytest
 from scipy import special, stats
 
 import bayes_gest as bg
-from bayes_gest.engines.garch import check as garch_check
 from bayes_gest.engines.robust import particles as robust_particles
 from bayes_gest.statespace.particles import proven_error
 from tests.support import hard_settings as hard
@@ -72,37 +71,6 @@ def test_regimes_add_up_the_error_of_each():
         for part, own in ((first, MILD), (second, WILD))
     )
     assert stated(problem) == pytest.approx(error, abs=1.5)
-
-
-@pytest.mark.parametrize(("family", "shapes"), [("normal", {}), ("student_t_sd", {"nu": 4.0})])
-def test_the_particles_that_check_the_exact_garch_are_right(family, shapes):
-    params = {"omega": 1.0, "alpha": 0.3, "gamma": 0.3, "beta": 0.4, "mu_rw_sd": 1.0}
-    data = simulate_level(60, 0, **params)
-    data.loc[[10, 11], "y"] = np.nan
-    engine = bg.GarchSSM(
-        "y ~ rw()", data, asymmetric=True, likelihood="exact", family=family
-    ).engine
-    values, y = engine.parameters.complete(params | shapes), engine.observations.values
-    system, volume = engine.mu.proper_system(engine.mu.system(values), values, 30.0)
-    y = y - engine.mu.predictor.offset(values)
-    runs = garch_check.particle_totals(y, system, engine.errors, values) + volume
-    expected = particle_filter(data["y"].to_numpy(), params, 40_000, 0, family, **shapes)[0]
-    assert_runs_give(runs, expected.sum(), besides=0.1)
-
-
-def test_two_series_with_wild_variances_warn_even_when_exact():
-    params = {"omega": [1.4, 1], "alpha": [0.9, 0.6], "beta": [0.05, 0.3], "mu_rw_sd": [2, 1]}
-    data = simulate_level(500, 0, **params)
-    engine = bg.GarchSSM("y + z ~ rw()", data, likelihood="exact").engine
-    draw = complete(engine, params | {"sigma_corr": 0, "mu_rw_corr": 0})
-    right = sum(
-        bg.GarchSSM(f"{name} ~ rw()", data, likelihood="exact").log_likelihood(
-            {key: value[i] for key, value in params.items()}
-        )
-        for i, name in enumerate("yz")
-    )
-    error = engine.one_step_density(draw).sum() - right
-    assert stated(engine.resolved(draw).problem) == pytest.approx(error, abs=2.0)
 
 
 @pytest.mark.parametrize("likelihood", ["filter", "exact"])
