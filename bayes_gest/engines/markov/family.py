@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.draws import batches, count_draws, distinct, take
+from bayes_gest.draws import batches, count_draws, run_starts, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.markov.chain import draw_regime, stationary
@@ -30,7 +31,7 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths, States
 from bayes_gest.statespace.accuracy import spaced
 from bayes_gest.statespace.identification import refuse_constant
-from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.observed import Draw, new_model, observe
 
 HAMILTON = KernelOp(
     hamilton_filter,
@@ -45,7 +46,8 @@ _MOST_AT_ONCE = 2**18
 class FamilyMarkov(MarkovEngine, FamilyEngine):
     """mu[t] = mean[t] + sum of phi[j] (y - mean)[t - j], with each mean in its own time's regime.
 
-    A time is scored if it and the ``order`` before it are observed.
+    The first ``order`` times from the first observation on are given, and not scored. Here the
+    autoregression starts in the same way after each gap; `GapMarkov` carries it across.
     """
 
     def __init__(
@@ -57,6 +59,10 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     ) -> None:
         self.parameters, self._respond, self.order = parameters, respond, order
         self._bind(parts)
+        self._check_scored()
+
+    def _check_scored(self) -> None:
+        order = self.order
         if not self.scored.any():
             raise DataError(
                 f"`{self.observations.names[0]}` is never observed {order + 1} times in a row, as "
@@ -66,9 +72,7 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def _bind(self, parts: dict[str, States]) -> None:
         predictor = parts["mu"].predictor
         self._lagged = np.where(predictor.usable, predictor.observed[:, 0], np.nan)
-        for lag in range(1, self.order + 1):
-            earlier = np.r_[np.full(lag, np.nan), self._lagged][: len(self._lagged)]
-            predictor.usable = predictor.usable & ~np.isnan(earlier)
+        predictor.usable = predictor.usable & self._has_lags()
         super()._bind(parts)
         self.response = self._respond(self.observations.table, self.observations.values[:, 0])
         self.family, rows = self.response.family, self.response.rows
@@ -78,6 +82,11 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         self._rows, size = rows, self.count ** (self.order + 1)
         # Row j has each history's regime j times ago.
         self._digits = np.array(np.unravel_index(np.arange(size), [self.count] * (self.order + 1)))
+
+    def _has_lags(self) -> Array:
+        """Mark the times (n,) that the autoregression can predict."""
+        observed = np.r_[np.zeros(self.order, bool), ~np.isnan(self._lagged)]
+        return sliding_window_view(observed, self.order + 1)[:, :-1].all(axis=1)
 
     def describe(self) -> list[str]:
         family, name, link = self.family, self.observations.names[0], self.family.links["mu"].name
@@ -120,9 +129,18 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         return own[..., None, :]
 
     def _predictors(
-        self, values: Values, means: Tensor, rows: Array, hold: Hold = keep
+        self, values: Values, means: Tensor, rows: Array, hold: Hold = keep, series: Tensor = None
     ) -> dict[str, Tensor]:
-        """Return the linked parameters (..., 1 or rows, 1 or M), for one value or for draws."""
+        """Return the linked parameters (..., 1 or rows, 1 or M), for one value or for draws.
+
+        The lags are read from ``series`` (n,), if it is given.
+        """
+
+        def lagged(lag: int) -> Tensor:
+            earlier = np.maximum(rows - lag, 0)
+            if series is None:
+                return hold("", np.nan_to_num(self._lagged[earlier, None]))
+            return series[hold("", earlier)][:, None]
 
         def mean(lag: int) -> Tensor:
             is_constant = (means.type.shape if is_symbolic(means) else means.shape)[-2] == 1
@@ -137,9 +155,8 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
             """Return the autoregression under each history of the earlier regimes."""
             total = None
             for lag in range(self.order, 0, -1):
-                earlier = hold("", np.nan_to_num(self._lagged[np.maximum(rows - lag, 0), None]))
                 own = (phi if self.order == 1 else phi[..., lag - 1])[..., None, None]
-                own = own * (earlier - mean(lag))
+                own = own * (lagged(lag) - mean(lag))
                 total = (
                     own if total is None else joined(own, total, self.count ** (self.order - lag))
                 )
@@ -179,13 +196,18 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         emission = self._emission(values, self._means(values, hold), y, hold)
         return HAMILTON.run(emission, hold("", self._place), *self.chain(values, hold))[0].sum()
 
+    @property
+    def _histories(self) -> int:
+        """M, the number of histories that the filter keeps."""
+        return int(self._digits.shape[1])
+
     def _batched(self, function: Callable[[Draws], Values], draws: Draws) -> dict[str, Array]:
         """Apply a function that takes an (n, M) array for each draw, to a few draws at a time."""
-        size = _MOST_AT_ONCE // (len(self._place) * self._digits.shape[1])
+        size = _MOST_AT_ONCE // (len(self._place) * self._histories)
         found = [function(own) for own in batches(draws, size)]
         return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
 
-    def _filters(self, draws: Draws) -> tuple[list[tuple[Array, Array, Array]], Array]:
+    def _filters(self, draws: Draws) -> tuple[list[tuple[Array, ...]], Array]:
         """Return the filter's results for each draw, and its chain."""
         emission = self._emission(draws, self._means_of(draws), self.response.y[self._rows])
         moves = np.ascontiguousarray(self.chains(draws, slice(None)))
@@ -221,13 +243,16 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
             return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
 
         with new_model(self.observations, self.parameters.coords) as model:
-            observe(self.observations, self.parameters.variables(), self.density, draw)
+            self._observe(self.parameters.variables(), draw)
         return model
+
+    def _observe(self, values: Values, draw: Draw) -> None:
+        observe(self.observations, values, self.density, draw)
 
     def _chances(self, draws: Draws) -> dict[str, Array]:
         """Return the smoothed and the filtered probabilities of the histories, (S, n, M)."""
         found, moves = self._filters(draws)
-        smoothed = [smooth_histories(*own[1:], x) for own, x in zip(found, moves, strict=True)]
+        smoothed = [smooth_histories(*own[1:3], x) for own, x in zip(found, moves, strict=True)]
         return {"smoothed": np.array(smoothed), "filtered": np.array([own[1] for own in found])}
 
     def _by_regime(self, chances: Array) -> Array:
@@ -272,41 +297,51 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def _one(self, values: Values) -> Draws:
         return {name: np.asarray(value)[None] for name, value in values.items()}
 
-    def _natural(self, draws: Draws) -> dict[str, Array]:
-        """Return the distribution's parameters (S, n, M) under each history."""
+    def _natural(self, draws: Draws, *, is_ahead: bool = False) -> tuple[Paths, Array]:
+        """Return the distribution's parameters (S, n, M) under each history, and mu's variance.
+
+        Missing lags leave mu uncertain, given the data so far or, if it ``is_ahead``, the past.
+        """
         rows = np.arange(len(self._place))
         linked = self._predictors(draws, self._means_of(draws), rows)
         shape = count_draws(draws), len(rows), self._digits.shape[1]
-        return {k: np.broadcast_to(x, shape) for k, x in self.response.natural(linked).items()}
+        natural = {k: np.broadcast_to(x, shape) for k, x in self.response.natural(linked).items()}
+        return natural, np.broadcast_to(0.0, shape)
 
-    def _along(self, draws: Draws, histories: Array) -> Paths:
+    def _along(self, draws: Draws, histories: Array, rng: Rng) -> Paths:
         """Return the paths (S, n) under a history for each draw and time."""
-        index, natural = histories[..., None], self._natural(draws)
+        index, (natural, variance) = histories[..., None], self._natural(draws)
         paths = {name: np.take_along_axis(x, index, -1)[..., 0] for name, x in natural.items()}
-        return paths | {REGIME: self._digits[0][histories].astype(float)}
+        if (spread := np.sqrt(np.take_along_axis(variance, index, -1)[..., 0])).any():
+            paths["mu"] = rng.normal(paths["mu"], spread)
+        return paths | {REGIME: (histories // (self._histories // self.count)).astype(float)}
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         def draw(own: Draws) -> Paths:
             found, moves = self._filters(own)
             uniforms = rng.random((len(found), len(self._place)))
             each = map(draw_histories, (x[1] for x in found), moves, uniforms)
-            return self._along(own, np.array(list(each)))
+            return self._along(own, np.array(list(each)), rng)
 
         return self._batched(draw, draws)
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
-        return self._batched(
-            lambda own: self._along(own, draw_regime(self._chances(own)["filtered"], rng)), draws
-        )
+        def draw(batch: Draws) -> Paths:
+            return self._along(batch, draw_regime(self._chances(batch)["filtered"], rng), rng)
+
+        return self._batched(draw, draws)
 
     def _averages(self, values: Values, kind: str) -> tuple[Paths, Paths]:
         draws = self._one(values)
-        chances, natural = self._chances(draws)[kind][0], take(self._natural(draws), 0)
+        chances, (natural, variance) = self._chances(draws)[kind][0], self._natural(draws)
+        natural = take(natural, 0)
         # Taken about one history's value, a parameter that does not switch stays exactly flat.
         means = {k: x[:, 0] + (chances * (x - x[:, :1])).sum(axis=1) for k, x in natural.items()}
+        squares = {k: (x - means[k][:, None]) ** 2 for k, x in natural.items()}
+        squares["mu"] = squares["mu"] + variance[0]
         return means, {
-            name: np.sqrt((chances * (natural[name] - mean[:, None]) ** 2).sum(axis=1))
-            for name, mean in means.items()
+            name: np.sqrt((chances * square).sum(axis=1))
+            for name, square in squares.items()
             if name == "mu" or name in self.switching
         }
 
@@ -316,20 +351,25 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
         return self._averages(values, "filtered")
 
-    @np.errstate(all="ignore")
-    def one_step(self, draws: Draws) -> OneStep:
+    def _one_step_by_history(self, draws: Draws) -> OneStep:
+        """Return the predictive distributions (S, scored times, M) given each history."""
         family, rows = self.family, self._rows
         y, trials = self.response.y[rows, None], self.response.trials_at(rows)
+        natural, variance = self._natural(draws, is_ahead=True)
+        law = {name: x[:, rows] for name, x in natural.items()}
+        law |= {} if trials is None else {"trials": trials[:, None]}
+        moments = family.mean(**law), family.variance(**law) + variance[:, rows]
+        return OneStep(*moments, family.cdf_below(y, **law), family.cdf(y, **law))
 
-        def mix(own: Draws) -> Values:
-            chances = np.array([found[2][rows] for found in self._filters(own)[0]])
-            law = {name: x[:, rows] for name, x in self._natural(own).items()}
-            law |= {} if trials is None else {"trials": trials[:, None]}
-            means, result = family.mean(**law), np.full((len(chances), len(self._place), 4), np.nan)
+    @np.errstate(all="ignore")
+    def one_step(self, draws: Draws) -> OneStep:
+        def mix(batch: Draws) -> Values:
+            chances = np.array([found[2][self._rows] for found in self._filters(batch)[0]])
+            means, variances, *cdfs = self._one_step_by_history(batch)
             spread = (means - (chances * means).sum(axis=-1, keepdims=True)) ** 2
-            fields = means, family.variance(**law) + spread, family.cdf_below(y, **law)
-            for index, field in enumerate([*fields, family.cdf(y, **law)]):
-                result[:, rows, index] = (chances * field).sum(axis=-1)
+            result = np.full((len(chances), len(self._place), 4), np.nan)
+            for index, field in enumerate([means, variances + spread, *cdfs]):
+                result[:, self._rows, index] = (chances * field).sum(axis=-1)
             return {"": result}
 
         mean, variance, *cdfs = np.moveaxis(self._batched(mix, draws)[""], -1, 0)[..., None]
@@ -354,24 +394,26 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
         return self.run(draws, emit, rng, first, last)
 
-    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        n, count = len(self._place), count_draws(draws)
-        first = int(self._rows[-1]) + 1 if self.order else n
-        before = first - 1 - np.arange(self.order)
+    def _draw_last(self, draws: Draws, last: int, rng: Rng) -> tuple[Array, Array]:
+        """Draw the regime (S,) at a time, and the deviations (S, order) then and before."""
+        before = last - np.arange(self.order)
 
         def ends(own: Draws) -> Values:
-            chances = [found[1][first - 1] for found in self._filters(own)[0]]
+            chances = [found[1][last] for found in self._filters(own)[0]]
             return {"chances": chances, "means": self._means_of(own)[:, before]}
 
-        chances, means = (
-            np.broadcast_to(x, (count, *x.shape[1:]))
-            for x in self._batched(ends, distinct(draws)).values()
-        )
+        is_new = run_starts(draws)  # equal draws are filtered once
+        found = self._batched(ends, take(draws, is_new))
+        chances, means = (x[is_new.cumsum() - 1] for x in found.values())
         regimes = self._digits[:, draw_regime(chances, rng)].T
         means = np.take_along_axis(means, regimes[:, : self.order, None], -1)[..., 0]
-        responses, paths = self.on(future)._run(
-            draws, rng, first, regimes[:, 0], self._lagged[before] - means
-        )
+        return regimes[:, 0], self._lagged[before] - means
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        n = len(self._place)
+        first = int(self._rows[-1]) + 1 if self.order else n
+        regimes, deviations = self._draw_last(draws, first - 1, rng)
+        responses, paths = self.on(future)._run(draws, rng, first, regimes, deviations)
         return responses[:, n - first :], {k: path[:, n - first :] for k, path in paths.items()}
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, kernel, step
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, inlined, kernel, step
 from bayes_gest.kernels.linalg.sparse import at
 
 
@@ -28,6 +28,44 @@ def pick(weights: Vector, uniform: float) -> int:
     return last
 
 
+@inlined
+def predict_histories(
+    t: int,
+    filtered: Matrix,
+    predicted: Matrix,
+    moves: Stack,
+    start: Vector,
+    present: Indices,
+    kept: Indices,
+) -> None:
+    """Fill in row t of ``predicted``. A history h has ``present`` h // (M / K), ``kept`` h // K."""
+    size, k = filtered.shape[1], len(start)
+    when, rest = at(len(moves), t), size // k
+    for j in range(k):
+        if not t:
+            predicted[0, j * rest] = start[j]
+        for h in range(size if t else 0):
+            chance = filtered[t - 1, h] * moves[when, present[h], j]
+            predicted[t, np.uintp(j * rest) + kept[h]] += chance
+
+
+@inlined
+def weigh_histories(t: int, emission: Vector, predicted: Matrix, filtered: Matrix) -> float:
+    """Fill in row t of ``filtered``, and return that time's log-density."""
+    size, top, total = len(emission), -math.inf, 0.0
+    for h in range(size):
+        if predicted[t, h] > 0.0:
+            top = max(top, emission[h])
+    for h in range(size):
+        gap = emission[h] - top
+        filtered[t, h] = predicted[t, h] * (1.0 if gap >= 0.0 else math.exp(gap))
+        total += filtered[t, h]
+    scale = 1.0 / total
+    for h in range(size):
+        filtered[t, h] *= scale
+    return top + math.log(total)
+
+
 @kernel
 def hamilton_filter(
     emission: Matrix, place: Indices, moves: Stack, start: Vector
@@ -43,28 +81,13 @@ def hamilton_filter(
     present, kept = np.empty(size, np.uintp), np.empty(size, np.uintp)
     for h in range(size):
         present[h], kept[h] = h // rest, h // k
-    for j in range(k):
-        predicted[0, j * rest] = start[j]
     for t in range(n):
-        when, row, top, total = at(len(moves), t), place[t], -math.inf, 0.0
-        for j in range(k if t else 0):
-            for h in range(size):
-                chance = filtered[t - 1, h] * moves[when, present[h], j]
-                predicted[t, np.uintp(j * rest) + kept[h]] += chance
-        if row < 0:
-            for h in range(size):
-                filtered[t, h] = predicted[t, h]
+        predict_histories(t, filtered, predicted, moves, start, present, kept)
+        if place[t] >= 0:
+            log_density[t] = weigh_histories(t, emission[place[t]], predicted, filtered)
             continue
         for h in range(size):
-            if predicted[t, h] > 0.0:
-                top = max(top, emission[row, h])
-        for h in range(size):
-            gap = emission[row, h] - top
-            filtered[t, h] = predicted[t, h] * (1.0 if gap >= 0.0 else math.exp(gap))
-            total += filtered[t, h]
-        log_density[t], total = top + math.log(total), 1.0 / total
-        for h in range(size):
-            filtered[t, h] *= total
+            filtered[t, h] = predicted[t, h]
     return log_density, filtered, predicted
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from bayes_gest import families
-from bayes_gest.arguments import whole_number
+from bayes_gest.arguments import choice, whole_number
 from bayes_gest.arrays import Draws
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.markov.chain import TRANSITION, move_labels, transition_parameter
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.family import FamilyMarkov
+from bayes_gest.engines.markov.gap_engine import GapMarkov
 from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.linear import GaussianMarkov
 from bayes_gest.engines.regimes.parameters import for_each_regime
@@ -57,6 +58,9 @@ class MarkovSSM(Model):
     order
         The order of Hamilton's autoregression, ``phi``, on the earlier deviations of the response
         from its regime's mean. It needs a family in which mu is a location.
+    gaps
+        What that autoregression does at a missing value: ``"integrate"`` it out, or ``"restart"``
+        and leave the next ``order`` observations unscored, as between separate records.
     transition
         Covariates of the log odds of each move against staying, such as ``"spread + lag(y)"``. The
         matrix ``transition`` then holds at their means. A time's values set the move into it.
@@ -83,6 +87,7 @@ class MarkovSSM(Model):
         switching: str | Sequence[str] | None = None,
         family: str | Family = "normal",
         order: int = 0,
+        gaps: str = "integrate",
         transition: str | None = None,
         trials: str | int | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -94,9 +99,12 @@ class MarkovSSM(Model):
             "switching": listed(switching),
             "family": family,
             "order": whole_number(order, "order", 0, 60, FormulaError),
+            "gaps": choice(gaps, "gaps", ("integrate", "restart"), FormulaError),
             "transition": transition,
             "trials": trials,
         }
+        if gaps == "restart" and not options["order"]:
+            raise FormulaError("`gaps` is for an autoregression. Give `order`, or leave it out.")
         formulas = [statement.read_formula(formula)]
         if transition is not None:
             if not isinstance(transition, str):
@@ -140,6 +148,8 @@ class MarkovSSM(Model):
             raise FormulaError("Regimes need some noise, but `sigma` is fixed at 0.")
         if mu.size:
             return GaussianMarkov(parts, parameters)
+        if order and options["gaps"] == "integrate":
+            return GapMarkov(parts, parameters, respond, order)
         return FamilyMarkov(parts, parameters, respond, order)
 
     def _is_of_volatility(self) -> bool:

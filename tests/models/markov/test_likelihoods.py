@@ -50,7 +50,7 @@ def test_counts_in_three_regimes(gaps):
 
 @pytest.mark.parametrize("phi", [[0.5, -0.2], [[0.5, -0.2], [-0.3, 0.4]]])
 @pytest.mark.parametrize("gaps", [(), (4,)])
-def test_hamiltons_autoregression_starts_again_after_a_gap(phi, gaps):
+def test_hamiltons_autoregression_can_start_again_after_a_gap(phi, gaps):
     frame, mean, sigma = frame_of(1, gaps), np.array([-1.0, 1.5]), np.array([0.7, 1.3])
     (paths, logs), both = all_paths(TWO, N), np.broadcast_to(phi, (2, 2))
     left = frame["y"].to_numpy() - mean[paths] - 0.3 * (frame["x"].to_numpy() - 2000)
@@ -58,7 +58,9 @@ def test_hamiltons_autoregression_starts_again_after_a_gap(phi, gaps):
         error = left[:, t] - (both[paths[:, t]] * left[:, [t - 1, t - 2]]).sum(axis=1)
         logs = logs + np.nan_to_num(stats.t.logpdf(error, 5, scale=sigma[paths[:, t]]))
     switching = ["mu_intercept", "sigma"] + ["phi"] * (np.ndim(phi) == 2)
-    model = bg.MarkovSSM("y ~ x", frame, order=2, family="student_t", switching=switching)
+    model = bg.MarkovSSM(
+        "y ~ x", frame, order=2, gaps="restart", family="student_t", switching=switching
+    )
     params = {"mu_intercept": mean - 600, "mu_x": 0.3, "phi": phi, "sigma": sigma, "nu": 5}
     chances, found = check(model, params | {"transition": TWO}, paths, logs)
     assert_allclose(found["probability"], chances, atol=1e-10)

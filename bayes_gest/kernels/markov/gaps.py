@@ -1,0 +1,242 @@
+"""Hamilton's filter for an autoregression, with its missing values integrated out.
+
+A deviation is the response less its regime's mean, and d[t] = phi[k] . (d[t - 1], ..., d[t - p])
+plus an error. A *window* is a run of times that are missing or have a missing lag. Outside windows
+this is `hamilton_filter`. Inside, each history carries a normal distribution of the last p
+deviations, and histories that differ only in the regime that drops out are merged, as in Kim's
+filter. That is exact while the histories reach back to p times before the window.
+
+The errors are a mixture of C normals. Each history keeps apart the components of the latest missing
+time's error, so that the next observations can still show that it was an outlier.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, kernel, step
+from bayes_gest.kernels.kalman.moments import assign, collapse
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.linalg.sparse import at, clear
+from bayes_gest.kernels.markov.hamilton import predict_histories, weigh_histories
+
+WEIGHT, MEAN, VARIANCE = range(3)
+"""The columns of a mixture of errors."""
+CDF, PREDICTED_MEAN, PREDICTED_VARIANCE, FILTERED_MEAN, FILTERED_VARIANCE = range(5)
+"""What is recorded in a window: the response's cdf, and the moments of the autoregression's sum."""
+
+
+@step
+def _read_lags(
+    t: int, deviations: Matrix, start_variance: float, laws: Stacks, shares: Matrix
+) -> None:
+    """Set each history's deviations at time t and before. Only a starting value can be missing."""
+    size, order, k = len(laws), laws.shape[3], deviations.shape[1]
+    clear(shares)
+    for h in range(size):
+        shares[h, 0] = 1.0
+        law = laws[h, 0]
+        clear(law)
+        unit = size
+        for lag in range(order):
+            unit //= k
+            deviation = deviations[t - lag, h // unit % k]
+            if math.isnan(deviation):
+                law[lag, lag] = start_variance
+            else:
+                law[order, lag] = deviation
+
+
+@step
+def _project(law: Matrix, phi: Vector, cross: Vector) -> tuple[float, float]:
+    """Return the mean and variance of phi . d, and write its covariance with d in ``cross``."""
+    order = len(phi)
+    mean = variance = 0.0
+    for i in range(order):
+        cross[i] = 0.0
+        for j in range(order):
+            cross[i] += law[i, j] * phi[j]
+        mean += phi[i] * law[order, i]
+        variance += phi[i] * cross[i]
+    return mean, max(variance, 0.0)
+
+
+@step
+def _observe(residual: float, variance: float, errors: Matrix) -> tuple[float, float, float, float]:
+    """Return a residual's log density and cdf, and that log density's slope and curvature.
+
+    The residual is a normal with that ``variance``, plus an error. The last two are in its mean.
+    """
+    top = -math.inf
+    for e in range(len(errors)):
+        squared = (residual - errors[e, MEAN]) ** 2 / (variance + errors[e, VARIANCE])
+        top = max(top, -0.5 * squared)
+    total = cdf = slope = second = 0.0
+    for e in range(len(errors)):
+        precision = 1.0 / (variance + errors[e, VARIANCE])
+        pull = (residual - errors[e, MEAN]) * precision
+        z = pull / math.sqrt(precision)
+        weight = errors[e, WEIGHT] * math.sqrt(precision) * math.exp(-0.5 * z * z - top)
+        total += weight
+        slope += weight * pull
+        second += weight * (pull * pull - precision)
+        cdf += errors[e, WEIGHT] * 0.5 * math.erfc(-z / math.sqrt(2.0))
+    slope /= total
+    return top + math.log(total) - 0.5 * LOG_2PI, cdf, slope, second / total - slope * slope
+
+
+@step
+def _shift(law: Matrix, cross: Vector, slope: float, curvature: float, result: Matrix) -> None:
+    """Condition the deviations on a residual, and make each one lag older. The newest is 0."""
+    order = len(cross)
+    clear(result)
+    for i in range(1, order):
+        result[order, i] = law[order, i - 1] + slope * cross[i - 1]
+        for j in range(1, order):
+            result[i, j] = law[i - 1, j - 1] + curvature * cross[i - 1] * cross[j - 1]
+
+
+@step
+def _grow(
+    law: Matrix,
+    deviation: float,
+    phi: Vector,
+    errors: Matrix,
+    cross: Vector,
+    result: Matrix,
+    record: Vector,
+) -> float:
+    """Take one distribution into a time, and return the log density of its deviation.
+
+    A missing deviation's distribution is left without its error.
+    """
+    order = len(phi)
+    mean, variance = _project(law, phi, cross)
+    log_density = cdf = slope = curvature = 0.0
+    if not math.isnan(deviation):
+        log_density, cdf, slope, curvature = _observe(deviation - mean, variance, errors)
+    _shift(law, cross, slope, curvature, result)
+    if math.isnan(deviation):
+        result[order, 0] = mean
+        result[0, 0] = variance
+        for i in range(1, order):
+            result[0, i] = result[i, 0] = cross[i - 1]
+    else:
+        result[order, 0] = deviation
+    record[CDF] = cdf
+    record[PREDICTED_MEAN] = mean
+    record[PREDICTED_VARIANCE] = variance
+    record[FILTERED_MEAN] = mean + slope * variance
+    record[FILTERED_VARIANCE] = variance + curvature * variance**2
+    return log_density
+
+
+@step
+def _mix_moments(weights: Vector, records: Matrix, column: int, result: Vector) -> None:
+    """Mix the means in a column of some records, and the variances in the next."""
+    for b in range(len(weights)):
+        result[column] += weights[b] * records[b, column]
+    for b in range(len(weights)):
+        apart = records[b, column] - result[column]
+        result[column + 1] += weights[b] * (records[b, column + 1] + apart * apart)
+
+
+@kernel
+def gap_filter(
+    emission: Matrix,
+    place: Indices,
+    moves: Stack,
+    start: Vector,
+    window: Indices,
+    deviations: Matrix,
+    phi: Matrix,
+    errors: Stack,
+    start_variance: float,
+    size: int,
+    last: int,
+) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Stacks]:
+    """Filter ``size`` histories, which may be longer than those of ``emission``.
+
+    ``window`` numbers the times in windows, and is negative at the others. ``deviations`` is
+    (n, K), with NaN where they are missing, ``phi`` is (K, p), and ``errors`` is (K, C, 3).
+
+    Returns
+    -------
+    log_density, filtered, predicted
+        As for `hamilton_filter`.
+    records : (times in windows, size, 5)
+    last_shares, last_laws : (size, C) and (size, C, p + 1, p)
+        Given each history, the distribution of the deviations at the time ``last`` and before.
+    """
+    (n, k), order, components = deviations.shape, phi.shape[1], errors.shape[1]
+    rest, stride, branches = size // k, size // emission.shape[1], k * components
+    log_density = np.zeros(n)
+    filtered = np.empty((n, size))
+    predicted = np.zeros((n, size))
+    records = np.zeros((window.max() + 1, size, 5))
+    laws = np.zeros((size, components, order + 1, order))
+    shares = np.zeros((size, components))
+    next_laws, last_laws = laws.copy(), laws.copy()
+    next_shares, last_shares = shares.copy(), shares.copy()
+    grown = np.zeros((branches, order + 1, order))
+    weights, logs = np.empty(branches), np.empty(branches)
+    branch_records = np.zeros((branches, 5))
+    row, cross = np.empty(size), np.empty(order)
+    present = (np.arange(size) // rest).astype(np.uintp)
+    kept = (np.arange(size) // k).astype(np.uintp)
+
+    for t in range(n):
+        predict_histories(t, filtered, predicted, moves, start, present, kept)
+        if window[t] >= 0 and window[t - 1] < 0:
+            _read_lags(t - 1, deviations, start_variance, laws, shares)
+        for h in range(size):
+            row[h] = emission[place[t], h // stride] if place[t] >= 0 else 0.0
+            if window[t] < 0 or not predicted[t, h] > 0.0:
+                continue
+            regime, record, top = h // rest, records[window[t], h], -math.inf
+            deviation = deviations[t, regime]
+            for b in range(branches):
+                before, c = h % rest * k + b % k, b // k
+                move = moves[at(len(moves), t), before // rest, regime]
+                weights[b] = filtered[t - 1, before] * move / predicted[t, h] * shares[before, c]
+                logs[b] = -math.inf
+                if weights[b] > 0.0:
+                    logs[b] = _grow(
+                        laws[before, c],
+                        deviation,
+                        phi[regime],
+                        errors[regime],
+                        cross,
+                        grown[b],
+                        branch_records[b],
+                    )
+                    record[CDF] += weights[b] * branch_records[b, CDF]
+                    top = max(top, logs[b])
+            _mix_moments(weights, branch_records, PREDICTED_MEAN, record)
+            for b in range(branches):
+                weights[b] *= math.exp(logs[b] - top)
+            total = weights.sum()
+            weights /= total
+            row[h] = top + math.log(total)
+            _mix_moments(weights, branch_records, FILTERED_MEAN, record)
+
+            if math.isnan(deviation):
+                collapse(weights, grown, next_laws[h, 0])
+            for c in range(components - 1, -1, -1):
+                if math.isnan(deviation):
+                    assign(next_laws[h, c], next_laws[h, 0])
+                    next_laws[h, c, order, 0] += errors[regime, c, MEAN]
+                    next_laws[h, c, 0, 0] += errors[regime, c, VARIANCE]
+                    next_shares[h, c] = errors[regime, c, WEIGHT]
+                else:
+                    part = slice(c * k, (c + 1) * k)
+                    next_shares[h, c] = collapse(weights[part], grown[part], next_laws[h, c])
+        total = weigh_histories(t, row, predicted, filtered)
+        log_density[t] = total if place[t] >= 0 else 0.0
+        laws, next_laws = next_laws, laws
+        shares, next_shares = next_shares, shares
+        if t == last and window[t] >= 0:
+            last_laws, last_shares = laws.copy(), shares.copy()
+        elif t == last:
+            _read_lags(t, deviations, start_variance, last_laws, last_shares)
+    return log_density, filtered, predicted, records, last_shares, last_laws
