@@ -7,6 +7,9 @@ from bayes_gest.arrays import Array
 TOLERANCE = 0.05
 """The largest Monte Carlo error of a printed number, relative to its size."""
 
+_POSTERIOR_TOLERANCE = 0.1
+"""The same for the part of the error that only more posterior draws could lessen."""
+
 SETTLING_PATHS = 16_000
 """How many paths settle an average that a forecast's own leave in doubt."""
 
@@ -38,16 +41,16 @@ def is_decided_by_few(terms: Array, starts: Array | None = None, power: float = 
 
     ``starts`` are the first paths of each posterior draw. One wild draw may have many paths.
     """
-    noisy = ~(power * variation(terms) <= _largest_variation(len(terms)))
-    if starts is None or len(starts) == len(terms):
+    noisy = ~(power * variation(terms) <= _largest_variation(len(terms), TOLERANCE))
+    if starts is None:
         return noisy
     deviations = np.add.reduceat(terms / terms.mean(axis=0) - 1, starts)
     between_draws = np.sqrt(len(starts) * (deviations**2).sum(axis=0)) / len(terms)
-    return noisy | (power * between_draws > _largest_variation(len(starts)))
+    return noisy | (power * between_draws > _largest_variation(len(starts), _POSTERIOR_TOLERANCE))
 
 
-def _largest_variation(count: int) -> float:
-    return max(TOLERANCE * count**0.5, _ORDINARY_VARIATION)
+def _largest_variation(count: int, tolerance: float) -> float:
+    return max(tolerance * count**0.5, _ORDINARY_VARIATION)
 
 
 def terms_of_mean(values: Array, draws: Array) -> Array:

@@ -6,7 +6,7 @@ forecast is normal. Closed forms are averaged wherever the engine has them, and 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,10 @@ from bayes_gest.results.sample import CHUNK_NUMBERS, MOST_NUMBERS, Sample
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import ForecastsNormally, emission
-from bayes_gest.statespace.common_numbers import stratified
+from bayes_gest.statespace.common_numbers import Stratified, stratified
 from bayes_gest.statespace.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.linked_moments import has_linked_moments, linked_moments
 
 PATHS = 4000
 """The fewest paths behind a table, however few draws a fit has."""
@@ -39,17 +40,47 @@ class Simulated(NamedTuple):
 
     ``starts`` are the first paths of each posterior draw. The ``emission`` `is_exact` if nothing
     else was simulated, and the responses are then not paths: each is drawn by itself.
+    ``moments`` may give each path's mean and variance with more integrated out than the emission.
     """
 
     responses: Array
     emission: Emission | None
     starts: Array
     is_exact: bool = False
+    moments: Callable[[], tuple[Array, Array] | None] | None = None
 
 
 def predict(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int = 0) -> Simulated:
     """Return the rows that ``future`` adds in closed form, or else as `simulate` does."""
-    return closed_form(engine, sample, future, rng) or simulate(engine, sample, future, rng, paths)
+    if exact := closed_form(engine, sample, future, rng):
+        return exact
+    part = simulate(engine, sample, future, rng, paths)
+    if not has_linked_moments(engine, future, part.emission, len(sample)):
+        return part
+    seed = rng.integers(2**63)
+    return part._replace(moments=partial(_linked_moments, engine, sample, future, part, seed))
+
+
+def _linked_moments(
+    engine: Engine, sample: Sample, future: Table, part: Simulated, seed: int
+) -> tuple[Array, Array] | None:
+    assert part.emission is not None
+    each = len(part.responses) // len(sample)
+    size = max(CHUNK_NUMBERS // max(engine.parts["mu"].size, 1) ** 2, 1)
+    # A draw that holds its states gives all its paths the same moments.
+    copies = each if set(sample.draws) - set(engine.parameters) else 1
+    parameters = take(part.emission.parameters, slice(None, None, copies))
+    rng = np.random.default_rng(seed)
+    found = [
+        linked_moments(engine, draws, future, others, Stratified(rng, count_draws(draws)))
+        for draws, others in zip(
+            repeated(sample, each // copies, size), batches(parameters, size), strict=True
+        )
+    ]
+    if found[0] is None:
+        return None
+    means, variances = np.repeat(np.concatenate(found, axis=1), copies, axis=1)
+    return means, variances
 
 
 def closed_form(
@@ -159,7 +190,7 @@ class Predictive:
     @cached_property
     def conditional_moments(self) -> tuple[Array, Array]:
         """The mean and the variance (N, rows, p) of each component."""
-        means, variances = zip(*map(_conditional_moments, self.parts), strict=True)
+        means, variances = zip(*map(conditional_moments, self.parts), strict=True)
         return np.concatenate(means), np.concatenate(variances)
 
     @np.errstate(all="ignore")
@@ -219,8 +250,10 @@ class Predictive:
         return np.asarray(quantiles)
 
 
-def _conditional_moments(part: Simulated) -> tuple[Array, Array]:
+def conditional_moments(part: Simulated) -> tuple[Array, Array]:
     """Return each component's mean and variance. A draw is a component with no variance."""
+    if part.moments and (found := part.moments()):
+        return found
     shape = part.responses.shape
     if part.emission is None:
         return part.responses, np.zeros(shape)

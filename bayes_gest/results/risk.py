@@ -136,11 +136,12 @@ def _closed_forms(
     else:
         return {}
     keys = {(int(rows[0]), series): key for key, (rows, series) in totals.cells.items()}
+    without_moments = Predictive([part._replace(moments=None) for part in predictive.parts])
     found = {}
     for cell, mixture in predictive.mixtures(_EVALUATIONS_A_LEVEL * len(levels)):
         table = np.array([_of_mixture(mixture, level, totals, cell[1]) for level in levels])
         if is_additive(totals.responses[cell[1]]):
-            means = predictive.conditional_moments[0][:, *cell]
+            means = without_moments.conditional_moments[0][:, *cell]
             table[_lacks_mean(means.sum(), levels), 1] = np.nan
         found[keys[cell]] = table
     return found

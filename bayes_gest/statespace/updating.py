@@ -56,7 +56,14 @@ class Filters(NamedTuple):
         return self._replace(mean=self.mean + states.pushes(draws, t)) if states.has_drift else self
 
     def run(
-        self, states: States, draws: Draws, y: Array, first: int, noise: Array, *, learn: bool
+        self,
+        states: States,
+        draws: Draws,
+        y: Array,
+        first: int,
+        noise: Array,
+        *,
+        learn: bool = True,
     ) -> tuple[Array, "Filters"]:
         """Return the log densities (S, rows) of y from row ``first`` on, and the filters after.
 

@@ -162,8 +162,9 @@ def backtest(
             f"`backtest` takes an unfitted model, not a {type(model).__name__}.{advice}"
         )
     check_options(options)
-    engine = model.source.engine if isinstance(model, Ensemble) else model.engine
-    table = engine.observations.table
+    is_ensemble = isinstance(model, Ensemble)
+    observations = model.source.observations if is_ensemble else model.engine.observations
+    table = observations.table
     first, horizon = first_origin(start, table), whole_number(horizon, "horizon")
     left, begins = len(table.axis) - table.steps[first], table.axis.label(table.steps[first])
     if horizon > left:
@@ -171,9 +172,9 @@ def backtest(
             f"`horizon` is {horizon}, but only {left} times are left from "
             f"{begins}. Choose an earlier `start` or a shorter horizon."
         )
-    if not engine.scored[first:].any():
+    if not (observations.observed if is_ensemble else model.engine.scored)[first:].any():
         raise DataError(f"Nothing is observed from {begins} on, so none is scored.")
-    if isinstance(model, Ensemble):
+    if is_ensemble:
         rolled = roll(model.source, first, horizon, start_seed(random_seed), options)
         return _of_ensemble(model.source, first, rolled, progressbar)
 
@@ -183,7 +184,7 @@ def backtest(
         origins.report = lambda origin: report(origin - first)
         lfo = origins.leave_future_out(first, first + np.flatnonzero(model.engine.scored[first:]))
         fit, tables, refits = origins.fits[first], [], []
-        window, errors = Window.of(engine.observations, first), {}
+        window, errors = Window.of(observations, first), {}
         for origin in origins_from(table, first):
             with origins.at(origin):
                 found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
@@ -224,14 +225,17 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
     blank = np.any([own.responses for own in unknown], axis=0)
     window = Window.of(whole.observations, first)
     with progress("Backtesting", len(table) - first, show) as report:
-        for origin, drawn, log_score, is_sampled in rolled:
-            stop, next_time = len(drawn.table), table.rows_before(table.steps[origin] + 1)
-            starts = np.arange(len(drawn.responses))
-            forecast = Predictive([Simulated(drawn.responses, None, starts)])
+        for one in rolled:
+            origin, log_score, is_sampled = one.origin, one.log_score, one.is_sampled
+            if hasattr(one, "moments"):
+                stop, forecast, moments = one.stop, one.forecast, one.moments
+            else:
+                stop, draws = len(one.forecast.table), one.forecast.responses
+                forecast = Predictive([Simulated(draws, None, np.arange(len(draws)))])
+                moments = forecast.moments()
+            next_time = table.rows_before(table.steps[origin] + 1)
             seen = whole.observed(table.head(stop))
-            scored.append(
-                scored_table(forecast, forecast.moments(), log_score, seen, blank[:stop], window)
-            )
+            scored.append(scored_table(forecast, moments, log_score, seen, blank[:stop], window))
             one_step[origin:next_time] = log_score[: next_time - origin]
             refits += [origin] * is_sampled
             report(next_time - first)
@@ -244,7 +248,8 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
     dim, coords = labelled.along(table.index[rows])
     elpd_i = xr.DataArray(one_step[rows], coords, dim)
     with np.errstate(invalid="ignore"):
-        lfo = lfo_result(elpd_i, elpd_i * np.nan, rows * np.nan, len(drawn.sample), first, refits)
+        draws = len(forecast.responses)
+        lfo = lfo_result(elpd_i, elpd_i * np.nan, rows * np.nan, draws, first, refits)
     return _joined(scored, lfo, table.axis.index[table.steps[np.array(refits) - 1]])
 
 

@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Rng
+from bayes_gest.arrays import Array, Rng
 from bayes_gest.results.finite import finite
-from bayes_gest.results.predictive import Forecaster, Method, Predictive, Simulated, simulate
+from bayes_gest.results.predictive import (
+    Forecaster,
+    Method,
+    Predictive,
+    Simulated,
+    conditional_moments,
+    simulate,
+)
 from bayes_gest.results.sample import MOST_NUMBERS
 from bayes_gest.series import Table
 from bayes_gest.workflows.ensembles.members import Members
@@ -29,7 +36,22 @@ def ensemble_forecaster(members: Members, futures: Mapping[Any, Table]) -> Forec
             responses = members.common(engine, part.responses.copy(), future, first)
             if not np.array_equal(responses, part.responses):
                 part = Simulated(finite(responses, "The forecast", future, rows), None, part.starts)
-            parts.append(part)
+            parts.append(_with_closures(part, members, future, rng))
         return Predictive(parts)
 
     return forecaster
+
+
+def _with_closures(part: Simulated, members: Members, future: Table, rng: Rng) -> Simulated:
+    """Set the rows that are closed to 0. The moments take the exact probability of that."""
+    probability = members.open_probability(future)[:, None]
+    if (probability == 1).all():
+        return part
+
+    @np.errstate(invalid="ignore")
+    def moments() -> tuple[Array, Array]:
+        mean, variance = (np.where(probability > 0, x, 0.0) for x in conditional_moments(part))
+        return probability * mean, probability * (variance + (1 - probability) * mean**2)
+
+    is_open = members.draw_open(future, len(part.responses), rng)[..., None]
+    return Simulated(np.where(is_open, part.responses, 0.0), None, part.starts, moments=moments)
