@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.optimise import Objective
-from bayes_gest.inference.population import marginal_problem
+from bayes_gest.inference.population import marginal_problem, shared_parameters
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.parameters import Parameters
 from bayes_gest.results.sample import Sample
@@ -25,6 +25,8 @@ from bayes_gest.statespace.abilities import Diffuse, Pools, resolved
 
 # exp() of this is exactly 0, and unlike minus infinity it can be added to.
 _FAR = 1e4
+_COSTLY = ("importance", "gaussian_sum", "particles")
+"""The likelihoods that are too slow, or too rough, to maximise a second time."""
 
 
 @runtime_checkable
@@ -64,6 +66,8 @@ def information(source: Maximised, rows: Array) -> Information:
     start_count = sum(values.size for values in starts.values())
     if is_whole and not starts:
         height = maximum.log_likelihood
+    elif is_whole and isinstance(engine, HasStartVolume) and maximum.method in _COSTLY:
+        height = _maximum_by_curvature(source, engine)
     elif isinstance(engine, Pools) or (is_whole and isinstance(engine, HasStartVolume)):
         height = _maximum_by_volume(source, rows, has_starts=bool(starts))
     else:
@@ -95,7 +99,7 @@ def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> f
         whole = engine.likelihood_of(rows)
     else:
         choices = engine.likelihoods
-        whole = choices.get(maximum.method, next(iter(choices.values())))()
+        whole = choices["exact" if "exact" in choices else "laplace"]()
     parameters, likelihood = marginal_problem(engine.parameters, whole, maximum.values)
 
     def profiled(free: Array) -> float:
@@ -106,6 +110,19 @@ def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> f
         return likelihood.evaluate(values) - engine.start_volume(values)
 
     return _polish(Objective(profiled), *_near_estimate(parameters, source))[1]
+
+
+def _maximum_by_curvature(source: Maximised, engine: HasStartVolume) -> float:
+    """Do the same with the quadratic that the estimate's standard errors describe."""
+    parameters = shared_parameters(source.engine.parameters, source.maximum.values)
+    origin, basis = _near_estimate(parameters, source)
+
+    def profiled(step: Array) -> float:
+        values = parameters.constrain(origin + basis @ step)[0]
+        return source.maximum.log_likelihood - 0.5 * step @ step - engine.start_volume(values)
+
+    size = basis.shape[1]
+    return _polish(Objective(profiled), np.zeros(size), np.eye(size))[1]
 
 
 def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> float:

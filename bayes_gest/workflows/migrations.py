@@ -46,6 +46,8 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
     options = specification["options"]
     if specification["builder"] == "GEST":
         options["resolution"] = 0  # Rounded values were taken as exact.
+    if specification["builder"] == "MarkovSSM" and options["order"]:
+        options["gaps"] = "restart"  # The autoregression started again after a missing value.
     if specification["builder"] == "RegimeSSM" and options["switching"] is None:
         unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=10, rate=1.0)
         options["switching"] = _switched(saved, unswitched)

@@ -81,7 +81,7 @@ MODELS = {
         priors=autoregression("mu", 2, 0.2)
         | {"mu_cycle_sd": half(0.2), "mu_cycle_period": 8, "mu_cycle_damping": between(0.5, 0.95)},
     ),
-    "garch_filter": partial(bg.GarchSSM, "y ~ rw()", priors=GARCH),
+    "garch_filter": partial(bg.GarchSSM, "y ~ rw()", likelihood="filter", priors=GARCH),
     "garch_exact": partial(bg.GarchSSM, "y ~ rw()", likelihood="exact", priors=GARCH),
     "regimes": partial(
         bg.RegimeSSM,

@@ -61,7 +61,9 @@ CASES = {
         {"mu_intercept": 1.5, "mu_x": 0.3, "mu_ar_sd": 0.3, "mu_ar_phi": 0.7},
     ),
     "garch": Case(
-        lambda data, **options: bg.GarchSSM("y ~ rw() + x", data, asymmetric=True, **options),
+        lambda data, **options: bg.GarchSSM(
+            "y ~ rw() + x", data, asymmetric=True, likelihood="filter", **options
+        ),
         GARCH | {"gamma": 0.1},
     ),
     "garch_exact": Case(

@@ -35,6 +35,9 @@ MODELS = {
     "scale_leverage": lambda data: bg.GEST("y ~ 1", data, sigma="ar(leverage = True)"),
     "rounded": lambda data: bg.GEST("rounded ~ a", data, sigma="b"),
     "shrunk": lambda data: bg.GaussianSSM('y ~ d + sparse(a + b + c) + holidays("US")', data),
+    "markov_gap": lambda data: bg.MarkovSSM(
+        "y ~ 1", data.assign(y=data.y.mask(data.g == 5)), order=1
+    ),
     "slopes": lambda data: bg.GaussianSSM("y ~ a + (1 + a | g)", data),
 }
 
