@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from math import comb, lgamma, log
+from math import lgamma, log
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import gammaln, softmax, xlogy
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.regimes.forward import ENDS, MARKS, MATURES_MARKED
+
+
+def _log_choose(total: Array | int, taken: Array) -> Array:
+    return np.asarray(gammaln(total + 1) - gammaln(taken + 1) - gammaln(total - taken + 1))
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class ChangePoints:
     min_length: int
     rate: float = 1.0
     breaks: tuple[int, ...] | None = None
+    is_limited: bool = True
+    """If not, ``most`` is only the room that arrays have, and a sampler may go beyond it."""
 
     @property
     def is_counted(self) -> bool:
@@ -76,23 +82,22 @@ class ChangePoints:
             result[count] = (count - 1) * log(self.rate) - lgamma(count)
         return np.asarray(result - np.logaddexp.reduce(result))
 
-    def _terms(self, count: int, n: int) -> list[int]:
-        """Split the sum over positions of the product of lengths.
+    def _log_terms(self, count: int, n: int) -> Array:
+        """Split the sum over positions of the product of lengths, and return the terms' logs.
 
         A length L + e is (L - 1) + (e + 1), and e + 1 counts the ways to cut e in two. If j
         regimes take the first part, the n - count L spare times fall into 2 count - j bins.
         """
-        spare, weight = n - count * self.min_length, self.min_length - 1
-        return [
-            comb(count, j) * weight**j * comb(spare + 2 * count - j - 1, 2 * count - j - 1)
-            for j in range(count + 1)
-        ]
+        spare, j = n - count * self.min_length, np.arange(count + 1)
+        bars = 2 * count - j - 1
+        ways = _log_choose(count, j) + _log_choose(spare + bars, bars)
+        return np.asarray(ways + xlogy(j, self.min_length - 1))
 
     def log_weights(self, n: int) -> Array:
         """Return, by count, what turns a sum of log lengths into the exact joint log prior."""
         result = self.log_count(n)
         for count in self.possible(n):
-            result[count] -= log(sum(self._terms(count, n)))
+            result[count] -= np.logaddexp.reduce(self._log_terms(count, n))
         return result
 
     @np.errstate(invalid="ignore")
@@ -126,8 +131,8 @@ class ChangePoints:
         counts = rng.choice(self.most + 1, size, p=softmax(self.log_count(n)))
         points = np.zeros((size, self.most - 1), np.int64)
         for row, count in zip(points, counts.tolist(), strict=True):
-            terms, spare = self._terms(count, n), n - count * self.min_length
-            single = rng.choice(count + 1, p=[term / sum(terms) for term in terms])
+            spare = n - count * self.min_length
+            single = rng.choice(count + 1, p=softmax(self._log_terms(count, n)))
             bins = np.cumsum(2 - (rng.permutation(count) < single))
             bars = np.sort(rng.choice(spare + bins[-1] - 1, bins[-1] - 1, replace=False))
             filled = (bars - np.arange(len(bars)))[bins[:-1] - 1]

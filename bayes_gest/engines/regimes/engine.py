@@ -118,7 +118,9 @@ class RegimeEngine(MarginalEngine):
         count = f"{COUNT} = {changes.most}"
         if not changes.is_counted:
             most = min(changes.most, len(axis) // changes.min_length)
-            count = f"{COUNT} - 1 ~ Poisson({changes.rate:g}), up to {most} regimes"
+            count = f"{COUNT} - 1 ~ Poisson({changes.rate:g})"
+            if changes.is_limited:
+                count += f", up to {most} regimes"
         return [
             *lines,
             f"{names}: new values in each regime",
