@@ -155,7 +155,7 @@ class GapMarkov(FamilyMarkov):
 
     def _draw_last(self, draws: Draws, last: int, rng: Rng) -> tuple[Array, Array]:
         if self._gaps.window[last] < 0:
-            return super(GapMarkov, self._with_extra(0))._draw_last(draws, last, rng)
+            return FamilyMarkov._draw_last(self._with_extra(0), draws, last, rng)
         starts = np.flatnonzero(run_starts(draws))  # equal draws are filtered once
         repeats = iter(np.diff(starts, append=count_draws(draws)))
 
@@ -227,9 +227,12 @@ class GapMarkov(FamilyMarkov):
         return Resolved(self._with_extra(extra), max(int(_SCORING_TIME / self._cost(extra)), 200))
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
-        if self._gaps.longest:
-            draws = spaced(draws, max(int(0.3 * _SCORING_TIME / self._cost(self._extra)), 200))
-        return super().probabilities(draws, rng)
+        if not self._gaps.longest:
+            return super().probabilities(draws, rng)
+        # Later data reach a regime only while it is in the histories.
+        extra = max(self._extra, self._most_extra(_ONE_LIKELIHOOD))
+        few = spaced(draws, max(int(0.2 * _SCORING_TIME / self._cost(extra)), 200))
+        return FamilyMarkov.probabilities(self._with_extra(extra), few, rng)
 
     def _deviations(self) -> Parameters:
         return Parameters([self._gaps.parameter(float(self.mu.predictor.scale.noise[0]))])

@@ -1,51 +1,67 @@
 """Recurring regimes in a linear Gaussian model with states.
 
-Given the regimes, the Kalman filter is exact. With them summed out, Kim's collapsing filter is not.
+Given the regimes, the Kalman filter is exact. With them summed out, Kim's collapsing filter is not,
+and where it fails its check a particle filter takes over.
 """
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
-from bayes_gest.draws import count_draws, each_draw, stack_distinct, stack_draws, take
+from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
 from bayes_gest.engines.markov.chain import draw_regime
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
 from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.switched import Switched
-from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
+from bayes_gest.kernels.markov.hamilton import draw_histories
 from bayes_gest.ops.kalman import checked_filter, filter_density
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths, Resolved, States
-from bayes_gest.statespace.accuracy import FIT_SLACK, scored_times, spaced, tolerance
+from bayes_gest.statespace.accuracy import laplace_words, scored_times, spaced, tolerance
+from bayes_gest.statespace.correction import (
+    PARTICLES,
+    Correction,
+    Particles,
+    corrected,
+    find_correction,
+    particle_likelihood,
+)
 from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import WIDER, draw_each
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
 from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.particles import particle_problem, proven_error
+from bayes_gest.statespace.particles import RUNS
 
 _SMOOTHING_SWEEPS, _WARM_SWEEPS = 1000, 100
-_MOST_HISTORIES = 256
+_MOST_HISTORIES, _LIKELIHOOD_PARTICLES = 256, 100
+_LEAST_NOISE = 3e-4
+"""Noise below this share of the response's scale is lost to rounding beside the usual start."""
+_FITTED_WIDTH = 1e3
+"""A start that is fitted to the data is this many of its standard errors wide."""
 
 
 class GaussianMarkov(MarkovEngine):
     """y[t] = mu[t] + normal noise. The states' step into a time is that of its regime.
 
-    ``histories`` is how many normal laws the collapsing filter keeps.
+    ``histories`` is how many normal laws the collapsing filter keeps. Where that is not enough, the
+    one-step densities take a ``correction``, and all else is computed with particles.
     """
 
     integrates_gaps = True
 
     def __init__(self, parts: dict[str, States], parameters: MarkovParameters) -> None:
         self.parameters, self.histories = parameters, parameters.count**2
+        self.correction: Array | None = None
         self._bind(parts)
         check_identified(self.mu, self.observations.values)
         own = {item.name for item in self.mu.predictor.parameters}
@@ -71,7 +87,7 @@ class GaussianMarkov(MarkovEngine):
             for x in zip(*map(mu.dynamics, found), strict=True)
         )
         starts = [mu.proper_law(own, WIDER) for own in each]
-        return Switched(
+        system = Switched(
             self.observations.values - self._offsets(each),
             mu.design,
             np.broadcast_to(values["sigma"] ** 2, self.count),
@@ -81,7 +97,39 @@ class GaussianMarkov(MarkovEngine):
             np.array([np.vstack([root @ root.T, mean]) for mean, root in starts]),
             *self.chain(values),
             loading.mT,
+            self._flat_gain,
+            np.zeros((1, mu.size)),
         )
+        shocks = ((mu.design[-1] @ loading) ** 2).sum(axis=(1, 2))
+        is_faint = (system.noise + shocks).min() < (_LEAST_NOISE * mu.predictor.scale.size[0]) ** 2
+        if is_faint and len(mu.diffuse) and mu.start_key not in values:
+            return self._with_fitted_start(values, system, int((system.noise + shocks).argmax()))
+        return system
+
+    @cached_property
+    def _flat_gain(self) -> float:
+        return self.mu.start_volume(WIDER)
+
+    def _with_fitted_start(self, values: Values, system: Switched, regime: int) -> Switched:
+        """Stand in for the flat start by what the exact smoother makes of it in one regime."""
+        weights = np.eye(self.count)[np.full(len(self.observations), regime)]
+        y, linear = self.given(values, weights, self.observations.values)
+        filtered = gaussian.run_filter(y, linear)
+        path = gaussian.smooth_means(linear, filtered)
+        innovations, variances = filtered[1:3]
+        # The data may fit one regime badly, and the start be that much further off.
+        misfit = max(np.mean((innovations**2 / variances)[self.scored]), 1.0)
+        diffuse = self.mu.diffuse
+        errors = np.sqrt(misfit * np.diag(gaussian.smooth_covariances(y, linear)[0])[diffuse])
+        widths = _FITTED_WIDTH * errors
+        first = np.zeros(system.first.shape)
+        for law, each in zip(first, self.each(values), strict=True):
+            root = self.mu.dynamics(each).start
+            law[:-1] = root @ root.T
+            law[diffuse, diffuse] += widths**2
+            law[-1, diffuse] = path[0, diffuse]
+        flat_gain = float(np.log(np.sqrt(2 * np.pi) * widths).sum())
+        return system._replace(first=first, flat_gain=flat_gain).measured_from(path)
 
     def given(
         self, values: Values, weights: Tensor, y: Tensor, hold: Hold = keep
@@ -114,12 +162,11 @@ class GaussianMarkov(MarkovEngine):
         return pt.log((steps * weights[1:]).sum(axis=1)).sum() + pt.log((weights[0] * start).sum())
 
     def _likelihood(self, histories: int) -> Likelihood:
-        volume = self.mu.start_volume(WIDER)
-
         def evaluate(values: Values) -> float:
-            return float(self.switched(values).filter(histories)[0][0].sum() + volume)
+            system = self.switched(values)
+            return float(system.filter(histories)[0][0].sum() + system.flat_gain)
 
-        return Likelihood(evaluate, cost=200 * self.count + self._work(histories))
+        return Likelihood(evaluate, cost=200 * self.count + self._work(histories), method="filter")
 
     def _work(self, histories: int) -> float:
         """Return roughly the microseconds that the filter takes."""
@@ -136,17 +183,67 @@ class GaussianMarkov(MarkovEngine):
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        return {"filter": lambda: self._likelihood(self._affordable)}
+        return {
+            AUTO: partial(self._checked_likelihood, goes_on=True),
+            "filter": partial(self._checked_likelihood, goes_on=False),
+            PARTICLES: self._particle_likelihood,
+        }
 
-    def _error(self, values: Values, histories: int, rows: Array) -> Array:
-        """Return what particles prove of the filter's error at some times."""
+    def _checked_likelihood(self, *, goes_on: bool) -> Likelihood:
+        """Return Kim's likelihood. If it fails its check and ``goes_on``, particles follow."""
+
+        def check(values: Values | None) -> Verdict:
+            if values is None:
+                return Verdict()
+            found = self._find_correction(self._affordable, as_draw(values), self.scored)
+            if found.terms is None:
+                return Verdict()
+            if goes_on:
+                return Verdict(self._particle_likelihood())
+            error, times = -found.terms.sum(), self.scored.sum()
+            is_small = abs(error) <= tolerance(times)
+            return Verdict(
+                problem=None if is_small else laplace_words(error, times, "Kim's filter")
+            )
+
+        return self._likelihood(self._affordable)._replace(check=check)
+
+    def _particle_likelihood(self) -> Likelihood:
+        return particle_likelihood(
+            self._particles,
+            self.observations.observed,
+            lambda values: self.switched(values).flat_gain,
+            self._likelihood(self._affordable),
+            _LIKELIHOOD_PARTICLES,
+        )
+
+    @property
+    def _particles(self) -> Particles:
+        def run(values: Values, count: int, seed: int) -> Array:
+            system, rng = self.switched(values), np.random.default_rng(seed)
+            return np.array([system.particle_filter(count, rng)[0][0] for _ in range(RUNS)])
+
+        return Particles(run, 1e-6 * self._work(1))
+
+    def _find_correction(self, histories: int, draws: Draws, rows: Array) -> Correction:
+        """Measure the error of Kim's filter at some times."""
+        if np.log(histories) >= len(self.observations) * np.log(self.count) - 1e-9:
+            return Correction(is_precise=True)  # it merges nothing
+        return find_correction(self._particles, partial(self._densities, histories), draws, rows)
+
+    def _densities(self, histories: int, draws: Draws) -> Array:
+        return each_draw(lambda values: self.switched(values).filter(histories)[0][0], draws)
+
+    def _filter(self, values: Values, *, in_full: bool = False) -> tuple[Array, Array, Array]:
+        """Run Kim's filter, or the particle filter if that one has failed its check."""
         system = self.switched(values)
-        total = system.filter(histories)[0][0, rows].sum()
-        runs = partial(system.particle_totals, rows)
-        return np.array(proven_error(total, runs, tolerance(rows.sum())))
+        if self.correction is None:
+            return system.filter(self.histories, in_full=in_full)
+        rng = np.random.default_rng(0)
+        return system.particle_filter(self._particles.first, rng, in_full=in_full)
 
     def resolved(self, draws: Draws) -> Resolved:
-        """Lengthen the histories until that changes nothing, and check the result by particles."""
+        """Lengthen the histories until that changes nothing, and correct the rest by particles."""
         rows, engine = scored_times(self, draws, [self.mu.start_key]), copy.copy(self)
         few = spaced(draws, 4)
         systems = [self.switched(take(few, index)) for index in range(count_draws(few))]
@@ -156,13 +253,10 @@ class GaussianMarkov(MarkovEngine):
         totals = np.array([[own.filter(x)[0][0, rows].sum() for own in systems] for x in sizes])
         close = np.abs(totals - totals[-1]).mean(axis=1) < 0.2 * tolerance(rows.sum())
         engine.histories = sizes[int(np.argmax(np.logical_and.accumulate(close[::-1])[::-1]))]
-        errors = each_draw(lambda x: self._error(x, engine.histories, rows), spaced(draws, 2))
-        most = max(int(3e7 / self._work(engine.histories)), 200)
-        return Resolved(engine, most, particle_problem(errors, rows.sum()))
-
-    def _estimate_problems(self, values: Values) -> list[str | None]:
-        error = self._error(values, self._affordable, self.scored)
-        return [particle_problem(error[None], self.scored.sum(), FIT_SLACK)]
+        found = self._find_correction(engine.histories, draws, rows)
+        engine.correction = found.terms
+        size = engine.histories if found.terms is None else self._particles.first
+        return Resolved(engine, max(int(3e7 / self._work(size)), 200), found.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         return []  # The sampler uses no filter, and `mle` checks its own.
@@ -220,10 +314,17 @@ class GaussianMarkov(MarkovEngine):
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
-            first = self._draw_states(values, values[REGIME], rng)[0]
-            return self.mu.draw_start(self.each(values)[values[REGIME][0]], first, rng)
+            regimes = values[REGIME] if REGIME in values else self._fresh_regimes(values, rng)
+            first = self._draw_states(values, regimes, rng)[0]
+            return self.mu.draw_start(self.each(values)[regimes[0]], first, rng)
 
         return {self.mu.start_key: each_draw(draw, draws)} if len(self.mu.diffuse) else {}
+
+    def _fresh_regimes(self, values: Values, rng: Rng) -> Array:
+        """Draw a path of the regimes backwards from the filter, and improve it by an exact move."""
+        system = self.switched(values)
+        chances = system.filter(self.count)[1]
+        return system.move(draw_histories(chances, system.moves, rng.random(len(chances))), rng)
 
     def _regimes_at(self, values: Values, rng: Rng) -> Array:
         """Draw many paths of the regimes at known parameters."""
@@ -236,9 +337,8 @@ class GaussianMarkov(MarkovEngine):
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
         paths = draws[REGIME] if REGIME in draws else self._regimes_at(take(draws, 0), rng)
         smoothed = np.stack([(paths == k).mean(axis=0) for k in range(self.count)], axis=1)
-        filtered = each_draw(
-            lambda x: self.switched(x).filter(self.histories)[1], spaced(draws, 400)
-        )
+        few = spaced(draws, 400 if self.correction is None else 50)
+        filtered = each_draw(lambda values: self._filter(values)[1], few)
         return smoothed, filtered.mean(axis=0)
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -263,7 +363,7 @@ class GaussianMarkov(MarkovEngine):
         rows = np.arange(len(self.observations))
 
         def draw(values: Values) -> Paths:
-            _, chances, laws = self.switched(values).filter(self.histories, in_full=True)
+            _, chances, laws = self._filter(values, in_full=True)
             regimes = draw_regime(chances, rng)
             states = draw_each(laws[rows, regimes], rng)
             return self._paths(values, np.eye(self.count)[regimes], states) | {
@@ -273,7 +373,7 @@ class GaussianMarkov(MarkovEngine):
         return self.observations.stack_paths(draw, draws)
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        _, chances, laws = self.switched(values).filter(self.histories, in_full=True)
+        _, chances, laws = self._filter(values, in_full=True)
         each = [
             self._paths(values, x[None], laws[:, k, -1]) for k, x in enumerate(np.eye(self.count))
         ]
@@ -286,10 +386,10 @@ class GaussianMarkov(MarkovEngine):
         return means, {k: np.sqrt(errors[k] + x[:, 0] ** 2) for k, x in within.items()}
 
     def one_step_density(self, draws: Draws) -> Array:
-        return each_draw(lambda values: self.switched(values).filter(self.histories)[0][0], draws)
+        return corrected(self._densities(self.histories, draws), self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
-        laws = each_draw(lambda x: self.switched(x).filter(self.histories, in_full=True)[0], draws)
+        laws = each_draw(lambda x: self._filter(x, in_full=True)[0], draws)
         _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
         return OneStep(self.observations.values - error, variance, *[np.minimum(cdf, 1.0)] * 2)
 
@@ -312,7 +412,7 @@ class GaussianMarkov(MarkovEngine):
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         def filtered(values: Values) -> Values:
-            _, chances, laws = self.switched(values).filter(self.histories)
+            _, chances, laws = self._filter(values)
             return {"chances": chances[-1], "laws": laws[-1]}
 
         if REGIME in draws:

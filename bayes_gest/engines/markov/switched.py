@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.engines.markov.chain import draw_regime
-from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.markov.hamilton import draw_histories
-from bayes_gest.kernels.markov.switching import collapsing_filter, move_regimes
-from bayes_gest.statespace.particles import RUNS, particle_count, resample
+from bayes_gest.kernels.markov.switching import mixture_filter, move_regimes
 
 _LONGEST_BLOCK = 96
 
 
 class Switched(NamedTuple):
-    """The arguments that the kernels of `kernels.markov.switching` share, in order."""
+    """The arguments that the kernels of `kernels.markov.switching` share, in order; then more."""
 
     y: Array
     design: Array
@@ -27,10 +25,33 @@ class Switched(NamedTuple):
     moves: Array
     start: Array
     loadings: Array
+    flat_gain: float
+    """What the log-likelihood gains when a flat start takes the place of ``first``."""
+    origin: Array
+    """The path (1 or n, m) from which the system measures its states."""
+
+    def measured_from(self, origin: Array) -> "Switched":
+        """Measure the states from a path (n, m) near them, so that large values do not cancel."""
+        first = self.first.copy()
+        first[:, -1] -= origin[0]
+        drift = self.drift + origin @ self.transition.mT - np.roll(origin, -1, axis=0)
+        y = self.y - apply(self.design, origin)
+        return self._replace(y=y, drift=drift, first=first, origin=origin)
+
+    def _run(self, size: int, uniforms: Array, in_full: bool) -> tuple[Array, Array, Array]:
+        predictions, chances, laws = mixture_filter(*self[:9], size, in_full, uniforms)
+        laws[:, :, -1] += self.origin[-len(laws) :, None]
+        return predictions, chances, laws
 
     def filter(self, histories: int, *, in_full: bool = False) -> tuple[Array, Array, Array]:
-        """Run `collapsing_filter`."""
-        return collapsing_filter(*self[:-1], histories, in_full)  # type: ignore[no-any-return]
+        """Run `mixture_filter` as Kim's filter."""
+        return self._run(histories, np.zeros(0), in_full)
+
+    def particle_filter(
+        self, particles: int, rng: Rng, *, in_full: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Run `mixture_filter` with particles, each of which is a path of the regimes."""
+        return self._run(particles, rng.random(len(self.y)), in_full)
 
     def guess(self) -> Array:
         """Return a likely path of the regimes, to start a chain."""
@@ -44,37 +65,6 @@ class Switched(NamedTuple):
         # Bridges that move more readily than the chain propose the spells that it seldom would.
         proposal = self.moves ** rng.uniform(0.5, 1.0)
         for ends in np.arange(1, n), np.arange(rng.integers(length) + 1, n, length):
-            regimes = move_regimes(*self, regimes, np.append(ends, n), proposal, rng.random((3, n)))
+            blocks, uniforms = np.append(ends, n), rng.random((3, n))
+            regimes = move_regimes(*self[:10], regimes, blocks, proposal, uniforms)
         return regimes
-
-    @np.errstate(all="ignore")
-    def particle_totals(self, rows: Array, effort: int = 1) -> Array:
-        """Return each run's log-likelihood of the marked rows. A particle is a path of regimes."""
-        (n, k), m, rng = self.y.shape, self.design.shape[-1], np.random.default_rng(0)
-        count = effort * RUNS * particle_count(n, k * (60 + m**3))
-        totals, everyone = np.zeros(RUNS), np.arange(count)
-        mean, cov = (
-            np.broadcast_to(x, (count, *x.shape)) for x in np.split(self.first, [m], 1)[::-1]
-        )
-        mean, chances = mean[:, :, 0], np.broadcast_to(self.start, (count, k))
-        for t in range(n):
-            if not np.isnan(self.y[t, 0]):
-                row = self.design[t % len(self.design), 0]
-                cross, error = cov @ row, self.y[t] - mean @ row
-                variance = cross @ row + self.noise
-                logs = np.log(chances) - 0.5 * (LOG_2PI + np.log(variance) + error**2 / variance)
-                gain, weights = cross / variance[..., None], np.logaddexp.reduce(logs, axis=1)
-                mean, cov = (
-                    mean + gain * error[..., None],
-                    cov - gain[..., None] * cross[:, :, None],
-                )
-                density, everyone = resample(weights, rng)
-                totals, chances = totals + density * rows[t], np.exp(logs - weights[:, None])
-            regime = draw_regime(chances[everyone], rng)
-            mean, cov = (x[everyone, regime][:, None] for x in (mean, cov))
-            mean = (self.transition @ mean[..., None])[..., 0] + self.drift[
-                :, t % self.drift.shape[1]
-            ]
-            cov = self.transition @ cov @ self.transition.mT + self.state_cov
-            chances, everyone = self.moves[(t + 1) % len(self.moves), regime], np.arange(count)
-        return totals

@@ -56,8 +56,48 @@ def _take_step(law: Matrix, t: int, k: int, system: System) -> tuple[float, floa
     return -0.5 * (LOG_2PI + math.log(variance) + error * error / variance), error, variance
 
 
+@step
+def _threshold(shares: Vector, size: int) -> float:
+    """Return c such that min(share / c, 1) sums to ``size``, or 0 if no more have any share."""
+    threshold, large = math.inf, -1
+    while True:
+        above, below = 0, 0.0
+        for share in shares:
+            if share > 0.0 and share >= threshold:
+                above += 1
+            else:
+                below += share
+        if above <= large or above >= size:
+            return threshold
+        threshold, large = below / (size - above), above
+
+
+@step
+def _resample(
+    shares: Vector, grown: Stack, uniform: float, weights: Vector, laws: Stack, regimes: Indices
+) -> None:
+    """Keep every heavy branch and a systematic sample of the rest (Fearnhead and Clifford)."""
+    size, kept = len(weights), 0
+    threshold = _threshold(shares, size)
+    due = uniform * threshold
+    for c in range(len(shares)):
+        if not shares[c] > 0.0 or kept == size:
+            continue
+        if shares[c] < threshold:
+            due -= shares[c]
+            if due >= 0.0:
+                continue
+            due += threshold
+        weights[kept] = max(shares[c], threshold)
+        regimes[kept] = c // size
+        assign(laws[kept], grown[c])
+        kept += 1
+    for h in range(kept, size):
+        weights[h] = 0.0
+
+
 @kernel
-def collapsing_filter(
+def mixture_filter(
     y: Matrix,
     design: Stack,
     noise: Vector,
@@ -69,8 +109,12 @@ def collapsing_filter(
     start: Vector,
     size: int,
     in_full: bool,
+    uniforms: Vector,
 ) -> tuple[Matrix, Matrix, Stacks]:
-    """Run Kim's filter, with a normal law for each of ``size`` histories of the latest regimes.
+    """Filter with a mixture of ``size`` normal laws, which branches on the regime at each time.
+
+    With no ``uniforms`` it is Kim's filter, which merges the branches that share their latest
+    regimes. With one for each time it is a particle filter, whose likelihood is unbiased.
 
     Returns
     -------
@@ -88,13 +132,14 @@ def collapsing_filter(
     shares, logs, grown = np.empty(k * size), np.empty(k * size), np.empty((k * size, m + 1, m))
     work, gain = np.zeros((m + 1, m)), np.empty((1, 1, m))
     system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
+    regimes, in_regime = np.arange(size) // rest, np.empty(size)
     weights[0] = 1.0
     for t in range(n):
         top, total = -math.inf, 0.0
         for j in range(k):
             for h in range(size):
                 c = j * size + h
-                chance = moves[at(len(moves), t), h // rest, j] if t else start[j]
+                chance = moves[at(len(moves), t), regimes[h], j] if t else start[j]
                 shares[c], logs[c] = weights[h] * chance, -math.inf
                 if not shares[c] > 1e-250:
                     continue
@@ -111,13 +156,18 @@ def collapsing_filter(
             total += shares[c]
         predictions[0, t] = top + math.log(total)
         predictions[2, t] -= predictions[1, t] ** 2
+        shares /= total
+        if len(uniforms):
+            _resample(shares, grown, uniforms[t], weights, laws, regimes)
         for h in range(size):
-            lower, upper = h * k, (h + 1) * k
-            weights[h] = collapse(shares[lower:upper], grown[lower:upper], laws[h]) / total
-            chances[t, h // rest] += weights[h]
+            if not len(uniforms):
+                lower, upper = h * k, (h + 1) * k
+                weights[h] = collapse(shares[lower:upper], grown[lower:upper], laws[h])
+            chances[t, regimes[h]] += weights[h]
         for j in range(k if in_full or t == n - 1 else 0):
-            lower, upper = j * rest, (j + 1) * rest
-            collapse(weights[lower:upper], laws[lower:upper], by_regime[t * in_full, j])
+            for h in range(size):
+                in_regime[h] = weights[h] if regimes[h] == j else 0.0
+            collapse(in_regime, laws, by_regime[t * in_full, j])
     return predictions, chances, by_regime
 
 

@@ -1,6 +1,6 @@
 """What a result with recurring regimes shows beyond any other."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -38,7 +38,7 @@ class Recurring(Result):
         >>> estimate.regimes()["duration"].values.round()
         array([56., 20.])
         """
-        engine, draws = self._engine, self._sample.draws
+        engine, draws = cast(MarkovEngine, self.source.resolved.engine), self._sample.draws
         smoothed, filtered = engine.probabilities(draws, self.source.rng("regimes"))
         leaving = (draws[TRANSITION] * (1 - np.eye(engine.count))).sum(axis=-1)
         with np.errstate(divide="ignore"):

@@ -95,8 +95,46 @@ def test_with_states_the_filter_is_exact_on_a_short_series():
 def test_the_particles_that_check_that_filter_are_right():
     model, params, _, logs = with_states()
     system = model.engine.switched(model.engine.parameters.complete(params))
-    totals = system.particle_totals(np.ones(N, bool))
-    assert abs(totals.mean() - logsumexp(logs)) < 4 * totals.std(ddof=1) / np.sqrt(len(totals))
+    rng = np.random.default_rng(0)
+    totals = np.array([system.particle_filter(3, rng)[0][0].sum() for _ in range(4000)])
+    ratios = np.exp(totals - logsumexp(logs))  # unbiased, however few the particles
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios)) < 0.1
+    assert system.particle_filter(2**N, rng)[0][0].sum() == pytest.approx(logsumexp(logs))
+
+
+def test_where_kims_filter_fails_particles_take_over():
+    """The slope seldom jumps, and the last few regimes do not tell when it did."""
+    params = {"mu_trend_slope_sd": [1e-4, 0.1], "mu_trend_level_sd": 1e-3, "sigma": 1.0}
+    params |= {"transition": [[0.97, 0.03], [0.9, 0.1]]}
+    options = {"switching": "mu_trend_slope_sd"}
+    template = bg.MarkovSSM("y ~ trend()", {"y": np.sin(np.arange(300))}, **options)
+    y = template.simulate(params, random_seed=1)["y"].values[0]
+    model = bg.MarkovSSM("y ~ trend()", {"y": y}, **options)
+    with pytest.warns(bg.ConvergenceWarning, match="Kim's filter gives .* too low"):
+        collapsed = model.log_likelihood(params, method="filter")
+    values = model.engine.parameters.complete(params)
+    system = model.engine.switched(values)
+    terms = system.particle_filter(3000, np.random.default_rng(5))[0][0]
+    assert terms.sum() + system.flat_gain - collapsed > 1.5
+    assert model.log_likelihood(params) == pytest.approx(terms.sum() + system.flat_gain, abs=0.3)
+    draws = {name: value[None] for name, value in values.items()}
+    engine, _, problem = model.engine.resolved(draws)
+    assert problem is None
+    assert engine.one_step_density(draws)[0, 2:].sum() == pytest.approx(terms[2:].sum(), abs=0.3)
+
+
+@pytest.mark.parametrize("terms", ["trend()", "rw() + seasonal(12)", "rw() + varying(x)"])
+def test_faint_noise_on_a_large_signal_keeps_the_likelihood_of_a_flat_start(terms):
+    times = np.arange(60.0)
+    signal = 1e5 * np.sin(times * np.pi / 6) if "seasonal" in terms else 1e4 * times
+    noise = 0.01 * np.random.default_rng(0).standard_normal(60)
+    frame = pd.DataFrame({"y": signal + noise, "x": times})
+    plain, model = bg.GaussianSSM(f"y ~ {terms}", frame), bg.MarkovSSM(f"y ~ {terms}", frame)
+    params = dict.fromkeys(plain.priors, 0.001) | {"sigma": 0.01}
+    found = model.log_likelihood(params | {"transition": TWO})
+    assert found == pytest.approx(plain.log_likelihood(params), abs=1e-3)
+    filtered = at(model, params | {"transition": TWO}).states(filtered=True)["mu"][-1]
+    assert filtered == pytest.approx(signal[-1], abs=0.05)
 
 
 def test_the_moves_of_the_regimes_keep_their_posterior():
