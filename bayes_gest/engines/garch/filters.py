@@ -191,7 +191,7 @@ class ExactFilter:
         size = self.states + self.variances.pending.size + p
         nodes = resolution.nodes if is_normal else 70
         each = 0.35 + 0.05 * nodes * news + 5e-4 * size**2 * (5 + resolution.nodes)
-        return 5e-4 + 1e-6 * n * p * resolution.branches * float(resolution.cells) ** p * each
+        return 1e-3 + 1e-6 * n * p * resolution.branches * float(resolution.cells) ** p * each
 
     def _extended(self) -> StateEquation:
         """Return the equation of the states, the pending terms and the standardised errors."""

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from bayes_gest.engines.garch.filters import (
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, Likelihoods
 from bayes_gest.engines.garch.news import NewsErrors
-from bayes_gest.engines.garch.resolution import LADDER, choose, unchecked
+from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.statespace import OneStep, Resolved
-from bayes_gest.statespace.correction import corrected
+from bayes_gest.statespace.correction import PARTICLES, corrected
 
 
 class IntegratedEngine(LinearEngine):
@@ -48,13 +49,20 @@ class IntegratedEngine(LinearEngine):
             resolution = LADDER[0]
         return filter_.run(resolution or unchecked(filter_), in_full=in_full)
 
+    @cached_property
+    def _surveys(self) -> Surveys:
+        return Surveys(self.exact_filter)
+
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        return {QUADRATURE: lambda: Likelihoods(self.exact_filter, self.parameters).of_sum()}
+        return {
+            QUADRATURE: lambda: Likelihoods(self._surveys, self.parameters).of_sum(),
+            PARTICLES: lambda: Likelihoods(self._surveys, self.parameters).of_particles(),
+        }
 
     def resolved(self, draws: Draws) -> Resolved:
         """Check the filters at a few of these draws, and refine them if need be."""
-        choice = choose(self.exact_filter, draws)
+        choice = self._surveys.at(draws).choice
         engine = copy.copy(self)
         engine.densities = choice.densities
         engine.distributions = choice.distributions

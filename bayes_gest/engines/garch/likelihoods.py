@@ -2,21 +2,14 @@
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Values
 from bayes_gest.draws import as_draw
 from bayes_gest.engines.garch.filters import GaussianSum, Swarm
-from bayes_gest.engines.garch.resolution import (
-    LADDER,
-    PASSES,
-    Choice,
-    FilterAt,
-    choose,
-    particles_of,
-)
+from bayes_gest.engines.garch.resolution import LADDER, PASSES, Survey, Surveys, particles_of
 from bayes_gest.inference.records import Likelihood, Verdict
 from bayes_gest.kernels.garch.news import GARCH
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace.accuracy import FIT_SLACK, tolerance
+from bayes_gest.statespace.accuracy import FIT_SLACK
 from bayes_gest.statespace.correction import particle_likelihood
 
 QUADRATURE = "quadrature"
@@ -33,18 +26,15 @@ _LONGEST_ROUND = 15.0
 class Likelihoods:
     """The likelihoods of one model, each with a check that leads to the next."""
 
-    def __init__(self, filter_at: FilterAt, parameters: Parameters) -> None:
-        self.filter_at = filter_at
+    def __init__(self, surveys: Surveys, parameters: Parameters) -> None:
+        self.surveys = surveys
         self.size = parameters.size
-        self.example = filter_at(parameters.constrain(parameters.start())[0])
-        self.rows: Array = ~np.isnan(self.example.y).all(axis=1)
-        self.allowed = tolerance(int(self.rows.sum()))
-        self._last: tuple[Values, Choice] | None = None
+        self.example = surveys.filter_at(parameters.constrain(parameters.start())[0])
 
     def of_sum(self, resolution: GaussianSum = LADDER[0]) -> Likelihood:
         """Return the likelihood by one Gaussian sum."""
         return Likelihood(
-            lambda values: self.filter_at(values).total(resolution),
+            lambda values: self.surveys.filter_at(values).total(resolution),
             cost=1e6 * self.example.seconds(resolution),
             exact=False,
             # The size of an error, which EGARCH and APARCH feel, has a kink at 0.
@@ -53,41 +43,42 @@ class Likelihoods:
             check=lambda values: self._check(resolution, values),
         )
 
-    def _choice(self, values: Values) -> Choice:
-        if self._last is None or self._last[0] is not values:
-            self._last = values, choose(self.filter_at, as_draw(values))
-        return self._last[1]
+    def of_particles(self) -> Likelihood:
+        """Return the particle filter's likelihood."""
+        particles = particles_of(self.surveys.filter_at, self.example)
+        rows = ~np.isnan(self.example.y).all(axis=1)
+        return particle_likelihood(particles, rows, lambda _: 0.0, self.of_sum())
 
     def _round(self, resolution: GaussianSum) -> float:
         return (2 * self.size + 1) * self.example.seconds(resolution)
 
-    def _check(self, resolution: GaussianSum, values: Values | None) -> Verdict:
-        is_first = resolution == LADDER[0]
-        if values is None:
-            return Verdict(self.of_sum(LADDER[2]) if is_first else None)
-        choice = self._choice(values)
-        passed = Verdict(value=choice.total, problem=choice.problem)
-        error = choice.errors.get(resolution, 0.0)
-        slack = PASSES if is_first else 1.5 * _SEARCH_SLACK
-        if error <= slack * self.allowed or not np.isfinite(choice.total):
-            return passed
+    def _next_sum(self, resolution: GaussianSum, survey: Survey) -> GaussianSum | None:
+        """Return the sum that a search should go on to, if this one will not do."""
+        errors = survey.errors
+        # A search that has gone on stays until it is clearly out, and so does not go on by chance.
+        slack = PASSES if resolution == LADDER[0] else 1.5 * _SEARCH_SLACK
+        finer = [k for k in errors if k > resolution and self._round(k) <= _LONGEST_ROUND]
+        if not finer or errors.get(resolution, 0.0) <= slack * survey.allowed:
+            return None
+        good = [k for k in finer if k.cells >= 5 and errors[k] <= _SEARCH_SLACK * survey.allowed]
+        target = min(good, default=max(finer))
+        quick = [k for k in finer if k <= target and self._round(k) <= _QUICK_ROUND]
+        return max(quick, default=min(finer))
 
-        finer = [k for k in choice.errors if k > resolution and self._round(k) <= _LONGEST_ROUND]
-        # Particles may have found an error that every sum shares, and that more cells cannot mend.
-        enough = _SEARCH_SLACK * self.allowed + min(choice.errors.values())
-        if finer and (is_first or error > enough):
-            good = [k for k in finer if choice.errors[k] <= enough and k.cells >= 5]
-            target = min(good, default=max(finer))
-            quick = [k for k in finer if k <= target and self._round(k) <= _QUICK_ROUND]
-            return Verdict(self.of_sum(max(quick, default=min(finer))))
-        if error <= FIT_SLACK * self.allowed:
-            return passed
-        if isinstance(choice.distributions, Swarm):
-            particles = particles_of(self.filter_at, self.example)
-            rough = self.of_sum(resolution)
-            return Verdict(particle_likelihood(particles, self.rows, lambda _: 0.0, rough))
-        problem = (
-            f"The finest filter that could be maximised in the time allowed is about {error:.0f} "
-            "nats out, so the maximum may lie elsewhere. `fit()` does not depend on it."
-        )
-        return Verdict(value=choice.total, problem=choice.problem or problem)
+    def _check(self, resolution: GaussianSum, values: Values | None) -> Verdict:
+        if values is None:
+            return Verdict(self.of_sum(LADDER[2]) if resolution == LADDER[0] else None)
+        survey = self.surveys.at(as_draw(values))
+        if finer := self._next_sum(resolution, survey):
+            return Verdict(self.of_sum(finer))
+        error = abs(survey.total - self.of_sum(resolution).evaluate(values))
+        problem = survey.choice.problem
+        if error > FIT_SLACK * survey.allowed:
+            if isinstance(survey.choice.distributions, Swarm):
+                return Verdict(self.of_particles())
+            problem = problem or (
+                "The finest filter that could be maximised in the time allowed is about "
+                f"{error:.0f} nats out, so a maximum found with it may be misplaced. The value of "
+                "the log-likelihood, and the posterior from `fit()`, do not depend on it."
+            )
+        return Verdict(value=survey.total, problem=problem)

@@ -7,15 +7,16 @@ where the sums did not settle.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
-from bayes_gest.draws import count_draws, each_draw, take
+from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, Resolution, Swarm
 from bayes_gest.statespace.accuracy import spaced, tolerance
-from bayes_gest.statespace.correction import Particles, corrected, find_correction
+from bayes_gest.statespace.correction import Correction, Particles, corrected, find_correction
 from bayes_gest.statespace.particles import RUNS
 
 type FilterAt = Callable[[Values], ExactFilter]
@@ -58,10 +59,6 @@ class Choice(NamedTuple):
     """For residuals, filtered states and forecasts."""
     most_draws: int
     problem: str | None
-    errors: dict[GaussianSum, float]
-    """Of each sum that was tried, in nats."""
-    total: float
-    """The most exact log-likelihood that was found, averaged over the few draws."""
 
 
 def _size(errors: Array) -> float:
@@ -81,26 +78,6 @@ def _finest_within(
     return max([sums[0], *(each for each in sums if filter_.seconds(each) <= seconds)])
 
 
-def _climb_ladder(
-    filters: list[ExactFilter], allowed: float
-) -> tuple[dict[GaussianSum, Array], float]:
-    """Return the log densities (draws, n) by each sum tried, and the error left in the last."""
-    first = filters[0]
-    found: dict[GaussianSum, Array] = {}
-    left = np.inf
-    for each in LADDER:
-        seconds = first.seconds(each)
-        is_settled = left <= _SETTLED * allowed and max(found).cells >= 9
-        is_free = seconds < _FREE_SECONDS and each.cells <= 25
-        if found and (seconds > _CHECK_SECONDS or (is_settled and not is_free)):
-            break
-        densities = np.array([filter_.run(each)[0].log_density for filter_ in filters])
-        if found:
-            left = _LEFT * _size(densities - found[max(found)])
-        found[each] = densities
-    return found, left
-
-
 def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
     """Return the particle filter as `find_correction` takes it."""
 
@@ -112,56 +89,130 @@ def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
     return Particles(run, example.seconds(Swarm(1)))
 
 
-@np.errstate(all="ignore")
-def choose(filter_at: FilterAt, draws: Draws) -> Choice:
-    """Check the filters at a few of these draws, and choose."""
-    few = spaced(draws, _CHECKED_DRAWS)
-    filters = [filter_at(take(few, index)) for index in range(count_draws(few))]
-    first = filters[0]
-    rows = ~np.isnan(first.y).all(axis=1)
-    times = int(rows.sum())
-    allowed = tolerance(times)
-    if all(filter_.is_gaussian for filter_ in filters):
-        total = float(np.mean([filter_.total(LADDER[0]) for filter_ in filters]))
-        return Choice(LADDER[0], None, LADDER[0], 2**62, None, {LADDER[0]: 0.0}, total)
+class Survey:
+    """The sums, run at a few of some draws until they settle.
 
-    found, left = _climb_ladder(filters, allowed)
-    best = found[max(found)]
-    passing = [each for each in found if _size(found[each] - best) <= PASSES * allowed]
-    chosen = _finest_within(first, _DRAW_SECONDS, tuple(found))
-    if len(filters) > 1:
-        chosen = min([chosen, *passing])
-    correction = None
-    if chosen != max(found):
-        gaps = best - found[chosen]
+    Attributes
+    ----------
+    densities : dict
+        The one-step log densities (draws, n) by each sum that was tried.
+    left : float
+        The error, in nats, that is left in the finest of them.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, filter_at: FilterAt, draws: Draws) -> None:
+        few = spaced(draws, _CHECKED_DRAWS)
+        filters = [filter_at(take(few, index)) for index in range(count_draws(few))]
+        self.filter_at = filter_at
+        self.draws = draws
+        self.example = filters[0]
+        self.rows = ~np.isnan(self.example.y).all(axis=1)
+        self.allowed = tolerance(int(self.rows.sum()))
+        self.is_gaussian = all(filter_.is_gaussian for filter_ in filters)
+        self.densities: dict[GaussianSum, Array] = {}
+        self.left = 0.0 if self.is_gaussian else np.inf
+        for each in LADDER:
+            if self.densities and not self._is_worth_trying(each):
+                break
+            densities = np.array([filter_.run(each)[0].log_density for filter_ in filters])
+            if self.densities:
+                self.left = _LEFT * _size(densities - self.finest)
+            self.densities[each] = densities
+
+    def _is_worth_trying(self, resolution: GaussianSum) -> bool:
+        seconds = self.example.seconds(resolution)
+        if self.is_gaussian or seconds > _CHECK_SECONDS:
+            return False
+        if seconds < _FREE_SECONDS and resolution.cells <= 25:
+            return True
+        # Two coarse sums may agree by luck.
+        return resolution.cells <= 9 or self.left > _SETTLED * self.allowed
+
+    @property
+    def finest(self) -> Array:
+        """The log densities by the finest sum."""
+        return self.densities[max(self.densities)]
+
+    @property
+    def errors(self) -> dict[GaussianSum, float]:
+        """How far each sum is from the finest, in nats."""
+        return {each: _size(found - self.finest) for each, found in self.densities.items()}
+
+    @property
+    def total(self) -> float:
+        """The most exact log-likelihood that can be had, averaged over the few draws."""
+        choice = self.choice
+        return float(corrected(self.densities[choice.densities], choice.correction).sum(1).mean())
+
+    def _cheapest(self) -> GaussianSum:
+        """Return the coarsest sum that passes, or if there is one draw, the finest in reach."""
+        chosen = _finest_within(self.example, _DRAW_SECONDS, tuple(self.densities))
+        if len(self.finest) == 1:
+            return chosen
+        passing = [each for each, error in self.errors.items() if error <= PASSES * self.allowed]
+        return min([chosen, *passing])
+
+    def _by_particles(self, chosen: GaussianSum, correction: Array | None) -> Correction:
+        def density(values: Values) -> Array:
+            return self.filter_at(values).run(chosen)[0].log_density
+
+        return find_correction(
+            particles_of(self.filter_at, self.example),
+            lambda draws: corrected(each_draw(density, draws), correction),
+            self.draws,
+            self.rows,
+        )
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def choice(self) -> Choice:
+        """The filters for all the draws, checked by particles where the sums leave a doubt."""
+        chosen = self._cheapest()
+        most_draws = max(int(_SCORING_SECONDS / self.example.seconds(chosen)), _FEWEST_DRAWS)
+        gaps = self.finest - self.densities[chosen]
+        if self.is_gaussian or not np.isfinite(gaps).all():
+            return Choice(chosen, None, chosen, most_draws, None)
         correction = gaps.mean(axis=0)
-        left = float(np.hypot(left, np.abs((gaps - correction).sum(axis=1)).mean()))
+        left = float(np.hypot(self.left, np.abs((gaps - correction).sum(axis=1)).mean()))
+        is_settled = left <= self.allowed
+        if is_settled and not self.example.has_more_than_cells_show:
+            return Choice(chosen, correction, chosen, most_draws, None)
 
-    distributions: Resolution = chosen
-    problem = None
-    is_doubtful = not left <= allowed
-    if (is_doubtful or first.has_more_than_cells_show) and np.isfinite(best).all():
+        checked = self._by_particles(chosen, correction)
+        if checked.terms is None:
+            is_vouched_for = is_settled or checked.is_precise
+            problem = None if is_vouched_for else _unsettled(left, int(self.rows.sum()))
+            return Choice(chosen, correction, chosen, most_draws, problem)
+        distributions: Resolution = chosen
+        if abs(checked.terms.sum()) > self.allowed:
+            seconds = _DRAW_SECONDS if len(gaps) == 1 else _SCORING_SECONDS / most_draws
+            size = np.clip(seconds / self.example.seconds(Swarm(1)), 1000, 50_000)
+            distributions = Swarm(int(size))
+        terms = correction + checked.terms
+        return Choice(chosen, terms, distributions, most_draws, checked.problem)
 
-        def densities(some: Draws) -> Array:
-            each = each_draw(lambda values: filter_at(values).run(chosen)[0].log_density, some)
-            return corrected(each, correction)
 
-        checked = find_correction(particles_of(filter_at, first), densities, draws, rows)
-        problem = checked.problem
-        is_doubtful = is_doubtful and not checked.is_precise and checked.terms is None
-        if checked.terms is not None:
-            correction = corrected(checked.terms[None], correction)[0]
-            best = found[chosen] + correction
-            if abs(checked.terms.sum()) > allowed:
-                seconds = _DRAW_SECONDS if len(filters) == 1 else _DRAW_SECONDS / 5
-                size = np.clip(seconds / first.seconds(Swarm(1)), 500, 50_000)
-                distributions = Swarm(int(size))
-    if is_doubtful and np.isfinite(best).all():
-        problem = _unsettled(left, times)
-    most_draws = max(int(_SCORING_SECONDS / first.seconds(chosen)), _FEWEST_DRAWS)
-    errors = {each: _size(found[each] - best) for each in found}
-    total = float(best.sum(axis=1).mean())
-    return Choice(chosen, correction, distributions, most_draws, problem, errors, total)
+def _are_equal(one: Draws, other: Draws) -> bool:
+    return one.keys() == other.keys() and all(np.array_equal(one[k], other[k]) for k in one)
+
+
+class Surveys:
+    """Makes surveys, and keeps the last that was of one value: an estimate asks for it again."""
+
+    def __init__(self, filter_at: FilterAt) -> None:
+        self.filter_at = filter_at
+        self._last: Survey | None = None
+
+    def at(self, draws: Draws) -> Survey:
+        """Return the survey of these draws."""
+        draws = distinct(draws)
+        if count_draws(draws) > 1:
+            return Survey(self.filter_at, draws)
+        last = self._last
+        if last is None or not _are_equal(last.draws, draws):
+            self._last = last = Survey(self.filter_at, draws)
+        return last
 
 
 def _unsettled(left: float, times: int) -> str:
