@@ -180,6 +180,18 @@ class ExactFilter:
         p, lags = self.variances.pending.shape
         return self.states != p or lags > 1
 
+    @property
+    def _size(self) -> int:
+        """The length of the Gaussian sum's state."""
+        return self.states + self.variances.pending.size + self.y.shape[1]
+
+    def _branches(self, resolution: GaussianSum) -> float:
+        return float(resolution.branches * resolution.cells ** self.y.shape[1])
+
+    def numbers(self, resolution: GaussianSum) -> float:
+        """Reckon the memory that a sum takes."""
+        return 2 * self._branches(resolution) * self._size**2
+
     def seconds(self, resolution: Resolution) -> float:
         """Reckon the cost of a run from its sizes."""
         n, p = self.y.shape
@@ -188,17 +200,16 @@ class ExactFilter:
         if isinstance(resolution, Swarm):
             each = (0.045 if is_normal else 0.1) * news + 0.005 * self.states
             return 1e-6 * n * p * resolution.size * each
-        size = self.states + self.variances.pending.size + p
         nodes = resolution.nodes if is_normal else 70
-        each = 0.35 + 0.05 * nodes * news + 5e-4 * size**2 * (5 + resolution.nodes)
-        return 1e-3 + 1e-6 * n * p * resolution.branches * float(resolution.cells) ** p * each
+        each = 0.35 + 0.05 * nodes * news + 5e-4 * self._size**2 * (5 + resolution.nodes)
+        return 1e-3 + 1e-6 * n * p * self._branches(resolution) * each
 
     def _extended(self) -> StateEquation:
         """Return the equation of the states, the pending terms and the standardised errors."""
         equation, corr = self.equation, self.variances.corr
         p, lags = self.variances.pending.shape
         m = self.states
-        size = m + p * lags + p
+        size = self._size
         design = np.zeros((len(equation.design), p, size))
         design[..., :m] = equation.design
         transition = np.zeros((len(equation.transition), size, size))

@@ -52,12 +52,17 @@ class Likelihoods:
     def _round(self, resolution: GaussianSum) -> float:
         return (2 * self.size + 1) * self.example.seconds(resolution)
 
+    def _is_affordable(self, resolution: GaussianSum) -> bool:
+        """One series can always have five cells, however long it is."""
+        is_small = resolution.cells ** self.example.y.shape[1] <= 5
+        return bool(is_small or self._round(resolution) <= _LONGEST_ROUND)
+
     def _next_sum(self, resolution: GaussianSum, survey: Survey) -> GaussianSum | None:
         """Return the sum that a search should go on to, if this one will not do."""
         errors = survey.errors
         # A search that has gone on stays until it is clearly out, and so does not go on by chance.
         slack = PASSES if resolution == LADDER[0] else 1.5 * _SEARCH_SLACK
-        finer = [k for k in errors if k > resolution and self._round(k) <= _LONGEST_ROUND]
+        finer = [k for k in errors if k > resolution and self._is_affordable(k)]
         if not finer or errors.get(resolution, 0.0) <= slack * survey.allowed:
             return None
         good = [k for k in finer if k.cells >= 5 and errors[k] <= _SEARCH_SLACK * survey.allowed]

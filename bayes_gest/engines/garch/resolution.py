@@ -40,6 +40,9 @@ PASSES = 0.5
 _LEFT = 0.8
 # In tolerances: the error left at which no finer sum is tried.
 _SETTLED = 0.2
+# Sums with fewer cells may agree by luck.
+_TRUSTED_CELLS = 9
+_MOST_NUMBERS = 2e7
 _CHECKED_DRAWS = 3
 _FEWEST_DRAWS = 100
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
@@ -124,10 +127,13 @@ class Survey:
         seconds = self.example.seconds(resolution)
         if self.is_gaussian or seconds > _CHECK_SECONDS:
             return False
+        if self.example.numbers(resolution) > _MOST_NUMBERS:
+            return False
         if seconds < _FREE_SECONDS and resolution.cells <= 25:
             return True
-        # Two coarse sums may agree by luck.
-        return resolution.cells <= 9 or self.left > _SETTLED * self.allowed
+        if resolution.cells <= _TRUSTED_CELLS and seconds < 2 * _DRAW_SECONDS:
+            return True
+        return self.left > _SETTLED * self.allowed
 
     @property
     def finest(self) -> Array:
@@ -176,7 +182,8 @@ class Survey:
         correction = gaps.mean(axis=0)
         left = float(np.hypot(self.left, np.abs((gaps - correction).sum(axis=1)).mean()))
         is_settled = left <= self.allowed
-        if is_settled and not self.example.has_more_than_cells_show:
+        is_trusted = max(self.densities).cells >= _TRUSTED_CELLS
+        if is_settled and is_trusted and not self.example.has_more_than_cells_show:
             return Choice(chosen, correction, chosen, most_draws, None)
 
         checked = self._by_particles(chosen, correction)

@@ -1,5 +1,7 @@
 """Regimes of the exact GARCH model given their change points, with the states integrated out."""
 
+from typing import Self
+
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
@@ -13,6 +15,13 @@ from bayes_gest.statespace import Paths
 
 class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
     """Its scores, residuals, filtered states and likelihood are those of the exact model."""
+
+    def on(self, table: Table) -> Self:
+        engine = super().on(table)
+        engine.densities = self.densities
+        engine.distributions = self.distributions
+        engine.correction = self.correction
+        return engine
 
     def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
         line = self.timeline(values)
