@@ -15,7 +15,7 @@ from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
-from bayes_gest.inference.records import AUTO, Sampling
+from bayes_gest.inference.records import AUTO, Sampling, Trace
 from bayes_gest.kernels.jit.interrupts import plain_interrupts
 from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
@@ -384,6 +384,10 @@ class Model(ABC):
         model = copy.copy(self)
         vars(model)["engine"] = self.engine.on(table)
         return model
+
+    def holding(self, trace: Trace) -> Self:
+        """Return the model whose arrays have the shapes of these draws, if the data choose them."""
+        return self
 
     def rebuilt(self, table: Table) -> Self:
         """Make the same statement afresh, from this table alone."""

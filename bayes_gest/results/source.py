@@ -83,6 +83,7 @@ class Sampled(Source):
     """A sampler's draws. After an update, ``weighted`` is what they were resampled from."""
 
     def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
+        model = model.holding(trace)
         super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
         self.trace, self.weighted = trace, weighted
 

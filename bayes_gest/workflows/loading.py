@@ -63,6 +63,7 @@ def _fit(saved: storage.Saved, path: object, family: Any) -> Fit:
     try:
         saved = migrate(saved, family)
         model = restore(saved.specification, saved.table, saved.reference_rows, family=family)
+        model = model.holding(saved.trace)
     except (DataError, FormulaError) as error:
         raise type(error)(f"The model in `{path}` cannot be rebuilt. {error}") from error
     except (AttributeError, LookupError, TypeError, ValueError) as error:
