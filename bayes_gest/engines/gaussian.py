@@ -214,7 +214,7 @@ class GaussianEngine(KalmanEngine):
         table = self.observations.table
         filters = Filters(**memory) if memory else self.on(table.head(start))._filters(draws)
         y, noise = self.observations.values, self._noise_cov(draws, start)
-        density, filters = filters.run(self.mu, draws, y, start, noise, learn=True)
+        density, filters = filters.run(self.mu, draws, y, start, noise)
         return Reweighting(density.sum(axis=1), {}, filters._asdict())
 
     def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
