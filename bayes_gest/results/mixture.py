@@ -141,7 +141,9 @@ class Mixture:
 
     def crps(self, observed: float, lower: float, upper: float) -> float:
         """Integrate the squared error of the cdf, between limits beyond which none is recorded."""
-        edges = np.r_[np.quantile(self.draws, _PANEL_LEVELS, method="inverted_cdf"), observed]
+        edges = np.quantile(self.draws, _PANEL_LEVELS, method="inverted_cdf")
+        # Evenly spaced edges split the wide panel that lies between two modes.
+        edges = np.r_[edges, np.linspace(edges[2], edges[-3], 7), observed]
         edges = np.unique(np.clip(edges, lower, upper))
         if self.discrete and edges[-1] - edges[0] < _MOST_COUNTS:
             nodes = np.arange(np.ceil(max(edges[0] - 3, lower)), min(edges[-1] + 3, upper))

@@ -168,6 +168,16 @@ class ForecastsNormally(Protocol):
 
 
 @runtime_checkable
+class Imputes(Protocol):
+    """It can draw the missing responses that a forecast lags given all the data, later rows too."""
+
+    def forecast_imputing(
+        self, draws: Draws, future: Table, rng: Rng
+    ) -> tuple[Array, Paths] | None:
+        """Do as `Engine.forecast`, or return None if this formula rules that out."""
+
+
+@runtime_checkable
 class Skips(Protocol):
     """Its filter may integrate a missing response out, and not put a stand-in for it."""
 

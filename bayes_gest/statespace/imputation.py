@@ -7,6 +7,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError
 from bayes_gest.series import Table
+from bayes_gest.statespace.abilities import Imputes
 from bayes_gest.statespace.common_numbers import realign
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.forward import ImputedTable
@@ -20,22 +21,30 @@ def forecast_over_gaps(
     """Do as `Engine.forecast`, whatever responses are missing.
 
     A gap at the end is the start of the forecast, so that it shares its states with what follows.
-    An earlier gap is forecast from the rows before it.
+    An earlier gap is forecast from the rows before it, unless the engine can use later ones too.
     """
     n = origin = len(engine.observations)
     gaps = _gaps(engine, n, len(future))
     if not len(gaps):
         return engine.forecast(draws, future, rng)
+    if isinstance(engine, Imputes) and (found := engine.forecast_imputing(draws, future, rng)):
+        return found
     end = int(engine.observations.rows[-1]) + 1
     if gaps[-1] >= end:
         origin, gaps = end, _gaps(engine, end, len(future))
-    table = ImputedTable(**{item.name: getattr(future, item.name) for item in fields(Table)})
+    table = imputed_table(future, {})
     for run in filter(len, np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1)):
         responses = _forecast_from(engine, int(run[0]), draws, table.head(run[-1] + 1), rng)[0]
         table.imputed.update(zip(run.tolist(), responses.swapaxes(0, 1), strict=True))
         realign(rng)
     responses, paths = _forecast_from(engine, origin, draws, table, rng)
     return responses[:, n - origin :], {k: path[:, n - origin :] for k, path in paths.items()}
+
+
+def imputed_table(table: Table, responses: dict[int, Array]) -> ImputedTable:
+    """Return a table with draws (S, p) that stand for the missing responses of some rows."""
+    parts = {item.name: getattr(table, item.name) for item in fields(Table)}
+    return ImputedTable(**parts, imputed=responses)
 
 
 def _gaps(engine: Engine, first: int, stop: int) -> Array:

@@ -14,7 +14,7 @@ from bayes_gest.families import Family
 from bayes_gest.series import Table
 from bayes_gest.statespace.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.normal_forecast import is_affordable, normal_forecast
+from bayes_gest.statespace.normal_forecast import LaggedFilter, is_affordable
 from bayes_gest.statespace.updating import Filters
 
 _WIDEST = 6.0
@@ -55,8 +55,9 @@ def linked_moments(
     if filters is None:
         return None
     first = len(engine.observations)
+    later = engine.parts["mu"].on(future)
     no_noise = np.zeros((count_draws(draws), len(future) - first, 1, 1))
-    predictor = normal_forecast(engine.parts["mu"].on(future), draws, filters, no_noise, first)
+    predictor = LaggedFilter(later, draws, filters, no_noise, first).forecast()
 
     given = {**parameters, "mu": predictor.mean, "spread": predictor.sd}
     given = {name: np.broadcast_to(x, predictor.mean.shape) for name, x in given.items()}

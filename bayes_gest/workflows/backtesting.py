@@ -182,7 +182,9 @@ def backtest(
     count = len(table) - first
     with progress("Backtesting", 2 * count, progressbar) as report:
         origins.report = lambda origin: report(origin - first)
-        lfo = origins.leave_future_out(first, first + np.flatnonzero(model.engine.scored[first:]))
+        rows = first + np.flatnonzero(model.engine.scored[first:])
+        lfo = origins.leave_future_out(first, rows)
+        one_step = dict(zip(rows, lfo.elpd_i.values, strict=True))
         fit, tables, refits = origins.fits[first], [], []
         window, errors = Window.of(observations, first), {}
         for origin in origins_from(table, first):
@@ -195,7 +197,9 @@ def backtest(
             rng = np.random.default_rng(seed_for(origins.seed, f"forecast {origin}"))
             with origins.at(origin):
                 actual = table.head(table.rows_before(table.steps[origin] + horizon))
-                scored, errors[origin] = _score(fit, resolved, actual, window, rng)
+                scored, errors[origin] = _score(
+                    fit, resolved, actual, window, one_step.get(origin), rng
+                )
                 tables.append(scored)
             report(count + origin - first + 1)
 
@@ -259,7 +263,7 @@ def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtes
 
 
 def _score(
-    fit: Fit, resolved: Resolved, actual: Table, window: Window, rng: Rng
+    fit: Fit, resolved: Resolved, actual: Table, window: Window, first: float | None, rng: Rng
 ) -> tuple[Scored, float]:
     """Forecast the rows that ``actual`` adds to a fit's, and score them.
 
@@ -272,7 +276,7 @@ def _score(
     forecaster = model_forecaster(source.engine, sample, actual.hiding(origin))
     forecast = forecaster(predict, rng, FORECAST_DRAWS)
     moments = settled_moments(forecast, forecaster, source.rng("moments"))
-    log_score, errors = log_scores(fit, resolved, actual, rng)
+    log_score, errors = log_scores(fit, resolved, actual, rng, first)
     rows = np.arange(origin, len(actual))
     finite(np.where(later.scored[rows], log_score, 0.0)[None], "The log score", actual, rows)
     unknown = Unknown.of(later, simulated=True).responses

@@ -10,7 +10,6 @@ from scipy.special import log_expit, logit
 from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
-from bayes_gest.errors import warn
 
 _DEGREES = {"kupiec": 1, "independence": 1, "christoffersen": 2}
 _COARSE = 0.1
@@ -45,46 +44,38 @@ class Ranks(NamedTuple):
             below = cdf = np.nan
         return cls(below, cdf, side, step, jumps, len(draws))
 
-    def at(self, level: float) -> tuple[float, float, bool]:
+    def at(self, level: float) -> tuple[float, float]:
         """Return the probability of an exceedance after and before the outcome is known.
 
-        The first is 0 or 1, unless a censored outcome could lie on either side of the quantile.
-        The third value is whether the draws are too few for this level.
+        The first is 0 or 1, unless the outcome could lie on either side of the quantile: because
+        it is censored, or because the draws are too few to place that quantile.
         """
         reach = level - 1e-12
-        below = self.jumps[0, (self.jumps[0] < reach) & (reach <= self.jumps[1])]
-        probability, is_coarse = level, False
-        if len(below):
-            probability = max(below[0], 0.5 / self.draws if self.draws else _LEAST)
-        elif self.draws:
-            # A new value falls under the k-th of S others with probability k / (S + 1).
-            nearest = max(np.ceil(reach * self.draws), 1) / (self.draws + 1)
-            is_coarse = abs(nearest - level) > _COARSE * min(level, 1 - level)
-            probability = nearest if is_coarse else level
+        jump = self.jumps[0, (self.jumps[0] < reach) & (reach <= self.jumps[1])]
+        least = 0.5 / self.draws if self.draws else _LEAST
+        probability = max(jump[0], least) if len(jump) else level
+        if np.isnan(self.cdf):
+            return np.nan, probability
 
         is_below = self.cdf < reach
-        if np.isnan(self.cdf):
-            hit = np.nan
-        elif self.side < 0 and not is_below:
-            hit = min(probability / self.cdf, 1.0)
-        elif self.side > 0 and is_below:
-            hit = max(probability - self.below, 0.0) / (1 - self.below)
-        else:
-            hit = float(is_below)
-        return hit, probability, is_coarse
+        if self.side < 0 and not is_below:
+            return min(probability / self.cdf, 1.0), probability
+        if self.side > 0 and is_below:
+            return max(probability - self.below, 0.0) / (1 - self.below), probability
+        if self.draws and not (len(jump) or self.side):
+            # A new value falls in each of the S + 1 spaces between S draws with equal probability.
+            spaces = level * (self.draws + 1)
+            tail = min(level, 1 - level) * (self.draws + 1)
+            if abs(np.ceil(reach * self.draws) - spaces) > _COARSE * tail:
+                return float(np.clip(spaces - self.cdf * self.draws, 0, 1)), level
+        return float(is_below), probability
 
 
 def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) -> pd.DataFrame:
     """Return a row for each horizon of each series. ``ranks`` go with the rows of ``forecasts``."""
     if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"`level` must be a probability such as 0.01, not {level!r}.")
-    hits, chances, coarse = np.array([own.at(float(level)) for own in ranks], float).T
-    if coarse.any():
-        warn(
-            f"A forecast of {ranks[int(coarse.argmax())].draws} draws has no exact "
-            f"{level:g} quantile. The nearest draw stands for it, and is tested at its own "
-            f"probability, {chances[coarse.argmax()]:.3g}."
-        )
+    hits, chances = np.array([rank.at(float(level)) for rank in ranks]).T
     keys = [k for k in ("series", "group", "replicate") if k in forecasts]
     keys = [*(k for k in keys if forecasts[k].nunique() > 1), "horizon"]
     rows = forecasts[keys].fillna({"replicate": 0})

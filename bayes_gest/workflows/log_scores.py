@@ -43,8 +43,13 @@ class LogScores(NamedTuple):
     errors: Array
 
 
-def log_scores(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> LogScores:
-    """Score the rows that ``actual`` adds to a fit's. One that has no score is NaN."""
+def log_scores(
+    fit: Fit, resolved: Resolved, actual: Table, rng: Rng, first: float | None = None
+) -> LogScores:
+    """Score the rows that ``actual`` adds to a fit's. One that has no score is NaN.
+
+    ``first`` is the first row's score, if the filter has already given it.
+    """
     engine = fit.source.engine
     origin = len(engine.observations)
     checked = resolved.engine.on(engine.observations.table)
@@ -67,10 +72,10 @@ def log_scores(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> LogScor
         return _log_mean(np.concatenate([score(draws) for draws in repeated(sample, 1, size)]))
 
     if scored[0]:
-        values[0] = filtered(few, 0)
+        values[0] = filtered(few, 0) if first is None else first
     rows = 1 + np.flatnonzero(scored[1:])
     most = max(min(_MOST_PATHS, _MOST_NUMBERS // engine.observations.values.size) // len(sample), 1)
-    each = 1
+    each = min(-(-FORECAST_DRAWS // len(sample)), most)
     while len(rows):
         densities = _given_paths(engine, sample, actual, rng, each)[:, rows]
         values[rows] = _log_mean(densities)

@@ -3,13 +3,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 from scipy.special import logsumexp
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
 from bayes_gest.statespace.abilities import density_given_paths
+from bayes_gest.workflows.log_scores import log_scores
 from tests.support.fits import CASES, SAMPLING, data_of, fit_of, quietly, simulate
+from tests.support.markov import at
 
 FLOW = bg.datasets.load("nile")["flow"].astype(float).set_axis(pd.RangeIndex(1871, 1971))
 FEW = {"draws": 25, "chains": 1, "progressbar": False}
@@ -33,7 +35,8 @@ def test_scores_at_known_parameters_are_those_of_statsmodels_forecasts():
         assert_allclose(rows["log_score"], stats.norm.logpdf(y, mean, sd))
         z = (y - mean) / sd
         crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-        assert_allclose(rows["crps"], crps, atol=4 * sd.max() / np.sqrt(1000))
+        assert_allclose(rows["crps"], crps, rtol=2e-3)
+        assert_allclose(rows[["mean", "sd", "2.5%"]].T, [mean, sd, mean - 1.959964 * sd])
     one_step = result.forecasts.query("horizon == 1").dropna()
     assert_allclose(result.lfo.elpd_i, one_step["log_score"])
     assert result.lfo.n_data_points == 4
@@ -87,6 +90,47 @@ def test_reweighting_between_origins_agrees_with_sampling_at_each():
         error = density.std() / density.mean() * np.sqrt(2 / 400)
         for score in result.forecasts["log_score"], result.lfo.elpd_i.values:
             assert abs(score[origin - 52] - np.log(density.mean())) < 4 * error
+
+
+def test_a_far_count_two_steps_ahead_has_the_log_score_of_quadrature():
+    priors = {"mu_intercept": np.log(500), "mu_ar_phi": 0.0, "mu_ar_sd": 0.3}
+    model = bg.GEST("y ~ ar(1)", {"y": [480, 610, 450, 2500]}, family="poisson", priors=priors)
+    result = at(model.on(model.engine.observations.table.head(2)), {})
+    actual, rng = model.engine.observations.table, np.random.default_rng(0)
+    found = log_scores(result, result.source.resolved, actual, rng).values[1]
+    rates = np.linspace(2000, 3000, 2001)
+    terms = stats.poisson.pmf(2500, rates) * stats.lognorm.pdf(rates, 0.3, scale=500)
+    assert found == pytest.approx(np.log(np.trapezoid(terms, rates)), abs=0.01)
+
+
+def test_a_garch_log_score_two_steps_ahead_takes_paths_until_it_is_precise():
+    priors = {"mu_intercept": 0.0, "omega": 0.5, "alpha": 0.5, "beta": 0.0}
+    model = bg.GarchSSM("y ~ 1", {"y": [0.3, -0.8, 1.0, 0.2, 7.0]}, priors=priors)
+    actual, rng = model.engine.observations.table, np.random.default_rng(0)
+    result = at(model.on(actual.head(3)), {})
+    found, errors = log_scores(result, result.source.resolved, actual, rng)
+    between = np.linspace(-12, 12, 4001)
+    terms = stats.norm.pdf(between) * stats.norm.pdf(7.0, 0, np.sqrt(0.5 + 0.5 * between**2))
+    assert errors[1] <= 0.05
+    assert found[1] == pytest.approx(np.log(np.trapezoid(terms, between)), abs=4 * 0.05)
+
+
+def test_censored_outcomes_stay_in_every_score():
+    y = np.array([0.4, 1.2, -0.3, 0.8, -2.0, 1.5, -0.1])
+    priors = {"mu_intercept": 0.5, "sigma": 1.0}
+    model = bg.GEST("y ~ 1", {"y": y}, family="normal", censor_below=0.0, priors=priors)
+    result = bg.backtest(model, 4, **FEW)
+
+    def crps(value):
+        def error(x):
+            return (stats.norm.cdf(x, 0.5) - (x >= value)) ** 2
+
+        return integrate.quad(error, 0, 10, points=[value])[0]
+
+    assert_allclose(result.forecasts["crps"], [crps(0), crps(1.5), crps(0)], rtol=2e-3)
+    assert result.summary()["n"].item() == 3
+    row = result.exceedances(0.1).iloc[0]
+    assert (row["n"], row["count"]) == (3, pytest.approx(2 * 0.1 / stats.norm.cdf(-0.5)))
 
 
 def test_start_is_a_time_or_a_number_of_rows():

@@ -89,10 +89,11 @@ def test_censoring_above_the_quantile_leaves_the_binomial_test_of_the_censored_s
     assert row["kupiec"] == pytest.approx(kupiec(is_censored, 0.3))
 
 
-def test_a_level_beyond_the_draws_is_tested_at_the_chance_that_they_give():
-    draws = np.tile(np.arange(99.0), (3, 1))
-    with pytest.warns(bg.BayesGestWarning, match="no exact 0.001 quantile"):
-        assert table_of(draws, [5.0, 6.0, 7.0], 0.001)["expected"] == pytest.approx(0.03)
+def test_a_level_beyond_the_draws_is_still_met_on_average():
+    draws = np.tile(np.arange(99.0), (100, 1))
+    row = table_of(draws, np.arange(100) - 0.5, 0.001)  # one outcome in each space between draws
+    assert row["count"] == pytest.approx(0.1) and row["expected"] == pytest.approx(0.1)
+    draws = draws[:3]
     for level in 0, 1, 5, "0.01", True, np.nan:
         with pytest.raises(ValueError, match="`level` must be a probability"):
             table_of(draws, [5.0, 6.0, 7.0], level)
