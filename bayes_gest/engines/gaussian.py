@@ -25,12 +25,9 @@ from bayes_gest.statespace.differenced import Differenced
 from bayes_gest.statespace.emissions import NormalForecast
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
+from bayes_gest.statespace.imputation import imputed_table
 from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.normal_forecast import (
-    has_normal_forecast,
-    is_affordable,
-    normal_forecast,
-)
+from bayes_gest.statespace.normal_forecast import LaggedFilter, is_affordable, restart_row
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 
@@ -221,23 +218,44 @@ class GaussianEngine(KalmanEngine):
         later = self.on(future)
         if not is_affordable(later.mu, len(self.observations), count_draws(distinct(draws))):
             return None
-        return self._normal_forecast(draws, later)
-
-    def _normal_forecast(self, draws: Draws, later: "GaussianEngine") -> NormalForecast | None:
-        first = len(self.observations)
-        if self.link is not None and self.parts["sigma"].predictor.has_feedback:
-            return None
-        if not has_normal_forecast(later.mu, first):
-            return None
-        noise = later._noise_cov(draws, first)
-        return normal_forecast(later.mu, draws, self._filters(draws), noise, first)
+        lagged = self._lagged_filter(draws, later)
+        return None if lagged is None else lagged.forecast()
 
     def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
         later = self.on(actual)
-        forecast = self._normal_forecast(draws, later)
-        if forecast is None:
+        lagged = self._lagged_filter(draws, later)
+        if lagged is None:
             return None
-        return forecast.log_density(later.observations.values[len(self.observations) :])
+        return lagged.forecast().log_density(later.observations.values[len(self.observations) :])
+
+    def forecast_imputing(
+        self, draws: Draws, future: Table, rng: Rng
+    ) -> tuple[Array, Paths] | None:
+        lagged = self._lagged_filter(draws, self)
+        if lagged is None:
+            return None
+        state, responses = lagged.draw(rng)
+        later = self.on(imputed_table(future, responses))
+        return later._run(draws, rng, len(self.observations), {"mu": state})
+
+    def _lagged_filter(self, draws: Draws, later: "GaussianEngine") -> LaggedFilter | None:
+        """Return the filter of the states and the lagged responses, after this engine's rows."""
+        if self.link is not None and self.parts["sigma"].predictor.has_feedback:
+            return None
+        first = len(self.observations)
+        start = restart_row(self.mu, first)
+        if start is None:
+            return None
+        earlier = self
+        if start < first:
+            observed = self.observations.observed
+            if (observed & ~self.scored)[start:].any() or not self.scored[:start].any():
+                return None
+            earlier = self.on(self.observations.table.head(start))
+        noise = later._noise_cov(draws, start)
+        lagged = LaggedFilter(later.mu, draws, earlier._filters(draws), noise, start)
+        lagged.learn(first)
+        return lagged
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self._run(draws, rng)
