@@ -40,7 +40,9 @@ class ExactGarchEngine(IntegratedGarchEngine):
         return [*super().describe(), "The states are sampled, under the exact likelihood."]
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
-        return self.whitened.starts(draws, rng)
+        if self.whitened.key in draws:
+            return self.whitened.starts(draws, rng)
+        return super().starts(draws, rng)
 
     def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
         """Return normal stand-ins for the observations: values, covariances and volatility.
@@ -139,9 +141,6 @@ class ExactGarchEngine(IntegratedGarchEngine):
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         states = self.whitened.path(values)
         return states, self._volatility(values, self.mu.paths(values, states)["mu"])
-
-    def _draw_first(self, values: Values, rng: Rng) -> Array:
-        return np.asarray(values[self.whitened.key][: self.mu.size], float)
 
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         def end(values: Values) -> Values:
