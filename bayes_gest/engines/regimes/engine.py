@@ -16,7 +16,12 @@ from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.forward import Emit, run_switching
-from bayes_gest.engines.regimes.future import draw_change_times, revisit_regimes, with_new_regimes
+from bayes_gest.engines.regimes.future import (
+    change_probability,
+    draw_change_times,
+    revisit_regimes,
+    with_new_regimes,
+)
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime
 from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
@@ -212,6 +217,26 @@ class RegimeEngine(MarginalEngine):
         if changes.is_counted and self.allows_changes:
             index = revisit_regimes(index, first, rng)
         return draws, index
+
+    def density_ahead(self, draws: Draws, table: Table) -> Array:
+        """Score the last row of a longer table, (S,), allowing for changes as a forecast does.
+
+        A change is rare but decides the score when it comes. So every draw is scored both with
+        and without.
+        """
+        later, parameters = self.on(table), self.parameters
+        unchanged = later.one_step_density(draws)[:, -1]
+        if parameters.changes.is_counted:
+            return unchanged
+        steps, rng = len(table) - parameters.n, np.random.default_rng(len(table))
+        starts = draw_change_times(parameters, draws, steps, rng, at_least_one=True)
+        with np.errstate(all="ignore"):
+            changed = later.one_step_density(with_new_regimes(parameters, draws, starts, rng))[
+                :, -1
+            ]
+            staying = steps * np.log1p(-change_probability(parameters, draws))
+            changed = np.fmax(changed + np.log(-np.expm1(staying)), -np.inf)
+        return np.asarray(np.logaddexp(unchanged + staying, changed))
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self.run_regimes(draws, self.emitter(rng), rng)

@@ -33,13 +33,19 @@ def change_probability(parameters: RegimeParameters, draws: Draws) -> Array:
     return np.asarray(expected / np.maximum(open_times, expected))
 
 
-def draw_change_times(parameters: RegimeParameters, draws: Draws, steps: int, rng: Rng) -> Array:
+def draw_change_times(
+    parameters: RegimeParameters, draws: Draws, steps: int, rng: Rng, *, at_least_one: bool = False
+) -> Array:
     """Mark the future times (S, steps) at which each draw starts a new regime."""
     probability, shortest = change_probability(parameters, draws), parameters.changes.min_length
     starts = np.zeros((len(probability), steps), bool)
     earliest = draws[POINTS].max(axis=1) + shortest - parameters.n
     for step in range(steps):
-        starts[:, step] = (rng.random(len(probability)) < probability) & (step >= earliest)
+        now = probability
+        if at_least_one:
+            first = probability / (1 - (1 - probability) ** (steps - step))
+            now = np.where(starts.any(axis=1), probability, first)
+        starts[:, step] = (rng.random(len(now)) < now) & (step >= earliest)
         earliest[starts[:, step]] = step + shortest
     return starts
 

@@ -6,7 +6,7 @@ static parameters just as the states' starting values do.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr, softmax
@@ -19,7 +19,6 @@ from bayes_gest.engines.regimes.family import FamilyRegimes
 from bayes_gest.engines.regimes.nodes import Nodes, Quadrature
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.regimes.forward import forward_independent, forward_linear
-from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
 from bayes_gest.statespace.accuracy import in_words, scored_times, spaced, tolerance
 from bayes_gest.statespace.filtered import WIDER, draw_each
@@ -64,17 +63,17 @@ class Integrated(ABC):
         self.observations, self.parameters = given.observations, given.parameters
         self.parts, self.mu, self.scored = given.parts, given.mu, given.scored
         changes = given.parameters.changes
-        self._chain = changes.chain(len(given.observations))
+        self.chain = changes.chain(len(given.observations))
         self._min_length = changes.min_length
 
-    def on(self, table: Table) -> Self:
-        """Return the same for other rows."""
-        return type(self)(self.given.on(table), self._quadrature, self._nodes)
+    def rule(self, values: Values) -> tuple[Draws, Array]:
+        """Return one regime's parameters at each node, and the nodes' log weights, for a draw."""
+        return self._quadrature.rule(self._nodes, values)
 
     @property
     def cost(self) -> float:
         """Roughly the microseconds that one draw takes."""
-        cell = 0.012 * (self._chain.shape[-1] + self._min_length)
+        cell = 0.012 * (self.chain.shape[-1] + self._min_length)
         size = self.mu.size + self.mu.p
         return 1000 + len(self.observations) * len(self._nodes.points) * (
             cell + 0.05 * size + 0.004 * size**2
@@ -126,6 +125,21 @@ def _moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Arr
     return mean, _average(weights, variances + (means - mean[:, None]) ** 2)
 
 
+def mix_normal_steps(
+    y: Array, forward: Forward, errors: Array, variances: Array, cdfs: Array
+) -> Array:
+    """Return the fields (4, n, p) of a `OneStep`, from each node's innovations (n, J, p)."""
+    # The earlier series of a row say which node it has.
+    evidence = np.nan_to_num(norm.logpdf(errors, scale=np.sqrt(variances)), nan=0.0)
+    earlier = np.zeros_like(evidence)
+    earlier[..., 1:] = evidence[..., :-1].cumsum(axis=-1)
+    predicted = softmax(np.log(forward.predicted())[..., None] + earlier, axis=1)
+    continuing = softmax(np.log(forward.continuing())[..., None] + earlier, axis=1)
+    error, variance = _moments(continuing, errors, variances)
+    cdf = _average(predicted, cdfs)
+    return np.array([y - error, variance, cdf, cdf])
+
+
 class IntegratedFamily(Integrated):
     """Given its node, each response is independent of the others."""
 
@@ -133,11 +147,11 @@ class IntegratedFamily(Integrated):
 
     @np.errstate(all="ignore")
     def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> Forward:
-        each, log_weights = self._quadrature.rule(self._nodes, values)
+        each, log_weights = self.rule(values)
         emission = self.given.response.log_density(self.given.predictors_of(each))
         emission = np.where(emission < np.inf, emission, -np.inf).T
-        found = forward_independent(emission, log_weights, self._chain, self._min_length, uniforms)
-        return Forward(*found, each, log_weights)  # type: ignore[call-arg]
+        found = forward_independent(emission, log_weights, self.chain, self._min_length, uniforms)
+        return Forward(found[0], found[1], found[2], each, log_weights)
 
     def _natural(self, each: Draws) -> Paths:
         """Return the family's parameters (J, n) at each node."""
@@ -182,7 +196,7 @@ class IntegratedLinear(Integrated):
     @np.errstate(all="ignore")
     def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> Forward:
         mu = self.mu
-        each, log_weights = self._quadrature.rule(self._nodes, values)
+        each, log_weights = self.rule(values)
         transition, loading, _ = mu.dynamics(each)
         transition = transition if transition.ndim == 3 else transition[None]
         loading = loading if loading.ndim == 3 else loading[None]
@@ -204,26 +218,17 @@ class IntegratedLinear(Integrated):
             self._garch(each),
             each.get("sigma_corr", np.ones((1, 1, 1))),
             log_weights,
-            self._chain,
+            self.chain,
             self._min_length,
             uniforms,
             in_full,
         )
-        return Forward(*found[:3], each, log_weights, found[3:])  # type: ignore[call-arg]
+        return Forward(found[0], found[1], found[2], each, log_weights, found[3:])
 
     def _mixture(self, forward: Forward) -> Array:
-        y = self.observations.values
         errors, variances = np.moveaxis(forward.details[0], -1, 0)
-        z = errors / np.sqrt(variances)
-        # The earlier series of a row say which node it has.
-        evidence = np.nan_to_num(norm.logpdf(z) - 0.5 * np.log(variances), nan=0.0)
-        earlier = np.zeros_like(evidence)
-        earlier[..., 1:] = evidence[..., :-1].cumsum(axis=-1)
-        predicted = softmax(np.log(forward.predicted())[..., None] + earlier, axis=1)
-        continuing = softmax(np.log(forward.continuing())[..., None] + earlier, axis=1)
-        error, variance = _moments(continuing, errors, variances)
-        cdf = _average(predicted, ndtr(z))
-        return np.array([y - error, variance, cdf, cdf])
+        cdfs = ndtr(errors / np.sqrt(variances))
+        return mix_normal_steps(self.observations.values, forward, errors, variances, cdfs)
 
     def _drawn_paths(self, forward: Forward, rng: Rng) -> Paths:
         mu, (_, laws, variances) = self.mu, forward.details

@@ -8,11 +8,12 @@ import xarray as xr
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
-from bayes_gest.engines.regimes.integrated import resolve_integrated
+from bayes_gest.engines.regimes.integrated_garch import resolve_changes
 from bayes_gest.engines.regimes.nodes import Quadrature
 from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
 from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
+from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.convergence import diagnostics, sampling_problems
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Sampled, element
@@ -22,6 +23,7 @@ _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """How far through the series the switching parameters are checked for convergence."""
 _MASS_AT_LIMIT = 0.01
 _PRIOR_DRAWS = 20_000
+_SCREENING_DRAWS, _CHANCE_SURPRISES, _LONGEST_SPIKE = 16, 2, 4
 
 
 def mask_unused(dataset: xr.Dataset, parameters: RegimeParameters) -> xr.Dataset:
@@ -101,7 +103,7 @@ class SampledRegimes(Sampled):
         given = self.given_changes
         if self.engine.breaks is not None:
             return given
-        resolved = resolve_integrated(given.resolved, self._quadrature, given.sample.draws)
+        resolved = resolve_changes(given.resolved, self._quadrature, given.sample.draws)
         return Scores(resolved, given.sample, given.rows)
 
     @cached_property
@@ -110,7 +112,21 @@ class SampledRegimes(Sampled):
         given = abilities.resolved(self.engine, self.sample.draws)
         if self.engine.breaks is not None:
             return given
-        return resolve_integrated(given, self._quadrature, self.sample.draws)
+        return resolve_changes(given, self._quadrature, self.sample.draws)
+
+    def absorbed(self) -> Array:
+        """Mark each surprise, and what follows it for less than a regime must last.
+
+        Given the change points, an outlier looks usual in a short regime of its own.
+        """
+        n = len(self.engine.observations)
+        if self.engine.breaks is not None:
+            return np.zeros(n, bool)
+        law = mix_one_step(self.resolved.engine, self.sample.at_most(_SCREENING_DRAWS))
+        tails = 2 * np.minimum(law.cdf, 1 - law.cdf_below)
+        is_surprise = (tails < min(_CHANCE_SURPRISES / tails.size, 0.02)).any(axis=1)
+        length = int(np.clip(self.engine.parameters.changes.min_length - 1, 1, _LONGEST_SPIKE))
+        return np.asarray(np.convolve(is_surprise, np.ones(length))[:n] > 0)
 
     def comparable(self) -> dict[str, Array]:
         is_counted = self.engine.parameters.changes.is_counted
