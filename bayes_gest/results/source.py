@@ -55,6 +55,10 @@ class Source(ABC):
     def refitted(self, table: Table) -> "Source":
         """Fit the model to other rows, with the same priors and in the same way."""
 
+    def absorbed(self) -> Array:
+        """Mark the times (n,) whose anomalies the fit may have made a part of the model."""
+        return np.zeros(len(self.engine.observations), bool)
+
     @cached_property
     def unknown(self) -> Unknown:
         """The times at which no path may be shown."""

@@ -203,7 +203,9 @@ def _search(source: Source, table: Table, level: float, longest: int | None) -> 
     if longest is None:
         # What has come and gone is no lasting change. A scan misses its faint ends.
         longest = max(usual, 2 * longest_ended)
-    left_out = tuple(sorted({*_suspects(screening, level, longest), *outbreaks}))
+    is_absorbed = source.absorbed()[:, None] & ~np.isnan(screening.values)
+    absorbed = _cells(np.flatnonzero(is_absorbed), is_absorbed.shape[1])
+    left_out = tuple(sorted({*_suspects(screening, level, longest), *outbreaks, *absorbed}))
     for _ in range(_MOST_REFITS):
         prober = Prober(source.refitted(without(source, left_out)) if left_out else source, table)
         sweep = _controlled(prober, level, longest)
