@@ -1,18 +1,22 @@
 """The intervals that a rounded response stands for, on the scale on which it is modelled."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.engines.base.response import Intervals
+from bayes_gest.engines.base.response import Intervals, Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
+from bayes_gest.parameters import Interval, Parameter
+from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.series.rounding import Grid, Widths, find_widths, has_ties
 from bayes_gest.terms.expressions import Evaluator, Expression, apply
+from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.transforms import slope
 
 _ON_GRID = 0.2
@@ -109,6 +113,36 @@ def find_recording(response: Expression, table: Table, y: Array) -> Recording | 
             return Recording(widths, response, column, _levels(table, recorded))
     widths = None if table.censoring else find_widths(table.end_to_end(y, 1))
     return None if widths is None else Recording(widths, response, None, _levels(table, y))
+
+
+def above_rounding(item: Parameter, response: Response, mu: Predictor, priors: Any) -> Parameter:
+    """Keep a regime's ``sigma`` above the least that rounded values show, unless it has a prior.
+
+    A normal with a standard deviation of width / sqrt(2 pi) has a greatest density of 1 / width,
+    which is that of an interval with all the probability. So ties gain no more than they should.
+    """
+    family = response.family
+    if item.name != "sigma" or item.shape or family.discrete or item.is_fixed:
+        return item
+    y = np.where(response.has_mass, np.nan, response.y)
+    if (recording := find_recording(mu.responses[0], mu.table, y)) is None:
+        return item
+    levels, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+    width = np.median(recording.intervals(mu.table, y, family).width[y == levels[counts.argmax()]])
+    law = family.start(y)
+    sd, halved = (
+        np.sqrt(family.variance(**law | {"sigma": share * law["sigma"]})) for share in (1.0, 0.5)
+    )
+    if not (width > 0 and 0.4 < halved / sd < 0.6):  # `sigma` is not a scale in this family
+        return item
+    least = float(law["sigma"] / sd * width / np.sqrt(2 * np.pi))
+    prior = Prior("TruncatedNormal", mu=0.0, sigma=1.5 * max(law["sigma"], least), lower=least)
+    # A saved model states its default prior, and is still the same model.
+    stated = priors.get("sigma", prior) if isinstance(priors, Mapping) else prior
+    if not (isinstance(stated, Prior) and stated == prior):
+        return item
+    start = max(float(item.start), 1.5 * least)
+    return replace(item, prior=prior, start=start, domain=Interval(least))
 
 
 def _levels(table: Table, recorded: Array) -> Array:
