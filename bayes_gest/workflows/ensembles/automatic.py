@@ -26,7 +26,6 @@ from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
-from bayes_gest.results.forecasts import Forecast
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
@@ -258,10 +257,8 @@ class Automatic(Members):
             return np.where(was_closed[:, None], 0.0, draws)
         return draws
 
-    def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
-        drawn = self.draw_if_open(futures, rng, size)
-        is_open = self.closures.draw_open(drawn.table, len(self.data), len(drawn.responses), rng)
-        return drawn._replace(responses=np.where(is_open[..., None], drawn.responses, 0.0))
+    def draw_open(self, future: Table, count: int, rng: Rng) -> Array:
+        return self.closures.draw_open(future, len(self.data), count, rng)
 
     def open_probability(self, future: Table) -> Array:
         return self.closures.open_probability(future, len(self.data))

@@ -130,11 +130,17 @@ class Members(ABC):
 
     def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
         """Draw the rows that each member's table adds. A row that is closed is 0."""
-        return self.draw_if_open(futures, rng, size)
+        drawn = self.draw_if_open(futures, rng, size)
+        is_open = self.draw_open(drawn.table, len(drawn.responses), rng)
+        return drawn._replace(responses=np.where(is_open[..., None], drawn.responses, 0.0))
 
     def open_probability(self, future: Table) -> Array:
         """Return the probability that each added row is open, which is independent of its value."""
         return np.ones(len(future) - len(self.table))
+
+    def draw_open(self, future: Table, count: int, rng: Rng) -> Array:
+        """Draw whether each added row is open, (count, rows)."""
+        return np.ones((count, len(future) - len(self.table)), bool)
 
     def draw_if_open(
         self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None
@@ -162,10 +168,13 @@ class Members(ABC):
         """Return all the rows, as a member of an ensemble of the first rows reads them."""
         return self.table_of(name)
 
-    def ahead(self, earlier: "Members", stop: int, rng: Rng, size: int | None = None) -> Forecast:
-        """Let an ensemble of the first rows forecast up to a row, given the covariates here."""
+    def futures_of(self, earlier: "Members", stop: int) -> dict[Any, Table]:
+        """Lengthen the tables of an ensemble of the first rows, with the covariates here."""
         first = len(earlier.table)
-        futures = {
+        return {
             name: self.continuing(earlier, name).head(stop).hiding(first) for name in earlier.fits
         }
-        return earlier.draw(futures, rng, size)
+
+    def ahead(self, earlier: "Members", stop: int, rng: Rng, size: int | None = None) -> Forecast:
+        """Let an ensemble of the first rows forecast up to a row, given the covariates here."""
+        return earlier.draw(self.futures_of(earlier, stop), rng, size)

@@ -10,29 +10,26 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import BayesGestWarning, warn
 from bayes_gest.results import Fit
-from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.predictive import Moments, Predictive, predict, settled_moments
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import HasFamily, has_mass, resolved
 from bayes_gest.terms.transforms import slope
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 from bayes_gest.workflows.ensembles.support import response_of
-from bayes_gest.workflows.origins import (
-    naming_origin,
-    origins_from,
-    refuse_foresight,
-    scored_forecast,
-)
+from bayes_gest.workflows.log_scores import FORECAST_DRAWS, log_scores
+from bayes_gest.workflows.origins import naming_origin, origins_from, refuse_foresight
 from bayes_gest.workflows.sampling import seed_for
-
-_DRAWS = 1000
 
 
 class Rolled(NamedTuple):
     """One origin's forecast, and the log density of each row; NaN where it has none."""
 
     origin: int
-    forecast: Forecast
+    stop: int
+    forecast: Predictive
+    moments: Moments
     log_score: Array
     is_sampled: bool
 
@@ -51,13 +48,16 @@ def roll(
         with naming_origin(table, origin), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BayesGestWarning)
             members = whole.before(origin, seed_for(seed, f"fit {origin}"), options, members)
-            forecast = whole.ahead(members, stop, rng, _DRAWS)
-            score = _log_score(whole, members, forecast, rng)
+            futures = whole.futures_of(members, stop)
+            forecaster = ensemble_forecaster(members, futures)
+            forecast = forecaster(predict, rng, FORECAST_DRAWS)
+            moments = settled_moments(forecast, forecaster, rng)
+            score = _log_score(whole, members, next(iter(futures.values())), forecast, rng)
         for own in caught:
             if issubclass(own.category, BayesGestWarning):
                 messages.setdefault(origin, str(own.message))
         is_sampled = any(fit.source.weighted is None for fit in members.fits.values())
-        yield Rolled(origin, forecast, score, is_sampled)
+        yield Rolled(origin, stop, forecast, moments, score, is_sampled)
     for origin, message in list(messages.items())[:1]:
         warn(
             f"The ensemble gave warnings at {len(messages)} of {len(origins)} origins, first with "
@@ -65,9 +65,11 @@ def roll(
         )
 
 
-def _log_score(whole: Members, members: Members, forecast: Forecast, rng: Rng) -> Array:
+def _log_score(
+    whole: Members, members: Members, future: Table, forecast: Predictive, rng: Rng
+) -> Array:
     """Mix the members' densities, on the ensemble's scale."""
-    origin, stop = len(members.table), len(forecast.table)
+    origin, stop = len(members.table), len(future)
     each = [
         np.log(weight) + _log_density(fit, whole.continuing(members, name).head(stop), members, rng)
         for (name, fit), weight in zip(members.fits.items(), members.weights, strict=True)
@@ -77,7 +79,7 @@ def _log_score(whole: Members, members: Members, forecast: Forecast, rng: Rng) -
     if not isinstance(members, Automatic) or members.support.least < 0:
         return np.asarray(score)
     is_zero = whole.observations.values[origin:stop, 0] == 0
-    is_open = members.open_probability(forecast.table)
+    is_open = members.open_probability(future)
     with np.errstate(divide="ignore"):
         score = np.log(is_open) + score
         is_closed = is_zero & (is_open < 1)
@@ -105,7 +107,7 @@ def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
         actual = actual.without(np.flatnonzero(outside))
     later = engine.on(actual)
     checked = resolved(later, {k: fit.source.sample.draws[k] for k in engine.parameters})
-    score = scored_forecast(fit, checked, actual, rng)[1]
+    score = log_scores(fit, checked, actual, rng).values
     for series, response in enumerate(later.parts["mu"].predictor.responses):
         if response.text not in members.names:
             with np.errstate(divide="ignore"):
