@@ -57,7 +57,7 @@ def predict(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int 
     part = simulate(engine, sample, future, rng, paths)
     if not has_linked_moments(engine, future, part.emission, len(sample)):
         return part
-    seed = rng.integers(2**63)
+    seed = int(rng.integers(2**63))
     return part._replace(moments=partial(_linked_moments, engine, sample, future, part, seed))
 
 
@@ -79,7 +79,7 @@ def _linked_moments(
     ]
     if found[0] is None:
         return None
-    means, variances = np.repeat(np.concatenate(found, axis=1), copies, axis=1)
+    means, variances = np.repeat(np.concatenate(list(filter(None, found)), axis=1), copies, axis=1)
     return means, variances
 
 

@@ -56,7 +56,7 @@ class Totals:
     first: int
 
     @cached_property
-    def groups(self) -> tuple[Array, pd.Index] | None:
+    def groups(self) -> tuple[Array, Any] | None:
         """A panel's group at each row, and their labels."""
         times = self.future.index[self.first :]
         return times.get_level_values("group").factorize() if "group" in times.names else None
@@ -139,6 +139,10 @@ def _closed_forms(
     without_moments = Predictive([part._replace(moments=None) for part in predictive.parts])
     found = {}
     for cell, mixture in predictive.mixtures(_EVALUATIONS_A_LEVEL * len(levels)):
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(totals.on_scale(cell[1], mixture.draws))
+        if (steps > 0).any() and (steps < 0).any():
+            continue  # as for 1 / y, if the forecast reaches across 0
         table = np.array([_of_mixture(mixture, level, totals, cell[1]) for level in levels])
         if is_additive(totals.responses[cell[1]]):
             means = without_moments.conditional_moments[0][:, *cell]
@@ -168,7 +172,7 @@ def _of_mixture(mixture: Mixture, level: float, totals: Totals, series: int) -> 
     is_far = weights[::-1].cumsum()[::-1] < 1.01 * _FAR_SHARE
     size = excess.sum() + max(np.ptp(quartiles), mixture.discrete)
     is_decided_by_few = not excess[is_far].sum() <= _MOST_FROM_FAR * size or np.isinf(size)
-    return values[0], np.nan if is_decided_by_few else weights @ values
+    return values[0], np.nan if is_decided_by_few else float(weights @ values)
 
 
 @np.errstate(invalid="ignore")

@@ -39,9 +39,10 @@ class Ranks(NamedTuple):
         counts = np.unique(draws, return_counts=True)[1]
         cumulative = counts.cumsum()
         jumps = np.array([cumulative - counts, cumulative])[:, counts > 1] / len(draws)
-        below, cdf = (draws < outcome).mean(), (draws <= outcome).mean()
         if np.isnan(outcome):
-            below = cdf = np.nan
+            return cls(np.nan, np.nan, side, step, jumps, len(draws))
+        below = float(np.mean(draws < outcome))
+        cdf = float(np.mean(draws <= outcome))
         return cls(below, cdf, side, step, jumps, len(draws))
 
     def at(self, level: float) -> tuple[float, float]:

@@ -84,7 +84,7 @@ def log_scores(
         errors[rows] = np.nan_to_num(precision.variation(terms) / len(terms) ** 0.5, nan=1.0)
         rows = rows[precision.is_in_doubt(terms) & (errors[rows] > precision.TOLERANCE)]
         if integrates_gaps(engine):
-            for row in rows:
+            for row in rows.tolist():
                 values[row] = filtered(few.at_most(_GAP_DRAWS), row)
                 errors[row] = 0.0
             break

@@ -84,7 +84,8 @@ def _crps_and_ranks(
     affordable = dict(forecast.mixtures(_EVALUATIONS_A_CRPS))
     ranks = []
     for series, row in np.ndindex(observed.T.shape):
-        outcome, side = observed[row, series], sides[row, 0]
+        outcome = float(observed[row, series])
+        side = float(sides[row, 0])
         rank = Ranks.of(draws[:, row, series], outcome, side, step)
         mixture = affordable.get((row, series))
         if mixture is not None and not np.isnan(outcome):

@@ -265,7 +265,7 @@ class GammaBetaEngine(RecursiveEngine):
             laws.append([log_shape, log_rate - predictor])
             y = np.full(len(responses), np.nan) if self._closed else responses[:, row, 0]
             memory = later._absorb(memory, draws, first + row, predictor, y, {})
-        parameters = {**Level(*np.moveaxis(laws, 0, -1))._asdict(), **self._columns(draws)}
+        parameters = {**Level(*np.stack(laws, axis=-1))._asdict(), **self._columns(draws)}
         return Emission(Compound(self.family), {k: x[..., None] for k, x in parameters.items()})
 
     def _first_memory(self, draws: Draws) -> Draws:

@@ -41,8 +41,10 @@ class Impact:
         self._study, self._start, self._stop, self.level = study, start, stop, level
         self._found = found = study.run(start, stop)
         self.fit, self._observed = found.fit, found.observed[found.first :]
+        self._doubts: list[str] = []
         self._summaries = {name: self._summarise(i) for i, name in enumerate(found.names)}
-        self._doubts = [] if is_placebo else overconfidence(found.fit, stop - start)
+        if not is_placebo:
+            self._doubts += overconfidence(found.fit, stop - start)
         for doubt in self._doubts:
             warn(doubt)
 
@@ -54,7 +56,7 @@ class Impact:
         expected = totals.mean()
         if precision.is_decided_by_few(precision.terms_of_mean(totals, totals)):
             expected = np.median(totals)
-            warn(
+            self._doubts.append(
                 f"The forecast of `{self._found.names[series]}` has tails so heavy that a few "
                 "draws would decide its mean, so `expected` is its median."
             )
