@@ -19,7 +19,7 @@ from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nuts.choice import run_quickest
 from bayes_gest.inference.nuts.exchanges import exchange
-from bayes_gest.inference.nuts.nutpie_bridge import run_nuts
+from bayes_gest.inference.nuts.nutpie_bridge import Run, run_nuts
 from bayes_gest.inference.nuts.reparametrisation import Rounding
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, tethered, travel
@@ -182,20 +182,25 @@ class Posterior:
         is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
         tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
-        task = self.target, self.size, self.latent_size, start
-        if sampling.target_accept:
-            x, z, stats = run_nuts(*task, settings)
-        else:
-            # A shrunk effect is narrow where it is large and wide where it is not.
-            is_shrunk = bool(self.parameters.shrinkings)
-            is_hard = is_shrunk or self._is_shell or self._valley is not None
-            is_round = len(self.modes) == 1 and not is_shrunk
-            x, z, stats = run_quickest(*task, settings, is_hard=is_hard, is_round=is_round)
+        x, z, stats = self._run(start, basis, settings, sampling)
         x = self._rounding.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
+
+    def _run(
+        self, start: Callable[[int], Array], basis: Array, settings: Sampling, asked: Sampling
+    ) -> Run:
+        """Run the chains on x, with the ``settings`` that complete what was ``asked``."""
+        task = self.target, self.size, self.latent_size, start
+        if asked.target_accept:
+            return run_nuts(*task, settings)
+        # A shrunk effect is narrow where it is large and wide where it is not.
+        is_shrunk = bool(self.parameters.shrinkings)
+        is_hard = is_shrunk or self._is_shell or self._valley is not None
+        is_round = len(self.modes) == 1 and not is_shrunk
+        return run_quickest(*task, settings, is_hard=is_hard, is_round=is_round)
 
     @property
     def _needs_mirror(self) -> bool:
