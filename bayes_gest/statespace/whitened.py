@@ -5,7 +5,7 @@ Any sites give the exact posterior; good ones make z nearly independent of every
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +22,25 @@ from bayes_gest.statespace.sites import follow, follow_shapes, not_following, no
 from bayes_gest.statespace.states import Dynamics, States
 
 
-class _Given(NamedTuple):
+class Given(NamedTuple):
     """What the parameters fix: a proper start, and sites on the predictor less its mean."""
 
     dynamics: Dynamics
     mean: Tensor
     shift: Tensor
     weight: Tensor
+    seen: Tensor
+    """The mean, as the sites see it."""
+
+
+class Moving(NamedTuple):
+    """The states that go through the recursion, as `States` describes them."""
+
+    design: Array
+    free: Array
+    first: int
+    """The columns of their proper start."""
+    examples: Callable[[], tuple[Array, Array]]
 
 
 class WhitenedStates:
@@ -36,6 +48,7 @@ class WhitenedStates:
 
     Its latent array is the starting state, followed by each later time's shocks. The sites may
     see the predictor plus a parameter that it is ``lifted_by``, times sigma and the array "lift".
+    If the values have a ``moves_key``, (n, p), each site is moved along the predictor by as much.
     """
 
     def __init__(
@@ -55,7 +68,13 @@ class WhitenedStates:
         self._site_names = f"{self.name}_weight", f"{self.name}_shift"
         self._tilt: Array | None = None
         self.key = f"{self.name}_shocks"
-        self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
+        self.moves_key = f"{self.name} site moves"
+        self._moving = Moving(states.design, states.free, self.first, states.examples)
+
+    @property
+    def _is_scalar(self) -> bool:
+        design = self._moving.design
+        return design.shape[-1] == self.states.shocks == 1 and bool((design == 1).all())
 
     def sites(self, weight: Array, shift: Array) -> Sites:
         """Name the weights (n, p, p) and the shifts (n, p)."""
@@ -69,7 +88,12 @@ class WhitenedStates:
         lift = {"lift": np.zeros((self.n, p))} if self.lifted_by else {}
         return {**sites, **following, **lift, **not_following_shapes(self.follows_shapes, self.n)}
 
-    def _given(self, values: Values, sites: Sites, hold: Hold) -> _Given:
+    def settled(self, values: Values, sites: Sites) -> Sites:
+        """Add to matched sites whatever else is fixed at the pilot's values."""
+        return sites
+
+    def given(self, values: Values, sites: Sites, hold: Hold) -> Given:
+        """Return what the parameters fix, as numbers or as a graph."""
         states = self.states
         transition, loading, start = states.dynamics(values)
         start, mean = states.proper_start(start, hold), states.mean(values, transition, hold)
@@ -82,12 +106,14 @@ class WhitenedStates:
         seen = mean
         if self.lifted_by:
             seen = mean + values[self.lifted_by] * values["sigma"] * hold("lift", sites["lift"])
+        if self.moves_key in values:
+            seen = seen - values[self.moves_key]
         pull = weight[:, 0] * seen if states.p == 1 else (weight * seen[:, None, :]).sum(axis=-1)
-        return _Given(Dynamics(transition, loading, start), mean, shift - pull, weight)
+        return Given(Dynamics(transition, loading, start), mean, shift - pull, weight, seen)
 
-    def _whiten(self, given: _Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:
+    def _whiten(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:
         """Return the signal, the sum of the two terms of `whiten`, and the shocks."""
-        (transition, loading, start), _, shift, weight = given
+        (transition, loading, start), _, shift, weight, _ = given
         if self._is_scalar:
             system = namespace(z).stack([transition[0, 0], loading[0, 0], start[0, 0]])
             signal, terms, shocks, _ = WHITEN_SCALAR.run(z, shift[:, 0], weight[:, 0, 0], system)
@@ -96,12 +122,12 @@ class WhitenedStates:
             z,
             shift,
             weight,
-            hold("", self.states.design),
+            hold("", self._moving.design),
             transition[None],
             loading,
             start,
-            np.ones(self.first),
-            self.states.free,
+            np.ones(self._moving.first),
+            self._moving.free,
         )
         return signal, terms.sum(), shocks
 
@@ -109,17 +135,20 @@ class WhitenedStates:
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         """Return the predictor (n, p), and the log prior of z up to a constant."""
-        given, states = self._given(values, sites, hold), self.states
-        pattern = None if self._is_scalar else Pattern.of(*states.examples(), states.design)
+        return self._graph(self.given(values, sites, hold), z, hold)
+
+    def _graph(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+        moving = self._moving
+        pattern = None if self._is_scalar else Pattern.of(*moving.examples(), moving.design)
         if pattern is None:
             signal, log_prior, _ = self._whiten(given, z, hold)
         else:
             site = given.shift, given.weight[:, 0]
-            design = np.broadcast_to(states.design, (self.n, 1, states.size))
+            design = np.broadcast_to(moving.design, (self.n, *moving.design.shape[1:]))
             signal, log_prior = whiten_unrolled(
-                pattern, z, site, design, given.dynamics, self.first, hold
+                pattern, z, site, design, given.dynamics, moving.first, hold
             )
-        predictor = given.mean + pt.specify_shape(signal, (None, states.p))
+        predictor = given.mean + pt.specify_shape(signal, (None, self.states.p))
         return predictor, log_prior + self._tilted(predictor, hold)
 
     def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
@@ -140,7 +169,7 @@ class WhitenedStates:
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
         """Return what `graph` does, as numbers, and the latent array."""
-        given = self._given(values, sites, keep)
+        given = self.given(values, sites, keep)
         signal, log_prior, shocks = self._whiten(given, z, keep)
         start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
         latent = np.concatenate([start, shocks[self.first :]])
