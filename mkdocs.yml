@@ -66,6 +66,7 @@ nav:
       - data.md
       - time.md
       - panels.md
+      - rounding.md
       - families.md
       - priors.md
   - Using it:
