@@ -99,9 +99,11 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     @property
     def _may_collapse(self) -> bool:
-        return "sigma" in self.switching and "sigma" in self.parameters.slices and (
-            not self.family.discrete
-        )  # fmt: skip
+        is_free = "sigma" in self.switching and "sigma" in self.parameters.slices
+        if not is_free or self.family.discrete:
+            return False
+        # For rounded values, `sigma` is bounded below.
+        return not np.all(getattr(self.parameters["sigma"].domain, "lower", 0.0) > 0)
 
     def check_estimable(self) -> None:
         super().check_estimable()

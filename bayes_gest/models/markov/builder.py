@@ -24,6 +24,7 @@ from bayes_gest.models import statement
 from bayes_gest.models.markov.results import MarkovEstimate, MarkovFit
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.builder import check_switching, listed
+from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters, Stationary
 from bayes_gest.priors import Prior
@@ -131,6 +132,11 @@ class MarkovSSM(Model):
         switching = _switching(options["switching"], single, mu)
         if "sigma" in switching and not (mu.size or family.discrete):
             single = Parameters(_away_from_zero(item, response) for item in single.values())
+        if "sigma" in switching:
+            single = Parameters(
+                above_rounding(p, response, mu.predictor, options["priors"])
+                for p in single.values()
+            )
         items = [
             for_each_regime(replace(item, switches=True), switching, count)
             if item.name in switching
