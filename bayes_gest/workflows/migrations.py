@@ -48,8 +48,12 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
         options["resolution"] = 0  # Rounded values were taken as exact.
     if specification["builder"] == "MarkovSSM" and options["order"]:
         options["gaps"] = "restart"  # The autoregression started again after a missing value.
+    if specification["builder"] == "RegimeSSM" and (
+        options["regimes"] or options["breaks"] is not None
+    ):
+        options["max_regimes"] = None  # it held the default, which a known number ignored
     if specification["builder"] == "RegimeSSM" and options["switching"] is None:
-        unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=10, rate=1.0)
+        unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=None, rate=1.0)
         options["switching"] = _switched(saved, unswitched)
     if tied:
         specification["joint_priors"] = _joint_priors(build().engine.parameters, marginals)
