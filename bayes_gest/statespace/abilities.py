@@ -98,6 +98,8 @@ def filtered_density(engine: Engine, draws: Draws, actual: Table, row: int) -> A
     """Score one later row, (S,), by the filter, to which the rows between are missing."""
     table = actual.head(row + 1).hiding(len(engine.observations), row)
     parameters = {name: draws[name] for name in engine.parameters}
+    if isinstance(engine, Breaks):
+        return engine.density_ahead(parameters, table)
     return engine.on(table).one_step_density(parameters)[:, row]
 
 
@@ -310,3 +312,6 @@ class Breaks(Protocol):
     @property
     def breaks(self) -> tuple[int, ...] | None:
         """The positions of those times, or None if they are unknown."""
+
+    def density_ahead(self, draws: Draws, table: Table) -> Array:
+        """Score the last row of a longer table, (S,), allowing for changes as a forecast does."""

@@ -21,7 +21,13 @@ from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Breaks, Resolved, closed_forecast_density, resolved
+from bayes_gest.statespace.abilities import (
+    Breaks,
+    Resolved,
+    closed_forecast_density,
+    filtered_density,
+    resolved,
+)
 from bayes_gest.workflows.log_scores import log_scores
 from bayes_gest.workflows.sampling import seed_for
 
@@ -184,6 +190,10 @@ class Origins(az.SamplingWrapper):
 
         def density(draws: Draws) -> dict[str, Array]:
             values = engine.one_step_density({name: draws[name] for name in engine.parameters})
+            if _breaks(engine) is None and len(fit.source.engine.observations) == start:
+                # The fit is made afresh for each row, which may start a new regime.
+                seen = engine.on(self.table.head(start))
+                values[:, start] = filtered_density(seen, draws, self.table, start)
             return {"y": np.where(engine.scored, values, 0.0)[:, start:]}
 
         values = sample.collect(density, engine.observations.values.size)["y"]
