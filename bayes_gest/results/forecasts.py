@@ -30,20 +30,14 @@ class Forecast(NamedTuple):
     table: Table
 
 
-def draw_responses(engine: Engine, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-    """Draw the rows that ``future`` adds, for a few draws, and refuse any that are not finite."""
-    responses, paths = forecast_over_gaps(engine, draws, future, CommonNumbers(rng))
-    rows = np.arange(len(engine.observations), len(future))
-    return finite(responses, "The forecast", future, rows), paths
-
-
 def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Forecast:
     """Draw the rows that ``future`` adds to the engine's table."""
     rows = np.arange(len(engine.observations), len(future))
     series = len(engine.observations.names)
 
     def draw(draws: Draws, rng: Rng = rng) -> dict[str | None, Array]:
-        responses, paths = draw_responses(engine, draws, future, rng)
+        responses, paths = forecast_over_gaps(engine, draws, future, CommonNumbers(rng))
+        finite(responses, "The forecast", future, rows)
         return {None: responses} | finite_paths(paths, future, rows)
 
     one = draw(take(sample.draws, slice(1)), np.random.default_rng(0))

@@ -19,15 +19,6 @@ _MOST_STATE_STEPS = 3000
 """A step costs the cube of the number of states for each draw, and a simulated one the square."""
 
 
-def has_normal_forecast(mu: States, first: int) -> bool:
-    """Tell whether the rows from ``first`` on are linear in the responses that feed back."""
-    predictor = mu.predictor
-    if any(term.has_feedback for term in predictor.terms) or not predictor.design.has_linear_lags:
-        return False
-    lags = _longest_lag(mu)
-    return lags <= first and not np.isnan(predictor.observed[first - lags : first]).any()
-
-
 def restart_row(mu: States, first: int) -> int | None:
     """Return the last row, up to ``first``, whose lagged responses are all observed.
 
@@ -125,13 +116,6 @@ class LaggedFilter:
         self._cov = self._step @ cov @ self._step.mT
         self._cov[:, self._states, self._states] += self._state_cov
         self.t += 1
-
-
-def normal_forecast(
-    mu: States, draws: Draws, filters: Filters, noise: Array, first: int
-) -> NormalForecast:
-    """Forecast the rows from ``first`` on, from the filters there."""
-    return LaggedFilter(mu, draws, filters, noise, first).forecast()
 
 
 def _longest_lag(mu: States) -> int:

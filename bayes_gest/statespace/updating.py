@@ -56,19 +56,11 @@ class Filters(NamedTuple):
         return self._replace(mean=self.mean + states.pushes(draws, t)) if states.has_drift else self
 
     def run(
-        self,
-        states: States,
-        draws: Draws,
-        y: Array,
-        first: int,
-        noise: Array,
-        *,
-        learn: bool = True,
+        self, states: States, draws: Draws, y: Array, first: int, noise: Array
     ) -> tuple[Array, "Filters"]:
         """Return the log densities (S, rows) of y from row ``first`` on, and the filters after.
 
-        ``noise`` is the observations' covariance (S, rows, p, p). Unless the filters ``learn``
-        from each row, the densities are those of forecasts from ``first``.
+        ``noise`` is the observations' covariance (S, rows, p, p).
         """
         filters, rows = self, slice(first, len(y))
         left = y[rows] - states.predictor.offsets(draws, len(self.mean), rows)
@@ -80,8 +72,7 @@ class Filters(NamedTuple):
                     states.design[t % len(states.design)],
                     noise[:, row][:, seen][:, :, seen],
                 )
-                updated, _, density[:, row] = filters.updated(design[seen], left[:, row, seen], own)
-                filters = updated if learn else filters
+                filters, _, density[:, row] = filters.updated(design[seen], left[:, row, seen], own)
             filters = filters.predicted()
         return density, filters
 

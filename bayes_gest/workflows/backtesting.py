@@ -15,13 +15,7 @@ from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.finite import finite
-from bayes_gest.results.predictive import (
-    Predictive,
-    Simulated,
-    model_forecaster,
-    predict,
-    settled_moments,
-)
+from bayes_gest.results.predictive import model_forecaster, predict, settled_moments
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.unknown import Unknown
@@ -229,14 +223,7 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
     blank = np.any([own.responses for own in unknown], axis=0)
     window = Window.of(whole.observations, first)
     with progress("Backtesting", len(table) - first, show) as report:
-        for one in rolled:
-            origin, log_score, is_sampled = one.origin, one.log_score, one.is_sampled
-            if hasattr(one, "moments"):
-                stop, forecast, moments = one.stop, one.forecast, one.moments
-            else:
-                stop, draws = len(one.forecast.table), one.forecast.responses
-                forecast = Predictive([Simulated(draws, None, np.arange(len(draws)))])
-                moments = forecast.moments()
+        for origin, stop, forecast, moments, log_score, is_sampled in rolled:
             next_time = table.rows_before(table.steps[origin] + 1)
             seen = whole.observed(table.head(stop))
             scored.append(scored_table(forecast, moments, log_score, seen, blank[:stop], window))

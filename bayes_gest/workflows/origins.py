@@ -13,7 +13,7 @@ from arviz_stats.utils import ELPDDataLFO
 from scipy.special import logsumexp
 
 from bayes_gest.arguments import is_whole
-from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.arrays import Array, Draws
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
@@ -28,7 +28,6 @@ from bayes_gest.statespace.abilities import (
     filtered_density,
     resolved,
 )
-from bayes_gest.workflows.log_scores import log_scores
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -258,11 +257,6 @@ def refuse_foresight(engine: Engine, start: int) -> None:
             f"to {label(start - 1)} could neither know of nor estimate. Choose a later `start`,"
             " or let a RegimeSSM find the change."
         )
-
-
-def scored_forecast(fit: Fit, resolved: Resolved, actual: Table, rng: Rng) -> tuple[None, Array]:
-    """Return the log densities of the rows that ``actual`` adds to a fit's, as its second part."""
-    return None, np.nan_to_num(log_scores(fit, resolved, actual, rng).values, neginf=-np.inf)
 
 
 def origins_from(table: Table, first: int) -> list[int]:
