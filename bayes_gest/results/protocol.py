@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol, Self
 
+from bayes_gest.inference.records import Trace
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 
@@ -37,6 +38,9 @@ class Model(Protocol):
 
     def on(self, table: Table) -> Self:
         """Return the model with the same priors and encodings on other rows."""
+
+    def holding(self, trace: Trace) -> Self:
+        """Return the model whose arrays have the shapes of these draws."""
 
     def rebuilt(self, table: Table) -> Self:
         """Make the same statement afresh, from this table alone."""
