@@ -35,7 +35,7 @@ def sample_posterior(
         # Two longer runs fit in the limit, or one if the first would plainly not be enough.
         sampling = sampling._replace(thin=min(3, room) if spent == 1 and short < 2 else room)
 
-    draws = fit.source.sample.draws
+    engine, draws = fit.source.engine, fit.source.sample.draws
     problems = [
         *filter(None, [str(trace.attrs.get("problems", ""))]),
         *prior_conflicts(engine.parameters, draws, defaults),

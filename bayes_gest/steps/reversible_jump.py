@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_gest.arrays import Array
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates, kinds_of_move
+from bayes_gest.steps.reversible_jump_path import SHOCKS
 
 
 def _posterior_of(variable: Any) -> Any:
@@ -21,13 +22,15 @@ def _posterior_of(variable: Any) -> Any:
 class ReversibleJump(BlockedStep):
     """Sample the number of regimes, their change points and their parameters.
 
-    Each step is a compiled sweep of birth, death, position and local moves, accepted on the
-    likelihood with the states integrated out. Proposals adapt only while PyMC tunes. The step's
-    statistics are the acceptance rate of each kind of move.
+    Each step is a compiled sweep of birth, death, position, recut and local moves, accepted on
+    the likelihood with the states integrated out. Under exact GARCH errors it samples the states'
+    shocks too. Proposals adapt only while PyMC tunes. The step's statistics are the acceptance rate
+    of each kind of move.
 
-    ``pm.sample`` chooses this step by itself for a `RegimeSSM` with unknown change points. If the
-    model has been extended by variables or potentials that depend on the regimes, the whole sweep
-    is accepted or rejected on those, so the step stays exact.
+    ``pm.sample`` chooses this step by itself for a `RegimeSSM` with unknown change points, or with
+    exact GARCH errors around states. If the model has been extended by variables or potentials that
+    depend on the regimes, the whole sweep is accepted or rejected on those, so the step stays
+    exact.
 
     Parameters
     ----------
@@ -125,12 +128,14 @@ class ReversibleJump(BlockedStep):
         count = int(point.get("n_regimes", slots))
         if self._chain is None:
             self._chain = Chain(jumps, count, self._tune, self.rng)
-        self._chain.rng = self.rng
+        chain = self._chain
+        chain.rng = self.rng
         shared = np.tile(point.get("shared_free", np.zeros(0)), (slots, 1))
-        self._chain.place(
-            point["change_points"][: count - 1], np.hstack([point["regime_free"], shared])
-        )
-        record = self._chain.run(1)
+        points = point["change_points"][: count - 1] if jumps.breaks is None else jumps.breaks
+        chain.place(np.array(points, np.int64), np.hstack([point["regime_free"], shared]))
+        if chain.path is not None:
+            chain.path.place(chain.state, point[SHOCKS])
+        record = chain.run(1)
 
         count, free = record.n_regimes[0], record.free[0]
         free[count:, :own] = self.rng.standard_normal((slots - count, own))
@@ -140,6 +145,8 @@ class ReversibleJump(BlockedStep):
             "regime_free": free[:, :own].copy(),
             "shared_free": free[0, own:],
         }
+        if chain.path is not None:
+            found[SHOCKS] = chain.path.shocks(chain.state)
         moved = point | {variable.name: found[variable.name] for variable in self.vars}
         # A sweep is reversible under the model as built, so only the added factors are left.
         if self._added and not np.log(self.rng.random()) < self._added(moved) - self._added(point):

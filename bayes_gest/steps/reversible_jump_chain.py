@@ -1,60 +1,31 @@
 """One chain of compiled sweeps, which learns its proposals while it warms up."""
 
+import sys
 from collections import deque
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.regimes import sweep as moves
-from bayes_gest.kernels.regimes.likelihood import BLOCK, HEAD, Problem, Regimes, evaluate
-from bayes_gest.kernels.regimes.proposals import Atlas, locate
+from bayes_gest.kernels.regimes.likelihood import Regimes, evaluate
 from bayes_gest.kernels.regimes.sweep import KINDS, Plan, Record, run_sweeps
-from bayes_gest.steps.segmentation import best_segments
+from bayes_gest.steps.reversible_jump_atlas import Charts
+from bayes_gest.steps.reversible_jump_path import StatePath
+from bayes_gest.steps.reversible_jump_problem import Jumps
+from bayes_gest.steps.segmentation import MOST_COUNTED, explore, no_cuts, tabulate_cuts
 
 TUNE = 300
-_ATLAS_NUMBERS = 2**21
-_CLEAR = 8.0
-"""A gain in log-likelihood that could pay for a new regime."""
 _ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
 """The shares of the warm-up after which the proposals are revised."""
 _RANDOM_SEGMENTS = 8
-_TRIAL = 8
-"""The sweeps by which a restart is judged."""
-_STEP = 1e-6
-_LARGEST = 1e8
-"""A bound on one time's log-density and score, so that running totals keep their digits."""
-
-
-class Jumps(NamedTuple):
-    """A compiled posterior, and the sizes and scales that a chain needs."""
-
-    problem: Problem
-    row_size: int
-    state_size: int
-    start: Array
-    centre: Array
-    width: Array
-    """A starting value, and the prior's location and scale, for one regime's free numbers."""
-
-    def empty(self) -> Regimes:
-        """Allocate a state, with one regime at the starting values."""
-        n, slots = len(self.problem.data), len(self.problem.log_counts) - 1
-        return Regimes(
-            np.ones(1, np.int64),
-            np.r_[0, n, np.zeros(slots - 1, np.int64)],
-            np.tile(self.start, (slots, 1)),
-            np.zeros((slots, self.row_size)),
-            np.zeros((-(-n // BLOCK) + 1, self.state_size)),
-            np.zeros(n),
-        )
-
-    @property
-    def counts(self) -> Array:
-        """The possible numbers of regimes."""
-        return np.flatnonzero(np.isfinite(self.problem.log_counts))
+_FIRST_BLOCK = 32
+_GUIDING_PATHS, _SWEEPS_BETWEEN_PATHS = 4, 4
+_PATH_ACCEPTANCE = 0.6
+_PATH_PASSES = 5
+"""How many times over a sweep proposes the path anew."""
 
 
 class Chain:
@@ -62,33 +33,27 @@ class Chain:
 
     def __init__(self, jumps: Jumps, count: int, tune: int, rng: Rng) -> None:
         self.jumps, self.problem, self.rng = jumps, jumps.problem, rng
-        self.n, size, slots = len(self.problem.data), len(jumps.start), len(jumps.empty().free)
-        self.state, self._trial, self._single = jumps.empty(), jumps.empty(), jumps.empty()
-        self._work = np.zeros((slots + 2, size, size))
-        entries = 4 * _RANDOM_SEGMENTS + 2 * min(slots, 50)
-        stride = -(-self.n // max(_ATLAS_NUMBERS // (entries * (size + 1)), 256))
-        self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
-        self.atlas = Atlas(
-            np.tile(jumps.start, (entries, 1)),
-            np.full((entries, 1 + size), -np.inf),
-            np.zeros((len(self._knots), entries)),
-            np.zeros((entries, len(self._knots), size)),
-            np.zeros((entries, size, size)),
-            jumps.centre,
-            jumps.width,
-            stride,
-        )
-        self._candidates: deque[tuple[Array, Array]] = deque(maxlen=3 * entries)
-        self._charted = self._done = 0
+        self.n, size = len(self.problem.data), len(jumps.start)
+        self.path = StatePath(self.problem) if jumps.has_path else None
+        self.state, self._trial = self._empty(), self._empty()
+        self._work = np.zeros((len(self.state.free) + 2, size, size))
+        self._charts = Charts(jumps)
+        self._paths: deque[Regimes] = deque(maxlen=_GUIDING_PATHS)
+        self._done, self._path_moves = 0, np.zeros(2)
         self._rounds = sorted({int(np.ceil(share * tune)) for share in _ROUNDS} - {0})
-        self._visits, self._is_full = np.zeros(self.n), False
+        self._visits, self._explored = np.zeros((2, self.n))
+        self._cuts, self._longest = no_cuts(), _FIRST_BLOCK
 
-        if not self._chart(jumps.start, 0, self.n):
+        if not self._charts.chart(jumps.start, 0, self.n, self.state):
             raise NumericalError(
                 "The data have no finite density at the starting values. Check the fixed values "
                 "and the priors: with every standard deviation at 0, for one, nothing can vary."
             )
-        self.place(np.arange(1, count) * self.n // count, jumps.start)
+        evenly = np.arange(1, count) * self.n // count
+        self.place(evenly if jumps.breaks is None else np.array(jumps.breaks), jumps.start)
+        if self.path is not None:
+            self.state.path[:, : self.path.width] = rng.standard_normal((self.n, self.path.width))
+            evaluate(self.problem, self.state)
         self._adapt()
         own, noise = self.problem.switching, rng.uniform(-0.1, 0.1, self.state.free.shape)
         noise[:, own:] = noise[0, own:]
@@ -96,126 +61,99 @@ class Chain:
         if not np.isfinite(evaluate(self.problem, self.state)):
             self.state.free[:] = jumps.start
 
+    def _empty(self) -> Regimes:
+        regimes = self.jumps.empty()
+        return regimes if self.path is None else self.path.added_to(regimes)
+
     def place(self, change_points: Array, free: Array) -> None:
         """Move to these change points, and these free numbers for each regime."""
         count = self.state.n_regimes[0] = len(change_points) + 1
         self.state.edges[: count + 1] = np.r_[0, change_points, self.n]
         self.state.free[:] = free
 
-    def _profile(self, free: Array) -> Array:
-        """Return the log prior, then each time's log-density, if one regime lasted throughout."""
-        self._single.free[0] = free
-        evaluate(self.problem, self._single)
-        return np.concatenate([[self._single.rows[0, :HEAD].sum()], self._single.density])
-
-    def _chart(self, free: Array, start: int, stop: int) -> bool:
-        """Put a value that suits a segment in the atlas, in place of the oldest entry."""
-        base, steps = self._profile(free), _STEP * self.jumps.width
-        with np.errstate(invalid="ignore"):
-            slopes = np.column_stack([self._profile(free + step) - base for step in np.diag(steps)])
-        if not (np.isfinite(base).all() and np.isfinite(slopes).all()):
-            return False
-        slopes = np.clip(slopes, -_STEP * _LARGEST, _STEP * _LARGEST) / steps
-        totals = np.column_stack([np.maximum(base, -_LARGEST), slopes])
-        atlas, entry = self.atlas, self._charted % len(self.atlas.points)
-        atlas.points[entry], atlas.priors[entry], totals[0] = free, totals[0], 0.0
-        totals = totals.cumsum(axis=0)[self._knots]
-        atlas.heights[:, entry], atlas.scores[entry] = totals[:, 0], totals[:, 1:]
-        scores = slopes[1 + start : 1 + stop]
-        scores = scores - scores.mean(axis=0)
-        information = scores.T @ scores / len(scores)
-        # Few scores make a singular matrix, and a proposal that is far too wide across them.
-        shrink = len(free) / (len(free) + len(scores))
-        atlas.information[entry] = (1 - shrink) * information + shrink * np.diag(
-            information.diagonal()
-        )
-        self._charted += 1
-        self._candidates.append((free.copy(), totals[:, 0].copy()))
-        return True
-
-    def _chart_fitted(self, start: int, stop: int) -> None:
-        """Chart the value that the atlas now thinks best for a segment."""
-        shared, free = self.state.free[0], self.state.free[0].copy()
-        locate(self.atlas, start, stop, self.problem.switching, shared, self._work[0], free)
-        self._chart(free, start, stop)
-
-    def _scan(self) -> Array:
-        """Weigh each time by how much better two entries fit its two sides than one does."""
-        heights, stride = self.atlas.heights[:, : self._charted], self.atlas.stride
-        weights, width = np.zeros(len(heights)), max(self.problem.min_length // stride, 1)
-        one = (heights[width:] - heights[:-width]).max(axis=1)
-        while 2 * width < len(heights):
-            both = (heights[2 * width :] - heights[: -2 * width]).max(axis=1)
-            gain = one[:-width] + one[width:] - both
-            top = maximum_filter1d(gain, width + 1)
-            weights[width:-width] += np.exp(0.7 * (gain - top)) * np.clip(top / _CLEAR, 0, 1) ** 3
-            one, width = both, 2 * width
-        return np.interp(np.arange(self.n), self._knots, weights)
-
     def _adapt(self) -> None:
-        """Chart the current regimes and some random segments, and plan the sweeps."""
-        state, own, shortest = self.state, self.problem.switching, self.problem.min_length
-        count, size = int(state.n_regimes[0]), len(self.jumps.start)
-        segments = [(int(state.edges[r]), int(state.edges[r + 1])) for r in range(count)]
-        for r, segment in enumerate(segments):
-            self._chart(state.free[r], *segment)
-        for share in self.rng.random(_RANDOM_SEGMENTS):
+        """Revise every proposal, and plan the sweeps."""
+        count = int(self.state.n_regimes[0])
+        if self.path is not None:
+            self.path.revise_guesses(self.state)
+        self._chart(count)
+        places = np.zeros(0)
+        if self.jumps.breaks is None:
+            places = self._plan_places(count)
+        kinds = np.cumsum(self._shares(count))
+        self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places, self._cuts, self._longest)
+
+    def _is_full(self, count: int) -> bool:
+        return bool(count == self.jumps.counts[-1])
+
+    def _chart(self, count: int) -> None:
+        """Chart the present regimes, some random segments, and those that the table favours."""
+        charts, shortest = self._charts, self.problem.min_length
+        charts.make_room(count)
+        if self._paths:
+            charts.guide_by(list(self._paths), self.state)
+        present = list(pairwise(self.state.edges[: count + 1].tolist()))
+        for free, segment in zip(self.state.free, present, strict=False):
+            charts.chart(free, *segment, self.state)
+        others = []
+        for share in self.rng.random(_RANDOM_SEGMENTS * (self.jumps.breaks is None)):
             length = int(shortest * (self.n / shortest) ** share)
             start = int(self.rng.integers(self.n - length + 1))
-            segments.insert(0, (start, start + length))
-        for segment in segments:
-            self._chart_fitted(*segment)
+            others.append((start, start + length))
+        if len(self._cuts.evidence):
+            is_counted = self._is_full(count) and count - 1 <= MOST_COUNTED
+            chances, favoured = explore(self._cuts, count - 1 if is_counted else None, self.rng)
+            self._explored = 0.5 * self._explored + chances
+            others += [segment for segment in favoured if segment not in present][: count + 4]
+        for segment in others + present:
+            charts.chart_fitted(*segment, self.state)
 
-        # Births go anywhere, or where the warm-up has seen a change, or where the atlas sees one.
-        allowed = np.zeros(self.n)
+    def _plan_places(self, count: int) -> Array:
+        """Tabulate the cuts, and return the cumulative chance of each time as a new change point.
+
+        One may be anywhere, or where the warm-up has seen one, or where the atlas sees one.
+        """
+        shortest, allowed = self.problem.min_length, np.zeros(self.n)
         allowed[shortest : self.n - shortest + 1] = 1.0
         seen = np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 2000))
-        weights = allowed * np.array([allowed, seen, self._scan()])
-        places = np.cumsum(sum(own / own.sum() for own in weights if own.any()))
         self._visits *= 0.7
+        parts = allowed * np.array([allowed, seen, self._charts.scan(), np.sqrt(self._explored)])
+        weights = sum(part / part.sum() for part in parts if part.any())
+        if not allowed.any():
+            return np.ones(self.n)
+        atlas, shared = self._charts.atlas, self.state.free[0]
+        self._cuts = tabulate_cuts(self.problem, atlas, weights, count, shared)
+        return np.cumsum(weights) / np.sum(weights)
 
-        shares, jumping = np.zeros(moves.SHARED + 1), len(self.jumps.counts) > 1
-        shares[[moves.BIRTH, moves.DEATH]] = jumping * (6 + count)
-        shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = jumping * (
-            1 + 0.15 * count**2 if count < 20 else 3 * count
-        )
-        # Where nothing can be born, only relocation can try a new place.
-        full = count == self.jumps.counts[-1]
-        shares[moves.SHIFT], shares[moves.RELOCATE] = 3 * count, count * (1 + 7 * full)
-        shares[moves.REDRAW], shares[moves.WALK] = count + 1, (count + 1) * own
-        shares[moves.SHARED] = 4 * (size - own)
-        kinds = np.cumsum(shares)
-        self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places / places[-1])
+    def _shares(self, count: int) -> Array:
+        """Return how many moves of each kind a sweep has."""
+        own, shares = self.problem.switching, np.zeros(moves.PATH + 1)
+        if len(self.jumps.counts) > 1:
+            shares[[moves.BIRTH, moves.DEATH]] = 4 + count
+            shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = 1 + min(0.15 * count**2, count)
+            shares[moves.RECUT] = 3 * count
+        if len(self._cuts.evidence):
+            # A path that is held fixed lets a change point move less far.
+            shares[moves.SHIFT] = (3 if self.path is None else 8) * count
+            # Where nothing can be born, only these two can try a new place.
+            shares[moves.RELOCATE] = count * (4 if self._is_full(count) else 0.5)
+            shares[moves.COUNTED_RECUT] = count if self._is_full(count) else 0
+        if own:
+            shares[moves.REDRAW] = count + 1
+            shares[moves.WALK] = (count + 1) * own
+        shares[moves.SHARED] = 4 * (len(self.jumps.start) - own)
+        if self.path is not None:
+            mean_block = 1 + self._longest / 3
+            shares[moves.PATH] = _PATH_PASSES * (1 + self.n / mean_block)
+        return shares
 
-    def _restart(self) -> None:
-        """Try the change points that suit the charted values best, and keep them if better.
-
-        With no room for a birth, a chain would have to give up several change points at once to
-        find better ones. Only the warm-up restarts, since this does not keep the posterior.
-        """
-        state, own, count = self.state, self.problem.switching, int(self.jumps.counts[-1])
-        shortest = -(-self.problem.min_length // self.atlas.stride)
-        knots = self._knots[: self.n // self.atlas.stride + 1]
-        if count * shortest >= len(knots):
-            return
-        height = self._height()
-        kept = state.edges[1 : state.n_regimes[0]].copy(), state.free.copy()
-        free = state.free.copy()
-        for _ in range(2):
-            values, totals = map(np.array, zip(*self._candidates, strict=True))
-            cuts, taken = best_segments(totals.T[: len(knots)].copy(), count, shortest)
-            edges, free[:count, :own] = np.r_[knots[cuts[:-1]], self.n], values[taken, :own]
-            for r in range(count):
-                self._chart(free[r], edges[r], edges[r + 1])
-                self._chart_fitted(edges[r], edges[r + 1])
-        self.place(edges[1:-1], free)
-        if not self._height() > height:
-            self.place(*kept)
-        self._adapt()
-
-    def _height(self) -> float:
-        """Do a few sweeps, and return the log posterior that they settle at."""
-        return float(self._fill(self._blank(_TRIAL)).log_posterior[_TRIAL // 2 :].mean())
+    def _resize_blocks(self) -> None:
+        """Lengthen the blocks of the path that are redrawn at once, if they are often accepted."""
+        accepted, tried = self._path_moves
+        if tried:
+            factor = np.exp(4 * (accepted / tried - _PATH_ACCEPTANCE))
+            self._longest = int(np.clip(self._longest * factor, 4, 2 * self.n))
+        self._path_moves[:] = 0.0
 
     def _blank(self, sweeps: int) -> Record:
         slots, size = self.state.free.shape
@@ -229,7 +167,7 @@ class Chain:
 
     def _fill(self, record: Record) -> Record:
         arrays = self.state, self._trial, self._work, record
-        run_sweeps(self.problem, self.atlas, self.plan, *arrays, self.rng)
+        run_sweeps(self.problem, self._charts.atlas, self.plan, *arrays, self.rng)
         return record
 
     def stop_adapting(self) -> None:
@@ -240,24 +178,42 @@ class Chain:
         """Do some more sweeps, revising the proposals whenever that falls due."""
         record, first = self._blank(sweeps), 0
         while first < sweeps:
-            if self._rounds and self._is_full:
-                self._restart()
-            self._is_full = False
-            last = min(sweeps, first + self._rounds[0] - self._done) if self._rounds else sweeps
+            last = min(sweeps, first + self._until_pause())
             part = self._fill(Record._make(field[first:last] for field in record))
-            self._done, first = self._done + last - first, last
+            self._done += last - first
+            first = last
             if self._rounds:
-                np.add.at(self._visits, part.edges[part.edges > 0], 1.0)
-                if self._done == self._rounds[0]:
-                    del self._rounds[0]
-                    self._adapt()
-                    self._is_full = self.state.n_regimes[0] == self.jumps.counts[-1] > 1
+                self._learn(part)
         return record
+
+    def _until_pause(self) -> int:
+        """Count the sweeps until the next revision, or the next path that is kept for it."""
+        if not self._rounds:
+            return sys.maxsize
+        left = self._rounds[0] - self._done
+        return left if self.path is None else (left - 1) % _SWEEPS_BETWEEN_PATHS + 1
+
+    def _learn(self, part: Record) -> None:
+        """Take note of some sweeps of the warm-up."""
+        np.add.at(self._visits, part.edges[part.edges > 0], 1.0)
+        self._path_moves += part.accepted[:, moves.PATH].sum(), part.tried[:, moves.PATH].sum()
+        left = self._rounds[0] - self._done
+        if self.path is not None and left % _SWEEPS_BETWEEN_PATHS == 0:
+            self._paths.append(self._empty()._replace(path=self.state.path.copy()))
+        if not left:
+            del self._rounds[0]
+            self._resize_blocks()
+            self._adapt()
 
 
 def kinds_of_move(jumps: Jumps) -> list[str]:
-    """Name the moves in use: with a known count nothing is born or dies."""
-    return [kind for kind in KINDS if len(jumps.counts) > 1 or kind not in ("birth", "death")]
+    """Name the moves in use: with a known count, for one, nothing is born or dies."""
+    unused = set() if jumps.has_path else {"path"}
+    if len(jumps.counts) == 1:
+        unused |= {"birth", "death"}
+    if jumps.breaks is not None:
+        unused |= {"position", "recut"}
+    return [kind for kind in KINDS if kind not in unused]
 
 
 def acceptance_rates(record: Record, jumps: Jumps) -> dict[str, Array]:

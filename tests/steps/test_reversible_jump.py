@@ -14,6 +14,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.kernels.regimes.likelihood import evaluate, refilter
+from bayes_gest.kernels.regimes.sweep import COUNTED_RECUT, RECUT, REDRAW
 from bayes_gest.steps.reversible_jump_chain import Chain
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import (
@@ -113,6 +114,22 @@ def test_enumeration_notices_a_dropped_proposal_ratio(case):
         check()
 
 
+@pytest.mark.parametrize("counts", [(1, 2, 3, 4), (3,)])
+def test_recuts_alone_match_enumeration(counts):
+    """The cells are merged in threes, so that a time is also drawn within its cell."""
+    model = poisson_model(regimes=3) if len(counts) == 1 else poisson_model()
+    chain = Chain(model.engine.posterior().jumps, 3, 100, np.random.default_rng(0))
+    chain.run(100)
+    cuts, shares = chain.plan.cuts, np.zeros(len(chain.plan.kinds))
+    kept = np.r_[0, np.arange(1, len(cuts.evidence) - 1, 3), len(cuts.evidence) - 1]
+    evidence = np.ascontiguousarray(cuts.evidence[np.ix_(kept, kept)])
+    cuts = cuts._replace(bounds=np.r_[cuts.bounds[kept], 19], evidence=evidence)
+    shares[[RECUT, COUNTED_RECUT, REDRAW]] = len(counts) > 1, 1, 1
+    chain.plan = chain.plan._replace(kinds=np.cumsum(shares) / shares.sum(), cuts=cuts)
+    record = chain.run(6000)
+    assert_matches(record.n_regimes[None], record.edges[None, :, 1:], poisson_posterior(counts))
+
+
 def test_known_count_matches_enumeration():
     fit = sample(poisson_model(regimes=3), 1500)
     points = fit.source.trace.parameters["change_points"]
@@ -158,9 +175,8 @@ def test_step_returns_the_prior_without_a_likelihood():
 
 
 def test_garch_prior_is_returned_though_stationarity_truncates_it():
-    model = bg.RegimeSSM(
-        "y ~ rw()", pd.DataFrame({"y": LEVELS}), errors="garch", min_length=3, max_regimes=4
-    )
+    options = {"errors": "garch", "min_length": 3, "max_regimes": 4}
+    model = bg.RegimeSSM("y ~ rw()", pd.DataFrame({"y": LEVELS}), **options)
     posterior = without_likelihood(model)
     record = Chain(posterior.jumps, 4, 300, np.random.default_rng(0)).run(16300)
     kept = slice(300, None, 8)
@@ -199,7 +215,7 @@ def test_pymc_chooses_the_step_and_honours_added_factors():
     posterior = idata.posterior
     assert_matches(posterior["n_regimes"].values, posterior["change_points"].values, exact)
     assert (posterior["mu_intercept"].count("regime") == posterior["n_regimes"]).all()
-    for move in ("birth", "death", "position", "local"):
+    for move in ("birth", "death", "position", "recut", "local"):
         assert 0 < idata.sample_stats[f"{move}_acceptance_rate"].mean() < 1
 
 

@@ -1,4 +1,4 @@
-"""The best cut of a series, and the restarts that use it."""
+"""The move that redraws many change points at once."""
 
 from itertools import combinations, pairwise
 
@@ -7,23 +7,26 @@ import pandas as pd
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.steps.segmentation import best_segments
+from bayes_gest.kernels.regimes.recut import Cuts, draw_cuts
+from tests.support.posteriors import assert_mean
 from tests.support.regimes import sample
 
 
-@pytest.mark.parametrize(("count", "shortest"), [(1, 1), (2, 3), (3, 1), (4, 2), (4, 3)])
-def test_the_cut_is_the_best_of_all(count, shortest):
-    densities = np.random.default_rng(count).normal(size=(12, 3))
-    cuts = [(0, *inner, 12) for inner in combinations(range(1, 12), count - 1)]
-    heights = {
-        cut: sum(densities[a:b].sum(axis=0).max() for a, b in pairwise(cut))
-        for cut in cuts
-        if np.diff(cut).min() >= shortest
+@pytest.mark.parametrize("changes", [-1, 1, 3])
+def test_cuts_are_drawn_in_proportion_to_their_evidence(changes):
+    rng, last = np.random.default_rng(0), 7
+    evidence = np.where(np.tri(last + 1, k=-1), rng.normal(size=(last + 1, last + 1)), -np.inf)
+    weights = {
+        cut: np.exp(sum(evidence[b, a] - 0.4 for a, b in pairwise((0, *cut, last))))
+        for count in (range(last) if changes < 0 else [changes])
+        for cut in combinations(range(1, last), count)
     }
-    edges, taken = best_segments(np.r_[np.zeros((1, 3)), densities.cumsum(axis=0)], count, shortest)
-    found = sum(densities[a:b, k].sum() for (a, b), k in zip(pairwise(edges), taken, strict=True))
-    assert found == pytest.approx(max(heights.values()))
-    assert found == pytest.approx(heights[tuple(edges)])
+    room = np.zeros((4, last + 1)), np.zeros(last + 1, np.int64)
+    drawn = np.zeros((5000, last + 1), np.int64)
+    draw_cuts(Cuts(np.arange(last + 2), np.zeros(0), evidence, -0.4, *room), changes, drawn, rng)
+    for cell in range(1, last):
+        chance = sum(weight for cut, weight in weights.items() if cell in cut)
+        assert_mean(drawn[None, :, cell], chance / sum(weights.values()))
 
 
 def test_with_too_few_regimes_every_chain_finds_the_best_changes():
@@ -37,3 +40,18 @@ def test_with_too_few_regimes_every_chain_finds_the_best_changes():
     fit = sample(bg.RegimeSSM("y ~ 1", y, switching=["mu_intercept"], regimes=6), 50, 6)
     found = np.median(fit.source.points, axis=1)
     assert np.abs(found - 40 * cuts[explained.argmax(), 1:-1]).max() <= 5
+
+
+def test_a_chain_passes_between_two_far_cuts_that_fit_equally_well():
+    """Two simulated episodes mirror each other, and there are regimes for the peak of only one.
+
+    By symmetry each is as likely to have it.
+    """
+    stairs = np.repeat([0.0, 30.0, 40.0, 30.0, 0.0], [40, 10, 10, 10, 40])
+    half = stairs + np.random.default_rng(0).normal(size=110)
+    data = pd.DataFrame({"y": np.r_[half, half[::-1]]})
+    options = {"switching": ["mu_intercept"], "priors": {"sigma": 1.0}}
+    fit = sample(bg.RegimeSSM("y ~ 1", data, regimes=7, **options), 300, 2)
+    first_has_it = (fit.source.points < 110).sum(axis=-1) == 4
+    assert np.abs(np.diff(first_has_it.astype(int))).sum(axis=1).min() > 20
+    assert_mean(first_has_it, 0.5)

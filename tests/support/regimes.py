@@ -27,15 +27,23 @@ def no_break(seed):
     return level_with_noise(np.full(2000, 100), np.full(2000, 0.04), seed)
 
 
-def two_garch_regimes(seed):
-    """Omar's example (7.16), with a change at 1000."""
-    y, level, variance, square = [], 0.0, 1 / 0.6, 1 / 0.6
-    for t, (noise, shock) in enumerate(np.random.default_rng(seed).standard_normal((2000, 2))):
-        omega, alpha, beta, drift = (1, 0.3, 0.1, 0.04) if t < 1000 else (2, 0.1, 0.5, 0.01)
+def garch_regimes(lengths, regimes, seed):
+    """A local level with GARCH errors. A regime is (omega, alpha, beta, the level's sd)."""
+    each_time = np.repeat(regimes, lengths, axis=0)
+    draws = np.random.default_rng(seed).standard_normal((len(each_time), 2))
+    y, level = [], 0.0
+    variance = square = regimes[0][0] / (1 - regimes[0][1] - regimes[0][2])
+    for (omega, alpha, beta, sd), (noise, shock) in zip(each_time, draws, strict=True):
         variance = omega + alpha * square + beta * variance
-        square, level = variance * noise**2, level + drift**0.5 * shock
+        square = variance * noise**2
+        level += sd * shock
         y.append(level + variance**0.5 * noise)
     return pd.DataFrame({"y": y})
+
+
+def two_garch_regimes(seed):
+    """Omar's example (7.16), with a change at 1000."""
+    return garch_regimes([1000, 1000], [(1, 0.3, 0.1, 0.2), (2, 0.1, 0.5, 0.1)], seed)
 
 
 def sample(model, draws=1000, chains=4, **options):

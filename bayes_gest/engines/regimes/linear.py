@@ -17,7 +17,7 @@ from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
 from bayes_gest.kernels.regimes import filters as regime_filters
-from bayes_gest.ops.garch import GarchFiltered, at_rest, garch_filter
+from bayes_gest.ops.garch import Garch, GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths, Resolved, States
@@ -212,8 +212,7 @@ class GarchRegimes(GaussianRegimes):
         if not self.mu.size:
             return None
         advice = (
-            "It may add or move change points to make up for that. Check each regime with "
-            '`GarchSSM(..., likelihood="exact")`.'
+            'It may add or move change points to make up for that. Leave out `likelihood="filter"`.'
         )
         errors = each_draw(self._filter_error, spaced(draws, 4))
         return omar_problem(errors, self.scored.sum(), slack, advice)
@@ -224,11 +223,13 @@ class GarchRegimes(GaussianRegimes):
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
 
-    def _garch(self, line: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
+    def _coefficients(self, line: Timeline) -> Garch:
         omega, alpha, beta = map(partial(self._by_series, line), ("omega", "alpha", "beta"))
-        mu, gamma = self.mu, np.zeros((1, self.mu.p, 0))
-        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
-        return garch_filter(y, system, garch, mu.free)
+        gamma = np.zeros((1, self.mu.p, 0))
+        return at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
+
+    def _garch(self, line: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
+        return garch_filter(y, system, self._coefficients(line), self.mu.free)
 
     def _filtered(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
         line = self.timeline(values, hold)

@@ -22,6 +22,7 @@ from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior, format_numbers
 
 COUNT, POINTS = "n_regimes", "change_points"
+MOST_REGIMES = 500
 
 
 def in_regime(values: Values, switching: Sequence[str], regime: int) -> dict[str, Tensor]:
@@ -113,6 +114,11 @@ class RegimeParameters(Parameters):
             count = [] if changes.is_counted else [Parameter(COUNT, Prior("Flat"), 1)]
             items = [*count, points, *items]
         super().__init__(items)
+
+    def with_slots(self, most: int) -> "RegimeParameters":
+        """Return the parameters with room for another number of regimes."""
+        changes = replace(self.changes, most=most)
+        return RegimeParameters(self.single, self.switching, changes, self.n)
 
     def count(self, values: Values) -> Tensor:
         """Return the number of regimes."""

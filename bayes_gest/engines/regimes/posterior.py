@@ -18,13 +18,20 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.garch.parameters import Floor, Weight
-from bayes_gest.engines.regimes.parameters import RegimeParameters
+from bayes_gest.engines.regimes.parameters import MOST_REGIMES, RegimeParameters
 from bayes_gest.errors import FormulaError
 from bayes_gest.inference.target import compile_once
 from bayes_gest.kernels.jit.linking import address_of
-from bayes_gest.kernels.regimes.likelihood import ADVANCE, HEAD, Problem, own_priors
+from bayes_gest.kernels.regimes.likelihood import (
+    ADVANCE,
+    FOLLOW,
+    HEAD,
+    LOOK_AHEAD,
+    Problem,
+    own_priors,
+)
 from bayes_gest.parameters import Interval, Parameters
-from bayes_gest.steps.reversible_jump_chain import Jumps
+from bayes_gest.steps.reversible_jump_problem import Jumps
 
 _PRIOR_DRAWS = 256
 _WIDEST_LOG = 10.0
@@ -40,6 +47,8 @@ class Sweepable(NamedTuple):
     """None stands for the address of the compiled ``row``."""
     advance: Any
     state_size: int
+    passes: tuple[Any, Any] | None = None
+    """The backward and the forward pass over a path, if the states must be sampled."""
 
 
 class RegimePosterior:
@@ -59,6 +68,14 @@ class RegimePosterior:
     def __getstate__(self) -> dict[str, Any]:
         """Leave out addresses, which mean nothing to another process."""
         return {k: v for k, v in vars(self).items() if k not in ("jumps", "_compiled")}
+
+    def unlimited(self) -> "RegimePosterior":
+        """Return the posterior with room for as many regimes as there may be."""
+        if self.changes.is_limited:
+            return self
+        most = min(self.parameters.n // self.changes.min_length, MOST_REGIMES)
+        roomy = self.parameters.with_slots(max(most, self.changes.most))
+        return RegimePosterior(roomy, self.likelihood)
 
     def _constrain(
         self, free: Tensor, hold: Hold = keep
@@ -95,7 +112,9 @@ class RegimePosterior:
     def _prior_draws(self) -> Array:
         """Free numbers (draws, size) from the prior. An improper one stays at its start."""
         flat = [p.name for p in self.single.free if "Flat" in p.prior.distribution]  # type: ignore[union-attr]
-        for name in set(flat).intersection(self.parameters.switching):
+        switching = [name for name in flat if name in self.parameters.switching]
+        if switching and self.changes.breaks is None:
+            name = switching[0]
             raise FormulaError(
                 f"`{name}` switches at unknown times, so its prior must be proper, and "
                 f"{self.single[name].prior} is not. Use a wide Normal or HalfNormal prior."
@@ -173,17 +192,24 @@ class RegimePosterior:
     def jumps(self) -> Jumps:
         """The posterior as a chain takes it."""
         scales, (compiled, constants), own = self._scales(), self._compiled, self.likelihood
-        own.advance.compile(ADVANCE.args)
         data, weights = np.ascontiguousarray(own.data), self.changes.log_weights(len(own.data))
         layout = np.array([compiled.address]) if own.layout is None else own.layout
-        addresses = compiled.address, address_of(own.advance, ADVANCE.args)
+        addresses = compiled.address, _address(own.advance, ADVANCE)
         problem = Problem(
             *addresses, constants, data, layout, weights, self.own, self.changes.min_length, 1.0
         )
+        if own.passes is not None:
+            look_ahead, follow = map(_address, own.passes, (LOOK_AHEAD, FOLLOW))
+            problem = problem._replace(look_ahead=look_ahead, follow=follow)
         width = HEAD + self.size
         if own.layout is not None:
             width = len(compiled.function(scales[0], constants, data)[0])
-        jumps = Jumps(problem, width, own.state_size, *scales)
+        jumps = Jumps(problem, width, own.state_size, *scales, self.changes.breaks)
         if not self.changes.is_counted:
             weights -= np.arange(len(weights)) * self._log_mass(jumps)
         return jumps
+
+
+def _address(routine: Any, signature: Any) -> int:
+    routine.compile(signature.args)
+    return address_of(routine, signature.args)

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from math import prod
 
 import numpy as np
 
@@ -9,34 +10,52 @@ from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.engines.regimes.posterior import RegimePosterior
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.inference.records import Sampling, Trace, latent_type
 from bayes_gest.kernels.regimes.sweep import Record
 from bayes_gest.progress import progress
 from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates
+from bayes_gest.steps.reversible_jump_path import SHOCKS, StatePath
 
 _SWEEPS_AT_ONCE = 50
+_PILOT = 60
 # A scale this many powers of e below its starting value has run to the edge of its range.
 _COLLAPSED = 20.0
 
 
 def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
-    """Run chains that start in turn at the fewest and at the most regimes."""
-    jumps, stopped = posterior.jumps, threading.Event()
+    """Run chains that start in turn at the fewest regimes and at many.
+
+    With no limit on their number, the trace has a slot for one more than any draw has.
+    """
+    slots = posterior.changes.most
+    jumps, stopped = posterior.unlimited().jumps, threading.Event()
+    starts = int(jumps.counts[0]), min(int(jumps.counts[-1]), slots)
     tune = TUNE if sampling.tune is None else sampling.tune
     total, sweeps = tune + sampling.length, [0] * sampling.chains
     rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
+    width = StatePath(jumps.problem).size if jumps.has_path else 0
+    sampling.check_room(posterior.parameters.size + width)
+    shape = sampling.chains, sampling.draws, width
+    shocks = np.empty(shape, latent_type(prod(shape)))
+    # A path is read from the chain between calls, so each call then makes one draw.
+    at_once = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
 
     def run(index: int) -> list[Array]:
-        chain, records = Chain(jumps, int(jumps.counts[-(index % 2)]), tune, rngs[index]), []
-        for done in range(0, total, _SWEEPS_AT_ONCE):
+        chain, records = Chain(jumps, starts[index % 2], tune, rngs[index]), []
+        while sweeps[index] < total:
             if stopped.is_set():
                 return []
-            records.append(chain.run(min(_SWEEPS_AT_ONCE, total - done)))
-            sweeps[index] += len(records[-1].n_regimes)
+            if sweeps[index] < tune:
+                record = chain.run(min(_SWEEPS_AT_ONCE, tune - sweeps[index]))
+            else:
+                record = chain.run(min(at_once * sampling.thin, total - sweeps[index]))
+                if chain.path is not None:
+                    shocks[index, len(records)] = chain.path.shocks(chain.state)
+                kept = slice(sampling.thin - 1, None, sampling.thin)
+                records.append([field[kept].copy() for field in record])
+            sweeps[index] += len(record.n_regimes)
             report(sum(sweeps))
-        return [
-            np.concatenate(parts)[tune :: sampling.thin] for parts in zip(*records, strict=True)
-        ]
+        return [np.concatenate(parts) for parts in zip(*records, strict=True)]
 
     shown = progress("Sampling regimes", total * sampling.chains, sampling.progressbar)
     with shown as report, ThreadPoolExecutor(sampling.cores) as pool:
@@ -45,11 +64,22 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
         finally:
             stopped.set()
     record = Record(*map(np.stack, zip(*chains, strict=True)))
-    values = posterior.values(record.free)
+    slots = min(max(slots, int(record.n_regimes.max()) + 1), record.edges.shape[-1])
+    values = posterior.values(record.free[:, :, :slots].copy())
     _refuse_collapse(posterior, values)
-    values |= {COUNT: record.n_regimes, POINTS: record.edges[..., 1:]}
+    values |= {COUNT: record.n_regimes, POINTS: record.edges[..., 1:slots].copy()}
     stats = {"lp": record.log_posterior, **acceptance_rates(record, jumps)}
-    return Trace({item.name: values[item.name] for item in posterior.parameters.free}, stats)
+    parameters = {item.name: values[item.name] for item in posterior.parameters.free}
+    return Trace(parameters, stats, {SHOCKS: shocks} if jumps.has_path else {})
+
+
+def slots_needed(posterior: RegimePosterior) -> int:
+    """Run a short chain, and return a number of regimes that the posterior will hardly reach."""
+    jumps = posterior.unlimited().jumps
+    chain = Chain(jumps, int(jumps.counts[0]), _PILOT, np.random.default_rng(0))
+    typical = chain.run(_PILOT).n_regimes[_PILOT // 2 :].mean()
+    wanted = int(typical + 3 * np.sqrt(typical) + 1)
+    return min(max(wanted, posterior.changes.most), len(jumps.problem.log_counts) - 1)
 
 
 def _refuse_collapse(posterior: RegimePosterior, values: dict[str, Array]) -> None:

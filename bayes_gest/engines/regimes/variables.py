@@ -16,6 +16,7 @@ from bayes_gest.arrays import Array, Rng, Tensor
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.engines.regimes.posterior import RegimePosterior
+from bayes_gest.steps.reversible_jump_path import SHOCKS, StatePath
 
 
 def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
@@ -24,7 +25,12 @@ def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
     slots, count = np.arange(changes.most), pt.constant(changes.most, dtype="int64")
     if not changes.is_counted:
         count = pm.Categorical(COUNT, np.exp(changes.log_count(parameters.n)))
-    points, free = _change_points(changes, parameters.n, count), _free_numbers(posterior, count)
+    others = {} if changes.is_counted else {COUNT: count}
+    if changes.breaks is None:
+        others[POINTS] = _change_points(changes, parameters.n, count)
+    free = _free_numbers(posterior, count)
+    if posterior.jumps.has_path:
+        others[SHOCKS] = _shocks(posterior, count)
     for variable in model.free_RVs:
         variable.tag.regimes = model.rvs_to_values[variable].tag.regimes = posterior
 
@@ -35,8 +41,21 @@ def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
         if name in parameters.switching:
             value = pt.switch((slots < count).reshape((-1, *[1] * (len(dims) - 1))), value, np.nan)
         pm.Deterministic(name, value, dims=dims or None)
-    counted = {} if changes.is_counted else {COUNT: count}
-    return {**parameters.fixed, **values, **counted, POINTS: points}
+    return {**parameters.fixed, **values, **others}
+
+
+def _shocks(posterior: RegimePosterior, count: Tensor) -> Tensor:
+    """Return the states' standard normal shocks. A diffuse state's is flat, and drawn as 0."""
+    path = StatePath(posterior.jumps.problem)
+    proper = np.ones(path.size)
+    proper[path.first - path.flat : path.first] = 0.0
+    return _joint(
+        SHOCKS,
+        np.zeros(path.size),
+        count,
+        lambda shocks, _: (proper * pm.logp(pm.Normal.dist(), shocks)).sum(),
+        lambda _, rng: proper * rng.standard_normal(path.size),
+    )
 
 
 def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:

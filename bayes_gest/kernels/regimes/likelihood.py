@@ -8,6 +8,9 @@ The model is two compiled functions, reached by address so that one sweep serves
 ``free`` is one regime's free numbers, those that switch first. Its ``row`` starts with the log
 priors of the switching and of the shared numbers. ``advance`` takes a filter's ``state`` through
 some times of one regime, and writes their one-step log densities. A state starts as zeros.
+
+GARCH errors around states have no exact filter. Regimes that carry a ``path`` then take the weights
+of `paths` for their densities. Omar's filter, their ``advance``, guides only the first proposals.
 """
 
 import math
@@ -24,7 +27,11 @@ DESCRIBE = types.UniTuple(types.float64[:], 1)(_VECTOR, _VECTOR, _MATRIX)
 ADVANCE = types.none(
     _VECTOR, _VECTOR, _MATRIX, types.int64[::1], _VECTOR, types.int64, types.int64, _VECTOR
 )
+_ON_PATH = _VECTOR, _MATRIX, types.int64[::1], _MATRIX
+LOOK_AHEAD = types.none(*_ON_PATH, types.int64, types.int64)
+FOLLOW = types.none(*_ON_PATH, _VECTOR, types.int64, types.int64, _VECTOR, types.boolean)
 _describe, _advance = by_address(DESCRIBE), by_address(ADVANCE)
+_look_ahead, _follow = by_address(LOOK_AHEAD), by_address(FOLLOW)
 
 OWN_PRIOR, SHARED_PRIOR, HEAD = 0, 1, 2
 BLOCK = 32
@@ -48,6 +55,11 @@ class Problem(NamedTuple):
     min_length: int
     power: float
     """The exponent of the likelihood."""
+    look_ahead: int = 0
+    follow: int = 0
+    """The addresses of the two passes over a path, if the states are sampled."""
+    keep_shocks: bool = False
+    """Whether a path's normal numbers are found from its shocks, and not its shocks from them."""
 
 
 class Regimes(NamedTuple):
@@ -60,6 +72,8 @@ class Regimes(NamedTuple):
     checkpoints: Matrix
     """The filter's state before each block of times, and one more to work in."""
     density: Vector
+    path: Matrix
+    """A row for each time, as `paths` lays it out, or no rows."""
 
 
 @routine
@@ -100,9 +114,15 @@ def _run(problem: Problem, regimes: Regimes, start: int, stop: int) -> None:
     state, edges = regimes.checkpoints[-1], regimes.edges
     for r in range(regimes.n_regimes[0]):
         first, last = max(start, edges[r]), min(stop, edges[r + 1])
-        if first < last:
+        if first >= last:
+            continue
+        stretch = state, first, last, regimes.density
+        if len(regimes.path):
+            on_path = regimes.rows[r], problem.data, problem.layout, regimes.path
+            _follow(problem.follow, on_path + stretch + (problem.keep_shocks,))
+        else:
             model = regimes.rows[r], problem.constants, problem.data, problem.layout
-            _advance(problem.advance, model + (state, first, last, regimes.density))  # noqa: RUF005
+            _advance(problem.advance, model + stretch)
 
 
 @step
@@ -111,6 +131,34 @@ def _agree(state: Vector, other: Vector) -> bool:
     for i in range(len(state)):
         same &= abs(state[i] - other[i]) <= REJOINED * abs(other[i])
     return same
+
+
+@step
+def look_back(problem: Problem, old: Regimes, new: Regimes, first: int, last: int) -> int:
+    """Redo the backward pass of ``new``, whose parameters differ only from first to last.
+
+    Returns the first time at which its path may differ from that of ``old``.
+    """
+    start = last
+    while start > 0:
+        stop, start = start, (start - 1) // BLOCK * BLOCK
+        for r in range(new.n_regimes[0] - 1, -1, -1):
+            stretch = max(start, new.edges[r]), min(stop, new.edges[r + 1])
+            if stretch[0] < stretch[1]:
+                on_path = new.rows[r], problem.data, problem.layout, new.path
+                _look_ahead(problem.look_ahead, on_path + stretch)
+        if 0 < start <= first and _agree(new.path[start - 1], old.path[start - 1]):
+            copy(new.path[start - 1], old.path[start - 1])
+            break
+    return start
+
+
+@step
+def copy_path(target: Regimes, source: Regimes, start: int, stop: int) -> None:
+    """Copy some times of a path, if there is one."""
+    for t in range(np.uintp(start), np.uintp(min(stop, len(source.path)))):
+        for i in range(source.path.shape[1]):
+            target.path[t, i] = source.path[t, i]
 
 
 @step
@@ -147,6 +195,7 @@ def adopt(old: Regimes, new: Regimes, start: int, stop: int) -> None:
         copy(old.free[r], new.free[r])
         copy(old.rows[r], new.rows[r])
     copy(old.density[start:stop], new.density[start:stop])
+    copy_path(old, new, start, stop)
     for block in range(start // BLOCK, (stop + BLOCK - 1) // BLOCK):
         copy(old.checkpoints[block], new.checkpoints[block])
 
@@ -156,6 +205,8 @@ def evaluate(problem: Problem, regimes: Regimes) -> float:
     """Compute the rows, checkpoints and densities afresh, and return the log posterior."""
     for r in range(regimes.n_regimes[0]):
         fill_row(problem, regimes, r)
+    if len(regimes.path):
+        look_back(problem, regimes, regimes, 0, len(problem.data))
     refilter(problem, regimes, regimes, 0, len(problem.data))
     return log_prior(problem, regimes) + problem.power * regimes.density.sum()
 

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, routine, step
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
+from bayes_gest.kernels.kalman.steps import LOG_2PI
 
-_DEGREES, _WIDE_DEGREES = 10.0, 3.0
+_DEGREES, _WIDE_DEGREES = 6.0, 3.0
 # A share of proposals is as wide as the prior, so that a regime that the atlas misjudges can die.
 _WIDE_SHARE = 0.1
 
@@ -23,7 +24,7 @@ class Atlas(NamedTuple):
 
     points: Matrix
     priors: Matrix
-    """(M, 1 + d): the log prior and its gradient."""
+    """(M, 1 + d): the log prior of the switching numbers, and its gradient."""
     heights: Matrix
     """(knots, M): the running log-likelihood."""
     scores: Stack
@@ -34,6 +35,22 @@ class Atlas(NamedTuple):
     width: Vector
     """The prior's location and scale."""
     stride: int
+
+
+@step
+def pick(ordered: Vector | Indices, value: float) -> int:
+    """Find the first element above a value, or the last: the inverse of a cumulative chance."""
+    low, high = 0, len(ordered) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if value < ordered[middle] else (middle + 1, high)
+    return low
+
+
+@step
+def chance(places: Vector, t: int) -> float:
+    """Return the chance of one time, from the cumulative chances."""
+    return float(places[t] - places[t - 1])
 
 
 @step
@@ -67,7 +84,9 @@ def precision(atlas: Atlas, start: int, stop: int, own: int, size: int, root: Ma
     (a, u), (b, v) = _knot(atlas, start), _knot(atlas, stop)
     best, highest, h = 0, -math.inf, atlas.heights
     for m in range(len(atlas.points)):
-        height = (1 - v) * h[b, m] + v * h[b + 1, m] - (1 - u) * h[a, m] - u * h[a + 1, m]
+        height = h[b, m] - h[a, m]
+        if u or v:
+            height += v * (h[b + 1, m] - h[b, m]) - u * (h[a + 1, m] - h[a, m])
         if height + atlas.priors[m, 0] > highest:
             best, highest = m, height + atlas.priors[m, 0]
     for i in range(size):
@@ -82,10 +101,14 @@ def precision(atlas: Atlas, start: int, stop: int, own: int, size: int, root: Ma
 @routine
 def locate(
     atlas: Atlas, start: int, stop: int, own: int, free: Vector, root: Matrix, mean: Vector
-) -> None:
-    """Approximate the posterior of the first ``own`` free numbers, given the others in ``free``."""
+) -> tuple[int, float]:
+    """Approximate the posterior of the first ``own`` free numbers, given the others in ``free``.
+
+    Returns the best entry, and what the step from it should add to the log posterior.
+    """
     m = precision(atlas, start, stop, own, own, root)
     (a, u), (b, v), s = _knot(atlas, start), _knot(atlas, stop), atlas.scores
+    square = 0.0
     for i in range(own):
         slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i] + atlas.priors[m, 1 + i]
         slope -= (1 - u) * s[m, a, i] + u * s[m, a + 1, i]
@@ -94,12 +117,40 @@ def locate(
         for j in range(i):
             slope -= root[i, j] * mean[j]
         mean[i] = slope / root[i, i]
+        square += mean[i] ** 2
     back_substitute(root, mean, 0, own, own)
-    reach = 1.0  # the quadratic is not trusted beyond the prior's scale
+    # A long step is cut short as it should be for a variance that is 1 + excess times too small:
+    # the quadratic would send its log by excess, and gain far more than there is.
+    excess = math.sqrt(2.0 * square / (stop - start)) + 1e-12
+    share = math.log1p(excess) / excess
+    for i in range(own):  # nor is it trusted beyond the prior's scale
+        if share * abs(mean[i]) > atlas.width[i]:
+            share = atlas.width[i] / abs(mean[i])
     for i in range(own):
-        reach = max(reach, abs(mean[i]) / atlas.width[i])
+        mean[i] = atlas.points[m, i] + share * mean[i]
+    gain = 0.5 * (stop - start) * (excess - math.log1p(excess))
+    return m, min(gain, square * share * (1.0 - 0.5 * share))
+
+
+@step
+def log_evidence(
+    atlas: Atlas, start: int, stop: int, own: int, free: Vector, root: Matrix, mean: Vector
+) -> float:
+    """Integrate a segment's own numbers out by Laplace's method, given the others in ``free``."""
+    m, total = locate(atlas, start, stop, own, free, root, mean)
+    (a, u), (b, v), h, s = _knot(atlas, start), _knot(atlas, stop), atlas.heights, atlas.scores
+    total += (1 - v) * h[b, m] + v * h[b + 1, m] - (1 - u) * h[a, m] - u * h[a + 1, m]
+    total += atlas.priors[m, 0]
     for i in range(own):
-        mean[i] = atlas.points[m, i] + mean[i] / reach
+        total += 0.5 * LOG_2PI - math.log(root[i, i])
+    for i in range(own, len(free)):
+        slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i]
+        slope -= (1 - u) * s[m, a, i] + u * s[m, a + 1, i]
+        for j in range(own, len(free)):
+            curvature = (stop - start) * atlas.information[m, i, j]
+            slope -= 0.5 * curvature * (free[j] - atlas.points[m, j])
+        total += slope * (free[i] - atlas.points[m, i])
+    return total
 
 
 @step

@@ -17,28 +17,36 @@ from bayes_gest.kernels.regimes.likelihood import (
     Regimes,
     adopt,
     copy,
+    copy_path,
     evaluate,
     fill_row,
     log_prior,
+    look_back,
     refilter,
 )
 from bayes_gest.kernels.regimes.proposals import (
     Atlas,
     back_substitute,
+    chance,
     draw_proposal,
     eliminate,
     locate,
     log_proposal,
+    pick,
     precision,
 )
+from bayes_gest.kernels.regimes.recut import Cuts, recut
 
 # A pair of change points is born or dies together, as a brief episode needs.
-BIRTH, PAIR_BIRTH, DEATH, PAIR_DEATH, SHIFT, RELOCATE, REDRAW, WALK, SHARED = range(9)
+BIRTH, PAIR_BIRTH, DEATH, PAIR_DEATH, SHIFT, RELOCATE, RECUT, COUNTED_RECUT = range(8)
+REDRAW, WALK, SHARED, PATH = range(8, 12)
 KINDS = {
     "birth": (BIRTH, PAIR_BIRTH),
     "death": (DEATH, PAIR_DEATH),
     "position": (SHIFT, RELOCATE),
+    "recut": (RECUT, COUNTED_RECUT),
     "local": (REDRAW, WALK, SHARED),
+    "path": (PATH,),
 }
 
 _WIDENING = 3
@@ -54,6 +62,9 @@ class Plan(NamedTuple):
     kinds: Vector
     places: Vector
     """The cumulative chance of each move, and of each time as a new change point."""
+    cuts: Cuts
+    longest: int
+    """The most times in a block of a path that is redrawn."""
     reversible: bool = True
     """False drops the proposal ratio, and so the posterior: the tests must notice that."""
 
@@ -70,23 +81,8 @@ class Record(NamedTuple):
 
 
 @step
-def _pick(cumulative: Vector, u: float) -> int:
-    """Invert a cumulative distribution."""
-    low, high = 0, len(cumulative) - 1
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if u < cumulative[middle] else (middle + 1, high)
-    return low
-
-
-@step
 def _below(count: int, rng: Generator) -> int:
     return int(rng.random() * count)
-
-
-@step
-def _chance(places: Vector, t: int) -> float:
-    return places[t] - places[t - 1]
 
 
 @step
@@ -111,7 +107,7 @@ def _log_pair_chance(shortest: int, places: Vector, left: int, right: int) -> fl
             for t, side in ((left, 1), (right, -1)):
                 low, high = _window(places, t, side, shortest, scale)
                 total += 0.5 / scales / (high - low)
-    return math.log(total * _chance(places, left) * _chance(places, right))
+    return math.log(total * chance(places, left) * chance(places, right))
 
 
 @step
@@ -137,13 +133,13 @@ def _remove(new: Regimes, j: int) -> int:
 @step
 def _birth(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generator) -> float:
     """Add a change point, or two neighbours. Returns log q(death) / q(birth)."""
-    count, t = new.n_regimes[0], _pick(places, rng.random())
+    count, t = new.n_regimes[0], pick(places, rng.random())
     if not pair:
         _insert(new, t)
-        return -math.log(count * _chance(places, t))
+        return -math.log(count * chance(places, t))
     side, scale = 1 if rng.random() < 0.5 else -1, _below(_scales(len(places), shortest), rng)
     low, high = _window(places, t, side, shortest, scale)
-    other = _pick(places, low + (high - low) * rng.random())
+    other = pick(places, low + (high - low) * rng.random())
     left, right = min(t, other), max(t, other)
     if _insert(new, left) + 1 != _insert(new, right) or low == high:
         return -math.inf
@@ -158,7 +154,7 @@ def _death(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generat
     t = _remove(new, j)
     if pair:
         return math.log(choices) + _log_pair_chance(shortest, places, t, _remove(new, j))
-    return math.log(choices * _chance(places, t))
+    return math.log(choices * chance(places, t))
 
 
 @step
@@ -183,31 +179,47 @@ def _move_edges(problem: Problem, places: Vector, move: int, new: Regimes, rng: 
         j = 1 + _below(count - 1, rng)
         distance = int((new.edges[j + 1] - new.edges[j - 1]) ** (rng.random() ** 1.5))
         new.edges[j] += distance if rng.random() < 0.5 else -distance
-    for r in range(after):
-        if new.edges[r + 1] - new.edges[r] < shortest:
-            return -math.inf
     return ratio
 
 
 @step
-def _most_overlapped(edges: Indices, count: int, start: int, stop: int) -> int:
-    best, longest = 0, 0
-    for r in range(count):
-        length = min(stop, edges[r + 1]) - max(start, edges[r])
-        if length > longest:
-            best, longest = r, length
-    return best
+def _has_room(problem: Problem, new: Regimes) -> bool:
+    """Tell whether every regime is long enough."""
+    shortest = len(problem.data)
+    for r in range(new.n_regimes[0]):
+        shortest = min(shortest, new.edges[r + 1] - new.edges[r])
+    return shortest >= problem.min_length
 
 
 @step
-def _partner(own: Regimes, r: int, other: Regimes, inherit: bool) -> int:
-    """Return the regime of ``other`` with which regime r shares its parameters, or -1."""
+def _most_overlapped(regimes: Regimes, start: int, stop: int) -> tuple[int, int]:
+    """Return the regime that has the most of some times, and how many it has."""
+    edges, best, longest = regimes.edges, 0, 0
+    r = pick(edges[: regimes.n_regimes[0] + 1], start) - 1
+    while edges[r] < stop:
+        length = min(stop, edges[r + 1]) - max(start, edges[r])
+        if length > longest:
+            best, longest = r, length
+        r += 1
+    return best, longest
+
+
+@step
+def _partner(own: Regimes, r: int, other: Regimes, overlap: float) -> int:
+    """Return the regime of ``other`` with which regime r shares its parameters, or -1.
+
+    They must have at least the share ``overlap`` of their times in common.
+    """
     start, stop = own.edges[r], own.edges[r + 1]
-    j = _most_overlapped(other.edges, other.n_regimes[0], start, stop)
+    # Most regimes are as they were, and stand as far from one end of the list as before.
+    for j in (r, r + other.n_regimes[0] - own.n_regimes[0]):
+        if 0 <= j < other.n_regimes[0] and other.edges[j] == start and other.edges[j + 1] == stop:
+            return j
+    j, common = _most_overlapped(other, start, stop)
     first, last = other.edges[j], other.edges[j + 1]
-    if first == start and last == stop:
-        return j
-    return j if inherit and _most_overlapped(own.edges, own.n_regimes[0], first, last) == r else -1
+    if common < overlap * (max(stop, last) - min(start, first)):
+        return -1
+    return j if _most_overlapped(own, first, last)[0] == r else -1
 
 
 @step
@@ -290,11 +302,13 @@ def _move_parameters(
     """Give the new regimes their parameters. Returns the log ratio, and the times that changed."""
     n, own = len(problem.data), problem.switching
     # A regime's own parameters usually suit it still after a shift, and half the time otherwise.
-    inherit = rng.random() < (0.9 if move == SHIFT else 0.5)
+    overlap = 0.0 if rng.random() < (0.9 if move == SHIFT else 0.5) else 1.0
+    if move in (RECUT, COUNTED_RECUT):
+        overlap = 1.0 - 0.6 * rng.random()
     ratio, first, last = 0.0, n, 0
     chosen = _below(old.n_regimes[0], rng) if move in (REDRAW, WALK) else -1
     for r in range(new.n_regimes[0]):
-        start, stop, j = new.edges[r], new.edges[r + 1], _partner(new, r, old, inherit)
+        start, stop, j = new.edges[r], new.edges[r + 1], _partner(new, r, old, overlap)
         copy(new.free[r], old.free[max(j, 0)])
         copy(new.rows[r], old.rows[max(j, 0)])
         if r == chosen and move == WALK:
@@ -313,12 +327,32 @@ def _move_parameters(
             continue
         first, last = min(first, start), max(last, stop)
     for j in range(old.n_regimes[0]):
-        if (j == chosen and move == REDRAW) or _partner(old, j, new, inherit) < 0:
+        if (j == chosen and move == REDRAW) or _partner(old, j, new, overlap) < 0:
             ratio += _weigh(problem, atlas, old, j, False, work, rng)
     if move == SHARED:
         _move_shared(problem, atlas, new, work, rng)
         first, last = 0, n
     return ratio, min(first, last), last
+
+
+@step
+def _move_path(problem: Problem, longest: int, new: Regimes, rng: Generator) -> tuple[int, int]:
+    """Redraw the normal numbers of a block of times, wholly or in part, and return the block.
+
+    The step is reversible under their prior (Crank-Nicolson), so only the weights judge it.
+    """
+    n, length = len(new.path), 1 + int(longest * rng.random() ** 2)
+    first = _below(n + length - 1, rng) - length + 1
+    first, last = max(first, 0), min(first + length, n)
+    later, starting = problem.layout[-2], problem.layout[-1]
+    if not later:  # the first time's shocks make the whole path
+        first, last = 0, 1
+    fresh = min(2.0 * rng.random(), 1.0)
+    kept = math.sqrt(1.0 - fresh * fresh)
+    for t in range(first, last):
+        for j in range(later if t else starting):
+            new.path[t, j] = kept * new.path[t, j] + fresh * rng.standard_normal()
+    return first, last
 
 
 @routine
@@ -335,24 +369,37 @@ def run_sweeps(
     """Fill the record with sweeps from ``old``. ``new`` and ``work`` are room to work in."""
     evaluate(problem, old)
     for sweep in range(len(record.n_regimes)):
+        copy_path(new, old, 0, len(old.path))
+        old_prior = log_prior(problem, old)
         for _ in range(plan.moves):
-            move = _pick(plan.kinds, rng.random())
+            move = pick(plan.kinds, rng.random())
             record.tried[sweep, move] += 1
             new.n_regimes[0] = old.n_regimes[0]
             for r in range(old.n_regimes[0] + 1):
                 new.edges[r] = old.edges[r]
-            ratio = _move_edges(problem, plan.places, move, new, rng) if move < REDRAW else 0.0
-            if ratio == -math.inf:
+            ratio = 0.0
+            if move < RECUT:
+                ratio = _move_edges(problem, plan.places, move, new, rng)
+            elif move < REDRAW:
+                ratio = recut(plan.cuts, move == COUNTED_RECUT, old, new, rng)
+            if ratio == -math.inf or not _has_room(problem, new):
                 continue
             drawn, first, last = _move_parameters(problem, atlas, move, old, new, work, rng)
-            ratio = (ratio + drawn) * plan.reversible
-            ratio += log_prior(problem, new) - log_prior(problem, old)
+            new_prior = log_prior(problem, new)
+            ratio = (ratio + drawn) * plan.reversible + new_prior - old_prior
             if not math.isfinite(ratio):
                 continue
+            if move == PATH:
+                first, last = _move_path(problem, plan.longest, new, rng)
+            elif len(new.path):
+                first = look_back(problem, old, new, first, last)
             gain, start, stop = refilter(problem, old, new, first, last)
             if math.isfinite(gain) and ratio + problem.power * gain > math.log(rng.random()):
                 adopt(old, new, start, stop)
+                old_prior = new_prior
                 record.accepted[sweep, move] += 1
+            else:
+                copy_path(new, old, start, stop)
         # Filtering afresh keeps what early stops leave out from building up.
         record.log_posterior[sweep] = evaluate(problem, old)
         count = record.n_regimes[sweep] = old.n_regimes[0]

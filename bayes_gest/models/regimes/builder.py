@@ -1,11 +1,14 @@
 """State-space models whose parameters change from one regime to the next."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from scipy import stats
 
 from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole, positive, whole_number
@@ -16,11 +19,14 @@ from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.engine import RegimeEngine
+from bayes_gest.engines.regimes.exact_garch import ExactGarchRegimes
 from bayes_gest.engines.regimes.family import FamilyRegimes
 from bayes_gest.engines.regimes.linear import GarchRegimes, GaussianRegimes
-from bayes_gest.engines.regimes.parameters import COUNT, POINTS, RegimeParameters
+from bayes_gest.engines.regimes.parameters import COUNT, MOST_REGIMES, POINTS, RegimeParameters
+from bayes_gest.engines.regimes.sampler import slots_needed
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
+from bayes_gest.inference.records import Trace
 from bayes_gest.models import statement
 from bayes_gest.models.garch_ssm import garch_noise
 from bayes_gest.models.model import Model
@@ -30,11 +36,13 @@ from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
 from bayes_gest.results import Estimate
 from bayes_gest.series import Table, TimeAxis
+from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 
-_MAX_REGIMES, _RATE = 10, 1.0
-_MOST_REGIMES = 500
+_RATE = 1.0
+_FEWEST_SLOTS = 10
+_PRIOR_BEYOND_SLOTS = 1e-6
 
 
 class RegimeSSM(Model):
@@ -44,8 +52,9 @@ class RegimeSSM(Model):
     and GARCH variances carry on across a change. The number of regimes less one is Poisson, and
     given it, the change points have probability proportional to the product of the lengths.
 
-    `fit` samples known breaks by NUTS. Otherwise a draw is a sweep of reversible-jump moves, after
-    300 of warm-up, and the chains start in turn at the fewest and at the most regimes.
+    `fit` samples known breaks by NUTS, unless exact GARCH errors surround states. Otherwise a draw
+    is a sweep of reversible-jump moves, after 300 of warm-up, and the chains start in turn at the
+    fewest regimes and at many.
 
     Parameters
     ----------
@@ -66,7 +75,8 @@ class RegimeSSM(Model):
         The names of the parameters that change; each has the same prior in every regime. By
         default the intercept, the standard deviations and the GARCH parameters.
     max_regimes, rate
-        The limit on an unknown number of regimes, and the prior mean of the number of changes.
+        A limit on an unknown number of regimes, by default none, and the prior mean of the number
+        of changes.
     min_length
         The fewest times in a regime.
     trials
@@ -97,7 +107,7 @@ class RegimeSSM(Model):
         likelihood: str | None = None,
         family: str | Family = "normal",
         switching: Sequence[str] | None = None,
-        max_regimes: int = _MAX_REGIMES,
+        max_regimes: int | None = None,
         min_length: int = 5,
         rate: float = _RATE,
         trials: str | int | None = None,
@@ -116,13 +126,17 @@ class RegimeSSM(Model):
             "likelihood": _likelihood(likelihood, errors),
             "family": family,
             "switching": listed(switching),
-            "max_regimes": whole_number(max_regimes, "max_regimes"),
+            "max_regimes": None
+            if max_regimes is None
+            else whole_number(max_regimes, "max_regimes"),
             "min_length": whole_number(min_length, "min_length"),
             "rate": positive(rate, "rate", FormulaError),
             "trials": trials,
         }
-        for name, default in {"max_regimes": _MAX_REGIMES, "rate": _RATE}.items():
-            if options[name] != default and not (regimes is None and breaks is None):
+        for name, default in {"max_regimes": None, "rate": _RATE}.items():
+            if options[name] not in (default, 10 if default is None else default) and not (
+                regimes is None and breaks is None
+            ):
                 raise FormulaError(
                     f"`{name}` is for an unknown number of regimes, and "
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
@@ -163,7 +177,9 @@ class RegimeSSM(Model):
             single = _tie_garch(keep_stationary(single), switching)
         parameters = RegimeParameters(single, switching, changes, len(table))
         if is_garch:
-            return GarchRegimes(GarchEngine(mu, garch, single), parameters)
+            is_sampled = options["likelihood"] == "exact" and mu.size > 0
+            kind = ExactGarchRegimes if is_sampled else GarchRegimes
+            return kind(GarchEngine(mu, garch, single), parameters)
         if is_normal:
             return GaussianRegimes(GaussianEngine({"mu": mu}, single), parameters)
         return FamilyRegimes(GestEngine({"mu": mu}, single, respond), parameters)
@@ -175,6 +191,41 @@ class RegimeSSM(Model):
     def priors(self) -> dict[str, Any]:
         """Every parameter's prior in each regime, or its fixed value, by name."""
         return {k: prior for k, prior in super().priors.items() if k not in (COUNT, POINTS)}
+
+    def _with_slots(self, count: int) -> Self:
+        """Return the same model with room for this many regimes, if their number has no limit."""
+        parameters = self.engine.parameters
+        if parameters.changes.is_limited or count <= parameters.changes.most:
+            return self
+        model = copy.copy(self)
+        roomy = parameters.with_slots(min(count, MOST_REGIMES))
+        vars(model)["engine"] = type(self.engine)(self.engine.base, roomy)
+        return model
+
+    def _holding_params(self, params: Mapping[str, Any] | None) -> Self:
+        if not isinstance(params, Mapping):
+            return self
+        return self._with_slots(np.size(params.get(POINTS, ())) + 1)
+
+    def holding(self, trace: Trace) -> Self:
+        """Return the model with room for all the regimes of some draws."""
+        points = trace.parameters.get(POINTS)
+        return self if points is None else self._with_slots(points.shape[-1] + 1)
+
+    @own_settings()
+    def build(self) -> pm.Model:
+        """Return an ordinary PyMC model, to extend or to pass to ``pm.sample``.
+
+        Its arrays have a fixed number of regimes. Without ``max_regimes``, a short chain first
+        finds a number that the posterior will hardly reach.
+        """
+        if self.engine.parameters.changes.is_limited:
+            return self.engine.build()
+        return self._with_slots(slots_needed(self.engine.posterior())).engine.build()
+
+    def log_likelihood(self, params: Mapping[str, Any], *, method: str | None = None) -> float:
+        """Return the log-likelihood, as any model does. ``params`` is as for `simulate`."""
+        return Model.log_likelihood(self._holding_params(params), params, method=method)
 
     def mle(self, method: str | None = None) -> Estimate:
         """Maximise the likelihood, given the ``breaks``."""
@@ -197,8 +248,9 @@ class RegimeSSM(Model):
         ``params`` has a value for each regime of each switching parameter and, unless the model
         has ``breaks``, the positions ``change_points``.
         """
-        result = super().simulate(params, steps, draws, random_seed)
-        return mask_unused(result, self.engine.parameters)
+        model = self._holding_params(params)
+        result = Model.simulate(model, params, steps, draws, random_seed)
+        return mask_unused(result, model.engine.parameters)
 
 
 def listed(given: Any) -> list[Any] | None:
@@ -228,16 +280,25 @@ def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
         changes = ChangePoints(len(breaks) + 1, len(breaks) + 1, shortest, breaks=breaks)
         changes.check_breaks(n, "breaks", axis.label)
         return changes
-    changes = ChangePoints(options["regimes"] or 1, most, shortest, options["rate"])
+    is_limited = most is not None
+    if not is_limited:
+        by_prior = int(stats.poisson.isf(_PRIOR_BEYOND_SLOTS, min(options["rate"], MOST_REGIMES)))
+        most = min(max(by_prior + 1, _FEWEST_SLOTS), MOST_REGIMES)
+    fewest = options["regimes"] or 1
+    changes = ChangePoints(fewest, most, shortest, options["rate"], is_limited=is_limited)
     changes.check_room(n)
-    # The default limit gives way to a short series, so long as that can hold a change.
-    if (2 if most == _MAX_REGIMES else most) * shortest > n:
+    if 2 * shortest > n:
+        raise DataError(
+            f"{n} times can hold only 1 regime of at least {shortest} times. Lower `min_length`."
+        )
+    # A limit up to the usual room gives way to a short series.
+    if is_limited and most > _FEWEST_SLOTS and most * shortest > n:
         raise DataError(
             f"`max_regimes` is {most}, but {n} times can hold only {n // shortest} of at least "
             f"{shortest} times each. Lower `max_regimes` or `min_length`."
         )
-    if most > _MOST_REGIMES:
-        raise FormulaError(f"A model may have {_MOST_REGIMES} unknown regimes, not {most}.")
+    if most > MOST_REGIMES:
+        raise FormulaError(f"A model may have {MOST_REGIMES} unknown regimes, not {most}.")
     return changes
 
 

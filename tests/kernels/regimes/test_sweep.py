@@ -20,7 +20,7 @@ def proposal_density(atlas, own, root, mean, free):
 
 @few
 @given(RNGS, st.integers(2, 30), st.integers(1, 3), st.integers(0, 2), SCALES)
-def test_a_proposal_is_one_step_of_scoring_from_the_best_entry(rng, n, own, shared, scale):
+def test_a_proposal_is_one_damped_step_of_scoring_from_the_best_entry(rng, n, own, shared, scale):
     size, entries = own + shared, 4
     heights, scores = rng.normal(size=(n + 2, entries)), rng.normal(size=(entries, n + 2, size))
     atlas = Atlas(
@@ -46,8 +46,10 @@ def test_a_proposal_is_one_step_of_scoring_from_the_best_entry(rng, n, own, shar
     precision = information[:own, :own] + np.diag(width**-2)
     slope = scores[best, start + 1 : stop + 1].sum(axis=0) / scale + atlas.priors[best, 1:]
     step = np.linalg.solve(precision, slope[:own] - information[:own, own:] @ (free - point)[own:])
-    assert_close(mean[:own], point[:own] + step / max(1.0, np.abs(step / width).max()))
-    near = stats.multivariate_t(mean[:own], np.linalg.inv(precision), df=10)
+    excess = np.sqrt(2 * step @ precision @ step / (stop - start))
+    share = min(np.log1p(excess) / excess, np.abs(width / step).min())
+    assert_close(mean[:own], point[:own] + share * step)
+    near = stats.multivariate_t(mean[:own], np.linalg.inv(precision), df=6)
     wide = stats.multivariate_t(atlas.centre[:own], np.diag(width**2), df=3)
     expected = np.log(0.9 * near.pdf(free[:own]) + 0.1 * wide.pdf(free[:own]))
     assert_close(proposal_density(atlas, own, root, mean, free), expected)

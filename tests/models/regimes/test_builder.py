@@ -74,10 +74,11 @@ def test_equal_regimes_are_the_model_without_any(errors):
     assert model.log_likelihood(repeated) == pytest.approx(plain.log_likelihood(values), abs=1e-9)
 
 
+FILTERED = {"errors": "garch", "likelihood": "filter"}
 SWEEPS = [
     ("y ~ rw()", {}),
-    ("y ~ rw()", {"errors": "garch"}),
-    ("y + z ~ rw() + x", {"errors": "garch", "switching": ["omega", "sigma_corr", "mu_x"]}),
+    ("y ~ rw()", FILTERED),
+    ("y + z ~ rw() + x", FILTERED | {"switching": ["omega", "sigma_corr", "mu_x"]}),
     *(
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
@@ -176,7 +177,7 @@ def test_known_breaks_are_sampled_by_nuts():
 @pytest.mark.slow
 def test_nuts_and_the_sweep_agree_on_garch_regimes():
     """Two regimes that each need half of the series have only one place to change."""
-    options = {"errors": "garch", "min_length": 45, "switching": ["omega", "alpha", "beta"]}
+    options = FILTERED | {"min_length": 45, "switching": ["omega", "alpha", "beta"]}
     known = bg.RegimeSSM("y ~ rw()", frame(), breaks=[45], **options)
     nuts = sample(known).summary()
     sweep = (
@@ -209,6 +210,20 @@ def test_a_shift_in_the_mean_alone_is_found_by_default():
     y = np.random.default_rng(0).normal(size=120) + 3.0 * (np.arange(120) >= 60)
     found = sample(bg.RegimeSSM("y ~ 1", pd.DataFrame({"y": y})), 200, 2).regimes()
     assert found["change_probability"][58:63].sum() > 0.95
+
+
+def test_by_default_the_number_of_regimes_has_no_limit(tmp_path):
+    levels = 8.0 * (-1.0) ** np.arange(14)
+    y = np.repeat(levels, 12) + np.random.default_rng(0).normal(size=168)
+    model = bg.RegimeSSM("y ~ 1", pd.DataFrame({"y": y}))
+    fit = sample(model, 50, 2, tune=100)
+    assert fit.regimes()["change_point"].values.tolist() == list(range(12, 168, 12))
+    assert fit.regimes()["probability"][-1] == 0
+    fit.save(tmp_path / "fit.nc")
+    assert bg.load(tmp_path / "fit.nc").regimes().equals(fit.regimes())
+    params = {"mu_intercept": levels, "sigma": np.ones(14), "change_points": range(12, 168, 12)}
+    expected = stats.norm.logpdf(y, np.repeat(levels, 12)).sum()
+    assert model.log_likelihood(params) == pytest.approx(expected)
 
 
 def test_breaks_are_times_or_positions():

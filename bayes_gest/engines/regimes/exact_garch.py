@@ -1,0 +1,120 @@
+"""Regimes with GARCH errors around states, under the exact likelihood."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values, namespace
+from bayes_gest.draws import stack_draws
+from bayes_gest.engines.regimes.engine import Timeline
+from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
+from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.engines.regimes.sampler import sample_regimes
+from bayes_gest.engines.regimes.variables import add_variables
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.kernels.regimes import paths as passes
+from bayes_gest.ops.garch import garch_filter, garch_history, no_states
+from bayes_gest.ops.states import PROPAGATE
+from bayes_gest.series import Table
+from bayes_gest.statespace import Paths, Reweighting
+from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.states import Dynamics
+from bayes_gest.steps.reversible_jump_path import SHOCKS
+
+
+class ExactGarchRegimes(IntegratedGarchRegimes):
+    """Its draws hold the states' shocks: those of the first time, then each later time's.
+
+    The last of the first time's shocks are the diffuse states themselves, and have a flat prior.
+    """
+
+    def _dynamics(self, values: Values) -> Dynamics:
+        """Return one regime's state equation, with a column of the start for each diffuse state."""
+        dynamics, flat = self.mu.dynamics(values), np.eye(self.mu.size)[:, self.mu.diffuse]
+        if not self.mu.start_shocks:
+            return dynamics._replace(start=flat)
+        start = namespace(dynamics.start).concatenate([dynamics.start, flat], axis=1)
+        return dynamics._replace(start=start)
+
+    def _row(self, values: Values, free: Tensor, data: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        before, after = super()._row(values, free, data)
+        dynamics = self._dynamics(values)
+        return before, [*after, dynamics.loading, dynamics.start]
+
+    def sweepable(self) -> Sweepable:
+        mu, filtered = self.mu, super().sweepable()
+        first = mu.start_shocks + len(mu.diffuse)
+        assert filtered.layout is not None
+        both = passes.look_ahead, passes.follow
+        if mu.p == mu.size == mu.shocks == first == 1 and not mu.has_drift:
+            both = passes.look_ahead_scalar, passes.follow_scalar
+        return filtered._replace(layout=np.r_[filtered.layout, mu.shocks, first], passes=both)
+
+    @property
+    def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
+        return {"reversible_jump": partial(sample_regimes, self.posterior())}
+
+    def build(self) -> pm.Model:
+        with new_model(self.observations, self.parameters.coords) as model:
+            posterior = self.posterior()
+            values = add_variables(posterior)
+            observe(self.observations, values, self._density_given_shocks, self._draw_response)
+            posterior.factors = list(model.basic_RVs)
+        return model
+
+    def _states(self, line: Timeline) -> Tensor:
+        """Return the states (n, m) that the shocks make, as numbers or as a graph."""
+        mu, shocks = self.mu, line.values[SHOCKS]
+        xp, first = namespace(shocks), mu.start_shocks + len(mu.diffuse)
+        each = [self._dynamics(values) for values in line.each]
+        pushes = xp.dot(each[0].start, shocks[:first])[None]
+        later = np.zeros((line.n - 1, mu.size))
+        if mu.shocks:
+            loading = line.join([dynamics.loading[None] for dynamics in each], leaving=True)
+            steps = shocks[first:].reshape((line.n - 1, 1, mu.shocks))
+            later = (loading[: line.n - 1] * steps).sum(axis=-1)
+        pushes = xp.concatenate([pushes, later])
+        if mu.has_drift:
+            pushes = pushes + line.join([mu.push(values) for values in line.each])
+        transition = line.join([dynamics.transition[None] for dynamics in each], leaving=True)
+        return PROPAGATE.run(transition, pushes)
+
+    def _errors(self, line: Timeline, y: Tensor, states: Tensor) -> Tensor:
+        return y - self.offset(line) - (self.mu.design * states[:, None, :]).sum(axis=-1)
+
+    def _density_given_shocks(self, values: Values, y: Tensor) -> Tensor:
+        line = self.timeline(values)
+        errors = self._errors(line, y, self._states(line))
+        return garch_filter(errors, no_states(self.mu.p), self._coefficients(line)).log_density
+
+    def _follow(self, values: Values) -> tuple[Array, Array]:
+        """Return one draw's states, and the history of the GARCH recursion that they imply."""
+        line = self.timeline(values)
+        states = self._states(line)
+        errors = self._errors(line, self.observations.values, states)
+        return states, garch_history(errors, self._coefficients(line))
+
+    def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
+        if SHOCKS not in values:
+            return super()._draw_states(values, rng)
+        states, history = self._follow(values)
+        return states, np.sqrt(self.errors.variances(history))
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        if SHOCKS not in draws:
+            return super().forecast(draws, future, rng)
+
+        def end(values: Values) -> Values:
+            states, history = self._follow(values)
+            transition, loading, _ = self.mu.dynamics(self.timeline(values).each[-1])
+            state = transition @ states[-1] + loading @ rng.standard_normal(self.mu.shocks)
+            return {"state": state, "history": history[-1]}
+
+        ends = stack_draws(end, draws)
+        emit = self.emitter(rng, ends["history"])
+        return self.on(future).run_regimes(draws, emit, rng, len(self.observations), ends["state"])
+
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        return None  # the shocks do not reach the new rows

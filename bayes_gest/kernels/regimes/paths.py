@@ -1,0 +1,310 @@
+"""The exact density of GARCH errors, with the states held as whitened normal numbers.
+
+    a[t] = transition a[t - 1] + inputs[t] + loading e[t],    z[t] = y[t] - design[t] a[t]
+
+A state standard deviation could hardly move if the path were held fixed. A move holds fixed the
+numbers u instead, from which the path follows as in `kernels.whitening.whiten`:
+
+1. `look_ahead` goes backwards. It gathers what later responses say about a[t] into
+   exp(w' a - a' W a / 2), taking their errors as normal with guessed variances.
+2. `follow` goes forwards. It adds the response at t, with the variance that the path so far
+   implies, and sets each shock to its conditional mean plus u over its pivot.
+
+A time's log weight is log p(z, e) + log |de / du| - log N(u). The posterior of the parameters and u
+is their prior times the weights, whatever the guesses. With alpha = beta = 0 the guesses are right,
+and the weights multiply to the Kalman likelihood for every u. Both passes forget, so a move redoes
+only the times near it.
+
+    layout: that of `filters`, then the number of shocks at a later time (r) and at the first (s)
+    row:    that of `filters`, then loading (m, r) and start (m, s), whose last q shocks are flat
+    path:   a row for each time: u and e (max(r, s) each), z or 0 (p), guesses at z^2 nearby
+            and more widely (p each), W (m, m) and w (m)
+    state:  a (m), the variances (p), z^2 (p)
+"""
+
+import math
+
+import numpy as np
+
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, inlined, routine, step
+from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
+from bayes_gest.kernels.regimes.likelihood import HEAD
+from bayes_gest.kernels.regimes.proposals import eliminate
+
+# The columns of a path with one series, one state and one shock.
+_NORMAL, _SHOCK, _ERROR, _NEAR, _WIDE, _WEIGHT, _SHIFT = range(7)
+
+
+@inlined
+def _guess_variance(omega: float, alpha: float, beta: float, near: float, wide: float) -> float:
+    """Guess an error's variance. A longer memory, beta, looks to the squares further away."""
+    return (omega + alpha * ((1.0 - beta) * near + beta * wide)) / (1.0 - beta)
+
+
+@routine
+def look_ahead_scalar(
+    row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
+) -> None:
+    """Do `look_ahead` for one series with one state, one shock and no inputs."""
+    k = layout[2]
+    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
+    transition, shock_variance = row[HEAD + 3 + k], row[HEAD + 4 + k]
+    weight, shift = path[stop - 1, _WEIGHT], path[stop - 1, _SHIFT]
+    for t in range(stop - 1, max(start, 1) - 1, -1):
+        y, design = data[t, 0], data[t, 1 + k]
+        for j in range(k):
+            y -= data[t, 1 + j] * row[HEAD + 3 + j]
+        if not math.isnan(y):
+            gain = design / _guess_variance(omega, alpha, beta, path[t, _NEAR], path[t, _WIDE])
+            weight += gain * design
+            shift += gain * y
+        kept = transition / (1.0 + shock_variance * weight)
+        weight *= kept * transition
+        shift *= kept
+        path[t - 1, _WEIGHT], path[t - 1, _SHIFT] = weight, shift
+
+
+@routine
+def follow_scalar(
+    row: Vector,
+    data: Matrix,
+    layout: Indices,
+    path: Matrix,
+    state: Vector,
+    start: int,
+    stop: int,
+    density: Vector,
+    keep_shocks: bool,
+) -> None:
+    """Do `follow` for one series with one state, one shock and no inputs."""
+    k = layout[2]
+    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
+    transition = row[HEAD + 3 + k]
+    level, variance, square = state[0], state[1], state[2]
+    for t in range(np.uintp(start), np.uintp(stop)):
+        loading, prior = row[-2], 1.0
+        variance = omega + alpha * square + beta * variance
+        if t == 0:
+            loading, prior = row[-1], 1.0 - layout[4]
+            variance = omega / (1.0 - alpha - beta)
+        level *= transition
+        y, design = data[t, 0], data[t, 1 + k]
+        for j in range(k):
+            y -= data[t, 1 + j] * row[HEAD + 3 + j]
+        is_seen, precision = not math.isnan(y), 1.0 / variance
+        weight, shift = path[t, _WEIGHT], path[t, _SHIFT]
+        if is_seen:
+            weight += design * design * precision
+            shift += design * y * precision
+        shock_precision = prior + loading * loading * weight
+        shock_variance = 1.0 / shock_precision
+        pivot = math.sqrt(shock_precision)
+        target = loading * (shift - weight * level)
+        if keep_shocks:
+            path[t, _NORMAL] = path[t, _SHOCK] * pivot - target / pivot
+        normal = path[t, _NORMAL]
+        shock = (target + normal * pivot) * shock_variance
+        level += loading * shock
+        error = y - design * level
+        path[t, _SHOCK], path[t, _ERROR] = shock, error if is_seen else 0.0
+        total = prior * shock * shock - normal * normal - (1.0 - prior) * LOG_2PI
+        if is_seen:
+            square = error * error
+            total += LOG_2PI + square * precision + math.log(variance * shock_precision)
+        else:
+            square = variance
+            total += math.log(shock_precision)
+        density[t] = -0.5 * total
+    state[0], state[1], state[2] = level, variance, square
+
+
+@step
+def _standardise(
+    row: Vector, now: Vector, layout: Indices, variance: Vector, root: Matrix, rows: Matrix
+) -> float:
+    """Write one time's design and responses as ``rows`` (p, m + 1) with independent unit errors.
+
+    A missing response gets a row of zeros. Returns the log of the errors' normalising constant.
+    """
+    p, m, k, e = layout[0], layout[1], layout[2], layout[3]
+    slopes = HEAD + 3 * p
+    corr = slopes + k * p + e + 3 * m * m
+    for i in range(p):
+        root[i, i] = 1.0
+        for j in range(i):
+            is_seen = not (math.isnan(now[i]) or math.isnan(now[j]))
+            root[i, j] = row[corr + i * p + j] if is_seen else 0.0
+    eliminate(root, 0, p, p)
+    total = 0.0
+    for i in range(p):
+        if math.isnan(now[i]):
+            for a in range(m + 1):
+                rows[i, a] = 0.0
+            continue
+        scale = 1.0 / (math.sqrt(variance[i]) * root[i, i])
+        total += math.log(scale) - 0.5 * LOG_2PI
+        for a in range(m):
+            rows[i, a] = now[p + k + i * m + a] * scale
+        rows[i, m] = _response(row, now, layout, i) * scale
+        for j in range(i):
+            share = root[i, j] / root[i, i]
+            for a in range(m + 1):
+                rows[i, a] -= share * rows[j, a]
+    return total
+
+
+@inlined
+def _response(row: Vector, now: Vector, layout: Indices, i: int) -> float:
+    """Return the response of series i, less its fixed effects."""
+    p = layout[0]
+    y: float = now[i]
+    for j in range(layout[2]):
+        y -= now[p + j] * row[HEAD + 3 * p + j * p + i]
+    return y
+
+
+@step
+def _gather(ahead: Vector, rows: Matrix, information: Matrix) -> None:
+    """Add a time's standardised responses to what the later ones say: (W; w), (m + 1, m)."""
+    m = information.shape[1]
+    for a in range(m + 1):
+        for b in range(m):
+            information[a, b] = ahead[a * m + b]
+        for i in range(len(rows)):
+            if rows[i, a] != 0.0:
+                for b in range(m):
+                    information[a, b] += rows[i, a] * rows[i, b]
+
+
+@step
+def _integrate(
+    factor: Vector, count: int, flat: int, information: Matrix, gains: Matrix, pivots: Vector
+) -> None:
+    """Integrate out the shocks that load by ``factor`` (m, count), of which the last are flat.
+
+    Row j of ``gains`` becomes shock j's K, then its h.
+    """
+    m = information.shape[1]
+    for j in range(count):
+        for a in range(m + 1):
+            gains[j, a] = 0.0
+        for b in range(m):
+            if factor[b * count + j] != 0.0:
+                for a in range(m + 1):
+                    gains[j, a] += information[a, b] * factor[b * count + j]
+        precision = 1.0 if j < count - flat else 0.0
+        for a in range(m):
+            precision += gains[j, a] * factor[a * count + j]
+        pivots[j] = math.sqrt(precision)
+        for a in range(m + 1):
+            gains[j, a] *= 1.0 / pivots[j]
+        for a in range(m + 1):
+            for b in range(m):
+                information[a, b] -= gains[j, a] * gains[j, b]
+
+
+@routine
+def look_ahead(
+    row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
+) -> None:
+    """Carry what the later responses say back through some times of one regime."""
+    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
+    later, first = layout[-2], layout[-1]
+    effects = HEAD + 3 * p + k * p
+    near = 2 * max(later, first) + p
+    ahead = near + 2 * p
+    transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
+    rows, columns, values = nonzeros(transition)
+    loading = row[len(row) - m * (later + first) : len(row) - m * first]
+    variance, root, responses = np.zeros(p), np.zeros((p, p)), np.zeros((p, m + 1))
+    information, half, work = np.zeros((m + 1, m)), np.zeros((m, m)), np.zeros((1, m))
+    gains, pivots = np.zeros((later, m + 1)), np.zeros(later)
+
+    for t in range(stop - 1, max(start, 1) - 1, -1):
+        for i in range(p):
+            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
+            nearby, widely = path[t, near + i], path[t, near + p + i]
+            variance[i] = _guess_variance(omega, alpha, beta, nearby, widely)
+        _standardise(row, data[t], layout, variance, root, responses)
+        _gather(path[t, ahead:], responses, information)
+        _integrate(loading, later, 0, information, gains, pivots)
+        for j in range(e):
+            push = data[t, p + k + p * m + j] * row[effects + j]
+            for a in range(m):
+                information[m, a] -= information[layout[5 + q + j], a] * push
+        advance(columns, rows, values, 0, information, m, m + 1, work)
+        sandwich(columns, rows, values, 0, information[:m], half)
+        if t % 16 == 0:
+            symmetrise(information[:m])
+        for a in range(m + 1):
+            for b in range(m):
+                path[t - 1, ahead + a * m + b] = information[a, b]
+
+
+@routine
+def follow(
+    row: Vector,
+    data: Matrix,
+    layout: Indices,
+    path: Matrix,
+    state: Vector,
+    start: int,
+    stop: int,
+    density: Vector,
+    keep_shocks: bool,
+) -> None:
+    """Take the states through some times of one regime, and write their log weights.
+
+    With ``keep_shocks`` it first finds the u that give the path's present shocks.
+    """
+    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
+    later, first = layout[-2], layout[-1]
+    effects, width = HEAD + 3 * p + k * p, max(later, first)
+    transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
+    rows, columns, values = nonzeros(transition)
+    loading = row[len(row) - m * (later + first) : len(row) - m * first]
+    states, variance, square = state[:m].reshape((1, m)), state[m : m + p], state[m + p :]
+    root, responses = np.zeros((p, p)), np.zeros((p, m + 1))
+    information, work = np.zeros((m + 1, m)), np.zeros((1, m))
+    gains, pivots = np.zeros((width, m + 1)), np.zeros(width)
+
+    for t in range(start, stop):
+        factor, count, flat = loading, later, 0
+        for i in range(p):
+            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
+            if t:
+                variance[i] = omega + alpha * square[i] + beta * variance[i]
+            else:
+                variance[i] = omega / (1.0 - alpha - beta)
+        if t == 0:
+            factor, count, flat = row[len(row) - m * first :], first, q
+            clear(states)
+        advance(rows, columns, values, 0, states, 0, 1, work)
+        for j in range(e):
+            states[0, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[effects + j]
+        total = _standardise(row, data[t], layout, variance, root, responses)
+        _gather(path[t, 2 * width + 3 * p :], responses, information)
+        _integrate(factor, count, flat, information, gains, pivots)
+
+        for j in range(count - 1, -1, -1):
+            gap = gains[j, m]
+            for a in range(m):
+                gap -= gains[j, a] * states[0, a]
+            if keep_shocks:
+                path[t, j] = path[t, width + j] * pivots[j] - gap
+            shock = path[t, width + j] = (gap + path[t, j]) / pivots[j]
+            for a in range(m):
+                states[0, a] += factor[a * count + j] * shock
+            total += 0.5 * path[t, j] ** 2 - math.log(pivots[j])
+            total -= 0.5 * shock * shock if j < count - flat else -0.5 * LOG_2PI
+
+        for i in range(p):
+            error, standardised = _response(row, data[t], layout, i), responses[i, m]
+            for a in range(m):
+                error -= data[t, p + k + i * m + a] * states[0, a]
+                standardised -= responses[i, a] * states[0, a]
+            total -= 0.5 * standardised * standardised
+            path[t, 2 * width + i] = 0.0 if math.isnan(error) else error
+            square[i] = variance[i] if math.isnan(error) else error * error
+        density[t] = total

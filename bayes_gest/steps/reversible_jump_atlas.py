@@ -1,0 +1,162 @@
+"""The atlas from which a chain proposes parameters, as its warm-up fills it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from bayes_gest.arrays import Array
+from bayes_gest.kernels.regimes.likelihood import OWN_PRIOR, Regimes, evaluate
+from bayes_gest.kernels.regimes.proposals import Atlas, locate
+from bayes_gest.steps.reversible_jump_problem import Jumps
+
+_ATLAS_NUMBERS = 2**22
+_FEWEST_ENTRIES, _MOST_ENTRIES = 48, 240
+_CLEAR = 8.0
+"""A gain in log-likelihood that could pay for a new regime."""
+_STEP = 1e-4
+_LARGEST = 1e8
+"""A bound on one time's log-density and score, so that running totals keep their digits."""
+
+
+class Charts:
+    """An `Atlas`, in which each new entry takes the place of the oldest."""
+
+    def __init__(self, jumps: Jumps) -> None:
+        self.jumps = jumps
+        self._singles: Sequence[Regimes] = [jumps.empty(spare=1)]
+        self._has_states = bool(jumps.state_size and jumps.problem.layout[1])
+        self._segments: dict[int, tuple[int, int]] = {}
+        self.n, size = len(jumps.problem.data), len(jumps.start)
+        stride = -(-self.n // max(_ATLAS_NUMBERS // (_MOST_ENTRIES * (size + 1)), 256))
+        self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
+        self.atlas = Atlas(
+            np.zeros((0, size)),
+            np.zeros((0, 1 + size)),
+            np.zeros((len(self._knots), 0)),
+            np.zeros((0, len(self._knots), size)),
+            np.zeros((0, size, size)),
+            jumps.centre,
+            jumps.width,
+            stride,
+        )
+        self._next = 0
+        self.make_room(0)
+
+    def make_room(self, count: int) -> None:
+        """Hold enough entries for this many regimes, and for those that might replace them."""
+        atlas = self.atlas
+        more = min(_FEWEST_ENTRIES + 4 * count, _MOST_ENTRIES) - len(atlas.points)
+        if more <= 0:
+            return
+        places = [self._next] * more
+        self._segments = {
+            entry + more * (entry >= self._next): segment
+            for entry, segment in self._segments.items()
+        }
+        self.atlas = atlas._replace(
+            points=np.insert(atlas.points, places, self.jumps.start, axis=0),
+            priors=np.insert(atlas.priors, places, -np.inf, axis=0),
+            heights=np.ascontiguousarray(np.insert(atlas.heights, places, 0.0, axis=1)),
+            scores=np.insert(atlas.scores, places, 0.0, axis=0),
+            information=np.insert(atlas.information, places, 0.0, axis=0),
+        )
+
+    def guide_by(self, paths: Sequence[Regimes], present: Regimes) -> None:
+        """Judge values by their mean log weights on some paths, and chart every entry again.
+
+        Omar's filter is too far from the exact model where errors come in bursts. The entries'
+        heights can be compared only if all are taken on the same paths.
+        """
+        self._singles = paths
+        entries = len(self.atlas.points)
+        segments, self._segments = self._segments, {}
+        points, self.atlas.priors[:] = self.atlas.points.copy(), -np.inf
+        oldest_first = sorted(segments, key=lambda entry: (entry - self._next) % entries)
+        for entry in oldest_first[len(oldest_first) // 3 :]:
+            self.chart(points[entry], *segments[entry], present)
+
+    def _profile(self, free: Array, start: int, present: Regimes) -> Array:
+        """Return the log prior, then each time's log-density under one value.
+
+        From ``start`` on, the filter has come through the ``present`` regimes. One that had this
+        value all along could be far behind a level that has just moved.
+        """
+        earlier = int(np.searchsorted(present.edges[: present.n_regimes[0]], start))
+        own, total = self.jumps.problem.switching, np.zeros(self.n)
+        for regimes in self._singles:
+            regimes.n_regimes[0] = 1
+            regimes.edges[1] = self.n
+            regimes.free[0] = free
+            evaluate(self.jumps.problem, regimes)
+            prior = regimes.rows[0, OWN_PRIOR]
+            total[:start] += regimes.density[:start]
+            if earlier and self._has_states and not len(regimes.path):
+                regimes.n_regimes[0] = earlier + 1
+                regimes.edges[: earlier + 2] = *present.edges[:earlier], start, self.n
+                regimes.free[: earlier + 1] = free
+                regimes.free[:earlier, :own] = present.free[:earlier, :own]
+                evaluate(self.jumps.problem, regimes)
+            total[start:] += regimes.density[start:]
+        return np.r_[prior, total / len(self._singles)]
+
+    def chart(self, free: Array, start: int, stop: int, present: Regimes) -> bool:
+        """Enter a value that suits a segment. Returns whether its density is finite."""
+        base, steps = self._profile(free, start, present), _STEP * self.jumps.width
+        moved = [self._profile(free + step, start, present) for step in np.diag(steps)]
+        moved += [self._profile(free - step, start, present) for step in np.diag(steps)]
+        if not (np.isfinite(base).all() and np.isfinite(moved).all()):
+            return False
+        above, below = np.reshape(moved, (2, len(free), self.n + 1)).mT - base[:, None]
+        slopes = np.clip(0.5 * (above - below), -_STEP * _LARGEST, _STEP * _LARGEST) / steps
+        curvature = -(above + below)[1 + start : 1 + stop].mean(axis=0) / steps**2
+        totals = np.column_stack([np.maximum(base, -_LARGEST), slopes])
+        atlas, entry = self.atlas, self._next
+        atlas.points[entry] = free
+        atlas.priors[entry] = totals[0]
+        totals[0] = 0.0
+        totals = totals.cumsum(axis=0)[self._knots]
+        atlas.heights[:, entry] = totals[:, 0]
+        atlas.scores[entry] = totals[:, 1:]
+        atlas.information[entry] = _information(slopes[1 + start : 1 + stop], curvature)
+        self._segments[entry] = start, stop
+        self._next = (entry + 1) % len(atlas.points)
+        return True
+
+    def chart_fitted(self, start: int, stop: int, present: Regimes) -> None:
+        """Enter the value that the atlas now thinks best for a segment."""
+        shared = present.free[0]
+        free, root = shared.copy(), np.zeros((len(shared), len(shared)))
+        locate(self.atlas, start, stop, self.jumps.problem.switching, shared, root, free)
+        self.chart(free, start, stop, present)
+
+    def scan(self) -> Array:
+        """Weigh each time by how much better two entries fit its two sides than one does."""
+        atlas = self.atlas
+        heights = atlas.heights[:, np.isfinite(atlas.priors[:, 0])]
+        weights = np.zeros(len(heights))
+        width = max(self.jumps.problem.min_length // atlas.stride, 1)
+        one = (heights[width:] - heights[:-width]).max(axis=1)
+        while 2 * width < len(heights):
+            both = (heights[2 * width :] - heights[: -2 * width]).max(axis=1)
+            gain = one[:-width] + one[width:] - both
+            top = maximum_filter1d(gain, width + 1)
+            weights[width:-width] += np.exp(0.7 * (gain - top)) * np.clip(top / _CLEAR, 0, 1) ** 3
+            one, width = both, 2 * width
+        return np.interp(np.arange(self.n), self._knots, weights)
+
+
+def _information(scores: Array, curvature: Array) -> Array:
+    """Return one time's information: the scores' correlations, at the scale of the curvature.
+
+    The scores' own variances are right only where the model fits the segment.
+    """
+    count, size = scores.shape
+    scores = scores - scores.mean(axis=0)
+    spread = np.sqrt((scores**2).mean(axis=0))
+    scores = scores / np.where(spread > 0, spread, 1.0)
+    # Few scores make a singular matrix, and a proposal that is far too wide across them.
+    correlation = scores.T @ scores / (count + size)
+    np.fill_diagonal(correlation, 1.0)
+    scale = np.where(curvature > 0, np.sqrt(np.abs(curvature)), spread)
+    return np.asarray(scale[:, None] * correlation * scale)
