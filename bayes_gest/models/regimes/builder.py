@@ -32,6 +32,7 @@ from bayes_gest.models.garch_ssm import garch_noise
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
 from bayes_gest.models.regimes.source import mask_unused
+from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
 from bayes_gest.results import Estimate
@@ -167,6 +168,10 @@ class RegimeSSM(Model):
             noise = garch_noise(mu, garch) if is_garch else statement.gaussian_noise(mu)
         else:
             mu, noise = statement.family_regression(formula, table, response, options["priors"])
+        if "sigma" in (options["switching"] or ["sigma"]):
+            noise = [
+                above_rounding(item, response, mu.predictor, options["priors"]) for item in noise
+            ]
         for name in {COUNT, POINTS}.intersection(options["priors"] or ()):
             raise FormulaError(
                 f"`priors` cannot set `{name}`. Use `regimes`, `breaks`, `rate` or `min_length`."

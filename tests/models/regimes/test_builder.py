@@ -292,6 +292,7 @@ def test_bad_requests_are_refused():
 
 def test_a_run_of_equal_values_is_refused_or_fitted_soundly():
     stuck = NILE.astype(float)
+    stuck["flow"] += np.random.default_rng(0).random(100)  # so that no rounding explains the run
     stuck.iloc[40:55] = 900.0
     with pytest.raises(bg.NumericalError, match="`sigma` runs to 0"):
         sample(bg.RegimeSSM("flow ~ rw()", stuck), 200, 2)
