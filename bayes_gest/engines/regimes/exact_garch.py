@@ -14,6 +14,7 @@ from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
 from bayes_gest.engines.regimes.variables import add_variables
 from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.regimes import paths as passes
 from bayes_gest.ops.garch import garch_filter, garch_history, no_states
 from bayes_gest.ops.states import PROPAGATE
@@ -101,6 +102,13 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
             return super()._draw_states(values, rng)
         states, history = self._follow(values)
         return states, np.sqrt(self.errors.variances(history))
+
+    def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
+        """An estimate's states are smoothed given the exact filter's variances."""
+        line = self.timeline(values)
+        sd = np.sqrt(self._integrate(values, self.densities)[0].error_variance)
+        y = self.observations.values - self.offset(line)
+        return y, self._with_noise(line, self._system(line), sd), sd
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         if SHOCKS not in draws:

@@ -63,8 +63,11 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         """Return y less its fixed effects, the system, and the noise's standard deviation."""
         y, system = y - self.offset(line, hold), self._system(line, hold)
         sd = self._noise_sd(line, y, system)
+        return y, self._with_noise(line, system, sd), sd
+
+    def _with_noise(self, line: Timeline, system: LinearSystem, sd: Tensor) -> LinearSystem:
         cov = sd[:, :, None] * self._corr(line) * sd[:, None, :]
-        return y, with_noise(system, cov, self.mu.p, self.mu.size), sd
+        return with_noise(system, cov, self.mu.p, self.mu.size)
 
     def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
         y, system, _ = self._problem(self.timeline(values, hold), y, hold)

@@ -13,6 +13,7 @@ from tests.support.regimes import sample
 
 NILE = bg.datasets.load("nile")
 POINTS = [30, 57]
+FILTERED = {"errors": "garch", "likelihood": "filter"}
 
 
 def frame(n=90):
@@ -67,14 +68,16 @@ def test_garch_variance_carries_across_a_break():
 
 @pytest.mark.parametrize("errors", ["gaussian", "garch"])
 def test_equal_regimes_are_the_model_without_any(errors):
-    plain = (bg.GarchSSM if errors == "garch" else bg.GaussianSSM)("y + z ~ rw() + x", frame())
-    model = bg.RegimeSSM("y + z ~ rw() + x", frame(), breaks=POINTS, errors=errors)
+    builder, options = bg.GaussianSSM, {}
+    if errors == "garch":
+        builder, options = bg.GarchSSM, {"likelihood": "filter"}
+    plain = builder("y + z ~ rw() + x", frame(), **options)
+    model = bg.RegimeSSM("y + z ~ rw() + x", frame(), breaks=POINTS, errors=errors, **options)
     values = {k: v[0] for k, v in plain.engine.parameters.draw(1, np.random.default_rng(1)).items()}
     repeated = values | {k: np.stack([values[k]] * 3) for k in model.engine.parameters.switching}
     assert model.log_likelihood(repeated) == pytest.approx(plain.log_likelihood(values), abs=1e-9)
 
 
-FILTERED = {"errors": "garch", "likelihood": "filter"}
 SWEEPS = [
     ("y ~ rw()", {}),
     ("y ~ rw()", FILTERED),
