@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.polynomial import legendre
+from numpy.polynomial import laguerre, legendre
 
 from bayes_gest.arrays import is_symbolic, namespace
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.law import Law
+from bayes_gest.families.laws.symmetric import Normal
+from bayes_gest.families.special import log_ndtr
 from bayes_gest.families.support import Support
 from bayes_gest.families.tails import NOTHING, finite, outer_tail
 
@@ -30,6 +32,9 @@ _WEIGHTS = 1 / (42 * _DEGREE(_POINTS) ** 2)
 # radii, the rule errs by about 1e-6, or 1e-4 at a cusp. A normal's interval may be 3 sd wide.
 _RADII = np.array([3.0, 0.7, 0.1, 0.02, 3e-3, 1e-3])
 _ROUGHNESS = np.linalg.inv(legendre.legvander(_POINTS, 6))[1:] / _RADII[:, None]
+_LAGUERRE = [(x[:, None, None], weights) for x, weights in map(laguerre.laggauss, (4, 7))]
+_THIN = 1e-4
+"""Across fewer standard deviations than this, a normal density is as good as constant."""
 _LEAST_DIFFERENCE = 1e-5
 """Cdfs lose digits further out: near 1 they cancel, and SciPy's gamma errs at huge shapes."""
 
@@ -67,6 +72,8 @@ class _Intervals(NamedTuple):
 def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictors) -> Number:
     """Return log P(lower < Y < upper), for ends inside the support. In a graph they are vectors."""
     intervals = _Intervals(lower, upper, predictors)
+    if (closed := _if_normal(laws.law(predictors), lower, upper)) is not None:
+        return closed
     heights = _log_densities(laws, intervals.held())
     is_smooth = (_combine(_ROUGHNESS, heights) ** 2).sum(axis=0) < 1
     shape = is_smooth.shape
@@ -81,6 +88,23 @@ def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictor
     if is_symbolic(is_smooth) or not is_smooth.all():
         result = result + _place(_from_tails(laws, intervals.at(~is_smooth, shape)), ~is_smooth)
     return result
+
+
+def _if_normal(law: Law, lower: Number, upper: Number) -> Number:
+    """Return the closed form, or None unless the law is an increasing function of a normal."""
+    while found := law.underlying(lower):
+        upper = law.underlying(upper)[1]  # type: ignore[index]
+        law, lower = found
+    if not isinstance(law, Normal):
+        return None
+    middle, width = (lower + upper) / 2, upper - lower
+    # By symmetry the interval lies mostly below 0, where the cdf keeps its digits.
+    middle = xp.where(middle > 0, -middle, middle)
+    is_thin = width < _THIN
+    reach = xp.where(is_thin, _THIN, width) / 2
+    above = log_ndtr(middle + reach)
+    wide = above + xp.log1mexp(log_ndtr(middle - reach) - above)
+    return xp.where(is_thin, law.log_density(middle) + xp.log(width), wide)
 
 
 def _log_densities(laws: Laws, intervals: _Intervals) -> Number:
@@ -111,8 +135,33 @@ def _from_cdfs(laws: Laws, intervals: _Intervals) -> np.ndarray:
     result = np.log(above - below)
     is_lost = ~(above - below > _LEAST_DIFFERENCE)
     if is_lost.any():
-        result[is_lost] = _from_tails(laws, intervals.at(is_lost, is_lost.shape))
+        result[is_lost] = _from_steep_tails(laws, intervals.at(is_lost, is_lost.shape))
     return np.where(result > NOTHING / 2, result, -np.inf)
+
+
+def _from_steep_tails(laws: Laws, intervals: _Intervals) -> np.ndarray:
+    """Integrate tails that fall almost exponentially by Laguerre's rule, and leave any others.
+
+    A filter asks mostly about intervals that are far out, and this takes a tenth of the nodes.
+    """
+    law, ends = laws.law(intervals.predictors), np.stack([intervals.lower, intervals.upper])
+    heights = law.log_density(ends)
+    # The step leads outwards, and is short beside the distance over which the density falls.
+    fall = heights[0] - heights[1]
+    step = 1e-2 * np.sign(fall) * (ends[1] - ends[0]) / (1 + np.abs(fall))
+    rate = (heights - law.log_density(ends + step)) / step
+    coarse, fine = (
+        np.tensordot(weights, np.exp(law.log_density(ends + x / rate) - heights + x), 1)
+        for x, weights in _LAGUERRE
+    )
+    tails = heights + np.log(fine / np.abs(rate))
+    result = tails.max(axis=0) + xp.log1mexp(-np.abs(tails[0] - tails[1]))
+    is_steep = ((np.abs(coarse / fine - 1) < 1e-5) & (rate * step > 0)).all(axis=0)
+    # Ends that are close share nearly all of a tail, whose error their difference would magnify.
+    is_left = ~(is_steep & (np.abs(tails[0] - tails[1]) > 1))
+    if is_left.any():
+        result[is_left] = _from_tails(laws, intervals.at(is_left, is_left.shape))
+    return np.asarray(result)
 
 
 def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
