@@ -70,7 +70,7 @@ class ExactAtNodes:
             densities.append(found.log_density)
             steps.append([found.innovation, found.variance, found.cdf])
         emission = np.transpose(densities)
-        return np.where(emission < np.inf, emission, -np.inf), np.moveaxis(steps, 0, 2)
+        return np.where(emission < np.inf, emission, -np.inf), np.moveaxis(np.array(steps), 0, 2)
 
     def _forward(self, first: Predictions) -> Forward:
         emission = self._at_nodes[0].copy()

@@ -8,6 +8,7 @@ probability ``moves[t, h // (M / K), j]``. ``moves`` is (1 or n, K, K), and row 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, inlined, kernel, step
 from bayes_gest.kernels.linalg.sparse import at
@@ -35,8 +36,8 @@ def predict_histories(
     predicted: Matrix,
     moves: Stack,
     start: Vector,
-    present: Indices,
-    kept: Indices,
+    present: NDArray[np.uintp],
+    kept: NDArray[np.uintp],
 ) -> None:
     """Fill in row t of ``predicted``. A history h has ``present`` h // (M / K), ``kept`` h // K."""
     size, k = filtered.shape[1], len(start)
