@@ -33,6 +33,7 @@ _BUDGET = 2**25
 """How many normal cdfs, or their like, a table may take for its closed forms: about a second."""
 
 _EVALUATIONS_A_QUANTILE = 6
+_STRAY_SHARE = 1 / 200
 
 
 class Simulated(NamedTuple):
@@ -264,8 +265,22 @@ def conditional_moments(part: Simulated) -> tuple[Array, Array]:
     cost = evaluation_cost(distribution) * count_draws(parameters) * shape[1] * shape[2]
     if evaluation_cost(distribution) == NUMERICAL_COST and 4 * cost > _BUDGET:
         return part.responses, np.zeros(shape)
-    mean = distribution.mean(**parameters)
-    return np.broadcast_to(mean, shape), np.broadcast_to(distribution.variance(**parameters), shape)
+    mean = np.broadcast_to(distribution.mean(**parameters), shape)
+    variance = np.broadcast_to(distribution.variance(**parameters), shape)
+    return _without_strays(mean), _without_strays(variance)
+
+
+def _without_strays(moments: Array) -> Array:
+    """Put the median for a moment (N, ...) that only a stray few of the components lack.
+
+    A posterior of a t's degrees of freedom reaches below 2 for any data. Whether a sample of it
+    does would otherwise decide if an ordinary forecast has a standard deviation.
+    """
+    is_lacking = ~np.isfinite(moments)
+    is_stray = is_lacking & (is_lacking.mean(axis=0) <= _STRAY_SHARE)
+    if not is_stray.any():
+        return moments
+    return np.where(is_stray, np.median(np.where(is_lacking, 0.0, moments), axis=0), moments)
 
 
 type Method = Callable[[Engine, Sample, Table, Rng, int], Simulated]
