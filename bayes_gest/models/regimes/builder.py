@@ -31,6 +31,7 @@ from bayes_gest.models import statement
 from bayes_gest.models.garch_ssm import garch_noise
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
+from bayes_gest.models.regimes.priors import with_plausible_rates
 from bayes_gest.models.regimes.source import mask_unused
 from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
@@ -178,6 +179,9 @@ class RegimeSSM(Model):
             )
         single = Parameters([*mu.predictor.parameters, *noise]).with_priors(options["priors"])
         switching = _switching(options["switching"], single, mu, family, changes.most > 1)
+        is_default = mu.predictor.intercept not in (options["priors"] or ())
+        if changes.breaks is None and mu.predictor.intercept in switching and is_default:
+            single = with_plausible_rates(single, mu.predictor, response)
         if is_garch:
             single = _tie_garch(keep_stationary(single), switching)
         parameters = RegimeParameters(single, switching, changes, len(table))
