@@ -136,9 +136,7 @@ class RegimeSSM(Model):
             "trials": trials,
         }
         for name, default in {"max_regimes": None, "rate": _RATE}.items():
-            if options[name] not in (default, 10 if default is None else default) and not (
-                regimes is None and breaks is None
-            ):
+            if options[name] != default and not (regimes is None and breaks is None):
                 raise FormulaError(
                     f"`{name}` is for an unknown number of regimes, and "
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
