@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, routine, step
+from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
 from bayes_gest.kernels.jit.linking import call_density
 from bayes_gest.kernels.linalg.rows import dot_rows
 
@@ -55,6 +55,10 @@ class Chain(NamedTuple):
     """Each point's log-density."""
     calls: Vector
     """One number: how many gradients this orbit has taken."""
+    moving: Indices
+    """Where the chain's numbers lie in the density's argument; empty if they are all of it."""
+    whole: Matrix
+    """If they are only a part: that argument, whose other numbers stand still, and its gradient."""
 
 
 @step
@@ -93,6 +97,20 @@ def _drift(chain: Chain, k: int, length: float) -> None:
 
 
 @step
+def _log_density(chain: Chain, position: Vector, gradient: Vector) -> float:
+    """Return the log-density, and write its gradient."""
+    moving, whole = chain.moving, chain.whole
+    if not len(moving):
+        return float(call_density(chain.density, position, gradient, chain.data))
+    for i in range(len(moving)):
+        whole[0, moving[i]] = position[i]
+    value = float(call_density(chain.density, whole[0], whole[1], chain.data))
+    for i in range(len(moving)):
+        gradient[i] = whole[1, moving[i]]
+    return value
+
+
+@step
 def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> float:
     """Move point k from ``source`` by ``length``, in pieces. Returns its energy."""
     _copy(chain, source, k)
@@ -100,7 +118,7 @@ def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> fl
     for _ in range(1 << halvings):
         _kick(chain, k, 0.5 * piece)
         _drift(chain, k, piece)
-        chain.heights[k] = call_density(chain.density, position, gradient, chain.data)
+        chain.heights[k] = _log_density(chain, position, gradient)
         chain.calls[0] += 1
         if chain.heights[k] == -math.inf:
             return math.inf
@@ -227,3 +245,25 @@ def run_orbits(
                 chain.points[CURRENT, 2, i],
             )
     return length
+
+
+@routine
+def run_trajectory(
+    chain: Chain, length: float, steps: int, rng: np.random.Generator, stats: Vector
+) -> None:
+    """Propose the end of so many undivided steps, as plain Hamiltonian Monte Carlo does."""
+    length *= 1.0 + _JITTER * (2.0 * rng.random() - 1.0)
+    for i in range(len(chain.scale)):
+        chain.points[CURRENT, 1, i] = rng.standard_normal()
+    start = energy = _energy(chain, CURRENT)
+    _copy(chain, CURRENT, _TRIAL)
+    chain.calls[0] = 0.0
+    for _ in range(steps):
+        if energy < math.inf:
+            energy = _leap(chain, _TRIAL, _TRIAL, length, 0)
+    rate = math.exp(min(start - energy, 0.0)) if energy < math.inf else 0.0
+    if rng.random() < rate:
+        _copy(chain, _TRIAL, CURRENT)
+    stats[0], stats[1], stats[2] = False, _energy(chain, CURRENT), chain.heights[CURRENT]
+    stats[3], stats[4], stats[5] = math.ceil(math.log2(steps + 1)), False, chain.calls[0]
+    stats[6], stats[7] = length, rate

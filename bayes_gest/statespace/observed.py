@@ -55,6 +55,7 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
     # The log-density keeps a term for each time, which WAIC and LOO need.
     tensors = [inputs[name] for name in names]
     variable = joint_variable("response", seen.shape, tensors, own_density, own_draw)
+    variable.owner.op.input_names = names  # by which a step method finds its last inputs
     name = safe_name("_".join(observations.names))
     while name in model.named_vars or name in model.coords:
         name += "_observed"

@@ -1,7 +1,7 @@
 """The Gibbs sampler for state-space models, as a PyMC step method."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -23,17 +23,47 @@ class Conditionals(Protocol):
     """What `FFBS` needs of a model. Its response's Op carries one as ``conditionals``."""
 
     parameters: Parameters
-    inputs: Sequence[str]
-    """The names of the parameters that are the Op's last inputs."""
     observed: Array
-
-    def complete(self, values: Values, rng: Rng) -> Completed:
-        """Draw the states given the parameters and the data."""
 
     def approximate(
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
         """Return the mode of a density of these variables, and a root of its covariance."""
+
+
+@runtime_checkable
+class IntegratedStates(Protocol):
+    """The conditionals of a model whose response has its states integrated out."""
+
+    def complete(self, values: Values, rng: Rng) -> Completed:
+        """Draw the states given the parameters and the data."""
+
+
+class StateSweeps(Protocol):
+    """One chain's moves of the whitened states."""
+
+    def sweep(
+        self,
+        values: Values,
+        z: Array,
+        log_density: Callable[[Array], float],
+        rng: Rng,
+        *,
+        tune: bool,
+    ) -> Array:
+        """Move z, given the parameters."""
+
+
+@runtime_checkable
+class SampledStates(Protocol):
+    """The conditionals of a model whose whitened states are its variable ``latent``."""
+
+    latent: str
+    typical: Array
+    """A value of that variable which the posterior might draw."""
+
+    def sweeps(self, values: Values) -> StateSweeps:
+        """Return a new chain's moves, to suit parameters near these."""
 
 
 class FFBS(ArrayStepShared):
@@ -43,6 +73,10 @@ class FFBS(ArrayStepShared):
     states, and then draws each variance from its inverse-gamma law, or each covariance from its
     inverse-Wishart law. Every move is corrected to the model's own log-density, whatever priors and
     terms it has, so the step samples the same posterior as NUTS and may be mixed with other steps.
+
+    The states of an exact `GarchSSM` cannot be integrated out, and are its variable ``mu_z``. The
+    Metropolis moves then hold those whitened states still. Draws of the states under fixed
+    variances, and local changes to their path, are proposals that the exact likelihood accepts.
 
     Parameters
     ----------
@@ -80,7 +114,7 @@ class FFBS(ArrayStepShared):
         model = pm.modelcontext(model)
         response = _find_response(model)
         self.conditionals: Conditionals = response.owner.op.conditionals
-        names = self.conditionals.inputs
+        names = self._names = response.owner.op.input_names
         inputs = response.owner.inputs[len(response.owner.inputs) - len(names) :]
         if vars is None:
             upstream = set(ancestors(inputs))
@@ -118,12 +152,27 @@ class FFBS(ArrayStepShared):
         )
         start = np.concatenate([np.ravel(point[variable.name]) for variable in vars])
         owners = [v.name for v, size in zip(own, sizes, strict=True) for _ in range(size)]
-        self._normal = self.conditionals.approximate(self._log_density, start, owners)
+        is_state = np.zeros(len(start), bool)
+        if isinstance(self.conditionals, SampledStates) and self.conditionals.latent in places:
+            is_state[places[self.conditionals.latent]] = True
+            start[is_state] = self.conditionals.typical
+        self._states, self._others = np.flatnonzero(is_state), np.flatnonzero(~is_state)
+        self._normal: tuple[Array, Array] | None = None
+        if len(self._others):
+            self._normal = self.conditionals.approximate(
+                self._log_density_of(self._others, start),
+                start[self._others],
+                [owners[place] for place in self._others],
+            )
+            start[self._others] = self._normal[0]
+        self._typical_values = self._point(start).values
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
         """Forget what earlier chains taught the proposals."""
-        self._metropolis, self.tune = Metropolis(*self._normal), getattr(self, "tune", True)
+        self.tune = getattr(self, "tune", True)
+        self._metropolis = Metropolis(*self._normal) if self._normal else None
+        self._state_sweeps: StateSweeps | None = None
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Start a chain."""
@@ -131,26 +180,44 @@ class FFBS(ArrayStepShared):
         self.tune = bool(tune)
         self.reset_tuning()
 
-    def _log_density(self, x: Array) -> float:
-        value = float(self._function(x)[0])
-        return value if np.isfinite(value) else -np.inf
+    def _log_density_of(self, places: Array, x: Array) -> Callable[[Array], float]:
+        """Return the log-density of the numbers at some places, with the others as in x."""
+        whole = x.copy()
+
+        def log_density(part: Array) -> float:
+            whole[places] = part
+            value = float(self._function(whole)[0])
+            return value if np.isfinite(value) else -np.inf
+
+        return log_density
 
     def _point(self, x: Array) -> Point:
         total, prior, *values = self._function(x)
-        named = dict(zip(self.conditionals.inputs, map(np.array, values), strict=True))
+        named = dict(zip(self._names, map(np.array, values), strict=True))
         return Point(x, float(total), float(prior), self.conditionals.parameters.fixed | named)
 
     @np.errstate(all="ignore")
     def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
         """Make one sweep."""
-        x, jumps, walks = self._metropolis.sweep(
-            np.array(start.data), self._log_density, self.rng, tune=self.tune
-        )
+        x, rate, jumps, walks = np.array(start.data), np.nan, np.nan, np.nan
+        if self._metropolis is not None:
+            x[self._others], jumps, walks = self._metropolis.sweep(
+                x[self._others], self._log_density_of(self._others, x), self.rng, tune=self.tune
+            )
         point = self._point(x)
         if not np.isfinite(point.log_density):
             raise pm.exceptions.SamplingError("The model has no finite density at this point.")
-        completed = self.conditionals.complete(point.values, self.rng)
-        point, rate = self._moves.sweep(point, completed, self.rng)
+        if isinstance(self.conditionals, IntegratedStates):
+            completed = self.conditionals.complete(point.values, self.rng)
+            point, rate = self._moves.sweep(point, completed, self.rng)
+        elif isinstance(self.conditionals, SampledStates) and len(self._states):
+            if self._state_sweeps is None:
+                self._state_sweeps = self.conditionals.sweeps(self._typical_values)
+            log_density = self._log_density_of(self._states, x)
+            x[self._states] = self._state_sweeps.sweep(
+                point.values, x[self._states], log_density, self.rng, tune=self.tune
+            )
+            point = self._point(x)
         stats = dict(zip(STATS, (point.log_density, rate, jumps, walks), strict=True))
         return RaveledVars(point.x, start.point_map_info), [stats]
 
@@ -159,8 +226,8 @@ def _find_response(model: pm.Model) -> Tensor:
     found = [v for v in model.observed_RVs if hasattr(v.owner.op, "conditionals")]
     if len(found) != 1:
         raise ValueError(
-            "FFBS needs the model that `build()` gives for a GaussianSSM, or for a GarchSSM with "
-            '`likelihood="filter"`. Use NUTS for any other.'
+            "FFBS needs the model that `build()` gives for a GaussianSSM or a GarchSSM. Use NUTS "
+            "for any other."
         )
     given, known = model.rvs_to_values[found[0]], found[0].owner.op.conditionals.observed
     if not np.array_equal(getattr(given, "data", np.nan), known, equal_nan=True):

@@ -4,7 +4,6 @@ from functools import partial
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -149,6 +148,3 @@ def test_models_that_it_cannot_sample_are_refused(nile):
         bg.steps.FFBS()
     with pytest.raises(ValueError, match="replaced"):
         bg.steps.FFBS(model=pm.observe(nile.build(), {"flow": np.arange(100.0)}))
-    exact = bg.GarchSSM("y ~ rw()", pd.DataFrame({"y": [1.0, 3, 2, 5, 4]}), likelihood="exact")
-    with pytest.raises(ValueError, match="no method `gibbs`"):
-        exact.fit(method="gibbs")

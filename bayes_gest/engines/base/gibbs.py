@@ -76,7 +76,39 @@ def fill_errors(z: Array, cov: Array, rng: Rng) -> Array:
     return z
 
 
-class StateSpace:
+class Conditionals:
+    """What `FFBS` needs of any model."""
+
+    def __init__(self, engine: MarginalEngine) -> None:
+        self.parameters, observations = engine.parameters, engine.observations
+        self.observed = observations.as_path(observations.values[observations.rows])
+
+    def attach(self, model: pm.Model) -> pm.Model:
+        """Let `FFBS` find these conditionals on a model that has just been built."""
+        model.observed_RVs[0].owner.op.conditionals = self
+        return model
+
+    def approximate(
+        self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
+    ) -> tuple[Array, Array]:
+        """Return the mode of a density of these variables, and a root of its covariance."""
+        own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
+        for name, place in own.slices.items():
+            chosen = np.array(names) == name
+            if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
+                scale[chosen], logs[chosen] = own.scale()[place], False
+        longest = np.where(logs, 3.0, 1e6 * scale)
+        mode = climb(
+            Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
+        )
+        distances = np.where(logs, np.abs(mode.x - x), 0.0)
+        check_mode(
+            mode.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
+        )
+        return mode.x, mode.basis
+
+
+class StateSpace(Conditionals):
     """The conditionals of a model that is linear and Gaussian given its parameters.
 
     ``error_density`` gives the log-density of the errors (n, p) where their variance depends on
@@ -89,15 +121,8 @@ class StateSpace:
         problem: Callable[[Values], tuple[Array, LinearSystem, Array]],
         error_density: Callable[[Values, Array], float] | None = None,
     ) -> None:
+        super().__init__(engine)
         self.engine, self.problem, self.error_density = engine, problem, error_density
-        self.parameters, observations = engine.parameters, engine.observations
-        self.inputs: Sequence[str] = [item.name for item in self.parameters.free]
-        self.observed = observations.as_path(observations.values[observations.rows])
-
-    def attach(self, model: pm.Model) -> pm.Model:
-        """Let `FFBS` find these conditionals on a model that has just been built."""
-        model.observed_RVs[0].owner.op.conditionals = self
-        return model
 
     def complete(self, values: Values, rng: Rng) -> Completed:
         """Draw the states given the parameters and the data."""
@@ -118,25 +143,6 @@ class StateSpace:
             return errors + start_density(mu, values, states[0])
 
         return Completed(scatters, remainder)
-
-    def approximate(
-        self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
-    ) -> tuple[Array, Array]:
-        """Return the mode of a density of these variables, and a root of its covariance."""
-        own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
-        for name, place in own.slices.items():
-            chosen = np.array(names) == name
-            if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
-                scale[chosen], logs[chosen] = own.scale()[place], False
-        longest = np.where(logs, 3.0, 1e6 * scale)
-        mode = climb(
-            Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
-        )
-        distances = np.where(logs, np.abs(mode.x - x), 0.0)
-        check_mode(
-            mode.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
-        )
-        return mode.x, mode.basis
 
     def sample(self, sampling: Sampling) -> Trace:
         """Make the sweeps of `FFBS` with no PyMC model, and so with nothing new to compile."""

@@ -64,9 +64,14 @@ class GarchErrors:
         return 0.0
 
     def typical(self, values: Values) -> Tensor:
-        """Return the unconditional standard deviation, held finite as the persistence nears 1."""
+        """Return about the standard deviation at a calm time.
+
+        That is near the unconditional one while errors weigh little. It stays finite as the
+        persistence nears 1.
+        """
         alpha, gamma, beta = (self.orders.total(k, values) for k in ("alpha", "gamma", "beta"))
-        return (values["omega"] / (1 - beta - 0.9 * (alpha + gamma / 2))) ** 0.5
+        news = alpha + gamma / 2
+        return (values["omega"] / (1 - beta - 0.9 * news / (1 + news))) ** 0.5
 
     def variances(self, history: Tensor) -> Tensor:
         """Return each time's variance (n, p) from a history."""

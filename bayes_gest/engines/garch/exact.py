@@ -1,20 +1,24 @@
 """The GARCH state-space model with sampled states, and the true likelihood of their residuals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
-from bayes_gest.draws import extended, stack_draws
+from bayes_gest.draws import extended, stack_draws, take
+from bayes_gest.engines.garch.conditionals import smooth_by_sampling
 from bayes_gest.engines.garch.errors import two_piece_moments
 from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
+from bayes_gest.engines.garch.moves import PathMoves
 from bayes_gest.engines.garch.news import PREMIUM
-from bayes_gest.inference.nuts import Posterior, Sites
+from bayes_gest.engines.garch.sampler import GarchPosterior
+from bayes_gest.engines.garch.schedule import Trouble
+from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.ops.kalman import checked_filter
-from bayes_gest.statespace import Reweighting, States
+from bayes_gest.statespace import Paths, Reweighting, States
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.sites import in_proportion
 from bayes_gest.statespace.unknown import Unknown
@@ -22,6 +26,14 @@ from bayes_gest.statespace.updating import update_states
 from bayes_gest.statespace.whitened import WhitenedStates
 
 _REWEIGHTINGS = 8
+_WIDE_SIGMA, _NARROW_POWER = 0.15, 0.8
+"""Sites' variances follow the square of a typical error whose log is this uncertain, which avoids
+a funnel. Otherwise they follow this power of it: a burst's variances owe little to omega."""
+
+
+def _following(sigma: Array, power: float = 2.0) -> Sites:
+    """Let every site follow sigma by one factor, which a graph then computes only once."""
+    return {"share": np.ones(1), "pilot": sigma * np.ones(1), "power": np.array(power)}
 
 
 class ExactGarchEngine(IntegratedGarchEngine):
@@ -69,46 +81,101 @@ class ExactGarchEngine(IntegratedGarchEngine):
 
     def no_sites(self) -> Sites:
         """Return the sites of no data."""
-        return self.whitened.no_sites()
+        sites = self.whitened.no_sites()
+        return {**sites, **_following(np.ones(1))} if self.whitened.follows_sigma else sites
 
     def match_sites(self, values: Values) -> Sites:
         """Return the sites of the normal stand-ins."""
         y, cov, sd = self._approximation(values)
-        y = y + self.errors.premium(values, sd)
-        seen = ~np.isnan(y)
+        weight = self._precisions(cov)
+        shift = gaussian.apply(weight, np.nan_to_num(y + self.errors.premium(values, sd)))
+        return self._sites(weight, shift, sd, self.errors.typical(values))
+
+    def _precisions(self, cov: Array) -> Array:
+        """Invert each time's covariance of the observed errors. The others get zeros."""
+        seen = ~np.isnan(self.observations.values)
         both = seen[:, :, None] & seen[:, None, :]
-        weight = np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both
-        sites = self.whitened.sites(weight, gaussian.apply(weight, np.nan_to_num(y)))
+        return np.asarray(np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both)
+
+    def _sites(
+        self, weight: Array, shift: Array, sd: Array, sigma: Array, power: float = 2.0
+    ) -> Sites:
+        """Complete sites that suit this volatility, when the errors' typical size is ``sigma``."""
+        sites = self.whitened.sites(weight, shift)
         if not self.whitened.follows_sigma:
             return sites
-        sigma = self.errors.typical(values)
+        anchor = shift[:, 0] / np.where(weight[:, 0, 0] > 0, weight[:, 0, 0], 1.0)
         lift = {"lift": sd / sigma} if self.errors.in_mean else {}
-        return {**sites, **lift, **in_proportion(np.nan_to_num(y[:, 0]), sigma)}
+        return {**sites, **lift, **in_proportion(anchor, sigma), **_following(sigma, power)}
 
-    def _with_sigma(self, values: Values) -> Values:
+    def sites_along(self, draws: Sequence[Values], z: Array, sites: Sites) -> tuple[Sites, Trouble]:
+        """Return the mean of the sites that some draws of the path call for.
+
+        Also returns where those draws, which are in order, show trouble.
+        """
+        y, errors = self.observations.values, self.errors
+        sigmas = np.array([errors.typical(values) for values in draws])
+        sigma = np.exp(np.log(sigmas).mean(axis=0))
+        power = 2.0 if np.log(sigmas).std(axis=0).max() > _WIDE_SIGMA else _NARROW_POWER
+        sizes = (sigmas / sigma) ** (power / 2) if self.whitened.follows_sigma else np.ones(len(z))
+        weight = np.zeros((*y.shape, self.mu.p))
+        shift, volatility, squares, precision = np.zeros((4, *y.shape))
+        paths = np.array(
+            [
+                self.whitened.draw(self.with_sigma(values), normals, sites)[0]
+                for values, normals in zip(draws, z, strict=True)
+            ]
+        )
+        for values, mu, size in zip(draws, paths, sizes, strict=True):
+            sd = self._volatility(values, mu)
+            error = np.nan_to_num(y - mu - errors.premium(values, sd))
+            centre, scale = y, sd
+            if (shape := errors.shape(values)) is not None:
+                skew, degrees = shape
+                mean, width = two_piece_moments(skew, degrees)
+                centre, gap = y + sd * mean / width, error + sd * mean / width
+                scale = sd / width * skew ** np.sign(gap)
+                scale = np.sqrt((degrees * scale**2 + gap**2) / (degrees + 1))
+            cov = scale[:, :, None] * values.get("sigma_corr", 1.0) * scale[:, None, :]
+            drawn = self._precisions(cov / size**2) / len(draws)
+            weight += drawn
+            shift += gaussian.apply(drawn, np.nan_to_num(centre))
+            volatility += sd / size / len(draws)
+            squares += (error / size) ** 2 / len(draws)
+            precision += (size / sd) ** 2 / len(draws)
+        sites = self._sites(weight, shift, volatility, sigma, power)
+        steps = 0.5 * (np.diff(paths, axis=0) ** 2).mean(axis=0)
+        slowness = paths.var(axis=0) / np.where(steps > 0, steps, np.inf) - 1
+        return sites, Trouble((squares * precision).max(axis=1), slowness.max(axis=1))
+
+    def with_sigma(self, values: Values) -> Values:
         """Add the errors' typical size, for the sites to follow as it shrinks towards nothing."""
         return extended(values, {"sigma": self.errors.typical(values)})
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         """Return the graph of log p(y, z | parameters)."""
-        mu, log_prior = self.whitened.graph(self._with_sigma(values), z, sites, hold)
+        mu, log_prior = self.whitened.graph(self.with_sigma(values), z, sites, hold)
         residual = hold("", self.observations.values) - mu
         return log_prior + self.errors.density(values, residual, self.observations.rows, hold).sum()
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
         """Return the start and the shocks of one draw."""
-        return {self.whitened.key: self.whitened.draw(self._with_sigma(values), z, sites)[2]}
+        return {self.whitened.key: self.whitened.draw(self.with_sigma(values), z, sites)[2]}
 
-    def _posterior(self) -> Posterior:
-        return Posterior(self.parameters, whitening=self, prepared=self.prepared)
+    def path_moves(self) -> PathMoves:
+        """Return the local moves of the whitened states."""
+        return PathMoves(self.whitened, self.errors, self.observations.values)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {"nuts": lambda options: self._posterior().sample(options)}
+        return {
+            "nuts": lambda sampling: GarchPosterior(self).sample(sampling),
+            "gibbs": lambda sampling: GarchPosterior(self, always_gibbs=True).sample(sampling),
+        }
 
     def build(self) -> pm.Model:
         observations, errors = self.observations, self.errors
-        sites = self._posterior().sites
+        conditionals = GarchPosterior(self).conditionals()
 
         def draw(own: Values, rng: Rng) -> Array:
             sd = self._volatility(own, own["mu"])
@@ -118,7 +185,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
 
         with new_model(observations, self.parameters.coords) as model:
             values = self.parameters.variables()
-            mu = self.whitened.variable(self._with_sigma(values), sites)
+            mu = self.whitened.variable(self.with_sigma(values), conditionals.sites)
             mean = (
                 mu + errors.premium(values, self._volatility(values, mu)) if errors.in_mean else mu
             )
@@ -130,7 +197,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
                 lambda own, y: errors.density(own, y - own["mu"], self.observations.rows),
                 draw,
             )
-        return model
+        return conditionals.attach(model)
 
     def _history(self, values: Values, mu: Array) -> Array:
         return self.errors.history(values, self.observations.values - mu)
@@ -141,6 +208,19 @@ class ExactGarchEngine(IntegratedGarchEngine):
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         states = self.whitened.path(values)
         return states, self._volatility(values, self.mu.paths(values, states)["mu"])
+
+    def paths_of(self, values: Values, z: Array, sites: Sites) -> Paths:
+        """Return the paths (n, p) that one draw of z stands for."""
+        states = self.whitened.path(extended(values, self.latent(values, z, sites)))
+        sd = self._volatility(values, self.mu.paths(values, states)["mu"])
+        return self._paths(values, states, sd)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        if self.exact_filter(values).is_gaussian:
+            return super().smooth(values)
+        prepared = take(self.prepared({name: x[None] for name, x in values.items()}), 0)
+        means, errors = smooth_by_sampling(self, prepared)
+        return self.observations.as_paths(means), self.observations.as_paths(errors)
 
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         def end(values: Values) -> Values:

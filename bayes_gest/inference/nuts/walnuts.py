@@ -3,7 +3,9 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,15 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.inference.nuts.nutpie_bridge import Run, in_c
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
-from bayes_gest.kernels.walnuts import CURRENT, MAX_DEPTH, POINTS, STATS, Chain, run_orbits
+from bayes_gest.kernels.walnuts import (
+    CURRENT,
+    MAX_DEPTH,
+    POINTS,
+    STATS,
+    Chain,
+    run_orbits,
+    run_trajectory,
+)
 from bayes_gest.progress import progress
 
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
@@ -20,24 +30,47 @@ _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 
 _KINDS = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
 _BLOCK, _MOST_STARTS = 25, 100
+_ORBIT_EVERY = 8
+"""Among half turns, one sweep in this many takes an orbit, which can pass where they cannot."""
+_HALF_TURN, _MOST_STEPS = 2.9, 16
 MANY_STATES = 30
 """With this many whitened states, steps follow their normal law."""
+
+
+class Interleaving(NamedTuple):
+    """NUTS within Gibbs: a move of another kind comes before each orbit."""
+
+    moving: Array
+    """The places of the numbers that an orbit moves, the static ones first."""
+    make_move: Callable[[Rng], Callable[[Array], Array]]
+    """Makes one chain's move, which takes a point to the next and keeps the posterior."""
 
 
 class _Walker:
     """One chain. It returns to Python after each few orbits, so that it can be stopped."""
 
+    _moving: Array = np.zeros(0, np.int64)
+
     def __init__(
         self, target: Target, x: Array, steps: tuple[bool, int], rng: Rng, stop: threading.Event
     ) -> None:
         callback, self._table = in_c(target)
-        points, heights = np.zeros((POINTS, 3, len(x))), np.zeros(POINTS)
-        points[CURRENT, 0], (heights[CURRENT], points[CURRENT, 2]) = x, target(x)
+        size = len(self._moving) or len(x)
         addresses = callback.address, self._table.ctypes.data
-        normal = np.zeros(len(x)), np.ones(len(x))
-        self._chain = Chain(*addresses, *steps, *normal, points, heights, np.zeros(1))
-        self._length = len(x) ** -0.25 if self._chain.depth > 1 else np.pi / 2
-        self._rng, self._stop, self.done = rng, stop, 0
+        normal = np.zeros(size), np.ones(size)
+        work = np.zeros((POINTS, 3, size)), np.zeros(POINTS), np.zeros(1)
+        self._chain = Chain(*addresses, *steps, *normal, *work, self._moving, np.zeros((2, len(x))))
+        self._length = size**-0.25 if self._chain.depth > 1 else np.pi / 2
+        self._target, self._rng, self._stop, self.done = target, rng, stop, 0
+        self._go_to(x)
+
+    def _go_to(self, x: Array) -> None:
+        chain = self._chain
+        places = self._moving if len(self._moving) else slice(None)
+        chain.heights[CURRENT], gradient = self._target(x)
+        chain.whole[0] = x
+        chain.points[CURRENT, 0] = x[places]
+        chain.points[CURRENT, 2] = gradient[places]
 
     def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
         if self._stop.is_set():
@@ -47,6 +80,15 @@ class _Walker:
         self._length = run_orbits(self._chain, self._length, rate, gains, self._rng, draws, stats)
         self.done += len(gains)
         return draws, stats
+
+    def _thinned(self, count: int, thin: int) -> tuple[Array, Array]:
+        """Return some draws, and the statistics of every orbit that they took."""
+        draws, stats = self._orbits(np.zeros(count * thin))
+        return draws[::thin, 0], stats
+
+    def _scales(self, variances: Array) -> Array:
+        """Return the scales, given the variances of the draws and of their gradients."""
+        return np.asarray((variances[0] / variances[1]) ** 0.25)
 
     def warm_up(self, count: int, rate: float) -> None:
         """Choose the step, and scales that match the variances of draws and of gradients."""
@@ -64,20 +106,77 @@ class _Walker:
                 # In a chain that is stuck, rounding can take a sum of squares below 0.
                 spread = np.maximum(sums[1] - sums[0] ** 2 / (last - first), 0.0)
                 spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
-                scale[:] = (spread[0] / spread[1]) ** 0.25
+                scale[:] = self._scales(spread / (last - first + 2))
                 # For a normal law, any draw and its gradient give the mean.
                 self._chain.centre[:] = (sums[0, 0] + scale**2 * sums[0, 1]) / (last - first)
 
     def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:
         """Return the kept static parameters and standard normals, and every orbit's statistics."""
         x = np.empty((sampling.draws, static))
-        z = np.empty((sampling.draws, len(self._chain.scale) - static), np.float32)
+        z = np.empty((sampling.draws, self._chain.whole.shape[1] - static), np.float32)
         stats = []
         for rows in np.array_split(np.arange(len(x)), len(x) // _BLOCK + 1):
-            draws, own = self._orbits(np.zeros(len(rows) * sampling.thin))
-            x[rows], z[rows] = np.split(draws[:: sampling.thin, 0], [static], axis=1)
+            draws, own = self._thinned(len(rows), sampling.thin)
+            x[rows], z[rows] = np.split(draws, [static], axis=1)
             stats.append(own)
         return x, z, np.concatenate(stats)
+
+
+class _InterleavedWalker(_Walker):
+    """A chain whose orbits move some of the numbers, and take turns with another move.
+
+    With few numbers, most orbits after the warm-up give way to half a turn of fixed steps. That
+    costs less, and reflects the point about the conditional's centre. Such overrelaxation lets a
+    Gibbs chain keep its direction, where independent draws would make a random walk.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        x: Array,
+        steps: tuple[bool, int],
+        rng: Rng,
+        stop: threading.Event,
+        *,
+        interleaving: Interleaving,
+    ) -> None:
+        self._moving = interleaving.moving.astype(np.int64)
+        self._move = interleaving.make_move(rng)
+        self._sweeps = 0
+        super().__init__(target, x, steps, rng, stop)
+
+    def _scales(self, variances: Array) -> Array:
+        # The draws vary more than the conditional, whose curvature is the gradients' variance.
+        return super()._scales(variances) if self._chain.is_split else variances[1] ** -0.5
+
+    def _point(self) -> Array:
+        x = self._chain.whole[0].copy()
+        x[self._moving] = self._chain.points[CURRENT, 0]
+        return np.asarray(x)
+
+    def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
+        draws = np.empty((len(gains), 2, len(self._moving)))
+        stats = np.empty((len(gains), len(STATS)))
+        for k in range(len(gains)):
+            self._go_to(self._move(self._point()))
+            draws[k : k + 1], stats[k : k + 1] = super()._orbits(gains[k : k + 1], rate)
+        return draws, stats
+
+    def _thinned(self, count: int, thin: int) -> tuple[Array, Array]:
+        steps = min(max(round(0.8 * _HALF_TURN / self._length), 3), _MOST_STEPS)
+        length = min(2 * np.sin(_HALF_TURN / (2 * steps)), 1.5 * self._length)
+        draws = np.empty((count, self._chain.whole.shape[1]))
+        stats = np.empty((count * thin, len(STATS)))
+        for k in range(count * thin):
+            self._go_to(self._move(self._point()))
+            self._sweeps += 1
+            if self._chain.is_split or self._sweeps % _ORBIT_EVERY == 0:
+                stats[k] = super()._orbits(np.zeros(1))[1]
+            else:
+                run_trajectory(self._chain, length, steps, self._rng, stats[k])
+                self.done += 1
+            draws[k // thin] = self._point()
+        return draws, stats
 
 
 def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Array:
@@ -96,6 +195,7 @@ def run_walnuts(
     sampling: Sampling,
     *,
     is_normal: bool = False,
+    interleaving: Interleaving | None = None,
 ) -> Run:
     """Sample as `run_nuts` does.
 
@@ -104,9 +204,14 @@ def run_walnuts(
     """
     sampling.check_room(static + latent)
     stop, tune = threading.Event(), sampling.tune or 0
-    steps = (True, 1) if is_normal else (latent >= MANY_STATES, MAX_DEPTH)
+    make_walker: Callable[..., _Walker] = _Walker
+    moving_states = latent
+    if interleaving is not None:
+        make_walker = partial(_InterleavedWalker, interleaving=interleaving)
+        moving_states = len(interleaving.moving) - static
+    steps = (True, 1) if is_normal else (moving_states >= MANY_STATES, MAX_DEPTH)
     walkers = [
-        _Walker(target, _first_point(target, start, rng), steps, rng, stop)
+        make_walker(target, _first_point(target, start, rng), steps, rng, stop)
         for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
     ]
 

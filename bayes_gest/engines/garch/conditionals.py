@@ -1,0 +1,142 @@
+"""Draws of a GARCH model's states given its parameters, with no gradient and no graph.
+
+They serve `FFBS`, and the smoothed paths of an estimate.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Rng, Values
+from bayes_gest.engines.base.gibbs import Conditionals
+from bayes_gest.engines.garch.moves import Conditioning
+from bayes_gest.engines.garch.schedule import SWEEPS_PER_PLAN, Schedule, Trouble
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.statespace import Paths
+from bayes_gest.steps.ffbs_metropolis import accepts
+
+if TYPE_CHECKING:
+    from bayes_gest.engines.garch.exact import ExactGarchEngine
+
+type LogDensity = Callable[[Array], float]
+
+_ACCEPTANCE = 0.3
+_SLOW = 1 / 30
+"""The data determine less than this share of the shocks of a state with a long memory."""
+_WARM_UP, _LEAST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 60, 200, 1000, 2e6
+
+
+class StateSweeps:
+    """One chain's moves of z: bumps, and then proposals from the Gaussian model of the sites.
+
+    Fresh standard normals z are a draw of that model by forward filtering and backward sampling.
+    A proposal turns z towards such a draw, by an angle that is learnt in the warm-up (the
+    preconditioned Crank-Nicolson move). A second turns only the start and the slow states.
+    """
+
+    def __init__(
+        self, engine: "ExactGarchEngine", sites: Sites, values: Values, trouble: Trouble
+    ) -> None:
+        self._engine, self._sites, self._moves = engine, sites, engine.path_moves()
+        whitened = engine.whitened
+        everywhere = np.ones((whitened.n, engine.mu.shocks), bool)
+        self._schedule = Schedule(self._moves, self.conditioning(values), everywhere, trouble)
+        is_slow = np.tile(self._schedule.determined < _SLOW, whitened.n - 1)
+        slow = np.r_[np.arange(whitened.first), whitened.first + np.flatnonzero(is_slow)]
+        self._groups = np.arange(whitened.size), slow
+        self._angles, self._count = np.full(2, 0.5), 0
+
+    def conditioning(self, values: Values) -> Conditioning:
+        """Return what the moves need of the parameters."""
+        return self._moves.conditioning(self._engine.with_sigma(values), self._sites)
+
+    def sweep(
+        self, values: Values, z: Array, log_density: LogDensity, rng: Rng, *, tune: bool
+    ) -> Array:
+        """Move z under ``log_density``, which may hold more terms than the model's own."""
+        return self.sweep_given(self.conditioning(values), z, log_density, rng, tune=tune)
+
+    def sweep_given(
+        self, given: Conditioning, z: Array, log_density: LogDensity, rng: Rng, *, tune: bool
+    ) -> Array:
+        """Do as `sweep`, with the parameters' `conditioning`."""
+        if self._count % SWEEPS_PER_PLAN == 0:
+            self._plan = self._schedule.draw(rng)
+        self._count += 1
+        current = log_density(z)
+        proposal, change = self._moves.sweep(given, z, self._plan, rng)
+        if accepts((proposed := log_density(proposal)) - current - change, rng):
+            z, current = proposal, proposed
+
+        for index, group in enumerate(self._groups):
+            angle, proposal = self._angles[index], z.copy()
+            fresh = rng.standard_normal(len(group))
+            proposal[group] = np.cos(angle) * z[group] + np.sin(angle) * fresh
+            proposed = log_density(proposal)
+            is_accepted = accepts(proposed - current + 0.5 * (proposal @ proposal - z @ z), rng)
+            if is_accepted:
+                z, current = proposal, proposed
+            if tune:
+                angle *= np.exp(2 * (is_accepted - _ACCEPTANCE) / np.sqrt(self._count))
+                self._angles[index] = min(angle, np.pi / 2)
+        return z
+
+
+class SampledStates(Conditionals):
+    """What `FFBS` needs of a built model whose states are its variable ``latent``."""
+
+    def __init__(
+        self, engine: "ExactGarchEngine", sites: Sites, trouble: Trouble, typical: Array
+    ) -> None:
+        super().__init__(engine)
+        self._engine, self.sites, self._trouble = engine, sites, trouble
+        self.latent, self.typical = f"{engine.whitened.name}_z", typical
+
+    def sweeps(self, values: Values) -> StateSweeps:
+        """Return a new chain's moves of the states, to suit parameters near these."""
+        return StateSweeps(self._engine, self.sites, values, self._trouble)
+
+
+def _draw_normals(
+    engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: Trouble, count: int
+) -> Sequence[Array]:
+    """Return successive draws of z at one value of the parameters."""
+    sweeps, moves = StateSweeps(engine, sites, values, trouble), engine.path_moves()
+    given, observations = sweeps.conditioning(values), engine.observations
+
+    def log_density(z: Array) -> float:
+        path = moves.whiten(given, z)
+        residuals = observations.values - given.mean - path.signal
+        likelihood = engine.errors.density(values, residuals, observations.rows).sum()
+        return float(likelihood - 0.5 * path.shocks @ path.shocks)
+
+    rng, draws = np.random.default_rng(0), []
+    z = rng.standard_normal(engine.size)
+    for index in range(-_WARM_UP, count):
+        z = sweeps.sweep_given(given, z, log_density, rng, tune=index < 0)
+        draws.append(z.astype(np.float32))
+    return draws[_WARM_UP:]
+
+
+@np.errstate(all="ignore")
+def smooth_by_sampling(engine: "ExactGarchEngine", values: Values) -> tuple[Paths, Paths]:
+    """Return the paths' means (n, p) given all the data, and their standard deviations.
+
+    The volatility is the root of the mean variance. The draws always have the same seed.
+    """
+    whitened, sites = engine.whitened, engine.match_sites(values)
+    first = _draw_normals(engine, values, sites, Trouble.none(whitened.n), _WARM_UP)
+    sites, trouble = engine.sites_along([values] * len(first), np.array(first, float), sites)
+
+    count = int(np.clip(_MOST_NUMBERS / engine.size, _LEAST_DRAWS, _MOST_DRAWS))
+    means, squares = dict[str, Array](), dict[str, Array]()
+    for seen, z in enumerate(_draw_normals(engine, values, sites, trouble, count), 1):
+        for name, path in engine.paths_of(values, z.astype(float), sites).items():
+            gap = path - means.setdefault(name, path)  # Welford's update
+            means[name] = means[name] + gap / seen
+            squares[name] = squares.get(name, 0.0) + gap * (path - means[name])
+    errors = {name: np.sqrt(total / (count - 1)) for name, total in squares.items()}
+    means["volatility"] = np.sqrt(means["volatility"] ** 2 + squares["volatility"] / count)
+    del errors["volatility"]
+    return means, errors

@@ -1,0 +1,181 @@
+"""Local moves of the whitened states of a GARCH model, given its parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
+from bayes_gest.engines.garch.errors import GarchErrors, two_piece_moments
+from bayes_gest.engines.garch.news import NewsErrors, Recursion
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.kernels.garch import bumps
+from bayes_gest.kernels.garch.pulses import find_pulses
+from bayes_gest.kernels.kalman.gaussian import apply
+from bayes_gest.kernels.whitening.inverse import whitened_change
+from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
+from bayes_gest.statespace.whitened import WhitenedStates
+
+
+class Conditioning(NamedTuple):
+    """What the parameters fix: parts of `Given`, a `Recursion`, and the errors' distribution."""
+
+    transition: Tensor
+    loading: Tensor
+    start: Tensor
+    mean: Tensor
+    shift: Tensor
+    weight: Tensor
+    level: Tensor
+    weights: Tensor
+    shape: Tensor
+    pending: Tensor
+    corr: Tensor
+    nu: Tensor
+    tau: Tensor
+
+
+class Whitened(NamedTuple):
+    """The path that some z stand for, and the map to it, as `whiten` returns them."""
+
+    signal: Array
+    shocks: Array
+    pivots: Array
+    gains: Array
+
+
+class Bumps(NamedTuple):
+    """The moves of one sweep, as `add_bumps` takes them."""
+
+    table: Array
+    frequencies: Array
+
+
+class PathMoves:
+    """Moves z by adding bumps to the path that it stands for.
+
+    A bump's direction is one column of the shocks. With several series, as many directions again
+    move that column's first series alone.
+    """
+
+    def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
+        self.whitened, self.y = whitened, y
+        if not isinstance(errors, NewsErrors):
+            errors = NewsErrors(errors.orders, errors.family)
+        self.errors = errors
+        states = whitened.states
+        seen, patterns = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+        self._patterns = patterns.ravel()
+        self._both_seen = seen[:, :, None] & seen[:, None, :]
+        self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
+        series = np.concatenate(
+            [np.repeat(np.arange(states.p), term.size) for term in states.terms]
+        )
+        self._first_series = (
+            series[:, None] == series[(states.examples()[1][0] != 0).argmax(axis=0)]
+        )
+
+    def conditioning(self, values: Values, sites: Sites, hold: Hold = keep) -> Conditioning:
+        """Return what the moves need of the parameters, as numbers or as graphs."""
+        given = self.whitened.given(values, sites, hold)
+        recursion: Recursion = self.errors.bound(values, hold)
+        shapes = {name: values[name] for name in self.errors.shapes}
+        corr = values.get("sigma_corr", np.ones((1, 1)))
+        one = np.ones(())
+        return Conditioning(
+            *given.dynamics,
+            given.mean,
+            given.shift,
+            given.weight,
+            *recursion,
+            corr,
+            shapes.get("nu", one),
+            shapes.get("tau", one),
+        )
+
+    def whiten(self, given: Conditioning, z: Array) -> Whitened:
+        """Map z to its path."""
+        if self._is_scalar:
+            system = np.array([given.transition[0, 0], given.loading[0, 0], given.start[0, 0]])
+            signal, _, shocks, record = WHITEN_SCALAR.kernel(
+                z, given.shift[:, 0], given.weight[:, 0, 0], system
+            )
+            information, _, inverse_pivots = record
+            gains = information * inverse_pivots
+            gains[0] *= system[2]
+            gains[1:] *= system[1]
+            return Whitened(signal[:, None], shocks, 1 / inverse_pivots, gains[:, None])
+        states = self.whitened.states
+        signal, _, shocks, _, pivots, gains, *_ = WHITEN.kernel(
+            z,
+            given.shift,
+            given.weight,
+            states.design,
+            given.transition[None],
+            given.loading,
+            given.start,
+            np.ones(self.whitened.first),
+            states.free,
+        )
+        return Whitened(signal, shocks, pivots, gains)
+
+    def pulses(self, given: Conditioning) -> bumps.Pulses:
+        """Return the pulse in each direction."""
+        states, loading = self.whitened.states, given.loading
+        directions = np.eye(states.shocks)
+        if states.p > 1:
+            alone = np.linalg.lstsq(loading, loading * self._first_series)[0]
+            directions = np.vstack([directions, alone.T])
+        lengths, coefficients, moved, first_shocks = find_pulses(
+            given.transition, given.start, directions @ loading.T
+        )
+        moved = moved[:, : lengths.max(initial=0)]
+        signals = np.ascontiguousarray(moved @ states.design.mT[:, None])
+        return bumps.Pulses(directions, lengths, coefficients, signals, first_shocks)
+
+    def _errors(self, given: Conditioning) -> bumps.Errors:
+        errors, p = self.errors, self.y.shape[1]
+        family, constants = bumps.NORMAL, np.zeros(0)
+        if errors.family.name == "power_exponential":
+            scale = np.exp(0.5 * (gammaln(1 / given.nu) - gammaln(3 / given.nu)))
+            family, constants = bumps.POWER_EXPONENTIAL, np.array([given.nu, scale])
+        elif (shape := errors.shape({"nu": given.nu, "tau": given.tau})) is not None:
+            skew, degrees = shape
+            family = bumps.STUDENT_T
+            constants = np.array([degrees, skew, *two_piece_moments(skew, degrees)])
+        precisions = 1.0 * self._both_seen
+        if p > 1:
+            precisions *= np.linalg.inv(np.where(self._both_seen, given.corr, np.eye(p)))
+        return bumps.Errors(
+            np.array(given.level.reshape(p, -1), order="C"),
+            np.array(given.weights.reshape(p, 4, -1), order="C"),
+            np.array(given.shape.reshape(p, 2), order="C"),
+            np.array(given.pending.reshape(p, -1), order="C"),
+            errors.kind,
+            family,
+            constants,
+            precisions,
+            self._patterns,
+        )
+
+    def sweep(self, given: Conditioning, z: Array, plan: Bumps, rng: Rng) -> tuple[Array, float]:
+        """Try each bump. Returns the new z, and the change in log p(y, z | parameters)."""
+        if not len(plan.table):
+            return z, 0.0
+        old = self.whiten(given, z)
+        path = bumps.Path(
+            old.shocks.copy(),
+            np.ascontiguousarray(self.y - given.mean - old.signal),
+            np.array(given.weight, order="C"),
+            np.ascontiguousarray(given.shift - apply(given.weight, old.signal)),
+        )
+        gain = bumps.add_bumps(path, self._errors(given), self.pulses(given), *plan, rng)
+        change = whitened_change(
+            path.shocks - old.shocks,
+            old.pivots,
+            old.gains,
+            given.transition[None],
+            given.loading,
+            given.start,
+        )
+        return z + change, gain

@@ -1,0 +1,212 @@
+"""NUTS within Gibbs, for states whose errors are too bursty for NUTS alone.
+
+Gaussian sites whiten the states well while the errors' variances are nearly known. In a burst they
+are not: each error sets the next variance, and the path's posterior is sharply curved and has local
+modes. Those shocks are moved by bumps. NUTS moves the parameters and all the other shocks, and
+holds these in their whitened form, so that a standard deviation carries its path along.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
+from bayes_gest.draws import take
+from bayes_gest.engines.garch.conditionals import SampledStates
+from bayes_gest.engines.garch.moves import Conditioning
+from bayes_gest.engines.garch.schedule import Schedule, Trouble
+from bayes_gest.inference.nuts import Posterior, Sites
+from bayes_gest.inference.nuts.nutpie_bridge import Run
+from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
+from bayes_gest.inference.optimise import Mode, Objective, climb, longest_steps
+from bayes_gest.inference.pilot import tethered
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.inference.target import Target
+
+if TYPE_CHECKING:
+    from bayes_gest.engines.garch.exact import ExactGarchEngine
+
+_TUNE = 150
+_SCOUT = Sampling(
+    draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False, target_accept=0.8
+)
+_PROBES = 32
+# A whitened shock's misfit is the variance of its gradient about a standard normal's.
+_BURSTY = 1.0
+"""NUTS alone serves if no misfit is larger than this."""
+_POOR, _PERFECT, _MANY = 0.3, 0.01, 0.1
+"""Bumps move the shocks whose fit is poor. If those are many of a column, NUTS keeps only the
+perfect ones, as in a gap: the others' rare walls would shorten its steps."""
+_APART = 5.0
+"""Modes are distinct if this many conditional standard deviations apart, in root mean square."""
+
+
+class GarchPosterior(Posterior):
+    """With ``always_gibbs``, the path takes its own moves even where NUTS alone would do."""
+
+    def __init__(self, engine: "ExactGarchEngine", *, always_gibbs: bool = False) -> None:
+        super().__init__(engine.parameters, whitening=engine, prepared=engine.prepared)
+        self._engine, self._is_gibbs = engine, always_gibbs
+        self._moves = engine.path_moves()
+        self._by_bumps = np.ones((engine.whitened.n - 1, engine.whitened.states.shocks), bool)
+        """Marks the shocks after the start that bumps move. NUTS moves the others."""
+        self._trouble = Trouble.none(engine.whitened.n)
+
+    def sample(self, sampling: Sampling) -> Trace:
+        """Run NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
+        self._is_gibbs = self._is_gibbs or sampling.thin > 1 or self._is_bursty()
+        if self._is_gibbs:
+            self._explore(np.random.default_rng([sampling.seed, 1]))
+        return super().sample(sampling)
+
+    def conditionals(self) -> SampledStates:
+        """Settle the sites for a built model, and return what `FFBS` needs to sample it."""
+        rng = np.random.default_rng(0)
+        typical = self._explore(rng) if self._is_bursty() else rng.standard_normal(self.latent_size)
+        return SampledStates(self._engine, self.sites, self._trouble, typical)
+
+    @np.errstate(all="ignore")
+    def _misfits(self, points: Array) -> Array:
+        """Return the misfits (n - 1, shocks) of the shocks after the start, over some points."""
+        whitened = self._engine.whitened
+        excess = [(self.target(point)[1] + point)[self.size + whitened.first :] for point in points]
+        misfits = np.nan_to_num(np.var(excess, axis=0), nan=np.inf)
+        return np.asarray(misfits.reshape(whitened.n - 1, whitened.states.shocks))
+
+    def _is_bursty(self) -> bool:
+        z = np.random.default_rng(0).standard_normal((_PROBES, self.latent_size))
+        misfits = self._misfits(np.hstack([np.tile(self.mode.x, (_PROBES, 1)), z]))
+        return bool((misfits > _BURSTY).any())
+
+    def _explore(self, rng: Rng) -> Array:
+        """Replace what the pilot found, which rests on its sites, by what short runs find.
+
+        Returns a draw of z.
+        """
+        points = self._scout(self.mode, rng)
+        mode = self._mode_given(points, self.mode)
+        self.sites, first = self._sites_along(points)
+        self.target.update(self.sites)
+        self._trouble = first
+
+        points = self._scout(mode, rng)
+        self._trouble = Trouble(*np.maximum(first, self._sites_along(points)[1]))
+        modes = [self._mode_given(points, mode)]
+        for other in self.modes[1:]:
+            found = self._mode_given(self._scout(other, rng), other)
+            gaps = [np.linalg.solve(known.basis, found.x - known.x) for known in modes]
+            if min(np.mean(gap**2) for gap in gaps) > _APART**2:
+                modes.append(found)
+        self.modes, self.mode = modes, modes[0]
+
+        misfits = self._misfits(points)
+        is_mostly_poor = (misfits > _POOR).sum(axis=0) > _MANY * len(misfits)
+        self._by_bumps = misfits > np.where(is_mostly_poor, _PERFECT, _POOR)
+        return np.asarray(points[-1, self.size :])
+
+    def _sites_along(self, points: Array) -> tuple[Sites, Trouble]:
+        values = self.parameters.draws_at(points[:, : self.size])
+        draws = [take(values, index) for index in range(len(points))]
+        return self._engine.sites_along(draws, points[:, self.size :], self.sites)
+
+    def _scout(self, mode: Mode, rng: Rng) -> Array:
+        """Run a short chain from a mode. Returns its draws of the unconstrained numbers and z."""
+
+        def conditioning(x: Array) -> Conditioning:
+            return self._conditioning(self.parameters.constrain(mode.x + mode.basis @ x)[0])
+
+        def start(seed: int) -> Array:
+            z = np.random.default_rng(seed).standard_normal(self.latent_size)
+            return np.r_[np.zeros(self.size), z]
+
+        self._measure_from(mode.x, mode.basis)
+        run = self._interleave(start, conditioning, _SCOUT._replace(seed=int(rng.integers(2**62))))
+        self._measure_from(np.zeros(self.size), np.eye(self.size))
+        return np.hstack([mode.x + run.x[0] @ mode.basis.T, run.z[0]])
+
+    def _measure_from(self, centre: Array, basis: Array) -> None:
+        if self.size:
+            self.target.update({"centre": centre, "basis": basis})
+
+    def _mode_given(self, points: Array, old: Mode) -> Mode:
+        """Return the parameters' mode and curvature given some draws of z, with the old mass."""
+        if not self.size:
+            return old
+        paths = points[::10, self.size :]
+
+        def with_gradient(x: Array) -> tuple[float, Array]:
+            values, gradients = zip(*(self.target(np.r_[x, z]) for z in paths), strict=True)
+            return float(np.mean(values)), np.mean(gradients, axis=0)[: self.size]
+
+        objective = Objective(lambda x: with_gradient(x)[0], with_gradient)
+        mode = climb(
+            tethered(objective, self.parameters),
+            points[:, : self.size].mean(axis=0),
+            old.basis,
+            tolerance=1e-2,
+            longest=longest_steps(self.parameters),
+            rounds=3,
+        )
+        return mode._replace(value=mode.value + old.log_mass - mode.log_mass)
+
+    def _conditioning(self, values: Values, hold: Hold = keep) -> Conditioning:
+        return self._moves.conditioning(self._engine.with_sigma(values), self.sites, hold)
+
+    def _compiled_conditioning(self, basis: Array) -> Callable[[Array], Conditioning]:
+        """Compile the map from the sampler's static numbers to what the moves need of them."""
+        example = self._conditioning(self.parameters.constrain(self.mode.x)[0])
+        if not self.size:
+            return lambda _: example
+
+        def graph(x: Tensor, hold: Hold) -> Tensor:
+            offsets = (hold("", basis) * pt.specify_shape(x, (self.size,))).sum(axis=1)
+            values, _ = self._rounding.constrain(hold("", self.mode.x), offsets, hold)
+            return pt.concatenate([pt.flatten(part) for part in self._conditioning(values, hold)])
+
+        target = Target(graph, self.size, gradient=False)
+        ends = np.cumsum([0, *map(np.size, example)]).tolist()
+        places = [slice(*pair) for pair in pairwise(ends)]
+        layout = list(zip(places, map(np.shape, example), strict=True))
+
+        def at(x: Array) -> Conditioning:
+            flat = target.values(x)
+            return Conditioning(*[flat[place].reshape(shape) for place, shape in layout])
+
+        return at
+
+    def _run(
+        self, start: Callable[[int], Array], basis: Array, settings: Sampling, asked: Sampling
+    ) -> Run:
+        if not self._is_gibbs:
+            return super()._run(start, basis, settings, asked)
+        settings = settings._replace(tune=asked.tune or _TUNE)
+        return self._interleave(start, self._compiled_conditioning(basis), settings)
+
+    def _interleave(
+        self,
+        start: Callable[[int], Array],
+        conditioning: Callable[[Array], Conditioning],
+        settings: Sampling,
+    ) -> Run:
+        """Run chains in which a sweep of bumps comes before each orbit."""
+        # A pulse at one time changes the next time's shock too.
+        wanted = np.pad(self._by_bumps, ((1, 0), (0, 0))) | np.pad(self._by_bumps, ((0, 1), (0, 0)))
+        schedule = Schedule(self._moves, conditioning(np.zeros(self.size)), wanted, self._trouble)
+
+        def make_move(rng: Rng) -> Callable[[Array], Array]:
+            plans = schedule.plans(rng)
+
+            def move(point: Array) -> Array:
+                x, z = point[: self.size], point[self.size :]
+                z, _ = self._moves.sweep(conditioning(x), z, next(plans), rng)
+                return np.concatenate([x, z])
+
+            return move
+
+        leading = self.size + self._engine.whitened.first
+        moving = np.r_[np.arange(leading), leading + np.flatnonzero(~self._by_bumps)]
+        task = self.target, self.size, self.latent_size, start
+        return run_walnuts(*task, settings, interleaving=Interleaving(moving, make_move))

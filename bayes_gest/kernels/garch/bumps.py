@@ -1,0 +1,373 @@
+"""Metropolis moves that add a bump to the path of the states, accepted on the exact likelihood.
+
+A bump x[t] is a smooth hill over a few times. It stands for a pulse of size x[t] at each of them
+(see `pulses`), so the path is unchanged outside a window. A move chooses only its height h. Under
+the shocks' prior and the Gaussian sites, the log density of h is
+
+    slope h - precision h^2 / 2,
+
+which shapes the proposal. The variances are then recomputed through the window, and after it until
+they have forgotten the change. A move therefore costs a few steps, however long the series is.
+
+The errors follow the recursion of `news`, one for each series.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.kernels.garch.news import EGARCH, GARCH, added, log_sd_of
+from bayes_gest.kernels.jit.compile import (
+    Indices,
+    Matrix,
+    Places,
+    Stack,
+    Stacks,
+    Vector,
+    inlined,
+    routine,
+    step,
+)
+
+DRAW, WALK, REFLECT, MIRROR = range(4)
+"""The proposals of a height: a draw from that normal density, a random step, the reflection about
+its mean, and the height that changes the sign of the error at the time `MIRRORED`."""
+
+DIRECTION, FIRST, PEAK, END, PROPOSAL, MIRRORED = range(6)
+"""The columns of a table of bumps. A bump covers the times from `FIRST` to just before `END`."""
+
+NORMAL, STUDENT_T, POWER_EXPONENTIAL = range(3)
+
+_FORGOTTEN = 1e-6
+"""A change in a variance is dropped once it is this share of it."""
+_STRIDE = 1.6
+_CURRENT, _TRIAL = 0, 1
+# What is kept of each time and series. The first series holds the density of the whole time.
+_RESIDUAL, _G, _STANDARDISED, _DENSITY, _NEWS = range(5)
+
+
+class Errors(NamedTuple):
+    """The errors' distribution. The first four have an axis of series, and are as in `news`."""
+
+    level: Matrix
+    weights: Stack
+    shape: Matrix
+    pending: Matrix
+    kind: int
+    family: int
+    constants: Vector
+    """For a t: its degrees of freedom, skew, and the mean and sd that standardise it. For a power
+    exponential: its power and its scale."""
+    precisions: Stack
+    """The inverse correlation of each pattern of observed series, with 0 for the others."""
+    patterns: Indices
+    """The pattern at each time."""
+
+
+class Pulses(NamedTuple):
+    """The pulse in each of k directions, as `find_pulses` returns it."""
+
+    directions: Matrix
+    """(k, shocks): the combination of a time's shocks."""
+    lengths: Indices
+    coefficients: Matrix
+    signals: Stacks
+    """(1 or n, k, steps, p): how far it moves the predictor at a time, so many steps on."""
+    first_shocks: Matrix
+
+
+class Path(NamedTuple):
+    """What the moves read and change."""
+
+    shocks: Vector
+    residuals: Matrix
+    """(n, p), with NaN where y is missing. They are only read."""
+    weight: Stack
+    pull: Matrix
+    """The gradient of the sites' log density in the predictor."""
+
+
+class _Work(NamedTuple):
+    """One bump of height 1, by time, and the recursion with and without it."""
+
+    bump: Vector
+    shocks: Vector
+    signal: Matrix
+    rows: Stacks
+    """(2, lags + n, p, _NEWS + lags)"""
+
+
+@inlined
+def _log_kernel(errors: Errors, e: float) -> float:
+    """Return the log-density of a standardised error that is not normal, up to a constant."""
+    constants = errors.constants
+    if errors.family == POWER_EXPONENTIAL:
+        return float(-(abs(e / constants[1]) ** constants[0]))
+    degrees, skew = constants[0], constants[1]
+    t = constants[2] + constants[3] * e
+    t = t * skew if t < 0.0 else t / skew
+    return float(-0.5 * (degrees + 1.0) * math.log(1.0 + t * t / degrees))
+
+
+@inlined
+def _recur(
+    errors: Errors, rows: Stacks, side: int, t: int, p: int, lags: int, kind: int, premium: float
+) -> None:
+    """Fill in a time from its residuals. GARCH's density leaves out the log of the variance."""
+    now, density = np.uintp(t + lags), 0.0
+    power = errors.shape[0, 0]
+    is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
+    for i in range(p):
+        g = errors.level[i, np.uintp(t if errors.level.shape[1] > 1 else 0)]
+        for j in range(lags):
+            g += rows[side, now - np.uintp(j + 1), i, _NEWS + j]
+        z, sd = rows[side, now, i, _RESIDUAL], 0.0
+        is_seen = not math.isnan(z)
+        if is_plain:
+            density = -0.5 * z * z / g if is_seen else 0.0
+        else:
+            log_sd = 0.0 if kind == GARCH else log_sd_of(g, kind, power)
+            sd = math.sqrt(g) if kind == GARCH else math.exp(log_sd)
+            z -= premium * sd
+            rows[side, now, i, _STANDARDISED] = z / sd if is_seen else 0.0
+            if is_seen and errors.family != NORMAL:
+                density += _log_kernel(errors, z / sd)
+            if is_seen:
+                density -= log_sd
+        rows[side, now, i, _G] = g
+        for j in range(lags):
+            rows[side, now, i, _NEWS + j] = added(g, sd, z, errors.weights[i], j, kind, power)
+    if errors.family == NORMAL and not is_plain:
+        pattern = np.uintp(errors.patterns[np.uintp(t)])
+        for i in range(p):
+            for k in range(p):
+                product = rows[side, now, i, _STANDARDISED] * rows[side, now, k, _STANDARDISED]
+                density -= 0.5 * errors.precisions[pattern, i, k] * product
+    rows[side, now, 0, _DENSITY] = density
+
+
+@inlined
+def _try_errors(
+    errors: Errors,
+    work: _Work,
+    window: tuple[int, int],
+    height: float,
+    threshold: float,
+    form: tuple[int, int, int, float],
+) -> float:
+    """Return the change in the log-likelihood, and keep the trial if it passes the threshold.
+
+    ``form`` is the number of series and of lags, the kind of recursion and the premium.
+    """
+    (first, end), (p, lags, kind, premium) = window, form
+    rows, n = work.rows, len(work.bump)
+    for row in range(first, first + lags):
+        for i in range(p):
+            for j in range(_NEWS, _NEWS + lags):
+                rows[_TRIAL, np.uintp(row), i, j] = rows[_CURRENT, np.uintp(row), i, j]
+    change, ratio, quiet, t = 0.0, 1.0, 0, first
+    while t < n and quiet < lags:
+        now = np.uintp(t + lags)
+        for i in range(p):
+            moved = height * work.signal[np.uintp(t), i] if t < end else 0.0
+            rows[_TRIAL, now, i, _RESIDUAL] = rows[_CURRENT, now, i, _RESIDUAL] - moved
+        _recur(errors, rows, _TRIAL, t, p, lags, kind, premium)
+        change += rows[_TRIAL, now, 0, _DENSITY] - rows[_CURRENT, now, 0, _DENSITY]
+        is_quiet = t >= end
+        for i in range(p):
+            old, new = rows[_CURRENT, now, i, _G], rows[_TRIAL, now, i, _G]
+            if abs(new - old) > _FORGOTTEN * (1.0 if kind == EGARCH else old):
+                is_quiet = False
+            if kind == GARCH and not math.isnan(rows[_CURRENT, now, i, _RESIDUAL]):
+                ratio *= new / old
+        if not 1e-100 < ratio < 1e100:  # one logarithm serves many steps
+            change -= 0.5 * math.log(ratio)
+            ratio = 1.0
+        quiet = quiet + 1 if is_quiet else 0
+        t += 1
+    change -= 0.5 * math.log(ratio)
+    if threshold < change < math.inf:
+        for row in range(first + lags, t + lags):
+            for i in range(p):
+                for j in range(_NEWS + lags):
+                    rows[_CURRENT, np.uintp(row), i, j] = rows[_TRIAL, np.uintp(row), i, j]
+    return change
+
+
+@inlined
+def _lay_out(
+    pulses: Pulses, work: _Work, bump: Indices, frequency: float, p: int, length: int
+) -> tuple[int, int]:
+    """Write what a bump of height 1 adds to the shocks and to the predictor. Returns its times."""
+    j, peak, n = np.uintp(bump[DIRECTION]), bump[PEAK], len(work.bump)
+    first = max(bump[FIRST], 1 if math.isnan(pulses.first_shocks[j, 0]) else 0)
+    end = min(bump[END], n)
+    rise, fall = 1.0 / (peak - bump[FIRST] + 1), 1.0 / (bump[END] - peak)
+    for t in range(first, end):
+        share = 1.0 - (peak - t) * rise if t < peak else 1.0 - (t - peak) * fall
+        hill = share * share * (3.0 - 2.0 * share)
+        work.bump[np.uintp(t)] = hill * math.cos(frequency * (t - peak)) if frequency else hill
+    for t in range(first, min(end + length, n)):
+        now = np.uintp(t)
+        when = now if len(pulses.signals) > 1 else np.uintp(0)
+        work.shocks[now] = 0.0
+        for i in range(p):
+            work.signal[now, i] = 0.0
+        for k in range(length + 1):
+            if first <= t - k < end:
+                size = work.bump[np.uintp(t - k)]
+                work.shocks[now] += pulses.coefficients[j, k] * size
+                for i in range(p if k < length else 0):
+                    work.signal[now, i] += pulses.signals[when, j, k, i] * size
+    return first, min(end + length, n)
+
+
+@inlined
+def _prior_terms(
+    path: Path, pulses: Pulses, work: _Work, j: int, window: tuple[int, int], shocks: int
+) -> tuple[float, float]:
+    """Return the slope and the precision of the height under the shocks' prior."""
+    (first, end), starting = window, pulses.first_shocks.shape[1]
+    slope = precision = 0.0
+    for k in range(starting if first == 0 else 0):
+        change = work.shocks[0] * pulses.first_shocks[j, k]
+        slope -= change * path.shocks[k]
+        precision += change * change
+    for t in range(max(first, 1), end):
+        for k in range(shocks):
+            change = work.shocks[np.uintp(t)] * pulses.directions[j, k]
+            slope -= change * path.shocks[np.uintp(starting + (t - 1) * shocks + k)]
+            precision += change * change
+    return slope, precision
+
+
+@inlined
+def _site_terms(path: Path, work: _Work, first: int, end: int, p: int) -> tuple[float, float]:
+    """Return the slope and the precision of the height under the sites at some times."""
+    slope = precision = 0.0
+    for t in range(first, end):
+        now = np.uintp(t)
+        for i in range(p):
+            slope += work.signal[now, i] * path.pull[now, i]
+            for k in range(p):
+                precision += work.signal[now, i] * path.weight[now, i, k] * work.signal[now, k]
+    return slope, precision
+
+
+@inlined
+def _add_bump(
+    path: Path,
+    pulses: Pulses,
+    work: _Work,
+    j: int,
+    window: tuple[int, int],
+    height: float,
+    sizes: tuple[int, int],
+) -> None:
+    (first, end), (p, shocks), starting = window, sizes, pulses.first_shocks.shape[1]
+    for k in range(starting if first == 0 else 0):
+        path.shocks[k] += height * work.shocks[0] * pulses.first_shocks[j, k]
+    for t in range(first, end):
+        now = np.uintp(t)
+        for k in range(shocks if t else 0):
+            change = height * work.shocks[now] * pulses.directions[j, k]
+            path.shocks[np.uintp(starting + (t - 1) * shocks + k)] += change
+        for i in range(p):
+            for k in range(p):
+                path.pull[now, i] -= height * path.weight[now, i, k] * work.signal[now, k]
+
+
+@step
+def _try_any_errors(
+    errors: Errors, work: _Work, window: tuple[int, int], height: float, threshold: float
+) -> float:
+    p, lags = errors.pending.shape
+    form = p, lags, errors.kind, errors.shape[0, 1]
+    return _try_errors(errors, work, window, height, threshold, form)
+
+
+@inlined
+def _make_moves(
+    path: Path,
+    errors: Errors,
+    pulses: Pulses,
+    work: _Work,
+    bumps: Places,
+    frequencies: Vector,
+    rng: np.random.Generator,
+    is_scalar: bool,
+) -> float:
+    p, shocks = (1, 1) if is_scalar else (path.pull.shape[1], pulses.directions.shape[1])
+    is_simple = errors.pending.size == 1 and errors.kind == GARCH and errors.shape[0, 1] == 0.0
+    # Each move is reversible, and with the order left to chance so is the whole sweep.
+    is_backwards = rng.random() < 0.5
+    total = 0.0
+    for count in range(len(bumps)):
+        index = len(bumps) - 1 - count if is_backwards else count
+        bump = bumps[index]
+        j, proposal = bump[DIRECTION], bump[PROPOSAL]
+        length = 1 if is_scalar else pulses.lengths[j]
+        first, end = _lay_out(pulses, work, bump, frequencies[index], p, length)
+        prior_slope, prior_precision = _prior_terms(path, pulses, work, j, (first, end), shocks)
+        if proposal == MIRROR:
+            since, until = max(bump[MIRRORED], first), min(bump[MIRRORED] + 1, end)
+            slope, precision = _site_terms(path, work, since, until, p)
+        else:
+            slope, precision = _site_terms(path, work, first, end, p)
+            slope += prior_slope
+            precision += prior_precision
+        if not precision > 0.0:
+            continue
+        threshold = -rng.standard_exponential()
+        if proposal == DRAW:
+            noise = rng.standard_normal()
+            height = slope / precision + noise / math.sqrt(precision)
+            threshold += height * (slope - 0.5 * precision * height)
+        elif proposal == WALK:  # a short step would gain little, so none is proposed
+            noise = 2.0 * rng.random() - 1.0
+            height = _STRIDE * (noise + math.copysign(0.5, noise)) / math.sqrt(precision)
+        else:
+            height = 2.0 * slope / precision
+        prior_change = height * (prior_slope - 0.5 * prior_precision * height)
+        threshold -= prior_change
+        # The last time of the window has a shock, and no change in the predictor.
+        window = first, min(bump[END] + length - 1, end)
+        if is_simple:
+            change = _try_errors(errors, work, window, height, threshold, (1, 1, GARCH, 0.0))
+        else:
+            change = _try_any_errors(errors, work, window, height, threshold)
+        if threshold < change < math.inf:
+            _add_bump(path, pulses, work, j, (first, end), height, (p, shocks))
+            total += prior_change + change
+    return total
+
+
+@routine
+def add_bumps(
+    path: Path,
+    errors: Errors,
+    pulses: Pulses,
+    bumps: Places,
+    frequencies: Vector,
+    rng: np.random.Generator,
+) -> float:
+    """Try each bump in turn. Returns the change in log p(y, shocks | parameters).
+
+    A bump with a frequency is multiplied by a cosine, as suits a season or a cycle.
+    """
+    n, p = path.residuals.shape
+    lags = errors.pending.shape[1]
+    rows = np.zeros((2, lags + n, p, _NEWS + lags))
+    for i in range(p):
+        for j in range(lags):
+            rows[_CURRENT, lags - 1, i, _NEWS + j] = errors.pending[i, j]
+    for t in range(n):
+        for i in range(p):
+            rows[_CURRENT, lags + t, i, _RESIDUAL] = path.residuals[t, i]
+        _recur(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
+    work = _Work(np.zeros(n), np.zeros(n), np.zeros((n, p)), rows)
+    # The same code is compiled twice: loops over one state cost several times their arithmetic.
+    if p == 1 and pulses.directions.size == 1 and pulses.lengths[0] == 1:
+        return _make_moves(path, errors, pulses, work, bumps, frequencies, rng, True)
+    return _make_moves(path, errors, pulses, work, bumps, frequencies, rng, False)

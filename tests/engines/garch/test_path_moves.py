@@ -1,0 +1,65 @@
+"""The bumps that move the states of a GARCH model, against the model's own log-density."""
+
+import numpy as np
+import pytest
+
+import bayes_gest as bg
+from bayes_gest.engines.garch.schedule import Schedule, Trouble
+from bayes_gest.kernels.garch.pulses import find_pulses
+from tests.support.garch import simulate_level
+
+
+@pytest.fixture(scope="module")
+def frame():
+    frame = simulate_level(60, 0, [0.5, 1.0], 0.6, 0.3, 0.7)
+    frame.iloc[[0, 30, 31], 0], frame.iloc[[31, 40], 1] = np.nan, np.nan
+    return frame.assign(x=np.random.default_rng(1).normal(size=60))
+
+
+@pytest.mark.parametrize(
+    ("transition", "expected"),
+    [
+        ([[1.0]], [1, -1]),
+        ([[1.0, 0.0], [1.0, 1.0]], [1, -2, 1]),
+        ([[-1.0, -1.0, -1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]], [1, 1, 1, 1]),
+        ([[0.5, 0.0], [0.0, 0.9]], [1, -0.5]),
+    ],
+)
+def test_a_pulse_is_the_polynomial_that_annuls_its_shock(transition, expected):
+    identity = np.eye(len(transition))
+    lengths, coefficients, _, first_shocks = find_pulses(transition, 2 * identity, identity[:1])
+    assert coefficients[0, : lengths[0] + 1] == pytest.approx(expected)
+    assert first_shocks == pytest.approx(identity[:1] / 2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ rw()", {}),
+        ("y ~ ar() + x", {"family": "student_t", "asymmetric": True}),
+        ("y ~ trend() + seasonal(4) + varying(x)", {"p": 2, "q": 3, "family": "skew_t"}),
+        ("y ~ arima(1, 1, 1) + cycle() + spline(x)", {"q": 0}),
+        ("y ~ ar(2, drivers=[x])", {"variance": "egarch", "family": "ged", "in_mean": True}),
+        ("y ~ rw()", {"variance": "aparch", "variance_drivers": "x", "initial_variance": 2.0}),
+        ("y + z ~ rw() + ar()", {"asymmetric": "z", "p": 2}),
+    ],
+)
+def test_bumps_are_accepted_on_the_models_own_density(frame, formula, options):
+    """A sweep sums the changes that it computed locally, and maps them back to z."""
+    engine, rng = bg.GarchSSM(formula, frame, **options).engine, np.random.default_rng(0)
+    parameters, whitened, moves = engine.parameters, engine.whitened, engine.path_moves()
+    values = parameters.constrain(parameters.start() + rng.uniform(0, 0.4, parameters.size))[0]
+    sites, values = engine.match_sites(values), engine.with_sigma(values)
+
+    def log_joint(z):
+        mu, log_prior, _ = whitened.draw(values, z, sites)
+        errors = engine.observations.values - mu
+        return log_prior + engine.errors.density(values, errors, engine.observations.rows).sum()
+
+    given = moves.conditioning(values, sites)
+    everywhere = np.ones((whitened.n, engine.mu.shocks), bool)
+    schedule = Schedule(moves, given, everywhere, Trouble(*np.full((2, whitened.n), 4.0)))
+    old = rng.standard_normal(whitened.size)
+    new, change = moves.sweep(given, old, schedule.draw(rng), rng)
+    assert np.median(np.abs(new - old)) > 0.2
+    assert change == pytest.approx(log_joint(new) - log_joint(old), abs=2e-3)
