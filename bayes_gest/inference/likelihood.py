@@ -217,12 +217,6 @@ def maximise(
     )
 
 
-def check_monte_carlo(error: float) -> None:
-    """Warn of an importance sample that rests on a few paths."""
-    if error > 0.3:
-        warn(f"The log-likelihood has a Monte Carlo error of {error:.2g}.", ConvergenceWarning)
-
-
 def _verdict(likelihood: Likelihood, values: Values | None) -> Verdict:
     """Run a likelihood's check, or else judge its Monte Carlo error."""
     if likelihood.check is not None:

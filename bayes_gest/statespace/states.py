@@ -32,6 +32,7 @@ from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace.blocks import block_of
 from bayes_gest.statespace.observations import Paths
+from bayes_gest.terms.autoregressions import Autoregression
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
 
@@ -94,6 +95,8 @@ class States:
             self.wide[np.ix_(self.diffuse[own], own)] = (
                 size * predictor.start.root[: len(own), : len(own)]
             )
+        free = (term for term in self.terms if isinstance(term, Autoregression) and term.diffuse)
+        self._free_autoregression = next(free, None)
         self.start_key = f"{predictor.name} starting values"
         self.rows = {term: np.nan_to_num(term.design(predictor.table)) for term in self.terms}
         self.design = np.zeros((max([1, *map(len, self.rows.values())]), p, self.size))
@@ -236,7 +239,27 @@ class States:
         """Return the mean (..., size) of the wide proper start, for one value or for draws."""
         if ready := built(values).get(self._centre_key):
             return ready[0]
-        return self._placed(self.predictor.start_centre(values))
+        centre = self._placed(self.predictor.start_centre(values))
+        if self._free_autoregression is None:
+            return centre
+        gap = self.predictor.first_gap(values)
+        return np.asarray(centre + self._holding(self.dynamics(values).transition, gap))
+
+    def _holding(self, transition: Tensor, gap: Tensor) -> Tensor:
+        """Return the state (..., size) from which a free autoregression's first values are ``gap``.
+
+        It carries no level, so a start about 0 could be any distance from the data. Its state j
+        is the value j steps on, less what the values before that add to it.
+        """
+        term = self._free_autoregression
+        assert term is not None
+        places = np.array([self._indices({term: [j]}) for j in range(term.size)])
+        members, earlier = np.zeros((self.size, self.p)), np.zeros((self.size, self.size))
+        for series, states in enumerate(places.T):
+            members[states, series] = 1.0
+            earlier[np.ix_(states, states)] = np.tri(term.size, k=-1)
+        directions = members - earlier @ transition @ self._entry(term).T
+        return (directions * gap[..., None, :]).sum(axis=-1)
 
     def simulated_start(self, values: Values) -> Array:
         """Return the state (..., size) whose level puts the predictor about the data's centre."""
@@ -352,9 +375,14 @@ class States:
     def mean(self, values: Values, transition: Tensor, hold: Hold = keep) -> Tensor:
         """Return the predictor (1 or n, p) on the `expected` path of the states."""
         offset = self.predictor.centred_offset(values, hold)
-        if not self.has_drift:
+        if self._free_autoregression is not None:
+            start = self._holding(transition, hold("", self.predictor.first) - offset[0])
+            push = hold("", np.eye(len(self.predictor.table), 1)) * start + self.push(values, hold)
+            states = PROPAGATE.run(transition[None], push)
+        elif self.has_drift:
+            states = self.driven(values, transition, hold)
+        else:
             return offset
-        states = self.driven(values, transition, hold)
         return offset + (hold("", self.design) * states[:, None, :]).sum(axis=-1)
 
     def paths(self, values: Values, states: Array) -> Paths:

@@ -20,16 +20,30 @@ from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.shrunk.calls import Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
-from bayes_gest.terms.term import Context, Scale, Shock, Term
+from bayes_gest.terms.term import WIDE, Context, Scale, Shock, Term
 
 # The coefficients' prior lets each direction of the design move the predictor, in root mean
 # square, by this many `Scale.size`.
 _EFFECT = 2.5
+# So many first responses say where the predictor begins, whatever an outlier or two may say.
+_FIRST = 5
 
 
 def evaluate_responses(responses: Sequence[Expression], table: Table) -> Array:
     """Return the responses, (n, p), with NaN where they are missing."""
     return np.column_stack([response.evaluate(table) for response in responses])
+
+
+def _first_values(responses: Array, scale: Scale) -> Array:
+    """Return the median of each series' first responses on the link scale, or else its centre."""
+    if scale.link is None:
+        return scale.centre
+    medians = []
+    with np.errstate(all="ignore"):
+        for series in responses.T:
+            first = series[~np.isnan(series)][:_FIRST]
+            medians.append(scale.link(np.median(first)) if len(first) else np.nan)
+    return np.where(np.isfinite(medians), medians, scale.centre)
 
 
 def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
@@ -87,6 +101,8 @@ class Predictor:
         The centre of the term that carries a level, whose states are measured from it; or 0.
     uncarried : (p,)
         The centre that is left to the coefficients.
+    first : (p,)
+        About where the predictor begins.
     start : WideStart
         The proper stand-in for the diffuse states.
     """
@@ -141,6 +157,13 @@ class Predictor:
             plain=design.plain,
         )
         self.level, self.start = centre * carried, static.start
+        self.first = _first_values(observed[rows], scale)
+        self._level_shift = np.zeros((len(responses), len(static.start.root)))
+        if outside is None and carried:
+            gap = self.first - self.level - np.median(design.offset[rows][:_FIRST])
+            direction = np.concatenate([term.level_direction() for term in self.terms])
+            # A series that grows through many powers of ten begins far from its centre.
+            self._level_shift = np.outer(gap * (np.abs(gap) > 2 * WIDE * scale.size), direction)
         self.uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
         self.hyperparameters = [p for term in self.terms for p in term_parameters(term, self.terms)]
         inputs = [item for term in self.terms for item in term.effects().values()]
@@ -251,11 +274,12 @@ class Predictor:
         effects, start = start_effects(self.terms, self.table), self.start
         known = self.level + self.design.offset[:, None]
         known = known + (effects @ start.constant)[:, None] * self.uncarried
+        known = known + effects @ self._level_shift.T
         return known, self.design.matrix - effects @ start.slopes
 
     def centred_offset(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return `offset`, plus what the diffuse states add when they start at `start_centre`."""
-        if not (self.start.slopes.any() or self.start.constant.any()):
+        if not (self.start.slopes.any() or self.start.constant.any() or self._level_shift.any()):
             return self.offset(values, hold)
         (known, matrix), slopes = self._centred, [values[name] for name in self.coefficients]
         return self._regression(hold("", known), matrix, slopes, hold)
@@ -270,8 +294,13 @@ class Predictor:
 
     def start_centre(self, values: Values) -> Array:
         """Return the mean (..., p, q) of the diffuse states under their wide start."""
-        constant = self.uncarried[:, None] * self.start.constant
+        constant = self.uncarried[:, None] * self.start.constant + self._level_shift
         return np.asarray(constant - self._slopes(values) @ self.start.slopes.T)
+
+    def first_gap(self, values: Values) -> Array:
+        """Return `first` less the first time's `centred_offset`, (..., p)."""
+        known, matrix = self._centred
+        return np.asarray(self.first - known[0] - self._slopes(values) @ matrix[0])
 
     def mean_effect(self, values: Values) -> Array:
         """Return what the fixed effects add (..., p) when the covariates are at their means."""

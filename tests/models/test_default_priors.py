@@ -179,11 +179,9 @@ def test_a_default_prior_in_conflict_is_named():
 
 
 def test_a_wide_start_in_conflict_is_named():
-    y = np.random.default_rng(0).exponential(np.exp(np.linspace(0, 60, 40)))
-    model = bg.GEST(
-        "y ~ rw()", pd.DataFrame({"y": y}), family="exponential", priors={"mu_rw_sd": 2}
-    )
-    with pytest.warns(bg.ConvergenceWarning, match="prior of the start of `mu` conflicts"):
+    y = np.random.default_rng(0).normal(0, np.exp(np.linspace(0, 60, 40)))
+    model = bg.GEST("y ~ 0", pd.DataFrame({"y": y}), sigma="rw()", priors={"sigma_rw_sd": 2})
+    with pytest.warns(bg.ConvergenceWarning, match="prior of the start of `sigma` conflicts"):
         model.fit(**QUICK)
 
 
