@@ -15,6 +15,8 @@ from bayes_gest.parameters import Interval, Parameters
 _GAIN = 1e-7
 # exp() of this is exactly 0, and unlike minus infinity it can be added to and scaled.
 _ZERO = -1e4
+# A likelihood that takes so many microseconds is searched only near a cheaper one's maximum.
+_COSTLY = 1.5e5
 _CRITICAL = float(norm.ppf(0.975))
 
 
@@ -91,7 +93,9 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     return mode
 
 
-def _first_basis(parameters: Parameters, space: Coordinates, x: Array, earlier: Mode) -> Array:
+def _first_basis(
+    parameters: Parameters, space: Coordinates, x: Array, earlier: Mode, moving: Array
+) -> Array:
     """Carry an earlier maximum's standard errors into folded coordinates, where they hold."""
     usual = np.full(len(x), 0.3)
     kept = (x == earlier.x) & earlier.basis.any(axis=1) & earlier.converged
@@ -99,7 +103,8 @@ def _first_basis(parameters: Parameters, space: Coordinates, x: Array, earlier: 
     lengths = np.linalg.norm(root, axis=1)
     kept &= np.isfinite(lengths) & ((lengths < 1.0) | (parameters.by_number("is_bounded") == 0))
     root = np.where(kept[:, None], root, 0.0)
-    return np.linalg.qr(np.hstack([root, np.diag(usual * ~kept)]).T, mode="r").T
+    columns = np.hstack([root, np.diag(usual * ~kept)])[moving]
+    return np.eye(len(x))[:, moving] @ np.linalg.qr(columns.T, mode="r").T
 
 
 def find_rough_mode(
@@ -108,7 +113,7 @@ def find_rough_mode(
     """Maximise a noisy likelihood from an ``earlier`` one's maximum. Also returns the curvature.
 
     The search is in folded coordinates, where the likelihood is smooth across an sd of 0. Unless
-    that maximum ``is_near``, other starts are tried too.
+    that maximum ``is_near``, other starts are tried too. If it is, what it put at an edge stays.
     """
     if not parameters.size:
         return Mode(earlier.x, objective.at(earlier.x), earlier.basis, True), np.zeros((0, 0))
@@ -116,7 +121,8 @@ def find_rough_mode(
     start = parameters.start()
     is_bounded = parameters.by_number("is_bounded") > 0
     x = np.where(np.isfinite(earlier.x), earlier.x, start)
-    x = np.where(is_bounded, np.clip(x, start - 5.0, start + 4.0), x)
+    is_held = is_near & is_bounded & ~space.zero & (space.ends == 0) & (np.abs(x - start) > 10)
+    x = np.where(is_bounded & ~is_held, np.clip(x, start - 5.0, start + 4.0), x)
     if not is_near:
         # An approximation that has failed may have its maximum anywhere.
         scattered = scatter(parameters, start, int(min(3e6 / objective.cost, 16)))
@@ -125,7 +131,7 @@ def find_rough_mode(
     summit = newton_on_stencils(
         lambda points: objective.at_each(space.free(points)),
         space.points(x),
-        _first_basis(parameters, space, x, earlier),
+        _first_basis(parameters, space, x, earlier, ~is_held),
         noise=objective.noise,
         cost=objective.cost,
         longest=np.where(
@@ -138,13 +144,15 @@ def find_rough_mode(
         at_zero = np.where(np.arange(len(x)) == index, _ZERO, x)
         if (height := objective.at(at_zero)) >= value - objective.noise:
             x, value = at_zero, height
-    # Back in free numbers, on a basis whose longest columns show which directions are flat.
+    # Back in free numbers, where a direction is flat if its error is beyond the longest step.
     slopes = space.slopes(summit.x)
     lengths = np.minimum(longest_steps(parameters), 10 * errors * np.abs(slopes))
-    basis = np.diag(lengths)[:, x != _ZERO]
-    columns = np.linalg.solve(summit.basis, basis / slopes[:, None])
-    curvature = columns.T @ (summit.curvatures[:, None] * columns)
-    return Mode(x, value, basis, summit.converged), curvature
+    basis = np.diag(np.where(is_held, 1.0, lengths))[:, x != _ZERO]
+    columns = np.linalg.solve(summit.basis[~is_held], (basis / slopes[:, None])[~is_held])
+    sizes, directions = np.linalg.eigh(columns.T @ (summit.curvatures[:, None] * columns))
+    shrinkage = np.sqrt(np.maximum(sizes, 1.0))
+    mode = Mode(x, value, basis @ directions / shrinkage, summit.converged)
+    return mode, np.diag(sizes / shrinkage**2)
 
 
 def _search(parameters: Parameters, likelihood: Likelihood, origin: Array | None) -> Mode:
@@ -188,7 +196,9 @@ def maximise(
     if likelihood.noise:
         assert likelihood.rough is not None
         mode = _search(parameters, likelihood.rough, origin)
-        mode, curvature = find_rough_mode(parameters, objective, mode, is_near=False)
+        mode, curvature = find_rough_mode(
+            parameters, objective, mode, is_near=mode.converged and likelihood.cost > _COSTLY
+        )
     else:
         mode = _search(parameters, likelihood, origin)
     while True:
@@ -198,7 +208,7 @@ def maximise(
         verdict = _verdict(likelihood, None if failure else values)
         if verdict.finer is None:
             break
-        is_near = bool(likelihood.noise) and not failure
+        is_near = not failure and (bool(likelihood.noise) or verdict.finer.cost > _COSTLY)
         likelihood = verdict.finer
         objective = objective_of(parameters, likelihood)
         earlier = mode._replace(converged=not failure)

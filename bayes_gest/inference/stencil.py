@@ -15,10 +15,12 @@ type Heights = Callable[[Array], Array]
 """The function at each row of an array (S, size); minus infinity where it cannot be computed."""
 
 _MOST_ROUNDS = 30
+_HOPELESS = 1.0
+"""With more noise than this, in nats, a search would only wander from where it began."""
 _STALL = 0.1
 """Three rounds that gain less than this, in nats, end a search along a ridge or a plateau."""
 # Microseconds of counted work: for a whole search, and for cross terms that could be left out.
-_BUDGET, _CROSS_BUDGET = 1.2e8, 4e6
+_BUDGET, _CROSS_BUDGET = 8e7, 4e6
 
 
 class Summit(NamedTuple):
@@ -69,8 +71,8 @@ def newton_on_stencils(
     value = float(heights(x[None])[0])
     history = [value]
     curvatures = np.ones(size)
-    if not (size and np.isfinite(value)):
-        return Summit(x, value, basis, curvatures, converged=not size)
+    if not size or not np.isfinite(value) or noise > _HOPELESS:
+        return Summit(x, value, basis, curvatures, converged=bool(np.isfinite(value)))
 
     for _ in range(_MOST_ROUNDS):
         steps = width * basis.T
@@ -122,9 +124,10 @@ def newton_on_stencils(
             x = np.vstack([trials, points])[best]
             value = float(reached[best]) + (2 * noise if best >= len(trials) else 0.0)
         history.append(value)
-        has_stalled = len(history) > 3 and value - history[-4] < _STALL + noise
+        has_stalled = len(history) > 3 and value - history[-4] < _STALL + 3 * noise
         is_top = rise < tolerance + noise or (is_near and gain < 0.03 + tolerance)
-        if has_stalled or (is_scaled and is_top):
+        is_lost_in_noise = max(gain, rise) < 2 * noise and shrinkage.max() < 2.0
+        if has_stalled or is_lost_in_noise or (is_scaled and is_top):
             return Summit(x, value, basis, curvatures, converged=True)
         if spent > _BUDGET:
             return Summit(x, value, basis, curvatures, converged=bool(rise < 0.5))

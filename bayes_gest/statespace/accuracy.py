@@ -39,7 +39,7 @@ def in_words(errors: Array, times: int) -> str:
     return f"about {size:.{0 if size >= 10 else 1}f} nats {side} over {times} times"
 
 
-def laplace_words(error: float, times: int, name: str = "Laplace's approximation") -> str:
+def named_method_problem(error: float, times: int, name: str = "Laplace's approximation") -> str:
     """Word a warning about the likelihood of a method that the user named."""
     return (
         f"{name} gives a log-likelihood that is {in_words(np.array([error]), times)}, so the "

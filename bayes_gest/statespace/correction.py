@@ -24,7 +24,9 @@ _NEGLIGIBLE, _AIM, _MOST_NOISE = 0.4, 0.2, 0.5
 _FEWEST_PARTICLES, _FIRST_PARTICLES = 200, 1000
 _FIRST_DRAWS, _MOST_DRAWS = 4, 16
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
-_FIRST_SECONDS, _RUN_SECONDS, _ALL_SECONDS = 1.0, 15.0, 40.0
+_FIRST_SECONDS, _SEARCH_SECONDS, _RUN_SECONDS, _ALL_SECONDS = 1.0, 2.5, 15.0, 40.0
+_SEARCH_NOISE = 0.2
+"""The noise, in nats, at which a search can still place a maximum."""
 
 
 class Particles(NamedTuple):
@@ -82,13 +84,18 @@ def measure(filter_: Particles, values: Values, rows: Array, count: int, seed: i
 
 
 def sharpened(
-    filter_: Particles, values: Values, rows: Array, found: Measurement, aim: float
+    filter_: Particles,
+    values: Values,
+    rows: Array,
+    found: Measurement,
+    aim: float,
+    seconds: float = _RUN_SECONDS,
 ) -> Measurement:
-    """Take more particles, until the noise is below ``aim`` or a run would take too long."""
-    most = filter_.affordable(_RUN_SECONDS)
+    """Take more particles, until the noise is below ``aim`` or a run would take over ``seconds``."""
+    most = filter_.affordable(seconds)
     while found.noise > aim and 1.5 * found.particles < most:
         growth = np.clip(1.5 * min(found.noise / aim, 10.0) ** 2, 2.0, 8.0)
-        found = measure(filter_, values, rows, min(int(growth * found.particles), most), 0)
+        found = measure(filter_, values, rows, min(int(growth * found.particles), most), 2)
     return found
 
 
@@ -157,14 +164,19 @@ def particle_likelihood(
     rows: Array,
     flat_gain: Callable[[Values], float],
     rough: Likelihood,
-    particles: int | None = None,
-    noise: float = 0.1,
+    near: Values | None = None,
 ) -> Likelihood:
-    """Return the particles' likelihood, whose check takes more of them as needed.
+    """Return the particles' likelihood, with enough of them for a search ``near`` some values.
 
-    ``flat_gain`` is what the log-likelihood gains when a flat start replaces the filter's.
+    Its check gives the value again from fresh particles, and more of them as needed. ``flat_gain``
+    is what the log-likelihood gains when a flat start replaces the filter's.
     """
-    count, allowed = particles or filter_.first, tolerance(int(rows.sum()))
+    allowed = tolerance(int(rows.sum()))
+    count, noise = filter_.first, _SEARCH_NOISE
+    if near is not None:
+        found = measure(filter_, near, rows, count, 0)
+        found = sharpened(filter_, near, rows, found, 1.5 * _SEARCH_NOISE, _SEARCH_SECONDS)
+        count, noise = found.particles, max(found.noise, _SEARCH_NOISE)
 
     def evaluate(values: Values) -> float:
         return float(measure(filter_, values, rows, count, 0).terms.sum()) + flat_gain(values)
@@ -172,28 +184,27 @@ def particle_likelihood(
     def check(values: Values | None) -> Verdict:
         if values is None:
             return Verdict()
-        found = measure(filter_, values, rows, count, 0)
-        if found.noise > 2 * _AIM * allowed or particles is None:
-            found = sharpened(filter_, values, rows, found, _AIM * allowed)
-        if found.particles > count:
-            finer = particle_likelihood(
-                filter_, rows, flat_gain, rough, found.particles, found.noise
-            )
-            return Verdict(finer)
+        found = measure(filter_, values, rows, count, 1)
+        if near is None and found.noise > 3 * _SEARCH_NOISE:
+            return Verdict(particle_likelihood(filter_, rows, flat_gain, rough, values))
+        found = sharpened(filter_, values, rows, found, _AIM * allowed)
         problem = (
             f"The log-likelihood has a Monte Carlo error of about {found.noise:.2g} nats, with as "
             "many particles as time allows. Look for a jump or an outlier that the model can "
             "hardly explain, and give it a term or a heavier tail; or use `fit()`."
         )
-        is_precise = found.noise <= _MOST_NOISE * allowed
-        return Verdict(error=found.noise, problem=None if is_precise else problem)
+        return Verdict(
+            error=found.noise,
+            problem=None if found.noise <= _MOST_NOISE * allowed else problem,
+            value=float(found.terms.sum()) + flat_gain(values),
+        )
 
     return Likelihood(
         evaluate,
         rough=rough,
         cost=1e6 * RUNS * count * filter_.seconds,
         exact=False,
-        noise=min(max(noise, 0.05), 1.0),
+        noise=noise,
         check=check,
         method=PARTICLES,
     )

@@ -21,7 +21,7 @@ from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace.accuracy import LAPLACE_SLACK, laplace_words, tolerance
+from bayes_gest.statespace.accuracy import LAPLACE_SLACK, named_method_problem, tolerance
 from bayes_gest.statespace.correction import PARTICLES, particle_likelihood
 from bayes_gest.terms.cycles import Seasonal
 
@@ -109,7 +109,7 @@ class Likelihoods:
                 return Verdict(self.particles() if goes_on else None)
             choice = resolution.choose(structure, as_draw(values), self.rows)
             if choice.correction is not None and goes_on:
-                return Verdict(self.particles())
+                return Verdict(self.particles(values))
             ladder = [Resolution(), *resolution.ladder(structure.names)]
             if ladder.index(choice.resolution) > ladder.index(chosen):
                 return Verdict(self.gaussian_sum(choice.resolution, goes_on=goes_on))
@@ -118,7 +118,7 @@ class Likelihoods:
             error = -choice.correction.sum()
             if abs(error) <= tolerance(self.rows.sum()):
                 return Verdict()
-            return Verdict(problem=laplace_words(error, self.rows.sum(), "The Gaussian sum"))
+            return Verdict(problem=named_method_problem(error, self.rows.sum(), "The Gaussian sum"))
 
         seconds = resolution.run(structure, as_draw(self.start), self.rows, chosen).seconds
         return Likelihood(
@@ -132,10 +132,11 @@ class Likelihoods:
             method=GAUSSIAN_SUM,
         )
 
-    def particles(self) -> Likelihood:
+    def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
         gain = partial(flat_gain, self.structure)
-        return particle_likelihood(particles_of(self.structure), self.rows, gain, self.laplace())
+        filter_ = particles_of(self.structure)
+        return particle_likelihood(filter_, self.rows, gain, self.laplace(), near)
 
     def laplace_error(self, values: Values) -> float:
         """Return Laplace's log-likelihood less a filter's; NaN if the states have no mode."""

@@ -1,6 +1,5 @@
 """A linear model with a drifting noise variance, Student t noise or Student t shocks."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Self
@@ -12,14 +11,15 @@ from scipy.stats import norm
 
 from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Rng, Values
-from bayes_gest.draws import count_draws, distinct, each_draw, take
+from bayes_gest.draws import as_draw, count_draws, distinct, each_draw, take
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.gest.likelihoods import GAUSSIAN_SUM, Likelihoods
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import agree, choose
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.gest.structure import WIDER, Structure
 from bayes_gest.engines.robust.gibbs import Conditionals, sample_robust
-from bayes_gest.engines.robust.particles import particle_totals
+from bayes_gest.engines.robust.particles import particle_densities, particle_seconds
 from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
     LATENT,
@@ -32,22 +32,31 @@ from bayes_gest.engines.robust.scales import (
     student_density,
 )
 from bayes_gest.errors import FormulaError
-from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
-from bayes_gest.statespace.accuracy import FIT_SLACK, in_words, scored_times, spaced, tolerance
+from bayes_gest.statespace.accuracy import (
+    LAPLACE_SLACK,
+    named_method_problem,
+    scored_times,
+    tolerance,
+)
+from bayes_gest.statespace.correction import (
+    PARTICLES,
+    Particles,
+    corrected,
+    find_correction,
+    particle_likelihood,
+)
 from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import draw_each
 from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.particles import particle_problem, proven_error
 
-# The filter's stand-in for a diffuse start is this many times as wide as a sampler's.
-_WIDER = 20.0
 _SMOOTHING_SWEEPS, _WARM_SWEEPS = 2000, 100
 
 
@@ -58,8 +67,9 @@ class RobustEngine(Engine):
     noise alone it is also a GEST, and a ``resolution`` puts that filter in place of its own.
     """
 
-    def __init__(self, linear: GaussianEngine, resolution: Resolution | None = None) -> None:
-        self.resolution = resolution
+    def __init__(self, linear: GaussianEngine) -> None:
+        self.resolution: Resolution | None = None
+        self.correction: Array | None = None
         self.linear, self.mu, self.conditionals = linear, linear.mu, Conditionals(linear)
         self.parameters, self.observations = linear.parameters, linear.observations
         self.parts, self.prepared = linear.parts, linear.prepared
@@ -75,7 +85,9 @@ class RobustEngine(Engine):
             )
 
     def on(self, table: Table) -> Self:
-        return type(self)(self.linear.on(table), self.resolution)
+        engine = type(self)(self.linear.on(table))
+        engine.resolution, engine.correction = self.resolution, self.correction
+        return engine
 
     @property
     def scored(self) -> Array:
@@ -94,14 +106,12 @@ class RobustEngine(Engine):
     def check_estimable(self) -> None:
         self.linear.check_estimable()
 
-    def _problem(self, values: Values, wider: float = _WIDER) -> tuple[Array, LinearSystem]:
+    def _problem(self, values: Values) -> tuple[Array, LinearSystem]:
         y, system = self.linear.problem(values, self.observations.values)
-        return y, self.mu.proper_system(system, values, wider)[0]
+        return y, self.mu.proper_system(system, values, WIDER)[0]
 
-    def _filter(
-        self, values: Values, wider: float = _WIDER, *, cdf: bool = False
-    ) -> tuple[Array, Array, Array]:
-        y, system = self._problem(values, wider)
+    def _filter(self, values: Values, *, cdf: bool = False) -> tuple[Array, Array, Array]:
+        y, system = self._problem(values)
         # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
         push = np.eye(len(y), 1) * system.start_mean
         centre = propagate(system.transition, push)
@@ -123,9 +133,33 @@ class RobustEngine(Engine):
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
+        choices = {AUTO: self._automatic_likelihood, "filter": self._filter_likelihood}
+        if not self._is_gest:
+            return choices | {PARTICLES: self._particle_likelihood}
+        sums = self._gest_likelihoods()
+        return choices | {GAUSSIAN_SUM: sums.gaussian_sum, PARTICLES: sums.particles}
+
+    def _filter_likelihood(self) -> Likelihood:
         # Dividing by the wide start's density leaves the likelihood of a diffuse one.
-        volume = self.mu.start_volume(_WIDER)
-        return {"filter": lambda: Likelihood(lambda v: self._filter(v)[0][0].sum() + volume)}
+        volume = self.mu.start_volume(WIDER)
+        return Likelihood(lambda x: self._filter(x)[0][0].sum() + volume, method="filter")
+
+    def _particle_likelihood(self, near: Values | None = None) -> Likelihood:
+        volume, rows = self.mu.start_volume(WIDER), self.observations.observed
+        rough = self._filter_likelihood()
+        return particle_likelihood(self._particles(), rows, lambda _: volume, rough, near)
+
+    def _automatic_likelihood(self) -> Likelihood:
+        allowed = LAPLACE_SLACK * tolerance(len(self.observations.rows))
+
+        def check(values: Values | None) -> Verdict:
+            if values is None or abs(self._filter_error(values)) <= allowed:
+                return Verdict()
+            if self._is_gest:
+                return Verdict(self._gest_likelihoods().gaussian_sum(goes_on=True))
+            return Verdict(self._particle_likelihood(values))
+
+        return self._filter_likelihood()._replace(check=check)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
@@ -162,42 +196,60 @@ class RobustEngine(Engine):
         response = Response(families.get("student_t"), self.observations.values[:, 0])
         return Structure(response, {"mu": self.mu})
 
-    def _particle_error(self, values: Values) -> Array:
-        (y, system), total = self._problem(values), self._filter(values)[0][0].sum()
-        runs = partial(particle_totals, y[:, 0], system, values)
-        return np.array(proven_error(total, runs, tolerance(self.scored.sum())))
+    @property
+    def _is_gest(self) -> bool:
+        """Whether the model has states, and t noise as its only random scale."""
+        return bool(self.mu.size) and not {SHOCK_DEGREES, "discount"} & set(self.parameters)
 
-    def _check(self, draws: Draws, slack: float) -> tuple[Resolved, str | None]:
-        """Return the best filter, and what is wrong with this model's own if it was replaced."""
-        rows = scored_times(self, draws, [self.mu.start_key])
-        if not self.mu.size or {SHOCK_DEGREES, "discount"} & set(self.parameters):
-            errors = each_draw(self._particle_error, spaced(draws, 2))
-            problem = particle_problem(errors, rows.sum(), slack)
-            return Resolved(self, problem=problem), problem
-        engine, choice = copy.copy(self), choose(self._structure(), draws, rows)
-        engine.resolution = None
-        own = each_draw(lambda values: self._filter(values)[0][0, rows], choice.draws)
-        if agree(own, choice.terms):
-            return Resolved(engine, problem=choice.problem), None
-        engine.resolution, errors = choice.resolution, (own - choice.terms).sum(axis=1)
-        problem = (
-            f"Its log-likelihood is approximate, and {in_words(errors, rows.sum())} against a "
-            'finer filter. Use `fit()`, and `shocks="student_t"` if the level jumps.'
-        )
-        within = np.abs(errors).mean() <= slack * tolerance(rows.sum())
-        return Resolved(engine, choice.most_draws, choice.problem), None if within else problem
+    def _gest_likelihoods(self) -> Likelihoods:
+        return Likelihoods(self._structure(), self.parameters)
+
+    def _particles(self) -> Particles:
+        def run(values: Values, particles: int, seed: int) -> Array:
+            y, system = self._problem(values)
+            rng = np.random.default_rng(seed)
+            return particle_densities(y[:, 0], system, values, particles, rng)
+
+        return Particles(run, particle_seconds(len(self.observations), self.mu.size))
+
+    def _densities(self, draws: Draws) -> Array:
+        """Return the one-step log densities of this model's own filter."""
+        return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
+
+    def _filter_error(self, values: Values) -> float:
+        """Return that filter's log-likelihood less a more exact one."""
+        draw, rows = as_draw(values), self.observations.observed
+        if self._is_gest:
+            finer = choose(self._structure(), draw, rows).terms
+            return float(self._densities(draw)[0, rows].sum() - finer.sum())
+        terms = find_correction(self._particles(), self._densities, draw, rows).terms
+        return 0.0 if terms is None else -float(terms.sum())
 
     def resolved(self, draws: Draws) -> Resolved:
-        return self._check(draws, 1.0)[0]
+        rows, engine = scored_times(self, draws, [self.mu.start_key]), type(self)(self.linear)
+        if not self._is_gest:
+            found = find_correction(self._particles(), self._densities, draws, rows)
+            engine.correction = found.terms
+            return Resolved(engine, problem=found.problem)
+        choice = choose(self._structure(), draws, rows)
+        if agree(self._densities(choice.draws)[:, rows], choice.terms):
+            return Resolved(engine, problem=choice.problem)
+        engine.resolution, engine.correction = choice.resolution, choice.correction
+        return Resolved(engine, choice.most_draws, choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        # The Gibbs sampler uses no filter.
-        return list(filter(None, [self._check(draws, FIT_SLACK)[1]])) if method else []
+        if method != "filter":  # The Gibbs sampler uses no filter, and the others check themselves.
+            return []
+        error, count = self._filter_error(take(draws, 0)), len(self.observations.rows)
+        if not abs(error) > tolerance(count):
+            return []
+        return [named_method_problem(error, count, "The filter of three components")]
 
     def one_step_density(self, draws: Draws) -> Array:
-        if self.resolution is not None:
-            return PredictiveFilter(self._structure(), draws, self.resolution).log_density()
-        return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
+        if self.resolution is None:
+            return corrected(self._densities(draws), self.correction)
+        densities = PredictiveFilter(self._structure(), draws, self.resolution).log_density()
+        return corrected(densities, self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
         if self.resolution is not None:

@@ -1,6 +1,7 @@
 """The robust model's likelihood by particles of its scales, each with a Kalman filter."""
 
 import numpy as np
+from scipy.special import betaln, gammaln
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.gamma_beta.engine import evolve
@@ -13,7 +14,7 @@ from bayes_gest.engines.robust.scales import (
 )
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.statespace.particles import RUNS, particle_count, resample
+from bayes_gest.statespace.particles import RUNS, resample
 
 
 def _propose(square: Array, degrees: Array, share: Array, rng: Rng) -> tuple[Array, Array]:
@@ -24,32 +25,59 @@ def _propose(square: Array, degrees: Array, share: Array, rng: Rng) -> tuple[Arr
     return scale, -np.logaddexp(np.log1p(-share), np.log(share) + gain)
 
 
+def _propose_factor(
+    square: Array, shape: float, discount: float, share: Array, rng: Rng
+) -> tuple[Array, Array]:
+    """Do the same for the precision's next factor, which is a beta variable over the discount."""
+    kept, lost = discount * shape, (1 - discount) * shape
+    log_beta = evolve(np.full(len(square), np.log(shape)), np.log(discount), rng) + np.log(discount)
+    rate = 0.5 * square / discount + kept + 0.5
+    far = rng.random(len(square)) < share
+    log_beta[far] = np.log(rng.standard_gamma(kept + 0.5, far.sum()) / rate[far])
+    beta = np.exp(log_beta)
+    log_far = (kept + 0.5) * np.log(rate) + 0.5 * log_beta - rate * beta - gammaln(kept + 0.5)
+    log_prior = (lost - 1) * np.log(-np.expm1(np.minimum(log_beta, -1e-300))) - betaln(kept, lost)
+    ratio = -np.logaddexp(np.log1p(-share), np.log(share) + log_far - log_prior)
+    return beta / discount, np.where(log_beta > 0, -np.inf, ratio)
+
+
+def particle_seconds(times: int, states: int) -> float:
+    """Return roughly what one particle costs."""
+    return times * (3e-7 + 1.2e-8 * states**2)
+
+
 @np.errstate(all="ignore")
-def particle_totals(y: Array, system: LinearSystem, values: Values, effort: int = 1) -> Array:
-    """Return each run's log-likelihood of y (n,), from a proper start."""
-    rng, transition, state_cov = np.random.default_rng(0), system.transition[0], system.state_cov[0]
-    m, seen, totals = len(transition), ~np.isnan(y), np.zeros(RUNS)
-    count = effort * RUNS * particle_count(len(y), 100 + 4 * m * m)
+def particle_densities(
+    y: Array, system: LinearSystem, values: Values, particles: int, rng: Rng
+) -> Array:
+    """Return each run's one-step log densities (RUNS, n) of y (n,), from a proper start."""
+    transition, state_cov = system.transition[0], system.state_cov[0]
+    m, seen, count = len(transition), ~np.isnan(y), RUNS * particles
+    densities = np.zeros((RUNS, len(y)))
     mean, cov = np.tile(system.start_mean, (count, 1)), np.tile(system.start_cov, (count, 1, 1))
     precision, discount = np.ones(count), values.get("discount", np.ones(()))
     if discount < 1:
         shapes, start = level_shapes(discount, seen), 0.5 * discount / (1 - discount)
         precision = rng.gamma(start, 1 / start, count)
     for t in range(len(y)):
-        if t and discount < 1:
-            precision *= np.exp(
-                evolve(np.full(count, np.log(shapes[t - 1])), np.log(discount), rng)
-            )
         row, shock_cov = system.design[t % len(system.design), 0], state_cov * (t > 0)
         error = y[t] - mean @ row if seen[t] else np.zeros(count)
         noise, fresh = values["sigma"] ** 2 / precision, row @ shock_cov @ row
         cross = (cov * row).sum(axis=-1)
         share = np.where(error**2 > 9 * (cross @ row + fresh + noise), 0.5, 0.05)
         log_weight, shock = np.zeros(count), np.ones(count)
-        if ERROR_DEGREES in values:
-            scale, log_weight = _propose(error**2 / noise, values[ERROR_DEGREES], share, rng)
-            noise = noise * scale
-        if SHOCK_DEGREES in values:
+        if t and discount < 1:
+            # With t noise, the error's own scale reaches far enough.
+            far = np.where(share < 0.5, 0.0, 0.1 if ERROR_DEGREES in values else 0.5)
+            square = error**2 / noise
+            factor, log_weight = _propose_factor(square, shapes[t - 1], float(discount), far, rng)
+            precision, noise = precision * factor, noise / factor
+        if ERROR_DEGREES in values and seen[t]:
+            scale, ratio = _propose(error**2 / noise, values[ERROR_DEGREES], share, rng)
+            noise, log_weight = noise * scale, log_weight + ratio
+        if SHOCK_DEGREES in values and not seen[t]:
+            shock = draw_scale(np.zeros(count), 0, values[SHOCK_DEGREES], rng)
+        elif SHOCK_DEGREES in values:
             square = error**2 / fresh if fresh > 0 else np.zeros(count)
             shock, ratio = _propose(square, values[SHOCK_DEGREES], share, rng)
             log_weight = log_weight + ratio
@@ -60,10 +88,10 @@ def particle_totals(y: Array, system: LinearSystem, values: Values, effort: int 
             log_weight -= 0.5 * (LOG_2PI + np.log(total) + error**2 / total)
             mean += cross * (error / total)[:, None]
             cov -= cross[:, :, None] * (cross / total[:, None])[:, None]
-        density, kept = resample(log_weight, rng)
-        totals, precision, cov = totals + density, precision[kept], cov[kept]
+        densities[:, t], kept = resample(log_weight, rng)
+        precision, cov = precision[kept], cov[kept]
         mean = mean[kept] @ transition.T + system.drift[t % len(system.drift)]
         for _ in range(2):  # One long product is much quicker than many small ones.
             cov = (cov.mT.reshape(count * m, m) @ transition.T).reshape(count, m, m)
         cov = (cov + cov.mT) / 2
-    return totals
+    return densities
