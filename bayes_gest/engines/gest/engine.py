@@ -35,7 +35,7 @@ from bayes_gest.statespace.identification import check_identified, refuse_consta
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.statespace.updating import update_states
+from bayes_gest.statespace.updating import Filters, update_states
 from bayes_gest.statespace.whitened import WhitenedStates
 
 _MOST_HELD = 2**18
@@ -299,6 +299,19 @@ class GestEngine(FamilyEngine):
             joint = filtered.next_state(count_draws(draws), rng)
             states = {name: joint[:, place] for name, place in self.structure.places.items()}
         return later._run(draws, rng, len(self.observations), states)
+
+    def next_filters(self, draws: Draws, rng: Rng) -> Filters | None:
+        """Return mu's states one step past the end, or None if another predictor has states too."""
+        if set(self.whitened) != {"mu"}:
+            return None
+        part = self.whitened["mu"]
+        transition, state_cov, _ = self.mu.stacked(draws)
+        known = np.zeros(state_cov.shape)
+        if part.key in draws:
+            last = stack_batches(lambda some: {"mu": part.path(some)[:, -1]}, draws, self._batch)
+            return Filters(last["mu"], known, transition, state_cov).predicted()
+        filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
+        return Filters(filtered.next_state(count_draws(draws), rng), known, transition, state_cov)
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         return update_states(self, self.whitened.values(), start, draws, rng)
