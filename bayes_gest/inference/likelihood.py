@@ -93,6 +93,13 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     return mode
 
 
+def _inside(parameters: Parameters, x: Array) -> Array:
+    """Bring free numbers back from the edges of their ranges, where a likelihood is flat."""
+    start = parameters.start()
+    x = np.where(np.isfinite(x), x, start)
+    return np.where(parameters.by_number("is_bounded") > 0, np.clip(x, start - 5, start + 4), x)
+
+
 def _first_basis(
     parameters: Parameters, space: Coordinates, x: Array, earlier: Mode, moving: Array
 ) -> Array:
@@ -120,9 +127,9 @@ def find_rough_mode(
     space = Coordinates(parameters, folded=True)
     start = parameters.start()
     is_bounded = parameters.by_number("is_bounded") > 0
-    x = np.where(np.isfinite(earlier.x), earlier.x, start)
-    is_held = is_near & is_bounded & ~space.zero & (space.ends == 0) & (np.abs(x - start) > 10)
-    x = np.where(is_bounded & ~is_held, np.clip(x, start - 5.0, start + 4.0), x)
+    is_at_edge = is_bounded & (np.abs(earlier.x - start) > 10)
+    is_held = is_near & is_at_edge & ~space.zero & (space.ends == 0)
+    x = np.where(is_held, earlier.x, _inside(parameters, earlier.x))
     if not is_near:
         # An approximation that has failed may have its maximum anywhere.
         scattered = scatter(parameters, start, int(min(3e6 / objective.cost, 16)))
@@ -212,7 +219,13 @@ def maximise(
         likelihood = verdict.finer
         objective = objective_of(parameters, likelihood)
         earlier = mode._replace(converged=not failure)
-        mode, curvature = find_rough_mode(parameters, objective, earlier, is_near=is_near)
+        if likelihood.noise:
+            mode, curvature = find_rough_mode(parameters, objective, earlier, is_near=is_near)
+        else:
+            mode, curvature = (
+                find_mode(parameters, objective, None if failure else _inside(parameters, mode.x)),
+                None,
+            )
     if failure:
         raise NumericalError(f"{failure} {likelihood.advice}")
     if verdict.problem:

@@ -91,7 +91,7 @@ def sharpened(
     aim: float,
     seconds: float = _RUN_SECONDS,
 ) -> Measurement:
-    """Take more particles, until the noise is below ``aim`` or a run would take over ``seconds``."""
+    """Take more particles, until the noise is below ``aim`` or they would take ``seconds``."""
     most = filter_.affordable(seconds)
     while found.noise > aim and 1.5 * found.particles < most:
         growth = np.clip(1.5 * min(found.noise / aim, 10.0) ** 2, 2.0, 8.0)

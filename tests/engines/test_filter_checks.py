@@ -133,17 +133,31 @@ def test_the_particles_that_check_the_robust_filter_are_right(which):
             p = p * noise.pdf(gap - grid)
             expected, p = expected + np.log(p.sum()), p / p.sum()
         p = np.convolve(p, 0.05 * shocks.pdf(0.05 * np.arange(-499, 500)), "same")
-    assert_runs_give(robust_particles.particle_totals(gaps[:, 0], system, values), expected)
-
-
-def test_the_robust_filter_warns_where_both_tails_must_explain_a_change_of_variance():
     rng = np.random.default_rng(0)
-    level = hard.walk(rng, 0.5, 200)
+    runs = robust_particles.particle_densities(gaps[:, 0], system, values, 1000, rng)
+    assert_runs_give(runs[:, ~np.isnan(y)].sum(axis=1), expected)
+
+
+@pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+def test_the_robust_filter_is_corrected_where_both_tails_must_explain_a_change_of_variance():
+    rng = np.random.default_rng(0)
+    y = hard.walk(rng, 0.5, 120) + np.repeat([0.3, 8.0], 60) * rng.standard_t(4, 120)
     params = {"mu_rw_sd": 0.5, "sigma": 1.0, "nu": 4.0, "mu_shock_nu": 3.0}
-    for scale, warns in ((1.0, False), (np.repeat([0.3, 8.0], 100), True)):
-        data = pd.DataFrame({"y": level + scale * rng.standard_t(4, 200)})
-        engine = bg.GaussianSSM("y ~ rw()", data, family="student_t", shocks="student_t").engine
-        assert bool(engine.resolved(one_draw(params)).problem) == warns
+    grid, expected = np.arange(-100, 100, 0.2), []
+    move, mass = 0.2 * stats.t.pdf(grid[:, None] - grid, 3, 0, 0.5), np.full(len(grid), 0.2)
+    for value in y:
+        mass = mass * stats.t.pdf(value - grid, 4)
+        expected.append(np.log(mass.sum()))
+        mass = move @ mass / mass.sum()
+    data, draw = pd.DataFrame({"y": y}), one_draw(params)
+    model = bg.GaussianSSM("y ~ rw()", data, family="student_t", shocks="student_t")
+    assert abs(model.engine.one_step_density(draw)[0, 1:].sum() - sum(expected[1:])) > 1
+    resolved = model.engine.resolved(draw)
+    found = resolved.engine.one_step_density(draw)[0, 1:]
+    assert found.sum() == pytest.approx(sum(expected[1:]), abs=0.5)
+    np.testing.assert_allclose(found, expected[1:], atol=0.2)
+    assert resolved.problem is None
+    assert model.log_likelihood(params) == pytest.approx(sum(expected), abs=0.5)
 
 
 def test_noisy_particles_prove_only_that_a_filter_is_too_low():

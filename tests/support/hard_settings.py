@@ -44,6 +44,15 @@ class Setting(NamedTuple):
         values = {name: value[0] for name, value in draws.items()}
         return self.reference(self.y, [exact.equation(engine, k, values) for k in self.paths], seed)
 
+    def flat(self, params):
+        """Return a walk's log-likelihood from a flat start, by the reference filter.
+
+        The reference must not depend on ``params``, other than through the equation.
+        """
+        own, width = exact.equation(self.problem(False)[0], "mu", params), 1e6
+        terms = self.reference(self.y, [own._replace(root=np.array([[width]]))], 0)
+        return terms.sum() + np.log(width * np.sqrt(2 * np.pi))
+
 
 def walk(rng, sd, n):
     return np.cumsum(rng.normal(0, sd, n))

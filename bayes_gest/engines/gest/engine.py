@@ -28,7 +28,7 @@ from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting
-from bayes_gest.statespace.accuracy import named_method_problem, scored_times, tolerance
+from bayes_gest.statespace.accuracy import laplace_words, scored_times, tolerance
 from bayes_gest.statespace.correction import corrected
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
@@ -198,7 +198,7 @@ class GestEngine(FamilyEngine):
             return []
         error = Likelihoods(self.structure, self.parameters).laplace_error(take(draws, 0))
         times = len(self.response.rows)
-        return [named_method_problem(error, times)] if abs(error) > tolerance(times) else []
+        return [laplace_words(error, times)] if abs(error) > tolerance(times) else []
 
     def one_step_density(self, draws: Draws) -> Array:
         if self.whitened:

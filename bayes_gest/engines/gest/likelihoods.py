@@ -4,8 +4,8 @@ Laplace's approximation is checked against a Gaussian sum, and that against fine
 particles. The filters start from a proper law, so `flat_gain` puts them on Laplace's footing.
 """
 
+import copy
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -17,12 +17,19 @@ from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.gest.structure import Structure, widening
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace.accuracy import LAPLACE_SLACK, named_method_problem, tolerance
-from bayes_gest.statespace.correction import PARTICLES, particle_likelihood
+from bayes_gest.statespace.accuracy import (
+    LAPLACE_SLACK,
+    MOST_STRETCH,
+    OPEN_START,
+    laplace_words,
+    start_stretch,
+    tolerance,
+)
+from bayes_gest.statespace.correction import PARTICLES, measure, particle_likelihood
 from bayes_gest.terms.cycles import Seasonal
 
 GAUSSIAN_SUM = "gaussian_sum"
@@ -35,6 +42,8 @@ _FLAT_ADVICE = (
     "A flat start needs data that bound it, which they do not when all counts are 0, or for a walk "
     "in a tail parameter. `fit()` has a proper start."
 )
+_SAME = 0.05
+"""Laplace and one Gaussian agree within so many tolerances only where both are nearly exact."""
 _ROUGHNESS = 0.005
 """By about so many nats a Gaussian sum jumps, as windows and nodes come and go."""
 
@@ -45,6 +54,7 @@ class Likelihoods:
     def __init__(self, structure: Structure, parameters: Parameters) -> None:
         self.structure = structure
         self.rows = ~np.isnan(structure.response.y)
+        self.stretch = 1.0
         self.start = parameters.constrain(parameters.start())[0]
 
     def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
@@ -56,6 +66,27 @@ class Likelihoods:
             GAUSSIAN_SUM: self.gaussian_sum,
             PARTICLES: self.particles,
         }
+
+    def covering(self, values: Values) -> "Likelihoods":
+        """Return these likelihoods, with the filters' start widened if these values need that."""
+        structure, mu = self.structure, self.structure.parts["mu"]
+        if not len(mu.diffuse) or widening(structure.response, "mu") > 1:
+            return self
+        conditional = Conditional(structure, values)
+        try:
+            found = conditional.approximation()
+        except NumericalError:
+            return self
+        states = np.arange(structure.size)[structure.places["mu"]][mu.diffuse]
+        view = np.linalg.solve(mu.wide[mu.diffuse], np.eye(structure.size)[states])
+        variances = np.diag(conditional.covariances(found, view[None])[0])
+        stretch = start_stretch((view @ found.states[0]) ** 2 + variances)
+        if stretch < 1.5:
+            return self
+        widened, mu = copy.copy(self), copy.copy(mu)
+        mu.wide, widened.stretch = stretch * mu.wide, stretch * self.stretch
+        widened.structure = Structure(structure.response, {**structure.parts, "mu": mu})
+        return widened
 
     def automatic(self) -> Likelihood:
         """Return Laplace's approximation, with a check that may lead on from it."""
@@ -107,6 +138,10 @@ class Likelihoods:
         def check(values: Values | None) -> Verdict:
             if values is None:
                 return Verdict(self.particles() if goes_on else None)
+            if (widened := self.covering(values)) is not self:
+                if self.stretch > MOST_STRETCH:
+                    return Verdict(problem=OPEN_START)
+                return Verdict(widened.gaussian_sum(chosen, goes_on=goes_on))
             choice = resolution.choose(structure, as_draw(values), self.rows)
             if choice.correction is not None and goes_on:
                 return Verdict(self.particles(values))
@@ -118,7 +153,7 @@ class Likelihoods:
             error = -choice.correction.sum()
             if abs(error) <= tolerance(self.rows.sum()):
                 return Verdict()
-            return Verdict(problem=named_method_problem(error, self.rows.sum(), "The Gaussian sum"))
+            return Verdict(problem=laplace_words(error, self.rows.sum(), "The Gaussian sum"))
 
         seconds = resolution.run(structure, as_draw(self.start), self.rows, chosen).seconds
         return Likelihood(
@@ -134,21 +169,28 @@ class Likelihoods:
 
     def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
-        gain = partial(flat_gain, self.structure)
-        filter_ = particles_of(self.structure)
+        structure = self.covering(self.start if near is None else near).structure
+        gain, filter_ = partial(flat_gain, structure), particles_of(structure)
         return particle_likelihood(filter_, self.rows, gain, self.laplace(), near)
 
     def laplace_error(self, values: Values) -> float:
         """Return Laplace's log-likelihood less a filter's; NaN if the states have no mode."""
-        structure, draw = self.structure, as_draw(values)
         proper = self.laplace().evaluate(values)
         if not np.isfinite(proper):
             return np.nan
+        structure, draw = self.covering(values).structure, as_draw(values)
         proper -= flat_gain(structure, values)
-        plain = resolution.run(structure, draw, self.rows, Resolution()).terms
-        # The two err in unrelated ways, so agreement spares the finer filters.
-        if abs(proper - plain.sum()) <= resolution.AGREEMENT * tolerance(self.rows.sum()):
-            return float(proper - plain.sum())
+        allowed = tolerance(self.rows.sum())
+        gap = proper - resolution.run(structure, draw, self.rows, Resolution()).terms.sum()
+        if abs(gap) <= _SAME * allowed:
+            return float(gap)
+        filter_ = particles_of(structure)
+        found = measure(filter_, values, self.rows, filter_.first, 0)
+        error = proper - found.terms.sum()
+        # Particles can share Laplace's choice among several modes, which a filter does not.
+        is_clear = abs(error) > allowed or abs(gap) < allowed
+        if is_clear and found.noise < 0.2 * max(allowed, abs(error)):
+            return float(error)
         return float(proper - resolution.choose(structure, draw, self.rows).terms.sum())
 
     def _check_laplace(self, values: Values | None) -> Verdict:
@@ -157,7 +199,8 @@ class Likelihoods:
             return Verdict()
         if np.isnan(error) and not _is_start_bounded(self.structure, self.start):
             return Verdict()
-        return Verdict(self.gaussian_sum(goes_on=True))
+        covering = self if values is None else self.covering(values)
+        return Verdict(covering.gaussian_sum(goes_on=True))
 
 
 def flat_gain(structure: Structure, values: Values) -> float:
@@ -170,23 +213,18 @@ def flat_gain(structure: Structure, values: Values) -> float:
     if not any(len(part.diffuse) for part in parts.values()):
         return 0.0
     conditional = Conditional(structure, values, proper=True)
-    with suppress(NumericalError):
+    try:
         sites = conditional.approximation(steps=6)
-        wide, flat = (
-            np.concatenate(
-                [
-                    np.repeat(
-                        [1.0, share / structure.widening(name) ** 2],
-                        [part.start_shocks, len(part.diffuse)],
-                    )
-                    for name, part in parts.items()
-                ]
-            )
-            for share in (1.0, 0.0)
-        )
-        volume = sum(part.start_volume(structure.widening(name)) for name, part in parts.items())
-        return conditional.evidence(sites, flat) - conditional.evidence(sites, wide) + volume
-    return np.nan
+    except NumericalError:
+        return np.nan
+    precisions, volume = list[float](), 0.0
+    for name, part in parts.items():
+        wider = widening(structure.response, name)
+        precisions += [1.0] * part.start_shocks + [wider**-2] * len(part.diffuse)
+        volume += part.start_volume(wider)
+    flat = structure.joint(values, proper=False).start_precision
+    wide = np.array(precisions)
+    return conditional.evidence(sites, flat) - conditional.evidence(sites, wide) + volume
 
 
 def _is_start_bounded(structure: Structure, values: Values) -> bool:

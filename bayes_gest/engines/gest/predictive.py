@@ -16,7 +16,7 @@ from bayes_gest.draws import batches, count_draws
 from bayes_gest.engines.gest import quadrature
 from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.gest.structure import Structure, widening
 from bayes_gest.kernels.gest.moments import advance_moments
 from bayes_gest.statespace import OneStep
 from bayes_gest.statespace.filtered import draw_each
@@ -107,7 +107,7 @@ class PredictiveFilter:
         structure, count, m = self.structure, self.count, self.structure.size
         joint = structure.joint(self.draws, proper=True)
         laws = [
-            part.proper_law(self.draws, structure.widening(name))
+            part.proper_law(self.draws, widening(self.response, name))
             for name, part in structure.dynamic.items()
         ]
         start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])

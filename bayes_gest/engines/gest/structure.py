@@ -13,6 +13,17 @@ WIDER = 20.0
 """A filter of mixtures takes a start this many times as wide as a sampler's for a flat one."""
 
 
+def widening(response: Response, name: str) -> float:
+    """Return how many times as wide as a sampler's the filters start a predictor.
+
+    One exact observation bounds a location, so its start may be as good as flat. Counts of 0 and
+    censored values bound a predictor on one side only.
+    """
+    family = response.family
+    is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
+    return WIDER if name == "mu" and is_location and response.sides is None else 1.0
+
+
 class Joint(NamedTuple):
     """The joint state equation at one value of the parameters."""
 
@@ -41,16 +52,6 @@ class Structure:
         self.design = np.zeros((times, len(self.names), self.size))
         for index, (name, part) in enumerate(self.dynamic.items()):
             self.design[:, index, self.places[name]] = part.design[:, 0]
-
-    def widening(self, name: str) -> float:
-        """Return how many times as wide as a sampler's the filters start a predictor.
-
-        One exact observation bounds a location, so its start may be as good as flat. Counts of 0
-        and censored values bound a predictor on one side only.
-        """
-        family = self.response.family
-        is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
-        return WIDER if name == "mu" and is_location and self.response.sides is None else 1.0
 
     def static(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the predictors that have no states: a number, or (1 or n,)."""

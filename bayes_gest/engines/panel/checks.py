@@ -1,6 +1,8 @@
 """What a panel's data cannot determine, and how far its approximations are out."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +10,14 @@ from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import take
 from bayes_gest.engines.panel.laplace import Conditional
 from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.engines.panel.particles import particles_of
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.solver import Solver
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
+from bayes_gest.statespace.correction import Correction, find_correction
 
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
 _SCORING_SECONDS, _MOST_SECONDS, _FEWEST_DRAWS = 10.0, 1.0, 100
@@ -90,64 +94,64 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
             )
 
 
-def _sums(structure: Structure, draws: Draws, *, exact: bool) -> Array:
-    return np.asarray(PanelFilter(structure, draws, exact=exact).log_density().sum(axis=1))
+class FilterChoice(NamedTuple):
+    """Whether to filter exactly, how many draws can be scored, and what error is left."""
+
+    exact: bool
+    most_draws: int
+    correction: Correction
 
 
-def choose_filter(structure: Structure, draws: Draws) -> tuple[bool, int, str | None]:
-    """Return whether to filter exactly, how many draws can be scored, and what to warn of."""
-    rows, problems = len(structure.response.rows), []
+def _densities(structure: Structure, draws: Draws, *, exact: bool) -> Array:
+    return PanelFilter(structure, draws, exact=exact).log_density()
+
+
+def choose_filter(structure: Structure, draws: Draws) -> FilterChoice:
+    """Check the two approximations of the filter: independent groups, and Gaussian states."""
+    allowed, correction = tolerance(len(structure.response.rows)), Correction()
     quick, slow = (cost(structure, exact=own)[0] for own in (False, True))
     exact = slow < max(3 * quick, _SCORING_SECONDS / 2000)
     if not exact and slow < 10 * _MOST_SECONDS:
-        few = spaced(draws, 2)
-        errors = _sums(structure, few, exact=False) - _sums(structure, few, exact=True)
-        is_close = np.abs(errors).mean() < 0.5 * tolerance(rows)
+        few = spaced(draws, 3)
+        gaps = _densities(structure, few, exact=True) - _densities(structure, few, exact=False)
+        is_close = np.abs(gaps.sum(axis=1)).mean() < 0.5 * allowed
         exact = not is_close and slow < _MOST_SECONDS
         if not (is_close or exact):
-            problems.append(
-                "With so many groups, the filter behind the one-step densities takes them as "
-                f"independent given the shared states, and is {in_words(errors, rows)}."
-            )
+            correction = Correction(gaps.mean(axis=0))
     if not structure.is_gaussian:
-        draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
-        found = sum(turn.joint[0] for turn in PanelFilter(structure, draw, exact=exact).steps())
-        if (error := _proven_error(structure, take(draw, 0), found, flat=False)) is not None:
-            problems.append(
-                "The filter behind the one-step densities keeps the states Gaussian, and against "
-                f"importance sampling it is {in_words(error, rows)}."
-            )
-    advice = ["Do not rank models on a smaller difference."] * bool(problems)
+        correction = _of_gaussian_states(structure, draws, correction, exact=exact)
     most = max(int(_SCORING_SECONDS / (slow if exact else quick)), _FEWEST_DRAWS)
-    return exact, most, " ".join(problems + advice).replace(" times", " observations") or None
+    return FilterChoice(exact, most, correction)
 
 
-def _proven_error(
-    structure: Structure, values: Values, found: float, *, flat: bool
-) -> Array | None:
-    """Return a log-likelihood's error, if importance sampling shows it to pass the tolerance."""
-    conditional = Conditional(structure, values, flat=flat)
+def _of_gaussian_states(
+    structure: Structure, draws: Draws, so_far: Correction, *, exact: bool
+) -> Correction:
+    """Screen the filter by importance sampling, and unless that clears it, turn to particles."""
+    rows = len(structure.response.rows)
+    draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
+    turns = PanelFilter(structure, draw, exact=exact, wider=1.0).steps()
+    found = sum(turn.joint[0] for turn in turns)
+    conditional = Conditional(structure, take(draw, 0), flat=False)
     try:
         wanted, noise = conditional.importance(conditional.matched()[0])
     except NumericalError:
-        return None
+        wanted, noise = np.nan, np.inf
+    if noise < 0.3 and abs(found - wanted) < 0.5 * tolerance(rows):
+        return so_far
+    particles = particles_of(structure, jointly=False)
+    if particles is not None:
+        densities = partial(_densities, structure, exact=exact)
+        correction = find_correction(particles, densities, draws, ~np.isnan(structure.response.y))
+        if correction.is_precise or correction.problem:
+            return correction
     # An estimate that rests on a few draws is too low, and so can only show that another is lower.
     error = min(found - wanted, 0.0) if noise > 0.5 and structure.units is None else found - wanted
-    return (
-        np.array([error])
-        if not abs(error) <= tolerance(len(structure.response.rows)) + 3 * noise
-        else None
-    )
-
-
-def laplace_problem(structure: Structure, values: Values) -> str | None:
-    """Say how far Laplace's log-likelihood is out, if by more than the tolerance."""
-    found = Conditional(structure, values, flat=True).mode()[1]
-    if (error := _proven_error(structure, values, found, flat=True)) is None:
-        return None
-    size = in_words(error, len(structure.response.rows))
-    return (
-        f"Laplace's approximation to its log-likelihood is {size}, against importance sampling, so "
-        'the estimates and AIC may be out too. Try `method="importance"`, or use `fit()`, which '
-        "needs no such approximation."
+    if not abs(error) > tolerance(rows) + 3 * noise:
+        return so_far
+    size = in_words(np.array([error]), rows).replace(" times", " observations")
+    return so_far._replace(
+        problem="The filter behind the one-step densities keeps the states Gaussian, and against "
+        f"importance sampling it is {size}. The panel is too large for a particle filter to "
+        "correct that, so do not rank models on a smaller difference."
     )

@@ -29,6 +29,8 @@ from bayes_gest.parameters import Parameters
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.statespace.abilities import Place
+from bayes_gest.statespace.accuracy import laplace_words, tolerance
+from bayes_gest.statespace.correction import corrected
 from bayes_gest.statespace.identification import refuse_constant
 from bayes_gest.statespace.observed import new_model, observe
 
@@ -50,6 +52,7 @@ class PanelEngine(FamilyEngine):
         self.parameters, self._respond, self._is_gaussian = parameters, respond, is_gaussian
         self._exact: bool | None = None
         self._nodes = 0
+        self._correction: Array | None = None
         self._lay(parts)
         values, seen = parameters.constrain(parameters.start())[0], self.observations.observed
         counts = np.bincount(self.structure.groups.codes, seen)
@@ -207,14 +210,18 @@ class PanelEngine(FamilyEngine):
         engine._nodes, most = choose_nodes(self.structure, self._filled(draws))
         if engine._nodes:
             return Resolved(engine, most)
-        engine._exact, most, problem = checks.choose_filter(self.structure, self._filled(draws))
-        return Resolved(engine, most, problem)
+        choice = checks.choose_filter(self.structure, self._filled(draws))
+        engine._exact, engine._correction = choice.exact, choice.correction.terms
+        return Resolved(engine, choice.most_draws, choice.correction.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method is None:
             return start_conflicts(self._drawer.standardised_starts(draws))
-        problem = method == "laplace" and checks.laplace_problem(self.structure, take(draws, 0))
-        return [problem] if problem else []
+        if method != "laplace":  # The others check themselves.
+            return []
+        error = likelihoods.approximations(self.structure).laplace_error(take(draws, 0))
+        rows = len(self.response.rows)
+        return [laplace_words(error, rows)] if abs(error) > tolerance(rows) else []
 
     def _filled(self, draws: Draws, rng: Rng | None = None) -> Draws:
         return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
@@ -243,7 +250,8 @@ class PanelEngine(FamilyEngine):
             return self.conditional_density(
                 draws, self.paths(self._filled(draws), np.random.default_rng(0))
             )
-        return np.concatenate([own.log_density(learnt) for own in self._filters(draws)])
+        densities = np.concatenate([own.log_density(learnt) for own in self._filters(draws)])
+        return corrected(densities, self._correction if learnt is None else None)
 
     def forecast_density(self, draws: Draws, actual: Table) -> Array:
         start, own = len(self.table), {name: draws[name] for name in self.parameters}

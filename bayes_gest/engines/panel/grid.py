@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arrays import Array, Draws
+from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.panel.laplace import Conditional
 from bayes_gest.engines.panel.structure import Structure
@@ -15,27 +15,59 @@ from bayes_gest.statespace.accuracy import spaced
 _REACH, _MOST_NODES, _EVALUATIONS = 7.0, 4000, 2e8
 
 
-def choose_nodes(structure: Structure, draws: Draws) -> tuple[int, int]:
-    """Return nodes enough for the narrowest posterior, or 0, and how many draws they can score."""
+def has_one_effect(structure: Structure) -> bool:
+    """Tell whether the states are one constant for each unit, under a family that needs a grid."""
     layer = structure.layers[0]
-    if structure.is_gaussian or len(structure.layers) > 1 or layer.size > 1 or layer.moves:
+    is_single = len(structure.layers) == 1 and layer.size == 1 and not layer.moves
+    return is_single and not (structure.is_gaussian or layer.diffuse)
+
+
+def needed_nodes(structure: Structure, values: Values) -> float:
+    """Return nodes enough for the narrowest posterior; infinity if the grid cannot serve."""
+    try:
+        (found,) = Conditional(structure, values, flat=False).matched()[0].values()
+    except NumericalError:
+        return np.inf
+    solver, chain = found.solver, found.solver.last
+    noise = np.where(solver.seen, solver.noise, np.inf)
+    weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / noise
+    precision = 1 + np.bincount(structure.layers[0].levels.codes, weights).max()
+    nodes = max(41.0, 2.5 * _REACH * np.sqrt(precision))
+    is_within = np.abs(found.shocks[0]).max() < _REACH - 2
+    return float(nodes) if is_within and nodes <= _MOST_NODES else np.inf
+
+
+def _on_grid(structure: Structure, values: Values, nodes: Array) -> dict[str, Array]:
+    """Return the predictors at each of the nodes (nodes, 1) of the standardised effect."""
+    (name,), chain = structure.dynamic, structure.layers[0].chain(values, flat=False)
+    predictors = structure.offsets(values)
+    predictors[name] = predictors[name] + nodes * chain.design[:, 0] * chain.loading[0, 0, 0]
+    return predictors
+
+
+def log_likelihood_on_grid(structure: Structure, values: Values, nodes: int) -> float:
+    """Integrate each unit's effect out by the trapezoid rule."""
+    grid, codes = np.linspace(-_REACH, _REACH, nodes)[:, None], structure.layers[0].levels.codes
+    totals = [
+        [
+            np.bincount(codes, row)
+            for row in structure.response.log_density(_on_grid(structure, values, part))
+        ]
+        for part in np.array_split(grid, nodes * len(codes) // 2**20 + 1)
+        if len(part)
+    ]
+    log_prior = -0.5 * grid**2
+    return float(_log_sum(np.vstack(totals) + log_prior - _log_sum(log_prior)).sum())
+
+
+def choose_nodes(structure: Structure, draws: Draws) -> tuple[int, int]:
+    """Return nodes enough for a few draws, or 0, and how many draws they can score."""
+    if not has_one_effect(structure):
         return 0, 0
-    few, nodes = spaced(draws, 8), 41.0
-    for index in range(count_draws(few)):
-        try:
-            (found,) = Conditional(structure, take(few, index), flat=False).matched()[0].values()
-        except NumericalError:
-            return 0, 0
-        solver, chain = found.solver, found.solver.last
-        weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / np.where(
-            solver.seen, solver.noise, np.inf
-        )
-        nodes = max(
-            nodes, 2.5 * _REACH * np.sqrt(1 + np.bincount(layer.levels.codes, weights).max())
-        )
-        nodes = nodes if np.abs(found.shocks[0]).max() < _REACH - 2 else np.inf
+    few = spaced(draws, 8)
+    nodes = max(needed_nodes(structure, take(few, index)) for index in range(count_draws(few)))
     most = int(_EVALUATIONS / (nodes * len(structure.response.y)))
-    return (int(nodes), max(most, 100)) if nodes <= _MOST_NODES and most >= 20 else (0, 0)
+    return (int(nodes), max(most, 100)) if most >= 20 else (0, 0)
 
 
 class GridFilter:
@@ -57,13 +89,9 @@ class GridFilter:
 
     def _each(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
         """Yield each draw's predictors, log-densities and prior log weights, (nodes, N)."""
-        structure, (name,) = self.structure, self.structure.dynamic
+        structure = self.structure
         for index in range(count_draws(self.draws)):
-            values = take(self.draws, index)
-            chain, predictors = self.layer.chain(values, flat=False), structure.offsets(values)
-            predictors[name] = (
-                predictors[name] + self.nodes * chain.design[:, 0] * chain.loading[0, 0, 0]
-            )
+            predictors = _on_grid(structure, take(self.draws, index), self.nodes)
             density = np.maximum(structure.response.log_density(predictors), -1e5)
             known = density if learnt is None else density * (np.arange(density.shape[1]) < learnt)
             sums = np.pad(known[:, self._order].cumsum(axis=1), [(0, 0), (1, 0)])

@@ -4,13 +4,13 @@ Each predictor has its own, given the others' centres.
 """
 
 from collections.abc import Mapping
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
-from bayes_gest.arrays import Array, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.gest.quadrature import hermite_rule
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.panel.structure import Structure
@@ -187,39 +187,49 @@ class Conditional:
             return self.matched()[0]
 
     @np.errstate(all="ignore")
-    def importance(self, found: Mapping[str, Gaussian]) -> tuple[float, float]:
+    def importance(self, found: Mapping[str, Gaussian], batches: int = 1) -> tuple[float, float]:
         """Estimate the log-likelihood, and its error, from antithetic draws of an approximation.
 
         Independent units are weighted apart. The normals are the same at any parameters.
         """
-        n, rng, units = len(self.response.y), np.random.default_rng(0), self.structure.units
-        pairs = int(np.clip(_NUMBERS // n, _LEAST_PAIRS, _MOST_PAIRS))
+        rng = np.random.default_rng(0)
+        by_unit = np.vstack([self._log_weights(found, rng) for _ in range(batches)])
+        means = logsumexp(by_unit, axis=0) - np.log(len(by_unit))
+        error = np.sqrt(np.exp(by_unit - means).var(axis=0, ddof=1).sum() / len(by_unit))
+        height = self._height({name: own.shocks for name, own in found.items()})
+        laplace = height + self._volume + sum(map(_log_width, found.values()))
+        return float(laplace + means.sum()), float(error)
+
+    def _log_weights(self, found: Mapping[str, Gaussian], rng: Rng) -> Array:
+        """Return the log of the mean weight of each antithetic pair, (pairs, units)."""
+        n, pairs, units = len(self.response.y), _pairs(self.structure), self.structure.units
         centre, moves = self.predictors({k: own.shocks for k, own in found.items()}), {}
         linear, square = np.zeros((2, pairs, n))
         for name, (solver, y, _) in found.items():
             deviations = solver.deviations(rng.standard_normal((solver.width, pairs)))
-            moves[name], weight = (
-                signal_of(self.chains[name], deviations).T,
-                np.where(solver.seen, 1 / solver.noise, 0.0),
-            )
+            moves[name] = signal_of(self.chains[name], deviations).T
+            weight = np.where(solver.seen, 1 / solver.noise, 0.0)
             linear += weight * (y + self.offsets[name] - centre[name]) * moves[name]
             square += 0.5 * weight * moves[name] ** 2
-        base = self.response.log_density(centre)
-        logs = [
-            self.response.log_density(centre | {k: centre[k] + sign * x for k, x in moves.items()})
-            - base
-            - sign * linear
-            + square
-            for sign in (1, -1)
-        ]
-        total = partial(np.bincount, np.zeros(n, int) if units is None else units)
-        by_unit = logsumexp([[total(row) for row in side] for side in logs], axis=0) - np.log(2)
-        means = logsumexp(by_unit, axis=0) - np.log(pairs)
-        error = np.sqrt(np.exp(by_unit - means).var(axis=0, ddof=1).sum() / pairs)
-        height = self._height({name: own.shocks for name, own in found.items()})
-        return height + self._volume + sum(map(_log_width, found.values())) + means.sum(), float(
-            error
+        members = csr_array(
+            (np.ones(n), (np.arange(n), np.zeros(n, int) if units is None else units))
         )
+        base, sides = self.response.log_density(centre), []
+        for sign in (1, -1):
+            moved = centre | {name: centre[name] + sign * x for name, x in moves.items()}
+            sides.append(
+                (self.response.log_density(moved) - base - sign * linear + square) @ members
+            )
+        return np.asarray(np.logaddexp(*sides) - np.log(2))
+
+
+def _pairs(structure: Structure) -> int:
+    return int(np.clip(_NUMBERS // len(structure.response.y), _LEAST_PAIRS, _MOST_PAIRS))
+
+
+def importance_cost(structure: Structure) -> float:
+    """Return roughly the microseconds that a batch of importance samples takes."""
+    return 0.2 * _pairs(structure) * len(structure.response.y)
 
 
 def _between(first: Shocks, second: Shocks, share: float) -> Shocks:

@@ -9,26 +9,25 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.response import Response
-from bayes_gest.engines.panel.laplace import Conditional, Gaussian
+from bayes_gest.engines.panel.approximations import Approximations
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.solver import Solver, signal_of
 from bayes_gest.engines.panel.structure import Structure
-from bayes_gest.errors import NumericalError
 from bayes_gest.families import get
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.parameters import Parameters
-
-_ADVICE = (
-    "Laplace's method needs a smooth density, and a mode, which a flat start lacks if all of a "
-    "series' counts are 0. `fit()` needs neither."
-)
 
 
 def choices(structure: Structure) -> Mapping[str, Callable[[], Likelihood]]:
     """Return them by name, the default first."""
     if structure.is_gaussian or not structure.layers:
         return {"exact": partial(_exact, structure)}
-    return {"laplace": partial(_laplace, structure), "importance": partial(_importance, structure)}
+    return approximations(structure).by_name()
+
+
+def approximations(structure: Structure) -> Approximations:
+    """Return those of a panel whose states cannot be integrated out exactly."""
+    return Approximations(structure, _cost(structure))
 
 
 def _cost(structure: Structure) -> float:
@@ -49,33 +48,6 @@ def _exact(structure: Structure) -> Likelihood:
         return solver.log_likelihood(structure.response.y - mu.offset(values)) + mu.volume
 
     return Likelihood(evaluate, cost=_cost(structure))
-
-
-def _laplace(structure: Structure) -> Likelihood:
-    last: dict[str, Gaussian] | None = None
-
-    def evaluate(values: Values) -> float:
-        nonlocal last
-        try:
-            last, value = Conditional(structure, values, flat=True).mode(last)
-        except (NumericalError, np.linalg.LinAlgError):
-            return np.nan
-        return value
-
-    return Likelihood(evaluate, advice=_ADVICE, cost=8 * _cost(structure), exact=False)
-
-
-def _importance(structure: Structure) -> Likelihood:
-    def estimate(values: Values) -> tuple[float, float]:
-        conditional = Conditional(structure, values, flat=True)
-        try:
-            return conditional.importance(conditional.best())
-        except (NumericalError, np.linalg.LinAlgError):
-            return np.nan, np.nan
-
-    return Likelihood(
-        lambda x: estimate(x)[0], rough=_laplace(structure), error=lambda x: estimate(x)[1]
-    )
 
 
 def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> Array:

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, hermite_rule, on_axis
+from bayes_gest.engines.gest.structure import widening
 from bayes_gest.engines.panel.filtering import Equations, Filter
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
@@ -85,7 +86,7 @@ class PanelFilter:
             k: np.array([np.broadcast_to(x[k], n) for x in offsets]) for k in offsets[0]
         }
         self.noise = np.array([structure.noise(x) for x in each]) if structure.is_gaussian else None
-        self.wider, first = wider or (_FLAT if structure.is_gaussian else 1.0), structure.layers[0]
+        first = structure.layers[0]
         # Independent units need not wait for each other's times.
         is_apart = structure.units is not None and all(layer.moves for layer in structure.layers)
         self._own_turns = (
@@ -94,11 +95,13 @@ class PanelFilter:
             else None
         )
         self.turns = first.table.steps if self._own_turns is None else self._own_turns[first.step]
-        self.filters = {}
+        self.filters, self.equations = {}, {}
         for name, part in structure.dynamic.items():
             local, centres = local_layer(part, exact=exact), [part.centres(x) for x in each]
-            own = [
-                self._equations(x, each, [c[i] for c in centres]) for i, x in enumerate(part.layers)
+            width = wider or (_FLAT if structure.is_gaussian else widening(self.response, name))
+            self.equations[name] = own = [
+                self._equations(layer, each, [c[i] for c in centres], width)
+                for i, layer in enumerate(part.layers)
             ]
             joint = [x for x in own if x.layer is not local]
             self.filters[name] = Filter(
@@ -108,7 +111,7 @@ class PanelFilter:
         self.quadrature = Quadrature(self.response, [*[5 if k == 2 else 3] * (k - 1), 15], _GRADED)
 
     def _equations(
-        self, layer: Layer, each: list[dict[str, Array]], centres: list[Array]
+        self, layer: Layer, each: list[dict[str, Array]], centres: list[Array], wider: float
     ) -> Equations:
         chains, flat = [layer.chain(values, flat=False) for values in each], len(layer.diffuse)
         loading, starts = (
@@ -117,7 +120,7 @@ class PanelFilter:
         )
         start = np.array([own[layer.flat_places, 0] for own in centres]) @ layer.wide.T
         is_given = start_key(layer) in each[0]
-        loading[:, :starts, :, :flat] *= 0.0 if is_given else self.wider
+        loading[:, :starts, :, :flat] *= 0.0 if is_given else wider
         cov = loading @ loading.mT
         if is_given:
             start[..., layer.diffuse] = [values[start_key(layer)] for values in each]

@@ -38,12 +38,7 @@ from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
-from bayes_gest.statespace.accuracy import (
-    LAPLACE_SLACK,
-    named_method_problem,
-    scored_times,
-    tolerance,
-)
+from bayes_gest.statespace.accuracy import LAPLACE_SLACK, laplace_words, scored_times, tolerance
 from bayes_gest.statespace.correction import (
     PARTICLES,
     Particles,
@@ -243,7 +238,7 @@ class RobustEngine(Engine):
         error, count = self._filter_error(take(draws, 0)), len(self.observations.rows)
         if not abs(error) > tolerance(count):
             return []
-        return [named_method_problem(error, count, "The filter of three components")]
+        return [laplace_words(error, count, "The filter of three components")]
 
     def one_step_density(self, draws: Draws) -> Array:
         if self.resolution is None:

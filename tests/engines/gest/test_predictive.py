@@ -6,13 +6,15 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.draws import take
 from bayes_gest.engines.gest import resolution
-from bayes_gest.engines.gest.particles import particle_totals
+from bayes_gest.engines.gest.particles import particles_of
+from bayes_gest.engines.gest.structure import widening
 from bayes_gest.inference.records import Sampling
+from bayes_gest.statespace import correction
 from bayes_gest.statespace.accuracy import tolerance
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
@@ -26,7 +28,6 @@ QUICK = [
     "Poisson, 150 zeros and then 20s",
     "mean and fast scale",
 ]
-BEYOND = ("Poisson, level and season, sparse", "wide")
 
 
 def refined(engine, rung=0):
@@ -43,7 +44,7 @@ def repeated(draw, count):
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in hard.SETTINGS]
 )
-def test_hard_settings_are_within_tolerance_or_warn(name, start):
+def test_hard_settings_are_within_tolerance(name, start):
     """With ``-s`` this prints the figures of docs/validation.md."""
     engine, draw = hard.SETTINGS[name]().problem(hard.STARTS[start])
     began, resolved = time.process_time(), engine.resolved(draw)
@@ -55,12 +56,8 @@ def test_hard_settings_are_within_tolerance_or_warn(name, start):
     cells = name, start, len(rows), f"{plain:.2f}", f"{error:.2f}", min(resolved.most_draws, 4000)
     print("\n", *cells, f"{seconds:.1f} s", resolved.problem, sep=" | ")
     assert resolved.most_draws >= 100
-    if (name, start) == BEYOND:
-        stated = float(resolved.problem.split("about ")[1].split(" nats too low")[0])
-        assert stated == pytest.approx(-error, abs=0.3)
-    else:
-        assert abs(error) < tolerance(rows.sum())
-        assert resolved.problem is None
+    assert abs(error) < tolerance(rows.sum())
+    assert resolved.problem is None
 
 
 def test_a_stored_reference_is_what_the_grid_gives():
@@ -89,12 +86,32 @@ def test_the_choice_survives_other_rows_and_any_batch_of_draws():
     np.testing.assert_allclose(shorter.one_step_density(last)[0], whole[-1, :20], atol=1e-3)
 
 
-def test_a_filter_that_does_not_settle_says_by_how_much(monkeypatch):
-    name = "t(4) noise, shift of 60 shocks"
-    engine, draw = hard.SETTINGS[name]().problem(given=True)
-    monkeypatch.setattr(resolution, "_ONE", resolution._ONE[:1])
-    off = KNOWN[name]["given"][0] - engine.one_step_density(draw).sum()
-    assert f"about {off:.0f} nats too low over 200 times" in engine.resolved(draw).problem
+def test_particles_correct_a_filter_that_does_not_settle_and_add_no_noise(monkeypatch):
+    setting = hard.SETTINGS["t(4) noise, shift of 25 shocks"]()
+    (engine, draw), expected = setting.problem(given=True), setting.exact(given=True)
+    monkeypatch.setattr(resolution, "_ONE", [(0.5, resolution.Resolution({}, 4, 0.0, 4, 32))])
+    resolved = engine.resolved(draw)
+    assert abs(refined(engine).one_step_density(draw).sum() - expected.sum()) > 2
+    found = resolved.engine.one_step_density(repeated(draw, 2))
+    assert found[0].sum() == pytest.approx(expected.sum(), abs=0.5)
+    np.testing.assert_allclose(found[0], expected, atol=0.5)
+    np.testing.assert_allclose(found[0], found[1], atol=1e-9)
+    assert resolved.problem is None
+
+
+def test_an_error_is_stated_only_if_the_particles_are_too_noisy_to_remove_it():
+    def correct(noise):
+        def run(values, particles, seed):
+            return np.outer([-1, 0, 1, -1, 0, 1], [noise, 0.0]) + np.array([0.0, 30.0])
+
+        filter_, rows = correction.Particles(run, 1e-4), np.ones(2, bool)
+        return correction.find_correction(
+            filter_, lambda _: np.zeros((1, 2)), {"x": np.ones(1)}, rows
+        )
+
+    assert correct(0.1).problem is None
+    assert correct(0.1).terms.sum() == pytest.approx(30, abs=0.01)
+    assert "about 31 nats too low" in correct(2.0).problem
 
 
 def test_the_cdf_and_the_forecast_just_after_a_shift():
@@ -160,24 +177,34 @@ def test_a_sharp_likelihood_is_found_in_any_family(family):
         return law.logpdf(value, mu=law.links["mu"].inverse(eta), **fixed, **trials)
 
     grid = np.arange(eta.min() - 3, eta.max() + 3, 0.005)
-    expected = exact.grid_filter(y, density, [exact.equation(engine, "mu", params)], [grid])
+    start = exact.equation(engine, "mu", params)
+    start = start._replace(root=widening(engine.response, "mu") * start.root)
+    expected = exact.grid_filter(y, density, [start], [grid])
     np.testing.assert_allclose(engine.one_step_density(one_draw(params))[0], expected, atol=0.01)
 
 
-def test_the_particles_that_check_many_states_are_right():
-    name = "Poisson, level and season, sparse"
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Poisson, level and season, sparse",
+        "Poisson, one count of 400 among 2s",
+        "t(10) sharp noise, shift of 30 shocks",
+        "mean, scale and tails",
+    ],
+)
+def test_the_particles_are_right_even_where_a_plain_filter_s_would_die(name):
     engine, draw = hard.SETTINGS[name]().problem(given=True)
-    runs = particle_totals(engine.structure, draw, hard.counted(engine, True))
-    error = special.logsumexp(runs, b=1 / len(runs)) - KNOWN[name]["given"][0]
-    assert abs(error) < 4 * runs.std(ddof=1) / np.sqrt(len(runs)) < 1
+    rows = hard.counted(engine, True)
+    found = correction.measure(particles_of(engine.structure), take(draw, 0), rows, 1000, 0)
+    expected, spread = KNOWN[name]["given"]
+    assert abs(found.terms.sum() - expected) < 5 * np.hypot(found.noise, spread) < 1.5
 
 
-def test_an_estimate_warns_of_laplace_s_error_and_a_fit_does_not():
+def test_only_an_estimate_by_laplace_s_method_warns_of_its_error():
     setting = hard.SETTINGS["Bernoulli, sd 3"]()
     engine, draw = setting.problem(given=False)
     (problem,) = engine.fit_problems(draw, method="laplace")
-    conditional = resolution.Conditional(engine.structure, take(draw, 0), proper=True)
-    error = conditional.mode()[1] - setting.exact(given=False).sum()
+    error = engine.likelihoods["laplace"]().evaluate(take(draw, 0)) - setting.flat(setting.params)
     stated = float(problem.split("about ")[1].split(" nats too low")[0])
     assert stated == pytest.approx(-error, abs=0.6)
     trace = engine.samplers["nuts"](Sampling(20, 20, chains=1, cores=1, seed=0, progressbar=False))

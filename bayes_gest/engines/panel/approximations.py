@@ -1,0 +1,282 @@
+"""The likelihoods of a panel that is not Gaussian, and the checks that lead from each to the next.
+
+Laplace's approximation gives way to quadrature where each unit has one random effect, and otherwise
+to importance sampling. Where the weights of that degenerate, as they do on long series, it gives
+way to the filter, and the filter to particles.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws, Values
+from bayes_gest.draws import as_draw, each_draw
+from bayes_gest.engines.panel.grid import has_one_effect, log_likelihood_on_grid, needed_nodes
+from bayes_gest.engines.panel.laplace import Conditional, Gaussian, importance_cost
+from bayes_gest.engines.panel.particles import particles_of
+from bayes_gest.engines.panel.predictive import PanelFilter, cost
+from bayes_gest.engines.panel.solver import Solver
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.inference.records import AUTO, Likelihood, Verdict
+from bayes_gest.statespace.accuracy import (
+    LAPLACE_SLACK,
+    MOST_STRETCH,
+    OPEN_START,
+    laplace_words,
+    start_stretch,
+    tolerance,
+)
+from bayes_gest.statespace.correction import PARTICLES, find_correction, particle_likelihood
+
+_FLAT_ADVICE = (
+    "A flat start needs data that bound it, which they do not if all of a series' counts are 0. "
+    "`fit()` has a proper start."
+)
+_FAILURES = NumericalError, np.linalg.LinAlgError
+# Importance sampling is trusted while its standard error is below this, with so many batches.
+_NOISIEST, _MOST_BATCHES = 0.3, 4
+_FILTER_ROUGHNESS = 0.005
+_MOST_FILTER_SECONDS = 0.3
+
+
+class Approximations:
+    """Those likelihoods. ``solve_cost`` is the microseconds that solving for the states takes."""
+
+    def __init__(self, structure: Structure, solve_cost: float, stretch: float = 1.0) -> None:
+        self.stretch = stretch
+        self.structure, self.solve_cost = structure, solve_cost
+        self.rows = ~np.isnan(structure.response.y)
+        self.allowed = tolerance(len(structure.response.rows))
+        self._particles = particles_of(structure, jointly=True)
+
+    def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
+        """Return them as `Engine.likelihoods` does."""
+        choices: dict[str, Callable[[], Likelihood]] = {
+            AUTO: self.automatic,
+            "laplace": self.laplace,
+            "importance": self.importance,
+            "filter": self.filter,
+        }
+        if has_one_effect(self.structure):
+            choices["quadrature"] = self.quadrature
+        if self._particles is not None:
+            choices[PARTICLES] = self.particles
+        return choices
+
+    def covering(self, values: Values) -> "Approximations":
+        """Return these likelihoods, with the filters' start widened if these values need that."""
+        mu = self.structure.parts["mu"]
+        if not any(layer.diffuse for layer in mu.layers):
+            return self
+        try:
+            solver, _, means = Conditional(self.structure, values, flat=True).matched()[0]["mu"]
+        except _FAILURES:
+            return self
+        deviations = solver.deviations(np.random.default_rng(0).standard_normal((solver.width, 16)))
+        each = zip(mu.layers, means, mu.centres(values), deviations, strict=True)
+        squares = [
+            ((mean - centre + deviation)[layer.flat_places.ravel()] ** 2).mean(axis=1)
+            for layer, mean, centre, deviation in each
+        ]
+        stretch = start_stretch(np.concatenate(squares))
+        if stretch < 1.5:
+            return self
+        mu = copy.copy(mu)
+        mu.layers = [copy.copy(layer) for layer in mu.layers]
+        for layer in mu.layers:
+            layer.wide = stretch * layer.wide
+        parts = {**self.structure.parts, "mu": mu}
+        return Approximations(
+            replace(self.structure, parts=parts), self.solve_cost, stretch * self.stretch
+        )
+
+    def automatic(self) -> Likelihood:
+        """Return Laplace's approximation, with a check that may lead on from it."""
+        return self.laplace()._replace(check=self._check_laplace, advice=_FLAT_ADVICE)
+
+    def laplace(self) -> Likelihood:
+        """Return Laplace's approximation. Each search for the mode starts from the last."""
+        last: dict[str, Gaussian] | None = None
+
+        def evaluate(values: Values) -> float:
+            nonlocal last
+            try:
+                last, value = Conditional(self.structure, values, flat=True).mode(last)
+            except _FAILURES:
+                return np.nan
+            return value
+
+        advice = f"Laplace's method needs a smooth density: else leave `method` out. {_FLAT_ADVICE}"
+        return Likelihood(
+            evaluate, advice=advice, cost=8 * self.solve_cost, exact=False, method="laplace"
+        )
+
+    def quadrature(self, nodes: int = 201) -> Likelihood:
+        """Return the integral over each unit's one effect, whose check may take more nodes."""
+
+        def check(values: Values | None) -> Verdict:
+            needed = 0 if values is None else needed_nodes(self.structure, values)
+            if needed == np.inf:  # an effect far out in its prior's tail
+                return Verdict(self.importance(goes_on=True))
+            return Verdict(self.quadrature(int(2 * needed)) if needed > nodes else None)
+
+        return Likelihood(
+            partial(log_likelihood_on_grid, self.structure, nodes=nodes),
+            rough=self.laplace(),
+            cost=500 + 0.05 * nodes * len(self.rows),
+            check=check,
+            method="quadrature",
+        )
+
+    def _sampled(self, values: Values, batches: int = 1) -> tuple[float, float]:
+        """Return the importance-sampling estimate and its standard error, or NaN."""
+        conditional = Conditional(self.structure, values, flat=True)
+        try:
+            return conditional.importance(conditional.matched()[0], batches)
+        except _FAILURES:
+            return np.nan, np.nan
+
+    def importance(
+        self, batches: int = 1, noise: float = 0.05, *, goes_on: bool = False
+    ) -> Likelihood:
+        """Return importance sampling. If it ``goes_on``, the filter may follow."""
+
+        def check(values: Values | None) -> Verdict:
+            if values is None:
+                return Verdict(self.filter(goes_on=True) if goes_on else None)
+            value, error = self._sampled(values, batches)
+            if error > _NOISIEST:
+                value, error = self._sampled(values, 4 * _MOST_BATCHES)
+            if error <= _NOISIEST:
+                return Verdict(error=error, value=value)
+            if goes_on:
+                return Verdict(self.filter(goes_on=True))
+            problem = (
+                f"The log-likelihood has a Monte Carlo error of at least {error:.2g}: a few draws "
+                "carry nearly all the weight. Leave `method` out, and one that passes its check is "
+                "chosen."
+            )
+            return Verdict(error=error, problem=problem, value=value)
+
+        return Likelihood(
+            lambda values: self._sampled(values, batches)[0],
+            rough=self.laplace(),
+            cost=batches * importance_cost(self.structure) + 30 * self.solve_cost,
+            exact=False,
+            # The same normals serve all values, so most of the error is shared between them.
+            noise=max(0.3 * noise, 0.005),
+            check=check,
+            method="importance",
+        )
+
+    def _filtered(self, draws: Draws) -> Array:
+        """Return the filter's log densities (S, N) of each time's rows, at the first of them."""
+        exact = cost(self.structure, exact=True)[0] < _MOST_FILTER_SECONDS
+        filter_ = PanelFilter(self.structure, draws, exact=exact, wider=1.0)
+        result = np.zeros((filter_.count, len(self.rows)))
+        for turn in filter_.steps():
+            result[:, turn.rows[0]] = turn.joint
+        return result
+
+    def _flat_gain(self, values: Values) -> float:
+        """Return what the log-likelihood gains when a flat start replaces the wide one."""
+        if not any(layer.diffuse for layer in self.structure.layers):
+            return 0.0
+        wide, flat = (Conditional(self.structure, values, flat=x) for x in (False, True))
+        gain = sum(part.volume for part in self.structure.dynamic.values())
+        try:
+            for name, (solver, y, _) in wide.matched()[0].items():
+                noise = np.where(solver.seen, solver.noise, np.nan)
+                moved = y + wide.offsets[name] - flat.offsets[name]
+                gain += Solver(flat.chains[name], noise).log_likelihood(moved)
+                gain -= solver.log_likelihood(y)
+        except _FAILURES:
+            return np.nan
+        return float(gain)
+
+    def _filter_error(self, values: Values) -> float:
+        """Return the filter's log-likelihood less that of particles, or 0 if they show no gap."""
+        if self._particles is None:
+            return 0.0
+        terms = find_correction(self._particles, self._filtered, as_draw(values), self.rows).terms
+        return 0.0 if terms is None else -float(terms.sum())
+
+    def filter(self, *, goes_on: bool = False) -> Likelihood:
+        """Return the likelihood of the filter that keeps the states Gaussian."""
+
+        def many(draws: Draws) -> Array:
+            return np.asarray(self._filtered(draws).sum(axis=1) + each_draw(self._flat_gain, draws))
+
+        def check(values: Values | None) -> Verdict:
+            if values is None:
+                return Verdict()
+            covering = self.covering(values)
+            if covering is not self:
+                if self.stretch > MOST_STRETCH:
+                    return Verdict(problem=OPEN_START)
+                return Verdict(covering.filter(goes_on=goes_on))
+            error = self._filter_error(values)
+            if goes_on and abs(error) > LAPLACE_SLACK * self.allowed:
+                return Verdict(self.particles(values))
+            problem = laplace_words(error, int(self.rows.sum()), "The filter")
+            return Verdict(problem=problem if abs(error) > self.allowed else None)
+
+        return Likelihood(
+            lambda values: float(many(as_draw(values))[0]),
+            rough=self.laplace(),
+            many=many,
+            cost=1e6 * cost(self.structure, exact=False)[0] + 30 * self.solve_cost,
+            exact=False,
+            noise=_FILTER_ROUGHNESS,
+            check=check,
+            method="filter",
+        )
+
+    def particles(self, near: Values | None = None) -> Likelihood:
+        """Return the particle filter's likelihood."""
+        covering = self if near is None else self.covering(near)
+        assert covering._particles is not None
+        gain, rough = covering._flat_gain, self.laplace()
+        return particle_likelihood(covering._particles, self.rows, gain, rough, near)
+
+    def _finer(self, values: Values) -> tuple[float, Likelihood]:
+        """Return a more exact log-likelihood than Laplace's, and the likelihood to go on to."""
+        if (
+            has_one_effect(self.structure)
+            and (nodes := needed_nodes(self.structure, values)) < np.inf
+        ):
+            finer = self.quadrature(int(2 * nodes))
+            return finer.evaluate(values), finer
+        batches, (value, error) = 1, self._sampled(values)
+        if _NOISIEST < error < _NOISIEST * _MOST_BATCHES**0.5:
+            batches, (value, error) = _MOST_BATCHES, self._sampled(values, _MOST_BATCHES)
+        if error <= _NOISIEST:
+            return value, self.importance(batches, error, goes_on=True)
+        covering = self.covering(values)
+        value = covering.filter().evaluate(values) - covering._filter_error(values)
+        return value, covering.filter(goes_on=True)
+
+    def laplace_error(self, values: Values) -> float:
+        """Return Laplace's log-likelihood less a more exact one."""
+        return self.laplace().evaluate(values) - self._finer(values)[0]
+
+    def _check_laplace(self, values: Values | None) -> Verdict:
+        found = np.nan if values is None else self.laplace().evaluate(values)
+        if values is None or np.isnan(found):
+            if has_one_effect(self.structure):
+                return Verdict(self.quadrature())
+            return Verdict(None if self._has_open_start() else self.filter(goes_on=True))
+        wanted, finer = self._finer(values)
+        # Quadrature is cheap, and Laplace's error biases the spread however many units there are.
+        allowed = 1.0 if finer.method == "quadrature" else self.allowed
+        return Verdict(None if abs(found - wanted) <= LAPLACE_SLACK * allowed else finer)
+
+    def _has_open_start(self) -> bool:
+        """Tell whether a flat start may be what Laplace's method failed on, and not a kink."""
+        has_flat_start = any(layer.diffuse for layer in self.structure.layers)
+        is_in_shape = any(name in self.structure.dynamic for name in ("nu", "tau"))
+        return has_flat_start and (self.structure.response.family.discrete or is_in_shape)

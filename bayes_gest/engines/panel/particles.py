@@ -1,0 +1,107 @@
+"""A panel's one-step densities by particles of its predictors, with no Gaussian approximation.
+
+Independent units are filtered one after another, in the same few states. Otherwise the state
+holds every unit of every layer.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Values
+from bayes_gest.draws import as_draw
+from bayes_gest.engines.panel.laplace import Conditional
+from bayes_gest.engines.panel.predictive import PanelFilter
+from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.errors import NumericalError
+from bayes_gest.statespace.correction import Particles
+from bayes_gest.statespace.lookahead import Move, Stage, lookahead_filter
+
+# The filter keeps a matrix of the states for each row, and takes the rows one at a time.
+_MOST_NUMBERS, _MOST_ROWS = 3e7, 20_000
+
+
+def _widths(structure: Structure) -> list[int]:
+    """Count each layer's states."""
+    if structure.units is not None:
+        return [layer.size for layer in structure.layers]
+    return [layer.size * len(layer.firsts) for layer in structure.layers]
+
+
+def particles_of(structure: Structure, *, jointly: bool) -> Particles | None:
+    """Return the particle filter, or None if the panel is too large for it.
+
+    A row's density is given the earlier times. If ``jointly`` it is given the earlier rows of its
+    own time too, and from the sampler's start, so that the densities add up to the likelihood.
+    """
+    rows, size = len(structure.response.rows), sum(_widths(structure))
+    if rows > _MOST_ROWS or rows * size**2 > _MOST_NUMBERS:
+        return None
+    each = 1.5e-7 * (1 + len(structure.dynamic)) + 1e-8 * size + 1e-10 * size**2
+    passes = 1 if jointly or structure.units is not None else 2
+    return Particles(partial(_run, structure, jointly=jointly), each * rows * passes)
+
+
+def _turns(structure: Structure) -> list[Array]:
+    """Group the observed rows by time, within each unit if units are independent."""
+    rows, steps = structure.response.rows, structure.layers[0].table.steps
+    units = np.zeros(len(steps), int) if structure.units is None else structure.units
+    rows = rows[np.lexsort((steps[rows], units[rows]))]
+    is_new = (np.diff(steps[rows]) != 0) | (np.diff(units[rows]) != 0)
+    return np.split(rows, np.flatnonzero(is_new) + 1)
+
+
+def _stages(structure: Structure, plain: PanelFilter, *, jointly: bool) -> Iterator[Stage]:
+    starts = np.cumsum([0, *_widths(structure)])
+    layers = [(j, x) for j, own in enumerate(plain.equations.values()) for x in own]
+    # The next step of each unit's chain, which is taken only when a row needs it.
+    pending = [np.flatnonzero(x.layer.is_first) for _, x in layers]
+
+    def stage(row: int) -> Stage:
+        moves, design = [], np.zeros((len(plain.equations), starts[-1]))
+        for (signal, equations), start, waiting in zip(layers, starts, pending, strict=False):
+            layer = equations.layer
+            unit = layer.levels.codes[row]
+            first = start + (unit * layer.size if structure.units is None else 0)
+            states = slice(first, first + layer.size)
+            design[signal, states] = equations.design[0, row]
+            for step in range(waiting[unit], layer.step[row] + 1):
+                kind, push = layer.kind[step], equations.start[0, unit] * layer.is_first[step]
+                moves.append(
+                    Move(states, equations.transition[0, kind], equations.cov[0, kind], push)
+                )
+            waiting[unit] = layer.step[row] + 1
+        return Stage(int(row), moves, design)
+
+    for rows in _turns(structure):
+        is_apart = len(rows) > 1 and not jointly
+        if is_apart:
+            yield from (stage(row)._replace(learns=False) for row in rows)
+        yield from (stage(row)._replace(is_scored=not is_apart) for row in rows)
+
+
+def _run(
+    structure: Structure, values: Values, particles: int, seed: int, *, jointly: bool
+) -> Array:
+    plain = PanelFilter(structure, as_draw(values), exact=False, wider=1.0 if jointly else None)
+    static = {name: offset[0] for name, offset in plain.offsets.items()}
+    offsets = np.column_stack([static.pop(name) for name in structure.dynamic])
+    weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
+    try:
+        conditional = Conditional(structure, values, flat=False)
+        for j, (name, (solver, y, _)) in enumerate(conditional.matched()[0].items()):
+            seen = solver.seen
+            weight[seen, j] = 1 / solver.noise[seen]
+            shift[seen, j] = (weight[:, j] * (y + conditional.offsets[name] - offsets[:, j]))[seen]
+    except (NumericalError, np.linalg.LinAlgError):
+        weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
+
+    def log_density(row: int, signals: Array) -> Array:
+        moving = dict(zip(structure.dynamic, signals + offsets[row, :, None], strict=True))
+        fixed = {name: offset[row] for name, offset in static.items()}
+        return structure.response.log_density_at(row, moving | fixed)
+
+    stages = list(_stages(structure, plain, jointly=jointly))
+    rng = np.random.default_rng(seed)
+    return lookahead_filter(stages, (weight, shift), log_density, particles, rng)
