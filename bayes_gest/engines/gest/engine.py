@@ -21,6 +21,7 @@ from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import choose
 from bayes_gest.engines.gest.starts import draw_starts, start_volume
 from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.gest.unrounded import UnroundedWhitening
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
@@ -33,6 +34,7 @@ from bayes_gest.statespace.correction import corrected
 from bayes_gest.statespace.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.statespace.split import SplitStates, can_split
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.statespace.updating import Filters, update_states
@@ -67,14 +69,13 @@ class GestEngine(FamilyEngine):
         moves = "sigma" in self.parameters.slices or "sigma" in parts
         is_scale = moves and self.family.bounds("sigma") == (0, np.inf)
         shapes = [name for name in self.structure.names if name in ("nu", "tau")]
-        self.whitened = {
-            name: WhitenedStates(
-                part,
-                follows_sigma=is_scale and name == "mu",
-                follows_shapes=shapes if name == "sigma" else (),
+        self.whitened = dict[str, WhitenedStates]()
+        for name, part in self.structure.dynamic.items():
+            follows_sigma = is_scale and name == "mu"
+            is_split = follows_sigma and "sigma" in self.whitened and can_split(part)
+            self.whitened[name] = (SplitStates if is_split else WhitenedStates)(
+                part, follows_sigma=follows_sigma, follows_shapes=shapes if name == "sigma" else ()
             )
-            for name, part in self.structure.dynamic.items()
-        }
 
     def describe(self) -> list[str]:
         family = self.family
@@ -83,7 +84,7 @@ class GestEngine(FamilyEngine):
             link = family.links[name].name
             left = name if link == "identity" else f"{link}({name})"
             lines.append(f"{left} = {part.predictor.describe()}")
-        return lines + self.observations.describe_censoring()
+        return lines + self.observations.describe_censoring() + self.response.describe_rounding()
 
     def check_estimable(self) -> None:
         has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
@@ -148,12 +149,17 @@ class GestEngine(FamilyEngine):
             ),
         }
 
-    def _posterior(self) -> Posterior:
-        whitening = GestWhitening(self.structure, self.whitened)
+    def _posterior(self, *, samples_values: bool = True) -> Posterior:
+        if "mu" in self.whitened and self.response.is_rounded.any():
+            whitening: GestWhitening = UnroundedWhitening(
+                self.structure, self.whitened, samples_values=samples_values
+            )
+        else:
+            whitening = GestWhitening(self.structure, self.whitened)
         return Posterior(self.parameters, whitening=whitening, prepared=self.prepared)
 
     def build(self) -> pm.Model:
-        sites = self._posterior().sites if self.whitened else {}
+        sites = self._posterior(samples_values=False).sites if self.whitened else {}
         response, n = self.response, len(self.observations)
 
         def make(_: int, part: WhitenedStates, values: Values) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import extended
 from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.gest.collapsed import collapsed_sites
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.engines.gest.sites import measure_scale, measure_shapes
 from bayes_gest.engines.gest.structure import Structure
@@ -64,8 +65,18 @@ class GestWhitening:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
 
     def match_sites(self, values: Values) -> Sites:
-        response = self.structure.response
         conditional = Conditional(self.structure, values, proper=True)
+        sites = self._matched_apart(conditional)
+        both_move = "mu" in self.parts and "sigma" in self.parts
+        if not (both_move and self.parts["mu"].follows_sigma):
+            return sites
+        weight, shift, sigma = collapsed_sites(conditional, sites)
+        sites = {**sites, **self.parts["sigma"].sites(weight[:, None, None], shift[:, None])}
+        return self.parts["mu"].settled(extended(values, {"sigma": sigma}), sites)
+
+    def _matched_apart(self, conditional: Conditional) -> Sites:
+        """Match each predictor's sites beside an independent Gaussian for each of the others."""
+        response = self.structure.response
         self._last = found = conditional.approximation(self._last)
         weights, sites = np.einsum("tii->ti", found.weight).copy(), dict[str, Array]()
         if "mu" in self.parts and self.parts["mu"].follows_sigma:
@@ -108,8 +119,11 @@ class GestWhitening:
             terms.append(log_prior)
             return predictor
 
-        density = self.structure.response.graph(self.predictors(values, make, hold), hold)
-        return density.sum() + sum(terms)
+        return self._log_density(self.predictors(values, make, hold), z, hold) + sum(terms)
+
+    def _log_density(self, predictors: Values, z: Tensor, hold: Hold) -> Tensor:
+        """Return the graph of the responses' log density."""
+        return self.structure.response.graph(predictors, hold).sum()
 
     def _draw(
         self, values: Values, z: Array, sites: Sites

@@ -199,7 +199,7 @@ class Conditional:
             current = self._first_guess()
         for _ in range(steps):
             slope, curvature = self.matched_sites(current)
-            weight = _diagonal(_spread_deficits(curvature))
+            weight = _diagonal(spread_deficits(curvature))
             step = self.solve(weight, slope + _times(weight, current.predictors))
             size = np.abs((step.predictors - current.predictors) / self._sizes).max()
             if not np.isfinite(size):
@@ -243,7 +243,7 @@ class Conditional:
         except NumericalError:
             # A density with a kink has no Newton mode, but the matched sites can still find it.
             return self._rough()
-        weight = _diagonal(_spread_deficits(np.einsum("tii->ti", mode.weight)))
+        weight = _diagonal(spread_deficits(np.einsum("tii->ti", mode.weight)))
         return self.solve(weight, mode.shift + _times(weight - mode.weight, mode.predictors))
 
 
@@ -261,7 +261,7 @@ def _safe_weights(gradient: Array, curvature: Array) -> Array:
     return _diagonal(np.where(own > 0, own, np.maximum(-own, 0.25 * gradient**2)))
 
 
-def _spread_deficits(weights: Array) -> Array:
+def spread_deficits(weights: Array) -> Array:
     """Make weights (n, k) non-negative by taking each deficit from its neighbours.
 
     Clipping at 0 would overstate what the data say about a slowly moving shape parameter.
