@@ -264,7 +264,10 @@ def checked_at(likelihood: Likelihood, values: Values) -> tuple[Likelihood, Verd
 def log_likelihood_at(likelihood: Likelihood, values: Values) -> float:
     """Evaluate the likelihood that `checked_at` ends on, and warn if it fails its check."""
     with np.errstate(all="ignore"):
-        likelihood, verdict = checked_at(likelihood, values)
+        if likelihood.refined is not None:
+            verdict = likelihood.refined(values)
+        else:
+            likelihood, verdict = checked_at(likelihood, values)
         value = float(likelihood.evaluate(values) if verdict.value is None else verdict.value)
     if verdict.problem and np.isfinite(value):
         warn(verdict.problem, ConvergenceWarning)

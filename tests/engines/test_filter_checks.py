@@ -139,9 +139,11 @@ def test_the_particles_that_check_the_robust_filter_are_right(which):
 
 
 @pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_robust_filter_is_corrected_where_both_tails_must_explain_a_change_of_variance():
     rng = np.random.default_rng(0)
-    y = hard.walk(rng, 0.5, 120) + np.repeat([0.3, 8.0], 60) * rng.standard_t(4, 120)
+    level, noise = hard.walk(rng, 0.5, 200), rng.standard_t(4, 400)[200:]
+    y = level + np.repeat([0.3, 8.0], 100) * noise
     params = {"mu_rw_sd": 0.5, "sigma": 1.0, "nu": 4.0, "mu_shock_nu": 3.0}
     grid, expected = np.arange(-100, 100, 0.2), []
     move, mass = 0.2 * stats.t.pdf(grid[:, None] - grid, 3, 0, 0.5), np.full(len(grid), 0.2)
