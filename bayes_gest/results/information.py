@@ -25,7 +25,7 @@ from bayes_gest.statespace.abilities import Diffuse, Pools, resolved
 
 # exp() of this is exactly 0, and unlike minus infinity it can be added to.
 _FAR = 1e4
-_COSTLY = ("importance", "gaussian_sum", "particles")
+_COSTLY = ("importance", "gaussian_sum", "particles", "filter", "quadrature")
 """The likelihoods that are too slow, or too rough, to maximise a second time."""
 
 
