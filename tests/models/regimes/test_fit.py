@@ -178,3 +178,11 @@ def test_forecasts_may_change_at_the_rate_seen_to_a_regime_seen():
         fit.forecast_table(30, None, 0, changes=x)["sd"].iloc[-1] for x in (True, False)
     )
     assert wide > 1.1 * narrow
+
+
+def test_new_rates_in_a_forecast_are_on_the_scale_of_the_data():
+    counts = np.random.default_rng(0).poisson(np.repeat([1000, 1100], 30))
+    prior = bg.RegimeSSM("y ~ 1", {"y": counts}, family="poisson").priors["mu_intercept"]
+    assert prior.arguments["sigma"] == pytest.approx(2.5 * np.log(counts).std())
+    coal = bg.RegimeSSM("disasters ~ 1", bg.datasets.load("coal"), family="poisson")
+    assert coal.priors["mu_intercept"].arguments["sigma"] == 1

@@ -9,10 +9,17 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import bayes_gest as bg
+from bayes_gest.draws import take
 from bayes_gest.engines.regimes.change_points import ChangePoints
+from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
 from bayes_gest.engines.regimes.integrated import IntegratedLinear, integrated
+from bayes_gest.engines.regimes.integrated_garch import ExactAtNodes
 from bayes_gest.engines.regimes.nodes import Quadrature
 from bayes_gest.kernels.regimes.forward import forward_independent
+from bayes_gest.results.sample import Sample
+from bayes_gest.statespace.abilities import filtered_density
+from tests.support.fits import quietly
+from tests.support.posteriors import assert_mean
 from tests.support.regimes import enumerate_prior, sample
 
 
@@ -105,7 +112,8 @@ def test_normal_means_and_their_residuals_match_dense_covariances():
     def cdf_at(value):
         moved = pd.DataFrame({"y": np.where(np.arange(9) == 4, value, y), "x": x})
         other = bg.RegimeSSM("y ~ x", moved, max_regimes=3, min_length=2, priors=priors)
-        return engine.on(other.engine.observations.table).one_step(draws).cdf[0, 4, 0]
+        engine, draws = at_values(other, {"change_points": [], "mu_intercept": [-0.1]})
+        return engine.one_step(draws).cdf[0, 4, 0]
 
     slope = (cdf_at(y[4] + 1e-4) - cdf_at(y[4] - 1e-4)) / 2e-4
     assert np.log(slope) == pytest.approx(expected[4], abs=1e-3)
@@ -141,39 +149,78 @@ LINEAR = {
 }
 
 
-def two_valued_errors(formula, options, each):
-    """Return the one-step densities less their sum over every cut and every list of values."""
-    n = 11
-    scales = np.repeat([0.6, 2.0], [5, 6])[:, None]
-    data = pd.DataFrame(scales * np.random.default_rng(3).standard_normal((n, 2)), columns=[*"ab"])
-    data.loc[7, "a"] = np.nan
-    model = bg.RegimeSSM(
-        formula, data, switching=list(each), max_regimes=3, min_length=3, **options
-    )
-    given, single = model.engine, model.engine.parameters.single
-    each = {name: np.array(x, float) for name, x in each.items()}
+def sum_over_paths(given, each):
+    """Return the one-step densities by every cut and list of values, and the likeliest of those."""
+    n, changes = len(given.observations), given.parameters.changes
     paths, weights = [], []
-    for cut, weight in enumerate_prior(n, [1, 2, 3], 3).items():
+    for cut, weight in enumerate_prior(n, changes.possible(n), changes.min_length).items():
         for later in product([1, 2], repeat=len(cut)):
-            params = {name: x[[0, *later]] for name, x in each.items()}
+            params = {name: np.array(x)[[0, *later]] for name, x in each.items()}
             paths.append(given.parameters.complete(params | {"change_points": list(cut)}))
             weights.append(np.log(weight) + len(cut) * np.log(0.5))
     draws = {name: np.array([values[name] for values in paths]) for name in paths[0]}
     draws[given.mu.start_key] = np.zeros((len(paths), len(given.mu.diffuse)))
-    checked = bg.statespace.abilities.resolved(given, draws).engine
-    joint = checked.one_step_density(draws).cumsum(axis=1) + np.array(weights)[:, None]
-    expected = np.diff(logsumexp(joint, axis=0), prepend=0)
-    likeliest = {name: x[[joint[:, -1].argmax()]] for name, x in draws.items()}
-    engine = IntegratedLinear(checked, TwoValues(single.broadcast(each, 3)), None)
-    return engine.one_step_density(likeliest)[0] - expected
+    joint = given.one_step_density(draws).cumsum(axis=1) + np.array(weights)[:, None]
+    return np.diff(logsumexp(joint, axis=0), prepend=0), take(draws, [joint[:, -1].argmax()])
+
+
+def on_two_values(given, each):
+    each = given.parameters.single.broadcast({k: np.array(x, float) for k, x in each.items()}, 3)
+    return IntegratedLinear(given, TwoValues(each), None)
 
 
 @pytest.mark.parametrize("case", LINEAR)
 def test_linear_models_match_the_sum_over_cuts_and_values(case):
     """States and GARCH variances are merged at each change, so only two series are exact."""
-    *statement, allowed = LINEAR[case]
-    errors = two_valued_errors(*statement)
-    assert np.abs(errors).sum() < allowed
+    formula, options, each, allowed = LINEAR[case]
+    scales = np.repeat([0.6, 2.0], [5, 6])[:, None]
+    data = pd.DataFrame(scales * np.random.default_rng(3).standard_normal((11, 2)), columns=[*"ab"])
+    data.loc[7, "a"] = np.nan
+    options = options | {"switching": list(each), "max_regimes": 3, "min_length": 3}
+    given = bg.RegimeSSM(formula, data, **options).engine
+    expected, likeliest = sum_over_paths(given, each)
+    found = on_two_values(given, each).one_step_density(likeliest)[0]
+    assert np.abs(found - expected).sum() < allowed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_bursty_garch_around_a_level_matches_the_sum_of_exact_filters(seed):
+    each = {"omega": [0.02, 0.5, 0.05], "alpha": [0.9, 0.8, 0.3], "beta": [0.05, 0.1, 0.3]}
+    options = {"switching": list(each), "priors": {"mu_rw_sd": 0.5}, "errors": "garch"}
+    options |= {"max_regimes": 2, "min_length": 5}
+    truth = {name: x[:2] for name, x in each.items()} | {"change_points": [60]}
+    template = bg.RegimeSSM("y ~ rw()", {"y": np.sin(np.arange(120))}, **options)
+    y = template.simulate(truth, random_seed=seed)["y"].values[0]
+    engine = bg.RegimeSSM("y ~ rw()", {"y": y - y[0]}, **options).engine
+    given = IntegratedGarchRegimes(engine.base, engine.parameters)
+    expected, likeliest = sum_over_paths(given, each)
+    merged = on_two_values(given, each)
+    exact = ExactAtNodes(merged, take(likeliest, 0))
+    errors = [(x.one_step_density(likeliest)[0] - expected).sum() for x in (merged, exact)]
+    print(f"The errors of Omar's variances and of exact filters are {np.round(errors, 2)}.")
+    assert abs(errors[1]) < 0.5
+    assert 0.8 < stats.norm.ppf(exact.one_step(likeliest).cdf).std() < 1.2
+
+
+def test_a_backtest_scores_a_jump_as_the_new_regime_that_a_forecast_allows():
+    y = np.r_[np.random.default_rng(0).standard_normal(38), np.nan, 9.0]
+    priors = {"mu_intercept": bg.Prior("Normal", mu=0.0, sigma=5.0), "sigma": 1.0}
+    whole = bg.RegimeSSM("y ~ 1", {"y": y}, priors=priors, min_length=1).engine
+    table = whole.observations.table
+    engine = whole.on(table.head(38))
+    values = engine.parameters.complete({"change_points": [], "mu_intercept": [0.0]})
+    densities = np.exp(filtered_density(engine, Sample.repeat(values, 1500).draws, table, 39))
+    changing = 1 - (1 - 0.5 / 38) ** 2
+    expected = changing * stats.norm.pdf(9, 0, np.sqrt(26)) + (1 - changing) * stats.norm.pdf(9)
+    assert_mean(densities[None], expected)
+
+
+def test_anomalies_are_not_hidden_by_regimes_of_their_own():
+    y = np.random.default_rng(0).standard_normal(120) + 4 * (np.arange(120) >= 60)
+    y[[25, 90, 91]] += 9
+    fit = sample(bg.RegimeSSM("y ~ 1", {"y": y}), 150, 2)
+    assert quietly(fit.anomalies).index.tolist() == [25, 90, 91]
 
 
 def drifting(rng):
