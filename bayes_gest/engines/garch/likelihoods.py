@@ -4,8 +4,10 @@ import numpy as np
 
 from bayes_gest.arrays import Values
 from bayes_gest.draws import as_draw
-from bayes_gest.engines.garch.filters import GaussianSum, Swarm
-from bayes_gest.engines.garch.resolution import LADDER, PASSES, Survey, Surveys, particles_of
+from bayes_gest.engines.garch.filters import GaussianSum
+from bayes_gest.engines.garch.resolution import LADDER, PASSES, Surveys, particles_of
+from bayes_gest.inference.likelihood import objective_of
+from bayes_gest.inference.optimise import EDGE, longest_steps
 from bayes_gest.inference.records import Likelihood, Verdict
 from bayes_gest.kernels.garch.news import GARCH
 from bayes_gest.parameters import Parameters
@@ -14,13 +16,13 @@ from bayes_gest.statespace.correction import particle_likelihood
 
 QUADRATURE = "quadrature"
 
-_SEARCH_SLACK = 2.0
-"""A sum within so many tolerances places the maximum, since its error changes slowly."""
+_MOST_LOSS = 0.15
+"""In tolerances: how far below the true maximum an estimate may lie."""
 _ROUGHNESS = 0.002
 """By about so many nats a sum of several cells jumps, as faint branches come and go."""
-# Seconds of counted work for a round of Newton's method: one that is quick, and the most allowed.
-_QUICK_ROUND = 4.0
-_LONGEST_ROUND = 15.0
+# Seconds of counted work: for a quick Hessian, and at most for a gradient.
+_QUICK_HESSIAN = 8.0
+_SLOWEST_GRADIENT = 20.0
 
 
 class Likelihoods:
@@ -28,7 +30,7 @@ class Likelihoods:
 
     def __init__(self, surveys: Surveys, parameters: Parameters) -> None:
         self.surveys = surveys
-        self.size = parameters.size
+        self.parameters = parameters
         self.example = surveys.filter_at(parameters.constrain(parameters.start())[0])
 
     def of_sum(self, resolution: GaussianSum = LADDER[0]) -> Likelihood:
@@ -38,9 +40,10 @@ class Likelihoods:
             cost=1e6 * self.example.seconds(resolution),
             exact=False,
             # The size of an error, which EGARCH and APARCH feel, has a kink at 0.
-            tolerance=1e-6 if self.example.variances.kind == GARCH else 3e-3,
+            tolerance=1e-5 if self.example.variances.kind == GARCH else 3e-3,
             noise=_ROUGHNESS if resolution.cells > 1 else 0.0,
             check=lambda values: self._check(resolution, values),
+            refined=self._value,
         )
 
     def of_particles(self) -> Likelihood:
@@ -49,41 +52,73 @@ class Likelihoods:
         rows = ~np.isnan(self.example.y).all(axis=1)
         return particle_likelihood(particles, rows, lambda _: 0.0, self.of_sum())
 
-    def _round(self, resolution: GaussianSum) -> float:
-        return (2 * self.size + 1) * self.example.seconds(resolution)
-
     def _is_affordable(self, resolution: GaussianSum) -> bool:
-        """One series can always have five cells, however long it is."""
-        is_small = resolution.cells ** self.example.y.shape[1] <= 5
-        return bool(is_small or self._round(resolution) <= _LONGEST_ROUND)
+        """Tell whether a search can use a sum. One series can always have a few cells."""
+        if resolution.cells ** self.example.y.shape[1] <= 9:
+            return True
+        return 2 * self.parameters.size * self.example.seconds(resolution) <= _SLOWEST_GRADIENT
 
-    def _next_sum(self, resolution: GaussianSum, survey: Survey) -> GaussianSum | None:
-        """Return the sum that a search should go on to, if this one will not do."""
-        errors = survey.errors
-        # A search that has gone on stays until it is clearly out, and so does not go on by chance.
-        slack = PASSES if resolution == LADDER[0] else 1.5 * _SEARCH_SLACK
-        finer = [k for k in errors if k > resolution and self._is_affordable(k)]
-        if not finer or errors.get(resolution, 0.0) <= slack * survey.allowed:
-            return None
-        good = [k for k in finer if k.cells >= 5 and errors[k] <= _SEARCH_SLACK * survey.allowed]
-        target = min(good, default=max(finer))
-        quick = [k for k in finer if k <= target and self._round(k) <= _QUICK_ROUND]
-        return max(quick, default=min(finer))
+    def _loss(self, coarse: GaussianSum, fine: GaussianSum, values: Values) -> float:
+        """Estimate what the finer sum would gain by leaving the maximum of the coarser one.
+
+        That is half the sum of the squared changes in their difference, over a standard error of
+        each parameter in turn.
+        """
+        parameters = self.parameters
+        low, high = (objective_of(parameters, self.of_sum(each)) for each in (coarse, fine))
+        x = np.nan_to_num(parameters.unconstrain(values), nan=0.0, posinf=EDGE, neginf=-EDGE)
+        top = low.at(x)
+        gap = high.at(x) - top
+        loss = 0.0
+        for step, longest in zip(
+            0.1 * np.diag(parameters.scale()), longest_steps(parameters), strict=True
+        ):
+            curvature = max(2 * top - low.at(x + step) - low.at(x - step), 1e-12)
+            moved = x + step * min(curvature**-0.5, longest / 3 / step.max())
+            loss += 0.5 * (high.at(moved) - low.at(moved) - gap) ** 2
+        return loss
+
+    def _value(self, values: Values) -> Verdict:
+        survey = self.surveys.at(as_draw(values))
+        return Verdict(value=survey.total, problem=survey.choice.problem)
 
     def _check(self, resolution: GaussianSum, values: Values | None) -> Verdict:
+        """Judge whether a sum has placed the maximum well."""
+        is_first = resolution == LADDER[0]
+        is_quick = self.parameters.size**2 * self.example.seconds(LADDER[2]) <= _QUICK_HESSIAN
+        finer = LADDER[2] if is_first and is_quick else _after(resolution)
         if values is None:
-            return Verdict(self.of_sum(LADDER[2]) if resolution == LADDER[0] else None)
+            return Verdict(self.of_sum(finer) if is_first and self._is_affordable(finer) else None)
         survey = self.surveys.at(as_draw(values))
-        if finer := self._next_sum(resolution, survey):
-            return Verdict(self.of_sum(finer))
-        error = abs(survey.total - self.of_sum(resolution).evaluate(values))
-        problem = survey.choice.problem
-        if error > FIT_SLACK * survey.allowed:
-            if isinstance(survey.choice.distributions, Swarm):
-                return Verdict(self.of_particles())
-            problem = problem or (
-                "The finest filter that could be maximised in the time allowed is about "
-                f"{error:.0f} nats out, so a maximum found with it may be misplaced. The value of "
-                "the log-likelihood, and the posterior from `fit()`, do not depend on it."
-            )
-        return Verdict(value=survey.total, problem=problem)
+        if finer not in survey.densities:
+            survey.settle()
+        errors = survey.errors
+        loss = 0.0
+        if finer in errors and errors[resolution] > PASSES * survey.allowed:
+            if is_first and self._is_affordable(finer):
+                return Verdict(self.of_sum(finer))
+            # The finer sum shows only a part of the error, and so only a part of its slope.
+            shown = np.clip(1 - errors[finer] / errors[resolution], 0.5, 1.0)
+            loss = self._loss(resolution, finer, values) / shown**2
+            if loss > _MOST_LOSS * survey.allowed and self._is_affordable(finer):
+                return Verdict(self.of_sum(finer))
+
+        verdict = self._value(values)
+        # Particles are too noisy to give slopes cheaply, so the size of their correction decides.
+        unseen = abs(survey.total - survey.finest.sum())
+        is_far = unseen > FIT_SLACK * survey.allowed
+        particles = self.of_particles()
+        if is_far and 2e-6 * self.parameters.size * particles.cost <= _SLOWEST_GRADIENT / 2:
+            return Verdict(particles)
+        if verdict.problem or not (is_far or loss > survey.allowed):
+            return verdict
+        problem = (
+            "The finest filter that could be maximised in the time allowed is about "
+            f"{errors[resolution] + unseen:.0f} nats out, which is enough to move the maximum. The "
+            "log-likelihood that is reported has been corrected. `fit()` needs no such filter."
+        )
+        return verdict._replace(problem=problem)
+
+
+def _after(resolution: GaussianSum) -> GaussianSum:
+    return min((each for each in LADDER if each > resolution), default=resolution)

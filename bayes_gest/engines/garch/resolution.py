@@ -93,7 +93,7 @@ def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
 
 
 class Survey:
-    """The sums, run at a few of some draws until they settle.
+    """The sums, run at a few of some draws until they settle. Slow ones wait for `settle`.
 
     Attributes
     ----------
@@ -103,7 +103,6 @@ class Survey:
         The error, in nats, that is left in the finest of them.
     """
 
-    @np.errstate(all="ignore")
     def __init__(self, filter_at: FilterAt, draws: Draws) -> None:
         few = spaced(draws, _CHECKED_DRAWS)
         filters = [filter_at(take(few, index)) for index in range(count_draws(few))]
@@ -115,17 +114,27 @@ class Survey:
         self.is_gaussian = all(filter_.is_gaussian for filter_ in filters)
         self.densities: dict[GaussianSum, Array] = {}
         self.left = 0.0 if self.is_gaussian else np.inf
-        for each in LADDER:
-            if self.densities and not self._is_worth_trying(each):
+        self._filters = filters
+        self._refine(2 * _DRAW_SECONDS)
+
+    @np.errstate(all="ignore")
+    def _refine(self, seconds: float) -> None:
+        """Go on to finer sums, as far as those that take so long."""
+        for each in LADDER[len(self.densities) :]:
+            if self.densities and not self._is_worth_trying(each, seconds):
                 break
-            densities = np.array([filter_.run(each)[0].log_density for filter_ in filters])
+            densities = np.array([filter_.run(each)[0].log_density for filter_ in self._filters])
             if self.densities:
                 self.left = _LEFT * _size(densities - self.finest)
             self.densities[each] = densities
 
-    def _is_worth_trying(self, resolution: GaussianSum) -> bool:
+    def settle(self) -> None:
+        """Go on to the slow sums too, if the quick ones have not settled."""
+        self._refine(_CHECK_SECONDS)
+
+    def _is_worth_trying(self, resolution: GaussianSum, most_seconds: float) -> bool:
         seconds = self.example.seconds(resolution)
-        if self.is_gaussian or seconds > _CHECK_SECONDS:
+        if self.is_gaussian or seconds > most_seconds:
             return False
         if self.example.numbers(resolution) > _MOST_NUMBERS:
             return False
@@ -174,6 +183,7 @@ class Survey:
     @np.errstate(all="ignore")
     def choice(self) -> Choice:
         """The filters for all the draws, checked by particles where the sums leave a doubt."""
+        self.settle()
         chosen = self._cheapest()
         most_draws = max(int(_SCORING_SECONDS / self.example.seconds(chosen)), _FEWEST_DRAWS)
         gaps = self.finest - self.densities[chosen]

@@ -1,6 +1,7 @@
 """The exact GARCH model with its states integrated out, against grids and other filters."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -9,9 +10,11 @@ from scipy.optimize import minimize
 import bayes_gest as bg
 from bayes_gest.engines.garch.filters import Swarm
 from bayes_gest.engines.garch.resolution import LADDER
+from tests.support.classics import one_draw
 from tests.support.garch import particle_filter, simulate_level
 from tests.support.garch_grid import grid_filter
 from tests.support.markov import at
+from tests.support.shared import reference_data
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
 
@@ -152,3 +155,45 @@ def test_mle_finds_the_maximum_of_a_grid():
     assert deviance(found) - best.fun < 0.1
     assert estimate.log_likelihood == pytest.approx(-deviance(found), abs=0.1)
     assert estimate.log_likelihood == estimate.model.log_likelihood(estimate.params)
+
+
+def test_regimes_match_a_grid_whose_parameters_change():
+    calm = {"omega": 1.0, "alpha": 0.2, "beta": 0.0, "mu_rw_sd": 0.8}
+    first, second = simulate_level(25, 1, **calm), simulate_level(25, 0, **BURSTY)
+    data = pd.concat([first, second + first.iloc[-1]], ignore_index=True)
+    params = {name: np.array([calm[name], BURSTY[name]]) for name in calm}
+    model = bg.RegimeSSM("y ~ rw()", data, errors="garch", breaks=[25], switching=list(calm))
+    by_time = {name: np.repeat(value, 25)[:, None] for name, value in params.items()}
+    expected = on_grid(data, by_time, reach=30.0).log_density
+    assert model.log_likelihood(params) == pytest.approx(expected.sum(), abs=0.03)
+
+    draw = one_draw(model.engine.parameters.complete(params))
+    engine = model.engine.resolved(draw).engine
+    assert_allclose(engine.one_step_density(draw)[0, 1:], expected[1:], atol=0.02)
+    assert engine.on(engine.observations.table).densities == engine.densities
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.7, 0.9])
+def test_scores_are_within_a_nat_of_a_plain_particle_filter(alpha):
+    params = {"omega": 1.0, "alpha": alpha, "beta": 0.95 - alpha, "mu_rw_sd": 1.5}
+    data = simulate_level(500, 0, **params)
+    engine = bg.GarchSSM("y ~ rw()", data).engine
+    draws = {name: np.array([1.0, 0.9, 0.95, 1.02]) * value for name, value in params.items()}
+    resolved = engine.resolved(draws)
+    found = resolved.engine.one_step_density(draws)[0, 1:].sum()
+    expected = particle_filter(data["y"].to_numpy(), params, 20_000, 0)[0].sum()
+    print(alpha, resolved.engine.densities.cells, f"{found - expected:.2f}")
+    assert abs(found - expected) < 1
+
+
+@pytest.mark.slow
+def test_the_heart_rate_matches_a_grid():
+    data = reference_data("icu_4min")[["hr"]].dropna().reset_index(drop=True)
+    params = {"omega": 1.4, "alpha": 0.96, "beta": 0.0, "mu_rw_sd": 1.7}
+    expected = on_grid(data, params, reach=70.0).log_density.sum()
+    engine = bg.GarchSSM("hr ~ rw()", data).engine
+    draws = {name: np.array([1.0, 0.9, 0.95, 1.02]) * value for name, value in params.items()}
+    found = engine.resolved(draws).engine.one_step_density(draws).sum(axis=1)[0]
+    print(f"{expected:.2f} by the grid, {found:.2f} by the sum")
+    assert abs(found - expected) < len(data) / 500
