@@ -24,6 +24,9 @@ _RANDOM_SEGMENTS = 8
 _FIRST_BLOCK = 32
 _GUIDING_PATHS, _SWEEPS_BETWEEN_PATHS = 4, 4
 _PATH_ACCEPTANCE = 0.6
+_SCOUTING = 50
+_CENTRED = 0.4
+_SHORT = 1000
 _PATH_PASSES = 5
 """How many times over a sweep proposes the path anew."""
 
@@ -51,6 +54,9 @@ class Chain:
             )
         evenly = np.arange(1, count) * self.n // count
         self.place(evenly if jumps.breaks is None else np.array(jumps.breaks), jumps.start)
+        self._landmarks: list[tuple[int, int]] = []
+        if self.path is not None and jumps.breaks is None:
+            self._scout(min(tune, _SCOUTING))
         if self.path is not None:
             self.state.path[:, : self.path.width] = rng.standard_normal((self.n, self.path.width))
             evaluate(self.problem, self.state)
@@ -64,6 +70,23 @@ class Chain:
     def _empty(self) -> Regimes:
         regimes = self.jumps.empty()
         return regimes if self.path is None else self.path.added_to(regimes)
+
+    def _scout(self, sweeps: int) -> None:
+        """Run a chain under Omar's filter, and keep its regimes as segments to chart.
+
+        The filter finds every stretch that stands out, and more. A chain on one path could go long
+        without proposing the values that such a stretch needs.
+        """
+        filtered = self.jumps._replace(problem=self.problem._replace(look_ahead=0, follow=0))
+        scout = Chain(filtered, int(self.state.n_regimes[0]), sweeps, self.rng)
+        scout.run(sweeps)
+        self._visits, self._landmarks = scout._visits, scout._segments()
+        self._charts.make_room(len(self._landmarks))
+        for free, segment in zip(scout.state.free, self._landmarks, strict=False):
+            self._charts.chart(free, *segment, scout.state)
+
+    def _segments(self) -> list[tuple[int, int]]:
+        return list(pairwise(self.state.edges[: self.state.n_regimes[0] + 1].tolist()))
 
     def place(self, change_points: Array, free: Array) -> None:
         """Move to these change points, and these free numbers for each regime."""
@@ -81,7 +104,9 @@ class Chain:
         if self.jumps.breaks is None:
             places = self._plan_places(count)
         kinds = np.cumsum(self._shares(count))
-        self.plan = Plan(int(kinds[-1]), kinds / kinds[-1], places, self._cuts, self._longest)
+        centred = _CENTRED if self.path is not None and self.path.is_scalar else 0.0
+        length = int(kinds[-1])
+        self.plan = Plan(length, kinds / kinds[-1], places, self._cuts, self._longest, centred)
 
     def _is_full(self, count: int) -> bool:
         return bool(count == self.jumps.counts[-1])
@@ -92,10 +117,10 @@ class Chain:
         charts.make_room(count)
         if self._paths:
             charts.guide_by(list(self._paths), self.state)
-        present = list(pairwise(self.state.edges[: count + 1].tolist()))
+        present = self._segments()
         for free, segment in zip(self.state.free, present, strict=False):
             charts.chart(free, *segment, self.state)
-        others = []
+        others = list(self._landmarks)
         for share in self.rng.random(_RANDOM_SEGMENTS * (self.jumps.breaks is None)):
             length = int(shortest * (self.n / shortest) ** share)
             start = int(self.rng.integers(self.n - length + 1))
@@ -139,12 +164,14 @@ class Chain:
             shares[moves.RELOCATE] = count * (4 if self._is_full(count) else 0.5)
             shares[moves.COUNTED_RECUT] = count if self._is_full(count) else 0
         if own:
-            shares[moves.REDRAW] = count + 1
+            shares[moves.REDRAW] = (1 if self.path is None else 2) * (count + 1)
             shares[moves.WALK] = (count + 1) * own
         shares[moves.SHARED] = 4 * (len(self.jumps.start) - own)
         if self.path is not None:
             mean_block = 1 + self._longest / 3
             shares[moves.PATH] = _PATH_PASSES * (1 + self.n / mean_block)
+            # The parameters move only so far on one path, and a short series' moves cost little.
+            shares *= np.clip(np.sqrt(_SHORT / self.n), 1.0, 3.0)
         return shares
 
     def _resize_blocks(self) -> None:

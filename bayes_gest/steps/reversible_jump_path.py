@@ -4,7 +4,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from bayes_gest.arrays import Array
-from bayes_gest.kernels.regimes.likelihood import Problem, Regimes, evaluate
+from bayes_gest.kernels.regimes.likelihood import SHOCKS_HELD, Problem, Regimes, evaluate
+from bayes_gest.kernels.regimes.paths import is_scalar
 
 SHOCKS = "mu_shocks"
 """Where draws hold the shocks of the states."""
@@ -21,6 +22,7 @@ class StatePath:
         self.series, self.states = problem.layout[:2]
         self.later, self.first = problem.layout[-2:]
         self.width = max(self.later, self.first)
+        self.is_scalar = is_scalar(problem.layout)
         self.flat = problem.layout[4]
         self.size = self.first + (len(problem.data) - 1) * self.later
         self._seen = ~np.isnan(problem.data[:, : self.series])
@@ -29,6 +31,8 @@ class StatePath:
     def added_to(self, regimes: Regimes) -> Regimes:
         """Give a state a path, with every normal number at 0."""
         columns = 2 * self.width + 3 * self.series + self.states * (self.states + 1)
+        if self.is_scalar:
+            columns += 2
         return regimes._replace(
             checkpoints=np.zeros((len(regimes.checkpoints), self.states + 2 * self.series)),
             path=np.zeros((len(self.problem.data), columns)),
@@ -44,7 +48,7 @@ class StatePath:
         columns = regimes.path[:, self.width :]
         columns[0, : self.first] = shocks[: self.first]
         columns[1:, : self.later] = shocks[self.first :].reshape(len(columns) - 1, self.later)
-        evaluate(self.problem._replace(keep_shocks=True), regimes)
+        evaluate(self.problem, regimes._replace(held=np.array([SHOCKS_HELD])))
 
     def revise_guesses(self, regimes: Regimes) -> None:
         """Guess the squared errors from the paths so far, and leave the present path as it is.
@@ -64,4 +68,4 @@ class StatePath:
         near[:] = 0.5 * (squares + np.vstack([typical, squares[:-1]]))
         start = _MEMORY * typical[None]
         wide[:] = lfilter([1 - _MEMORY], [1, -_MEMORY], squares, axis=0, zi=start)[0]
-        evaluate(self.problem._replace(keep_shocks=True), regimes)
+        evaluate(self.problem, regimes._replace(held=np.array([SHOCKS_HELD])))

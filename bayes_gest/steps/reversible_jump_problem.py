@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.kernels.regimes.likelihood import BLOCK, Problem, Regimes
+from bayes_gest.kernels.regimes.likelihood import BLOCK, NORMALS_HELD, Problem, Regimes
 
 
 class Jumps(NamedTuple):
@@ -35,6 +35,7 @@ class Jumps(NamedTuple):
             np.zeros((-(-n // BLOCK) + 1, self.state_size)),
             np.zeros(n),
             np.zeros((0, 0)),
+            np.array([NORMALS_HELD]),
         )
 
     @property

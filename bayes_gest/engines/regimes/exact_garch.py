@@ -46,12 +46,12 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
 
     def sweepable(self) -> Sweepable:
         mu, filtered = self.mu, super().sweepable()
-        first = mu.start_shocks + len(mu.diffuse)
         assert filtered.layout is not None
+        layout = np.r_[filtered.layout, mu.shocks, mu.start_shocks + len(mu.diffuse)]
         both = passes.look_ahead, passes.follow
-        if mu.p == mu.size == mu.shocks == first == 1 and not mu.has_drift:
+        if passes.is_scalar(layout):
             both = passes.look_ahead_scalar, passes.follow_scalar
-        return filtered._replace(layout=np.r_[filtered.layout, mu.shocks, first], passes=both)
+        return filtered._replace(layout=layout, passes=both)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:

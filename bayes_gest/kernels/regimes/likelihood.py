@@ -29,11 +29,12 @@ ADVANCE = types.none(
 )
 _ON_PATH = _VECTOR, _MATRIX, types.int64[::1], _MATRIX
 LOOK_AHEAD = types.none(*_ON_PATH, types.int64, types.int64)
-FOLLOW = types.none(*_ON_PATH, _VECTOR, types.int64, types.int64, _VECTOR, types.boolean)
+FOLLOW = types.none(*_ON_PATH, _VECTOR, types.int64, types.int64, _VECTOR, types.int64)
 _describe, _advance = by_address(DESCRIBE), by_address(ADVANCE)
 _look_ahead, _follow = by_address(LOOK_AHEAD), by_address(FOLLOW)
 
 OWN_PRIOR, SHARED_PRIOR, HEAD = 0, 1, 2
+NORMALS_HELD, SHOCKS_HELD, STATES_HELD = range(3)
 BLOCK = 32
 """The number of times between a filter's checkpoints."""
 REJOINED = 1e-9
@@ -58,8 +59,6 @@ class Problem(NamedTuple):
     look_ahead: int = 0
     follow: int = 0
     """The addresses of the two passes over a path, if the states are sampled."""
-    keep_shocks: bool = False
-    """Whether a path's normal numbers are found from its shocks, and not its shocks from them."""
 
 
 class Regimes(NamedTuple):
@@ -74,6 +73,8 @@ class Regimes(NamedTuple):
     density: Vector
     path: Matrix
     """A row for each time, as `paths` lays it out, or no rows."""
+    held: Indices
+    """(1,): what of the path stays as it is while the rest is computed."""
 
 
 @routine
@@ -119,7 +120,7 @@ def _run(problem: Problem, regimes: Regimes, start: int, stop: int) -> None:
         stretch = state, first, last, regimes.density
         if len(regimes.path):
             on_path = regimes.rows[r], problem.data, problem.layout, regimes.path
-            _follow(problem.follow, on_path + stretch + (problem.keep_shocks,))
+            _follow(problem.follow, on_path + stretch + (regimes.held[0],))
         else:
             model = regimes.rows[r], problem.constants, problem.data, problem.layout
             _advance(problem.advance, model + stretch)

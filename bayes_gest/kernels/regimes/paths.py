@@ -15,10 +15,14 @@ is their prior times the weights, whatever the guesses. With alpha = beta = 0 th
 and the weights multiply to the Kalman likelihood for every u. Both passes forget, so a move redoes
 only the times near it.
 
+Inside a burst the data fix the path whatever the parameters, and it is u that would hold them back.
+So with one series and one state, some moves hold the states instead, and `log_density_of_normals`
+adds what that change of variables asks for.
+
     layout: that of `filters`, then the number of shocks at a later time (r) and at the first (s)
     row:    that of `filters`, then loading (m, r) and start (m, s), whose last q shocks are flat
     path:   a row for each time: u and e (max(r, s) each), z or 0 (p), guesses at z^2 nearby
-            and more widely (p each), W (m, m) and w (m)
+            and more widely (p each), W (m, m), w (m), and if `is_scalar`, a and (du / da)^2
     state:  a (m), the variances (p), z^2 (p)
 """
 
@@ -29,11 +33,25 @@ import numpy as np
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, inlined, routine, step
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.sparse import advance, clear, nonzeros, sandwich, symmetrise
-from bayes_gest.kernels.regimes.likelihood import HEAD
+from bayes_gest.kernels.regimes.likelihood import HEAD, SHOCKS_HELD, STATES_HELD
 from bayes_gest.kernels.regimes.proposals import eliminate
 
 # The columns of a path with one series, one state and one shock.
-_NORMAL, _SHOCK, _ERROR, _NEAR, _WIDE, _WEIGHT, _SHIFT = range(7)
+_NORMAL, _SHOCK, _ERROR, _NEAR, _WIDE, _WEIGHT, _SHIFT, _LEVEL, _STRETCH = range(9)
+
+
+def is_scalar(layout: Indices) -> bool:
+    """Tell whether there is one series with one state, one shock and no inputs."""
+    return bool((layout[[0, 1, -2, -1]] == 1).all() and not layout[3])
+
+
+@step
+def log_density_of_normals(path: Matrix, start: int, stop: int) -> float:
+    """Return log N(u) + log |du / da| over some times of a scalar path, up to a constant."""
+    total = 0.0
+    for t in range(start, stop):
+        total += math.log(path[t, _STRETCH]) - path[t, _NORMAL] ** 2
+    return 0.5 * total
 
 
 @inlined
@@ -46,7 +64,7 @@ def _guess_variance(omega: float, alpha: float, beta: float, near: float, wide: 
 def look_ahead_scalar(
     row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
 ) -> None:
-    """Do `look_ahead` for one series with one state, one shock and no inputs."""
+    """Do `look_ahead` where the layout `is_scalar`."""
     k = layout[2]
     omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
     transition, shock_variance = row[HEAD + 3 + k], row[HEAD + 4 + k]
@@ -75,9 +93,9 @@ def follow_scalar(
     start: int,
     stop: int,
     density: Vector,
-    keep_shocks: bool,
+    held: int,
 ) -> None:
-    """Do `follow` for one series with one state, one shock and no inputs."""
+    """Do `follow` where the layout `is_scalar`."""
     k = layout[2]
     omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
     transition = row[HEAD + 3 + k]
@@ -101,13 +119,16 @@ def follow_scalar(
         shock_variance = 1.0 / shock_precision
         pivot = math.sqrt(shock_precision)
         target = loading * (shift - weight * level)
-        if keep_shocks:
+        if held == STATES_HELD:
+            path[t, _SHOCK] = (path[t, _LEVEL] - level) / loading
+        if held in (SHOCKS_HELD, STATES_HELD):
             path[t, _NORMAL] = path[t, _SHOCK] * pivot - target / pivot
         normal = path[t, _NORMAL]
         shock = (target + normal * pivot) * shock_variance
         level += loading * shock
         error = y - design * level
         path[t, _SHOCK], path[t, _ERROR] = shock, error if is_seen else 0.0
+        path[t, _LEVEL], path[t, _STRETCH] = level, shock_precision / (loading * loading)
         total = prior * shock * shock - normal * normal - (1.0 - prior) * LOG_2PI
         if is_seen:
             square = error * error
@@ -252,11 +273,11 @@ def follow(
     start: int,
     stop: int,
     density: Vector,
-    keep_shocks: bool,
+    held: int,
 ) -> None:
     """Take the states through some times of one regime, and write their log weights.
 
-    With ``keep_shocks`` it first finds the u that give the path's present shocks.
+    If the shocks are ``held``, it first finds the u that give them.
     """
     p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
     later, first = layout[-2], layout[-1]
@@ -291,7 +312,7 @@ def follow(
             gap = gains[j, m]
             for a in range(m):
                 gap -= gains[j, a] * states[0, a]
-            if keep_shocks:
+            if held == SHOCKS_HELD:
                 path[t, j] = path[t, width + j] * pivots[j] - gap
             shock = path[t, width + j] = (gap + path[t, j]) / pivots[j]
             for a in range(m):

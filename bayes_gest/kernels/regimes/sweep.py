@@ -13,6 +13,8 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
 from bayes_gest.kernels.regimes.likelihood import (
+    NORMALS_HELD,
+    STATES_HELD,
     Problem,
     Regimes,
     adopt,
@@ -24,6 +26,7 @@ from bayes_gest.kernels.regimes.likelihood import (
     look_back,
     refilter,
 )
+from bayes_gest.kernels.regimes.paths import log_density_of_normals
 from bayes_gest.kernels.regimes.proposals import (
     Atlas,
     back_substitute,
@@ -65,6 +68,8 @@ class Plan(NamedTuple):
     cuts: Cuts
     longest: int
     """The most times in a block of a path that is redrawn."""
+    centred: float
+    """The share of the other moves that hold the path's states, and not its normal numbers."""
     reversible: bool = True
     """False drops the proposal ratio, and so the posterior: the tests must notice that."""
 
@@ -389,12 +394,19 @@ def run_sweeps(
             ratio = (ratio + drawn) * plan.reversible + new_prior - old_prior
             if not math.isfinite(ratio):
                 continue
+            new.held[0] = NORMALS_HELD
             if move == PATH:
                 first, last = _move_path(problem, plan.longest, new, rng)
             elif len(new.path):
                 first = look_back(problem, old, new, first, last)
+                if rng.random() < plan.centred:
+                    new.held[0] = STATES_HELD
             gain, start, stop = refilter(problem, old, new, first, last)
-            if math.isfinite(gain) and ratio + problem.power * gain > math.log(rng.random()):
+            if new.held[0] == STATES_HELD:
+                ratio += log_density_of_normals(new.path, start, stop)
+                ratio -= log_density_of_normals(old.path, start, stop)
+            ratio += problem.power * gain
+            if math.isfinite(ratio) and ratio > math.log(rng.random()):
                 adopt(old, new, start, stop)
                 old_prior = new_prior
                 record.accepted[sweep, move] += 1
