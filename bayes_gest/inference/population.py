@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 from bayes_gest.arrays import Array, Values
 from bayes_gest.inference.likelihood import find_highest, find_mode, maximise, objective_of
 from bayes_gest.inference.optimise import Objective
-from bayes_gest.inference.records import Likelihood, Maximum
+from bayes_gest.inference.records import Likelihood, Maximum, Verdict
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
 
@@ -59,7 +59,7 @@ class _Marginal:
     """The likelihood of ``outer``, the parameters that all groups share, from about some values."""
 
     def __init__(self, parameters: Parameters, conditional: Likelihood, values: Values) -> None:
-        self.conditional = conditional
+        self.conditional, self._parameters = conditional, parameters
         self.domains = {p.name: p.domain for p in parameters.free if isinstance(p.domain, Pooled)}
         self.outer = shared_parameters(parameters, values)
         precisions = np.concatenate([domain.precision for domain in self.domains.values()])
@@ -157,7 +157,20 @@ class _Marginal:
             cost=2 * _PAIRS * conditional.cost,
             exact=conditional.exact,
             tolerance=max(conditional.tolerance, 1e-7),
+            noise=conditional.noise,
+            check=self._check,
+            method=conditional.method,
         )
+
+    def _check(self, values: Values | None) -> Verdict:
+        """Check the conditional likelihood, at the groups' most probable values."""
+        if values is None or self.conditional.check is None:
+            return Verdict()
+        values = {**values, **self.natural(self.groups(values)[0])}
+        verdict = self.conditional.check(values)
+        if verdict.finer is None:
+            return verdict._replace(value=None)
+        return Verdict(_Marginal(self._parameters, verdict.finer, values).likelihood)
 
     def groups(self, values: Values) -> tuple[Array, Array]:
         """Return the groups' unconstrained values given the data, and their standard errors."""
@@ -177,6 +190,10 @@ def marginal_problem(
 
 def maximise_marginal(parameters: Parameters, likelihood: Likelihood, method: str) -> Maximum:
     """Estimate the populations, and then predict each group's value given those estimates."""
+    if likelihood.noise:  # It is too rough to search, so the smooth one leads to it at once.
+        assert likelihood.rough is not None
+        named = likelihood
+        likelihood = likelihood.rough._replace(check=lambda _: Verdict(named))
     marginal = _Marginal(parameters, likelihood, parameters.constrain(parameters.start())[0])
     outer = marginal.outer
     mode = find_highest(outer, objective_of(outer, marginal.likelihood), exact=False)
