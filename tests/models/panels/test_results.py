@@ -32,7 +32,8 @@ def test_a_saved_fit_opens_whole_and_shows_everything(name):
     fit, data = saved(name), {"x": 0.0} if name == "slopes" else None
     for key, expected in json.loads((FOLDER / f"{name}.json").read_text()).items():
         assert figures(fit)[key] == pytest.approx(expected, rel=1e-6), key
-    assert str(fit.model) == str(MODELS[name]())
+    # The slopes' file records that they were fitted under LKJ(2), and the default is LKJ(1).
+    assert str(fit.model) == str(MODELS[name]()).replace('"LKJCorr", eta=1', '"LKJCorr", eta=2')
     assert np.isfinite(fit.waic().elpd) and len(fit.diagnose())
     assert np.isfinite(fit.forecast(2, data, random_seed=0)["y"]).all()
     for kind in ("fit", "residuals", "prior"):
