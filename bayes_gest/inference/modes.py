@@ -48,7 +48,7 @@ def start_apart(modes: Sequence[Mode], rng: Rng) -> Array:
     mode = modes[rng.choice(len(modes), p=softmax([0.5 * mode.log_mass for mode in modes]))]
     steps = rng.uniform(1, 3, len(mode.x)) * rng.choice([-1.0, 1.0], len(mode.x))
     # A long step along a flat logarithm would leave the range in which the model can be computed.
-    return np.asarray(mode.x + mode.basis @ (steps * min(1.0, 6 / np.linalg.norm(steps))))
+    return np.asarray(mode.x + mode.basis @ (steps * 6 / max(6.0, np.linalg.norm(steps))))
 
 
 class Mixed(NamedTuple):

@@ -93,3 +93,59 @@ def test_a_transformed_response_is_rounded_on_its_columns_scale():
     expected = np.log(known.cdf(data["y"] + 0.5) - known.cdf(data["y"] - 0.5)).sum()
     found = bg.GEST("log(y) ~ 1", data, sigma="x").log_likelihood(params)
     assert_allclose(found - np.log(data["y"]).sum(), expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood is flat in `sigma`")
+def test_a_run_of_equal_rounded_values_is_a_regime_with_the_least_noise():
+    stuck = bg.datasets.load("nile").astype(float)
+    stuck.iloc[40:55] = 900.0
+    model = bg.RegimeSSM("flow ~ 1", stuck, switching=["mu_intercept", "sigma"], breaks=[40, 55])
+    sigma = model.mle().params["sigma"]
+    # At this standard deviation a normal's greatest density is that of a whole interval, 1.
+    assert_allclose(sigma[1], 1 / np.sqrt(2 * np.pi), rtol=1e-3)
+    assert_allclose(sigma[0], stuck["flow"].iloc[:40].std(ddof=0), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood is flat in `sigma`")
+def test_a_markov_regime_of_equal_rounded_values_has_the_least_noise():
+    sd = np.repeat([2.0, 0.1, 2.0, 0.1], 50)
+    y = np.round(sd * np.random.default_rng(0).normal(size=200))
+    sigma = bg.MarkovSSM("y ~ 1", {"y": y}, switching=["sigma"]).mle().params["sigma"]
+    assert_allclose(sigma, [1 / np.sqrt(2 * np.pi), y[sd > 1].std()], rtol=0.05)
+
+
+def test_residuals_are_randomised_over_the_intervals():
+    data = coarse(600)
+    estimate = bg.GEST("y ~ 1", data, sigma="x", priors=PARAMS).mle()
+    shares = stats.norm.cdf(np.ravel(estimate.residuals()))
+    assert np.all(shares > law(data).cdf(data["y"] - 0.5) - 1e-9)
+    assert np.all(shares < law(data).cdf(data["y"] + 0.5) + 1e-9)
+    assert stats.kstest(shares[:200], "uniform").pvalue > 0.001  # where nearly every value is 10
+
+
+def test_the_resolution_is_kept_for_later_rows_and_in_a_saved_fit(tmp_path):
+    data = coarse()
+    data.loc[100:, "y"] += np.linspace(0.01, 0.3, 20)  # values that would hide the step
+    priors = {"mu_intercept": 10.2, "sigma_x": 1.0}
+    fit = bg.GEST("y ~ 1", data.head(100), sigma="x", priors=priors).fit(
+        method="laplace", draws=200, random_seed=0, progressbar=False
+    )
+    fit.update(data.tail(20)).save(tmp_path / "fit.nc")
+    chances = law(data).cdf(data["y"] + 0.5) - law(data).cdf(data["y"] - 0.5)
+    found = bg.load(tmp_path / "fit.nc").model.log_likelihood(PARAMS)
+    assert_allclose(found, np.log(chances).sum(), atol=1e-4)
+
+
+def test_each_series_of_a_panel_is_rounded():
+    data = coarse().assign(g=np.resize(["a", "b"], 120), t=np.arange(120) // 2)
+    chances = law(data).cdf(data["y"] + 0.5) - law(data).cdf(data["y"] - 0.5)
+    model = bg.GEST("y ~ 1", data, sigma="x", group="g", time="t")
+    assert_allclose(model.log_likelihood(PARAMS), np.log(chances).sum(), atol=1e-4)
+
+
+def test_a_value_too_common_for_its_resolution_is_named():
+    returns = np.random.default_rng(0).normal(size=300).round(2)
+    returns[::5] = 0.0
+    model = bg.GEST("y ~ 1", {"y": returns}, sigma="ar(1)")
+    with pytest.warns(bg.DataWarning, match="too often for values .* in steps of 0.01"):
+        model.engine.check_estimable()

@@ -8,12 +8,14 @@ shifted with the coefficients. Any sites give the exact posterior.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.engines.base.unrounding import Unrounding
 from bayes_gest.engines.gest.integration import noise_power
 from bayes_gest.engines.gest.sites import measure_scale
 from bayes_gest.engines.panel.laplace import Conditional, Gaussian
@@ -38,13 +40,24 @@ class Drawn(NamedTuple):
 
 
 class PanelWhitening:
-    """The layers of every predictor. A Gaussian model's starts are flat, and the others' wide."""
+    """The layers of every predictor. A Gaussian model's starts are flat, and the others' wide.
 
-    def __init__(self, structure: Structure) -> None:
+    If the response is rounded and the mean has layers, z ends with the normals of an `Unrounding`.
+    """
+
+    def __init__(self, structure: Structure, *, samples_values: bool = False) -> None:
         self.structure, self.flat = structure, structure.is_gaussian
         self.layers = structure.layers[: -1 if self.flat else None]
         self.size = sum(layer.count for layer in self.layers)
         response, dynamic = structure.response, structure.dynamic
+        self._states, self._unrounding = self.size, None
+        if "mu" in dynamic and response.is_rounded.any():
+            self._unrounding = Unrounding(
+                response,
+                samples_values=samples_values and dynamic["mu"].layers[-1].moves,
+                series=structure.groups.codes,
+            )
+            self.size += self._unrounding.size
         is_scale = "sigma" in response.family.parameters and response.family.bounds("sigma") == (
             0,
             np.inf,
@@ -86,6 +99,8 @@ class PanelWhitening:
 
     def match_sites(self, values: Values) -> Sites:
         structure, sites = self.structure, dict(self.no_sites())
+        if self._unrounding:
+            structure = replace(structure, response=self._unrounding.exact)
         conditional = Conditional(structure, values, flat=self.flat)
         found, sds = (
             ({"mu": conditional.exact()}, {}) if self.flat else conditional.matched(self._last)
@@ -120,6 +135,12 @@ class PanelWhitening:
                 absorbed = np.minimum(weights[-1] * sds["mu"] ** 2, 0.9)
             if len(part.layers) > 1:
                 sites |= self._correction(part, solver, values, sites)
+        if self._unrounding:
+            keys = [f"{self.layers[-1].key} {field}" for field in ("weight", "shift")]
+            weight, shift, following = self._unrounding.widened(
+                sites[keys[0]], sites[keys[1]], sites
+            )
+            sites |= {keys[0]: weight, keys[1]: shift, **following}
         if not all(np.isfinite(own).all() for own in sites.values()):
             raise NumericalError("the states have no finite posterior at the pilot's values")
         return sites
@@ -207,6 +228,10 @@ class PanelWhitening:
                 )
                 weight, shift = follow(sigma, sites, hold, weight[:, None, None], shift[:, None])
                 held[-1] = weight[:, 0, 0], shift[:, 0]
+            if name == "mu" and self._unrounding:
+                weight, shift = held[-1]
+                moves = self._unrounding.moves(z[hold("", np.array(self._states)) :], hold)
+                held[-1] = weight, shift + weight * moves
             chains = [layer.chain(values, hold, flat=self.flat) for layer in layers]
             for layer, step in zip(
                 layers, _in_turn(part, chains, last, predictors[name], held, hold), strict=True
@@ -235,6 +260,9 @@ class PanelWhitening:
                 drawn.log_prior
                 + self.density(values, drawn.predictors, hold("", response.y), hold).sum()
             )
+        if self._unrounding:
+            normals = z[hold("", np.array(self._states)) :]
+            return drawn.log_prior + self._unrounding.log_density(drawn.predictors, normals, hold)
         return drawn.log_prior + response.graph(drawn.predictors, hold).sum()
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
