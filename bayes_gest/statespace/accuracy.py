@@ -10,13 +10,6 @@ FIT_SLACK = 5.0
 """A fit made with a filter warns at this many tolerances, and its scores at one."""
 LAPLACE_SLACK = 0.5
 """A likelihood gives way to a finer one at this many tolerances, since that has an error too."""
-MOST_STRETCH = 12.0
-"""A start that `start_stretch` has widened by more is not widened again."""
-OPEN_START = (
-    "The data hardly bound where the states start, as when long runs of zeros or of successes are "
-    "cleanly separated. Under a flat start the likelihood then keeps rising with the states' "
-    "standard deviation. Fix that in `priors`, or use `fit()`, which has a proper start."
-)
 
 
 def tolerance(times: int) -> float:
@@ -29,16 +22,6 @@ def spaced(draws: Draws, count: int) -> Draws:
     total = count_draws(draws)
     count = min(count, total)
     return distinct(take(draws, (2 * np.arange(count) + 1) * total // (2 * count)))
-
-
-def start_stretch(mean_squares: Array) -> float:
-    """Return how much wider a proper start must be, to hold a flat start's posterior well inside.
-
-    ``mean_squares`` are that posterior's, of the proper start's standard normals. After a long
-    first run of zeros they can be far above 1.
-    """
-    reach = np.sqrt(np.nan_to_num(mean_squares, nan=0.0).max(initial=0.0))
-    return float(np.clip(3.0 * reach, 1.0, 20.0))
 
 
 def scored_times(engine: Engine, draws: Draws, start_keys: list[str]) -> Array:

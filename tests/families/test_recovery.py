@@ -66,10 +66,12 @@ def test_sampling_recovers_the_walk_with_nothing_held(code):
 
 
 @pytest.mark.slow
-def test_mle_names_the_laplace_familys_cusp_which_no_parameter_can_smooth():
-    frame = simulate(bg.families.get("LA"), parameter_sets("LA")[0])[1]
+def test_the_laplace_familys_cusp_defeats_only_laplace_s_method():
+    path, frame = simulate(bg.families.get("LA"), parameter_sets("LA")[0])
+    model = bg.GEST("y ~ rw()", frame, family="LA")
+    assert_recovered(model.mle().states()["mu"].to_numpy(), path)
     with pytest.raises(bg.NumericalError, match="the laplace family is not"):
-        bg.GEST("y ~ rw()", frame, family="LA").mle()
+        model.mle("laplace")
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ particles. The filters start from a proper law, so `flat_gain` puts them on Lapl
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -21,15 +22,9 @@ from bayes_gest.engines.gest.structure import Structure, widening
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace.accuracy import (
-    LAPLACE_SLACK,
-    MOST_STRETCH,
-    OPEN_START,
-    laplace_words,
-    start_stretch,
-    tolerance,
-)
+from bayes_gest.statespace.accuracy import LAPLACE_SLACK, laplace_words, tolerance
 from bayes_gest.statespace.correction import PARTICLES, measure, particle_likelihood
+from bayes_gest.statespace.wide_start import WideStartLikelihoods
 from bayes_gest.terms.cycles import Seasonal
 
 GAUSSIAN_SUM = "gaussian_sum"
@@ -48,13 +43,12 @@ _ROUGHNESS = 0.005
 """By about so many nats a Gaussian sum jumps, as windows and nodes come and go."""
 
 
-class Likelihoods:
+class Likelihoods(WideStartLikelihoods):
     """The likelihoods of one structure. ``parameters`` give values at which to look ahead."""
 
     def __init__(self, structure: Structure, parameters: Parameters) -> None:
         self.structure = structure
         self.rows = ~np.isnan(structure.response.y)
-        self.stretch = 1.0
         self.start = parameters.constrain(parameters.start())[0]
 
     def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
@@ -67,25 +61,24 @@ class Likelihoods:
             PARTICLES: self.particles,
         }
 
-    def covering(self, values: Values) -> "Likelihoods":
-        """Return these likelihoods, with the filters' start widened if these values need that."""
+    def _start_squares(self, values: Values) -> Array:
         structure, mu = self.structure, self.structure.parts["mu"]
         if not len(mu.diffuse) or widening(structure.response, "mu") > 1:
-            return self
+            return np.zeros(0)
         conditional = Conditional(structure, values)
         try:
             found = conditional.approximation()
         except NumericalError:
-            return self
+            return np.zeros(0)
         states = np.arange(structure.size)[structure.places["mu"]][mu.diffuse]
         view = np.linalg.solve(mu.wide[mu.diffuse], np.eye(structure.size)[states])
         variances = np.diag(conditional.covariances(found, view[None])[0])
-        stretch = start_stretch((view @ found.states[0]) ** 2 + variances)
-        if stretch < 1.5:
-            return self
-        widened, mu = copy.copy(self), copy.copy(mu)
-        mu.wide, widened.stretch = stretch * mu.wide, stretch * self.stretch
-        widened.structure = Structure(structure.response, {**structure.parts, "mu": mu})
+        return np.asarray((view @ found.states[0]) ** 2 + variances)
+
+    def _stretched(self, factor: float) -> Self:
+        widened, mu = copy.copy(self), copy.copy(self.structure.parts["mu"])
+        mu.wide = factor * mu.wide
+        widened.structure = Structure(self.structure.response, {**self.structure.parts, "mu": mu})
         return widened
 
     def automatic(self) -> Likelihood:
@@ -138,10 +131,6 @@ class Likelihoods:
         def check(values: Values | None) -> Verdict:
             if values is None:
                 return Verdict(self.particles() if goes_on else None)
-            if (widened := self.covering(values)) is not self:
-                if self.stretch > MOST_STRETCH:
-                    return Verdict(problem=OPEN_START)
-                return Verdict(widened.gaussian_sum(chosen, goes_on=goes_on))
             choice = resolution.choose(structure, as_draw(values), self.rows)
             if choice.correction is not None and goes_on:
                 return Verdict(self.particles(values))
@@ -156,7 +145,7 @@ class Likelihoods:
             return Verdict(problem=laplace_words(error, self.rows.sum(), "The Gaussian sum"))
 
         seconds = resolution.run(structure, as_draw(self.start), self.rows, chosen).seconds
-        return Likelihood(
+        likelihood = Likelihood(
             lambda values: float(many(as_draw(values))[0]),
             rough=self.laplace(),
             many=many,
@@ -166,12 +155,15 @@ class Likelihoods:
             check=check,
             method=GAUSSIAN_SUM,
         )
+        return self._widening(
+            likelihood, lambda wider, _: wider.gaussian_sum(chosen, goes_on=goes_on)
+        )
 
     def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
-        structure = self.covering(self.start if near is None else near).structure
-        gain, filter_ = partial(flat_gain, structure), particles_of(structure)
-        return particle_likelihood(filter_, self.rows, gain, self.laplace(), near)
+        gain, filter_ = partial(flat_gain, self.structure), particles_of(self.structure)
+        likelihood = particle_likelihood(filter_, self.rows, gain, self.laplace(), near)
+        return self._widening(likelihood, Likelihoods.particles)
 
     def laplace_error(self, values: Values) -> float:
         """Return Laplace's log-likelihood less a filter's; NaN if the states have no mode."""

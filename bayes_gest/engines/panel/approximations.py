@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -22,15 +23,9 @@ from bayes_gest.engines.panel.solver import Solver
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
-from bayes_gest.statespace.accuracy import (
-    LAPLACE_SLACK,
-    MOST_STRETCH,
-    OPEN_START,
-    laplace_words,
-    start_stretch,
-    tolerance,
-)
+from bayes_gest.statespace.accuracy import LAPLACE_SLACK, laplace_words, tolerance
 from bayes_gest.statespace.correction import PARTICLES, find_correction, particle_likelihood
+from bayes_gest.statespace.wide_start import WideStartLikelihoods
 
 _FLAT_ADVICE = (
     "A flat start needs data that bound it, which they do not if all of a series' counts are 0. "
@@ -43,11 +38,10 @@ _FILTER_ROUGHNESS = 0.005
 _MOST_FILTER_SECONDS = 0.3
 
 
-class Approximations:
+class Approximations(WideStartLikelihoods):
     """Those likelihoods. ``solve_cost`` is the microseconds that solving for the states takes."""
 
-    def __init__(self, structure: Structure, solve_cost: float, stretch: float = 1.0) -> None:
-        self.stretch = stretch
+    def __init__(self, structure: Structure, solve_cost: float) -> None:
         self.structure, self.solve_cost = structure, solve_cost
         self.rows = ~np.isnan(structure.response.y)
         self.allowed = tolerance(len(structure.response.rows))
@@ -67,32 +61,29 @@ class Approximations:
             choices[PARTICLES] = self.particles
         return choices
 
-    def covering(self, values: Values) -> "Approximations":
-        """Return these likelihoods, with the filters' start widened if these values need that."""
+    def _start_squares(self, values: Values) -> Array:
         mu = self.structure.parts["mu"]
         if not any(layer.diffuse for layer in mu.layers):
-            return self
+            return np.zeros(0)
         try:
             solver, _, means = Conditional(self.structure, values, flat=True).matched()[0]["mu"]
         except _FAILURES:
-            return self
+            return np.zeros(0)
         deviations = solver.deviations(np.random.default_rng(0).standard_normal((solver.width, 16)))
         each = zip(mu.layers, means, mu.centres(values), deviations, strict=True)
         squares = [
             ((mean - centre + deviation)[layer.flat_places.ravel()] ** 2).mean(axis=1)
             for layer, mean, centre, deviation in each
         ]
-        stretch = start_stretch(np.concatenate(squares))
-        if stretch < 1.5:
-            return self
-        mu = copy.copy(mu)
+        return np.concatenate(squares)
+
+    def _stretched(self, factor: float) -> Self:
+        mu = copy.copy(self.structure.parts["mu"])
         mu.layers = [copy.copy(layer) for layer in mu.layers]
         for layer in mu.layers:
-            layer.wide = stretch * layer.wide
+            layer.wide = factor * layer.wide
         parts = {**self.structure.parts, "mu": mu}
-        return Approximations(
-            replace(self.structure, parts=parts), self.solve_cost, stretch * self.stretch
-        )
+        return type(self)(replace(self.structure, parts=parts), self.solve_cost)
 
     def automatic(self) -> Likelihood:
         """Return Laplace's approximation, with a check that may lead on from it."""
@@ -214,18 +205,13 @@ class Approximations:
         def check(values: Values | None) -> Verdict:
             if values is None:
                 return Verdict()
-            covering = self.covering(values)
-            if covering is not self:
-                if self.stretch > MOST_STRETCH:
-                    return Verdict(problem=OPEN_START)
-                return Verdict(covering.filter(goes_on=goes_on))
             error = self._filter_error(values)
             if goes_on and abs(error) > LAPLACE_SLACK * self.allowed:
                 return Verdict(self.particles(values))
             problem = laplace_words(error, int(self.rows.sum()), "The filter")
             return Verdict(problem=problem if abs(error) > self.allowed else None)
 
-        return Likelihood(
+        likelihood = Likelihood(
             lambda values: float(many(as_draw(values))[0]),
             rough=self.laplace(),
             many=many,
@@ -235,13 +221,14 @@ class Approximations:
             check=check,
             method="filter",
         )
+        return self._widening(likelihood, lambda wider, _: wider.filter(goes_on=goes_on))
 
     def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
-        covering = self if near is None else self.covering(near)
-        assert covering._particles is not None
-        gain, rough = covering._flat_gain, self.laplace()
-        return particle_likelihood(covering._particles, self.rows, gain, rough, near)
+        assert self._particles is not None
+        gain, rough = self._flat_gain, self.laplace()
+        likelihood = particle_likelihood(self._particles, self.rows, gain, rough, near)
+        return self._widening(likelihood, Approximations.particles)
 
     def _finer(self, values: Values) -> tuple[float, Likelihood]:
         """Return a more exact log-likelihood than Laplace's, and the likelihood to go on to."""
