@@ -112,6 +112,31 @@ class Conditionals:
             shock = draw_scale(squares, counts, values[SHOCK_DEGREES], rng)
         return Scales(error, shock, precision)
 
+    def exchange(self, values: Values, scales: Scales, rng: Rng) -> Scales:
+        """Propose that the last observation's error and shock trade their variances.
+
+        Given the states, a large last error stays an outlier, or a break, for ever. With the states
+        integrated out, only the sum of the two variances matters to the likelihood.
+        The trade is its own inverse, with a Jacobian of 1, so the scales' priors decide it.
+        """
+        last = int(np.flatnonzero(self.seen)[-1])
+        if ERROR_DEGREES not in values or SHOCK_DEGREES not in values or not last:
+            return scales
+        design = self.mu.design[min(last, len(self.mu.design) - 1)]
+        shock_variance = np.square(design @ self.mu.dynamics(values)[1]).sum()
+        ratio = shock_variance * scales.precision[last] / values["sigma"] ** 2
+        if not ratio > 0:
+            return scales
+        present = np.array([scales.error[last], scales.shock[last - 1]])
+        proposed = present[::-1] * [ratio, 1 / ratio]
+        shape = np.array([values[ERROR_DEGREES], values[SHOCK_DEGREES]]) / 2
+        log_ratio = (shape + 1) @ np.log(present / proposed) + shape @ (1 / present - 1 / proposed)
+        if log_ratio < -rng.exponential():
+            return scales
+        error, shock = scales.error.copy(), scales.shock.copy()
+        error[last], shock[last - 1] = proposed
+        return Scales(error, shock, scales.precision)
+
     def precision(self, values: Values, scales: Scales, left: Residuals, rng: Rng) -> Scales:
         """Draw the precision."""
         if "discount" not in values:
@@ -184,6 +209,7 @@ def sample_robust(exact: Conditionals, parameters: Parameters, sampling: Samplin
             squares = left.errors * scales.precision, left.shocks.ravel()
             scales = exact.tails(move(tails, squares), scales, left, rng)
             scales = exact.precision(move(drift, [left.errors / scales.error]), scales, left, rng)
+            scales = exact.exchange(values, scales, rng)
             if not np.isfinite(stacked := np.array(scales)).all():
                 raise NumericalError(
                     "The noise has shrunk to nothing, as when the model fits the data exactly. "
