@@ -22,7 +22,7 @@ from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.engines.panel.whitening import PanelWhitening
 from bayes_gest.errors import DataError
 from bayes_gest.inference.laplace import sample_approximately
-from bayes_gest.inference.nuts import Posterior, sample_static
+from bayes_gest.inference.nuts import Posterior, Sites, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
@@ -170,15 +170,17 @@ class PanelEngine(FamilyEngine):
         parameters = self.parameters
         return self._posterior(parameters).recentred() if pooling.pooled(parameters) else parameters
 
-    def _posterior(self, parameters: Parameters) -> Posterior:
-        whitening = PanelWhitening(self.structure)
+    def _posterior(self, parameters: Parameters, *, samples_values: bool = True) -> Posterior:
+        whitening = PanelWhitening(self.structure, samples_values=samples_values)
         if whitening.size:
             return Posterior(parameters, whitening=whitening)
         return Posterior(parameters, self._total)
 
     def build(self) -> pm.Model:
         whitening, response, n = PanelWhitening(self.structure), self.response, len(self.table)
-        sites = self._posterior(self.parameters).sites if whitening.size else {}
+        sites: Sites = {}
+        if whitening.size:
+            sites = self._posterior(self.parameters, samples_values=False).sites
         with new_model(self.observations, self.parameters.coords) as model:
             values = self.parameters.variables()
             predictors = self.structure.offsets(values)
