@@ -16,7 +16,9 @@ from bayes_gest.workflows.ensembles.endings import Ending, find_ending
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen
 from bayes_gest.workflows.ensembles.support import Support
 
-_SMALL_COUNT = 30
+_SMALL_COUNT, _APART = 30, 10
+_FEW_SIZES = 10
+"""A sparse series with fewer values above 0 cannot show how their size moves."""
 _LASTING = 0.9999
 """A slope so little damped is a drift with a normal prior, which the filter integrates out."""
 _COSTLY = 3e5
@@ -34,6 +36,16 @@ _POSITIVE = [
     ("log", "damped trend", False),
     ("log", "level", False),
 ]
+# A trend that is mere noise, once it is squared or exponentiated, would set a distant mean.
+_TRENDLESS = [
+    ("log", "autoregression", True),
+    ("", "level", True),
+    ("sqrt", "level", False),
+    ("sqrt", "autoregression", True),
+    ("log", "level", False),
+]
+_NOISY = 0.4
+"""Beyond this coefficient of variation, a series has no trend unless it plainly shows one."""
 
 
 class Candidate(NamedTuple):
@@ -81,6 +93,13 @@ class Catalogue:
         return (
             ["log", "sqrt", ""] if self.support.least > 0 and not self._is_count else ["sqrt", ""]
         )
+
+    @property
+    def _is_noisy(self) -> bool:
+        if self.support.least < 0:
+            return False
+        # A square root has half the relative error.
+        return bool(2 * self._screened("sqrt").noise > _NOISY * np.sqrt(self._seen).mean())
 
     @cached_property
     def _bend(self) -> float:
@@ -140,16 +159,21 @@ class Catalogue:
         # Poisson counts with so many ones would almost surely have had a 2.
         if self._is_count and seen.max() == 1 and 0 < zeros ** (seen.sum() / 2) < 0.01:
             return self._moving_means("bernoulli", self._screened("").seasons)
+        if zeros >= 0.5 and np.sum(seen > 0) < _FEW_SIZES:
+            return self._rare()
         found: dict[str, Candidate] = {}
-        if self._is_count:
+        # To reach from 0 to sizes so far from it, a negative binomial would need a vast tail.
+        if zeros > 0.1 and (not self._is_count or np.quantile(seen[seen > 0], 0.1) >= _APART):
+            found |= self._zeros_apart()
+        elif self._is_count:
             found |= self._counts()
-        elif zeros > 0.1:
-            found |= self._amounts()
         if found and (zeros >= 0.5 or len(seen) < 12):
             return found
         usual = self._screened(scales[0])
         work = len(self.y) * (2 + 2 * sum(season.harmonics for season in usual.seasons)) ** 2
-        for wanted, trend, moves in _POSITIVE[: 3 if found or work > _COSTLY else None]:
+        is_trendless = self._is_noisy and abs(usual.drift) < 3 * usual.drift_error
+        kinds = _TRENDLESS if is_trendless else _POSITIVE
+        for wanted, trend, moves in kinds[: 3 if found or work > _COSTLY else None]:
             scale = wanted if wanted in scales else scales[0]
             name = f"{scale} {trend}".strip()
             found.setdefault(name, self._gaussian(scale, trend, self._screened(scale), moves=moves))
@@ -166,7 +190,9 @@ class Catalogue:
         change = float(np.hypot(noise, found.drift))
         priors: dict[str, Any] = {"sigma": _half_normal(noise)}
         terms = ["rw()" if trend == "level" else "trend(damped=True)"]
-        if trend == "level":
+        if trend == "autoregression":
+            terms = []
+        elif trend == "level":
             priors["mu_rw_sd"] = _half_normal(change)
         elif trend == "damped trend":
             priors["mu_trend_level_sd"] = _half_normal(change)
@@ -179,7 +205,7 @@ class Catalogue:
             priors["mu_trend_slope_sd"] = _rounded(size * np.sqrt(1 - _LASTING**2))
             priors["mu_trend_phi"] = _LASTING
         # Without it, a level would have to follow errors that return, and its forecasts fan out.
-        if trend == "drift and autoregression" or found.is_autoregressive:
+        if trend.endswith("autoregression") or found.is_autoregressive:
             terms.append("ar(1)")
             priors["mu_ar_sd"] = _half_normal(noise)
             priors["mu_ar_phi"] = Prior("Uniform", lower=0.0, upper=0.98)
@@ -222,7 +248,9 @@ class Catalogue:
         waves, name = _fourier(seasons), family.replace("_", " ")
         response, options, mean = self.response, dict[str, Any](family=family), self._seen.mean()
         constant = Candidate(GEST, self._formula(response, *waves), options)
-        if family == "zero_adjusted_gamma":
+        if family == "zero_inflated_negative_binomial":
+            mean = self._seen[self._seen > 0].mean()
+        elif family == "zero_adjusted_gamma":
             # An amount has no natural unit, and this one puts its mean where the link bends.
             unit = _rounded(self._seen[self._seen > 0].mean())
             response, mean = f"I({response} / {unit:g})", 1.0
@@ -248,22 +276,45 @@ class Catalogue:
     def _counts(self) -> dict[str, Candidate]:
         found = self._moving_means("negative_binomial", self._screened("sqrt").seasons)
         if self._zeros > 0.4:
-            found |= self._with_zeros("zero_inflated_negative_binomial", "zero-inflated")
+            found |= self._with_zeros()
         return found
 
-    def _amounts(self) -> dict[str, Candidate]:
-        found = self._with_zeros("zero_adjusted_gamma", "zero-adjusted")
-        level = self._moving_means("zero_adjusted_gamma", self._seasons_of_sizes)
-        moving = level["zero adjusted gamma level"]
-        chance = " + ".join(self._terms_of_zeros) or None
-        return found | {
-            "zero-adjusted level": moving._replace(options=moving.options | {"nu": chance})
+    @property
+    def _zero_family(self) -> tuple[str, str]:
+        """The family that gives zeros a probability of their own, and its short name."""
+        if self._is_count:
+            return "zero_inflated_negative_binomial", "zero-inflated"
+        return "zero_adjusted_gamma", "zero-adjusted"
+
+    def _zeros_apart(self) -> dict[str, Candidate]:
+        """Return `_with_zeros`, and a candidate whose sizes wander."""
+        family, name = self._zero_family
+        means = self._moving_means(family, self._seasons_of_sizes)
+        level = means[f"{family.replace('_', ' ')} level"]
+        options = level.options | {"nu": " + ".join(self._terms_of_zeros) or None}
+        return self._with_zeros() | {f"{name} level": level._replace(options=options)}
+
+    def _rare(self) -> dict[str, Candidate]:
+        """Return candidates whose sizes are held near the few that were seen."""
+        size = float(np.log(self._seen[self._seen > 0].mean()))
+        priors = {
+            "mu_intercept": Prior("Normal", mu=round(size, 2), sigma=0.5),
+            "sigma": Prior("LogNormal", mu=-1.0, sigma=0.5),
+        }
+        # Covariates and seasons act on the chance of a zero alone.
+        return {
+            name: Candidate(
+                builder,
+                f"{self.response} ~ 1",
+                options | {"priors": options.get("priors", {}) | priors},
+            )
+            for name, (builder, _, options) in self._with_zeros().items()
         }
 
     @cached_property
     def _seasons_of_sizes(self) -> Sequence[Season]:
         """The seasons of the values above 0. A wave that only zeros show would be free to soar."""
-        if np.sum(self._seen > 0) < 8:
+        if np.sum(self._seen > 0) < _FEW_SIZES:
             return ()
         sizes = np.log(np.where(self.y > 0, self.y, np.nan))
         seasons = [season._replace(harmonics=0) for season in self.seasons]
@@ -273,9 +324,10 @@ class Catalogue:
     def _terms_of_zeros(self) -> list[str]:
         return [*_fourier(self._screened("sqrt").seasons), *filter(None, [self.effects])]
 
-    def _with_zeros(self, family: str, name: str) -> dict[str, Candidate]:
+    def _with_zeros(self) -> dict[str, Candidate]:
         """Return a chance of zero that follows the seasons and covariates, and one that wanders."""
         formula = self._formula(self.response, *_fourier(self._seasons_of_sizes))
+        family, name = self._zero_family
         chance = self._terms_of_zeros
         priors = {"nu_rw_sd": _half_normal(min(3 / np.sqrt(len(self._seen)), 0.5))}
         moving = {"nu": " + ".join(["rw()", *chance]), "priors": priors}
