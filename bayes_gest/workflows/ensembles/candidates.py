@@ -299,7 +299,8 @@ class Catalogue:
         size = float(np.log(self._seen[self._seen > 0].mean()))
         priors = {
             "mu_intercept": Prior("Normal", mu=round(size, 2), sigma=0.5),
-            "sigma": Prior("LogNormal", mu=-1.0, sigma=0.5),
+            # A gamma's `sigma` is a coefficient of variation, and a negative binomial's its square.
+            "sigma": Prior("LogNormal", mu=-2.0 if self._is_count else -1.0, sigma=0.5),
         }
         # Covariates and seasons act on the chance of a zero alone.
         return {
