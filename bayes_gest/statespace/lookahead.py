@@ -45,6 +45,15 @@ class Stage(NamedTuple):
     is_scored: bool = True
 
 
+class Observed(NamedTuple):
+    """A row's log density of its signals (k, N), and perhaps a better site for the last of them."""
+
+    log_density: Callable[[Array, float], Array]
+    """Also takes the last signal's standard deviation, given the others."""
+    last_site: Callable[[Array, float], tuple[Array, Array]] | None = None
+    """Takes the same, but reads only the other signals. Gives a centre and a width, (N,) each."""
+
+
 class _Plan(NamedTuple):
     """What all the particles share at a stage. The leading axis of 4 is the proposal."""
 
@@ -53,7 +62,7 @@ class _Plan(NamedTuple):
     ahead_weight: Array
     ahead_shift: Array
     factors: Array
-    """(4, k, k), such that ``factors @ x - pulls + slopes @ m`` is standard normal."""
+    """(4, k, k), lower triangular: ``factors @ x - pulls + slopes @ m`` is standard normal."""
     pulls: Array
     slopes: Array
 
@@ -94,9 +103,12 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
         sizes, directions = np.linalg.eigh(slopes @ gains.T)
         # Rounding can leave a lookahead that is slightly convex.
         roots = np.sqrt(1.0 + np.maximum(sizes, 0.0))[..., None]
-        factors = roots * directions.mT
-        slopes = directions.mT @ slopes / roots
-        pulls = directions.mT @ pulls[..., None] / roots
+        # In triangular form, the last row is the last signal's law given the others.
+        rotation, upper = np.linalg.qr((roots * directions.mT)[..., ::-1])
+        factors = upper[:, ::-1, ::-1]
+        standardising = rotation.mT[:, ::-1] @ (directions.mT / roots)
+        slopes = standardising @ slopes
+        pulls = standardising @ pulls[..., None]
         if stage.learns:
             ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
             ahead_shift = ahead_shift + site_shift - slopes[-1].T @ pulls[-1, :, 0]
@@ -125,41 +137,51 @@ def _systematic(edges: Array, count: int, rng: Rng) -> Array:
 
 
 def _propose(
-    plan: _Plan, mean: Array, log_gain: Array, counts: Array, rng: Rng
+    plan: _Plan, mean: Array, predicted: Array, observed: Observed, counts: Array, rng: Rng
 ) -> tuple[Array, Array]:
-    """Draw x (k, RUNS * N), ``counts`` of each run from each proposal; add the log weights.
+    """Draw x (k, RUNS * N), ``counts`` of each run from each proposal, one signal at a time.
 
-    ``log_gain`` is how much likelier the lookahead made each particle's ancestor.
+    Also returns the log of each proposal's share times its density, (4, RUNS * N).
     """
-    k = len(plan.root)
-    centres = plan.pulls - plan.slopes @ mean
-    x = rng.standard_normal((k, RUNS, counts.sum()))
-    ends = np.cumsum(counts)
-    for index, inverse in enumerate(np.linalg.inv(plan.factors)):
-        block = np.s_[:, :, ends[index] - counts[index] : ends[index]]
-        x[block] = np.tensordot(inverse, x[block] + centres[index].reshape(x.shape)[block], 1)
-    x = x.reshape(k, -1)
-    standard = np.einsum("pij,jn->pin", plan.factors, x) - centres
-    heights = np.log(counts / counts.sum()) + np.linalg.slogdet(plan.factors)[1]
-    densities = heights[:, None] - 0.5 * np.einsum("pin,pin->pn", standard, standard)
-    densities[_LOOKS_AHEAD:] += log_gain
-    top = densities.max(axis=0)
-    mixture = top + np.log(np.exp(np.maximum(densities - top, -300.0)).sum(axis=0))
-    return x, -0.5 * np.einsum("in,in->n", x, x) - mixture
+    k, total = predicted.shape
+    proposal = np.tile(np.repeat(np.arange(len(counts)), counts), RUNS)
+    drawn_from = proposal * total + np.arange(total)
+    pulls = plan.pulls - plan.slopes @ mean
+    x, log_proposals = np.zeros((k, total)), np.log(counts / counts.sum())[:, None]
+    for j in range(k):
+        diagonal = plan.factors[:, j, j, None]
+        centres = (pulls[:, j] - np.dot(plan.factors[:, j, :j], x[:j])) / diagonal
+        sharpness = np.abs(diagonal)
+        sd = plan.root[j, j]
+        if j == k - 1 and observed.last_site is not None and sd > 0:
+            signals = predicted + np.dot(plan.root, x)
+            site, width = observed.last_site(signals, sd)
+            weight = np.nan_to_num((sd / width) ** 2, posinf=0.0)
+            precision = sharpness[::2] ** 2 + weight
+            gap = np.nan_to_num((site - signals[j]) / sd) - centres[::2]
+            centres[1::2] = centres[::2] + gap * weight / precision
+            sharpness = np.repeat(sharpness, total, axis=1)
+            sharpness[1::2] = np.sqrt(precision)
+        chosen = sharpness.take(drawn_from if sharpness.shape[1] > 1 else proposal)
+        x[j] = centres.take(drawn_from) + rng.standard_normal(total) / chosen
+        log_proposals = (
+            log_proposals + np.log(sharpness) - 0.5 * (sharpness * (x[j] - centres)) ** 2
+        )
+    return x, log_proposals
 
 
 @np.errstate(all="ignore")
 def lookahead_filter(
     stages: Sequence[Stage],
     sites: tuple[Array, Array],
-    log_density: Callable[[int, Array], Array],
+    observe: Callable[[int, int], Observed],
     particles: int,
     rng: Rng,
 ) -> Array:
     """Return each run's one-step log densities (RUNS, n), and 0 at a row with no scored stage.
 
     The states start at 0. ``sites`` are a weight of 0 or more and a shift, (n, k) each, for the
-    signals. ``log_density`` takes a row and its signals (k, N).
+    signals. ``observe`` takes a row and the number of particles in all.
     """
     size, counts = stages[0].design.shape[1], _EIGHTHS * max(particles // 8, 1)
     particles = int(counts.sum())
@@ -179,8 +201,13 @@ def lookahead_filter(
         parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
         parents = parents.ravel()
         moved = mean.take(parents, axis=1)
-        x, log_ratio = _propose(plan, moved, log_gain.take(parents), counts, rng)
-        log_ratio += log_density(stage.row, np.dot(stage.design, moved) + np.dot(plan.root, x))
+        predicted, observed = np.dot(stage.design, moved), observe(stage.row, len(parents))
+        x, log_proposals = _propose(plan, moved, predicted, observed, counts, rng)
+        log_proposals[_LOOKS_AHEAD:] += log_gain.take(parents)
+        top = log_proposals.max(axis=0)
+        log_mixture = top + np.log(np.exp(np.maximum(log_proposals - top, -300.0)).sum(axis=0))
+        log_ratio = observed.log_density(predicted + np.dot(plan.root, x), plan.root[-1, -1])
+        log_ratio = log_ratio - 0.5 * np.einsum("in,in->n", x, x) - log_mixture
         log_ratio = np.fmax(log_ratio, -1e300).reshape(RUNS, -1)
         new_edges, new_total = _normalised(log_ratio)
         if stage.is_scored:

@@ -293,7 +293,8 @@ class PredictiveFilter:
             def average(values: Array, weight: Array = weight, weights: Weights = weights) -> Array:
                 return weights.average((weight * values).sum(axis=tuple(range(weight.ndim - 1))))
 
-            law = response.arguments(response.natural(prediction.at(x)), t)
+            predictors = self.quadrature.floored(prediction, prediction.at(x), prediction)
+            law = response.arguments(response.natural(predictors), t)
             means = family.mean(**law)
             mean = average(means)
             variance = average(family.variance(**law) + (means - mean[weights.owner]) ** 2)
@@ -316,6 +317,7 @@ class PredictiveFilter:
             x, weights = [*x, nodes], [*weights, weight]
         if graded:
             line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
+            line = line._replace(static=self.quadrature.floored(prediction, line.static, line))
             found = self.quadrature.spike(line)
             if found is not None and (found[1] < 1.0).any():
                 near = (np.abs(found[0]) < 8.0) & (found[1] > 0.0) & (found[1] < 2.0)

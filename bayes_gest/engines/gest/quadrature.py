@@ -1,20 +1,27 @@
 """Integrate one observation's density over Gaussian predictors, for many Gaussians at once."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
 
 from bayes_gest.arrays import Array
 from bayes_gest.engines.base.response import Response
+from bayes_gest.engines.gest.noise import ScaleFloor, spike_width
 from bayes_gest.kernels.gest.grids import move_grids, relative_masses
 
 _MOST_REFINEMENTS = 60
 _ROOT_2PI = np.sqrt(2 * np.pi)
 # In standard deviations: how far the graded rule reaches, and where its steps stop growing.
 _REACH, _FARTHEST, _BEND = 5.5, 12.0, 2.0
+# A rounded value whose interval spans no more standard deviations of the mean is a few exact ones.
+_NARROW, _POINTS = 2.5, 3
+_INTERVAL_COST = 20
+"""About how many exact densities cost as much as an interval's probability."""
 
 type Chosen = Array | slice
 type Integrand = Callable[[Sequence[Array], Chosen], Sequence[Array]]
@@ -125,21 +132,21 @@ class Quadrature:
     def log_density(self, t: int | Array, predictors: dict[str, Array]) -> Array:
         """Return the observation's log-density, and count the work."""
         result = self.response.log_density_at(t, predictors)
-        self.evaluations += result.size
+        is_rounded = self.response.is_rounded[t].any()
+        self.evaluations += result.size * (_INTERVAL_COST if is_rounded else 1)
         return result
 
     def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:
         """Return where the likelihood of one predictor is highest, its width and its log height.
 
-        The first two are in units of x. A density of height h is about 1 / (h sqrt(2 pi)) wide,
-        which unlike its curvature holds at a kink too.
+        The first two are in units of x.
         """
         t, (anchors, slopes) = line.t, self.response.anchors
         if line.names[0] != "mu" or not np.isfinite(anchors[t]).any():
             return None
         sd, weight = line.root[0, 0], self.response.weights_at(t)
         height = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
-        width = slopes[t] * np.exp(-height / weight) / (_ROOT_2PI * np.sqrt(weight))
+        width = spike_width(height / weight, slopes[t]) / np.sqrt(weight)
         return (anchors[t] - line.centre[0]) / sd, width / sd, height
 
     @np.errstate(all="ignore")
@@ -153,6 +160,7 @@ class Quadrature:
 
         def integrand(x: Sequence[Array], chosen: Chosen) -> list[Array]:
             line, shape = prediction.given(x, chosen)
+            line = line._replace(static=self.floored(prediction, line.static, line))
             return [part.reshape(shape) for part in self._along(line)]
 
         return _adapt(integrand, self.counts[:-1], k, count)
@@ -162,7 +170,62 @@ class Quadrature:
             self.log_density(prediction.times(chosen), prediction.at(x, chosen))
         ]
 
+    @cached_property
+    def _floor(self) -> ScaleFloor:
+        return ScaleFloor(self.response)
+
+    def floored(
+        self, whole: Prediction, predictors: dict[str, Array], part: Prediction
+    ) -> dict[str, Array]:
+        """Keep sigma at its floor if both it and the mean move, for some of the Gaussians."""
+        if "sigma" not in whole.names or whole.names[-1] != "mu":
+            return predictors
+        return self._floor.applied(predictors, part.t, part.root[-1, -1])
+
+    @cached_property
+    def _exact_points(self) -> tuple[list["Quadrature"], Array, Array]:
+        """The rules for exact values across each interval, their weights, and its span in mu."""
+        response, (nodes, weights) = self.response, leggauss(_POINTS)
+        assert response.intervals is not None
+        lower, upper, _ = response.intervals
+        rules = [
+            Quadrature(
+                replace(response, y=lower + share * (upper - lower), intervals=None),
+                self.counts,
+                self.graded,
+            )
+            for share in (1 + nodes) / 2
+        ]
+        span = np.abs(response.anchor_of(upper) - response.anchor_of(lower))
+        is_plain = response.is_rounded & (response.weights_at(slice(None)) == 1)
+        return rules, weights / 2, np.where(is_plain, span, np.inf)
+
     def _along(self, line: Prediction) -> Update:
+        """Integrate one predictor. Under a small scale an interval is a box, which is slow."""
+        if line.names[0] != "mu" or not self.response.is_rounded[line.t].any():
+            return self._along_density(line)
+        rules, weights, spans = self._exact_points
+        is_narrow = spans[line.t] <= _NARROW * line.root[0, 0]
+        result = Update.empty(1, len(is_narrow))
+        if len(chosen := np.flatnonzero(~is_narrow)):
+            result.put(chosen, self._along_density(line.take(chosen)))
+        if len(chosen := np.flatnonzero(is_narrow)):
+            narrow = line.take(chosen)
+            updates = [rule._along_density(narrow) for rule in rules]
+            densities, means, variances = (
+                np.array(x).reshape(_POINTS, -1) for x in zip(*updates, strict=True)
+            )
+            mass, top = _masses(densities, np.log(weights)[:, None])
+            total = mass.sum(axis=0)
+            mean = np.nansum(mass * means, axis=0) / total
+            variance = np.nansum(mass * (variances + (means - mean) ** 2), axis=0) / total
+            result.put(chosen, Update(top + np.log(total), mean, variance))
+            for rule in rules:
+                self.evaluations += rule.evaluations
+                rule.evaluations = 0
+        return result
+
+    def _along_density(self, line: Prediction) -> Update:
         """Integrate one predictor, by the rule that suits each Gaussian."""
         count, counts, found = line.centre.shape[1], self.counts[-1:], self.spike(line)
         if found is None:

@@ -94,6 +94,9 @@ def _refine(
         fine = run(structure, draws, rows, resolution, scouted)
         runs.append(fine)
         if structure.names[-1] not in resolution.split:
+            # Splitting the mean too would cost some thirty times as much. Particles check this one.
+            if 30 * fine.seconds * count_draws(draws) > 3 * _CHECKING_SECONDS:
+                break
             continue
         for own in runs[:-1]:
             if agree(own.terms, fine.terms):
@@ -117,7 +120,8 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
     runs, best = _refine(structure, checked, rows, scouted.take(picked))
     plain, finest = runs[0], runs[-1]
     errors = (runs[-2].terms - finest.terms).sum(axis=1)
-    is_settled = best is not finest or np.abs(errors).mean() <= tolerance(times)
+    is_close = np.abs(errors).mean() <= tolerance(times)
+    is_settled = best is not finest or (is_close and structure.names[-1] in best.resolution.split)
     mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * tolerance(times)
     found = Correction()
     # No windows resolve the other states, so refining cannot show what they lose.
@@ -128,7 +132,7 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
 
         found = find_correction(particles_of(structure), densities, draws, rows)
     problem = found.problem
-    if not (is_settled or found.is_precise or problem):
+    if not (is_settled or is_close or found.is_precise or problem):
         problem = (
             "The filter behind the one-step densities did not settle: beside its finest form, "
             f"which is used, the next finest is {in_words(errors, times)}, and a particle filter "

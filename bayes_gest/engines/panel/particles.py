@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.draws import as_draw
+from bayes_gest.engines.gest.particles import Observer
 from bayes_gest.engines.panel.laplace import Conditional
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.structure import Structure
@@ -85,8 +86,8 @@ def _run(
     structure: Structure, values: Values, particles: int, seed: int, *, jointly: bool
 ) -> Array:
     plain = PanelFilter(structure, as_draw(values), exact=False, wider=1.0 if jointly else None)
-    static = {name: offset[0] for name, offset in plain.offsets.items()}
-    offsets = np.column_stack([static.pop(name) for name in structure.dynamic])
+    every = {name: offset[0] for name, offset in plain.offsets.items()}
+    offsets = np.column_stack([every[name] for name in structure.dynamic])
     weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
     try:
         conditional = Conditional(structure, values, flat=False)
@@ -97,11 +98,7 @@ def _run(
     except (NumericalError, np.linalg.LinAlgError):
         weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
 
-    def log_density(row: int, signals: Array) -> Array:
-        moving = dict(zip(structure.dynamic, signals + offsets[row, :, None], strict=True))
-        fixed = {name: offset[row] for name, offset in static.items()}
-        return structure.response.log_density_at(row, moving | fixed)
-
     stages = list(_stages(structure, plain, jointly=jointly))
     rng = np.random.default_rng(seed)
-    return lookahead_filter(stages, (weight, shift), log_density, particles, rng)
+    observer = Observer(structure.response, list(structure.dynamic), every, rng)
+    return lookahead_filter(stages, (weight, shift), observer, particles, rng)

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.draws import take
@@ -19,7 +19,7 @@ from bayes_gest.statespace.accuracy import tolerance
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw
-from tests.support.shared import reference_values
+from tests.support.shared import reference_data, reference_values
 
 KNOWN = reference_values("filters")
 QUICK = [
@@ -213,3 +213,30 @@ def test_only_an_estimate_by_laplace_s_method_warns_of_its_error():
     assert not engine.fit_problems(draw, method="importance")
     counts = hard.poisson(0.1, 3 + np.sin(np.arange(100) / 9)).problem(given=False)
     assert not counts[0].fit_problems(counts[1], method="laplace")
+
+
+@pytest.mark.slow
+def test_a_rounded_river_whose_noise_vanishes_has_the_scores_of_a_grid():
+    data = reference_data("river_flow")[["flow"]][:170].reset_index(drop=True)
+    engine = bg.GEST("flow ~ rw()", data, family="gamma", sigma="rw()").engine
+    params, (lower, upper, width) = (
+        {"mu_rw_sd": 0.05, "sigma_rw_sd": 0.7},
+        engine.response.intervals,
+    )
+
+    def density(t, mu, sigma):
+        # Below this scale an interval is a box on the grid, whatever the scale.
+        levels, places = np.unique(np.maximum(sigma, -7.5), return_inverse=True)
+        shape, t = np.exp(-2 * levels), int(t)
+        below, above = (special.gammainc(shape, shape * x[t] / np.exp(mu)) for x in (lower, upper))
+        return np.log(np.maximum(above - below, 0) / width[t])[:, places.ravel()]
+
+    flows = np.log(data["flow"])
+    grids = np.arange(flows.min() - 1, flows.max() + 1, 0.003), np.arange(-30, 3, 0.5)
+    equations = [exact.equation(engine, name, params) for name in ("mu", "sigma")]
+    expected = exact.grid_filter(np.arange(170.0), density, equations, grids)[engine.scored]
+    resolved = engine.resolved(one_draw(params))
+    found = resolved.engine.one_step_density(one_draw(params))[0, engine.scored]
+    assert found.sum() == pytest.approx(expected.sum(), abs=1.0)
+    assert resolved.problem is None
+    assert np.isfinite(resolved.engine.one_step(one_draw(params)).cdf).all()
