@@ -1,11 +1,20 @@
-"""The GARCH filter's gradient against its value, and against the same filter in `pytensor.scan`."""
+"""The GARCH filter against `pytensor.scan`, and the exact model's sampler against a plain one."""
 
+import time
+import warnings
+
+import arviz as az
 import numpy as np
+import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 
+import bayes_gest as bg
 from bayes_gest.ops import garch_loglik
 from benchmarks.harness import cpu_seconds, report
+from tests.support.garch import simulate_level
+from tests.support.plain_garch_sampler import plain_posterior
+from tests.support.shared import SHARED
 
 ROWS = 2000
 POINT = np.array([1.0, 0.1, 0.8, 2.0])  # omega, alpha, beta and the level's variance
@@ -48,7 +57,37 @@ def compiled(likelihood, y, *, gradient):
     return lambda: function(POINT)
 
 
+def effective_rate(sample):
+    """Return the least bulk effective sample size of any parameter, for each CPU-second."""
+    start = time.process_time()
+    draws = sample()
+    seconds = time.process_time() - start
+    return min(float(az.ess(values)) for values in draws.values()) / seconds
+
+
+def bursty_series():
+    """Return the heart rate, which may not be redistributed, or else a simulated stand-in."""
+    path = SHARED / "data" / "reference" / "icu_4min.csv"
+    if path.is_file():
+        return "heart rate", pd.read_csv(path)["hr"].rename("y")
+    return "simulated bursts", simulate_level(1466, 0, 1.35, 0.96, 0.02, 1.75)["y"]
+
+
+def against_the_plain_sampler():
+    name, y = bursty_series()
+    model, quiet = bg.GarchSSM("y ~ rw()", y), {"cores": 1, "progressbar": False}
+    # Neither is timed while it compiles.
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(10, tune=10, chains=1, random_seed=0, **quiet)
+    plain_posterior(y, model.priors, draws=1, tune=1)
+    ours = effective_rate(lambda: model.fit(random_seed=1, **quiet).source.trace.parameters)
+    peer = effective_rate(lambda: plain_posterior(y, model.priors, draws=5000, thin=5))
+    case = f"exact GARCH level, {name}: a default fit against a single-site sampler"
+    report(case, ours, peer, "effective draws/s", ours / peer, "more than 1x")
+
+
 def main():
+    against_the_plain_sampler()
     rng = np.random.default_rng(0)
     y = rng.normal(0, 1.4, (ROWS, 2)).cumsum(axis=0) + rng.normal(0, 3, (ROWS, 2))
     for p, name in [(1, "GARCH level"), (2, "two GARCH levels")]:

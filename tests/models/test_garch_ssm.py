@@ -127,6 +127,8 @@ def test_forecasts_carry_the_recursion_forward(frame, likelihood):
     assert expected[0] > 3 * 0.5 / 0.15
     np.testing.assert_allclose(expected[1:], 0.5 + 0.85 * expected[:-1])
     error = variance.std(axis=0) / np.sqrt(len(variance))
+    if likelihood == "exact":  # its smoothed variance is a mean of 1,000 draws, a third effective
+        error = np.hypot(error, variance[:, 0].std() * 0.85 ** np.arange(6) / np.sqrt(333))
     assert np.all(np.abs(variance.mean(axis=0) - expected) < 4 * error + 1e-9)
 
 
@@ -204,6 +206,18 @@ def test_series_that_cannot_be_fitted(y, options, message, method):
 def test_a_column_with_no_value_is_named(frame):
     with pytest.raises(bg.DataError, match="`z`"):
         bg.GarchSSM("y + z ~ rw()", frame.assign(z=np.nan))
+
+
+def test_the_default_is_the_exact_model(frame):
+    default = bg.GarchSSM("y ~ rw()", frame).log_likelihood(TRUTH)
+    assert default == bg.GarchSSM("y ~ rw()", frame, likelihood="exact").log_likelihood(TRUTH)
+    assert default != bg.GarchSSM("y ~ rw()", frame, likelihood="filter").log_likelihood(TRUTH)
+
+
+def test_a_power_exponential_is_refused_a_value_that_it_could_spike_on():
+    y = np.random.default_rng(0).normal(size=200) * (np.arange(200) % 4 > 0)
+    with pytest.raises(bg.DataError, match="exactly 0 at 50 of its 200"):
+        bg.GarchSSM("y ~ 1", {"y": y}, family="ged").mle()
 
 
 @pytest.mark.parametrize("likelihood", ["filter", pytest.param("exact", marks=pytest.mark.slow)])

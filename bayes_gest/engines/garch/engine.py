@@ -19,12 +19,15 @@ from bayes_gest.ops.garch import GarchFiltered, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
+from bayes_gest.series.rounding import common_value
 from bayes_gest.statespace import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
 from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.forward import adding, run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
+
+_MOST_TIED = 0.15
 
 
 class GarchEngine(LinearEngine):
@@ -62,6 +65,20 @@ class GarchEngine(LinearEngine):
                 )
         if "omega" not in self.parameters.fixed:
             refuse_constant(self.observations)
+        is_ged = self.errors.family.name == "power_exponential"
+        if is_ged and not self.mu.size and "nu" not in self.parameters.fixed:
+            self._refuse_ties()
+
+    def _refuse_ties(self) -> None:
+        """Refuse a value so common that a small power's spike on it outweighs the other data."""
+        y = self.observations.values[self.observations.rows, 0]
+        value, count = common_value(y, len(y)) or (np.nan, 0)
+        if count > _MOST_TIED * len(y):
+            raise DataError(
+                f"`{self.observations.names[0]}` is exactly {value:g} at {count} of its {len(y)} "
+                'times, and "ged" errors would put an unbounded spike there. Mark those times '
+                'missing if they are not real observations, fix `nu`, or use `family="student_t"`.'
+            )
 
     def derived(self, draws: Draws) -> dict[str, Array]:
         return self.errors.derived(draws)
@@ -100,7 +117,7 @@ class GarchEngine(LinearEngine):
         errors = each_draw(
             lambda values: np.array(omar_error(self.mu, self.errors, values, y)), spaced(draws, 4)
         )
-        advice = 'Fit with `likelihood="exact"`, whose parameters and scores may differ much more.'
+        advice = 'The default, `likelihood="exact"`, may give very different parameters and scores.'
         return omar_problem(errors, len(self.observations.rows), slack, advice)
 
     def resolved(self, draws: Draws) -> Resolved:

@@ -8,6 +8,7 @@ import pymc as pm
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
 from bayes_gest.draws import extended, stack_draws, take
 from bayes_gest.engines.garch.conditionals import smooth_by_sampling
+from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import two_piece_moments
 from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
 from bayes_gest.engines.garch.moves import PathMoves
@@ -56,6 +57,12 @@ class ExactGarchEngine(IntegratedGarchEngine):
             return self.whitened.starts(draws, rng)
         return super().starts(draws, rng)
 
+    def _error_variances(self, values: Values) -> Array:
+        # They only shape proposals, and the exact filter of several series is slow.
+        if self.mu.p > 1:
+            return GarchEngine._error_variances(self, values)
+        return super()._error_variances(values)
+
     def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
         """Return normal stand-ins for the observations: values, covariances and volatility.
 
@@ -89,7 +96,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
         y, cov, sd = self._approximation(values)
         weight = self._precisions(cov)
         shift = gaussian.apply(weight, np.nan_to_num(y + self.errors.premium(values, sd)))
-        return self._sites(weight, shift, sd, self.errors.typical(values))
+        return self._sites(weight, shift, sd, self._site_scale(values))
 
     def _precisions(self, cov: Array) -> Array:
         """Invert each time's covariance of the observed errors. The others get zeros."""
@@ -114,7 +121,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
         Also returns where those draws, which are in order, show trouble.
         """
         y, errors = self.observations.values, self.errors
-        sigmas = np.array([errors.typical(values) for values in draws])
+        sigmas = np.array([self._site_scale(values) for values in draws])
         sigma = np.exp(np.log(sigmas).mean(axis=0))
         power = 2.0 if np.log(sigmas).std(axis=0).max() > _WIDE_SIGMA else _NARROW_POWER
         sizes = (sigmas / sigma) ** (power / 2) if self.whitened.follows_sigma else np.ones(len(z))
@@ -148,9 +155,16 @@ class ExactGarchEngine(IntegratedGarchEngine):
         slowness = paths.var(axis=0) / np.where(steps > 0, steps, np.inf) - 1
         return sites, Trouble((squares * precision).max(axis=1), slowness.max(axis=1))
 
+    def _site_scale(self, values: Values) -> Tensor:
+        """Return a typical error's size. A t's is its scale: its sd has no bound near 2 degrees."""
+        sigma = self.errors.typical(values)
+        if (shape := self.errors.shape(values)) is None:
+            return sigma
+        return sigma * (1 - 2 / shape[1]) ** 0.5
+
     def with_sigma(self, values: Values) -> Values:
         """Add the errors' typical size, for the sites to follow as it shrinks towards nothing."""
-        return extended(values, {"sigma": self.errors.typical(values)})
+        return extended(values, {"sigma": self._site_scale(values)})
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
         """Return the graph of log p(y, z | parameters)."""

@@ -54,8 +54,9 @@ class Bumps(NamedTuple):
 class PathMoves:
     """Moves z by adding bumps to the path that it stands for.
 
-    A bump's direction is one column of the shocks. With several series, as many directions again
-    move that column's first series alone.
+    A bump's direction is one column of the shocks. With several series there are two more ``kinds``
+    of direction. One moves that column's first series alone. The other also moves the rest as their
+    errors go with its error, so that it can mirror all the errors before a shared burst.
     """
 
     def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
@@ -68,12 +69,12 @@ class PathMoves:
         self._patterns = patterns.ravel()
         self._both_seen = seen[:, :, None] & seen[:, None, :]
         self._is_scalar = states.size == states.shocks == 1 and bool((states.design == 1).all())
-        series = np.concatenate(
-            [np.repeat(np.arange(states.p), term.size) for term in states.terms]
-        )
-        self._first_series = (
-            series[:, None] == series[(states.examples()[1][0] != 0).argmax(axis=0)]
-        )
+        self.kinds = 3 if states.p > 1 else 1
+        by_term = [np.repeat(np.arange(states.p), term.size) for term in states.terms]
+        self._state_series = np.concatenate(by_term)
+        is_loaded = states.examples()[1][0] != 0
+        self._shock_series = self._state_series[is_loaded.argmax(axis=0)]
+        self._is_same_shock = is_loaded.T @ is_loaded
 
     def conditioning(self, values: Values, sites: Sites, hold: Hold = keep) -> Conditioning:
         """Return what the moves need of the parameters, as numbers or as graphs."""
@@ -124,8 +125,13 @@ class PathMoves:
         states, loading = self.whitened.states, given.loading
         directions = np.eye(states.shocks)
         if states.p > 1:
-            alone = np.linalg.lstsq(loading, loading * self._first_series)[0]
-            directions = np.vstack([directions, alone.T])
+            alone = loading * (self._state_series[:, None] == self._shock_series)
+            lengths = np.linalg.norm(alone, axis=0)
+            error_cov = np.linalg.pinv(given.weight.mean(axis=0))
+            slopes = error_cov[np.ix_(self._shock_series, self._shock_series)] * self._is_same_shock
+            together = (alone / np.where(lengths > 0, lengths, 1.0)) @ slopes
+            others = np.linalg.lstsq(loading, np.hstack([alone, together]))[0]
+            directions = np.vstack([directions, others.T])
         lengths, coefficients, moved, first_shocks = find_pulses(
             given.transition, given.start, directions @ loading.T
         )

@@ -6,7 +6,7 @@ modes. Those shocks are moved by bumps. NUTS moves the parameters and all the ot
 holds these in their whitened form, so that a standard deviation carries its path along.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -22,9 +22,10 @@ from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.nuts.nutpie_bridge import Run
 from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective, climb, longest_steps
-from bayes_gest.inference.pilot import tethered
+from bayes_gest.inference.pilot import first_guess, tethered
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.inference.target import Target
+from bayes_gest.kernels.kalman.gaussian import square_root
 
 if TYPE_CHECKING:
     from bayes_gest.engines.garch.exact import ExactGarchEngine
@@ -41,7 +42,16 @@ _POOR, _PERFECT, _MANY = 0.3, 0.01, 0.1
 """Bumps move the shocks whose fit is poor. If those are many of a column, NUTS keeps only the
 perfect ones, as in a gap: the others' rare walls would shorten its steps."""
 _APART = 5.0
-"""Modes are distinct if this many conditional standard deviations apart, in root mean square."""
+"""Modes are distinct if this many standard deviations apart, in root mean square."""
+_DEEPEST = 10.0
+"""A mode whose log-likelihood is this far below another's is dropped."""
+_WILD, _MOST_HALVINGS = 3.0, 10
+"""A start is wild if each of its numbers costs this many nats. A standard normal costs a half."""
+
+
+def _is_apart(x: Array, modes: Sequence[Mode]) -> bool:
+    gaps = (np.linalg.solve(mode.basis, x - mode.x) for mode in modes)
+    return all(gap @ gap > _APART**2 * len(x) for gap in gaps)
 
 
 class GarchPosterior(Posterior):
@@ -54,19 +64,18 @@ class GarchPosterior(Posterior):
         self._by_bumps = np.ones((engine.whitened.n - 1, engine.whitened.states.shocks), bool)
         """Marks the shocks after the start that bumps move. NUTS moves the others."""
         self._trouble = Trouble.none(engine.whitened.n)
+        self._typical = np.zeros(self.latent_size)
 
     def sample(self, sampling: Sampling) -> Trace:
         """Run NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
-        self._is_gibbs = self._is_gibbs or sampling.thin > 1 or self._is_bursty()
-        if self._is_gibbs:
-            self._explore(np.random.default_rng([sampling.seed, 1]))
+        self._is_gibbs = self._is_gibbs or sampling.thin > 1
+        self._explore(np.random.default_rng([sampling.seed, 1]))
         return super().sample(sampling)
 
     def conditionals(self) -> SampledStates:
         """Settle the sites for a built model, and return what `FFBS` needs to sample it."""
-        rng = np.random.default_rng(0)
-        typical = self._explore(rng) if self._is_bursty() else rng.standard_normal(self.latent_size)
-        return SampledStates(self._engine, self.sites, self._trouble, typical)
+        self._explore(np.random.default_rng(0))
+        return SampledStates(self._engine, self.sites, self._trouble, self._typical)
 
     @np.errstate(all="ignore")
     def _misfits(self, points: Array) -> Array:
@@ -81,31 +90,58 @@ class GarchPosterior(Posterior):
         misfits = self._misfits(np.hstack([np.tile(self.mode.x, (_PROBES, 1)), z]))
         return bool((misfits > _BURSTY).any())
 
-    def _explore(self, rng: Rng) -> Array:
-        """Replace what the pilot found, which rests on its sites, by what short runs find.
+    def _neutral_start(self) -> Mode:
+        """Return the pilot's mode, with the errors' parameters back at their starting values."""
+        parameters, of_errors = self.parameters, np.ones(self.size, bool)
+        for item in self._engine.mu.predictor.parameters:
+            of_errors[parameters.slices.get(item.name, slice(0))] = False
+        guess, cov = first_guess(parameters), self.mode.basis @ self.mode.basis.T
+        cov = np.where(of_errors | of_errors[:, None], guess.basis**2, cov)
+        x = np.where(of_errors, guess.x, self.mode.x)
+        return self.mode._replace(x=x, basis=square_root(cov))
 
-        Returns a draw of z.
+    def _explore(self, rng: Rng) -> None:
+        """Check the pilot by a short run, and if need be replace what it found.
+
+        The pilot's bound is tight only where the sites fit. It therefore favours calm errors, and
+        can end at a mode that holds no mass.
         """
-        points = self._scout(self.mode, rng)
-        mode = self._mode_given(points, self.mode)
+        start = self._neutral_start()
+        points = self._scout(start, rng)
+        self._typical = points[-1, self.size :]
+        is_elsewhere = _is_apart(points[:, : self.size].mean(axis=0), self.modes)
+        self._is_gibbs = self._is_gibbs or is_elsewhere or self._is_bursty()
+        if not self._is_gibbs:
+            return
+
+        mode = self._mode_given(points, start)
         self.sites, first = self._sites_along(points)
         self.target.update(self.sites)
         self._trouble = first
-
         points = self._scout(mode, rng)
+        self._typical = points[-1, self.size :]
         self._trouble = Trouble(*np.maximum(first, self._sites_along(points)[1]))
-        modes = [self._mode_given(points, mode)]
-        for other in self.modes[1:]:
-            found = self._mode_given(self._scout(other, rng), other)
-            gaps = [np.linalg.solve(known.basis, found.x - known.x) for known in modes]
-            if min(np.mean(gap**2) for gap in gaps) > _APART**2:
-                modes.append(found)
-        self.modes, self.mode = modes, modes[0]
+        self.modes = self._with_other_modes(self._mode_given(points, mode), rng)
+        self.mode = self.modes[0]
 
         misfits = self._misfits(points)
         is_mostly_poor = (misfits > _POOR).sum(axis=0) > _MANY * len(misfits)
         self._by_bumps = misfits > np.where(is_mostly_poor, _PERFECT, _POOR)
-        return np.asarray(points[-1, self.size :])
+
+    def _with_other_modes(self, first: Mode, rng: Rng) -> list[Mode]:
+        """Add those of the pilot's modes that a short run stays apart at, and that hold mass."""
+        modes = [first]
+        for other in self.modes if self.size else []:
+            found = self._mode_given(self._scout(other, rng), other)
+            if _is_apart(found.x, modes):
+                modes.append(found)
+        if len(modes) == 1:
+            return modes
+        draws = self.parameters.draws_at(np.array([mode.x for mode in modes]))
+        totals = self._engine.one_step_density(draws)[:, self._engine.scored].sum(axis=1)
+        totals = np.nan_to_num(totals, nan=-np.inf)
+        order = [j for j in np.argsort(-totals) if totals[j] >= totals.max() - _DEEPEST]
+        return [modes[j]._replace(value=float(totals[j])) for j in order]
 
     def _sites_along(self, points: Array) -> tuple[Sites, Trouble]:
         values = self.parameters.draws_at(points[:, : self.size])
@@ -119,20 +155,31 @@ class GarchPosterior(Posterior):
             return self._conditioning(self.parameters.constrain(mode.x + mode.basis @ x)[0])
 
         def start(seed: int) -> Array:
-            z = np.random.default_rng(seed).standard_normal(self.latent_size)
-            return np.r_[np.zeros(self.size), z]
+            normals = np.random.default_rng(seed).standard_normal(self.latent_size)
+            return self._tamed(np.r_[np.zeros(self.size), normals])
 
         self._measure_from(mode.x, mode.basis)
         run = self._interleave(start, conditioning, _SCOUT._replace(seed=int(rng.integers(2**62))))
         self._measure_from(np.zeros(self.size), np.eye(self.size))
         return np.hstack([mode.x + run.x[0] @ mode.basis.T, run.z[0]])
 
+    @np.errstate(all="ignore")
+    def _tamed(self, point: Array) -> Array:
+        """Shrink a start whose density is far below its centre's: one error can ruin EGARCH's."""
+        centre = np.nan_to_num(self.target(0 * point)[0], nan=-np.inf)
+        for _ in range(_MOST_HALVINGS):
+            value, gradient = self.target(point)
+            if np.isfinite(gradient.sum()) and value > centre - _WILD * (len(point) + 10):
+                break
+            point = point / 2
+        return point
+
     def _measure_from(self, centre: Array, basis: Array) -> None:
         if self.size:
             self.target.update({"centre": centre, "basis": basis})
 
     def _mode_given(self, points: Array, old: Mode) -> Mode:
-        """Return the parameters' mode and curvature given some draws of z, with the old mass."""
+        """Return the parameters' mode and curvature given some draws of z."""
         if not self.size:
             return old
         paths = points[::10, self.size :]
@@ -142,7 +189,7 @@ class GarchPosterior(Posterior):
             return float(np.mean(values)), np.mean(gradients, axis=0)[: self.size]
 
         objective = Objective(lambda x: with_gradient(x)[0], with_gradient)
-        mode = climb(
+        return climb(
             tethered(objective, self.parameters),
             points[:, : self.size].mean(axis=0),
             old.basis,
@@ -150,7 +197,6 @@ class GarchPosterior(Posterior):
             longest=longest_steps(self.parameters),
             rounds=3,
         )
-        return mode._replace(value=mode.value + old.log_mass - mode.log_mass)
 
     def _conditioning(self, values: Values, hold: Hold = keep) -> Conditioning:
         return self._moves.conditioning(self._engine.with_sigma(values), self.sites, hold)
@@ -183,7 +229,8 @@ class GarchPosterior(Posterior):
         if not self._is_gibbs:
             return super()._run(start, basis, settings, asked)
         settings = settings._replace(tune=asked.tune or _TUNE)
-        return self._interleave(start, self._compiled_conditioning(basis), settings)
+        conditioning = self._compiled_conditioning(basis)
+        return self._interleave(lambda seed: self._tamed(start(seed)), conditioning, settings)
 
     def _interleave(
         self,

@@ -14,6 +14,8 @@ _NARROW = np.array([DRAW, DRAW, DRAW, WALK])
 _WIDE = np.array([DRAW, WALK, REFLECT])
 _AT_ONSETS = np.array([MIRROR, MIRROR, REFLECT])
 _WHERE_SLOW = np.array([WALK, WALK, REFLECT])
+_SHARED_BURSTS = 5
+"""Several series must cross their data at once, which takes so many times as many tries."""
 SWEEPS_PER_PLAN = 10
 """Drawing the bumps costs about as much as trying them, so the same ones serve a few sweeps."""
 
@@ -47,7 +49,7 @@ class Schedule:
         whitened = moves.whitened
         self._wanted = wanted
         self._n, self._columns = wanted.shape
-        self._copies = min(whitened.states.p, 2)
+        self._kinds = moves.kinds
         pivots = moves.whiten(given, np.zeros(whitened.size)).pivots[whitened.first :]
         # The share of each shock that the data determine. Its inverse is about the states' memory.
         determined = (1 - pivots**-2.0).reshape(self._n - 1, self._columns).sum(axis=0) / self._n
@@ -60,8 +62,10 @@ class Schedule:
             for j in range(self._columns)
         ]
         # A narrow bump can carry the path far only if the states' memory is short.
-        shares = self._copies * determined / max(determined.sum(), 0.05)
+        shares = whitened.states.p * determined / max(determined.sum(), 0.05)
         onsets = _at_most(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 3, self._n / 3)
+        if whitened.states.p > 1:
+            onsets *= _SHARED_BURSTS
         slow = _at_most(4 * np.clip(trouble.slowness - 1, 0, 10), self._n / 2)
         self._onsets, self._slow = np.outer(onsets, shares), np.outer(slow, shares)
 
@@ -90,7 +94,7 @@ class Schedule:
             parts.append(self._lopsided(self._onsets[:, column], (2, 8), _AT_ONSETS, rng))
             parts.append(self._lopsided(self._slow[:, column], (1, 9), _WHERE_SLOW, rng))
             table = np.vstack(parts)
-            directions = column + self._columns * rng.integers(self._copies, size=len(table))
+            directions = column + self._columns * rng.integers(self._kinds, size=len(table))
             tables.append(np.column_stack([directions, table]))
             frequencies.append(rng.choice(self._frequencies[column], len(table)))
         return Bumps(np.ascontiguousarray(np.vstack(tables), np.int64), np.concatenate(frequencies))

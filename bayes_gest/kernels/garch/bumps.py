@@ -283,8 +283,10 @@ def _try_any_errors(
     errors: Errors, work: _Work, window: tuple[int, int], height: float, threshold: float
 ) -> float:
     p, lags = errors.pending.shape
-    form = p, lags, errors.kind, errors.shape[0, 1]
-    return _try_errors(errors, work, window, height, threshold, form)
+    kind, premium = errors.kind, errors.shape[0, 1]
+    if p == 2 and lags == 1:  # several series have plain GARCH errors
+        return _try_errors(errors, work, window, height, threshold, (2, 1, GARCH, 0.0))
+    return _try_errors(errors, work, window, height, threshold, (p, lags, kind, premium))
 
 
 @inlined

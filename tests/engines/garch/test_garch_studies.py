@@ -28,7 +28,7 @@ BIVARIATE = {
 
 
 def univariate(truth, n):
-    options = {"asymmetric": "gamma" in truth, "likelihood": "exact"}
+    options = {"asymmetric": "gamma" in truth}
     return lambda seed: bg.GarchSSM("y ~ rw()", simulate_level(n, seed, **truth), **options)
 
 
@@ -41,7 +41,7 @@ def gaussian(seed):
 
 def bivariate(seed):
     data = simulate_level(500, seed, **BIVARIATE, corr=[[1, -0.5], [-0.5, 1]])
-    return bg.GarchSSM("y + z ~ rw()", data, likelihood="exact")
+    return bg.GarchSSM("y + z ~ rw()", data)
 
 
 @pytest.mark.parametrize(
@@ -71,6 +71,28 @@ def test_intervals_cover_as_often_as_they_claim(make, truth, repeats):
     assert abs(shares.mean() - 0.9) < 3 * stats.sem(shares)
 
 
+def test_intervals_cover_from_calm_errors_to_bursty_ones():
+    """The truth is drawn from the prior, so that any correct sampler covers at the stated rate."""
+    priors = {
+        "alpha": bg.Prior("Uniform", lower=0.1, upper=0.9),
+        "beta": bg.Prior("Uniform", lower=0.0, upper=0.09),
+        "omega": bg.Prior("LogNormal", mu=0.0, sigma=0.3),
+        "mu_rw_sd": bg.Prior("LogNormal", mu=0.0, sigma=0.3),
+    }
+    rng, rows, repeats = np.random.default_rng(0), [], 80
+    for seed in range(repeats):
+        truth = {"alpha": 0.1 + 0.8 * (seed + rng.random()) / repeats, "beta": rng.uniform(0, 0.09)}
+        truth |= {"omega": rng.lognormal(0, 0.3), "mu_rw_sd": rng.lognormal(0, 0.3)}
+        model = bg.GarchSSM("y ~ rw()", simulate_level(300, seed, **truth), priors=priors)
+        fit = quietly(model.fit, 400, chains=1, random_seed=seed, **FIT)
+        draws = fit.source.trace.parameters
+        rows.append({name: abs((draws[name] < truth[name]).mean() - 0.5) < 0.45 for name in truth})
+    covered = pd.DataFrame(rows)
+    print(covered.groupby(covered.index * 4 // repeats).mean(), covered.mean(), sep="\n")
+    least, most = stats.binom.interval(0.9995, repeats, 0.9)
+    assert covered.sum().between(least, most).all()
+
+
 def test_short_series_with_a_loose_persistence_mix_well():
     fits = [
         quietly(univariate(SYMMETRIC, 500)(seed).fit, 600, chains=3, random_seed=seed, **FIT)
@@ -85,7 +107,8 @@ def test_the_filter_overstates_alpha_but_not_the_variances():
     each, excess = [{k: v[i] for k, v in BIVARIATE.items()} for i in (0, 1)], []
     for truth in [SYMMETRIC, ASYMMETRIC, *each]:
         data = simulate_level(200_000, 0, **truth)
-        summary = bg.GarchSSM("y ~ rw()", data, asymmetric="gamma" in truth).mle().summary()
+        model = bg.GarchSSM("y ~ rw()", data, asymmetric="gamma" in truth, likelihood="filter")
+        summary = quietly(model.mle).summary()
         print(summary[["estimate", "se"]].assign(truth=pd.Series(truth)).round(4))
         found = summary["estimate"]
         persistence = truth["alpha"] + truth.get("gamma", 0.0) / 2 + truth["beta"]
@@ -127,8 +150,9 @@ def test_waic_does_not_prefer_garch_for_gaussian_data(seed):
     assert gain < 2 * error
 
 
-def test_heart_rate_and_blood_pressure_converge_at_default_settings():
-    model = bg.GarchSSM("hr + abp_mean ~ rw()", reference_data("icu_4min"))
+@pytest.mark.parametrize("likelihood", ["filter", "exact"])
+def test_heart_rate_and_blood_pressure_converge_at_default_settings(likelihood):
+    model = bg.GarchSSM("hr + abp_mean ~ rw()", reference_data("icu_4min"), likelihood=likelihood)
     fit = model.fit(random_seed=0, **FIT)
     print(fit.summary()[["mean", "ess_bulk", "ess_tail", "r_hat"]].round(3))
     assert_converged(fit)
