@@ -1,5 +1,7 @@
 """The cost of a reversible-jump move, against one Kalman likelihood of the same series."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -22,7 +24,7 @@ def four_regimes() -> pd.DataFrame:
     )
 
 
-def compare(case: str, formula: str, errors: str = "gaussian") -> None:
+def compare(case: str, formula: str, **options: Any) -> None:
     """The average move meets the bare filter of one Gaussian regime, with its steady state."""
     data = four_regimes()
     plain = bg.GaussianSSM(formula, data).engine
@@ -30,14 +32,14 @@ def compare(case: str, formula: str, errors: str = "gaussian") -> None:
     problem = plain.problem(values, plain.observations.values)
     kalman = cpu_seconds(lambda: run_filter(*problem))
 
-    jumps = bg.RegimeSSM(formula, data, errors=errors).engine.posterior().jumps
+    jumps = bg.RegimeSSM(formula, data, **options).engine.posterior().jumps
     chain = Chain(jumps, 4, TUNE // 3, np.random.default_rng(0))
     chain.run(TUNE // 3)
     move = cpu_seconds(lambda: chain.run(SWEEPS)) / (SWEEPS * chain.plan.moves)
     report(f"one move, {case}", 1e6 * move, 1e6 * kalman, "µs", move / kalman, "at most 3x")
 
     # The dearest move filters the whole series, which a Kalman filter with these regimes does too.
-    engine = bg.RegimeSSM(formula, data, errors=errors, breaks=[500, 1000, 1500]).engine
+    engine = bg.RegimeSSM(formula, data, breaks=[500, 1000, 1500], **options).engine
     drawn = take(engine.parameters.draw(1, np.random.default_rng(0)), 0)
     problem = engine.problem(drawn, engine.observations.values)
     kalman = cpu_seconds(lambda: run_filter(*problem))
@@ -47,7 +49,7 @@ def compare(case: str, formula: str, errors: str = "gaussian") -> None:
 
 def main() -> None:
     compare("local level", "y ~ rw()")
-    compare("local level with GARCH errors", "y ~ rw()", "garch")
+    compare("local level with GARCH errors", "y ~ rw()", errors="garch")
     compare("trend", "y ~ trend()")
     compare("two local levels", "y + z ~ rw()")
 

@@ -25,9 +25,11 @@ _FIRST_BLOCK = 32
 _GUIDING_PATHS, _SWEEPS_BETWEEN_PATHS = 4, 4
 _PATH_ACCEPTANCE = 0.6
 _SCOUTING = 50
+"""The sweeps under Omar's filter that look for regimes before an exact chain starts."""
 _CENTRED = 0.4
+"""The share of moves that hold the states of a scalar path."""
 _SHORT = 1000
-_PATH_PASSES = 5
+_PATH_PASSES = 4
 """How many times over a sweep proposes the path anew."""
 
 
@@ -103,10 +105,15 @@ class Chain:
         places = np.zeros(0)
         if self.jumps.breaks is None:
             places = self._plan_places(count)
-        kinds = np.cumsum(self._shares(count))
-        centred = _CENTRED if self.path is not None and self.path.is_scalar else 0.0
-        length = int(kinds[-1])
-        self.plan = Plan(length, kinds / kinds[-1], places, self._cuts, self._longest, centred)
+        shares, bursts, centred = self._shares(count), np.zeros(0), 0.0
+        if self.path is not None:
+            weights = self.path.burst_weights()
+            shares[moves.PATH] *= weights.mean()
+            bursts = np.cumsum(weights) / weights.sum()
+            centred = _CENTRED if self.path.is_scalar else 0.0
+        kinds = np.cumsum(shares) / shares.sum()
+        length = int(shares.sum())
+        self.plan = Plan(length, kinds, places, self._cuts, self._longest, bursts, centred)
 
     def _is_full(self, count: int) -> bool:
         return bool(count == self.jumps.counts[-1])

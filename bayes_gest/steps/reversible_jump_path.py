@@ -1,6 +1,7 @@
 """The path of the states that a chain carries under exact GARCH errors."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from bayes_gest.arrays import Array
@@ -10,6 +11,7 @@ from bayes_gest.kernels.regimes.paths import is_scalar
 SHOCKS = "mu_shocks"
 """Where draws hold the shocks of the states."""
 
+_BURST_TIMES = 9
 _MEMORY = 0.85
 """The decay of the wider average of the squared errors."""
 
@@ -69,3 +71,14 @@ class StatePath:
         start = _MEMORY * typical[None]
         wide[:] = lfilter([1 - _MEMORY], [1, -_MEMORY], squares, axis=0, zi=start)[0]
         evaluate(self.problem, regimes._replace(held=np.array([SHOCKS_HELD])))
+
+    def burst_weights(self) -> Array:
+        """Weigh each time by how often the path should be redrawn there; 1 on average if calm.
+
+        In a burst the errors can be explained in several ways, and a path seldom passes from one to
+        another. So the bursts get up to as many more moves as the whole series has.
+        """
+        assert self._squares is not None
+        nearby = uniform_filter1d(self._squares, _BURST_TIMES, axis=0)
+        excess = (np.clip(nearby / np.maximum(nearby.mean(axis=0), 1e-300) - 2, 0, 5)).sum(axis=1)
+        return np.asarray(1 + excess / max(excess.mean(), 0.05))

@@ -40,7 +40,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     # A path is read from the chain between calls, so each call then makes one draw.
     at_once = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
 
-    def run(index: int) -> list[Array]:
+    def run(index: int) -> list[Record]:
         chain, records = Chain(jumps, starts[index % 2], tune, rngs[index]), []
         while sweeps[index] < total:
             if stopped.is_set():
@@ -51,11 +51,11 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
                 record = chain.run(min(at_once * sampling.thin, total - sweeps[index]))
                 if chain.path is not None:
                     shocks[index, len(records)] = chain.path.shocks(chain.state)
-                kept = slice(sampling.thin - 1, None, sampling.thin)
-                records.append([field[kept].copy() for field in record])
+                kept = Record(*(field[sampling.thin - 1 :: sampling.thin] for field in record))
+                records.append(_with_slots(kept, int(kept.n_regimes.max())))
             sweeps[index] += len(record.n_regimes)
             report(sum(sweeps))
-        return [np.concatenate(parts) for parts in zip(*records, strict=True)]
+        return records
 
     shown = progress("Sampling regimes", total * sampling.chains, sampling.progressbar)
     with shown as report, ThreadPoolExecutor(sampling.cores) as pool:
@@ -63,14 +63,24 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
             chains = list(pool.map(run, range(sampling.chains)))
         finally:
             stopped.set()
-    record = Record(*map(np.stack, zip(*chains, strict=True)))
-    slots = min(max(slots, int(record.n_regimes.max()) + 1), record.edges.shape[-1])
-    values = posterior.values(record.free[:, :, :slots].copy())
+    parts = [part for records in chains for part in records]
+    slots = max(slots, *(part.edges.shape[1] + 1 for part in parts))
+    slots = min(slots, len(jumps.problem.log_counts) - 1)
+    joined = map(np.concatenate, zip(*(_with_slots(part, slots) for part in parts), strict=True))
+    record = Record(*(field.reshape(*shape[:2], *field.shape[1:]) for field in joined))
+    values = posterior.values(record.free)
     _refuse_collapse(posterior, values)
-    values |= {COUNT: record.n_regimes, POINTS: record.edges[..., 1:slots].copy()}
+    values |= {COUNT: record.n_regimes, POINTS: record.edges[..., 1:]}
     stats = {"lp": record.log_posterior, **acceptance_rates(record, jumps)}
     parameters = {item.name: values[item.name] for item in posterior.parameters.free}
     return Trace(parameters, stats, {SHOCKS: shocks} if jumps.has_path else {})
+
+
+def _with_slots(record: Record, slots: int) -> Record:
+    """Copy a record with room for so many regimes. An unused slot repeats the last regime."""
+    source = np.minimum(np.arange(slots), record.edges.shape[1] - 1)
+    edges = np.where(np.arange(slots) < record.n_regimes[:, None], record.edges[:, source], 0)
+    return record._replace(edges=edges, free=record.free[:, source])
 
 
 def slots_needed(posterior: RegimePosterior) -> int:

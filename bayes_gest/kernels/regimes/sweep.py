@@ -67,7 +67,9 @@ class Plan(NamedTuple):
     """The cumulative chance of each move, and of each time as a new change point."""
     cuts: Cuts
     longest: int
-    """The most times in a block of a path that is redrawn."""
+    bursts: Vector
+    """The most times in a block of a path that is redrawn, and each time's cumulative chance of
+    having one laid over it."""
     centred: float
     """The share of the other moves that hold the path's states, and not its normal numbers."""
     reversible: bool = True
@@ -341,13 +343,13 @@ def _move_parameters(
 
 
 @step
-def _move_path(problem: Problem, longest: int, new: Regimes, rng: Generator) -> tuple[int, int]:
+def _move_path(problem: Problem, plan: Plan, new: Regimes, rng: Generator) -> tuple[int, int]:
     """Redraw the normal numbers of a block of times, wholly or in part, and return the block.
 
     The step is reversible under their prior (Crank-Nicolson), so only the weights judge it.
     """
-    n, length = len(new.path), 1 + int(longest * rng.random() ** 2)
-    first = _below(n + length - 1, rng) - length + 1
+    n, length = len(new.path), 1 + int(plan.longest * rng.random() ** 2)
+    first = pick(plan.bursts, rng.random()) - _below(length, rng)
     first, last = max(first, 0), min(first + length, n)
     later, starting = problem.layout[-2], problem.layout[-1]
     if not later:  # the first time's shocks make the whole path
@@ -396,7 +398,7 @@ def run_sweeps(
                 continue
             new.held[0] = NORMALS_HELD
             if move == PATH:
-                first, last = _move_path(problem, plan.longest, new, rng)
+                first, last = _move_path(problem, plan, new, rng)
             elif len(new.path):
                 first = look_back(problem, old, new, first, last)
                 if rng.random() < plan.centred:

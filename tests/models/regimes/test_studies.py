@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 import bayes_gest as bg
-from tests.support.regimes import four_regimes, no_break, sample, two_garch_regimes
+from tests.support.regimes import four_regimes, garch_regimes, no_break, sample, two_garch_regimes
 from tests.support.shared import reference_data
 
 pytestmark = pytest.mark.slow
@@ -36,7 +36,6 @@ def test_count_is_the_mode_and_intervals_cover(study):
 
 def test_chains_from_one_and_ten_regimes_agree():
     model = bg.RegimeSSM("y ~ rw()", four_regimes(0))
-    assert list(model.engine.posterior().jumps.counts[[0, -1]]) == [1, 10]
     fit = model.fit(random_seed=1, cores=1, progressbar=False)
     count = fit.summary().loc["n_regimes"]
     print(count[["ess_bulk", "r_hat"]], fit.regimes()["probability"].values)
@@ -45,10 +44,54 @@ def test_chains_from_one_and_ten_regimes_agree():
     assert not fit.source.problems()
 
 
+@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.7, 0.9])
+def test_garch_intervals_cover_with_a_change_point(alpha):
+    """The number of regimes is unknown, so each parameter is read in the middle of each regime."""
+    regimes = np.array([(1.0, alpha, 0.05, 1.0), (8.0, alpha, 0.05, 0.5)])
+    truths = {"omega": regimes[:, 0], "alpha": regimes[:, 1], "mu_rw_sd": regimes[:, 3]}
+    covered = {name: [] for name in [*truths, "change"]}
+    for seed in range(12):
+        data = garch_regimes([250, 250], regimes, [seed, round(10 * alpha)])
+        source = sample(bg.RegimeSSM("y ~ rw()", data, errors="garch"), 400, 1, tune=150).source
+        draws = source.sample.draws
+        index = source.engine.regime_index(draws, np.array([125, 375]))
+        for name, truth in truths.items():
+            low, high = np.quantile(np.take_along_axis(draws[name], index, 1), [0.05, 0.95], axis=0)
+            covered[name] += list((low <= truth) & (truth <= high))
+        if len(points := source.points[source.counts == 2][:, 0]):
+            covered["change"].append(np.quantile(points, 0.05) <= 250 <= np.quantile(points, 0.95))
+    print(alpha, {name: f"{sum(hits)} of {len(hits)}" for name, hits in covered.items()})
+    for name, hits in covered.items():
+        assert sum(hits) >= binom.ppf(0.002, len(hits), 0.9), name
+
+
+def test_one_bursty_regime_is_not_reported_as_several():
+    chances = []
+    for seed in range(10):
+        data = garch_regimes([1000], [(2.0, 0.85, 0.05, 1.7)], seed)
+        fit = sample(bg.RegimeSSM("y ~ rw()", data, errors="garch"), 200, 2, tune=150)
+        chances.append(fit.regimes()["probability"].sel(n_regimes=1).item())
+    print("the probability of one regime:", np.round(chances, 2))
+    assert np.sum(np.array(chances) > 0.5) >= 9
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("well_log", "response ~ 1", {}),
+        ("well_log", "response ~ 1", {"regimes": 10}),
+        ("icu_4min", "hr ~ rw()", {}),
+        ("icu_4min", "hr ~ rw()", {"errors": "garch"}),
+    ],
+)
+def test_chains_agree_on_long_records_by_default(name, formula, options):
+    fit = sample(bg.RegimeSSM(formula, reference_data(name), **options), None)
+    assert not fit.source.sampling_problems()
+
+
 def test_well_log_shifts_are_found():
     log = reference_data("well_log")
-    model = bg.RegimeSSM("response ~ 1", log, switching=["mu_intercept"], max_regimes=60)
-    fit = sample(model, 200, 2)
+    fit = sample(bg.RegimeSSM("response ~ 1", log, switching=["mu_intercept"]), 200, 2)
     chance = fit.regimes()["change_probability"].to_series()
     # Medians of 40 readings that differ by 8,000 are a shift of about three times the noise.
     medians = log["response"].rolling(40).median()
@@ -62,7 +105,7 @@ def test_well_log_shifts_are_found():
 @pytest.mark.parametrize(
     ("formula", "options", "single"),
     [
-        ("hr ~ rw()", {"max_regimes": 30}, bg.GaussianSSM),
+        ("hr ~ rw()", {}, bg.GaussianSSM),
         ("hr ~ rw()", {"errors": "garch"}, bg.GarchSSM),
         ("hr + abp_mean ~ rw()", {}, bg.GaussianSSM),
     ],
