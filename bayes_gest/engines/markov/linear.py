@@ -43,7 +43,7 @@ from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import RUNS
 
 _SMOOTHING_SWEEPS, _WARM_SWEEPS = 1000, 100
-_MOST_HISTORIES, _LIKELIHOOD_PARTICLES = 256, 100
+_MOST_HISTORIES = 256
 _LEAST_NOISE = 3e-4
 """Noise below this share of the response's scale is lost to rounding beside the usual start."""
 _FITTED_WIDTH = 1e3
@@ -199,7 +199,7 @@ class GaussianMarkov(MarkovEngine):
             if found.terms is None:
                 return Verdict()
             if goes_on:
-                return Verdict(self._particle_likelihood())
+                return Verdict(self._particle_likelihood(values))
             error, times = -found.terms.sum(), self.scored.sum()
             is_small = abs(error) <= tolerance(times)
             return Verdict(
@@ -208,13 +208,13 @@ class GaussianMarkov(MarkovEngine):
 
         return self._likelihood(self._affordable)._replace(check=check)
 
-    def _particle_likelihood(self) -> Likelihood:
+    def _particle_likelihood(self, near: Values | None = None) -> Likelihood:
         return particle_likelihood(
             self._particles,
             self.observations.observed,
             lambda values: self.switched(values).flat_gain,
             self._likelihood(self._affordable),
-            _LIKELIHOOD_PARTICLES,
+            near,
         )
 
     @property
