@@ -81,9 +81,9 @@ def stack_batches[K](
     return result
 
 
-def each_draw(function: Callable[[Values], Array], draws: Draws) -> Array:
+def each_draw(function: Callable[[Values], Array | float], draws: Draws) -> Array:
     """Do as `stack_draws`, for a function that returns one array."""
-    return stack_draws(lambda values: {"": function(values)}, draws)[""]
+    return stack_draws(lambda values: {"": np.asarray(function(values))}, draws)[""]
 
 
 def distinct(draws: Draws) -> Draws:

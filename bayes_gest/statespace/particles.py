@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.statespace.accuracy import in_words, tolerance
 
 RUNS = 6
 # A doubtful verdict is tried again with more particles, unless the runs' sd is hopeless.
@@ -43,15 +42,3 @@ def proven_error(total: float, totals: Callable[[int], Array], allowed: float) -
         if not (abs(error) > allowed and sd < _HOPELESS):
             break
     return 0.0
-
-
-def particle_problem(errors: Array, times: int, slack: float = 1.0) -> str | None:
-    """Word a warning, if the proven errors of a few draws are over ``slack`` tolerances."""
-    errors = errors[errors != 0]
-    if not len(errors) or np.abs(errors).mean() <= slack * tolerance(times):
-        return None
-    return (
-        "The filter that integrates the states out is approximate, and here its log-likelihood is "
-        f"{in_words(errors, times)}, against a particle filter. Do not rank models on a smaller "
-        "difference. The posterior from `fit()` does not depend on this filter."
-    )

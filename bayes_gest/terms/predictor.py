@@ -38,11 +38,12 @@ def _first_values(responses: Array, scale: Scale) -> Array:
     """Return the median of each series' first responses on the link scale, or else its centre."""
     if scale.link is None:
         return scale.centre
-    medians = []
+    medians = np.full(responses.shape[1], np.nan)
     with np.errstate(all="ignore"):
-        for series in responses.T:
+        for index, series in enumerate(responses.T):
             first = series[~np.isnan(series)][:_FIRST]
-            medians.append(scale.link(np.median(first)) if len(first) else np.nan)
+            if len(first):
+                medians[index] = scale.link(np.median(first))
     return np.where(np.isfinite(medians), medians, scale.centre)
 
 

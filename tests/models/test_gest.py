@@ -142,15 +142,11 @@ def test_laplace_and_the_filter_are_exact_for_a_normal_mean():
     params = {"mu_trend_level_sd": 0.02, "mu_trend_slope_sd": 0.001, "sigma": 0.01}
     params |= {"mu_ar_sd": 0.1, "mu_ar_phi": [0.5, -0.2], "mu_ar_drivers": [0.3]}
     assert general.log_likelihood(params) == pytest.approx(exact.log_likelihood(params), abs=1e-8)
-    # The filter has the wide proper start that sampling uses.
-    values, states = exact.engine.parameters.complete(params), general.engine.parts["mu"]
-    y, system = exact.engine.problem(values, exact.engine.observations.values)
-    start = states.proper_start(states.dynamics(values).start)
-    y = y + exact.engine.mu.predictor.level - states.predictor.level
-    known = run_filter(y, system._replace(start_cov=start @ start.T, diffuse=[]))
+    values = exact.engine.parameters.complete(params)
+    known = run_filter(*exact.engine.problem(values, exact.engine.observations.values))
     draws, seen = classics.one_draw(params), general.engine.scored
     np.testing.assert_allclose(
-        general.engine.one_step_density(draws)[0], known.log_density, atol=1e-3
+        general.engine.one_step_density(draws)[0, seen], known.log_density[seen], atol=1e-3
     )
     law = general.engine.one_step(draws)
     np.testing.assert_allclose(law.variance[0, seen], known.variance[seen], rtol=1e-3)

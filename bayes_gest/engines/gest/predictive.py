@@ -178,7 +178,12 @@ class PredictiveFilter:
             # are. But the next shock blurs any detail that is finer than itself.
             widest = np.sqrt(1.0 + self.equation[1] @ row @ row)
             widest += 0.0 if links[name].slope is None else np.inf
-            result.append(Windows(row, widest, resolution.split[name], resolution.most))
+            fineness, part = resolution.split[name], self.structure.dynamic[name]
+            is_open = len(part.diffuse) == 1 and part.start_key not in self.draws
+            if is_open and t == self.response.rows[0]:
+                # A heavy tail spreads the first posterior across its window, however wide that is.
+                fineness /= widening(self.response, name)
+            result.append(Windows(row, widest, fineness, resolution.most))
         return result
 
     def steps(self, ahead: int = 0) -> Iterator[Step]:
