@@ -28,6 +28,8 @@ def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
         tolerance=likelihood.tolerance,
         noise=likelihood.noise,
     )
+    if (terms := likelihood.terms) is not None:
+        objective = objective._replace(terms=lambda x: terms(parameters.constrain(x)[0]))
     if (many := likelihood.many) is not None:
         objective = objective._replace(many=lambda rows: many(parameters.draws_at(rows)))
     # A graph run through NumPy takes about as long as this, however short the series.
@@ -135,12 +137,20 @@ def find_rough_mode(
         scattered = scatter(parameters, start, int(min(3e6 / objective.cost, 16)))
         starts = np.vstack([x, start, (x + start) / 2, scattered])
         x = starts[objective.at_each(starts).argmax()]
+
+    @np.errstate(all="ignore")
+    def terms(points: Array) -> Array:
+        assert objective.terms is not None
+        found = np.array([objective.terms(row) for row in space.free(points)])
+        return np.where(np.isfinite(found), found, -np.inf)
+
     summit = newton_on_stencils(
         lambda points: objective.at_each(space.free(points)),
         space.points(x),
         _first_basis(parameters, space, x, earlier, ~is_held),
         noise=objective.noise,
         cost=objective.cost,
+        terms=terms if objective.terms else None,
         longest=np.where(
             is_bounded, np.where(space.ends + space.zero > 0, 1.0, 3.0 / space.unit), 1e6
         ),
@@ -226,7 +236,8 @@ def maximise(
                 find_mode(parameters, objective, None if failure else _inside(parameters, mode.x)),
                 None,
             )
-    if failure:
+    # A check may excuse a search that ran out of time.
+    if failure and not (verdict.problem and np.isfinite(mode.value)):
         raise NumericalError(f"{failure} {likelihood.advice}")
     if verdict.problem:
         warn(f"This estimate may be unreliable. {verdict.problem}", ConvergenceWarning)

@@ -25,7 +25,8 @@ class Objective(NamedTuple):
     """Roughly the microseconds that one value takes, reckoned from sizes and never measured."""
     tolerance: float = 1e-10
     noise: float = 0.0
-    """Both as for `Likelihood`."""
+    terms: Callable[[Array], Array] | None = None
+    """These three are as for `Likelihood`."""
 
     def at(self, x: Array) -> float:
         """Return the value, or minus infinity where it cannot be computed."""

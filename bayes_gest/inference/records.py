@@ -41,6 +41,8 @@ class Likelihood(NamedTuple):
     """Judges an approximation at some values. It is given None if no maximum was found."""
     method: str | None = None
     """The name of the approximation, if a `check` chooses it."""
+    terms: Callable[[Values], Array] | None = None
+    """Each time's part of ``evaluate``, which spares a costly one most of its Hessian."""
     refined: "Callable[[Values], Verdict] | None" = None
     """Gives the most exact ``value`` at one point, where `check` judges only a maximum's place."""
 

@@ -55,13 +55,32 @@ def _cross_terms(value: float, sides: Array, corners: Array) -> Array:
     return matrix + matrix.T
 
 
+def _outer_product_hessian(by_time: Array, diagonal: Array) -> Array:
+    """Give a measured diagonal the correlations of the times' scores, as BHHH does."""
+    forwards, backwards = np.split(by_time, 2)
+    scores = forwards - backwards
+    sizes = np.sqrt(np.abs(diagonal)) / np.maximum(np.linalg.norm(scores, axis=1), 1e-300)
+    scaled = scores * sizes[:, None]
+    hessian = scaled @ scaled.T
+    np.fill_diagonal(hessian, np.abs(diagonal))
+    return np.asarray(hessian)
+
+
 def newton_on_stencils(
-    heights: Heights, x: Array, basis: Array, *, noise: float, cost: float, longest: Array
+    heights: Heights,
+    x: Array,
+    basis: Array,
+    *,
+    noise: float,
+    cost: float,
+    longest: Array,
+    terms: Callable[[Array], Array] | None = None,
 ) -> Summit:
     """Maximise over ``x + basis @ step``, from a basis of about one standard error.
 
     One height costs ``cost`` microseconds. Where the function is flat, a column of the basis grows
-    to no more than ``longest``, which has a length for each element of x.
+    to no more than ``longest``, which has a length for each element of x. ``terms`` gives each
+    time's part (S, n) of the heights, from which costly cross terms can be had for nothing.
     """
     size = basis.shape[1]
     width = stencil_width(noise)
@@ -79,7 +98,8 @@ def newton_on_stencils(
         points = np.vstack([x + steps, x - steps])
         if cross_cost < _CROSS_BUDGET:
             points = np.vstack([points, _corners(x, steps)])
-        found = heights(points)
+        by_time = terms(points) if terms is not None and cross_cost >= _BUDGET / 6 else None
+        found = heights(points) if by_time is None else by_time.sum(axis=1)
         sides, corners = found[: 2 * size].reshape(2, size), found[2 * size :]
         spent += (len(points) + 2) * cost
         # So steep a fall is far outside the region that a quadratic describes.
@@ -90,7 +110,9 @@ def newton_on_stencils(
         slopes = (sides[0] - sides[1]) / (2 * width)
         hessian = np.diag(2 * value - sides.sum(axis=0)) / width**2
         is_round = (np.abs(np.diag(hessian) - curvatures) < 0.3 + 3 * noise).all()
-        if not is_round and _CROSS_BUDGET <= cross_cost < _BUDGET / 6:
+        if by_time is not None:
+            hessian = _outer_product_hessian(by_time, np.diag(hessian))
+        elif not is_round and _CROSS_BUDGET <= cross_cost < _BUDGET / 6:
             corners = heights(_corners(x, steps))
             spent += cross_cost
         if len(corners):
