@@ -176,7 +176,7 @@ class Responder:
         if sides is not None and self.family.discrete:
             y = np.where(sides < 0, np.floor(y), np.where(sides > 0, np.ceil(y), y))
         self.family.check(y, column=self.name, label=table.label, trials=trials)
-        intervals = self.recording and self.recording.intervals(table, y, self.family)
+        intervals = self.recording.intervals(table, y, self.family) if self.recording else None
         return Response(self.family, y, trials, weights, sides, intervals)
 
     def _sides(self, table: Table, y: Array) -> Array:

@@ -93,14 +93,15 @@ def find_widths(values: Array) -> Widths | None:
     levels = np.unique(seen)
     if len(levels) < 2:
         return None
-    grid = _find_grid(levels)
+    found: Widths | None = _find_grid(levels)
     ladder = _find_ladder(seen)
-    if ladder is None:
-        return grid or _find_heap(seen)
     # A rating table is printed in decimals too, but most values of that grid never occur.
-    if grid is None or np.median(ladder(seen) / grid(seen)) > 1.5:
-        return ladder
-    return grid
+    if ladder and (found is None or np.median(ladder(seen) / found(seen)) > 1.5):
+        found = ladder
+    heap = _find_heap(seen)
+    if heap and (found is None or heap.width > 4 * found(np.array([heap.value]))[0]):
+        return heap
+    return found
 
 
 def _last_place(values: Array, digits: int) -> Array:
@@ -161,7 +162,10 @@ def _find_heap(seen: Array) -> Heap | None:
     levels, counts = np.unique(seen, return_counts=True)
     value = levels[counts.argmax()]
     distances = np.sort(np.abs(seen[seen != value] - value))[:21]
-    if len(distances) < _ENOUGH_LEVELS:
+    # A value beyond all the others, or beside only some, is a fault of the sensor or a code.
+    if len(distances) < _ENOUGH_LEVELS or value in (levels[0], levels[-1]):
+        return None
+    if np.diff(levels)[counts.argmax() - 1 :][:2].max() > 2 * distances[0]:
         return None
     spacing = (distances[-1] - distances[0]) / (len(distances) - 1)
     if distances[0] < max(5.0, 0.1 * counts.max()) * spacing:

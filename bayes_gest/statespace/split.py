@@ -65,8 +65,9 @@ class SplitStates(WhitenedStates):
         self._keys = [f"{self.name}_constant_{field}" for field in _FIELDS]
 
     def no_sites(self) -> Sites:
-        shapes = (self._count, self._count), self._count, (self._count, self.n)
-        return {**super().no_sites(), **dict(zip(self._keys, map(np.zeros, shapes), strict=True))}
+        count = self._count
+        arrays = np.zeros((count, count)), np.zeros(count), np.zeros((count, self.n))
+        return {**super().no_sites(), **dict(zip(self._keys, arrays, strict=True))}
 
     def _moving_dynamics(self, dynamics: Dynamics) -> Dynamics:
         transition, loading, start = (matrix[self._rows] for matrix in dynamics)

@@ -60,6 +60,18 @@ def test_zeros_stand_for_the_space_about_them_if_there_is_one():
     assert find_widths(returns) is None
 
 
+def test_returns_of_a_price_in_ticks_have_a_tick_about_zero():
+    price = np.round(8 * (20 + 0.1 * wandering())) / 8
+    returns = np.diff(np.log(price)).round(6)
+    assert_allclose(find_widths(returns)(np.zeros(1)), 1 / (8 * price.max()), rtol=0.01)
+
+
+def test_a_sensor_stuck_far_from_its_readings_keeps_their_step():
+    values = np.round(500 + wandering(), 1)
+    values[50:90] = 0.0
+    assert_allclose(find_widths(values)(np.zeros(1)), 0.1)
+
+
 def test_only_ties_that_could_shrink_a_scale_count():
     values = np.random.default_rng(0).normal(size=2000)
     assert not has_ties(values) and not has_ties(values.round(2))

@@ -53,8 +53,7 @@ class Response:
         """Mark the times (n,) whose observed value has a probability of its own."""
         if self.family.discrete:
             return np.ones(len(self.y), bool)
-        law = self.family.start(self.y, self.trials)
-        has_atom = self.family.cdf(self.y, **law) > self.family.cdf_below(self.y, **law)
+        has_atom = np.isin(self.y, self.family.support.atoms)
         return np.asarray(has_atom if self.sides is None else has_atom | (self.sides != 0))
 
     @cached_property
