@@ -117,7 +117,7 @@ class Catalogue:
     def _on_scale(self, scale: str) -> Array:
         if scale == "log":
             return np.asarray(FUNCTIONS["log_expm1"](self.y / self._bend))
-        return np.asarray({"plain log": np.log, "sqrt": np.sqrt, "": np.asarray}[scale](self.y))
+        return np.asarray(FUNCTIONS[scale.removeprefix("plain ")](self.y)) if scale else self.y
 
     def _written(self, scale: str) -> str:
         if scale == "log":
@@ -246,10 +246,12 @@ class Catalogue:
         Under a log link its forecasts would have a mean that a few draws decide.
         """
         waves, name = _fourier(seasons), family.replace("_", " ")
-        response, options, mean = self.response, dict[str, Any](family=family), self._seen.mean()
+        response = self.response
+        options: dict[str, Any] = {"family": family}
+        mean = float(self._seen.mean())
         constant = Candidate(GEST, self._formula(response, *waves), options)
         if family == "zero_inflated_negative_binomial":
-            mean = self._seen[self._seen > 0].mean()
+            mean = float(self._seen[self._seen > 0].mean())
         elif family == "zero_adjusted_gamma":
             # An amount has no natural unit, and this one puts its mean where the link bends.
             unit = _rounded(self._seen[self._seen > 0].mean())

@@ -54,7 +54,8 @@ class Closures:
             return cls()
         seen, places = ~np.isnan(y), np.arange(len(y))
         is_trading = (places >= positive[0]) & (places <= positive[-1])
-        is_closed, parts = np.zeros(len(y), bool), []
+        is_closed = np.zeros(len(y), bool)
+        parts: list[tuple[str | float, float, list[int]]] = []
         anchors, anchored = list[int](), 0.0
         for season in seasons:
             if (part := season.parts(table)) is None:
@@ -71,8 +72,12 @@ class Closures:
             is_closed |= seen & np.isin(part, closed) & (y == 0)
         rows = np.flatnonzero(seen & ~is_closed)
         ended, current = [], 0
-        for spell in _spells(y[rows], rows, seasons):
-            if _is_explained(np.isin(places, spell)[seen], covariates[seen]):
+        spells = _spells(y[rows], rows, seasons)
+        later = [row for spell in spells if spell[0] != rows[0] for row in spell]
+        are_marked = _is_explained(np.isin(rows, later), covariates[rows])
+        for spell in spells:
+            is_marked = _is_explained(np.isin(rows, spell), covariates[rows])
+            if is_marked or (are_marked and spell[0] != rows[0]):
                 continue
             is_closed[spell] = True
             if spell[-1] == rows[-1]:

@@ -114,7 +114,7 @@ def _on_scale(
 def _earlier_outliers(adjusted: Array, errors: Array, limit: float) -> tuple[int, int]:
     """Count the outliers after which the series stayed at the new level, and the others."""
     lasted, passed, last = 0, 0, -3
-    for row in np.flatnonzero(np.abs(errors[:-3]) > limit):
+    for row in np.flatnonzero(np.abs(errors[:-3]) > limit).tolist():
         # The return from one outlier is not another.
         if row >= max(last + 3, 3):
             before, after = (

@@ -158,9 +158,10 @@ def test_zeros_that_fall_by_chance_are_seldom_taken_to_last(share):
 
 
 def test_zeros_that_a_covariate_marks_are_left_to_it():
-    is_shut = np.arange(40) >= 30
-    closures, _ = closures_of(~is_shut * (50 + noise(40)), covariates=is_shut[:, None] * 1.0)
-    assert not closures.rows
+    is_shut = np.isin(np.arange(60) // 5, [5, 11])
+    y = ~is_shut * (np.arange(60) >= 8) * (50 + noise(60))
+    closures, _ = closures_of(y, covariates=is_shut[:, None] * 1.0)
+    assert closures.rows == list(range(8))
 
 
 @slow
