@@ -30,7 +30,7 @@ from bayes_gest.kernels.kalman.gaussian import square_root
 if TYPE_CHECKING:
     from bayes_gest.engines.garch.exact import ExactGarchEngine
 
-_TUNE = 150
+_TUNE, _SWEEPS_PER_DRAW = 120, 2
 _SCOUT = Sampling(
     draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False, target_accept=0.8
 )
@@ -228,7 +228,7 @@ class GarchPosterior(Posterior):
     ) -> Run:
         if not self._is_gibbs:
             return super()._run(start, basis, settings, asked)
-        settings = settings._replace(tune=asked.tune or _TUNE)
+        settings = settings._replace(tune=asked.tune or _TUNE, thin=_SWEEPS_PER_DRAW * asked.thin)
         conditioning = self._compiled_conditioning(basis)
         return self._interleave(lambda seed: self._tamed(start(seed)), conditioning, settings)
 

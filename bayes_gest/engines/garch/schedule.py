@@ -16,7 +16,7 @@ _AT_ONSETS = np.array([MIRROR, MIRROR, REFLECT])
 _WHERE_SLOW = np.array([WALK, WALK, REFLECT])
 _SHARED_BURSTS = 5
 """Several series must cross their data at once, which takes so many times as many tries."""
-SWEEPS_PER_PLAN = 10
+SWEEPS_PER_PLAN = 25
 """Drawing the bumps costs about as much as trying them, so the same ones serve a few sweeps."""
 
 
@@ -63,10 +63,10 @@ class Schedule:
         ]
         # A narrow bump can carry the path far only if the states' memory is short.
         shares = whitened.states.p * determined / max(determined.sum(), 0.05)
-        onsets = _at_most(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 3, self._n / 3)
+        onsets = _at_most(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 2, self._n / 2)
         if whitened.states.p > 1:
             onsets *= _SHARED_BURSTS
-        slow = _at_most(4 * np.clip(trouble.slowness - 1, 0, 10), self._n / 2)
+        slow = _at_most(2 * np.clip(trouble.slowness - 1, 0, 8) ** 2, self._n / 2)
         self._onsets, self._slow = np.outer(onsets, shares), np.outer(slow, shares)
 
     def _scan(self, half: int, column: int, rng: Rng) -> Array:
@@ -89,8 +89,8 @@ class Schedule:
         tables, frequencies = [np.zeros((0, 6), np.int64)], [np.zeros(0)]
         for column in range(self._columns):
             halves = 2 ** np.arange(int(np.log2(self._reaches[column])) + 1)
-            # The narrow bumps cost least, and do most for the parameters, so they come twice.
-            parts = [self._scan(half, column, rng) for half in (*halves[:3], *halves)]
+            # The narrowest bumps cost least, and do most for the parameters, so they come twice.
+            parts = [self._scan(half, column, rng) for half in (1, *halves)]
             parts.append(self._lopsided(self._onsets[:, column], (2, 8), _AT_ONSETS, rng))
             parts.append(self._lopsided(self._slow[:, column], (1, 9), _WHERE_SLOW, rng))
             table = np.vstack(parts)

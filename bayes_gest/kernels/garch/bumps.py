@@ -93,9 +93,16 @@ class _Work(NamedTuple):
 
     bump: Vector
     shocks: Vector
-    signal: Matrix
-    rows: Stacks
-    """(2, lags + n, p, _NEWS + lags)"""
+    signal: Vector
+    """(n, p), flat."""
+    rows: Vector
+    """The records of the current path and of the trial, as `_place` lays them out."""
+
+
+@inlined
+def _is_simple(errors: Errors) -> bool:
+    """Tell whether one series has GARCH(1, 1) or ARCH(1) errors, with no premium."""
+    return bool(errors.pending.size == 1 and errors.kind == GARCH and errors.shape[0, 1] == 0.0)
 
 
 @inlined
@@ -111,18 +118,24 @@ def _log_kernel(errors: Errors, e: float) -> float:
 
 
 @inlined
+def _place(side: int, t: int, i: int, p: int, lags: int) -> int:
+    """Locate the record of a time and a series. Known sizes then cost no multiplications."""
+    return ((2 * (t + lags) + side) * p + i) * (_NEWS + lags)
+
+
+@inlined
 def _recur(
-    errors: Errors, rows: Stacks, side: int, t: int, p: int, lags: int, kind: int, premium: float
-) -> None:
-    """Fill in a time from its residuals. GARCH's density leaves out the log of the variance."""
-    now, density = np.uintp(t + lags), 0.0
-    power = errors.shape[0, 0]
+    errors: Errors, rows: Vector, side: int, t: int, p: int, lags: int, kind: int, premium: float
+) -> float:
+    """Fill in a time from its residuals. Returns its density, which for GARCH lacks log g."""
+    density, power = 0.0, errors.shape[0, 0]
     is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
     for i in range(p):
+        now = _place(side, t, i, p, lags)
         g = errors.level[i, np.uintp(t if errors.level.shape[1] > 1 else 0)]
         for j in range(lags):
-            g += rows[side, now - np.uintp(j + 1), i, _NEWS + j]
-        z, sd = rows[side, now, i, _RESIDUAL], 0.0
+            g += rows[np.uintp(_place(side, t - 1 - j, i, p, lags) + _NEWS + j)]
+        z, sd = rows[np.uintp(now + _RESIDUAL)], 0.0
         is_seen = not math.isnan(z)
         if is_plain:
             density = -0.5 * z * z / g if is_seen else 0.0
@@ -130,21 +143,32 @@ def _recur(
             log_sd = 0.0 if kind == GARCH else log_sd_of(g, kind, power)
             sd = math.sqrt(g) if kind == GARCH else math.exp(log_sd)
             z -= premium * sd
-            rows[side, now, i, _STANDARDISED] = z / sd if is_seen else 0.0
+            rows[np.uintp(now + _STANDARDISED)] = z / sd if is_seen else 0.0
             if is_seen and errors.family != NORMAL:
                 density += _log_kernel(errors, z / sd)
             if is_seen:
                 density -= log_sd
-        rows[side, now, i, _G] = g
+        rows[np.uintp(now + _G)] = g
         for j in range(lags):
-            rows[side, now, i, _NEWS + j] = added(g, sd, z, errors.weights[i], j, kind, power)
+            rows[np.uintp(now + _NEWS + j)] = added(g, sd, z, errors.weights[i], j, kind, power)
     if errors.family == NORMAL and not is_plain:
         pattern = np.uintp(errors.patterns[np.uintp(t)])
         for i in range(p):
             for k in range(p):
-                product = rows[side, now, i, _STANDARDISED] * rows[side, now, k, _STANDARDISED]
+                product = rows[np.uintp(_place(side, t, i, p, lags) + _STANDARDISED)]
+                product *= rows[np.uintp(_place(side, t, k, p, lags) + _STANDARDISED)]
                 density -= 0.5 * errors.precisions[pattern, i, k] * product
-    rows[side, now, 0, _DENSITY] = density
+    rows[np.uintp(_place(side, t, 0, p, lags) + _DENSITY)] = density
+    return density
+
+
+@inlined
+def _copy_times(rows: Vector, source: int, first: int, end: int, p: int, lags: int) -> None:
+    """Copy some times' records to the other side."""
+    for t in range(first, end):
+        old, new = _place(source, t, 0, p, lags), _place(1 - source, t, 0, p, lags)
+        for k in range(p * (_NEWS + lags)):
+            rows[np.uintp(new + k)] = rows[np.uintp(old + k)]
 
 
 @inlined
@@ -162,24 +186,25 @@ def _try_errors(
     """
     (first, end), (p, lags, kind, premium) = window, form
     rows, n = work.rows, len(work.bump)
-    for row in range(first, first + lags):
-        for i in range(p):
-            for j in range(_NEWS, _NEWS + lags):
-                rows[_TRIAL, np.uintp(row), i, j] = rows[_CURRENT, np.uintp(row), i, j]
+    _copy_times(rows, _CURRENT, first - lags, first, p, lags)
     change, ratio, quiet, t = 0.0, 1.0, 0, first
     while t < n and quiet < lags:
-        now = np.uintp(t + lags)
         for i in range(p):
-            moved = height * work.signal[np.uintp(t), i] if t < end else 0.0
-            rows[_TRIAL, now, i, _RESIDUAL] = rows[_CURRENT, now, i, _RESIDUAL] - moved
-        _recur(errors, rows, _TRIAL, t, p, lags, kind, premium)
-        change += rows[_TRIAL, now, 0, _DENSITY] - rows[_CURRENT, now, 0, _DENSITY]
+            residual = rows[np.uintp(_place(_CURRENT, t, i, p, lags) + _RESIDUAL)]
+            if t < end:
+                residual -= height * work.signal[np.uintp(t * p + i)]
+            rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _RESIDUAL)] = residual
+        change += _recur(errors, rows, _TRIAL, t, p, lags, kind, premium)
+        change -= rows[np.uintp(_place(_CURRENT, t, 0, p, lags) + _DENSITY)]
         is_quiet = t >= end
         for i in range(p):
-            old, new = rows[_CURRENT, now, i, _G], rows[_TRIAL, now, i, _G]
-            if abs(new - old) > _FORGOTTEN * (1.0 if kind == EGARCH else old):
-                is_quiet = False
-            if kind == GARCH and not math.isnan(rows[_CURRENT, now, i, _RESIDUAL]):
+            current = _place(_CURRENT, t, i, p, lags)
+            old, new = (
+                rows[np.uintp(current + _G)],
+                rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _G)],
+            )
+            is_quiet &= not abs(new - old) > _FORGOTTEN * (1.0 if kind == EGARCH else old)
+            if kind == GARCH and not math.isnan(rows[np.uintp(current + _RESIDUAL)]):
                 ratio *= new / old
         if not 1e-100 < ratio < 1e100:  # one logarithm serves many steps
             change -= 0.5 * math.log(ratio)
@@ -188,10 +213,7 @@ def _try_errors(
         t += 1
     change -= 0.5 * math.log(ratio)
     if threshold < change < math.inf:
-        for row in range(first + lags, t + lags):
-            for i in range(p):
-                for j in range(_NEWS + lags):
-                    rows[_CURRENT, np.uintp(row), i, j] = rows[_TRIAL, np.uintp(row), i, j]
+        _copy_times(rows, _TRIAL, first, t, p, lags)
     return change
 
 
@@ -209,17 +231,18 @@ def _lay_out(
         hill = share * share * (3.0 - 2.0 * share)
         work.bump[np.uintp(t)] = hill * math.cos(frequency * (t - peak)) if frequency else hill
     for t in range(first, min(end + length, n)):
-        now = np.uintp(t)
-        when = now if len(pulses.signals) > 1 else np.uintp(0)
-        work.shocks[now] = 0.0
-        for i in range(p):
-            work.signal[now, i] = 0.0
+        when = np.uintp(t if len(pulses.signals) > 1 else 0)
+        shock = 0.0
         for k in range(length + 1):
             if first <= t - k < end:
-                size = work.bump[np.uintp(t - k)]
-                work.shocks[now] += pulses.coefficients[j, k] * size
-                for i in range(p if k < length else 0):
-                    work.signal[now, i] += pulses.signals[when, j, k, i] * size
+                shock += pulses.coefficients[j, k] * work.bump[np.uintp(t - k)]
+        work.shocks[np.uintp(t)] = shock
+        for i in range(p):
+            signal = 0.0
+            for k in range(length):
+                if first <= t - k < end:
+                    signal += pulses.signals[when, j, k, i] * work.bump[np.uintp(t - k)]
+            work.signal[np.uintp(t * p + i)] = signal
     return first, min(end + length, n)
 
 
@@ -249,9 +272,10 @@ def _site_terms(path: Path, work: _Work, first: int, end: int, p: int) -> tuple[
     for t in range(first, end):
         now = np.uintp(t)
         for i in range(p):
-            slope += work.signal[now, i] * path.pull[now, i]
+            signal = work.signal[np.uintp(t * p + i)]
+            slope += signal * path.pull[now, i]
             for k in range(p):
-                precision += work.signal[now, i] * path.weight[now, i, k] * work.signal[now, k]
+                precision += signal * path.weight[now, i, k] * work.signal[np.uintp(t * p + k)]
     return slope, precision
 
 
@@ -275,7 +299,8 @@ def _add_bump(
             path.shocks[np.uintp(starting + (t - 1) * shocks + k)] += change
         for i in range(p):
             for k in range(p):
-                path.pull[now, i] -= height * path.weight[now, i, k] * work.signal[now, k]
+                moved = height * work.signal[np.uintp(t * p + k)]
+                path.pull[now, i] -= path.weight[now, i, k] * moved
 
 
 @step
@@ -301,7 +326,7 @@ def _make_moves(
     is_scalar: bool,
 ) -> float:
     p, shocks = (1, 1) if is_scalar else (path.pull.shape[1], pulses.directions.shape[1])
-    is_simple = errors.pending.size == 1 and errors.kind == GARCH and errors.shape[0, 1] == 0.0
+    is_simple = _is_simple(errors)
     # Each move is reversible, and with the order left to chance so is the whole sweep.
     is_backwards = rng.random() < 0.5
     total = 0.0
@@ -360,15 +385,18 @@ def add_bumps(
     """
     n, p = path.residuals.shape
     lags = errors.pending.shape[1]
-    rows = np.zeros((2, lags + n, p, _NEWS + lags))
+    rows = np.zeros(_place(0, n, 0, p, lags))
     for i in range(p):
         for j in range(lags):
-            rows[_CURRENT, lags - 1, i, _NEWS + j] = errors.pending[i, j]
+            rows[_place(_CURRENT, -1, i, p, lags) + _NEWS + j] = errors.pending[i, j]
     for t in range(n):
         for i in range(p):
-            rows[_CURRENT, lags + t, i, _RESIDUAL] = path.residuals[t, i]
-        _recur(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
-    work = _Work(np.zeros(n), np.zeros(n), np.zeros((n, p)), rows)
+            rows[_place(_CURRENT, t, i, p, lags) + _RESIDUAL] = path.residuals[t, i]
+        if _is_simple(errors):
+            _recur(errors, rows, _CURRENT, t, 1, 1, GARCH, 0.0)
+        else:
+            _recur(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
+    work = _Work(np.zeros(n), np.zeros(n), np.zeros(n * p), rows)
     # The same code is compiled twice: loops over one state cost several times their arithmetic.
     if p == 1 and pulses.directions.size == 1 and pulses.lengths[0] == 1:
         return _make_moves(path, errors, pulses, work, bumps, frequencies, rng, True)

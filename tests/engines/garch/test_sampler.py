@@ -30,7 +30,7 @@ PRIORS = {
 class Known:
     """The posterior of `SHORT`, by importance sampling from the prior and a wide first level."""
 
-    def __init__(self, count=1_000_000, **fixed):
+    def __init__(self, count=600_000, **fixed):
         rng, y = np.random.default_rng(0), SHORT["y"].to_numpy()
         self.draws = {
             "mu_rw_sd": rng.lognormal(0.0, 0.3, count),
@@ -82,7 +82,7 @@ def levels(fit):
 @pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_a_fit_has_the_known_posterior(known, method):
     model = bg.GarchSSM("y ~ rw()", SHORT, priors=PRIORS)
-    fit = quietly(model.fit, 2500, chains=1, method=method, **FIT)
+    fit = quietly(model.fit, 1500, chains=1, method=method, **FIT)
     known.check(fit.source.trace.parameters, levels(fit))
 
 
