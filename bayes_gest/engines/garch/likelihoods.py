@@ -16,12 +16,14 @@ from bayes_gest.statespace.correction import particle_likelihood
 
 QUADRATURE = "quadrature"
 
-_MOST_LOSS = 0.15
+_MOST_LOSS = 0.25
 """In tolerances: how far below the true maximum an estimate may lie."""
 _ROUGHNESS = 0.002
 """By about so many nats a sum of several cells jumps, as faint branches come and go."""
-# Seconds of counted work: for a quick Hessian, and at most for a gradient.
-_QUICK_HESSIAN = 8.0
+_RIPPLE = 0.005
+"""A sum's error ripples by about this share of itself, as the cells move with the parameters."""
+# Seconds of counted work: for a run that is maximised finely, and at most for a gradient.
+_QUICK_RUN = 0.005
 _SLOWEST_GRADIENT = 20.0
 
 
@@ -33,15 +35,18 @@ class Likelihoods:
         self.parameters = parameters
         self.example = surveys.filter_at(parameters.constrain(parameters.start())[0])
 
-    def of_sum(self, resolution: GaussianSum = LADDER[0]) -> Likelihood:
-        """Return the likelihood by one Gaussian sum."""
+    def of_sum(self, resolution: GaussianSum = LADDER[0], error: float = 0.0) -> Likelihood:
+        """Return the likelihood by one Gaussian sum, which is about ``error`` nats out."""
+        seconds = self.example.seconds(resolution)
+        # The size of an error, which EGARCH and APARCH feel, has a kink at 0.
+        is_rough = self.example.variances.kind != GARCH or seconds > _QUICK_RUN
+        noise = float(np.clip(_RIPPLE * error, _ROUGHNESS, 0.3))
         return Likelihood(
             lambda values: self.surveys.filter_at(values).total(resolution),
-            cost=1e6 * self.example.seconds(resolution),
+            cost=1e6 * seconds,
             exact=False,
-            # The size of an error, which EGARCH and APARCH feel, has a kink at 0.
-            tolerance=1e-5 if self.example.variances.kind == GARCH else 3e-3,
-            noise=_ROUGHNESS if resolution.cells > 1 else 0.0,
+            tolerance=3e-3 if is_rough else 1e-5,
+            noise=noise if resolution.cells > 1 else 0.0,
             check=lambda values: self._check(resolution, values),
             refined=self._value,
         )
@@ -85,10 +90,10 @@ class Likelihoods:
     def _check(self, resolution: GaussianSum, values: Values | None) -> Verdict:
         """Judge whether a sum has placed the maximum well."""
         is_first = resolution == LADDER[0]
-        is_quick = self.parameters.size**2 * self.example.seconds(LADDER[2]) <= _QUICK_HESSIAN
-        finer = LADDER[2] if is_first and is_quick else _after(resolution)
+        finer = _after(resolution)
         if values is None:
-            return Verdict(self.of_sum(finer) if is_first and self._is_affordable(finer) else None)
+            goes_on = finer.cells <= 9 and self._is_affordable(finer)
+            return Verdict(self.of_sum(finer) if goes_on else None)
         survey = self.surveys.at(as_draw(values))
         if finer not in survey.densities:
             survey.settle()
@@ -96,12 +101,15 @@ class Likelihoods:
         loss = 0.0
         if finer in errors and errors[resolution] > PASSES * survey.allowed:
             if is_first and self._is_affordable(finer):
-                return Verdict(self.of_sum(finer))
+                # Three cells are little better than one, and serve only if five are too slow.
+                if LADDER[2] in errors and self._is_affordable(LADDER[2]):
+                    finer = LADDER[2]
+                return Verdict(self.of_sum(finer, errors[finer]))
             # The finer sum shows only a part of the error, and so only a part of its slope.
             shown = np.clip(1 - errors[finer] / errors[resolution], 0.5, 1.0)
             loss = self._loss(resolution, finer, values) / shown**2
             if loss > _MOST_LOSS * survey.allowed and self._is_affordable(finer):
-                return Verdict(self.of_sum(finer))
+                return Verdict(self.of_sum(finer, errors[finer]))
 
         verdict = self._value(values)
         # Particles are too noisy to give slopes cheaply, so the size of their correction decides.
