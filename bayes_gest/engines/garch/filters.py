@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.garch.errors import GarchErrors
@@ -17,6 +18,7 @@ from bayes_gest.kernels.garch.problem import GRID, Predictions, StateEquation, V
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import Garch
+from bayes_gest.ops.matrices import with_noise
 from bayes_gest.statespace import States
 from bayes_gest.terms.term import WIDE
 
@@ -146,6 +148,8 @@ class ExactFilter:
     variances: Variances
     volume: float = 0.0
     """What turns its log-likelihood into that of a flat start."""
+    diffuse: LinearSystem | None = None
+    """The system with that flat start, if it has one."""
 
     @classmethod
     @np.errstate(all="ignore")
@@ -161,7 +165,7 @@ class ExactFilter:
             mean, cov, volume = _nearly_flat(y, system, _first_variances(variances), mu, values)
         arrays = system.design, system.transition, system.state_cov, system.drift
         equation = StateEquation(*map(_own, (*arrays, np.vstack([cov, mean]))))
-        return cls(_own(y), equation, variances, volume)
+        return cls(_own(y), equation, variances, volume, system if len(system.diffuse) else None)
 
     @property
     def states(self) -> int:
@@ -253,7 +257,22 @@ class ExactFilter:
             laws = laws[shares != 0, :, :-p]
             ending = Ending(shares[shares != 0], laws[:, -1], laws[:, : -p - 1])
         out.log_density[np.isnan(self.y).all(axis=1).argmin()] += self.volume
+        if self.diffuse is not None and self.is_gaussian:
+            out = self._from_flat_start(self.diffuse, out)
         return out, ending
+
+    def _from_flat_start(self, system: LinearSystem, found: Predictions) -> Predictions:
+        """Predict again by the Kalman filter, which given known variances needs no stand-in."""
+        sd = np.sqrt(found.error_variance)
+        cov = sd[:, :, None] * self.variances.corr * sd[:, None, :]
+        system = with_noise(system, cov, self.y.shape[1], self.states)
+        log_density, innovation, variance = gaussian.run_filter(
+            self.y - self.variances.premium * sd, system
+        )[:3]
+        cdf = ndtr(innovation / np.sqrt(variance))
+        return found._replace(
+            log_density=log_density, innovation=innovation, variance=variance, cdf=cdf
+        )
 
     def total(self, resolution: Resolution) -> float:
         """Return the log-likelihood."""

@@ -48,6 +48,7 @@ class Likelihoods:
             tolerance=3e-3 if is_rough else 1e-5,
             noise=noise if resolution.cells > 1 else 0.0,
             check=lambda values: self._check(resolution, values),
+            terms=lambda values: self.surveys.filter_at(values).run(resolution)[0].log_density,
             refined=self._value,
         )
 
@@ -56,6 +57,15 @@ class Likelihoods:
         particles = particles_of(self.surveys.filter_at, self.example)
         rows = ~np.isnan(self.example.y).all(axis=1)
         return particle_likelihood(particles, rows, lambda _: 0.0, self.of_sum())
+
+    def _out_of_time(self, likelihood: Likelihood) -> Verdict:
+        """Excuse a search that found no maximum, if it was too slow to go far."""
+        if 2e-6 * self.parameters.size * likelihood.cost < _SLOWEST_GRADIENT / 20:
+            return Verdict()
+        return Verdict(
+            problem="The likelihood was still rising when the time for its search ran out. Fix "
+            "some parameters in `priors`, or use `fit()`, which needs no such search."
+        )
 
     def _is_affordable(self, resolution: GaussianSum) -> bool:
         """Tell whether a search can use a sum. One series can always have a few cells."""
@@ -92,8 +102,9 @@ class Likelihoods:
         is_first = resolution == LADDER[0]
         finer = _after(resolution)
         if values is None:
-            goes_on = finer.cells <= 9 and self._is_affordable(finer)
-            return Verdict(self.of_sum(finer) if goes_on else None)
+            if finer.cells <= 9 and self._is_affordable(finer):
+                return Verdict(self.of_sum(finer))
+            return self._out_of_time(self.of_sum(resolution))
         survey = self.surveys.at(as_draw(values))
         if finer not in survey.densities:
             survey.settle()
