@@ -38,17 +38,19 @@ PASSES = 0.5
 
 # A sum's error falls as the square of its cells, so about this share of its last change is left.
 _LEFT = 0.8
-# In tolerances: the error left at which no finer sum is tried.
+# In tolerances: the error left at which no finer sum is tried, and at which the slowest are.
 _SETTLED = 0.2
+_NEARLY_FAILS = 0.7
 # Sums with fewer cells may agree by luck.
 _TRUSTED_CELLS = 9
 _MOST_NUMBERS = 2e7
 _CHECKED_DRAWS = 3
 _FEWEST_DRAWS = 100
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
-_FREE_SECONDS = 0.1
-_DRAW_SECONDS = 0.6
+_QUICK_SECONDS = 0.1
+_DRAW_SECONDS = 1.0
 _CHECK_SECONDS = 10.0
+_LAST_SECONDS = 25.0
 _SCORING_SECONDS = 10.0
 
 
@@ -72,7 +74,7 @@ def _size(errors: Array) -> float:
 
 def unchecked(filter_: ExactFilter) -> GaussianSum:
     """Return a sum that is fine enough for most data, for an engine that has not been checked."""
-    return _finest_within(filter_, _DRAW_SECONDS / 10, LADDER[:5])
+    return _finest_within(filter_, _QUICK_SECONDS, LADDER[:5])
 
 
 def _finest_within(
@@ -115,7 +117,7 @@ class Survey:
         self.densities: dict[GaussianSum, Array] = {}
         self.left = 0.0 if self.is_gaussian else np.inf
         self._filters = filters
-        self._refine(2 * _DRAW_SECONDS)
+        self._refine(_DRAW_SECONDS)
 
     @np.errstate(all="ignore")
     def _refine(self, seconds: float) -> None:
@@ -131,6 +133,8 @@ class Survey:
     def settle(self) -> None:
         """Go on to the slow sums too, if the quick ones have not settled."""
         self._refine(_CHECK_SECONDS)
+        if self.left > _NEARLY_FAILS * self.allowed:
+            self._refine(_LAST_SECONDS)
 
     def _is_worth_trying(self, resolution: GaussianSum, most_seconds: float) -> bool:
         seconds = self.example.seconds(resolution)
@@ -138,9 +142,9 @@ class Survey:
             return False
         if self.example.numbers(resolution) > _MOST_NUMBERS:
             return False
-        if seconds < _FREE_SECONDS and resolution.cells <= 25:
+        if seconds < _QUICK_SECONDS and resolution.cells <= 25:
             return True
-        if resolution.cells <= _TRUSTED_CELLS and seconds < 2 * _DRAW_SECONDS:
+        if resolution.cells <= _TRUSTED_CELLS and seconds < _DRAW_SECONDS:
             return True
         return self.left > _SETTLED * self.allowed
 
@@ -166,7 +170,22 @@ class Survey:
         if len(self.finest) == 1:
             return chosen
         passing = [each for each, error in self.errors.items() if error <= PASSES * self.allowed]
-        return min([chosen, *passing])
+        # Short of a slow sum, one will do whose error is much the same at every draw.
+        quick = _finest_within(self.example, _QUICK_SECONDS, tuple(self.densities))
+        steady = [
+            each
+            for each in self.densities
+            if each >= quick and self._spread(each) <= _SETTLED * self.allowed
+        ]
+        return min([chosen, *passing, *steady])
+
+    def _spread(self, resolution: GaussianSum) -> float:
+        """Return the error that is left in a sum once its mean error is taken off."""
+        gaps = self.finest - self.densities[resolution]
+        if len(gaps) == 1:
+            return 0.0
+        # What varies between draws at each time would add to WAIC's penalty.
+        return float(np.hypot(gaps.sum(axis=1).std(ddof=1), gaps.var(axis=0, ddof=1).sum()))
 
     def _by_particles(self, chosen: GaussianSum, correction: Array | None) -> Correction:
         def density(values: Values) -> Array:
@@ -190,7 +209,7 @@ class Survey:
         if self.is_gaussian or not np.isfinite(gaps).all():
             return Choice(chosen, None, chosen, most_draws, None)
         correction = gaps.mean(axis=0)
-        left = float(np.hypot(self.left, np.abs((gaps - correction).sum(axis=1)).mean()))
+        left = float(np.hypot(self.left, self._spread(chosen)))
         is_settled = left <= self.allowed
         is_trusted = max(self.densities).cells >= _TRUSTED_CELLS
         if is_settled and is_trusted and not self.example.has_more_than_cells_show:
