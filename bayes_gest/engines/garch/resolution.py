@@ -46,11 +46,13 @@ _TRUSTED_CELLS = 9
 _MOST_NUMBERS = 2e7
 _CHECKED_DRAWS = 3
 _FEWEST_DRAWS = 100
+_LAST_DRAWS = 64
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
 _QUICK_SECONDS = 0.1
 _DRAW_SECONDS = 1.0
+_LAST_DRAW_SECONDS = 2.5
 _CHECK_SECONDS = 10.0
-_LAST_SECONDS = 25.0
+_LAST_SECONDS = 30.0
 _SCORING_SECONDS = 10.0
 
 
@@ -177,6 +179,8 @@ class Survey:
             for each in self.densities
             if each >= quick and self._spread(each) <= _SETTLED * self.allowed
         ]
+        if self._spread(chosen) > _NEARLY_FAILS * self.allowed:
+            chosen = _finest_within(self.example, _LAST_DRAW_SECONDS, tuple(self.densities))
         return min([chosen, *passing, *steady])
 
     def _spread(self, resolution: GaussianSum) -> float:
@@ -204,7 +208,9 @@ class Survey:
         """The filters for all the draws, checked by particles where the sums leave a doubt."""
         self.settle()
         chosen = self._cheapest()
-        most_draws = max(int(_SCORING_SECONDS / self.example.seconds(chosen)), _FEWEST_DRAWS)
+        each = self.example.seconds(chosen)
+        fewest = _FEWEST_DRAWS if each <= _DRAW_SECONDS else _LAST_DRAWS
+        most_draws = max(int(_SCORING_SECONDS / each), fewest)
         gaps = self.finest - self.densities[chosen]
         if self.is_gaussian or not np.isfinite(gaps).all():
             return Choice(chosen, None, chosen, most_draws, None)
