@@ -26,6 +26,7 @@ def flat_walk(y, sd, density, grid):
     return total
 
 
+@pytest.mark.slow
 def test_binary_responses_have_the_estimate_and_the_error_of_a_grid():
     setting = hard.bernoulli(3.0, n=150)
     model = bg.GEST("y ~ rw()", pd.DataFrame({"y": setting.y}), family="bernoulli")
