@@ -35,7 +35,7 @@ def assert_runs_give(runs, expected, besides=0.0):
 
 def test_omars_filter_states_its_error():
     data = simulate_level(300, 0, **WILD)
-    engine, draw = bg.GarchSSM("y ~ rw()", data).engine, one_draw(WILD)
+    engine, draw = bg.GarchSSM("y ~ rw()", data, likelihood="filter").engine, one_draw(WILD)
     right = particle_filter(data["y"].to_numpy(), WILD, 10_000, 0)[0][1:].sum()
     error = engine.one_step_density(draw)[0, 1:].sum() - right
     (problem,) = engine.fit_problems(draw)
@@ -49,24 +49,30 @@ def test_omars_filter_states_its_error():
 
 def test_ordinary_series_do_not_warn_when_fitted():
     for seed in range(10):
-        engine = bg.GarchSSM("y ~ rw()", simulate_level(500, seed, **MILD)).engine
+        engine = bg.GarchSSM(
+            "y ~ rw()", simulate_level(500, seed, **MILD), likelihood="filter"
+        ).engine
         assert not engine.fit_problems(one_draw(MILD))
 
 
 def test_the_heart_rates_warn():
     with pytest.warns(bg.ConvergenceWarning, match='too low.*likelihood="exact"'):
-        bg.GarchSSM("hr ~ rw()", reference_data("icu_4min").reset_index(drop=True)).mle()
+        bg.GarchSSM(
+            "hr ~ rw()", reference_data("icu_4min").reset_index(drop=True), likelihood="filter"
+        ).mle()
 
 
 def test_regimes_add_up_the_error_of_each():
     first, second = simulate_level(200, 1, **MILD), simulate_level(300, 0, **WILD)
     data = pd.concat([first, second + first.iloc[-1]], ignore_index=True)
     params = {name: [MILD[name], WILD[name]] for name in MILD}
-    options = {"errors": "garch", "regimes": 2, "switching": list(MILD)}
+    options = {"errors": "garch", "likelihood": "filter", "regimes": 2, "switching": list(MILD)}
     engine = bg.RegimeSSM("y ~ rw()", data, **options).engine
     (problem,) = engine.fit_problems(complete(engine, params | {"change_points": [200]}))
     error = sum(
-        bg.GarchSSM("y ~ rw()", part).engine.one_step_density(one_draw(own))[0, 1:].sum()
+        bg.GarchSSM("y ~ rw()", part, likelihood="filter")
+        .engine.one_step_density(one_draw(own))[0, 1:]
+        .sum()
         - particle_filter(part["y"].to_numpy(), own, 10_000, 0)[0][1:].sum()
         for part, own in ((first, MILD), (second, WILD))
     )
