@@ -130,6 +130,26 @@ class Charts:
         locate(self.atlas, start, stop, self.jumps.problem.switching, shared, root, free)
         self.chart(free, start, stop, present)
 
+    def check_step(self, start: int, stop: int, present: Regimes) -> bool:
+        """Tell whether a segment's step from its best entry gains what it promises.
+
+        If not, that entry's information is raised, so that its steps are shorter.
+        """
+        atlas, shared = self.atlas, present.free[0]
+        free, root = shared.copy(), np.zeros((len(shared), len(shared)))
+        own = self.jumps.problem.switching
+        entry, promised = locate(atlas, start, stop, own, shared, root, free)
+        if not promised > _CLEAR:
+            return True
+        before, after = (
+            self._profile(values, start, present)[np.r_[0, 1 + start : 1 + stop]].sum()
+            for values in (np.r_[atlas.points[entry, :own], shared[own:]], free)
+        )
+        if after - before > promised - _CLEAR:
+            return True
+        atlas.information[entry] *= 4.0
+        return False
+
     def scan(self) -> Array:
         """Weigh each time by how much better two entries fit its two sides than one does."""
         atlas = self.atlas

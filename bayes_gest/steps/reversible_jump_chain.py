@@ -21,6 +21,9 @@ TUNE = 300
 _ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
 """The shares of the warm-up after which the proposals are revised."""
 _RANDOM_SEGMENTS = 8
+_POWER, _ROUGH_POWER = 0.8, 0.05
+"""Of the evidence, in cuts that explore. Too few regimes are long, and so are judged roughly."""
+_MOST_TABLES = 4
 _FIRST_BLOCK = 32
 _GUIDING_PATHS, _SWEEPS_BETWEEN_PATHS = 4, 4
 _PATH_ACCEPTANCE = 0.6
@@ -118,10 +121,14 @@ class Chain:
     def _is_full(self, count: int) -> bool:
         return bool(count == self.jumps.counts[-1])
 
+    def _is_counted(self, count: int) -> bool:
+        """Tell whether cuts of the whole series must keep the number of regimes."""
+        return self._is_full(count) and count - 1 <= MOST_COUNTED
+
     def _chart(self, count: int) -> None:
         """Chart the present regimes, some random segments, and those that the table favours."""
         charts, shortest = self._charts, self.problem.min_length
-        charts.make_room(count)
+        charts.make_room(2 * count if self._is_counted(count) else count)
         if self._paths:
             charts.guide_by(list(self._paths), self.state)
         present = self._segments()
@@ -133,10 +140,15 @@ class Chain:
             start = int(self.rng.integers(self.n - length + 1))
             others.append((start, start + length))
         if len(self._cuts.evidence):
-            is_counted = self._is_full(count) and count - 1 <= MOST_COUNTED
-            chances, favoured = explore(self._cuts, count - 1 if is_counted else None, self.rng)
-            self._explored = 0.5 * self._explored + chances
-            others += [segment for segment in favoured if segment not in present][: count + 4]
+            self._explored *= 0.5
+            # Cuts with any number find the exact times of changes that a counted one may need.
+            trials: list[tuple[int | None, float]] = [(None, _POWER)]
+            if self._is_counted(count):
+                trials += [(count - 1, _POWER), (count - 1, _ROUGH_POWER)]
+            for changes, power in trials:
+                chances, favoured = explore(self._cuts, changes, power, self.rng)
+                self._explored += chances
+                others += [x for x in favoured if x not in present + others][: count + 4]
         for segment in others + present:
             charts.chart_fitted(*segment, self.state)
 
@@ -154,8 +166,17 @@ class Chain:
         if not allowed.any():
             return np.ones(self.n)
         atlas, shared = self._charts.atlas, self.state.free[0]
-        self._cuts = tabulate_cuts(self.problem, atlas, weights, count, shared)
+        for _ in range(_MOST_TABLES):
+            self._cuts = tabulate_cuts(self.problem, atlas, weights, count, shared)
+            if not self._is_counted(count) or self._best_cut_holds(count):
+                break
         return np.cumsum(weights) / np.sum(weights)
+
+    def _best_cut_holds(self, count: int) -> bool:
+        """Check the regimes that the table favours. One overrated would take every proposal."""
+        favoured = explore(self._cuts, count - 1, 1.0, self.rng)[1][: 2 * count]
+        holds = [self._charts.check_step(*segment, self.state) for segment in favoured]
+        return all(holds)
 
     def _shares(self, count: int) -> Array:
         """Return how many moves of each kind a sweep has."""
@@ -169,7 +190,7 @@ class Chain:
             shares[moves.SHIFT] = (3 if self.path is None else 8) * count
             # Where nothing can be born, only these two can try a new place.
             shares[moves.RELOCATE] = count * (4 if self._is_full(count) else 0.5)
-            shares[moves.COUNTED_RECUT] = count if self._is_full(count) else 0
+            shares[moves.COUNTED_RECUT] = min(count, 3) if self._is_full(count) else 0
         if own:
             shares[moves.REDRAW] = (1 if self.path is None else 2) * (count + 1)
             shares[moves.WALK] = (count + 1) * own
