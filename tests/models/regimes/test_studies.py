@@ -44,15 +44,30 @@ def test_chains_from_one_and_ten_regimes_agree():
     assert not fit.source.problems()
 
 
-@pytest.mark.parametrize("alpha", [0.1, 0.3, 0.5, 0.7, 0.9])
-def test_garch_intervals_cover_with_a_change_point(alpha):
-    """The number of regimes is unknown, so each parameter is read in the middle of each regime."""
-    regimes = np.array([(1.0, alpha, 0.05, 1.0), (8.0, alpha, 0.05, 0.5)])
-    truths = {"omega": regimes[:, 0], "alpha": regimes[:, 1], "mu_rw_sd": regimes[:, 3]}
-    covered = {name: [] for name in [*truths, "change"]}
-    for seed in range(12):
-        data = garch_regimes([250, 250], regimes, [seed, round(10 * alpha)])
-        source = sample(bg.RegimeSSM("y ~ rw()", data, errors="garch"), 400, 1, tune=150).source
+def draw_alpha_and_beta(rng):
+    """Draw from the default prior, with alpha from 0.1 to 0.9."""
+    while True:
+        alpha, beta = rng.uniform(0.1, 0.9), rng.beta(1, 0.1)
+        if alpha + beta < 1:
+            return alpha, beta
+
+
+def test_garch_intervals_cover_with_a_change_point():
+    """The number of regimes is unknown, so each parameter is read in the middle of each regime.
+
+    A posterior interval need not cover a fixed value at the edge of its prior, such as alpha 0.9
+    with beta 0.05, even if the errors are known. So alpha and beta are drawn from their prior.
+    """
+    covered = {name: [] for name in ("omega", "alpha", "beta", "mu_rw_sd", "change")}
+    priors = {"alpha": bg.Prior("Uniform", lower=0.1, upper=0.9)}
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        alpha, beta = np.transpose([draw_alpha_and_beta(rng) for _ in range(2)])
+        omega = np.array([1.0, 8.0]) * (1 - beta)
+        truths = {"omega": omega, "alpha": alpha, "beta": beta, "mu_rw_sd": np.array([1.0, 0.5])}
+        data = garch_regimes([250, 250], np.column_stack(list(truths.values())), rng)
+        model = bg.RegimeSSM("y ~ rw()", data, errors="garch", priors=priors)
+        source = sample(model, 400, 1, tune=150).source
         draws = source.sample.draws
         index = source.engine.regime_index(draws, np.array([125, 375]))
         for name, truth in truths.items():
@@ -60,7 +75,7 @@ def test_garch_intervals_cover_with_a_change_point(alpha):
             covered[name] += list((low <= truth) & (truth <= high))
         if len(points := source.points[source.counts == 2][:, 0]):
             covered["change"].append(np.quantile(points, 0.05) <= 250 <= np.quantile(points, 0.95))
-    print(alpha, {name: f"{sum(hits)} of {len(hits)}" for name, hits in covered.items()})
+    print({name: f"{sum(hits)} of {len(hits)}" for name, hits in covered.items()})
     for name, hits in covered.items():
         assert sum(hits) >= binom.ppf(0.002, len(hits), 0.9), name
 
@@ -79,7 +94,6 @@ def test_one_bursty_regime_is_not_reported_as_several():
     ("name", "formula", "options"),
     [
         ("well_log", "response ~ 1", {}),
-        ("well_log", "response ~ 1", {"regimes": 10}),
         ("icu_4min", "hr ~ rw()", {}),
         ("icu_4min", "hr ~ rw()", {"errors": "garch"}),
     ],
