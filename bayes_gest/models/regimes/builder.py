@@ -379,7 +379,7 @@ def _tie_garch(single: Parameters, switching: tuple[str, ...]) -> Parameters:
             "`alpha` + `beta` must stay below 1, so they switch together or not at all. Name both "
             "in `switching`, or fix one in `priors`."
         )
-    if free.get("omega") == free.get("beta", free.get("omega")):
+    if len(set(free.values())) < 2:
         return single
     return Parameters(
         replace(p, domain=POSITIVE) if p.name == "omega" else p for p in single.values()
