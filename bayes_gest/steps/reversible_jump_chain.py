@@ -162,7 +162,7 @@ class Chain:
         seen = np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 2000))
         self._visits *= 0.7
         parts = allowed * np.array([allowed, seen, self._charts.scan(), np.sqrt(self._explored)])
-        weights = sum(part / part.sum() for part in parts if part.any())
+        weights = np.sum([part / part.sum() for part in parts if part.any()], axis=0)
         if not allowed.any():
             return np.ones(self.n)
         atlas, shared = self._charts.atlas, self.state.free[0]

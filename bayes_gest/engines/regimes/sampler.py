@@ -41,7 +41,8 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     at_once = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
 
     def run(index: int) -> list[Record]:
-        chain, records = Chain(jumps, starts[index % 2], tune, rngs[index]), []
+        chain = Chain(jumps, starts[index % 2], tune, rngs[index])
+        records: list[Record] = []
         while sweeps[index] < total:
             if stopped.is_set():
                 return []
@@ -51,7 +52,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
                 record = chain.run(min(at_once * sampling.thin, total - sweeps[index]))
                 if chain.path is not None:
                     shocks[index, len(records)] = chain.path.shocks(chain.state)
-                kept = Record(*(field[sampling.thin - 1 :: sampling.thin] for field in record))
+                kept = Record._make(field[sampling.thin - 1 :: sampling.thin] for field in record)
                 records.append(_with_slots(kept, int(kept.n_regimes.max())))
             sweeps[index] += len(record.n_regimes)
             report(sum(sweeps))
