@@ -14,6 +14,8 @@ _NARROW = np.array([DRAW, DRAW, DRAW, WALK])
 _WIDE = np.array([DRAW, WALK, REFLECT])
 _AT_ONSETS = np.array([MIRROR, MIRROR, REFLECT])
 _WHERE_SLOW = np.array([WALK, WALK, REFLECT])
+_FEWEST_ONSETS = 30
+"""In a short series one burst matters much, and so many tries cost next to nothing."""
 _SHARED_BURSTS = 5
 """Several series must cross their data at once, which takes so many times as many tries."""
 SWEEPS_PER_PLAN = 25
@@ -64,6 +66,8 @@ class Schedule:
         # A narrow bump can carry the path far only if the states' memory is short.
         shares = whitened.states.p * determined / max(determined.sum(), 0.05)
         onsets = _at_most(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 2, self._n / 2)
+        squares = trouble.surprise**2
+        onsets += max(_FEWEST_ONSETS - onsets.sum(), 0.0) * squares / max(squares.sum(), 1.0)
         if whitened.states.p > 1:
             onsets *= _SHARED_BURSTS
         slow = _at_most(2 * np.clip(trouble.slowness - 1, 0, 8) ** 2, self._n / 2)

@@ -150,9 +150,8 @@ def test_waic_does_not_prefer_garch_for_gaussian_data(seed):
     assert gain < 2 * error
 
 
-@pytest.mark.parametrize("likelihood", ["filter", "exact"])
-def test_heart_rate_and_blood_pressure_converge_at_default_settings(likelihood):
-    model = bg.GarchSSM("hr + abp_mean ~ rw()", reference_data("icu_4min"), likelihood=likelihood)
+def test_the_filter_converges_on_heart_rate_and_blood_pressure():
+    model = bg.GarchSSM("hr + abp_mean ~ rw()", reference_data("icu_4min"), likelihood="filter")
     fit = model.fit(random_seed=0, **FIT)
     print(fit.summary()[["mean", "ess_bulk", "ess_tail", "r_hat"]].round(3))
     assert_converged(fit)

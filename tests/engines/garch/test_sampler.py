@@ -103,7 +103,9 @@ def test_an_estimate_is_smoothed_under_the_exact_model():
     sds = np.sqrt([known.mean(level**2)[0] for level in known.level] - means**2)
     # Four standard errors, if a third of the 1,000 draws are effective.
     assert np.all(np.abs(states["mu"] - means) < 4 * sds / np.sqrt(333))
-    np.testing.assert_allclose(states["mu_se"], sds, rtol=4 / np.sqrt(333))
+    # A rare second mode makes the variance's error far larger than a normal sample's.
+    fourth = np.array([known.mean(gap**4)[0] for gap in known.level - means[:, None]])
+    assert np.all(np.abs(states["mu_se"] ** 2 - sds**2) < 4 * np.sqrt((fourth - sds**4) / 333))
 
 
 def assert_agrees_with_the_plain_sampler(fit, plain):
