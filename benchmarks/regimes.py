@@ -49,7 +49,7 @@ def compare(case: str, formula: str, **options: Any) -> None:
 
 def main() -> None:
     compare("local level", "y ~ rw()")
-    compare("local level with GARCH errors", "y ~ rw()", errors="garch")
+    compare("local level with GARCH errors", "y ~ rw()", errors="garch", likelihood="filter")
     compare("trend", "y ~ trend()")
     compare("two local levels", "y + z ~ rw()")
 

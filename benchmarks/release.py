@@ -88,7 +88,7 @@ def whole_fit(case: str, model: str, after: str = SCORES, target: str = "at most
 
 
 level = partial(whole_fit, "Gaussian level", 'GaussianSSM("y ~ rw()", y)', target="at most 1x")
-garch = partial(whole_fit, "GARCH level", 'GarchSSM("y ~ rw()", y)')
+garch = partial(whole_fit, "GARCH level", 'GarchSSM("y ~ rw()", y, likelihood="filter")')
 hourly = partial(whole_fit, "a year of hours", f"GaussianSSM({HOURLY!r}, hours)")
 leverage = partial(
     whole_fit,

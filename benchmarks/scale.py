@@ -14,7 +14,7 @@ MODELS = {
     "scalar Kalman": lambda data: bg.GaussianSSM("gappy ~ rw()", data),
     "Kalman, with gaps": lambda data: bg.GaussianSSM("gappy ~ trend() + seasonal(12)", data),
     "rank-one Kalman": lambda data: bg.GaussianSSM("y ~ trend() + seasonal(12)", data),
-    "GARCH filter": lambda data: bg.GarchSSM("y ~ rw()", data),
+    "GARCH filter": lambda data: bg.GarchSSM("y ~ rw()", data, likelihood="filter"),
     "scalar whitening": lambda data: bg.GEST("count ~ ar()", data, family="PO"),
     "whitening": lambda data: bg.GEST("count ~ rw() + seasonal(4)", data, family="PO"),
     "gamma-beta": lambda data: bg.GammaBetaSSM("count ~ 1", data, family="poisson"),

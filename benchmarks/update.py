@@ -1,6 +1,7 @@
 """Adding one row to a fit of 2,000 simulated points, against sampling the model again."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ from benchmarks.harness import cpu_seconds, report
 ROWS = 2000
 MODELS = {
     "local level": (bg.GaussianSSM, {"mu_rw_sd": 0.3, "sigma": 1.0}),
-    "GARCH": (bg.GarchSSM, {"mu_rw_sd": 0.3, "omega": 0.1, "alpha": 0.1, "beta": 0.8}),
+    "GARCH": (
+        partial(bg.GarchSSM, likelihood="filter"),
+        {"mu_rw_sd": 0.3, "omega": 0.1, "alpha": 0.1, "beta": 0.8},
+    ),
 }
 
 

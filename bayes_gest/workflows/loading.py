@@ -9,7 +9,7 @@ from bayes_gest.models import restore
 from bayes_gest.results import Fit, storage
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.saving import restore_ensemble
-from bayes_gest.workflows.migrations import migrate
+from bayes_gest.workflows.migrations import migrate, migrate_ensemble
 
 
 def load(path: str | os.PathLike[str], family: Any = None) -> Any:
@@ -47,7 +47,9 @@ def restored(
     fits = [_fit(saved, path, family) for saved in members]
     if family is not None and '"custom":' not in json.dumps([own.specification for own in members]):
         raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
-    return fits[0] if record is None else _ensemble(record, fits, path)
+    if record is None:
+        return fits[0]
+    return _ensemble(migrate_ensemble(record, members[0].format), fits, path)
 
 
 def _ensemble(record: dict[str, Any], fits: list[Fit], path: object) -> Ensemble:

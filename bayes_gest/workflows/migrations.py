@@ -30,6 +30,14 @@ def migrate(saved: Saved, family: Any) -> Saved:
     return saved._replace(format=FORMAT)
 
 
+def migrate_ensemble(record: dict[str, Any], version: int) -> dict[str, Any]:
+    """Do the same for the record of an ensemble."""
+    if version <= 3 and "statement" in record:
+        # `auto` modelled no closed times, and tapered the upper tail of its draws.
+        return record | {"closures": {}, "is_tapered": True}
+    return record
+
+
 def _from_format_3(saved: Saved, family: Any) -> Saved:
     specification = copy.deepcopy(saved.specification)
     # Format 3 names the parameters of the joint priors, and holds only their marginals.

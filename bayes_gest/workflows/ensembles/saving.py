@@ -21,9 +21,8 @@ def restore_ensemble(record: Mapping[str, Any], fits: Sequence[Fit]) -> Ensemble
     if "statement" not in record:
         return Ensemble(Stacked(named, weights))
     statement = Statement(*record["statement"])
-    # Up to format 3 there were no closures, and the upper tail was tapered.
-    closures = Closures(**record.get("closures", {}))
-    is_tapered = bool(record.get("is_tapered", True))
+    closures = Closures(**record["closures"])
+    is_tapered = bool(record["is_tapered"])
     table = closures.reveal(fits[0].source.engine.observations.table)
     statement.parsed.responses[0].evaluate(table)
     chosen = Chosen(named, weights, dict(record["dropped"]), closures, is_tapered)
