@@ -98,7 +98,7 @@ class _Marginal:
             return likelihood.evaluate(shared | self.natural(point[len(free) :]))
 
         joint = Objective(log_likelihood)
-        posterior = Objective(lambda z: joint.at(np.r_[free, mean + sd * z]) - 0.5 * z @ z)
+        posterior = Objective(lambda z: joint.at(np.r_[free, mean + sd * z]) - float(z @ z) / 2)
         steps = np.diag(1 / np.hypot(1, sd / self._errors))
 
         def negative(step: Array) -> tuple[float, Array]:

@@ -119,7 +119,7 @@ def _maximum_by_curvature(source: Maximised, engine: HasStartVolume) -> float:
 
     def profiled(step: Array) -> float:
         values = parameters.constrain(origin + basis @ step)[0]
-        return source.maximum.log_likelihood - 0.5 * step @ step - engine.start_volume(values)
+        return source.maximum.log_likelihood - float(step @ step) / 2 - engine.start_volume(values)
 
     size = basis.shape[1]
     return _polish(Objective(profiled), np.zeros(size), np.eye(size))[1]

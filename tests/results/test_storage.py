@@ -14,7 +14,7 @@ import bayes_gest as bg
 from bayes_gest.results.storage import FORMAT
 from bayes_gest.terms import predictor
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
-from tests.support.saved import calendars, joint_priors, old_defaults
+from tests.support.saved import calendars, format_4, joint_priors, old_defaults
 
 
 @pytest.fixture
@@ -46,6 +46,15 @@ def test_a_file_opens_with_the_defaults_that_it_was_fitted_with(name, tmp_path):
     for found in map(old_defaults.figures, (fit, bg.load(tmp_path / "again.nc"))):
         for key, values in expected.items():
             assert found[key] == pytest.approx(values, rel=1e-6), key
+
+
+@pytest.mark.parametrize("name", format_4.MODELS)
+def test_a_file_of_format_4_opens_as_the_model_that_it_was(name):
+    expected = json.loads((format_4.FOLDER / f"{name}.json").read_text())
+    found = format_4.figures(bg.load(format_4.FOLDER / f"{name}.nc"))
+    assert found.pop("model") == expected.pop("model")
+    for key, values in expected.items():
+        assert found[key] == pytest.approx(values, rel=1e-6), key
 
 
 @pytest.mark.parametrize("name", ["leverage", "shrunk", "slopes"])

@@ -50,6 +50,7 @@ _LAST_DRAWS = 64
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
 _QUICK_SECONDS = 0.1
 _DRAW_SECONDS = 1.0
+_FREE_SECONDS = 3.0
 _LAST_DRAW_SECONDS = 2.5
 _CHECK_SECONDS = 10.0
 _LAST_SECONDS = 30.0
@@ -181,7 +182,10 @@ class Survey:
         ]
         if self._spread(chosen) > _NEARLY_FAILS * self.allowed:
             chosen = _finest_within(self.example, _LAST_DRAW_SECONDS, tuple(self.densities))
-        return min([chosen, *passing, *steady])
+        # A finer sum than that is taken if it scores all the draws in a moment.
+        each = _FREE_SECONDS / count_draws(self.draws)
+        free = _finest_within(self.example, each, tuple(self.densities))
+        return max(free, min([chosen, *passing, *steady]))
 
     def _spread(self, resolution: GaussianSum) -> float:
         """Return the error that is left in a sum once its mean error is taken off."""
