@@ -33,7 +33,7 @@ def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]
             logs, scores = _under(item.prior, draws[item.name])
         else:  # a bounded set of coefficients, over which the default is nearly flat
             continue
-        if (pull := _pull(scores, logs)) > _PULL:
+        if (pull := _pull(scores, logs, is_mixture=item.switches)) > _PULL:
             pulls[item.name] = pull
     return [
         f"The default prior of `{name}` conflicts with the data, and has moved its posterior by "
@@ -54,15 +54,18 @@ def start_conflicts(starts: Draws) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def _pull(scores: Array, logs: Array) -> float:
+def _pull(scores: Array, logs: Array, *, is_mixture: bool = False) -> float:
     """Return how far the prior has moved the worst element that it finds surprising.
 
     ``scores`` are standard normal under the prior. If their posterior is normal with mean m and
     variance v, the likelihood's own estimate lies m / sqrt(1 - v) prior predictive deviations out.
     The covariance with the log prior is how fast the mean would move if the prior were flattened.
+
+    The draws of one regime's slot are a mixture over regimes. Its variance is no measure of how
+    little the data say, so only a mean that is itself far out counts.
     """
     mean, variance = scores.mean(axis=0), scores.var(axis=0)
-    left = np.maximum(1 - variance, 0.1)
+    left = 1.0 if is_mixture else np.maximum(1 - variance, 0.1)
     pull = np.abs(((scores - mean) * logs).mean(axis=0)) / np.sqrt(variance) / left
     return float(np.nanmax(np.where(np.abs(mean) > _SURPRISE * np.sqrt(left), pull, 0), initial=0))
 

@@ -228,3 +228,14 @@ def test_the_default_prior_of_a_counts_level_follows_a_still_one_and_a_restless_
     fit = bg.GEST("y ~ rw()", counts, family="poisson").fit(random_seed=0, progressbar=False)
     assert not fit.source.problems()
     assert fit.summary().loc["mu_rw_sd", "mean"] == pytest.approx(np.diff(level).std(), abs=0.06)
+
+
+def test_a_slot_that_holds_different_regimes_in_different_draws_is_no_conflict():
+    model = bg.RegimeSSM("y ~ 0", {"y": np.random.default_rng(0).normal(size=50)}, regimes=2)
+    parameters = model.engine.parameters
+    scale = parameters["sigma"].prior.arguments["sigma"]
+    # Both values are plausible under the half-normal prior; five times its scale is not.
+    mixed = scale * np.tile([[0.5, 0.5], [2.8, 0.5]], (50, 1))
+    far = scale * np.random.default_rng(1).normal([5.0, 0.5], [0.3, 0.05], (100, 2))
+    assert not prior_conflicts(parameters, {"sigma": mixed}, ["sigma"])
+    assert prior_conflicts(parameters, {"sigma": far}, ["sigma"])
