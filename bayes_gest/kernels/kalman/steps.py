@@ -7,8 +7,8 @@ With z = design[tz, i], the noise's variance H and the innovation v = y - z a:
 ``means`` has a row for each diffuse state, and then a itself at q. The rows from ``first`` are in
 use: all of them in the diffuse period, and only a once `fold` has ended it.
 
-Four filters keep an update of their own. `chandrasekhar` never forms P. The Gaussian sums, in
-`garch/mixture`, `garch/moments` and `robust`, pool a grid of noise variances in one update.
+Some filters keep an update of their own. `chandrasekhar` never forms P, `robust` pools a grid of
+noise variances in one update, and the exact GARCH filters observe with no noise.
 """
 
 import math
