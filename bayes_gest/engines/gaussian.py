@@ -22,12 +22,16 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
 from bayes_gest.statespace.differenced import Differenced
-from bayes_gest.statespace.emissions import NormalForecast
-from bayes_gest.statespace.forward import run_forward
+from bayes_gest.statespace.forecasting.emissions import NormalForecast
+from bayes_gest.statespace.forecasting.forward import run_forward
+from bayes_gest.statespace.forecasting.imputation import imputed_table
+from bayes_gest.statespace.forecasting.normal_forecast import (
+    LaggedFilter,
+    is_affordable,
+    restart_row,
+)
 from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
-from bayes_gest.statespace.imputation import imputed_table
 from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.normal_forecast import LaggedFilter, is_affordable, restart_row
 from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 

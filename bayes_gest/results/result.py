@@ -12,12 +12,13 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.results import forecasts, plots, predictive, risk
+from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
 from bayes_gest.results.checking.uncertainty import residual_uncertainty
 from bayes_gest.results.filtering import FilteredPaths
-from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.forecasting import forecasts, predictive, risk
+from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact

@@ -9,7 +9,7 @@ import xarray as xr
 from bayes_gest.arrays import Array
 from bayes_gest.results import labelled
 from bayes_gest.statespace import Engine
-from bayes_gest.statespace.forward import History
+from bayes_gest.statespace.forecasting.forward import History
 from bayes_gest.statespace.unknown import Unknown
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.series import Table
-from bayes_gest.statespace.emissions import Emission, NormalForecast
 from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.statespace.observations import Paths
 
 

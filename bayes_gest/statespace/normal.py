@@ -7,7 +7,7 @@ from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.draws import run_starts
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.statespace.forward import draw_noise
+from bayes_gest.statespace.forecasting.forward import draw_noise
 from bayes_gest.statespace.states import States
 
 

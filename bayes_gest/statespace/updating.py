@@ -8,7 +8,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.statespace.abilities import Reweighting
 from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.forecasting.forward import times
 from bayes_gest.statespace.states import States
 from bayes_gest.statespace.whitened import WhitenedStates
 

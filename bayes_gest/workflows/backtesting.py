@@ -15,7 +15,7 @@ from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.finite import finite
-from bayes_gest.results.predictive import model_forecaster, predict, settled_moments
+from bayes_gest.results.forecasting.predictive import model_forecaster, predict, settled_moments
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.unknown import Unknown

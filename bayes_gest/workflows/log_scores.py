@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.results import Fit, precision
-from bayes_gest.results.predictive import repeated
+from bayes_gest.results import Fit
+from bayes_gest.results.forecasting import precision
+from bayes_gest.results.forecasting.predictive import repeated
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
@@ -24,8 +25,8 @@ from bayes_gest.statespace.abilities import (
     filtered_density,
     integrates_gaps,
 )
-from bayes_gest.statespace.common_numbers import stratified
-from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.forecasting.common_numbers import stratified
+from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
 
 FORECAST_DRAWS = 1000
 """How many of a fit's draws forecast from one origin."""

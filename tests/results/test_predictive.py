@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
 import bayes_gest as bg
-from bayes_gest.results.mixture import Components, Mixture
-from bayes_gest.results.predictive import Predictive, Simulated, simulate
+from bayes_gest.results.forecasting.mixture import Components, Mixture
+from bayes_gest.results.forecasting.predictive import Predictive, Simulated, simulate
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace.common_numbers import stratified
-from bayes_gest.statespace.emissions import Emission, Normal
+from bayes_gest.statespace.forecasting.common_numbers import stratified
+from bayes_gest.statespace.forecasting.emissions import Emission, Normal
 from tests.support.fits import CASES, fit_of
 from tests.support.markov import at
 

@@ -14,8 +14,8 @@ from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths
-from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import draw_each, laws_of
+from bayes_gest.statespace.forecasting.emissions import Emission
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
 
 _HEAD = 32

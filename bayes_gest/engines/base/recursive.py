@@ -9,7 +9,7 @@ from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths, Reweighting, States
-from bayes_gest.statespace.forward import History, run_forward
+from bayes_gest.statespace.forecasting.forward import History, run_forward
 
 
 class RecursiveEngine(MarginalEngine):

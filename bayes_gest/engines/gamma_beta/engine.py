@@ -19,7 +19,7 @@ from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Table
 from bayes_gest.statespace import Observations, OneStep, Paths, States
-from bayes_gest.statespace.emissions import Emission
+from bayes_gest.statespace.forecasting.emissions import Emission
 from bayes_gest.statespace.identification import refuse_constant
 
 GAMMA_BETA_FILTER = KernelOp(

@@ -22,8 +22,8 @@ from bayes_gest.series import Table
 from bayes_gest.series.rounding import common_value
 from bayes_gest.statespace import OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
-from bayes_gest.statespace.emissions import Emission
-from bayes_gest.statespace.forward import adding, run_forward
+from bayes_gest.statespace.forecasting.emissions import Emission
+from bayes_gest.statespace.forecasting.forward import adding, run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
 

@@ -9,7 +9,7 @@ from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.kernels.garch.scalar import garch_scalar
 from bayes_gest.ops.garch import resting_memory
 from bayes_gest.statespace import Reweighting, States
-from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.forecasting.forward import times
 from bayes_gest.statespace.updating import Filters
 
 

@@ -31,7 +31,7 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting
 from bayes_gest.statespace.accuracy import laplace_words, scored_times, tolerance
 from bayes_gest.statespace.correction import corrected
-from bayes_gest.statespace.forward import run_forward
+from bayes_gest.statespace.forecasting.forward import run_forward
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.split import SplitStates, can_split

@@ -35,8 +35,8 @@ from bayes_gest.statespace.correction import (
     find_correction,
     particle_likelihood,
 )
-from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import WIDER, draw_each
+from bayes_gest.statespace.forecasting.emissions import Emission
 from bayes_gest.statespace.identification import check_identified, refuse_constant
 from bayes_gest.statespace.normal import draw_final, normal_density
 from bayes_gest.statespace.observed import new_model, observe

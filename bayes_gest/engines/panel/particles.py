@@ -17,7 +17,7 @@ from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.statespace.correction import Particles
-from bayes_gest.statespace.lookahead import Move, Stage, lookahead_filter
+from bayes_gest.statespace.forecasting.lookahead import Move, Stage, lookahead_filter
 
 # The filter keeps a matrix of the states for each row, and takes the rows one at a time.
 _MOST_NUMBERS, _MOST_ROWS = 3e7, 20_000

@@ -22,7 +22,7 @@ from bayes_gest.ops.matrices import with_noise
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths, Resolved, States
 from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
-from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.forecasting.forward import times
 from bayes_gest.statespace.normal import draw_final, normal_density
 
 

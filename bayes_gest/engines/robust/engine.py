@@ -46,9 +46,9 @@ from bayes_gest.statespace.correction import (
     find_correction,
     particle_likelihood,
 )
-from bayes_gest.statespace.emissions import Emission
 from bayes_gest.statespace.filtered import draw_each
-from bayes_gest.statespace.forward import adding, run_forward, stack_dynamics, times
+from bayes_gest.statespace.forecasting.emissions import Emission
+from bayes_gest.statespace.forecasting.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observed import new_model, observe
 

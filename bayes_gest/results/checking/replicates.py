@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.results import labelled
-from bayes_gest.results.forecasts import own_scale
+from bayes_gest.results.forecasting.forecasts import own_scale
 from bayes_gest.results.sample import Sample
 from bayes_gest.statespace import Engine
 

@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
-from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses

@@ -13,8 +13,9 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, generator
 from bayes_gest.arrays import Array
-from bayes_gest.results import Fit, forecasts, plots, predictive, risk, storage
-from bayes_gest.results.forecasts import Forecast
+from bayes_gest.results import Fit, plots, storage
+from bayes_gest.results.forecasting import forecasts, predictive, risk
+from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.results.source import Source

@@ -14,7 +14,7 @@ from bayes_gest.arrays import Array, Rng
 from bayes_gest.draws import take
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
-from bayes_gest.results.forecasts import Forecast, draw_forecast, own_scale
+from bayes_gest.results.forecasting.forecasts import Forecast, draw_forecast, own_scale
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, Observations

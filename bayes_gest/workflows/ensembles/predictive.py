@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.results.finite import finite
-from bayes_gest.results.predictive import (
+from bayes_gest.results.forecasting.predictive import (
     Forecaster,
     Method,
     Predictive,

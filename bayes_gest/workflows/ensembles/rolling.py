@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import BayesGestWarning, warn
 from bayes_gest.results import Fit
-from bayes_gest.results.predictive import Moments, Predictive, predict, settled_moments
+from bayes_gest.results.forecasting.predictive import Moments, Predictive, predict, settled_moments
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import HasFamily, has_mass, resolved
 from bayes_gest.terms.transforms import slope

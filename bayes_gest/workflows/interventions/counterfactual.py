@@ -10,9 +10,9 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
-from bayes_gest.results.predictive import simulate_chunks
+from bayes_gest.results.forecasting.predictive import simulate_chunks
+from bayes_gest.results.forecasting.totals import undo_response
 from bayes_gest.results.protocol import Model
-from bayes_gest.results.totals import undo_response
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Breaks, HasFamily

@@ -12,7 +12,8 @@ from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
-from bayes_gest.results import plots, precision
+from bayes_gest.results import plots
+from bayes_gest.results.forecasting import precision
 from bayes_gest.series import Panel
 from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study

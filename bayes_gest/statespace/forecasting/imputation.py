@@ -8,9 +8,9 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError
 from bayes_gest.series import Table
 from bayes_gest.statespace.abilities import Imputes
-from bayes_gest.statespace.common_numbers import realign
 from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.forward import ImputedTable
+from bayes_gest.statespace.forecasting.common_numbers import realign
+from bayes_gest.statespace.forecasting.forward import ImputedTable
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.whitened import WhitenedStates
 

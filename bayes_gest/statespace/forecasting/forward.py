@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.series import Table
-from bayes_gest.statespace.common_numbers import realign
+from bayes_gest.statespace.forecasting.common_numbers import realign
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.statespace.states import Dynamics, States
 

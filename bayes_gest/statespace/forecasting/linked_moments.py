@@ -12,9 +12,9 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, run_starts, take
 from bayes_gest.families import Family
 from bayes_gest.series import Table
-from bayes_gest.statespace.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.statespace.engine import Engine
-from bayes_gest.statespace.normal_forecast import LaggedFilter, is_affordable
+from bayes_gest.statespace.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
+from bayes_gest.statespace.forecasting.normal_forecast import LaggedFilter, is_affordable
 from bayes_gest.statespace.updating import Filters
 
 _WIDEST = 6.0

@@ -15,8 +15,8 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Pools
-from bayes_gest.statespace.common_numbers import CommonNumbers
-from bayes_gest.statespace.imputation import forecast_over_gaps
+from bayes_gest.statespace.forecasting.common_numbers import CommonNumbers
+from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
 from bayes_gest.terms.transforms import untransformed
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws
-from bayes_gest.statespace.emissions import NormalForecast
-from bayes_gest.statespace.forward import times
+from bayes_gest.statespace.forecasting.emissions import NormalForecast
+from bayes_gest.statespace.forecasting.forward import times
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.states import States
 from bayes_gest.statespace.updating import Filters

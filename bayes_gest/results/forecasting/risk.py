@@ -9,11 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.results import precision
 from bayes_gest.results.finite import finite
-from bayes_gest.results.mixture import Mixture
-from bayes_gest.results.predictive import Forecaster, Predictive, Simulated, predict, simulate
-from bayes_gest.results.totals import is_additive, undo_response
+from bayes_gest.results.forecasting import precision
+from bayes_gest.results.forecasting.mixture import Mixture
+from bayes_gest.results.forecasting.predictive import (
+    Forecaster,
+    Predictive,
+    Simulated,
+    predict,
+    simulate,
+)
+from bayes_gest.results.forecasting.totals import is_additive, undo_response
 from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
 
