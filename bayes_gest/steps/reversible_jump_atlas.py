@@ -25,6 +25,8 @@ class Charts:
     def __init__(self, jumps: Jumps) -> None:
         self.jumps = jumps
         self._singles: Sequence[Regimes] = [jumps.empty(spare=1)]
+        # A profile may have one regime more than the prior allows, and reads only the densities.
+        self._problem = jumps.problem._replace(log_counts=np.append(jumps.problem.log_counts, 0.0))
         self._has_states = bool(jumps.state_size and jumps.problem.layout[1])
         self._segments: dict[int, tuple[int, int]] = {}
         self.n, size = len(jumps.problem.data), len(jumps.start)
@@ -88,7 +90,7 @@ class Charts:
             regimes.n_regimes[0] = 1
             regimes.edges[1] = self.n
             regimes.free[0] = free
-            evaluate(self.jumps.problem, regimes)
+            evaluate(self._problem, regimes)
             prior = regimes.rows[0, OWN_PRIOR]
             total[:start] += regimes.density[:start]
             if earlier and self._has_states and not len(regimes.path):
@@ -96,7 +98,7 @@ class Charts:
                 regimes.edges[: earlier + 2] = *present.edges[:earlier], start, self.n
                 regimes.free[: earlier + 1] = free
                 regimes.free[:earlier, :own] = present.free[:earlier, :own]
-                evaluate(self.jumps.problem, regimes)
+                evaluate(self._problem, regimes)
             total[start:] += regimes.density[start:]
         return np.r_[prior, total / len(self._singles)]
 

@@ -132,7 +132,9 @@ def mixture_filter(
     shares, logs, grown = np.empty(k * size), np.empty(k * size), np.empty((k * size, m + 1, m))
     work, gain = np.zeros((m + 1, m)), np.empty((1, 1, m))
     system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
-    regimes, in_regime = np.arange(size) // rest, np.empty(size)
+    # Particles may be of any number, and each gets its regime when it is first kept.
+    regimes = np.zeros(size, np.int64) if len(uniforms) else np.arange(size) // rest
+    in_regime = np.empty(size)
     weights[0] = 1.0
     for t in range(n):
         top, total = -math.inf, 0.0
