@@ -187,7 +187,11 @@ class Survey:
         # What error is left is taken out too, if a finer sum scores all the draws in a moment.
         seconds = _FREE_SECONDS / count_draws(self.draws)
         free = _finest_within(self.example, seconds, tuple(self.densities))
-        close = [each for each in self.densities if self._spread(each) <= _SLIGHT * self.allowed]
+        close = [
+            each
+            for each, error in self.errors.items()
+            if error <= _SETTLED * self.allowed and self._spread(each) <= _SLIGHT * self.allowed
+        ]
         return max(min([free, *close]), min([chosen, *passing, *steady]))
 
     def _spread(self, resolution: GaussianSum) -> float:
