@@ -41,8 +41,6 @@ _LEFT = 0.8
 # In tolerances: the error left at which no finer sum is tried, and at which the slowest are.
 _SETTLED = 0.2
 _NEARLY_FAILS = 0.7
-# In tolerances: an error that is not worth removing, however cheaply.
-_SLIGHT = 0.1
 # Sums with fewer cells may agree by luck.
 _TRUSTED_CELLS = 9
 _MOST_NUMBERS = 2e7
@@ -184,15 +182,10 @@ class Survey:
         ]
         if self._spread(chosen) > _NEARLY_FAILS * self.allowed:
             chosen = _finest_within(self.example, _LAST_DRAW_SECONDS, tuple(self.densities))
-        # What error is left is taken out too, if a finer sum scores all the draws in a moment.
+        # Three draws can miss an error, so a finer sum is taken if it scores all in a moment.
         seconds = _FREE_SECONDS / count_draws(self.draws)
         free = _finest_within(self.example, seconds, tuple(self.densities))
-        close = [
-            each
-            for each, error in self.errors.items()
-            if error <= _SETTLED * self.allowed and self._spread(each) <= _SLIGHT * self.allowed
-        ]
-        return max(min([free, *close]), min([chosen, *passing, *steady]))
+        return max(free, min([chosen, *passing, *steady]))
 
     def _spread(self, resolution: GaussianSum) -> float:
         """Return the error that is left in a sum once its mean error is taken off."""

@@ -58,8 +58,11 @@ def test_many_draws_get_a_sum_that_is_fine_enough(jumping):
 def test_a_variance_that_hardly_moves_keeps_the_cheapest_sum():
     params = {"omega": 1.0, "alpha": 0.05, "beta": 0.8, "mu_rw_sd": 0.1}
     engine = bg.GarchSSM("y ~ rw()", simulate_level(200, 0, **params)).engine
-    draws = {name: np.array([0.99, 1.01]) * value for name, value in params.items()}
+    draws = {name: np.linspace(0.99, 1.01, 4000) * value for name, value in params.items()}
     assert engine.resolved(draws).engine.densities == LADDER[0]
+    # For a few draws a finer one costs nothing.
+    few = {name: values[::1000] for name, values in draws.items()}
+    assert engine.resolved(few).engine.densities > LADDER[0]
 
 
 def test_an_estimate_s_states_and_forecast_match_a_grid(jumping):
