@@ -20,6 +20,11 @@ def has_residual(engine: Engine) -> Array:
     return engine.scored[:, None] & ~np.isnan(engine.observations.values)
 
 
+def past_limits(below: Array, cdf: Array, sides: Array) -> tuple[Array, Array]:
+    """Widen P(Y < y) and P(Y <= y), since a censored response may lie anywhere past its limit."""
+    return np.where(sides < 0, 0.0, below), np.where(sides > 0, 1.0, cdf)
+
+
 def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> OneStep:
     """Average the predictive distributions over draws: (n, p) each, NaN where there is none.
 
@@ -34,9 +39,8 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
             parts = (error, error**2, law.variance, law.cdf_below, law.cdf)
             totals += [part.sum(axis=0) for part in parts]
     error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
-    table, sides = engine.observations.table, engine.observations.sides[:, None]
-    # A censored response may lie anywhere past its limit.
-    below, cdf = np.where(known & (sides < 0), 0.0, below), np.where(known & (sides > 0), 1.0, cdf)
+    table = engine.observations.table
+    below, cdf = past_limits(below, cdf, engine.observations.sides[:, None] * known)
     finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", table)
     with np.errstate(all="ignore"):
         return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)

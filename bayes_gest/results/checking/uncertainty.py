@@ -5,7 +5,7 @@ import numpy as np
 from bayes_gest.inference.population import shared_parameters
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.results.checking.diagnostics import Uncertainty
-from bayes_gest.results.checking.residuals import has_residual, quantile_residuals
+from bayes_gest.results.checking.residuals import has_residual, past_limits, quantile_residuals
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised, Source
 from bayes_gest.statespace import OneStep
@@ -29,8 +29,7 @@ def residual_uncertainty(source: Source) -> Uncertainty:
     found = []
     for draws in sample.chunks(observations.values.size):
         for law in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):
-            # A censored response may lie anywhere past its limit.
-            below, cdf = np.where(sides < 0, 0.0, law.cdf_below), np.where(sides > 0, 1.0, law.cdf)
+            below, cdf = past_limits(law.cdf_below, law.cdf, sides)
             residuals = quantile_residuals(
                 law._replace(cdf_below=below, cdf=cdf), source.rng("residuals")
             )
