@@ -2,7 +2,9 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -30,9 +32,31 @@ class ConvergenceWarning(BayesGestWarning):
     """A sampler, an optimiser or an approximation may not be trustworthy."""
 
 
+_HOLDERS = ContextVar[tuple[tuple[type[BayesGestWarning], list[str]], ...]]("holders", default=())
+
+
 def warn(message: str, category: type[BayesGestWarning] = BayesGestWarning) -> None:
     """Warn, pointing at the user's line however deep the call is."""
+    for held_category, messages in reversed(_HOLDERS.get()):
+        if issubclass(category, held_category):
+            messages.append(message)
+            return
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+@contextmanager
+def holding_warnings(category: type[BayesGestWarning] = BayesGestWarning) -> Iterator[list[str]]:
+    """Collect this thread's warnings of a category in a list, in place of giving them.
+
+    Python's warning filters belong to the whole process. Threads that changed them would restore
+    each other's, and could leave a warning switched off for good.
+    """
+    messages: list[str] = []
+    token = _HOLDERS.set((*_HOLDERS.get(), (category, messages)))
+    try:
+        yield messages
+    finally:
+        _HOLDERS.reset(token)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -3,7 +3,6 @@
 import json
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ import pandas as pd
 from joblib import cpu_count
 
 from bayes_gest.arguments import Seed
-from bayes_gest.errors import DataError, NumericalError, warn
+from bayes_gest.errors import DataError, NumericalError, holding_warnings, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
@@ -28,7 +27,7 @@ from bayes_gest.workflows.ensembles.saving import restore_ensemble
 from bayes_gest.workflows.pool import LocalPool
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
-# PyTensor's compiler and Python's warning filters are not safe to share between threads.
+# PyTensor's compiler is not safe to share between threads.
 _ONE_AT_A_TIME = threading.RLock()
 _GROUPED = pd.api.typing.DataFrameGroupBy, pd.api.typing.SeriesGroupBy
 
@@ -200,7 +199,7 @@ def _fit_one(
     build: bytes, frame: Any, seed: int, options: dict[str, Any]
 ) -> tuple[Trace | bytes, list[str]]:
     """Run on a worker. A fit goes back as its arrays, and an ensemble with its models too."""
-    with _recording() as caught, deferring(seed, options):
+    with _recording() as messages, deferring(seed, options):
         model = cloudpickle.loads(build)(frame)
         if isinstance(model, Ensemble):
             if not isinstance(model.source, Automatic) and (unused := set(options) - {"cores"}):
@@ -216,7 +215,7 @@ def _fit_one(
                 f"`build` must return an unfitted model, not a {type(model).__name__}. It may also "
                 "return an ensemble."
             )
-    return sent, list(dict.fromkeys(str(warning.message) for warning in caught))
+    return sent, list(dict.fromkeys(messages))
 
 
 def _received(
@@ -276,11 +275,9 @@ def _running(executor: Any, tasks: int) -> Iterator[Executor]:
 
 
 @contextmanager
-def _recording() -> Iterator[list[warnings.WarningMessage]]:
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", UserWarning)
-        yield caught
+def _recording() -> Iterator[list[str]]:
+    with _ONE_AT_A_TIME, holding_warnings() as messages:
+        yield messages
 
 
 @contextmanager

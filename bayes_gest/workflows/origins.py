@@ -1,9 +1,7 @@
-"""Fits to the leading rows of a series, and ArviZ's leave-future-out over them."""
+"""Fits to the leading rows of a series, and leave-future-out scores from them."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import arviz as az
@@ -14,12 +12,18 @@ from scipy.special import logsumexp
 
 from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws
-from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError
+from bayes_gest.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    NumericalError,
+    holding_warnings,
+)
+from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
-from bayes_gest.settings import own_settings
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import (
     Breaks,
@@ -30,15 +34,18 @@ from bayes_gest.statespace.abilities import (
 )
 from bayes_gest.workflows.sampling import seed_for
 
+_GOOD_PARETO_K = 0.7
 
-class Origins(az.SamplingWrapper):
+
+class Origins:
     """Fits a model to its first rows as if the rest did not exist.
 
-    An origin is the number of rows that have been seen. ``fits`` keeps what ArviZ asked for.
+    An origin is the number of rows that have been seen. ``fits`` keeps those that the one-step
+    scores needed.
     """
 
     def __init__(self, model: Model, seed: int, options: Mapping[str, Any]) -> None:
-        super().__init__(model)
+        self.model = model
         self.table = model.engine.observations.table
         self.seed, self.options = seed, options
         self.fits: dict[int, Fit] = {}
@@ -56,8 +63,7 @@ class Origins(az.SamplingWrapper):
     def fit(self, origin: int) -> Fit:
         """Make the model afresh from the rows seen, and sample it."""
         seed = seed_for(self.seed, f"fit {origin}")
-        with self.at(origin), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with self.at(origin), holding_warnings(ConvergenceWarning):
             model = self.model.rebuilt(self.table.head(origin))
             fit = model.fit(**self.options, random_seed=seed, progressbar=False)
         if problems := fit.source.problems():
@@ -90,7 +96,7 @@ class Origins(az.SamplingWrapper):
         return " ".join(sentences) or None
 
     def leave_future_out(self, start: int, rows: Array, whole: Fit | None = None) -> az.ELPDData:
-        """Score some rows from ``start`` on, one step ahead, sampling again when ArviZ says.
+        """Score some rows from ``start`` on, one step ahead, sampling again when weights fail.
 
         ``whole`` is a fit to all the rows. It gives only `p`, the gap between fitting and
         predicting.
@@ -101,36 +107,35 @@ class Origins(az.SamplingWrapper):
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
         if self.table.index.nlevels > 1 or len(self.table) != len(self.table.axis):
             return self._time_by_time(start, rows, fitted)
-        padded = fitted.pad(time=(start, 0)).assign_coords(time=self.table.axis.index)
+        return self._row_by_row(start, rows, fitted)
+
+    def _row_by_row(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
+        """Weight the last fit's draws by the rows since (Buerkner, Gabry and Vehtari 2020)."""
+        scores = np.zeros(len(self.table))
+        shapes = np.full(len(self.table), np.nan)
         # No reweighting can put a change point among the new rows.
-        exact = _breaks(self.model.engine) is None
-        with own_settings(), warnings.catch_warnings():
-            # Many refits cost time, but make the result more exact.
-            warnings.filterwarnings("ignore", "LFO-CV triggered")
-            result = az.lfo_cv(
-                xr.DataTree.from_dict({"log_likelihood": padded.to_dataset(name="y")}),
-                self,
-                min_observations=start,
-                forecast_horizon=1,
-                pointwise=True,
-                method="exact" if exact else "approx",
-            )
-        # ArviZ counts every row, but a missing one has no score.
-        elpd_i, p_i = result.elpd_i[rows - start], result.p_lfo_i[rows - start]
-        return replace(
-            result,
-            elpd=float(elpd_i.sum()),
-            se=float(np.sqrt(elpd_i.size * elpd_i.values.var())),
-            p=float(p_i.sum()),
-            n_data_points=elpd_i.size,
-            warning=False,
-            elpd_i=elpd_i,
-            p_lfo_i=p_i,
-            pareto_k=elpd_i * np.nan if exact else result.pareto_k[rows - start],
-        )
+        can_reweight = _breaks(self.model.engine) is not None
+        refits: list[int] = []
+        densities = np.empty((0, 0))
+        for origin in range(start, len(self.table)):
+            pareto_k = np.inf
+            if refits and can_reweight:
+                log_ratios = densities[:, : origin - refits[-1]].sum(axis=1)
+                log_weights, pareto_k = smooth_weights(log_ratios)
+            if pareto_k <= _GOOD_PARETO_K:
+                shapes[origin] = pareto_k
+            else:
+                self.report(origin)
+                refits.append(origin)
+                self.fits[origin] = self.fit(origin)
+                by_chain = self._densities(self.fits[origin], origin).values
+                densities = by_chain.reshape(-1, by_chain.shape[-1])
+                log_weights = np.full(len(densities), -np.log(len(densities)))
+            scores[origin] = logsumexp(log_weights + densities[:, origin - refits[-1]])
+        return self._result(start, rows, fitted, scores, shapes, refits[1:])
 
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
-        """Do as ArviZ does, where the rows of a time are scored together from the times before."""
+        """Do the same where the rows of a time are scored together from the times before."""
         table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
         fit: Fit | None = None
         refits: list[Any] = []
@@ -152,36 +157,22 @@ class Origins(az.SamplingWrapper):
             assert density is not None  # a panel has a closed form
             scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
             shapes[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
-        dim, coords = labelled.along(table.index[rows])
+        return self._result(start, rows, fitted, scores, shapes, refits[1:])
+
+    def _result(
+        self,
+        start: int,
+        rows: Array,
+        fitted: xr.DataArray,
+        scores: Array,
+        shapes: Array,
+        refits: list[int],
+    ) -> az.ELPDData:
+        dim, coords = labelled.along(self.table.index[rows])
         elpd_i = xr.DataArray(scores[rows], coords, dim)
         draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
         p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
         return lfo_result(elpd_i, p_i, shapes[rows], len(draws), start, refits)
-
-    def sel_observations(self, idx: Array) -> tuple[int, int]:
-        """Stand for both the rows seen and those left out by the origin."""
-        return int(idx[0]), int(idx[0])
-
-    def sample(self, modified_observed_data: int) -> int:
-        """Fit at an origin."""
-        self.report(modified_observed_data)
-        self.fits[modified_observed_data] = self.fit(modified_observed_data)
-        return modified_observed_data
-
-    def get_inference_data(self, fitted_model: int) -> xr.DataTree:
-        """Return the posterior, from which ArviZ takes the sampler's efficiency."""
-        fit = self.fits[fitted_model]
-        posterior = labelled.sampler_groups(fit.source.engine, fit.source.trace)["posterior"]
-        posterior = posterior.isel(
-            draw=fit.source.sample.at_most(self.resolved(fit).most_draws).labels
-        )
-        # With no free parameter there is no efficiency, and ArviZ asks none of a single chain.
-        posterior = posterior if posterior.data_vars else posterior.isel(chain=[0])
-        return xr.DataTree.from_dict({"posterior": posterior})
-
-    def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
-        """Return the one-step densities of the rows after an origin, for its draws."""
-        return self._densities(self.fits[excluded_obs], excluded_obs)
 
     def _densities(self, fit: Fit, start: int) -> xr.DataArray:
         engine, most_draws, _ = self.resolved(fit)
@@ -216,7 +207,7 @@ def lfo_result(
         n_data_points=elpd_i.size,
         scale="log",
         warning=False,
-        good_k=0.7,
+        good_k=_GOOD_PARETO_K,
         elpd_i=elpd_i,
         p_lfo_i=p_i,
         pareto_k=elpd_i.copy(data=pareto_k),

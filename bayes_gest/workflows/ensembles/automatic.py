@@ -1,6 +1,5 @@
 """`auto`: read the data, fit the candidates, and weight them."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,6 +17,7 @@ from bayes_gest.errors import (
     DataWarning,
     FormulaError,
     NumericalError,
+    holding_warnings,
     warn,
 )
 from bayes_gest.models import GaussianSSM
@@ -405,9 +405,8 @@ def _weights(
 @contextmanager
 def _dropping(name: str, dropped: dict[str, str]) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            # A candidate is judged by its diagnostics, and then kept or dropped.
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        # A candidate is judged by its diagnostics, and then kept or dropped.
+        with holding_warnings(ConvergenceWarning):
             yield
     except _FAILURES as error:
         dropped[name] = str(error)

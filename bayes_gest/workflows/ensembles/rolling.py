@@ -1,6 +1,5 @@
 """Forecasts of an ensemble that is made afresh at each origin, with their densities."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.errors import BayesGestWarning, warn
+from bayes_gest.errors import holding_warnings, warn
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting.predictive import Moments, Predictive, predict, settled_moments
 from bayes_gest.series import Table
@@ -45,17 +44,15 @@ def roll(
     for origin in origins:
         rng = np.random.default_rng(seed_for(seed, f"forecast {origin}"))
         stop = table.rows_before(table.steps[origin] + horizon)
-        with naming_origin(table, origin), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", BayesGestWarning)
+        with naming_origin(table, origin), holding_warnings() as held:
             members = whole.before(origin, seed_for(seed, f"fit {origin}"), options, members)
             futures = whole.futures_of(members, stop)
             forecaster = ensemble_forecaster(members, futures)
             forecast = forecaster(predict, rng, FORECAST_DRAWS)
             moments = settled_moments(forecast, forecaster, rng)
             score = _log_score(whole, members, next(iter(futures.values())), forecast, rng)
-        for own in caught:
-            if issubclass(own.category, BayesGestWarning):
-                messages.setdefault(origin, str(own.message))
+        if held:
+            messages[origin] = held[0]
         is_sampled = any(fit.source.weighted is None for fit in members.fits.values())
         yield Rolled(origin, stop, forecast, moments, score, is_sampled)
     for origin, message in list(messages.items())[:1]:
