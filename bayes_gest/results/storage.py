@@ -5,6 +5,7 @@ from the root's attributes, from ``table`` and ``trace``. An updated fit adds ``
 ``memory``. An ensemble has those groups for each member, under ``member_0`` and so on.
 """
 
+import hashlib
 import json
 import os
 import uuid
@@ -22,9 +23,12 @@ from bayes_gest.results.updating import SOURCE, Weighted, select
 from bayes_gest.series import Table
 from bayes_gest.series.panel.table import table_from
 
-FORMAT = 4
+FORMAT = 5
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
+_OWN_GROUPS = ("table", "trace", "weighted", "memory")
+_DIGEST = "bayes_gest_digest"
+_FIRST_FORMAT_WITH_DIGEST = 5
 
 
 class Saved(NamedTuple):
@@ -86,6 +90,7 @@ def _write(path: str | os.PathLike[str], nodes: Mapping[str, xr.Dataset]) -> Non
         raise FileNotFoundError(f"Cannot save to `{path}`: there is no folder `{target.parent}`.")
     tree = xr.DataTree.from_dict({f"/{name}": node for name, node in nodes.items()})
     tree.attrs["bayes_gest_format"] = FORMAT
+    tree.attrs[_DIGEST] = _digest(tree)
     # A checksum turns a damaged array into an error.
     encoding = {
         node.path: {
@@ -93,10 +98,13 @@ def _write(path: str | os.PathLike[str], nodes: Mapping[str, xr.Dataset]) -> Non
         }
         for node in tree.leaves
     }
+    # HDF5 crashes the process if a write fails, as on a full disk, so it writes to memory alone.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
     partial = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
-        with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
@@ -112,6 +120,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Save
     try:
         with xr.open_datatree(source, engine="h5netcdf", decode_cf=False) as tree:
             version = _checked_format(tree.attrs.get("bayes_gest_format"), path)
+            if version >= _FIRST_FORMAT_WITH_DIGEST or _DIGEST in tree.attrs:
+                _check_digest(tree, path)
             if "ensemble" not in tree.attrs:
                 return None, [_saved(tree, None, version)]
             record = json.loads(tree.attrs["ensemble"])
@@ -140,6 +150,34 @@ def _saved(tree: Any, table: Table | None, version: int) -> Saved:
     specification = json.loads(tree.attrs["specification"])
     reference_rows = int(tree.attrs["reference_rows"])
     return Saved(specification, table, reference_rows, trace, weighted, version)
+
+
+def _digest(tree: xr.DataTree) -> str:
+    """Hash all that a fit is rebuilt from, so that the draws stay with their model and data.
+
+    Everything is hashed as text or as doubles, since netCDF does not keep every type.
+    """
+    digest = hashlib.sha256()
+    for node in sorted(tree.subtree, key=lambda node: node.path):
+        if node.is_leaf and node.name not in _OWN_GROUPS:
+            continue
+        attributes = {name: str(value) for name, value in node.attrs.items() if name != _DIGEST}
+        digest.update(json.dumps([node.path, attributes], sort_keys=True).encode())
+        for name in sorted(map(str, node.variables)):
+            values = node[name].values
+            if values.dtype.kind in "biuf":
+                digest.update(np.ascontiguousarray(values, "<f8").data)
+            else:
+                digest.update(json.dumps(values.astype(str).tolist()).encode())
+    return digest.hexdigest()
+
+
+def _check_digest(tree: xr.DataTree, path: object) -> None:
+    if tree.attrs.get(_DIGEST) != _digest(tree):
+        raise DataError(
+            f"`{path}` was edited or damaged after it was saved: its model, data and draws no "
+            "longer belong together. Use the original file, or fit the changed model."
+        )
 
 
 def _has_numbers(array: xr.DataArray) -> bool:
@@ -183,9 +221,18 @@ def _unpack(dataset: xr.Dataset) -> Trace:
 
 
 def _for_netcdf(group: xr.Dataset) -> xr.Dataset:
-    """Do without time zones and very large integers, which netCDF lacks."""
-    index = group["time"].to_index() if "time" in group.coords else None
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        group = group.assign_coords(time=(group["time"].dims, index.tz_convert(None)))
+    """Do without time zones, far dates and very large integers, which netCDF's readers lack."""
+    for name, coordinate in group.coords.items():
+        if coordinate.ndim == 1 and isinstance(times := coordinate.to_index(), pd.DatetimeIndex):
+            group = group.assign_coords({name: (coordinate.dims, _readable_times(times))})
     large = {k: str(v) for k, v in group.attrs.items() if isinstance(v, int) and v >= 2**63}
     return group.assign_attrs(large)
+
+
+def _readable_times(times: pd.DatetimeIndex) -> Any:
+    """Return times in UTC, and as text if xarray could not decode them to nanoseconds."""
+    if times.tz is not None:
+        times = times.tz_convert(None)
+    if times.min() < pd.Timestamp.min or times.max() > pd.Timestamp.max:
+        return np.datetime_as_string(times.to_numpy(), unit="auto")
+    return times

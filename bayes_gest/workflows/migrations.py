@@ -68,7 +68,12 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
     return saved._replace(specification=specification)
 
 
-_STEPS: dict[int, Callable[[Saved, Any], Saved]] = {3: _from_format_3}
+def _from_format_4(saved: Saved, family: Any) -> Saved:
+    specification = copy.deepcopy(saved.specification)
+    return saved._replace(specification=specification)
+
+
+_STEPS: dict[int, Callable[[Saved, Any], Saved]] = {3: _from_format_3, 4: _from_format_4}
 
 
 def _keep_omars_filter(specification: Specification) -> None:

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -204,16 +205,77 @@ def test_a_statement_that_does_not_suit_the_file_is_refused(path, changes, messa
 
 
 def test_an_interrupted_save_leaves_the_old_file_whole(path, monkeypatch):
-    def interrupted(tree, target, **options):
-        target.write_bytes(b"half")
+    def interrupted(descriptor):
         raise KeyboardInterrupt
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(os, "fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit_of("gest").save(path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_that_fails_is_an_error_and_leaves_the_old_file_whole(path):
+    resource = pytest.importorskip("resource")
+    fit = bg.load(path)
+    before = path.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 3, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            fit.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def edit_formula(file):
+    file.attrs["specification"] = file.attrs["specification"].replace("y ~", "exp(y) ~")
+
+
+def edit_data(file):
+    file["table/column_0"][3] = 0.5
+
+
+def edit_draw(file):
+    file["trace/array_0"][0, 0] = 0.5
+
+
+def edit_reference_rows(file):
+    file.attrs["reference_rows"] = 30
+
+
+def edit_format(file):
+    file.attrs["bayes_gest_format"] = 4
+
+
+def remove_digest(file):
+    del file.attrs["bayes_gest_digest"]
+
+
+@pytest.mark.parametrize(
+    "change", [edit_formula, edit_data, edit_draw, edit_reference_rows, edit_format, remove_digest]
+)
+def test_an_edited_file_is_refused(path, change):
+    bg.load(path).save(path)
+    with h5py.File(path, "r+") as file:
+        change(file)
+    with pytest.raises(bg.DataError, match="was edited"):
+        bg.load(path)
+
+
+@pytest.mark.parametrize("first", ["1659-01-01", "2250-01-01"])
+@pytest.mark.parametrize("options", [{}, {"replicates": True}])
+def test_arviz_opens_a_file_of_far_dates(path, first, options):
+    years = pd.date_range(first, periods=30, freq="YS", unit="s")
+    data = data_of("gaussian").iloc[:30].set_axis(years)
+    model = bg.GaussianSSM("y ~ 0 + x", data, priors={"mu_x": 0.0, "sigma": 3.0}, **options)
+    model.fit(10, chains=1, progressbar=False).save(path)
+    with az.from_netcdf(path) as tree:
+        assert tree["observed_data"]["time"].values[0] == first
+    assert bg.load(path).residuals().index.get_level_values("time").equals(years)
 
 
 def test_bad_paths_are_named(tmp_path):

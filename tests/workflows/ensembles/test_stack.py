@@ -100,7 +100,7 @@ def test_a_saved_stack_forecasts_as_it_did_and_damage_is_named(tmp_path):
     assert loaded.forecast(2, random_seed=1).identical(ensemble.forecast(2, random_seed=1))
     with h5py.File(path, "r+") as file:
         file.attrs["ensemble"] = json.dumps({"names": [1, 2], "weights": [0.9, 0.9]})
-    with pytest.raises(bg.DataError, match="ensemble in .* is damaged"):
+    with pytest.raises(bg.DataError, match="was edited or damaged"):
         bg.load(path)
 
 
