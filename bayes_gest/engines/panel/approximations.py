@@ -45,7 +45,7 @@ class Approximations(WideStartLikelihoods):
         self.structure, self.solve_cost = structure, solve_cost
         self.rows = ~np.isnan(structure.response.y)
         self.allowed = tolerance(len(structure.response.rows))
-        self._particles = particles_of(structure, jointly=True)
+        self._particles = particles_of(structure, wider=1.0)
 
     def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
         """Return them as `Engine.likelihoods` does."""
@@ -167,11 +167,7 @@ class Approximations(WideStartLikelihoods):
     def _filtered(self, draws: Draws) -> Array:
         """Return the filter's log densities (S, N) of each time's rows, at the first of them."""
         exact = cost(self.structure, exact=True)[0] < _MOST_FILTER_SECONDS
-        filter_ = PanelFilter(self.structure, draws, exact=exact, wider=1.0)
-        result = np.zeros((filter_.count, len(self.rows)))
-        for turn in filter_.steps():
-            result[:, turn.rows[0]] = turn.joint
-        return result
+        return PanelFilter(self.structure, draws, exact=exact, wider=1.0).totals()
 
     def _flat_gain(self, values: Values) -> float:
         """Return what the log-likelihood gains when a flat start replaces the wide one."""

@@ -130,8 +130,7 @@ def _of_gaussian_states(
     """Screen the filter by importance sampling, and unless that clears it, turn to particles."""
     rows = len(structure.response.rows)
     draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
-    turns = PanelFilter(structure, draw, exact=exact, wider=1.0).steps()
-    found = sum(turn.joint[0] for turn in turns)
+    found = PanelFilter(structure, draw, exact=exact, wider=1.0).totals().sum()
     conditional = Conditional(structure, take(draw, 0), flat=False)
     try:
         wanted, noise = conditional.importance(conditional.matched()[0])
@@ -139,7 +138,7 @@ def _of_gaussian_states(
         wanted, noise = np.nan, np.inf
     if noise < 0.3 and abs(found - wanted) < 0.5 * tolerance(rows):
         return so_far
-    particles = particles_of(structure, jointly=False)
+    particles = particles_of(structure)
     if particles is not None:
         densities = partial(_densities, structure, exact=exact)
         correction = find_correction(particles, densities, draws, ~np.isnan(structure.response.y))

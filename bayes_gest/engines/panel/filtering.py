@@ -14,6 +14,7 @@ import pandas as pd
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.kernels.panel.in_turn import predict_in_turn
 from bayes_gest.statespace.filtered import draw_each
 
 
@@ -39,6 +40,16 @@ class State(NamedTuple):
     own: Array
     slopes: Array
     own_cov: Array
+
+
+class _Regression(NamedTuple):
+    """Some rows' signals (S, rows), each given s and the earlier rows of its own local unit."""
+
+    mean: Array
+    """At the mean of s."""
+    slopes: Array
+    """(S, rows, size of s)"""
+    variance: Array
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -148,31 +159,43 @@ class Filter:
             return len(rows) == 1
         return len(set(self.local.layer.levels.codes[rows].tolist())) == len(rows)
 
-    def given(self, rows: Array, y: Array, noise: Array) -> tuple[State, Array]:
-        """Return the state given the signals plus noise (S, rows), and their joint log-density."""
-        state, found = State(*self.state[:2], *(x.copy() for x in self.state[2:])), []
-        units = self.local.layer.levels.codes[rows] if self.local else np.arange(len(rows))
-        is_single = len(set(units.tolist())) == len(rows)
-        rounds = (
-            np.zeros(len(rows), int)
-            if is_single
-            else pd.Series(units).groupby(units).cumcount().to_numpy()
+    def _given_shared(self, rows: Array, y: Array, noise: Array) -> tuple[State, _Regression]:
+        """Learn the local states as functions of s, from the signals plus noise (S, rows)."""
+        if self.local is None:
+            return self.state, _Regression(*self._signal(self.state, rows)[:3])
+        state = State(*self.state[:2], *(x.copy() for x in self.state[2:]))
+        units = self.local.layer.levels.codes[rows]
+        rounds = np.zeros(len(rows), int)
+        if len(set(units.tolist())) < len(rows):
+            rounds = pd.Series(units).groupby(units).cumcount().to_numpy()
+        found = _Regression(
+            np.empty(y.shape), np.empty((*y.shape, state.mean.shape[1])), np.empty(y.shape)
         )
         for turn in range(rounds.max() + 1):
             now = np.flatnonzero(rounds == turn)
             mean, slopes, variance, cross = self._signal(state, rows[now])
-            error, variance = y[:, now] - mean, variance + noise[:, now]
-            found.append((error, slopes, variance))
-            if self.local:
-                gain = cross / np.where(variance > 0, variance, 1.0)[..., None]
-                state.own[:, units[now]] += gain * error[..., None]
-                state.slopes[:, units[now]] -= gain[..., None] * slopes[:, :, None]
-                state.own_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
-        move, cov, density = _regress(
-            state.cov, *(np.concatenate(x, axis=1) for x in zip(*found, strict=True))
-        )
+            found.mean[:, now] = mean
+            found.slopes[:, now] = slopes
+            found.variance[:, now] = variance
+            total = variance + noise[:, now]
+            gain = cross / np.where(total > 0, total, 1.0)[..., None]
+            state.own[:, units[now]] += gain * (y[:, now] - mean)[..., None]
+            state.slopes[:, units[now]] -= gain[..., None] * slopes[:, :, None]
+            state.own_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
+        return state, found
+
+    def given(self, rows: Array, y: Array, noise: Array) -> tuple[State, Array]:
+        """Return the state given the signals plus noise (S, rows), and their joint log-density."""
+        state, (mean, slopes, variance) = self._given_shared(rows, y, noise)
+        move, cov, density = _regress(state.cov, y - mean, slopes, variance + noise)
         own = state.own + (state.slopes * move[:, None, None]).sum(axis=-1)
         return state._replace(mean=state.mean + move, cov=cov, own=own), density
+
+    def in_turn(self, rows: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+        """Return each signal's mean and variance, given the earlier signals plus noise."""
+        mean, slopes, variance = self._given_shared(rows, y, noise)[1]
+        shift, shared = predict_in_turn(self.state.cov, y - mean, slopes, variance + noise)
+        return mean + shift, np.maximum(variance, 0.0) + shared
 
 
 def _moves(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:

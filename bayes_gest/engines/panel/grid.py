@@ -79,23 +79,32 @@ class GridFilter:
             draws,
             np.linspace(-_REACH, _REACH, nodes)[:, None],
         )
-        (self.layer,), steps = structure.layers, structure.layers[0].table.steps
-        # In order of unit and time, each row's past runs from its unit's first row to its time's.
+        (self.layer,) = structure.layers
         self._order = np.argsort(self.layer.levels.codes, kind="stable")
-        places, units = pd.Series(np.argsort(self._order)), self.layer.levels.codes
-        self._past = [
-            places.groupby(keys).transform("min").to_numpy() for keys in (units, [units, steps])
-        ]
+
+    def _past(self, *, in_turn: bool) -> tuple[Array, Array]:
+        """Return where each row's past starts and ends, in order of unit and time.
+
+        It ends at the row if rows are taken ``in_turn``, and otherwise at the first of its time.
+        """
+        places = pd.Series(np.argsort(self._order))
+        units = self.layer.levels.codes
+        start = places.groupby(units).transform("min")
+        end = (
+            places if in_turn else places.groupby([units, self.layer.table.steps]).transform("min")
+        )
+        return start.to_numpy(), end.to_numpy()
 
     def _each(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
         """Yield each draw's predictors, log-densities and prior log weights, (nodes, N)."""
         structure = self.structure
+        start, end = self._past(in_turn=learnt is None)
         for index in range(count_draws(self.draws)):
             predictors = _on_grid(structure, take(self.draws, index), self.nodes)
             density = np.maximum(structure.response.log_density(predictors), -1e5)
             known = density if learnt is None else density * (np.arange(density.shape[1]) < learnt)
             sums = np.pad(known[:, self._order].cumsum(axis=1), [(0, 0), (1, 0)])
-            weights = sums[:, self._past[1]] - sums[:, self._past[0]] - 0.5 * self.nodes**2
+            weights = sums[:, end] - sums[:, start] - 0.5 * self.nodes**2
             yield predictors, density, weights - _log_sum(weights)
 
     def log_density(self, learnt: int | None = None) -> Array:
@@ -103,10 +112,10 @@ class GridFilter:
         return np.array([_log_sum(density + weights) for _, density, weights in self._each(learnt)])
 
     @np.errstate(all="ignore")
-    def laws(self) -> Array:
+    def laws(self, learnt: int | None = None) -> Array:
         """Return the fields of `OneStep`, (4, S, N)."""
         response, result = self.structure.response, []
-        for predictors, _, logs in self._each(None):
+        for predictors, _, logs in self._each(learnt):
             law, weights, family = (
                 response.arguments(response.natural(predictors), slice(None)),
                 np.exp(logs),

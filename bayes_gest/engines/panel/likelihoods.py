@@ -87,7 +87,8 @@ def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
         own = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)
         values = draw | {"sigma": part.predictor.scale.size}
         narrow, wide = (
-            PanelFilter(own, values, exact=False, wider=x).laws()[1, 0] for x in (1e2, 1e3)
+            PanelFilter(own, values, exact=False, wider=x).laws(len(marks))[1, 0]
+            for x in (1e2, 1e3)
         )
         marks |= wide > 10 * narrow
     return marks

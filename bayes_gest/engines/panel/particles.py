@@ -4,7 +4,6 @@ Independent units are filtered one after another, in the same few states. Otherw
 holds every unit of every layer.
 """
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -30,30 +29,28 @@ def _widths(structure: Structure) -> list[int]:
     return [layer.size * len(layer.firsts) for layer in structure.layers]
 
 
-def particles_of(structure: Structure, *, jointly: bool) -> Particles | None:
+def particles_of(structure: Structure, wider: float | None = None) -> Particles | None:
     """Return the particle filter, or None if the panel is too large for it.
 
-    A row's density is given the earlier times. If ``jointly`` it is given the earlier rows of its
-    own time too, and from the sampler's start, so that the densities add up to the likelihood.
+    A row's density is given all the earlier rows. ``wider`` is as for `PanelFilter`: at 1, the
+    states have the sampler's start.
     """
     rows, size = len(structure.response.rows), sum(_widths(structure))
     if rows > _MOST_ROWS or rows * size**2 > _MOST_NUMBERS:
         return None
     each = 1.5e-7 * (1 + len(structure.dynamic)) + 1e-8 * size + 1e-10 * size**2
-    passes = 1 if jointly or structure.units is not None else 2
-    return Particles(partial(_run, structure, jointly=jointly), each * rows * passes)
+    return Particles(partial(_run, structure, wider=wider), each * rows)
 
 
-def _turns(structure: Structure) -> list[Array]:
-    """Group the observed rows by time, within each unit if units are independent."""
-    rows, steps = structure.response.rows, structure.layers[0].table.steps
-    units = np.zeros(len(steps), int) if structure.units is None else structure.units
-    rows = rows[np.lexsort((steps[rows], units[rows]))]
-    is_new = (np.diff(steps[rows]) != 0) | (np.diff(units[rows]) != 0)
-    return np.split(rows, np.flatnonzero(is_new) + 1)
+def _order(structure: Structure) -> Array:
+    """Return the observed rows in order, one unit after another if units are independent."""
+    rows = structure.response.rows
+    if structure.units is None:
+        return rows
+    return np.asarray(rows[np.argsort(structure.units[rows], kind="stable")])
 
 
-def _stages(structure: Structure, plain: PanelFilter, *, jointly: bool) -> Iterator[Stage]:
+def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
     starts = np.cumsum([0, *_widths(structure)])
     layers = [(j, x) for j, own in enumerate(plain.equations.values()) for x in own]
     # The next step of each unit's chain, which is taken only when a row needs it.
@@ -75,17 +72,13 @@ def _stages(structure: Structure, plain: PanelFilter, *, jointly: bool) -> Itera
             waiting[unit] = layer.step[row] + 1
         return Stage(int(row), moves, design)
 
-    for rows in _turns(structure):
-        is_apart = len(rows) > 1 and not jointly
-        if is_apart:
-            yield from (stage(row)._replace(learns=False) for row in rows)
-        yield from (stage(row)._replace(is_scored=not is_apart) for row in rows)
+    return [stage(row) for row in _order(structure)]
 
 
 def _run(
-    structure: Structure, values: Values, particles: int, seed: int, *, jointly: bool
+    structure: Structure, values: Values, particles: int, seed: int, *, wider: float | None
 ) -> Array:
-    plain = PanelFilter(structure, as_draw(values), exact=False, wider=1.0 if jointly else None)
+    plain = PanelFilter(structure, as_draw(values), exact=False, wider=wider)
     every = {name: offset[0] for name, offset in plain.offsets.items()}
     offsets = np.column_stack([every[name] for name in structure.dynamic])
     weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
@@ -98,7 +91,7 @@ def _run(
     except (NumericalError, np.linalg.LinAlgError):
         weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
 
-    stages = list(_stages(structure, plain, jointly=jointly))
+    stages = _stages(structure, plain)
     rng = np.random.default_rng(seed)
     observer = Observer(structure.response, list(structure.dynamic), every, rng)
     return lookahead_filter(stages, (weight, shift), observer, particles, rng)

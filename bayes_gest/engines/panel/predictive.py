@@ -1,10 +1,12 @@
-"""Each observation's predictive distribution, given all the rows of earlier times.
+"""Each observation's predictive distribution, given the earlier rows, those of its time too.
 
-Outside a Gaussian model the states are kept Gaussian by expectation propagation among the rows of
-each time, which for a single row is the assumed-density filter.
+Outside a Gaussian model, a normal site stands for each row's likelihood. The states pass from one
+time to the next by expectation propagation, which does not depend on the order of the rows. A row
+is predicted from sites that have seen no later row, which is the assumed-density filter.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, hermite_rule, on_axis
 from bayes_gest.engines.gest.structure import widening
-from bayes_gest.engines.panel.filtering import Equations, Filter
+from bayes_gest.engines.panel.filtering import Equations, Filter, State
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.structure import Structure
@@ -23,11 +25,17 @@ from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.statespace import Paths
 
 _SWEEPS, _GRADED = 3, 32
+_MOST_PASSES, _SETTLED = 8, 0.02
+"""A time's rows are predicted again until no predictor moves by so many standard deviations."""
+_ASTRAY = 0.5
+"""Propagation has gone astray if its last sweep moves a time's log-density by so many nats."""
 _FLAT = 1e3
 """A start this many times as wide as the wide one stands for a flat one."""
 
 type Normals = dict[str, tuple[Array, Array]]
 """The mean and variance (S, rows) of each predictor that has states."""
+type Sites = dict[str, tuple[Array, Array]]
+"""For each such predictor, the values and noise variances (S, rows) that stand for the rows."""
 
 
 class Turn(NamedTuple):
@@ -36,7 +44,8 @@ class Turn(NamedTuple):
     rows: Array
     predicted: Normals
     log_density: Array
-    joint: Array
+    joint: Array | None = None
+    """Only for rows that are learnt from."""
 
 
 def start_key(layer: Layer) -> str:
@@ -49,6 +58,13 @@ def local_layer(part: Layered, *, exact: bool) -> Layer | None:
     layer = max(part.layers, key=lambda own: (len(own.firsts) > 1) * len(own.firsts) * own.size)
     forgets = any(other.moves for other in part.layers if other is not layer)
     return None if len(layer.firsts) == 1 or (exact and forgets) else layer
+
+
+class _Posterior(NamedTuple):
+    """The states given a time's rows, and the log-density (S,) of those rows together."""
+
+    states: dict[str, State]
+    joint: Array
 
 
 def cost(structure: Structure, *, exact: bool) -> tuple[float, int]:
@@ -132,11 +148,15 @@ class PanelFilter:
         return Equations(layer, design, np.array([x.transition for x in chains]), cov, start, turns)  # type: ignore[arg-type]
 
     def steps(self, learnt: int | None = None) -> Iterator[Turn]:
-        """Yield the observed rows, a time or more at once. It learns from the first ``learnt``."""
+        """Yield the observed rows, a time or more at once.
+
+        Given ``learnt``, it learns from only so many rows, and predicts each row as a forecast
+        does: from the earlier times alone.
+        """
         for _, met in self._turns(learnt):
             yield from met
 
-    def _turns(self, learnt: int | None = None) -> Iterator[tuple[int, list[Turn]]]:
+    def _turns(self, learnt: int | None) -> Iterator[tuple[int, list[Turn]]]:
         seen = self.response.rows
         observed = pd.Series(seen).groupby(self.turns[seen]).indices
         for turn in range(self.turns.max() + 1):
@@ -144,15 +164,26 @@ class PanelFilter:
                 own.predict(turn)
             rows = seen[observed.get(turn, [])]
             is_learnt = rows < (len(self.turns) if learnt is None else learnt)
-            parts = (rows[~is_learnt], False), (rows[is_learnt], True)
-            yield turn, [self._meet(part, learns=learns) for part, learns in parts if len(part)]
+            met = []
+            if not is_learnt.all():
+                met.append(self._forecast(rows[~is_learnt]))
+            if is_learnt.any():
+                met.append(self._learn(rows[is_learnt], in_turn=learnt is None))
+            yield turn, met
+
+    def totals(self) -> Array:
+        """Return the log-density (S, N) of each turn's rows together, at the first of them."""
+        result = np.zeros((self.count, len(self.turns)))
+        for turn in self.steps(len(self.turns)):
+            result[:, turn.rows[0]] = turn.joint
+        return result
 
     def filtered(self, rng: Rng) -> Paths:
         """Draw each moving term's path and each linked parameter's, given the rows so far."""
         parts, linked = self.structure.dynamic, {k: x.copy() for k, x in self.offsets.items()}
         states = {x.key: np.zeros((len(x.unit), x.size, self.count)) for x in self.structure.layers}
         by_turn = pd.Series(self.turns).groupby(self.turns).indices
-        for turn, _ in self._turns():
+        for turn, _ in self._turns(len(self.turns)):
             rows = np.asarray(by_turn.get(turn, []), np.int64)
             for name, own in self.filters.items():
                 signal, drawn = own.draw(turn, rows, rng)
@@ -163,59 +194,136 @@ class PanelFilter:
             linked |= part.shown([states[layer.key] for layer in part.layers], moving=True)
         return linked
 
-    def _marginals(self, rows: Array, states: dict[str, object] | None = None) -> Normals:
-        found = {k: own.marginal(rows, states and states[k]) for k, own in self.filters.items()}  # type: ignore[arg-type]
-        return {
-            k: (mean + self.offsets[k][:, rows], variance) for k, (mean, variance) in found.items()
-        }
+    @cached_property
+    def _floors(self) -> dict[str, float]:
+        """The least variance of each predictor, which keeps a quadrature's nodes apart."""
+        parts = self.structure.dynamic
+        return {name: (1e-7 * part.predictor.scale.size[0]) ** 2 for name, part in parts.items()}
 
     @np.errstate(all="ignore")
-    def _meet(self, rows: Array, *, learns: bool) -> Turn:
-        predicted, joint = self._marginals(rows), np.zeros(self.count)
+    def _forecast(self, rows: Array) -> Turn:
+        """Predict some rows from the earlier times, and learn nothing."""
         if self.noise is not None:
-            (mean, variance), y, own = predicted["mu"], self.response.y[rows], self.filters["mu"]
-            if learns:
-                own.state, joint = own.given(
-                    rows, y - self.offsets["mu"][:, rows], self.noise[:, rows]
-                )
-            variance = variance + self.noise[:, rows]
-            return Turn(rows, {"mu": (mean, variance)}, _log_normal(y - mean, variance), joint)
-        floors = {
-            k: (1e-7 * part.predictor.scale.size[0]) ** 2
-            for k, part in self.structure.dynamic.items()
-        }
-        cavity = predicted = {
-            k: (mean, variance + floors[k]) for k, (mean, variance) in predicted.items()
-        }
-        is_apart, densities, states = (
-            all(x.are_independent(rows) for x in self.filters.values()),
-            [],
-            {},
-        )
-        for _ in range(_SWEEPS if learns and not is_apart else 1):
-            update = self.quadrature.update(self._prediction(rows, cavity))
-            densities.append(update.log_density.reshape(self.count, -1))
-            joint, sites = densities[-1].sum(axis=1), {}
-            for i, (name, (mean, variance)) in enumerate(cavity.items() if learns else ()):
-                shift, left = (
-                    update.mean[i].reshape(mean.shape),
-                    update.cov[i, i].reshape(mean.shape),
-                )
-                gain = np.clip(1 / left - 1, 1e-4, 1e12)  # a site may not widen the states
-                y, noise = mean + np.sqrt(variance) * shift * (1 + 1 / gain), variance / gain
-                states[name], evidence = self.filters[name].given(
-                    rows, y - self.offsets[name][:, rows], noise
-                )
-                joint, sites[name] = (
-                    joint + evidence - _log_normal(y - mean, variance + noise).sum(axis=1),
-                    (y, noise),
-                )
-            if learns and not is_apart:
-                found = self._marginals(rows, states)  # type: ignore[arg-type]
-                cavity = {k: _without(*found[k], *sites[k], floors[k]) for k in found}
-        for name, state in states.items():
+            return self._gaussian_turn(rows, *self.filters["mu"].marginal(rows))
+        predicted = self._predictors(rows, {k: x.marginal(rows) for k, x in self.filters.items()})
+        return Turn(rows, predicted, self._match(rows, predicted)[0])
+
+    @np.errstate(all="ignore")
+    def _learn(self, rows: Array, *, in_turn: bool) -> Turn:
+        """Predict some rows, ``in_turn`` or each apart, and then update the states."""
+        are_dependent = not all(x.are_independent(rows) for x in self.filters.values())
+        if self.noise is not None:
+            filter_, noise = self.filters["mu"], self.noise[:, rows]
+            y = self.response.y[rows] - self.offsets["mu"][:, rows]
+            if in_turn and are_dependent:
+                turn = self._gaussian_turn(rows, *filter_.in_turn(rows, y, noise))
+            else:
+                turn = self._forecast(rows)
+            filter_.state, joint = filter_.given(rows, y, noise)
+            return turn._replace(joint=joint)
+
+        predicted = self._predictors(rows, {k: x.marginal(rows) for k, x in self.filters.items()})
+        density, sites = self._match(rows, predicted)
+        if are_dependent:
+            posterior = self._propagated(rows, predicted, sites)
+        else:
+            posterior = self._given(rows, predicted, density, sites)
+        if are_dependent and in_turn:
+            predicted, density, _ = self._in_turn(rows, predicted, sites)
+            # The two approximations differ a little. The total is that of the finer.
+            density[:, 1:] += (posterior.joint - density.sum(axis=1))[:, None] / (len(rows) - 1)
+        for name, state in posterior.states.items():
             self.filters[name].state = state
-        return Turn(rows, predicted, densities[0], joint)
+        return Turn(rows, predicted, density, posterior.joint)
+
+    def _gaussian_turn(self, rows: Array, mean: Array, variance: Array) -> Turn:
+        """Score some rows of a Gaussian response, from their signals' means and variances."""
+        assert self.noise is not None
+        mean = mean + self.offsets["mu"][:, rows]
+        variance = variance + self.noise[:, rows]
+        density = _log_normal(self.response.y[rows] - mean, variance)
+        return Turn(rows, {"mu": (mean, variance)}, density)
+
+    def _predictors(self, rows: Array, signals: Normals) -> Normals:
+        return {
+            name: (mean + self.offsets[name][:, rows], variance + self._floors[name])
+            for name, (mean, variance) in signals.items()
+        }
+
+    def _match(self, rows: Array, normals: Normals) -> tuple[Array, Sites]:
+        """Return the rows' log-densities, and the sites that give each its posterior moments."""
+        update = self.quadrature.update(self._prediction(rows, normals))
+        sites = {}
+        for i, (name, (mean, variance)) in enumerate(normals.items()):
+            shift = update.mean[i].reshape(mean.shape)
+            left = update.cov[i, i].reshape(mean.shape)
+            gain = np.clip(1 / left - 1, 1e-4, 1e12)  # a site may not widen the states
+            sites[name] = mean + np.sqrt(variance) * shift * (1 + 1 / gain), variance / gain
+        return update.log_density.reshape(self.count, -1), sites
+
+    def _given(self, rows: Array, cavity: Normals, density: Array, sites: Sites) -> _Posterior:
+        """Learn from sites that were matched to a cavity, where the rows had that ``density``."""
+        states, joint = {}, density.sum(axis=1)
+        for name, (y, noise) in sites.items():
+            mean, variance = cavity[name]
+            signal = y - self.offsets[name][:, rows]
+            states[name], evidence = self.filters[name].given(rows, signal, noise)
+            joint += evidence - _log_normal(y - mean, variance + noise).sum(axis=1)
+        return _Posterior(states, joint)
+
+    def _propagated(self, rows: Array, predicted: Normals, sites: Sites) -> _Posterior:
+        """Learn by expectation propagation, from the sites that each row has alone.
+
+        After a large shared shock, heavy tails make each row alone look like an outlier. Its site
+        then has a slope and no curvature, and together they overshoot. Such a draw starts again
+        from the sites that the rows have in turn.
+        """
+        posterior, change = self._sweeps(rows, sites)
+        is_astray = ~(np.abs(change) < _ASTRAY)[:, None]
+        if not is_astray.any():
+            return posterior
+        restart = {}
+        for name, (y, noise) in self._in_turn(rows, predicted, sites)[2].items():
+            first_y, first_noise = sites[name]
+            restart[name] = np.where(is_astray, y, first_y), np.where(is_astray, noise, first_noise)
+        return self._sweeps(rows, restart)[0]
+
+    def _sweeps(self, rows: Array, sites: Sites) -> tuple[_Posterior, Array]:
+        """Match each site again given the others. Also return the last change (S,) in the joint."""
+        states = {
+            name: self.filters[name].given(rows, y - self.offsets[name][:, rows], noise)[0]
+            for name, (y, noise) in sites.items()
+        }
+        joints = []
+        for _ in range(_SWEEPS - 1):
+            cavity = {}
+            for name, state in states.items():
+                mean, variance = self.filters[name].marginal(rows, state)
+                mean = mean + self.offsets[name][:, rows]
+                cavity[name] = _without(mean, variance, *sites[name], self._floors[name])
+            density, sites = self._match(rows, cavity)
+            states, joint = self._given(rows, cavity, density, sites)
+            joints.append(joint)
+        return _Posterior(states, joint), joints[-1] - joints[-2]
+
+    def _in_turn(
+        self, rows: Array, predicted: Normals, sites: Sites
+    ) -> tuple[Normals, Array, Sites]:
+        """Return each row's predictors given the earlier rows, its log-density and its site.
+
+        A pass matches all the sites at once, so the cost in Python does not grow with the rows.
+        After k passes the first k + 1 rows are as if taken one by one, and the rest nearly so.
+        """
+        for _ in range(min(len(rows) - 1, _MOST_PASSES)):
+            signals = {
+                name: self.filters[name].in_turn(rows, y - self.offsets[name][:, rows], noise)
+                for name, (y, noise) in sites.items()
+            }
+            earlier, predicted = predicted, self._predictors(rows, signals)
+            density, sites = self._match(rows, predicted)
+            if all(_is_settled(earlier[name], predicted[name]) for name in predicted):
+                break
+        return predicted, density, sites
 
     def _prediction(self, rows: Array, normals: Normals) -> Prediction:
         static = {k: x[:, rows].ravel() for k, x in self.offsets.items() if k not in normals}
@@ -233,10 +341,10 @@ class PanelFilter:
         return result
 
     @np.errstate(all="ignore")
-    def laws(self) -> Array:
+    def laws(self, learnt: int | None = None) -> Array:
         """Return the fields of `OneStep`, (4, S, N)."""
         result = np.full((4, self.count, len(self.turns)), np.nan)
-        for rows, predicted, *_ in self.steps():
+        for rows, predicted, *_ in self.steps(learnt):
             if self.noise is not None:
                 mean, variance = predicted["mu"]
                 cdf = ndtr((self.response.y[rows] - mean) / np.sqrt(variance))
@@ -276,6 +384,13 @@ class PanelFilter:
         variance = family.variance(**law) + (means - average(means)) ** 2
         below, cdf = map(average, response.cdfs(law, prediction.t))
         return np.array([average(means), average(variance), below.clip(max=1), cdf.clip(max=1)])
+
+
+def _is_settled(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> bool:
+    """Tell whether the means and standard deviations of some normals have stopped moving."""
+    sd = np.sqrt(later[1])
+    change = np.abs(later[0] - earlier[0]) + np.abs(sd - np.sqrt(earlier[1]))
+    return not (change > _SETTLED * sd).any()
 
 
 def _without(

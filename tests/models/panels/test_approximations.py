@@ -128,8 +128,7 @@ def test_cleanly_separated_runs_are_named_as_having_no_maximum():
         model.mle()
 
 
-@pytest.mark.parametrize("jointly", [False, True])
-def test_the_particles_are_the_kalman_filter_where_that_is_exact(jointly):
+def test_the_particles_are_the_kalman_filter_where_that_is_exact():
     """The groups share a path, and some rows are missing."""
     rng = np.random.default_rng(3)
     g, t = np.indices((4, 12)).reshape(2, -1)
@@ -139,7 +138,5 @@ def test_the_particles_are_the_kalman_filter_where_that_is_exact(jointly):
     gaussian = bg.GaussianSSM(formula, frame, **options)
     engine = bg.GEST(formula, frame, family="TF", **options).engine
     values, rows = engine.parameters.complete(params | {"nu": 1e7}), engine.observations.observed
-    found = measure(particles_of(engine.structure, jointly=jointly), values, rows, 16_000, 0)
-    expected = gaussian.engine.one_step_density(one_draw(params)).sum()
-    expected = gaussian.log_likelihood(params) if jointly else expected
-    assert abs(found.terms.sum() - expected) < 4 * found.noise < 0.6  # the two differ by 0.9
+    found = measure(particles_of(engine.structure), values, rows, 16_000, 0)
+    assert abs(found.terms.sum() - gaussian.log_likelihood(params)) < 4 * found.noise < 0.6

@@ -113,16 +113,24 @@ def test_continuous_time_is_the_calendar_at_whole_gaps(terms):
     assert continuous.log_likelihood(params) == pytest.approx(calendar.log_likelihood(params))
 
 
-def test_a_score_is_of_one_observation_given_earlier_times():
-    frame = random_panel(5).dropna().sort_values(["t", "g"])
+@pytest.mark.parametrize("replicates", [False, True])
+def test_a_score_is_given_all_earlier_rows_and_a_forecast_given_earlier_times(replicates):
+    frame = random_panel(5, replicates=replicates).dropna().sort_values(["t", "g"])
     priors = {"mu_intercept": 2.0, "mu_ar_sd": 0.5, "mu_ar_phi": 0.7, "mu_g_sd": 0.6, "sigma": 0.8}
-    engine = model_of("ar(1) + (1 | g)", frame, priors=priors).engine
+    engine = model_of("ar(1) + (1 | g)", frame, priors=priors, replicates=replicates).engine
     cov = Rows(frame).ar(0.5, 0.7).cov + Rows(frame, "g").effects([1], 0.36).cov
-    cov, error, expected = cov + 0.64 * np.eye(len(frame)), frame["y"].to_numpy() - 2, []
-    for i, t in enumerate(frame["t"]):
-        past = frame["t"].to_numpy() < t
-        gain = np.linalg.solve(cov[np.ix_(past, past)], cov[past, i])
-        sd = np.sqrt(cov[i, i] - gain @ cov[past, i])
-        expected.append(stats.norm.logpdf(error[i], gain @ error[past], sd))
+    cov = cov + 0.64 * np.eye(len(frame))
+    error = frame["y"].to_numpy() - 2
+
+    def given_earlier(order):
+        for i, place in enumerate(order):
+            past = order < place
+            gain = np.linalg.solve(cov[np.ix_(past, past)], cov[past, i])
+            sd = np.sqrt(cov[i, i] - gain @ cov[past, i])
+            yield stats.norm.logpdf(error[i], gain @ error[past], sd)
+
     draws = {name: np.array([value]) for name, value in priors.items()}
-    assert_allclose(engine.one_step_density(draws)[0], expected, atol=1e-8)
+    scores = engine.one_step_density(draws)[0]
+    assert_allclose(scores, list(given_earlier(np.arange(len(frame)))), atol=1e-8)
+    forecasts = engine.one_step_density(draws, learnt=len(frame))[0]
+    assert_allclose(forecasts, list(given_earlier(frame["t"].to_numpy())), atol=1e-8)

@@ -93,10 +93,11 @@ def test_count_scores_are_near_those_of_quadrature_on_a_small_panel():
 
     expected = []
     for i, row in frame.iterrows():
-        past = frame.index[(frame["t"] < row["t"]) & (frame["region"] == row["region"])]
+        past = frame.index[(frame.index < i) & (frame["region"] == row["region"])]
         expected.append(evidence(frame.loc[[*past, i]]) - evidence(frame.loc[past]))
     found = model.engine.one_step_density({k: np.array([v]) for k, v in params.items()})[0]
     assert found.sum() == pytest.approx(sum(expected), abs=tolerance(len(frame)))
+    assert_allclose(found, expected, atol=0.1)
 
 
 def test_a_censored_level_has_its_exact_posterior():
