@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bayes_gest.arrays import Array, Draws, Tensor, Values
 
 MOST_KEPT = 4_000_000_000
 """The numbers that a sample may hold: 16 GB in single precision."""
+
+ENERGY = "energy"
+"""The one sample statistic that follows a chain's transitions, and not the draws that are kept."""
 
 
 class Likelihood(NamedTuple):
@@ -113,13 +117,34 @@ class Sampling(NamedTuple):
             )
 
     def thinned(self, arrays: Mapping[str, Array]) -> dict[str, Array]:
-        """Thin (chain, draw) arrays. A flag is kept raised if it was for any draw left out."""
-        return {
-            name: x.reshape(len(x), -1, self.thin).any(axis=2)
-            if x.dtype == bool
-            else x[:, :: self.thin]
-            for name, x in arrays.items()
-        }
+        """Thin (chain, draw) arrays. A flag is kept raised if it was for any draw left out.
+
+        ArviZ reads neighbouring energies as one transition, so they are a stretch of the chain.
+        """
+        kept = {}
+        for name, values in arrays.items():
+            if values.dtype == bool:
+                kept[name] = values.reshape(len(values), -1, self.thin).any(axis=2)
+            elif name == ENERGY and self.thin > 1:
+                kept[name] = np.stack([_typical_stretch(chain, self.draws) for chain in values])
+            else:
+                kept[name] = values[:, :: self.thin]
+        return kept
+
+
+def _typical_stretch(energy: Array, length: int) -> Array:
+    """Return the successive energies whose BFMI is nearest to that of the whole chain."""
+    if length < 2:
+        return energy[:length]
+    stretches = sliding_window_view(energy, length)[:: max(length // 10, 1)]
+    with np.errstate(all="ignore"):
+        gaps = np.abs(_bfmi(stretches) - _bfmi(energy))
+    return np.array(stretches[np.argmin(np.nan_to_num(gaps, nan=np.inf))])
+
+
+def _bfmi(energy: Array) -> Array:
+    """Return the Bayesian fraction of missing information along the last axis."""
+    return np.asarray((np.diff(energy) ** 2).mean(axis=-1) / energy.var(axis=-1, ddof=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
-from bayes_gest.inference.records import Trace
+from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
@@ -83,11 +83,28 @@ def select(trace: Trace, kept: Array, pareto_k: float) -> Trace:
     """Fill the chains again with the draws at the given positions, counted across chains."""
     kept = kept.reshape(trace_shape(trace))
     where = np.unravel_index(kept, kept.shape)
-    parameters, stats, latent = (
-        {name: values[where] for name, values in group.items()}
-        for group in (trace.parameters, trace.stats, trace.latent)
-    )
+    parameters = {name: values[where] for name, values in trace.parameters.items()}
+    latent = {name: values[where] for name, values in trace.latent.items()}
+    stats = {}
+    for name, values in trace.stats.items():
+        if name == ENERGY:
+            stats[name] = values
+        elif values.dtype == bool:
+            stats[name] = _moved_flags(values, kept)
+        else:
+            stats[name] = values[where]
     return Trace(parameters, stats | {SOURCE: kept}, latent, {**trace.attrs, "pareto_k": pareto_k})
+
+
+def _moved_flags(flags: Array, kept: Array) -> Array:
+    """Raise each flag once, at its draw's first copy or else at the next draw that is kept.
+
+    A divergence is a fact about the run, whatever weight its draw comes to have.
+    """
+    places = np.searchsorted(kept.ravel(), np.flatnonzero(flags))
+    moved = np.zeros(flags.shape, bool)
+    moved.flat[np.minimum(places, flags.size - 1)] = True
+    return moved
 
 
 def sampling_options(trace: Trace) -> dict[str, Any]:
