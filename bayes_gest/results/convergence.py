@@ -15,6 +15,8 @@ from bayes_gest.settings import own_settings
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
+_TAIL_PROBABILITY = 0.89
+"""ArviZ's default. Its setting must not decide how long the chains run, and so the draws."""
 
 
 class TooShort(str):
@@ -55,7 +57,7 @@ def diagnostics(elements: Mapping[str, Array]) -> pd.DataFrame:
         "sd": np.std,
         "r_hat": array_stats.rhat,
         "ess_bulk": array_stats.ess,
-        "ess_tail": partial(array_stats.ess, method="tail", prob=az.rcParams["stats.ci_prob"]),
+        "ess_tail": partial(array_stats.ess, method="tail", prob=_TAIL_PROBABILITY),
     }
     rows = [[float(own(x.astype(float))) for own in columns.values()] for x in elements.values()]
     return pd.DataFrame(rows, list(elements), list(columns), float)
