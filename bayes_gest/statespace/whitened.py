@@ -5,7 +5,7 @@ Any sites give the exact posterior; good ones make z nearly independent of every
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -160,11 +160,18 @@ class WhitenedStates:
         result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
         return result
 
+    def variable_name(self, role: str, parameters: Container[str]) -> str:
+        """Name a PyMC variable. It gives way to the coefficient of a covariate such as ``z``."""
+        name = f"{self.name}_{role}"
+        while name in parameters:
+            name += "_states"
+        return name
+
     def variable(self, values: Values, sites: Sites) -> Tensor:
         """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
-        z = pm.Normal(f"{self.name}_z", shape=self.size)
+        z = pm.Normal(self.variable_name("z", values), shape=self.size)
         predictor, log_prior = self.graph(values, z, sites)
-        pm.Potential(f"{self.name}_whitening", log_prior + 0.5 * (z**2).sum())
+        pm.Potential(self.variable_name("whitening", values), log_prior + 0.5 * (z**2).sum())
         return pt.specify_shape(predictor, (self.n, self.states.p))
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:

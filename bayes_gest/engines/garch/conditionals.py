@@ -91,7 +91,8 @@ class SampledStates(Conditionals):
     ) -> None:
         super().__init__(engine)
         self._engine, self.sites, self._trouble = engine, sites, trouble
-        self.latent, self.typical = f"{engine.whitened.name}_z", typical
+        self.latent = engine.whitened.variable_name("z", engine.parameters)
+        self.typical = typical
 
     def sweeps(self, values: Values) -> StateSweeps:
         """Return a new chain's moves of the states, to suit parameters near these."""
