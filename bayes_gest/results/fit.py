@@ -25,6 +25,10 @@ from bayes_gest.results.scoring import Scores, warn_if_inexact
 from bayes_gest.results.source import Sampled
 from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.statespace import Paths
+from bayes_gest.statespace.dither import dither
+
+_ROOM_FOR_ARVIZ = 4
+"""``idata`` may pass the usual limit, since its densities take no memory until they are read."""
 
 
 class Fit(Result):
@@ -58,9 +62,21 @@ class Fit(Result):
         ``posterior`` holds the free static parameters. ``log_likelihood`` holds
         log p(y[t] | y[:t], parameters, starting values) at each observed time, and is computed on
         first use. ``log_prior`` holds each parameter's factor of the prior.
+
+        Every group has the same draws. If ``log_likelihood`` would pass 1 GB they are evenly spaced
+        ones, with a warning, and ``full_posterior`` has them all.
         """
-        self._checked_scores()
-        return xr.DataTree.from_dict(self.source.groups(with_log_likelihood=True))
+        rows = self._checked_scores().rows
+        groups = self.source.groups(with_log_likelihood=True)
+        kept = self._sample.within_memory(len(rows), "`idata`", room=_ROOM_FOR_ARVIZ)
+        if len(kept) < len(self._sample):
+            spaced = slice(None, None, -(-len(self._sample.labels) // len(kept.labels)))
+            thinned = {
+                name: group.isel(draw=spaced, missing_dims="ignore")
+                for name, group in groups.items()
+            }
+            groups = thinned | {"full_posterior": groups["posterior"]}
+        return xr.DataTree.from_dict(groups)
 
     def summary(self) -> pd.DataFrame:
         """Return ArviZ's summary of the free static parameters, unrounded.
@@ -166,18 +182,34 @@ class Fit(Result):
         xarray.DataTree
             ``posterior_predictive`` and ``observed_data`` at the observed times, and
             ``predictions`` at the missing times, if there are any. It is the same on every call.
-            With a response such as ``log(y)``, each group holds ``y`` too.
+            With a response such as ``log(y)``, each of them holds ``y`` too.
+
+            For ``az.loo_pit`` it also has ``posterior``, and as ``log_likelihood`` each time's
+            density given the same states, unless a model with no noise has none. That is not the
+            density that `idata` has and that models are ranked by.
         """
         engine, y = self._engine, self._engine.observations.values
         sample = self._sample.within_memory(y.size, "the posterior predictive")
         rng = self.source.rng("replicates")
 
         def replicate(draws: Draws) -> dict[str, Array]:
-            values = engine.replicate(draws, self.source.paths(draws, rng), rng)
+            paths = self.source.paths(draws, rng)
+            values = engine.replicate(draws, paths, rng)
             finite(values, "A replicate", engine.observations.table)
-            return {"y": self.source.unknown.hidden_responses(values)}
+            with np.errstate(all="ignore"):
+                density = engine.conditional_density(draws, paths)[:, engine.observations.rows]
+            return {"y": self.source.unknown.hidden_responses(values), "density": density}
 
-        return label_replicates(engine, sample, sample.collect(replicate, y.size)["y"])
+        drawn = sample.collect(replicate, y.size)
+        tree = label_replicates(engine, sample, drawn["y"])
+        if np.isfinite(drawn["density"]).all():
+            replicates = tree["posterior_predictive"].to_dataset()
+            density = sample.by_chain(dither(drawn["density"]))
+            # ArviZ looks for a density under each variable's name. A whole time is left out.
+            tree["log_likelihood"] = replicates.copy(data=dict.fromkeys(replicates, density))
+            posterior = self.source.groups(with_log_likelihood=False)["posterior"]
+            tree["posterior"] = posterior.sel(draw=sample.labels)
+        return tree
 
     def forecast(
         self,
@@ -252,7 +284,8 @@ class Fit(Result):
         saved = storage.Saved(
             self.source.model.specification(), table, rows, self.source.trace, self.source.weighted
         )
-        storage.write(path, saved, self.source.groups(with_log_likelihood="idata" in vars(self)))
+        is_at_hand = "idata" in vars(self) and self.source.scores.holds_every_draw
+        storage.write(path, saved, self.source.groups(with_log_likelihood=is_at_hand))
 
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self.source.trace)

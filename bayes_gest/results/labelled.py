@@ -15,6 +15,7 @@ from bayes_gest.inference.records import Trace
 from bayes_gest.series.limits import MAX_CELLS
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Place, Pools
+from bayes_gest.statespace.observed import SAMPLE_DIMENSIONS
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -37,6 +38,16 @@ def tree_names(names: Iterable[str], taken: Collection[str] = ()) -> dict[str, s
     return distinct_names(
         names, (*_DIMENSIONS, *taken), "_", lambda name: re.sub(r"/|^\.\.?$", "_", name)
     )
+
+
+def response_names(engine: Engine, columns: Iterable[str] = ()) -> dict[str, str]:
+    """Name the responses, and any ``columns`` that lie behind them, in ArviZ's groups.
+
+    xarray would take one that is named like a dimension or a coordinate for that coordinate.
+    """
+    observations = engine.observations
+    dim, coords = along(observations.table.index[:0])
+    return tree_names([*observations.names, *columns], [*SAMPLE_DIMENSIONS, dim, *coords])
 
 
 def to_dataset(
@@ -153,14 +164,21 @@ def trace_shape(trace: Trace) -> tuple[int, int]:
 
 
 def sampler_groups(engine: Engine, trace: Trace) -> dict[str, xr.Dataset]:
-    """Return the ``posterior`` and ``sample_stats`` groups, which own their arrays."""
+    """Return the ``posterior`` and ``sample_stats`` groups, which own their arrays.
+
+    ArviZ cannot take an empty posterior, so a model with no free parameter shows its fixed ones.
+    """
     chains, draws = trace_shape(trace)
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     posterior = xr.Dataset(coords=coords, attrs=dict(trace.attrs))
-    for name, label in tree_names(engine.parameters.slices, engine.parameters.coords).items():
+    shown = engine.parameters.slices or engine.parameters.fixed
+    for name, label in tree_names(shown, engine.parameters.coords).items():
         item = engine.parameters[name]
         own = {dim: list(labels) for dim, labels in item.coords.items()}
-        values = np.array(trace.parameters[name])
+        if item.is_fixed:
+            values = np.full((chains, draws, *item.shape), engine.parameters.fixed[name])
+        else:
+            values = np.array(trace.parameters[name])
         posterior[label] = xr.DataArray(values, coords | own, (*coords, *own))
     stats = {
         name: ((*coords, *(f"{name}_{i}" for i in range(values.ndim - 2))), np.array(values))
@@ -172,7 +190,7 @@ def sampler_groups(engine: Engine, trace: Trace) -> dict[str, xr.Dataset]:
 def response_group(engine: Engine, values: Array, rows: Array, **coords: Array) -> xr.Dataset:
     """Label responses (..., rows, p) for ArviZ. ``coords`` are those of the leading axes."""
     observations = engine.observations
-    names = tree_names(observations.names, [*map(str, observations.table.index.names)]).values()
+    names = response_names(engine).values()
     dim, labels = along(observations.table.index[rows])
     variables = {name: ((*coords, dim), values[..., i]) for i, name in enumerate(names)}
     return xr.Dataset(variables, {**coords, **labels})

@@ -19,6 +19,11 @@ CHUNK_NUMBERS = 2**20
 """The size of one (draws, times, series) array in a call to an engine."""
 
 
+def chunk_size(width: int) -> int:
+    """Return how many draws to take at a time, for work that takes ``width`` numbers for each."""
+    return CHUNK_NUMBERS // width
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Draws along one axis, chain after chain. ``labels`` number the draws within a chain."""
@@ -59,9 +64,12 @@ class Sample:
         kept = self.by_chain(np.arange(len(self)))[:, ::stride].ravel()
         return Sample(take(self.draws, kept), self.chains, self.labels[::stride])
 
-    def within_memory(self, width: int, what: str) -> "Sample":
-        """Thin the draws, and say so, if ``width`` numbers for each would be too many."""
-        kept = self.at_most(MOST_NUMBERS // width)
+    def within_memory(self, width: int, what: str, room: int = 1) -> "Sample":
+        """Thin the draws, and say so, if ``width`` numbers for each would be too many.
+
+        ``room`` is how many times the usual limit they may take.
+        """
+        kept = self.at_most(room * MOST_NUMBERS // width)
         if len(kept) < len(self):
             warn(
                 f"Only {len(kept):,} evenly spaced draws of the {len(self):,} are kept in {what}, "
@@ -71,10 +79,10 @@ class Sample:
 
     def chunks(self, width: int) -> Iterator[Draws]:
         """Yield a few draws at a time, for work that takes ``width`` numbers for each."""
-        return batches(self.draws, CHUNK_NUMBERS // width)
+        return batches(self.draws, chunk_size(width))
 
     def collect[K](
         self, function: Callable[[Draws], Mapping[K, Array]], width: int
     ) -> dict[K, Array]:
         """Apply a function to the chunks, and join its arrays along the axis of draws."""
-        return stack_batches(function, self.draws, CHUNK_NUMBERS // width)
+        return stack_batches(function, self.draws, chunk_size(width))

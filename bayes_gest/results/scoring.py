@@ -7,12 +7,15 @@ import numpy as np
 import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.draws import stack_batches, take
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.finite import finite
-from bayes_gest.results.sample import MOST_NUMBERS, Sample
+from bayes_gest.results.on_demand import on_demand
+from bayes_gest.results.sample import MOST_NUMBERS, Sample, chunk_size
 from bayes_gest.statespace import Engine, abilities
 from bayes_gest.statespace.abilities import Diffuse, Resolved
+from bayes_gest.statespace.dither import dither
 
 
 def warn_if_inexact(resolved: Resolved) -> None:
@@ -28,6 +31,7 @@ class Scores:
         self, resolved: Resolved, sample: Sample, rows: Array, starts: tuple[str, ...] = ()
     ) -> None:
         self.resolved, self.rows, self._starts = resolved, rows, starts
+        self._whole_sample = sample
         self.sample = sample.at_most(resolved.most_draws)
         self._observations = resolved.engine.observations
         self.times = self._observations.table.index[rows]
@@ -51,13 +55,41 @@ class Scores:
         """The densities over (chain, draw, time), for as many draws as memory allows."""
         self._check_rows()
         sample = self.sample.within_memory(len(self.rows), "the pointwise log-likelihood")
+        return self._label(sample.by_chain(self._collect(sample.draws)), sample)
+
+    @property
+    def holds_every_draw(self) -> bool:
+        """Whether neither a fine filter nor memory thins `log_likelihood`."""
+        count = len(self._whole_sample)
+        return len(self.sample) == count and count * len(self.rows) <= MOST_NUMBERS
+
+    def for_arviz(self) -> xr.DataArray:
+        """Return the densities of every draw, since ArviZ pairs each with its parameters.
+
+        Where `log_likelihood` is thinned they are costly, and are computed only if they are read.
+        """
+        self._check_rows()
+        sample = self._whole_sample
+        if self.holds_every_draw:
+            values = self.log_likelihood.values.reshape(len(sample), -1)
+            return self._label(sample.by_chain(dither(values)), sample)
+
+        def compute(positions: Array) -> Array:
+            return dither(self._collect(take(sample.draws, positions)))
+
+        shape = (sample.chains, len(sample.labels), len(self.rows))
+        return self._label(on_demand(compute, shape), sample)
+
+    def _collect(self, draws: Draws) -> Array:
         # A filter in NumPy pays for each time of each chunk, and the result is the larger array.
         width = -(-self._observations.values.size // 2)
-        values = sample.collect(lambda draws: {"y": self._density(draws)}, width)["y"]
+        return stack_batches(lambda few: {"y": self._density(few)}, draws, chunk_size(width))["y"]
+
+    def _label(self, values: Array, sample: Sample) -> xr.DataArray:
         dim, coords = labelled.along(self.times)
         coords = {"chain": np.arange(sample.chains), "draw": sample.labels, **coords}
-        name = "_".join(labelled.tree_names(self._observations.names, list(coords)).values())
-        return xr.DataArray(sample.by_chain(values), coords, ("chain", "draw", dim), name)
+        name = "_".join(labelled.response_names(self.resolved.engine).values())
+        return xr.DataArray(xr.Variable(("chain", "draw", dim), values), coords, name=name)
 
     @cached_property
     def waic(self) -> criteria.WAIC:

@@ -23,6 +23,7 @@ from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Derives, Resolved, resolved
+from bayes_gest.statespace.dither import dither
 from bayes_gest.statespace.unknown import Unknown
 
 if TYPE_CHECKING:
@@ -163,9 +164,12 @@ class Sampled(Source):
         groups = labelled.sampler_groups(self.engine, self.trace)
         groups["observed_data"] = labelled.observed_group(self.engine)
         if with_log_likelihood:
-            groups["log_likelihood"] = self.scores.log_likelihood.to_dataset().copy(deep=True)
+            groups["log_likelihood"] = self.scores.for_arviz().to_dataset()
             names = labelled.tree_names(self.log_prior, self.engine.parameters.coords)
-            factors = {names[k]: (("chain", "draw"), v.copy()) for k, v in self.log_prior.items()}
+            factors = {
+                names[name]: (("chain", "draw"), self.sample.by_chain(dither(values.ravel())))
+                for name, values in self.log_prior.items()
+            }
             coords = {dim: groups["posterior"][dim] for dim in ("chain", "draw")}
             groups["log_prior"] = xr.Dataset(factors, coords)
         return groups

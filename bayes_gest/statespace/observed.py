@@ -9,8 +9,12 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Rng, Tensor, Values, is_symbolic
 from bayes_gest.parameters.joint_variable import joint_variable
+from bayes_gest.statespace.dither import dither_graph
 from bayes_gest.statespace.observations import Observations
 from bayes_gest.terms.design_coding import safe_name
+
+SAMPLE_DIMENSIONS = ("chain", "draw", "sample")
+"""ArviZ's dimensions of draws, whose names no variable can have. The last joins the other two."""
 
 type Density = Callable[[Values, Tensor], Tensor]
 """The log-density (n,) of responses (n, p), given some tensors by name."""
@@ -46,8 +50,8 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
     def own_density(tensors: Sequence[Tensor], value: Tensor) -> Tensor:
         value = value if observations.series else value[:, None]
         if time == dim:
-            return density(named(tensors), value)
-        return density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows]
+            return dither_graph(density(named(tensors), value))
+        return dither_graph(density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows])
 
     def own_draw(arrays: Sequence[Array], rng: Rng) -> Array:
         return observations.as_path(draw(named(arrays), rng)[rows])
@@ -57,7 +61,7 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
     variable = joint_variable("response", seen.shape, tensors, own_density, own_draw)
     variable.owner.op.input_names = names  # by which a step method finds its last inputs
     name = safe_name("_".join(observations.names))
-    while name in model.named_vars or name in model.coords:
+    while name in model.named_vars or name in model.coords or name in SAMPLE_DIMENSIONS:
         name += "_observed"
     # As a constant, the data keep their NaN: PyMC would try to impute those of an array.
     model.register_rv(variable, name, observed=pt.constant(seen), dims=(time, *observations.series))

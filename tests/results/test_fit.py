@@ -96,7 +96,7 @@ def test_every_parameter_may_be_fixed(tmp_path):
     fit = model.fit(20, chains=2, progressbar=False)
     assert fit.summary().empty
     assert "No parameter is free" in repr(fit)
-    assert not fit.idata.posterior.data_vars
+    assert (fit.idata.posterior["sigma"] == 123.0).all()
     assert_allclose(diffuse_elpd(fit), model.log_likelihood({}))
     assert fit.waic().n_data_points == fit.loo().n_data_points == 100
     fit.update({"flow": [800]}).save(tmp_path / "fit.nc")
@@ -114,6 +114,7 @@ def test_changing_what_a_fit_returns_does_not_change_the_fit():
     assert fit.waic().elpd == fit_of("gaussian").waic().elpd
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_a_long_series_is_thinned_with_a_warning_but_waic_uses_every_draw(monkeypatch):
     whole = fit_of("gaussian")
     expected, pointwise = whole.waic(), whole.idata.log_likelihood["y"]
@@ -123,8 +124,8 @@ def test_a_long_series_is_thinned_with_a_warning_but_waic_uses_every_draw(monkey
     fit = afresh()
     assert_allclose(fit.waic().elpd_i, expected.elpd_i)
     with pytest.warns(bg.BayesGestWarning, match="Only 50 evenly spaced draws of the 200"):
-        thinned = fit.idata.log_likelihood["y"]
-    assert_array_equal(thinned, pointwise.sel(draw=thinned["draw"]))
+        assert fit.loo().n_samples == 50
+    assert_array_equal(fit.idata.log_likelihood["y"], pointwise)
     for compute in fit.states, fit.posterior_predictive, lambda: fit.forecast(30, {"x": 0}):
         with pytest.warns(bg.BayesGestWarning, match="evenly spaced"):
             compute()

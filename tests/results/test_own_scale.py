@@ -40,7 +40,7 @@ def test_the_column_is_the_inverse_of_the_response(left, inverse):
     forecast = fit.forecast(3)
     assert_allclose(forecast["y"], inverse(forecast[name]))
     assert set(fit.forecast_table(3)["series"]) == {name}
-    for group in tree.children.values():
+    for group in tree.observed_data, tree.posterior_predictive, tree.predictions:
         assert_allclose(group["y"], inverse(group[name.replace("/", "_")]))
     assert_array_equal(tree.observed_data["y"], DATA["y"].dropna())
 

@@ -225,7 +225,8 @@ def test_scores_and_residuals_use_the_checked_filter_and_pass_on_its_warning(che
     model = bg.GaussianSSM("y ~ rw()", DATA)
     fit = fit_at(model, WALK, 120)
     assert warned_once(fit.waic).elpd > 90 * (N - 3)
-    assert_array_equal(warned_once(lambda: fit.idata).log_likelihood["draw"], np.arange(0, 120, 2))
+    assert_array_equal(warned_once(lambda: fit.idata).log_likelihood["draw"], np.arange(120))
+    assert warned_once(fit.loo).n_samples == 60
     for call in fit.waic, fit.loo, fit.dic, fit.residuals, fit.diagnose, lambda: fit.plot("pit"):
         warned_once(call)
     assert warned_once(lambda: bg.compare({"a": fit}))["elpd"].item() > 0
