@@ -1,11 +1,9 @@
 """How far the posterior moves when the prior or the likelihood is raised to a power near 1."""
 
-import warnings
-
-import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
+from arviz_stats.base import array_stats
+from scipy.special import softmax
 
 from bayes_gest.arrays import Array
 from bayes_gest.results.finite import finite
@@ -14,6 +12,8 @@ from bayes_gest.settings import own_settings
 
 _THRESHOLD = 0.05
 """Kallioinen and others' (2024), which ArviZ uses too."""
+_POWERS = (0.99, 1.01)
+"""Those of ArviZ's `psense`."""
 _LEAST_DRAWS = 100
 
 
@@ -42,11 +42,9 @@ def _scaled(values: Array, logs: Array) -> Array:
     """Return the sensitivity of draws (chain, draw, k) to a power of one factor (chain, draw)."""
     if np.ptp(logs) < 1e-10:
         return np.zeros(values.shape[-1])
-    groups = {
-        "posterior": xr.Dataset({"value": (("chain", "draw", "element"), values)}),
-        # ArviZ scales a prior just as it does a likelihood.
-        "log_likelihood": xr.Dataset({"factor": (("chain", "draw", "term"), logs[..., None])}),
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # within ArviZ
-        return np.asarray(az.psense(xr.DataTree.from_dict(groups), group="likelihood")["value"])
+    weights = []
+    for power in _POWERS:
+        log_weights = array_stats.power_scale_lw(logs, power, axis=[0, 1])
+        weights.append(softmax(log_weights))
+    elements = np.moveaxis(values, -1, 0)
+    return np.array([array_stats.power_scale_sense(x, *weights, *_POWERS) for x in elements])
