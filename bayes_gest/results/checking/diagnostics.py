@@ -10,7 +10,7 @@ from scipy import stats
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, NumericalError
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
 
 _LEVEL = 0.05
 _LEAST_RESIDUALS = 8
@@ -119,16 +119,10 @@ def time_groups(values: Array, groups: int | None, table: Table) -> dict[str, Ar
     }
 
 
-def _findings(
-    values: Array, table: Table, lags: int | None, groups: int | None, uncertainty: Uncertainty
+def _along_series(
+    values: Array, table: Table, lags: int, uncertainty: Uncertainty
 ) -> Iterator[Finding]:
-    periods = time_groups(values, groups, table)
-    seen = values[~np.isnan(values)]
-    if any(np.ptp(part) < 1e-9 for part in periods.values()):
-        raise NumericalError("The residuals are constant over a period, so they cannot be tested.")
-    lags = min(10, len(seen) // 5) if lags is None else whole_number(lags, "lags")
-    if lags >= len(seen):
-        raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
+    """Test the autocorrelations within each series, pooled over the series of a panel."""
     values = table.end_to_end(values, lags)
     others = np.array([table.end_to_end(residuals, lags) for residuals in uncertainty.residuals])
     yield Finding(
@@ -143,6 +137,80 @@ def _findings(
         "Large residuals come in clusters: let the variance vary over time.",
         "No sign that large residuals cluster.",
     )
+
+
+def _across_series(
+    values: Array, table: Table, lags: int | None, uncertainty: Uncertainty, *, is_shared: bool
+) -> Iterator[Finding]:
+    """Test what the rows of one time have in common, which the tests within series dilute."""
+    rows = np.flatnonzero(~np.isnan(values))
+    steps = table.steps[rows]
+    by_time = pd.Series(values[rows]).groupby(steps)
+    times = by_time.ngroups
+    if times < 2 or len(rows) - times < _LEAST_RESIDUALS:
+        return
+    means = by_time.transform("mean").to_numpy()
+    between = ((means - means.mean()) ** 2).sum() / (times - 1)
+    within = ((values[rows] - means) ** 2).sum() / (len(rows) - times)
+    with np.errstate(divide="ignore"):
+        ratio = between / within
+    yield Finding(
+        "rows of one time",
+        ratio,
+        stats.f.sf(ratio, times - 1, len(rows) - times),
+        "The rows of one time err together: add a shared path, or a random effect of the time.",
+        "No sign that the rows of one time err together.",
+    )
+
+    # Where the model has a shared state, the k-th row of a time sees about 1 / k of its shock.
+    weights = 1 / (by_time.cumcount().to_numpy() + 1) if is_shared else np.ones(len(rows))
+    sizes = np.sqrt(np.bincount(steps, weights**2))
+    sizes[sizes == 0] = np.nan
+
+    def pooled(residuals: Array) -> Array:
+        return np.asarray(np.bincount(steps, weights * residuals[rows]) / sizes)
+
+    lags = min(10, times // 5) if lags is None else min(lags, times - 1)
+    if times < _LEAST_RESIDUALS or not _has_pairs(sizes, lags):
+        return
+    others = np.array([pooled(residuals) for residuals in uncertainty.residuals])
+    yield Finding(
+        "Ljung-Box on shared errors",
+        *ljung_box(pooled(values), lags, uncertainty._replace(residuals=others)),
+        f"What the rows of a time share is correlated within {lags} lags: add a trend, seasonal "
+        "or ar term with no `by`.",
+        f"No sign that the shared errors are correlated within {lags} lags.",
+    )
+
+
+def _has_pairs(values: Array, lags: int) -> bool:
+    """Tell whether any two values are within so many places of each other."""
+    return bool((np.diff(np.flatnonzero(~np.isnan(values))) <= lags).any())
+
+
+def _findings(
+    values: Array,
+    table: Table,
+    lags: int | None,
+    groups: int | None,
+    uncertainty: Uncertainty,
+    *,
+    is_shared: bool,
+) -> Iterator[Finding]:
+    periods = time_groups(values, groups, table)
+    seen = values[~np.isnan(values)]
+    if any(np.ptp(part) < 1e-9 for part in periods.values()):
+        raise NumericalError("The residuals are constant over a period, so they cannot be tested.")
+    series_lags = min(10, len(seen) // 5) if lags is None else whole_number(lags, "lags")
+    if series_lags >= len(seen):
+        raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
+    # In a cross-section no series has two residuals, however many lags are taken.
+    is_cross_section = isinstance(table, Panel) and (
+        np.bincount(table.groups.codes, ~np.isnan(values)).max() < 2
+    )
+    if lags is not None or not is_cross_section:
+        yield from _along_series(values, table, series_lags, uncertainty)
+    yield from _across_series(values, table, lags, uncertainty, is_shared=is_shared)
     normality = stats.jarque_bera(seen)
     yield Finding(
         "normality",
@@ -179,13 +247,18 @@ def diagnose(
     lags: int | None,
     groups: int | None,
     uncertainty: Uncertainty | None = None,
+    *,
+    is_shared: bool = False,
 ) -> pd.DataFrame:
-    """Test each column of residuals. Several series add a level to the index."""
+    """Test each column of residuals. Several series add a level to the index.
+
+    ``is_shared`` says whether the model has the rows of one time share a state.
+    """
     tables = {}
     uncertainty = uncertainty or Uncertainty(np.zeros((0, *residuals.shape)))
     for series, (name, column) in enumerate(residuals.items()):
         of_series = uncertainty._replace(residuals=uncertainty.residuals[..., series])
-        findings = _findings(column.to_numpy(), table, lags, groups, of_series)
+        findings = _findings(column.to_numpy(), table, lags, groups, of_series, is_shared=is_shared)
         found = pd.DataFrame(findings).set_index("test")
         flagged = found["p_value"] < _LEVEL
         reading = found["bad"].where(flagged, found["good"])
