@@ -16,6 +16,7 @@ from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
 from bayes_gest.results.checking.uncertainty import residual_uncertainty
+from bayes_gest.results.clusters import Clusters
 from bayes_gest.results.filtering import FilteredPaths
 from bayes_gest.results.forecasting import forecasts, predictive, risk
 from bayes_gest.results.forecasting.forecasts import Forecast
@@ -223,7 +224,8 @@ class Result(ABC):
         """
         table = self._engine.observations.table
         found, uncertainty = self._quantile_residuals(), residual_uncertainty(self.source)
-        return diagnostics.diagnose(found, table, lags, groups, uncertainty)
+        is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
+        return diagnostics.diagnose(found, table, lags, groups, uncertainty, is_shared=is_shared)
 
     def anomalies(self, level: float = 0.01, *, longest: int | None = None) -> pd.DataFrame:
         """Return the observations that lie too far outside their one-step intervals.

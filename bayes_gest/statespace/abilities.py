@@ -298,6 +298,12 @@ class Pools(Protocol):
     def places(self, first: int = 0) -> dict[str, Place]:
         """Lay out the paths from a row on. Any other has a value for each row, as "" has."""
 
+    def one_step_density(self, draws: Draws, learnt: int | None = None) -> Array:
+        """Given ``learnt``, score each row from those of so many that are of earlier times."""
+
+    def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
+        """Return each grouping that has states: its columns, and each row's unit and state (N,)."""
+
     def likelihood_of(self, rows: Array) -> Likelihood:
         """Return the likelihood of some rows given the others."""
 

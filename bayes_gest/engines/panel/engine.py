@@ -266,6 +266,9 @@ class PanelEngine(FamilyEngine):
             *np.concatenate([own.laws() for own in self._filters(draws)], axis=1)[..., None]
         )
 
+    def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
+        return [(layer.by, layer.levels.codes, layer.step) for layer in self.structure.layers]
+
     def places(self, first: int = 0) -> dict[str, Place]:
         table, groups = self.table, self.structure.groups
         axes = {"time": (table.axis.index, table.steps)}

@@ -40,9 +40,6 @@ class Stage(NamedTuple):
     row: int
     moves: Sequence[Move]
     design: Array
-    learns: bool = True
-    """If not, the row is only scored, and leaves the particles as they were."""
-    is_scored: bool = True
 
 
 class Observed(NamedTuple):
@@ -83,8 +80,7 @@ def _factorise(stages: Sequence[Stage], size: int) -> list[tuple[Array, Array]]:
                 gains[j] = left @ weights / np.sqrt(variance)
             left = left - np.outer(gains[j], gains[j])
         result.append((np.tril(stage.design @ gains.T), gains))
-        if stage.learns:
-            cov = left
+        cov = left
     return result
 
 
@@ -95,8 +91,7 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
     for stage, (root, gains) in zip(stages[::-1], _factorise(stages, size)[::-1], strict=True):
         site_weight = (stage.design.T * weight[stage.row]) @ stage.design
         site_shift = shift[stage.row] @ stage.design
-        share = float(stage.learns)
-        later_slopes, later_pull = share * gains @ ahead_weight, share * gains @ ahead_shift
+        later_slopes, later_pull = gains @ ahead_weight, gains @ ahead_shift
         site_slopes, site_pull = gains @ site_weight, gains @ site_shift
         slopes = np.array([0 * site_slopes, site_slopes, later_slopes, site_slopes + later_slopes])
         pulls = np.array([0 * site_pull, site_pull, later_pull, site_pull + later_pull])
@@ -109,9 +104,8 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
         standardising = rotation.mT[:, ::-1] @ (directions.mT / roots)
         slopes = standardising @ slopes
         pulls = standardising @ pulls[..., None]
-        if stage.learns:
-            ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
-            ahead_shift = ahead_shift + site_shift - slopes[-1].T @ pulls[-1, :, 0]
+        ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
+        ahead_shift = ahead_shift + site_shift - slopes[-1].T @ pulls[-1, :, 0]
         plans.append(_Plan(root, gains, ahead_weight, ahead_shift, factors, pulls, slopes))
         ahead_weight, ahead_shift = (ahead_weight + ahead_weight.T) / 2, ahead_shift.copy()
         for states, transition, _, push in stage.moves[::-1]:
@@ -178,7 +172,7 @@ def lookahead_filter(
     particles: int,
     rng: Rng,
 ) -> Array:
-    """Return each run's one-step log densities (RUNS, n), and 0 at a row with no scored stage.
+    """Return each run's one-step log densities (RUNS, n), and 0 at a row with no stage.
 
     The states start at 0. ``sites`` are a weight of 0 or more and a shift, (n, k) each, for the
     signals. ``observe`` takes a row and the number of particles in all.
@@ -191,12 +185,10 @@ def lookahead_filter(
     for stage, plan in zip(stages, _plan(stages, size, *sites), strict=True):
         for states, transition, _, push in stage.moves:
             mean[states] = np.dot(transition, mean[states]) + push[:, None]
-        log_gain, ahead_edges = np.zeros(log_weight.shape), edges
-        if stage.learns:
-            pull = plan.ahead_shift[:, None] - np.dot(0.5 * plan.ahead_weight, mean)
-            log_gain = np.nan_to_num(np.einsum("in,in->n", pull, mean)).reshape(RUNS, -1)
-            ahead_edges, ahead_total = _normalised(log_weight + log_gain)
-            log_gain += log_total - ahead_total
+        pull = plan.ahead_shift[:, None] - np.dot(0.5 * plan.ahead_weight, mean)
+        log_gain = np.nan_to_num(np.einsum("in,in->n", pull, mean)).reshape(RUNS, -1)
+        ahead_edges, ahead_total = _normalised(log_weight + log_gain)
+        log_gain += log_total - ahead_total
         sources = edges, edges, ahead_edges, ahead_edges
         parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
         parents = parents.ravel()
@@ -210,9 +202,7 @@ def lookahead_filter(
         log_ratio = log_ratio - 0.5 * np.einsum("in,in->n", x, x) - log_mixture
         log_ratio = np.fmax(log_ratio, -1e300).reshape(RUNS, -1)
         new_edges, new_total = _normalised(log_ratio)
-        if stage.is_scored:
-            result[:, stage.row] = new_total[:, 0] - np.log(particles)
-        if stage.learns:
-            mean = moved + np.dot(plan.gains.T, x)
-            log_weight, edges, log_total = log_ratio, new_edges, new_total
+        result[:, stage.row] = new_total[:, 0] - np.log(particles)
+        mean = moved + np.dot(plan.gains.T, x)
+        log_weight, edges, log_total = log_ratio, new_edges, new_total
     return result
