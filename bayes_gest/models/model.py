@@ -1,8 +1,10 @@
 """What every model does."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cache
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -55,6 +57,11 @@ class Model(ABC):
 
     def __init_subclass__(cls) -> None:
         _BUILDERS.setdefault(cls.__name__, cls)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        for keyword in options:
+            _check_keyword(cls, keyword)
+        return super().__new__(cls)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A model cannot be changed. Make a new one with the builder.")
@@ -424,6 +431,21 @@ class Model(ABC):
         model = object.__new__(type(self))
         vars(model).update(vars(self))
         return model
+
+
+@cache
+def _keywords(builder: type[Model]) -> frozenset[str]:
+    return frozenset(inspect.signature(builder.__init__).parameters)
+
+
+def _check_keyword(builder: type[Model], keyword: str) -> None:
+    """Say which builders have a feature that this one lacks. Python refuses any other keyword."""
+    if keyword in _keywords(builder):
+        return
+    if others := [name for name, other in _BUILDERS.items() if keyword in _keywords(other)]:
+        raise FormulaError(
+            f"{builder.__name__} does not take `{keyword}`, which is for {' and '.join(others)}."
+        )
 
 
 def _shown(prior: Prior | Array) -> Any:
