@@ -63,6 +63,7 @@ nav:
   - Stating a model:
       - models.md
       - terms.md
+      - combinations.md
       - data.md
       - time.md
       - panels.md

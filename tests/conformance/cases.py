@@ -1,0 +1,129 @@
+"""Small models that between them have every pair of features, and data simulated from each.
+
+The columns are ``t`` (daily dates, or uneven ones in continuous time), ``g`` (the series), ``y``
+and ``z`` (the responses), and the covariates of `features.py`. Rows are in order of time.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.conformance import features, frames, truths
+from tests.support.stated import estimate_at
+
+PLAN = Path(__file__).with_name("plan.json")
+ANY_WEIGHTS = (0.0, 0.5, 1.0, 1.0, 2.0)
+PLAIN_WEIGHTS = (0.0, 1.0, 1.0, 1.0, 1.0)
+"""A density to any other power is no distribution, so no data can be simulated from it."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A set of features. ``"gaps" in case`` asks for one."""
+
+    features: tuple
+
+    def __contains__(self, name):
+        if name not in features.FEATURES:
+            raise KeyError(name)
+        return name in self.features
+
+    def __str__(self):
+        return "+".join(self.features).replace(" ", "_")
+
+    @property
+    def statement(self):
+        return features.statement(self.features)
+
+    @property
+    def responses(self):
+        """The responses as the formula has them, such as ``log(y)``."""
+        return features.responses(self.features)
+
+    def model(self, data=None, formula=None, **options):
+        """Call the builder. Options replace the case's own, but ``priors`` add to its own."""
+        builder, usual_formula, usual = self.statement
+        priors = usual.get("priors", {}) | options.pop("priors", {})
+        options = usual | options | ({"priors": priors} if priors else {})
+        return builder(formula or usual_formula, self.data() if data is None else data, **options)
+
+    def truth(self, model=None):
+        """The parameters that the data are simulated at, for this or a like model."""
+        return truths.truth(self.features, model or self.shared_model())
+
+    def whole_rows(self, seed=0, times=None):
+        """Every row, with nothing lost or censored, and responses that mean nothing."""
+        times = times or frames.usual_times(self.features)
+        return frames.whole_rows(self.features, times, np.random.default_rng([seed, 0]))
+
+    def simulated(self, seed=0, times=None):
+        """Every row, with simulated responses and nothing lost or censored."""
+        return _simulated(self, seed, times).copy()
+
+    def data(self, seed=0, times=None, weights=ANY_WEIGHTS):
+        """The simulated rows as they would be recorded: censored, weighted and with gaps."""
+        rng = np.random.default_rng([seed, 2])
+        return frames.as_recorded(self.features, self.simulated(seed, times), rng, weights)
+
+    def estimate(self, data=None, **options):
+        """An `Estimate` that stands at the true parameters, with no optimising."""
+        model = self.model(data, **options)
+        return estimate_at(model, self.truth(model))
+
+    def shared_model(self):
+        """The model of ``data()``, made once for all the tests."""
+        return self.shared_estimate().model
+
+    def shared_estimate(self):
+        return _shared_estimate(self)
+
+
+@cache
+def _shared_estimate(case):
+    return case.estimate()
+
+
+@cache
+def _simulated(case, seed, times):
+    frame = case.whole_rows(seed, times)
+    model = case.model(frame, **({"censor_below": None} if "censoring" in case else {}))
+    drawn = model.simulate(case.truth(model), random_seed=np.random.default_rng([seed, 1]))
+    columns = features.response_columns(case.features)
+    for column, response in zip(columns, case.responses, strict=True):
+        values = at_rows(drawn[response], frame)[0]
+        frame[column] = frames.untransformed(case.features, values)
+    return frame
+
+
+def at_rows(array, frame):
+    """Pick a frame's rows from a result over time, group and replicate, as the last axis."""
+    keys = ["t", "g"] if "group" in array.dims else ["t"]
+    labels = {"time": frame["t"].to_numpy()}
+    if "group" in array.dims:
+        labels["group"] = frame["g"].to_numpy()
+    if "replicate" in array.dims:
+        labels["replicate"] = array["replicate"].values[frame.groupby(keys).cumcount()]
+    picked = array.sel({dim: xr.DataArray(values, dims="row") for dim, values in labels.items()})
+    return picked.transpose(..., "row").values
+
+
+CASES = [Case(tuple(names)) for names in json.loads(PLAN.read_text())]
+
+
+def each_case(*having, where=None, quick=None):
+    """Run a test on the cases that have all these features and meet a condition.
+
+    With ``quick``, a second condition, the cases that fail it are marked slow.
+    """
+    chosen = [
+        pytest.param(case, marks=[] if quick is None or quick(case) else [pytest.mark.slow])
+        for case in CASES
+        if all(name in case for name in having) and (where is None or where(case))
+    ]
+    assert chosen
+    return pytest.mark.parametrize("case", chosen, ids=str)
