@@ -1,4 +1,8 @@
-"""The settings of PyTensor and ArviZ that results depend on, held whatever the user has chosen."""
+"""The settings of PyTensor and ArviZ that results need, held whatever the user has chosen.
+
+Three of ArviZ's are left to the user: ``stats.ci_prob`` and ``stats.ci_kind`` for `Fit.summary`,
+and ``stats.ic_compare_method`` for the weights of `compare`. They must reach nothing else.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
