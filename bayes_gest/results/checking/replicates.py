@@ -16,7 +16,7 @@ def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTr
     rows = engine.observations.rows
     missing = np.setdiff1d(np.arange(len(y)), rows)
     columns = own_scale(engine, values, table)
-    names = labelled.tree_names(columns, labelled.tree_names(engine.observations.names).values())
+    names = labelled.response_names(engine, columns)
     # ArviZ knows counts by their type, which has no NaN.
     counts = _are_whole(y[rows]) and _are_whole(values[:, rows])
 
