@@ -18,6 +18,7 @@ from bayes_gest.inference.records import Trace
 from bayes_gest.results import criteria, labelled, plots, storage
 from bayes_gest.results.checking.replicates import label_replicates
 from bayes_gest.results.checking.sensitivity import sensitivity
+from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.result import CHECKING_DRAWS, Result
@@ -134,7 +135,8 @@ class Fit(Result):
         """
         is_conditional = flag(conditional, "conditional")
         known = self._conditional_waic if is_conditional else self._checked_scores().waic
-        return known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
+        score = known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
+        return with_standard_error(score, self._engine, self._engine.observations.rows)
 
     def dic(self) -> float:
         """Return the deviance information criterion, with the states integrated out.
@@ -147,7 +149,8 @@ class Fit(Result):
 
     def loo(self) -> az.ELPDData:
         """Return ArviZ's Pareto-smoothed leave-one-out estimate, from the one-step densities."""
-        return criteria.loo(self._checked_scores().log_likelihood, self.source.efficiency)
+        score = criteria.loo(self._checked_scores().log_likelihood, self.source.efficiency)
+        return with_standard_error(score, self._engine, self._engine.observations.rows)
 
     def sensitivity(self) -> pd.DataFrame:
         """Say how much each parameter leans on the priors, by ArviZ's power scaling.
