@@ -17,6 +17,7 @@ from bayes_gest.series.columns import Column, read_covariate
 from bayes_gest.series.containers import from_columns, is_column
 from bayes_gest.series.frames import Source
 from bayes_gest.series.limits import check_rows
+from bayes_gest.series.panel.new_levels import future_labels, new_labels
 from bayes_gest.series.panel.reading import (
     distinct_times,
     long_source,
@@ -109,11 +110,12 @@ def _future_source(panel: Panel, data: Any) -> Source:
 
 
 def _future_rows(
-    panel: Panel, source: Source, given: pd.Index | None, axis: TimeAxis
+    panel: Panel, source: Source, given: pd.Index | None, axis: TimeAxis, needed: float
 ) -> tuple[Array, Array, Array | None]:
     """Return each future row's step and its row of ``source``.
 
     If that names no series, the rows are repeated for each, and a row of each series comes third.
+    The covariates are read at only the first ``needed`` steps.
     """
     first, keys = len(panel.axis), panel.layout.keys
     rows: Array = np.arange(len(source))
@@ -129,13 +131,16 @@ def _future_rows(
         labels = [source.column(key) for key in keys] if is_named else [np.zeros(len(source))]
         own = pd.Series(rows).groupby(labels, dropna=False)
         sizes = own.transform("size").to_numpy()
-        if (wrong := (sizes != 1) & (sizes != count)).any():
+        if (wrong := (sizes != 1) & ((sizes < needed) | (sizes > count))).any():
             raise DataError(
                 f"`data` has {sizes[wrong][0]} rows{' for a series' * is_named}, but the forecast "
                 f"has {count} steps. Give one row, or one for each step."
             )
-        check_rows(count * int((sizes == 1).sum()), "The forecast would have")
-        rows = np.repeat(rows, np.where(sizes == 1, count, 1))
+        # A series' last row stands for all the steps that are left.
+        is_last = own.cumcount(ascending=False).to_numpy() == 0
+        repeats = np.where(is_last, count - sizes + 1, 1)
+        check_rows(int(repeats.sum()), "The forecast would have")
+        rows = np.repeat(rows, repeats)
         ranks = pd.Series(rows).groupby(own.ngroup().to_numpy()[rows]).cumcount()
         steps = first + ranks.to_numpy(np.intp)
     if is_named:
@@ -152,12 +157,15 @@ def _future_rows(
 def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float]) -> Panel:
     """Add a row for each step and series, or for those that ``data`` names.
 
-    A series keeps a column that it never changed. A label that is left out is a new one.
+    A series keeps a column that it never changed. For a label that is left out, see
+    `future_labels`.
     """
     source, names = _future_source(panel, data), _label_columns(panel)
     given = _later_times(panel, source)
     axis = _future_axis(panel, steps, given)
-    new, rows, examples = _future_rows(panel, source, given, axis)
+    read = [name for name in panel.covariates if name in source and name not in panel.layout.keys]
+    needed = len(axis) - len(panel.axis) - min((lags.get(name, 0) for name in read), default=0)
+    new, rows, examples = _future_rows(panel, source, given, axis, needed)
     times = axis.index[new]
     chosen = {k: source.column(k).iloc[rows] for k in panel.covariates if k in source}
     picked = Source(pd.DataFrame(chosen, index=None if chosen else rows))
@@ -174,12 +182,14 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
             columns[name] = read_covariate(
                 picked.column(name), name, label, known, panel.points.get(name)
             )
+        elif name == axis.name and times.dtype.kind in "if" and isinstance(known, np.ndarray):
+            columns[name] = times.to_numpy(known.dtype)
+        elif name == axis.name and name in panel.groupings:
+            columns[name] = new_labels(known, new - new.min())
         elif is_kept and (examples < len(panel)).all():
             columns[name] = known[examples]
         elif name in panel.groupings:
-            columns[name] = _new_labels(
-                known, examples if is_kept else np.full(len(new), len(panel))
-            )
+            columns[name] = future_labels(panel, name, new, examples)
         elif lags.get(name, 0) >= len(axis) - len(panel.axis):
             columns[name] = known[np.minimum(examples, len(panel) - 1)]  # no step reads it
         else:
@@ -192,14 +202,3 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
     columns |= {name: np.full(len(new), np.nan) for name in panel.responses}
     columns |= {SIDES: np.zeros(len(new))} if panel.censoring else {}
     return _joined(panel, axis, {name: x[order] for name, x in columns.items()}, new[order])
-
-
-def _new_labels(known: Column, examples: Array) -> Column:
-    """Return the labels of some rows. Each row past the end gets one that no other has."""
-    own, fresh = known[np.minimum(examples, len(known) - 1)], examples - len(known)
-    if isinstance(known, pd.Categorical):
-        labels = [
-            f"<new {k + 1}>" if k >= 0 else label for label, k in zip(own, fresh, strict=True)
-        ]
-        return pd.Categorical(labels, pd.Index(list(dict.fromkeys(labels)), dtype="str"))
-    return np.where(fresh >= 0, known.max() + 1 + fresh, own)
