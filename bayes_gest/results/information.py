@@ -62,14 +62,13 @@ def information(source: Maximised, rows: Array) -> Information:
     """
     engine, maximum = source.engine, source.maximum
     is_whole = len(rows) == len(engine.observations.rows)
-    starts = _draw_starts(source, 1)
-    start_count = sum(values.size for values in starts.values())
-    if is_whole and not starts:
+    start_count = _count_starts(source)
+    if is_whole and not start_count:
         height = maximum.log_likelihood
     elif is_whole and isinstance(engine, HasStartVolume) and maximum.method in _COSTLY:
         height = _maximum_by_curvature(source, engine)
     elif isinstance(engine, Pools) or (is_whole and isinstance(engine, HasStartVolume)):
-        height = _maximum_by_volume(source, rows, has_starts=bool(starts))
+        height = _maximum_by_volume(source, rows, has_starts=bool(start_count))
     else:
         height = _maximum_by_filter(source, rows, start_count)
     if not np.isfinite(height):
@@ -78,6 +77,12 @@ def information(source: Maximised, rows: Array) -> Information:
             "likelihood has no bound, and there is no AIC or BIC. Compare fits by WAIC."
         )
     return Information(float(height), engine.parameters.marginal_size + start_count, len(rows))
+
+
+def _count_starts(source: Maximised) -> int:
+    if isinstance(source.engine, Pools):
+        return source.engine.count_starts()
+    return sum(values.size for values in _draw_starts(source, 1).values())
 
 
 def _draw_starts(source: Maximised, count: int) -> Draws:

@@ -14,6 +14,8 @@ from bayes_gest.series import Table
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.statespace.observations import Paths
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.term import Term
 
 
 class Resolved(NamedTuple):
@@ -303,6 +305,15 @@ class Pools(Protocol):
 
     def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
         """Return each grouping that has states: its columns, and each row's unit and state (N,)."""
+
+    def terms(self, name: str) -> Sequence[Term]:
+        """Return the state terms of a predictor, of every grouping."""
+
+    def random_slopes(self, name: str) -> list[Expression]:
+        """Return what the random effects of a predictor read."""
+
+    def count_starts(self) -> int:
+        """Count the starting values of the diffuse states."""
 
     def likelihood_of(self, rows: Array) -> Likelihood:
         """Return the likelihood of some rows given the others."""

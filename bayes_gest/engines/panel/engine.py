@@ -14,6 +14,7 @@ from bayes_gest.draws import batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.gest.engine import Respond
 from bayes_gest.engines.panel import checks, likelihoods, pooling
+from bayes_gest.engines.panel.components import Component, Effects, Path
 from bayes_gest.engines.panel.grid import GridFilter, choose_nodes
 from bayes_gest.engines.panel.paths import Drawer
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
@@ -33,6 +34,8 @@ from bayes_gest.statespace.accuracy import laplace_words, tolerance
 from bayes_gest.statespace.correction import corrected
 from bayes_gest.statespace.identification import refuse_constant
 from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.term import Term
 
 
 class PanelEngine(FamilyEngine):
@@ -269,6 +272,20 @@ class PanelEngine(FamilyEngine):
     def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
         return [(layer.by, layer.levels.codes, layer.step) for layer in self.structure.layers]
 
+    def _components(self, name: str) -> list[Component]:
+        layers = self.structure.parts[name].layers
+        return [component for layer in layers for component in layer.components]
+
+    def terms(self, name: str) -> list[Term]:
+        return [part.term for part in self._components(name) if isinstance(part, Path)]
+
+    def random_slopes(self, name: str) -> list[Expression]:
+        effects = [part for part in self._components(name) if isinstance(part, Effects)]
+        return [expression for part in effects for expression in part.columns.expressions]
+
+    def count_starts(self) -> int:
+        return sum(layer.flat_places.size for layer in self.structure.layers)
+
     def places(self, first: int = 0) -> dict[str, Place]:
         table, groups = self.table, self.structure.groups
         axes = {"time": (table.axis.index, table.steps)}
@@ -336,6 +353,7 @@ class PanelEngine(FamilyEngine):
                     "start of its own, with no population to draw one from. Add a shared term like "
                     "it, or (1 | g)."
                 )
+        draws = self._drawer.with_shocks(draws, rng)
         drawn = later._drawer.posterior(later._filled(draws, rng), rng, self.structure)
         paths = later._drawer.paths(drawn, first)
         return later._draw(paths, slice(first, None), paths["mu"].shape, rng), paths

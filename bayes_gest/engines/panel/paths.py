@@ -11,6 +11,7 @@ from bayes_gest.engines.panel.laplace import Conditional
 from bayes_gest.engines.panel.layers import Chain, Layer
 from bayes_gest.engines.panel.predictive import start_key
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.panel.split_hmc import sample_shocks
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.statespace import Paths
@@ -48,6 +49,7 @@ class Drawer:
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
+        self._last_sampled: tuple[Values, Draws] | None = None
 
     def _chains(self, values: Values) -> dict[str, list[Chain]]:
         return {
@@ -63,34 +65,53 @@ class Drawer:
             if layer.key in draws
         }
 
+    def with_shocks(self, draws: Draws, rng: Rng) -> Draws:
+        """Add shocks to draws of the parameters alone, unless the model is Gaussian."""
+        if self.structure.is_gaussian or all(x.key in draws for x in self.structure.layers):
+            return draws
+        each = []
+        for values, count in _values(draws):
+            sampled = self._sampled(values)
+            chosen = rng.random(count) * count_draws(sampled)
+            each.append(take(sampled, chosen.astype(np.int64)))
+        return {**draws, **{key: np.concatenate([x[key] for x in each]) for key in each[0]}}
+
+    def _sampled(self, values: Values) -> Draws:
+        """Sample the shocks once for an estimate, however many chunks of paths it then draws."""
+        last = self._last_sampled
+        if last is None or not all(
+            np.array_equal(x, last[0].get(k, ())) for k, x in values.items()
+        ):
+            last = self._last_sampled = values, sample_shocks(self.structure, values)
+        return last[1]
+
     def posterior(
         self, draws: Draws, rng: Rng, earlier: Structure | None = None
     ) -> Iterator[Batch]:
         """Complete some draws, whose shocks may be those of ``earlier`` rows."""
         structure = self.structure
-        draws = {**draws, **self.extended(draws, earlier, rng)} if earlier else draws
-        for values, count in _values(draws):
+        if earlier:
+            draws = {**draws, **self.extended(draws, earlier, rng)}
+        else:
+            draws = self.with_shocks(draws, rng)
+        keys = [layer.key for layer in structure.layers if layer.key in draws]
+        first = 0
+        for values, count in _values({k: x for k, x in draws.items() if k not in keys}):
             chains = self._chains(values)
+            held = {key: draws[key][first : first + count].T for key in keys}
+            first += count
             shocks = {
                 name: [
-                    np.repeat(values[x.key][:, None], count, 1).astype(float)
-                    for x in part.layers
-                    if x.key in values
+                    np.array(held[x.key], float, order="C") for x in part.layers if x.key in held
                 ]
                 for name, part in structure.dynamic.items()
             }
             if structure.is_gaussian:
-                known, y = (
-                    len(shocks["mu"]),
-                    structure.response.y - structure.parts["mu"].offset(values),
-                )
-                y = y - (signal_of(chains["mu"][:known], shocks["mu"])[:, 0] if known else 0.0)
-                shocks["mu"] += Solver(chains["mu"][known:], structure.noise(values)).draw(
-                    y, count, rng
-                )
-            elif not all(shocks.values()):
-                found = Conditional(structure, values, flat=True).best()
-                shocks = {name: own.solver.draw(own.y, count, rng) for name, own in found.items()}
+                known = len(shocks["mu"])
+                y = structure.response.y - structure.parts["mu"].offset(values)
+                y = y[:, None] - signal_of(chains["mu"][:known], shocks["mu"])
+                solver = Solver(chains["mu"][known:], structure.noise(values))
+                shocks["mu"] += solver.draw(y, count, rng)
             yield Batch(values, count, chains, shocks)
 
     def prior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
@@ -122,7 +143,10 @@ class Drawer:
                     if part.layers
                     else {name: np.zeros(())}
                 )
-                own = link.inverse(paths[name] + part.offset(batch.values)[first:])
+                predictor = paths[name] + part.offset(batch.values)[first:]
+                # A row that lacks a lag is never shown, but must lie in the family's range.
+                stand_in = part.predictor.scale.centre[0]
+                own = link.inverse(np.where(part.predictor.usable[first:], predictor, stand_in))
             else:
                 own = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
             paths[name] = np.broadcast_to(own, (batch.size, n - first))
@@ -209,6 +233,7 @@ class Drawer:
         """Draw a Gaussian model's last layer given the data less ``mu``, then responses (N, 1)."""
         structure = self.structure
         chain, noise = structure.layers[-1].chain(values, flat=True), structure.noise(values)
-        (shocks,) = Solver([chain], noise).draw(structure.response.y - values["mu"], 1, rng)
+        y = structure.response.y - values["mu"]
+        (shocks,) = Solver([chain], noise).draw(y[:, None], 1, rng)
         errors = np.sqrt(noise) * rng.standard_normal(len(noise))
         return np.asarray(chain.signals(shocks) + (values["mu"] + errors)[:, None])

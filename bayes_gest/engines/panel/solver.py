@@ -142,9 +142,9 @@ class Solver:
         return [own - mean for own, mean in zip(prior, self.means(y), strict=True)]
 
     def draw(self, y: Array, count: int, rng: Rng) -> Shocks:
-        """Draw from the posterior given observations (N,)."""
+        """Draw from the posterior given observations: (N, 1), or (N, count) if they differ."""
         deviations = self.deviations(rng.standard_normal((self.width, count)))
-        return [a + b for a, b in zip(self.means(y[:, None]), deviations, strict=True)]
+        return [a + b for a, b in zip(self.means(y), deviations, strict=True)]
 
     def roots(self) -> Iterator[Shocks]:
         """Yield the columns of a factor of the posterior covariance; a random one if large."""
