@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arguments import choice
-from bayes_gest.errors import DataWarning, FormulaError, warn
+from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
 from bayes_gest.series import Table, read_table
 from bayes_gest.series.censoring import Censoring
 from bayes_gest.series.panel.reading import read_panel
@@ -88,7 +88,34 @@ class Inputs:
                 * (axis.spacing == "rows"),
                 DataWarning,
             )
+        self._check_lags(longer, len(table), len(axis))
         return self.check(longer, len(axis))
+
+    def _check_lags(self, future: Table, first_row: int, first_step: int) -> None:
+        """Refuse a lag of a future step that has no row, and warn of one before a series' start."""
+        rows = np.arange(first_row, len(future))
+        unstarted = []
+        for name, lag in sorted(set(self._reads()), key=lambda read: read[::-1]):
+            if not lag or name in future.responses:
+                continue
+            has_past = future.before(rows, lag) >= 0
+            unstarted += [(int(row), name) for row in rows[~has_past][:1]]
+            steps = future.steps[rows] - lag
+            is_skipped = has_past & (steps >= first_step) & ~future.is_given(rows, lag)
+            if is_skipped.any() and not future.is_time(name):
+                place = int(is_skipped.argmax())
+                raise DataError(
+                    f"The forecast at {future.label(rows[place])} reads `{name}` at "
+                    f"{future.axis.label(steps[place])}, but `data` has no row for that series "
+                    "and time. Add one."
+                )
+        if unstarted:
+            row, name = min(unstarted)
+            warn(
+                f"The forecast is NaN where a lag reaches before the first row of its series, as "
+                f"that of `{name}` does at {future.label(row)}.",
+                DataWarning,
+            )
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""

@@ -28,6 +28,7 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, OneStep, Paths
 from bayes_gest.statespace.abilities import ClosedForm, HasFamily, Pools
 from bayes_gest.statespace.filtered import Filters
+from bayes_gest.statespace.unknown import Unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -149,8 +150,9 @@ class Result(ABC):
         future = self._future(self.source.horizon(steps, None), data)
         engine, sample = self._forecast_engine(), self._forecast_sample()
         responses = engine.parts["mu"].predictor.responses
+        unknown = Unknown.ahead(engine, future).responses
         return risk.risk_table(
-            risk.Totals(responses, future, len(engine.observations)),
+            risk.Totals(responses, future, len(engine.observations), unknown),
             tails,
             predictive.model_forecaster(engine, sample, future),
             (rng, self.source.rng("shortfall")),

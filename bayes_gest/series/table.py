@@ -48,6 +48,12 @@ class Table:
         return np.arange(len(self.axis), dtype=float)
 
     @property
+    def time_numbers(self) -> NDArray[np.float64]:
+        """The time as a covariate, at each position of the axis."""
+        times = self.axis.index
+        return times.to_numpy(dtype=float) if times.dtype.kind in "if" else self.clock + 1
+
+    @property
     def unit(self) -> float | None:
         """The length of a step of continuous time; None if the steps are whole."""
         return None
@@ -66,8 +72,15 @@ class Table:
         return self.axis.describe_step()
 
     def before(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.int64]:
-        """Return the rows of the same series ``lag`` steps earlier; negative where it has none."""
+        """Return each series' last row at least ``lag`` steps earlier; negative if it has none."""
         return rows - lag
+
+    def is_given(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.bool_]:
+        """Mark the rows for whose series the data had a row exactly ``lag`` steps earlier."""
+        earlier = self.before(rows, lag)
+        inside = np.maximum(earlier, 0)
+        steps = self.steps
+        return (earlier >= 0) & self._present[inside] & (steps[inside] == steps[rows] - lag)
 
     def rows_before(self, step: int) -> int:
         """Count the rows before a position on the axis."""
@@ -225,10 +238,7 @@ class Table:
     def column(self, name: str) -> Column:
         """Return a column as it is held, as floats or categories."""
         if self.is_time(name):
-            times = self.axis.index
-            if times.dtype.kind in "if":
-                return times.to_numpy(dtype=float)[self.steps]
-            return self.clock[self.steps] + 1
+            return self.time_numbers[self.steps]
         if name not in self._columns:
             raise FormulaError(f"The data have no column `{name}`. {suggest(name, self._columns)}")
         return self._columns[name].copy()

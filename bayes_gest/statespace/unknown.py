@@ -9,27 +9,52 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor
 from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.statespace.abilities import HasFamily, Pools
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.expressions import Expression
-from bayes_gest.terms.predictor import Predictor
 
 
-def lacking(expressions: list[Expression], table: Table) -> Array:
-    """Mark the times (n,) that read before the start, or a covariate of an inserted period."""
-    rows, present = np.arange(len(table)), table.present
+def _reads(expressions: list[Expression]) -> set[tuple[str, int]]:
+    return {read for expression in expressions for read in expression.lags()}
+
+
+def unstarted(expressions: list[Expression], table: Table) -> Array:
+    """Mark the rows (n,) that read before the first row of their series."""
+    rows = np.arange(len(table))
     marks = np.zeros(len(table), bool)
-    for column, lag in {read for expression in expressions for read in expression.lags()}:
-        marks |= rows < lag
-        if column in table.covariates and not table.is_time(column):
-            marks |= ~present[np.maximum(rows - lag, 0)]
+    for lag in {lag for _, lag in _reads(expressions) if lag}:
+        marks |= table.before(rows, lag) < 0
     return marks
 
 
-def _covariates(predictor: Predictor) -> dict[str, Expression]:
-    """Return what multiplies the states of each term that reads a covariate."""
-    return {term.name: term.x for term in predictor.terms if hasattr(term, "x")}
+def lacking(expressions: list[Expression], table: Table) -> Array:
+    """Mark those rows, and the ones that read a covariate of a period that had no row."""
+    rows = np.arange(len(table))
+    marks = unstarted(expressions, table)
+    for column, lag in _reads(expressions):
+        if column in table.covariates and not table.is_time(column):
+            marks |= ~table.is_given(rows, lag) if lag else ~table.present
+    return marks
+
+
+def _expressions(engine: Engine) -> dict[str, list[Expression]]:
+    """Return what each predictor reads, and each term whose path is a function of a covariate."""
+    found = {}
+    for name, part in engine.parts.items():
+        terms = part.predictor.terms
+        found[name] = list(part.predictor.formula.fixed_expressions)
+        if isinstance(engine, Pools):
+            terms = engine.terms(name)
+            found[name] += engine.random_slopes(name)
+        for term in terms:
+            if not hasattr(term, "x"):
+                continue
+            found[name].append(term.x)
+            # A varying coefficient is known without its covariate, but a spline's value is not.
+            if term.views()[term.name] is None:
+                found[term.name] = [term.x]
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +67,12 @@ class Unknown:
     @classmethod
     def of(cls, engine: Engine, *, simulated: bool = False) -> "Unknown":
         """Find them. A ``simulated`` series has no missing response for a lag to reach."""
-        table, parts, paths = engine.observations.table, engine.parts, {}
-        for name, part in parts.items():
-            predictor, covariates = part.predictor, _covariates(part.predictor)
-            read = [*predictor.formula.fixed_expressions, *covariates.values()]
-            paths[name] = lacking(read, table) | (~predictor.usable & (not simulated))
-            # A varying coefficient is known without its covariate, but a spline's value is not.
-            for term in predictor.terms:
-                if term.name in covariates and term.views()[term.name] is None:
-                    paths[term.name] = lacking([covariates[term.name]], table)
+        table = engine.observations.table
+        parts = engine.parts
+        paths = {name: lacking(read, table) for name, read in _expressions(engine).items()}
+        if not simulated:
+            for name, part in parts.items():
+                paths[name] |= ~part.predictor.usable
         responses = np.any(list(paths.values()), axis=0)
         trials = engine.response.trials if isinstance(engine, HasFamily) else None
         if trials is not None and np.ptp(trials):
@@ -60,6 +82,18 @@ class Unknown:
         if "variance" in paths:  # a driver is lacking
             paths["volatility"] = paths["variance"]
         paths["shock_inflation"] = np.arange(len(table)) == 0  # no shock leads to the first time
+        return cls({name: marks for name, marks in paths.items() if marks.any()}, responses)
+
+    @classmethod
+    def ahead(cls, engine: Engine, future: Table) -> "Unknown":
+        """Find them among the rows that ``future`` adds, whose lags take a covariate's last value.
+
+        Only a series that has too short a past has none to take.
+        """
+        first = len(engine.observations)
+        reads = _expressions(engine)
+        paths = {name: unstarted(read, future)[first:] for name, read in reads.items()}
+        responses = np.any(list(paths.values()), axis=0)
         return cls({name: marks for name, marks in paths.items() if marks.any()}, responses)
 
     def filled(self, paths: Paths) -> Paths:

@@ -34,6 +34,8 @@ class Design:
 
     Attributes
     ----------
+    expressions : tuple of Expression
+        What the columns and the offset read.
     names : tuple of str
         The coefficients, "intercept" first if there is one.
     matrix, offset : ndarray
@@ -68,7 +70,7 @@ class Design:
         self._responses = tuple(responses)
         self._offsets = formula.offsets
         modelled = {name for response in responses for name in response.columns}
-        expressions = formula.fixed_expressions
+        self.expressions = expressions = formula.fixed_expressions
         _refuse_unlagged(expressions, modelled)
         self.has_feedback = any(modelled.intersection(e.columns) for e in expressions)
         self.reach = max((lag for e in expressions for _, lag in e.lags()), default=0)

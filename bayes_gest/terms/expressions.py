@@ -134,8 +134,8 @@ class Expression:
         """Compute the value at each period.
 
         It is NaN where a response that it reads is missing, and where a lag reaches before the
-        start, or from an observed period into an inserted one. Any other value that is not finite
-        is a `DataError`.
+        start of its series, or from an observed period into one that had no row. Any other value
+        that is not finite is a `DataError`.
         """
         return Evaluator(table).values(self, np.arange(len(table)))
 
@@ -175,14 +175,16 @@ class Evaluator:
     def __init__(self, table: Table, starts: Mapping[Any, int] | None = None) -> None:
         self.table = table
         self._starts = starts or {}
-        self._present, self._steps, self._clock = table.present, table.steps, table.clock
-        self._unobserved = np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
+        self._steps = table.steps
+        self._clock = table.clock
+        # A value that was carried forward may serve a forecast, but never the likelihood.
+        self._may_carry = np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
         self._numbers: dict[str, Values] = {}
 
     def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
         """Compute an expression, with `rows` as the last dimension of the result.
 
-        `lag` is how far these rows lie before the rows that asked for them.
+        It is taken `lag` steps before each row, in that row's series.
         """
         operation = expression.operation
         if operation == "number":
@@ -190,12 +192,13 @@ class Evaluator:
         if operation == "column":
             return self._column(expression.value, rows, lag)
         if operation == "lag":
-            earlier = self.table.before(rows, expression.value)
-            return self.values(expression.operands[0], earlier, lag + expression.value)
+            return self.values(expression.operands[0], rows, lag + expression.value)
         if operation in INTERVENTIONS:
             when = expression.value
             start = self._starts[when] if when in self._starts else start_of(expression, self.table)
-            return INTERVENTIONS[operation](self._since(rows, start)).astype(float)
+            return INTERVENTIONS[operation](self._since(self._steps[rows] - lag, start)).astype(
+                float
+            )
         operands = np.broadcast_arrays(*(self.values(e, rows, lag) for e in expression.operands))
         unknown = np.isnan(operands).any(axis=0)
         result = apply(operation, operands)
@@ -207,27 +210,30 @@ class Evaluator:
                 for part, values in zip(expression.operands, operands, strict=True)
                 if constant(part) is None
             )
+            row = self.table.before(rows, lag)[where[-1]] if lag else rows[where[-1]]
             raise DataError(
                 f"`{expression.text}` is not a finite number at "
-                f"{self.table.label(max(rows[where[-1]], 0))}, where {causes}. "
+                f"{self.table.label(max(row, 0))}, where {causes}. "
                 "Correct the value or change the formula."
             )
         return np.where(unknown, np.nan, result)
 
-    def _since(self, rows: NDArray[Any], start: int) -> Values:
-        """Return the time since a position on the axis, or -1 before it."""
-        steps, clock = np.where(rows < 0, -1, self._steps[rows.clip(0)]), self._clock
-        return np.where(steps < start, -1.0, clock[steps] - clock[min(start, len(clock) - 1)])
+    def _since(self, steps: NDArray[Any], start: int) -> Values:
+        """Return the time from one position on the axis to some others, or -1 before it."""
+        elapsed = self._clock[steps.clip(0)] - self._clock[min(start, len(self._clock) - 1)]
+        return np.where(steps < start, -1.0, elapsed)
 
     def _column(self, name: str, rows: NDArray[Any], lag: int) -> Values:
         if name not in self._numbers:
             self._numbers[name] = self.table.numbers(name)
-        known = rows >= 0
-        inside = np.maximum(rows, 0)
-        if lag and not (self.table.is_time(name) or self._present.all()):
-            # A value that was carried forward may serve a forecast, but never the likelihood.
-            known &= self._present[inside] | self._unobserved[rows + lag]
-        return np.where(known, self._numbers[name][inside], np.nan)
+        if not lag:
+            return self._numbers[name][rows]
+        earlier = self.table.before(rows, lag)
+        if self.table.is_time(name):
+            values = self.table.time_numbers[(self._steps[rows] - lag).clip(0)]
+            return np.where(earlier >= 0, values, np.nan)
+        is_known = self.table.is_given(rows, lag) | (self._may_carry[rows] & (earlier >= 0))
+        return np.where(is_known, self._numbers[name][earlier.clip(0)], np.nan)
 
 
 class HistoryEvaluator(Evaluator):
@@ -243,10 +249,12 @@ class HistoryEvaluator(Evaluator):
         super().__init__(table, starts)
         self._responses = list(responses)
         self._history = history
+        self._may_carry[:] = True  # No likelihood reads a simulation.
 
     def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
         """Compute an expression on each path: (paths, rows), or (rows,) if all paths agree."""
         if expression in self._responses:
+            rows = rows - lag
             started = rows >= 0
             paths = np.full((len(self._history), len(rows)), np.nan)
             paths[:, started] = self._history[:, rows[started], self._responses.index(expression)]
@@ -259,17 +267,15 @@ class HistoryEvaluator(Evaluator):
                 )
             return paths
         if expression.operation == "column" and expression.value in self.table.responses:
-            return self._recover(expression.value, rows)
-        # No likelihood reads a simulation, so a covariate that was carried forward will serve.
-        return super().values(expression, rows)
+            return self._recover(expression.value, rows, lag)
+        return super().values(expression, rows, lag)
 
-    def _recover(self, name: str, rows: NDArray[Any]) -> Values:
+    def _recover(self, name: str, rows: NDArray[Any], lag: int) -> Values:
         """Undo a response's transformation, as when `log(y)` is modelled and `y` is lagged."""
         for response in self._responses:
             if response.lags() == {(name, 0)}:
-                known = partial(self.values, rows=rows)
-                own = self.values(response, rows)
-                values = undo(response, name, own, known, self.table.numbers(name))
+                known = partial(self.values, rows=rows, lag=lag)
+                values = undo(response, name, known(response), known, self.table.numbers(name))
                 if values is not None:
                     return values
         modelled = next((r for r in self._responses if name in r.columns), self._responses[0])

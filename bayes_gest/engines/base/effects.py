@@ -18,6 +18,9 @@ class CentredEffects:
         self.predictor, self.names = predictor, predictor.coefficients
         means = predictor.mean_effect(dict(zip(self.names, np.eye(len(self.names)), strict=True)))
         unknown = lacking(list(predictor.formula.fixed_expressions), predictor.table)
+        # No likelihood reads the rows after the last observation, so their lags may be carried.
+        is_ahead = np.isnan(predictor.observed).all(axis=1)[::-1].cumprod()[::-1] > 0
+        unknown &= ~(is_ahead & predictor.table.present)
         self._known = predictor.usable & ~unknown
         self._means = means[:, 0]
         self._matrix = np.where(self._known[:, None], predictor.design.matrix - self._means, 0.0)

@@ -17,6 +17,7 @@ from bayes_gest.statespace import Engine, Paths
 from bayes_gest.statespace.abilities import Pools
 from bayes_gest.statespace.forecasting.common_numbers import CommonNumbers
 from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
+from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.transforms import untransformed
 
 
@@ -46,7 +47,9 @@ def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Fo
     )
     parts = sample.collect(draw, len(future) * series)
     paths = {name: path for name, path in parts.items() if name is not None}
-    return Forecast(parts[None], paths, future.index[rows], sample, future)
+    unknown = Unknown.ahead(engine, future)
+    responses = unknown.hidden_responses(parts[None])
+    return Forecast(responses, unknown.hidden(paths), future.index[rows], sample, future)
 
 
 def engine_on(engine: Engine, future: Table) -> Engine:

@@ -25,6 +25,7 @@ from bayes_gest.statespace.forecasting.common_numbers import Stratified, stratif
 from bayes_gest.statespace.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
 from bayes_gest.statespace.forecasting.linked_moments import has_linked_moments, linked_moments
+from bayes_gest.statespace.unknown import Unknown
 
 PATHS = 4000
 """The fewest paths behind a table, however few draws a fit has."""
@@ -163,9 +164,13 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """The forecasts of some models, in which every path has the same weight."""
+    """The forecasts of some models, in which every path has the same weight.
+
+    ``unknown`` marks the rows that lack a lag. Their draws are stand-ins, which nothing may show.
+    """
 
     parts: Sequence[Simulated]
+    unknown: Array | None = None
 
     @cached_property
     def responses(self) -> Array:
@@ -292,7 +297,12 @@ type Forecaster = Callable[[Method, Rng, int], Predictive]
 
 def model_forecaster(engine: Engine, sample: Sample, future: Table) -> Forecaster:
     """Return what forecasts the rows that ``future`` adds to one model's."""
-    return lambda method, rng, paths: Predictive([method(engine, sample, future, rng, paths)])
+    unknown = Unknown.ahead(engine, future).responses
+
+    def forecaster(method: Method, rng: Rng, paths: int) -> Predictive:
+        return Predictive([method(engine, sample, future, rng, paths)], unknown)
+
+    return forecaster
 
 
 def settled_moments(predictive: Predictive, forecaster: Forecaster, rng: Rng) -> Moments:
@@ -319,6 +329,8 @@ def tabulate(
     columns = {"mean": moments.mean, "sd": moments.sd}
     for level, quantile in zip(levels, predictive.quantiles(levels), strict=True):
         columns[f"{100 * level:g}%"] = quantile
+    if predictive.unknown is not None and predictive.unknown.any():
+        columns = {k: np.where(predictive.unknown[:, None], np.nan, x) for k, x in columns.items()}
     return pd.DataFrame(
         {
             **{name: times.get_level_values(name)[steps] for name in shown},

@@ -54,12 +54,13 @@ def read_levels(levels: float | Sequence[float]) -> Array:
 class Totals:
     """The sums of some responses over the rows of ``future`` from ``first``: one for each key.
 
-    A key is a series, or a group of a panel.
+    A key is a series, or a group of a panel. A sum over a row that is ``unknown`` is NaN.
     """
 
     responses: Sequence[Expression]
     future: Table
     first: int
+    unknown: Array
 
     @cached_property
     def groups(self) -> tuple[Array, Any] | None:
@@ -117,6 +118,9 @@ def risk_table(
         if is_in_doubt:
             table = _from_paths(totals, levels, forecaster, settling, 4 * DRAWS)[0]
         found = dict(zip(totals.cells, table, strict=True)) | found
+    for key, (rows, _) in totals.cells.items():
+        if totals.unknown[rows].any():
+            found[key] = np.full((len(levels), 2), np.nan)
     keys = pd.Index(list(totals.cells), tupleize_cols=False)
     by = "group" if totals.groups is not None else "series" if len(keys) > 1 else None
     frame = pd.DataFrame(

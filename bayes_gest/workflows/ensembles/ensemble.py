@@ -120,7 +120,9 @@ class Ensemble:
         source, tails = self.source, risk.read_levels(levels)
         rng = self._first.rng("risk") if random_seed is None else generator(random_seed)
         futures = source.futures(self._first.horizon(steps, None), data)
-        totals = risk.Totals(source.responses, next(iter(futures.values())), len(source.table))
+        future = next(iter(futures.values()))
+        unknown = source.unknown_ahead(futures)
+        totals = risk.Totals(source.responses, future, len(source.table), unknown)
         generators = rng, self._first.rng("shortfall")
         return risk.risk_table(totals, tails, ensemble_forecaster(source, futures), generators)
 

@@ -18,6 +18,7 @@ from bayes_gest.results.forecasting.forecasts import Forecast, draw_forecast, ow
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, Observations
+from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.predictor import evaluate_responses
 
@@ -134,6 +135,11 @@ class Members(ABC):
         is_open = self.draw_open(drawn.table, len(drawn.responses), rng)
         return drawn._replace(responses=np.where(is_open[..., None], drawn.responses, 0.0))
 
+    def unknown_ahead(self, futures: Mapping[Any, Table]) -> Array:
+        """Mark the added rows that any member lacks a lag for."""
+        each = [Unknown.ahead(fit.source.engine, futures[name]) for name, fit in self.fits.items()]
+        return np.asarray(np.any([unknown.responses for unknown in each], axis=0))
+
     def open_probability(self, future: Table) -> Array:
         """Return the probability that each added row is open, which is independent of its value."""
         return np.ones(len(future) - len(self.table))
@@ -155,7 +161,10 @@ class Members(ABC):
             engine, sample = self.fits[name].source.engine, self.sample_of(name, count)
             own = draw_forecast(engine, sample, futures[name], np.random.default_rng(seeds[name]))
             parts.append(self.common(engine, own.responses, futures[name], first))
-        draws = finite(rng.permutation(np.concatenate(parts)), "The forecast", future, rows)
+        draws = rng.permutation(np.concatenate(parts))
+        unknown = self.unknown_ahead(futures)
+        finite(draws[:, ~unknown], "The forecast", future, rows[~unknown])
+        draws[:, unknown] = np.nan
         return Forecast(draws, {}, future.index[rows], Sample({}, 1, np.arange(len(draws))), future)
 
     def sample_of(self, name: Any, count: int) -> Sample:

@@ -25,6 +25,7 @@ def ensemble_forecaster(members: Members, futures: Mapping[Any, Table]) -> Forec
     first = len(members.table)
     rows = np.arange(first, len(next(iter(futures.values()))))
     most = max(MOST_NUMBERS // (8 * len(rows) * len(members.names)), 100)
+    unknown = members.unknown_ahead(futures)
 
     def forecaster(method: Method, rng: Rng, paths: int) -> Predictive:
         parts = []
@@ -37,7 +38,7 @@ def ensemble_forecaster(members: Members, futures: Mapping[Any, Table]) -> Forec
             if not np.array_equal(responses, part.responses):
                 part = Simulated(finite(responses, "The forecast", future, rows), None, part.starts)
             parts.append(_with_closures(part, members, future, rng))
-        return Predictive(parts)
+        return Predictive(parts, unknown)
 
     return forecaster
 
