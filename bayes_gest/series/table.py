@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.censoring import SIDES, Censoring
-from bayes_gest.series.columns import Column, category_label, read_numbers
+from bayes_gest.series.columns import Column, read_numbers
+from bayes_gest.series.labels import spell_label
 from bayes_gest.series.later import Later, future_rows, new_rows
 from bayes_gest.series.rows import join, lay_rows
 
@@ -111,7 +112,7 @@ class Table:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The columns, as floats or categories, indexed by time."""
+        """The columns, as numbers or categories, indexed by time."""
         names = [*self._columns, *([self.axis.name] if self.reads_time else [])]
         columns = {name: self.column(name) for name in names}
         return pd.DataFrame(columns, index=self.index, copy=True)
@@ -129,7 +130,7 @@ class Table:
         values = self.column(column)
         if isinstance(values, pd.Categorical):
             return read_numbers(pd.Series(values), column, self.label)
-        return values
+        return values.astype(float, copy=False)
 
     def categories(self, column: str) -> pd.Categorical:
         """Return a column as labels, the reference category first."""
@@ -137,7 +138,7 @@ class Table:
         if isinstance(values, pd.Categorical):
             return values
         distinct, codes = np.unique(values, return_inverse=True)
-        labels: pd.Index = pd.Index([category_label(value) for value in distinct])
+        labels: pd.Index = pd.Index([spell_label(value) for value in distinct])
         return pd.Categorical.from_codes(codes, labels)
 
     def head(self, count: int) -> "Table":
@@ -223,7 +224,7 @@ class Table:
             for number, column in enumerate(layout["columns"]):
                 values = dataset[f"column_{number}"].values
                 if column["categories"] is None:
-                    columns[column["name"]] = values.astype(float)
+                    columns[column["name"]] = values.copy()
                 else:
                     labels = pd.Index(column["categories"], dtype="str")
                     columns[column["name"]] = pd.Categorical.from_codes(values, labels)
@@ -236,7 +237,7 @@ class Table:
             raise DataError(f"The stored data are damaged ({error!r}).") from error
 
     def column(self, name: str) -> Column:
-        """Return a column as it is held, as floats or categories."""
+        """Return a column as it is held: as floats, as integer labels or as categories."""
         if self.is_time(name):
             return self.time_numbers[self.steps]
         if name not in self._columns:
