@@ -13,6 +13,7 @@ from bayes_gest.series.frames import Source
 
 SIDES = "<censored>"
 """A table's own column: -1 where the response is censored from below, 1 from above, or else 0."""
+OWN_COLUMNS = (SIDES,)
 
 _MARKED = r"^\s*([<>]=?|≤|≥)\s*"
 
@@ -41,6 +42,16 @@ class Censoring:
         """Tell whether there is a limit, here or in the text of the response."""
         return self != Censoring() or bool(_marks(response).any())
 
+    def settled(
+        self, source: Source, order: NDArray[np.intp], name: str, label: RowLabel
+    ) -> "Censoring | None":
+        """Return how the first rows are censored, or None if they state no limit."""
+        return self if self.applies(source.column(name)) else None
+
+    def unobserved(self, count: int) -> dict[str, NDArray[np.float64]]:
+        """Return the `OWN_COLUMNS` of rows that are still to come."""
+        return {SIDES: np.zeros(count)}
+
     def read(
         self, source: Source, order: NDArray[np.intp], name: str, label: RowLabel, point: str | None
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -67,6 +78,31 @@ class Censoring:
             past = (side * (values - limit) >= 0) & (sides != -side)
             values, sides = np.where(past, limit, values), np.where(past, side, sides)
         return values, np.where(np.isnan(values), 0.0, sides)
+
+
+def read_response(
+    source: Source,
+    order: NDArray[np.intp],
+    name: str,
+    label: RowLabel,
+    point: str | None,
+    censoring: Censoring | None,
+) -> dict[str, NDArray[np.float64]]:
+    """Return a response's column, and with censoring, the table's `OWN_COLUMNS`."""
+    if censoring is None:
+        return {name: read_numbers(source.column(name).iloc[order], name, label, point)}
+    values, sides = censoring.read(source, order, name, label, point)
+    return {name: values, SIDES: sides}
+
+
+def without_marks(values: pd.Series) -> pd.Series:
+    """Return a column with no sign such as "<" before its numbers."""
+    sides = _marks(values)
+    if not sides.any():
+        return values
+    return values.astype(object).mask(
+        sides != 0, values.astype(str).str.replace(_MARKED, "", regex=True)
+    )
 
 
 def _marks(values: pd.Series) -> NDArray[np.float64]:

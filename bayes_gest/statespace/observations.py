@@ -48,6 +48,11 @@ class Observations:
         marks = np.isinf(self.upper) * 1.0 - np.isinf(self.lower)
         return np.bincount(self.step, marks, len(self))
 
+    @cached_property
+    def open_sides(self) -> Array:
+        """The `sides`, but 0 where the value is known not to be the least or the greatest."""
+        return self.sides
+
     def describe_censoring(self) -> list[str]:
         """Count the censored observations in a line, if there are any."""
         counts = {"below": (self.sides < 0).sum(), "above": (self.sides > 0).sum()}

@@ -206,6 +206,10 @@ class Predictor:
         for term in self.terms:
             self.usable &= ~np.isnan(term.design(table)).any(axis=1)
 
+    def as_recorded(self, responses: Array, row: int) -> Array:
+        """Return what would be recorded of responses (S, p) at a row, which is what lags read."""
+        return responses
+
     def _per_series(self, values: Array) -> Array:
         return values if self.series else values[0]
 
