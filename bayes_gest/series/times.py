@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -225,13 +224,12 @@ def _parse_year_first(text: pd.Series, name: str) -> pd.DatetimeIndex:
     parts = text[iso].str.extract(r"^\d{4}-(\d+)")[0].astype(int)
     text = text.mask((parts > 12).reindex(text.index, fill_value=False))
     layout = "ISO8601" if iso.all() and not text.str.contains("[AaPpU]").any() else "mixed"
-    with warnings.catch_warnings(action="ignore"):
-        moments = pd.to_datetime(text, format=layout, errors="coerce", utc=bool(zoned.any()))
-        parsed = pd.DatetimeIndex(moments)
-        if parsed.tz is None or parsed.hasnans:
-            return parsed
-        bare = text.str.replace(r"\s*(?:Z|(?:UTC)?[+-]\d\d(?::?\d\d)?|UTC)$", "", regex=True)
-        offsets = pd.DatetimeIndex(pd.to_datetime(bare, format=layout)) - parsed.tz_convert(None)
+    moments = pd.to_datetime(text, format=layout, errors="coerce", utc=bool(zoned.any()))
+    parsed = pd.DatetimeIndex(moments)
+    if parsed.tz is None or parsed.hasnans:
+        return parsed
+    bare = text.str.replace(r"\s*(?:Z|(?:UTC)?[+-]\d\d(?::?\d\d)?|UTC)$", "", regex=True)
+    offsets = pd.DatetimeIndex(pd.to_datetime(bare, format=layout)) - parsed.tz_convert(None)
     if offsets.nunique() == 1:
         return parsed.tz_convert(datetime.timezone(offsets[0].to_pytimedelta()))
     return parsed.tz_convert(find_zone(parsed, offsets) or "UTC")

@@ -12,6 +12,7 @@ from bayes_gest.terms.formula_syntax import Syntax
 from bayes_gest.terms.shrunk.calls import Holidays, Sparse, read_holidays, read_sparse
 
 MAX_COEFFICIENTS = 1_000
+_BARS = ast.BitOr, ast.BitXor  # "|" and "||"
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,13 @@ class Formula:
         ]
         return {f.column for effect in effects for f in effect if isinstance(f, Categories)}
 
+    @property
+    def amounts(self) -> set[str]:
+        """The columns that are read outside C()."""
+        bare = tuple(tuple(f for f in e if not isinstance(f, Categories)) for e in self.effects)
+        outside = replace(self, effects=bare, random=())
+        return set(outside.columns).union(*(random.effects.amounts for random in self.random))
+
 
 def parse(text: str, *, state_terms: Collection[str], response: bool) -> Formula:
     """Parse a formula, or raise `FormulaError`. Without `response` it is a right side only."""
@@ -157,7 +165,7 @@ class _Parser:
                 intercepts.add(bool(node.value) == added)
             elif added and isinstance(node, ast.Call) and name in self.reader.state_terms:
                 calls.append(self._call(str(name), node))
-            elif added and isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr):
+            elif added and isinstance(node, ast.BinOp) and isinstance(node.op, _BARS):
                 random += self._random(node)
             elif added and isinstance(node, ast.Call) and name == "offset":
                 offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
@@ -197,7 +205,9 @@ class _Parser:
             )
         if effects.intercept is False and not effects.effects:
             raise FormulaError(f"`{text}` has no effect. Write (1 | g) for random intercepts.")
-        return [RandomEffects(effects, by, text) for by in self._groupings(node.right, text)]
+        parts = _uncorrelated(effects) if isinstance(node.op, ast.BitXor) else [effects]
+        groupings = self._groupings(node.right, text)
+        return [RandomEffects(part, by, text) for by in groupings for part in parts]
 
     def _groupings(self, node: ast.expr, text: str) -> list[tuple[str, ...]]:
         """Read g, a:b, or a/b, which is short for a and a:b."""
@@ -285,6 +295,14 @@ class _Parser:
         if isinstance(node, ast.Compare):
             raise FormulaError("A comparison goes inside I(), as in I(x > 0).")
         return self.reader.variable(node)
+
+
+def _uncorrelated(effects: Formula) -> list[Formula]:
+    """Split the left of (x + z || g) into those of (1 | g) + (0 + x | g) + (0 + z | g)."""
+    slopes = [replace(effects, intercept=False, effects=(effect,)) for effect in effects.effects]
+    if effects.intercept is False:
+        return slopes
+    return [replace(effects, intercept=True, effects=()), *slopes]
 
 
 def _summands(tree: ast.expr) -> Iterator[tuple[bool, ast.expr]]:

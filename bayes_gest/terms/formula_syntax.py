@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 
 from bayes_gest.errors import FormulaError
 from bayes_gest.terms.expressions import PLAIN_NAME
@@ -16,7 +15,7 @@ TOKEN = re.compile(
     |(?P<string>"[^"\\\n]*"|'[^'\\\n]*')
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
     |(?P<name>{PLAIN_NAME.pattern})
-    |(?P<symbol>\*\*|[<>=!]=|[-+*/^:~()\[\],=<>|])""",
+    |(?P<symbol>\*\*|\|\||[<>=!]=|[-+*/^:~()\[\],=<>|])""",
     re.VERBOSE,
 )
 _LITERALS = {"True": "True", "False": "False", "None": "None", "TRUE": "True", "FALSE": "False"}
@@ -26,7 +25,8 @@ class Syntax:
     """The trees of a formula's sides, either side of each "~".
 
     Every name is swapped for a placeholder first, so that a column may be called `yield` or
-    `HC.N`. Between terms ":" becomes "**", which binds more tightly than "*", as ":" does.
+    `HC.N`. Between terms ":" becomes "**", which binds more tightly than "*", as ":" does, and
+    "||" becomes "^", which binds more loosely than "+", as "|" does.
     """
 
     def __init__(self, text: str) -> None:
@@ -53,8 +53,8 @@ class Syntax:
     def spell(self, node: ast.AST) -> str:
         """Write a node with the user's names."""
         return re.sub(
-            r"""("[^"]*"|'[^']*')|\b_(\d+)\b""",
-            lambda match: match[1] or self._spellings[int(match[2])],
+            r"""("[^"]*"|'[^']*')|\b_(\d+)\b|\^""",
+            lambda match: match[1] or (self._spellings[int(match[2])] if match[2] else "||"),
             ast.unparse(node),
         )
 
@@ -81,12 +81,13 @@ class Syntax:
                     raise self._unreadable(f"brackets are nested more than {MAX_DEPTH} deep")
             elif token in (")", "]"):
                 calls, is_grouping = calls[:-1], False
-            elif token == "|":
+            elif token in ("|", "||"):
                 if not calls or any(calls) or is_grouping:
                     raise self._unreadable(
                         '"|" goes once in brackets of its own, as in (1 + x | g)'
                     )
                 is_grouping = True
+                token = "^" if token == "||" else token
             elif token in ("**", "^", "/", ":") and not (is_grouping and token == "/"):
                 token = self._operator(token, in_call=any(calls))
             if token == "~":
@@ -107,8 +108,7 @@ class Syntax:
         if not source:
             return None
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return ast.parse(source, mode="eval").body
+            return ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError) as error:
             raise self._unreadable(
                 "check its brackets and that terms are joined by +; dates need quotes"
