@@ -1,17 +1,26 @@
-"""Turn a column, however it is stored, into floats or categories."""
+"""Turn a column, however it is stored, into numbers or categories."""
 
 import re
-import unicodedata
 from collections.abc import Callable
-from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.errors import DataError, DataWarning, warn
+from bayes_gest.errors import DataError
+from bayes_gest.series.labels import (
+    are_rounded,
+    exact_numbers,
+    find_labels,
+    refuse_rounded_labels,
+    sort_labels,
+    spell_label,
+    unify_labels,
+)
 
-type Column = NDArray[np.float64] | pd.Categorical
+# Amounts are floats. Labels are categories of text, or integers if they came as whole numbers.
+type Column = NDArray[Any] | pd.Categorical
 type RowLabel = Callable[[int], str]
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
@@ -66,33 +75,48 @@ def read_covariate(
     point: str | None = None,
     *,
     as_labels: bool = False,
+    as_amounts: bool = False,
 ) -> Column:
-    """Return floats or categories with nothing missing, of the same kind as `like` if given.
+    """Return numbers or categories with nothing missing, of the same kind as `like` if given.
 
-    With `as_labels`, text is categories unless all of it is numbers.
+    `as_labels` says that it is inside C(), and `as_amounts` that it is also read outside.
     """
-    column: Column
-    if isinstance(like, pd.Categorical):
-        column = _respelt(_read_categories(values, name), like)
-    elif like is None and (_holds_categories(values) or (as_labels and _has_words(values))):
-        column = _read_categories(values, name)
-        _warn_of_twins(column, name)
+    if like is None:
+        _refuse_odd_types(values, name)
+        is_text = _holds_categories(values) or (as_labels and _holds_codes(values, as_amounts))
     else:
-        column = read_numbers(values, name, label, point)
+        is_text = isinstance(like, pd.Categorical)
+        as_labels = not is_text and like.dtype.kind in "iu"
+    if is_text:
+        return _read_categories(values, name, label, like)
+    if as_labels:
+        return _read_numbered(values, name, label, point)
+    numbers = read_numbers(values, name, label, point)
+    _refuse_missing(numbers, name, label)
+    return numbers
+
+
+def read_grouping(values: pd.Series, name: str, label: RowLabel, like: Column | None) -> Column:
+    """Read a column that groups the rows. Text there is never a number."""
+    if like is None:
+        is_numbered = pd.api.types.is_numeric_dtype(values.dtype)
+    else:
+        is_numbered = not isinstance(like, pd.Categorical)
+    if not is_numbered:
+        return _read_categories(values, name, label, like)
+    if isinstance(like, np.ndarray) and like.dtype.kind == "f" and are_rounded(like).any():
+        # A saved fit may hold rounded labels, which later ones meet only if rounded too.
+        return read_covariate(values, name, label, like)
+    return _read_numbered(values, name, label, None)
+
+
+def _refuse_missing(column: Column, name: str, label: RowLabel) -> None:
     missing = np.flatnonzero(pd.isna(column))
     if missing.size:
         raise DataError(
-            f"`{name}` is missing at {label(missing[0])} ({missing.size} of {len(values)} rows). "
+            f"`{name}` is missing at {label(missing[0])} ({missing.size} of {len(column)} rows). "
             "Only a response may be missing: fill the covariate in, or drop those rows."
         )
-    return column
-
-
-def category_label(value: object) -> str:
-    """Spell a category, so that 3, 3.0 and "3" are the same one."""
-    if isinstance(value, Real) and not isinstance(value, bool | int | np.integer):
-        return repr(float(value) + 0.0).removesuffix(".0")
-    return str(value).strip()
 
 
 def _refuse_odd_types(values: pd.Series, name: str) -> None:
@@ -112,8 +136,13 @@ def _as_text(values: pd.Series) -> pd.Series:
     return spelt.mask(values.isna().to_numpy() | spelt.isin(_MISSING), "")
 
 
+def _is_categorical(values: pd.Series) -> bool:
+    dtype = values.dtype
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
+
+
 def _holds_categories(values: pd.Series) -> bool:
-    if isinstance(values.dtype, pd.CategoricalDtype) or str(values.dtype).startswith("dictionary"):
+    if _is_categorical(values):
         return True
     if pd.api.types.is_numeric_dtype(values.dtype):
         return False
@@ -124,61 +153,64 @@ def _holds_categories(values: pd.Series) -> bool:
     return 2 * sum(_LOOKS_NUMERIC.fullmatch(text) is not None for text in given) < len(given)
 
 
-def _has_words(values: pd.Series) -> bool:
+def _holds_codes(values: pd.Series, as_amounts: bool) -> bool:
+    """Tell whether labels are to be kept as text, as "007" is, or are numbers written as text."""
     if values.dtype.kind not in "OU":
         return False
     text = _as_text(values)
-    return all(_unread(reading, text).size for reading in _readings(text, None).values())
+    if all(_unread(reading, text).size for reading in _readings(text, None).values()):
+        return True
+    has_gaps = (text == "").any()
+    has_notation = text.str.contains(",").any()
+    is_written = any(isinstance(value, str) for value in values)
+    return is_written and not (as_amounts or has_gaps or has_notation)
 
 
-def _warn_of_twins(column: pd.Categorical, name: str) -> None:
-    seen: dict[str, str] = {}
-    for own in column.categories:
-        other = seen.setdefault("".join(unicodedata.normalize("NFKC", own).casefold().split()), own)
-        if other != own:
-            first, second = (ascii(x) if _look_alike(own, other) else repr(x) for x in (other, own))
-            warn(
-                f"`{name}` has the labels {first} and {second}, which differ only in case, spacing "
-                "or encoding, and are taken as two categories. If they are one, spell them alike.",
-                DataWarning,
+def _read_numbered(
+    values: pd.Series, name: str, label: RowLabel, point: str | None
+) -> NDArray[Any]:
+    """Read labels that are numbers, without rounding the large ones."""
+    is_text = not pd.api.types.is_numeric_dtype(values.dtype)
+    spelt = values.astype(object).map(spell_label, na_action="ignore") if is_text else values
+    numbers = read_numbers(spelt, name, label, point)
+    _refuse_missing(numbers, name, label)
+    refuse_rounded_labels(values, f"`{name}`")
+    exact = numbers.tolist()
+    large = np.flatnonzero(are_rounded(numbers))
+    for row, value in zip(large.tolist(), spelt.iloc[large].tolist(), strict=True):
+        if not re.fullmatch(r"[+-]?\d+", str(value)):
+            raise DataError(
+                f"`{name}` is {_quoted(value)} at {label(row)}, which is ambiguous as a label. "
+                "Write out all its digits."
             )
-            return
+        exact[row] = int(value)
+    return exact_numbers(exact, f"`{name}`")
 
 
-def _look_alike(first: str, second: str) -> bool:
-    return unicodedata.normalize("NFKC", first) == unicodedata.normalize("NFKC", second)
-
-
-def _respelt(later: pd.Categorical, earlier: pd.Categorical) -> pd.Categorical:
-    """Undo what a reader does to a few rows alone, as when the label "01" becomes the number 1."""
-
-    def value(label: str) -> object:
-        try:
-            return float(label)
-        except ValueError:
-            return {"true": "true", "false": "false"}.get(label.lower(), label)
-
-    known: dict[object, list[str]] = {}
-    for own in earlier.categories:
-        known.setdefault(value(own), []).append(own)
-    matches = {own: known.get(value(own), []) for own in later.categories}
-    names = {own: found[0] if len(found) == 1 else own for own, found in matches.items()}
-    categories = pd.Index(list(dict.fromkeys(names.values())), dtype="str")
-    return pd.Categorical([names.get(own) for own in later], categories=categories)
-
-
-def _read_categories(values: pd.Series, name: str) -> pd.Categorical:
-    _refuse_odd_types(values, name)
-    labels = [
-        None if absent else category_label(value) or None
-        for value, absent in zip(values, values.isna(), strict=True)
-    ]
-    seen = {label for label in labels if label is not None}
+def _read_categories(
+    values: pd.Series, name: str, label: RowLabel, earlier: Column | None
+) -> pd.Categorical:
+    """Read labels as text. Those that the `earlier` rows have are spelt as they are there."""
+    where = f"`{name}`"
+    declared = _is_categorical(values)
+    refuse_rounded_labels(values, where)
+    rows = np.flatnonzero(values.notna())
+    given = values.iloc[rows].tolist()
+    labels = np.full(len(values), None)
+    if isinstance(earlier, pd.Categorical):
+        distinct = list(dict.fromkeys(given))
+        known = earlier.categories
+        found = find_labels(distinct, known, where, declared=declared)
+        places = dict(zip(distinct, found, strict=True))
+        labels[rows] = np.array([*known, None], dtype=object)[[places[value] for value in given]]
+        rows = rows[pd.isna(labels[rows])]
+        given = values.iloc[rows].tolist()
+    labels[rows] = [text or None for text in unify_labels(given, where, declared=declared)]
+    _refuse_missing(labels, name, label)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        declared = dict.fromkeys(map(category_label, values.dtype.categories))
-        order = [label for label in declared if label in seen]
+        order = list(dict.fromkeys(labels[np.argsort(values.cat.codes.to_numpy())]))
     else:
-        order = sorted(seen)
+        order = sort_labels(set(labels))
     return pd.Categorical(labels, categories=pd.Index(order, dtype="str"))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from bayes_gest.errors import DataError
@@ -28,7 +29,7 @@ def as_frame(
     elif isinstance(data, np.ndarray | list | tuple | pd.api.extensions.ExtensionArray):
         return _from_values(data, unnamed), None
     elif type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = _from_arrow(data)
     if isinstance(data, pd.Series) or (is_polars(data) and kind == "Series"):
         name = data.name if data.name not in (None, "") else unnamed[0] if len(unnamed) == 1 else ""
         data = data.to_frame(str(name))
@@ -84,7 +85,16 @@ def _bare(values: Any) -> Any:
     """Drop any index, and keep the type."""
     if isinstance(values, pd.Series | pd.Index):
         return values.array
+    if hasattr(values, "to_pandas"):
+        return _bare(values.to_pandas())
     return values if isinstance(values, np.ndarray | pd.Categorical) else list(values)
+
+
+def _from_arrow(data: Any) -> Any:
+    """Keep integers as they are: beside a null they would become floats."""
+    return data.to_pandas(
+        types_mapper={pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}.get
+    )
 
 
 def _from_values(data: Any, unnamed: Sequence[str]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """One view of the user's rows, whatever holds them."""
 
-import unicodedata
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.containers import as_frame
+from bayes_gest.series.labels import sort_labels, spell_label
 
 _TITLE_ROWS = 10
 
@@ -47,6 +48,11 @@ class Source:
 
     def advice(self, name: str) -> str:
         """Say why a column may be absent: the file was misread, or the name misspelt."""
+        if len(self.names) == 1 and (hint := re.fullmatch(r"\ufeff?sep=(.)", self.names[0])):
+            return (
+                f"The file has the line {hint[0]!r} above its header. Read it with header=1 and "
+                f"sep={hint[1]!r}."
+            )
         for known in self.names:
             for mark in ";\t,| ":
                 parts = [part.strip("\"' ") for part in known.split(mark)]
@@ -55,8 +61,14 @@ class Source:
                         f"It is part of the name {known!r}, so the file was read with the wrong "
                         f"separator. Read it with sep={mark!r}."
                     )
-        for position in range(min(len(self.names), 50)):
-            for row, value in enumerate(self._at(position).head(_TITLE_ROWS)):
+        columns = [self._at(position) for position in range(min(len(self.names), 50))]
+        # Under a line that is shorter than the header, pandas makes an index of the first columns.
+        if self.index is not None:
+            columns += [
+                pd.Series(self.index.get_level_values(k)) for k in range(self.index.nlevels)
+            ]
+        for column in columns:
+            for row, value in enumerate(column.head(_TITLE_ROWS)):
                 if isinstance(value, str) and same_name(value, name):
                     return (
                         f"That name is a value in row {row} (counting from 0). If the file has a "
@@ -70,7 +82,7 @@ class Source:
         polars = self._data.to_series(position)
         values = polars.to_pandas()
         if str(polars.dtype).startswith("Categorical"):  # Only an Enum has a meaningful order.
-            return values.cat.reorder_categories(sorted(values.cat.categories))
+            return values.cat.reorder_categories(sort_labels(values.cat.categories))
         return values
 
     def _drop_empty_rows(self, time: str | None) -> None:
@@ -101,9 +113,8 @@ def _is_blank(values: pd.Series) -> NDArray[np.bool_]:
 
 
 def same_name(first: str, second: str) -> bool:
-    """Compare names as they look: without outer spaces, however their accents are encoded."""
-    first, second = (unicodedata.normalize("NFC", name).strip() for name in (first, second))
-    return first == second
+    """Compare names as they look: without stray spaces, however they are encoded."""
+    return spell_label(first) == spell_label(second)
 
 
 def column_names(data: Any) -> list[str]:

@@ -30,13 +30,14 @@ def read_table(
     time: str | None,
     spacing: str,
     labels: Collection[str] = (),
+    amounts: Collection[str] = (),
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
 ) -> Table:
     """Check the columns that a model uses, and lay them on a regular time axis.
 
     A column in both lists is a response. The time may be among the covariates, by its name.
-    `labels` are meant as categories, and `suits` tells a step that the model counts in.
+    `labels` and `amounts` are as for `read_columns`. `suits` tells a step that the model counts in.
     """
     if spacing == "continuous":
         raise FormulaError('spacing="continuous" is for GEST and GaussianSSM.')
@@ -54,7 +55,7 @@ def read_table(
     axis, positions = lay_axis(times[order], name, spacing, given, suits)
     label = row_labels(axis, positions)
     columns, points = read_columns(
-        source, order, label, responses, dict.fromkeys(others), {}, labels, censoring
+        source, order, label, responses, dict.fromkeys(others), {}, labels, censoring, amounts
     )
     refuse_empty(columns, responses)
     if time is None and not axis.has_dates and source.index_name is None:

@@ -11,7 +11,10 @@ from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.censoring import SIDES, Censoring
 from bayes_gest.series.columns import Column, RowLabel, decimal_mark, read_covariate, read_numbers
 from bayes_gest.series.frames import Source
+from bayes_gest.series.labels import exact_numbers
 from bayes_gest.series.times import spell_time
+
+_MANY_ABSENT = 3
 
 
 def time_order(times: pd.Index, name: str) -> NDArray[np.intp]:
@@ -40,10 +43,12 @@ def read_columns(
     points: Mapping[str, str],
     labels: Collection[str] = (),
     censoring: Censoring | None = None,
+    amounts: Collection[str] = (),
 ) -> tuple[dict[str, Column], dict[str, str]]:
     """Check columns in time order, and return them with the decimal marks that are now settled.
 
-    Each covariate maps to its earlier values, if it has any. `labels` are meant as categories.
+    Each covariate maps to its earlier values, if it has any. `labels` are meant as categories,
+    and `amounts` are read as they stand. A column may be both.
     """
     columns: dict[str, Column] = {}
     settled = dict(points)
@@ -54,8 +59,8 @@ def read_columns(
         elif name in responses:
             columns[name] = read_numbers(values, name, label, point)
         else:
-            like, as_labels = covariates[name], name in labels
-            columns[name] = read_covariate(values, name, label, like, point, as_labels=as_labels)
+            roles = {"as_labels": name in labels, "as_amounts": name in amounts}
+            columns[name] = read_covariate(values, name, label, covariates[name], point, **roles)
         if isinstance(columns[name], np.ndarray) and (point := point or decimal_mark(values)):
             settled[name] = point
     return columns, settled
@@ -70,7 +75,23 @@ def join(earlier: Column, later: Column) -> Column:
     """Put one stretch of a column after another."""
     if isinstance(earlier, pd.Categorical) and isinstance(later, pd.Categorical):
         return pd.api.types.union_categoricals([earlier, later])
+    if earlier.dtype != later.dtype:  # NumPy would join signed and unsigned labels as floats.
+        return exact_numbers([*earlier.tolist(), *later.tolist()], "its column")
     return np.concatenate([earlier, later])
+
+
+def advice_on_zeros(columns: Mapping[str, Column], responses: Sequence[str], absent: int) -> str:
+    """Return a sentence for counts that may lack their zeros, as those of transactions do."""
+    for name in responses:
+        values = np.asarray(columns[name])
+        observed = values[~np.isnan(values)]
+        is_positive_count = observed.size and (observed >= 1).all() and not (observed % 1).any()
+        if is_positive_count and absent >= _MANY_ABSENT:
+            return (
+                f" `{name}` is a count that is never 0: if the absent periods mean none, fill "
+                "them with 0, or its level will be too high."
+            )
+    return ""
 
 
 def lay_rows(
@@ -95,7 +116,8 @@ def lay_rows(
             f"{'has' if absent.size == 1 else 'have'} no row, the first at "
             f"{axis.label(absent[0])}. The response is treated as missing there"
             f"{', and covariates carry their last value forward' if carried else ''}. "
-            'Pass spacing="rows" to take one step a row instead.',
+            'Pass spacing="rows" to take one step a row instead.'
+            + advice_on_zeros(columns, responses, absent.size),
             DataWarning,
         )
     return full, present

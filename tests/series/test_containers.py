@@ -97,11 +97,3 @@ def test_a_misread_file_is_named_as_the_cause(text, message):
 def test_anything_inside_c_is_a_label(codes):
     model = bg.GaussianSSM("y ~ C(h)", {"y": Y, "h": [codes[i] for i in (0, 0, 0, 1, 0, 0)]})
     assert f"mu_h_{codes[1]}" in model.priors
-
-
-@pytest.mark.parametrize(
-    "twins", [("Dry", "dry"), ("new york", "new  york"), ("caf\u00e9", "cafe\u0301")]
-)
-def test_a_label_typed_two_ways_is_pointed_out(twins):
-    with pytest.warns(bg.DataWarning, match="differ only in case, spacing or encoding"):
-        bg.GaussianSSM("y ~ g", {"y": Y, "g": [*twins, "wet"] * 2})

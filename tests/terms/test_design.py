@@ -88,9 +88,8 @@ def test_categories_keep_their_coding_and_a_new_one_is_named(data):
 
 
 def test_a_category_from_later_rows_does_not_reach_an_earlier_design(data):
-    data.loc[data.index[40:], "g"] = "A"
-    with pytest.warns(DataWarning, match="'A' and 'a'"):
-        _, table = design_of("y ~ g", data)
+    data.loc[data.index[40:], "g"] = "Z"  # Capitals sort first.
+    _, table = design_of("y ~ g", data)
     formula = formula_of("y ~ g")
     early = Design(formula, table.head(40), responses=formula.responses, has_level=False)
     assert early.names == ("intercept", "g_b", "g_c")

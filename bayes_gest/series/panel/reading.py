@@ -1,6 +1,6 @@
 """Read a long frame into a `Panel`."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,17 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.censoring import Censoring
-from bayes_gest.series.columns import Column, read_covariate
+from bayes_gest.series.columns import Column, read_grouping
 from bayes_gest.series.frames import Source
 from bayes_gest.series.limits import MAX_GROUPS
 from bayes_gest.series.panel.table import Layout, Levels, Panel
 from bayes_gest.series.reading import find_time, lay_axis, other_columns, refuse_empty
-from bayes_gest.series.rows import read_columns
+from bayes_gest.series.rows import advice_on_zeros, read_columns
 from bayes_gest.series.step import Step
 from bayes_gest.series.times import read_times, spell_time
+
+# The share of a count's rows that are 1, and of its periods that are absent, to suggest lost zeros.
+_TELLING_SHARE = 0.05
 
 
 def long_source(
@@ -33,11 +36,14 @@ def long_source(
     if isinstance(data, pd.DataFrame):
         is_multiple = data.index.nlevels > 1
         moved = [
-            k for k in data.index.names if k in labels or (is_multiple and time not in (None, k))
+            name
+            for name in dict.fromkeys(data.index.names)
+            if name in labels or (is_multiple and time not in (None, name))
         ]
-        data = data.reset_index([k for k in moved if k in data], drop=True) if moved else data
-        moved = [name for name in moved if name in data.index.names]
-        data = data.reset_index(moved) if moved else data
+        # Levels are taken by position, since several may have no name.
+        for name in moved:
+            places = [place for place, level in enumerate(data.index.names) if level == name]
+            data = data.reset_index(places, drop=name in data)
     return Source(data, responses, time)
 
 
@@ -67,23 +73,19 @@ def distinct_times(times: pd.Index) -> tuple[Array, pd.Index]:
 
 
 def read_labels(
-    source: Source, names: Sequence[str], times: pd.Index, earlier: Panel | None
+    source: Source, names: Sequence[str], times: pd.Index | None, earlier: Panel | None
 ) -> dict[str, Column]:
     """Read the columns that group the rows."""
-    columns = {}
-    for name in names:
-        values = source.column(name)
-        if not pd.api.types.is_numeric_dtype(values.dtype) and values.dtype.kind != "M":
-            values = values.astype("category")
-        columns[name] = read_covariate(
-            values.astype(str).where(values.notna()).astype("category")
-            if values.dtype.kind == "M"
-            else values,
-            name,
-            lambda row: f"{spell_time(times[row])}, in row {row}",
-            earlier.column(name) if earlier else None,
+
+    def where(row: int) -> str:
+        return f"row {row}" if times is None else f"{spell_time(times[row])}, in row {row}"
+
+    return {
+        name: read_grouping(
+            source.column(name), name, where, earlier.column(name) if earlier else None
         )
-    return columns
+        for name in names
+    }
 
 
 def row_order(places: Array, groups: Levels, times: pd.Index, name: str, layout: Layout) -> Array:
@@ -112,6 +114,35 @@ def row_labeller(axis: TimeAxis, steps: Array, groups: Levels, order: Array, lay
     return label
 
 
+def _warn_of_absent_rows(
+    axis: TimeAxis,
+    steps: Array,
+    series: Array,
+    columns: Mapping[str, Column],
+    responses: Sequence[str],
+    layout: Layout,
+) -> None:
+    """Point out periods that have no row, and counts whose series have no row in place of a 0."""
+    spans = pd.Series(steps).groupby(series).agg(["min", "max"])
+    periods = int((spans["max"] - spans["min"] + 1).sum())
+    absent = periods - len(steps)
+    advice = advice_on_zeros(columns, responses, absent)
+    if empty := len(axis) - len(np.unique(steps)):
+        warn(
+            f"{empty} of {len(axis)} periods (in steps of {axis.step}) have no row, and are taken "
+            f'as missing. If the times are uneven, pass spacing="continuous".{advice}',
+            DataWarning,
+        )
+    elif advice and layout.unit is None:
+        share_of_ones = max(np.mean(columns[name] == 1) for name in responses)
+        if min(share_of_ones, absent / periods) >= _TELLING_SHARE:
+            warn(
+                f"The series have no row for {absent} of the {periods} periods that they span, "
+                f"which are taken as missing.{advice}",
+                DataWarning,
+            )
+
+
 def read_panel(
     data: Any,
     *,
@@ -122,6 +153,7 @@ def read_panel(
     spacing: str,
     layout: Layout,
     labels: Collection[str] = (),
+    amounts: Collection[str] = (),
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
 ) -> Panel:
@@ -151,20 +183,16 @@ def read_panel(
     axis, positions = lay_axis(
         distinct, name, "calendar" if spacing == "calendar" else "rows", given, suits
     )
-    if len(axis) > len(distinct) and not layout.replicates:
-        warn(
-            f"{len(axis) - len(distinct)} of {len(axis)} periods (in steps of {axis.step}) have no "
-            'row, and are taken as missing. If the times are uneven, pass spacing="continuous".',
-            DataWarning,
-        )
     steps = positions[places[order]]
     censoring = censoring if censoring and censoring.applies(source.column(responses[0])) else None
     label = row_labeller(axis, steps, groups, order, layout)
     wanted = [k for k in others if k not in keys]
     columns, points = read_columns(
-        source, order, label, responses, dict.fromkeys(wanted), {}, labels, censoring
+        source, order, label, responses, dict.fromkeys(wanted), {}, labels, censoring, amounts
     )
     refuse_empty(columns, responses)
+    if not layout.replicates:
+        _warn_of_absent_rows(axis, steps, groups.codes[order], columns, responses, layout)
     columns |= {key: values[order] for key, values in keys.items()}
     only_labels = tuple(key for key in groupings if key not in covariates)
     reading = reads_time and name not in keys, from_column, points, censoring

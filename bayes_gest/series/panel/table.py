@@ -11,8 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
+from bayes_gest.errors import DataError
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.columns import Column, category_label
+from bayes_gest.series.columns import Column
+from bayes_gest.series.labels import exact_numbers, spell_label
 from bayes_gest.series.table import Table
 
 
@@ -27,22 +29,49 @@ class Levels(NamedTuple):
         """Cross some columns. The ``known`` labels come first, and then the rest as they arrive."""
         if not columns:
             return cls(np.zeros(rows, np.int64), pd.Index([""]))
-        keys = [x.codes if isinstance(x, pd.Categorical) else x for x in columns]
-        _, first, codes = np.unique(np.transpose(keys), True, True, axis=0)
-        if len(columns) > 1:
-            own = pd.Index([":".join(category_label(x[row]) for x in columns) for row in first])
-        else:
-            own = pd.Index(np.asarray(columns[0][first]))
-            own = own.astype(np.int64) if own.dtype.kind == "f" and not np.any(own % 1) else own
-        arrived = own[np.argsort(first)]
-        labels = pd.Index(known).append(arrived[~arrived.isin(known)]) if len(known) else own
-        return cls(labels.get_indexer(own)[codes], labels)
+        ranks = [
+            column.codes if isinstance(column, pd.Categorical) else pd.factorize(column, True)[0]
+            for column in columns
+        ]
+        _, first, codes = np.unique(np.transpose(ranks), True, True, axis=0)
+        present = _crossed([column[first] for column in columns])
+        if not len(known):
+            return cls(codes, _index_of(present))
+        arrived = [present[place] for place in np.argsort(first)]
+        labels = list(dict.fromkeys([*pd.Index(known).tolist(), *arrived]))
+        places = {label: place for place, label in enumerate(labels)}
+        return cls(np.array([places[label] for label in present])[codes], _index_of(labels))
 
     def first_change(self, values: Array) -> int | None:
         """Find a row whose value is not that of its level's first row."""
         _, first, own = np.unique(self.codes, return_index=True, return_inverse=True)
         changed = values != values[first][own]
         return int(changed.argmax()) if changed.any() else None
+
+
+def _crossed(columns: Sequence[Column]) -> list[Any]:
+    """Name some distinct rows: by their label, or by their labels joined with colons."""
+    if len(columns) == 1:
+        return list(columns[0].tolist())
+    parts = [
+        column.tolist() if isinstance(column, pd.Categorical) else map(spell_label, column)
+        for column in columns
+    ]
+    rows: dict[str, tuple[str, ...]] = {}
+    for row in zip(*parts, strict=True):
+        name = ":".join(row)
+        if rows.setdefault(name, row) != row:
+            raise DataError(
+                f"The labels {rows[name]} and {row} would both be called {name!r}. Replace the "
+                "colons in them."
+            )
+    return list(rows)
+
+
+def _index_of(labels: list[Any]) -> pd.Index:
+    if isinstance(labels[0], str):
+        return pd.Index(labels)
+    return pd.Index(exact_numbers(labels, "its column"))
 
 
 class Layout(NamedTuple):
