@@ -159,9 +159,12 @@ class Panel(Table):
         return f"in continuous time, per {length.removesuffix(' 00:00:00')}{count}"
 
     def before(self, rows: Array, lag: int) -> Array:
-        cells = self.steps * len(self.groups.labels) + self.groups.codes
-        found = pd.Index(cells).get_indexer(pd.Index(cells[rows] - lag * len(self.groups.labels)))
-        return np.where(rows < 0, -1, found)
+        series = self.groups.codes
+        cells = series * len(self.axis) + self.steps
+        order = np.argsort(cells, kind="stable")
+        places = np.searchsorted(cells[order], cells[rows] - lag, side="right") - 1
+        found = order[places]
+        return np.where((places >= 0) & (series[found] == series[rows]), found, -1)
 
     def end_to_end(self, values: Array, gap: int) -> Array:
         """Lay each series' values (N,) after the last's, with NaN for ``gap`` places between."""
