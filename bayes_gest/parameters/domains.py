@@ -183,7 +183,9 @@ class Interval(Domain):
         if np.all(least >= self.lower) and np.all(greatest <= self.upper):
             return pm.modelcontext(None).register_rv(prior.dist(shape=shape), name, dims=dims)
         below, above = self._sides()
-        lower, upper = self.lower if below else None, self.upper if above else None
+        # PyMC starts at a prior's centre unless that is outside the range, and 0 is often its edge.
+        lower = self.lower + np.finfo(float).tiny if below else None
+        upper = self.upper if above else None
         return pm.Truncated(name, prior.dist(), lower=lower, upper=upper, shape=shape, dims=dims)
 
 

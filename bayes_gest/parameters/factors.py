@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import logit
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.errors import FormulaError
-from bayes_gest.parameters.domains import Interval, Shape, log_sigmoid, reshape_last
+from bayes_gest.parameters.domains import POSITIVE, REAL, Interval, Shape, log_sigmoid, reshape_last
 from bayes_gest.priors import Prior
 
 
@@ -37,6 +39,17 @@ class Decreasing(Interval):
         if np.ndim(own.lower) or np.ndim(own.upper):
             raise FormulaError(f"The prior of `{name}` must give every factor the same bounds.")
         return Decreasing(own.lower, own.upper)
+
+    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        if shape == (1,):
+            return super().variable(name, prior, shape, dims, values)
+        # Of k ordered uniform numbers, each is a Beta(k, 1), Beta(k - 1, 1), ... share of the last.
+        shares = pm.Beta(f"{name}_shares", np.arange(shape[0], 0, -1), 1.0, dims=dims)
+        bounds = self.under(prior, name)
+        value = bounds.lower + (bounds.upper - bounds.lower) * pt.exp(pt.log(shares).cumsum())
+        if prior.distribution != "Uniform":
+            pm.Potential(f"{name}_prior", self.log_prior(prior, value, keep))
+        return pm.Deterministic(name, value, dims=dims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +88,18 @@ class Loadings(Interval):
     def under(self, prior: Prior, name: str) -> Interval:
         own = super().under(prior, name)
         return own if own.is_bounded else self
+
+    def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
+        if self.under(prior, name).is_bounded:
+            return super().variable(name, prior, shape, dims, values)
+        # PyMC cannot bound some elements of a variable and leave the others free.
+        is_anchor = self._marks(shape) > 0
+        value = pt.zeros(shape)
+        for role, domain, is_part in ("anchors", POSITIVE, is_anchor), ("others", REAL, ~is_anchor):
+            arguments = {k: np.broadcast_to(v, shape)[is_part] for k, v in prior.arguments.items()}
+            part_prior = Prior(prior.distribution, **arguments)
+            part = domain.variable(
+                f"{name}_{role}", part_prior, (int(is_part.sum()),), None, values
+            )
+            value = value[np.nonzero(is_part)].set(part)
+        return pm.Deterministic(name, value, dims=dims)
