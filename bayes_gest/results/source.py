@@ -187,6 +187,8 @@ class Sampled(Source):
 
     def reweighted(self, table: Table) -> "Fit | None":
         """Carry the draws on to a longer table, if that can be done without sampling."""
+        if table.censoring != self.engine.observations.table.censoring:
+            return None  # The new rows have changed what the earlier limits mean.
         model, rng = self.model.on(table), self.rng(f"update {len(table)}")
         weighted = self.weighted or Weighted.equally(self.trace)
         carried = weighted.updated(model.engine, len(self.engine.observations), rng)
