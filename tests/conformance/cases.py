@@ -56,6 +56,15 @@ class Case:
         """The parameters that the data are simulated at, for this or a like model."""
         return truths.truth(self.features, model or self.shared_model())
 
+    def fixed(self):
+        """The truth as ``priors``, but for values by series or by regime, which cannot be fixed."""
+        parameters = self.shared_model().engine.parameters
+        return {
+            name: value
+            for name, value in self.truth().items()
+            if name != "mu_b" and "regime" not in parameters[name].coords
+        }
+
     def whole_rows(self, seed=0, times=None):
         """Every row, with nothing lost or censored, and responses that mean nothing."""
         times = times or frames.usual_times(self.features)
@@ -113,6 +122,25 @@ def at_rows(array, frame):
 
 
 CASES = [Case(tuple(names)) for names in json.loads(PLAN.read_text())]
+
+
+def with_every_feature(cases):
+    """Choose a few of these cases that between them have each feature that any has."""
+    chosen = []
+    missing = {name for case in cases for name in case.features}
+    while missing:
+        chosen.append(max(cases, key=lambda case: len(missing.intersection(case.features))))
+        missing -= set(chosen[-1].features)
+    return chosen
+
+
+def _is_quick_to_sample(case):
+    """Most tails are long sums or integrals, and take a while to compile."""
+    return "censoring" not in case or "normal" in case
+
+
+FEW = with_every_feature([case for case in CASES if _is_quick_to_sample(case)])
+"""For the quick tests of properties that need a sampler."""
 
 
 def each_case(*having, where=None, quick=None):
