@@ -14,6 +14,7 @@ from bayes_gest.arrays import Rng
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit, labelled
+from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import model_forecaster, predict, settled_moments
 from bayes_gest.series import Table
@@ -241,6 +242,7 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
     with np.errstate(invalid="ignore"):
         draws = len(forecast.responses)
         lfo = lfo_result(elpd_i, elpd_i * np.nan, rows * np.nan, draws, first, refits)
+        lfo = with_standard_error(lfo, next(iter(whole.fits.values())).source.engine, rows)
     return _joined(scored, lfo, table.axis.index[table.steps[np.array(refits) - 1]])
 
 

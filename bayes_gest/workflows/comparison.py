@@ -7,13 +7,17 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
 
 from bayes_gest.arguments import choice
 from bayes_gest.errors import ConvergenceWarning, DataError, FormulaError, NumericalError, warn
 from bayes_gest.results import Estimate, Fit, criteria
+from bayes_gest.results.clusters import Clusters, joint_scores, standard_error
 from bayes_gest.results.information import information
 from bayes_gest.results.updating import sampling_options
 from bayes_gest.settings import own_settings
+from bayes_gest.statespace import Engine
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
 from bayes_gest.workflows.origins import Origins, first_origin
 
@@ -120,25 +124,39 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
             whole = fit.source.scores.waic
             elpd_i = whole.elpd_i[shared] + jacobians[name]
             scores[name] = whole.of(elpd_i, whole.p_i[shared], whole.n_samples)
-    table = _ranked(scores)
-    return table, times
+    return _ranked(scores, engines, times), times
 
 
-def _ranked(scores: Mapping[Any, Any]) -> pd.DataFrame:
-    """Return ArviZ's table. It sees numbers for names, since pandas reads a tuple as several."""
-    numbered = {str(number): score for number, score in enumerate(scores.values())}
+def _ranked(
+    scores: Mapping[Any, Any], engines: Mapping[Any, Engine], times: pd.Index
+) -> pd.DataFrame:
+    """Return ArviZ's table, with weights and standard errors that allow for a panel's clusters."""
+    names = list(scores)
+    pointwise = np.array([score.elpd_i.values for score in scores.values()])
+    clusters = [Clusters.of(engines[name], rows_at(engines[name], times)) for name in names]
+    joint = joint_scores(pointwise, clusters)
+    # ArviZ sees numbers for names, since pandas reads a tuple as several.
+    numbered = {
+        str(number): replace(score, elpd_i=xr.DataArray(joint[number]))
+        for number, score in enumerate(scores.values())
+    }
     is_stacking = az.rcParams["stats.ic_compare_method"].lower() == "stacking"
     method = "pseudo-BMA" if is_stacking else None
     table: pd.DataFrame = az.compare(numbered, method=method, round_to="none")
+    order = [int(number) for number in table.index]
     if is_stacking:
-        pointwise = np.array([numbered[number].elpd_i.values for number in table.index])
-        table["weight"] = criteria.stacking_weights(pointwise)
+        table["weight"] = criteria.stacking_weights(joint[order])
+    best = order[0]
+    table["se"] = [standard_error(pointwise[i], clusters[i]) for i in order]
+    table["dse"] = [
+        standard_error(pointwise[i] - pointwise[best], clusters[i], clusters[best]) for i in order
+    ]
+    table["p_worse"] = ndtr(-table["elpd_diff"] / table["dse"])
     for number, score in numbered.items():
         if isinstance(score, criteria.WAIC) and score.warning:
             count = int((score.p_i > criteria.LARGE_PENALTY).sum())
             table.loc[number, "diag_elpd"] = f"{count} p_waic > {criteria.LARGE_PENALTY}"
-    names = list(scores)
-    return table.set_axis(pd.Index([names[int(i)] for i in table.index], tupleize_cols=False))
+    return table.set_axis(pd.Index([names[i] for i in order], tupleize_cols=False))
 
 
 def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, pd.Index]:
@@ -155,7 +173,7 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
             scores[name] = _leave_future_out(name, fit, aligned)
         except (DataError, FormulaError, NumericalError) as error:
             raise type(error)(f"`{name}` has no leave-future-out score. {error}") from error
-    return _ranked(scores), aligned.times
+    return _ranked(scores, engines, aligned.times), aligned.times
 
 
 def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
@@ -165,9 +183,8 @@ def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
     score = origins.leave_future_out(int(rows[0]), rows, fit)
     _warn_of(name, origins.problem())
     elpd_i = score.elpd_i + aligned.log_jacobians[name]
-    se = float(np.sqrt(elpd_i.size * elpd_i.values.var()))
     # The same first time can be another row in a model that inserts missing periods.
-    return replace(score, elpd=float(elpd_i.sum()), se=se, elpd_i=elpd_i, min_observations=0)
+    return replace(score, elpd=float(elpd_i.sum()), elpd_i=elpd_i, min_observations=0)
 
 
 def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.DataFrame, pd.Index]:

@@ -21,12 +21,14 @@ from bayes_gest.errors import (
 )
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results import Fit, labelled
+from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
 from bayes_gest.series import Table
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import (
     Breaks,
+    Pools,
     Resolved,
     closed_forecast_density,
     filtered_density,
@@ -172,14 +174,19 @@ class Origins:
         elpd_i = xr.DataArray(scores[rows], coords, dim)
         draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
         p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
-        return lfo_result(elpd_i, p_i, shapes[rows], len(draws), start, refits)
+        result = lfo_result(elpd_i, p_i, shapes[rows], len(draws), start, refits)
+        return with_standard_error(result, self.model.engine, rows)
 
     def _densities(self, fit: Fit, start: int) -> xr.DataArray:
         engine, most_draws, _ = self.resolved(fit)
         sample = fit.source.sample.at_most(most_draws)
 
         def density(draws: Draws) -> dict[str, Array]:
-            values = engine.one_step_density({name: draws[name] for name in engine.parameters})
+            parameters = {name: draws[name] for name in engine.parameters}
+            if isinstance(engine, Pools):  # a forecast sees no row of its own time
+                values = engine.one_step_density(parameters, learnt=len(self.table))
+            else:
+                values = engine.one_step_density(parameters)
             if _breaks(engine) is None and len(fit.source.engine.observations) == start:
                 # The fit is made afresh for each row, which may start a new regime.
                 seen = engine.on(self.table.head(start))
