@@ -32,7 +32,7 @@ _TIME: Columns = ()
 
 
 class Clusters(NamedTuple):
-    """How one model's scored rows (n,) go together. For a single series, every field is empty."""
+    """How one model's scored rows (n,) go together."""
 
     codes: dict[Columns, Array]
     """Each row's time, and its unit in each grouping."""
@@ -42,17 +42,23 @@ class Clusters(NamedTuple):
     """For each kind of state, 1 at the first row to see one, 2 at the next, and so on."""
 
     @classmethod
+    def none(cls) -> "Clusters":
+        """Return those of a single series, whose rows are each a time of their own."""
+        return cls({}, set(), [])
+
+    @classmethod
     def of(cls, engine: Engine, rows: Array) -> "Clusters":
-        """Find them among some of an engine's rows."""
+        """Find them among some of an engine's observed rows, in any order."""
         table = engine.observations.table
         if not (isinstance(engine, Pools) and isinstance(table, Panel)):
-            return cls({}, set(), [])
+            return cls.none()
         times = table.steps[rows]
+        seen = engine.observations.observed
         clusters = cls({_TIME: times}, set(), [])
         if table.layout.keys:
             clusters.codes[table.layout.keys] = table.groups.codes[rows]
         for by, units, states in engine.shared_states():
-            clusters.ranks.extend([_ranks(units[rows]), _ranks(states[rows])])
+            clusters.ranks.extend(_ranks(codes, seen)[rows] for codes in (units, states))
             if by:
                 clusters.codes[by] = units[rows]
                 clusters.modelled.add(by)
@@ -133,8 +139,9 @@ def _variance(errors: Array, codes: Array) -> float:
     return float(totals @ totals * len(totals) / (len(totals) - 1))
 
 
-def _ranks(codes: Array) -> Array:
-    return np.asarray(pd.Series(codes).groupby(codes).cumcount() + 1)
+def _ranks(codes: Array, seen: Array) -> Array:
+    """Count the observed rows so far that have each row's code."""
+    return np.asarray(pd.Series(seen).groupby(codes).cumsum())
 
 
 def _crossed(first: Array, second: Array) -> Array:

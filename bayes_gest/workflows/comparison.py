@@ -1,6 +1,6 @@
 """Rank fits, or estimates, of the same data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -116,7 +116,7 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
     scores = {}
     for name, fit in fits.items():
         _warn_of(name, fit.source.scores.resolved.problem)
-        shared = fit.source.scores.times.isin(times)
+        shared = np.searchsorted(fit.source.scores.rows, rows_at(engines[name], times))
         if ic == "loo":
             pointwise = fit.source.scores.log_likelihood[..., shared] + jacobians[name]
             scores[name] = criteria.loo(pointwise, fit.source.efficiency)
@@ -124,16 +124,18 @@ def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index
             whole = fit.source.scores.waic
             elpd_i = whole.elpd_i[shared] + jacobians[name]
             scores[name] = whole.of(elpd_i, whole.p_i[shared], whole.n_samples)
-    return _ranked(scores, engines, times), times
+    return _ranked(scores, _clusters(engines, times)), times
 
 
-def _ranked(
-    scores: Mapping[Any, Any], engines: Mapping[Any, Engine], times: pd.Index
-) -> pd.DataFrame:
+def _clusters(engines: Mapping[Any, Engine], times: pd.Index) -> list[Clusters]:
+    return [Clusters.of(engine, rows_at(engine, times)) for engine in engines.values()]
+
+
+def _ranked(scores: Mapping[Any, Any], clusters: Sequence[Clusters] = ()) -> pd.DataFrame:
     """Return ArviZ's table, with weights and standard errors that allow for a panel's clusters."""
     names = list(scores)
     pointwise = np.array([score.elpd_i.values for score in scores.values()])
-    clusters = [Clusters.of(engines[name], rows_at(engines[name], times)) for name in names]
+    clusters = clusters or [Clusters.none()] * len(scores)
     joint = joint_scores(pointwise, clusters)
     # ArviZ sees numbers for names, since pandas reads a tuple as several.
     numbered = {
@@ -173,14 +175,14 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
             scores[name] = _leave_future_out(name, fit, aligned)
         except (DataError, FormulaError, NumericalError) as error:
             raise type(error)(f"`{name}` has no leave-future-out score. {error}") from error
-    return _ranked(scores, engines, aligned.times), aligned.times
+    return _ranked(scores, _clusters(engines, aligned.times)), aligned.times
 
 
 def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
     rows = rows_at(fit.source.engine, aligned.times)
     seed = int(fit.source.rng("leave-future-out").integers(2**62))
     origins = Origins(fit.model, seed, sampling_options(fit.source.trace))
-    score = origins.leave_future_out(int(rows[0]), rows, fit)
+    score = origins.leave_future_out(int(rows.min()), rows, fit)
     _warn_of(name, origins.problem())
     elpd_i = score.elpd_i + aligned.log_jacobians[name]
     # The same first time can be another row in a model that inserts missing periods.

@@ -25,6 +25,8 @@ def residual_uncertainty(source: Source) -> Uncertainty:
     else:
         count = np.clip(_MOST_NUMBERS // len(observations), _LEAST_DRAWS, _MOST_DRAWS)
         sample, inflation = source.sample.at_most(min(int(count), most_draws)), 1.0
+    if len(sample) == 1:  # which has no spread to measure
+        return Uncertainty(np.zeros((0, *observations.values.shape)))
     known, sides = has_residual(engine), observations.sides[:, None]
     found = []
     for draws in sample.chunks(observations.values.size):
