@@ -181,7 +181,7 @@ def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, 
 def _leave_future_out(name: Any, fit: Fit, aligned: Alignment) -> az.ELPDData:
     rows = rows_at(fit.source.engine, aligned.times)
     seed = int(fit.source.rng("leave-future-out").integers(2**62))
-    origins = Origins(fit.model, seed, sampling_options(fit.source.trace))
+    origins = Origins(fit.model, seed, sampling_options(fit.source.trace), in_turn=True)
     score = origins.leave_future_out(int(rows.min()), rows, fit)
     _warn_of(name, origins.problem())
     elpd_i = score.elpd_i + aligned.log_jacobians[name]

@@ -44,9 +44,14 @@ class Origins:
 
     An origin is the number of rows that have been seen. ``fits`` keeps those that the one-step
     scores needed.
+    A panel's rows are scored as forecasts, from the earlier times alone; or if ``in_turn``, from
+    the earlier rows of their own time too, as WAIC scores them.
     """
 
-    def __init__(self, model: Model, seed: int, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, model: Model, seed: int, options: Mapping[str, Any], *, in_turn: bool = False
+    ) -> None:
+        self._in_turn = in_turn
         self.model = model
         self.table = model.engine.observations.table
         self.seed, self.options = seed, options
@@ -137,7 +142,7 @@ class Origins:
         return self._result(start, rows, fitted, scores, shapes, refits[1:])
 
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
-        """Do the same where the rows of a time are scored together from the times before."""
+        """Do the same where the rows of a time are all scored by a fit to the times before."""
         table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
         fit: Fit | None = None
         refits: list[Any] = []
@@ -155,11 +160,19 @@ class Origins:
                 fit.source.sample.at_most(min(checked.most_draws, 1000)),
             )
             with self.at(origin):
-                density = closed_forecast_density(engine, sample.draws, actual)
-            assert density is not None  # a panel has a closed form
+                density = self._next_time(engine, sample.draws, actual)
             scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
             shapes[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
         return self._result(start, rows, fitted, scores, shapes, refits[1:])
+
+    def _next_time(self, engine: Engine, draws: Draws, actual: Table) -> Array:
+        """Score the rows (S, rows) that ``actual`` adds to a panel's."""
+        if self._in_turn:
+            parameters = {name: draws[name] for name in engine.parameters}
+            return engine.on(actual).one_step_density(parameters)[:, len(engine.observations) :]
+        density = closed_forecast_density(engine, draws, actual)
+        assert density is not None  # a panel has a closed form
+        return density
 
     def _result(
         self,
@@ -183,7 +196,7 @@ class Origins:
 
         def density(draws: Draws) -> dict[str, Array]:
             parameters = {name: draws[name] for name in engine.parameters}
-            if isinstance(engine, Pools):  # a forecast sees no row of its own time
+            if isinstance(engine, Pools) and not self._in_turn:
                 values = engine.one_step_density(parameters, learnt=len(self.table))
             else:
                 values = engine.one_step_density(parameters)

@@ -160,3 +160,21 @@ def test_a_cross_section_is_diagnosed_without_lags():
     assert estimate.diagnose().index[0] == "normality"
     with pytest.raises(bg.DataError, match="No two residuals"):
         estimate.diagnose(lags=2)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning")
+def test_leave_future_out_scores_whole_times_and_a_backtest_each_forecast():
+    frame = shocked(5, times=12, series=6)
+    priors = {"mu_intercept": 0.0, "mu_t_sd": 1.0, "sigma": 1.0}
+    model = bg.GaussianSSM("y ~ (1 | t)", frame, priors=priors, **GROUPED)
+    options = {"draws": 100, "chains": 1, "cores": 1, "random_seed": 0, "progressbar": False}
+    later = frame["y"].to_numpy().reshape(12, 6)[4:]
+    joint = stats.multivariate_normal(cov=np.eye(6) + 1).logpdf(later)
+    table = bg.compare({"only": model.fit(**options)}, "lfo", start=4)
+    assert table["elpd"].item() == pytest.approx(joint.sum())
+    assert table["p"].item() == pytest.approx(0, abs=1e-8)
+    apart = stats.norm.logpdf(later, 0, np.sqrt(2)).sum(axis=1)
+    score = bg.backtest(model, 4, **options).lfo
+    assert score.elpd == pytest.approx(apart.sum())
+    assert score.p == pytest.approx(0, abs=1e-8)
+    assert score.se == pytest.approx(np.sqrt(8) * apart.std(ddof=1), rel=0.1)
