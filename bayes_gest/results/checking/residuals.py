@@ -40,7 +40,7 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
             totals += [part.sum(axis=0) for part in parts]
     error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
     table = engine.observations.table
-    below, cdf = past_limits(below, cdf, engine.observations.sides[:, None] * known)
+    below, cdf = past_limits(below, cdf, engine.observations.open_sides[:, None] * known)
     finite(np.where(known, below + cdf, 0)[None], "The one-step distribution function", table)
     with np.errstate(all="ignore"):
         return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)

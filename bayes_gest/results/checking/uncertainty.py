@@ -27,7 +27,7 @@ def residual_uncertainty(source: Source) -> Uncertainty:
         sample, inflation = source.sample.at_most(min(int(count), most_draws)), 1.0
     if len(sample) == 1:  # which has no spread to measure
         return Uncertainty(np.zeros((0, *observations.values.shape)))
-    known, sides = has_residual(engine), observations.sides[:, None]
+    known, sides = has_residual(engine), observations.open_sides[:, None]
     found = []
     for draws in sample.chunks(observations.values.size):
         for law in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):
