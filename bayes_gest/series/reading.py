@@ -49,11 +49,11 @@ def read_table(
         raise DataError("The data have no rows.")
     name, given, from_column = find_time(source, time)
     reads_time, others = other_columns(source, name, given, from_column, responses, covariates)
-    censoring = censoring if censoring and censoring.applies(source.column(responses[0])) else None
     times = read_times(given, name)
     order = time_order(times, name)
     axis, positions = lay_axis(times[order], name, spacing, given, suits)
     label = row_labels(axis, positions)
+    censoring = censoring and censoring.settled(source, order, responses[0], label)
     columns, points = read_columns(
         source, order, label, responses, dict.fromkeys(others), {}, labels, censoring, amounts
     )

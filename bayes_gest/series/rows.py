@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.censoring import SIDES, Censoring
-from bayes_gest.series.columns import Column, RowLabel, decimal_mark, read_covariate, read_numbers
+from bayes_gest.series.censoring import OWN_COLUMNS, Censoring, read_response, without_marks
+from bayes_gest.series.columns import Column, RowLabel, decimal_mark, read_covariate
 from bayes_gest.series.frames import Source
 from bayes_gest.series.labels import exact_numbers
 from bayes_gest.series.times import spell_time
@@ -54,10 +54,9 @@ def read_columns(
     settled = dict(points)
     for name in (*responses, *covariates):
         values, point = source.column(name).iloc[order], points.get(name)
-        if name in responses and censoring:
-            columns[name], columns[SIDES] = censoring.read(source, order, name, label, point)
-        elif name in responses:
-            columns[name] = read_numbers(values, name, label, point)
+        if name in responses:
+            columns.update(read_response(source, order, name, label, point, censoring))
+            values = without_marks(values)
         else:
             roles = {"as_labels": name in labels, "as_amounts": name in amounts}
             columns[name] = read_covariate(values, name, label, covariates[name], point, **roles)
@@ -110,7 +109,7 @@ def lay_rows(
     }
     absent = np.flatnonzero(~present)
     if absent.size:
-        carried = bool(set(columns) - {*responses, SIDES})
+        carried = bool(set(columns) - {*responses, *OWN_COLUMNS})
         warn(
             f"{absent.size} of {len(axis)} periods (in steps of {axis.step}) "
             f"{'has' if absent.size == 1 else 'have'} no row, the first at "

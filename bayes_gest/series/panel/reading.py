@@ -184,8 +184,8 @@ def read_panel(
         distinct, name, "calendar" if spacing == "calendar" else "rows", given, suits
     )
     steps = positions[places[order]]
-    censoring = censoring if censoring and censoring.applies(source.column(responses[0])) else None
     label = row_labeller(axis, steps, groups, order, layout)
+    censoring = censoring and censoring.settled(source, order, responses[0], label)
     wanted = [k for k in others if k not in keys]
     columns, points = read_columns(
         source, order, label, responses, dict.fromkeys(wanted), {}, labels, censoring, amounts
