@@ -46,6 +46,13 @@ def autocorrelations(values: Array, lags: int) -> Array:
     return _lagged_products(centred, lags) / (centred @ centred)
 
 
+def autocorrelation_errors(values: Array, lags: int) -> Array:
+    """Return their standard errors under independence, which fall with the pairs at each lag."""
+    seen = (~np.isnan(values)).astype(float)
+    count = seen.sum()
+    return np.asarray(np.sqrt(_lagged_products(seen, lags) / (count * (count + 2))))
+
+
 def _lagged_products(values: Array, lags: int) -> Array:
     return np.array([values[lag:] @ values[:-lag] for lag in range(1, lags + 1)])
 
@@ -71,17 +78,15 @@ def ljung_box(
     So Q is a weighted sum of chi-squares, which is matched by its mean and variance. For an ARMA
     model and many lags, that takes p + q from the degrees of freedom.
     """
-    seen = (~np.isnan(values)).astype(float)
-    count, pairs = seen.sum(), _lagged_products(seen, lags)
-    if not pairs.any():
+    errors = autocorrelation_errors(values, lags)
+    if not errors.any():
         raise DataError(f"No two residuals are within {lags} steps of each other. Raise `lags`.")
 
     def standardised(residuals: Array) -> Array:
-        correlations = autocorrelations(residuals, lags)[pairs > 0]
-        return np.asarray(correlations * np.sqrt(count * (count + 2) / pairs[pairs > 0]))
+        return np.asarray(autocorrelations(residuals, lags)[errors > 0] / errors[errors > 0])
 
     statistic = float((standardised(values) ** 2).sum())
-    weights = np.ones(np.count_nonzero(pairs))
+    weights = np.ones(np.count_nonzero(errors))
     if uncertainty is not None and len(uncertainty.residuals) > 1:
         others = np.array([standardised(residuals) for residuals in uncertainty.residuals])
         absorbed = uncertainty.inflation * np.atleast_2d(np.cov(others.T, ddof=0))
