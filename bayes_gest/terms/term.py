@@ -35,6 +35,8 @@ class Scale(NamedTuple):
     """What puts a response on the predictor's scale, if the predictor is its location."""
     usual_step: float | None = None
     """A level's usual step as a share of ``size``, where the data can seldom rule out far more."""
+    clipping: float = 1.0
+    """The spread of the recorded responses, as a share of what it would be with no censoring."""
 
 
 @dataclass(frozen=True, eq=False)
