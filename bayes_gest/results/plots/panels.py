@@ -13,6 +13,7 @@ from bayes_gest.errors import suggest
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, Layout, Panel, time_axis, title
 from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
+from bayes_gest.series.labels import find_labels
 from bayes_gest.statespace import Observations
 from bayes_gest.statespace.abilities import Place
 
@@ -20,12 +21,14 @@ _SHOWN, _MOST_NAMED = 12, 30
 
 
 def series_to_draw(labels: pd.Index, groups: Any) -> Array:
-    """Return the places of the series to draw. A number that is no label is how many."""
-    if groups is None or (is_whole(groups) and groups not in labels):
+    """Return the places of the series to draw. A bare whole number is how many."""
+    if groups is None or is_whole(groups):
         count = _SHOWN if groups is None else whole_number(groups, "groups")
-        return np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+        return np.unique(
+            np.linspace(0, len(labels) - 1, min(count, len(labels))).round().astype(int)
+        )
     wanted = list(groups) if pd.api.types.is_list_like(groups) else [groups]
-    found = labels.astype(str).get_indexer(pd.Index([str(label) for label in wanted]))
+    found = find_labels(wanted, labels, "`groups`")
     if not wanted or (found < 0).any():
         name = wanted[found.argmin()] if wanted else None
         advice = suggest(str(name), list(map(str, labels)))
