@@ -11,7 +11,8 @@ from bayes_gest.arguments import flag
 from bayes_gest.engines.panel.components import Component, Effects, Factors, Path
 from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.engines.panel.layers import Layer
-from bayes_gest.engines.panel.predictors import Layered, start_effects
+from bayes_gest.engines.panel.predictors import Layered, diffuse_terms, start_effects
+from bayes_gest.engines.panel.starts import choose_starts, refines, without_start
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.models import statement
 from bayes_gest.models.statement import Responder
@@ -70,10 +71,6 @@ def read_layout(formulas: Sequence[Formula], options: Mapping[str, Any]) -> Layo
     return Layout(keys, replicates, options["unit"])
 
 
-def _refines(fine: Levels, coarse: Levels) -> bool:
-    return fine.first_change(coarse.codes) is None
-
-
 def _gap(table: Panel, levels: Levels) -> float | None:
     """Return the median step between the times of a unit."""
     if table.unit is None:
@@ -83,7 +80,7 @@ def _gap(table: Panel, levels: Levels) -> float | None:
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 
-def _terms(
+def terms_by_grouping(
     name: str, formula: Formula, table: Panel, y: Any, scale: Scale
 ) -> dict[By, Sequence[Term]]:
     """Make the state terms of each grouping. One whose keyword another has too is named for it."""
@@ -109,7 +106,7 @@ def _terms(
         def context(text: str, own: str, ends: Any = suffixes, gap: Any = gap) -> Context:
             return Context(text, own + ends[text], table, y, {}, scale, gap)
 
-        found[by] = make_terms(name, calls, context)
+        found[by] = make_terms(name, list(map(without_start, calls)), context)
         for term in found[by]:
             _check_term(term, by)
     return found
@@ -131,42 +128,29 @@ def _check_term(term: Term, by: By) -> None:
         )
 
 
-def _is_anchored(
-    term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
-) -> bool:
-    """Tell whether something coarser already gives this term's paths their start."""
-    if not by:
-        return False
-    own = table.levels(by)
-
-    def rank(key: By) -> tuple[int, int, int]:
-        return len(table.levels(key).labels), len(key), list(terms).index(key)
-
-    wider = [key for key in terms if rank(key) < rank(by) and _refines(own, table.levels(key))]
-    coarser = [x for key in wider for x in terms[key]]
-    effects = [x.effects for x in formula.random if _refines(own, table.levels(x.by))]
-    if term.has_level:
-        return any(x.has_level for x in coarser) or any(x.intercept is not False for x in effects)
-    if hasattr(term, "x"):
-        shared = [effect for own in (formula, *effects) for effect in own.effects]
-        return (term.x,) in shared or any(getattr(x, "x", None) == term.x for x in coarser)
-    return any(
-        getattr(x, "period", None) == getattr(term, "period", 0) and x.diffuse for x in coarser
-    )
+def _check_size(name: str, size: int) -> None:
+    if size > MAX_STATES:
+        raise FormulaError(
+            f"The formula for `{name}` needs {size} states in a series, and the limit is "
+            f"{MAX_STATES}."
+        )
 
 
 def _components(
-    name: str, formula: Formula, table: Panel, responses: Sequence[Expression], scale: Scale
+    name: str,
+    formula: Formula,
+    table: Panel,
+    responses: Sequence[Expression],
+    scale: Scale,
+    stated: Sequence[str],
 ) -> dict[By, list[Component]]:
-    terms = _terms(name, formula, table, responses[0].evaluate(table)[:, None], scale)
+    terms = terms_by_grouping(name, formula, table, responses[0].evaluate(table)[:, None], scale)
+    for grouped in terms.values():
+        _check_size(name, sum(term.size for term in grouped))
+    starts = choose_starts(name, terms, formula, table, responses, stated)
     found: dict[By, list[Component]] = {
-        by: [
-            Factors(x)
-            if isinstance(x, Factor)
-            else Path(x, _is_anchored(x, by, terms, formula, table))
-            for x in own
-        ]
-        for by, own in terms.items()
+        by: [Factors(x) if isinstance(x, Factor) else Path(x, starts.get(x, ())) for x in grouped]
+        for by, grouped in terms.items()
     }
     seen: list[tuple[Levels, Effects]] = []
     for random in formula.random:
@@ -180,8 +164,8 @@ def _components(
         for other, effects in seen:
             own = f"{own}_{columns.names[0]}" if effects.name == own else own
             if (
-                _refines(levels, other)
-                and _refines(other, levels)
+                refines(levels, other)
+                and refines(other, levels)
                 and set(columns.names) & set(effects.columns.names)
             ):
                 raise DataError(
@@ -202,11 +186,13 @@ def _layered(
     options: Mapping[str, Any],
 ) -> Layered:
     wanted, layers = _names(options["by_group"], "by_group"), []
-    for by, own in _components(name, formula, table, responses, scale).items():
-        if (size := sum(x.size for x in own)) > MAX_STATES:
+    stated = statement.stated(options["priors"])
+    for by, own in _components(name, formula, table, responses, scale, stated).items():
+        _check_size(name, sum(x.size for x in own))
+        if not any(x.diffuse or x.start_shocks or x.shocks for x in own):
             raise FormulaError(
-                f"The formula for `{name}` needs {size} states in a series, and the limit is "
-                f"{MAX_STATES}."
+                f"`{own[0].text}` has no shocks and starts at 0, so it adds nothing. Drop it, or "
+                f"the term that already gives each `{':'.join(by)}` the same pattern."
             )
         pooled = [
             k
@@ -224,17 +210,14 @@ def _layered(
             f"shocks and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use "
             "a longer time step, or fewer shared terms."
         )
-    starting = [
-        x.term for layer in layers for x in layer.components if isinstance(x, Path) and x.diffuse
-    ]
     predictor = Predictor(
         name,
         replace(formula, calls=(), random=()),
         table,
         responses,
         scale,
-        stated=statement.stated(options["priors"]),
-        outside=(starting, start_effects(layers, len(table))),
+        stated=stated,
+        outside=(diffuse_terms(layers), start_effects(layers, len(table))),
     )
     return Layered(
         predictor, layers, table.groups, [k for k in predictor.coefficients if k in wanted]
@@ -242,7 +225,7 @@ def _layered(
 
 
 def _poolable(component: Component, by: By, table: Panel, names: list[str]) -> list[str]:
-    is_own = bool(by) and _refines(table.levels(by), table.groups)
+    is_own = bool(by) and refines(table.levels(by), table.groups)
     if not (
         is_own
         and isinstance(component, Path)

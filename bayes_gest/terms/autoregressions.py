@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.special import comb
 
 from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
@@ -25,7 +26,7 @@ from bayes_gest.parameters import (
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.static_design import mean_square_root
-from bayes_gest.terms.term import Context, Shock, Term, damped_over
+from bayes_gest.terms.term import Context, Shock, Term, damped_over, difference_name, zero_sum_root
 
 _HIGHEST_ORDER = 60
 
@@ -202,6 +203,7 @@ class Arima(Term):
             self.period = context.whole("seasonal's period", seasonal[3], 2, 366)
             self.description += f"({big_p}, {big_d}, {big_q}) of period {self.period}"
         self.orders = {"phi": p, "theta": q, "seasonal_phi": big_p, "seasonal_theta": big_q}
+        self._differences, self._seasonal_differences = d, big_d
         factors = [[1.0, -1.0]] * d + [[1.0, *[0.0] * (self.period - 1), -1.0]] * big_d
         self.past = -reduce(np.convolve, factors, np.ones(1))[1:]
         self.width = max(p + big_p * self.period, q + big_q * self.period + 1)
@@ -245,7 +247,18 @@ class Arima(Term):
         return self._row()
 
     def level_direction(self) -> Array:
-        return np.ones(len(self.past))
+        return np.ones(len(self.diffuse)) * self.has_level
+
+    def start_parts(self) -> dict[str, Array]:
+        """The past values that differencing removes: polynomials in the lag, and seasons."""
+        lags = np.arange(len(self.past))[:, None]
+        orders = range(self._differences + self._seasonal_differences)
+        parts = {difference_name(order): comb(lags, order) for order in orders}
+        if self._seasonal_differences:
+            pattern = zero_sum_root(self.period)[lags[:, 0] % self.period]
+            powers = range(self._seasonal_differences)
+            parts["season"] = np.hstack([pattern * (lags // self.period) ** k for k in powers])
+        return parts
 
     def _row(self) -> Array:
         return np.concatenate([self.past, np.eye(self.width)[0]])[None]

@@ -12,7 +12,7 @@ from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.periods import read_period
-from bayes_gest.terms.term import Context, Shock, Term, damped_over
+from bayes_gest.terms.term import Context, Shock, Term, damped_over, zero_sum_root
 
 
 def _rotation(frequency: Tensor) -> Tensor:
@@ -111,6 +111,13 @@ class Seasonal(Term):
 
     def start_widths(self) -> Array:
         return np.full(self.size, 0.5)
+
+    def start_parts(self) -> dict[str, Array]:
+        """A pattern with variance 1 at every time. With all its harmonics, both forms agree."""
+        if self.is_dummy:
+            return {"season": zero_sum_root(self.size + 1)[:-1]}
+        variances = np.repeat(self.widths, self.widths) / self.size
+        return {"season": np.diag(np.sqrt(variances))}
 
 
 def share_frequencies(seasons: Sequence[Seasonal]) -> None:

@@ -1,11 +1,13 @@
 """What a state term is. A subclass states one series' process, and the rest follows."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import helmert
 
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.errors import DataError, FormulaError
@@ -114,6 +116,16 @@ def damped_over(length: Tensor, damping: Tensor) -> Tensor:
     return ((1 - damping ** (2 * length)) / (1 - damping**2)) ** 0.5
 
 
+def zero_sum_root(period: int) -> Array:
+    """Return a factor of the covariance of exchangeable effects with sum 0 and variance 1."""
+    return np.asarray(helmert(period).T * np.sqrt(period / (period - 1)))
+
+
+def difference_name(order: int) -> str:
+    """Name the part of a start that is a polynomial of this degree in time."""
+    return ("level", "slope")[order] if order < 2 else f"difference_{order}"
+
+
 class Term(ABC):
     """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
 
@@ -200,6 +212,21 @@ class Term(ABC):
     def start_widths(self) -> Array:
         """Return the size of each diffuse state, against the predictor's."""
         return np.ones(len(self.diffuse))
+
+    def start_parts(self) -> dict[str, Array]:
+        """Split the diffuse start into parts, such as a level and a slope, the simplest first.
+
+        Each has its directions (diffuse, k) among the diffuse states. Where it is random, it is
+        those times k standard normals, times its standard deviation.
+        """
+        return {"value": np.eye(len(self.diffuse))}
+
+    def with_diffuse(self, states: Sequence[int]) -> Self:
+        """Return a copy in which only these of the diffuse states are diffuse."""
+        term = copy.copy(self)
+        term.diffuse = states
+        term.has_level = self.has_level and 0 in states
+        return term
 
     def effects(self) -> dict[str, Parameter]:
         """Return the coefficients, (series, input), of known inputs to the first state."""

@@ -9,7 +9,7 @@ from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
-from bayes_gest.terms.term import Context, Shock, Term
+from bayes_gest.terms.term import Context, Shock, Term, difference_name
 
 _HIGHEST_ORDER = 6
 
@@ -38,7 +38,11 @@ class RandomWalk(Term):
 
     def start_widths(self) -> Array:
         steps = 5.0 * self.context.scale.horizon * (self.context.gap or 1.0)
-        return np.asarray(steps ** -np.arange(len(self.diffuse)))
+        return np.asarray(steps ** -np.array(self.diffuse))
+
+    def start_parts(self) -> dict[str, Array]:
+        states = np.eye(len(self.diffuse))
+        return {difference_name(order): states[:, [order]] for order in self.diffuse}
 
 
 class Trend(RandomWalk):

@@ -35,6 +35,20 @@ class View(NamedTuple):
     has_level: bool = False
 
 
+class Start(NamedTuple):
+    """How one of a term's `start_parts` starts in each unit."""
+
+    part: str
+    kind: str
+    """One of "diffuse", "random" and "zero"."""
+    directions: Array
+    spread: float
+    """How far the predictor moves, in root mean square, under a standard deviation of 1."""
+
+
+_START_WORDS = {"diffuse": "a diffuse start", "random": "a random start", "zero": "0"}
+
+
 class Component(ABC):
     """Some states of each unit. Unless they move, they keep their starting values."""
 
@@ -78,19 +92,20 @@ class Component(ABC):
 
 @dataclass(eq=False)
 class Path(Component):
-    """A state term. With ``at_zero``, what would be diffuse starts at 0."""
+    """A state term. With ``starts``, some of its diffuse states may start otherwise."""
 
     term: Term
-    at_zero: bool = False
+    starts: Sequence[Start] = ()
 
     def __post_init__(self) -> None:
         term, self.block = self.term, Block(self.term, 1)
-        self.text, self.size, self.start_shocks = (
-            term.context.text,
-            term.size,
-            self.block.start_shocks,
-        )
-        self.is_free, self.diffuse = not self.block.is_fixed, () if self.at_zero else term.diffuse
+        self.text = term.context.text
+        self.size = term.size
+        self.is_free = not self.block.is_fixed
+        self.diffuse = self._diffuse_states()
+        self._random = {self._sd_name(x): x for x in self.starts if x.kind == "random"}
+        random_shocks = sum(start.directions.shape[1] for start in self._random.values())
+        self.start_shocks = self.block.start_shocks + random_shocks
         self._repeated = [shock for shock in term.shocks if not shock.once]
         self.moves = len(self._repeated) == len(term.shocks)
         self.shocks = self.block.shocks
@@ -99,12 +114,36 @@ class Path(Component):
             lengths = np.diff(term.context.table.clock, append=term.context.table.clock[-1] + 1)
             self.shocks = sum(own.shape[-1] for own in term.moves(lengths[-2:], starts)[1])
 
+    def _diffuse_states(self) -> Sequence[int]:
+        if not self.starts:
+            return self.term.diffuse
+        flat = [start.directions for start in self.starts if start.kind == "diffuse"]
+        states = enumerate(self.term.diffuse)
+        return [state for row, state in states if any(part[row].any() for part in flat)]
+
+    def _sd_name(self, start: Start) -> str:
+        if start is self.starts[0]:
+            return f"{self.term.name}_start_sd"
+        return f"{self.term.name}_start_{start.part}_sd"
+
     def parameters(self) -> list[Parameter]:
-        return term_parameters(self.term)
+        parameters = term_parameters(self.term)
+        for name, start in self._random.items():
+            size = self.term.context.scale.size[0] / start.spread
+            parameters.append(sd_parameter(name, size, 0.4 * size, {}))
+        return parameters
 
     def describe(self, by: tuple[str, ...]) -> str:
-        start = " from 0" * (self.at_zero and bool(self.term.diffuse))
-        return self.term.description + f" by {':'.join(by)}{start}" * bool(by)
+        if not by:
+            return self.term.description
+        text = f"{self.term.description} by {':'.join(by)}"
+        kinds = {start.kind for start in self.starts}
+        if kinds <= {"diffuse"}:
+            return text
+        if len(kinds) == 1:
+            return f"{text} from {_START_WORDS[kinds.pop()]}"
+        parts = [f"{start.part} from {_START_WORDS[start.kind]}" for start in self.starts]
+        return f"{text} ({', '.join(parts)})"
 
     def design(self, table: Panel) -> Array:
         rows = self.term.design(table)
@@ -123,6 +162,19 @@ class Path(Component):
         return transition, namespace(*columns).concatenate(columns, axis=-1)
 
     def start(self, values: Values) -> Tensor:
+        placed = np.eye(self.size)[:, list(self.term.diffuse)]
+        factors = [
+            values[name][..., None, None] * (placed @ start.directions)
+            for name, start in self._random.items()
+        ]
+        if self.block.start_shocks or not factors:
+            factors.append(self._proper_start(values))
+        if len(factors) == 1:
+            return factors[0]
+        return namespace(*factors).concatenate(factors, axis=-1)
+
+    def _proper_start(self, values: Values) -> Tensor:
+        """Return the factor for the states that are never diffuse."""
         transition, loading = self.block.transition(values), self.block.loading(values)
         if len(self.term.stationary) != 1:
             return self.block.start(values, transition, loading, as_cov=False)
@@ -133,7 +185,7 @@ class Path(Component):
 
     def views(self, table: Panel) -> dict[str, View]:
         own = View(self.term.design(table)[:, None], hasattr(self.term, "x"))
-        own = own._replace(has_level=self.term.has_level and not self.at_zero)
+        own = own._replace(has_level=self.term.with_diffuse(self.diffuse).has_level)
         return {
             k: own if row is None else View(row[None, None]) for k, row in self.term.views().items()
         }

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
-from bayes_gest.engines.panel.components import View
+from bayes_gest.engines.panel.components import Path, View
 from bayes_gest.engines.panel.layers import Chain, Layer
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
@@ -16,7 +16,13 @@ from bayes_gest.series.panel.table import Levels
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Place
 from bayes_gest.terms.predictor import Predictor
-from bayes_gest.terms.term import WIDE
+from bayes_gest.terms.term import WIDE, Term
+
+
+def diffuse_terms(layers: Sequence[Layer]) -> list[Term]:
+    """Return the terms that have diffuse states, each with only those that are."""
+    paths = [part for layer in layers for part in layer.components if isinstance(part, Path)]
+    return [path.term.with_diffuse(path.diffuse) for path in paths if path.diffuse]
 
 
 def start_effects(layers: Sequence[Layer], rows: int) -> Array:
@@ -100,7 +106,7 @@ class Layered:
 
     def simulated_centres(self, values: Values) -> list[Array]:
         """Return those whose level puts the predictor about the data's centre."""
-        terms = [own.term for layer in self.layers for own in layer.components if own.diffuse]  # type: ignore[attr-defined]
+        terms = diffuse_terms(self.layers)
         level = np.concatenate([np.zeros(0), *(term.level_direction() for term in terms)])
         return self._shocks_at(-self.predictor.mean_effect(self._typical(values))[0] * level)
 

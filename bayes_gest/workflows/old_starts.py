@@ -1,0 +1,54 @@
+"""How a path by group started up to format 4, for `migrations`: wholly at 0, or wholly diffuse."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from bayes_gest.engines.panel.starts import choose_starts, refines
+from bayes_gest.models.pooling import By, terms_by_grouping
+from bayes_gest.series import Panel
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.term import Scale, Term
+
+
+def changed_starts(
+    name: str,
+    formula: Formula,
+    table: Panel,
+    responses: Sequence[Expression],
+    stated: Collection[str],
+) -> dict[str, str]:
+    """Return the ``start`` that each term had, by its text, where the default is another."""
+    any_scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
+    y = responses[0].evaluate(table)[:, None]
+    terms = terms_by_grouping(name, formula, table, y, any_scale)
+    starts = choose_starts(name, terms, formula, table, responses, stated)
+    changed = {}
+    for by in terms:
+        for term in (term for term in terms[by] if term in starts):
+            kind = "zero" if _started_at_zero(term, by, terms, formula, table) else "diffuse"
+            if any(start.kind != kind for start in starts[term]):
+                changed[term.context.text] = kind
+    return changed
+
+
+def _started_at_zero(
+    term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
+) -> bool:
+    """It did beside a coarser term or random effect with a level, its covariate or its period."""
+    levels = table.levels(by)
+
+    def rank(key: By) -> tuple[int, int, int]:
+        return len(table.levels(key).labels), len(key), list(terms).index(key)
+
+    wider = [key for key in terms if rank(key) < rank(by) and refines(levels, table.levels(key))]
+    coarser = [other for key in wider for other in terms[key]]
+    random = [x.effects for x in formula.random if refines(levels, table.levels(x.by))]
+    if term.has_level:
+        return any(x.has_level for x in coarser) or any(x.intercept is not False for x in random)
+    if hasattr(term, "x"):
+        effects = [effect for part in (formula, *random) for effect in part.effects]
+        return (term.x,) in effects or any(getattr(x, "x", None) == term.x for x in coarser)
+    period = getattr(term, "period", 0)
+    return any(getattr(x, "period", None) == period and x.diffuse for x in coarser)
