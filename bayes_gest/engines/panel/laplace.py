@@ -1,12 +1,14 @@
 """Gaussian approximations to the posterior of a panel's states, at one value of the parameters.
 
-Each predictor has its own, given the others' centres.
+Each predictor has its own, given the others' centres. Laplace's log-likelihood is corrected for
+what ties them together.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
@@ -19,6 +21,8 @@ from bayes_gest.kernels.kalman.steps import LOG_2PI
 
 _NODES, _WEIGHTS = hermite_rule(7)
 _MOST_STEPS, _PROBES = 300, 16
+# The joint curvature is a dense matrix for each independent unit. This bounds the sum of n^3.
+_MOST_DENSE_WORK = 1e9
 _MOST_PAIRS, _LEAST_PAIRS, _NUMBERS = 2000, 100, 2**21
 
 
@@ -78,11 +82,55 @@ class Conditional:
         _, gradient, curvature = self.response.derivatives(predictors, [name])
         return gradient[:, 0], curvature[:, 0, 0]
 
-    @np.errstate(all="ignore")
     def mode(
         self, guess: Mapping[str, Gaussian] | None = None
     ) -> tuple[dict[str, Gaussian], float]:
-        """Find the mode by Newton's method. Returns the expansion and Laplace's log-likelihood."""
+        """Return the expansion at the mode, and Laplace's log-likelihood."""
+        found, height = self._newton(guess)
+        widths = sum(map(_log_width, found.values())) + self._joint_correction(found)
+        return found, height + self._volume + widths
+
+    def _joint_correction(self, found: Mapping[str, Gaussian]) -> float:
+        """Return what the log of the posterior's width gains from the likelihood's whole curvature.
+
+        The sites have no curvature across predictors, and none that is negative. With D the rest,
+        and S the signals' covariance under the sites, the gain is -log det(I + S D) / 2. It is left
+        out where that is too much work.
+        """
+        seen, count = self.response.rows, len(found)
+        units = self.structure.units
+        units = np.zeros(len(seen), np.int64) if units is None else units[seen]
+        lengths = np.bincount(units)
+        longest = int(lengths.max())
+        if len(lengths) * (count * longest) ** 3 > _MOST_DENSE_WORK:
+            return 0.0
+        predictors = self.predictors({name: part.shocks for name, part in found.items()})
+        curvature = self.response.derivatives(predictors, list(found))[2][seen]
+        if count == 1 and (curvature >= 0).all():
+            return 0.0
+        places = pd.Series(units).groupby(units).cumcount().to_numpy()
+        rest = np.zeros((len(lengths), longest, count, count))
+        rest[units, places] = curvature
+        covariances = np.zeros((len(lengths), count, longest, longest))
+        for index, (solver, *_) in enumerate(found.values()):
+            rest[units, places, index, index] -= 1 / solver.noise[seen]
+            # The posterior mean is S y / noise, and one column serves a row of every unit.
+            columns = np.zeros((len(solver.noise), longest))
+            columns[seen, places] = solver.noise[seen]
+            signals = signal_of(solver.chains, solver.means(columns))
+            covariances[units, index, places] = signals[seen]
+        size = count * longest
+        product = np.einsum("uirs,usij->uirjs", covariances, rest).reshape(-1, size, size)
+        signs, logs = np.linalg.slogdet(np.eye(size) + product)
+        if not (signs > 0).all():
+            raise NumericalError("the states are at a saddle point, and not at a mode")
+        return -0.5 * float(logs.sum())
+
+    @np.errstate(all="ignore")
+    def _newton(
+        self, guess: Mapping[str, Gaussian] | None = None
+    ) -> tuple[dict[str, Gaussian], float]:
+        """Find the mode, a predictor at a time. Returns the expansion and the log density there."""
         starts = [self._zeros(), *([{k: x.shocks for k, x in guess.items()}] if guess else [])]
         height, shocks = max(((self._height(own), own) for own in starts), key=lambda own: own[0])
         found, is_concave = {}, {}
@@ -113,7 +161,7 @@ class Conditional:
                 for name in (name for name, concave in is_concave.items() if not concave):
                     own = self._solve(name, predictors[name], *self._slopes(name, predictors))
                     found[name] = own._replace(shocks=shocks[name])
-                return found, height + self._volume + sum(map(_log_width, found.values()))
+                return found, height
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
@@ -182,7 +230,7 @@ class Conditional:
         if self.structure.is_gaussian:
             return {"mu": self.exact()}
         try:
-            return self.mode()[0]
+            return self._newton()[0]
         except NumericalError:
             return self.matched()[0]
 
