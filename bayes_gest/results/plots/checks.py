@@ -10,7 +10,11 @@ from scipy import stats
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
-from bayes_gest.results.checking.diagnostics import autocorrelations, time_groups
+from bayes_gest.results.checking.diagnostics import (
+    autocorrelation_errors,
+    autocorrelations,
+    time_groups,
+)
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep
@@ -99,14 +103,13 @@ def _histogram(ax: Any, residuals: pd.Series) -> None:
 def _correlogram(ax: Any, residuals: pd.Series, table: Table) -> None:
     count = int(residuals.count())
     lags = np.arange(1, max(min(count // 4, 36, len(table.axis) - 1), 1) + 1)
-    ax.axhspan(-_Z / np.sqrt(count), _Z / np.sqrt(count), color=GREY, alpha=0.1, linewidth=0)
+    values = table.end_to_end(residuals.to_numpy(), len(lags))
+    limits = _Z * autocorrelation_errors(values, len(lags))
+    edges = np.arange(len(lags) + 1) + 0.5
+    band = np.append(limits, limits[-1])
+    ax.fill_between(edges, -band, band, step="post", color=GREY, alpha=0.1, linewidth=0)
     _name_band(ax)
-    ax.bar(
-        lags,
-        autocorrelations(table.end_to_end(residuals.to_numpy(), len(lags)), len(lags)),
-        width=0.5,
-        color=BLUE,
-    )
+    ax.bar(lags, autocorrelations(values, len(lags)), width=0.5, color=BLUE)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="lag")
     title(ax, "autocorrelation")
