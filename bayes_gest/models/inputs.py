@@ -61,6 +61,7 @@ class Inputs:
             time=time,
             spacing=spacing,
             labels={name for formula in self.formulas for name in formula.labels},
+            amounts={name for formula in self.formulas for name in formula.amounts},
             suits=self._counts_in,
             censoring=self.censoring,
         )

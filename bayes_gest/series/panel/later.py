@@ -128,8 +128,8 @@ def _future_rows(
                 f"forecast runs from {axis.label(first)} to {axis.label(len(axis) - 1)}."
             )
     else:
-        labels = [source.column(key) for key in keys] if is_named else [np.zeros(len(source))]
-        own = pd.Series(rows).groupby(labels, dropna=False)
+        labels = read_labels(source, keys if is_named else (), None, panel)
+        own = pd.Series(rows).groupby(Levels.of(list(labels.values()), len(source)).codes)
         sizes = own.transform("size").to_numpy()
         if (wrong := (sizes != 1) & ((sizes < needed) | (sizes > count))).any():
             raise DataError(

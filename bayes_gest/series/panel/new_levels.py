@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
 from bayes_gest.series.columns import Column
+from bayes_gest.series.labels import exact_numbers
 from bayes_gest.series.panel.table import Levels, Panel
 from bayes_gest.series.rows import join
 
@@ -21,7 +22,8 @@ def new_labels(known: Column, numbers: Array) -> Column:
     if isinstance(known, pd.Categorical):
         labels = [f"<new {number + 1}>" for number in range(numbers.max() + 1)]
         return pd.Categorical.from_codes(numbers, pd.Index(labels, dtype="str"))
-    return np.asarray(known.max() + 1 + numbers)
+    first = known.max().item() + 1
+    return exact_numbers([first + number for number in numbers.tolist()], "its column")
 
 
 def future_labels(panel: Panel, name: str, steps: Array, examples: Array) -> Column:
