@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_gest.arguments import choice
 from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
 from bayes_gest.series import Table, read_table
+from bayes_gest.series.censored_rows import with_exact_ends
 from bayes_gest.series.censoring import Censoring
 from bayes_gest.series.panel.reading import read_panel
 from bayes_gest.series.panel.table import Layout
@@ -65,6 +66,7 @@ class Inputs:
             suits=self._counts_in,
             censoring=self.censoring,
         )
+        table = with_exact_ends(table)
         calls = [call for formula in self.formulas for call in formula.shrunk]
         return with_calendars(table, [call for call in calls if isinstance(call, Holidays)])
 
@@ -120,7 +122,7 @@ class Inputs:
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        return self.check(table.append(rows), len(table.axis))
+        return self.check(with_exact_ends(table.append(rows)), len(table.axis))
 
     def _reads(self) -> list[tuple[str, int]]:
         expressions = [part for formula in self.formulas for part in formula.expressions]

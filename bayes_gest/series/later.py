@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, DataWarning, suggest, warn
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.censoring import SIDES
 from bayes_gest.series.columns import Column
 from bayes_gest.series.containers import from_columns, is_column
 from bayes_gest.series.frames import Source, same_name
@@ -69,7 +68,7 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
         axis = _future_axis(table.axis, axis, times[order])
     positions = np.arange(len(table), len(axis))
     columns: dict[str, Column] = {name: np.full(steps, np.nan) for name in table.responses}
-    columns |= {SIDES: np.zeros(steps)} if table.censoring else {}
+    columns |= table.censoring.unobserved(steps) if table.censoring else {}
     for name, count in needed.items():
         known = table.column(name)[-1:]
         if count:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.censoring import SIDES, Censoring
+from bayes_gest.series.censoring import OWN_COLUMNS, SIDES, Censoring
 from bayes_gest.series.columns import Column, read_numbers
 from bayes_gest.series.labels import spell_label
 from bayes_gest.series.later import Later, future_rows, new_rows
@@ -95,7 +95,7 @@ class Table:
     def sides(self) -> NDArray[np.float64] | None:
         """-1 where the response is censored from below, 1 from above, and 0 elsewhere."""
         return (
-            self.numbers(SIDES) * ~np.isnan(self.numbers(self.responses[0]))
+            np.sign(self.numbers(SIDES)) * ~np.isnan(self.numbers(self.responses[0]))
             if self.censoring
             else None
         )
@@ -108,7 +108,7 @@ class Table:
     @property
     def covariates(self) -> tuple[str, ...]:
         """The columns whose future values a forecast needs."""
-        return tuple(name for name in self._columns if name not in (*self.responses, SIDES))
+        return tuple(name for name in self._columns if name not in (*self.responses, *OWN_COLUMNS))
 
     @property
     def frame(self) -> pd.DataFrame:

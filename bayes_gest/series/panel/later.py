@@ -12,7 +12,6 @@ from bayes_gest.arguments import is_whole, whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, suggest
 from bayes_gest.series.axis import TimeAxis
-from bayes_gest.series.censoring import SIDES
 from bayes_gest.series.columns import Column, read_covariate
 from bayes_gest.series.containers import from_columns, is_column
 from bayes_gest.series.frames import Source
@@ -200,5 +199,5 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
     groups = Levels.of([columns[key] for key in panel.layout.keys], len(new))
     order = row_order(new, groups, times, axis.name, panel.layout)
     columns |= {name: np.full(len(new), np.nan) for name in panel.responses}
-    columns |= {SIDES: np.zeros(len(new))} if panel.censoring else {}
+    columns |= panel.censoring.unobserved(len(new)) if panel.censoring else {}
     return _joined(panel, axis, {name: x[order] for name, x in columns.items()}, new[order])

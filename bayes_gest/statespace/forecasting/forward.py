@@ -38,6 +38,7 @@ class History:
     def __init__(self, parts: Mapping[str, States], count: int, first: int) -> None:
         predictors = [part.predictor for part in parts.values()]
         observed, table = predictors[0].observed, predictors[0].table
+        self._as_recorded = predictors[0].as_recorded
         self.drawn = np.ones(len(table), bool)
         for predictor in predictors:
             design = predictor.design
@@ -59,7 +60,8 @@ class History:
     def record(self, t: int, responses: Array) -> None:
         """Keep the responses (S, p) that were drawn at a time."""
         if self.values is not None:
-            self.values[:, t] = np.where(self._replaced[t], responses, self.values[:, t])
+            recorded = self._as_recorded(responses, t)
+            self.values[:, t] = np.where(self._replaced[t], recorded, self.values[:, t])
 
     def offsets(self, part: States, draws: Draws, count: int, t: int) -> Array:
         """Return a predictor without its states (S, p) at a time."""
