@@ -155,7 +155,7 @@ def _saved(tree: Any, table: Table | None, version: int) -> Saved:
 def _digest(tree: xr.DataTree) -> str:
     """Hash all that a fit is rebuilt from, so that the draws stay with their model and data.
 
-    Everything is hashed as text or as doubles, since netCDF does not keep every type.
+    Everything is hashed as text or in 64 bits, since netCDF does not keep every type.
     """
     digest = hashlib.sha256()
     for node in sorted(tree.subtree, key=lambda node: node.path):
@@ -165,7 +165,9 @@ def _digest(tree: xr.DataTree) -> str:
         digest.update(json.dumps([node.path, attributes], sort_keys=True).encode())
         for name in sorted(map(str, node.variables)):
             values = node[name].values
-            if values.dtype.kind in "biuf":
+            if values.dtype.kind in "biu":
+                digest.update(np.ascontiguousarray(values, "<i8").data)
+            elif values.dtype.kind == "f":
                 digest.update(np.ascontiguousarray(values, "<f8").data)
             else:
                 digest.update(json.dumps(values.astype(str).tolist()).encode())
