@@ -32,6 +32,7 @@ _IN_THE_PREDICTORS_UNITS = {
     "mu_varying_sd": 0.1,
     "mu_spline_sd": 0.05,
     "mu_own_sd": 0.2,
+    "mu_own_start_sd": 0.6,
     "mu_site_sd": 0.6,
     "mu_plot_sd": [0.5, 0.3],
     "mu_x": 0.7,
