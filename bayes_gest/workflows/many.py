@@ -24,12 +24,12 @@ from bayes_gest.workflows import resuming
 from bayes_gest.workflows.ensembles.automatic import Automatic, deferring
 from bayes_gest.workflows.ensembles.ensemble import Ensemble, record_of
 from bayes_gest.workflows.ensembles.saving import restore_ensemble
+from bayes_gest.workflows.named_frames import by_fitted_name, name_frames, spell_name
 from bayes_gest.workflows.pool import LocalPool
 from bayes_gest.workflows.sampling import check_options, seed_for, start_seed
 
 # PyTensor's compiler is not safe to share between threads.
 _ONE_AT_A_TIME = threading.RLock()
-_GROUPED = pd.api.typing.DataFrameGroupBy, pd.api.typing.SeriesGroupBy
 
 
 class Fits(dict[Any, Any]):
@@ -71,13 +71,12 @@ class Fits(dict[Any, Any]):
         """
         if not self:
             raise ValueError("No series was fitted, so none can be forecast. See `.failures`.")
-        data = dict(iter(data)) if isinstance(data, _GROUPED) else data
-        is_named = isinstance(data, Mapping) and any(name in self for name in data)
+        named = by_fitted_name(data, [*self, *self.failures])
         seed, tables = start_seed(random_seed), []
         for name, fit in self.items():
-            own = data.get(name) if is_named else data
+            own = named.get(name) if named else data
             try:
-                table = fit.forecast_table(steps, own, seed_for(seed, _spell(name)), **options)
+                table = fit.forecast_table(steps, own, seed_for(seed, spell_name(name)), **options)
             except (DataError, NumericalError) as error:
                 raise type(error)(f"`{name}` cannot be forecast. {error}") from error
             table.insert(0, "name", [name] * len(table))
@@ -141,7 +140,7 @@ def fit_many(
     """
     if not callable(build):
         raise ValueError("`build` must be a function that takes one frame and returns a model.")
-    named = _name_frames(frames)
+    named = name_frames(frames)
     check_options(options)
     options = {"cores": 1, **options}
     seed = start_seed(random_seed)
@@ -160,8 +159,8 @@ def fit_many(
         try:
             for name, frame in named.items():
                 with _reporting(done, name):
-                    own = seed_for(seed, _spell(name))
-                    path = folder and resuming.file_for(folder, _spell(name))
+                    own = seed_for(seed, spell_name(name))
+                    path = folder and resuming.file_for(folder, spell_name(name))
                     if path and (found := _resume(partial(build, frame), path, run)):
                         done[name], done.warnings[name] = found
                     else:
@@ -177,7 +176,7 @@ def fit_many(
                         )
                     done.warnings[name] = messages
                 if folder and fit is not None:
-                    path = resuming.file_for(folder, _spell(name))
+                    path = resuming.file_for(folder, spell_name(name))
                     resuming.keep(fit, path, run, done.warnings[name])
                 report(len(done) + len(done.failures))
         finally:
@@ -237,26 +236,6 @@ def _ship(build: Callable[[Any], Any]) -> bytes:
             f"`build` cannot be sent to the workers ({error}). Do not let it refer to an open "
             "file, a connection or a lock."
         ) from error
-
-
-def _name_frames(frames: Any) -> dict[Any, Any]:
-    if isinstance(frames, _GROUPED):
-        frames = dict(iter(frames))
-    elif isinstance(frames, list | tuple | Iterator):
-        frames = dict(enumerate(frames))
-    if not isinstance(frames, Mapping):
-        raise ValueError(
-            f"`frames` must be a dict, a list or a pandas groupby, not a {type(frames).__name__}. "
-            'Split one long frame with `frame.groupby("name")`.'
-        )
-    if len({_spell(name) for name in frames}) < len(frames):
-        raise ValueError("Two series have names that read the same, as 1 and '1' do. Rename one.")
-    return dict(frames)
-
-
-def _spell(name: Any) -> str:
-    """Write a name the same way whether its parts are Python's types or NumPy's."""
-    return str([_spell(part) for part in name]) if isinstance(name, tuple) else str(name)
 
 
 @contextmanager
