@@ -12,12 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.arrays import Array
+from bayes_gest.engines.panel.components import Effects
+from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.models import Model, restore
 from bayes_gest.models.joint_priors import record_joint_priors
 from bayes_gest.models.statement import read_formula
-from bayes_gest.parameters import Marginal, Parameters
+from bayes_gest.parameters import Marginal
 from bayes_gest.results.storage import FORMAT, Saved
+from bayes_gest.series import Panel
+from bayes_gest.statespace import Engine
 from bayes_gest.terms.formula_syntax import TOKEN
+from bayes_gest.terms.static_design import mean_square_root
+from bayes_gest.workflows.old_starts import changed_starts
 
 type Specification = dict[str, Any]
 
@@ -51,6 +58,7 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
 
     _keep_leverage_in_the_data_units(specification)
     _keep_omars_filter(specification)
+    _keep_the_starts_of_paths(specification, saved)  # The joint priors below depend on them.
     options = specification["options"]
     if specification["builder"] == "GEST":
         options["resolution"] = 0  # Rounded values were taken as exact.
@@ -64,16 +72,45 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
         unswitched = build(regimes=1, breaks=None, switching=[], max_regimes=None, rate=1.0)
         options["switching"] = _switched(saved, unswitched)
     if tied:
-        specification["joint_priors"] = _joint_priors(build().engine.parameters, marginals)
+        specification["joint_priors"] = _joint_priors(build().engine, marginals)
     return saved._replace(specification=specification)
 
 
 def _from_format_4(saved: Saved, family: Any) -> Saved:
     specification = copy.deepcopy(saved.specification)
+    _keep_the_starts_of_paths(specification, saved)
     return saved._replace(specification=specification)
 
 
 _STEPS: dict[int, Callable[[Saved, Any], Saved]] = {3: _from_format_3, 4: _from_format_4}
+
+
+def _keep_the_starts_of_paths(specification: Specification, saved: Saved) -> None:
+    """A path by group started wholly at 0 or wholly diffuse, and never at random."""
+    table = saved.table
+    if not isinstance(table, Panel):
+        return
+    table = table.head(saved.reference_rows)
+    options = specification["options"]
+    stated = list(specification["resolved_priors"])
+    responses = read_formula(specification["formula"], pools=True).responses
+
+    def restated(name: str, text: str) -> str:
+        formula = read_formula(text, response=name == "mu", pools=True)
+        starts = changed_starts(name, formula, table, responses, stated)
+        keywords = {call.name for call in formula.calls if call.text in starts}
+        spans = [span for keyword in keywords for span in _calls_of(keyword, text)]
+        for first, end in sorted(spans, reverse=True):
+            (call,) = read_formula(text[first:end], response=False, pools=True).calls
+            if call.text in starts:
+                written = f"{call.text.removesuffix(')')}, start={starts[call.text]!r})"
+                text = text[:first] + written + text[end:]
+        return text
+
+    specification["formula"] = restated("mu", specification["formula"])
+    for name in ("sigma", "nu", "tau"):
+        if isinstance(options.get(name), str):
+            options[name] = restated(name, options[name])
 
 
 def _keep_omars_filter(specification: Specification) -> None:
@@ -131,12 +168,21 @@ def _calls_of(function: str, formula: str) -> Iterator[tuple[int, int]]:
                 yield token.start(), tokens[place + 1 + closing[0]].end()
 
 
-def _joint_priors(parameters: Parameters, marginals: dict[str, Any]) -> list[dict[str, Any]]:
+def _root_over_every_row(engine: Engine, sd: str) -> Array:
+    """The prior of random slopes was centred on all the rows, those with no response too."""
+    assert isinstance(engine, PanelEngine)
+    components = (part for layer in engine.structure.layers for part in layer.components)
+    effects = next(x for x in components if isinstance(x, Effects) and f"{x.name}_sd" == sd)
+    return mean_square_root(effects.columns.matrix[effects.columns.usable])
+
+
+def _joint_priors(engine: Engine, marginals: dict[str, Any]) -> list[dict[str, Any]]:
     """Make the joint priors again from the same rows, with the sizes that the file records.
 
     The rows fix how the coefficients are correlated. The file has no numbers for `sparse` and
     `holidays`, so a change to their defaults needs the old constants here.
     """
+    parameters = engine.parameters
     records = record_joint_priors(parameters)
     for record in records:
         name = next(iter(record["members"]))
@@ -153,9 +199,11 @@ def _joint_priors(parameters: Parameters, marginals: dict[str, Any]) -> list[dic
         elif record["kind"] == "covariance":
             fields = record["fields"]
             sd, corr = fields["sd"], fields["corr"]
-            remade_sizes = record["members"][sd]["arguments"]["sigma"]
-            fields["sd_prior"]["arguments"]["sigma"] *= (
-                marginals[sd]["arguments"]["sigma"][0] / remade_sizes[0]
+            root = _root_over_every_row(engine, sd)
+            first_width = float(np.linalg.norm(np.linalg.inv(root)[0]))
+            fields["root"] = root.tolist()
+            fields["sd_prior"]["arguments"]["sigma"] = (
+                marginals[sd]["arguments"]["sigma"][0] / first_width
             )
             fields["corr_prior"] = marginals[corr]
             record["members"] = {sd: marginals[sd], corr: marginals[corr]}
