@@ -1,5 +1,6 @@
 """The times of a series, one for each step of a model."""
 
+import datetime
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -108,9 +109,9 @@ class TimeAxis:
         """
         if self.step.unit == "label":
             if when not in self._times:
-                raise self._outside(when)
+                raise self.outside(when)
             return int(np.argmax(self._times == when))
-        start, end = self._span(when)
+        start, end = self.span(when)
         position = int(self._times.searchsorted(start))
         if position < len(self) and self._times[position] <= end:
             return position
@@ -119,20 +120,13 @@ class TimeAxis:
             if end <= before.end_time:
                 return position - 1
         if position in (0, len(self)):
-            raise self._outside(when)
+            raise self.outside(when)
         if onward:
             return position
         raise DataError(
             f"{when!r} is not a time in the data: it falls between {self.label(position - 1)} and "
             f"{self.label(position)}. Use one of those."
         )
-
-    def last_position(self, when: Any) -> int:
-        """Find the last time within a year, quarter, month or day, or else the last before it."""
-        first = self.position(when, onward=True)
-        if self.step.unit == "label":
-            return first
-        return int(self._times.searchsorted(self._span(when)[1], side="right")) - 1
 
     def head(self, count: int) -> "TimeAxis":
         """Return the axis of the first `count` times."""
@@ -286,8 +280,12 @@ class TimeAxis:
             'round the times, or pass spacing="rows" to take one step a row.'
         )
 
-    def _span(self, when: Any) -> tuple[Any, Any]:
-        """Return the first and last moments that `when` stands for."""
+    def span(self, when: Any, *, as_written: bool = False) -> tuple[Any, Any]:
+        """Return the first and last moments that `when` stands for.
+
+        In monthly data any date stands for its month, unless it is taken ``as_written``. A
+        timestamp that is one of the times is then that moment alone, even at midnight.
+        """
         if isinstance(self._times, pd.TimedeltaIndex) and isinstance(when, str):
             when = pd.to_timedelta([when], errors="coerce")[0]
         period = when if isinstance(when, pd.Period) else self.notation.own_period(when)
@@ -304,7 +302,11 @@ class TimeAxis:
         zone = getattr(self._times, "tz", None)
         if self.has_dates and _kind(times) == "dates":
             start = times[0]
-            resolution = _resolution(when, start, self.step)
+            is_monthly = (self.step.unit, self.step.size) == ("month", 1)
+            resolution = _resolution(when, start, is_monthly=is_monthly and not as_written)
+            is_timestamp = isinstance(when, datetime.datetime | np.datetime64)
+            if as_written and is_timestamp and start in self._times:
+                resolution = None
             if period is None and resolution:
                 period = start.to_period(resolution)
             ends = [start, start] if period is None else [period.start_time, period.end_time]
@@ -318,18 +320,19 @@ class TimeAxis:
             slack = 1e-11 * abs(time)
         return (time - slack, time + slack) if slack else (time, time)
 
-    def _outside(self, when: Any) -> DataError:
+    def outside(self, when: Any) -> DataError:
+        """Return the error for a time that the axis does not reach."""
         return DataError(
             f"{when!r} is outside the data, which run from {self.label(0)} to {self.label(-1)}."
         )
 
 
-def _resolution(when: Any, start: pd.Timestamp, step: Step) -> str | None:
+def _resolution(when: Any, start: pd.Timestamp, *, is_monthly: bool) -> str | None:
     """Give the pandas code of the period that a date was written to."""
     text = when if isinstance(when, str) else spell_time(start)
     if re.search(r"(?i)Q[1-4]", text):
         return "Q"
-    if (step.unit, step.size) == ("month", 1):
+    if is_monthly:
         return "M"
     if ":" in text:
         return None

@@ -187,9 +187,6 @@ def test_what_cannot_be_compared_is_refused():
     data = series()
     with pytest.raises(bg.DataError, match="censored at 2003-0"):
         bg.impact(bg.GEST("y ~ x", data, censor_above=data.y[40:44].max()), "2003-05")
-    weekly = data.set_axis(pd.date_range("2024-01-01", periods=55, freq="7D"))
-    with pytest.raises(bg.DataError, match="falls between 2024-10-07 and 2024-10-14"):
-        bg.impact(bg.GaussianSSM("y ~ rw()", weekly), "2024-10-09")
     data.iloc[START:44, 0] = np.nan
     with pytest.raises(bg.DataError, match="never observed from 2003-05 to 2003-08"):
         bg.impact(bg.GaussianSSM("y ~ rw()", data, priors=KNOWN), "2003-05", "2003-08", **QUICK)

@@ -30,7 +30,7 @@ def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
 def overconfidence(fit: object, steps: int) -> list[str]:
     """Describe each response whose interval over some steps is plainly too narrow.
 
-    A panel's residuals at one time are dependent and an ensemble has none, so neither is checked.
+    A panel's residuals are not one sequence in time and an ensemble has none: neither is checked.
     """
     if not isinstance(fit, Fit) or isinstance(fit.source.engine.observations.table, Panel):
         return []

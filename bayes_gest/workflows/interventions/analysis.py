@@ -3,23 +3,17 @@
 from numbers import Real
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from bayes_gest.arguments import Seed
-from bayes_gest.arrays import Array
-from bayes_gest.errors import DataError, suggest
-from bayes_gest.series import Panel, Table
-from bayes_gest.series.spans import has_spans
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.interventions.counterfactual import Study
 from bayes_gest.workflows.interventions.effects import Impact
+from bayes_gest.workflows.interventions.schedule import read_schedule
 from bayes_gest.workflows.sampling import check_options, start_seed
 
 
 def impact(
     model: Any,
-    start: Any,
+    start: Any = None,
     end: Any = None,
     level: float = 0.95,
     *,
@@ -30,9 +24,9 @@ def impact(
 ) -> Impact:
     """Measure an intervention against a forecast of what would have been without it.
 
-    The model is stated afresh from the data before ``start``, so that no later response reaches its
-    priors, its scaling or its knots. Its covariates are the controls: they are taken as known, and
-    must not have been affected themselves.
+    The model is stated afresh from the data before the start, so that no affected response reaches
+    its priors, its scaling or its knots. Its covariates are the controls: they are taken as known,
+    and must not have been affected themselves.
 
     Parameters
     ----------
@@ -41,11 +35,14 @@ def impact(
         whose members and weights are then made afresh.
     start, end : time
         The first and the last time that were affected; by default ``end`` is the last in the data.
-        A year or a month stands for all the times within it.
+        A year or a month stands for all the times within it. A row that may be only partly affected
+        is neither fitted nor counted.
     level : float
         The probability of the intervals.
-    treated : label or list, optional
+    treated : label, list, mapping or pandas.Series, optional
         In a panel, the series that were affected. The others are fitted at all times, as controls.
+        A mapping or a Series gives each its own start, which is missing if it had none. ``start``
+        may then be left out, and must otherwise be the earliest of those.
     random_seed : int or numpy.random.Generator, optional
         For the fit and the forecast.
     progressbar : bool
@@ -75,57 +72,5 @@ def impact(
         raise ValueError(f"`level` must be between 0 and 1, such as 0.95, not {level!r}.")
     check_options(options)
     options["progressbar"] = progressbar
-    table = model.engine.observations.table
-    first, stop = _window(table, start, end)
-    study = Study(model, _treated(table, treated, first), start_seed(random_seed), options, members)
-    return Impact(study, first, stop, float(level))
-
-
-def _window(table: Table, start: Any, end: Any) -> tuple[int, int]:
-    """Return the position of the first time affected, and of the one after the last."""
-    axis = table.axis
-    try:
-        # A date inside a week or a quarter would leave a row that is partly affected in the fit.
-        first = axis.position(start, onward=not has_spans(table))
-    except DataError as error:
-        raise DataError(f"`start` cannot be placed. {error}") from None
-    if not table.rows_before(first):
-        raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
-    try:
-        stop = len(axis) if end is None else axis.last_position(end) + 1
-    except DataError as error:
-        raise DataError(f"`end` cannot be placed. {error}") from None
-    if stop <= first:
-        raise DataError(f"end={end!r} comes before start={start!r}.")
-    return first, stop
-
-
-def _treated(table: Table, treated: Any, first: int) -> Array:
-    """Mark the rows (n,) of the treated series."""
-    if not (isinstance(table, Panel) and table.layout.keys):
-        if treated is not None:
-            raise ValueError(
-                "`treated` names series of a panel, and this model has no group=. Write its "
-                "controls as covariates."
-            )
-        return np.ones(len(table), bool)
-    codes, labels = table.groups
-    names = pd.Index(labels.astype(str))
-    wanted = list(treated) if pd.api.types.is_list_like(treated) else [treated]
-    if treated is None or not wanted:
-        raise ValueError(
-            f"For a panel, `treated` must name the series that were affected. {suggest('', names)}"
-        )
-    found = names.get_indexer(pd.Index([_spelt(label) for label in wanted]))
-    for label, code in zip(wanted, found, strict=True):
-        if code < 0:
-            raise ValueError(
-                f"`treated` names {label!r}, which is not a series. {suggest(label, names)}"
-            )
-        if code not in codes[: table.rows_before(first)]:
-            raise DataError(f"{table.name_of(code)} has no rows before {table.axis.label(first)}.")
-    return np.isin(codes, found)
-
-
-def _spelt(label: Any) -> str:
-    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    schedule = read_schedule(model.engine.observations.table, start, end, treated)
+    return Impact(Study(model, start_seed(random_seed), options, members), schedule, float(level))

@@ -8,43 +8,70 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.errors import DataError, FormulaError
+from bayes_gest.models import Model
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import simulate_chunks
 from bayes_gest.results.forecasting.totals import undo_response
-from bayes_gest.results.protocol import Model
-from bayes_gest.series import Table
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Breaks, HasFamily
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
+from bayes_gest.workflows.interventions.schedule import Schedule, series_codes
 from bayes_gest.workflows.sampling import seed_for
 
 
 class Counterfactual(NamedTuple):
-    """The treated rows of a table, on the responses' own scale.
+    """What was and what would have been, on the responses' own scale.
 
-    ``observed`` is (rows, p), with NaN where there is nothing to compare. ``draws`` is
-    (chain, draw, rows from ``first`` on, p).
+    ``observed`` has every row of the table up to the end, and ``compared`` (rows, p) the ``rows``
+    that are counted, with NaN where there is nothing to compare. ``draws`` is
+    (chain, draw, rows, p). ``control_series`` are those that the fit saw after the first start.
     """
 
     table: Table
+    schedule: Schedule
     rows: Array
-    first: int
     names: tuple[str, ...]
     observed: Array
+    compared: Array
     draws: Array
+    control_series: Array
     fit: Any
+
+    @property
+    def draw_count(self) -> int:
+        """The draws of all the chains."""
+        return int(np.prod(self.draws.shape[:2]))
+
+    @property
+    def counted_series(self) -> Array:
+        """The codes of the series that have a value to compare."""
+        is_compared = ~np.isnan(self.compared).all(axis=1)
+        return np.unique(series_codes(self.table)[self.rows[is_compared]])
+
+    def effects_by_time(self) -> Array:
+        """Sum draws (times, S, p) of the effect at each time up to the end; NaN if none counts."""
+        effects = self.compared - self.draws.reshape(-1, *self.compared.shape)
+        return sum_into(effects.swapaxes(0, 1), self.table.steps[self.rows], self.schedule.stop)
+
+
+def sum_into(values: Array, places: Array, count: int) -> Array:
+    """Sum the leading axis into ``count`` places. One that gets no number is NaN."""
+    totals, known = np.zeros((2, count, *values.shape[1:]))
+    np.add.at(totals, places, np.nan_to_num(values))
+    np.add.at(known, places, ~np.isnan(values))
+    return np.where(known > 0, totals, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A model of the whole series, the rows (n,) of its treated series, and how to fit it."""
+    """A model of the whole series, and how to fit it."""
 
     model: Model
-    treated: Array
     seed: int
     options: Mapping[str, Any]
     members: Members | None = None
@@ -55,65 +82,95 @@ class Study:
         """All the data."""
         return self.model.engine.observations.table
 
-    def run(self, start: int, stop: int) -> Counterfactual:
-        """Draw the treated series at the positions of the axis from ``start`` up to ``stop``."""
-        table = self.table.head(self.table.rows_before(stop))
-        first, rows = table.rows_before(start), np.flatnonzero(self.treated[: len(table)])
-        after = rows[rows >= first]
-        before = blind_model(self.model, table, start)
-        usable = self._usable(before.on(table).engine, after, start, stop)
-        hidden = table.without(after)
+    def run(self, schedule: Schedule) -> Counterfactual:
+        """Draw the treated series from their starts on."""
+        table = self.table.head(self.table.rows_before(schedule.stop))
+        affected, counted = schedule.hidden_rows(self.table), schedule.counted_rows(self.table)
+        if not len(counted):
+            raise DataError(f"The treated series have no rows from {self._span(schedule)}.")
+        _check_pasts(self.table.without(affected), schedule, affected)
+        hidden = table.without(affected)
+        before = blind_model(self.model, hidden, schedule.last_hidden)
+        usable = _usable(before.on(table).engine, counted)
         # Untreated series stay in view, since they alone can show what happens to shared paths.
-        has_controls = len(after) < len(table) - first
-        seed, rng = (seed_for(self.seed, f"{task} {start}") for task in ("fit", "draw"))
+        first = table.rows_before(schedule.first_hidden)
+        controls = np.setdiff1d(np.arange(first, len(table)), affected)
+        seed, draw_seed = (
+            seed_for(self.seed, f"{task} {schedule.first_hidden}") for task in ("fit", "draw")
+        )
+        rng = np.random.default_rng(draw_seed)
         fit: Any
         responses = before.engine.parts["mu"].predictor.responses
-        if self.members is None:
-            model = before.on(hidden) if has_controls else before
-            fit = model.fit(**self.options, random_seed=seed)
-            draw = _impute if has_controls else _forecast
-            draws = draw(fit, hidden, after, np.random.default_rng(rng))
-        elif has_controls:
-            raise DataError("An ensemble cannot use untreated series. Pass one of its models.")
-        else:
+        if self.members is not None:
+            if len(controls) or schedule.last_hidden > schedule.first_hidden:
+                raise DataError("An ensemble cannot use untreated series. Pass one of its models.")
             for model in self.members.models[1:]:
-                blind_model(model, model.engine.observations.table.head(len(table)), start)
-            earlier, responses = (
-                self.members.before(first, seed, self.options),
-                self.members.responses,
-            )
-            drawn = self.members.ahead(earlier, len(table), np.random.default_rng(rng))
-            fit, draws = Ensemble(earlier), drawn.responses[None]
+                rows = model.engine.observations.table.head(len(table))
+                blind_model(model, rows, schedule.first_hidden)
+            earlier = self.members.before(first, seed, self.options)
+            fit, responses = Ensemble(earlier), self.members.responses
+            draws = self.members.ahead(earlier, len(table), rng).responses[None]
+        elif len(affected) == len(table) - len(before.engine.observations) and not len(controls):
+            fit = before.fit(**self.options, random_seed=seed)
+            draws = _forecast(fit, hidden, affected, rng)
+        else:
+            fit = before.on(hidden).fit(**self.options, random_seed=seed)
+            draws = _impute(fit, hidden, affected, rng)
 
         flat = draws.reshape(-1, *draws.shape[2:])
-        names, observed, own = zip(
-            *(_own_scale(x, table, flat[..., i], after) for i, x in enumerate(responses)),
+        names, columns, drawn = zip(
+            *(_own_scale(x, table, flat[..., i], affected) for i, x in enumerate(responses)),
             strict=True,
         )
-        values = np.where(usable[:, None], np.stack(observed, axis=-1), np.nan)[rows]
-        flat = finite(np.stack(own, axis=-1), "What would have been", table, after)
-        for name in np.array(names)[np.isnan(values[rows >= first]).all(axis=0)]:
-            raise DataError(f"`{name}` is never observed from {self._span(start, stop)}.")
-        count = len(rows) - len(after)
-        return Counterfactual(table, rows, count, names, values, flat.reshape(draws.shape), fit)
+        observed = np.stack(columns, axis=-1)
+        compared = np.where(usable[:, None], observed, np.nan)[counted]
+        is_unseen = np.isnan(compared).all(axis=0)
+        if is_unseen.any():
+            name = names[is_unseen.argmax()]
+            raise DataError(f"`{name}` is never observed from {self._span(schedule)}.")
+        flat = np.stack(drawn, axis=-1)[:, np.isin(affected, counted)]
+        flat = finite(flat, "What would have been", table, counted)
+        draws = flat.reshape(*draws.shape[:2], *compared.shape)
+        in_view = np.unique(series_codes(self.table)[controls[~np.isnan(observed[controls, 0])]])
+        return Counterfactual(
+            self.table, schedule, counted, names, observed, compared, draws, in_view, fit
+        )
 
-    def _span(self, start: int, stop: int) -> str:
-        return f"{self.table.axis.label(start)} to {self.table.axis.label(stop - 1)}"
+    def _span(self, schedule: Schedule) -> str:
+        label = self.table.axis.label
+        return f"{label(schedule.first_counted)} to {label(schedule.stop - 1)}"
 
-    def _usable(self, engine: Engine, after: Array, start: int, stop: int) -> Array:
-        """Mark the rows (n,) whose response can be set against a forecast."""
-        table = engine.observations.table
-        if not len(after):
-            raise DataError(f"The treated series have no rows from {self._span(start, stop)}.")
-        if table.sides is not None and table.sides[after].any():
-            row = after[np.flatnonzero(table.sides[after])[0]]
+
+def _check_pasts(hidden: Table, schedule: Schedule, affected: Array) -> None:
+    """Refuse a treated series that is never seen unaffected."""
+    if not (isinstance(hidden, Panel) and hidden.layout.keys):
+        return
+    codes = hidden.groups.codes
+    seen = codes[~np.isnan(hidden.numbers(hidden.responses[0]))]
+    is_unseen = np.isin(schedule.series, np.setdiff1d(codes[affected], seen))
+    if is_unseen.any():
+        place = is_unseen.argmax()
+        raise DataError(
+            f"{hidden.name_of(schedule.series[place])} is not observed before "
+            f"{hidden.axis.label(schedule.hidden[place])}, so nothing shows what it would have "
+            "been."
+        )
+
+
+def _usable(engine: Engine, counted: Array) -> Array:
+    """Mark the rows (n,) whose response can be set against a forecast."""
+    table = engine.observations.table
+    usable = ~Unknown.of(engine, simulated=True).responses
+    if isinstance(engine, HasFamily) and engine.response.weights is not None:
+        usable &= engine.response.weights > 0
+    if table.sides is not None:
+        censored = counted[(table.sides[counted] != 0) & usable[counted]]
+        if len(censored):
             raise DataError(
-                f"The response is censored at {table.label(row)}, so its total is not known. Make "
-                "that value missing, or choose an earlier `end`."
+                f"The response is censored at {table.label(censored[0])}, so its total is not "
+                "known. Choose an earlier `end`, or model the recorded values with no censoring."
             )
-        usable = ~Unknown.of(engine, simulated=True).responses
-        weights = engine.response.weights if isinstance(engine, HasFamily) else None
-        return usable if weights is None else usable & (weights > 0)
+    return usable
 
 
 def blind_model(model: Model, table: Table, start: int) -> Model:

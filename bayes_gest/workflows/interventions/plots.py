@@ -13,7 +13,12 @@ from bayes_gest.results.plots.paths import legend, shade
 
 
 def impact_layout(
-    index: pd.Index, names: Sequence[str], observed: Array, effects: Array, start: int, level: float
+    index: pd.Index,
+    names: Sequence[str],
+    observed: Array,
+    effects: Array,
+    starts: Array,
+    level: float,
 ) -> Layout:
     """Lay out the data (times, p) and draws (times, S, p) of the effects, NaN where unobserved."""
     probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
@@ -21,7 +26,9 @@ def impact_layout(
     def band(ax: Any, draws: Array, heading: str, name: str) -> Array:
         times, seen = time_axis(ax, index), ~np.isnan(draws[:, 0])
         lower, median, upper = np.quantile(draws[seen], probabilities, axis=1)
-        ax.axvline(times[start - 1] + (times[start] - times[start - 1]) / 2, color=ORANGE, lw=1)
+        for start in starts:
+            edge = times[start - 1] + (times[start] - times[start - 1]) / 2
+            ax.axvline(edge, color=ORANGE, lw=1)
         ax.plot(
             times[seen], median, color=BLUE, lw=1.4, label=name, marker="o" * int(seen.sum() < 2)
         )
