@@ -144,7 +144,8 @@ def _components(
     scale: Scale,
     stated: Sequence[str],
 ) -> dict[By, list[Component]]:
-    terms = terms_by_grouping(name, formula, table, responses[0].evaluate(table)[:, None], scale)
+    y = responses[0].evaluate(table)
+    terms = terms_by_grouping(name, formula, table, y[:, None], scale)
     for grouped in terms.values():
         _check_size(name, sum(term.size for term in grouped))
     starts = choose_starts(name, terms, formula, table, responses, stated)
@@ -172,7 +173,7 @@ def _components(
                     f"`{effects.text}` and `{random.text}` give the same groups the same effect, "
                     "so their variances cannot be told apart. Drop one, or its intercept."
                 )
-        seen.append((levels, Effects(own, random.text, columns, scale)))
+        seen.append((levels, Effects(own, random.text, columns, scale, ~np.isnan(y))))
         found.setdefault(random.by, []).append(seen[-1][1])
     return found
 
@@ -255,10 +256,10 @@ def _pool(
         )
     item, size, noise = known[name], 1.0, 1.0 if name in ("sigma", "nu", "tau") else 3.0
     assert isinstance(item.domain, Interval)
-    for part in (part for part in parts.values() if name in part.pooled):
-        column = part.predictor.design.matrix[:, part.predictor.coefficients.index(name)]
-        size = noise = part.predictor.scale.size[0] / np.sqrt(np.mean(column**2))
     seen = ~np.isnan(parts["mu"].predictor.observed[:, 0])
+    for part in (part for part in parts.values() if name in part.pooled):
+        column = part.predictor.design.matrix[seen, part.predictor.coefficients.index(name)]
+        size = noise = part.predictor.scale.size[0] / np.sqrt(np.mean(column**2))
     return pool(
         items, name, list(table.groups.labels), np.bincount(table.groups.codes, seen), size, noise
     )

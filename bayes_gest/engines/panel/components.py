@@ -227,12 +227,16 @@ class Factors(Component):
 
 @dataclass(eq=False)
 class Effects(Component):
-    """Normal random effects of the columns of ``columns``, correlated within a unit."""
+    """Normal random effects of the columns of ``columns``, correlated within a unit.
+
+    The default prior is sized on the rows that ``observed`` marks.
+    """
 
     name: str
     text: str
     columns: Design
     scale: Scale
+    observed: Array
 
     def __post_init__(self) -> None:
         self.size = self.start_shocks = len(self.columns.names)
@@ -242,7 +246,7 @@ class Effects(Component):
         return {f"{self.name}_effect": self.columns.names} if self.size > 1 else {}
 
     def parameters(self) -> list[Parameter]:
-        root = mean_square_root(self.columns.matrix[self.columns.usable])
+        root = mean_square_root(self.columns.matrix[self.columns.usable & self.observed])
         inverse = solve_triangular(root, np.eye(self.size))
         widths = np.linalg.norm(inverse, axis=1)
         size = self.scale.size[0] * (widths if self._coords else widths[0])
