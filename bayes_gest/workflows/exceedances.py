@@ -32,6 +32,8 @@ class Ranks(NamedTuple):
     """The same two probabilities (2, k) of each value that has a probability of its own."""
     draws: int | None = None
     """The number of draws, if the forecast has no closed form."""
+    excluded: float = 0.0
+    """The probability of an end, such as 0, that a censored outcome is known not to be."""
 
     @classmethod
     def of(cls, draws: Array, outcome: float, side: float, step: int) -> "Ranks":
@@ -60,9 +62,11 @@ class Ranks(NamedTuple):
 
         is_below = self.cdf < reach
         if self.side < 0 and not is_below:
-            return min(probability / self.cdf, 1.0), probability
+            share = max(probability - self.excluded, 0.0) / max(self.cdf - self.excluded, _LEAST)
+            return min(share, 1.0), probability
         if self.side > 0 and is_below:
-            return max(probability - self.below, 0.0) / (1 - self.below), probability
+            share = max(probability - self.below, 0.0) / max(1 - self.excluded - self.below, _LEAST)
+            return min(share, 1.0), probability
         if self.draws and not (len(jump) or self.side):
             # A new value falls in each of the S + 1 spaces between S draws with equal probability.
             spaces = level * (self.draws + 1)
