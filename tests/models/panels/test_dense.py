@@ -24,8 +24,12 @@ CASES = {
     ),
     "rw(by=g)": ({"mu_rw_sd": 0.4}, lambda d, _: [Rows(d, "g").walk(0.4)]),
     "rw() + rw(by=g)": (
-        {"mu_rw_sd": 0.4, "mu_rw_g_sd": 0.3},
-        lambda d, _: [Rows(d).walk(0.4), Rows(d, "g").walk(0.3, flat=False)],
+        {"mu_rw_sd": 0.4, "mu_rw_g_sd": 0.3, "mu_rw_g_start_sd": 0.6},
+        lambda d, _: [
+            Rows(d).walk(0.4),
+            Rows(d, "g").walk(0.3, flat=False),
+            Rows(d, "g").effects([1], 0.36),
+        ],
     ),
     "trend() + ar(1, by=g) + (1 | g)": (
         {"mu_trend_level_sd": 0.4, "mu_trend_slope_sd": 0.1, "mu_g_sd": 0.6}
