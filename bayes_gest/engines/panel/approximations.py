@@ -34,6 +34,8 @@ _FLAT_ADVICE = (
 _FAILURES = NumericalError, np.linalg.LinAlgError
 # Importance sampling is trusted while its standard error is below this, with so many batches.
 _NOISIEST, _MOST_BATCHES = 0.3, 4
+# Several predictors are drawn apart, so their weights have heavier tails than the error shows.
+_NOISIEST_OF_SEVERAL = 0.15
 _FILTER_ROUGHNESS = 0.005
 _MOST_FILTER_SECONDS = 0.3
 
@@ -45,6 +47,7 @@ class Approximations(WideStartLikelihoods):
         self.structure, self.solve_cost = structure, solve_cost
         self.rows = ~np.isnan(structure.response.y)
         self.allowed = tolerance(len(structure.response.rows))
+        self._noisiest = _NOISIEST if len(structure.dynamic) == 1 else _NOISIEST_OF_SEVERAL
         self._particles = particles_of(structure, wider=1.0)
 
     def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
@@ -140,9 +143,9 @@ class Approximations(WideStartLikelihoods):
             if values is None:
                 return Verdict(self.filter(goes_on=True) if goes_on else None)
             value, error = self._sampled(values, batches)
-            if error > _NOISIEST:
+            if error > self._noisiest:
                 value, error = self._sampled(values, 4 * _MOST_BATCHES)
-            if error <= _NOISIEST:
+            if error <= self._noisiest:
                 return Verdict(error=error, value=value)
             if goes_on:
                 return Verdict(self.filter(goes_on=True))
@@ -235,9 +238,9 @@ class Approximations(WideStartLikelihoods):
             finer = self.quadrature(int(2 * nodes))
             return finer.evaluate(values), finer
         batches, (value, error) = 1, self._sampled(values)
-        if _NOISIEST < error < _NOISIEST * _MOST_BATCHES**0.5:
+        if self._noisiest < error < self._noisiest * _MOST_BATCHES**0.5:
             batches, (value, error) = _MOST_BATCHES, self._sampled(values, _MOST_BATCHES)
-        if error <= _NOISIEST:
+        if error <= self._noisiest:
             return value, self.importance(batches, error, goes_on=True)
         covering = self.covering(values)
         value = covering.filter().evaluate(values) - covering._filter_error(values)
