@@ -8,6 +8,9 @@ from bayes_gest.series.step import DAY, clock, days_of, months_of
 from bayes_gest.series.table import Table
 
 _ONE = np.timedelta64(1, "D")
+# Days of the month: those from which a date ends its month, and those that mark its middle.
+_LATE = 28
+_MIDDLE = 14, 15, 16
 
 
 def has_spans(table: Table) -> bool:
@@ -21,22 +24,39 @@ def has_spans(table: Table) -> bool:
     return step.unit != "offset" or bool(np.median(np.diff(days_of(axis.future(9)))) > 4 * _ONE)
 
 
-def usual_dating(table: Table) -> tuple[str, bool]:
-    """Say whether spans are dated by their "start" or their "end", and whether that is certain."""
+def is_monthly(table: Table) -> bool:
+    """Tell whether each row is one month."""
+    step = table.axis.step
+    return has_spans(table) and step.unit == "month" and step.size == 1
+
+
+def is_inside_months(table: Table) -> bool:
+    """Tell whether each row is one month, with a date that neither starts nor ends a month."""
+    anchor = table.axis.step.anchor
+    return is_monthly(table) and isinstance(anchor, int) and 1 < anchor < _LATE
+
+
+def evident_dating(table: Table) -> str | None:
+    """Say whether spans bear their "start", their "end" or their "month", if the dates show it.
+
+    No day of the week does: pandas dates a week by its last day, and most databases by its first.
+    """
     axis, step = table.axis, table.axis.step
-    first = pd.Timestamp(clock(axis.index[0]))
     if axis.notation.periods:
-        return "start", True
-    if step.unit in ("elapsed", "clock"):
-        is_weekly = step.size % (7e9 * DAY) == 0
-        is_late = is_weekly and first.weekday() >= 4
-        return "end" if is_late else "start", is_weekly and first.weekday() == 0
-    if step.unit == "month":
-        is_late = step.anchor == "last weekday" or first.day >= 28
-        if step.size == 3 and first.month % 3 == 0 and not is_late:
-            return "end", False  # a quarter by its last month, or a season by its first
-        return "end" if is_late else "start", step.size == 1 or is_late or first.day == 1
-    return "start", False
+        return "start"
+    if step.unit != "month":
+        return None
+    if is_inside_months(table):
+        return "month" if step.anchor in _MIDDLE else None
+    if step.size == 1:
+        return "month"
+    first = pd.Timestamp(clock(axis.index[0]))
+    if step.anchor == "last weekday" or first.day >= _LATE:
+        return "end"
+    # 1 March may be a quarter by its last month, or a season by its first.
+    if 12 % step.size == 0 and first.month % step.size == 0:
+        return None
+    return "start" if step.anchor == "first weekday" or first.day == 1 else None
 
 
 def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
@@ -46,6 +66,10 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     if not has_spans(table):
         return days, days + _ONE
     is_end = dated == "end"
+    if is_inside_months(table) and dated != "month":
+        edges = days_of(step.times(axis.index[0], np.arange(len(days) + 1) - is_end))
+        edges = edges + is_end * _ONE
+        return edges[:-1], edges[1:]
     if step.unit == "month":
         first = months_of(axis.index) - is_end * (int(step.size) - 1)
         ends = np.array([first, first + int(step.size)]).astype("datetime64[M]")
@@ -58,3 +82,9 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     if is_end:
         edges = np.r_[days[0] - (edges[1] - days[0]), days] + _ONE
     return edges[:-1], edges[1:]
+
+
+def usual_dating(table: Table) -> tuple[str, bool]:
+    """Say how spans are dated, and whether that is certain."""
+    dated = "month" if is_monthly(table) else evident_dating(table)
+    return dated or "start", dated is not None

@@ -1,5 +1,9 @@
 """`holidays()`: its columns against dates that are known, and its prior against SciPy."""
 
+import json
+import warnings
+
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +11,8 @@ from dateutil.easter import easter
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.terms.shrunk import calendars
+from bayes_gest.terms.shrunk import calendars, listings
+from tests.support.saved import added_holidays
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning"),
@@ -26,6 +31,12 @@ def column(model, name, steps=None):
     params = dict.fromkeys(model.priors, 0.0) | {"mu_holidays_sd": 1.0, f"mu_holidays_{name}": 1.0}
     path = model.simulate(params, steps)["mu"][0].to_series()
     return {f"{time:%Y-%m-%d}": value for time, value in path[path != 0].items()}
+
+
+def days_counted(model, steps=None):
+    """What all the effects add, if each is 1."""
+    params = {name: float(name.startswith("mu_holidays")) for name in model.priors}
+    return model.simulate(params | {"sigma": 1.0}, steps)["mu"][0].to_series()
 
 
 def test_moving_feasts_and_their_windows_continue_into_the_future():
@@ -53,7 +64,9 @@ def test_hours_follow_the_local_clock():
 @pytest.mark.parametrize(
     ("frequency", "extra", "wanted"),
     [
-        ("W-MON", "", ["2018-03-26", "2019-04-15"]),
+        ("W-MON", ', dated="start"', ["2018-03-26", "2019-04-15"]),
+        ("W-MON", ', dated="end"', ["2018-04-02", "2019-04-22"]),
+        ("QS-MAR", ', dated="end"', ["2018-03-01", "2019-06-01"]),
         ("W-SUN", ', dated="end"', ["2018-04-01", "2019-04-21"]),
         ("W-SUN", ', dated="start"', ["2018-03-25", "2019-04-14"]),
         ("MS", "", ["2018-03-01", "2019-04-01"]),
@@ -68,9 +81,135 @@ def test_longer_periods_count_the_days_within_them(frequency, extra, wanted):
     assert column(model, "good_friday") == dict.fromkeys(wanted, 1)
 
 
-def test_a_week_that_could_be_dated_either_way_is_warned_of():
-    with pytest.warns(bg.DataWarning, match="Sunday 2018-01-07, for the end of its 7 days"):
-        model_on(pd.date_range("2018", "2019-12-31", freq="W"))
+@pytest.mark.parametrize(
+    "index",
+    [
+        *(pd.date_range("2018", "2020", freq=x) for x in ["W-MON", "W", "2W-FRI", "10D", "SMS"]),
+        *(pd.date_range("2010", "2020", freq=x) for x in ["QS-MAR", "YS-DEC"]),
+        pd.date_range("2018", "2020", freq="MS") + pd.Timedelta(days=24),
+    ],
+)
+def test_dates_that_could_start_or_end_their_rows_are_asked_about(index):
+    with pytest.raises(bg.DataError, match='Write dated="start" or dated="end"'):
+        model_on(index)
+
+
+@pytest.mark.parametrize(
+    ("day", "extra", "wanted"),
+    [
+        (25, ', dated="end"', ["2018-11-25", "2019-12-25"]),
+        (25, ', dated="start"', ["2018-10-25", "2019-11-25"]),
+        (25, ', dated="month"', ["2018-11-25", "2019-11-25"]),
+        (15, "", ["2018-11-15", "2019-11-15"]),
+    ],
+)
+def test_a_month_may_run_from_any_day(day, extra, wanted):
+    """Thanksgiving fell on 22 November 2018 and on 28 November 2019."""
+    index = pd.date_range("2018", periods=24, freq="MS") + pd.Timedelta(days=day - 1)
+    model = model_on(index, f'holidays("US"{extra})')
+    assert column(model, "thanksgiving_day") == dict.fromkeys(wanted, 1)
+
+
+def test_periods_need_no_dating():
+    weeks = pd.period_range("2018-01-02", periods=30, freq="W-MON")
+    counted = days_counted(model_on(weeks)).to_numpy()
+    closed = pd.PeriodIndex(["2018-01-15", "2018-02-19", "2018-05-28", "2018-07-04"], freq="W-MON")
+    np.testing.assert_array_equal(counted, weeks.isin(closed))
+    with pytest.raises(bg.FormulaError, match="periods say which days they cover"):
+        model_on(weeks, 'holidays("US", dated="end")')
+
+
+def test_two_holidays_on_one_date_share_it():
+    """17 May 2027 is both Constitution Day and Whit Monday."""
+    index = pd.date_range("2026", "2026-12-31")
+    model = model_on(index, 'holidays("NO")')
+    assert column(model, "constitution_day", 520) == {"2026-05-17": 1, "2027-05-17": 0.5}
+    assert days_counted(model, 520)["2027-05-17"] == 1
+    added = model_on(index, 'holidays("NO", overlap="add")')
+    assert days_counted(added, 520)["2027-05-17"] == 2
+
+
+def test_a_day_in_two_windows_belongs_to_the_nearer_holiday():
+    model = model_on(pd.date_range("2019", "2019-12-31"), 'holidays("DE", before=2, after=2)')
+    assert column(model, "good_friday_after1") == {"2019-04-20": 1}
+    assert column(model, "easter_monday_before1") == {"2019-04-21": 1}
+    assert "mu_holidays_christmas_day_after1" not in model.priors
+    assert set(days_counted(model, 4000).round(9)) == {0, 1}
+
+
+def test_two_calendars_count_a_day_once():
+    model = model_on(pd.date_range("2019", "2019-12-31"), 'holidays("US") + holidays("CA")')
+    counted = days_counted(model)
+    closed = [*holidays.US(years=2019), *holidays.CA(years=2019)]
+    np.testing.assert_allclose(counted, np.isin(counted.index.date, closed))
+
+
+@pytest.mark.parametrize(
+    ("region", "frequency"),
+    [("US", "W-SUN"), ("US", "ME"), ("GB-ENG", "W-SUN"), ("GB-ENG", "QE"), ("AU-NSW", "ME")],
+)
+def test_a_longer_row_counts_the_working_days_that_it_loses(region, frequency):
+    """These regions make up for each holiday on a weekend, but for Easter and Anzac Day."""
+    days = pd.date_range("2018", "2023-12-31")
+    listed = holidays.country_holidays(*region.split("-"), years=range(2018, 2024))
+    names = pd.Series([listed.get(day, "") for day in days], days)
+    is_lost = (names != "") & ((days.day_of_week < 5) | names.str.contains("(?i)easter|anzac"))
+    lost = is_lost.resample(frequency).sum()
+    counted = days_counted(model_on(lost.index, f'holidays("{region}", dated="end")'))
+    np.testing.assert_allclose(counted, lost)
+
+
+@pytest.mark.parametrize(
+    ("region", "day", "name"),
+    [
+        ("JP", "2024-11-04", "culture_day"),
+        ("JP", "2020-05-06", "constitution_day"),  # Sunday's, past two other holidays
+        ("JP", "2026-09-22", "national_holiday"),  # between two holidays, and for neither
+        ("CN", "2024-10-07", "national_day"),
+        ("HU", "2024-08-19", "state_foundation_day"),
+        ("RU", "2024-05-10", "new_year_holidays"),  # moved from Saturday 6 January
+        ("CO", "2024-05-13", "ascension_day"),
+    ],
+)
+def test_a_substitute_day_has_the_effect_of_its_holiday(region, day, name):
+    model = model_on(pd.date_range(end=day, periods=300), f'holidays("{region}")')
+    assert column(model, name)[day] == 1
+    assert not [name for name in model.priors if "substitute" in name or "day_off" in name]
+
+
+@pytest.mark.parametrize(
+    ("region", "year"),
+    [("MU", 2000), ("SR", 1999), ("IN", 2000), ("FJ", 2036), ("NP", 2033), ("NZ", 2053)],
+)
+def test_a_year_past_a_table_of_dates_is_refused(region, year):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(bg.DataError, match=f"does not know those of {year}"):
+            model_on(pd.date_range(str(year), periods=365), f'holidays("{region}")')
+
+
+def test_no_row_or_window_reaches_an_unknown_year():
+    term = 'holidays("GY", before=2)'
+    model = model_on(pd.date_range("2035", "2035-12-01"), term)
+    model.simulate(steps=363)
+    with pytest.raises(bg.DataError, match="has the holidays up to 2035"):
+        model.simulate(steps=364)
+    with pytest.raises(bg.DataError, match="does not know those of 2000"):
+        model_on(pd.date_range("2001-01-03", periods=50, freq="7D"), 'holidays("GY", dated="end")')
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("country", holidays.list_supported_countries(include_aliases=False))
+def test_every_country_counts_each_of_its_days_off_once(country):
+    years = [year for year in range(2018, 2027) if listings.listed(country, None, year)]
+    if not years:
+        return  # It has no inhabitants, or under martial law no holidays.
+    days = pd.date_range(str(years[0]), f"{years[-1]}-12-31")
+    is_off = pd.Series(np.isin(days.date, list(holidays.country_holidays(country, years=years))))
+    np.testing.assert_allclose(days_counted(model_on(days, f'holidays("{country}")')), is_off)
+    by_month = is_off.set_axis(days).resample("MS").sum()
+    counted = days_counted(model_on(by_month.index, f'holidays("{country}")'))
+    assert (counted.to_numpy() <= by_month.to_numpy() + 1e-9).all()
 
 
 def test_subdivisions_and_estimated_dates():
@@ -89,6 +228,7 @@ def test_subdivisions_and_estimated_dates():
         ("holidays(US)", "code in quotes"),
         ('holidays("US", before=-1)', "whole numbers of days"),
         ('holidays("US", dated="end")', "rows that cover several days"),
+        ('holidays("US", overlap="max")', '"share" or "add"'),
         ('holidays("US") + holidays("US", 1)', "twice"),
         ('y2:holidays("US")', "a term of its own"),
     ],
@@ -163,3 +303,12 @@ def test_a_saved_fit_keeps_its_dates(fit, tmp_path, monkeypatch):
     monkeypatch.setattr(calendars, "_year", lambda *_: (("2020-02-02", "A new day"),))
     loaded = bg.load(tmp_path / "fit.nc")
     assert loaded.forecast(200, random_seed=0).equals(fit.forecast(200, random_seed=0))
+
+
+@pytest.mark.parametrize("name", added_holidays.MODELS)
+def test_an_old_fit_is_the_model_that_it_was(name):
+    expected = json.loads((added_holidays.FOLDER / f"{name}.json").read_text())
+    found = added_holidays.figures(bg.load(added_holidays.FOLDER / f"{name}.nc"))
+    assert found["parameters"] == expected["parameters"]
+    assert found["log_likelihood"] == pytest.approx(expected["log_likelihood"], rel=1e-10)
+    np.testing.assert_allclose(found["mu"], expected["mu"], atol=1e-10)

@@ -4,69 +4,107 @@ They are looked up once, when the data are read, and from then on travel and are
 """
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import holidays
+import numpy as np
 from holidays.registry import COUNTRIES
 
-from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
+from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.series import Table
-from bayes_gest.series.spans import has_spans, usual_dating
+from bayes_gest.series.spans import day_spans, evident_dating, has_spans, is_monthly
 from bayes_gest.terms.shrunk.calls import Holidays
+from bayes_gest.terms.shrunk.listings import Entry, listed
+from bayes_gest.terms.shrunk.substitutes import match_substitutes
 
 _YEARS_AHEAD = 30
-_MOVED = "observed_estimated_label", "observed_label", "estimated_label"
+
+type NamedDays = tuple[tuple[str, str], ...]
 
 
 def with_calendars(table: Table, calls: Iterable[Holidays]) -> Table:
-    """Return the table with the holidays that some terms read, and check their dating."""
-    calendars = dict(table.calendars)
-    for call in calls:
-        calendars[call.region] = calendar_of(table, call)
-        if not has_spans(table):
-            if call.dated:
-                raise FormulaError(
-                    f"`{call.text}`: `dated` is for rows that cover several days. Drop it."
-                )
-            continue
-        dated, is_certain = usual_dating(table)
-        if not (call.dated or is_certain):
-            warn(
-                f"`{call.text}` takes each date, such as {table.axis.index[0]:%A %Y-%m-%d}, for "
-                f'the {dated} of its {table.axis.step}. Write dated="{dated}" if that is right, '
-                f'and dated="{"end" if dated == "start" else "start"}" if not.',
-                DataWarning,
+    """Return the table with the holidays that some terms read."""
+    calendars = {call.region: calendar_of(table, call) for call in calls}
+    return replace(table, calendars={**table.calendars, **calendars}) if calendars else table
+
+
+def dating_of(table: Table, call: Holidays) -> str:
+    """Say where each row's date lies among the days that it covers, or ask the user to."""
+    axis = table.axis
+    if not has_spans(table):
+        if call.dated:
+            raise FormulaError(
+                f"`{call.text}`: `dated` is for rows that cover several days. Drop it."
             )
-    return replace(table, calendars=calendars) if calendars else table
+        return "start"
+    if call.dated == "month" and not is_monthly(table):
+        raise FormulaError(
+            f'`{call.text}`: dated="month" is for rows of 1 month, and these are of {axis.step}.'
+        )
+    dated = call.dated or evident_dating(table)
+    if dated is None:
+        advice = ', or dated="month" if a row is a calendar month' if is_monthly(table) else ""
+        raise DataError(
+            f"`{call.text}` cannot tell whether a date such as {axis.index[0]:%A %Y-%m-%d} is the "
+            f'first or the last of its row\'s {axis.step}. Write dated="start" or dated="end"'
+            f"{advice}. Weeks made by pandas' `resample` are dated by their end."
+        )
+    return dated
 
 
 def calendar_of(table: Table, call: Holidays) -> dict[str, Any]:
-    """Return the first and last of its ``years``, and each holiday's ``dates`` as text."""
+    """Return the first and last of its ``years``, and each holiday's ``dates`` as text.
+
+    ``replaced`` has those of the dates for which there is a substitute day.
+    """
     if call.region in table.calendars:
         return table.calendars[call.region]
     country, part = _region(call)
-    if not table.axis.has_dates:
+    first, last = _years_needed(table, call)
+    for year in range(first, last + 1):
+        if _year(country, part, year) is None:
+            raise DataError(
+                f"`{call.text}`: the `holidays` package does not know those of {year}, which the "
+                "rows or their windows reach. Shorten the data, or give the holidays as a column."
+            )
+    dates: dict[str, list[str]] = {}
+    replaced: dict[str, list[str]] = {}
+    for year in range(first - 1, table.axis.index[-1].year + _YEARS_AHEAD + 1):
+        days = _year(country, part, year)
+        if days is None and year > last:
+            break
+        last = max(last, year)
+        # Spellings that would give one name to two parameters are one holiday.
+        for day, name in days or ():
+            dates.setdefault(as_word(name), []).append(day)
+        for day, name in _replaced(country, part, year):
+            replaced.setdefault(as_word(name), []).append(day)
+    return {"years": [first, last], "dates": dates, "replaced": replaced}
+
+
+def as_word(name: str) -> str:
+    """Spell a holiday or a region as part of a parameter's name."""
+    return re.sub(r"\W+", "_", re.sub(r"['\u2019]", "", name)).strip("_").lower()
+
+
+def _years_needed(table: Table, call: Holidays) -> tuple[int, int]:
+    """Return the first and the last year whose holidays can reach a row."""
+    axis = table.axis
+    if not axis.has_dates:
         raise DataError(
-            f"`{call.text}` needs dates, but the time `{table.axis.name}` has none. Name a column "
+            f"`{call.text}` needs dates, but the time `{axis.name}` has none. Name a column "
             "of dates with time=."
         )
-    first, last = (table.axis.index[i].year for i in (0, -1))
-    years = {y: _year(country, part, y) for y in range(first - 1, last + _YEARS_AHEAD + 1)}
-    for year in (year for year in range(first, last + 1) if years[year] is None):
-        raise DataError(
-            f"`{call.text}`: the `holidays` package does not know those of {year}. Shorten the "
-            "data, or give the holidays as a column."
-        )
-    end = next((year for year in years if year > last and years[year] is None), max(years) + 1)
-    dates: dict[str, list[str]] = {}
-    for year in range(first - 1, end):
-        for day, name in years[year] or ():
-            dates.setdefault(name, []).append(day)
-    return {"years": [first, end - 1], "dates": dates}
+    dated = dating_of(table, call)
+    if axis.notation.periods and dated == "end" and not is_monthly(table):
+        raise FormulaError(f"`{call.text}`: periods say which days they cover. Drop `dated`.")
+    starts, ends = day_spans(table, dated)
+    first = starts[0] - np.timedelta64(call.after, "D")
+    last = ends[-1] + np.timedelta64(call.before - 1, "D")
+    return first.item().year, last.item().year
 
 
 def _region(call: Holidays) -> tuple[str, str | None]:
@@ -89,25 +127,26 @@ def _region(call: Holidays) -> tuple[str, str | None]:
     return country, parts.get(part.lower())
 
 
-@cache
-def _year(country: str, part: str | None, year: int) -> tuple[tuple[str, str], ...] | None:
-    """Return a year's dates and holidays, or None if the package does not cover it."""
-    entity = holidays.country_holidays(country)
-    # Left alone, the names would follow the machine's language.
-    language = "en_US" if "en_US" in entity.supported_languages else entity.default_language
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = holidays.country_holidays(country, part, year, language=language)
-    is_partial = any("available only" in str(warning.message) for warning in caught)
-    if is_partial or not entity.start_year <= year <= entity.end_year:
+def _year(country: str, part: str | None, year: int) -> NamedDays | None:
+    """Return a year's days off and their holidays, or None if the package does not cover it."""
+    if listed(country, part, year) is None:
         return None
-    labels = [found.tr(getattr(found, label, "%s")) for label in _MOVED]
-    patterns = [re.escape(label).replace("%s", "(.+)") for label in labels if "%s" in label]
+    days_off, _ = _matched(country, part, year)
+    return _named_days(days_off, year)
 
-    def plain(name: str) -> str:
-        """A day on which a holiday is observed, or is thought to fall, is that holiday."""
-        for pattern in patterns:
-            name = match[1] if (match := re.fullmatch(pattern, name)) else name
-        return re.sub(r" \(substituted from .*\)", "", name)
 
-    return tuple((day.isoformat(), plain(x)) for day in sorted(found) for x in found.get_list(day))
+def _replaced(country: str, part: str | None, year: int) -> NamedDays:
+    """Return those of a year's holidays for which there is a substitute day."""
+    _, replaced = _matched(country, part, year)
+    return _named_days(replaced, year)
+
+
+@cache
+def _matched(country: str, part: str | None, year: int) -> tuple[list[Entry], list[Entry]]:
+    # New Year's Day may be observed in the year before.
+    years = (listed(country, part, near) or () for near in (year - 1, year, year + 1))
+    return match_substitutes([entry for entries in years for entry in entries])
+
+
+def _named_days(entries: Iterable[Entry], year: int) -> NamedDays:
+    return tuple((entry.day.isoformat(), entry.name) for entry in entries if entry.day.year == year)

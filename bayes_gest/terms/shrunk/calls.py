@@ -23,7 +23,8 @@ class Sparse:
 class Holidays:
     """A region's holidays, each with some days around it.
 
-    ``dated`` says whether a row that covers several days bears its "start" or its "end".
+    ``dated`` says whether a row that covers several days bears its "start" or its "end", or is the
+    calendar "month" of its date. ``overlap`` says whether effects that meet "share" a day or "add".
     """
 
     text: str
@@ -31,6 +32,7 @@ class Holidays:
     before: int
     after: int
     dated: str | None
+    overlap: str
     expressions: tuple[Expression, ...] = ()
 
 
@@ -60,8 +62,14 @@ def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
 def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
     """Check a call of `holidays`."""
     text, zero = reader.syntax.spell(node), ast.Constant(0)
-    defaults = {"country": REQUIRED, "before": zero, "after": zero, "dated": ast.Constant(None)}
-    region, before, after, dated = map(reader.argument, reader.bind(node, defaults))
+    defaults = {
+        "country": REQUIRED,
+        "before": zero,
+        "after": zero,
+        "dated": ast.Constant(None),
+        "overlap": ast.Constant("share"),
+    }
+    region, before, after, dated, overlap = map(reader.argument, reader.bind(node, defaults))
     if not isinstance(region, str):
         raise FormulaError(f'`{text}` needs a country\'s code in quotes, as in holidays("US").')
     if not (
@@ -72,6 +80,8 @@ def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
             f"In `{text}`, `before` and `after` are whole numbers of days, from 0 to "
             f"{_WIDEST_WINDOW}."
         )
-    if not (dated is None or (isinstance(dated, str) and dated in ("start", "end"))):
-        raise FormulaError(f'In `{text}`, `dated` is "start" or "end".')
-    return Holidays(text, region, before, after, dated)
+    if not (dated is None or (isinstance(dated, str) and dated in ("start", "end", "month"))):
+        raise FormulaError(f'In `{text}`, `dated` is "start", "end" or "month".')
+    if not (isinstance(overlap, str) and overlap in ("share", "add")):
+        raise FormulaError(f'In `{text}`, `overlap` is "share" or "add".')
+    return Holidays(text, region, before, after, dated, overlap)

@@ -1,8 +1,7 @@
 """The columns that `sparse` and `holidays` add to a design."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +9,25 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, usual_dating
-from bayes_gest.terms.shrunk.calendars import calendar_of
+from bayes_gest.series.spans import day_spans, has_spans
+from bayes_gest.terms.shrunk.calendars import as_word, calendar_of, dating_of
 from bayes_gest.terms.shrunk.calls import Holidays, Sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Days:
-    """How many of some days, which lie ``offset`` after one holiday's, a row covers."""
+    """The days that lie ``offset`` after one holiday's, and the share that it has of each."""
 
     name: str
     offset: int
     days: Array = field(repr=False)
+    shares: Array = field(repr=False)
 
     def counts(self, spans: tuple[Array, Array]) -> Array:
-        """Count them in each span of days."""
+        """Add up the shares in each span of days."""
         first, beyond = (self.days.searchsorted(ends) for ends in spans)
-        return np.asarray(beyond - first, float)
+        totals = np.r_[0.0, np.cumsum(self.shares)]
+        return np.asarray(totals[beyond] - totals[first])
 
 
 class Block(NamedTuple):
@@ -43,10 +44,12 @@ class Block(NamedTuple):
         if isinstance(self.call, Sparse):
             return {}
         spans = day_spans(table, self.dated)
-        if spans[1][-1] > np.datetime64(f"{self.last_year + 1:04}-01-01"):
+        reach = spans[1][-1] + np.timedelta64(self.call.before, "D")
+        if reach > np.datetime64(f"{self.last_year + 1:04}-01-01"):
             raise DataError(
-                f"`{self.call.text}` has the holidays up to {self.last_year}, and the times run to "
-                f"{table.axis.label(-1)}. Forecast fewer steps."
+                f"`{self.call.text}` has the holidays up to {self.last_year}, and the row at "
+                f"{table.axis.label(-1)} needs later ones. Stop sooner, or give the holidays as a "
+                "column."
             )
         return {part: part.counts(spans) for part in self.parts}
 
@@ -58,42 +61,85 @@ def window_suffix(offset: int) -> str:
 
 def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Block]:
     """Find the columns of each term."""
-    blocks: list[Block] = []
-    for call in calls:
-        alike = [other for other in calls if type(other) is type(call)]
+    names = _block_names(calls)
+    claims = {
+        name: _windows(call, name, table)
+        for name, call in zip(names, calls, strict=True)
+        if isinstance(call, Holidays)
+    }
+    rivals = [
+        part
+        for name, call in zip(names, calls, strict=True)
+        if isinstance(call, Holidays) and call.overlap == "share"
+        for part in claims[name]
+    ]
+    shared = dict(zip(rivals, _share_days(rivals), strict=True))
+    blocks = []
+    for name, call in zip(names, calls, strict=True):
         if isinstance(call, Sparse):
-            for name in (name for x in call.expressions for name in x.columns):
-                if table.is_categorical(name):
-                    raise DataError(
-                        f"`{call.text}` takes numbers, and `{name}` holds labels. Move it out."
-                    )
-            name = "sparse" + f"_{alike.index(call) + 1}" * (len(alike) > 1)
+            _refuse_labels(call, table)
             blocks.append(Block(call, name, call.expressions))
             continue
-        name = "holidays" + f"_{_word(call.region)}" * (len(alike) > 1)
-        if any(block.name == name for block in blocks):
-            raise FormulaError(f"The formula has the holidays of {call.region} twice. Drop one.")
-        calendar = calendar_of(table, call)
-        dated = call.dated or usual_dating(table)[0]
-        parts = _windows(call, name, calendar["dates"], day_spans(table, dated)[0][0])
-        blocks.append(Block(call, name, parts, dated, calendar["years"][1]))
+        dated = dating_of(table, call)
+        first_day = day_spans(table, dated)[0][0]
+        # Every holiday that is still to come has a column, whether or not the data have seen it.
+        parts = [shared.get(part, part) for part in claims[name]]
+        parts = [part for part in parts if (part.days >= first_day).any()]
+        blocks.append(Block(call, name, parts, dated, calendar_of(table, call)["years"][1]))
     return blocks
 
 
-def _word(name: str) -> str:
-    return re.sub(r"\W+", "_", re.sub(r"['\u2019]", "", name)).strip("_").lower()
+def _block_names(calls: Sequence[Sparse | Holidays]) -> list[str]:
+    names = []
+    for call in calls:
+        alike = [other for other in calls if type(other) is type(call)]
+        if isinstance(call, Sparse):
+            names.append("sparse" if len(alike) == 1 else f"sparse_{alike.index(call) + 1}")
+            continue
+        name = "holidays" if len(alike) == 1 else f"holidays_{as_word(call.region)}"
+        if name in names:
+            raise FormulaError(f"The formula has the holidays of {call.region} twice. Drop one.")
+        names.append(name)
+    return names
 
 
-def _windows(call: Holidays, prefix: str, dates: dict[str, list[str]], first: Any) -> list[Days]:
-    """Lay out every holiday that is still to come, whether or not the data have seen it."""
-    offsets, parts = sorted(range(-call.before, call.after + 1), key=abs), []
-    for name, listed in dates.items():
-        days = np.unique(np.array(listed, "datetime64[D]"))
+def _refuse_labels(call: Sparse, table: Table) -> None:
+    for name in (name for expression in call.expressions for name in expression.columns):
+        if table.is_categorical(name):
+            raise DataError(f"`{call.text}` takes numbers, and `{name}` holds labels. Move it out.")
+
+
+def _windows(call: Holidays, prefix: str, table: Table) -> list[Days]:
+    """Lay out each holiday and its window as if there were no other."""
+    calendar = calendar_of(table, call)
+    # A row of several days counts a holiday that has a substitute once, on the substitute.
+    counts_once = call.overlap == "share" and has_spans(table)
+    replaced = calendar.get("replaced", {}) if counts_once else {}
+    parts = []
+    for name, dates in calendar["dates"].items():
+        days = np.array(sorted(set(dates).difference(replaced.get(name, ()))), "datetime64[D]")
         taken = days[:0]
-        for offset in offsets:
+        for offset in sorted(range(-call.before, call.after + 1), key=abs):
             # A holiday may have several days. Each day near them counts once, at its nearest.
-            own = np.setdiff1d(days + np.timedelta64(offset, "D"), taken)
-            taken = np.r_[taken, own]
-            if (own >= first).any():
-                parts.append(Days(f"{prefix}_{_word(name)}{window_suffix(offset)}", offset, own))
+            near = np.setdiff1d(days + np.timedelta64(offset, "D"), taken)
+            taken = np.r_[taken, near]
+            column = f"{prefix}_{as_word(name)}{window_suffix(offset)}"
+            parts.append(Days(column, offset, near, np.ones(len(near))))
     return parts
+
+
+def _share_days(parts: Sequence[Days]) -> list[Days]:
+    """Give each day to the holiday that is nearest, and in equal shares to those equally near."""
+    if not parts:
+        return []
+    sizes = [len(part.days) for part in parts]
+    distances = np.repeat([abs(part.offset) for part in parts], sizes)
+    days, day_numbers = np.unique(np.concatenate([x.days for x in parts]), return_inverse=True)
+    least = np.full(len(days), np.inf)
+    np.minimum.at(least, day_numbers, distances)
+    is_nearest = distances == least[day_numbers]
+    shares = is_nearest / np.bincount(day_numbers, is_nearest)[day_numbers]
+    return [
+        replace(part, days=part.days[share > 0], shares=share[share > 0])
+        for part, share in zip(parts, np.split(shares, np.cumsum(sizes)[:-1]), strict=True)
+    ]
