@@ -182,6 +182,11 @@ class Panel(Table):
             self, axis=self.axis.head(self.steps[count - 1] + 1), **rows, _steps=self.steps[:count]
         )
 
+    def reordered(self, rows: Array) -> "Panel":
+        """Return the panel with the rows of each time in another order."""
+        columns = {name: values[rows] for name, values in self._columns.items()}
+        return replace(self, _columns=columns, _present=self._present[rows])
+
     def future(
         self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
     ) -> "Panel":
@@ -220,6 +225,11 @@ class Panel(Table):
         """Return the panel with other rows, whose first are its own."""
         present = np.ones(len(steps), bool)
         return replace(self, axis=axis, _columns=columns, _present=present, _steps=steps)
+
+
+def series_codes(table: Table) -> Array:
+    """Number each row's series (n,), of which a plain table has one."""
+    return table.groups.codes if isinstance(table, Panel) else np.zeros(len(table), np.int64)
 
 
 def table_from(dataset: xr.Dataset) -> Table:
