@@ -34,6 +34,8 @@ class Inputs:
     layout: Layout | None = None
     """For a panel, as the user gave it."""
     censoring: Censoring | None = None
+    weights: str | None = None
+    """The column in which a 0 makes the response missing."""
 
     @property
     def lags(self) -> dict[str, float]:
@@ -66,7 +68,7 @@ class Inputs:
             suits=self._counts_in,
             censoring=self.censoring,
         )
-        table = with_exact_ends(table)
+        table = with_exact_ends(self._without_weightless(table, 0))
         calls = [call for formula in self.formulas for call in formula.shrunk]
         return with_calendars(table, [call for call in calls if isinstance(call, Holidays)])
 
@@ -122,7 +124,14 @@ class Inputs:
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        return self.check(with_exact_ends(table.append(rows)), len(table.axis))
+        longer = self._without_weightless(table.append(rows), len(table))
+        return self.check(with_exact_ends(longer), len(table.axis))
+
+    def _without_weightless(self, table: Table, first: int) -> Table:
+        """Hide the responses of weight 0 from row ``first`` on, so that no default reads them."""
+        if self.weights is None:
+            return table
+        return table.without(first + np.flatnonzero(table.numbers(self.weights)[first:] == 0))
 
     def _reads(self) -> list[tuple[str, int]]:
         expressions = [part for formula in self.formulas for part in formula.expressions]

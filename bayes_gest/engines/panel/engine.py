@@ -351,7 +351,7 @@ class PanelEngine(FamilyEngine):
                 raise DataError(
                     f"{layer.name_of(len(earlier.firsts))} is new, but each path of `{term}` has a "
                     "start of its own, with no population to draw one from. Add a shared term like "
-                    "it, or (1 | g)."
+                    "it, or give it start='random'."
                 )
         draws = self._drawer.with_shocks(draws, rng)
         drawn = later._drawer.posterior(later._filled(draws, rng), rng, self.structure)
