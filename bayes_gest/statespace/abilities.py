@@ -11,7 +11,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.series import Table
-from bayes_gest.statespace.engine import Engine
+from bayes_gest.statespace.engine import Engine, OneStep
 from bayes_gest.statespace.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.statespace.observations import Paths
 from bayes_gest.terms.expressions import Expression
@@ -302,6 +302,9 @@ class Pools(Protocol):
 
     def one_step_density(self, draws: Draws, learnt: int | None = None) -> Array:
         """Given ``learnt``, score each row from those of so many that are of earlier times."""
+
+    def one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
+        """Return the predictive distributions, with ``learnt`` as for their densities."""
 
     def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
         """Return each grouping that has states: its columns, and each row's unit and state (N,)."""

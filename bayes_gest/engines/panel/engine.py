@@ -262,11 +262,11 @@ class PanelEngine(FamilyEngine):
         start, own = len(self.table), {name: draws[name] for name in self.parameters}
         return self.on(actual).one_step_density(own, start)[:, start:]
 
-    def one_step(self, draws: Draws) -> OneStep:
+    def one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
         if not self.structure.layers:
             return self._independent(self.paths(draws, np.random.default_rng(0)))
         return OneStep(
-            *np.concatenate([own.laws() for own in self._filters(draws)], axis=1)[..., None]
+            *np.concatenate([own.laws(learnt) for own in self._filters(draws)], axis=1)[..., None]
         )
 
     def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
