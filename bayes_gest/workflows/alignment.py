@@ -9,6 +9,8 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError
+from bayes_gest.series import Panel
+from bayes_gest.series.labels import find_labels
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import HasFamily, has_mass
 from bayes_gest.terms.expressions import Expression
@@ -30,7 +32,7 @@ def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignme
             "The models lay out their rows differently. Use the same `group` and `replicates`."
         )
     columns = _shared_columns(engines)
-    times = reduce(lambda left, right: left[left.isin(right)], each)
+    times = reduce(lambda left, right: left[_places(left, right) >= 0], each)
     if times.empty:
         raise DataError("There is no time that every model scores, so they cannot be compared.")
     _check_same_measure(engines, times)
@@ -49,12 +51,38 @@ def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignme
 
 
 def rows_at(engine: Engine, times: pd.Index) -> Array:
-    """Return the positions of some of an engine's times."""
-    return np.asarray(_index(engine).get_indexer(times))
+    """Return the positions of some of an engine's times. A panel's are found by label."""
+    return _places(times, _index(engine))
+
+
+def _places(wanted: pd.Index, index: pd.Index) -> Array:
+    """Find rows in an index whose series may be in another order, and labelled by another type."""
+    if wanted.nlevels != index.nlevels:
+        return np.full(len(wanted), -1)
+    if isinstance(wanted, pd.MultiIndex) and "group" in wanted.names and "group" in index.names:
+        wanted_codes, wanted_labels = wanted.get_level_values("group").factorize()
+        codes, labels = index.get_level_values("group").factorize()
+        found = find_labels(wanted_labels, labels, "One model's `group`")
+        wanted = _with_series(wanted, found[wanted_codes])
+        index = _with_series(index, codes)
+    return np.asarray(index.get_indexer(wanted))
+
+
+def _with_series(index: pd.Index, series: Array) -> pd.Index:
+    return pd.MultiIndex.from_frame(index.to_frame(index=False).assign(group=series))
 
 
 def _index(engine: Engine) -> pd.Index:
-    return engine.observations.table.index
+    """Label the rows. Replicates have no labels, so they are numbered in order of their values."""
+    table = engine.observations.table
+    if not (isinstance(table, Panel) and table.layout.replicates):
+        return table.index
+    keys = [_weights(engine, np.arange(len(table))), *map(table.numbers, table.responses[::-1])]
+    order = np.lexsort([*keys, table.groups.codes, table.steps])
+    levels = table.index.to_frame(index=False)
+    ordered = levels.iloc[order]
+    ranks = ordered.groupby(list(levels.columns.drop("replicate"))).cumcount()
+    return pd.MultiIndex.from_frame(levels.assign(replicate=ranks))
 
 
 def _responses(engine: Engine) -> Sequence[Expression]:
@@ -71,7 +99,8 @@ def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
     """Return the observed values of the responses' columns: each one's first, then the others."""
     table, read = engine.observations.table, [e.unlagged_columns for e in _responses(engine)]
     names = [name for own in read for name in own[:1]] + [name for own in read for name in own]
-    return {name: pd.DataFrame(table.numbers(name), table.index).dropna() for name in names}
+    index = _index(engine)
+    return {name: pd.DataFrame(table.numbers(name), index).dropna() for name in names}
 
 
 def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
@@ -105,9 +134,10 @@ def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
 def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
     if len(left) != len(right):
         return f"one has {len(left)} observed times and the other {len(right)}"
-    if not left.index.isin(right.index).all():
-        return "their times differ"
-    same = np.isclose(left, right, rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
+    places = _places(left.index, right.index)
+    if (places < 0).any():
+        return f"their times{' or series' if 'group' in left.index.names else ''} differ"
+    same = np.isclose(left, right.iloc[places], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
     return None if same.all() else f"the responses differ at {left.index[int(same.argmin())]}"
 
 
