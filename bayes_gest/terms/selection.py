@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Panel, Table
+from bayes_gest.series import Table
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.terms.shrunk.defaults import Rough
 from bayes_gest.terms.term import Scale
 
@@ -33,8 +34,7 @@ def _changes(values: Array, rows: Array, table: Table) -> Array:
 
     Replicates are averaged, so that neither their order nor that of the series matters.
     """
-    series = table.groups.codes[rows] if isinstance(table, Panel) else np.zeros(len(rows))
-    cells = pd.DataFrame(values).groupby([series, table.steps[rows]])
+    cells = pd.DataFrame(values).groupby([series_codes(table)[rows], table.steps[rows]])
     means = cells.mean()
     shares = 1 / cells.size().to_numpy()
     changes = np.diff(means.to_numpy(), axis=0) / np.sqrt(shares[1:] + shares[:-1])[:, None]
