@@ -8,6 +8,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
 from tests.support import fits
+from tests.workflows.test_impact import total_given
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning"),
@@ -168,3 +169,65 @@ def test_an_epidemic_is_not_taken_for_dispersion_however_far_it_has_gone(weeks, 
     rising = data.index[(data.y > 400) & (data.index <= 36)]
     assert set(rising) <= set(found.index)
     assert found.index.min() >= 25
+
+
+FLAT, LINE = np.zeros(40), 0.1 * np.arange(40)
+
+
+@pytest.mark.parametrize(
+    ("builder", "formula", "options", "base", "spikes"),
+    [
+        (bg.GaussianSSM, "y ~ 1", {}, FLAT[:12], {8: 10}),
+        (bg.GaussianSSM, "y ~ 1", {}, FLAT + 3, {5: 10, 15: 10, 25: 10, 35: 10}),
+        (bg.GaussianSSM, "y ~ 1", {}, FLAT, {10: 1000, 30: -1}),
+        (bg.GaussianSSM, "log(y) ~ rw()", {}, FLAT + 5, {39: 10}),
+        (bg.GaussianSSM, "y ~ trend()", {}, LINE, {30: 10}),
+        (bg.GEST, "y ~ 1", {"family": "poisson"}, FLAT, {30: 10}),
+        (bg.GEST, "y ~ 1", {"censor_below": 1}, FLAT + 1, {30: 10}),
+        (bg.GLARMA, "y ~ 1", {"family": "poisson", "ar": [1]}, FLAT, {30: 10}),
+    ],
+)
+def test_spikes_are_found_where_the_rest_has_no_noise(builder, formula, options, base, spikes):
+    y = base + pd.Series(spikes).reindex(range(len(base)), fill_value=0)
+    found = builder(formula, pd.DataFrame({"y": y}), **options).mle().anomalies()
+    assert found.index.tolist() == list(spikes)
+    assert ((found.observed > found.upper) | (found.observed < found.lower)).all()
+
+
+def test_a_fit_finds_the_spike_on_a_flat_series():
+    y = np.where(np.arange(40) == 30, 10.0, 0.0)
+    assert bg.GaussianSSM("y ~ 1", {"y": y}).fit(**QUICK).anomalies().index.tolist() == [30]
+
+
+def shared_walk(count, sd, **layout):
+    """Simulated rows on one random walk, and a function that finds their anomalies."""
+    rng = np.random.default_rng(2)
+    t, g = np.indices((20, count)).reshape(2, -1)
+    y = rng.normal(0, sd, 20).cumsum()[t] + rng.normal(size=len(t))
+
+    def anomalies(data):
+        priors = {"mu_rw_sd": sd, "sigma": 1.0}
+        return bg.GaussianSSM("y ~ rw()", data, time="t", priors=priors, **layout).mle().anomalies()
+
+    return pd.DataFrame({"t": t, "g": g, "y": y}), anomalies
+
+
+@pytest.mark.parametrize("layout", [{"group": "g"}, {"replicates": True}])
+@pytest.mark.parametrize("odd", [0, 3])
+def test_a_row_is_judged_against_its_peers_wherever_it_stands(layout, odd):
+    data, anomalies = shared_walk(4, 10.0, **layout)
+    row = 4 * 12 + odd
+    data.loc[row, "y"] += 9
+    found = anomalies(data)
+    assert found.index.tolist() == [(12, odd)]
+    cov = 1e7 + 100.0 * np.minimum.outer(data.t.values, data.t.values) + np.eye(80)
+    others = np.setdiff1d(np.arange(4 * 13), row)
+    mean, sd = total_given(cov, data.y.to_numpy(), others, [row])
+    assert found.expected.item() == pytest.approx(mean, abs=1e-3)
+    assert found.upper.item() == pytest.approx(stats.norm(mean, sd).isf(0.005), abs=0.005)
+
+
+def test_one_odd_time_of_many_replicates_is_no_lasting_change():
+    data, anomalies = shared_walk(14, 0.3, replicates=True)
+    data.loc[data.t == 12, "y"] += 9
+    assert anomalies(data).loc[12].index.tolist() == list(range(14))

@@ -15,12 +15,15 @@ from scipy.stats import false_discovery_control
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.errors import DataError, DataWarning, warn
+from bayes_gest.errors import ConvergenceWarning, DataError, DataWarning, warn
 from bayes_gest.results.checking.outbreaks import find_outbreaks
-from bayes_gest.results.checking.probing import Cell, Prober, without
+from bayes_gest.results.checking.peers import typical_first
+from bayes_gest.results.checking.probing import Cell, Prober
+from bayes_gest.results.checking.refitting import Refit, refit
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
 from bayes_gest.series import Panel, Table
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.statespace import OneStep
 
 _LENIENT, _SUSPECTS = 0.2, 3
@@ -58,6 +61,23 @@ class Sweep(NamedTuple):
         """Mark the anomalies."""
         return np.asarray(2 * self.tail <= self.threshold)
 
+    def restored(self, order: Array) -> "Sweep":
+        """Return the sweep by the rows of the data, which were tested in this order."""
+
+        def placed(cells: tuple[Cell, ...]) -> tuple[Cell, ...]:
+            return tuple((int(order[row]), response) for row, response in cells)
+
+        places = np.argsort(order)
+        return Sweep(
+            self.expected[places],
+            self.tail[places],
+            self.is_high[places],
+            self.threshold,
+            placed(self.aside),
+            placed(self.changes),
+            placed(self.unfollowed),
+        )
+
 
 class Anomalies(NamedTuple):
     """The table for the user, and the tests that it came from."""
@@ -79,11 +99,12 @@ class _Runs:
 
     def __init__(self, prober: Prober) -> None:
         table, (n, p) = prober.table, prober.values.shape
-        groups = table.groups.codes if isinstance(table, Panel) else np.zeros(n, int)
+        groups = series_codes(table)
         cells = np.flatnonzero(~np.isnan(prober.law(()).cdf))
         series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
         in_turn = np.argsort(series, kind="stable")
         self.cells, self.series = cells[in_turn], series[in_turn]
+        self.steps = np.repeat(table.steps, p)
         self.previous = np.full(n * p, -1)
         self.previous[cells] = pd.Series(cells).groupby(series).shift(fill_value=-1)
 
@@ -95,12 +116,22 @@ class _Runs:
             before = self.previous[before]
         return run[::-1]
 
+    def count_times(self, cells: list[int]) -> int:
+        """Count the times of some cells of one series, whose replicates count once."""
+        return len(np.unique(self.steps[cells]))
+
+    @property
+    def is_new_time(self) -> Array:
+        """Mark the cells that are not a replicate of the one before."""
+        is_later = np.diff(self.steps[self.cells], prepend=-1) != 0
+        return np.asarray(is_later | (np.diff(self.series, prepend=-1) != 0))
+
     def long_runs(self, members: Array, longest: int) -> Array:
-        """Return the members that lie in runs of more than ``longest``, unless they are most."""
+        """Return the members that lie in runs of over ``longest`` times, unless they are most."""
         inside = members[self.cells]
         is_first = np.diff(inside, prepend=False) | (np.diff(self.series, prepend=-1) != 0)
         run = np.cumsum(is_first)
-        found = self.cells[inside & (np.bincount(run)[run] > longest)]
+        found = self.cells[inside & (np.bincount(run, is_first | self.is_new_time)[run] > longest)]
         return found if 2 * len(found) <= len(self.cells) else found[:0]
 
 
@@ -141,7 +172,7 @@ def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
                 shaped[0], shaped[1], is_above, threshold, aside, tuple(changes), unfollowed
             )
         is_aside[at], first = True, at + 1
-        if len(run) >= longest:
+        if runs.count_times([*run, at]) > longest:
             changes.append(divmod(run[0], p))
             is_aside[run[0] :], is_lasting[run[0]], first = False, True, run[0] + 1
 
@@ -175,8 +206,10 @@ def _outbreaks(prober: Prober, longest: int) -> tuple[tuple[Cell, ...], int]:
         raise DataError("Every observation lies in the diffuse period, so none can be tested.")
     scores = ndtri(np.clip((law.cdf_below + law.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL))
     scores, values, expected = (x.ravel()[runs.cells] for x in (scores, prober.values, law.mean))
-    found = find_outbreaks(scores, values, expected, runs.series, 2 * longest)
-    return _cells(runs.cells[found.marked], prober.values.shape[1]), found.longest_ended
+    replicates = 1 / runs.is_new_time.mean()
+    found = find_outbreaks(scores, values, expected, runs.series, round(2 * longest * replicates))
+    marked = _cells(runs.cells[found.marked], prober.values.shape[1])
+    return marked, round(found.longest_ended / replicates)
 
 
 def find_anomalies(source: Source, level: float, longest: int | None) -> Anomalies:
@@ -191,35 +224,54 @@ def find_anomalies(source: Source, level: float, longest: int | None) -> Anomali
         source.anomalies[level, longest] = _search(source, table, level, longest)
     found: Anomalies = source.anomalies[level, longest]
     warn_if_inexact(found.prober.resolved)
-    _warn_of_changes(found.prober, found.sweep, found.longest)
+    _warn_of_changes(table, found.sweep, found.longest)
     _warn_of_starts(source, found.prober, found.sweep)
     return found
 
 
 def _search(source: Source, table: Table, level: float, longest: int | None) -> Anomalies:
     screening = Prober(source, table, _SCREENING_DRAWS)
+    order = np.arange(len(table))
+    if isinstance(table, Panel) and not np.diff(table.steps).all():
+        order = typical_first(screening, table)
+        screening = screening.on(table.reordered(order))
     usual = max(len(table.axis) // 10, 12)
     outbreaks, longest_ended = _outbreaks(screening, longest or usual)
     if longest is None:
         # What has come and gone is no lasting change. A scan misses its faint ends.
         longest = max(usual, 2 * longest_ended)
-    is_absorbed = source.absorbed()[:, None] & ~np.isnan(screening.values)
+    is_absorbed = source.absorbed()[order, None] & ~np.isnan(screening.values)
     absorbed = _cells(np.flatnonzero(is_absorbed), is_absorbed.shape[1])
     left_out = tuple(sorted({*_suspects(screening, level, longest), *outbreaks, *absorbed}))
+    prober, sweep = _settled(source, screening, left_out, level, longest)
+    if sweep.aside in prober.failures:
+        raise prober.failures[sweep.aside]
+    found = _tabulate(source, prober, sweep, order, level)
+    return Anomalies(found, sweep.restored(order), prober, longest)
+
+
+def _settled(
+    source: Source, screening: Prober, left_out: tuple[Cell, ...], level: float, longest: int
+) -> tuple[Prober, Sweep]:
+    """Fit and test in turn, until the fit leaves out just what the tests set aside."""
+    last = None
     for _ in range(_MOST_REFITS):
-        prober = Prober(source.refitted(without(source, left_out)) if left_out else source, table)
-        sweep = _controlled(prober, level, longest)
+        fitted = refit(source, last.prober if last else screening, left_out)
+        # If the model cannot do without them, the last fit that it could make must serve.
+        last = fitted or last or Refit(Prober(source, screening.table), [])
+        sweep = _controlled(last.prober, level, longest)
         if sweep.left_out == left_out:
             break
         left_out = sweep.left_out
-    if sweep.aside in prober.failures:
-        raise prober.failures[sweep.aside]
-    return Anomalies(_tabulate(source, prober, sweep, level), sweep, prober, longest)
+    assert last is not None
+    for problem in last.problems:
+        warn(f"The model was fitted again without the anomalies. {problem}", ConvergenceWarning)
+    return last.prober, sweep
 
 
-def _warn_of_changes(prober: Prober, sweep: Sweep, longest: int) -> None:
+def _warn_of_changes(table: Table, sweep: Sweep, longest: int) -> None:
     if sweep.changes:
-        starts = ", and from ".join(prober.table.label(row) for row, _ in sweep.changes[:3])
+        starts = ", and from ".join(table.label(row) for row, _ in sweep.changes[:3])
         warn(
             f"From {starts}, the response stays unusual for more than {longest} times. That is "
             "taken as a lasting change, which the model follows as well as it can. Give the "
@@ -234,9 +286,8 @@ def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
     if prober.has_starts or len(sweep.aside) < 2 or not 0 < 3 * first.sum() < len(first):
         return
     try:
-        later = Prober(
-            source, without(source, tuple((t, i) for t, i in np.argwhere(first).tolist()))
-        )
+        cells = [(row, response) for row, response in np.argwhere(first).tolist()]
+        later = Prober(source, prober.table_with(dict.fromkeys(cells, np.nan)))
         tail = _sweep(later, sweep.threshold, len(first)).tail
     except DataError:  # the model cannot start without them
         return
@@ -248,8 +299,13 @@ def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
         )
 
 
-def _tabulate(source: Source, prober: Prober, sweep: Sweep, level: float) -> pd.DataFrame:
-    rows, series = np.nonzero(sweep.flagged)
+def _tabulate(
+    source: Source, prober: Prober, sweep: Sweep, order: Array, level: float
+) -> pd.DataFrame:
+    """List the anomalies in the order of the data, whose rows were tested in this ``order``."""
+    places = np.argsort(order)
+    original_rows, series = np.nonzero(sweep.flagged[places])
+    rows = places[original_rows]
     cells = list(zip(rows.tolist(), series.tolist(), strict=True))
     limits = [
         [
@@ -261,7 +317,8 @@ def _tabulate(source: Source, prober: Prober, sweep: Sweep, level: float) -> pd.
     columns = {"observed": prober.values[rows, series], "expected": sweep.expected[rows, series]}
     columns |= {"lower": np.array(limits[0], float), "upper": np.array(limits[1], float)}
     columns["tail_probability"] = sweep.tail[rows, series]
-    table, names = pd.DataFrame(columns, prober.table.index[rows]), source.engine.observations.names
+    table = pd.DataFrame(columns, source.engine.observations.table.index[original_rows])
+    names = source.engine.observations.names
     if len(names) == 1:
         return table
     return table.set_index(pd.Index(np.array(names)[series], name="series"), append=True)

@@ -4,6 +4,7 @@ A filter gives its distribution function only at the observed value. So a quanti
 putting other values in that one's place.
 """
 
+import copy
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 
@@ -35,10 +36,11 @@ def _changed(responses: Sequence[Expression], table: Table, values: Mapping[Cell
     return table
 
 
-def without(source: Source, cells: tuple[Cell, ...]) -> Table:
-    """Return a result's table with some observations missing."""
-    predictor = source.engine.parts["mu"].predictor
-    return _changed(predictor.responses, predictor.table, dict.fromkeys(cells, np.nan))
+def _is_all_censored(table: Table) -> bool:
+    """Tell whether no exact value is left, without which no engine takes a table."""
+    if table.sides is None:
+        return False
+    return bool(table.sides[~np.isnan(table.numbers(table.responses[0]))].all())
 
 
 class Prober:
@@ -60,14 +62,24 @@ class Prober:
                 sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, draws)
             scores = Scores.given_starts(engine, sample, source.rng("starts"))
             self.resolved, sample = scores.resolved, scores.sample
-        self._sample, self.table = sample, table
+        self.sample = sample
+        self._lay(table)
+
+    def on(self, table: Table) -> "Prober":
+        """Return a prober of other rows, at the same parameters."""
+        prober = copy.copy(self)
+        prober._lay(table)
+        return prober
+
+    def _lay(self, table: Table) -> None:
+        self.table = table
         whole = self.resolved.engine.on(table)
         self.values, self._responses = (
             whole.observations.values,
             whole.parts["mu"].predictor.responses,
         )
-        self._is_whole = bool(has_mass(whole)[whole.observations.rows].all())
-        self._is_whole &= not np.any(self.values % 1 > 0)
+        self.is_whole = bool(has_mass(whole)[whole.observations.rows].all())
+        self.is_whole &= not np.any(self.values % 1 > 0)
         # A lag of a missing response would leave the next time untested.
         self._needs_stand_ins = any(
             part.predictor.design.has_feedback for part in whole.parts.values()
@@ -76,17 +88,22 @@ class Prober:
         self._laws: dict[tuple[Cell, ...], OneStep] = {}
         self.failures: dict[tuple[Cell, ...], NumericalError] = {}
 
+    def table_with(self, values: Mapping[Cell, float]) -> Table:
+        """Return the table with other responses, or none, in some cells."""
+        return _changed(self._responses, self.table, values)
+
     def _aside(self, cells: tuple[Cell, ...]) -> Table:
-        if not self._needs_stand_ins:
-            return _changed(self._responses, self.table, dict.fromkeys(cells, np.nan))
+        table = self.table_with(dict.fromkeys(cells, np.nan))
+        if not (self._needs_stand_ins or _is_all_censored(table)):
+            return table
         means = {cell: self.law(cells[:i]).mean[cell] for i, cell in enumerate(cells)}
-        rounded = {k: np.round(mean) if self._is_whole else mean for k, mean in means.items()}
-        return _changed(self._responses, self.table, rounded)
+        rounded = {k: np.round(mean) if self.is_whole else mean for k, mean in means.items()}
+        return self.table_with(rounded)
 
     def _filter(self, table: Table) -> OneStep:
         engine = self.resolved.engine.on(table)
         known = ~np.isnan(engine.observations.values) if self.has_starts else None
-        return mix_one_step(engine, self._sample, known)
+        return mix_one_step(engine, self.sample, known)
 
     def law(self, aside: tuple[Cell, ...]) -> OneStep:
         """Return the distributions (n, p), with some observations, in order, set aside."""
@@ -133,7 +150,7 @@ class Prober:
         y, last = centre + slope * target, None
         y = max(y, 0.0) if np.nanmin(own) >= 0 else y
         for _ in range(_MOST_PROBES):
-            y = float(np.clip(np.round(y), low + 1, high - 1) if self._is_whole else y)
+            y = float(np.clip(np.round(y), low + 1, high - 1) if self.is_whole else y)
             try:
                 found = self._filter(_changed(self._responses, table, {cell: y}))
                 below, cdf = found.cdf_below[cell], found.cdf[cell]
@@ -143,7 +160,7 @@ class Prober:
             if below < probability <= cdf or (below == cdf and abs(score - target) < _CLOSE):
                 return y
             low, high = (y, high) if cdf < probability else (low, y)
-            if high - low <= (1 if self._is_whole else 1e-9 * slope):
+            if high - low <= (1 if self.is_whole else 1e-9 * slope):
                 break
             if np.isfinite(score):
                 if last is not None and (y - last[0]) * (score - last[1]) > 0:

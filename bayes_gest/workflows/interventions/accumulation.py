@@ -1,13 +1,15 @@
 """Whether a model's errors before an intervention built up as slowly as it says that they do."""
 
 import numpy as np
+import pandas as pd
 from scipy.signal import fftconvolve
 from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
 from bayes_gest.results import Fit
 from bayes_gest.results.checking.residuals import mix_one_step, quantile_residuals
-from bayes_gest.series import Panel
+from bayes_gest.series.panel.table import series_codes
+from bayes_gest.workflows.interventions.counterfactual import Counterfactual
 
 _LEVEL, _DRAWS, _LEAST_WINDOWS = 0.025, 24, 4
 
@@ -27,21 +29,25 @@ def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
     return ratio, float(chi2.sf(ratio * degrees, degrees))
 
 
-def overconfidence(fit: object, steps: int) -> list[str]:
-    """Describe each response whose interval over some steps is plainly too narrow.
-
-    A panel's residuals are not one sequence in time and an ensemble has none: neither is checked.
-    """
-    if not isinstance(fit, Fit) or isinstance(fit.source.engine.observations.table, Panel):
+def overconfidence(counterfactual: Counterfactual) -> list[str]:
+    """Describe each response whose interval is plainly too narrow. An ensemble is not checked."""
+    fit, schedule = counterfactual.fit, counterfactual.schedule
+    if not isinstance(fit, Fit):
         return []
     source, found = fit.source, []
+    steps = schedule.stop - schedule.first_hidden
     law = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
     residuals = quantile_residuals(law, source.rng("accumulation"))
-    for name, own in zip(source.engine.observations.names, residuals.T, strict=True):
-        own = own[~np.isnan(own)]
-        if (window := min(steps, len(own) // _LEAST_WINDOWS)) < 2:
+    table = source.engine.observations.table
+    is_treated = np.isin(series_codes(counterfactual.table)[: len(table)], schedule.series)
+    # The rows of a time have independent residuals, which make one standard normal.
+    by_time = pd.DataFrame(residuals[is_treated]).groupby(table.steps[is_treated])
+    pooled = by_time.sum() / np.sqrt(by_time.count())
+    for response, name in enumerate(source.engine.observations.names):
+        errors = pooled[response].dropna().to_numpy()
+        if (window := min(steps, len(errors) // _LEAST_WINDOWS)) < 2:
             continue
-        ratio, chance = variance_ratio(own, window)
+        ratio, chance = variance_ratio(errors, window)
         if chance < _LEVEL:
             found.append(
                 f"The interval for `{name}` is probably too narrow: before the start, the model's "

@@ -14,13 +14,14 @@ from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import simulate_chunks
 from bayes_gest.results.forecasting.totals import undo_response
 from bayes_gest.series import Panel, Table
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Breaks, HasFamily
 from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
-from bayes_gest.workflows.interventions.schedule import Schedule, series_codes
+from bayes_gest.workflows.interventions.schedule import Schedule
 from bayes_gest.workflows.sampling import seed_for
 
 

@@ -13,11 +13,12 @@ from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import plots
 from bayes_gest.results.forecasting import precision
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions import words
 from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study, sum_into
 from bayes_gest.workflows.interventions.plots import impact_layout
-from bayes_gest.workflows.interventions.schedule import Schedule, series_codes
+from bayes_gest.workflows.interventions.schedule import Schedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ class Impact:
         self._doubts: list[str] = []
         self._summaries = {name: self._summarise(i) for i, name in enumerate(found.names)}
         if not is_placebo:
-            self._doubts += overconfidence(found.fit, schedule.stop - schedule.first_hidden)
+            self._doubts += overconfidence(found)
         for doubt in self._doubts:
             warn(doubt)
 

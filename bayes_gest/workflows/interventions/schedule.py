@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, suggest
 from bayes_gest.series import Panel, Table
 from bayes_gest.series.labels import find_labels
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.timing import Coverage, Ending, Onset
 
 
@@ -62,11 +63,6 @@ class Schedule:
         """Return a schedule of another start and length, whose series start at the same shares."""
         delays = (self.counted - self.first_counted) * length // (self.stop - self.first_counted)
         return Schedule(self.series, start + delays, start + delays, start + length)
-
-
-def series_codes(table: Table) -> Array:
-    """Number each row's series (n,)."""
-    return table.groups.codes if isinstance(table, Panel) else np.zeros(len(table), np.int64)
 
 
 def read_schedule(table: Table, start: Any, end: Any, treated: Any) -> Schedule:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.series import Panel, Table
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual, Study
-from bayes_gest.workflows.interventions.schedule import series_codes
 from bayes_gest.workflows.interventions.stretches import most_extreme
 
 _UNLIKELY, _LIKELY = 0.05, 0.1

@@ -1,0 +1,48 @@
+"""The order in which to test the rows of a time, where they may share a state.
+
+A row is predicted from the earlier rows of its time. If a wrong one came first, a large shared
+innovation would cover for it, and the next row would take the blame. So the rows that agree best
+with their peers go first, and the odd ones are judged against those. No label has a say in that.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_gest.arrays import Array
+from bayes_gest.results.checking.probing import Prober
+from bayes_gest.series import Panel
+from bayes_gest.statespace.abilities import Pools
+
+_SMALLEST_TAIL = 1e-15
+
+
+def typical_first(prober: Prober, table: Panel) -> Array:
+    """Return the rows in order of time, and within a time from the most typical to the least."""
+    scores = _scores(prober)
+    cells = table.steps * len(table.groups.labels) + table.groups.codes
+    of_replicates = _centres(scores, cells)
+    of_time = _centres(of_replicates, table.steps)
+    return np.lexsort(
+        (np.abs(scores - of_replicates), np.abs(of_replicates - of_time), table.steps)
+    )
+
+
+def _scores(prober: Prober) -> Array:
+    """Return each row's normal score (n,) given the earlier times alone; NaN if it is missing."""
+    engine, count = prober.resolved.engine, len(prober.table)
+    assert isinstance(engine, Pools)
+    total = np.zeros(count)
+    for draws in prober.sample.chunks(count):
+        law = engine.one_step(draws, learnt=count)
+        middle = ((law.cdf_below + law.cdf) / 2)[..., 0]
+        total += ndtri(np.clip(middle, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).sum(axis=0)
+    return np.where(np.isnan(prober.values[:, 0]), np.nan, total / len(prober.sample))
+
+
+def _centres(scores: Array, groups: Array) -> Array:
+    """Return the median (n,) of each row's group: of the two middle ones, the least surprising."""
+    grouped = pd.Series(scores).groupby(groups)
+    lower = grouped.quantile(0.5, interpolation="lower")[groups].to_numpy()
+    upper = grouped.quantile(0.5, interpolation="higher")[groups].to_numpy()
+    return np.asarray(np.clip(0.0, lower, upper))
