@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, has_spans, usual_dating
+from bayes_gest.series.spans import day_spans, evident_dating, has_spans, is_monthly
 from bayes_gest.series.step import days_of
 
 _BREAK = 1.5
@@ -87,14 +87,13 @@ def _bounds(table: Table) -> tuple[Any, Any]:
         return times, times
     if not has_spans(table):
         return times, _next_times(times)
-    dated, is_certain = usual_dating(table)
-    is_monthly = table.axis.step.unit == "month"
-    if table.axis.notation.periods or (is_monthly and is_certain):
+    dated = "month" if is_monthly(table) else evident_dating(table)
+    if dated is not None:
         begins, ends = day_spans(table, dated)
         return _midnights(begins, times), _midnights(ends, times)
     # Nothing in a week's date says whether that is its first day or its last.
     begins = _midnights(day_spans(table, "end")[0], times)
-    if is_monthly:
+    if table.axis.step.unit == "month":
         return begins, _midnights(day_spans(table, "start")[1], times)
     return begins, _next_times(times)
 
