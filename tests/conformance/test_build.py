@@ -12,7 +12,7 @@ from scipy import stats
 
 from bayes_gest.arrays import interpret, keep
 from bayes_gest.engines.robust.scales import Scales
-from tests.conformance.cases import CASES, each_case
+from tests.conformance.cases import FEW, each_case
 from tests.conformance.posteriors import (
     is_scale_mixture,
     log_determinant,
@@ -23,7 +23,6 @@ from tests.conformance.posteriors import (
 
 LATENT = ("mu_z", "sigma_z", "nu_z", "states_z", "regime_path", "error_scale", "shock_scale")
 POINTS = 3
-QUICK = CASES[::9]
 
 
 class Built:
@@ -76,7 +75,7 @@ class Built:
 
 
 def density_of_fit(case):
-    """Return the parameters, and the sampler's density of their numbers and the latent variables."""
+    """Return the parameters, and the sampler's density of their numbers and the latent arrays."""
     engine = case.shared_model().engine
     if is_scale_mixture(case):
         return engine.parameters.within_priors, density_of_scale_mixture(engine)
@@ -110,7 +109,7 @@ def density_of_scale_mixture(engine):
     return density
 
 
-@each_case(quick=lambda case: case in QUICK)
+@each_case(quick=FEW.__contains__)
 def test_build_has_the_density_that_fit_samples(case):
     rng = np.random.default_rng(0)
     parameters, density = density_of_fit(case)
