@@ -24,7 +24,7 @@ class Factor(Term):
         table, grid = context.table, context.responses
         self.series = context.series
         if isinstance(table, Panel) and table.layout.keys:
-            self.series = {"group": list(table.groups.labels)}
+            self.series = {"group": table.groups.coordinate}
             grid = (
                 pd.Series(grid[:, 0])
                 .groupby([table.steps, table.groups.codes])

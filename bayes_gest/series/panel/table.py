@@ -42,6 +42,11 @@ class Levels(NamedTuple):
         places = {label: place for place, label in enumerate(labels)}
         return cls(np.array([places[label] for label in present])[codes], _index_of(labels))
 
+    @property
+    def coordinate(self) -> list[Any]:
+        """The labels as NumPy scalars: of a list of Python's largest integers it makes floats."""
+        return list(self.labels.to_numpy())
+
     def first_change(self, values: Array) -> int | None:
         """Find a row whose value is not that of its level's first row."""
         _, first, own = np.unique(self.codes, return_index=True, return_inverse=True)
