@@ -49,7 +49,8 @@ def restored(
         raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
     if record is None:
         return fits[0]
-    return _ensemble(migrate_ensemble(record, members[0].format), fits, path)
+    record = migrate_ensemble(record, members[0].format, members[0].table)
+    return _ensemble(record, fits, path)
 
 
 def _ensemble(record: dict[str, Any], fits: list[Fit], path: object) -> Ensemble:

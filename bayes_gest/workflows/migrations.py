@@ -20,10 +20,12 @@ from bayes_gest.models.joint_priors import record_joint_priors
 from bayes_gest.models.statement import read_formula
 from bayes_gest.parameters import Marginal
 from bayes_gest.results.storage import FORMAT, Saved
-from bayes_gest.series import Panel
+from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import Engine
 from bayes_gest.terms.formula_syntax import TOKEN
+from bayes_gest.terms.shrunk.calls import Holidays
 from bayes_gest.terms.static_design import mean_square_root
+from bayes_gest.workflows.old_holidays import old_holidays
 from bayes_gest.workflows.old_starts import changed_starts
 
 type Specification = dict[str, Any]
@@ -37,8 +39,11 @@ def migrate(saved: Saved, family: Any) -> Saved:
     return saved._replace(format=FORMAT)
 
 
-def migrate_ensemble(record: dict[str, Any], version: int) -> dict[str, Any]:
+def migrate_ensemble(record: dict[str, Any], version: int, table: Table) -> dict[str, Any]:
     """Do the same for the record of an ensemble."""
+    if version <= 4 and "statement" in record:
+        formula, *others = record["statement"]
+        record = record | {"statement": [_with_old_holidays(formula, table), *others]}
     if version <= 3 and "statement" in record:
         # `auto` modelled no closed times, and tapered the upper tail of its draws.
         return record | {"closures": {}, "is_tapered": True}
@@ -58,6 +63,7 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
 
     _keep_leverage_in_the_data_units(specification)
     _keep_omars_filter(specification)
+    _keep_added_holidays(specification, saved.table)
     _keep_the_starts_of_paths(specification, saved)  # The joint priors below depend on them.
     options = specification["options"]
     if specification["builder"] == "GEST":
@@ -78,6 +84,7 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
 
 def _from_format_4(saved: Saved, family: Any) -> Saved:
     specification = copy.deepcopy(saved.specification)
+    _keep_added_holidays(specification, saved.table)
     _keep_the_starts_of_paths(specification, saved)
     return saved._replace(specification=specification)
 
@@ -111,6 +118,25 @@ def _keep_the_starts_of_paths(specification: Specification, saved: Saved) -> Non
     for name in ("sigma", "nu", "tau"):
         if isinstance(options.get(name), str):
             options[name] = restated(name, options[name])
+
+
+def _keep_added_holidays(specification: Specification, table: Table) -> None:
+    """Holidays that met were added. A second pass changes nothing."""
+    specification["formula"] = _with_old_holidays(specification["formula"], table)
+    options = specification["options"]
+    for name in ("sigma", "nu", "tau", "variance_drivers", "transition"):
+        if isinstance(options.get(name), str):
+            options[name] = _with_old_holidays(options[name], table)
+    if isinstance(drivers := options.get("variance_drivers"), list):
+        options["variance_drivers"] = [_with_old_holidays(text, table) for text in drivers]
+
+
+def _with_old_holidays(formula: str, table: Table) -> str:
+    for start, end in reversed(list(_calls_of("holidays", formula))):
+        (call,) = read_formula(formula[start:end], response=False).shrunk
+        assert isinstance(call, Holidays)
+        formula = formula[:start] + old_holidays(call, table) + formula[end:]
+    return formula
 
 
 def _keep_omars_filter(specification: Specification) -> None:

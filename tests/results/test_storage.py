@@ -53,7 +53,7 @@ def test_a_file_opens_with_the_defaults_that_it_was_fitted_with(name, tmp_path):
 def test_a_file_of_format_4_opens_as_the_model_that_it_was(name):
     expected = json.loads((format_4.FOLDER / f"{name}.json").read_text())
     found = format_4.figures(bg.load(format_4.FOLDER / f"{name}.nc"))
-    assert found.pop("model") == expected.pop("model")
+    assert found.pop("model").replace(", overlap='add'", "") == expected.pop("model")
     for key, values in expected.items():
         assert found[key] == pytest.approx(values, rel=1e-6), key
 
