@@ -63,7 +63,7 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     """Return the first day of each time on the axis, and the day after its last."""
     axis, step = table.axis, table.axis.step
     days = days_of(axis.index)
-    if not has_spans(table):
+    if dated == "day" or not has_spans(table):
         return days, days + _ONE
     is_end = dated == "end"
     if is_inside_months(table) and dated != "month":
@@ -84,7 +84,12 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     return edges[:-1], edges[1:]
 
 
-def usual_dating(table: Table) -> tuple[str, bool]:
-    """Say how spans are dated, and whether that is certain."""
-    dated = "month" if is_monthly(table) else evident_dating(table)
-    return dated or "start", dated is not None
+def joined_spans(spans: tuple[Array, Array], dated: str) -> tuple[Array, Array]:
+    """Let uneven rows, such as retail months of 4 or 5 weeks, meet with no overlap or short gap."""
+    starts, ends = spans[0].copy(), spans[1].copy()
+    is_joined = 2 * (starts[1:] - ends[:-1]) <= (ends - starts)[:-1]
+    if dated == "start":
+        ends[:-1][is_joined] = starts[1:][is_joined]
+    elif dated == "end":
+        starts[1:][is_joined] = ends[:-1][is_joined]
+    return starts, ends

@@ -110,6 +110,18 @@ def test_a_month_may_run_from_any_day(day, extra, wanted):
     assert column(model, "thanksgiving_day") == dict.fromkeys(wanted, 1)
 
 
+@pytest.mark.parametrize("gaps", [[28, 28, 35] * 8, [1, 2, 3] * 60])
+def test_uneven_rows_count_each_day_once(gaps):
+    index = pd.Timestamp("2018-02-03") + pd.to_timedelta(np.cumsum(gaps), "D")
+    closed = pd.DatetimeIndex(sorted(holidays.DE(years=[2018, 2019, 2020])))
+    model = model_on(index, 'holidays("DE", dated="end")', spacing="rows")
+    expected = np.diff(closed.searchsorted(index, side="right"))
+    np.testing.assert_array_equal(days_counted(model)[1:], expected)
+    model = model_on(index.union(closed[3:5]), 'holidays("DE", dated="day")', spacing="rows")
+    counted = days_counted(model)
+    np.testing.assert_array_equal(counted, counted.index.isin(closed))
+
+
 def test_periods_need_no_dating():
     weeks = pd.period_range("2018-01-02", periods=30, freq="W-MON")
     counted = days_counted(model_on(weeks)).to_numpy()

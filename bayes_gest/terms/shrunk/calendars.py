@@ -39,18 +39,19 @@ def dating_of(table: Table, call: Holidays) -> str:
             raise FormulaError(
                 f"`{call.text}`: `dated` is for rows that cover several days. Drop it."
             )
-        return "start"
+        return "day"
     if call.dated == "month" and not is_monthly(table):
         raise FormulaError(
             f'`{call.text}`: dated="month" is for rows of 1 month, and these are of {axis.step}.'
         )
     dated = call.dated or evident_dating(table)
     if dated is None:
-        advice = ', or dated="month" if a row is a calendar month' if is_monthly(table) else ""
+        others = 'dated="month" for calendar months, or ' if is_monthly(table) else ""
         raise DataError(
-            f"`{call.text}` cannot tell whether a date such as {axis.index[0]:%A %Y-%m-%d} is the "
-            f'first or the last of its row\'s {axis.step}. Write dated="start" or dated="end"'
-            f"{advice}. Weeks made by pandas' `resample` are dated by their end."
+            f"`{call.text}` cannot tell which days a row such as {axis.index[0]:%A %Y-%m-%d} "
+            f'covers, in steps of {axis.step}. Write dated="start" or dated="end" if its date is '
+            f'the first or the last of them, or {others}dated="day" if it is the only one. Weeks '
+            "made by pandas' `resample` are dated by their end."
         )
     return dated
 
@@ -99,7 +100,7 @@ def _years_needed(table: Table, call: Holidays) -> tuple[int, int]:
             "of dates with time=."
         )
     dated = dating_of(table, call)
-    if axis.notation.periods and dated == "end" and not is_monthly(table):
+    if axis.notation.periods and call.dated in ("end", "day") and not is_monthly(table):
         raise FormulaError(f"`{call.text}`: periods say which days they cover. Drop `dated`.")
     starts, ends = day_spans(table, dated)
     first = starts[0] - np.timedelta64(call.after, "D")

@@ -24,7 +24,8 @@ class Holidays:
     """A region's holidays, each with some days around it.
 
     ``dated`` says whether a row that covers several days bears its "start" or its "end", or is the
-    calendar "month" of its date. ``overlap`` says whether effects that meet "share" a day or "add".
+    calendar "month" or only the "day" of its date. ``overlap`` says whether effects that meet
+    "share" a day or "add".
     """
 
     text: str
@@ -80,8 +81,10 @@ def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
             f"In `{text}`, `before` and `after` are whole numbers of days, from 0 to "
             f"{_WIDEST_WINDOW}."
         )
-    if not (dated is None or (isinstance(dated, str) and dated in ("start", "end", "month"))):
-        raise FormulaError(f'In `{text}`, `dated` is "start", "end" or "month".')
+    if not (
+        dated is None or (isinstance(dated, str) and dated in ("start", "end", "month", "day"))
+    ):
+        raise FormulaError(f'In `{text}`, `dated` is "start", "end", "month" or "day".')
     if not (isinstance(overlap, str) and overlap in ("share", "add")):
         raise FormulaError(f'In `{text}`, `overlap` is "share" or "add".')
     return Holidays(text, region, before, after, dated, overlap)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, has_spans
+from bayes_gest.series.spans import day_spans, joined_spans
 from bayes_gest.terms.shrunk.calendars import as_word, calendar_of, dating_of
 from bayes_gest.terms.shrunk.calls import Holidays, Sparse
 
@@ -44,6 +44,8 @@ class Block(NamedTuple):
         if isinstance(self.call, Sparse):
             return {}
         spans = day_spans(table, self.dated)
+        if self.call.overlap == "share":
+            spans = joined_spans(spans, self.dated)
         reach = spans[1][-1] + np.timedelta64(self.call.before, "D")
         if reach > np.datetime64(f"{self.last_year + 1:04}-01-01"):
             raise DataError(
@@ -113,7 +115,7 @@ def _windows(call: Holidays, prefix: str, table: Table) -> list[Days]:
     """Lay out each holiday and its window as if there were no other."""
     calendar = calendar_of(table, call)
     # A row of several days counts a holiday that has a substitute once, on the substitute.
-    counts_once = call.overlap == "share" and has_spans(table)
+    counts_once = call.overlap == "share" and dating_of(table, call) != "day"
     replaced = calendar.get("replaced", {}) if counts_once else {}
     parts = []
     for name, dates in calendar["dates"].items():
