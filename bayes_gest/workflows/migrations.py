@@ -8,6 +8,7 @@ Formats 2 and 3 only added parts, which an earlier file lacks and does not need.
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.engines.panel.components import Effects
 from bayes_gest.engines.panel.engine import PanelEngine
+from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.models import Model, restore
 from bayes_gest.models.joint_priors import record_joint_priors
 from bayes_gest.models.statement import read_formula
@@ -86,10 +88,23 @@ def _from_format_4(saved: Saved, family: Any) -> Saved:
     specification = copy.deepcopy(saved.specification)
     _keep_added_holidays(specification, saved.table)
     _keep_the_starts_of_paths(specification, saved)
-    return saved._replace(specification=specification)
+    return _set_thinned_energies_aside(saved._replace(specification=specification))
 
 
 _STEPS: dict[int, Callable[[Saved, Any], Saved]] = {3: _from_format_3, 4: _from_format_4}
+
+
+def _set_thinned_energies_aside(saved: Saved) -> Saved:
+    """A lengthened run kept every so many energies, which ArviZ would take for successive ones."""
+    if int(saved.trace.attrs.get("thin", 1)) == 1:
+        return saved
+
+    def renamed(trace: Trace) -> Trace:
+        names = ["thinned_energy" if name == ENERGY else name for name in trace.stats]
+        return replace(trace, stats=dict(zip(names, trace.stats.values(), strict=True)))
+
+    weighted = saved.weighted and replace(saved.weighted, trace=renamed(saved.weighted.trace))
+    return saved._replace(trace=renamed(saved.trace), weighted=weighted)
 
 
 def _keep_the_starts_of_paths(specification: Specification, saved: Saved) -> None:
