@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.engines.panel.laplace import Conditional
-from bayes_gest.engines.panel.solver import signal_of
+from bayes_gest.engines.panel.solver import Solver, signal_of
 from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.errors import ConvergenceWarning, warn
 
@@ -31,13 +31,17 @@ _NUMBERS = 2**22
 _TRIAL_TRANSITIONS = 4
 _LEAST_ACCEPTANCE = 0.6
 _MOST_STEPS = 128
+_MOST_WIDENINGS = 8
+_TOO_NARROW = 2.5
+"""The ratio of a signal's variance to the approximation's at which that is widened."""
+
 _WANTED_SHARE = 0.25
 """The effective share of the draws at which the chains stop."""
 
-_BUDGET = 2e8
+_BUDGET = 1e8
 """The rows, times the chains, times the steps, past which the chains are not made longer."""
 
-_STEP_OVERHEAD = 4000
+_STEP_OVERHEAD = 2000
 """What a step costs beside its rows, in the same units."""
 
 _FEWEST_EFFECTIVE = 100
@@ -90,6 +94,12 @@ class _Sampler:
     def _point(self, name: str, shocks: list[Array]) -> _Point:
         return _Point(np.concatenate(shocks), signal_of(self.gaussians[name].solver.chains, shocks))
 
+    def _velocity(self, name: str) -> _Point:
+        """Draw from the approximation, less its mean."""
+        solver = self.gaussians[name].solver
+        normals = self.rng.standard_normal((solver.width, self.chains))
+        return self._point(name, solver.deviations(normals))
+
     def _predictors(self, position: dict[str, _Point]) -> dict[str, Array]:
         """Return every predictor: (C, N) if it has states."""
         moved = {name: self.centres[name] + x.signal.T for name, x in position.items()}
@@ -128,10 +138,7 @@ class _Sampler:
         """Move every chain by about a quarter turn. Returns the share that each unit accepted."""
         angle = self.rng.uniform(0.25 * np.pi, 0.75 * np.pi, self.chains) / steps
         position = dict(self.position)
-        velocity = {}
-        for name, (solver, _, _) in self.gaussians.items():
-            normals = self.rng.standard_normal((solver.width, self.chains))
-            velocity[name] = self._point(name, solver.deviations(normals))
+        velocity = {name: self._velocity(name) for name in position}
 
         def turn(angle: Array) -> None:
             for name, x in position.items():
@@ -165,13 +172,48 @@ class _Sampler:
         return np.asarray(is_accepted.mean(axis=1))
 
     def warm_up(self) -> int:
-        """Double the steps of a transition until every unit accepts most, and return them."""
-        steps = 1
+        """Fit the approximation's width and the steps of a transition, and return those."""
+        steps = self._enough_steps(1)
+        for _ in range(_MOST_WIDENINGS):
+            if not self._widen(steps):
+                break
+            steps = self._enough_steps(steps)
+        return steps
+
+    def _enough_steps(self, steps: int) -> int:
+        """Double the steps until every unit accepts most transitions."""
         while True:
             shares = np.mean([self.transition(steps) for _ in range(_TRIAL_TRANSITIONS)], axis=0)
             if shares.min() >= _LEAST_ACCEPTANCE or steps == _MOST_STEPS:
                 return steps
             steps *= 2
+
+    def _widen(self, steps: int) -> bool:
+        """Weaken the pseudo-observations of any rows that the chains spread far beyond.
+
+        Beside a sharp limit the approximation is much too narrow, and the chains would only creep.
+        Its mean stays where it is. Returns whether there were such rows.
+        """
+        found = dict.fromkeys(self.position, np.zeros(()))
+        assumed = dict(found)
+        for _ in range(_TRIAL_TRANSITIONS):
+            self.transition(steps)
+            for name, point in self.position.items():
+                found[name] = found[name] + point.signal.var(axis=1)
+                assumed[name] = assumed[name] + self._velocity(name).signal.var(axis=1)
+        is_widened = False
+        for name, gaussian in self.gaussians.items():
+            solver = gaussian.solver
+            is_narrow = solver.seen & (found[name] > _TOO_NARROW * assumed[name])
+            if not is_narrow.any():
+                continue
+            noise = solver.noise * np.where(is_narrow, found[name] / assumed[name], 1.0)
+            self.targets[name] = self.centres[name] + noise * self._pull(name, self.centres[name])
+            wider = Solver(solver.chains, np.where(solver.seen, noise, np.nan))
+            self.gaussians[name] = gaussian._replace(solver=wider)
+            is_widened = True
+        self.remainder = self._remainder(self.position)
+        return is_widened
 
     def run(self, length: int, thinning: int, steps: int) -> tuple[Draws, float]:
         """Return ``length`` draws of each chain, and the least effective size of a signal."""
