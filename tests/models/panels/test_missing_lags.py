@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_gest as bg
+from tests.support.stated import estimate_at
 
 PRIORS = {"mu_intercept": 100.0, "mu_lag(x, 1)": 2.0, "sigma": 0.5}
 GROUPED = {"time": "t", "group": "g"}
@@ -91,13 +92,64 @@ def test_states_are_hidden_where_one_series_hides_them():
 
 @pytest.mark.parametrize(
     "term, wanted",
-    [
-        ("lag(lag(x, 1), 1)", X["gap"][4]),
-        ("lag(t, 1)", 5.0),
-        ("lag(ramp(2), 1)", 4.0),
-    ],
+    [("lag(lag(x, 1), 1)", X["gap"][4]), ("lag(t, 1)", 5.0), ("lag(ramp(2), 1)", 4.0)],
 )
 def test_a_lag_passes_over_a_row_that_it_does_not_read(term, wanted):
     priors = {"mu_intercept": 0.0, "sigma": 1.0}
     model = bg.GaussianSSM(f"y ~ offset({term})", FRAME, priors=priors, **GROUPED)
     assert model.mle().states()["mu"].sel(group="gap", time=6) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    "builder, option", [(bg.GarchSSM, "variance_drivers"), (bg.MarkovSSM, "transition")]
+)
+def test_a_driver_of_one_series_takes_its_last_value_across_a_gap(builder, option):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"t": range(40), "x": rng.normal(size=40), "y": rng.normal(size=40)})
+    frame.loc[37:38, "x"] = 3.0
+    frame.loc[38, "y"] = np.nan
+    options = {"time": "t", option: "lag(x, 2)"}
+    whole = builder("y ~ 1", frame, **options)
+    with pytest.warns(bg.DataWarning, match="no row"):
+        skipped = builder("y ~ 1", frame.drop(38), **options)
+    parameters = whole.engine.parameters
+    values = parameters.constrain(parameters.start() + 0.5)[0]
+    found, wanted = (
+        estimate_at(model, values).forecast(1, random_seed=0, draws=200)["y"]
+        for model in (skipped, whole)
+    )
+    assert_allclose(found, wanted)
+
+
+@pytest.mark.slow
+def test_a_fit_and_its_workflows_show_no_value_for_a_row_without_its_lag():
+    newcomer = pd.DataFrame({"t": [10, 11], "g": "new", "x": 5.0, "y": 110.0})
+    back = pd.DataFrame({"t": [11], "g": "early", "x": 5.0, "y": 110.0})
+    frame = pd.concat([FRAME, newcomer, back])
+    model = bg.GaussianSSM("y ~ lag(x, 1)", frame, priors=PRIORS, **GROUPED)
+    options = {"random_seed": 0, "progressbar": False, "cores": 1}
+    fit = model.fit(**options)
+
+    predictions = fit.posterior_predictive()["predictions"]["y"]
+    assert predictions.size
+    assert predictions.isnull().all()
+
+    forecasts = bg.backtest(model, start=10, horizon=2, **options).forecasts
+    blank = forecasts[forecasts["mean"].isna()]
+    assert set(zip(blank["group"], blank["time"], strict=True)) == {("new", 10), ("early", 11)}
+    assert forecasts["mean"].dropna().between(108, 112).all()
+
+    updated = fit.update(pd.DataFrame({"t": [12], "g": "full", "x": 1.0, "y": 110.0}))
+    means = updated.forecast_table(1).set_index("group")["mean"]
+    assert_allclose(means[["full", "gap"]], 100 + 2 * np.array([1.0, X["gap"][11]]))
+
+    effect = bg.impact(model, start=9, treated=["early"], **options)
+    assert effect.effects.dropna("time")["time"].values.tolist() == [9]
+
+    later = pd.DataFrame({"g": ["full", "newer"], "x": 5.0})
+    stack = bg.stack({"one": fit, "two": fit})
+    with pytest.warns(bg.DataWarning, match="newer"):
+        assert stack.forecast_table(1, later)["mean"].isna().tolist() == [False, True]
+        assert stack.risk(0.1, 1, later)["value_at_risk"].isna().tolist() == [False, True]
+        assert stack.forecast(1, later)["y"].sel(group="newer").isnull().all()
+        assert fit.plot("forecast", steps=3, data=later).axes
