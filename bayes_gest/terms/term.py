@@ -39,6 +39,10 @@ class Scale(NamedTuple):
     """A level's usual step as a share of ``size``, where the data can seldom rule out far more."""
     clipping: float = 1.0
     """The spread of the recorded responses, as a share of what it would be with no censoring."""
+    is_extrapolated: bool = False
+    """Whether ``centre`` and ``size`` come from a few exact values in a mostly censored sample."""
+    effect_share: float = 1.0
+    """What the usual width of the coefficients' prior is multiplied by."""
 
 
 @dataclass(frozen=True, eq=False)
