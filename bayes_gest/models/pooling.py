@@ -261,7 +261,7 @@ def _pool(
         column = part.predictor.design.matrix[seen, part.predictor.coefficients.index(name)]
         size = noise = part.predictor.scale.size[0] / np.sqrt(np.mean(column**2))
     return pool(
-        items, name, list(table.groups.labels), np.bincount(table.groups.codes, seen), size, noise
+        items, name, table.groups.coordinate, np.bincount(table.groups.codes, seen), size, noise
     )
 
 
