@@ -80,7 +80,7 @@ def standard_error(scores: Array, *models: Clusters) -> float:
     errors = _less_learning(scores, [ranks for model in models for ranks in model.ranks])
     times = codes.pop(_TIME, np.arange(len(errors)))
     by_time = _variance(errors, times)
-    variances = [errors @ errors, by_time]
+    variances = [float(errors @ errors), by_time]
     for units in codes.values():
         by_unit = _variance(errors, units)
         variances += [by_unit, by_time + by_unit - _variance(errors, _crossed(times, units))]

@@ -42,9 +42,8 @@ def _scaled(values: Array, logs: Array) -> Array:
     """Return the sensitivity of draws (chain, draw, k) to a power of one factor (chain, draw)."""
     if np.ptp(logs) < 1e-10:
         return np.zeros(values.shape[-1])
-    weights = []
-    for power in _POWERS:
-        log_weights = array_stats.power_scale_lw(logs, power, axis=[0, 1])
-        weights.append(softmax(log_weights))
+    lower, upper = (
+        softmax(array_stats.power_scale_lw(logs, power, axis=[0, 1])) for power in _POWERS
+    )
     elements = np.moveaxis(values, -1, 0)
-    return np.array([array_stats.power_scale_sense(x, *weights, *_POWERS) for x in elements])
+    return np.array([array_stats.power_scale_sense(x, lower, upper, *_POWERS) for x in elements])
