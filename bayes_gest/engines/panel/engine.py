@@ -86,7 +86,7 @@ class PanelEngine(FamilyEngine):
         engine = copy.copy(self)
         groups = table.levels(table.layout.keys, list(self.structure.groups.labels))
         vars(engine).pop("scored", None)
-        engine.parameters = pooling.for_groups(self.parameters, list(groups.labels))
+        engine.parameters = pooling.for_groups(self.parameters, groups.coordinate)
         engine._lay({name: part.on(table, groups) for name, part in self.structure.parts.items()})
         return engine
 
