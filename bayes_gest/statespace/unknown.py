@@ -42,10 +42,10 @@ def _expressions(engine: Engine) -> dict[str, list[Expression]]:
     """Return what each predictor reads, and each term whose path is a function of a covariate."""
     found = {}
     for name, part in engine.parts.items():
-        terms = part.predictor.terms
+        terms = list(part.predictor.terms)
         found[name] = list(part.predictor.formula.fixed_expressions)
         if isinstance(engine, Pools):
-            terms = engine.terms(name)
+            terms += engine.terms(name)
             found[name] += engine.random_slopes(name)
         for term in terms:
             if not hasattr(term, "x"):
