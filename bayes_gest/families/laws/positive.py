@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bayes_gest.arrays import is_symbolic
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import quadrature
 from bayes_gest.families.algebra import Number
@@ -34,6 +35,28 @@ def log_gamma_density(log_ratio: Number, variation: Value) -> Number:
     return inverse_shape.reciprocal * (log_ratio - xp.expm1(log_ratio)) - constant
 
 
+def _log_gamma_tail(shape: Any, log_ratio: Any, log_density: Any, side: int) -> Any:
+    """Return a log tail of log G, for G gamma with mean 1, given the log-density at its start.
+
+    Where SciPy underflows, the tail is that density times a continued fraction.
+    """
+    x = shape * np.exp(log_ratio)
+    is_upper = x > shape
+    outer = np.empty(x.shape)
+    a, log_density = np.broadcast_to(shape, x.shape), np.broadcast_to(log_density, x.shape)
+    outer[is_upper] = np.log(special.gammaincc(a[is_upper], x[is_upper]))
+    outer[~is_upper] = np.log(special.gammainc(a[~is_upper], x[~is_upper]))
+    if (is_lost := outer < -600).any():
+        a, x = a[is_lost], x[is_lost]
+        upper, lower = x + 13 - a, a + 12
+        for k in range(6, 0, -1):
+            upper = x + 2 * k - 1 - a - k * (k - a) / upper
+            lower = a + 2 * k - 2 - (a + k - 1) * x / (a + 2 * k - 1 + k * x / lower)
+        outer[is_lost] = log_density[is_lost] - np.log(np.where(x > a, upper, lower))
+    outer = np.where(np.isnan(outer) & ~np.isnan(log_ratio + shape), -np.inf, outer)
+    return np.where(is_upper == (side > 0), outer, np.log1p(-np.exp(outer)))
+
+
 @dataclass(eq=False)
 class Gamma(Law):
     """The gamma law by its mean and coefficient of variation."""
@@ -48,6 +71,19 @@ class Gamma(Law):
     def cdf(self, y: Any) -> Any:
         shape = self.variation.value**-2
         return special.gammainc(shape, shape * y / self.centre.value)
+
+    def log_tail(self, y: Number, side: int) -> Number:
+        """SciPy has no derivative in the shape, so this serves numbers and jets in the mean."""
+        if is_symbolic(y, self.centre.log) or not xp.is_plain(self.variation.log):
+            return None
+        log_ratio = xp.log(y) - self.centre.log
+        at, shape = xp.constant(log_ratio), self.variation.value**-2
+        log_density = log_gamma_density(at, self.variation)
+        tail = _log_gamma_tail(shape, at, log_density, side)
+        if xp.is_plain(log_ratio):
+            return tail
+        slope = -side * np.exp(log_density - tail)
+        return log_ratio.apply(tail, slope, -slope * (shape * np.expm1(at) + slope))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         inverse = self.variation.value**2
