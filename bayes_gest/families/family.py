@@ -247,7 +247,8 @@ class Family:
     ) -> Number:
         """Return the PyTensor log-density of y in the support, from link-scale parameters.
 
-        With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y). With
+        With a ``side`` of -1 it is log P(Y <= y) instead, and with 1, log P(Y >= y). With -2
+        or 2 the probability of the least or the greatest value is left out of that tail. With
         ``upper`` it is log P(y < Y < upper), for a continuous family and vectors in its support.
         """
         tensors = {name: xp.as_tensor(predictors[name]) for name in self._links}

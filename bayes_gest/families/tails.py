@@ -5,6 +5,7 @@ The nodes follow the density's own rate of decay, and are held fixed when differ
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _U = np.linspace(-3.15, 3.4, 88)
 _FINE, _LOG_WEIGHTS = 0.8 + 2.2 * np.sinh(_U), np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
 _TERMS = 32
 NOTHING = -1e300
+SHORT_OF_END = 2
+"""A side times this asks for the tail without the least or the greatest value."""
 
 
 def finite(x: Number) -> Number:
@@ -141,13 +144,20 @@ def outer_tail(
     return xp.minimum(below, above), xp.where(below > above, 1.0, -1.0)
 
 
+def _is_short(last: Number, first: float) -> bool:
+    """Tell whether the counts from ``first`` to ``last`` are known, and few enough to sum."""
+    return xp.is_plain(last) and bool(np.max(last) < first + 2 * _TERMS)
+
+
+def _sum_up_to(law: Law, first: float, last: Number) -> Number:
+    counts = np.arange(first, np.max(last) + 1)
+    return _log_sum(xp.where(counts <= last, law.log_density(np.minimum(counts, last)), NOTHING))
+
+
 def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Number) -> Number:
     last = y - (side > 0)  # the tails are the counts up to this, and those after it
-    if xp.is_plain(y) and side < 0 and np.max(last) < first + 2 * _TERMS:
-        counts = np.arange(first, np.max(last) + 1)
-        return _log_sum(
-            xp.where(counts <= last, law.log_density(np.minimum(counts, last)), NOTHING)
-        )
+    if side < 0 and _is_short(last, first):
+        return _sum_up_to(law, first, last)
     inner = xp.maximum(xp.minimum(last, top - 1), first)
     is_up = (fixed.log_density(xp.minimum(inner + 1, top)) < fixed.log_density(inner)) & (
         last > first
@@ -176,14 +186,31 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
     return _wanted(xp.where(is_long, xp.logaddexp(found, rest), found), direction, side)
 
 
+def _short_of_end(
+    law: Law, fixed: Law, y: Number, side: int, support: Support, trials: Number, scale: Number
+) -> Number:
+    """Return a log tail without the probability of its end. For counts that is the lower one."""
+    if not support.discrete:
+        inner, log_share = law.without_atoms()
+        between = replace(support, atoms=())
+        return log_share + _continuous(inner, fixed.without_atoms()[0], y, side, between, scale)
+    if _is_short(y, support.lower):
+        return _sum_up_to(law, support.lower + 1, y)
+    tail = log_tail(law, fixed, y, side, support, trials, scale)
+    least = law.log_density(support.lower + 0 * y)
+    return tail + xp.log1mexp(xp.minimum(least - tail, -1e-15))
+
+
 def log_tail(
     law: Law, fixed: Law, y: Number, side: int, support: Support, trials: Number, scale: Number
 ) -> Number:
-    """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1.
+    """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1. See also `SHORT_OF_END`.
 
     Everything has a last axis of length 1, for the nodes. ``fixed`` is the law with its parameters
     held, and ``scale`` a rough size of a law on the real line.
     """
+    if abs(side) == SHORT_OF_END:
+        return _short_of_end(law, fixed, y, side // SHORT_OF_END, support, trials, scale)
     if support.discrete:
         if (closed := law.log_tail(y, side)) is not None:
             return closed

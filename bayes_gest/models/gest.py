@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest import families
+from bayes_gest.arguments import choice
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
@@ -23,9 +24,11 @@ from bayes_gest.series import Panel, Table
 from bayes_gest.series.censoring import Censoring
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.limits import value_at
 from bayes_gest.terms.predictor import Predictor
 
 _OTHERS = ("sigma", "nu", "tau")
+_SIZES = ("estimate", "recorded")
 
 
 class GEST(Model):
@@ -50,7 +53,11 @@ class GEST(Model):
         A column that multiplies each time's log-density. A weight of 0 makes the time missing.
     censor_below, censor_above
         A number or a column. A response at or past its limit is known only to be at or past it.
-        The text ``<0.5`` or ``>200`` in a response says the same of its row.
+        A column of True and False marks the rows whose own value is the limit. Text such as
+        ``<0.5`` or ``>=200`` in a response gives the limit of its row.
+    sized_by
+        What the default priors of a censored response are sized by: ``"estimate"``, the default,
+        is an estimate of the values before censoring, and ``"recorded"`` takes limits for values.
     resolution
         The step in which the response's column was recorded, such as 0.1, or 0 for exact values.
         A rounded value has the probability of its interval over the interval's width. By default
@@ -87,6 +94,7 @@ class GEST(Model):
         unit: Any = None,
         censor_below: float | str | None = None,
         censor_above: float | str | None = None,
+        sized_by: str | None = None,
         resolution: float | None = None,
     ) -> None:
         options = {"family": family, "sigma": sigma, "nu": nu, "tau": tau, "links": links}
@@ -110,6 +118,8 @@ class GEST(Model):
         shared = {"priors": priors, "time": time, "spacing": spacing, "unit": unit}
         shared |= {"group": group, "by_group": by_group, "replicates": replicates}
         shared |= {"censor_below": censor_below, "censor_above": censor_above}
+        if sized_by is not None:
+            shared["sized_by"] = choice(sized_by, "sized_by", _SIZES, FormulaError)
         shared |= {"resolution": read_resolution(resolution, respond.family)}
         self._state(
             formulas,
@@ -117,7 +127,8 @@ class GEST(Model):
             options | shared,
             respond.columns,
             layout=read_layout(formulas, shared),
-            censoring=Censoring(censor_below, censor_above),
+            censoring=_censoring(censor_below, censor_above, respond),
+            weights=weights,
         )
 
     def stationary_moments(self, params: Mapping[str, Any]) -> dict[str, float]:
@@ -155,6 +166,8 @@ class GEST(Model):
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options, responses = self._options, formulas[0].responses
         respond = _responder(formulas[0], options)
+        if "sized_by" in options and table.censoring is None:
+            raise FormulaError("`sized_by` is for a censored response, and this one has no limit.")
         family, response = respond.family, respond(table, responses[0].evaluate(table))
         priors = statement.with_bound(response, formulas[0], table, options["priors"])
         options = {**options, "priors": priors}
@@ -193,7 +206,7 @@ class GEST(Model):
                 items += (
                     statement.gaussian_noise(parts["mu"])
                     if is_gaussian
-                    else [statement.family_constant(response, name)]
+                    else [statement.family_constant(response, name, parts["mu"].predictor)]
                 )
         parameters = Parameters(items).with_priors(options["priors"])
         if is_gaussian:
@@ -229,4 +242,24 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
         trials,
         options["weights"],
         formula.responses[0],
+        is_sized_as_recorded=options.get("sized_by") == "recorded",
     )
+
+
+def _censoring(below: Any, above: Any, respond: Responder) -> Censoring:
+    """Join the limits to the values of the column at which the family's range ends in a mass."""
+    family, response = respond.family, respond.expression
+    assert response is not None
+    support = family.support
+    ends: list[float | None] = []
+    for side, end in (-1, support.lower), (1, support.upper):
+        has_mass = end in support.atoms or (family.discrete and side < 0)
+        found = (
+            value
+            for value in (0.0, 1.0)
+            if value_at(response, value) == end
+            and side * value_at(response, value - side / 2) < side * end
+        )
+        ends.append(next(found, None) if has_mass else None)
+    models_ends = bool(support.atoms) or family.name.startswith(("zero_inflated", "zero_adjusted"))
+    return Censoring(below, above, (ends[0], ends[1]), models_ends)

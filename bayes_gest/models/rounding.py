@@ -14,8 +14,10 @@ from bayes_gest.families import Family
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.series.censoring import SIDES, STRICT
 from bayes_gest.series.rounding import Grid, Widths, find_widths, has_ties
-from bayes_gest.terms.expressions import Evaluator, Expression, apply
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.limits import evaluate_at
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.transforms import slope
 
@@ -41,9 +43,11 @@ class Recording:
         width = self.widths(recorded)
         ends = recorded + np.outer([-0.5, 0.5], width)
         if table.sides is not None and self.column is not None:
-            ends = np.where(table.sides == 0, ends, self._limits(recorded, width, table.sides))
+            is_strict = np.abs(table.numbers(SIDES)) == STRICT
+            limits = self._limits(recorded, width, table.sides, is_strict)
+            ends = np.where(table.sides == 0, ends, limits)
         if self.column is not None:
-            ends = np.array([_evaluate_at(self.response, self.column, table, end) for end in ends])
+            ends = np.array([evaluate_at(self.response, self.column, table, end) for end in ends])
             # The Jacobian of a transformed response then gives a density of the column exactly.
             width = width * np.abs(slope(self.response, self.column, table))
         support = family.support
@@ -57,15 +61,15 @@ class Recording:
         return Intervals(lower, upper, np.where(upper > lower, width, 0.0))
 
     @np.errstate(all="ignore")
-    def _limits(self, limit: Array, width: Array, sides: Array) -> Array:
+    def _limits(self, limit: Array, width: Array, sides: Array, is_strict: Array) -> Array:
         """Return where the values begin that are recorded at or past each limit."""
         if not len(self.levels):
             return limit
         midpoints = (self.levels[1:] + self.levels[:-1]) / 2
         nearest = self.levels[np.searchsorted(midpoints, limit)]
         distance = sides * (limit - nearest) / width
-        steps = np.ceil(distance - _ON_GRID)
-        # A recorded value keeps its whole interval, even if it is the limit, as 0.5 beside <0.5.
+        steps = np.where(is_strict, np.floor(distance + _ON_GRID) + 1, np.ceil(distance - _ON_GRID))
+        # A recorded value keeps its whole interval, even if it is the limit, as 0.5 beside <=0.5.
         steps = np.where(distance >= 0, np.maximum(steps, 1.0), steps)
         return np.where(width > 0, nearest + sides * (steps - 0.5) * width, limit)
 
@@ -148,17 +152,6 @@ def above_rounding(item: Parameter, response: Response, mu: Predictor, priors: A
 def _levels(table: Table, recorded: Array) -> Array:
     is_uncensored = table.sides is None or table.sides == 0
     return np.unique(recorded[~np.isnan(recorded) & is_uncensored])
-
-
-@np.errstate(all="ignore")
-def _evaluate_at(response: Expression, column: str, table: Table, values: Array) -> Array:
-    """Return the response (n,) if the column had these values, with all else held as in `slope`."""
-    if column not in response.unlagged_columns:
-        return Evaluator(table).values(response, np.arange(len(table)))
-    if response.operation == "column":
-        return values
-    operands = [_evaluate_at(operand, column, table, values) for operand in response.operands]
-    return apply(response.operation, operands)
 
 
 def _recorded_column(response: Expression, table: Table) -> str | None:

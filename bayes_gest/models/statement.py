@@ -1,7 +1,7 @@
 """Steps that the builders share: reading formulas, sizing predictors and binding a family."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -18,16 +18,20 @@ from bayes_gest.models.rounding import Recording
 from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
+from bayes_gest.series.censoring import SIDES, STRICT
 from bayes_gest.statespace import States
 from bayes_gest.terms.catalogue import TERMS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, parse
-from bayes_gest.terms.predictor import Predictor, evaluate_responses
+from bayes_gest.terms.limits import last_hidden_count
+from bayes_gest.terms.predictor import Predictor, evaluate_responses, extrapolated_sd_prior
 from bayes_gest.terms.term import Scale
 from bayes_gest.terms.transforms import slope
 
 # The median over ten real series of counts is 0.03, in a range from 0.007 to 0.2.
 _USUAL_RATE_STEP = 0.05
+# Covariates cannot move a mean by more than the response's own standard deviation.
+_EXTRAPOLATED_EFFECT_SHARE = 0.6
 
 
 def read_formula(text: str, *, response: bool = True, pools: bool = False) -> Formula:
@@ -141,6 +145,8 @@ class Responder:
     """The response, if it may be censored."""
     recording: Recording | None = None
     """How it was rounded, if its values are not taken as exact."""
+    is_sized_as_recorded: bool = False
+    """Whether defaults take each limit for a value."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.trials, str | None) or (is_whole(self.trials) and self.trials > 0)):
@@ -174,10 +180,34 @@ class Responder:
                 raise DataError(f"`{self.weights}` is 0 wherever `{self.name}` is observed.")
         sides = None if table.censoring is None else self._sides(table, y)
         if sides is not None and self.family.discrete:
-            y = np.where(sides < 0, np.floor(y), np.where(sides > 0, np.ceil(y), y))
+            is_strict = np.abs(table.numbers(SIDES)) == STRICT
+            y = np.where(sides == 0, y, last_hidden_count(y, sides, is_strict))
+            self._check_hidden_counts(table, y, sides, trials)
         self.family.check(y, column=self.name, label=table.label, trials=trials)
         intervals = self.recording.intervals(table, y, self.family) if self.recording else None
-        return Response(self.family, y, trials, weights, sides, intervals)
+        exact_sides = () if table.censoring is None else table.censoring.exact_sides
+        return Response(
+            self.family,
+            y,
+            trials,
+            weights,
+            sides,
+            intervals,
+            exact_sides,
+            self.is_sized_as_recorded,
+        )
+
+    def _check_hidden_counts(self, table: Table, y: Array, sides: Array, trials: Any) -> None:
+        """Refuse a limit past which the family has no count."""
+        support = self.family.support
+        top = np.inf if support.needs_trials and trials is None else support.top(trials)
+        if (is_empty := ((sides < 0) & (y < support.lower)) | ((sides > 0) & (y > top))).any():
+            row = int(is_empty.argmax())
+            raise DataError(
+                f"`{self.name}` is censored at {table.label(row)}, to {y[row]:g} or "
+                f"{'less' if sides[row] < 0 else 'more'}, but the {self.family.name} family needs "
+                f"{support.wording}."
+            )
 
     def _sides(self, table: Table, y: Array) -> Array:
         """Check the limits, and say on which side of its own each modelled response lies."""
@@ -188,7 +218,7 @@ class Responder:
                 f"Only a column, or a function of one, can be censored: not `{self.name}`."
             )
         if self.expression.operation == "column":
-            for name, limit in asdict(table.censoring).items():
+            for name, limit in ("below", table.censoring.below), ("above", table.censoring.above):
                 if isinstance(limit, float):
                     self.family.check_limit(limit, lambda _, name=name: f"`censor_{name}`")  # type: ignore[misc]
         rows = np.flatnonzero(sides)
@@ -204,9 +234,10 @@ class Responder:
 
 def family_scale(response: Response, name: str) -> Scale:
     """Size the predictor of one distribution parameter."""
-    family, y = response.family, response.y
-    if name == "mu" and family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf:
-        noise = gaussian_scale(y[:, None]).noise
+    family, y, clipping = response.family, response.completed, _clipping(response)
+    is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
+    if name == "mu" and is_location:
+        noise = gaussian_scale(response.y[:, None]).noise / clipping
     else:
         noise = np.array([np.inf])
     centre = family.links[name].forward(family.start(y, response.trials)[name])
@@ -217,20 +248,41 @@ def family_scale(response: Response, name: str) -> Scale:
     link = family.links[name].forward if name == "mu" and response.trials is None else None
     # Small counts cannot tell a still level from a restless one, so the prior decides the forecast.
     is_rate = name == "mu" and family.discrete and family.links[name].name == "log"
-    return Scale(
+    scale = Scale(
         np.array([centre]),
         np.array([size]),
         noise,
         horizon,
         link,
         _USUAL_RATE_STEP if is_rate else None,
+        clipping if link else 1.0,
     )
+    if name != "mu" or not response.is_extrapolated:
+        return scale
+    # A few exact values are easily separated from the rest, and then only the prior holds a slope.
+    is_sized_by_sd = is_location and family.support.lower == -np.inf
+    share = _EXTRAPOLATED_EFFECT_SHARE if is_sized_by_sd else 1.0
+    return scale._replace(is_extrapolated=True, effect_share=share)
 
 
-def family_constant(response: Response, name: str) -> Parameter:
-    """Make a distribution parameter that is one number on its natural scale."""
-    family, data = response.family, (response.y, response.trials)
+@np.errstate(all="ignore")
+def _clipping(response: Response) -> float:
+    """Return the share of the responses' spread, on the scale of mu, that censoring leaves."""
+    if response.completed is response.y or response.trials is not None:
+        return 1.0
+    linked = response.family.links["mu"].forward(np.array([response.y, response.completed]))
+    linked = linked[:, np.isfinite(linked).all(axis=0)]
+    recorded, completed = linked.std(axis=1) if linked.size else (0.0, 0.0)
+    return float(recorded / completed) if 0 < recorded < completed else 1.0
+
+
+def family_constant(response: Response, name: str, mu: Predictor | None = None) -> Parameter:
+    """Make a distribution parameter that is one number on its natural scale, beside ``mu``."""
+    family, data = response.family, (response.completed, response.trials)
     prior, start = family.default_prior(name, *data), family.start(*data)[name]
+    if name == "sigma" and response.is_extrapolated and prior.distribution == "HalfNormal":
+        slopes = 0 if mu is None else mu.design.plain - mu.design.has_intercept
+        prior = extrapolated_sd_prior(start, slopes)
     stated = np.array(start) if name in family.fixed else prior
     return Parameter(
         name, stated, start, Interval(*family.bounds(name)), scale=family.size(*data)[name]

@@ -51,7 +51,9 @@ class Observations:
     @cached_property
     def open_sides(self) -> Array:
         """The `sides`, but 0 where the value is known not to be the least or the greatest."""
-        return self.sides
+        censoring = self.table.censoring
+        exact_sides = () if censoring is None else censoring.exact_sides
+        return np.where(np.isin(self.sides, exact_sides), 0.0, self.sides)
 
     def describe_censoring(self) -> list[str]:
         """Count the censored observations in a line, if there are any."""

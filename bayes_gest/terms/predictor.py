@@ -17,6 +17,8 @@ from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.limits import Limits
+from bayes_gest.terms.selection import select_roughly
 from bayes_gest.terms.shrunk.calls import Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
 from bayes_gest.terms.static_design import StaticDesign, start_effects
@@ -25,6 +27,8 @@ from bayes_gest.terms.term import WIDE, Context, Scale, Shock, Term
 # The coefficients' prior lets each direction of the design move the predictor, in root mean
 # square, by this many `Scale.size`.
 _EFFECT = 2.5
+# An extrapolated centre may be out by this many `Scale.size`.
+_FAR = 10.0
 # So many first responses say where the predictor begins, whatever an outlier or two may say.
 _FIRST = 5
 
@@ -68,12 +72,24 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
             item = replace(item, mimics=("sigma", *walks))
         if scale.usual_step and _is_walk(term, shock):
             item = replace(item, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
+        elif scale.is_extrapolated:
+            item = replace(item, prior=extrapolated_sd_prior(size))
         parameters.append(
             replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
         )
         if series and not shock.once:
             parameters.append(correlation(correlation_name(term, shock), series["series"]))
     return [*parameters, *term.coefficients().values()]
+
+
+def extrapolated_sd_prior(size: Array | float, slopes: int = 0) -> Prior:
+    """Return the prior of a standard deviation whose size a few values in one tail suggest.
+
+    Such values fix how often the limit is passed, and say little of the spread. The centre and the
+    ``slopes`` then grow with the spread along a ridge, and each one's flat prior gives the wide end
+    another power of it. Intervals cover when the spread's prior takes those powers back.
+    """
+    return Prior("HalfStudentT", nu=1 + min(slopes, 2), sigma=(0.15 if slopes else 0.3) * size)
 
 
 def _is_walk(term: Term, shock: Shock) -> bool:
@@ -201,6 +217,7 @@ class Predictor:
     def _bind(self, table: Table, design: Design) -> None:
         self.table, self.design = table, design
         vars(self).pop("_centred", None)
+        vars(self).pop("_limits", None)
         self.observed = evaluate_responses(self.responses, table)
         self.usable = design.usable.copy()
         for term in self.terms:
@@ -208,16 +225,25 @@ class Predictor:
 
     def as_recorded(self, responses: Array, row: int) -> Array:
         """Return what would be recorded of responses (S, p) at a row, which is what lags read."""
-        return responses
+        return responses if self.table.censoring is None else self._limits.recorded(responses, row)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return Limits.of(self.responses[0], self.table)
 
     def _per_series(self, values: Array) -> Array:
         return values if self.series else values[0]
 
     def _effects(self, static: StaticDesign, extent: Array) -> list[Parameter]:
         mean = self._per_series(self.uncarried[:, None] * static.constant)
-        joint = JointNormal(
-            self.coefficients, static.root, mean, self._per_series(_EFFECT * extent)
-        )
+        root = static.root
+        effect = _EFFECT * self.scale.effect_share
+        if self.scale.is_extrapolated and static.constant.any():
+            # Only the direction that moves every fitted value alike is widened.
+            direction = root @ static.constant
+            along = np.outer(direction, direction @ root) / (direction @ direction)
+            root = np.linalg.qr(root - (1 - effect / _FAR) * along, mode="r")
+        joint = JointNormal(self.coefficients, root, mean, self._per_series(effect * extent))
         process = next((term.persistence for term in self.terms if term.persistence), None)
         return [
             Parameter(
@@ -235,9 +261,14 @@ class Predictor:
         design, items, first = self.design, [], self.design.plain
         for block in design.blocks:
             own = slice(first, first := first + len(block.parts))
-            guess = Rough.selected if isinstance(block.call, Sparse) else Rough.of
             seen = np.where(rows[:, None], self.observed, np.nan)
-            rough = guess(seen, design.matrix[:, own], self.scale)
+            if isinstance(block.call, Sparse):
+                rough = select_roughly(seen, design.matrix[:, own], self.scale, self.table)
+            else:
+                rough = Rough.of(seen, design.matrix[:, own], self.scale)
+            if (clipping := self.scale.clipping) < 1:
+                noise = np.minimum(rough.noise / clipping, self.scale.size)
+                rough = Rough(noise, rough.effects / clipping)
             names, columns = self.coefficients[own], design.matrix[rows, own]
             items += block_parameters(
                 self.name, block, names, columns, _EFFECT * extent, rough, self.series

@@ -61,7 +61,10 @@ def scored_table(
     table.insert(1, "horizon", np.tile(horizons, len(names)))
 
     crps, ranks = _crps_and_ranks(forecast, observed, sides, window, int(actual.steps[origin]))
-    below, cdf = np.array([[rank.below, rank.cdf] for rank in ranks]).T
+    open_sides = seen.open_sides[origin:]
+    for row in np.flatnonzero(open_sides != sides[:, 0]):
+        ranks[row] = _without_end(ranks[row])
+    below, cdf = np.array([_range(rank) for rank in ranks]).T
     by_series = {
         "observed": np.where(sides == 0, observed, np.nan),
         "log_score": np.broadcast_to(log_score[:, None], observed.shape),
@@ -69,10 +72,23 @@ def scored_table(
     }
     columns = {name: column.T.ravel() for name, column in by_series.items()}
     for name, mass in COVERAGE_COLUMNS.items():
-        columns[name] = scores.covered(below, cdf, mass, np.tile(sides[:, 0], len(names)))
+        columns[name] = scores.covered(below, cdf, mass, np.tile(open_sides, len(names)))
     is_missing = np.isnan(observed).T.ravel()
     columns = {name: np.where(is_missing, np.nan, column) for name, column in columns.items()}
     return table.assign(**columns), ranks
+
+
+def _without_end(rank: Ranks) -> Ranks:
+    """Note that a censored outcome is not the forecast's least value, or its greatest."""
+    below, up_to = rank.jumps
+    is_end = below < 1e-9 if rank.side < 0 else up_to > 1 - 1e-9
+    return rank._replace(excluded=float((up_to - below)[is_end].sum()))
+
+
+def _range(rank: Ranks) -> tuple[float, float]:
+    """Return the forecast's probabilities below, and up to, all that an outcome may be."""
+    below = rank.excluded if rank.side < 0 else rank.below
+    return below, 1 - rank.excluded if rank.side > 0 else rank.cdf
 
 
 def _crps_and_ranks(

@@ -9,11 +9,14 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.engines.base.stand_ins import stand_ins
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
+from bayes_gest.families.tails import SHORT_OF_END
 from bayes_gest.series.rounding import common_value
 
-_ROUNDED = 2
+_ROUNDED = 3
+_FEW_EXACT = 16
 _TOO_FINE = 0.05
 """Rounding to this share of the usual change makes about 2% of the values equal."""
 
@@ -42,6 +45,32 @@ class Response:
     sides: Array | None = None
     """-1 where the response is only known to be at most y, 1 where at least y, or else 0."""
     intervals: Intervals | None = None
+    exact_sides: tuple[int, ...] = ()
+    """The sides on which the end of the family's range, such as 0, is never censored."""
+    is_sized_as_recorded: bool = False
+    """Whether defaults take each limit for a value."""
+
+    @cached_property
+    def completed(self) -> Array:
+        """The responses (n,) that defaults are sized by, as they might be with no censoring."""
+        if self.sides is None or not self.sides.any() or self.is_sized_as_recorded:
+            return self.y
+        return stand_ins(self)
+
+    @property
+    def is_extrapolated(self) -> bool:
+        """Whether `completed` is mostly extrapolated from a few exact measurements."""
+        if self.sides is None or self.family.discrete or self.is_sized_as_recorded:
+            return False
+        exact_count = np.count_nonzero(~self.has_mass[self.rows])
+        return bool(exact_count < min(_FEW_EXACT, np.count_nonzero(self.sides) / 2))
+
+    @cached_property
+    def excludes_end(self) -> Array:
+        """Mark the censored times (n,) whose value lies between its limit and the range's end."""
+        support = self.family.support
+        is_inside = (self.y > support.lower) & (self.y < support.upper)
+        return np.isin(0 if self.sides is None else self.sides, self.exact_sides) & is_inside
 
     @cached_property
     def rows(self) -> Array:
@@ -68,14 +97,17 @@ class Response:
 
     @cached_property
     def _kinds(self) -> Array:
-        """Each time's side, or `_ROUNDED`."""
-        return np.where(self.is_rounded, _ROUNDED, 0 if self.sides is None else self.sides)
+        """Each time's side, as `Family.logp` takes it, or `_ROUNDED`."""
+        sides = 0 if self.sides is None else self.sides
+        sides = np.where(self.excludes_end, SHORT_OF_END * sides, sides)
+        return np.where(self.is_rounded, _ROUNDED, sides)
 
     @cached_property
     def _parts(self) -> list[tuple[int, Array]]:
         """Each kind that has observed times, with those times."""
         kinds = self._kinds[self.rows]
-        parts = [(kind, self.rows[kinds == kind]) for kind in (0, -1, 1, _ROUNDED)]
+        known = 0, -1, 1, -SHORT_OF_END, SHORT_OF_END, _ROUNDED
+        parts = [(kind, self.rows[kinds == kind]) for kind in known]
         return [part for part in parts if len(part[1])] or parts[:1]
 
     def at(self, rows: Any) -> "Response":
@@ -84,7 +116,9 @@ class Response:
             None if x is None else x[rows] for x in (self.trials, self.weights, self.sides)
         )
         intervals = self.intervals and Intervals(*(x[rows] for x in self.intervals))
-        return Response(self.family, self.y[rows], trials, weights, sides, intervals)
+        return Response(
+            self.family, self.y[rows], trials, weights, sides, intervals, self.exact_sides
+        )
 
     def _unweighted(self, kind: int, rows: Any, predictors: Values) -> Array:
         """Return the log-density at some times of one kind."""
@@ -133,14 +167,22 @@ class Response:
         return density if self.weights is None else density * self.weights[t]
 
     def cdfs(self, law: Mapping[str, Any], rows: Any) -> tuple[Array, Array]:
-        """Return the probabilities of a value below the recorded one, and of one not above it."""
+        """Return the probabilities of a value below the recorded one, and of one not above it.
+
+        For a censored value they are those of its limit; or if it `excludes_end`, of its range.
+        """
         lower = upper = self.y[rows]
         if self.intervals is not None:
             lower, upper, _ = self._intervals_at(rows)
         cdf = self.family.cdf(upper, **law)
         if not np.any(self.has_mass[rows] | self.is_rounded[rows]):
             return cdf, cdf
-        return self.family.cdf_below(lower, **law), cdf
+        below, support = self.family.cdf_below(lower, **law), self.family.support
+        if np.any(is_low := self._kinds[rows] == -SHORT_OF_END):
+            below = np.where(is_low, self.family.cdf(support.lower, **law), below)
+        if np.any(is_high := self._kinds[rows] == SHORT_OF_END):
+            cdf = np.where(is_high, self.family.cdf_below(support.upper, **law), cdf)
+        return below, cdf
 
     def derivatives(self, predictors: Values, wrt: Sequence[str]) -> tuple[float, Array, Array]:
         """Return the total log-density, each time's gradient (n, k), and minus its Hessian."""

@@ -8,10 +8,14 @@ from bayes_gest.results import labelled
 from bayes_gest.results.forecasting.forecasts import own_scale
 from bayes_gest.results.sample import Sample
 from bayes_gest.statespace import Engine
+from bayes_gest.terms.limits import Limits
 
 
 def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTree:
-    """Split replicates (S, n, p) into the observed and the missing times, beside the data."""
+    """Split replicates (S, n, p) into the observed and the missing times, beside the data.
+
+    Those of the observed times are censored as the data are.
+    """
     table, y = engine.observations.table, engine.observations.values
     rows = engine.observations.rows
     missing = np.setdiff1d(np.arange(len(y)), rows)
@@ -29,14 +33,28 @@ def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTr
         "observed_data": labelled.response_group(engine, typed(y[rows]), rows).assign(observed)
     }
     coords = {"chain": np.arange(sample.chains), "draw": sample.labels}
-    for group, part in {"posterior_predictive": rows, "predictions": missing}.items():
-        if len(part):
-            drawn = sample.by_chain(typed(values[:, part]))
-            own = {
-                names[name]: ((*coords, dim), sample.by_chain(column[:, part]))
-                for name, column in columns.items()
-            }
-            groups[group] = labelled.response_group(engine, drawn, part, **coords).assign(own)
+
+    def group(responses: Array, own_columns: dict[str, Array], part: Array) -> xr.Dataset:
+        drawn = sample.by_chain(typed(responses[:, part]))
+        behind = {
+            names[name]: ((*coords, dim), sample.by_chain(column[:, part]))
+            for name, column in own_columns.items()
+        }
+        return labelled.response_group(engine, drawn, part, **coords).assign(behind)
+
+    groups["posterior_predictive"] = group(values, columns, rows)
+    if len(missing):
+        groups["predictions"] = group(values, columns, missing)
+    if table.censoring is not None:
+        limits = Limits.of(engine.parts["mu"].predictor.responses[0], table, whole=counts)
+        recorded = limits.recorded(values[..., 0])[..., None]
+        behind = {name: Limits.of_column(table).recorded(x) for name, x in columns.items()}
+        groups["uncensored_predictive"] = groups["posterior_predictive"]
+        groups["posterior_predictive"] = group(recorded, behind, rows)
+        # ArviZ reads a status under each variable's name: 1 for an exact value, 0 for a limit.
+        status = (engine.observations.sides[rows] == 0).astype(np.int64)
+        seen = groups["observed_data"]
+        groups["constant_data"] = seen.copy(data=dict.fromkeys(seen, status))
     return xr.DataTree.from_dict(groups)
 
 

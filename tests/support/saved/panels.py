@@ -34,7 +34,8 @@ def samples():
     text = np.where(
         frame["y"] < 1.5, "<2.12", np.exp(frame["y"].fillna(3) / 2).round(2).astype(str)
     )
-    return bg.GEST("y ~ rw()", frame.assign(y=text), family="LOGNO", time="t", spacing="continuous")
+    options = {"family": "LOGNO", "sized_by": "recorded"}  # as saved
+    return bg.GEST("y ~ rw()", frame.assign(y=text), time="t", spacing="continuous", **options)
 
 
 MODELS = {model.__name__: model for model in (counts, slopes, samples)}
