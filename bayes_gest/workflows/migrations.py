@@ -86,6 +86,9 @@ def _from_format_3(saved: Saved, family: Any) -> Saved:
 
 def _from_format_4(saved: Saved, family: Any) -> Saved:
     specification = copy.deepcopy(saved.specification)
+    if saved.table.censoring is not None:
+        # The states' centre and wide start, which no file holds, took the limits for values.
+        specification["options"]["sized_by"] = "recorded"
     _keep_added_holidays(specification, saved.table)
     _keep_the_starts_of_paths(specification, saved)
     return _set_thinned_energies_aside(saved._replace(specification=specification))
