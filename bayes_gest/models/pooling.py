@@ -300,7 +300,7 @@ def panel_engine(
         items += (
             statement.gaussian_noise(States(parts["mu"].predictor))
             if is_gaussian
-            else [statement.family_constant(response, name)]
+            else [statement.family_constant(response, name, parts["mu"].predictor)]
         )
     for name in wanted:
         items = _pool(items, name, parts, table, priors)
