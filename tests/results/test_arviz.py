@@ -1,6 +1,7 @@
 """ArviZ's own functions give the right answers on the trees that a fit hands to it."""
 
 import copy
+import json
 import pickle
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from bayes_gest.results.convergence import diagnostics
 from bayes_gest.results.updating import select
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.dither import dither
+from tests.support.saved import thinned
 
 pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # within ArviZ
 
@@ -179,6 +181,14 @@ def test_thinning_hides_no_low_bfmi():
     assert kept.shape == (4, 1000)
     assert_allclose(bfmi(kept), bfmi(energy), rtol=0.05)
     assert (bfmi(kept) < 0.3).all()
+
+
+def test_an_old_files_thinned_energies_are_not_taken_for_transitions():
+    fit = bg.load(thinned.PATH)
+    means = json.loads(thinned.PATH.with_suffix(".json").read_text())
+    assert fit.summary()["mean"].to_dict() == pytest.approx(means)
+    assert "energy" not in fit.idata.sample_stats
+    assert fit.idata.sample_stats["thinned_energy"].shape == (2, 50)
 
 
 def test_resampling_keeps_the_bfmi_and_the_divergences_of_the_run():
