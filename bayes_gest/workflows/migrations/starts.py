@@ -1,18 +1,48 @@
-"""How a path by group started up to format 4, for `migrations`: wholly at 0, or wholly diffuse."""
+"""How a path by group started up to format 4: wholly at 0, or wholly diffuse."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from bayes_gest.engines.panel.starts import choose_starts, refines
 from bayes_gest.models.pooling import By, terms_by_grouping
+from bayes_gest.models.statement import read_formula
 from bayes_gest.series import Panel
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.term import Scale, Term
+from bayes_gest.workflows.migrations.formulas import (
+    Specification,
+    rewrite_calls,
+    rewrite_formulas,
+    with_argument,
+)
 
 
-def changed_starts(
+def keep_old_starts(specification: Specification, table: Panel) -> None:
+    """Write ``start=`` into each term whose default start has changed."""
+    stated = list(specification["resolved_priors"])
+    responses = read_formula(specification["formula"], pools=True).responses
+
+    def rewrite(name: str, text: str) -> str:
+        formula = read_formula(text, response=name == "mu", pools=True)
+        starts = _changed_starts(name, formula, table, responses, stated)
+        for function in {call.name for call in formula.calls if call.text in starts}:
+            text = rewrite_calls(text, function, partial(_with_start, starts=starts))
+        return text
+
+    rewrite_formulas(specification, rewrite)
+
+
+def _with_start(text: str, starts: Mapping[str, str]) -> str:
+    (call,) = read_formula(text, response=False, pools=True).calls
+    if call.text not in starts:
+        return text
+    return with_argument(call.text, f"start={starts[call.text]!r}")
+
+
+def _changed_starts(
     name: str,
     formula: Formula,
     table: Panel,

@@ -2,14 +2,22 @@
 
 import pandas as pd
 
+from bayes_gest.models.statement import read_formula
 from bayes_gest.series import Table
 from bayes_gest.series.spans import has_spans, is_monthly
 from bayes_gest.series.step import DAY, clock
 from bayes_gest.terms.shrunk.calls import Holidays
+from bayes_gest.workflows.migrations.formulas import rewrite_calls
 
 
-def old_holidays(call: Holidays, table: Table) -> str:
+def with_old_holidays(formula: str, table: Table) -> str:
     """Effects that met on a day were added, and the dating of longer rows was guessed."""
+    return rewrite_calls(formula, "holidays", lambda text: _as_it_was(text, table))
+
+
+def _as_it_was(text: str, table: Table) -> str:
+    (call,) = read_formula(text, response=False).shrunk
+    assert isinstance(call, Holidays)
     arguments = [repr(call.region)]
     if call.before or call.after:
         arguments += [f"before={call.before}", f"after={call.after}"]
