@@ -67,6 +67,7 @@ nav:
       - data.md
       - time.md
       - panels.md
+      - censoring.md
       - rounding.md
       - families.md
       - priors.md

@@ -100,7 +100,9 @@ def _shared_estimate(case):
 @cache
 def _simulated(case, seed, times):
     frame = case.whole_rows(seed, times)
-    model = case.model(frame, **({"censor_below": None} if "censoring" in case else {}))
+    # Simulated values are never censored, but a lag reads them as they would be recorded.
+    is_limit_needless = "censoring" in case and "lagged response" not in case
+    model = case.model(frame, **({"censor_below": None} if is_limit_needless else {}))
     drawn = model.simulate(case.truth(model), random_seed=np.random.default_rng([seed, 1]))
     columns = features.response_columns(case.features)
     for column, response in zip(columns, case.responses, strict=True):
