@@ -215,10 +215,16 @@ def test_a_forecast_is_that_of_the_series_that_its_label_names(labels, asked):
     np.testing.assert_allclose(table["mean"], long(labels)["y"][2::3].mean(), atol=0.01)
 
 
-def test_large_labels_come_back_from_a_file(tmp_path):
-    fit = fit_at(panel(long(UNSIGNED)), {"mu_intercept": 0, "mu_g_sd": 50, "sigma": 1})
-    fit.save(tmp_path / "fit.nc")
-    assert bg.load(tmp_path / "fit.nc").states()["group"].values.tolist() == UNSIGNED
+def test_large_labels_name_states_and_parameters_also_from_a_file(tmp_path):
+    options = {"time": "t", "group": "g", "by_group": ["sigma"]}
+    model = bg.GaussianSSM("y ~ (1 | g)", long(UNSIGNED), **options)
+    params = {item.name: np.ones(item.shape) for item in model.engine.parameters.free}
+    fit_at(model, params).save(tmp_path / "fit.nc")
+    fit = bg.load(tmp_path / "fit.nc")
+    longer = model.on(table_of(model).append(long([2**64 - 3], TIMES)))
+    assert fit.states()["group"].values.tolist() == UNSIGNED
+    assert fit.idata.posterior["group"].values.tolist() == UNSIGNED
+    assert np.array(longer.engine.parameters.coords["group"]).tolist() == [*UNSIGNED, 2**64 - 3]
 
 
 def test_a_saved_fit_keeps_the_labels_that_it_told_apart():
