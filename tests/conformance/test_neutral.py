@@ -12,12 +12,13 @@ import bayes_gest as bg
 from bayes_gest.draws import as_draw
 from bayes_gest.statespace.accuracy import tolerance
 from tests.conformance import features
-from tests.conformance.cases import CASES
+from tests.conformance.cases import CASES, each_case
 from tests.conformance.neutral import CONSTANTS, SETTINGS
 from tests.support.stated import estimate_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*have no row:bayes_gest.DataWarning")
 STEPS = 2
+OWN_PATHS = features.FEATURES["own paths"].term
 
 
 def cost(case):
@@ -142,6 +143,33 @@ def test_the_forecasts_are_the_same(name, case):
     found = forecast_draws(second, second_params, case, 2)
     assert found.shape[1] == expected.shape[1]
     assert stats.ks_2samp(expected, found).pvalue.min() > 1e-6
+
+
+@each_case("own paths")
+def test_paths_that_stand_still_beside_a_shared_level_are_random_intercepts(case):
+    formula = case.statement.formula
+    if not ("rw" in case or "trend" in case):
+        formula += " + rw()"
+    paths = case.model(formula=formula, priors={"mu_own_sd": 0.0})
+    params = case.truth(paths)
+    priors = {"mu_g_sd": params["mu_own_start_sd"]}
+    intercepts = case.model(formula=formula.replace(OWN_PATHS, "(1 | g)"), priors=priors)
+    expected = log_likelihood(intercepts, case.truth(intercepts))
+    assert log_likelihood(paths, params) == pytest.approx(expected, abs=1e-5)
+
+
+@each_case("own paths", where=lambda case: "trend" not in case)
+def test_a_slope_that_nothing_else_holds_takes_up_a_line_for_each_series(case):
+    """A shared trend would hold it."""
+    data = case.data()
+    age = (data["t"] - data.groupby("g")["t"].transform("min")) / pd.Timedelta("1D")
+    data["line"] = age * data["g"].map({"north": 0.02, "south": -0.01, "west": 0.03})
+    formula = case.statement.formula.replace(OWN_PATHS, "trend(by=g, name='own') + (1 | g)")
+    priors = {"mu_own_level_sd": 0.05, "mu_own_slope_sd": 0.002, "mu_g_sd": 0.3}
+    plain = case.model(data, formula, priors=priors)
+    tilted = case.model(data, f"{formula} + offset(line)", priors=priors)
+    expected = log_likelihood(plain, case.truth(plain))
+    assert log_likelihood(tilted, case.truth(tilted)) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(
