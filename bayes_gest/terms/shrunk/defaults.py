@@ -38,36 +38,6 @@ class Rough(NamedTuple):
                     effects[i] = np.linalg.lstsq(moves[kept], changes[kept])[0]
         return cls(noise, effects)
 
-    @classmethod
-    @np.errstate(all="ignore")
-    def selected(cls, observed: Array, columns: Array, scale: Scale) -> "Rough":
-        """Guess them by forward selection, in levels or in changes, whichever leaves less."""
-        noise, effects = scale.noise.copy(), np.zeros((observed.shape[1], columns.shape[1]))
-        for i, linked in enumerate(scale.link(observed).T if scale.link else ()):
-            both = np.c_[linked, columns][np.isfinite(linked)]
-            if len(both) > 4:
-                found = map(_forward, (both, np.diff(both, axis=0) / np.sqrt(2)))
-                sd, effects[i] = min(found, key=lambda own: own[0])
-                noise[i] = max(sd, 1e-3 * noise[i])
-        return cls(noise, effects)
-
-
-def _forward(both: Array) -> tuple[float, Array]:
-    """Regress the first column on those that clearly help. Returns the error, and all slopes."""
-    centred, chosen = both - both.mean(axis=0), list[int]()
-    left, (n, k), floor = centred.copy(), both[:, 1:].shape, 1e-12 * (centred**2).sum(axis=0)
-    while len(chosen) < n // 4:
-        squares = (left**2).sum(axis=0)
-        gains = np.where(squares > floor, (left[:, 0] @ left) ** 2 / squares, 0.0)[1:]
-        if not gains.max() > (2 * np.log(k) + 4) * squares[0] / n:
-            break
-        chosen.append(int(gains.argmax()))
-        best = left[:, 1 + chosen[-1]]
-        left = left - np.outer(best, best @ left) / (best @ best)
-    slopes = np.zeros(k)
-    slopes[chosen] = np.linalg.lstsq(centred[:, 1:][:, chosen], centred[:, 0])[0]
-    return float(left[:, 0].std()), slopes
-
 
 def block_parameters(
     prefix: str,
