@@ -47,4 +47,5 @@ def on_demand(compute: Callable[[Array], Array], shape: tuple[int, int, int]) ->
 
     ``compute`` takes the positions of some draws, counted across chains, and returns their rows.
     """
-    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_OnDemand(compute, shape)))
+    lazy: Any = indexing.LazilyIndexedArray(_OnDemand(compute, shape))
+    return indexing.CopyOnWriteArray(lazy)

@@ -31,7 +31,7 @@ class Scores:
         self, resolved: Resolved, sample: Sample, rows: Array, starts: tuple[str, ...] = ()
     ) -> None:
         self.resolved, self.rows, self._starts = resolved, rows, starts
-        self._whole_sample = sample
+        self.whole_sample = sample
         self.sample = sample.at_most(resolved.most_draws)
         self._observations = resolved.engine.observations
         self.times = self._observations.table.index[rows]
@@ -60,7 +60,7 @@ class Scores:
     @property
     def holds_every_draw(self) -> bool:
         """Whether neither a fine filter nor memory thins `log_likelihood`."""
-        count = len(self._whole_sample)
+        count = len(self.whole_sample)
         return len(self.sample) == count and count * len(self.rows) <= MOST_NUMBERS
 
     def for_arviz(self) -> xr.DataArray:
@@ -69,7 +69,7 @@ class Scores:
         Where `log_likelihood` is thinned they are costly, and are computed only if they are read.
         """
         self._check_rows()
-        sample = self._whole_sample
+        sample = self.whole_sample
         if self.holds_every_draw:
             values = self.log_likelihood.values.reshape(len(sample), -1)
             return self._label(sample.by_chain(dither(values)), sample)

@@ -125,7 +125,7 @@ def test_psense_is_the_same_where_a_fine_filter_thins_the_scores(case):
     fit = fit_of(case)
     scores, thinned = fit.source.scores, type(fit)(fit.model, fit.source.trace)
     fine = scores.resolved._replace(most_draws=CHAINS * DRAWS // 3)
-    thinned.source.scores = Scores(fine, scores.sample, scores.rows)
+    thinned.source.scores = Scores(fine, scores.whole_sample, scores.rows)
     name = next(iter(fit.idata.posterior))
     found, wanted = (az.psense(x.idata, name, group="likelihood")[name] for x in (thinned, fit))
     assert_allclose(found, wanted, atol=1e-5, equal_nan=False)

@@ -22,6 +22,7 @@ from bayes_gest.results.updating import select
 from bayes_gest.statespace.abilities import Resolved
 from bayes_gest.statespace.dither import dither
 from tests.support.saved import thinned
+from tests.support.stated import fit_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # within ArviZ
 
@@ -135,6 +136,14 @@ def test_psense_has_every_draw_where_the_scores_are_thinned(thinned_fit):
         found, wanted = (az.psense(tree, group=group) for tree in (thinned_fit.idata, direct))
         assert found["mu_intercept"] == pytest.approx(float(wanted["mu_intercept"]))
         assert found["mu_intercept"] > 0.05
+
+
+def test_unknown_change_points_keep_every_draw_through_both_their_filters(monkeypatch):
+    monkeypatch.setattr(scoring.abilities, "resolved", lambda engine, _: Resolved(engine, 10))
+    model = bg.RegimeSSM("y ~ 1", DATA, regimes=2, switching=["mu_intercept"])
+    fit = fit_at(model, {"sigma": 1.0, "mu_intercept": [0.0, 0.5], "change_points": [15]}, 30)
+    assert fit.waic().n_samples == 10
+    assert fit.idata.log_likelihood["y"].values.shape == (1, 30, ROWS)
 
 
 def test_costly_densities_are_computed_once_and_only_if_read(thinned_fit, monkeypatch, tmp_path):

@@ -104,7 +104,7 @@ class SampledRegimes(Sampled):
         if self.engine.breaks is not None:
             return given
         resolved = resolve_changes(given.resolved, self._quadrature, given.sample.draws)
-        return Scores(resolved, given.sample, given.rows)
+        return Scores(resolved, given.whole_sample, given.rows)
 
     @cached_property
     def resolved(self) -> Resolved:
