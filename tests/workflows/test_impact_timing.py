@@ -48,7 +48,9 @@ def dated(freq, first="2020-01-01"):
         (dated("ME"), "2021-03-15", "2021-08-15", 14, (15, 18)),
         (dated("ME"), "2021-03-01", "2021-08", 14, (14, 19)),
         (dated("ME"), "2021-03-31", None, 14, (14, 39)),
-        (dated("QE"), "2023-02", "2024-08", 12, (13, 17)),
+        # A month that is dated the 5th may run from that day or up to it.
+    (dated("MS") + pd.Timedelta("4D"), "2021-03-02", None, 13, (15, 39)),
+    (dated("QE"), "2023-02", "2024-08", 12, (13, 17)),
         (dated("QS").to_period(), "2023Q1", "2024", 12, (12, 19)),
         (dated("YS"), "2040-07", 2050, 20, (21, 30)),
         (pd.RangeIndex(40), 20.25, 30.5, 20, (21, 29)),

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.results.checking.plausible import plausible_values
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
-from bayes_gest.results.source import Sampled, Source
+from bayes_gest.results.source import Maximised, Source
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import OneStep
 from bayes_gest.statespace.abilities import Breaks, Diffuse, has_mass
@@ -51,14 +52,17 @@ class Prober:
     """
 
     def __init__(self, source: Source, table: Table, draws: int = _DRAWS) -> None:
-        engine, is_sampled = source.engine, isinstance(source, Sampled)
-        sample = source.sample.at_most(draws)
+        engine = source.engine
+        if isinstance(source, Maximised):
+            sample = plausible_values(source, draws)
+        else:
+            sample = source.sample.at_most(draws)
         self.has_starts = isinstance(engine, Diffuse)
         if not self.has_starts:
             self.resolved = source.resolved
             sample = sample.at_most(self.resolved.most_draws)
         else:
-            if not is_sampled and not engine.scored[engine.observations.rows].all():
+            if len(sample) == 1 and not engine.scored[engine.observations.rows].all():
                 sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, draws)
             scores = Scores.given_starts(engine, sample, source.rng("starts"))
             self.resolved, sample = scores.resolved, scores.sample

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, evident_dating, has_spans, is_monthly
+from bayes_gest.series.spans import day_spans, evident_dating, has_spans
 from bayes_gest.series.step import days_of
 
 _BREAK = 1.5
@@ -87,7 +87,7 @@ def _bounds(table: Table) -> tuple[Any, Any]:
         return times, times
     if not has_spans(table):
         return times, _next_times(times)
-    dated = "month" if is_monthly(table) else evident_dating(table)
+    dated = evident_dating(table)
     if dated is not None:
         begins, ends = day_spans(table, dated)
         return _midnights(begins, times), _midnights(ends, times)
