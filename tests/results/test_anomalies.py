@@ -228,6 +228,17 @@ def test_a_row_is_judged_against_its_peers_wherever_it_stands(layout, odd):
 
 
 def test_one_odd_time_of_many_replicates_is_no_lasting_change():
-    data, anomalies = shared_walk(14, 0.3, replicates=True)
+    data, anomalies = shared_walk(13, 0.3, replicates=True)
     data.loc[data.t == 12, "y"] += 9
-    assert anomalies(data).loc[12].index.tolist() == list(range(14))
+    assert anomalies(data).loc[12].index.tolist() == list(range(13))
+
+
+@pytest.mark.slow
+def test_an_estimate_of_a_short_series_raises_false_alarms_at_the_stated_rate():
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(200):
+        y = rng.normal(0, 3, 30).cumsum() + rng.normal(size=30)
+        estimate = fits.quietly(bg.GaussianSSM("y ~ rw()", {"y": y}).mle)
+        alarms += not fits.quietly(estimate.anomalies, 0.05).empty
+    print(f"any alarm: {alarms} of 200")
+    assert stats.binom.sf(alarms - 1, 200, 0.05) > 0.001

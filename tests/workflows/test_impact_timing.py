@@ -49,8 +49,8 @@ def dated(freq, first="2020-01-01"):
         (dated("ME"), "2021-03-01", "2021-08", 14, (14, 19)),
         (dated("ME"), "2021-03-31", None, 14, (14, 39)),
         # A month that is dated the 5th may run from that day or up to it.
-    (dated("MS") + pd.Timedelta("4D"), "2021-03-02", None, 13, (15, 39)),
-    (dated("QE"), "2023-02", "2024-08", 12, (13, 17)),
+        (dated("MS") + pd.Timedelta("4D"), "2021-03-02", None, 13, (15, 39)),
+        (dated("QE"), "2023-02", "2024-08", 12, (13, 17)),
         (dated("QS").to_period(), "2023Q1", "2024", 12, (12, 19)),
         (dated("YS"), "2040-07", 2050, 20, (21, 30)),
         (pd.RangeIndex(40), 20.25, 30.5, 20, (21, 29)),
@@ -187,3 +187,11 @@ def test_starts_that_cannot_be_used_are_named(arguments, message):
     data, is_affected = rollout()
     with pytest.raises((ValueError, TypeError), match=message):
         study(data.assign(law=1.0 * is_affected), **arguments)
+
+
+def test_a_treated_series_that_drifts_from_its_controls_is_warned_of():
+    data, _ = rollout()
+    assert "too narrow" not in str(study(data, treated=STARTS))
+    data["y"] += 0.3 * data["t"] * (data["g"] == "c")
+    with pytest.warns(bg.BayesGestWarning, match="probably too narrow"):
+        study(data, 24, treated="c")

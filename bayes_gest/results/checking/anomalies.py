@@ -32,7 +32,7 @@ _STILL_OUT = 0.025
 """The tail probability that continues a run."""
 _CAPPED_TAIL = 0.001
 """A residual counts as no further out than this in a scan, so that one spike makes no outbreak."""
-_MOST_REFITS, _SCREENING_DRAWS = 3, 16
+_MOST_REFITS = 3
 
 
 class Sweep(NamedTuple):
@@ -230,7 +230,7 @@ def find_anomalies(source: Source, level: float, longest: int | None) -> Anomali
 
 
 def _search(source: Source, table: Table, level: float, longest: int | None) -> Anomalies:
-    screening = Prober(source, table, _SCREENING_DRAWS)
+    screening = Prober(source, table, is_rough=True)
     order = np.arange(len(table))
     if isinstance(table, Panel) and not np.diff(table.steps).all():
         order = typical_first(screening, table)

@@ -11,22 +11,22 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_gest.draws import take
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.results.checking.plausible import plausible_values
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
-from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Maximised, Source
 from bayes_gest.series import Panel, Table
 from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.abilities import Breaks, Diffuse, has_mass
+from bayes_gest.statespace.abilities import Breaks, Diffuse, HasFamily, Resolved, has_mass, resolved
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import with_response
 
 type Cell = tuple[int, int]
 """A row of the table, and a response."""
 
-_DRAWS, _MOST_PROBES = 60, 40
+_DRAWS, _ROUGH_DRAWS, _MOST_PROBES = 60, 16, 40
 _CLOSE = 0.002
 """A quantile is found when its normal score is this near."""
 
@@ -44,6 +44,20 @@ def _is_all_censored(table: Table) -> bool:
     return bool(table.sides[~np.isnan(table.numbers(table.responses[0]))].all())
 
 
+def _with_starts(source: Source, sample: Sample, count: int) -> Sample:
+    """Add draws of the diffuse states' starting values, and ``count`` of them to a lone value."""
+    engine, rng = source.engine, source.rng("starts")
+    assert isinstance(engine, Diffuse)
+    if len(sample) == 1 and not engine.scored[engine.observations.rows].all():
+        sample = Sample.repeat(take(sample.draws, 0), count)
+    given = sample
+    if isinstance(source, Maximised) and isinstance(engine, HasFamily):
+        # Each other value of the parameters would need its own sample of the states.
+        given = Sample.repeat(source.maximum.values, len(sample))
+    starts = given.collect(lambda draws: engine.starts(draws, rng), engine.observations.values.size)
+    return Sample({**sample.draws, **starts}, sample.chains, sample.labels)
+
+
 class Prober:
     """Filters the rows of ``table`` at the parameters of a result that may not have seen them all.
 
@@ -51,22 +65,19 @@ class Prober:
     tested too, and one that is wrong does not make its season look wrong ever after.
     """
 
-    def __init__(self, source: Source, table: Table, draws: int = _DRAWS) -> None:
-        engine = source.engine
+    def __init__(self, source: Source, table: Table, *, is_rough: bool = False) -> None:
+        engine, draws = source.engine, _ROUGH_DRAWS if is_rough else _DRAWS
         if isinstance(source, Maximised):
             sample = plausible_values(source, draws)
         else:
             sample = source.sample.at_most(draws)
         self.has_starts = isinstance(engine, Diffuse)
-        if not self.has_starts:
-            self.resolved = source.resolved
-            sample = sample.at_most(self.resolved.most_draws)
-        else:
-            if len(sample) == 1 and not engine.scored[engine.observations.rows].all():
-                sample = Sample.repeat({k: v[0] for k, v in sample.draws.items()}, draws)
-            scores = Scores.given_starts(engine, sample, source.rng("starts"))
-            self.resolved, sample = scores.resolved, scores.sample
-        self.sample = sample
+        if self.has_starts:
+            sample = _with_starts(source, sample, draws)
+        # Anomalies can make a filter's check very slow. A panel's also chooses what it can afford.
+        is_checked = not is_rough or isinstance(table, Panel)
+        self.resolved = resolved(engine, sample.draws) if is_checked else Resolved(engine)
+        self.sample = sample.at_most(self.resolved.most_draws)
         self._lay(table)
 
     def on(self, table: Table) -> "Prober":

@@ -1,0 +1,24 @@
+"""Responses that no case would simulate, to plant as an anomaly or as an effect."""
+
+from tests.conformance import frames
+
+_FAR_ABOVE = {
+    "normal": 60.0,
+    "heavy tails": 300.0,
+    "counts": 400.0,
+    "trials": 400.0,
+    "positive": 400.0,
+    "proportions": 1 - 1e-9,
+    "exact zeros": 400.0,
+}
+
+
+def planted(case, data, rows):
+    """Raise ``y`` far above its usual values in some rows, where it is not missing."""
+    (value,) = (value for family, value in _FAR_ABOVE.items() if family in case)
+    data = data.copy()
+    rows = data.index[rows].intersection(data.index[data["y"].notna()])
+    data.loc[rows, "y"] = float(frames.untransformed(case.features, value))
+    if "trials" in case:
+        data.loc[rows, "n"] = int(value)
+    return data
