@@ -241,9 +241,9 @@ def quantities(name, values):
     }
 
 
-def p_values(name, method=None):
+def p_values(name, method=None, seed=0):
     replicates = OWN_REPLICATES.get((name, method), REPLICATES)
-    rng, ranks = np.random.default_rng(0), defaultdict(list)
+    rng, ranks = np.random.default_rng(seed), defaultdict(list)
     frame = pd.DataFrame({"x": rng.normal(size=N), "y": rng.poisson(3, N)})
     frame = frame.assign(t=frame.index // 5, g=frame.index % 5, when=frame["x"].abs().cumsum())
     simulated = MODELS[name](frame).simulate(draws=replicates, random_seed=rng)
@@ -270,6 +270,11 @@ def p_values(name, method=None):
 @pytest.mark.parametrize(("name", "method"), METHODS)
 def test_ranks_stay_inside_a_simultaneous_band(name, method):
     assert min(p_values(name, method).values()) > LEVEL
+
+
+@pytest.mark.slow
+def test_the_censored_model_passes_on_another_seed():
+    assert min(p_values("censored", seed=1).values()) > LEVEL
 
 
 @pytest.mark.slow

@@ -86,3 +86,39 @@ def test_far_tails_match_scipy(code, parameters, law, below, above):
         value, gradient, _ = family.derivatives(y, predictors, family.parameters, trials, side)
         assert value == pytest.approx(log_chance, rel=1e-6)
         assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("shape", [0.3, 4.0, 2500.0])
+def test_the_gamma_in_closed_form_is_the_integral_however_far_out(shape, side):
+    """A derivative in sigma is taken by quadrature, and one in mu alone in closed form."""
+    family = families.get("gamma")
+    y = np.exp(np.array([-90, -45, -3, 0.1, 2, 12, 45]) / np.sqrt(shape + 25))
+    predictors = {"mu": np.zeros(7), "sigma": -0.5 * np.log(shape)}
+    closed = family.derivatives(y, predictors, ["mu"], side=side)
+    value, gradient, hessian = family.derivatives(y, predictors, ["mu", "sigma"], side=side)
+    for found, expected in zip(closed, (value, gradient[:, :1], hessian[:, :1, :1]), strict=True):
+        assert_allclose(found, expected, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("code", "y", "side"),
+    [("ZINBI", 4.0, -2), ("PO", 70.0, -2), ("ZAGA", 0.7, -2), ("BEINF", 0.8, 2)],
+)
+def test_a_tail_short_of_its_end_has_the_right_graph_and_slope(code, y, side):
+    family, y = families.get(code), np.array([y])
+    others = dict.fromkeys(family.parameters, -0.5)
+
+    def expected(mu):
+        law = {k: family.links[k].inverse(v) for k, v in (others | {"mu": mu}).items()}
+        if side < 0:
+            return np.log(family.cdf(y, **law) - family.cdf(0, **law))
+        return np.log(family.cdf_below(1, **law) - family.cdf(y, **law))
+
+    mu = pt.dvector()
+    graph = family.logp(y, others | {"mu": mu}, side=side)
+    function = pytensor.function([mu], [graph, pt.grad(graph.sum(), mu)], mode=Mode("py", None))
+    slope = (expected(0.3 + 1e-5) - expected(0.3 - 1e-5)) / 2e-5
+    assert_allclose(function([0.3]), [expected(0.3), slope], rtol=1e-5)
+    value, gradient, _ = family.derivatives(y, others | {"mu": 0.3}, ["mu"], side=side)
+    assert_allclose([value, gradient[:, 0]], [expected(0.3), slope], rtol=1e-5)
