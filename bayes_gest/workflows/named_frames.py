@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_gest.errors import DataError
@@ -25,8 +24,10 @@ def name_frames(frames: Any, argument: str = "`frames`") -> dict[Any, Any]:
             f'{type(frames).__name__}. Split one long frame with `frame.groupby("name")`.'
         )
     refuse_rounded_labels(pd.Series(list(frames), dtype=object), argument)
+    # A dict's keys are each stated once, as categories are, so they may differ only in case.
+    labels = unify_labels(list(frames), argument, declared=True)
     seen: dict[str, Any] = {}
-    for name, label in zip(frames, unify_labels(list(frames), argument), strict=True):
+    for name, label in zip(frames, labels, strict=True):
         if label in seen:
             raise DataError(
                 f"Two series have names that read the same, {seen[label]!a} and {name!a}. Join "
@@ -68,32 +69,26 @@ def _has_columns(value: Any) -> bool:
 def _split(grouped: Any, argument: str) -> dict[Any, Any]:
     """Take the frames of a groupby, and join those whose keys are one label."""
     groups = list(grouped)
-    keys = [key if isinstance(key, tuple) else (key,) for key, _ in groups]
-    sizes = grouped.size()
-    if isinstance(sizes, pd.DataFrame):  # With as_index=False, the keys are its first columns.
-        dtypes = list(sizes.dtypes)
-    else:
-        dtypes = [sizes.index.get_level_values(k).dtype for k in range(sizes.index.nlevels)]
+    dtypes = _key_dtypes(grouped)
+    has_parts = all(isinstance(key, tuple) and len(key) == len(dtypes) for key, _ in groups)
     columns = []
-    for level, parts in enumerate(zip(*keys, strict=True)):
-        declared = isinstance(dtypes[level], pd.CategoricalDtype)
+    for level, dtype in enumerate(dtypes):
+        parts = [key[level] if has_parts else key for key, _ in groups]
         refuse_rounded_labels(pd.Series(parts, dtype=object), argument)
-        labels = unify_labels(parts, argument, declared=declared)
-        columns.append(
-            [
-                label if isinstance(part, str) else part
-                for part, label in zip(parts, labels, strict=True)
-            ]
-        )
-    members = defaultdict(list)
-    for number, name in enumerate(zip(*columns, strict=True)):
-        members[name if isinstance(groups[number][0], tuple) else name[0]].append(number)
-    group_of_row = grouped.ngroup().to_numpy()
-    frames = {}
-    for name, numbers in members.items():
-        frames[name] = groups[numbers[0]][1]
-        if len(numbers) > 1:
-            rows = np.concatenate([np.flatnonzero(group_of_row == number) for number in numbers])
-            joined = pd.concat([groups[number][1] for number in numbers])
-            frames[name] = joined.iloc[np.argsort(rows)]
-    return frames
+        labels = unify_labels(parts, argument, declared=isinstance(dtype, pd.CategoricalDtype))
+        pairs = zip(parts, labels, strict=True)
+        columns.append([label if isinstance(part, str) else part for part, label in pairs])
+    pieces = defaultdict(list)
+    for (_, frame), *name in zip(groups, *columns, strict=True):
+        pieces[tuple(name) if has_parts else name[0]].append(frame)
+    return {
+        name: frames[0] if len(frames) == 1 else pd.concat(frames).sort_index(kind="stable")
+        for name, frames in pieces.items()
+    }
+
+
+def _key_dtypes(grouped: Any) -> list[Any]:
+    sizes = grouped.size()
+    if isinstance(sizes, pd.DataFrame):  # With as_index=False, the keys are columns.
+        return list(sizes.dtypes)[:-1]
+    return [sizes.index.get_level_values(level).dtype for level in range(sizes.index.nlevels)]

@@ -269,6 +269,8 @@ def test_the_names_of_many_series_are_labels():
             "north": [1, 3, 4],
             "south": [2],
         }
+    assert list(name_frames(frame.groupby(["g"]))) == [("north",), ("south",)]
+    assert list(name_frames(frame.assign(g=[(1, 2)] * 4).groupby("g"))) == [(1, 2)]
     assert by_fitted_name({"south\u200b": frame}, ["north", "south"]).keys() == {"south"}
     assert by_fitted_name({"price": [1.0]}, ["Price"]) == {}
     with pytest.raises(bg.DataError, match="only in case"):

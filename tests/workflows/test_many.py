@@ -153,8 +153,8 @@ def test_a_failure_to_save_does_not_lose_the_fit(frames, tmp_path, monkeypatch):
 
 
 def test_a_groupby_gives_the_names_and_a_bar_shows_progress(frames, capsys):
-    long = pd.concat(frames, names=["place"]).reset_index("place")
-    fits, _ = run(long.groupby("place"), progressbar=True)
+    long = pd.concat(frames, names=["place"]).reset_index("place").astype({"place": "category"})
+    fits, _ = run(long.groupby("place", observed=True), progressbar=True)
     assert set(fits) == set(frames)
     assert "3/3" in capsys.readouterr().err
 
