@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arguments import flag
+from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
@@ -12,6 +12,8 @@ from bayes_gest.series import Table
 from bayes_gest.terms.term import Context, Shock, Term, difference_name
 
 _HIGHEST_ORDER = 6
+# The filter tells diffuse states apart only if their loadings lie within so many powers of ten.
+_MOST_DECADES = 7
 
 
 class RandomWalk(Term):
@@ -95,20 +97,31 @@ class Varying(RandomWalk):
     has_level = False
     slopes = (0,)
 
-    def __init__(self, context: Context, x: Any, order: Any = 1) -> None:
+    def __init__(self, context: Context, x: Any, order: Any = 1, scale: Any = None) -> None:
         super().__init__(context, order)
         self.x = context.covariate("x", x)
         # A shock to the coefficient moves the predictor by x times as much, not by x less its mean.
         seen = self.x.evaluate(context.table)[context.observed]
         self.unit = float(np.nanmean(seen**2)) ** -0.5
+        # The state is the coefficient of x / scale.
+        if scale is None:
+            decades = -round(np.log10(self.unit))
+            scale = 10.0**decades if abs(decades) > _MOST_DECADES else 1.0
+        self._scale = positive(scale, "scale", context.error)
         self.shocks = (Shock("sd", order=self.size, unit=0.5 * self.unit),)
         self.description = f"{self.x.text} times a {self.description}"
 
     def design(self, table: Table) -> Array:
-        return np.asarray(self.x.evaluate(table)[:, None] * np.eye(1, self.size))
+        return np.asarray(self.x.evaluate(table)[:, None] / self._scale * np.eye(1, self.size))
+
+    def selection(self, shock: Shock, own: Values) -> Tensor:
+        return super().selection(shock, own) * self._scale
 
     def views(self) -> dict[str, Array | None]:
-        return {self.name: np.eye(self.size)[0]}
+        return {self.name: np.eye(self.size)[0] / self._scale}
 
     def start_widths(self) -> Array:
-        return super().start_widths() * self.unit
+        return super().start_widths() * self.unit * self._scale
+
+    def start_parts(self) -> dict[str, Array]:
+        return {part: states * self._scale for part, states in super().start_parts().items()}

@@ -107,6 +107,7 @@ ANY_TIMES = {
     "trend(by=g) + C(g):t + (1 | g)": lambda p: [p.trend, p.intercepts],
     "rw(by=g) + trend()": lambda p: [p.walk, p.shared_trend, p.levels],
     "varying(x, by=g) + x": lambda p: [p.varying, spread(p.g, START, p.x)],
+    "varying(x, by=g, scale=100) + x": lambda p: [p.varying, spread(p.g, START, p.x)],
     "varying(x, by=g) + I(2 * x + 1)": lambda p: [p.varying, spread(p.g, START, p.x)],
     "varying(x, by=g) + varying(x)": lambda p: [
         p.varying,
