@@ -214,8 +214,6 @@ def test_no_row_or_window_reaches_an_unknown_year():
 @pytest.mark.parametrize("country", holidays.list_supported_countries(include_aliases=False))
 def test_every_country_counts_each_of_its_days_off_once(country):
     years = [year for year in range(2018, 2027) if listings.listed(country, None, year)]
-    if not years:
-        return  # It has no inhabitants, or under martial law no holidays.
     days = pd.date_range(str(years[0]), f"{years[-1]}-12-31")
     is_off = pd.Series(np.isin(days.date, list(holidays.country_holidays(country, years=years))))
     np.testing.assert_allclose(days_counted(model_on(days, f'holidays("{country}")')), is_off)
