@@ -10,7 +10,7 @@ from tests.conformance.cases import each_case
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.DataWarning")
 
 # In November 2023 both countries keep the 11th, a Saturday, and observe it on the 10th or the 13th.
-TERMS = "holidays('US', before=2, after=2{0}) + holidays('CA-BC', before=2, after=2{0})"
+TERMS = "holidays('US', before=2, after=2) + holidays('CA-BC', before=2, after=2)"
 
 
 def days_off(years):
@@ -30,7 +30,7 @@ def counted(case, frame, terms, **options):
 
 @each_case("holidays")
 def test_a_day_near_any_holiday_counts_once(case):
-    found = counted(case, case.data(), TERMS.format(""))
+    found = counted(case, case.data(), TERMS)
     distances = abs(found.index.normalize().to_numpy()[:, None] - days_off([2023, 2024]).to_numpy())
     np.testing.assert_allclose(found, distances.min(axis=1) <= np.timedelta64(2, "D"), atol=1e-12)
 
