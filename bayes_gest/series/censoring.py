@@ -90,7 +90,8 @@ class Censoring:
         if self.below is None and self.above is None and not _split_marks(given)[0].any():
             return None
         values, marks = _read_marked(given, name, label, None)
-        flag_sides, limit_sides = [], []
+        flag_sides: list[int] = []
+        limit_sides: list[int] = []
         for side in (-1, 1):
             if isinstance(column := self.limit(side), str):
                 is_flag = _is_flag(source.column(column).iloc[order], column, side, values)
