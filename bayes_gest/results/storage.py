@@ -164,7 +164,7 @@ def _digest(tree: xr.DataTree) -> str:
         attributes = {name: str(value) for name, value in node.attrs.items() if name != _DIGEST}
         digest.update(json.dumps([node.path, attributes], sort_keys=True).encode())
         for name in sorted(map(str, node.variables)):
-            values = node[name].values
+            values = node.variables[name].values
             if values.dtype.kind in "biu":
                 digest.update(np.ascontiguousarray(values, "<i8").data)
             elif values.dtype.kind == "f":

@@ -48,7 +48,7 @@ def future_labels(panel: Panel, name: str, steps: Array, examples: Array) -> Col
         )
     series = panel.groups.codes[np.where(is_old, examples, 0)]
     block = blocks[series] if is_common else np.where(is_old, blocks[series], examples)
-    replicate = np.zeros(len(steps), np.int64)
+    replicate: Array = np.zeros(len(steps), np.int64)
     if _levels(panel.steps, panel.groups.codes).first_change(codes) is not None:
         replicate = pd.Series(steps).groupby([steps, examples]).cumcount().to_numpy()
     period = np.zeros_like(steps) if _persists(panel, codes) else steps
