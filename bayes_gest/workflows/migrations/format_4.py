@@ -6,7 +6,12 @@ from dataclasses import replace
 from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.results.storage import Saved
 from bayes_gest.series import Panel
-from bayes_gest.workflows.migrations.formulas import Specification, rewrite_formulas
+from bayes_gest.workflows.migrations.formulas import (
+    Specification,
+    rewrite_calls,
+    rewrite_formulas,
+    with_argument,
+)
 from bayes_gest.workflows.migrations.holidays import with_old_holidays
 from bayes_gest.workflows.migrations.starts import keep_old_starts
 
@@ -24,10 +29,16 @@ def restated(specification: Specification, saved: Saved) -> Specification:
     rewrite_formulas(specification, lambda _, text: with_old_holidays(text, table))
     if isinstance(table, Panel):
         keep_old_starts(specification, table.head(saved.reference_rows))
+    rewrite_formulas(specification, lambda _, text: rewrite_calls(text, "varying", _unscaled))
     if table.censoring is not None:
         # The states' centre and wide start, which no file holds, took the limits for values.
         specification["options"]["sized_by"] = "recorded"
     return specification
+
+
+def _unscaled(call: str) -> str:
+    """The draws of a varying coefficient's start were in its own units, whatever their size."""
+    return with_argument(call, "scale=1")
 
 
 def _set_thinned_energies_aside(saved: Saved) -> Saved:
