@@ -14,7 +14,7 @@ from bayes_gest.results.checking import probing
 from bayes_gest.results.checking.anomalies import find_anomalies
 from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case, with_every_feature
 from tests.conformance.features import of_kind
-from tests.conformance.planting import planted
+from tests.conformance.planting import own_seed, planted
 from tests.support.stated import estimate_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
@@ -38,7 +38,7 @@ POOLS = pytest.mark.parametrize(
 @cache
 def search(case):
     """Plant a value in the first row of the last time, where it can change no earlier test."""
-    data = case.data(weights=PLAIN_WEIGHTS)
+    data = case.data(own_seed(case), weights=PLAIN_WEIGHTS)
     row = int(data["t"].searchsorted(data["t"][data["y"].notna()].max()))
     estimate = case.estimate(planted(case, data, [row]))
     model, truth = estimate.model, case.truth(estimate.model)
@@ -62,7 +62,7 @@ def test_a_planted_value_is_found_and_lies_past_its_limit(case):
 
 @each_case("weights", quick=FEW.__contains__)
 def test_a_row_of_no_weight_is_not_tested(case):
-    model = case.model(case.data(weights=PLAIN_WEIGHTS))
+    model = case.model(case.data(own_seed(case), weights=PLAIN_WEIGHTS))
     is_weightless = model.engine.observations.table.numbers("w") == 0
     assert is_weightless.any()
     assert np.isnan(search(case)[0].sweep.tail[is_weightless]).all()

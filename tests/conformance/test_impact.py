@@ -15,7 +15,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from tests.conformance.cases import CASES, FEW, PLAIN_WEIGHTS, each_case
-from tests.conformance.planting import planted
+from tests.conformance.planting import own_seed, planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.BayesGestWarning")
 
@@ -42,9 +42,17 @@ def starts_of(case, data):
     return {"treated": treated}, pd.to_datetime(data["g"].map(treated))
 
 
+def can_explode(case):
+    """Under a log link a lagged response may run away, where its coefficients are not fixed."""
+    has_regimes = "RegimeSSM" in case or "MarkovSSM" in case
+    has_log_link = any(name in case for name in ("counts", "positive", "exact zeros"))
+    return has_regimes and has_log_link and "lagged response" in case
+
+
 @cache
 def study(case):
-    data = case.data(weights=PLAIN_WEIGHTS)
+    """Return None if the call is refused for that reason."""
+    data = case.data(own_seed(case), weights=PLAIN_WEIGHTS)
     arguments, starts = starts_of(case, data)
     length = pd.Timedelta(days=0 if "continuous time" in case else 1)
     changed = planted(case, data, data["t"] + length > starts)
@@ -53,10 +61,14 @@ def study(case):
             n=data["n"], y=np.minimum(changed["y"], most_successes(case, data))
         )
     model = case.model(changed, priors=case.fixed())
-    result = bg.impact(model, **arguments, **SAMPLING, random_seed=0)
+    try:
+        result = bg.impact(model, **arguments, **SAMPLING, random_seed=0)
+    except bg.NumericalError as error:
+        assert can_explode(case) and "explosive" in str(error)
+        return None
     counted = changed[(data["t"] > starts) & data["y"].notna() & (data["w"] > 0)]
     # The effect lifts every value past the limit, so what would have been is the uncensored one.
-    uncensored = by_row(case.simulated())["y"]
+    uncensored = by_row(case.simulated(own_seed(case)))["y"]
     total = uncensored[by_row(data).index[counted.index]].sum()
     return Study(result, counted, total)
 
@@ -78,7 +90,7 @@ def first_response(case, result):
 
 @each_case(quick=FEW.__contains__)
 def test_a_planted_effect_is_found_in_the_rows_that_are_wholly_affected(case):
-    result, counted, _ = study(case)
+    result, counted, _ = study(case) or pytest.skip("What would have been has no finite total.")
     summary, _ = first_response(case, result)
     assert summary.loc["cumulative", "observed"] == pytest.approx(counted["y"].sum())
     assert summary.loc["average", "observed"] == pytest.approx(counted["y"].mean())
@@ -89,7 +101,7 @@ def test_a_planted_effect_is_found_in_the_rows_that_are_wholly_affected(case):
 @each_case(where=lambda case: "trials" not in case, quick=FEW.__contains__)
 def test_no_affected_row_is_fitted(case):
     """With trials a planted value may also be an ordinary one, so it does not mark its row."""
-    result, counted, _ = study(case)
+    result, counted, _ = study(case) or pytest.skip("What would have been has no finite total.")
     fitted = result.fit.source.engine.observations.table.numbers("y")
     assert np.nanmax(fitted) < counted["y"].min()
 
@@ -99,7 +111,7 @@ def test_no_affected_row_is_fitted(case):
 )
 def test_with_no_effect_one_is_found_at_the_stated_rate(cases):
     rng, ranks = np.random.default_rng(0), []
-    for case in cases:
+    for case in filter(study, cases):
         result, counted, total = study(case)
         effects = first_response(case, result)[1].stack(sample=["chain", "draw"])
         totals = counted["y"].sum() - effects.sum([x for x in effects.dims if x != "sample"]).values
@@ -113,7 +125,7 @@ def test_with_no_effect_one_is_found_at_the_stated_rate(cases):
 
 @each_case("censoring")
 def test_a_censored_total_is_refused(case):
-    data = case.data(weights=PLAIN_WEIGHTS)
+    data = case.data(own_seed(case), weights=PLAIN_WEIGHTS)
     arguments, starts = starts_of(case, data)
     row = data.index[(data["t"] > starts) & (data["w"] > 0) & data["y"].notna()][0]
     data.loc[row, "y"] = data.loc[row, "limit"] / 2 if "counts" not in case else 0

@@ -89,8 +89,8 @@ def _bounds(table: Table) -> tuple[Any, Any]:
         return times, _next_times(times)
     dated = evident_dating(table)
     if dated is not None:
-        begins, ends = day_spans(table, dated)
-        return _midnights(begins, times), _midnights(ends, times)
+        first_days, days_after = day_spans(table, dated)
+        return _midnights(first_days, times), _midnights(days_after, times)
     # Nothing in a week's date says whether that is its first day or its last.
     begins = _midnights(day_spans(table, "end")[0], times)
     if table.axis.step.unit == "month":

@@ -19,14 +19,16 @@ _MOST_LISTED = 4
 
 def finding(found: Counterfactual, response: int, summary: pd.DataFrame, level: float) -> str:
     """Give the effect on one response, and say how strong the evidence for it is."""
-    average, total = summary.loc["average"], summary.loc["cumulative"]
-    means = _written(average[["observed", "expected"]], average["lower"], average["upper"], "")
-    effect, lower, upper = _estimate(average, ["effect", "lower", "upper"])
-    shares = 100 * total[["relative", "relative_lower", "relative_upper"]]
+    average, total = (row for _, row in summary.iterrows())
+    means = _written(
+        [average["observed"], average["expected"]], average["lower"], average["upper"], ""
+    )
+    effect, lower, upper = _estimate(average["effect"], average["lower"], average["upper"])
+    shares = [100 * total[name] for name in ("relative", "relative_lower", "relative_upper")]
     share = ""
     if np.isfinite(shares).all():
-        share = ", or {}% ({}% to {}%)".format(*_estimate(shares, list(shares.index)))
-    summed = "{} in all ({} to {})".format(*_estimate(total, ["effect", "lower", "upper"]))
+        share = ", or {}% ({}% to {}%)".format(*_estimate(*shares))
+    summed = "{} in all ({} to {})".format(*_estimate(*total[["effect", "lower", "upper"]]))
     is_shared = len(np.unique(found.table.steps[found.rows])) < len(found.rows)
     return (
         f"{_period(found)}{_gaps(found, response)}, `{found.names[response]}` averaged "
@@ -195,9 +197,8 @@ def _probability(value: float, *, is_bound: bool) -> str:
     return f"at most {text}" if is_bound else text
 
 
-def _estimate(row: pd.Series, columns: list[str]) -> list[str]:
+def _estimate(estimate: float, lower: float, upper: float) -> list[str]:
     """Write an estimate and the two ends of its interval, with their signs."""
-    estimate, lower, upper = row[columns]
     return _written([estimate, lower, upper], lower, upper, "+")
 
 
