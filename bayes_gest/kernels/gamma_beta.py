@@ -44,13 +44,17 @@ def gamma_beta_filter(
     A law is the logs of its shape and its rate, (2, n). ``seen`` is 0 at a missing time.
     """
     n = len(seen)
-    density, before, after = np.zeros(n), np.empty((2, n)), np.empty((2, n))
+    density = np.zeros(n)
+    before = np.empty((2, n))
+    after = np.empty((2, n))
     for t in range(n):
         log_shape += log_discount[t]
         log_rate += log_discount[t]
-        before[0, t], before[1, t] = log_shape, log_rate
+        before[0, t] = log_shape
+        before[1, t] = log_rate
         if seen[t]:
-            shape, growth = exp(log_shape), _softplus(log_exposure[t] + predictor[t] - log_rate)
+            shape = exp(log_shape)
+            growth = _softplus(log_exposure[t] + predictor[t] - log_rate)
             log_rate += growth
             density[t] = -shape * growth
             if power[t] > 0.0:
@@ -58,7 +62,8 @@ def gamma_beta_filter(
                 rising = lgamma(shape + power[t]) - lgamma(shape + 1.0) + log_shape
                 density[t] += rising + power[t] * (predictor[t] - log_rate)
                 log_shape = log(shape + power[t])
-        after[0, t], after[1, t] = log_shape, log_rate
+        after[0, t] = log_shape
+        after[1, t] = log_rate
     return density, before, after
 
 
@@ -74,12 +79,15 @@ def gamma_beta_adjoint(
 ) -> tuple[Vector, Vector, Vector, Vector, float, float]:
     """Return the gradients in every argument but ``seen``. A power of 0 is taken as a constant."""
     n = len(seen)
-    power_bar, exposure_bar = np.zeros(n), np.zeros(n)
-    predictor_bar, discount_bar = np.zeros(n), np.zeros(n)
+    power_bar = np.zeros(n)
+    exposure_bar = np.zeros(n)
+    predictor_bar = np.zeros(n)
+    discount_bar = np.zeros(n)
     shape_bar = rate_bar = 0.0
     for t in range(n - 1, -1, -1):
         if seen[t]:
-            weight, shape = density_bar[t], exp(before[0, t])
+            weight = density_bar[t]
+            shape = exp(before[0, t])
             if power[t] > 0.0:
                 total = shape + power[t]
                 total_bar = shape_bar / total + weight * _digamma(total)

@@ -14,8 +14,12 @@ import numpy as np
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, kernel, step
 
 # The columns of the record: the derivatives of each time's density and residual.
-_DENSITY_LINKED, _DENSITY_DISPERSION = 0, 1
-_LINKED, _DISPERSION, _POWER, _EXCESS_POWER = 2, 3, 4, 5
+_DENSITY_LINKED = 0
+_DENSITY_DISPERSION = 1
+_LINKED = 2
+_DISPERSION = 3
+_POWER = 4
+_EXCESS_POWER = 5
 
 # exp() overflows a little beyond this.
 _LARGEST = 700.0
@@ -33,8 +37,10 @@ def _at(index: int) -> np.uint64:
 def _pearson_poisson(y: float, linked: float) -> Terms:
     """Return what `_counts` does in the default case, from one exponential."""
     root = exp(0.5 * linked)
-    mean, scaled = root * root, y / root
-    error, slope = scaled - root, -0.5 * (scaled + root)
+    mean = root * root
+    scaled = y / root
+    error = scaled - root
+    slope = -0.5 * (scaled + root)
     return y * linked - mean, error, y - mean, 0.0, slope, 0.0, -error * linked, 0.0
 
 
@@ -48,7 +54,8 @@ def _counts(y: float, linked: float, dispersion: float, power: float, excess_pow
         slope = -mean * weight - power * error
         return y * linked - mean, error, y - mean, 0.0, slope, 0.0, -error * linked, 0.0
     excess = dispersion * mean
-    log_excess, share = log1p(excess), 1.0 / (1.0 + excess)
+    log_excess = log1p(excess)
+    share = 1.0 / (1.0 + excess)
     weight *= sqrt(share) if excess_power == 0.5 else exp(-excess_power * log_excess)
     error = (y - mean) * weight
     if excess < 1e-4:  # the difference below would cancel
@@ -70,11 +77,13 @@ def _counts(y: float, linked: float, dispersion: float, power: float, excess_pow
 @step
 def _binomial(y: float, trials: float, linked: float, power: float) -> Terms:
     small = exp(-abs(linked))
-    log_total, greater = log1p(small), 1.0 / (1.0 + small)
+    log_total = log1p(small)
+    greater = 1.0 / (1.0 + small)
     success = greater if linked > 0 else small * greater
     failure = small * greater if linked > 0 else greater
     log_variance = log(trials) - abs(linked) - 2.0 * log_total
-    weight, difference = exp(-power * log_variance), y * failure - (trials - y) * success
+    weight = exp(-power * log_variance)
+    difference = y * failure - (trials - y) * success
     error = difference * weight
     slope = -trials * success * failure * weight - power * error * (failure - success)
     density = y * linked - trials * (max(linked, 0.0) + log_total)
@@ -115,8 +124,12 @@ def glarma_filter(
     ``shapes`` are the dispersion, the power and the excess power. From the time that the
     recursion explodes, the density is minus infinity and the state NaN.
     """
-    n, (dispersion, power, excess_power) = len(y), shapes
-    density, state, residual, record = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, 6))
+    n = len(y)
+    dispersion, power, excess_power = shapes
+    density = np.zeros(n)
+    state = np.zeros(n)
+    residual = np.zeros(n)
+    record = np.zeros((n, 6))
     usual = not binomial and dispersion == 0.0 and power == 0.5
     for t in range(n):
         own = 0.0
@@ -135,7 +148,8 @@ def glarma_filter(
             terms = _observe(y[t], trials[t], linked, binomial, dispersion, power, excess_power)
         if not (abs(linked) < _LARGEST and abs(terms[0]) + abs(terms[1]) < inf):
             for later in range(t, n):
-                density[later], state[later] = -inf, nan
+                density[later] = -inf
+                state[later] = nan
             break
         state[t], density[t], residual[t] = own, terms[0], terms[1]
         record[t, _DENSITY_LINKED], record[t, _DENSITY_DISPERSION] = terms[2], terms[3]
@@ -157,8 +171,10 @@ def glarma_adjoint(
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Return the gradients in the predictor, phi, theta and the shapes."""
     n = len(state)
-    predictor_bar, state_bar = np.zeros(n), np.zeros(n)
-    phi_bar, theta_bar = np.zeros(len(ar)), np.zeros(len(ma))
+    predictor_bar = np.zeros(n)
+    state_bar = np.zeros(n)
+    phi_bar = np.zeros(len(ar))
+    theta_bar = np.zeros(len(ma))
     dispersion_bar = power_bar = excess_power_bar = 0.0
     if n and isnan(state[n - 1]):
         return predictor_bar, phi_bar, theta_bar, np.zeros(3)

@@ -25,7 +25,13 @@ _LOG_WEIGHT, _MEAN, _VARIANCE = range(3)
 _SCALE, _WEIGHT, _LARGE = range(3)
 # Sums over a grid, of the posterior mass times: 1; shock; u and u^2, for u = 1 / factor - 1; then
 # shock^k / total and shock^k / total^2 for k = 0, 1, 2, where total is the variance of y.
-_MASS, _SHOCK, _U, _UU, _FIRST, _SECOND, _SUMS = 0, 1, 2, 3, 4, 7, 10
+_MASS = 0
+_SHOCK = 1
+_U = 2
+_UU = 3
+_FIRST = 4
+_SECOND = 7
+_SUMS = 10
 
 _MOST_NODES = 64
 _LEAST_SHAPE = 0.25
@@ -40,20 +46,28 @@ def _lay_grid(shape: float, square: float, fine: bool, grid: Matrix) -> int:
     weights fade to 0, so that the filter is smooth in the parameters as nodes come and go.
     """
     if shape == inf:
-        grid[_SCALE, 0], grid[_WEIGHT, 0], grid[_LARGE, 0] = 1.0, 1.0, 0.0
+        grid[_SCALE, 0] = 1.0
+        grid[_WEIGHT, 0] = 1.0
+        grid[_LARGE, 0] = 0.0
         return 1
     fall = (18.0 if fine else 7.0) / shape  # of the log-density, at the ends
     low = -log1p(fall + sqrt(2.0 * fall))
     high = fall + log1p(sqrt(2.0 * fall)) + log1p(square / (2.0 * shape + 1.0))
     spacing = max((0.8 if fine else 1.5) / sqrt(shape + 0.5), (high - low) / (_MOST_NODES - 4))
-    low, high, count, total = low / spacing - 0.5, high / spacing + 0.5, 0, 0.0
+    low = low / spacing - 0.5
+    high = high / spacing + 0.5
+    count = 0
+    total = 0.0
     for node in range(ceil(low), floor(high) + 1):
-        x, inside = node * spacing, min(node - low, high - node, 1.0)
+        x = node * spacing
+        inside = min(node - low, high - node, 1.0)
         scale = exp(x)
         weight = exp(-shape * (x + 1.0 / scale - 1.0)) * inside * inside * (3.0 - 2.0 * inside)
-        grid[_SCALE, count], grid[_WEIGHT, count] = scale, weight
+        grid[_SCALE, count] = scale
+        grid[_WEIGHT, count] = weight
         grid[_LARGE, count] = 1.0 / (1.0 + (_LARGE_SCALE / scale) ** 3)
-        count, total = count + 1, total + weight
+        count = count + 1
+        total = total + weight
     for node in range(count):
         grid[_WEIGHT, node] /= total
     return count
@@ -67,7 +81,8 @@ def _lay_three(shape: float, grid: Matrix) -> int:
     # The skewness is about the standard deviation, and the kurtosis 3 + 2 variance.
     sd = sqrt(variance)
     reach = sqrt(3.0 + 1.25 * variance)
-    low, high = 0.5 * sd - reach, 0.5 * sd + reach
+    low = 0.5 * sd - reach
+    high = 0.5 * sd + reach
     for node, x in enumerate((low, 0.0, high)):
         grid[_SCALE, node] = exp(mean + sd * x)
     grid[_WEIGHT, 0], grid[_WEIGHT, 2] = -0.5 / (low * reach), 0.5 / (high * reach)
@@ -112,25 +127,34 @@ def _integrate(
     sums: Matrix,
 ) -> tuple[float, float]:
     """Fill in each new component's sums. Returns the log of their common factor, and the cdf."""
-    (known, fresh, noise), shocks, errors, drifts = variances, grids[0], grids[1], grids[2]
+    known, fresh, noise = variances
+    shocks = grids[0]
+    errors = grids[1]
+    drifts = grids[2]
     widest = errors[_SCALE, counts[1] - 1] * drifts[_SCALE, counts[2] - 1]
-    half, cdf = 0.5 * error * error, 0.0
+    half = 0.5 * error * error
+    cdf = 0.0
     top = -half / (known + fresh * shocks[_SCALE, counts[0] - 1] + noise * widest)
     for kind in range(3):
         for column in range(_SUMS):
             sums[kind, column] = 0.0
     for i in range(counts[0]):
-        shock, broken = shocks[_SCALE, i], shocks[_LARGE, i]
+        shock = shocks[_SCALE, i]
+        broken = shocks[_LARGE, i]
         for j in range(counts[1]):
             own = first = second = u = uu = 0.0
             for k in range(counts[2]):
                 factor = drifts[_SCALE, k]
                 inverse = 1.0 / (known + fresh * shock + noise * errors[_SCALE, j] * factor)
-                root, change = sqrt(inverse), 1.0 / factor - 1.0
+                root = sqrt(inverse)
+                change = 1.0 / factor - 1.0
                 weight = shocks[_WEIGHT, i] * errors[_WEIGHT, j] * drifts[_WEIGHT, k]
                 mass = weight * root * exp(-half * inverse - top)
-                own, first, second = own + mass, first + mass * inverse, second + mass * inverse**2
-                u, uu = u + mass * change, uu + mass * change * change
+                own = own + mass
+                first = first + mass * inverse
+                second = second + mass * inverse**2
+                u = u + mass * change
+                uu = uu + mass * change * change
                 if with_cdf:
                     cdf += 0.5 * weight * erfc(-error * root * sqrt(0.5))
             outlying = (1.0 - broken) * errors[_LARGE, j]
@@ -154,8 +178,13 @@ def _update(
     The gain is (gains[0] + shock gains[1]) / total. The covariance loses the mean of
     gain gain' total, and gains the variance of gain error.
     """
-    m, old, new = len(state_cov), gains[0], gains[1]
-    a0, a1, a2, square = means[_FIRST], means[_FIRST + 1], means[_FIRST + 2], error * error
+    m = len(state_cov)
+    old = gains[0]
+    new = gains[1]
+    a0 = means[_FIRST]
+    a1 = means[_FIRST + 1]
+    a2 = means[_FIRST + 2]
+    square = error * error
     both_old = square * (means[_SECOND] - a0 * a0) - a0
     mixed = square * (means[_SECOND + 1] - a0 * a1) - a1
     both_new = square * (means[_SECOND + 2] - a1 * a1) - a2
@@ -172,8 +201,10 @@ def _pool(
     state: Matrix, part: Vector, other: Matrix, log_weight: float, mean: float, variance: float
 ) -> None:
     """Merge another state, and its precision's mean and variance, into a component."""
-    m, total = len(state) - 1, np.logaddexp(part[_LOG_WEIGHT], log_weight)
-    share, rest = exp(log_weight - total), exp(part[_LOG_WEIGHT] - total)
+    m = len(state) - 1
+    total = np.logaddexp(part[_LOG_WEIGHT], log_weight)
+    share = exp(log_weight - total)
+    rest = exp(part[_LOG_WEIGHT] - total)
     for i in range(m):
         for j in range(m):
             apart = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
@@ -188,7 +219,9 @@ def _pool(
 @step
 def _forget(parts: Matrix) -> None:
     for kind in range(3):
-        parts[kind, _LOG_WEIGHT], parts[kind, _MEAN], parts[kind, _VARIANCE] = -inf, 0.0, 0.0
+        parts[kind, _LOG_WEIGHT] = -inf
+        parts[kind, _MEAN] = 0.0
+        parts[kind, _VARIANCE] = 0.0
 
 
 @kernel
@@ -211,28 +244,38 @@ def robust_filter(
     is the state's covariance stacked on its mean (3, m + 1, m), and a row (3, 3) of its log weight
     and its precision's mean and variance. With the cdf come the components of every time, in turn.
     """
-    n, m, drifts = len(y), len(transition), discount < 1.0
-    laws, work, gains = np.zeros((4, n)), np.zeros((m + 1, m)), np.zeros((2, m))
-    states, next_states = np.zeros((3, m + 1, m)), np.zeros((3, m + 1, m))
-    parts, next_parts = np.zeros((3, 3)), np.zeros((3, 3))
-    grids, sums = np.zeros((3, 3, _MOST_NODES)), np.zeros((3, _SUMS))
+    n = len(y)
+    m = len(transition)
+    drifts = discount < 1.0
+    laws = np.zeros((4, n))
+    work = np.zeros((m + 1, m))
+    gains = np.zeros((2, m))
+    states = np.zeros((3, m + 1, m))
+    next_states = np.zeros((3, m + 1, m))
+    parts = np.zeros((3, 3))
+    next_parts = np.zeros((3, 3))
+    grids = np.zeros((3, 3, _MOST_NODES))
+    sums = np.zeros((3, _SUMS))
     fine = int(drifts) + int(error_shape < inf) + int(shock_shape < inf) < 2
     steady = 0.5 / (1.0 - discount)  # the shape that the model's beta laws use
     kept = 3 * n * with_cdf
-    every_state, every_part = np.empty((kept, m + 1, m)), np.empty((kept, 3))
+    every_state = np.empty((kept, m + 1, m))
+    every_part = np.empty((kept, 3))
     _forget(parts)
     parts[0, _LOG_WEIGHT], parts[0, _MEAN], parts[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
     for i in range(m):
         for j in range(m):
             states[_ORDINARY, i, j] = start_cov[i, j]
     for t in range(n):
-        seen, row = not isnan(y[t]), design[t % len(design)]
+        seen = not isnan(y[t])
+        row = design[t % len(design)]
         # The precision keeps its mean, and its mean square grows by the share `growth`.
         growth = (1.0 - discount) / (discount * (steady + 1.0))
         steady = discount * steady + 0.5 * seen
         _forget(next_parts)
         for parent in range(3):
-            state, (log_weight, precision, var) = states[parent], parts[parent]
+            state = states[parent]
+            log_weight, precision, var = parts[parent]
             if not log_weight > -700.0:
                 continue
             shape = max(1.0 / (var / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
@@ -248,9 +291,12 @@ def robust_filter(
                 continue
             for i in range(m):
                 gains[0, i], gains[1, i] = _dot(state[i], row), (t > 0) * _dot(state_cov[i], row)
-            known, fresh = max(_dot(gains[0], row), 0.0), _dot(gains[1], row)
-            error, noise = y[t] - _dot(row, state[m]), variance / precision
-            square, least = error * error, 1e-4 * (known + fresh + noise)
+            known = max(_dot(gains[0], row), 0.0)
+            fresh = _dot(gains[1], row)
+            error = y[t] - _dot(row, state[m])
+            noise = variance / precision
+            square = error * error
+            least = 1e-4 * (known + fresh + noise)
             if not (square / least < inf and least < inf and shape > 0.0):
                 continue
             n_shocks = _lay_grid(
@@ -273,9 +319,11 @@ def robust_filter(
             u = uu = 0.0
             for k in range(n_drifts):
                 change = 1.0 / grids[2, _SCALE, k] - 1.0
-                u, uu = u + grids[2, _WEIGHT, k] * change, uu + grids[2, _WEIGHT, k] * change**2
+                u = u + grids[2, _WEIGHT, k] * change
+                uu = uu + grids[2, _WEIGHT, k] * change**2
             for kind in range(3):
-                means, mass = sums[kind], sums[kind, _MASS]
+                means = sums[kind]
+                mass = sums[kind, _MASS]
                 if not mass > 1e-290:
                     continue
                 for column in range(_SUMS):
@@ -284,7 +332,8 @@ def robust_filter(
                 _update(state, state_cov, gains, error, means, work)
                 mean = precision * (1.0 + means[_U]) / (1.0 + u)
                 narrowing = (means[_UU] - means[_U] ** 2) / (uu - u * u) if drifts else 0.0
-                var, own = precision**2 / shape * narrowing, log_weight + top + log(mass)
+                var = precision**2 / shape * narrowing
+                own = log_weight + top + log(mass)
                 _pool(next_states[kind], next_parts[kind], work, own, mean, var)
         laws[2, t] -= laws[1, t] ** 2
         states, next_states, parts, next_parts = next_states, states, next_parts, parts

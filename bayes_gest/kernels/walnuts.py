@@ -31,12 +31,14 @@ _LAST = _FIRST + MAX_DEPTH
 POINTS = _LAST + MAX_DEPTH
 """The points that an orbit needs: those named here, and the ends of each subtree's first half."""
 
-_TOLERANCE, _MOST_HALVINGS = 1.0, 8
+_TOLERANCE = 1.0
+_MOST_HALVINGS = 8
 _DIVERGENCE = 1000.0  # the energy error at which NUTS gives up, here in the finest pieces
 # A step of one length can resonate with a round posterior, which then hides every U-turn.
 _JITTER = 0.15
 _LONGEST_TURN = 1.25  # three such steps go just past half a circle
-_DIVERGED, _ONE_WAY = -1, -2
+_DIVERGED = -1
+_ONE_WAY = -2
 
 
 class Chain(NamedTuple):
@@ -64,7 +66,8 @@ class Chain(NamedTuple):
 @step
 def _copy(chain: Chain, source: int, target: int) -> None:
     for row in range(3):
-        old, new = chain.points[source, row], chain.points[target, row]
+        old = chain.points[source, row]
+        new = chain.points[target, row]
         for i in range(len(new)):
             new[i] = old[i]
     chain.heights[target] = chain.heights[source]
@@ -77,8 +80,12 @@ def _energy(chain: Chain, k: int) -> float:
 
 @step
 def _kick(chain: Chain, k: int, length: float) -> None:
-    position, momentum, gradient = chain.points[k, 0], chain.points[k, 1], chain.points[k, 2]
-    centre, scale, spring = chain.centre, chain.scale, 1.0 * chain.is_split
+    position = chain.points[k, 0]
+    momentum = chain.points[k, 1]
+    gradient = chain.points[k, 2]
+    centre = chain.centre
+    scale = chain.scale
+    spring = 1.0 * chain.is_split
     for i in range(len(scale)):
         followed = spring * (position[i] - centre[i]) / scale[i]
         momentum[i] += length * (scale[i] * gradient[i] + followed)
@@ -87,11 +94,15 @@ def _kick(chain: Chain, k: int, length: float) -> None:
 @step
 def _drift(chain: Chain, k: int, length: float) -> None:
     """Move in a straight line, or round the centre by an angle of ``length``."""
-    position, momentum = chain.points[k, 0], chain.points[k, 1]
-    centre, scale, spring = chain.centre, chain.scale, 1.0 * chain.is_split
+    position = chain.points[k, 0]
+    momentum = chain.points[k, 1]
+    centre = chain.centre
+    scale = chain.scale
+    spring = 1.0 * chain.is_split
     cosine, sine = (math.cos(length), math.sin(length)) if chain.is_split else (1.0, length)
     for i in range(len(scale)):
-        gap, speed = position[i] - centre[i], momentum[i]
+        gap = position[i] - centre[i]
+        speed = momentum[i]
         position[i] = centre[i] + cosine * gap + sine * scale[i] * speed
         momentum[i] = cosine * speed - spring * sine * gap / scale[i]
 
@@ -99,7 +110,8 @@ def _drift(chain: Chain, k: int, length: float) -> None:
 @step
 def _log_density(chain: Chain, position: Vector, gradient: Vector) -> float:
     """Return the log-density, and write its gradient."""
-    moving, whole = chain.moving, chain.whole
+    moving = chain.moving
+    whole = chain.whole
     if not len(moving):
         return float(call_density(chain.density, position, gradient, chain.data))
     for i in range(len(moving)):
@@ -114,7 +126,9 @@ def _log_density(chain: Chain, position: Vector, gradient: Vector) -> float:
 def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> float:
     """Move point k from ``source`` by ``length``, in pieces. Returns its energy."""
     _copy(chain, source, k)
-    position, gradient, piece = chain.points[k, 0], chain.points[k, 2], length / (1 << halvings)
+    position = chain.points[k, 0]
+    gradient = chain.points[k, 2]
+    piece = length / (1 << halvings)
     for _ in range(1 << halvings):
         _kick(chain, k, 0.5 * piece)
         _drift(chain, k, piece)
@@ -142,8 +156,11 @@ def _advance(chain: Chain, end: int, length: float, before: float) -> tuple[int,
 
 @step
 def _turns(chain: Chain, start: int, end: int, direction: float) -> bool:
-    points, scale = chain.points, chain.scale
-    way, first, last = points[_BACK, 0], points[start, 0], points[end, 0]
+    points = chain.points
+    scale = chain.scale
+    way = points[_BACK, 0]
+    first = points[start, 0]
+    last = points[end, 0]
     for i in range(len(scale)):
         way[i] = direction * (last[i] - first[i]) / scale[i]
     ahead = dot_rows(points, (_BACK, 0), points, (start, 1))
@@ -175,9 +192,11 @@ def _subtree_turns(chain: Chain, end: int, leaf: int, direction: float) -> bool:
         return False
     if _turns(chain, _FIRST + ones - 1, end, direction):
         return True
-    leaf, ones = leaf >> 1, ones - 1
+    leaf = leaf >> 1
+    ones = ones - 1
     while leaf & 1:
-        leaf, ones = leaf >> 1, ones - 1
+        leaf = leaf >> 1
+        ones = ones - 1
         if _halves_turn(chain, (_FIRST + ones, _LAST + ones, _FIRST + ones + 1, end), direction):
             return True
     _copy(chain, end, _LAST + ones)
@@ -193,14 +212,22 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
     _copy(chain, CURRENT, _RIGHT)
     start = left = right = _energy(chain, CURRENT)
     # Weights are logarithms: from a poor start the energy can fall by more than `exp` holds.
-    chain.calls[0], total, depth, outcome, leaves, accepted, going = 0.0, 0.0, 0, 0, 0, 0.0, True
+    chain.calls[0] = 0.0
+    total = 0.0
+    depth = 0
+    outcome = 0
+    leaves = 0
+    accepted = 0.0
+    going = True
     while going and depth < chain.depth:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
-        energy, own = right if end == _RIGHT else left, -math.inf
+        energy = right if end == _RIGHT else left
+        own = -math.inf
         _copy(chain, end, _INNER)
         for leaf in range(1 << depth):
             outcome, energy = _advance(chain, end, direction * length, energy)
-            weight, leaves = start - energy, leaves + 1
+            weight = start - energy
+            leaves = leaves + 1
             accepted += math.exp(min(weight, 0.0)) if outcome == 0 else 0.0
             going = outcome >= 0 and not _subtree_turns(chain, end, leaf, direction)
             if not going:
@@ -212,7 +239,8 @@ def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector)
             left, right = (left, energy) if end == _RIGHT else (energy, right)
             if rng.random() < math.exp(min(own - total, 0.0)):
                 _copy(chain, _CHOSEN, CURRENT)
-            total, depth = np.logaddexp(total, own), depth + 1
+            total = np.logaddexp(total, own)
+            depth = depth + 1
             going = not _halves_turn(chain, (_LEFT + _RIGHT - end, _INNER, _FIRST, end), direction)
     stats[0], stats[1], stats[2] = outcome == _DIVERGED, _energy(chain, CURRENT), chain.heights[0]
     stats[3], stats[4], stats[5] = depth, going and depth == MAX_DEPTH, chain.calls[0]
@@ -266,4 +294,5 @@ def run_trajectory(
         _copy(chain, _TRIAL, CURRENT)
     stats[0], stats[1], stats[2] = False, _energy(chain, CURRENT), chain.heights[CURRENT]
     stats[3], stats[4], stats[5] = math.ceil(math.log2(steps + 1)), False, chain.calls[0]
-    stats[6], stats[7] = length, rate
+    stats[6] = length
+    stats[7] = rate

@@ -42,7 +42,8 @@ NORMAL, STUDENT_T, POWER_EXPONENTIAL = range(3)
 _FORGOTTEN = 1e-6
 """A change in a variance is dropped once it is this share of it."""
 _STRIDE = 1.6
-_CURRENT, _TRIAL = 0, 1
+_CURRENT = 0
+_TRIAL = 1
 # What is kept of each time and series. The first series holds the density of the whole time.
 _RESIDUAL, _G, _STANDARDISED, _DENSITY, _NEWS = range(5)
 
@@ -111,7 +112,8 @@ def _log_kernel(errors: Errors, e: float) -> float:
     constants = errors.constants
     if errors.family == POWER_EXPONENTIAL:
         return float(-(abs(e / constants[1]) ** constants[0]))
-    degrees, skew = constants[0], constants[1]
+    degrees = constants[0]
+    skew = constants[1]
     t = constants[2] + constants[3] * e
     t = t * skew if t < 0.0 else t / skew
     return float(-0.5 * (degrees + 1.0) * math.log(1.0 + t * t / degrees))
@@ -128,14 +130,16 @@ def _recur(
     errors: Errors, rows: Vector, side: int, t: int, p: int, lags: int, kind: int, premium: float
 ) -> float:
     """Fill in a time from its residuals. Returns its density, which for GARCH lacks log g."""
-    density, power = 0.0, errors.shape[0, 0]
+    density = 0.0
+    power = errors.shape[0, 0]
     is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
     for i in range(p):
         now = _place(side, t, i, p, lags)
         g = errors.level[i, np.uintp(t if errors.level.shape[1] > 1 else 0)]
         for j in range(lags):
             g += rows[np.uintp(_place(side, t - 1 - j, i, p, lags) + _NEWS + j)]
-        z, sd = rows[np.uintp(now + _RESIDUAL)], 0.0
+        z = rows[np.uintp(now + _RESIDUAL)]
+        sd = 0.0
         is_seen = not math.isnan(z)
         if is_plain:
             density = -0.5 * z * z / g if is_seen else 0.0
@@ -166,7 +170,8 @@ def _recur(
 def _copy_times(rows: Vector, source: int, first: int, end: int, p: int, lags: int) -> None:
     """Copy some times' records to the other side."""
     for t in range(first, end):
-        old, new = _place(source, t, 0, p, lags), _place(1 - source, t, 0, p, lags)
+        old = _place(source, t, 0, p, lags)
+        new = _place(1 - source, t, 0, p, lags)
         for k in range(p * (_NEWS + lags)):
             rows[np.uintp(new + k)] = rows[np.uintp(old + k)]
 
@@ -184,10 +189,15 @@ def _try_errors(
 
     ``form`` is the number of series and of lags, the kind of recursion and the premium.
     """
-    (first, end), (p, lags, kind, premium) = window, form
-    rows, n = work.rows, len(work.bump)
+    first, end = window
+    p, lags, kind, premium = form
+    rows = work.rows
+    n = len(work.bump)
     _copy_times(rows, _CURRENT, first - lags, first, p, lags)
-    change, ratio, quiet, t = 0.0, 1.0, 0, first
+    change = 0.0
+    ratio = 1.0
+    quiet = 0
+    t = first
     while t < n and quiet < lags:
         for i in range(p):
             residual = rows[np.uintp(_place(_CURRENT, t, i, p, lags) + _RESIDUAL)]
@@ -199,10 +209,8 @@ def _try_errors(
         is_quiet = t >= end
         for i in range(p):
             current = _place(_CURRENT, t, i, p, lags)
-            old, new = (
-                rows[np.uintp(current + _G)],
-                rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _G)],
-            )
+            old = rows[np.uintp(current + _G)]
+            new = rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _G)]
             is_quiet &= not abs(new - old) > _FORGOTTEN * (1.0 if kind == EGARCH else old)
             if kind == GARCH and not math.isnan(rows[np.uintp(current + _RESIDUAL)]):
                 ratio *= new / old
@@ -222,10 +230,13 @@ def _lay_out(
     pulses: Pulses, work: _Work, bump: Indices, frequency: float, p: int, length: int
 ) -> tuple[int, int]:
     """Write what a bump of height 1 adds to the shocks and to the predictor. Returns its times."""
-    j, peak, n = np.uintp(bump[DIRECTION]), bump[PEAK], len(work.bump)
+    j = np.uintp(bump[DIRECTION])
+    peak = bump[PEAK]
+    n = len(work.bump)
     first = max(bump[FIRST], 1 if math.isnan(pulses.first_shocks[j, 0]) else 0)
     end = min(bump[END], n)
-    rise, fall = 1.0 / (peak - bump[FIRST] + 1), 1.0 / (bump[END] - peak)
+    rise = 1.0 / (peak - bump[FIRST] + 1)
+    fall = 1.0 / (bump[END] - peak)
     for t in range(first, end):
         share = 1.0 - (peak - t) * rise if t < peak else 1.0 - (t - peak) * fall
         hill = share * share * (3.0 - 2.0 * share)
@@ -251,7 +262,8 @@ def _prior_terms(
     path: Path, pulses: Pulses, work: _Work, j: int, window: tuple[int, int], shocks: int
 ) -> tuple[float, float]:
     """Return the slope and the precision of the height under the shocks' prior."""
-    (first, end), starting = window, pulses.first_shocks.shape[1]
+    first, end = window
+    starting = pulses.first_shocks.shape[1]
     slope = precision = 0.0
     for k in range(starting if first == 0 else 0):
         change = work.shocks[0] * pulses.first_shocks[j, k]
@@ -289,7 +301,9 @@ def _add_bump(
     height: float,
     sizes: tuple[int, int],
 ) -> None:
-    (first, end), (p, shocks), starting = window, sizes, pulses.first_shocks.shape[1]
+    first, end = window
+    p, shocks = sizes
+    starting = pulses.first_shocks.shape[1]
     for k in range(starting if first == 0 else 0):
         path.shocks[k] += height * work.shocks[0] * pulses.first_shocks[j, k]
     for t in range(first, end):
@@ -308,7 +322,8 @@ def _try_any_errors(
     errors: Errors, work: _Work, window: tuple[int, int], height: float, threshold: float
 ) -> float:
     p, lags = errors.pending.shape
-    kind, premium = errors.kind, errors.shape[0, 1]
+    kind = errors.kind
+    premium = errors.shape[0, 1]
     if p == 2 and lags == 1:  # several series have plain GARCH errors
         return _try_errors(errors, work, window, height, threshold, (2, 1, GARCH, 0.0))
     return _try_errors(errors, work, window, height, threshold, (p, lags, kind, premium))
@@ -333,12 +348,14 @@ def _make_moves(
     for count in range(len(bumps)):
         index = len(bumps) - 1 - count if is_backwards else count
         bump = bumps[index]
-        j, proposal = bump[DIRECTION], bump[PROPOSAL]
+        j = bump[DIRECTION]
+        proposal = bump[PROPOSAL]
         length = 1 if is_scalar else pulses.lengths[j]
         first, end = _lay_out(pulses, work, bump, frequencies[index], p, length)
         prior_slope, prior_precision = _prior_terms(path, pulses, work, j, (first, end), shocks)
         if proposal == MIRROR:
-            since, until = max(bump[MIRRORED], first), min(bump[MIRRORED] + 1, end)
+            since = max(bump[MIRRORED], first)
+            until = min(bump[MIRRORED] + 1, end)
             slope, precision = _site_terms(path, work, since, until, p)
         else:
             slope, precision = _site_terms(path, work, first, end, p)

@@ -27,7 +27,10 @@ from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, symmetrise
 
 # Layout of the tape `errors[t, i]`. Each diffuse state's share of the error follows.
-_MEAN, _VARIANCE, _SD, _SHARES = 0, 1, 2, 3
+_MEAN = 0
+_VARIANCE = 1
+_SD = 2
+_SHARES = 3
 
 
 @helper
@@ -86,18 +89,31 @@ def garch_filter(
         The record for the adjoint.
     """
     n, p = y.shape
-    m, q, lags, asymmetric = len(start_mean), len(diffuse), len(memory), gamma.shape[2] > 0
-    size, wide, history = m + p, with_errors(design), recursion.new_history(memory, n)
-    log_density, innovation, variance = np.empty(n), np.empty((n, p)), np.empty((n, p))
-    errors, gain = np.empty((n, p, _SHARES + q)), np.zeros((n, p, size))
-    fold_time, start = np.full(1, n if q else 0), np.empty((n if q else 0, p, 3, q + 1))
-    root, folded = np.zeros((q, q + 1)), np.zeros((q, size))
+    m = len(start_mean)
+    q = len(diffuse)
+    lags = len(memory)
+    asymmetric = gamma.shape[2] > 0
+    size = m + p
+    wide = with_errors(design)
+    history = recursion.new_history(memory, n)
+    log_density = np.empty(n)
+    innovation = np.empty((n, p))
+    variance = np.empty((n, p))
+    errors = np.empty((n, p, _SHARES + q))
+    gain = np.zeros((n, p, size))
+    fold_time = np.full(1, n if q else 0)
+    start = np.empty((n if q else 0, p, 3, q + 1))
+    root = np.zeros((q, q + 1))
+    folded = np.zeros((q, size))
     updated = np.empty((n, len(free), size + q + 1))
     predicted = np.empty((n if keep_all else 0, p, size + q + 1, size))
 
     rows, columns, values = nonzeros(transition)
-    means, row = np.zeros((q + 1, size)), np.zeros(q + 1)
-    cov, half, work = np.zeros((size, size)), np.zeros((size, size)), np.zeros((1, size))
+    means = np.zeros((q + 1, size))
+    row = np.zeros(q + 1)
+    cov = np.zeros((size, size))
+    half = np.zeros((size, size))
+    work = np.zeros((1, size))
     for k in range(m):
         means[q, k] = start_mean[k]
         for j in range(m):
@@ -109,8 +125,11 @@ def garch_filter(
     for t in range(n):
         if first < q and is_well_conditioned(root):
             fold(root, means, cov, folded)
-            first, fold_time[0] = q, t
-        tz, tc, total = at(len(wide), t), at(len(corr), t), 0.0
+            first = q
+            fold_time[0] = t
+        tz = at(len(wide), t)
+        tc = at(len(corr), t)
+        total = 0.0
         for i in range(p):
             cov[m + i, m + i] = recursion.next_variance(history, t, i, omega, alpha, gamma, beta)
             errors[t, i, _SD] = math.sqrt(cov[m + i, m + i]) if p > 1 else 1.0
@@ -146,17 +165,22 @@ def garch_filter(
             if math.isnan(variance[t, i]):
                 errors[t, i, _MEAN], errors[t, i, _VARIANCE] = 0.0, history[lags + t, i, VARIANCE]
             else:
-                mean, error_var = means[q, m + i], max(cov[m + i, m + i], 0.0)
+                mean = means[q, m + i]
+                error_var = max(cov[m + i, m + i], 0.0)
                 if first < q:
                     moved, added = average(root, means, m + i, errors[t, i, _SHARES:])
-                    mean, error_var = mean + moved, error_var + added
-                errors[t, i, _MEAN], errors[t, i, _VARIANCE] = mean, error_var
+                    mean = mean + moved
+                    error_var = error_var + added
+                errors[t, i, _MEAN] = mean
+                errors[t, i, _VARIANCE] = error_var
             recursion.record_error(
                 history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
             )
 
         # The transition has no entry for the errors, and so clears them.
-        when, tq, td = at(len(transition), t), at(len(state_cov), t), at(len(drift), t)
+        when = at(len(transition), t)
+        tq = at(len(state_cov), t)
+        td = at(len(drift), t)
         for f in range(len(free)):
             for j in range(first, q + 1):
                 updated[t, f, size + j] = means[j, free[f]]
@@ -210,25 +234,43 @@ def garch_filter_adjoint(
 ]:
     """Return the gradient for each real argument of `garch_filter`, in order."""
     n, p, size = gain.shape
-    m, q, lags, asymmetric = size - p, len(root), len(history) - n, gamma.shape[2] > 0
-    wide, weight = with_errors(design), log_density_bar
-    y_bar, wide_bar, drift_bar = np.zeros((n, p)), np.zeros(wide.shape), np.zeros(drift.shape)
-    transition_bar, state_cov_bar = np.zeros(transition.shape), np.zeros(state_cov.shape)
-    corr_bar, history_bar = np.zeros(corr.shape), np.zeros(history.shape)
+    m = size - p
+    q = len(root)
+    lags = len(history) - n
+    asymmetric = gamma.shape[2] > 0
+    wide = with_errors(design)
+    weight = log_density_bar
+    y_bar = np.zeros((n, p))
+    wide_bar = np.zeros(wide.shape)
+    drift_bar = np.zeros(drift.shape)
+    transition_bar = np.zeros(transition.shape)
+    state_cov_bar = np.zeros(state_cov.shape)
+    corr_bar = np.zeros(corr.shape)
+    history_bar = np.zeros(history.shape)
     weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
-    means_bar, cov_bar = np.zeros((q + 1, size)), np.zeros((size, size))
+    means_bar = np.zeros((q + 1, size))
+    cov_bar = np.zeros((size, size))
 
     rows, columns, values = nonzeros(transition)
-    half, work, gain_bar = np.zeros((size, size)), np.zeros((1, size)), np.zeros((p, size))
-    row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
-    unwound, root_bar = root.copy(), np.zeros((q, q + 1))
-    densities, regression = (innovation, variance, start), (unwound, root_bar, later)
-    own_bars, record = (means_bar, cov_bar, gain_bar, wide_bar), (wide, gain, predicted)
+    half = np.zeros((size, size))
+    work = np.zeros((1, size))
+    gain_bar = np.zeros((p, size))
+    row = np.zeros(q + 1)
+    row_bar = np.zeros(q + 1)
+    later = np.zeros(q)
+    unwound = root.copy()
+    root_bar = np.zeros((q, q + 1))
+    densities = (innovation, variance, start)
+    regression = (unwound, root_bar, later)
+    own_bars = (means_bar, cov_bar, gain_bar, wide_bar)
+    record = (wide, gain, predicted)
 
     for t in range(n - 1, -1, -1):
         first = q if t >= fold_time[0] else 0
-        when, tz, tc = at(len(transition), t), at(len(wide), t), at(len(corr), t)
+        when = at(len(transition), t)
+        tz = at(len(wide), t)
+        tc = at(len(corr), t)
         add_row(drift_bar, (at(len(drift), t),), 1.0, means_bar, (q,))
         for k in range(m):
             add_row(state_cov_bar, (at(len(state_cov), t), k), 1.0, cov_bar, (k,))
@@ -250,7 +292,8 @@ def garch_filter_adjoint(
             if math.isnan(variance[t, i]):
                 history_bar[lags + t, i, VARIANCE] += error_var_bar
                 continue
-            means_bar[q, m + i], cov_bar[m + i, m + i] = mean_bar, error_var_bar
+            means_bar[q, m + i] = mean_bar
+            cov_bar[m + i, m + i] = error_var_bar
             if first < q:
                 shares = errors[t, i, _SHARES:]
                 average_adjoint(

@@ -362,7 +362,9 @@ def _send(work: Work, cell: int, target: int, slot: int) -> None:
 
     The news of lag j goes to the slot that the transition will turn into pending[j].
     """
-    sums, moments, vectors = work.sums, work.moments, work.vectors
+    sums = work.sums
+    moments = work.moments
+    vectors = work.vectors
     lags = len(work.news)
     width = vectors.shape[1]
     for power in range(3):
@@ -400,7 +402,9 @@ def _split(
     m = size - p * (lags + 1)
     weights = variances.weights[at(len(variances.weights), t), i]
     is_normal = not len(variances.table)
-    facts, news, cells = branches.facts, work.news, rule.cells
+    facts = branches.facts
+    news = work.news
+    cells = rule.cells
     stride = cells**i
     factor = centre = reach = 1.0
     if is_seen and cells > 1:
@@ -413,12 +417,16 @@ def _split(
         work.origin[r] = branches.laws[heaviest, size, r]
 
     for b in range(count):
-        weight, g, sd = facts[b, _WEIGHT], facts[b, _G], facts[b, _SD]
+        weight = facts[b, _WEIGHT]
+        g = facts[b, _G]
+        sd = facts[b, _SD]
         if not weight > rule.least:
             continue
-        mean, spread = facts[b, _MEAN], facts[b, _SPREAD]
+        mean = facts[b, _MEAN]
+        spread = facts[b, _SPREAD]
         old_cell = branches.parent[b] // stride % cells
-        lowest, highest = cells, 0
+        lowest = cells
+        highest = 0
         if is_seen:
             inverse = 1.0 / spread if spread else 0.0
             nodes = branches.nodes[0 if is_normal else b]

@@ -44,7 +44,9 @@ def _size(z: float, gamma: float, power: float) -> tuple[float, float]:
 @inlined
 def added(g: float, sd: float, z: float, weights: Matrix, j: int, kind: int, power: float) -> float:
     """Return what a time adds to g, j + 1 steps later. Its error may be NaN."""
-    alpha, gamma, kept = weights[ALPHA, j], weights[GAMMA, j], weights[BETA, j] * g
+    alpha = weights[ALPHA, j]
+    gamma = weights[GAMMA, j]
+    kept = weights[BETA, j] * g
     if math.isnan(z):
         return float(kept + weights[EXPECTED, j] * (1.0 if kind == EGARCH else g))
     if kind == GARCH:
@@ -68,8 +70,13 @@ def news_recursion(
 
     The adjoint reads the other two: the sd, where the recursion needs it, and APARCH's sizes.
     """
-    n, lags, power, premium = len(residual), len(pending), shape[0], shape[1]
-    log_sd, g, sd = np.empty(n), np.zeros(n + lags), np.zeros(n)
+    n = len(residual)
+    lags = len(pending)
+    power = shape[0]
+    premium = shape[1]
+    log_sd = np.empty(n)
+    g = np.zeros(n + lags)
+    sd = np.zeros(n)
     sizes = np.zeros((n if kind == APARCH else 0, lags, 2))
     for j in range(lags):
         g[j] = pending[j]
@@ -103,13 +110,23 @@ def news_adjoint(
     sizes: Stack,
 ) -> tuple[Vector, Vector, Matrix, Vector, Vector]:
     """Return the gradients for residual, level, weights, shape and pending."""
-    n, lags, power, premium = len(residual), weights.shape[1], shape[0], shape[1]
-    residual_bar, level_bar, g_bar = np.zeros(n), np.zeros(len(level)), np.zeros(n + lags)
-    weights_bar, shape_bar = np.zeros(weights.shape), np.zeros(len(shape))
+    n = len(residual)
+    lags = weights.shape[1]
+    power = shape[0]
+    premium = shape[1]
+    residual_bar = np.zeros(n)
+    level_bar = np.zeros(len(level))
+    g_bar = np.zeros(n + lags)
+    weights_bar = np.zeros(weights.shape)
+    shape_bar = np.zeros(len(shape))
     for t in range(n - 1, -1, -1):
-        z, z_bar, own_bar = residual[t] - premium * sd[t], 0.0, log_sd_bar[t]
+        z = residual[t] - premium * sd[t]
+        z_bar = 0.0
+        own_bar = log_sd_bar[t]
         for j in range(lags):
-            later, alpha, gamma = g_bar[t + 1 + j], weights[ALPHA, j], weights[GAMMA, j]
+            later = g_bar[t + 1 + j]
+            alpha = weights[ALPHA, j]
+            gamma = weights[GAMMA, j]
             weights_bar[BETA, j] += later * g[t]
             g_bar[t] += later * weights[BETA, j]
             if math.isnan(z):
@@ -124,7 +141,8 @@ def news_adjoint(
                 slope = later * (gamma + (alpha if e > 0.0 else -alpha))
                 weights_bar[ALPHA, j] += later * (abs(e) - _MEAN_SIZE)
                 weights_bar[GAMMA, j] += later * e
-                z_bar, own_bar = z_bar + slope / sd[t], own_bar - slope * e
+                z_bar = z_bar + slope / sd[t]
+                own_bar = own_bar - slope * e
             elif sizes[t, j, 0] > 0.0:
                 news = later * alpha * sizes[t, j, 0]
                 weights_bar[ALPHA, j] += later * sizes[t, j, 0]
@@ -152,9 +170,11 @@ def step_many(
     ``level``, ``weights`` and ``power`` have a row for each recursion, or one for all.
     """
     count, lags = pending.shape
-    sd, later = np.empty(count), np.zeros((count, lags))
+    sd = np.empty(count)
+    later = np.zeros((count, lags))
     for s in range(count):
-        g, own = pending[s, 0] + level[at(len(level), s)], power[at(len(power), s)]
+        g = pending[s, 0] + level[at(len(level), s)]
+        own = power[at(len(power), s)]
         sd[s] = math.exp(log_sd_of(g, kind, own))
         for j in range(lags):
             later[s, j] = pending[s, j + 1] if j + 1 < lags else 0.0

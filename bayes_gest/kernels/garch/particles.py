@@ -106,13 +106,22 @@ def particle_filter(
     n, p = y.shape
     m = equation.start.shape[1]
     lags = variances.pending.shape[1]
-    kind, power, table = variances.kind, variances.power, variances.table
+    kind = variances.kind
+    power = variances.power
+    table = variances.table
     cloud = Cloud(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
     later = Cloud(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
-    log_weights, kept = np.zeros(count), np.zeros(count, np.int64)
-    gs, sds, gaps, errors = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
-    law, scratch = equation.start.copy(), np.zeros((m + 1, m))
-    cross, corr, column = np.zeros(m), np.zeros((p, p)), np.zeros(p)
+    log_weights = np.zeros(count)
+    kept = np.zeros(count, np.int64)
+    gs = np.zeros(count)
+    sds = np.zeros(count)
+    gaps = np.zeros(count)
+    errors = np.zeros(count)
+    law = equation.start.copy()
+    scratch = np.zeros((m + 1, m))
+    cross = np.zeros(m)
+    corr = np.zeros((p, p))
+    column = np.zeros(p)
     entries = nonzeros(equation.transition)
     for k in range(count):
         add_row(cloud.means, (k,), 1.0, law, (m,))

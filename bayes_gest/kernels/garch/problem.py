@@ -13,7 +13,8 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Stacks, Vector, inlined
 
-LOG_DENSITY, LOG_CDF = 0, 1
+LOG_DENSITY = 0
+LOG_CDF = 1
 
 _SQUEEZE = 4.0
 _POINTS = 2001
@@ -70,7 +71,10 @@ def look_up(table: Matrix, row: int, e: float) -> float:
     spot = 0.5 * (_POINTS - 1) * (1.0 + e / (_SQUEEZE + abs(e)))
     i = min(max(int(spot) if spot > 0.0 else 0, 1), _POINTS - 3)
     u = spot - i
-    a, b, c, d = table[row, i - 1], table[row, i], table[row, i + 1], table[row, i + 2]
+    a = table[row, i - 1]
+    b = table[row, i]
+    c = table[row, i + 1]
+    d = table[row, i + 2]
     cubic = 2.0 * a - 5.0 * b + 4.0 * c - d + u * (3.0 * (b - c) + d - a)
     # Far out in a light tail, the values fall so fast that a cubic overshoots.
     return float(min(b + 0.5 * u * (c - a + u * cubic), max(b, c) + 1.0))

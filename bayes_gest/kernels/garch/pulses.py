@@ -72,7 +72,9 @@ def find_pulses(
     lengths = np.zeros(count, np.int64)
     coefficients = np.zeros((count, m + 1))
     states = np.zeros((count, m, m))
-    basis, recipes, powers = np.zeros((m + 1, m)), np.zeros((m + 1, m + 1)), np.zeros((m + 1, m))
+    basis = np.zeros((m + 1, m))
+    recipes = np.zeros((m + 1, m + 1))
+    powers = np.zeros((m + 1, m))
     for j in range(count):
         for i in range(m):
             powers[0, i] = loads[j, i]
@@ -93,7 +95,8 @@ def find_pulses(
 
     first_shocks = np.zeros((count, columns))
     vectors = np.zeros((columns + 1, m))
-    basis, recipes = np.zeros((columns + 1, m)), np.zeros((columns + 1, columns + 1))
+    basis = np.zeros((columns + 1, m))
+    recipes = np.zeros((columns + 1, columns + 1))
     rank = 0
     for k in range(columns):
         for i in range(m):

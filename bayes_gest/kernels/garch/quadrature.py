@@ -23,7 +23,8 @@ _NORMAL = np.array([-6.5, -3.8, -1.8, 0.0, 1.8, 3.8, 6.5])
 _KNEES = 2.0 * 5.0 ** np.arange(6)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # Panels take over from Gauss-Hermite nodes as the sd of e grows between so many knees.
-_FIRST_KNEES, _LAST_KNEES = 2.0, 4.0
+_FIRST_KNEES = 2.0
+_LAST_KNEES = 4.0
 
 ENDS = len(_ERROR) + len(_SIGNAL) + len(_BOTH) + 2 * len(_KNEES)
 MOST_NODES = len(_NODES) * ENDS

@@ -15,8 +15,11 @@ import numpy as np
 from bayes_gest.kernels.jit.compile import Matrix, Stack, helper, inlined, kernel
 from bayes_gest.kernels.linalg.sparse import at
 
-SQUARE, NEGATIVE, VARIANCE = 0, 1, 2
-_ROOT_HALF, _NORMAL_PEAK = math.sqrt(0.5), 1.0 / math.sqrt(2.0 * math.pi)
+SQUARE = 0
+NEGATIVE = 1
+VARIANCE = 2
+_ROOT_HALF = math.sqrt(0.5)
+_NORMAL_PEAK = 1.0 / math.sqrt(2.0 * math.pi)
 
 
 @helper
@@ -134,15 +137,18 @@ def garch_recursion(
 
     With ``scale``, z is standardised and each is first multiplied by its standard deviation.
     """
-    lags, history = len(memory), new_history(memory, len(z))
+    lags = len(memory)
+    history = new_history(memory, len(z))
     for t in range(len(z)):
         for i in range(z.shape[1]):
             variance = next_variance(history, t, i, omega, alpha, gamma, beta)
             square = z[t, i] ** 2 * (variance if scale else 1.0)
             negative = square if z[t, i] < 0.0 else 0.0
             if math.isnan(z[t, i]):
-                square, negative = variance, 0.5 * variance
-            history[lags + t, i, SQUARE], history[lags + t, i, NEGATIVE] = square, negative
+                square = variance
+                negative = 0.5 * variance
+            history[lags + t, i, SQUARE] = square
+            history[lags + t, i, NEGATIVE] = negative
     return history
 
 
@@ -158,12 +164,15 @@ def garch_recursion_adjoint(
 ) -> tuple[Matrix, Matrix, Stack, Stack, Stack, Stack]:
     """Return the gradients for z, omega, alpha, gamma, beta and the memory, without ``scale``."""
     n, p = z.shape
-    lags, total, z_bar = len(history) - n, history_bar.copy(), np.zeros((n, p))
+    lags = len(history) - n
+    total = history_bar.copy()
+    z_bar = np.zeros((n, p))
     weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
     for t in range(n - 1, -1, -1):
         for i in range(p):
-            square_bar, negative_bar = total[lags + t, i, SQUARE], total[lags + t, i, NEGATIVE]
+            square_bar = total[lags + t, i, SQUARE]
+            negative_bar = total[lags + t, i, NEGATIVE]
             if math.isnan(z[t, i]):
                 total[lags + t, i, VARIANCE] += square_bar + 0.5 * negative_bar
             else:

@@ -30,32 +30,46 @@ def garch_scalar(
 
     A diffuse state must have a transition of 1.
     """
-    n, lags, asymmetric = len(y), len(memory), gamma.shape[2] > 0
-    log_density, innovation, variance = np.zeros(n), np.empty((n, 1)), np.empty((n, 1))
-    history, updated = recursion.new_history(memory, n), np.empty((n, 2))
-    transition, mean, cov = system[0], system[1], system[2]
+    n = len(y)
+    lags = len(memory)
+    asymmetric = gamma.shape[2] > 0
+    log_density = np.zeros(n)
+    innovation = np.empty((n, 1))
+    variance = np.empty((n, 1))
+    history = recursion.new_history(memory, n)
+    updated = np.empty((n, 2))
+    transition = system[0]
+    mean = system[1]
+    cov = system[2]
     for t in range(n):
         noise = recursion.next_variance(history, t, 0, omega, alpha, gamma, beta)
-        error, error_var = 0.0, noise
+        error = 0.0
+        error_var = noise
         if math.isnan(y[t, 0]):
             innovation[t, 0] = variance[t, 0] = math.nan
         elif diffuse:
             innovation[t, 0], variance[t, 0] = 0.0, math.inf
-            mean, cov, diffuse = y[t, 0], noise, False
+            mean = y[t, 0]
+            cov = noise
+            diffuse = False
         else:
             v = y[t, 0] - mean
             mean, cov, total, precision = update_scalar(mean, cov, 1.0, noise, v)
-            innovation[t, 0], variance[t, 0] = v, total
-            error, error_var = noise * v * precision, cov
+            innovation[t, 0] = v
+            variance[t, 0] = total
+            error = noise * v * precision
+            error_var = cov
             log_density[t] = -0.5 * (LOG_2PI + math.log(total) + v * v * precision)
             if not (noise > 0.0 and total < math.inf):
                 log_density[t] = -math.inf
         recursion.record_error(history, lags + t, 0, error, error_var, asymmetric)
-        updated[t, 0], updated[t, 1] = mean, cov
+        updated[t, 0] = mean
+        updated[t, 1] = cov
         mean *= transition
         cov = transition * transition * cov + state_cov[at(len(state_cov), t), 0, 0]
     final = np.empty((2, 1))
-    final[0, 0], final[1, 0] = math.nan if diffuse else cov, mean
+    final[0, 0] = math.nan if diffuse else cov
+    final[1, 0] = mean
     return log_density, innovation, variance, history, final, updated
 
 
@@ -74,9 +88,12 @@ def garch_scalar_adjoint(
     updated: Matrix,
 ) -> tuple[Matrix, Vector, Stack, Matrix, Stack, Stack, Stack, Stack]:
     """Return the gradients for y, system, state_cov, omega, alpha, gamma, beta and memory."""
-    n, asymmetric = len(innovation), gamma.shape[2] > 0
-    lags, transition = len(history) - n, system[0]
-    y_bar, state_cov_bar = np.zeros((n, 1)), np.zeros(state_cov.shape)
+    n = len(innovation)
+    asymmetric = gamma.shape[2] > 0
+    lags = len(history) - n
+    transition = system[0]
+    y_bar = np.zeros((n, 1))
+    state_cov_bar = np.zeros(state_cov.shape)
     history_bar = np.zeros(history.shape)
     weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
@@ -84,15 +101,18 @@ def garch_scalar_adjoint(
     for t in range(n - 1, -1, -1):
         state_cov_bar[at(len(state_cov), t), 0, 0] += cov_bar
         transition_bar += mean_bar * updated[t, 0] + 2.0 * cov_bar * transition * updated[t, 1]
-        mean_bar, cov_bar = transition * mean_bar, transition * transition * cov_bar
+        mean_bar = transition * mean_bar
+        cov_bar = transition * transition * cov_bar
         noise = history[lags + t, 0, VARIANCE]
         if variance[t, 0] < math.inf:
             precision = 1.0 / variance[t, 0]
-            share, score = noise * precision, innovation[t, 0] * precision
+            share = noise * precision
+            score = innovation[t, 0] * precision
             error_bar, error_var_bar = recursion.record_error_adjoint(
                 history_bar, lags + t, 0, noise * score, updated[t, 1], asymmetric
             )
-            error_bar, error_var_bar = error_bar - mean_bar, error_var_bar + cov_bar
+            error_bar = error_bar - mean_bar
+            error_var_bar = error_var_bar + cov_bar
             total_bar = 0.5 * log_density_bar[t] * (score * score - precision)
             v_bar = error_bar * share - log_density_bar[t] * score
             noise_bar = total_bar + (1.0 - share) * (
@@ -111,6 +131,8 @@ def garch_scalar_adjoint(
         history_bar[lags + t, 0, VARIANCE] += noise_bar
         recursion.next_variance_adjoint(history, history_bar, t, 0, weights, bars)
     system_bar = np.empty(3)
-    system_bar[0], system_bar[1], system_bar[2] = transition_bar, mean_bar, cov_bar
+    system_bar[0] = transition_bar
+    system_bar[1] = mean_bar
+    system_bar[2] = cov_bar
     memory_bar = history_bar[:lags].copy()
     return y_bar, system_bar, state_cov_bar, bars[0], bars[1], bars[2], bars[3], memory_bar

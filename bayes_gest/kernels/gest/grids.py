@@ -19,7 +19,8 @@ FLOOR = -200.0
 def relative_masses(density: Matrix, log_weight: Matrix) -> tuple[Matrix, Vector]:
     """Add log weights (nodes, 1 or N) to log densities. Returns them less the largest, and that."""
     nodes, count = density.shape
-    mass, top = np.empty((nodes, count)), np.full(count, -math.inf)
+    mass = np.empty((nodes, count))
+    top = np.full(count, -math.inf)
     for j in range(nodes):
         if log_weight.shape[1] == 1:
             for s in range(count):
@@ -57,11 +58,18 @@ def move_grids(
     density, mean (k, N) and covariance; then which Gaussians fit badly, and better grids for them.
     """
     k, count = first.shape
-    density, mean, cov = np.empty(count), np.empty((k, count)), np.empty((k, k, count))
-    again, moved, resized = np.empty(count, np.int64), np.zeros((k, count)), np.ones((k, count))
-    shift, left = np.empty(k), 0
+    density = np.empty(count)
+    mean = np.empty((k, count))
+    cov = np.empty((k, k, count))
+    again = np.empty(count, np.int64)
+    moved = np.zeros((k, count))
+    resized = np.ones((k, count))
+    shift = np.empty(k)
+    left = 0
     for s in range(count):
-        own, share, fits = at(middle.shape[1], s), 1.0 / total[s], True
+        own = at(middle.shape[1], s)
+        share = 1.0 / total[s]
+        fits = True
         density[s] = top[s] + math.log(total[s])
         for i in range(k):
             shift[i] = first[i, s] * share if math.isfinite(top[s]) else math.nan

@@ -32,12 +32,17 @@ def advance_moments(
     """
     count, k, m = gains.shape
     rows, columns, values = nonzeros(transition)
-    means, covs, new = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
-    root, centre = np.zeros((k, k, count)), np.empty((k, count))
-    half, work = np.zeros((m, m)), np.zeros((1, m))
+    means = np.zeros((count, m))
+    covs = np.zeros((count, m, m))
+    new = np.zeros((count, k, m))
+    root = np.zeros((k, k, count))
+    centre = np.empty((k, count))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
     # One state is the commonest case, and rows of one number would cost it ten times as much.
     for s in range(count if m == k == 1 else 0):
-        gain, step = gains[s, 0, 0], transition[at(len(transition), s), 0, 0]
+        gain = gains[s, 0, 0]
+        step = transition[at(len(transition), s), 0, 0]
         means[s, 0] = step * (mean[s, 0] + x_mean[0, s] * gain) + push[at(len(push), s), 0]
         whole = step * step * (cov[s, 0, 0] + gain * gain * x_cov[0, 0, s])
         whole += state_cov[at(len(state_cov), s), 0, 0]

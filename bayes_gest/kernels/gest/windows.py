@@ -26,14 +26,18 @@ def _bulk(log_weight: Vector, centre: Vector, variance: Vector) -> tuple[float, 
 
     Unlike the mixture's own sd, that follows the width of the modes and not their distance.
     """
-    top, total, first, square = -math.inf, 0.0, 0.0, 0.0
+    top = -math.inf
+    total = 0.0
+    first = 0.0
+    square = 0.0
     for c in range(len(centre)):
         top = max(top, log_weight[c])
     for c in range(len(centre)):
         if log_weight[c] < top - _BULK:
             continue
         weight = math.exp(log_weight[c] - top)
-        total, first = total + weight, first + weight * centre[c]
+        total = total + weight
+        first = first + weight * centre[c]
         for d in range(c + 1):
             if log_weight[d] >= top - _BULK:
                 both = variance[c] + variance[d]
@@ -72,35 +76,46 @@ def lay_windows(
     A piece's row is its component, 1 if it opens a window, its log weight, its innovation over
     that innovation's variance, and 1 over the variance.
     """
-    pieces, count = np.empty((8 * len(centre), 5)), 0
-    height, precision = np.empty(len(centre)), np.empty(len(centre))
+    pieces = np.empty((8 * len(centre), 5))
+    count = 0
+    height = np.empty(len(centre))
+    precision = np.empty(len(centre))
     for i in range(len(ends) - 1):
-        first, last = ends[i], ends[i + 1]
+        first = ends[i]
+        last = ends[i + 1]
         origin, width = _bulk(log_weight[first:last], centre[first:last], variance[first:last])
-        tau, low, high = fineness * min(width, widest[i]), origin, origin
+        tau = fineness * min(width, widest[i])
+        low = origin
+        high = origin
         for c in range(first, last):
             reach = math.sqrt(2.0 * max(depth[i] + log_weight[c], 0.0) * (variance[c] + tau * tau))
             if reach > 0.0:
-                low, high = min(low, centre[c] - reach), max(high, centre[c] + reach)
+                low = min(low, centre[c] - reach)
+                high = max(high, centre[c] + reach)
         tau = max(tau, (high - low) / (SPACING * most))
         # A signal that is known, or is not a number, has one window, which says nothing.
         flat = not (1e-13 * abs(origin) < tau < math.inf and width > 0.0)
-        spacing, opened = SPACING * tau, count
+        spacing = SPACING * tau
+        opened = count
         for c in range(first, last):
             precision[c] = 1.0 / (variance[c] + tau * tau)
             height[c] = log_weight[c] + 0.5 * (math.log(spacing**2 * precision[c]) - LOG_2PI)
         lowest = 0 if flat else math.floor((low - origin) / spacing)
         for j in range(lowest, 1 if flat else math.ceil((high - origin) / spacing) + 1):
-            place, best, fall = origin + j * spacing, -math.inf, 0.0
+            place = origin + j * spacing
+            best = -math.inf
+            fall = 0.0
             for c in range(first, last):
                 own = 0.5 * (place - centre[c]) ** 2 * precision[c]
                 if height[c] - own > best:
-                    best, fall = height[c] - own, own
+                    best = height[c] - own
+                    fall = own
             if flat or best < -depth[i]:
                 continue
             if count + last - first > len(pieces):
                 pieces = _lengthen(pieces, count + last - first)
-            farthest, opens = (math.sqrt(fall) + math.sqrt(NEGLIGIBLE)) ** 2, 1.0
+            farthest = (math.sqrt(fall) + math.sqrt(NEGLIGIBLE)) ** 2
+            opens = 1.0
             for c in range(first, last):
                 own = 0.5 * (place - centre[c]) ** 2 * precision[c]
                 if height[c] - own < best - NEGLIGIBLE and (
@@ -114,8 +129,11 @@ def lay_windows(
             if count + last - first > len(pieces):
                 pieces = _lengthen(pieces, count + last - first)
             for c in range(first, last):
-                pieces[count, 0], pieces[count, 1] = c, c == first
-                pieces[count, 2], pieces[count, 3], pieces[count, 4] = log_weight[c], 0.0, 0.0
+                pieces[count, 0] = c
+                pieces[count, 1] = c == first
+                pieces[count, 2] = log_weight[c]
+                pieces[count, 3] = 0.0
+                pieces[count, 4] = 0.0
                 count += 1
     return pieces[:count]
 
@@ -128,11 +146,16 @@ def merge_pieces(
 
     ``cross`` is each component's covariance of the state with the signal.
     """
-    count, m = len(ends) - 1, mean.shape[1]
-    log_weight, means, covs = np.empty(count), np.zeros((count, m)), np.zeros((count, m, m))
-    moved, origin = np.empty(m), np.empty(m)
+    count = len(ends) - 1
+    m = mean.shape[1]
+    log_weight = np.empty(count)
+    means = np.zeros((count, m))
+    covs = np.zeros((count, m, m))
+    moved = np.empty(m)
+    origin = np.empty(m)
     for i in range(count):
-        best, total = ends[i], 0.0
+        best = ends[i]
+        total = 0.0
         for p in range(ends[i], ends[i + 1]):
             best = p if pieces[p, 2] > pieces[best, 2] else best
         # Moments are taken about the largest piece, so that a high level costs no digits.
@@ -140,7 +163,8 @@ def merge_pieces(
         for a in range(m):
             origin[a] = mean[c, a] + pieces[best, 3] * cross[c, a]
         for p in range(ends[i], ends[i + 1]):
-            c, weight = int(pieces[p, 0]), math.exp(pieces[p, 2] - pieces[best, 2])
+            c = int(pieces[p, 0])
+            weight = math.exp(pieces[p, 2] - pieces[best, 2])
             total += weight
             for a in range(m):
                 moved[a] = mean[c, a] + pieces[p, 3] * cross[c, a] - origin[a]

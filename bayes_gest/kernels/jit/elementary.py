@@ -93,7 +93,8 @@ def log1mexp(x: Real) -> Real:
 
 def arcsinh(x: Real) -> Real:
     """Return log(x + sqrt(1 + x^2))."""
-    size, is_huge = abs(x), abs(x) > 1e100
+    size = abs(x)
+    is_huge = abs(x) > 1e100
     excess = is_huge.choose(size, size + x * x / (1.0 + (1.0 + x * x).apply("sqrt")))
     value = log1p(excess) + is_huge.choose(math.log(2), 0.0)
     return (x < 0.0).choose(-value, value)
@@ -105,7 +106,8 @@ def _lift(x: Real) -> tuple[Real, Real, Real]:
     The ten factors x + k pair off, first with last, into u + constant for u = x (x + 9).
     """
     x = (x < 0.0).choose(1.0 - x, x)
-    u, small = x * (x + 9.0), x < 10.0
+    u = x * (x + 9.0)
+    small = x < 10.0
     product = u * _series(u, (40320.0, 12176.0, 1308.0, 60.0, 1.0))
     slope = (2.0 * x + 9.0) * _series(u, (40320.0, 24352.0, 3924.0, 240.0, 5.0))
     return small.choose(x + 10.0, x), small.choose(product, 1.0), small.choose(slope, 0.0)
@@ -130,7 +132,8 @@ def gammaln(x: Real) -> Real:
 def digamma(x: Real) -> Real:
     """Return the derivative of `gammaln`."""
     w, ratio, slope = _lift(x)
-    inverse, part = 1.0 / w, x - x.apply("rint")
+    inverse = 1.0 / w
+    part = x - x.apply("rint")
     series = inverse * (0.5 + inverse * _series(inverse * inverse, _STIRLING_SLOPE))
     cotangent = _sine_pi(0.5 - abs(part)) / _sine_pi(part)
     return log(w) - series - slope / ratio - (x < 0.0).choose(math.pi * cotangent, 0.0)

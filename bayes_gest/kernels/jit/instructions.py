@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _LANES = 8
-_DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), _LANES), ir.VectorType(ir.IntType(64), _LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), _LANES)
+_WORDS = ir.VectorType(ir.IntType(64), _LANES)
 _LOAD, _STORE = (f"llvm.masked.{what}.v{_LANES}f64.p0" for what in ("load", "store"))
 # Naming flags keeps a caller's `reassoc` off these instructions. It would undo exact rounding.
 FLAGS = ("contract", "arcp")
@@ -56,8 +57,10 @@ class Real(_Register):
     kind = _DOUBLES
     __add__ = __radd__ = _binary("fadd")
     __mul__ = __rmul__ = _binary("fmul")
-    __sub__, __rsub__ = _binary("fsub"), _binary("fsub", swapped=True)
-    __truediv__, __rtruediv__ = _binary("fdiv"), _binary("fdiv", swapped=True)
+    __sub__ = _binary("fsub")
+    __rsub__ = _binary("fsub", swapped=True)
+    __truediv__ = _binary("fdiv")
+    __rtruediv__ = _binary("fdiv", swapped=True)
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals, differs = map(_comparison, ("==", "!="))
 
@@ -101,7 +104,8 @@ class Truth(_Register):
     """The results of a comparison."""
 
     kind = ir.VectorType(ir.IntType(1), _LANES)
-    __and__, __or__ = _binary("and_"), _binary("or_")
+    __and__ = _binary("and_")
+    __or__ = _binary("or_")
 
     def choose(self, if_true: Real | float, if_false: Real | float) -> Real:
         """Pick one of two numbers, both of which are computed."""
@@ -143,7 +147,8 @@ class Lanes(NamedTuple):
     def load(self, data: Any, stride: Any = None) -> Real:
         """Load this step's numbers. With a ``stride`` of 0 they are the first step's."""
         start = self.start if stride is None else self.builder.mul(self.start, stride)
-        place, zeros = self._place(data, start), Real(self.builder, 0.0)
+        place = self._place(data, start)
+        zeros = Real(self.builder, 0.0)
         return zeros.like(call(self.builder, _LOAD, _DOUBLES, *place, zeros.value))  # type: ignore[no-any-return]
 
     def store(self, result: Real, data: Any) -> None:

@@ -19,7 +19,9 @@ class CompileNotice(event.Listener):  # type: ignore[misc]
     """Hears each function that Numba compiles. One read from the cache raises no event."""
 
     def __init__(self) -> None:
-        self._depth, self._ours, self._ended = 0, False, -math.inf
+        self._depth = 0
+        self._ours = False
+        self._ended = -math.inf
 
     def on_start(self, _: Any) -> None:
         self._depth += 1

@@ -20,7 +20,8 @@ class Traced:
     """
 
     def __init__(self, operation: str, *operands: Any) -> None:
-        self.operation, self.operands = operation, operands
+        self.operation = operation
+        self.operands = operands
 
     def __add__(self, other: "Traced | float") -> "Traced":
         return self if other == 0 else Traced("add", self, _traced(other))
@@ -43,7 +44,8 @@ class Traced:
         """Return the square root. NumPy calls this."""
         return Traced("root", self)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 def _traced(x: Traced | float) -> Traced:
@@ -108,7 +110,8 @@ def differentiate(recursion: Recursion) -> tuple[Recursion, Recursion]:
     then the cotangent of each stored series. It stores the gradient of each loaded series.
     """
     instructions, widths, stores, backwards = recursion
-    saved_group, own = len(widths), [len(group) for group in stores]
+    saved_group = len(widths)
+    own = [len(group) for group in stores]
     carried = _loads(0, widths[0] + widths[1])
     given = [carried, *(_loads(saved_group + i, own[i]) for i in range(1, len(own)))]
     values: list[Any] = [x[1] if x[0] == "number" else Traced("value") for x in instructions]
@@ -151,16 +154,20 @@ def _supply(
 ) -> tuple[int, ...]:
     """Say how the adjoint gets each forward value that it uses. Returns those it must load."""
     needed = _ordered(_traced(x) for own in results for x in own)
-    known, saved = set[int](), list[int]()
+    known = set[int]()
+    saved = list[int]()
     for index, ((operation, *operands), value) in enumerate(zip(instructions, values, strict=True)):
         if operation == "load" and operands[0] > 0:
-            value.operation, value.operands = operation, tuple(operands)
+            value.operation = operation
+            value.operands = tuple(operands)
         elif operation in ("add", "multiply") and known.issuperset(operands):
-            value.operation, value.operands = operation, tuple(_traced(values[i]) for i in operands)
+            value.operation = operation
+            value.operands = tuple(_traced(values[i]) for i in operands)
         elif operation != "number":
             if value not in needed:
                 continue
-            value.operation, value.operands = "load", (group, len(saved))
+            value.operation = "load"
+            value.operands = (group, len(saved))
             saved.append(index)
         known.add(index)
     return tuple(saved)

@@ -51,14 +51,16 @@ def unrolled_loop(recursion: Recursion) -> Any:
         given, made = (
             unpack_arrays(context, builder, signature.args[i], values[i]) for i in (2, 3)
         )
-        n, one = builder.extract_value(given[0].shape, 0), cgutils.intp_t(1)
+        n = builder.extract_value(given[0].shape, 0)
+        one = cgutils.intp_t(1)
 
         def row(array: Any, index: Any, width: int) -> Any:
             return builder.gep(array.data, [builder.mul(index, cgutils.intp_t(width))])
 
         with cgutils.for_range(builder, n) as loop:
             t = builder.sub(builder.sub(n, one), loop.index) if recursion.backwards else loop.index
-            parity, (width, _, *widths) = builder.and_(loop.index, one), recursion.widths
+            parity = builder.and_(loop.index, one)
+            width, _, *widths = recursion.widths
             sources = [row(carried, parity, width), constants.data]
             sources += [row(array, t, own) for array, own in zip(given, widths, strict=True)]
             targets = [row(carried, builder.xor(parity, one), width)]

@@ -20,20 +20,26 @@ from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import at, nonzeros, sandwich
 
 # The rows of the working array: a, w, M, and two for the next a and w.
-MEAN, CHANGE, GAIN, NEXT = 0, 1, 2, 3
+MEAN = 0
+CHANGE = 1
+GAIN = 2
+NEXT = 3
 
 
 @helper
 def _by_rows(transition: Stack, transposed: bool) -> tuple[Indices, Indices, Vector]:
     """List the non-zero entries row by row: where each row ends, their columns and values."""
     m = transition.shape[1]
-    ends, columns, values = np.empty(m, np.int64), np.empty(m * m, np.int64), np.empty(m * m)
+    ends = np.empty(m, np.int64)
+    columns = np.empty(m * m, np.int64)
+    values = np.empty(m * m)
     count = 0
     for i in range(m):
         for j in range(m):
             value = transition[0, j, i] if transposed else transition[0, i, j]
             if value != 0.0:
-                columns[count], values[count] = j, value
+                columns[count] = j
+                values[count] = value
                 count += 1
         ends[i] = count
     return ends, columns, values
@@ -42,7 +48,8 @@ def _by_rows(transition: Stack, transposed: bool) -> tuple[Indices, Indices, Vec
 @step
 def _advance_both(ends: Indices, columns: Indices, values: Vector, work: Matrix, side: int) -> None:
     """Multiply the pair of rows at ``side`` by the transition, into the other pair."""
-    e, other = 0, NEXT - side
+    e = 0
+    other = NEXT - side
     for i in range(len(ends)):
         first = second = 0.0
         while e < ends[i]:
@@ -50,7 +57,8 @@ def _advance_both(ends: Indices, columns: Indices, values: Vector, work: Matrix,
             first += values[np.uintp(e)] * work[side, j]
             second += values[np.uintp(e)] * work[side + 1, j]
             e += 1
-        work[other, i], work[other + 1, i] = first, second
+        work[other, i] = first
+        work[other + 1, i] = second
 
 
 @step
@@ -59,7 +67,9 @@ def _has_gaps(y: Matrix, begin: int) -> bool:
 
     A sampler's wild coefficients make y infinite or wholly NaN, which is no fault of the data.
     """
-    runs, missing, infinite = 0, True, False
+    runs = 0
+    missing = True
+    infinite = False
     for t in range(len(y)):
         runs += missing & (not math.isnan(y[t, 0]))
         missing = math.isnan(y[t, 0])
@@ -95,7 +105,9 @@ def continue_filter(
     marks : (3,)
         The time at which w died out, the end of the data, and the column that gave the first w.
     """
-    n, m, begin = len(y), final.shape[1], len(head)
+    n = len(y)
+    m = final.shape[1]
+    begin = len(head)
     if max(len(design), len(obs_var), len(transition), len(state_cov)) > 1:
         raise ValueError("The rank-one filter needs matrices that never change.")
     if _has_gaps(y, begin):
@@ -103,14 +115,19 @@ def continue_filter(
             "These observations have gaps that the model's own data do not have. "
             "Make a new model from them."
         )
-    log_density, scalars = np.zeros(n), np.empty((n, 3))
-    gains, changes, updated = np.empty((n + 1, m)), np.empty((n, m)), np.empty((n, 2 * len(free)))
-    marks, work = np.zeros(3, np.int64), np.zeros((5, m))
+    log_density = np.zeros(n)
+    scalars = np.empty((n, 3))
+    gains = np.empty((n + 1, m))
+    changes = np.empty((n, m))
+    updated = np.empty((n, 2 * len(free)))
+    marks = np.zeros(3, np.int64)
+    work = np.zeros((5, m))
     for t in range(begin):
         log_density[t] = head[t]
 
     # One ordinary step of the covariance shows how it is changing.
-    cov, half = np.zeros((m, m)), np.zeros((m, m))
+    cov = np.zeros((m, m))
+    half = np.zeros((m, m))
     add_row(work, (MEAN,), 1.0, final, (m,))
     for k in range(m):
         add_row(work, (GAIN,), design[0, 0, k], final, (k,))
@@ -120,26 +137,32 @@ def continue_filter(
         add_row(cov, (k,), -work[GAIN, k] / variance, work, (GAIN,))
     rows, columns, entries = nonzeros(transition)
     sandwich(rows, columns, entries, 0, cov, half)
-    pivot, largest = -1, 1e-15 * variance
+    pivot = -1
+    largest = 1e-15 * variance
     for k in range(m):
         add_row(cov, (k,), 1.0, state_cov, (0, k))
         add_row(cov, (k,), -1.0, final, (k,))
         if -cov[k, k] > max(largest, 1e-14 * final[k, k]):
-            pivot, largest = k, -cov[k, k]
+            pivot = k
+            largest = -cov[k, k]
     if pivot >= 0:
         add_row(work, (CHANGE,), -1.0 / math.sqrt(-cov[pivot, pivot] * variance), cov, (pivot,))
     floor = 1e-22 * dot_rows(work, (CHANGE,), work, (CHANGE,))
 
     ends, columns, values = _by_rows(transition, False)
-    side, alive, end = MEAN, n, begin
-    precision, constant = 1.0 / variance, -0.5 * (LOG_2PI + math.log(variance))
+    side = MEAN
+    alive = n
+    end = begin
+    precision = 1.0 / variance
+    constant = -0.5 * (LOG_2PI + math.log(variance))
     for t in range(begin, n):
         if math.isnan(y[t, 0]):
             break
         end = t + 1
         error = y[t, 0] - dot_rows(work, (side,), design, (0, 0))
         log_density[t] = constant - 0.5 * error * error * precision
-        scalars[t, 0], scalars[t, 1] = error, variance
+        scalars[t, 0] = error
+        scalars[t, 1] = variance
         add_row(work, (side,), error * precision, work, (GAIN,))
         if t < alive:
             scalars[t, 2] = share = dot_rows(work, (side + 1,), design, (0, 0))
@@ -162,7 +185,9 @@ def continue_filter(
         _advance_both(ends, columns, values, work, side)
         side = NEXT - side
         add_row(work, (side,), 1.0, drift, (at(len(drift), t),))
-    marks[0], marks[1], marks[2] = min(alive, end), end, pivot
+    marks[0] = min(alive, end)
+    marks[1] = end
+    marks[2] = pivot
     for k in range(m):
         gains[marks[0], k] = work[GAIN, k]
     return log_density, scalars, gains, changes, updated, marks
@@ -184,15 +209,25 @@ def continue_filter_adjoint(
     marks: Indices,
 ) -> tuple[Vector, Matrix, Matrix, Matrix, Stack, Stack, Matrix]:
     """Return the gradients for head, final, y, obs_var, transition, state_cov and drift."""
-    n, m, begin = len(scalars), final.shape[1], len(head)
-    alive, end, pivot = marks[0], marks[1], marks[2]
-    head_bar, final_bar, y_bar = np.empty(begin), np.zeros((m + 1, m)), np.zeros((n, 1))
-    obs_var_bar, drift_bar = np.zeros((1, 1)), np.zeros((len(drift), m))
-    transition_bar, state_cov_bar = np.zeros((1, m, m)), np.zeros((1, m, m))
+    n = len(scalars)
+    m = final.shape[1]
+    begin = len(head)
+    alive = marks[0]
+    end = marks[1]
+    pivot = marks[2]
+    head_bar = np.empty(begin)
+    final_bar = np.zeros((m + 1, m))
+    y_bar = np.zeros((n, 1))
+    obs_var_bar = np.zeros((1, 1))
+    drift_bar = np.zeros((len(drift), m))
+    transition_bar = np.zeros((1, m, m))
+    state_cov_bar = np.zeros((1, m, m))
     for t in range(begin):
         head_bar[t] = log_density_bar[t]
     ends, columns, values = _by_rows(transition, True)
-    work, side, variance_bar = np.zeros((5, m)), MEAN, 0.0
+    work = np.zeros((5, m))
+    side = MEAN
+    variance_bar = 0.0
     for t in range(end - 1, begin - 1, -1):
         add_row(drift_bar, (at(len(drift), t),), 1.0, work, (side,))
         for f in range(len(free)):
@@ -202,7 +237,9 @@ def continue_filter_adjoint(
                 )
         _advance_both(ends, columns, values, work, side)
         side = NEXT - side
-        error, variance, now = scalars[t, 0], scalars[t, 1], min(t, alive)
+        error = scalars[t, 0]
+        variance = scalars[t, 1]
+        now = min(t, alive)
         precision = 1.0 / variance
         if t < alive:
             share = scalars[t, 2]
@@ -216,7 +253,8 @@ def continue_filter_adjoint(
             variance_bar = variance_bar * left - through * share
             add_row(work, (side + 1,), -variance * share, work, (GAIN,))
             add_row(work, (side + 1,), share_bar, design, (0, 0))
-        scaled, weight = error * precision, log_density_bar[t]
+        scaled = error * precision
+        weight = log_density_bar[t]
         through = dot_rows(work, (side,), gains, (now,)) * precision
         variance_bar += 0.5 * weight * (scaled * scaled - precision) - through * scaled
         add_row(work, (GAIN,), scaled, work, (side,))
@@ -224,8 +262,11 @@ def continue_filter_adjoint(
         add_row(work, (side,), -y_bar[t, 0], design, (0, 0))
 
     add_row(final_bar, (m,), 1.0, work, (side,))
-    variance, pull = scalars[begin, 1], 0.0
-    cov_bar, half, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m))
+    variance = scalars[begin, 1]
+    pull = 0.0
+    cov_bar = np.zeros((m, m))
+    half = np.zeros((m, m))
+    cov = np.zeros((m, m))
     if pivot >= 0:
         # w = -D[:, pivot] / sqrt(-D[pivot, pivot] F), where D is the change in the covariance.
         scale = 1.0 / (variance * changes[begin, pivot])

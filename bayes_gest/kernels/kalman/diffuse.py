@@ -13,7 +13,9 @@ from bayes_gest.kernels.jit.compile import Matrix, Stacks, Vector, step
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 
 # Layout of the tape `start[t, i]`. The last column holds v, F and the new pivot (-1 for none).
-INNOVATIONS, COSINES, SINES = 0, 1, 2
+INNOVATIONS = 0
+COSINES = 1
+SINES = 2
 # A direction counts as observed if its loading exceeds this share of the design row.
 RANK_TOLERANCE = 1e-11
 
@@ -31,22 +33,26 @@ def absorb(
     factor = 1.0
     start[t, i, SINES, count] = -1.0
     for j in range(count):
-        cosine, sine = 1.0, 0.0
+        cosine = 1.0
+        sine = 0.0
         if root[j, j] > 0.0 or abs(row[j]) > floor:
             fresh = root[j, j] == 0.0
             radius = math.hypot(root[j, j], row[j])
-            cosine, sine = root[j, j] / radius, row[j] / radius
+            cosine = root[j, j] / radius
+            sine = row[j] / radius
             root[j, j] = radius
             for k in range(j + 1, count + 1):
                 old = root[j, k]
                 root[j, k] = cosine * old + sine * row[k]
                 row[k] = cosine * row[k] - sine * old
             if fresh:
-                start[t, i, COSINES, j], start[t, i, SINES, j] = cosine, sine
+                start[t, i, COSINES, j] = cosine
+                start[t, i, SINES, j] = sine
                 start[t, i, SINES, count] = j
                 return factor / radius, True
             factor *= cosine
-        start[t, i, COSINES, j], start[t, i, SINES, j] = cosine, sine
+        start[t, i, COSINES, j] = cosine
+        start[t, i, SINES, j] = sine
     return factor, False
 
 
@@ -73,12 +79,14 @@ def absorb_adjoint(
         radius = root[j, j]
         if radius == 0.0:
             continue
-        cosine, sine = start[t, i, COSINES, j], start[t, i, SINES, j]
+        cosine = start[t, i, COSINES, j]
+        sine = start[t, i, SINES, j]
         radius_bar = root_bar[j, j] + (later[j] - weight) / radius
         later[j] = weight
         angle_bar = 0.0
         for k in range(j + 1, count + 1):
-            new, new_bar = root[j, k], root_bar[j, k]
+            new = root[j, k]
+            new_bar = root_bar[j, k]
             angle_bar += new_bar * row[k] - row_bar[k] * new
             root[j, k] = cosine * new - sine * row[k]
             row[k] = sine * new + cosine * row[k]
@@ -101,7 +109,8 @@ def is_well_conditioned(root: Matrix) -> bool:
         return False
     largest = 0.0
     for j in range(count):
-        length, total = root[j, j] ** 2, 0.0
+        length = root[j, j] ** 2
+        total = 0.0
         for i in range(j):
             length += root[i, j] ** 2
             total += root[i, j] * root[count - 1, i]
@@ -150,13 +159,16 @@ def average(root: Matrix, means: Matrix, place: int, shares: Vector) -> tuple[fl
 
     A direction that no observation has reached cannot have moved the state.
     """
-    count, moved, added = root.shape[0], 0.0, 0.0
+    count = root.shape[0]
+    moved = 0.0
+    added = 0.0
     for j in range(count):
         share = means[j, place]
         for k in range(j):
             share -= root[k, j] * shares[k]
         shares[j] = share = share / root[j, j] if root[j, j] > 0.0 else 0.0
-        moved, added = moved - share * root[j, count], added + share * share
+        moved = moved - share * root[j, count]
+        added = added + share * share
     return moved, added
 
 

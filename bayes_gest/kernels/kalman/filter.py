@@ -98,20 +98,27 @@ def kalman_filter(
         The covariance and the mean of a[n], the state one step past the end.
     """
     n, p = y.shape
-    m, q = start_mean.shape[0], diffuse.shape[0]
+    m = start_mean.shape[0]
+    q = diffuse.shape[0]
     log_density = np.empty(n)
-    innovation, variance = np.empty((n, p)), np.empty((n, p))
+    innovation = np.empty((n, p))
+    variance = np.empty((n, p))
     gain = np.empty((n, p, m))
     source = np.empty(n + 1, np.int64)
     start = np.empty((n if q else 0, p, 3, q + 1))
-    root, folded = np.zeros((q, q + 1)), np.zeros((q, m))
+    root = np.zeros((q, q + 1))
+    folded = np.zeros((q, m))
     updated = np.empty((n, free.shape[0], m + q + 1))
     predicted = np.empty((n if keep_all else 0, p, m + q + 1, m))
 
     rows, columns, values = nonzeros(transition)
     means = np.zeros((q + 2, m))  # one for each diffuse state, the mean itself, and the probe
-    cov, half, work = np.zeros((m, m)), np.zeros((m, m)), np.zeros((1, m))
-    row, previous, held = np.zeros(q + 2), np.zeros(m), np.zeros((p, 3))
+    cov = np.zeros((m, m))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
+    row = np.zeros(q + 2)
+    previous = np.zeros(m)
+    held = np.zeros((p, 3))
     add_row(means, (q,), 1.0, start_mean, ())
     for k in range(m):
         add_row(cov, (k,), 1.0, start_cov, (k,))
@@ -123,19 +130,24 @@ def kalman_filter(
 
     constant = max(len(design), len(obs_var), len(transition), len(state_cov)) == 1
     first, last = 0, q + 1  # the rows of `means` in use
-    steady, origin, calm = False, 0, 0
+    steady = False
+    origin = 0
+    calm = 0
     source[n] = n if q else 0
     for t in range(n):
         if first < q and not keep_all and is_well_conditioned(root):
             fold(root, means, cov, folded)
-            first, source[n] = q, t
+            first = q
+            source[n] = t
         complete = True
         for i in range(p):
             complete = complete and not math.isnan(y[t, i])
         if not complete:
-            steady, last = False, q + 1
+            steady = False
+            last = q + 1
         elif constant and first == q and last == q + 1 and not steady and not keep_all:
-            last, calm = q + 2, 0
+            last = q + 2
+            calm = 0
             for k in range(m):
                 means[q + 1, k] = 1.0 / (k + 1.7)
         if not steady:
@@ -157,11 +169,13 @@ def kalman_filter(
                 own = steps.project(cov, design, gain, element) + obs_var[at(len(obs_var), t), i]
                 if not 0.0 < own < math.inf:
                     innovation[t, i] = variance[t, i] = math.nan
-                    total, last = -math.inf, q + 1
+                    total = -math.inf
+                    last = q + 1
                     continue
                 held[i, 0], held[i, 1], held[i, 2] = own, 1.0 / own, LOG_2PI + math.log(own)
                 steps.update_cov(cov, gain, element, held[i, 1])
-            own, precision = held[i, 0], held[i, 1]
+            own = held[i, 0]
+            precision = held[i, 1]
             steps.update_means(
                 means, (first, q, last), y[t, i], design, gain, element, precision, row
             )
@@ -192,7 +206,8 @@ def kalman_filter(
                 # Twice running: the gains that are kept must themselves come from a settled step.
                 calm = calm + 1 if _has_settled(means, cov, previous) else 0
                 if calm == 2:
-                    steady, last = True, q + 1
+                    steady = True
+                    last = q + 1
     if first < q:
         fold(root, means, cov, folded)
     final = np.zeros((m + 1, m))
@@ -229,21 +244,31 @@ def kalman_adjoint(
     start_cov. Those for covariances are symmetric.
     """
     n, p, m = gain.shape
-    q, weight = root.shape[0], log_density_bar
-    y_bar, obs_var_bar = np.zeros((n, p)), np.zeros((len(obs_var), p))
-    design_bar, drift_bar = np.zeros((len(design), p, m)), np.zeros((len(drift), m))
+    q = root.shape[0]
+    weight = log_density_bar
+    y_bar = np.zeros((n, p))
+    obs_var_bar = np.zeros((len(obs_var), p))
+    design_bar = np.zeros((len(design), p, m))
+    drift_bar = np.zeros((len(drift), m))
     transition_bar = np.zeros((len(transition), m, m))
     state_cov_bar = np.zeros((len(state_cov), m, m))
-    means_bar, cov_bar = np.zeros((q + 1, m)), np.zeros((m, m))
+    means_bar = np.zeros((q + 1, m))
+    cov_bar = np.zeros((m, m))
 
     rows, columns, values = nonzeros(transition)
-    half, work = np.zeros((m, m)), np.zeros((1, m))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
     # The cotangents of M and F gather over a steady stretch, until the time that computed them.
-    gain_bar, variance_bar = np.zeros((p, m)), np.zeros(p)
-    row, row_bar, later = np.zeros(q + 1), np.zeros(q + 1), np.zeros(q)
+    gain_bar = np.zeros((p, m))
+    variance_bar = np.zeros(p)
+    row = np.zeros(q + 1)
+    row_bar = np.zeros(q + 1)
+    later = np.zeros(q)
     root_bar = np.zeros((q, q + 1))
-    densities, regression = (innovation, variance, start), (root.copy(), root_bar, later)
-    bars, record = (means_bar, cov_bar, gain_bar, design_bar), (design, gain, predicted)
+    densities = (innovation, variance, start)
+    regression = (root.copy(), root_bar, later)
+    bars = (means_bar, cov_bar, gain_bar, design_bar)
+    record = (design, gain, predicted)
     add_row(means_bar, (q,), 1.0, final_bar, (m,))
     for k in range(m):
         add_row(cov_bar, (k,), 1.0, final_bar, (k,))
@@ -257,7 +282,8 @@ def kalman_adjoint(
     for t in range(n - 1, -1, -1):
         first = q if t >= source[n] else 0
         origin = source[t]
-        when, tz = at(len(transition), t), at(len(design), t)
+        when = at(len(transition), t)
+        tz = at(len(design), t)
         add_row(drift_bar, (at(len(drift), t),), 1.0, means_bar, (q,))
         for f in range(len(free)):
             for k in free:

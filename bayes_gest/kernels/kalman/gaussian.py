@@ -68,8 +68,10 @@ def log_likelihoods(
     On a short series, checking the arguments of each call would cost more than the filter does.
     """
     stacks = y, obs_var, transition[:, None], state_cov[:, None], start_cov
-    run, zeros = kalman_filter.compiled, np.zeros((1, design.shape[-1]))
-    design, mean = np.ascontiguousarray(design), zeros[0]
+    run = kalman_filter.compiled
+    zeros = np.zeros((1, design.shape[-1]))
+    design = np.ascontiguousarray(design)
+    mean = zeros[0]
     densities = [
         run(own, design, noise, moves, shocks, zeros, mean, start, diffuse, _NONE, False)[0]
         for own, noise, moves, shocks, start in zip(*map(np.ascontiguousarray, stacks), strict=True)

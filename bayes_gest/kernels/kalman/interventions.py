@@ -55,11 +55,16 @@ def intervention_scores(
     ``errors`` (n, p, k) are the innovations of k series that share the variances ``variance``.
     """
     n, p, m = gain.shape
-    count, size = errors.shape[2], m + p
-    all_scores, all_information = np.zeros((2, n, p, count)), np.zeros((2, n, p))
-    scores, information = np.zeros((2, count, size)), np.zeros((2, size, size))
-    turned, half = np.zeros((size, count)), np.zeros((size, size))
-    row, weights = np.zeros(size), np.zeros(size)
+    count = errors.shape[2]
+    size = m + p
+    all_scores = np.zeros((2, n, p, count))
+    all_information = np.zeros((2, n, p))
+    scores = np.zeros((2, count, size))
+    information = np.zeros((2, size, size))
+    turned = np.zeros((size, count))
+    half = np.zeros((size, size))
+    row = np.zeros(size)
+    weights = np.zeros(size)
     for t in range(n - 1, -1, -1):
         matrix = transition[at(len(transition), t)]
         _times_transition(scores[1], matrix, turned)
@@ -95,7 +100,8 @@ def intervention_statistics(y: Array, system: LinearSystem) -> Array:
 
     They are NaN where y is missing, and where the diffuse states can mimic the change.
     """
-    record, seen = run_filter(y, system, keep_all=True), ~np.isnan(y)
+    record = run_filter(y, system, keep_all=True)
+    seen = ~np.isnan(y)
     q = len(system.diffuse)
     errors = record.start[:, :, INNOVATIONS] if q else record.innovation[..., None]
     variance = np.where(seen, record.start[:, :, COSINES, q] if q else record.variance, np.nan)

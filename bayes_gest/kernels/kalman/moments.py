@@ -26,7 +26,8 @@ def predict(
     law: Matrix, entries: Entries, when: int, state_cov: Matrix, drift: Vector, work: Matrix
 ) -> None:
     """Move a law one step on. ``work`` has its shape, and a last row of zeros."""
-    (rows, columns, values), m = entries, law.shape[1]
+    rows, columns, values = entries
+    m = law.shape[1]
     advance(rows, columns, values, when, law, m, m + 1, work[m:])
     sandwich(rows, columns, values, when, law[:m], work[:m])
     add_row(law, (m,), 1.0, drift, ())
@@ -40,7 +41,8 @@ def observe(
     law: Matrix, y: float, noise: float, design: Stack, t: int, i: int, gain: Stack
 ) -> tuple[float, float]:
     """Condition a law on series i at time t. Returns the innovation and its variance."""
-    m, element = law.shape[1], (t, at(len(design), t), 0, i)
+    m = law.shape[1]
+    element = (t, at(len(design), t), 0, i)
     variance = project(law[:m], design, gain, element) + noise
     error = y - dot_rows(law, (m,), design, (element[1], i))
     if variance > 0.0:
@@ -52,7 +54,8 @@ def observe(
 @step
 def collapse(weights: Vector, laws: Stack, result: Matrix) -> float:
     """Match the moments of a mixture of laws. Returns its total weight."""
-    m, total = result.shape[1], 0.0
+    m = result.shape[1]
+    total = 0.0
     clear(result)
     for weight in weights:
         total += weight
@@ -61,7 +64,8 @@ def collapse(weights: Vector, laws: Stack, result: Matrix) -> float:
             add_row(result, (m,), weights[c] / total, laws, (c, m))
     for c in range(len(weights)):
         for i in range(m if weights[c] > 0.0 else 0):
-            apart, share = laws[c, m, i] - result[m, i], weights[c] / total
+            apart = laws[c, m, i] - result[m, i]
+            share = weights[c] / total
             for j in range(m):
                 result[i, j] += share * (laws[c, i, j] + apart * (laws[c, m, j] - result[m, j]))
     return total
@@ -92,8 +96,11 @@ def filtered_laws(
     start_cov: Matrix,
 ) -> Stack:
     """Return the law (n, m + 1, m) of each time's states given the data so far."""
-    (n, p), m = y.shape, len(start_mean)
-    laws, work, gain = np.empty((n, m + 1, m)), np.zeros((m + 1, m)), np.empty((1, p, m))
+    n, p = y.shape
+    m = len(start_mean)
+    laws = np.empty((n, m + 1, m))
+    work = np.zeros((m + 1, m))
+    gain = np.empty((1, p, m))
     entries = nonzeros(transition)
     assign(laws[0, :m], start_cov)
     for j in range(m):
@@ -101,7 +108,8 @@ def filtered_laws(
     for t in range(n):
         if t:
             assign(laws[t], laws[t - 1])
-            shocks, push = state_cov[at(len(state_cov), t - 1)], drift[at(len(drift), t - 1)]
+            shocks = state_cov[at(len(state_cov), t - 1)]
+            push = drift[at(len(drift), t - 1)]
             predict(laws[t], entries, at(len(transition), t - 1), shocks, push, work)
         for i in range(p):
             if not math.isnan(y[t, i]):
@@ -113,7 +121,9 @@ def filtered_laws(
 def draw_from_laws(laws: Stack, normals: Matrix) -> Matrix:
     """Draw the states (n, m) from each law, whose covariance may be singular."""
     n, m = normals.shape
-    states, cov, column = np.zeros((n, m)), np.empty((m, m)), np.empty(m)
+    states = np.zeros((n, m))
+    cov = np.empty((m, m))
+    column = np.empty(m)
     for t in range(n):
         assign(cov, laws[t])
         add_row(states, (t,), 1.0, laws, (t, m))

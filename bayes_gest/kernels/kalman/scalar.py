@@ -31,34 +31,49 @@ def kalman_scalar(
     That is the prediction error, its precision, the gain, and the filtered mean and variance.
     The precision is NaN where y is missing, and 0 on the diffuse step.
     """
-    log_density, record = np.zeros(len(y)), np.empty((len(y), 5))
-    mean, cov = start_mean[0], start_cov[0, 0]
+    log_density = np.zeros(len(y))
+    record = np.empty((len(y), 5))
+    mean = start_mean[0]
+    cov = start_cov[0, 0]
     flat = 1.0 if len(diffuse) else 0.0  # what multiplies the flat start in the state
     last = constant = math.nan
     before = after = math.nan, math.nan, math.nan
     for t in range(len(y)):
-        z, noise = design[at(len(design), t), 0, 0], obs_var[at(len(obs_var), t), 0]
-        error, precision, gain = y[t, 0] - z * mean, math.nan, 0.0
+        z = design[at(len(design), t), 0, 0]
+        noise = obs_var[at(len(obs_var), t), 0]
+        error = y[t, 0] - z * mean
+        precision = math.nan
+        gain = 0.0
         # In the steady state the last answer stands, so the next time waits for no division.
         if (cov, z, noise) != before:
-            before, after = (cov, z, noise), update_scalar(mean, cov, z, noise, error)[1:]
+            before = (cov, z, noise)
+            after = update_scalar(mean, cov, z, noise, error)[1:]
         if math.isnan(y[t, 0]):
             pass
         elif flat * z != 0.0:
-            log_density[t], precision = -math.log(abs(flat * z)), 0.0
-            mean, cov, flat = y[t, 0] / z, noise / (z * z), 0.0
+            log_density[t] = -math.log(abs(flat * z))
+            precision = 0.0
+            mean = y[t, 0] / z
+            cov = noise / (z * z)
+            flat = 0.0
         elif 0.0 < after[1] < math.inf:
             gain = z * cov * after[2]
-            mean, (cov, variance, precision) = mean + gain * error, after
+            mean = mean + gain * error
+            cov, variance, precision = after
             if variance != last:
-                last, constant = variance, LOG_2PI + math.log(variance)
+                last = variance
+                constant = LOG_2PI + math.log(variance)
             log_density[t] = -0.5 * (constant + error * error * precision)
         else:
             log_density[t] = -math.inf
-        record[t, ERROR], record[t, PRECISION], record[t, GAIN] = error, precision, gain
-        record[t, MEAN], record[t, VARIANCE] = mean, cov
+        record[t, ERROR] = error
+        record[t, PRECISION] = precision
+        record[t, GAIN] = gain
+        record[t, MEAN] = mean
+        record[t, VARIANCE] = cov
         phi = transition[at(len(transition), t), 0, 0]
-        mean, flat = phi * mean + drift[at(len(drift), t), 0], phi * flat
+        mean = phi * mean + drift[at(len(drift), t), 0]
+        flat = phi * flat
         cov = phi * phi * cov + state_cov[at(len(state_cov), t), 0, 0]
     return log_density, record
 
@@ -74,33 +89,43 @@ def kalman_scalar_adjoint(
     record: Matrix,
 ) -> tuple[Matrix, Matrix, Stack, Stack, Matrix, Vector, Matrix]:
     """Return the gradients for y, obs_var, transition, state_cov, drift and the start's moments."""
-    y_bar, obs_var_bar = np.zeros((len(record), 1)), np.zeros(obs_var.shape)
-    transition_bar, state_cov_bar = np.zeros(transition.shape), np.zeros(state_cov.shape)
+    y_bar = np.zeros((len(record), 1))
+    obs_var_bar = np.zeros(obs_var.shape)
+    transition_bar = np.zeros(transition.shape)
+    state_cov_bar = np.zeros(state_cov.shape)
     drift_bar = np.zeros(drift.shape)
     mean_bar = cov_bar = log_flat_bar = 0.0
     for t in range(len(record) - 1, -1, -1):
-        when, row = at(len(transition), t), at(len(obs_var), t)
-        phi, z = transition[when, 0, 0], design[at(len(design), t), 0, 0]
+        when = at(len(transition), t)
+        row = at(len(obs_var), t)
+        phi = transition[when, 0, 0]
+        z = design[at(len(design), t), 0, 0]
         drift_bar[at(len(drift), t), 0] += mean_bar
         state_cov_bar[at(len(state_cov), t), 0, 0] += cov_bar
         phi_bar = mean_bar * record[t, MEAN] + 2.0 * cov_bar * phi * record[t, VARIANCE]
         transition_bar[when, 0, 0] += phi_bar + (log_flat_bar / phi if log_flat_bar else 0.0)
-        mean_bar, cov_bar = phi * mean_bar, phi * phi * cov_bar
-        precision, weight = record[t, PRECISION], log_density_bar[t]
+        mean_bar = phi * mean_bar
+        cov_bar = phi * phi * cov_bar
+        precision = record[t, PRECISION]
+        weight = log_density_bar[t]
         if precision == 0.0:
             y_bar[t, 0] = mean_bar / z
             obs_var_bar[row, 0] += cov_bar / (z * z)
-            mean_bar, cov_bar, log_flat_bar = 0.0, 0.0, -weight
+            mean_bar = 0.0
+            cov_bar = 0.0
+            log_flat_bar = -weight
         elif precision > 0.0:
             # With K the gain, the update keeps the share 1 - K z = H / F of the prediction.
-            kept, score = obs_var[row, 0] * precision, record[t, ERROR] * precision
+            kept = obs_var[row, 0] * precision
+            score = record[t, ERROR] * precision
             gain = record[t, GAIN]
             variance_bar = 0.5 * weight * (score * score - precision)
             y_bar[t, 0] = mean_bar * gain - weight * score
             obs_var_bar[row, 0] += variance_bar + gain * (cov_bar * gain - mean_bar * score)
             cov_bar = z * z * variance_bar + kept * (cov_bar * kept + mean_bar * z * score)
             mean_bar -= z * y_bar[t, 0]
-    start_bar, start_cov_bar = np.full(1, mean_bar), np.full((1, 1), cov_bar)
+    start_bar = np.full(1, mean_bar)
+    start_cov_bar = np.full((1, 1), cov_bar)
     return y_bar, obs_var_bar, transition_bar, state_cov_bar, drift_bar, start_bar, start_cov_bar
 
 
@@ -112,7 +137,9 @@ def scalar_ends(y: Matrix, system: Matrix, diffuse: bool) -> Matrix:
     variance and start variance. The draws run side by side, in vector instructions.
     """
     count = system.shape[1]
-    cov, mean, now = system[3].copy(), np.zeros(count), np.empty(count)
+    cov = system[3].copy()
+    mean = np.zeros(count)
+    now = np.empty(count)
     for t in range(len(y)):
         if y.shape[1] == 1:
             now[:] = y[t, 0]

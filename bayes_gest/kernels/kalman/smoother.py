@@ -29,7 +29,9 @@ def smoothing_scores(
     n, p, m = gain.shape
     q = root.shape[0]
     rows, columns, values = nonzeros(transition)
-    scores, score, work = np.zeros((n, m)), np.zeros((1, m)), np.zeros((1, m))
+    scores = np.zeros((n, m))
+    score = np.zeros((1, m))
+    work = np.zeros((1, m))
     unknown = np.zeros(q)
     for t in range(n - 1, -1, -1):
         if t + 1 == source[n]:
@@ -39,7 +41,8 @@ def smoothing_scores(
                 unknown[j] = (total - dot_rows(unknown, (), root, (j,))) / root[j, j]
         advance(columns, rows, values, at(len(transition), t), score, 0, 1, work)
         for i in range(p - 1, -1, -1):
-            error, total_var = innovation[t, i], variance[t, i]
+            error = innovation[t, i]
+            total_var = variance[t, i]
             if math.isnan(total_var):
                 continue
             if t < source[n]:
@@ -70,11 +73,15 @@ def smoothed_covariances(
     q = inverse_root.shape[0]
     rows, columns, values = nonzeros(transition)
     result = np.zeros((n, m, m))
-    information, half = np.zeros((m, m)), np.zeros((m, m))
-    scores, effects, work = np.zeros((q, m)), np.zeros((q, m)), np.zeros((1, m))
+    information = np.zeros((m, m))
+    half = np.zeros((m, m))
+    scores = np.zeros((q, m))
+    effects = np.zeros((q, m))
+    work = np.zeros((1, m))
     pull = np.zeros(m)
     for t in range(n - 1, -1, -1):
-        when, tz = at(len(transition), t), at(len(design), t)
+        when = at(len(transition), t)
+        tz = at(len(design), t)
         advance(columns, rows, values, when, scores, 0, q, work)
         sandwich(columns, rows, values, when, information, half)
         for i in range(p - 1, -1, -1):

@@ -66,7 +66,8 @@ def update_means(
     innovations: Vector,
 ) -> None:
     """Do a += M v / F and record v, for the rows from ``first`` to ``last``. Only row q sees y."""
-    (first, q, last), (_, tz, t, i) = rows, element
+    first, q, last = rows
+    _, tz, t, i = element
     for j in range(first, last):
         innovations[j] = (y if j == q else 0.0) - dot_rows(means, (j,), design, (tz, i))
         add_row(means, (j,), innovations[j] * precision, gain, (t, i))
@@ -81,8 +82,10 @@ def diffuse_update(
     Returns the log-density, the innovation and its variance, given the earlier elements. Those are
     0 and infinity where the element is the first to reveal some direction of the ``m`` states.
     """
-    (t, tz, _, i), q = at, len(root)
-    scale, length = math.sqrt(1.0 / variance), 0.0
+    t, tz, _, i = at
+    q = len(root)
+    scale = math.sqrt(1.0 / variance)
+    length = 0.0
     start[t, i, COSINES, q] = variance
     for j in range(q + 1):
         start[t, i, INNOVATIONS, j] = row[j]
@@ -107,10 +110,13 @@ def density_adjoint(
     row_bar: Vector,
 ) -> float:
     """Recover an element's innovations and their cotangents from its density. Returns 1 / F."""
-    (innovation, variance, start), (root, root_bar, later) = record, regression
-    (t, _, _, i), q = element, len(root)
+    innovation, variance, start = record
+    root, root_bar, later = regression
+    t, _, _, i = element
+    q = len(root)
     if first == q:
-        precision, row[q] = 1.0 / variance[t, i], innovation[t, i]
+        precision = 1.0 / variance[t, i]
+        row[q] = innovation[t, i]
         row_bar[q] = -weight * row[q] * precision
         return float(precision)
     precision = 1.0 / start[t, i, COSINES, q]
@@ -137,8 +143,10 @@ def update_means_adjoint(
     row_bar: Vector,
 ) -> float:
     """Pull the means' cotangents back, and return what they add to that of F."""
-    (means_bar, _, gain_bar, design_bar), (design, gain, predicted) = bars, record
-    (t, tz, origin, i), variance_bar = element, 0.0
+    means_bar, _, gain_bar, design_bar = bars
+    design, gain, predicted = record
+    t, tz, origin, i = element
+    variance_bar = 0.0
     for j in range(first, len(means_bar)):
         through = dot_rows(means_bar, (j,), gain, (origin, i)) * precision
         variance_bar -= (through + 0.5 * row_bar[j]) * row[j] * precision
@@ -159,8 +167,10 @@ def update_cov_adjoint(
     variance_bar: float,
 ) -> float:
     """Pull the cotangents of P, M and F back to P, and clear that of M. Returns that of H."""
-    (_, cov_bar, gain_bar, design_bar), (design, gain, predicted) = bars, record
-    (t, tz, _, i), m = element, len(cov_bar)
+    _, cov_bar, gain_bar, design_bar = bars
+    design, gain, predicted = record
+    t, tz, _, i = element
+    m = len(cov_bar)
     for k in range(m):
         pull = dot_rows(cov_bar, (k,), gain, (t, i)) * precision
         variance_bar += pull * gain[t, i, k] * precision

@@ -22,22 +22,28 @@ def _factorise(autocov: Vector, columns: Matrix, other: Vector, errors: Vector) 
     for k in range(width):
         columns[0, k], other[k] = autocov[k], autocov[k]
     other[width:] = 0.0
-    total, product, unit = 0.0, 1.0, 1.0 / autocov[0]
+    total = 0.0
+    product = 1.0
+    unit = 1.0 / autocov[0]
     for t in range(np.uintp(len(columns) - 1)):
         if not columns[t, 0] > 0.0:
             return -math.inf
-        later, precision = t + np.uintp(1), 1.0 / columns[t, 0]
-        score, reflection = errors[t] * precision, other[later] * precision
+        later = t + np.uintp(1)
+        precision = 1.0 / columns[t, 0]
+        score = errors[t] * precision
+        reflection = other[later] * precision
         total += errors[t] * score
         for k in range(width):
-            own, partner = columns[t, k], other[later + k]
+            own = columns[t, k]
+            partner = other[later + k]
             errors[t + k] -= own * score
             columns[later, k] = own - reflection * partner
             other[later + k] = partner - reflection * own
         errors[t] = score
         product *= columns[t, 0] * unit
         if product < 1e-200:
-            total, product = total + math.log(product), 1.0
+            total = total + math.log(product)
+            product = 1.0
     return -0.5 * (total + math.log(product) + (len(columns) - 1) * (LOG_2PI - math.log(unit)))
 
 
@@ -47,8 +53,10 @@ def moving_average(x: Vector, autocov: Vector) -> tuple[float, Matrix, Vector]:
 
     ``autocov`` has the autocovariances from lag 0 to the last that is not zero.
     """
-    n, width = len(x), len(autocov)
-    columns, scores = np.zeros((n + 1, width)), np.zeros(n + width)
+    n = len(x)
+    width = len(autocov)
+    columns = np.zeros((n + 1, width))
+    scores = np.zeros(n + width)
     for t in range(n):
         scores[t] = x[t]
     return _factorise(autocov, columns, np.empty(n + width), scores), columns, scores
@@ -63,16 +71,23 @@ def moving_average_adjoint(
     With S the covariance, they need a = S^-1 x and the sums of the diagonals of S^-1. Gohberg and
     Semencul's formula gives those from its last column, w.
     """
-    n, width = len(columns) - 1, np.uintp(columns.shape[1])
-    both, x_bar, autocov_bar = np.zeros((3, len(scores))), np.empty(n), np.zeros(width)
+    n = len(columns) - 1
+    width = np.uintp(columns.shape[1])
+    both = np.zeros((3, len(scores)))
+    x_bar = np.empty(n)
+    autocov_bar = np.zeros(width)
     corner = 1.0 / columns[n - 1, 0]
     for back in range(n):
-        t, a, w = np.uintp(n - 1 - back), 0.0, 0.0
+        t = np.uintp(n - 1 - back)
+        a = 0.0
+        w = 0.0
         for far in range(np.uintp(1), width):  # the newest term comes last
             k = width - far
-            a, w = a + columns[t, k] * both[0, t + k], w + columns[t, k] * both[1, t + k]
+            a = a + columns[t, k] * both[0, t + k]
+            w = w + columns[t, k] * both[1, t + k]
         precision = 1.0 / columns[t, 0]
-        a, w = scores[t] - a * precision, -w * precision if back else 1.0
+        a = scores[t] - a * precision
+        w = -w * precision if back else 1.0
         both[0, t], both[1, t], both[2, t] = a, w, w * (0.5 * n - back)
         x_bar[t], plain, weighted = -total_bar * a, corner * w * (0.5 * n - back), corner * w
         for j in range(width):
@@ -87,8 +102,11 @@ def moving_average_adjoint(
 @kernel
 def moving_averages(x: Matrix, autocov: Matrix) -> Vector:
     """Return `moving_average`'s log-density for each row of autocov. x has as many rows, or one."""
-    n, width = x.shape[1], autocov.shape[1]
-    columns, other, errors = np.empty((n + 1, width)), np.empty(n + width), np.zeros(n + width)
+    n = x.shape[1]
+    width = autocov.shape[1]
+    columns = np.empty((n + 1, width))
+    other = np.empty(n + width)
+    errors = np.zeros(n + width)
     totals = np.empty(len(autocov))
     for draw in range(len(autocov)):
         for t in range(n):

@@ -21,7 +21,9 @@ def _times_transpose(left: Matrix, right: Matrix) -> Matrix:
 def _sum_of_powers(transition: Matrix, cov: Matrix, transposed: bool) -> Matrix:
     """Sum T^k Q T'^k over all k, doubling the number of terms at each pass."""
     m = len(cov)
-    total, power, flipped = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
+    total = np.empty((m, m))
+    power = np.empty((m, m))
+    flipped = np.empty((m, m))
     for i in range(m):
         for j in range(m):
             total[i, j] = 0.5 * (cov[i, j] + cov[j, i])
@@ -79,7 +81,8 @@ def cholesky(cov: Matrix) -> Matrix:
 def cholesky_adjoint(root_bar: Matrix, root: Matrix) -> Matrix:
     """Return the symmetric gradient for the covariance."""
     m = len(root)
-    work, cov_bar = np.zeros((m, m)), np.zeros((m, m))
+    work = np.zeros((m, m))
+    cov_bar = np.zeros((m, m))
     for i in range(m):
         add_row(work, (i,), 1.0, root_bar, (i,))
     for j in range(m - 1, -1, -1):

@@ -11,7 +11,8 @@ from bayes_gest.kernels.jit.compile import Matrix, Places, kernel
 @kernel
 def pick(source: Matrix, places: Places) -> Matrix:
     """Return the entries at these flat places, and 0 for a place outside the source."""
-    flat, result = source.ravel(), np.zeros(places.shape)
+    flat = source.ravel()
+    result = np.zeros(places.shape)
     for i in range(places.shape[0]):
         for j in range(places.shape[1]):
             if 0 <= places[i, j] < len(flat):

@@ -28,7 +28,8 @@ def propagate_adjoint(
     """Return the gradients for the transition and the pushes."""
     n, m = states.shape
     rows, columns, values = nonzeros(transition)
-    transition_bar, push_bar = np.zeros((len(transition), m, m)), np.zeros((n, m))
+    transition_bar = np.zeros((len(transition), m, m))
+    push_bar = np.zeros((n, m))
     for t in range(n - 1, -1, -1):
         add_row(push_bar, (t,), 1.0, states_bar, (t,))
         if t:

@@ -13,7 +13,8 @@ from bayes_gest.kernels.linalg.rows import add_row
 @helper
 def nonzeros(transition: Stack) -> tuple[Indices, Indices, Matrix]:
     """List the entries that are not zero at every time, as rows, columns and values."""
-    times, size = transition.shape[0], transition.shape[1]
+    times = transition.shape[0]
+    size = transition.shape[1]
     rows = np.empty(size * size, np.int64)
     columns = np.empty(size * size, np.int64)
     count = 0
@@ -21,7 +22,8 @@ def nonzeros(transition: Stack) -> tuple[Indices, Indices, Matrix]:
         for j in range(size):
             for t in range(times):
                 if transition[t, i, j] != 0.0:
-                    rows[count], columns[count] = i, j
+                    rows[count] = i
+                    columns[count] = j
                     count += 1
                     break
     values = np.empty((times, count))

@@ -31,7 +31,9 @@ def _read_lags(
     t: int, deviations: Matrix, start_variance: float, laws: Stacks, shares: Matrix
 ) -> None:
     """Set each history's deviations at time t and before. Only a starting value can be missing."""
-    size, order, k = len(laws), laws.shape[3], deviations.shape[1]
+    size = len(laws)
+    order = laws.shape[3]
+    k = deviations.shape[1]
     clear(shares)
     for h in range(size):
         shares[h, 0] = 1.0
@@ -168,20 +170,28 @@ def gap_filter(
     last_shares, last_laws : (size, C) and (size, C, p + 1, p)
         Given each history, the distribution of the deviations at the time ``last`` and before.
     """
-    (n, k), order, components = deviations.shape, phi.shape[1], errors.shape[1]
-    rest, stride, branches = size // k, size // emission.shape[1], k * components
+    n, k = deviations.shape
+    order = phi.shape[1]
+    components = errors.shape[1]
+    rest = size // k
+    stride = size // emission.shape[1]
+    branches = k * components
     log_density = np.zeros(n)
     filtered = np.empty((n, size))
     predicted = np.zeros((n, size))
     records = np.zeros((window.max() + 1, size, 5))
     laws = np.zeros((size, components, order + 1, order))
     shares = np.zeros((size, components))
-    next_laws, last_laws = laws.copy(), laws.copy()
-    next_shares, last_shares = shares.copy(), shares.copy()
+    next_laws = laws.copy()
+    last_laws = laws.copy()
+    next_shares = shares.copy()
+    last_shares = shares.copy()
     grown = np.zeros((branches, order + 1, order))
-    weights, logs = np.empty(branches), np.empty(branches)
+    weights = np.empty(branches)
+    logs = np.empty(branches)
     branch_records = np.zeros((branches, 5))
-    row, cross = np.empty(size), np.empty(order)
+    row = np.empty(size)
+    cross = np.empty(order)
     present = (np.arange(size) // rest).astype(np.uintp)
     kept = (np.arange(size) // k).astype(np.uintp)
 
@@ -193,10 +203,13 @@ def gap_filter(
             row[h] = emission[place[t], h // stride] if place[t] >= 0 else 0.0
             if window[t] < 0 or not predicted[t, h] > 0.0:
                 continue
-            regime, record, top = h // rest, records[window[t], h], -math.inf
+            regime = h // rest
+            record = records[window[t], h]
+            top = -math.inf
             deviation = deviations[t, regime]
             for b in range(branches):
-                before, c = h % rest * k + b % k, b // k
+                before = h % rest * k + b % k
+                c = b // k
                 move = moves[at(len(moves), t), before // rest, regime]
                 weights[b] = filtered[t - 1, before] * move / predicted[t, h] * shares[before, c]
                 logs[b] = -math.inf
@@ -236,7 +249,8 @@ def gap_filter(
         laws, next_laws = next_laws, laws
         shares, next_shares = next_shares, shares
         if t == last and window[t] >= 0:
-            last_laws, last_shares = laws.copy(), shares.copy()
+            last_laws = laws.copy()
+            last_shares = shares.copy()
         elif t == last:
             _read_lags(t, deviations, start_variance, last_laws, last_shares)
     return log_density, filtered, predicted, records, last_shares, last_laws

@@ -17,13 +17,15 @@ from bayes_gest.kernels.linalg.sparse import at
 @step
 def pick(weights: Vector, uniform: float) -> int:
     """Draw a position in proportion to some weights."""
-    left, last = 0.0, 0
+    left = 0.0
+    last = 0
     for weight in weights:
         left += weight
     left *= uniform
     for i in range(len(weights)):
         if weights[i] > 0.0:
-            left, last = left - weights[i], i
+            left = left - weights[i]
+            last = i
             if left < 0.0:
                 break
     return last
@@ -40,8 +42,10 @@ def predict_histories(
     kept: NDArray[np.uintp],
 ) -> None:
     """Fill in row t of ``predicted``. A history h has ``present`` h // (M / K), ``kept`` h // K."""
-    size, k = filtered.shape[1], len(start)
-    when, rest = at(len(moves), t), size // k
+    size = filtered.shape[1]
+    k = len(start)
+    when = at(len(moves), t)
+    rest = size // k
     for j in range(k):
         if not t:
             predicted[0, j * rest] = start[j]
@@ -53,7 +57,9 @@ def predict_histories(
 @inlined
 def weigh_histories(t: int, emission: Vector, predicted: Matrix, filtered: Matrix) -> float:
     """Fill in row t of ``filtered``, and return that time's log-density."""
-    size, top, total = len(emission), -math.inf, 0.0
+    size = len(emission)
+    top = -math.inf
+    total = 0.0
     for h in range(size):
         if predicted[t, h] > 0.0:
             top = max(top, emission[h])
@@ -76,10 +82,15 @@ def hamilton_filter(
     ``emission[place[t], h]`` is the log-density of y[t] given the history h, and a negative place
     marks a missing time. ``start`` is the law of the first regime.
     """
-    n, size, k = len(place), emission.shape[1], len(start)
-    log_density, filtered, predicted = np.zeros(n), np.empty((n, size)), np.zeros((n, size))
+    n = len(place)
+    size = emission.shape[1]
+    k = len(start)
+    log_density = np.zeros(n)
+    filtered = np.empty((n, size))
+    predicted = np.zeros((n, size))
     rest = size // k
-    present, kept = np.empty(size, np.uintp), np.empty(size, np.uintp)
+    present = np.empty(size, np.uintp)
+    kept = np.empty(size, np.uintp)
     for h in range(size):
         present[h], kept[h] = h // rest, h // k
     for t in range(n):
@@ -102,16 +113,24 @@ def hamilton_adjoint(
     predicted: Matrix,
 ) -> tuple[Matrix, Stack, Vector]:
     """Return the gradients for emission, moves and start."""
-    (n, size), k = filtered.shape, moves.shape[1]
-    emission_bar, moves_bar = np.zeros(emission.shape), np.zeros(moves.shape)
-    after, before, rest = np.zeros(size), np.zeros(size), size // k
-    present, kept = np.empty(size, np.uintp), np.empty(size, np.uintp)
+    n, size = filtered.shape
+    k = moves.shape[1]
+    emission_bar = np.zeros(emission.shape)
+    moves_bar = np.zeros(moves.shape)
+    after = np.zeros(size)
+    before = np.zeros(size)
+    rest = size // k
+    present = np.empty(size, np.uintp)
+    kept = np.empty(size, np.uintp)
     for h in range(size):
         present[h], kept[h] = h // rest, h // k
     for t in range(n - 1, -1, -1):
-        when, row, shift = at(len(moves), t), place[t], log_density_bar[t]
+        when = at(len(moves), t)
+        row = place[t]
+        shift = log_density_bar[t]
         for h in range(size):
-            before[h], after[h] = after[h], 0.0
+            before[h] = after[h]
+            after[h] = 0.0
             shift -= before[h] * filtered[t, h]
         for h in range(size if row >= 0 else 0):
             emission_bar[row, h] = own = (before[h] + shift) * filtered[t, h]
@@ -127,8 +146,10 @@ def hamilton_adjoint(
 @kernel
 def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matrix:
     """Return each history's probability (n, M) given all the data."""
-    (n, size), k = filtered.shape, moves.shape[1]
-    smoothed, rest = filtered.copy(), size // k
+    n, size = filtered.shape
+    k = moves.shape[1]
+    smoothed = filtered.copy()
+    rest = size // k
     for t in range(n - 1, 0, -1):
         for h in range(size):
             total = 0.0
@@ -144,11 +165,15 @@ def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matri
 @kernel
 def draw_histories(filtered: Matrix, moves: Stack, uniforms: Vector) -> Indices:
     """Draw the histories (n,) given all the data, by backward sampling."""
-    (n, size), k = filtered.shape, moves.shape[1]
-    path, weights, rest = np.empty(n, np.int64), np.empty(k), size // k
+    n, size = filtered.shape
+    k = moves.shape[1]
+    path = np.empty(n, np.int64)
+    weights = np.empty(k)
+    rest = size // k
     path[n - 1] = pick(filtered[n - 1], uniforms[n - 1])
     for t in range(n - 1, 0, -1):
-        first, now = path[t] % rest * k, path[t] // rest
+        first = path[t] % rest * k
+        now = path[t] // rest
         for i in range(k):
             chance = moves[at(len(moves), t), (first + i) // rest, now]
             weights[i] = filtered[t - 1, first + i] * chance

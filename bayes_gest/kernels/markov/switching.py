@@ -59,9 +59,11 @@ def _take_step(law: Matrix, t: int, k: int, system: System) -> tuple[float, floa
 @step
 def _threshold(shares: Vector, size: int) -> float:
     """Return c such that min(share / c, 1) sums to ``size``, or 0 if no more have any share."""
-    threshold, large = math.inf, -1
+    threshold = math.inf
+    large = -1
     while True:
-        above, below = 0, 0.0
+        above = 0
+        below = 0.0
         for share in shares:
             if share > 0.0 and share >= threshold:
                 above += 1
@@ -69,7 +71,8 @@ def _threshold(shares: Vector, size: int) -> float:
                 below += share
         if above <= large or above >= size:
             return threshold
-        threshold, large = below / (size - above), above
+        threshold = below / (size - above)
+        large = above
 
 
 @step
@@ -77,7 +80,8 @@ def _resample(
     shares: Vector, grown: Stack, uniform: float, weights: Vector, laws: Stack, regimes: Indices
 ) -> None:
     """Keep every heavy branch and a systematic sample of the rest (Fearnhead and Clifford)."""
-    size, kept = len(weights), 0
+    size = len(weights)
+    kept = 0
     threshold = _threshold(shares, size)
     due = uniform * threshold
     for c in range(len(shares)):
@@ -125,19 +129,27 @@ def mixture_filter(
     by_regime : (n or 1, K, m + 1, m)
         The filtered law given the regime: at every time ``in_full``, and else at the last.
     """
-    (n, k), m = y.shape, design.shape[2]
-    predictions, chances, rest = np.zeros((4, n)), np.zeros((n, k)), size // k
+    n, k = y.shape
+    m = design.shape[2]
+    predictions = np.zeros((4, n))
+    chances = np.zeros((n, k))
+    rest = size // k
     by_regime = np.zeros((n if in_full else 1, k, m + 1, m))
-    weights, laws = np.zeros(size), np.zeros((size, m + 1, m))
-    shares, logs, grown = np.empty(k * size), np.empty(k * size), np.empty((k * size, m + 1, m))
-    work, gain = np.zeros((m + 1, m)), np.empty((1, 1, m))
+    weights = np.zeros(size)
+    laws = np.zeros((size, m + 1, m))
+    shares = np.empty(k * size)
+    logs = np.empty(k * size)
+    grown = np.empty((k * size, m + 1, m))
+    work = np.zeros((m + 1, m))
+    gain = np.empty((1, 1, m))
     system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
     # Particles may be of any number, and each gets its regime when it is first kept.
     regimes = np.zeros(size, np.int64) if len(uniforms) else np.arange(size) // rest
     in_regime = np.empty(size)
     weights[0] = 1.0
     for t in range(n):
-        top, total = -math.inf, 0.0
+        top = -math.inf
+        total = 0.0
         for j in range(k):
             for h in range(size):
                 c = j * size + h
@@ -163,7 +175,8 @@ def mixture_filter(
             _resample(shares, grown, uniforms[t], weights, laws, regimes)
         for h in range(size):
             if not len(uniforms):
-                lower, upper = h * k, (h + 1) * k
+                lower = h * k
+                upper = (h + 1) * k
                 weights[h] = collapse(shares[lower:upper], grown[lower:upper], laws[h])
             chances[t, regimes[h]] += weights[h]
         for j in range(k if in_full or t == n - 1 else 0):
@@ -182,7 +195,8 @@ def _blur(future: Matrix, column: Vector, pull: Vector) -> float:
     m = len(column)
     for i in range(m):
         pull[i] = dot_rows(future, (i,), column, ())
-    size, along = 1.0 + dot_rows(pull, (), column, ()), dot_rows(future, (m,), column, ())
+    size = 1.0 + dot_rows(pull, (), column, ())
+    along = dot_rows(future, (m,), column, ())
     for i in range(m):
         add_row(future, (i,), -pull[i] / size, pull, ())
     add_row(future, (m,), -along / size, pull, ())
@@ -193,10 +207,14 @@ def _blur(future: Matrix, column: Vector, pull: Vector) -> float:
 def _futures(path: Indices, loadings: Stack, system: System) -> Stack:
     """Return the likelihood of the later data as a function of each time's state, for `_blur`."""
     y, design, noise, (rows, columns, values), _, drift, _, work, _ = system
-    n, m = len(y), design.shape[2]
-    futures, pull = np.zeros((n, m + 1, m)), np.empty(m)
+    n = len(y)
+    m = design.shape[2]
+    futures = np.zeros((n, m + 1, m))
+    pull = np.empty(m)
     for t in range(n - 1, 0, -1):
-        own, k, tz = futures[t - 1], path[t], at(len(design), t)
+        own = futures[t - 1]
+        k = path[t]
+        tz = at(len(design), t)
         assign(own, futures[t])
         if not math.isnan(y[t, k]):
             for i in range(m):
@@ -214,8 +232,12 @@ def _futures(path: Indices, loadings: Stack, system: System) -> Stack:
 @step
 def _foresee(law: Matrix, future: Matrix, room: Stack) -> float:
     """Return the log of a future's average under a law."""
-    m, total = law.shape[1], 0.0
-    cov, own, column, pull = room[0], room[1], room[2, 0], room[2, 1]
+    m = law.shape[1]
+    total = 0.0
+    cov = room[0]
+    own = room[1]
+    column = room[2, 0]
+    pull = room[2, 1]
     assign(cov, law)
     assign(own, future)
     for j in range(m):
@@ -268,19 +290,31 @@ def move_regimes(
     and bridges of the chain ``proposal``. ``loadings[k]`` has a row for each shock, and
     ``uniforms`` is (3, n).
     """
-    (n, k), m = y.shape, design.shape[2]
-    path, most = regimes.copy(), max(k, _CANDIDATES)
-    work, gain, room = np.zeros((m + 1, m)), np.empty((1, 1, m)), np.empty((3, m + 1, m))
+    n, k = y.shape
+    m = design.shape[2]
+    path = regimes.copy()
+    most = max(k, _CANDIDATES)
+    work = np.zeros((m + 1, m))
+    gain = np.empty((1, 1, m))
+    room = np.empty((3, m + 1, m))
     system = y, design, noise, nonzeros(transition), state_cov, drift, first, work, gain
-    futures, law = _futures(path, loadings, system), np.zeros((m + 1, m))
-    blocks, laws, logs = np.empty((most, n), np.int64), np.empty((most, m + 1, m)), np.empty(most)
-    reach, weights, begin = np.empty((n, k)), np.empty(k), 0
+    futures = _futures(path, loadings, system)
+    law = np.zeros((m + 1, m))
+    blocks = np.empty((most, n), np.int64)
+    laws = np.empty((most, m + 1, m))
+    logs = np.empty(most)
+    reach = np.empty((n, k))
+    weights = np.empty(k)
+    begin = 0
     for end in ends:
         is_single = end == begin + 1
-        count, top = k if is_single else _CANDIDATES, -math.inf
+        count = k if is_single else _CANDIDATES
+        top = -math.inf
         _bridge(proposal, path, begin, end, reach)
         for c in range(count):
-            before, odds, is_same = path[begin - 1] if begin else 0, 1.0, c > 0
+            before = path[begin - 1] if begin else 0
+            odds = 1.0
+            is_same = c > 0
             for t in range(begin, end):
                 now = c if is_single else path[t]
                 if c and not is_single:

@@ -66,9 +66,14 @@ def propagate(
     rows: Indices,
 ) -> tuple[Matrix, Stack]:
     """Return the signals (N, C) of C columns of shocks, and to ``keep``, the states (J, m, C)."""
-    m, count = design.shape[1], shocks.shape[1]
-    signals, states = np.zeros((len(design), count)), np.zeros((len(layout) * keep, m, count))
-    state, other, shock, first = np.zeros((m, count)), np.zeros((m, count)), 0, 0
+    m = design.shape[1]
+    count = shocks.shape[1]
+    signals = np.zeros((len(design), count))
+    states = np.zeros((len(layout) * keep, m, count))
+    state = np.zeros((m, count))
+    other = np.zeros((m, count))
+    shock = 0
+    first = 0
     for j in range(len(layout)):
         k = layout[j, KIND]
         multiply(m, transition, k, False, state, other)
@@ -87,7 +92,8 @@ def propagate(
         for i in range(m * keep):
             for c in range(count):
                 states[j, i, c] = state[i, c]
-        shock, first = shock + layout[j, WIDTH], layout[j, END]
+        shock = shock + layout[j, WIDTH]
+        first = layout[j, END]
     return signals, states
 
 
@@ -101,12 +107,17 @@ def gather(
     rows: Indices,
 ) -> Matrix:
     """Apply the transpose of `propagate`'s map to columns (N, C)."""
-    m, count, shock = design.shape[1], signals.shape[1], 0
+    m = design.shape[1]
+    count = signals.shape[1]
+    shock = 0
     for j in range(len(layout)):
         shock += layout[j, WIDTH]
-    shocks, state, other = np.zeros((shock, count)), np.zeros((m, count)), np.zeros((m, count))
+    shocks = np.zeros((shock, count))
+    state = np.zeros((m, count))
+    other = np.zeros((m, count))
     for j in range(len(layout) - 1, -1, -1):
-        k, shock = layout[j, KIND], shock - layout[j, WIDTH]
+        k = layout[j, KIND]
+        shock = shock - layout[j, WIDTH]
         for place in range(layout[j - 1, END] if j else 0, layout[j, END]):
             row = rows[place]
             for i in range(m):

@@ -33,7 +33,9 @@ def _reveal(
     flat: Matrix, sizes: Vector, design: Matrix, row: int, gains: Stack, e: Matrix
 ) -> float:
     """If a row sees a flat direction, write its gain, remove the direction, and return e'e."""
-    m, square, scale = len(flat), 0.0, 0.0
+    m = len(flat)
+    square = 0.0
+    scale = 0.0
     for c in range(flat.shape[1]):
         e[0, c] = 0.0
         for i in range(m):
@@ -68,7 +70,8 @@ def _shrink(
 @inlined
 def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scratch: tuple) -> None:  # type: ignore[type-arg]
     design, transition, loading, layout, rows = chain
-    (log_density, scalars, gains, filtered), (x, work, flat, other, sizes) = results, scratch
+    log_density, scalars, gains, filtered = results
+    x, work, flat, other, sizes = scratch
     first = left = 0
     for j in range(len(layout)):
         k = layout[j, KIND]
@@ -89,19 +92,19 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
             row = rows[place]
             if math.isnan(y[row]):
                 continue
-            error, variance = y[row], noise[row]
+            error = y[row]
+            variance = noise[row]
             for i in range(m):
                 total = 0.0
                 for c in range(m):
                     total += x[i, c] * design[row, c]
                 gains[row, 0, i] = total
-                error, variance = (
-                    error - design[row, i] * x[m, i],
-                    variance + design[row, i] * total,
-                )
+                error = error - design[row, i] * x[m, i]
+                variance = variance + design[row, i] * total
             square = _reveal(flat, sizes, design, row, gains, other) if left else 0.0
             if square > 0.0:
-                left, log_density[row] = left - 1, -0.5 * math.log(square)
+                left = left - 1
+                log_density[row] = -0.5 * math.log(square)
             elif 0.0 < variance < math.inf:
                 scalars[row, PRECISION] = precision = 1.0 / variance
                 log_density[row] = -0.5 * (LOG_2PI + math.log(variance) + error * error * precision)
@@ -109,7 +112,8 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
                     gains[row, 1, i] = gains[row, 0, i] * precision
             else:
                 log_density[row] = -math.inf
-            scalars[row, ERROR], scalars[row, VARIANCE] = error, variance
+            scalars[row, ERROR] = error
+            scalars[row, VARIANCE] = variance
             _shrink(m, x, gains, row, error, variance, 1.0)
         first = layout[j, END]
         for i in range(m + 1 if len(filtered) else 0):
@@ -160,7 +164,8 @@ def _adjoint(
     m: int, weights: Vector, chain: tuple, record: tuple, bars: tuple, scratch: tuple
 ) -> None:  # type: ignore[type-arg]
     design, transition, loading, layout, rows = chain
-    (scalars, gains, filtered), (bar, x, work) = record, scratch
+    scalars, gains, filtered = record
+    bar, x, work = scratch
     y_bar, noise_bar, design_bar, transition_bar, loading_bar = bars
     free = len(filtered) > 0
     for j in range(len(layout) - 1, -1, -1):
@@ -170,8 +175,11 @@ def _adjoint(
                 x[i, c] = filtered[j, i, c]
         for place in range(layout[j, END] - 1, (layout[j - 1, END] if j else 0) - 1, -1):
             row = rows[place]
-            error, precision = scalars[row, ERROR], scalars[row, PRECISION]
-            score, through, variance_bar = error * precision, 0.0, 0.0
+            error = scalars[row, ERROR]
+            precision = scalars[row, PRECISION]
+            score = error * precision
+            through = 0.0
+            variance_bar = 0.0
             for i in range(m):
                 total = 0.0
                 for c in range(m):
@@ -180,7 +188,8 @@ def _adjoint(
                 variance_bar += total * gains[row, 1, i]
                 work[0, i] = bar[m, i] * score - 2.0 * total
             variance_bar += 0.5 * weights[row] * (score * score - precision) - through * score
-            y_bar[row], noise_bar[row] = through - weights[row] * score, variance_bar
+            y_bar[row] = through - weights[row] * score
+            noise_bar[row] = variance_bar
             for i in range(m):
                 work[0, i] += variance_bar * design[row, i]
             if free:
@@ -230,7 +239,8 @@ def chain_filter_adjoint(
         np.zeros(loading.shape),
     )
     scratch = np.zeros((m + 1, m)), np.zeros((m + 1, m)), np.zeros((m + 1, m))
-    chain, record = (design, transition, loading, layout, rows), (scalars, gains, filtered)
+    chain = (design, transition, loading, layout, rows)
+    record = (scalars, gains, filtered)
     if m == 1:
         _adjoint(1, log_density_bar, chain, record, bars, scratch)
     else:
@@ -249,8 +259,12 @@ def precision_times(
     rows: Indices,
 ) -> Matrix:
     """Multiply columns (N, C) by the precision of the observations that `chain_filter` recorded."""
-    m, count, first = design.shape[1], columns.shape[1], 0
-    result, state, other = columns.copy(), np.zeros((m, count)), np.zeros((m, count))
+    m = design.shape[1]
+    count = columns.shape[1]
+    first = 0
+    result = columns.copy()
+    state = np.zeros((m, count))
+    other = np.zeros((m, count))
     for j in range(len(layout)):
         multiply(m, transition, layout[j, KIND], False, state, other)
         state, other = other, state

@@ -25,10 +25,15 @@ def _gather(
     m: int, sites: tuple, chain: tuple, gains: Matrix, kept: Stack, scratch: tuple
 ) -> float:  # type: ignore[type-arg]
     """Run the backward pass. Returns the log Jacobian."""
-    (shift, weight), (design, transition, loading, layout, rows), (x, work) = sites, chain, scratch
-    shock, total, product = len(gains), 0.0, 1.0
+    shift, weight = sites
+    design, transition, loading, layout, rows = chain
+    x, work = scratch
+    shock = len(gains)
+    total = 0.0
+    product = 1.0
     for j in range(len(layout) - 1, -1, -1):
-        k, shock = layout[j, KIND], shock - layout[j, WIDTH]
+        k = layout[j, KIND]
+        shock = shock - layout[j, WIDTH]
         for place in range(layout[j - 1, END] if j else 0, layout[j, END]):
             row = rows[place]
             for i in range(m):
@@ -51,7 +56,8 @@ def _gather(
             _eliminate(m, x, gains, shock + e, 1.0)
             product *= inverse
             if not 1e-100 < product < 1e100:  # one logarithm serves many shocks
-                total, product = total + math.log(product), 1.0
+                total = total + math.log(product)
+                product = 1.0
         for i in range(m + 1):
             for c in range(m):
                 kept[j, i, c] = x[i, c]
@@ -62,8 +68,11 @@ def _gather(
 @inlined
 def _scatter(m: int, z: Vector, chain: tuple, gains: Matrix, results: tuple) -> float:  # type: ignore[type-arg]
     """Run the forward pass. Returns the shocks' log prior."""
-    (design, transition, loading, layout, rows), (signal, shocks, states) = chain, results
-    shock, first, total = 0, 0, 0.0
+    design, transition, loading, layout, rows = chain
+    signal, shocks, states = results
+    shock = 0
+    first = 0
+    total = 0.0
     for j in range(len(layout)):
         k = layout[j, KIND]
         for i in range(m):
@@ -80,7 +89,8 @@ def _scatter(m: int, z: Vector, chain: tuple, gains: Matrix, results: tuple) -> 
         for place in range(first, layout[j, END]):
             for i in range(m):
                 signal[rows[place]] += design[rows[place], i] * states[j + 1, i]
-        shock, first = shock + layout[j, WIDTH], layout[j, END]
+        shock = shock + layout[j, WIDTH]
+        first = layout[j, END]
     return total
 
 
@@ -100,13 +110,13 @@ def chain_whiten(
     That is the states after a row of zeros; each shock's K, h and 1 / pivot; and each step's
     (W; w) once its shocks are integrated out.
     """
-    (n, m), steps = design.shape, len(layout)
+    n, m = design.shape
+    steps = len(layout)
     results = np.zeros(n), np.empty(len(z)), np.zeros((steps + 1, m))
-    gains, kept = np.empty((len(z), m + 2)), np.empty((steps, m + 1, m))
-    chain, scratch = (
-        (design, transition, loading, layout, rows),
-        (np.zeros((m + 1, m)), np.zeros((m + 1, m))),
-    )
+    gains = np.empty((len(z), m + 2))
+    kept = np.empty((steps, m + 1, m))
+    chain = (design, transition, loading, layout, rows)
+    scratch = (np.zeros((m + 1, m)), np.zeros((m + 1, m)))
     if m == 1:  # the same code, with its loops over states compiled away
         total = _gather(1, (shift, weight), chain, gains, kept, scratch)
         total += _scatter(1, z, chain, gains, results)
@@ -127,11 +137,13 @@ def _unscatter(
     x: Matrix,
 ) -> None:  # type: ignore[type-arg]
     """Undo the forward pass. The rows of x are a state, its cotangent, and room for the next."""
-    (design, transition, loading, layout, rows), (shocks, states, gains, _) = chain, record
+    design, transition, loading, layout, rows = chain
+    shocks, states, gains, _ = record
     z_bar, _, _, design_bar, transition_bar, loading_bar, gains_bar = bars
     shock = len(shocks)
     for j in range(len(layout) - 1, -1, -1):
-        k, shock = layout[j, KIND], shock - layout[j, WIDTH]
+        k = layout[j, KIND]
+        shock = shock - layout[j, WIDTH]
         for i in range(m):
             x[0, i] = states[j + 1, i]
         for place in range(layout[j - 1, END] if j else 0, layout[j, END]):
@@ -164,8 +176,10 @@ def _ungather(
     m: int, total_bar: float, sites: tuple, chain: tuple, record: tuple, bars: tuple, scratch: tuple
 ) -> None:  # type: ignore[type-arg]
     """Undo the backward pass. ``bar`` is the cotangent of (W; w)."""
-    (shift, weight), (design, transition, loading, layout, rows) = sites, chain
-    (shocks, _, gains, kept), (bar, x, work) = record, scratch
+    shift, weight = sites
+    design, transition, loading, layout, rows = chain
+    shocks, _, gains, kept = record
+    bar, x, work = scratch
     z_bar, shift_bar, weight_bar, design_bar, transition_bar, loading_bar, gains_bar = bars
     shock = first = 0
     for j in range(len(layout)):
@@ -183,7 +197,9 @@ def _ungather(
         for e in range(layout[j, WIDTH] - 1, -1, -1):
             at = shock + e
             _eliminate(m, x, gains, at, -1.0)
-            target, inverse, target_bar = gains[at, m], gains[at, m + 1], z_bar[at]
+            target = gains[at, m]
+            inverse = gains[at, m + 1]
+            target_bar = z_bar[at]
             pivot_bar = total_bar + z_bar[at] * shocks[at] / inverse
             for i in range(m):
                 work[0, i] = gains_bar[at, i] - target * bar[m, i]
@@ -212,7 +228,8 @@ def _ungather(
                 shift_bar[row] += bar[m, i] * design[row, i]
                 weight_bar[row] += own * design[row, i]
                 design_bar[row, i] += shift[row] * bar[m, i] + 2.0 * weight[row] * own
-        shock, first = shock + layout[j, WIDTH], layout[j, END]
+        shock = shock + layout[j, WIDTH]
+        first = layout[j, END]
 
 
 @kernel
@@ -232,7 +249,8 @@ def chain_whiten_adjoint(
     kept: Stack,
 ) -> tuple[Vector, Vector, Vector, Matrix, Stack, Stack]:
     """Return the gradients for z, shift, weight, design, transition and loading."""
-    (n, m), size = design.shape, len(shocks)
+    n, m = design.shape
+    size = len(shocks)
     bars = (
         np.empty(size),
         np.zeros(n),
@@ -242,11 +260,10 @@ def chain_whiten_adjoint(
         np.zeros(loading.shape),
         np.empty((size, m)),
     )
-    chain, record = (design, transition, loading, layout, rows), (shocks, states, gains, kept)
-    x, scratch = (
-        np.zeros((3, m)),
-        (np.zeros((m + 1, m)), np.zeros((m + 1, m)), np.zeros((m + 1, m))),
-    )
+    chain = (design, transition, loading, layout, rows)
+    record = (shocks, states, gains, kept)
+    x = np.zeros((3, m))
+    scratch = (np.zeros((m + 1, m)), np.zeros((m + 1, m)), np.zeros((m + 1, m)))
     if m == 1:
         _unscatter(1, signal_bar, total_bar, chain, record, bars, x)
         _ungather(1, total_bar, (shift, weight), chain, record, bars, scratch)

@@ -59,31 +59,49 @@ def advance_scalar(
     density: Vector,
 ) -> None:
     """Filter one series with at most one state and no inputs, all in registers."""
-    m, k = layout[1], layout[2]
-    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
+    m = layout[1]
+    k = layout[2]
+    omega = row[HEAD]
+    alpha = row[HEAD + 1]
+    beta = row[HEAD + 2]
     at = HEAD + 3 + k
     transition, shock, first = (row[at], row[at + 1], row[at + 2]) if m else (0.0, 0.0, 0.0)
-    flat, mean, cov, variance, square = state[0], state[1], state[2], state[3], state[4]
+    flat = state[0]
+    mean = state[1]
+    cov = state[2]
+    variance = state[3]
+    square = state[4]
     for t in range(np.uintp(start), np.uintp(stop)):
         if t == 0:
-            flat, cov, variance = float(layout[4]), first, omega / (1.0 - alpha - beta)
+            flat = float(layout[4])
+            cov = first
+            variance = omega / (1.0 - alpha - beta)
         else:
-            mean, cov = transition * mean, transition * transition * cov + shock
+            mean = transition * mean
+            cov = transition * transition * cov + shock
             variance = omega + alpha * square + beta * variance if alpha or beta else omega
-        error, design, square = data[t, 0], data[t, 1 + k] if m else 0.0, variance
+        error = data[t, 0]
+        design = data[t, 1 + k] if m else 0.0
+        square = variance
         for j in range(k):
             error -= data[t, 1 + j] * row[HEAD + 3 + j]
         if math.isnan(error):
             density[t] = 0.0
         elif flat and design:
-            flat, mean, cov = 0.0, error / design, variance / design**2
+            flat = 0.0
+            mean = error / design
+            cov = variance / design**2
             density[t] = -math.log(abs(design))
         else:
             error -= design * mean
             mean, cov, total, precision = steps.update_scalar(mean, cov, design, variance, error)
             density[t] = -0.5 * (LOG_2PI + math.log(total) + error * error * precision)
             square = (variance * precision * error) ** 2 + design * design * cov
-    state[0], state[1], state[2], state[3], state[4] = flat, mean, cov, variance, square
+    state[0] = flat
+    state[1] = mean
+    state[2] = cov
+    state[3] = variance
+    state[4] = square
 
 
 @routine
@@ -98,19 +116,32 @@ def advance_matrix(
     density: Vector,
 ) -> None:
     """Filter any system. The noise is p more states, so a row is taken an element at a time."""
-    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
-    size, slopes = m + p, HEAD + 3 * p
+    p = layout[0]
+    m = layout[1]
+    k = layout[2]
+    e = layout[3]
+    q = layout[4]
+    size = m + p
+    slopes = HEAD + 3 * p
     matrices = slopes + k * p + e
-    shocks, first_cov, corr = matrices + m * m, matrices + 2 * m * m, matrices + 3 * m * m
+    shocks = matrices + m * m
+    first_cov = matrices + 2 * m * m
+    corr = matrices + 3 * m * m
     rows, columns, values = nonzeros(row[matrices:shocks].reshape((1, m, m)))
     # state: whether the diffuse states are still apart, h, E z^2, cov, means, root
-    variance, square, at = state[1 : 1 + p], state[1 + p : 1 + 2 * p], 1 + 2 * p + size * size
+    variance = state[1 : 1 + p]
+    square = state[1 + p : 1 + 2 * p]
+    at = 1 + 2 * p + size * size
     cov = state[1 + 2 * p : at].reshape((size, size))
     means = state[at : at + (q + 1) * size].reshape((q + 1, size))
     root = state[at + (q + 1) * size :].reshape((q, q + 1))
-    half, work, element = np.zeros((size, size)), np.zeros((1, size)), (0, 0, 0, 0)
-    design, gain = np.zeros((1, 1, size)), np.zeros((1, 1, size))
-    errors, tape = np.zeros(q + 1), np.zeros((1, 1, 3, q + 1))
+    half = np.zeros((size, size))
+    work = np.zeros((1, size))
+    element = (0, 0, 0, 0)
+    design = np.zeros((1, 1, size))
+    gain = np.zeros((1, 1, size))
+    errors = np.zeros(q + 1)
+    tape = np.zeros((1, 1, 3, q + 1))
 
     for t in range(start, stop):
         if state[0] and is_well_conditioned(root):
@@ -127,12 +158,16 @@ def advance_matrix(
         for j in range(e):
             means[q, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[slopes + k * p + j]
         for j in range(0 if t else q):
-            state[0], first, means[j, layout[5 + j]] = 1.0, 0, 1.0
+            state[0] = 1.0
+            first = 0
+            means[j, layout[5 + j]] = 1.0
             # Flat plus anything is flat, and this keeps F positive where there is no noise.
             for i in range(0 if row[HEAD : HEAD + p].all() else m):
                 cov[layout[5 + j], layout[5 + j]] += row[shocks + i * m + i]
         for i in range(p):
-            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
+            omega = row[HEAD + i]
+            alpha = row[HEAD + p + i]
+            beta = row[HEAD + 2 * p + i]
             if t:
                 variance[i] = omega + alpha * square[i] + beta * variance[i]
             else:

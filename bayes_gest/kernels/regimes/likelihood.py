@@ -22,7 +22,8 @@ from numba import types
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, routine, step
 from bayes_gest.kernels.jit.linking import by_address
 
-_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
+_VECTOR = types.float64[::1]
+_MATRIX = types.float64[:, ::1]
 DESCRIBE = types.UniTuple(types.float64[:], 1)(_VECTOR, _VECTOR, _MATRIX)
 ADVANCE = types.none(
     _VECTOR, _VECTOR, _MATRIX, types.int64[::1], _VECTOR, types.int64, types.int64, _VECTOR
@@ -30,10 +31,14 @@ ADVANCE = types.none(
 _ON_PATH = _VECTOR, _MATRIX, types.int64[::1], _MATRIX
 LOOK_AHEAD = types.none(*_ON_PATH, types.int64, types.int64)
 FOLLOW = types.none(*_ON_PATH, _VECTOR, types.int64, types.int64, _VECTOR, types.int64)
-_describe, _advance = by_address(DESCRIBE), by_address(ADVANCE)
-_look_ahead, _follow = by_address(LOOK_AHEAD), by_address(FOLLOW)
+_describe = by_address(DESCRIBE)
+_advance = by_address(ADVANCE)
+_look_ahead = by_address(LOOK_AHEAD)
+_follow = by_address(FOLLOW)
 
-OWN_PRIOR, SHARED_PRIOR, HEAD = 0, 1, 2
+OWN_PRIOR = 0
+SHARED_PRIOR = 1
+HEAD = 2
 NORMALS_HELD, SHOCKS_HELD, STATES_HELD = range(3)
 BLOCK = 32
 """The number of times between a filter's checkpoints."""
@@ -112,9 +117,11 @@ def log_prior(problem: Problem, regimes: Regimes) -> float:
 
 @step
 def _run(problem: Problem, regimes: Regimes, start: int, stop: int) -> None:
-    state, edges = regimes.checkpoints[-1], regimes.edges
+    state = regimes.checkpoints[-1]
+    edges = regimes.edges
     for r in range(regimes.n_regimes[0]):
-        first, last = max(start, edges[r]), min(stop, edges[r + 1])
+        first = max(start, edges[r])
+        last = min(stop, edges[r + 1])
         if first >= last:
             continue
         stretch = state, first, last, regimes.density
@@ -142,7 +149,8 @@ def look_back(problem: Problem, old: Regimes, new: Regimes, first: int, last: in
     """
     start = last
     while start > 0:
-        stop, start = start, (start - 1) // BLOCK * BLOCK
+        stop = start
+        start = (start - 1) // BLOCK * BLOCK
         for r in range(new.n_regimes[0] - 1, -1, -1):
             stretch = max(start, new.edges[r]), min(stop, new.edges[r + 1])
             if stretch[0] < stretch[1]:
@@ -170,8 +178,10 @@ def refilter(
 
     Returns the gain in log-likelihood, and the span of times that had to be filtered.
     """
-    n, state = len(problem.data), new.checkpoints[-1]
-    start, stop = first, last
+    n = len(problem.data)
+    state = new.checkpoints[-1]
+    start = first
+    stop = last
     if not len(state):
         _run(problem, new, start, stop)
     else:

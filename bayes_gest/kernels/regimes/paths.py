@@ -66,11 +66,16 @@ def look_ahead_scalar(
 ) -> None:
     """Do `look_ahead` where the layout `is_scalar`."""
     k = layout[2]
-    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
-    transition, shock_variance = row[HEAD + 3 + k], row[HEAD + 4 + k]
-    weight, shift = path[stop - 1, _WEIGHT], path[stop - 1, _SHIFT]
+    omega = row[HEAD]
+    alpha = row[HEAD + 1]
+    beta = row[HEAD + 2]
+    transition = row[HEAD + 3 + k]
+    shock_variance = row[HEAD + 4 + k]
+    weight = path[stop - 1, _WEIGHT]
+    shift = path[stop - 1, _SHIFT]
     for t in range(stop - 1, max(start, 1) - 1, -1):
-        y, design = data[t, 0], data[t, 1 + k]
+        y = data[t, 0]
+        design = data[t, 1 + k]
         for j in range(k):
             y -= data[t, 1 + j] * row[HEAD + 3 + j]
         if not math.isnan(y):
@@ -80,7 +85,8 @@ def look_ahead_scalar(
         kept = transition / (1.0 + shock_variance * weight)
         weight *= kept * transition
         shift *= kept
-        path[t - 1, _WEIGHT], path[t - 1, _SHIFT] = weight, shift
+        path[t - 1, _WEIGHT] = weight
+        path[t - 1, _SHIFT] = shift
 
 
 @routine
@@ -97,21 +103,30 @@ def follow_scalar(
 ) -> None:
     """Do `follow` where the layout `is_scalar`."""
     k = layout[2]
-    omega, alpha, beta = row[HEAD], row[HEAD + 1], row[HEAD + 2]
+    omega = row[HEAD]
+    alpha = row[HEAD + 1]
+    beta = row[HEAD + 2]
     transition = row[HEAD + 3 + k]
-    level, variance, square = state[0], state[1], state[2]
+    level = state[0]
+    variance = state[1]
+    square = state[2]
     for t in range(np.uintp(start), np.uintp(stop)):
-        loading, prior = row[-2], 1.0
+        loading = row[-2]
+        prior = 1.0
         variance = omega + alpha * square + beta * variance
         if t == 0:
-            loading, prior = row[-1], 1.0 - layout[4]
+            loading = row[-1]
+            prior = 1.0 - layout[4]
             variance = omega / (1.0 - alpha - beta)
         level *= transition
-        y, design = data[t, 0], data[t, 1 + k]
+        y = data[t, 0]
+        design = data[t, 1 + k]
         for j in range(k):
             y -= data[t, 1 + j] * row[HEAD + 3 + j]
-        is_seen, precision = not math.isnan(y), 1.0 / variance
-        weight, shift = path[t, _WEIGHT], path[t, _SHIFT]
+        is_seen = not math.isnan(y)
+        precision = 1.0 / variance
+        weight = path[t, _WEIGHT]
+        shift = path[t, _SHIFT]
         if is_seen:
             weight += design * design * precision
             shift += design * y * precision
@@ -127,7 +142,8 @@ def follow_scalar(
         shock = (target + normal * pivot) * shock_variance
         level += loading * shock
         error = y - design * level
-        path[t, _SHOCK], path[t, _ERROR] = shock, error if is_seen else 0.0
+        path[t, _SHOCK] = shock
+        path[t, _ERROR] = error if is_seen else 0.0
         path[t, _LEVEL], path[t, _STRETCH] = level, shock_precision / (loading * loading)
         total = prior * shock * shock - normal * normal - (1.0 - prior) * LOG_2PI
         if is_seen:
@@ -137,7 +153,9 @@ def follow_scalar(
             square = variance
             total += math.log(shock_precision)
         density[t] = -0.5 * total
-    state[0], state[1], state[2] = level, variance, square
+    state[0] = level
+    state[1] = variance
+    state[2] = square
 
 
 @step
@@ -148,7 +166,10 @@ def _standardise(
 
     A missing response gets a row of zeros. Returns the log of the errors' normalising constant.
     """
-    p, m, k, e = layout[0], layout[1], layout[2], layout[3]
+    p = layout[0]
+    m = layout[1]
+    k = layout[2]
+    e = layout[3]
     slopes = HEAD + 3 * p
     corr = slopes + k * p + e + 3 * m * m
     for i in range(p):
@@ -230,22 +251,35 @@ def look_ahead(
     row: Vector, data: Matrix, layout: Indices, path: Matrix, start: int, stop: int
 ) -> None:
     """Carry what the later responses say back through some times of one regime."""
-    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
-    later, first = layout[-2], layout[-1]
+    p = layout[0]
+    m = layout[1]
+    k = layout[2]
+    e = layout[3]
+    q = layout[4]
+    later = layout[-2]
+    first = layout[-1]
     effects = HEAD + 3 * p + k * p
     near = 2 * max(later, first) + p
     ahead = near + 2 * p
     transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
     loading = row[len(row) - m * (later + first) : len(row) - m * first]
-    variance, root, responses = np.zeros(p), np.zeros((p, p)), np.zeros((p, m + 1))
-    information, half, work = np.zeros((m + 1, m)), np.zeros((m, m)), np.zeros((1, m))
-    gains, pivots = np.zeros((later, m + 1)), np.zeros(later)
+    variance = np.zeros(p)
+    root = np.zeros((p, p))
+    responses = np.zeros((p, m + 1))
+    information = np.zeros((m + 1, m))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
+    gains = np.zeros((later, m + 1))
+    pivots = np.zeros(later)
 
     for t in range(stop - 1, max(start, 1) - 1, -1):
         for i in range(p):
-            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
-            nearby, widely = path[t, near + i], path[t, near + p + i]
+            omega = row[HEAD + i]
+            alpha = row[HEAD + p + i]
+            beta = row[HEAD + 2 * p + i]
+            nearby = path[t, near + i]
+            widely = path[t, near + p + i]
             variance[i] = _guess_variance(omega, alpha, beta, nearby, widely)
         _standardise(row, data[t], layout, variance, root, responses)
         _gather(path[t, ahead:], responses, information)
@@ -279,27 +313,44 @@ def follow(
 
     If the shocks are ``held``, it first finds the u that give them.
     """
-    p, m, k, e, q = layout[0], layout[1], layout[2], layout[3], layout[4]
-    later, first = layout[-2], layout[-1]
-    effects, width = HEAD + 3 * p + k * p, max(later, first)
+    p = layout[0]
+    m = layout[1]
+    k = layout[2]
+    e = layout[3]
+    q = layout[4]
+    later = layout[-2]
+    first = layout[-1]
+    effects = HEAD + 3 * p + k * p
+    width = max(later, first)
     transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
     loading = row[len(row) - m * (later + first) : len(row) - m * first]
-    states, variance, square = state[:m].reshape((1, m)), state[m : m + p], state[m + p :]
-    root, responses = np.zeros((p, p)), np.zeros((p, m + 1))
-    information, work = np.zeros((m + 1, m)), np.zeros((1, m))
-    gains, pivots = np.zeros((width, m + 1)), np.zeros(width)
+    states = state[:m].reshape((1, m))
+    variance = state[m : m + p]
+    square = state[m + p :]
+    root = np.zeros((p, p))
+    responses = np.zeros((p, m + 1))
+    information = np.zeros((m + 1, m))
+    work = np.zeros((1, m))
+    gains = np.zeros((width, m + 1))
+    pivots = np.zeros(width)
 
     for t in range(start, stop):
-        factor, count, flat = loading, later, 0
+        factor = loading
+        count = later
+        flat = 0
         for i in range(p):
-            omega, alpha, beta = row[HEAD + i], row[HEAD + p + i], row[HEAD + 2 * p + i]
+            omega = row[HEAD + i]
+            alpha = row[HEAD + p + i]
+            beta = row[HEAD + 2 * p + i]
             if t:
                 variance[i] = omega + alpha * square[i] + beta * variance[i]
             else:
                 variance[i] = omega / (1.0 - alpha - beta)
         if t == 0:
-            factor, count, flat = row[len(row) - m * first :], first, q
+            factor = row[len(row) - m * first :]
+            count = first
+            flat = q
             clear(states)
         advance(rows, columns, values, 0, states, 0, 1, work)
         for j in range(e):
@@ -321,7 +372,8 @@ def follow(
             total -= 0.5 * shock * shock if j < count - flat else -0.5 * LOG_2PI
 
         for i in range(p):
-            error, standardised = _response(row, data[t], layout, i), responses[i, m]
+            error = _response(row, data[t], layout, i)
+            standardised = responses[i, m]
             for a in range(m):
                 error -= data[t, p + k + i * m + a] * states[0, a]
                 standardised -= responses[i, a] * states[0, a]

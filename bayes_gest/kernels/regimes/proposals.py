@@ -14,7 +14,8 @@ import numpy as np
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 
-_DEGREES, _WIDE_DEGREES = 6.0, 3.0
+_DEGREES = 6.0
+_WIDE_DEGREES = 3.0
 # A share of proposals is as wide as the prior, so that a regime that the atlas misjudges can die.
 _WIDE_SHARE = 0.1
 
@@ -40,7 +41,8 @@ class Atlas(NamedTuple):
 @step
 def pick(ordered: Vector | Indices, value: float) -> int:
     """Find the first element above a value, or the last: the inverse of a cumulative chance."""
-    low, high = 0, len(ordered) - 1
+    low = 0
+    high = len(ordered) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (low, middle) if value < ordered[middle] else (middle + 1, high)
@@ -81,14 +83,18 @@ def _knot(atlas: Atlas, t: int) -> tuple[int, float]:
 @step
 def precision(atlas: Atlas, start: int, stop: int, own: int, size: int, root: Matrix) -> int:
     """Find a segment's best entry, and factor its precision in the first ``own`` of ``size``."""
-    (a, u), (b, v) = _knot(atlas, start), _knot(atlas, stop)
-    best, highest, h = 0, -math.inf, atlas.heights
+    a, u = _knot(atlas, start)
+    b, v = _knot(atlas, stop)
+    best = 0
+    highest = -math.inf
+    h = atlas.heights
     for m in range(len(atlas.points)):
         height = h[b, m] - h[a, m]
         if u or v:
             height += v * (h[b + 1, m] - h[b, m]) - u * (h[a + 1, m] - h[a, m])
         if height + atlas.priors[m, 0] > highest:
-            best, highest = m, height + atlas.priors[m, 0]
+            best = m
+            highest = height + atlas.priors[m, 0]
     for i in range(size):
         for j in range(i + 1):
             root[i, j] = (stop - start) * atlas.information[best, i, j]
@@ -107,7 +113,9 @@ def locate(
     Returns the best entry, and what the step from it should add to the log posterior.
     """
     m = precision(atlas, start, stop, own, own, root)
-    (a, u), (b, v), s = _knot(atlas, start), _knot(atlas, stop), atlas.scores
+    a, u = _knot(atlas, start)
+    b, v = _knot(atlas, stop)
+    s = atlas.scores
     square = 0.0
     for i in range(own):
         slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i] + atlas.priors[m, 1 + i]
@@ -138,7 +146,10 @@ def log_evidence(
 ) -> float:
     """Integrate a segment's own numbers out by Laplace's method, given the others in ``free``."""
     m, total = locate(atlas, start, stop, own, free, root, mean)
-    (a, u), (b, v), h, s = _knot(atlas, start), _knot(atlas, stop), atlas.heights, atlas.scores
+    a, u = _knot(atlas, start)
+    b, v = _knot(atlas, stop)
+    h = atlas.heights
+    s = atlas.scores
     total += (1 - v) * h[b, m] + v * h[b + 1, m] - (1 - u) * h[a, m] - u * h[a + 1, m]
     total += atlas.priors[m, 0]
     for i in range(own):
@@ -166,7 +177,8 @@ def _log_student(square: float, size: int, degrees: float) -> float:
 def log_proposal(atlas: Atlas, own: int, root: Matrix, mean: Vector, free: Vector) -> float:
     """Return the log density of `draw_proposal` at the first ``own`` free numbers."""
     square = wide_square = 0.0
-    near, wide = math.log1p(-_WIDE_SHARE), math.log(_WIDE_SHARE)
+    near = math.log1p(-_WIDE_SHARE)
+    wide = math.log(_WIDE_SHARE)
     for j in range(own):
         z = 0.0
         for i in range(j, own):

@@ -46,10 +46,12 @@ def tabulate(
     atlas: Atlas, times: Indices, own: int, shortest: int, free: Vector, evidence: Matrix
 ) -> None:
     """Guess the evidence, times the prior's length, of a regime between each two times."""
-    root, mean = np.zeros((len(free), len(free))), np.zeros(len(free))
+    root = np.zeros((len(free), len(free)))
+    mean = np.zeros(len(free))
     for later in range(len(times)):
         for earlier in range(later):
-            start, stop = times[earlier], times[later]
+            start = times[earlier]
+            stop = times[later]
             if stop - start >= shortest:
                 guess = log_evidence(atlas, start, stop, own, free, root, mean)
                 if math.isfinite(guess):
@@ -98,14 +100,17 @@ def _sample(
     cuts: Cuts, left: int, low: int, high: int, right: int, changes: int, rng: np.random.Generator
 ) -> int:
     """Draw cells backwards from ``right`` into ``cuts.cells``. Returns how many, or -1 if none."""
-    later, count = right, 0
+    later = right
+    count = 0
     while True:
         forward = cuts.forward[max(changes - count, 0)]
-        evidence, stop = cuts.evidence[later], min(later, high)
+        evidence = cuts.evidence[later]
+        stop = min(later, high)
         total = _log_sum(forward, evidence, left, low, stop)
         if total == -math.inf:
             return -1
-        remaining, later = rng.random(), left
+        remaining = rng.random()
+        later = left
         for cell in range(stop - 1, low - 1, -1):
             term = forward[cell] + evidence[cell] - total
             if term > -_NEGLIGIBLE:
@@ -144,7 +149,8 @@ def _log_place(cuts: Cuts, cell: int, t: int) -> float:
 @step
 def _log_weight(cuts: Cuts, edges: Indices, first: int, last: int) -> float:
     """Return the log probability, up to a constant, of drawing the edges between two others."""
-    total, earlier = 0.0, _cell(cuts, edges[first])
+    total = 0.0
+    earlier = _cell(cuts, edges[first])
     for j in range(first + 1, last + 1):
         later = _cell(cuts, edges[j])
         total += cuts.evidence[later, earlier] + cuts.change
@@ -160,7 +166,8 @@ def recut(
 
     Returns log q(back) / q(forth), or minus infinity if there is no move to try.
     """
-    last_cell, count = len(cuts.evidence) - 1, old.n_regimes[0]
+    last_cell = len(cuts.evidence) - 1
+    count = old.n_regimes[0]
     # A counted draw can gain only by taking change points far, so its windows are wide.
     reach = 1.2 * rng.random() ** 0.25 if is_counted else rng.random() ** 2
     width = int(_FEWEST_CELLS * max(last_cell / _FEWEST_CELLS, 1.0) ** reach)
@@ -173,7 +180,8 @@ def recut(
     if changes == 0 or changes >= len(cuts.forward) or ratio == -math.inf:
         return -math.inf
 
-    left, right = _cell(cuts, old.edges[before]), _cell(cuts, old.edges[after])
+    left = _cell(cuts, old.edges[before])
+    right = _cell(cuts, old.edges[after])
     _filter(cuts, left, low, high, changes)
     drawn = _sample(cuts, left, low, high, right, changes, rng)
     added = drawn - (after - before - 1)
@@ -188,7 +196,8 @@ def recut(
         if t < cuts.bounds[cell + 1]:
             kept += 1
         else:
-            least, most = cuts.places[cuts.bounds[cell] - 1], cuts.places[cuts.bounds[cell + 1] - 1]
+            least = cuts.places[cuts.bounds[cell] - 1]
+            most = cuts.places[cuts.bounds[cell + 1] - 1]
             t = pick(cuts.places, least + (most - least) * rng.random())
         # For a time that is kept, this cancels its term above.
         ratio -= _log_place(cuts, cell, t)

@@ -95,7 +95,8 @@ def _below(count: int, rng: Generator) -> int:
 @step
 def _window(places: Vector, t: int, side: int, shortest: int, scale: int) -> tuple[float, float]:
     """Return the cumulative chances that bound the places on one side of t, up to some distance."""
-    near, far = t + side * shortest, t + side * shortest * _WIDENING ** (scale + 1)
+    near = t + side * shortest
+    far = t + side * shortest * _WIDENING ** (scale + 1)
     last = len(places) - 1
     return places[min(max(min(near, far) - 1, 0), last)], places[min(max(near, far, 0), last)]
 
@@ -108,7 +109,8 @@ def _scales(n: int, shortest: int) -> int:
 @step
 def _log_pair_chance(shortest: int, places: Vector, left: int, right: int) -> float:
     """Either end is drawn first, and the other from a window of any scale that reaches it."""
-    total, scales = 0.0, _scales(len(places), shortest)
+    total = 0.0
+    scales = _scales(len(places), shortest)
     for scale in range(scales):
         if shortest <= right - left <= shortest * _WIDENING ** (scale + 1):
             for t, side in ((left, 1), (right, -1)):
@@ -140,14 +142,17 @@ def _remove(new: Regimes, j: int) -> int:
 @step
 def _birth(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generator) -> float:
     """Add a change point, or two neighbours. Returns log q(death) / q(birth)."""
-    count, t = new.n_regimes[0], pick(places, rng.random())
+    count = new.n_regimes[0]
+    t = pick(places, rng.random())
     if not pair:
         _insert(new, t)
         return -math.log(count * chance(places, t))
-    side, scale = 1 if rng.random() < 0.5 else -1, _below(_scales(len(places), shortest), rng)
+    side = 1 if rng.random() < 0.5 else -1
+    scale = _below(_scales(len(places), shortest), rng)
     low, high = _window(places, t, side, shortest, scale)
     other = pick(places, low + (high - low) * rng.random())
-    left, right = min(t, other), max(t, other)
+    left = min(t, other)
+    right = max(t, other)
     if _insert(new, left) + 1 != _insert(new, right) or low == high:
         return -math.inf
     return -math.log(count) - _log_pair_chance(shortest, places, left, right)
@@ -167,12 +172,19 @@ def _death(shortest: int, places: Vector, pair: bool, new: Regimes, rng: Generat
 @step
 def _move_edges(problem: Problem, places: Vector, move: int, new: Regimes, rng: Generator) -> float:
     """Change the edges. Returns log q(back) / q(forth), or minus infinity if they cannot be."""
-    count, shortest, ratio = new.n_regimes[0], problem.min_length, 0.0
-    born, dead = (1, 2, 0, 0, 0, 1)[move], (0, 0, 1, 2, 0, 1)[move]
-    pair_born, pair_dead = born == 2, dead == 2
+    count = new.n_regimes[0]
+    shortest = problem.min_length
+    ratio = 0.0
+    born = (1, 2, 0, 0, 0, 1)[move]
+    dead = (0, 0, 1, 2, 0, 1)[move]
+    pair_born = born == 2
+    pair_dead = dead == 2
     if move == RELOCATE and rng.random() < 0.5:
         # Two go and two come, each as neighbours or one by one.
-        born, dead, pair_born, pair_dead = 2, 2, rng.random() < 0.7, rng.random() < 0.7
+        born = 2
+        dead = 2
+        pair_born = rng.random() < 0.7
+        pair_dead = rng.random() < 0.7
     after = count + born - dead
     if count <= max(dead, move == SHIFT) or after >= len(problem.log_counts):
         return -math.inf
@@ -201,12 +213,15 @@ def _has_room(problem: Problem, new: Regimes) -> bool:
 @step
 def _most_overlapped(regimes: Regimes, start: int, stop: int) -> tuple[int, int]:
     """Return the regime that has the most of some times, and how many it has."""
-    edges, best, longest = regimes.edges, 0, 0
+    edges = regimes.edges
+    best = 0
+    longest = 0
     r = pick(edges[: regimes.n_regimes[0] + 1], start) - 1
     while edges[r] < stop:
         length = min(stop, edges[r + 1]) - max(start, edges[r])
         if length > longest:
-            best, longest = r, length
+            best = r
+            longest = length
         r += 1
     return best, longest
 
@@ -217,13 +232,15 @@ def _partner(own: Regimes, r: int, other: Regimes, overlap: float) -> int:
 
     They must have at least the share ``overlap`` of their times in common.
     """
-    start, stop = own.edges[r], own.edges[r + 1]
+    start = own.edges[r]
+    stop = own.edges[r + 1]
     # Most regimes are as they were, and stand as far from one end of the list as before.
     for j in (r, r + other.n_regimes[0] - own.n_regimes[0]):
         if 0 <= j < other.n_regimes[0] and other.edges[j] == start and other.edges[j + 1] == stop:
             return j
     j, common = _most_overlapped(other, start, stop)
-    first, last = other.edges[j], other.edges[j + 1]
+    first = other.edges[j]
+    last = other.edges[j + 1]
     if common < overlap * (max(stop, last) - min(start, first)):
         return -1
     return j if _most_overlapped(own, first, last)[0] == r else -1
@@ -240,7 +257,10 @@ def _weigh(
     rng: Generator,
 ) -> float:
     """Return the atlas's log density at a regime's parameters, which ``draw`` first replaces."""
-    own, free, root, mean = problem.switching, regimes.free[r], work[0], work[-1, 0]
+    own = problem.switching
+    free = regimes.free[r]
+    root = work[0]
+    mean = work[-1, 0]
     locate(atlas, regimes.edges[r], regimes.edges[r + 1], own, free, root, mean)
     if draw:
         draw_proposal(atlas, own, root, mean, free, rng)
@@ -276,8 +296,11 @@ def _draw_step(
 @step
 def _move_shared(problem: Problem, atlas: Atlas, new: Regimes, work: Stack, rng: Generator) -> None:
     """Step in the shared numbers, and take each regime's own along their regression on them."""
-    own, size, count = problem.switching, len(atlas.width), new.n_regimes[0]
-    total, x = work[-2], work[-1, 0]
+    own = problem.switching
+    size = len(atlas.width)
+    count = new.n_regimes[0]
+    total = work[-2]
+    x = work[-1, 0]
     for r in range(count):
         precision(atlas, new.edges[r], new.edges[r + 1], own, size, work[r])
     for i in range(own, size):
@@ -307,15 +330,20 @@ def _move_parameters(
     rng: Generator,
 ) -> tuple[float, int, int]:
     """Give the new regimes their parameters. Returns the log ratio, and the times that changed."""
-    n, own = len(problem.data), problem.switching
+    n = len(problem.data)
+    own = problem.switching
     # A regime's own parameters usually suit it still after a shift, and half the time otherwise.
     overlap = 0.0 if rng.random() < (0.9 if move == SHIFT else 0.5) else 1.0
     if move in (RECUT, COUNTED_RECUT):
         overlap = 1.0 - 0.6 * rng.random()
-    ratio, first, last = 0.0, n, 0
+    ratio = 0.0
+    first = n
+    last = 0
     chosen = _below(old.n_regimes[0], rng) if move in (REDRAW, WALK) else -1
     for r in range(new.n_regimes[0]):
-        start, stop, j = new.edges[r], new.edges[r + 1], _partner(new, r, old, overlap)
+        start = new.edges[r]
+        stop = new.edges[r + 1]
+        j = _partner(new, r, old, overlap)
         copy(new.free[r], old.free[max(j, 0)])
         copy(new.rows[r], old.rows[max(j, 0)])
         if r == chosen and move == WALK:
@@ -328,17 +356,21 @@ def _move_parameters(
             ratio -= _weigh(problem, atlas, new, r, True, work, rng)
         else:
             if start < old.edges[j]:
-                first, last = min(first, start), max(last, old.edges[j])
+                first = min(first, start)
+                last = max(last, old.edges[j])
             if stop > old.edges[j + 1]:
-                first, last = min(first, old.edges[j + 1]), max(last, stop)
+                first = min(first, old.edges[j + 1])
+                last = max(last, stop)
             continue
-        first, last = min(first, start), max(last, stop)
+        first = min(first, start)
+        last = max(last, stop)
     for j in range(old.n_regimes[0]):
         if (j == chosen and move == REDRAW) or _partner(old, j, new, overlap) < 0:
             ratio += _weigh(problem, atlas, old, j, False, work, rng)
     if move == SHARED:
         _move_shared(problem, atlas, new, work, rng)
-        first, last = 0, n
+        first = 0
+        last = n
     return ratio, min(first, last), last
 
 
@@ -348,12 +380,15 @@ def _move_path(problem: Problem, plan: Plan, new: Regimes, rng: Generator) -> tu
 
     The step is reversible under their prior (Crank-Nicolson), so only the weights judge it.
     """
-    n, length = len(new.path), 1 + int(plan.longest * rng.random() ** 2)
+    n = len(new.path)
+    length = 1 + int(plan.longest * rng.random() ** 2)
     first = pick(plan.bursts, rng.random()) - _below(length, rng)
     first, last = max(first, 0), min(first + length, n)
-    later, starting = problem.layout[-2], problem.layout[-1]
+    later = problem.layout[-2]
+    starting = problem.layout[-1]
     if not later:  # the first time's shocks make the whole path
-        first, last = 0, 1
+        first = 0
+        last = 1
     fresh = min(2.0 * rng.random(), 1.0)
     kept = math.sqrt(1.0 - fresh * fresh)
     for t in range(first, last):

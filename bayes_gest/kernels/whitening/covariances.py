@@ -20,12 +20,15 @@ def whitened_covariances(
 ) -> Stack:
     """Return the covariance (n, k, k) of ``views[t] @ a[t]`` when z is standard normal."""
     m, r = loading.shape
-    s, k = start.shape[1], views.shape[1]
+    s = start.shape[1]
+    k = views.shape[1]
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
     result = np.zeros((n, k, k))
-    cov, half, pull = np.zeros((m, m)), np.zeros((m, m)), np.zeros(m)
+    cov = np.zeros((m, m))
+    half = np.zeros((m, m))
+    pull = np.zeros(m)
     for t in range(n):
         sandwich(rows, columns, values, 0, cov, half)
         symmetrise(cov)
@@ -62,12 +65,16 @@ def whitened_deviations(
 ) -> Stack:
     """Return the signals (k, n, draws) less their mean, for each column of z."""
     m, r = loading.shape
-    s, k, count = start.shape[1], design.shape[1], z.shape[1]
+    s = start.shape[1]
+    k = design.shape[1]
+    count = z.shape[1]
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
     result = np.zeros((k, n, count))
-    state, last, shock = np.zeros((m, count)), np.zeros((m, count)), np.zeros((1, count))
+    state = np.zeros((m, count))
+    last = np.zeros((m, count))
+    shock = np.zeros((1, count))
     for t in range(n):
         state, last = last, state
         clear(state)

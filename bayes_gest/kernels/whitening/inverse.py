@@ -18,7 +18,9 @@ def whitened_change(
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((first + later, m))
     stack_columns(start, loading, factors)
-    state, work, result = np.zeros((1, m)), np.zeros((1, m)), np.empty(len(change))
+    state = np.zeros((1, m))
+    work = np.zeros((1, m))
+    result = np.empty(len(change))
     for t in range(n):
         advance(rows, columns, values, 0, state, 0, 1, work)
         base, count = locate(t, first, later)

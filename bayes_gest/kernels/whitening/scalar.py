@@ -17,7 +17,10 @@ def whiten_scalar(
     """
     n = len(z)
     phi = system[0]
-    states, shocks, terms, record = np.empty(n), np.empty(n), np.zeros(2), np.empty((3, n))
+    states = np.empty(n)
+    shocks = np.empty(n)
+    terms = np.zeros(2)
+    record = np.empty((3, n))
     matrix = vector = 0.0
     product = 1.0
     for t in range(n - 1, -1, -1):
@@ -25,7 +28,9 @@ def whiten_scalar(
         matrix += weight[t]
         vector += shift[t]
         share = 1.0 / (1.0 + sd * sd * matrix)
-        record[0, t], record[1, t], record[2, t] = matrix, vector, share
+        record[0, t] = matrix
+        record[1, t] = vector
+        record[2, t] = share
         matrix = (phi * phi * matrix) * share
         vector = (phi * vector) * share
         product *= share
@@ -36,9 +41,11 @@ def whiten_scalar(
         record[2, t] = math.sqrt(record[2, t])
     state = squares = 0.0
     for t in range(n):
-        sd, inverse = system[1] if t else system[2], record[2, t]
+        sd = system[1] if t else system[2]
+        inverse = record[2, t]
         pull = sd * inverse * inverse
-        free, slope = pull * record[1, t] + z[t] * inverse, pull * record[0, t] * phi
+        free = pull * record[1, t] + z[t] * inverse
+        slope = pull * record[0, t] * phi
         shocks[t] = free - slope * state
         states[t] = state = sd * free + (phi - sd * slope) * state
         squares += shocks[t] * shocks[t]
@@ -59,10 +66,14 @@ def whiten_scalar_adjoint(
     """Return the gradients for z, shift, weight and system."""
     n = len(z)
     phi = system[0]
-    z_bar, shift_bar, weight_bar, system_bar = np.empty(n), np.empty(n), np.empty(n), np.zeros(3)
+    z_bar = np.empty(n)
+    shift_bar = np.empty(n)
+    weight_bar = np.empty(n)
+    system_bar = np.zeros(3)
     state_bar = phi_bar = sd_bar = 0.0
     for t in range(n - 1, -1, -1):
-        sd, inverse = system[1] if t else system[2], record[2, t]
+        sd = system[1] if t else system[2]
+        inverse = record[2, t]
         state_bar += states_bar[t]
         prior = terms_bar[0] * shocks[t]
         z_bar[t] = (sd * state_bar - prior) * inverse
@@ -76,10 +87,14 @@ def whiten_scalar_adjoint(
     system_bar[2] = state_bar * shocks[0]
     matrix_bar = vector_bar = 0.0
     for t in range(n):
-        sd, inverse = system[1] if t else system[2], record[2, t]
-        matrix, vector, share = record[0, t], record[1, t], inverse * inverse
+        sd = system[1] if t else system[2]
+        inverse = record[2, t]
+        matrix = record[0, t]
+        vector = record[1, t]
+        share = inverse * inverse
         predicted = phi * states[t - 1] if t else 0.0
-        gap, pull = vector - matrix * predicted, z_bar[t] * inverse
+        gap = vector - matrix * predicted
+        pull = z_bar[t] * inverse
         carried = phi * matrix * matrix_bar
         phi_bar += share * (2.0 * carried + vector * vector_bar)
         # The cotangent of pivot^2 = 1 + sd^2 W.
@@ -93,5 +108,6 @@ def whiten_scalar_adjoint(
         matrix_bar = phi * phi * share * matrix_bar + sd * (sd * square_bar - pull * predicted)
         weight_bar[t] = matrix_bar
         shift_bar[t] = vector_bar = phi * share * vector_bar + pull * sd
-    system_bar[0], system_bar[1] = phi_bar, sd_bar
+    system_bar[0] = phi_bar
+    system_bar[1] = sd_bar
     return z_bar, shift_bar, weight_bar, system_bar

@@ -68,14 +68,19 @@ def whiten(
     """
     n, k = shift.shape
     m, r = loading.shape
-    s, size = start.shape[1], z.shape[0]
+    s = start.shape[1]
+    size = z.shape[0]
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
-    pivots, gains, targets = np.empty(size), np.zeros((size, m)), np.zeros(size)
+    pivots = np.empty(size)
+    gains = np.zeros((size, m))
+    targets = np.zeros(size)
     information = np.zeros((n, m + 1, m))
-    matrix, vector = np.zeros((m, m)), np.zeros((1, m))
-    half, work = np.zeros((m, m)), np.zeros((1, m))
+    matrix = np.zeros((m, m))
+    vector = np.zeros((1, m))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
     terms = np.zeros(2)
 
     for t in range(n - 1, -1, -1):
@@ -111,7 +116,9 @@ def whiten(
         if t % 16 == 0:
             symmetrise(matrix)
 
-    signal, shocks, states = np.empty((n, k)), np.empty(size), np.zeros((n, m))
+    signal = np.empty((n, k))
+    shocks = np.empty(size)
+    states = np.zeros((n, m))
     clear(vector)
     for t in range(n):
         advance(rows, columns, values, 0, vector, 0, 1, work)
@@ -149,14 +156,22 @@ def whiten_adjoint(
     """Return the gradients for z, shift, weight, transition (where ``free``), loading and start."""
     n, k = signal_bar.shape
     m, r = loading.shape
-    s, size = start.shape[1], shocks.shape[0]
+    s = start.shape[1]
+    size = shocks.shape[0]
     rows, columns, values = nonzeros(transition)
-    factors, factors_bar = np.zeros((s + r, m)), np.zeros((s + r, m))
+    factors = np.zeros((s + r, m))
+    factors_bar = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
-    z_bar, shift_bar, transition_bar = np.empty(size), np.empty((n, k)), np.zeros((1, m, m))
-    gains_bar, weight_bar = np.zeros((size, m)), np.zeros((n, k, k))
-    matrix_bar, vector_bar, state = np.zeros((m, m)), np.zeros((1, m)), np.zeros((1, m))
-    half, work = np.zeros((m, m)), np.zeros((1, m))
+    z_bar = np.empty(size)
+    shift_bar = np.empty((n, k))
+    transition_bar = np.zeros((1, m, m))
+    gains_bar = np.zeros((size, m))
+    weight_bar = np.zeros((n, k, k))
+    matrix_bar = np.zeros((m, m))
+    vector_bar = np.zeros((1, m))
+    state = np.zeros((1, m))
+    half = np.zeros((m, m))
+    work = np.zeros((1, m))
 
     for t in range(n - 1, -1, -1):  # the forward pass, undone
         for i in range(k):
@@ -197,7 +212,8 @@ def whiten_adjoint(
                 transition_bar[0, a, b] += total
         advance(rows, columns, values, 0, vector_bar, 0, 1, work)
         for j in range(count - 1, -1, -1):
-            e, inverse = base + j, 1.0 / pivots[base + j]
+            e = base + j
+            inverse = 1.0 / pivots[base + j]
             for a in range(m):
                 add_row(gains_bar, (e,), -2.0 * gains[e, a], matrix_bar, (a,))
             add_row(gains_bar, (e,), -targets[e], vector_bar, (0,))
@@ -230,7 +246,8 @@ def whiten_adjoint(
                             matrix_bar, (a,), design, (tz, j)
                         )
 
-    start_bar, loading_bar = np.empty((m, s)), np.empty((m, r))
+    start_bar = np.empty((m, s))
+    loading_bar = np.empty((m, r))
     for a in range(m):
         for j in range(s):
             start_bar[a, j] = factors_bar[j, a]
