@@ -1,15 +1,15 @@
 """Metropolis moves that add a bump to the path of the states, accepted on the exact likelihood.
 
 A bump x[t] is a smooth hill over a few times. It stands for a pulse of size x[t] at each of them
-(see `pulses`), so the path is unchanged outside a window. A move chooses only its height h. Under
-the shocks' prior and the Gaussian sites, the log density of h is
+(see `pulses`), so the path is unchanged outside a window. A move chooses only its amplitude h.
+Under the shocks' prior and the Gaussian sites, the log density of h is
 
     slope h - precision h^2 / 2,
 
 which shapes the proposal. The variances are then recomputed through the window, and after it until
 they have forgotten the change. A move therefore costs a few steps, however long the series is.
 
-The errors follow the recursion of `news`, one for each series.
+The errors follow the GARCH, EGARCH or APARCH recursion of `news`, one for each series.
 """
 
 import math
@@ -31,8 +31,8 @@ from bayes_gest.kernels.jit.compile import (
 )
 
 DRAW, WALK, REFLECT, MIRROR = range(4)
-"""The proposals of a height: a draw from that normal density, a random step, the reflection about
-its mean, and the height that changes the sign of the error at the time `MIRRORED`."""
+"""The proposals of an amplitude: a draw from that normal density, a random step, the reflection
+about its mean, and the amplitude that changes the sign of the error at the time `MIRRORED`."""
 
 DIRECTION, FIRST, PEAK, END, PROPOSAL, MIRRORED = range(6)
 """The columns of a table of bumps. A bump covers the times from `FIRST` to just before `END`."""
@@ -40,12 +40,12 @@ DIRECTION, FIRST, PEAK, END, PROPOSAL, MIRRORED = range(6)
 NORMAL, STUDENT_T, POWER_EXPONENTIAL = range(3)
 
 _FORGOTTEN = 1e-6
-"""A change in a variance is dropped once it is this share of it."""
-_STRIDE = 1.6
+"""A change in a variance is dropped once it has decayed to this share of the variance."""
+_WALK_SCALE = 1.6
 _CURRENT = 0
 _TRIAL = 1
-# What is kept of each time and series. The first series holds the density of the whole time.
-_RESIDUAL, _G, _STANDARDISED, _DENSITY, _NEWS = range(5)
+# What is kept of each time and series. The first series holds the log density of the whole time.
+_RESIDUAL, _G, _STANDARDISED, _DENSITY, _ADDED = range(5)
 
 
 class Errors(NamedTuple):
@@ -89,15 +89,15 @@ class Path(NamedTuple):
     """The gradient of the sites' log density in the predictor."""
 
 
-class _Work(NamedTuple):
-    """One bump of height 1, by time, and the recursion with and without it."""
+class _BumpWork(NamedTuple):
+    """One bump of amplitude 1, by time, and the recursion with and without it."""
 
     bump: Vector
     shocks: Vector
     signal: Vector
     """(n, p), flat."""
     rows: Vector
-    """The records of the current path and of the trial, as `_place` lays them out."""
+    """The records of the current path and of the trial, as `_offset` lays them out."""
 
 
 @inlined
@@ -120,68 +120,68 @@ def _log_kernel(errors: Errors, e: float) -> float:
 
 
 @inlined
-def _place(side: int, t: int, i: int, p: int, lags: int) -> int:
+def _offset(side: int, t: int, i: int, p: int, lags: int) -> int:
     """Locate the record of a time and a series. Known sizes then cost no multiplications."""
-    return ((2 * (t + lags) + side) * p + i) * (_NEWS + lags)
+    return ((2 * (t + lags) + side) * p + i) * (_ADDED + lags)
 
 
 @inlined
-def _recur(
+def _recursion_step(
     errors: Errors, rows: Vector, side: int, t: int, p: int, lags: int, kind: int, premium: float
 ) -> float:
-    """Fill in a time from its residuals. Returns its density, which for GARCH lacks log g."""
-    density = 0.0
+    """Fill in a time from its residuals. Returns its log density, which for GARCH lacks log g."""
+    log_density = 0.0
     power = errors.shape[0, 0]
     is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
     for i in range(p):
-        now = _place(side, t, i, p, lags)
+        now = _offset(side, t, i, p, lags)
         g = errors.level[i, np.uintp(t if errors.level.shape[1] > 1 else 0)]
         for j in range(lags):
-            g += rows[np.uintp(_place(side, t - 1 - j, i, p, lags) + _NEWS + j)]
+            g += rows[np.uintp(_offset(side, t - 1 - j, i, p, lags) + _ADDED + j)]
         z = rows[np.uintp(now + _RESIDUAL)]
         sd = 0.0
         is_seen = not math.isnan(z)
         if is_plain:
-            density = -0.5 * z * z / g if is_seen else 0.0
+            log_density = -0.5 * z * z / g if is_seen else 0.0
         else:
             log_sd = 0.0 if kind == GARCH else log_sd_of(g, kind, power)
             sd = math.sqrt(g) if kind == GARCH else math.exp(log_sd)
             z -= premium * sd
             rows[np.uintp(now + _STANDARDISED)] = z / sd if is_seen else 0.0
             if is_seen and errors.family != NORMAL:
-                density += _log_kernel(errors, z / sd)
+                log_density += _log_kernel(errors, z / sd)
             if is_seen:
-                density -= log_sd
+                log_density -= log_sd
         rows[np.uintp(now + _G)] = g
         for j in range(lags):
-            rows[np.uintp(now + _NEWS + j)] = added(g, sd, z, errors.weights[i], j, kind, power)
+            rows[np.uintp(now + _ADDED + j)] = added(g, sd, z, errors.weights[i], j, kind, power)
     if errors.family == NORMAL and not is_plain:
         pattern = np.uintp(errors.patterns[np.uintp(t)])
         for i in range(p):
             for k in range(p):
-                product = rows[np.uintp(_place(side, t, i, p, lags) + _STANDARDISED)]
-                product *= rows[np.uintp(_place(side, t, k, p, lags) + _STANDARDISED)]
-                density -= 0.5 * errors.precisions[pattern, i, k] * product
-    rows[np.uintp(_place(side, t, 0, p, lags) + _DENSITY)] = density
-    return density
+                product = rows[np.uintp(_offset(side, t, i, p, lags) + _STANDARDISED)]
+                product *= rows[np.uintp(_offset(side, t, k, p, lags) + _STANDARDISED)]
+                log_density -= 0.5 * errors.precisions[pattern, i, k] * product
+    rows[np.uintp(_offset(side, t, 0, p, lags) + _DENSITY)] = log_density
+    return log_density
 
 
 @inlined
 def _copy_times(rows: Vector, source: int, first: int, end: int, p: int, lags: int) -> None:
-    """Copy some times' records to the other side."""
+    """Copy some times' records from the current path to the trial, or the other way."""
     for t in range(first, end):
-        old = _place(source, t, 0, p, lags)
-        new = _place(1 - source, t, 0, p, lags)
-        for k in range(p * (_NEWS + lags)):
+        old = _offset(source, t, 0, p, lags)
+        new = _offset(1 - source, t, 0, p, lags)
+        for k in range(p * (_ADDED + lags)):
             rows[np.uintp(new + k)] = rows[np.uintp(old + k)]
 
 
 @inlined
 def _try_errors(
     errors: Errors,
-    work: _Work,
+    work: _BumpWork,
     window: tuple[int, int],
-    height: float,
+    amplitude: float,
     threshold: float,
     form: tuple[int, int, int, float],
 ) -> float:
@@ -195,31 +195,31 @@ def _try_errors(
     n = len(work.bump)
     _copy_times(rows, _CURRENT, first - lags, first, p, lags)
     change = 0.0
-    ratio = 1.0
+    variance_ratio = 1.0
     quiet = 0
     t = first
     while t < n and quiet < lags:
         for i in range(p):
-            residual = rows[np.uintp(_place(_CURRENT, t, i, p, lags) + _RESIDUAL)]
+            residual = rows[np.uintp(_offset(_CURRENT, t, i, p, lags) + _RESIDUAL)]
             if t < end:
-                residual -= height * work.signal[np.uintp(t * p + i)]
-            rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _RESIDUAL)] = residual
-        change += _recur(errors, rows, _TRIAL, t, p, lags, kind, premium)
-        change -= rows[np.uintp(_place(_CURRENT, t, 0, p, lags) + _DENSITY)]
+                residual -= amplitude * work.signal[np.uintp(t * p + i)]
+            rows[np.uintp(_offset(_TRIAL, t, i, p, lags) + _RESIDUAL)] = residual
+        change += _recursion_step(errors, rows, _TRIAL, t, p, lags, kind, premium)
+        change -= rows[np.uintp(_offset(_CURRENT, t, 0, p, lags) + _DENSITY)]
         is_quiet = t >= end
         for i in range(p):
-            current = _place(_CURRENT, t, i, p, lags)
+            current = _offset(_CURRENT, t, i, p, lags)
             old = rows[np.uintp(current + _G)]
-            new = rows[np.uintp(_place(_TRIAL, t, i, p, lags) + _G)]
+            new = rows[np.uintp(_offset(_TRIAL, t, i, p, lags) + _G)]
             is_quiet &= not abs(new - old) > _FORGOTTEN * (1.0 if kind == EGARCH else old)
             if kind == GARCH and not math.isnan(rows[np.uintp(current + _RESIDUAL)]):
-                ratio *= new / old
-        if not 1e-100 < ratio < 1e100:  # one logarithm serves many steps
-            change -= 0.5 * math.log(ratio)
-            ratio = 1.0
+                variance_ratio *= new / old
+        if not 1e-100 < variance_ratio < 1e100:  # one logarithm serves many steps
+            change -= 0.5 * math.log(variance_ratio)
+            variance_ratio = 1.0
         quiet = quiet + 1 if is_quiet else 0
         t += 1
-    change -= 0.5 * math.log(ratio)
+    change -= 0.5 * math.log(variance_ratio)
     if threshold < change < math.inf:
         _copy_times(rows, _TRIAL, first, t, p, lags)
     return change
@@ -227,9 +227,9 @@ def _try_errors(
 
 @inlined
 def _lay_out(
-    pulses: Pulses, work: _Work, bump: Indices, frequency: float, p: int, length: int
+    pulses: Pulses, work: _BumpWork, bump: Indices, frequency: float, p: int, length: int
 ) -> tuple[int, int]:
-    """Write what a bump of height 1 adds to the shocks and to the predictor. Returns its times."""
+    """Write what a unit bump adds to the shocks and to the predictor. Returns its times."""
     j = np.uintp(bump[DIRECTION])
     peak = bump[PEAK]
     n = len(work.bump)
@@ -259,27 +259,27 @@ def _lay_out(
 
 @inlined
 def _prior_terms(
-    path: Path, pulses: Pulses, work: _Work, j: int, window: tuple[int, int], shocks: int
+    path: Path, pulses: Pulses, work: _BumpWork, j: int, window: tuple[int, int], shocks: int
 ) -> tuple[float, float]:
-    """Return the slope and the precision of the height under the shocks' prior."""
+    """Return the slope and the precision of the amplitude under the shocks' prior."""
     first, end = window
-    starting = pulses.first_shocks.shape[1]
+    n_start_shocks = pulses.first_shocks.shape[1]
     slope = precision = 0.0
-    for k in range(starting if first == 0 else 0):
+    for k in range(n_start_shocks if first == 0 else 0):
         change = work.shocks[0] * pulses.first_shocks[j, k]
         slope -= change * path.shocks[k]
         precision += change * change
     for t in range(max(first, 1), end):
         for k in range(shocks):
             change = work.shocks[np.uintp(t)] * pulses.directions[j, k]
-            slope -= change * path.shocks[np.uintp(starting + (t - 1) * shocks + k)]
+            slope -= change * path.shocks[np.uintp(n_start_shocks + (t - 1) * shocks + k)]
             precision += change * change
     return slope, precision
 
 
 @inlined
-def _site_terms(path: Path, work: _Work, first: int, end: int, p: int) -> tuple[float, float]:
-    """Return the slope and the precision of the height under the sites at some times."""
+def _site_terms(path: Path, work: _BumpWork, first: int, end: int, p: int) -> tuple[float, float]:
+    """Return the slope and the precision of the amplitude under the sites at some times."""
     slope = precision = 0.0
     for t in range(first, end):
         now = np.uintp(t)
@@ -295,38 +295,38 @@ def _site_terms(path: Path, work: _Work, first: int, end: int, p: int) -> tuple[
 def _add_bump(
     path: Path,
     pulses: Pulses,
-    work: _Work,
+    work: _BumpWork,
     j: int,
     window: tuple[int, int],
-    height: float,
+    amplitude: float,
     sizes: tuple[int, int],
 ) -> None:
     first, end = window
     p, shocks = sizes
-    starting = pulses.first_shocks.shape[1]
-    for k in range(starting if first == 0 else 0):
-        path.shocks[k] += height * work.shocks[0] * pulses.first_shocks[j, k]
+    n_start_shocks = pulses.first_shocks.shape[1]
+    for k in range(n_start_shocks if first == 0 else 0):
+        path.shocks[k] += amplitude * work.shocks[0] * pulses.first_shocks[j, k]
     for t in range(first, end):
         now = np.uintp(t)
         for k in range(shocks if t else 0):
-            change = height * work.shocks[now] * pulses.directions[j, k]
-            path.shocks[np.uintp(starting + (t - 1) * shocks + k)] += change
+            change = amplitude * work.shocks[now] * pulses.directions[j, k]
+            path.shocks[np.uintp(n_start_shocks + (t - 1) * shocks + k)] += change
         for i in range(p):
             for k in range(p):
-                moved = height * work.signal[np.uintp(t * p + k)]
+                moved = amplitude * work.signal[np.uintp(t * p + k)]
                 path.pull[now, i] -= path.weight[now, i, k] * moved
 
 
 @step
 def _try_any_errors(
-    errors: Errors, work: _Work, window: tuple[int, int], height: float, threshold: float
+    errors: Errors, work: _BumpWork, window: tuple[int, int], amplitude: float, threshold: float
 ) -> float:
     p, lags = errors.pending.shape
     kind = errors.kind
     premium = errors.shape[0, 1]
     if p == 2 and lags == 1:  # several series have plain GARCH errors
-        return _try_errors(errors, work, window, height, threshold, (2, 1, GARCH, 0.0))
-    return _try_errors(errors, work, window, height, threshold, (p, lags, kind, premium))
+        return _try_errors(errors, work, window, amplitude, threshold, (2, 1, GARCH, 0.0))
+    return _try_errors(errors, work, window, amplitude, threshold, (p, lags, kind, premium))
 
 
 @inlined
@@ -334,7 +334,7 @@ def _make_moves(
     path: Path,
     errors: Errors,
     pulses: Pulses,
-    work: _Work,
+    work: _BumpWork,
     bumps: Places,
     frequencies: Vector,
     rng: np.random.Generator,
@@ -342,7 +342,7 @@ def _make_moves(
 ) -> float:
     p, shocks = (1, 1) if is_scalar else (path.pull.shape[1], pulses.directions.shape[1])
     is_simple = _is_simple(errors)
-    # Each move is reversible, and with the order left to chance so is the whole sweep.
+    # Each move is reversible, and with the direction chosen at random so is the whole sweep.
     is_backwards = rng.random() < 0.5
     total = 0.0
     for count in range(len(bumps)):
@@ -366,23 +366,23 @@ def _make_moves(
         threshold = -rng.standard_exponential()
         if proposal == DRAW:
             noise = rng.standard_normal()
-            height = slope / precision + noise / math.sqrt(precision)
-            threshold += height * (slope - 0.5 * precision * height)
+            amplitude = slope / precision + noise / math.sqrt(precision)
+            threshold += amplitude * (slope - 0.5 * precision * amplitude)
         elif proposal == WALK:  # a short step would gain little, so none is proposed
             noise = 2.0 * rng.random() - 1.0
-            height = _STRIDE * (noise + math.copysign(0.5, noise)) / math.sqrt(precision)
+            amplitude = _WALK_SCALE * (noise + math.copysign(0.5, noise)) / math.sqrt(precision)
         else:
-            height = 2.0 * slope / precision
-        prior_change = height * (prior_slope - 0.5 * prior_precision * height)
+            amplitude = 2.0 * slope / precision
+        prior_change = amplitude * (prior_slope - 0.5 * prior_precision * amplitude)
         threshold -= prior_change
         # The last time of the window has a shock, and no change in the predictor.
         window = first, min(bump[END] + length - 1, end)
         if is_simple:
-            change = _try_errors(errors, work, window, height, threshold, (1, 1, GARCH, 0.0))
+            change = _try_errors(errors, work, window, amplitude, threshold, (1, 1, GARCH, 0.0))
         else:
-            change = _try_any_errors(errors, work, window, height, threshold)
+            change = _try_any_errors(errors, work, window, amplitude, threshold)
         if threshold < change < math.inf:
-            _add_bump(path, pulses, work, j, (first, end), height, (p, shocks))
+            _add_bump(path, pulses, work, j, (first, end), amplitude, (p, shocks))
             total += prior_change + change
     return total
 
@@ -402,18 +402,18 @@ def add_bumps(
     """
     n, p = path.residuals.shape
     lags = errors.pending.shape[1]
-    rows = np.zeros(_place(0, n, 0, p, lags))
+    rows = np.zeros(_offset(0, n, 0, p, lags))
     for i in range(p):
         for j in range(lags):
-            rows[_place(_CURRENT, -1, i, p, lags) + _NEWS + j] = errors.pending[i, j]
+            rows[_offset(_CURRENT, -1, i, p, lags) + _ADDED + j] = errors.pending[i, j]
     for t in range(n):
         for i in range(p):
-            rows[_place(_CURRENT, t, i, p, lags) + _RESIDUAL] = path.residuals[t, i]
+            rows[_offset(_CURRENT, t, i, p, lags) + _RESIDUAL] = path.residuals[t, i]
         if _is_simple(errors):
-            _recur(errors, rows, _CURRENT, t, 1, 1, GARCH, 0.0)
+            _recursion_step(errors, rows, _CURRENT, t, 1, 1, GARCH, 0.0)
         else:
-            _recur(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
-    work = _Work(np.zeros(n), np.zeros(n), np.zeros(n * p), rows)
+            _recursion_step(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
+    work = _BumpWork(np.zeros(n), np.zeros(n), np.zeros(n * p), rows)
     # The same code is compiled twice: loops over one state cost several times their arithmetic.
     if p == 1 and pulses.directions.size == 1 and pulses.lengths[0] == 1:
         return _make_moves(path, errors, pulses, work, bumps, frequencies, rng, True)

@@ -2,7 +2,7 @@
 
     y[t] = design[t] a[t] + z[t],   z[t] ~ N(0, D[t] corr D[t]),   D[t]^2 = diag(variance[t])
 
-The recursion for the variance is fed the moments of z[t] given y[:t + 1]. The p errors ride along
+The recursion for the variance is fed the moments of z[t] given y[:t + 1]. The p errors are carried
 as states m to m + p, so that those moments, correlation and partly missing rows all come from the
 ordinary update. The state equation and the diffuse start are those of `kalman_filter`.
 """
@@ -134,8 +134,8 @@ def garch_filter(
             cov[m + i, m + i] = recursion.next_variance(history, t, i, omega, alpha, gamma, beta)
             errors[t, i, _SD] = math.sqrt(cov[m + i, m + i]) if p > 1 else 1.0
             for j in range(i):
-                own = 0.5 * (corr[tc, i, j] + corr[tc, j, i])
-                cov[m + i, m + j] = cov[m + j, m + i] = own * errors[t, i, _SD] * errors[t, j, _SD]
+                rho = 0.5 * (corr[tc, i, j] + corr[tc, j, i])
+                cov[m + i, m + j] = cov[m + j, m + i] = rho * errors[t, i, _SD] * errors[t, j, _SD]
 
         for i in range(p):
             innovation[t, i] = variance[t, i] = math.nan
@@ -145,32 +145,41 @@ def garch_filter(
                 for j in range(size):
                     predicted[t, i, k, j] = cov[k, j] if k < size else means[k - size, j]
             element = t, tz, t, i
-            own = steps.project(cov, wide, gain, element)
-            if not (0.0 < own < math.inf and history[lags + t, i, VARIANCE] > 0.0):
+            innovation_var = steps.project(cov, wide, gain, element)
+            if not (0.0 < innovation_var < math.inf and history[lags + t, i, VARIANCE] > 0.0):
                 total = -math.inf
                 continue
-            precision = 1.0 / own
+            precision = 1.0 / innovation_var
             steps.update_cov(cov, gain, element, precision)
             steps.update_means(
                 means, (first, q, q + 1), y[t, i], wide, gain, element, precision, row
             )
             if first == q:
-                found = -0.5 * (LOG_2PI + math.log(own) + row[q] * row[q] * precision), row[q], own
+                prediction = (
+                    -0.5 * (LOG_2PI + math.log(innovation_var) + row[q] * row[q] * precision),
+                    row[q],
+                    innovation_var,
+                )
             else:
-                found = steps.diffuse_update(root, row, own, wide, m, start, element)
-            total, innovation[t, i], variance[t, i] = total + found[0], found[1], found[2]
+                prediction = steps.diffuse_update(
+                    root, row, innovation_var, wide, m, start, element
+                )
+            total = total + prediction[0]
+            innovation[t, i] = prediction[1]
+            variance[t, i] = prediction[2]
         log_density[t] = total
 
         for i in range(p):
             if math.isnan(variance[t, i]):
-                errors[t, i, _MEAN], errors[t, i, _VARIANCE] = 0.0, history[lags + t, i, VARIANCE]
+                errors[t, i, _MEAN] = 0.0
+                errors[t, i, _VARIANCE] = history[lags + t, i, VARIANCE]
             else:
                 mean = means[q, m + i]
                 error_var = max(cov[m + i, m + i], 0.0)
                 if first < q:
-                    moved, added = average(root, means, m + i, errors[t, i, _SHARES:])
-                    mean = mean + moved
-                    error_var = error_var + added
+                    mean_shift, added_var = average(root, means, m + i, errors[t, i, _SHARES:])
+                    mean = mean + mean_shift
+                    error_var = error_var + added_var
                 errors[t, i, _MEAN] = mean
                 errors[t, i, _VARIANCE] = error_var
             recursion.record_error(
@@ -248,7 +257,12 @@ def garch_filter_adjoint(
     corr_bar = np.zeros(corr.shape)
     history_bar = np.zeros(history.shape)
     weights = alpha, gamma, beta
-    bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
+    garch_bars = (
+        np.zeros(omega.shape),
+        np.zeros(alpha.shape),
+        np.zeros(gamma.shape),
+        np.zeros(beta.shape),
+    )
     means_bar = np.zeros((q + 1, size))
     cov_bar = np.zeros((size, size))
 
@@ -258,12 +272,12 @@ def garch_filter_adjoint(
     gain_bar = np.zeros((p, size))
     row = np.zeros(q + 1)
     row_bar = np.zeros(q + 1)
-    later = np.zeros(q)
+    later_weights = np.zeros(q)
     unwound = root.copy()
     root_bar = np.zeros((q, q + 1))
     densities = (innovation, variance, start)
-    regression = (unwound, root_bar, later)
-    own_bars = (means_bar, cov_bar, gain_bar, wide_bar)
+    regression = (unwound, root_bar, later_weights)
+    update_bars = (means_bar, cov_bar, gain_bar, wide_bar)
     record = (wide, gain, predicted)
 
     for t in range(n - 1, -1, -1):
@@ -307,24 +321,27 @@ def garch_filter_adjoint(
             precision = steps.density_adjoint(
                 weight[t], densities, regression, first, element, row, row_bar
             )
-            own = steps.update_means_adjoint(
-                own_bars, record, first, element, precision, row, row_bar
+            innovation_var_bar = steps.update_means_adjoint(
+                update_bars, record, first, element, precision, row, row_bar
             )
-            y_bar[t, i], own = row_bar[q], own - 0.5 * weight[t] * precision
-            steps.update_cov_adjoint(own_bars, record, element, precision, own)
+            y_bar[t, i] = row_bar[q]
+            innovation_var_bar = innovation_var_bar - 0.5 * weight[t] * precision
+            steps.update_cov_adjoint(update_bars, record, element, precision, innovation_var_bar)
 
         for i in range(p):
             total = cov_bar[m + i, m + i]
             for j in range(p):
                 if j != i:
-                    pull = cov_bar[m + i, m + j] * errors[t, j, _SD]
-                    corr_bar[tc, i, j] += pull * errors[t, i, _SD]
-                    total += 0.5 * (corr[tc, i, j] + corr[tc, j, i]) * pull / errors[t, i, _SD]
+                    scaled_bar = cov_bar[m + i, m + j] * errors[t, j, _SD]
+                    corr_bar[tc, i, j] += scaled_bar * errors[t, i, _SD]
+                    total += (
+                        0.5 * (corr[tc, i, j] + corr[tc, j, i]) * scaled_bar / errors[t, i, _SD]
+                    )
             history_bar[lags + t, i, VARIANCE] += total
-            recursion.next_variance_adjoint(history, history_bar, t, i, weights, bars)
+            recursion.next_variance_adjoint(history, history_bar, t, i, weights, garch_bars)
         if q and t == fold_time[0]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 
     system_bars = y_bar, wide_bar[:, :, :m].copy(), transition_bar, state_cov_bar, drift_bar
     start_bars = means_bar[q, :m].copy(), cov_bar[:m, :m].copy()
-    return system_bars + start_bars + bars + (corr_bar, history_bar[:lags].copy())
+    return system_bars + start_bars + garch_bars + (corr_bar, history_bar[:lags].copy())

@@ -28,7 +28,7 @@ from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros
 _ROOT_HALF = math.sqrt(0.5)
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """A row for each particle."""
 
     means: Matrix
@@ -40,47 +40,47 @@ class Cloud(NamedTuple):
 
 @inlined
 def _propose(
-    gap: float, signal: float, sd: float, table: Matrix, uniform: float, normal: float
+    innovation: float, signal_var: float, sd: float, table: Matrix, uniform: float, normal: float
 ) -> tuple[float, float]:
     """Draw e, half the time through the signal and half from a t with 2 degrees of freedom.
 
     Returns its log weight too.
     """
-    if not signal:
-        return gap / sd, look_up(table, LOG_DENSITY, gap / sd) - math.log(sd)
-    e = (gap - math.sqrt(signal) * normal) / sd
+    if not signal_var:
+        return innovation / sd, look_up(table, LOG_DENSITY, innovation / sd) - math.log(sd)
+    e = (innovation - math.sqrt(signal_var) * normal) / sd
     if uniform > 0.5:
         level = 4.0 * uniform - 3.0
         e = level * math.sqrt(2.0 / (1.0 - level * level))
-    log_signal = -0.5 * (LOG_2PI + math.log(signal) + (gap - sd * e) ** 2 / signal)
+    log_signal = -0.5 * (LOG_2PI + math.log(signal_var) + (innovation - sd * e) ** 2 / signal_var)
     proposal = 0.5 * (sd * math.exp(log_signal) + (2.0 + e * e) ** -1.5)
     return e, log_signal + look_up(table, LOG_DENSITY, e) - math.log(proposal)
 
 
 @step
-def _resample(weights: Vector, uniform: float, kept: Indices) -> float:
+def _resample(weights: Vector, uniform: float, parents: Indices) -> float:
     """Resample systematically by log weights. Returns the log of their mean."""
     count = len(weights)
-    top = -math.inf
+    max_log = -math.inf
     for k in range(count):
-        if weights[k] > top:
-            top = weights[k]
+        if weights[k] > max_log:
+            max_log = weights[k]
     total = 0.0
     for k in range(count):
         if weights[k] > -math.inf:
-            total += math.exp(weights[k] - top)
+            total += math.exp(weights[k] - max_log)
         weights[k] = total
     parent = 0
     for k in range(count):
         while parent < count - 1 and weights[parent] < (k + uniform) * total / count:
             parent += 1
-        kept[k] = parent
-    return top + math.log(total / count)
+        parents[k] = parent
+    return max_log + math.log(total / count)
 
 
 @step
-def _pool(means: Matrix, cov: Matrix, result: Matrix) -> None:
-    """Match the moments of the particles' laws of the states."""
+def _match_moments(means: Matrix, cov: Matrix, result: Matrix) -> None:
+    """Match the moments of the particles' distributions of the states."""
     count, m = means.shape
     for k in range(count):
         add_row(result, (m,), 1.0 / count, means, (k,))
@@ -88,9 +88,9 @@ def _pool(means: Matrix, cov: Matrix, result: Matrix) -> None:
         add_row(result, (r,), 1.0, cov, (r,))
     for k in range(count):
         for r in range(m):
-            apart = (means[k, r] - result[m, r]) / count
+            deviation = (means[k, r] - result[m, r]) / count
             for s in range(m):
-                result[r, s] += apart * (means[k, s] - result[m, s])
+                result[r, s] += deviation * (means[k, s] - result[m, s])
 
 
 @routine
@@ -109,24 +109,24 @@ def particle_filter(
     kind = variances.kind
     power = variances.power
     table = variances.table
-    cloud = Cloud(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
-    later = Cloud(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
+    particles = Particles(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
+    updated = Particles(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
     log_weights = np.zeros(count)
-    kept = np.zeros(count, np.int64)
+    parents = np.zeros(count, np.int64)
     gs = np.zeros(count)
     sds = np.zeros(count)
-    gaps = np.zeros(count)
+    innovations = np.zeros(count)
     errors = np.zeros(count)
-    law = equation.start.copy()
+    moments = equation.start.copy()
     scratch = np.zeros((m + 1, m))
     cross = np.zeros(m)
     corr = np.zeros((p, p))
     column = np.zeros(p)
     entries = nonzeros(equation.transition)
     for k in range(count):
-        add_row(cloud.means, (k,), 1.0, law, (m,))
+        add_row(particles.means, (k,), 1.0, moments, (m,))
         for j in range(p * lags):
-            cloud.pending[k, j] = variances.pending[j // lags, j % lags]
+            particles.pending[k, j] = variances.pending[j // lags, j % lags]
 
     for t in range(n):
         assign(corr, variances.corr[at(len(variances.corr), t)])
@@ -136,82 +136,86 @@ def particle_filter(
             level = variances.level[at(len(variances.level), t), i]
             weights = variances.weights[at(len(variances.weights), t), i]
             for r in range(m):
-                cross[r] = dot_rows(law, (r,), design, (i,))
-            signal = max(dot_rows(cross, (), design, (i,)), 0.0)
+                cross[r] = dot_rows(moments, (r,), design, (i,))
+            signal_var = max(dot_rows(cross, (), design, (i,)), 0.0)
             if is_seen:
                 take_column(corr, i, 0.0, column)
-            first = second = cdf = 0.0
+            first_moment = second_moment = cdf = 0.0
             for k in range(count):
-                gs[k] = g = level + cloud.pending[k, i * lags]
+                gs[k] = g = level + particles.pending[k, i * lags]
                 sds[k] = sd = math.sqrt(g) if kind == GARCH else math.exp(log_sd_of(g, kind, power))
-                kept[k] = k
+                parents[k] = k
                 if not is_seen:
                     continue
-                gap = y[t, i] - dot_rows(cloud.means, (k,), design, (i,))
-                gaps[k] = gap = gap - sd * (variances.premium + cloud.expected[k, i])
-                variance = signal + (sd * column[i]) ** 2
-                first += gap
-                second += variance + gap * gap
+                innovation = y[t, i] - dot_rows(particles.means, (k,), design, (i,))
+                innovations[k] = innovation = innovation - sd * (
+                    variances.premium + particles.expected[k, i]
+                )
+                variance = signal_var + (sd * column[i]) ** 2
+                first_moment += innovation
+                second_moment += variance + innovation * innovation
                 if len(table):
                     normal = rng.standard_normal()
                     errors[k], log_weights[k] = _propose(
-                        gap, signal, sd, table, rng.random(), normal
+                        innovation, signal_var, sd, table, rng.random(), normal
                     )
                     if len(table) > LOG_CDF:
-                        e = (gap - math.sqrt(signal) * normal) / sd
+                        e = (innovation - math.sqrt(signal_var) * normal) / sd
                         cdf += math.exp(look_up(table, LOG_CDF, e))
                 else:
-                    log_weights[k] = -0.5 * (LOG_2PI + math.log(variance) + gap * gap / variance)
+                    log_weights[k] = -0.5 * (
+                        LOG_2PI + math.log(variance) + innovation * innovation / variance
+                    )
                     if len(out.laws):
-                        cdf += 0.5 * math.erfc(-gap * _ROOT_HALF / math.sqrt(variance))
+                        cdf += 0.5 * math.erfc(-innovation * _ROOT_HALF / math.sqrt(variance))
             if is_seen:
-                out.log_density[t] += _resample(log_weights, rng.random(), kept)
-                out.innovation[t, i] = first / count
-                out.variance[t, i] = second / count - (first / count) ** 2
+                out.log_density[t] += _resample(log_weights, rng.random(), parents)
+                out.innovation[t, i] = first_moment / count
+                out.variance[t, i] = second_moment / count - (first_moment / count) ** 2
                 out.cdf[t, i] = cdf / count
 
             normal = 0.0
             for k in range(count):
-                parent = kept[k]
+                parent = parents[k]
                 sd = sds[parent]
-                white = moved = 0.0
+                standardised = mean_shift = 0.0
                 z = math.nan
                 if is_seen:
                     noise = sd * column[i]
-                    white = errors[parent]
+                    standardised = errors[parent]
                     if not len(table):
                         # Neighbours mostly share a parent, so they draw in antithetic pairs.
                         normal = -normal if k % 2 else rng.standard_normal()
-                        variance = signal + noise * noise
-                        white = noise * gaps[parent] / variance
-                        white += math.sqrt(signal / variance) * normal
-                    z = sd * cloud.expected[parent, i] + noise * white
-                    if signal > 1e-20 * noise * noise:
-                        moved = (gaps[parent] - noise * white) / signal
+                        variance = signal_var + noise * noise
+                        standardised = noise * innovations[parent] / variance
+                        standardised += math.sqrt(signal_var / variance) * normal
+                    z = sd * particles.expected[parent, i] + noise * standardised
+                    if signal_var > 1e-20 * noise * noise:
+                        mean_shift = (innovations[parent] - noise * standardised) / signal_var
                 for r in range(m):
-                    later.means[k, r] = cloud.means[parent, r] + moved * cross[r]
+                    updated.means[k, r] = particles.means[parent, r] + mean_shift * cross[r]
                 for j in range(p):
-                    expected = cloud.expected[parent, j] + white * column[j]
-                    later.expected[k, j] = expected if j > i else 0.0
+                    expected = particles.expected[parent, j] + standardised * column[j]
+                    updated.expected[k, j] = expected if j > i else 0.0
                 for j in range(p * lags):
-                    later.pending[k, j] = cloud.pending[parent, j]
+                    updated.pending[k, j] = particles.pending[parent, j]
                 for j in range(lags):
-                    earlier = cloud.pending[parent, i * lags + j + 1] if j + 1 < lags else 0.0
-                    news = added(gs[parent], sd, z, weights, j, kind, power)
-                    later.pending[k, i * lags + j] = earlier + news
+                    earlier = particles.pending[parent, i * lags + j + 1] if j + 1 < lags else 0.0
+                    impact = added(gs[parent], sd, z, weights, j, kind, power)
+                    updated.pending[k, i * lags + j] = earlier + impact
                 out.error_variance[t, i] += sd * sd / count
-            cloud, later = later, cloud
-            if is_seen and signal:
+            particles, updated = updated, particles
+            if is_seen and signal_var:
                 for r in range(m):
-                    add_row(law, (r,), -cross[r] / signal, cross, ())
+                    add_row(moments, (r,), -cross[r] / signal_var, cross, ())
 
         if len(out.laws):
-            _pool(cloud.means, law, out.laws[t])
+            _match_moments(particles.means, moments, out.laws[t])
         when = at(len(equation.transition), t)
         drift = equation.drift[at(len(equation.drift), t)]
         state_cov = equation.state_cov[at(len(equation.state_cov), t)]
-        predict(law, entries, when, state_cov, drift, scratch)
-        advance(entries[0], entries[1], entries[2], when, cloud.means, 0, count, scratch[m:])
+        predict(moments, entries, when, state_cov, drift, scratch)
+        advance(entries[0], entries[1], entries[2], when, particles.means, 0, count, scratch[m:])
         for k in range(count):
-            add_row(cloud.means, (k,), 1.0, drift, ())
-    return cloud.means, cloud.pending, law[:m].copy()
+            add_row(particles.means, (k,), 1.0, drift, ())
+    return particles.means, particles.pending, moments[:m].copy()

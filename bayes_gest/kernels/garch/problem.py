@@ -3,8 +3,8 @@
     y[t, i] = design[t, i] a[t] + sd[t, i] (premium + e[t, i])
     a[t + 1] = transition[t] a[t] + drift[t] + a normal shock
 
-Each series' sd follows a recursion of `news` in its own errors z = sd e. An array whose first axis
-is time may have one row for all times.
+Each series' sd follows a GARCH, EGARCH or APARCH recursion (see `news`) in its own errors z = sd e.
+An array whose first axis is time may have one row for all times.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ LOG_CDF = 1
 
 _SQUEEZE = 4.0
 _POINTS = 2001
-_SPOTS = np.linspace(-1, 1, _POINTS).clip(-1 + 1e-4, 1 - 1e-4)
-GRID = _SQUEEZE * _SPOTS / (1 - np.abs(_SPOTS))
+_EVEN_GRID = np.linspace(-1, 1, _POINTS).clip(-1 + 1e-4, 1 - 1e-4)
+GRID = _SQUEEZE * _EVEN_GRID / (1 - np.abs(_EVEN_GRID))
 """The standardised errors at which `Variances.table` gives their distribution."""
 
 
@@ -31,7 +31,7 @@ class StateEquation(NamedTuple):
     state_cov: Stack
     drift: Matrix
     start: Matrix
-    """The first time's covariance over its mean, as in `kalman.moments`."""
+    """The first time's covariance stacked on its mean, as in `kalman.moments`."""
 
 
 class Variances(NamedTuple):
@@ -40,7 +40,7 @@ class Variances(NamedTuple):
     level: Matrix
     """(times, p)"""
     weights: Stacks
-    """(times, p, 4, L). Row t weighs the news of time t."""
+    """(times, p, 4, L). Row t weighs the error of time t."""
     pending: Matrix
     """(p, L), at the first time."""
     corr: Stack
@@ -68,9 +68,9 @@ class Predictions(NamedTuple):
 @inlined
 def look_up(table: Matrix, row: int, e: float) -> float:
     """Interpolate a row of values at `GRID` by cubics."""
-    spot = 0.5 * (_POINTS - 1) * (1.0 + e / (_SQUEEZE + abs(e)))
-    i = min(max(int(spot) if spot > 0.0 else 0, 1), _POINTS - 3)
-    u = spot - i
+    position = 0.5 * (_POINTS - 1) * (1.0 + e / (_SQUEEZE + abs(e)))
+    i = min(max(int(position) if position > 0.0 else 0, 1), _POINTS - 3)
+    u = position - i
     a = table[row, i - 1]
     b = table[row, i]
     c = table[row, i + 1]

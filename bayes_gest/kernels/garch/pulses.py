@@ -20,34 +20,34 @@ _DEPENDENT = 1e-11
 
 
 @step
-def _extends_span(basis: Matrix, recipes: Matrix, count: int) -> bool:
+def _extends_span(basis: Matrix, combinations: Matrix, count: int) -> bool:
     """Make row ``count`` of the basis orthonormal to the earlier rows, unless it is in their span.
 
-    Each row of ``recipes`` says how that row of the basis combines the original vectors.
+    Each row of ``combinations`` says how that row of the basis combines the original vectors.
     """
     before = dot_rows(basis, (count,), basis, (count,))
     for _ in range(2):  # the second pass removes what rounding left
         for k in range(count):
             overlap = dot_rows(basis, (k,), basis, (count,))
             add_row(basis, (count,), -overlap, basis, (k,))
-            add_row(recipes, (count,), -overlap, recipes, (k,))
+            add_row(combinations, (count,), -overlap, combinations, (k,))
     after = dot_rows(basis, (count,), basis, (count,))
     if not after > _DEPENDENT**2 * before:
         return False
     for i in range(basis.shape[1]):
         basis[count, i] /= math.sqrt(after)
-    for i in range(recipes.shape[1]):
-        recipes[count, i] /= math.sqrt(after)
+    for i in range(combinations.shape[1]):
+        combinations[count, i] /= math.sqrt(after)
     return True
 
 
 @step
-def _set_row(basis: Matrix, recipes: Matrix, row: int, vectors: Matrix, which: int) -> None:
+def _set_row(basis: Matrix, combinations: Matrix, row: int, vectors: Matrix, which: int) -> None:
     """Put one of the original vectors in a row of the basis."""
     for i in range(basis.shape[1]):
         basis[row, i] = vectors[which, i]
-    for i in range(recipes.shape[1]):
-        recipes[row, i] = i == which
+    for i in range(combinations.shape[1]):
+        combinations[row, i] = i == which
 
 
 @kernel
@@ -73,21 +73,21 @@ def find_pulses(
     coefficients = np.zeros((count, m + 1))
     states = np.zeros((count, m, m))
     basis = np.zeros((m + 1, m))
-    recipes = np.zeros((m + 1, m + 1))
+    combinations = np.zeros((m + 1, m + 1))
     powers = np.zeros((m + 1, m))
     for j in range(count):
         for i in range(m):
             powers[0, i] = loads[j, i]
         length = 0
-        _set_row(basis, recipes, 0, powers, 0)
-        while _extends_span(basis, recipes, length) and length < m:
+        _set_row(basis, combinations, 0, powers, 0)
+        while _extends_span(basis, combinations, length) and length < m:
             length += 1
             for i in range(m):
                 powers[length, i] = dot_rows(transition, (i,), powers, (length - 1,))
-            _set_row(basis, recipes, length, powers, length)
+            _set_row(basis, combinations, length, powers, length)
         lengths[j] = length
         for k in range(length + 1):
-            coefficients[j, k] = recipes[length, length - k] / recipes[length, length]
+            coefficients[j, k] = combinations[length, length - k] / combinations[length, length]
         for k in range(length):
             add_row(states, (j, k), coefficients[j, k], loads, (j,))
             for i in range(m if k else 0):
@@ -96,18 +96,18 @@ def find_pulses(
     first_shocks = np.zeros((count, columns))
     vectors = np.zeros((columns + 1, m))
     basis = np.zeros((columns + 1, m))
-    recipes = np.zeros((columns + 1, columns + 1))
+    combinations = np.zeros((columns + 1, columns + 1))
     rank = 0
     for k in range(columns):
         for i in range(m):
             vectors[k, i] = start[i, k]
-        _set_row(basis, recipes, rank, vectors, k)
-        rank += _extends_span(basis, recipes, rank)
+        _set_row(basis, combinations, rank, vectors, k)
+        rank += _extends_span(basis, combinations, rank)
     for j in range(count):
         for i in range(m):
             vectors[columns, i] = loads[j, i]
-        _set_row(basis, recipes, rank, vectors, columns)
-        is_out_of_reach = _extends_span(basis, recipes, rank)
+        _set_row(basis, combinations, rank, vectors, columns)
+        is_out_of_reach = _extends_span(basis, combinations, rank)
         for k in range(columns):
-            first_shocks[j, k] = math.nan if is_out_of_reach else -recipes[rank, k]
+            first_shocks[j, k] = math.nan if is_out_of_reach else -combinations[rank, k]
     return lengths, coefficients, states, first_shocks

@@ -1,7 +1,8 @@
 """Nodes over a standardised error e, given its sum with a normal signal.
 
-The next variance is about calm (1 + (e / knee)^2). Where e is far more uncertain than ``knee``, as
-the first error is under a flat start, that turns sharply at 0. Panels then shrink towards 0.
+The next variance is about (1 + (e / knee)^2) times what an error of 0 would give. Where e is far
+more uncertain than ``knee``, as the first error is under a flat start, that turns sharply at 0.
+Panels then shrink towards 0.
 """
 
 import math
@@ -15,14 +16,14 @@ from bayes_gest.kernels.kalman.steps import LOG_2PI
 PLACE, MASS, _LOG = range(3)
 COLUMNS = 3
 
-# Panels end at so many standard deviations of the error, of the signal, and of it given both.
+# Where panels end, in standard deviations of the error, of the signal, and of its posterior.
 _ERROR = np.array([-40.0, -12.0, -5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 5.0, 12.0, 40.0])
 _SIGNAL = np.array([-7.0, -4.0, -2.0, 0.0, 2.0, 4.0, 7.0])
 _BOTH = np.array([-6.0, -2.5, 0.0, 2.5, 6.0])
 _NORMAL = np.array([-6.5, -3.8, -1.8, 0.0, 1.8, 3.8, 6.5])
 _KNEES = 2.0 * 5.0 ** np.arange(6)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-# Panels take over from Gauss-Hermite nodes as the sd of e grows between so many knees.
+# Panels take over from Gauss-Hermite nodes as sd(e) / knee grows from the first to the last.
 _FIRST_KNEES = 2.0
 _LAST_KNEES = 4.0
 
@@ -86,49 +87,55 @@ def normal_nodes(
 
 @step
 def tabulated_nodes(
-    gap: float, signal: float, sd: float, knee: float, table: Matrix, ends: Vector, nodes: Matrix
+    innovation: float,
+    signal_var: float,
+    sd: float,
+    knee: float,
+    table: Matrix,
+    ends: Vector,
+    nodes: Matrix,
 ) -> tuple[int, float, float]:
-    """Lay nodes over an e of any distribution, where ``gap`` = Normal(0, ``signal``) + sd e.
+    """Lay nodes over an e of any distribution, where innovation = Normal(0, signal_var) + sd e.
 
-    The masses sum to 1. Returns their number, the log density of the gap, and its cdf if the table
-    has that of e. The panels are in the signal, which keeps its digits however small that is.
+    The masses sum to 1. Returns their number, the log density of the innovation, and its cdf if the
+    table has that of e. The panels are in the signal, which keeps its digits however small that is.
     """
-    signal = max(signal, 1e-18 * sd * sd)
-    width = math.sqrt(signal)
-    share = signal / (signal + sd * sd)
-    both = math.sqrt(share) * sd
-    ends[0] = min(_SIGNAL[0] * width, share * gap + _BOTH[0] * both)
-    ends[1] = max(_SIGNAL[-1] * width, share * gap + _BOTH[-1] * both)
+    signal_var = max(signal_var, 1e-18 * sd * sd)
+    signal_sd = math.sqrt(signal_var)
+    share = signal_var / (signal_var + sd * sd)
+    posterior_sd = math.sqrt(share) * sd
+    ends[0] = min(_SIGNAL[0] * signal_sd, share * innovation + _BOTH[0] * posterior_sd)
+    ends[1] = max(_SIGNAL[-1] * signal_sd, share * innovation + _BOTH[-1] * posterior_sd)
     count = 2
     for size in _SIGNAL:
-        count = _insert(ends, count, size * width)
+        count = _insert(ends, count, size * signal_sd)
     for size in _BOTH:
-        count = _insert(ends, count, share * gap + size * both)
+        count = _insert(ends, count, share * innovation + size * posterior_sd)
     for size in _ERROR:
-        count = _insert(ends, count, gap + size * sd)
+        count = _insert(ends, count, innovation + size * sd)
     for size in _KNEES:
         if size * knee < 0.5 * math.sqrt(share):
-            count = _insert(ends, count, gap - size * knee * sd)
-            count = _insert(ends, count, gap + size * knee * sd)
+            count = _insert(ends, count, innovation - size * knee * sd)
+            count = _insert(ends, count, innovation + size * knee * sd)
     count = _lay_nodes(ends, count, nodes)
 
-    below = whole = total = 0.0
-    top = -math.inf
+    cdf_sum = prior_sum = total = 0.0
+    max_log = -math.inf
     for k in range(count):
-        place = nodes[k, PLACE]
-        e = (gap - place) / sd
-        log_prior = -0.5 * place * place / signal
+        signal = nodes[k, PLACE]
+        e = (innovation - signal) / sd
+        log_prior = -0.5 * signal * signal / signal_var
         if len(table) > LOG_CDF:
             mass = nodes[k, MASS] * math.exp(log_prior)
-            below += mass * math.exp(look_up(table, LOG_CDF, e))
-            whole += mass
+            cdf_sum += mass * math.exp(look_up(table, LOG_CDF, e))
+            prior_sum += mass
         nodes[k, PLACE] = e
         nodes[k, _LOG] = log_prior + look_up(table, LOG_DENSITY, e)
-        top = max(top, nodes[k, _LOG])
+        max_log = max(max_log, nodes[k, _LOG])
     for k in range(count):
-        nodes[k, MASS] *= math.exp(nodes[k, _LOG] - top)
+        nodes[k, MASS] *= math.exp(nodes[k, _LOG] - max_log)
         total += nodes[k, MASS]
     for k in range(count):
         nodes[k, MASS] /= total
-    log_density = top + math.log(total / (sd * width)) - 0.5 * LOG_2PI
-    return count, log_density, below / whole if whole else 0.0
+    log_density = max_log + math.log(total / (sd * signal_sd)) - 0.5 * LOG_2PI
+    return count, log_density, cdf_sum / prior_sum if prior_sum else 0.0

@@ -96,22 +96,22 @@ def lower_tail(mean: float, variance: float) -> tuple[float, float]:
         return (1.0, mean) if mean < 0.0 else (0.0, 0.0)
     sd = math.sqrt(variance)
     ratio = mean / sd
-    chance = 0.5 * math.erfc(ratio * _ROOT_HALF)
-    return chance, mean * chance - sd * _NORMAL_PEAK * math.exp(-0.5 * ratio * ratio)
+    probability = 0.5 * math.erfc(ratio * _ROOT_HALF)
+    return probability, mean * probability - sd * _NORMAL_PEAK * math.exp(-0.5 * ratio * ratio)
 
 
 @inlined
 def negative_square(mean: float, variance: float) -> float:
     """Return E z^2 [z < 0] for a normal z."""
-    chance, partial = lower_tail(mean, variance)
-    return mean * partial + variance * chance
+    probability, partial_mean = lower_tail(mean, variance)
+    return mean * partial_mean + variance * probability
 
 
 @inlined
 def record_error(
     history: Stack, now: int, i: int, mean: float, variance: float, asymmetric: bool
 ) -> None:
-    """Record, in row ``now`` of the history, an error known up to a normal law."""
+    """Record, in row ``now`` of the history, an error with this normal distribution."""
     history[np.uintp(now), i, SQUARE] = mean * mean + variance
     history[np.uintp(now), i, NEGATIVE] = negative_square(mean, variance) if asymmetric else 0.0
 
@@ -125,8 +125,10 @@ def record_error_adjoint(
     if not asymmetric:
         return 2.0 * mean * square_bar, square_bar
     negative_bar = history_bar[np.uintp(now), i, NEGATIVE]
-    chance, partial = lower_tail(mean, variance)
-    return 2.0 * (mean * square_bar + partial * negative_bar), square_bar + chance * negative_bar
+    probability, partial_mean = lower_tail(mean, variance)
+    return 2.0 * (
+        mean * square_bar + partial_mean * negative_bar
+    ), square_bar + probability * negative_bar
 
 
 @kernel
@@ -165,17 +167,17 @@ def garch_recursion_adjoint(
     """Return the gradients for z, omega, alpha, gamma, beta and the memory, without ``scale``."""
     n, p = z.shape
     lags = len(history) - n
-    total = history_bar.copy()
+    total_bar = history_bar.copy()
     z_bar = np.zeros((n, p))
     weights = alpha, gamma, beta
     bars = np.zeros(omega.shape), np.zeros(alpha.shape), np.zeros(gamma.shape), np.zeros(beta.shape)
     for t in range(n - 1, -1, -1):
         for i in range(p):
-            square_bar = total[lags + t, i, SQUARE]
-            negative_bar = total[lags + t, i, NEGATIVE]
+            square_bar = total_bar[lags + t, i, SQUARE]
+            negative_bar = total_bar[lags + t, i, NEGATIVE]
             if math.isnan(z[t, i]):
-                total[lags + t, i, VARIANCE] += square_bar + 0.5 * negative_bar
+                total_bar[lags + t, i, VARIANCE] += square_bar + 0.5 * negative_bar
             else:
                 z_bar[t, i] = 2.0 * z[t, i] * (square_bar + negative_bar * (z[t, i] < 0.0))
-            next_variance_adjoint(history, total, t, i, weights, bars)
-    return z_bar, bars[0], bars[1], bars[2], bars[3], total[:lags].copy()
+            next_variance_adjoint(history, total_bar, t, i, weights, bars)
+    return z_bar, bars[0], bars[1], bars[2], bars[3], total_bar[:lags].copy()

@@ -48,19 +48,20 @@ def garch_scalar(
         if math.isnan(y[t, 0]):
             innovation[t, 0] = variance[t, 0] = math.nan
         elif diffuse:
-            innovation[t, 0], variance[t, 0] = 0.0, math.inf
+            innovation[t, 0] = 0.0
+            variance[t, 0] = math.inf
             mean = y[t, 0]
             cov = noise
             diffuse = False
         else:
             v = y[t, 0] - mean
-            mean, cov, total, precision = update_scalar(mean, cov, 1.0, noise, v)
+            mean, cov, innovation_var, precision = update_scalar(mean, cov, 1.0, noise, v)
             innovation[t, 0] = v
-            variance[t, 0] = total
+            variance[t, 0] = innovation_var
             error = noise * v * precision
             error_var = cov
-            log_density[t] = -0.5 * (LOG_2PI + math.log(total) + v * v * precision)
-            if not (noise > 0.0 and total < math.inf):
+            log_density[t] = -0.5 * (LOG_2PI + math.log(innovation_var) + v * v * precision)
+            if not (noise > 0.0 and innovation_var < math.inf):
                 log_density[t] = -math.inf
         recursion.record_error(history, lags + t, 0, error, error_var, asymmetric)
         updated[t, 0] = mean
@@ -106,27 +107,30 @@ def garch_scalar_adjoint(
         noise = history[lags + t, 0, VARIANCE]
         if variance[t, 0] < math.inf:
             precision = 1.0 / variance[t, 0]
-            share = noise * precision
+            noise_share = noise * precision
             score = innovation[t, 0] * precision
             error_bar, error_var_bar = recursion.record_error_adjoint(
                 history_bar, lags + t, 0, noise * score, updated[t, 1], asymmetric
             )
             error_bar = error_bar - mean_bar
             error_var_bar = error_var_bar + cov_bar
-            total_bar = 0.5 * log_density_bar[t] * (score * score - precision)
-            v_bar = error_bar * share - log_density_bar[t] * score
-            noise_bar = total_bar + (1.0 - share) * (
-                error_bar * score + error_var_bar * (1.0 - share)
+            innovation_var_bar = 0.5 * log_density_bar[t] * (score * score - precision)
+            v_bar = error_bar * noise_share - log_density_bar[t] * score
+            noise_bar = innovation_var_bar + (1.0 - noise_share) * (
+                error_bar * score + error_var_bar * (1.0 - noise_share)
             )
             y_bar[t, 0] = mean_bar + v_bar
             mean_bar = -v_bar
-            cov_bar = total_bar + share * (error_var_bar * share - error_bar * score)
+            cov_bar = innovation_var_bar + noise_share * (
+                error_var_bar * noise_share - error_bar * score
+            )
         else:
             noise_bar = recursion.record_error_adjoint(
                 history_bar, lags + t, 0, 0.0, noise, asymmetric
             )[1]
             if variance[t, 0] == math.inf:
-                y_bar[t, 0], noise_bar = mean_bar, noise_bar + cov_bar
+                y_bar[t, 0] = mean_bar
+                noise_bar = noise_bar + cov_bar
                 mean_bar = cov_bar = 0.0
         history_bar[lags + t, 0, VARIANCE] += noise_bar
         recursion.next_variance_adjoint(history, history_bar, t, 0, weights, bars)
