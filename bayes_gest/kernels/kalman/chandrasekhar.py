@@ -1,4 +1,4 @@
-"""The Kalman filter at the cost of a vector for each step, and its adjoint.
+"""The Chandrasekhar recursions, a Kalman filter that updates only vectors, and their adjoint.
 
 Take one series with no gaps, constant matrices, and a start that is diffuse or stationary. One more
 observation then changes the predicted covariance by a matrix of rank one, -F w w', and w has a
@@ -65,7 +65,7 @@ def _advance_both(ends: Indices, columns: Indices, values: Vector, work: Matrix,
 def _has_gaps(y: Matrix, begin: int) -> bool:
     """Tell whether the observed values are other than one unbroken run through ``begin``.
 
-    A sampler's wild coefficients make y infinite or wholly NaN, which is no fault of the data.
+    A sampler's extreme coefficients can make y infinite or wholly NaN, which is not a gap.
     """
     runs = 0
     missing = True
@@ -151,7 +151,7 @@ def continue_filter(
 
     ends, columns, values = _by_rows(transition, False)
     side = MEAN
-    alive = n
+    steady_from = n
     end = begin
     precision = 1.0 / variance
     constant = -0.5 * (LOG_2PI + math.log(variance))
@@ -164,28 +164,30 @@ def continue_filter(
         scalars[t, 0] = error
         scalars[t, 1] = variance
         add_row(work, (side,), error * precision, work, (GAIN,))
-        if t < alive:
-            scalars[t, 2] = share = dot_rows(work, (side + 1,), design, (0, 0))
+        if t < steady_from:
+            scalars[t, 2] = c = dot_rows(work, (side + 1,), design, (0, 0))
             for k in range(m):
-                gains[t, k], changes[t, k] = work[GAIN, k], work[side + 1, k]
-            add_row(work, (GAIN,), -variance * share, work, (side + 1,))
-            variance *= 1.0 - share * share
+                gains[t, k] = work[GAIN, k]
+                changes[t, k] = work[side + 1, k]
+            add_row(work, (GAIN,), -variance * c, work, (side + 1,))
+            variance *= 1.0 - c * c
             precision = 1.0 / variance
-            if share * share < 1e-6:
-                constant += 0.5 * share * share * (1.0 + 0.5 * share * share)
+            if c * c < 1e-6:
+                constant += 0.5 * c * c * (1.0 + 0.5 * c * c)
             else:
                 constant = -0.5 * (LOG_2PI + math.log(variance))
-            add_row(work, (side + 1,), -share * precision, work, (GAIN,))
+            add_row(work, (side + 1,), -c * precision, work, (GAIN,))
             if t % 16 == 0 and dot_rows(work, (side + 1,), work, (side + 1,)) <= floor:
-                alive = t + 1
+                steady_from = t + 1
                 for k in range(m):
                     work[side + 1, k] = 0.0
         for f in range(len(free)):
-            updated[t, 2 * f], updated[t, 2 * f + 1] = work[side, free[f]], work[side + 1, free[f]]
+            updated[t, 2 * f] = work[side, free[f]]
+            updated[t, 2 * f + 1] = work[side + 1, free[f]]
         _advance_both(ends, columns, values, work, side)
         side = NEXT - side
         add_row(work, (side,), 1.0, drift, (at(len(drift), t),))
-    marks[0] = min(alive, end)
+    marks[0] = min(steady_from, end)
     marks[1] = end
     marks[2] = pivot
     for k in range(m):
@@ -212,7 +214,7 @@ def continue_filter_adjoint(
     n = len(scalars)
     m = final.shape[1]
     begin = len(head)
-    alive = marks[0]
+    steady_from = marks[0]
     end = marks[1]
     pivot = marks[2]
     head_bar = np.empty(begin)
@@ -239,26 +241,26 @@ def continue_filter_adjoint(
         side = NEXT - side
         error = scalars[t, 0]
         variance = scalars[t, 1]
-        now = min(t, alive)
+        now = min(t, steady_from)
         precision = 1.0 / variance
-        if t < alive:
-            share = scalars[t, 2]
-            left = 1.0 - share * share
-            later = precision / left
-            pull = dot_rows(work, (side + 1,), gains, (t + 1,)) * later
-            variance_bar += pull * share * later
-            add_row(work, (GAIN,), -share * later, work, (side + 1,))
+        if t < steady_from:
+            c = scalars[t, 2]
+            variance_ratio = 1.0 - c * c
+            next_precision = precision / variance_ratio
+            pull = dot_rows(work, (side + 1,), gains, (t + 1,)) * next_precision
+            variance_bar += pull * c * next_precision
+            add_row(work, (GAIN,), -c * next_precision, work, (side + 1,))
             through = dot_rows(work, (GAIN,), changes, (t,))
-            share_bar = -pull - variance * (2.0 * share * variance_bar + through)
-            variance_bar = variance_bar * left - through * share
-            add_row(work, (side + 1,), -variance * share, work, (GAIN,))
-            add_row(work, (side + 1,), share_bar, design, (0, 0))
-        scaled = error * precision
+            c_bar = -pull - variance * (2.0 * c * variance_bar + through)
+            variance_bar = variance_bar * variance_ratio - through * c
+            add_row(work, (side + 1,), -variance * c, work, (GAIN,))
+            add_row(work, (side + 1,), c_bar, design, (0, 0))
+        score = error * precision
         weight = log_density_bar[t]
         through = dot_rows(work, (side,), gains, (now,)) * precision
-        variance_bar += 0.5 * weight * (scaled * scaled - precision) - through * scaled
-        add_row(work, (GAIN,), scaled, work, (side,))
-        y_bar[t, 0] = through - weight * scaled
+        variance_bar += 0.5 * weight * (score * score - precision) - through * score
+        add_row(work, (GAIN,), score, work, (side,))
+        y_bar[t, 0] = through - weight * score
         add_row(work, (side,), -y_bar[t, 0], design, (0, 0))
 
     add_row(final_bar, (m,), 1.0, work, (side,))

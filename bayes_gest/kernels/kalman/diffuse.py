@@ -24,7 +24,7 @@ RANK_TOLERANCE = 1e-11
 def absorb(
     root: Matrix, row: Vector, floor: float, start: Stacks, t: int, i: int
 ) -> tuple[float, bool]:
-    """Rotate a row into the root.
+    """Rotate a row into the root, by Givens rotations.
 
     Returns the factor by which the density of the observation shrinks, and whether the row
     revealed a new direction. If not, ``row[-1]`` is left as the standardised innovation.
@@ -36,7 +36,7 @@ def absorb(
         cosine = 1.0
         sine = 0.0
         if root[j, j] > 0.0 or abs(row[j]) > floor:
-            fresh = root[j, j] == 0.0
+            is_new = root[j, j] == 0.0
             radius = math.hypot(root[j, j], row[j])
             cosine = root[j, j] / radius
             sine = row[j] / radius
@@ -45,7 +45,7 @@ def absorb(
                 old = root[j, k]
                 root[j, k] = cosine * old + sine * row[k]
                 row[k] = cosine * row[k] - sine * old
-            if fresh:
+            if is_new:
                 start[t, i, COSINES, j] = cosine
                 start[t, i, SINES, j] = sine
                 start[t, i, SINES, count] = j
@@ -62,7 +62,7 @@ def absorb_adjoint(
     root_bar: Matrix,
     row: Vector,
     row_bar: Vector,
-    later: Vector,
+    later_weights: Vector,
     weight: float,
     start: Stacks,
     t: int,
@@ -71,7 +71,8 @@ def absorb_adjoint(
     """Undo `absorb`, and pull ``root_bar`` and the step's ``weight`` back to ``row_bar``.
 
     On entry ``row`` and ``row_bar`` are zero but for the standardised innovation's place.
-    ``later[j]`` is the weight of the next step to touch pivot j: the logs of a pivot telescope.
+    ``later_weights[j]`` is the weight of the next step to touch pivot j: the logs of a pivot
+    telescope.
     """
     count = root.shape[0]
     pivot = int(start[t, i, SINES, count])
@@ -81,8 +82,8 @@ def absorb_adjoint(
             continue
         cosine = start[t, i, COSINES, j]
         sine = start[t, i, SINES, j]
-        radius_bar = root_bar[j, j] + (later[j] - weight) / radius
-        later[j] = weight
+        radius_bar = root_bar[j, j] + (later_weights[j] - weight) / radius
+        later_weights[j] = weight
         angle_bar = 0.0
         for k in range(j + 1, count + 1):
             new = root[j, k]
@@ -92,7 +93,8 @@ def absorb_adjoint(
             row[k] = sine * new + cosine * row[k]
             root_bar[j, k] = cosine * new_bar - sine * row_bar[k]
             row_bar[k] = sine * new_bar + cosine * row_bar[k]
-        root[j, j], row[j] = cosine * radius, sine * radius
+        root[j, j] = cosine * radius
+        row[j] = sine * radius
         root_bar[j, j] = cosine * radius_bar - sine * angle_bar / radius
         row_bar[j] = sine * radius_bar + cosine * angle_bar / radius
 
@@ -101,7 +103,7 @@ def absorb_adjoint(
 def is_well_conditioned(root: Matrix) -> bool:
     """Tell whether R, with its columns scaled to length 1, has an inverse of modest size.
 
-    Small pivots are not the whole story, so this solves R'x = +-1 with the signs that make x
+    The pivots alone cannot show that, so this solves R'x = +-1 with the signs that make x
     grow most. The zeros under the diagonal hold x meanwhile.
     """
     count = root.shape[0]
@@ -160,16 +162,16 @@ def average(root: Matrix, means: Matrix, place: int, shares: Vector) -> tuple[fl
     A direction that no observation has reached cannot have moved the state.
     """
     count = root.shape[0]
-    moved = 0.0
-    added = 0.0
+    mean_shift = 0.0
+    added_var = 0.0
     for j in range(count):
         share = means[j, place]
         for k in range(j):
             share -= root[k, j] * shares[k]
         shares[j] = share = share / root[j, j] if root[j, j] > 0.0 else 0.0
-        moved = moved - share * root[j, count]
-        added = added + share * share
-    return moved, added
+        mean_shift = mean_shift - share * root[j, count]
+        added_var = added_var + share * share
+    return mean_shift, added_var
 
 
 @step
@@ -179,15 +181,15 @@ def average_adjoint(
     means_bar: Matrix,
     place: int,
     shares: Vector,
-    moved_bar: float,
-    added_bar: float,
+    mean_shift_bar: float,
+    added_var_bar: float,
 ) -> None:
     """Pull the cotangents of `average`'s results back to the root and the extra means."""
     count = root.shape[0]
     for j in range(count - 1, -1, -1):
         if root[j, j] > 0.0:
-            root_bar[j, count] -= moved_bar * shares[j]
-            total = 2.0 * added_bar * shares[j] - moved_bar * root[j, count]
+            root_bar[j, count] -= mean_shift_bar * shares[j]
+            total = 2.0 * added_var_bar * shares[j] - mean_shift_bar * root[j, count]
             for k in range(j + 1, count):
                 total -= root[j, k] * means_bar[k, place]
             means_bar[j, place] = total / root[j, j]

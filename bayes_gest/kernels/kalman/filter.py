@@ -20,11 +20,11 @@ from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros, sandwich, sy
 
 
 @step
-def _cushion(design: Stack, obs_var: Matrix, state_cov: Stack) -> float:
+def _diffuse_padding(design: Stack, obs_var: Matrix, state_cov: Stack) -> float:
     """Choose a variance for the diffuse states that keeps F positive where obs_var is zero.
 
-    Flat plus anything is flat, so the value does not change the result. The model's smallest
-    variance costs no digits.
+    Adding a finite variance to a flat prior leaves it flat, so the value does not change the
+    result. Using the model's smallest variance loses no accuracy.
     """
     needed = False
     for t in range(obs_var.shape[0]):
@@ -118,21 +118,22 @@ def kalman_filter(
     work = np.zeros((1, m))
     row = np.zeros(q + 2)
     previous = np.zeros(m)
-    held = np.zeros((p, 3))
+    cached = np.zeros((p, 3))  # F, 1 / F and log(2 pi F), which the steady state reuses
     add_row(means, (q,), 1.0, start_mean, ())
     for k in range(m):
         add_row(cov, (k,), 1.0, start_cov, (k,))
     symmetrise(cov)
-    cushion = _cushion(design, obs_var, state_cov)
+    padding = _diffuse_padding(design, obs_var, state_cov)
     for j in range(q):
         means[j, diffuse[j]] = 1.0
-        cov[diffuse[j], diffuse[j]] += cushion
+        cov[diffuse[j], diffuse[j]] += padding
 
     constant = max(len(design), len(obs_var), len(transition), len(state_cov)) == 1
-    first, last = 0, q + 1  # the rows of `means` in use
+    first = 0  # the rows of `means` in use are first:last
+    last = q + 1
     steady = False
     origin = 0
-    calm = 0
+    n_settled = 0
     source[n] = n if q else 0
     for t in range(n):
         if first < q and not keep_all and is_well_conditioned(root):
@@ -147,7 +148,7 @@ def kalman_filter(
             last = q + 1
         elif constant and first == q and last == q + 1 and not steady and not keep_all:
             last = q + 2
-            calm = 0
+            n_settled = 0
             for k in range(m):
                 means[q + 1, k] = 1.0 / (k + 1.7)
         if not steady:
@@ -166,24 +167,36 @@ def kalman_filter(
                 continue
             element = t, tz, origin, i
             if not steady:
-                own = steps.project(cov, design, gain, element) + obs_var[at(len(obs_var), t), i]
-                if not 0.0 < own < math.inf:
+                innovation_var = (
+                    steps.project(cov, design, gain, element) + obs_var[at(len(obs_var), t), i]
+                )
+                if not 0.0 < innovation_var < math.inf:
                     innovation[t, i] = variance[t, i] = math.nan
                     total = -math.inf
                     last = q + 1
                     continue
-                held[i, 0], held[i, 1], held[i, 2] = own, 1.0 / own, LOG_2PI + math.log(own)
-                steps.update_cov(cov, gain, element, held[i, 1])
-            own = held[i, 0]
-            precision = held[i, 1]
+                cached[i, 0] = innovation_var
+                cached[i, 1] = 1.0 / innovation_var
+                cached[i, 2] = LOG_2PI + math.log(innovation_var)
+                steps.update_cov(cov, gain, element, cached[i, 1])
+            innovation_var = cached[i, 0]
+            precision = cached[i, 1]
             steps.update_means(
                 means, (first, q, last), y[t, i], design, gain, element, precision, row
             )
             if first == q:
-                found = -0.5 * (held[i, 2] + row[q] * row[q] * precision), float(row[q]), own
+                prediction = (
+                    -0.5 * (cached[i, 2] + row[q] * row[q] * precision),
+                    float(row[q]),
+                    innovation_var,
+                )
             else:
-                found = steps.diffuse_update(root, row, own, design, m, start, element)
-            total, innovation[t, i], variance[t, i] = total + found[0], found[1], found[2]
+                prediction = steps.diffuse_update(
+                    root, row, innovation_var, design, m, start, element
+                )
+            total = total + prediction[0]
+            innovation[t, i] = prediction[1]
+            variance[t, i] = prediction[2]
         log_density[t] = total
 
         # a = T a + c, P = T P T' + Q
@@ -203,9 +216,9 @@ def kalman_filter(
                 for k in range(m):
                     updated[t, f, k] = half[free[f], k]
             if last == q + 2:
-                # Twice running: the gains that are kept must themselves come from a settled step.
-                calm = calm + 1 if _has_settled(means, cov, previous) else 0
-                if calm == 2:
+                # Twice in a row: the gains that are kept must themselves come from a settled step.
+                n_settled = n_settled + 1 if _has_settled(means, cov, previous) else 0
+                if n_settled == 2:
                     steady = True
                     last = q + 1
     if first < q:
@@ -263,10 +276,10 @@ def kalman_adjoint(
     variance_bar = np.zeros(p)
     row = np.zeros(q + 1)
     row_bar = np.zeros(q + 1)
-    later = np.zeros(q)
+    later_weights = np.zeros(q)
     root_bar = np.zeros((q, q + 1))
     densities = (innovation, variance, start)
-    regression = (root.copy(), root_bar, later)
+    regression = (root.copy(), root_bar, later_weights)
     bars = (means_bar, cov_bar, gain_bar, design_bar)
     record = (design, gain, predicted)
     add_row(means_bar, (q,), 1.0, final_bar, (m,))
@@ -306,12 +319,17 @@ def kalman_adjoint(
             precision = steps.density_adjoint(
                 weight[t], densities, regression, first, element, row, row_bar
             )
-            own = steps.update_means_adjoint(bars, record, first, element, precision, row, row_bar)
-            y_bar[t, i], own = row_bar[q], variance_bar[i] + own - 0.5 * weight[t] * precision
+            innovation_var_bar = steps.update_means_adjoint(
+                bars, record, first, element, precision, row, row_bar
+            )
+            y_bar[t, i] = row_bar[q]
+            innovation_var_bar = variance_bar[i] + innovation_var_bar - 0.5 * weight[t] * precision
             if origin == t:
-                own = steps.update_cov_adjoint(bars, record, element, precision, own)
-                obs_var_bar[at(len(obs_var), t), i] += own
-            variance_bar[i] = 0.0 if origin == t else own
+                innovation_var_bar = steps.update_cov_adjoint(
+                    bars, record, element, precision, innovation_var_bar
+                )
+                obs_var_bar[at(len(obs_var), t), i] += innovation_var_bar
+            variance_bar[i] = 0.0 if origin == t else innovation_var_bar
         if q and t == source[n]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 

@@ -72,9 +72,10 @@ def log_likelihoods(
     zeros = np.zeros((1, design.shape[-1]))
     design = np.ascontiguousarray(design)
     mean = zeros[0]
+    systems = zip(*map(np.ascontiguousarray, stacks), strict=True)
     densities = [
-        run(own, design, noise, moves, shocks, zeros, mean, start, diffuse, _NONE, False)[0]
-        for own, noise, moves, shocks, start in zip(*map(np.ascontiguousarray, stacks), strict=True)
+        run(series, design, noise, matrix, shock_cov, zeros, mean, start, diffuse, _NONE, False)[0]
+        for series, noise, matrix, shock_cov, start in systems
     ]
     return np.asarray(np.sum(densities, axis=1))
 
@@ -94,9 +95,9 @@ def _path(system: LinearSystem, start: Array, shocks: Array) -> Array:
 
 def smooth_means(system: LinearSystem, filtered: Filtered) -> Array:
     """Return E(a[t] | y), (n, m). The diffuse states must be identified."""
-    scores, unknown = smoothing_scores(system.design, system.transition, *filtered[1:8])
+    scores, diffuse_mean = smoothing_scores(system.design, system.transition, *filtered[1:8])
     start = system.start_mean + system.start_cov @ scores[0]
-    start[system.diffuse] += unknown
+    start[system.diffuse] += diffuse_mean
     return _path(system, start, apply(system.state_cov, scores[1:]))
 
 
@@ -133,8 +134,8 @@ def draw_states(
 ) -> Array:
     """Draw the states (n, m) given y, by Durbin and Koopman's mean correction.
 
-    A draw of (a, y) with zero means, plus the smoothed mean of the data less that y, has the
-    right law. ``factors`` are square roots of ``start_cov`` and ``state_cov``, if known.
+    A draw of (a, y) with zero means, plus the smoothed mean of the data less that y, has the right
+    distribution. ``factors`` are square roots of ``start_cov`` and ``state_cov``, if known.
     """
     start, loading = factors or (square_root(system.start_cov), square_root(system.state_cov))
     shocks = apply(loading, rng.standard_normal((len(y) - 1, loading.shape[-1])))

@@ -26,11 +26,11 @@ def _through_element(
     for k in range(len(row)):
         add_row(information, (k,), dot_rows(information, (k,), gain, ()), row, ())
     for j in range(len(row)):
-        pull = row[j] / variance
+        row_factor = row[j] / variance
         for k in range(len(row)):
-            pull += gain[k] * information[k, j]
+            row_factor += gain[k] * information[k, j]
         for k in range(len(row)):
-            information[k, j] += row[k] * pull
+            information[k, j] += row[k] * row_factor
 
 
 @step
@@ -61,20 +61,20 @@ def intervention_scores(
     all_information = np.zeros((2, n, p))
     scores = np.zeros((2, count, size))
     information = np.zeros((2, size, size))
-    turned = np.zeros((size, count))
+    propagated = np.zeros((size, count))
     half = np.zeros((size, size))
     row = np.zeros(size)
     weights = np.zeros(size)
     for t in range(n - 1, -1, -1):
         matrix = transition[at(len(transition), t)]
-        _times_transition(scores[1], matrix, turned)
+        _times_transition(scores[1], matrix, propagated)
         _times_transition(information[1], matrix, half)
         _times_transition(half, matrix, information[1])
         # A pulse is a step that reaches later times only through the model's own states.
         for k in range(size):
             for j in range(count):
-                scores[1, j, k] = turned[k, j]
-                scores[0, j, k] = turned[k, j] if k < m else 0.0
+                scores[1, j, k] = propagated[k, j]
+                scores[0, j, k] = propagated[k, j] if k < m else 0.0
             for j in range(size):
                 information[0, k, j] = information[1, k, j] if k < m and j < m else 0.0
         for i in range(p - 1, -1, -1):
@@ -110,7 +110,9 @@ def intervention_statistics(y: Array, system: LinearSystem) -> Array:
     )
     # Project out the diffuse states, whose own innovations lead the columns of `errors`.
     root = np.linalg.qr(errors[seen] / np.sqrt(variance[seen])[:, None], mode="r")
-    shared = scores[..., :q] @ np.linalg.inv(root[:q, :q])
-    left = information - (shared**2).sum(axis=-1)
-    left = np.where(seen & (left > 1e-9 * information), left, np.nan)
-    return (scores[..., q] - shared @ root[:q, q]) / np.sqrt(left)
+    diffuse_part = scores[..., :q] @ np.linalg.inv(root[:q, :q])
+    net_information = information - (diffuse_part**2).sum(axis=-1)
+    net_information = np.where(
+        seen & (net_information > 1e-9 * information), net_information, np.nan
+    )
+    return (scores[..., q] - diffuse_part @ root[:q, q]) / np.sqrt(net_information)

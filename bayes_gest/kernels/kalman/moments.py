@@ -1,4 +1,4 @@
-"""Steps on one normal law of the states, held as its covariance over its mean, (m + 1, m)."""
+"""Steps on a Gaussian of the states, held as its covariance stacked on its mean, (m + 1, m)."""
 
 import math
 
@@ -15,7 +15,7 @@ type Entries = tuple[Indices, Indices, Matrix]
 
 @step
 def assign(target: Matrix, source: Matrix) -> None:
-    """Copy a law."""
+    """Copy a Gaussian, or any matrix."""
     for i in range(len(target)):
         for j in range(target.shape[1]):
             target[i, j] = source[i, j]
@@ -23,37 +23,37 @@ def assign(target: Matrix, source: Matrix) -> None:
 
 @step
 def predict(
-    law: Matrix, entries: Entries, when: int, state_cov: Matrix, drift: Vector, work: Matrix
+    gaussian: Matrix, entries: Entries, when: int, state_cov: Matrix, drift: Vector, work: Matrix
 ) -> None:
-    """Move a law one step on. ``work`` has its shape, and a last row of zeros."""
+    """Move a Gaussian one step on. ``work`` has its shape, and a last row of zeros."""
     rows, columns, values = entries
-    m = law.shape[1]
-    advance(rows, columns, values, when, law, m, m + 1, work[m:])
-    sandwich(rows, columns, values, when, law[:m], work[:m])
-    add_row(law, (m,), 1.0, drift, ())
+    m = gaussian.shape[1]
+    advance(rows, columns, values, when, gaussian, m, m + 1, work[m:])
+    sandwich(rows, columns, values, when, gaussian[:m], work[:m])
+    add_row(gaussian, (m,), 1.0, drift, ())
     for i in range(m):
-        add_row(law, (i,), 1.0, state_cov, (i,))
-    symmetrise(law[:m])
+        add_row(gaussian, (i,), 1.0, state_cov, (i,))
+    symmetrise(gaussian[:m])
 
 
 @step
 def observe(
-    law: Matrix, y: float, noise: float, design: Stack, t: int, i: int, gain: Stack
+    gaussian: Matrix, y: float, noise: float, design: Stack, t: int, i: int, gain: Stack
 ) -> tuple[float, float]:
-    """Condition a law on series i at time t. Returns the innovation and its variance."""
-    m = law.shape[1]
+    """Condition a Gaussian on series i at time t. Returns the innovation and its variance."""
+    m = gaussian.shape[1]
     element = (t, at(len(design), t), 0, i)
-    variance = project(law[:m], design, gain, element) + noise
-    error = y - dot_rows(law, (m,), design, (element[1], i))
+    variance = project(gaussian[:m], design, gain, element) + noise
+    error = y - dot_rows(gaussian, (m,), design, (element[1], i))
     if variance > 0.0:
-        add_row(law, (m,), error / variance, gain, (0, i))
-        update_cov(law[:m], gain, element, 1.0 / variance)
+        add_row(gaussian, (m,), error / variance, gain, (0, i))
+        update_cov(gaussian[:m], gain, element, 1.0 / variance)
     return error, variance
 
 
 @step
-def collapse(weights: Vector, laws: Stack, result: Matrix) -> float:
-    """Match the moments of a mixture of laws. Returns its total weight."""
+def collapse(weights: Vector, gaussians: Stack, result: Matrix) -> float:
+    """Match the moments of a mixture of Gaussians. Returns its total weight."""
     m = result.shape[1]
     total = 0.0
     clear(result)
@@ -61,13 +61,15 @@ def collapse(weights: Vector, laws: Stack, result: Matrix) -> float:
         total += weight
     for c in range(len(weights)):
         if weights[c] > 0.0:
-            add_row(result, (m,), weights[c] / total, laws, (c, m))
+            add_row(result, (m,), weights[c] / total, gaussians, (c, m))
     for c in range(len(weights)):
         for i in range(m if weights[c] > 0.0 else 0):
-            apart = laws[c, m, i] - result[m, i]
+            deviation = gaussians[c, m, i] - result[m, i]
             share = weights[c] / total
             for j in range(m):
-                result[i, j] += share * (laws[c, i, j] + apart * (laws[c, m, j] - result[m, j]))
+                result[i, j] += share * (
+                    gaussians[c, i, j] + deviation * (gaussians[c, m, j] - result[m, j])
+                )
     return total
 
 
@@ -95,39 +97,39 @@ def filtered_laws(
     start_mean: Vector,
     start_cov: Matrix,
 ) -> Stack:
-    """Return the law (n, m + 1, m) of each time's states given the data so far."""
+    """Return the distribution (n, m + 1, m) of each time's states given the data so far."""
     n, p = y.shape
     m = len(start_mean)
-    laws = np.empty((n, m + 1, m))
+    gaussians = np.empty((n, m + 1, m))
     work = np.zeros((m + 1, m))
     gain = np.empty((1, p, m))
     entries = nonzeros(transition)
-    assign(laws[0, :m], start_cov)
+    assign(gaussians[0, :m], start_cov)
     for j in range(m):
-        laws[0, m, j] = start_mean[j]
+        gaussians[0, m, j] = start_mean[j]
     for t in range(n):
         if t:
-            assign(laws[t], laws[t - 1])
-            shocks = state_cov[at(len(state_cov), t - 1)]
+            assign(gaussians[t], gaussians[t - 1])
+            shock_cov = state_cov[at(len(state_cov), t - 1)]
             push = drift[at(len(drift), t - 1)]
-            predict(laws[t], entries, at(len(transition), t - 1), shocks, push, work)
+            predict(gaussians[t], entries, at(len(transition), t - 1), shock_cov, push, work)
         for i in range(p):
             if not math.isnan(y[t, i]):
-                observe(laws[t], y[t, i], obs_var[at(len(obs_var), t), i], design, t, i, gain)
-    return laws
+                observe(gaussians[t], y[t, i], obs_var[at(len(obs_var), t), i], design, t, i, gain)
+    return gaussians
 
 
 @kernel
-def draw_from_laws(laws: Stack, normals: Matrix) -> Matrix:
-    """Draw the states (n, m) from each law, whose covariance may be singular."""
+def draw_from_laws(gaussians: Stack, normals: Matrix) -> Matrix:
+    """Draw the states (n, m) from each Gaussian, whose covariance may be singular."""
     n, m = normals.shape
     states = np.zeros((n, m))
     cov = np.empty((m, m))
     column = np.empty(m)
     for t in range(n):
-        assign(cov, laws[t])
-        add_row(states, (t,), 1.0, laws, (t, m))
+        assign(cov, gaussians[t])
+        add_row(states, (t,), 1.0, gaussians, (t, m))
         for j in range(m):
-            if take_column(cov, j, 1e-13 * abs(laws[t, j, j]), column):
+            if take_column(cov, j, 1e-13 * abs(gaussians[t, j, j]), column):
                 add_row(states, (t,), normals[t, j], column, ())
     return states

@@ -36,18 +36,18 @@ def kalman_scalar(
     mean = start_mean[0]
     cov = start_cov[0, 0]
     flat = 1.0 if len(diffuse) else 0.0  # what multiplies the flat start in the state
-    last = constant = math.nan
-    before = after = math.nan, math.nan, math.nan
+    last_variance = constant = math.nan
+    last_inputs = update = math.nan, math.nan, math.nan
     for t in range(len(y)):
         z = design[at(len(design), t), 0, 0]
         noise = obs_var[at(len(obs_var), t), 0]
         error = y[t, 0] - z * mean
         precision = math.nan
         gain = 0.0
-        # In the steady state the last answer stands, so the next time waits for no division.
-        if (cov, z, noise) != before:
-            before = (cov, z, noise)
-            after = update_scalar(mean, cov, z, noise, error)[1:]
+        # The steady state reuses the last update, so the next time need not wait for a division.
+        if (cov, z, noise) != last_inputs:
+            last_inputs = (cov, z, noise)
+            update = update_scalar(mean, cov, z, noise, error)[1:]
         if math.isnan(y[t, 0]):
             pass
         elif flat * z != 0.0:
@@ -56,12 +56,12 @@ def kalman_scalar(
             mean = y[t, 0] / z
             cov = noise / (z * z)
             flat = 0.0
-        elif 0.0 < after[1] < math.inf:
-            gain = z * cov * after[2]
+        elif 0.0 < update[1] < math.inf:
+            gain = z * cov * update[2]
             mean = mean + gain * error
-            cov, variance, precision = after
-            if variance != last:
-                last = variance
+            cov, variance, precision = update
+            if variance != last_variance:
+                last_variance = variance
                 constant = LOG_2PI + math.log(variance)
             log_density[t] = -0.5 * (constant + error * error * precision)
         else:
@@ -139,26 +139,30 @@ def scalar_ends(y: Matrix, system: Matrix, diffuse: bool) -> Matrix:
     count = system.shape[1]
     cov = system[3].copy()
     mean = np.zeros(count)
-    now = np.empty(count)
+    responses = np.empty(count)
     for t in range(len(y)):
         if y.shape[1] == 1:
-            now[:] = y[t, 0]
+            responses[:] = y[t, 0]
         else:
             for s in range(count):
-                now[s] = y[t, s]
-        if math.isnan(now[0]):
+                responses[s] = y[t, s]
+        if math.isnan(responses[0]):
             pass
         elif diffuse:
             for s in range(count):
-                mean[s], cov[s] = now[s], system[0, s]
+                mean[s] = responses[s]
+                cov[s] = system[0, s]
             diffuse = False
         else:
             for s in range(count):
-                updated = update_scalar(mean[s], cov[s], 1.0, system[0, s], now[s] - mean[s])
-                mean[s], cov[s] = updated[0], updated[1]
+                updated = update_scalar(mean[s], cov[s], 1.0, system[0, s], responses[s] - mean[s])
+                mean[s] = updated[0]
+                cov[s] = updated[1]
         for s in range(count):
-            mean[s], cov[s] = system[1, s] * mean[s], system[1, s] ** 2 * cov[s] + system[2, s]
+            mean[s] = system[1, s] * mean[s]
+            cov[s] = system[1, s] ** 2 * cov[s] + system[2, s]
     ends = np.empty((2, count))
     for s in range(count):
-        ends[0, s], ends[1, s] = cov[s], mean[s]
+        ends[0, s] = cov[s]
+        ends[1, s] = mean[s]
     return ends

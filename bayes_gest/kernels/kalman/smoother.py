@@ -32,13 +32,13 @@ def smoothing_scores(
     scores = np.zeros((n, m))
     score = np.zeros((1, m))
     work = np.zeros((1, m))
-    unknown = np.zeros(q)
+    diffuse_mean = np.zeros(q)
     for t in range(n - 1, -1, -1):
         if t + 1 == source[n]:
             # d = R^-1 (G r[t + 1] - root's right-hand side)
             for j in range(q - 1, -1, -1):
                 total = dot_rows(folded, (j,), score, (0,)) - root[j, q]
-                unknown[j] = (total - dot_rows(unknown, (), root, (j,))) / root[j, j]
+                diffuse_mean[j] = (total - dot_rows(diffuse_mean, (), root, (j,))) / root[j, j]
         advance(columns, rows, values, at(len(transition), t), score, 0, 1, work)
         for i in range(p - 1, -1, -1):
             error = innovation[t, i]
@@ -47,12 +47,12 @@ def smoothing_scores(
                 continue
             if t < source[n]:
                 error = start[t, i, INNOVATIONS, q]
-                error += dot_rows(unknown, (), start, (t, i, INNOVATIONS))
+                error += dot_rows(diffuse_mean, (), start, (t, i, INNOVATIONS))
                 total_var = start[t, i, COSINES, q]
             error -= dot_rows(score, (0,), gain, (source[t], i))
             add_row(score, (0,), error / total_var, design, (at(len(design), t), i))
         add_row(scores, (t,), 1.0, score, (0,))
-    return scores, unknown
+    return scores, diffuse_mean
 
 
 @kernel
@@ -78,7 +78,7 @@ def smoothed_covariances(
     scores = np.zeros((q, m))
     effects = np.zeros((q, m))
     work = np.zeros((1, m))
-    pull = np.zeros(m)
+    product = np.zeros(m)
     for t in range(n - 1, -1, -1):
         when = at(len(transition), t)
         tz = at(len(design), t)
@@ -93,11 +93,11 @@ def smoothed_covariances(
                 add_row(scores, (j,), error / total_var, design, (tz, i))
             # N = z'z / F + L' N L, with L = I - M z / F
             for k in range(m):
-                pull[k] = dot_rows(information, (k,), gain, (t, i)) / total_var
-            middle = (1.0 + dot_rows(pull, (), gain, (t, i))) / total_var
+                product[k] = dot_rows(information, (k,), gain, (t, i)) / total_var
+            middle = (1.0 + dot_rows(product, (), gain, (t, i))) / total_var
             for k in range(m):
-                add_row(information, (k,), middle * design[tz, i, k] - pull[k], design, (tz, i))
-                add_row(information, (k,), -design[tz, i, k], pull, ())
+                add_row(information, (k,), middle * design[tz, i, k] - product[k], design, (tz, i))
+                add_row(information, (k,), -design[tz, i, k], product, ())
         for j in range(q):
             for k in range(m):
                 effects[j, k] = predicted[t, 0, m + j, k]
@@ -105,14 +105,14 @@ def smoothed_covariances(
         for k in range(m):
             add_row(result, (t, k), 1.0, predicted, (t, 0, k))
             for j in range(m):
-                pull[j] = dot_rows(information, (j,), predicted, (t, 0, k))
+                product[j] = dot_rows(information, (j,), predicted, (t, 0, k))
             for j in range(m):
-                add_row(result, (t, k), -pull[j], predicted, (t, 0, j))
+                add_row(result, (t, k), -product[j], predicted, (t, 0, j))
         for j in range(q):
             for k in range(m):
-                pull[k] = 0.0
+                product[k] = 0.0
             for i in range(j + 1):
-                add_row(pull, (), inverse_root[i, j], effects, (i,))
+                add_row(product, (), inverse_root[i, j], effects, (i,))
             for k in range(m):
-                add_row(result, (t, k), pull[k], pull, ())
+                add_row(result, (t, k), product[k], product, ())
     return result

@@ -111,7 +111,7 @@ def density_adjoint(
 ) -> float:
     """Recover an element's innovations and their cotangents from its density. Returns 1 / F."""
     innovation, variance, start = record
-    root, root_bar, later = regression
+    root, root_bar, later_weights = regression
     t, _, _, i = element
     q = len(root)
     if first == q:
@@ -125,7 +125,7 @@ def density_adjoint(
     if start[t, i, SINES, q] < 0.0:
         row[q] = innovation[t, i] / math.sqrt(variance[t, i])
         row_bar[q] = -weight * row[q]
-    diffuse.absorb_adjoint(root, root_bar, row, row_bar, later, weight, start, t, i)
+    diffuse.absorb_adjoint(root, root_bar, row, row_bar, later_weights, weight, start, t, i)
     for j in range(q + 1):
         row[j] = start[t, i, INNOVATIONS, j]
         row_bar[j] *= math.sqrt(precision)
@@ -148,10 +148,10 @@ def update_means_adjoint(
     t, tz, origin, i = element
     variance_bar = 0.0
     for j in range(first, len(means_bar)):
-        through = dot_rows(means_bar, (j,), gain, (origin, i)) * precision
-        variance_bar -= (through + 0.5 * row_bar[j]) * row[j] * precision
+        innovation_bar = dot_rows(means_bar, (j,), gain, (origin, i)) * precision
+        variance_bar -= (innovation_bar + 0.5 * row_bar[j]) * row[j] * precision
         add_row(gain_bar, (i,), row[j] * precision, means_bar, (j,))
-        row_bar[j] += through
+        row_bar[j] += innovation_bar
         add_row(means_bar, (j,), -row_bar[j], design, (tz, i))
         if len(predicted):
             add_row(design_bar, (tz, i), -row_bar[j], predicted, (t, i, gain.shape[2] + j))
@@ -172,9 +172,9 @@ def update_cov_adjoint(
     t, tz, _, i = element
     m = len(cov_bar)
     for k in range(m):
-        pull = dot_rows(cov_bar, (k,), gain, (t, i)) * precision
-        variance_bar += pull * gain[t, i, k] * precision
-        gain_bar[i, k] -= 2.0 * pull
+        projected_bar = dot_rows(cov_bar, (k,), gain, (t, i)) * precision
+        variance_bar += projected_bar * gain[t, i, k] * precision
+        gain_bar[i, k] -= 2.0 * projected_bar
     add_row(gain_bar, (i,), variance_bar, design, (tz, i))
     if len(predicted):
         add_row(design_bar, (tz, i), variance_bar, gain, (t, i))

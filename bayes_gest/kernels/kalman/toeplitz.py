@@ -20,7 +20,8 @@ def _factorise(autocov: Vector, columns: Matrix, other: Vector, errors: Vector) 
     """
     width = np.uintp(len(autocov))
     for k in range(width):
-        columns[0, k], other[k] = autocov[k], autocov[k]
+        columns[0, k] = autocov[k]
+        other[k] = autocov[k]
     other[width:] = 0.0
     total = 0.0
     product = 1.0
@@ -34,11 +35,11 @@ def _factorise(autocov: Vector, columns: Matrix, other: Vector, errors: Vector) 
         reflection = other[later] * precision
         total += errors[t] * score
         for k in range(width):
-            own = columns[t, k]
+            entry = columns[t, k]
             partner = other[later + k]
-            errors[t + k] -= own * score
-            columns[later, k] = own - reflection * partner
-            other[later + k] = partner - reflection * own
+            errors[t + k] -= entry * score
+            columns[later, k] = entry - reflection * partner
+            other[later + k] = partner - reflection * entry
         errors[t] = score
         product *= columns[t, 0] * unit
         if product < 1e-200:
@@ -73,7 +74,7 @@ def moving_average_adjoint(
     """
     n = len(columns) - 1
     width = np.uintp(columns.shape[1])
-    both = np.zeros((3, len(scores)))
+    solved = np.zeros((3, len(scores)))  # a, w, and w times a linear ramp
     x_bar = np.empty(n)
     autocov_bar = np.zeros(width)
     corner = 1.0 / columns[n - 1, 0]
@@ -83,16 +84,20 @@ def moving_average_adjoint(
         w = 0.0
         for far in range(np.uintp(1), width):  # the newest term comes last
             k = width - far
-            a = a + columns[t, k] * both[0, t + k]
-            w = w + columns[t, k] * both[1, t + k]
+            a = a + columns[t, k] * solved[0, t + k]
+            w = w + columns[t, k] * solved[1, t + k]
         precision = 1.0 / columns[t, 0]
         a = scores[t] - a * precision
         w = -w * precision if back else 1.0
-        both[0, t], both[1, t], both[2, t] = a, w, w * (0.5 * n - back)
-        x_bar[t], plain, weighted = -total_bar * a, corner * w * (0.5 * n - back), corner * w
+        solved[0, t] = a
+        solved[1, t] = w
+        solved[2, t] = w * (0.5 * n - back)
+        x_bar[t] = -total_bar * a
+        w_factor = corner * w * (0.5 * n - back)
+        ramp_factor = corner * w
         for j in range(width):
             autocov_bar[j] += (
-                a * both[0, t + j] - plain * both[1, t + j] - weighted * both[2, t + j]
+                a * solved[0, t + j] - w_factor * solved[1, t + j] - ramp_factor * solved[2, t + j]
             )
     for j in range(width):
         autocov_bar[j] *= total_bar if j else 0.5 * total_bar

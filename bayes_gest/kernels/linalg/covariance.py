@@ -23,22 +23,22 @@ def _sum_of_powers(transition: Matrix, cov: Matrix, transposed: bool) -> Matrix:
     m = len(cov)
     total = np.empty((m, m))
     power = np.empty((m, m))
-    flipped = np.empty((m, m))
+    power_transposed = np.empty((m, m))
     for i in range(m):
         for j in range(m):
             total[i, j] = 0.5 * (cov[i, j] + cov[j, i])
             power[i, j] = transition[j, i] if transposed else transition[i, j]
     for _ in range(64):
-        more = _times_transpose(_times_transpose(power, total), power)
-        size = 0.0
+        next_terms = _times_transpose(_times_transpose(power, total), power)
+        square_norm = 0.0
         for i in range(m):
-            add_row(total, (i,), 1.0, more, (i,))
-            size += dot_rows(power, (i,), power, (i,))
+            add_row(total, (i,), 1.0, next_terms, (i,))
+            square_norm += dot_rows(power, (i,), power, (i,))
             for j in range(m):
-                flipped[j, i] = power[i, j]
-        if size < 1e-18:
+                power_transposed[j, i] = power[i, j]
+        if square_norm < 1e-18:
             return total
-        power = _times_transpose(power, flipped)
+        power = _times_transpose(power, power_transposed)
     for i in range(m):
         total[i, i] = math.nan
     return total
@@ -68,9 +68,9 @@ def cholesky(cov: Matrix) -> Matrix:
     m = len(cov)
     root = np.zeros((m, m))
     for j in range(m):
-        left = cov[j, j] - dot_rows(root, (j,), root, (j,))
-        if not left <= 1e-14 * cov[j, j]:
-            pivot = math.sqrt(left)
+        remainder = cov[j, j] - dot_rows(root, (j,), root, (j,))
+        if not remainder <= 1e-14 * cov[j, j]:
+            pivot = math.sqrt(remainder)
             for i in range(j + 1, m):
                 root[i, j] = (cov[i, j] - dot_rows(root, (i,), root, (j,))) / pivot
             root[j, j] = pivot

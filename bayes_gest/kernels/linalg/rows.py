@@ -37,9 +37,11 @@ def _row(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any]
 def _rows(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
     """Return the addresses of the first and the last row named, and the length of the first."""
     address, length = _row(context, builder, kinds[:2], values[:2])
-    other, room = _row(context, builder, kinds[-2:], values[-2:])
+    other, other_length = _row(context, builder, kinds[-2:], values[-2:])
     if context.enable_boundscheck:
-        cgutils.do_boundscheck(context, builder, length, builder.add(room, room.type(1)))
+        cgutils.do_boundscheck(
+            context, builder, length, builder.add(other_length, other_length.type(1))
+        )
     return address, other, length
 
 
@@ -55,8 +57,10 @@ def _in_chunks(builder: Any, length: Any, emit: Callable[[Any, int], None]) -> N
     with cgutils.for_range_slice(builder, length.type(0), whole, length.type(_WIDTH)) as (start, _):
         emit(start, _WIDTH)
     for width in (2, 1):
-        left = builder.icmp_signed("!=", builder.and_(length, length.type(width)), length.type(0))
-        with builder.if_then(left):
+        is_needed = builder.icmp_signed(
+            "!=", builder.and_(length, length.type(width)), length.type(0)
+        )
+        with builder.if_then(is_needed):
             emit(builder.and_(length, length.type(-2 * width)), width)
 
 

@@ -55,7 +55,7 @@ def _reveal(
 
 
 @inlined
-def _shrink(
+def _update(
     m: int, x: Matrix, gains: Stack, row: int, error: float, variance: float, sign: float
 ) -> None:
     """Make an observation's update of (P; a), or with a sign of -1 undo it."""
@@ -72,7 +72,7 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
     design, transition, loading, layout, rows = chain
     log_density, scalars, gains, filtered = results
     x, work, flat, other, sizes = scratch
-    first = left = 0
+    first = n_flat = 0
     for j in range(len(layout)):
         k = layout[j, KIND]
         move(m, transition, k, False, x, work)
@@ -80,9 +80,9 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
             for i in range(m):
                 for c in range(m):
                     x[i, c] += loading[k, i, e] * loading[k, c, e]
-        if layout[j, FLAT] or left:
+        if layout[j, FLAT] or n_flat:
             multiply(m, transition, k, False, flat, other)
-            left = layout[j, FLAT] if layout[j, FLAT] else left
+            n_flat = layout[j, FLAT] if layout[j, FLAT] else n_flat
             for i in range(m):
                 sizes[i] = 0.0 if layout[j, FLAT] else sizes[i]
                 for e in range(m):
@@ -101,9 +101,9 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
                 gains[row, 0, i] = total
                 error = error - design[row, i] * x[m, i]
                 variance = variance + design[row, i] * total
-            square = _reveal(flat, sizes, design, row, gains, other) if left else 0.0
+            square = _reveal(flat, sizes, design, row, gains, other) if n_flat else 0.0
             if square > 0.0:
-                left = left - 1
+                n_flat = n_flat - 1
                 log_density[row] = -0.5 * math.log(square)
             elif 0.0 < variance < math.inf:
                 scalars[row, PRECISION] = precision = 1.0 / variance
@@ -114,7 +114,7 @@ def _filter(m: int, y: Vector, noise: Vector, chain: tuple, results: tuple, scra
                 log_density[row] = -math.inf
             scalars[row, ERROR] = error
             scalars[row, VARIANCE] = variance
-            _shrink(m, x, gains, row, error, variance, 1.0)
+            _update(m, x, gains, row, error, variance, 1.0)
         first = layout[j, END]
         for i in range(m + 1 if len(filtered) else 0):
             for c in range(m):
@@ -178,22 +178,22 @@ def _adjoint(
             error = scalars[row, ERROR]
             precision = scalars[row, PRECISION]
             score = error * precision
-            through = 0.0
+            error_bar = 0.0
             variance_bar = 0.0
             for i in range(m):
                 total = 0.0
                 for c in range(m):
                     total += bar[i, c] * gains[row, 1, c]
-                through += bar[m, i] * gains[row, 1, i]
+                error_bar += bar[m, i] * gains[row, 1, i]
                 variance_bar += total * gains[row, 1, i]
                 work[0, i] = bar[m, i] * score - 2.0 * total
-            variance_bar += 0.5 * weights[row] * (score * score - precision) - through * score
-            y_bar[row] = through - weights[row] * score
+            variance_bar += 0.5 * weights[row] * (score * score - precision) - error_bar * score
+            y_bar[row] = error_bar - weights[row] * score
             noise_bar[row] = variance_bar
             for i in range(m):
                 work[0, i] += variance_bar * design[row, i]
             if free:
-                _shrink(m, x, gains, row, error, scalars[row, VARIANCE], -1.0)
+                _update(m, x, gains, row, error, scalars[row, VARIANCE], -1.0)
                 for i in range(m):
                     design_bar[row, i] = variance_bar * gains[row, 0, i] - y_bar[row] * x[m, i]
                     for c in range(m):

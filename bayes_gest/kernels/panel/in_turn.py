@@ -1,7 +1,7 @@
 """Predict each row of one time from the rows before it, through the states that they share.
 
-The states are normal with mean 0 and covariance P, and a row's error is h's plus noise of variance
-r. With M = P h and F = h'M + r, each row gives the Kalman update
+The states x are normal with mean a = 0 and covariance P, and a row's error is h'x plus noise of
+variance r. With M = P h and F = h'M + r, each row gives the Kalman update
 
     a += M (error - h'a) / F,    P -= M M' / F.
 """

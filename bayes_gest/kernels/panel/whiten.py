@@ -21,7 +21,7 @@ def _eliminate(m: int, x: Matrix, gains: Matrix, shock: int, sign: float) -> Non
 
 
 @inlined
-def _gather(
+def _backward_pass(
     m: int, sites: tuple, chain: tuple, gains: Matrix, kept: Stack, scratch: tuple
 ) -> float:  # type: ignore[type-arg]
     """Run the backward pass. Returns the log Jacobian."""
@@ -66,7 +66,7 @@ def _gather(
 
 
 @inlined
-def _scatter(m: int, z: Vector, chain: tuple, gains: Matrix, results: tuple) -> float:  # type: ignore[type-arg]
+def _forward_pass(m: int, z: Vector, chain: tuple, gains: Matrix, results: tuple) -> float:  # type: ignore[type-arg]
     """Run the forward pass. Returns the shocks' log prior."""
     design, transition, loading, layout, rows = chain
     signal, shocks, states = results
@@ -82,10 +82,10 @@ def _scatter(m: int, z: Vector, chain: tuple, gains: Matrix, results: tuple) -> 
             gap = gains[shock + e, m] + z[shock + e]
             for i in range(m):
                 gap -= gains[shock + e, i] * states[j + 1, i]
-            shocks[shock + e] = own = gap * gains[shock + e, m + 1]
-            total -= 0.0 if e < layout[j, FLAT] else 0.5 * own * own
+            shocks[shock + e] = u = gap * gains[shock + e, m + 1]
+            total -= 0.0 if e < layout[j, FLAT] else 0.5 * u * u
             for i in range(m):
-                states[j + 1, i] += own * loading[k, i, e]
+                states[j + 1, i] += u * loading[k, i, e]
         for place in range(first, layout[j, END]):
             for i in range(m):
                 signal[rows[place]] += design[rows[place], i] * states[j + 1, i]
@@ -118,16 +118,16 @@ def chain_whiten(
     chain = (design, transition, loading, layout, rows)
     scratch = (np.zeros((m + 1, m)), np.zeros((m + 1, m)))
     if m == 1:  # the same code, with its loops over states compiled away
-        total = _gather(1, (shift, weight), chain, gains, kept, scratch)
-        total += _scatter(1, z, chain, gains, results)
+        total = _backward_pass(1, (shift, weight), chain, gains, kept, scratch)
+        total += _forward_pass(1, z, chain, gains, results)
     else:
-        total = _gather(m, (shift, weight), chain, gains, kept, scratch)
-        total += _scatter(m, z, chain, gains, results)
+        total = _backward_pass(m, (shift, weight), chain, gains, kept, scratch)
+        total += _forward_pass(m, z, chain, gains, results)
     return results[0], total, results[1], results[2], gains, kept
 
 
 @inlined
-def _unscatter(
+def _forward_pass_adjoint(
     m: int,
     signal_bar: Vector,
     total_bar: float,
@@ -136,7 +136,7 @@ def _unscatter(
     bars: tuple,
     x: Matrix,
 ) -> None:  # type: ignore[type-arg]
-    """Undo the forward pass. The rows of x are a state, its cotangent, and room for the next."""
+    """Differentiate the forward pass. The rows of x are a state, its cotangent, and workspace."""
     design, transition, loading, layout, rows = chain
     shocks, states, gains, _ = record
     z_bar, _, _, design_bar, transition_bar, loading_bar, gains_bar = bars
@@ -152,16 +152,16 @@ def _unscatter(
                 x[1, i] += signal_bar[row] * design[row, i]
                 design_bar[row, i] = signal_bar[row] * x[0, i]
         for e in range(layout[j, WIDTH]):
-            own = shocks[shock + e]
-            pull = 0.0 if e < layout[j, FLAT] else -total_bar * own
+            u = shocks[shock + e]
+            gap_bar = 0.0 if e < layout[j, FLAT] else -total_bar * u
             for i in range(m):
-                pull += x[1, i] * loading[k, i, e]
-            z_bar[shock + e] = pull = pull * gains[shock + e, m + 1]
+                gap_bar += x[1, i] * loading[k, i, e]
+            z_bar[shock + e] = gap_bar = gap_bar * gains[shock + e, m + 1]
             for i in range(m):
-                x[0, i] -= own * loading[k, i, e]
-                loading_bar[k, i, e] += own * x[1, i]
-                gains_bar[shock + e, i] = -pull * x[0, i]
-                x[1, i] -= pull * gains[shock + e, i]
+                x[0, i] -= u * loading[k, i, e]
+                loading_bar[k, i, e] += u * x[1, i]
+                gains_bar[shock + e, i] = -gap_bar * x[0, i]
+                x[1, i] -= gap_bar * gains[shock + e, i]
         for c in range(m):
             x[2, c] = 0.0
             for i in range(m):
@@ -172,10 +172,10 @@ def _unscatter(
 
 
 @inlined
-def _ungather(
+def _backward_pass_adjoint(
     m: int, total_bar: float, sites: tuple, chain: tuple, record: tuple, bars: tuple, scratch: tuple
 ) -> None:  # type: ignore[type-arg]
-    """Undo the backward pass. ``bar`` is the cotangent of (W; w)."""
+    """Differentiate the backward pass. ``bar`` is the cotangent of (W; w)."""
     shift, weight = sites
     design, transition, loading, layout, rows = chain
     shocks, _, gains, kept = record
@@ -195,39 +195,39 @@ def _ungather(
                 for c in range(m):
                     transition_bar[k, i, c] += 2.0 * kept[j, i, e] * work[e, c]
         for e in range(layout[j, WIDTH] - 1, -1, -1):
-            at = shock + e
-            _eliminate(m, x, gains, at, -1.0)
-            target = gains[at, m]
-            inverse = gains[at, m + 1]
-            target_bar = z_bar[at]
-            pivot_bar = total_bar + z_bar[at] * shocks[at] / inverse
+            index = shock + e
+            _eliminate(m, x, gains, index, -1.0)
+            target = gains[index, m]
+            inverse = gains[index, m + 1]
+            target_bar = z_bar[index]
+            pivot_bar = total_bar + z_bar[index] * shocks[index] / inverse
             for i in range(m):
-                work[0, i] = gains_bar[at, i] - target * bar[m, i]
+                work[0, i] = gains_bar[index, i] - target * bar[m, i]
                 for c in range(m):
-                    work[0, i] -= 2.0 * bar[i, c] * gains[at, c]
-                target_bar -= gains[at, i] * bar[m, i]
-                pivot_bar += work[0, i] * gains[at, i]
+                    work[0, i] -= 2.0 * bar[i, c] * gains[index, c]
+                target_bar -= gains[index, i] * bar[m, i]
+                pivot_bar += work[0, i] * gains[index, i]
             square_bar = -0.5 * (pivot_bar + target_bar * target) * inverse * inverse
             for i in range(m):  # the cotangent of W b
                 work[0, i] = work[0, i] * inverse + square_bar * loading[k, i, e]
             for i in range(m):
-                own = target_bar * inverse * x[m, i] + square_bar * gains[at, i] / inverse
+                entry_bar = target_bar * inverse * x[m, i] + square_bar * gains[index, i] / inverse
                 bar[m, i] += target_bar * inverse * loading[k, i, e]
                 for c in range(m):
-                    own += x[i, c] * work[0, c]
+                    entry_bar += x[i, c] * work[0, c]
                     bar[i, c] += 0.5 * (
                         work[0, i] * loading[k, c, e] + loading[k, i, e] * work[0, c]
                     )
-                loading_bar[k, i, e] += own
+                loading_bar[k, i, e] += entry_bar
         for place in range(first, layout[j, END]):
             row = rows[place]
             for i in range(m):
-                own = 0.0
+                projected_bar = 0.0
                 for c in range(m):
-                    own += bar[i, c] * design[row, c]
+                    projected_bar += bar[i, c] * design[row, c]
                 shift_bar[row] += bar[m, i] * design[row, i]
-                weight_bar[row] += own * design[row, i]
-                design_bar[row, i] += shift[row] * bar[m, i] + 2.0 * weight[row] * own
+                weight_bar[row] += projected_bar * design[row, i]
+                design_bar[row, i] += shift[row] * bar[m, i] + 2.0 * weight[row] * projected_bar
         shock = shock + layout[j, WIDTH]
         first = layout[j, END]
 
@@ -265,9 +265,9 @@ def chain_whiten_adjoint(
     x = np.zeros((3, m))
     scratch = (np.zeros((m + 1, m)), np.zeros((m + 1, m)), np.zeros((m + 1, m)))
     if m == 1:
-        _unscatter(1, signal_bar, total_bar, chain, record, bars, x)
-        _ungather(1, total_bar, (shift, weight), chain, record, bars, scratch)
+        _forward_pass_adjoint(1, signal_bar, total_bar, chain, record, bars, x)
+        _backward_pass_adjoint(1, total_bar, (shift, weight), chain, record, bars, scratch)
     else:
-        _unscatter(m, signal_bar, total_bar, chain, record, bars, x)
-        _ungather(m, total_bar, (shift, weight), chain, record, bars, scratch)
+        _forward_pass_adjoint(m, signal_bar, total_bar, chain, record, bars, x)
+        _backward_pass_adjoint(m, total_bar, (shift, weight), chain, record, bars, scratch)
     return bars[:6]

@@ -28,27 +28,29 @@ def whitened_covariances(
     result = np.zeros((n, k, k))
     cov = np.zeros((m, m))
     half = np.zeros((m, m))
-    pull = np.zeros(m)
+    cross = np.zeros(m)
     for t in range(n):
         sandwich(rows, columns, values, 0, cov, half)
         symmetrise(cov)
         base, count = locate(t, s, r)
-        own = s if t else 0
+        offset = s if t else 0
         for j in range(count - 1, -1, -1):
             # V = (I - b K' / pivot) V (I - b K' / pivot)' + b b' / pivot^2
             inverse = 1.0 / pivots[base + j]
             for a in range(m):
-                pull[a] = dot_rows(cov, (a,), gains, (base + j,)) * inverse
-            middle = (inverse + dot_rows(pull, (), gains, (base + j,))) * inverse
+                cross[a] = dot_rows(cov, (a,), gains, (base + j,)) * inverse
+            middle = (inverse + dot_rows(cross, (), gains, (base + j,))) * inverse
             for a in range(m):
-                add_row(cov, (a,), middle * factors[own + j, a] - pull[a], factors, (own + j,))
-                add_row(cov, (a,), -factors[own + j, a], pull, ())
+                add_row(
+                    cov, (a,), middle * factors[offset + j, a] - cross[a], factors, (offset + j,)
+                )
+                add_row(cov, (a,), -factors[offset + j, a], cross, ())
         tz = at(len(views), t)
         for i in range(k):
             for a in range(m):
-                pull[a] = dot_rows(cov, (a,), views, (tz, i))
+                cross[a] = dot_rows(cov, (a,), views, (tz, i))
             for j in range(k):
-                result[t, i, j] = dot_rows(pull, (), views, (tz, j))
+                result[t, i, j] = dot_rows(cross, (), views, (tz, j))
     return result
 
 
@@ -67,21 +69,21 @@ def whitened_deviations(
     m, r = loading.shape
     s = start.shape[1]
     k = design.shape[1]
-    count = z.shape[1]
+    n_draws = z.shape[1]
     rows, columns, values = nonzeros(transition)
     factors = np.zeros((s + r, m))
     stack_columns(start, loading, factors)
-    result = np.zeros((k, n, count))
-    state = np.zeros((m, count))
-    last = np.zeros((m, count))
-    shock = np.zeros((1, count))
+    result = np.zeros((k, n, n_draws))
+    state = np.zeros((m, n_draws))
+    last = np.zeros((m, n_draws))
+    shock = np.zeros((1, n_draws))
     for t in range(n):
         state, last = last, state
         clear(state)
         for e in range(values.shape[1]):
             add_row(state, (rows[e],), values[0, e], last, (columns[e],))
-        base, own = locate(t, s, r)
-        for j in range(own - 1, -1, -1):
+        base, n_shocks = locate(t, s, r)
+        for j in range(n_shocks - 1, -1, -1):
             clear(shock)
             add_row(shock, (0,), 1.0 / pivots[base + j], z, (base + j,))
             for a in range(m):

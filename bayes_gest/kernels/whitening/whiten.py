@@ -24,7 +24,7 @@ from bayes_gest.kernels.linalg.sparse import advance, at, clear, nonzeros, sandw
 
 @step
 def locate(t: int, start: int, later: int) -> tuple[int, int]:
-    """Locate the shocks of time t in a flat vector: their first place and their number."""
+    """Locate the shocks of time t in a flat vector: their first index and their number."""
     return (start + (t - 1) * later, later) if t else (0, start)
 
 
@@ -95,19 +95,19 @@ def whiten(
         for a in range(m):
             add_row(information, (t, a), 1.0, matrix, (a,))
         base, count = locate(t, s, r)
-        own = s if t else 0
+        offset = s if t else 0
         for j in range(count):
             for a in range(m):
-                if factors[own + j, a] != 0.0:
-                    add_row(gains, (base + j,), factors[own + j, a], matrix, (a,))
+                if factors[offset + j, a] != 0.0:
+                    add_row(gains, (base + j,), factors[offset + j, a], matrix, (a,))
             prior = 1.0 if t else start_precision[j]
-            pivot = prior + dot_rows(gains, (base + j,), factors, (own + j,))
+            pivot = prior + dot_rows(gains, (base + j,), factors, (offset + j,))
             pivot = math.sqrt(pivot) if pivot > 0.0 else math.nan
             pivots[base + j] = pivot
             terms[1] -= math.log(pivot)
             for a in range(m):
                 gains[base + j, a] *= 1.0 / pivot
-            targets[base + j] = dot_rows(vector, (0,), factors, (own + j,)) / pivot
+            targets[base + j] = dot_rows(vector, (0,), factors, (offset + j,)) / pivot
             add_row(vector, (0,), -targets[base + j], gains, (base + j,))
             for a in range(m):
                 add_row(matrix, (a,), -gains[base + j, a], gains, (base + j,))
@@ -123,13 +123,13 @@ def whiten(
     for t in range(n):
         advance(rows, columns, values, 0, vector, 0, 1, work)
         base, count = locate(t, s, r)
-        own = s if t else 0
+        offset = s if t else 0
         for j in range(count - 1, -1, -1):
             gap = targets[base + j] - dot_rows(gains, (base + j,), vector, (0,))
             shock = (gap + z[base + j]) / pivots[base + j]
             shocks[base + j] = shock
             terms[0] -= 0.5 * (1.0 if t else start_precision[j]) * shock * shock
-            add_row(vector, (0,), shock, factors, (own + j,))
+            add_row(vector, (0,), shock, factors, (offset + j,))
         add_row(states, (t,), 1.0, vector, (0,))
         for i in range(k):
             signal[t, i] = dot_rows(vector, (0,), design, (at(len(design), t), i))
@@ -173,22 +173,22 @@ def whiten_adjoint(
     half = np.zeros((m, m))
     work = np.zeros((1, m))
 
-    for t in range(n - 1, -1, -1):  # the forward pass, undone
+    for t in range(n - 1, -1, -1):  # the adjoint of the forward pass
         for i in range(k):
             add_row(vector_bar, (0,), signal_bar[t, i], design, (at(len(design), t), i))
         clear(state)
         add_row(state, (0,), 1.0, states, (t,))
         base, count = locate(t, s, r)
-        own = s if t else 0
+        offset = s if t else 0
         for j in range(count):
             shock = shocks[base + j]
-            pull = dot_rows(vector_bar, (0,), factors, (own + j,))
-            pull -= terms_bar[0] * (1.0 if t else start_precision[j]) * shock
-            z_bar[base + j] = pull = pull / pivots[base + j]
-            add_row(factors_bar, (own + j,), shock, vector_bar, (0,))
-            add_row(state, (0,), -shock, factors, (own + j,))
-            add_row(gains_bar, (base + j,), -pull, state, (0,))
-            add_row(vector_bar, (0,), -pull, gains, (base + j,))
+            gap_bar = dot_rows(vector_bar, (0,), factors, (offset + j,))
+            gap_bar -= terms_bar[0] * (1.0 if t else start_precision[j]) * shock
+            z_bar[base + j] = gap_bar = gap_bar / pivots[base + j]
+            add_row(factors_bar, (offset + j,), shock, vector_bar, (0,))
+            add_row(state, (0,), -shock, factors, (offset + j,))
+            add_row(gains_bar, (base + j,), -gap_bar, state, (0,))
+            add_row(vector_bar, (0,), -gap_bar, gains, (base + j,))
         if t:
             for a in free:
                 for b in free:
@@ -196,9 +196,9 @@ def whiten_adjoint(
         advance(columns, rows, values, 0, vector_bar, 0, 1, work)
 
     clear(vector_bar)
-    for t in range(n):  # the backward pass, undone
+    for t in range(n):  # the adjoint of the backward pass
         base, count = locate(t, s, r)
-        own = s if t else 0
+        offset = s if t else 0
         sandwich(rows, columns, values, 0, matrix_bar, half)
         if t % 16 == 0:
             symmetrise(matrix_bar)
@@ -207,31 +207,37 @@ def whiten_adjoint(
                 total = 2.0 * dot_rows(half, (b,), information, (t, a))
                 total += information[t, m, a] * vector_bar[0, b]
                 for j in range(base, base + count):
-                    spent = 2.0 * dot_rows(half, (b,), gains, (j,)) + targets[j] * vector_bar[0, b]
-                    total -= gains[j, a] * spent
+                    eliminated = (
+                        2.0 * dot_rows(half, (b,), gains, (j,)) + targets[j] * vector_bar[0, b]
+                    )
+                    total -= gains[j, a] * eliminated
                 transition_bar[0, a, b] += total
         advance(rows, columns, values, 0, vector_bar, 0, 1, work)
         for j in range(count - 1, -1, -1):
             e = base + j
-            inverse = 1.0 / pivots[base + j]
+            inverse_pivot = 1.0 / pivots[base + j]
             for a in range(m):
                 add_row(gains_bar, (e,), -2.0 * gains[e, a], matrix_bar, (a,))
             add_row(gains_bar, (e,), -targets[e], vector_bar, (0,))
             target_bar = z_bar[e] - dot_rows(gains, (e,), vector_bar, (0,))
             pivot_bar = terms_bar[1] + dot_rows(gains_bar, (e,), gains, (e,))
-            pivot_bar = -z_bar[e] * shocks[e] - (pivot_bar + target_bar * targets[e]) * inverse
+            pivot_bar = (
+                -z_bar[e] * shocks[e] - (pivot_bar + target_bar * targets[e]) * inverse_pivot
+            )
             # From here on, gains_bar[e] / pivot is the cotangent of W b.
-            add_row(gains_bar, (e,), 0.5 * pivot_bar, factors, (own + j,))
-            add_row(factors_bar, (own + j,), 0.5 * pivot_bar, gains, (e,))
-            add_row(factors_bar, (own + j,), target_bar * inverse, information, (t, m))
+            add_row(gains_bar, (e,), 0.5 * pivot_bar, factors, (offset + j,))
+            add_row(factors_bar, (offset + j,), 0.5 * pivot_bar, gains, (e,))
+            add_row(factors_bar, (offset + j,), target_bar * inverse_pivot, information, (t, m))
             for a in range(m):
-                add_row(factors_bar, (own + j,), gains_bar[e, a] * inverse, information, (t, a))
+                add_row(
+                    factors_bar, (offset + j,), gains_bar[e, a] * inverse_pivot, information, (t, a)
+                )
             for i in range(base, e):
-                spent = dot_rows(gains, (i,), gains_bar, (e,)) + target_bar * targets[i]
-                add_row(factors_bar, (own + j,), -spent * inverse, gains, (i,))
-            add_row(vector_bar, (0,), target_bar * inverse, factors, (own + j,))
+                eliminated = dot_rows(gains, (i,), gains_bar, (e,)) + target_bar * targets[i]
+                add_row(factors_bar, (offset + j,), -eliminated * inverse_pivot, gains, (i,))
+            add_row(vector_bar, (0,), target_bar * inverse_pivot, factors, (offset + j,))
             for a in range(m):
-                share = 0.5 * factors[own + j, a] * inverse
+                share = 0.5 * factors[offset + j, a] * inverse_pivot
                 if share != 0.0:
                     add_row(matrix_bar, (a,), share, gains_bar, (e,))
                     for b in range(m):
