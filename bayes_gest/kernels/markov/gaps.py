@@ -28,37 +28,37 @@ CDF, PREDICTED_MEAN, PREDICTED_VARIANCE, FILTERED_MEAN, FILTERED_VARIANCE = rang
 
 @step
 def _read_lags(
-    t: int, deviations: Matrix, start_variance: float, laws: Stacks, shares: Matrix
+    t: int, deviations: Matrix, start_variance: float, gaussians: Stacks, shares: Matrix
 ) -> None:
     """Set each history's deviations at time t and before. Only a starting value can be missing."""
-    size = len(laws)
-    order = laws.shape[3]
+    size = len(gaussians)
+    order = gaussians.shape[3]
     k = deviations.shape[1]
     clear(shares)
     for h in range(size):
         shares[h, 0] = 1.0
-        law = laws[h, 0]
-        clear(law)
+        gaussian = gaussians[h, 0]
+        clear(gaussian)
         unit = size
         for lag in range(order):
             unit //= k
             deviation = deviations[t - lag, h // unit % k]
             if math.isnan(deviation):
-                law[lag, lag] = start_variance
+                gaussian[lag, lag] = start_variance
             else:
-                law[order, lag] = deviation
+                gaussian[order, lag] = deviation
 
 
 @step
-def _project(law: Matrix, phi: Vector, cross: Vector) -> tuple[float, float]:
+def _project(gaussian: Matrix, phi: Vector, cross: Vector) -> tuple[float, float]:
     """Return the mean and variance of phi . d, and write its covariance with d in ``cross``."""
     order = len(phi)
     mean = variance = 0.0
     for i in range(order):
         cross[i] = 0.0
         for j in range(order):
-            cross[i] += law[i, j] * phi[j]
-        mean += phi[i] * law[order, i]
+            cross[i] += gaussian[i, j] * phi[j]
+        mean += phi[i] * gaussian[order, i]
         variance += phi[i] * cross[i]
     return mean, max(variance, 0.0)
 
@@ -69,38 +69,38 @@ def _observe(residual: float, variance: float, errors: Matrix) -> tuple[float, f
 
     The residual is a normal with that ``variance``, plus an error. The last two are in its mean.
     """
-    top = -math.inf
+    max_log = -math.inf
     for e in range(len(errors)):
         squared = (residual - errors[e, MEAN]) ** 2 / (variance + errors[e, VARIANCE])
-        top = max(top, -0.5 * squared)
+        max_log = max(max_log, -0.5 * squared)
     total = cdf = slope = second = 0.0
     for e in range(len(errors)):
         precision = 1.0 / (variance + errors[e, VARIANCE])
-        pull = (residual - errors[e, MEAN]) * precision
-        z = pull / math.sqrt(precision)
-        weight = errors[e, WEIGHT] * math.sqrt(precision) * math.exp(-0.5 * z * z - top)
+        score = (residual - errors[e, MEAN]) * precision
+        z = score / math.sqrt(precision)
+        weight = errors[e, WEIGHT] * math.sqrt(precision) * math.exp(-0.5 * z * z - max_log)
         total += weight
-        slope += weight * pull
-        second += weight * (pull * pull - precision)
+        slope += weight * score
+        second += weight * (score * score - precision)
         cdf += errors[e, WEIGHT] * 0.5 * math.erfc(-z / math.sqrt(2.0))
     slope /= total
-    return top + math.log(total) - 0.5 * LOG_2PI, cdf, slope, second / total - slope * slope
+    return max_log + math.log(total) - 0.5 * LOG_2PI, cdf, slope, second / total - slope * slope
 
 
 @step
-def _shift(law: Matrix, cross: Vector, slope: float, curvature: float, result: Matrix) -> None:
+def _shift(gaussian: Matrix, cross: Vector, slope: float, curvature: float, result: Matrix) -> None:
     """Condition the deviations on a residual, and make each one lag older. The newest is 0."""
     order = len(cross)
     clear(result)
     for i in range(1, order):
-        result[order, i] = law[order, i - 1] + slope * cross[i - 1]
+        result[order, i] = gaussian[order, i - 1] + slope * cross[i - 1]
         for j in range(1, order):
-            result[i, j] = law[i - 1, j - 1] + curvature * cross[i - 1] * cross[j - 1]
+            result[i, j] = gaussian[i - 1, j - 1] + curvature * cross[i - 1] * cross[j - 1]
 
 
 @step
 def _grow(
-    law: Matrix,
+    gaussian: Matrix,
     deviation: float,
     phi: Vector,
     errors: Matrix,
@@ -113,11 +113,11 @@ def _grow(
     A missing deviation's distribution is left without its error.
     """
     order = len(phi)
-    mean, variance = _project(law, phi, cross)
+    mean, variance = _project(gaussian, phi, cross)
     log_density = cdf = slope = curvature = 0.0
     if not math.isnan(deviation):
         log_density, cdf, slope, curvature = _observe(deviation - mean, variance, errors)
-    _shift(law, cross, slope, curvature, result)
+    _shift(gaussian, cross, slope, curvature, result)
     if math.isnan(deviation):
         result[order, 0] = mean
         result[0, 0] = variance
@@ -139,15 +139,15 @@ def _mix_moments(weights: Vector, records: Matrix, column: int, result: Vector) 
     for b in range(len(weights)):
         result[column] += weights[b] * records[b, column]
     for b in range(len(weights)):
-        apart = records[b, column] - result[column]
-        result[column + 1] += weights[b] * (records[b, column + 1] + apart * apart)
+        deviation = records[b, column] - result[column]
+        result[column + 1] += weights[b] * (records[b, column + 1] + deviation * deviation)
 
 
 @kernel
 def gap_filter(
     emission: Matrix,
     place: Indices,
-    moves: Stack,
+    switch_probs: Stack,
     start: Vector,
     window: Indices,
     deviations: Matrix,
@@ -159,15 +159,16 @@ def gap_filter(
 ) -> tuple[Vector, Matrix, Matrix, Stack, Matrix, Stacks]:
     """Filter ``size`` histories, which may be longer than those of ``emission``.
 
-    ``window`` numbers the times in windows, and is negative at the others. ``deviations`` is
-    (n, K), with NaN where they are missing, ``phi`` is (K, p), and ``errors`` is (K, C, 3).
+    ``switch_probs`` holds the chain's transition matrices, as in `hamilton`. ``window``
+    numbers the times in windows, and is negative at the others. ``deviations`` is (n, K), with NaN
+    where they are missing, ``phi`` is (K, p), and ``errors`` is (K, C, 3).
 
     Returns
     -------
     log_density, filtered, predicted
         As for `hamilton_filter`.
     records : (times in windows, size, 5)
-    last_shares, last_laws : (size, C) and (size, C, p + 1, p)
+    last_shares, last_gaussians : (size, C) and (size, C, p + 1, p)
         Given each history, the distribution of the deviations at the time ``last`` and before.
     """
     n, k = deviations.shape
@@ -180,15 +181,15 @@ def gap_filter(
     filtered = np.empty((n, size))
     predicted = np.zeros((n, size))
     records = np.zeros((window.max() + 1, size, 5))
-    laws = np.zeros((size, components, order + 1, order))
+    gaussians = np.zeros((size, components, order + 1, order))
     shares = np.zeros((size, components))
-    next_laws = laws.copy()
-    last_laws = laws.copy()
+    next_gaussians = gaussians.copy()
+    last_gaussians = gaussians.copy()
     next_shares = shares.copy()
     last_shares = shares.copy()
     grown = np.zeros((branches, order + 1, order))
     weights = np.empty(branches)
-    logs = np.empty(branches)
+    log_densities = np.empty(branches)
     branch_records = np.zeros((branches, 5))
     row = np.empty(size)
     cross = np.empty(order)
@@ -196,26 +197,28 @@ def gap_filter(
     kept = (np.arange(size) // k).astype(np.uintp)
 
     for t in range(n):
-        predict_histories(t, filtered, predicted, moves, start, present, kept)
+        predict_histories(t, filtered, predicted, switch_probs, start, present, kept)
         if window[t] >= 0 and window[t - 1] < 0:
-            _read_lags(t - 1, deviations, start_variance, laws, shares)
+            _read_lags(t - 1, deviations, start_variance, gaussians, shares)
         for h in range(size):
             row[h] = emission[place[t], h // stride] if place[t] >= 0 else 0.0
             if window[t] < 0 or not predicted[t, h] > 0.0:
                 continue
             regime = h // rest
             record = records[window[t], h]
-            top = -math.inf
+            max_log = -math.inf
             deviation = deviations[t, regime]
             for b in range(branches):
-                before = h % rest * k + b % k
+                parent = h % rest * k + b % k
                 c = b // k
-                move = moves[at(len(moves), t), before // rest, regime]
-                weights[b] = filtered[t - 1, before] * move / predicted[t, h] * shares[before, c]
-                logs[b] = -math.inf
+                probability = switch_probs[at(len(switch_probs), t), parent // rest, regime]
+                weights[b] = (
+                    filtered[t - 1, parent] * probability / predicted[t, h] * shares[parent, c]
+                )
+                log_densities[b] = -math.inf
                 if weights[b] > 0.0:
-                    logs[b] = _grow(
-                        laws[before, c],
+                    log_densities[b] = _grow(
+                        gaussians[parent, c],
                         deviation,
                         phi[regime],
                         errors[regime],
@@ -224,33 +227,33 @@ def gap_filter(
                         branch_records[b],
                     )
                     record[CDF] += weights[b] * branch_records[b, CDF]
-                    top = max(top, logs[b])
+                    max_log = max(max_log, log_densities[b])
             _mix_moments(weights, branch_records, PREDICTED_MEAN, record)
             for b in range(branches):
-                weights[b] *= math.exp(logs[b] - top)
+                weights[b] *= math.exp(log_densities[b] - max_log)
             total = weights.sum()
             weights /= total
-            row[h] = top + math.log(total)
+            row[h] = max_log + math.log(total)
             _mix_moments(weights, branch_records, FILTERED_MEAN, record)
 
             if math.isnan(deviation):
-                collapse(weights, grown, next_laws[h, 0])
+                collapse(weights, grown, next_gaussians[h, 0])
             for c in range(components - 1, -1, -1):
                 if math.isnan(deviation):
-                    assign(next_laws[h, c], next_laws[h, 0])
-                    next_laws[h, c, order, 0] += errors[regime, c, MEAN]
-                    next_laws[h, c, 0, 0] += errors[regime, c, VARIANCE]
+                    assign(next_gaussians[h, c], next_gaussians[h, 0])
+                    next_gaussians[h, c, order, 0] += errors[regime, c, MEAN]
+                    next_gaussians[h, c, 0, 0] += errors[regime, c, VARIANCE]
                     next_shares[h, c] = errors[regime, c, WEIGHT]
                 else:
                     part = slice(c * k, (c + 1) * k)
-                    next_shares[h, c] = collapse(weights[part], grown[part], next_laws[h, c])
+                    next_shares[h, c] = collapse(weights[part], grown[part], next_gaussians[h, c])
         total = weigh_histories(t, row, predicted, filtered)
         log_density[t] = total if place[t] >= 0 else 0.0
-        laws, next_laws = next_laws, laws
+        gaussians, next_gaussians = next_gaussians, gaussians
         shares, next_shares = next_shares, shares
         if t == last and window[t] >= 0:
-            last_laws = laws.copy()
+            last_gaussians = gaussians.copy()
             last_shares = shares.copy()
         elif t == last:
-            _read_lags(t, deviations, start_variance, last_laws, last_shares)
-    return log_density, filtered, predicted, records, last_shares, last_laws
+            _read_lags(t, deviations, start_variance, last_gaussians, last_shares)
+    return log_density, filtered, predicted, records, last_shares, last_gaussians

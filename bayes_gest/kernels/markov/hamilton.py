@@ -2,7 +2,8 @@
 
 A history is the present regime and the ones before it that a density reads, written as a number in
 base K with the present regime first. Of M histories, h is followed by j M / K + h // K with
-probability ``moves[t, h // (M / K), j]``. ``moves`` is (1 or n, K, K), and row t leads into time t.
+probability ``moves[t, h // (M / K), j]``. ``moves`` holds the transition matrices, (1 or n, K, K),
+and matrix t leads into time t.
 """
 
 import math
@@ -17,16 +18,16 @@ from bayes_gest.kernels.linalg.sparse import at
 @step
 def pick(weights: Vector, uniform: float) -> int:
     """Draw a position in proportion to some weights."""
-    left = 0.0
+    remaining = 0.0
     last = 0
     for weight in weights:
-        left += weight
-    left *= uniform
+        remaining += weight
+    remaining *= uniform
     for i in range(len(weights)):
         if weights[i] > 0.0:
-            left = left - weights[i]
+            remaining = remaining - weights[i]
             last = i
-            if left < 0.0:
+            if remaining < 0.0:
                 break
     return last
 
@@ -50,27 +51,27 @@ def predict_histories(
         if not t:
             predicted[0, j * rest] = start[j]
         for h in range(size if t else 0):
-            chance = filtered[t - 1, h] * moves[when, present[h], j]
-            predicted[t, np.uintp(j * rest) + kept[h]] += chance
+            probability = filtered[t - 1, h] * moves[when, present[h], j]
+            predicted[t, np.uintp(j * rest) + kept[h]] += probability
 
 
 @inlined
 def weigh_histories(t: int, emission: Vector, predicted: Matrix, filtered: Matrix) -> float:
     """Fill in row t of ``filtered``, and return that time's log-density."""
     size = len(emission)
-    top = -math.inf
+    max_log = -math.inf
     total = 0.0
     for h in range(size):
         if predicted[t, h] > 0.0:
-            top = max(top, emission[h])
+            max_log = max(max_log, emission[h])
     for h in range(size):
-        gap = emission[h] - top
+        gap = emission[h] - max_log
         filtered[t, h] = predicted[t, h] * (1.0 if gap >= 0.0 else math.exp(gap))
         total += filtered[t, h]
     scale = 1.0 / total
     for h in range(size):
         filtered[t, h] *= scale
-    return top + math.log(total)
+    return max_log + math.log(total)
 
 
 @kernel
@@ -80,7 +81,7 @@ def hamilton_filter(
     """Return each time's log-density, and its filtered and predicted probabilities (n, M).
 
     ``emission[place[t], h]`` is the log-density of y[t] given the history h, and a negative place
-    marks a missing time. ``start`` is the law of the first regime.
+    marks a missing time. ``start`` is the distribution of the first regime.
     """
     n = len(place)
     size = emission.shape[1]
@@ -92,7 +93,8 @@ def hamilton_filter(
     present = np.empty(size, np.uintp)
     kept = np.empty(size, np.uintp)
     for h in range(size):
-        present[h], kept[h] = h // rest, h // k
+        present[h] = h // rest
+        kept[h] = h // k
     for t in range(n):
         predict_histories(t, filtered, predicted, moves, start, present, kept)
         if place[t] >= 0:
@@ -117,30 +119,31 @@ def hamilton_adjoint(
     k = moves.shape[1]
     emission_bar = np.zeros(emission.shape)
     moves_bar = np.zeros(moves.shape)
-    after = np.zeros(size)
-    before = np.zeros(size)
+    earlier_bar = np.zeros(size)
+    current_bar = np.zeros(size)
     rest = size // k
     present = np.empty(size, np.uintp)
     kept = np.empty(size, np.uintp)
     for h in range(size):
-        present[h], kept[h] = h // rest, h // k
+        present[h] = h // rest
+        kept[h] = h // k
     for t in range(n - 1, -1, -1):
         when = at(len(moves), t)
         row = place[t]
         shift = log_density_bar[t]
         for h in range(size):
-            before[h] = after[h]
-            after[h] = 0.0
-            shift -= before[h] * filtered[t, h]
+            current_bar[h] = earlier_bar[h]
+            earlier_bar[h] = 0.0
+            shift -= current_bar[h] * filtered[t, h]
         for h in range(size if row >= 0 else 0):
-            emission_bar[row, h] = own = (before[h] + shift) * filtered[t, h]
-            before[h] = own / predicted[t, h] if predicted[t, h] > 0.0 else 0.0
+            emission_bar[row, h] = log_joint_bar = (current_bar[h] + shift) * filtered[t, h]
+            current_bar[h] = log_joint_bar / predicted[t, h] if predicted[t, h] > 0.0 else 0.0
         for j in range(k if t else 0):
             for h in range(size):
-                own = before[np.uintp(j * rest) + kept[h]]
-                after[h] += own * moves[when, present[h], j]
-                moves_bar[when, present[h], j] += own * filtered[t - 1, h]
-    return emission_bar, moves_bar, before[::rest].copy()
+                successor_bar = current_bar[np.uintp(j * rest) + kept[h]]
+                earlier_bar[h] += successor_bar * moves[when, present[h], j]
+                moves_bar[when, present[h], j] += successor_bar * filtered[t - 1, h]
+    return emission_bar, moves_bar, current_bar[::rest].copy()
 
 
 @kernel
@@ -154,10 +157,10 @@ def smooth_histories(filtered: Matrix, predicted: Matrix, moves: Stack) -> Matri
         for h in range(size):
             total = 0.0
             for j in range(k):
-                later = j * rest + h // k
-                if predicted[t, later] > 0.0:
-                    back = filtered[t - 1, h] * moves[at(len(moves), t), h // rest, j]
-                    total += back / predicted[t, later] * smoothed[t, later]
+                successor = j * rest + h // k
+                if predicted[t, successor] > 0.0:
+                    joint = filtered[t - 1, h] * moves[at(len(moves), t), h // rest, j]
+                    total += joint / predicted[t, successor] * smoothed[t, successor]
             smoothed[t - 1, h] = total
     return smoothed
 
@@ -175,8 +178,8 @@ def draw_histories(filtered: Matrix, moves: Stack, uniforms: Vector) -> Indices:
         first = path[t] % rest * k
         now = path[t] // rest
         for i in range(k):
-            chance = moves[at(len(moves), t), (first + i) // rest, now]
-            weights[i] = filtered[t - 1, first + i] * chance
+            probability = moves[at(len(moves), t), (first + i) // rest, now]
+            weights[i] = filtered[t - 1, first + i] * probability
         path[t - 1] = first + pick(weights, uniforms[t - 1])
     return path
 
@@ -187,14 +190,14 @@ def ranks_of(regimes: Indices, moves: Stack, start: Vector, uniforms: Vector) ->
     ranks = np.zeros(len(regimes))
     for t in range(len(regimes)):
         for j in range(regimes[t] + 1):
-            chance = moves[at(len(moves), t), regimes[t - 1], j] if t else start[j]
-            ranks[t] += chance * (uniforms[t] if j == regimes[t] else 1.0)
+            probability = moves[at(len(moves), t), regimes[t - 1], j] if t else start[j]
+            ranks[t] += probability * (uniforms[t] if j == regimes[t] else 1.0)
     return ranks
 
 
 @kernel
 def follow_ranks(ranks: Vector, moves: Stack, start: Vector) -> Indices:
-    """Run the chain, with each regime the quantile of its law at that time's rank."""
+    """Run the chain, with each regime the quantile of its distribution at that time's rank."""
     regimes = np.empty(len(ranks), np.int64)
     regimes[0] = pick(start, ranks[0])
     for t in range(1, len(ranks)):

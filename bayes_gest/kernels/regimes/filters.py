@@ -64,8 +64,10 @@ def advance_scalar(
     omega = row[HEAD]
     alpha = row[HEAD + 1]
     beta = row[HEAD + 2]
-    at = HEAD + 3 + k
-    transition, shock, first = (row[at], row[at + 1], row[at + 2]) if m else (0.0, 0.0, 0.0)
+    offset = HEAD + 3 + k
+    transition, shock_variance, start_variance = (
+        (row[offset], row[offset + 1], row[offset + 2]) if m else (0.0, 0.0, 0.0)
+    )
     flat = state[0]
     mean = state[1]
     cov = state[2]
@@ -74,11 +76,11 @@ def advance_scalar(
     for t in range(np.uintp(start), np.uintp(stop)):
         if t == 0:
             flat = float(layout[4])
-            cov = first
+            cov = start_variance
             variance = omega / (1.0 - alpha - beta)
         else:
             mean = transition * mean
-            cov = transition * transition * cov + shock
+            cov = transition * transition * cov + shock_variance
             variance = omega + alpha * square + beta * variance if alpha or beta else omega
         error = data[t, 0]
         design = data[t, 1 + k] if m else 0.0
@@ -94,8 +96,10 @@ def advance_scalar(
             density[t] = -math.log(abs(design))
         else:
             error -= design * mean
-            mean, cov, total, precision = steps.update_scalar(mean, cov, design, variance, error)
-            density[t] = -0.5 * (LOG_2PI + math.log(total) + error * error * precision)
+            mean, cov, innovation_var, precision = steps.update_scalar(
+                mean, cov, design, variance, error
+            )
+            density[t] = -0.5 * (LOG_2PI + math.log(innovation_var) + error * error * precision)
             square = (variance * precision * error) ** 2 + design * design * cov
     state[0] = flat
     state[1] = mean
@@ -122,19 +126,19 @@ def advance_matrix(
     e = layout[3]
     q = layout[4]
     size = m + p
-    slopes = HEAD + 3 * p
-    matrices = slopes + k * p + e
-    shocks = matrices + m * m
-    first_cov = matrices + 2 * m * m
-    corr = matrices + 3 * m * m
-    rows, columns, values = nonzeros(row[matrices:shocks].reshape((1, m, m)))
-    # state: whether the diffuse states are still apart, h, E z^2, cov, means, root
+    slopes_at = HEAD + 3 * p
+    transition_at = slopes_at + k * p + e
+    state_cov_at = transition_at + m * m
+    start_cov_at = transition_at + 2 * m * m
+    corr_at = transition_at + 3 * m * m
+    rows, columns, values = nonzeros(row[transition_at:state_cov_at].reshape((1, m, m)))
+    # state: whether the diffuse states are still to be folded in, h, E z^2, cov, means, root
     variance = state[1 : 1 + p]
     square = state[1 + p : 1 + 2 * p]
-    at = 1 + 2 * p + size * size
-    cov = state[1 + 2 * p : at].reshape((size, size))
-    means = state[at : at + (q + 1) * size].reshape((q + 1, size))
-    root = state[at + (q + 1) * size :].reshape((q, q + 1))
+    offset = 1 + 2 * p + size * size
+    cov = state[1 + 2 * p : offset].reshape((size, size))
+    means = state[offset : offset + (q + 1) * size].reshape((q + 1, size))
+    root = state[offset + (q + 1) * size :].reshape((q, q + 1))
     half = np.zeros((size, size))
     work = np.zeros((1, size))
     element = (0, 0, 0, 0)
@@ -154,16 +158,16 @@ def advance_matrix(
         sandwich(rows, columns, values, 0, cov, half)
         for i in range(m):
             for j in range(m):
-                cov[i, j] += row[(shocks if t else first_cov) + i * m + j]
+                cov[i, j] += row[(state_cov_at if t else start_cov_at) + i * m + j]
         for j in range(e):
-            means[q, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[slopes + k * p + j]
+            means[q, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[slopes_at + k * p + j]
         for j in range(0 if t else q):
             state[0] = 1.0
             first = 0
             means[j, layout[5 + j]] = 1.0
-            # Flat plus anything is flat, and this keeps F positive where there is no noise.
+            # A flat prior stays flat under this, which keeps F positive where there is no noise.
             for i in range(0 if row[HEAD : HEAD + p].all() else m):
-                cov[layout[5 + j], layout[5 + j]] += row[shocks + i * m + i]
+                cov[layout[5 + j], layout[5 + j]] += row[state_cov_at + i * m + i]
         for i in range(p):
             omega = row[HEAD + i]
             alpha = row[HEAD + p + i]
@@ -174,7 +178,7 @@ def advance_matrix(
                 variance[i] = omega / (1.0 - alpha - beta)
             cov[m + i, m + i] = variance[i]
             for j in range(i):
-                between = row[corr + i * p + j] * math.sqrt(variance[i] * variance[j])
+                between = row[corr_at + i * p + j] * math.sqrt(variance[i] * variance[j])
                 cov[m + i, m + j] = cov[m + j, m + i] = between
         if t % 16 == 0:
             symmetrise(cov)
@@ -185,24 +189,28 @@ def advance_matrix(
             if math.isnan(y):
                 continue
             for j in range(k):
-                y -= data[t, p + j] * row[slopes + j * p + i]
+                y -= data[t, p + j] * row[slopes_at + j * p + i]
             for j in range(size):
                 design[0, 0, j] = data[t, p + k + i * m + j] if j < m else 1.0 * (j == m + i)
-            own = steps.project(cov, design, gain, element)
-            steps.update_cov(cov, gain, element, 1.0 / own)
+            innovation_var = steps.project(cov, design, gain, element)
+            steps.update_cov(cov, gain, element, 1.0 / innovation_var)
             steps.update_means(
-                means, (first, q, q + 1), y, design, gain, element, 1.0 / own, errors
+                means, (first, q, q + 1), y, design, gain, element, 1.0 / innovation_var, errors
             )
             if first == q:
-                total -= 0.5 * (LOG_2PI + math.log(own) + errors[q] ** 2 / own)
+                total -= 0.5 * (
+                    LOG_2PI + math.log(innovation_var) + errors[q] ** 2 / innovation_var
+                )
             else:
-                total += steps.diffuse_update(root, errors, own, design, m, tape, element)[0]
+                total += steps.diffuse_update(
+                    root, errors, innovation_var, design, m, tape, element
+                )[0]
         density[t] = total
         for i in range(p):
             square[i] = variance[i]
             if row[HEAD + p + i] and not math.isnan(data[t, i]):
-                moved, added = average(root[: q - first], means, m + i, errors)
-                square[i] = (means[q, m + i] + moved) ** 2 + cov[m + i, m + i] + added
+                mean_shift, added_var = average(root[: q - first], means, m + i, errors)
+                square[i] = (means[q, m + i] + mean_shift) ** 2 + cov[m + i, m + i] + added_var
 
     # What is left of the noise is rounding, which would keep two filters from ever agreeing.
     for i in range(m, size):

@@ -6,8 +6,8 @@ for its first ``min_length`` - 1 times, in which it cannot end. It is then *unma
 and only a marked one can end.
 
 A cell holds the joint density of the data so far, a regime's number and its node. Where the number
-of regimes is limited, a cell can fall thousands of nats behind and then win. So each cell has a
-logarithmic scale of its own.
+of regimes is limited, a cell can fall thousands of nats behind the others and later dominate. So
+each cell has a logarithmic scale of its own.
 
 With states, each node carries one normal distribution. New regimes inherit the mixture of those
 that end, matched in its moments, as in the interacting multiple model filter.
@@ -57,7 +57,7 @@ def _empty_cells(chain: Stack, nodes: int, min_length: int) -> Cells:
 
 
 @step
-def _ratio(log_ratio: float) -> float:
+def _exp_or_zero(log_ratio: float) -> float:
     """Return an exponential, or 0 if it is negligible beside 1 or its argument is NaN."""
     return math.exp(log_ratio) if log_ratio > _NEGLIGIBLE else 0.0
 
@@ -73,7 +73,7 @@ def _update_row(t: int, k: int, emission: Vector, chain: Stack, cells: Cells) ->
     ends = chain[ENDS, t, k]
     marks = chain[MARKS, t, k]
     matures_marked = chain[MATURES_MARKED, t, k]
-    top = -math.inf
+    max_scale = -math.inf
     for j in range(len(emission)):
         scale = mature[_SCALE, k, j] + emission[j]
         marked = mature[_MARKED, k, j] * (1.0 - ends) + mature[_UNMARKED, k, j] * marks
@@ -85,40 +85,40 @@ def _update_row(t: int, k: int, emission: Vector, chain: Stack, cells: Cells) ->
             unmarked = unmarked / total if total else 0.0
         maturing = entering[start, k] + young[slot, j]
         if maturing > scale:
-            kept = _ratio(scale - maturing)
+            kept = _exp_or_zero(scale - maturing)
             added = 1.0
             scale = maturing
         else:
             kept = 1.0
-            added = _ratio(maturing - scale)
+            added = _exp_or_zero(maturing - scale)
         mature[_SCALE, k, j] = scale
         mature[_MARKED, k, j] = kept * marked + added * matures_marked
         mature[_UNMARKED, k, j] = kept * unmarked + added * (1.0 - matures_marked)
-        top = max(top, scale)
-    return top
+        max_scale = max(max_scale, scale)
+    return max_scale
 
 
 @step
-def _add_row(t: int, k: int, top: float, unit: float, chain: Stack, cells: Cells) -> None:
+def _add_row(t: int, k: int, max_scale: float, unit: float, chain: Stack, cells: Cells) -> None:
     """Add regime k's cells to the nodes' probabilities, in a log ``unit``, and let it end."""
     mature, _, entering, entering_total, probabilities = cells
     ends = chain[ENDS, t + 1, k]
-    size = _ratio(top - unit)
+    size = _exp_or_zero(max_scale - unit)
     marked_total = 0.0
     for j in range(mature.shape[2]):
-        weight = _ratio(mature[_SCALE, k, j] - top)
+        weight = _exp_or_zero(mature[_SCALE, k, j] - max_scale)
         marked = weight * mature[_MARKED, k, j]
         marked_total += marked
         probabilities[_FILTERED, j] += size * (marked + weight * mature[_UNMARKED, k, j])
         probabilities[_ENDING, j] += size * marked * ends
     if k + 1 < entering.shape[1] and marked_total * ends > 0.0:
-        entering[t + 1, k + 1] = top + math.log(marked_total * ends)
+        entering[t + 1, k + 1] = max_scale + math.log(marked_total * ends)
         entering_total[t + 1] = np.logaddexp(entering_total[t + 1], entering[t + 1, k + 1])
 
 
 @step
 def _update(
-    t: int, emission: Vector, log_weights: Vector, chain: Stack, cells: Cells, tops: Vector
+    t: int, emission: Vector, log_weights: Vector, chain: Stack, cells: Cells, max_scales: Vector
 ) -> float:
     """Take in the log density of y[t] at each node, and return log p(y[: t + 1])."""
     _, young, _, entering_total, probabilities = cells
@@ -130,22 +130,22 @@ def _update(
             young[slot, j] += emission[j]
 
     unit = -math.inf
-    for k in range(len(tops)):
-        tops[k] = _update_row(t, k, emission, chain, cells)
-        unit = max(unit, tops[k])
+    for k in range(len(max_scales)):
+        max_scales[k] = _update_row(t, k, emission, chain, cells)
+        unit = max(unit, max_scales[k])
     young_starts = range(max(t + 2 - min_length, 0), t + 1)
     for start in young_starts:
         for j in range(nodes):
             unit = max(unit, entering_total[start] + young[start % min_length, j])
 
     clear(probabilities)
-    for k in range(len(tops)):
-        if tops[k] > -math.inf:
-            _add_row(t, k, tops[k], unit, chain, cells)
+    for k in range(len(max_scales)):
+        if max_scales[k] > -math.inf:
+            _add_row(t, k, max_scales[k], unit, chain, cells)
     for start in young_starts:
         for j in range(nodes):
             log_density = entering_total[start] + young[start % min_length, j]
-            probabilities[_FILTERED, j] += _ratio(log_density - unit)
+            probabilities[_FILTERED, j] += _exp_or_zero(log_density - unit)
     total = probabilities[_FILTERED].sum()
     for j in range(nodes):
         probabilities[_FILTERED, j] /= total
@@ -177,42 +177,44 @@ def forward_independent(
     n, nodes = emission.shape
     cells = _empty_cells(chain, nodes, min_length)
     probabilities = cells[-1]
-    tops = np.empty(chain.shape[2])
+    max_scales = np.empty(chain.shape[2])
     log_density = np.empty(n)
     staying = np.zeros((n, nodes))
     staying[0, 0] = 1.0
     drawn = np.empty(n, np.int64)
-    before = 0.0
+    previous_total = 0.0
     for t in range(n):
         for j in range(nodes if t else 0):
             staying[t, j] = _staying(probabilities, j)
-        total = _update(t, emission[t], log_weights, chain, cells, tops)
-        log_density[t] = total - before
-        before = total
+        total = _update(t, emission[t], log_weights, chain, cells, max_scales)
+        log_density[t] = total - previous_total
+        previous_total = total
         drawn[t] = pick(probabilities[_FILTERED], uniforms[t])
     return log_density, staying, drawn
 
 
 @step
-def _blend(law: Matrix, other: Matrix, share: float) -> None:
+def _blend(gaussian: Matrix, other: Matrix, share: float) -> None:
     """Match the moments of a mixture in which another distribution has some share."""
-    m = law.shape[1]
+    m = gaussian.shape[1]
     if share == 1.0:
-        assign(law, other)
+        assign(gaussian, other)
         return
     for i in range(m):
-        apart = (1.0 - share) * (other[m, i] - law[m, i])
+        deviation = (1.0 - share) * (other[m, i] - gaussian[m, i])
         for j in range(m):
-            law[i, j] += share * (other[i, j] - law[i, j] + apart * (other[m, j] - law[m, j]))
+            gaussian[i, j] += share * (
+                other[i, j] - gaussian[i, j] + deviation * (other[m, j] - gaussian[m, j])
+            )
     for i in range(m):
-        law[m, i] += share * (other[m, i] - law[m, i])
+        gaussian[m, i] += share * (other[m, i] - gaussian[m, i])
 
 
 @step
-def _inherit(laws: Stack, memory: Stack, weights: Vector, probabilities: Matrix) -> None:
-    """Mix what the ending regimes leave into each node. The last law and memory are workspace."""
+def _inherit(gaussians: Stack, memory: Stack, weights: Vector, probabilities: Matrix) -> None:
+    """Mix what the ending regimes leave into each node. The last row of each stack is workspace."""
     nodes = len(weights)
-    ending = collapse(probabilities[_ENDING], laws[:nodes], laws[nodes])
+    ending = collapse(probabilities[_ENDING], gaussians[:nodes], gaussians[nodes])
     if not ending > 0.0:
         return
     clear(memory[nodes])
@@ -224,7 +226,7 @@ def _inherit(laws: Stack, memory: Stack, weights: Vector, probabilities: Matrix)
     for j in range(nodes):
         staying = _staying(probabilities, j)
         share = 1.0 - staying / (staying + ending * weights[j]) if staying else 1.0
-        _blend(laws[j], laws[nodes], share)
+        _blend(gaussians[j], gaussians[nodes], share)
         for i in range(memory.shape[1]):
             for field in range(2):
                 kept = (1.0 - share) * memory[j, i, field] if staying else 0.0
@@ -260,17 +262,17 @@ def forward_linear(
         As for `forward_independent`.
     innovations : (n or 1, J, p, 2)
         ``in_full``, each element's innovation and its variance at each node.
-    drawn_laws, drawn_variances : (n, size + 1, size) and (n, p)
+    drawn_gaussians, drawn_variances : (n, size + 1, size) and (n, p)
         The filtered states and the noise's variance at the drawn node.
     """
     n, nodes, p = y.shape
     size = first.shape[1]
     cells = _empty_cells(chain, nodes, min_length)
     probabilities = cells[-1]
-    tops = np.empty(chain.shape[2])
+    max_scales = np.empty(chain.shape[2])
     weights = np.exp(log_weights)
     entries = nonzeros(transition)
-    laws = np.zeros((nodes + 1, size + 1, size))
+    gaussians = np.zeros((nodes + 1, size + 1, size))
     memory = np.zeros((nodes + 1, p, 2))  # h and E z^2
     emission = np.empty(nodes)
     work = np.zeros((size + 1, size))
@@ -281,21 +283,21 @@ def forward_linear(
     staying[0, 0] = 1.0
     drawn = np.empty(n, np.int64)
     innovations = np.zeros((n if in_full else 1, nodes, p, 2))
-    drawn_laws = np.empty((n, size + 1, size))
+    drawn_gaussians = np.empty((n, size + 1, size))
     drawn_variances = np.empty((n, p))
-    before = 0.0
+    previous_total = 0.0
     for t in range(n):
         if t:
-            _inherit(laws, memory, weights, probabilities)
+            _inherit(gaussians, memory, weights, probabilities)
         for j in range(nodes):
-            law = laws[j]
+            gaussian = gaussians[j]
             if t:
                 staying[t, j] = _staying(probabilities, j)
                 push = drift[at(len(drift), j), at(drift.shape[1], t - 1)]
-                shocks = state_cov[at(len(state_cov), j)]
-                predict(law, entries, at(len(transition), j), shocks, push, work)
+                shock_cov = state_cov[at(len(state_cov), j)]
+                predict(gaussian, entries, at(len(transition), j), shock_cov, push, work)
             else:
-                assign(law, first)
+                assign(gaussian, first)
             for i in range(p):
                 if t:
                     inherited = garch[j, i, 1] * memory[j, i, 1] + garch[j, i, 2] * memory[j, i, 0]
@@ -306,15 +308,15 @@ def forward_linear(
                 for other in range(i + 1 if p > 1 else 0):
                     product = math.sqrt(memory[j, i, 0] * memory[j, other, 0])
                     cov = corr[at(len(corr), j), i, other] * product
-                    law[size - p + i, size - p + other] = cov
-                    law[size - p + other, size - p + i] = cov
+                    gaussian[size - p + i, size - p + other] = cov
+                    gaussian[size - p + other, size - p + i] = cov
 
             total = 0.0
             for i in range(p):
                 if math.isnan(y[t, j, i]):
                     continue
                 noise = memory[j, i, 0] if p == 1 else 0.0
-                error, variance = observe(law, y[t, j, i], noise, design, t, i, gain)
+                error, variance = observe(gaussian, y[t, j, i], noise, design, t, i, gain)
                 total -= 0.5 * (LOG_2PI + math.log(variance) + error * error / variance)
                 innovations[t * in_full, j, i, 0] = error
                 innovations[t * in_full, j, i, 1] = variance
@@ -324,14 +326,14 @@ def forward_linear(
             for i in range(p if p > 1 else 0):
                 if not math.isnan(y[t, j, i]):
                     place = size - p + i
-                    memory[j, i, 1] = law[size, place] ** 2 + law[place, place]
+                    memory[j, i, 1] = gaussian[size, place] ** 2 + gaussian[place, place]
             emission[j] = total if total < math.inf else -math.inf
 
-        total = _update(t, emission, log_weights, chain, cells, tops)
-        log_density[t] = total - before
-        before = total
+        total = _update(t, emission, log_weights, chain, cells, max_scales)
+        log_density[t] = total - previous_total
+        previous_total = total
         drawn[t] = pick(probabilities[_FILTERED], uniforms[t])
-        assign(drawn_laws[t], laws[drawn[t]])
+        assign(drawn_gaussians[t], gaussians[drawn[t]])
         for i in range(p):
             drawn_variances[t, i] = memory[drawn[t], i, 0]
-    return log_density, staying, drawn, innovations, drawn_laws, drawn_variances
+    return log_density, staying, drawn, innovations, drawn_gaussians, drawn_variances

@@ -5,9 +5,9 @@ The model is two compiled functions, reached by address so that one sweep serves
     describe(free, constants, data) -> row
     advance(row, constants, data, layout, state, start, stop, density)
 
-``free`` is one regime's free numbers, those that switch first. Its ``row`` starts with the log
-priors of the switching and of the shared numbers. ``advance`` takes a filter's ``state`` through
-some times of one regime, and writes their one-step log densities. A state starts as zeros.
+``free`` is one regime's unconstrained parameters, those that switch first. Its ``row`` starts with
+the log priors of the switching and of the shared parameters. ``advance`` takes a filter's ``state``
+through some times of one regime, and writes their one-step log densities. A state starts as zeros.
 
 GARCH errors around states have no exact filter. Regimes that carry a ``path`` then take the weights
 of `paths` for their densities. Omar's filter, their ``advance``, guides only the first proposals.
@@ -43,7 +43,7 @@ NORMALS_HELD, SHOCKS_HELD, STATES_HELD = range(3)
 BLOCK = 32
 """The number of times between a filter's checkpoints."""
 REJOINED = 1e-9
-"""Two filters whose states agree to this share are taken to agree from there on."""
+"""Two filters whose states agree to this relative tolerance are taken to agree from there on."""
 
 
 class Problem(NamedTuple):
@@ -100,7 +100,7 @@ def copy(target: Vector, source: Vector) -> None:
 
 @step
 def fill_row(problem: Problem, regimes: Regimes, r: int) -> None:
-    """Bring one regime's row up to date with its free numbers."""
+    """Bring one regime's row up to date with its unconstrained parameters."""
     describe(
         problem.describe, regimes.free[r], problem.constants, problem.data[:1], regimes.rows[r]
     )
@@ -108,7 +108,7 @@ def fill_row(problem: Problem, regimes: Regimes, r: int) -> None:
 
 @step
 def log_prior(problem: Problem, regimes: Regimes) -> float:
-    """Return the log prior of the count, the positions and the free numbers."""
+    """Return the log prior of the count, the positions and the unconstrained parameters."""
     total = problem.log_counts[regimes.n_regimes[0]] + regimes.rows[0, SHARED_PRIOR]
     for r in range(regimes.n_regimes[0]):
         total += regimes.rows[r, OWN_PRIOR] + math.log(regimes.edges[r + 1] - regimes.edges[r])
@@ -176,7 +176,7 @@ def refilter(
 ) -> tuple[float, int, int]:
     """Filter ``new``, whose parameters differ from those of ``old`` only from first to last.
 
-    Returns the gain in log-likelihood, and the span of times that had to be filtered.
+    Returns the change in log-likelihood, and the span of times that had to be filtered.
     """
     n = len(problem.data)
     state = new.checkpoints[-1]
@@ -191,10 +191,10 @@ def refilter(
             copy(new.checkpoints[stop // BLOCK], state)
             _run(problem, new, stop, min(stop + BLOCK, n))
             stop = min(stop + BLOCK, n)
-    gain = 0.0
+    change = 0.0
     for t in range(np.uintp(start), np.uintp(stop)):
-        gain += new.density[t] - old.density[t]
-    return gain, start, stop
+        change += new.density[t] - old.density[t]
+    return change, start, stop
 
 
 @step
@@ -224,7 +224,7 @@ def evaluate(problem: Problem, regimes: Regimes) -> float:
 
 @routine
 def own_priors(problem: Problem, regimes: Regimes, points: Matrix, result: Vector) -> None:
-    """Write the log prior of the switching numbers at each point. It overwrites a regime."""
+    """Write the log prior of the switching parameters at each point. It overwrites a regime."""
     for i in range(len(points)):
         copy(regimes.free[0], points[i])
         fill_row(problem, regimes, 0)

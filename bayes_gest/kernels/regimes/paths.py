@@ -1,9 +1,9 @@
-"""The exact density of GARCH errors, with the states held as whitened normal numbers.
+"""The exact density of GARCH errors, with the states whitened to standard normals.
 
     a[t] = transition a[t - 1] + inputs[t] + loading e[t],    z[t] = y[t] - design[t] a[t]
 
 A state standard deviation could hardly move if the path were held fixed. A move holds fixed the
-numbers u instead, from which the path follows as in `kernels.whitening.whiten`:
+normals u instead, from which the path follows as in `kernels.whitening.whiten`:
 
 1. `look_ahead` goes backwards. It gathers what later responses say about a[t] into
    exp(w' a - a' W a / 2), taking their errors as normal with guessed variances.
@@ -15,9 +15,9 @@ is their prior times the weights, whatever the guesses. With alpha = beta = 0 th
 and the weights multiply to the Kalman likelihood for every u. Both passes forget, so a move redoes
 only the times near it.
 
-Inside a burst the data fix the path whatever the parameters, and it is u that would hold them back.
-So with one series and one state, some moves hold the states instead, and `log_density_of_normals`
-adds what that change of variables asks for.
+In a burst of volatility the data fix the path whatever the parameters, so holding u would keep the
+parameters from moving. So with one series and one state, some moves hold the states instead, and
+`log_density_of_normals` adds the prior of u and the Jacobian of that change of variables.
 
     layout: that of `filters`, then the number of shocks at a later time (r) and at the first (s)
     row:    that of `filters`, then loading (m, r) and start (m, s), whose last q shocks are flat
@@ -112,11 +112,11 @@ def follow_scalar(
     square = state[2]
     for t in range(np.uintp(start), np.uintp(stop)):
         loading = row[-2]
-        prior = 1.0
+        prior_precision = 1.0
         variance = omega + alpha * square + beta * variance
         if t == 0:
             loading = row[-1]
-            prior = 1.0 - layout[4]
+            prior_precision = 1.0 - layout[4]
             variance = omega / (1.0 - alpha - beta)
         level *= transition
         y = data[t, 0]
@@ -130,7 +130,7 @@ def follow_scalar(
         if is_seen:
             weight += design * design * precision
             shift += design * y * precision
-        shock_precision = prior + loading * loading * weight
+        shock_precision = prior_precision + loading * loading * weight
         shock_variance = 1.0 / shock_precision
         pivot = math.sqrt(shock_precision)
         target = loading * (shift - weight * level)
@@ -144,8 +144,11 @@ def follow_scalar(
         error = y - design * level
         path[t, _SHOCK] = shock
         path[t, _ERROR] = error if is_seen else 0.0
-        path[t, _LEVEL], path[t, _STRETCH] = level, shock_precision / (loading * loading)
-        total = prior * shock * shock - normal * normal - (1.0 - prior) * LOG_2PI
+        path[t, _LEVEL] = level
+        path[t, _STRETCH] = shock_precision / (loading * loading)
+        total = (
+            prior_precision * shock * shock - normal * normal - (1.0 - prior_precision) * LOG_2PI
+        )
         if is_seen:
             square = error * error
             total += LOG_2PI + square * precision + math.log(variance * shock_precision)
@@ -160,7 +163,7 @@ def follow_scalar(
 
 @step
 def _standardise(
-    row: Vector, now: Vector, layout: Indices, variance: Vector, root: Matrix, rows: Matrix
+    row: Vector, data_row: Vector, layout: Indices, variance: Vector, root: Matrix, rows: Matrix
 ) -> float:
     """Write one time's design and responses as ``rows`` (p, m + 1) with independent unit errors.
 
@@ -170,25 +173,25 @@ def _standardise(
     m = layout[1]
     k = layout[2]
     e = layout[3]
-    slopes = HEAD + 3 * p
-    corr = slopes + k * p + e + 3 * m * m
+    slopes_at = HEAD + 3 * p
+    corr_at = slopes_at + k * p + e + 3 * m * m
     for i in range(p):
         root[i, i] = 1.0
         for j in range(i):
-            is_seen = not (math.isnan(now[i]) or math.isnan(now[j]))
-            root[i, j] = row[corr + i * p + j] if is_seen else 0.0
+            is_seen = not (math.isnan(data_row[i]) or math.isnan(data_row[j]))
+            root[i, j] = row[corr_at + i * p + j] if is_seen else 0.0
     eliminate(root, 0, p, p)
     total = 0.0
     for i in range(p):
-        if math.isnan(now[i]):
+        if math.isnan(data_row[i]):
             for a in range(m + 1):
                 rows[i, a] = 0.0
             continue
         scale = 1.0 / (math.sqrt(variance[i]) * root[i, i])
         total += math.log(scale) - 0.5 * LOG_2PI
         for a in range(m):
-            rows[i, a] = now[p + k + i * m + a] * scale
-        rows[i, m] = _response(row, now, layout, i) * scale
+            rows[i, a] = data_row[p + k + i * m + a] * scale
+        rows[i, m] = _response(row, data_row, layout, i) * scale
         for j in range(i):
             share = root[i, j] / root[i, i]
             for a in range(m + 1):
@@ -197,17 +200,17 @@ def _standardise(
 
 
 @inlined
-def _response(row: Vector, now: Vector, layout: Indices, i: int) -> float:
+def _response(row: Vector, data_row: Vector, layout: Indices, i: int) -> float:
     """Return the response of series i, less its fixed effects."""
     p = layout[0]
-    y: float = now[i]
+    y: float = data_row[i]
     for j in range(layout[2]):
-        y -= now[p + j] * row[HEAD + 3 * p + j * p + i]
+        y -= data_row[p + j] * row[HEAD + 3 * p + j * p + i]
     return y
 
 
 @step
-def _gather(ahead: Vector, rows: Matrix, information: Matrix) -> None:
+def _add_information(ahead: Vector, rows: Matrix, information: Matrix) -> None:
     """Add a time's standardised responses to what the later ones say: (W; w), (m + 1, m)."""
     m = information.shape[1]
     for a in range(m + 1):
@@ -220,7 +223,7 @@ def _gather(ahead: Vector, rows: Matrix, information: Matrix) -> None:
 
 
 @step
-def _integrate(
+def _integrate_shocks(
     factor: Vector, count: int, flat: int, information: Matrix, gains: Matrix, pivots: Vector
 ) -> None:
     """Integrate out the shocks that load by ``factor`` (m, count), of which the last are flat.
@@ -256,36 +259,36 @@ def look_ahead(
     k = layout[2]
     e = layout[3]
     q = layout[4]
-    later = layout[-2]
-    first = layout[-1]
-    effects = HEAD + 3 * p + k * p
-    near = 2 * max(later, first) + p
-    ahead = near + 2 * p
-    transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
+    r = layout[-2]
+    s = layout[-1]
+    effects_at = HEAD + 3 * p + k * p
+    near_at = 2 * max(r, s) + p
+    ahead_at = near_at + 2 * p
+    transition = row[effects_at + e : effects_at + e + m * m].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
-    loading = row[len(row) - m * (later + first) : len(row) - m * first]
+    loading = row[len(row) - m * (r + s) : len(row) - m * s]
     variance = np.zeros(p)
     root = np.zeros((p, p))
     responses = np.zeros((p, m + 1))
     information = np.zeros((m + 1, m))
     half = np.zeros((m, m))
     work = np.zeros((1, m))
-    gains = np.zeros((later, m + 1))
-    pivots = np.zeros(later)
+    gains = np.zeros((r, m + 1))
+    pivots = np.zeros(r)
 
     for t in range(stop - 1, max(start, 1) - 1, -1):
         for i in range(p):
             omega = row[HEAD + i]
             alpha = row[HEAD + p + i]
             beta = row[HEAD + 2 * p + i]
-            nearby = path[t, near + i]
-            widely = path[t, near + p + i]
+            nearby = path[t, near_at + i]
+            widely = path[t, near_at + p + i]
             variance[i] = _guess_variance(omega, alpha, beta, nearby, widely)
         _standardise(row, data[t], layout, variance, root, responses)
-        _gather(path[t, ahead:], responses, information)
-        _integrate(loading, later, 0, information, gains, pivots)
+        _add_information(path[t, ahead_at:], responses, information)
+        _integrate_shocks(loading, r, 0, information, gains, pivots)
         for j in range(e):
-            push = data[t, p + k + p * m + j] * row[effects + j]
+            push = data[t, p + k + p * m + j] * row[effects_at + j]
             for a in range(m):
                 information[m, a] -= information[layout[5 + q + j], a] * push
         advance(columns, rows, values, 0, information, m, m + 1, work)
@@ -294,7 +297,7 @@ def look_ahead(
             symmetrise(information[:m])
         for a in range(m + 1):
             for b in range(m):
-                path[t - 1, ahead + a * m + b] = information[a, b]
+                path[t - 1, ahead_at + a * m + b] = information[a, b]
 
 
 @routine
@@ -318,13 +321,13 @@ def follow(
     k = layout[2]
     e = layout[3]
     q = layout[4]
-    later = layout[-2]
-    first = layout[-1]
-    effects = HEAD + 3 * p + k * p
-    width = max(later, first)
-    transition = row[effects + e : effects + e + m * m].reshape((1, m, m))
+    r = layout[-2]
+    s = layout[-1]
+    effects_at = HEAD + 3 * p + k * p
+    width = max(r, s)
+    transition = row[effects_at + e : effects_at + e + m * m].reshape((1, m, m))
     rows, columns, values = nonzeros(transition)
-    loading = row[len(row) - m * (later + first) : len(row) - m * first]
+    loading = row[len(row) - m * (r + s) : len(row) - m * s]
     states = state[:m].reshape((1, m))
     variance = state[m : m + p]
     square = state[m + p :]
@@ -337,7 +340,7 @@ def follow(
 
     for t in range(start, stop):
         factor = loading
-        count = later
+        count = r
         flat = 0
         for i in range(p):
             omega = row[HEAD + i]
@@ -348,16 +351,16 @@ def follow(
             else:
                 variance[i] = omega / (1.0 - alpha - beta)
         if t == 0:
-            factor = row[len(row) - m * first :]
-            count = first
+            factor = row[len(row) - m * s :]
+            count = s
             flat = q
             clear(states)
         advance(rows, columns, values, 0, states, 0, 1, work)
         for j in range(e):
-            states[0, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[effects + j]
+            states[0, layout[5 + q + j]] += data[t, p + k + p * m + j] * row[effects_at + j]
         total = _standardise(row, data[t], layout, variance, root, responses)
-        _gather(path[t, 2 * width + 3 * p :], responses, information)
-        _integrate(factor, count, flat, information, gains, pivots)
+        _add_information(path[t, 2 * width + 3 * p :], responses, information)
+        _integrate_shocks(factor, count, flat, information, gains, pivots)
 
         for j in range(count - 1, -1, -1):
             gap = gains[j, m]

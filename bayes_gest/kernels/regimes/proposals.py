@@ -1,9 +1,13 @@
-"""A law close to the posterior of any segment's parameters, at a cost that ignores its length.
+"""A proposal close to the posterior of any segment's parameters, at a cost free of its length.
 
 An atlas holds some parameter values, each filtered through the whole series as one regime. Running
 totals then give each entry's log-likelihood and score on any segment. One step of Fisher scoring
-from the best entry is the centre of the proposal, and the information is its precision. The law
-depends only on the segment and the shared parameters, so a move can evaluate its own reverse.
+from the best entry is the centre of the proposal, and the information is its precision. The
+proposal depends only on the segment and the shared parameters, so a move can evaluate its own
+reverse.
+
+``free`` holds a regime's unconstrained parameters. The first ``n_switching`` are the regime's own,
+and the rest are shared.
 """
 
 import math
@@ -21,11 +25,11 @@ _WIDE_SHARE = 0.1
 
 
 class Atlas(NamedTuple):
-    """There are M entries of d free numbers. Totals are kept at every ``stride``-th time."""
+    """There are M entries of d unconstrained parameters. Totals are kept every ``stride`` times."""
 
     points: Matrix
     priors: Matrix
-    """(M, 1 + d): the log prior of the switching numbers, and its gradient."""
+    """(M, 1 + d): the log prior of the switching parameters, and its gradient."""
     heights: Matrix
     """(knots, M): the running log-likelihood."""
     scores: Stack
@@ -40,7 +44,7 @@ class Atlas(NamedTuple):
 
 @step
 def pick(ordered: Vector | Indices, value: float) -> int:
-    """Find the first element above a value, or the last: the inverse of a cumulative chance."""
+    """Find the first element above a value, or the last: the inverse of a cdf."""
     low = 0
     high = len(ordered) - 1
     while low < high:
@@ -50,9 +54,9 @@ def pick(ordered: Vector | Indices, value: float) -> int:
 
 
 @step
-def chance(places: Vector, t: int) -> float:
-    """Return the chance of one time, from the cumulative chances."""
-    return float(places[t] - places[t - 1])
+def probability_of(cdf: Vector, t: int) -> float:
+    """Return the probability of one time, from the cumulative probabilities."""
+    return float(cdf[t] - cdf[t - 1])
 
 
 @step
@@ -81,83 +85,95 @@ def _knot(atlas: Atlas, t: int) -> tuple[int, float]:
 
 
 @step
-def precision(atlas: Atlas, start: int, stop: int, own: int, size: int, root: Matrix) -> int:
-    """Find a segment's best entry, and factor its precision in the first ``own`` of ``size``."""
+def precision(
+    atlas: Atlas, start: int, stop: int, n_switching: int, size: int, root: Matrix
+) -> int:
+    """Find a segment's best entry, and factor the first columns of its precision.
+
+    The precision is of ``size`` parameters, and ``n_switching`` columns are factored.
+    """
     a, u = _knot(atlas, start)
     b, v = _knot(atlas, stop)
     best = 0
-    highest = -math.inf
-    h = atlas.heights
+    best_log_posterior = -math.inf
+    totals = atlas.heights
     for m in range(len(atlas.points)):
-        height = h[b, m] - h[a, m]
+        log_likelihood = totals[b, m] - totals[a, m]
         if u or v:
-            height += v * (h[b + 1, m] - h[b, m]) - u * (h[a + 1, m] - h[a, m])
-        if height + atlas.priors[m, 0] > highest:
+            log_likelihood += v * (totals[b + 1, m] - totals[b, m]) - u * (
+                totals[a + 1, m] - totals[a, m]
+            )
+        if log_likelihood + atlas.priors[m, 0] > best_log_posterior:
             best = m
-            highest = height + atlas.priors[m, 0]
+            best_log_posterior = log_likelihood + atlas.priors[m, 0]
     for i in range(size):
         for j in range(i + 1):
             root[i, j] = (stop - start) * atlas.information[best, i, j]
-        if i < own:
+        if i < n_switching:
             root[i, i] += 1.0 / atlas.width[i] ** 2
-    eliminate(root, 0, own, size)
+    eliminate(root, 0, n_switching, size)
     return best
 
 
 @routine
 def locate(
-    atlas: Atlas, start: int, stop: int, own: int, free: Vector, root: Matrix, mean: Vector
+    atlas: Atlas, start: int, stop: int, n_switching: int, free: Vector, root: Matrix, mean: Vector
 ) -> tuple[int, float]:
-    """Approximate the posterior of the first ``own`` free numbers, given the others in ``free``.
+    """Approximate the posterior of the switching parameters, given the shared ones in ``free``.
 
     Returns the best entry, and what the step from it should add to the log posterior.
     """
-    m = precision(atlas, start, stop, own, own, root)
+    m = precision(atlas, start, stop, n_switching, n_switching, root)
     a, u = _knot(atlas, start)
     b, v = _knot(atlas, stop)
-    s = atlas.scores
+    scores = atlas.scores
     square = 0.0
-    for i in range(own):
-        slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i] + atlas.priors[m, 1 + i]
-        slope -= (1 - u) * s[m, a, i] + u * s[m, a + 1, i]
-        for j in range(own, len(free)):
+    for i in range(n_switching):
+        slope = (1 - v) * scores[m, b, i] + v * scores[m, b + 1, i] + atlas.priors[m, 1 + i]
+        slope -= (1 - u) * scores[m, a, i] + u * scores[m, a + 1, i]
+        for j in range(n_switching, len(free)):
             slope -= (stop - start) * atlas.information[m, i, j] * (free[j] - atlas.points[m, j])
         for j in range(i):
             slope -= root[i, j] * mean[j]
         mean[i] = slope / root[i, i]
         square += mean[i] ** 2
-    back_substitute(root, mean, 0, own, own)
-    # A long step is cut short as it should be for a variance that is 1 + excess times too small:
-    # the quadratic would send its log by excess, and gain far more than there is.
+    back_substitute(root, mean, 0, n_switching, n_switching)
+    # Damp a long step as would be right for a variance that is 1 + excess times too small. The
+    # quadratic would move its log by excess, not log(1 + excess), and overstate the gain.
     excess = math.sqrt(2.0 * square / (stop - start)) + 1e-12
-    share = math.log1p(excess) / excess
-    for i in range(own):  # nor is it trusted beyond the prior's scale
-        if share * abs(mean[i]) > atlas.width[i]:
-            share = atlas.width[i] / abs(mean[i])
-    for i in range(own):
-        mean[i] = atlas.points[m, i] + share * mean[i]
+    damping = math.log1p(excess) / excess
+    for i in range(n_switching):  # nor is it trusted beyond the prior's scale
+        if damping * abs(mean[i]) > atlas.width[i]:
+            damping = atlas.width[i] / abs(mean[i])
+    for i in range(n_switching):
+        mean[i] = atlas.points[m, i] + damping * mean[i]
     gain = 0.5 * (stop - start) * (excess - math.log1p(excess))
-    return m, min(gain, square * share * (1.0 - 0.5 * share))
+    return m, min(gain, square * damping * (1.0 - 0.5 * damping))
 
 
 @step
 def log_evidence(
-    atlas: Atlas, start: int, stop: int, own: int, free: Vector, root: Matrix, mean: Vector
+    atlas: Atlas, start: int, stop: int, n_switching: int, free: Vector, root: Matrix, mean: Vector
 ) -> float:
-    """Integrate a segment's own numbers out by Laplace's method, given the others in ``free``."""
-    m, total = locate(atlas, start, stop, own, free, root, mean)
+    """Integrate a segment's switching parameters out by Laplace's method, given the shared ones."""
+    m, total = locate(atlas, start, stop, n_switching, free, root, mean)
     a, u = _knot(atlas, start)
     b, v = _knot(atlas, stop)
-    h = atlas.heights
-    s = atlas.scores
-    total += (1 - v) * h[b, m] + v * h[b + 1, m] - (1 - u) * h[a, m] - u * h[a + 1, m]
+    totals = atlas.heights
+    scores = atlas.scores
+    total += (
+        (1 - v) * totals[b, m]
+        + v * totals[b + 1, m]
+        - (1 - u) * totals[a, m]
+        - u * totals[a + 1, m]
+    )
     total += atlas.priors[m, 0]
-    for i in range(own):
+    for i in range(n_switching):
         total += 0.5 * LOG_2PI - math.log(root[i, i])
-    for i in range(own, len(free)):
-        slope = (1 - v) * s[m, b, i] + v * s[m, b + 1, i]
-        slope -= (1 - u) * s[m, a, i] + u * s[m, a + 1, i]
-        for j in range(own, len(free)):
+    for i in range(n_switching, len(free)):
+        slope = (1 - v) * scores[m, b, i] + v * scores[m, b + 1, i]
+        slope -= (1 - u) * scores[m, a, i] + u * scores[m, a + 1, i]
+        for j in range(n_switching, len(free)):
             curvature = (stop - start) * atlas.information[m, i, j]
             slope -= 0.5 * curvature * (free[j] - atlas.points[m, j])
         total += slope * (free[i] - atlas.points[m, i])
@@ -174,35 +190,40 @@ def _log_student(square: float, size: int, degrees: float) -> float:
 
 
 @step
-def log_proposal(atlas: Atlas, own: int, root: Matrix, mean: Vector, free: Vector) -> float:
-    """Return the log density of `draw_proposal` at the first ``own`` free numbers."""
+def log_proposal(atlas: Atlas, n_switching: int, root: Matrix, mean: Vector, free: Vector) -> float:
+    """Return the log density of `draw_proposal` at the switching parameters in ``free``."""
     square = wide_square = 0.0
-    near = math.log1p(-_WIDE_SHARE)
-    wide = math.log(_WIDE_SHARE)
-    for j in range(own):
+    log_near = math.log1p(-_WIDE_SHARE)
+    log_wide = math.log(_WIDE_SHARE)
+    for j in range(n_switching):
         z = 0.0
-        for i in range(j, own):
+        for i in range(j, n_switching):
             z += root[i, j] * (free[i] - mean[i])
         square += z * z
         wide_square += ((free[j] - atlas.centre[j]) / atlas.width[j]) ** 2
-        near += math.log(root[j, j])
-        wide -= math.log(atlas.width[j])
-    near += _log_student(square, own, _DEGREES)
-    wide += _log_student(wide_square, own, _WIDE_DEGREES)
-    return max(near, wide) + math.log1p(math.exp(-abs(near - wide)))
+        log_near += math.log(root[j, j])
+        log_wide -= math.log(atlas.width[j])
+    log_near += _log_student(square, n_switching, _DEGREES)
+    log_wide += _log_student(wide_square, n_switching, _WIDE_DEGREES)
+    return max(log_near, log_wide) + math.log1p(math.exp(-abs(log_near - log_wide)))
 
 
 @step
 def draw_proposal(
-    atlas: Atlas, own: int, root: Matrix, mean: Vector, free: Vector, rng: np.random.Generator
+    atlas: Atlas,
+    n_switching: int,
+    root: Matrix,
+    mean: Vector,
+    free: Vector,
+    rng: np.random.Generator,
 ) -> None:
-    """Draw the first ``own`` free numbers from a Student t around ``mean``, or around the prior."""
+    """Draw the switching parameters from a Student t around ``mean``, or around the prior."""
     is_wide = rng.random() < _WIDE_SHARE
     degrees = _WIDE_DEGREES if is_wide else _DEGREES
     stretch = math.sqrt(degrees / rng.chisquare(degrees))
-    for i in range(own):
+    for i in range(n_switching):
         free[i] = stretch * rng.standard_normal()
     if not is_wide:
-        back_substitute(root, free, 0, own, own)
-    for i in range(own):
+        back_substitute(root, free, 0, n_switching, n_switching)
+    for i in range(n_switching):
         free[i] = atlas.centre[i] + atlas.width[i] * free[i] if is_wide else mean[i] + free[i]

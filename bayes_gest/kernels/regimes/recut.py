@@ -1,7 +1,7 @@
 """Redraw all the change points in a window at once, by filtering forwards and sampling backwards.
 
 The times are grouped into cells, which are narrow where a change is likely. A table holds the
-atlas's guess at the evidence for a regime from any cell to any later one. Under that table the
+atlas's estimate of the evidence for a regime from any cell to any later one. Under that table the
 change points are a Markov chain over the cells, which can be drawn exactly by a forward recursion.
 The draw is only a proposal, so the table's errors cost acceptances and nothing else.
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Places, Vector, routine, step
 from bayes_gest.kernels.regimes.likelihood import Regimes
-from bayes_gest.kernels.regimes.proposals import Atlas, chance, log_evidence, pick
+from bayes_gest.kernels.regimes.proposals import Atlas, log_evidence, pick, probability_of
 
 _NEGLIGIBLE = 25.0
 """A term this far below the largest, in logs, is left out of a sum. No draw would take it."""
@@ -31,21 +31,21 @@ class Cuts(NamedTuple):
 
     bounds: Indices
     places: Vector
-    """The cumulative chance of each time, by which one is drawn from its cell."""
+    """The cumulative probability of each time, by which one is drawn from its cell."""
     evidence: Matrix
     """[later, earlier]: the log weight of a regime between two cells."""
     change: float
     """The log prior weight of one more regime."""
     forward: Matrix
     cells: Indices
-    """Room to work in: (the most changes of a counted draw + 1, cells), and (cells,)."""
+    """Workspace: (the most changes of a counted draw + 1, cells), and (cells,)."""
 
 
 @routine
 def tabulate(
-    atlas: Atlas, times: Indices, own: int, shortest: int, free: Vector, evidence: Matrix
+    atlas: Atlas, times: Indices, n_switching: int, shortest: int, free: Vector, evidence: Matrix
 ) -> None:
-    """Guess the evidence, times the prior's length, of a regime between each two times."""
+    """Estimate the log evidence of a regime between each two times, plus the log of its length."""
     root = np.zeros((len(free), len(free)))
     mean = np.zeros(len(free))
     for later in range(len(times)):
@@ -53,25 +53,25 @@ def tabulate(
             start = times[earlier]
             stop = times[later]
             if stop - start >= shortest:
-                guess = log_evidence(atlas, start, stop, own, free, root, mean)
-                if math.isfinite(guess):
-                    evidence[later, earlier] = guess + math.log(stop - start)
+                estimate = log_evidence(atlas, start, stop, n_switching, free, root, mean)
+                if math.isfinite(estimate):
+                    evidence[later, earlier] = estimate + math.log(stop - start)
 
 
 @step
 def _log_sum(forward: Vector, evidence: Vector, left: int, low: int, high: int) -> float:
     """Add up the ways to reach a cell from ``left``, or from the cells between low and high."""
-    top = forward[left] + evidence[left]
+    max_log = forward[left] + evidence[left]
     for cell in range(np.uintp(low), np.uintp(high)):
-        top = max(top, forward[cell] + evidence[cell])
-    if top == -math.inf:
-        return top
-    total = math.exp(forward[left] + evidence[left] - top)
+        max_log = max(max_log, forward[cell] + evidence[cell])
+    if max_log == -math.inf:
+        return max_log
+    total = math.exp(forward[left] + evidence[left] - max_log)
     for cell in range(np.uintp(low), np.uintp(high)):
-        term = forward[cell] + evidence[cell] - top
+        term = forward[cell] + evidence[cell] - max_log
         if term > -_NEGLIGIBLE:
             total += math.exp(term)
-    return top + math.log(total)
+    return max_log + math.log(total)
 
 
 @step
@@ -140,10 +140,10 @@ def _cell(cuts: Cuts, t: int) -> int:
 
 
 @step
-def _log_place(cuts: Cuts, cell: int, t: int) -> float:
+def _log_time_probability(cuts: Cuts, cell: int, t: int) -> float:
     """Return the log probability of a time, given its cell."""
     total = cuts.places[cuts.bounds[cell + 1] - 1] - cuts.places[cuts.bounds[cell] - 1]
-    return math.log(chance(cuts.places, t) / total)
+    return math.log(probability_of(cuts.places, t) / total)
 
 
 @step
@@ -164,7 +164,7 @@ def recut(
 ) -> float:
     """Redraw the edges in a random window, as many as there were if it ``is_counted``.
 
-    Returns log q(back) / q(forth), or minus infinity if there is no move to try.
+    Returns log q(reverse) / q(forward), or minus infinity if there is no move to try.
     """
     last_cell = len(cuts.evidence) - 1
     count = old.n_regimes[0]
@@ -172,12 +172,13 @@ def recut(
     reach = 1.2 * rng.random() ** 0.25 if is_counted else rng.random() ** 2
     width = int(_FEWEST_CELLS * max(last_cell / _FEWEST_CELLS, 1.0) ** reach)
     low = 2 - width + int(rng.random() * (last_cell + width - 2))
-    low, high = max(low, 1), min(low + width, last_cell)
+    high = min(low + width, last_cell)
+    low = max(low, 1)
     before = pick(old.edges[: count + 1], cuts.bounds[low] - 1) - 1
     after = pick(old.edges[: count + 1], cuts.bounds[high] - 1)
     changes = after - before - 1 if is_counted else -1
-    ratio = _log_weight(cuts, old.edges, before, after)
-    if changes == 0 or changes >= len(cuts.forward) or ratio == -math.inf:
+    log_ratio = _log_weight(cuts, old.edges, before, after)
+    if changes == 0 or changes >= len(cuts.forward) or log_ratio == -math.inf:
         return -math.inf
 
     left = _cell(cuts, old.edges[before])
@@ -188,7 +189,7 @@ def recut(
     if drawn < 0 or count + added >= len(new.edges):
         return -math.inf
     for j in range(before + 1, after):
-        ratio += _log_place(cuts, _cell(cuts, old.edges[j]), old.edges[j])
+        log_ratio += _log_time_probability(cuts, _cell(cuts, old.edges[j]), old.edges[j])
     kept = 0
     for j in range(drawn):
         cell = cuts.cells[drawn - 1 - j]
@@ -196,15 +197,15 @@ def recut(
         if t < cuts.bounds[cell + 1]:
             kept += 1
         else:
-            least = cuts.places[cuts.bounds[cell] - 1]
-            most = cuts.places[cuts.bounds[cell + 1] - 1]
-            t = pick(cuts.places, least + (most - least) * rng.random())
+            cdf_low = cuts.places[cuts.bounds[cell] - 1]
+            cdf_high = cuts.places[cuts.bounds[cell + 1] - 1]
+            t = pick(cuts.places, cdf_low + (cdf_high - cdf_low) * rng.random())
         # For a time that is kept, this cancels its term above.
-        ratio -= _log_place(cuts, cell, t)
+        log_ratio -= _log_time_probability(cuts, cell, t)
         new.edges[before + 1 + j] = t
     if kept == drawn and not added:
         return -math.inf
     for j in range(after, count + 1):
         new.edges[j + added] = old.edges[j]
     new.n_regimes[0] = count + added
-    return ratio - _log_weight(cuts, new.edges, before, after + added)
+    return log_ratio - _log_weight(cuts, new.edges, before, after + added)
