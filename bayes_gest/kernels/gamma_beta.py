@@ -39,9 +39,9 @@ def gamma_beta_filter(
     log_shape: float,
     log_rate: float,
 ) -> tuple[Vector, Matrix, Matrix]:
-    """Return the log-density less its factor free of mu, and the level's law before and after.
+    """Return the log-density less its factor free of mu, and the level's prior and posterior.
 
-    A law is the logs of its shape and its rate, (2, n). ``seen`` is 0 at a missing time.
+    Each of those is (2, n): the logs of the shape and of the rate. ``seen`` is 0 at a missing time.
     """
     n = len(seen)
     density = np.zeros(n)
@@ -59,8 +59,8 @@ def gamma_beta_filter(
             density[t] = -shape * growth
             if power[t] > 0.0:
                 # Gamma(shape) = Gamma(shape + 1) / shape holds its digits as the shape vanishes.
-                rising = lgamma(shape + power[t]) - lgamma(shape + 1.0) + log_shape
-                density[t] += rising + power[t] * (predictor[t] - log_rate)
+                log_rising_factorial = lgamma(shape + power[t]) - lgamma(shape + 1.0) + log_shape
+                density[t] += log_rising_factorial + power[t] * (predictor[t] - log_rate)
                 log_shape = log(shape + power[t])
         after[0, t] = log_shape
         after[1, t] = log_rate

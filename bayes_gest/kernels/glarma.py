@@ -28,8 +28,8 @@ type Terms = tuple[float, float, float, float, float, float, float, float]
 
 
 @step
-def _at(index: int) -> np.uint64:
-    """Spare an index that cannot be negative from the test for wrapping round."""
+def _unsigned(index: int) -> np.uint64:
+    """Cast an index that cannot be negative, so that Numba skips its test for wraparound."""
     return np.uint64(index)
 
 
@@ -48,26 +48,26 @@ def _pearson_poisson(y: float, linked: float) -> Terms:
 def _counts(y: float, linked: float, dispersion: float, power: float, excess_power: float) -> Terms:
     """Return the density, the residual, and a row of the record. Dispersion 0 is the Poisson."""
     mean = exp(linked)
-    weight = 1.0 / mean if power == 1.0 else exp(-power * linked)
+    inverse_scale = 1.0 / mean if power == 1.0 else exp(-power * linked)
     if dispersion == 0.0:
-        error = (y - mean) * weight
-        slope = -mean * weight - power * error
+        error = (y - mean) * inverse_scale
+        slope = -mean * inverse_scale - power * error
         return y * linked - mean, error, y - mean, 0.0, slope, 0.0, -error * linked, 0.0
     excess = dispersion * mean
     log_excess = log1p(excess)
     share = 1.0 / (1.0 + excess)
-    weight *= sqrt(share) if excess_power == 0.5 else exp(-excess_power * log_excess)
-    error = (y - mean) * weight
+    inverse_scale *= sqrt(share) if excess_power == 0.5 else exp(-excess_power * log_excess)
+    error = (y - mean) * inverse_scale
     if excess < 1e-4:  # the difference below would cancel
-        spare = mean * mean * (0.5 - excess * (2.0 / 3.0 - 0.75 * excess))
+        dispersion_term = mean * mean * (0.5 - excess * (2.0 / 3.0 - 0.75 * excess))
     else:
-        spare = (log_excess - excess * share) / (dispersion * dispersion)
+        dispersion_term = (log_excess - excess * share) / (dispersion * dispersion)
     return (
         y * linked - (y + 1.0 / dispersion) * log_excess,
         error,
         (y - mean) * share,
-        spare - y * mean * share,
-        -mean * weight - error * (power + excess_power * excess * share),
+        dispersion_term - y * mean * share,
+        -mean * inverse_scale - error * (power + excess_power * excess * share),
         -error * excess_power * mean * share,
         -error * linked,
         -error * log_excess,
@@ -82,10 +82,10 @@ def _binomial(y: float, trials: float, linked: float, power: float) -> Terms:
     success = greater if linked > 0 else small * greater
     failure = small * greater if linked > 0 else greater
     log_variance = log(trials) - abs(linked) - 2.0 * log_total
-    weight = exp(-power * log_variance)
+    inverse_scale = exp(-power * log_variance)
     difference = y * failure - (trials - y) * success
-    error = difference * weight
-    slope = -trials * success * failure * weight - power * error * (failure - success)
+    error = difference * inverse_scale
+    slope = -trials * success * failure * inverse_scale - power * error * (failure - success)
     density = y * linked - trials * (max(linked, 0.0) + log_total)
     return density, error, difference, 0.0, slope, 0.0, -error * log_variance, 0.0
 
@@ -130,19 +130,19 @@ def glarma_filter(
     state = np.zeros(n)
     residual = np.zeros(n)
     record = np.zeros((n, 6))
-    usual = not binomial and dispersion == 0.0 and power == 0.5
+    is_pearson_poisson = not binomial and dispersion == 0.0 and power == 0.5
     for t in range(n):
-        own = 0.0
+        current_state = 0.0
         # The shortest lags come last, so that the rest of the sum need not wait for them.
         for j in range(len(ma) - 1, -1, -1):
-            if t >= ma[_at(j)]:
-                own += theta[_at(j)] * residual[_at(t - ma[_at(j)])]
+            if t >= ma[_unsigned(j)]:
+                current_state += theta[_unsigned(j)] * residual[_unsigned(t - ma[_unsigned(j)])]
         for i in range(len(ar) - 1, -1, -1):
-            if t >= ar[_at(i)]:
-                past = _at(t - ar[_at(i)])
-                own += phi[_at(i)] * (state[past] + residual[past])
-        linked = predictor[t] + own
-        if usual and not isnan(y[t]):
+            if t >= ar[_unsigned(i)]:
+                past = _unsigned(t - ar[_unsigned(i)])
+                current_state += phi[_unsigned(i)] * (state[past] + residual[past])
+        linked = predictor[t] + current_state
+        if is_pearson_poisson and not isnan(y[t]):
             terms = _pearson_poisson(y[t], linked)
         else:
             terms = _observe(y[t], trials[t], linked, binomial, dispersion, power, excess_power)
@@ -151,10 +151,15 @@ def glarma_filter(
                 density[later] = -inf
                 state[later] = nan
             break
-        state[t], density[t], residual[t] = own, terms[0], terms[1]
-        record[t, _DENSITY_LINKED], record[t, _DENSITY_DISPERSION] = terms[2], terms[3]
-        record[t, _LINKED], record[t, _DISPERSION] = terms[4], terms[5]
-        record[t, _POWER], record[t, _EXCESS_POWER] = terms[6], terms[7]
+        state[t] = current_state
+        density[t] = terms[0]
+        residual[t] = terms[1]
+        record[t, _DENSITY_LINKED] = terms[2]
+        record[t, _DENSITY_DISPERSION] = terms[3]
+        record[t, _LINKED] = terms[4]
+        record[t, _DISPERSION] = terms[5]
+        record[t, _POWER] = terms[6]
+        record[t, _EXCESS_POWER] = terms[7]
     return density, state, residual, record
 
 
@@ -180,20 +185,21 @@ def glarma_adjoint(
         return predictor_bar, phi_bar, theta_bar, np.zeros(3)
     for back in range(n):
         t = max(n - 1 - back, 0)
-        carried = 0.0
+        ar_bar = 0.0
         for i in range(len(ar)):
             if t + ar[i] < n:
-                later = state_bar[_at(t + ar[i])]
-                carried += phi[i] * later
-                phi_bar[i] += later * (state[t] + residual[t])
-        residual_bar = carried
+                later_bar = state_bar[_unsigned(t + ar[i])]
+                ar_bar += phi[i] * later_bar
+                phi_bar[i] += later_bar * (state[t] + residual[t])
+        residual_bar = ar_bar
         for j in range(len(ma) - 1, -1, -1):
-            if t + ma[_at(j)] < n:
-                later = state_bar[_at(t + ma[_at(j)])]
-                residual_bar += theta[_at(j)] * later
-                theta_bar[_at(j)] += later * residual[t]
-        own = density_bar[t] * record[t, _DENSITY_LINKED] + residual_bar * record[t, _LINKED]
-        predictor_bar[t], state_bar[t] = own, own + carried
+            if t + ma[_unsigned(j)] < n:
+                later_bar = state_bar[_unsigned(t + ma[_unsigned(j)])]
+                residual_bar += theta[_unsigned(j)] * later_bar
+                theta_bar[_unsigned(j)] += later_bar * residual[t]
+        linked_bar = density_bar[t] * record[t, _DENSITY_LINKED] + residual_bar * record[t, _LINKED]
+        predictor_bar[t] = linked_bar
+        state_bar[t] = linked_bar + ar_bar
         dispersion_bar += density_bar[t] * record[t, _DENSITY_DISPERSION]
         dispersion_bar += residual_bar * record[t, _DISPERSION]
         power_bar += residual_bar * record[t, _POWER]

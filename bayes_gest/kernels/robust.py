@@ -8,7 +8,7 @@ degrees of freedom, or a discount of 1, hold a scale at 1.
 
 The filter keeps three components, or ``parts``: the last observation was ordinary, an outlier, or a
 break. In each the states are normal and the precision gamma. An update integrates each over a grid
-of the scales, shares the result among the three new ones, and pools those by means and variances.
+of the scales, shares the result among the three new ones, and merges those by matching moments.
 """
 
 from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
@@ -50,9 +50,9 @@ def _lay_grid(shape: float, square: float, fine: bool, grid: Matrix) -> int:
         grid[_WEIGHT, 0] = 1.0
         grid[_LARGE, 0] = 0.0
         return 1
-    fall = (18.0 if fine else 7.0) / shape  # of the log-density, at the ends
-    low = -log1p(fall + sqrt(2.0 * fall))
-    high = fall + log1p(sqrt(2.0 * fall)) + log1p(square / (2.0 * shape + 1.0))
+    log_drop = (18.0 if fine else 7.0) / shape  # of the log-density, at the ends
+    low = -log1p(log_drop + sqrt(2.0 * log_drop))
+    high = log_drop + log1p(sqrt(2.0 * log_drop)) + log1p(square / (2.0 * shape + 1.0))
     spacing = max((0.8 if fine else 1.5) / sqrt(shape + 0.5), (high - low) / (_MOST_NODES - 4))
     low = low / spacing - 0.5
     high = high / spacing + 0.5
@@ -74,7 +74,7 @@ def _lay_grid(shape: float, square: float, fine: bool, grid: Matrix) -> int:
 
 
 @step
-def _lay_three(shape: float, grid: Matrix) -> int:
+def _lay_three_nodes(shape: float, grid: Matrix) -> int:
     """Use three nodes that match the first four moments of the log, from their series."""
     mean = (0.5 + 1.0 / (12.0 * shape)) / shape
     variance = (1.0 + (0.5 + 1.0 / (6.0 * shape)) / shape) / shape
@@ -85,7 +85,8 @@ def _lay_three(shape: float, grid: Matrix) -> int:
     high = 0.5 * sd + reach
     for node, x in enumerate((low, 0.0, high)):
         grid[_SCALE, node] = exp(mean + sd * x)
-    grid[_WEIGHT, 0], grid[_WEIGHT, 2] = -0.5 / (low * reach), 0.5 / (high * reach)
+    grid[_WEIGHT, 0] = -0.5 / (low * reach)
+    grid[_WEIGHT, 2] = 0.5 / (high * reach)
     grid[_WEIGHT, 1] = 1.0 + 1.0 / (low * high)
     return 3
 
@@ -127,46 +128,52 @@ def _integrate(
     sums: Matrix,
 ) -> tuple[float, float]:
     """Fill in each new component's sums. Returns the log of their common factor, and the cdf."""
-    known, fresh, noise = variances
-    shocks = grids[0]
-    errors = grids[1]
-    drifts = grids[2]
-    widest = errors[_SCALE, counts[1] - 1] * drifts[_SCALE, counts[2] - 1]
-    half = 0.5 * error * error
+    state_var, shock_var, noise = variances
+    shock_grid = grids[0]
+    error_grid = grids[1]
+    drift_grid = grids[2]
+    widest = error_grid[_SCALE, counts[1] - 1] * drift_grid[_SCALE, counts[2] - 1]
+    half_square = 0.5 * error * error
     cdf = 0.0
-    top = -half / (known + fresh * shocks[_SCALE, counts[0] - 1] + noise * widest)
+    log_factor = -half_square / (
+        state_var + shock_var * shock_grid[_SCALE, counts[0] - 1] + noise * widest
+    )
     for kind in range(3):
         for column in range(_SUMS):
             sums[kind, column] = 0.0
     for i in range(counts[0]):
-        shock = shocks[_SCALE, i]
-        broken = shocks[_LARGE, i]
+        shock = shock_grid[_SCALE, i]
+        break_share = shock_grid[_LARGE, i]
         for j in range(counts[1]):
-            own = first = second = u = uu = 0.0
+            mass_sum = first_sum = second_sum = u = uu = 0.0
             for k in range(counts[2]):
-                factor = drifts[_SCALE, k]
-                inverse = 1.0 / (known + fresh * shock + noise * errors[_SCALE, j] * factor)
+                factor = drift_grid[_SCALE, k]
+                inverse = 1.0 / (
+                    state_var + shock_var * shock + noise * error_grid[_SCALE, j] * factor
+                )
                 root = sqrt(inverse)
                 change = 1.0 / factor - 1.0
-                weight = shocks[_WEIGHT, i] * errors[_WEIGHT, j] * drifts[_WEIGHT, k]
-                mass = weight * root * exp(-half * inverse - top)
-                own = own + mass
-                first = first + mass * inverse
-                second = second + mass * inverse**2
+                weight = shock_grid[_WEIGHT, i] * error_grid[_WEIGHT, j] * drift_grid[_WEIGHT, k]
+                mass = weight * root * exp(-half_square * inverse - log_factor)
+                mass_sum = mass_sum + mass
+                first_sum = first_sum + mass * inverse
+                second_sum = second_sum + mass * inverse**2
                 u = u + mass * change
                 uu = uu + mass * change * change
                 if with_cdf:
                     cdf += 0.5 * weight * erfc(-error * root * sqrt(0.5))
-            outlying = (1.0 - broken) * errors[_LARGE, j]
-            for kind, share in enumerate((max(1.0 - broken - outlying, 0.0), outlying, broken)):
-                sums[kind, _SHOCK] += share * own * shock
-                sums[kind, _MASS] += share * own
+            outlier_share = (1.0 - break_share) * error_grid[_LARGE, j]
+            for kind, share in enumerate(
+                (max(1.0 - break_share - outlier_share, 0.0), outlier_share, break_share)
+            ):
+                sums[kind, _SHOCK] += share * mass_sum * shock
+                sums[kind, _MASS] += share * mass_sum
                 sums[kind, _U] += share * u
                 sums[kind, _UU] += share * uu
                 for k, power in enumerate((share, share * shock, share * shock * shock)):
-                    sums[kind, _FIRST + k] += power * first
-                    sums[kind, _SECOND + k] += power * second
-    return top - 0.5 * log(2.0 * pi), cdf
+                    sums[kind, _FIRST + k] += power * first_sum
+                    sums[kind, _SECOND + k] += power * second_sum
+    return log_factor - 0.5 * log(2.0 * pi), cdf
 
 
 @step
@@ -191,33 +198,34 @@ def _update(
     for i in range(m):
         result[m, i] = state[m, i] + error * (a0 * old[i] + a1 * new[i])
         for j in range(m):
-            own = state[i, j] + means[_SHOCK] * state_cov[i, j] + both_old * old[i] * old[j]
-            own += mixed * (old[i] * new[j] + new[i] * old[j]) + both_new * new[i] * new[j]
-            result[i, j] = own
+            entry = state[i, j] + means[_SHOCK] * state_cov[i, j] + both_old * old[i] * old[j]
+            entry += mixed * (old[i] * new[j] + new[i] * old[j]) + both_new * new[i] * new[j]
+            result[i, j] = entry
 
 
 @step
-def _pool(
+def _merge(
     state: Matrix, part: Vector, other: Matrix, log_weight: float, mean: float, variance: float
 ) -> None:
     """Merge another state, and its precision's mean and variance, into a component."""
     m = len(state) - 1
-    total = np.logaddexp(part[_LOG_WEIGHT], log_weight)
-    share = exp(log_weight - total)
-    rest = exp(part[_LOG_WEIGHT] - total)
+    log_total = np.logaddexp(part[_LOG_WEIGHT], log_weight)
+    share = exp(log_weight - log_total)
+    rest = exp(part[_LOG_WEIGHT] - log_total)
     for i in range(m):
         for j in range(m):
-            apart = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
-            state[i, j] = rest * state[i, j] + share * (other[i, j] + rest * apart)
+            between = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
+            state[i, j] = rest * state[i, j] + share * (other[i, j] + rest * between)
     for i in range(m):
         state[m, i] = rest * state[m, i] + share * other[m, i]
-    apart = (mean - part[_MEAN]) ** 2
-    part[_VARIANCE] = rest * part[_VARIANCE] + share * (variance + rest * apart)
-    part[_LOG_WEIGHT], part[_MEAN] = total, rest * part[_MEAN] + share * mean
+    between = (mean - part[_MEAN]) ** 2
+    part[_VARIANCE] = rest * part[_VARIANCE] + share * (variance + rest * between)
+    part[_LOG_WEIGHT] = log_total
+    part[_MEAN] = rest * part[_MEAN] + share * mean
 
 
 @step
-def _forget(parts: Matrix) -> None:
+def _clear_parts(parts: Matrix) -> None:
     for kind in range(3):
         parts[kind, _LOG_WEIGHT] = -inf
         parts[kind, _MEAN] = 0.0
@@ -238,16 +246,17 @@ def robust_filter(
     discount: float,
     with_cdf: bool,
 ) -> tuple[Matrix, Stack, Matrix]:
-    """Return the predictions, and each final component. A shape is half a t's degrees.
+    """Return the predictions, and each final component.
 
-    Those (4, n) are the log-density, the error, its variance and, on request, its cdf. A component
-    is the state's covariance stacked on its mean (3, m + 1, m), and a row (3, 3) of its log weight
-    and its precision's mean and variance. With the cdf come the components of every time, in turn.
+    A shape is half the degrees of freedom of a t. The predictions (4, n) are the log-density, the
+    error, its variance and, on request, its cdf. A component is the state's covariance stacked on
+    its mean (3, m + 1, m), and a row (3, 3) of its log weight and its precision's mean and
+    variance. With the cdf, the components of every time are returned, one time after another.
     """
     n = len(y)
     m = len(transition)
-    drifts = discount < 1.0
-    laws = np.zeros((4, n))
+    is_drifting = discount < 1.0
+    predictions = np.zeros((4, n))
     work = np.zeros((m + 1, m))
     gains = np.zeros((2, m))
     states = np.zeros((3, m + 1, m))
@@ -256,13 +265,15 @@ def robust_filter(
     next_parts = np.zeros((3, 3))
     grids = np.zeros((3, 3, _MOST_NODES))
     sums = np.zeros((3, _SUMS))
-    fine = int(drifts) + int(error_shape < inf) + int(shock_shape < inf) < 2
-    steady = 0.5 / (1.0 - discount)  # the shape that the model's beta laws use
-    kept = 3 * n * with_cdf
-    every_state = np.empty((kept, m + 1, m))
-    every_part = np.empty((kept, 3))
-    _forget(parts)
-    parts[0, _LOG_WEIGHT], parts[0, _MEAN], parts[0, _VARIANCE] = 0.0, 1.0, 1.0 / steady
+    fine = int(is_drifting) + int(error_shape < inf) + int(shock_shape < inf) < 2
+    beta_shape = 0.5 / (1.0 - discount)  # the shape that the model's beta distributions use
+    n_recorded = 3 * n * with_cdf
+    every_state = np.empty((n_recorded, m + 1, m))
+    every_part = np.empty((n_recorded, 3))
+    _clear_parts(parts)
+    parts[0, _LOG_WEIGHT] = 0.0
+    parts[0, _MEAN] = 1.0
+    parts[0, _VARIANCE] = 1.0 / beta_shape
     for i in range(m):
         for j in range(m):
             states[_ORDINARY, i, j] = start_cov[i, j]
@@ -270,16 +281,16 @@ def robust_filter(
         seen = not isnan(y[t])
         row = design[t % len(design)]
         # The precision keeps its mean, and its mean square grows by the share `growth`.
-        growth = (1.0 - discount) / (discount * (steady + 1.0))
-        steady = discount * steady + 0.5 * seen
-        _forget(next_parts)
+        growth = (1.0 - discount) / (discount * (beta_shape + 1.0))
+        beta_shape = discount * beta_shape + 0.5 * seen
+        _clear_parts(next_parts)
         for parent in range(3):
             state = states[parent]
             log_weight, precision, var = parts[parent]
             if not log_weight > -700.0:
                 continue
             shape = max(1.0 / (var / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
-            shape = shape if drifts else inf
+            shape = shape if is_drifting else inf
             if t:
                 _advance(state, transition, drift[(t - 1) % len(drift)], work)
             if not seen:
@@ -287,33 +298,36 @@ def robust_filter(
                     for j in range(m):
                         state[i, j] += _mean_scale(shock_shape) * state_cov[i, j]
                 var = precision**2 / shape
-                _pool(next_states[0], next_parts[0], state, log_weight, precision, var)
+                _merge(next_states[0], next_parts[0], state, log_weight, precision, var)
                 continue
             for i in range(m):
-                gains[0, i], gains[1, i] = _dot(state[i], row), (t > 0) * _dot(state_cov[i], row)
-            known = max(_dot(gains[0], row), 0.0)
-            fresh = _dot(gains[1], row)
+                gains[0, i] = _dot(state[i], row)
+                gains[1, i] = (t > 0) * _dot(state_cov[i], row)
+            state_var = max(_dot(gains[0], row), 0.0)
+            shock_var = _dot(gains[1], row)
             error = y[t] - _dot(row, state[m])
             noise = variance / precision
             square = error * error
-            least = 1e-4 * (known + fresh + noise)
-            if not (square / least < inf and least < inf and shape > 0.0):
+            variance_floor = 1e-4 * (state_var + shock_var + noise)
+            if not (square / variance_floor < inf and variance_floor < inf and shape > 0.0):
                 continue
             n_shocks = _lay_grid(
-                shock_shape, (fresh > 0) * square / (fresh + least), fine, grids[0]
+                shock_shape, (shock_var > 0) * square / (shock_var + variance_floor), fine, grids[0]
             )
-            n_errors = _lay_grid(error_shape, square / (noise + least), fine, grids[1])
-            if drifts and error_shape < inf:  # The errors' own scale has the long tail.
-                n_drifts = _lay_three(shape, grids[2])
+            n_errors = _lay_grid(error_shape, square / (noise + variance_floor), fine, grids[1])
+            if is_drifting and error_shape < inf:  # The errors' own scale has the long tail.
+                n_drifts = _lay_three_nodes(shape, grids[2])
             else:
-                n_drifts = _lay_grid(shape, square / (noise + least), fine, grids[2])
+                n_drifts = _lay_grid(shape, square / (noise + variance_floor), fine, grids[2])
             counts = n_shocks, n_errors, n_drifts
-            top, cdf = _integrate(error, (known, fresh, noise), grids, counts, with_cdf, sums)
-            factor = fresh * _mean_scale(shock_shape)
-            factor += noise * _mean_scale(error_shape) * _mean_scale(shape)
-            laws[1, t] += exp(log_weight) * error
-            laws[2, t] += exp(log_weight) * (known + factor + square)
-            laws[3, t] += exp(log_weight) * cdf
+            log_factor, cdf = _integrate(
+                error, (state_var, shock_var, noise), grids, counts, with_cdf, sums
+            )
+            added_var = shock_var * _mean_scale(shock_shape)
+            added_var += noise * _mean_scale(error_shape) * _mean_scale(shape)
+            predictions[1, t] += exp(log_weight) * error
+            predictions[2, t] += exp(log_weight) * (state_var + added_var + square)
+            predictions[3, t] += exp(log_weight) * cdf
 
             # Ratios to the grid's own prior moments cancel its error in the precision's.
             u = uu = 0.0
@@ -331,18 +345,21 @@ def robust_filter(
                 means[_SHOCK] *= t > 0
                 _update(state, state_cov, gains, error, means, work)
                 mean = precision * (1.0 + means[_U]) / (1.0 + u)
-                narrowing = (means[_UU] - means[_U] ** 2) / (uu - u * u) if drifts else 0.0
-                var = precision**2 / shape * narrowing
-                own = log_weight + top + log(mass)
-                _pool(next_states[kind], next_parts[kind], work, own, mean, var)
-        laws[2, t] -= laws[1, t] ** 2
-        states, next_states, parts, next_parts = next_states, states, next_parts, parts
+                variance_ratio = (
+                    (means[_UU] - means[_U] ** 2) / (uu - u * u) if is_drifting else 0.0
+                )
+                var = precision**2 / shape * variance_ratio
+                new_log_weight = log_weight + log_factor + log(mass)
+                _merge(next_states[kind], next_parts[kind], work, new_log_weight, mean, var)
+        predictions[2, t] -= predictions[1, t] ** 2
+        states, next_states = next_states, states
+        parts, next_parts = next_parts, parts
         total = np.logaddexp(parts[_ORDINARY, _LOG_WEIGHT], parts[_OUTLIER, _LOG_WEIGHT])
-        laws[0, t] = np.logaddexp(total, parts[_BREAK, _LOG_WEIGHT])
+        predictions[0, t] = np.logaddexp(total, parts[_BREAK, _LOG_WEIGHT])
         for kind in range(3):
-            parts[kind, _LOG_WEIGHT] -= laws[0, t]
+            parts[kind, _LOG_WEIGHT] -= predictions[0, t]
             if with_cdf:
                 assign(every_state[3 * t + kind], states[kind])
                 for column in range(3):
                     every_part[3 * t + kind, column] = parts[kind, column]
-    return (laws, every_state, every_part) if with_cdf else (laws, states, parts)
+    return (predictions, every_state, every_part) if with_cdf else (predictions, states, parts)

@@ -1,13 +1,14 @@
 """NUTS whose leapfrog steps divide themselves where the posterior is sharply curved.
 
 This is the deterministic WALNUTS of Bou-Rabee, Carpenter, Kleppe and Liu (2025). A step is cut
-into the fewest pieces, a power of 2, that keep the energy within a tolerance. The way back must
+into the fewest pieces, a power of 2, that keep the energy within a tolerance. The reverse step must
 need as many, or the orbit ends as at a U-turn. Each step is then its own inverse once the momentum
 is flipped, so the posterior stays exact.
 
-With many whitened states the posterior is close to a known normal law. A step can then follow that
-law's circular motion exactly, and take kicks only from the rest of the gradient (Shahbaba, Lan,
-Johnson and Neal's split dynamics, 2014). Its length no longer shrinks as the series grows.
+With many whitened states the posterior is close to a known normal distribution. A step can then
+follow that distribution's Hamiltonian flow, a rotation, exactly, and take kicks only from the rest
+of the gradient (Shahbaba, Lan, Johnson and Neal's split dynamics, 2014). Its length no longer
+shrinks as the series grows.
 
 A point is a matrix of three rows: position, momentum and gradient. The mass is 1 / scale^2.
 """
@@ -32,13 +33,13 @@ POINTS = _LAST + MAX_DEPTH
 """The points that an orbit needs: those named here, and the ends of each subtree's first half."""
 
 _TOLERANCE = 1.0
-_MOST_HALVINGS = 8
+_MAX_HALVINGS = 8
 _DIVERGENCE = 1000.0  # the energy error at which NUTS gives up, here in the finest pieces
 # A step of one length can resonate with a round posterior, which then hides every U-turn.
 _JITTER = 0.15
 _LONGEST_TURN = 1.25  # three such steps go just past half a circle
 _DIVERGED = -1
-_ONE_WAY = -2
+_IRREVERSIBLE = -2
 
 
 class Chain(NamedTuple):
@@ -47,7 +48,7 @@ class Chain(NamedTuple):
     density: int
     data: int
     is_split: bool
-    """Whether steps follow the normal law with the ``centre`` and ``scale``."""
+    """Whether steps follow the normal distribution with the ``centre`` and ``scale``."""
     depth: int
     """The most doublings of an orbit, up to `MAX_DEPTH`."""
     centre: Vector
@@ -58,9 +59,9 @@ class Chain(NamedTuple):
     calls: Vector
     """One number: how many gradients this orbit has taken."""
     moving: Indices
-    """Where the chain's numbers lie in the density's argument; empty if they are all of it."""
+    """Where the sampled parameters lie in the density's argument; empty if they are all of it."""
     whole: Matrix
-    """If they are only a part: that argument, whose other numbers stand still, and its gradient."""
+    """If they are only a part: that argument, whose other elements are fixed, and its gradient."""
 
 
 @step
@@ -79,7 +80,7 @@ def _energy(chain: Chain, k: int) -> float:
 
 
 @step
-def _kick(chain: Chain, k: int, length: float) -> None:
+def _kick(chain: Chain, k: int, step_size: float) -> None:
     position = chain.points[k, 0]
     momentum = chain.points[k, 1]
     gradient = chain.points[k, 2]
@@ -87,24 +88,26 @@ def _kick(chain: Chain, k: int, length: float) -> None:
     scale = chain.scale
     spring = 1.0 * chain.is_split
     for i in range(len(scale)):
-        followed = spring * (position[i] - centre[i]) / scale[i]
-        momentum[i] += length * (scale[i] * gradient[i] + followed)
+        normal_term = spring * (position[i] - centre[i]) / scale[i]
+        momentum[i] += step_size * (scale[i] * gradient[i] + normal_term)
 
 
 @step
-def _drift(chain: Chain, k: int, length: float) -> None:
-    """Move in a straight line, or round the centre by an angle of ``length``."""
+def _drift(chain: Chain, k: int, step_size: float) -> None:
+    """Move in a straight line, or round the centre by an angle of ``step_size``."""
     position = chain.points[k, 0]
     momentum = chain.points[k, 1]
     centre = chain.centre
     scale = chain.scale
     spring = 1.0 * chain.is_split
-    cosine, sine = (math.cos(length), math.sin(length)) if chain.is_split else (1.0, length)
+    cosine, sine = (
+        (math.cos(step_size), math.sin(step_size)) if chain.is_split else (1.0, step_size)
+    )
     for i in range(len(scale)):
-        gap = position[i] - centre[i]
-        speed = momentum[i]
-        position[i] = centre[i] + cosine * gap + sine * scale[i] * speed
-        momentum[i] = cosine * speed - spring * sine * gap / scale[i]
+        offset = position[i] - centre[i]
+        old_momentum = momentum[i]
+        position[i] = centre[i] + cosine * offset + sine * scale[i] * old_momentum
+        momentum[i] = cosine * old_momentum - spring * sine * offset / scale[i]
 
 
 @step
@@ -123,12 +126,12 @@ def _log_density(chain: Chain, position: Vector, gradient: Vector) -> float:
 
 
 @step
-def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> float:
-    """Move point k from ``source`` by ``length``, in pieces. Returns its energy."""
+def _leapfrog(chain: Chain, source: int, k: int, step_size: float, halvings: int) -> float:
+    """Move point k from ``source`` by ``step_size``, in pieces. Returns its energy."""
     _copy(chain, source, k)
     position = chain.points[k, 0]
     gradient = chain.points[k, 2]
-    piece = length / (1 << halvings)
+    piece = step_size / (1 << halvings)
     for _ in range(1 << halvings):
         _kick(chain, k, 0.5 * piece)
         _drift(chain, k, piece)
@@ -141,30 +144,30 @@ def _leap(chain: Chain, source: int, k: int, length: float, halvings: int) -> fl
 
 
 @step
-def _advance(chain: Chain, end: int, length: float, before: float) -> tuple[int, float]:
+def _advance(chain: Chain, end: int, step_size: float, before: float) -> tuple[int, float]:
     """Move an end of the orbit. Returns the halvings or why it failed, and the new energy."""
-    for halvings in range(_MOST_HALVINGS + 1):
-        after = _leap(chain, end, _TRIAL, length, halvings)
-        if abs(after - before) <= (_TOLERANCE if halvings < _MOST_HALVINGS else _DIVERGENCE):
+    for halvings in range(_MAX_HALVINGS + 1):
+        after = _leapfrog(chain, end, _TRIAL, step_size, halvings)
+        if abs(after - before) <= (_TOLERANCE if halvings < _MAX_HALVINGS else _DIVERGENCE):
             for fewer in range(halvings):
-                if abs(_leap(chain, _TRIAL, _BACK, -length, fewer) - after) <= _TOLERANCE:
-                    return _ONE_WAY, after
+                if abs(_leapfrog(chain, _TRIAL, _BACK, -step_size, fewer) - after) <= _TOLERANCE:
+                    return _IRREVERSIBLE, after
             _copy(chain, _TRIAL, end)
             return halvings, after
     return _DIVERGED, math.inf
 
 
 @step
-def _turns(chain: Chain, start: int, end: int, direction: float) -> bool:
+def _is_u_turn(chain: Chain, start: int, end: int, direction: float) -> bool:
     points = chain.points
     scale = chain.scale
-    way = points[_BACK, 0]
+    displacement = points[_BACK, 0]
     first = points[start, 0]
     last = points[end, 0]
     for i in range(len(scale)):
-        way[i] = direction * (last[i] - first[i]) / scale[i]
-    ahead = dot_rows(points, (_BACK, 0), points, (start, 1))
-    return ahead < 0.0 or dot_rows(points, (_BACK, 0), points, (end, 1)) < 0.0
+        displacement[i] = direction * (last[i] - first[i]) / scale[i]
+    along_start = dot_rows(points, (_BACK, 0), points, (start, 1))
+    return along_start < 0.0 or dot_rows(points, (_BACK, 0), points, (end, 1)) < 0.0
 
 
 @step
@@ -175,9 +178,9 @@ def _halves_turn(chain: Chain, ends: tuple[int, int, int, int], direction: float
     """
     first, before, after, last = ends
     return (
-        _turns(chain, first, last, direction)
-        or _turns(chain, first, after, direction)
-        or _turns(chain, before, last, direction)
+        _is_u_turn(chain, first, last, direction)
+        or _is_u_turn(chain, first, after, direction)
+        or _is_u_turn(chain, before, last, direction)
     )
 
 
@@ -190,7 +193,7 @@ def _subtree_turns(chain: Chain, end: int, leaf: int, direction: float) -> bool:
     if not leaf & 1:
         _copy(chain, end, _FIRST + ones)
         return False
-    if _turns(chain, _FIRST + ones - 1, end, direction):
+    if _is_u_turn(chain, _FIRST + ones - 1, end, direction):
         return True
     leaf = leaf >> 1
     ones = ones - 1
@@ -204,53 +207,62 @@ def _subtree_turns(chain: Chain, end: int, leaf: int, direction: float) -> bool:
 
 
 @step
-def _orbit(chain: Chain, length: float, rng: np.random.Generator, stats: Vector) -> None:
+def _orbit(chain: Chain, step_size: float, rng: np.random.Generator, stats: Vector) -> None:
     """Replace the current point by a draw from its orbit, and write the `STATS`."""
     for i in range(len(chain.scale)):
         chain.points[CURRENT, 1, i] = rng.standard_normal()
     _copy(chain, CURRENT, _LEFT)
     _copy(chain, CURRENT, _RIGHT)
-    start = left = right = _energy(chain, CURRENT)
+    start_energy = left_energy = right_energy = _energy(chain, CURRENT)
     # Weights are logarithms: from a poor start the energy can fall by more than `exp` holds.
     chain.calls[0] = 0.0
-    total = 0.0
+    orbit_log_weight = 0.0
     depth = 0
     outcome = 0
     leaves = 0
-    accepted = 0.0
-    going = True
-    while going and depth < chain.depth:
+    acceptance_sum = 0.0
+    is_growing = True
+    while is_growing and depth < chain.depth:
         end, direction = (_RIGHT, 1.0) if rng.random() < 0.5 else (_LEFT, -1.0)
-        energy = right if end == _RIGHT else left
-        own = -math.inf
+        energy = right_energy if end == _RIGHT else left_energy
+        subtree_log_weight = -math.inf
         _copy(chain, end, _INNER)
         for leaf in range(1 << depth):
-            outcome, energy = _advance(chain, end, direction * length, energy)
-            weight = start - energy
+            outcome, energy = _advance(chain, end, direction * step_size, energy)
+            log_weight = start_energy - energy
             leaves = leaves + 1
-            accepted += math.exp(min(weight, 0.0)) if outcome == 0 else 0.0
-            going = outcome >= 0 and not _subtree_turns(chain, end, leaf, direction)
-            if not going:
+            acceptance_sum += math.exp(min(log_weight, 0.0)) if outcome == 0 else 0.0
+            is_growing = outcome >= 0 and not _subtree_turns(chain, end, leaf, direction)
+            if not is_growing:
                 break
-            own = np.logaddexp(own, weight)
-            if rng.random() < math.exp(weight - own):
+            subtree_log_weight = np.logaddexp(subtree_log_weight, log_weight)
+            if rng.random() < math.exp(log_weight - subtree_log_weight):
                 _copy(chain, end, _CHOSEN)
-        if going:
-            left, right = (left, energy) if end == _RIGHT else (energy, right)
-            if rng.random() < math.exp(min(own - total, 0.0)):
+        if is_growing:
+            left_energy, right_energy = (
+                (left_energy, energy) if end == _RIGHT else (energy, right_energy)
+            )
+            if rng.random() < math.exp(min(subtree_log_weight - orbit_log_weight, 0.0)):
                 _copy(chain, _CHOSEN, CURRENT)
-            total = np.logaddexp(total, own)
+            orbit_log_weight = np.logaddexp(orbit_log_weight, subtree_log_weight)
             depth = depth + 1
-            going = not _halves_turn(chain, (_LEFT + _RIGHT - end, _INNER, _FIRST, end), direction)
-    stats[0], stats[1], stats[2] = outcome == _DIVERGED, _energy(chain, CURRENT), chain.heights[0]
-    stats[3], stats[4], stats[5] = depth, going and depth == MAX_DEPTH, chain.calls[0]
-    stats[6], stats[7] = length, accepted / leaves
+            is_growing = not _halves_turn(
+                chain, (_LEFT + _RIGHT - end, _INNER, _FIRST, end), direction
+            )
+    stats[0] = outcome == _DIVERGED
+    stats[1] = _energy(chain, CURRENT)
+    stats[2] = chain.heights[0]
+    stats[3] = depth
+    stats[4] = is_growing and depth == MAX_DEPTH
+    stats[5] = chain.calls[0]
+    stats[6] = step_size
+    stats[7] = acceptance_sum / leaves
 
 
 @routine
 def run_orbits(
     chain: Chain,
-    length: float,
+    step_size: float,
     target: float,
     gains: Vector,
     rng: np.random.Generator,
@@ -259,40 +271,42 @@ def run_orbits(
 ) -> float:
     """Take an orbit for each gain, and write its draw's position and gradient (orbits, 2, size).
 
-    After each, the log of the step's ``length`` moves by the gain times the acceptance rate's
-    excess over ``target``. A step that had to be cut counts as refused. Returns the last length.
+    After each, the log of ``step_size`` moves by the gain times the acceptance rate's excess over
+    ``target``. A step that had to be cut counts as rejected. Returns the last step size.
     """
     for k in range(len(gains)):
-        _orbit(chain, length * (1.0 + _JITTER * (2.0 * rng.random() - 1.0)), rng, stats[k])
+        _orbit(chain, step_size * (1.0 + _JITTER * (2.0 * rng.random() - 1.0)), rng, stats[k])
         if gains[k]:
-            length *= math.exp(gains[k] * (stats[k, 7] - target))
-            length = min(length, _LONGEST_TURN) if chain.is_split else length
+            step_size *= math.exp(gains[k] * (stats[k, 7] - target))
+            step_size = min(step_size, _LONGEST_TURN) if chain.is_split else step_size
         for i in range(len(chain.scale)):
-            draws[k, 0, i], draws[k, 1, i] = (
-                chain.points[CURRENT, 0, i],
-                chain.points[CURRENT, 2, i],
-            )
-    return length
+            draws[k, 0, i] = chain.points[CURRENT, 0, i]
+            draws[k, 1, i] = chain.points[CURRENT, 2, i]
+    return step_size
 
 
 @routine
 def run_trajectory(
-    chain: Chain, length: float, steps: int, rng: np.random.Generator, stats: Vector
+    chain: Chain, step_size: float, steps: int, rng: np.random.Generator, stats: Vector
 ) -> None:
-    """Propose the end of so many undivided steps, as plain Hamiltonian Monte Carlo does."""
-    length *= 1.0 + _JITTER * (2.0 * rng.random() - 1.0)
+    """Take one transition of plain Hamiltonian Monte Carlo, with undivided leapfrog steps."""
+    step_size *= 1.0 + _JITTER * (2.0 * rng.random() - 1.0)
     for i in range(len(chain.scale)):
         chain.points[CURRENT, 1, i] = rng.standard_normal()
-    start = energy = _energy(chain, CURRENT)
+    start_energy = energy = _energy(chain, CURRENT)
     _copy(chain, CURRENT, _TRIAL)
     chain.calls[0] = 0.0
     for _ in range(steps):
         if energy < math.inf:
-            energy = _leap(chain, _TRIAL, _TRIAL, length, 0)
-    rate = math.exp(min(start - energy, 0.0)) if energy < math.inf else 0.0
-    if rng.random() < rate:
+            energy = _leapfrog(chain, _TRIAL, _TRIAL, step_size, 0)
+    acceptance = math.exp(min(start_energy - energy, 0.0)) if energy < math.inf else 0.0
+    if rng.random() < acceptance:
         _copy(chain, _TRIAL, CURRENT)
-    stats[0], stats[1], stats[2] = False, _energy(chain, CURRENT), chain.heights[CURRENT]
-    stats[3], stats[4], stats[5] = math.ceil(math.log2(steps + 1)), False, chain.calls[0]
-    stats[6] = length
-    stats[7] = rate
+    stats[0] = False
+    stats[1] = _energy(chain, CURRENT)
+    stats[2] = chain.heights[CURRENT]
+    stats[3] = math.ceil(math.log2(steps + 1))
+    stats[4] = False
+    stats[5] = chain.calls[0]
+    stats[6] = step_size
+    stats[7] = acceptance

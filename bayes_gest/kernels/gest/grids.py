@@ -17,34 +17,37 @@ FLOOR = -200.0
 
 @kernel
 def relative_masses(density: Matrix, log_weight: Matrix) -> tuple[Matrix, Vector]:
-    """Add log weights (nodes, 1 or N) to log densities. Returns them less the largest, and that."""
+    """Add log weights (nodes, 1 or N) to log densities.
+
+    Returns the sums less each Gaussian's largest, and those largest sums.
+    """
     nodes, count = density.shape
-    mass = np.empty((nodes, count))
-    top = np.full(count, -math.inf)
+    log_mass = np.empty((nodes, count))
+    max_log = np.full(count, -math.inf)
     for j in range(nodes):
         if log_weight.shape[1] == 1:
             for s in range(count):
-                mass[j, s] = density[j, s] + log_weight[j, 0]
+                log_mass[j, s] = density[j, s] + log_weight[j, 0]
         else:
             for s in range(count):
-                mass[j, s] = density[j, s] + log_weight[j, s]
+                log_mass[j, s] = density[j, s] + log_weight[j, s]
         for s in range(count):
-            top[s] = mass[j, s] if mass[j, s] > top[s] else top[s]
+            max_log[s] = log_mass[j, s] if log_mass[j, s] > max_log[s] else max_log[s]
     for j in range(nodes):
         for s in range(count):
-            own = mass[j, s] - top[s]
-            mass[j, s] = own if own > FLOOR else FLOOR
+            relative = log_mass[j, s] - max_log[s]
+            log_mass[j, s] = relative if relative > FLOOR else FLOOR
     for s in range(count):
-        if top[s] == -math.inf:  # which is NaN if every node is
-            top[s] = math.nan
+        if max_log[s] == -math.inf:  # the result is NaN if the density is NaN at every node
+            max_log[s] = math.nan
             for j in range(nodes):
-                top[s] = top[s] if math.isnan(density[j, s]) else -math.inf
-    return mass, top
+                max_log[s] = max_log[s] if math.isnan(density[j, s]) else -math.inf
+    return log_mass, max_log
 
 
 @kernel
 def move_grids(
-    top: Vector,
+    max_log: Vector,
     total: Vector,
     first: Matrix,
     second: Stack,
@@ -61,29 +64,36 @@ def move_grids(
     density = np.empty(count)
     mean = np.empty((k, count))
     cov = np.empty((k, k, count))
-    again = np.empty(count, np.int64)
-    moved = np.zeros((k, count))
-    resized = np.ones((k, count))
+    misfits = np.empty(count, np.int64)
+    new_middle = np.zeros((k, count))
+    new_width = np.ones((k, count))
     shift = np.empty(k)
-    left = 0
+    n_misfits = 0
     for s in range(count):
-        own = at(middle.shape[1], s)
-        share = 1.0 / total[s]
+        column = at(middle.shape[1], s)
+        inverse_total = 1.0 / total[s]
         fits = True
-        density[s] = top[s] + math.log(total[s])
+        density[s] = max_log[s] + math.log(total[s])
         for i in range(k):
-            shift[i] = first[i, s] * share if math.isfinite(top[s]) else math.nan
-            mean[i, s] = middle[i, own] + width[i, own] * shift[i]
+            shift[i] = first[i, s] * inverse_total if math.isfinite(max_log[s]) else math.nan
+            mean[i, s] = middle[i, column] + width[i, column] * shift[i]
         for i in range(k):
             for j in range(k):
-                inner = second[i, j, s] * share - shift[i] * shift[j]
-                cov[i, j, s] = width[i, own] * inner * width[j, own]
+                grid_cov = second[i, j, s] * inverse_total - shift[i] * shift[j]
+                cov[i, j, s] = width[i, column] * grid_cov * width[j, column]
         for i in range(len(edge)):
-            ratio = math.sqrt(max(second[i, i, s] * share - shift[i] ** 2, 0.0))
-            fits &= abs(shift[i]) < 0.5 * edge[i] and 0.62 < ratio < 1.4
-            change = min(max(ratio, 0.3), 2.0) if abs(shift[i]) < edge[i] else 1.3
-            moved[i, left] = middle[i, own] if math.isnan(mean[i, s]) else mean[i, s]
-            resized[i, left] = width[i, own] * change
-        again[left] = s
-        left += not fits
-    return density, mean, cov, again[:left], moved[:, :left], resized[:, :left]
+            sd_ratio = math.sqrt(max(second[i, i, s] * inverse_total - shift[i] ** 2, 0.0))
+            fits &= abs(shift[i]) < 0.5 * edge[i] and 0.62 < sd_ratio < 1.4
+            stretch = min(max(sd_ratio, 0.3), 2.0) if abs(shift[i]) < edge[i] else 1.3
+            new_middle[i, n_misfits] = middle[i, column] if math.isnan(mean[i, s]) else mean[i, s]
+            new_width[i, n_misfits] = width[i, column] * stretch
+        misfits[n_misfits] = s
+        n_misfits += not fits
+    return (
+        density,
+        mean,
+        cov,
+        misfits[:n_misfits],
+        new_middle[:, :n_misfits],
+        new_width[:, :n_misfits],
+    )

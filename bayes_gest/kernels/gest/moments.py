@@ -34,7 +34,7 @@ def advance_moments(
     rows, columns, values = nonzeros(transition)
     means = np.zeros((count, m))
     covs = np.zeros((count, m, m))
-    new = np.zeros((count, k, m))
+    new_gains = np.zeros((count, k, m))
     root = np.zeros((k, k, count))
     centre = np.empty((k, count))
     half = np.zeros((m, m))
@@ -42,44 +42,44 @@ def advance_moments(
     # One state is the commonest case, and rows of one number would cost it ten times as much.
     for s in range(count if m == k == 1 else 0):
         gain = gains[s, 0, 0]
-        step = transition[at(len(transition), s), 0, 0]
-        means[s, 0] = step * (mean[s, 0] + x_mean[0, s] * gain) + push[at(len(push), s), 0]
-        whole = step * step * (cov[s, 0, 0] + gain * gain * x_cov[0, 0, s])
-        whole += state_cov[at(len(state_cov), s), 0, 0]
+        phi = transition[at(len(transition), s), 0, 0]
+        means[s, 0] = phi * (mean[s, 0] + x_mean[0, s] * gain) + push[at(len(push), s), 0]
+        predicted_variance = phi * phi * (cov[s, 0, 0] + gain * gain * x_cov[0, 0, s])
+        predicted_variance += state_cov[at(len(state_cov), s), 0, 0]
         centre[0, s] = design[0, 0] * means[s, 0]
-        if design[0, 0] and whole > 0.0:
-            new[s, 0, 0] = math.copysign(math.sqrt(whole), design[0, 0])
-            root[0, 0, s] = design[0, 0] * new[s, 0, 0]
+        if design[0, 0] and predicted_variance > 0.0:
+            new_gains[s, 0, 0] = math.copysign(math.sqrt(predicted_variance), design[0, 0])
+            root[0, 0, s] = design[0, 0] * new_gains[s, 0, 0]
         else:
-            covs[s, 0, 0] = whole
+            covs[s, 0, 0] = predicted_variance
     for s in range(0 if m == k == 1 else count):
-        matrix = covs[s]
+        draw_cov = covs[s]
         add_row(means, (s,), 1.0, mean, (s,))
         for i in range(k):
             add_row(means, (s,), x_mean[i, s], gains, (s, i))
         for a in range(m):
-            add_row(matrix, (a,), 1.0, cov, (s, a))
+            add_row(draw_cov, (a,), 1.0, cov, (s, a))
             for i in range(k):
                 for j in range(k):
-                    add_row(matrix, (a,), gains[s, i, a] * x_cov[i, j, s], gains, (s, j))
+                    add_row(draw_cov, (a,), gains[s, i, a] * x_cov[i, j, s], gains, (s, j))
         when = at(len(transition), s)
         advance(rows, columns, values, when, means, s, s + 1, work)
         add_row(means, (s,), 1.0, push, (at(len(push), s),))
-        sandwich(rows, columns, values, when, matrix, half)
-        symmetrise(matrix)
+        sandwich(rows, columns, values, when, draw_cov, half)
+        symmetrise(draw_cov)
         for a in range(m):
             add_row(covs, (s, a), 1.0, state_cov, (at(len(state_cov), s), a))
         for j in range(k):
             centre[j, s] = dot_rows(means, (s,), design, (j,))
             for a in range(m):
                 if design[j, a] != 0.0:
-                    add_row(new, (s, j), design[j, a], covs, (s, a))
-            variance = dot_rows(new, (s, j), design, (j,))
+                    add_row(new_gains, (s, j), design[j, a], covs, (s, a))
+            variance = dot_rows(new_gains, (s, j), design, (j,))
             scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
             for a in range(m):
-                new[s, j, a] *= scale
+                new_gains[s, j, a] *= scale
             for i in range(j, k):
-                root[i, j, s] = dot_rows(new, (s, j), design, (i,))
+                root[i, j, s] = dot_rows(new_gains, (s, j), design, (i,))
             for a in range(m):
-                add_row(covs, (s, a), -new[s, j, a], new, (s, j))
-    return means, covs, new, root, centre
+                add_row(covs, (s, a), -new_gains[s, j, a], new_gains, (s, j))
+    return means, covs, new_gains, root, centre

@@ -26,24 +26,31 @@ def _bulk(log_weight: Vector, centre: Vector, variance: Vector) -> tuple[float, 
 
     Unlike the mixture's own sd, that follows the width of the modes and not their distance.
     """
-    top = -math.inf
+    max_log = -math.inf
     total = 0.0
-    first = 0.0
+    weighted_sum = 0.0
     square = 0.0
     for c in range(len(centre)):
-        top = max(top, log_weight[c])
+        max_log = max(max_log, log_weight[c])
     for c in range(len(centre)):
-        if log_weight[c] < top - _BULK:
+        if log_weight[c] < max_log - _BULK:
             continue
-        weight = math.exp(log_weight[c] - top)
+        weight = math.exp(log_weight[c] - max_log)
         total = total + weight
-        first = first + weight * centre[c]
+        weighted_sum = weighted_sum + weight * centre[c]
         for d in range(c + 1):
-            if log_weight[d] >= top - _BULK:
-                both = variance[c] + variance[d]
-                exponent = log_weight[d] - top - 0.5 * (centre[c] - centre[d]) ** 2 / both
-                square += (2.0 if d < c else 1.0) * weight * math.exp(exponent) / math.sqrt(both)
-    return first / total, total * total / (math.sqrt(2.0) * square)
+            if log_weight[d] >= max_log - _BULK:
+                summed_variance = variance[c] + variance[d]
+                exponent = (
+                    log_weight[d] - max_log - 0.5 * (centre[c] - centre[d]) ** 2 / summed_variance
+                )
+                square += (
+                    (2.0 if d < c else 1.0)
+                    * weight
+                    * math.exp(exponent)
+                    / math.sqrt(summed_variance)
+                )
+    return weighted_sum / total, total * total / (math.sqrt(2.0) * square)
 
 
 @helper
@@ -64,21 +71,21 @@ def lay_windows(
     depth: Vector,
     widest: Vector,
     fineness: float,
-    most: int,
+    max_windows: int,
     merging: bool,
 ) -> Matrix:
     """List the pieces of the mixtures ``ends[i]:ends[i + 1]``, by mixture and then by window.
 
     A mixture's tau is ``fineness`` times its width, or times ``widest`` if that is less, unless it
-    would then have over ``most`` windows. Windows whose log weight is below ``-depth`` are dropped.
-    Unless ``merging``, small pieces stay, since they may be the tails of another signal.
+    would then have over ``max_windows`` windows. Windows whose log weight is below ``-depth`` are
+    dropped. Unless ``merging``, small pieces stay, since they may be the tails of another signal.
 
     A piece's row is its component, 1 if it opens a window, its log weight, its innovation over
     that innovation's variance, and 1 over the variance.
     """
     pieces = np.empty((8 * len(centre), 5))
     count = 0
-    height = np.empty(len(centre))
+    log_peak = np.empty(len(centre))
     precision = np.empty(len(centre))
     for i in range(len(ends) - 1):
         first = ends[i]
@@ -92,40 +99,44 @@ def lay_windows(
             if reach > 0.0:
                 low = min(low, centre[c] - reach)
                 high = max(high, centre[c] + reach)
-        tau = max(tau, (high - low) / (SPACING * most))
+        tau = max(tau, (high - low) / (SPACING * max_windows))
         # A signal that is known, or is not a number, has one window, which says nothing.
         flat = not (1e-13 * abs(origin) < tau < math.inf and width > 0.0)
         spacing = SPACING * tau
-        opened = count
+        first_piece = count
         for c in range(first, last):
             precision[c] = 1.0 / (variance[c] + tau * tau)
-            height[c] = log_weight[c] + 0.5 * (math.log(spacing**2 * precision[c]) - LOG_2PI)
+            log_peak[c] = log_weight[c] + 0.5 * (math.log(spacing**2 * precision[c]) - LOG_2PI)
         lowest = 0 if flat else math.floor((low - origin) / spacing)
         for j in range(lowest, 1 if flat else math.ceil((high - origin) / spacing) + 1):
-            place = origin + j * spacing
+            grid_point = origin + j * spacing
             best = -math.inf
-            fall = 0.0
+            best_drop = 0.0
             for c in range(first, last):
-                own = 0.5 * (place - centre[c]) ** 2 * precision[c]
-                if height[c] - own > best:
-                    best = height[c] - own
-                    fall = own
+                drop = 0.5 * (grid_point - centre[c]) ** 2 * precision[c]
+                if log_peak[c] - drop > best:
+                    best = log_peak[c] - drop
+                    best_drop = drop
             if flat or best < -depth[i]:
                 continue
             if count + last - first > len(pieces):
                 pieces = _lengthen(pieces, count + last - first)
-            farthest = (math.sqrt(fall) + math.sqrt(NEGLIGIBLE)) ** 2
+            farthest = (math.sqrt(best_drop) + math.sqrt(NEGLIGIBLE)) ** 2
             opens = 1.0
             for c in range(first, last):
-                own = 0.5 * (place - centre[c]) ** 2 * precision[c]
-                if height[c] - own < best - NEGLIGIBLE and (
-                    merging or own > farthest or height[c] - own < -depth[i]
+                drop = 0.5 * (grid_point - centre[c]) ** 2 * precision[c]
+                if log_peak[c] - drop < best - NEGLIGIBLE and (
+                    merging or drop > farthest or log_peak[c] - drop < -depth[i]
                 ):
                     continue
-                pieces[count, 0], pieces[count, 1], pieces[count, 2] = c, opens, height[c] - own
-                pieces[count, 3] = (place - centre[c]) * precision[c]
-                pieces[count, 4], count, opens = precision[c], count + 1, 0.0
-        if count == opened:
+                pieces[count, 0] = c
+                pieces[count, 1] = opens
+                pieces[count, 2] = log_peak[c] - drop
+                pieces[count, 3] = (grid_point - centre[c]) * precision[c]
+                pieces[count, 4] = precision[c]
+                count = count + 1
+                opens = 0.0
+        if count == first_piece:
             if count + last - first > len(pieces):
                 pieces = _lengthen(pieces, count + last - first)
             for c in range(first, last):
@@ -151,7 +162,7 @@ def merge_pieces(
     log_weight = np.empty(count)
     means = np.zeros((count, m))
     covs = np.zeros((count, m, m))
-    moved = np.empty(m)
+    deviation = np.empty(m)
     origin = np.empty(m)
     for i in range(count):
         best = ends[i]
@@ -167,12 +178,12 @@ def merge_pieces(
             weight = math.exp(pieces[p, 2] - pieces[best, 2])
             total += weight
             for a in range(m):
-                moved[a] = mean[c, a] + pieces[p, 3] * cross[c, a] - origin[a]
+                deviation[a] = mean[c, a] + pieces[p, 3] * cross[c, a] - origin[a]
             for a in range(m):
-                means[i, a] += weight * moved[a]
+                means[i, a] += weight * deviation[a]
                 add_row(covs, (i, a), weight, cov, (c, a))
                 add_row(covs, (i, a), -weight * pieces[p, 4] * cross[c, a], cross, (c,))
-                add_row(covs, (i, a), weight * moved[a], moved, ())
+                add_row(covs, (i, a), weight * deviation[a], deviation, ())
         log_weight[i] = pieces[best, 2] + math.log(total)
         for a in range(m):
             for b in range(m):

@@ -92,7 +92,7 @@ kernel = Kernel
 
 
 def _for_any_constant(dispatcher: Any) -> Any:
-    """Stop Numba from compiling a function again for each whole number that callers write out."""
+    """Stop Numba from compiling a function again for each integer literal that callers pass."""
     find = dispatcher.get_call_template
     dispatcher.get_call_template = lambda given, named: find(
         tuple(map(numba.types.unliteral, given)), named

@@ -27,7 +27,7 @@ _STIRLING_SLOPE = [b / k for k, b in _BERNOULLI.items()]
 
 
 def _series(x: Real, coefficients: Sequence[Real | float]) -> Real:
-    """Sum coefficients[k] x^k in pairs, which leaves a shorter chain than Horner's rule."""
+    """Sum coefficients[k] x^k by Estrin's scheme, which has less latency than Horner's rule."""
     if len(coefficients) == 1:
         return x.like(coefficients[0])
     pairs = [x * high + low for low, high in zip(coefficients[::2], coefficients[1::2])]  # noqa: B905
@@ -100,7 +100,7 @@ def arcsinh(x: Real) -> Real:
     return (x < 0.0).choose(-value, value)
 
 
-def _lift(x: Real) -> tuple[Real, Real, Real]:
+def _shift_argument(x: Real) -> tuple[Real, Real, Real]:
     """Take x, or 1 - x if x < 0, to w >= 10. Returns w, Gamma(w) / Gamma(x) and its derivative.
 
     The ten factors x + k pair off, first with last, into u + constant for u = x (x + 9).
@@ -121,7 +121,7 @@ def _sine_pi(x: Real) -> Real:
 
 def gammaln(x: Real) -> Real:
     """Return log |Gamma(x)|, by Stirling's series and, below 0, by reflection."""
-    w, ratio, _ = _lift(x)
+    w, ratio, _ = _shift_argument(x)
     ratio *= (x < 0.0).choose(math.pi / abs(_sine_pi(x - x.apply("rint"))), 1.0)
     inverse = 1.0 / w
     series = inverse * _series(inverse * inverse, _STIRLING)
@@ -131,7 +131,7 @@ def gammaln(x: Real) -> Real:
 
 def digamma(x: Real) -> Real:
     """Return the derivative of `gammaln`."""
-    w, ratio, slope = _lift(x)
+    w, ratio, slope = _shift_argument(x)
     inverse = 1.0 / w
     part = x - x.apply("rint")
     series = inverse * (0.5 + inverse * _series(inverse * inverse, _STIRLING_SLOPE))

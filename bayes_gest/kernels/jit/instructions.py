@@ -23,7 +23,9 @@ FLAGS = ("contract", "arcp")
 
 def _binary(name: str, *, swapped: bool = False) -> Callable[..., Any]:
     def operator(self: Any, other: Any) -> Any:
-        operands = [self.value, self.like(other).value][:: -1 if swapped else 1]
+        operands = [self.value, self.like(other).value]
+        if swapped:
+            operands.reverse()
         flags = {"flags": FLAGS} if name.startswith("f") else {}
         return self.like(getattr(self.builder, name)(*operands, **flags))
 
@@ -160,8 +162,8 @@ class Lanes(NamedTuple):
 def in_lanes(builder: Any, size: Any) -> Iterator[Lanes]:
     """Write a loop over ``size`` numbers."""
     with cgutils.for_range_slice(builder, size.type(0), size, size.type(_LANES)) as (start, _):
-        left = _spread(builder, builder.sub(size, start))
-        mask = builder.icmp_signed("<", ir.Constant(_WORDS, list(range(_LANES))), left)
+        remaining = _spread(builder, builder.sub(size, start))
+        mask = builder.icmp_signed("<", ir.Constant(_WORDS, list(range(_LANES))), remaining)
         yield Lanes(builder, start, mask)
 
 

@@ -54,10 +54,10 @@ def by_symbol(dispatcher: Any, symbol: str) -> Callable[..., Any]:
     llvmlite.binding.add_symbol(symbol, address_of(dispatcher, signature.args))
 
     def call(_: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> Any:
             kind = context.call_conv.get_function_type(signature.return_type, signature.args)
             function = cgutils.get_or_insert_function(builder.module, kind, symbol)
-            return _call(context, builder, function, signature, own.args[0], values[0])
+            return _call(context, builder, function, signature, call_signature.args[0], values[0])
 
         return signature.return_type(arguments), generate
 
@@ -68,8 +68,8 @@ def by_address(signature: Any) -> Callable[..., Any]:
     """Return ``call(address, arguments)``, for compiled code to reach any such function."""
 
     def call(_: Any, address: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
-            return _call(context, builder, values[0], signature, own.args[1], values[1])
+        def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> Any:
+            return _call(context, builder, values[0], signature, call_signature.args[1], values[1])
 
         return signature.return_type(types.int64, arguments), generate
 
@@ -80,7 +80,7 @@ def by_address(signature: Any) -> Callable[..., Any]:
 def pointer(_: Any, address: Any) -> Any:
     """Turn an address into a pointer, in compiled code."""
 
-    def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], cgutils.voidptr_t)
 
     return types.voidptr(types.int64), generate
@@ -93,13 +93,13 @@ def call_density(_: Any, address: Any, x: Any, gradient: Any, data: Any) -> Any:
     Returns the value, or minus infinity if f returns anything but 0.
     """
 
-    def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
-        point, slopes = (
-            context.make_array(own.args[i])(context, builder, values[i]) for i in (1, 2)
+    def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> Any:
+        point, gradient_array = (
+            context.make_array(call_signature.args[i])(context, builder, values[i]) for i in (1, 2)
         )
         value = cgutils.alloca_once(builder, ir.DoubleType())
-        table = builder.inttoptr(values[3], cgutils.voidptr_t)
-        arguments = [point.nitems, point.data, slopes.data, value, table]
+        data_pointer = builder.inttoptr(values[3], cgutils.voidptr_t)
+        arguments = [point.nitems, point.data, gradient_array.data, value, data_pointer]
         kind = ir.FunctionType(cgutils.intp_t, [argument.type for argument in arguments])
         status = builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
         failed = cgutils.is_true(builder, status)

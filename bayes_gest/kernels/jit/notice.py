@@ -16,7 +16,7 @@ _PAUSE = 10.0  # Compilations fewer seconds apart than this are one wait, and sh
 
 
 class CompileNotice(event.Listener):  # type: ignore[misc]
-    """Hears each function that Numba compiles. One read from the cache raises no event."""
+    """Listens for Numba's compilations. A function that is read from the cache raises no event."""
 
     def __init__(self) -> None:
         self._depth = 0

@@ -111,9 +111,12 @@ def differentiate(recursion: Recursion) -> tuple[Recursion, Recursion]:
     """
     instructions, widths, stores, backwards = recursion
     saved_group = len(widths)
-    own = [len(group) for group in stores]
+    stored_widths = [len(group) for group in stores]
     carried = _loads(0, widths[0] + widths[1])
-    given = [carried, *(_loads(saved_group + i, own[i]) for i in range(1, len(own)))]
+    given = [
+        carried,
+        *(_loads(saved_group + i, stored_widths[i]) for i in range(1, len(stored_widths))),
+    ]
     values: list[Any] = [x[1] if x[0] == "number" else Traced("value") for x in instructions]
     bars: list[Any] = [0.0] * len(values)
     for group, cotangents in zip(stores, given, strict=True):
@@ -130,7 +133,7 @@ def differentiate(recursion: Recursion) -> tuple[Recursion, Recursion]:
                 bars[operand] += bars[index] * slope
     results: list[Any] = [[*gradients[0], *gradients[1]], *gradients[2:]]
     saved = _supply(instructions, values, results, saved_group)
-    adjoint_widths = [len(carried), *widths[1:], len(saved), *own[1:]]
+    adjoint_widths = [len(carried), *widths[1:], len(saved), *stored_widths[1:]]
     return (
         recursion._replace(stores=(*stores, saved)),
         _record(results, adjoint_widths, not backwards),
@@ -153,7 +156,7 @@ def _supply(
     instructions: Sequence[tuple[Any, ...]], values: list[Any], results: Any, group: int
 ) -> tuple[int, ...]:
     """Say how the adjoint gets each forward value that it uses. Returns those it must load."""
-    needed = _ordered(_traced(x) for own in results for x in own)
+    needed = _ordered(_traced(x) for result in results for x in result)
     known = set[int]()
     saved = list[int]()
     for index, ((operation, *operands), value) in enumerate(zip(instructions, values, strict=True)):

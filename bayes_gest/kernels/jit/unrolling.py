@@ -62,7 +62,7 @@ def unrolled_loop(recursion: Recursion) -> Any:
             parity = builder.and_(loop.index, one)
             width, _, *widths = recursion.widths
             sources = [row(carried, parity, width), constants.data]
-            sources += [row(array, t, own) for array, own in zip(given, widths, strict=True)]
+            sources += [row(array, t, size) for array, size in zip(given, widths, strict=True)]
             targets = [row(carried, builder.xor(parity, one), width)]
             targets += [row(a, t, len(s)) for a, s in zip(made, recursion.stores[1:], strict=True)]
             _body(builder, recursion, sources, targets)
