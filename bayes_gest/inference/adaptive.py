@@ -15,7 +15,8 @@ from bayes_gest.inference.records import Likelihood, Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
 
-_ROUNDS, _PILOT_DRAWS = 16, 120
+_ROUNDS = 16
+_PILOT_DRAWS = 120
 _LEAST_EFFECTIVE = 100
 
 
@@ -32,7 +33,8 @@ def sample_adaptively(
     The standard deviations must have half-normal priors of about the right size. A posterior that
     ``is_narrow`` beside them would take many rounds to close in on, so it is climbed first.
     """
-    density, rng = Density(parameters, likelihood), np.random.default_rng(seed)
+    density = Density(parameters, likelihood)
+    rng = np.random.default_rng(seed)
     parameters = density.parameters
     proposal = RootMixture.of([_first(density, is_narrow)], flat_at_zero(parameters))
 
@@ -73,7 +75,8 @@ def _first(density: Density, is_narrow: bool) -> Mode:
         for item in parameters.free
         if getattr(item.prior, "distribution", "") == "HalfNormal"
     }
-    x, logits = parameters.start(**sizes), parameters.by_number("ends") > 0
+    x = parameters.start(**sizes)
+    logits = parameters.by_number("ends") > 0
     x[logits] = 0.0
     if parameters.by_number("is_bounded").all() and not is_narrow:
         return Mode(x, 0.0, np.diag(np.where(logits, 1.5, 0.8)), False)

@@ -24,7 +24,9 @@ class Block:
     def __init__(
         self, parameters: Parameters, names: Iterable[str], likelihood: Callable[..., Tensor]
     ) -> None:
-        self.parameters, self._likelihood, slices = parameters, likelihood, parameters.slices
+        self.parameters = parameters
+        self._likelihood = likelihood
+        slices = parameters.slices
         self.places = np.r_[*(slices[name] for name in names if name in slices), 0:0].astype(int)
         self._target: Target | None = None
 
@@ -49,7 +51,8 @@ class Block:
 
     def point(self, x: Array) -> Point:
         """Describe some free numbers for `ConjugateMoves`, in a block that is given nothing."""
-        own, (total, prior) = self.parameters, self._both(x, ())
+        own = self.parameters
+        total, prior = self._both(x, ())
         for name, domain in own.domains.items():
             if isinstance(domain, Correlation):  # from the matrix to its partial correlations
                 powers = (domain.order - 2 - np.tril_indices(domain.order, -1)[1]) / 2
@@ -58,7 +61,9 @@ class Block:
 
     def conjugate_moves(self) -> ConjugateMoves:
         """Let every free standard deviation and correlation take conjugate draws."""
-        own, places, forward = self.parameters, {}, dict[str, Callable[[Array], Array]]()
+        own = self.parameters
+        places = {}
+        forward = dict[str, Callable[[Array], Array]]()
         for name, domain in own.domains.items():
             key = f"{name}_partial" if isinstance(domain, Correlation) else name
             places[key], forward[key] = own.slices[name], partial(domain.unconstrain, values={})
@@ -71,17 +76,21 @@ class Chain:
     """The free numbers ``x`` of one chain, and the proposals that it learns while ``tuning``."""
 
     def __init__(self, modes: Sequence[Mode], rng: Rng) -> None:
-        self.rng, self.tuning, self._mode = rng, True, modes[0]
+        self.rng = rng
+        self.tuning = True
+        self._mode = modes[0]
         self.x = start_apart(modes, rng) if len(modes[0].x) else np.zeros(0)
         self._proposals: dict[Block, Metropolis] = {}
 
     def move(self, block: Block, given: Sequence[Array] = ()) -> tuple[float, float]:
         """Make Metropolis moves on a block. Returns the acceptance rate of each kind."""
-        x, at = self.x.copy(), block.places
+        x = self.x.copy()
+        at = block.places
         if not len(at):
             return np.nan, np.nan
         if block not in self._proposals:
-            centre, root = self._mode.x[at], self._mode.basis[at]
+            centre = self._mode.x[at]
+            root = self._mode.basis[at]
             self._proposals[block] = Metropolis(centre, np.linalg.cholesky(root @ root.T))
 
         def log_density(own: Array) -> float:
@@ -103,8 +112,10 @@ def run_chains(
 
     A sweep holds Python's lock, so the chains take turns. They start no process.
     """
-    tune, shape = sampling.tune or TUNE, (sampling.chains, sampling.draws)
-    length, kept = tune + sampling.draws, dict[str, Array]()
+    tune = sampling.tune or TUNE
+    shape = (sampling.chains, sampling.draws)
+    length = tune + sampling.draws
+    kept = dict[str, Array]()
     with progress("Sampling", sampling.chains * length, sampling.progressbar) as report:
         for index, rng in enumerate(np.random.default_rng(sampling.seed).spawn(sampling.chains)):
             made = sweeps(chain := Chain(modes, rng))

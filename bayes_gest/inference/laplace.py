@@ -20,14 +20,16 @@ type Completion = Callable[[Values, np.random.Generator], tuple[float, dict[str,
 """Draws latent arrays given parameters, with log p(y, latent | parameters) / their proposal."""
 
 TRUSTED = 0.7
-_PILOT_DRAWS, _PILOT_ROUNDS = 1000, 4
+_PILOT_DRAWS = 1000
+_PILOT_ROUNDS = 4
 
 
 class Density:
     """The log posterior of the free numbers, with nothing to compile."""
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
-        self.parameters, self.likelihood = parameters.within_priors, likelihood
+        self.parameters = parameters.within_priors
+        self.likelihood = likelihood
         self._prior = batched_log_prior(self.parameters)
 
     @property
@@ -38,7 +40,8 @@ class Density:
     @np.errstate(all="ignore")
     def at(self, rows: Array, *, prior_only: bool = False) -> Array:
         """Return it for each row."""
-        (values, jacobian), own = self.parameters.constrain(rows), self.likelihood
+        values, jacobian = self.parameters.constrain(rows)
+        own = self.likelihood
         total = self._prior(values) + jacobian + np.zeros(len(rows))
         if prior_only:
             return np.asarray(total)
@@ -80,8 +83,10 @@ def sample_approximately(
     """
     if sampling.tune is not None:
         raise ValueError('method="laplace" has no warm-up, so leave `tune` out.')
-    density, rng = Density(parameters, likelihood), np.random.default_rng(sampling.seed)
-    parameters, complete = density.parameters, None
+    density = Density(parameters, likelihood)
+    rng = np.random.default_rng(sampling.seed)
+    parameters = density.parameters
+    complete = None
 
     def refit(x: Array) -> None:
         nonlocal complete
@@ -89,7 +94,8 @@ def sample_approximately(
 
     @np.errstate(all="ignore")
     def propose(count: int, *, normal: bool = False) -> _Proposals:
-        x, latent = proposal.draw(count, rng, normal=normal), dict[str, Array]()
+        x = proposal.draw(count, rng, normal=normal)
+        latent = dict[str, Array]()
         ratios = density.at(x, prior_only=bool(complete)) - proposal.log_density(x)
         if complete:
             draws = prepared(parameters.draws_at(x))
@@ -108,7 +114,8 @@ def sample_approximately(
         return _Proposals(x, latent, np.exp(logs), k, bool(possible.all()))
 
     modes = checked_modes(density.objective, parameters, refit if completion else None)
-    proposal, reached = RootMixture.of(modes, flat_at_zero(parameters)), 0.0
+    proposal = RootMixture.of(modes, flat_at_zero(parameters))
+    reached = 0.0
     for done in range(_PILOT_ROUNDS if parameters.size else 0):
         pilot = propose(_PILOT_DRAWS)
         if pilot.effective < 5 * parameters.size + 10 and (done or complete):
@@ -117,13 +124,15 @@ def sample_approximately(
         if pilot.effective > 0.6 * _PILOT_DRAWS or (complete and pilot.effective < 1.2 * reached):
             break
         reached = pilot.effective
-    count, attrs = sampling.chains * sampling.draws, dict[str, str]()
+    count = sampling.chains * sampling.draws
+    attrs = dict[str, str]()
     found = propose(count * sampling.thin)
     if (k := found.k) <= TRUSTED:
         chosen = resampled(found.weights, count, rng)
     else:
         del found
-        found, chosen = propose(count, normal=True), np.arange(count)
+        found = propose(count, normal=True)
+        chosen = np.arange(count)
         if not found.all_possible:
             raise NumericalError('Some approximate draws are impossible. Use method="nuts".')
         attrs["problems"] = (
@@ -131,5 +140,6 @@ def sample_approximately(
             'and these draws may be far from the posterior. Use method="nuts".'
         )
     chosen = chosen.reshape(sampling.chains, sampling.draws)
-    free, latent = parameters.free_values(found.x[chosen]), take(found.latent, chosen)
+    free = parameters.free_values(found.x[chosen])
+    latent = take(found.latent, chosen)
     return Trace(free, {"proposal": chosen}, latent, {"pareto_k": k, **attrs})

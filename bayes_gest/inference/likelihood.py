@@ -64,8 +64,10 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     0 nor leaves its neighbourhood. Each is therefore tried at 0, and over a grid of sizes.
     """
     origin = best_start(objective, parameters) if origin is None else origin
-    steps, longest = parameters.steps(), longest_steps(parameters)
-    sds, start = np.flatnonzero(may_be_zero(parameters)).tolist(), parameters.start()
+    steps = parameters.steps()
+    longest = longest_steps(parameters)
+    sds = np.flatnonzero(may_be_zero(parameters)).tolist()
+    start = parameters.start()
 
     def search(x: Array, tolerance: float) -> Mode:
         moving = x != _ZERO
@@ -155,12 +157,14 @@ def find_rough_mode(
             is_bounded, np.where(space.ends + space.zero > 0, 1.0, 3.0 / space.unit), 1e6
         ),
     )
-    x, value = space.free(summit.x), summit.value
+    x = space.free(summit.x)
+    value = summit.value
     errors = np.linalg.norm(summit.basis, axis=1)
     for index in np.flatnonzero(space.zero & (np.abs(summit.x) < errors)):
         at_zero = np.where(np.arange(len(x)) == index, _ZERO, x)
         if (height := objective.at(at_zero)) >= value - objective.noise:
-            x, value = at_zero, height
+            x = at_zero
+            value = height
     # Back in free numbers, where a direction is flat if its error is beyond the longest step.
     slopes = space.slopes(summit.x)
     lengths = np.minimum(longest_steps(parameters), 10 * errors * np.abs(slopes))
@@ -209,7 +213,8 @@ def maximise(
     A model that has made its own search gives the ``origin`` that it found. While a likelihood
     fails its check at its maximum, the search goes on with the finer one that the check names.
     """
-    objective, curvature = objective_of(parameters, likelihood), None
+    objective = objective_of(parameters, likelihood)
+    curvature = None
     if likelihood.noise:
         assert likelihood.rough is not None
         mode = _search(parameters, likelihood.rough, origin)
@@ -232,10 +237,10 @@ def maximise(
         if likelihood.noise:
             mode, curvature = find_rough_mode(parameters, objective, earlier, is_near=is_near)
         else:
-            mode, curvature = (
-                find_mode(parameters, objective, None if failure else _inside(parameters, mode.x)),
-                None,
+            mode = find_mode(
+                parameters, objective, None if failure else _inside(parameters, mode.x)
             )
+            curvature = None
     # A check may excuse a search that ran out of time.
     if failure and not (verdict.problem and np.isfinite(mode.value)):
         raise NumericalError(f"{failure} {likelihood.advice}")
@@ -300,7 +305,8 @@ def uncertainty(
     root = mode.basis @ directions[:, ~flat] / np.sqrt(sizes[~flat])
     loose = np.abs(mode.basis @ directions[:, flat] / parameters.scale()[:, None])
     unknown = ~mode.basis.any(axis=1) | (loose > 0.1 * loose.max(axis=0, initial=0.0)).any(axis=1)
-    errors, intervals = {}, {}
+    errors = {}
+    intervals = {}
     for item in parameters.free:
         place = parameters.slices[item.name]
 

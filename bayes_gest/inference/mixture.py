@@ -61,15 +61,19 @@ class Mixture(NamedTuple):
 
     def fitted(self, x: Array, weights: Array, rounds: int = 3) -> "Mixture":
         """Match the components to weighted draws by EM. One that few draws reach changes little."""
-        fit, size = self, x.shape[1]
+        fit = self
+        size = x.shape[1]
         for _ in range(rounds):
             shares = softmax(fit.log_terms(x), axis=0) * weights
-            totals, centres, roots = shares.sum(axis=1), [], []
+            totals = shares.sum(axis=1)
+            centres = []
+            roots = []
             for own, centre, root in zip(shares, self.centres, self.roots, strict=True):
                 effective = own.sum() ** 2 / max((own**2).sum(), 1e-300)
                 effective = min(effective, own.sum() / (weights**2).sum())
                 trust = effective / (effective + 2 * size + 5)
-                steps, own = np.linalg.solve(root, (x - centre).T).T, own / max(own.sum(), 1e-300)
+                steps = np.linalg.solve(root, (x - centre).T).T
+                own = own / max(own.sum(), 1e-300)
                 mean = trust * (own @ steps)
                 cov = trust * ((steps - mean).T * own) @ (steps - mean) + (1 - trust) * np.eye(size)
                 centres.append(centre + root @ mean)

@@ -16,15 +16,18 @@ from bayes_gest.priors import format_numbers
 _LEAST_MASS = 0.002
 """Laplace's estimate of a mass can be ten times out, so modes this light are kept."""
 
-_DEEPEST, _MOST_MODES = 15.0, 6
-_MOST_ROUNDS, _UNMOVED = 24, 0.02
+_DEEPEST = 15.0
+_MOST_MODES = 6
+_MOST_ROUNDS = 24
+_UNMOVED = 0.02
 
 
 def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> list[Mode]:
     """Return the modes of a log posterior that hold any mass, the heaviest first."""
     if not (parameters.size and np.isfinite(first.value)):
         return [first]
-    modes, longest = [first], longest_steps(parameters)
+    modes = [first]
+    longest = longest_steps(parameters)
     steps = parameters.steps()
 
     def is_new(x: Array) -> bool:

@@ -11,7 +11,9 @@ from bayes_gest.inference.optimise import EDGE, Objective
 from bayes_gest.inference.stencil import Heights
 from bayes_gest.parameters import Parameters
 
-_MOST_STEPS, _STEP, _SAME = 100, 1e-6, 0.03
+_MOST_STEPS = 100
+_STEP = 1e-6
+_SAME = 0.03
 _BUDGET, _MOST_CLIMBS = 3e6, 64
 """The microseconds that a search may take, by `Objective.cost`, and its limit however cheap."""
 
@@ -29,7 +31,8 @@ class Coordinates:
     """
 
     def __init__(self, parameters: Parameters, *, folded: bool) -> None:
-        self.unit, self.origin = parameters.scale(), parameters.start()
+        self.unit = parameters.scale()
+        self.origin = parameters.start()
         self.ends = parameters.by_number("ends") * folded
         self.zero = may_be_zero(parameters) & folded
 
@@ -67,10 +70,12 @@ def scatter(parameters: Parameters, x: Array, count: int) -> Array:
     Coefficients have several maxima only under heavy tails or feedback, so where other parameters
     shape the model, they stay as in ``x`` in every second start.
     """
-    shaping, ends = _shaping(parameters), parameters.by_number("ends")
+    shaping = _shaping(parameters)
+    ends = parameters.by_number("ends")
     uniform = np.empty((count, len(x)))
     uniform[:, np.argsort(~shaping, kind="stable")] = qmc.Halton(len(x), rng=0).random(count)
-    start, steps = parameters.start(), parameters.scale() * (4 * uniform - 2)
+    start = parameters.start()
+    steps = parameters.scale() * (4 * uniform - 2)
     points = np.where(may_be_zero(parameters), start + 6 * uniform - 4.5, start + steps)
     points = np.where(ends > 0, ends * np.arctanh(0.99 * np.cos(np.pi * uniform)), points)
     moves = (np.arange(count) % 2 == 1) | (not shaping.any())
@@ -105,7 +110,8 @@ def _cancelling(parameters: Parameters, x: Array) -> Array:
 
 def _faces(parameters: Parameters, x: Array) -> Array:
     """Return starts with each standard deviation in turn at 0, and none of the others there."""
-    zero, start = may_be_zero(parameters), parameters.start()
+    zero = may_be_zero(parameters)
+    start = parameters.start()
     lifted = np.where(zero, np.maximum(x, start - 3.5), x)
     return np.where(np.eye(len(x), dtype=bool), start - EDGE, lifted)[zero & (x > start - 10)]
 
@@ -115,7 +121,9 @@ def _corners(objective: Objective, parameters: Parameters, x: Array) -> list[Arr
 
     A slope's can then be tens of times its usual start, which no other start comes near.
     """
-    zero, start, found = may_be_zero(parameters), parameters.start(), []
+    zero = may_be_zero(parameters)
+    start = parameters.start()
+    found = []
     for alone in np.eye(len(x), dtype=bool)[zero]:
         sizes = start + np.arange(-1.0, 7.0)[:, None]
         trials = np.where(alone, sizes, np.where(zero, start - 1.5, x))
@@ -142,7 +150,8 @@ def _beyond_a_valley(heights: Heights, best: Array, others: Array, count: int) -
     """Keep the highest few points from which a straight path to ``best`` goes down on its way."""
     own = heights(others)
     order = np.argsort(-own)[: min(int(np.isfinite(own).sum()), 3 * count)]
-    others, shares = others[order], np.array([0.25, 0.5, 0.75])[:, None, None]
+    others = others[order]
+    shares = np.array([0.25, 0.5, 0.75])[:, None, None]
     between = heights(np.concatenate(others + shares * (best - others))).reshape(3, -1)
     falls = np.diff(np.vstack([own[order], between]), axis=0).min(axis=0, initial=0.0) < -0.01
     return np.asarray(others[falls][:count])
@@ -164,7 +173,8 @@ def explore(
     """
     if not len(x):
         return np.zeros((0, len(x))), np.zeros(0)
-    space, exact = Coordinates(parameters, folded=folded), objective.with_gradient and not folded
+    space = Coordinates(parameters, folded=folded)
+    exact = objective.with_gradient and not folded
     units = np.diag(space.unit)
 
     def heights(points: Array) -> Array:
@@ -213,13 +223,16 @@ def ascend(
 
     A climb that comes close to a higher one stops. ``unfold`` maps mirror images to one point.
     """
-    x, (count, size) = starts.copy(), starts.shape
+    x = starts.copy()
+    count, size = starts.shape
     value = heights(x) if count else np.zeros(0)
-    active, gradient = np.flatnonzero(np.isfinite(value)), np.zeros(x.shape)
+    active = np.flatnonzero(np.isfinite(value))
+    gradient = np.zeros(x.shape)
     if len(active):
         gradient[active] = slopes(x[active], value[active])
     inverse = np.eye(size) * 0.3 / (np.abs(gradient).max(axis=1) + 1e-9)[:, None, None]
-    share, fresh = np.ones(count), np.ones(count, bool)
+    share = np.ones(count)
+    fresh = np.ones(count, bool)
     for _ in range(_MOST_STEPS):
         if not len(active):
             break
@@ -228,12 +241,15 @@ def ascend(
         gain = heights(x[active] + step) - value[active]
         rose = gain > 1e-4 * (step * gradient[active]).sum(axis=1)
         share[active] = np.where(rose, 1.0, 0.25 * share[active])
-        going, moved, step = share[active] > 1e-4, active[rose], step[rose]
+        going = share[active] > 1e-4
+        moved = active[rose]
+        step = step[rose]
         if len(moved):
             x[moved], value[moved] = x[moved] + step, value[moved] + gain[rose]
             change = gradient[moved] - (new := slopes(x[moved], value[moved]))
             inverse[moved] = _updated(inverse[moved], step, change, fresh[moved])
-            gradient[moved], fresh[moved] = new, False
+            gradient[moved] = new
+            fresh[moved] = False
             left = (new[:, None] @ inverse[moved] @ new[..., None])[:, 0, 0]
             going[rose] = np.maximum(gain[rose], left) > tolerance
         places = unfold(x)

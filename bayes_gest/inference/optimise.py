@@ -51,7 +51,8 @@ class Objective(NamedTuple):
             else:
                 step = stencil_width(self.noise) if self.noise else 1e-4
                 heights = self.at_each(np.vstack([x, x + step * basis.T, x - step * basis.T]))
-                value, slopes = heights[0], np.subtract(*heights[1:].reshape(2, -1)) / (2 * step)
+                value = heights[0]
+                slopes = np.subtract(*heights[1:].reshape(2, -1)) / (2 * step)
         if not (np.isfinite(value) and np.isfinite(slopes).all()):
             return -np.inf, np.zeros(basis.shape[1])
         return float(value), slopes
@@ -111,7 +112,8 @@ def climb(
             objective.at_each, x, basis, noise=objective.noise, cost=objective.cost, longest=longest
         )
         return Mode(summit.x, summit.value, summit.basis, summit.converged)
-    value, converged = objective.at(x), not basis.shape[1]
+    value = objective.at(x)
+    converged = not basis.shape[1]
     for _ in range(rounds if np.isfinite(value) and not converged else 0):
 
         def negative(step: Array, x: Array = x, basis: Array = basis) -> tuple[float, Array]:
@@ -125,7 +127,8 @@ def climb(
             )
         gain = -found.fun - value
         if gain > 0:
-            x, value = x + basis @ found.x, -found.fun
+            x = x + basis @ found.x
+            value = -found.fun
         sizes, directions = np.linalg.eigh(objective.curvature(x, basis))
         basis = basis @ directions
         shortest = np.abs(basis / longest[:, None]).max(axis=0)
@@ -148,7 +151,8 @@ def best_start(objective: Objective, parameters: Parameters) -> Array:
         for trial, other in zip(trials, item.other_starts, strict=True):
             trial[place] = parameters.start(**{item.name: other})[place]
         if (heights := objective.at_each(trials)).max(initial=-np.inf) > height:
-            best, height = trials[heights.argmax()], heights.max()
+            best = trials[heights.argmax()]
+            height = heights.max()
     return best
 
 
@@ -165,6 +169,7 @@ def flat_at_zero(parameters: Parameters) -> Array:
 
 def _is_flat_at_zero(item: Parameter, parameters: Parameters) -> bool:
     """Tell whether a parameter is positive, with a prior that neither avoids 0 nor favours it."""
-    kind, domain = getattr(item.prior, "distribution", ""), parameters.domains[item.name]
+    kind = getattr(item.prior, "distribution", "")
+    domain = parameters.domains[item.name]
     is_positive = isinstance(domain, Interval) and not (np.any(domain.lower) or domain.ends)
     return is_positive and (kind.startswith("Half") or kind == "Exponential")

@@ -22,7 +22,8 @@ def run_pilot(
     objective: Objective, parameters: Parameters, refit: Callable[[Array], None] | None = None
 ) -> list[Mode]:
     """Return the modes, the heaviest first. ``refit`` changes the objective to suit a point."""
-    mode, objective = first_guess(parameters), tethered(objective, parameters)
+    mode = first_guess(parameters)
+    objective = tethered(objective, parameters)
     if refit is not None:
         refit(mode.x)
     mode = _settle(objective, parameters, mode._replace(x=best_start(objective, parameters)), refit)
@@ -38,7 +39,8 @@ def run_pilot(
 
 def tethered(objective: Objective, parameters: Parameters) -> Objective:
     """Hold the numbers that have no useful mode near their starts. No sampler sees this."""
-    precisions, start = parameters.tether(), parameters.start()
+    precisions = parameters.tether()
+    start = parameters.start()
     if not precisions.any():
         return objective
 
@@ -84,7 +86,8 @@ def _settle(
 
 def travel(parameters: Parameters, x: Array) -> dict[str, float]:
     """Measure how far each parameter that is a log or a logit lies from its start."""
-    distances, bounded = np.abs(x - parameters.start()), parameters.domains
+    distances = np.abs(x - parameters.start())
+    bounded = parameters.domains
     return {k: distances[at].max() for k, at in parameters.slices.items() if bounded[k].is_bounded}
 
 

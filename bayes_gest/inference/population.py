@@ -24,7 +24,8 @@ from bayes_gest.inference.records import Likelihood, Maximum, Verdict
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
 
-_PAIRS, _MOST_EXPANSIONS = 4, 10
+_PAIRS = 4
+_MOST_EXPANSIONS = 10
 _SETTLED = 1e-3
 """The change in the maximum, in nats, below which the expansion is not made again."""
 _REACH = 5.0
@@ -59,7 +60,8 @@ class _Marginal:
     """The likelihood of ``outer``, the parameters that all groups share, from about some values."""
 
     def __init__(self, parameters: Parameters, conditional: Likelihood, values: Values) -> None:
-        self.conditional, self._parameters = conditional, parameters
+        self.conditional = conditional
+        self._parameters = parameters
         self.domains = {p.name: p.domain for p in parameters.free if isinstance(p.domain, Pooled)}
         self.outer = shared_parameters(parameters, values)
         precisions = np.concatenate([domain.precision for domain in self.domains.values()])
@@ -69,7 +71,8 @@ class _Marginal:
 
     def _population(self, values: Values) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each group's unconstrained value."""
-        means, sds = [], []
+        means = []
+        sds = []
         for name, domain in self.domains.items():
             ones = np.ones(len(domain.precision))
             means.append(ones * domain.inward(np.asarray(values[f"{name}_typical"])))
@@ -84,14 +87,16 @@ class _Marginal:
 
     def _free(self, values: Values) -> Array:
         """Return the free numbers, with one at the edge of its range brought just inside."""
-        start, reach = self.outer.start(), 10 * self.outer.scale()
+        start = self.outer.start()
+        reach = 10 * self.outer.scale()
         free = self.outer.unconstrain(values)
         return np.where(np.isfinite(free), free, np.clip(free, start - reach, start + reach))
 
     def _expand(self, values: Values) -> _Expansion:
         """Expand the log-likelihood about the groups' most probable values."""
         likelihood = self.conditional.rough or self.conditional
-        free, (mean, sd) = self._free(values), self._population(values)
+        free = self._free(values)
+        mean, sd = self._population(values)
 
         def log_likelihood(point: Array) -> float:
             shared = self.outer.constrain(point[: len(free)])[0]
@@ -108,8 +113,10 @@ class _Marginal:
         with np.errstate(all="ignore"):
             found = minimize(negative, np.zeros(len(sd)), jac=True, options={"gtol": 0.05})
         centre = mean + sd * (steps @ found.x)
-        point, basis = np.r_[free, centre], block_diag(self.outer.steps(), np.diag(self._errors))
-        sizes, groups = np.diag(basis), slice(len(free), None)
+        point = np.r_[free, centre]
+        basis = block_diag(self.outer.steps(), np.diag(self._errors))
+        sizes = np.diag(basis)
+        groups = slice(len(free), None)
         curvature = joint.curvature(point, basis)[groups]
         eigenvalues, directions = np.linalg.eigh(curvature[:, groups])
         precision = directions * np.maximum(eigenvalues, 0.0) @ directions.T
@@ -123,7 +130,8 @@ class _Marginal:
 
     def posterior(self, values: Values) -> tuple[Array, Array]:
         """Return the mean of z under the normal approximation, and a root of its covariance."""
-        expansion, (mean, sd) = self._expansion, self._population(values)
+        expansion = self._expansion
+        mean, sd = self._population(values)
         reach = _REACH * self.outer.scale()
         moved = reach * np.tanh((self._free(values) - expansion.free) / reach)
         gradient = expansion.gradient - expansion.cross @ moved
@@ -174,7 +182,8 @@ class _Marginal:
 
     def groups(self, values: Values) -> tuple[Array, Array]:
         """Return the groups' unconstrained values given the data, and their standard errors."""
-        (mean, sd), (centre, root) = self._population(values), self.posterior(values)
+        mean, sd = self._population(values)
+        centre, root = self.posterior(values)
         return mean + sd * centre, sd * np.linalg.norm(root, axis=1)
 
 

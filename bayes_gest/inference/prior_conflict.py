@@ -64,7 +64,8 @@ def _pull(scores: Array, logs: Array, *, is_mixture: bool = False) -> float:
     The draws of one regime's slot are a mixture over regimes. Its variance is no measure of how
     little the data say, so only a mean that is itself far out counts.
     """
-    mean, variance = scores.mean(axis=0), scores.var(axis=0)
+    mean = scores.mean(axis=0)
+    variance = scores.var(axis=0)
     left = 1.0 if is_mixture else np.maximum(1 - variance, 0.1)
     pull = np.abs(((scores - mean) * logs).mean(axis=0)) / np.sqrt(variance) / left
     return float(np.nanmax(np.where(np.abs(mean) > _SURPRISE * np.sqrt(left), pull, 0), initial=0))
@@ -83,7 +84,8 @@ def _under(prior: Prior, values: Array) -> tuple[Array, Array]:
 
 @cache
 def _law(distribution: str, arguments: tuple[str, ...]) -> Callable[..., Any]:
-    value, given = pt.dvector(), {name: pt.dvector() for name in arguments}
+    value = pt.dvector()
+    given = {name: pt.dvector() for name in arguments}
     law = getattr(pm, distribution).dist(**given)
     if distribution == "HalfStudentT":  # PyMC has no distribution function for it
         log_cdf = pt.log1p(-2 * pt.exp(pm.logcdf(pm.StudentT.dist(**given), -value)))

@@ -55,7 +55,8 @@ class Profile:
     """The values of a parameter that a likelihood-ratio test would not reject."""
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood, maximum: Maximum) -> None:
-        self.parameters, self.top = parameters, maximum.log_likelihood
+        self.parameters = parameters
+        self.top = maximum.log_likelihood
         if likelihood.check is not None:  # whose value may have come from a finer likelihood
             self.top = likelihood.evaluate(maximum.values)
         self.objective = objective_of(parameters, likelihood)
@@ -65,7 +66,8 @@ class Profile:
             self.x[index] = -1e4
         for index in np.flatnonzero(self.x == -1e4):
             for shift in np.arange(0, -EDGE, -0.5):
-                before, self.x[index] = self.objective.at(self.x), parameters.start()[index] + shift
+                before = self.objective.at(self.x)
+                self.x[index] = parameters.start()[index] + shift
                 if self.objective.at(self.x) > before - 0.02:
                     break
                 self.x[index] = -1e4
@@ -74,7 +76,8 @@ class Profile:
 
     def interval(self, name: str, index: tuple[int, ...], level: float) -> tuple[float, float]:
         """Return the ends for one element of a parameter."""
-        item, drop = self.parameters[name], chi2.ppf(level, 1) / 2
+        item = self.parameters[name]
+        drop = chi2.ppf(level, 1) / 2
 
         def value(x: Array) -> float:
             return float(np.asarray(self.parameters.constrain(x)[0][name])[index])
@@ -89,20 +92,25 @@ class Profile:
 
     def _along(self, place: int, sign: float, drop: float, bounded: bool) -> Array:
         """Move one free number, maximising over the rest, until the likelihood has dropped."""
-        x, basis = self.x.copy(), np.delete(self.steps, place, axis=1)
+        x = self.x.copy()
+        basis = np.delete(self.steps, place, axis=1)
         reach = EDGE if bounded else np.inf
-        inside, outside = (0.0, 0.0), None
+        inside = (0.0, 0.0)
+        outside = None
         distance = self.steps[place, place]
         for _ in range(80):
             trial = x.copy()
             trial[place] = self.x[place] + sign * distance
             mode = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
             # The root of twice the drop is nearly linear in the distance.
-            root, goal = np.sqrt(2 * max(self.top - mode.value, 0.0)), np.sqrt(2 * drop)
+            root = np.sqrt(2 * max(self.top - mode.value, 0.0))
+            goal = np.sqrt(2 * drop)
             if abs(root - goal) < 1e-5 + 2 * self.objective.noise:
                 return mode.x
             if root < goal:
-                inside, x, basis = (distance, root), mode.x, mode.basis
+                inside = (distance, root)
+                x = mode.x
+                basis = mode.basis
                 if distance > reach:
                     x[place] = sign * np.inf
                     return x

@@ -20,7 +20,8 @@ _HOPELESS = 1.0
 _STALL = 0.1
 """Three rounds that gain less than this, in nats, end a search along a ridge or a plateau."""
 # Microseconds of counted work: for a whole search, and for cross terms that could be left out.
-_BUDGET, _CROSS_BUDGET = 8e7, 4e6
+_BUDGET = 8e7
+_CROSS_BUDGET = 4e6
 
 
 class Summit(NamedTuple):
@@ -100,7 +101,8 @@ def newton_on_stencils(
             points = np.vstack([points, _corners(x, steps)])
         by_time = terms(points) if terms is not None and cross_cost >= _BUDGET / 6 else None
         found = heights(points) if by_time is None else by_time.sum(axis=1)
-        sides, corners = found[: 2 * size].reshape(2, size), found[2 * size :]
+        sides = found[: 2 * size].reshape(2, size)
+        corners = found[2 * size :]
         spent += (len(points) + 2) * cost
         # So steep a fall is far outside the region that a quadratic describes.
         too_long = ~(2 * value - sides.sum(axis=0) < 1e4)
@@ -141,7 +143,8 @@ def newton_on_stencils(
         rise = reached[best] - value
         if is_near and reached[0] > value - 2 * noise:
             # The differences place the maximum better than two noisy heights can.
-            x, value = trials[0], float(reached[0])
+            x = trials[0]
+            value = float(reached[0])
         elif rise > 0:
             x = np.vstack([trials, points])[best]
             value = float(reached[best]) + (2 * noise if best >= len(trials) else 0.0)

@@ -59,7 +59,8 @@ class Target:
         self._prepare = interpret(list(self._held), prepared)
         inputs = [x, *(variable.type() for variable in prepared)]
         cost = graph_replace(cost, dict(zip(prepared, inputs[1:], strict=True)), strict=False)
-        self._graph, self._size = (inputs, cost), size
+        self._graph = (inputs, cost)
+        self._size = size
         self._structure = gradient, _structure(inputs, cost)
         self._recording: Recording | None = None
         self._may_record = True
@@ -80,7 +81,8 @@ class Target:
                 self._recording = Recording(*self._derived(), self._size, self._data)
                 self.compiled = _entry(run_tape.compiled)
             except NotRecordableError:
-                self._recording, self._may_record = None, False
+                self._recording = None
+                self._may_record = False
                 self.compiled = compile_once(*self._graph, gradient=self._gradient)
         self.arguments = self._recording.arguments if self._recording else self._data
 
@@ -110,7 +112,8 @@ class Target:
         """Check the compiled code against the graph run through NumPy, once for each structure."""
         if (key := (self._structure, self.compiled.address)) in _VERIFIED:
             return
-        found, wanted = self(x)[0], float(interpret(*self._graph)(x, *self._data))
+        found = self(x)[0]
+        wanted = float(interpret(*self._graph)(x, *self._data))
         if abs(found - wanted) > 1e-2 + 1e-6 * abs(wanted):
             raise NumericalError(
                 f"The compiled log-density is {found:.6g} where it should be {wanted:.6g}. That is "
@@ -127,7 +130,9 @@ def _placeholder(data: Array) -> Tensor:
 
 def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
     """Find the last variables that depend on held data but not on x."""
-    moving, still, found = {x}, set(held), {}
+    moving = {x}
+    still = set(held)
+    found = {}
     for node in toposort([cost]):
         if still.isdisjoint(node.inputs) and moving.isdisjoint(node.inputs):
             continue
@@ -167,7 +172,8 @@ def _outputs(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> list[Ten
 
 
 def _compile(inputs: Sequence[Tensor], cost: Tensor, gradient: bool) -> Compiled:
-    outputs, mode = _outputs(inputs, cost, gradient), compiling_mode()
+    outputs = _outputs(inputs, cost, gradient)
+    mode = compiling_mode()
     function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore").vm.jit_fn
     kinds = [numba.types.Array(numba.from_dtype(np.dtype(i.dtype)), i.ndim, "C") for i in inputs]
     # A graph that PyTensor can cache takes *args. In machine code a tuple is its elements.

@@ -22,7 +22,8 @@ def smooth_weights(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, f
             # ArviZ takes log-likelihoods to leave out, which are minus the log ratios.
             weights, k = array_stats.psislw(-log_ratios, r_eff=efficiency, axis=-1)
     except (IndexError, ValueError):  # too few draws, or too few distinct ones
-        weights, k = uniform, np.nan
+        weights = uniform
+        k = np.nan
     if np.isnan(k) or np.isnan(weights).any():
         return log_ratios - logsumexp(log_ratios), np.inf
     return weights, float(k)

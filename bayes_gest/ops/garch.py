@@ -87,7 +87,8 @@ def garch_history(z: Tensor, garch: Garch) -> Tensor:
 
 def no_states(p: int) -> LinearSystem:
     """Return the system of errors that are observed directly."""
-    design, empty = np.zeros((1, p, 0)), np.zeros((1, 0, 0))
+    design = np.zeros((1, p, 0))
+    empty = np.zeros((1, 0, 0))
     return LinearSystem(design, None, empty, empty, np.zeros((1, 0)), np.zeros(0), empty[0], _NONE)
 
 
@@ -114,10 +115,12 @@ def garch_filter(
     if not _is_scalar(system):
         return GarchFiltered(*_GENERAL.run(y, system.design, *system[2:], *garch, free, design)[:5])
     stateless = is_known(system.start_mean) and not len(system.start_mean)
-    own, state_cov = np.zeros(3), np.zeros((1, 1, 1))
+    own = np.zeros(3)
+    state_cov = np.zeros((1, 1, 1))
     if not stateless:
         parts = system.transition[0, 0, 0], system.start_mean[0], system.start_cov[0, 0]
-        own, state_cov = namespace(*parts).stack(parts), system.state_cov
+        own = namespace(*parts).stack(parts)
+        state_cov = system.state_cov
     diffuse = bool(len(system.diffuse))
     result = GarchFiltered(*_SCALAR.run(y, own, state_cov, diffuse, *garch[:4], garch.memory)[:5])
     return result._replace(final=np.zeros((1, 0))) if stateless else result

@@ -148,7 +148,8 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
 
     def place(block: Tensor, *noise: bool) -> Tensor:
         """Embed the last axes of a block in zeros of length m + p, as states or as noise."""
-        xp, count = namespace(block), len(noise)
+        xp = namespace(block)
+        count = len(noise)
         lead = [_length(block, axis) for axis in range(block.ndim - count)]
         index = (..., *(slice(m, None) if own else slice(m) for own in noise))
         result = xp.zeros((*lead, *[m + p] * count))

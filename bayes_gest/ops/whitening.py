@@ -65,20 +65,27 @@ def _symmetric(m: int) -> Array:
 @cache
 def _passes(pattern: Pattern) -> tuple[Recursion, Recursion]:
     """Trace the two passes. Row t of their series holds the site at t and the shocks at t + 1."""
-    m, r = len(pattern.system), len(pattern.system[0]) - len(pattern.system)
-    upper, places = np.triu_indices(m), _symmetric(m)
+    m = len(pattern.system)
+    r = len(pattern.system[0]) - len(pattern.system)
+    upper = np.triu_indices(m)
+    places = _symmetric(m)
 
     def matrices(constants: Objects, row: Objects) -> tuple[Objects, Objects, Objects]:
         system = _filled(pattern.system, constants)
         return system[:, :m], system[:, m:].T, _filled(pattern.design, row)[0]
 
     def gather(carried: Objects, constants: Objects, row: Objects, *site: Objects) -> Any:
-        (transition, columns, design), (shift, weight) = matrices(constants, row), site
-        vector, matrix, gains, shares = carried[:m], carried[m:][places], [], []
+        transition, columns, design = matrices(constants, row)
+        shift, weight = site
+        vector = carried[:m]
+        matrix = carried[m:][places]
+        gains = []
+        shares = []
         for column in columns:
             cross = matrix @ column
             share = 1.0 / (1.0 + cross @ column)
-            gain, pull = cross * share, vector @ column
+            gain = cross * share
+            pull = vector @ column
             vector = vector - gain * pull
             matrix = (matrix - np.outer(gain, cross))[upper][places]
             gains += [*gain, share * pull]
@@ -87,11 +94,14 @@ def _passes(pattern: Pattern) -> tuple[Recursion, Recursion]:
         return [*(vector @ transition + shift * design), *matrix[upper]], gains, shares
 
     def scatter(carried: Objects, constants: Objects, row: Objects, *rows: Objects) -> Any:
-        (transition, columns, design), (gains, shares, z) = matrices(constants, row), rows
-        state, squares = transition @ carried[:m], carried[m]
+        transition, columns, design = matrices(constants, row)
+        gains, shares, z = rows
+        state = transition @ carried[:m]
+        squares = carried[m]
         for j, (*gain, centre) in reversed(list(enumerate(gains.reshape(r, m + 1)))):
             shock = centre + z[j] * shares[j].sqrt() - gain @ state
-            state, squares = state + columns[j] * shock, squares + shock * shock
+            state = state + columns[j] * shock
+            squares = squares + shock * shock
         return [*state, squares], [design @ carried[:m]]
 
     common = len(_unknown(pattern.system)[0]), len(_unknown(pattern.design)[0])
@@ -115,9 +125,12 @@ def whiten_unrolled(
     ``site`` is the shift and the weight, each (n, 1), and ``design`` is (n, 1, m). ``dynamics`` is
     the transition, the loading and a proper start of ``first`` columns.
     """
-    (gather, scatter), (transition, loading, start) = _passes(pattern), dynamics
-    m, r = len(pattern.system), scatter.widths[-1]
-    entries, shocks = _unknown(pattern.system), first + np.arange(len(design) * r).reshape(-1, r)
+    gather, scatter = _passes(pattern)
+    transition, loading, start = dynamics
+    m = len(pattern.system)
+    r = scatter.widths[-1]
+    entries = _unknown(pattern.system)
+    shocks = first + np.arange(len(design) * r).reshape(-1, r)
     is_shock = entries[1] >= m
     constants = PICK(loading, np.where(is_shock, entries[0] * r + entries[1] - m, -1)[None])
     if not is_shock.all():
@@ -136,6 +149,7 @@ def whiten_unrolled(
         (),
     )
     # The shocks past the end have no information, so with z = 0 they are 0 and add nothing.
-    state, later = PICK(state, np.arange(m + 1)[None]), PICK(z[None], hold("", shocks))
+    state = PICK(state, np.arange(m + 1)[None])
+    later = PICK(z[None], hold("", shocks))
     last, signal = recur(scatter, state, constants, rows, gains, shares, later)
     return signal, terms.sum() + 0.5 * (pt.log(shares).sum() - last[0, m])

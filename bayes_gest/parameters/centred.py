@@ -64,7 +64,8 @@ class CentredCovariance:
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the log density of the centred values, which are the ones that samplers move."""
-        own, corr = self.centre(values, hold), Correlation(len(self.root))
+        own = self.centre(values, hold)
+        corr = Correlation(len(self.root))
         log_sd = SD.log_prior(self.sd_prior, own[self.sd], hold)
         return log_sd + corr.log_prior(self.corr_prior, own[self.corr], hold)
 

@@ -81,7 +81,8 @@ def log_prior_densities(parameters: Parameters, draws: Draws) -> dict[str, Array
     """
     if not parameters.free:
         return {}
-    count, each = len(next(iter(draws.values()))), _factors(parameters, parameters.jointly)(draws)
+    count = len(next(iter(draws.values())))
+    each = _factors(parameters, parameters.jointly)(draws)
     found = {name: np.broadcast_to(own, count).copy() for name, own in each.items()}
     for law in parameters.conditionals:
         if isinstance(law, Conditional):

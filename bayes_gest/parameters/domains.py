@@ -136,10 +136,12 @@ class Interval(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp, x = namespace(free), reshape_last(free, shape)
+        xp = namespace(free)
+        x = reshape_last(free, shape)
         below, above = self._sides()
         if below and above:
-            lower, width = hold("", np.asarray(self.lower)), np.asarray(self.upper - self.lower)
+            lower = hold("", np.asarray(self.lower))
+            width = np.asarray(self.upper - self.lower)
             share = pt.sigmoid(x) if xp is pt else expit(x)
             # The widths are constants, and left out of the Jacobian.
             jacobian = (log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)
@@ -165,13 +167,15 @@ class Interval(Domain):
 
     def describe(self) -> str:
         below, above = self._sides()
-        lower, upper = format_numbers(self.lower), format_numbers(self.upper)
+        lower = format_numbers(self.lower)
+        upper = format_numbers(self.upper)
         parts = [f"{lower} or more" if self.closed else f"above {lower}"] if below else []
         return " and ".join(parts + ([f"below {upper}"] if above else [])) or "finite"
 
     def under(self, prior: Prior, name: str) -> "Interval":
         least, greatest = prior.support()
-        lower, upper = np.maximum(self.lower, least), np.minimum(self.upper, greatest)
+        lower = np.maximum(self.lower, least)
+        upper = np.minimum(self.upper, greatest)
         if np.any(lower >= upper):
             raise FormulaError(f"`{name}` must be {self.describe()}, but {prior} puts it outside.")
         if any(np.isfinite(side).any() != np.isfinite(side).all() for side in (lower, upper)):
@@ -208,7 +212,8 @@ class Stationary(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp, x = namespace(free), reshape_last(free, shape)
+        xp = namespace(free)
+        x = reshape_last(free, shape)
         phi: list[Tensor] = []
         jacobian = 0.0
         for k in range(shape[-1]):  # Durbin and Levinson's recursion
@@ -276,7 +281,8 @@ class _PartialAutocorrelations(Transform):
     ndim_supp = 1
 
     def __init__(self, domain: Stationary, order: int) -> None:
-        self.domain, self.order = domain, order
+        self.domain = domain
+        self.order = order
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         return pt.arctanh(self.domain.partials(value, self.order))
@@ -298,7 +304,8 @@ def _from_partials(partials: Sequence[Tensor], size: int) -> Tensor:
     if size == 2:  # the usual case, as a graph that compiles quickly
         return np.eye(2) + partials[0][..., None, None] * (1 - np.eye(2))
     one = xp.ones_like(partials[0])
-    remaining, root = [one] * size, {}
+    remaining = [one] * size
+    root = {}
     for (i, j), partial in zip(_pairs(size), partials, strict=True):
         root[i, j] = partial * remaining[i]
         remaining[i] = remaining[i] * xp.sqrt(1 - partial**2)
@@ -355,7 +362,8 @@ class Correlation(Domain):
         return self
 
     def log_prior(self, prior: Prior, value: Tensor, hold: Hold) -> Tensor:
-        log_determinant, rest = 0.0, pt.as_tensor(value)
+        log_determinant = 0.0
+        rest = pt.as_tensor(value)
         for _ in range(self.order):  # by elimination, which compiles much faster than LAPACK
             log_determinant += pt.log(rest[0, 0])
             rest = rest[1:, 1:] - rest[1:, :1] * rest[:1, 1:] / rest[0, 0]

@@ -70,11 +70,9 @@ class Loadings(Interval):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        x, marks, sizes = (
-            reshape_last(free, shape),
-            hold("", self._marks(shape)),
-            hold("", self.sizes),
-        )
+        x = reshape_last(free, shape)
+        marks = hold("", self._marks(shape))
+        sizes = hold("", self.sizes)
         positive = -sizes * log_sigmoid(-x / sizes)
         return x + marks * (positive - x), (marks * log_sigmoid(x / sizes)).sum(axis=(-2, -1))
 

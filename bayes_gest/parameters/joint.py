@@ -65,16 +65,19 @@ class Conditional:
     def __init__(
         self, joint: JointNormal, own: Sequence[Parameter], given: Sequence[Parameter]
     ) -> None:
-        self.joint, self.items = joint, tuple(own)
+        self.joint = joint
+        self.items = tuple(own)
         self.names, self.given = (tuple(item.name for item in items) for items in (own, given))
         size = len(joint.root)
         kept = [joint.names.index(name) for name in (*self.names, *self.given)]
         kept = list(range(size)) if joint.is_vector else kept
-        skipped, count = size - len(kept), len(kept) - len(given)
+        skipped = size - len(kept)
+        count = len(kept) - len(given)
         order = [*(j for j in range(size) if j not in kept), *kept]
         rows = np.linalg.qr(joint.root[:, order], mode="r")[skipped:, skipped:][:count]
         weights = rows / np.diag(rows)[:, None]
-        self.own_weights, self.given_weights = weights[:, :count], weights[:, count:]
+        self.own_weights = weights[:, :count]
+        self.given_weights = weights[:, count:]
         self._inverse = solve_triangular(self.own_weights, np.eye(count))
         self.mean = joint.mean[..., kept] @ weights.T
         self.sd = joint.scale[..., None] / np.abs(np.diag(rows))
@@ -139,8 +142,10 @@ class Conditional:
         """Add the own parameters to the PyMC model in context."""
         centre = self.mean - self._from_given(values, keep)
         if self.joint.is_vector:
-            (item,), factor = self.items, self._inverse * self.sd[..., None, :]
-            mean, cov = centre @ self._inverse.T, factor @ factor.mT
+            (item,) = self.items
+            factor = self._inverse * self.sd[..., None, :]
+            mean = centre @ self._inverse.T
+            cov = factor @ factor.mT
             return {item.name: pm.MvNormal(item.name, mean, cov, dims=item.dims)}
         made: dict[str, Tensor] = {}
         for j, item in reversed(list(enumerate(self.items))):

@@ -21,7 +21,8 @@ class _Joint(RandomVariable):
     __props__ = (*RandomVariable.__props__, "density", "draw")
 
     def __init__(self, density: Any, draw: Any, **properties: Any) -> None:
-        self.density, self.draw = density, draw
+        self.density = density
+        self.draw = draw
         super().__init__(**properties)
 
     def rng_fn(self, rng: Rng, *arguments: Any) -> Array:

@@ -53,7 +53,8 @@ class Pooled(Domain):
 
     def inward(self, value: Tensor) -> Tensor:
         """Map values to the unconstrained scale."""
-        xp, (below, above) = namespace(value), np.isfinite([self.base.lower, self.base.upper])
+        xp = namespace(value)
+        below, above = np.isfinite([self.base.lower, self.base.upper])
         left = xp.log(value - self.base.lower) if below else 0.0
         right = xp.log(self.base.upper - value) if above else 0.0
         return left - right if below else right if above else value
@@ -64,7 +65,8 @@ class Pooled(Domain):
 
     def _standardised(self, free: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return the distances from the typical value in units of `between`, and their slopes."""
-        (typical, between), precision = self._population(values), hold("", self.precision)
+        typical, between = self._population(values)
+        precision = hold("", self.precision)
         share = 1 / (1 + precision * between**2)
         pull = share * precision * between * (hold("", self.guess) - typical)
         return pull + share**0.5 * free, share**0.5
@@ -72,18 +74,14 @@ class Pooled(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        (typical, between), (z, slopes) = (
-            self._population(values),
-            self._standardised(free, values, hold),
-        )
+        typical, between = self._population(values)
+        z, slopes = self._standardised(free, values, hold)
         density = namespace(z).log(slopes) - 0.5 * z**2
         return self.outward(typical + between * z, hold), density.sum(axis=-1)
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        (typical, between), (pull, slopes) = (
-            self._population(values),
-            self._standardised(0, values, keep),
-        )
+        typical, between = self._population(values)
+        pull, slopes = self._standardised(0, values, keep)
         return np.asarray(((self.inward(value) - typical) / between - pull) / slopes)
 
     def measured(self, values: Values, gradient: Callable[[Array], Array]) -> "Pooled":
@@ -91,8 +89,10 @@ class Pooled(Domain):
 
         ``gradient`` is that of the log posterior in this parameter's free numbers.
         """
-        (typical, between), centre = self._population(values), self.inward(values[self.name])
-        (pull, slopes), precision = self._standardised(0, values, keep), self.precision
+        typical, between = self._population(values)
+        centre = self.inward(values[self.name])
+        pull, slopes = self._standardised(0, values, keep)
+        precision = self.precision
 
         def score(x: Array) -> Array:
             z = (x - typical) / between
@@ -102,7 +102,8 @@ class Pooled(Domain):
         signs = np.resize([1.0, -1.0], len(centre))
         for _ in range(2):
             step = signs / np.sqrt(np.maximum(precision, self.precision / 25))
-            above, below = score(centre + step), score(centre - step)
+            above = score(centre + step)
+            below = score(centre - step)
             precision = np.nan_to_num((below - above) / (2 * step), posinf=0.0)
             precision = np.maximum(precision, self.precision / 1000)
         distance = np.clip(np.nan_to_num(score(centre)) / np.sqrt(precision), -5.0, 5.0)
@@ -143,7 +144,8 @@ def pool(
     On its unconstrained scale, ``size`` is a large but plausible difference between groups, and
     ``noise`` the error of an estimate from one observation. The groups have ``counts`` of those.
     """
-    item, typical = next(item for item in items if item.name == name), f"{name}_typical"
+    item = next(item for item in items if item.name == name)
+    typical = f"{name}_typical"
     if isinstance(item.prior, Shrunk):
         raise FormulaError(
             f"`{name}` shares the prior of `{item.prior.law.text}`, so it cannot be in `by_group`."

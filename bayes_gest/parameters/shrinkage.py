@@ -27,7 +27,8 @@ _SPIKE = 0.2
 """The slope of a coefficient in u at 0, in global scales."""
 _LARGE, _AT_LARGE = 0.1, 6.0
 """A large effect, as a share of the slab where there is no guess at it, and its u."""
-_ALIKE, _MOST_TWINS = 0.9, 5
+_ALIKE = 0.9
+_MOST_TWINS = 5
 _DEGREES = 4.0
 
 
@@ -100,7 +101,8 @@ class Horseshoe(Shrinkage):
         alike = np.abs(self.correlations) > _ALIKE
         large = (np.abs(self.guesses * self.units)[..., None, :] * alike).max(axis=-1)
         large = np.where(large > 0, large, _LARGE * self.slab[..., None])[..., at]
-        ratio, stretch = hold("", 2 * large / _SPIKE) / self._scale(values), 1.0
+        ratio = hold("", 2 * large / _SPIKE) / self._scale(values)
+        stretch = 1.0
         for _ in range(3):
             stretch = namespace(ratio).log1p(ratio * stretch) / _AT_LARGE
         return stretch
@@ -114,7 +116,8 @@ class Horseshoe(Shrinkage):
         return namespace(sinh).arcsinh(sinh) / stretch
 
     def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        xp, square = namespace(effects), self._ratio(effects, at, values, hold) ** 2
+        xp = namespace(effects)
+        square = self._ratio(effects, at, values, hold) ** 2
         floor = (self._scale(values) / hold("", self.slab[..., None])) ** 2
         heights = _LOCAL_WEIGHTS * xp.sqrt(_LOCAL_PRECISIONS + floor)
         kernels = xp.exp(square[..., None] * (-0.5 * _SPIKE**2 * _LOCAL_PRECISIONS))
@@ -178,7 +181,8 @@ class Exchangeable(Shrinkage):
         return (effects - self._mean(at, values)) / (scale * share)
 
     def log_density(self, effects: Tensor, at: Array, values: Values, hold: Hold) -> Tensor:
-        xp, (scale, share) = namespace(effects), self._slopes(at, values, hold)
+        xp = namespace(effects)
+        scale, share = self._slopes(at, values, hold)
         z = (effects - self._mean(at, values)) / scale
         return xp.log(share) - 0.5 * (_DEGREES + 1) * xp.log1p(z**2 / _DEGREES)
 
@@ -201,7 +205,8 @@ class Shrunk(Prior):
 
     def __init__(self, law: Shrinkage, place: int) -> None:
         super().__init__("Normal")
-        self.law, self.place = law, place
+        self.law = law
+        self.place = place
 
     def __repr__(self) -> str:
         if isinstance(self.law, Exchangeable):
@@ -216,7 +221,9 @@ class Shrinking:
     def __init__(
         self, law: Shrinkage, own: Mapping[int, Parameter], parents: Sequence[Parameter]
     ) -> None:
-        self.law, self.items, self._at = law, tuple(own.values()), np.array(list(own))
+        self.law = law
+        self.items = tuple(own.values())
+        self._at = np.array(list(own))
         self.names = tuple(item.name for item in self.items)
         starts = {
             p.name: np.broadcast_to(np.asarray(p.prior if p.is_fixed else p.start, float), p.shape)

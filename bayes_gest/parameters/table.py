@@ -133,7 +133,8 @@ class Parameters(Mapping[str, Parameter]):
                 )
 
     def _read(self, name: str, value: Any) -> Array:
-        item, numbers = self[name], as_numbers(value)
+        item = self[name]
+        numbers = as_numbers(value)
         if not np.isfinite(numbers).all():
             raise FormulaError(
                 f"`{name}` must be given finite numbers (or, in `priors`, a bg.Prior), "
@@ -298,7 +299,8 @@ class Parameters(Mapping[str, Parameter]):
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
         """Draw from the prior, rejecting what lies outside the parameters' ranges."""
         kept: list[dict[str, Array]] = []
-        found, batch = 0, count
+        found = 0
+        batch = count
         while found < count:
             if batch > max(_MOST_PROPOSALS, 4 * count):
                 raise NumericalError(
@@ -321,7 +323,8 @@ class Parameters(Mapping[str, Parameter]):
                         draws[item.name] = item.domain.draw(draws, item.shape[0], rng)
                 inside &= item.domain.contains(draws[item.name], item.shape, draws)
             kept.append({name: value[inside] for name, value in draws.items()})
-            found, batch = found + int(inside.sum()), 4 * batch
+            found = found + int(inside.sum())
+            batch = 4 * batch
         return {name: np.concatenate([part[name] for part in kept])[:count] for name in self}
 
 

@@ -156,7 +156,8 @@ class FFBS(ArrayStepShared):
         if isinstance(self.conditionals, SampledStates) and self.conditionals.latent in places:
             is_state[places[self.conditionals.latent]] = True
             start[is_state] = self.conditionals.typical
-        self._states, self._others = np.flatnonzero(is_state), np.flatnonzero(~is_state)
+        self._states = np.flatnonzero(is_state)
+        self._others = np.flatnonzero(~is_state)
         self._normal: tuple[Array, Array] | None = None
         if len(self._others):
             self._normal = self.conditionals.approximate(
@@ -199,7 +200,10 @@ class FFBS(ArrayStepShared):
     @np.errstate(all="ignore")
     def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
         """Make one sweep."""
-        x, rate, jumps, walks = np.array(start.data), np.nan, np.nan, np.nan
+        x = np.array(start.data)
+        rate = np.nan
+        jumps = np.nan
+        walks = np.nan
         if self._metropolis is not None:
             x[self._others], jumps, walks = self._metropolis.sweep(
                 x[self._others], self._log_density_of(self._others, x), self.rng, tune=self.tune
@@ -229,7 +233,8 @@ def _find_response(model: pm.Model) -> Tensor:
             "FFBS needs the model that `build()` gives for a GaussianSSM or a GarchSSM. Use NUTS "
             "for any other."
         )
-    given, known = model.rvs_to_values[found[0]], found[0].owner.op.conditionals.observed
+    given = model.rvs_to_values[found[0]]
+    known = found[0].owner.op.conditionals.observed
     if not np.array_equal(getattr(given, "data", np.nan), known, equal_nan=True):
         raise ValueError("The model's observations have been replaced. Build it from the new data.")
     return found[0]
@@ -242,7 +247,8 @@ def _stands_alone(model: pm.Model, variable: Tensor) -> bool:
 
 def _forward(model: pm.Model, variable: Tensor) -> Callable[[Array], Array]:
     """Return the map from a variable's flat values to those that samplers see."""
-    value, transform = pt.dvector(), model.rvs_to_transforms[variable]
+    value = pt.dvector()
+    transform = model.rvs_to_transforms[variable]
     return interpret(
         [value],
         value + 0 if transform is None else transform.forward(value, *variable.owner.inputs),

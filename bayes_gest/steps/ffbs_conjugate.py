@@ -67,7 +67,8 @@ class ConjugateMoves(NamedTuple):
 
     def sweep(self, point: Point, states: Completed, rng: Rng) -> tuple[Point, float]:
         """Propose each covariance in turn. Returns the point, and the share that were accepted."""
-        rest, accepted = states.remainder(point.values) if states.scatters else 0.0, []
+        rest = states.remainder(point.values) if states.scatters else 0.0
+        accepted = []
         for scatter in states.scatters:
             if (proposal := self._propose(point, scatter, rng)) is None:
                 continue
@@ -75,12 +76,14 @@ class ConjugateMoves(NamedTuple):
             new_rest = states.remainder(new.values) if np.isfinite(new.log_density) else np.nan
             accepted.append(accepts(log_ratio + new_rest - rest, rng))
             if accepted[-1]:
-                point, rest = new, new_rest
+                point = new
+                rest = new_rest
         return point, float(np.mean(accepted)) if accepted else np.nan
 
     def _propose(self, point: Point, scatter: Scatter, rng: Rng) -> tuple[Point, float] | None:
         """Return a conjugate draw and its log prior ratio, or None where there is no such draw."""
-        p, partial = len(scatter.matrix), f"{scatter.corr}_partial"
+        p = len(scatter.matrix)
+        partial = f"{scatter.corr}_partial"
         diagonal = partial not in self.forward
         corr = point.values[scatter.corr] if scatter.corr else np.eye(1)
         # Which draw is made may not depend on anything that this step moves.
@@ -89,12 +92,15 @@ class ConjugateMoves(NamedTuple):
         ).all()
         if scatter.sd not in self.forward or scatter.size < p or (diagonal and not independent):
             return None
-        x, old, new = point.x.copy(), np.zeros(0), np.zeros(0)
+        x = point.x.copy()
+        old = np.zeros(0)
+        new = np.zeros(0)
         try:
             cov = draw_covariance(scatter, rng, diagonal=diagonal)
             sd = np.sqrt(np.diag(cov))
             if not diagonal:
-                old, new = _partials(corr), _partials(cov / np.outer(sd, sd))
+                old = _partials(corr)
+                new = _partials(cov / np.outer(sd, sd))
                 x[self.places[partial]] = self.forward[partial]((1 + new) / 2)
         except np.linalg.LinAlgError:  # shocks so small that rounding has made them collinear
             return None

@@ -9,7 +9,8 @@ from bayes_gest.arrays import Array, Rng
 TUNE = 500
 """The sweeps of warm-up, by default."""
 
-_DEGREES, _WIDER = 5.0, 1.05
+_DEGREES = 5.0
+_WIDER = 1.05
 _WALK_ACCEPTANCE = 0.3
 _FIRST_WINDOW = 50
 
@@ -30,10 +31,13 @@ class Metropolis:
         self.stride = 2.38 / np.sqrt(len(centre))
         self.pairs = 2 + len(centre) // 2
         self._visited: list[Array] = []
-        self._sweeps, self._window = 0, _FIRST_WINDOW
+        self._sweeps = 0
+        self._window = _FIRST_WINDOW
 
     def _set(self, centre: Array, root: Array) -> None:
-        self.centre, self.root, self._inverse = centre, root, np.linalg.inv(root)
+        self.centre = centre
+        self.root = root
+        self._inverse = np.linalg.inv(root)
 
     def _log_proposal(self, x: Array) -> float:
         own = self._inverse @ (x - self.centre) / _WIDER
@@ -43,17 +47,23 @@ class Metropolis:
         self, x: Array, log_density: Callable[[Array], float], rng: Rng, *, tune: bool
     ) -> tuple[Array, float, float]:
         """Make some moves of each kind. Returns the point, and each kind's acceptance rate."""
-        height, jumps, walks = log_density(x), 0, 0
+        height = log_density(x)
+        jumps = 0
+        walks = 0
         for _ in range(self.pairs):
             length = _WIDER * np.sqrt(_DEGREES / rng.chisquare(_DEGREES))
             new = self.centre + length * (self.root @ rng.standard_normal(len(x)))
             value = log_density(new)
             if accepts(value - height + self._log_proposal(x) - self._log_proposal(new), rng):
-                x, height, jumps = new, value, jumps + 1
+                x = new
+                height = value
+                jumps = jumps + 1
             new = x + self.stride * (self.root @ rng.standard_normal(len(x)))
             value = log_density(new)
             if accepts(value - height, rng):
-                x, height, walks = new, value, walks + 1
+                x = new
+                height = value
+                walks = walks + 1
             if tune:
                 self._visited.append(x)
         if tune:

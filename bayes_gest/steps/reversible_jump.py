@@ -123,7 +123,8 @@ class ReversibleJump(BlockedStep):
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Do one sweep from the point."""
-        jumps, own = self._posterior.jumps, self._posterior.own
+        jumps = self._posterior.jumps
+        own = self._posterior.own
         slots = len(point["regime_free"])
         count = int(point.get("n_regimes", slots))
         if self._chain is None:
@@ -137,7 +138,8 @@ class ReversibleJump(BlockedStep):
             chain.path.place(chain.state, point[SHOCKS])
         record = chain.run(1)
 
-        count, free = record.n_regimes[0], record.free[0]
+        count = record.n_regimes[0]
+        free = record.free[0]
         free[count:, :own] = self.rng.standard_normal((slots - count, own))
         found = {
             "n_regimes": np.array(count),
@@ -150,7 +152,8 @@ class ReversibleJump(BlockedStep):
         moved = point | {variable.name: found[variable.name] for variable in self.vars}
         # A sweep is reversible under the model as built, so only the added factors are left.
         if self._added and not np.log(self.rng.random()) < self._added(moved) - self._added(point):
-            moved, record.accepted[:] = point, 0.0
+            moved = point
+            record.accepted[:] = 0.0
         return moved, [{name: rate[0] for name, rate in acceptance_rates(record, jumps).items()}]
 
     @staticmethod

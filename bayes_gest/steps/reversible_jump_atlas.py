@@ -11,7 +11,8 @@ from bayes_gest.kernels.regimes.proposals import Atlas, locate
 from bayes_gest.steps.reversible_jump_problem import Jumps
 
 _ATLAS_NUMBERS = 2**22
-_FEWEST_ENTRIES, _MOST_ENTRIES = 48, 240
+_FEWEST_ENTRIES = 48
+_MOST_ENTRIES = 240
 _CLEAR = 8.0
 """A gain in log-likelihood that could pay for a new regime."""
 _STEP = 1e-4
@@ -29,7 +30,8 @@ class Charts:
         self._problem = jumps.problem._replace(log_counts=np.append(jumps.problem.log_counts, 0.0))
         self._has_states = bool(jumps.state_size and jumps.problem.layout[1])
         self._segments: dict[int, tuple[int, int]] = {}
-        self.n, size = len(jumps.problem.data), len(jumps.start)
+        self.n = len(jumps.problem.data)
+        size = len(jumps.start)
         stride = -(-self.n // max(_ATLAS_NUMBERS // (_MOST_ENTRIES * (size + 1)), 256))
         self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
         self.atlas = Atlas(
@@ -72,8 +74,10 @@ class Charts:
         """
         self._singles = paths
         entries = len(self.atlas.points)
-        segments, self._segments = self._segments, {}
-        points, self.atlas.priors[:] = self.atlas.points.copy(), -np.inf
+        segments = self._segments
+        self._segments = {}
+        points = self.atlas.points.copy()
+        self.atlas.priors[:] = -np.inf
         oldest_first = sorted(segments, key=lambda entry: (entry - self._next) % entries)
         for entry in oldest_first[len(oldest_first) // 3 :]:
             self.chart(points[entry], *segments[entry], present)
@@ -85,7 +89,8 @@ class Charts:
         value all along could be far behind a level that has just moved.
         """
         earlier = int(np.searchsorted(present.edges[: present.n_regimes[0]], start))
-        own, total = self.jumps.problem.switching, np.zeros(self.n)
+        own = self.jumps.problem.switching
+        total = np.zeros(self.n)
         for regimes in self._singles:
             regimes.n_regimes[0] = 1
             regimes.edges[1] = self.n
@@ -104,7 +109,8 @@ class Charts:
 
     def chart(self, free: Array, start: int, stop: int, present: Regimes) -> bool:
         """Enter a value that suits a segment. Returns whether its density is finite."""
-        base, steps = self._profile(free, start, present), _STEP * self.jumps.width
+        base = self._profile(free, start, present)
+        steps = _STEP * self.jumps.width
         moved = [self._profile(free + step, start, present) for step in np.diag(steps)]
         moved += [self._profile(free - step, start, present) for step in np.diag(steps)]
         if not (np.isfinite(base).all() and np.isfinite(moved).all()):
@@ -113,7 +119,8 @@ class Charts:
         slopes = np.clip(0.5 * (above - below), -_STEP * _LARGEST, _STEP * _LARGEST) / steps
         curvature = -(above + below)[1 + start : 1 + stop].mean(axis=0) / steps**2
         totals = np.column_stack([np.maximum(base, -_LARGEST), slopes])
-        atlas, entry = self.atlas, self._next
+        atlas = self.atlas
+        entry = self._next
         atlas.points[entry] = free
         atlas.priors[entry] = totals[0]
         totals[0] = 0.0
@@ -128,7 +135,8 @@ class Charts:
     def chart_fitted(self, start: int, stop: int, present: Regimes) -> None:
         """Enter the value that the atlas now thinks best for a segment."""
         shared = present.free[0]
-        free, root = shared.copy(), np.zeros((len(shared), len(shared)))
+        free = shared.copy()
+        root = np.zeros((len(shared), len(shared)))
         locate(self.atlas, start, stop, self.jumps.problem.switching, shared, root, free)
         self.chart(free, start, stop, present)
 
@@ -137,8 +145,10 @@ class Charts:
 
         If not, that entry's information is raised, so that its steps are shorter.
         """
-        atlas, shared = self.atlas, present.free[0]
-        free, root = shared.copy(), np.zeros((len(shared), len(shared)))
+        atlas = self.atlas
+        shared = present.free[0]
+        free = shared.copy()
+        root = np.zeros((len(shared), len(shared)))
         own = self.jumps.problem.switching
         entry, promised = locate(atlas, start, stop, own, shared, root, free)
         if not promised > _CLEAR:
@@ -164,7 +174,8 @@ class Charts:
             gain = one[:-width] + one[width:] - both
             top = maximum_filter1d(gain, width + 1)
             weights[width:-width] += np.exp(0.7 * (gain - top)) * np.clip(top / _CLEAR, 0, 1) ** 3
-            one, width = both, 2 * width
+            one = both
+            width = 2 * width
         return np.interp(np.arange(self.n), self._knots, weights)
 
 

@@ -25,7 +25,8 @@ _POWER, _ROUGH_POWER = 0.8, 0.05
 """Of the evidence, in cuts that explore. Too few regimes are long, and so are judged roughly."""
 _MOST_TABLES = 4
 _FIRST_BLOCK = 32
-_GUIDING_PATHS, _SWEEPS_BETWEEN_PATHS = 4, 4
+_GUIDING_PATHS = 4
+_SWEEPS_BETWEEN_PATHS = 4
 _PATH_ACCEPTANCE = 0.6
 _SCOUTING = 50
 """The sweeps under Omar's filter that look for regimes before an exact chain starts."""
@@ -40,17 +41,23 @@ class Chain:
     """A chain that starts at ``count`` regimes of equal length, and adapts for ``tune`` sweeps."""
 
     def __init__(self, jumps: Jumps, count: int, tune: int, rng: Rng) -> None:
-        self.jumps, self.problem, self.rng = jumps, jumps.problem, rng
-        self.n, size = len(self.problem.data), len(jumps.start)
+        self.jumps = jumps
+        self.problem = jumps.problem
+        self.rng = rng
+        self.n = len(self.problem.data)
+        size = len(jumps.start)
         self.path = StatePath(self.problem) if jumps.has_path else None
-        self.state, self._trial = self._empty(), self._empty()
+        self.state = self._empty()
+        self._trial = self._empty()
         self._work = np.zeros((len(self.state.free) + 2, size, size))
         self._charts = Charts(jumps)
         self._paths: deque[Regimes] = deque(maxlen=_GUIDING_PATHS)
-        self._done, self._path_moves = 0, np.zeros(2)
+        self._done = 0
+        self._path_moves = np.zeros(2)
         self._rounds = sorted({int(np.ceil(share * tune)) for share in _ROUNDS} - {0})
         self._visits, self._explored = np.zeros((2, self.n))
-        self._cuts, self._longest = no_cuts(), _FIRST_BLOCK
+        self._cuts = no_cuts()
+        self._longest = _FIRST_BLOCK
 
         if not self._charts.chart(jumps.start, 0, self.n, self.state):
             raise NumericalError(
@@ -66,7 +73,8 @@ class Chain:
             self.state.path[:, : self.path.width] = rng.standard_normal((self.n, self.path.width))
             evaluate(self.problem, self.state)
         self._adapt()
-        own, noise = self.problem.switching, rng.uniform(-0.1, 0.1, self.state.free.shape)
+        own = self.problem.switching
+        noise = rng.uniform(-0.1, 0.1, self.state.free.shape)
         noise[:, own:] = noise[0, own:]
         self.state.free[:] += noise * jumps.width
         if not np.isfinite(evaluate(self.problem, self.state)):
@@ -85,7 +93,8 @@ class Chain:
         filtered = self.jumps._replace(problem=self.problem._replace(look_ahead=0, follow=0))
         scout = Chain(filtered, int(self.state.n_regimes[0]), sweeps, self.rng)
         scout.run(sweeps)
-        self._visits, self._landmarks = scout._visits, scout._segments()
+        self._visits = scout._visits
+        self._landmarks = scout._segments()
         self._charts.make_room(len(self._landmarks))
         for free, segment in zip(scout.state.free, self._landmarks, strict=False):
             self._charts.chart(free, *segment, scout.state)
@@ -108,7 +117,9 @@ class Chain:
         places = np.zeros(0)
         if self.jumps.breaks is None:
             places = self._plan_places(count)
-        shares, bursts, centred = self._shares(count), np.zeros(0), 0.0
+        shares = self._shares(count)
+        bursts = np.zeros(0)
+        centred = 0.0
         if self.path is not None:
             weights = self.path.burst_weights()
             shares[moves.PATH] *= weights.mean()
@@ -127,7 +138,8 @@ class Chain:
 
     def _chart(self, count: int) -> None:
         """Chart the present regimes, some random segments, and those that the table favours."""
-        charts, shortest = self._charts, self.problem.min_length
+        charts = self._charts
+        shortest = self.problem.min_length
         charts.make_room(2 * count if self._is_counted(count) else count)
         if self._paths:
             charts.guide_by(list(self._paths), self.state)
@@ -157,7 +169,8 @@ class Chain:
 
         One may be anywhere, or where the warm-up has seen one, or where the atlas sees one.
         """
-        shortest, allowed = self.problem.min_length, np.zeros(self.n)
+        shortest = self.problem.min_length
+        allowed = np.zeros(self.n)
         allowed[shortest : self.n - shortest + 1] = 1.0
         seen = np.sqrt(gaussian_filter1d(self._visits, 1.0 + self.n / 2000))
         self._visits *= 0.7
@@ -165,7 +178,8 @@ class Chain:
         weights = np.sum([part / part.sum() for part in parts if part.any()], axis=0)
         if not allowed.any():
             return np.ones(self.n)
-        atlas, shared = self._charts.atlas, self.state.free[0]
+        atlas = self._charts.atlas
+        shared = self.state.free[0]
         for _ in range(_MOST_TABLES):
             self._cuts = tabulate_cuts(self.problem, atlas, weights, count, shared)
             if not self._is_counted(count) or self._best_cut_holds(count):
@@ -180,7 +194,8 @@ class Chain:
 
     def _shares(self, count: int) -> Array:
         """Return how many moves of each kind a sweep has."""
-        own, shares = self.problem.switching, np.zeros(moves.PATH + 1)
+        own = self.problem.switching
+        shares = np.zeros(moves.PATH + 1)
         if len(self.jumps.counts) > 1:
             shares[[moves.BIRTH, moves.DEATH]] = 4 + count
             shares[[moves.PAIR_BIRTH, moves.PAIR_DEATH]] = 1 + min(0.15 * count**2, count)
@@ -231,7 +246,8 @@ class Chain:
 
     def run(self, sweeps: int) -> Record:
         """Do some more sweeps, revising the proposals whenever that falls due."""
-        record, first = self._blank(sweeps), 0
+        record = self._blank(sweeps)
+        first = 0
         while first < sweeps:
             last = min(sweeps, first + self._until_pause())
             part = self._fill(Record._make(field[first:last] for field in record))

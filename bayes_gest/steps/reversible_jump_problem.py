@@ -26,7 +26,8 @@ class Jumps(NamedTuple):
 
         It has room for the most regimes, and for some ``spare``.
         """
-        n, slots = len(self.problem.data), len(self.problem.log_counts) - 1 + spare
+        n = len(self.problem.data)
+        slots = len(self.problem.log_counts) - 1 + spare
         return Regimes(
             np.ones(1, np.int64),
             np.r_[0, n, np.zeros(slots - 1, np.int64)],

@@ -11,14 +11,17 @@ from bayes_gest.kernels.regimes.recut import Cuts, draw_cuts, tabulate
 
 MOST_COUNTED = 30
 """The most change points in a draw that keeps their number."""
-_FEWEST_CELLS, _CELLS_A_REGIME, _MOST_CELLS = 60, 16, 600
+_FEWEST_CELLS = 60
+_CELLS_A_REGIME = 16
+_MOST_CELLS = 600
 _CUTS = 50
 _STANDS_OUT = 1.5
 
 
 def no_cuts() -> Cuts:
     """Return the table of a chain that moves no change point."""
-    indices, matrix = np.zeros(0, np.int64), np.zeros((0, 0))
+    indices = np.zeros(0, np.int64)
+    matrix = np.zeros((0, 0))
     return Cuts(indices, np.zeros(0), matrix, 0.0, matrix, indices)
 
 
@@ -27,7 +30,8 @@ def tabulate_cuts(problem: Problem, atlas: Atlas, weights: Array, count: int, fr
 
     The cells hold equal shares of the ``weights`` (n,), which say where a change is likely.
     """
-    n, places = len(weights), np.cumsum(weights) / weights.sum()
+    n = len(weights)
+    places = np.cumsum(weights) / weights.sum()
     cells = min(_FEWEST_CELLS + _CELLS_A_REGIME * count, _MOST_CELLS)
     if count == np.flatnonzero(np.isfinite(problem.log_counts))[-1]:
         cells = _MOST_CELLS  # the data may have many more changes to choose from
@@ -36,7 +40,8 @@ def tabulate_cuts(problem: Problem, atlas: Atlas, weights: Array, count: int, fr
     firsts = np.unique((middles * cells).astype(int), return_index=True)[1]
     bounds = np.r_[0, allowed[firsts], n, n + 1]
     # A cell is judged at one time, and counts for as many such times as its weight makes.
-    before, after = places[bounds[1:-2] - 1], places[bounds[2:-1] - 1]
+    before = places[bounds[1:-2] - 1]
+    after = places[bounds[2:-1] - 1]
     times = _typical_times(bounds, places)
     sizes = (after - before) * weights.sum() / weights[times]
 
@@ -84,7 +89,8 @@ def explore(
     draw_cuts(tempered, -1 if changes is None else changes, drawn, rng)
 
     n = len(cuts.places)
-    before, after = cuts.places[cuts.bounds[1:-2] - 1], cuts.places[cuts.bounds[2:-1] - 1]
+    before = cuts.places[cuts.bounds[1:-2] - 1]
+    after = cuts.places[cuts.bounds[2:-1] - 1]
     shares = np.r_[0.0, drawn.mean(axis=0)[1:-1] / (after - before)]
     chances = np.diff(cuts.places, prepend=0.0) * np.repeat(shares, np.diff(cuts.bounds[:-1]))
     times = np.r_[0, _typical_times(cuts.bounds, cuts.places), n]

@@ -36,8 +36,10 @@ def run_quickest(
     2. nutpie, unless the posterior ``is_hard`` or has many states, or the run is a lengthened one.
     3. Steps that divide, which serve any posterior.
     """
-    problem, is_lengthened = (target, static, latent, start), sampling.thin > 1
-    is_long, has_states = not target.is_short, latent >= MANY_STATES
+    problem = (target, static, latent, start)
+    is_lengthened = sampling.thin > 1
+    is_long = not target.is_short
+    has_states = latent >= MANY_STATES
     if is_long and is_round and not (latent or is_lengthened) and _is_normal(target, static):
         run = run_walnuts(*problem, sampling, is_normal=True)
         if run.stats["acceptance_rate"].mean(axis=1).min() > _QUARTER_ACCEPT:

@@ -21,7 +21,8 @@ def exchange(log_density: Callable[[Array], Array], x: Array, twins: Array, rng:
     (places,) = np.nonzero(twins.any(axis=1))
     # A number may also stay put, or else exact duplicates would only take turns.
     signs = twins[np.ix_(places, places)] + np.eye(len(places))
-    choices, rows = np.count_nonzero(signs, axis=1), np.arange(len(x))
+    choices = np.count_nonzero(signs, axis=1)
+    rows = np.arange(len(x))
     x, heights = x.copy(), log_density(x)
 
     def pick(weights: Array) -> Array:
@@ -32,7 +33,8 @@ def exchange(log_density: Callable[[Array], Array], x: Array, twins: Array, rng:
         # The large effects are the ones to move. A swap carries each one's weight along with it.
         one = pick(x[:, places] ** 8 + 1e-9)
         other = pick(np.abs(signs[one]))
-        new, sign = x.copy(), signs[one, other]
+        new = x.copy()
+        sign = signs[one, other]
         new[rows, places[one]] = sign * x[rows, places[other]]
         new[rows, places[other]] = sign * x[rows, places[one]]
         values = log_density(new)

@@ -68,7 +68,8 @@ class Run(NamedTuple):
 
 @cache
 def _log_density_callback(signature: Any) -> Any:
-    arguments, place = ["numba.carray(x, np.int64(size))"], 2
+    arguments = ["numba.carray(x, np.int64(size))"]
+    place = 2
     for kind in signature.args[1:]:
         shape = "".join(f"table[{place + 1 + axis}], " for axis in range(kind.ndim))
         dtype = "bool_" if kind.dtype == types.boolean else kind.dtype

@@ -30,7 +30,8 @@ from bayes_gest.parameters.pooled import Pooled
 
 _TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
-_SHORT_TUNE, _TUNE = 200, 400
+_SHORT_TUNE = 200
+_TUNE = 400
 
 type Sites = Mapping[str, Array]
 """The arrays that shape a whitening, by the names under which its graph holds them."""
@@ -69,9 +70,12 @@ class Posterior:
         whitening: Whitening | None = None,
         prepared: Callable[[Draws], Draws] = dict,
     ) -> None:
-        self.parameters, self.whitening = parameters.within_priors, whitening
-        self._likelihood, self._prepared = likelihood, prepared
-        self.size, self.latent_size = parameters.size, whitening.size if whitening else 0
+        self.parameters = parameters.within_priors
+        self.whitening = whitening
+        self._likelihood = likelihood
+        self._prepared = prepared
+        self.size = parameters.size
+        self.latent_size = whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
         self._rounding = Rounding(self.parameters, has_states=whitening is not None)
         self.target = Target(self._log_density, self.size + self.latent_size)
@@ -85,9 +89,11 @@ class Posterior:
         self._crossing = self._rounding.crossing(self.mode, objective)
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
-        centre, offsets = np.zeros(self.size), pt.specify_shape(x[: self.size], (self.size,))
+        centre = np.zeros(self.size)
+        offsets = pt.specify_shape(x[: self.size], (self.size,))
         if self.size:
-            basis, centre = hold("basis", np.eye(self.size)), hold("centre", centre)
+            basis = hold("basis", np.eye(self.size))
+            centre = hold("centre", centre)
             offsets = (basis * offsets).sum(axis=1)
         values, jacobian = self._rounding.constrain(centre, offsets, hold)
         total = self.parameters.log_prior(values, hold) + jacobian
@@ -112,8 +118,11 @@ class Posterior:
 
     def recentred(self) -> Parameters:
         """Return the parameters, with the pooled ones standardised by what the pilot has found."""
-        parameters, x, objective = self.parameters, self.mode.x, self._objective()
-        items, values = dict(parameters), parameters.constrain(x)[0]
+        parameters = self.parameters
+        x = self.mode.x
+        objective = self._objective()
+        items = dict(parameters)
+        values = parameters.constrain(x)[0]
 
         def gradient(place: slice, own: Array) -> Array:
             assert objective.with_gradient is not None
@@ -126,7 +135,9 @@ class Posterior:
         return Parameters(items.values())
 
     def _pilot(self) -> list[Mode]:
-        parameters, objective, whitening = self.parameters, self._objective(), self.whitening
+        parameters = self.parameters
+        objective = self._objective()
+        whitening = self.whitening
         if whitening is None:
             return run_pilot(objective, parameters)
 
@@ -144,7 +155,8 @@ class Posterior:
                 "non-centred. The posterior is the same, but sampling may be slow.",
                 ConvergenceWarning,
             )
-            self.sites, modes = whitening.no_sites(), [first_guess(parameters)]
+            self.sites = whitening.no_sites()
+            modes = [first_guess(parameters)]
             self.target.update(self.sites)
         return modes
 
@@ -226,7 +238,8 @@ class Posterior:
             heights = np.array([self.target(np.concatenate(pair))[0] for pair in pairs])
             return np.where(np.isfinite(heights), heights, -np.inf)
 
-        rows, rng = x.reshape(-1, self.size), np.random.default_rng(seed)
+        rows = x.reshape(-1, self.size)
+        rng = np.random.default_rng(seed)
         rows = exchange(log_density, rows, twins, rng) if twins.any() else rows
         mixed = mix_modes(log_density, rows, self.modes, self.parameters, rng)
         return mixed._replace(x=mixed.x.reshape(x.shape))

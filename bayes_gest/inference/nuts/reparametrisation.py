@@ -37,7 +37,8 @@ class _Mirror:
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the free numbers, given their offsets from the pilot's."""
-        xp, used = namespace(offsets), hold("mirror", self.data["mirror"])
+        xp = namespace(offsets)
+        used = hold("mirror", self.data["mirror"])
         u = _MIRROR + np.tanh(_MIRROR) * used * offsets
         change = xp.log(abs(xp.sinh(u)) / np.sinh(_MIRROR))
         jacobian = xp.log(xp.cosh(u) / np.cosh(_MIRROR)) - change
@@ -66,7 +67,8 @@ class _Damping:
 
     def __init__(self, parameters: Parameters, sd: str, phi: str) -> None:
         self.sd, self.phi = (parameters.slices[name].start for name in (sd, phi))
-        self.unit, self.key = np.eye(parameters.size)[self.sd], f"{sd} damping"
+        self.unit = np.eye(parameters.size)[self.sd]
+        self.key = f"{sd} damping"
         self.data = {self.key: np.zeros(2)}  # the power, and the pilot's logit of phi
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
@@ -90,7 +92,8 @@ class _Ridge:
     """
 
     def __init__(self, parameters: Parameters, leverage: str, phi: str) -> None:
-        self.size, self.phi = parameters.size, parameters.slices[phi].start
+        self.size = parameters.size
+        self.phi = parameters.slices[phi].start
         self.leverage = parameters.slices[leverage]
         # The knee of the warp and whether it applies; and each number's slope on the logit.
         self.data = {
@@ -99,7 +102,8 @@ class _Ridge:
         }
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        cov, (warp, slopes) = basis @ basis[self.phi], self.data.values()
+        cov = basis @ basis[self.phi]
+        warp, slopes = self.data.values()
         sd = np.sqrt(cov[self.phi])
         if centre[self.phi] > 2.5 and sd < 1.5:  # phi is clearly persistent
             warp[:] = min(1.0 / sd, 6.0), 1.0
@@ -107,8 +111,11 @@ class _Ridge:
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the free numbers, given their offsets from the pilot's."""
-        xp, (warp, slopes) = namespace(offsets), (hold(*item) for item in self.data.items())
-        knee, used, step = warp[0], warp[1], offsets[..., self.phi]
+        xp = namespace(offsets)
+        warp, slopes = (hold(*item) for item in self.data.items())
+        knee = warp[0]
+        used = warp[1]
+        step = offsets[..., self.phi]
         reach = -log_sigmoid(-knee)
         place = knee - used * step * reach * xp.exp(-log_sigmoid(knee))
         gap = -log_sigmoid(-place) / reach  # 1 - phi, against the pilot's
@@ -125,7 +132,9 @@ class _Funnel:
     """
 
     def __init__(self, parameters: Parameters, intercept: str, process: Persistence) -> None:
-        self.intercept, self.place, self.process = intercept, parameters.slices[intercept], process
+        self.intercept = intercept
+        self.place = parameters.slices[intercept]
+        self.process = process
         self._has_lags = bool(parameters[process.phi].dims)
         width = getattr(parameters[intercept].prior, "arguments", {}).get("sigma", np.inf)
         if law := parameters.jointly.get(intercept):
@@ -143,16 +152,19 @@ class _Funnel:
         return values[self.process.sd] ** 2 / (gap * (2 + times * gap))
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        (sizes, residual), root = self.data.values(), np.linalg.inv(basis)
+        sizes, residual = self.data.values()
+        root = np.linalg.inv(basis)
         precisions = root[:, self.place.start] @ root
-        variance, wander = 1 / precisions[self.place.start], self._wander(values, sizes[4])
+        variance = 1 / precisions[self.place.start]
+        wander = self._wander(values, sizes[4])
         noise = max(variance - wander, 0.1 * variance)
         sizes[:3] = 1.0, noise, 1 / (sizes[3] + 1 / (noise + wander))
         residual[:] = precisions * variance
 
     def apply(self, offsets: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return the intercept, with the part that the other numbers do not explain stretched."""
-        xp, (sizes, residual) = namespace(offsets), (hold(*item) for item in self.data.items())
+        xp = namespace(offsets)
+        sizes, residual = (hold(*item) for item in self.data.items())
         precision = sizes[3] + 1 / (sizes[1] + self._wander(values, sizes[4]))
         jacobian = -0.5 * sizes[0] * xp.log(precision * sizes[2])
         return values[self.intercept] + xp.expm1(jacobian) * (offsets * residual).sum(-1), jacobian
@@ -170,7 +182,8 @@ class Rounding:
     def __init__(self, parameters: Parameters, *, has_states: bool = False) -> None:
         self.parameters = parameters
         self._flat = flat_at_zero(parameters)
-        self._mirror, self._softplus = _Mirror(parameters.size), _Softplus(parameters.size)
+        self._mirror = _Mirror(parameters.size)
+        self._softplus = _Softplus(parameters.size)
         scalars = {item.name for item in parameters.free if not item.dims}
         self._ridges = [
             _Ridge(parameters, item.name, item.trades_off)
@@ -259,10 +272,12 @@ class Rounding:
     def _shifted(
         self, centre: Tensor, offsets: Tensor, hold: Hold
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-        free, total = centre + offsets, list[Tensor]()
+        free = centre + offsets
+        total = list[Tensor]()
         for shift in self._shifts:
             change, jacobian = shift.apply(offsets, hold)
-            free, total = free + change, [*total, jacobian]
+            free = free + change
+            total = [*total, jacobian]
         if namespace(free) is pt:
             free = pt.specify_shape(free, (self.parameters.size,))
         values, jacobian = self.parameters.constrain_each(free, hold)

@@ -58,7 +58,9 @@ class Valleys:
     def __init__(
         self, parameters: Parameters, pairs: Sequence[tuple[int, int]], narrowing: Array
     ) -> None:
-        self._pairs, self._narrowing, self._longest = pairs, narrowing, longest_steps(parameters)
+        self._pairs = pairs
+        self._narrowing = narrowing
+        self._longest = longest_steps(parameters)
         self._valleys = [_Valley(f"valley {k}", parameters.size) for k in range(len(pairs[:2]))]
         self.data = {k: v for valley in self._valleys for k, v in valley.data.items()}
         self.marks = np.zeros(parameters.size, bool)
@@ -66,7 +68,8 @@ class Valleys:
 
     def fit(self, mode: Mode, objective: Objective) -> Mode | None:
         """Trace the valleys. If any bends, return the mode with a basis for the new offsets."""
-        pairs, seen = self._pairs, mode
+        pairs = self._pairs
+        seen = mode
         for valley in self._valleys:
             courses = [_trace(*pair, seen, objective, self._longest) for pair in pairs]
             courses = [course for course in courses if len(course.sections) >= _FEWEST]
@@ -80,7 +83,8 @@ class Valleys:
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return what to add to the free numbers, given their offsets from the pilot's."""
-        moved, jacobian = offsets, 0.0
+        moved = offsets
+        jacobian = 0.0
         for valley in reversed(self._valleys):
             moved, own = valley.move(moved, hold)
             jacobian = jacobian + own
@@ -101,13 +105,15 @@ class _Valley:
         self, course: _Course, mode: Mode, objective: Objective, narrowing: Array
     ) -> tuple[Mode, Objective]:
         """Follow a course, and return the mode and the log density in the new numbers."""
-        (term, rival, sections), (pair, ratio, floors, widths) = course, self.data.values()
+        term, rival, sections = course
+        pair, ratio, floors, widths = self.data.values()
         pair[[0, 1], [term, rival]], ratio[:] = 1.0, mode.x[term] - mode.x[rival]
 
         def changes(values: list[Array]) -> Array:
             return np.insert(np.diff(values, axis=0), term, 0.0, axis=1)
 
-        rows, found = list(sections)[:-1], sections.values()
+        rows = list(sections)[:-1]
+        found = sections.values()
         floors[rows] = changes([own.x for own in found])
         floors[:, term] = floors[:, rival]
         widths[rows] = changes([np.log(np.linalg.norm(own.basis, axis=1)) for own in found])
@@ -140,10 +146,12 @@ class _Valley:
 
 def _trace(term: int, rival: int, mode: Mode, objective: Objective, longest: Array) -> _Course:
     """Climb at each ratio in turn, outwards from the pilot's, while the valley has mass."""
-    units, ratio = np.eye(len(mode.x)), mode.x[term] - mode.x[rival]
+    units = np.eye(len(mode.x))
+    ratio = mode.x[term] - mode.x[rival]
     if np.linalg.norm(mode.basis[term] - mode.basis[rival]) < _NARROWEST:
         return _Course(term, rival, {})
-    pair, rest = units[[term, rival]], np.delete(units, term, axis=1)
+    pair = units[[term, rival]]
+    rest = np.delete(units, term, axis=1)
     across = rest + np.outer(pair[0], rest[rival])
 
     def section(k: int, near: Mode) -> Mode:

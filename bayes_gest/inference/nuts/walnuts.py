@@ -29,10 +29,12 @@ _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 """The shares of the warm-up at which the scales are set anew."""
 
 _KINDS = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
-_BLOCK, _MOST_STARTS = 25, 100
+_BLOCK = 25
+_MOST_STARTS = 100
 _ORBIT_EVERY = 8
 """Among half turns, one sweep in this many takes an orbit, which can pass where they cannot."""
-_HALF_TURN, _MOST_STEPS = 2.9, 16
+_HALF_TURN = 2.9
+_MOST_STEPS = 16
 MANY_STATES = 30
 """With this many whitened states, steps follow their normal law."""
 
@@ -61,7 +63,10 @@ class _Walker:
         work = np.zeros((POINTS, 3, size)), np.zeros(POINTS), np.zeros(1)
         self._chain = Chain(*addresses, *steps, *normal, *work, self._moving, np.zeros((2, len(x))))
         self._length = size**-0.25 if self._chain.depth > 1 else np.pi / 2
-        self._target, self._rng, self._stop, self.done = target, rng, stop, 0
+        self._target = target
+        self._rng = rng
+        self._stop = stop
+        self.done = 0
         self._go_to(x)
 
     def _go_to(self, x: Array) -> None:
@@ -95,7 +100,8 @@ class _Walker:
         gains = 1.5 * (5.0 + np.arange(count)) ** -0.5 * (self._chain.depth > 1)
         scale = self._chain.scale
         for first, last in pairwise([*(int(share * count) for share in _WINDOWS), count]):
-            sums, lengths = np.zeros((2, 2, len(scale))), []
+            sums = np.zeros((2, 2, len(scale)))
+            lengths = []
             for block in np.array_split(gains[first:last], (last - first) // _BLOCK + 1):
                 draws, stats = self._orbits(block, rate)
                 sums += draws.sum(axis=0), (draws**2).sum(axis=0)
@@ -203,7 +209,8 @@ def run_walnuts(
     leads to an independent draw, for one gradient.
     """
     sampling.check_room(static + latent)
-    stop, tune = threading.Event(), sampling.tune or 0
+    stop = threading.Event()
+    tune = sampling.tune or 0
     make_walker: Callable[..., _Walker] = _Walker
     moving_states = latent
     if interleaving is not None:

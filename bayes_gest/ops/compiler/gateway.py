@@ -48,7 +48,8 @@ def _argument(context: Any, builder: Any, kind: Any, place: Any, words: Iterator
         stored = types.float64 if kind == types.float64 else types.int64
         value = builder.load(builder.bitcast(place, context.get_value_type(stored).as_pointer()))
         return context.cast(builder, value, stored, kind)
-    shape, strides = [next(words) for _ in range(kind.ndim)], [cgutils.intp_t(8)]
+    shape = [next(words) for _ in range(kind.ndim)]
+    strides = [cgutils.intp_t(8)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(kind)(context, builder)
@@ -61,7 +62,8 @@ def _caller(signature: Any) -> Callable[..., Any]:
     """Return ``call(numbers, record)``, which says if the results had the recorded sizes."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        (numbers, record), fits = values, cgutils.true_bit
+        numbers, record = values
+        fits = cgutils.true_bit
         words = (builder.load(builder.gep(record, [cgutils.intp_t(i)])) for i in count(1))
         address = next(words)
         arguments = [
@@ -72,7 +74,8 @@ def _caller(signature: Any) -> Callable[..., Any]:
         is_tuple = isinstance(signature.return_type, types.BaseTuple)
         results = cgutils.unpack_tuple(builder, found) if is_tuple else [found]
         for kind, result in zip(results_of(signature), results, strict=True):
-            place, size = builder.gep(numbers, [next(words)]), next(words)
+            place = builder.gep(numbers, [next(words)])
+            size = next(words)
             if isinstance(kind, types.Array):
                 array = context.make_array(kind)(context, builder, result)
                 fits = builder.and_(fits, builder.icmp_signed("==", array.nitems, size))
@@ -95,7 +98,8 @@ def gateway(numbers, record):
 
 @cache
 def _gateway(signature: Any) -> Any:
-    scope, key = {"__name__": __name__, "call": _caller(signature)}, cache_key(__name__, signature)
+    scope = {"__name__": __name__, "call": _caller(signature)}
+    key = cache_key(__name__, signature)
     function = compile_numba_function_src(_SOURCE, "gateway", scope, cache_key=key)
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cached_if_possible(numba.njit, function, [_GATEWAY], **options)

@@ -41,7 +41,9 @@ _BINARY = {ps.Add, ps.Mul, ps.Sub, ps.TrueDiv, ps.Maximum, ps.Minimum, ps.Pow, p
 _BINARY |= {ps.LT, ps.LE, ps.GT, ps.GE, ps.EQ, ps.NEQ}
 
 OPERATIONS = {own: i for i, own in enumerate(k for k in FORMS | _LIBRARY if k not in _ALIASES)}
-SUM, CALL, WIDTH = -1, -2, 9
+SUM = -1
+CALL = -2
+WIDTH = 9
 
 
 def arity(operation: type) -> int:
@@ -90,7 +92,8 @@ def _elementwise(_: Any, memory: Any, origin: Any, code: Any, row: Any) -> Any:
         )
         operands = [(builder.gep(numbers, [rest[i]]), rest[i + 1]) for i in (0, 2, 4)]
         spare = [cgutils.alloca_once(builder, Real.kind) for _ in operands]
-        out, done = builder.gep(numbers, [out]), builder.append_basic_block()
+        out = builder.gep(numbers, [out])
+        done = builder.append_basic_block()
         switch = builder.switch(operation, done)
         for own, number in OPERATIONS.items():
             switch.add_case(number, block := builder.append_basic_block())
@@ -110,7 +113,8 @@ def _sum(memory: Vector, origin: int, out: int, count: int, table: Indices, at: 
     The record says how many numbers each result has, if that is the same for all, and otherwise
     has a 0 and each one's count. Their slots follow.
     """
-    same, slots = table[at], at + 1 + (0 if table[at] else count)
+    same = table[at]
+    slots = at + 1 + (0 if table[at] else count)
     if same == 1:
         for i in range(count):
             memory[np.uint64(origin + out + i)] = memory[
@@ -118,14 +122,17 @@ def _sum(memory: Vector, origin: int, out: int, count: int, table: Indices, at: 
             ]
         return
     for i in range(count):
-        end, even, odd = slots + (same or table[at + 1 + i]), 0.0, 0.0
+        end = slots + (same or table[at + 1 + i])
+        even = 0.0
+        odd = 0.0
         while slots + 1 < end:
             even += memory[np.uint64(origin + table[np.uint64(slots)])]
             odd += memory[np.uint64(origin + table[np.uint64(slots + 1)])]
             slots += 2
         if slots < end:
             even += memory[origin + table[slots]]
-        memory[origin + out + i], slots = even + odd, end
+        memory[origin + out + i] = even + odd
+        slots = end
 
 
 @kernel
@@ -150,7 +157,8 @@ def run_tape(x: Vector, fixed: Vector, code: Places, table: Indices) -> tuple[Ve
             enter(memory, origin, table, code[row, 3])
         else:
             _elementwise(memory, origin, code, row)
-    first, second = np.empty(table[3]), np.empty(table[5])
+    first = np.empty(table[3])
+    second = np.empty(table[5])
     for i in range(len(first)):
         first[i] = memory[origin + table[2] + i]
     for i in range(len(second)):

@@ -43,8 +43,10 @@ class KernelOp(Op):
         adjoint: Kernel | None = None,
         gradients: Sequence[str] = (),
     ) -> None:
-        self.kernel, self.adjoint = kernel, adjoint
-        self.outputs, self.gradients = tuple(outputs), tuple(gradients)
+        self.kernel = kernel
+        self.adjoint = adjoint
+        self.outputs = tuple(outputs)
+        self.gradients = tuple(gradients)
 
     def __str__(self) -> str:
         return self.kernel.function.__name__

@@ -59,7 +59,8 @@ class Recording:
     def __init__(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], size: int, data: Sequence[Array]
     ) -> None:
-        self._tape, self._inputs = Tape(size), inputs[1:]
+        self._tape = Tape(size)
+        self._inputs = inputs[1:]
         self._slots: dict[Variable, Slots] = {inputs[0]: self._tape.x}
         self._known: dict[Variable, Any] = {}
         self._bits = set[Variable]()  # a kernel's integers, which only a kernel can read
@@ -103,15 +104,19 @@ class Recording:
     @np.errstate(all="ignore")
     def _visit(self, node: Apply) -> None:
         if self._slots.keys().isdisjoint(node.inputs):
-            place, results = self._known, _perform(node, list(map(self._value, node.inputs)))
+            place = self._known
+            results = _perform(node, list(map(self._value, node.inputs)))
         elif isinstance(node.op, _MEASURING):
-            place, results = self._known, _perform(node, [self._slots[node.inputs[0]]])
+            place = self._known
+            results = _perform(node, [self._slots[node.inputs[0]]])
         else:
-            place, results = self._slots, list(map(np.asarray, self._record(node)))
+            place = self._slots
+            results = list(map(np.asarray, self._record(node)))
         place.update(zip(node.outputs, results, strict=True))
 
     def _record(self, node: Apply) -> list[Slots]:
-        op, (first, *rest) = node.op, node.inputs
+        op = node.op
+        first, *rest = node.inputs
         match op:
             case Elemwise():
                 return [self._elementwise(node)]
@@ -138,8 +143,10 @@ class Recording:
         raise NotRecordableError(str(op))
 
     def _elementwise(self, node: Apply) -> Slots:
-        operation, kind = type(node.op.scalar_op), node.outputs[0].dtype
-        slots, apply = list(map(self._slots_of, node.inputs)), self._tape.apply
+        operation = type(node.op.scalar_op)
+        kind = node.outputs[0].dtype
+        slots = list(map(self._slots_of, node.inputs))
+        apply = self._tape.apply
         is_bitwise = operation in (ps.AND, ps.OR, ps.Invert) and kind != "bool"
         match operation:
             case ps.Second | ps.Identity:
@@ -185,12 +192,14 @@ class Recording:
 
     def _assign(self, node: Apply) -> Slots:
         """Set or increment part of an array."""
-        op, (whole, part) = node.op, map(self._slots_of, node.inputs[:2])
+        op = node.op
+        whole, part = map(self._slots_of, node.inputs[:2])
         index = subtensor.indices_from_subtensor(
             list(map(self._value, node.inputs[2:])), op.idx_list
         )
         places = np.arange(whole.size).reshape(whole.shape)[tuple(index)]
-        part, result = np.broadcast_to(part, np.shape(places)), whole.flatten()
+        part = np.broadcast_to(part, np.shape(places))
+        result = whole.flatten()
         if op.set_instead_of_inc:
             result[places] = part
             return result.reshape(whole.shape)
@@ -201,7 +210,9 @@ class Recording:
 
     def _call(self, node: Apply) -> list[Slots]:
         """Call a kernel, and run it once to learn the shapes of its results."""
-        tape, dispatcher, arguments = self._tape, node.op.dispatcher, list[Slots]()
+        tape = self._tape
+        dispatcher = node.op.dispatcher
+        arguments = list[Slots]()
         for x in node.inputs:
             if x in self._slots and x.dtype != "float64" and x not in self._bits:
                 raise NotRecordableError("a kernel is given integers that depend on x")

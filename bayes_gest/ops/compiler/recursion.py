@@ -39,7 +39,8 @@ class RecursionOp(Op):
     __props__ = ("recursion", "adjoint")
 
     def __init__(self, recursion: Recursion, adjoint: Recursion | None = None) -> None:
-        self.recursion, self.adjoint = recursion, adjoint
+        self.recursion = recursion
+        self.adjoint = adjoint
 
     def __str__(self) -> str:
         return "recursion"

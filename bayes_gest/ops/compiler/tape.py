@@ -16,18 +16,23 @@ from bayes_gest.ops.compiler.interpreter import CALL, OPERATIONS, SUM, WIDTH, ru
 
 type Slots = Array
 
-ZERO, ONE = -2, -1
-_OPEN, _HEAD = np.iinfo(np.int64).min, 6
+ZERO = -2
+ONE = -1
+_OPEN = np.iinfo(np.int64).min
+_HEAD = 6
 
 
 class Tape:
     """The instructions so far, for a vector x of ``size`` numbers."""
 
     def __init__(self, size: int) -> None:
-        self.x, self.size = np.arange(size), size
-        self._fixed, self._lowest = [np.array([0.0, 1.0])], ZERO
+        self.x = np.arange(size)
+        self.size = size
+        self._fixed = [np.array([0.0, 1.0])]
+        self._lowest = ZERO
         self._code: list[list[int]] = []
-        self._table, self._length = list[Array](), _HEAD
+        self._table = list[Array]()
+        self._length = _HEAD
         self._copies: dict[bytes, int] = {}
 
     @property
@@ -79,7 +84,8 @@ class Tape:
         operands = np.broadcast_arrays(*operands)
         result = np.array(_shortcut(operation, *operands))
         if (is_open := result == _OPEN).any():
-            own, words = [x[is_open] for x in operands], list[int]()
+            own = [x[is_open] for x in operands]
+            words = list[int]()
             for x in own:
                 words += [x[0], 0] if (x == x[0]).all() else [self._adjacent(x), 1]
             count = len(own[0]) if any(words[1::2]) else 1
@@ -89,12 +95,15 @@ class Tape:
     def add_up(self, slots: Slots, groups: Array, count: int) -> Slots:
         """Return ``count`` sums. ``groups`` says to which of them each number belongs."""
         counted = slots != ZERO
-        slots, groups = slots[counted], groups[counted]
-        sizes, result = np.bincount(groups, minlength=count), np.full(count, ZERO)
+        slots = slots[counted]
+        groups = groups[counted]
+        sizes = np.bincount(groups, minlength=count)
+        result = np.full(count, ZERO)
         if sizes.max(initial=0) < 2:
             result[groups] = slots
             return result
-        own, ordered = sizes[sizes > 0], slots[np.argsort(groups, kind="stable")]
+        own = sizes[sizes > 0]
+        ordered = slots[np.argsort(groups, kind="stable")]
         record = self._record(own[:1] if (own == own[0]).all() else np.r_[0, own], ordered)
         result[sizes > 0] = self._append(SUM, len(own), [record])
         return result
@@ -120,7 +129,8 @@ class Tape:
 
     def values(self, arrays: Sequence[Slots]) -> list[Array]:
         """Run the tape so far at x = 0, and return these arrays."""
-        lowest, everything = self._lowest, np.arange(self._lowest, self.size)
+        lowest = self._lowest
+        everything = np.arange(self._lowest, self.size)
         memory = run_tape(np.zeros(len(self.x)), *self.finish(everything, everything[:0]))[0]
         return [memory[x - lowest] for x in arrays]
 
