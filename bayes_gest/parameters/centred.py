@@ -17,17 +17,20 @@ from bayes_gest.priors import Prior
 
 
 class Share(Prior):
-    """What the standard deviations or the correlations have, should the other be given a prior."""
+    """The part of a `CentredCovariance` that is the prior of its sds, or of its correlations.
+
+    It applies alone if the other of the two is given a prior of its own.
+    """
 
     __slots__ = ("law",)
     is_tied = True
 
-    def __init__(self, law: "CentredCovariance", alone: Prior) -> None:
+    def __init__(self, covariance: "CentredCovariance", alone: Prior) -> None:
         super().__init__(alone.distribution, **alone.arguments)
-        self.law = law
+        self.law = covariance
 
     def alone(self) -> Prior:
-        """Return the same law, with no tie to the other parameter."""
+        """Return the same distribution, with no tie to the other parameter."""
         return Prior(self.distribution, **self.arguments)
 
 
@@ -64,10 +67,10 @@ class CentredCovariance:
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the log density of the centred values, which are the ones that samplers move."""
-        own = self.centre(values, hold)
+        centred = self.centre(values, hold)
         corr = Correlation(len(self.root))
-        log_sd = SD.log_prior(self.sd_prior, own[self.sd], hold)
-        return log_sd + corr.log_prior(self.corr_prior, own[self.corr], hold)
+        log_sd = SD.log_prior(self.sd_prior, centred[self.sd], hold)
+        return log_sd + corr.log_prior(self.corr_prior, centred[self.corr], hold)
 
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
         """Draw both parameters."""
@@ -80,14 +83,21 @@ class CentredCovariance:
         """Add both parameters to the PyMC model in context."""
         pairs = (self.sd, self.sd_prior), (self.corr, self.corr_prior)
         centred = {
-            k: items[k].domain.variable(f"{k}_centred", prior, items[k].shape, items[k].dims, {})
-            for k, prior in pairs
+            name: items[name].domain.variable(
+                f"{name}_centred", prior, items[name].shape, items[name].dims, {}
+            )
+            for name, prior in pairs
         }
-        own = self.solve(centred)
-        return {k: pm.Deterministic(k, value, dims=items[k].dims) for k, value in own.items()}
+        uncentred = self.solve(centred)
+        return {
+            name: pm.Deterministic(name, value, dims=items[name].dims)
+            for name, value in uncentred.items()
+        }
 
 
-def centred_laws(items: Mapping[str, Parameter]) -> dict[str, CentredCovariance]:
-    """Map each parameter to its law, where the user has left both of that law's priors alone."""
+def centred_covariances(items: Mapping[str, Parameter]) -> dict[str, CentredCovariance]:
+    """Map each parameter to its `CentredCovariance`, if the user has replaced neither prior."""
     shares = {name: item.prior.law for name, item in items.items() if isinstance(item.prior, Share)}
-    return {name: law for name, law in shares.items() if law.sd in shares and law.corr in shares}
+    return {
+        name: joint for name, joint in shares.items() if joint.sd in shares and joint.corr in shares
+    }

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from bayes_gest.arrays import Array, Draws, interpret, is_symbolic, keep
 from bayes_gest.parameters.domains import Domain, Interval
-from bayes_gest.parameters.joint import Conditional
+from bayes_gest.parameters.joint import ConditionalNormal
 from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior
 
@@ -34,24 +34,34 @@ def _formula(prior: Prior, domain: Domain) -> Callable[[Array], Array] | None:
     formula = _FORMULAS.get((prior.distribution, *sorted(prior.arguments)))
     if formula is None or type(domain) is not Interval:
         return None
-    return partial(formula, **{name: np.asarray(own) for name, own in prior.arguments.items()})
+    return partial(
+        formula, **{name: np.asarray(argument) for name, argument in prior.arguments.items()}
+    )
 
 
 def _factors(parameters: Parameters, skipped: Collection[str] = ()) -> Factors:
     """Make a function of draws that gives `Parameters.log_priors` for each."""
-    own = parameters.own_priors
-    plain = {k: formula for k in own if (formula := _formula(own[k], parameters[k].domain))}
+    priors = parameters.own_priors
+    plain = {
+        name: formula
+        for name in priors
+        if (formula := _formula(priors[name], parameters[name].domain))
+    }
     one = {p.name: pt.tensor(shape=p.shape) for p in parameters.free}
     values = {**parameters.fixed, **one}
     graphs = {
-        k: parameters[k].domain.log_prior(own[k], one[k], keep) for k in own if k not in plain
+        name: parameters[name].domain.log_prior(priors[name], one[name], keep)
+        for name in priors
+        if name not in plain
     }
     graphs |= parameters.tied_log_priors(values)
-    graphs = {k: graph for k, graph in graphs.items() if k not in skipped and is_symbolic(graph)}
+    graphs = {
+        name: graph for name, graph in graphs.items() if name not in skipped and is_symbolic(graph)
+    }
     many = {p.name: pt.tensor(shape=(None, *p.shape)) for p in parameters.free}
     run = None
     if graphs:
-        outputs = vectorize_graph(list(graphs.values()), {one[k]: many[k] for k in one})
+        outputs = vectorize_graph(list(graphs.values()), {one[name]: many[name] for name in one})
         run = interpret(list(many.values()), outputs)
 
     @np.errstate(all="ignore")
@@ -76,16 +86,18 @@ def batched_log_prior(parameters: Parameters) -> Callable[[Draws], Array]:
 def log_prior_densities(parameters: Parameters, draws: Draws) -> dict[str, Array]:
     """Return the factors (S,) of the log prior, by name, leaving out any truncation's constant.
 
-    Only the top of a hierarchy counts. The law of effects given their own parameters is a part of
-    the model, as that of the states is.
+    Only the top of a hierarchy counts. The distribution of effects given their own parameters is a
+    part of the model, as that of the states is.
     """
     if not parameters.free:
         return {}
     count = len(next(iter(draws.values())))
     each = _factors(parameters, parameters.jointly)(draws)
-    found = {name: np.broadcast_to(own, count).copy() for name, own in each.items()}
-    for law in parameters.conditionals:
-        if isinstance(law, Conditional):
-            each = law.split(norm.logpdf(law.residuals(draws), law.mean, law.sd))
-            found |= {name: own.reshape(count, -1).sum(axis=1) for name, own in each.items()}
+    found = {name: np.broadcast_to(factor, count).copy() for name, factor in each.items()}
+    for conditional in parameters.conditionals:
+        if isinstance(conditional, ConditionalNormal):
+            each = conditional.split(
+                norm.logpdf(conditional.residuals(draws), conditional.mean, conditional.sd)
+            )
+            found |= {name: terms.reshape(count, -1).sum(axis=1) for name, terms in each.items()}
     return {name: found[name] for name in parameters if name in found}

@@ -1,7 +1,8 @@
-"""Where a parameter may lie, and a smooth map onto that set from free real numbers.
+"""Where a parameter may lie, and a smooth map onto that set from unconstrained real numbers.
 
-Maps take a flat last axis of free numbers, after any leading axes of draws. Each method also gets
-the other parameters' ``values``, for sets that depend on earlier parameters.
+Maps take the unconstrained parameters as ``free``, along a flat last axis after any leading axes of
+draws. Each method also gets the other parameters' ``values``, for sets that depend on earlier
+parameters.
 """
 
 from abc import ABC, abstractmethod
@@ -34,7 +35,7 @@ class Domain(ABC):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        """Map free numbers into the set. Returns the value and the log Jacobian."""
+        """Map unconstrained parameters into the set. Returns the value and the log Jacobian."""
 
     @abstractmethod
     def unconstrain(self, value: Array, values: Values) -> Array:
@@ -54,16 +55,16 @@ class Domain(ABC):
 
     @property
     def is_bounded(self) -> bool:
-        """Whether the free numbers are logs, logits and the like, with no units."""
+        """Whether the unconstrained parameters are logs, logits and the like, with no units."""
         return True
 
     @property
     def ends(self) -> float:
-        """2 if the free numbers are logits, 1 if inverse tanhs, and 0 if the range is endless."""
+        """2 if the transform is a logit, 1 if an inverse tanh, and 0 if the range is infinite."""
         return 0.0
 
     def size(self, shape: Shape) -> int:
-        """Count the free numbers in a value."""
+        """Count the unconstrained parameters in a value."""
         return prod(shape)
 
     def distinct(self, shape: Shape) -> Array:
@@ -71,7 +72,7 @@ class Domain(ABC):
         return np.ones(shape, bool)
 
     def sharing(self, marked: Array, shape: Shape) -> Array:
-        """Mark the elements that rest on some marked free numbers."""
+        """Mark the elements that rest on some marked unconstrained parameters."""
         return np.full(shape, marked.any())
 
     def around(self, value: Array, reach: Array) -> Array:
@@ -138,39 +139,43 @@ class Interval(Domain):
     ) -> tuple[Tensor, Tensor]:
         xp = namespace(free)
         x = reshape_last(free, shape)
-        below, above = self._sides()
-        if below and above:
+        has_lower, has_upper = self._sides()
+        if has_lower and has_upper:
             lower = hold("", np.asarray(self.lower))
             width = np.asarray(self.upper - self.lower)
             share = pt.sigmoid(x) if xp is pt else expit(x)
             # The widths are constants, and left out of the Jacobian.
             jacobian = (log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)
             return lower + hold("", width) * share, jacobian
-        if below:
+        if has_lower:
             return self.lower + xp.exp(x), free.sum(axis=-1)
-        if above:
+        if has_upper:
             return self.upper - xp.exp(x), free.sum(axis=-1)
         return x, 0.0
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        below, above = self._sides()
-        if not (below or above):
+        has_lower, has_upper = self._sides()
+        if not (has_lower or has_upper):
             return np.ravel(value)
         with np.errstate(divide="ignore", invalid="ignore"):
-            left = np.log(value - self.lower) if below else 0.0
-            right = np.log(self.upper - value) if above else 0.0
-        return np.ravel(left - right if below else right)
+            left = np.log(value - self.lower) if has_lower else 0.0
+            right = np.log(self.upper - value) if has_upper else 0.0
+        return np.ravel(left - right if has_lower else right)
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         inside = value >= self.lower if self.closed else value > self.lower
         return np.asarray(np.all(inside & (value < self.upper), axis=_axes(shape)))
 
     def describe(self) -> str:
-        below, above = self._sides()
+        has_lower, has_upper = self._sides()
         lower = format_numbers(self.lower)
         upper = format_numbers(self.upper)
-        parts = [f"{lower} or more" if self.closed else f"above {lower}"] if below else []
-        return " and ".join(parts + ([f"below {upper}"] if above else [])) or "finite"
+        parts = []
+        if has_lower:
+            parts.append(f"{lower} or more" if self.closed else f"above {lower}")
+        if has_upper:
+            parts.append(f"below {upper}")
+        return " and ".join(parts) or "finite"
 
     def under(self, prior: Prior, name: str) -> "Interval":
         least, greatest = prior.support()
@@ -186,10 +191,10 @@ class Interval(Domain):
         least, greatest = prior.support()
         if np.all(least >= self.lower) and np.all(greatest <= self.upper):
             return pm.modelcontext(None).register_rv(prior.dist(shape=shape), name, dims=dims)
-        below, above = self._sides()
+        has_lower, has_upper = self._sides()
         # PyMC starts at a prior's centre unless that is outside the range, and 0 is often its edge.
-        lower = self.lower + np.finfo(float).tiny if below else None
-        upper = self.upper if above else None
+        lower = self.lower + np.finfo(float).tiny if has_lower else None
+        upper = self.upper if has_upper else None
         return pm.Truncated(name, prior.dist(), lower=lower, upper=upper, shape=shape, dims=dims)
 
 
@@ -203,7 +208,7 @@ class Stationary(Domain):
     """Coefficients, along the last axis, of a stationary autoregression 1 - sum phi[j] L^j.
 
     With ``sign=-1`` they are those of an invertible moving average 1 + sum theta[j] L^j.
-    The free numbers are the inverse tanh of the partial autocorrelations.
+    The unconstrained parameters are the inverse tanh of the partial autocorrelations.
     """
 
     sign: float = 1.0
@@ -225,7 +230,7 @@ class Stationary(Domain):
         return self.sign * xp.stack(phi, axis=-1), xp.sum(jacobian, axis=_axes(shape[:-1]))
 
     def partials(self, value: Tensor, order: int) -> Tensor:
-        """Return the partial autocorrelations: all inside (-1, 1) just if the value is valid."""
+        """Return the partial autocorrelations: all inside (-1, 1) exactly when it is valid."""
         phi = [self.sign * value[..., j] for j in range(order)]
         with np.errstate(all="ignore"):
             for k in range(order - 1, 0, -1):

@@ -35,10 +35,10 @@ class Decreasing(Interval):
         return np.asarray(logit(np.clip(shares / np.r_[1.0, shares[:-1]], 1e-9, 1 - 1e-9)))
 
     def under(self, prior: Prior, name: str) -> "Decreasing":
-        own = super().under(prior, name)
-        if np.ndim(own.lower) or np.ndim(own.upper):
+        bounds = super().under(prior, name)
+        if np.ndim(bounds.lower) or np.ndim(bounds.upper):
             raise FormulaError(f"The prior of `{name}` must give every factor the same bounds.")
-        return Decreasing(own.lower, own.upper)
+        return Decreasing(bounds.lower, bounds.upper)
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
         if shape == (1,):
@@ -84,8 +84,8 @@ class Loadings(Interval):
         return np.where(marks, inverse, value).ravel()
 
     def under(self, prior: Prior, name: str) -> Interval:
-        own = super().under(prior, name)
-        return own if own.is_bounded else self
+        bounds = super().under(prior, name)
+        return bounds if bounds.is_bounded else self
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
         if self.under(prior, name).is_bounded:

@@ -1,6 +1,6 @@
 """A normal prior on several coefficients together, which no change of their basis alters.
 
-The sampler's numbers are then each coefficient less its regression on the later ones. They are
+The sampler's coordinates are then each coefficient less its regression on the later ones. They are
 independent under the prior, and nearly so under the posterior, wherever a covariate's zero lies.
 """
 
@@ -51,26 +51,27 @@ class Marginal(Prior):
         self.joint = joint
 
     def alone(self) -> Prior:
-        """Return the same law, with no tie to the other coefficients."""
+        """Return the same distribution, with no tie to the other coefficients."""
         return Prior(self.distribution, **self.arguments)
 
 
-class Conditional:
-    """The law of some parameters of a `JointNormal`, given some others.
+class ConditionalNormal:
+    """The distribution of the parameters ``items`` of a `JointNormal`, ``given`` some others.
 
-    Any that are neither are integrated out. The residuals, ``own_weights @ own`` plus
+    Any that are neither are integrated out. The residuals, ``own_weights @ items`` plus
     ``given_weights @ given``, are independent normals about ``mean`` with the deviations ``sd``.
     """
 
     def __init__(
-        self, joint: JointNormal, own: Sequence[Parameter], given: Sequence[Parameter]
+        self, joint: JointNormal, items: Sequence[Parameter], given: Sequence[Parameter]
     ) -> None:
         self.joint = joint
-        self.items = tuple(own)
-        self.names, self.given = (tuple(item.name for item in items) for items in (own, given))
+        self.items = tuple(items)
+        self.names, self.given = (tuple(item.name for item in group) for group in (items, given))
         size = len(joint.root)
         kept = [joint.names.index(name) for name in (*self.names, *self.given)]
-        kept = list(range(size)) if joint.is_vector else kept
+        if joint.is_vector:
+            kept = list(range(size))
         skipped = size - len(kept)
         count = len(kept) - len(given)
         order = [*(j for j in range(size) if j not in kept), *kept]
@@ -82,12 +83,14 @@ class Conditional:
         self.mean = joint.mean[..., kept] @ weights.T
         self.sd = joint.scale[..., None] / np.abs(np.diag(rows))
         # A parameter that all regimes share lacks their axis.
-        self._widened = [len(item.dims) < len(own[0].dims) for item in given]
+        self._widened = [len(item.dims) < len(items[0].dims) for item in given]
 
     def stack(self, values: Values) -> Tensor:
-        """Lay the own parameters along a last axis."""
-        own = [values[name] for name in self.names]
-        return own[0] if self.joint.is_vector else namespace(*own).stack(own, axis=-1)
+        """Lay the ``items`` along a last axis."""
+        coefficients = [values[name] for name in self.names]
+        if self.joint.is_vector:
+            return coefficients[0]
+        return namespace(*coefficients).stack(coefficients, axis=-1)
 
     def split(self, stacked: Tensor) -> dict[str, Tensor]:
         """Invert `stack`."""
@@ -116,11 +119,11 @@ class Conditional:
 
     def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the residuals, along a last axis."""
-        own = _times(hold("", self.own_weights), self.stack(values))
-        return own + self._from_given(values, hold)
+        from_items = _times(hold("", self.own_weights), self.stack(values))
+        return from_items + self._from_given(values, hold)
 
     def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
-        """Return the own parameters, from values that hold the residuals in their place."""
+        """Return the ``items``, from values that hold the residuals in their place."""
         residuals = self.stack(values) - self._from_given(values, hold)
         return self.split(_times(hold("", self._inverse), residuals))
 
@@ -133,13 +136,13 @@ class Conditional:
         return -0.5 * (self.standardised(values, hold) ** 2).sum()
 
     def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
-        """Draw the own parameters, given ``count`` draws of the others."""
+        """Draw the ``items``, given ``count`` draws of the others."""
         shape = self.items[0].shape + (() if self.joint.is_vector else (len(self.items),))
         residuals = rng.normal(self.mean, self.sd, (count, *shape))
         return self.solve({**values, **self.split(residuals)})
 
     def variables(self, values: Values) -> dict[str, Tensor]:
-        """Add the own parameters to the PyMC model in context."""
+        """Add the ``items`` to the PyMC model in context."""
         centre = self.mean - self._from_given(values, keep)
         if self.joint.is_vector:
             (item,) = self.items
@@ -162,8 +165,8 @@ def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return vectors @ matrix.T
 
 
-def conditionals(items: Mapping[str, Parameter]) -> list[Conditional]:
-    """Factor the joint priors among some parameters, each law before those that read it.
+def conditionals(items: Mapping[str, Parameter]) -> list[ConditionalNormal]:
+    """Factor the joint priors among some parameters, each factor before those that read it.
 
     A coefficient whose prior the user named, or fixed, is given, and so keeps exactly that prior.
     Those that all regimes share come next, and cannot be given any that switch.
@@ -173,10 +176,10 @@ def conditionals(items: Mapping[str, Parameter]) -> list[Conditional]:
     for joint in joints.values():
         members = [items[name] for name in joint.names]
         for switches in (False, True):
-            own = [p for p in members if is_joint(p.prior) and p.switches == switches]
-            given = [p for p in members if p not in own and (switches or not p.switches)]
-            if own and len(joint.root) > 1:
-                result.append(Conditional(joint, own, given))
+            conditioned = [p for p in members if is_joint(p.prior) and p.switches == switches]
+            given = [p for p in members if p not in conditioned and (switches or not p.switches)]
+            if conditioned and len(joint.root) > 1:
+                result.append(ConditionalNormal(joint, conditioned, given))
     return result
 
 

@@ -26,13 +26,13 @@ class Persistence(NamedTuple):
 class Parameter:
     """A named array with a prior, or with a fixed value in its place.
 
-    ``start`` is where an optimiser begins, and ``scale`` a plausible step there on the free scale.
+    ``start`` is where an optimiser begins, and ``scale`` a plausible unconstrained step there.
     ``other_starts`` are worth a look where the likelihood has several maxima, and so are the
     places where an MA polynomial ``cancels`` the named AR one.
     ``trades_off`` names an AR coefficient along which its posterior may form a ridge, ``mean_of``
     the autoregression whose mean it is, ``damped_by`` the coefficient that makes its shocks last,
-    and ``mimics`` the standard deviations whose place it can take. The sampler uses these to round
-    the posterior.
+    and ``mimics`` the standard deviations whose place it can take. The sampler uses these to
+    reparametrise the posterior.
     ``coords`` maps each dimension, in order, to its labels. One that ``switches`` takes a new value
     in each regime.
     """
@@ -63,7 +63,7 @@ class Parameter:
 
     @property
     def size(self) -> int:
-        """The number of free numbers in a value."""
+        """The number of unconstrained parameters in a value."""
         return self.domain.size(self.shape)
 
     @property

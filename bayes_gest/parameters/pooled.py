@@ -17,7 +17,7 @@ from bayes_gest.priors import Prior
 
 
 class Population(Prior):
-    """Stands for the law of a pooled parameter, which its domain holds."""
+    """Stands for the distribution of a pooled parameter, which its domain holds."""
 
     __slots__ = ("_name",)
 
@@ -33,9 +33,9 @@ class Population(Prior):
 class Pooled(Domain):
     """Each group's value lies in ``base``. The log Jacobian includes the population's density.
 
-    A group's data are taken to put it near ``guess`` with a ``precision``. The free numbers are
-    its distance from where that and the population would put it, in their standard deviations. So
-    they are centred where the data say much, and non-centred where they say little.
+    A group's data are taken to put it near ``guess`` with a ``precision``. The sampler's coordinate
+    is its distance from where that and the population would put it, in their standard deviations.
+    So it is centred where the data say much, and non-centred where they say little.
     """
 
     base: Interval
@@ -54,10 +54,12 @@ class Pooled(Domain):
     def inward(self, value: Tensor) -> Tensor:
         """Map values to the unconstrained scale."""
         xp = namespace(value)
-        below, above = np.isfinite([self.base.lower, self.base.upper])
-        left = xp.log(value - self.base.lower) if below else 0.0
-        right = xp.log(self.base.upper - value) if above else 0.0
-        return left - right if below else right if above else value
+        has_lower, has_upper = np.isfinite([self.base.lower, self.base.upper])
+        left = xp.log(value - self.base.lower) if has_lower else 0.0
+        right = xp.log(self.base.upper - value) if has_upper else 0.0
+        if has_lower:
+            return left - right
+        return right if has_upper else value
 
     def _population(self, values: Values) -> tuple[Tensor, Tensor]:
         typical, between = (values[f"{self.name}_{what}"] for what in ("typical", "between"))
@@ -87,7 +89,7 @@ class Pooled(Domain):
     def measured(self, values: Values, gradient: Callable[[Array], Array]) -> "Pooled":
         """Return the domain whose guesses and precisions are the likelihood's, near these values.
 
-        ``gradient`` is that of the log posterior in this parameter's free numbers.
+        ``gradient`` is that of the log posterior in this parameter's coordinates.
         """
         typical, between = self._population(values)
         centre = self.inward(values[self.name])
@@ -153,12 +155,12 @@ def pool(
     assert isinstance(item.domain, Interval)
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
     domain = Pooled(item.domain, name, np.full(len(groups), guess), counts / noise**2)
-    own = [
+    replacements = [
         replace(item, name=typical, damped_by=None, mimics=(), mean_of=None),
         sd_parameter(f"{name}_between", size, 0.5 * size, {}),
         Parameter(name, Population(name), item.start, domain, {"group": groups}),
     ]
-    result = [part for other in items for part in (own if other is item else [other])]
+    result = [part for other in items for part in (replacements if other is item else [other])]
     if not isinstance(item.prior, Marginal):
         return result
     names = tuple(typical if other == name else other for other in item.prior.joint.names)

@@ -25,15 +25,17 @@ _LOCAL_WEIGHTS[[0, -1]] /= 1 - np.exp(-0.7)
 _LOCAL_WEIGHTS /= _LOCAL_WEIGHTS.sum()
 _SPIKE = 0.2
 """The slope of a coefficient in u at 0, in global scales."""
-_LARGE, _AT_LARGE = 0.1, 6.0
-"""A large effect, as a share of the slab where there is no guess at it, and its u."""
+_LARGE = 0.1
+"""A large effect, as a share of the slab, where there is no guess at it."""
+_AT_LARGE = 6.0
+"""The u of a large effect."""
 _ALIKE = 0.9
 _MOST_TWINS = 5
 _DEGREES = 4.0
 
 
 class Shrinkage(ABC):
-    """The law of some coefficients. Each method takes their places ``at`` among all of them."""
+    """The joint prior of some coefficients. Each method takes their indices ``at`` among all."""
 
     text: str
     parents: tuple[str, ...]
@@ -97,7 +99,7 @@ class Horseshoe(Shrinkage):
 
     def _stretch(self, at: Array, values: Values, hold: Hold) -> Tensor:
         """Return each k, such that a large effect keeps its u as the global scale moves."""
-        # Near-duplicates take the same k, so that to swap their numbers is to swap their effects.
+        # Near-duplicates take the same k, so that to swap their u is to swap their effects.
         alike = np.abs(self.correlations) > _ALIKE
         large = (np.abs(self.guesses * self.units)[..., None, :] * alike).max(axis=-1)
         large = np.where(large > 0, large, _LARGE * self.slab[..., None])[..., at]
@@ -119,11 +121,11 @@ class Horseshoe(Shrinkage):
         xp = namespace(effects)
         square = self._ratio(effects, at, values, hold) ** 2
         floor = (self._scale(values) / hold("", self.slab[..., None])) ** 2
-        heights = _LOCAL_WEIGHTS * xp.sqrt(_LOCAL_PRECISIONS + floor)
+        weights = _LOCAL_WEIGHTS * xp.sqrt(_LOCAL_PRECISIONS + floor)
         kernels = xp.exp(square[..., None] * (-0.5 * _SPIKE**2 * _LOCAL_PRECISIONS))
-        mixture = (kernels * heights[..., None, :]).sum(axis=-1)
-        slope = 0.5 * xp.log1p(square * self._stretch(at, values, hold) ** 2)
-        return xp.log(mixture) - 0.5 * _SPIKE**2 * square * floor + slope
+        mixture = (kernels * weights[..., None, :]).sum(axis=-1)
+        log_jacobian = 0.5 * xp.log1p(square * self._stretch(at, values, hold) ** 2)
+        return xp.log(mixture) - 0.5 * _SPIKE**2 * square * floor + log_jacobian
 
     def _sd(self, local_precision: Tensor, at: Array, values: Values) -> Tensor:
         precision = local_precision / self._scale(values) ** 2 + self.slab[..., None] ** -2.0
@@ -141,9 +143,12 @@ class Horseshoe(Shrinkage):
         return np.asarray(effects * self.units[at] / self.slab[..., None])
 
     def twins(self, at: Array) -> Array:
-        own = self.correlations[np.ix_(at, at)] - np.eye(len(at))
-        nearest = np.abs(own) >= np.sort(np.abs(own), axis=1)[:, -_MOST_TWINS:][:, :1]
-        return np.asarray(np.sign(own) * (np.abs(own) > _ALIKE) * (nearest | nearest.T))
+        off_diagonal = self.correlations[np.ix_(at, at)] - np.eye(len(at))
+        threshold = np.sort(np.abs(off_diagonal), axis=1)[:, -_MOST_TWINS:][:, :1]
+        nearest = np.abs(off_diagonal) >= threshold
+        return np.asarray(
+            np.sign(off_diagonal) * (np.abs(off_diagonal) > _ALIKE) * (nearest | nearest.T)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +169,7 @@ class Exchangeable(Shrinkage):
     def _mean(self, at: Array, values: Values) -> Tensor:
         marks = self.kinds[at] == np.arange(len(self.parents) - 1)[:, None]
         pairs = zip(self.parents[1:], marks.astype(float), strict=True)
-        return sum(values[name][..., None] * own for name, own in pairs)
+        return sum(values[name][..., None] * is_of_kind for name, is_of_kind in pairs)
 
     def _slopes(self, at: Array, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
         """Return the scale, and the share of it by which a coefficient moves with its u."""
@@ -203,9 +208,9 @@ class Shrunk(Prior):
     __slots__ = ("law", "place")
     is_tied = True
 
-    def __init__(self, law: Shrinkage, place: int) -> None:
+    def __init__(self, shrinkage: Shrinkage, place: int) -> None:
         super().__init__("Normal")
-        self.law = law
+        self.law = shrinkage
         self.place = place
 
     def __repr__(self) -> str:
@@ -216,14 +221,14 @@ class Shrunk(Prior):
 
 
 class Shrinking:
-    """A `Shrinkage` on the coefficients that keep it, with the methods of a `Conditional`."""
+    """A `Shrinkage` on the coefficients that keep it, with the methods of `ConditionalNormal`."""
 
     def __init__(
-        self, law: Shrinkage, own: Mapping[int, Parameter], parents: Sequence[Parameter]
+        self, shrinkage: Shrinkage, members: Mapping[int, Parameter], parents: Sequence[Parameter]
     ) -> None:
-        self.law = law
-        self.items = tuple(own.values())
-        self._at = np.array(list(own))
+        self.law = shrinkage
+        self.items = tuple(members.values())
+        self._at = np.array(list(members))
         self.names = tuple(item.name for item in self.items)
         starts = {
             p.name: np.broadcast_to(np.asarray(p.prior if p.is_fixed else p.start, float), p.shape)
@@ -232,23 +237,23 @@ class Shrinking:
         # Where a search starts, and the size of its steps.
         self.mean = self.residuals(starts)
         self.sd = np.full(self.mean.shape, 4.0)
-        self.twins = law.twins(self._at)
+        self.twins = shrinkage.twins(self._at)
 
     def stack(self, values: Values) -> Tensor:
         """Lay the coefficients along a last axis."""
-        own = [values[name] for name in self.names]
-        return namespace(*own).stack(own, axis=-1)
+        coefficients = [values[name] for name in self.names]
+        return namespace(*coefficients).stack(coefficients, axis=-1)
 
     def split(self, stacked: Tensor) -> dict[str, Tensor]:
         """Invert `stack`."""
         return {name: stacked[..., j] for j, name in enumerate(self.names)}
 
     def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return the sampler's numbers."""
+        """Return each coefficient's u."""
         return self.law.inward(self.stack(values), self._at, values, hold)
 
     def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
-        """Return the coefficients, from values that hold the sampler's numbers in their place."""
+        """Return the coefficients, from values that hold each one's u in its place."""
         return self.split(self.law.outward(self.stack(values), self._at, values, hold))
 
     def standardised(self, values: Values) -> Array:
@@ -256,7 +261,7 @@ class Shrinking:
         return self.law.standardised(self.stack(values), self._at)
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return the log density of the sampler's numbers, up to a constant."""
+        """Return the log density of the u, up to a constant."""
         return self.law.log_density(self.stack(values), self._at, values, hold).sum()
 
     def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
@@ -265,28 +270,32 @@ class Shrinking:
 
     def variables(self, values: Values) -> dict[str, Tensor]:
         """Add the coefficients to the PyMC model in context."""
-        own = self.split(self.law.variable(self._at, values, self.mean.shape))
+        coefficients = self.split(self.law.variable(self._at, values, self.mean.shape))
         return {
-            p.name: pm.Deterministic(p.name, own[p.name], dims=p.dims or None) for p in self.items
+            p.name: pm.Deterministic(p.name, coefficients[p.name], dims=p.dims or None)
+            for p in self.items
         }
 
 
 def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
-    """Collect the coefficients of each law. One that the user gave a prior or a value has left."""
+    """Collect the coefficients of each `Shrinkage`, but for any given a prior or a value."""
     members: dict[Shrinkage, dict[int, Parameter]] = {}
     for item in items.values():
         if isinstance(item.prior, Shrunk):
             members.setdefault(item.prior.law, {})[item.prior.place] = item
-    for law, own in members.items():
-        parents = [items.get(name) for name in law.parents]
-        for part in [*own.values(), *parents]:
+    for shrinkage, coefficients in members.items():
+        parents = [items.get(name) for name in shrinkage.parents]
+        for part in [*coefficients.values(), *parents]:
             if part is None or part.switches or {"regime", "group"} & set(part.dims):
                 raise FormulaError(
-                    f"The effects of `{law.text}` share one prior, so neither they nor its "
+                    f"The effects of `{shrinkage.text}` share one prior, so neither they nor its "
                     "parameters can differ by regime or by series. Leave them out of `switching` "
                     "and `by_group`."
                 )
-        scale = items[law.parents[0]]
+        scale = items[shrinkage.parents[0]]
         if scale.is_fixed and not np.all(np.asarray(scale.prior) > 0):
             raise FormulaError(f"`{scale.name}` must be above 0. To remove the term, drop it.")
-    return [Shrinking(law, own, [items[k] for k in law.parents]) for law, own in members.items()]
+    return [
+        Shrinking(shrinkage, coefficients, [items[k] for k in shrinkage.parents])
+        for shrinkage, coefficients in members.items()
+    ]

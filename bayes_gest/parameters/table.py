@@ -9,9 +9,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, evaluate, keep
 from bayes_gest.errors import FormulaError, NumericalError, suggest
-from bayes_gest.parameters.centred import centred_laws
+from bayes_gest.parameters.centred import centred_covariances
 from bayes_gest.parameters.domains import Correlation, Domain
-from bayes_gest.parameters.joint import Conditional, conditionals
+from bayes_gest.parameters.joint import ConditionalNormal, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
 from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
@@ -23,7 +23,7 @@ STEP_SHARE = 0.12
 
 
 class Parameters(Mapping[str, Parameter]):
-    """Parameters by name, and the map to them from one vector of free numbers.
+    """Parameters by name, and the map to them from one vector of unconstrained parameters.
 
     With ``within_priors`` that map covers only what the priors allow, as a sampler needs.
     """
@@ -52,12 +52,14 @@ class Parameters(Mapping[str, Parameter]):
             for p in self.free
         }
         self.shrinkings = shrinkings(self._items)
-        self.conditionals: list[Shrinking | Conditional] = [
+        self.conditionals: list[Shrinking | ConditionalNormal] = [
             *self.shrinkings,
             *conditionals(self._items),
         ]
-        self.jointly = {name: law for law in self.conditionals for name in law.names}
-        self.centred = centred_laws(self._items)
+        self.jointly = {
+            name: joint_prior for joint_prior in self.conditionals for name in joint_prior.names
+        }
+        self.centred = centred_covariances(self._items)
         self._covariances = list(dict.fromkeys(self.centred.values()))
         self.tied = [*self.jointly, *self.centred]
         self.own_priors = {k: prior for k, prior in self.own_priors.items() if k not in self.tied}
@@ -85,7 +87,7 @@ class Parameters(Mapping[str, Parameter]):
 
     @property
     def marginal_size(self) -> int:
-        """The free numbers that are left once each group's own values are integrated out."""
+        """The `size` that is left once each group's own values are integrated out."""
         return sum(item.size for item in self.free if not isinstance(item.domain, Pooled))
 
     @cached_property
@@ -157,7 +159,7 @@ class Parameters(Mapping[str, Parameter]):
                 )
 
     def constrain(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
-        """Map free numbers (..., size) to every parameter's value, and the log Jacobian."""
+        """Map unconstrained rows (..., size) to every parameter's value, and the log Jacobian."""
         values, jacobian = self.constrain_each(free, hold)
         return self.joined(values, hold), jacobian
 
@@ -167,26 +169,26 @@ class Parameters(Mapping[str, Parameter]):
         jacobian: Tensor = 0.0
         for item in self.free:
             part = free[..., self.slices[item.name]]
-            values[item.name], own = self.domains[item.name].constrain(
+            values[item.name], item_jacobian = self.domains[item.name].constrain(
                 part, item.shape, values, hold
             )
-            jacobian = jacobian + own
+            jacobian = jacobian + item_jacobian
         return values, jacobian
 
     def joined(self, values: dict[str, Tensor], hold: Hold = keep) -> dict[str, Tensor]:
         """Finish what `constrain_each` began. `log_prior` needs no Jacobian for this step."""
-        for law in (*self.conditionals, *self._covariances):
-            values = values | law.solve(values, hold)
+        for joint_prior in (*self.conditionals, *self._covariances):
+            values = values | joint_prior.solve(values, hold)
         return values
 
     def unconstrain(self, values: Values) -> Array:
         """Invert `constrain` for one set of values."""
-        own = dict(values)
-        for law in self.conditionals:
-            own |= law.split(law.residuals(values))
+        separate = dict(values)
+        for joint_prior in self.conditionals:
+            separate |= joint_prior.split(joint_prior.residuals(values))
         for centred in self._covariances:
-            own |= centred.centre(values)
-        return self._unconstrain_each(own)
+            separate |= centred.centre(values)
+        return self._unconstrain_each(separate)
 
     def _unconstrain_each(self, values: Values) -> Array:
         parts = [
@@ -195,9 +197,9 @@ class Parameters(Mapping[str, Parameter]):
         return np.concatenate([np.zeros(0), *parts])
 
     def start(self, **changes: Any) -> Array:
-        """Return the free numbers of the starting values, or 0 where a prior excludes them."""
-        for law in self.conditionals:
-            changes = law.split(law.mean) | changes
+        """Return the unconstrained starting values, or 0 where a prior excludes them."""
+        for joint_prior in self.conditionals:
+            changes = joint_prior.split(joint_prior.mean) | changes
         starts = {
             p.name: np.broadcast_to(changes.get(p.name, p.start), p.shape).astype(float)
             for p in self.free
@@ -208,12 +210,12 @@ class Parameters(Mapping[str, Parameter]):
         return np.where(np.isfinite(free), free, 0.0)
 
     def scale(self) -> Array:
-        """Return a plausible step for each free number."""
+        """Return a plausible step for each unconstrained parameter."""
         parts = [np.zeros(0)]
         for item in self.free:
             step = item.scale
-            if law := self.jointly.get(item.name):
-                step = STEP_SHARE * law.split(law.sd)[item.name]
+            if joint_prior := self.jointly.get(item.name):
+                step = STEP_SHARE * joint_prior.split(joint_prior.sd)[item.name]
             # A prior's bounds turn the data's units into logs or logits.
             bounded = self.domains[item.name].is_bounded
             parts.append(np.ones(item.size) if bounded else np.full(item.shape, step).ravel())
@@ -224,33 +226,35 @@ class Parameters(Mapping[str, Parameter]):
         return np.diag(0.3 * self.scale())
 
     def by_number(self, field: str) -> Array:
-        """Return an attribute of the domain of each free number."""
+        """Return an attribute of the domain of each unconstrained parameter."""
         values = [getattr(self.domains[p.name], field, False) for p in self.free]
         return np.repeat(np.array(values, float), [p.size for p in self.free])
 
     def twins(self) -> Array:
-        """Return the sign with which each two free numbers are nearly interchangeable, or 0."""
+        """Return the sign with which each two coordinates are nearly interchangeable, or 0."""
         signs = np.zeros((self.size, self.size))
-        for law in self.shrinkings:
-            for series in range(law.items[0].size):
-                places = [self.slices[name].start + series for name in law.names]
-                signs[np.ix_(places, places)] = law.twins
+        for shrinking in self.shrinkings:
+            for series in range(shrinking.items[0].size):
+                places = [self.slices[name].start + series for name in shrinking.names]
+                signs[np.ix_(places, places)] = shrinking.twins
         return signs
 
     def tether(self) -> Array:
-        """Return the precision with which a search for the mode holds each number to its start.
+        """Return the precision with which a search for the mode holds each element to its start.
 
         The joint mode of shrunk effects and their scale is far from any draw, or does not exist.
         """
         precisions = np.zeros(self.size)
-        for own in self.shrinkings:
-            held = {own.law.parents[0]: 100.0} | dict.fromkeys(own.names, own.law.tether)
+        for shrinking in self.shrinkings:
+            held = {shrinking.law.parents[0]: 100.0} | dict.fromkeys(
+                shrinking.names, shrinking.law.tether
+            )
             for name in held.keys() & self.slices:
                 precisions[self.slices[name]] = held[name]
         return precisions
 
     def owner(self, place: int) -> str:
-        """Name the parameter that a free number belongs to."""
+        """Name the parameter that an element of the unconstrained vector belongs to."""
         return next(name for name, at in self.slices.items() if at.start <= place < at.stop)
 
     def broadcast(self, draws: Draws, count: int) -> dict[str, Array]:
@@ -259,26 +263,31 @@ class Parameters(Mapping[str, Parameter]):
         return {**draws, **fixed}
 
     def draws_at(self, rows: Array) -> dict[str, Array]:
-        """Return the draws that some rows of free numbers stand for."""
+        """Return the draws that some rows of unconstrained parameters stand for."""
         return self.broadcast(self.constrain(rows)[0], len(rows))
 
     def free_values(self, rows: Array) -> dict[str, Array]:
-        """Return the free parameters that some free numbers (..., size) stand for."""
+        """Return the values of the free parameters at unconstrained rows (..., size)."""
         values = self.constrain(rows)[0]
         return {name: values[name] for name in self.slices}
 
     def log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the graph of each factor of the log prior, by its first parameter."""
-        own = self.own_priors.items()
+        priors = self.own_priors.items()
         terms = {
-            name: self[name].domain.log_prior(prior, values[name], hold) for name, prior in own
+            name: self[name].domain.log_prior(prior, values[name], hold) for name, prior in priors
         }
         return terms | self.tied_log_priors(values, hold)
 
     def tied_log_priors(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return those of the factors that hold several parameters."""
-        terms = {law.sd: law.log_prior(values, hold) for law in self._covariances}
-        return terms | {law.names[0]: law.log_prior(values, hold) for law in self.conditionals}
+        terms = {
+            joint_prior.sd: joint_prior.log_prior(values, hold) for joint_prior in self._covariances
+        }
+        return terms | {
+            joint_prior.names[0]: joint_prior.log_prior(values, hold)
+            for joint_prior in self.conditionals
+        }
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the graph of the log prior, up to a constant."""
@@ -290,8 +299,8 @@ class Parameters(Mapping[str, Parameter]):
         for name, prior in self.own_priors.items():
             item = self[name]
             values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
-        for law in self.conditionals:
-            values |= law.variables(values)
+        for joint_prior in self.conditionals:
+            values |= joint_prior.variables(values)
         for centred in self._covariances:
             values |= centred.variables(self)
         return values
@@ -312,8 +321,8 @@ class Parameters(Mapping[str, Parameter]):
                 for name, prior in self.own_priors.items()
             }
             draws = self.broadcast(draws, batch)
-            for law in self.conditionals:
-                draws |= law.draw(draws, batch, rng)
+            for joint_prior in self.conditionals:
+                draws |= joint_prior.draw(draws, batch, rng)
             for centred in self._covariances:
                 draws |= centred.draw(batch, rng)
             inside = np.ones(batch, bool)
