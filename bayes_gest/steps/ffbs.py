@@ -70,9 +70,10 @@ class FFBS(ArrayStepShared):
     """Forward filtering and backward sampling, for a built `GaussianSSM` or `GarchSSM`.
 
     A sweep makes Metropolis moves on all its variables with the states integrated out, draws the
-    states, and then draws each variance from its inverse-gamma law, or each covariance from its
-    inverse-Wishart law. Every move is corrected to the model's own log-density, whatever priors and
-    terms it has, so the step samples the same posterior as NUTS and may be mixed with other steps.
+    states, and then draws each variance from its inverse-gamma conditional, or each covariance from
+    its inverse-Wishart conditional. Every move is corrected to the model's own log-density,
+    whatever priors and terms it has, so the step samples the same posterior as NUTS and may be
+    mixed with other steps.
 
     The states of an exact `GarchSSM` cannot be integrated out, and are its variable ``mu_z``. The
     Metropolis moves then hold those whitened states still. Draws of the states under fixed
@@ -135,23 +136,25 @@ class FFBS(ArrayStepShared):
         self._function.trust_input = True
 
         sizes = [np.size(point[variable.name]) for variable in vars]
-        own = [model.values_to_rvs[variable] for variable in vars]
+        random_variables = [model.values_to_rvs[variable] for variable in vars]
         ends = np.cumsum([0, *sizes])
-        places = {v.name: slice(*ends[i : i + 2]) for i, v in enumerate(own)}
+        places = {v.name: slice(*ends[i : i + 2]) for i, v in enumerate(random_variables)}
         # A draw can be written back only to a variable that is itself the response's parameter.
         direct = {
             name for name, v in zip(names, inputs, strict=True) if v is model.named_vars.get(name)
         }
         forward = {
             v.name: _forward(model, v)
-            for v in own
+            for v in random_variables
             if v.name.removesuffix("_partial") in direct and _stands_alone(model, v)
         }
         self._moves = ConjugateMoves(
             self._point, places, forward, self.conditionals.parameters.fixed
         )
         start = np.concatenate([np.ravel(point[variable.name]) for variable in vars])
-        owners = [v.name for v, size in zip(own, sizes, strict=True) for _ in range(size)]
+        owners = [
+            v.name for v, size in zip(random_variables, sizes, strict=True) for _ in range(size)
+        ]
         is_state = np.zeros(len(start), bool)
         if isinstance(self.conditionals, SampledStates) and self.conditionals.latent in places:
             is_state[places[self.conditionals.latent]] = True
@@ -182,7 +185,7 @@ class FFBS(ArrayStepShared):
         self.reset_tuning()
 
     def _log_density_of(self, places: Array, x: Array) -> Callable[[Array], float]:
-        """Return the log-density of the numbers at some places, with the others as in x."""
+        """Return the log-density of the coordinates at some indices, with the others as in x."""
         whole = x.copy()
 
         def log_density(part: Array) -> float:
@@ -201,11 +204,11 @@ class FFBS(ArrayStepShared):
     def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
         """Make one sweep."""
         x = np.array(start.data)
-        rate = np.nan
-        jumps = np.nan
-        walks = np.nan
+        conjugate_rate = np.nan
+        independent_rate = np.nan
+        walk_rate = np.nan
         if self._metropolis is not None:
-            x[self._others], jumps, walks = self._metropolis.sweep(
+            x[self._others], independent_rate, walk_rate = self._metropolis.sweep(
                 x[self._others], self._log_density_of(self._others, x), self.rng, tune=self.tune
             )
         point = self._point(x)
@@ -213,7 +216,7 @@ class FFBS(ArrayStepShared):
             raise pm.exceptions.SamplingError("The model has no finite density at this point.")
         if isinstance(self.conditionals, IntegratedStates):
             completed = self.conditionals.complete(point.values, self.rng)
-            point, rate = self._moves.sweep(point, completed, self.rng)
+            point, conjugate_rate = self._moves.sweep(point, completed, self.rng)
         elif isinstance(self.conditionals, SampledStates) and len(self._states):
             if self._state_sweeps is None:
                 self._state_sweeps = self.conditionals.sweeps(self._typical_values)
@@ -222,7 +225,11 @@ class FFBS(ArrayStepShared):
                 point.values, x[self._states], log_density, self.rng, tune=self.tune
             )
             point = self._point(x)
-        stats = dict(zip(STATS, (point.log_density, rate, jumps, walks), strict=True))
+        stats = dict(
+            zip(
+                STATS, (point.log_density, conjugate_rate, independent_rate, walk_rate), strict=True
+            )
+        )
         return RaveledVars(point.x, start.point_map_info), [stats]
 
 

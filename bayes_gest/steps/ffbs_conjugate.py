@@ -44,7 +44,7 @@ class Completed(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A sampler's numbers, and what they stand for."""
+    """A sampler's unconstrained parameters ``x``, with their log densities and their values."""
 
     x: Array
     log_density: float
@@ -54,9 +54,9 @@ class Point(NamedTuple):
 
 
 class ConjugateMoves(NamedTuple):
-    """Writes conjugate draws into a sampler's numbers.
+    """Writes conjugate draws into a sampler's unconstrained parameters.
 
-    ``forward`` maps each variable that may be drawn to the numbers at its ``places``. A
+    ``forward`` maps each variable that may be drawn to the coordinates at its ``places``. A
     correlation is ``<name>_partial``: its partial correlations, moved to (0, 1).
     """
 
@@ -70,7 +70,8 @@ class ConjugateMoves(NamedTuple):
         rest = states.remainder(point.values) if states.scatters else 0.0
         accepted = []
         for scatter in states.scatters:
-            if (proposal := self._propose(point, scatter, rng)) is None:
+            proposal = self._propose(point, scatter, rng)
+            if proposal is None:
                 continue
             new, log_ratio = proposal
             new_rest = states.remainder(new.values) if np.isfinite(new.log_density) else np.nan
@@ -87,29 +88,30 @@ class ConjugateMoves(NamedTuple):
         diagonal = partial not in self.forward
         corr = point.values[scatter.corr] if scatter.corr else np.eye(1)
         # Which draw is made may not depend on anything that this step moves.
-        independent = (scatter.corr is None or scatter.corr in self.fixed) and (
-            corr == np.eye(p)
-        ).all()
+        is_corr_fixed = scatter.corr is None or scatter.corr in self.fixed
+        independent = is_corr_fixed and (corr == np.eye(p)).all()
         if scatter.sd not in self.forward or scatter.size < p or (diagonal and not independent):
             return None
         x = point.x.copy()
-        old = np.zeros(0)
-        new = np.zeros(0)
+        old_partials = np.zeros(0)
+        new_partials = np.zeros(0)
         try:
             cov = draw_covariance(scatter, rng, diagonal=diagonal)
             sd = np.sqrt(np.diag(cov))
             if not diagonal:
-                old = _partials(corr)
-                new = _partials(cov / np.outer(sd, sd))
-                x[self.places[partial]] = self.forward[partial]((1 + new) / 2)
+                old_partials = _partials(corr)
+                new_partials = _partials(cov / np.outer(sd, sd))
+                x[self.places[partial]] = self.forward[partial]((1 + new_partials) / 2)
         except np.linalg.LinAlgError:  # shocks so small that rounding has made them collinear
             return None
         x[self.places[scatter.sd]] = self.forward[scatter.sd](sd)
         if not np.isfinite(x).all():
             return point, -np.inf
         moved = self.at(x)
-        reference = log_jeffreys(sd, new) - log_jeffreys(point.values[scatter.sd], old)
-        return moved, moved.log_prior - point.log_prior - reference
+        log_jeffreys_ratio = log_jeffreys(sd, new_partials) - log_jeffreys(
+            point.values[scatter.sd], old_partials
+        )
+        return moved, moved.log_prior - point.log_prior - log_jeffreys_ratio
 
 
 def _partials(corr: Array) -> Array:

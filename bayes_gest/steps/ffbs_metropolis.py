@@ -1,4 +1,4 @@
-"""Metropolis moves on a vector, with proposals that learn during warm-up and then stand still."""
+"""Metropolis moves on a vector, with proposals that adapt during warm-up and are then fixed."""
 
 from collections.abc import Callable
 
@@ -40,35 +40,35 @@ class Metropolis:
         self._inverse = np.linalg.inv(root)
 
     def _log_proposal(self, x: Array) -> float:
-        own = self._inverse @ (x - self.centre) / _WIDER
-        return float(-0.5 * (_DEGREES + len(x)) * np.log1p(own @ own / _DEGREES))
+        whitened = self._inverse @ (x - self.centre) / _WIDER
+        return float(-0.5 * (_DEGREES + len(x)) * np.log1p(whitened @ whitened / _DEGREES))
 
     def sweep(
         self, x: Array, log_density: Callable[[Array], float], rng: Rng, *, tune: bool
     ) -> tuple[Array, float, float]:
         """Make some moves of each kind. Returns the point, and each kind's acceptance rate."""
-        height = log_density(x)
-        jumps = 0
-        walks = 0
+        logp = log_density(x)
+        accepted_jumps = 0
+        accepted_walks = 0
         for _ in range(self.pairs):
             length = _WIDER * np.sqrt(_DEGREES / rng.chisquare(_DEGREES))
             new = self.centre + length * (self.root @ rng.standard_normal(len(x)))
-            value = log_density(new)
-            if accepts(value - height + self._log_proposal(x) - self._log_proposal(new), rng):
+            new_logp = log_density(new)
+            if accepts(new_logp - logp + self._log_proposal(x) - self._log_proposal(new), rng):
                 x = new
-                height = value
-                jumps = jumps + 1
+                logp = new_logp
+                accepted_jumps = accepted_jumps + 1
             new = x + self.stride * (self.root @ rng.standard_normal(len(x)))
-            value = log_density(new)
-            if accepts(value - height, rng):
+            new_logp = log_density(new)
+            if accepts(new_logp - logp, rng):
                 x = new
-                height = value
-                walks = walks + 1
+                logp = new_logp
+                accepted_walks = accepted_walks + 1
             if tune:
                 self._visited.append(x)
         if tune:
-            self._learn(walks / self.pairs)
-        return x, jumps / self.pairs, walks / self.pairs
+            self._learn(accepted_walks / self.pairs)
+        return x, accepted_jumps / self.pairs, accepted_walks / self.pairs
 
     def _learn(self, acceptance: float) -> None:
         self._sweeps += 1
@@ -76,9 +76,10 @@ class Metropolis:
         if self._sweeps < self._window:
             return
         # The first third may hold the approach from the start. The old shape counts as some draws.
-        own = (np.array(self._visited[len(self._visited) // 3 :]) - self.centre) @ self._inverse.T
+        recent = np.array(self._visited[len(self._visited) // 3 :])
+        whitened = (recent - self.centre) @ self._inverse.T
         share = self._sweeps / (self._sweeps + 10 * len(self.centre))
-        cov = share * np.cov(own.T) + (1 - share) * np.eye(len(self.centre))
-        centre = self.centre + self.root @ (share * own.mean(axis=0))
+        cov = share * np.cov(whitened.T) + (1 - share) * np.eye(len(self.centre))
+        centre = self.centre + self.root @ (share * whitened.mean(axis=0))
         self._set(centre, self.root @ np.linalg.cholesky(cov))
         self._window += max(self._window // 2, _FIRST_WINDOW)

@@ -86,11 +86,11 @@ class ReversibleJump(BlockedStep):
         self.stats_dtypes_shapes: Any = {f"{kind}_acceptance_rate": (float, []) for kind in kinds}
         self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, float)]
 
-        own = {model.values_to_rvs[variable] for variable in self.vars}
+        sampled = {model.values_to_rvs[variable] for variable in self.vars}
         added = [
             factor
             for factor in [*model.basic_RVs, *model.potentials]
-            if factor not in self._posterior.factors and own.intersection(ancestors([factor]))
+            if factor not in self._posterior.factors and sampled.intersection(ancestors([factor]))
         ]
         self._added = None
         if added:
@@ -124,7 +124,7 @@ class ReversibleJump(BlockedStep):
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Do one sweep from the point."""
         jumps = self._posterior.jumps
-        own = self._posterior.own
+        n_switching = self._posterior.own
         slots = len(point["regime_free"])
         count = int(point.get("n_regimes", slots))
         if self._chain is None:
@@ -140,12 +140,12 @@ class ReversibleJump(BlockedStep):
 
         count = record.n_regimes[0]
         free = record.free[0]
-        free[count:, :own] = self.rng.standard_normal((slots - count, own))
+        free[count:, :n_switching] = self.rng.standard_normal((slots - count, n_switching))
         found = {
             "n_regimes": np.array(count),
             "change_points": record.edges[0, 1:],
-            "regime_free": free[:, :own].copy(),
-            "shared_free": free[0, own:],
+            "regime_free": free[:, :n_switching].copy(),
+            "shared_free": free[0, n_switching:],
         }
         if chain.path is not None:
             found[SHOCKS] = chain.path.shocks(chain.state)

@@ -1,4 +1,8 @@
-"""The atlas from which a chain proposes parameters, as its warm-up fills it."""
+"""The atlas from which a chain proposes parameters, as its warm-up fills it.
+
+An entry of the atlas is one value of a regime's unconstrained parameters, with the cumulative sums
+over time of its log densities and scores, and its information. To chart a value is to enter it.
+"""
 
 from collections.abc import Sequence
 
@@ -13,7 +17,7 @@ from bayes_gest.steps.reversible_jump_problem import Jumps
 _ATLAS_NUMBERS = 2**22
 _FEWEST_ENTRIES = 48
 _MOST_ENTRIES = 240
-_CLEAR = 8.0
+_CLEAR_GAIN = 8.0
 """A gain in log-likelihood that could pay for a new regime."""
 _STEP = 1e-4
 _LARGEST = 1e8
@@ -32,7 +36,8 @@ class Charts:
         self._segments: dict[int, tuple[int, int]] = {}
         self.n = len(jumps.problem.data)
         size = len(jumps.start)
-        stride = -(-self.n // max(_ATLAS_NUMBERS // (_MOST_ENTRIES * (size + 1)), 256))
+        most_knots = max(_ATLAS_NUMBERS // (_MOST_ENTRIES * (size + 1)), 256)
+        stride = -(-self.n // most_knots)
         self._knots = np.minimum(np.arange(self.n // stride + 2) * stride, self.n)
         self.atlas = Atlas(
             np.zeros((0, size)),
@@ -70,7 +75,7 @@ class Charts:
         """Judge values by their mean log weights on some paths, and chart every entry again.
 
         Omar's filter is too far from the exact model where errors come in bursts. The entries'
-        heights can be compared only if all are taken on the same paths.
+        log-likelihoods can be compared only if all are taken on the same paths.
         """
         self._singles = paths
         entries = len(self.atlas.points)
@@ -89,7 +94,7 @@ class Charts:
         value all along could be far behind a level that has just moved.
         """
         earlier = int(np.searchsorted(present.edges[: present.n_regimes[0]], start))
-        own = self.jumps.problem.switching
+        n_switching = self.jumps.problem.switching
         total = np.zeros(self.n)
         for regimes in self._singles:
             regimes.n_regimes[0] = 1
@@ -102,7 +107,7 @@ class Charts:
                 regimes.n_regimes[0] = earlier + 1
                 regimes.edges[: earlier + 2] = *present.edges[:earlier], start, self.n
                 regimes.free[: earlier + 1] = free
-                regimes.free[:earlier, :own] = present.free[:earlier, :own]
+                regimes.free[:earlier, :n_switching] = present.free[:earlier, :n_switching]
                 evaluate(self._problem, regimes)
             total[start:] += regimes.density[start:]
         return np.r_[prior, total / len(self._singles)]
@@ -149,15 +154,15 @@ class Charts:
         shared = present.free[0]
         free = shared.copy()
         root = np.zeros((len(shared), len(shared)))
-        own = self.jumps.problem.switching
-        entry, promised = locate(atlas, start, stop, own, shared, root, free)
-        if not promised > _CLEAR:
+        n_switching = self.jumps.problem.switching
+        entry, promised = locate(atlas, start, stop, n_switching, shared, root, free)
+        if not promised > _CLEAR_GAIN:
             return True
         before, after = (
             self._profile(values, start, present)[np.r_[0, 1 + start : 1 + stop]].sum()
-            for values in (np.r_[atlas.points[entry, :own], shared[own:]], free)
+            for values in (np.r_[atlas.points[entry, :n_switching], shared[n_switching:]], free)
         )
-        if after - before > promised - _CLEAR:
+        if after - before > promised - _CLEAR_GAIN:
             return True
         atlas.information[entry] *= 4.0
         return False
@@ -165,16 +170,17 @@ class Charts:
     def scan(self) -> Array:
         """Weigh each time by how much better two entries fit its two sides than one does."""
         atlas = self.atlas
-        heights = atlas.heights[:, np.isfinite(atlas.priors[:, 0])]
-        weights = np.zeros(len(heights))
+        cumulative = atlas.heights[:, np.isfinite(atlas.priors[:, 0])]
+        weights = np.zeros(len(cumulative))
         width = max(self.jumps.problem.min_length // atlas.stride, 1)
-        one = (heights[width:] - heights[:-width]).max(axis=1)
-        while 2 * width < len(heights):
-            both = (heights[2 * width :] - heights[: -2 * width]).max(axis=1)
-            gain = one[:-width] + one[width:] - both
-            top = maximum_filter1d(gain, width + 1)
-            weights[width:-width] += np.exp(0.7 * (gain - top)) * np.clip(top / _CLEAR, 0, 1) ** 3
-            one = both
+        best_single = (cumulative[width:] - cumulative[:-width]).max(axis=1)
+        while 2 * width < len(cumulative):
+            best_joined = (cumulative[2 * width :] - cumulative[: -2 * width]).max(axis=1)
+            gain = best_single[:-width] + best_single[width:] - best_joined
+            local_best = maximum_filter1d(gain, width + 1)
+            clarity = np.clip(local_best / _CLEAR_GAIN, 0, 1) ** 3
+            weights[width:-width] += np.exp(0.7 * (gain - local_best)) * clarity
+            best_single = best_joined
             width = 2 * width
         return np.interp(np.arange(self.n), self._knots, weights)
 

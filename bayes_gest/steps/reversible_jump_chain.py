@@ -21,8 +21,10 @@ TUNE = 300
 _ROUNDS = (0.01, 0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
 """The shares of the warm-up after which the proposals are revised."""
 _RANDOM_SEGMENTS = 8
-_POWER, _ROUGH_POWER = 0.8, 0.05
-"""Of the evidence, in cuts that explore. Too few regimes are long, and so are judged roughly."""
+_POWER = 0.8
+"""The power that tempers the evidence in exploratory segmentations."""
+_ROUGH_POWER = 0.05
+"""A lower power for when there are too few regimes, which are long and so are judged roughly."""
 _MOST_TABLES = 4
 _FIRST_BLOCK = 32
 _GUIDING_PATHS = 4
@@ -73,9 +75,9 @@ class Chain:
             self.state.path[:, : self.path.width] = rng.standard_normal((self.n, self.path.width))
             evaluate(self.problem, self.state)
         self._adapt()
-        own = self.problem.switching
+        n_switching = self.problem.switching
         noise = rng.uniform(-0.1, 0.1, self.state.free.shape)
-        noise[:, own:] = noise[0, own:]
+        noise[:, n_switching:] = noise[0, n_switching:]
         self.state.free[:] += noise * jumps.width
         if not np.isfinite(evaluate(self.problem, self.state)):
             self.state.free[:] = jumps.start
@@ -103,7 +105,7 @@ class Chain:
         return list(pairwise(self.state.edges[: self.state.n_regimes[0] + 1].tolist()))
 
     def place(self, change_points: Array, free: Array) -> None:
-        """Move to these change points, and these free numbers for each regime."""
+        """Move to these change points, and these unconstrained parameters for each regime."""
         count = self.state.n_regimes[0] = len(change_points) + 1
         self.state.edges[: count + 1] = np.r_[0, change_points, self.n]
         self.state.free[:] = free
@@ -114,20 +116,20 @@ class Chain:
         if self.path is not None:
             self.path.revise_guesses(self.state)
         self._chart(count)
-        places = np.zeros(0)
+        time_cdf = np.zeros(0)
         if self.jumps.breaks is None:
-            places = self._plan_places(count)
+            time_cdf = self._plan_places(count)
         shares = self._shares(count)
-        bursts = np.zeros(0)
+        burst_cdf = np.zeros(0)
         centred = 0.0
         if self.path is not None:
             weights = self.path.burst_weights()
             shares[moves.PATH] *= weights.mean()
-            bursts = np.cumsum(weights) / weights.sum()
+            burst_cdf = np.cumsum(weights) / weights.sum()
             centred = _CENTRED if self.path.is_scalar else 0.0
-        kinds = np.cumsum(shares) / shares.sum()
+        kind_cdf = np.cumsum(shares) / shares.sum()
         length = int(shares.sum())
-        self.plan = Plan(length, kinds, places, self._cuts, self._longest, bursts, centred)
+        self.plan = Plan(length, kind_cdf, time_cdf, self._cuts, self._longest, burst_cdf, centred)
 
     def _is_full(self, count: int) -> bool:
         return bool(count == self.jumps.counts[-1])
@@ -147,8 +149,9 @@ class Chain:
         for free, segment in zip(self.state.free, present, strict=False):
             charts.chart(free, *segment, self.state)
         others = list(self._landmarks)
-        for share in self.rng.random(_RANDOM_SEGMENTS * (self.jumps.breaks is None)):
-            length = int(shortest * (self.n / shortest) ** share)
+        n_random = _RANDOM_SEGMENTS if self.jumps.breaks is None else 0
+        for exponent in self.rng.random(n_random):
+            length = int(shortest * (self.n / shortest) ** exponent)
             start = int(self.rng.integers(self.n - length + 1))
             others.append((start, start + length))
         if len(self._cuts.evidence):
@@ -158,14 +161,14 @@ class Chain:
             if self._is_counted(count):
                 trials += [(count - 1, _POWER), (count - 1, _ROUGH_POWER)]
             for changes, power in trials:
-                chances, favoured = explore(self._cuts, changes, power, self.rng)
-                self._explored += chances
+                probabilities, favoured = explore(self._cuts, changes, power, self.rng)
+                self._explored += probabilities
                 others += [x for x in favoured if x not in present + others][: count + 4]
         for segment in others + present:
             charts.chart_fitted(*segment, self.state)
 
     def _plan_places(self, count: int) -> Array:
-        """Tabulate the cuts, and return the cumulative chance of each time as a new change point.
+        """Tabulate the cuts, and return the cumulative probabilities of a new change point's time.
 
         One may be anywhere, or where the warm-up has seen one, or where the atlas sees one.
         """
@@ -187,14 +190,14 @@ class Chain:
         return np.cumsum(weights) / np.sum(weights)
 
     def _best_cut_holds(self, count: int) -> bool:
-        """Check the regimes that the table favours. One overrated would take every proposal."""
+        """Check the regimes that the table favours. An overrated one would take every proposal."""
         favoured = explore(self._cuts, count - 1, 1.0, self.rng)[1][: 2 * count]
         holds = [self._charts.check_step(*segment, self.state) for segment in favoured]
         return all(holds)
 
     def _shares(self, count: int) -> Array:
         """Return how many moves of each kind a sweep has."""
-        own = self.problem.switching
+        n_switching = self.problem.switching
         shares = np.zeros(moves.PATH + 1)
         if len(self.jumps.counts) > 1:
             shares[[moves.BIRTH, moves.DEATH]] = 4 + count
@@ -206,10 +209,10 @@ class Chain:
             # Where nothing can be born, only these two can try a new place.
             shares[moves.RELOCATE] = count * (4 if self._is_full(count) else 0.5)
             shares[moves.COUNTED_RECUT] = min(count, 3) if self._is_full(count) else 0
-        if own:
+        if n_switching:
             shares[moves.REDRAW] = (1 if self.path is None else 2) * (count + 1)
-            shares[moves.WALK] = (count + 1) * own
-        shares[moves.SHARED] = 4 * (len(self.jumps.start) - own)
+            shares[moves.WALK] = (count + 1) * n_switching
+        shares[moves.SHARED] = 4 * (len(self.jumps.start) - n_switching)
         if self.path is not None:
             mean_block = 1 + self._longest / 3
             shares[moves.PATH] = _PATH_PASSES * (1 + self.n / mean_block)

@@ -55,7 +55,7 @@ class StatePath:
     def revise_guesses(self, regimes: Regimes) -> None:
         """Guess the squared errors from the paths so far, and leave the present path as it is.
 
-        A time's own square counts in the guess at its variance, or an outlier would pull the
+        A time's own squared error counts in the guess at its variance, or an outlier would pull the
         earlier states towards it.
         """
         errors, near, wide = np.split(

@@ -17,7 +17,7 @@ class Jumps(NamedTuple):
     start: Array
     centre: Array
     width: Array
-    """A starting value, and the prior's location and scale, for one regime's free numbers."""
+    """A starting value, and the prior's location and scale, for one regime, unconstrained."""
     breaks: tuple[int, ...] | None = None
     """The change points, if they are known."""
 

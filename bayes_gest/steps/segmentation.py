@@ -1,4 +1,8 @@
-"""The table from which many change points are redrawn at once, and cuts of a whole series."""
+"""The table from which many change points are redrawn at once, and cuts of a whole series.
+
+A cut is a segmentation of the series into regimes. The table groups the times into cells, and holds
+the log evidence for a regime between each two cells.
+"""
 
 from itertools import pairwise
 
@@ -12,7 +16,7 @@ from bayes_gest.kernels.regimes.recut import Cuts, draw_cuts, tabulate
 MOST_COUNTED = 30
 """The most change points in a draw that keeps their number."""
 _FEWEST_CELLS = 60
-_CELLS_A_REGIME = 16
+_CELLS_PER_REGIME = 16
 _MOST_CELLS = 600
 _CUTS = 50
 _STANDS_OUT = 1.5
@@ -26,23 +30,23 @@ def no_cuts() -> Cuts:
 
 
 def tabulate_cuts(problem: Problem, atlas: Atlas, weights: Array, count: int, free: Array) -> Cuts:
-    """Make the table for about ``count`` regimes, given the shared numbers in ``free``.
+    """Make the table for about ``count`` regimes, given the shared parameters in ``free``.
 
     The cells hold equal shares of the ``weights`` (n,), which say where a change is likely.
     """
     n = len(weights)
-    places = np.cumsum(weights) / weights.sum()
-    cells = min(_FEWEST_CELLS + _CELLS_A_REGIME * count, _MOST_CELLS)
+    cdf = np.cumsum(weights) / weights.sum()
+    cells = min(_FEWEST_CELLS + _CELLS_PER_REGIME * count, _MOST_CELLS)
     if count == np.flatnonzero(np.isfinite(problem.log_counts))[-1]:
         cells = _MOST_CELLS  # the data may have many more changes to choose from
     allowed = np.flatnonzero(weights)
-    middles = places[allowed] - 0.5 * weights[allowed] / weights.sum()
+    middles = cdf[allowed] - 0.5 * weights[allowed] / weights.sum()
     firsts = np.unique((middles * cells).astype(int), return_index=True)[1]
     bounds = np.r_[0, allowed[firsts], n, n + 1]
     # A cell is judged at one time, and counts for as many such times as its weight makes.
-    before = places[bounds[1:-2] - 1]
-    after = places[bounds[2:-1] - 1]
-    times = _typical_times(bounds, places)
+    before = cdf[bounds[1:-2] - 1]
+    after = cdf[bounds[2:-1] - 1]
+    times = _typical_times(bounds, cdf)
     sizes = (after - before) * weights.sum() / weights[times]
 
     evidence = np.full((len(times) + 2, len(times) + 2), -np.inf)
@@ -50,16 +54,16 @@ def tabulate_cuts(problem: Problem, atlas: Atlas, weights: Array, count: int, fr
     evidence[1:-1] += np.log(sizes)[:, None]
     forward = np.zeros((MOST_COUNTED + 1, len(evidence)))
     change = _log_change_weight(problem.log_counts, count, n)
-    return Cuts(bounds, places, evidence, change, forward, np.zeros(len(evidence), np.int64))
+    return Cuts(bounds, cdf, evidence, change, forward, np.zeros(len(evidence), np.int64))
 
 
-def _typical_times(bounds: Array, places: Array) -> Array:
+def _typical_times(bounds: Array, cdf: Array) -> Array:
     """Return each inner cell's median time, or a time that stands out in it.
 
     A few times away from a sharp change, the evidence is lower by dozens of nats.
     """
-    weights = np.diff(places, prepend=0.0)
-    times = np.searchsorted(places, 0.5 * (places[bounds[1:-2] - 1] + places[bounds[2:-1] - 1]))
+    weights = np.diff(cdf, prepend=0.0)
+    times = np.searchsorted(cdf, 0.5 * (cdf[bounds[1:-2] - 1] + cdf[bounds[2:-1] - 1]))
     for cell, (first, last) in enumerate(pairwise(bounds[1:-1])):
         heaviest = first + weights[first:last].argmax()
         if weights[heaviest] > _STANDS_OUT * weights[times[cell]]:
@@ -92,9 +96,9 @@ def explore(
     before = cuts.places[cuts.bounds[1:-2] - 1]
     after = cuts.places[cuts.bounds[2:-1] - 1]
     shares = np.r_[0.0, drawn.mean(axis=0)[1:-1] / (after - before)]
-    chances = np.diff(cuts.places, prepend=0.0) * np.repeat(shares, np.diff(cuts.bounds[:-1]))
+    probabilities = np.diff(cuts.places, prepend=0.0) * np.repeat(shares, np.diff(cuts.bounds[:-1]))
     times = np.r_[0, _typical_times(cuts.bounds, cuts.places), n]
     drawn[:, [0, -1]] = 1
     segments = [pair for row in drawn for pair in pairwise(times[row > 0])]
     distinct, seen = np.unique(segments, axis=0, return_counts=True)
-    return chances, [(int(start), int(stop)) for start, stop in distinct[np.argsort(-seen)]]
+    return probabilities, [(int(start), int(stop)) for start, stop in distinct[np.argsort(-seen)]]
