@@ -31,12 +31,12 @@ def sample_adaptively(
     """Return one chain of resampled draws, or None if their weights cannot be trusted.
 
     The standard deviations must have half-normal priors of about the right size. A posterior that
-    ``is_narrow`` beside them would take many rounds to close in on, so it is climbed first.
+    ``is_narrow`` relative to them would take many rounds to locate, so it is maximised first.
     """
     density = Density(parameters, likelihood)
     rng = np.random.default_rng(seed)
     parameters = density.parameters
-    proposal = RootMixture.of([_first(density, is_narrow)], flat_at_zero(parameters))
+    proposal = RootMixture.of([_first_proposal(density, is_narrow)], flat_at_zero(parameters))
 
     def propose(count: int) -> tuple[Array, Array]:
         x = proposal.draw(count, rng)
@@ -44,47 +44,49 @@ def sample_adaptively(
 
     count = max(_PILOT_DRAWS, 20 * parameters.size)
     for _ in range(_ROUNDS):
-        x, ratios = propose(count)
-        if not np.isfinite(ratios.max()):
+        x, log_ratios = propose(count)
+        if not np.isfinite(log_ratios.max()):
             return None
         # Tempering keeps enough draws in play to estimate a covariance.
-        tempered = (softmax(ratios * 0.7**k) for k in range(80))
-        weights = next((own for own in tempered if _effective(own) > 0.2 * count), None)
+        tempered = (softmax(log_ratios * 0.7**k) for k in range(80))
+        weights = next(
+            (candidate for candidate in tempered if _effective_size(candidate) > 0.2 * count), None
+        )
         if weights is None:
             return None
         proposal = proposal.fitted(x, weights, split=False)
-        if _effective(softmax(ratios)) > 0.3 * count:
+        if _effective_size(softmax(log_ratios)) > 0.3 * count:
             break
-    x, ratios = propose(draws)
+    x, log_ratios = propose(draws)
     for _ in range(4):
-        logs, k = smooth_weights(np.maximum(ratios, ratios.max() - 700))
-        if k <= TRUSTED and _effective(np.exp(logs)) >= _LEAST_EFFECTIVE:
-            chosen = resampled(np.exp(logs), draws, rng)[None]
+        log_weights, k = smooth_weights(np.maximum(log_ratios, log_ratios.max() - 700))
+        if k <= TRUSTED and _effective_size(np.exp(log_weights)) >= _LEAST_EFFECTIVE:
+            chosen = resampled(np.exp(log_weights), draws, rng)[None]
             attrs: dict[str, str | float] = {"method": "laplace", "seed": seed, "pareto_k": k}
             return Trace(parameters.free_values(x[chosen]), {"proposal": chosen}, {}, attrs)
-        proposal = proposal.fitted(x, np.exp(logs), split=True)
-        x, ratios = propose(2 * draws)
+        proposal = proposal.fitted(x, np.exp(log_weights), split=True)
+        x, log_ratios = propose(2 * draws)
     return None
 
 
-def _first(density: Density, is_narrow: bool) -> Mode:
-    """Cover the priors, unless they are far too wide, as those of coefficients are."""
+def _first_proposal(density: Density, is_narrow: bool) -> Mode:
+    """Cover the priors, or find a rough mode if they are far too wide, as for coefficients."""
     parameters = density.parameters
-    sizes = {
+    starting_sds = {
         item.name: 0.4 * item.prior.arguments["sigma"]  # type: ignore[union-attr]
         for item in parameters.free
         if getattr(item.prior, "distribution", "") == "HalfNormal"
     }
-    x = parameters.start(**sizes)
-    logits = parameters.by_number("ends") > 0
-    x[logits] = 0.0
+    x = parameters.start(**starting_sds)
+    is_logit = parameters.by_number("ends") > 0
+    x[is_logit] = 0.0
     if parameters.by_number("is_bounded").all() and not is_narrow:
-        return Mode(x, 0.0, np.diag(np.where(logits, 1.5, 0.8)), False)
+        return Mode(x, 0.0, np.diag(np.where(is_logit, 1.5, 0.8)), False)
     longest = longest_steps(parameters)
     return climb(
         density.objective, x, parameters.steps(), tolerance=0.05, longest=longest, rounds=4
     )
 
 
-def _effective(weights: Array) -> float:
+def _effective_size(weights: Array) -> float:
     return float(1 / (weights @ weights))

@@ -19,7 +19,7 @@ from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
 
 
 class Block:
-    """Some parameters, and their log posterior given some vectors, whose lengths never change."""
+    """A block of parameters, with their log posterior given some vectors of fixed lengths."""
 
     def __init__(
         self, parameters: Parameters, names: Iterable[str], likelihood: Callable[..., Tensor]
@@ -31,49 +31,54 @@ class Block:
         self._target: Target | None = None
 
     def _graph(self, ends: Array, x: Tensor, hold: Hold) -> Tensor:
-        """Return the log posterior and the log prior, from the free numbers and then the rest."""
-        own = self.parameters
-        values, jacobian = own.constrain(pt.specify_shape(x[: own.size], (own.size,)), hold)
+        """Return the log posterior and the log prior.
+
+        ``x`` joins the unconstrained parameters and the given vectors, which stop at ``ends``.
+        """
+        parameters = self.parameters
+        unconstrained = pt.specify_shape(x[: parameters.size], (parameters.size,))
+        values, jacobian = parameters.constrain(unconstrained, hold)
         given = [x[first:last] for first, last in pairwise(hold("", end) for end in ends)]
-        prior = own.log_prior(values, hold)
+        prior = parameters.log_prior(values, hold)
         return pt.stack([prior + jacobian + self._likelihood(values, hold, *given), prior])
 
-    def _both(self, x: Array, given: Sequence[Array]) -> Array:
+    def _log_posterior_and_prior(self, x: Array, given: Sequence[Array]) -> Array:
         if self._target is None:
-            ends = np.cumsum([len(own) for own in (x, *given)])
+            ends = np.cumsum([len(vector) for vector in (x, *given)])
             self._target = Target(partial(self._graph, ends), int(ends[-1]), gradient=False)
         return self._target.values(np.concatenate([x, *given]))
 
     def at(self, x: Array, given: Sequence[Array] = ()) -> float:
         """Return the log posterior, or minus infinity where it cannot be computed."""
-        value = float(self._both(x, given)[0])
+        value = float(self._log_posterior_and_prior(x, given)[0])
         return value if abs(value) < np.inf else -np.inf
 
     def point(self, x: Array) -> Point:
-        """Describe some free numbers for `ConjugateMoves`, in a block that is given nothing."""
-        own = self.parameters
-        total, prior = self._both(x, ())
-        for name, domain in own.domains.items():
+        """Evaluate x as a `Point` for `ConjugateMoves`, in a block that is given no vectors."""
+        parameters = self.parameters
+        total, prior = self._log_posterior_and_prior(x, ())
+        for name, domain in parameters.domains.items():
             if isinstance(domain, Correlation):  # from the matrix to its partial correlations
                 powers = (domain.order - 2 - np.tril_indices(domain.order, -1)[1]) / 2
-                prior -= 2 * powers @ np.log(np.cosh(x[own.slices[name]]))
-        return Point(x, total, prior, own.constrain(x)[0])
+                prior -= 2 * powers @ np.log(np.cosh(x[parameters.slices[name]]))
+        return Point(x, total, prior, parameters.constrain(x)[0])
 
     def conjugate_moves(self) -> ConjugateMoves:
         """Let every free standard deviation and correlation take conjugate draws."""
-        own = self.parameters
+        parameters = self.parameters
         places = {}
         forward = dict[str, Callable[[Array], Array]]()
-        for name, domain in own.domains.items():
+        for name, domain in parameters.domains.items():
             key = f"{name}_partial" if isinstance(domain, Correlation) else name
-            places[key], forward[key] = own.slices[name], partial(domain.unconstrain, values={})
+            places[key] = parameters.slices[name]
+            forward[key] = partial(domain.unconstrain, values={})
             if key != name:
                 forward[key] = lambda share: np.arctanh(2 * share - 1)
-        return ConjugateMoves(self.point, places, forward, own.fixed)
+        return ConjugateMoves(self.point, places, forward, parameters.fixed)
 
 
 class Chain:
-    """The free numbers ``x`` of one chain, and the proposals that it learns while ``tuning``."""
+    """One chain's unconstrained parameters ``x``, and the proposals learnt while ``tuning``."""
 
     def __init__(self, modes: Sequence[Mode], rng: Rng) -> None:
         self.rng = rng
@@ -85,32 +90,32 @@ class Chain:
     def move(self, block: Block, given: Sequence[Array] = ()) -> tuple[float, float]:
         """Make Metropolis moves on a block. Returns the acceptance rate of each kind."""
         x = self.x.copy()
-        at = block.places
-        if not len(at):
+        indices = block.places
+        if not len(indices):
             return np.nan, np.nan
         if block not in self._proposals:
-            centre = self._mode.x[at]
-            root = self._mode.basis[at]
+            centre = self._mode.x[indices]
+            root = self._mode.basis[indices]
             self._proposals[block] = Metropolis(centre, np.linalg.cholesky(root @ root.T))
 
-        def log_density(own: Array) -> float:
-            x[at] = own
+        def log_density(block_x: Array) -> float:
+            x[indices] = block_x
             return block.at(x, given)
 
-        x[at], jumps, walks = self._proposals[block].sweep(
-            x[at], log_density, self.rng, tune=self.tuning
+        x[indices], independent_rate, walk_rate = self._proposals[block].sweep(
+            x[indices], log_density, self.rng, tune=self.tuning
         )
         self.x = x
-        return jumps, walks
+        return independent_rate, walk_rate
 
 
 @np.errstate(all="ignore")
 def run_chains(
     sweeps: Callable[[Chain], Iterator[Values]], modes: Sequence[Mode], sampling: Sampling
 ) -> tuple[Array, dict[str, Array]]:
-    """Return the free numbers (chain, draw, size), and what else ``sweeps`` yields of a chain.
+    """Return the unconstrained draws (chain, draw, size), and whatever else ``sweeps`` yields.
 
-    A sweep holds Python's lock, so the chains take turns. They start no process.
+    A sweep holds the GIL, so the chains run one after another. They start no process.
     """
     tune = sampling.tune or TUNE
     shape = (sampling.chains, sampling.draws)
@@ -118,14 +123,18 @@ def run_chains(
     kept = dict[str, Array]()
     with progress("Sampling", sampling.chains * length, sampling.progressbar) as report:
         for index, rng in enumerate(np.random.default_rng(sampling.seed).spawn(sampling.chains)):
-            made = sweeps(chain := Chain(modes, rng))
+            chain = Chain(modes, rng)
+            records = sweeps(chain)
             for draw in range(-tune, sampling.draws):
                 chain.tuning = draw < 0
-                record = next(islice(made, 0 if chain.tuning else sampling.thin - 1, None))
-                for name, value in () if chain.tuning else {**record, "": chain.x}.items():
-                    if name not in kept:
-                        sampling.check_room(np.size(value))
-                        kept[name] = np.empty((*shape, *np.shape(value)), np.asarray(value).dtype)
-                    kept[name][index, draw] = value
+                skipped = 0 if chain.tuning else sampling.thin - 1
+                record = next(islice(records, skipped, None))
+                if not chain.tuning:
+                    for name, value in {**record, "": chain.x}.items():
+                        if name not in kept:
+                            sampling.check_room(np.size(value))
+                            dtype = np.asarray(value).dtype
+                            kept[name] = np.empty((*shape, *np.shape(value)), dtype)
+                        kept[name][index, draw] = value
                 report(index * length + tune + draw + 1)
     return kept.pop(""), kept

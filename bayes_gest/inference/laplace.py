@@ -1,4 +1,4 @@
-"""Fast approximate draws: Student t laws at the modes, corrected by importance sampling."""
+"""Fast approximate draws: Student t proposals at the modes, corrected by importance sampling."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,7 +25,7 @@ _PILOT_ROUNDS = 4
 
 
 class Density:
-    """The log posterior of the free numbers, with nothing to compile."""
+    """The log posterior of the unconstrained parameters, with nothing to compile."""
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
         self.parameters = parameters.within_priors
@@ -34,29 +34,37 @@ class Density:
 
     @property
     def objective(self) -> Objective:
-        """The same for a search. Kept, it would make a cycle that held each model in memory."""
+        """The density as an `Objective`.
+
+        It is not cached, since the reference cycle would keep each model in memory.
+        """
         return Objective(lambda x: self.at(x[None])[0], None, self.at, self.likelihood.cost)
 
     @np.errstate(all="ignore")
     def at(self, rows: Array, *, prior_only: bool = False) -> Array:
-        """Return it for each row."""
+        """Return the log posterior at each row."""
         values, jacobian = self.parameters.constrain(rows)
-        own = self.likelihood
+        likelihood = self.likelihood
         total = self._prior(values) + jacobian + np.zeros(len(rows))
         if prior_only:
             return np.asarray(total)
         draws = self.parameters.broadcast(values, len(rows))
-        return np.asarray(total + (own.many(draws) if own.many else each_draw(own.evaluate, draws)))  # type: ignore[arg-type]
+        if likelihood.many:
+            return np.asarray(total + likelihood.many(draws))
+        return np.asarray(total + each_draw(likelihood.evaluate, draws))  # type: ignore[arg-type]
 
 
 def resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Choose draws. Repeats stay together, so that ArviZ's effective sample size counts them."""
-    places = (rng.random() + np.arange(count)) / count
-    return np.minimum(np.searchsorted(np.cumsum(weights), places), len(weights) - 1)
+    """Return the indices of ``count`` draws, by systematic resampling.
+
+    Repeats stay together, so that ArviZ's effective sample size counts them.
+    """
+    quantiles = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(weights), quantiles), len(weights) - 1)
 
 
 class _Proposals(NamedTuple):
-    """Free numbers, their latent arrays, and their smoothed weights with Pareto k."""
+    """Unconstrained draws, their latent arrays, and their smoothed weights with Pareto k."""
 
     x: Array
     latent: dict[str, Array]
@@ -96,50 +104,53 @@ def sample_approximately(
     def propose(count: int, *, normal: bool = False) -> _Proposals:
         x = proposal.draw(count, rng, normal=normal)
         latent = dict[str, Array]()
-        ratios = density.at(x, prior_only=bool(complete)) - proposal.log_density(x)
+        log_ratios = density.at(x, prior_only=bool(complete)) - proposal.log_density(x)
         if complete:
             draws = prepared(parameters.draws_at(x))
             for index in range(count):
-                height, arrays = complete(take(draws, index), rng)
-                ratios[index] += height
+                log_weight, arrays = complete(take(draws, index), rng)
+                log_ratios[index] += log_weight
                 for name, array in arrays.items():
                     if not index:
                         sampling.check_room(len(array))
                         shape = count, len(array)
                         latent[name] = np.empty(shape, latent_type(count * len(array)))
                     latent[name][index] = array
-        possible = np.isfinite(ratios)
-        top = ratios.max(where=possible, initial=-np.inf)
-        logs, k = smooth_weights(np.where(possible, np.maximum(ratios, top - 700), top - 700))
-        return _Proposals(x, latent, np.exp(logs), k, bool(possible.all()))
+        possible = np.isfinite(log_ratios)
+        largest = log_ratios.max(where=possible, initial=-np.inf)
+        floor = largest - 700
+        log_weights, k = smooth_weights(np.where(possible, np.maximum(log_ratios, floor), floor))
+        return _Proposals(x, latent, np.exp(log_weights), k, bool(possible.all()))
 
     modes = checked_modes(density.objective, parameters, refit if completion else None)
     proposal = RootMixture.of(modes, flat_at_zero(parameters))
-    reached = 0.0
+    last_effective = 0.0
     for done in range(_PILOT_ROUNDS if parameters.size else 0):
         pilot = propose(_PILOT_DRAWS)
         if pilot.effective < 5 * parameters.size + 10 and (done or complete):
             break
         proposal = proposal.fitted(pilot.x, pilot.weights, split=done > 0)
-        if pilot.effective > 0.6 * _PILOT_DRAWS or (complete and pilot.effective < 1.2 * reached):
+        has_stalled = complete and pilot.effective < 1.2 * last_effective
+        if pilot.effective > 0.6 * _PILOT_DRAWS or has_stalled:
             break
-        reached = pilot.effective
+        last_effective = pilot.effective
     count = sampling.chains * sampling.draws
     attrs = dict[str, str]()
-    found = propose(count * sampling.thin)
-    if (k := found.k) <= TRUSTED:
-        chosen = resampled(found.weights, count, rng)
+    proposals = propose(count * sampling.thin)
+    k = proposals.k
+    if k <= TRUSTED:
+        chosen = resampled(proposals.weights, count, rng)
     else:
-        del found
-        found = propose(count, normal=True)
+        del proposals
+        proposals = propose(count, normal=True)
         chosen = np.arange(count)
-        if not found.all_possible:
+        if not proposals.all_possible:
             raise NumericalError('Some approximate draws are impossible. Use method="nuts".')
         attrs["problems"] = (
             f"Pareto k is {k:.2f}, above {TRUSTED}, so the approximation could not be corrected "
             'and these draws may be far from the posterior. Use method="nuts".'
         )
     chosen = chosen.reshape(sampling.chains, sampling.draws)
-    free = parameters.free_values(found.x[chosen])
-    latent = take(found.latent, chosen)
+    free = parameters.free_values(proposals.x[chosen])
+    latent = take(proposals.latent, chosen)
     return Trace(free, {"proposal": chosen}, latent, {"pareto_k": k, **attrs})

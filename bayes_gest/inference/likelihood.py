@@ -21,7 +21,7 @@ _CRITICAL = float(norm.ppf(0.975))
 
 
 def objective_of(parameters: Parameters, likelihood: Likelihood) -> Objective:
-    """Return the log-likelihood as a function of the free numbers."""
+    """Return the log-likelihood as a function of the unconstrained parameters."""
     objective = Objective(
         lambda x: likelihood.evaluate(parameters.constrain(x)[0]),
         cost=likelihood.cost,
@@ -49,11 +49,11 @@ def find_highest(parameters: Parameters, objective: Objective, *, exact: bool) -
     """
     mode = find_mode(parameters, objective)
     x = np.where(mode.x == _ZERO, parameters.start() - EDGE, mode.x)
-    ends, heights = explore(objective, parameters, x, folded=True, tolerance=3e-4)
-    for end, height in zip(ends[:2], heights, strict=False):
-        if height > mode.value + 1e-4:
-            other = find_mode(parameters, objective, end)
-            mode = max(mode, other, key=lambda own: (exact or own.converged, own.value))
+    maxima, values = explore(objective, parameters, x, folded=True, tolerance=3e-4)
+    for maximum, value in zip(maxima[:2], values, strict=False):
+        if value > mode.value + 1e-4:
+            other = find_mode(parameters, objective, maximum)
+            mode = max(mode, other, key=lambda found: (exact or found.converged, found.value))
     return mode
 
 
@@ -73,23 +73,23 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
         moving = x != _ZERO
         return climb(objective, x, steps[:, moving], tolerance=tolerance, longest=longest)
 
-    def moved(x: Array, index: int, value: float) -> Array:
+    def with_element(x: Array, index: int, value: float) -> Array:
         return np.where(np.arange(len(x)) == index, value, x)
 
     rough = max(1e-4, objective.tolerance)
     mode = search(origin, rough)
     for _ in range(2 * len(sds)):
         grid = np.log(10.0) * np.arange(-4, 1.1, 0.5)
-        trials = [moved(mode.x, i, start[i] + shift) for i in sds for shift in grid]
-        heights = objective.at_each(np.array(trials))
-        if max(heights) < mode.value + 1e-4:
+        trials = [with_element(mode.x, i, start[i] + shift) for i in sds for shift in grid]
+        values = objective.at_each(np.array(trials))
+        if max(values) < mode.value + 1e-4:
             break
-        mode = search(trials[int(np.argmax(heights))], rough)
+        mode = search(trials[int(np.argmax(values))], rough)
     for _ in range(2):
         x = mode.x
         for index in sds:
-            if objective.at(moved(x, index, _ZERO)) >= objective.at(x) - _GAIN:
-                x = moved(x, index, _ZERO)
+            if objective.at(with_element(x, index, _ZERO)) >= objective.at(x) - _GAIN:
+                x = with_element(x, index, _ZERO)
         if x is mode.x:
             mode = climb(objective, x, mode.basis, tolerance=objective.tolerance, longest=longest)
         else:
@@ -97,20 +97,20 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
     return mode
 
 
-def _inside(parameters: Parameters, x: Array) -> Array:
-    """Bring free numbers back from the edges of their ranges, where a likelihood is flat."""
+def _away_from_edges(parameters: Parameters, x: Array) -> Array:
+    """Move x in from the edges of the parameters' ranges, where a likelihood is flat."""
     start = parameters.start()
     x = np.where(np.isfinite(x), x, start)
     return np.where(parameters.by_number("is_bounded") > 0, np.clip(x, start - 5, start + 4), x)
 
 
 def _first_basis(
-    parameters: Parameters, space: Coordinates, x: Array, earlier: Mode, moving: Array
+    parameters: Parameters, coordinates: Coordinates, x: Array, earlier: Mode, moving: Array
 ) -> Array:
     """Carry an earlier maximum's standard errors into folded coordinates, where they hold."""
     usual = np.full(len(x), 0.3)
     kept = (x == earlier.x) & earlier.basis.any(axis=1) & earlier.converged
-    root = earlier.basis / space.slopes(space.points(x))[:, None]
+    root = earlier.basis / coordinates.slopes(coordinates.points(x))[:, None]
     lengths = np.linalg.norm(root, axis=1)
     kept &= np.isfinite(lengths) & ((lengths < 1.0) | (parameters.by_number("is_bounded") == 0))
     root = np.where(kept[:, None], root, 0.0)
@@ -124,16 +124,17 @@ def find_rough_mode(
     """Maximise a noisy likelihood from an ``earlier`` one's maximum. Also returns the curvature.
 
     The search is in folded coordinates, where the likelihood is smooth across an sd of 0. Unless
-    that maximum ``is_near``, other starts are tried too. If it is, what it put at an edge stays.
+    that maximum ``is_near``, other starts are tried too. If it is, the parameters that it put at
+    an edge stay there.
     """
     if not parameters.size:
         return Mode(earlier.x, objective.at(earlier.x), earlier.basis, True), np.zeros((0, 0))
-    space = Coordinates(parameters, folded=True)
+    coordinates = Coordinates(parameters, folded=True)
     start = parameters.start()
     is_bounded = parameters.by_number("is_bounded") > 0
     is_at_edge = is_bounded & (np.abs(earlier.x - start) > 10)
-    is_held = is_near & is_at_edge & ~space.zero & (space.ends == 0)
-    x = np.where(is_held, earlier.x, _inside(parameters, earlier.x))
+    is_held = is_near & is_at_edge & ~coordinates.zero & (coordinates.ends == 0)
+    x = np.where(is_held, earlier.x, _away_from_edges(parameters, earlier.x))
     if not is_near:
         # An approximation that has failed may have its maximum anywhere.
         scattered = scatter(parameters, start, int(min(3e6 / objective.cost, 16)))
@@ -143,37 +144,38 @@ def find_rough_mode(
     @np.errstate(all="ignore")
     def terms(points: Array) -> Array:
         assert objective.terms is not None
-        found = np.array([objective.terms(row) for row in space.free(points)])
+        found = np.array([objective.terms(row) for row in coordinates.free(points)])
         return np.where(np.isfinite(found), found, -np.inf)
 
-    summit = newton_on_stencils(
-        lambda points: objective.at_each(space.free(points)),
-        space.points(x),
-        _first_basis(parameters, space, x, earlier, ~is_held),
+    is_folded = coordinates.ends + coordinates.zero > 0
+    longest_if_bounded = np.where(is_folded, 1.0, 3.0 / coordinates.unit)
+    optimum = newton_on_stencils(
+        lambda points: objective.at_each(coordinates.free(points)),
+        coordinates.points(x),
+        _first_basis(parameters, coordinates, x, earlier, ~is_held),
         noise=objective.noise,
         cost=objective.cost,
         terms=terms if objective.terms else None,
-        longest=np.where(
-            is_bounded, np.where(space.ends + space.zero > 0, 1.0, 3.0 / space.unit), 1e6
-        ),
+        longest=np.where(is_bounded, longest_if_bounded, 1e6),
     )
-    x = space.free(summit.x)
-    value = summit.value
-    errors = np.linalg.norm(summit.basis, axis=1)
-    for index in np.flatnonzero(space.zero & (np.abs(summit.x) < errors)):
+    x = coordinates.free(optimum.x)
+    value = optimum.value
+    errors = np.linalg.norm(optimum.basis, axis=1)
+    for index in np.flatnonzero(coordinates.zero & (np.abs(optimum.x) < errors)):
         at_zero = np.where(np.arange(len(x)) == index, _ZERO, x)
-        if (height := objective.at(at_zero)) >= value - objective.noise:
+        value_at_zero = objective.at(at_zero)
+        if value_at_zero >= value - objective.noise:
             x = at_zero
-            value = height
-    # Back in free numbers, where a direction is flat if its error is beyond the longest step.
-    slopes = space.slopes(summit.x)
-    lengths = np.minimum(longest_steps(parameters), 10 * errors * np.abs(slopes))
+            value = value_at_zero
+    # Back on the unconstrained scale, a direction is flat if its error exceeds the longest step.
+    derivatives = coordinates.slopes(optimum.x)
+    lengths = np.minimum(longest_steps(parameters), 10 * errors * np.abs(derivatives))
     basis = np.diag(np.where(is_held, 1.0, lengths))[:, x != _ZERO]
-    columns = np.linalg.solve(summit.basis[~is_held], (basis / slopes[:, None])[~is_held])
-    sizes, directions = np.linalg.eigh(columns.T @ (summit.curvatures[:, None] * columns))
-    shrinkage = np.sqrt(np.maximum(sizes, 1.0))
-    mode = Mode(x, value, basis @ directions / shrinkage, summit.converged)
-    return mode, np.diag(sizes / shrinkage**2)
+    columns = np.linalg.solve(optimum.basis[~is_held], (basis / derivatives[:, None])[~is_held])
+    eigenvalues, eigenvectors = np.linalg.eigh(columns.T @ (optimum.curvatures[:, None] * columns))
+    shrinkage = np.sqrt(np.maximum(eigenvalues, 1.0))
+    mode = Mode(x, value, basis @ eigenvectors / shrinkage, optimum.converged)
+    return mode, np.diag(eigenvalues / shrinkage**2)
 
 
 def _search(parameters: Parameters, likelihood: Likelihood, origin: Array | None) -> Mode:
@@ -190,15 +192,15 @@ def _search(parameters: Parameters, likelihood: Likelihood, origin: Array | None
 
 
 def _failure(parameters: Parameters, objective: Objective, mode: Mode) -> str | None:
-    """Say why a search's end is no maximum, if it is not."""
+    """Say why the point where a search ended is not a maximum, or return None if it is one."""
     if not np.isfinite(mode.value):
         return "The likelihood cannot be computed at the starting values."
     if mode.converged:
         return None
-    height, slopes = objective.along(mode.x, mode.basis)
-    if slopes @ slopes < 1e-3 and np.isfinite(height):
+    value, gradient = objective.along(mode.x, mode.basis)
+    if gradient @ gradient < 1e-3 and np.isfinite(value):
         return None
-    name = parameters.owner(np.abs(mode.basis @ slopes / parameters.scale()).argmax())
+    name = parameters.owner(np.abs(mode.basis @ gradient / parameters.scale()).argmax())
     return (
         "The likelihood has no maximum that could be found: it was still rising in "
         f"`{name}`, which `priors` can fix."
@@ -237,9 +239,8 @@ def maximise(
         if likelihood.noise:
             mode, curvature = find_rough_mode(parameters, objective, earlier, is_near=is_near)
         else:
-            mode = find_mode(
-                parameters, objective, None if failure else _inside(parameters, mode.x)
-            )
+            restart = None if failure else _away_from_edges(parameters, mode.x)
+            mode = find_mode(parameters, objective, restart)
             curvature = None
     # A check may excuse a search that ran out of time.
     if failure and not (verdict.problem and np.isfinite(mode.value)):
@@ -293,17 +294,17 @@ def log_likelihood_at(likelihood: Likelihood, values: Values) -> float:
 def uncertainty(
     parameters: Parameters, objective: Objective, mode: Mode, curvature: Array | None = None
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """Return standard errors by the delta method, intervals, and the free numbers' covariance.
+    """Return standard errors by the delta method, intervals, and the unconstrained covariance.
 
     ``curvature`` is minus the Hessian in the mode's basis, if the search has measured it.
     """
     if curvature is None:
         curvature = objective.curvature(mode.x, mode.basis)
-    sizes, directions = np.linalg.eigh(curvature)
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature)
     # `climb` scaled every curved direction to 1, so these are the flat ones.
-    flat = sizes < 1e-2
-    root = mode.basis @ directions[:, ~flat] / np.sqrt(sizes[~flat])
-    loose = np.abs(mode.basis @ directions[:, flat] / parameters.scale()[:, None])
+    flat = eigenvalues < 1e-2
+    root = mode.basis @ eigenvectors[:, ~flat] / np.sqrt(eigenvalues[~flat])
+    loose = np.abs(mode.basis @ eigenvectors[:, flat] / parameters.scale()[:, None])
     unknown = ~mode.basis.any(axis=1) | (loose > 0.1 * loose.max(axis=0, initial=0.0)).any(axis=1)
     errors = {}
     intervals = {}
@@ -313,15 +314,15 @@ def uncertainty(
         def value(x: Array, name: str = item.name) -> Array:
             return np.asarray(parameters.constrain(x)[0][name])
 
-        slopes = (value(mode.x + 1e-4 * root.T) - value(mode.x - 1e-4 * root.T)) / 2e-4
-        error = np.sqrt((slopes**2).sum(axis=0))
+        derivatives = (value(mode.x + 1e-4 * root.T) - value(mode.x - 1e-4 * root.T)) / 2e-4
+        error = np.sqrt((derivatives**2).sum(axis=0))
         if isinstance(item.domain, Interval):
-            reach = np.zeros(len(mode.x))
-            reach[place] = _CRITICAL * np.linalg.norm(root[place], axis=1)
-            ends = np.sort([value(mode.x - reach), value(mode.x + reach)], axis=0)
+            half_width = np.zeros(len(mode.x))
+            half_width[place] = _CRITICAL * np.linalg.norm(root[place], axis=1)
+            ends = np.sort([value(mode.x - half_width), value(mode.x + half_width)], axis=0)
             if item.name in parameters.jointly:
                 ends = item.domain.around(value(mode.x), _CRITICAL * error)
-            elif item.name in parameters.centred:  # a standard deviation: even on the log scale
+            elif item.name in parameters.centred:  # an sd: symmetric on the log scale
                 sd = value(mode.x)
                 ends = np.exp(item.domain.around(np.log(sd), _CRITICAL * error / sd))
             missing = unknown[place].reshape(item.shape)

@@ -1,4 +1,4 @@
-"""A mixture of Student t laws, fitted to draws, to propose from."""
+"""A mixture of Student t distributions, fitted to draws and used as a proposal."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _DEGREES = 5.0
 _LEAST_WEIGHT = 0.02
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     """Component j is ``centres[j] + roots[j] @ t``, for a standard multivariate t."""
 
     weights: Array
@@ -22,7 +22,7 @@ class Mixture(NamedTuple):
     roots: Array
 
     @classmethod
-    def of(cls, modes: Sequence[Mode]) -> "Mixture":
+    def of(cls, modes: Sequence[Mode]) -> "StudentMixture":
         """Put a component on each mode, weighted by Laplace's estimate of its mass."""
         weights = softmax([mode.log_mass for mode in modes])
         return cls(weights, np.array([m.x for m in modes]), np.array([m.basis for m in modes]))
@@ -49,64 +49,73 @@ class Mixture(NamedTuple):
         """Return the log density (S,), up to a constant."""
         return np.asarray(logsumexp(self.log_terms(x), axis=0))
 
-    def split(self) -> "Mixture":
+    def split(self) -> "StudentMixture":
         """Halve each component along its longest logarithmic axis, so that it can bend."""
-        # A column of a root times its largest entry is the covariance with the widest number.
+        # A column of a root times its largest entry is the covariance with the widest coordinate.
         lengths = np.linalg.norm(self.roots, axis=2)
         widest = np.where(lengths < 4, lengths, 0).argmax(axis=1)
         rows = self.roots[np.arange(len(widest)), widest]
-        moves = 0.6 * (self.roots @ rows[..., None])[..., 0] / np.linalg.norm(rows, axis=1)[:, None]
-        centres = np.concatenate([self.centres - moves, self.centres + moves])
-        return Mixture(np.tile(self.weights, 2) / 2, centres, np.concatenate([self.roots] * 2))
+        covariances = (self.roots @ rows[..., None])[..., 0]
+        shifts = 0.6 * covariances / np.linalg.norm(rows, axis=1)[:, None]
+        centres = np.concatenate([self.centres - shifts, self.centres + shifts])
+        return StudentMixture(
+            np.tile(self.weights, 2) / 2, centres, np.concatenate([self.roots] * 2)
+        )
 
-    def fitted(self, x: Array, weights: Array, rounds: int = 3) -> "Mixture":
+    def fitted(self, x: Array, weights: Array, rounds: int = 3) -> "StudentMixture":
         """Match the components to weighted draws by EM. One that few draws reach changes little."""
         fit = self
         size = x.shape[1]
         for _ in range(rounds):
-            shares = softmax(fit.log_terms(x), axis=0) * weights
-            totals = shares.sum(axis=1)
+            responsibilities = softmax(fit.log_terms(x), axis=0) * weights
+            totals = responsibilities.sum(axis=1)
             centres = []
             roots = []
-            for own, centre, root in zip(shares, self.centres, self.roots, strict=True):
-                effective = own.sum() ** 2 / max((own**2).sum(), 1e-300)
-                effective = min(effective, own.sum() / (weights**2).sum())
+            for responsibility, centre, root in zip(
+                responsibilities, self.centres, self.roots, strict=True
+            ):
+                effective = responsibility.sum() ** 2 / max((responsibility**2).sum(), 1e-300)
+                effective = min(effective, responsibility.sum() / (weights**2).sum())
                 trust = effective / (effective + 2 * size + 5)
-                steps = np.linalg.solve(root, (x - centre).T).T
-                own = own / max(own.sum(), 1e-300)
-                mean = trust * (own @ steps)
-                cov = trust * ((steps - mean).T * own) @ (steps - mean) + (1 - trust) * np.eye(size)
+                whitened = np.linalg.solve(root, (x - centre).T).T
+                normalised = responsibility / max(responsibility.sum(), 1e-300)
+                mean = trust * (normalised @ whitened)
+                centred = whitened - mean
+                cov = trust * (centred.T * normalised) @ centred + (1 - trust) * np.eye(size)
                 centres.append(centre + root @ mean)
                 roots.append(root @ np.linalg.cholesky(cov))
             totals = np.maximum(totals / totals.sum(), _LEAST_WEIGHT)
-            fit = Mixture(totals / totals.sum(), np.array(centres), np.array(roots))
+            fit = StudentMixture(totals / totals.sum(), np.array(centres), np.array(roots))
         return fit
 
 
 class RootMixture(NamedTuple):
-    """A `Mixture` in which the ``rooted`` logarithms x are replaced by 2 exp((x - origin) / 2).
+    """A `StudentMixture` with each ``rooted`` logarithm x replaced by 2 exp((x - origin) / 2).
 
     The square root of a standard deviation has no long tail towards 0, so a t fits it far better.
     The mixture is cut off at 0, which changes its density only by a constant.
     """
 
-    mixture: Mixture
+    mixture: StudentMixture
     origin: Array
     rooted: Array
 
     @classmethod
     def of(cls, modes: Sequence[Mode], rooted: Array) -> "RootMixture":
         """Put a component on each mode."""
-        own = cls(logs := Mixture.of(modes), modes[0].x, rooted)
-        centres = own._to_roots(logs.centres)
-        slopes = np.where(rooted, centres / 2, 1.0)[..., None]
-        return own._replace(mixture=Mixture(logs.weights, centres, slopes * logs.roots))
+        in_logs = StudentMixture.of(modes)
+        result = cls(in_logs, modes[0].x, rooted)
+        centres = result._to_roots(in_logs.centres)
+        derivatives = np.where(rooted, centres / 2, 1.0)[..., None]
+        return result._replace(
+            mixture=StudentMixture(in_logs.weights, centres, derivatives * in_logs.roots)
+        )
 
     def _to_roots(self, x: Array) -> Array:
         return np.where(self.rooted, 2 * np.exp(self.rooted * (x - self.origin) / 2), x)
 
     def draw(self, count: int, rng: Rng, *, normal: bool = False) -> Array:
-        """Draw the free numbers (count, size)."""
+        """Draw the unconstrained parameters (count, size)."""
         x = self.mixture.draw(count, rng, normal=normal)
         while (outside := (x[:, self.rooted] <= 0).any(axis=1)).any():
             x[outside] = self.mixture.draw(int(outside.sum()), rng, normal=normal)
@@ -114,10 +123,10 @@ class RootMixture(NamedTuple):
         return x
 
     def log_density(self, x: Array) -> Array:
-        """Return the log density (S,) of the free numbers, up to a constant."""
+        """Return the log density (S,) of the unconstrained parameters, up to a constant."""
         return np.asarray(self.mixture.log_density(self._to_roots(x)) + x @ self.rooted / 2)
 
     def fitted(self, x: Array, weights: Array, *, split: bool) -> "RootMixture":
         """Match the components to weighted draws, after halving them if asked and they are few."""
-        own = self.mixture.split() if split and len(self.mixture.weights) < 4 else self.mixture
-        return self._replace(mixture=own.fitted(self._to_roots(x), weights))
+        mixture = self.mixture.split() if split and len(self.mixture.weights) < 4 else self.mixture
+        return self._replace(mixture=mixture.fitted(self._to_roots(x), weights))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.inference.mixture import Mixture
+from bayes_gest.inference.mixture import StudentMixture
 from bayes_gest.inference.multistart import explore
 from bayes_gest.inference.optimise import EDGE, Mode, Objective, climb, longest_steps
 from bayes_gest.parameters import Parameters
@@ -16,7 +16,8 @@ from bayes_gest.priors import format_numbers
 _LEAST_MASS = 0.002
 """Laplace's estimate of a mass can be ten times out, so modes this light are kept."""
 
-_DEEPEST = 15.0
+_LARGEST_DROP = 15.0
+"""A maximum whose log density is this far below the highest is ignored."""
 _MOST_MODES = 6
 _MOST_ROUNDS = 24
 _UNMOVED = 0.02
@@ -33,12 +34,13 @@ def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> lis
     def is_new(x: Array) -> bool:
         return all(np.linalg.norm(np.linalg.solve(m.basis, x - m.x)) > 1.0 for m in modes)
 
-    ends, heights = explore(objective, parameters, first.x, folded=False, tolerance=1e-2)
-    for end, height in zip(ends, heights, strict=True):
-        if height < max(mode.value for mode in modes) - _DEEPEST or len(modes) == _MOST_MODES:
+    maxima, log_densities = explore(objective, parameters, first.x, folded=False, tolerance=1e-2)
+    for x_maximum, log_density in zip(maxima, log_densities, strict=True):
+        highest = max(mode.value for mode in modes)
+        if log_density < highest - _LARGEST_DROP or len(modes) == _MOST_MODES:
             break
-        if is_new(end):
-            mode = climb(objective, end, steps, tolerance=1e-3, longest=longest, rounds=3)
+        if is_new(x_maximum):
+            mode = climb(objective, x_maximum, steps, tolerance=1e-3, longest=longest, rounds=3)
             inside = np.abs(mode.x - parameters.start())[longest == 3.0].max(initial=0.0) < EDGE
             if mode.converged and inside and is_new(mode.x):
                 modes.append(mode)
@@ -47,7 +49,7 @@ def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> lis
 
 
 def start_apart(modes: Sequence[Mode], rng: Rng) -> Array:
-    """Draw a chain's start: beyond the bulk of some mode, a light one more often than its due."""
+    """Draw an overdispersed start for a chain: beyond the bulk of a mode, favouring light modes."""
     mode = modes[rng.choice(len(modes), p=softmax([0.5 * mode.log_mass for mode in modes]))]
     steps = rng.uniform(1, 3, len(mode.x)) * rng.choice([-1.0, 1.0], len(mode.x))
     # A long step along a flat logarithm would leave the range in which the model can be computed.
@@ -55,7 +57,7 @@ def start_apart(modes: Sequence[Mode], rng: Rng) -> Array:
 
 
 class Mixed(NamedTuple):
-    """Draws of the free numbers (S, size) after `mix_modes`, and a warning if it fell short."""
+    """Unconstrained draws (S, size) after `mix_modes`, and a warning if it fell short."""
 
     x: Array
     problem: str | None = None
@@ -77,9 +79,11 @@ def mix_modes(
     """
     if len(modes) < 2:
         return Mixed(x)
-    laplace = Mixture.of(modes)
+    laplace = StudentMixture.of(modes)
     proposal = laplace._replace(weights=np.full(len(modes), 1 / len(modes))).split()
-    x, heights, unmoved = x.copy(), log_density(x), np.ones(len(x), bool)
+    logp = log_density(x)
+    x = x.copy()
+    unmoved = np.ones(len(x), bool)
     for done in range(rounds):
         if done in (0, 2, 5):
             proposal = proposal.fitted(x, np.full(len(x), 1 / len(x)))
@@ -87,36 +91,39 @@ def mix_modes(
             weights = np.maximum(proposal.weights, laplace.split().weights)
             proposal = proposal._replace(weights=weights / weights.sum())
         new = proposal.draw(len(x), rng)
-        values = log_density(new)
-        ratios = values - heights + proposal.log_density(x) - proposal.log_density(new)
-        taken = ratios > -rng.exponential(size=len(x))
-        flowing = _is_flowing(x[taken], new[taken], laplace)
-        x[taken], heights[taken], unmoved = new[taken], values[taken], (unmoved & ~taken) | flowing
+        new_logp = log_density(new)
+        log_ratios = new_logp - logp + proposal.log_density(x) - proposal.log_density(new)
+        accepted = log_ratios > -rng.exponential(size=len(x))
+        flowing = _has_net_flow(x[accepted], new[accepted], laplace)
+        x[accepted] = new[accepted]
+        logp[accepted] = new_logp[accepted]
+        unmoved = (unmoved & ~accepted) | flowing
         if unmoved.mean() < _UNMOVED:
             break
     if flowing:
-        return Mixed(x, _several(modes, parameters))
+        return Mixed(x, _several_modes_warning(modes, parameters))
     if unmoved.mean() < 5 * _UNMOVED or laplace.weights[1] < 0.02:
         return Mixed(x)
-    return Mixed(x, _several(modes, parameters) if _are_apart(x, laplace) else None)
+    return Mixed(x, _several_modes_warning(modes, parameters) if _are_apart(x, laplace) else None)
 
 
-def _is_flowing(old: Array, new: Array, laplace: Mixture) -> bool:
-    """Tell whether some mode gained or lost more draws than chance would let it in equilibrium."""
+def _has_net_flow(old: Array, new: Array, laplace: StudentMixture) -> bool:
+    """Tell whether a mode's net gain or loss of draws is too large for a chain in equilibrium."""
     left, entered = (laplace.log_terms(x).argmax(axis=0) for x in (old, new))
     lost, gained = (
-        np.bincount(own[left != entered], minlength=len(laplace.weights)) for own in (left, entered)
+        np.bincount(labels[left != entered], minlength=len(laplace.weights))
+        for labels in (left, entered)
     )
     return bool(np.any(np.abs(gained - lost) > 3 * np.sqrt(gained + lost)))
 
 
-def _are_apart(x: Array, laplace: Mixture) -> bool:
+def _are_apart(x: Array, laplace: StudentMixture) -> bool:
     """Tell whether the chains failed to pass freely between the two heaviest modes."""
     nearest = laplace.log_terms(x).argmax(axis=0)
     return bool(np.count_nonzero(np.diff(nearest == 0)) < 0.01 * len(x))
 
 
-def _several(modes: Sequence[Mode], parameters: Parameters) -> str:
+def _several_modes_warning(modes: Sequence[Mode], parameters: Parameters) -> str:
     first, second = modes[:2]
     widths = sum(np.linalg.norm(mode.basis, axis=1) for mode in (first, second))
     name = parameters.owner(int(np.abs((first.x - second.x) / widths).argmax()))

@@ -50,9 +50,9 @@ class Objective(NamedTuple):
                 slopes = gradient @ basis
             else:
                 step = stencil_width(self.noise) if self.noise else 1e-4
-                heights = self.at_each(np.vstack([x, x + step * basis.T, x - step * basis.T]))
-                value = heights[0]
-                slopes = np.subtract(*heights[1:].reshape(2, -1)) / (2 * step)
+                values = self.at_each(np.vstack([x, x + step * basis.T, x - step * basis.T]))
+                value = values[0]
+                slopes = np.subtract(*values[1:].reshape(2, -1)) / (2 * step)
         if not (np.isfinite(value) and np.isfinite(slopes).all()):
             return -np.inf, np.zeros(basis.shape[1])
         return float(value), slopes
@@ -67,14 +67,15 @@ class Objective(NamedTuple):
 
     def _second_differences(self, x: Array, steps: Array) -> Array:
         rows, columns = np.tril_indices(len(steps))
-        moves = steps[rows] + steps[columns] * (rows != columns)[:, None]
-        heights = self.at_each(np.vstack([x, x + moves, x - moves]))
+        shifts = steps[rows] + steps[columns] * (rows != columns)[:, None]
+        values = self.at_each(np.vstack([x, x + shifts, x - shifts]))
         matrix = np.empty((len(steps), len(steps)))
         with np.errstate(invalid="ignore"):
-            both = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0)
-            own = both[rows == columns]
-            cross = np.where(rows == columns, both, (both - own[rows] - own[columns]) / 2)
-        matrix[rows, columns] = matrix[columns, rows] = cross
+            differences = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
+            diagonal = differences[rows == columns]
+            mixed = (differences - diagonal[rows] - diagonal[columns]) / 2
+            entries = np.where(rows == columns, differences, mixed)
+        matrix[rows, columns] = matrix[columns, rows] = entries
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
 
@@ -103,22 +104,24 @@ def climb(
 ) -> Mode:
     """Maximise over ``x + basis @ step``, until less than ``tolerance`` is left to gain.
 
-    Each round is BFGS in coordinates that the last round's Hessian made round, so that covariates
+    Each round is BFGS in coordinates that the last round's Hessian whitened, so that covariates
     on any scale, and nearly collinear ones, converge alike. Where the function is flat, a column
     of the basis grows to no more than ``longest``, which has a length for each element of x.
     """
     if objective.noise:
-        summit = newton_on_stencils(
+        optimum = newton_on_stencils(
             objective.at_each, x, basis, noise=objective.noise, cost=objective.cost, longest=longest
         )
-        return Mode(summit.x, summit.value, summit.basis, summit.converged)
+        return Mode(optimum.x, optimum.value, optimum.basis, optimum.converged)
     value = objective.at(x)
     converged = not basis.shape[1]
-    for _ in range(rounds if np.isfinite(value) and not converged else 0):
+    if converged or not np.isfinite(value):
+        return Mode(x, float(value), basis, converged)
+    for _ in range(rounds):
 
         def negative(step: Array, x: Array = x, basis: Array = basis) -> tuple[float, Array]:
-            height, slopes = objective.along(x + basis @ step, basis)
-            return -height, -slopes
+            step_value, gradient = objective.along(x + basis @ step, basis)
+            return -step_value, -gradient
 
         options = {"gtol": 0.1 * np.sqrt(tolerance), "maxiter": 30 + 5 * basis.shape[1]}
         with np.errstate(all="ignore"):
@@ -129,13 +132,13 @@ def climb(
         if gain > 0:
             x = x + basis @ found.x
             value = -found.fun
-        sizes, directions = np.linalg.eigh(objective.curvature(x, basis))
-        basis = basis @ directions
+        eigenvalues, eigenvectors = np.linalg.eigh(objective.curvature(x, basis))
+        basis = basis @ eigenvectors
         shortest = np.abs(basis / longest[:, None]).max(axis=0)
-        basis = basis / np.maximum(np.sqrt(np.abs(sizes)), shortest)
-        slopes = objective.along(x, basis)[1]
+        basis = basis / np.maximum(np.sqrt(np.abs(eigenvalues)), shortest)
+        gradient = objective.along(x, basis)[1]
         with np.errstate(over="ignore"):
-            converged = bool(slopes @ slopes < 2 * tolerance)
+            converged = bool(gradient @ gradient < 2 * tolerance)
         if converged:
             break
     return Mode(x, float(value), basis, converged)
@@ -144,15 +147,16 @@ def climb(
 def best_start(objective: Objective, parameters: Parameters) -> Array:
     """Return the parameters' start, improved by trying each one's other starts in turn."""
     best = parameters.start()
-    height = objective.at(best)
+    best_value = objective.at(best)
     for item in parameters.free:
         place = parameters.slices[item.name]
         trials = np.tile(best, (len(item.other_starts), 1))
         for trial, other in zip(trials, item.other_starts, strict=True):
             trial[place] = parameters.start(**{item.name: other})[place]
-        if (heights := objective.at_each(trials)).max(initial=-np.inf) > height:
-            best = trials[heights.argmax()]
-            height = heights.max()
+        values = objective.at_each(trials)
+        if values.max(initial=-np.inf) > best_value:
+            best = trials[values.argmax()]
+            best_value = values.max()
     return best
 
 
@@ -162,7 +166,7 @@ def longest_steps(parameters: Parameters) -> Array:
 
 
 def flat_at_zero(parameters: Parameters) -> Array:
-    """Mark the free numbers that are logarithms with a long tail towards 0."""
+    """Mark the unconstrained parameters that are logarithms with a long tail towards 0."""
     marks = [np.full(p.size, _is_flat_at_zero(p, parameters)) for p in parameters.free]
     return np.concatenate([np.zeros(0, bool), *marks])
 

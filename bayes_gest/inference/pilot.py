@@ -38,7 +38,10 @@ def run_pilot(
 
 
 def tethered(objective: Objective, parameters: Parameters) -> Objective:
-    """Hold the numbers that have no useful mode near their starts. No sampler sees this."""
+    """Add a quadratic penalty that keeps parameters with no useful mode near their starts.
+
+    Only the search for a mode sees it, never a sampler.
+    """
     precisions = parameters.tether()
     start = parameters.start()
     if not precisions.any():
@@ -71,7 +74,7 @@ def checked_modes(
 def _settle(
     objective: Objective, parameters: Parameters, mode: Mode, refit: Callable[[Array], None] | None
 ) -> Mode:
-    """Climb, and refit the objective, until the mode stays put."""
+    """Maximise, and refit the objective, until the mode stays put."""
     longest = longest_steps(parameters)
     for _ in range(_ROUNDS):
         last = mode.x
@@ -87,13 +90,17 @@ def _settle(
 def travel(parameters: Parameters, x: Array) -> dict[str, float]:
     """Measure how far each parameter that is a log or a logit lies from its start."""
     distances = np.abs(x - parameters.start())
-    bounded = parameters.domains
-    return {k: distances[at].max() for k, at in parameters.slices.items() if bounded[k].is_bounded}
+    domains = parameters.domains
+    return {
+        name: distances[at].max()
+        for name, at in parameters.slices.items()
+        if domains[name].is_bounded
+    }
 
 
-def check_mode(height: float, distances: Mapping[str, float]) -> None:
+def check_mode(log_density: float, distances: Mapping[str, float]) -> None:
     """Refuse a posterior with no density, or whose logs or logits have travelled without end."""
-    if not np.isfinite(height):
+    if not np.isfinite(log_density):
         raise NumericalError(
             "The data have no finite density at the starting values. Check the fixed values "
             "and the priors: with every standard deviation at 0, for one, nothing can vary."

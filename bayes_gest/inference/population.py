@@ -34,14 +34,14 @@ _CRITICAL = 1.959964
 
 
 class _Expansion(NamedTuple):
-    """The log-likelihood's derivatives at the free numbers ``free`` and the groups' ``values``."""
+    """The log-likelihood's derivatives at the unconstrained ``free`` and the groups' ``values``."""
 
     free: Array
     values: Array
     gradient: Array
     precision: Array
     cross: Array
-    """Minus the derivative of ``gradient`` in the free numbers."""
+    """Minus the derivative of ``gradient`` in ``free``."""
 
 
 def shared_parameters(parameters: Parameters, values: Values) -> Parameters:
@@ -57,7 +57,7 @@ def shared_parameters(parameters: Parameters, values: Values) -> Parameters:
 
 
 class _Marginal:
-    """The likelihood of ``outer``, the parameters that all groups share, from about some values."""
+    """The likelihood of ``outer``, the parameters that groups share, expanded near ``values``."""
 
     def __init__(self, parameters: Parameters, conditional: Likelihood, values: Values) -> None:
         self.conditional = conditional
@@ -86,7 +86,7 @@ class _Marginal:
         return {name: np.asarray(domain.outward(part)) for (name, domain), part in pairs}
 
     def _free(self, values: Values) -> Array:
-        """Return the free numbers, with one at the edge of its range brought just inside."""
+        """Return the unconstrained parameters, with any at an edge brought just inside."""
         start = self.outer.start()
         reach = 10 * self.outer.scale()
         free = self.outer.unconstrain(values)
@@ -107,8 +107,8 @@ class _Marginal:
         steps = np.diag(1 / np.hypot(1, sd / self._errors))
 
         def negative(step: Array) -> tuple[float, Array]:
-            value, slopes = posterior.along(steps @ step, steps)
-            return -value, -slopes
+            value, gradient = posterior.along(steps @ step, steps)
+            return -value, -gradient
 
         with np.errstate(all="ignore"):
             found = minimize(negative, np.zeros(len(sd)), jac=True, options={"gtol": 0.05})
@@ -118,8 +118,8 @@ class _Marginal:
         sizes = np.diag(basis)
         groups = slice(len(free), None)
         curvature = joint.curvature(point, basis)[groups]
-        eigenvalues, directions = np.linalg.eigh(curvature[:, groups])
-        precision = directions * np.maximum(eigenvalues, 0.0) @ directions.T
+        eigenvalues, eigenvectors = np.linalg.eigh(curvature[:, groups])
+        precision = eigenvectors * np.maximum(eigenvalues, 0.0) @ eigenvectors.T
         return _Expansion(
             free,
             centre,
@@ -149,11 +149,11 @@ class _Marginal:
             return np.nan
         mean, sd = self._population(values)
         deviations = self._signs @ root.T
-        heights = [
+        log_joints = [
             self.conditional.evaluate({**values, **self.natural(mean + sd * z)}) - 0.5 * z @ z
             for z in (*(centre + deviations), *(centre - deviations))
         ]
-        return float(np.mean(heights) + 0.5 * len(sd) + np.log(np.diag(root)).sum())
+        return float(np.mean(log_joints) + 0.5 * len(sd) + np.log(np.diag(root)).sum())
 
     @property
     def likelihood(self) -> Likelihood:
@@ -201,8 +201,8 @@ def maximise_marginal(parameters: Parameters, likelihood: Likelihood, method: st
     """Estimate the populations, and then predict each group's value given those estimates."""
     if likelihood.noise:  # It is too rough to search, so the smooth one leads to it at once.
         assert likelihood.rough is not None
-        named = likelihood
-        likelihood = likelihood.rough._replace(check=lambda _: Verdict(named))
+        noisy = likelihood
+        likelihood = likelihood.rough._replace(check=lambda _: Verdict(noisy))
     marginal = _Marginal(parameters, likelihood, parameters.constrain(parameters.start())[0])
     outer = marginal.outer
     mode = find_highest(outer, objective_of(outer, marginal.likelihood), exact=False)

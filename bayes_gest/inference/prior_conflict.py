@@ -13,9 +13,10 @@ from bayes_gest.arrays import Array, Draws, interpret
 from bayes_gest.parameters import Parameters
 from bayes_gest.priors import Prior
 
-_SURPRISE, _PULL = 3.0, 0.5
-"""A conflict is data this many standard deviations out under the prior, which has moved the
-posterior by this many of its own."""
+_SURPRISE = 3.0
+"""A conflict needs data that lie this many standard deviations out under the prior."""
+_PULL = 0.5
+"""A conflict also needs the prior to have moved the posterior by this many posterior sds."""
 
 
 def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]) -> list[str]:
@@ -24,16 +25,18 @@ def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]
     for item in parameters.free:
         if item.name not in names or not isinstance(item.prior, Prior):
             continue
-        if law := parameters.jointly.get(item.name):
-            scores = law.split(law.standardised(draws))[item.name]
-            logs = -0.5 * scores**2
+        if joint_prior := parameters.jointly.get(item.name):
+            scores = joint_prior.split(joint_prior.standardised(draws))[item.name]
+            log_priors = -0.5 * scores**2
         elif (centred := parameters.centred.get(item.name)) and item.name == centred.sd:
-            logs, scores = _under(centred.sd_prior, centred.centre(draws)[item.name])
+            log_priors, scores = _log_prior_and_scores(
+                centred.sd_prior, centred.centre(draws)[item.name]
+            )
         elif item.domain.is_interval and "Flat" not in item.prior.distribution:
-            logs, scores = _under(item.prior, draws[item.name])
+            log_priors, scores = _log_prior_and_scores(item.prior, draws[item.name])
         else:  # a bounded set of coefficients, over which the default is nearly flat
             continue
-        if (pull := _pull(scores, logs, is_mixture=item.switches)) > _PULL:
+        if (pull := _pull(scores, log_priors, is_mixture=item.switches)) > _PULL:
             pulls[item.name] = pull
     return [
         f"The default prior of `{name}` conflicts with the data, and has moved its posterior by "
@@ -54,7 +57,7 @@ def start_conflicts(starts: Draws) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def _pull(scores: Array, logs: Array, *, is_mixture: bool = False) -> float:
+def _pull(scores: Array, log_priors: Array, *, is_mixture: bool = False) -> float:
     """Return how far the prior has moved the worst element that it finds surprising.
 
     ``scores`` are standard normal under the prior. If their posterior is normal with mean m and
@@ -67,28 +70,28 @@ def _pull(scores: Array, logs: Array, *, is_mixture: bool = False) -> float:
     mean = scores.mean(axis=0)
     variance = scores.var(axis=0)
     left = 1.0 if is_mixture else np.maximum(1 - variance, 0.1)
-    pull = np.abs(((scores - mean) * logs).mean(axis=0)) / np.sqrt(variance) / left
+    pull = np.abs(((scores - mean) * log_priors).mean(axis=0)) / np.sqrt(variance) / left
     return float(np.nanmax(np.where(np.abs(mean) > _SURPRISE * np.sqrt(left), pull, 0), initial=0))
 
 
 @np.errstate(all="ignore")
-def _under(prior: Prior, values: Array) -> tuple[Array, Array]:
+def _log_prior_and_scores(prior: Prior, values: Array) -> tuple[Array, Array]:
     """Return each draw's log prior density, and its normal score under the prior."""
     given = (np.broadcast_to(x, values.shape).ravel() for x in (values, *prior.arguments.values()))
-    logs, log_cdf = _law(prior.distribution, tuple(prior.arguments))(*given)
+    log_priors, log_cdf = _logp_and_logcdf(prior.distribution, tuple(prior.arguments))(*given)
     # Beyond the reach of the distribution function, the density still orders the draws.
-    far = np.sqrt(2 * np.maximum(logs.max() - logs, 0.0) + 36.0)
+    far = np.sqrt(2 * np.maximum(log_priors.max() - log_priors, 0.0) + 36.0)
     scores = np.where(log_cdf > -1e-9, far, ndtri(np.exp(np.maximum(log_cdf, -700.0))))
-    return logs.reshape(values.shape), scores.reshape(values.shape)
+    return log_priors.reshape(values.shape), scores.reshape(values.shape)
 
 
 @cache
-def _law(distribution: str, arguments: tuple[str, ...]) -> Callable[..., Any]:
+def _logp_and_logcdf(distribution: str, arguments: tuple[str, ...]) -> Callable[..., Any]:
     value = pt.dvector()
     given = {name: pt.dvector() for name in arguments}
-    law = getattr(pm, distribution).dist(**given)
+    variable = getattr(pm, distribution).dist(**given)
     if distribution == "HalfStudentT":  # PyMC has no distribution function for it
         log_cdf = pt.log1p(-2 * pt.exp(pm.logcdf(pm.StudentT.dist(**given), -value)))
     else:
-        log_cdf = pm.logcdf(law, value)
-    return interpret([value, *given.values()], [pm.logp(law, value), log_cdf])
+        log_cdf = pm.logcdf(variable, value)
+    return interpret([value, *given.values()], [pm.logp(variable, value), log_cdf])

@@ -40,12 +40,12 @@ def profile_table(
         raise ValueError(f"`level` must be between 0 and 1, not {level!r}.")
     rows = {}
     for name in chosen:
-        own = parameters
-        if name in parameters.jointly:  # with a prior of its own, it has free numbers of its own
-            own = parameters.with_priors({name: Prior("Flat")})
+        profiled = parameters
+        if name in parameters.jointly:  # its own prior gives it its own coordinates
+            profiled = parameters.with_priors({name: Prior("Flat")})
         elif name in parameters.centred and isinstance(prior := parameters[name].prior, Share):
-            own = parameters.with_priors({name: prior.alone()})
-        profile = Profile(own, likelihood, maximum)
+            profiled = parameters.with_priors({name: prior.alone()})
+        profile = Profile(profiled, likelihood, maximum)
         for label, index in free[name].elements().items():
             rows[label] = [maximum.values[name][index], *profile.interval(name, index, level)]
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"], float)
@@ -56,12 +56,12 @@ class Profile:
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood, maximum: Maximum) -> None:
         self.parameters = parameters
-        self.top = maximum.log_likelihood
+        self.max_log_likelihood = maximum.log_likelihood
         if likelihood.check is not None:  # whose value may have come from a finer likelihood
-            self.top = likelihood.evaluate(maximum.values)
+            self.max_log_likelihood = likelihood.evaluate(maximum.values)
         self.objective = objective_of(parameters, likelihood)
         self.x = parameters.unconstrain(maximum.values)
-        # An sd estimated at 0 moves to where the likelihood starts to feel it.
+        # An sd estimated at 0 moves to where the likelihood starts to depend on it.
         for index in np.flatnonzero(may_be_zero(parameters) & ~np.isfinite(self.x)):
             self.x[index] = -1e4
         for index in np.flatnonzero(self.x == -1e4):
@@ -91,7 +91,7 @@ class Profile:
         return min(ends), max(ends)
 
     def _along(self, place: int, sign: float, drop: float, bounded: bool) -> Array:
-        """Move one free number, maximising over the rest, until the likelihood has dropped."""
+        """Move one coordinate, maximising over the rest, until the likelihood has dropped."""
         x = self.x.copy()
         basis = np.delete(self.steps, place, axis=1)
         reach = EDGE if bounded else np.inf
@@ -103,7 +103,7 @@ class Profile:
             trial[place] = self.x[place] + sign * distance
             mode = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
             # The root of twice the drop is nearly linear in the distance.
-            root = np.sqrt(2 * max(self.top - mode.value, 0.0))
+            root = np.sqrt(2 * max(self.max_log_likelihood - mode.value, 0.0))
             goal = np.sqrt(2 * drop)
             if abs(root - goal) < 1e-5 + 2 * self.objective.noise:
                 return mode.x
@@ -127,27 +127,35 @@ class Profile:
     def _extreme(
         self, name: str, value: Callable[[Array], float], sign: float, drop: float
     ) -> Array:
-        """Push a function of several free numbers as far as the likelihood allows."""
+        """Push a function of several coordinates as far as the likelihood allows."""
         basis = climb(
             self.objective, self.x, self.steps, tolerance=1e-3, longest=self.longest
         ).basis
-        own = Objective(value)
-        size = np.linalg.norm(own.along(self.x, basis)[1])
+        quantity = Objective(value)
+        size = np.linalg.norm(quantity.along(self.x, basis)[1])
 
         def goal(step: Array) -> tuple[float, Array]:
-            height, slopes = own.along(self.x + basis @ step, basis)
-            return -sign * height / size, -sign * slopes / size
+            current, gradient = quantity.along(self.x + basis @ step, basis)
+            return -sign * current / size, -sign * gradient / size
 
-        def room(step: Array) -> float:
-            return max(self.objective.at(self.x + basis @ step) - self.top + drop, -1e6)
+        def slack(step: Array) -> float:
+            return max(
+                self.objective.at(self.x + basis @ step) - self.max_log_likelihood + drop, -1e6
+            )
 
-        limit = {"type": "ineq", "fun": room}
-        limit["jac"] = lambda step: self.objective.along(self.x + basis @ step, basis)[1]
+        constraint = {"type": "ineq", "fun": slack}
+        constraint["jac"] = lambda step: self.objective.along(self.x + basis @ step, basis)[1]
         start = -goal(np.zeros(len(basis)))[1]
         bounds = [(-EDGE, EDGE)] * len(basis)
-        within = 1e-9 + 4 * self.objective.noise
+        tolerance = 1e-9 + 4 * self.objective.noise
         found = minimize(
-            goal, start, jac=True, method="SLSQP", constraints=limit, bounds=bounds, tol=within
+            goal,
+            start,
+            jac=True,
+            method="SLSQP",
+            constraints=constraint,
+            bounds=bounds,
+            tol=tolerance,
         )
         if not found.success:
             raise NumericalError(f"The profile likelihood of `{name}` could not be followed.")

@@ -38,7 +38,8 @@ class Likelihood(NamedTuple):
     exact: bool = True
     """If not, it may rise without limit where the approximation fails."""
     tolerance: float = 1e-10
-    """The gain that is left when a climb stops: more, if it is not smooth on so fine a scale."""
+    """The gain that is left when an optimiser stops: more, if the likelihood is not smooth on so
+    fine a scale."""
     noise: float = 0.0
     """How rough it is, in nats, if too rough for fine differences."""
     check: "Callable[[Values | None], Verdict] | None" = None
@@ -80,7 +81,7 @@ class Maximum(NamedTuple):
     intervals: Mapping[str, Array]
     """Their 95% intervals, with a leading axis of 2."""
     covariance: Array | None = None
-    """That of the free numbers on the unconstrained scale; 0 along an edge or a flat direction."""
+    """That of the unconstrained parameters; 0 along an edge or a flat direction."""
     monte_carlo_error: float = 0.0
     smoothed: tuple[dict[str, Array], dict[str, Array]] | None = None
     """The smoothed paths and their errors, from an estimator that smooths in its own way."""

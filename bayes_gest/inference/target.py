@@ -24,7 +24,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.jit.linking import address_of
 from bayes_gest.ops.compiler.interpreter import run_tape
 from bayes_gest.ops.compiler.mode import compiling_mode
-from bayes_gest.ops.compiler.recording import NotRecordableError, Recording, simplified
+from bayes_gest.ops.compiler.recording import NotRecordableError, TapeRecording, simplified
 
 
 class Compiled(NamedTuple):
@@ -62,7 +62,7 @@ class Target:
         self._graph = (inputs, cost)
         self._size = size
         self._structure = gradient, _structure(inputs, cost)
-        self._recording: Recording | None = None
+        self._recording: TapeRecording | None = None
         self._may_record = True
         self.update({})
 
@@ -78,7 +78,7 @@ class Target:
             self._data = [np.array(a, order="C") for a in self._prepare(*self._held.values())]
         if self._may_record and not (self._recording and self._recording.replace(self._data)):
             try:
-                self._recording = Recording(*self._derived(), self._size, self._data)
+                self._recording = TapeRecording(*self._derived(), self._size, self._data)
                 self.compiled = _entry(run_tape.compiled)
             except NotRecordableError:
                 self._recording = None
@@ -88,7 +88,7 @@ class Target:
 
     @property
     def is_short(self) -> bool:
-        """Whether it runs on a tape, as that of a long series does not."""
+        """Whether it runs on a tape. The target of a long series does not."""
         return self._recording is not None
 
     def _derived(self) -> tuple[Sequence[Tensor], list[Tensor]]:
@@ -110,7 +110,8 @@ class Target:
     @np.errstate(all="ignore")
     def verify(self, x: Array) -> None:
         """Check the compiled code against the graph run through NumPy, once for each structure."""
-        if (key := (self._structure, self.compiled.address)) in _VERIFIED:
+        key = (self._structure, self.compiled.address)
+        if key in _VERIFIED:
             return
         found = self(x)[0]
         wanted = float(interpret(*self._graph)(x, *self._data))
@@ -130,19 +131,19 @@ def _placeholder(data: Array) -> Tensor:
 
 def _data_only(cost: Tensor, x: Tensor, held: Sequence[Tensor]) -> list[Tensor]:
     """Find the last variables that depend on held data but not on x."""
-    moving = {x}
-    still = set(held)
+    varying = {x}
+    data_only = set(held)
     found = {}
     for node in toposort([cost]):
-        if still.isdisjoint(node.inputs) and moving.isdisjoint(node.inputs):
+        if data_only.isdisjoint(node.inputs) and varying.isdisjoint(node.inputs):
             continue
-        if moving.isdisjoint(node.inputs) and all(
+        if varying.isdisjoint(node.inputs) and all(
             isinstance(output.type, pt.TensorType) for output in node.outputs
         ):
-            still.update(node.outputs)
+            data_only.update(node.outputs)
         else:
-            moving.update(node.outputs)
-            found.update(dict.fromkeys(item for item in node.inputs if item in still))
+            varying.update(node.outputs)
+            found.update(dict.fromkeys(item for item in node.inputs if item in data_only))
     return list(found)
 
 
@@ -158,7 +159,7 @@ def _structure(inputs: Sequence[Tensor], cost: Tensor) -> Hashable:
 
 
 def compile_once(inputs: Sequence[Tensor], cost: Tensor, *, gradient: bool = True) -> Compiled:
-    """Compile a graph, and its gradient in the first input, unless its like has been compiled."""
+    """Compile a graph, and its gradient in the first input, unless an equal one is cached."""
     with _LOCK:
         key = gradient, _structure(inputs, cost)
         if key not in _COMPILED:

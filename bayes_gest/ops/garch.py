@@ -115,14 +115,16 @@ def garch_filter(
     if not _is_scalar(system):
         return GarchFiltered(*_GENERAL.run(y, system.design, *system[2:], *garch, free, design)[:5])
     stateless = is_known(system.start_mean) and not len(system.start_mean)
-    own = np.zeros(3)
+    scalar_system = np.zeros(3)
     state_cov = np.zeros((1, 1, 1))
     if not stateless:
         parts = system.transition[0, 0, 0], system.start_mean[0], system.start_cov[0, 0]
-        own = namespace(*parts).stack(parts)
+        scalar_system = namespace(*parts).stack(parts)
         state_cov = system.state_cov
     diffuse = bool(len(system.diffuse))
-    result = GarchFiltered(*_SCALAR.run(y, own, state_cov, diffuse, *garch[:4], garch.memory)[:5])
+    result = GarchFiltered(
+        *_SCALAR.run(y, scalar_system, state_cov, diffuse, *garch[:4], garch.memory)[:5]
+    )
     return result._replace(final=np.zeros((1, 0))) if stateless else result
 
 

@@ -34,9 +34,9 @@ def _length(value: Tensor, axis: int) -> Any:
 
 def read_argument(name: str, given: Any, shape: tuple[Any, ...], times: Any = None) -> Tensor:
     """Check one argument. Kernels check no bounds, so unknown lengths are checked at run time."""
-    value = as_float(
-        np.zeros([k if isinstance(k, int) else 1 for k in shape]) if given is None else given
-    )
+    if given is None:
+        given = np.zeros([k if isinstance(k, int) else 1 for k in shape])
+    value = as_float(given)
     expected = "(" + ", ".join(str(k) if isinstance(k, int) else "?" for k in shape) + ")"
     message = f"`{name}` must have shape {expected}"
     message += "." if times is None else ", after an optional axis with an entry for each time."
@@ -151,7 +151,7 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
         xp = namespace(block)
         count = len(noise)
         lead = [_length(block, axis) for axis in range(block.ndim - count)]
-        index = (..., *(slice(m, None) if own else slice(m) for own in noise))
+        index = (..., *(slice(m, None) if is_noise else slice(m) for is_noise in noise))
         result = xp.zeros((*lead, *[m + p] * count))
         if xp is pt:
             return result[index].set(block)
@@ -161,15 +161,18 @@ def with_noise(system: LinearSystem, obs_cov: Tensor, p: int, m: int) -> LinearS
     # The noise of time t + 1 enters with the state shock of time t.
     xp = namespace(obs_cov)
     ahead = obs_cov if _is_constant(obs_cov) else xp.concatenate([obs_cov[1:], obs_cov[-1:]])
-    own, noise = place(system.state_cov, False, False), place(ahead, True, True)
-    if is_symbolic(own, noise) and not (_is_constant(own) or _is_constant(noise)):
-        times = pt.maximum(own.shape[0], noise.shape[0])
-        own, noise = (pt.as_tensor(part)[pt.arange(times) % part.shape[0]] for part in (own, noise))
+    state_cov = place(system.state_cov, False, False)
+    noise = place(ahead, True, True)
+    if is_symbolic(state_cov, noise) and not (_is_constant(state_cov) or _is_constant(noise)):
+        times = pt.maximum(state_cov.shape[0], noise.shape[0])
+        state_cov, noise = (
+            pt.as_tensor(part)[pt.arange(times) % part.shape[0]] for part in (state_cov, noise)
+        )
     return LinearSystem(
         place(system.design, False) + place(np.eye(p)[None], True),
         np.zeros((1, p)),
         place(system.transition, False, False),
-        own + noise,
+        state_cov + noise,
         place(system.drift, False),
         place(system.start_mean, False),
         place(system.start_cov, False, False) + place(obs_cov[0], True, True),

@@ -1,4 +1,4 @@
-"""Ops that start state paths and build them: from pushes, and from whitened noise."""
+"""Ops that start state paths, and build them from additive inputs or from whitened noise."""
 
 from bayes_gest.kernels.linalg import covariance
 from bayes_gest.kernels.linalg.pick import pick, pick_adjoint

@@ -1,4 +1,4 @@
-"""NUTS: the posterior as it sees it, the changes of variable behind that, and its two samplers."""
+"""NUTS: the compiled posterior, its reparametrisation, and the two samplers."""
 
 from bayes_gest.inference.nuts.posterior import Posterior, Sites, sample_static
 

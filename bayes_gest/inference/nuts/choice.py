@@ -11,13 +11,18 @@ from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
 
 _CHEAP = 2e8
-"""A run that diverged is repeated with steps that divide, if its steps times states were fewer."""
-_TRIAL, _LEAST_TURN = 80, 0.3
-"""Shorter steps after this warm-up show that the pilot misjudged a long series. Steps that follow
-its normal law would then hold a chain back, and nutpie's warm-up finds the way sooner."""
+"""A run that diverged is repeated with WALNUTS, unless its steps times its states exceed this."""
+_TRIAL_TUNE = 80
+"""The warm-up of a trial run of WALNUTS on a long series."""
+_LEAST_STEP_SIZE = 0.3
+"""Shorter steps after the trial show that the pilot misjudged the series. Split dynamics about its
+normal approximation would then hold a chain back, and nutpie's warm-up adapts sooner."""
 _QUARTER_ACCEPT = 0.65
-_PROBES, _NORMAL = 32, 0.3
-"""A posterior is nearly normal if its log ratio to that law, at these draws, has a smaller sd."""
+"""The acceptance rate that each chain of quarter turns must exceed."""
+_PROBES = 32
+"""The draws at which a posterior is compared with the pilot's normal approximation."""
+_NORMAL_TOLERANCE = 0.3
+"""A posterior is nearly normal if its log ratio to that approximation has a smaller sd."""
 
 
 def run_quickest(
@@ -34,7 +39,7 @@ def run_quickest(
 
     1. Quarter turns, for a long series whose posterior ``is_round`` and proves nearly normal.
     2. nutpie, unless the posterior ``is_hard`` or has many states, or the run is a lengthened one.
-    3. Steps that divide, which serve any posterior.
+    3. WALNUTS, which subdivides its steps and so serves any posterior.
     """
     problem = (target, static, latent, start)
     is_lengthened = sampling.thin > 1
@@ -46,8 +51,9 @@ def run_quickest(
             return run
     is_hard = is_hard or is_lengthened
     if is_long and has_states and not is_hard:
-        trial = sampling._replace(draws=4, tune=_TRIAL, chains=1, progressbar=False)
-        has_states = float(run_walnuts(*problem, trial).stats["step_size"].mean()) > _LEAST_TURN
+        trial = sampling._replace(draws=4, tune=_TRIAL_TUNE, chains=1, progressbar=False)
+        step_size = float(run_walnuts(*problem, trial).stats["step_size"].mean())
+        has_states = step_size > _LEAST_STEP_SIZE
     if not (is_hard or has_states):
         run = run_nuts(*problem, sampling)
         if not run.stats["diverging"].any() or run.stats["n_steps"].sum() * latent > _CHEAP:
@@ -57,6 +63,6 @@ def run_quickest(
 
 @np.errstate(all="ignore")
 def _is_normal(target: Target, size: int) -> bool:
-    """Tell whether the target is nearly the standard normal, which is the pilot's law."""
+    """Tell whether the target is nearly the standard normal, the pilot's approximation."""
     points = np.random.default_rng(0).standard_normal((_PROBES, size))
-    return bool(np.std([target(x)[0] + 0.5 * x @ x for x in points]) < _NORMAL)
+    return bool(np.std([target(x)[0] + 0.5 * x @ x for x in points]) < _NORMAL_TOLERANCE)

@@ -16,14 +16,15 @@ _ROUNDS = 16
 def exchange(log_density: Callable[[Array], Array], x: Array, twins: Array, rng: Rng) -> Array:
     """Give every draw (S, size) some swaps, which leave the posterior as it is.
 
-    ``twins`` (size, size) has the sign with which two free numbers may swap, and 0 elsewhere.
+    ``twins`` (size, size) has the sign with which two coordinates may swap, and 0 elsewhere.
     """
-    (places,) = np.nonzero(twins.any(axis=1))
-    # A number may also stay put, or else exact duplicates would only take turns.
-    signs = twins[np.ix_(places, places)] + np.eye(len(places))
+    (indices,) = np.nonzero(twins.any(axis=1))
+    # A coordinate may also stay put, or else exact duplicates would only take turns.
+    signs = twins[np.ix_(indices, indices)] + np.eye(len(indices))
     choices = np.count_nonzero(signs, axis=1)
     rows = np.arange(len(x))
-    x, heights = x.copy(), log_density(x)
+    logp = log_density(x)
+    x = x.copy()
 
     def pick(weights: Array) -> Array:
         totals = weights.cumsum(axis=1)
@@ -31,14 +32,15 @@ def exchange(log_density: Callable[[Array], Array], x: Array, twins: Array, rng:
 
     for _ in range(_ROUNDS):
         # The large effects are the ones to move. A swap carries each one's weight along with it.
-        one = pick(x[:, places] ** 8 + 1e-9)
+        one = pick(x[:, indices] ** 8 + 1e-9)
         other = pick(np.abs(signs[one]))
         new = x.copy()
         sign = signs[one, other]
-        new[rows, places[one]] = sign * x[rows, places[other]]
-        new[rows, places[other]] = sign * x[rows, places[one]]
-        values = log_density(new)
-        ratios = values - heights + np.log(choices[one] / choices[other])
-        taken = ratios > -rng.exponential(size=len(x))
-        x[taken], heights[taken] = new[taken], values[taken]
+        new[rows, indices[one]] = sign * x[rows, indices[other]]
+        new[rows, indices[other]] = sign * x[rows, indices[one]]
+        new_logp = log_density(new)
+        log_ratios = new_logp - logp + np.log(choices[one] / choices[other])
+        accepted = log_ratios > -rng.exponential(size=len(x))
+        x[accepted] = new[accepted]
+        logp[accepted] = new_logp[accepted]
     return x

@@ -47,13 +47,13 @@ _LOG_DENSITY = """
 def log_density(size, x, gradient, value, data):
     table = numba.carray(data, {length}, np.int64)
     try:
-        height, slopes = call(table[1], {arguments})
+        logp, logp_gradient = call(table[1], {arguments})
     except Exception:
         return 1
-    value[0] = total = height.item()
+    value[0] = total = logp.item()
     for i in range(size):
-        gradient[i] = slopes[i]
-        total += slopes[i]
+        gradient[i] = logp_gradient[i]
+        total += logp_gradient[i]
     return 0 if math.isfinite(total) else 3
 """
 
@@ -69,15 +69,15 @@ class Run(NamedTuple):
 @cache
 def _log_density_callback(signature: Any) -> Any:
     arguments = ["numba.carray(x, np.int64(size))"]
-    place = 2
+    offset = 2
     for kind in signature.args[1:]:
-        shape = "".join(f"table[{place + 1 + axis}], " for axis in range(kind.ndim))
+        shape = "".join(f"table[{offset + 1 + axis}], " for axis in range(kind.ndim))
         dtype = "bool_" if kind.dtype == types.boolean else kind.dtype
-        arguments.append(f"numba.carray(pointer(table[{place}]), ({shape}), np.{dtype})")
-        place += 1 + kind.ndim
+        arguments.append(f"numba.carray(pointer(table[{offset}]), ({shape}), np.{dtype})")
+        offset += 1 + kind.ndim
     # Python builds a long tuple through a list, which Numba cannot type.
     tuples = " + ".join(f"({', '.join(some)},)" for some in batched(arguments, 25))
-    source = _LOG_DENSITY.format(length=place, arguments=tuples)
+    source = _LOG_DENSITY.format(length=offset, arguments=tuples)
     scope = {"__name__": __name__, "numba": numba, "np": np, "math": math}
     scope |= {"pointer": pointer, "call": by_address(signature)}
     key = cache_key(__name__, source, signature)
@@ -137,11 +137,11 @@ def _compiled_model(
         expand_func=None,
         reparameterized_names=[],
     )
-    kind: Any = getattr(getattr(nutpie, "compile_pymc", None), "CompiledPyMCModel", None)
-    if not dataclasses.is_dataclass(kind):
+    model_class: Any = getattr(getattr(nutpie, "compile_pymc", None), "CompiledPyMCModel", None)
+    if not dataclasses.is_dataclass(model_class):
         return None
-    known = {field.name for field in dataclasses.fields(kind)} - {"_transform_adapt_args"}
-    return cast(Any, kind)(**fields) if known == set(fields) else None
+    known = {field.name for field in dataclasses.fields(model_class)} - {"_transform_adapt_args"}
+    return cast(Any, model_class)(**fields) if known == set(fields) else None
 
 
 def _python_model(

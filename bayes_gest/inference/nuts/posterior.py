@@ -1,7 +1,7 @@
 """NUTS, started and scaled by a pilot fit.
 
 The pilot finds the static parameters' modes and their curvature. The sampler then works on
-x, with free parameters = the heaviest mode + basis @ x, which is uncorrelated and of unit scale.
+x, which is uncorrelated and of unit scale: unconstrained parameters = heaviest mode + basis @ x.
 """
 
 from collections.abc import Callable, Mapping
@@ -124,9 +124,9 @@ class Posterior:
         items = dict(parameters)
         values = parameters.constrain(x)[0]
 
-        def gradient(place: slice, own: Array) -> Array:
+        def gradient(place: slice, part: Array) -> Array:
             assert objective.with_gradient is not None
-            return objective.with_gradient(np.r_[x[: place.start], own, x[place.stop :]])[1][place]
+            return objective.with_gradient(np.r_[x[: place.start], part, x[place.stop :]])[1][place]
 
         for name, place in parameters.slices.items():
             if isinstance(domain := items[name].domain, Pooled):
@@ -165,13 +165,13 @@ class Posterior:
 
         The sampler's own diagonal scaling can then still widen a parameter with a long tail.
         """
-        lengths = np.linalg.norm(self.mode.basis, axis=1)
-        corr = (self.mode.basis @ self.mode.basis.T) / np.outer(lengths, lengths)
-        # Beyond its mirror a standard deviation has the opposite correlations.
+        sds = np.linalg.norm(self.mode.basis, axis=1)
+        corr = (self.mode.basis @ self.mode.basis.T) / np.outer(sds, sds)
+        # Once reflected at 0, a standard deviation has the opposite correlations.
         corr = np.where(crossing | crossing[:, None], np.eye(self.size), corr)
-        sizes, directions = np.linalg.eigh(corr)
+        eigenvalues, eigenvectors = np.linalg.eigh(corr)
         return np.asarray(
-            lengths[:, None] * (directions * np.sqrt(np.maximum(sizes, 1e-16))) @ directions.T
+            sds[:, None] * (eigenvectors * np.sqrt(np.maximum(eigenvalues, 1e-16))) @ eigenvectors.T
         )
 
     def sample(self, sampling: Sampling) -> Trace:
@@ -192,7 +192,8 @@ class Posterior:
 
         rate = sampling.target_accept or _TARGET_ACCEPT
         is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
-        tune = (_SHORT_TUNE if is_easy else _TUNE) if sampling.tune is None else sampling.tune
+        default_tune = _SHORT_TUNE if is_easy else _TUNE
+        tune = default_tune if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
         x, z, stats = self._run(start, basis, settings, sampling)
         x = self._rounding.free(self.mode.x, x @ basis.T)
@@ -204,7 +205,7 @@ class Posterior:
     def _run(
         self, start: Callable[[int], Array], basis: Array, settings: Sampling, asked: Sampling
     ) -> Run:
-        """Run the chains on x, with the ``settings`` that complete what was ``asked``."""
+        """Run the chains on x. ``settings`` is what was ``asked``, with its defaults filled in."""
         task = self.target, self.size, self.latent_size, start
         if asked.target_accept:
             return run_nuts(*task, settings)
@@ -235,17 +236,18 @@ class Posterior:
 
         def log_density(rows: Array) -> Array:
             pairs = zip(rows, chain.from_iterable(z), strict=True)
-            heights = np.array([self.target(np.concatenate(pair))[0] for pair in pairs])
-            return np.where(np.isfinite(heights), heights, -np.inf)
+            logp = np.array([self.target(np.concatenate(pair))[0] for pair in pairs])
+            return np.where(np.isfinite(logp), logp, -np.inf)
 
         rows = x.reshape(-1, self.size)
         rng = np.random.default_rng(seed)
-        rows = exchange(log_density, rows, twins, rng) if twins.any() else rows
+        if twins.any():
+            rows = exchange(log_density, rows, twins, rng)
         mixed = mix_modes(log_density, rows, self.modes, self.parameters, rng)
         return mixed._replace(x=mixed.x.reshape(x.shape))
 
     def _latent(self, free: Draws, z: list[Array]) -> dict[str, Array]:
-        """Turn z into latent arrays. Each chain's z is let go once used, being as large."""
+        """Turn z into latent arrays. Each chain's z, which is as large, is freed once used."""
         assert self.whitening is not None
         shape = (len(z), len(z[0]))
         dtype = latent_type(shape[0] * shape[1] * self.latent_size)
@@ -253,9 +255,9 @@ class Posterior:
         for index, draw in np.ndindex(shape):
             if not draw:
                 draws = self._prepared(self.parameters.broadcast(take(free, index), shape[1]))
-                own = z.pop(0)
+                chain_z = z.pop(0)
             values = take(draws, draw)
-            for name, value in self.whitening.latent(values, own[draw], self.sites).items():
+            for name, value in self.whitening.latent(values, chain_z[draw], self.sites).items():
                 if name not in result:
                     result[name] = np.empty((*shape, *value.shape), dtype)
                 result[name][index, draw] = value

@@ -1,6 +1,7 @@
-"""Changes of variable that round out a posterior for the sampler.
+"""Reparametrisations that bring a posterior closer to a normal distribution, for the sampler.
 
-Each does nothing until it is fitted to a pilot, and is exact whatever that pilot found.
+Each does nothing until it is fitted to a pilot, and is exact whatever that pilot found. Here x is
+the vector of unconstrained parameters.
 """
 
 import numpy as np
@@ -22,21 +23,22 @@ _LOWEST_PASS = 6.0
 """Chains do not reach a standard deviation of 0 if the log density there is this much lower."""
 
 _SHARING = 0.25
-"""Two numbers with this correlation in the pilot explain some of the same variance."""
+"""Two parameters with this correlation in the pilot explain some of the same variance."""
 
 
 class _Mirror:
-    """Lets each standard deviation pass through 0, and come back as in a mirror.
+    """Lets each standard deviation pass through 0, and come back reflected.
 
-    Its logarithm has a long tail towards 0 and a wall on the other side. Here it is a multiple of
-    |sinh(u)|, and a density that is even in the standard deviation is smooth across u = 0.
+    Its logarithm has a long tail towards 0 and a steep wall on the other side. Here it is a
+    multiple of |sinh(u)|, and a density that is even in the standard deviation is smooth across u =
+    0.
     """
 
     def __init__(self, size: int) -> None:
         self.data = {"mirror": np.zeros(size)}
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        """Return the change to x and the log Jacobian, given x's offsets from the pilot's mode."""
         xp = namespace(offsets)
         used = hold("mirror", self.data["mirror"])
         u = _MIRROR + np.tanh(_MIRROR) * used * offsets
@@ -55,7 +57,7 @@ class _Softplus:
         self.data = {"softplus": np.zeros(size)}
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        """Return the change to x and the log Jacobian, given x's offsets from the pilot's mode."""
         used = hold("softplus", self.data["softplus"])
         u = np.log(4) * used * offsets
         change = namespace(offsets).log(-log_sigmoid(-u) / np.log(2))
@@ -72,15 +74,15 @@ class _Damping:
         self.data = {self.key: np.zeros(2)}  # the power, and the pilot's logit of phi
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        # Away from 0, the sampler's basis already follows the two.
+        # Away from 0, the sampler's basis already captures how the sd and phi move together.
         is_needed = np.linalg.norm(basis[self.sd]) > _REACHES_ZERO
         self.data[self.key][:] = 0.5 * is_needed, centre[self.phi]
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return what to add to the free numbers, given their offsets from the pilot's."""
-        own = hold(self.key, self.data[self.key])
-        gap = log_sigmoid(-own[1] - offsets[..., self.phi]) - log_sigmoid(-own[1])
-        return (own[0] * gap)[..., None] * self.unit, 0.0
+        """Return the change to x and the log Jacobian, given x's offsets from the pilot's mode."""
+        fitted = hold(self.key, self.data[self.key])
+        log_gap = log_sigmoid(-fitted[1] - offsets[..., self.phi]) - log_sigmoid(-fitted[1])
+        return (fitted[0] * log_gap)[..., None] * self.unit, 0.0
 
 
 class _Ridge:
@@ -95,7 +97,7 @@ class _Ridge:
         self.size = parameters.size
         self.phi = parameters.slices[phi].start
         self.leverage = parameters.slices[leverage]
-        # The knee of the warp and whether it applies; and each number's slope on the logit.
+        # The knee of the warp and whether it applies; and each coordinate's slope on the logit.
         self.data = {
             f"{leverage} warp": np.array([1.0, 0.0]),
             f"{leverage} slopes": np.zeros(self.size),
@@ -110,7 +112,7 @@ class _Ridge:
             slopes[self.leverage] = cov[self.leverage] / sd**2
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        """Return the change to x and the log Jacobian, given x's offsets from the pilot's mode."""
         xp = namespace(offsets)
         warp, slopes = (hold(*item) for item in self.data.items())
         knee = warp[0]
@@ -136,37 +138,37 @@ class _Funnel:
         self.place = parameters.slices[intercept]
         self.process = process
         self._has_lags = bool(parameters[process.phi].dims)
-        width = getattr(parameters[intercept].prior, "arguments", {}).get("sigma", np.inf)
-        if law := parameters.jointly.get(intercept):
-            width = law.split(law.sd)[intercept]
+        prior_sd = getattr(parameters[intercept].prior, "arguments", {}).get("sigma", np.inf)
+        if joint_prior := parameters.jointly.get(intercept):
+            prior_sd = joint_prior.split(joint_prior.sd)[intercept]
         # Whether it applies, the noise, the pilot's variance, the prior's precision and the times.
-        sizes = np.array([0.0, 1.0, 1.0, np.ravel(width)[0] ** -2.0, process.times])
+        constants = np.array([0.0, 1.0, 1.0, np.ravel(prior_sd)[0] ** -2.0, process.times])
         self.data = {
-            f"{intercept} sizes": sizes,
+            f"{intercept} sizes": constants,
             f"{intercept} residual": np.zeros(parameters.size),
         }
 
-    def _wander(self, values: Values, times: Tensor) -> Tensor:
+    def _variance_of_mean(self, values: Values, times: Tensor) -> Tensor:
         phi = values[self.process.phi]
         gap = abs(1 - (phi.sum(axis=-1) if self._has_lags else phi)) + 1e-12
         return values[self.process.sd] ** 2 / (gap * (2 + times * gap))
 
     def fit(self, basis: Array, centre: Array, values: Values) -> None:
-        sizes, residual = self.data.values()
+        constants, residual = self.data.values()
         root = np.linalg.inv(basis)
         precisions = root[:, self.place.start] @ root
         variance = 1 / precisions[self.place.start]
-        wander = self._wander(values, sizes[4])
-        noise = max(variance - wander, 0.1 * variance)
-        sizes[:3] = 1.0, noise, 1 / (sizes[3] + 1 / (noise + wander))
+        mean_variance = self._variance_of_mean(values, constants[4])
+        noise = max(variance - mean_variance, 0.1 * variance)
+        constants[:3] = 1.0, noise, 1 / (constants[3] + 1 / (noise + mean_variance))
         residual[:] = precisions * variance
 
     def apply(self, offsets: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return the intercept, with the part that the other numbers do not explain stretched."""
+        """Return the intercept, with the part that the others do not explain stretched."""
         xp = namespace(offsets)
-        sizes, residual = (hold(*item) for item in self.data.items())
-        precision = sizes[3] + 1 / (sizes[1] + self._wander(values, sizes[4]))
-        jacobian = -0.5 * sizes[0] * xp.log(precision * sizes[2])
+        constants, residual = (hold(*item) for item in self.data.items())
+        precision = constants[3] + 1 / (constants[1] + self._variance_of_mean(values, constants[4]))
+        jacobian = -0.5 * constants[0] * xp.log(precision * constants[2])
         return values[self.intercept] + xp.expm1(jacobian) * (offsets * residual).sum(-1), jacobian
 
 
@@ -174,7 +176,7 @@ type _Shift = _Mirror | _Softplus | _Damping | _Ridge | Valleys
 
 
 class Rounding:
-    """The map from the sampler's numbers to the parameters, with every change that applies.
+    """The map from the sampler's coordinates to the parameters, with every change that applies.
 
     If the sampler also ``has_states``, the pilot's density is no marginal, and shows no valley.
     """
@@ -196,7 +198,7 @@ class Rounding:
             if item.name in scalars
             and (process := item.mean_of)
             and not parameters.domains[item.name].is_bounded
-            and all(own in parameters for own in (process.phi, process.sd))
+            and all(name in parameters for name in (process.phi, process.sd))
             and {*parameters[process.phi].dims, *parameters[process.sd].dims} <= {process.lags}
         ]
         dampings = [
@@ -207,7 +209,7 @@ class Rounding:
             and parameters.domains[item.damped_by].ends
             and not parameters.domains[item.name].ends
         ]
-        self._damped = np.isin(np.arange(parameters.size), [own.sd for own in dampings])
+        self._damped = np.isin(np.arange(parameters.size), [damping.sd for damping in dampings])
         pairs = [
             (parameters.slices[item.name].start, parameters.slices[rival].start)
             for item in parameters.free
@@ -220,11 +222,15 @@ class Rounding:
         if self._flat.any():
             self._shifts[:0] = self._mirror, self._softplus
         self._fitted: list[_Damping | _Ridge | _Funnel] = [*dampings, *self._ridges, *self._funnels]
-        self.unfitted = {name: own.copy() for name, own in self._data().items()}
+        self.unfitted = {name: array.copy() for name, array in self._data().items()}
         """The arrays under which a graph makes no change."""
 
     def _data(self) -> dict[str, Array]:
-        return {k: v for own in (*self._shifts, *self._funnels) for k, v in own.data.items()}
+        return {
+            name: array
+            for change in (*self._shifts, *self._funnels)
+            for name, array in change.data.items()
+        }
 
     def straighten(self, mode: Mode, objective: Objective) -> Mode | None:
         """Follow a valley, if there is one, and return the mode with a basis along it."""
@@ -248,7 +254,7 @@ class Rounding:
         return self._data()
 
     def crossing(self, mode: Mode, objective: Objective) -> Array:
-        """Mark the numbers that chains would take through a mirror.
+        """Mark the standard deviations that chains would take through 0 under `_Mirror`.
 
         Each is tried at a twentieth of its value, with the others where the pilot expects them.
         """
@@ -261,7 +267,7 @@ class Rounding:
         return np.asarray(marks)
 
     def sharing(self, mode: Mode) -> Array:
-        """Mark the numbers that trade off with another parameter of the states or the noise.
+        """Mark the coordinates that trade off with another parameter of the states or the noise.
 
         Near 0 such a standard deviation has a long narrow arm, which only a mirror shortens.
         """
@@ -273,28 +279,28 @@ class Rounding:
         self, centre: Tensor, offsets: Tensor, hold: Hold
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
         free = centre + offsets
-        total = list[Tensor]()
+        jacobians = list[Tensor]()
         for shift in self._shifts:
             change, jacobian = shift.apply(offsets, hold)
             free = free + change
-            total = [*total, jacobian]
+            jacobians = [*jacobians, jacobian]
         if namespace(free) is pt:
             free = pt.specify_shape(free, (self.parameters.size,))
         values, jacobian = self.parameters.constrain_each(free, hold)
         for funnel in self._funnels:
-            values[funnel.intercept], own = funnel.apply(offsets, values, hold)
-            total.append(own)
-        return free, values, sum(total, jacobian)
+            values[funnel.intercept], funnel_jacobian = funnel.apply(offsets, values, hold)
+            jacobians.append(funnel_jacobian)
+        return free, values, sum(jacobians, jacobian)
 
     def constrain(
         self, centre: Tensor, offsets: Tensor, hold: Hold = keep
     ) -> tuple[Values, Tensor]:
-        """Map offsets (..., size) from the pilot's free numbers to values, and the log Jacobian."""
+        """Map offsets (..., size) from the pilot's mode to values, and the log Jacobian."""
         _, values, jacobian = self._shifted(centre, offsets, hold)
         return self.parameters.joined(values, hold), jacobian
 
     def free(self, centre: Array, offsets: Array) -> Array:
-        """Map such offsets to the parameters' own free numbers."""
+        """Map such offsets to the unconstrained parameters."""
         free, values, _ = self._shifted(centre, offsets, keep)
         for funnel in self._funnels:
             free[..., funnel.place.start] = values[funnel.intercept]

@@ -3,7 +3,7 @@
 An autoregression is noise if its coefficient is near 0, and a random walk if it is near 1. The data
 then fix only the sum of two variances, so the posterior is a thin arc, and the coefficient narrows
 as its term's share grows. The sampler moves instead in the log ratio of the two standard
-deviations, and in each other number's distance from its mode given that ratio.
+deviations, and in each other coordinate's distance from its mode given that ratio.
 """
 
 from collections.abc import Sequence
@@ -21,15 +21,18 @@ _STEP = 0.5
 _RATIOS = np.arange(-4.0, 3.1, _STEP)
 """The log ratios at which a valley's floor is found. Beyond them one variance is negligible."""
 
-_DEEPEST = 6.0
+_LARGEST_DROP = 6.0
 """A valley ends where its log mass has fallen by this much."""
 
-_FEWEST, _NARROWEST = 6, 0.1
-"""A valley is nearly straight if it spans fewer ratios, or the pilot's log ratio has a lower sd."""
+_FEWEST_SECTIONS = 6
+"""A valley that spans fewer ratios is nearly straight."""
+
+_LEAST_RATIO_SD = 0.1
+"""A valley is also nearly straight if the pilot's log ratio has a lower sd than this."""
 
 
 class _Course(NamedTuple):
-    """A valley's cross-sections, by their place in `_RATIOS`. Each lacks the term's number."""
+    """A valley's cross-sections, by their index in `_RATIOS`. Each lacks the term's coordinate."""
 
     term: int
     rival: int
@@ -51,8 +54,8 @@ class _Course(NamedTuple):
 class Valleys:
     """Straightens the most slender valley between some ``pairs`` of standard deviations.
 
-    A pair is the places of a term's logarithm and its rival's. Their total may then form a second
-    valley with a third. The numbers marked as ``narrowing`` are scaled to each cross-section.
+    A pair is the indices of a term's logarithm and its rival's. Their total may then form a second
+    valley with a third. The coordinates marked as ``narrowing`` are scaled to each cross-section.
     """
 
     def __init__(
@@ -64,30 +67,32 @@ class Valleys:
         self._valleys = [_Valley(f"valley {k}", parameters.size) for k in range(len(pairs[:2]))]
         self.data = {k: v for valley in self._valleys for k, v in valley.data.items()}
         self.marks = np.zeros(parameters.size, bool)
-        """The free numbers whose offsets have a new meaning."""
+        """The unconstrained parameters whose offsets have a new meaning."""
 
     def fit(self, mode: Mode, objective: Objective) -> Mode | None:
         """Trace the valleys. If any bends, return the mode with a basis for the new offsets."""
         pairs = self._pairs
-        seen = mode
+        current = mode
         for valley in self._valleys:
-            courses = [_trace(*pair, seen, objective, self._longest) for pair in pairs]
-            courses = [course for course in courses if len(course.sections) >= _FEWEST]
+            courses = [_trace(*pair, current, objective, self._longest) for pair in pairs]
+            courses = [course for course in courses if len(course.sections) >= _FEWEST_SECTIONS]
             if not courses:
                 break
-            course = max(courses, key=lambda own: own.slenderness)
+            course = max(courses, key=lambda candidate: candidate.slenderness)
             self.marks[[course.term, course.rival]] = True
-            seen, objective = valley.fit(course, seen, objective, self._narrowing & ~self.marks)
+            current, objective = valley.fit(
+                course, current, objective, self._narrowing & ~self.marks
+            )
             pairs = [(i, course.rival) for i in np.unique(pairs) if not self.marks[i]]
-        return mode._replace(basis=seen.basis) if self.marks.any() else None
+        return mode._replace(basis=current.basis) if self.marks.any() else None
 
     def apply(self, offsets: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
-        """Return what to add to the free numbers, given their offsets from the pilot's."""
+        """Return the change to x and the log Jacobian, given x's offsets from the pilot's mode."""
         moved = offsets
         jacobian = 0.0
         for valley in reversed(self._valleys):
-            moved, own = valley.move(moved, hold)
-            jacobian = jacobian + own
+            moved, valley_jacobian = valley.move(moved, hold)
+            jacobian = jacobian + valley_jacobian
         return moved - offsets, jacobian
 
 
@@ -96,7 +101,7 @@ class _Valley:
 
     def __init__(self, name: str, size: int) -> None:
         # Unit vectors for the pair, if there is one; the pilot's log ratio; and the changes in
-        # each number's mode and log sd from one ratio to the next.
+        # each coordinate's mode and log sd from one ratio to the next.
         steps = len(_RATIOS) - 1, size
         shapes = {"pair": (2, size), "ratio": (1,), "floors": steps, "widths": steps}
         self.data = {f"{name} {what}": np.zeros(shape) for what, shape in shapes.items()}
@@ -104,24 +109,25 @@ class _Valley:
     def fit(
         self, course: _Course, mode: Mode, objective: Objective, narrowing: Array
     ) -> tuple[Mode, Objective]:
-        """Follow a course, and return the mode and the log density in the new numbers."""
+        """Follow a course, and return the mode and the log density in the new coordinates."""
         term, rival, sections = course
         pair, ratio, floors, widths = self.data.values()
-        pair[[0, 1], [term, rival]], ratio[:] = 1.0, mode.x[term] - mode.x[rival]
+        pair[[0, 1], [term, rival]] = 1.0
+        ratio[:] = mode.x[term] - mode.x[rival]
 
         def changes(values: list[Array]) -> Array:
             return np.insert(np.diff(values, axis=0), term, 0.0, axis=1)
 
         rows = list(sections)[:-1]
         found = sections.values()
-        floors[rows] = changes([own.x for own in found])
+        floors[rows] = changes([section.x for section in found])
         floors[:, term] = floors[:, rival]
-        widths[rows] = changes([np.log(np.linalg.norm(own.basis, axis=1)) for own in found])
+        widths[rows] = changes([np.log(np.linalg.norm(section.basis, axis=1)) for section in found])
         widths *= narrowing
         nearest = sections[min(sections, key=lambda k: abs(_RATIOS[k] - ratio[0]))]
         basis = np.insert(np.insert(nearest.basis, term, 0.0, axis=0), term, 0.0, axis=1)
         basis[term, term] = np.hypot(course.sd(_RATIOS), _STEP)
-        centre = mode.x - _split(ratio[0], pair)
+        centre = mode.x - _split_variance(ratio[0], pair)
         nudges = np.vstack([np.zeros(len(centre)), 1e-6 * basis.T])
 
         def with_gradient(x: Array) -> tuple[float, Array]:
@@ -137,18 +143,18 @@ class _Valley:
         """Map offsets along the valley to plain ones, and return the log Jacobian too."""
         pair, ratio, floors, widths = (hold(*item) for item in self.data.items())
         step, total = ((offsets * pair[i]).sum(axis=-1) for i in range(2))
-        arc = _split(ratio[0] + step, pair) - _split(ratio[0], pair)
-        passed = (_passed(ratio[0] + step) - _passed(ratio[0]))[..., None]
+        arc = _split_variance(ratio[0] + step, pair) - _split_variance(ratio[0], pair)
+        passed = (_smooth_steps(ratio[0] + step) - _smooth_steps(ratio[0]))[..., None]
         floor, stretch = ((passed * changes).sum(axis=-2) for changes in (floors, widths))
         change = arc + (total - step)[..., None] * pair[0] + floor
         return change + namespace(offsets).exp(stretch) * offsets, stretch.sum(axis=-1)
 
 
 def _trace(term: int, rival: int, mode: Mode, objective: Objective, longest: Array) -> _Course:
-    """Climb at each ratio in turn, outwards from the pilot's, while the valley has mass."""
+    """Maximise at each ratio in turn, outwards from the pilot's, while the valley has mass."""
     units = np.eye(len(mode.x))
     ratio = mode.x[term] - mode.x[rival]
-    if np.linalg.norm(mode.basis[term] - mode.basis[rival]) < _NARROWEST:
+    if np.linalg.norm(mode.basis[term] - mode.basis[rival]) < _LEAST_RATIO_SD:
         return _Course(term, rival, {})
     pair = units[[term, rival]]
     rest = np.delete(units, term, axis=1)
@@ -156,33 +162,37 @@ def _trace(term: int, rival: int, mode: Mode, objective: Objective, longest: Arr
 
     def section(k: int, near: Mode) -> Mode:
         def with_gradient(x: Array) -> tuple[float, Array]:
-            return objective.along(_split(_RATIOS[k], pair) + across @ x, across)
+            return objective.along(_split_variance(_RATIOS[k], pair) + across @ x, across)
 
-        own = Objective(lambda x: with_gradient(x)[0], with_gradient)
-        return climb(own, near.x, near.basis, tolerance=1e-2, longest=longest @ rest, rounds=3)
+        restricted = Objective(lambda x: with_gradient(x)[0], with_gradient)
+        return climb(
+            restricted, near.x, near.basis, tolerance=1e-2, longest=longest @ rest, rounds=3
+        )
 
     root = np.linalg.qr(np.linalg.solve(mode.basis, across), mode="r")
-    pilot = mode._replace(x=(mode.x - _split(ratio, pair)) @ rest, basis=np.linalg.inv(root))
+    pilot = mode._replace(
+        x=(mode.x - _split_variance(ratio, pair)) @ rest, basis=np.linalg.inv(root)
+    )
     first = int(np.abs(_RATIOS - ratio).argmin())
     found = {first: section(first, pilot)}
-    for way in (range(first + 1, len(_RATIOS)), range(first - 1, -1, -1)):
-        for k in way:
-            own = section(k, found[k - way.step])
-            if not np.isfinite(own.log_mass):
+    for direction in (range(first + 1, len(_RATIOS)), range(first - 1, -1, -1)):
+        for k in direction:
+            latest = section(k, found[k - direction.step])
+            if not np.isfinite(latest.log_mass):
                 break
-            found[k] = own
-            if own.log_mass < max(other.log_mass for other in found.values()) - _DEEPEST:
+            found[k] = latest
+            if latest.log_mass < max(other.log_mass for other in found.values()) - _LARGEST_DROP:
                 break
     return _Course(term, rival, dict(sorted(found.items())))
 
 
-def _split(ratio: Tensor, pair: Tensor) -> Tensor:
-    """Return the logs of two standard deviations whose squares sum to 1, as free numbers."""
+def _split_variance(ratio: Tensor, pair: Tensor) -> Tensor:
+    """Return the logs of two standard deviations whose squares sum to 1, at the pair's indices."""
     rival = 0.5 * log_sigmoid(-2 * ratio)
     return (rival + ratio)[..., None] * pair[0] + rival[..., None] * pair[1]
 
 
-def _passed(ratio: Tensor) -> Tensor:
+def _smooth_steps(ratio: Tensor) -> Tensor:
     """Return a smooth step of height 1 for each gap between `_RATIOS`. Together they are a ramp."""
     middles = _RATIOS[:-1] + _STEP / 2
     return 0.5 * namespace(ratio).tanh((ratio[..., None] - middles) * (1.25 / _STEP))

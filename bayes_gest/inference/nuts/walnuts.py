@@ -1,4 +1,4 @@
-"""Warm up and run chains of the NUTS that divides its own steps."""
+"""Warm up and run chains of WALNUTS, the NUTS that subdivides its leapfrog steps."""
 
 import threading
 from collections.abc import Callable
@@ -36,14 +36,14 @@ _ORBIT_EVERY = 8
 _HALF_TURN = 2.9
 _MOST_STEPS = 16
 MANY_STATES = 30
-"""With this many whitened states, steps follow their normal law."""
+"""With this many whitened states, steps use split dynamics about their normal distribution."""
 
 
 class Interleaving(NamedTuple):
     """NUTS within Gibbs: a move of another kind comes before each orbit."""
 
     moving: Array
-    """The places of the numbers that an orbit moves, the static ones first."""
+    """The indices of the coordinates that an orbit moves, the static ones first."""
     make_move: Callable[[Rng], Callable[[Array], Array]]
     """Makes one chain's move, which takes a point to the next and keeps the posterior."""
 
@@ -62,7 +62,7 @@ class _Walker:
         normal = np.zeros(size), np.ones(size)
         work = np.zeros((POINTS, 3, size)), np.zeros(POINTS), np.zeros(1)
         self._chain = Chain(*addresses, *steps, *normal, *work, self._moving, np.zeros((2, len(x))))
-        self._length = size**-0.25 if self._chain.depth > 1 else np.pi / 2
+        self._step_size = size**-0.25 if self._chain.depth > 1 else np.pi / 2
         self._target = target
         self._rng = rng
         self._stop = stop
@@ -82,7 +82,9 @@ class _Walker:
             raise InterruptedError
         draws = np.empty((len(gains), 2, len(self._chain.scale)))
         stats = np.empty((len(gains), len(STATS)))
-        self._length = run_orbits(self._chain, self._length, rate, gains, self._rng, draws, stats)
+        self._step_size = run_orbits(
+            self._chain, self._step_size, rate, gains, self._rng, draws, stats
+        )
         self.done += len(gains)
         return draws, stats
 
@@ -101,19 +103,19 @@ class _Walker:
         scale = self._chain.scale
         for first, last in pairwise([*(int(share * count) for share in _WINDOWS), count]):
             sums = np.zeros((2, 2, len(scale)))
-            lengths = []
+            step_sizes = []
             for block in np.array_split(gains[first:last], (last - first) // _BLOCK + 1):
                 draws, stats = self._orbits(block, rate)
                 sums += draws.sum(axis=0), (draws**2).sum(axis=0)
-                lengths += list(stats[:, STATS.index("step_size")])
-            if last == count and lengths:
-                self._length = float(np.exp(np.log(lengths).mean()))
+                step_sizes += list(stats[:, STATS.index("step_size")])
+            if last == count and step_sizes:
+                self._step_size = float(np.exp(np.log(step_sizes).mean()))
             elif last - first >= 10:
                 # In a chain that is stuck, rounding can take a sum of squares below 0.
                 spread = np.maximum(sums[1] - sums[0] ** 2 / (last - first), 0.0)
                 spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
                 scale[:] = self._scales(spread / (last - first + 2))
-                # For a normal law, any draw and its gradient give the mean.
+                # For a normal distribution, any draw and its gradient give the mean.
                 self._chain.centre[:] = (sums[0, 0] + scale**2 * sums[0, 1]) / (last - first)
 
     def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:
@@ -122,16 +124,16 @@ class _Walker:
         z = np.empty((sampling.draws, self._chain.whole.shape[1] - static), np.float32)
         stats = []
         for rows in np.array_split(np.arange(len(x)), len(x) // _BLOCK + 1):
-            draws, own = self._thinned(len(rows), sampling.thin)
+            draws, block_stats = self._thinned(len(rows), sampling.thin)
             x[rows], z[rows] = np.split(draws, [static], axis=1)
-            stats.append(own)
+            stats.append(block_stats)
         return x, z, np.concatenate(stats)
 
 
 class _InterleavedWalker(_Walker):
-    """A chain whose orbits move some of the numbers, and take turns with another move.
+    """A chain whose orbits move some of the coordinates, and take turns with another move.
 
-    With few numbers, most orbits after the warm-up give way to half a turn of fixed steps. That
+    With few coordinates, most orbits after the warm-up give way to half a turn of fixed steps. That
     costs less, and reflects the point about the conditional's centre. Such overrelaxation lets a
     Gibbs chain keep its direction, where independent draws would make a random walk.
     """
@@ -169,8 +171,8 @@ class _InterleavedWalker(_Walker):
         return draws, stats
 
     def _thinned(self, count: int, thin: int) -> tuple[Array, Array]:
-        steps = min(max(round(0.8 * _HALF_TURN / self._length), 3), _MOST_STEPS)
-        length = min(2 * np.sin(_HALF_TURN / (2 * steps)), 1.5 * self._length)
+        steps = min(max(round(0.8 * _HALF_TURN / self._step_size), 3), _MOST_STEPS)
+        step_size = min(2 * np.sin(_HALF_TURN / (2 * steps)), 1.5 * self._step_size)
         draws = np.empty((count, self._chain.whole.shape[1]))
         stats = np.empty((count * thin, len(STATS)))
         for k in range(count * thin):
@@ -179,7 +181,7 @@ class _InterleavedWalker(_Walker):
             if self._chain.is_split or self._sweeps % _ORBIT_EVERY == 0:
                 stats[k] = super()._orbits(np.zeros(1))[1]
             else:
-                run_trajectory(self._chain, length, steps, self._rng, stats[k])
+                run_trajectory(self._chain, step_size, steps, self._rng, stats[k])
                 self.done += 1
             draws[k // thin] = self._point()
         return draws, stats
@@ -187,7 +189,8 @@ class _InterleavedWalker(_Walker):
 
 def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Array:
     for seed in rng.integers(2**62, size=_MOST_STARTS):
-        value, gradient = target(x := start(int(seed)))
+        x = start(int(seed))
+        value, gradient = target(x)
         if np.isfinite(value + gradient.sum()):
             return x
     raise NumericalError("The sampler found no starting point with a finite density.")

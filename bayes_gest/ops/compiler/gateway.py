@@ -26,9 +26,11 @@ _GATEWAY = types.void(types.CPointer(types.float64), types.CPointer(types.int64)
 def enter(_: Any, memory: Any, origin: Any, table: Any, at: Any) -> Any:
     """Make the call whose record starts ``at``, in compiled code. Slot 0 is at ``origin``."""
 
-    def generate(context: Any, builder: Any, own: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numbers, record = (
-            builder.gep(context.make_array(own.args[i])(context, builder, values[i]).data, [first])
+            builder.gep(
+                context.make_array(signature.args[i])(context, builder, values[i]).data, [first]
+            )
             for i, first in ((0, values[1]), (2, values[3]))
         )
         call_through(context, builder, builder.load(record), _GATEWAY, [numbers, record])

@@ -40,7 +40,9 @@ _ALIASES = ps.Second, ps.Identity, ps.Cast
 _BINARY = {ps.Add, ps.Mul, ps.Sub, ps.TrueDiv, ps.Maximum, ps.Minimum, ps.Pow, ps.AND, ps.OR}
 _BINARY |= {ps.LT, ps.LE, ps.GT, ps.GE, ps.EQ, ps.NEQ}
 
-OPERATIONS = {own: i for i, own in enumerate(k for k in FORMS | _LIBRARY if k not in _ALIASES)}
+OPERATIONS = {
+    operation: i for i, operation in enumerate(k for k in FORMS | _LIBRARY if k not in _ALIASES)
+}
 SUM = -1
 CALL = -2
 WIDTH = 9
@@ -48,7 +50,9 @@ WIDTH = 9
 
 def arity(operation: type) -> int:
     """Count an instruction's operands."""
-    return 3 if operation is ps.Switch else 2 if operation in _BINARY else 1
+    if operation is ps.Switch:
+        return 3
+    return 2 if operation in _BINARY else 1
 
 
 def _write(builder: Any, operation: type, out: Any, count: Any, operands: Any, spare: Any) -> None:
@@ -68,10 +72,10 @@ def _write(builder: Any, operation: type, out: Any, count: Any, operands: Any, s
             builder.store(compute(*(Real.repeat(builder, x) for x, _ in operands)).first(), out)
         with many:
             sources = []
-            for (data, stride), own in zip(operands, spare, strict=False):
-                builder.store(Real.repeat(builder, data).value, own)
+            for (data, stride), buffer in zip(operands, spare, strict=False):
+                builder.store(Real.repeat(builder, data).value, buffer)
                 is_moving = builder.trunc(stride, cgutils.bool_t)
-                sources.append(builder.select(is_moving, data, builder.bitcast(own, data.type)))
+                sources.append(builder.select(is_moving, data, builder.bitcast(buffer, data.type)))
             with in_lanes(builder, count) as lanes:
                 loaded = [lanes.load(x, by) for x, (_, by) in zip(sources, operands, strict=True)]
                 lanes.store(compute(*loaded), out)
@@ -85,7 +89,8 @@ def _elementwise(_: Any, memory: Any, origin: Any, code: Any, row: Any) -> Any:
         numbers, words = (
             context.make_array(signature.args[i])(context, builder, values[i]).data for i in (0, 2)
         )
-        word, numbers = values[3].type, builder.gep(numbers, [values[1]])
+        word = values[3].type
+        numbers = builder.gep(numbers, [values[1]])
         words = builder.gep(words, [builder.mul(values[3], word(WIDTH))])
         operation, out, count, *rest = (
             builder.load(builder.gep(words, [word(i)])) for i in range(WIDTH)
@@ -95,10 +100,11 @@ def _elementwise(_: Any, memory: Any, origin: Any, code: Any, row: Any) -> Any:
         out = builder.gep(numbers, [out])
         done = builder.append_basic_block()
         switch = builder.switch(operation, done)
-        for own, number in OPERATIONS.items():
-            switch.add_case(number, block := builder.append_basic_block())
+        for scalar_op, opcode in OPERATIONS.items():
+            block = builder.append_basic_block()
+            switch.add_case(opcode, block)
             builder.position_at_end(block)
-            _write(builder, own, out, count, operands[: arity(own)], spare)
+            _write(builder, scalar_op, out, count, operands[: arity(scalar_op)], spare)
             builder.branch(done)
         builder.position_at_end(done)
         return context.get_dummy_value()

@@ -50,7 +50,7 @@ def simplified(outputs: Sequence[Tensor]) -> list[Tensor]:
     return list(rewrite_graph(list(outputs), include=stages, exclude=skipped, clone=True))
 
 
-class Recording:
+class TapeRecording:
     """Two outputs as a function of x, of ``size`` numbers, and of some data.
 
     ``arguments`` are those of `run_tape` after x.
@@ -104,15 +104,15 @@ class Recording:
     @np.errstate(all="ignore")
     def _visit(self, node: Apply) -> None:
         if self._slots.keys().isdisjoint(node.inputs):
-            place = self._known
+            destination = self._known
             results = _perform(node, list(map(self._value, node.inputs)))
         elif isinstance(node.op, _MEASURING):
-            place = self._known
+            destination = self._known
             results = _perform(node, [self._slots[node.inputs[0]]])
         else:
-            place = self._slots
+            destination = self._slots
             results = list(map(np.asarray, self._record(node)))
-        place.update(zip(node.outputs, results, strict=True))
+        destination.update(zip(node.outputs, results, strict=True))
 
     def _record(self, node: Apply) -> list[Slots]:
         op = node.op
@@ -154,7 +154,7 @@ class Recording:
             case ps.Cast if np.can_cast(node.inputs[0].dtype, kind):
                 return slots[0]
             case ps.Sign:
-                signs = (apply(own, slots[0], np.array(ZERO)) for own in (ps.GT, ps.LT))
+                signs = (apply(test, slots[0], np.array(ZERO)) for test in (ps.GT, ps.LT))
                 return apply(ps.Sub, *signs)
             case ps.Switch if node.inputs[0] not in self._slots:
                 return np.where(self._value(node.inputs[0]), *slots[1:])
@@ -218,7 +218,7 @@ class Recording:
                 raise NotRecordableError("a kernel is given integers that depend on x")
             arguments.append(self._slots[x] if x in self._slots else tape.data(self._value(x)))
         results = results_of(dispatcher.nopython_signatures[0])
-        if any(getattr(own, "layout", "C") != "C" for own in results):
+        if any(getattr(result, "layout", "C") != "C" for result in results):
             raise NotRecordableError("a kernel's results are not contiguous")
         values = [
             value if x.dtype == "float64" else np.asarray(value).view(np.int64)

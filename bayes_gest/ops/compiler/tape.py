@@ -18,7 +18,7 @@ type Slots = Array
 
 ZERO = -2
 ONE = -1
-_OPEN = np.iinfo(np.int64).min
+_PENDING = np.iinfo(np.int64).min
 _HEAD = 6
 
 
@@ -75,7 +75,8 @@ class Tape:
         slots = slots.ravel()
         if len(slots) < 2 or (slots[1:] - slots[:-1] == 1).all():
             return int(slots[0]) if len(slots) else ZERO
-        if (key := slots.tobytes()) not in self._copies:
+        key = slots.tobytes()
+        if key not in self._copies:
             self._copies[key] = self._append(SUM, len(slots), [self._record([1], slots)])[0]
         return self._copies[key]
 
@@ -83,13 +84,14 @@ class Tape:
         """Apply an operation to each number of some arrays, broadcast together."""
         operands = np.broadcast_arrays(*operands)
         result = np.array(_shortcut(operation, *operands))
-        if (is_open := result == _OPEN).any():
-            own = [x[is_open] for x in operands]
+        is_pending = result == _PENDING
+        if is_pending.any():
+            pending = [x[is_pending] for x in operands]
             words = list[int]()
-            for x in own:
+            for x in pending:
                 words += [x[0], 0] if (x == x[0]).all() else [self._adjacent(x), 1]
-            count = len(own[0]) if any(words[1::2]) else 1
-            result[is_open] = self._append(OPERATIONS[operation], count, words)
+            count = len(pending[0]) if any(words[1::2]) else 1
+            result[is_pending] = self._append(OPERATIONS[operation], count, words)
         return result
 
     def add_up(self, slots: Slots, groups: Array, count: int) -> Slots:
@@ -102,10 +104,12 @@ class Tape:
         if sizes.max(initial=0) < 2:
             result[groups] = slots
             return result
-        own = sizes[sizes > 0]
+        nonzero_sizes = sizes[sizes > 0]
         ordered = slots[np.argsort(groups, kind="stable")]
-        record = self._record(own[:1] if (own == own[0]).all() else np.r_[0, own], ordered)
-        result[sizes > 0] = self._append(SUM, len(own), [record])
+        are_equal = (nonzero_sizes == nonzero_sizes[0]).all()
+        header = nonzero_sizes[:1] if are_equal else np.r_[0, nonzero_sizes]
+        record = self._record(header, ordered)
+        result[sizes > 0] = self._append(SUM, len(nonzero_sizes), [record])
         return result
 
     def call(
@@ -136,17 +140,17 @@ class Tape:
 
 
 def _shortcut(operation: type, a: Slots, b: Slots | None = None, *_: Slots) -> Slots:
-    """Return the slots of the results that need no instruction, and `_OPEN` for the others."""
+    """Return the slots of the results that need no instruction, and `_PENDING` for the others."""
     match operation:
         case ps.Add:
-            return np.where(a == ZERO, b, np.where(b == ZERO, a, _OPEN))  # type: ignore[arg-type]
+            return np.where(a == ZERO, b, np.where(b == ZERO, a, _PENDING))  # type: ignore[arg-type]
         case ps.Sub:
-            return np.where(b == ZERO, a, _OPEN)
+            return np.where(b == ZERO, a, _PENDING)
         case ps.Mul:
-            kept = np.where(a == ONE, b, np.where(b == ONE, a, _OPEN))  # type: ignore[arg-type]
+            kept = np.where(a == ONE, b, np.where(b == ONE, a, _PENDING))  # type: ignore[arg-type]
             return np.where((a == ZERO) | (b == ZERO), ZERO, kept)
         case ps.TrueDiv:
-            return np.where((a == ZERO) | (b == ONE), a, _OPEN)
+            return np.where((a == ZERO) | (b == ONE), a, _PENDING)
         case ps.Neg | ps.Sqr:
-            return np.where(a == ZERO, a, _OPEN)
-    return np.full(a.shape, _OPEN)
+            return np.where(a == ZERO, a, _PENDING)
+    return np.full(a.shape, _PENDING)

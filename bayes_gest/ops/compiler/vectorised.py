@@ -44,7 +44,7 @@ class VectorLoop(Op):
     def make_node(self, *inputs: Any) -> Apply:
         shapes = [x.type.shape for x in Elemwise(self.body).make_node(*inputs).outputs]
         doubles = [x.astype("float64") for x in inputs]
-        return Apply(self, doubles, [pt.tensor(dtype="float64", shape=own) for own in shapes])
+        return Apply(self, doubles, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
         raise NotImplementedError("Only Numba runs a vector loop.")
@@ -80,7 +80,7 @@ def _funcify(op: VectorLoop, node: Apply, **_: Any) -> tuple[Callable[..., Any],
         names=", ".join(names),
         unequal=" or ".join([f"{name}.shape != {first}.shape" for name in others] or ["False"]),
         inputs=" + ".join(f"(np.ascontiguousarray({name}),)" for name in names),
-        outputs=f"np.empty({first}.shape), " * len(node.outputs),
+        outputs="".join(f"np.empty({first}.shape), " for _ in node.outputs),
         returned="outputs" if len(node.outputs) > 1 else "outputs[0]",
     )
     scope = {"__name__": __name__, "np": np, "loop": vector_loop(compute, repeated)}
