@@ -66,7 +66,9 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         respond: Callable[[Table, Array], Response],
         recursion: Recursion,
     ) -> None:
-        self.parameters, self._respond, self.recursion = parameters, respond, recursion
+        self.parameters = parameters
+        self._respond = respond
+        self.recursion = recursion
         self._bind({"mu": mu})
 
     def _bind(self, parts: dict[str, States]) -> None:
@@ -77,7 +79,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         self.trials = np.ones(len(self.y)) if trials is None else trials
 
     def describe(self) -> list[str]:
-        family, (ar, ma, residuals) = self.family, self.recursion
+        family = self.family
+        ar, ma, residuals = self.recursion
         terms = [f"phi[{lag}] (mu_arma + e)[t - {lag}]" for lag in ar]
         terms += [f"theta[{lag}] e[t - {lag}]" for lag in ma]
         scale = {
@@ -97,7 +100,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         return lines
 
     def check_estimable(self) -> None:
-        y, trials = self.y[self.scored], self.trials[self.scored]
+        y = self.y[self.scored]
+        trials = self.trials[self.scored]
         free = set(self.serial.coefficients) - set(self.parameters.fixed)
         if free and (not y.any() or (self.binomial and (y == trials).all())):
             raise DataError(
@@ -108,7 +112,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
 
     @property
     def serial(self) -> Serial:
-        parameters, lost = self.parameters, None
+        parameters = self.parameters
+        lost = None
         shared = np.intersect1d(self.recursion.ar, self.recursion.ma)
         if len(shared) and not {"phi", "theta"} & set(parameters.fixed):
             lost = f"`phi` and `theta`, which cancel at lag {shared[0]},"
@@ -117,7 +122,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         return Serial(tuple(name for name in ("phi", "theta") if name in parameters), lost)
 
     def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> Sequence[Tensor]:
-        recursion, none = self.recursion, np.zeros(0)
+        recursion = self.recursion
+        none = np.zeros(0)
         shapes = [values.get("sigma", np.zeros(())), *recursion.powers(values)]
         return GLARMA_FILTER.run(  # type: ignore[no-any-return]
             y,
@@ -194,7 +200,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
 
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:
-        paths, y = self.paths(draws), self.y
+        paths = self.paths(draws)
+        y = self.y
         mean = self.fitted(draws, paths)[..., 0]
         half = xlogy(y, y / np.maximum(mean, 1e-300))
         if self.binomial:
@@ -224,7 +231,9 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         return {"state": state, "residual": residual}
 
     def _next_state(self, memory: Draws, draws: Draws) -> Array:
-        (ar, ma, _), state, residual = self.recursion, memory["state"], memory["residual"]
+        ar, ma, _ = self.recursion
+        state = memory["state"]
+        residual = memory["residual"]
         moving = (draws.get("theta", 0.0) * residual[:, -ma]).sum(axis=1)
         return np.asarray(moving + (draws.get("phi", 0.0) * (state + residual)[:, -ar]).sum(axis=1))
 

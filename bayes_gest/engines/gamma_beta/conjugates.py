@@ -57,7 +57,8 @@ class Level(NamedTuple):
     def log_density(self, terms: Terms) -> Array:
         """Return the log predictive density, the paper's equation (6)."""
         growth = np.logaddexp(0.0, terms.log_exposure - self.log_rate)
-        shape, power = self.shape, terms.power
+        shape = self.shape
+        power = terms.power
         rising = special.gammaln(shape + power) - special.gammaln(shape + 1) + self.log_shape
         rising = np.where(power > 0, rising - power * (self.log_rate + growth), 0.0)
         return np.asarray(terms.log_factor + rising - shape * growth)
@@ -101,7 +102,9 @@ class Conjugate(ABC):
 
 
 class _Poisson(Conjugate):
-    name, discrete, includes_edge = "poisson", True, True
+    name = "poisson"
+    discrete = True
+    includes_edge = True
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         return Terms(-xp.gammaln(y + 1), y, 0.0)
@@ -127,7 +130,11 @@ class _BorelTanner(Conjugate):
     those of a process that ends.
     """
 
-    name, parameters, discrete, edge, includes_edge = "borel_tanner", ("rho",), True, "rho", True
+    name = "borel_tanner"
+    parameters = ("rho",)
+    discrete = True
+    edge = "rho"
+    includes_edge = True
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         born = y - values["rho"]
@@ -143,11 +150,13 @@ class _BorelTanner(Conjugate):
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         mu = self._ending(np.exp(log_mu)).ravel()
         total = np.full(log_mu.shape, values["rho"], float).ravel()
-        alive, generation = np.arange(len(mu)), total
+        alive = np.arange(len(mu))
+        generation = total
         while len(alive):
             generation = rng.poisson(mu[alive] * generation)
             total[alive] += generation
-            alive, generation = alive[generation > 0], generation[generation > 0]
+            alive = alive[generation > 0]
+            generation = generation[generation > 0]
         return total.reshape(log_mu.shape)
 
     def centre(self, mu: Array, values: Values) -> Array:
@@ -185,10 +194,12 @@ class _Power(Conjugate):
     edge: str | None = None
 
     def terms(self, y: Tensor, values: Values) -> Terms:
-        (power, nu, log_unit), distance = self.form(values), y - values.get("theta", 0.0)
+        power, nu, log_unit = self.form(values)
+        distance = y - values.get("theta", 0.0)
         factor = xp.log(nu) + power * log_unit - xp.gammaln(power)
         if self.signed:  # nu power = 1
-            log_distance, factor = 0.5 * xp.log(xp.square(distance) + TINY), factor - LOG_TWO
+            log_distance = 0.5 * xp.log(xp.square(distance) + TINY)
+            factor = factor - LOG_TWO
         else:
             log_distance = xp.log(distance)
             factor = factor + (nu * power - 1) * log_distance
@@ -236,7 +247,10 @@ def _power_exponential(values: Values) -> _Form:
 
 
 class _Pareto(Conjugate):
-    name, parameters, edge, includes_edge = "pareto", ("rho",), "rho", True
+    name = "pareto"
+    parameters = ("rho",)
+    edge = "rho"
+    includes_edge = True
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         exposure = xp.log(y) - xp.log(values["rho"])
@@ -262,7 +276,8 @@ class _Pareto(Conjugate):
 class _InverseGaussian(Conjugate):
     """The mean is theta and the variance theta^3 / mu."""
 
-    name, parameters = "inverse_gaussian", ("theta",)
+    name = "inverse_gaussian"
+    parameters = ("theta",)
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         log_exposure = xp.log(xp.square(y / values["theta"] - 1) + TINY) - xp.log(2 * y)
@@ -281,12 +296,14 @@ class _InverseGaussian(Conjugate):
 
     def cdf(self, y: Array, mu: Level, values: Values) -> Array:
         # Given mu it is Phi(+-sqrt(2 mu exposure)) + exp(-mu exposure) erfcx(sqrt(mu far)) / 2.
-        shape, ratio = mu.shape, y / values["theta"]
+        shape = mu.shape
+        ratio = y / values["theta"]
         logit = self.terms(y, values).log_exposure - mu.log_rate
         growth = np.logaddexp(0.0, logit)
         far = np.exp(np.log((ratio + 1) ** 2 / (2 * y)) - mu.log_rate - growth)
         # Craig's form of erfcx makes its mean an integral over u = exp(x), which is smooth in x.
-        mean, width = np.zeros(growth.shape), 0.4
+        mean = np.zeros(growth.shape)
+        width = 0.4
         for x in np.arange(-60.0, 60.0, width):
             mean += np.exp(-shape * np.log1p(far * np.exp(x))) * (width / 2 / np.cosh(x / 2))
         first = 0.5 + 0.5 * np.sign(ratio - 1) * logit_beta_cdf(0.5, shape, logit)
@@ -299,7 +316,9 @@ class Squared(Conjugate):
     signed = True
 
     def __init__(self, square: Conjugate) -> None:
-        self.square, self.name, self.parameters = square, square.name, square.parameters
+        self.square = square
+        self.name = square.name
+        self.parameters = square.parameters
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         # The Jacobian is 2 |y|, shared between the two roots.

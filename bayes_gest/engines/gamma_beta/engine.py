@@ -96,7 +96,10 @@ class GammaBetaEngine(RecursiveEngine):
         unit: Any,
         words: list[str],
     ) -> None:
-        self.family, self.start, self._admit, self._unit = family, start, admit, unit
+        self.family = family
+        self.start = start
+        self._admit = admit
+        self._unit = unit
         self._words = words
         self._bind({"mu": mu})
 
@@ -133,7 +136,8 @@ class GammaBetaEngine(RecursiveEngine):
 
     def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
         """Return the log-density, and the level's logs (2, n) before and after each time."""
-        seen, zeros = hold("", self.scored), hold("", np.zeros(len(self.y)))
+        seen = hold("", self.scored)
+        zeros = hold("", np.zeros(len(self.y)))
         terms = self.family.terms(xp.where(seen, y, hold("", np.asarray(self._stand_in))), values)
         predictor = self.predictor(values, hold)
         density, before, after = GAMMA_BETA_FILTER.run(
@@ -167,7 +171,9 @@ class GammaBetaEngine(RecursiveEngine):
 
     @np.errstate(all="ignore")
     def one_step(self, draws: Draws) -> OneStep:
-        family, y, law = self.family, self._filled, (self._predicted(draws), self._columns(draws))
+        family = self.family
+        y = self._filled
+        law = (self._predicted(draws), self._columns(draws))
         cdf = family.cdf(y, *law)
         below = family.cdf(y - 1, *law) if family.discrete else cdf
         return OneStep(*(part[..., None] for part in (*family.moments(*law), below, cdf)))
@@ -221,7 +227,8 @@ class GammaBetaEngine(RecursiveEngine):
 
     @np.errstate(all="ignore")
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        (log_shape, log_rate), predictor = self._filtered(values)[0], self.predictor(values)
+        log_shape, log_rate = self._filtered(values)[0]
+        predictor = self.predictor(values)
         means, errors = (self._paths(values, x * log_shape - log_rate, predictor) for x in (1, 0.5))
         return means, {name: errors[name] for name in ("mu_level", "mu")}
 
@@ -257,9 +264,11 @@ class GammaBetaEngine(RecursiveEngine):
         # Draws of a branching process are of one that ends, which its cdf is not.
         if self.mu.predictor.has_feedback or self.family.name == "borel_tanner":
             return None
-        later, first = self.on(future), len(self.y)
+        later = self.on(future)
+        first = len(self.y)
         predictors = later.mu.predictor.offsets(draws, len(responses), slice(first, None))[..., 0]
-        memory, laws = self._memory(draws), []
+        memory = self._memory(draws)
+        laws = []
         for row, predictor in enumerate(predictors.T):
             log_shape, log_rate = later._discounted(memory, draws, first + row)
             laws.append([log_shape, log_rate - predictor])

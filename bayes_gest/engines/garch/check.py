@@ -28,7 +28,8 @@ def omar_error(
     mu: States, errors: GarchErrors, values: Values, y: Array, rows: slice = slice(None)
 ) -> float:
     """Return the log-likelihood of some rows by Omar's filter, less that of the exact model."""
-    (y, system), garch = _stretch(mu, values, y, rows), errors.coefficients(values)
+    y, system = _stretch(mu, values, y, rows)
+    garch = errors.coefficients(values)
     if not (garch.alpha.any() or garch.gamma.any()):
         return 0.0  # The variances are then known.
     total = float(garch_filter(y, system, garch).log_density.sum())

@@ -24,7 +24,10 @@ type LogDensity = Callable[[Array], float]
 _ACCEPTANCE = 0.3
 _SLOW = 1 / 30
 """The data determine less than this share of the shocks of a state with a long memory."""
-_WARM_UP, _LEAST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 60, 200, 1000, 2e6
+_WARM_UP = 60
+_LEAST_DRAWS = 200
+_MOST_DRAWS = 1000
+_MOST_NUMBERS = 2e6
 
 
 class StateSweeps:
@@ -38,14 +41,17 @@ class StateSweeps:
     def __init__(
         self, engine: "ExactGarchEngine", sites: Sites, values: Values, trouble: Trouble
     ) -> None:
-        self._engine, self._sites, self._moves = engine, sites, engine.path_moves()
+        self._engine = engine
+        self._sites = sites
+        self._moves = engine.path_moves()
         whitened = engine.whitened
         everywhere = np.ones((whitened.n, engine.mu.shocks), bool)
         self._schedule = Schedule(self._moves, self.conditioning(values), everywhere, trouble)
         is_slow = np.tile(self._schedule.determined < _SLOW, whitened.n - 1)
         slow = np.r_[np.arange(whitened.first), whitened.first + np.flatnonzero(is_slow)]
         self._groups = np.arange(whitened.size), slow
-        self._angles, self._count = np.full(2, 0.5), 0
+        self._angles = np.full(2, 0.5)
+        self._count = 0
 
     def conditioning(self, values: Values) -> Conditioning:
         """Return what the moves need of the parameters."""
@@ -67,16 +73,19 @@ class StateSweeps:
         current = log_density(z)
         proposal, change = self._moves.sweep(given, z, self._plan, rng)
         if accepts((proposed := log_density(proposal)) - current - change, rng):
-            z, current = proposal, proposed
+            z = proposal
+            current = proposed
 
         for index, group in enumerate(self._groups):
-            angle, proposal = self._angles[index], z.copy()
+            angle = self._angles[index]
+            proposal = z.copy()
             fresh = rng.standard_normal(len(group))
             proposal[group] = np.cos(angle) * z[group] + np.sin(angle) * fresh
             proposed = log_density(proposal)
             is_accepted = accepts(proposed - current + 0.5 * (proposal @ proposal - z @ z), rng)
             if is_accepted:
-                z, current = proposal, proposed
+                z = proposal
+                current = proposed
             if tune:
                 angle *= np.exp(2 * (is_accepted - _ACCEPTANCE) / np.sqrt(self._count))
                 self._angles[index] = min(angle, np.pi / 2)
@@ -90,7 +99,9 @@ class SampledStates(Conditionals):
         self, engine: "ExactGarchEngine", sites: Sites, trouble: Trouble, typical: Array
     ) -> None:
         super().__init__(engine)
-        self._engine, self.sites, self._trouble = engine, sites, trouble
+        self._engine = engine
+        self.sites = sites
+        self._trouble = trouble
         self.latent = engine.whitened.variable_name("z", engine.parameters)
         self.typical = typical
 
@@ -103,8 +114,10 @@ def _draw_normals(
     engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: Trouble, count: int
 ) -> Sequence[Array]:
     """Return successive draws of z at one value of the parameters."""
-    sweeps, moves = StateSweeps(engine, sites, values, trouble), engine.path_moves()
-    given, observations = sweeps.conditioning(values), engine.observations
+    sweeps = StateSweeps(engine, sites, values, trouble)
+    moves = engine.path_moves()
+    given = sweeps.conditioning(values)
+    observations = engine.observations
 
     def log_density(z: Array) -> float:
         path = moves.whiten(given, z)
@@ -112,7 +125,8 @@ def _draw_normals(
         likelihood = engine.errors.density(values, residuals, observations.rows).sum()
         return float(likelihood - 0.5 * path.shocks @ path.shocks)
 
-    rng, draws = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    draws = []
     z = rng.standard_normal(engine.size)
     for index in range(-_WARM_UP, count):
         z = sweeps.sweep_given(given, z, log_density, rng, tune=index < 0)
@@ -126,12 +140,14 @@ def smooth_by_sampling(engine: "ExactGarchEngine", values: Values) -> tuple[Path
 
     The volatility is the root of the mean variance. The draws always have the same seed.
     """
-    whitened, sites = engine.whitened, engine.match_sites(values)
+    whitened = engine.whitened
+    sites = engine.match_sites(values)
     first = _draw_normals(engine, values, sites, Trouble.none(whitened.n), _WARM_UP)
     sites, trouble = engine.sites_along([values] * len(first), np.array(first, float), sites)
 
     count = int(np.clip(_MOST_NUMBERS / engine.size, _LEAST_DRAWS, _MOST_DRAWS))
-    means, squares = dict[str, Array](), dict[str, Array]()
+    means = dict[str, Array]()
+    squares = dict[str, Array]()
     for seen, z in enumerate(_draw_normals(engine, values, sites, trouble, count), 1):
         for name, path in engine.paths_of(values, z.astype(float), sites).items():
             gap = path - means.setdefault(name, path)  # Welford's update

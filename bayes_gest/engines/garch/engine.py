@@ -42,12 +42,14 @@ class GarchEngine(LinearEngine):
     def __init__(
         self, mu: States, errors: GarchErrors, parameters: Parameters, **others: States
     ) -> None:
-        self.errors, self.parameters = errors, parameters
+        self.errors = errors
+        self.parameters = parameters
         self._bind({"mu": mu, **others})
         check_identified(mu, self.observations.values)
 
     def describe(self) -> list[str]:
-        errors, names = self.errors, self.observations.names
+        errors = self.errors
+        names = self.observations.names
         arguments = ["mu", "volatility", *errors.shapes, *["sigma_corr"] * (len(names) > 1)]
         return [
             f"{', '.join(names)} ~ {errors.family.name}({', '.join(arguments)})",
@@ -85,7 +87,8 @@ class GarchEngine(LinearEngine):
 
     def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
         """Run the filter, as numbers or as a graph."""
-        y, system = y - self.mu.predictor.offset(values, hold), self.mu.system(values, hold)
+        y = y - self.mu.predictor.offset(values, hold)
+        system = self.mu.system(values, hold)
         garch = self.errors.coefficients(values)
         return garch_filter(y, system, garch, self.mu.free)
 
@@ -106,7 +109,8 @@ class GarchEngine(LinearEngine):
         return StateSpace(self, self.linear, self._error_density).attach(super().build())
 
     def _error_density(self, values: Values, z: Array) -> float:
-        sd, corr = self._approximation(values)[2], values.get("sigma_corr")
+        sd = self._approximation(values)[2]
+        corr = values.get("sigma_corr")
         return float(normal_density(z[None], sd[None], None if corr is None else corr[None]).sum())
 
     def _inexactness(self, draws: Draws, slack: float) -> str | None:
@@ -127,9 +131,11 @@ class GarchEngine(LinearEngine):
         return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
 
     def one_step(self, draws: Draws) -> OneStep:
-        y, errors = self.observations.values, self.errors
+        y = self.observations.values
+        errors = self.errors
         both = each_draw(lambda values: np.array(self.filter(values, y)[1:3]), self.prepared(draws))
-        innovation, variance = both[:, 0], both[:, 1]
+        innovation = both[:, 0]
+        variance = both[:, 1]
         cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
         return OneStep(y - innovation, variance, cdf, cdf)
 
@@ -147,7 +153,8 @@ class GarchEngine(LinearEngine):
         return y, sd[:, :, None] * values.get("sigma_corr", 1.0) * sd[:, None, :], sd
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
-        mu, (y, cov, sd) = self.mu, self._approximation(values)
+        mu = self.mu
+        y, cov, sd = self._approximation(values)
         system = with_noise(mu.system(values), cov, mu.p, mu.size)
         return y - mu.predictor.offset(values), system, sd
 
@@ -162,13 +169,15 @@ class GarchEngine(LinearEngine):
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         if not self.errors.shapes:
             return super()._standardised(draws, rows, rng)
-        size, shapes = (count_draws(draws), rows, 1), self.errors.law(draws, 3)
+        size = (count_draws(draws), rows, 1)
+        shapes = self.errors.law(draws, 3)
         return np.asarray(self.errors.family.random(size, rng, mu=0, sigma=1, **shapes))
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
         if not self.errors.shapes:
             return super().conditional_density(draws, paths)
-        z, errors = self.observations.values[:, 0] - paths["mu"], self.errors
+        z = self.observations.values[:, 0] - paths["mu"]
+        errors = self.errors
         density = errors.family.logpdf(z, mu=0, sigma=paths["volatility"], **errors.law(draws, 2))
         return np.where(np.isnan(z), 0.0, density)
 
@@ -195,7 +204,8 @@ class GarchEngine(LinearEngine):
 
     def _lasts(self, draws: Draws) -> Draws:
         """Return `_last` for each draw."""
-        mu, y = self.mu, self.observations.values
+        mu = self.mu
+        y = self.observations.values
         if mu.p > 1 or (mu.size and not mu.is_one_state) or len(distinct(draws)["omega"]) == 1:
             return stack_distinct(self._last, draws, self.prepared)
         return scalar_ends(mu, self.errors, draws, y)

@@ -46,7 +46,8 @@ class GarchErrors:
 
     def coefficients(self, values: Values) -> Garch:
         """Return the coefficients for the kernels, at their unconditional variance."""
-        p, weights = self.series, []
+        p = self.series
+        weights = []
         for name in ("alpha", "gamma", "beta"):
             count = self.orders.count(name)
             lags = self.orders.by_lag(name, values[name]) if count else []
@@ -93,7 +94,8 @@ class GarchErrors:
         if not self.shapes:
             return garch_filter(z, no_states(self.series), garch)[0]
         variance = self.variances(garch_history(z, garch))[:, 0]
-        xp, rows = namespace(variance, *(values[name] for name in self.shapes)), hold("", rows)
+        xp = namespace(variance, *(values[name] for name in self.shapes))
+        rows = hold("", rows)
         return self._family_density(values, z, rows, 0.0, 0.5 * xp.log(variance[rows]))
 
     def _family_density(

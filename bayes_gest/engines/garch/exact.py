@@ -68,12 +68,16 @@ class ExactGarchEngine(IntegratedGarchEngine):
 
         A t error gets the variance that its expected square calls for, so outliers count little.
         """
-        mu, shape, (y, cov, sd) = self.mu, self.errors.shape(values), super()._approximation(values)
+        mu = self.mu
+        shape = self.errors.shape(values)
+        y, cov, sd = super()._approximation(values)
         if shape is None:
             return y, cov, sd
         skew, degrees = shape
         mean, width = two_piece_moments(skew, degrees)
-        y, system, variance = y + sd * mean / width, mu.system(values), cov[:, 0]
+        y = y + sd * mean / width
+        system = mu.system(values)
+        variance = cov[:, 0]
         gap = y - mu.predictor.offset(values)
         for _ in range(_REWEIGHTINGS):
             system = system._replace(obs_var=variance)
@@ -120,7 +124,8 @@ class ExactGarchEngine(IntegratedGarchEngine):
 
         Also returns where those draws, which are in order, show trouble.
         """
-        y, errors = self.observations.values, self.errors
+        y = self.observations.values
+        errors = self.errors
         sigmas = np.array([self._site_scale(values) for values in draws])
         sigma = np.exp(np.log(sigmas).mean(axis=0))
         power = 2.0 if np.log(sigmas).std(axis=0).max() > _WIDE_SIGMA else _NARROW_POWER
@@ -136,11 +141,13 @@ class ExactGarchEngine(IntegratedGarchEngine):
         for values, mu, size in zip(draws, paths, sizes, strict=True):
             sd = self._volatility(values, mu)
             error = np.nan_to_num(y - mu - errors.premium(values, sd))
-            centre, scale = y, sd
+            centre = y
+            scale = sd
             if (shape := errors.shape(values)) is not None:
                 skew, degrees = shape
                 mean, width = two_piece_moments(skew, degrees)
-                centre, gap = y + sd * mean / width, error + sd * mean / width
+                centre = y + sd * mean / width
+                gap = error + sd * mean / width
                 scale = sd / width * skew ** np.sign(gap)
                 scale = np.sqrt((degrees * scale**2 + gap**2) / (degrees + 1))
             cov = scale[:, :, None] * values.get("sigma_corr", 1.0) * scale[:, None, :]
@@ -188,7 +195,8 @@ class ExactGarchEngine(IntegratedGarchEngine):
         }
 
     def build(self) -> pm.Model:
-        observations, errors = self.observations, self.errors
+        observations = self.observations
+        errors = self.errors
         conditionals = GarchPosterior(self).conditionals()
 
         def draw(own: Values, rng: Rng) -> Array:

@@ -160,7 +160,9 @@ class ExactFilter:
 
         ``values`` are those that hold at the first time.
         """
-        mean, cov, volume = system.start_mean, system.start_cov, 0.0
+        mean = system.start_mean
+        cov = system.start_cov
+        volume = 0.0
         if len(system.diffuse):
             mean, cov, volume = _nearly_flat(y, system, _first_variances(variances), mu, values)
         arrays = system.design, system.transition, system.state_cov, system.drift
@@ -210,7 +212,8 @@ class ExactFilter:
 
     def _extended(self) -> StateEquation:
         """Return the equation of the states, the pending terms and the standardised errors."""
-        equation, corr = self.equation, self.variances.corr
+        equation = self.equation
+        corr = self.variances.corr
         p, lags = self.variances.pending.shape
         m = self.states
         size = self._size

@@ -95,7 +95,8 @@ class IntegratedEngine(LinearEngine):
     def _filtered_ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the states one step past the end, with the recursion's memory."""
         edges = [*np.flatnonzero(run_starts(draws)), count_draws(draws)]
-        states, memories = [], []
+        states = []
+        memories = []
         for first, count in zip(edges, np.diff(edges), strict=False):
             values = take(draws, int(first))
             filter_ = self.exact_filter(values)

@@ -60,7 +60,8 @@ class PathMoves:
     """
 
     def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
-        self.whitened, self.y = whitened, y
+        self.whitened = whitened
+        self.y = y
         if not isinstance(errors, NewsErrors):
             errors = NewsErrors(errors.orders, errors.family)
         self.errors = errors
@@ -122,7 +123,8 @@ class PathMoves:
 
     def pulses(self, given: Conditioning) -> bumps.Pulses:
         """Return the pulse in each direction."""
-        states, loading = self.whitened.states, given.loading
+        states = self.whitened.states
+        loading = given.loading
         directions = np.eye(states.shocks)
         if states.p > 1:
             alone = loading * (self._state_series[:, None] == self._shock_series)
@@ -140,11 +142,14 @@ class PathMoves:
         return bumps.Pulses(directions, lengths, coefficients, signals, first_shocks)
 
     def _errors(self, given: Conditioning) -> bumps.Errors:
-        errors, p = self.errors, self.y.shape[1]
-        family, constants = bumps.NORMAL, np.zeros(0)
+        errors = self.errors
+        p = self.y.shape[1]
+        family = bumps.NORMAL
+        constants = np.zeros(0)
         if errors.family.name == "power_exponential":
             scale = np.exp(0.5 * (gammaln(1 / given.nu) - gammaln(3 / given.nu)))
-            family, constants = bumps.POWER_EXPONENTIAL, np.array([given.nu, scale])
+            family = bumps.POWER_EXPONENTIAL
+            constants = np.array([given.nu, scale])
         elif (shape := errors.shape({"nu": given.nu, "tau": given.tau})) is not None:
             skew, degrees = shape
             family = bumps.STUDENT_T

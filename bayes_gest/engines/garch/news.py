@@ -59,7 +59,8 @@ class NewsErrors(GarchErrors):
 
     def _size(self, values: Values, power: Tensor) -> Tensor:
         """Return E |e|^power. A skew t is taken as the symmetric one with the same tails."""
-        gammaln, half = algebra.gammaln, 0.5 * (power + 1)
+        gammaln = algebra.gammaln
+        half = 0.5 * (power + 1)
         if self.family.name == "power_exponential":
             unit = 1 / values["nu"]
             log = 0.5 * power * (gammaln(unit) - gammaln(3 * unit))
@@ -74,7 +75,8 @@ class NewsErrors(GarchErrors):
 
     def recursion(self, values: Values, effect: Tensor = None, hold: Hold = keep) -> Recursion:
         """Lay out one value or draws, under the drivers' ``effect`` (..., n)."""
-        omega, xp = values["omega"], namespace(*values.values())
+        omega = values["omega"]
+        xp = namespace(*values.values())
         alpha, gamma, beta = (self._by_lag(name, values) for name in ("alpha", "gamma", "beta"))
         power = values.get("power", 2.0) + 0.0 * omega
         pairs = list(zip(alpha, gamma, strict=True))
@@ -128,7 +130,8 @@ class NewsErrors(GarchErrors):
         return super().shape(values) if self.family.name != "power_exponential" else None
 
     def density(self, values: Values, z: Tensor, rows: Array, hold: Hold = keep) -> Tensor:
-        log_sd, rows = self._run(values, z, hold)[0], hold("", rows)
+        log_sd = self._run(values, z, hold)[0]
+        rows = hold("", rows)
         seen = log_sd[rows]
         mean = self.premium(values, namespace(seen).exp(seen)) if self.in_mean else 0.0
         return self._family_density(values, z, rows, mean, seen)
@@ -143,7 +146,8 @@ class NewsErrors(GarchErrors):
         rows = errors.shape[1]
         effect = self.drivers.of_draws(draws, slice(-rows, None)) if self.drivers else None
         level, weights, shape, pending = self.recursion(draws, effect)
-        sd, pending = np.empty_like(errors), pending if memory is None else memory[..., 0]
+        sd = np.empty_like(errors)
+        pending = pending if memory is None else memory[..., 0]
         for t, noise in enumerate(errors[..., 0].T):
             own = level[:, t % level.shape[1]]
             if not standardised:
@@ -174,7 +178,8 @@ class NewsErrors(GarchErrors):
         return {"persistence": self.orders.total("beta", draws) + 0.0 * draws["omega"]}
 
     def describe(self) -> str:
-        orders, tilted = self.orders, any(self.orders.asymmetric)
+        orders = self.orders
+        tilted = any(self.orders.asymmetric)
         if self.variance == "garch":
             text = super().describe()
         else:

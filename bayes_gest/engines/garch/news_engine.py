@@ -28,12 +28,11 @@ class NewsEngine(GarchEngine):
             self.errors = replace(self.errors, drivers=CentredEffects(parts[DRIVERS].predictor))
 
     def filter(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
-        z, errors = y - self.mu.predictor.offset(values), self.errors
+        z = y - self.mu.predictor.offset(values)
+        errors = self.errors
         history = errors.history(values, z)
-        variance, density = (
-            errors.variances(history),
-            errors.density(values, z, self.observations.rows),
-        )
+        variance = errors.variances(history)
+        density = errors.density(values, z, self.observations.rows)
         innovation = z - errors.premium(values, variance**0.5)
         return GarchFiltered(density, innovation, variance, history, np.zeros((1, 0)))
 
@@ -51,7 +50,9 @@ class NewsEngine(GarchEngine):
 
     @np.errstate(all="ignore")
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
-        errors, rows, count = self.errors, slice(start, None), count_draws(draws)
+        errors = self.errors
+        rows = slice(start, None)
+        count = count_draws(draws)
         memory = memory or self.on(self.observations.table.head(start))._lasts(draws)
         z = self.observations.values[rows] - self.mu.predictor.offsets(draws, count, rows)
         sd, pending = errors.advance(draws, z, memory["history"], standardised=False)

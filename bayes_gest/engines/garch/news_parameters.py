@@ -45,7 +45,8 @@ class _InUnits(Floor):
 class _AboutMean(Domain):
     """The range of EGARCH's ``omega``, whose free number is its excess over (1 - beta) log_size."""
 
-    is_interval, is_bounded = True, False
+    is_interval = True
+    is_bounded = False
 
     orders: Orders
     log_size: float
@@ -97,10 +98,12 @@ def backcast(mu: States) -> float:
 
 def news_parameters(errors: NewsErrors) -> list[Parameter]:
     """Make the parameters of the recursion, with their default priors."""
-    (p, q), size = (errors.orders.p, errors.orders.q), np.exp(errors.log_size)
+    p, q = (errors.orders.p, errors.orders.q)
+    size = np.exp(errors.log_size)
     tilted = errors.orders.asymmetric if errors.variance == "garch" else (False,)
     own = {item.name: item for item in garch_parameters(size, {}, p, q, tilted)}
-    alpha, omega = own["alpha"], own.pop("omega")
+    alpha = own["alpha"]
+    omega = own.pop("omega")
     if errors.variance == "egarch":
         own["alpha"] = replace(
             alpha, prior=Prior("Normal", mu=0.0, sigma=0.5 / p), domain=REAL, scale=0.1
@@ -110,7 +113,8 @@ def news_parameters(errors: NewsErrors) -> list[Parameter]:
             uniform = Prior("Uniform", lower=0.0, upper=1.0)
             own["beta"] = Parameter("beta", uniform, 0.9, Interval(-1.0, 1.0), other_starts=[0.3])
         elif q:
-            normal, start = Prior("Normal", mu=0.0, sigma=1.0), 0.9 * np.eye(q)[0]
+            normal = Prior("Normal", mu=0.0, sigma=1.0)
+            start = 0.9 * np.eye(q)[0]
             own["beta"] = Parameter("beta", normal, start, Stationary(), own["beta"].coords)
         # It is (1 - beta) times the mean of the log variance, so its prior spans any beta.
         omega = Parameter(
@@ -126,7 +130,8 @@ def news_parameters(errors: NewsErrors) -> list[Parameter]:
         power = Prior("Gamma", mu=1.6, sigma=0.6)
         own["power"] = Parameter("power", power, 1.5, Interval(0.05, 4.0))
         # Its units depend on the power, so its prior widens with the log of the errors' size.
-        centre, width = np.log(0.1) + 0.75 * errors.log_size, 2.5 + abs(errors.log_size)
+        centre = np.log(0.1) + 0.75 * errors.log_size
+        width = 2.5 + abs(errors.log_size)
         omega = replace(
             omega,
             prior=Prior("LogNormal", mu=centre, sigma=width),

@@ -87,9 +87,11 @@ class Weight(Domain):
         self, values: Values, pick: Callable[[int, Tensor, Tensor], Tensor], xp: Any, hold: Hold
     ) -> Tensor:
         """Give ``pick`` each lag's bounds in turn, and join the values that it returns."""
-        orders, name = self.orders, self.name
+        orders = self.orders
+        name = self.name
         least = {key: self._limits(key, 0, hold) for key in _RANGES}
-        lower, upper = least[name], self._limits(name, 1, hold)
+        lower = least[name]
+        upper = self._limits(name, 1, hold)
         if name == "alpha":
             lower = [
                 xp.maximum(a, -g)
@@ -126,7 +128,8 @@ class Weight(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp, logs = namespace(free), [(log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)]
+        xp = namespace(free)
+        logs = [(log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)]
         shares = xp.exp(log_sigmoid(reshape_last(free, shape)))
         axes = tuple(range(-len(shape) + (self.orders.count(self.name) > 1), 0))
 
@@ -192,7 +195,8 @@ class Weight(Domain):
         return replace(self, limits=self.prior_limits)
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
-        single, logs = self.orders.count(self.name) == 1, []
+        single = self.orders.count(self.name) == 1
+        logs = []
         shares = None if single else pm.Uniform(f"{name}_share", dims=dims)
 
         def pick(j: int, low: Tensor, high: Tensor) -> Tensor:
@@ -303,9 +307,11 @@ def garch_parameters(
 def keep_stationary(parameters: Parameters) -> Parameters:
     """Tell each coefficient's range what the fixed values and the priors leave to the others."""
     weights = {k: item.domain for k, item in parameters.items() if isinstance(item.domain, Weight)}
-    limits, prior_limits = {}, {}
+    limits = {}
+    prior_limits = {}
     for name, domain in weights.items():
-        prior, (lower, upper) = parameters[name].prior, domain.limits[name]
+        prior = parameters[name].prior
+        lower, upper = domain.limits[name]
         if isinstance(prior, Prior):
             least, greatest = prior.support()
             limits[name] = lower, upper

@@ -30,7 +30,8 @@ from bayes_gest.kernels.kalman.gaussian import square_root
 if TYPE_CHECKING:
     from bayes_gest.engines.garch.exact import ExactGarchEngine
 
-_TUNE, _SWEEPS_PER_DRAW = 120, 2
+_TUNE = 120
+_SWEEPS_PER_DRAW = 2
 _SCOUT = Sampling(
     draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False, target_accept=0.8
 )
@@ -59,7 +60,8 @@ class GarchPosterior(Posterior):
 
     def __init__(self, engine: "ExactGarchEngine", *, always_gibbs: bool = False) -> None:
         super().__init__(engine.parameters, whitening=engine, prepared=engine.prepared)
-        self._engine, self._is_gibbs = engine, always_gibbs
+        self._engine = engine
+        self._is_gibbs = always_gibbs
         self._moves = engine.path_moves()
         self._by_bumps = np.ones((engine.whitened.n - 1, engine.whitened.states.shocks), bool)
         """Marks the shocks after the start that bumps move. NUTS moves the others."""
@@ -92,10 +94,12 @@ class GarchPosterior(Posterior):
 
     def _neutral_start(self) -> Mode:
         """Return the pilot's mode, with the errors' parameters back at their starting values."""
-        parameters, of_errors = self.parameters, np.ones(self.size, bool)
+        parameters = self.parameters
+        of_errors = np.ones(self.size, bool)
         for item in self._engine.mu.predictor.parameters:
             of_errors[parameters.slices.get(item.name, slice(0))] = False
-        guess, cov = first_guess(parameters), self.mode.basis @ self.mode.basis.T
+        guess = first_guess(parameters)
+        cov = self.mode.basis @ self.mode.basis.T
         cov = np.where(of_errors | of_errors[:, None], guess.basis**2, cov)
         x = np.where(of_errors, guess.x, self.mode.x)
         return self.mode._replace(x=x, basis=square_root(cov))
@@ -247,7 +251,8 @@ class GarchPosterior(Posterior):
             plans = schedule.plans(rng)
 
             def move(point: Array) -> Array:
-                x, z = point[: self.size], point[self.size :]
+                x = point[: self.size]
+                z = point[self.size :]
                 z, _ = self._moves.sweep(conditioning(x), z, next(plans), rng)
                 return np.concatenate([x, z])
 

@@ -71,7 +71,8 @@ class Schedule:
         if whitened.states.p > 1:
             onsets *= _SHARED_BURSTS
         slow = _at_most(2 * np.clip(trouble.slowness - 1, 0, 8) ** 2, self._n / 2)
-        self._onsets, self._slow = np.outer(onsets, shares), np.outer(slow, shares)
+        self._onsets = np.outer(onsets, shares)
+        self._slow = np.outer(slow, shares)
 
     def _scan(self, half: int, column: int, rng: Rng) -> Array:
         """Return overlapping bumps of one width, from a random start."""
@@ -90,7 +91,8 @@ class Schedule:
 
     def draw(self, rng: Rng) -> Bumps:
         """Draw the bumps of one sweep."""
-        tables, frequencies = [np.zeros((0, 6), np.int64)], [np.zeros(0)]
+        tables = [np.zeros((0, 6), np.int64)]
+        frequencies = [np.zeros(0)]
         for column in range(self._columns):
             halves = 2 ** np.arange(int(np.log2(self._reaches[column])) + 1)
             # The narrowest bumps cost least, and do most for the parameters, so they come twice.

@@ -16,14 +16,16 @@ from bayes_gest.statespace.updating import Filters
 def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
     """Return a row of the history, (S, p, 3), for normal errors."""
     sd = np.sqrt(np.maximum(error_var, 1e-100 * variance))
-    square, ratio = mean**2 + sd**2, mean / sd
+    square = mean**2 + sd**2
+    ratio = mean / sd
     negative = square * ndtr(-ratio) - mean * sd * np.exp(-0.5 * ratio**2) / np.sqrt(2 * np.pi)
     return np.stack([square, negative, variance], axis=-1)
 
 
 def _lag_weights(errors: GarchErrors, draws: Draws) -> list[Array]:
     """Return each draw's alpha, gamma and beta, (S, p, lags)."""
-    shape, found = (count_draws(draws), errors.series, -1), []
+    shape = (count_draws(draws), errors.series, -1)
+    found = []
     for name in ("alpha", "gamma", "beta"):
         lags = errors.orders.by_lag(name, draws[name]) if errors.orders.count(name) else []
         found.append(np.stack(lags, axis=-1).reshape(shape) if lags else np.zeros((*shape[:2], 0)))
@@ -35,8 +37,10 @@ def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draw
 
     Every draw's arguments are assembled at once, which one by one would cost more than the filter.
     """
-    count, weights = count_draws(draws), _lag_weights(errors, draws)
-    omega, system = draws["omega"].reshape(count, 1), np.zeros((count, 3))
+    count = count_draws(draws)
+    weights = _lag_weights(errors, draws)
+    omega = draws["omega"].reshape(count, 1)
+    system = np.zeros((count, 3))
     state_cov = np.zeros((count, 1, 1))
     if mu.size:
         transition, state_cov, start = mu.stacked(draws)
@@ -44,8 +48,10 @@ def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draw
     memory = resting_memory(omega, *weights)
     left = y - mu.predictor.distinct_offsets(draws)
     stacks = [np.ascontiguousarray(x[:, None]) for x in (state_cov, omega, *weights)]
-    history, final = np.empty(memory.shape), np.empty((count, 2, 1))
-    run, diffuse = garch_scalar.compiled, bool(len(mu.diffuse))
+    history = np.empty(memory.shape)
+    final = np.empty((count, 2, 1))
+    run = garch_scalar.compiled
+    diffuse = bool(len(mu.diffuse))
     for s, (shocks, *own) in enumerate(zip(*stacks, strict=True)):
         found = run(left[s % len(left)], system[s], shocks, diffuse, *own, memory[s])
         history[s], final[s] = found[3][-errors.lags :], found[4]
@@ -56,20 +62,25 @@ def update_filters(
     mu: States, errors: GarchErrors, draws: Draws, y: Array, start: int, memory: Draws
 ) -> Reweighting:
     """Filter y from row ``start`` on. ``memory`` has each draw's ``final`` and ``history``."""
-    count, history = count_draws(draws), memory["history"]
+    count = count_draws(draws)
+    history = memory["history"]
     filters = Filters.after(memory["final"], mu, draws)
     gaps = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
-    weights, ratios = np.zeros(history.shape), np.zeros(count)
+    weights = np.zeros(history.shape)
+    ratios = np.zeros(count)
     for kind, own in enumerate(_lag_weights(errors, draws)):
         weights[:, ::-1][:, : own.shape[-1], :, kind] = own.mT
 
     for t in range(start, len(y)):
         filters = filters.pushed(mu, draws, t)
         variance = draws["omega"].reshape(count, -1) + (weights * history).sum(axis=(1, 3))
-        z, error_var, sd = np.zeros(variance.shape), variance.copy(), np.sqrt(variance)
+        z = np.zeros(variance.shape)
+        error_var = variance.copy()
+        sd = np.sqrt(variance)
         if (seen := ~np.isnan(y[t])).any():
             noise = sd[:, :, None] * draws.get("sigma_corr", 1.0) * sd[:, None, :]
-            noise, design = noise[:, seen][:, :, seen], mu.design[t % len(mu.design)][seen]
+            noise = noise[:, seen][:, :, seen]
+            design = mu.design[t % len(mu.design)][seen]
             filters, score, density = filters.updated(design, gaps[:, t - start, seen], noise)
             z[:, seen] = times(noise, score)
             error_var[:, seen] = ((design @ filters.cov) * design).sum(axis=-1)

@@ -88,7 +88,8 @@ class ChangePoints:
         A length L + e is (L - 1) + (e + 1), and e + 1 counts the ways to cut e in two. If j
         regimes take the first part, the n - count L spare times fall into 2 count - j bins.
         """
-        spare, j = n - count * self.min_length, np.arange(count + 1)
+        spare = n - count * self.min_length
+        j = np.arange(count + 1)
         bars = 2 * count - j - 1
         ways = _log_choose(count, j) + _log_choose(spare + bars, bars)
         return np.asarray(ways + xlogy(j, self.min_length - 1))
@@ -109,7 +110,8 @@ class ChangePoints:
         probabilities that a marked regime ends, that an unmarked one is marked, and that one which
         reaches ``min_length`` is marked already.
         """
-        shortest, regimes = self.min_length, self.possible(n)[-1]
+        shortest = self.min_length
+        regimes = self.possible(n)[-1]
         log_weights = self.log_weights(n)
         chain = np.zeros((3, n + 1, regimes))
         # The log weights of all ways to go on: from the start of the next regime at each time,

@@ -37,9 +37,13 @@ class Timeline:
     """One value of the parameters, as numbers or as a graph, laid out over n times."""
 
     def __init__(self, parameters: RegimeParameters, values: Values, hold: Hold = keep) -> None:
-        self.values, self.switching, self.n = values, parameters.switching, parameters.n
-        count, points = parameters.count(values), parameters.points(values)
-        slots, now = parameters.changes.most, np.arange(self.n + 1)
+        self.values = values
+        self.switching = parameters.switching
+        self.n = parameters.n
+        count = parameters.count(values)
+        points = parameters.points(values)
+        slots = parameters.changes.most
+        now = np.arange(self.n + 1)
         if is_symbolic(points):
             passed = (now[:, None] >= points) & (np.arange(1, slots) < count)
             index = passed.sum(axis=1)
@@ -79,8 +83,11 @@ class RegimeEngine(MarginalEngine):
     """Whether a forecast may hold change points. None allows them if their number is unknown."""
 
     def __init__(self, base: PredictorEngine, parameters: RegimeParameters) -> None:
-        self.base, self.parameters = base, parameters
-        self.parts, self.mu, self.observations = base.parts, base.mu, base.observations
+        self.base = base
+        self.parameters = parameters
+        self.parts = base.parts
+        self.mu = base.mu
+        self.observations = base.observations
 
     @abstractmethod
     def sweepable(self) -> Sweepable:
@@ -94,7 +101,8 @@ class RegimeEngine(MarginalEngine):
         return self._with(self.base.on(table), self.parameters.changes)
 
     def _with(self, base: PredictorEngine, changes: ChangePoints) -> Self:
-        single, switching = self.parameters.single, self.parameters.switching
+        single = self.parameters.single
+        switching = self.parameters.switching
         engine = type(self)(
             base, RegimeParameters(single, switching, changes, len(base.observations))
         )
@@ -115,8 +123,10 @@ class RegimeEngine(MarginalEngine):
         self.base.check_estimable()
 
     def describe(self) -> list[str]:
-        changes, axis = self.parameters.changes, self.observations.table.axis
-        lines, names = self.base.describe(), ", ".join(self.parameters.switching)
+        changes = self.parameters.changes
+        axis = self.observations.table.axis
+        lines = self.base.describe()
+        names = ", ".join(self.parameters.switching)
         if changes.breaks is not None:
             known = ", ".join(axis.label(t) for t in changes.breaks if t < len(axis))
             return [*lines, f"{names}: new values at {known}" if known else "one regime"]
@@ -166,9 +176,11 @@ class RegimeEngine(MarginalEngine):
 
     def parameter_paths(self, values: Values) -> Paths:
         """Lay out switching parameters that have any leading axes as paths, each (..., p)."""
-        paths, p = {}, len(self.observations.names)
+        paths = {}
+        p = len(self.observations.names)
         for name in self.parameters.switching:
-            item, value = self.parameters.single[name], values[name]
+            item = self.parameters.single[name]
+            value = values[name]
             if item.dims == ("series",):
                 paths[name] = value
                 continue
@@ -178,7 +190,8 @@ class RegimeEngine(MarginalEngine):
 
     def regime_index(self, draws: Draws, rows: Array) -> Array:
         """Return each draw's regime at some times, (S, rows)."""
-        count, points = self.parameters.count(draws), self.parameters.points(draws)
+        count = self.parameters.count(draws)
+        points = self.parameters.points(draws)
         index = np.zeros((count_draws(draws), len(rows)), np.int64)
         for j in range(points.shape[-1]):
             index += (rows >= points[..., j, None]) & (j + 1 < np.asarray(count)[..., None])
@@ -203,7 +216,8 @@ class RegimeEngine(MarginalEngine):
     def _regimes_from(self, first: int, draws: Draws, rng: Rng) -> tuple[Draws, Array]:
         """Return the draws with any regimes that the future adds, and their regimes (S, rows)."""
         rows = np.arange(first, len(self.observations))
-        single, switching = self.parameters.single, self.parameters.switching
+        single = self.parameters.single
+        switching = self.parameters.switching
         changes = self.parameters.changes
         if not first or self.allows_changes is False:
             return draws, self.regime_index(draws, rows)
@@ -224,11 +238,13 @@ class RegimeEngine(MarginalEngine):
         A change is rare but decides the score when it comes. So every draw is scored both with
         and without.
         """
-        later, parameters = self.on(table), self.parameters
+        later = self.on(table)
+        parameters = self.parameters
         unchanged = later.one_step_density(draws)[:, -1]
         if parameters.changes.is_counted:
             return unchanged
-        steps, rng = len(table) - parameters.n, np.random.default_rng(len(table))
+        steps = len(table) - parameters.n
+        rng = np.random.default_rng(len(table))
         starts = draw_change_times(parameters, draws, steps, rng, at_least_one=True)
         with np.errstate(all="ignore"):
             changed = later.one_step_density(with_new_regimes(parameters, draws, starts, rng))[

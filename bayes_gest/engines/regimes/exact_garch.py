@@ -33,7 +33,8 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
 
     def _dynamics(self, values: Values) -> Dynamics:
         """Return one regime's state equation, with a column of the start for each diffuse state."""
-        dynamics, flat = self.mu.dynamics(values), np.eye(self.mu.size)[:, self.mu.diffuse]
+        dynamics = self.mu.dynamics(values)
+        flat = np.eye(self.mu.size)[:, self.mu.diffuse]
         if not self.mu.start_shocks:
             return dynamics._replace(start=flat)
         start = namespace(dynamics.start).concatenate([dynamics.start, flat], axis=1)
@@ -45,7 +46,8 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
         return before, [*after, dynamics.loading, dynamics.start]
 
     def sweepable(self) -> Sweepable:
-        mu, filtered = self.mu, super().sweepable()
+        mu = self.mu
+        filtered = super().sweepable()
         assert filtered.layout is not None
         layout = np.r_[filtered.layout, mu.shocks, mu.start_shocks + len(mu.diffuse)]
         both = passes.look_ahead, passes.follow
@@ -67,8 +69,10 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
 
     def _states(self, line: Timeline) -> Tensor:
         """Return the states (n, m) that the shocks make, as numbers or as a graph."""
-        mu, shocks = self.mu, line.values[SHOCKS]
-        xp, first = namespace(shocks), mu.start_shocks + len(mu.diffuse)
+        mu = self.mu
+        shocks = line.values[SHOCKS]
+        xp = namespace(shocks)
+        first = mu.start_shocks + len(mu.diffuse)
         each = [self._dynamics(values) for values in line.each]
         pushes = xp.dot(each[0].start, shocks[:first])[None]
         later = np.zeros((line.n - 1, mu.size))

@@ -26,7 +26,8 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
 
     def __init__(self, base: FamilyEngine, parameters: RegimeParameters) -> None:
         super().__init__(base, parameters)
-        self.response, self.family = base.response, base.family
+        self.response = base.response
+        self.family = base.family
 
     def _linked(self, values: Values | Timeline) -> dict[str, Tensor]:
         """Return the distribution parameters other than mu, on their link scales."""
@@ -38,7 +39,8 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
 
     def predictors_of(self, each: Draws) -> dict[str, Array]:
         """Return the linked parameters (S, 1 or n) under each of some values of one regime."""
-        predictor, count = self.mu.predictor, count_draws(each)
+        predictor = self.mu.predictor
+        count = count_draws(each)
         mu = predictor.offsets(each, count, slice(None))[..., 0]
         return {"mu": mu, **{name: x[:, None] for name, x in self._linked(each).items()}}
 
@@ -55,7 +57,8 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return {"exact": lambda: Likelihood(self.total)}
 
     def _paths(self, values: Values) -> Paths:
-        line, shape = Timeline(self.parameters, values), self.observations.values.shape
+        line = Timeline(self.parameters, values)
+        shape = self.observations.values.shape
         natural = self.response.natural(self._predictors(line))
         paths = {name: np.broadcast_to(path[:, None], shape) for name, path in natural.items()}
         return paths | self.parameter_paths({name: line[name] for name in line.switching})
@@ -103,7 +106,8 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return [pt.switch(data[:, _SEEN] > 0, density, 0.0)], [free]
 
     def sweepable(self) -> Sweepable:
-        response, design = self.response, self.parts["mu"].predictor.design
+        response = self.response
+        design = self.parts["mu"].predictor.design
         seen = ~np.isnan(response.y)
         trials = np.zeros(len(seen)) if response.trials is None else response.trials
         data = np.column_stack([response.y, seen, trials, design.offset, design.matrix])

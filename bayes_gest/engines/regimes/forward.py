@@ -36,16 +36,20 @@ def run_switching(
 
     ``state`` (S, m) is at that time, before its known inputs, or if it ``is_behind``, at the last.
     """
-    mu, count = parts["mu"], count_draws(draws)
-    n, history = len(mu.predictor.table), History(parts, count, first)
-    responses, paths = np.empty((count, n - first, mu.p)), dict[str, Array]()
+    mu = parts["mu"]
+    count = count_draws(draws)
+    n = len(mu.predictor.table)
+    history = History(parts, count, first)
+    responses = np.empty((count, n - first, mu.p))
+    paths = dict[str, Array]()
     regime = regime_at(first, history)
     own = in_regimes(draws, switching, regime)
     transition, loading, start = stack_dynamics(mu, own, count)
     if state is None:
         state = mu.simulated_start(own) + draw_noise(start, rng)
     for row, t in enumerate(range(first, n)):
-        before, regime = regime, regime_at(t, history) if row else regime
+        before = regime
+        regime = regime_at(t, history) if row else regime
         if len(moved := np.flatnonzero(regime != before)):
             own = in_regimes(draws, switching, regime)
             dynamics = stack_dynamics(mu, take(own, moved), len(moved))

@@ -9,7 +9,8 @@ from bayes_gest.engines.regimes.parameters import COUNT, POINTS, RegimeParameter
 
 def draw_new_regimes(parameters: RegimeParameters, draws: Draws, rng: Rng) -> dict[str, Array]:
     """Draw one regime's parameters from their prior, given each draw's shared ones."""
-    single, count = parameters.single, count_draws(draws)
+    single = parameters.single
+    count = count_draws(draws)
     shared = {name: draws[name] for name in single if name not in parameters.switching}
     # Only a shared parameter can have an improper prior, and what is drawn for it is dropped.
     improper = [p.name for p in single.free if "Flat" in getattr(p.prior, "distribution", "")]
@@ -37,7 +38,8 @@ def draw_change_times(
     parameters: RegimeParameters, draws: Draws, steps: int, rng: Rng, *, at_least_one: bool = False
 ) -> Array:
     """Mark the future times (S, steps) at which each draw starts a new regime."""
-    probability, shortest = change_probability(parameters, draws), parameters.changes.min_length
+    probability = change_probability(parameters, draws)
+    shortest = parameters.changes.min_length
     starts = np.zeros((len(probability), steps), bool)
     earliest = draws[POINTS].max(axis=1) + shortest - parameters.n
     for step in range(steps):

@@ -23,10 +23,14 @@ from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
 from bayes_gest.statespace.accuracy import in_words, scored_times, spaced, tolerance
 from bayes_gest.statespace.filtered import WIDER, draw_each
 
-_FEWEST_NODES, _NODES_PER_COMPONENT, _MOST_NODES = 64, 8, 16_384
+_FEWEST_NODES = 64
+_NODES_PER_COMPONENT = 8
+_MOST_NODES = 16_384
 _LONGEST_PASS = 3e6
 """The microseconds that the finest rule may take for one draw."""
-_SCORING_TIME, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e6, 60, 1000
+_SCORING_TIME = 1.5e6
+_FEWEST_DRAWS = 60
+_MOST_DRAWS = 1000
 
 
 class Forward(NamedTuple):
@@ -59,9 +63,14 @@ class Integrated(ABC):
     """
 
     def __init__(self, given: RegimeEngine, quadrature: Quadrature, nodes: Nodes) -> None:
-        self.given, self._quadrature, self._nodes = given, quadrature, nodes
-        self.observations, self.parameters = given.observations, given.parameters
-        self.parts, self.mu, self.scored = given.parts, given.mu, given.scored
+        self.given = given
+        self._quadrature = quadrature
+        self._nodes = nodes
+        self.observations = given.observations
+        self.parameters = given.parameters
+        self.parts = given.parts
+        self.mu = given.mu
+        self.scored = given.scored
         changes = given.parameters.changes
         self.chain = changes.chain(len(given.observations))
         self._min_length = changes.min_length
@@ -231,7 +240,8 @@ class IntegratedLinear(Integrated):
         return mix_normal_steps(self.observations.values, forward, errors, variances, cdfs)
 
     def _drawn_paths(self, forward: Forward, rng: Rng) -> Paths:
-        mu, (_, laws, variances) = self.mu, forward.details
+        mu = self.mu
+        _, laws, variances = forward.details
         states = draw_each(laws, rng)[:, : mu.size]
         paths = {name: apply(view, states) + level for name, (view, level) in mu.views.items()}
         offsets = self._offsets(forward.each)[np.arange(len(states)), forward.drawn]
@@ -249,7 +259,8 @@ def integrated(given: RegimeEngine, quadrature: Quadrature, size: int) -> Integr
 def resolve_integrated(checked: Resolved, quadrature: Quadrature, draws: Draws) -> Resolved:
     """Double the nodes until two more doublings leave the log-likelihood of two draws alone."""
     given = cast(RegimeEngine, checked.engine)
-    rows, few = scored_times(given, draws, [given.mu.start_key]), spaced(draws, 2)
+    rows = scored_times(given, draws, [given.mu.start_key])
+    few = spaced(draws, 2)
     allowed = tolerance(rows.sum())
     size = max(_FEWEST_NODES, _NODES_PER_COMPONENT * len(quadrature.components))
     engines: list[Integrated] = []
@@ -262,7 +273,8 @@ def resolve_integrated(checked: Resolved, quadrature: Quadrature, draws: Draws) 
             continue
         errors = np.array(totals[-3:-1]) - totals[-1]
         if np.abs(errors).mean(axis=1).max() < 0.4 * allowed:
-            engine, problem = engines[-3], None
+            engine = engines[-3]
+            problem = None
             break
         if size > _MOST_NODES or 2 * engines[-1].cost > _LONGEST_PASS:
             engine = engines[-2]

@@ -30,7 +30,8 @@ from bayes_gest.statespace import Engine, OneStep, Resolved
 from bayes_gest.statespace.accuracy import scored_times, spaced, tolerance
 
 # Seconds of counted work.
-_NODE_SECONDS, _SCORING_SECONDS = 15.0, 8.0
+_NODE_SECONDS = 15.0
+_SCORING_SECONDS = 8.0
 _FEWEST_DRAWS = 32
 
 
@@ -42,10 +43,14 @@ class ExactAtNodes:
     """
 
     def __init__(self, merged: IntegratedLinear, typical: Values) -> None:
-        self._merged, self._typical = merged, typical
+        self._merged = merged
+        self._typical = typical
         self._given = cast(IntegratedGarchRegimes, merged.given)
-        self.observations, self.parameters = merged.observations, merged.parameters
-        self.parts, self.scored, self.filtered = merged.parts, merged.scored, merged.filtered
+        self.observations = merged.observations
+        self.parameters = merged.parameters
+        self.parts = merged.parts
+        self.scored = merged.scored
+        self.filtered = merged.filtered
         self._each, self._log_weights = merged.rule(typical)
         example = self._given.exact_filter(typical)
         allowed = _NODE_SECONDS / len(self._log_weights)
@@ -64,7 +69,8 @@ class ExactAtNodes:
     @cached_property
     def _at_nodes(self) -> tuple[Array, Array]:
         """Each node's log densities (n, J), and innovations, variances and cdfs (3, n, J, p)."""
-        densities, steps = [], []
+        densities = []
+        steps = []
         for node in range(count_draws(self._each)):
             found = self._throughout(take(self._each, node), self._typical, in_full=True)
             densities.append(found.log_density)
@@ -75,7 +81,8 @@ class ExactAtNodes:
     def _forward(self, first: Predictions) -> Forward:
         emission = self._at_nodes[0].copy()
         emission[:, 0] = first.log_density
-        chain, shortest = self._merged.chain, self.parameters.changes.min_length
+        chain = self._merged.chain
+        shortest = self.parameters.changes.min_length
         unused = np.zeros(len(emission))
         found = forward_independent(emission, self._log_weights, chain, shortest, unused)
         return Forward(found[0], found[1], found[2], self._each, self._log_weights)
@@ -117,10 +124,12 @@ def resolve_changes(checked: Resolved, quadrature: Quadrature, draws: Draws) -> 
     `IntegratedLinear` moves GARCH variances as Omar's filter does. Where that is not the exact
     model to within the tolerance, `ExactAtNodes` takes its place.
     """
-    resolved, given = resolve_integrated(checked, quadrature, draws), checked.engine
+    resolved = resolve_integrated(checked, quadrature, draws)
+    given = checked.engine
     if not isinstance(given, IntegratedGarchRegimes):
         return resolved
-    few, rows = spaced(draws, 6), scored_times(given, draws, [given.mu.start_key])
+    few = spaced(draws, 6)
+    rows = scored_times(given, draws, [given.mu.start_key])
     y = given.observations.values
     omar = each_draw(lambda values: given._filtered(values, y).log_density, few)
     errors = (given.one_step_density(few) - omar)[:, rows].sum(axis=1)

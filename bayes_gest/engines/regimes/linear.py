@@ -61,7 +61,8 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         self, line: Timeline, y: Tensor, hold: Hold = keep
     ) -> tuple[Tensor, LinearSystem, Tensor]:
         """Return y less its fixed effects, the system, and the noise's standard deviation."""
-        y, system = y - self.offset(line, hold), self._system(line, hold)
+        y = y - self.offset(line, hold)
+        system = self._system(line, hold)
         sd = self._noise_sd(line, y, system)
         return y, self._with_noise(line, system, sd), sd
 
@@ -77,7 +78,8 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         return self._problem(self.timeline(values), self.observations.values)
 
     def _paths(self, values: Values, states: Array, sd: Array) -> Paths:
-        line, states = self.timeline(values), states[:, : self.mu.size]
+        line = self.timeline(values)
+        states = states[:, : self.mu.size]
         paths = {k: apply(view, states) + level for k, (view, level) in self.mu.views.items()}
         paths["mu"] = self.offset(line) + apply(self.mu.design, states)
         paths[self.noise_path] = np.broadcast_to(sd, paths["mu"].shape)
@@ -85,7 +87,8 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         line = self.timeline(values)
-        m, (y, system, sd) = self.mu.size, self._problem(line, self.observations.values)
+        m = self.mu.size
+        y, system, sd = self._problem(line, self.observations.values)
         if not m:
             return np.zeros((len(y), 0)), sd
         # Only the first time of each regime needs a decomposition.
@@ -143,10 +146,8 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         last = stack_distinct(self._last, draws, dict)
-        state, emit = (
-            draw_final(last["final"], self.mu.size, rng),
-            self.emitter(rng, last.get("history")),
-        )
+        state = draw_final(last["final"], self.mu.size, rng)
+        emit = self.emitter(rng, last.get("history"))
         return self.on(future).run_regimes(draws, emit, rng, len(self.observations), state)
 
     def _weights(self, values: Values) -> list[Tensor]:
@@ -163,8 +164,11 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         return [], [*row, *([values["sigma_corr"]] if mu.p > 1 else [])]
 
     def sweepable(self) -> Sweepable:
-        mu, n = self.mu, len(self.observations)
-        p, m, q = mu.p, mu.size, len(mu.diffuse)
+        mu = self.mu
+        n = len(self.observations)
+        p = mu.p
+        m = mu.size
+        q = len(mu.diffuse)
         inputs, targets = _inputs(mu)
         matrix = mu.predictor.design.matrix
         known = mu.predictor.level + mu.predictor.design.offset[:, None]
@@ -181,7 +185,8 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
 def _inputs(mu: States) -> tuple[list[Array], list[int]]:
     """Return the known input of each effect on the states, and the state that it moves."""
     effects = [item for term in mu.terms for item in term.effects().values()]
-    columns, targets = [], []
+    columns = []
+    targets = []
     for item in effects:
         for unit in np.eye(item.size):
             values = {other.name: np.zeros(other.shape) for other in effects}
@@ -205,7 +210,8 @@ class GarchRegimes(GaussianRegimes):
 
     def _filter_error(self, values: Values) -> Array:
         """Add up the filter's error in each regime, taken as a series of its own."""
-        line, y = self.timeline(values), self.observations.values
+        line = self.timeline(values)
+        y = self.observations.values
         edges = np.searchsorted(line.index, np.arange(len(line.each) + 1))
         stretches = zip(line.each, map(slice, edges[:-1], edges[1:]), strict=True)
         errors = [omar_error(self.mu, self.errors, own, y, rows) for own, rows in stretches]

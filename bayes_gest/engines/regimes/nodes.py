@@ -19,7 +19,9 @@ from bayes_gest.engines.regimes.parameters import RegimeParameters, in_regime
 from bayes_gest.parameters.densities import batched_log_prior
 from bayes_gest.statespace.accuracy import spaced
 
-_DRAWS, _MOST_SEGMENTS, _PRIOR_DRAWS = 600, 2500, 256
+_DRAWS = 600
+_MOST_SEGMENTS = 2500
+_PRIOR_DRAWS = 256
 _SAME_REGIME = 0.5
 """Two segments stand for one regime if they share this much of the times that either covers."""
 _PRIOR_SHARE = 0.25

@@ -21,7 +21,8 @@ from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior, format_numbers
 
-COUNT, POINTS = "n_regimes", "change_points"
+COUNT = "n_regimes"
+POINTS = "change_points"
 MOST_REGIMES = 500
 
 
@@ -104,7 +105,10 @@ class RegimeParameters(Parameters):
         self, single: Parameters, switching: tuple[str, ...], changes: ChangePoints, n: int
     ) -> None:
         single = Parameters(replace(p, switches=p.name in switching) for p in single.values())
-        self.single, self.switching, self.changes, self.n = single, switching, changes, n
+        self.single = single
+        self.switching = switching
+        self.changes = changes
+        self.n = n
         items = [
             for_each_regime(item, switching, changes.most) if item.switches else item
             for item in single.values()
@@ -129,8 +133,10 @@ class RegimeParameters(Parameters):
         return values.get(POINTS, np.array(self.changes.breaks or (), np.int64))
 
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
-        slots, changes = self.changes.most, self.changes
-        counts, draws = np.full(count, slots), {}
+        slots = self.changes.most
+        changes = self.changes
+        counts = np.full(count, slots)
+        draws = {}
         if changes.breaks is None:
             changes.check_room(self.n)
             counts, draws[POINTS] = changes.draw(self.n, count, rng)
@@ -156,7 +162,8 @@ class RegimeParameters(Parameters):
         points = np.atleast_1d(params[POINTS])
         if points.ndim > 1 or points.dtype.kind not in "iuf" or (points != points.round()).any():
             raise FormulaError(f"`{POINTS}` must be a list of positions, not {params[POINTS]!r}.")
-        changes, count = self.changes, len(points) + 1
+        changes = self.changes
+        count = len(points) + 1
         if not changes.fewest <= count <= changes.most or params.get(COUNT, count) != count:
             wanted = params.get(COUNT) or (
                 "at most " * (not changes.is_counted) + str(changes.most)

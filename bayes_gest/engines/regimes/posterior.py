@@ -55,13 +55,16 @@ class RegimePosterior:
     """``factors`` are the variables of a built model whose densities the sweep accounts for."""
 
     def __init__(self, parameters: RegimeParameters, likelihood: Sweepable) -> None:
-        self.parameters, self.likelihood = parameters, likelihood
-        self.single, self.changes = parameters.single.within_priors, parameters.changes
+        self.parameters = parameters
+        self.likelihood = likelihood
+        self.single = parameters.single.within_priors
+        self.changes = parameters.changes
         self.factors: list[Tensor] = []
         switches = np.zeros(self.single.size, bool)
         for name in parameters.switching:
             switches[self.single.slices[name]] = True
-        self.own, self.size = int(switches.sum()), self.single.size
+        self.own = int(switches.sum())
+        self.size = self.single.size
         self._order = np.argsort(~switches, kind="stable")
         self._places = {k: np.argsort(self._order)[at] for k, at in self.single.slices.items()}
 
@@ -81,9 +84,11 @@ class RegimePosterior:
         self, free: Tensor, hold: Hold = keep
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Return the values, and each one's log Jacobian, from free numbers (..., size)."""
-        values, jacobians = {k: hold("", v) for k, v in self.single.fixed.items()}, {}
+        values = {k: hold("", v) for k, v in self.single.fixed.items()}
+        jacobians = {}
         for item in self.single.free:
-            first, domain = int(self._places[item.name][0]), self.single.domains[item.name]
+            first = int(self._places[item.name][0])
+            domain = self.single.domains[item.name]
             values[item.name], jacobians[item.name] = domain.constrain(
                 free[..., first : first + item.size], item.shape, values, hold
             )
@@ -91,14 +96,16 @@ class RegimePosterior:
 
     def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
         """Return one regime's values, and the log priors of its switching and shared numbers."""
-        (values, jacobians), totals = self._constrain(free, hold), [0.0, 0.0]
+        values, jacobians = self._constrain(free, hold)
+        totals = [0.0, 0.0]
         for name, term in [*self.single.log_priors(values, hold).items(), *jacobians.items()]:
             totals[name not in self.parameters.switching] += term
         return values, totals
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """Return the free parameters from the free numbers (..., regimes, size)."""
-        each, first = self._constrain(free)[0], self._constrain(free[..., 0, :])[0]
+        each = self._constrain(free)[0]
+        first = self._constrain(free[..., 0, :])[0]
         switching = self.parameters.switching
         return {p.name: (each if p.name in switching else first)[p.name] for p in self.single.free}
 
@@ -126,7 +133,8 @@ class RegimePosterior:
 
     def _scales(self) -> tuple[Array, Array, Array]:
         """Return the free numbers' starting values, and their prior's location and scale."""
-        start, bounded = self.single.start()[self._order], np.zeros(self.size, bool)
+        start = self.single.start()[self._order]
+        bounded = np.zeros(self.size, bool)
         for name, place in self._places.items():
             bounded[place] = self.single.domains[name].is_bounded
         draws = np.where(bounded, self._prior_draws.clip(-300, 300), self._prior_draws)
@@ -169,11 +177,14 @@ class RegimePosterior:
     @cached_property
     def _compiled(self) -> tuple[Any, Array]:
         """The compiled ``describe`` and its constants. New data need no new compilation."""
-        free, constants, data = pt.dvector("free"), pt.dvector("constants"), pt.dmatrix("data")
+        free = pt.dvector("free")
+        constants = pt.dvector("constants")
+        data = pt.dmatrix("data")
         held: list[float] = []
 
         def hold(name: str, value: Array) -> Tensor:
-            first, shape = len(held), np.shape(value)
+            first = len(held)
+            shape = np.shape(value)
             held.extend(np.ravel(value))
             if not shape:
                 return constants[first]
@@ -191,8 +202,11 @@ class RegimePosterior:
     @cached_property
     def jumps(self) -> Jumps:
         """The posterior as a chain takes it."""
-        scales, (compiled, constants), own = self._scales(), self._compiled, self.likelihood
-        data, weights = np.ascontiguousarray(own.data), self.changes.log_weights(len(own.data))
+        scales = self._scales()
+        compiled, constants = self._compiled
+        own = self.likelihood
+        data = np.ascontiguousarray(own.data)
+        weights = self.changes.log_weights(len(own.data))
         layout = np.array([compiled.address]) if own.layout is None else own.layout
         addresses = compiled.address, _address(own.advance, ADVANCE)
         problem = Problem(

@@ -28,10 +28,12 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     With no limit on their number, the trace has a slot for one more than any draw has.
     """
     slots = posterior.changes.most
-    jumps, stopped = posterior.unlimited().jumps, threading.Event()
+    jumps = posterior.unlimited().jumps
+    stopped = threading.Event()
     starts = int(jumps.counts[0]), min(int(jumps.counts[-1]), slots)
     tune = TUNE if sampling.tune is None else sampling.tune
-    total, sweeps = tune + sampling.length, [0] * sampling.chains
+    total = tune + sampling.length
+    sweeps = [0] * sampling.chains
     rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
     width = StatePath(jumps.problem).size if jumps.has_path else 0
     sampling.check_room(posterior.parameters.size + width)

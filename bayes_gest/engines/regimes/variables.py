@@ -21,8 +21,11 @@ from bayes_gest.steps.reversible_jump_path import SHOCKS, StatePath
 
 def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
     """Add the parameters to the model in context, marked for `ReversibleJump`."""
-    parameters, changes, model = posterior.parameters, posterior.changes, pm.modelcontext(None)
-    slots, count = np.arange(changes.most), pt.constant(changes.most, dtype="int64")
+    parameters = posterior.parameters
+    changes = posterior.changes
+    model = pm.modelcontext(None)
+    slots = np.arange(changes.most)
+    count = pt.constant(changes.most, dtype="int64")
     if not changes.is_counted:
         count = pm.Categorical(COUNT, np.exp(changes.log_count(parameters.n)))
     others = {} if changes.is_counted else {COUNT: count}
@@ -59,7 +62,8 @@ def _shocks(posterior: RegimePosterior, count: Tensor) -> Tensor:
 
 
 def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
-    slots, normaliser = np.arange(changes.most), changes.log_weights(n)
+    slots = np.arange(changes.most)
+    normaliser = changes.log_weights(n)
     possible = list(changes.possible(n))
     normaliser[possible] -= changes.log_count(n)[possible]
 
@@ -81,8 +85,12 @@ def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
 
 def _free_numbers(posterior: RegimePosterior, count: Tensor) -> Tensor:
     """Return every slot's free numbers, (slots, size)."""
-    changes, own, start = posterior.changes, posterior.own, posterior.jumps.start
-    slots, fewest, weights = changes.most, changes.fewest, posterior.jumps.problem.log_counts
+    changes = posterior.changes
+    own = posterior.own
+    start = posterior.jumps.start
+    slots = changes.most
+    fewest = changes.fewest
+    weights = posterior.jumps.problem.log_counts
     log_mass = (changes.log_weights(posterior.parameters.n)[fewest] - weights[fewest]) / fewest
 
     def own_density(free: Tensor, count: Tensor) -> Tensor:
@@ -118,7 +126,8 @@ def _joint(
     dims: str | None = None,
 ) -> Tensor:
     """Add an array with one density given the count. It starts at the template by default."""
-    core, shape = ",".join("ij"[: template.ndim]), template.shape
+    core = ",".join("ij"[: template.ndim])
+    shape = template.shape
     return pm.CustomDist(
         name,
         template,

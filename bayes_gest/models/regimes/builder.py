@@ -148,12 +148,14 @@ class RegimeSSM(Model):
         self._state([parsed], data, options | shared, respond.columns)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        options, formula = self._options, formulas[0]
+        options = self._options
+        formula = formulas[0]
         family, trials = statement.read_family(
             options["family"], options["trials"], options["priors"]
         )
         changes = _change_points(options, table.axis)
-        is_normal, is_garch = family == families.get("normal"), options["errors"] == "garch"
+        is_normal = family == families.get("normal")
+        is_garch = options["errors"] == "garch"
         if not is_normal and (is_garch or formula.calls or len(formula.responses) > 1):
             raise FormulaError(
                 f"Regimes in the {family.name} family need one response, no state terms and no "
@@ -280,7 +282,8 @@ def _likelihood(given: str | None, errors: str) -> str | None:
 
 
 def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
-    n, shortest = len(axis), options["min_length"]
+    n = len(axis)
+    shortest = options["min_length"]
     most = options["regimes"] or options["max_regimes"]
     if options["breaks"] is not None or most == 1:
         breaks = _positions(options["breaks"] or [], axis)

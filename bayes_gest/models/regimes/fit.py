@@ -61,7 +61,8 @@ class RegimeFit(Fit):
         >>> fit.regimes()["change_point"].values
         array([1899])
         """
-        changes, index = self._engine.parameters.changes, self._engine.observations.table.axis.index
+        changes = self._engine.parameters.changes
+        index = self._engine.observations.table.axis.index
         count, chosen = self.source.given(n_regimes)
         counts = np.arange(1, changes.most + 1)
         starts = np.bincount(self.source.points[self.source.points > 0], minlength=len(index))[
@@ -171,7 +172,8 @@ class RegimeFit(Fit):
         remarks = super()._remarks()
         if self._engine.parameters.changes.breaks is not None:
             return remarks
-        (count, chosen), label = self.source.given(None), self._engine.observations.table.axis.label
+        count, chosen = self.source.given(None)
+        label = self._engine.observations.table.axis.label
         points = self.source.points[chosen][:, : count - 1]
         dated = ", ".join(f"{label(t)} ({label(a)} to {label(b)})" for t, a, b in _spans(points).T)
         text = f"Change points, with 90% intervals: {dated}." if dated else "No change point."
@@ -180,7 +182,8 @@ class RegimeFit(Fit):
         return [text, *remarks]
 
     def _fit_layout(self) -> plots.Layout:
-        observations, parameters = self._engine.observations, self._engine.parameters
+        observations = self._engine.observations
+        parameters = self._engine.parameters
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)
         # An intercept alone is the fit, on the scale of its link.

@@ -21,7 +21,8 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
         timed.append(ax)
 
     def changes(ax: Any) -> None:
-        times, chance = time_axis(ax, regimes.indexes["time"]), regimes["change_probability"].values
+        times = time_axis(ax, regimes.indexes["time"])
+        chance = regimes["change_probability"].values
         ax.vlines(times[chance > 0], 0, chance[chance > 0], color=ORANGE, linewidth=1.5)
         ax.set_ylim(0, max(1.05 * chance.max(), 0.05))
         title(ax, "probability that a new regime starts")
@@ -35,7 +36,8 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
         title(ax, "probability of each number of regimes")
 
     panels: list[Panel] = [partial(in_step, panel) for panel in fit.panels]
-    heights, first = list(fit.heights or ()), fit.needed
+    heights = list(fit.heights or ())
+    first = fit.needed
     added: list[Panel] = [partial(in_step, changes), *([] if prior is None else [counts])]
     return Layout(
         [*panels[:first], *added[:1], *panels[first:], *added[1:]],

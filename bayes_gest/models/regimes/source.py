@@ -23,7 +23,9 @@ _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """How far through the series the switching parameters are checked for convergence."""
 _MASS_AT_LIMIT = 0.01
 _PRIOR_DRAWS = 20_000
-_SCREENING_DRAWS, _CHANCE_SURPRISES, _LONGEST_SPIKE = 16, 2, 4
+_SCREENING_DRAWS = 16
+_CHANCE_SURPRISES = 2
+_LONGEST_SPIKE = 4
 
 
 def mask_unused(dataset: xr.Dataset, parameters: RegimeParameters) -> xr.Dataset:
@@ -72,8 +74,10 @@ class SampledRegimes(Sampled):
     @cached_property
     def invariants(self) -> dict[str, Array]:
         """Quantities (chain, draw) that mean the same whatever the number of regimes."""
-        engine, result = self.engine, {COUNT: self.counts}
-        axis, single = engine.observations.table.axis, engine.parameters.single
+        engine = self.engine
+        result = {COUNT: self.counts}
+        axis = engine.observations.table.axis
+        single = engine.parameters.single
         rows = (np.array(_PROBES) * len(axis)).astype(int)
         index = self.sample.by_chain(engine.regime_index(self.sample.draws, rows))
         for item in single.free:
@@ -135,15 +139,19 @@ class SampledRegimes(Sampled):
     @cached_property
     def log_prior(self) -> dict[str, Array]:
         """Each regime in use adds its own factors. The change points' law is part of the model."""
-        parameters, draws = self.engine.parameters, self.sample.draws
-        single, changes, switching = parameters.single, parameters.changes, parameters.switching
+        parameters = self.engine.parameters
+        draws = self.sample.draws
+        single = parameters.single
+        changes = parameters.changes
+        switching = parameters.switching
         flat = {
             name: draws[name].reshape(-1, *item.shape)
             if name in switching
             else np.repeat(draws[name], changes.most, axis=0)
             for name, item in single.items()
         }
-        used, found = np.arange(changes.most) < self.counts[..., None], {}
+        used = np.arange(changes.most) < self.counts[..., None]
+        found = {}
         typical = {} if changes.is_counted else self._typical_log_prior()
         for name, values in log_prior_densities(single, flat).items():
             own = values.reshape(used.shape)
