@@ -16,8 +16,8 @@ from bayes_gest.statespace.particles import RUNS, particle_count, proven_error
 _FEWEST_CELLS = 5
 
 
-def _stretch(mu: States, values: Values, y: Array, rows: slice) -> tuple[Array, LinearSystem]:
-    """Return some rows as a series of their own, which starts as a sampler's does."""
+def _subseries(mu: States, values: Values, y: Array, rows: slice) -> tuple[Array, LinearSystem]:
+    """Return some rows as a separate series, with the proper start that a sampler uses."""
     values = {name: value for name, value in values.items() if name != mu.start_key}
     system = mu.proper_system(mu.system(values), values, 1.0)[0]
     design, drift = (x if len(x) == 1 else x[rows] for x in (system.design, system.drift))
@@ -28,7 +28,7 @@ def omar_error(
     mu: States, errors: GarchErrors, values: Values, y: Array, rows: slice = slice(None)
 ) -> float:
     """Return the log-likelihood of some rows by Omar's filter, less that of the exact model."""
-    y, system = _stretch(mu, values, y, rows)
+    y, system = _subseries(mu, values, y, rows)
     garch = errors.coefficients(values)
     if not (garch.alpha.any() or garch.gamma.any()):
         return 0.0  # The variances are then known.
@@ -46,7 +46,7 @@ def omar_error(
 
 
 def omar_problem(errors: Array, times: int, slack: float, advice: str) -> str | None:
-    """Word a warning, if a few draws' errors are over ``slack`` tolerances."""
+    """Return a warning if the mean absolute error at a few draws is over ``slack`` tolerances."""
     if np.abs(errors).mean() <= slack * tolerance(times):
         return None
     return (

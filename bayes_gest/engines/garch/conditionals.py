@@ -30,12 +30,12 @@ _MOST_DRAWS = 1000
 _MOST_NUMBERS = 2e6
 
 
-class StateSweeps:
+class GarchStateSweeps:
     """One chain's moves of z: bumps, and then proposals from the Gaussian model of the sites.
 
     Fresh standard normals z are a draw of that model by forward filtering and backward sampling.
-    A proposal turns z towards such a draw, by an angle that is learnt in the warm-up (the
-    preconditioned Crank-Nicolson move). A second turns only the start and the slow states.
+    A proposal rotates z towards such a draw, by an angle that is learnt in the warm-up (the
+    preconditioned Crank-Nicolson move). A second rotates only the start and the slow states.
     """
 
     def __init__(
@@ -71,8 +71,9 @@ class StateSweeps:
             self._plan = self._schedule.draw(rng)
         self._count += 1
         current = log_density(z)
-        proposal, change = self._moves.sweep(given, z, self._plan, rng)
-        if accepts((proposed := log_density(proposal)) - current - change, rng):
+        proposal, bump_log_ratio = self._moves.sweep(given, z, self._plan, rng)
+        proposed = log_density(proposal)
+        if accepts(proposed - current - bump_log_ratio, rng):
             z = proposal
             current = proposed
 
@@ -92,7 +93,7 @@ class StateSweeps:
         return z
 
 
-class SampledStates(Conditionals):
+class GarchConditionals(Conditionals):
     """What `FFBS` needs of a built model whose states are its variable ``latent``."""
 
     def __init__(
@@ -105,16 +106,16 @@ class SampledStates(Conditionals):
         self.latent = engine.whitened.variable_name("z", engine.parameters)
         self.typical = typical
 
-    def sweeps(self, values: Values) -> StateSweeps:
+    def sweeps(self, values: Values) -> GarchStateSweeps:
         """Return a new chain's moves of the states, to suit parameters near these."""
-        return StateSweeps(self._engine, self.sites, values, self._trouble)
+        return GarchStateSweeps(self._engine, self.sites, values, self._trouble)
 
 
 def _draw_normals(
     engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: Trouble, count: int
 ) -> Sequence[Array]:
     """Return successive draws of z at one value of the parameters."""
-    sweeps = StateSweeps(engine, sites, values, trouble)
+    sweeps = GarchStateSweeps(engine, sites, values, trouble)
     moves = engine.path_moves()
     given = sweeps.conditioning(values)
     observations = engine.observations
@@ -122,8 +123,8 @@ def _draw_normals(
     def log_density(z: Array) -> float:
         path = moves.whiten(given, z)
         residuals = observations.values - given.mean - path.signal
-        likelihood = engine.errors.density(values, residuals, observations.rows).sum()
-        return float(likelihood - 0.5 * path.shocks @ path.shocks)
+        log_likelihood = engine.errors.density(values, residuals, observations.rows).sum()
+        return float(log_likelihood - 0.5 * path.shocks @ path.shocks)
 
     rng = np.random.default_rng(0)
     draws = []
@@ -142,17 +143,17 @@ def smooth_by_sampling(engine: "ExactGarchEngine", values: Values) -> tuple[Path
     """
     whitened = engine.whitened
     sites = engine.match_sites(values)
-    first = _draw_normals(engine, values, sites, Trouble.none(whitened.n), _WARM_UP)
-    sites, trouble = engine.sites_along([values] * len(first), np.array(first, float), sites)
+    pilot = _draw_normals(engine, values, sites, Trouble.none(whitened.n), _WARM_UP)
+    sites, trouble = engine.sites_along([values] * len(pilot), np.array(pilot, float), sites)
 
     count = int(np.clip(_MOST_NUMBERS / engine.size, _LEAST_DRAWS, _MOST_DRAWS))
     means = dict[str, Array]()
     squares = dict[str, Array]()
-    for seen, z in enumerate(_draw_normals(engine, values, sites, trouble, count), 1):
+    for number, z in enumerate(_draw_normals(engine, values, sites, trouble, count), 1):
         for name, path in engine.paths_of(values, z.astype(float), sites).items():
-            gap = path - means.setdefault(name, path)  # Welford's update
-            means[name] = means[name] + gap / seen
-            squares[name] = squares.get(name, 0.0) + gap * (path - means[name])
+            deviation = path - means.setdefault(name, path)  # Welford's update
+            means[name] = means[name] + deviation / number
+            squares[name] = squares.get(name, 0.0) + deviation * (path - means[name])
     errors = {name: np.sqrt(total / (count - 1)) for name, total in squares.items()}
     means["volatility"] = np.sqrt(means["volatility"] ** 2 + squares["volatility"] / count)
     del errors["volatility"]

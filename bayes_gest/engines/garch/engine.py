@@ -34,7 +34,7 @@ class GarchEngine(LinearEngine):
     """y[t] = mu[t] + z[t]. The errors are normal unless mu has no states.
 
     The filter's variances depend on the parameters and the earlier observations alone. Given them
-    the model is linear and Gaussian, and that is the law from which its states are drawn.
+    the model is linear and Gaussian, and that is the distribution from which its states are drawn.
     """
 
     noise_path = "volatility"
@@ -50,10 +50,13 @@ class GarchEngine(LinearEngine):
     def describe(self) -> list[str]:
         errors = self.errors
         names = self.observations.names
-        arguments = ["mu", "volatility", *errors.shapes, *["sigma_corr"] * (len(names) > 1)]
+        arguments = ["mu", "volatility", *errors.shapes]
+        if len(names) > 1:
+            arguments.append("sigma_corr")
+        premium = " + volatility" if errors.in_mean else ""
         return [
             f"{', '.join(names)} ~ {errors.family.name}({', '.join(arguments)})",
-            f"mu = {self.mu.predictor.describe()}{' + volatility' * errors.in_mean}",
+            f"mu = {self.mu.predictor.describe()}{premium}",
             errors.describe(),
         ]
 
@@ -72,7 +75,7 @@ class GarchEngine(LinearEngine):
             self._refuse_ties()
 
     def _refuse_ties(self) -> None:
-        """Refuse a value so common that a small power's spike on it outweighs the other data."""
+        """Refuse a value so common that the GED's spike on it, at a small nu, would dominate."""
         y = self.observations.values[self.observations.rows, 0]
         value, count = common_value(y, len(y)) or (np.nan, 0)
         if count > _MOST_TIED * len(y):
@@ -128,15 +131,20 @@ class GarchEngine(LinearEngine):
         return Resolved(self, problem=self._inexactness(draws, 1.0))
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
+        problem = self._inexactness(draws, FIT_SLACK)
+        return [problem] if problem else []
 
     def one_step(self, draws: Draws) -> OneStep:
         y = self.observations.values
         errors = self.errors
-        both = each_draw(lambda values: np.array(self.filter(values, y)[1:3]), self.prepared(draws))
-        innovation = both[:, 0]
-        variance = both[:, 1]
-        cdf = errors.family.cdf(innovation / variance**0.5, mu=0, sigma=1, **errors.law(draws, 3))
+        moments = each_draw(
+            lambda values: np.array(self.filter(values, y)[1:3]), self.prepared(draws)
+        )
+        innovation = moments[:, 0]
+        variance = moments[:, 1]
+        cdf = errors.family.cdf(
+            innovation / variance**0.5, mu=0, sigma=1, **errors.shape_arguments(draws, 3)
+        )
         return OneStep(y - innovation, variance, cdf, cdf)
 
     def _error_variances(self, values: Values) -> Array:
@@ -150,7 +158,8 @@ class GarchEngine(LinearEngine):
         if not np.isfinite(sd).all():
             raise NumericalError("The variance of the errors overflows. Rescale the series.")
         y = y - self.errors.premium(values, sd)
-        return y, sd[:, :, None] * values.get("sigma_corr", 1.0) * sd[:, None, :], sd
+        cov = sd[:, :, None] * values.get("sigma_corr", 1.0) * sd[:, None, :]
+        return y, cov, sd
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         mu = self.mu
@@ -170,7 +179,7 @@ class GarchEngine(LinearEngine):
         if not self.errors.shapes:
             return super()._standardised(draws, rows, rng)
         size = (count_draws(draws), rows, 1)
-        shapes = self.errors.law(draws, 3)
+        shapes = self.errors.shape_arguments(draws, 3)
         return np.asarray(self.errors.family.random(size, rng, mu=0, sigma=1, **shapes))
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
@@ -178,14 +187,19 @@ class GarchEngine(LinearEngine):
             return super().conditional_density(draws, paths)
         z = self.observations.values[:, 0] - paths["mu"]
         errors = self.errors
-        density = errors.family.logpdf(z, mu=0, sigma=paths["volatility"], **errors.law(draws, 2))
+        density = errors.family.logpdf(
+            z, mu=0, sigma=paths["volatility"], **errors.shape_arguments(draws, 2)
+        )
         return np.where(np.isnan(z), 0.0, density)
 
     def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
         if not self.errors.shapes:
             mean = self.fitted(draws, paths)
             return Emission.normal(mean, paths["volatility"].reshape(mean.shape))
-        parameters = {"mu": paths["mu"], "sigma": paths["volatility"]} | self.errors.law(draws, 2)
+        parameters = {
+            "mu": paths["mu"],
+            "sigma": paths["volatility"],
+        } | self.errors.shape_arguments(draws, 2)
         return Emission.of_family(self.errors.family, parameters)
 
     def _run(self, draws: Draws, rng: Rng, first: int, ends: Draws) -> tuple[Array, Paths]:
@@ -199,6 +213,7 @@ class GarchEngine(LinearEngine):
         return responses, self.observations.as_paths(paths)
 
     def _last(self, values: Values) -> Values:
+        """Return the filter's final state distribution and the recursion's memory."""
         filtered = self.filter(values, self.observations.values)
         return {"final": filtered.final, "history": filtered.history[-self.errors.lags :]}
 

@@ -1,4 +1,4 @@
-"""GARCH observation errors: their coefficients, their density when known, and draws of them."""
+"""GARCH observation errors: their coefficients, their log density, and their simulation."""
 
 from dataclasses import dataclass
 
@@ -45,16 +45,20 @@ class GarchErrors:
         return self.family.parameters[2:]
 
     def coefficients(self, values: Values) -> Garch:
-        """Return the coefficients for the kernels, at their unconditional variance."""
+        """Return the coefficients for the kernels, starting at the unconditional variance."""
         p = self.series
         weights = []
         for name in ("alpha", "gamma", "beta"):
             count = self.orders.count(name)
-            lags = self.orders.by_lag(name, values[name]) if count else []
-            joined = namespace(*lags).stack(lags, axis=-1) if count else np.zeros(0)
+            if count:
+                lags = self.orders.by_lag(name, values[name])
+                joined = namespace(*lags).stack(lags, axis=-1)
+            else:
+                joined = np.zeros(0)
             weights.append(joined.reshape((1, p, count)))
+        alpha, gamma, beta = weights
         corr = values["sigma_corr"][None] if p > 1 else np.ones((1, 1, 1))
-        return at_rest(values["omega"].reshape((1, p)), weights[0], weights[1], weights[2], corr)
+        return at_rest(values["omega"].reshape((1, p)), alpha, gamma, beta, corr)
 
     def history(self, values: Values, z: Tensor) -> Tensor:
         """Return the history of known errors (n, p), whose last `lags` rows resume it."""
@@ -65,14 +69,14 @@ class GarchErrors:
         return 0.0
 
     def typical(self, values: Values) -> Tensor:
-        """Return about the standard deviation at a calm time.
+        """Return roughly the errors' standard deviation in a calm period.
 
-        That is near the unconditional one while errors weigh little. It stays finite as the
+        That is near the unconditional one while alpha and gamma are small. It stays finite as the
         persistence nears 1.
         """
         alpha, gamma, beta = (self.orders.total(k, values) for k in ("alpha", "gamma", "beta"))
-        news = alpha + gamma / 2
-        return (values["omega"] / (1 - beta - 0.9 * news / (1 + news))) ** 0.5
+        arch_weight = alpha + gamma / 2
+        return (values["omega"] / (1 - beta - 0.9 * arch_weight / (1 + arch_weight))) ** 0.5
 
     def variances(self, history: Tensor) -> Tensor:
         """Return each time's variance (n, p) from a history."""
@@ -84,7 +88,7 @@ class GarchErrors:
             return None
         return values["nu"] if len(self.shapes) == 2 else np.ones(()), values[self.shapes[-1]]
 
-    def law(self, draws: Values, ndim: int) -> dict[str, Array]:
+    def shape_arguments(self, draws: Values, ndim: int) -> dict[str, Array]:
         """Return the shape parameters of each draw, with ``ndim`` axes."""
         return {name: draws[name].reshape(-1, *[1] * (ndim - 1)) for name in self.shapes}
 
@@ -113,11 +117,13 @@ class GarchErrors:
     def volatility(self, draws: Draws, noise: Array, memory: Array | None) -> Array:
         """Return the volatility that e (S, rows, p) leads to, from each draw's memory if given."""
         variance = np.empty_like(noise)
-        for index, (own, is_new) in enumerate(zip(noise, run_starts(draws), strict=True)):
+        for index, (draw_noise, is_new) in enumerate(zip(noise, run_starts(draws), strict=True)):
             if is_new:
                 garch = self.coefficients(take(draws, index))
-            before = garch.memory if memory is None else memory[index]
-            variance[index] = self.variances(garch_recursion(own, *garch[:4], before, True))
+            start_memory = garch.memory if memory is None else memory[index]
+            variance[index] = self.variances(
+                garch_recursion(draw_noise, *garch[:4], start_memory, True)
+            )
         return variance**0.5
 
     def derived(self, draws: Draws) -> dict[str, Array]:
@@ -132,8 +138,9 @@ class GarchErrors:
         """Write the recursion."""
         orders = self.orders
         weight = "(alpha + gamma [z < 0])" if any(orders.asymmetric) else "alpha"
+        beta_term = " + beta volatility^2" if orders.q > 0 else ""
         return (
-            f"volatility^2 = omega + {weight} z^2{' + beta volatility^2' * (orders.q > 0)}, "
+            f"volatility^2 = omega + {weight} z^2{beta_term}, "
             f"GARCH({orders.p}, {orders.q}) in the earlier errors z"
         )
 
@@ -141,10 +148,10 @@ class GarchErrors:
 def two_piece_moments(skew: Array, degrees: Array) -> tuple[Array, Array]:
     """Return the mean and standard deviation of a t stretched by ``skew`` on the right.
 
-    Its left half is shrunk by the same factor. The skew t is this law, standardised.
+    Its left half is shrunk by the same factor. The skew t is this distribution, standardised.
     """
-    law = TwoPiece(StudentT(Plain(degrees)), Plain(skew))
-    return law.mean(), np.sqrt(law.variance())
+    distribution = TwoPiece(StudentT(Plain(degrees)), Plain(skew))
+    return distribution.mean(), np.sqrt(distribution.variance())
 
 
 def negative_share(skew: Array, degrees: Array) -> Array:
@@ -154,7 +161,13 @@ def negative_share(skew: Array, degrees: Array) -> Array:
     mean, sd = two_piece_moments(stretch, degrees)
     cut = mean / stretch
     tail = stats.t.sf(cut, degrees)
-    first = stats.t.pdf(cut, degrees) * (degrees + cut**2) / (degrees - 1)
-    second = (degrees * tail + (degrees - 1) * cut * first) / (degrees - 2)
-    longer = 2 * stretch**4 / (1 + stretch**2) * (second - 2 * cut * first + cut**2 * tail) / sd**2
-    return np.where(skew < 1, longer, 1 - longer)
+    first_moment = stats.t.pdf(cut, degrees) * (degrees + cut**2) / (degrees - 1)
+    second_moment = (degrees * tail + (degrees - 1) * cut * first_moment) / (degrees - 2)
+    longer_side = (
+        2
+        * stretch**4
+        / (1 + stretch**2)
+        * (second_moment - 2 * cut * first_moment + cut**2 * tail)
+        / sd**2
+    )
+    return np.where(skew < 1, longer_side, 1 - longer_side)

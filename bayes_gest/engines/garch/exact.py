@@ -27,13 +27,15 @@ from bayes_gest.statespace.updating import update_states
 from bayes_gest.statespace.whitened import WhitenedStates
 
 _REWEIGHTINGS = 8
-_WIDE_SIGMA, _NARROW_POWER = 0.15, 0.8
-"""Sites' variances follow the square of a typical error whose log is this uncertain, which avoids
-a funnel. Otherwise they follow this power of it: a burst's variances owe little to omega."""
+_WIDE_SIGMA = 0.15
+"""If the sd of the log of a typical error is above this, the sites' variances scale with that
+error's square, which avoids a funnel."""
+_NARROW_POWER = 0.8
+"""Otherwise they scale with this power of it: a burst's variances depend little on omega."""
 
 
-def _following(sigma: Array, power: float = 2.0) -> Sites:
-    """Let every site follow sigma by one factor, which a graph then computes only once."""
+def _common_scaling(sigma: Array, power: float = 2.0) -> Sites:
+    """Scale every site with sigma by one factor, which a graph then computes only once."""
     return {"share": np.ones(1), "pilot": sigma * np.ones(1), "power": np.array(power)}
 
 
@@ -64,7 +66,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
         return super()._error_variances(values)
 
     def _approximation(self, values: Values) -> tuple[Array, Array, Array]:
-        """Return normal stand-ins for the observations: values, covariances and volatility.
+        """Return normal pseudo-observations: their values, covariances and volatility.
 
         A t error gets the variance that its expected square calls for, so outliers count little.
         """
@@ -74,29 +76,28 @@ class ExactGarchEngine(IntegratedGarchEngine):
         if shape is None:
             return y, cov, sd
         skew, degrees = shape
-        mean, width = two_piece_moments(skew, degrees)
-        y = y + sd * mean / width
+        skew_mean, skew_sd = two_piece_moments(skew, degrees)
+        y = y + sd * skew_mean / skew_sd
         system = mu.system(values)
         variance = cov[:, 0]
-        gap = y - mu.predictor.offset(values)
+        centred = y - mu.predictor.offset(values)
         for _ in range(_REWEIGHTINGS):
             system = system._replace(obs_var=variance)
-            states = gaussian.smooth_means(system, checked_filter(gap, system))
-            signal_var = (mu.design @ gaussian.smooth_covariances(gap, system) * mu.design).sum(
-                axis=-1
-            )
-            z = np.nan_to_num(gap - gaussian.apply(mu.design, states))
-            scale = sd / width * skew ** np.sign(z)
+            states = gaussian.smooth_means(system, checked_filter(centred, system))
+            state_cov = gaussian.smooth_covariances(centred, system)
+            signal_var = (mu.design @ state_cov * mu.design).sum(axis=-1)
+            z = np.nan_to_num(centred - gaussian.apply(mu.design, states))
+            scale = sd / skew_sd * skew ** np.sign(z)
             variance = (degrees * scale**2 + z**2 + np.maximum(signal_var, 0.0)) / (degrees + 1)
         return y, variance[:, :, None], sd
 
     def no_sites(self) -> Sites:
         """Return the sites of no data."""
         sites = self.whitened.no_sites()
-        return {**sites, **_following(np.ones(1))} if self.whitened.follows_sigma else sites
+        return {**sites, **_common_scaling(np.ones(1))} if self.whitened.follows_sigma else sites
 
     def match_sites(self, values: Values) -> Sites:
-        """Return the sites of the normal stand-ins."""
+        """Return the sites of the normal pseudo-observations."""
         y, cov, sd = self._approximation(values)
         weight = self._precisions(cov)
         shift = gaussian.apply(weight, np.nan_to_num(y + self.errors.premium(values, sd)))
@@ -105,8 +106,8 @@ class ExactGarchEngine(IntegratedGarchEngine):
     def _precisions(self, cov: Array) -> Array:
         """Invert each time's covariance of the observed errors. The others get zeros."""
         seen = ~np.isnan(self.observations.values)
-        both = seen[:, :, None] & seen[:, None, :]
-        return np.asarray(np.linalg.inv(np.where(both, cov, np.eye(self.mu.p))) * both)
+        both_seen = seen[:, :, None] & seen[:, None, :]
+        return np.asarray(np.linalg.inv(np.where(both_seen, cov, np.eye(self.mu.p))) * both_seen)
 
     def _sites(
         self, weight: Array, shift: Array, sd: Array, sigma: Array, power: float = 2.0
@@ -117,12 +118,12 @@ class ExactGarchEngine(IntegratedGarchEngine):
             return sites
         anchor = shift[:, 0] / np.where(weight[:, 0, 0] > 0, weight[:, 0, 0], 1.0)
         lift = {"lift": sd / sigma} if self.errors.in_mean else {}
-        return {**sites, **lift, **in_proportion(anchor, sigma), **_following(sigma, power)}
+        return {**sites, **lift, **in_proportion(anchor, sigma), **_common_scaling(sigma, power)}
 
     def sites_along(self, draws: Sequence[Values], z: Array, sites: Sites) -> tuple[Sites, Trouble]:
         """Return the mean of the sites that some draws of the path call for.
 
-        Also returns where those draws, which are in order, show trouble.
+        Also returns where those draws, which are in order, show poor mixing.
         """
         y = self.observations.values
         errors = self.errors
@@ -143,34 +144,36 @@ class ExactGarchEngine(IntegratedGarchEngine):
             error = np.nan_to_num(y - mu - errors.premium(values, sd))
             centre = y
             scale = sd
-            if (shape := errors.shape(values)) is not None:
+            shape = errors.shape(values)
+            if shape is not None:
                 skew, degrees = shape
-                mean, width = two_piece_moments(skew, degrees)
-                centre = y + sd * mean / width
-                gap = error + sd * mean / width
-                scale = sd / width * skew ** np.sign(gap)
-                scale = np.sqrt((degrees * scale**2 + gap**2) / (degrees + 1))
+                skew_mean, skew_sd = two_piece_moments(skew, degrees)
+                centre = y + sd * skew_mean / skew_sd
+                from_mode = error + sd * skew_mean / skew_sd
+                scale = sd / skew_sd * skew ** np.sign(from_mode)
+                scale = np.sqrt((degrees * scale**2 + from_mode**2) / (degrees + 1))
             cov = scale[:, :, None] * values.get("sigma_corr", 1.0) * scale[:, None, :]
-            drawn = self._precisions(cov / size**2) / len(draws)
-            weight += drawn
-            shift += gaussian.apply(drawn, np.nan_to_num(centre))
+            draw_weight = self._precisions(cov / size**2) / len(draws)
+            weight += draw_weight
+            shift += gaussian.apply(draw_weight, np.nan_to_num(centre))
             volatility += sd / size / len(draws)
             squares += (error / size) ** 2 / len(draws)
             precision += (size / sd) ** 2 / len(draws)
         sites = self._sites(weight, shift, volatility, sigma, power)
-        steps = 0.5 * (np.diff(paths, axis=0) ** 2).mean(axis=0)
-        slowness = paths.var(axis=0) / np.where(steps > 0, steps, np.inf) - 1
+        semivariance = 0.5 * (np.diff(paths, axis=0) ** 2).mean(axis=0)
+        slowness = paths.var(axis=0) / np.where(semivariance > 0, semivariance, np.inf) - 1
         return sites, Trouble((squares * precision).max(axis=1), slowness.max(axis=1))
 
     def _site_scale(self, values: Values) -> Tensor:
         """Return a typical error's size. A t's is its scale: its sd has no bound near 2 degrees."""
         sigma = self.errors.typical(values)
-        if (shape := self.errors.shape(values)) is None:
+        shape = self.errors.shape(values)
+        if shape is None:
             return sigma
         return sigma * (1 - 2 / shape[1]) ** 0.5
 
     def with_sigma(self, values: Values) -> Values:
-        """Add the errors' typical size, for the sites to follow as it shrinks towards nothing."""
+        """Add the errors' typical size, for the sites to scale with as it shrinks towards 0."""
         return extended(values, {"sigma": self._site_scale(values)})
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
@@ -199,24 +202,25 @@ class ExactGarchEngine(IntegratedGarchEngine):
         errors = self.errors
         conditionals = GarchPosterior(self).conditionals()
 
-        def draw(own: Values, rng: Rng) -> Array:
-            sd = self._volatility(own, own["mu"])
-            paths = {"mu": own["mu"] + errors.premium(own, sd), "volatility": sd}
-            draws, paths = ({k: np.asarray(v)[None] for k, v in x.items()} for x in (own, paths))
+        def draw(given: Values, rng: Rng) -> Array:
+            sd = self._volatility(given, given["mu"])
+            paths = {"mu": given["mu"] + errors.premium(given, sd), "volatility": sd}
+            draws = {name: np.asarray(value)[None] for name, value in given.items()}
+            paths = {name: np.asarray(path)[None] for name, path in paths.items()}
             return np.asarray(self.replicate(draws, observations.as_paths(paths), rng)[0])
 
         with new_model(observations, self.parameters.coords) as model:
             values = self.parameters.variables()
             mu = self.whitened.variable(self.with_sigma(values), conditionals.sites)
-            mean = (
-                mu + errors.premium(values, self._volatility(values, mu)) if errors.in_mean else mu
-            )
+            mean = mu
+            if errors.in_mean:
+                mean = mu + errors.premium(values, self._volatility(values, mu))
             path = Unknown.of(self).hidden_graph("mu", observations.as_path(mean))
             pm.Deterministic("mu", path, dims=("time", *observations.series))
             observe(
                 observations,
                 values | {"mu": mu},
-                lambda own, y: errors.density(own, y - own["mu"], self.observations.rows),
+                lambda given, y: errors.density(given, y - given["mu"], self.observations.rows),
                 draw,
             )
         return conditionals.attach(model)

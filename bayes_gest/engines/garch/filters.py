@@ -23,9 +23,10 @@ from bayes_gest.statespace import States
 from bayes_gest.terms.term import WIDE
 
 _FLAT = 1000.0
-"""A start this many innovations wide is as good as flat, and costs only six digits."""
+"""A start with an sd of this many innovations is effectively flat, and loses only six digits."""
 
 _NORMAL = np.zeros((0, len(GRID)))
+"""The empty density table, which tells the kernels that the errors are normal."""
 
 
 class GaussianSum(NamedTuple):
@@ -48,24 +49,24 @@ class Swarm(NamedTuple):
 type Resolution = GaussianSum | Swarm
 
 
-class Ending(NamedTuple):
+class FinalMixture(NamedTuple):
     """A mixture of normals over the states and the pending terms, one step past the end."""
 
-    shares: Array
+    weights: Array
     means: Array
     covs: Array
     """One for each component, or one for all."""
 
 
-def _own(array: Array) -> Array:
+def _kernel_array(array: Array) -> Array:
     """Copy an array into the one type for which the kernels are compiled."""
     return np.array(array, float, order="C")
 
 
 @cache
 def _rule(resolution: GaussianSum) -> Rule:
-    places, masses = hermegauss(resolution.nodes)
-    nodes = np.column_stack([places, masses / masses.sum()])
+    points, weights = hermegauss(resolution.nodes)
+    nodes = np.column_stack([points, weights / weights.sum()])
     return Rule(resolution.cells, resolution.reach, resolution.branches, nodes, resolution.least)
 
 
@@ -82,36 +83,47 @@ def garch_variances(garch: Garch, table: Array = _NORMAL) -> Variances:
     for j in range(lags):
         weights[..., j] = by_time[np.minimum(np.arange(times) + j + 1, times - 1), :, :, j]
         for ahead in range(j + 1):
-            felt = by_time[min(ahead, times - 1), :, :EXPECTED, j]
-            pending[:, ahead] += (felt * garch.memory[ahead - j - 1]).sum(axis=1)
-    return Variances(_own(garch.omega), weights, pending, _own(garch.corr), GARCH, 2.0, 0.0, table)
+            lag_weights = by_time[min(ahead, times - 1), :, :EXPECTED, j]
+            pending[:, ahead] += (lag_weights * garch.memory[ahead - j - 1]).sum(axis=1)
+    return Variances(
+        _kernel_array(garch.omega),
+        weights,
+        pending,
+        _kernel_array(garch.corr),
+        GARCH,
+        2.0,
+        0.0,
+        table,
+    )
 
 
 @np.errstate(all="ignore")
-def _table(errors: GarchErrors, values: Values, *, with_cdf: bool) -> Array:
+def _density_table(errors: GarchErrors, values: Values, *, with_cdf: bool) -> Array:
+    """Tabulate the standardised errors' log density at `GRID`, and their log cdf if asked."""
     if not errors.shapes:
         return _NORMAL
-    law = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in errors.shapes}}
-    rows = [np.fmax(errors.family.logpdf(GRID, **law), -1e12)]
+    arguments = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in errors.shapes}}
+    rows = [np.fmax(errors.family.logpdf(GRID, **arguments), -1e12)]
     if with_cdf:
-        rows.append(np.log(np.fmax(errors.family.cdf(GRID, **law), 1e-300)))
+        rows.append(np.log(np.fmax(errors.family.cdf(GRID, **arguments), 1e-300)))
     return np.array(rows)
 
 
 def variances_of(errors: GarchErrors, values: Values, *, with_cdf: bool = False) -> Variances:
     """Lay out the errors' recursion and distribution at one value of the parameters."""
-    table = _table(errors, values, with_cdf=with_cdf)
+    table = _density_table(errors, values, with_cdf=with_cdf)
     if not isinstance(errors, NewsErrors):
         return garch_variances(errors.coefficients(values), table)
     level, weights, (power, premium), pending = errors.bound(values)
     arrays = level[:, None], weights[None, None], pending[None], np.ones((1, 1, 1))
-    level, weights, pending, corr = map(_own, arrays)
+    level, weights, pending, corr = map(_kernel_array, arrays)
     return Variances(
         level, weights, pending, corr, errors.kind, float(power), float(premium), table
     )
 
 
 def _first_variances(variances: Variances) -> Array:
+    """Return each series' variance at the first time. g is sd^power, or for EGARCH log sd^2."""
     g = variances.level[0] + variances.pending[:, 0]
     return np.asarray(np.exp(g) if variances.kind == EGARCH else g ** (2 / variances.power))
 
@@ -134,9 +146,9 @@ def _nearly_flat(
     # The sort puts NaN last, so this is each series' median.
     squares = np.sort(filtered.innovation**2, axis=0)
     medians = squares[np.isfinite(squares).sum(axis=0) // 2, np.arange(len(noise))]
-    sizes = np.sqrt(noise + np.nan_to_num(medians))
-    wider = _FLAT * float(np.max(sizes / (WIDE * mu.predictor.scale.size)))
-    return mean, system.start_cov + wider**2 * mu.wide @ mu.wide.T, mu.start_volume(wider)
+    innovation_sd = np.sqrt(noise + np.nan_to_num(medians))
+    widening = _FLAT * float(np.max(innovation_sd / (WIDE * mu.predictor.scale.size)))
+    return mean, system.start_cov + widening**2 * mu.wide @ mu.wide.T, mu.start_volume(widening)
 
 
 @dataclass(frozen=True)
@@ -147,7 +159,7 @@ class ExactFilter:
     equation: StateEquation
     variances: Variances
     volume: float = 0.0
-    """What turns its log-likelihood into that of a flat start."""
+    """Added to the log-likelihood, to turn it into that of a flat start."""
     diffuse: LinearSystem | None = None
     """The system with that flat start, if it has one."""
 
@@ -166,8 +178,10 @@ class ExactFilter:
         if len(system.diffuse):
             mean, cov, volume = _nearly_flat(y, system, _first_variances(variances), mu, values)
         arrays = system.design, system.transition, system.state_cov, system.drift
-        equation = StateEquation(*map(_own, (*arrays, np.vstack([cov, mean]))))
-        return cls(_own(y), equation, variances, volume, system if len(system.diffuse) else None)
+        start = np.vstack([cov, mean])
+        equation = StateEquation(*map(_kernel_array, (*arrays, start)))
+        diffuse = system if len(system.diffuse) else None
+        return cls(_kernel_array(y), equation, variances, volume, diffuse)
 
     @property
     def states(self) -> int:
@@ -176,13 +190,13 @@ class ExactFilter:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the errors are normal, with variances that owe nothing to the data."""
+        """Whether the errors are normal, with variances that do not depend on the data."""
         variances = self.variances
         return not (len(variances.table) or variances.weights[:, :, :BETA].any())
 
     @property
-    def has_more_than_cells_show(self) -> bool:
-        """Whether the latest error of each series leaves some states or lags open."""
+    def needs_particle_check(self) -> bool:
+        """Whether the latest error of each series leaves some states or lags undetermined."""
         p, lags = self.variances.pending.shape
         return self.states != p or lags > 1
 
@@ -194,23 +208,25 @@ class ExactFilter:
     def _branches(self, resolution: GaussianSum) -> float:
         return float(resolution.branches * resolution.cells ** self.y.shape[1])
 
-    def numbers(self, resolution: GaussianSum) -> float:
-        """Reckon the memory that a sum takes."""
+    def memory_size(self, resolution: GaussianSum) -> float:
+        """Estimate how many floats a Gaussian sum keeps in memory."""
         return 2 * self._branches(resolution) * self._size**2
 
     def seconds(self, resolution: Resolution) -> float:
-        """Reckon the cost of a run from its sizes."""
+        """Estimate the seconds that a run takes, from its sizes alone."""
         n, p = self.y.shape
         is_normal = not len(self.variances.table)
-        news = 1.0 if self.variances.kind == GARCH else 1.5
+        recursion_cost = 1.0 if self.variances.kind == GARCH else 1.5
         if isinstance(resolution, Swarm):
-            each = (0.045 if is_normal else 0.1) * news + 0.005 * self.states
-            return 1e-6 * n * p * resolution.size * each
+            unit_cost = (0.045 if is_normal else 0.1) * recursion_cost + 0.005 * self.states
+            return 1e-6 * n * p * resolution.size * unit_cost
         nodes = resolution.nodes if is_normal else 70
-        each = 0.35 + 0.05 * nodes * news + 5e-4 * self._size**2 * (5 + resolution.nodes)
-        return 1e-3 + 1e-6 * n * p * self._branches(resolution) * each
+        unit_cost = (
+            0.35 + 0.05 * nodes * recursion_cost + 5e-4 * self._size**2 * (5 + resolution.nodes)
+        )
+        return 1e-3 + 1e-6 * n * p * self._branches(resolution) * unit_cost
 
-    def _extended(self) -> StateEquation:
+    def _augmented_equation(self) -> StateEquation:
         """Return the equation of the states, the pending terms and the standardised errors."""
         equation = self.equation
         corr = self.variances.corr
@@ -234,7 +250,9 @@ class ExactFilter:
         start[size - p : size, -p:] = corr[0]
         return StateEquation(design, transition, state_cov, drift, start)
 
-    def run(self, resolution: Resolution, *, in_full: bool = False) -> tuple[Predictions, Ending]:
+    def run(
+        self, resolution: Resolution, *, in_full: bool = False
+    ) -> tuple[Predictions, FinalMixture]:
         """Filter the data. The cdfs and the filtered states come only ``in_full``."""
         n, p = self.y.shape
         m = self.states
@@ -252,28 +270,30 @@ class ExactFilter:
                 self.y, self.equation, self.variances, resolution.size, rng, out
             )
             covs = np.pad(cov, (0, pending.shape[1]))[None]
-            ending = Ending(np.full(len(means), 1 / len(means)), np.hstack([means, pending]), covs)
-        else:
-            shares, laws = gaussian_sum_filter(
-                self.y, self._extended(), self.variances, _rule(resolution), out
+            mixture = FinalMixture(
+                np.full(len(means), 1 / len(means)), np.hstack([means, pending]), covs
             )
-            laws = laws[shares != 0, :, :-p]
-            ending = Ending(shares[shares != 0], laws[:, -1], laws[:, : -p - 1])
-        out.log_density[np.isnan(self.y).all(axis=1).argmin()] += self.volume
+        else:
+            weights, moments = gaussian_sum_filter(
+                self.y, self._augmented_equation(), self.variances, _rule(resolution), out
+            )
+            moments = moments[weights != 0, :, :-p]
+            mixture = FinalMixture(weights[weights != 0], moments[:, -1], moments[:, : -p - 1])
+        first_observed = np.isnan(self.y).all(axis=1).argmin()
+        out.log_density[first_observed] += self.volume
         if self.diffuse is not None and self.is_gaussian:
             out = self._from_flat_start(self.diffuse, out)
-        return out, ending
+        return out, mixture
 
-    def _from_flat_start(self, system: LinearSystem, found: Predictions) -> Predictions:
-        """Predict again by the Kalman filter, which given known variances needs no stand-in."""
-        sd = np.sqrt(found.error_variance)
+    def _from_flat_start(self, system: LinearSystem, predictions: Predictions) -> Predictions:
+        """Predict again by the exact diffuse Kalman filter, since the variances are known."""
+        sd = np.sqrt(predictions.error_variance)
         cov = sd[:, :, None] * self.variances.corr * sd[:, None, :]
         system = with_noise(system, cov, self.y.shape[1], self.states)
-        log_density, innovation, variance = gaussian.run_filter(
-            self.y - self.variances.premium * sd, system
-        )[:3]
+        y = self.y - self.variances.premium * sd
+        log_density, innovation, variance = gaussian.run_filter(y, system)[:3]
         cdf = ndtr(innovation / np.sqrt(variance))
-        return found._replace(
+        return predictions._replace(
             log_density=log_density, innovation=innovation, variance=variance, cdf=cdf
         )
 
@@ -281,21 +301,23 @@ class ExactFilter:
         """Return the log-likelihood."""
         return float(self.run(resolution)[0].log_density.sum())
 
-    def draw_ending(self, ending: Ending, count: int, rng: Rng) -> tuple[Array, Array]:
+    def draw_final_state(self, mixture: FinalMixture, count: int, rng: Rng) -> tuple[Array, Array]:
         """Draw the states (count, m) and the pending terms (count, p, L) past the end.
 
         A pending term that must be positive is log-normal, with its component's two moments.
         """
-        chosen = rng.choice(len(ending.shares), count, p=ending.shares)
-        which = chosen % len(ending.covs)
-        means = ending.means[chosen]
+        components = rng.choice(len(mixture.weights), count, p=mixture.weights)
+        cov_index = components % len(mixture.covs)
+        means = mixture.means[components]
         normals = rng.standard_normal(means.shape)
-        noise = np.matvec(gaussian.square_root(ending.covs)[which], normals)
+        noise = np.matvec(gaussian.square_root(mixture.covs)[cov_index], normals)
         m = self.states
         pending = means[:, m:] + noise[:, m:]
         if self.variances.kind != EGARCH:
             mean = np.maximum(means[:, m:], 1e-100)
-            variance = np.maximum(np.diagonal(ending.covs, axis1=1, axis2=2)[which, m:], 1e-300)
+            variance = np.maximum(
+                np.diagonal(mixture.covs, axis1=1, axis2=2)[cov_index, m:], 1e-300
+            )
             log_variance = np.log1p(variance / mean**2)
             shock = noise[:, m:] * np.sqrt(log_variance / variance)
             pending = mean * np.exp(shock - log_variance / 2)
@@ -308,8 +330,8 @@ class ExactFilter:
         """
         weights = self.variances.weights[-1]
         lags = weights.shape[-1]
-        felt = np.pad(weights[:, EXPECTED] + weights[:, BETA], [(0, 0), (0, lags)])
-        # pending[k] = sum_j felt[k + j] variance[-1 - j]
-        hankel = felt[:, np.add.outer(np.arange(lags), np.arange(lags))]
+        persistence = np.pad(weights[:, EXPECTED] + weights[:, BETA], [(0, 0), (0, lags)])
+        # pending[k] = sum_j persistence[k + j] variance[-1 - j]
+        hankel = persistence[:, np.add.outer(np.arange(lags), np.arange(lags))]
         variances = np.matvec(np.linalg.pinv(hankel), pending)
         return np.asarray(variances.mT[:, ::-1, :, None] * np.array([1.0, 0.5, 1.0]))

@@ -12,13 +12,13 @@ from bayes_gest.draws import count_draws, run_starts, stack_distinct, take
 from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.filters import (
-    Ending,
     ExactFilter,
+    FinalMixture,
     GaussianSum,
     Resolution,
     variances_of,
 )
-from bayes_gest.engines.garch.likelihoods import QUADRATURE, Likelihoods
+from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
 from bayes_gest.engines.garch.news import NewsErrors
 from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
 from bayes_gest.inference.records import Likelihood
@@ -43,7 +43,7 @@ class IntegratedEngine(LinearEngine):
 
     def _integrate(
         self, values: Values, resolution: Resolution | None, *, in_full: bool = False
-    ) -> tuple[Predictions, Ending]:
+    ) -> tuple[Predictions, FinalMixture]:
         filter_ = self.exact_filter(values, with_cdf=in_full)
         if filter_.is_gaussian:
             resolution = LADDER[0]
@@ -56,8 +56,8 @@ class IntegratedEngine(LinearEngine):
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
         return {
-            QUADRATURE: lambda: Likelihoods(self._surveys, self.parameters).of_sum(),
-            PARTICLES: lambda: Likelihoods(self._surveys, self.parameters).of_particles(),
+            QUADRATURE: lambda: GarchLikelihoods(self._surveys, self.parameters).of_sum(),
+            PARTICLES: lambda: GarchLikelihoods(self._surveys, self.parameters).of_particles(),
         }
 
     def resolved(self, draws: Draws) -> Resolved:
@@ -81,16 +81,22 @@ class IntegratedEngine(LinearEngine):
 
     def one_step(self, draws: Draws) -> OneStep:
         def predict(values: Values) -> Values:
-            found = self._integrate(values, self.distributions, in_full=True)[0]
-            return {"innovation": found.innovation, "variance": found.variance, "cdf": found.cdf}
+            predictions = self._integrate(values, self.distributions, in_full=True)[0]
+            return {
+                "innovation": predictions.innovation,
+                "variance": predictions.variance,
+                "cdf": predictions.cdf,
+            }
 
-        found = stack_distinct(predict, draws, self.prepared)
-        cdf = np.clip(found["cdf"], 0.0, 1.0)
-        return OneStep(self.observations.values - found["innovation"], found["variance"], cdf, cdf)
+        stacked = stack_distinct(predict, draws, self.prepared)
+        cdf = np.clip(stacked["cdf"], 0.0, 1.0)
+        return OneStep(
+            self.observations.values - stacked["innovation"], stacked["variance"], cdf, cdf
+        )
 
     def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
-        found = self._integrate(values, self.distributions, in_full=True)[0]
-        return found.laws, np.sqrt(found.error_variance)
+        predictions = self._integrate(values, self.distributions, in_full=True)[0]
+        return predictions.laws, np.sqrt(predictions.error_variance)
 
     def _filtered_ends(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the states one step past the end, with the recursion's memory."""
@@ -100,8 +106,8 @@ class IntegratedEngine(LinearEngine):
         for first, count in zip(edges, np.diff(edges), strict=False):
             values = take(draws, int(first))
             filter_ = self.exact_filter(values)
-            ending = self._integrate(values, self.distributions)[1]
-            state, pending = filter_.draw_ending(ending, count, rng)
+            mixture = self._integrate(values, self.distributions)[1]
+            state, pending = filter_.draw_final_state(mixture, count, rng)
             states.append(state)
             memories.append(self._memory(filter_, pending))
         return {"mu": np.concatenate(states), "history": np.concatenate(memories)}

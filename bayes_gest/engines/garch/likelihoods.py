@@ -19,15 +19,15 @@ QUADRATURE = "quadrature"
 _MOST_LOSS = 0.25
 """In tolerances: how far below the true maximum an estimate may lie."""
 _ROUGHNESS = 0.002
-"""By about so many nats a sum of several cells jumps, as faint branches come and go."""
+"""A sum of several cells jumps by about this many nats, as improbable branches come and go."""
 _RIPPLE = 0.005
 """A sum's error ripples by about this share of itself, as the cells move with the parameters."""
-# Seconds of counted work: for a run that is maximised finely, and at most for a gradient.
+# Estimated seconds: for a run that is maximised finely, and at most for a gradient.
 _QUICK_RUN = 0.005
 _SLOWEST_GRADIENT = 20.0
 
 
-class Likelihoods:
+class GarchLikelihoods:
     """The likelihoods of one model, each with a check that leads to the next."""
 
     def __init__(self, surveys: Surveys, parameters: Parameters) -> None:
@@ -38,7 +38,7 @@ class Likelihoods:
     def of_sum(self, resolution: GaussianSum = LADDER[0], error: float = 0.0) -> Likelihood:
         """Return the likelihood by one Gaussian sum, which is about ``error`` nats out."""
         seconds = self.example.seconds(resolution)
-        # The size of an error, which EGARCH and APARCH feel, has a kink at 0.
+        # EGARCH and APARCH depend on the absolute error, which has a kink at 0.
         is_rough = self.example.variances.kind != GARCH or seconds > _QUICK_RUN
         noise = float(np.clip(_RIPPLE * error, _ROUGHNESS, 0.3))
         return Likelihood(
@@ -49,7 +49,7 @@ class Likelihoods:
             noise=noise if resolution.cells > 1 else 0.0,
             check=lambda values: self._check(resolution, values),
             terms=lambda values: self.surveys.filter_at(values).run(resolution)[0].log_density,
-            refined=self._value,
+            refined=self._refined_verdict,
         )
 
     def of_particles(self) -> Likelihood:
@@ -59,7 +59,7 @@ class Likelihoods:
         return particle_likelihood(particles, rows, lambda _: 0.0, self.of_sum())
 
     def _out_of_time(self, likelihood: Likelihood) -> Verdict:
-        """Excuse a search that found no maximum, if it was too slow to go far."""
+        """Explain a search that found no maximum, if it was too slow to go far."""
         if 2e-6 * self.parameters.size * likelihood.cost < _SLOWEST_GRADIENT / 20:
             return Verdict()
         return Verdict(
@@ -80,27 +80,30 @@ class Likelihoods:
         each parameter in turn.
         """
         parameters = self.parameters
-        low, high = (objective_of(parameters, self.of_sum(each)) for each in (coarse, fine))
+        coarse_objective, fine_objective = (
+            objective_of(parameters, self.of_sum(resolution)) for resolution in (coarse, fine)
+        )
         x = np.nan_to_num(parameters.unconstrain(values), nan=0.0, posinf=EDGE, neginf=-EDGE)
-        top = low.at(x)
-        gap = high.at(x) - top
+        maximum = coarse_objective.at(x)
+        difference = fine_objective.at(x) - maximum
         loss = 0.0
-        for step, longest in zip(
-            0.1 * np.diag(parameters.scale()), longest_steps(parameters), strict=True
-        ):
-            curvature = max(2 * top - low.at(x + step) - low.at(x - step), 1e-12)
+        steps = 0.1 * np.diag(parameters.scale())
+        for step, longest in zip(steps, longest_steps(parameters), strict=True):
+            curvature = max(
+                2 * maximum - coarse_objective.at(x + step) - coarse_objective.at(x - step), 1e-12
+            )
             moved = x + step * min(curvature**-0.5, longest / 3 / step.max())
-            loss += 0.5 * (high.at(moved) - low.at(moved) - gap) ** 2
+            loss += 0.5 * (fine_objective.at(moved) - coarse_objective.at(moved) - difference) ** 2
         return loss
 
-    def _value(self, values: Values) -> Verdict:
+    def _refined_verdict(self, values: Values) -> Verdict:
         survey = self.surveys.at(as_draw(values))
         return Verdict(value=survey.total, problem=survey.choice.problem)
 
     def _check(self, resolution: GaussianSum, values: Values | None) -> Verdict:
         """Judge whether a sum has placed the maximum well."""
         is_first = resolution == LADDER[0]
-        finer = _after(resolution)
+        finer = _next_finer(resolution)
         if values is None:
             if finer.cells <= 9 and self._is_affordable(finer):
                 return Verdict(self.of_sum(finer))
@@ -116,28 +119,29 @@ class Likelihoods:
                 if LADDER[2] in errors and self._is_affordable(LADDER[2]):
                     finer = LADDER[2]
                 return Verdict(self.of_sum(finer, errors[finer]))
-            # The finer sum shows only a part of the error, and so only a part of its slope.
-            shown = np.clip(1 - errors[finer] / errors[resolution], 0.5, 1.0)
-            loss = self._loss(resolution, finer, values) / shown**2
+            # The finer sum shows only a part of the error, and so only a part of its gradient.
+            share_shown = np.clip(1 - errors[finer] / errors[resolution], 0.5, 1.0)
+            loss = self._loss(resolution, finer, values) / share_shown**2
             if loss > _MOST_LOSS * survey.allowed and self._is_affordable(finer):
                 return Verdict(self.of_sum(finer, errors[finer]))
 
-        verdict = self._value(values)
-        # Particles are too noisy to give slopes cheaply, so the size of their correction decides.
-        unseen = abs(survey.total - survey.finest.sum())
-        is_far = unseen > FIT_SLACK * survey.allowed
+        verdict = self._refined_verdict(values)
+        # Particles are too noisy for a cheap gradient, so the size of their correction decides.
+        particle_correction = abs(survey.total - survey.finest.sum())
+        is_far = particle_correction > FIT_SLACK * survey.allowed
         particles = self.of_particles()
         if is_far and 2e-6 * self.parameters.size * particles.cost <= _SLOWEST_GRADIENT / 2:
             return Verdict(particles)
         if verdict.problem or not (is_far or loss > survey.allowed):
             return verdict
+        error = errors[resolution] + particle_correction
         problem = (
             "The finest filter that could be maximised in the time allowed is about "
-            f"{errors[resolution] + unseen:.0f} nats out, which is enough to move the maximum. The "
+            f"{error:.0f} nats out, which is enough to move the maximum. The "
             "log-likelihood that is reported has been corrected. `fit()` needs no such filter."
         )
         return verdict._replace(problem=problem)
 
 
-def _after(resolution: GaussianSum) -> GaussianSum:
+def _next_finer(resolution: GaussianSum) -> GaussianSum:
     return min((each for each in LADDER if each > resolution), default=resolution)

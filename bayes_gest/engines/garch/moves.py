@@ -1,4 +1,8 @@
-"""Local moves of the whitened states of a GARCH model, given its parameters."""
+"""Local Metropolis moves of the whitened states z of a GARCH model, given its parameters.
+
+A move adds a bump to the path: a change over a short window of time. `kernels.garch.bumps` has the
+shapes and the proposals.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +11,7 @@ from scipy.special import gammaln
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.garch.errors import GarchErrors, two_piece_moments
-from bayes_gest.engines.garch.news import NewsErrors, Recursion
+from bayes_gest.engines.garch.news import NewsErrors, VarianceRecursion
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.garch import bumps
 from bayes_gest.kernels.garch.pulses import find_pulses
@@ -18,7 +22,7 @@ from bayes_gest.statespace.whitened import WhitenedStates
 
 
 class Conditioning(NamedTuple):
-    """What the parameters fix: parts of `Given`, a `Recursion`, and the errors' distribution."""
+    """What the parameters fix: parts of `Given`, a `VarianceRecursion`, and the errors' shape."""
 
     transition: Tensor
     loading: Tensor
@@ -55,8 +59,9 @@ class PathMoves:
     """Moves z by adding bumps to the path that it stands for.
 
     A bump's direction is one column of the shocks. With several series there are two more ``kinds``
-    of direction. One moves that column's first series alone. The other also moves the rest as their
-    errors go with its error, so that it can mirror all the errors before a shared burst.
+    of direction. One moves that column's first series alone. The other also moves the rest, by the
+    regression of their errors on its error, so that it can mirror all the errors before a shared
+    burst.
     """
 
     def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
@@ -80,7 +85,7 @@ class PathMoves:
     def conditioning(self, values: Values, sites: Sites, hold: Hold = keep) -> Conditioning:
         """Return what the moves need of the parameters, as numbers or as graphs."""
         given = self.whitened.given(values, sites, hold)
-        recursion: Recursion = self.errors.bound(values, hold)
+        recursion: VarianceRecursion = self.errors.bound(values, hold)
         shapes = {name: values[name] for name in self.errors.shapes}
         corr = values.get("sigma_corr", np.ones((1, 1)))
         one = np.ones(())
@@ -180,7 +185,7 @@ class PathMoves:
             np.array(given.weight, order="C"),
             np.ascontiguousarray(given.shift - apply(given.weight, old.signal)),
         )
-        gain = bumps.add_bumps(path, self._errors(given), self.pulses(given), *plan, rng)
+        log_ratio = bumps.add_bumps(path, self._errors(given), self.pulses(given), *plan, rng)
         change = whitened_change(
             path.shocks - old.shocks,
             old.pivots,
@@ -189,4 +194,4 @@ class PathMoves:
             given.loading,
             given.start,
         )
-        return z + change, gain
+        return z + change, log_ratio

@@ -1,4 +1,8 @@
-"""Errors of one series under GARCH, EGARCH or APARCH, with drivers and a premium for volatility."""
+"""Errors of one series under GARCH, EGARCH or APARCH, with variance drivers and GARCH-in-mean.
+
+The recursion is in g, which is sd^2, log sd^2 or sd^power. `kernels.garch.news` defines it, with
+the pending terms: what earlier times have already added to the next few values of g.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -25,7 +29,7 @@ NEWS = KernelOp(
 )
 
 
-class Recursion(NamedTuple):
+class VarianceRecursion(NamedTuple):
     """The arguments of the kernels of `kernels.garch.news`, in order, after any axis of draws."""
 
     level: Tensor
@@ -38,14 +42,14 @@ class Recursion(NamedTuple):
 class NewsErrors(GarchErrors):
     """Drivers multiply ``omega`` by the exponential of their effect, or for EGARCH, add to it.
 
-    A history is each time's variance, and then what is pending, (n + lags, 1).
+    A history is each time's variance, and then the pending terms, (n + lags, 1).
     """
 
     variance: str = "garch"
     log_size: float = 0.0
     """A rough guess at the log of the errors' variance."""
     initial_variance: float | None = None
-    """That of the errors before the first time. By default the recursion starts at rest."""
+    """The variance before the first time. By default the recursion starts at its long-run level."""
     drivers: CentredEffects | None = field(default=None, compare=False)
 
     @property
@@ -54,61 +58,70 @@ class NewsErrors(GarchErrors):
         return VARIANCES.index(self.variance)
 
     def _by_lag(self, name: str, values: Values) -> list[Tensor]:
-        own = self.orders.by_lag(name, values[name]) if self.orders.count(name) else []
-        return [*own, *[0.0 * values["omega"]] * (self.lags - len(own))]
+        """Split a coefficient by lag, padded with zeros to the recursion's memory."""
+        lags = self.orders.by_lag(name, values[name]) if self.orders.count(name) else []
+        padding = [0.0 * values["omega"]] * (self.lags - len(lags))
+        return [*lags, *padding]
 
-    def _size(self, values: Values, power: Tensor) -> Tensor:
+    def _absolute_moment(self, values: Values, power: Tensor) -> Tensor:
         """Return E |e|^power. A skew t is taken as the symmetric one with the same tails."""
         gammaln = algebra.gammaln
         half = 0.5 * (power + 1)
         if self.family.name == "power_exponential":
-            unit = 1 / values["nu"]
-            log = 0.5 * power * (gammaln(unit) - gammaln(3 * unit))
-            return algebra.exp(log + gammaln(2 * half * unit) - gammaln(unit))
-        log = gammaln(half) - 0.5 * np.log(np.pi)
+            inverse_nu = 1 / values["nu"]
+            log_moment = 0.5 * power * (gammaln(inverse_nu) - gammaln(3 * inverse_nu))
+            return algebra.exp(log_moment + gammaln(2 * half * inverse_nu) - gammaln(inverse_nu))
+        log_moment = gammaln(half) - 0.5 * np.log(np.pi)
         if not self.shapes:
-            return algebra.exp(log + 0.5 * power * np.log(2.0))
+            return algebra.exp(log_moment + 0.5 * power * np.log(2.0))
         degrees = values[self.shapes[-1]]
-        left = namespace(degrees, power).maximum(degrees - power, 1e-2)
-        log = log + gammaln(0.5 * left) - gammaln(0.5 * degrees)
-        return algebra.exp(log + 0.5 * power * algebra.log(degrees - 2))
+        spare_degrees = namespace(degrees, power).maximum(degrees - power, 1e-2)
+        log_moment = log_moment + gammaln(0.5 * spare_degrees) - gammaln(0.5 * degrees)
+        return algebra.exp(log_moment + 0.5 * power * algebra.log(degrees - 2))
 
-    def recursion(self, values: Values, effect: Tensor = None, hold: Hold = keep) -> Recursion:
-        """Lay out one value or draws, under the drivers' ``effect`` (..., n)."""
+    def recursion(
+        self, values: Values, effect: Tensor = None, hold: Hold = keep
+    ) -> VarianceRecursion:
+        """Return the recursion at one value or at draws, under the drivers' ``effect`` (..., n)."""
         omega = values["omega"]
         xp = namespace(*values.values())
         alpha, gamma, beta = (self._by_lag(name, values) for name in ("alpha", "gamma", "beta"))
         power = values.get("power", 2.0) + 0.0 * omega
         pairs = list(zip(alpha, gamma, strict=True))
-        given = self.initial_variance and hold("", np.log(np.array(self.initial_variance)))
+        log_initial = self.initial_variance and hold("", np.log(np.array(self.initial_variance)))
         if self.variance == "egarch":
-            expected = [a * (self._size(values, 1.0) - np.sqrt(2 / np.pi)) for a in alpha]
-            rest = (omega + sum(expected)) / (1 - sum(beta)) if given is None else given
-            added = [e + b * rest for e, b in zip(expected, beta, strict=True)]
+            expected = [
+                a * (self._absolute_moment(values, 1.0) - np.sqrt(2 / np.pi)) for a in alpha
+            ]
+            g_before = log_initial
+            if log_initial is None:
+                g_before = (omega + sum(expected)) / (1 - sum(beta))
+            added = [e + b * g_before for e, b in zip(expected, beta, strict=True)]
         else:
             expected = shares = [a + g / 2 for a, g in pairs]
             if self.variance == "aparch":
-                size = self._size(values, power) / 2
+                size = self._absolute_moment(values, power) / 2
                 expected = [a * size * ((1 + g) ** power + (1 - g) ** power) for a, g in pairs]
                 # Its constraint, alpha + beta < 1, does not keep the mean of g finite.
                 shares = [xp.minimum(e, a) for e, a in zip(expected, alpha, strict=True)]
-            left = 1 - sum(shares) - sum(beta)
-            rest = omega / left if given is None else xp.exp(0.5 * power * given)
-            added = [(e + b) * rest for e, b in zip(shares, beta, strict=True)]
+            slack = 1 - sum(shares) - sum(beta)
+            g_before = omega / slack if log_initial is None else xp.exp(0.5 * power * log_initial)
+            added = [(e + b) * g_before for e, b in zip(shares, beta, strict=True)]
         level = omega[..., None]
         if effect is not None:
             level = level + effect if self.variance == "egarch" else level * xp.exp(effect)
         rows = [xp.stack(row, axis=-1) for row in (alpha, gamma, beta, expected)]
-        return Recursion(
+        return VarianceRecursion(
             level,
             xp.stack(rows, axis=-2),
             xp.stack([power, values.get(PREMIUM, 0.0) + 0.0 * omega], axis=-1),
             xp.stack([sum(added[j:]) for j in range(self.lags)], axis=-1),
         )
 
-    def bound(self, values: Values, hold: Hold = keep) -> Recursion:
+    def bound(self, values: Values, hold: Hold = keep) -> VarianceRecursion:
         """Return the recursion at one value, with the drivers at every time."""
-        return self.recursion(values, self.drivers(values, hold) if self.drivers else None, hold)
+        effect = self.drivers(values, hold) if self.drivers else None
+        return self.recursion(values, effect, hold)
 
     def _run(self, values: Values, z: Tensor, hold: Hold = keep) -> Any:
         return NEWS.run(z[:, 0], *self.bound(values, hold), self.kind, self.in_mean)
@@ -124,7 +137,9 @@ class NewsErrors(GarchErrors):
     def premium(self, values: Values, sd: Tensor) -> Tensor:
         if not self.in_mean:
             return 0.0
-        return values[PREMIUM][(..., *[None] * (sd.ndim - values[PREMIUM].ndim))] * sd
+        coefficient = values[PREMIUM]
+        new_axes = [None] * (sd.ndim - coefficient.ndim)
+        return coefficient[(..., *new_axes)] * sd
 
     def shape(self, values: Values) -> Shape | None:
         return super().shape(values) if self.family.name != "power_exponential" else None
@@ -132,9 +147,11 @@ class NewsErrors(GarchErrors):
     def density(self, values: Values, z: Tensor, rows: Array, hold: Hold = keep) -> Tensor:
         log_sd = self._run(values, z, hold)[0]
         rows = hold("", rows)
-        seen = log_sd[rows]
-        mean = self.premium(values, namespace(seen).exp(seen)) if self.in_mean else 0.0
-        return self._family_density(values, z, rows, mean, seen)
+        observed_log_sd = log_sd[rows]
+        mean = 0.0
+        if self.in_mean:
+            mean = self.premium(values, namespace(observed_log_sd).exp(observed_log_sd))
+        return self._family_density(values, z, rows, mean, observed_log_sd)
 
     def advance(
         self, draws: Draws, errors: Array, memory: Array | None, *, standardised: bool
@@ -149,11 +166,13 @@ class NewsErrors(GarchErrors):
         sd = np.empty_like(errors)
         pending = pending if memory is None else memory[..., 0]
         for t, noise in enumerate(errors[..., 0].T):
-            own = level[:, t % level.shape[1]]
+            level_now = level[:, t % level.shape[1]]
             if not standardised:
-                now = step_many(pending, own, noise, weights, shape[:, 0], self.kind)[0]
-                noise = noise / now - shape[:, 1]
-            sd[:, t, 0], pending = step_many(pending, own, noise, weights, shape[:, 0], self.kind)
+                sd_now = step_many(pending, level_now, noise, weights, shape[:, 0], self.kind)[0]
+                noise = noise / sd_now - shape[:, 1]
+            sd[:, t, 0], pending = step_many(
+                pending, level_now, noise, weights, shape[:, 0], self.kind
+            )
         return sd, pending[..., None]
 
     def volatility(self, draws: Draws, noise: Array, memory: Array | None) -> Array:
@@ -171,31 +190,31 @@ class NewsErrors(GarchErrors):
 
     def derived(self, draws: Draws) -> dict[str, Array]:
         if self.variance == "garch":
-            found = super().derived(draws)
-            return {"persistence": found["persistence"]} if self.drivers else found
+            quantities = super().derived(draws)
+            return {"persistence": quantities["persistence"]} if self.drivers else quantities
         if self.variance == "aparch":  # whose persistence is infinite if the tails are heavy enough
             return {}
         return {"persistence": self.orders.total("beta", draws) + 0.0 * draws["omega"]}
 
     def describe(self) -> str:
         orders = self.orders
-        tilted = any(self.orders.asymmetric)
+        is_asymmetric = any(self.orders.asymmetric)
         if self.variance == "garch":
             text = super().describe()
         else:
-            g, news = {
-                "egarch": (
-                    "log volatility^2",
-                    "alpha (|e| - sqrt(2 / pi))" + " + gamma e" * tilted,
-                ),
-                "aparch": (
-                    "volatility^power",
-                    f"alpha {'(|z| - gamma z)' if tilted else '|z|'}^power",
-                ),
-            }[self.variance]
-            errors = "standardised errors e" if self.variance == "egarch" else "errors z"
+            if self.variance == "egarch":
+                g = "log volatility^2"
+                news_impact = "alpha (|e| - sqrt(2 / pi))"
+                if is_asymmetric:
+                    news_impact += " + gamma e"
+                errors = "standardised errors e"
+            else:
+                g = "volatility^power"
+                news_impact = f"alpha {'(|z| - gamma z)' if is_asymmetric else '|z|'}^power"
+                errors = "errors z"
+            beta_term = f" + beta {g}" if orders.q > 0 else ""
             text = (
-                f"{g} = omega + {news}{f' + beta {g}' * (orders.q > 0)}, "
+                f"{g} = omega + {news_impact}{beta_term}, "
                 f"{self.variance.upper()}({orders.p}, {orders.q}) in the earlier {errors}"
             )
         if self.initial_variance:
@@ -203,5 +222,5 @@ class NewsErrors(GarchErrors):
         if not self.drivers:
             return text
         effect = f"centred {self.drivers.predictor.describe()}"
-        own = f"omega + {effect}" if self.variance == "egarch" else f"omega exp({effect})"
-        return text.replace("omega", own, 1)
+        intercept = f"omega + {effect}" if self.variance == "egarch" else f"omega exp({effect})"
+        return text.replace("omega", intercept, 1)

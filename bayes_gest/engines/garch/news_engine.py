@@ -1,4 +1,7 @@
-"""The engines of `NewsErrors`. With states, only the exact likelihood is good enough for them."""
+"""Engines for EGARCH, APARCH, variance drivers and volatility in the mean.
+
+With states, only the exact likelihood is accurate enough for these errors.
+"""
 
 from dataclasses import replace
 
@@ -57,9 +60,15 @@ class NewsEngine(GarchEngine):
         z = self.observations.values[rows] - self.mu.predictor.offsets(draws, count, rows)
         sd, pending = errors.advance(draws, z, memory["history"], standardised=False)
         noise = (z - errors.premium(draws, sd)) / sd
-        density = errors.family.logpdf(noise, mu=0, sigma=1, **errors.law(draws, 3)) - np.log(sd)
-        ratios = density[:, self.observations.observed[rows], 0].sum(axis=1)
-        return Reweighting(ratios, {}, {"history": pending}) if np.isfinite(ratios).all() else None
+        log_density = errors.family.logpdf(
+            noise, mu=0, sigma=1, **errors.shape_arguments(draws, 3)
+        ) - np.log(sd)
+        log_ratios = log_density[:, self.observations.observed[rows], 0].sum(axis=1)
+        return (
+            Reweighting(log_ratios, {}, {"history": pending})
+            if np.isfinite(log_ratios).all()
+            else None
+        )
 
 
 class ExactNewsEngine(ExactGarchEngine, NewsEngine):

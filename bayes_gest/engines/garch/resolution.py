@@ -1,9 +1,9 @@
 """How fine a filter the exact GARCH model needs.
 
-Gaussian sums of more and more cells are run at a few draws, until they settle. The cheapest that
-agrees with the last one serves all the draws, less its mean error at those few. Cells describe only
-the latest error of each series, so particles check the result where there is more to describe, or
-where the sums did not settle.
+Gaussian-sum filters ("sums") with more and more cells are run at a few draws, until their log
+densities converge. The cheapest that agrees with the finest is used for all the draws, corrected by
+its mean error at those few. Cells describe only the latest error of each series, so a particle
+filter checks the result where there is more to describe, or where the sums did not converge.
 """
 
 from collections.abc import Callable
@@ -34,10 +34,10 @@ LADDER = (
 )
 
 PASSES = 0.5
-"""A sum serves if it is within so many tolerances of the finest, which has an error too."""
+"""A sum passes if it is within this many tolerances of the finest, which has an error too."""
 
 # A sum's error falls as the square of its cells, so about this share of its last change is left.
-_LEFT = 0.8
+_REMAINING_SHARE = 0.8
 # In tolerances: the error left at which no finer sum is tried, and at which the slowest are.
 _SETTLED = 0.2
 _NEARLY_FAILS = 0.7
@@ -47,7 +47,7 @@ _MOST_NUMBERS = 2e7
 _CHECKED_DRAWS = 3
 _FEWEST_DRAWS = 100
 _LAST_DRAWS = 64
-# Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
+# Seconds as `ExactFilter.seconds` estimates them, so that a result does not depend on the machine.
 _QUICK_SECONDS = 0.1
 _DRAW_SECONDS = 1.0
 _FREE_SECONDS = 3.0
@@ -57,7 +57,7 @@ _LAST_SECONDS = 30.0
 _SCORING_SECONDS = 10.0
 
 
-class Choice(NamedTuple):
+class FilterChoice(NamedTuple):
     """The filters that some draws need."""
 
     densities: GaussianSum
@@ -69,7 +69,7 @@ class Choice(NamedTuple):
     problem: str | None
 
 
-def _size(errors: Array) -> float:
+def _error_size(errors: Array) -> float:
     """Measure the errors (draws, n) of log densities, which may cancel by luck in their sum."""
     sizes = np.maximum(np.abs(errors.sum(axis=1)), np.linalg.norm(errors, axis=1))
     return float(np.nan_to_num(sizes.mean(), nan=np.inf))
@@ -83,7 +83,9 @@ def unchecked(filter_: ExactFilter) -> GaussianSum:
 def _finest_within(
     filter_: ExactFilter, seconds: float, sums: tuple[GaussianSum, ...]
 ) -> GaussianSum:
-    return max([sums[0], *(each for each in sums if filter_.seconds(each) <= seconds)])
+    return max(
+        [sums[0], *(resolution for resolution in sums if filter_.seconds(resolution) <= seconds)]
+    )
 
 
 def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
@@ -98,13 +100,13 @@ def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
 
 
 class Survey:
-    """The sums, run at a few of some draws until they settle. Slow ones wait for `settle`.
+    """The Gaussian sums, run at a few draws until they converge. Slow ones wait for `settle`.
 
     Attributes
     ----------
     densities : dict
         The one-step log densities (draws, n) by each sum that was tried.
-    left : float
+    remaining_error : float
         The error, in nats, that is left in the finest of them.
     """
 
@@ -118,38 +120,40 @@ class Survey:
         self.allowed = tolerance(int(self.rows.sum()))
         self.is_gaussian = all(filter_.is_gaussian for filter_ in filters)
         self.densities: dict[GaussianSum, Array] = {}
-        self.left = 0.0 if self.is_gaussian else np.inf
+        self.remaining_error = 0.0 if self.is_gaussian else np.inf
         self._filters = filters
         self._refine(_DRAW_SECONDS)
 
     @np.errstate(all="ignore")
     def _refine(self, seconds: float) -> None:
-        """Go on to finer sums, as far as those that take so long."""
-        for each in LADDER[len(self.densities) :]:
-            if self.densities and not self._is_worth_trying(each, seconds):
+        """Go on to finer sums, up to those that take ``seconds`` for a run."""
+        for resolution in LADDER[len(self.densities) :]:
+            if self.densities and not self._is_worth_trying(resolution, seconds):
                 break
-            densities = np.array([filter_.run(each)[0].log_density for filter_ in self._filters])
+            densities = np.array(
+                [filter_.run(resolution)[0].log_density for filter_ in self._filters]
+            )
             if self.densities:
-                self.left = _LEFT * _size(densities - self.finest)
-            self.densities[each] = densities
+                self.remaining_error = _REMAINING_SHARE * _error_size(densities - self.finest)
+            self.densities[resolution] = densities
 
     def settle(self) -> None:
-        """Go on to the slow sums too, if the quick ones have not settled."""
+        """Go on to the slow sums too, if the quick ones have not converged."""
         self._refine(_CHECK_SECONDS)
-        if self.left > _NEARLY_FAILS * self.allowed:
+        if self.remaining_error > _NEARLY_FAILS * self.allowed:
             self._refine(_LAST_SECONDS)
 
     def _is_worth_trying(self, resolution: GaussianSum, most_seconds: float) -> bool:
         seconds = self.example.seconds(resolution)
         if self.is_gaussian or seconds > most_seconds:
             return False
-        if self.example.numbers(resolution) > _MOST_NUMBERS:
+        if self.example.memory_size(resolution) > _MOST_NUMBERS:
             return False
         if seconds < _QUICK_SECONDS and resolution.cells <= 25:
             return True
         if resolution.cells <= _TRUSTED_CELLS and seconds < _DRAW_SECONDS:
             return True
-        return self.left > _SETTLED * self.allowed
+        return self.remaining_error > _SETTLED * self.allowed
 
     @property
     def finest(self) -> Array:
@@ -159,41 +163,51 @@ class Survey:
     @property
     def errors(self) -> dict[GaussianSum, float]:
         """How far each sum is from the finest, in nats."""
-        return {each: _size(found - self.finest) for each, found in self.densities.items()}
+        return {
+            resolution: _error_size(densities - self.finest)
+            for resolution, densities in self.densities.items()
+        }
 
     @property
     def total(self) -> float:
         """The most exact log-likelihood that can be had, averaged over the few draws."""
         choice = self.choice
-        return float(corrected(self.densities[choice.densities], choice.correction).sum(1).mean())
+        densities = corrected(self.densities[choice.densities], choice.correction)
+        return float(densities.sum(1).mean())
 
     def _cheapest(self) -> GaussianSum:
-        """Return the coarsest sum that passes, or if there is one draw, the finest in reach."""
+        """Return the coarsest sum that passes, or for one draw, the finest affordable."""
         chosen = _finest_within(self.example, _DRAW_SECONDS, tuple(self.densities))
         if len(self.finest) == 1:
             return chosen
-        passing = [each for each, error in self.errors.items() if error <= PASSES * self.allowed]
-        # Short of a slow sum, one will do whose error is much the same at every draw.
+        passing = [
+            resolution
+            for resolution, error in self.errors.items()
+            if error <= PASSES * self.allowed
+        ]
+        # To avoid a slow sum, accept one whose error is much the same at every draw.
         quick = _finest_within(self.example, _QUICK_SECONDS, tuple(self.densities))
         steady = [
-            each
-            for each in self.densities
-            if each >= quick and self._spread(each) <= _SETTLED * self.allowed
+            resolution
+            for resolution in self.densities
+            if resolution >= quick and self._corrected_error(resolution) <= _SETTLED * self.allowed
         ]
-        if self._spread(chosen) > _NEARLY_FAILS * self.allowed:
+        if self._corrected_error(chosen) > _NEARLY_FAILS * self.allowed:
             chosen = _finest_within(self.example, _LAST_DRAW_SECONDS, tuple(self.densities))
-        # Three draws can miss an error, so a finer sum is taken if it scores all in a moment.
+        # Three draws can miss an error, so a finer sum is taken if it can score all quickly.
         seconds = _FREE_SECONDS / count_draws(self.draws)
-        free = _finest_within(self.example, seconds, tuple(self.densities))
-        return max(free, min([chosen, *passing, *steady]))
+        affordable = _finest_within(self.example, seconds, tuple(self.densities))
+        return max(affordable, min([chosen, *passing, *steady]))
 
-    def _spread(self, resolution: GaussianSum) -> float:
+    def _corrected_error(self, resolution: GaussianSum) -> float:
         """Return the error that is left in a sum once its mean error is taken off."""
-        gaps = self.finest - self.densities[resolution]
-        if len(gaps) == 1:
+        differences = self.finest - self.densities[resolution]
+        if len(differences) == 1:
             return 0.0
         # What varies between draws at each time would add to WAIC's penalty.
-        return float(np.hypot(gaps.sum(axis=1).std(ddof=1), gaps.var(axis=0, ddof=1).sum()))
+        return float(
+            np.hypot(differences.sum(axis=1).std(ddof=1), differences.var(axis=0, ddof=1).sum())
+        )
 
     def _by_particles(self, chosen: GaussianSum, correction: Array | None) -> Correction:
         def density(values: Values) -> Array:
@@ -208,35 +222,35 @@ class Survey:
 
     @cached_property
     @np.errstate(all="ignore")
-    def choice(self) -> Choice:
+    def choice(self) -> FilterChoice:
         """The filters for all the draws, checked by particles where the sums leave a doubt."""
         self.settle()
         chosen = self._cheapest()
-        each = self.example.seconds(chosen)
-        fewest = _FEWEST_DRAWS if each <= _DRAW_SECONDS else _LAST_DRAWS
-        most_draws = max(int(_SCORING_SECONDS / each), fewest)
-        gaps = self.finest - self.densities[chosen]
-        if self.is_gaussian or not np.isfinite(gaps).all():
-            return Choice(chosen, None, chosen, most_draws, None)
-        correction = gaps.mean(axis=0)
-        left = float(np.hypot(self.left, self._spread(chosen)))
-        is_settled = left <= self.allowed
+        run_seconds = self.example.seconds(chosen)
+        fewest = _FEWEST_DRAWS if run_seconds <= _DRAW_SECONDS else _LAST_DRAWS
+        most_draws = max(int(_SCORING_SECONDS / run_seconds), fewest)
+        differences = self.finest - self.densities[chosen]
+        if self.is_gaussian or not np.isfinite(differences).all():
+            return FilterChoice(chosen, None, chosen, most_draws, None)
+        correction = differences.mean(axis=0)
+        error = float(np.hypot(self.remaining_error, self._corrected_error(chosen)))
+        is_settled = error <= self.allowed
         is_trusted = max(self.densities).cells >= _TRUSTED_CELLS
-        if is_settled and is_trusted and not self.example.has_more_than_cells_show:
-            return Choice(chosen, correction, chosen, most_draws, None)
+        if is_settled and is_trusted and not self.example.needs_particle_check:
+            return FilterChoice(chosen, correction, chosen, most_draws, None)
 
         checked = self._by_particles(chosen, correction)
         if checked.terms is None:
-            is_vouched_for = is_settled or checked.is_precise
-            problem = None if is_vouched_for else _unsettled(left, int(self.rows.sum()))
-            return Choice(chosen, correction, chosen, most_draws, problem)
+            is_confirmed = is_settled or checked.is_precise
+            problem = None if is_confirmed else _convergence_warning(error, int(self.rows.sum()))
+            return FilterChoice(chosen, correction, chosen, most_draws, problem)
         distributions: Resolution = chosen
         if abs(checked.terms.sum()) > self.allowed:
-            seconds = _DRAW_SECONDS if len(gaps) == 1 else _SCORING_SECONDS / most_draws
+            seconds = _DRAW_SECONDS if len(differences) == 1 else _SCORING_SECONDS / most_draws
             size = np.clip(seconds / self.example.seconds(Swarm(1)), 1000, 50_000)
             distributions = Swarm(int(size))
         terms = correction + checked.terms
-        return Choice(chosen, terms, distributions, most_draws, checked.problem)
+        return FilterChoice(chosen, terms, distributions, most_draws, checked.problem)
 
 
 def _are_equal(one: Draws, other: Draws) -> bool:
@@ -244,7 +258,7 @@ def _are_equal(one: Draws, other: Draws) -> bool:
 
 
 class Surveys:
-    """Makes surveys, and keeps the last that was of one value: an estimate asks for it again."""
+    """Makes surveys, and caches the last one of a single draw, which an estimate asks for again."""
 
     def __init__(self, filter_at: FilterAt) -> None:
         self.filter_at = filter_at
@@ -261,8 +275,8 @@ class Surveys:
         return last
 
 
-def _unsettled(left: float, times: int) -> str:
-    size = f"about {left:.2g} nats" if np.isfinite(left) else "an unknown amount"
+def _convergence_warning(error: float, times: int) -> str:
+    size = f"about {error:.2g} nats" if np.isfinite(error) else "an unknown amount"
     return (
         f"The log-likelihood of these {times} times may be out by {size}: neither the finest "
         "Gaussian sum nor the most particles that time allows have settled it. Do not rank models "

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import take
-from bayes_gest.engines.garch.conditionals import SampledStates
+from bayes_gest.engines.garch.conditionals import GarchConditionals
 from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import Schedule, Trouble
 from bayes_gest.inference.nuts import Posterior, Sites
@@ -32,27 +32,33 @@ if TYPE_CHECKING:
 
 _TUNE = 120
 _SWEEPS_PER_DRAW = 2
-_SCOUT = Sampling(
+_SHORT_RUN = Sampling(
     draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False, target_accept=0.8
 )
 _PROBES = 32
-# A whitened shock's misfit is the variance of its gradient about a standard normal's.
+# A whitened shock's misfit is the variance of the difference between its log density gradient and
+# a standard normal's. It is 0 where the whitening is perfect.
 _BURSTY = 1.0
 """NUTS alone serves if no misfit is larger than this."""
-_POOR, _PERFECT, _MANY = 0.3, 0.01, 0.1
-"""Bumps move the shocks whose fit is poor. If those are many of a column, NUTS keeps only the
-perfect ones, as in a gap: the others' rare walls would shorten its steps."""
+_POOR = 0.3
+"""Bumps move the shocks whose misfit is above this."""
+_MANY = 0.1
+"""A column of shocks is mostly poor if more than this share of them are poor."""
+_PERFECT = 0.01
+"""In such a column NUTS keeps only the shocks whose misfit is below this, as in a gap in the data.
+The others occasionally meet a sharp curvature, which would shorten its steps."""
 _APART = 5.0
 """Modes are distinct if this many standard deviations apart, in root mean square."""
-_DEEPEST = 10.0
+_MOST_MODE_GAP = 10.0
 """A mode whose log-likelihood is this far below another's is dropped."""
-_WILD, _MOST_HALVINGS = 3.0, 10
-"""A start is wild if each of its numbers costs this many nats. A standard normal costs a half."""
+_MOST_NATS_EACH = 3.0
+"""A start is shrunk if each coordinate costs this many nats. A standard normal costs a half."""
+_MOST_HALVINGS = 10
 
 
 def _is_apart(x: Array, modes: Sequence[Mode]) -> bool:
-    gaps = (np.linalg.solve(mode.basis, x - mode.x) for mode in modes)
-    return all(gap @ gap > _APART**2 * len(x) for gap in gaps)
+    distances = (np.linalg.solve(mode.basis, x - mode.x) for mode in modes)
+    return all(distance @ distance > _APART**2 * len(x) for distance in distances)
 
 
 class GarchPosterior(Posterior):
@@ -74,10 +80,10 @@ class GarchPosterior(Posterior):
         self._explore(np.random.default_rng([sampling.seed, 1]))
         return super().sample(sampling)
 
-    def conditionals(self) -> SampledStates:
+    def conditionals(self) -> GarchConditionals:
         """Settle the sites for a built model, and return what `FFBS` needs to sample it."""
         self._explore(np.random.default_rng(0))
-        return SampledStates(self._engine, self.sites, self._trouble, self._typical)
+        return GarchConditionals(self._engine, self.sites, self._trouble, self._typical)
 
     @np.errstate(all="ignore")
     def _misfits(self, points: Array) -> Array:
@@ -111,7 +117,7 @@ class GarchPosterior(Posterior):
         can end at a mode that holds no mass.
         """
         start = self._neutral_start()
-        points = self._scout(start, rng)
+        points = self._short_run(start, rng)
         self._typical = points[-1, self.size :]
         is_elsewhere = _is_apart(points[:, : self.size].mean(axis=0), self.modes)
         self._is_gibbs = self._is_gibbs or is_elsewhere or self._is_bursty()
@@ -119,12 +125,12 @@ class GarchPosterior(Posterior):
             return
 
         mode = self._mode_given(points, start)
-        self.sites, first = self._sites_along(points)
+        self.sites, first_trouble = self._sites_along(points)
         self.target.update(self.sites)
-        self._trouble = first
-        points = self._scout(mode, rng)
+        self._trouble = first_trouble
+        points = self._short_run(mode, rng)
         self._typical = points[-1, self.size :]
-        self._trouble = Trouble(*np.maximum(first, self._sites_along(points)[1]))
+        self._trouble = Trouble(*np.maximum(first_trouble, self._sites_along(points)[1]))
         self.modes = self._with_other_modes(self._mode_given(points, mode), rng)
         self.mode = self.modes[0]
 
@@ -133,52 +139,62 @@ class GarchPosterior(Posterior):
         self._by_bumps = misfits > np.where(is_mostly_poor, _PERFECT, _POOR)
 
     def _with_other_modes(self, first: Mode, rng: Rng) -> list[Mode]:
-        """Add those of the pilot's modes that a short run stays apart at, and that hold mass."""
+        """Add the pilot's modes that remain distinct after a short run, and that hold mass."""
         modes = [first]
-        for other in self.modes if self.size else []:
-            found = self._mode_given(self._scout(other, rng), other)
-            if _is_apart(found.x, modes):
-                modes.append(found)
+        if not self.size:
+            return modes
+        for other in self.modes:
+            mode_found = self._mode_given(self._short_run(other, rng), other)
+            if _is_apart(mode_found.x, modes):
+                modes.append(mode_found)
         if len(modes) == 1:
             return modes
         draws = self.parameters.draws_at(np.array([mode.x for mode in modes]))
-        totals = self._engine.one_step_density(draws)[:, self._engine.scored].sum(axis=1)
-        totals = np.nan_to_num(totals, nan=-np.inf)
-        order = [j for j in np.argsort(-totals) if totals[j] >= totals.max() - _DEEPEST]
-        return [modes[j]._replace(value=float(totals[j])) for j in order]
+        log_likelihoods = self._engine.one_step_density(draws)[:, self._engine.scored].sum(axis=1)
+        log_likelihoods = np.nan_to_num(log_likelihoods, nan=-np.inf)
+        order = [
+            j
+            for j in np.argsort(-log_likelihoods)
+            if log_likelihoods[j] >= log_likelihoods.max() - _MOST_MODE_GAP
+        ]
+        return [modes[j]._replace(value=float(log_likelihoods[j])) for j in order]
 
     def _sites_along(self, points: Array) -> tuple[Sites, Trouble]:
         values = self.parameters.draws_at(points[:, : self.size])
         draws = [take(values, index) for index in range(len(points))]
         return self._engine.sites_along(draws, points[:, self.size :], self.sites)
 
-    def _scout(self, mode: Mode, rng: Rng) -> Array:
-        """Run a short chain from a mode. Returns its draws of the unconstrained numbers and z."""
+    def _short_run(self, mode: Mode, rng: Rng) -> Array:
+        """Run a short chain from a mode. Returns its unconstrained parameters and z."""
 
         def conditioning(x: Array) -> Conditioning:
             return self._conditioning(self.parameters.constrain(mode.x + mode.basis @ x)[0])
 
         def start(seed: int) -> Array:
             normals = np.random.default_rng(seed).standard_normal(self.latent_size)
-            return self._tamed(np.r_[np.zeros(self.size), normals])
+            return self._shrink_start(np.r_[np.zeros(self.size), normals])
 
-        self._measure_from(mode.x, mode.basis)
-        run = self._interleave(start, conditioning, _SCOUT._replace(seed=int(rng.integers(2**62))))
-        self._measure_from(np.zeros(self.size), np.eye(self.size))
+        self._set_coordinates(mode.x, mode.basis)
+        settings = _SHORT_RUN._replace(seed=int(rng.integers(2**62)))
+        run = self._interleave(start, conditioning, settings)
+        self._set_coordinates(np.zeros(self.size), np.eye(self.size))
         return np.hstack([mode.x + run.x[0] @ mode.basis.T, run.z[0]])
 
     @np.errstate(all="ignore")
-    def _tamed(self, point: Array) -> Array:
+    def _shrink_start(self, point: Array) -> Array:
         """Shrink a start whose density is far below its centre's: one error can ruin EGARCH's."""
-        centre = np.nan_to_num(self.target(0 * point)[0], nan=-np.inf)
+        centre_log_density = np.nan_to_num(self.target(0 * point)[0], nan=-np.inf)
         for _ in range(_MOST_HALVINGS):
-            value, gradient = self.target(point)
-            if np.isfinite(gradient.sum()) and value > centre - _WILD * (len(point) + 10):
+            log_density, gradient = self.target(point)
+            if np.isfinite(
+                gradient.sum()
+            ) and log_density > centre_log_density - _MOST_NATS_EACH * (len(point) + 10):
                 break
             point = point / 2
         return point
 
-    def _measure_from(self, centre: Array, basis: Array) -> None:
+    def _set_coordinates(self, centre: Array, basis: Array) -> None:
+        """Make the target's coordinates x stand for ``centre + basis @ x``."""
         if self.size:
             self.target.update({"centre": centre, "basis": basis})
 
@@ -206,7 +222,7 @@ class GarchPosterior(Posterior):
         return self._moves.conditioning(self._engine.with_sigma(values), self.sites, hold)
 
     def _compiled_conditioning(self, basis: Array) -> Callable[[Array], Conditioning]:
-        """Compile the map from the sampler's static numbers to what the moves need of them."""
+        """Compile the map from the sampler's static coordinates to the moves' `Conditioning`."""
         example = self._conditioning(self.parameters.constrain(self.mode.x)[0])
         if not self.size:
             return lambda _: example
@@ -218,12 +234,12 @@ class GarchPosterior(Posterior):
 
         target = Target(graph, self.size, gradient=False)
         ends = np.cumsum([0, *map(np.size, example)]).tolist()
-        places = [slice(*pair) for pair in pairwise(ends)]
-        layout = list(zip(places, map(np.shape, example), strict=True))
+        slices = [slice(*pair) for pair in pairwise(ends)]
+        layout = list(zip(slices, map(np.shape, example), strict=True))
 
         def at(x: Array) -> Conditioning:
             flat = target.values(x)
-            return Conditioning(*[flat[place].reshape(shape) for place, shape in layout])
+            return Conditioning(*[flat[part_slice].reshape(shape) for part_slice, shape in layout])
 
         return at
 
@@ -234,7 +250,9 @@ class GarchPosterior(Posterior):
             return super()._run(start, basis, settings, asked)
         settings = settings._replace(tune=asked.tune or _TUNE, thin=_SWEEPS_PER_DRAW * asked.thin)
         conditioning = self._compiled_conditioning(basis)
-        return self._interleave(lambda seed: self._tamed(start(seed)), conditioning, settings)
+        return self._interleave(
+            lambda seed: self._shrink_start(start(seed)), conditioning, settings
+        )
 
     def _interleave(
         self,
@@ -260,5 +278,7 @@ class GarchPosterior(Posterior):
 
         leading = self.size + self._engine.whitened.first
         moving = np.r_[np.arange(leading), leading + np.flatnonzero(~self._by_bumps)]
-        task = self.target, self.size, self.latent_size, start
-        return run_walnuts(*task, settings, interleaving=Interleaving(moving, make_move))
+        interleaving = Interleaving(moving, make_move)
+        return run_walnuts(
+            self.target, self.size, self.latent_size, start, settings, interleaving=interleaving
+        )

@@ -1,4 +1,4 @@
-"""Which bumps a sweep tries. The choice owes nothing to the current path, so any is exact."""
+"""Which bumps a sweep tries. The choice ignores the current path, so any choice is valid."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,15 +15,15 @@ _WIDE = np.array([DRAW, WALK, REFLECT])
 _AT_ONSETS = np.array([MIRROR, MIRROR, REFLECT])
 _WHERE_SLOW = np.array([WALK, WALK, REFLECT])
 _FEWEST_ONSETS = 30
-"""In a short series one burst matters much, and so many tries cost next to nothing."""
+"""In a short series one burst matters much, and this many proposals cost next to nothing."""
 _SHARED_BURSTS = 5
-"""Several series must cross their data at once, which takes so many times as many tries."""
+"""Several series must cross their data at once, so their onset proposals are multiplied by this."""
 SWEEPS_PER_PLAN = 25
 """Drawing the bumps costs about as much as trying them, so the same ones serve a few sweeps."""
 
 
 class Trouble(NamedTuple):
-    """Where some draws of the path show it to be hard to move, by time (n,)."""
+    """Two measures, by time (n,), of where some draws of the path show that it mixes poorly."""
 
     surprise: Array
     """The largest mean square of an error, in units of its variance."""
@@ -37,7 +37,7 @@ class Trouble(NamedTuple):
 
 
 class Schedule:
-    """Bumps of every width up to the states' memory, and more wherever there is trouble.
+    """Bumps of every width up to the states' memory, and more wherever the path mixes poorly.
 
     A large error is likelier after another, of either sign. So just before a burst the path may
     pass above the data or below them, with little probability in between. Some bumps mirror it.
@@ -65,24 +65,28 @@ class Schedule:
         ]
         # A narrow bump can carry the path far only if the states' memory is short.
         shares = whitened.states.p * determined / max(determined.sum(), 0.05)
-        onsets = _at_most(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 2, self._n / 2)
+        onsets = _cap_total(np.clip(trouble.surprise - 2, 0, 15) ** 2 / 2, self._n / 2)
         squares = trouble.surprise**2
         onsets += max(_FEWEST_ONSETS - onsets.sum(), 0.0) * squares / max(squares.sum(), 1.0)
         if whitened.states.p > 1:
             onsets *= _SHARED_BURSTS
-        slow = _at_most(2 * np.clip(trouble.slowness - 1, 0, 8) ** 2, self._n / 2)
+        slow = _cap_total(2 * np.clip(trouble.slowness - 1, 0, 8) ** 2, self._n / 2)
         self._onsets = np.outer(onsets, shares)
         self._slow = np.outer(slow, shares)
 
-    def _scan(self, half: int, column: int, rng: Rng) -> Array:
+    def _regular_bumps(self, half_width: int, column: int, rng: Rng) -> Array:
         """Return overlapping bumps of one width, from a random start."""
-        peaks = np.arange(rng.integers(half), self._n, half)
+        peaks = np.arange(rng.integers(half_width), self._n, half_width)
         peaks = peaks[self._wanted[peaks, column]]
-        proposals = rng.choice(_NARROW if half == 1 else _WIDE, len(peaks))
-        return np.column_stack([peaks - half + 1, peaks, peaks + half, proposals, peaks])
+        proposals = rng.choice(_NARROW if half_width == 1 else _WIDE, len(peaks))
+        return np.column_stack(
+            [peaks - half_width + 1, peaks, peaks + half_width, proposals, peaks]
+        )
 
-    def _lopsided(self, expected: Array, widths: tuple[int, int], kinds: Array, rng: Rng) -> Array:
-        """Return so many bumps on average, of random shapes, at or just before each time."""
+    def _asymmetric_bumps(
+        self, expected: Array, widths: tuple[int, int], kinds: Array, rng: Rng
+    ) -> Array:
+        """Return a Poisson number of bumps, of random shapes, at or just before each time."""
         times = np.repeat(np.arange(self._n), rng.poisson(expected))
         peaks = np.maximum(times - rng.integers(2, size=len(times)), 0)
         rise, fall = rng.integers(*widths, (2, len(times)))
@@ -94,11 +98,13 @@ class Schedule:
         tables = [np.zeros((0, 6), np.int64)]
         frequencies = [np.zeros(0)]
         for column in range(self._columns):
-            halves = 2 ** np.arange(int(np.log2(self._reaches[column])) + 1)
+            half_widths = 2 ** np.arange(int(np.log2(self._reaches[column])) + 1)
             # The narrowest bumps cost least, and do most for the parameters, so they come twice.
-            parts = [self._scan(half, column, rng) for half in (1, *halves)]
-            parts.append(self._lopsided(self._onsets[:, column], (2, 8), _AT_ONSETS, rng))
-            parts.append(self._lopsided(self._slow[:, column], (1, 9), _WHERE_SLOW, rng))
+            parts = [
+                self._regular_bumps(half_width, column, rng) for half_width in (1, *half_widths)
+            ]
+            parts.append(self._asymmetric_bumps(self._onsets[:, column], (2, 8), _AT_ONSETS, rng))
+            parts.append(self._asymmetric_bumps(self._slow[:, column], (1, 9), _WHERE_SLOW, rng))
             table = np.vstack(parts)
             directions = column + self._columns * rng.integers(self._kinds, size=len(table))
             tables.append(np.column_stack([directions, table]))
@@ -111,7 +117,7 @@ class Schedule:
             yield from [self.draw(rng)] * SWEEPS_PER_PLAN
 
 
-def _at_most(counts: Array, total: float) -> Array:
+def _cap_total(counts: Array, total: float) -> Array:
     """Scale some counts down to a total, which for a short series is at least 50."""
     return np.asarray(counts / max(counts.sum() / max(total, 50.0), 1.0))
 

@@ -14,7 +14,10 @@ from bayes_gest.statespace.updating import Filters
 
 
 def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
-    """Return a row of the history, (S, p, 3), for normal errors."""
+    """Return a row of the history, (S, p, 3): E z^2, E z^2 [z < 0] and the variance.
+
+    The error z is normal, with this ``mean`` and the variance ``error_var``.
+    """
     sd = np.sqrt(np.maximum(error_var, 1e-100 * variance))
     square = mean**2 + sd**2
     ratio = mean / sd
@@ -25,11 +28,13 @@ def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
 def _lag_weights(errors: GarchErrors, draws: Draws) -> list[Array]:
     """Return each draw's alpha, gamma and beta, (S, p, lags)."""
     shape = (count_draws(draws), errors.series, -1)
-    found = []
+    weights = []
     for name in ("alpha", "gamma", "beta"):
         lags = errors.orders.by_lag(name, draws[name]) if errors.orders.count(name) else []
-        found.append(np.stack(lags, axis=-1).reshape(shape) if lags else np.zeros((*shape[:2], 0)))
-    return found
+        weights.append(
+            np.stack(lags, axis=-1).reshape(shape) if lags else np.zeros((*shape[:2], 0))
+        )
+    return weights
 
 
 def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draws:
@@ -44,17 +49,21 @@ def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draw
     state_cov = np.zeros((count, 1, 1))
     if mu.size:
         transition, state_cov, start = mu.stacked(draws)
-        system[:, 0], system[:, 2] = transition[:, 0, 0], start[:, 0, 0]
+        system[:, 0] = transition[:, 0, 0]
+        system[:, 2] = start[:, 0, 0]
     memory = resting_memory(omega, *weights)
-    left = y - mu.predictor.distinct_offsets(draws)
+    centred = y - mu.predictor.distinct_offsets(draws)
     stacks = [np.ascontiguousarray(x[:, None]) for x in (state_cov, omega, *weights)]
     history = np.empty(memory.shape)
     final = np.empty((count, 2, 1))
     run = garch_scalar.compiled
     diffuse = bool(len(mu.diffuse))
-    for s, (shocks, *own) in enumerate(zip(*stacks, strict=True)):
-        found = run(left[s % len(left)], system[s], shocks, diffuse, *own, memory[s])
-        history[s], final[s] = found[3][-errors.lags :], found[4]
+    for s, (shock_cov, *coefficients) in enumerate(zip(*stacks, strict=True)):
+        filtered = run(
+            centred[s % len(centred)], system[s], shock_cov, diffuse, *coefficients, memory[s]
+        )
+        history[s] = filtered[3][-errors.lags :]
+        final[s] = filtered[4]
     return {"final": final[:, : mu.size + 1, : mu.size], "history": history}
 
 
@@ -65,11 +74,11 @@ def update_filters(
     count = count_draws(draws)
     history = memory["history"]
     filters = Filters.after(memory["final"], mu, draws)
-    gaps = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
+    centred = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
     weights = np.zeros(history.shape)
-    ratios = np.zeros(count)
-    for kind, own in enumerate(_lag_weights(errors, draws)):
-        weights[:, ::-1][:, : own.shape[-1], :, kind] = own.mT
+    log_ratios = np.zeros(count)
+    for kind, coefficient in enumerate(_lag_weights(errors, draws)):
+        weights[:, ::-1][:, : coefficient.shape[-1], :, kind] = coefficient.mT
 
     for t in range(start, len(y)):
         filters = filters.pushed(mu, draws, t)
@@ -77,21 +86,23 @@ def update_filters(
         z = np.zeros(variance.shape)
         error_var = variance.copy()
         sd = np.sqrt(variance)
-        if (seen := ~np.isnan(y[t])).any():
+        seen = ~np.isnan(y[t])
+        if seen.any():
             noise = sd[:, :, None] * draws.get("sigma_corr", 1.0) * sd[:, None, :]
             noise = noise[:, seen][:, :, seen]
             design = mu.design[t % len(mu.design)][seen]
-            filters, score, density = filters.updated(design, gaps[:, t - start, seen], noise)
+            filters, score, log_density = filters.updated(
+                design, centred[:, t - start, seen], noise
+            )
             z[:, seen] = times(noise, score)
             error_var[:, seen] = ((design @ filters.cov) * design).sum(axis=-1)
             if errors.shapes:
-                density = errors.family.logpdf(
-                    z[:, 0], mu=0, sigma=sd[:, 0], **errors.law(draws, 1)
+                log_density = errors.family.logpdf(
+                    z[:, 0], mu=0, sigma=sd[:, 0], **errors.shape_arguments(draws, 1)
                 )
-            ratios += density
-        history = np.concatenate(
-            [history[:, 1:], _moments(z, error_var, variance)[:, None]], axis=1
-        )
+            log_ratios += log_density
+        latest = _moments(z, error_var, variance)
+        history = np.concatenate([history[:, 1:], latest[:, None]], axis=1)
         filters = filters.predicted()
     final = np.concatenate([filters.cov, filters.mean[:, None]], axis=1)
-    return Reweighting(ratios, {}, {"final": final, "history": history})
+    return Reweighting(log_ratios, {}, {"final": final, "history": history})

@@ -46,8 +46,9 @@ class ChangePoints:
     def check_room(self, n: int) -> None:
         """Refuse a series too short for the fewest regimes."""
         if not self.possible(n):
+            regimes = "regimes" if self.fewest > 1 else "regime"
             raise DataError(
-                f"{n} times cannot hold {self.fewest} regime{'s' * (self.fewest > 1)} of at least "
+                f"{n} times cannot hold {self.fewest} {regimes} of at least "
                 f"{self.min_length} times each. Lower `regimes` or `min_length`, or use more data."
             )
 
@@ -66,7 +67,9 @@ class ChangePoints:
                     f"`{name}` must be in increasing order with no repeats, but {label(second)} "
                     f"follows {label(first)}."
                 )
-        for start, stop in pairwise((0, *breaks, n)) if breaks else ():
+        if not breaks:
+            return
+        for start, stop in pairwise((0, *breaks, n)):
             if stop - start < self.min_length:
                 until = "the end" if stop == n else label(stop)
                 raise DataError(
@@ -91,8 +94,8 @@ class ChangePoints:
         spare = n - count * self.min_length
         j = np.arange(count + 1)
         bars = 2 * count - j - 1
-        ways = _log_choose(count, j) + _log_choose(spare + bars, bars)
-        return np.asarray(ways + xlogy(j, self.min_length - 1))
+        log_ways = _log_choose(count, j) + _log_choose(spare + bars, bars)
+        return np.asarray(log_ways + xlogy(j, self.min_length - 1))
 
     def log_weights(self, n: int) -> Array:
         """Return, by count, what turns a sum of log lengths into the exact joint log prior."""
@@ -110,7 +113,7 @@ class ChangePoints:
         probabilities that a marked regime ends, that an unmarked one is marked, and that one which
         reaches ``min_length`` is marked already.
         """
-        shortest = self.min_length
+        min_length = self.min_length
         regimes = self.possible(n)[-1]
         log_weights = self.log_weights(n)
         chain = np.zeros((3, n + 1, regimes))
@@ -121,11 +124,11 @@ class ChangePoints:
             ended = np.r_[starting[:n], log_weights[regime + 1]]
             marked = np.r_[np.logaddexp.accumulate(ended[:0:-1])[::-1], -np.inf]
             unmarked = np.r_[np.logaddexp.accumulate(marked[:0:-1])[::-1], -np.inf]
-            mature = np.logaddexp(log(shortest) + marked, unmarked)
+            mature = np.logaddexp(log(min_length) + marked, unmarked)
             chain[ENDS, 1:, regime] = np.exp(ended[1:] - marked[:-1])
             chain[MARKS, 1:, regime] = np.exp(marked[1:] - unmarked[:-1])
-            chain[MATURES_MARKED, :, regime] = np.exp(log(shortest) + marked - mature)
-            starting = np.r_[mature[shortest - 1 :], np.full(shortest - 1, -np.inf)]
+            chain[MATURES_MARKED, :, regime] = np.exp(log(min_length) + marked - mature)
+            starting = np.r_[mature[min_length - 1 :], np.full(min_length - 1, -np.inf)]
         return np.nan_to_num(chain)
 
     def draw(self, n: int, size: int, rng: Rng) -> tuple[Array, Array]:
@@ -134,8 +137,9 @@ class ChangePoints:
         points = np.zeros((size, self.most - 1), np.int64)
         for row, count in zip(points, counts.tolist(), strict=True):
             spare = n - count * self.min_length
-            single = rng.choice(count + 1, p=softmax(self._log_terms(count, n)))
-            bins = np.cumsum(2 - (rng.permutation(count) < single))
+            # Draw a term of `_log_terms`, then share out the spare times by stars and bars.
+            with_one_bin = rng.choice(count + 1, p=softmax(self._log_terms(count, n)))
+            bins = np.cumsum(2 - (rng.permutation(count) < with_one_bin))
             bars = np.sort(rng.choice(spare + bins[-1] - 1, bins[-1] - 1, replace=False))
             filled = (bars - np.arange(len(bars)))[bins[:-1] - 1]
             row[: count - 1] = filled + self.min_length * np.arange(1, count)

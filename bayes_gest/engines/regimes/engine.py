@@ -30,11 +30,16 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.series import Table
 from bayes_gest.statespace import Paths
 from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
+from bayes_gest.statespace.forecasting.forward import History
 from bayes_gest.statespace.observed import new_model, observe
 
 
 class Timeline:
-    """One value of the parameters, as numbers or as a graph, laid out over n times."""
+    """One value of the parameters, as numbers or as a graph, laid out over n times.
+
+    ``each`` has every regime's values. ``index`` is the regime of each time, and ``next`` is that
+    of the time after.
+    """
 
     def __init__(self, parameters: RegimeParameters, values: Values, hold: Hold = keep) -> None:
         self.values = values
@@ -51,10 +56,9 @@ class Timeline:
             slots = int(count)
             index = np.searchsorted(points[: slots - 1], now, "right")
         self.each = [in_regime(values, self.switching, r) for r in range(slots)]
+        self.index = index[:-1] if is_symbolic(index) else hold("", index[:-1])
         # The step out of a time belongs to the regime of the next.
-        self.index, self.next = (
-            x if is_symbolic(x) else hold("", x) for x in (index[:-1], index[1:])
-        )
+        self.next = index[1:] if is_symbolic(index) else hold("", index[1:])
 
     def __getitem__(self, name: str) -> Tensor:
         """Return a parameter with a leading axis of 1 or n times."""
@@ -70,7 +74,8 @@ class Timeline:
         index = self.next if leaving else self.index
         xp = namespace(index, *parts)
         stacked = xp.stack(parts)
-        if (stacked.type.shape if xp is pt else stacked.shape)[1] == 1:
+        shape = stacked.type.shape if xp is pt else stacked.shape
+        if shape[1] == 1:
             return stacked[:, 0][index]
         return stacked[index, xp.arange(index.shape[0])]
 
@@ -163,16 +168,17 @@ class RegimeEngine(MarginalEngine):
 
         with new_model(self.observations, self.parameters.coords) as model:
             posterior = self.posterior()
-            observe(self.observations, add_variables(posterior), self.density, self._draw_response)
+            values = add_variables(posterior)
+            observe(self.observations, values, self.density, self._draw_response)
             posterior.factors = list(model.basic_RVs)
         return model
 
-    def offset(self, line: Timeline, hold: Hold = keep) -> Tensor:
+    def offset(self, timeline: Timeline, hold: Hold = keep) -> Tensor:
         """Return mu without its states, (1 or n, p)."""
         predictor = self.parts["mu"].predictor
-        if set(line.switching).isdisjoint(predictor.coefficients):
-            return predictor.offset(line.values, hold)
-        return line.join([predictor.offset(own, hold) for own in line.each])
+        if set(timeline.switching).isdisjoint(predictor.coefficients):
+            return predictor.offset(timeline.values, hold)
+        return timeline.join([predictor.offset(values, hold) for values in timeline.each])
 
     def parameter_paths(self, values: Values) -> Paths:
         """Lay out switching parameters that have any leading axes as paths, each (..., p)."""
@@ -203,14 +209,17 @@ class RegimeEngine(MarginalEngine):
         """Draw the rows from ``first`` on, from the states (S, m) there before its known inputs."""
         draws, index = self._regimes_from(first, draws, rng)
 
-        def with_parameters(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
-            responses, paths = emit(t, own, mu)
-            return responses, self.parameter_paths(own) | paths
+        def with_parameters(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
+            responses, paths = emit(t, current, mu)
+            return responses, self.parameter_paths(current) | paths
 
+        def regime_at(t: int, _: History) -> Array:
+            return index[:, t - first]
+
+        switching = self.parameters.switching
         responses, paths = run_switching(
-            self.parts, draws, self.parameters.switching, lambda t, _: index[:, t - first],
-            with_parameters, rng, first, state,
-        )  # fmt: skip
+            self.parts, draws, switching, regime_at, with_parameters, rng, first, state
+        )
         return responses, self.observations.as_paths(paths)
 
     def _regimes_from(self, first: int, draws: Draws, rng: Rng) -> tuple[Draws, Array]:
@@ -222,11 +231,11 @@ class RegimeEngine(MarginalEngine):
         if not first or self.allows_changes is False:
             return draws, self.regime_index(draws, rows)
         if not changes.is_counted:
-            # A stream apart leaves the other random numbers the same however many regimes come.
-            apart = np.random.default_rng(rng.integers(2**63))
+            # A separate stream keeps the other random numbers the same for any number of regimes.
+            change_rng = np.random.default_rng(rng.integers(2**63))
             so_far = RegimeParameters(single, switching, changes, first)
-            starts = draw_change_times(so_far, draws, len(rows), apart)
-            draws = with_new_regimes(so_far, draws, starts, apart)
+            starts = draw_change_times(so_far, draws, len(rows), change_rng)
+            draws = with_new_regimes(so_far, draws, starts, change_rng)
         index = self.regime_index(draws, rows)
         if changes.is_counted and self.allows_changes:
             index = revisit_regimes(index, first, rng)
@@ -247,12 +256,11 @@ class RegimeEngine(MarginalEngine):
         rng = np.random.default_rng(len(table))
         starts = draw_change_times(parameters, draws, steps, rng, at_least_one=True)
         with np.errstate(all="ignore"):
-            changed = later.one_step_density(with_new_regimes(parameters, draws, starts, rng))[
-                :, -1
-            ]
-            staying = steps * np.log1p(-change_probability(parameters, draws))
-            changed = np.fmax(changed + np.log(-np.expm1(staying)), -np.inf)
-        return np.asarray(np.logaddexp(unchanged + staying, changed))
+            with_change = with_new_regimes(parameters, draws, starts, rng)
+            changed = later.one_step_density(with_change)[:, -1]
+            log_no_change = steps * np.log1p(-change_probability(parameters, draws))
+            changed = np.fmax(changed + np.log(-np.expm1(log_no_change)), -np.inf)
+        return np.asarray(np.logaddexp(unchanged + log_no_change, changed))
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
         return self.run_regimes(draws, self.emitter(rng), rng)

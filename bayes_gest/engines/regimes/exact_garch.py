@@ -50,10 +50,10 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
         filtered = super().sweepable()
         assert filtered.layout is not None
         layout = np.r_[filtered.layout, mu.shocks, mu.start_shocks + len(mu.diffuse)]
-        both = passes.look_ahead, passes.follow
+        path_passes = passes.look_ahead, passes.follow
         if passes.is_scalar(layout):
-            both = passes.look_ahead_scalar, passes.follow_scalar
-        return filtered._replace(layout=layout, passes=both)
+            path_passes = passes.look_ahead_scalar, passes.follow_scalar
+        return filtered._replace(layout=layout, passes=path_passes)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
@@ -67,59 +67,63 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
             posterior.factors = list(model.basic_RVs)
         return model
 
-    def _states(self, line: Timeline) -> Tensor:
+    def _states(self, timeline: Timeline) -> Tensor:
         """Return the states (n, m) that the shocks make, as numbers or as a graph."""
         mu = self.mu
-        shocks = line.values[SHOCKS]
+        shocks = timeline.values[SHOCKS]
         xp = namespace(shocks)
-        first = mu.start_shocks + len(mu.diffuse)
-        each = [self._dynamics(values) for values in line.each]
-        pushes = xp.dot(each[0].start, shocks[:first])[None]
-        later = np.zeros((line.n - 1, mu.size))
+        start_size = mu.start_shocks + len(mu.diffuse)
+        by_regime = [self._dynamics(values) for values in timeline.each]
+        increments = xp.dot(by_regime[0].start, shocks[:start_size])[None]
+        later = np.zeros((timeline.n - 1, mu.size))
         if mu.shocks:
-            loading = line.join([dynamics.loading[None] for dynamics in each], leaving=True)
-            steps = shocks[first:].reshape((line.n - 1, 1, mu.shocks))
-            later = (loading[: line.n - 1] * steps).sum(axis=-1)
-        pushes = xp.concatenate([pushes, later])
+            loading = timeline.join(
+                [dynamics.loading[None] for dynamics in by_regime], leaving=True
+            )
+            later_shocks = shocks[start_size:].reshape((timeline.n - 1, 1, mu.shocks))
+            later = (loading[: timeline.n - 1] * later_shocks).sum(axis=-1)
+        increments = xp.concatenate([increments, later])
         if mu.has_drift:
-            pushes = pushes + line.join([mu.push(values) for values in line.each])
-        transition = line.join([dynamics.transition[None] for dynamics in each], leaving=True)
-        return PROPAGATE.run(transition, pushes)
+            increments = increments + timeline.join([mu.push(values) for values in timeline.each])
+        transition = timeline.join(
+            [dynamics.transition[None] for dynamics in by_regime], leaving=True
+        )
+        return PROPAGATE.run(transition, increments)
 
-    def _errors(self, line: Timeline, y: Tensor, states: Tensor) -> Tensor:
-        return y - self.offset(line) - (self.mu.design * states[:, None, :]).sum(axis=-1)
+    def _errors(self, timeline: Timeline, y: Tensor, states: Tensor) -> Tensor:
+        return y - self.offset(timeline) - (self.mu.design * states[:, None, :]).sum(axis=-1)
 
     def _density_given_shocks(self, values: Values, y: Tensor) -> Tensor:
-        line = self.timeline(values)
-        errors = self._errors(line, y, self._states(line))
-        return garch_filter(errors, no_states(self.mu.p), self._coefficients(line)).log_density
+        timeline = self.timeline(values)
+        errors = self._errors(timeline, y, self._states(timeline))
+        return garch_filter(errors, no_states(self.mu.p), self._coefficients(timeline)).log_density
 
-    def _follow(self, values: Values) -> tuple[Array, Array]:
+    def _states_and_history(self, values: Values) -> tuple[Array, Array]:
         """Return one draw's states, and the history of the GARCH recursion that they imply."""
-        line = self.timeline(values)
-        states = self._states(line)
-        errors = self._errors(line, self.observations.values, states)
-        return states, garch_history(errors, self._coefficients(line))
+        timeline = self.timeline(values)
+        states = self._states(timeline)
+        errors = self._errors(timeline, self.observations.values, states)
+        return states, garch_history(errors, self._coefficients(timeline))
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         if SHOCKS not in values:
             return super()._draw_states(values, rng)
-        states, history = self._follow(values)
+        states, history = self._states_and_history(values)
         return states, np.sqrt(self.errors.variances(history))
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         """An estimate's states are smoothed given the exact filter's variances."""
-        line = self.timeline(values)
+        timeline = self.timeline(values)
         sd = np.sqrt(self._integrate(values, self.densities)[0].error_variance)
-        y = self.observations.values - self.offset(line)
-        return y, self._with_noise(line, self._system(line), sd), sd
+        y = self.observations.values - self.offset(timeline)
+        return y, self._with_noise(timeline, self._system(timeline), sd), sd
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         if SHOCKS not in draws:
             return super().forecast(draws, future, rng)
 
         def end(values: Values) -> Values:
-            states, history = self._follow(values)
+            states, history = self._states_and_history(values)
             transition, loading, _ = self.mu.dynamics(self.timeline(values).each[-1])
             state = transition @ states[-1] + loading @ rng.standard_normal(self.mu.shocks)
             return {"state": state, "history": history[-1]}

@@ -34,15 +34,15 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         links = self.family.links
         return {name: link.forward(values[name]) for name, link in links.items() if name != "mu"}
 
-    def _predictors(self, line: Timeline, hold: Hold = keep) -> dict[str, Tensor]:
-        return {"mu": self.offset(line, hold)[:, 0], **self._linked(line)}
+    def _predictors(self, timeline: Timeline, hold: Hold = keep) -> dict[str, Tensor]:
+        return {"mu": self.offset(timeline, hold)[:, 0], **self._linked(timeline)}
 
-    def predictors_of(self, each: Draws) -> dict[str, Array]:
-        """Return the linked parameters (S, 1 or n) under each of some values of one regime."""
+    def predictors_of(self, regime_values: Draws) -> dict[str, Array]:
+        """Return the linked parameters (S, 1 or n) under S sets of one regime's values."""
         predictor = self.mu.predictor
-        count = count_draws(each)
-        mu = predictor.offsets(each, count, slice(None))[..., 0]
-        return {"mu": mu, **{name: x[:, None] for name, x in self._linked(each).items()}}
+        count = count_draws(regime_values)
+        mu = predictor.offsets(regime_values, count, slice(None))[..., 0]
+        return {"mu": mu, **{name: x[:, None] for name, x in self._linked(regime_values).items()}}
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         predictors = self._predictors(Timeline(self.parameters, values, hold), hold)
@@ -57,11 +57,11 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return {"exact": lambda: Likelihood(self.total)}
 
     def _paths(self, values: Values) -> Paths:
-        line = Timeline(self.parameters, values)
+        timeline = Timeline(self.parameters, values)
         shape = self.observations.values.shape
-        natural = self.response.natural(self._predictors(line))
+        natural = self.response.natural(self._predictors(timeline))
         paths = {name: np.broadcast_to(path[:, None], shape) for name, path in natural.items()}
-        return paths | self.parameter_paths({name: line[name] for name in line.switching})
+        return paths | self.parameter_paths({name: timeline[name] for name in timeline.switching})
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         return self.observations.stack_paths(self._paths, draws)
@@ -83,9 +83,11 @@ class FamilyRegimes(RegimeEngine, FamilyEngine):
         return self.one_step_given(self.observations.stack_paths(self._paths, draws))
 
     def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
-        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
+        def emit(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
             natural = {"mu": self.family.links["mu"].inverse(mu)}
-            natural |= {name: own[name][:, None] for name in self.family.parameters if name != "mu"}
+            natural |= {
+                name: current[name][:, None] for name in self.family.parameters if name != "mu"
+            }
             return self._draw(natural, slice(t, t + 1), mu.shape, rng)[:, 0], natural
 
         return emit

@@ -15,9 +15,9 @@ type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
 
 
 def in_regimes(draws: Draws, switching: Sequence[str], regime: Array) -> Draws:
-    """Return each draw's parameters in its own regime (S,)."""
-    everyone = np.arange(len(regime))
-    return {**draws, **{name: draws[name][everyone, regime] for name in switching}}
+    """Return each draw's parameters in the regime (S,) that it is in."""
+    draw_index = np.arange(len(regime))
+    return {**draws, **{name: draws[name][draw_index, regime] for name in switching}}
 
 
 def run_switching(
@@ -34,7 +34,8 @@ def run_switching(
 ) -> tuple[Array, Paths]:
     """Draw the responses and the paths, all (S, rows, p), from the row ``first`` on.
 
-    ``state`` (S, m) is at that time, before its known inputs, or if it ``is_behind``, at the last.
+    ``state`` (S, m) is at that time, before its known inputs. With ``is_behind`` it is at the time
+    before.
     """
     mu = parts["mu"]
     count = count_draws(draws)
@@ -43,25 +44,28 @@ def run_switching(
     responses = np.empty((count, n - first, mu.p))
     paths = dict[str, Array]()
     regime = regime_at(first, history)
-    own = in_regimes(draws, switching, regime)
-    transition, loading, start = stack_dynamics(mu, own, count)
+    current = in_regimes(draws, switching, regime)
+    transition, loading, start = stack_dynamics(mu, current, count)
     if state is None:
-        state = mu.simulated_start(own) + draw_noise(start, rng)
+        state = mu.simulated_start(current) + draw_noise(start, rng)
     for row, t in enumerate(range(first, n)):
-        before = regime
-        regime = regime_at(t, history) if row else regime
-        if len(moved := np.flatnonzero(regime != before)):
-            own = in_regimes(draws, switching, regime)
-            dynamics = stack_dynamics(mu, take(own, moved), len(moved))
-            loading[moved] = dynamics.loading
+        previous_regime = regime
+        if row:
+            regime = regime_at(t, history)
+        switched = np.flatnonzero(regime != previous_regime)
+        if len(switched):
+            current = in_regimes(draws, switching, regime)
+            dynamics = stack_dynamics(mu, take(current, switched), len(switched))
+            loading[switched] = dynamics.loading
             if len(mu.free):
-                transition[moved] = dynamics.transition
+                transition[switched] = dynamics.transition
         if row or is_behind:
             state = times(transition, state) + draw_noise(loading, rng)
         if mu.has_drift:
-            state = state + mu.pushes(own, t, history.values)
-        signal = history.offsets(mu, own, count, t)
-        responses[:, row], now = emit(t, own, signal + state @ mu.design[t % len(mu.design)].T)
+            state = state + mu.pushes(current, t, history.values)
+        offset = history.offsets(mu, current, count, t)
+        predictor = offset + state @ mu.design[t % len(mu.design)].T
+        responses[:, row], now = emit(t, current, predictor)
         now |= {k: state @ view[t % len(view)].T + level for k, (view, level) in mu.views.items()}
         for name, value in now.items():
             if not row:

@@ -16,9 +16,9 @@ def draw_new_regimes(parameters: RegimeParameters, draws: Draws, rng: Rng) -> di
     improper = [p.name for p in single.free if "Flat" in getattr(p.prior, "distribution", "")]
     proper = single.with_priors({name: shared[name][0] for name in improper})
     values = proper.draw(count, rng) | shared
-    for law in single.conditionals:
-        if law.items[0].switches:
-            values |= law.draw(values, count, rng)
+    for conditional in single.conditionals:
+        if conditional.items[0].switches:
+            values |= conditional.draw(values, count, rng)
     return values
 
 
@@ -39,16 +39,18 @@ def draw_change_times(
 ) -> Array:
     """Mark the future times (S, steps) at which each draw starts a new regime."""
     probability = change_probability(parameters, draws)
-    shortest = parameters.changes.min_length
+    min_length = parameters.changes.min_length
     starts = np.zeros((len(probability), steps), bool)
-    earliest = draws[POINTS].max(axis=1) + shortest - parameters.n
+    earliest = draws[POINTS].max(axis=1) + min_length - parameters.n
     for step in range(steps):
-        now = probability
+        step_probability = probability
         if at_least_one:
-            first = probability / (1 - (1 - probability) ** (steps - step))
-            now = np.where(starts.any(axis=1), probability, first)
-        starts[:, step] = (rng.random(len(now)) < now) & (step >= earliest)
-        earliest[starts[:, step]] = step + shortest
+            given_one = probability / (1 - (1 - probability) ** (steps - step))
+            step_probability = np.where(starts.any(axis=1), probability, given_one)
+        starts[:, step] = (rng.random(len(step_probability)) < step_probability) & (
+            step >= earliest
+        )
+        earliest[starts[:, step]] = step + min_length
     return starts
 
 
@@ -57,34 +59,34 @@ def with_new_regimes(parameters: RegimeParameters, draws: Draws, starts: Array, 
     counts = draws[COUNT].astype(np.int64)
     totals = counts + starts.sum(axis=1)
     slots = max(parameters.changes.most, int(totals.max()))
-    owners, steps = np.nonzero(starts)
-    regimes = counts[owners] + starts.cumsum(axis=1)[owners, steps] - 1
+    draw_index, steps = np.nonzero(starts)
+    regimes = counts[draw_index] + starts.cumsum(axis=1)[draw_index, steps] - 1
     points = np.pad(draws[POINTS], ((0, 0), (0, slots - parameters.changes.most)))
-    points[owners, regimes - 1] = parameters.n + steps
-    longer = {**draws, COUNT: totals, POINTS: points}
+    points[draw_index, regimes - 1] = parameters.n + steps
+    extended = {**draws, COUNT: totals, POINTS: points}
     used = np.minimum(np.arange(slots), counts[:, None] - 1)
     for name in parameters.switching:
-        longer[name] = draws[name][np.arange(len(counts))[:, None], used]
-    if len(owners):
-        values = draw_new_regimes(parameters, take(draws, owners), rng)
+        extended[name] = draws[name][np.arange(len(counts))[:, None], used]
+    if len(draw_index):
+        values = draw_new_regimes(parameters, take(draws, draw_index), rng)
         for name in parameters.switching:
-            longer[name][owners, regimes] = values[name]
-    return longer
+            extended[name][draw_index, regimes] = values[name]
+    return extended
 
 
 def revisit_regimes(index: Array, times: int, rng: Rng) -> Array:
     """Let each draw change at the rate that it has seen, to another of its own regimes.
 
     A model with a known number has no prior for further ones. ``index`` (S, steps) is each draw's
-    regime in a future with no change, which follows so many ``times``.
+    regime in a future with no change, and ``times`` is the length of the data before it.
     """
     index = index.copy()
     regime = index[:, 0]
-    seen = regime + 1
-    rate = (seen - 1) / max(times - 1, 1)
+    n_regimes = regime + 1
+    rate = (n_regimes - 1) / max(times - 1, 1)
     for step in range(index.shape[1]):
-        moves, other = rng.random((2, len(seen)))
-        jump = (moves < rate) * (1 + (other * (seen - 1)).astype(np.int64))
-        regime = (regime + jump) % seen
+        change_uniforms, target_uniforms = rng.random((2, len(n_regimes)))
+        jump = (change_uniforms < rate) * (1 + (target_uniforms * (n_regimes - 1)).astype(np.int64))
+        regime = (regime + jump) % n_regimes
         index[:, step] = regime
     return index

@@ -24,12 +24,16 @@ class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
         return engine
 
     def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
-        line = self.timeline(values)
-        omega, alpha, beta = (self._by_series(line, name) for name in ("omega", "alpha", "beta"))
+        timeline = self.timeline(values)
+        omega, alpha, beta = (
+            self._by_series(timeline, name) for name in ("omega", "alpha", "beta")
+        )
         gamma = np.zeros((1, self.mu.p, 0))
-        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
-        y = self.observations.values - self.offset(line)
-        return ExactFilter.of(y, self._system(line), garch_variances(garch), self.mu, line.each[0])
+        garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(timeline))
+        y = self.observations.values - self.offset(timeline)
+        return ExactFilter.of(
+            y, self._system(timeline), garch_variances(garch), self.mu, timeline.each[0]
+        )
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         ends = self._filtered_ends(draws, rng)

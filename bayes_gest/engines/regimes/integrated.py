@@ -33,13 +33,13 @@ _FEWEST_DRAWS = 60
 _MOST_DRAWS = 1000
 
 
-class Forward(NamedTuple):
+class ForwardPass(NamedTuple):
     """One draw's pass of the forward algorithm. The first three are as the kernels return them."""
 
     log_density: Array
     staying: Array
     drawn: Array
-    each: Draws
+    node_values: Draws
     """One regime's parameters at each node."""
     log_weights: Array
     details: tuple[Array, ...] = ()
@@ -84,20 +84,19 @@ class Integrated(ABC):
         """Roughly the microseconds that one draw takes."""
         cell = 0.012 * (self.chain.shape[-1] + self._min_length)
         size = self.mu.size + self.mu.p
-        return 1000 + len(self.observations) * len(self._nodes.points) * (
-            cell + 0.05 * size + 0.004 * size**2
-        )
+        per_node = cell + 0.05 * size + 0.004 * size**2
+        return 1000 + len(self.observations) * len(self._nodes.points) * per_node
 
     @abstractmethod
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> Forward:
+    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
         """Run the forward algorithm for one draw."""
 
     @abstractmethod
-    def _mixture(self, forward: Forward) -> Array:
+    def _mixture(self, forward: ForwardPass) -> Array:
         """Return the fields (4, n, p) of a `OneStep`, from a pass ``in_full``."""
 
     @abstractmethod
-    def _drawn_paths(self, forward: Forward, rng: Rng) -> Paths:
+    def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
         """Draw the paths (n, p) at the nodes that a pass drew."""
 
     def one_step_density(self, draws: Draws) -> Array:
@@ -118,7 +117,9 @@ class Integrated(ABC):
 
         def draw(values: Values) -> Paths:
             forward = self._forward(values, rng.random(len(self.observations)))
-            switching = {k: forward.each[k][forward.drawn] for k in self.parameters.switching}
+            switching = {
+                k: forward.node_values[k][forward.drawn] for k in self.parameters.switching
+            }
             return self._drawn_paths(forward, rng) | self.given.parameter_paths(switching)
 
         return self.observations.stack_paths(draw, draws)
@@ -135,10 +136,10 @@ def _moments(weights: Array, means: Array, variances: Array) -> tuple[Array, Arr
 
 
 def mix_normal_steps(
-    y: Array, forward: Forward, errors: Array, variances: Array, cdfs: Array
+    y: Array, forward: ForwardPass, errors: Array, variances: Array, cdfs: Array
 ) -> Array:
     """Return the fields (4, n, p) of a `OneStep`, from each node's innovations (n, J, p)."""
-    # The earlier series of a row say which node it has.
+    # Each series is predicted given the earlier series of its row, which reweight the nodes.
     evidence = np.nan_to_num(norm.logpdf(errors, scale=np.sqrt(variances)), nan=0.0)
     earlier = np.zeros_like(evidence)
     earlier[..., 1:] = evidence[..., :-1].cumsum(axis=-1)
@@ -155,98 +156,106 @@ class IntegratedFamily(Integrated):
     given: FamilyRegimes
 
     @np.errstate(all="ignore")
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> Forward:
-        each, log_weights = self.rule(values)
-        emission = self.given.response.log_density(self.given.predictors_of(each))
+    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
+        node_values, log_weights = self.rule(values)
+        emission = self.given.response.log_density(self.given.predictors_of(node_values))
         emission = np.where(emission < np.inf, emission, -np.inf).T
-        found = forward_independent(emission, log_weights, self.chain, self._min_length, uniforms)
-        return Forward(found[0], found[1], found[2], each, log_weights)
+        outputs = forward_independent(emission, log_weights, self.chain, self._min_length, uniforms)
+        return ForwardPass(outputs[0], outputs[1], outputs[2], node_values, log_weights)
 
-    def _natural(self, each: Draws) -> Paths:
+    def _natural(self, node_values: Draws) -> Paths:
         """Return the family's parameters (J, n) at each node."""
-        natural = self.given.response.natural(self.given.predictors_of(each))
-        shape = count_draws(each), len(self.observations)
+        natural = self.given.response.natural(self.given.predictors_of(node_values))
+        shape = count_draws(node_values), len(self.observations)
         return {name: np.broadcast_to(value, shape) for name, value in natural.items()}
 
-    def _mixture(self, forward: Forward) -> Array:
-        at_nodes = self.given.one_step_given(self._natural(forward.each))
+    def _mixture(self, forward: ForwardPass) -> Array:
+        at_nodes = self.given.one_step_given(self._natural(forward.node_values))
         means, variances, below, cdf = (field.swapaxes(0, 1) for field in at_nodes)
         predicted = forward.predicted()[..., None]
         moments = _moments(forward.continuing()[..., None], means, variances)
         return np.array([*moments, _average(predicted, below), _average(predicted, cdf)])
 
-    def _drawn_paths(self, forward: Forward, rng: Rng) -> Paths:
+    def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
         rows = np.arange(len(self.observations))
-        return {k: x[forward.drawn, rows, None] for k, x in self._natural(forward.each).items()}
+        return {
+            k: x[forward.drawn, rows, None] for k, x in self._natural(forward.node_values).items()
+        }
 
 
 class IntegratedLinear(Integrated):
     """Each node has a Kalman filter. GARCH variances follow the expected squared errors."""
 
-    def _offsets(self, each: Draws) -> Array:
+    def _offsets(self, node_values: Draws) -> Array:
         """Return each node's fixed effects, (n, J, p)."""
-        offsets = self.mu.predictor.distinct_offsets(each).swapaxes(0, 1)
-        return np.broadcast_to(offsets, (len(offsets), count_draws(each), self.mu.p))
+        offsets = self.mu.predictor.distinct_offsets(node_values).swapaxes(0, 1)
+        return np.broadcast_to(offsets, (len(offsets), count_draws(node_values), self.mu.p))
 
-    def _drift(self, each: Draws) -> Array:
+    def _drift(self, node_values: Draws) -> Array:
         """Return what known inputs add to the states, (1 or J, 1 or n, m)."""
         effects = {item.name for term in self.mu.terms for item in term.effects().values()}
-        count = 1 if effects.isdisjoint(self.parameters.switching) else count_draws(each)
-        return np.array([self.mu.drift(take(each, node)) for node in range(count)])
+        count = 1 if effects.isdisjoint(self.parameters.switching) else count_draws(node_values)
+        return np.array([self.mu.drift(take(node_values, node)) for node in range(count)])
 
-    def _garch(self, each: Draws) -> Array:
+    def _garch(self, node_values: Draws) -> Array:
         """Return omega, alpha and beta, (J, p, 3). Constant noise has alpha = beta = 0."""
-        if "omega" in each:
-            weights = [each["omega"], each["alpha"], each["beta"]]
+        if "omega" in node_values:
+            weights = [node_values["omega"], node_values["alpha"], node_values["beta"]]
         else:
-            weights = [each["sigma"] ** 2, 0 * each["sigma"], 0 * each["sigma"]]
-        return np.stack(weights, axis=-1).reshape(count_draws(each), self.mu.p, 3)
+            weights = [
+                node_values["sigma"] ** 2,
+                0 * node_values["sigma"],
+                0 * node_values["sigma"],
+            ]
+        return np.stack(weights, axis=-1).reshape(count_draws(node_values), self.mu.p, 3)
 
     @np.errstate(all="ignore")
-    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> Forward:
+    def _forward(self, values: Values, uniforms: Array, *, in_full: bool = False) -> ForwardPass:
         mu = self.mu
-        each, log_weights = self.rule(values)
-        transition, loading, _ = mu.dynamics(each)
+        node_values, log_weights = self.rule(values)
+        transition, loading, _ = mu.dynamics(node_values)
         transition = transition if transition.ndim == 3 else transition[None]
         loading = loading if loading.ndim == 3 else loading[None]
         start = {k: values[k] for k in [mu.start_key] if k in values}
-        mean, root = mu.proper_law(take(each, 0) | start, WIDER)
+        mean, root = mu.proper_law(take(node_values, 0) | start, WIDER)
 
         # Correlated noise is p more states.
         extra = mu.p if mu.p > 1 else 0
-        square = (0, 0), (0, extra), (0, extra)
-        wide = (0, 0), (0, 0), (0, extra)
+        pad_both = (0, 0), (0, extra), (0, extra)
+        pad_last = (0, 0), (0, 0), (0, extra)
         noise = np.broadcast_to(np.eye(mu.p, extra), (len(mu.design), mu.p, extra))
-        found = forward_linear(
-            self.observations.values[:, None] - self._offsets(each),
+        outputs = forward_linear(
+            self.observations.values[:, None] - self._offsets(node_values),
             np.concatenate([mu.design, noise], axis=-1),
-            np.pad(transition, square),
-            np.pad(loading @ loading.mT, square),
-            np.pad(self._drift(each), wide),
+            np.pad(transition, pad_both),
+            np.pad(loading @ loading.mT, pad_both),
+            np.pad(self._drift(node_values), pad_last),
             np.vstack([np.pad(root @ root.T, (0, extra)), np.pad(mean, (0, extra))]),
-            self._garch(each),
-            each.get("sigma_corr", np.ones((1, 1, 1))),
+            self._garch(node_values),
+            node_values.get("sigma_corr", np.ones((1, 1, 1))),
             log_weights,
             self.chain,
             self._min_length,
             uniforms,
             in_full,
         )
-        return Forward(found[0], found[1], found[2], each, log_weights, found[3:])
+        return ForwardPass(
+            outputs[0], outputs[1], outputs[2], node_values, log_weights, outputs[3:]
+        )
 
-    def _mixture(self, forward: Forward) -> Array:
+    def _mixture(self, forward: ForwardPass) -> Array:
         errors, variances = np.moveaxis(forward.details[0], -1, 0)
         cdfs = ndtr(errors / np.sqrt(variances))
         return mix_normal_steps(self.observations.values, forward, errors, variances, cdfs)
 
-    def _drawn_paths(self, forward: Forward, rng: Rng) -> Paths:
+    def _drawn_paths(self, forward: ForwardPass, rng: Rng) -> Paths:
         mu = self.mu
-        _, laws, variances = forward.details
-        states = draw_each(laws, rng)[:, : mu.size]
+        _, state_moments, variances = forward.details
+        states = draw_each(state_moments, rng)[:, : mu.size]
         paths = {name: apply(view, states) + level for name, (view, level) in mu.views.items()}
-        offsets = self._offsets(forward.each)[np.arange(len(states)), forward.drawn]
+        offsets = self._offsets(forward.node_values)[np.arange(len(states)), forward.drawn]
         paths["mu"] = offsets + apply(mu.design, states)
-        paths["volatility" if "omega" in forward.each else "sigma"] = np.sqrt(variances)
+        paths["volatility" if "omega" in forward.node_values else "sigma"] = np.sqrt(variances)
         return paths
 
 
@@ -278,7 +287,7 @@ def resolve_integrated(checked: Resolved, quadrature: Quadrature, draws: Draws) 
             break
         if size > _MOST_NODES or 2 * engines[-1].cost > _LONGEST_PASS:
             engine = engines[-2]
-            problem = _problem(errors[-1], rows.sum())
+            problem = _convergence_warning(errors[-1], rows.sum())
             break
     most_draws = int(np.clip(_SCORING_TIME / engine.cost, _FEWEST_DRAWS, _MOST_DRAWS))
     return Resolved(
@@ -286,7 +295,7 @@ def resolve_integrated(checked: Resolved, quadrature: Quadrature, draws: Draws) 
     )
 
 
-def _problem(errors: Array, times: int) -> str | None:
+def _convergence_warning(errors: Array, times: int) -> str | None:
     if np.abs(errors).mean() <= tolerance(times):
         return None
     return (

@@ -17,7 +17,7 @@ from bayes_gest.engines.garch.filters import GaussianSum
 from bayes_gest.engines.garch.resolution import LADDER
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
 from bayes_gest.engines.regimes.integrated import (
-    Forward,
+    ForwardPass,
     IntegratedLinear,
     mix_normal_steps,
     resolve_integrated,
@@ -29,14 +29,14 @@ from bayes_gest.kernels.regimes.forward import forward_independent
 from bayes_gest.statespace import Engine, OneStep, Resolved
 from bayes_gest.statespace.accuracy import scored_times, spaced, tolerance
 
-# Seconds of counted work.
+# Seconds as `ExactFilter.seconds` estimates them.
 _NODE_SECONDS = 15.0
 _SCORING_SECONDS = 8.0
 _FEWEST_DRAWS = 32
 
 
 class ExactAtNodes:
-    """The part of an `Engine` that `Integrated` is, on the nodes of ``merged``.
+    """The interface of `Integrated`, with an exact filter at each node of ``merged``.
 
     The nodes' filters are run once, at the shared parameters of a ``typical`` draw. Filtered paths
     are those of ``merged``.
@@ -51,41 +51,47 @@ class ExactAtNodes:
         self.parts = merged.parts
         self.scored = merged.scored
         self.filtered = merged.filtered
-        self._each, self._log_weights = merged.rule(typical)
+        self._node_values, self._log_weights = merged.rule(typical)
         example = self._given.exact_filter(typical)
         allowed = _NODE_SECONDS / len(self._log_weights)
-        affordable = [each for each in LADDER[1:3] if example.seconds(each) <= allowed]
-        self._sum: GaussianSum = [LADDER[0], *affordable][-1]
-        self.seconds = example.seconds(self._sum)
+        affordable = [
+            resolution for resolution in LADDER[1:3] if example.seconds(resolution) <= allowed
+        ]
+        self._resolution: GaussianSum = [LADDER[0], *affordable][-1]
+        self.seconds = example.seconds(self._resolution)
         """Roughly what one run of a filter costs."""
 
     @np.errstate(all="ignore")
-    def _throughout(self, regime: Values, values: Values, *, in_full: bool = False) -> Predictions:
+    def _filter_in_regime(
+        self, regime: Values, values: Values, *, in_full: bool = False
+    ) -> Predictions:
         """Filter with one ``regime``'s switching parameters at every time."""
         switching = {name: regime[name][None] for name in self.parameters.switching}
         filter_ = self._given.exact_filter({**values, **switching, COUNT: 1}, with_cdf=in_full)
-        return filter_.run(self._sum, in_full=in_full)[0]
+        return filter_.run(self._resolution, in_full=in_full)[0]
 
     @cached_property
     def _at_nodes(self) -> tuple[Array, Array]:
         """Each node's log densities (n, J), and innovations, variances and cdfs (3, n, J, p)."""
         densities = []
         steps = []
-        for node in range(count_draws(self._each)):
-            found = self._throughout(take(self._each, node), self._typical, in_full=True)
-            densities.append(found.log_density)
-            steps.append([found.innovation, found.variance, found.cdf])
+        for node in range(count_draws(self._node_values)):
+            predictions = self._filter_in_regime(
+                take(self._node_values, node), self._typical, in_full=True
+            )
+            densities.append(predictions.log_density)
+            steps.append([predictions.innovation, predictions.variance, predictions.cdf])
         emission = np.transpose(densities)
         return np.where(emission < np.inf, emission, -np.inf), np.moveaxis(np.array(steps), 0, 2)
 
-    def _forward(self, first: Predictions) -> Forward:
+    def _forward(self, first: Predictions) -> ForwardPass:
         emission = self._at_nodes[0].copy()
         emission[:, 0] = first.log_density
         chain = self._merged.chain
-        shortest = self.parameters.changes.min_length
+        min_length = self.parameters.changes.min_length
         unused = np.zeros(len(emission))
-        found = forward_independent(emission, self._log_weights, chain, shortest, unused)
-        return Forward(found[0], found[1], found[2], self._each, self._log_weights)
+        outputs = forward_independent(emission, self._log_weights, chain, min_length, unused)
+        return ForwardPass(outputs[0], outputs[1], outputs[2], self._node_values, self._log_weights)
 
     def one_step_density(self, draws: Draws) -> Array:
         """Return what `Integrated.one_step_density` does."""
@@ -93,11 +99,11 @@ class ExactAtNodes:
 
         def uncorrected(values: Values) -> Array:
             """Return the densities, less those that the same method gives the draw's own path."""
-            first = self._throughout(in_regime(values, switching, 0), values)
+            first = self._filter_in_regime(in_regime(values, switching, 0), values)
             index = self._given.timeline(values).index
             along_path = first.log_density.copy()
             for regime in range(1, index[-1] + 1):
-                later = self._throughout(in_regime(values, switching, regime), self._typical)
+                later = self._filter_in_regime(in_regime(values, switching, regime), self._typical)
                 along_path[index == regime] = later.log_density[index == regime]
             return np.asarray(self._forward(first).log_density - along_path)
 
@@ -109,7 +115,7 @@ class ExactAtNodes:
 
         def fields(values: Values) -> Array:
             regime = in_regime(values, self.parameters.switching, 0)
-            first = self._throughout(regime, values, in_full=True)
+            first = self._filter_in_regime(regime, values, in_full=True)
             steps = self._at_nodes[1].copy()
             steps[:, :, 0] = first.innovation, first.variance, first.cdf
             return mix_normal_steps(self.observations.values, self._forward(first), *steps)
@@ -131,8 +137,8 @@ def resolve_changes(checked: Resolved, quadrature: Quadrature, draws: Draws) -> 
     few = spaced(draws, 6)
     rows = scored_times(given, draws, [given.mu.start_key])
     y = given.observations.values
-    omar = each_draw(lambda values: given._filtered(values, y).log_density, few)
-    errors = (given.one_step_density(few) - omar)[:, rows].sum(axis=1)
+    omar_densities = each_draw(lambda values: given._filtered(values, y).log_density, few)
+    errors = (given.one_step_density(few) - omar_densities)[:, rows].sum(axis=1)
     if np.abs(errors).mean() < 0.5 * tolerance(rows.sum()):
         return resolved
     engine = ExactAtNodes(cast(IntegratedLinear, resolved.engine), take(few, 0))

@@ -35,39 +35,41 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         """Lay values out over the times."""
         return Timeline(self.parameters, values, hold)
 
-    def _system(self, line: Timeline, hold: Hold = keep) -> LinearSystem:
+    def _system(self, timeline: Timeline, hold: Hold = keep) -> LinearSystem:
         """Return the system with no noise. The first regime gives its start."""
         predictor = self.mu.predictor
-        own = {item.name for item in predictor.parameters}.difference(predictor.coefficients)
-        if own.isdisjoint(line.switching):
-            return self.mu.system(line.values, hold)
-        each = [self.mu.system(values, hold) for values in line.each]
+        state_parameters = {item.name for item in predictor.parameters}.difference(
+            predictor.coefficients
+        )
+        if state_parameters.isdisjoint(timeline.switching):
+            return self.mu.system(timeline.values, hold)
+        by_regime = [self.mu.system(values, hold) for values in timeline.each]
         moving = {
-            name: line.join([getattr(system, name) for system in each], leaving=True)
+            name: timeline.join([getattr(system, name) for system in by_regime], leaving=True)
             for name in ("transition", "state_cov", "drift")
         }
-        return each[0]._replace(**moving)
+        return by_regime[0]._replace(**moving)
 
-    def _corr(self, line: Timeline) -> Tensor:
-        return line["sigma_corr"] if self.mu.p > 1 else np.ones((1, 1, 1))
+    def _corr(self, timeline: Timeline) -> Tensor:
+        return timeline["sigma_corr"] if self.mu.p > 1 else np.ones((1, 1, 1))
 
-    def _by_series(self, line: Timeline, name: str) -> Tensor:
-        return line[name] if self.mu.p > 1 else line[name][:, None]
+    def _by_series(self, timeline: Timeline, name: str) -> Tensor:
+        return timeline[name] if self.mu.p > 1 else timeline[name][:, None]
 
-    def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
-        return self._by_series(line, "sigma")
+    def _noise_sd(self, timeline: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
+        return self._by_series(timeline, "sigma")
 
     def _problem(
-        self, line: Timeline, y: Tensor, hold: Hold = keep
+        self, timeline: Timeline, y: Tensor, hold: Hold = keep
     ) -> tuple[Tensor, LinearSystem, Tensor]:
         """Return y less its fixed effects, the system, and the noise's standard deviation."""
-        y = y - self.offset(line, hold)
-        system = self._system(line, hold)
-        sd = self._noise_sd(line, y, system)
-        return y, self._with_noise(line, system, sd), sd
+        y = y - self.offset(timeline, hold)
+        system = self._system(timeline, hold)
+        sd = self._noise_sd(timeline, y, system)
+        return y, self._with_noise(timeline, system, sd), sd
 
-    def _with_noise(self, line: Timeline, system: LinearSystem, sd: Tensor) -> LinearSystem:
-        cov = sd[:, :, None] * self._corr(line) * sd[:, None, :]
+    def _with_noise(self, timeline: Timeline, system: LinearSystem, sd: Tensor) -> LinearSystem:
+        cov = sd[:, :, None] * self._corr(timeline) * sd[:, None, :]
         return with_noise(system, cov, self.mu.p, self.mu.size)
 
     def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
@@ -78,26 +80,28 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         return self._problem(self.timeline(values), self.observations.values)
 
     def _paths(self, values: Values, states: Array, sd: Array) -> Paths:
-        line = self.timeline(values)
+        timeline = self.timeline(values)
         states = states[:, : self.mu.size]
         paths = {k: apply(view, states) + level for k, (view, level) in self.mu.views.items()}
-        paths["mu"] = self.offset(line) + apply(self.mu.design, states)
+        paths["mu"] = self.offset(timeline) + apply(self.mu.design, states)
         paths[self.noise_path] = np.broadcast_to(sd, paths["mu"].shape)
-        return paths | self.parameter_paths({name: line[name] for name in line.switching})
+        return paths | self.parameter_paths({name: timeline[name] for name in timeline.switching})
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
-        line = self.timeline(values)
+        timeline = self.timeline(values)
         m = self.mu.size
-        y, system, sd = self._problem(line, self.observations.values)
+        y, system, sd = self._problem(timeline, self.observations.values)
         if not m:
             return np.zeros((len(y), 0)), sd
         # Only the first time of each regime needs a decomposition.
         roots = np.zeros(system.state_cov.shape)
-        _, firsts, index = np.unique(line.next[: len(roots)], True, True)
+        _, firsts, index = np.unique(
+            timeline.next[: len(roots)], return_index=True, return_inverse=True
+        )
         roots[:, :m, :m] = square_root(system.state_cov[firsts, :m, :m])[index]
         if self.mu.p > 1:
             ahead = np.minimum(np.arange(len(roots)) + 1, len(y) - 1)
-            root = np.linalg.cholesky(self._corr(line))
+            root = np.linalg.cholesky(self._corr(timeline))
             roots[:, m:, m:] = sd[ahead % len(sd), :, None] * root[ahead % len(root)]
         return gaussian.draw_states(y, system, rng, (square_root(system.start_cov), roots)), sd
 
@@ -130,17 +134,20 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
         residual = self.observations.values - self.fitted(draws, paths)
         sd = paths[self.noise_path].reshape(residual.shape)
-        each = [on * normal_density(residual, sd, corr) for on, corr in self._correlations(draws)]
-        return np.asarray(sum(each))
+        terms = [
+            inside * normal_density(residual, sd, corr)
+            for inside, corr in self._correlations(draws)
+        ]
+        return np.asarray(sum(terms))
 
-    def _next_noise(self, own: Draws, rng: Rng) -> Array:
-        noise = rng.standard_normal((count_draws(own), self.mu.p))
-        return times(np.linalg.cholesky(own["sigma_corr"]), noise) if self.mu.p > 1 else noise
+    def _next_noise(self, current: Draws, rng: Rng) -> Array:
+        noise = rng.standard_normal((count_draws(current), self.mu.p))
+        return times(np.linalg.cholesky(current["sigma_corr"]), noise) if self.mu.p > 1 else noise
 
     def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
-        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
-            sigma = own["sigma"].reshape(mu.shape)
-            return mu + sigma * self._next_noise(own, rng), {"mu": mu, "sigma": sigma}
+        def emit(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
+            sigma = current["sigma"].reshape(mu.shape)
+            return mu + sigma * self._next_noise(current, rng), {"mu": mu, "sigma": sigma}
 
         return emit
 
@@ -161,7 +168,9 @@ class GaussianRegimes(RegimeEngine, KalmanEngine):
         if mu.size:
             system = mu.system(values)
             row += [system.transition, system.state_cov, system.start_cov]
-        return [], [*row, *([values["sigma_corr"]] if mu.p > 1 else [])]
+        if mu.p > 1:
+            row.append(values["sigma_corr"])
+        return [], row
 
     def sweepable(self) -> Sweepable:
         mu = self.mu
@@ -209,12 +218,15 @@ class GarchRegimes(GaussianRegimes):
         self.errors = base.errors
 
     def _filter_error(self, values: Values) -> Array:
-        """Add up the filter's error in each regime, taken as a series of its own."""
-        line = self.timeline(values)
+        """Add up the filter's error in each regime, taken as a separate series."""
+        timeline = self.timeline(values)
         y = self.observations.values
-        edges = np.searchsorted(line.index, np.arange(len(line.each) + 1))
-        stretches = zip(line.each, map(slice, edges[:-1], edges[1:]), strict=True)
-        errors = [omar_error(self.mu, self.errors, own, y, rows) for own, rows in stretches]
+        edges = np.searchsorted(timeline.index, np.arange(len(timeline.each) + 1))
+        stretches = zip(timeline.each, map(slice, edges[:-1], edges[1:]), strict=True)
+        errors = [
+            omar_error(self.mu, self.errors, regime_values, y, rows)
+            for regime_values, rows in stretches
+        ]
         return np.asarray(sum(errors))
 
     def _inexactness(self, draws: Draws, slack: float) -> str | None:
@@ -230,36 +242,40 @@ class GarchRegimes(GaussianRegimes):
         return Resolved(self, problem=self._inexactness(draws, 1.0))
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        return list(filter(None, [self._inexactness(draws, FIT_SLACK)]))
+        problem = self._inexactness(draws, FIT_SLACK)
+        return [problem] if problem else []
 
-    def _coefficients(self, line: Timeline) -> Garch:
-        omega, alpha, beta = map(partial(self._by_series, line), ("omega", "alpha", "beta"))
+    def _coefficients(self, timeline: Timeline) -> Garch:
+        omega, alpha, beta = map(partial(self._by_series, timeline), ("omega", "alpha", "beta"))
         gamma = np.zeros((1, self.mu.p, 0))
-        return at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(line))
+        return at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(timeline))
 
-    def _garch(self, line: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
-        return garch_filter(y, system, self._coefficients(line), self.mu.free)
+    def _garch(self, timeline: Timeline, y: Tensor, system: LinearSystem) -> GarchFiltered:
+        return garch_filter(y, system, self._coefficients(timeline), self.mu.free)
 
     def _filtered(self, values: Values, y: Tensor, hold: Hold = keep) -> GarchFiltered:
-        line = self.timeline(values, hold)
-        return self._garch(line, y - self.offset(line, hold), self._system(line, hold))
+        timeline = self.timeline(values, hold)
+        return self._garch(timeline, y - self.offset(timeline, hold), self._system(timeline, hold))
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         return self._filtered(values, y, hold).log_density
 
-    def _noise_sd(self, line: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
-        return np.sqrt(self.errors.variances(self._garch(line, y, system).history))
+    def _noise_sd(self, timeline: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
+        return np.sqrt(self.errors.variances(self._garch(timeline, y, system).history))
 
     def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
-        before = None if memory is None else (memory[..., SQUARE], memory[..., VARIANCE])
+        previous = None if memory is None else (memory[..., SQUARE], memory[..., VARIANCE])
 
-        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
-            nonlocal before
-            omega, alpha, beta = (own[k].reshape(mu.shape) for k in ("omega", "alpha", "beta"))
-            square, variance = before or (omega / (1 - alpha - beta),) * 2
+        def emit(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
+            nonlocal previous
+            omega, alpha, beta = (current[k].reshape(mu.shape) for k in ("omega", "alpha", "beta"))
+            if previous is None:
+                unconditional = omega / (1 - alpha - beta)
+                previous = unconditional, unconditional
+            square, variance = previous
             variance = omega + alpha * square + beta * variance
-            z = np.sqrt(variance) * self._next_noise(own, rng)
-            before = z**2, variance
+            z = np.sqrt(variance) * self._next_noise(current, rng)
+            previous = z**2, variance
             return mu + z, {"mu": mu, "volatility": np.sqrt(variance)}
 
         return emit

@@ -29,7 +29,7 @@ _DEGREES_OF_FREEDOM = 5
 _WIDENED = 1.15
 
 
-class Component(NamedTuple):
+class ProposalComponent(NamedTuple):
     """Unconstrained values ``centre + root @ z``, where z is independent Student t variables."""
 
     share: float
@@ -47,8 +47,8 @@ class Component(NamedTuple):
     def log_density(self, points: Array) -> Array:
         """Return the log density at some points, up to a constant that all components share."""
         z = np.linalg.solve(self.root, (points - self.centre).T)
-        each = -0.5 * (_DEGREES_OF_FREEDOM + 1) * np.log1p(z**2 / _DEGREES_OF_FREEDOM)
-        return np.asarray(each.sum(axis=0) - np.log(np.diag(self.root)).sum())
+        terms = -0.5 * (_DEGREES_OF_FREEDOM + 1) * np.log1p(z**2 / _DEGREES_OF_FREEDOM)
+        return np.asarray(terms.sum(axis=0) - np.log(np.diag(self.root)).sum())
 
 
 class Nodes(NamedTuple):
@@ -77,15 +77,15 @@ class Quadrature:
         free = self._single.unconstrain(values)
         return np.nan_to_num(free, posinf=37.0, neginf=-37.0)  # a logit that has rounded to an end
 
-    def _prior_component(self, draws: Draws) -> Component:
+    def _prior_component(self, draws: Draws) -> ProposalComponent:
         rows = np.arange(_PRIOR_DRAWS) * count_draws(draws) // _PRIOR_DRAWS
         prior = draw_new_regimes(self._parameters, take(draws, rows), np.random.default_rng(0))
         free = np.array([self._unconstrain(take(prior, i)) for i in range(_PRIOR_DRAWS)])
         low, high = np.quantile(free[:, self._switches], [0.1, 0.9], axis=0)
         scale = np.where(high > low, (high - low) / 2.56, 1.0)  # a normal's sd
-        return Component(_PRIOR_SHARE, (low + high) / 2, np.diag(scale))
+        return ProposalComponent(_PRIOR_SHARE, (low + high) / 2, np.diag(scale))
 
-    def _posterior_components(self, draws: Draws, prior_scale: Array) -> list[Component]:
+    def _posterior_components(self, draws: Draws, prior_scale: Array) -> list[ProposalComponent]:
         parameters = self._parameters
         segments = []
         for index in range(count_draws(draws)):
@@ -93,8 +93,8 @@ class Quadrature:
             edges = [0, *parameters.points(values)[: parameters.count(values) - 1], parameters.n]
             segments += [(index, r, edges[r], edges[r + 1]) for r in range(len(edges) - 1)]
         kept = np.random.default_rng(0).permutation(segments)[:_MOST_SEGMENTS].astype(np.int64)
-        each = (in_regime(take(draws, i), parameters.switching, r) for i, r in kept[:, :2])
-        free = np.array([self._unconstrain(values) for values in each])[:, self._switches]
+        regime_values = (in_regime(take(draws, i), parameters.switching, r) for i, r in kept[:, :2])
+        free = np.array([self._unconstrain(values) for values in regime_values])[:, self._switches]
         groups = _group_segments(kept[:, 2], kept[:, 3], max(5, len(kept) // 300))
         shares = np.sqrt([len(group) for group in groups])
         shares *= (1 - _PRIOR_SHARE) / shares.sum()
@@ -109,8 +109,8 @@ class Quadrature:
         counts = [max(round(size * component.share), 1) for component in self.components]
         allotted = list(zip(self.components, counts, strict=True))
         points = np.vstack([component.points(count, rng) for component, count in allotted])
-        each = [np.log(count) + component.log_density(points) for component, count in allotted]
-        return Nodes(points, logsumexp(each, axis=0))
+        log_terms = [np.log(count) + component.log_density(points) for component, count in allotted]
+        return Nodes(points, logsumexp(log_terms, axis=0))
 
     @np.errstate(all="ignore")
     def rule(self, nodes: Nodes, values: Values) -> tuple[Draws, Array]:
@@ -122,15 +122,15 @@ class Quadrature:
         first = in_regime(values, self._parameters.switching, 0)
         free = np.tile(self._unconstrain(first), (1 + len(nodes.points), 1))
         free[1:, self._switches] = nodes.points
-        constrained, jacobian = self._single.constrain(free)
-        each = self._single.broadcast(constrained, len(free))
-        log_weights = self._log_prior(each) + jacobian - np.r_[np.inf, nodes.log_density]
+        constrained, log_jacobian = self._single.constrain(free)
+        node_values = self._single.broadcast(constrained, len(free))
+        log_weights = self._log_prior(node_values) + log_jacobian - np.r_[np.inf, nodes.log_density]
         is_kept = np.isfinite(log_weights)
         for item in self._single.free:
-            is_kept &= item.domain.contains(each[item.name], item.shape, each)
+            is_kept &= item.domain.contains(node_values[item.name], item.shape, node_values)
         log_weights = np.r_[-np.inf, log_weights[is_kept]]
         is_kept[0] = True
-        return take(each, is_kept), log_weights - logsumexp(log_weights)
+        return take(node_values, is_kept), log_weights - logsumexp(log_weights)
 
 
 def _group_segments(starts: Array, stops: Array, fewest: int) -> list[Array]:
@@ -138,23 +138,23 @@ def _group_segments(starts: Array, stops: Array, fewest: int) -> list[Array]:
 
     What is left when no group would have ``fewest`` members makes one more.
     """
-    shared = np.minimum.outer(stops, stops) - np.maximum.outer(starts, starts)
+    overlap = np.minimum.outer(stops, stops) - np.maximum.outer(starts, starts)
     spanned = np.maximum.outer(stops, stops) - np.minimum.outer(starts, starts)
-    is_near = shared >= _SAME_REGIME * spanned
+    is_near = overlap >= _SAME_REGIME * spanned
     neighbours = is_near.sum(axis=1)
-    is_left = np.ones(len(starts), bool)
+    is_ungrouped = np.ones(len(starts), bool)
     groups = []
-    while (neighbours * is_left).max() >= fewest:
-        group = np.flatnonzero(is_near[(neighbours * is_left).argmax()] & is_left)
+    while (neighbours * is_ungrouped).max() >= fewest:
+        group = np.flatnonzero(is_near[(neighbours * is_ungrouped).argmax()] & is_ungrouped)
         groups.append(group)
-        is_left[group] = False
+        is_ungrouped[group] = False
         neighbours -= is_near[group].sum(axis=0)
-    if is_left.any():
-        groups.append(np.flatnonzero(is_left))
+    if is_ungrouped.any():
+        groups.append(np.flatnonzero(is_ungrouped))
     return groups
 
 
-def _fit_component(share: float, points: Array, prior_scale: Array) -> Component:
+def _fit_component(share: float, points: Array, prior_scale: Array) -> ProposalComponent:
     """Match the moments of some points, trusting their correlations less if they are few."""
     count, dimensions = points.shape
     centre = points.mean(axis=0)
@@ -162,4 +162,4 @@ def _fit_component(share: float, points: Array, prior_scale: Array) -> Component
     variances = np.where(np.ptp(points, axis=0) > 0, np.diag(cov), prior_scale**2)
     shrinkage = dimensions / (count + dimensions)
     cov = (1 - shrinkage) * cov + shrinkage * np.diag(variances)
-    return Component(share, centre, _WIDENED * np.linalg.cholesky(cov))
+    return ProposalComponent(share, centre, _WIDENED * np.linalg.cholesky(cov))

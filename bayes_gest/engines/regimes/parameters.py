@@ -33,7 +33,7 @@ def in_regime(values: Values, switching: Sequence[str], regime: int) -> dict[str
 
 @dataclass(frozen=True, eq=False)
 class EachRegime(Domain):
-    """A set for the value in each regime. It may depend only on fixed and switching parameters."""
+    """The range of each regime's value. It may depend only on fixed and switching parameters."""
 
     inner: Domain
     switching: tuple[str, ...]
@@ -46,12 +46,12 @@ class EachRegime(Domain):
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         split = free.reshape((*tuple(free.shape)[:-1], shape[0], self.inner.size(shape[1:])))
-        value, jacobian = self.inner.constrain(split, shape[1:], values, hold)
-        return value, jacobian.sum(axis=-1)
+        value, log_jacobian = self.inner.constrain(split, shape[1:], values, hold)
+        return value, log_jacobian.sum(axis=-1)
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        each = (in_regime(values, self.switching, r) for r in range(len(value)))
-        return np.concatenate(list(map(self.inner.unconstrain, value, each)))
+        by_regime = (in_regime(values, self.switching, r) for r in range(len(value)))
+        return np.concatenate(list(map(self.inner.unconstrain, value, by_regime)))
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         return np.asarray(self.inner.contains(value, shape[1:], values).all(axis=-1))
@@ -73,7 +73,7 @@ class EachRegime(Domain):
         return sum(self.inner.log_prior(prior, value[r], hold) for r in range(count))
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
-        each = [
+        by_regime = [
             self.inner.variable(
                 f"{name}_{r}",
                 prior,
@@ -83,22 +83,22 @@ class EachRegime(Domain):
             )
             for r in range(shape[0])
         ]
-        return pm.Deterministic(name, pt.stack(each), dims=dims)
+        return pm.Deterministic(name, pt.stack(by_regime), dims=dims)
 
 
 def for_each_regime(item: Parameter, switching: tuple[str, ...], count: int) -> Parameter:
     """Give a parameter a leading dimension of regimes."""
-    domain = (
-        item.domain if isinstance(item.domain, Interval) else EachRegime(item.domain, switching)
-    )
+    domain = item.domain
+    if not isinstance(domain, Interval):
+        domain = EachRegime(domain, switching)
     return replace(item, domain=domain, coords={"regime": range(count), **item.coords})
 
 
 class RegimeParameters(Parameters):
     """The parameters of every regime of n times, from the ``single`` regime's.
 
-    ``n_regimes`` and ``change_points`` are among them where they are unknown. No vector of free
-    numbers then covers them all, and a sampler works on ``single``.
+    ``n_regimes`` and ``change_points`` are among them where they are unknown. No one vector of
+    unconstrained parameters then covers them all, and a sampler works on ``single``.
     """
 
     def __init__(
@@ -142,13 +142,13 @@ class RegimeParameters(Parameters):
             counts, draws[POINTS] = changes.draw(self.n, count, rng)
             draws[COUNT] = counts
         used = slots * np.arange(count)[:, None] + np.minimum(np.arange(slots), counts[:, None] - 1)
-        each = self.single.draw(count * slots, rng)
-        for law in self.single.conditionals:
-            if law.items[0].switches:  # about the shared values that its own draw will keep
+        by_slot = self.single.draw(count * slots, rng)
+        for conditional in self.single.conditionals:
+            if conditional.items[0].switches:  # condition on the shared values that the draw keeps
                 kept = np.repeat(used[:, 0], slots)
-                shared = {k: v[kept] for k, v in each.items() if k not in self.switching}
-                each |= law.draw(each | shared, count * slots, rng)
-        for name, values in each.items():
+                shared = {k: v[kept] for k, v in by_slot.items() if k not in self.switching}
+                by_slot |= conditional.draw(by_slot | shared, count * slots, rng)
+        for name, values in by_slot.items():
             draws[name] = values[used if name in self.switching else used[:, 0]]
         return {name: draws[name] for name in self}
 
@@ -165,18 +165,17 @@ class RegimeParameters(Parameters):
         changes = self.changes
         count = len(points) + 1
         if not changes.fewest <= count <= changes.most or params.get(COUNT, count) != count:
-            wanted = params.get(COUNT) or (
-                "at most " * (not changes.is_counted) + str(changes.most)
-            )
+            limit = str(changes.most) if changes.is_counted else f"at most {changes.most}"
+            wanted = params.get(COUNT) or limit
             raise FormulaError(
                 f"`{POINTS}` {format_numbers(points)} make {count} regimes, and there must be "
                 f"{wanted}, within the model's limit of {changes.most}."
             )
         stated = replace(changes, fewest=count, most=count, breaks=tuple(map(int, points)))
         stated.check_breaks(self.n, POINTS, lambda position: f"position {position}")
-        values = RegimeParameters(self.single, self.switching, stated, self.n).complete(
-            {name: value for name, value in params.items() if name not in (COUNT, POINTS)}
-        )
+        with_breaks = RegimeParameters(self.single, self.switching, stated, self.n)
+        others = {name: value for name, value in params.items() if name not in (COUNT, POINTS)}
+        values = with_breaks.complete(others)
         used = np.minimum(np.arange(changes.most), count - 1)
         values |= {name: values[name][used] for name in self.switching}
         values[POINTS] = np.r_[points, np.zeros(changes.most - count)].astype(np.int64)

@@ -1,8 +1,9 @@
 """A posterior over unknown change points, for the compiled sweep and for PyMC.
 
-Both work on each regime's free numbers: those that switch, then those that are shared. A birth
-multiplies the posterior by one more regime's prior, so that prior must integrate to 1. Truncation
-and the maps to free numbers leave it known up to a constant, which is found by quadrature.
+Both work on each regime's unconstrained parameters, ``free``: those that switch, then those that
+are shared. A birth multiplies the posterior by one more regime's prior, so that prior must
+integrate to 1. Truncation and the unconstraining transforms leave it known up to a constant, which
+is found by quadrature.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.garch.parameters import Floor, Weight
+from bayes_gest.engines.garch.parameters import CoefficientDomain, OmegaDomain
 from bayes_gest.engines.regimes.parameters import MOST_REGIMES, RegimeParameters
 from bayes_gest.errors import FormulaError
 from bayes_gest.inference.target import compile_once
@@ -38,10 +39,11 @@ _WIDEST_LOG = 10.0
 
 
 class Sweepable(NamedTuple):
-    """A likelihood as `kernels.regime_likelihood` takes it."""
+    """A likelihood as `kernels.regimes.likelihood` takes it."""
 
     row: Callable[[Values, Tensor, Tensor], tuple[list[Tensor], list[Tensor]]]
-    """From one regime's values, free numbers and data, what goes before the priors and after."""
+    """Maps one regime's values, unconstrained parameters and data to the graphs that its row holds
+    before the log priors, and those that it holds after them."""
     data: Array
     layout: Array | None
     """None stands for the address of the compiled ``row``."""
@@ -64,6 +66,7 @@ class RegimePosterior:
         for name in parameters.switching:
             switches[self.single.slices[name]] = True
         self.own = int(switches.sum())
+        """The number of unconstrained parameters that switch."""
         self.size = self.single.size
         self._order = np.argsort(~switches, kind="stable")
         self._places = {k: np.argsort(self._order)[at] for k, at in self.single.slices.items()}
@@ -77,13 +80,13 @@ class RegimePosterior:
         if self.changes.is_limited:
             return self
         most = min(self.parameters.n // self.changes.min_length, MOST_REGIMES)
-        roomy = self.parameters.with_slots(max(most, self.changes.most))
-        return RegimePosterior(roomy, self.likelihood)
+        widened = self.parameters.with_slots(max(most, self.changes.most))
+        return RegimePosterior(widened, self.likelihood)
 
     def _constrain(
         self, free: Tensor, hold: Hold = keep
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """Return the values, and each one's log Jacobian, from free numbers (..., size)."""
+        """Return the values, and each one's log Jacobian, from ``free`` (..., size)."""
         values = {k: hold("", v) for k, v in self.single.fixed.items()}
         jacobians = {}
         for item in self.single.free:
@@ -95,29 +98,36 @@ class RegimePosterior:
         return self.single.joined(values, hold), jacobians
 
     def log_priors(self, free: Tensor, hold: Hold = keep) -> tuple[Values, list[Tensor]]:
-        """Return one regime's values, and the log priors of its switching and shared numbers."""
+        """Return one regime's values, and the log priors of its switching and shared parts."""
         values, jacobians = self._constrain(free, hold)
-        totals = [0.0, 0.0]
+        switching_total = 0.0
+        shared_total = 0.0
         for name, term in [*self.single.log_priors(values, hold).items(), *jacobians.items()]:
-            totals[name not in self.parameters.switching] += term
-        return values, totals
+            if name in self.parameters.switching:
+                switching_total += term
+            else:
+                shared_total += term
+        return values, [switching_total, shared_total]
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
-        """Return the free parameters from the free numbers (..., regimes, size)."""
-        each = self._constrain(free)[0]
-        first = self._constrain(free[..., 0, :])[0]
+        """Return the values of the parameters that are not fixed, from (..., regimes, size)."""
+        by_regime = self._constrain(free)[0]
+        first_regime = self._constrain(free[..., 0, :])[0]
         switching = self.parameters.switching
-        return {p.name: (each if p.name in switching else first)[p.name] for p in self.single.free}
+        return {
+            p.name: (by_regime if p.name in switching else first_regime)[p.name]
+            for p in self.single.free
+        }
 
     def free(self, draws: Draws) -> Array:
-        """Return the free numbers (S, size) of draws of one regime's values."""
+        """Return the unconstrained parameters (S, size) of draws of one regime's values."""
         with np.errstate(all="ignore"):
-            each = [self.single.unconstrain(take(draws, i)) for i in range(count_draws(draws))]
-        return np.array(each)[:, self._order]
+            rows = [self.single.unconstrain(take(draws, i)) for i in range(count_draws(draws))]
+        return np.array(rows)[:, self._order]
 
     @cached_property
     def _prior_draws(self) -> Array:
-        """Free numbers (draws, size) from the prior. An improper one stays at its start."""
+        """Unconstrained prior draws (draws, size). A flat prior's parameter stays at its start."""
         flat = [p.name for p in self.single.free if "Flat" in p.prior.distribution]  # type: ignore[union-attr]
         switching = [name for name in flat if name in self.parameters.switching]
         if switching and self.changes.breaks is None:
@@ -132,7 +142,7 @@ class RegimePosterior:
         return self.free(draws).clip(-1e300, 1e300)
 
     def _scales(self) -> tuple[Array, Array, Array]:
-        """Return the free numbers' starting values, and their prior's location and scale."""
+        """Return the unconstrained starting values, and their prior's location and scale."""
         start = self.single.start()[self._order]
         bounded = np.zeros(self.size, bool)
         for name, place in self._places.items():
@@ -143,34 +153,35 @@ class RegimePosterior:
         return start, centre.copy(), np.where(bounded, np.minimum(width, _WIDEST_LOG), width)
 
     def _groups(self) -> list[list[int]]:
-        """Split the switching numbers into groups that are independent under the prior."""
+        """Split the switching coordinates into groups that are independent under the prior."""
         groups: dict[tuple[str, int], list[int]] = {}
         for name in self.parameters.switching:
             domain = self.parameters.single[name].domain
-            is_garch = isinstance(domain, Weight | Floor)
+            is_garch = isinstance(domain, CoefficientDomain | OmegaDomain)
             for element, place in enumerate(self._places[name].tolist()):
-                apart = is_garch or isinstance(domain, Interval)
-                groups.setdefault(("" if is_garch else name, element * apart), []).append(place)
+                is_elementwise = is_garch or isinstance(domain, Interval)
+                key = ("" if is_garch else name, element if is_elementwise else 0)
+                groups.setdefault(key, []).append(place)
         return list(groups.values())
 
     def _log_mass(self, jumps: Jumps) -> float:
-        """Integrate one regime's prior, a group at a time, on Sobol points with Cauchy tails."""
+        """Integrate one regime's prior, a group at a time, on Sobol points with Student t tails."""
 
-        def heights(points: Array) -> Array:
+        def log_priors(points: Array) -> Array:
             result = np.empty(len(points))
             own_priors(jumps.problem, jumps.empty(), points, result)
             return np.where(np.isfinite(result), result, -np.inf)
 
-        total = base = float(heights(jumps.centre[None].copy())[0])
+        at_centre = float(log_priors(jumps.centre[None].copy())[0])
+        total = at_centre
         for group in self._groups():
-            grid = stats.qmc.Sobol(len(group), scramble=False).random_base2(
-                min(9 + 2 * len(group), 17)
-            )
-            law = stats.t(min(len(group), 4))
-            z = law.ppf(grid + 0.5 / len(grid))
+            log2_points = min(9 + 2 * len(group), 17)
+            grid = stats.qmc.Sobol(len(group), scramble=False).random_base2(log2_points)
+            proposal = stats.t(min(len(group), 4))
+            z = proposal.ppf(grid + 0.5 / len(grid))
             points = np.tile(jumps.centre, (len(z), 1))
             points[:, group] += jumps.width[group] * z
-            total += logsumexp(heights(points) - law.logpdf(z).sum(axis=1)) - base
+            total += logsumexp(log_priors(points) - proposal.logpdf(z).sum(axis=1)) - at_centre
             total += np.log(jumps.width[group]).sum() - np.log(len(z))
         return total
 
@@ -204,23 +215,23 @@ class RegimePosterior:
         """The posterior as a chain takes it."""
         scales = self._scales()
         compiled, constants = self._compiled
-        own = self.likelihood
-        data = np.ascontiguousarray(own.data)
-        weights = self.changes.log_weights(len(own.data))
-        layout = np.array([compiled.address]) if own.layout is None else own.layout
-        addresses = compiled.address, _address(own.advance, ADVANCE)
+        likelihood = self.likelihood
+        data = np.ascontiguousarray(likelihood.data)
+        log_weights = self.changes.log_weights(len(likelihood.data))
+        layout = np.array([compiled.address]) if likelihood.layout is None else likelihood.layout
+        addresses = compiled.address, _address(likelihood.advance, ADVANCE)
         problem = Problem(
-            *addresses, constants, data, layout, weights, self.own, self.changes.min_length, 1.0
+            *addresses, constants, data, layout, log_weights, self.own, self.changes.min_length, 1.0
         )
-        if own.passes is not None:
-            look_ahead, follow = map(_address, own.passes, (LOOK_AHEAD, FOLLOW))
+        if likelihood.passes is not None:
+            look_ahead, follow = map(_address, likelihood.passes, (LOOK_AHEAD, FOLLOW))
             problem = problem._replace(look_ahead=look_ahead, follow=follow)
         width = HEAD + self.size
-        if own.layout is not None:
+        if likelihood.layout is not None:
             width = len(compiled.function(scales[0], constants, data)[0])
-        jumps = Jumps(problem, width, own.state_size, *scales, self.changes.breaks)
+        jumps = Jumps(problem, width, likelihood.state_size, *scales, self.changes.breaks)
         if not self.changes.is_counted:
-            weights -= np.arange(len(weights)) * self._log_mass(jumps)
+            log_weights -= np.arange(len(log_weights)) * self._log_mass(jumps)
         return jumps
 
 

@@ -30,20 +30,20 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     slots = posterior.changes.most
     jumps = posterior.unlimited().jumps
     stopped = threading.Event()
-    starts = int(jumps.counts[0]), min(int(jumps.counts[-1]), slots)
+    start_counts = int(jumps.counts[0]), min(int(jumps.counts[-1]), slots)
     tune = TUNE if sampling.tune is None else sampling.tune
     total = tune + sampling.length
     sweeps = [0] * sampling.chains
     rngs = np.random.default_rng(sampling.seed).spawn(sampling.chains)
-    width = StatePath(jumps.problem).size if jumps.has_path else 0
-    sampling.check_room(posterior.parameters.size + width)
-    shape = sampling.chains, sampling.draws, width
+    path_size = StatePath(jumps.problem).size if jumps.has_path else 0
+    sampling.check_room(posterior.parameters.size + path_size)
+    shape = sampling.chains, sampling.draws, path_size
     shocks = np.empty(shape, latent_type(prod(shape)))
     # A path is read from the chain between calls, so each call then makes one draw.
-    at_once = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
+    draws_per_call = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
 
     def run(index: int) -> list[Record]:
-        chain = Chain(jumps, starts[index % 2], tune, rngs[index])
+        chain = Chain(jumps, start_counts[index % 2], tune, rngs[index])
         records: list[Record] = []
         while sweeps[index] < total:
             if stopped.is_set():
@@ -51,7 +51,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
             if sweeps[index] < tune:
                 record = chain.run(min(_SWEEPS_AT_ONCE, tune - sweeps[index]))
             else:
-                record = chain.run(min(at_once * sampling.thin, total - sweeps[index]))
+                record = chain.run(min(draws_per_call * sampling.thin, total - sweeps[index]))
                 if chain.path is not None:
                     shocks[index, len(records)] = chain.path.shocks(chain.state)
                 kept = Record._make(field[sampling.thin - 1 :: sampling.thin] for field in record)
@@ -60,8 +60,8 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
             report(sum(sweeps))
         return records
 
-    shown = progress("Sampling regimes", total * sampling.chains, sampling.progressbar)
-    with shown as report, ThreadPoolExecutor(sampling.cores) as pool:
+    progress_bar = progress("Sampling regimes", total * sampling.chains, sampling.progressbar)
+    with progress_bar as report, ThreadPoolExecutor(sampling.cores) as pool:
         try:
             chains = list(pool.map(run, range(sampling.chains)))
         finally:
@@ -69,7 +69,8 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     parts = [part for records in chains for part in records]
     slots = max(slots, *(part.edges.shape[1] + 1 for part in parts))
     slots = min(slots, len(jumps.problem.log_counts) - 1)
-    joined = map(np.concatenate, zip(*(_with_slots(part, slots) for part in parts), strict=True))
+    padded = (_with_slots(part, slots) for part in parts)
+    joined = map(np.concatenate, zip(*padded, strict=True))
     record = Record(*(field.reshape(*shape[:2], *field.shape[1:]) for field in joined))
     values = posterior.values(record.free)
     _refuse_collapse(posterior, values)
@@ -80,7 +81,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
 
 
 def _with_slots(record: Record, slots: int) -> Record:
-    """Copy a record with room for so many regimes. An unused slot repeats the last regime."""
+    """Copy a record with room for ``slots`` regimes. An unused slot repeats the last regime."""
     source = np.minimum(np.arange(slots), record.edges.shape[1] - 1)
     edges = np.where(np.arange(slots) < record.n_regimes[:, None], record.edges[:, source], 0)
     return record._replace(edges=edges, free=record.free[:, source])

@@ -1,7 +1,8 @@
 """Unknown change points as variables of a PyMC model.
 
-A model's dimension cannot change, so it has room for the most regimes. The free numbers of an
-unused regime are standard normal, and play no other part. The named parameters are deterministic.
+A model's dimension cannot change, so it has room for the most regimes. An unused regime's
+unconstrained parameters are standard normal, and play no other part. The named parameters are
+deterministic.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ def add_variables(posterior: RegimePosterior) -> dict[str, Tensor]:
     others = {} if changes.is_counted else {COUNT: count}
     if changes.breaks is None:
         others[POINTS] = _change_points(changes, parameters.n, count)
-    free = _free_numbers(posterior, count)
+    free = _unconstrained(posterior, count)
     if posterior.jumps.has_path:
         others[SHOCKS] = _shocks(posterior, count)
     for variable in model.free_RVs:
@@ -52,7 +53,7 @@ def _shocks(posterior: RegimePosterior, count: Tensor) -> Tensor:
     path = StatePath(posterior.jumps.problem)
     proper = np.ones(path.size)
     proper[path.first - path.flat : path.first] = 0.0
-    return _joint(
+    return _joint_variable(
         SHOCKS,
         np.zeros(path.size),
         count,
@@ -63,64 +64,72 @@ def _shocks(posterior: RegimePosterior, count: Tensor) -> Tensor:
 
 def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
     slots = np.arange(changes.most)
-    normaliser = changes.log_weights(n)
+    log_normaliser = changes.log_weights(n)
     possible = list(changes.possible(n))
-    normaliser[possible] -= changes.log_count(n)[possible]
+    log_normaliser[possible] -= changes.log_count(n)[possible]
 
-    def density(points: Tensor, count: Tensor) -> Tensor:
+    def log_density(points: Tensor, count: Tensor) -> Tensor:
         lengths = pt.diff(pt.concatenate([[0], pt.switch(slots[1:] < count, points, n), [n]]))
-        logs = pt.switch(lengths >= changes.min_length, pt.log(lengths), -np.inf)
-        total = pt.switch(slots < count, logs, 0.0).sum()
-        return total + pt.as_tensor(normaliser)[count.clip(0, changes.most)]
+        log_lengths = pt.switch(lengths >= changes.min_length, pt.log(lengths), -np.inf)
+        total = pt.switch(slots < count, log_lengths, 0.0).sum()
+        return total + pt.as_tensor(log_normaliser)[count.clip(0, changes.most)]
 
     def draw(count: Array, rng: Rng) -> Array:
         points = replace(changes, fewest=int(count), most=int(count)).draw(n, 1, rng)[1][0]
         return np.pad(points, (0, changes.most - int(count)))
 
-    def evenly(count: Tensor) -> Tensor:
+    def evenly_spaced(count: Tensor) -> Tensor:
         return (slots[1:] < count) * (slots[1:] * n // count)
 
-    return _joint(POINTS, slots[1:], count, density, draw, evenly, "change")
+    return _joint_variable(POINTS, slots[1:], count, log_density, draw, evenly_spaced, "change")
 
 
-def _free_numbers(posterior: RegimePosterior, count: Tensor) -> Tensor:
-    """Return every slot's free numbers, (slots, size)."""
+def _unconstrained(posterior: RegimePosterior, count: Tensor) -> Tensor:
+    """Return every slot's unconstrained parameters, (slots, size)."""
     changes = posterior.changes
-    own = posterior.own
+    n_switching = posterior.own
     start = posterior.jumps.start
     slots = changes.most
     fewest = changes.fewest
-    weights = posterior.jumps.problem.log_counts
-    log_mass = (changes.log_weights(posterior.parameters.n)[fewest] - weights[fewest]) / fewest
+    log_counts = posterior.jumps.problem.log_counts
+    log_mass = (changes.log_weights(posterior.parameters.n)[fewest] - log_counts[fewest]) / fewest
 
-    def own_density(free: Tensor, count: Tensor) -> Tensor:
-        whole = [pt.concatenate([free[r], start[own:]]) for r in range(slots)]
-        each = pt.stack([posterior.log_priors(numbers)[1][0] for numbers in whole]) - log_mass
+    def switching_log_density(free: Tensor, count: Tensor) -> Tensor:
+        vectors = [pt.concatenate([free[r], start[n_switching:]]) for r in range(slots)]
+        log_priors = pt.stack([posterior.log_priors(vector)[1][0] for vector in vectors]) - log_mass
         unused = pm.logp(pm.Normal.dist(), free).sum(axis=1)
-        return pt.switch(np.arange(slots) < count, each, unused).sum()
+        return pt.switch(np.arange(slots) < count, log_priors, unused).sum()
 
     def draw(count: Array, rng: Rng) -> Array:
         return posterior.free(posterior.single.draw(slots, rng))
 
-    first = np.tile(start[:own], (slots, 1))
-    free = _joint("regime_free", first, count, own_density, lambda *given: draw(*given)[:, :own])
-    if posterior.size == own:
-        return free
-    shared = _joint(
-        "shared_free",
-        start[own:],
+    template = np.tile(start[:n_switching], (slots, 1))
+    free = _joint_variable(
+        "regime_free",
+        template,
         count,
-        lambda free, count: posterior.log_priors(pt.concatenate([start[:own], free]))[1][1],
-        lambda *given: draw(*given)[0, own:],
+        switching_log_density,
+        lambda *given: draw(*given)[:, :n_switching],
     )
-    return pt.concatenate([free, pt.broadcast_to(shared, (slots, posterior.size - own))], axis=1)
+    if posterior.size == n_switching:
+        return free
+    shared = _joint_variable(
+        "shared_free",
+        start[n_switching:],
+        count,
+        lambda free, count: posterior.log_priors(pt.concatenate([start[:n_switching], free]))[1][1],
+        lambda *given: draw(*given)[0, n_switching:],
+    )
+    return pt.concatenate(
+        [free, pt.broadcast_to(shared, (slots, posterior.size - n_switching))], axis=1
+    )
 
 
-def _joint(
+def _joint_variable(
     name: str,
     template: Array,
     count: Tensor,
-    density: Callable[[Tensor, Tensor], Tensor],
+    log_density: Callable[[Tensor, Tensor], Tensor],
     draw: Callable[[Array, Any], Array],
     start: Callable[[Tensor], Tensor] | None = None,
     dims: str | None = None,
@@ -132,7 +141,7 @@ def _joint(
         name,
         template,
         count,
-        logp=lambda value, _, count: density(pt.specify_shape(value, shape), count),
+        logp=lambda value, _, count: log_density(pt.specify_shape(value, shape), count),
         random=lambda _, count, rng, size: draw(count, rng),
         support_point=lambda _, size, first, count: first if start is None else start(count),
         signature=f"({core}),()->({core})",

@@ -142,8 +142,8 @@ class RegimeSSM(Model):
                     f"`{'breaks' if regimes is None else 'regimes'}` fixes it. Drop one of them."
                 )
         parsed = statement.read_formula(formula)
-        found, trials = statement.read_family(family, trials)
-        respond = Responder(found, parsed.responses[0].text, trials)
+        response_family, trials = statement.read_family(family, trials)
+        respond = Responder(response_family, parsed.responses[0].text, trials)
         shared = {"priors": priors, "time": time, "spacing": spacing}
         self._state([parsed], data, options | shared, respond.columns)
 
@@ -173,7 +173,9 @@ class RegimeSSM(Model):
             noise = [
                 above_rounding(item, response, mu.predictor, options["priors"]) for item in noise
             ]
-        for name in {COUNT, POINTS}.intersection(options["priors"] or ()):
+        reserved = {COUNT, POINTS}.intersection(options["priors"] or ())
+        if reserved:
+            name = next(iter(reserved))
             raise FormulaError(
                 f"`priors` cannot set `{name}`. Use `regimes`, `breaks`, `rate` or `min_length`."
             )
@@ -207,8 +209,8 @@ class RegimeSSM(Model):
         if parameters.changes.is_limited or count <= parameters.changes.most:
             return self
         model = copy.copy(self)
-        roomy = parameters.with_slots(min(count, MOST_REGIMES))
-        vars(model)["engine"] = type(self.engine)(self.engine.base, roomy)
+        widened = parameters.with_slots(min(count, MOST_REGIMES))
+        vars(model)["engine"] = type(self.engine)(self.engine.base, widened)
         return model
 
     def _holding_params(self, params: Mapping[str, Any] | None) -> Self:
@@ -283,11 +285,11 @@ def _likelihood(given: str | None, errors: str) -> str | None:
 
 def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
     n = len(axis)
-    shortest = options["min_length"]
+    min_length = options["min_length"]
     most = options["regimes"] or options["max_regimes"]
     if options["breaks"] is not None or most == 1:
         breaks = _positions(options["breaks"] or [], axis)
-        changes = ChangePoints(len(breaks) + 1, len(breaks) + 1, shortest, breaks=breaks)
+        changes = ChangePoints(len(breaks) + 1, len(breaks) + 1, min_length, breaks=breaks)
         changes.check_breaks(n, "breaks", axis.label)
         return changes
     is_limited = most is not None
@@ -295,17 +297,17 @@ def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
         by_prior = int(stats.poisson.isf(_PRIOR_BEYOND_SLOTS, min(options["rate"], MOST_REGIMES)))
         most = min(max(by_prior + 1, _FEWEST_SLOTS), MOST_REGIMES)
     fewest = options["regimes"] or 1
-    changes = ChangePoints(fewest, most, shortest, options["rate"], is_limited=is_limited)
+    changes = ChangePoints(fewest, most, min_length, options["rate"], is_limited=is_limited)
     changes.check_room(n)
-    if 2 * shortest > n:
+    if 2 * min_length > n:
         raise DataError(
-            f"{n} times can hold only 1 regime of at least {shortest} times. Lower `min_length`."
+            f"{n} times can hold only 1 regime of at least {min_length} times. Lower `min_length`."
         )
-    # A limit up to the usual room gives way to a short series.
-    if is_limited and most > _FEWEST_SLOTS and most * shortest > n:
+    # A limit within the default number of slots may be more than a short series can hold.
+    if is_limited and most > _FEWEST_SLOTS and most * min_length > n:
         raise DataError(
-            f"`max_regimes` is {most}, but {n} times can hold only {n // shortest} of at least "
-            f"{shortest} times each. Lower `max_regimes` or `min_length`."
+            f"`max_regimes` is {most}, but {n} times can hold only {n // min_length} of at least "
+            f"{min_length} times each. Lower `max_regimes` or `min_length`."
         )
     if most > MOST_REGIMES:
         raise FormulaError(f"A model may have {MOST_REGIMES} unknown regimes, not {most}.")
@@ -314,16 +316,16 @@ def _change_points(options: Mapping[str, Any], axis: TimeAxis) -> ChangePoints:
 
 def _positions(breaks: list[Any], axis: TimeAxis) -> tuple[int, ...]:
     """Find the breaks. Whole numbers are times if they all are, and positions otherwise."""
-    whole = all(map(is_whole, breaks))
-    inside = whole and all(0 <= x < len(axis) for x in breaks)
+    are_whole = all(map(is_whole, breaks))
+    are_positions = are_whole and all(0 <= x < len(axis) for x in breaks)
     try:
-        times = tuple(axis.position(when, onward=not inside) for when in breaks)
+        times = tuple(axis.position(when, onward=not are_positions) for when in breaks)
     except DataError as error:
-        if inside:
+        if are_positions:
             return tuple(map(int, breaks))
-        either = f" Nor are they positions, from 0 to {len(axis) - 1}." * whole
-        raise DataError(f"`breaks` cannot be placed. {error}{either}") from None
-    if inside and breaks and axis.has_dates:
+        nor_positions = f" Nor are they positions, from 0 to {len(axis) - 1}." if are_whole else ""
+        raise DataError(f"`breaks` cannot be placed. {error}{nor_positions}") from None
+    if are_positions and breaks and axis.has_dates:
         raise DataError(
             f"`breaks` has {breaks[0]}, which could be a year or a position. Write the year as "
             f'"{breaks[0]}", or the time at that position as "{axis.label(breaks[0])}".'
@@ -336,7 +338,7 @@ def _switching(
 ) -> tuple[str, ...]:
     """Check the parameters that switch, or choose the intercept and what sets a variance."""
     if names is None:
-        names = [k for k, once in _shocks(mu).items() if not once]
+        names = [k for k, once in _acts_once(mu).items() if not once]
         names += ["sigma", "omega", "alpha", "beta"]
         if mu.predictor.intercept:
             names.append(mu.predictor.intercept)
@@ -347,7 +349,7 @@ def _switching(
     return tuple(item.name for item in single.free if item.name in names)
 
 
-def _shocks(mu: States) -> dict[str, bool]:
+def _acts_once(mu: States) -> dict[str, bool]:
     """Tell, for each shock's standard deviation, whether it acts only once."""
     return {f"{term.name}_{shock.name}": shock.once for term in mu.terms for shock in term.shocks}
 
@@ -362,7 +364,7 @@ def check_switching(names: list[str], single: Parameters, mu: States, *, needed:
             )
         if name in single.fixed:
             raise FormulaError(f"`{name}` is fixed by `priors`, so it cannot also be `switching`.")
-        if _shocks(mu).get(name):
+        if _acts_once(mu).get(name):
             raise FormulaError(f"`{name}` acts once, on the whole series, so it cannot switch.")
     if needed and not names:
         free = [item.name for item in single.free]
@@ -374,15 +376,15 @@ def check_switching(names: list[str], single: Parameters, mu: States, *, needed:
 
 def _tie_garch(single: Parameters, switching: tuple[str, ...]) -> Parameters:
     """Keep each coefficient's range from depending on one that switches differently."""
-    free = {
+    switches = {
         name: name in switching for name in ("alpha", "beta", "omega") if name not in single.fixed
     }
-    if free.get("alpha", free.get("beta")) != free.get("beta", free.get("alpha")):
+    if "alpha" in switches and "beta" in switches and switches["alpha"] != switches["beta"]:
         raise FormulaError(
             "`alpha` + `beta` must stay below 1, so they switch together or not at all. Name both "
             "in `switching`, or fix one in `priors`."
         )
-    if len(set(free.values())) < 2:
+    if len(set(switches.values())) < 2:
         return single
     return Parameters(
         replace(p, domain=POSITIVE) if p.name == "omega" else p for p in single.values()

@@ -21,7 +21,7 @@ from bayes_gest.results.source import element
 _DIAGNOSTICS = ["ess_bulk", "ess_tail", "r_hat", "mcse_mean", "mcse_sd"]
 
 
-def _spans(points: Array) -> Array:
+def _median_and_interval(points: Array) -> Array:
     """Return the median and the 90% interval (3, changes) of draws of the change points."""
     return np.quantile(points, [0.5, 0.05, 0.95], axis=0, method="inverted_cdf").astype(int)
 
@@ -49,9 +49,10 @@ class RegimeFit(Fit):
         Returns
         -------
         xarray.Dataset
-            ``probability`` over ``n_regimes``. ``change_probability`` over ``time``: the chance
-            that a new regime starts then, whatever the number. Over ``change``, the median time
-            ``change_point``, and its 90% interval from ``change_lower`` to ``change_upper``.
+            ``probability`` over ``n_regimes``. ``change_probability`` over ``time``: the
+            probability that a new regime starts then, whatever the number. Over ``change``, the
+            median time ``change_point``, and its 90% interval from ``change_lower`` to
+            ``change_upper``.
 
         Examples
         --------
@@ -65,16 +66,17 @@ class RegimeFit(Fit):
         index = self._engine.observations.table.axis.index
         count, chosen = self.source.given(n_regimes)
         counts = np.arange(1, changes.most + 1)
-        starts = np.bincount(self.source.points[self.source.points > 0], minlength=len(index))[
-            : len(index)
-        ]
+        used_points = self.source.points[self.source.points > 0]
+        starts = np.bincount(used_points, minlength=len(index))[: len(index)]
         variables: dict[str, Any] = {
             "probability": (COUNT, (self.source.counts.reshape(-1, 1) == counts).mean(axis=0)),
             "change_probability": ("time", starts / self.source.counts.size),
         }
         points = self.source.points[chosen][:, : count - 1]
         points = points[:, points[0] < len(index)]
-        for name, positions in zip(("point", "lower", "upper"), _spans(points), strict=True):
+        for name, positions in zip(
+            ("point", "lower", "upper"), _median_and_interval(points), strict=True
+        ):
             variables[f"change_{name}"] = "change", index[positions].rename(None)
         coords = {COUNT: counts, "time": index, "change": np.arange(points.shape[1])}
         return xr.Dataset(variables, coords, {"given_n_regimes": count})
@@ -103,10 +105,11 @@ class RegimeFit(Fit):
             and not (item.name == POINTS and index[0] >= count - 1)
         }
         table = summarise({label: values[chosen][None] for label, values in elements.items()})
-        visits = [np.flatnonzero(own) for own in chosen]
+        visits = [np.flatnonzero(in_chain) for in_chain in chosen]
         table[_DIAGNOSTICS] = np.nan
-        if (length := min(map(len, visits))) >= 4:
-            kept = np.stack([own[np.arange(length) * len(own) // length] for own in visits])
+        length = min(map(len, visits))
+        if length >= 4:
+            kept = np.stack([draws[np.arange(length) * len(draws) // length] for draws in visits])
             even = {k: np.take_along_axis(values, kept, 1) for k, values in elements.items()}
             table[_DIAGNOSTICS] = summarise(even)[_DIAGNOSTICS]
         return pd.concat([summarise({COUNT: self.source.counts}), table])
@@ -175,7 +178,9 @@ class RegimeFit(Fit):
         count, chosen = self.source.given(None)
         label = self._engine.observations.table.axis.label
         points = self.source.points[chosen][:, : count - 1]
-        dated = ", ".join(f"{label(t)} ({label(a)} to {label(b)})" for t, a, b in _spans(points).T)
+        dated = ", ".join(
+            f"{label(t)} ({label(a)} to {label(b)})" for t, a, b in _median_and_interval(points).T
+        )
         text = f"Change points, with 90% intervals: {dated}." if dated else "No change point."
         if not self._engine.parameters.changes.is_counted:
             text = f"Given n_regimes = {count}, of probability {chosen.mean():.2f}. {text}"
@@ -191,7 +196,7 @@ class RegimeFit(Fit):
         if predictor.coefficients == (predictor.intercept,):
             bands.paths.pop("mu_intercept", None)
         layout = plots.fit_layout(observations, rows, bands)
-        prior = (
-            None if parameters.changes.is_counted else parameters.changes.log_count(parameters.n)
-        )
-        return regime_layout(layout, self.regimes(), None if prior is None else np.exp(prior[1:]))
+        prior = None
+        if not parameters.changes.is_counted:
+            prior = np.exp(parameters.changes.log_count(parameters.n)[1:])
+        return regime_layout(layout, self.regimes(), prior)

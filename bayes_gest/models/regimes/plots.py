@@ -10,21 +10,23 @@ from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, t
 
 
 def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layout:
-    """Put the chance of a change under the data, then the count if it has a ``prior``."""
-    timed: list[Any] = []
+    """Put the probability of a change under the data, then the count if it has a ``prior``."""
+    time_axes: list[Any] = []
 
-    def in_step(panel: Panel, ax: Any) -> None:
+    def on_shared_axis(panel: Panel, ax: Any) -> None:
         """Share the time axis, which the panel of the count does not have."""
         panel(ax)
-        if timed and ax not in timed[0].get_shared_x_axes().get_siblings(timed[0]):
-            ax.sharex(timed[0])
-        timed.append(ax)
+        if time_axes and ax not in time_axes[0].get_shared_x_axes().get_siblings(time_axes[0]):
+            ax.sharex(time_axes[0])
+        time_axes.append(ax)
 
     def changes(ax: Any) -> None:
         times = time_axis(ax, regimes.indexes["time"])
-        chance = regimes["change_probability"].values
-        ax.vlines(times[chance > 0], 0, chance[chance > 0], color=ORANGE, linewidth=1.5)
-        ax.set_ylim(0, max(1.05 * chance.max(), 0.05))
+        probability = regimes["change_probability"].values
+        ax.vlines(
+            times[probability > 0], 0, probability[probability > 0], color=ORANGE, linewidth=1.5
+        )
+        ax.set_ylim(0, max(1.05 * probability.max(), 0.05))
         title(ax, "probability that a new regime starts")
 
     def counts(ax: Any) -> None:
@@ -35,12 +37,12 @@ def regime_layout(fit: Layout, regimes: xr.Dataset, prior: Array | None) -> Layo
         ax.legend(frameon=False, fontsize="small", ncols=2)
         title(ax, "probability of each number of regimes")
 
-    panels: list[Panel] = [partial(in_step, panel) for panel in fit.panels]
+    panels: list[Panel] = [partial(on_shared_axis, panel) for panel in fit.panels]
     heights = list(fit.heights or ())
     first = fit.needed
-    added: list[Panel] = [partial(in_step, changes), *([] if prior is None else [counts])]
-    return Layout(
-        [*panels[:first], *added[:1], *panels[first:], *added[1:]],
-        first,
-        heights=[*heights[:first], 1.7, *heights[first:], *[1.7] * len(added[1:])],
-    )
+    panels.insert(first, partial(on_shared_axis, changes))
+    heights.insert(first, 1.7)
+    if prior is not None:
+        panels.append(counts)
+        heights.append(1.7)
+    return Layout(panels, first, heights=heights)

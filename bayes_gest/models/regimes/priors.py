@@ -23,10 +23,10 @@ def with_plausible_rates(
     prior = single[predictor.intercept].prior if predictor.intercept else None
     if response.family.links["mu"].name != "log" or not isinstance(prior, Marginal):
         return single
-    logs = (response.anchors[0] - predictor.design.offset)[response.rows]
-    finite = logs[np.isfinite(logs)]
+    log_rates = (response.anchors[0] - predictor.design.offset)[response.rows]
+    finite = log_rates[np.isfinite(log_rates)]
     sd = max(1.0, np.ptp(finite) / 3) if len(finite) else 1.0
-    if len(finite) == len(logs) and np.ptp(finite):  # no count is 0
+    if len(finite) == len(log_rates) and np.ptp(finite):  # no count is 0
         sd = min(sd, _SPREADS * finite.std())
     # The root's first row is the predictor at the covariates' means.
     root = prior.joint.root.copy()

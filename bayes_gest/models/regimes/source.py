@@ -112,7 +112,7 @@ class SampledRegimes(Sampled):
 
     @cached_property
     def resolved(self) -> Resolved:
-        """The same from a diffuse start, for residuals and filtered paths."""
+        """The engine of `scores` but from a diffuse start, for residuals and filtered paths."""
         given = abilities.resolved(self.engine, self.sample.draws)
         if self.engine.breaks is not None:
             return given
@@ -126,8 +126,8 @@ class SampledRegimes(Sampled):
         n = len(self.engine.observations)
         if self.engine.breaks is not None:
             return np.zeros(n, bool)
-        law = mix_one_step(self.resolved.engine, self.sample.at_most(_SCREENING_DRAWS))
-        tails = 2 * np.minimum(law.cdf, 1 - law.cdf_below)
+        predictive = mix_one_step(self.resolved.engine, self.sample.at_most(_SCREENING_DRAWS))
+        tails = 2 * np.minimum(predictive.cdf, 1 - predictive.cdf_below)
         is_surprise = (tails < min(_CHANCE_SURPRISES / tails.size, 0.02)).any(axis=1)
         length = int(np.clip(self.engine.parameters.changes.min_length - 1, 1, _LONGEST_SPIKE))
         return np.asarray(np.convolve(is_surprise, np.ones(length))[:n] > 0)
@@ -138,7 +138,7 @@ class SampledRegimes(Sampled):
 
     @cached_property
     def log_prior(self) -> dict[str, Array]:
-        """Each regime in use adds its own factors. The change points' law is part of the model."""
+        """Each regime in use adds its factors. The change points' prior counts as the model's."""
         parameters = self.engine.parameters
         draws = self.sample.draws
         single = parameters.single
@@ -151,30 +151,34 @@ class SampledRegimes(Sampled):
             for name, item in single.items()
         }
         used = np.arange(changes.most) < self.counts[..., None]
-        found = {}
+        log_priors = {}
         typical = {} if changes.is_counted else self._typical_log_prior()
         for name, values in log_prior_densities(single, flat).items():
-            own = values.reshape(used.shape)
-            found[name] = (
-                np.where(used, own - typical.get(name, 0.0), 0.0).sum(axis=-1)
-                if name in switching
-                else own[..., 0]
-            )
+            by_regime = values.reshape(used.shape)
+            if name in switching:
+                log_priors[name] = np.where(used, by_regime - typical.get(name, 0.0), 0.0).sum(
+                    axis=-1
+                )
+            else:
+                log_priors[name] = by_regime[..., 0]
         if changes.is_counted:
-            return found
-        return {COUNT: changes.log_count(parameters.n)[self.counts], **found}
+            return log_priors
+        return {COUNT: changes.log_count(parameters.n)[self.counts], **log_priors}
 
     def _typical_log_prior(self) -> dict[str, float]:
         """Return the mean of one regime's log prior under that prior.
 
         Raised to a power, the prior must be normalised again once for each regime, and this is the
-        slope of that constant. Without it the number of regimes would lean on the data's units.
+        derivative of that log constant. Without it the sensitivity of the number of regimes would
+        depend on the data's units.
         """
         single = self.engine.parameters.single
         improper = [p.name for p in single.free if "Flat" in getattr(p.prior, "distribution", "")]
         proper = single.with_priors({name: self.sample.draws[name][0] for name in improper})
-        found = log_prior_densities(proper, proper.draw(_PRIOR_DRAWS, self.rng("prior")))
-        return {name: float(values[np.isfinite(values)].mean()) for name, values in found.items()}
+        log_priors = log_prior_densities(proper, proper.draw(_PRIOR_DRAWS, self.rng("prior")))
+        return {
+            name: float(values[np.isfinite(values)].mean()) for name, values in log_priors.items()
+        }
 
     def sampling_problems(self) -> list[str]:
         changes = self.engine.parameters.changes
@@ -184,8 +188,8 @@ class SampledRegimes(Sampled):
         # A count or a position that every draw agrees on is certain, not stuck.
         checked = {k: v for k, v in elements.items() if v.dtype.kind == "f" or np.ptp(v)}
         table = diagnostics(checked)
-        whole = [name for name, values in checked.items() if values.dtype.kind != "f"]
-        table.loc[whole, "ess_tail"] = table.loc[whole, "ess_bulk"]
+        discrete = [name for name, values in checked.items() if values.dtype.kind != "f"]
+        table.loc[discrete, "ess_tail"] = table.loc[discrete, "ess_bulk"]
         return self._at_limit() + sampling_problems(table, self.trace.stats, self.sample.chains)
 
     def _at_limit(self) -> list[str]:
@@ -205,6 +209,6 @@ class SampledRegimes(Sampled):
 
     @cached_property
     def efficiency(self) -> float:
-        moving = {k: v for k, v in self.invariants.items() if np.ptp(v)}
-        named = {f"x{i}": (("chain", "draw"), values) for i, values in enumerate(moving.values())}
+        varying = {k: v for k, v in self.invariants.items() if np.ptp(v)}
+        named = {f"x{i}": (("chain", "draw"), values) for i, values in enumerate(varying.values())}
         return criteria.relative_efficiency(xr.Dataset(named))
