@@ -74,7 +74,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
         self.response = self._respond(self.observations.table, self.y)
-        self.family, trials = self.response.family, self.response.trials
+        self.family = self.response.family
+        trials = self.response.trials
         self.binomial = trials is not None
         self.trials = np.ones(len(self.y)) if trials is None else trials
 
@@ -103,7 +104,8 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         y = self.y[self.scored]
         trials = self.trials[self.scored]
         free = set(self.serial.coefficients) - set(self.parameters.fixed)
-        if free and (not y.any() or (self.binomial and (y == trials).all())):
+        is_degenerate = not y.any() or (self.binomial and (y == trials).all())
+        if free and is_degenerate:
             raise DataError(
                 f"`{self.observations.names[0]}` is {'all its trials' if y.any() else 0} wherever "
                 "it is observed, so its serial dependence cannot be estimated. Check the column, "
@@ -113,24 +115,24 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
     @property
     def serial(self) -> Serial:
         parameters = self.parameters
-        lost = None
+        unidentified = None
         shared = np.intersect1d(self.recursion.ar, self.recursion.ma)
         if len(shared) and not {"phi", "theta"} & set(parameters.fixed):
-            lost = f"`phi` and `theta`, which cancel at lag {shared[0]},"
+            unidentified = f"`phi` and `theta`, which cancel at lag {shared[0]},"
         if "power" in parameters and "power" not in parameters.fixed:
-            lost = "`power`"
-        return Serial(tuple(name for name in ("phi", "theta") if name in parameters), lost)
+            unidentified = "`power`"
+        return Serial(tuple(name for name in ("phi", "theta") if name in parameters), unidentified)
 
     def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> Sequence[Tensor]:
         recursion = self.recursion
-        none = np.zeros(0)
+        empty = np.zeros(0)
         shapes = [values.get("sigma", np.zeros(())), *recursion.powers(values)]
         return GLARMA_FILTER.run(  # type: ignore[no-any-return]
             y,
             hold("", self.trials),
             self.predictor(values, hold),
-            values.get("phi", none),
-            values.get("theta", none),
+            values.get("phi", empty),
+            values.get("theta", empty),
             pt.stack(shapes) if is_symbolic(*shapes) else hold("", np.array(shapes, float)),
             hold("", recursion.ar),
             hold("", recursion.ma),
@@ -138,16 +140,16 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         )
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        density = self._filter(values, y[:, 0], hold)[0]
-        # What the kernel leaves out is 0 for a count of 0, which so stands in for a missing one.
+        log_density = self._filter(values, y[:, 0], hold)[0]
+        # The terms that the kernel leaves out are 0 at a count of 0, so 0 replaces a missing count.
         y = xp.where(hold("", self.scored), y[:, 0], 0.0)
-        rest = -xp.gammaln(y + 1)
+        log_constant = -xp.gammaln(y + 1)
         if self.binomial:
             trials = hold("", self.trials)
-            rest += xp.gammaln(trials + 1) - xp.gammaln(trials - y + 1)
+            log_constant += xp.gammaln(trials + 1) - xp.gammaln(trials - y + 1)
         if "sigma" in values:
-            density += log_rising_ratio(1 / values["sigma"], y)
-        return density + rest
+            log_density += log_rising_ratio(1 / values["sigma"], y)
+        return log_density + log_constant
 
     def explain_failure(self, values: Values) -> str | None:
         broken = np.isnan(self._filter(values, self.y)[1])
@@ -160,12 +162,12 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
             "narrower priors for them, or another kind of `residuals`."
         )
 
-    def _stable(self, values: Values) -> Array:
-        """Return the state and the residual, (2, n)."""
-        both = np.array(self._filter(values, self.y)[1:3])
-        if np.isnan(both[0, -1]):
+    def _checked_filter(self, values: Values) -> Array:
+        """Return the state and the residual, (2, n). Raises if the recursion explodes."""
+        outputs = np.array(self._filter(values, self.y)[1:3])
+        if np.isnan(outputs[0, -1]):
             raise NumericalError(self.explain_failure(values))
-        return both
+        return outputs
 
     def _paths(self, draws: Draws, state: Array, predictor: Array) -> Paths:
         paths = {"mu_arma": state, "mu": self.family.links["mu"].inverse(predictor + state)}
@@ -175,7 +177,7 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
 
     def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
         draws = self.prepared(draws)
-        state = each_draw(lambda values: self._stable(values)[0], draws)
+        state = each_draw(lambda values: self._checked_filter(values)[0], draws)
         return self._paths(draws, state, each_draw(self.predictor, draws))
 
     filtered = paths  # which the parameters and the past fix
@@ -184,58 +186,66 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         paths = self.paths({name: np.asarray(value)[None] for name, value in values.items()})
         return {name: path[0] for name, path in paths.items()}, {}
 
-    def _inside(self, paths: Paths) -> Paths:
+    def _clip_mean(self, paths: Paths) -> Paths:
         # A mean that has rounded onto the end of its range is moved just inside.
         lower, upper = self.family.bounds("mu")
         return paths | {"mu": np.clip(paths["mu"], lower + 1e-300, np.nextafter(upper, lower))}
 
-    def _law(self, paths: Paths, rows: int | slice = slice(None)) -> Values:
-        return self.response.arguments(self._inside(paths), rows)
+    def _family_arguments(self, paths: Paths, rows: int | slice = slice(None)) -> Values:
+        return self.response.arguments(self._clip_mean(paths), rows)
 
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         return np.asarray(paths["mu"] * self.trials)[..., None]
 
     def one_step(self, draws: Draws) -> OneStep:
-        return self._independent(self._inside(self.paths(draws)))
+        return self._independent(self._clip_mean(self.paths(draws)))
 
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:
         paths = self.paths(draws)
         y = self.y
         mean = self.fitted(draws, paths)[..., 0]
-        half = xlogy(y, y / np.maximum(mean, 1e-300))
+        half_deviance = xlogy(y, y / np.maximum(mean, 1e-300))
         if self.binomial:
-            half += xlogy(
-                self.trials - y, (self.trials - y) / np.maximum(self.trials - mean, 1e-300)
-            )
+            failures = self.trials - y
+            half_deviance += xlogy(failures, failures / np.maximum(self.trials - mean, 1e-300))
         elif "sigma" in paths:
             size = 1 / paths["sigma"]
-            half -= xlog1py(y + size, (y - mean) / (mean + size))
+            half_deviance -= xlog1py(y + size, (y - mean) / (mean + size))
         else:
-            half -= y - mean
-        return np.asarray(np.sign(y - mean) * np.sqrt(2 * np.maximum(half, 0.0)))[..., None]
+            half_deviance -= y - mean
+        return np.asarray(np.sign(y - mean) * np.sqrt(2 * np.maximum(half_deviance, 0.0)))[
+            ..., None
+        ]
 
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
-        return np.asarray(self.family.random(random_seed=rng, **self._law(paths)))[..., None]
+        return np.asarray(self.family.random(random_seed=rng, **self._family_arguments(paths)))[
+            ..., None
+        ]
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        return np.where(self.scored, self.family.logpdf(self.y, **self._law(paths)), 0.0)
+        return np.where(
+            self.scored, self.family.logpdf(self.y, **self._family_arguments(paths)), 0.0
+        )
 
     def _first_memory(self, draws: Draws) -> Draws:
-        nothing = np.zeros((count_draws(draws), self.recursion.reach))
-        return {"state": nothing, "residual": nothing}
+        zeros = np.zeros((count_draws(draws), self.recursion.reach))
+        return {"state": zeros, "residual": zeros}
 
     def _last_memory(self, values: Values) -> Values:
         reach = self.recursion.reach
-        state, residual = np.hstack([np.zeros((2, reach)), self._stable(values)])[:, -reach:]
+        state, residual = np.hstack([np.zeros((2, reach)), self._checked_filter(values)])[
+            :, -reach:
+        ]
         return {"state": state, "residual": residual}
 
     def _next_state(self, memory: Draws, draws: Draws) -> Array:
         ar, ma, _ = self.recursion
         state = memory["state"]
         residual = memory["residual"]
-        moving = (draws.get("theta", 0.0) * residual[:, -ma]).sum(axis=1)
-        return np.asarray(moving + (draws.get("phi", 0.0) * (state + residual)[:, -ar]).sum(axis=1))
+        ma_part = (draws.get("theta", 0.0) * residual[:, -ma]).sum(axis=1)
+        ar_part = (draws.get("phi", 0.0) * (state + residual)[:, -ar]).sum(axis=1)
+        return np.asarray(ma_part + ar_part)
 
     def _next_density(self, memory: Draws, draws: Draws, t: int, predictor: Array) -> Array:
         linked = {"mu": predictor + self._next_state(memory, draws)}
@@ -251,7 +261,7 @@ class GlarmaEngine(RecursiveEngine, FamilyEngine):
         if not (np.isfinite(linked) & (self.binomial | (linked < _LARGEST_LOG_MEAN))).all():
             raise NumericalError(self._explosion(t))
         paths = self._paths(draws, state, predictor)
-        return self.family.random(random_seed=rng, **self._law(paths, t)), paths
+        return self.family.random(random_seed=rng, **self._family_arguments(paths, t)), paths
 
     def _absorb(
         self, memory: Draws, draws: Draws, t: int, predictor: Array, y: Array, paths: Paths

@@ -33,7 +33,7 @@ class Terms(NamedTuple):
 
 
 class Level(NamedTuple):
-    """A gamma law, by the logs of its shape and its rate."""
+    """A gamma distribution, by the logs of its shape and its rate."""
 
     log_shape: Array
     log_rate: Array
@@ -56,12 +56,12 @@ class Level(NamedTuple):
 
     def log_density(self, terms: Terms) -> Array:
         """Return the log predictive density, the paper's equation (6)."""
-        growth = np.logaddexp(0.0, terms.log_exposure - self.log_rate)
+        log_rate_ratio = np.logaddexp(0.0, terms.log_exposure - self.log_rate)
         shape = self.shape
         power = terms.power
         rising = special.gammaln(shape + power) - special.gammaln(shape + 1) + self.log_shape
-        rising = np.where(power > 0, rising - power * (self.log_rate + growth), 0.0)
-        return np.asarray(terms.log_factor + rising - shape * growth)
+        rising = np.where(power > 0, rising - power * (self.log_rate + log_rate_ratio), 0.0)
+        return np.asarray(terms.log_factor + rising - shape * log_rate_ratio)
 
 
 class Conjugate(ABC):
@@ -90,14 +90,14 @@ class Conjugate(ABC):
 
     @abstractmethod
     def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
-        """Return the mean and the variance of y when mu has a gamma law."""
+        """Return the mean and the variance of y when mu has a gamma distribution."""
 
     @abstractmethod
     def cdf(self, y: Array, mu: Level, values: Values) -> Array:
-        """Return P(Y <= y) when mu has a gamma law."""
+        """Return P(Y <= y) when mu has a gamma distribution."""
 
     def volatility(self, mu: Array, values: Values) -> Array | None:
-        """Return the standard deviation given mu, for a family that is about nothing else."""
+        """Return the standard deviation given mu, for a family in which mu sets only the scale."""
         return None
 
 
@@ -137,18 +137,18 @@ class _BorelTanner(Conjugate):
     includes_edge = True
 
     def terms(self, y: Tensor, values: Values) -> Terms:
-        born = y - values["rho"]
-        factor = xp.log(values["rho"]) + (born - 1) * xp.log(y) - xp.gammaln(born + 1)
-        return Terms(factor, born, xp.log(y))
+        offspring = y - values["rho"]
+        log_factor = xp.log(values["rho"]) + (offspring - 1) * xp.log(y) - xp.gammaln(offspring + 1)
+        return Terms(log_factor, offspring, xp.log(y))
 
-    def _ending(self, mu: Array) -> Array:
-        """Return the mean below 1 of the offspring in a process that ends: it has mu's mu e^-mu."""
+    def _subcritical_mean(self, mu: Array) -> Array:
+        """Return the offspring mean given extinction: the m below 1 with m e^-m = mu e^-mu."""
         mu = np.minimum(mu, 700.0)
         dual = -special.lambertw(-mu * np.exp(-mu)).real
         return np.where(mu < 1, mu, np.fmin(dual, 1 - 1e-9))
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
-        mu = self._ending(np.exp(log_mu)).ravel()
+        mu = self._subcritical_mean(np.exp(log_mu)).ravel()
         total = np.full(log_mu.shape, values["rho"], float).ravel()
         alive = np.arange(len(mu))
         generation = total
@@ -160,18 +160,18 @@ class _BorelTanner(Conjugate):
         return total.reshape(log_mu.shape)
 
     def centre(self, mu: Array, values: Values) -> Array:
-        return np.asarray(values["rho"] / (1 - self._ending(mu)))
+        return np.asarray(values["rho"] / (1 - self._subcritical_mean(mu)))
 
     def moments(self, mu: Level, values: Values) -> tuple[Array, Array]:
         return (np.full(mu.log_shape.shape, np.inf),) * 2
 
     def cdf(self, y: Array, mu: Level, values: Values) -> Array:
-        y, rho, *law = np.broadcast_arrays(y, values["rho"], *mu)
+        y, rho, log_shape, log_rate = np.broadcast_arrays(y, values["rho"], *mu)
         total = np.zeros(y.shape)
         for size in range(int(rho.min()), int(y.max()) + 1):
             at = (size <= y) & (size >= rho)
             terms = self.terms(float(size), {"rho": rho[at]})
-            total[at] += np.exp(Level(law[0][at], law[1][at]).log_density(terms))
+            total[at] += np.exp(Level(log_shape[at], log_rate[at]).log_density(terms))
         return total
 
 
@@ -196,14 +196,14 @@ class _Power(Conjugate):
     def terms(self, y: Tensor, values: Values) -> Terms:
         power, nu, log_unit = self.form(values)
         distance = y - values.get("theta", 0.0)
-        factor = xp.log(nu) + power * log_unit - xp.gammaln(power)
+        log_factor = xp.log(nu) + power * log_unit - xp.gammaln(power)
         if self.signed:  # nu power = 1
             log_distance = 0.5 * xp.log(xp.square(distance) + TINY)
-            factor = factor - LOG_TWO
+            log_factor = log_factor - LOG_TWO
         else:
             log_distance = xp.log(distance)
-            factor = factor + (nu * power - 1) * log_distance
-        return Terms(factor, power, log_unit + nu * log_distance)
+            log_factor = log_factor + (nu * power - 1) * log_distance
+        return Terms(log_factor, power, log_unit + nu * log_distance)
 
     def _moment(self, order: int, values: Values) -> Tensor:
         """Return the mean of |y - theta|^order at mu = 1."""
@@ -212,8 +212,8 @@ class _Power(Conjugate):
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         power, nu, log_unit = self.form(values)
-        exposure = Level(np.log(power) + np.zeros(log_mu.shape), log_mu).draw_log(rng)
-        distance = np.maximum(np.exp((exposure - log_unit) / nu), TINY)
+        log_exposure = Level(np.log(power) + np.zeros(log_mu.shape), log_mu).draw_log(rng)
+        distance = np.maximum(np.exp((log_exposure - log_unit) / nu), TINY)
         sign = rng.choice([-1.0, 1.0], log_mu.shape) if self.signed else 1.0
         return np.asarray(values.get("theta", 0.0) + sign * distance)
 
@@ -255,8 +255,8 @@ class _Pareto(Conjugate):
     def terms(self, y: Tensor, values: Values) -> Terms:
         exposure = xp.log(y) - xp.log(values["rho"])
         # The slack is for an estimate of rho that has rounded past the least observation.
-        factor = xp.where(exposure > -1e-14, -xp.log(y), -np.inf)
-        return Terms(factor, 1.0, xp.log(xp.where(exposure > TINY, exposure, TINY)))
+        log_factor = xp.where(exposure > -1e-14, -xp.log(y), -np.inf)
+        return Terms(log_factor, 1.0, xp.log(xp.where(exposure > TINY, exposure, TINY)))
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         exposure = rng.standard_exponential(log_mu.shape) * np.exp(-log_mu)
@@ -269,8 +269,8 @@ class _Pareto(Conjugate):
         return (np.full(mu.log_shape.shape, np.inf),) * 2  # since mu may be below 1
 
     def cdf(self, y: Array, mu: Level, values: Values) -> Array:
-        growth = np.logaddexp(0.0, self.terms(y, values).log_exposure - mu.log_rate)
-        return np.asarray(-np.expm1(-mu.shape * growth))
+        log_rate_ratio = np.logaddexp(0.0, self.terms(y, values).log_exposure - mu.log_rate)
+        return np.asarray(-np.expm1(-mu.shape * log_rate_ratio))
 
 
 class _InverseGaussian(Conjugate):
@@ -299,15 +299,15 @@ class _InverseGaussian(Conjugate):
         shape = mu.shape
         ratio = y / values["theta"]
         logit = self.terms(y, values).log_exposure - mu.log_rate
-        growth = np.logaddexp(0.0, logit)
-        far = np.exp(np.log((ratio + 1) ** 2 / (2 * y)) - mu.log_rate - growth)
+        log_rate_ratio = np.logaddexp(0.0, logit)
+        far = np.exp(np.log((ratio + 1) ** 2 / (2 * y)) - mu.log_rate - log_rate_ratio)
         # Craig's form of erfcx makes its mean an integral over u = exp(x), which is smooth in x.
-        mean = np.zeros(growth.shape)
-        width = 0.4
-        for x in np.arange(-60.0, 60.0, width):
-            mean += np.exp(-shape * np.log1p(far * np.exp(x))) * (width / 2 / np.cosh(x / 2))
+        integral = np.zeros(log_rate_ratio.shape)
+        spacing = 0.4
+        for x in np.arange(-60.0, 60.0, spacing):
+            integral += np.exp(-shape * np.log1p(far * np.exp(x))) * (spacing / 2 / np.cosh(x / 2))
         first = 0.5 + 0.5 * np.sign(ratio - 1) * logit_beta_cdf(0.5, shape, logit)
-        return np.asarray(first + 0.5 * np.exp(-shape * growth) * mean / np.pi)
+        return np.asarray(first + 0.5 * np.exp(-shape * log_rate_ratio) * integral / np.pi)
 
 
 class Squared(Conjugate):
@@ -322,8 +322,8 @@ class Squared(Conjugate):
 
     def terms(self, y: Tensor, values: Values) -> Terms:
         # The Jacobian is 2 |y|, shared between the two roots.
-        own = self.square.terms(xp.square(y), values)
-        return own._replace(log_factor=own.log_factor + 0.5 * xp.log(xp.square(y)))
+        of_square = self.square.terms(xp.square(y), values)
+        return of_square._replace(log_factor=of_square.log_factor + 0.5 * xp.log(xp.square(y)))
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         size = np.sqrt(self.square.draw(log_mu, values, rng))

@@ -34,11 +34,11 @@ _LOG_NO_EXPOSURE = -150.0
 
 
 class Start(NamedTuple):
-    """The level's law before the first time: Gamma(``shape``, ``rate``).
+    """The level's distribution before the first time: Gamma(``shape``, ``rate``).
 
-    With no rate, mu at time ``row`` is centred where the response ``typical`` is most likely, the
-    parameters that place the family being held at ``places``. That follows the units of y and of
-    the covariates at every value of the other parameters.
+    With no rate, mu at time ``row`` is centred where the response ``typical`` is most likely, with
+    the family's location parameters held at ``places``. That follows the units of y and of the
+    covariates at every value of the other parameters.
     """
 
     shape: float
@@ -50,23 +50,27 @@ class Start(NamedTuple):
 
 
 def draw_levels(after: Level, log_discount: Array, rng: Rng) -> Array:
-    """Draw the log levels (n,) given all the data, from their filtered laws (theorem 2).
+    """Draw the log levels (n,) given all the data, from their filtered distributions.
 
-    level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]).
+    level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]), by theorem 2 of
+    Gamerman, Santos and Franco.
     """
-    return np.asarray(sum_backwards(log_discount, _increments(after, log_discount).draw_log(rng)))
+    log_increments = _increments(after, log_discount).draw_log(rng)
+    return np.asarray(sum_backwards(log_discount, log_increments))
 
 
 def evolve(log_shape: Array, log_discount: Array, rng: Rng) -> Array:
     """Draw the log of a level's next factor: Beta(w shape, (1 - w) shape) / w, for discount w."""
     with np.errstate(divide="ignore"):
-        shares = log_discount, np.log(-np.expm1(log_discount))
-    kept, lost = (Level(log_shape + share, np.zeros(())).draw_log(rng) for share in shares)
+        log_shares = log_discount, np.log(-np.expm1(log_discount))
+    kept, lost = (
+        Level(log_shape + log_share, np.zeros(())).draw_log(rng) for log_share in log_shares
+    )
     return np.asarray(-np.logaddexp(0.0, lost - kept) - log_discount)
 
 
 def smooth_levels(after: Level, log_discount: Array) -> tuple[Array, Array]:
-    """Return the logs of the means and of the standard deviations of those levels."""
+    """Return the logs of the levels' means and standard deviations, given all the data."""
     log_shape, log_rate = _increments(after, log_discount)
     log_variance = sum_backwards(2 * log_discount, log_shape - 2 * log_rate)
     return sum_backwards(log_discount, log_shape - log_rate), log_variance / 2
@@ -74,8 +78,9 @@ def smooth_levels(after: Level, log_discount: Array) -> tuple[Array, Array]:
 
 @np.errstate(divide="ignore")
 def _increments(after: Level, log_discount: Array) -> Level:
-    lost = np.append(np.log(-np.expm1(log_discount[1:])), 0.0)
-    return Level(after.log_shape + lost, after.log_rate)
+    """Return the distributions of level[t] - discount level[t + 1], and of the last level."""
+    log_share_lost = np.append(np.log(-np.expm1(log_discount[1:])), 0.0)
+    return Level(after.log_shape + log_share_lost, after.log_rate)
 
 
 class GammaBetaEngine(RecursiveEngine):
@@ -85,7 +90,7 @@ class GammaBetaEngine(RecursiveEngine):
     ``unit`` is the elapsed time that the discount is for, or None for a step.
     """
 
-    _closed = False
+    _is_closed_form = False
 
     def __init__(
         self,
@@ -100,7 +105,7 @@ class GammaBetaEngine(RecursiveEngine):
         self.start = start
         self._admit = admit
         self._unit = unit
-        self._words = words
+        self._description = words
         self._bind({"mu": mu})
 
     def _bind(self, parts: dict[str, States]) -> None:
@@ -111,7 +116,7 @@ class GammaBetaEngine(RecursiveEngine):
         self._stand_in = self.y[self.scored][0] if self.scored.any() else self.start.typical
 
     def describe(self) -> list[str]:
-        return list(self._words)
+        return list(self._description)
 
     @property
     def has_mass(self) -> Array:
@@ -121,24 +126,28 @@ class GammaBetaEngine(RecursiveEngine):
         if not self.family.discrete:
             refuse_constant(self.observations)
 
-    def _typical(self, values: Values, hold: Hold = keep) -> Terms:
+    def _typical_terms(self, values: Values, hold: Hold = keep) -> Terms:
         places = {name: hold("", value) for name, value in self.start.places.items()}
         return self.family.terms(hold("", np.asarray(self.start.typical)), {**values, **places})
 
-    def _first_law(self, values: Values, predictor: Tensor, hold: Hold = keep) -> list[Tensor]:
-        shape, _, rate, *_, row = self.start
+    def _initial_level(self, values: Values, predictor: Tensor, hold: Hold = keep) -> list[Tensor]:
+        """Return the logs of the level's shape and rate before the first time."""
+        shape = self.start.shape
+        rate = self.start.rate
+        row = self.start.row
         log_shape = hold("", np.log(shape))
         if rate is not None:
             return [log_shape, hold("", np.log(rate))]
-        _, power, log_exposure = self._typical(values, hold)
+        _, power, log_exposure = self._typical_terms(values, hold)
         first = predictor[hold("", np.asarray(min(row, len(self.y) - 1)))]
         return [log_shape, log_shape + log_exposure - xp.log(power) + first]
 
     def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
-        """Return the log-density, and the level's logs (2, n) before and after each time."""
+        """Return the log-density, and the log shape and rate (2, n) before and after each time."""
         seen = hold("", self.scored)
         zeros = hold("", np.zeros(len(self.y)))
-        terms = self.family.terms(xp.where(seen, y, hold("", np.asarray(self._stand_in))), values)
+        filled = xp.where(seen, y, hold("", np.asarray(self._stand_in)))
+        terms = self.family.terms(filled, values)
         predictor = self.predictor(values, hold)
         density, before, after = GAMMA_BETA_FILTER.run(
             hold("", self.scored.astype(float)),
@@ -146,7 +155,7 @@ class GammaBetaEngine(RecursiveEngine):
             terms.log_exposure + zeros,
             predictor,
             xp.log(values["discount"]) * hold("", self.gaps),
-            *self._first_law(values, predictor, hold),
+            *self._initial_level(values, predictor, hold),
         )
         return density + xp.where(seen, terms.log_factor, 0.0), before, after
 
@@ -154,48 +163,52 @@ class GammaBetaEngine(RecursiveEngine):
         return self._filter(values, y[:, 0], hold)[0]
 
     def _predicted(self, draws: Draws) -> Level:
-        """Return the law (S, n) of mu given the past."""
+        """Return the distribution (S, n) of mu given the past."""
 
-        def law(values: Values) -> Array:
+        def log_parameters(values: Values) -> Array:
             log_shape, log_rate = self._filter(values, self.y)[1]
             return np.array([log_shape, log_rate - self.predictor(values)])
 
-        return Level(*each_draw(law, self.prepared(draws)).swapaxes(0, 1))
+        return Level(*each_draw(log_parameters, self.prepared(draws)).swapaxes(0, 1))
 
     @property
     def _filled(self) -> Array:
         return np.where(self.scored, self.y, self._stand_in)
 
-    def _columns(self, draws: Draws) -> Values:
+    def _family_values(self, draws: Draws) -> Values:
         return {name: draws[name][:, None] for name in self.family.parameters}
 
     @np.errstate(all="ignore")
     def one_step(self, draws: Draws) -> OneStep:
         family = self.family
         y = self._filled
-        law = (self._predicted(draws), self._columns(draws))
-        cdf = family.cdf(y, *law)
-        below = family.cdf(y - 1, *law) if family.discrete else cdf
-        return OneStep(*(part[..., None] for part in (*family.moments(*law), below, cdf)))
+        mu = self._predicted(draws)
+        values = self._family_values(draws)
+        cdf = family.cdf(y, mu, values)
+        below = family.cdf(y - 1, mu, values) if family.discrete else cdf
+        mean, variance = family.moments(mu, values)
+        return OneStep(*(part[..., None] for part in (mean, variance, below, cdf)))
 
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:
         """Compare mu's one-step mean with power / exposure, at which y is most likely."""
-        _, power, log_exposure = self.family.terms(self._filled, self._columns(draws))
-        law = self._predicted(draws)
-        log_expected = log_exposure + law.log_shape - law.log_rate
-        bare = self.scored & (power > 0) & (log_exposure < _LOG_NO_EXPOSURE + law.log_rate)
-        if bare.any() and not self.family.discrete:
-            when = self.observations.table.axis.label(bare.any(axis=0).argmax())
+        _, power, log_exposure = self.family.terms(self._filled, self._family_values(draws))
+        mu = self._predicted(draws)
+        log_expected = log_exposure + mu.log_shape - mu.log_rate
+        has_no_exposure = (
+            self.scored & (power > 0) & (log_exposure < _LOG_NO_EXPOSURE + mu.log_rate)
+        )
+        if has_no_exposure.any() and not self.family.discrete:
+            when = self.observations.table.axis.label(has_no_exposure.any(axis=0).argmax())
             raise NumericalError(
                 f"The deviance is infinite at {when}, "
                 f"where `{self.observations.names[0]}` is exactly at the family's centre or edge. "
                 'Use kind="quantile", or mark such values missing.'
             )
         excess = np.exp(log_expected) - power
-        half = xlogy(power, power) - power * log_expected + excess
+        half_deviance = xlogy(power, power) - power * log_expected + excess
         sign = np.sign(-excess if self.family.discrete else excess)
-        return np.asarray(sign * np.sqrt(2 * np.maximum(half, 0.0)))[..., None]
+        return np.asarray(sign * np.sqrt(2 * np.maximum(half_deviance, 0.0)))[..., None]
 
     def _paths(self, values: Values, log_level: Array, predictor: Array) -> Paths:
         paths = {"mu_level": np.exp(log_level), "mu": np.exp(log_level + predictor)}
@@ -209,7 +222,7 @@ class GammaBetaEngine(RecursiveEngine):
     def paths(self, draws: Draws, rng: Rng) -> Paths:
         draws = self.prepared(draws)
         log_level = each_draw(lambda values: draw_levels(*self._filtered(values), rng), draws)
-        return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
+        return self._paths(self._family_values(draws), log_level, each_draw(self.predictor, draws))
 
     @np.errstate(all="ignore")
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -223,39 +236,43 @@ class GammaBetaEngine(RecursiveEngine):
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         draws = self.prepared(draws)
         log_level = each_draw(lambda values: self._filtered(values)[0].draw_log(rng), draws)
-        return self._paths(self._columns(draws), log_level, each_draw(self.predictor, draws))
+        return self._paths(self._family_values(draws), log_level, each_draw(self.predictor, draws))
 
     @np.errstate(all="ignore")
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
         log_shape, log_rate = self._filtered(values)[0]
         predictor = self.predictor(values)
-        means, errors = (self._paths(values, x * log_shape - log_rate, predictor) for x in (1, 0.5))
+        means = self._paths(values, log_shape - log_rate, predictor)
+        errors = self._paths(values, 0.5 * log_shape - log_rate, predictor)
         return means, {name: errors[name] for name in ("mu_level", "mu")}
 
     @np.errstate(all="ignore")
     def fitted(self, draws: Draws, paths: Paths) -> Array:
-        return self.family.centre(paths["mu"], self._columns(draws))[..., None]
+        return self.family.centre(paths["mu"], self._family_values(draws))[..., None]
 
     @np.errstate(all="ignore")
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
-        return self.family.draw(np.log(paths["mu"]), self._columns(draws), rng)[..., None]
+        return self.family.draw(np.log(paths["mu"]), self._family_values(draws), rng)[..., None]
 
     @np.errstate(all="ignore")
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        factor, power, log_exposure = self.family.terms(self._filled, self._columns(draws))
+        log_factor, power, log_exposure = self.family.terms(
+            self._filled, self._family_values(draws)
+        )
         mu = paths["mu"]
-        density = factor + xlogy(power, mu) - np.exp(np.log(mu) + log_exposure)
-        return np.where(self.scored, density, 0.0)
+        log_density = log_factor + xlogy(power, mu) - np.exp(np.log(mu) + log_exposure)
+        return np.where(self.scored, log_density, 0.0)
 
     def approximated(self) -> Self:
         engine = copy.copy(self)
-        engine._closed = True
+        engine._is_closed_form = True
         return engine
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        # Equation (9) discounts the last law h times, as if the times between were missing.
+        # The closed form, the paper's equation (9), discounts the last distribution h times, as if
+        # the times between were missing.
         memory = self._memory(draws)
-        return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._closed)
+        return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._is_closed_form)
 
     @np.errstate(all="ignore")
     def emission(
@@ -268,23 +285,27 @@ class GammaBetaEngine(RecursiveEngine):
         first = len(self.y)
         predictors = later.mu.predictor.offsets(draws, len(responses), slice(first, None))[..., 0]
         memory = self._memory(draws)
-        laws = []
+        by_step = []
         for row, predictor in enumerate(predictors.T):
             log_shape, log_rate = later._discounted(memory, draws, first + row)
-            laws.append([log_shape, log_rate - predictor])
-            y = np.full(len(responses), np.nan) if self._closed else responses[:, row, 0]
+            by_step.append([log_shape, log_rate - predictor])
+            y = np.full(len(responses), np.nan) if self._is_closed_form else responses[:, row, 0]
             memory = later._absorb(memory, draws, first + row, predictor, y, {})
-        parameters = {**Level(*np.stack(laws, axis=-1))._asdict(), **self._columns(draws)}
+        parameters = {**Level(*np.stack(by_step, axis=-1))._asdict(), **self._family_values(draws)}
         return Emission(Compound(self.family), {k: x[..., None] for k, x in parameters.items()})
 
     def _first_memory(self, draws: Draws) -> Draws:
-        laws = each_draw(lambda v: np.array(self._first_law(v, self.predictor(v))), draws).T
+        log_parameters = each_draw(
+            lambda values: np.array(self._initial_level(values, self.predictor(values))), draws
+        ).T
         if self.start.is_vague:
-            # A vague start is no law to simulate from. Keep its mean, and give it the shape
+            # A vague start is too wide to simulate from. Keep its mean, and give it the shape
             # that the filter settles at.
-            lost = np.maximum(1 - draws["discount"] ** self.gaps.mean(), 1 / len(self.y))
-            laws += np.log(self._typical(draws).power / lost / self.start.shape)
-        return Level(*laws)._asdict()
+            share_lost = np.maximum(1 - draws["discount"] ** self.gaps.mean(), 1 / len(self.y))
+            log_parameters += np.log(
+                self._typical_terms(draws).power / share_lost / self.start.shape
+            )
+        return Level(*log_parameters)._asdict()
 
     def _last_memory(self, values: Values) -> Values:
         return Level(*self._filter(values, self.y)[2][:, -1])._asdict()
@@ -316,7 +337,9 @@ class GammaBetaEngine(RecursiveEngine):
         if np.isnan(y).all():
             return Level(log_shape, log_rate)._asdict()
         _, power, log_exposure = self.family.terms(y, draws)
-        law = Level(
+        updated = Level(
             np.logaddexp(log_shape, np.log(power)), np.logaddexp(log_rate, log_exposure + predictor)
-        )
-        return law._asdict() | ({"level": np.log(paths["mu_level"])} if paths else {})
+        )._asdict()
+        if paths:
+            updated["level"] = np.log(paths["mu_level"])
+        return updated
