@@ -47,12 +47,14 @@ class GaussianEngine(KalmanEngine):
     def __init__(
         self, parts: dict[str, States], parameters: Parameters, link: Link | None = None
     ) -> None:
-        self.parameters, self.link = parameters, link
+        self.parameters = parameters
+        self.link = link
         self._bind(parts)
         check_identified(self.mu, self.observations.values)
 
     def describe(self) -> list[str]:
-        names, correlated = ", ".join(self.observations.names), bool(self.observations.series)
+        names = ", ".join(self.observations.names)
+        correlated = bool(self.observations.series)
         lines = [f"{names} ~ normal(mu, sigma{', sigma_corr' * correlated})"]
         lines.append(f"mu = {self.mu.predictor.describe()}")
         if self.link is not None:
@@ -70,7 +72,8 @@ class GaussianEngine(KalmanEngine):
         return self.link.inverse(self.parts["sigma"].predictor.offset(values, hold))
 
     def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:
-        sigma, system = self.sigma(values, hold), self.mu.system(values, hold)
+        sigma = self.sigma(values, hold)
+        system = self.mu.system(values, hold)
         if self.mu.p == 1:
             system = system._replace(obs_var=sigma**2)
         else:
@@ -99,7 +102,9 @@ class GaussianEngine(KalmanEngine):
         return Likelihood(own.total, own.total, many=own.totals, cost=self.cost)
 
     def totals(self, draws: Draws) -> Array:
-        mu, y, count = self.mu, self.observations.values, count_draws(draws)
+        mu = self.mu
+        y = self.observations.values
+        count = count_draws(draws)
         if not self._is_plain or mu.has_drift or not mu.size or len(y) * mu.size**2 > 1e5:
             return super().totals(draws)
         if count * len(y) > _MOST_ASSEMBLED:
@@ -116,7 +121,8 @@ class GaussianEngine(KalmanEngine):
     @cached_property
     def _handover(self) -> int | None:
         """The time from which the rank-one filter serves, if it applies and is worth compiling."""
-        y, m = self.observations.values, self.mu.size
+        y = self.observations.values
+        m = self.mu.size
         seen = np.flatnonzero(~np.isnan(y[:, 0]))
         constant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
         if not constant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
@@ -200,7 +206,8 @@ class GaussianEngine(KalmanEngine):
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
         """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
-        count, n = count_draws(draws), len(self.observations)
+        count = count_draws(draws)
+        n = len(self.observations)
         if self.link is None:
             sigma = np.repeat(draws["sigma"].reshape(count, 1, -1), n - start, axis=1)
         else:
@@ -214,7 +221,8 @@ class GaussianEngine(KalmanEngine):
             return update_by_filtering(self, start, draws)
         table = self.observations.table
         filters = Filters(**memory) if memory else self.on(table.head(start))._filters(draws)
-        y, noise = self.observations.values, self._noise_cov(draws, start)
+        y = self.observations.values
+        noise = self._noise_cov(draws, start)
         density, filters = filters.run(self.mu, draws, y, start, noise)
         return Reweighting(density.sum(axis=1), {}, filters._asdict())
 

@@ -55,15 +55,19 @@ class Stochastic(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp, width = namespace(free), self.count - 1
+        xp = namespace(free)
+        width = self.count - 1
         logs = [(log_sigmoid(free[..., j::width]), log_sigmoid(-free[..., j::width]))
                 for j in range(width)]  # fmt: skip
         lower, upper = (hold("", np.asarray(x)) for x in (self.stays.lower, self.stays.upper))
         stay, leave = ((upper - lower) * xp.exp(log) for log in logs[0])
-        jacobian, left, shares = logs[0][0] + logs[0][1], 0.0, []
+        jacobian = logs[0][0] + logs[0][1]
+        left = 0.0
+        shares = []
         for taken, passed in logs[1:]:
             shares.append(xp.exp(left + taken))
-            jacobian, left = jacobian + left + taken + passed, left + passed
+            jacobian = jacobian + left + taken + passed
+            left = left + passed
         matrix = _matrix(lower + stay, 1 - upper + leave, [*shares, xp.exp(left)])
         return matrix, jacobian.sum(axis=-1)
 

@@ -128,7 +128,9 @@ class MarkovEngine(PredictorEngine):
         objective = Density(own, self.searched()).objective
         mode, problem = self._search(objective, own, is_confined=own.is_confined)
         trace = sampler(order_for_sampling(own, mode), sampling)
-        draws, latent, attrs = trace.parameters, dict(trace.latent), dict(trace.attrs)
+        draws = trace.parameters
+        latent = dict(trace.latent)
+        attrs = dict(trace.attrs)
         if own.are_alike(with_priors=True):
             order = np.argsort(np.median(own.key(draws), axis=(0, 1)))
             draws = own.renumbered(draws, order, 2)
@@ -147,7 +149,8 @@ class MarkovEngine(PredictorEngine):
         state: Array | None = None,
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first`` on, given the ``last`` regime and state before them."""
-        everyone, regime = np.arange(count_draws(draws)), last
+        everyone = np.arange(count_draws(draws))
+        regime = last
 
         def regime_at(t: int, history: History) -> Array:
             nonlocal regime

@@ -57,7 +57,9 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         respond: Callable[[Table, Array], Response],
         order: int,
     ) -> None:
-        self.parameters, self._respond, self.order = parameters, respond, order
+        self.parameters = parameters
+        self._respond = respond
+        self.order = order
         self._bind(parts)
         self._check_scored()
 
@@ -89,7 +91,9 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         return sliding_window_view(observed, self.order + 1)[:, :-1].all(axis=1)
 
     def describe(self) -> list[str]:
-        family, name, link = self.family, self.observations.names[0], self.family.links["mu"].name
+        family = self.family
+        name = self.observations.names[0]
+        link = self.family.links["mu"].name
         left = "mean" if self.order else "mu" if link == "identity" else f"{link}(mu)"
         lines = [f"{name} ~ {family.name}({', '.join(family.parameters)})"]
         lines += [f"mu = mean + phi ({name} - mean), at {self.order} earlier times"] * bool(
@@ -121,7 +125,8 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _means_of(self, draws: Draws) -> Array:
         """Do the same for draws, (S, n, K)."""
-        count, offsets = count_draws(draws), self.mu.predictor.offsets
+        count = count_draws(draws)
+        offsets = self.mu.predictor.offsets
         each = (in_regimes(draws, self.switching, np.full(count, k)) for k in range(self.count))
         return np.concatenate([offsets(own, count, slice(None)) for own in each], axis=-1)
 
@@ -270,7 +275,9 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def collapse(self, values: Values) -> Collapse | None:
         if not self._may_collapse:
             return None
-        sigma, y, draws = values["sigma"], self.response.y, self._one(values)
+        sigma = values["sigma"]
+        y = self.response.y
+        draws = self._one(values)
         regime = int(sigma.argmin())
         with np.errstate(all="ignore"):
             chance = self._by_regime(self._chances(draws)["smoothed"][0])[:, regime]
@@ -312,7 +319,8 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _along(self, draws: Draws, histories: Array, rng: Rng) -> Paths:
         """Return the paths (S, n) under a history for each draw and time."""
-        index, (natural, variance) = histories[..., None], self._natural(draws)
+        index = histories[..., None]
+        natural, variance = self._natural(draws)
         paths = {name: np.take_along_axis(x, index, -1)[..., 0] for name, x in natural.items()}
         if (spread := np.sqrt(np.take_along_axis(variance, index, -1)[..., 0])).any():
             paths["mu"] = rng.normal(paths["mu"], spread)
@@ -335,7 +343,8 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _averages(self, values: Values, kind: str) -> tuple[Paths, Paths]:
         draws = self._one(values)
-        chances, (natural, variance) = self._chances(draws)[kind][0], self._natural(draws)
+        chances = self._chances(draws)[kind][0]
+        natural, variance = self._natural(draws)
         natural = take(natural, 0)
         # Taken about one history's value, a parameter that does not switch stays exactly flat.
         means = {k: x[:, 0] + (chances * (x - x[:, :1])).sum(axis=1) for k, x in natural.items()}
@@ -355,8 +364,10 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def _one_step_by_history(self, draws: Draws) -> OneStep:
         """Return the predictive distributions (S, scored times, M) given each history."""
-        family, rows = self.family, self._rows
-        y, trials = self.response.y[rows, None], self.response.trials_at(rows)
+        family = self.family
+        rows = self._rows
+        y = self.response.y[rows, None]
+        trials = self.response.trials_at(rows)
         natural, variance = self._natural(draws, is_ahead=True)
         law = {name: x[:, rows] for name, x in natural.items()}
         law |= {} if trials is None else {"trials": trials[:, None]}

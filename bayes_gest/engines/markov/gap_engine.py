@@ -106,10 +106,12 @@ class GapMarkov(FamilyMarkov):
     def _filters(self, draws: Draws) -> tuple[list[tuple[Array, ...]], Array]:
         if not self._has_gaps:
             return super()._filters(draws)
-        means, moves = self._means_of(draws), self.chains(draws, slice(None))
+        means = self._means_of(draws)
+        moves = self.chains(draws, slice(None))
         emission = self._emission(draws, means, self.response.y[self._rows])
         start = stationary(moves[:, 0], self.count)
-        phi, errors = self._by_regime_of("phi", draws), self._errors(draws)
+        phi = self._by_regime_of("phi", draws)
+        errors = self._errors(draws)
         found = [
             kernel.gap_filter(
                 emission[i],
@@ -137,7 +139,8 @@ class GapMarkov(FamilyMarkov):
         if not self._has_gaps:
             return natural, variance
         natural = {k: np.repeat(x, self.count**self._extra, axis=-1) for k, x in natural.items()}
-        rows, records = self._gaps.rows, self._records(draws)
+        rows = self._gaps.rows
+        records = self._records(draws)
         column = kernel.PREDICTED_MEAN if is_ahead else kernel.FILTERED_MEAN
         means = np.repeat(self._means_of(draws)[:, rows], self._histories // self.count, axis=-1)
         natural["mu"][:, rows] = means + records[column]
@@ -149,7 +152,8 @@ class GapMarkov(FamilyMarkov):
         law = super()._one_step_by_history(draws)
         if not self._has_gaps:
             return law
-        places, cdf = self._gaps.window[self._rows], np.array(law.cdf)
+        places = self._gaps.window[self._rows]
+        cdf = np.array(law.cdf)
         cdf[:, places >= 0] = self._records(draws)[kernel.CDF][:, places[places >= 0]]
         return law._replace(cdf_below=cdf, cdf=cdf)
 
@@ -160,7 +164,8 @@ class GapMarkov(FamilyMarkov):
         repeats = iter(np.diff(starts, append=count_draws(draws)))
 
         def draw(batch: Draws) -> Values:
-            regimes, laws = [], []
+            regimes = []
+            laws = []
             for _, filtered, _, _, shares, each in self._filters(batch)[0]:
                 joint = (filtered[last][:, None] * shares).ravel()
                 drawn = rng.choice(len(joint), next(repeats), p=joint / joint.sum())
@@ -173,7 +178,8 @@ class GapMarkov(FamilyMarkov):
 
     def _filled_density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         """Return the log densities (n,) of the responses y (n,) and the missing deviations."""
-        gaps, rows = self._gaps, self._gaps.filled_rows
+        gaps = self._gaps
+        rows = self._gaps.filled_rows
         # With its mean taken as 0, a missing time's response is its deviation.
         means = self._means(values, hold) * hold("", 1.0 - gaps.is_missing[:, None])
         series = gaps.filled(hold("", np.nan_to_num(self._lagged)), values[DEVIATIONS], hold)
@@ -215,7 +221,8 @@ class GapMarkov(FamilyMarkov):
         """Take the shortest histories that agree with the longest that can be afforded."""
         if not self._gaps.longest:
             return Resolved(self)
-        few, longest = spaced(draws, 3), self._most_extra(_LONGEST_LIKELIHOOD)
+        few = spaced(draws, 3)
+        longest = self._most_extra(_LONGEST_LIKELIHOOD)
         best = self._with_extra(longest).one_step_density(few)
         extra = self._extra if count_draws(few) == 1 else 0
         allowed = 0.05 * tolerance(self.scored.sum())

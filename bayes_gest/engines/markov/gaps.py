@@ -37,9 +37,11 @@ class Gaps:
     """
 
     def __init__(self, series: Array, order: int, spread: float) -> None:
-        self.is_missing, self.spread = np.isnan(series), spread
+        self.is_missing = np.isnan(series)
+        self.spread = spread
         observed = np.flatnonzero(~self.is_missing)
-        times, self._first_scored = np.arange(len(series)), observed[0] + order
+        times = np.arange(len(series))
+        self._first_scored = observed[0] + order
         reads_missing = np.convolve(self.is_missing, np.ones(order + 1))[: len(series)] > 0
         in_window = reads_missing & (times >= self._first_scored)
         self.window = np.where(in_window, in_window.cumsum() - 1, -1)
@@ -82,7 +84,9 @@ def error_mixture(family: Family, linked: dict[str, Array], unit: float) -> Arra
     mass = np.nan_to_num(mass)
     mass /= mass.sum(axis=-1, keepdims=True)
     size = np.exp(mass @ np.log(np.hypot(points, 0.005 * unit)))[..., None]
-    weights, means, variances = _START_WEIGHTS, size * _START_MEANS, (size * _START_SDS) ** 2
+    weights = _START_WEIGHTS
+    means = size * _START_MEANS
+    variances = (size * _START_SDS) ** 2
     powers = np.stack([np.ones(len(points)), points, points**2])
     for _ in range(_FITTING_STEPS):
         constant = np.log(weights) - 0.5 * (np.log(variances) + means**2 / variances)

@@ -51,7 +51,8 @@ def sample_by_gibbs(
         modes = checked_modes(Density(own, engine.searched()).objective, own)
 
     def sweeps(chain: Chain) -> Iterator[Values]:
-        system, rng = engine.switched(own.constrain(chain.x)[0]), chain.rng
+        system = engine.switched(own.constrain(chain.x)[0])
+        rng = chain.rng
         regimes = system.guess()
         while True:
             regimes = system.move(regimes, rng)

@@ -33,7 +33,8 @@ class Increasing(Domain):
     def constrain(
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp, sizes = namespace(free), hold("", np.array([self.centre, self.unit]))
+        xp = namespace(free)
+        sizes = hold("", np.array([self.centre, self.unit]))
         own = [free[..., 0]]
         for k in range(1, shape[0]):
             own.append(own[-1] - log_sigmoid(-free[..., k]))
@@ -86,7 +87,8 @@ class MarkovParameters(Parameters):
         within_priors: bool = False,
     ) -> None:
         super().__init__(items, within_priors=within_priors)
-        self.switching, self.count = tuple(switching), self[TRANSITION].shape[0]
+        self.switching = tuple(switching)
+        self.count = self[TRANSITION].shape[0]
         self.origin = origin or {}
 
     @cached_property
@@ -103,7 +105,9 @@ class MarkovParameters(Parameters):
 
     def renumbered(self, values: Values, order: Tensor, axis: int = 0) -> dict[str, Tensor]:
         """Make regime ``order[k]`` the k-th. Draws have their regimes along ``axis``."""
-        xp, result, places = namespace(order), dict(values), move_places(self.count)
+        xp = namespace(order)
+        result = dict(values)
+        places = move_places(self.count)
         rows, columns = np.nonzero(~np.eye(self.count, dtype=bool))
         moves = (places if xp is np else pt.as_tensor(places))[order[rows], order[columns]]
         for name in filter(self.__contains__, values):
@@ -140,8 +144,10 @@ class MarkovParameters(Parameters):
 
     def ordered(self, name: str, x: Array, unit: float) -> "MarkovParameters":
         """Confine a parameter to increasing values, and start at the free numbers x."""
-        items, origin = dict(self), self.constrain_each(x)[0]
-        item, own = items[name], x[self.slices[name]]
+        items = dict(self)
+        origin = self.constrain_each(x)[0]
+        item = items[name]
+        own = x[self.slices[name]]
         if not self.is_confined:
             origin = self.renumbered(origin, np.argsort(own))
         elif sum(other in self.jointly for other in self.switching) > 1:
@@ -149,7 +155,8 @@ class MarkovParameters(Parameters):
             prior = item.prior.alone() if isinstance(item.prior, Marginal) else item.prior
             apart = Parameters((items | {name: replace(item, prior=prior)}).values())
             origin = apart.constrain_each(apart.unconstrain(self.constrain(x)[0]))[0]
-            item, own = apart[name], self.domains[name].unconstrain(origin[name], origin)
+            item = apart[name]
+            own = self.domains[name].unconstrain(origin[name], origin)
         assert isinstance(item.domain, Interval)
         items[name] = replace(item, domain=Increasing(item.domain, own.min(), unit))
         return MarkovParameters(items.values(), self.switching, origin)
@@ -169,7 +176,8 @@ class MarkovParameters(Parameters):
         )
 
     def _sorted(self, draws: Draws) -> dict[str, Array]:
-        orders, result = np.argsort(self.key(draws)), {k: v.copy() for k, v in draws.items()}
+        orders = np.argsort(self.key(draws))
+        result = {k: v.copy() for k, v in draws.items()}
         for order in np.unique(orders, axis=0):
             chosen = (orders == order).all(axis=1)
             for name, value in self.renumbered(take(draws, chosen), order, 1).items():

@@ -42,7 +42,8 @@ from bayes_gest.statespace.normal import draw_final, normal_density
 from bayes_gest.statespace.observed import new_model, observe
 from bayes_gest.statespace.particles import RUNS
 
-_SMOOTHING_SWEEPS, _WARM_SWEEPS = 1000, 100
+_SMOOTHING_SWEEPS = 1000
+_WARM_SWEEPS = 100
 _MOST_HISTORIES = 256
 _LEAST_NOISE = 3e-4
 """Noise below this share of the response's scale is lost to rounding beside the usual start."""
@@ -60,7 +61,8 @@ class GaussianMarkov(MarkovEngine):
     integrates_gaps = True
 
     def __init__(self, parts: dict[str, States], parameters: MarkovParameters) -> None:
-        self.parameters, self.histories = parameters, parameters.count**2
+        self.parameters = parameters
+        self.histories = parameters.count**2
         self.correction: Array | None = None
         self._bind(parts)
         check_identified(self.mu, self.observations.values)
@@ -80,7 +82,8 @@ class GaussianMarkov(MarkovEngine):
 
     def switched(self, values: Values) -> Switched:
         """Return each regime's system, from a proper start."""
-        mu, each = self.mu, self.each(values)
+        mu = self.mu
+        each = self.each(values)
         found = each if self._states_switch else each[:1]
         transition, loading, _ = (
             np.repeat(x, self.count // len(found), axis=0)
@@ -135,7 +138,8 @@ class GaussianMarkov(MarkovEngine):
         self, values: Values, weights: Tensor, y: Tensor, hold: Hold = keep
     ) -> tuple[Tensor, LinearSystem]:
         """Return y less its fixed effects, and the system, where ``weights`` mark the regimes."""
-        each, xp = self.each(values), namespace(weights, *values.values())
+        each = self.each(values)
+        xp = namespace(weights, *values.values())
         y = y - (weights * self._offsets(each, hold)).sum(axis=1, keepdims=True)
         noise = values["sigma"] ** 2
         noise = matmul(weights, noise)[:, None] if "sigma" in self.switching else noise[None, None]
@@ -200,7 +204,8 @@ class GaussianMarkov(MarkovEngine):
                 return Verdict()
             if goes_on:
                 return Verdict(self._particle_likelihood(values))
-            error, times = -found.terms.sum(), self.scored.sum()
+            error = -found.terms.sum()
+            times = self.scored.sum()
             is_small = abs(error) <= tolerance(times)
             return Verdict(
                 problem=None if is_small else laplace_words(error, times, "Kim's filter")
@@ -220,7 +225,8 @@ class GaussianMarkov(MarkovEngine):
     @property
     def _particles(self) -> Particles:
         def run(values: Values, count: int, seed: int) -> Array:
-            system, rng = self.switched(values), np.random.default_rng(seed)
+            system = self.switched(values)
+            rng = np.random.default_rng(seed)
             return np.array([system.particle_filter(count, rng)[0][0] for _ in range(RUNS)])
 
         return Particles(run, 1e-6 * self._work(1))
@@ -244,7 +250,8 @@ class GaussianMarkov(MarkovEngine):
 
     def resolved(self, draws: Draws) -> Resolved:
         """Lengthen the histories until that changes nothing, and correct the rest by particles."""
-        rows, engine = scored_times(self, draws, [self.mu.start_key]), copy.copy(self)
+        rows = scored_times(self, draws, [self.mu.start_key])
+        engine = copy.copy(self)
         few = spaced(draws, 4)
         systems = [self.switched(take(few, index)) for index in range(count_draws(few))]
         sizes = [self.count]
@@ -266,7 +273,8 @@ class GaussianMarkov(MarkovEngine):
         return {"gibbs": partial(self._sample, partial(sample_by_gibbs, self))}
 
     def build(self) -> pm.Model:
-        observations, marks = self.observations, np.eye(self.count)
+        observations = self.observations
+        marks = np.eye(self.count)
 
         def density(values: Values, y: Tensor) -> Tensor:
             weights = pt.as_tensor(marks)[values[REGIME]]
@@ -343,7 +351,8 @@ class GaussianMarkov(MarkovEngine):
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average the Kalman smoother over a seeded sample of the regimes."""
-        marks, y = np.eye(self.count), self.observations.values
+        marks = np.eye(self.count)
+        y = self.observations.values
 
         def moments(own: Values) -> Values:
             problem = self.given(values, marks[own[REGIME]], y)
@@ -377,7 +386,8 @@ class GaussianMarkov(MarkovEngine):
         each = [
             self._paths(values, x[None], laws[:, k, -1]) for k, x in enumerate(np.eye(self.count))
         ]
-        means, errors = {}, {}
+        means = {}
+        errors = {}
         for name in each[0]:
             own = np.hstack([np.broadcast_to(x[name], (len(chances), 1)) for x in each])
             means[name] = own[:, 0] + (chances * (own - own[:, :1])).sum(axis=1)

@@ -35,8 +35,11 @@ class Found(NamedTuple):
 
 def _starts(objective: Objective, parameters: MarkovParameters, times: int) -> Array:
     """Set the regimes apart at random, from where they are all the same and fit best."""
-    steps, scale, count = parameters.steps(), parameters.scale(), parameters.count
-    longest, rng = longest_steps(parameters), np.random.default_rng(0)
+    steps = parameters.steps()
+    scale = parameters.scale()
+    count = parameters.count
+    longest = longest_steps(parameters)
+    rng = np.random.default_rng(0)
     places = [np.r_[parameters.slices[k]] for k in parameters.switching if k in parameters.slices]
     columns = [own for at in places for own in at.reshape(count, -1).T]
     together = np.column_stack(
@@ -83,7 +86,9 @@ def search(
     is_confined: bool,
 ) -> Found:
     """Climb from many starts. If the regimes' order ``is_confined``, prefer an end in order."""
-    x, longest, steps = parameters.start(), longest_steps(parameters), parameters.steps()
+    x = parameters.start()
+    longest = longest_steps(parameters)
+    steps = parameters.steps()
     if any(name in parameters.slices for name in parameters.switching):
         starts = _starts(objective, parameters, times)
     else:
@@ -117,7 +122,8 @@ def order_for_sampling(parameters: MarkovParameters, mode: Mode) -> MarkovParame
     if not gaps or not (parameters.is_confined or parameters.are_alike(with_priors=True)):
         origin = parameters.constrain_each(mode.x)[0]
         return MarkovParameters(parameters.values(), parameters.switching, origin)
-    first, best = next(iter(gaps)), max(gaps, key=gaps.__getitem__)
+    first = next(iter(gaps))
+    best = max(gaps, key=gaps.__getitem__)
     name = best if gaps[first] < min(_APART, gaps[best] / 1.5) else first
     unit = np.linalg.norm(mode.basis[parameters.slices[name]], axis=1).max()
     return parameters.ordered(name, mode.x, float(unit))

@@ -65,6 +65,7 @@ class Switched(NamedTuple):
         # Bridges that move more readily than the chain propose the spells that it seldom would.
         proposal = self.moves ** rng.uniform(0.5, 1.0)
         for ends in np.arange(1, n), np.arange(rng.integers(length) + 1, n, length):
-            blocks, uniforms = np.append(ends, n), rng.random((3, n))
+            blocks = np.append(ends, n)
+            uniforms = rng.random((3, n))
             regimes = move_regimes(*self[:10], regimes, blocks, proposal, uniforms)
         return regimes

@@ -52,7 +52,8 @@ from bayes_gest.statespace.forecasting.forward import adding, run_forward, stack
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observed import new_model, observe
 
-_SMOOTHING_SWEEPS, _WARM_SWEEPS = 2000, 100
+_SMOOTHING_SWEEPS = 2000
+_WARM_SWEEPS = 100
 
 
 class RobustEngine(Engine):
@@ -65,9 +66,13 @@ class RobustEngine(Engine):
     def __init__(self, linear: GaussianEngine) -> None:
         self.resolution: Resolution | None = None
         self.correction: Array | None = None
-        self.linear, self.mu, self.conditionals = linear, linear.mu, Conditionals(linear)
-        self.parameters, self.observations = linear.parameters, linear.observations
-        self.parts, self.prepared = linear.parts, linear.prepared
+        self.linear = linear
+        self.mu = linear.mu
+        self.conditionals = Conditionals(linear)
+        self.parameters = linear.parameters
+        self.observations = linear.observations
+        self.parts = linear.parts
+        self.prepared = linear.prepared
         if SHOCK_DEGREES in self.parameters and not self.conditionals.shock_sds:
             raise FormulaError(
                 '`shocks="student_t"` needs a term with shocks, such as rw(), whose standard '
@@ -81,7 +86,8 @@ class RobustEngine(Engine):
 
     def on(self, table: Table) -> Self:
         engine = type(self)(self.linear.on(table))
-        engine.resolution, engine.correction = self.resolution, self.correction
+        engine.resolution = self.resolution
+        engine.correction = self.correction
         return engine
 
     @property
@@ -89,7 +95,8 @@ class RobustEngine(Engine):
         return self.linear.scored
 
     def describe(self) -> list[str]:
-        name, own = self.observations.names[0], self.parameters
+        name = self.observations.names[0]
+        own = self.parameters
         law = "student_t(mu, sigma, nu)" if ERROR_DEGREES in own else "normal(mu, sigma)"
         lines = [f"{name} ~ {law}", *self.linear.describe()[1:]]
         if SHOCK_DEGREES in own:
@@ -140,7 +147,8 @@ class RobustEngine(Engine):
         return Likelihood(lambda x: self._filter(x)[0][0].sum() + volume, method="filter")
 
     def _particle_likelihood(self, near: Values | None = None) -> Likelihood:
-        volume, rows = self.mu.start_volume(WIDER), self.observations.observed
+        volume = self.mu.start_volume(WIDER)
+        rows = self.observations.observed
         rough = self._filter_likelihood()
         return particle_likelihood(self._particles(), rows, lambda _: volume, rough, near)
 
@@ -213,7 +221,8 @@ class RobustEngine(Engine):
 
     def _filter_error(self, values: Values) -> float:
         """Return that filter's log-likelihood less a more exact one."""
-        draw, rows = as_draw(values), self.observations.observed
+        draw = as_draw(values)
+        rows = self.observations.observed
         if self._is_gest:
             finer = choose(self._structure(), draw, rows).terms
             return float(self._densities(draw)[0, rows].sum() - finer.sum())
@@ -221,7 +230,8 @@ class RobustEngine(Engine):
         return 0.0 if terms is None else -float(terms.sum())
 
     def resolved(self, draws: Draws) -> Resolved:
-        rows, engine = scored_times(self, draws, [self.mu.start_key]), type(self)(self.linear)
+        rows = scored_times(self, draws, [self.mu.start_key])
+        engine = type(self)(self.linear)
         if not self._is_gest:
             found = find_correction(self._particles(), self._densities, draws, rows)
             engine.correction = found.terms
@@ -229,13 +239,15 @@ class RobustEngine(Engine):
         choice = choose(self._structure(), draws, rows)
         if agree(self._densities(choice.draws)[:, rows], choice.terms):
             return Resolved(engine, problem=choice.problem)
-        engine.resolution, engine.correction = choice.resolution, choice.correction
+        engine.resolution = choice.resolution
+        engine.correction = choice.correction
         return Resolved(engine, choice.most_draws, choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method != "filter":  # The Gibbs sampler uses no filter, and the others check themselves.
             return []
-        error, count = self._filter_error(take(draws, 0)), len(self.observations.rows)
+        error = self._filter_error(take(draws, 0))
+        count = len(self.observations.rows)
         if not abs(error) > tolerance(count):
             return []
         return [laplace_words(error, count, "The filter of three components")]
@@ -279,13 +291,15 @@ class RobustEngine(Engine):
         )
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
-        n, own = len(self.observations), {name: draws[name] for name in self.parameters}
+        n = len(self.observations)
+        own = {name: draws[name] for name in self.parameters}
 
         def draw(values: Values) -> Paths:
             _, laws, components = self._filter(values, cdf=True)
             logs = components[:, 0].reshape(n, 3) + rng.gumbel(size=(n, 3))
             chosen = 3 * np.arange(n) + logs.argmax(axis=1)
-            states, (mean, variance) = draw_each(laws[chosen], rng), components[chosen, 1:].T
+            states = draw_each(laws[chosen], rng)
+            mean, variance = components[chosen, 1:].T
             drift = (
                 rng.gamma(mean**2 / variance, variance / mean) if "discount" in own else np.ones(n)
             )
@@ -304,7 +318,9 @@ class RobustEngine(Engine):
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average a seeded Gibbs run over the states and the scales."""
-        exact, rng, scales = self.conditionals, np.random.default_rng(0), self._scales({})
+        exact = self.conditionals
+        rng = np.random.default_rng(0)
+        scales = self._scales({})
         sums: Paths = {}
         for sweep in range(-_WARM_SWEEPS, _SMOOTHING_SWEEPS):
             states, left = exact.states(values, scales, rng)
@@ -360,14 +376,17 @@ class RobustEngine(Engine):
         first = len(self.observations) - scales.error.shape[1]
         own = self._scale_paths(draws["sigma"][:, None], scales, entering[:, None])
         noise = rng.normal(0.0, own["sigma"] * np.sqrt(scales.error))[..., None]
-        emit, shocks = adding(noise, first), np.sqrt(scales.shock)
+        emit = adding(noise, first)
+        shocks = np.sqrt(scales.shock)
         responses, predictors, paths = run_forward(
             self.parts, draws, emit, rng, first, states, shock_scales=shocks
         )
         return responses, self.observations.as_paths(paths | predictors) | own
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        count, size, y = count_draws(draws), self.mu.size, self.observations.values
+        count = count_draws(draws)
+        size = self.mu.size
+        y = self.observations.values
         if any(key in draws for key in LATENT):
 
             def final(values: Values) -> Array:

@@ -50,7 +50,9 @@ class Conditionals:
     """The exact draws of a sweep. ``linear`` is the model with every scale at 1."""
 
     def __init__(self, linear: GaussianEngine) -> None:
-        self.linear, self.mu, self.y = linear, linear.mu, linear.observations.values
+        self.linear = linear
+        self.mu = linear.mu
+        self.y = linear.observations.values
         self.seen = 1.0 - np.isnan(self.y[:, 0])
         columns = [
             (f"{term.name}_{shock.name}", not term.stationary)
@@ -87,7 +89,8 @@ class Conditionals:
     def states(self, values: Values, scales: Scales, rng: Rng) -> tuple[Array, Residuals]:
         """Draw the states (n, m)."""
         y, system = self.problem(values, scales, self.y)
-        states, shocks = np.zeros((len(y), 0)), np.zeros((0, 0))
+        states = np.zeros((len(y), 0))
+        shocks = np.zeros((0, 0))
         if self.mu.size:
             transition, loading, start = self.mu.dynamics(values)
             roots = loading * np.sqrt(scales.shock)[:, None, None]
@@ -133,7 +136,8 @@ class Conditionals:
         log_ratio = (shape + 1) @ np.log(present / proposed) + shape @ (1 / present - 1 / proposed)
         if log_ratio < -rng.exponential():
             return scales
-        error, shock = scales.error.copy(), scales.shock.copy()
+        error = scales.error.copy()
+        shock = scales.shock.copy()
         error[last], shock[last - 1] = proposed
         return Scales(error, shock, scales.precision)
 
@@ -148,7 +152,8 @@ class Conditionals:
 
 def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
     """Return the blocks that are moved given the scales, the residuals and the scaled errors."""
-    seen, shock_sds = conditionals.seen, conditionals.shock_sds
+    seen = conditionals.seen
+    shock_sds = conditionals.shock_sds
 
     def linear(values: Values, hold: Hold, *scales: Tensor) -> Tensor:
         return conditionals.density(values, Scales(*scales), hold("", conditionals.y), hold).sum()
@@ -179,10 +184,12 @@ def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
 def _modes(block: Block, ones: Scales) -> list[Mode]:
     """Fit the model with every scale at 1, and give the other parameters a wide start."""
     own = block.parameters
-    guess, others = first_guess(own), np.setdiff1d(np.arange(own.size), block.places)
+    guess = first_guess(own)
+    others = np.setdiff1d(np.arange(own.size), block.places)
 
     def log_density(x: Array) -> float:
-        steps, held = (x - guess.x)[others] / guess.basis[others, others], np.array(x)
+        steps = (x - guess.x)[others] / guess.basis[others, others]
+        held = np.array(x)
         held[others] = guess.x[others]
         return block.at(held, ones) - 0.5 * float(steps @ steps)
 
@@ -191,11 +198,14 @@ def _modes(block: Block, ones: Scales) -> list[Mode]:
 
 def sample_robust(exact: Conditionals, parameters: Parameters, sampling: Sampling) -> Trace:
     """Run the chains, and keep the scales that the model has as latent arrays."""
-    own, ones = parameters.within_priors, Scales.read({}, len(exact.seen))
+    own = parameters.within_priors
+    ones = Scales.read({}, len(exact.seen))
     linear, tails, drift = _blocks(exact, own)
 
     def sweeps(chain: Chain) -> Iterator[Values]:
-        scales, rng, values = ones, chain.rng, own.constrain(chain.x)[0]
+        scales = ones
+        rng = chain.rng
+        values = own.constrain(chain.x)[0]
 
         def move(block: Block, given: Sequence[Array]) -> Values:
             nonlocal values

@@ -29,7 +29,8 @@ def _propose_factor(
     square: Array, shape: float, discount: float, share: Array, rng: Rng
 ) -> tuple[Array, Array]:
     """Do the same for the precision's next factor, which is a beta variable over the discount."""
-    kept, lost = discount * shape, (1 - discount) * shape
+    kept = discount * shape
+    lost = (1 - discount) * shape
     log_beta = evolve(np.full(len(square), np.log(shape)), np.log(discount), rng) + np.log(discount)
     rate = 0.5 * square / discount + kept + 0.5
     far = rng.random(len(square)) < share
@@ -51,30 +52,41 @@ def particle_densities(
     y: Array, system: LinearSystem, values: Values, particles: int, rng: Rng
 ) -> Array:
     """Return each run's one-step log densities (RUNS, n) of y (n,), from a proper start."""
-    transition, state_cov = system.transition[0], system.state_cov[0]
-    m, seen, count = len(transition), ~np.isnan(y), RUNS * particles
+    transition = system.transition[0]
+    state_cov = system.state_cov[0]
+    m = len(transition)
+    seen = ~np.isnan(y)
+    count = RUNS * particles
     densities = np.zeros((RUNS, len(y)))
-    mean, cov = np.tile(system.start_mean, (count, 1)), np.tile(system.start_cov, (count, 1, 1))
-    precision, discount = np.ones(count), values.get("discount", np.ones(()))
+    mean = np.tile(system.start_mean, (count, 1))
+    cov = np.tile(system.start_cov, (count, 1, 1))
+    precision = np.ones(count)
+    discount = values.get("discount", np.ones(()))
     if discount < 1:
-        shapes, start = level_shapes(discount, seen), 0.5 * discount / (1 - discount)
+        shapes = level_shapes(discount, seen)
+        start = 0.5 * discount / (1 - discount)
         precision = rng.gamma(start, 1 / start, count)
     for t in range(len(y)):
-        row, shock_cov = system.design[t % len(system.design), 0], state_cov * (t > 0)
+        row = system.design[t % len(system.design), 0]
+        shock_cov = state_cov * (t > 0)
         error = y[t] - mean @ row if seen[t] else np.zeros(count)
-        noise, fresh = values["sigma"] ** 2 / precision, row @ shock_cov @ row
+        noise = values["sigma"] ** 2 / precision
+        fresh = row @ shock_cov @ row
         cross = (cov * row).sum(axis=-1)
         share = np.where(error**2 > 9 * (cross @ row + fresh + noise), 0.5, 0.05)
-        log_weight, shock = np.zeros(count), np.ones(count)
+        log_weight = np.zeros(count)
+        shock = np.ones(count)
         if t and discount < 1:
             # With t noise, the error's own scale reaches far enough.
             far = np.where(share < 0.5, 0.0, 0.1 if ERROR_DEGREES in values else 0.5)
             square = error**2 / noise
             factor, log_weight = _propose_factor(square, shapes[t - 1], float(discount), far, rng)
-            precision, noise = precision * factor, noise / factor
+            precision = precision * factor
+            noise = noise / factor
         if ERROR_DEGREES in values and seen[t]:
             scale, ratio = _propose(error**2 / noise, values[ERROR_DEGREES], share, rng)
-            noise, log_weight = noise * scale, log_weight + ratio
+            noise = noise * scale
+            log_weight = log_weight + ratio
         if SHOCK_DEGREES in values and not seen[t]:
             shock = draw_scale(np.zeros(count), 0, values[SHOCK_DEGREES], rng)
         elif SHOCK_DEGREES in values:
@@ -89,7 +101,8 @@ def particle_densities(
             mean += cross * (error / total)[:, None]
             cov -= cross[:, :, None] * (cross / total[:, None])[:, None]
         densities[:, t], kept = resample(log_weight, rng)
-        precision, cov = precision[kept], cov[kept]
+        precision = precision[kept]
+        cov = cov[kept]
         mean = mean[kept] @ transition.T + system.drift[t % len(system.drift)]
         for _ in range(2):  # One long product is much quicker than many small ones.
             cov = (cov.mT.reshape(count * m, m) @ transition.T).reshape(count, m, m)

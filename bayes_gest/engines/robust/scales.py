@@ -19,7 +19,8 @@ from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import log_rising_ratio
 from bayes_gest.ops.states import PROPAGATE
 
-ERROR_DEGREES, SHOCK_DEGREES = "nu", "mu_shock_nu"
+ERROR_DEGREES = "nu"
+SHOCK_DEGREES = "mu_shock_nu"
 
 
 class Scales(NamedTuple):
@@ -54,7 +55,8 @@ def filter_precision(
     values: Values, squares: Tensor, seen: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run the gamma-beta filter on errors^2 / error scale. ``seen`` is 1 where y is observed."""
-    log_shape, ones = -xp.log(2 * (1 - values["discount"])), 1 + 0 * seen
+    log_shape = -xp.log(2 * (1 - values["discount"]))
+    ones = 1 + 0 * seen
     return GAMMA_BETA_FILTER.run(  # type: ignore[no-any-return]
         seen,
         0.5 * ones,
@@ -101,7 +103,8 @@ def add_variables(values: Values, seen: Array) -> dict[str, Tensor]:
     }
     if "discount" in values:
         discount = values["discount"]
-        start, shapes = 0.5 * discount / (1 - discount), level_shapes(discount, seen)[:-1]
+        start = 0.5 * discount / (1 - discount)
+        shapes = level_shapes(discount, seen)[:-1]
         first = pm.Gamma("precision_start", start, start)
         kept = pm.Beta(
             "precision_kept", discount * shapes, (1 - discount) * shapes, shape=len(seen) - 1

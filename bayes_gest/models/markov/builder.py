@@ -32,7 +32,9 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 
-_MOST_REGIMES, _MOST_HISTORIES, _MOST_CELLS = 8, 4096, 50_000_000
+_MOST_REGIMES = 8
+_MOST_HISTORIES = 4096
+_MOST_CELLS = 50_000_000
 
 
 class MarkovSSM(Model):
@@ -118,9 +120,12 @@ class MarkovSSM(Model):
         self._state(formulas, data, options | shared, _responder(formulas[0], options).columns)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        options, formula = self._options, formulas[0]
+        options = self._options
+        formula = formulas[0]
         respond = _responder(formula, options)
-        family, count, order = respond.family, options["regimes"], options["order"]
+        family = respond.family
+        count = options["regimes"]
+        order = options["order"]
         _check_statement(formula, family, count, order, len(table))
         response = respond(table, formula.responses[0].evaluate(table))
         if family == families.get("normal"):
@@ -143,7 +148,8 @@ class MarkovSSM(Model):
             else item
             for item in single.values()
         ]
-        parts, items = {"mu": mu}, [*items, transition_parameter(count)]
+        parts = {"mu": mu}
+        items = [*items, transition_parameter(count)]
         if len(formulas) > 1:
             parts[TRANSITION] = statement.centred_covariates(TRANSITION, formulas[1], mu)
             coords = {"move": move_labels(count)}

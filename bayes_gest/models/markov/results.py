@@ -38,7 +38,8 @@ class Recurring(Result):
         >>> estimate.regimes()["duration"].values.round()
         array([56., 20.])
         """
-        engine, draws = cast(MarkovEngine, self.source.resolved.engine), self._sample.draws
+        engine = cast(MarkovEngine, self.source.resolved.engine)
+        draws = self._sample.draws
         smoothed, filtered = engine.probabilities(draws, self.source.rng("regimes"))
         leaving = (draws[TRANSITION] * (1 - np.eye(engine.count))).sum(axis=-1)
         with np.errstate(divide="ignore"):
@@ -54,14 +55,17 @@ class Recurring(Result):
     def _fit_layout(self) -> plots.Layout:
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
-        bands, chances = self._bands(rows), self.regimes()["probability"].values[rows]
+        bands = self._bands(rows)
+        chances = self.regimes()["probability"].values[rows]
         bands.paths.pop(REGIME, None)
-        fit, index = plots.fit_layout(observations, rows, bands), observations.table.axis.index
+        fit = plots.fit_layout(observations, rows, bands)
+        index = observations.table.axis.index
         colours = [_COLOURS[k % len(_COLOURS)] for k in range(chances.shape[1])]
 
         def series(ax: Any) -> None:
             fit.panels[0](ax)
-            times, likeliest = time_axis(ax, index)[rows], chances.argmax(axis=1)
+            times = time_axis(ax, index)[rows]
+            likeliest = chances.argmax(axis=1)
             for k, colour in enumerate(colours):
                 ax.fill_between(
                     times, 0, likeliest == k, step="mid", color=colour, alpha=0.18, linewidth=0,

@@ -93,7 +93,8 @@ def auto(
     (12, 9)
     """
     flag(progressbar, "progressbar")
-    statement, deferred = Statement(formula, to_plain(period), time, spacing), _DEFERRED.get()
+    statement = Statement(formula, to_plain(period), time, spacing)
+    deferred = _DEFERRED.get()
     table = statement.read(data)
     seed = deferred[0] if deferred and random_seed is None else start_seed(random_seed)
     members = Automatic(statement, table, seed, deferred[1] if deferred else {})
@@ -307,7 +308,8 @@ class Automatic(Members):
 
     def _response(self) -> tuple[Array, Array]:
         """Return the usable responses (n,) and the covariates (n, k)."""
-        formula, table = self.statement.parsed, self.data
+        formula = self.statement.parsed
+        table = self.data
         y = self.responses[0].evaluate(table)
         design = Design(formula, table, responses=self.responses, has_level=True, stated=())
         y = np.where(design.usable, y, np.nan)
@@ -342,7 +344,8 @@ class Automatic(Members):
         if self._support(self.data).least == 0:
             closures = Closures.of(y, covariates, self.statement.seasons(self.data), self.data)
         y[closures.rows] = np.nan
-        table, seasons = closures.hide(self.data), self._seasons(y, closures)
+        table = closures.hide(self.data)
+        seasons = self._seasons(y, closures)
         response, effects = self.statement.sides
         support = self._support(table)
         return Catalogue(response, effects, y, covariates, seasons, table, support), closures
@@ -354,9 +357,12 @@ class Automatic(Members):
 
     def _choose(self, progressbar: bool) -> Chosen:
         whole, closures = self._catalogue()
-        ending, table = whole.ending(), whole.table
+        ending = whole.ending()
+        table = whole.table
         catalogue = _without(whole, ending, ending.pulses(table))
-        candidates, fits, dropped = catalogue.choose(), dict[str, Fit](), dict[str, str]()
+        candidates = catalogue.choose()
+        fits = dict[str, Fit]()
+        dropped = dict[str, str]()
         with progress("Fitting candidates", len(candidates), progressbar) as report:
             for done, (name, candidate) in enumerate(candidates.items()):
                 with _dropping(name, dropped):
@@ -365,7 +371,8 @@ class Automatic(Members):
         weights = _weights(fits, catalogue, dropped)
         if weights and ending.shift_start is not None:
             best = max(weights, key=weights.__getitem__)
-            name, shifted = f"{best} with a shift", _without(whole, ending, ending.shift(table))
+            name = f"{best} with a shift"
+            shifted = _without(whole, ending, ending.shift(table))
             with _dropping(name, dropped):
                 fits[name] = self._fit(name, shifted.choose()[best], table)
                 weights = {k: (1 - ending.shift_probability) * v for k, v in weights.items()}

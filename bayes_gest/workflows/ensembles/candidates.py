@@ -16,7 +16,8 @@ from bayes_gest.workflows.ensembles.endings import Ending, find_ending
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen
 from bayes_gest.workflows.ensembles.support import Support
 
-_SMALL_COUNT, _APART = 30, 10
+_SMALL_COUNT = 30
+_APART = 10
 _FEW_SIZES = 10
 """A sparse series with fewer values above 0 cannot show how their size moves."""
 _LASTING = 0.9999
@@ -147,7 +148,9 @@ class Catalogue:
 
     def choose(self) -> dict[str, Candidate]:
         """Return the candidates that suit the response, by name."""
-        seen, zeros, scales = self._seen, self._zeros, self._scales
+        seen = self._seen
+        zeros = self._zeros
+        scales = self._scales
         if zeros == 1:
             formula = self._formula(self.response)
             return {"poisson constant": Candidate(GEST, formula, {"family": "poisson"})}
@@ -186,7 +189,8 @@ class Catalogue:
         return f"{response} ~ {' + '.join(filter(None, [*terms, self.effects])) or 1}"
 
     def _gaussian(self, scale: str, trend: str, found: Screen, *, moves: bool) -> Candidate:
-        noise, count = 1.5 * found.noise, np.count_nonzero(~np.isnan(self.y))
+        noise = 1.5 * found.noise
+        count = np.count_nonzero(~np.isnan(self.y))
         change = float(np.hypot(noise, found.drift))
         priors: dict[str, Any] = {"sigma": _half_normal(noise)}
         terms = ["rw()" if trend == "level" else "trend(damped=True)"]
@@ -245,7 +249,8 @@ class Catalogue:
         A mean that moves has a softplus link, which is logarithmic near 0 and straight above 1.
         Under a log link its forecasts would have a mean that a few draws decide.
         """
-        waves, name = _fourier(seasons), family.replace("_", " ")
+        waves = _fourier(seasons)
+        name = family.replace("_", " ")
         response = self.response
         options: dict[str, Any] = {"family": family}
         mean = float(self._seen.mean())
@@ -255,7 +260,8 @@ class Catalogue:
         elif family == "zero_adjusted_gamma":
             # An amount has no natural unit, and this one puts its mean where the link bends.
             unit = _rounded(self._seen[self._seen > 0].mean())
-            response, mean = f"I({response} / {unit:g})", 1.0
+            response = f"I({response} / {unit:g})"
+            mean = 1.0
         size = 1.0
         if family != "bernoulli":
             options = options | {"links": {"mu": "softplus"}}

@@ -20,9 +20,11 @@ from bayes_gest.arrays import Array, Rng
 from bayes_gest.series import Table
 from bayes_gest.workflows.ensembles.screening import MOST_HARMONICS, Season
 
-_LEAST_OPEN, _SHORTEST_SPELL = 3, 3
+_LEAST_OPEN = 3
+_SHORTEST_SPELL = 3
 _LEAST_BAYES_FACTOR = 50
-_FALSE_ALARMS, _FALSE_WITHDRAWALS = 0.02, 0.002
+_FALSE_ALARMS = 0.02
+_FALSE_WITHDRAWALS = 0.002
 _SMALL_COUNT = 10
 _NODES = (np.arange(64) + 0.5) / 64
 
@@ -52,11 +54,13 @@ class Closures:
         positive = np.flatnonzero(y > 0)
         if len(positive) < _LEAST_OPEN or not np.any(y == 0) or np.all(y[positive] == 1):
             return cls()
-        seen, places = ~np.isnan(y), np.arange(len(y))
+        seen = ~np.isnan(y)
+        places = np.arange(len(y))
         is_trading = (places >= positive[0]) & (places <= positive[-1])
         is_closed = np.zeros(len(y), bool)
         parts: list[tuple[str | float, float, list[int]]] = []
-        anchors, anchored = list[int](), 0.0
+        anchors = list[int]()
+        anchored = 0.0
         for season in seasons:
             if (part := season.parts(table)) is None:
                 continue
@@ -71,7 +75,8 @@ class Closures:
             parts.append((season.period, float(season.steps), closed.tolist()))
             is_closed |= seen & np.isin(part, closed) & (y == 0)
         rows = np.flatnonzero(seen & ~is_closed)
-        ended, current = [], 0
+        ended = []
+        current = 0
         spells = _spells(y[rows], rows, seasons)
         later = [row for spell in spells if spell[0] != rows[0] for row in spell]
         are_marked = _is_explained(np.isin(rows, later), covariates[rows])
@@ -86,7 +91,8 @@ class Closures:
                 ended.append(len(spell))
         if _is_explained(is_closed[seen], covariates[seen]):
             return cls()
-        closed_rows, open_rows = np.flatnonzero(is_closed).tolist(), int(np.sum(seen & ~is_closed))
+        closed_rows = np.flatnonzero(is_closed).tolist()
+        open_rows = int(np.sum(seen & ~is_closed))
         return cls(closed_rows, anchors, anchored, parts, ended, current, open_rows)
 
     @property
@@ -185,12 +191,15 @@ def _is_explained(is_closed: Array, covariates: Array) -> bool:
 
 def _closed_parts(y: Array, part: Array) -> Array:
     """Return the parts of a season that were always 0, unless chance would do as much."""
-    counts, zeros = np.bincount(part), np.bincount(part, y == 0)
+    counts = np.bincount(part)
+    zeros = np.bincount(part, y == 0)
     is_closed = (counts >= 2) & (zeros == counts)
     is_open = (counts > 0) & ~is_closed
-    open_zeros, positives = zeros[is_open].sum(), np.sum(y > 0)
+    open_zeros = zeros[is_open].sum()
+    positives = np.sum(y > 0)
     # Against zeros that fall anywhere alike. Each model has Jeffreys' prior for their share.
-    closed, total = is_closed.sum(), np.sum(counts > 0)
+    closed = is_closed.sum()
+    total = np.sum(counts > 0)
     log_choices = gammaln(total + 1) - gammaln(closed + 1) - gammaln(total - closed + 1)
     log_factor = betaln(open_zeros + 0.5, positives + 0.5) - log_choices
     log_factor -= betaln(zeros.sum() + 0.5, positives + 0.5)
@@ -207,7 +216,8 @@ def _spells(y: Array, rows: Array, seasons: Sequence[Season]) -> list[Array]:
     """Return the rows of each run of zeros that is too long for chance. y has no gaps."""
     edges = np.flatnonzero(np.diff(np.r_[0, y == 0, 0])).reshape(-1, 2)
     starts, stops = edges.T
-    lengths, positives = stops - starts, np.sum(y > 0)
+    lengths = stops - starts
+    positives = np.sum(y > 0)
     is_inner = (starts > 0) & (stops < len(y))
     # Beside a count with mean m, a zero has about the geometric distribution's 1 / (1 + m).
     nearby = np.zeros(len(edges))

@@ -70,7 +70,8 @@ def _on_scale(
         return Ending()
     earlier = np.where(np.arange(len(y)) < rows[-_LAST], y, np.nan)
     found = screen(earlier, covariates, seasons, table, is_sparse=False)
-    columns, y = regressors(rows, covariates, found.generous, table), y[rows] - y[rows].mean()
+    columns = regressors(rows, covariates, found.generous, table)
+    y = y[rows] - y[rows].mean()
     count = len(rows) - _LAST
     spare = count - np.linalg.matrix_rank(columns[:count])
     if spare < 6:
@@ -99,7 +100,8 @@ def _on_scale(
         (y - columns @ fit.coefficients)[:count], fit.residuals, limit
     )
     probability = (2 * (0.15 + 0.35 * smoothing) + lasted) / (2 + lasted + passed)
-    before, final = int(rows[-2]), int(rows[-1])
+    before = int(rows[-2])
+    final = int(rows[-1])
     if not is_outlier[1]:
         return Ending((final,), final, probability)
     share_left = (errors[2] + smoothing * errors[1]) / errors[1]
@@ -113,14 +115,14 @@ def _on_scale(
 
 def _earlier_outliers(adjusted: Array, errors: Array, limit: float) -> tuple[int, int]:
     """Count the outliers after which the series stayed at the new level, and the others."""
-    lasted, passed, last = 0, 0, -3
+    lasted = 0
+    passed = 0
+    last = -3
     for row in np.flatnonzero(np.abs(errors[:-3]) > limit).tolist():
         # The return from one outlier is not another.
         if row >= max(last + 3, 3):
-            before, after = (
-                np.median(adjusted[row - 3 : row]),
-                np.median(adjusted[row + 1 : row + 4]),
-            )
+            before = np.median(adjusted[row - 3 : row])
+            after = np.median(adjusted[row + 1 : row + 4])
             has_lasted = bool(abs(after - adjusted[row]) < abs(after - before))
             lasted += has_lasted
             passed += not has_lasted

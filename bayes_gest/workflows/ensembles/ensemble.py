@@ -80,7 +80,8 @@ class Ensemble:
             Each response under its own name, over (chain, draw, time), with one chain. The
             members' states differ, so only their own forecasts hold those.
         """
-        source, drawn = self.source, self._draw(steps, times, data, random_seed)
+        source = self.source
+        drawn = self._draw(steps, times, data, random_seed)
         columns = dict(zip(source.names, np.moveaxis(drawn.responses, -1, 0), strict=True))
         if source.engine.observations.names == source.names:
             columns |= forecasts.own_scale(
@@ -117,7 +118,8 @@ class Ensemble:
         random_seed: Seed = None,
     ) -> pd.DataFrame:
         """Return the mixture's value at risk and expected shortfall, as `Fit.risk` does."""
-        source, tails = self.source, risk.read_levels(levels)
+        source = self.source
+        tails = risk.read_levels(levels)
         rng = self._first.rng("risk") if random_seed is None else generator(random_seed)
         futures = source.futures(self._first.horizon(steps, None), data)
         future = next(iter(futures.values()))
@@ -149,7 +151,8 @@ class Ensemble:
         -------
         matplotlib.figure.Figure
         """
-        source, seen = self.source, self.source.observations
+        source = self.source
+        seen = self.source.observations
         choice(kind, "kind", ("fit", "forecast"))
         is_panel = isinstance(source.engine, Pools)
         if groups is not None and "group" not in source.table.index.names:
@@ -189,7 +192,8 @@ class Ensemble:
 
     def __repr__(self) -> str:
         headline, remarks = self.source.describe()
-        axis, order = self.source.table.axis, np.argsort(-self.source.weights, kind="stable")
+        axis = self.source.table.axis
+        order = np.argsort(-self.source.weights, kind="stable")
         lines = [
             f"{weight:6.1%}  {name}\n        {_code(fit.model)}"
             for (name, fit), weight in zip(self.fits.items(), self.source.weights, strict=True)
@@ -212,10 +216,13 @@ class Ensemble:
         return self.source.draw(self.source.futures(horizon, data), generator(random_seed))
 
     def _bands(self, rows: Any) -> plots.Bands:
-        means, data = list[Array](), list[Array]()
+        means = list[Array]()
+        data = list[Array]()
         for name, count in self.source.shares(CHECKING_DRAWS).items():
-            source, draws = self.source.fits[name].source, self.source.sample_of(name, count).draws
-            engine, rng = source.engine, source.rng("states")
+            source = self.source.fits[name].source
+            draws = self.source.sample_of(name, count).draws
+            engine = source.engine
+            rng = source.rng("states")
             paths = source.paths(draws, rng)
             pairs = (
                 (means, engine.fitted(draws, paths)),
@@ -258,7 +265,8 @@ def _plain(name: Any) -> Any:
 
 def _code(model: Any) -> str:
     """Write the call that builds a model, leaving out the arguments that have their defaults."""
-    known, (formula, options) = inspect.signature(type(model)).parameters, model.statement
+    known = inspect.signature(type(model)).parameters
+    formula, options = model.statement
     arguments = [
         f"{name}={_literal(value)}"
         for name, value in options.items()

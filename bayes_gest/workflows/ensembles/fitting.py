@@ -18,7 +18,8 @@ _DRAWS = 400
 _LONG, _FEW = 250, 15
 """Rows, and parameters. Importance sampling of more than so few is hopeless."""
 # A forecast averages over the parameters, and so asks less of the chains than a summary does.
-_LARGEST_R_HAT, _MOST_DIVERGING = 1.2, 0.1
+_LARGEST_R_HAT = 1.2
+_MOST_DIVERGING = 0.1
 
 
 def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:

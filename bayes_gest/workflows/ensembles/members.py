@@ -152,13 +152,16 @@ class Members(ABC):
         self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None
     ) -> Forecast:
         """Draw the added rows as if each were open. Every path comes whole from one member."""
-        first, future = len(self.table), futures[next(iter(self.fits))]
-        rows, parts = np.arange(first, len(future)), []
+        first = len(self.table)
+        future = futures[next(iter(self.fits))]
+        rows = np.arange(first, len(future))
+        parts = []
         # Each member keeps a few paths beside its responses.
         size = min(size or self.size, max(MOST_NUMBERS // (8 * len(rows) * len(self.names)), 100))
         seeds = dict(zip(self.fits, rng.integers(2**62, size=len(self.fits)), strict=True))
         for name, count in self.shares(size).items():
-            engine, sample = self.fits[name].source.engine, self.sample_of(name, count)
+            engine = self.fits[name].source.engine
+            sample = self.sample_of(name, count)
             own = draw_forecast(engine, sample, futures[name], np.random.default_rng(seeds[name]))
             parts.append(self.common(engine, own.responses, futures[name], first))
         draws = rng.permutation(np.concatenate(parts))
@@ -169,7 +172,8 @@ class Members(ABC):
 
     def sample_of(self, name: Any, count: int) -> Sample:
         """Take evenly spaced draws of a member's, repeating them if need be."""
-        whole, distinct = self.fits[name].source.sample, -(-count // self.paths_a_draw)
+        whole = self.fits[name].source.sample
+        distinct = -(-count // self.paths_a_draw)
         places = (np.arange(count) // self.paths_a_draw + 0.5) * len(whole) / distinct
         return Sample(take(whole.draws, places.astype(int)), 1, np.arange(count))
 

@@ -30,7 +30,8 @@ def ensemble_forecaster(members: Members, futures: Mapping[Any, Table]) -> Forec
     def forecaster(method: Method, rng: Rng, paths: int) -> Predictive:
         parts = []
         for name, count in members.shares(min(max(paths, members.size), most)).items():
-            engine, future = members.fits[name].source.engine, futures[name]
+            engine = members.fits[name].source.engine
+            future = futures[name]
             # Another scale may need whole paths, as a growth rate does.
             usable = method if engine.observations.names == members.names else simulate
             part = usable(engine, members.sample_of(name, count), future, rng, 0)

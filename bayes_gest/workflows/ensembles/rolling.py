@@ -37,7 +37,9 @@ def roll(
     whole: Members, first: int, horizon: int, seed: int, options: Mapping[str, Any]
 ) -> Iterator[Rolled]:
     """Forecast from each origin. Neither the members nor their weights see a later response."""
-    table, members, messages = whole.table, None, dict[int, str]()
+    table = whole.table
+    members = None
+    messages = dict[int, str]()
     for model in whole.models:
         refuse_foresight(model.engine, int(table.steps[first - 1]) + 1)
     origins = origins_from(table, first)
@@ -66,7 +68,8 @@ def _log_score(
     whole: Members, members: Members, future: Table, forecast: Predictive, rng: Rng
 ) -> Array:
     """Mix the members' densities, on the ensemble's scale."""
-    origin, stop = len(members.table), len(future)
+    origin = len(members.table)
+    stop = len(future)
     each = [
         np.log(weight) + _log_density(fit, whole.continuing(members, name).head(stop), members, rng)
         for (name, fit), weight in zip(members.fits.items(), members.weights, strict=True)
@@ -92,7 +95,8 @@ def _log_score(
 
 def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
     engine = fit.source.engine
-    origin, outside = len(engine.observations), np.zeros(len(actual), bool)
+    origin = len(engine.observations)
+    outside = np.zeros(len(actual), bool)
     if isinstance(members, Automatic):
         # A later value may be one that this candidate cannot take.
         y = members.responses[0].evaluate(actual)

@@ -26,7 +26,8 @@ def restore_ensemble(record: Mapping[str, Any], fits: Sequence[Fit]) -> Ensemble
     table = closures.reveal(fits[0].source.engine.observations.table)
     statement.parsed.responses[0].evaluate(table)
     chosen = Chosen(named, weights, dict(record["dropped"]), closures, is_tapered)
-    seed, is_seeded = int(record["seed"]), record["given_seed"] is not None
+    seed = int(record["seed"])
+    is_seeded = record["given_seed"] is not None
     return Ensemble(Automatic(statement, table, seed, dict(record["options"]), chosen, is_seeded))
 
 

@@ -133,7 +133,8 @@ def possible_seasons(period: Any, table: Table) -> list[Season]:
 
 
 def _calendar(table: Table) -> list[str | float]:
-    index, words = table.axis.index, list[str | float]()
+    index = table.axis.index
+    words = list[str | float]()
     if index.dtype.kind == "f" and 1500 < index[0] < 2500:  # years with fractions
         return [k for k in (4, 12) if abs(k * table.axis.step.size - 1) < 0.05]
     for word in ("day", "week", "year"):
@@ -160,8 +161,11 @@ def screen(
     """Fit y (n,), which may have gaps, choosing each season's harmonics in turn."""
     rows = np.flatnonzero(~np.isnan(y))
     floor = _ROUNDING * (np.abs(y[rows]).max() or 1.0)
-    y, columns = y[rows] - y[rows].mean(), regressors(rows, covariates, (), table)
-    chosen, generous, taken = list[Season](), list[Season](), np.zeros(0)
+    y = y[rows] - y[rows].mean()
+    columns = regressors(rows, covariates, (), table)
+    chosen = list[Season]()
+    generous = list[Season]()
+    taken = np.zeros(0)
     for season in seasons:
         waves, orders = _waves(season, season.turns(table)[rows], taken)
         if season.harmonics > 1:
@@ -276,7 +280,8 @@ def smoothed(columns: Array, smoothing: float) -> Array:
 
 def regression(columns: Array) -> Regression:
     """Regress the last column on the others."""
-    x, y = columns[:, :-1], columns[:, -1]
+    x = columns[:, :-1]
+    y = columns[:, -1]
     inverse = np.linalg.pinv(x, rtol=1e-9)
     coefficients = inverse @ y
     residuals = y - x @ coefficients

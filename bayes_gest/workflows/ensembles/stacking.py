@@ -78,7 +78,8 @@ class Stacked(Members):
     def _check(self) -> None:
         first = next(iter(self.fits))
         for name, fit in self.fits.items():
-            engine, table = fit.source.engine, self.table_of(name)
+            engine = fit.source.engine
+            table = self.table_of(name)
             if not table.index.equals(self.table.index):
                 raise DataError(
                     f"`{first}` and `{name}` have different rows, so their forecasts would be of "

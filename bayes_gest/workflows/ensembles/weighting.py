@@ -23,7 +23,8 @@ from bayes_gest.workflows.ensembles.support import Support, response_of
 
 _LEVELS = (np.arange(10) + 0.5) / 10
 _MOST_ROWS = 400
-_MOST_ORIGINS, _MOST_SIMULATED = 48, 8
+_MOST_ORIGINS = 48
+_MOST_SIMULATED = 8
 _PATHS = 400
 
 
@@ -49,7 +50,8 @@ class Trial(NamedTuple):
 
     def losses(self, fit: Fit, support: Support) -> Array:
         """Return each known outcome's mean pinball loss of ten quantiles: about half the CRPS."""
-        engine, values = fit.source.engine, _typical(fit)
+        engine = fit.source.engine
+        values = _typical(fit)
         if not len(self.origins):
             return np.zeros(0)
         if isinstance(engine, GaussianEngine):
@@ -85,27 +87,34 @@ class Trial(NamedTuple):
         y = engine.observations.values
         left, system = engine.problem(values, y)
         design = np.broadcast_to(system.design, (len(y), *system.design.shape[1:]))
-        finals, start = [], 0
+        finals = []
+        start = 0
         for origin in self.origins:
             own = system._replace(design=design[start:origin])
             finals.append(final := run_filter(left[start:origin], own).final)
             known = {"start_mean": final[-1], "start_cov": final[:-1], "diffuse": own.diffuse[:0]}
-            system, start = system._replace(**known), origin
-        mean, cov = np.array(finals)[:, -1], np.array(finals)[:, :-1]
+            system = system._replace(**known)
+            start = origin
+        mean = np.array(finals)[:, -1]
+        cov = np.array(finals)[:, :-1]
         offset = np.broadcast_to(engine.mu.predictor.offset(values), y.shape)
-        transition, quantiles = system.transition[0], []
+        transition = system.transition[0]
+        quantiles = []
         for step in range(len(self.outcomes)):
             rows = np.minimum(self.origins + step, len(y) - 1)
             z = design[rows]
             sd = np.sqrt(np.maximum((z @ cov @ z.mT)[:, 0, 0], 0) + system.obs_var[0, 0])
             centre = offset[rows, 0] + (z[:, 0] * mean).sum(axis=1)
             quantiles.append(centre + sd * ndtri(_LEVELS)[:, None])
-            mean, cov = mean @ transition.T, transition @ cov @ transition.T + system.state_cov[0]
+            mean = mean @ transition.T
+            cov = transition @ cov @ transition.T + system.state_cov[0]
         return np.stack(quantiles, axis=1)
 
     def _simulated(self, fit: Fit, values: Values) -> Array:
-        engine, rng = fit.source.engine, fit.source.rng("weights")
-        table, draws = engine.observations.table, Sample.repeat(values, _PATHS).draws
+        engine = fit.source.engine
+        rng = fit.source.rng("weights")
+        table = engine.observations.table
+        draws = Sample.repeat(values, _PATHS).draws
         quantiles = np.zeros((len(_LEVELS), *self.outcomes.shape))
         for place, origin in enumerate(map(int, self.origins)):
             future = table.head(min(origin + len(self.outcomes), len(table))).hiding(origin)
@@ -117,7 +126,8 @@ class Trial(NamedTuple):
 
 def _on_column(engine: Engine, values: Array) -> Array:
     """Undo a candidate's transformation of the response."""
-    response, table = response_of(engine), engine.observations.table
+    response = response_of(engine)
+    table = engine.observations.table
     (column,) = response.columns
     known = partial(Evaluator(table).values, rows=np.zeros(1, int))
     return np.asarray(undo(response, column, values, known, table.numbers(column)))
