@@ -1,4 +1,4 @@
-"""The hidden chain: its transition matrix, what covariates do to it, and its stationary law."""
+"""The hidden chain: its transition matrix, covariates' effects, and its stationary distribution."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,19 +18,22 @@ TRANSITION = "transition"
 
 
 def move_places(count: int) -> Array:
-    """Number the moves between different regimes, row by row, in a matrix with a diagonal of 0."""
+    """Number the off-diagonal transitions, row by row, in a matrix with a diagonal of 0."""
     places = np.zeros((count, count), np.int64)
     places[~np.eye(count, dtype=bool)] = np.arange(count * (count - 1))
     return places
 
 
 def move_labels(count: int) -> list[str]:
-    """Name those moves."""
+    """Name the off-diagonal transitions, in the order of `move_places`."""
     return [f"{i} to {j}" for i in range(count) for j in range(count) if i != j]
 
 
-def _matrix(stay: Tensor, leave: Tensor, shares: list[Tensor]) -> Tensor:
-    """Join each row's chances (..., K) of staying and leaving, and each other regime's share."""
+def _transition_matrix(stay: Tensor, leave: Tensor, shares: list[Tensor]) -> Tensor:
+    """Build a transition matrix from the probabilities (..., K) of staying and of leaving.
+
+    ``shares`` divides the probability of leaving among the other regimes.
+    """
     count = len(shares) + 1
     rows = namespace(stay, leave).stack([stay, *(leave * share for share in shares)], axis=-1)
     row, column = np.indices((count, count))
@@ -41,8 +44,8 @@ def _matrix(stay: Tensor, leave: Tensor, shares: list[Tensor]) -> Tensor:
 class Stochastic(Domain):
     """A transition matrix. Its prior is on the diagonal, and shares the rest uniformly.
 
-    A row's free numbers are the logit of staying, and of each other regime's share of what the
-    earlier ones leave.
+    A row's unconstrained parameters are the logit of staying, and then the stick-breaking logits
+    that divide the probability of leaving among the other regimes.
     """
 
     count: int
@@ -61,22 +64,24 @@ class Stochastic(Domain):
                 for j in range(width)]  # fmt: skip
         lower, upper = (hold("", np.asarray(x)) for x in (self.stays.lower, self.stays.upper))
         stay, leave = ((upper - lower) * xp.exp(log) for log in logs[0])
-        jacobian = logs[0][0] + logs[0][1]
-        left = 0.0
+        log_jacobian = logs[0][0] + logs[0][1]
+        log_remaining = 0.0
         shares = []
-        for taken, passed in logs[1:]:
-            shares.append(xp.exp(left + taken))
-            jacobian = jacobian + left + taken + passed
-            left = left + passed
-        matrix = _matrix(lower + stay, 1 - upper + leave, [*shares, xp.exp(left)])
-        return matrix, jacobian.sum(axis=-1)
+        for log_taken, log_passed in logs[1:]:
+            shares.append(xp.exp(log_remaining + log_taken))
+            log_jacobian = log_jacobian + log_remaining + log_taken + log_passed
+            log_remaining = log_remaining + log_passed
+        matrix = _transition_matrix(
+            lower + stay, 1 - upper + leave, [*shares, xp.exp(log_remaining)]
+        )
+        return matrix, log_jacobian.sum(axis=-1)
 
     @np.errstate(all="ignore")
     def unconstrain(self, value: Array, values: Values) -> Array:
         others = value[~np.eye(self.count, dtype=bool)].reshape(self.count, -1)
-        later = np.cumsum(others[:, ::-1], axis=1)[:, ::-1]
-        stay = (np.diag(value) - self.stays.lower) / (later[:, 0] - (1 - self.stays.upper))
-        return np.log(np.column_stack([stay, others[:, :-1] / later[:, 1:]])).ravel()
+        remaining = np.cumsum(others[:, ::-1], axis=1)[:, ::-1]
+        stay_odds = (np.diag(value) - self.stays.lower) / (remaining[:, 0] - (1 - self.stays.upper))
+        return np.log(np.column_stack([stay_odds, others[:, :-1] / remaining[:, 1:]])).ravel()
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         rows = (value >= 0).all(axis=-1) & (np.abs(value.sum(axis=-1) - 1) < 1e-8)
@@ -108,7 +113,7 @@ class Stochastic(Domain):
     def propose(self, prior: Prior, shape: Shape, count: int, rng: Rng) -> Array:
         stay = prior.draw((count, self.count), rng)
         shares = rng.dirichlet(np.ones(self.count - 1), stay.shape)
-        return np.asarray(_matrix(stay, 1 - stay, list(np.moveaxis(shares, -1, 0))))
+        return np.asarray(_transition_matrix(stay, 1 - stay, list(np.moveaxis(shares, -1, 0))))
 
     def variable(self, name: str, prior: Prior, shape: Shape, dims: Any, values: Values) -> Tensor:
         stay = self.stays.variable(f"{name}_stay", prior, shape[:1], dims[:1], values)
@@ -116,7 +121,7 @@ class Stochastic(Domain):
         if self.count > 2:
             shares = pm.Dirichlet(f"{name}_shares", np.ones((self.count, self.count - 1)))
         columns = [shares[:, j] for j in range(self.count - 1)]
-        return pm.Deterministic(name, _matrix(stay, 1 - stay, columns), dims=dims)
+        return pm.Deterministic(name, _transition_matrix(stay, 1 - stay, columns), dims=dims)
 
 
 def transition_parameter(count: int) -> Parameter:
@@ -128,36 +133,36 @@ def transition_parameter(count: int) -> Parameter:
 
 
 def shifted(matrix: Tensor, effects: Tensor, count: int) -> Tensor:
-    """Add effects (..., moves) to the log odds of each move against staying."""
+    """Add effects (..., K (K - 1)) to the log odds of each transition against staying."""
     xp = namespace(matrix, effects)
-    logs = effects[..., move_places(count)] * (1 - np.eye(count))
-    odds = matrix * xp.exp(xp.minimum(logs, 200.0))
+    log_odds_shift = effects[..., move_places(count)] * (1 - np.eye(count))
+    odds = matrix * xp.exp(xp.minimum(log_odds_shift, 200.0))
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
 def stationary(matrix: Tensor, count: int) -> Tensor:
-    """Return the stationary law (..., K), by Grassmann, Taksar and Heyman's elimination.
+    """Return the stationary distribution (..., K), by Grassmann, Taksar and Heyman's elimination.
 
-    It subtracts nothing, and so stays exact however seldom the chain moves.
+    It subtracts nothing, and so stays accurate however rarely the regime changes.
     """
-    # With that least chance, regimes that never communicate still have one law.
-    chance = {(i, j): matrix[..., i, j] + 1e-30 for i, j in np.ndindex(count, count) if i != j}
+    # Adding 1e-30 keeps the distribution unique when some regimes never communicate.
+    reduced = {(i, j): matrix[..., i, j] + 1e-30 for i, j in np.ndindex(count, count) if i != j}
     for last in range(count - 1, 0, -1):
-        leaving = sum(chance[last, j] for j in range(last))
+        leaving = sum(reduced[last, j] for j in range(last))
         for i in range(last):
-            chance[i, last] = chance[i, last] / leaving
+            reduced[i, last] = reduced[i, last] / leaving
             for j in set(range(last)) - {i}:
-                chance[i, j] = chance[i, j] + chance[i, last] * chance[last, j]
+                reduced[i, j] = reduced[i, j] + reduced[i, last] * reduced[last, j]
     xp = namespace(matrix)
-    weights = [xp.ones_like(chance[0, 1])]
+    weights = [xp.ones_like(reduced[0, 1])]
     for j in range(1, count):
-        weights.append(sum(weights[i] * chance[i, j] for i in range(j)))
-    law = xp.stack(weights, axis=-1)
-    return law / law.sum(axis=-1, keepdims=True)
+        weights.append(sum(weights[i] * reduced[i, j] for i in range(j)))
+    distribution = xp.stack(weights, axis=-1)
+    return distribution / distribution.sum(axis=-1, keepdims=True)
 
 
-def draw_regime(chances: Array, rng: Rng) -> Array:
-    """Draw a position along the last axis, from one uniform each."""
-    edges = chances.cumsum(axis=-1)
-    passed = edges[..., :-1] <= edges[..., -1:] * rng.random((*edges.shape[:-1], 1))
+def draw_regime(probabilities: Array, rng: Rng) -> Array:
+    """Draw an index along the last axis by inverting the cdf, with one uniform for each draw."""
+    cumulative = probabilities.cumsum(axis=-1)
+    passed = cumulative[..., :-1] <= cumulative[..., -1:] * rng.random((*cumulative.shape[:-1], 1))
     return np.asarray(passed.sum(axis=-1))

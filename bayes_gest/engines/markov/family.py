@@ -48,6 +48,9 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     The first ``order`` times from the first observation on are given, and not scored. Here the
     autoregression starts in the same way after each gap; `GapMarkov` carries it across.
+
+    A history is the regimes at a time and at the ``order`` times before it. Shapes are in S draws,
+    n times, K regimes and M histories.
     """
 
     def __init__(
@@ -77,13 +80,15 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         predictor.usable = predictor.usable & self._has_lags()
         super()._bind(parts)
         self.response = self._respond(self.observations.table, self.observations.values[:, 0])
-        self.family, rows = self.response.family, self.response.rows
-        self._place = (
-            np.where(self.observations.observed, self.observations.observed.cumsum(), 0) - 1
-        )
-        self._rows, size = rows, self.count ** (self.order + 1)
+        self.family = self.response.family
+        self._rows = self.response.rows
+        observed = self.observations.observed
+        # Each time's row among the emission densities, or -1 if it has none.
+        self._place = np.where(observed, observed.cumsum(), 0) - 1
+        size = self.count ** (self.order + 1)
         # Row j has each history's regime j times ago.
-        self._digits = np.array(np.unravel_index(np.arange(size), [self.count] * (self.order + 1)))
+        shape = [self.count] * (self.order + 1)
+        self._lagged_regimes = np.array(np.unravel_index(np.arange(size), shape))
 
     def _has_lags(self) -> Array:
         """Mark the times (n,) that the autoregression can predict."""
@@ -94,12 +99,16 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         family = self.family
         name = self.observations.names[0]
         link = self.family.links["mu"].name
-        left = "mean" if self.order else "mu" if link == "identity" else f"{link}(mu)"
+        if self.order:
+            left_side = "mean"
+        elif link == "identity":
+            left_side = "mu"
+        else:
+            left_side = f"{link}(mu)"
         lines = [f"{name} ~ {family.name}({', '.join(family.parameters)})"]
-        lines += [f"mu = mean + phi ({name} - mean), at {self.order} earlier times"] * bool(
-            self.order
-        )
-        return [*lines, f"{left} = {self.mu.predictor.describe()}", *self._describe_chain()]
+        if self.order:
+            lines.append(f"mu = mean + phi ({name} - mean), at {self.order} earlier times")
+        return [*lines, f"{left_side} = {self.mu.predictor.describe()}", *self._describe_chain()]
 
     @property
     def _may_collapse(self) -> bool:
@@ -124,16 +133,21 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         return self._offsets(self.each(values), hold)
 
     def _means_of(self, draws: Draws) -> Array:
-        """Do the same for draws, (S, n, K)."""
+        """Return each regime's fixed effects for each draw, (S, n, K)."""
         count = count_draws(draws)
         offsets = self.mu.predictor.offsets
-        each = (in_regimes(draws, self.switching, np.full(count, k)) for k in range(self.count))
-        return np.concatenate([offsets(own, count, slice(None)) for own in each], axis=-1)
+        by_regime = (
+            in_regimes(draws, self.switching, np.full(count, k)) for k in range(self.count)
+        )
+        return np.concatenate(
+            [offsets(regime_draws, count, slice(None)) for regime_draws in by_regime], axis=-1
+        )
 
     def _by_history(self, name: str, value: Tensor) -> Tensor:
         """Lay a parameter out over (..., 1, 1 or M)."""
-        own = value[..., self._digits[0]] if name in self.switching else value[..., None]
-        return own[..., None, :]
+        current = self._lagged_regimes[0]
+        by_history = value[..., current] if name in self.switching else value[..., None]
+        return by_history[..., None, :]
 
     def _predictors(
         self, values: Values, means: Tensor, rows: Array, hold: Hold = keep, series: Tensor = None
@@ -153,32 +167,33 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
             is_constant = (means.type.shape if is_symbolic(means) else means.shape)[-2] == 1
             return means if is_constant else means[..., hold("", np.maximum(rows - lag, 0)), :]
 
-        def joined(newer: Tensor, older: Tensor, size: int) -> Tensor:
-            """Add what one more regime brings to the histories of the older ones."""
+        def extend_histories(newer: Tensor, older: Tensor, size: int) -> Tensor:
+            """Add a newer regime's term (..., K) to each of ``size`` older histories' terms."""
             histories = np.arange(size * self.count)
             return newer[..., histories // size] + older[..., histories % size]
 
-        def carried(phi: Tensor) -> Tensor:
+        def autoregression(phi: Tensor) -> Tensor:
             """Return the autoregression under each history of the earlier regimes."""
             total = None
             for lag in range(self.order, 0, -1):
-                own = (phi if self.order == 1 else phi[..., lag - 1])[..., None, None]
-                own = own * (lagged(lag) - mean(lag))
-                total = (
-                    own if total is None else joined(own, total, self.count ** (self.order - lag))
-                )
+                coefficient = phi if self.order == 1 else phi[..., lag - 1]
+                term = coefficient[..., None, None] * (lagged(lag) - mean(lag))
+                if total is None:
+                    total = term
+                else:
+                    total = extend_histories(term, total, self.count ** (self.order - lag))
             return total
 
         mu = mean(0)
         if "phi" in self.switching:
-            lags = [slice(None)] * (self.order > 1)
-            each = [
-                mu[..., k : k + 1] + carried(values["phi"][..., k, *lags])
+            lags = [slice(None)] if self.order > 1 else []
+            by_regime = [
+                mu[..., k : k + 1] + autoregression(values["phi"][..., k, *lags])
                 for k in range(self.count)
             ]
-            mu = namespace(*each).concatenate(each, axis=-1)
+            mu = namespace(*by_regime).concatenate(by_regime, axis=-1)
         elif self.order:
-            mu = joined(mu, carried(values["phi"]), self.count**self.order)
+            mu = extend_histories(mu, autoregression(values["phi"]), self.count**self.order)
         return {
             name: mu if name == "mu" else self._by_history(name, link.forward(values[name]))
             for name, link in self.family.links.items()
@@ -206,27 +221,36 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     @property
     def _histories(self) -> int:
         """M, the number of histories that the filter keeps."""
-        return int(self._digits.shape[1])
+        return int(self._lagged_regimes.shape[1])
 
     def _batched(self, function: Callable[[Draws], Values], draws: Draws) -> dict[str, Array]:
         """Apply a function that takes an (n, M) array for each draw, to a few draws at a time."""
         size = _MOST_AT_ONCE // (len(self._place) * self._histories)
-        found = [function(own) for own in batches(draws, size)]
-        return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
+        results = [function(batch) for batch in batches(draws, size)]
+        return {name: np.concatenate([batch[name] for batch in results]) for name in results[0]}
 
     def _filters(self, draws: Draws) -> tuple[list[tuple[Array, ...]], Array]:
-        """Return the filter's results for each draw, and its chain."""
+        """Return the filter's results for each draw, and its transition matrices."""
         emission = self._emission(draws, self._means_of(draws), self.response.y[self._rows])
-        moves = np.ascontiguousarray(self.chains(draws, slice(None)))
-        each = np.ascontiguousarray(emission), moves, stationary(moves[:, 0], self.count)
+        transitions = np.ascontiguousarray(self.chains(draws, slice(None)))
+        emission = np.ascontiguousarray(emission)
+        starts = stationary(transitions[:, 0], self.count)
         run = hamilton_filter.compiled
-        return [run(own, self._place, *chain) for own, *chain in zip(*each, strict=True)], moves
+        results = [
+            run(log_densities, self._place, matrices, start)
+            for log_densities, matrices, start in zip(emission, transitions, starts, strict=True)
+        ]
+        return results, transitions
 
     def one_step_density(self, draws: Draws) -> Array:
-        return self._batched(lambda x: {"": [own[0] for own in self._filters(x)[0]]}, draws)[""]
+        def log_densities(batch: Draws) -> Values:
+            results, _ = self._filters(batch)
+            return {"": [result[0] for result in results]}
+
+        return self._batched(log_densities, draws)[""]
 
     def searched(self) -> Likelihood:
-        cost = 15 + len(self._place) * (0.04 + 0.03 * self._digits.shape[1])
+        cost = 15 + len(self._place) * (0.04 + 0.03 * self._lagged_regimes.shape[1])
         return Likelihood(
             self.total, many=lambda draws: self.one_step_density(draws).sum(axis=1), cost=cost
         )
@@ -237,16 +261,17 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        return {
-            "nuts": partial(self._sample, lambda own, how: sample_static(own, self.total, how)),
-            "laplace": partial(
-                self._sample, lambda own, how: sample_approximately(own, self.searched(), how)
-            ),
-        }
+        def nuts(parameters: MarkovParameters, sampling: Sampling) -> Trace:
+            return sample_static(parameters, self.total, sampling)
+
+        def laplace(parameters: MarkovParameters, sampling: Sampling) -> Trace:
+            return sample_approximately(parameters, self.searched(), sampling)
+
+        return {"nuts": partial(self._sample, nuts), "laplace": partial(self._sample, laplace)}
 
     def build(self) -> pm.Model:
         def draw(values: Values, rng: Rng) -> Array:
-            draws = self._one(values)
+            draws = self._as_draw(values)
             return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
 
         with new_model(self.observations, self.parameters.coords) as model:
@@ -256,18 +281,29 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     def _observe(self, values: Values, draw: Draw) -> None:
         observe(self.observations, values, self.density, draw)
 
-    def _chances(self, draws: Draws) -> dict[str, Array]:
+    def _history_probabilities(self, draws: Draws) -> dict[str, Array]:
         """Return the smoothed and the filtered probabilities of the histories, (S, n, M)."""
-        found, moves = self._filters(draws)
-        smoothed = [smooth_histories(*own[1:3], x) for own, x in zip(found, moves, strict=True)]
-        return {"smoothed": np.array(smoothed), "filtered": np.array([own[1] for own in found])}
+        results, transitions = self._filters(draws)
+        smoothed = [
+            smooth_histories(*result[1:3], matrices)
+            for result, matrices in zip(results, transitions, strict=True)
+        ]
+        return {
+            "smoothed": np.array(smoothed),
+            "filtered": np.array([result[1] for result in results]),
+        }
 
-    def _by_regime(self, chances: Array) -> Array:
-        return np.asarray(chances.reshape(*chances.shape[:-1], self.count, -1).sum(axis=-1))
+    def _by_regime(self, probabilities: Array) -> Array:
+        """Sum the histories' probabilities (..., M) by their current regime, to (..., K)."""
+        grouped = probabilities.reshape(*probabilities.shape[:-1], self.count, -1)
+        return np.asarray(grouped.sum(axis=-1))
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
-        def totals(own: Draws) -> Values:
-            return {k: self._by_regime(x.sum(axis=0))[None] for k, x in self._chances(own).items()}
+        def totals(batch: Draws) -> Values:
+            return {
+                k: self._by_regime(x.sum(axis=0))[None]
+                for k, x in self._history_probabilities(batch).items()
+            }
 
         smoothed, filtered = self._batched(totals, draws).values()
         return smoothed.sum(axis=0) / count_draws(draws), filtered.sum(axis=0) / count_draws(draws)
@@ -277,16 +313,17 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
             return None
         sigma = values["sigma"]
         y = self.response.y
-        draws = self._one(values)
+        draws = self._as_draw(values)
         regime = int(sigma.argmin())
         with np.errstate(all="ignore"):
-            chance = self._by_regime(self._chances(draws)["smoothed"][0])[:, regime]
-        rows = np.flatnonzero((chance > 0.5) & self.scored)
-        own = sum(self.parameters[name].size for name in self.switching) // self.count
-        is_tight = len(rows) and (len(rows) <= own + 1 or not np.ptp(y[rows]))
+            smoothed = self._history_probabilities(draws)["smoothed"][0]
+            probability = self._by_regime(smoothed)[:, regime]
+        rows = np.flatnonzero((probability > 0.5) & self.scored)
+        regime_size = sum(self.parameters[name].size for name in self.switching) // self.count
+        is_tight = len(rows) and (len(rows) <= regime_size + 1 or not np.ptp(y[rows]))
         if not sigma[regime] < (0.1 if is_tight else 1e-4) * sigma.max():
             return None
-        where = f"{len(rows)} time{'s' * (len(rows) != 1)}"
+        where = "1 time" if len(rows) == 1 else f"{len(rows)} times"
         if len(rows):
             where += f" from {self.observations.table.label(rows[0])}"
         if len(rows) and not np.ptp(y[rows]):
@@ -300,10 +337,13 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         few = spaced(draws, 9)
-        found = [self.collapse(take(few, index)) for index in range(count_draws(few))]
-        return [worst.words for worst in sorted(filter(None, found))[-1:] if worst.times >= 5]
+        collapses = [self.collapse(take(few, index)) for index in range(count_draws(few))]
+        worst = max(filter(None, collapses), default=None)
+        if worst is None or worst.times < 5:
+            return []
+        return [worst.message]
 
-    def _one(self, values: Values) -> Draws:
+    def _as_draw(self, values: Values) -> Draws:
         return {name: np.asarray(value)[None] for name, value in values.items()}
 
     def _natural(self, draws: Draws, *, is_ahead: bool = False) -> tuple[Paths, Array]:
@@ -313,45 +353,50 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         """
         rows = np.arange(len(self._place))
         linked = self._predictors(draws, self._means_of(draws), rows)
-        shape = count_draws(draws), len(rows), self._digits.shape[1]
+        shape = count_draws(draws), len(rows), self._lagged_regimes.shape[1]
         natural = {k: np.broadcast_to(x, shape) for k, x in self.response.natural(linked).items()}
         return natural, np.broadcast_to(0.0, shape)
 
-    def _along(self, draws: Draws, histories: Array, rng: Rng) -> Paths:
+    def _paths_given(self, draws: Draws, histories: Array, rng: Rng) -> Paths:
         """Return the paths (S, n) under a history for each draw and time."""
         index = histories[..., None]
         natural, variance = self._natural(draws)
         paths = {name: np.take_along_axis(x, index, -1)[..., 0] for name, x in natural.items()}
-        if (spread := np.sqrt(np.take_along_axis(variance, index, -1)[..., 0])).any():
-            paths["mu"] = rng.normal(paths["mu"], spread)
+        sd = np.sqrt(np.take_along_axis(variance, index, -1)[..., 0])
+        if sd.any():
+            paths["mu"] = rng.normal(paths["mu"], sd)
         return paths | {REGIME: (histories // (self._histories // self.count)).astype(float)}
 
     def paths(self, draws: Draws, rng: Rng) -> Paths:
-        def draw(own: Draws) -> Paths:
-            found, moves = self._filters(own)
-            uniforms = rng.random((len(found), len(self._place)))
-            each = map(draw_histories, (x[1] for x in found), moves, uniforms)
-            return self._along(own, np.array(list(each)), rng)
+        def draw(batch: Draws) -> Paths:
+            results, transitions = self._filters(batch)
+            uniforms = rng.random((len(results), len(self._place)))
+            filtered = (result[1] for result in results)
+            histories = map(draw_histories, filtered, transitions, uniforms)
+            return self._paths_given(batch, np.array(list(histories)), rng)
 
         return self._batched(draw, draws)
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(batch: Draws) -> Paths:
-            return self._along(batch, draw_regime(self._chances(batch)["filtered"], rng), rng)
+            histories = draw_regime(self._history_probabilities(batch)["filtered"], rng)
+            return self._paths_given(batch, histories, rng)
 
         return self._batched(draw, draws)
 
     def _averages(self, values: Values, kind: str) -> tuple[Paths, Paths]:
-        draws = self._one(values)
-        chances = self._chances(draws)[kind][0]
+        draws = self._as_draw(values)
+        probabilities = self._history_probabilities(draws)[kind][0]
         natural, variance = self._natural(draws)
         natural = take(natural, 0)
         # Taken about one history's value, a parameter that does not switch stays exactly flat.
-        means = {k: x[:, 0] + (chances * (x - x[:, :1])).sum(axis=1) for k, x in natural.items()}
+        means = {
+            k: x[:, 0] + (probabilities * (x - x[:, :1])).sum(axis=1) for k, x in natural.items()
+        }
         squares = {k: (x - means[k][:, None]) ** 2 for k, x in natural.items()}
         squares["mu"] = squares["mu"] + variance[0]
         return means, {
-            name: np.sqrt((chances * square).sum(axis=1))
+            name: np.sqrt((probabilities * square).sum(axis=1))
             for name, square in squares.items()
             if name == "mu" or name in self.switching
         }
@@ -369,20 +414,22 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         y = self.response.y[rows, None]
         trials = self.response.trials_at(rows)
         natural, variance = self._natural(draws, is_ahead=True)
-        law = {name: x[:, rows] for name, x in natural.items()}
-        law |= {} if trials is None else {"trials": trials[:, None]}
-        moments = family.mean(**law), family.variance(**law) + variance[:, rows]
-        return OneStep(*moments, family.cdf_below(y, **law), family.cdf(y, **law))
+        parameters = {name: x[:, rows] for name, x in natural.items()}
+        if trials is not None:
+            parameters["trials"] = trials[:, None]
+        moments = family.mean(**parameters), family.variance(**parameters) + variance[:, rows]
+        return OneStep(*moments, family.cdf_below(y, **parameters), family.cdf(y, **parameters))
 
     @np.errstate(all="ignore")
     def one_step(self, draws: Draws) -> OneStep:
         def mix(batch: Draws) -> Values:
-            chances = np.array([found[2][self._rows] for found in self._filters(batch)[0]])
+            filters, _ = self._filters(batch)
+            predicted = np.array([outputs[2][self._rows] for outputs in filters])
             means, variances, *cdfs = self._one_step_by_history(batch)
-            spread = (means - (chances * means).sum(axis=-1, keepdims=True)) ** 2
-            result = np.full((len(chances), len(self._place), 4), np.nan)
-            for index, field in enumerate([means, variances + spread, *cdfs]):
-                result[:, self._rows, index] = (chances * field).sum(axis=-1)
+            between = (means - (predicted * means).sum(axis=-1, keepdims=True)) ** 2
+            result = np.full((len(predicted), len(self._place), 4), np.nan)
+            for index, field in enumerate([means, variances + between, *cdfs]):
+                result[:, self._rows, index] = (predicted * field).sum(axis=-1)
             return {"": result}
 
         mean, variance, *cdfs = np.moveaxis(self._batched(mix, draws)[""], -1, 0)[..., None]
@@ -393,11 +440,13 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
     ) -> tuple[Array, Paths]:
         """Draw the rows from ``first``, given the latest ``deviations`` (S, order)."""
 
-        def emit(t: int, own: Draws, mean: Array) -> tuple[Array, Paths]:
+        def emit(t: int, regime_draws: Draws, mean: Array) -> tuple[Array, Paths]:
             nonlocal deviations
-            phi = own["phi"].reshape(deviations.shape) if self.order else 0.0
+            phi = regime_draws["phi"].reshape(deviations.shape) if self.order else 0.0
             mu = mean + (phi * deviations).sum(axis=1, keepdims=True)
-            natural = {name: own[name][:, None] for name in self.family.parameters if name != "mu"}
+            natural = {
+                name: regime_draws[name][:, None] for name in self.family.parameters if name != "mu"
+            }
             natural["mu"] = self.family.links["mu"].inverse(mu)
             y = self._draw(natural, slice(t, t + 1), mu.shape, rng)[:, 0]
             if first and not np.isnan(self._lagged[t]):  # observed, though it could not be scored
@@ -411,14 +460,14 @@ class FamilyMarkov(MarkovEngine, FamilyEngine):
         """Draw the regime (S,) at a time, and the deviations (S, order) then and before."""
         before = last - np.arange(self.order)
 
-        def ends(own: Draws) -> Values:
-            chances = [found[1][last] for found in self._filters(own)[0]]
-            return {"chances": chances, "means": self._means_of(own)[:, before]}
+        def ends(batch: Draws) -> Values:
+            filtered = [found[1][last] for found in self._filters(batch)[0]]
+            return {"chances": filtered, "means": self._means_of(batch)[:, before]}
 
         is_new = run_starts(draws)  # equal draws are filtered once
         found = self._batched(ends, take(draws, is_new))
-        chances, means = (x[is_new.cumsum() - 1] for x in found.values())
-        regimes = self._digits[:, draw_regime(chances, rng)].T
+        filtered, means = (x[is_new.cumsum() - 1] for x in found.values())
+        regimes = self._lagged_regimes[:, draw_regime(filtered, rng)].T
         means = np.take_along_axis(means, regimes[:, : self.order, None], -1)[..., 0]
         return regimes[:, 0], self._lagged[before] - means
 

@@ -26,8 +26,12 @@ from bayes_gest.statespace.accuracy import spaced, tolerance
 from bayes_gest.statespace.normal import draw_final
 from bayes_gest.statespace.observed import Draw, observe
 
-_ONE_LIKELIHOOD, _LONGEST_LIKELIHOOD, _SCORING_TIME = 2e3, 1e5, 1e7
-"""Microseconds: for a likelihood by default, for one in a check, and for the scores of a fit."""
+_LIKELIHOOD_BUDGET = 2e3
+"""The microseconds that a likelihood may take by default."""
+_CHECK_BUDGET = 1e5
+"""The microseconds that a likelihood may take in a check."""
+_SCORING_BUDGET = 1e7
+"""The microseconds that the scores of a fit may take."""
 
 
 class GapMarkov(FamilyMarkov):
@@ -57,18 +61,17 @@ class GapMarkov(FamilyMarkov):
         self._gaps = Gaps(self._lagged, self.order, float(self.mu.predictor.scale.size[0]))
         self._has_gaps = len(self._gaps.rows) > 0
         self._is_normal = self.family == families.get("normal")
-        self._extra = self._most_extra(_ONE_LIKELIHOOD)
+        self._extra = self._most_extra(_LIKELIHOOD_BUDGET)
         if self._chosen_extra is not None:
-            self._extra = min(self._chosen_extra, self._most_extra(_LONGEST_LIKELIHOOD))
+            self._extra = min(self._chosen_extra, self._most_extra(_CHECK_BUDGET))
 
     def _cost(self, extra: int) -> float:
         """Return roughly the microseconds that the filter takes."""
         branches = self.count * (1 if self._is_normal else 24)
         in_windows = len(self._gaps.rows) * branches * (0.08 + 0.005 * self.order**2)
         histories = self.count ** (self.order + 1 + extra)
-        return (100 if self._is_normal else 800) + histories * (
-            0.02 * len(self._place) + in_windows
-        )
+        overhead = 100 if self._is_normal else 800
+        return overhead + histories * (0.02 * len(self._place) + in_windows)
 
     def _most_extra(self, cost: float) -> int:
         """Return the most earlier regimes that can matter, or that some microseconds allow."""
@@ -107,16 +110,16 @@ class GapMarkov(FamilyMarkov):
         if not self._has_gaps:
             return super()._filters(draws)
         means = self._means_of(draws)
-        moves = self.chains(draws, slice(None))
+        transitions = self.chains(draws, slice(None))
         emission = self._emission(draws, means, self.response.y[self._rows])
-        start = stationary(moves[:, 0], self.count)
+        start = stationary(transitions[:, 0], self.count)
         phi = self._by_regime_of("phi", draws)
         errors = self._errors(draws)
-        found = [
+        results = [
             kernel.gap_filter(
                 emission[i],
                 self._place,
-                moves[i],
+                transitions[i],
                 start[i],
                 self._gaps.window,
                 self._lagged[:, None] - means[i],
@@ -128,11 +131,11 @@ class GapMarkov(FamilyMarkov):
             )
             for i in range(count_draws(draws))
         ]
-        return found, moves
+        return results, transitions
 
     def _records(self, draws: Draws) -> Array:
         """Return what the filter records in the windows, (5, S, times, M)."""
-        return np.moveaxis(np.array([found[3] for found in self._filters(draws)[0]]), -1, 0)
+        return np.moveaxis(np.array([result[3] for result in self._filters(draws)[0]]), -1, 0)
 
     def _natural(self, draws: Draws, *, is_ahead: bool = False) -> tuple[Paths, Array]:
         natural, variance = super()._natural(draws)
@@ -149,13 +152,13 @@ class GapMarkov(FamilyMarkov):
         return natural, variance
 
     def _one_step_by_history(self, draws: Draws) -> OneStep:
-        law = super()._one_step_by_history(draws)
+        predictive = super()._one_step_by_history(draws)
         if not self._has_gaps:
-            return law
+            return predictive
         places = self._gaps.window[self._rows]
-        cdf = np.array(law.cdf)
+        cdf = np.array(predictive.cdf)
         cdf[:, places >= 0] = self._records(draws)[kernel.CDF][:, places[places >= 0]]
-        return law._replace(cdf_below=cdf, cdf=cdf)
+        return predictive._replace(cdf_below=cdf, cdf=cdf)
 
     def _draw_last(self, draws: Draws, last: int, rng: Rng) -> tuple[Array, Array]:
         if self._gaps.window[last] < 0:
@@ -165,13 +168,15 @@ class GapMarkov(FamilyMarkov):
 
         def draw(batch: Draws) -> Values:
             regimes = []
-            laws = []
-            for _, filtered, _, _, shares, each in self._filters(batch)[0]:
+            moments = []
+            for _, filtered, _, _, shares, component_moments in self._filters(batch)[0]:
                 joint = (filtered[last][:, None] * shares).ravel()
                 drawn = rng.choice(len(joint), next(repeats), p=joint / joint.sum())
                 regimes.append(drawn // (len(joint) // self.count))
-                laws.append(each.reshape(len(joint), *each.shape[2:])[drawn])
-            return {"regimes": np.concatenate(regimes), "laws": np.concatenate(laws)}
+                moments.append(
+                    component_moments.reshape(len(joint), *component_moments.shape[2:])[drawn]
+                )
+            return {"regimes": np.concatenate(regimes), "laws": np.concatenate(moments)}
 
         found = self._batched(draw, take(draws, starts))
         return found["regimes"], draw_final(found["laws"], self.order, rng)
@@ -194,7 +199,7 @@ class GapMarkov(FamilyMarkov):
         if not len(self._gaps.drawn):
             return super().density(values, y, hold)
         if not is_symbolic(y, *values.values()):
-            return self.one_step_density(self._one(values))[0]
+            return self.one_step_density(self._as_draw(values))[0]
         responses = pt.zeros(len(self._place))[self._rows].set(y[self._rows, 0])
         return self._filled_density(values, responses, hold)
 
@@ -202,7 +207,7 @@ class GapMarkov(FamilyMarkov):
         if not len(self._gaps.drawn):
             return super().total(values, hold)
         if DEVIATIONS not in values:
-            return self.one_step_density(self._one(values)).sum()
+            return self.one_step_density(self._as_draw(values)).sum()
         density = self._filled_density(values, hold("", np.nan_to_num(self.response.y)), hold)
         return density.sum() + self._gaps.without_prior(values[DEVIATIONS], hold)
 
@@ -222,7 +227,7 @@ class GapMarkov(FamilyMarkov):
         if not self._gaps.longest:
             return Resolved(self)
         few = spaced(draws, 3)
-        longest = self._most_extra(_LONGEST_LIKELIHOOD)
+        longest = self._most_extra(_CHECK_BUDGET)
         best = self._with_extra(longest).one_step_density(few)
         extra = self._extra if count_draws(few) == 1 else 0
         allowed = 0.05 * tolerance(self.scored.sum())
@@ -231,14 +236,14 @@ class GapMarkov(FamilyMarkov):
             if np.abs(errors.sum(axis=1)).mean() < allowed:
                 break
             extra += 1
-        return Resolved(self._with_extra(extra), max(int(_SCORING_TIME / self._cost(extra)), 200))
+        return Resolved(self._with_extra(extra), max(int(_SCORING_BUDGET / self._cost(extra)), 200))
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:
         if not self._gaps.longest:
             return super().probabilities(draws, rng)
         # Later data reach a regime only while it is in the histories.
-        extra = max(self._extra, self._most_extra(_ONE_LIKELIHOOD))
-        few = spaced(draws, max(int(0.2 * _SCORING_TIME / self._cost(extra)), 200))
+        extra = max(self._extra, self._most_extra(_LIKELIHOOD_BUDGET))
+        few = spaced(draws, max(int(0.2 * _SCORING_BUDGET / self._cost(extra)), 200))
         return FamilyMarkov.probabilities(self._with_extra(extra), few, rng)
 
     def _deviations(self) -> Parameters:

@@ -22,7 +22,7 @@ _START_WEIGHTS = np.array([0.25, 0.33, 0.25, 0.02, 0.07, 0.07, 0.009, 0.001])
 
 
 class Gaps:
-    """Where a series (n,) is missing, once the ``order`` times that start it have begun.
+    """Where a series (n,) is missing, from its first observation on.
 
     Attributes
     ----------
@@ -90,10 +90,12 @@ def error_mixture(family: Family, linked: dict[str, Array], unit: float) -> Arra
     powers = np.stack([np.ones(len(points)), points, points**2])
     for _ in range(_FITTING_STEPS):
         constant = np.log(weights) - 0.5 * (np.log(variances) + means**2 / variances)
-        logs = np.stack([constant, means / variances, -0.5 / variances], axis=-1) @ powers
-        shares = np.exp(np.maximum(logs - logs.max(axis=-2, keepdims=True), -60.0))
-        shares *= mass[..., None, :] / shares.sum(axis=-2, keepdims=True)
-        weights, first, second = np.moveaxis(shares @ powers.T, -1, 0)
-        means = first / weights
-        variances = second / weights - means**2 + (0.02 * size) ** 2
+        log_joint = np.stack([constant, means / variances, -0.5 / variances], axis=-1) @ powers
+        responsibilities = np.exp(
+            np.maximum(log_joint - log_joint.max(axis=-2, keepdims=True), -60.0)
+        )
+        responsibilities *= mass[..., None, :] / responsibilities.sum(axis=-2, keepdims=True)
+        weights, first_moment, second_moment = np.moveaxis(responsibilities @ powers.T, -1, 0)
+        means = first_moment / weights
+        variances = second_moment / weights - means**2 + (0.02 * size) ** 2
     return np.stack([weights, means, variances], axis=-1)

@@ -1,8 +1,9 @@
-"""The Gibbs sampler of a switching linear model. The states are integrated out of every move.
+"""The Gibbs sampler of a switching linear model. The states are integrated out of every step.
 
 A sweep redraws the regimes given the parameters, and the parameters given the regimes. Where the
-data say little, the regimes and the transition hold each other in place. So the parameters are
-also moved given only the uniforms that drive the chain, which lets the regimes follow them.
+data say little, the regimes and the transition matrix depend so strongly on each other that this
+mixes slowly. So the parameters also take a non-centred step: given only the uniforms ("ranks") that
+drive the chain, so that the regimes change with them.
 """
 
 import copy
@@ -33,38 +34,39 @@ def sample_by_gibbs(
     engine: "GaussianMarkov", parameters: MarkovParameters, sampling: Sampling
 ) -> Trace:
     """Run the chains, and keep the regimes as a latent array."""
-    own = parameters.within_priors
+    parameters = parameters.within_priors
 
     def likelihood(values: Values, hold: Hold, given: Tensor, are_ranks: Tensor) -> Tensor:
         """``given`` is the regimes, or else their ranks. One graph serves both, to compile once."""
         xp = namespace(given)
-        followed = _FOLLOW(given, *engine.chain(values, hold))
-        regimes = xp.where(are_ranks[0], followed, given)
+        from_ranks = _FOLLOW(given, *engine.chain(values, hold))
+        regimes = xp.where(are_ranks[0], from_ranks, given)
         weights = xp.eq(regimes[:, None], np.arange(engine.count)).astype(float)
         y = hold("", engine.observations.values)
         total = filter_density(*engine.given(values, weights, y, hold), engine.mu.free).sum()
         return total + xp.where(are_ranks[0], 0.0, engine.log_chain(values, weights, hold))
 
-    held = Block(own, own, likelihood)
-    following, modes = copy.copy(held), [first_guess(own)]  # a copy learns its own proposals
-    if own.size:
-        modes = checked_modes(Density(own, engine.searched()).objective, own)
+    centred = Block(parameters, parameters, likelihood)
+    non_centred = copy.copy(centred)  # a copy adapts its own proposals
+    modes = [first_guess(parameters)]
+    if parameters.size:
+        modes = checked_modes(Density(parameters, engine.searched()).objective, parameters)
 
     def sweeps(chain: Chain) -> Iterator[Values]:
-        system = engine.switched(own.constrain(chain.x)[0])
+        system = engine.switched(parameters.constrain(chain.x)[0])
         rng = chain.rng
         regimes = system.guess()
         while True:
             regimes = system.move(regimes, rng)
-            if own.size:
-                chain.move(held, [regimes.astype(float), np.zeros(1)])
-                before = engine.chain(own.constrain(chain.x)[0])
-                ranks = ranks_of(regimes, *before, rng.random(len(regimes)))
-                chain.move(following, [ranks, np.ones(1)])
-                system = engine.switched(own.constrain(chain.x)[0])
+            if parameters.size:
+                chain.move(centred, [regimes.astype(float), np.zeros(1)])
+                regime_chain = engine.chain(parameters.constrain(chain.x)[0])
+                ranks = ranks_of(regimes, *regime_chain, rng.random(len(regimes)))
+                chain.move(non_centred, [ranks, np.ones(1)])
+                system = engine.switched(parameters.constrain(chain.x)[0])
                 regimes = follow_ranks(ranks, system.moves, system.start)
             yield {REGIME: regimes.astype(np.int8)}
 
     thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)
     x, latent = run_chains(sweeps, modes, thinned)
-    return Trace(own.free_values(x), {}, latent)
+    return Trace(parameters.free_values(x), {}, latent)

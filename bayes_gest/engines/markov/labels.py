@@ -1,4 +1,4 @@
-"""Which regime is which. The likelihood is the same under any numbering of them."""
+"""Label switching: the likelihood is the same under any numbering of the regimes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -22,8 +22,8 @@ from bayes_gest.priors import Prior
 class Increasing(Domain):
     """Values in an interval that rise from each regime to the next.
 
-    On the interval's own free scale the first is ``centre + unit x[0]``, and each gap is ``unit``
-    times the softplus of its free number, which is linear once two regimes are apart.
+    On the interval's unconstrained scale the first is ``centre + unit x[0]``, and the k-th gap is
+    ``unit softplus(x[k])``, which is linear in x[k] once two regimes are apart.
     """
 
     inner: Interval
@@ -34,18 +34,18 @@ class Increasing(Domain):
         self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         xp = namespace(free)
-        sizes = hold("", np.array([self.centre, self.unit]))
-        own = [free[..., 0]]
+        centre_and_unit = hold("", np.array([self.centre, self.unit]))
+        standardised = [free[..., 0]]
         for k in range(1, shape[0]):
-            own.append(own[-1] - log_sigmoid(-free[..., k]))
-        inner = sizes[0] + sizes[1] * xp.stack(own, axis=-1)
-        value, jacobian = self.inner.constrain(inner, shape, values, hold)
-        return value, jacobian + log_sigmoid(free[..., 1:]).sum(axis=-1)
+            standardised.append(standardised[-1] - log_sigmoid(-free[..., k]))
+        inner = centre_and_unit[0] + centre_and_unit[1] * xp.stack(standardised, axis=-1)
+        value, log_jacobian = self.inner.constrain(inner, shape, values, hold)
+        return value, log_jacobian + log_sigmoid(free[..., 1:]).sum(axis=-1)
 
     def unconstrain(self, value: Array, values: Values) -> Array:
-        own = (self.inner.unconstrain(value, values) - self.centre) / self.unit
-        gaps = np.maximum(np.diff(own), 1e-2)
-        return np.r_[own[0], gaps + np.log(-np.expm1(-gaps))]
+        standardised = (self.inner.unconstrain(value, values) - self.centre) / self.unit
+        gaps = np.maximum(np.diff(standardised), 1e-2)
+        return np.r_[standardised[0], gaps + np.log(-np.expm1(-gaps))]
 
     def contains(self, value: Array, shape: Shape, values: Values) -> Array:
         return np.asarray(self.inner.contains(value, shape, values) & is_rising(value))
@@ -109,56 +109,62 @@ class MarkovParameters(Parameters):
         result = dict(values)
         places = move_places(self.count)
         rows, columns = np.nonzero(~np.eye(self.count, dtype=bool))
-        moves = (places if xp is np else pt.as_tensor(places))[order[rows], order[columns]]
+        move_order = (places if xp is np else pt.as_tensor(places))[order[rows], order[columns]]
         for name in filter(self.__contains__, values):
             for place, dim in enumerate(self[name].dims, axis):
                 if dim in ("regime", "next_regime", "move"):
-                    result[name] = xp.take(result[name], moves if dim == "move" else order, place)
+                    result[name] = xp.take(
+                        result[name], move_order if dim == "move" else order, place
+                    )
         return result
 
     def are_alike(self, *, with_priors: bool) -> bool:
         """Tell whether the fixed values, and perhaps the priors, treat every regime the same."""
         stated = dict(self.fixed)
-        for item in self.free if with_priors else ():
-            assert isinstance(item.prior, Prior)
-            for argument in item.prior.arguments.values():
-                if np.ptp(own := np.broadcast_to(argument, item.shape)):
-                    stated[item.name] = own
-        turns = np.roll(np.arange(self.count), 1), np.r_[1, 0, 2 : self.count]
+        if with_priors:
+            for item in self.free:
+                assert isinstance(item.prior, Prior)
+                for argument in item.prior.arguments.values():
+                    elements = np.broadcast_to(argument, item.shape)
+                    if np.ptp(elements):
+                        stated[item.name] = elements
+        # A cycle and one swap generate every permutation.
+        permutations = np.roll(np.arange(self.count), 1), np.r_[1, 0, 2 : self.count]
         return all(
             np.allclose(value, stated[name], rtol=1e-12, atol=0)
-            for order in turns
+            for order in permutations
             for name, value in self.renumbered(stated, order).items()
         )
 
     @property
     def is_confined(self) -> bool:
-        """Whether the regimes differ beforehand, so that their order is part of the prior."""
+        """Whether the regimes differ a priori, so that their order is part of the prior."""
         return self.switching[0] in self.slices and not self.are_alike(with_priors=True)
 
     def can_order(self, name: str) -> bool:
-        """Tell whether a parameter has one free number for each regime, all in one interval."""
+        """Tell whether a parameter has one free element for each regime, all in one interval."""
         domain = self.domains.get(name)
         is_interval = isinstance(domain, Interval) and not np.ptp(np.isfinite(domain.lower) * 1)
         return is_interval and self[name].dims == ("regime",)
 
     def ordered(self, name: str, x: Array, unit: float) -> "MarkovParameters":
-        """Confine a parameter to increasing values, and start at the free numbers x."""
+        """Confine a parameter to increasing values, and start at the unconstrained point x."""
         items = dict(self)
         origin = self.constrain_each(x)[0]
         item = items[name]
-        own = x[self.slices[name]]
+        unconstrained = x[self.slices[name]]
         if not self.is_confined:
-            origin = self.renumbered(origin, np.argsort(own))
+            origin = self.renumbered(origin, np.argsort(unconstrained))
         elif sum(other in self.jointly for other in self.switching) > 1:
-            # Its free numbers would be at the covariates' means, and its order is stated at 0.
+            # Under the joint prior it would be sampled at the covariates' means, but its order is
+            # stated where they are 0.
             prior = item.prior.alone() if isinstance(item.prior, Marginal) else item.prior
-            apart = Parameters((items | {name: replace(item, prior=prior)}).values())
-            origin = apart.constrain_each(apart.unconstrain(self.constrain(x)[0]))[0]
-            item = apart[name]
-            own = self.domains[name].unconstrain(origin[name], origin)
+            separated = Parameters((items | {name: replace(item, prior=prior)}).values())
+            origin = separated.constrain_each(separated.unconstrain(self.constrain(x)[0]))[0]
+            item = separated[name]
+            unconstrained = self.domains[name].unconstrain(origin[name], origin)
         assert isinstance(item.domain, Interval)
-        items[name] = replace(item, domain=Increasing(item.domain, own.min(), unit))
+        items[name] = replace(item, domain=Increasing(item.domain, unconstrained.min(), unit))
         return MarkovParameters(items.values(), self.switching, origin)
 
     def draw(self, count: int, rng: Rng) -> dict[str, Array]:
@@ -168,7 +174,8 @@ class MarkovParameters(Parameters):
             return self._sorted(super().draw(count, rng))
         for batch in (4 * count + 100, 400 * count + 10_000):
             draws = super().draw(batch, rng)
-            if len(kept := np.flatnonzero(is_rising(self.key(draws)))) >= count:
+            kept = np.flatnonzero(is_rising(self.key(draws)))
+            if len(kept) >= count:
                 return take(draws, kept[:count])
         raise NumericalError(
             f"The prior of `{self.switching[0]}` seldom rises from each regime to the next, as the "
@@ -190,7 +197,7 @@ class MarkovParameters(Parameters):
             if self.is_confined:
                 keep_rising(self.key(values))
             return values
-        # Sorting the draws leaves a sampler no wall to meet.
+        # Sorting unordered variables spares a sampler the hard boundary of an order constraint.
         with pm.Model("unordered"):
             values = super().variables()
         free = {name: values[name] for name in self.slices}

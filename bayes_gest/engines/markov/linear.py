@@ -54,8 +54,8 @@ _FITTED_WIDTH = 1e3
 class GaussianMarkov(MarkovEngine):
     """y[t] = mu[t] + normal noise. The states' step into a time is that of its regime.
 
-    ``histories`` is how many normal laws the collapsing filter keeps. Where that is not enough, the
-    one-step densities take a ``correction``, and all else is computed with particles.
+    ``histories`` is how many normal components the collapsing filter keeps. Where that is not
+    enough, the one-step densities take a ``correction``, and all else is computed with particles.
     """
 
     integrates_gaps = True
@@ -66,14 +66,13 @@ class GaussianMarkov(MarkovEngine):
         self.correction: Array | None = None
         self._bind(parts)
         check_identified(self.mu, self.observations.values)
-        own = {item.name for item in self.mu.predictor.parameters}
-        self._states_switch = not own.difference(self.mu.predictor.coefficients).isdisjoint(
-            self.switching
-        )
+        names = {item.name for item in self.mu.predictor.parameters}
+        state_parameters = names.difference(self.mu.predictor.coefficients)
+        self._states_switch = not state_parameters.isdisjoint(self.switching)
 
     def describe(self) -> list[str]:
-        law = f"{self.observations.names[0]} ~ normal(mu, sigma)"
-        return [law, f"mu = {self.mu.predictor.describe()}", *self._describe_chain()]
+        likelihood = f"{self.observations.names[0]} ~ normal(mu, sigma)"
+        return [likelihood, f"mu = {self.mu.predictor.describe()}", *self._describe_chain()]
 
     def check_estimable(self) -> None:
         super().check_estimable()
@@ -83,30 +82,31 @@ class GaussianMarkov(MarkovEngine):
     def switched(self, values: Values) -> Switched:
         """Return each regime's system, from a proper start."""
         mu = self.mu
-        each = self.each(values)
-        found = each if self._states_switch else each[:1]
+        by_regime = self.each(values)
+        distinct = by_regime if self._states_switch else by_regime[:1]
         transition, loading, _ = (
-            np.repeat(x, self.count // len(found), axis=0)
-            for x in zip(*map(mu.dynamics, found), strict=True)
+            np.repeat(x, self.count // len(distinct), axis=0)
+            for x in zip(*map(mu.dynamics, distinct), strict=True)
         )
-        starts = [mu.proper_law(own, WIDER) for own in each]
+        starts = [mu.proper_law(regime_values, WIDER) for regime_values in by_regime]
         system = Switched(
-            self.observations.values - self._offsets(each),
+            self.observations.values - self._offsets(by_regime),
             mu.design,
             np.broadcast_to(values["sigma"] ** 2, self.count),
             transition,
             loading @ loading.mT,
-            np.array([mu.drift(own) for own in each]),
+            np.array([mu.drift(regime_values) for regime_values in by_regime]),
             np.array([np.vstack([root @ root.T, mean]) for mean, root in starts]),
             *self.chain(values),
             loading.mT,
             self._flat_gain,
             np.zeros((1, mu.size)),
         )
-        shocks = ((mu.design[-1] @ loading) ** 2).sum(axis=(1, 2))
-        is_faint = (system.noise + shocks).min() < (_LEAST_NOISE * mu.predictor.scale.size[0]) ** 2
+        shock_var = ((mu.design[-1] @ loading) ** 2).sum(axis=(1, 2))
+        total_var = system.noise + shock_var
+        is_faint = total_var.min() < (_LEAST_NOISE * mu.predictor.scale.size[0]) ** 2
         if is_faint and len(mu.diffuse) and mu.start_key not in values:
-            return self._with_fitted_start(values, system, int((system.noise + shocks).argmax()))
+            return self._with_fitted_start(values, system, int(total_var.argmax()))
         return system
 
     @cached_property
@@ -114,7 +114,7 @@ class GaussianMarkov(MarkovEngine):
         return self.mu.start_volume(WIDER)
 
     def _with_fitted_start(self, values: Values, system: Switched, regime: int) -> Switched:
-        """Stand in for the flat start by what the exact smoother makes of it in one regime."""
+        """Replace the flat start with a wide normal around the smoothed start in one regime."""
         weights = np.eye(self.count)[np.full(len(self.observations), regime)]
         y, linear = self.given(values, weights, self.observations.values)
         filtered = gaussian.run_filter(y, linear)
@@ -126,11 +126,11 @@ class GaussianMarkov(MarkovEngine):
         errors = np.sqrt(misfit * np.diag(gaussian.smooth_covariances(y, linear)[0])[diffuse])
         widths = _FITTED_WIDTH * errors
         first = np.zeros(system.first.shape)
-        for law, each in zip(first, self.each(values), strict=True):
-            root = self.mu.dynamics(each).start
-            law[:-1] = root @ root.T
-            law[diffuse, diffuse] += widths**2
-            law[-1, diffuse] = path[0, diffuse]
+        for moments, regime_values in zip(first, self.each(values), strict=True):
+            root = self.mu.dynamics(regime_values).start
+            moments[:-1] = root @ root.T
+            moments[diffuse, diffuse] += widths**2
+            moments[-1, diffuse] = path[0, diffuse]
         flat_gain = float(np.log(np.sqrt(2 * np.pi) * widths).sum())
         return system._replace(first=first, flat_gain=flat_gain).measured_from(path)
 
@@ -138,32 +138,37 @@ class GaussianMarkov(MarkovEngine):
         self, values: Values, weights: Tensor, y: Tensor, hold: Hold = keep
     ) -> tuple[Tensor, LinearSystem]:
         """Return y less its fixed effects, and the system, where ``weights`` mark the regimes."""
-        each = self.each(values)
+        by_regime = self.each(values)
         xp = namespace(weights, *values.values())
-        y = y - (weights * self._offsets(each, hold)).sum(axis=1, keepdims=True)
-        noise = values["sigma"] ** 2
-        noise = matmul(weights, noise)[:, None] if "sigma" in self.switching else noise[None, None]
+        y = y - (weights * self._offsets(by_regime, hold)).sum(axis=1, keepdims=True)
+        noise_var = values["sigma"] ** 2
+        if "sigma" in self.switching:
+            noise_var = matmul(weights, noise_var)[:, None]
+        else:
+            noise_var = noise_var[None, None]
         if not self._states_switch:
-            return y, self.mu.system(each[0], hold)._replace(obs_var=noise)
-        systems = [self.mu.system(own, hold) for own in each]
-        leaving = xp.concatenate([weights[1:], weights[-1:]])
+            return y, self.mu.system(by_regime[0], hold)._replace(obs_var=noise_var)
+        systems = [self.mu.system(regime_values, hold) for regime_values in by_regime]
+        next_weights = xp.concatenate([weights[1:], weights[-1:]])
+        weights_by_field = {
+            "transition": next_weights[:, :, None, None],
+            "state_cov": next_weights[:, :, None, None],
+            "drift": next_weights[:, :, None],
+            "start_cov": weights[:1, :, None],
+        }
         mixed = {
-            name: sum(shares[:, k] * getattr(own, name) for k, own in enumerate(systems))
-            for name, shares in {
-                "transition": leaving[:, :, None, None],
-                "state_cov": leaving[:, :, None, None],
-                "drift": leaving[:, :, None],
-                "start_cov": weights[:1, :, None],
-            }.items()
+            name: sum(shares[:, k] * getattr(system, name) for k, system in enumerate(systems))
+            for name, shares in weights_by_field.items()
             if name != "transition" or len(self.mu.free)
         }
-        return y, systems[0]._replace(obs_var=noise, **mixed)
+        return y, systems[0]._replace(obs_var=noise_var, **mixed)
 
     def log_chain(self, values: Values, weights: Tensor, hold: Hold = keep) -> Tensor:
         """Return the graph of the regimes' log prior."""
-        moves, start = self.chain(values, hold)
-        steps = (weights[:-1, :, None] * moves[1 if self.effects else 0 :]).sum(axis=1)
-        return pt.log((steps * weights[1:]).sum(axis=1)).sum() + pt.log((weights[0] * start).sum())
+        transitions, start = self.chain(values, hold)
+        predicted = (weights[:-1, :, None] * transitions[1 if self.effects else 0 :]).sum(axis=1)
+        log_transitions = pt.log((predicted * weights[1:]).sum(axis=1)).sum()
+        return log_transitions + pt.log((weights[0] * start).sum())
 
     def _likelihood(self, histories: int) -> Likelihood:
         def evaluate(values: Values) -> float:
@@ -199,12 +204,12 @@ class GaussianMarkov(MarkovEngine):
         def check(values: Values | None) -> Verdict:
             if values is None:
                 return Verdict()
-            found = self._find_correction(self._affordable, as_draw(values), self.scored)
-            if found.terms is None:
+            correction = self._find_correction(self._affordable, as_draw(values), self.scored)
+            if correction.terms is None:
                 return Verdict()
             if goes_on:
                 return Verdict(self._particle_likelihood(values))
-            error = -found.terms.sum()
+            error = -correction.terms.sum()
             times = self.scored.sum()
             is_small = abs(error) <= tolerance(times)
             return Verdict(
@@ -257,13 +262,18 @@ class GaussianMarkov(MarkovEngine):
         sizes = [self.count]
         while sizes[-1] * self.count <= max(_MOST_HISTORIES, self.count**2):
             sizes.append(sizes[-1] * self.count)
-        totals = np.array([[own.filter(x)[0][0, rows].sum() for own in systems] for x in sizes])
+
+        def log_likelihoods(histories: int) -> list[float]:
+            return [system.filter(histories)[0][0, rows].sum() for system in systems]
+
+        totals = np.array([log_likelihoods(histories) for histories in sizes])
         close = np.abs(totals - totals[-1]).mean(axis=1) < 0.2 * tolerance(rows.sum())
-        engine.histories = sizes[int(np.argmax(np.logical_and.accumulate(close[::-1])[::-1]))]
-        found = self._find_correction(engine.histories, draws, rows)
-        engine.correction = found.terms
-        size = engine.histories if found.terms is None else self._particles.first
-        return Resolved(engine, max(int(3e7 / self._work(size)), 200), found.problem)
+        stays_close = np.logical_and.accumulate(close[::-1])[::-1]
+        engine.histories = sizes[int(np.argmax(stays_close))]
+        correction = self._find_correction(engine.histories, draws, rows)
+        engine.correction = correction.terms
+        size = engine.histories if correction.terms is None else self._particles.first
+        return Resolved(engine, max(int(3e7 / self._work(size)), 200), correction.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         return []  # The sampler uses no filter, and `mle` checks its own.
@@ -274,10 +284,10 @@ class GaussianMarkov(MarkovEngine):
 
     def build(self) -> pm.Model:
         observations = self.observations
-        marks = np.eye(self.count)
+        one_hot = np.eye(self.count)
 
         def density(values: Values, y: Tensor) -> Tensor:
-            weights = pt.as_tensor(marks)[values[REGIME]]
+            weights = pt.as_tensor(one_hot)[values[REGIME]]
             return filter_density(*self.given(values, weights, y), self.mu.free)
 
         def draw(values: Values, rng: Rng) -> Array:
@@ -287,20 +297,22 @@ class GaussianMarkov(MarkovEngine):
         with new_model(observations, self.parameters.coords) as model:
             values = self.parameters.variables()
             path = pm.Categorical("regime_path", np.full(self.count, 1 / self.count), dims="time")
-            pm.Potential("regime_prior", self.log_chain(values, pt.as_tensor(marks)[path]))
+            pm.Potential("regime_prior", self.log_chain(values, pt.as_tensor(one_hot)[path]))
             observe(observations, values | {REGIME: path}, density, draw)
         return model
 
     def _draw_states(self, values: Values, regimes: Array, rng: Rng) -> Array:
         y, system = self.given(values, np.eye(self.count)[regimes], self.observations.values)
-        each = [self.mu.dynamics(own) for own in self.each(values)[: self._distinct]]
-        loading = np.array([own.loading for own in each])
+        dynamics = [self.mu.dynamics(regime) for regime in self.each(values)[: self._distinct]]
+        loading = np.array([regime.loading for regime in dynamics])
         if self._states_switch:
             loading = loading[np.append(regimes[1:], 0)]
-        return gaussian.draw_states(y, system, rng, (each[regimes[0] % len(each)].start, loading))
+        start_root = dynamics[regimes[0] % len(dynamics)].start
+        return gaussian.draw_states(y, system, rng, (start_root, loading))
 
     @property
     def _distinct(self) -> int:
+        """The number of different state equations among the regimes."""
         return self.count if self._states_switch else 1
 
     def _paths(self, values: Values, weights: Array, states: Array) -> Paths:
@@ -329,10 +341,10 @@ class GaussianMarkov(MarkovEngine):
         return {self.mu.start_key: each_draw(draw, draws)} if len(self.mu.diffuse) else {}
 
     def _fresh_regimes(self, values: Values, rng: Rng) -> Array:
-        """Draw a path of the regimes backwards from the filter, and improve it by an exact move."""
+        """Draw a path of the regimes backwards from the filter, and improve it by an MCMC step."""
         system = self.switched(values)
-        chances = system.filter(self.count)[1]
-        return system.move(draw_histories(chances, system.moves, rng.random(len(chances))), rng)
+        filtered = system.filter(self.count)[1]
+        return system.move(draw_histories(filtered, system.moves, rng.random(len(filtered))), rng)
 
     def _regimes_at(self, values: Values, rng: Rng) -> Array:
         """Draw many paths of the regimes at known parameters."""
@@ -351,56 +363,61 @@ class GaussianMarkov(MarkovEngine):
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average the Kalman smoother over a seeded sample of the regimes."""
-        marks = np.eye(self.count)
+        one_hot = np.eye(self.count)
         y = self.observations.values
 
-        def moments(own: Values) -> Values:
-            problem = self.given(values, marks[own[REGIME]], y)
+        def moments(draw: Values) -> Values:
+            problem = self.given(values, one_hot[draw[REGIME]], y)
             states = gaussian.smooth_means(problem[1], checked_filter(*problem))
             errors = self.mu.errors(gaussian.smooth_covariances(*problem))
-            paths = self._paths(values, marks[own[REGIME]], states)
+            paths = self._paths(values, one_hot[draw[REGIME]], states)
             return {k: np.hstack([x, errors.get(k, 0 * x)]) for k, x in paths.items()}
 
-        found = stack_draws(
+        stacked = stack_draws(
             moments, {REGIME: self._regimes_at(values, np.random.default_rng(0))[::5]}
         )
-        means = {name: x[0, :, 0] + (x - x[0])[..., 0].mean(axis=0) for name, x in found.items()}
-        errors = {k: np.sqrt(x[..., 0].var(0) + (x[..., 1] ** 2).mean(0)) for k, x in found.items()}
+        means = {name: x[0, :, 0] + (x - x[0])[..., 0].mean(axis=0) for name, x in stacked.items()}
+        errors = {
+            k: np.sqrt(x[..., 0].var(0) + (x[..., 1] ** 2).mean(0)) for k, x in stacked.items()
+        }
         return means, {k: x for k, x in errors.items() if k != "sigma" or k in self.switching}
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         rows = np.arange(len(self.observations))
 
         def draw(values: Values) -> Paths:
-            _, chances, laws = self._filter(values, in_full=True)
-            regimes = draw_regime(chances, rng)
-            states = draw_each(laws[rows, regimes], rng)
-            return self._paths(values, np.eye(self.count)[regimes], states) | {
-                REGIME: regimes[:, None]
-            }
+            _, probabilities, state_moments = self._filter(values, in_full=True)
+            regimes = draw_regime(probabilities, rng)
+            states = draw_each(state_moments[rows, regimes], rng)
+            paths = self._paths(values, np.eye(self.count)[regimes], states)
+            return paths | {REGIME: regimes[:, None]}
 
         return self.observations.stack_paths(draw, draws)
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        _, chances, laws = self._filter(values, in_full=True)
-        each = [
-            self._paths(values, x[None], laws[:, k, -1]) for k, x in enumerate(np.eye(self.count))
+        _, probabilities, state_moments = self._filter(values, in_full=True)
+        by_regime = [
+            self._paths(values, x[None], state_moments[:, k, -1])
+            for k, x in enumerate(np.eye(self.count))
         ]
         means = {}
-        errors = {}
-        for name in each[0]:
-            own = np.hstack([np.broadcast_to(x[name], (len(chances), 1)) for x in each])
-            means[name] = own[:, 0] + (chances * (own - own[:, :1])).sum(axis=1)
-            errors[name] = (chances * (own - means[name][:, None]) ** 2).sum(axis=1)
-        within = self.mu.errors(np.einsum("tk,tkij->tij", chances, laws[:, :, :-1]))
-        return means, {k: np.sqrt(errors[k] + x[:, 0] ** 2) for k, x in within.items()}
+        between = {}
+        for name in by_regime[0]:
+            regime_means = np.hstack(
+                [np.broadcast_to(x[name], (len(probabilities), 1)) for x in by_regime]
+            )
+            from_first = regime_means - regime_means[:, :1]
+            means[name] = regime_means[:, 0] + (probabilities * from_first).sum(axis=1)
+            between[name] = (probabilities * (regime_means - means[name][:, None]) ** 2).sum(axis=1)
+        within = self.mu.errors(np.einsum("tk,tkij->tij", probabilities, state_moments[:, :, :-1]))
+        return means, {k: np.sqrt(between[k] + x[:, 0] ** 2) for k, x in within.items()}
 
     def one_step_density(self, draws: Draws) -> Array:
         return corrected(self._densities(self.histories, draws), self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
-        laws = each_draw(lambda x: self._filter(x, in_full=True)[0], draws)
-        _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
+        predictions = each_draw(lambda x: self._filter(x, in_full=True)[0], draws)
+        _, error, variance, cdf = predictions.swapaxes(0, 1)[..., None]
         return OneStep(self.observations.values - error, variance, *[np.minimum(cdf, 1.0)] * 2)
 
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
@@ -414,16 +431,16 @@ class GaussianMarkov(MarkovEngine):
         return Emission.normal(paths["mu"][..., None], paths["sigma"][..., None])
 
     def _run(self, draws: Draws, rng: Rng, first: int = 0, *ends: Array) -> tuple[Array, Paths]:
-        def emit(t: int, own: Draws, mu: Array) -> tuple[Array, Paths]:
-            sigma = own["sigma"][:, None]
+        def emit(t: int, regime_draws: Draws, mu: Array) -> tuple[Array, Paths]:
+            sigma = regime_draws["sigma"][:, None]
             return mu + sigma * rng.standard_normal(mu.shape), {"mu": mu, "sigma": sigma}
 
         return self.run(draws, emit, rng, first, *ends)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         def filtered(values: Values) -> Values:
-            _, chances, laws = self._filter(values)
-            return {"chances": chances[-1], "laws": laws[-1]}
+            _, probabilities, state_moments = self._filter(values)
+            return {"chances": probabilities[-1], "laws": state_moments[-1]}
 
         if REGIME in draws:
             last = draws[REGIME][:, -1]

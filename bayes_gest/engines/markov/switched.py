@@ -13,7 +13,11 @@ _LONGEST_BLOCK = 96
 
 
 class Switched(NamedTuple):
-    """The arguments that the kernels of `kernels.markov.switching` share, in order; then more."""
+    """A linear system for each regime, and the chain that switches among them.
+
+    The first fields are the arguments that the kernels of `kernels.markov.switching` share, in
+    their order.
+    """
 
     y: Array
     design: Array
@@ -22,8 +26,11 @@ class Switched(NamedTuple):
     state_cov: Array
     drift: Array
     first: Array
+    """In each regime, the first state's covariance stacked on its mean, (K, m + 1, m)."""
     moves: Array
+    """The regimes' transition matrix into each time, (1 or n, K, K)."""
     start: Array
+    """The first regime's distribution, (K,)."""
     loadings: Array
     flat_gain: float
     """What the log-likelihood gains when a flat start takes the place of ``first``."""
@@ -39,9 +46,11 @@ class Switched(NamedTuple):
         return self._replace(y=y, drift=drift, first=first, origin=origin)
 
     def _run(self, size: int, uniforms: Array, in_full: bool) -> tuple[Array, Array, Array]:
-        predictions, chances, laws = mixture_filter(*self[:9], size, in_full, uniforms)
-        laws[:, :, -1] += self.origin[-len(laws) :, None]
-        return predictions, chances, laws
+        predictions, probabilities, state_moments = mixture_filter(
+            *self[:9], size, in_full, uniforms
+        )
+        state_moments[:, :, -1] += self.origin[-len(state_moments) :, None]
+        return predictions, probabilities, state_moments
 
     def filter(self, histories: int, *, in_full: bool = False) -> tuple[Array, Array, Array]:
         """Run `mixture_filter` as Kim's filter."""
@@ -55,14 +64,16 @@ class Switched(NamedTuple):
 
     def guess(self) -> Array:
         """Return a likely path of the regimes, to start a chain."""
-        chances = self.filter(len(self.start))[1]
-        return np.asarray(draw_histories(chances, self.moves, np.full(len(chances), 0.5)))
+        probabilities = self.filter(len(self.start))[1]
+        return np.asarray(
+            draw_histories(probabilities, self.moves, np.full(len(probabilities), 0.5))
+        )
 
     def move(self, regimes: Array, rng: Rng) -> Array:
         """Redraw each time's regime, and then blocks of them, which lets whole spells change."""
         n = len(regimes)
         length = int(np.exp(rng.uniform(np.log(3), np.log(_LONGEST_BLOCK))))
-        # Bridges that move more readily than the chain propose the spells that it seldom would.
+        # A tempered transition matrix proposes spells that the chain would rarely reach.
         proposal = self.moves ** rng.uniform(0.5, 1.0)
         for ends in np.arange(1, n), np.arange(rng.integers(length) + 1, n, length):
             blocks = np.append(ends, n)

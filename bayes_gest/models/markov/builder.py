@@ -40,9 +40,9 @@ _MOST_CELLS = 50_000_000
 class MarkovSSM(Model):
     """A model in which some parameters switch among regimes, by a hidden Markov chain.
 
-    The chain starts in its stationary law. ``transition[i, j]`` is the probability of regime j
-    after regime i. The regimes are numbered from 0, in increasing order of the first parameter in
-    ``switching``.
+    The chain starts in its stationary distribution. ``transition[i, j]`` is the probability of
+    regime j after regime i. The regimes are numbered from 0, in increasing order of the first
+    parameter in ``switching``.
 
     With no state terms the regimes are summed out exactly, and NUTS samples the parameters. With
     state terms, which need the normal family, a Gibbs sampler draws the regimes too.
@@ -133,20 +133,20 @@ class MarkovSSM(Model):
             noise = statement.gaussian_noise(mu)
         else:
             mu, noise = statement.family_regression(formula, table, response, options["priors"])
-        single = Parameters([*mu.predictor.parameters, *_autoregression(order), *noise])
-        switching = _switching(options["switching"], single, mu)
+        one_regime = Parameters([*mu.predictor.parameters, *_autoregression(order), *noise])
+        switching = _switching(options["switching"], one_regime, mu)
         if "sigma" in switching and not (mu.size or family.discrete):
-            single = Parameters(_away_from_zero(item, response) for item in single.values())
+            one_regime = Parameters(_away_from_zero(item, response) for item in one_regime.values())
         if "sigma" in switching:
-            single = Parameters(
+            one_regime = Parameters(
                 above_rounding(p, response, mu.predictor, options["priors"])
-                for p in single.values()
+                for p in one_regime.values()
             )
         items = [
             for_each_regime(replace(item, switches=True), switching, count)
             if item.name in switching
             else item
-            for item in single.values()
+            for item in one_regime.values()
         ]
         parts = {"mu": mu}
         items = [*items, transition_parameter(count)]
@@ -203,7 +203,8 @@ def _check_statement(formula: Formula, family: Family, count: int, order: int, r
             f"`order` needs a family in which mu is a location, and in the {family.name} family it "
             "is not. Put a lag of the response in the formula instead."
         )
-    if (size := count ** (order + 1)) > min(_MOST_HISTORIES, _MOST_CELLS // rows):
+    size = count ** (order + 1)
+    if size > min(_MOST_HISTORIES, _MOST_CELLS // rows):
         raise FormulaError(
             f"{count} regimes with order={order} have {size:,} histories at {rows:,} times. "
             f"The limits are {_MOST_HISTORIES:,}, and {_MOST_CELLS:,} in all. Write ar({order}) in "
@@ -212,18 +213,20 @@ def _check_statement(formula: Formula, family: Family, count: int, order: int, r
 
 
 def _autoregression(order: int) -> list[Parameter]:
-    if order < 2:
+    if order == 0:
+        return []
+    if order == 1:
         uniform = Prior("Uniform", lower=-1.0, upper=1.0)
-        return [Parameter("phi", uniform, 0.0, Interval(-1.0, 1.0))][:order]
+        return [Parameter("phi", uniform, 0.0, Interval(-1.0, 1.0))]
     prior = Prior("Normal", mu=0.0, sigma=0.5 + 0.5 * np.eye(order)[0])
     return [Parameter("phi", prior, 0.0, Stationary(), {"lag": range(1, order + 1)})]
 
 
-def _switching(names: list[str] | None, single: Parameters, mu: States) -> tuple[str, ...]:
+def _switching(names: list[str] | None, one_regime: Parameters, mu: States) -> tuple[str, ...]:
     """Check the parameters that switch, and keep them in the user's order."""
     if names is None:
-        names = [name for name in (mu.predictor.intercept or "", "sigma") if name in single][:1]
-    check_switching(names, single, mu, needed=True)
+        names = [name for name in (mu.predictor.intercept or "", "sigma") if name in one_regime][:1]
+    check_switching(names, one_regime, mu, needed=True)
     return tuple(dict.fromkeys(names))
 
 

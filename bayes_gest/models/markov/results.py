@@ -56,16 +56,16 @@ class Recurring(Result):
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
         bands = self._bands(rows)
-        chances = self.regimes()["probability"].values[rows]
+        smoothed = self.regimes()["probability"].values[rows]
         bands.paths.pop(REGIME, None)
         fit = plots.fit_layout(observations, rows, bands)
         index = observations.table.axis.index
-        colours = [_COLOURS[k % len(_COLOURS)] for k in range(chances.shape[1])]
+        colours = [_COLOURS[k % len(_COLOURS)] for k in range(smoothed.shape[1])]
 
         def series(ax: Any) -> None:
             fit.panels[0](ax)
             times = time_axis(ax, index)[rows]
-            likeliest = chances.argmax(axis=1)
+            likeliest = smoothed.argmax(axis=1)
             for k, colour in enumerate(colours):
                 ax.fill_between(
                     times, 0, likeliest == k, step="mid", color=colour, alpha=0.18, linewidth=0,
@@ -75,7 +75,7 @@ class Recurring(Result):
         def probabilities(ax: Any) -> None:
             labels = [f"regime {k}" for k in range(len(colours))]
             times = time_axis(ax, index)[rows]
-            ax.stackplot(times, chances.T, labels=labels, colors=colours, alpha=0.6, step="mid")
+            ax.stackplot(times, smoothed.T, labels=labels, colors=colours, alpha=0.6, step="mid")
             ax.set_ylim(0, 1)
             title(ax, "probability of each regime; the likeliest is shaded above")
             plots.paths.legend(ax)
