@@ -36,6 +36,7 @@ from bayes_gest.statespace.states import States, count_fixed_effects
 from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
 
 _MOST_ASSEMBLED = 2**19
+"""The largest product of draws and times whose likelihoods are computed in one batch."""
 
 
 class GaussianEngine(KalmanEngine):
@@ -54,8 +55,8 @@ class GaussianEngine(KalmanEngine):
 
     def describe(self) -> list[str]:
         names = ", ".join(self.observations.names)
-        correlated = bool(self.observations.series)
-        lines = [f"{names} ~ normal(mu, sigma{', sigma_corr' * correlated})"]
+        correlation = ", sigma_corr" if self.observations.series else ""
+        lines = [f"{names} ~ normal(mu, sigma{correlation})"]
         lines.append(f"mu = {self.mu.predictor.describe()}")
         if self.link is not None:
             lines.append(f"{self.link.name}(sigma) = {self.parts['sigma'].predictor.describe()}")
@@ -94,12 +95,14 @@ class GaussianEngine(KalmanEngine):
         return self.link is None and self.mu.p == 1
 
     def sampled_likelihood(self) -> Likelihood:
-        own = Differenced.of(self.mu, self.observations.values) if self._is_plain else None
-        if own is None:
+        differenced = Differenced.of(self.mu, self.observations.values) if self._is_plain else None
+        if differenced is None:
             return self.likelihood()
-        if own.lasting:
-            return self.likelihood()._replace(many=own.totals)
-        return Likelihood(own.total, own.total, many=own.totals, cost=self.cost)
+        if differenced.lasting:
+            return self.likelihood()._replace(many=differenced.totals)
+        return Likelihood(
+            differenced.total, differenced.total, many=differenced.totals, cost=self.cost
+        )
 
     def totals(self, draws: Draws) -> Array:
         mu = self.mu
@@ -110,31 +113,34 @@ class GaussianEngine(KalmanEngine):
         if count * len(y) > _MOST_ASSEMBLED:
             halves = slice(count // 2), slice(count // 2, None)
             return np.concatenate([self.totals(take(draws, half)) for half in halves])
-        left = y - mu.predictor.offsets(draws, count, slice(None))
-        noise = draws["sigma"].reshape(count, 1, 1) ** 2
-        return gaussian.log_likelihoods(left, mu.design, mu.diffuse, noise, *mu.stacked(draws))
+        adjusted = y - mu.predictor.offsets(draws, count, slice(None))
+        noise_var = draws["sigma"].reshape(count, 1, 1) ** 2
+        return gaussian.log_likelihoods(
+            adjusted, mu.design, mu.diffuse, noise_var, *mu.stacked(draws)
+        )
 
     @property
     def cost(self) -> float:
-        return super().cost - 125 * self._is_plain
+        saving = 125 if self._is_plain else 0
+        return super().cost - saving
 
     @cached_property
     def _handover(self) -> int | None:
-        """The time from which the rank-one filter serves, if it applies and is worth compiling."""
+        """The time at which the Chandrasekhar filter takes over, if it applies and saves time."""
         y = self.observations.values
         m = self.mu.size
         seen = np.flatnonzero(~np.isnan(y[:, 0]))
-        constant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
-        if not constant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
+        is_time_invariant = self.link is None and self.mu.p == 1 and len(self.mu.design) == 1
+        if not is_time_invariant or len(seen) != np.ptp(seen) + 1 or len(seen) * m**2 < 5000:
             return None
-        folded = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
-        # Its rounding grows with the fall in the covariance that is still to come, which is as
-        # 1 / t for levels and seasons, but as 1 / t^3 beside a slope or a persistent term.
-        later = np.linalg.matrix_power(self.mu.examples()[0][0], 1000)
+        diffuse_end = max(int(trial_filter(self.mu, y).source[-1]), seen[0])
+        # That filter's rounding error grows with how far the covariance has yet to fall. It falls
+        # as 1 / t for levels and seasons, but as 1 / t^3 with a slope or a persistent term.
+        distant_transition = np.linalg.matrix_power(self.mu.examples()[0][0], 1000)
         wait = len(seen) // 32
-        if not len(self.mu.free) and np.abs(later).max() < 2:
-            wait = min(wait, max(folded, wait // 8))
-        handover = folded + max(wait, 8)
+        if not len(self.mu.free) and np.abs(distant_transition).max() < 2:
+            wait = min(wait, max(diffuse_end, wait // 8))
+        handover = diffuse_end + max(wait, 8)
         return int(handover) if handover < seen[-1] else None
 
     @property
@@ -164,12 +170,15 @@ class GaussianEngine(KalmanEngine):
     def edf(self, values: Values) -> float:
         y, system = self.problem(values, self.observations.values)
         seen = ~np.isnan(y)
-        # The fit's slope in its own responses is tr(V H^-1), and 1 where there is no noise.
+        # The hat matrix has trace sum tr(V H^-1), for the signal's smoothed covariance V and the
+        # noise's covariance H. An observation with no noise adds 1.
         cov = gaussian.smooth_covariances(y, system)[:, : self.mu.size, : self.mu.size]
-        signal = self.mu.design @ cov @ np.swapaxes(self.mu.design, 1, 2)
+        signal_cov = self.mu.design @ cov @ np.swapaxes(self.mu.design, 1, 2)
         sigma = self.sigma(values) * seen
-        noise = sigma[:, :, None] * values.get("sigma_corr", 1.0) * sigma[:, None, :]
-        trace = (signal * np.linalg.pinv(noise, hermitian=True)).sum() + (seen & (sigma == 0)).sum()
+        noise_cov = sigma[:, :, None] * values.get("sigma_corr", 1.0) * sigma[:, None, :]
+        trace = (signal_cov * np.linalg.pinv(noise_cov, hermitian=True)).sum() + (
+            seen & (sigma == 0)
+        ).sum()
         return float(trace + count_fixed_effects(self.parts.values(), self.parameters))
 
     def _run(
@@ -200,9 +209,11 @@ class GaussianEngine(KalmanEngine):
         """Return `_last`'s filtered state for each draw."""
         if not (self._is_plain and self.mu.is_one_state):
             return stack_distinct(self._last, draws, self.prepared)["final"]
-        left = self.observations.values - self.mu.predictor.distinct_offsets(draws)
-        system = [draws["sigma"] ** 2, *(own[:, 0, 0] for own in self.mu.stacked(draws))]
-        return np.asarray(scalar_ends(left[..., 0].T, system, len(self.mu.diffuse)).T[..., None])
+        adjusted = self.observations.values - self.mu.predictor.distinct_offsets(draws)
+        system = [draws["sigma"] ** 2, *(matrix[:, 0, 0] for matrix in self.mu.stacked(draws))]
+        return np.asarray(
+            scalar_ends(adjusted[..., 0].T, system, len(self.mu.diffuse)).T[..., None]
+        )
 
     def _noise_cov(self, draws: Draws, start: int) -> Array:
         """Return the noise's covariance (S, rows, p, p) from row ``start`` on."""
@@ -222,9 +233,9 @@ class GaussianEngine(KalmanEngine):
         table = self.observations.table
         filters = Filters(**memory) if memory else self.on(table.head(start))._filters(draws)
         y = self.observations.values
-        noise = self._noise_cov(draws, start)
-        density, filters = filters.run(self.mu, draws, y, start, noise)
-        return Reweighting(density.sum(axis=1), {}, filters._asdict())
+        noise_cov = self._noise_cov(draws, start)
+        log_density, filters = filters.run(self.mu, draws, y, start, noise_cov)
+        return Reweighting(log_density.sum(axis=1), {}, filters._asdict())
 
     def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
         later = self.on(future)
@@ -264,8 +275,8 @@ class GaussianEngine(KalmanEngine):
             if (observed & ~self.scored)[start:].any() or not self.scored[:start].any():
                 return None
             earlier = self.on(self.observations.table.head(start))
-        noise = later._noise_cov(draws, start)
-        lagged = LaggedFilter(later.mu, draws, earlier._filters(draws), noise, start)
+        noise_cov = later._noise_cov(draws, start)
+        lagged = LaggedFilter(later.mu, draws, earlier._filters(draws), noise_cov, start)
         lagged.learn(first)
         return lagged
 

@@ -18,7 +18,7 @@ from bayes_gest.engines.gest.likelihoods import GAUSSIAN_SUM, Likelihoods
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import agree, choose
 from bayes_gest.engines.gest.structure import WIDER, Structure
-from bayes_gest.engines.robust.gibbs import Conditionals, sample_robust
+from bayes_gest.engines.robust.gibbs import RobustConditionals, sample_robust
 from bayes_gest.engines.robust.particles import particle_densities, particle_seconds
 from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
@@ -68,7 +68,7 @@ class RobustEngine(Engine):
         self.correction: Array | None = None
         self.linear = linear
         self.mu = linear.mu
-        self.conditionals = Conditionals(linear)
+        self.conditionals = RobustConditionals(linear)
         self.parameters = linear.parameters
         self.observations = linear.observations
         self.parts = linear.parts
@@ -96,12 +96,15 @@ class RobustEngine(Engine):
 
     def describe(self) -> list[str]:
         name = self.observations.names[0]
-        own = self.parameters
-        law = "student_t(mu, sigma, nu)" if ERROR_DEGREES in own else "normal(mu, sigma)"
-        lines = [f"{name} ~ {law}", *self.linear.describe()[1:]]
-        if SHOCK_DEGREES in own:
+        parameters = self.parameters
+        if ERROR_DEGREES in parameters:
+            distribution = "student_t(mu, sigma, nu)"
+        else:
+            distribution = "normal(mu, sigma)"
+        lines = [f"{name} ~ {distribution}", *self.linear.describe()[1:]]
+        if SHOCK_DEGREES in parameters:
             lines.append(f"the shocks of mu ~ student_t with {SHOCK_DEGREES} degrees of freedom")
-        if "discount" in own:
+        if "discount" in parameters:
             lines.append("sigma drifts from its start, as fast as `discount` is below 1")
         return lines
 
@@ -115,10 +118,10 @@ class RobustEngine(Engine):
     def _filter(self, values: Values, *, cdf: bool = False) -> tuple[Array, Array, Array]:
         y, system = self._problem(values)
         # The kernel starts from a mean of 0, so the start's own path is taken out of the data.
-        push = np.eye(len(y), 1) * system.start_mean
-        centre = propagate(system.transition, push)
-        laws, lasts, components = robust_filter(
-            (y - apply(system.design, centre))[:, 0],
+        impulse = np.eye(len(y), 1) * system.start_mean
+        start_path = propagate(system.transition, impulse)
+        predictions, state_moments, components = robust_filter(
+            (y - apply(system.design, start_path))[:, 0],
             system.design[:, 0],
             np.array(system.transition[0]),
             system.state_cov[0],
@@ -130,8 +133,8 @@ class RobustEngine(Engine):
             values.get("discount", 1.0),
             cdf,
         )
-        lasts[:, -1] += np.repeat(centre, 3, axis=0)[-len(lasts) :]
-        return laws, lasts, components
+        state_moments[:, -1] += np.repeat(start_path, 3, axis=0)[-len(state_moments) :]
+        return predictions, state_moments, components
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
@@ -181,7 +184,9 @@ class RobustEngine(Engine):
             observe(
                 self.observations,
                 values | add_variables(values, self.conditionals.seen),
-                lambda own, y: self.conditionals.density(own, Scales.read(own, n), y),
+                lambda variables, y: self.conditionals.density(
+                    variables, Scales.read(variables, n), y
+                ),
                 draw,
             )
         return model
@@ -220,7 +225,7 @@ class RobustEngine(Engine):
         return each_draw(lambda values: self._filter(values)[0][0], self.prepared(draws))
 
     def _filter_error(self, values: Values) -> float:
-        """Return that filter's log-likelihood less a more exact one."""
+        """Return the log-likelihood of this model's own filter, less a more exact one."""
         draw = as_draw(values)
         rows = self.observations.observed
         if self._is_gest:
@@ -233,9 +238,9 @@ class RobustEngine(Engine):
         rows = scored_times(self, draws, [self.mu.start_key])
         engine = type(self)(self.linear)
         if not self._is_gest:
-            found = find_correction(self._particles(), self._densities, draws, rows)
-            engine.correction = found.terms
-            return Resolved(engine, problem=found.problem)
+            correction = find_correction(self._particles(), self._densities, draws, rows)
+            engine.correction = correction.terms
+            return Resolved(engine, problem=correction.problem)
         choice = choose(self._structure(), draws, rows)
         if agree(self._densities(choice.draws)[:, rows], choice.terms):
             return Resolved(engine, problem=choice.problem)
@@ -261,8 +266,10 @@ class RobustEngine(Engine):
     def one_step(self, draws: Draws) -> OneStep:
         if self.resolution is not None:
             return PredictiveFilter(self._structure(), draws, self.resolution).laws()
-        laws = each_draw(lambda values: self._filter(values, cdf=True)[0], self.prepared(draws))
-        _, error, variance, cdf = laws.swapaxes(0, 1)[..., None]
+        predictions = each_draw(
+            lambda values: self._filter(values, cdf=True)[0], self.prepared(draws)
+        )
+        _, error, variance, cdf = predictions.swapaxes(0, 1)[..., None]
         return OneStep(self.observations.values - error, variance, cdf, cdf)
 
     def _scale_paths(self, sigma: Array, scales: Scales, first: Array) -> Paths:
@@ -275,8 +282,9 @@ class RobustEngine(Engine):
         return paths
 
     def _paths(self, values: Values, scales: Scales, states: Array) -> Paths:
-        own = self._scale_paths(values["sigma"], scales, np.ones(1))
-        return self.mu.paths(values, states) | {name: path[:, None] for name, path in own.items()}
+        scale_paths = self._scale_paths(values["sigma"], scales, np.ones(1))
+        columns = {name: path[:, None] for name, path in scale_paths.items()}
+        return self.mu.paths(values, states) | columns
 
     def _draw_paths(self, values: Values, rng: Rng) -> Paths:
         scales = self._scales(values)
@@ -292,39 +300,42 @@ class RobustEngine(Engine):
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         n = len(self.observations)
-        own = {name: draws[name] for name in self.parameters}
+        static = {name: draws[name] for name in self.parameters}
 
         def draw(values: Values) -> Paths:
-            _, laws, components = self._filter(values, cdf=True)
-            logs = components[:, 0].reshape(n, 3) + rng.gumbel(size=(n, 3))
-            chosen = 3 * np.arange(n) + logs.argmax(axis=1)
-            states = draw_each(laws[chosen], rng)
+            _, state_moments, components = self._filter(values, cdf=True)
+            perturbed = components[:, 0].reshape(n, 3) + rng.gumbel(size=(n, 3))
+            chosen = 3 * np.arange(n) + perturbed.argmax(axis=1)
+            states = draw_each(state_moments[chosen], rng)
             mean, variance = components[chosen, 1:].T
-            drift = (
-                rng.gamma(mean**2 / variance, variance / mean) if "discount" in own else np.ones(n)
-            )
-            return self.mu.paths(values, states) | {
-                "sigma": values["sigma"] / drift[:, None] ** 0.5
-            }
+            if "discount" in static:
+                precision = rng.gamma(mean**2 / variance, variance / mean)
+            else:
+                precision = np.ones(n)
+            sigma = values["sigma"] / precision[:, None] ** 0.5
+            return self.mu.paths(values, states) | {"sigma": sigma}
 
         if self.resolution is None:
-            return self.observations.stack_paths(draw, self.prepared(own))
-        filters = PredictiveFilter(self._structure(), distinct(own), self.resolution)
-        each = iter(filters.filtered_states(count_draws(own), rng))
-        return self.observations.stack_paths(
-            lambda x: self.mu.paths(x, next(each)) | {"sigma": np.full((n, 1), x["sigma"])},
-            self.prepared(own),
-        )
+            return self.observations.stack_paths(draw, self.prepared(static))
+        filters = PredictiveFilter(self._structure(), distinct(static), self.resolution)
+        filtered_states = iter(filters.filtered_states(count_draws(static), rng))
+
+        def next_paths(values: Values) -> Paths:
+            paths = self.mu.paths(values, next(filtered_states))
+            return paths | {"sigma": np.full((n, 1), values["sigma"])}
+
+        return self.observations.stack_paths(next_paths, self.prepared(static))
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average a seeded Gibbs run over the states and the scales."""
-        exact = self.conditionals
+        conditionals = self.conditionals
         rng = np.random.default_rng(0)
         scales = self._scales({})
         sums: Paths = {}
         for sweep in range(-_WARM_SWEEPS, _SMOOTHING_SWEEPS):
-            states, left = exact.states(values, scales, rng)
-            scales = exact.precision(values, exact.tails(values, scales, left, rng), left, rng)
+            states, residuals = conditionals.states(values, scales, rng)
+            scales = conditionals.tails(values, scales, residuals, rng)
+            scales = conditionals.precision(values, scales, residuals, rng)
             if sweep < 0:
                 origin = self._paths(values, scales, states)
                 continue
@@ -372,16 +383,19 @@ class RobustEngine(Engine):
     def _run(
         self, draws: Draws, scales: Scales, entering: Array, rng: Rng, states: Values | None = None
     ) -> tuple[Array, Paths]:
-        """Draw the last rows, as many as the scales have."""
+        """Draw the last rows, as many as the scales have.
+
+        ``entering`` (S,) scales the shock into the first of them.
+        """
         first = len(self.observations) - scales.error.shape[1]
-        own = self._scale_paths(draws["sigma"][:, None], scales, entering[:, None])
-        noise = rng.normal(0.0, own["sigma"] * np.sqrt(scales.error))[..., None]
+        scale_paths = self._scale_paths(draws["sigma"][:, None], scales, entering[:, None])
+        noise = rng.normal(0.0, scale_paths["sigma"] * np.sqrt(scales.error))[..., None]
         emit = adding(noise, first)
         shocks = np.sqrt(scales.shock)
         responses, predictors, paths = run_forward(
             self.parts, draws, emit, rng, first, states, shock_scales=shocks
         )
-        return responses, self.observations.as_paths(paths | predictors) | own
+        return responses, self.observations.as_paths(paths | predictors) | scale_paths
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         count = count_draws(draws)
@@ -396,10 +410,11 @@ class RobustEngine(Engine):
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
         elif self.resolution is not None:
             filtered = PredictiveFilter(self._structure(), distinct(draws), self.resolution)
-            states, entering, precision = filtered.next_state(count, rng), *np.ones((2, count))
+            states = filtered.next_state(count, rng)
+            entering, precision = np.ones((2, count))
         else:  # An estimate has no scales, and its draws are all the same: ask the filter.
             values = take(draws, 0)
-            _, lasts, components = self._filter(values)
+            _, state_moments, components = self._filter(values)
             chosen = rng.choice(len(components), count, p=softmax(components[:, 0]))
             _, precision, variance = components[chosen].T
             if "discount" in draws:
@@ -409,7 +424,7 @@ class RobustEngine(Engine):
                 entering = draw_scale(np.zeros(count), 0, draws[SHOCK_DEGREES], rng)
             transition, loading, _ = stack_dynamics(self.mu, draws, 1)
             shocks = rng.standard_normal((count, self.mu.shocks)) * np.sqrt(entering)[:, None]
-            states = times(transition, draw_final(lasts[chosen], size, rng))
+            states = times(transition, draw_final(state_moments[chosen], size, rng))
             states += times(loading, shocks)
         shape = np.ones(count)
         if "discount" in draws:

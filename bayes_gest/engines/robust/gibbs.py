@@ -2,7 +2,7 @@
 
 A sweep alternates Metropolis moves on some parameters, with something integrated out, and an exact
 draw of that thing: the states by forward filtering and backward sampling, the precision by its own
-backward pass, and the t scales from their inverse-gamma laws.
+backward pass, and the t scales from their inverse-gamma conditionals.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,7 +38,7 @@ _SWEEPS_PER_DRAW = 2
 
 
 class Residuals(NamedTuple):
-    """What a path of the states leaves to the scales: the squares of the errors and the shocks."""
+    """The squared errors and squared shocks of a path of the states."""
 
     errors: Array
     """(n,), and 0 where y is missing."""
@@ -46,7 +46,7 @@ class Residuals(NamedTuple):
     """(k, n - 1), for the k shocks that are not fixed at 0."""
 
 
-class Conditionals:
+class RobustConditionals:
     """The exact draws of a sweep. ``linear`` is the model with every scale at 1."""
 
     def __init__(self, linear: GaussianEngine) -> None:
@@ -63,8 +63,10 @@ class Conditionals:
         self._moving = [linear.parameters.fixed.get(name, 1.0) > 0 for name, _ in columns]
         self.shock_sds = [name for name, _ in compress(columns, self._moving)]
         """The standard deviation of each shock that is not fixed at 0."""
-        self.only_in_shocks = list(dict.fromkeys(name for name, alone in columns if alone))
-        """The standard deviations that play no part in the law of the first state."""
+        self.only_in_shocks = list(
+            dict.fromkeys(name for name, is_nonstationary in columns if is_nonstationary)
+        )
+        """The standard deviations that play no part in the distribution of the first state."""
 
     def shock_squares(self, values: Values, shocks: Tensor) -> Tensor:
         """Sum each time's squared shocks (k, n - 1), in units of their standard deviations."""
@@ -96,21 +98,22 @@ class Conditionals:
             roots = loading * np.sqrt(scales.shock)[:, None, None]
             states = gaussian.draw_states(y, system, rng, (start, roots))
         if SHOCK_DEGREES in values:
-            moves = states[1:] - states[:-1] @ transition.T - system.drift[: len(y) - 1]
-            entry = loading[:, self._moving] / [values[name] for name in self.shock_sds]
-            shocks = np.linalg.solve(entry.T @ entry, entry.T @ moves.T) ** 2
+            increments = states[1:] - states[:-1] @ transition.T - system.drift[: len(y) - 1]
+            unit_loading = loading[:, self._moving] / [values[name] for name in self.shock_sds]
+            gram = unit_loading.T @ unit_loading
+            shocks = np.linalg.solve(gram, unit_loading.T @ increments.T) ** 2
         errors = (y - gaussian.apply(self.mu.design, states))[:, 0]
         return states, Residuals(np.where(self.seen, errors**2, 0.0), shocks)
 
-    def tails(self, values: Values, scales: Scales, left: Residuals, rng: Rng) -> Scales:
+    def tails(self, values: Values, scales: Scales, residuals: Residuals, rng: Rng) -> Scales:
         """Draw the scales of the errors and of the shocks."""
         error, shock, precision = scales
         if ERROR_DEGREES in values:
-            squares = left.errors * precision / values["sigma"] ** 2
+            squares = residuals.errors * precision / values["sigma"] ** 2
             error = draw_scale(squares, self.seen, values[ERROR_DEGREES], rng)
         if SHOCK_DEGREES in values:
             # Nothing is known of the shock that leaves the last time.
-            squares = np.append(self.shock_squares(values, left.shocks), 0.0)
+            squares = np.append(self.shock_squares(values, residuals.shocks), 0.0)
             counts = len(self.shock_sds) * (np.arange(len(squares)) < len(squares) - 1)
             shock = draw_scale(squares, counts, values[SHOCK_DEGREES], rng)
         return Scales(error, shock, precision)
@@ -141,16 +144,16 @@ class Conditionals:
         error[last], shock[last - 1] = proposed
         return Scales(error, shock, scales.precision)
 
-    def precision(self, values: Values, scales: Scales, left: Residuals, rng: Rng) -> Scales:
+    def precision(self, values: Values, scales: Scales, residuals: Residuals, rng: Rng) -> Scales:
         """Draw the precision."""
         if "discount" not in values:
             return scales
-        own = draw_precision(values, left.errors / scales.error, self.seen, rng)
+        precision = draw_precision(values, residuals.errors / scales.error, self.seen, rng)
         # Far into a gap at the end, where nothing reads it, it may round to 0.
-        return scales._replace(precision=np.maximum(own, 1e-100))
+        return scales._replace(precision=np.maximum(precision, 1e-100))
 
 
-def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
+def _blocks(conditionals: RobustConditionals, parameters: Parameters) -> list[Block]:
     """Return the blocks that are moved given the scales, the residuals and the scaled errors."""
     seen = conditionals.seen
     shock_sds = conditionals.shock_sds
@@ -161,31 +164,35 @@ def _blocks(conditionals: Conditionals, own: Parameters) -> list[Block]:
     def tails(values: Values, hold: Hold, errors: Tensor, shocks: Tensor) -> Tensor:
         total = 0.0
         if ERROR_DEGREES in values:
-            each = student_density(errors / values["sigma"] ** 2, 1.0, values[ERROR_DEGREES])
-            total += (hold("", seen) * (each - pt.log(values["sigma"]))).sum()
+            log_density = student_density(errors / values["sigma"] ** 2, 1.0, values[ERROR_DEGREES])
+            total += (hold("", seen) * (log_density - pt.log(values["sigma"]))).sum()
         if SHOCK_DEGREES in values:
             squares = conditionals.shock_squares(values, shocks.reshape((len(shock_sds), -1)))
-            each = student_density(squares, float(len(shock_sds)), values[SHOCK_DEGREES])
-            total += (each - sum(pt.log(values[name]) for name in shock_sds)).sum()
+            log_density = student_density(squares, float(len(shock_sds)), values[SHOCK_DEGREES])
+            total += (log_density - sum(pt.log(values[name]) for name in shock_sds)).sum()
         return total
 
     def drift(values: Values, hold: Hold, squares: Tensor) -> Tensor:
         return filter_precision(values, squares, hold("", seen))[0].sum()
 
-    heavy = [ERROR_DEGREES, "sigma"] * (ERROR_DEGREES in own)
-    heavy += [SHOCK_DEGREES, *conditionals.only_in_shocks] * (SHOCK_DEGREES in own)
+    tail_names = []
+    if ERROR_DEGREES in parameters:
+        tail_names += [ERROR_DEGREES, "sigma"]
+    if SHOCK_DEGREES in parameters:
+        tail_names += [SHOCK_DEGREES, *conditionals.only_in_shocks]
+    drift_names = ["discount", "sigma"] if "discount" in parameters else []
     return [
-        Block(own, [name for name in own if name not in LATENT.values()], linear),
-        Block(own, heavy, tails),
-        Block(own, ["discount", "sigma"] * ("discount" in own), drift),
+        Block(parameters, [name for name in parameters if name not in LATENT.values()], linear),
+        Block(parameters, tail_names, tails),
+        Block(parameters, drift_names, drift),
     ]
 
 
 def _modes(block: Block, ones: Scales) -> list[Mode]:
     """Fit the model with every scale at 1, and give the other parameters a wide start."""
-    own = block.parameters
-    guess = first_guess(own)
-    others = np.setdiff1d(np.arange(own.size), block.places)
+    parameters = block.parameters
+    guess = first_guess(parameters)
+    others = np.setdiff1d(np.arange(parameters.size), block.places)
 
     def log_density(x: Array) -> float:
         steps = (x - guess.x)[others] / guess.basis[others, others]
@@ -193,41 +200,46 @@ def _modes(block: Block, ones: Scales) -> list[Mode]:
         held[others] = guess.x[others]
         return block.at(held, ones) - 0.5 * float(steps @ steps)
 
-    return checked_modes(Objective(log_density), own) if len(block.places) else [guess]
+    return checked_modes(Objective(log_density), parameters) if len(block.places) else [guess]
 
 
-def sample_robust(exact: Conditionals, parameters: Parameters, sampling: Sampling) -> Trace:
+def sample_robust(
+    conditionals: RobustConditionals, parameters: Parameters, sampling: Sampling
+) -> Trace:
     """Run the chains, and keep the scales that the model has as latent arrays."""
-    own = parameters.within_priors
-    ones = Scales.read({}, len(exact.seen))
-    linear, tails, drift = _blocks(exact, own)
+    parameters = parameters.within_priors
+    ones = Scales.read({}, len(conditionals.seen))
+    linear, tails, drift = _blocks(conditionals, parameters)
 
     def sweeps(chain: Chain) -> Iterator[Values]:
         scales = ones
         rng = chain.rng
-        values = own.constrain(chain.x)[0]
+        values = parameters.constrain(chain.x)[0]
 
-        def move(block: Block, given: Sequence[Array]) -> Values:
+        def move(block: Block, given: Sequence[Array]) -> None:
             nonlocal values
             if len(block.places):
                 chain.move(block, given)
-                values = own.constrain(chain.x)[0]
-            return values
+                values = parameters.constrain(chain.x)[0]
 
         while True:
-            _, left = exact.states(move(linear, scales), scales, rng)
-            squares = left.errors * scales.precision, left.shocks.ravel()
-            scales = exact.tails(move(tails, squares), scales, left, rng)
-            scales = exact.precision(move(drift, [left.errors / scales.error]), scales, left, rng)
-            scales = exact.exchange(values, scales, rng)
-            if not np.isfinite(stacked := np.array(scales)).all():
+            move(linear, scales)
+            _, residuals = conditionals.states(values, scales, rng)
+            squares = residuals.errors * scales.precision, residuals.shocks.ravel()
+            move(tails, squares)
+            scales = conditionals.tails(values, scales, residuals, rng)
+            move(drift, [residuals.errors / scales.error])
+            scales = conditionals.precision(values, scales, residuals, rng)
+            scales = conditionals.exchange(values, scales, rng)
+            stacked = np.array(scales)
+            if not np.isfinite(stacked).all():
                 raise NumericalError(
                     "The noise has shrunk to nothing, as when the model fits the data exactly. "
                     "Simplify the model, or narrow the priors of `sigma` and `discount`."
                 )
             kept = zip(LATENT, stacked.clip(1e-37, 1e37).astype(np.float32), strict=True)
-            yield {key: scale for key, scale in kept if LATENT[key] in own}
+            yield {key: scale for key, scale in kept if LATENT[key] in parameters}
 
     thinned = sampling._replace(thin=_SWEEPS_PER_DRAW * sampling.thin)
     x, latent = run_chains(sweeps, _modes(linear, ones), thinned)
-    return Trace(own.free_values(x), {}, latent)
+    return Trace(parameters.free_values(x), {}, latent)

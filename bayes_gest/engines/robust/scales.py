@@ -1,4 +1,4 @@
-"""The random scales of a linear model's variances: their laws, given nothing and given its errors.
+"""The random scales of a linear model's variances: their priors and full conditionals.
 
 The noise has variance sigma^2 error[t] / precision[t], and the shocks that leave time t have
 shock[t] times their covariance. 1 / error is Gamma(nu / 2, nu / 2), which makes the noise Student's
@@ -47,7 +47,7 @@ def student_density(squares: Tensor, count: Tensor, degrees: Tensor) -> Tensor:
 
 
 def draw_scale(squares: Array, count: Tensor, degrees: Tensor, rng: Rng) -> Array:
-    """Draw that scale given those squares; with a count of 0, from its prior."""
+    """Draw the scale of ``count`` t values given their sum of squares; for 0, from its prior."""
     return np.asarray((degrees + squares) / rng.chisquare(degrees + count, squares.shape))
 
 
@@ -70,28 +70,30 @@ def filter_precision(
 
 def draw_precision(values: Values, squares: Array, seen: Array, rng: Rng) -> Array:
     """Draw the precision's whole path, with the arguments of `filter_precision`."""
-    after = Level(*filter_precision(values, squares, seen)[2])
-    return np.exp(draw_levels(after, np.full(len(seen), np.log(values["discount"])), rng))
+    filtered = Level(*filter_precision(values, squares, seen)[2])
+    return np.exp(draw_levels(filtered, np.full(len(seen), np.log(values["discount"])), rng))
 
 
 def level_shapes(discount: Tensor, seen: Array) -> Tensor:
     """Return the shape (n,) of the precision's level after each time."""
-    first = np.arange(len(seen)) == 0
-    push = 0.5 * seen + first * (0.5 * discount / (1 - discount))
-    return PROPAGATE.run(discount * np.ones((1, 1, 1)), push[:, None])[:, 0]
+    is_first = np.arange(len(seen)) == 0
+    increments = 0.5 * seen + is_first * (0.5 * discount / (1 - discount))
+    return PROPAGATE.run(discount * np.ones((1, 1, 1)), increments[:, None])[:, 0]
 
 
 def draw_ahead(draws: Draws, steps: int, precision: Array, shape: Array, rng: Rng) -> Scales:
     """Draw the scales (S, steps) of observed times, from a last precision and its shape."""
-    blank = np.zeros((len(precision), steps))
+    zeros = np.zeros((len(precision), steps))
     error, shock = (
-        draw_scale(blank, 0, draws[name][:, None], rng) if name in draws else blank + 1
+        draw_scale(zeros, 0, draws[name][:, None], rng) if name in draws else zeros + 1
         for name in (ERROR_DEGREES, SHOCK_DEGREES)
     )
-    for t in range(steps if "discount" in draws else 0):
-        blank[:, t] = evolve(np.log(shape), np.log(draws["discount"]), rng)
-        shape = draws["discount"] * shape + 0.5
-    return Scales(error, shock, precision[:, None] * np.exp(blank.cumsum(axis=1)))
+    log_growth = np.zeros_like(zeros)
+    if "discount" in draws:
+        for t in range(steps):
+            log_growth[:, t] = evolve(np.log(shape), np.log(draws["discount"]), rng)
+            shape = draws["discount"] * shape + 0.5
+    return Scales(error, shock, precision[:, None] * np.exp(log_growth.cumsum(axis=1)))
 
 
 def add_variables(values: Values, seen: Array) -> dict[str, Tensor]:
