@@ -34,7 +34,7 @@ from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
 from bayes_gest.workflows.ensembles.candidates import Candidate, Catalogue
 from bayes_gest.workflows.ensembles.closures import Closures
-from bayes_gest.workflows.ensembles.endings import Ending
+from bayes_gest.workflows.ensembles.endings import FinalOutliers
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.fitting import fit_candidate
 from bayes_gest.workflows.ensembles.members import Members
@@ -134,10 +134,14 @@ class Statement:
         parsed = read_formula(f"{self.formula} ~ 1" if is_bare else self.formula)
         if len(parsed.responses) > 1:
             raise FormulaError("`auto` takes one response. For several series, use `fit_many`.")
-        own = [call.text for call in parsed.calls] + [f"offset({x.text})" for x in parsed.offsets]
+        refused = [call.text for call in parsed.calls]
+        refused += [f"offset({x.text})" for x in parsed.offsets]
         columns = set(parsed.responses[0].columns)
-        own += [x.text for x in parsed.fixed_expressions if columns.intersection(x.columns)]
-        for text in own + ["0"] * (parsed.intercept is False):
+        refused += [x.text for x in parsed.fixed_expressions if columns.intersection(x.columns)]
+        if parsed.intercept is False:
+            refused.append("0")
+        if refused:
+            text = refused[0]
             raise FormulaError(
                 f"`auto` takes a response and covariates, and not `{text}`: it chooses the scale, "
                 "the level, the seasons and the dependence itself. Drop that term, or build "
@@ -153,10 +157,12 @@ class Statement:
 
     @property
     def inputs(self) -> Inputs:
-        """What reads the data. It is told of periods in steps, which can decide the calendar."""
+        """The reader of the data. It is given the periods in steps, which can set the calendar."""
         given = self.period if isinstance(self.period, list) else [self.period]
-        counted = [own for own in given if type(own) in (int, float) and 2 <= own < np.inf]
-        seasons = [read_formula(f"seasonal({own})", response=False) for own in counted]
+        in_steps = [
+            period for period in given if type(period) in (int, float) and 2 <= period < np.inf
+        ]
+        seasons = [read_formula(f"seasonal({period})", response=False) for period in in_steps]
         return Inputs([self.parsed, *seasons], {})
 
     def read(self, data: Any) -> Table:
@@ -279,8 +285,8 @@ class Automatic(Members):
 
     def request(self) -> dict[str, Any]:
         """Return what the call of `auto` asked for, apart from its data."""
-        own = self.statement
-        statement = [own.formula, own.period, own.time, own.spacing]
+        given = self.statement
+        statement = [given.formula, given.period, given.time, given.spacing]
         return {"statement": statement, "given_seed": self.seed if self.is_seeded else None}
 
     def record(self) -> dict[str, Any]:
@@ -313,9 +319,11 @@ class Automatic(Members):
         y = self.responses[0].evaluate(table)
         design = Design(formula, table, responses=self.responses, has_level=True, stated=())
         y = np.where(design.usable, y, np.nan)
-        if (count := int(np.count_nonzero(~np.isnan(y)))) < _LEAST_OBSERVATIONS:
+        count = int(np.count_nonzero(~np.isnan(y)))
+        if count < _LEAST_OBSERVATIONS:
+            noun = "observation" if count == 1 else "observations"
             raise DataError(
-                f"`{self.names[0]}` has {count} usable observation{'s' * (count != 1)}, and `auto` "
+                f"`{self.names[0]}` has {count} usable {noun}, and `auto` "
                 f"needs {_LEAST_OBSERVATIONS} to tell its level from its noise."
             )
         gaussian_scale(y[:, None])
@@ -357,9 +365,9 @@ class Automatic(Members):
 
     def _choose(self, progressbar: bool) -> Chosen:
         whole, closures = self._catalogue()
-        ending = whole.ending()
+        outliers = whole.final_outliers()
         table = whole.table
-        catalogue = _without(whole, ending, ending.pulses(table))
+        catalogue = _without_outliers(whole, outliers, outliers.pulses(table))
         candidates = catalogue.choose()
         fits = dict[str, Fit]()
         dropped = dict[str, str]()
@@ -369,25 +377,25 @@ class Automatic(Members):
                     fits[name] = self._fit(name, candidate, table)
                 report(done + 1)
         weights = _weights(fits, catalogue, dropped)
-        if weights and ending.shift_start is not None:
+        if weights and outliers.shift_start is not None:
             best = max(weights, key=weights.__getitem__)
             name = f"{best} with a shift"
-            shifted = _without(whole, ending, ending.shift(table))
+            shifted = _without_outliers(whole, outliers, outliers.shift(table))
             with _dropping(name, dropped):
                 fits[name] = self._fit(name, shifted.choose()[best], table)
-                weights = {k: (1 - ending.shift_probability) * v for k, v in weights.items()}
-                weights[name] = ending.shift_probability
+                weights = {k: (1 - outliers.shift_probability) * v for k, v in weights.items()}
+                weights[name] = outliers.shift_probability
         _report(self.names[0], list(weights), dropped)
         kept = {name: fits[name] for name in weights}
         return Chosen(kept, np.array(list(weights.values())), dropped, closures)
 
 
-def _without(catalogue: Catalogue, ending: Ending, terms: list[str]) -> Catalogue:
-    """Return the candidates for the rows but an ending's, with the terms that account for those."""
-    if not ending.rows:
+def _without_outliers(catalogue: Catalogue, outliers: FinalOutliers, terms: list[str]) -> Catalogue:
+    """Hide the final outliers from a catalogue, and add the terms that account for them."""
+    if not outliers.rows:
         return catalogue
     y = catalogue.y.copy()
-    y[list(ending.rows)] = np.nan
+    y[list(outliers.rows)] = np.nan
     return replace(catalogue, y=y, effects=" + ".join(filter(None, [catalogue.effects, *terms])))
 
 
@@ -420,7 +428,8 @@ def _dropping(name: str, dropped: dict[str, str]) -> Iterator[None]:
 
 
 def _report(response: str, kept: list[str], dropped: dict[str, str]) -> None:
-    for name, reason in list(dropped.items())[:1]:
+    if dropped:
+        name, reason = next(iter(dropped.items()))
         if not kept:
             raise NumericalError(
                 f"No model of `{response}` could be fitted. For `{name}`: {reason}"

@@ -12,24 +12,25 @@ from bayes_gest.models import GEST, GaussianSSM, Model
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.expressions import FUNCTIONS
-from bayes_gest.workflows.ensembles.endings import Ending, find_ending
+from bayes_gest.workflows.ensembles.endings import FinalOutliers, find_final_outliers
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen
 from bayes_gest.workflows.ensembles.support import Support
 
 _SMALL_COUNT = 30
-_APART = 10
+_FAR_FROM_ZERO = 10
+"""Counts whose positive values have a first decile this high get a separate model of zeros."""
 _FEW_SIZES = 10
 """A sparse series with fewer values above 0 cannot show how their size moves."""
-_LASTING = 0.9999
+_DRIFT_DAMPING = 0.9999
 """A slope so little damped is a drift with a normal prior, which the filter integrates out."""
 _COSTLY = 3e5
 """Beyond this many times by squared states, only the first three candidates are tried."""
 _DEGREES = 5
 """The fewest degrees of freedom at which the square of a Student t has a variance."""
 
-# The scale, the trend, and whether the season moves. One that moves is also given all its waves,
-# so that the mixture shrinks a faint season and does not drop it.
-_POSITIVE = [
+# The scale, the trend, and whether the season is stochastic. A stochastic one is also given all its
+# harmonics, so that the mixture shrinks a faint season and does not drop it.
+_WITH_TREND = [
     ("log", "drift and autoregression", True),
     ("", "damped trend", True),
     ("", "drift", False),
@@ -37,7 +38,7 @@ _POSITIVE = [
     ("log", "damped trend", False),
     ("log", "level", False),
 ]
-# A trend that is mere noise, once it is squared or exponentiated, would set a distant mean.
+# A spurious trend, once it is squared or exponentiated, would dominate a distant forecast's mean.
 _TRENDLESS = [
     ("log", "autoregression", True),
     ("", "level", True),
@@ -78,22 +79,22 @@ class Catalogue:
         return np.asarray(self.y[~np.isnan(self.y)])
 
     @cached_property
-    def _zeros(self) -> float:
+    def _zero_share(self) -> float:
         """The share of zeros, if the response is never negative."""
         return float(np.mean(self._seen == 0)) if self.support.least >= 0 else 0.0
 
     @cached_property
     def _is_count(self) -> bool:
-        is_small = np.median(self._seen) < _SMALL_COUNT or self._zeros > 0.1
+        is_small = np.median(self._seen) < _SMALL_COUNT or self._zero_share > 0.1
         return bool(self.support.is_whole and is_small)
 
     @cached_property
     def _scales(self) -> list[str]:
         if self.support.least < 0:
             return [""]
-        return (
-            ["log", "sqrt", ""] if self.support.least > 0 and not self._is_count else ["sqrt", ""]
-        )
+        if self.support.least > 0 and not self._is_count:
+            return ["log", "sqrt", ""]
+        return ["sqrt", ""]
 
     @property
     def _is_noisy(self) -> bool:
@@ -107,12 +108,12 @@ class Catalogue:
         """Where the "log" scale, log(exp(y / bend) - 1), turns from a logarithm into a line.
 
         A plain logarithm's forecasts have a mean that its few largest draws decide. The bend is 2
-        to 8 times the record, the more the less the noise, and is raised by any plain growth over
-        half the series' length.
+        to 8 times the largest observation, and higher for less noise. Any significant growth raises
+        it further, as if it went on for half the series' length.
         """
-        found = self._screened("plain log")
-        growth = found.plain_drift * len(self._seen) / 2 if found.drift > 0 else 0.0
-        margin = np.clip(1 / found.noise, 2.0, 8.0)
+        screened = self._screened("plain log")
+        growth = screened.significant_drift * len(self._seen) / 2 if screened.drift > 0 else 0.0
+        margin = np.clip(1 / screened.noise, 2.0, 8.0)
         return _rounded(margin * self._seen.max() * np.exp(min(growth, 10.0)))
 
     def _on_scale(self, scale: str) -> Array:
@@ -132,26 +133,26 @@ class Catalogue:
                 self.covariates,
                 self.seasons,
                 self.table,
-                is_sparse=self._zeros > 0.1,
+                is_sparse=self._zero_share > 0.1,
             )
         return self._screens[scale]
 
-    def ending(self) -> Ending:
+    def final_outliers(self) -> FinalOutliers:
         """Find the outliers in the last rows, unless the series is sparse."""
         if self.support.least >= 0 and np.mean(self._seen[:-2] == 0) > 0.1:
-            return Ending()
+            return FinalOutliers()
         scales = ["", "plain log"] if "log" in self._scales else self._scales[:1]
         # The square root of a Poisson count has a standard deviation of a half.
         least_noise = 0.5 if self._is_count else 0.0
         scaled = [self._on_scale(scale) for scale in scales]
-        return find_ending(scaled, self.covariates, self.seasons, self.table, least_noise)
+        return find_final_outliers(scaled, self.covariates, self.seasons, self.table, least_noise)
 
     def choose(self) -> dict[str, Candidate]:
         """Return the candidates that suit the response, by name."""
         seen = self._seen
-        zeros = self._zeros
+        zero_share = self._zero_share
         scales = self._scales
-        if zeros == 1:
+        if zero_share == 1:
             formula = self._formula(self.response)
             return {"poisson constant": Candidate(GEST, formula, {"family": "poisson"})}
         # A few small counts can lie on a line by chance.
@@ -160,38 +161,48 @@ class Catalogue:
                 if self._screened(scale).is_exact:
                     return {"exact pattern": self._exact(scale, self._screened(scale))}
         # Poisson counts with so many ones would almost surely have had a 2.
-        if self._is_count and seen.max() == 1 and 0 < zeros ** (seen.sum() / 2) < 0.01:
+        if self._is_count and seen.max() == 1 and 0 < zero_share ** (seen.sum() / 2) < 0.01:
             return self._moving_means("bernoulli", self._screened("").seasons)
-        if zeros >= 0.5 and np.sum(seen > 0) < _FEW_SIZES:
+        if zero_share >= 0.5 and np.sum(seen > 0) < _FEW_SIZES:
             return self._rare()
-        found: dict[str, Candidate] = {}
+        candidates: dict[str, Candidate] = {}
         # To reach from 0 to sizes so far from it, a negative binomial would need a vast tail.
-        if zeros > 0.1 and (not self._is_count or np.quantile(seen[seen > 0], 0.1) >= _APART):
-            found |= self._zeros_apart()
+        if zero_share > 0.1 and (
+            not self._is_count or np.quantile(seen[seen > 0], 0.1) >= _FAR_FROM_ZERO
+        ):
+            candidates |= self._zeros_apart()
         elif self._is_count:
-            found |= self._counts()
-        if found and (zeros >= 0.5 or len(seen) < 12):
-            return found
+            candidates |= self._counts()
+        if candidates and (zero_share >= 0.5 or len(seen) < 12):
+            return candidates
         usual = self._screened(scales[0])
         work = len(self.y) * (2 + 2 * sum(season.harmonics for season in usual.seasons)) ** 2
         is_trendless = self._is_noisy and abs(usual.drift) < 3 * usual.drift_error
-        kinds = _TRENDLESS if is_trendless else _POSITIVE
-        for wanted, trend, moves in kinds[: 3 if found or work > _COSTLY else None]:
+        kinds = _TRENDLESS if is_trendless else _WITH_TREND
+        if candidates or work > _COSTLY:
+            kinds = kinds[:3]
+        for wanted, trend, moving_season in kinds:
             scale = wanted if wanted in scales else scales[0]
             name = f"{scale} {trend}".strip()
-            found.setdefault(name, self._gaussian(scale, trend, self._screened(scale), moves=moves))
+            candidate = self._gaussian(
+                scale, trend, self._screened(scale), moving_season=moving_season
+            )
+            candidates.setdefault(name, candidate)
         scale = "sqrt" if "sqrt" in scales else ""
         if not self._is_count and work <= _COSTLY and self._screened(scale).has_outliers:
-            found[f"{scale} heavy tails".strip()] = self._robust(scale, self._screened(scale))
-        return found
+            candidates[f"{scale} heavy tails".strip()] = self._robust(scale, self._screened(scale))
+        return candidates
 
     def _formula(self, response: str, *terms: str) -> str:
-        return f"{response} ~ {' + '.join(filter(None, [*terms, self.effects])) or 1}"
+        right_side = " + ".join(filter(None, [*terms, self.effects]))
+        return f"{response} ~ {right_side or 1}"
 
-    def _gaussian(self, scale: str, trend: str, found: Screen, *, moves: bool) -> Candidate:
-        noise = 1.5 * found.noise
+    def _gaussian(
+        self, scale: str, trend: str, screened: Screen, *, moving_season: bool
+    ) -> Candidate:
+        noise = 1.5 * screened.noise
         count = np.count_nonzero(~np.isnan(self.y))
-        change = float(np.hypot(noise, found.drift))
+        change = float(np.hypot(noise, screened.drift))
         priors: dict[str, Any] = {"sigma": _half_normal(noise)}
         terms = ["rw()" if trend == "level" else "trend(damped=True)"]
         if trend == "autoregression":
@@ -204,20 +215,20 @@ class Catalogue:
             priors["mu_trend_phi"] = Prior("Uniform", lower=0.8, upper=0.98)
         else:
             # The drift is shrunk towards 0, unless the data plainly show one.
-            size = max(min(12 / count, 1.0) * found.noise, found.plain_drift)
+            size = max(min(12 / count, 1.0) * screened.noise, screened.significant_drift)
             priors["mu_trend_level_sd"] = _half_normal(noise / (1 if trend == "drift" else 2))
-            priors["mu_trend_slope_sd"] = _rounded(size * np.sqrt(1 - _LASTING**2))
-            priors["mu_trend_phi"] = _LASTING
-        # Without it, a level would have to follow errors that return, and its forecasts fan out.
-        if trend.endswith("autoregression") or found.is_autoregressive:
+            priors["mu_trend_slope_sd"] = _rounded(size * np.sqrt(1 - _DRIFT_DAMPING**2))
+            priors["mu_trend_phi"] = _DRIFT_DAMPING
+        # Without ar(1), the level would follow mean-reverting errors, and its forecasts fan out.
+        if trend.endswith("autoregression") or screened.is_autoregressive:
             terms.append("ar(1)")
             priors["mu_ar_sd"] = _half_normal(noise)
             priors["mu_ar_phi"] = Prior("Uniform", lower=0.0, upper=0.98)
         # Only the shortest season moves: the data have few cycles of any other.
-        seasons = found.generous if moves else found.seasons
+        seasons = screened.generous if moving_season else screened.seasons
         for place, season in enumerate(seasons):
-            name = "name='short', " * (len(seasons) > 1)
-            if moves and not place:
+            name = "name='short', " if len(seasons) > 1 else ""
+            if moving_season and not place:
                 terms.append(f"seasonal({season.written}, {name}harmonics={season.harmonics})")
                 size = 0.05 * noise / np.sqrt(season.harmonics * max(season.steps / 12, 1))
                 priors["mu_short_sd" if name else "mu_seasonal_sd"] = _half_normal(size)
@@ -227,34 +238,34 @@ class Catalogue:
             GaussianSSM, self._formula(self._written(scale), *terms), {"priors": priors}
         )
 
-    def _robust(self, scale: str, found: Screen) -> Candidate:
-        _, formula, options = self._gaussian(scale, "drift", found, moves=False)
+    def _robust(self, scale: str, screened: Screen) -> Candidate:
+        _, formula, options = self._gaussian(scale, "drift", screened, moving_season=False)
         priors = options["priors"] | {"nu": _DEGREES, "mu_shock_nu": _DEGREES}
         tails = {"family": "student_t", "shocks": "student_t"}
         return Candidate(GaussianSSM, formula, tails | {"priors": priors})
 
-    def _exact(self, scale: str, found: Screen) -> Candidate:
+    def _exact(self, scale: str, screened: Screen) -> Candidate:
         """With no noise to estimate, the noise is fixed at the size of rounding."""
-        is_flat = abs(found.drift) * len(self.y) <= found.noise
+        is_flat = abs(screened.drift) * len(self.y) <= screened.noise
         shocks = ["mu_rw_sd"] if is_flat else ["mu_trend_level_sd", "mu_trend_slope_sd"]
-        priors = {"sigma": _rounded(100 * found.noise), **dict.fromkeys(shocks, 0)}
-        terms = "rw()" if is_flat else "trend()", *map(_fixed, found.seasons)
+        priors = {"sigma": _rounded(100 * screened.noise), **dict.fromkeys(shocks, 0)}
+        terms = "rw()" if is_flat else "trend()", *map(_fixed, screened.seasons)
         return Candidate(
             GaussianSSM, self._formula(self._written(scale), *terms), {"priors": priors}
         )
 
     def _moving_means(self, family: str, seasons: Sequence[Season]) -> dict[str, Candidate]:
-        """Return a constant, a wandering and a returning mean.
+        """Return candidates whose mean is constant, a random walk, and an AR(1).
 
         A mean that moves has a softplus link, which is logarithmic near 0 and straight above 1.
         Under a log link its forecasts would have a mean that a few draws decide.
         """
-        waves = _fourier(seasons)
+        seasonal_terms = _fourier(seasons)
         name = family.replace("_", " ")
         response = self.response
         options: dict[str, Any] = {"family": family}
         mean = float(self._seen.mean())
-        constant = Candidate(GEST, self._formula(response, *waves), options)
+        constant = Candidate(GEST, self._formula(response, *seasonal_terms), options)
         if family == "zero_inflated_negative_binomial":
             mean = float(self._seen[self._seen > 0].mean())
         elif family == "zero_adjusted_gamma":
@@ -267,25 +278,27 @@ class Catalogue:
             options = options | {"links": {"mu": "softplus"}}
             size = mean / -np.expm1(-mean)  # the predictor's change for a relative change of 1
         level = {"mu_rw_sd": _half_normal(size * min(2 / np.sqrt(len(self._seen)), 0.3))}
-        returning = {
+        autoregression = {
             "mu_ar_sd": _half_normal(0.4 * size),
             "mu_ar_phi": Prior("Uniform", lower=0.0, upper=0.98),
         }
         return {
             f"{name} constant": constant,
             f"{name} level": Candidate(
-                GEST, self._formula(response, "rw()", *waves), options | {"priors": level}
+                GEST, self._formula(response, "rw()", *seasonal_terms), options | {"priors": level}
             ),
             f"{name} autoregression": Candidate(
-                GEST, self._formula(response, "ar(1)", *waves), options | {"priors": returning}
+                GEST,
+                self._formula(response, "ar(1)", *seasonal_terms),
+                options | {"priors": autoregression},
             ),
         }
 
     def _counts(self) -> dict[str, Candidate]:
-        found = self._moving_means("negative_binomial", self._screened("sqrt").seasons)
-        if self._zeros > 0.4:
-            found |= self._with_zeros()
-        return found
+        candidates = self._moving_means("negative_binomial", self._screened("sqrt").seasons)
+        if self._zero_share > 0.4:
+            candidates |= self._with_zeros()
+        return candidates
 
     @property
     def _zero_family(self) -> tuple[str, str]:
@@ -295,7 +308,7 @@ class Catalogue:
         return "zero_adjusted_gamma", "zero-adjusted"
 
     def _zeros_apart(self) -> dict[str, Candidate]:
-        """Return `_with_zeros`, and a candidate whose sizes wander."""
+        """Return `_with_zeros`, and a candidate whose positive values follow a random walk."""
         family, name = self._zero_family
         means = self._moving_means(family, self._seasons_of_sizes)
         level = means[f"{family.replace('_', ' ')} level"]
@@ -310,7 +323,7 @@ class Catalogue:
             # A gamma's `sigma` is a coefficient of variation, and a negative binomial's its square.
             "sigma": Prior("LogNormal", mu=-2.0 if self._is_count else -1.0, sigma=0.5),
         }
-        # Covariates and seasons act on the chance of a zero alone.
+        # Covariates and seasons act on the probability of a zero alone.
         return {
             name: Candidate(
                 builder,
@@ -322,7 +335,7 @@ class Catalogue:
 
     @cached_property
     def _seasons_of_sizes(self) -> Sequence[Season]:
-        """The seasons of the values above 0. A wave that only zeros show would be free to soar."""
+        """The seasons of the values above 0. A harmonic seen only in zeros would be unbounded."""
         if np.sum(self._seen > 0) < _FEW_SIZES:
             return ()
         sizes = np.log(np.where(self.y > 0, self.y, np.nan))
@@ -334,15 +347,18 @@ class Catalogue:
         return [*_fourier(self._screened("sqrt").seasons), *filter(None, [self.effects])]
 
     def _with_zeros(self) -> dict[str, Candidate]:
-        """Return a chance of zero that follows the seasons and covariates, and one that wanders."""
+        """Return candidates whose probability of zero follows the seasons and covariates.
+
+        In the second it also has a random walk.
+        """
         formula = self._formula(self.response, *_fourier(self._seasons_of_sizes))
         family, name = self._zero_family
-        chance = self._terms_of_zeros
+        zero_terms = self._terms_of_zeros
         priors = {"nu_rw_sd": _half_normal(min(3 / np.sqrt(len(self._seen)), 0.5))}
-        moving = {"nu": " + ".join(["rw()", *chance]), "priors": priors}
+        moving = {"nu": " + ".join(["rw()", *zero_terms]), "priors": priors}
         return {
             f"{name} constant": Candidate(
-                GEST, formula, {"family": family, "nu": " + ".join(chance) or None}
+                GEST, formula, {"family": family, "nu": " + ".join(zero_terms) or None}
             ),
             f"{name} moving zeros": Candidate(GEST, formula, {"family": family} | moving),
         }
@@ -353,7 +369,7 @@ def _fixed(season: Season) -> str:
 
 
 def _fourier(seasons: Sequence[Season]) -> list[str]:
-    """A long season stops short of the first wave that a shorter one has."""
+    """Write Fourier terms. A long season stops before the first harmonic of a shorter one."""
     terms = []
     for place, season in enumerate(seasons):
         ratio = season.steps / seasons[place - 1].steps

@@ -36,7 +36,7 @@ class Closures:
     rows: list[int] = field(default_factory=list)
     """The observed rows that were closed. The response is 0 at each."""
     anchors: list[int] = field(default_factory=list)
-    """Those that the candidates see: one for each closed part of a season that has all its waves.
+    """Those that the candidates see: one for each closed part of a season with all its harmonics.
     It determines that part's effect, and so says nothing about the open parts."""
     anchored: float = 0.0
     """The steps in that season; 0 if there is none."""
@@ -62,7 +62,8 @@ class Closures:
         anchors = list[int]()
         anchored = 0.0
         for season in seasons:
-            if (part := season.parts(table)) is None:
+            part = season.parts(table)
+            if part is None:
                 continue
             usable = seen & is_trading & ~is_closed
             closed = _closed_parts(y[usable], part[usable])
@@ -132,25 +133,25 @@ class Closures:
         is_scheduled = self._is_scheduled(future, first)
         reopening, weights = self._reopening()
         is_open = np.full(len(weights), float(not self.current))
-        found = np.zeros(len(is_scheduled))
+        probability = np.zeros(len(is_scheduled))
         for step in np.flatnonzero(is_scheduled):
             is_open = is_open * (1 - self._closing) + (1 - is_open) * reopening
-            found[step] = min(weights @ is_open, 1.0)
-        return found
+            probability[step] = min(weights @ is_open, 1.0)
+        return probability
 
     def draw_open(self, future: Table, first: int, count: int, rng: Rng) -> Array:
         """Draw whether each row from ``first`` on is open, (count, steps)."""
         is_scheduled = self._is_scheduled(future, first)
-        found = np.tile(is_scheduled, (count, 1))
+        drawn = np.tile(is_scheduled, (count, 1))
         if not self.current and not self.ended:
-            return found
+            return drawn
         rates, weights = self._reopening()
         reopening = rng.choice(rates, count, p=weights)
         is_open = np.full(count, not self.current)
         for step in np.flatnonzero(is_scheduled):
             is_open = rng.random(count) < np.where(is_open, 1 - self._closing, reopening)
-            found[:, step] = is_open
-        return found
+            drawn[:, step] = is_open
+        return drawn
 
     def _is_scheduled(self, future: Table, first: int) -> Array:
         is_scheduled = np.ones(len(future), bool)
@@ -197,19 +198,22 @@ def _closed_parts(y: Array, part: Array) -> Array:
     is_open = (counts > 0) & ~is_closed
     open_zeros = zeros[is_open].sum()
     positives = np.sum(y > 0)
-    # Against zeros that fall anywhere alike. Each model has Jeffreys' prior for their share.
+    # The Bayes factor against zeros that are equally likely in every part. Each model has Jeffreys'
+    # prior for their share.
     closed = is_closed.sum()
     total = np.sum(counts > 0)
     log_choices = gammaln(total + 1) - gammaln(closed + 1) - gammaln(total - closed + 1)
-    log_factor = betaln(open_zeros + 0.5, positives + 0.5) - log_choices
-    log_factor -= betaln(zeros.sum() + 0.5, positives + 0.5)
+    log_bayes_factor = betaln(open_zeros + 0.5, positives + 0.5) - log_choices
+    log_bayes_factor -= betaln(zeros.sum() + 0.5, positives + 0.5)
     share = open_zeros / (open_zeros + positives)
     closed_by_chance = np.sum(share ** counts[counts >= 2])
     # A small count's mean can fade towards 0 over a season, and never be 0.
     is_small = not np.any(y % 1) and np.median(y[y > 0]) < _SMALL_COUNT
     is_fading = is_small and np.any(zeros[is_open] > counts[is_open] / 2)
-    is_plain = log_factor > np.log(_LEAST_BAYES_FACTOR) and closed_by_chance < 0.1 * closed
-    return np.flatnonzero(is_closed & is_plain & (not is_fading))
+    is_significant = (
+        log_bayes_factor > np.log(_LEAST_BAYES_FACTOR) and closed_by_chance < 0.1 * closed
+    )
+    return np.flatnonzero(is_closed & is_significant & (not is_fading))
 
 
 def _spells(y: Array, rows: Array, seasons: Sequence[Season]) -> list[Array]:
@@ -225,23 +229,22 @@ def _spells(y: Array, rows: Array, seasons: Sequence[Season]) -> list[Array]:
         sides = [np.r_[y[max(start - 6, 0) : start], y[stop : stop + 6]] for start, stop in edges]
         nearby = 1 / (1 + np.array([side.mean() for side in sides]))
 
-    def chances(is_ordinary: Array) -> Array:
+    def run_probability(is_ordinary: Array) -> Array:
         """Return each run's probability, were zeros as common as the ordinary runs make them."""
         zeros = lengths[is_ordinary].sum()
         return np.asarray(np.maximum((zeros + 0.5) / (zeros + positives + 1), nearby) ** lengths)
 
     is_long = lengths >= _SHORTEST_SPELL
-    is_spell = is_inner & is_long & (len(y) * chances(is_inner & ~is_long) < _FALSE_ALARMS)
+    is_spell = is_inner & is_long & (len(y) * run_probability(is_inner & ~is_long) < _FALSE_ALARMS)
     in_spell = np.isin(rows, rows[y == 0][np.repeat(is_spell, lengths)])
     is_intermittent = lengths[is_inner & ~is_spell].sum() > 0.1 * positives
     if is_intermittent or any(_recurs(rows[in_spell], rows[y == 0], rows, s) for s in seasons):
         is_spell[:] = False
     is_ordinary = is_inner & ~is_spell
     stands_out = lengths > 1.5 * lengths[is_ordinary].max(initial=0)
-    is_spell |= (starts == 0) & stands_out & (chances(is_ordinary) < _FALSE_ALARMS)
-    is_spell |= (
-        (stops == len(y)) & stands_out & is_long & (chances(is_ordinary) < _FALSE_WITHDRAWALS)
-    )
+    is_spell |= (starts == 0) & stands_out & (run_probability(is_ordinary) < _FALSE_ALARMS)
+    is_unlikely = run_probability(is_ordinary) < _FALSE_WITHDRAWALS
+    is_spell |= (stops == len(y)) & stands_out & is_long & is_unlikely
     return [rows[start:stop] for start, stop in edges[is_spell]]
 
 

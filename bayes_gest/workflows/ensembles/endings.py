@@ -28,7 +28,7 @@ _FALSE_ALARMS = 0.0002
 _RECENT = 24
 
 
-class Ending(NamedTuple):
+class FinalOutliers(NamedTuple):
     """The outlying rows, the row from which they may be a shift, and its probability."""
 
     rows: tuple[int, ...] = ()
@@ -36,65 +36,65 @@ class Ending(NamedTuple):
     shift_probability: float = 0.0
 
     def pulses(self, table: Table) -> list[str]:
-        """Return the terms under which the rows pass."""
+        """Return the terms that treat the rows as transient outliers."""
         return [f"pulse({_time(table, row)!r})" for row in self.rows]
 
     def shift(self, table: Table) -> list[str]:
-        """Return the terms under which they last."""
+        """Return the terms that treat them as a lasting level shift."""
         assert self.shift_start is not None
-        passing = Ending(tuple(row for row in self.rows if row < self.shift_start))
+        passing = FinalOutliers(tuple(row for row in self.rows if row < self.shift_start))
         return [*passing.pulses(table), f"step({_time(table, self.shift_start)!r})"]
 
 
-def find_ending(
+def find_final_outliers(
     scaled: Sequence[Array],
     covariates: Array,
     seasons: Sequence[Season],
     table: Table,
     least_noise: float,
-) -> Ending:
+) -> FinalOutliers:
     """Return the last rows that are outliers on every scale of the response, each (n,)."""
-    ending = Ending()
+    outliers = FinalOutliers()
     for y in scaled:
-        ending = _on_scale(y, covariates, seasons, table, least_noise)
-        if not ending.rows:
+        outliers = _on_scale(y, covariates, seasons, table, least_noise)
+        if not outliers.rows:
             break
-    return ending
+    return outliers
 
 
 def _on_scale(
     y: Array, covariates: Array, seasons: Sequence[Season], table: Table, least_noise: float
-) -> Ending:
+) -> FinalOutliers:
     rows = np.flatnonzero(~np.isnan(y))
     if len(rows) < _LEAST_OBSERVATIONS:
-        return Ending()
+        return FinalOutliers()
     earlier = np.where(np.arange(len(y)) < rows[-_LAST], y, np.nan)
-    found = screen(earlier, covariates, seasons, table, is_sparse=False)
-    columns = regressors(rows, covariates, found.generous, table)
+    screened = screen(earlier, covariates, seasons, table, is_sparse=False)
+    columns = regressors(rows, covariates, screened.generous, table)
     y = y[rows] - y[rows].mean()
     count = len(rows) - _LAST
-    spare = count - np.linalg.matrix_rank(columns[:count])
-    if spare < 6:
-        return Ending()
-    each = {alpha: smoothed(np.column_stack([columns, y]), alpha) for alpha in SMOOTHING}
-    fits = {alpha: regression(both[:count]) for alpha, both in each.items()}
+    residual_df = count - np.linalg.matrix_rank(columns[:count])
+    if residual_df < 6:
+        return FinalOutliers()
+    innovations = {alpha: smoothed(np.column_stack([columns, y]), alpha) for alpha in SMOOTHING}
+    fits = {alpha: regression(both[:count]) for alpha, both in innovations.items()}
     smoothing = min(fits, key=lambda alpha: fits[alpha].noise)
     fit = fits[smoothing]
     # A noisy stretch at the end is judged by its own spread.
     spread = max(median_abs_deviation(fit.residuals[-k:], scale="normal") for k in (count, _RECENT))
-    noise = spread * np.sqrt(count / spare) if spread > 1e-3 * fit.noise else fit.noise
+    noise = spread * np.sqrt(count / residual_df) if spread > 1e-3 * fit.noise else fit.noise
     noise = max(noise, least_noise, 1e-9 * np.abs(y).max())
     # The smaller the sample, the more its median absolute deviation errs.
-    limit = norm.isf(_FALSE_ALARMS / 2) * (1 + 10 / spare) * noise
-    last = each[smoothing][count:]
+    limit = norm.isf(_FALSE_ALARMS / 2) * (1 + 10 / residual_df) * noise
+    last = innovations[smoothing][count:]
     errors = last[:, -1] - last[:, :-1] @ fit.coefficients
     leverages = np.square(last[:, :-1] @ fit.inverse).sum(axis=1)
     is_outlier = np.abs(errors) > limit * np.sqrt(1 + leverages)
     # A covariate that is new in these rows accounts for them, whatever they are.
-    if not is_outlier.any() or np.linalg.matrix_rank(columns) > count - spare:
-        return Ending()
+    if not is_outlier.any() or np.linalg.matrix_rank(columns) > count - residual_df:
+        return FinalOutliers()
     if is_outlier[0]:
-        return Ending()
+        return FinalOutliers()
     # The odds that an outlier lasts grow with the share of an ordinary error that does.
     lasted, passed = _earlier_outliers(
         (y - columns @ fit.coefficients)[:count], fit.residuals, limit
@@ -103,14 +103,14 @@ def _on_scale(
     before = int(rows[-2])
     final = int(rows[-1])
     if not is_outlier[1]:
-        return Ending((final,), final, probability)
+        return FinalOutliers((final,), final, probability)
     share_left = (errors[2] + smoothing * errors[1]) / errors[1]
     if abs(share_left) < 0.5 and abs(share_left * errors[1]) < limit * np.hypot(1, smoothing):
-        return Ending((before,))
+        return FinalOutliers((before,))
     if not 0.5 <= share_left <= 2:
-        return Ending((before, final), final, probability)
+        return FinalOutliers((before, final), final, probability)
     # Two outliers that agree are likelier to last than one.
-    return Ending((before, final), before, 3 * probability / (1 + 2 * probability))
+    return FinalOutliers((before, final), before, 3 * probability / (1 + 2 * probability))
 
 
 def _earlier_outliers(adjusted: Array, errors: Array, limit: float) -> tuple[int, int]:

@@ -217,7 +217,7 @@ class Ensemble:
 
     def _bands(self, rows: Any) -> plots.Bands:
         means = list[Array]()
-        data = list[Array]()
+        replicates = list[Array]()
         for name, count in self.source.shares(CHECKING_DRAWS).items():
             source = self.source.fits[name].source
             draws = self.source.sample_of(name, count).draws
@@ -226,12 +226,12 @@ class Ensemble:
             paths = source.paths(draws, rng)
             pairs = (
                 (means, engine.fitted(draws, paths)),
-                (data, engine.replicate(draws, paths, rng)),
+                (replicates, engine.replicate(draws, paths, rng)),
             )
-            for found, own in pairs:
-                own = self.source.common(engine, own, engine.observations.table, None)
-                found.append(source.unknown.hidden_responses(own)[:, rows])
-        mean, new = (plots.Band.of(np.concatenate(own)) for own in (means, data))
+            for parts, values in pairs:
+                values = self.source.common(engine, values, engine.observations.table, None)
+                parts.append(source.unknown.hidden_responses(values)[:, rows])
+        mean, new = (plots.Band.of(np.concatenate(parts)) for parts in (means, replicates))
         return plots.Bands(mean, new, {})
 
 

@@ -15,8 +15,10 @@ from bayes_gest.results import Fit
 from bayes_gest.results.convergence import diagnostics
 
 _DRAWS = 400
-_LONG, _FEW = 250, 15
-"""Rows, and parameters. Importance sampling of more than so few is hopeless."""
+_LONG_SERIES = 250
+"""A series with more rows than this is long."""
+_MOST_PARAMETERS = 15
+"""Importance sampling of more parameters than this is hopeless."""
 # A forecast averages over the parameters, and so asks less of the chains than a summary does.
 _LARGEST_R_HAT = 1.2
 _MOST_DIVERGING = 0.1
@@ -28,10 +30,10 @@ def fit_candidate(model: Model, seed: int, options: Mapping[str, Any]) -> Fit:
     quiet: dict[str, Any] = {"random_seed": seed, "progressbar": False, "cores": 1}
     if set(options) - {"cores"}:
         return _checked(model.fit(**quiet | dict(options)))
-    if isinstance(engine, GaussianEngine) and engine.parameters.size <= _FEW:
+    if isinstance(engine, GaussianEngine) and engine.parameters.size <= _MOST_PARAMETERS:
         if not engine.parameters.size:
             return model.fit(_DRAWS, chains=1, method="laplace", **quiet)
-        is_long = len(engine.observations) > _LONG
+        is_long = len(engine.observations) > _LONG_SERIES
         trace = sample_adaptively(
             engine.parameters, engine.sampled_likelihood(), 3 * _DRAWS // 4, seed, is_narrow=is_long
         )

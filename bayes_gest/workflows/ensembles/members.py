@@ -117,17 +117,17 @@ class Members(ABC):
     def shares(self, size: int) -> dict[Any, int]:
         """Divide some draws between the members, leaving out any that get none."""
         counts = np.diff(np.round(np.r_[0, np.cumsum(self.weights)] * size)).astype(int)
-        return {name: int(own) for name, own in zip(self.fits, counts, strict=True) if own}
+        return {name: int(count) for name, count in zip(self.fits, counts, strict=True) if count}
 
     def common(self, engine: Engine, draws: Array, table: Table, first: int | None) -> Array:
         """Put a member's draws (S, rows, p) on the ensemble's scale."""
-        own = engine.observations.names
-        if set(own) == set(self.names):
-            return draws[..., [own.index(name) for name in self.names]]
+        member_names = engine.observations.names
+        if set(member_names) == set(self.names):
+            return draws[..., [member_names.index(name) for name in self.names]]
         with np.errstate(over="ignore"):
-            found = own_scale(engine, draws, table, first)
-        found |= dict(zip(own, np.moveaxis(draws, -1, 0), strict=True))
-        return np.stack([found[name] for name in self.names], axis=-1)
+            columns = own_scale(engine, draws, table, first)
+        columns |= dict(zip(member_names, np.moveaxis(draws, -1, 0), strict=True))
+        return np.stack([columns[name] for name in self.names], axis=-1)
 
     def draw(self, futures: Mapping[Any, Table], rng: Rng, size: int | None = None) -> Forecast:
         """Draw the rows that each member's table adds. A row that is closed is 0."""
@@ -137,8 +137,10 @@ class Members(ABC):
 
     def unknown_ahead(self, futures: Mapping[Any, Table]) -> Array:
         """Mark the added rows that any member lacks a lag for."""
-        each = [Unknown.ahead(fit.source.engine, futures[name]) for name, fit in self.fits.items()]
-        return np.asarray(np.any([unknown.responses for unknown in each], axis=0))
+        by_member = [
+            Unknown.ahead(fit.source.engine, futures[name]) for name, fit in self.fits.items()
+        ]
+        return np.asarray(np.any([unknown.responses for unknown in by_member], axis=0))
 
     def open_probability(self, future: Table) -> Array:
         """Return the probability that each added row is open, which is independent of its value."""
@@ -162,8 +164,10 @@ class Members(ABC):
         for name, count in self.shares(size).items():
             engine = self.fits[name].source.engine
             sample = self.sample_of(name, count)
-            own = draw_forecast(engine, sample, futures[name], np.random.default_rng(seeds[name]))
-            parts.append(self.common(engine, own.responses, futures[name], first))
+            forecast = draw_forecast(
+                engine, sample, futures[name], np.random.default_rng(seeds[name])
+            )
+            parts.append(self.common(engine, forecast.responses, futures[name], first))
         draws = rng.permutation(np.concatenate(parts))
         unknown = self.unknown_ahead(futures)
         finite(draws[:, ~unknown], "The forecast", future, rows[~unknown])

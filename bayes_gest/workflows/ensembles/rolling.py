@@ -57,7 +57,8 @@ def roll(
             messages[origin] = held[0]
         is_sampled = any(fit.source.weighted is None for fit in members.fits.values())
         yield Rolled(origin, stop, forecast, moments, score, is_sampled)
-    for origin, message in list(messages.items())[:1]:
+    if messages:
+        origin, message = next(iter(messages.items()))
         warn(
             f"The ensemble gave warnings at {len(messages)} of {len(origins)} origins, first with "
             f"the data up to {table.axis.label(int(table.steps[origin - 1]))}. {message}"
@@ -70,12 +71,12 @@ def _log_score(
     """Mix the members' densities, on the ensemble's scale."""
     origin = len(members.table)
     stop = len(future)
-    each = [
+    weighted = [
         np.log(weight) + _log_density(fit, whole.continuing(members, name).head(stop), members, rng)
         for (name, fit), weight in zip(members.fits.items(), members.weights, strict=True)
         if weight > 0
     ]
-    score = logsumexp(each, axis=0)
+    score = logsumexp(weighted, axis=0)
     if not isinstance(members, Automatic) or members.support.least < 0:
         return np.asarray(score)
     is_zero = whole.observations.values[origin:stop, 0] == 0
@@ -112,8 +113,8 @@ def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
     for series, response in enumerate(later.parts["mu"].predictor.responses):
         if response.text not in members.names:
             with np.errstate(divide="ignore"):
-                logs = np.log(np.abs(slope(response, response.unlagged_columns[0], actual)))
+                log_jacobian = np.log(np.abs(slope(response, response.unlagged_columns[0], actual)))
             is_density = ~has_mass(later) & (later.observations.sides == 0)
             is_density &= ~np.isnan(later.observations.values[:, series])
-            score = score + np.where(is_density, logs, 0.0)[origin:]
+            score = score + np.where(is_density, log_jacobian, 0.0)[origin:]
     return np.where(outside[origin:], -np.inf, np.where(later.scored[origin:], score, np.nan))

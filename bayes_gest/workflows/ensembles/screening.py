@@ -35,7 +35,7 @@ _FALSE_ALARMS = 0.0005
 
 
 class Season(NamedTuple):
-    """A period as a formula writes it, its length in steps, and how many waves it is given."""
+    """A period as a formula writes it, its length in steps, and its number of harmonics."""
 
     period: str | float
     steps: float
@@ -61,7 +61,7 @@ class Season(NamedTuple):
         return None if self.steps % 1 else np.arange(len(table)) % int(self.steps)
 
 
-class Errors(NamedTuple):
+class ErrorModel(NamedTuple):
     """A model of a regression's errors: a smoothed level, and an ARMA(1, 1) if ``phi`` is not 0."""
 
     smoothing: float
@@ -78,7 +78,7 @@ class Errors(NamedTuple):
         return np.asarray(columns - np.outer(start, start @ columns) / (start @ start))
 
     def penalty(self, count: int) -> float:
-        """Return BIC's charge for an ARMA's coefficient and start."""
+        """Return BIC's penalty for an ARMA's coefficient and start."""
         return 2 * float(np.log(count)) if self.phi else 0.0
 
 
@@ -96,17 +96,17 @@ class Screen(NamedTuple):
 
     seasons: tuple[Season, ...]
     generous: tuple[Season, ...]
-    """The same, but with every wave of a short season, and with a long one that is in doubt."""
+    """The same, but with every harmonic of a short season, and with a long one that is in doubt."""
     noise: float
     drift: float
     drift_error: float
     is_exact: bool
     has_outliers: bool
     is_autoregressive: bool
-    """Whether the errors plainly return towards the level, and are not independent."""
+    """Whether ARMA errors, which revert to the level, beat independent ones by BIC."""
 
     @property
-    def plain_drift(self) -> float:
+    def significant_drift(self) -> float:
         """The size of the drift that is beyond two standard errors."""
         return float(np.sqrt(max(self.drift**2 - 4 * self.drift_error**2, 0.0)))
 
@@ -114,21 +114,21 @@ class Screen(NamedTuple):
 def possible_seasons(period: Any, table: Table) -> list[Season]:
     """Read the user's periods, or find the calendar's. The shortest comes first.
 
-    A period that the user names has at least one wave.
+    A period that the user names has at least one harmonic.
     """
     if period is None:
         given = _calendar(table)
     else:
         given = list(period) if isinstance(period, list | tuple | np.ndarray) else [period]
-        given = [own.item() if isinstance(own, np.generic) else own for own in given]
+        given = [entry.item() if isinstance(entry, np.generic) else entry for entry in given]
     seasons = {}
-    for own in given:
-        if isinstance(own, bool) or own != 1:
-            found = read_period(own, table, lambda text: ValueError(f"{text}, not {own!r}."))  # noqa: B023
-            steps = found.steps if isinstance(found, CalendarPeriod) else found
+    for entry in given:
+        if isinstance(entry, bool) or entry != 1:
+            parsed = read_period(entry, table, lambda text: ValueError(f"{text}, not {entry!r}."))  # noqa: B023
+            steps = parsed.steps if isinstance(parsed, CalendarPeriod) else parsed
             if not np.isfinite(steps):
-                raise ValueError(f"`period` must be finite, not {own!r}.")
-            seasons[steps] = Season(own, steps, harmonics=int(period is not None))
+                raise ValueError(f"`period` must be finite, not {entry!r}.")
+            seasons[steps] = Season(entry, steps, harmonics=int(period is not None))
     return [seasons[steps] for steps in sorted(seasons)]
 
 
@@ -165,11 +165,11 @@ def screen(
     columns = regressors(rows, covariates, (), table)
     chosen = list[Season]()
     generous = list[Season]()
-    taken = np.zeros(0)
+    taken_frequencies = np.zeros(0)
     for season in seasons:
-        waves, orders = _waves(season, season.turns(table)[rows], taken)
+        waves, orders = _waves(season, season.turns(table)[rows], taken_frequencies)
         if season.harmonics > 1:
-            # These were given since the rows that determine some of them are not in y.
+            # The caller fixed these harmonics, since the rows that determine some are not in y.
             count = wanted = season.harmonics
             added = orth(waves - waves.mean(axis=0), rcond=1e-8)
         else:
@@ -185,16 +185,16 @@ def screen(
         if count:
             chosen.append(season._replace(harmonics=count))
             columns = np.hstack([columns, added])
-            taken = np.r_[taken, np.arange(1, count + 1) / season.steps]
-    both = np.column_stack([columns, y])
-    fits = [regression(smoothed(both, smoothing)) for smoothing in SMOOTHING]
+            taken_frequencies = np.r_[taken_frequencies, np.arange(1, count + 1) / season.steps]
+    augmented = np.column_stack([columns, y])
+    fits = [regression(smoothed(augmented, smoothing)) for smoothing in SMOOTHING]
     noise, coefficients, residuals, inverse = min(fits, key=lambda fit: fit.noise)
-    usual = median_abs_deviation(residuals, scale="normal")
+    robust_sd = median_abs_deviation(residuals, scale="normal")
     # The smaller the sample, the more its median absolute deviation errs.
     limit = norm.isf(_FALSE_ALARMS / 2 / len(y)) * (1 + 10 / len(y))
-    has_outliers = 1e-3 * noise < usual < np.abs(residuals).max() / limit and len(y) >= 12
+    has_outliers = 1e-3 * noise < robust_sd < np.abs(residuals).max() / limit and len(y) >= 12
     is_autoregressive = noise > floor and any(
-        regression(errors.innovations(both)).noise
+        regression(errors.innovations(augmented)).noise
         < noise * np.exp(-errors.penalty(len(y)) / 2 / len(y))
         for errors in _best_arma(columns, y)
     )
@@ -211,7 +211,7 @@ def screen(
 
 
 def regressors(rows: Array, covariates: Array, seasons: Sequence[Season], table: Table) -> Array:
-    """Return, at some rows, a line's slope and height, the covariates and the seasons' waves."""
+    """Return, at some rows, a linear trend, a constant, the covariates and the Fourier terms."""
     x = covariates[rows] - covariates[rows].mean(axis=0)
     x = orth(x / np.maximum(np.abs(x).max(axis=0), 1e-300)) if x.size else x
     columns = np.column_stack([(rows - rows.mean()) / len(table), np.ones(len(rows)), x])
@@ -223,12 +223,12 @@ def regressors(rows: Array, covariates: Array, seasons: Sequence[Season], table:
     return columns
 
 
-def _best_arma(columns: Array, y: Array) -> list[Errors]:
+def _best_arma(columns: Array, y: Array) -> list[ErrorModel]:
     """Return the ARMA errors that suit a regression's residuals, or none if the rows are few."""
     if len(y) - columns.shape[1] < _LEAST_FOR_ARMA:
         return []
     residuals = (y - columns @ np.linalg.lstsq(columns, y, rcond=1e-9)[0])[:, None]
-    grid = [Errors(smoothing, *arma) for smoothing in SMOOTHING[:2] for arma in _ARMA]
+    grid = [ErrorModel(smoothing, *arma) for smoothing in SMOOTHING[:2] for arma in _ARMA]
     return [min(grid, key=lambda errors: np.square(errors.innovations(residuals)).sum())]
 
 
@@ -253,22 +253,24 @@ def _harmonics(
     """
     n, known = columns.shape
     room = max(n - known - 4, 0)
-    both = np.hstack([columns, waves[:, :room]])
+    full_design = np.hstack([columns, waves[:, :room]])
     # Gaps at the same places in every cycle leave the higher waves undetermined.
-    lost = np.abs(np.diag(np.linalg.qr(both, "r")))[known:] < 0.05 * np.sqrt(n)
-    usable = orders < orders[np.r_[lost, np.ones(len(orders) - len(lost), bool)]].min(initial=99)
+    is_undetermined = np.abs(np.diag(np.linalg.qr(full_design, "r")))[known:] < 0.05 * np.sqrt(n)
+    usable = orders < orders[
+        np.r_[is_undetermined, np.ones(len(orders) - len(is_undetermined), bool)]
+    ].min(initial=99)
     counts = np.r_[0, np.unique(orders[usable])]
     sizes = known + np.searchsorted(orders, counts, "right")
-    arma = _best_arma(columns, y) + _best_arma(both, y)
+    arma = _best_arma(columns, y) + _best_arma(full_design, y)
     deviances = np.full(len(sizes), np.inf)
-    for errors in dict.fromkeys([*map(Errors, SMOOTHING), *arma]):
-        root = np.linalg.qr(errors.innovations(np.column_stack([both, y])), "r")
+    for errors in dict.fromkeys([*map(ErrorModel, SMOOTHING), *arma]):
+        root = np.linalg.qr(errors.innovations(np.column_stack([full_design, y])), "r")
         squares = np.cumsum(root[::-1, -1] ** 2)[::-1][sizes]
         deviance = n * np.log(np.maximum(squares / n, floor**2)) + errors.penalty(n)
         deviances = np.minimum(deviances, deviance)
     corrected = sizes * n / np.maximum(n - sizes - 1, 1)
     shown = np.argmin(deviances + (np.log(n) if strict else 2.0) * corrected)
-    # A charge of 3 for each column is a test of one wave at the 5% level.
+    # A penalty of 3 for each column is a test of one harmonic at the 5% level.
     doubtful = np.argmin(deviances + 3.0 * corrected)
     return int(counts[shown]), int(counts[doubtful]), int(counts[-1])
 

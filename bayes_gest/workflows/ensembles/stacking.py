@@ -52,9 +52,10 @@ def stack(fits: Mapping[Any, Fit] | Sequence[Fit]) -> Ensemble:
         )
     for name, fit in named.items():
         if not isinstance(fit, Fit):
+            hint = " Pass the values of its `fits`." if isinstance(fit, Ensemble) else ""
             raise ValueError(
                 f"`{name}` is of type {type(fit).__name__}, and `stack` needs what `model.fit()` "
-                "returns." + " Pass the values of its `fits`." * isinstance(fit, Ensemble)
+                f"returns.{hint}"
             )
     return Ensemble(Stacked.of(dict(named)))
 
@@ -70,8 +71,8 @@ class Stacked(Members):
     def of(cls, fits: dict[Any, Fit]) -> "Stacked":
         """Check the fits, and weight them."""
         weights = compare(fits)["weight"].to_dict() if len(fits) > 1 else dict.fromkeys(fits, 1.0)
-        own = np.maximum([weights[name] for name in fits], 0.0)
-        members = cls(fits, own / own.sum())
+        shares = np.maximum([weights[name] for name in fits], 0.0)
+        members = cls(fits, shares / shares.sum())
         members._check()
         return members
 
@@ -87,7 +88,9 @@ class Stacked(Members):
                 )
             last = np.nan_to_num(engine.observations.values[None, -1:])
             known = {*engine.observations.names, *own_scale(engine, last, table, len(table) - 1)}
-            for column in set(self.names) - known:
+            unknown = set(self.names) - known
+            if unknown:
+                column = next(iter(unknown))
                 raise DataError(
                     f"`{name}` models `{', '.join(engine.observations.names)}`, from which a "
                     f"forecast of `{column}` does not follow. Give every model the same response, "
@@ -104,10 +107,15 @@ class Stacked(Members):
 
     @cached_property
     def responses(self) -> Sequence[Expression]:
-        each = [fit.source.engine.parts["mu"].predictor.responses for fit in self.fits.values()]
-        if len({frozenset(response.text for response in own) for own in each}) == 1:
-            return each[0]
-        return [Expression("column", value=own.unlagged_columns[0]) for own in each[0]]
+        by_member = [
+            fit.source.engine.parts["mu"].predictor.responses for fit in self.fits.values()
+        ]
+        texts = {frozenset(response.text for response in responses) for responses in by_member}
+        if len(texts) == 1:
+            return by_member[0]
+        return [
+            Expression("column", value=response.unlagged_columns[0]) for response in by_member[0]
+        ]
 
     @property
     def size(self) -> int:
@@ -136,12 +144,16 @@ class Stacked(Members):
         fits = {}
         for name, fit in self.fits.items():
             table = self.table_of(name).head(rows)
-            own = sampling_options(fit.source.trace)
-            if options.get("method", own["method"]) != own["method"]:
-                own = {"chains": own["chains"], "draws": own["draws"]}
-            own |= {**options, "random_seed": seed_for(seed, str(name)), "progressbar": False}
-            carried = last and last.fits[name].source.reweighted(table)
-            fits[name] = carried or fit.model.rebuilt(table).fit(**own)
+            fit_options = sampling_options(fit.source.trace)
+            if options.get("method", fit_options["method"]) != fit_options["method"]:
+                fit_options = {"chains": fit_options["chains"], "draws": fit_options["draws"]}
+            fit_options |= {
+                **options,
+                "random_seed": seed_for(seed, str(name)),
+                "progressbar": False,
+            }
+            reweighted = last and last.fits[name].source.reweighted(table)
+            fits[name] = reweighted or fit.model.rebuilt(table).fit(**fit_options)
         return Stacked.of(fits)
 
     def appended(self, new_rows: Any) -> "Stacked":
@@ -154,7 +166,9 @@ class Stacked(Members):
 
     def problems(self) -> list[str]:
         problems = {name: fit.source.problems() for name, fit in self.fits.items()}
-        return [f"`{name}`: {' '.join(own)}" for name, own in problems.items() if own]
+        return [
+            f"`{name}`: {' '.join(messages)}" for name, messages in problems.items() if messages
+        ]
 
     def describe(self) -> tuple[str, list[str]]:
         return f"Stack of {', '.join(self.names)}", self.problems()

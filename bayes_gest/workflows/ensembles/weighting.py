@@ -29,7 +29,11 @@ _PATHS = 400
 
 
 class Trial(NamedTuple):
-    """The numbers of rows seen (O,), and the responses (steps, O) after each; NaN if unknown."""
+    """A rolling-origin evaluation.
+
+    ``origins`` (O,) holds the number of rows seen at each origin, and ``outcomes`` (steps, O) the
+    responses after it, with NaN where they are unknown.
+    """
 
     origins: Array
     outcomes: Array
@@ -40,13 +44,17 @@ class Trial(NamedTuple):
         engines = [fit.source.engine for fit in fits.values()]
         rows = np.flatnonzero(~np.isnan(y))
         steps = int(np.clip(1.5 * period, 8, 48)) if period > 1 else 6
-        diffuse = [np.flatnonzero(own.observations.observed & ~own.scored) for own in engines]
-        ready = max(rows[1], *(own.max(initial=0) + 1 for own in diffuse)) + 1
-        recent = rows[rows >= ready][-int(np.clip(len(rows) // 3, 2 * steps, _MOST_ROWS)) :]
-        is_exact = all(isinstance(own, GaussianEngine) for own in engines)
+        diffuse = [
+            np.flatnonzero(engine.observations.observed & ~engine.scored) for engine in engines
+        ]
+        ready = max(rows[1], *(times.max(initial=0) + 1 for times in diffuse)) + 1
+        window = int(np.clip(len(rows) // 3, 2 * steps, _MOST_ROWS))
+        recent = rows[rows >= ready][-window:]
+        is_exact = all(isinstance(engine, GaussianEngine) for engine in engines)
         count = min(len(recent), _MOST_ORIGINS if is_exact else _MOST_SIMULATED)
         origins = recent[np.linspace(0, len(recent) - 1, count).round().astype(int)]
-        return cls(origins, np.r_[y, np.full(steps, np.nan)][origins + np.arange(steps)[:, None]])
+        padded = np.r_[y, np.full(steps, np.nan)]
+        return cls(origins, padded[origins + np.arange(steps)[:, None]])
 
     def losses(self, fit: Fit, support: Support) -> Array:
         """Return each known outcome's mean pinball loss of ten quantiles: about half the CRPS."""
@@ -77,7 +85,9 @@ class Trial(NamedTuple):
         rows = self.origins + np.arange(len(self.outcomes))[:, None]
         # Forecasts overlap, so the evidence is the number of whole horizons among those times.
         rate = (len(np.unique(rows[~np.isnan(self.outcomes)])) / len(rows)) ** (2 / 3)
-        rate *= 1 + is_robust  # an outlier widens the normal candidates so far that a little tells
+        if is_robust:
+            # An outlier widens the normal candidates so much that a small difference is telling.
+            rate *= 2
         totals = losses.sum(axis=1) + 1e-300
         weights = np.exp(-rate * (totals / totals.min() - 1))
         return np.asarray(weights / weights.sum())
@@ -85,14 +95,19 @@ class Trial(NamedTuple):
     def _filtered(self, engine: GaussianEngine, values: Values) -> Array:
         """Return the quantiles (levels, steps, O), running the filter from origin to origin."""
         y = engine.observations.values
-        left, system = engine.problem(values, y)
+        adjusted, system = engine.problem(values, y)
         design = np.broadcast_to(system.design, (len(y), *system.design.shape[1:]))
         finals = []
         start = 0
         for origin in self.origins:
-            own = system._replace(design=design[start:origin])
-            finals.append(final := run_filter(left[start:origin], own).final)
-            known = {"start_mean": final[-1], "start_cov": final[:-1], "diffuse": own.diffuse[:0]}
+            segment = system._replace(design=design[start:origin])
+            final = run_filter(adjusted[start:origin], segment).final
+            finals.append(final)
+            known = {
+                "start_mean": final[-1],
+                "start_cov": final[:-1],
+                "diffuse": segment.diffuse[:0],
+            }
             system = system._replace(**known)
             start = origin
         mean = np.array(finals)[:, -1]
@@ -119,8 +134,8 @@ class Trial(NamedTuple):
         for place, origin in enumerate(map(int, self.origins)):
             future = table.head(min(origin + len(self.outcomes), len(table))).hiding(origin)
             paths = engine.on(table.head(origin)).forecast(draws, future, rng)[0][..., 0]
-            own = np.quantile(paths, _LEVELS, axis=0, method="inverted_cdf")
-            quantiles[:, : paths.shape[1], place] = own
+            origin_quantiles = np.quantile(paths, _LEVELS, axis=0, method="inverted_cdf")
+            quantiles[:, : paths.shape[1], place] = origin_quantiles
         return quantiles
 
 
