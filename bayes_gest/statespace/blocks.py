@@ -24,7 +24,9 @@ class Block:
     """
 
     def __init__(self, term: Term, p: int) -> None:
-        self.term, self.p, self.size = term, p, p * term.size
+        self.term = term
+        self.p = p
+        self.size = p * term.size
         self._ranks = {what: len(item.dims) - (p > 1) for what, item in term.coefficients().items()}
         self.is_fixed = not self._ranks
         self._fixed = block_diag(*[term.transition({})] * p) if self.is_fixed else None
@@ -66,7 +68,8 @@ class Block:
         )
 
     def _group(self, values: Values, shock: Shock) -> Tensor:
-        term, sd = self.term, values[f"{self.term.name}_{shock.name}"]
+        term = self.term
+        sd = values[f"{self.term.name}_{shock.name}"]
         selections = [term.selection(shock, own) for own in self.series_values(values)]
         if self.p == 1:
             return selections[0] * sd[..., None, None]
@@ -89,12 +92,11 @@ class Block:
                 return np.zeros((self.size, self.size if as_cov else 0))
             factor = self._columns(values, self._once)
             return matmul(factor, factor.mT) if as_cov else factor
-        embed, partly = self._embed, len(self.term.stationary) < self.term.size
+        embed = self._embed
+        partly = len(self.term.stationary) < self.term.size
         if partly:
-            transition, loading = (
-                matmul(embed.T, matmul(transition, embed)),
-                matmul(embed.T, loading),
-            )
+            transition = matmul(embed.T, matmul(transition, embed))
+            loading = matmul(embed.T, loading)
         cov = matmul(loading, loading.mT)
         if self.start_shocks == 1:
             cov = cov / (1 - transition**2)

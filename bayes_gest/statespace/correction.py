@@ -20,11 +20,18 @@ PARTICLES = "particles"
 """The name of the method."""
 
 # In tolerances: an error that is left alone, the noise that is aimed at, and the most allowed.
-_NEGLIGIBLE, _AIM, _MOST_NOISE = 0.4, 0.2, 0.5
-_FEWEST_PARTICLES, _FIRST_PARTICLES = 200, 1000
-_FIRST_DRAWS, _MOST_DRAWS = 4, 16
+_NEGLIGIBLE = 0.4
+_AIM = 0.2
+_MOST_NOISE = 0.5
+_FEWEST_PARTICLES = 200
+_FIRST_PARTICLES = 1000
+_FIRST_DRAWS = 4
+_MOST_DRAWS = 16
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
-_FIRST_SECONDS, _SEARCH_SECONDS, _RUN_SECONDS, _ALL_SECONDS = 1.0, 2.5, 15.0, 40.0
+_FIRST_SECONDS = 1.0
+_SEARCH_SECONDS = 2.5
+_RUN_SECONDS = 15.0
+_ALL_SECONDS = 40.0
 _SEARCH_NOISE = 0.2
 """The noise, in nats, at which a search can still place a maximum."""
 
@@ -118,7 +125,8 @@ def find_correction(
         return Correction(is_precise=True)
     aim = _AIM * allowed * np.sqrt(min(count, _FIRST_DRAWS))
     found = sharpened(filter_, first, rows, found, aim)
-    gaps, noise = [found.terms - approximate], found.noise
+    gaps = [found.terms - approximate]
+    noise = found.noise
     if not np.isfinite(gaps[0]).all():
         return Correction()
     affordable = int(_ALL_SECONDS / (RUNS * found.particles * filter_.seconds))
@@ -142,7 +150,8 @@ def find_correction(
 
 def _judged(terms: Array, noise: float, times: int) -> Correction:
     """Keep a correction that is precise, or that is needed beyond doubt."""
-    allowed, total = tolerance(times), float(terms.sum())
+    allowed = tolerance(times)
+    total = float(terms.sum())
     if noise <= _MOST_NOISE * allowed:
         is_negligible = abs(total) < _NEGLIGIBLE * allowed
         return Correction(None if is_negligible else terms, is_precise=True)
@@ -172,11 +181,13 @@ def particle_likelihood(
     is what the log-likelihood gains when a flat start replaces the filter's.
     """
     allowed = tolerance(int(rows.sum()))
-    count, noise = filter_.first, _SEARCH_NOISE
+    count = filter_.first
+    noise = _SEARCH_NOISE
     if near is not None:
         found = measure(filter_, near, rows, count, 0)
         found = sharpened(filter_, near, rows, found, 1.5 * _SEARCH_NOISE, _SEARCH_SECONDS)
-        count, noise = found.particles, max(found.noise, _SEARCH_NOISE)
+        count = found.particles
+        noise = max(found.noise, _SEARCH_NOISE)
 
     def evaluate(values: Values) -> float:
         return float(measure(filter_, values, rows, count, 0).terms.sum()) + flat_gain(values)

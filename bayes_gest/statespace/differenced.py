@@ -51,8 +51,10 @@ class Differenced:
     @classmethod
     def of(cls, states: States, y: Array) -> "Differenced | None":
         """Return None unless y (n, p) has no gaps, and the states and the rounding allow it."""
-        seen, diffuse = np.flatnonzero(~np.isnan(y[:, 0])), states.diffuse
-        m, others = len(diffuse), np.setdiff1d(np.arange(states.size), diffuse)
+        seen = np.flatnonzero(~np.isnan(y[:, 0]))
+        diffuse = states.diffuse
+        m = len(diffuse)
+        others = np.setdiff1d(np.arange(states.size), diffuse)
         longest = min(80 + 6 * states.size**2, _LONGEST // 2) if len(others) else _LONGEST
         is_plain = states.p == len(states.design) == 1 < states.size and not states.has_drift
         if not (is_plain and 0 < m < len(seen) == np.ptp(seen) + 1 <= longest):
@@ -60,7 +62,9 @@ class Differenced:
         transitions, loadings = states.examples()
         if not _are_separate(transitions, loadings, others) or states.start_shocks != len(others):
             return None
-        transition, design, count = transitions[0][diffuse], states.design[0, 0], len(seen) - m
+        transition = transitions[0][diffuse]
+        design = states.design[0, 0]
+        count = len(seen) - m
         polynomial = np.ones(1)
         for place in states.places.values():
             own = np.intersect1d(np.r_[place], diffuse)
@@ -93,7 +97,8 @@ class Differenced:
 
     def _differences(self, y: Tensor) -> Tensor:
         """Apply d(B) along the last axis."""
-        m, lags = len(self.polynomial) - 1, np.flatnonzero(self.polynomial).tolist()
+        m = len(self.polynomial) - 1
+        lags = np.flatnonzero(self.polynomial).tolist()
         return sum(self.polynomial[j] * y[..., m - j : -j or None] for j in lags)
 
     def _variances(self, loading: Tensor) -> Tensor:
@@ -149,7 +154,8 @@ def _smearing(autocov: Array, count: int) -> Array:
 
     ``autocov`` is what the filter would make of white noise.
     """
-    lags, reach = np.arange(count)[:, None], np.arange(1 - len(autocov), len(autocov))
+    lags = np.arange(count)[:, None]
+    reach = np.arange(1 - len(autocov), len(autocov))
     weights = np.zeros((count, count + len(autocov)))
     np.add.at(weights, (lags, np.abs(lags - reach)), autocov[np.abs(reach)])
     return weights

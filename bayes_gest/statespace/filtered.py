@@ -38,7 +38,9 @@ def laws_of(
     y: Array, system: LinearSystem, states: States, values: Values, wider: float = WIDER
 ) -> Array:
     """Return the filtered laws (n, m + 1, m) of the states, leaving out any that hold the noise."""
-    m, mean, cov = states.size, np.array(system.start_mean), np.array(system.start_cov)
+    m = states.size
+    mean = np.array(system.start_mean)
+    cov = np.array(system.start_cov)
     mean[:m] += states.start_centre(values)
     cov[:m, :m] += wider**2 * states.wide @ states.wide.T
     laws = filtered_laws(y, *system[:5], mean, cov)

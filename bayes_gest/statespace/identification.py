@@ -34,10 +34,12 @@ def diffuse_period(states: States, y: Array) -> Array:
 
 def check_identified(states: States, y: Array) -> None:
     """Refuse diffuse states that the data cannot tell from each other or from fixed effects."""
-    count, predictor = len(states.diffuse) // states.p, states.predictor
+    count = len(states.diffuse) // states.p
+    predictor = states.predictor
     if not count:
         return
-    columns, owners = [], []
+    columns = []
+    owners = []
     for term in states.terms:
         # Carrying a flat start over a gap would reward coefficients near 0 without limit.
         if term.has_free_start and np.isnan(y[: term.size]).any():
@@ -82,7 +84,8 @@ def refuse_constant(observations: Observations) -> None:
 
 def _refuse_dependent(observations: Observations) -> None:
     """Refuse series of which some combination is constant, for the same reason."""
-    y, seen = observations.values, ~np.isnan(observations.values)
+    y = observations.values
+    seen = ~np.isnan(observations.values)
     everyone = tuple(range(y.shape[1]))
     for chosen in dict.fromkeys([*itertools.combinations(everyone, 2), everyone]):
         own = y[seen[:, chosen].all(axis=1)][:, chosen]

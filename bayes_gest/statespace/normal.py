@@ -15,7 +15,8 @@ def draw_given_variances(
     mu: States, values: Values, y: Array, system: LinearSystem, rng: Rng
 ) -> Array:
     """Draw the states (n, m) of a system from `with_noise`, whose noise may vary by time."""
-    m, factors = mu.size, None
+    m = mu.size
+    factors = None
     if not m:
         return np.zeros((len(y), 0))
     if system.design.shape[-1] == m:
@@ -47,7 +48,8 @@ def normal_density(residual: Array, sigma: Array, corr: Array | None) -> Array:
     for pattern in np.unique(seen, axis=0) if corr is not None else ():
         assert corr is not None
         rows = (seen == pattern).all(axis=1)
-        own, x = corr[:, pattern][:, :, pattern], scaled[:, rows][:, :, pattern]
+        own = corr[:, pattern][:, :, pattern]
+        x = scaled[:, rows][:, :, pattern]
         excess = ((x @ np.linalg.inv(own) - x) * x).sum(axis=-1)
         total[:, rows] -= 0.5 * (excess + np.linalg.slogdet(own)[1][:, None])
     return np.asarray(total)

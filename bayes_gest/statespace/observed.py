@@ -36,7 +36,9 @@ def _rows(observations: Observations) -> tuple[str, pd.Index]:
 
 def observe(observations: Observations, inputs: Values, density: Density, draw: Draw) -> None:
     """Add the response to the model in context. Wholly missing times are left out of it."""
-    model, y, rows = pm.modelcontext(None), observations.values, observations.rows
+    model = pm.modelcontext(None)
+    y = observations.values
+    rows = observations.rows
     dim, index = _rows(observations)
     time = dim if len(rows) == len(y) else f"observed_{dim}"
     if time not in model.coords:

@@ -8,7 +8,8 @@ from bayes_gest.arrays import Array, Rng
 
 RUNS = 6
 # A doubtful verdict is tried again with more particles, unless the runs' sd is hopeless.
-_MORE, _HOPELESS = 5, 6.0
+_MORE = 5
+_HOPELESS = 6.0
 
 
 def particle_count(times: int, cost: int) -> int:
@@ -19,7 +20,8 @@ def particle_count(times: int, cost: int) -> int:
 def resample(log_weight: Array, rng: Rng) -> tuple[Array, Array]:
     """Return each run's log mean weight, and the particles that systematic resampling keeps."""
     log_weight = np.fmax(log_weight.reshape(RUNS, -1), -1e300)
-    top, count = log_weight.max(axis=1), log_weight.shape[1]
+    top = log_weight.max(axis=1)
+    count = log_weight.shape[1]
     edges = np.exp(log_weight - top[:, None]).cumsum(axis=1)
     passed = np.floor(edges / edges[:, -1:] * count + rng.random((RUNS, 1))).astype(np.int64)
     copies = np.diff(np.minimum(passed, count), prepend=0, axis=1)
@@ -35,8 +37,10 @@ def proven_error(total: float, totals: Callable[[int], Array], allowed: float) -
     """
     for effort in (1, _MORE):
         runs = totals(effort)
-        top, sd = runs.max(), runs.std(ddof=1)
-        error, noise = total - top - np.log(np.exp(runs - top).mean()), 2 * sd / np.sqrt(len(runs))
+        top = runs.max()
+        sd = runs.std(ddof=1)
+        error = total - top - np.log(np.exp(runs - top).mean())
+        noise = 2 * sd / np.sqrt(len(runs))
         if abs(error) > allowed + (noise + sd**2 / 2 if error > 0 else min(noise, 4.0)):
             return float(error)
         if not (abs(error) > allowed and sd < _HOPELESS):

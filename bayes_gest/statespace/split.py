@@ -21,7 +21,8 @@ _FIELDS = ("information", "pull", "gain")
 
 def _constants(states: States) -> tuple[Array, Array]:
     """Mark the states that never move, and the columns of the proper start that they load on."""
-    is_constant, is_column = np.zeros(states.size, bool), list[bool]()
+    is_constant = np.zeros(states.size, bool)
+    is_column = list[bool]()
     for term, block in states.blocks.items():
         never_moves = term.keyword == "spline"
         is_constant[states.places[term]] = never_moves
@@ -46,7 +47,8 @@ class SplitStates(WhitenedStates):
         is_constant, is_column = _constants(states)
         self._constant, self._constant_columns = map(np.flatnonzero, (is_constant, is_column))
         self._rows, self._columns = map(np.flatnonzero, (~is_constant, ~is_column))
-        self._count, rows = len(self._constant), self._rows
+        self._count = len(self._constant)
+        rows = self._rows
         transitions, loadings = states.examples()
         self._moving = Moving(
             states.design[:, :, rows],
@@ -58,7 +60,8 @@ class SplitStates(WhitenedStates):
         wide = states.wide[:, is_column[states.start_shocks :]]
         self._lean = wide[rows] @ np.linalg.pinv(wide[self._constant])
         design = np.broadcast_to(states.design[:, 0], (self.n, states.size))
-        self._effects, leaning = design[:, self._constant], self._lean
+        self._effects = design[:, self._constant]
+        leaning = self._lean
         for t in range(self.n):
             self._effects[t] += design[t, rows] @ leaning
             leaning = transitions[0][np.ix_(rows, rows)] @ leaning
@@ -76,7 +79,8 @@ class SplitStates(WhitenedStates):
     def settled(self, values: Values, sites: Sites) -> Sites:
         given = self.given(values, sites, keep)
         moving = given._replace(dynamics=self._moving_dynamics(given.dynamics))
-        weight, z = given.weight[:, 0], np.zeros(self.size - self._count)
+        weight = given.weight[:, 0]
+        z = np.zeros(self.size - self._count)
         smoothed = [
             self._whiten(moving._replace(shift=weight * effect[:, None]), z, keep)[0][:, 0]
             for effect in self._effects.T

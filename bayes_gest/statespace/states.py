@@ -67,7 +67,8 @@ class States:
     """
 
     def __init__(self, predictor: Predictor) -> None:
-        self.predictor, self.terms = predictor, predictor.terms
+        self.predictor = predictor
+        self.terms = predictor.terms
         self.p = p = len(predictor.responses)
         ends = np.cumsum([0, *(p * term.size for term in self.terms)]).tolist()
         self.size = int(ends[-1])
@@ -103,7 +104,8 @@ class States:
         for term, rows in self.rows.items():
             self.design[:, :, self.places[term]] = np.kron(np.eye(p), rows[:, None, :])
         self._is_unit = self.design.size <= 1 and bool((self.design == 1).all())
-        self._key, self._centre_key = (predictor.name, "dynamics"), (predictor.name, "centre")
+        self._key = (predictor.name, "dynamics")
+        self._centre_key = (predictor.name, "centre")
 
     def on(self, table: Table) -> "States":
         """Return the same states on more or fewer rows."""
@@ -153,7 +155,8 @@ class States:
 
     def examples(self) -> tuple[Array, Array]:
         """Return transitions and loadings at two random values, to show which entries vary."""
-        rng, values = np.random.default_rng(0), dict[str, Array]()
+        rng = np.random.default_rng(0)
+        values = dict[str, Array]()
         for item in self.predictor.hyperparameters:
             free = rng.uniform(-1, 1, (2, item.size))
             values[item.name] = item.domain.constrain(free, item.shape, values, keep)[0]
@@ -183,10 +186,13 @@ class States:
             start_cov = start @ start.T
         else:
             transition, loading, start_cov = self._assemble(values, as_cov=True)
-        mean, diffuse = np.zeros(self.size), self.diffuse
+        mean = np.zeros(self.size)
+        diffuse = self.diffuse
         if self.start_key in values:
-            lead, mean[diffuse] = self._lead(transition, loading), values[self.start_key]
-            start_cov, diffuse = start_cov + lead @ lead.T, diffuse[:0]
+            lead = self._lead(transition, loading)
+            mean[diffuse] = values[self.start_key]
+            start_cov = start_cov + lead @ lead.T
+            diffuse = diffuse[:0]
         return LinearSystem(
             # A design that owes nothing to the data stays known, so that a kernel can be chosen.
             self.design if self._is_unit else hold("", self.design),
@@ -254,7 +260,8 @@ class States:
         term = self._free_autoregression
         assert term is not None
         places = np.array([self._indices({term: [j]}) for j in range(term.size)])
-        members, earlier = np.zeros((self.size, self.p)), np.zeros((self.size, self.size))
+        members = np.zeros((self.size, self.p))
+        earlier = np.zeros((self.size, self.size))
         for series, states in enumerate(places.T):
             members[states, series] = 1.0
             earlier[np.ix_(states, states)] = np.tri(term.size, k=-1)
@@ -273,10 +280,12 @@ class States:
         """
         transition, loading, start = self.dynamics(values)
         if self.start_key in values:
-            own, given = self._lead(transition, loading), values[self.start_key]
+            own = self._lead(transition, loading)
+            given = values[self.start_key]
             mean = given @ np.eye(self.size)[self.diffuse]
         else:
-            own, mean = wider * self.wide, self.start_centre(values)
+            own = wider * self.wide
+            mean = self.start_centre(values)
         shape = np.broadcast_shapes(start.shape[:-1], own.shape[:-1])
         parts = [np.broadcast_to(x, (*shape, x.shape[-1])) for x in (start, own)]
         return mean, np.concatenate(parts, axis=-1)
@@ -310,7 +319,8 @@ class States:
     @cached_property
     def _inputs(self) -> dict[Term, dict[str, Array]]:
         """The known inputs (n, p, count) at each time. The first time has none."""
-        table, observed = self.predictor.table, self.predictor.observed
+        table = self.predictor.table
+        observed = self.predictor.observed
         rows = np.arange(len(table))
         return {
             term: {

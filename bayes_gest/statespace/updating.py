@@ -27,7 +27,8 @@ class Filters(NamedTuple):
     @classmethod
     def after(cls, final: Array, states: States, draws: Draws) -> "Filters":
         """Resume from filtered covariances stacked on their means. Noise states are left out."""
-        m, equation = states.size, map(np.ascontiguousarray, states.stacked(draws)[:2])
+        m = states.size
+        equation = map(np.ascontiguousarray, states.stacked(draws)[:2])
         return cls(final[:, -1, :m], final[:, :m, :m], *equation)
 
     def updated(self, design: Array, y: Array, noise: Array) -> tuple["Filters", Array, Array]:
@@ -35,14 +36,18 @@ class Filters(NamedTuple):
 
         Returns the filters, the innovations times their precision, and the log densities.
         """
-        error, cross = y - self.mean @ design.T, design @ self.cov
+        error = y - self.mean @ design.T
+        cross = design @ self.cov
         variance = cross @ design.T + noise
         if len(design) == 1:  # LAPACK would be called for each draw
-            precision, log_det = 1 / variance, np.log(2 * np.pi * variance[:, 0, 0])
+            precision = 1 / variance
+            log_det = np.log(2 * np.pi * variance[:, 0, 0])
         else:
-            precision, log_det = np.linalg.inv(variance), np.linalg.slogdet(2 * np.pi * variance)[1]
+            precision = np.linalg.inv(variance)
+            log_det = np.linalg.slogdet(2 * np.pi * variance)[1]
         score = times(precision, error)
-        mean, cov = self.mean + times(cross.mT, score), self.cov - cross.mT @ precision @ cross
+        mean = self.mean + times(cross.mT, score)
+        cov = self.cov - cross.mT @ precision @ cross
         density = -0.5 * (log_det + (error * score).sum(axis=1))
         return self._replace(mean=mean, cov=cov), score, density
 
@@ -62,16 +67,15 @@ class Filters(NamedTuple):
 
         ``noise`` is the observations' covariance (S, rows, p, p).
         """
-        filters, rows = self, slice(first, len(y))
+        filters = self
+        rows = slice(first, len(y))
         left = y[rows] - states.predictor.offsets(draws, len(self.mean), rows)
         density = np.zeros(left.shape[:2])
         for row, t in enumerate(range(first, len(y))):
             filters = filters.pushed(states, draws, t)
             if (seen := ~np.isnan(y[t])).any():
-                design, own = (
-                    states.design[t % len(states.design)],
-                    noise[:, row][:, seen][:, :, seen],
-                )
+                design = states.design[t % len(states.design)]
+                own = noise[:, row][:, seen][:, :, seen]
                 filters, _, density[:, row] = filters.updated(design[seen], left[:, row, seen], own)
             filters = filters.predicted()
         return density, filters
@@ -81,7 +85,8 @@ def update_states(
     engine: Engine, parts: Iterable[WhitenedStates], start: int, draws: Draws, rng: Rng
 ) -> Reweighting:
     """Draw new states from their prior, so that the ratio is the new rows' density given them."""
-    latent, rows = {}, len(engine.observations) - start
+    latent = {}
+    rows = len(engine.observations) - start
     for part in parts:
         known = draws[part.key]
         shocks = rng.standard_normal((len(known), rows * part.states.shocks))

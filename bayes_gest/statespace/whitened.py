@@ -60,8 +60,10 @@ class WhitenedStates:
         lifted_by: str | None = None,
     ) -> None:
         self.lifted_by = lifted_by
-        self.follows_sigma, self.follows_shapes = follows_sigma, follows_shapes
-        self.states, self.name = states, states.predictor.name
+        self.follows_sigma = follows_sigma
+        self.follows_shapes = follows_shapes
+        self.states = states
+        self.name = states.predictor.name
         self.n = len(states.predictor.table)
         self.first = states.start_shocks + len(states.diffuse)
         self.size = self.first + (self.n - 1) * states.shocks
@@ -96,7 +98,8 @@ class WhitenedStates:
         """Return what the parameters fix, as numbers or as a graph."""
         states = self.states
         transition, loading, start = states.dynamics(values)
-        start, mean = states.proper_start(start, hold), states.mean(values, transition, hold)
+        start = states.proper_start(start, hold)
+        mean = states.mean(values, transition, hold)
         weight, shift = (hold(name, sites[name]) for name in self._site_names)
         if self.follows_sigma:
             weight, shift = follow(values["sigma"], sites, hold, weight, shift)
@@ -156,7 +159,8 @@ class WhitenedStates:
 
     def tilted(self, power: float) -> "WhitenedStates":
         """Multiply the prior by exp(power times the predictor's mean over the reference rows)."""
-        rows, result = len(self.states.terms[0].context.table), copy.copy(self)
+        rows = len(self.states.terms[0].context.table)
+        result = copy.copy(self)
         result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
         return result
 
@@ -185,7 +189,9 @@ class WhitenedStates:
 
     def path(self, values: Values) -> Array:
         """Return the states (..., n, m) of one draw or of many, from their latent array."""
-        states, latent, m = self.states, values[self.key], self.states.size
+        states = self.states
+        latent = values[self.key]
+        m = self.states.size
         transition, loading, _ = states.dynamics(values)
         shocks = latent[..., m:].reshape(*latent.shape[:-1], self.n - 1, states.shocks)
         pushed = shocks * loading.mT if states.shocks == 1 else shocks @ loading.mT
@@ -207,7 +213,8 @@ class WhitenedStates:
 
     def standardised_start(self, draws: Draws) -> Array:
         """Return the diffuse states (S, diffuse) of some draws, as their wide prior's normals."""
-        states, diffuse = self.states, self.states.diffuse
+        states = self.states
+        diffuse = self.states.diffuse
         gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
         return np.linalg.solve(states.wide[diffuse], gaps.T).T
 

@@ -13,7 +13,9 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.inference.records import Likelihood, Verdict
 
 # The start spans so many root mean squares of that posterior. It widens by a step in this range.
-_SPAN, _LEAST_STEP, _MOST_STEP = 3.0, 1.5, 20.0
+_SPAN = 3.0
+_LEAST_STEP = 1.5
+_MOST_STEP = 20.0
 _MOST_STRETCH = 12.0
 """A start that has widened by more, and is still too narrow, is running away."""
 _OPEN_START = (

@@ -16,7 +16,9 @@ from bayes_gest.engines.gest.quadrature import hermite_rule
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.statespace.sites import follow
 
-_STEPS, _DAMPING, _SETTLED = 60, 0.3, 0.02
+_STEPS = 60
+_DAMPING = 0.3
+_SETTLED = 0.02
 _HIGH_LEVERAGE = 0.35
 _EASED = 1 / 3
 """The share of its weight that a site keeps. A burst can be noise or the mean's own movement, and
@@ -41,10 +43,12 @@ def _replaces_noise(conditional: Conditional, weights: Array, shifts: Array) -> 
 def collapsed_sites(conditional: Conditional, sites: Sites) -> tuple[Array, Array, Array]:
     """Return the weights and shifts (n,) of sigma, and its typical path, from matched ``sites``."""
     names = conditional.structure.names
-    link, place = conditional.response.family.links["sigma"], names.index("sigma")
+    link = conditional.response.family.links["sigma"]
+    place = names.index("sigma")
     weights = np.column_stack([sites[f"{name}_weight"][:, 0, 0] for name in names])
     shifts = np.column_stack([sites[f"{name}_shift"][:, 0] for name in names])
-    first_weight, first_shift = weights[:, place].copy(), shifts[:, place].copy()
+    first_weight = weights[:, place].copy()
+    first_shift = shifts[:, place].copy()
     if not _replaces_noise(conditional, weights, shifts):
         return first_weight, first_shift, sites["pilot"]
     follows = sites["share"] > 0
@@ -59,7 +63,8 @@ def collapsed_sites(conditional: Conditional, sites: Sites) -> tuple[Array, Arra
     for step in range(_STEPS):
         weights[:, -1], shifts[:, -1] = mean_sites(centre)
         means, variances = _solve(conditional, weights, shifts)
-        moved, sd = means[:, place], np.sqrt(variances[:, place])
+        moved = means[:, place]
+        sd = np.sqrt(variances[:, place])
         if not np.isfinite(moved + sd).all():
             return first_weight, first_shift, sites["pilot"]
         if step and np.abs((moved - centre) / sd).max() < _SETTLED:

@@ -52,7 +52,9 @@ class GestEngine(FamilyEngine):
     integrates_gaps = True
 
     def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
-        self.parameters, self._respond, self.resolution = parameters, respond, Resolution()
+        self.parameters = parameters
+        self._respond = respond
+        self.resolution = Resolution()
         self.correction: Array | None = None
         self._bind(parts)
         for part in parts.values():
@@ -60,7 +62,8 @@ class GestEngine(FamilyEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
-        table, names = self.observations.table, self.observations.names
+        table = self.observations.table
+        names = self.observations.names
         self.response = self._respond(table, self.observations.values[:, 0])
         self.observations = Observations.on_grid(
             table, names, self.response.y[:, None], self.response.sides
@@ -113,7 +116,8 @@ class GestEngine(FamilyEngine):
         return {"local": self._local} if self.whitened else {}
 
     def _local(self) -> Maximum:
-        fit, errors = fit_locally(self.structure, self.parameters), dict[str, Array]()
+        fit = fit_locally(self.structure, self.parameters)
+        errors = dict[str, Array]()
         for name, part in self.structure.dynamic.items():
             errors |= part.errors(fit.covariances[name])
         return Maximum(
@@ -160,7 +164,8 @@ class GestEngine(FamilyEngine):
 
     def build(self) -> pm.Model:
         sites = self._posterior(samples_values=False).sites if self.whitened else {}
-        response, n = self.response, len(self.observations)
+        response = self.response
+        n = len(self.observations)
 
         def make(_: int, part: WhitenedStates, values: Values) -> Tensor:
             predictor = part.variable(values, sites)
@@ -191,7 +196,8 @@ class GestEngine(FamilyEngine):
         if not self.whitened:
             return Resolved(self)
         rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
-        engine, choice = copy.copy(self), choose(self.structure, draws, rows)
+        engine = copy.copy(self)
+        choice = choose(self.structure, draws, rows)
         engine.resolution = choice.resolution
         engine.correction = choice.correction
         return Resolved(engine, choice.most_draws, choice.problem)
@@ -219,7 +225,8 @@ class GestEngine(FamilyEngine):
 
     def _paths(self, values: Values, states: Mapping[str, Array], *draws: int) -> Paths:
         """Return the paths (*draws, n, 1), from the states of the predictors that have any."""
-        paths, shape = dict[str, Array](), (*draws, len(self.observations))
+        paths = dict[str, Array]()
+        shape = (*draws, len(self.observations))
         for name, link in self.family.links.items():
             if name in self.parts:
                 paths |= self.parts[name].paths(values, states.get(name, np.zeros((*shape, 0))))
@@ -243,7 +250,8 @@ class GestEngine(FamilyEngine):
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         if not self.whitened:
             return self.paths(draws)
-        own, places = {name: draws[name] for name in self.parameters}, self.structure.places
+        own = {name: draws[name] for name in self.parameters}
+        places = self.structure.places
         filters = PredictiveFilter(self.structure, distinct(own), self.resolution)
         states = iter(filters.filtered_states(count_draws(draws), rng))
 
@@ -257,7 +265,9 @@ class GestEngine(FamilyEngine):
         if not self.whitened:
             return self.observations.as_paths(self._paths(values, {})), {}
         conditional = Conditional(self.structure, values)
-        mode, states, errors = integration.best_gaussian(conditional), {}, dict[str, Array]()
+        mode = integration.best_gaussian(conditional)
+        states = {}
+        errors = dict[str, Array]()
         whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]
@@ -269,7 +279,8 @@ class GestEngine(FamilyEngine):
         """Return the paths of some states, and move their predictors' errors through the links."""
         paths = self._paths(values, states)
         for name in self.structure.names:
-            link, step = self.family.links[name], 1e-3 * errors[name]
+            link = self.family.links[name]
+            step = 1e-3 * errors[name]
             above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
             errors[name] = np.abs(above - below) / 2e-3
         return self.observations.as_paths(paths), self.observations.as_paths(errors)

@@ -31,7 +31,8 @@ class Weights(NamedTuple):
 
     def times(self, log_factor: Array | float) -> tuple[Array, "Weights"]:
         """Multiply the weights. Returns the log of each draw's total, and its shares."""
-        log, firsts = self.log + log_factor, self.firsts
+        log = self.log + log_factor
+        firsts = self.firsts
         top = np.fmax.reduceat(log, firsts)
         with np.errstate(invalid="ignore"):
             log = np.fmax(log - top[self.owner], -np.inf)
@@ -45,7 +46,8 @@ class Weights(NamedTuple):
 
     def choose(self, draws: Array, rng: Rng) -> Array:
         """Pick a component at random for each of these draws."""
-        edges, firsts = np.cumsum(np.exp(self.log)), self.firsts
+        edges = np.cumsum(np.exp(self.log))
+        firsts = self.firsts
         found = np.searchsorted(edges, draws + rng.random(len(draws)))
         return np.clip(found, firsts[draws], np.append(firsts[1:], len(edges))[draws] - 1)
 
@@ -59,10 +61,13 @@ def split(
     conditional width. Pieces are merged only at the last. ``depth`` is how far below its draw's
     largest a log weight may be.
     """
-    (owner, log), work = weights, 0
+    owner, log = weights
+    work = 0
     ends = np.append(weights.firsts, len(owner))
     for index, (design, widest, fineness, most) in enumerate(axes):
-        merging, draws, cross = index == len(axes) - 1, owner[ends[:-1]], cov @ design
+        merging = index == len(axes) - 1
+        draws = owner[ends[:-1]]
+        cross = cov @ design
         signal = mean @ design, np.maximum(cross @ design, 0.0)
         floor = depth - np.maximum.reduceat(log, Weights(owner, log).firsts)
         pieces = lay_windows(
@@ -71,5 +76,6 @@ def split(
         ends = np.append(np.flatnonzero(pieces[:, 1]), len(pieces))
         runs = ends if merging else np.arange(len(pieces) + 1)
         log, mean, cov = merge_pieces(runs, pieces, mean, cov, cross)
-        owner, work = owner[pieces[runs[:-1], 0].astype(np.int64)], work + len(pieces)
+        owner = owner[pieces[runs[:-1], 0].astype(np.int64)]
+        work = work + len(pieces)
     return Weights(owner, log).times(0.0)[1], mean, cov, work

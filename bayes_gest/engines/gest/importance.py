@@ -9,7 +9,9 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.whitening.covariances import whitened_deviations
 
-_MOST_PAIRS, _LEAST_PAIRS, _NUMBERS = 4000, 100, 2**20
+_MOST_PAIRS = 4000
+_LEAST_PAIRS = 100
+_NUMBERS = 2**20
 _REFINEMENTS = 6
 
 
@@ -24,7 +26,8 @@ class ImportanceSampler:
 
     def estimate(self, values: Values) -> tuple[float, float]:
         """Return the log-likelihood and its Monte Carlo standard error, or NaN."""
-        structure, conditional = self.structure, Conditional(self.structure, values)
+        structure = self.structure
+        conditional = Conditional(self.structure, values)
         try:
             proposal = conditional.approximation(steps=_REFINEMENTS, tolerance=0.0)
         except NumericalError:

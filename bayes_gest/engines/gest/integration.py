@@ -53,7 +53,8 @@ class GestWhitening:
     """The states of every predictor, each whitened by sites of its own."""
 
     def __init__(self, structure: Structure, parts: Mapping[str, WhitenedStates]) -> None:
-        self.structure, self.parts = structure, parts
+        self.structure = structure
+        self.parts = parts
         self.ends = np.cumsum([0, *(part.size for part in parts.values())])
         self.size = int(self.ends[-1])
         self._last: Gaussian | None = None
@@ -78,7 +79,8 @@ class GestWhitening:
         """Match each predictor's sites beside an independent Gaussian for each of the others."""
         response = self.structure.response
         self._last = found = conditional.approximation(self._last)
-        weights, sites = np.einsum("tii->ti", found.weight).copy(), dict[str, Array]()
+        weights = np.einsum("tii->ti", found.weight).copy()
+        sites = dict[str, Array]()
         if "mu" in self.parts and self.parts["mu"].follows_sigma:
             sites |= measure_scale(response, conditional.named(found.predictors), weights[:, -1])
             # What the mean can absorb of an observation says nothing about the other parameters.
@@ -129,7 +131,8 @@ class GestWhitening:
         self, values: Values, z: Array, sites: Sites
     ) -> tuple[Values, float, dict[str, Array]]:
         """Return the predictors, the log prior of z and the latent arrays, as numbers."""
-        terms, latent = [], {}
+        terms = []
+        latent = {}
 
         def make(i: int, part: WhitenedStates, values: Values) -> Array:
             own = z[self.ends[i] : self.ends[i + 1]]

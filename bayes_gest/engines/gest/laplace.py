@@ -37,7 +37,8 @@ class Conditional:
     """The posterior of the states given the parameters. ``proper`` chooses the wide start."""
 
     def __init__(self, structure: Structure, values: Values, *, proper: bool = False) -> None:
-        self.structure, self.response = structure, structure.response
+        self.structure = structure
+        self.response = structure.response
         self.static = structure.static(values)
         self.joint = structure.joint(values, proper=proper)
         self.means = structure.means(values, self.joint)
@@ -97,12 +98,14 @@ class Conditional:
 
     @np.errstate(all="ignore")
     def _newton(self, guess: Gaussian | None) -> tuple[Gaussian, float]:
-        predictors, shocks = self.means, np.zeros(len(self.precision))
+        predictors = self.means
+        shocks = np.zeros(len(self.precision))
         height = -np.inf
         if guess is not None and np.isfinite((warm := self.solve(*guess[:2])).terms).all():
             height, gradient, curvature = self._expand(warm.predictors, warm.shocks)
         if np.isfinite(height):
-            predictors, shocks = warm.predictors, warm.shocks
+            predictors = warm.predictors
+            shocks = warm.shocks
         else:
             height, gradient, curvature = self._expand(predictors, shocks)
 
@@ -127,7 +130,8 @@ class Conditional:
                 share /= 2
             else:
                 break
-            (predictors, shocks), (height, gradient, curvature) = trial, expansion
+            predictors, shocks = trial
+            height, gradient, curvature = expansion
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
@@ -140,7 +144,8 @@ class Conditional:
     def _heights(self, gaussian: Gaussian) -> tuple[Array, Array]:
         """Return each predictor's sd (n, k), and the log-density's rise (nodes, n, k) across it."""
         sds = self.sds(gaussian)
-        centre, rises = self.named(gaussian.predictors), np.empty((len(_NODES), *sds.shape))
+        centre = self.named(gaussian.predictors)
+        rises = np.empty((len(_NODES), *sds.shape))
         for i, name in enumerate(self.structure.names):
             grid = centre[name] + _NODES[:, None] * sds[:, i]
             means = [centre["mu"]]
@@ -224,7 +229,8 @@ class Conditional:
         found = [self.approximation(steps=25)]
         anchors = self.response.anchors[0]
         if "mu" in self.structure.names and not self.response.family.discrete:
-            weight, shift = found[0].weight.copy(), found[0].shift.copy()
+            weight = found[0].weight.copy()
+            shift = found[0].shift.copy()
             is_known = np.isfinite(anchors)
             weight[is_known, -1, -1] = np.quantile(weight[:, -1, -1], 0.9)
             shift[is_known, -1] = (weight[:, -1, -1] * anchors)[is_known]

@@ -62,7 +62,8 @@ class Likelihoods(WideStartLikelihoods):
         }
 
     def _start_squares(self, values: Values) -> Array:
-        structure, mu = self.structure, self.structure.parts["mu"]
+        structure = self.structure
+        mu = self.structure.parts["mu"]
         if not len(mu.diffuse) or widening(structure.response, "mu") > 1:
             return np.zeros(0)
         conditional = Conditional(structure, values)
@@ -76,7 +77,8 @@ class Likelihoods(WideStartLikelihoods):
         return np.asarray((view @ found.states[0]) ** 2 + variances)
 
     def _stretched(self, factor: float) -> Self:
-        widened, mu = copy.copy(self), copy.copy(self.structure.parts["mu"])
+        widened = copy.copy(self)
+        mu = copy.copy(self.structure.parts["mu"])
         mu.wide = factor * mu.wide
         widened.structure = Structure(self.structure.response, {**self.structure.parts, "mu": mu})
         return widened
@@ -161,7 +163,8 @@ class Likelihoods(WideStartLikelihoods):
 
     def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
-        gain, filter_ = partial(flat_gain, self.structure), particles_of(self.structure)
+        gain = partial(flat_gain, self.structure)
+        filter_ = particles_of(self.structure)
         likelihood = particle_likelihood(filter_, self.rows, gain, self.laplace(), near)
         return self._widening(likelihood, Likelihoods.particles)
 
@@ -170,7 +173,8 @@ class Likelihoods(WideStartLikelihoods):
         proper = self.laplace().evaluate(values)
         if not np.isfinite(proper):
             return np.nan
-        structure, draw = self.covering(values).structure, as_draw(values)
+        structure = self.covering(values).structure
+        draw = as_draw(values)
         proper -= flat_gain(structure, values)
         allowed = tolerance(self.rows.sum())
         gap = proper - resolution.run(structure, draw, self.rows, Resolution()).terms.sum()
@@ -209,7 +213,8 @@ def flat_gain(structure: Structure, values: Values) -> float:
         sites = conditional.approximation(steps=6)
     except NumericalError:
         return np.nan
-    precisions, volume = list[float](), 0.0
+    precisions = list[float]()
+    volume = 0.0
     for name, part in parts.items():
         wider = widening(structure.response, name)
         precisions += [1.0] * part.start_shocks + [wider**-2] * len(part.diffuse)
@@ -233,11 +238,13 @@ def _is_start_bounded(structure: Structure, values: Values) -> bool:
 
 def _closed_season(structure: Structure) -> str | None:
     """Name a season with a time whose counts are all 0, or all successes."""
-    response, mu = structure.response, structure.parts["mu"]
+    response = structure.response
+    mu = structure.parts["mu"]
     seasons = [term for term in mu.terms if isinstance(term, Seasonal) and term.is_dummy]
     edges = {"0": 0.0} | ({} if response.trials is None else {"all of its trials": response.trials})
     for season in seasons if response.family.discrete else ():
-        table, rows = mu.predictor.table, response.rows
+        table = mu.predictor.table
+        rows = response.rows
         part = season.part(table)[rows]
         for words, edge in edges.items():
             closed = ~np.isin(part, part[(response.y != edge)[rows]])

@@ -23,8 +23,10 @@ from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
 from bayes_gest.statespace import States
 
-_MOST_CYCLES, _SETTLED = 200, 1e-6
-_REPLICATES, _REDRAW = 200, 0.1
+_MOST_CYCLES = 200
+_SETTLED = 1e-6
+_REPLICATES = 200
+_REDRAW = 0.1
 _DISPERSION = Parameter("dispersion", Prior("HalfFlat"), 1.0, POSITIVE)
 
 
@@ -47,7 +49,8 @@ class _Information:
     """
 
     def __init__(self, structure: Structure, predictors: Values) -> None:
-        self.response, rows = structure.response, structure.response.rows
+        self.response = structure.response
+        rows = structure.response.rows
         own = self._at_rows(predictors)
         law = self.response.arguments(self.response.natural(own), rows)
         self.y = self.response.family.random((_REPLICATES, len(rows)), 0, **law)
@@ -58,7 +61,8 @@ class _Information:
         return {k: x[rows] if np.size(x) > 1 else x for k, x in predictors.items()}
 
     def __call__(self, predictors: Values, name: str) -> Array:
-        response, rows = self.response, self.response.rows
+        response = self.response
+        rows = self.response.rows
         density, score, hessian = response.family.derivatives(
             self.y, self._at_rows(predictors), [name], response.trials_at(rows)
         )
@@ -90,7 +94,8 @@ class _Smoother:
 
     def fit(self, working: Array, weight: Array, *, afresh: bool) -> Array:
         """Estimate the parameters, and return the smoothed predictor."""
-        self.working, self.weight = working, weight
+        self.working = working
+        self.weight = weight
         self.objective = objective_of(
             self.parameters,
             Likelihood(
@@ -112,7 +117,8 @@ class _Smoother:
     def covariances(self) -> tuple[Array, float]:
         """Return the states' covariances, and the trace of the smoother."""
         y, system = self._problem(self.values)
-        cov, design = gaussian.smooth_covariances(y, system), self.part.design
+        cov = gaussian.smooth_covariances(y, system)
+        design = self.part.design
         shares = ((design @ cov) * design).sum(axis=-1) / system.obs_var
         return cov, float(shares[~np.isnan(y)].sum())
 
@@ -122,7 +128,8 @@ def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
 
     A rougher start can trap it: the mean chases a few points, and the scale shrinks to meet it.
     """
-    response, values = structure.response, parameters.constrain(parameters.start())[0]
+    response = structure.response
+    values = parameters.constrain(parameters.start())[0]
     conditional = Conditional(structure, values, proper=True)
     predictors = conditional.named(conditional.means)
     smoothers = {
@@ -134,13 +141,15 @@ def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
         others,
         Likelihood(lambda own: response.log_density(predictors | structure.static(own)).sum()),
     )
-    afresh, change = True, np.inf
+    afresh = True
+    change = np.inf
     for cycle in range(_MOST_CYCLES):
         if change > _REDRAW:
             information = _Information(structure, predictors)
         change = 0.0
         for name, smoother in smoothers.items():
-            weight, old = information(predictors, name), predictors[name]
+            weight = information(predictors, name)
+            old = predictors[name]
             working = old + response.derivatives(predictors, [name])[1][:, 0] / weight
             working[np.isnan(response.y)] = np.nan
             move = smoother.fit(working, weight, afresh=afresh) - old

@@ -29,7 +29,8 @@ class ScaleFloor:
     """The floor of log sigma, for a continuous family."""
 
     def __init__(self, response: Response) -> None:
-        family, (anchors, slopes) = response.family, response.anchors
+        family = response.family
+        anchors, slopes = response.anchors
         steps = np.abs(np.diff(anchors[np.isfinite(anchors)]))
         self._levels: Array | None = None
         is_scale = "sigma" in family.links and family.links["sigma"].name == "log"

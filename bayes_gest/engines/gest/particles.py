@@ -25,7 +25,10 @@ class Observer:
     """
 
     def __init__(self, response: Response, names: Sequence[str], offsets: Values, rng: Rng) -> None:
-        self.response, self.names, self.offsets, self.rng = response, names, offsets, rng
+        self.response = response
+        self.names = names
+        self.offsets = offsets
+        self.rng = rng
         self._follows = np.zeros(len(response.y), bool)
         if "sigma" in names and names[-1] == "mu" and not response.family.discrete:
             is_plain = response.weights_at(slice(None)) == 1
@@ -33,7 +36,8 @@ class Observer:
             self._floor = ScaleFloor(response)
 
     def __call__(self, row: int, count: int) -> Observed:
-        response, at_row = self.response, {k: offset[row] for k, offset in self.offsets.items()}
+        response = self.response
+        at_row = {k: offset[row] for k, offset in self.offsets.items()}
 
         def predictors(signals: Array) -> dict[str, Array]:
             return at_row | {k: at_row[k] + x for k, x in zip(self.names, signals, strict=True)}
@@ -68,7 +72,8 @@ def particles_of(structure: Structure) -> Particles:
 
 def _stages(plain: PredictiveFilter) -> list[Stage]:
     transition, state_cov, start, start_cov = (x[0] for x in plain.equation)
-    stages, moves = [], [Move(slice(None), transition, start_cov, start)]
+    stages = []
+    moves = [Move(slice(None), transition, start_cov, start)]
     for t, value in enumerate(plain.response.y):
         if t:
             moves.append(Move(slice(None), transition, state_cov, plain.pushes(t)[0]))

@@ -75,8 +75,12 @@ class PredictiveFilter:
         scouted: Scouting | None = None,
     ) -> None:
         self._scouted = scouted
-        self.structure, self.response, self.resolution = structure, structure.response, resolution
-        self.draws, self.count, self.pieces = draws, count_draws(draws), 0
+        self.structure = structure
+        self.response = structure.response
+        self.resolution = resolution
+        self.draws = draws
+        self.count = count_draws(draws)
+        self.pieces = 0
         self._updated: tuple[Any, ...] = ()  # the weights and moments after the latest step
         k = len(structure.names)
         few = 5 if k == 2 else 3
@@ -91,7 +95,8 @@ class PredictiveFilter:
 
     def offsets(self) -> dict[str, Array]:
         """Return each predictor without its states, (n, S)."""
-        shape, parts = (self.structure.n, self.count), self.structure.parts
+        shape = (self.structure.n, self.count)
+        parts = self.structure.parts
         return {
             name: parts[name]
             .predictor.offsets(self.draws, self.count, slice(None))[:, :, 0]
@@ -104,7 +109,9 @@ class PredictiveFilter:
     @cached_property
     def equation(self) -> tuple[Array, Array, Array, Array]:
         """The transition (1 or S, m, m), the shocks' covariance, and the start's moments."""
-        structure, count, m = self.structure, self.count, self.structure.size
+        structure = self.structure
+        count = self.count
+        m = self.structure.size
         joint = structure.joint(self.draws, proper=True)
         laws = [
             part.proper_law(self.draws, widening(self.response, name))
@@ -132,12 +139,15 @@ class PredictiveFilter:
     @np.errstate(all="ignore")
     def scout(self) -> Scouting:
         """Run a filter of one Gaussian, and smooth its predictors."""
-        transition, anchors = self.equation[0], self.response.anchors[0]
-        steps, (surprise, reach) = list(self.steps()), np.zeros((2, self.structure.n, self.count))
+        transition = self.equation[0]
+        anchors = self.response.anchors[0]
+        steps = list(self.steps())
+        surprise, reach = np.zeros((2, self.structure.n, self.count))
         work = self.quadrature.evaluations / self.count
         score = np.zeros((self.count, self.structure.size))
         for prediction, update, *_, gains in reversed(steps):
-            t, score = prediction.t, (score[:, None] @ transition)[:, 0]
+            t = prediction.t
+            score = (score[:, None] @ transition)[:, 0]
             smoothed = later = np.einsum("skm,sm->ks", gains, score)
             if update is not None:
                 smoothed = update.mean + np.einsum("ijs,js->is", update.cov, later)
@@ -162,7 +172,8 @@ class PredictiveFilter:
         the observations that it took for outliers.
         """
         found = self._scouted or PredictiveFilter(self.structure, self.draws, Resolution()).scout()
-        depths, coming = (np.sqrt(self.resolution.depth) + found.reach) ** 2, np.zeros(self.count)
+        depths = (np.sqrt(self.resolution.depth) + found.reach) ** 2
+        coming = np.zeros(self.count)
         for t in reversed(range(self.structure.n)):
             coming = np.maximum(found.surprise[t] + self.resolution.memory * coming, 0.0)
             depths[t] += coming
@@ -170,7 +181,9 @@ class PredictiveFilter:
         return np.fmin(depths, _DEEPEST)
 
     def _windows(self, t: int) -> list[Windows]:
-        resolution, links, result = self.resolution, self.response.family.links, []
+        resolution = self.resolution
+        links = self.response.family.links
+        result = []
         for name, row in zip(self.structure.names, self.design(t), strict=True):
             if name not in resolution.split:
                 continue
@@ -178,7 +191,8 @@ class PredictiveFilter:
             # are. But the next shock blurs any detail that is finer than itself.
             widest = np.sqrt(1.0 + self.equation[1] @ row @ row)
             widest += 0.0 if links[name].slope is None else np.inf
-            fineness, part = resolution.split[name], self.structure.dynamic[name]
+            fineness = resolution.split[name]
+            part = self.structure.dynamic[name]
             is_open = len(part.diffuse) == 1 and part.start_key not in self.draws
             if is_open and t == self.response.rows[0]:
                 # A heavy tail spreads the first posterior across its window, however wide that is.
@@ -191,13 +205,19 @@ class PredictiveFilter:
 
         With ``ahead`` of 1 it ends by leaving the components of the next state in ``self.final``.
         """
-        structure, count, offsets = self.structure, self.count, self.offsets()
-        k, m, splits = len(structure.names), structure.size, bool(self.resolution.split)
+        structure = self.structure
+        count = self.count
+        offsets = self.offsets()
+        k = len(structure.names)
+        m = structure.size
+        splits = bool(self.resolution.split)
         transition, state_cov, centres, start_cov = self.equation
         depths = self._depths() if splits else None
-        weights, unseen = Weights(np.arange(count), np.zeros(count)), np.zeros((k, m))
+        weights = Weights(np.arange(count), np.zeros(count))
+        unseen = np.zeros((k, m))
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
-        posterior, nothing = _standard(k, count), np.zeros(count)
+        posterior = _standard(k, count)
+        nothing = np.zeros(count)
 
         def own(values: Array) -> Array:
             return values[weights.owner] if splits else values
@@ -226,8 +246,10 @@ class PredictiveFilter:
                 self._updated = weights, *state, *posterior
                 yield Step(prediction, None, weights, nothing, gains)
                 continue
-            update, before = self.quadrature.update(prediction), weights
-            density, posterior = update.log_density, update[1:]
+            update = self.quadrature.update(prediction)
+            before = weights
+            density = update.log_density
+            posterior = update[1:]
             if splits:
                 density, weights = weights.times(density)
                 # A component that the observation rules out has no moments.
@@ -240,7 +262,8 @@ class PredictiveFilter:
 
     def _batches(self) -> Iterator["PredictiveFilter"]:
         """Share the draws among filters whose components fit in memory."""
-        axes, m = len(self.resolution.split), self.structure.size
+        axes = len(self.resolution.split)
+        m = self.structure.size
         size = max(min(2**17 // (8**axes * (m * m + 20)), 2**23 // (self.structure.n * m), 256), 4)
         if not axes or self.count <= size:
             yield self
@@ -254,20 +277,24 @@ class PredictiveFilter:
 
     def next_state(self, count: int, rng: Rng) -> Array:
         """Draw states (count, m) one step past the end: one for each draw, or all for the one."""
-        finals, each = [], count // self.count
+        finals = []
+        each = count // self.count
         for own in self._batches():
             for _ in own.steps(ahead=1):
                 pass
-            (weights, final), draws = own.final, np.repeat(np.arange(own.count), each)
+            weights, final = own.final
+            draws = np.repeat(np.arange(own.count), each)
             finals.append(final[weights.choose(draws, rng) if self.resolution.split else draws])
         return draw_final(np.concatenate(finals), self.structure.size, rng)
 
     def filtered_states(self, count: int, rng: Rng) -> Array:
         """Draw each time's states (count, n, m) given the data so far, as `next_state` does."""
-        found, m = [], self.structure.size
+        found = []
+        m = self.structure.size
         still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
         for own in self._batches():
-            draws, states = np.repeat(np.arange(own.count), count // self.count), []
+            draws = np.repeat(np.arange(own.count), count // self.count)
+            states = []
             for _ in own.steps():
                 weights, *moments = own._updated
                 mean, cov, *_ = advance_moments(*moments, *still, 0 * self.design(0))
@@ -282,7 +309,8 @@ class PredictiveFilter:
 
     @np.errstate(all="ignore")
     def _laws(self) -> Array:
-        family, response = self.response.family, self.response
+        family = self.response.family
+        response = self.response
         result = np.full((4, self.count, self.structure.n, 1), np.nan)
         for prediction, update, weights, *_ in self.steps():
             if update is None:
@@ -309,17 +337,20 @@ class PredictiveFilter:
 
     def _grid(self, prediction: Prediction, update: Update) -> tuple[list[Array], Array]:
         """Return nodes and weights for the cdf, which is nearly a step where y says much."""
-        counts, graded = list(self.quadrature.counts), self.resolution.graded
+        counts = list(self.quadrature.counts)
+        graded = self.resolution.graded
         left = np.einsum("iis->is", update.cov).min(axis=1)
         if left.min() < 0.4 and not graded:
             counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
-        x, weights = list[Array](), list[Array]()
+        x = list[Array]()
+        weights = list[Array]()
         for axis, count in enumerate(counts):
             nodes, weight = (
                 quadrature.on_axis(part, axis, len(counts))
                 for part in quadrature.hermite_rule(count)
             )
-            x, weights = [*x, nodes], [*weights, weight]
+            x = [*x, nodes]
+            weights = [*weights, weight]
         if graded:
             line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
             line = line._replace(static=self.quadrature.floored(prediction, line.static, line))
@@ -341,7 +372,8 @@ def _standard(k: int, count: int) -> tuple[Array, ...]:
 
 def _factor(mean: Array, cov: Array, design: Array) -> tuple[Array, ...]:
     """Split states by the signals, as `advance_moments` does, without moving them."""
-    (count, m), k = mean.shape, len(design)
+    count, m = mean.shape
+    k = len(design)
     still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
     unmoved = np.zeros((count, k, m)), *_standard(k, count)
     return tuple(advance_moments(mean, cov, *unmoved, *still, design))

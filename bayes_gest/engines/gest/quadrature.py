@@ -17,9 +17,12 @@ from bayes_gest.kernels.gest.grids import move_grids, relative_masses
 _MOST_REFINEMENTS = 60
 _ROOT_2PI = np.sqrt(2 * np.pi)
 # In standard deviations: how far the graded rule reaches, and where its steps stop growing.
-_REACH, _FARTHEST, _BEND = 5.5, 12.0, 2.0
+_REACH = 5.5
+_FARTHEST = 12.0
+_BEND = 2.0
 # A rounded value whose interval spans no more standard deviations of the mean is a few exact ones.
-_NARROW, _POINTS = 2.5, 3
+_NARROW = 2.5
+_POINTS = 3
 _INTERVAL_COST = 20
 """About how many exact densities cost as much as an interval's probability."""
 
@@ -87,15 +90,18 @@ class Prediction(NamedTuple):
     def take(self, chosen: Chosen) -> "Prediction":
         """Keep some of the Gaussians."""
         static = {name: value[chosen] for name, value in self.static.items()}
-        centre, root = self.centre[:, chosen], self.root[:, :, chosen]
+        centre = self.centre[:, chosen]
+        root = self.root[:, :, chosen]
         return Prediction(self.times(chosen), self.names, static, centre, root)
 
     def given(self, x: Sequence[Array], chosen: Chosen) -> tuple["Prediction", tuple[int, ...]]:
         """Return the last predictor at each point of a grid of the others, and the grid's shape."""
-        known, sd = self.at(x, chosen), self.root[-1, -1, chosen]
+        known = self.at(x, chosen)
+        sd = self.root[-1, -1, chosen]
         shape = np.broadcast_shapes(sd.shape, *(own.shape for own in x))
         flat = {name: np.broadcast_to(value, shape).ravel() for name, value in known.items()}
-        centre, root = flat.pop(self.names[-1])[None], np.broadcast_to(sd, shape).reshape(1, 1, -1)
+        centre = flat.pop(self.names[-1])[None]
+        root = np.broadcast_to(sd, shape).reshape(1, 1, -1)
         t = np.broadcast_to(self.t[chosen], shape).ravel() if np.ndim(self.t) else self.t
         return Prediction(t, self.names[-1:], flat, centre, root), shape
 
@@ -126,7 +132,9 @@ class Quadrature:
     """
 
     def __init__(self, response: Response, counts: Sequence[int], graded: int = 0) -> None:
-        self.response, self.counts, self.graded = response, tuple(counts), graded
+        self.response = response
+        self.counts = tuple(counts)
+        self.graded = graded
         self.evaluations = 0
 
     def log_density(self, t: int | Array, predictors: dict[str, Array]) -> Array:
@@ -141,10 +149,12 @@ class Quadrature:
 
         The first two are in units of x.
         """
-        t, (anchors, slopes) = line.t, self.response.anchors
+        t = line.t
+        anchors, slopes = self.response.anchors
         if line.names[0] != "mu" or not np.isfinite(anchors[t]).any():
             return None
-        sd, weight = line.root[0, 0], self.response.weights_at(t)
+        sd = line.root[0, 0]
+        weight = self.response.weights_at(t)
         height = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
         width = spike_width(height / weight, slopes[t]) / np.sqrt(weight)
         return (anchors[t] - line.centre[0]) / sd, width / sd, height
@@ -185,7 +195,8 @@ class Quadrature:
     @cached_property
     def _exact_points(self) -> tuple[list["Quadrature"], Array, Array]:
         """The rules for exact values across each interval, their weights, and its span in mu."""
-        response, (nodes, weights) = self.response, leggauss(_POINTS)
+        response = self.response
+        nodes, weights = leggauss(_POINTS)
         assert response.intervals is not None
         lower, upper, _ = response.intervals
         rules = [
@@ -227,11 +238,14 @@ class Quadrature:
 
     def _along_density(self, line: Prediction) -> Update:
         """Integrate one predictor, by the rule that suits each Gaussian."""
-        count, counts, found = line.centre.shape[1], self.counts[-1:], self.spike(line)
+        count = line.centre.shape[1]
+        counts = self.counts[-1:]
+        found = self.spike(line)
         if found is None:
             return _adapt(self._integrand(line), counts, 1, count)
         spike, width, height = found
-        middle, narrowing = spike / (1 + width**2), 1 / np.sqrt(1 + width**-2)
+        middle = spike / (1 + width**2)
+        narrowing = 1 / np.sqrt(1 + width**-2)
         probes = np.stack([spike - 6 * width, spike + 6 * width, middle, np.zeros(count)])
         left, right, there, here = self.log_density(line.t, line.at([probes]))
         # Six widths out, a normal likelihood has fallen by 18.
@@ -286,7 +300,8 @@ def _adapt(
             result.put(chosen, Update(*found))
         if not len(again):
             break
-        grid, chosen = (middle, width), np.arange(count)[chosen][again]
+        grid = (middle, width)
+        chosen = np.arange(count)[chosen][again]
     assert result is not None
     return result
 
@@ -295,20 +310,26 @@ def _sums(
     integrand: Integrand, counts: tuple[int, ...], chosen: Chosen, middle: Array, width: Array
 ) -> tuple[Array, ...]:
     """Return the largest log mass, and the sums of the masses times 1, nodes and their products."""
-    k, x, log_weight = len(counts), [], 0.0
+    k = len(counts)
+    x = []
+    log_weight = 0.0
     for axis, (nodes, own) in enumerate(_rules(counts)[0]):
         x.append(middle[axis] + width[axis] * nodes)
         log_weight = log_weight + (own + np.log(width[axis]) - 0.5 * x[-1] ** 2)
-    (density, *inner), table = integrand(x, chosen), _moment_table(counts)
+    density, *inner = integrand(x, chosen)
+    table = _moment_table(counts)
     if density.shape[:-1] != counts:
         density = np.broadcast_to(density, (*counts, density.shape[-1]))
     mass, top = _masses(*(np.reshape(own, (table.shape[1], -1)) for own in (density, log_weight)))
     sums = table @ mass
-    first, second = sums[1 : k + 1], sums[k + 1 :].reshape(k, k, -1)
+    first = sums[1 : k + 1]
+    second = sums[k + 1 :].reshape(k, k, -1)
     if inner:
         last, variance = (np.where(mass > 1e-80, part.reshape(mass.shape), 0.0) for part in inner)
-        mixed, square = table[: k + 1] @ (mass * last), (mass * (variance + last**2)).sum(axis=0)
-        first, row = np.vstack([first, mixed[:1]]), np.vstack([mixed[1:], square])
+        mixed = table[: k + 1] @ (mass * last)
+        square = (mass * (variance + last**2)).sum(axis=0)
+        first = np.vstack([first, mixed[:1]])
+        row = np.vstack([mixed[1:], square])
         second = np.concatenate([np.concatenate([second, mixed[1:, None]], axis=1), row[None]])
     return top, sums[0], first, second
 

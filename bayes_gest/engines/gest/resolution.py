@@ -16,9 +16,12 @@ from bayes_gest.statespace.correction import Correction, find_correction
 # Two filters agree within this share of the tolerance, since the finer has an error too.
 AGREEMENT = 0.4
 _NEARLY_GAUSSIAN = 0.01
-_SCREENED, _FEWEST_DRAWS = 24, 100
+_SCREENED = 24
+_FEWEST_DRAWS = 100
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
-_SCORING_SECONDS, _CHECKING_SECONDS, _EVALUATION = 10.0, 10.0, 55e-9
+_SCORING_SECONDS = 10.0
+_CHECKING_SECONDS = 10.0
+_EVALUATION = 55e-9
 # The fineness of the windows, and the rest of each resolution, for one predictor and for two.
 _ONE = (
     (0.35, Resolution({}, 11, 0.95, 300, 32)),
@@ -112,13 +115,15 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
 
     Where none do, or some states are not split, particles measure what error is left.
     """
-    screened, times = spaced(draws, _SCREENED), int(rows.sum())
+    screened = spaced(draws, _SCREENED)
+    times = int(rows.sum())
     scouted = PredictiveFilter(structure, screened, Resolution()).scout()
     order = np.argsort(np.nan_to_num(scouted.log_density[rows].sum(axis=0), nan=-np.inf))
     picked = np.array(list(dict.fromkeys(order[[len(order) // 2, 0, -1]])))
     checked = take(screened, picked)
     runs, best = _refine(structure, checked, rows, scouted.take(picked))
-    plain, finest = runs[0], runs[-1]
+    plain = runs[0]
+    finest = runs[-1]
     errors = (runs[-2].terms - finest.terms).sum(axis=1)
     is_close = np.abs(errors).mean() <= tolerance(times)
     is_settled = best is not finest or (is_close and structure.names[-1] in best.resolution.split)

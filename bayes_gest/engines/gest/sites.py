@@ -13,7 +13,8 @@ from bayes_gest.statespace.sites import not_following, shape_sites
 
 def measure_shapes(shapes: Sequence[str], conditional: Conditional, found: Gaussian) -> Sites:
     """Move each shape two standard deviations either way, and match sigma's sites again."""
-    names, sites = conditional.structure.names, dict[str, Array]()
+    names = conditional.structure.names
+    sites = dict[str, Array]()
     for shape in shapes:
         axis = np.eye(len(names))[names.index(shape)]
         reach = 2 * conditional.sds(found) @ axis

@@ -27,7 +27,8 @@ def stationary_moments(
             law[name] = values[name]
             continue
         part = parts[name]
-        offset, system = part.predictor.offset(values), part.system(values)
+        offset = part.predictor.offset(values)
+        system = part.system(values)
         if len(part.diffuse) or part.has_drift or np.ptp(offset):
             raise FormulaError(
                 f"`{name}` is not stationary: its formula may hold only an intercept and terms "

@@ -41,7 +41,9 @@ class Structure:
     """
 
     def __init__(self, response: Response, parts: Mapping[str, States]) -> None:
-        self.response, self.parts, self.n = response, parts, len(response.y)
+        self.response = response
+        self.parts = parts
+        self.n = len(response.y)
         # Shape parameters come first. Quadrature then evaluates their special functions least.
         self.dynamic = {name: part for name, part in reversed(list(parts.items())) if part.size}
         self.names = tuple(self.dynamic)
@@ -65,7 +67,8 @@ class Structure:
 
     def joint(self, values: Values, *, proper: bool) -> Joint:
         """Return the state equation of one value or of draws, its diffuse start flat or wide."""
-        blocks, precisions = [], [np.zeros(0)]
+        blocks = []
+        precisions = [np.zeros(0)]
         for part in self.dynamic.values():
             transition, loading, start = part.dynamics(values)
             wide = part.wide if proper else np.eye(part.size)[:, part.diffuse]

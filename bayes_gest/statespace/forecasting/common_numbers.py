@@ -150,7 +150,8 @@ def _count_quantile(
     """
     z = ndtri(u)
     guess = np.ceil(mean + np.sqrt(variance) * z + skew * (z**2 - 1) / 6 - 0.5)
-    k, most = np.clip(guess, 0, most).ravel(), np.broadcast_to(most, u.shape).ravel()
+    k = np.clip(guess, 0, most).ravel()
+    most = np.broadcast_to(most, u.shape).ravel()
     small = np.flatnonzero(variance < _LARGE_VARIANCE)
     at = small
     while len(at := at[k[at] < most[at]]):

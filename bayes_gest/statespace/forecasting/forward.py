@@ -37,7 +37,8 @@ class History:
 
     def __init__(self, parts: Mapping[str, States], count: int, first: int) -> None:
         predictors = [part.predictor for part in parts.values()]
-        observed, table = predictors[0].observed, predictors[0].table
+        observed = predictors[0].observed
+        table = predictors[0].table
         self._as_recorded = predictors[0].as_recorded
         self.drawn = np.ones(len(table), bool)
         for predictor in predictors:
@@ -115,8 +116,10 @@ def run_forward(
 
     Returns the responses, each predictor, and each term's path, all (S, rows, p).
     """
-    count, (n, p) = count_draws(draws), next(iter(parts.values())).predictor.observed.shape
-    rows, shape = slice(first, n), (count, n - first, p)
+    count = count_draws(draws)
+    n, p = next(iter(parts.values())).predictor.observed.shape
+    rows = slice(first, n)
+    shape = (count, n - first, p)
     history = History(parts, count, first)
     stepwise = stepwise or history.values is not None
     dynamics = {name: stack_dynamics(part, draws, count) for name, part in parts.items()}

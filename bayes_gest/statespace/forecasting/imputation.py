@@ -31,7 +31,8 @@ def forecast_over_gaps(
         return found
     end = int(engine.observations.rows[-1]) + 1
     if gaps[-1] >= end:
-        origin, gaps = end, _gaps(engine, end, len(future))
+        origin = end
+        gaps = _gaps(engine, end, len(future))
     table = imputed_table(future, {})
     for run in filter(len, np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1)):
         responses = _forecast_from(engine, int(run[0]), draws, table.head(run[-1] + 1), rng)[0]
@@ -50,9 +51,11 @@ def imputed_table(table: Table, responses: dict[int, Array]) -> ImputedTable:
 def _gaps(engine: Engine, first: int, stop: int) -> Array:
     """Return the missing times that the rows from ``first`` lag, and those that they lag."""
     predictors = [part.predictor for part in engine.parts.values()]
-    observed, axis = predictors[0].observed, engine.observations.table.axis
+    observed = predictors[0].observed
+    axis = engine.observations.table.axis
     lags = {lag for predictor in predictors for lag in predictor.design.response_lags}
-    found, waiting = set[int](), list(range(first, stop))
+    found = set[int]()
+    waiting = list(range(first, stop))
     while waiting:
         t = waiting.pop()
         for series, lag in lags:
@@ -82,7 +85,8 @@ def _forecast_from(
         )
     # A latent array ends with one scale, or one state's shocks, for each time.
     widths = {WhitenedStates(part).key: part.shocks for part in engine.parts.values()}
-    dropped, earlier = len(observations) - origin, dict(draws)
+    dropped = len(observations) - origin
+    earlier = dict(draws)
     for name in set(draws) - set(engine.parameters):
         earlier[name] = draws[name][:, : draws[name].shape[1] - dropped * widths.get(name, 1)]
     return engine.on(observations.table.head(origin)).forecast(earlier, future, rng)

@@ -66,14 +66,16 @@ class _Plan(NamedTuple):
 
 def _factorise(stages: Sequence[Stage], size: int) -> list[tuple[Array, Array]]:
     """Run the covariance forwards, and return each stage's root (k, k) and gains (k, m)."""
-    cov, result = np.zeros((size, size)), []
+    cov = np.zeros((size, size))
+    result = []
     for stage in stages:
         for states, transition, noise, _ in stage.moves:
             cov[states] = transition @ cov[states]
             cov[:, states] = cov[:, states] @ transition.T
             cov[states, states] += noise
         cov = (cov + cov.T) / 2
-        left, gains = cov, np.zeros(stage.design.shape)
+        left = cov
+        gains = np.zeros(stage.design.shape)
         for j, weights in enumerate(stage.design):
             variance = weights @ left @ weights
             if variance > 0:
@@ -86,13 +88,16 @@ def _factorise(stages: Sequence[Stage], size: int) -> list[tuple[Array, Array]]:
 
 def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> list[_Plan]:
     """Gather the sites backwards into each stage's lookahead and proposals."""
-    ahead_weight, ahead_shift = np.zeros((size, size)), np.zeros(size)
+    ahead_weight = np.zeros((size, size))
+    ahead_shift = np.zeros(size)
     plans = []
     for stage, (root, gains) in zip(stages[::-1], _factorise(stages, size)[::-1], strict=True):
         site_weight = (stage.design.T * weight[stage.row]) @ stage.design
         site_shift = shift[stage.row] @ stage.design
-        later_slopes, later_pull = gains @ ahead_weight, gains @ ahead_shift
-        site_slopes, site_pull = gains @ site_weight, gains @ site_shift
+        later_slopes = gains @ ahead_weight
+        later_pull = gains @ ahead_shift
+        site_slopes = gains @ site_weight
+        site_pull = gains @ site_shift
         slopes = np.array([0 * site_slopes, site_slopes, later_slopes, site_slopes + later_slopes])
         pulls = np.array([0 * site_pull, site_pull, later_pull, site_pull + later_pull])
         sizes, directions = np.linalg.eigh(slopes @ gains.T)
@@ -107,7 +112,8 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
         ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
         ahead_shift = ahead_shift + site_shift - slopes[-1].T @ pulls[-1, :, 0]
         plans.append(_Plan(root, gains, ahead_weight, ahead_shift, factors, pulls, slopes))
-        ahead_weight, ahead_shift = (ahead_weight + ahead_weight.T) / 2, ahead_shift.copy()
+        ahead_weight = (ahead_weight + ahead_weight.T) / 2
+        ahead_shift = ahead_shift.copy()
         for states, transition, _, push in stage.moves[::-1]:
             ahead_shift -= ahead_weight[:, states] @ push
             ahead_shift[states] = ahead_shift[states] @ transition
@@ -141,7 +147,8 @@ def _propose(
     proposal = np.tile(np.repeat(np.arange(len(counts)), counts), RUNS)
     drawn_from = proposal * total + np.arange(total)
     pulls = plan.pulls - plan.slopes @ mean
-    x, log_proposals = np.zeros((k, total)), np.log(counts / counts.sum())[:, None]
+    x = np.zeros((k, total))
+    log_proposals = np.log(counts / counts.sum())[:, None]
     for j in range(k):
         diagonal = plan.factors[:, j, j, None]
         centres = (pulls[:, j] - np.dot(plan.factors[:, j, :j], x[:j])) / diagonal
@@ -177,9 +184,11 @@ def lookahead_filter(
     The states start at 0. ``sites`` are a weight of 0 or more and a shift, (n, k) each, for the
     signals. ``observe`` takes a row and the number of particles in all.
     """
-    size, counts = stages[0].design.shape[1], _EIGHTHS * max(particles // 8, 1)
+    size = stages[0].design.shape[1]
+    counts = _EIGHTHS * max(particles // 8, 1)
     particles = int(counts.sum())
-    mean, log_weight = np.zeros((size, RUNS * particles)), np.zeros((RUNS, particles))
+    mean = np.zeros((size, RUNS * particles))
+    log_weight = np.zeros((RUNS, particles))
     edges, log_total = _normalised(log_weight)
     result = np.zeros((RUNS, len(sites[0])))
     for stage, plan in zip(stages, _plan(stages, size, *sites), strict=True):
@@ -193,7 +202,8 @@ def lookahead_filter(
         parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
         parents = parents.ravel()
         moved = mean.take(parents, axis=1)
-        predicted, observed = np.dot(stage.design, moved), observe(stage.row, len(parents))
+        predicted = np.dot(stage.design, moved)
+        observed = observe(stage.row, len(parents))
         x, log_proposals = _propose(plan, moved, predicted, observed, counts, rng)
         log_proposals[_LOOKS_AHEAD:] += log_gain.take(parents)
         top = log_proposals.max(axis=0)
@@ -204,5 +214,7 @@ def lookahead_filter(
         new_edges, new_total = _normalised(log_ratio)
         result[:, stage.row] = new_total[:, 0] - np.log(particles)
         mean = moved + np.dot(plan.gains.T, x)
-        log_weight, edges, log_total = log_ratio, new_edges, new_total
+        log_weight = log_ratio
+        edges = new_edges
+        log_total = new_total
     return result

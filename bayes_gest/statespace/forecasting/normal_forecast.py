@@ -81,7 +81,8 @@ class LaggedFilter:
     def forecast(self) -> NormalForecast:
         """Forecast all the rows that are left."""
         p = self.mu.p
-        means, covs = [], []
+        means = []
+        covs = []
         while self.t < len(self.mu.predictor.table):
             mean, cov = self._with_response()
             means.append(mean[:, -p:].copy())
