@@ -52,7 +52,7 @@ def collapsed_sites(conditional: Conditional, sites: Sites) -> tuple[Array, Arra
     if not _replaces_noise(conditional, weights, shifts):
         return first_weight, first_shift, sites["pilot"]
     follows = sites["share"] > 0
-    nodes, masses = hermite_rule(15)
+    nodes, node_weights = hermite_rule(15)
 
     def mean_sites(predictor: Array) -> tuple[Array, Array]:
         sigma = np.maximum(link.inverse(predictor), _LOWEST * sites["pilot"])
@@ -63,22 +63,24 @@ def collapsed_sites(conditional: Conditional, sites: Sites) -> tuple[Array, Arra
     for step in range(_STEPS):
         weights[:, -1], shifts[:, -1] = mean_sites(centre)
         means, variances = _solve(conditional, weights, shifts)
-        moved = means[:, place]
+        new_centre = means[:, place]
         sd = np.sqrt(variances[:, place])
-        if not np.isfinite(moved + sd).all():
+        if not np.isfinite(new_centre + sd).all():
             return first_weight, first_shift, sites["pilot"]
-        if step and np.abs((moved - centre) / sd).max() < _SETTLED:
+        if step and np.abs((new_centre - centre) / sd).max() < _SETTLED:
             break
-        centre = moved
-        precision = 1 / variances[:, -1] - weights[:, -1]
-        cavity = (means[:, -1] / variances[:, -1] - shifts[:, -1]) / precision
-        heights = []
+        centre = new_centre
+        cavity_precision = 1 / variances[:, -1] - weights[:, -1]
+        cavity_mean = (means[:, -1] / variances[:, -1] - shifts[:, -1]) / cavity_precision
+        log_likelihoods = []
         for node in nodes:
             weight, shift = mean_sites(centre + node * sd)
-            spread = 1 / precision + 1 / weight
-            heights.append(-0.5 * (np.log(spread) + (shift / weight - cavity) ** 2 / spread))
-        slope = (masses * nodes) @ heights / sd
-        curvature = (masses * (1 - nodes**2)) @ heights / sd**2
+            variance = 1 / cavity_precision + 1 / weight
+            log_likelihoods.append(
+                -0.5 * (np.log(variance) + (shift / weight - cavity_mean) ** 2 / variance)
+            )
+        slope = (node_weights * nodes) @ log_likelihoods / sd
+        curvature = (node_weights * (1 - nodes**2)) @ log_likelihoods / sd**2
         usable = follows & np.isfinite(slope + curvature)
         weight = spread_deficits(np.where(usable, curvature, first_weight)[:, None])[:, 0]
         slope = np.where(usable, slope, first_shift - first_weight * centre)

@@ -68,9 +68,10 @@ class GestEngine(FamilyEngine):
         self.observations = Observations.on_grid(
             table, names, self.response.y[:, None], self.response.sides
         )
-        self.family, self.structure = self.response.family, Structure(self.response, parts)
-        moves = "sigma" in self.parameters.slices or "sigma" in parts
-        is_scale = moves and self.family.bounds("sigma") == (0, np.inf)
+        self.family = self.response.family
+        self.structure = Structure(self.response, parts)
+        sigma_is_unknown = "sigma" in self.parameters.slices or "sigma" in parts
+        is_scale = sigma_is_unknown and self.family.bounds("sigma") == (0, np.inf)
         shapes = [name for name in self.structure.names if name in ("nu", "tau")]
         self.whitened = dict[str, WhitenedStates]()
         for name, part in self.structure.dynamic.items():
@@ -179,8 +180,8 @@ class GestEngine(FamilyEngine):
             observe(
                 self.observations,
                 predictors,
-                lambda own, y: pt.zeros(n)[response.rows].set(response.graph(own, y=y[:, 0])),
-                lambda own, rng: self._draw(response.natural(own), slice(None), (n,), rng),
+                lambda etas, y: pt.zeros(n)[response.rows].set(response.graph(etas, y=y[:, 0])),
+                lambda etas, rng: self._draw(response.natural(etas), slice(None), (n,), rng),
             )
         return model
 
@@ -204,7 +205,7 @@ class GestEngine(FamilyEngine):
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method is None:
-            starts = {name: own.standardised_start(draws) for name, own in self.whitened.items()}
+            starts = {name: part.standardised_start(draws) for name, part in self.whitened.items()}
             return start_conflicts(starts)
         if method != "laplace" or not self.whitened:
             return []
@@ -236,11 +237,11 @@ class GestEngine(FamilyEngine):
         return paths
 
     def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
-        def some(own: Draws) -> Paths:
-            states = {name: part.path(own) for name, part in self.whitened.items()}
-            return self._paths(own, states, count_draws(own))
+        def batch_paths(batch: Draws) -> Paths:
+            states = {name: part.path(batch) for name, part in self.whitened.items()}
+            return self._paths(batch, states, count_draws(batch))
 
-        return self.observations.as_paths(stack_batches(some, draws, self._batch))
+        return self.observations.as_paths(stack_batches(batch_paths, draws, self._batch))
 
     @property
     def _batch(self) -> int:
@@ -250,16 +251,16 @@ class GestEngine(FamilyEngine):
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         if not self.whitened:
             return self.paths(draws)
-        own = {name: draws[name] for name in self.parameters}
+        parameter_draws = {name: draws[name] for name in self.parameters}
         places = self.structure.places
-        filters = PredictiveFilter(self.structure, distinct(own), self.resolution)
+        filters = PredictiveFilter(self.structure, distinct(parameter_draws), self.resolution)
         states = iter(filters.filtered_states(count_draws(draws), rng))
 
-        def one(values: Values) -> Paths:
+        def next_paths(values: Values) -> Paths:
             joint = next(states)
             return self._paths(values, {name: joint[:, place] for name, place in places.items()})
 
-        return self.observations.stack_paths(one, self.prepared(own))
+        return self.observations.stack_paths(next_paths, self.prepared(parameter_draws))
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         if not self.whitened:
@@ -268,11 +269,11 @@ class GestEngine(FamilyEngine):
         mode = integration.best_gaussian(conditional)
         states = {}
         errors = dict[str, Array]()
-        whole = conditional.covariances(mode, np.eye(self.structure.size)[None])
+        state_cov = conditional.covariances(mode, np.eye(self.structure.size)[None])
         for name, part in self.structure.dynamic.items():
             place = self.structure.places[name]
             states[name] = mode.states[:, place] + part.expected(values)
-            errors |= part.errors(whole[:, place, place])
+            errors |= part.errors(state_cov[:, place, place])
         return self._natural(values, states, errors)
 
     def _natural(self, values: Values, states: Paths, errors: Paths) -> tuple[Paths, Paths]:
@@ -307,7 +308,7 @@ class GestEngine(FamilyEngine):
         later = self.on(future)
         if all(part.key in draws for part in self.whitened.values()):
             states = stack_batches(
-                lambda own: {k: part.next_state(own, rng) for k, part in self.whitened.items()},
+                lambda batch: {k: part.next_state(batch, rng) for k, part in self.whitened.items()},
                 draws,
                 self._batch,
             )
@@ -323,12 +324,14 @@ class GestEngine(FamilyEngine):
             return None
         part = self.whitened["mu"]
         transition, state_cov, _ = self.mu.stacked(draws)
-        known = np.zeros(state_cov.shape)
+        zero_cov = np.zeros(state_cov.shape)
         if part.key in draws:
-            last = stack_batches(lambda some: {"mu": part.path(some)[:, -1]}, draws, self._batch)
-            return Filters(last["mu"], known, transition, state_cov).predicted()
+            last = stack_batches(lambda batch: {"mu": part.path(batch)[:, -1]}, draws, self._batch)
+            return Filters(last["mu"], zero_cov, transition, state_cov).predicted()
         filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
-        return Filters(filtered.next_state(count_draws(draws), rng), known, transition, state_cov)
+        return Filters(
+            filtered.next_state(count_draws(draws), rng), zero_cov, transition, state_cov
+        )
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         return update_states(self, self.whitened.values(), start, draws, rng)

@@ -30,7 +30,7 @@ class Weights(NamedTuple):
         return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
     def times(self, log_factor: Array | float) -> tuple[Array, "Weights"]:
-        """Multiply the weights. Returns the log of each draw's total, and its shares."""
+        """Multiply the weights, and return each draw's log total and the normalised weights."""
         log = self.log + log_factor
         firsts = self.firsts
         top = np.fmax.reduceat(log, firsts)
@@ -46,10 +46,10 @@ class Weights(NamedTuple):
 
     def choose(self, draws: Array, rng: Rng) -> Array:
         """Pick a component at random for each of these draws."""
-        edges = np.cumsum(np.exp(self.log))
+        cumulative = np.cumsum(np.exp(self.log))
         firsts = self.firsts
-        found = np.searchsorted(edges, draws + rng.random(len(draws)))
-        return np.clip(found, firsts[draws], np.append(firsts[1:], len(edges))[draws] - 1)
+        found = np.searchsorted(cumulative, draws + rng.random(len(draws)))
+        return np.clip(found, firsts[draws], np.append(firsts[1:], len(cumulative))[draws] - 1)
 
 
 def split(

@@ -44,12 +44,12 @@ class ImportanceSampler:
         weight = np.einsum("tii->it", proposal.weight)
         linear = np.tensordot(proposal.shift.T - weight * proposal.predictors.T, deviations, 2)
         square = 0.5 * np.tensordot(weight, deviations**2, 2)
-        logs = np.empty((2, self.pairs))
+        log_weights = np.empty((2, self.pairs))
         for side, sign in enumerate((1.0, -1.0)):
             predictors = conditional.named(proposal.predictors + sign * deviations.T)
             density = structure.response.log_density(predictors).sum(axis=-1)
-            logs[side] = density - sign * linear + square
-        pairs = np.exp(logs - logs.max()).mean(axis=0)
-        constant = proposal.terms.sum() + 0.5 * LOG_2PI * (precision == 0).sum() + logs.max()
-        error = pairs.std(ddof=1) / pairs.mean() / np.sqrt(self.pairs)
-        return float(constant + np.log(pairs.mean())), float(error)
+            log_weights[side] = density - sign * linear + square
+        pair_weights = np.exp(log_weights - log_weights.max()).mean(axis=0)
+        constant = proposal.terms.sum() + 0.5 * LOG_2PI * (precision == 0).sum() + log_weights.max()
+        error = pair_weights.std(ddof=1) / pair_weights.mean() / np.sqrt(self.pairs)
+        return float(constant + np.log(pair_weights.mean())), float(error)

@@ -41,10 +41,12 @@ def noise_power(response: Response) -> float:
     """
     if response.family.links["sigma"].name != "log":
         return 0.0
-    law = response.arguments(response.family.start(response.y, response.trials), response.rows[0])
+    start = response.family.start(response.y, response.trials)
+    arguments = response.arguments(start, response.rows[0])
     with np.errstate(all="ignore"):
         low, high = (
-            response.family.variance(**{**law, "sigma": own * law["sigma"]}) for own in (0.9, 1.0)
+            response.family.variance(**{**arguments, "sigma": factor * arguments["sigma"]})
+            for factor in (0.9, 1.0)
         )
     return -1.0 if high < low else 1.0
 
@@ -59,8 +61,10 @@ class GestWhitening:
         self.size = int(self.ends[-1])
         self._last: Gaussian | None = None
         levels = [t for t in getattr(structure.dynamic.get("sigma"), "terms", ()) if t.has_level]
-        if levels and "mu" in parts and (power := noise_power(structure.response)):
-            self.parts = {**parts, "sigma": parts["sigma"].tilted(power)}
+        if levels and "mu" in parts:
+            power = noise_power(structure.response)
+            if power:
+                self.parts = {**parts, "sigma": parts["sigma"].tilted(power)}
 
     def no_sites(self) -> Sites:
         return {k: v for part in self.parts.values() for k, v in part.no_sites().items()}
@@ -78,19 +82,20 @@ class GestWhitening:
     def _matched_apart(self, conditional: Conditional) -> Sites:
         """Match each predictor's sites beside an independent Gaussian for each of the others."""
         response = self.structure.response
-        self._last = found = conditional.approximation(self._last)
-        weights = np.einsum("tii->ti", found.weight).copy()
+        self._last = gaussian = conditional.approximation(self._last)
+        weights = np.einsum("tii->ti", gaussian.weight).copy()
         sites = dict[str, Array]()
         if "mu" in self.parts and self.parts["mu"].follows_sigma:
-            sites |= measure_scale(response, conditional.named(found.predictors), weights[:, -1])
+            sites |= measure_scale(response, conditional.named(gaussian.predictors), weights[:, -1])
             # What the mean can absorb of an observation says nothing about the other parameters.
-            leverage = weights[:, -1] * conditional.covariances(found)[:, -1, -1]
+            leverage = weights[:, -1] * conditional.covariances(gaussian)[:, -1, -1]
             # It says less still where sigma is lower than here, and weak sites do less harm.
-            left = (1 - leverage[:, None]) ** 2
-            weights[:, :-1] *= left * np.maximum(left, 0.3)
+            retained = (1 - leverage[:, None]) ** 2
+            weights[:, :-1] *= retained * np.maximum(retained, 0.3)
         if "sigma" in self.parts:
-            sites |= measure_shapes(self.parts["sigma"].follows_shapes, conditional, found)
-        shifts = found.shift + (weights - np.einsum("tii->ti", found.weight)) * found.predictors
+            sites |= measure_shapes(self.parts["sigma"].follows_shapes, conditional, gaussian)
+        weight_changes = weights - np.einsum("tii->ti", gaussian.weight)
+        shifts = gaussian.shift + weight_changes * gaussian.predictors
         for i, part in enumerate(self.parts.values()):
             sites |= part.sites(weights[:, i, None, None], shifts[:, [i]])
         return sites
@@ -116,8 +121,8 @@ class GestWhitening:
 
         def make(i: int, part: WhitenedStates, values: Values) -> Tensor:
             ends = hold("", self.ends[i]), hold("", self.ends[i + 1])
-            own = z if len(self.parts) == 1 else z[ends[0] : ends[1]]
-            predictor, log_prior = part.graph(values, own, sites, hold)
+            part_z = z if len(self.parts) == 1 else z[ends[0] : ends[1]]
+            predictor, log_prior = part.graph(values, part_z, sites, hold)
             terms.append(log_prior)
             return predictor
 
@@ -135,8 +140,8 @@ class GestWhitening:
         latent = {}
 
         def make(i: int, part: WhitenedStates, values: Values) -> Array:
-            own = z[self.ends[i] : self.ends[i + 1]]
-            predictor, log_prior, latent[part.key] = part.draw(values, own, sites)
+            part_z = z[self.ends[i] : self.ends[i + 1]]
+            predictor, log_prior, latent[part.key] = part.draw(values, part_z, sites)
             terms.append(log_prior)
             return predictor
 

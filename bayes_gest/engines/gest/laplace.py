@@ -100,16 +100,18 @@ class Conditional:
     def _newton(self, guess: Gaussian | None) -> tuple[Gaussian, float]:
         predictors = self.means
         shocks = np.zeros(len(self.precision))
-        height = -np.inf
-        if guess is not None and np.isfinite((warm := self.solve(*guess[:2])).terms).all():
-            height, gradient, curvature = self._expand(warm.predictors, warm.shocks)
-        if np.isfinite(height):
+        log_joint = -np.inf
+        if guess is not None:
+            warm = self.solve(guess.weight, guess.shift)
+            if np.isfinite(warm.terms).all():
+                log_joint, gradient, curvature = self._expand(warm.predictors, warm.shocks)
+        if np.isfinite(log_joint):
             predictors = warm.predictors
             shocks = warm.shocks
         else:
-            height, gradient, curvature = self._expand(predictors, shocks)
+            log_joint, gradient, curvature = self._expand(predictors, shocks)
 
-        for _ in range(_MOST_STEPS if np.isfinite(height) else 0):
+        for _ in range(_MOST_STEPS if np.isfinite(log_joint) else 0):
             step = self.solve(curvature, gradient + _times(curvature, predictors))
             exact = bool(np.isfinite(step.terms).all())
             if not exact:
@@ -118,20 +120,24 @@ class Conditional:
             move = step.predictors - predictors
             size = np.abs(move / self._sizes).max()
             if exact and size < 1e-9:
-                flat = (self.precision == 0).sum()
-                return step, height + float(step.terms[1]) + 0.5 * flat * LOG_2PI
-            share = min(1.0, 3.0 / size) if size > 0 else 0.0
-            while share > 1e-10:
-                trial = predictors + share * move, shocks + share * (step.shocks - shocks)
+                flat_count = (self.precision == 0).sum()
+                return step, log_joint + float(step.terms[1]) + 0.5 * flat_count * LOG_2PI
+            step_length = min(1.0, 3.0 / size) if size > 0 else 0.0
+            while step_length > 1e-10:
+                trial = (
+                    predictors + step_length * move,
+                    shocks + step_length * (step.shocks - shocks),
+                )
                 expansion = self._expand(*trial)
                 # Close to the mode the gain is below rounding, and Newton's step can be trusted.
-                if expansion[0] > height or (exact and size < 1e-5 and np.isfinite(expansion[0])):
+                is_trusted = exact and size < 1e-5 and np.isfinite(expansion[0])
+                if expansion[0] > log_joint or is_trusted:
                     break
-                share /= 2
+                step_length /= 2
             else:
                 break
             predictors, shocks = trial
-            height, gradient, curvature = expansion
+            log_joint, gradient, curvature = expansion
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
@@ -141,7 +147,7 @@ class Conditional:
         return np.asarray(np.clip(np.nan_to_num(sds), 1e-4 * self._sizes, self._sizes))
 
     @np.errstate(all="ignore")
-    def _heights(self, gaussian: Gaussian) -> tuple[Array, Array]:
+    def _log_density_rises(self, gaussian: Gaussian) -> tuple[Array, Array]:
         """Return each predictor's sd (n, k), and the log-density's rise (nodes, n, k) across it."""
         sds = self.sds(gaussian)
         centre = self.named(gaussian.predictors)
@@ -152,11 +158,15 @@ class Conditional:
             if name != "mu" and "mu" in self.structure.names:
                 # Residuals from the mean's own centre would be too small, and so would the scale.
                 means = [centre["mu"] + sign * sds[:, -1] for sign in (-1, 1)]
-            each = [self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means]
-            heights = np.mean(each, axis=0)
+            by_mean = [
+                self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means
+            ]
+            log_densities = np.mean(by_mean, axis=0)
             # A link that can leave its parameter's range gives minus infinity at some nodes.
-            heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
-            rises[..., i] = heights - heights[len(_NODES) // 2]
+            log_densities = np.where(
+                np.isneginf(log_densities), log_densities.max(axis=0) - 20.0, log_densities
+            )
+            rises[..., i] = log_densities - log_densities[len(_NODES) // 2]
         return sds, rises
 
     def matched_sites(self, gaussian: Gaussian) -> tuple[Array, Array]:
@@ -165,7 +175,7 @@ class Conditional:
         The fit is by least squares under the predictor's current Gaussian, so it needs no
         derivatives and is not misled by a kink or by the curvature at one point.
         """
-        sds, rises = self._heights(gaussian)
+        sds, rises = self._log_density_rises(gaussian)
         with np.errstate(invalid="ignore"):
             slope = np.tensordot(_WEIGHTS * _NODES, rises, 1) / sds
             return slope, np.tensordot(_WEIGHTS * (1 - _NODES**2), rises, 1) / sds**2
@@ -176,7 +186,7 @@ class Conditional:
         Unlike Laplace's approximation it is smooth in the parameters for any density.
         """
         gaussian = self.solve(sites.weight, sites.shift)
-        sds, rises = self._heights(gaussian)
+        sds, rises = self._log_density_rises(gaussian)
         density = self.response.log_density(self.named(gaussian.predictors)).sum()
         excess = (
             np.tensordot(_WEIGHTS, rises, 1) + 0.5 * np.einsum("tii->ti", sites.weight) * sds**2
@@ -191,17 +201,15 @@ class Conditional:
         other = copy.copy(self)
         other.joint = self.joint._replace(start_precision=start_precision)
         found = other.solve(sites.weight, sites.shift)
-        moves = found.predictors - sites.predictors
-        slopes = sites.shift - _times(sites.weight, sites.predictors + 0.5 * moves)
-        return float(found.terms.sum() + (slopes * moves).sum())
+        changes = found.predictors - sites.predictors
+        slopes = sites.shift - _times(sites.weight, sites.predictors + 0.5 * changes)
+        return float(found.terms.sum() + (slopes * changes).sum())
 
     def approximation(
         self, guess: Gaussian | None = None, steps: int = 12, tolerance: float = 1e-2
     ) -> Gaussian:
         """Return a Gaussian close to the posterior, with diagonal, non-negative weights."""
-        current = guess if guess is None else self.solve(*guess[:2])
-        if current is None:
-            current = self._first_guess()
+        current = self._first_guess() if guess is None else self.solve(guess.weight, guess.shift)
         for _ in range(steps):
             slope, curvature = self.matched_sites(current)
             weight = _diagonal(spread_deficits(curvature))
@@ -209,12 +217,15 @@ class Conditional:
             size = np.abs((step.predictors - current.predictors) / self._sizes).max()
             if not np.isfinite(size):
                 raise NumericalError("the density is not finite near the states' mode")
-            share = min(0.7, 1.0 / max(size, 1e-300))
+            step_length = min(0.7, 1.0 / max(size, 1e-300))
             # Damping the mean directly keeps a wild step short, whatever its weights.
-            goal = current.predictors + share * (step.predictors - current.predictors)
-            pulls = [own.shift - _times(own.weight, own.predictors) for own in (current, step)]
+            goal = current.predictors + step_length * (step.predictors - current.predictors)
+            pulls = [
+                gaussian.shift - _times(gaussian.weight, gaussian.predictors)
+                for gaussian in (current, step)
+            ]
             weight = 0.3 * current.weight + 0.7 * weight
-            pull = (1 - share) * pulls[0] + share * pulls[1]
+            pull = (1 - step_length) * pulls[0] + step_length * pulls[1]
             current = self.solve(weight, pull + _times(weight, goal))
             if size < tolerance:
                 break
@@ -226,17 +237,19 @@ class Conditional:
         Under heavy tails the usual guess can take a shift for a run of outliers. The other guess
         follows every observation.
         """
-        found = [self.approximation(steps=25)]
+        candidates = [self.approximation(steps=25)]
         anchors = self.response.anchors[0]
         if "mu" in self.structure.names and not self.response.family.discrete:
-            weight = found[0].weight.copy()
-            shift = found[0].shift.copy()
+            weight = candidates[0].weight.copy()
+            shift = candidates[0].shift.copy()
             is_known = np.isfinite(anchors)
             weight[is_known, -1, -1] = np.quantile(weight[:, -1, -1], 0.9)
             shift[is_known, -1] = (weight[:, -1, -1] * anchors)[is_known]
             with suppress(NumericalError):
-                found.append(self.approximation(self.solve(weight, shift), steps=25))
-        return max(found, key=lambda gaussian: np.nan_to_num(self.bound(gaussian), nan=-np.inf))
+                candidates.append(self.approximation(self.solve(weight, shift), steps=25))
+        return max(
+            candidates, key=lambda gaussian: np.nan_to_num(self.bound(gaussian), nan=-np.inf)
+        )
 
     def _rough(self) -> Gaussian:
         weight = _diagonal(np.ones_like(self.means) / self._sizes**2)
@@ -262,9 +275,9 @@ def _diagonal(values: Array) -> Array:
 
 
 def _safe_weights(gradient: Array, curvature: Array) -> Array:
-    """Return positive weights for a step uphill, where the likelihood is not concave."""
-    own = np.einsum("tii->ti", curvature)
-    return _diagonal(np.where(own > 0, own, np.maximum(-own, 0.25 * gradient**2)))
+    """Return positive weights for an ascent step, where the likelihood is not concave."""
+    diagonal = np.einsum("tii->ti", curvature)
+    return _diagonal(np.where(diagonal > 0, diagonal, np.maximum(-diagonal, 0.25 * gradient**2)))
 
 
 def spread_deficits(weights: Array) -> Array:

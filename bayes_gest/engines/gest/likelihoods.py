@@ -1,7 +1,8 @@
 """A GEST's likelihoods, and the checks that lead from each to the next.
 
 Laplace's approximation is checked against a Gaussian sum, and that against finer sums and then
-particles. The filters start from a proper law, so `flat_gain` puts them on Laplace's footing.
+particles. The filters start from a proper prior, and Laplace's approximation from a flat one.
+`flat_gain` is the difference that this makes to the log-likelihood.
 """
 
 import copy
@@ -68,13 +69,13 @@ class Likelihoods(WideStartLikelihoods):
             return np.zeros(0)
         conditional = Conditional(structure, values)
         try:
-            found = conditional.approximation()
+            gaussian = conditional.approximation()
         except NumericalError:
             return np.zeros(0)
         states = np.arange(structure.size)[structure.places["mu"]][mu.diffuse]
         view = np.linalg.solve(mu.wide[mu.diffuse], np.eye(structure.size)[states])
-        variances = np.diag(conditional.covariances(found, view[None])[0])
-        return np.asarray((view @ found.states[0]) ** 2 + variances)
+        variances = np.diag(conditional.covariances(gaussian, view[None])[0])
+        return np.asarray((view @ gaussian.states[0]) ** 2 + variances)
 
     def _stretched(self, factor: float) -> Self:
         widened = copy.copy(self)
@@ -170,24 +171,24 @@ class Likelihoods(WideStartLikelihoods):
 
     def laplace_error(self, values: Values) -> float:
         """Return Laplace's log-likelihood less a filter's; NaN if the states have no mode."""
-        proper = self.laplace().evaluate(values)
-        if not np.isfinite(proper):
+        laplace_value = self.laplace().evaluate(values)
+        if not np.isfinite(laplace_value):
             return np.nan
         structure = self.covering(values).structure
         draw = as_draw(values)
-        proper -= flat_gain(structure, values)
+        laplace_value -= flat_gain(structure, values)
         allowed = tolerance(self.rows.sum())
-        gap = proper - resolution.run(structure, draw, self.rows, Resolution()).terms.sum()
+        gap = laplace_value - resolution.run(structure, draw, self.rows, Resolution()).terms.sum()
         if abs(gap) <= _SAME * allowed:
             return float(gap)
         filter_ = particles_of(structure)
-        found = measure(filter_, values, self.rows, filter_.first, 0)
-        error = proper - found.terms.sum()
+        measured = measure(filter_, values, self.rows, filter_.first, 0)
+        error = laplace_value - measured.terms.sum()
         # Particles can share Laplace's choice among several modes, which a filter does not.
         is_clear = abs(error) > allowed or abs(gap) < allowed
-        if is_clear and found.noise < 0.2 * max(allowed, abs(error)):
+        if is_clear and measured.noise < 0.2 * max(allowed, abs(error)):
             return float(error)
-        return float(proper - resolution.choose(structure, draw, self.rows).terms.sum())
+        return float(laplace_value - resolution.choose(structure, draw, self.rows).terms.sum())
 
     def _check_laplace(self, values: Values | None) -> Verdict:
         error = np.nan if values is None else self.laplace_error(values)
@@ -232,8 +233,8 @@ def _is_start_bounded(structure: Structure, values: Values) -> bool:
         second = conditional.approximation(first, steps=10)
     except NumericalError:
         return False
-    moves = np.abs(second.predictors - first.predictors) / conditional.sds(second)
-    return bool(moves.max() < 1.0)
+    changes = np.abs(second.predictors - first.predictors) / conditional.sds(second)
+    return bool(changes.max() < 1.0)
 
 
 def _closed_season(structure: Structure) -> str | None:
@@ -242,12 +243,14 @@ def _closed_season(structure: Structure) -> str | None:
     mu = structure.parts["mu"]
     seasons = [term for term in mu.terms if isinstance(term, Seasonal) and term.is_dummy]
     edges = {"0": 0.0} | ({} if response.trials is None else {"all of its trials": response.trials})
-    for season in seasons if response.family.discrete else ():
+    if not response.family.discrete:
+        return None
+    for season in seasons:
         table = mu.predictor.table
         rows = response.rows
-        part = season.part(table)[rows]
+        phase = season.part(table)[rows]
         for words, edge in edges.items():
-            closed = ~np.isin(part, part[(response.y != edge)[rows]])
+            closed = ~np.isin(phase, phase[(response.y != edge)[rows]])
             if closed.any() and not closed.all():
                 return (
                     f"The response is {words} at {table.axis.label(rows[closed.argmax()])} and at "

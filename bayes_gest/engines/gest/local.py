@@ -51,10 +51,10 @@ class _Information:
     def __init__(self, structure: Structure, predictors: Values) -> None:
         self.response = structure.response
         rows = structure.response.rows
-        own = self._at_rows(predictors)
-        law = self.response.arguments(self.response.natural(own), rows)
-        self.y = self.response.family.random((_REPLICATES, len(rows)), 0, **law)
-        self.base = self.response.family.log_density(self.y, own, self.response.trials_at(rows))
+        at_rows = self._at_rows(predictors)
+        arguments = self.response.arguments(self.response.natural(at_rows), rows)
+        self.y = self.response.family.random((_REPLICATES, len(rows)), 0, **arguments)
+        self.base = self.response.family.log_density(self.y, at_rows, self.response.trials_at(rows))
 
     def _at_rows(self, predictors: Values) -> Values:
         rows = self.response.rows
@@ -70,11 +70,10 @@ class _Information:
         curvature = np.average(-hessian[..., 0, 0], axis=0, weights=ratios)
         squares = np.average(score[..., 0] ** 2, axis=0, weights=ratios)
         # The two estimate the same number, but curvature misses what a kink contributes.
-        own = (
-            curvature if curvature.sum() > 0.5 * squares.sum() and curvature.min() > 0 else squares
-        )
+        trusts_curvature = curvature.sum() > 0.5 * squares.sum() and curvature.min() > 0
+        information = curvature if trusts_curvature else squares
         result = np.ones(len(response.y))
-        result[rows] = own * response.weights_at(rows)
+        result[rows] = information * response.weights_at(rows)
         return result
 
 
@@ -83,8 +82,8 @@ class _Smoother:
 
     def __init__(self, part: States, parameters: Parameters) -> None:
         self.part = part
-        own = [parameters[item.name] for item in part.predictor.parameters]
-        self.parameters = Parameters([*own, _DISPERSION])
+        predictor_parameters = [parameters[item.name] for item in part.predictor.parameters]
+        self.parameters = Parameters([*predictor_parameters, _DISPERSION])
         self.mode: Mode | None = None
 
     def _problem(self, values: Values) -> tuple[Array, LinearSystem]:
@@ -119,8 +118,8 @@ class _Smoother:
         y, system = self._problem(self.values)
         cov = gaussian.smooth_covariances(y, system)
         design = self.part.design
-        shares = ((design @ cov) * design).sum(axis=-1) / system.obs_var
-        return cov, float(shares[~np.isnan(y)].sum())
+        leverages = ((design @ cov) * design).sum(axis=-1) / system.obs_var
+        return cov, float(leverages[~np.isnan(y)].sum())
 
 
 def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
@@ -139,7 +138,9 @@ def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
     others = Parameters(item for item in parameters.values() if item.name not in taken)
     static = objective_of(
         others,
-        Likelihood(lambda own: response.log_density(predictors | structure.static(own)).sum()),
+        Likelihood(
+            lambda candidate: response.log_density(predictors | structure.static(candidate)).sum()
+        ),
     )
     afresh = True
     change = np.inf
@@ -154,7 +155,8 @@ def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
             working[np.isnan(response.y)] = np.nan
             move = smoother.fit(working, weight, afresh=afresh) - old
             size = np.abs(move).max() / smoother.part.predictor.scale.size[0]
-            predictors[name], change = old + move / max(1.0, size), max(change, size)
+            predictors[name] = old + move / max(1.0, size)
+            change = max(change, size)
             values |= smoother.values
         if not np.isfinite(change):
             break
@@ -180,6 +182,7 @@ def _finish(
         errors, intervals, _ = uncertainty(smoother.parameters, smoother.objective, smoother.mode)
         fit.errors.update(errors)
         fit.intervals.update(intervals)
-        fit.states[name], (fit.covariances[name], edf) = smoother.states, smoother.covariances()
+        fit.states[name] = smoother.states
+        fit.covariances[name], edf = smoother.covariances()
         fit = fit._replace(edf=fit.edf + edf)
     return fit

@@ -16,13 +16,13 @@ _NEGLIGIBLE = 1e-3
 """The floor of the noise, as a share of the mean's standard deviation."""
 
 
-def spike_width(log_height: Array, slope: Array) -> Array:
-    """Return the width in mu's predictor of a density so high, with ``slope`` as in `anchors`.
+def spike_width(log_peak: Array, slope: Array) -> Array:
+    """Return the width in mu's predictor of a density with this peak; ``slope`` is from `anchors`.
 
-    A density of height h is about 1 / (h sqrt(2 pi)) wide, which unlike its curvature holds at a
-    kink too.
+    A density whose peak is h is about 1 / (h sqrt(2 pi)) wide. Unlike a width from the curvature,
+    that holds at a kink too.
     """
-    return np.asarray(slope * np.exp(-log_height) / _ROOT_2PI)
+    return np.asarray(slope * np.exp(-log_peak) / _ROOT_2PI)
 
 
 class ScaleFloor:

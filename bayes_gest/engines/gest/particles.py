@@ -64,10 +64,10 @@ class Observer:
 
 def particles_of(structure: Structure) -> Particles:
     """Return the particle filter, which starts as `PredictiveFilter` does."""
-    each = (
+    seconds_per_row = (
         1e-7 * (0.5 + 2 * len(structure.names)) + 1e-8 * structure.size + 2e-10 * structure.size**2
     )
-    return Particles(partial(_run, structure), each * len(structure.response.rows))
+    return Particles(partial(_run, structure), seconds_per_row * len(structure.response.rows))
 
 
 def _stages(plain: PredictiveFilter) -> list[Stage]:
@@ -87,16 +87,16 @@ def _sites(structure: Structure, values: Values) -> tuple[Array, Array]:
     """Return the weights and shifts (n, k) that imitate the data, or zeros."""
     conditional = Conditional(structure, values, proper=True)
     try:
-        found = conditional.best_approximation()
+        gaussian = conditional.best_approximation()
     except NumericalError:
         return np.zeros(conditional.means.shape), np.zeros(conditional.means.shape)
-    matched = np.einsum("tii->ti", found.weight)
+    matched = np.einsum("tii->ti", gaussian.weight)
     weight = matched.copy()
     if structure.names[-1] == "mu":
         # What the mean can absorb of an observation says nothing about the other parameters.
-        leverage = weight[:, -1] * conditional.covariances(found)[:, -1, -1]
+        leverage = weight[:, -1] * conditional.covariances(gaussian)[:, -1, -1]
         weight[:, :-1] *= (1 - leverage[:, None]) ** 2
-    return weight, found.shift + (weight - matched) * found.predictors
+    return weight, gaussian.shift + (weight - matched) * gaussian.predictors
 
 
 def _run(structure: Structure, values: Values, particles: int, seed: int) -> Array:

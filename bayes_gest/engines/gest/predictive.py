@@ -60,7 +60,7 @@ class Scouting(NamedTuple):
 
     def take(self, draws: Array) -> "Scouting":
         """Keep some of the draws."""
-        density, surprise, reach = (own[:, draws] for own in self[:3])
+        density, surprise, reach = (values[:, draws] for values in self[:3])
         return Scouting(density, surprise, reach, self.evaluations)
 
 
@@ -84,12 +84,13 @@ class PredictiveFilter:
         self._updated: tuple[Any, ...] = ()  # the weights and moments after the latest step
         k = len(structure.names)
         few = 5 if k == 2 else 3
-        counts = [
-            13 if k == 1 else 7 if name in ("mu", "sigma") else few for name in structure.names
-        ]
+        if k == 1:
+            counts = [13]
+        else:
+            counts = [7 if name in ("mu", "sigma") else few for name in structure.names]
         if resolution.split:
             fineness = [resolution.split.get(name, 1.0) for name in structure.names]
-            counts = [3 if own < 0.75 else few for own in fineness[:-1]]
+            counts = [3 if width < 0.75 else few for width in fineness[:-1]]
             counts.append(5 if fineness[-1] < 0.75 else 7)
         self.quadrature = Quadrature(self.response, counts, resolution.graded)
 
@@ -97,14 +98,14 @@ class PredictiveFilter:
         """Return each predictor without its states, (n, S)."""
         shape = (self.structure.n, self.count)
         parts = self.structure.parts
-        return {
-            name: parts[name]
-            .predictor.offsets(self.draws, self.count, slice(None))[:, :, 0]
-            .T.copy()
-            if name in parts
-            else np.broadcast_to(link.forward(self.draws[name]), shape)
-            for name, link in self.response.family.links.items()
-        }
+        offsets = {}
+        for name, link in self.response.family.links.items():
+            if name in parts:
+                by_draw = parts[name].predictor.offsets(self.draws, self.count, slice(None))
+                offsets[name] = by_draw[:, :, 0].T.copy()
+            else:
+                offsets[name] = np.broadcast_to(link.forward(self.draws[name]), shape)
+        return offsets
 
     @cached_property
     def equation(self) -> tuple[Array, Array, Array, Array]:
@@ -113,12 +114,13 @@ class PredictiveFilter:
         count = self.count
         m = self.structure.size
         joint = structure.joint(self.draws, proper=True)
-        laws = [
+        starts = [
             part.proper_law(self.draws, widening(self.response, name))
             for name, part in structure.dynamic.items()
         ]
-        start = block_diagonal([law[1] for law in laws], [law[1].shape[-2:] for law in laws])
-        centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in laws])
+        factors = [factor for _, factor in starts]
+        start = block_diagonal(factors, [factor.shape[-2:] for factor in factors])
+        centres = np.hstack([np.broadcast_to(x, (count, x.shape[-1])) for x, _ in starts])
         state_cov, start_cov = (
             np.broadcast_to(x @ x.mT, (count, m, m)).copy() for x in (joint.loading, start)
         )
@@ -171,13 +173,15 @@ class PredictiveFilter:
         They must reach the scout's smoothed predictors, and the paths that would gain by following
         the observations that it took for outliers.
         """
-        found = self._scouted or PredictiveFilter(self.structure, self.draws, Resolution()).scout()
-        depths = (np.sqrt(self.resolution.depth) + found.reach) ** 2
+        scouted = (
+            self._scouted or PredictiveFilter(self.structure, self.draws, Resolution()).scout()
+        )
+        depths = (np.sqrt(self.resolution.depth) + scouted.reach) ** 2
         coming = np.zeros(self.count)
         for t in reversed(range(self.structure.n)):
-            coming = np.maximum(found.surprise[t] + self.resolution.memory * coming, 0.0)
+            coming = np.maximum(scouted.surprise[t] + self.resolution.memory * coming, 0.0)
             depths[t] += coming
-        self.quadrature.evaluations += round(found.evaluations * self.count)
+        self.quadrature.evaluations += round(scouted.evaluations * self.count)
         return np.fmin(depths, _DEEPEST)
 
     def _windows(self, t: int) -> list[Windows]:
@@ -214,16 +218,16 @@ class PredictiveFilter:
         transition, state_cov, centres, start_cov = self.equation
         depths = self._depths() if splits else None
         weights = Weights(np.arange(count), np.zeros(count))
-        unseen = np.zeros((k, m))
+        zero_design = np.zeros((k, m))
         state = np.zeros((count, m)), np.zeros((count, m, m)), np.zeros((count, k, m))
         posterior = _standard(k, count)
-        nothing = np.zeros(count)
+        zero_log_density = np.zeros(count)
 
-        def own(values: Array) -> Array:
+        def by_component(values: Array) -> Array:
             return values[weights.owner] if splits else values
 
         def advance(noise: Array, push: Array, design: Array) -> tuple[Array, ...]:
-            equation = (x if len(x) == 1 else own(x) for x in (transition, noise, push))
+            equation = (x if len(x) == 1 else by_component(x) for x in (transition, noise, push))
             return tuple(advance_moments(*state, *posterior, *equation, design))
 
         for t in range(structure.n):
@@ -231,20 +235,22 @@ class PredictiveFilter:
             if depths is None:
                 mean, cov, gains, root, centre = advance(noise, push, self.design(t))
             else:
-                mean, cov, *_ = advance(noise, push, unseen)
+                mean, cov, *_ = advance(noise, push, zero_design)
                 weights, mean, cov, pieces = split(weights, mean, cov, self._windows(t), depths[t])
                 mean, cov, gains, root, centre = _factor(mean, cov, self.design(t))
                 self.pieces += pieces
             state = mean, cov, gains
             static = {
-                name: own(x[t]) for name, x in offsets.items() if name not in structure.dynamic
+                name: by_component(x[t])
+                for name, x in offsets.items()
+                if name not in structure.dynamic
             }
-            centre += np.stack([own(offsets[name][t]) for name in structure.names])
+            centre += np.stack([by_component(offsets[name][t]) for name in structure.names])
             prediction = Prediction(t, structure.names, static, centre, root)
             if np.isnan(self.response.y[t]):
                 posterior = _standard(k, len(mean))
                 self._updated = weights, *state, *posterior
-                yield Step(prediction, None, weights, nothing, gains)
+                yield Step(prediction, None, weights, zero_log_density, gains)
                 continue
             update = self.quadrature.update(prediction)
             before = weights
@@ -257,7 +263,7 @@ class PredictiveFilter:
             self._updated = weights, *state, *posterior
             yield Step(prediction, update, before, density, gains)
         if ahead:
-            mean, cov, *_ = advance(state_cov, np.zeros((1, m)), unseen)
+            mean, cov, *_ = advance(state_cov, np.zeros((1, m)), zero_design)
             self.final = weights, np.concatenate([cov, mean[:, None]], axis=1)
 
     def _batches(self) -> Iterator["PredictiveFilter"]:
@@ -273,42 +279,42 @@ class PredictiveFilter:
 
     def log_density(self) -> Array:
         """Return log p(y[t] | y[:t]), (S, n)."""
-        return np.hstack([[x.log_density for x in own.steps()] for own in self._batches()]).T
+        return np.hstack([[x.log_density for x in batch.steps()] for batch in self._batches()]).T
 
     def next_state(self, count: int, rng: Rng) -> Array:
         """Draw states (count, m) one step past the end: one for each draw, or all for the one."""
         finals = []
-        each = count // self.count
-        for own in self._batches():
-            for _ in own.steps(ahead=1):
+        repeats = count // self.count
+        for batch in self._batches():
+            for _ in batch.steps(ahead=1):
                 pass
-            weights, final = own.final
-            draws = np.repeat(np.arange(own.count), each)
+            weights, final = batch.final
+            draws = np.repeat(np.arange(batch.count), repeats)
             finals.append(final[weights.choose(draws, rng) if self.resolution.split else draws])
         return draw_final(np.concatenate(finals), self.structure.size, rng)
 
     def filtered_states(self, count: int, rng: Rng) -> Array:
         """Draw each time's states (count, n, m) given the data so far, as `next_state` does."""
-        found = []
+        by_batch = []
         m = self.structure.size
-        still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
-        for own in self._batches():
-            draws = np.repeat(np.arange(own.count), count // self.count)
+        identity_step = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
+        for batch in self._batches():
+            draws = np.repeat(np.arange(batch.count), count // self.count)
             states = []
-            for _ in own.steps():
-                weights, *moments = own._updated
-                mean, cov, *_ = advance_moments(*moments, *still, 0 * self.design(0))
+            for _ in batch.steps():
+                weights, *moments = batch._updated
+                mean, cov, *_ = advance_moments(*moments, *identity_step, 0 * self.design(0))
                 chosen = weights.choose(draws, rng) if self.resolution.split else draws
                 states.append(draw_each(np.concatenate([cov, mean[:, None]], axis=1)[chosen], rng))
-            found.append(np.stack(states, axis=1))
-        return np.concatenate(found)
+            by_batch.append(np.stack(states, axis=1))
+        return np.concatenate(by_batch)
 
     def laws(self) -> OneStep:
         """Return the predictive distributions, as mixtures of the family over the predictors."""
-        return OneStep(*np.concatenate([own._laws() for own in self._batches()], axis=1))
+        return OneStep(*np.concatenate([batch._one_step() for batch in self._batches()], axis=1))
 
     @np.errstate(all="ignore")
-    def _laws(self) -> Array:
+    def _one_step(self) -> Array:
         family = self.response.family
         response = self.response
         result = np.full((4, self.count, self.structure.n, 1), np.nan)
@@ -327,11 +333,11 @@ class PredictiveFilter:
                 return weights.average((weight * values).sum(axis=tuple(range(weight.ndim - 1))))
 
             predictors = self.quadrature.floored(prediction, prediction.at(x), prediction)
-            law = response.arguments(response.natural(predictors), t)
-            means = family.mean(**law)
+            arguments = response.arguments(response.natural(predictors), t)
+            means = family.mean(**arguments)
             mean = average(means)
-            variance = average(family.variance(**law) + (means - mean[weights.owner]) ** 2)
-            below, cdf = map(average, response.cdfs(law, t))
+            variance = average(family.variance(**arguments) + (means - mean[weights.owner]) ** 2)
+            below, cdf = map(average, response.cdfs(arguments, t))
             result[:, :, t, 0] = mean, variance, np.minimum(below, 1.0), np.minimum(cdf, 1.0)
         return result
 
@@ -339,9 +345,10 @@ class PredictiveFilter:
         """Return nodes and weights for the cdf, which is nearly a step where y says much."""
         counts = list(self.quadrature.counts)
         graded = self.resolution.graded
-        left = np.einsum("iis->is", update.cov).min(axis=1)
-        if left.min() < 0.4 and not graded:
-            counts[left.argmin()] = int(np.clip(16 / np.sqrt(max(left.min(), 1e-6)), 51, 801))
+        variances = np.einsum("iis->is", update.cov).min(axis=1)
+        if variances.min() < 0.4 and not graded:
+            needed = 16 / np.sqrt(max(variances.min(), 1e-6))
+            counts[variances.argmin()] = int(np.clip(needed, 51, 801))
         x = list[Array]()
         weights = list[Array]()
         for axis, count in enumerate(counts):
@@ -349,19 +356,22 @@ class PredictiveFilter:
                 quadrature.on_axis(part, axis, len(counts))
                 for part in quadrature.hermite_rule(count)
             )
-            x = [*x, nodes]
-            weights = [*weights, weight]
+            x.append(nodes)
+            weights.append(weight)
         if graded:
-            line, shape = prediction.given([own[..., 0, :] for own in x[:-1]], slice(None))
+            line, shape = prediction.given([nodes[..., 0, :] for nodes in x[:-1]], slice(None))
             line = line._replace(static=self.quadrature.floored(prediction, line.static, line))
             found = self.quadrature.spike(line)
             if found is not None and (found[1] < 1.0).any():
-                near = (np.abs(found[0]) < 8.0) & (found[1] > 0.0) & (found[1] < 2.0)
+                spike, width, _ = found
+                near = (np.abs(spike) < 8.0) & (width > 0.0) & (width < 2.0)
                 rule = quadrature.graded_rule(
-                    np.where(near, found[0], 0), np.where(near, found[1], 2), graded
+                    np.where(near, spike, 0), np.where(near, width, 2), graded
                 )
-                x[-1], log = (np.moveaxis(own.reshape(-1, *shape), 0, -2) for own in rule)
-                weights[-1] = np.exp(log) / np.exp(log).sum(axis=-2, keepdims=True)
+                x[-1], log_weight = (
+                    np.moveaxis(array.reshape(-1, *shape), 0, -2) for array in rule
+                )
+                weights[-1] = np.exp(log_weight) / np.exp(log_weight).sum(axis=-2, keepdims=True)
         return x, np.prod(np.broadcast_arrays(*weights), axis=0)
 
 
@@ -374,6 +384,6 @@ def _factor(mean: Array, cov: Array, design: Array) -> tuple[Array, ...]:
     """Split states by the signals, as `advance_moments` does, without moving them."""
     count, m = mean.shape
     k = len(design)
-    still = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
+    identity_step = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
     unmoved = np.zeros((count, k, m)), *_standard(k, count)
-    return tuple(advance_moments(mean, cov, *unmoved, *still, design))
+    return tuple(advance_moments(mean, cov, *unmoved, *identity_step, design))

@@ -20,7 +20,8 @@ _ROOT_2PI = np.sqrt(2 * np.pi)
 _REACH = 5.5
 _FARTHEST = 12.0
 _BEND = 2.0
-# A rounded value whose interval spans no more standard deviations of the mean is a few exact ones.
+# A rounding interval that spans at most _NARROW standard deviations of the mean is integrated by
+# Gauss-Legendre quadrature over _POINTS exact values.
 _NARROW = 2.5
 _POINTS = 3
 _INTERVAL_COST = 20
@@ -98,7 +99,7 @@ class Prediction(NamedTuple):
         """Return the last predictor at each point of a grid of the others, and the grid's shape."""
         known = self.at(x, chosen)
         sd = self.root[-1, -1, chosen]
-        shape = np.broadcast_shapes(sd.shape, *(own.shape for own in x))
+        shape = np.broadcast_shapes(sd.shape, *(nodes.shape for nodes in x))
         flat = {name: np.broadcast_to(value, shape).ravel() for name, value in known.items()}
         centre = flat.pop(self.names[-1])[None]
         root = np.broadcast_to(sd, shape).reshape(1, 1, -1)
@@ -145,7 +146,7 @@ class Quadrature:
         return result
 
     def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:
-        """Return where the likelihood of one predictor is highest, its width and its log height.
+        """Return where the likelihood of one predictor is highest, its width and its log peak.
 
         The first two are in units of x.
         """
@@ -155,9 +156,9 @@ class Quadrature:
             return None
         sd = line.root[0, 0]
         weight = self.response.weights_at(t)
-        height = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
-        width = spike_width(height / weight, slopes[t]) / np.sqrt(weight)
-        return (anchors[t] - line.centre[0]) / sd, width / sd, height
+        log_peak = np.broadcast_to(self.log_density(t, line.static | {"mu": anchors[t]}), sd.shape)
+        width = spike_width(log_peak / weight, slopes[t]) / np.sqrt(weight)
+        return (anchors[t] - line.centre[0]) / sd, width / sd, log_peak
 
     @np.errstate(all="ignore")
     def update(self, prediction: Prediction) -> Update:
@@ -218,9 +219,11 @@ class Quadrature:
         rules, weights, spans = self._exact_points
         is_narrow = spans[line.t] <= _NARROW * line.root[0, 0]
         result = Update.empty(1, len(is_narrow))
-        if len(chosen := np.flatnonzero(~is_narrow)):
+        chosen = np.flatnonzero(~is_narrow)
+        if len(chosen):
             result.put(chosen, self._along_density(line.take(chosen)))
-        if len(chosen := np.flatnonzero(is_narrow)):
+        chosen = np.flatnonzero(is_narrow)
+        if len(chosen):
             narrow = line.take(chosen)
             updates = [rule._along_density(narrow) for rule in rules]
             densities, means, variances = (
@@ -243,29 +246,32 @@ class Quadrature:
         found = self.spike(line)
         if found is None:
             return _adapt(self._integrand(line), counts, 1, count)
-        spike, width, height = found
+        spike, width, log_peak = found
         middle = spike / (1 + width**2)
         narrowing = 1 / np.sqrt(1 + width**-2)
         probes = np.stack([spike - 6 * width, spike + 6 * width, middle, np.zeros(count)])
-        left, right, there, here = self.log_density(line.t, line.at([probes]))
+        left, right, at_update, at_prior = self.log_density(line.t, line.at([probes]))
         # Six widths out, a normal likelihood has fallen by 18.
-        normal = np.maximum(np.abs(height - left - 18), np.abs(height - right - 18)) < 2
-        matters = 0.5 * spike**2 < height - here + 10
-        sharp = ~normal & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
+        is_normal = np.maximum(np.abs(log_peak - left - 18), np.abs(log_peak - right - 18)) < 2
+        matters = 0.5 * spike**2 < log_peak - at_prior + 10
+        sharp = ~is_normal & matters & (width > 0) & (width < 1.5) & (np.abs(spike) < _FARTHEST)
         result = Update.empty(1, count)
-        if len(chosen := np.flatnonzero(sharp)):
+        chosen = np.flatnonzero(sharp)
+        if len(chosen):
             x, weights = graded_rule(spike[chosen], width[chosen], self.graded)
             mass, top = _masses(self.log_density(line.times(chosen), line.at([x], chosen)), weights)
             total = mass.sum(axis=0)
             mean = (mass * x).sum(axis=0) / total
             variance = (mass * (x - mean) ** 2).sum(axis=0) / total
             result.put(chosen, Update(top + np.log(total), mean, variance))
-        if len(chosen := np.flatnonzero(~sharp)):
+        chosen = np.flatnonzero(~sharp)
+        if len(chosen):
             # Start from the Kalman update, unless a heavy tail leaves more mass where it was.
-            moves = (there - 0.5 * middle**2 > here - 1) & (narrowing > 0)
-            start = (np.where(moves, *own)[None, chosen] for own in ((middle, 0), (narrowing, 1)))
+            takes_update = (at_update - 0.5 * middle**2 > at_prior - 1) & (narrowing > 0)
+            first_middle = np.where(takes_update, middle, 0)[None, chosen]
+            first_width = np.where(takes_update, narrowing, 1)[None, chosen]
             integrand = self._integrand(line.take(chosen))
-            result.put(chosen, _adapt(integrand, counts, 1, len(chosen), *start))
+            result.put(chosen, _adapt(integrand, counts, 1, len(chosen), first_middle, first_width))
         return result
 
 
@@ -313,14 +319,15 @@ def _sums(
     k = len(counts)
     x = []
     log_weight = 0.0
-    for axis, (nodes, own) in enumerate(_rules(counts)[0]):
+    for axis, (nodes, flat_log_weight) in enumerate(_rules(counts)[0]):
         x.append(middle[axis] + width[axis] * nodes)
-        log_weight = log_weight + (own + np.log(width[axis]) - 0.5 * x[-1] ** 2)
+        log_weight = log_weight + (flat_log_weight + np.log(width[axis]) - 0.5 * x[-1] ** 2)
     density, *inner = integrand(x, chosen)
     table = _moment_table(counts)
     if density.shape[:-1] != counts:
         density = np.broadcast_to(density, (*counts, density.shape[-1]))
-    mass, top = _masses(*(np.reshape(own, (table.shape[1], -1)) for own in (density, log_weight)))
+    shape = (table.shape[1], -1)
+    mass, top = _masses(np.reshape(density, shape), np.reshape(log_weight, shape))
     sums = table @ mass
     first = sums[1 : k + 1]
     second = sums[k + 1 :].reshape(k, k, -1)

@@ -75,10 +75,12 @@ def run(
     scouted: Scouting | None = None,
 ) -> Run:
     """Filter a few draws, and count the work."""
-    own = PredictiveFilter(structure, draws, resolution, scouted)
-    terms = np.array([step.log_density for step in own.steps()]).T[:, rows]
-    work = _EVALUATION * (own.quadrature.evaluations + (2 + structure.size**2 / 18) * own.pieces)
-    return Run(resolution, terms, work / own.count)
+    filter_ = PredictiveFilter(structure, draws, resolution, scouted)
+    terms = np.array([step.log_density for step in filter_.steps()]).T[:, rows]
+    work = _EVALUATION * (
+        filter_.quadrature.evaluations + (2 + structure.size**2 / 18) * filter_.pieces
+    )
+    return Run(resolution, terms, work / filter_.count)
 
 
 @np.errstate(invalid="ignore")
@@ -101,9 +103,9 @@ def _refine(
             if 30 * fine.seconds * count_draws(draws) > 3 * _CHECKING_SECONDS:
                 break
             continue
-        for own in runs[:-1]:
-            if agree(own.terms, fine.terms):
-                return runs, own
+        for coarser in runs[:-1]:
+            if agree(coarser.terms, fine.terms):
+                return runs, coarser
         # The next would cost about four times as much, for every draw that is checked.
         if len(runs) > 3 and 4 * fine.seconds * count_draws(draws) > _CHECKING_SECONDS:
             break
@@ -128,16 +130,16 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
     is_close = np.abs(errors).mean() <= tolerance(times)
     is_settled = best is not finest or (is_close and structure.names[-1] in best.resolution.split)
     mattered = ((plain.terms - finest.terms)[0] ** 2).sum() > _NEARLY_GAUSSIAN * tolerance(times)
-    found = Correction()
+    correction = Correction()
     # No windows resolve the other states, so refining cannot show what they lose.
     if not is_settled or (structure.size > len(finest.resolution.split) and mattered):
 
-        def densities(some: Draws) -> Array:
-            return PredictiveFilter(structure, some, best.resolution).log_density()
+        def densities(batch: Draws) -> Array:
+            return PredictiveFilter(structure, batch, best.resolution).log_density()
 
-        found = find_correction(particles_of(structure), densities, draws, rows)
-    problem = found.problem
-    if not (is_settled or is_close or found.is_precise or problem):
+        correction = find_correction(particles_of(structure), densities, draws, rows)
+    problem = correction.problem
+    if not (is_settled or is_close or correction.is_precise or problem):
         problem = (
             "The filter behind the one-step densities did not settle: beside its finest form, "
             f"which is used, the next finest is {in_words(errors, times)}, and a particle filter "
@@ -145,7 +147,7 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
             "or an outlier that the model cannot explain, and give it a term or a heavier tail."
         )
     most = max(int(_SCORING_SECONDS / max(best.seconds, 1e-9)), _FEWEST_DRAWS)
-    terms = finest.terms if found.terms is None else best.terms + found.terms[rows]
+    terms = finest.terms if correction.terms is None else best.terms + correction.terms[rows]
     return Choice(
-        best.resolution, found.terms, 2**62 if best is plain else most, problem, checked, terms
+        best.resolution, correction.terms, 2**62 if best is plain else most, problem, checked, terms
     )

@@ -11,22 +11,21 @@ from bayes_gest.inference.nuts import Sites
 from bayes_gest.statespace.sites import not_following, shape_sites
 
 
-def measure_shapes(shapes: Sequence[str], conditional: Conditional, found: Gaussian) -> Sites:
+def measure_shapes(shapes: Sequence[str], conditional: Conditional, gaussian: Gaussian) -> Sites:
     """Move each shape two standard deviations either way, and match sigma's sites again."""
     names = conditional.structure.names
     sites = dict[str, Array]()
     for shape in shapes:
         axis = np.eye(len(names))[names.index(shape)]
-        reach = 2 * conditional.sds(found) @ axis
-        low, middle, high = (
-            conditional.matched_sites(found._replace(predictors=found.predictors + move))[0][
-                :, names.index("sigma")
-            ]
-            for move in np.multiply.outer([-reach, 0 * reach, reach], axis)
-        )
+        reach = 2 * conditional.sds(gaussian) @ axis
+        slopes = []
+        for move in np.multiply.outer([-reach, 0 * reach, reach], axis):
+            moved = gaussian._replace(predictors=gaussian.predictors + move)
+            slopes.append(conditional.matched_sites(moved)[0][:, names.index("sigma")])
+        low, middle, high = slopes
         changes = np.array([(high - low) / 2, (high + low) / 2 - middle])
         changes[:, ~np.isfinite(changes).all(axis=0)] = 0.0
-        sites |= shape_sites(shape, [found.predictors @ axis, 1 / reach, *changes])
+        sites |= shape_sites(shape, [gaussian.predictors @ axis, 1 / reach, *changes])
     return sites
 
 
@@ -36,13 +35,12 @@ def measure_scale(response: Response, predictors: Values, weight: Array) -> Site
     links = response.family.links
     sigma = links["sigma"].inverse(predictors["sigma"]) * np.ones(len(weight))
     anchor = np.nan_to_num(response.anchors[0], nan=0.0, posinf=0.0, neginf=0.0)
-    low, middle, high = (
-        1
-        / response.derivatives(
-            {**predictors, "mu": anchor, "sigma": links["sigma"].forward(own)}, ["mu"]
-        )[2][:, 0, 0]
-        for own in np.exp([[-0.1], [0.0], [0.1]]) * sigma
-    )
+    variances = []
+    for trial_sigma in np.exp([[-0.1], [0.0], [0.1]]) * sigma:
+        trial = {**predictors, "mu": anchor, "sigma": links["sigma"].forward(trial_sigma)}
+        curvature = response.derivatives(trial, ["mu"])[2][:, 0, 0]
+        variances.append(1 / curvature)
+    low, middle, high = variances
     powers = np.log((high - middle) / (middle - low)) / 0.1
     # A site much flatter than that curvature belongs to an outlier, which sigma hardly affects.
     usable = np.isfinite(powers) & (middle > 0) & (weight * middle > 0.25)

@@ -20,11 +20,11 @@ def stationary_moments(
     for identity and log links; quadrature gives them for any family and link.
     """
     nodes, weights = hermegauss(40 if len(parts) < 3 else 20)
-    law: dict[str, Tensor] = {} if trials is None else {"trials": trials}
+    arguments: dict[str, Tensor] = {} if trials is None else {"trials": trials}
     weight = np.ones(())
     for name, link in family.links.items():
         if name not in parts:
-            law[name] = values[name]
+            arguments[name] = values[name]
             continue
         part = parts[name]
         offset = part.predictor.offset(values)
@@ -40,9 +40,9 @@ def stationary_moments(
             shape = (-1, *[1] * weight.ndim)
             predictor = predictor + sd * nodes.reshape(shape)
             weight = weight * weights.reshape(shape) / weights.sum()
-        law[name] = link.inverse(predictor)
-    means = family.mean(**law)
+        arguments[name] = link.inverse(predictor)
+    means = family.mean(**arguments)
     mean = float((weight * means).sum())
     if not np.isfinite(mean):
         return mean, np.inf
-    return mean, float((weight * (family.variance(**law) + (means - mean) ** 2)).sum())
+    return mean, float((weight * (family.variance(**arguments) + (means - mean) ** 2)).sum())

@@ -78,8 +78,8 @@ class Structure:
             blocks.append((transition, loading, start))
             precisions += [np.ones(part.start_shocks), np.full(len(part.diffuse), float(proper))]
         transition, loading, start = (
-            block_diagonal(own, [block.shape[-2:] for block in own])
-            for own in zip(*blocks, strict=True)
+            block_diagonal(matrices, [block.shape[-2:] for block in matrices])
+            for matrices in zip(*blocks, strict=True)
         )
         return Joint(transition, loading, start, np.concatenate(precisions))
 
