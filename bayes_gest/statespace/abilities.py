@@ -298,10 +298,13 @@ class Pools(Protocol):
     """Its rows are observations, of which a time may have several."""
 
     def places(self, first: int = 0) -> dict[str, Place]:
-        """Lay out the paths from a row on. Any other has a value for each row, as "" has."""
+        """Lay out the paths from a row on. One not listed has a value for each row, like ""."""
 
     def one_step_density(self, draws: Draws, learnt: int | None = None) -> Array:
-        """Given ``learnt``, score each row from those of so many that are of earlier times."""
+        """Score each row. With ``learnt``, condition only on the first so many rows.
+
+        Of those, a row is given only the ones at earlier times.
+        """
 
     def one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
         """Return the predictive distributions, with ``learnt`` as for their densities."""

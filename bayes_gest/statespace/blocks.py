@@ -36,25 +36,29 @@ class Block:
         self.start_shocks = p * (len(term.stationary) + sum(shock.width for shock in self._once))
         self._embed = np.eye(self.size)[:, self.indices(term.stationary)]
 
-    def indices(self, own: Collection[int]) -> Array:
+    def indices(self, term_states: Collection[int]) -> Array:
         """Locate some of the term's states in every series."""
-        places = [series * self.term.size + index for series in range(self.p) for index in own]
+        places = [
+            series * self.term.size + index for series in range(self.p) for index in term_states
+        ]
         return np.array(places, np.int64)
 
     def series_values(self, values: Values) -> Iterator[Values]:
         """Yield the term's coefficients for each series."""
-        own = {what: values[f"{self.term.name}_{what}"] for what in self._ranks}
+        coefficients = {what: values[f"{self.term.name}_{what}"] for what in self._ranks}
         if self.p == 1:
-            yield own
+            yield coefficients
             return
         for i in range(self.p):
-            yield {k: v[..., i, :] if self._ranks[k] else v[..., i] for k, v in own.items()}
+            yield {
+                k: v[..., i, :] if self._ranks[k] else v[..., i] for k, v in coefficients.items()
+            }
 
     def transition(self, values: Values) -> Tensor:
         """Return the transition, (..., size, size)."""
         if self.is_fixed:
             return self._fixed
-        blocks = [self.term.transition(own) for own in self.series_values(values)]
+        blocks = [self.term.transition(coefficients) for coefficients in self.series_values(values)]
         return block_diagonal(blocks, [(self.term.size, self.term.size)] * self.p)
 
     def loading(self, values: Values) -> Tensor:
@@ -70,7 +74,9 @@ class Block:
     def _group(self, values: Values, shock: Shock) -> Tensor:
         term = self.term
         sd = values[f"{self.term.name}_{shock.name}"]
-        selections = [term.selection(shock, own) for own in self.series_values(values)]
+        selections = [
+            term.selection(shock, coefficients) for coefficients in self.series_values(values)
+        ]
         if self.p == 1:
             return selections[0] * sd[..., None, None]
         root = (
@@ -141,4 +147,6 @@ def _each(op: KernelOp, *matrices: Tensor) -> Tensor:
     """Apply a kernel of square matrices to each draw."""
     if is_symbolic(*matrices) or all(matrix.ndim == 2 for matrix in matrices):
         return op.run(*matrices)
-    return np.stack([op.kernel(*own) for own in zip(*np.broadcast_arrays(*matrices), strict=True)])
+    return np.stack(
+        [op.kernel(*one_draw) for one_draw in zip(*np.broadcast_arrays(*matrices), strict=True)]
+    )

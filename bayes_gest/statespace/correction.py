@@ -81,29 +81,29 @@ def corrected(densities: Array, terms: Array | None) -> Array:
 
 @np.errstate(all="ignore")
 def measure(filter_: Particles, values: Values, rows: Array, count: int, seed: int) -> Measurement:
-    """Pool the runs. Each one's likelihood is unbiased, so it is they that are averaged."""
+    """Pool the runs. Their likelihoods are averaged, since those are unbiased and logs are not."""
     runs = filter_.run(values, count, seed) * rows
     terms = np.diff(logsumexp(runs.cumsum(axis=1), axis=0) - np.log(RUNS), prepend=0.0)
-    spread = float(np.nan_to_num(runs.sum(axis=1).std(ddof=1), nan=np.inf))
+    sd = float(np.nan_to_num(runs.sum(axis=1).std(ddof=1), nan=np.inf))
     # The log of a mean of noisy likelihoods is too low, by up to half their logs' variance.
-    bias = spread * spread / 2 * min(spread / 4, 1.0)
-    return Measurement(terms, float(np.hypot(spread / np.sqrt(RUNS), bias)), count)
+    bias = sd * sd / 2 * min(sd / 4, 1.0)
+    return Measurement(terms, float(np.hypot(sd / np.sqrt(RUNS), bias)), count)
 
 
 def sharpened(
     filter_: Particles,
     values: Values,
     rows: Array,
-    found: Measurement,
+    measured: Measurement,
     aim: float,
     seconds: float = _RUN_SECONDS,
 ) -> Measurement:
     """Take more particles, until the noise is below ``aim`` or they would take ``seconds``."""
     most = filter_.affordable(seconds)
-    while found.noise > aim and 1.5 * found.particles < most:
-        growth = np.clip(1.5 * min(found.noise / aim, 10.0) ** 2, 2.0, 8.0)
-        found = measure(filter_, values, rows, min(int(growth * found.particles), most), 2)
-    return found
+    while measured.noise > aim and 1.5 * measured.particles < most:
+        growth = np.clip(1.5 * min(measured.noise / aim, 10.0) ** 2, 2.0, 8.0)
+        measured = measure(filter_, values, rows, min(int(growth * measured.particles), most), 2)
+    return measured
 
 
 def find_correction(
@@ -119,30 +119,26 @@ def find_correction(
     first = take(draws, 0)
     approximate = np.where(rows, densities(take(draws, slice(1)))[0], 0.0)
 
-    found = measure(filter_, first, rows, filter_.first, 0)
-    error = abs((found.terms - approximate).sum())
-    if error < _NEGLIGIBLE * allowed and found.noise < _MOST_NOISE * allowed:
+    measured = measure(filter_, first, rows, filter_.first, 0)
+    error = abs((measured.terms - approximate).sum())
+    if error < _NEGLIGIBLE * allowed and measured.noise < _MOST_NOISE * allowed:
         return Correction(is_precise=True)
     aim = _AIM * allowed * np.sqrt(min(count, _FIRST_DRAWS))
-    found = sharpened(filter_, first, rows, found, aim)
-    gaps = [found.terms - approximate]
-    noise = found.noise
+    measured = sharpened(filter_, first, rows, measured, aim)
+    gaps = [measured.terms - approximate]
+    noise = measured.noise
     if not np.isfinite(gaps[0]).all():
         return Correction()
-    affordable = int(_ALL_SECONDS / (RUNS * found.particles * filter_.seconds))
+    affordable = int(_ALL_SECONDS / (RUNS * measured.particles * filter_.seconds))
     is_needed = abs(gaps[0].sum()) > _NEGLIGIBLE * allowed and noise < 2 * allowed
     while is_needed and len(gaps) < min(count, affordable):
-        more = take(
-            draws,
-            slice(
-                len(gaps), min(len(gaps) // _FIRST_DRAWS * _FIRST_DRAWS + _FIRST_DRAWS, affordable)
-            ),
-        )
+        batch_end = len(gaps) // _FIRST_DRAWS * _FIRST_DRAWS + _FIRST_DRAWS
+        more = take(draws, slice(len(gaps), min(batch_end, affordable)))
         for index, terms in enumerate(np.where(rows, densities(more), 0.0)):
-            again = measure(filter_, take(more, index), rows, found.particles, len(gaps))
+            again = measure(filter_, take(more, index), rows, measured.particles, len(gaps))
             gaps.append(again.terms - terms)
         # The spread over draws holds both the particles' noise and the error's own variation.
-        spread = max(float(np.sum(gaps, axis=1).std(ddof=1)), found.noise)
+        spread = max(float(np.sum(gaps, axis=1).std(ddof=1)), measured.noise)
         noise = spread / np.sqrt(len(gaps))
         is_needed = noise > 1.5 * _AIM * allowed
     return _judged(np.mean(gaps, axis=0), noise, times)
@@ -184,10 +180,10 @@ def particle_likelihood(
     count = filter_.first
     noise = _SEARCH_NOISE
     if near is not None:
-        found = measure(filter_, near, rows, count, 0)
-        found = sharpened(filter_, near, rows, found, 1.5 * _SEARCH_NOISE, _SEARCH_SECONDS)
-        count = found.particles
-        noise = max(found.noise, _SEARCH_NOISE)
+        measured = measure(filter_, near, rows, count, 0)
+        measured = sharpened(filter_, near, rows, measured, 1.5 * _SEARCH_NOISE, _SEARCH_SECONDS)
+        count = measured.particles
+        noise = max(measured.noise, _SEARCH_NOISE)
 
     def evaluate(values: Values) -> float:
         return float(measure(filter_, values, rows, count, 0).terms.sum()) + flat_gain(values)
@@ -195,19 +191,19 @@ def particle_likelihood(
     def check(values: Values | None) -> Verdict:
         if values is None:
             return Verdict()
-        found = measure(filter_, values, rows, count, 1)
-        if near is None and found.noise > 3 * _SEARCH_NOISE:
+        measured = measure(filter_, values, rows, count, 1)
+        if near is None and measured.noise > 3 * _SEARCH_NOISE:
             return Verdict(particle_likelihood(filter_, rows, flat_gain, rough, values))
-        found = sharpened(filter_, values, rows, found, _AIM * allowed)
+        measured = sharpened(filter_, values, rows, measured, _AIM * allowed)
         problem = (
-            f"The log-likelihood has a Monte Carlo error of about {found.noise:.2g} nats, with as "
-            "many particles as time allows. Look for a jump or an outlier that the model can "
+            f"The log-likelihood has a Monte Carlo error of about {measured.noise:.2g} nats, with "
+            "as many particles as time allows. Look for a jump or an outlier that the model can "
             "hardly explain, and give it a term or a heavier tail; or use `fit()`."
         )
         return Verdict(
-            error=found.noise,
-            problem=None if found.noise <= _MOST_NOISE * allowed else problem,
-            value=float(found.terms.sum()) + flat_gain(values),
+            error=measured.noise,
+            problem=None if measured.noise <= _MOST_NOISE * allowed else problem,
+            value=float(measured.terms.sum()) + flat_gain(values),
         )
 
     return Likelihood(

@@ -67,22 +67,26 @@ class Differenced:
         count = len(seen) - m
         polynomial = np.ones(1)
         for place in states.places.values():
-            own = np.intersect1d(np.r_[place], diffuse)
-            polynomial = np.convolve(polynomial, _characteristic(transitions[0][np.ix_(own, own)]))
+            in_term = np.intersect1d(np.r_[place], diffuse)
+            block = transitions[0][np.ix_(in_term, in_term)]
+            polynomial = np.convolve(polynomial, _characteristic(block))
         views = np.array(
             [design[diffuse] @ np.linalg.matrix_power(transition[:, diffuse], j) for j in range(m)]
         )
 
         def autocov(response: Array) -> Array:
             """Return the autocovariances of d(B) times noise that has this impulse response."""
-            own = np.convolve(polynomial, response)[: m + 1]
-            return np.correlate(own, own, "full")[m:]
+            ma_coefficients = np.convolve(polynomial, response)[: m + 1]
+            return np.correlate(ma_coefficients, ma_coefficients, "full")[m:]
 
         is_shocked = loadings.any(axis=(0, 2))[diffuse]
-        weights = [*(autocov(np.r_[0.0, own]) for own in views.T[is_shocked]), autocov(np.ones(1))]
+        weights = [
+            *(autocov(np.r_[0.0, view]) for view in views.T[is_shocked]),
+            autocov(np.ones(1)),
+        ]
         inputs = {int(k): autocov(np.r_[design[k], views @ transition[:, k]]) for k in others}
         # A sum of covariances is conditioned no worse than the worst of them.
-        if not all(_is_well_conditioned(own, count) for own in [*weights, *inputs.values()]):
+        if not all(_is_well_conditioned(gamma, count) for gamma in [*weights, *inputs.values()]):
             return None
         return cls(
             states,
@@ -91,7 +95,7 @@ class Differenced:
             polynomial,
             diffuse[is_shocked],
             np.transpose(weights),
-            {k: _smearing(own, max(count, m + 1)) for k, own in inputs.items()},
+            {k: _autocov_map(gamma, max(count, m + 1)) for k, gamma in inputs.items()},
             -float(np.linalg.slogdet(views)[1]),
         )
 
@@ -106,13 +110,13 @@ class Differenced:
 
     def total(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the log-likelihood, as a number or as a graph, if no state is `lasting`."""
-        left = hold("", self.y) - self.states.predictor.offset(values, hold)
+        residual = hold("", self.y) - self.states.predictor.offset(values, hold)
         start, stop = (hold("", np.array(end)) for end in (self.rows.start, self.rows.stop))
         autocov = matmul(
             self.weights[:, :-1], self._variances(self.states.dynamics(values).loading)
         )
         autocov = autocov + self.weights[:, -1] * values["sigma"] ** 2
-        return _DENSITY.run(self._differences(left[start:stop, 0]), autocov)[0] + self.constant
+        return _DENSITY.run(self._differences(residual[start:stop, 0]), autocov)[0] + self.constant
 
     def totals(self, draws: Draws) -> Array:
         """Return the log-likelihood of each draw."""
@@ -121,11 +125,11 @@ class Differenced:
         autocov = np.hstack(variances) @ self.weights.T
         for k, weights in self.lasting.items():
             powers = np.vander(np.ravel(transition[..., k, k]), weights.shape[1], increasing=True)
-            own = (start[..., k, :] ** 2).sum(axis=-1, keepdims=True) * powers @ weights.T
-            own[:, : autocov.shape[1]] += autocov
-            autocov = own
-        left = self.y - self.states.predictor.distinct_offsets(draws)
-        x = self._differences(left[:, self.rows, 0])
+            with_state = (start[..., k, :] ** 2).sum(axis=-1, keepdims=True) * powers @ weights.T
+            with_state[:, : autocov.shape[1]] += autocov
+            autocov = with_state
+        residual = self.y - self.states.predictor.distinct_offsets(draws)
+        x = self._differences(residual[:, self.rows, 0])
         return np.asarray(moving_averages(x, autocov) + self.constant)
 
 
@@ -133,14 +137,14 @@ def _are_separate(transitions: Array, loadings: Array, others: Array) -> bool:
     """Tell whether every shock moves one state, and only ``others`` vary, each as an AR(1)."""
     rest = transitions.copy()
     rest[:, others, others] = 0.0
-    has_own_shocks = all((np.count_nonzero(loadings, axis=axis) <= 1).all() for axis in (1, 2))
-    return bool(has_own_shocks and (rest == rest[0]).all() and not rest[:, others].any())
+    has_separate_shocks = all((np.count_nonzero(loadings, axis=axis) <= 1).all() for axis in (1, 2))
+    return bool(has_separate_shocks and (rest == rest[0]).all() and not rest[:, others].any())
 
 
 def _characteristic(transition: Array) -> Array:
     """Return the characteristic polynomial, whose nearly whole coefficients are made whole."""
-    own = np.poly(transition).real if len(transition) else np.ones(1)
-    return np.where(abs(own - own.round()) < 1e-9, own.round(), own)
+    polynomial = np.poly(transition).real if len(transition) else np.ones(1)
+    return np.where(abs(polynomial - polynomial.round()) < 1e-9, polynomial.round(), polynomial)
 
 
 def _is_well_conditioned(autocov: Array, count: int) -> bool:
@@ -149,7 +153,7 @@ def _is_well_conditioned(autocov: Array, count: int) -> bool:
     return bool(np.isfinite(total) and 0 < trace * autocov[0] < _WORST_CONDITION)
 
 
-def _smearing(autocov: Array, count: int) -> Array:
+def _autocov_map(autocov: Array, count: int) -> Array:
     """Return what turns a process's autocovariances into ``count`` of those of its filtered form.
 
     ``autocov`` is what the filter would make of white noise.

@@ -37,19 +37,24 @@ class FiltersInMoments(Protocol):
 def laws_of(
     y: Array, system: LinearSystem, states: States, values: Values, wider: float = WIDER
 ) -> Array:
-    """Return the filtered laws (n, m + 1, m) of the states, leaving out any that hold the noise."""
+    """Return the states' filtered covariances stacked on their means, (n, m + 1, m).
+
+    Any states that hold the noise are left out.
+    """
     m = states.size
     mean = np.array(system.start_mean)
     cov = np.array(system.start_cov)
     mean[:m] += states.start_centre(values)
     cov[:m, :m] += wider**2 * states.wide @ states.wide.T
-    laws = filtered_laws(y, *system[:5], mean, cov)
-    return np.asarray(laws[:, [*range(m), -1], :m])
+    moments = filtered_laws(y, *system[:5], mean, cov)
+    return np.asarray(moments[:, [*range(m), -1], :m])
 
 
-def draw_each(laws: Array, rng: Rng) -> Array:
-    """Draw states (k, m) from laws (k, m + 1, m)."""
-    return np.asarray(draw_from_laws(laws, rng.standard_normal((len(laws), laws.shape[-1]))))
+def draw_each(moments: Array, rng: Rng) -> Array:
+    """Draw states (k, m) from covariances stacked on their means, (k, m + 1, m)."""
+    return np.asarray(
+        draw_from_laws(moments, rng.standard_normal((len(moments), moments.shape[-1])))
+    )
 
 
 def undetermined(engine: Engine) -> Iterator[tuple[str, Array]]:

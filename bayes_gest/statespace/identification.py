@@ -86,12 +86,16 @@ def _refuse_dependent(observations: Observations) -> None:
     """Refuse series of which some combination is constant, for the same reason."""
     y = observations.values
     seen = ~np.isnan(observations.values)
-    everyone = tuple(range(y.shape[1]))
-    for chosen in dict.fromkeys([*itertools.combinations(everyone, 2), everyone]):
-        own = y[seen[:, chosen].all(axis=1)][:, chosen]
-        if len(chosen) < 2 or len(own) <= len(chosen) + 1 or not np.ptp(own, axis=0).all():
+    all_series = tuple(range(y.shape[1]))
+    for chosen in dict.fromkeys([*itertools.combinations(all_series, 2), all_series]):
+        complete = y[seen[:, chosen].all(axis=1)][:, chosen]
+        if (
+            len(chosen) < 2
+            or len(complete) <= len(chosen) + 1
+            or not np.ptp(complete, axis=0).all()
+        ):
             continue
-        standard = (own - own.mean(axis=0)) / own.std(axis=0)
+        standard = (complete - complete.mean(axis=0)) / complete.std(axis=0)
         _, singular, directions = np.linalg.svd(standard, full_matrices=False)
         if singular[-1] < 1e-7 * singular[0]:
             involved = np.array(chosen)[np.abs(directions[-1]) > 1e-4]

@@ -45,11 +45,12 @@ def normal_density(residual: Array, sigma: Array, corr: Array | None) -> Array:
     with np.errstate(all="ignore"):
         scaled = residual / sigma
         total = np.where(seen, norm.logpdf(scaled) - np.log(sigma), 0.0).sum(axis=-1)
-    for pattern in np.unique(seen, axis=0) if corr is not None else ():
-        assert corr is not None
+    if corr is None:
+        return np.asarray(total)
+    for pattern in np.unique(seen, axis=0):
         rows = (seen == pattern).all(axis=1)
-        own = corr[:, pattern][:, :, pattern]
+        seen_corr = corr[:, pattern][:, :, pattern]
         x = scaled[:, rows][:, :, pattern]
-        excess = ((x @ np.linalg.inv(own) - x) * x).sum(axis=-1)
-        total[:, rows] -= 0.5 * (excess + np.linalg.slogdet(own)[1][:, None])
+        excess = ((x @ np.linalg.inv(seen_corr) - x) * x).sum(axis=-1)
+        total[:, rows] -= 0.5 * (excess + np.linalg.slogdet(seen_corr)[1][:, None])
     return np.asarray(total)

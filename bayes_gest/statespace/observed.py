@@ -49,18 +49,18 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
     def named(tensors: Sequence[Tensor]) -> Values:
         return {**inputs, **dict(zip(names, tensors, strict=True))}
 
-    def own_density(tensors: Sequence[Tensor], value: Tensor) -> Tensor:
+    def observed_density(tensors: Sequence[Tensor], value: Tensor) -> Tensor:
         value = value if observations.series else value[:, None]
         if time == dim:
             return dither_graph(density(named(tensors), value))
         return dither_graph(density(named(tensors), pt.as_tensor(y)[rows].set(value))[rows])
 
-    def own_draw(arrays: Sequence[Array], rng: Rng) -> Array:
+    def observed_draw(arrays: Sequence[Array], rng: Rng) -> Array:
         return observations.as_path(draw(named(arrays), rng)[rows])
 
     # The log-density keeps a term for each time, which WAIC and LOO need.
     tensors = [inputs[name] for name in names]
-    variable = joint_variable("response", seen.shape, tensors, own_density, own_draw)
+    variable = joint_variable("response", seen.shape, tensors, observed_density, observed_draw)
     variable.owner.op.input_names = names  # by which a step method finds its last inputs
     name = safe_name("_".join(observations.names))
     while name in model.named_vars or name in model.coords or name in SAMPLE_DIMENSIONS:

@@ -22,10 +22,14 @@ def resample(log_weight: Array, rng: Rng) -> tuple[Array, Array]:
     log_weight = np.fmax(log_weight.reshape(RUNS, -1), -1e300)
     top = log_weight.max(axis=1)
     count = log_weight.shape[1]
-    edges = np.exp(log_weight - top[:, None]).cumsum(axis=1)
-    passed = np.floor(edges / edges[:, -1:] * count + rng.random((RUNS, 1))).astype(np.int64)
+    cumulative = np.exp(log_weight - top[:, None]).cumsum(axis=1)
+    passed = np.floor(cumulative / cumulative[:, -1:] * count + rng.random((RUNS, 1))).astype(
+        np.int64
+    )
     copies = np.diff(np.minimum(passed, count), prepend=0, axis=1)
-    return top + np.log(edges[:, -1] / count), np.repeat(np.arange(RUNS * count), copies.ravel())
+    return top + np.log(cumulative[:, -1] / count), np.repeat(
+        np.arange(RUNS * count), copies.ravel()
+    )
 
 
 def proven_error(total: float, totals: Callable[[int], Array], allowed: float) -> float:

@@ -86,10 +86,10 @@ class SplitStates(WhitenedStates):
             for effect in self._effects.T
         ]
         # What the moving states cannot mimic of each constant's effect.
-        left = self._effects.T - smoothed
-        gain = left * weight[:, 0]
+        residual = self._effects.T - smoothed
+        gain = residual * weight[:, 0]
         information = gain @ self._effects
-        pull = left @ given.shift[:, 0] + gain @ np.broadcast_to(given.seen[:, 0], self.n)
+        pull = residual @ given.shift[:, 0] + gain @ np.broadcast_to(given.seen[:, 0], self.n)
         arrays = (information + information.T) / 2, pull, gain
         return {**sites, **dict(zip(self._keys, arrays, strict=True))}
 

@@ -89,12 +89,12 @@ class States:
         )
         # Where each series' diffuse states lie among `diffuse`, in the order of the predictor's.
         counts = np.cumsum([0, *(p * len(term.diffuse) for term in self.terms)])
-        own = [np.arange(*counts[i : i + 2]).reshape(p, -1) for i in range(len(self.terms))]
-        self._by_series = np.hstack([np.zeros((p, 0), np.int64), *own])
+        by_term = [np.arange(*counts[i : i + 2]).reshape(p, -1) for i in range(len(self.terms))]
+        self._by_series = np.hstack([np.zeros((p, 0), np.int64), *by_term])
         self.wide = np.zeros((self.size, len(self.diffuse)))
-        for own, size in zip(self._by_series, WIDE * predictor.scale.size, strict=True):
-            self.wide[np.ix_(self.diffuse[own], own)] = (
-                size * predictor.start.root[: len(own), : len(own)]
+        for positions, size in zip(self._by_series, WIDE * predictor.scale.size, strict=True):
+            self.wide[np.ix_(self.diffuse[positions], positions)] = (
+                size * predictor.start.root[: len(positions), : len(positions)]
             )
         free = (term for term in self.terms if isinstance(term, Autoregression) and term.diffuse)
         self._free_autoregression = next(free, None)
@@ -119,7 +119,8 @@ class States:
 
     def _indices(self, chosen: dict[Term, Collection[int]]) -> Array:
         places = [
-            self.places[term].start + self.blocks[term].indices(own) for term, own in chosen.items()
+            self.places[term].start + self.blocks[term].indices(term_states)
+            for term, term_states in chosen.items()
         ]
         return np.concatenate([np.zeros(0, np.int64), *places])
 
@@ -145,7 +146,8 @@ class States:
 
     def dynamics(self, values: Values) -> Dynamics:
         """Return the state equation in square-root form, for one value or for draws."""
-        return Dynamics(*built(values).get(self._key) or self._assemble(values, as_cov=False))
+        matrices = built(values).get(self._key) or self._assemble(values, as_cov=False)
+        return Dynamics(*matrices)
 
     def stacked(self, draws: Draws) -> list[Array]:
         """Return each draw's transition, shock covariance and start covariance, (S, size, size)."""
@@ -158,8 +160,8 @@ class States:
         rng = np.random.default_rng(0)
         values = dict[str, Array]()
         for item in self.predictor.hyperparameters:
-            free = rng.uniform(-1, 1, (2, item.size))
-            values[item.name] = item.domain.constrain(free, item.shape, values, keep)[0]
+            unconstrained = rng.uniform(-1, 1, (2, item.size))
+            values[item.name] = item.domain.constrain(unconstrained, item.shape, values, keep)[0]
         transition, loading, _ = (
             np.broadcast_to(x, (2, *x.shape[-2:])) for x in self.dynamics(values)
         )
@@ -176,8 +178,8 @@ class States:
         matrices = [np.broadcast_to(x, (count, *x.shape[-2:])) for x in self.dynamics(draws)]
         offsets = [self.predictor.offsets(draws, count, slice(None))]
         centres = [np.broadcast_to(self.start_centre(draws), (count, self.size))]
-        own = {self._key: matrices, self.predictor.key: offsets, self._centre_key: centres}
-        return Prepared(draws, {**built(draws), **own})
+        prepared = {self._key: matrices, self.predictor.key: offsets, self._centre_key: centres}
+        return Prepared(draws, {**built(draws), **prepared})
 
     def system(self, values: Values, hold: Hold = keep) -> LinearSystem:
         """Return the system for the Kalman filter, with no observation noise."""
@@ -243,7 +245,8 @@ class States:
 
     def start_centre(self, values: Values) -> Array:
         """Return the mean (..., size) of the wide proper start, for one value or for draws."""
-        if ready := built(values).get(self._centre_key):
+        ready = built(values).get(self._centre_key)
+        if ready:
             return ready[0]
         centre = self._placed(self.predictor.start_centre(values))
         if self._free_autoregression is None:
@@ -280,14 +283,14 @@ class States:
         """
         transition, loading, start = self.dynamics(values)
         if self.start_key in values:
-            own = self._lead(transition, loading)
+            diffuse_factor = self._lead(transition, loading)
             given = values[self.start_key]
             mean = given @ np.eye(self.size)[self.diffuse]
         else:
-            own = wider * self.wide
+            diffuse_factor = wider * self.wide
             mean = self.start_centre(values)
-        shape = np.broadcast_shapes(start.shape[:-1], own.shape[:-1])
-        parts = [np.broadcast_to(x, (*shape, x.shape[-1])) for x in (start, own)]
+        shape = np.broadcast_shapes(start.shape[:-1], diffuse_factor.shape[:-1])
+        parts = [np.broadcast_to(x, (*shape, x.shape[-1])) for x in (start, diffuse_factor)]
         return mean, np.concatenate(parts, axis=-1)
 
     def proper_system(
@@ -309,7 +312,7 @@ class States:
         return float(np.linalg.slogdet(root)[1] + 0.5 * len(root) * np.log(2 * np.pi))
 
     def proper_start(self, start: Tensor, hold: Hold = keep) -> Tensor:
-        """Add a column for each diffuse state to ``start``, giving it a wide proper law."""
+        """Add a column for each diffuse state to ``start``, giving it a wide proper prior."""
         if not len(self.diffuse):
             return start
         if not self.start_shocks:
@@ -350,7 +353,9 @@ class States:
     def pushes(self, draws: Values, t: int, history: Array | None = None) -> Array:
         """Return `push` at one time for many draws, (S, size), reading responses in ``history``."""
         total = np.zeros((1, self.size))
-        for term in self.terms if t else ():
+        if not t:
+            return total
+        for term in self.terms:
             inputs = {what: x[t : t + 1] for what, x in self._inputs[term].items()}
             if history is not None and term.has_feedback:
                 inputs = term.inputs(self.predictor.table, history, np.array([t]))
@@ -414,6 +419,6 @@ class States:
 
 
 def count_fixed_effects(parts: Collection[States], parameters: Parameters) -> int:
-    """Count the free numbers that act on the responses directly, and not by shaping states."""
+    """Count the free parameters that act on the responses directly, and not through states."""
     shaping = {item.name for part in parts for item in part.predictor.hyperparameters}
     return sum(item.size for item in parameters.free if item.name not in shaping)

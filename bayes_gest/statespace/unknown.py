@@ -29,7 +29,7 @@ def unstarted(expressions: list[Expression], table: Table) -> Array:
 
 
 def lacking(expressions: list[Expression], table: Table) -> Array:
-    """Mark those rows, and the ones that read a covariate of a period that had no row."""
+    """Mark the `unstarted` rows, and those that read a covariate of a period with no row."""
     rows = np.arange(len(table))
     marks = unstarted(expressions, table)
     for column, lag in _reads(expressions):
@@ -40,21 +40,21 @@ def lacking(expressions: list[Expression], table: Table) -> Array:
 
 def _expressions(engine: Engine) -> dict[str, list[Expression]]:
     """Return what each predictor reads, and each term whose path is a function of a covariate."""
-    found = {}
+    expressions = {}
     for name, part in engine.parts.items():
         terms = list(part.predictor.terms)
-        found[name] = list(part.predictor.formula.fixed_expressions)
+        expressions[name] = list(part.predictor.formula.fixed_expressions)
         if isinstance(engine, Pools):
             terms += engine.terms(name)
-            found[name] += engine.random_slopes(name)
+            expressions[name] += engine.random_slopes(name)
         for term in terms:
             if not hasattr(term, "x"):
                 continue
-            found[name].append(term.x)
+            expressions[name].append(term.x)
             # A varying coefficient is known without its covariate, but a spline's value is not.
             if term.views()[term.name] is None:
-                found[term.name] = [term.x]
-    return found
+                expressions[term.name] = [term.x]
+    return expressions
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Unknown:
 
     @classmethod
     def of(cls, engine: Engine, *, simulated: bool = False) -> "Unknown":
-        """Find them. A ``simulated`` series has no missing response for a lag to reach."""
+        """Find the unknown times. A ``simulated`` series has no missing response to lag."""
         table = engine.observations.table
         parts = engine.parts
         paths = {name: lacking(read, table) for name, read in _expressions(engine).items()}
@@ -86,9 +86,9 @@ class Unknown:
 
     @classmethod
     def ahead(cls, engine: Engine, future: Table) -> "Unknown":
-        """Find them among the rows that ``future`` adds, whose lags take a covariate's last value.
+        """Find the unknown times among the rows that ``future`` adds.
 
-        Only a series that has too short a past has none to take.
+        Their lags take a covariate's last value, so only too short a past leaves one unknown.
         """
         first = len(engine.observations)
         reads = _expressions(engine)
@@ -113,11 +113,11 @@ class Unknown:
         }
 
     def hidden_graph(self, name: str, path: Tensor) -> Tensor:
-        """Do the same for the graph (n, ...) of one path."""
+        """Put NaN at the unknown times in the graph (n, ...) of one path."""
         return path[np.flatnonzero(self.paths[name])].set(np.nan) if name in self.paths else path
 
     def hidden_responses(self, responses: Array) -> Array:
-        """Do the same for responses (S, n, p), or for their fitted values."""
+        """Put NaN at the unknown times of responses (S, n, p), or of their fitted values."""
         return _replaced(responses, self.responses, np.nan)
 
 

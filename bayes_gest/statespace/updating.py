@@ -17,7 +17,7 @@ MOST_REMEMBERED_STATES = 30
 
 
 class Filters(NamedTuple):
-    """A Kalman filter for each of S draws, about to meet a row and that row's known inputs."""
+    """A Kalman filter for each of S draws, before a row's known inputs and observation."""
 
     mean: Array
     cov: Array
@@ -32,7 +32,7 @@ class Filters(NamedTuple):
         return cls(final[:, -1, :m], final[:, :m, :m], *equation)
 
     def updated(self, design: Array, y: Array, noise: Array) -> tuple["Filters", Array, Array]:
-        """Meet y (S, k), of covariance ``noise``. A kernel call for each draw would cost more.
+        """Update on y (S, k), of covariance ``noise``. A kernel call per draw would cost more.
 
         Returns the filters, the innovations times their precision, and the log densities.
         """
@@ -69,14 +69,17 @@ class Filters(NamedTuple):
         """
         filters = self
         rows = slice(first, len(y))
-        left = y[rows] - states.predictor.offsets(draws, len(self.mean), rows)
-        density = np.zeros(left.shape[:2])
+        residual = y[rows] - states.predictor.offsets(draws, len(self.mean), rows)
+        density = np.zeros(residual.shape[:2])
         for row, t in enumerate(range(first, len(y))):
             filters = filters.pushed(states, draws, t)
-            if (seen := ~np.isnan(y[t])).any():
+            seen = ~np.isnan(y[t])
+            if seen.any():
                 design = states.design[t % len(states.design)]
-                own = noise[:, row][:, seen][:, :, seen]
-                filters, _, density[:, row] = filters.updated(design[seen], left[:, row, seen], own)
+                noise_cov = noise[:, row][:, seen][:, :, seen]
+                filters, _, density[:, row] = filters.updated(
+                    design[seen], residual[:, row, seen], noise_cov
+                )
             filters = filters.predicted()
         return density, filters
 

@@ -198,10 +198,10 @@ class WhitenedStates:
         path = np.concatenate([latent[..., None, :m], pushed], axis=-2, dtype=float)
         if path.ndim == 2:
             return np.asarray(propagate(transition[None], path + states.push(values)))
-        for index, own in enumerate(np.broadcast_to(transition, (len(path), m, m))):
+        for index, draw_transition in enumerate(np.broadcast_to(transition, (len(path), m, m))):
             if states.has_drift:
                 path[index] += states.push(take(values, index))
-            path[index] = propagate(own[None], path[index])
+            path[index] = propagate(draw_transition[None], path[index])
         return path
 
     def starts(self, draws: Draws, rng: Rng) -> dict[str, Array]:

@@ -12,7 +12,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Values
 from bayes_gest.inference.records import Likelihood, Verdict
 
-# The start spans so many root mean squares of that posterior. It widens by a step in this range.
+# The start spans _SPAN root mean squares of that posterior. One widening multiplies it by a factor
+# from _LEAST_STEP to _MOST_STEP.
 _SPAN = 3.0
 _LEAST_STEP = 1.5
 _MOST_STEP = 20.0

@@ -102,8 +102,8 @@ class Stratified(CommonNumbers):
     def choice(self, a: Any, size: Any = None, *options: Any, **named: Any) -> Any:
         if options or list(named) != ["p"] or self._axis(size) is None:
             return super().choice(a, size, *options, **named)
-        edges = np.cumsum(named["p"])
-        places = np.searchsorted(edges / edges[-1], self.random(size))
+        cumulative = np.cumsum(named["p"])
+        places = np.searchsorted(cumulative / cumulative[-1], self.random(size))
         return places if np.ndim(a) == 0 else np.asarray(a)[places]
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:

@@ -55,8 +55,9 @@ class History:
         if not first and any(predictor.design.has_feedback for predictor in predictors):
             observed = pd.DataFrame(observed).bfill().ffill().to_numpy()
         self.values = np.repeat(observed[None], count, axis=0)
-        for t, responses in table.imputed.items() if isinstance(table, ImputedTable) else ():
-            self.record(t, responses)
+        if isinstance(table, ImputedTable):
+            for t, responses in table.imputed.items():
+                self.record(t, responses)
 
     def record(self, t: int, responses: Array) -> None:
         """Keep the responses (S, p) that were drawn at a time."""
@@ -76,7 +77,7 @@ def stack_dynamics(states: States, draws: Draws, count: int) -> Dynamics:
     transition, loading, start = states.dynamics(take(draws, slice(count)))
     counts = count if len(states.free) else 1, count, count
     matrices = zip((transition, loading, start), counts, strict=True)
-    return Dynamics(*(np.broadcast_to(x, (own, *x.shape[-2:])).copy() for x, own in matrices))
+    return Dynamics(*(np.broadcast_to(x, (length, *x.shape[-2:])).copy() for x, length in matrices))
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -110,8 +111,9 @@ def run_forward(
     """Draw the rows from ``first`` to the end of the parts' table.
 
     ``states`` are each part's states (S, m) at ``first``, before the known inputs of that time.
-    Without them, stationary states start in their law and diffuse ones at their centre. ``emit``
-    is called for one time after another if ``stepwise`` or if responses feed back, else once.
+    Without them, stationary states start from their stationary distribution and diffuse ones at
+    their centre. ``emit`` is called for one time after another if ``stepwise`` or if responses
+    feed back, else once.
     ``shock_scales`` (S, rows) multiply the shocks that leave each time.
 
     Returns the responses, each predictor, and each term's path, all (S, rows, p).
@@ -124,8 +126,8 @@ def run_forward(
     stepwise = stepwise or history.values is not None
     dynamics = {name: stack_dynamics(part, draws, count) for name, part in parts.items()}
     state = {
-        name: parts[name].simulated_start(draws) + draw_noise(own.start, rng)
-        for name, own in dynamics.items()
+        name: parts[name].simulated_start(draws) + draw_noise(equation.start, rng)
+        for name, equation in dynamics.items()
     } | dict(states or {})
     signals = {name: part.predictor.offsets(draws, count, rows) for name, part in parts.items()}
     paths = {name: np.empty(shape) for part in parts.values() for name in part.views}
@@ -138,15 +140,16 @@ def run_forward(
                 signals[name][:, t - first] = history.offsets(part, draws, count, t)
             if not part.size:
                 continue
-            own = state[name]
+            current = state[name]
             if part.has_drift:
-                own = own + part.pushes(draws, t, history.values)
-            signals[name][:, t - first] += own @ part.design[t % len(part.design)].T
+                current = current + part.pushes(draws, t, history.values)
+            signals[name][:, t - first] += current @ part.design[t % len(part.design)].T
             for path, (view, constant) in part.views.items():
-                paths[path][:, t - first] = own @ view[t % len(view)].T + constant
+                paths[path][:, t - first] = current @ view[t % len(view)].T + constant
             shocks = draw_noise(dynamics[name].loading, rng)
-            shocks = shocks if shock_scales is None else shocks * shock_scales[:, now]
-            state[name] = times(dynamics[name].transition, own) + shocks
+            if shock_scales is not None:
+                shocks = shocks * shock_scales[:, now]
+            state[name] = times(dynamics[name].transition, current) + shocks
         if stepwise:
             responses[:, now] = emit(slice(t, t + 1), {k: v[:, now] for k, v in signals.items()})
             history.record(t, responses[:, t - first])

@@ -27,14 +27,17 @@ def forecast_over_gaps(
     gaps = _gaps(engine, n, len(future))
     if not len(gaps):
         return engine.forecast(draws, future, rng)
-    if isinstance(engine, Imputes) and (found := engine.forecast_imputing(draws, future, rng)):
-        return found
+    if isinstance(engine, Imputes):
+        forecast = engine.forecast_imputing(draws, future, rng)
+        if forecast:
+            return forecast
     end = int(engine.observations.rows[-1]) + 1
     if gaps[-1] >= end:
         origin = end
         gaps = _gaps(engine, end, len(future))
     table = imputed_table(future, {})
-    for run in filter(len, np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1)):
+    runs = np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1)
+    for run in filter(len, runs):
         responses = _forecast_from(engine, int(run[0]), draws, table.head(run[-1] + 1), rng)[0]
         table.imputed.update(zip(run.tolist(), responses.swapaxes(0, 1), strict=True))
         realign(rng)
@@ -54,7 +57,7 @@ def _gaps(engine: Engine, first: int, stop: int) -> Array:
     observed = predictors[0].observed
     axis = engine.observations.table.axis
     lags = {lag for predictor in predictors for lag in predictor.design.response_lags}
-    found = set[int]()
+    missing = set[int]()
     waiting = list(range(first, stop))
     while waiting:
         t = waiting.pop()
@@ -64,10 +67,10 @@ def _gaps(engine: Engine, first: int, stop: int) -> Array:
                     f"The forecast needs the missing response at {axis.label(t)}, which cannot be "
                     "simulated because its own lags reach before the start. Fill that value in."
                 )
-            if t - lag < first and t - lag not in found and np.isnan(observed[t - lag, series]):
-                found.add(t - lag)
+            if t - lag < first and t - lag not in missing and np.isnan(observed[t - lag, series]):
+                missing.add(t - lag)
                 waiting.append(t - lag)
-    return np.array(sorted(found), np.int64)
+    return np.array(sorted(missing), np.int64)
 
 
 def _forecast_from(

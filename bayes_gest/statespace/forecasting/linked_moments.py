@@ -96,5 +96,5 @@ def _is_curved(family: Family, parameters: dict[str, Array]) -> bool:
     if family.links["mu"].name != "identity":
         return True
     first = {name: x[0] for name, x in parameters.items()}
-    found = Emission.of_family(family, first | {"mu": np.array([1.0, 2.0])})
-    return not np.isclose(np.ptp(found.distribution.mean(**found.parameters)), 1.0)
+    emission = Emission.of_family(family, first | {"mu": np.array([1.0, 2.0])})
+    return not np.isclose(np.ptp(emission.distribution.mean(**emission.parameters)), 1.0)

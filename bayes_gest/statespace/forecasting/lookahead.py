@@ -74,15 +74,15 @@ def _factorise(stages: Sequence[Stage], size: int) -> list[tuple[Array, Array]]:
             cov[:, states] = cov[:, states] @ transition.T
             cov[states, states] += noise
         cov = (cov + cov.T) / 2
-        left = cov
+        remaining = cov
         gains = np.zeros(stage.design.shape)
         for j, weights in enumerate(stage.design):
-            variance = weights @ left @ weights
+            variance = weights @ remaining @ weights
             if variance > 0:
-                gains[j] = left @ weights / np.sqrt(variance)
-            left = left - np.outer(gains[j], gains[j])
+                gains[j] = remaining @ weights / np.sqrt(variance)
+            remaining = remaining - np.outer(gains[j], gains[j])
         result.append((np.tril(stage.design @ gains.T), gains))
-        cov = left
+        cov = remaining
     return result
 
 
@@ -100,13 +100,13 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
         site_pull = gains @ site_shift
         slopes = np.array([0 * site_slopes, site_slopes, later_slopes, site_slopes + later_slopes])
         pulls = np.array([0 * site_pull, site_pull, later_pull, site_pull + later_pull])
-        sizes, directions = np.linalg.eigh(slopes @ gains.T)
+        eigenvalues, eigenvectors = np.linalg.eigh(slopes @ gains.T)
         # Rounding can leave a lookahead that is slightly convex.
-        roots = np.sqrt(1.0 + np.maximum(sizes, 0.0))[..., None]
-        # In triangular form, the last row is the last signal's law given the others.
-        rotation, upper = np.linalg.qr((roots * directions.mT)[..., ::-1])
+        roots = np.sqrt(1.0 + np.maximum(eigenvalues, 0.0))[..., None]
+        # In triangular form, the last row is the last signal's distribution given the others.
+        rotation, upper = np.linalg.qr((roots * eigenvectors.mT)[..., ::-1])
         factors = upper[:, ::-1, ::-1]
-        standardising = rotation.mT[:, ::-1] @ (directions.mT / roots)
+        standardising = rotation.mT[:, ::-1] @ (eigenvectors.mT / roots)
         slopes = standardising @ slopes
         pulls = standardising @ pulls[..., None]
         ahead_weight = ahead_weight + site_weight - slopes[-1].T @ slopes[-1]
@@ -123,17 +123,17 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
 
 
 def _normalised(log_weight: Array) -> tuple[Array, Array]:
-    """Return each run's cumulative shares (RUNS, N), and the log of its total (RUNS, 1)."""
+    """Return each run's cumulative weights (RUNS, N), and the log of its total (RUNS, 1)."""
     top = log_weight.max(axis=1, keepdims=True)
-    edges = np.exp(np.maximum(log_weight - top, -300.0)).cumsum(axis=1)
-    return edges / edges[:, -1:], top + np.log(edges[:, -1:])
+    cumulative = np.exp(np.maximum(log_weight - top, -300.0)).cumsum(axis=1)
+    return cumulative / cumulative[:, -1:], top + np.log(cumulative[:, -1:])
 
 
-def _systematic(edges: Array, count: int, rng: Rng) -> Array:
+def _systematic(cumulative: Array, count: int, rng: Rng) -> Array:
     """Pick ``count`` particles in each run, by their places (RUNS, count) among all the runs'."""
-    passed = np.minimum((edges * count + rng.random((RUNS, 1))).astype(np.int64), count)
+    passed = np.minimum((cumulative * count + rng.random((RUNS, 1))).astype(np.int64), count)
     copies = np.diff(passed, prepend=0, axis=1)
-    return np.repeat(np.arange(edges.size), copies.ravel()).reshape(RUNS, count)
+    return np.repeat(np.arange(cumulative.size), copies.ravel()).reshape(RUNS, count)
 
 
 def _propose(
@@ -189,16 +189,16 @@ def lookahead_filter(
     particles = int(counts.sum())
     mean = np.zeros((size, RUNS * particles))
     log_weight = np.zeros((RUNS, particles))
-    edges, log_total = _normalised(log_weight)
+    cumulative, log_total = _normalised(log_weight)
     result = np.zeros((RUNS, len(sites[0])))
     for stage, plan in zip(stages, _plan(stages, size, *sites), strict=True):
         for states, transition, _, push in stage.moves:
             mean[states] = np.dot(transition, mean[states]) + push[:, None]
         pull = plan.ahead_shift[:, None] - np.dot(0.5 * plan.ahead_weight, mean)
         log_gain = np.nan_to_num(np.einsum("in,in->n", pull, mean)).reshape(RUNS, -1)
-        ahead_edges, ahead_total = _normalised(log_weight + log_gain)
+        ahead_cumulative, ahead_total = _normalised(log_weight + log_gain)
         log_gain += log_total - ahead_total
-        sources = edges, edges, ahead_edges, ahead_edges
+        sources = cumulative, cumulative, ahead_cumulative, ahead_cumulative
         parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
         parents = parents.ravel()
         moved = mean.take(parents, axis=1)
@@ -211,10 +211,10 @@ def lookahead_filter(
         log_ratio = observed.log_density(predicted + np.dot(plan.root, x), plan.root[-1, -1])
         log_ratio = log_ratio - 0.5 * np.einsum("in,in->n", x, x) - log_mixture
         log_ratio = np.fmax(log_ratio, -1e300).reshape(RUNS, -1)
-        new_edges, new_total = _normalised(log_ratio)
+        new_cumulative, new_total = _normalised(log_ratio)
         result[:, stage.row] = new_total[:, 0] - np.log(particles)
         mean = moved + np.dot(plan.gains.T, x)
         log_weight = log_ratio
-        edges = new_edges
+        cumulative = new_cumulative
         log_total = new_total
     return result

@@ -40,7 +40,7 @@ def is_affordable(mu: States, first: int, draws: int) -> bool:
 
 
 class LaggedFilter:
-    """The mean (S, size) and the covariance of u, about to meet the row ``t``.
+    """The mean (S, size) and the covariance of u, before the row ``t`` is observed.
 
     It starts from the ``filters`` at a row whose lags are observed. ``noise`` (S, rows, p, p) is
     the covariance of the responses given the states, from that row on.
