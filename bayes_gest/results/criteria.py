@@ -96,7 +96,8 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
 def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
     """Run ArviZ's `loo`, allowing for times whose density is the same in every draw."""
     values = log_likelihood.values.reshape(-1, log_likelihood.shape[-1])
-    weights, shapes = np.empty_like(values), np.empty(values.shape[1])
+    weights = np.empty_like(values)
+    shapes = np.empty(values.shape[1])
     for time in range(len(shapes)):
         weights[:, time], shapes[time] = smooth_weights(-values[:, time], efficiency)
     return az.loo(

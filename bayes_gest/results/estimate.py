@@ -252,7 +252,8 @@ class Estimate(Result):
         return paths, errors
 
     def _headline(self) -> str:
-        name, method = type(self.source.model).__name__, self.source.maximum.method
+        name = type(self.source.model).__name__
+        method = self.source.maximum.method
         return f"{name} fitted to {self._span()} by maximum likelihood ({method})"
 
     def _remarks(self) -> list[str]:
@@ -273,7 +274,8 @@ class Estimate(Result):
         # The fit has an error only where it is itself one of the paths.
         same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
         unknown = self.source.unknown
-        paths, fitted = unknown.hidden(paths), unknown.hidden_responses(fitted)
+        paths = unknown.hidden(paths)
+        fitted = unknown.hidden_responses(fitted)
         bands = {
             name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
             for name, path in paths.items()

@@ -43,7 +43,8 @@ class FilteredPaths:
                 for own in self._engine.filtered_means(values)
             )
             return means, errors
-        first, sums = self.draw(Sample.repeat(values, 1).draws, rng), dict[str, Array]()
+        first = self.draw(Sample.repeat(values, 1).draws, rng)
+        sums = dict[str, Array]()
         for draws in Sample.repeat(values, _DRAWS).chunks(self._engine.observations.values.size):
             for name, path in self.draw(draws, rng).items():
                 change = path - first[name]

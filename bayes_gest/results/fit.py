@@ -102,10 +102,12 @@ class Fit(Result):
             that it would pass 268 MB keeps evenly spaced draws, with a warning. A path is NaN where
             it needs a lag or a covariate that the data lack.
         """
-        width, sample = self._engine.observations.values.size, self._sample
+        width = self._engine.observations.values.size
+        sample = self._sample
         draw: Callable[[Draws, Rng], Paths] = self.source.paths
         if flag(filtered, "filtered"):
-            draw, sample = self._filtering().draw, sample.at_most(self.source.resolved.most_draws)
+            draw = self._filtering().draw
+            sample = sample.at_most(self.source.resolved.most_draws)
         one = draw(take(sample.draws, slice(1)), self.source.rng("size"))
         sample = sample.within_memory(labelled.labelled_size(self._engine, one), "the states")
         rng = self.source.rng("states")
@@ -191,7 +193,8 @@ class Fit(Result):
             density given the same states, unless a model with no noise has none. That is not the
             density that `idata` has and that models are ranked by.
         """
-        engine, y = self._engine, self._engine.observations.values
+        engine = self._engine
+        y = self._engine.observations.values
         sample = self._sample.within_memory(y.size, "the posterior predictive")
         rng = self.source.rng("replicates")
 
@@ -283,7 +286,8 @@ class Fit(Result):
 
         The file replaces any other at that path only once it is complete. ArviZ opens it too.
         """
-        table, rows = self._engine.observations.table, self.source.model.reference_rows
+        table = self._engine.observations.table
+        rows = self.source.model.reference_rows
         saved = storage.Saved(
             self.source.model.specification(), table, rows, self.source.trace, self.source.weighted
         )
@@ -316,22 +320,23 @@ class Fit(Result):
         return criteria.waic(self._conditional_densities(rows), times, criteria.ConditionalWAIC)
 
     def _conditional_densities(self, rows: Array) -> Iterator[Array]:
-        observations, rng = self._engine.observations, self.source.rng("states")
+        observations = self._engine.observations
+        rng = self.source.rng("states")
         for draws in self._sample.chunks(observations.values.size):
             values = self._engine.conditional_density(draws, self.source.paths(draws, rng))[:, rows]
             yield finite(values, "The conditional log density", observations.table, rows)
 
     def _bands(self, rows: Array | slice) -> plots.Bands:
-        engine, source = self._engine, self.source
-        rng, noise = source.rng("states"), source.rng("replicates")
+        engine = self._engine
+        source = self.source
+        rng = source.rng("states")
+        noise = source.rng("replicates")
 
         def shown(draws: Draws) -> tuple[Array, Array, Paths]:
             paths = source.paths(draws, rng)
             fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table)
-            mean, data = (
-                source.unknown.hidden_responses(fitted),
-                self._new_data(draws, paths, noise),
-            )
+            mean = source.unknown.hidden_responses(fitted)
+            data = self._new_data(draws, paths, noise)
             own = {name: x[:, rows] for name, x in source.unknown.hidden(paths).items()}
             return mean[:, rows], data[:, rows], own
 

@@ -60,7 +60,8 @@ def information(source: Maximised, rows: Array) -> Information:
 
     The other observations still inform the filter.
     """
-    engine, maximum = source.engine, source.maximum
+    engine = source.engine
+    maximum = source.maximum
     is_whole = len(rows) == len(engine.observations.rows)
     start_count = _count_starts(source)
     if is_whole and not start_count:
@@ -94,7 +95,8 @@ def _draw_starts(source: Maximised, count: int) -> Draws:
 
 def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> float:
     """Maximise over the static parameters, with the starting values profiled out in closed form."""
-    engine, maximum = source.engine, source.maximum
+    engine = source.engine
+    maximum = source.maximum
     others = np.setdiff1d(engine.observations.rows, rows)
     if len(others) and has_starts:
         # A panel's rows of one time are not independent given the past, so these are left out.

@@ -123,7 +123,8 @@ def _kept(place: Place, start: int) -> dict[str, Array]:
 
 
 def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.DataArray:
-    kept, count = _kept(place, start), len(values)
+    kept = _kept(place, start)
+    count = len(values)
     grid = np.full((count, *map(len, kept.values())), np.nan)
     cells = [np.searchsorted(own, x) for own, x in zip(kept.values(), place.cells, strict=True)]
     np.moveaxis(grid, 0, -1)[tuple(cells)] = values.T

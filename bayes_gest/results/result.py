@@ -52,7 +52,8 @@ class Result(ABC):
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._engine, self._sample = source.engine, source.sample
+        self._engine = source.engine
+        self._sample = source.sample
 
     @property
     def model(self) -> Any:
@@ -148,7 +149,8 @@ class Result(ABC):
         tails = risk.read_levels(levels)
         rng = self.source.rng("risk") if random_seed is None else generator(random_seed)
         future = self._future(self.source.horizon(steps, None), data)
-        engine, sample = self._forecast_engine(), self._forecast_sample()
+        engine = self._forecast_engine()
+        sample = self._forecast_sample()
         responses = engine.parts["mu"].predictor.responses
         unknown = Unknown.ahead(engine, future).responses
         return risk.risk_table(
@@ -225,7 +227,8 @@ class Result(ABC):
         'No sign of correlation within 10 lags.'
         """
         table = self._engine.observations.table
-        found, uncertainty = self._quantile_residuals(), residual_uncertainty(self.source)
+        found = self._quantile_residuals()
+        uncertainty = residual_uncertainty(self.source)
         is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
         return diagnostics.diagnose(found, table, lags, groups, uncertainty, is_shared=is_shared)
 
@@ -363,7 +366,8 @@ class Result(ABC):
 
     def _span(self) -> str:
         table = self._engine.observations.table
-        axis, rows = table.axis, f"{len(table):,} rows at " * (len(table) != len(table.axis))
+        axis = table.axis
+        rows = f"{len(table):,} rows at " * (len(table) != len(table.axis))
         return f"{rows}{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
 
     @abstractmethod
@@ -414,7 +418,8 @@ class Result(ABC):
         exact = auxiliary.exact_statistics(self._engine, self._sample.at_most(CHECKING_DRAWS))
         if exact is not None:
             return exact
-        y, quantile = self._engine.observations.values, self._quantile_residuals().to_numpy()
+        y = self._engine.observations.values
+        quantile = self._quantile_residuals().to_numpy()
         return auxiliary.approximate_statistics(y, self._one_step, quantile)
 
     def _forecast_sample(self) -> Sample:

@@ -30,7 +30,9 @@ class Scores:
     def __init__(
         self, resolved: Resolved, sample: Sample, rows: Array, starts: tuple[str, ...] = ()
     ) -> None:
-        self.resolved, self.rows, self._starts = resolved, rows, starts
+        self.resolved = resolved
+        self.rows = rows
+        self._starts = starts
         self.whole_sample = sample
         self.sample = sample.at_most(resolved.most_draws)
         self._observations = resolved.engine.observations
@@ -43,7 +45,8 @@ class Scores:
         A coefficient is learnt from the whole series. So must a starting value be, or a model would
         score worse written with states than with coefficients.
         """
-        width, starts = engine.observations.values.size, {}
+        width = engine.observations.values.size
+        starts = {}
         if isinstance(engine, Diffuse):
             starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
         sample = Sample({**sample.draws, **starts}, sample.chains, sample.labels)

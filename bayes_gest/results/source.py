@@ -34,7 +34,10 @@ class Source(ABC):
     """A model, and values of its parameters."""
 
     def __init__(self, model: Model, sample: Sample, seed: int) -> None:
-        self.model, self.engine, self.sample, self._seed = model, model.engine, sample, seed
+        self.model = model
+        self.engine = model.engine
+        self.sample = sample
+        self._seed = seed
         self.anomalies: dict[Any, Any] = {}
         """What has been found, by the arguments that it was found with."""
 
@@ -90,7 +93,8 @@ class Sampled(Source):
     def __init__(self, model: Model, trace: Trace, weighted: Weighted | None = None) -> None:
         model = model.holding(trace)
         super().__init__(model, Sample.of(model.engine, trace), int(trace.attrs["seed"]))
-        self.trace, self.weighted = trace, weighted
+        self.trace = trace
+        self.weighted = weighted
 
     def elements(self, *, listed: bool = False) -> dict[str, Array]:
         """Return the (chain, draw) values of each distinct element of the free parameters."""
@@ -143,7 +147,8 @@ class Sampled(Source):
 
     def sampling_problems(self) -> list[str]:
         """Say what the convergence diagnostics show."""
-        stats, approximate = self.trace.stats, self.trace.attrs["method"] == "laplace"
+        stats = self.trace.stats
+        approximate = self.trace.attrs["method"] == "laplace"
         return sampling_problems(
             self._diagnostics, stats, self.sample.chains, approximate=approximate
         )
@@ -180,7 +185,8 @@ class Sampled(Source):
         return finite_paths(paths, self.engine.observations.table)
 
     def refitted(self, table: Table) -> Source:
-        seed, options = int(self.rng("refit").integers(2**31)), sampling_options(self.trace)
+        seed = int(self.rng("refit").integers(2**31))
+        options = sampling_options(self.trace)
         return cast(
             Source, self.model.on(table).fit(**options, random_seed=seed, progressbar=False).source
         )
@@ -189,7 +195,8 @@ class Sampled(Source):
         """Carry the draws on to a longer table, if that can be done without sampling."""
         if table.censoring != self.engine.observations.table.censoring:
             return None  # The new rows have changed what the earlier limits mean.
-        model, rng = self.model.on(table), self.rng(f"update {len(table)}")
+        model = self.model.on(table)
+        rng = self.rng(f"update {len(table)}")
         weighted = self.weighted or Weighted.equally(self.trace)
         carried = weighted.updated(model.engine, len(self.engine.observations), rng)
         trace = carried and carried.resampled()
@@ -205,7 +212,8 @@ def element(values: Array, index: tuple[int, ...]) -> Array:
 def derived_elements(engine: Engine, draws: Draws) -> dict[str, Array]:
     """Return the functions of the parameters that a summary adds, as an (S,) array a series."""
     derived = engine.derived(draws) if isinstance(engine, Derives) else {}
-    series, elements = engine.observations.names, dict[str, Array]()
+    series = engine.observations.names
+    elements = dict[str, Array]()
     for name, values in derived.items():
         labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
         elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))

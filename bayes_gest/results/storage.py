@@ -139,7 +139,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Save
 
 
 def _saved(tree: Any, table: Table | None, version: int) -> Saved:
-    trace, weighted = _unpack(tree["trace"].to_dataset()), None
+    trace = _unpack(tree["trace"].to_dataset())
+    weighted = None
     if "weighted" in tree.children:
         group = tree["weighted"].to_dataset()
         memory = _unpack(tree["memory"].to_dataset()).latent

@@ -67,7 +67,8 @@ class Weighted:
     def resampled(self) -> Trace | None:
         """Return equally weighted draws, or None if the weights cannot be trusted."""
         log_weights, k = smooth_weights(self.log_ratios)
-        weights, count = np.exp(log_weights), len(log_weights)
+        weights = np.exp(log_weights)
+        count = len(log_weights)
         largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
         if count < LEAST_DRAWS and self.trace.parameters:
             return None

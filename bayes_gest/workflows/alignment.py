@@ -97,7 +97,8 @@ def _modelled(engine: Engine, times: pd.Index) -> pd.DataFrame:
 
 def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
     """Return the observed values of the responses' columns: each one's first, then the others."""
-    table, read = engine.observations.table, [e.unlagged_columns for e in _responses(engine)]
+    table = engine.observations.table
+    read = [e.unlagged_columns for e in _responses(engine)]
     names = [name for own in read for name in own[:1]] + [name for own in read for name in own]
     index = _index(engine)
     return {name: pd.DataFrame(table.numbers(name), index).dropna() for name in names}
@@ -106,10 +107,12 @@ def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
 def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
     """Find a column for each series that every model explains, under each model's name for it."""
     (first_name, first), *others = engines.items()
-    columns, count = _columns(first), len(_responses(first))
+    columns = _columns(first)
+    count = len(_responses(first))
     shared = {column: {first_name: column} for column in columns}
     for name, engine in others:
-        own, reasons = _columns(engine), []
+        own = _columns(engine)
+        reasons = []
         if len(_responses(engine)) != count:
             reasons.append(f"one has {count} series and the other {len(_responses(engine))}")
             shared.clear()
@@ -150,7 +153,8 @@ def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
     (first_name, first), *others = engines.items()
     at = rows_at(first, times)
     for name, engine in others:
-        rows, label = rows_at(engine, times), first.observations.table.label
+        rows = rows_at(engine, times)
+        label = first.observations.table.label
         unequal = ~np.isclose(_weights(first, at), _weights(engine, rows), rtol=1e-12, atol=0)
         if unequal.any():
             raise DataError(
@@ -175,8 +179,10 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
     Each response must bring in one more column. The Jacobian is then triangular, and its
     determinant is the product of these slopes.
     """
-    table, rows = engine.observations.table, rows_at(engine, times)
-    waiting, left = dict(enumerate(_responses(engine))), set(columns)
+    table = engine.observations.table
+    rows = rows_at(engine, times)
+    waiting = dict(enumerate(_responses(engine)))
+    left = set(columns)
     result = np.zeros((len(rows), len(columns)))
     advice = "so its score cannot be put on the scale of the others. Model the column itself"
     while waiting:
@@ -187,7 +193,8 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
                 f"The responses of `{name}` do not each bring in one more of the columns "
                 f"{', '.join(f'`{column}`' for column in columns)}, {advice}."
             )
-        response, (column,) = waiting.pop(series), new[series]
+        response = waiting.pop(series)
+        (column,) = new[series]
         left.remove(column)
         try:
             slopes = slope(response, column, table)[rows]

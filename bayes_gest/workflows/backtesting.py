@@ -160,8 +160,10 @@ def backtest(
     is_ensemble = isinstance(model, Ensemble)
     observations = model.source.observations if is_ensemble else model.engine.observations
     table = observations.table
-    first, horizon = first_origin(start, table), whole_number(horizon, "horizon")
-    left, begins = len(table.axis) - table.steps[first], table.axis.label(table.steps[first])
+    first = first_origin(start, table)
+    horizon = whole_number(horizon, "horizon")
+    left = len(table.axis) - table.steps[first]
+    begins = table.axis.label(table.steps[first])
     if horizon > left:
         raise DataError(
             f"`horizon` is {horizon}, but only {left} times are left from "
@@ -180,8 +182,11 @@ def backtest(
         rows = first + np.flatnonzero(model.engine.scored[first:])
         lfo = origins.leave_future_out(first, rows)
         one_step = dict(zip(rows, lfo.elpd_i.values, strict=True))
-        fit, tables, refits = origins.fits[first], [], []
-        window, errors = Window.of(observations, first), {}
+        fit = origins.fits[first]
+        tables = []
+        refits = []
+        window = Window.of(observations, first)
+        errors = {}
         for origin in origins_from(table, first):
             with origins.at(origin):
                 found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
@@ -218,7 +223,9 @@ def _warn_of_far_outcomes(errors: dict[int, float], table: Table) -> None:
 
 
 def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: bool) -> Backtest:
-    table, scored, refits = whole.table, [], []
+    table = whole.table
+    scored = []
+    refits = []
     one_step = np.full(len(table), np.nan)
     unknown = [Unknown.of(fit.source.engine, simulated=True) for fit in whole.fits.values()]
     blank = np.any([own.responses for own in unknown], axis=0)

@@ -21,7 +21,8 @@ from bayes_gest.statespace import Engine
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
 from bayes_gest.workflows.origins import Origins, first_origin
 
-_OF_FITS, _OF_ESTIMATES = ("waic", "loo", "lfo"), ("aic", "bic")
+_OF_FITS = ("waic", "loo", "lfo")
+_OF_ESTIMATES = ("aic", "bic")
 
 
 @own_settings()

@@ -106,7 +106,8 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def _ratios(rows: pd.DataFrame, horizon: int) -> dict[str, float]:
-    hits, odds = rows["hit"].to_numpy(), logit(rows["chance"].to_numpy())
+    hits = rows["hit"].to_numpy()
+    odds = logit(rows["chance"].to_numpy())
     kupiec = 2 * _largest_log_ratio(hits, odds)
     later = np.flatnonzero(np.diff(rows["step"]) == horizon) + 1
     follows = hits[later - 1] > rows["chance"].to_numpy()[later - 1]

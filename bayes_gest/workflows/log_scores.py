@@ -57,7 +57,8 @@ def log_scores(
     sample = fit.source.sample.at_most(FORECAST_DRAWS)
     few = sample.at_most(resolved.most_draws)
     scored = engine.on(actual).scored[origin:]
-    values, errors = np.full(len(scored), np.nan), np.zeros(len(scored))
+    values = np.full(len(scored), np.nan)
+    errors = np.zeros(len(scored))
     size = _chunk(engine)
 
     closed = []

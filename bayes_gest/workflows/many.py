@@ -72,7 +72,8 @@ class Fits(dict[Any, Any]):
         if not self:
             raise ValueError("No series was fitted, so none can be forecast. See `.failures`.")
         named = by_fitted_name(data, [*self, *self.failures])
-        seed, tables = start_seed(random_seed), []
+        seed = start_seed(random_seed)
+        tables = []
         for name, fit in self.items():
             own = named.get(name) if named else data
             try:
@@ -167,7 +168,8 @@ def fit_many(
                         pending[pool.submit(_fit_one, shipped, frame, own, options)] = name
                 report(len(done) + len(done.failures))
             for future in as_completed(pending):
-                name, fit = pending.pop(future), None
+                name = pending.pop(future)
+                fit = None
                 with _reporting(done, name):
                     sent, messages = future.result()
                     with _recording():

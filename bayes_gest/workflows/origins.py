@@ -54,7 +54,8 @@ class Origins:
         self._in_turn = in_turn
         self.model = model
         self.table = model.engine.observations.table
-        self.seed, self.options = seed, options
+        self.seed = seed
+        self.options = options
         self.fits: dict[int, Fit] = {}
         self.unreliable: dict[int, list[str]] = {}
         self._resolved: dict[int, Resolved] = {}
@@ -143,7 +144,9 @@ class Origins:
 
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
         """Do the same where the rows of a time are all scored by a fit to the times before."""
-        table, scores, shapes = self.table, np.zeros(len(self.table)), np.zeros(len(self.table))
+        table = self.table
+        scores = np.zeros(len(self.table))
+        shapes = np.zeros(len(self.table))
         fit: Fit | None = None
         refits: list[Any] = []
         checked = Resolved(self.model.engine)
@@ -153,12 +156,11 @@ class Origins:
                 found = fit.source.reweighted(table.head(origin)) if fit else None
             fit = self.fits[origin] = found or self.fit(origin)
             if not found:
-                checked, refits = self.resolved(fit), [*refits, origin]
+                checked = self.resolved(fit)
+                refits = [*refits, origin]
             actual = table.head(table.rows_before(table.steps[origin] + 1))
-            engine, sample = (
-                checked.engine.on(table.head(origin)),
-                fit.source.sample.at_most(min(checked.most_draws, 1000)),
-            )
+            engine = checked.engine.on(table.head(origin))
+            sample = fit.source.sample.at_most(min(checked.most_draws, 1000))
             with self.at(origin):
                 density = self._next_time(engine, sample.draws, actual)
             scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
@@ -277,7 +279,8 @@ def origins_from(table: Table, first: int) -> list[int]:
 
 def first_origin(start: Any, table: Table) -> int:
     """Return the number of rows before the first forecast."""
-    axis, counts_rows = table.axis, is_whole(start)
+    axis = table.axis
+    counts_rows = is_whole(start)
     if counts_rows and axis.index.dtype.kind in "if":
         counts_rows = start not in axis.index
     if start is None:

@@ -116,7 +116,9 @@ def _custom_density(model: Model) -> str | None:
     if not (isinstance(engine, HasFamily) and engine.response.family.custom):
         return None
     response = engine.response
-    family, y, trials = response.family, response.y, response.trials
+    family = response.family
+    y = response.y
+    trials = response.trials
     symbols = {name: pt.dvector(name) for name in family.parameters}
     graph = family.logp(pt.dvector("y"), symbols, None if trials is None else pt.dvector("trials"))
     digest = hashlib.sha256(str(pytensor.dprint(graph, file="str")).encode())

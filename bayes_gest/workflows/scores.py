@@ -33,7 +33,8 @@ def covered(below: Array, cdf: Array, mass: float, sides: Any = 0) -> Array:
     """Return `coverage`, from the forecast's P(Y < y) and P(Y <= y)."""
     below = np.where(sides < 0, 0.0, below)
     cdf = np.where(sides > 0, 1.0, cdf)
-    lower, upper = (1 - mass) / 2, (1 + mass) / 2
+    lower = (1 - mass) / 2
+    upper = (1 + mass) / 2
     inside = np.maximum(np.minimum(cdf, upper) - np.maximum(below, lower), 0)
     tied = cdf > below
     return np.where(tied, inside / np.where(tied, cdf - below, 1), (lower <= cdf) & (cdf <= upper))

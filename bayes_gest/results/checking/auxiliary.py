@@ -37,7 +37,8 @@ def approximate_statistics(y: Array, law: OneStep, residuals: Array) -> Array:
         gain = _gain(y[rows, series], law.mean[rows, series])
         score = _discounted_tail(z, 1 - gain)
         information = _discounted_tail(np.ones(len(z)), (1 - gain) ** 2)
-        later_score, later_information = np.append(score[1:], 0), np.append(information[1:], 0)
+        later_score = np.append(score[1:], 0)
+        later_information = np.append(information[1:], 0)
         result[0, rows, series] = (z - gain * later_score) / np.sqrt(
             1 + gain**2 * later_information
         )

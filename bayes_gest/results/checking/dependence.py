@@ -13,10 +13,8 @@ from bayes_gest.statespace.abilities import Dependent, Serial
 
 def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
     """Return the likelihood-ratio and Wald tests that the engine's serial coefficients are 0."""
-    parameters, serial = (
-        engine.parameters,
-        engine.serial if isinstance(engine, Dependent) else Serial(),
-    )
+    parameters = engine.parameters
+    serial = engine.serial if isinstance(engine, Dependent) else Serial()
     names = [name for name in serial.coefficients if name not in parameters.fixed]
     held = [name for name in serial.coefficients if np.any(parameters.fixed.get(name, 0))]
     if held or not names:

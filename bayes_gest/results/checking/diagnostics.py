@@ -116,7 +116,9 @@ def time_groups(values: Array, groups: int | None, table: Table) -> dict[str, Ar
             f"{_LEAST_RESIDUALS}. " + ("Lower `groups`." if groups > 1 else "Fit a longer series.")
         )
     # A time is never cut in two.
-    label, steps, cuts = table.axis.label, table.steps, [x[0] for x in np.array_split(rows, groups)]
+    label = table.axis.label
+    steps = table.steps
+    cuts = [x[0] for x in np.array_split(rows, groups)]
     return {
         f"{label(steps[part[0]])} to {label(steps[part[-1]])}": values[part]
         for part in np.split(rows, np.unique(np.searchsorted(steps[rows], steps[cuts]))[1:])

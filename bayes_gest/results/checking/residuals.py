@@ -30,7 +30,8 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
 
     ``known`` marks where there is one, for draws that hold the diffuse states' starting values.
     """
-    y, known = engine.observations.values, has_residual(engine) if known is None else known
+    y = engine.observations.values
+    known = has_residual(engine) if known is None else known
     totals = np.zeros((5, *y.shape))
     for draws in sample.chunks(y.size):
         law = engine.one_step(draws)

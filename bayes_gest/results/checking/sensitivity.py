@@ -20,7 +20,8 @@ _LEAST_DRAWS = 100
 @own_settings()
 def sensitivity(source: Sampled) -> pd.DataFrame:
     """Return ArviZ's power-scaling sensitivities, and what they mean, for each parameter."""
-    sample, elements = source.sample, source.comparable()
+    sample = source.sample
+    elements = source.comparable()
     if len(sample) < _LEAST_DRAWS:
         raise ValueError(f"`sensitivity` needs {_LEAST_DRAWS} draws in all, not {len(sample)}.")
     table = pd.DataFrame(0.0, list(elements), ["prior", "likelihood"])

@@ -10,7 +10,9 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised, Source
 from bayes_gest.statespace import OneStep
 
-_MOST_DRAWS, _LEAST_DRAWS, _MOST_NUMBERS = 200, 20, 100_000
+_MOST_DRAWS = 200
+_LEAST_DRAWS = 20
+_MOST_NUMBERS = 100_000
 _STEP = 0.1
 """How many standard errors from an estimate its residuals are differenced over."""
 
@@ -24,10 +26,12 @@ def residual_uncertainty(source: Source) -> Uncertainty:
         inflation = len(sample) / 2 / _STEP**2
     else:
         count = np.clip(_MOST_NUMBERS // len(observations), _LEAST_DRAWS, _MOST_DRAWS)
-        sample, inflation = source.sample.at_most(min(int(count), most_draws)), 1.0
+        sample = source.sample.at_most(min(int(count), most_draws))
+        inflation = 1.0
     if len(sample) == 1:  # which has no spread to measure
         return Uncertainty(np.zeros((0, *observations.values.shape)))
-    known, sides = has_residual(engine), observations.open_sides[:, None]
+    known = has_residual(engine)
+    sides = observations.open_sides[:, None]
     found = []
     for draws in sample.chunks(observations.values.size):
         for law in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):

@@ -91,7 +91,8 @@ def closed_form(
     """Return each draw's normal forecast, if it has one: of each row, or of their ``total``."""
     if not isinstance(engine, ForecastsNormally):
         return None
-    means, sds = [], []
+    means = []
+    sds = []
     for draws in batches(distinct(sample.draws), _chunk(engine, future)):
         forecast = engine.normal_forecast(draws, future)
         if forecast is None:

@@ -206,7 +206,8 @@ def _from_paths(
     draws = pooled.responses
     median = np.median(draws, axis=0)
 
-    table, is_in_doubt = np.empty((draws.shape[1], len(levels), 2)), False
+    table = np.empty((draws.shape[1], len(levels), 2))
+    is_in_doubt = False
     for index, (level, share, side) in enumerate(zip(levels, *_tails(levels), strict=True)):
         limit = np.quantile(draws, level, axis=0, method="inverted_cdf")
         excess = np.maximum(side * (draws - limit), 0.0) / share

@@ -21,13 +21,17 @@ def anomaly_layout(
 ) -> Layout:
     """Show each series with what was expected, and under it how far out each observation lay."""
     table: Any = observations.table
-    sweep, names = found.sweep, observations.names
-    flagged, limits = sweep.flagged, np.full((2, *sweep.tail.shape), np.nan)
+    sweep = found.sweep
+    names = observations.names
+    flagged = sweep.flagged
+    limits = np.full((2, *sweep.tail.shape), np.nan)
     limits[:, flagged] = found.table[["lower", "upper"]].to_numpy().T
 
     def draw(ax: Any, rows: Array, series: int = 0) -> None:
-        times, own = time_axis(ax, table.axis.index)[table.steps[rows]], flagged[rows, series]
-        values, expected = observations.values[rows, series], sweep.expected[rows, series]
+        times = time_axis(ax, table.axis.index)[table.steps[rows]]
+        own = flagged[rows, series]
+        values = observations.values[rows, series]
+        expected = sweep.expected[rows, series]
         draw_data(ax, times, values, observations.sides[rows])
         ax.plot(times[own], values[own], "o", color=ORANGE, markersize=4.5, label="anomaly")
         scale = ax.get_ylim()  # The first predictions of a vague model can be far off.
@@ -52,7 +56,8 @@ def anomaly_layout(
         legend(ax)
 
     def scores(ax: Any, series: int) -> None:
-        times, own = time_axis(ax, table.axis.index)[table.steps], flagged[:, series]
+        times = time_axis(ax, table.axis.index)[table.steps]
+        own = flagged[:, series]
         z = ndtri(sweep.tail[:, series]) * np.where(sweep.is_high[:, series], -1, 1)
         ax.plot(times, z, ".", color=GREY, markersize=3, rasterized=len(z) > 500)
         ax.plot(times[own], z[own], "o", color=ORANGE, markersize=4.5)

@@ -49,7 +49,8 @@ def render(layout: Layout, target: Any) -> "Figure":
         grid = target.subplots(
             rows, layout.columns, sharex=layout.share_x, squeeze=False, height_ratios=heights
         )
-        axes, places = list(grid.ravel()), grid[0, 0].get_gridspec()
+        axes = list(grid.ravel())
+        places = grid[0, 0].get_gridspec()
         for spare in axes[small:]:
             spare.remove()
         for lowest in axes[max(small - layout.columns, 0) : small]:

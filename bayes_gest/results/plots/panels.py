@@ -17,7 +17,8 @@ from bayes_gest.series.labels import find_labels
 from bayes_gest.statespace import Observations
 from bayes_gest.statespace.abilities import Place
 
-_SHOWN, _MOST_NAMED = 12, 30
+_SHOWN = 12
+_MOST_NAMED = 30
 
 
 def series_to_draw(labels: pd.Index, groups: Any) -> Array:
@@ -76,7 +77,8 @@ def multiples(
 
 def _draw_rows(ax: Any, observations: Observations, table: Any, rows: Array) -> Array:
     """Draw the data among some rows, and return where all of those lie."""
-    times, seen = time_axis(ax, table.axis.index)[table.steps[rows]], rows[rows < len(observations)]
+    times = time_axis(ax, table.axis.index)[table.steps[rows]]
+    seen = rows[rows < len(observations)]
     draw_data(ax, times[: len(seen)], observations.values[seen, 0], observations.sides[seen])
     return times
 
@@ -89,7 +91,8 @@ def _by_time(times: Array, values: Array) -> tuple[Array, Array]:
 
 def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
     """Show some series with their fits, then the shared paths and the random effects."""
-    observations, places = engine.observations, engine.places()
+    observations = engine.observations
+    places = engine.places()
     table = observations.table
 
     def draw(ax: Any, rows: Array) -> None:
@@ -103,12 +106,14 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
 
     wide: list[Panel] = []
     for name in (name for name in bands.paths if name in places):
-        place, band = places[name], bands.paths[name]
+        place = places[name]
+        band = bands.paths[name]
         *_, last = place.coords
         is_listed = last.startswith(name)  # its last axis names several effects or factors
         for i, label in enumerate(place.coords[last] if is_listed else [None]):
             kept = place.cells[-1] == i if is_listed else slice(None)
-            own, heading = Band(*(x[kept] for x in band)), name + f"[{label}]" * is_listed
+            own = Band(*(x[kept] for x in band))
+            heading = name + f"[{label}]" * is_listed
             if "time" not in place.coords:
                 wide.append(partial(_effects, name=heading, place=place, band=own))
             elif len(place.coords) == 1 + is_listed:
@@ -135,7 +140,8 @@ def _shared(ax: Any, name: str, index: pd.Index, steps: Array, band: Band) -> No
 
 
 def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
-    order, (dim, labels) = np.argsort(band.centre), next(iter(place.coords.items()))
+    order = np.argsort(band.centre)
+    dim, labels = next(iter(place.coords.items()))
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.vlines(range(len(order)), band.lower[order], band.upper[order], color=BLUE, alpha=0.4)
     ax.plot(band.centre[order], ".", color=BLUE, markersize=4)
@@ -157,7 +163,8 @@ def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
 def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any) -> Layout:
     """Show the recent data and the forecast of some series."""
     table: Any = forecast.table
-    first, known = len(observations), len(observations.table.axis)
+    first = len(observations)
+    known = len(observations.table.axis)
     recent = table.steps >= known - max(5 * (len(table.axis) - known), 60)
 
     def draw(ax: Any, rows: Array) -> None:
@@ -166,10 +173,8 @@ def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any
         draws = forecast.responses[:, rows[rows >= first] - first, 0]
         if len(times) == 1:  # One time has no width to shade, so it gets the half step before it.
             before = time_axis(ax, table.axis.index)[table.steps[rows[-1]] - 1]
-            times, draws = (
-                np.array([times[0] - (times[0] - before) / 2, times[0]]),
-                np.repeat(draws, 2, 1),
-            )
+            times = np.array([times[0] - (times[0] - before) / 2, times[0]])
+            draws = np.repeat(draws, 2, 1)
         draw_fan(ax, times, draws)
 
     ahead = np.unique(table.groups.codes[first:])
@@ -179,8 +184,10 @@ def panel_fan_layout(observations: Observations, forecast: Forecast, groups: Any
 
 def panel_prior_layout(engine: Any, rng: Rng, groups: Any) -> Layout:
     """Show the data of some series among draws from the prior."""
-    observations, (responses, heading) = engine.observations, prior_draws(engine, rng, slice(None))
-    table, size = observations.table, np.nanmax(np.abs(observations.values))
+    observations = engine.observations
+    responses, heading = prior_draws(engine, rng, slice(None))
+    table = observations.table
+    size = np.nanmax(np.abs(observations.values))
 
     def draw(ax: Any, rows: Array) -> None:
         times, first = np.unique(_draw_rows(ax, observations, table, rows), return_index=True)

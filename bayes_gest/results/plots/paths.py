@@ -64,7 +64,9 @@ class Bands(NamedTuple):
     @classmethod
     def of(cls, chunks: Iterable[tuple[Array, Array, Mapping[str, Array]]]) -> "Bands":
         """Summarise chunks of draws of the mean, of new data and of the paths that vary."""
-        means, data, paths = [], [], defaultdict[str, list[Array]](list)
+        means = []
+        data = []
+        paths = defaultdict[str, list[Array]](list)
         for mean, new, own in chunks:
             means.append(mean)
             data.append(new)
@@ -95,10 +97,13 @@ def shown_rows(count: int) -> Array:
 
 def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
     """Show each series with its fit, and under them each path that adds something."""
-    index, names, fitted = observations.table.axis.index, observations.names, bands.mean
+    index = observations.table.axis.index
+    names = observations.names
+    fitted = bands.mean
 
     def draw_band(ax: Any, name: str, band: Band) -> bool:
-        times, uncertain = time_axis(ax, index)[rows], bool((band.upper > band.lower).any())
+        times = time_axis(ax, index)[rows]
+        uncertain = bool((band.upper > band.lower).any())
         ax.plot(times, band.centre, color=BLUE, linewidth=1.2, label="mean", zorder=3)
         if uncertain:
             shade(ax, times, band.lower, band.upper, 0.3, "95% for the mean")
@@ -106,7 +111,8 @@ def fit_layout(observations: Observations, rows: Array, bands: Bands) -> Layout:
         return uncertain
 
     def draw_series(ax: Any, series: int) -> None:
-        times, new = time_axis(ax, index), bands.data.column(series)
+        times = time_axis(ax, index)
+        new = bands.data.column(series)
         draw_data(ax, times, observations.values[:, series], observations.sides)
         draw_band(ax, names[series], fitted.column(series))
         shade(ax, times[rows], new.lower, new.upper, 0.12, "95% for new data")
@@ -142,7 +148,8 @@ def fan_layout(observations: Observations, forecast: Forecast) -> Layout:
         draw_data(
             ax, times[:-steps], observations.values[recent, series], observations.sides[recent]
         )
-        draws, ahead = forecast.responses[..., series], times[-steps:]
+        draws = forecast.responses[..., series]
+        ahead = times[-steps:]
         if steps == 1:
             # One time has no width to shade, so it is drawn over the half step before it too.
             draws = np.repeat(draws, 2, axis=1)
@@ -187,11 +194,13 @@ def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, s
 def prior_layout(engine: Engine, rng: Rng) -> Layout:
     """Show the data among series simulated from the prior."""
     observations = engine.observations
-    axis, rows = observations.table.axis, shown_rows(len(observations))
+    axis = observations.table.axis
+    rows = shown_rows(len(observations))
     responses, heading = prior_draws(engine, rng, rows)
 
     def draw(ax: Any, series: int) -> None:
-        times, data = time_axis(ax, axis.index), observations.values[:, series]
+        times = time_axis(ax, axis.index)
+        data = observations.values[:, series]
         draws = responses[..., series]
         draw_data(ax, times, data, observations.sides)
         draw_fan(ax, times[rows], draws)
@@ -217,7 +226,8 @@ def _for_each_series(draw: Any, observations: Observations) -> Layout:
 
 def draw_data(ax: Any, times: Array, values: Array, sides: Array) -> None:
     """Draw observations as dots, and censored ones as triangles that point past their limits."""
-    size, exact = 4 if len(values) < 500 else 1.5, np.where(sides == 0, values, np.nan)
+    size = 4 if len(values) < 500 else 1.5
+    exact = np.where(sides == 0, values, np.nan)
     ax.plot(times, exact, ".", color=GREY, markersize=size, label="data", rasterized=size < 4)
     for side, marker, label in (-1, "v", "at or below"), (1, "^", "at or above"):
         if (own := sides == side).any():

@@ -119,7 +119,8 @@ def _joint_priors(engine: Engine, marginals: dict[str, Any]) -> list[dict[str, A
             record["fields"] |= {"mean": mean.tolist(), "scale": scale.tolist()}
         elif record["kind"] == "covariance":
             fields = record["fields"]
-            sd, corr = fields["sd"], fields["corr"]
+            sd = fields["sd"]
+            corr = fields["corr"]
             root = _root_over_every_row(engine, sd)
             first_width = float(np.linalg.norm(np.linalg.inv(root)[0]))
             fields["root"] = root.tolist()

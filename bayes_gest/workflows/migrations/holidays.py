@@ -29,7 +29,8 @@ def _as_it_was(text: str, table: Table) -> str:
 
 
 def _guessed_dating(table: Table) -> str:
-    axis, step = table.axis, table.axis.step
+    axis = table.axis
+    step = table.axis.step
     first = pd.Timestamp(clock(axis.index[0]))
     if axis.notation.periods:
         is_end = False
