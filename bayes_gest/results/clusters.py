@@ -43,12 +43,12 @@ class Clusters(NamedTuple):
 
     @classmethod
     def none(cls) -> "Clusters":
-        """Return those of a single series, whose rows are each a time of their own."""
+        """Return the clusters of a single series, in which each row is a time of its own."""
         return cls({}, set(), [])
 
     @classmethod
     def of(cls, engine: Engine, rows: Array) -> "Clusters":
-        """Find them among some of an engine's observed rows, in any order."""
+        """Find the clusters among some of an engine's observed rows, given in any order."""
         table = engine.observations.table
         if not (isinstance(engine, Pools) and isinstance(table, Panel)):
             return cls.none()
@@ -73,17 +73,20 @@ class Clusters(NamedTuple):
 
 
 def standard_error(scores: Array, *models: Clusters) -> float:
-    """Return that of the sum of one model's scores (n,), or of the differences between two."""
-    codes = _sampled(models)
+    """Return the standard error of the sum of one model's scores (n,), or of two's differences."""
+    codes = _groupings_to_cluster(models)
     if not codes or not np.isfinite(scores).all():
         return float(np.sqrt(scores.size * scores.var()))
-    errors = _less_learning(scores, [ranks for model in models for ranks in model.ranks])
+    errors = _without_order_effects(scores, [ranks for model in models for ranks in model.ranks])
     times = codes.pop(_TIME, np.arange(len(errors)))
-    by_time = _variance(errors, times)
+    by_time = _clustered_variance(errors, times)
     variances = [float(errors @ errors), by_time]
     for units in codes.values():
-        by_unit = _variance(errors, units)
-        variances += [by_unit, by_time + by_unit - _variance(errors, _crossed(times, units))]
+        by_unit = _clustered_variance(errors, units)
+        variances += [
+            by_unit,
+            by_time + by_unit - _clustered_variance(errors, _crossed(times, units)),
+        ]
     return float(np.sqrt(max(variances)))
 
 
@@ -95,7 +98,7 @@ def with_standard_error(score: az.ELPDData, engine: Engine, rows: Array) -> az.E
 def joint_scores(scores: Array, models: Sequence[Clusters]) -> Array:
     """Sum scores (models, n) over each time, if any model has its rows depend on each other.
 
-    A few times could not tell a mixture's weights, so then the rows are kept.
+    With too few times to estimate a mixture's weights from, the rows are kept apart.
     """
     if not any(model.share_times for model in models):
         return scores
@@ -105,35 +108,37 @@ def joint_scores(scores: Array, models: Sequence[Clusters]) -> Array:
     return np.array([np.bincount(times, row) for row in scores])
 
 
-def _sampled(models: Sequence[Clusters]) -> dict[Columns, Array]:
+def _groupings_to_cluster(models: Sequence[Clusters]) -> dict[Columns, Array]:
     """Choose the groupings to cluster by: those with many units, or that only some models have."""
     chosen = {}
     for model in models:
         for by, codes in model.codes.items():
-            is_contested = len({by in other.modelled for other in models}) > 1
-            fewest = 2 if is_contested else FEWEST_CLUSTERS
+            models_differ = len({by in other.modelled for other in models}) > 1
+            fewest = 2 if models_differ else FEWEST_CLUSTERS
             if fewest <= len(np.unique(codes)) < len(codes):
                 chosen[by] = codes
     return chosen
 
 
-def _less_learning(scores: Array, ranks: Sequence[Array]) -> Array:
-    """Centre the scores on what their places lead one to expect.
+def _without_order_effects(scores: Array, ranks: Sequence[Array]) -> Array:
+    """Return the residuals of a regression of the scores on the order in which rows see a state.
 
-    The first row to see a state takes most of its surprise, and the k-th a share like 1 / k. That
-    is the same in any data, so the series that always comes first must not look like a cluster.
+    The first row to see a state bears most of its forecast error, and the k-th a share like 1 / k.
+    That is so in any data, so the series that always comes first must not look like a cluster.
     """
     columns = [np.ones(len(scores))]
     for rank in ranks:
         columns += [rank == 1, 1 / rank]
     design = np.column_stack(columns)
-    slopes, _, used, _ = np.linalg.lstsq(design, scores)
-    if 2 * used > len(scores):
+    slopes, _, design_rank, _ = np.linalg.lstsq(design, scores)
+    if 2 * design_rank > len(scores):
         return np.asarray(scores - scores.mean())
-    return np.asarray((scores - design @ slopes) * np.sqrt(len(scores) / (len(scores) - used + 1)))
+    return np.asarray(
+        (scores - design @ slopes) * np.sqrt(len(scores) / (len(scores) - design_rank + 1))
+    )
 
 
-def _variance(errors: Array, codes: Array) -> float:
+def _clustered_variance(errors: Array, codes: Array) -> float:
     """Estimate the variance of the errors' sum, from clusters that are independent."""
     totals = np.bincount(np.unique(codes, return_inverse=True)[1], errors)
     return float(totals @ totals * len(totals) / (len(totals) - 1))
@@ -145,6 +150,7 @@ def _ranks(codes: Array, seen: Array) -> Array:
 
 
 def _crossed(first: Array, second: Array) -> Array:
+    """Give each pair of codes a code of its own."""
     return np.asarray(first * (second.max() + 1) + second)
 
 

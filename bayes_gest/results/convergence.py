@@ -16,7 +16,7 @@ from bayes_gest.settings import own_settings
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 _TAIL_PROBABILITY = 0.89
-"""ArviZ's default. Its setting must not decide how long the chains run, and so the draws."""
+"""ArviZ's default, fixed here so that a user's setting cannot change how long the chains run."""
 
 
 class TooShort(str):
@@ -59,7 +59,10 @@ def diagnostics(elements: Mapping[str, Array]) -> pd.DataFrame:
         "ess_bulk": array_stats.ess,
         "ess_tail": partial(array_stats.ess, method="tail", prob=_TAIL_PROBABILITY),
     }
-    rows = [[float(own(x.astype(float))) for own in columns.values()] for x in elements.values()]
+    rows = [
+        [float(statistic(draws.astype(float))) for statistic in columns.values()]
+        for draws in elements.values()
+    ]
     return pd.DataFrame(rows, list(elements), list(columns), float)
 
 

@@ -96,16 +96,16 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
 def loo(log_likelihood: xr.DataArray, efficiency: float) -> az.ELPDData:
     """Run ArviZ's `loo`, allowing for times whose density is the same in every draw."""
     values = log_likelihood.values.reshape(-1, log_likelihood.shape[-1])
-    weights = np.empty_like(values)
-    shapes = np.empty(values.shape[1])
-    for time in range(len(shapes)):
-        weights[:, time], shapes[time] = smooth_weights(-values[:, time], efficiency)
+    log_weights = np.empty_like(values)
+    pareto_k = np.empty(values.shape[1])
+    for time in range(len(pareto_k)):
+        log_weights[:, time], pareto_k[time] = smooth_weights(-values[:, time], efficiency)
     return az.loo(
         xr.DataTree.from_dict({"log_likelihood": log_likelihood.to_dataset()}),
         pointwise=True,
         reff=efficiency,
-        log_weights=log_likelihood.copy(data=weights.reshape(log_likelihood.shape)),
-        pareto_k=log_likelihood.isel(chain=0, draw=0, drop=True).copy(data=shapes),
+        log_weights=log_likelihood.copy(data=log_weights.reshape(log_likelihood.shape)),
+        pareto_k=log_likelihood.isel(chain=0, draw=0, drop=True).copy(data=pareto_k),
     )
 
 

@@ -52,8 +52,8 @@ class Estimate(Result):
     source: Maximised
 
     def __init__(self, model: Model, maximum: Maximum) -> None:
-        found: dict[str, Any] = {**maximum.values, "log_likelihood": maximum.log_likelihood}
-        for name, value in found.items():
+        quantities: dict[str, Any] = {**maximum.values, "log_likelihood": maximum.log_likelihood}
+        for name, value in quantities.items():
             if not np.isfinite(value).all():
                 raise NumericalError(f"The optimiser ended where `{name}` is not finite.")
         super().__init__(Maximised(model, maximum))
@@ -169,16 +169,16 @@ class Estimate(Result):
             determine it.
         """
         if flag(filtered, "filtered"):
-            found = self._filtering().means(self.source.maximum.values, self.source.rng("states"))
+            moments = self._filtering().means(self.source.maximum.values, self.source.rng("states"))
         else:
-            found = self._smoothed
-        paths, errors = map(self.source.unknown.hidden, found)
+            moments = self._smoothed
+        paths, errors = map(self.source.unknown.hidden, moments)
         index = self._engine.observations.table.index
         labelled_size(self._engine, paths)
         result = to_dataset(self._engine, None, paths, index)
         names = distinct_names([f"{name}_se" for name in errors], paths, "_").values()
-        own = to_dataset(self._engine, None, errors, index).values() if errors else ()
-        result = result.assign(dict(zip(names, own, strict=True)))
+        labelled_errors = to_dataset(self._engine, None, errors, index).values() if errors else ()
+        result = result.assign(dict(zip(names, labelled_errors, strict=True)))
         return result.isel(draw=0, drop=True).copy(deep=True)
 
     def forecast(
@@ -242,12 +242,12 @@ class Estimate(Result):
     def _smoothed(self) -> tuple[Paths, Paths]:
         """The paths and their errors, with an axis of one draw, and stand-ins where unknown."""
         table = self._engine.observations.table
+        smoothed = self.source.maximum.smoothed or self._engine.smooth(self.source.maximum.values)
         paths, errors = (
             finite_paths(
                 self.source.unknown.filled({k: path[None] for k, path in part.items()}), table
             )
-            for part in self.source.maximum.smoothed
-            or self._engine.smooth(self.source.maximum.values)
+            for part in smoothed
         )
         return paths, errors
 
@@ -258,9 +258,9 @@ class Estimate(Result):
 
     def _remarks(self) -> list[str]:
         error = self.monte_carlo_error
-        value = f"{self.log_likelihood:.3f}" + (
-            f" (Monte Carlo error {error:.2g})" if error else ""
-        )
+        value = f"{self.log_likelihood:.3f}"
+        if error:
+            value += f" (Monte Carlo error {error:.2g})"
         try:
             return [f"Log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
         except NumericalError as reason:
@@ -270,9 +270,11 @@ class Estimate(Result):
         paths, errors = self._smoothed
         table = self._engine.observations.table
         fitted = finite(self._engine.fitted(self._sample.draws, paths), "The fit", table)
-        new = self._new_data_band(paths, rows)
+        new_data = self._new_data_band(paths, rows)
         # The fit has an error only where it is itself one of the paths.
-        same = [name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())]
+        fitted_names = [
+            name for name in errors if np.array_equal(paths[name].ravel(), fitted.ravel())
+        ]
         unknown = self.source.unknown
         paths = unknown.hidden(paths)
         fitted = unknown.hidden_responses(fitted)
@@ -280,11 +282,11 @@ class Estimate(Result):
             name: plots.Band.around(path[0, rows], errors[name][0, rows] if name in errors else 0)
             for name, path in paths.items()
         }
-        error = errors[same[0]].reshape(fitted.shape)[0, rows] if same else 0
+        error = errors[fitted_names[0]].reshape(fitted.shape)[0, rows] if fitted_names else 0
         varying = {name: band for name, band in bands.items() if plots.varies(band.centre, 0)}
         mean = plots.Band.around(fitted[0, rows], error)
-        data = new.widened(mean) if same else new
-        if np.nanmin(new.lower) == 0:  # as for counts
+        data = new_data.widened(mean) if fitted_names else new_data
+        if np.nanmin(new_data.lower) == 0:  # as for counts
             data = data._replace(lower=np.maximum(data.lower, 0))
         return plots.Bands(mean, data, varying)
 
@@ -293,8 +295,8 @@ class Estimate(Result):
         rng = self.source.rng("replicates")
 
         def draw(draws: Draws) -> dict[str, Array]:
-            own = {k: np.repeat(path, count_draws(draws), axis=0) for k, path in paths.items()}
-            return {"y": self._new_data(draws, own, rng)[:, rows]}
+            repeated = {k: np.repeat(path, count_draws(draws), axis=0) for k, path in paths.items()}
+            return {"y": self._new_data(draws, repeated, rng)[:, rows]}
 
         sample = self._forecast_sample(CHECKING_DRAWS)
         return plots.Band.of(

@@ -14,24 +14,24 @@ _DRAWS = 2000
 
 
 class FilteredPaths:
-    """The paths of an engine that `Filters`, with NaN where the data so far leave one open."""
+    """The paths of an engine that `Filters`, with NaN where the data so far do not fix one."""
 
     def __init__(self, engine: Any) -> None:
         self._engine = engine
         with np.errstate(all="ignore"):
-            self._open = dict(undetermined(engine))
+            self._undetermined = dict(undetermined(engine))
 
     def _checked(self, paths: Paths) -> Paths:
         for name, path in paths.items():
-            if not (np.isfinite(path) | self._open.get(name, False)).all():
+            if not (np.isfinite(path) | self._undetermined.get(name, False)).all():
                 raise NumericalError(
                     f"The filtered path `{name}` is not finite. Narrow the priors."
                 )
-        return {k: np.where(self._open.get(k, False), np.nan, x) for k, x in paths.items()}
+        return {k: np.where(self._undetermined.get(k, False), np.nan, x) for k, x in paths.items()}
 
     @np.errstate(all="ignore")
     def draw(self, draws: Draws, rng: Rng) -> Paths:
-        """Draw them, (S, n, ...)."""
+        """Draw the paths, (S, n, ...)."""
         return self._checked(self._engine.filtered(draws, rng))
 
     @np.errstate(all="ignore")
@@ -39,20 +39,23 @@ class FilteredPaths:
         """Return their means and standard errors (1, n, ...), from draws if need be."""
         if isinstance(self._engine, FiltersInMoments):
             means, errors = (
-                self._checked({name: path[None] for name, path in own.items()})
-                for own in self._engine.filtered_means(values)
+                self._checked({name: path[None] for name, path in moment.items()})
+                for moment in self._engine.filtered_means(values)
             )
             return means, errors
         first = self.draw(Sample.repeat(values, 1).draws, rng)
-        sums = dict[str, Array]()
+        change_moments = dict[str, Array]()
         for draws in Sample.repeat(values, _DRAWS).chunks(self._engine.observations.values.size):
             for name, path in self.draw(draws, rng).items():
                 change = path - first[name]
-                sums[name] = (
-                    sums.get(name, 0.0) + np.array([change, change**2]).sum(axis=1) / _DRAWS
+                change_moments[name] = (
+                    change_moments.get(name, 0.0)
+                    + np.array([change, change**2]).sum(axis=1) / _DRAWS
                 )
-        variances = {k: np.maximum(square - mean**2, 0.0) for k, (mean, square) in sums.items()}
+        variances = {
+            k: np.maximum(square - mean**2, 0.0) for k, (mean, square) in change_moments.items()
+        }
         return (
-            {name: first[name] + own[0] for name, own in sums.items()},
+            {name: first[name] + moments[0] for name, moments in change_moments.items()},
             {name: np.sqrt(x)[None] for name, x in variances.items() if np.any(x > 0)},
         )

@@ -71,7 +71,8 @@ class Fit(Result):
         groups = self.source.groups(with_log_likelihood=True)
         kept = self._sample.within_memory(len(rows), "`idata`", room=_ROOM_FOR_ARVIZ)
         if len(kept) < len(self._sample):
-            spaced = slice(None, None, -(-len(self._sample.labels) // len(kept.labels)))
+            stride = -(-len(self._sample.labels) // len(kept.labels))
+            spaced = slice(None, None, stride)
             thinned = {
                 name: group.isel(draw=spaced, missing_dims="ignore")
                 for name, group in groups.items()
@@ -108,8 +109,8 @@ class Fit(Result):
         if flag(filtered, "filtered"):
             draw = self._filtering().draw
             sample = sample.at_most(self.source.resolved.most_draws)
-        one = draw(take(sample.draws, slice(1)), self.source.rng("size"))
-        sample = sample.within_memory(labelled.labelled_size(self._engine, one), "the states")
+        one_draw = draw(take(sample.draws, slice(1)), self.source.rng("size"))
+        sample = sample.within_memory(labelled.labelled_size(self._engine, one_draw), "the states")
         rng = self.source.rng("states")
         paths = sample.collect(lambda draws: self.source.unknown.hidden(draw(draws, rng)), width)
         index = self._engine.observations.table.index
@@ -136,8 +137,8 @@ class Fit(Result):
             the model needs a filter so fine that only ``n_samples`` evenly spaced ones can be.
         """
         is_conditional = flag(conditional, "conditional")
-        known = self._conditional_waic if is_conditional else self._checked_scores().waic
-        score = known.of(known.elpd_i.copy(), known.p_i.copy(), known.n_samples)
+        cached = self._conditional_waic if is_conditional else self._checked_scores().waic
+        score = cached.of(cached.elpd_i.copy(), cached.p_i.copy(), cached.n_samples)
         return with_standard_error(score, self._engine, self._engine.observations.rows)
 
     def dic(self) -> float:
@@ -291,8 +292,8 @@ class Fit(Result):
         saved = storage.Saved(
             self.source.model.specification(), table, rows, self.source.trace, self.source.weighted
         )
-        is_at_hand = "idata" in vars(self) and self.source.scores.holds_every_draw
-        storage.write(path, saved, self.source.groups(with_log_likelihood=is_at_hand))
+        has_log_likelihood = "idata" in vars(self) and self.source.scores.holds_every_draw
+        storage.write(path, saved, self.source.groups(with_log_likelihood=has_log_likelihood))
 
     def _headline(self) -> str:
         chains, draws = labelled.trace_shape(self.source.trace)
@@ -300,13 +301,15 @@ class Fit(Result):
         if "pareto_k" in self.source.trace.attrs:
             how = "reweighted with " if self.source.weighted else ""
             method = f"{method}, {how}Pareto k {self.source.trace.attrs['pareto_k']:.2f}"
+        plural = "s" if chains > 1 else ""
         return (
             f"{type(self.source.model).__name__} fitted to {self._span()}: {chains} "
-            f"chain{'s' * (chains > 1)} of {draws:,} draws ({method})"
+            f"chain{plural} of {draws:,} draws ({method})"
         )
 
     def _remarks(self) -> list[str]:
-        return [" ".join(problems)] if (problems := self.source.problems()) else []
+        problems = self.source.problems()
+        return [" ".join(problems)] if problems else []
 
     def _checked_scores(self) -> Scores:
         scores = self.source.scores
@@ -330,15 +333,15 @@ class Fit(Result):
         engine = self._engine
         source = self.source
         rng = source.rng("states")
-        noise = source.rng("replicates")
+        noise_rng = source.rng("replicates")
 
         def shown(draws: Draws) -> tuple[Array, Array, Paths]:
             paths = source.paths(draws, rng)
             fitted = finite(engine.fitted(draws, paths), "The fit", engine.observations.table)
             mean = source.unknown.hidden_responses(fitted)
-            data = self._new_data(draws, paths, noise)
-            own = {name: x[:, rows] for name, x in source.unknown.hidden(paths).items()}
-            return mean[:, rows], data[:, rows], own
+            data = self._new_data(draws, paths, noise_rng)
+            shown_paths = {name: x[:, rows] for name, x in source.unknown.hidden(paths).items()}
+            return mean[:, rows], data[:, rows], shown_paths
 
         # Where the times outnumber the pixels, neighbours smooth a band's edge as more draws would.
         width = engine.observations.values.size

@@ -23,9 +23,9 @@ from bayes_gest.results.source import Maximised
 from bayes_gest.statespace import Engine
 from bayes_gest.statespace.abilities import Diffuse, Pools, resolved
 
-# exp() of this is exactly 0, and unlike minus infinity it can be added to.
-_FAR = 1e4
-_COSTLY = ("importance", "gaussian_sum", "particles", "filter", "quadrature")
+# exp() of minus this is exactly 0, and unlike infinity it can be added to.
+_INFINITY_STAND_IN = 1e4
+_COSTLY_METHODS = ("importance", "gaussian_sum", "particles", "filter", "quadrature")
 """The likelihoods that are too slow, or too rough, to maximise a second time."""
 
 
@@ -65,19 +65,21 @@ def information(source: Maximised, rows: Array) -> Information:
     is_whole = len(rows) == len(engine.observations.rows)
     start_count = _count_starts(source)
     if is_whole and not start_count:
-        height = maximum.log_likelihood
-    elif is_whole and isinstance(engine, HasStartVolume) and maximum.method in _COSTLY:
-        height = _maximum_by_curvature(source, engine)
+        log_likelihood = maximum.log_likelihood
+    elif is_whole and isinstance(engine, HasStartVolume) and maximum.method in _COSTLY_METHODS:
+        log_likelihood = _maximum_by_curvature(source, engine)
     elif isinstance(engine, Pools) or (is_whole and isinstance(engine, HasStartVolume)):
-        height = _maximum_by_volume(source, rows, has_starts=bool(start_count))
+        log_likelihood = _maximum_by_volume(source, rows, has_starts=bool(start_count))
     else:
-        height = _maximum_by_filter(source, rows, start_count)
-    if not np.isfinite(height):
+        log_likelihood = _maximum_by_filter(source, rows, start_count)
+    if not np.isfinite(log_likelihood):
         raise NumericalError(
             "With no noise, the states' starting values fit the first observations exactly. So the "
             "likelihood has no bound, and there is no AIC or BIC. Compare fits by WAIC."
         )
-    return Information(float(height), engine.parameters.marginal_size + start_count, len(rows))
+    return Information(
+        float(log_likelihood), engine.parameters.marginal_size + start_count, len(rows)
+    )
 
 
 def _count_starts(source: Maximised) -> int:
@@ -97,30 +99,30 @@ def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> f
     """Maximise over the static parameters, with the starting values profiled out in closed form."""
     engine = source.engine
     maximum = source.maximum
-    others = np.setdiff1d(engine.observations.rows, rows)
-    if len(others) and has_starts:
+    left_out = np.setdiff1d(engine.observations.rows, rows)
+    if len(left_out) and has_starts:
         # A panel's rows of one time are not independent given the past, so these are left out.
-        engine = engine.on(engine.observations.table.without(others))
-    if len(others) and not has_starts:
+        engine = engine.on(engine.observations.table.without(left_out))
+    if len(left_out) and not has_starts:
         assert isinstance(engine, Pools)
-        whole = engine.likelihood_of(rows)
+        joint = engine.likelihood_of(rows)
     else:
         choices = engine.likelihoods
-        whole = choices["exact" if "exact" in choices else "laplace"]()
-    parameters, likelihood = marginal_problem(engine.parameters, whole, maximum.values)
+        joint = choices["exact" if "exact" in choices else "laplace"]()
+    parameters, likelihood = marginal_problem(engine.parameters, joint, maximum.values)
 
-    def profiled(free: Array) -> float:
-        values = parameters.constrain(free)[0]
+    def profiled(unconstrained: Array) -> float:
+        values = parameters.constrain(unconstrained)[0]
         if not has_starts:
             return likelihood.evaluate(values)
         assert isinstance(engine, HasStartVolume)
         return likelihood.evaluate(values) - engine.start_volume(values)
 
-    return _polish(Objective(profiled), *_near_estimate(parameters, source))[1]
+    return _maximise_near(Objective(profiled), *_near_estimate(parameters, source))[1]
 
 
 def _maximum_by_curvature(source: Maximised, engine: HasStartVolume) -> float:
-    """Do the same with the quadratic that the estimate's standard errors describe."""
+    """Profile out the starting values, with the log-likelihood taken as quadratic at its mode."""
     parameters = shared_parameters(source.engine.parameters, source.maximum.values)
     origin, basis = _near_estimate(parameters, source)
 
@@ -129,7 +131,7 @@ def _maximum_by_curvature(source: Maximised, engine: HasStartVolume) -> float:
         return source.maximum.log_likelihood - float(step @ step) / 2 - engine.start_volume(values)
 
     size = basis.shape[1]
-    return _polish(Objective(profiled), np.zeros(size), np.eye(size))[1]
+    return _maximise_near(Objective(profiled), np.zeros(size), np.eye(size))[1]
 
 
 def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> float:
@@ -151,32 +153,37 @@ def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> floa
 
     # The search takes the cheapest filter, and the answer one that has been checked.
     totals = totals_by(source.engine)
-    best, _ = _polish(Objective(lambda x: totals(x[None])[0], many=totals), origin, basis)
+    best, _ = _maximise_near(Objective(lambda x: totals(x[None])[0], many=totals), origin, basis)
     checked = resolved(source.engine, draws_at(best[None])).engine
     with np.errstate(all="ignore"):
         return float(np.fmax.reduce(totals_by(checked)(np.array([origin, best]))))
 
 
 def _near_estimate(parameters: Parameters, source: Maximised) -> tuple[Array, Array]:
-    """Return the estimate's free numbers, and steps of a standard error away from any edge."""
-    free = parameters.unconstrain(source.maximum.values)
+    """Return the unconstrained estimate, and a basis of steps of one standard error.
+
+    A parameter on the edge of its range takes no step.
+    """
+    unconstrained = parameters.unconstrain(source.maximum.values)
     covariance = source.maximum.covariance
     basis = parameters.steps() if covariance is None else square_root(covariance)
-    basis = basis * np.isfinite(free)[:, None]
-    return np.nan_to_num(free, posinf=_FAR, neginf=-_FAR), basis[:, basis.any(axis=0)]
+    basis = basis * np.isfinite(unconstrained)[:, None]
+    return np.nan_to_num(
+        unconstrained, posinf=_INFINITY_STAND_IN, neginf=-_INFINITY_STAND_IN
+    ), basis[:, basis.any(axis=0)]
 
 
-def _polish(objective: Objective, origin: Array, basis: Array) -> tuple[Array, float]:
+def _maximise_near(objective: Objective, origin: Array, basis: Array) -> tuple[Array, float]:
     """Find the maximum beside a point that is within a few columns of ``basis`` of it."""
 
     def negative(step: Array) -> tuple[float, Array]:
-        value, slopes = objective.along(origin + basis @ step, basis)
-        return -value, -slopes
+        value, gradient = objective.along(origin + basis @ step, basis)
+        return -value, -gradient
 
     if not basis.shape[1]:
         return origin, objective.at(origin)
     with np.errstate(all="ignore"):
-        found = minimize(
+        result = minimize(
             negative, np.zeros(basis.shape[1]), jac=True, method="BFGS", options={"gtol": 2e-3}
         )
-    return origin + basis @ found.x, -float(found.fun)
+    return origin + basis @ result.x, -float(result.fun)

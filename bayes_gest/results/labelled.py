@@ -101,36 +101,45 @@ def _panel_dataset(
     chains: int | None,
     columns: Mapping[str, Array],
 ) -> xr.Dataset:
-    """Do the same for a panel's rows from ``first``, with NaN where a series has no row."""
+    """Label a panel's rows from ``first``, with NaN where a series has no row."""
     places = engine.places(first)
     taken = [*_DIMENSIONS, *(dim for place in places.values() for dim in place.coords)]
     named = {} if responses is None else {engine.observations.names[0]: responses[..., 0]}
     arrays: dict[str, xr.DataArray] = {}
-    for own, suffix in (named, "_"), (paths, "_path"), (columns, "_"):
-        for name, label in distinct_names(own, [*taken, *arrays], suffix).items():
-            place = places.get(name if own is paths else "", places[""])
-            arrays[label] = _placed(own[name], place, chains, first and int(places[""].cells[0][0]))
+    for variables, suffix in (named, "_"), (paths, "_path"), (columns, "_"):
+        for name, label in distinct_names(variables, [*taken, *arrays], suffix).items():
+            place = places.get(name if variables is paths else "", places[""])
+            arrays[label] = _placed(variables[name], place, chains, _first_time(places, first))
     return xr.merge([x.rename(name) for name, x in arrays.items()], join="outer", compat="override")
+
+
+def _first_time(places: Mapping[str, Place], first: int) -> int:
+    """Return where on the time axis the rows from ``first`` begin; 0 if they are all the rows."""
+    return int(places[""].cells[0][0]) if first else 0
 
 
 def _kept(place: Place, start: int) -> dict[str, Array]:
     """Return a path's labels: all the times from ``start``, and the others that are in use."""
     pairs = zip(place.coords.items(), place.cells, strict=True)
     return {
-        dim: np.arange(start, len(x)) if dim == "time" else np.unique(cells)
-        for (dim, x), cells in pairs
+        dim: np.arange(start, len(labels)) if dim == "time" else np.unique(cells)
+        for (dim, labels), cells in pairs
     }
 
 
 def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.DataArray:
+    """Lay values (S, rows) on the grid of their labels, with NaN in the empty cells."""
     kept = _kept(place, start)
     count = len(values)
     grid = np.full((count, *map(len, kept.values())), np.nan)
-    cells = [np.searchsorted(own, x) for own, x in zip(kept.values(), place.cells, strict=True)]
+    cells = [
+        np.searchsorted(used, positions)
+        for used, positions in zip(kept.values(), place.cells, strict=True)
+    ]
     np.moveaxis(grid, 0, -1)[tuple(cells)] = values.T
     leading = {"draw": count} if chains is None else {"chain": chains, "draw": count // chains}
     coords = {dim: np.arange(size) for dim, size in leading.items()}
-    coords |= {dim: pd.Index(place.coords[dim])[own].rename(dim) for dim, own in kept.items()}  # type: ignore[misc]
+    coords |= {dim: pd.Index(place.coords[dim])[used].rename(dim) for dim, used in kept.items()}  # type: ignore[misc]
     return xr.DataArray(grid.reshape(*leading.values(), *grid.shape[1:]), coords, tuple(coords))
 
 
@@ -139,7 +148,7 @@ def labelled_size(engine: Engine, paths: Mapping[Any, Array], first: int = 0) ->
     if not isinstance(engine, Pools):
         return sum(path.size for path in paths.values())
     places = engine.places(first)
-    start = first and int(places[""].cells[0][0])
+    start = _first_time(places, first)
     sizes = [prod(map(len, _kept(places.get(name, places[""]), start).values())) for name in paths]
     if max(sizes) > MAX_CELLS:
         raise DataError(
@@ -175,12 +184,12 @@ def sampler_groups(engine: Engine, trace: Trace) -> dict[str, xr.Dataset]:
     shown = engine.parameters.slices or engine.parameters.fixed
     for name, label in tree_names(shown, engine.parameters.coords).items():
         item = engine.parameters[name]
-        own = {dim: list(labels) for dim, labels in item.coords.items()}
+        item_coords = {dim: list(labels) for dim, labels in item.coords.items()}
         if item.is_fixed:
             values = np.full((chains, draws, *item.shape), engine.parameters.fixed[name])
         else:
             values = np.array(trace.parameters[name])
-        posterior[label] = xr.DataArray(values, coords | own, (*coords, *own))
+        posterior[label] = xr.DataArray(values, coords | item_coords, (*coords, *item_coords))
     stats = {
         name: ((*coords, *(f"{name}_{i}" for i in range(values.ndim - 2))), np.array(values))
         for name, values in trace.stats.items()

@@ -227,10 +227,10 @@ class Result(ABC):
         'No sign of correlation within 10 lags.'
         """
         table = self._engine.observations.table
-        found = self._quantile_residuals()
+        quantile = self._quantile_residuals()
         uncertainty = residual_uncertainty(self.source)
         is_shared = Clusters.of(self._engine, self._engine.observations.rows).share_times
-        return diagnostics.diagnose(found, table, lags, groups, uncertainty, is_shared=is_shared)
+        return diagnostics.diagnose(quantile, table, lags, groups, uncertainty, is_shared=is_shared)
 
     def anomalies(self, level: float = 0.01, *, longest: int | None = None) -> pd.DataFrame:
         """Return the observations that lie too far outside their one-step intervals.
@@ -334,11 +334,10 @@ class Result(ABC):
             case "forecast":
                 steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)
-                layout = (
-                    plots.fan_layout(observations, forecast)
-                    if not isinstance(self._engine, Pools)
-                    else plots.panel_fan_layout(observations, forecast, groups)
-                )
+                if isinstance(self._engine, Pools):
+                    layout = plots.panel_fan_layout(observations, forecast, groups)
+                else:
+                    layout = plots.fan_layout(observations, forecast)
             case _ if isinstance(self._engine, Pools):
                 layout = plots.panel_prior_layout(self._engine, generator(random_seed), groups)
             case _:
@@ -367,7 +366,7 @@ class Result(ABC):
     def _span(self) -> str:
         table = self._engine.observations.table
         axis = table.axis
-        rows = f"{len(table):,} rows at " * (len(table) != len(table.axis))
+        rows = f"{len(table):,} rows at " if len(table) != len(axis) else ""
         return f"{rows}{len(axis):,} times from {axis.label(0)} to {axis.label(len(axis) - 1)}"
 
     @abstractmethod
@@ -383,13 +382,15 @@ class Result(ABC):
         """Return the fit, new data, and each path that varies over time, at the given rows."""
 
     def _new_data(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
-        """Draw responses (S, n, p, times over), often enough that their quantiles look smooth."""
+        """Draw responses (S, n, p, repeats), often enough that their quantiles look smooth."""
         engine = self._engine
         # A custom family may have to invert a cdf that only quadrature gives.
-        most = 1 if isinstance(engine, HasFamily) and engine.response.family.custom else 10
-        repeats = int(np.clip(4000 // engine.observations.values.size, 1, most))
-        each = [engine.replicate(draws, paths, rng) for _ in range(repeats)]
-        return np.stack([self.source.unknown.hidden_responses(own) for own in each], axis=-1)
+        most_repeats = 1 if isinstance(engine, HasFamily) and engine.response.family.custom else 10
+        repeats = int(np.clip(4000 // engine.observations.values.size, 1, most_repeats))
+        replicates = [engine.replicate(draws, paths, rng) for _ in range(repeats)]
+        return np.stack(
+            [self.source.unknown.hidden_responses(responses) for responses in replicates], axis=-1
+        )
 
     def _fit_layout(self) -> plots.Layout:
         """Lay out the default plot."""

@@ -84,9 +84,12 @@ class Scores:
         return self._label(on_demand(compute, shape), sample)
 
     def _collect(self, draws: Draws) -> Array:
-        # A filter in NumPy pays for each time of each chunk, and the result is the larger array.
+        # Chunks are twice the usual size: a filter in NumPy has an overhead at each time of each
+        # chunk, and the result takes more memory than a chunk does anyway.
         width = -(-self._observations.values.size // 2)
-        return stack_batches(lambda few: {"y": self._density(few)}, draws, chunk_size(width))["y"]
+        return stack_batches(lambda chunk: {"y": self._density(chunk)}, draws, chunk_size(width))[
+            "y"
+        ]
 
     def _label(self, values: Array, sample: Sample) -> xr.DataArray:
         dim, coords = labelled.along(self.times)

@@ -39,7 +39,7 @@ class Source(ABC):
         self.sample = sample
         self._seed = seed
         self.anomalies: dict[Any, Any] = {}
-        """What has been found, by the arguments that it was found with."""
+        """A cache of the anomalies found, keyed by the arguments of the search."""
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a generator that is the same on every call, and its own for each purpose."""
@@ -114,8 +114,8 @@ class Sampled(Source):
     @cached_property
     def log_prior(self) -> dict[str, Array]:
         """The factors (chain, draw) of the log prior, by parameter."""
-        found = log_prior_densities(self.engine.parameters, self.sample.draws)
-        return {name: self.sample.by_chain(values) for name, values in found.items()}
+        factors = log_prior_densities(self.engine.parameters, self.sample.draws)
+        return {name: self.sample.by_chain(values) for name, values in factors.items()}
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -129,19 +129,24 @@ class Sampled(Source):
     def problems(self) -> list[str]:
         """Say what went wrong in sampling, and what to do about it."""
         noted = self.trace.attrs.get("problems")
-        return self.sampling_problems() + ([str(noted)] if noted else []) + self._unswapped()
+        return self.sampling_problems() + ([str(noted)] if noted else []) + self._near_duplicates()
 
-    def _unswapped(self) -> list[str]:
-        """Name two near-duplicates with an effect to share, unless the sampler swapped them."""
-        laws = () if self.trace.attrs["method"] == "nuts" else self.engine.parameters.shrinkings
-        for law in laws:
-            effects = law.stack(self.sample.draws)
-            clear = (np.abs(effects.mean(axis=0)) > effects.std(axis=0)).reshape(-1, len(law.names))
-            for one, other in np.argwhere(law.twins * clear.any(axis=0)[:, None]):
+    def _near_duplicates(self) -> list[str]:
+        """Name two near-duplicate covariates that share an effect, unless NUTS made the draws."""
+        shrinkage_priors = (
+            () if self.trace.attrs["method"] == "nuts" else self.engine.parameters.shrinkings
+        )
+        for prior in shrinkage_priors:
+            effects = prior.stack(self.sample.draws)
+            is_clear = np.abs(effects.mean(axis=0)) > effects.std(axis=0)
+            is_clear = is_clear.reshape(-1, len(prior.names))
+            pairs = np.argwhere(prior.twins * is_clear.any(axis=0)[:, None])
+            if len(pairs):
+                one, other = pairs[0]
                 return [
-                    f"`{law.names[one]}` and `{law.names[other]}` are near-duplicates, and only "
-                    "NUTS passes an effect between such. Trust what they add up to, and not each "
-                    "alone; or drop one."
+                    f"`{prior.names[one]}` and `{prior.names[other]}` are near-duplicates, and "
+                    "only NUTS passes an effect between such. Trust what they add up to, and not "
+                    "each alone; or drop one."
                 ]
         return []
 
@@ -199,7 +204,7 @@ class Sampled(Source):
         rng = self.rng(f"update {len(table)}")
         weighted = self.weighted or Weighted.equally(self.trace)
         carried = weighted.updated(model.engine, len(self.engine.observations), rng)
-        trace = carried and carried.resampled()
+        trace = None if carried is None else carried.resampled()
         return None if trace is None else model.fit_class(model, trace, carried)
 
 

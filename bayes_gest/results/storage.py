@@ -26,7 +26,7 @@ from bayes_gest.series.panel.table import table_from
 FORMAT = 5
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
-_OWN_GROUPS = ("table", "trace", "weighted", "memory")
+_HASHED_GROUPS = ("table", "trace", "weighted", "memory")
 _DIGEST = "bayes_gest_digest"
 _FIRST_FORMAT_WITH_DIGEST = 5
 
@@ -53,11 +53,13 @@ def write_several(
 ) -> None:
     """Write an ensemble. A member with no table of its own has the first one's."""
     nodes = {"": xr.Dataset(attrs={"ensemble": json.dumps(record)})}
-    for place, saved in enumerate(members):
-        own = _nodes(saved)
-        if place and saved.table is members[0].table:
-            del own["table"]
-        nodes |= {f"member_{place}/{name}".rstrip("/"): node for name, node in own.items()}
+    for number, saved in enumerate(members):
+        member_nodes = _nodes(saved)
+        if number and saved.table is members[0].table:
+            del member_nodes["table"]
+        nodes |= {
+            f"member_{number}/{name}".rstrip("/"): node for name, node in member_nodes.items()
+        }
     _write(path, nodes)
 
 
@@ -82,7 +84,7 @@ def _nodes(saved: Saved) -> dict[str, xr.Dataset]:
 
 
 def _write(path: str | os.PathLike[str], nodes: Mapping[str, xr.Dataset]) -> None:
-    """The path never holds a partial file."""
+    """Write to a temporary file and rename it, so that the path never holds a partial one."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(f"`{path}` is a folder. Give the name of a file, such as fit.nc.")
@@ -126,8 +128,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any] | None, list[Save
                 return None, [_saved(tree, None, version)]
             record = json.loads(tree.attrs["ensemble"])
             members = [_saved(tree["member_0"], None, version)]
-            for place in range(1, len(record["names"])):
-                members.append(_saved(tree[f"member_{place}"], members[0].table, version))
+            for number in range(1, len(record["names"])):
+                members.append(_saved(tree[f"member_{number}"], members[0].table, version))
             return record, members
     except DataError:
         raise
@@ -160,7 +162,7 @@ def _digest(tree: xr.DataTree) -> str:
     """
     digest = hashlib.sha256()
     for node in sorted(tree.subtree, key=lambda node: node.path):
-        if node.is_leaf and node.name not in _OWN_GROUPS:
+        if node.is_leaf and node.name not in _HASHED_GROUPS:
             continue
         attributes = {name: str(value) for name, value in node.attrs.items() if name != _DIGEST}
         digest.update(json.dumps([node.path, attributes], sort_keys=True).encode())

@@ -66,18 +66,18 @@ class Weighted:
 
     def resampled(self) -> Trace | None:
         """Return equally weighted draws, or None if the weights cannot be trusted."""
-        log_weights, k = smooth_weights(self.log_ratios)
+        log_weights, pareto_k = smooth_weights(self.log_ratios)
         weights = np.exp(log_weights)
         count = len(log_weights)
         largest_k = min(1 - 1 / np.log10(max(count, 10)), 0.7)
         if count < LEAST_DRAWS and self.trace.parameters:
             return None
-        if k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
+        if pareto_k > largest_k or 1 / (weights @ weights) < _LEAST_EFFECTIVE_SHARE * count:
             return None
         # Systematic resampling keeps the draws in order, so copies lie side by side, and the
         # effective sample size of the result shows what they cost.
         kept = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-        return select(self.trace, kept, k)
+        return select(self.trace, kept, pareto_k)
 
 
 def select(trace: Trace, kept: Array, pareto_k: float) -> Trace:
@@ -102,9 +102,9 @@ def _moved_flags(flags: Array, kept: Array) -> Array:
 
     A divergence is a fact about the run, whatever weight its draw comes to have.
     """
-    places = np.searchsorted(kept.ravel(), np.flatnonzero(flags))
+    positions = np.searchsorted(kept.ravel(), np.flatnonzero(flags))
     moved = np.zeros(flags.shape, bool)
-    moved.flat[np.minimum(places, flags.size - 1)] = True
+    moved.flat[np.minimum(positions, flags.size - 1)] = True
     return moved
 
 

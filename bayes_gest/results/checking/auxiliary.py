@@ -21,7 +21,7 @@ def exact_statistics(engine: Engine, sample: Sample) -> Array | None:
     return total / len(sample)
 
 
-def approximate_statistics(y: Array, law: OneStep, residuals: Array) -> Array:
+def approximate_statistics(y: Array, one_step: OneStep, residuals: Array) -> Array:
     """Treat each series (n, p) as a local level, with the gain K that its forecasts show.
 
     A step at t moves the residual j observations later by (1 - K)^j, and a pulse moves the
@@ -34,7 +34,7 @@ def approximate_statistics(y: Array, law: OneStep, residuals: Array) -> Array:
         if not len(rows):
             continue
         z = residuals[rows, series]
-        gain = _gain(y[rows, series], law.mean[rows, series])
+        gain = _gain(y[rows, series], one_step.mean[rows, series])
         score = _discounted_tail(z, 1 - gain)
         information = _discounted_tail(np.ones(len(z)), (1 - gain) ** 2)
         later_score = np.append(score[1:], 0)

@@ -16,12 +16,16 @@ def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
     parameters = engine.parameters
     serial = engine.serial if isinstance(engine, Dependent) else Serial()
     names = [name for name in serial.coefficients if name not in parameters.fixed]
-    held = [name for name in serial.coefficients if np.any(parameters.fixed.get(name, 0))]
-    if held or not names:
+    fixed_nonzero = [name for name in serial.coefficients if np.any(parameters.fixed.get(name, 0))]
+    if fixed_nonzero or not names:
         raise ValueError(
             "A test of serial dependence needs estimated coefficients whose value 0 removes it, as "
             "GLARMA has with `ar` or `ma`. "
-            + (f"`{held[0]}` is fixed at another value. " if held else "This model has none. ")
+            + (
+                f"`{fixed_nonzero[0]}` is fixed at another value. "
+                if fixed_nonzero
+                else "This model has none. "
+            )
             + "`diagnose()` tests the residuals of any model."
         )
     if serial.unidentified:
@@ -30,21 +34,30 @@ def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
             "statistics are not chi-squared, and their p-values are only a rough guide."
         )
     null = parameters.with_priors(dict.fromkeys(names, 0.0))
-    height = find_mode(null, objective_of(null, engine.likelihoods[maximum.method]())).value
-    places = np.r_[tuple(parameters.slices[name] for name in names)]
-    estimate = parameters.unconstrain(maximum.values)[places]
+    null_log_likelihood = find_mode(
+        null, objective_of(null, engine.likelihoods[maximum.method]())
+    ).value
+    positions = np.r_[tuple(parameters.slices[name] for name in names)]
+    estimate = parameters.unconstrain(maximum.values)[positions]
     assert maximum.covariance is not None
-    covariance = maximum.covariance[np.ix_(places, places)]
-    if not (np.isfinite(height) and all(np.isfinite(maximum.errors[k]).all() for k in names)):
+    covariance = maximum.covariance[np.ix_(positions, positions)]
+    if not (
+        np.isfinite(null_log_likelihood)
+        and all(np.isfinite(maximum.errors[k]).all() for k in names)
+    ):
         raise NumericalError(
             "The serial coefficients have no standard errors, or the model without them has no "
             "likelihood, so there is no test. Use fewer lags."
         )
     statistics = [
-        max(2 * (maximum.log_likelihood - height), 0.0),
+        max(2 * (maximum.log_likelihood - null_log_likelihood), 0.0),
         float(estimate @ np.linalg.solve(covariance, estimate)),
     ]
     return pd.DataFrame(
-        {"statistic": statistics, "df": len(places), "p_value": chi2.sf(statistics, len(places))},
+        {
+            "statistic": statistics,
+            "df": len(positions),
+            "p_value": chi2.sf(statistics, len(positions)),
+        },
         ["likelihood ratio", "Wald"],
     )

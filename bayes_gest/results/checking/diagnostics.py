@@ -16,7 +16,7 @@ _LEVEL = 0.05
 _LEAST_RESIDUALS = 8
 """What D'Agostino's test of skewness needs."""
 _LEAST_WEIGHT = 0.05
-"""The share of an autocorrelation's variance that a finite sample leaves, however it is fitted."""
+"""A floor on the share of an autocorrelation's variance that is left after estimation."""
 
 # What a Z statistic says of the model when it is far below zero, and far above.
 _Z_READINGS = {
@@ -88,8 +88,10 @@ def ljung_box(
     statistic = float((standardised(values) ** 2).sum())
     weights = np.ones(np.count_nonzero(errors))
     if uncertainty is not None and len(uncertainty.residuals) > 1:
-        others = np.array([standardised(residuals) for residuals in uncertainty.residuals])
-        absorbed = uncertainty.inflation * np.atleast_2d(np.cov(others.T, ddof=0))
+        varied_correlations = np.array(
+            [standardised(residuals) for residuals in uncertainty.residuals]
+        )
+        absorbed = uncertainty.inflation * np.atleast_2d(np.cov(varied_correlations.T, ddof=0))
         weights = np.clip(1 - np.linalg.eigvalsh(absorbed), _LEAST_WEIGHT, 1.0)
     scale = (weights**2).sum() / weights.sum()
     return statistic, float(stats.chi2.sf(statistic / scale, weights.sum() / scale))
@@ -118,10 +120,11 @@ def time_groups(values: Array, groups: int | None, table: Table) -> dict[str, Ar
     # A time is never cut in two.
     label = table.axis.label
     steps = table.steps
-    cuts = [x[0] for x in np.array_split(rows, groups)]
+    first_rows = [part[0] for part in np.array_split(rows, groups)]
+    cuts = np.unique(np.searchsorted(steps[rows], steps[first_rows]))[1:]
     return {
         f"{label(steps[part[0]])} to {label(steps[part[-1]])}": values[part]
-        for part in np.split(rows, np.unique(np.searchsorted(steps[rows], steps[cuts]))[1:])
+        for part in np.split(rows, cuts)
         if len(part) >= _LEAST_RESIDUALS
     }
 
@@ -131,16 +134,16 @@ def _along_series(
 ) -> Iterator[Finding]:
     """Test the autocorrelations within each series, pooled over the series of a panel."""
     values = table.end_to_end(values, lags)
-    others = np.array([table.end_to_end(residuals, lags) for residuals in uncertainty.residuals])
+    varied = np.array([table.end_to_end(residuals, lags) for residuals in uncertainty.residuals])
     yield Finding(
         "Ljung-Box",
-        *ljung_box(values, lags, uncertainty._replace(residuals=others)),
+        *ljung_box(values, lags, uncertainty._replace(residuals=varied)),
         f"Residuals are correlated within {lags} lags: add a trend, seasonal or ar term.",
         f"No sign of correlation within {lags} lags.",
     )
     yield Finding(
         "Ljung-Box on squares",
-        *ljung_box(values**2, lags, uncertainty._replace(residuals=others**2)),
+        *ljung_box(values**2, lags, uncertainty._replace(residuals=varied**2)),
         "Large residuals come in clusters: let the variance vary over time.",
         "No sign that large residuals cluster.",
     )
@@ -149,41 +152,44 @@ def _along_series(
 def _across_series(
     values: Array, table: Table, lags: int | None, uncertainty: Uncertainty, *, is_shared: bool
 ) -> Iterator[Finding]:
-    """Test what the rows of one time have in common, which the tests within series dilute."""
+    """Test for errors that the rows of one time share, which the tests within series dilute.
+
+    A one-way analysis of variance by time comes first, then Ljung-Box on each time's pooled error.
+    """
     rows = np.flatnonzero(~np.isnan(values))
     steps = table.steps[rows]
     by_time = pd.Series(values[rows]).groupby(steps)
-    times = by_time.ngroups
-    if times < 2 or len(rows) - times < _LEAST_RESIDUALS:
+    time_count = by_time.ngroups
+    if time_count < 2 or len(rows) - time_count < _LEAST_RESIDUALS:
         return
     means = by_time.transform("mean").to_numpy()
-    between = ((means - means.mean()) ** 2).sum() / (times - 1)
-    within = ((values[rows] - means) ** 2).sum() / (len(rows) - times)
+    between = ((means - means.mean()) ** 2).sum() / (time_count - 1)
+    within = ((values[rows] - means) ** 2).sum() / (len(rows) - time_count)
     with np.errstate(divide="ignore"):
         ratio = between / within
     yield Finding(
         "rows of one time",
         ratio,
-        stats.f.sf(ratio, times - 1, len(rows) - times),
+        stats.f.sf(ratio, time_count - 1, len(rows) - time_count),
         "The rows of one time err together: add a shared path, or a random effect of the time.",
         "No sign that the rows of one time err together.",
     )
 
     # Where the model has a shared state, the k-th row of a time sees about 1 / k of its shock.
     weights = 1 / (by_time.cumcount().to_numpy() + 1) if is_shared else np.ones(len(rows))
-    sizes = np.sqrt(np.bincount(steps, weights**2))
-    sizes[sizes == 0] = np.nan
+    norms = np.sqrt(np.bincount(steps, weights**2))
+    norms[norms == 0] = np.nan
 
     def pooled(residuals: Array) -> Array:
-        return np.asarray(np.bincount(steps, weights * residuals[rows]) / sizes)
+        return np.asarray(np.bincount(steps, weights * residuals[rows]) / norms)
 
-    lags = min(10, times // 5) if lags is None else min(lags, times - 1)
-    if times < _LEAST_RESIDUALS or not _has_pairs(sizes, lags):
+    lags = min(10, time_count // 5) if lags is None else min(lags, time_count - 1)
+    if time_count < _LEAST_RESIDUALS or not _has_pairs(norms, lags):
         return
-    others = np.array([pooled(residuals) for residuals in uncertainty.residuals])
+    varied = np.array([pooled(residuals) for residuals in uncertainty.residuals])
     yield Finding(
         "Ljung-Box on shared errors",
-        *ljung_box(pooled(values), lags, uncertainty._replace(residuals=others)),
+        *ljung_box(pooled(values), lags, uncertainty._replace(residuals=varied)),
         f"What the rows of a time share is correlated within {lags} lags: add a trend, seasonal "
         "or ar term with no `by`.",
         f"No sign that the shared errors are correlated within {lags} lags.",
@@ -266,8 +272,8 @@ def diagnose(
     for series, (name, column) in enumerate(residuals.items()):
         of_series = uncertainty._replace(residuals=uncertainty.residuals[..., series])
         findings = _findings(column.to_numpy(), table, lags, groups, of_series, is_shared=is_shared)
-        found = pd.DataFrame(findings).set_index("test")
-        flagged = found["p_value"] < _LEVEL
-        reading = found["bad"].where(flagged, found["good"])
-        tables[name] = found[["statistic", "p_value"]].assign(flagged=flagged, reading=reading)
+        tests = pd.DataFrame(findings).set_index("test")
+        flagged = tests["p_value"] < _LEVEL
+        reading = tests["bad"].where(flagged, tests["good"])
+        tables[name] = tests[["statistic", "p_value"]].assign(flagged=flagged, reading=reading)
     return pd.concat(tables, names=["series"]) if len(tables) > 1 else tables.popitem()[1]

@@ -34,10 +34,10 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
     known = has_residual(engine) if known is None else known
     totals = np.zeros((5, *y.shape))
     for draws in sample.chunks(y.size):
-        law = engine.one_step(draws)
+        one_step = engine.one_step(draws)
         with np.errstate(all="ignore"):
-            error = law.mean - y
-            parts = (error, error**2, law.variance, law.cdf_below, law.cdf)
+            error = one_step.mean - y
+            parts = (error, error**2, one_step.variance, one_step.cdf_below, one_step.cdf)
             totals += [part.sum(axis=0) for part in parts]
     error, square, variance, below, cdf = np.where(known, totals / len(sample), np.nan)
     table = engine.observations.table
@@ -47,25 +47,28 @@ def mix_one_step(engine: Engine, sample: Sample, known: Array | None = None) -> 
         return OneStep(y + error, variance + np.maximum(square - error**2, 0), below, cdf)
 
 
-def quantile_residuals(law: OneStep, rng: Rng) -> Array:
+def quantile_residuals(one_step: OneStep, rng: Rng) -> Array:
     """Map a uniform draw between P(Y < y) and P(Y <= y) to the normal scale (Dunn and Smyth)."""
-    uniform = law.cdf_below + rng.random(law.cdf.shape) * (law.cdf - law.cdf_below)
+    uniform = one_step.cdf_below + rng.random(one_step.cdf.shape) * (
+        one_step.cdf - one_step.cdf_below
+    )
     return ndtri(np.clip(uniform, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
 
 
-def pearson_residuals(engine: Engine, law: OneStep) -> Array:
+def pearson_residuals(engine: Engine, one_step: OneStep) -> Array:
     """Return (y - mean) / standard deviation."""
-    usable = np.isfinite(law.mean) & np.isfinite(law.variance) & (law.variance > 0)
-    # After a vague start, the first few laws may be too wide to have a variance.
+    usable = np.isfinite(one_step.mean) & np.isfinite(one_step.variance) & (one_step.variance > 0)
+    # After a vague start, the first few distributions may be too wide to have a variance.
     started = np.cumsum(has_residual(engine) & usable, axis=0) > 0
-    if (bad := has_residual(engine) & ~usable & (started | ~started[-1])).any():
+    bad = has_residual(engine) & ~usable & (started | ~started[-1])
+    if bad.any():
         when = engine.observations.table.label(int(bad.any(axis=1).argmax()))
         raise NumericalError(
             f"The predictive distribution at {when} has no finite, positive variance, as happens "
             'with very heavy tails. Use kind="quantile", which needs none.'
         )
     with np.errstate(all="ignore"):
-        scaled = (engine.observations.values - law.mean) / np.sqrt(law.variance)
+        scaled = (engine.observations.values - one_step.mean) / np.sqrt(one_step.variance)
     return np.where(usable & (engine.observations.sides == 0)[:, None], scaled, np.nan)
 
 

@@ -11,9 +11,9 @@ from bayes_gest.results.source import Sampled
 from bayes_gest.settings import own_settings
 
 _THRESHOLD = 0.05
-"""Kallioinen and others' (2024), which ArviZ uses too."""
+"""The sensitivity that counts as large, in Kallioinen and others (2024) and in ArviZ."""
 _POWERS = (0.99, 1.01)
-"""Those of ArviZ's `psense`."""
+"""The powers that ArviZ's `psense` uses."""
 _LEAST_DRAWS = 100
 
 
@@ -25,26 +25,28 @@ def sensitivity(source: Sampled) -> pd.DataFrame:
     if len(sample) < _LEAST_DRAWS:
         raise ValueError(f"`sensitivity` needs {_LEAST_DRAWS} draws in all, not {len(sample)}.")
     table = pd.DataFrame(0.0, list(elements), ["prior", "likelihood"])
-    if moving := {name: values for name, values in elements.items() if np.ptp(values)}:
-        values = np.stack(list(moving.values()), axis=-1, dtype=float)
+    if varying := {name: values for name, values in elements.items() if np.ptp(values)}:
+        values = np.stack(list(varying.values()), axis=-1, dtype=float)
         prior = sum(source.log_prior.values(), np.zeros(values.shape[:2]))
         finite(prior, "The log prior", source.engine.observations.table)
         pointwise = source.scores.log_likelihood
-        table.loc[list(moving), "prior"] = _scaled(values, prior)
-        table.loc[list(moving), "likelihood"] = _scaled(
+        table.loc[list(varying), "prior"] = _power_sensitivity(values, prior)
+        table.loc[list(varying), "likelihood"] = _power_sensitivity(
             values[:, pointwise["draw"].values], pointwise.values.sum(axis=-1)
         )
-    leans, learns = (table[column] >= _THRESHOLD for column in table)
+    prior_matters, data_matter = (table[column] >= _THRESHOLD for column in table)
     readings = ["prior and data both pull", "the prior outweighs the data"]
-    return table.assign(diagnosis=np.select([leans & learns, leans], readings, "fine"))
+    return table.assign(
+        diagnosis=np.select([prior_matters & data_matter, prior_matters], readings, "fine")
+    )
 
 
-def _scaled(values: Array, logs: Array) -> Array:
+def _power_sensitivity(values: Array, log_factor: Array) -> Array:
     """Return the sensitivity of draws (chain, draw, k) to a power of one factor (chain, draw)."""
-    if np.ptp(logs) < 1e-10:
+    if np.ptp(log_factor) < 1e-10:
         return np.zeros(values.shape[-1])
     lower, upper = (
-        softmax(array_stats.power_scale_lw(logs, power, axis=[0, 1])) for power in _POWERS
+        softmax(array_stats.power_scale_lw(log_factor, power, axis=[0, 1])) for power in _POWERS
     )
     elements = np.moveaxis(values, -1, 0)
     return np.array([array_stats.power_scale_sense(x, lower, upper, *_POWERS) for x in elements])

@@ -14,7 +14,7 @@ _MOST_DRAWS = 200
 _LEAST_DRAWS = 20
 _MOST_NUMBERS = 100_000
 _STEP = 0.1
-"""How many standard errors from an estimate its residuals are differenced over."""
+"""The finite-difference step to each side of an estimate, in standard errors."""
 
 
 def residual_uncertainty(source: Source) -> Uncertainty:
@@ -32,15 +32,15 @@ def residual_uncertainty(source: Source) -> Uncertainty:
         return Uncertainty(np.zeros((0, *observations.values.shape)))
     known = has_residual(engine)
     sides = observations.open_sides[:, None]
-    found = []
+    by_draw = []
     for draws in sample.chunks(observations.values.size):
-        for law in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):
-            below, cdf = past_limits(law.cdf_below, law.cdf, sides)
+        for one_step in map(OneStep._make, zip(*engine.one_step(draws), strict=True)):
+            below, cdf = past_limits(one_step.cdf_below, one_step.cdf, sides)
             residuals = quantile_residuals(
-                law._replace(cdf_below=below, cdf=cdf), source.rng("residuals")
+                one_step._replace(cdf_below=below, cdf=cdf), source.rng("residuals")
             )
-            found.append(np.where(known, residuals, np.nan))
-    return Uncertainty(np.array(found), inflation)
+            by_draw.append(np.where(known, residuals, np.nan))
+    return Uncertainty(np.array(by_draw), inflation)
 
 
 def _around(source: Maximised) -> Sample:

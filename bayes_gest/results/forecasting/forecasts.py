@@ -41,9 +41,9 @@ def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Fo
         finite(responses, "The forecast", future, rows)
         return {None: responses} | finite_paths(paths, future, rows)
 
-    one = draw(take(sample.draws, slice(1)), np.random.default_rng(0))
+    one_draw = draw(take(sample.draws, slice(1)), np.random.default_rng(0))
     sample = sample.within_memory(
-        labelled_size(engine_on(engine, future), one, int(rows[0])), "the forecast"
+        labelled_size(engine_on(engine, future), one_draw, int(rows[0])), "the forecast"
     )
     parts = sample.collect(draw, len(future) * series)
     paths = {name: path for name, path in parts.items() if name is not None}
@@ -62,8 +62,11 @@ def own_scale(
 ) -> dict[str, Array]:
     """Return draws (S, rows) of the column behind each transformed response (S, rows, p)."""
     expressions = engine.parts["mu"].predictor.responses
-    found = (untransformed(e, table, responses[..., i], first) for i, e in enumerate(expressions))
-    return {k: v for k, v in filter(None, found) if k not in engine.observations.names}
+    columns = (
+        untransformed(response, table, responses[..., i], first)
+        for i, response in enumerate(expressions)
+    )
+    return {k: v for k, v in filter(None, columns) if k not in engine.observations.names}
 
 
 def read_quantiles(quantiles: Sequence[float]) -> Array:
@@ -79,12 +82,16 @@ def default_steps(table: Table, data: Any) -> int:
     rows = len(table.axis) if table.unit is None else int(table.clock[-1])
     if isinstance(table, Panel) and isinstance(data, pd.DataFrame):
         keys = [key for key in table.layout.keys if key in data]
-        data = (
-            None
-            if keys and not data.duplicated(keys).any()
-            else data[data[keys].eq(data[keys].iloc[0]).all(axis=1)]
-        )
+        if keys and not data.duplicated(keys).any():
+            data = None  # One row for each series says nothing of the number of steps.
+        else:
+            is_first_series = data[keys].eq(data[keys].iloc[0]).all(axis=1)
+            data = data[is_first_series]
     if isinstance(data, xr.Dataset):
         return max(data.sizes.values(), default=1)
-    columns = data.values() if isinstance(data, dict) else [] if data is None else [data]
+    columns: list[Any] = []
+    if isinstance(data, dict):
+        columns = list(data.values())
+    elif data is not None:
+        columns = [data]
     return max((len(column) for column in columns if np.ndim(column)), default=max(rows // 10, 1))

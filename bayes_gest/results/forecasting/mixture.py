@@ -40,7 +40,7 @@ class Components(NamedTuple):
 
 
 class Mixture:
-    """A mixture, with ``draws`` (N,) from it that only tell its methods where to look."""
+    """A mixture. Its ``draws`` (N,) only give starting brackets and ranges of integration."""
 
     def __init__(self, components: Sequence[Components], draws: Array) -> None:
         self.components = components
@@ -50,22 +50,27 @@ class Mixture:
     @property
     def cost(self) -> int:
         """Roughly how many normal cdfs take as long as one value of this cdf."""
-        return sum(evaluation_cost(x.distribution) * len(x.weights) for x in self.components)
+        return sum(
+            evaluation_cost(part.distribution) * len(part.weights) for part in self.components
+        )
 
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= y) for each of some values."""
         column = np.asarray(values, float)[:, None]
-        each = [x.distribution.cdf(column, **x.parameters) @ x.weights for x in self.components]
-        return np.minimum(np.sum(each, axis=0), 1.0)
+        shares = [
+            part.distribution.cdf(column, **part.parameters) @ part.weights
+            for part in self.components
+        ]
+        return np.minimum(np.sum(shares, axis=0), 1.0)
 
     def cdf_below(self, values: ArrayLike) -> Array:
         """Return P(Y < y) for each of some values."""
         column = np.asarray(values, float)[:, None]
-        each = [
+        shares = [
             part.distribution.cdf_below(column, **part.parameters) @ part.weights
             for part in self.components
         ]
-        return np.minimum(np.sum(each, axis=0), 1.0)
+        return np.minimum(np.sum(shares, axis=0), 1.0)
 
     @np.errstate(all="ignore")
     def quantiles(self, levels: Array) -> Array:
@@ -98,11 +103,11 @@ class Mixture:
         return np.asarray(ends[1])
 
     def _bracket(self, levels: Array) -> tuple[Array, Array]:
-        """Return values (2, levels) below and above each quantile, and their probits' excess."""
+        """Return values (2, levels) that bracket each quantile, and probit(cdf) - probit(level)."""
         count = len(self.draws)
         margin = 2 * np.sqrt(levels * (1 - levels) * count) + 1
-        places = np.clip(levels * count + np.array([[-1], [1]]) * margin, 0, count - 1)
-        ends = self.draws[places.astype(int)]
+        positions = np.clip(levels * count + np.array([[-1], [1]]) * margin, 0, count - 1)
+        ends = self.draws[positions.astype(int)]
         scale = np.ptp(self.draws[[count // 20, -1 - count // 20]]) or np.ptp(self.draws) or 1.0
         widths = np.maximum(ends[1] - ends[0], 1.0 if self.discrete else 0.01 * scale)
         # A value with a probability of its own is then bracketed at once.

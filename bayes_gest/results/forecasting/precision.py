@@ -1,4 +1,4 @@
-"""Whether an average over simulated paths is a number, or is decided by a few of the draws."""
+"""Whether an average over simulated paths is precise, or is dominated by a few of the draws."""
 
 import numpy as np
 
@@ -11,13 +11,13 @@ _POSTERIOR_TOLERANCE = 0.1
 """The same for the part of the error that only more posterior draws could lessen."""
 
 SETTLING_PATHS = 16_000
-"""How many paths settle an average that a forecast's own leave in doubt."""
+"""How many paths to draw for an average that the forecast's usual number leaves in doubt."""
 
 _ORDINARY_VARIATION = 3.0
-"""Terms with no larger coefficient of variation are never a few, however few the draws are."""
+"""Up to this coefficient of variation an average is always shown, however few the draws are."""
 
 _PLAIN_VARIATION = 1.5
-"""Terms with no larger coefficient of variation leave no doubt."""
+"""Up to this coefficient of variation an average is not checked with more paths."""
 
 
 @np.errstate(all="ignore")

@@ -34,7 +34,7 @@ _BUDGET = 2**25
 """How many normal cdfs, or their like, a table may take for its closed forms: about a second."""
 
 _EVALUATIONS_A_QUANTILE = 6
-_STRAY_SHARE = 1 / 200
+_RARE_SHARE = 1 / 200
 
 
 class Simulated(NamedTuple):
@@ -67,21 +67,25 @@ def _linked_moments(
     engine: Engine, sample: Sample, future: Table, part: Simulated, seed: int
 ) -> tuple[Array, Array] | None:
     assert part.emission is not None
-    each = len(part.responses) // len(sample)
+    per_draw = len(part.responses) // len(sample)
     size = max(CHUNK_NUMBERS // max(engine.parts["mu"].size, 1) ** 2, 1)
     # A draw that holds its states gives all its paths the same moments.
-    copies = each if set(sample.draws) - set(engine.parameters) else 1
+    copies = per_draw if set(sample.draws) - set(engine.parameters) else 1
     parameters = take(part.emission.parameters, slice(None, None, copies))
     rng = np.random.default_rng(seed)
-    found = [
-        linked_moments(engine, draws, future, others, Stratified(rng, count_draws(draws)))
-        for draws, others in zip(
-            repeated(sample, each // copies, size), batches(parameters, size), strict=True
+    by_chunk = [
+        linked_moments(
+            engine, draws, future, emission_parameters, Stratified(rng, count_draws(draws))
+        )
+        for draws, emission_parameters in zip(
+            repeated(sample, per_draw // copies, size), batches(parameters, size), strict=True
         )
     ]
-    if found[0] is None:
+    if by_chunk[0] is None:
         return None
-    means, variances = np.repeat(np.concatenate(list(filter(None, found)), axis=1), copies, axis=1)
+    means, variances = np.repeat(
+        np.concatenate(list(filter(None, by_chunk)), axis=1), copies, axis=1
+    )
     return means, variances
 
 
@@ -109,25 +113,25 @@ def closed_form(
 def simulate(engine: Engine, sample: Sample, future: Table, rng: Rng, paths: int = 0) -> Simulated:
     """Draw at least ``paths`` paths, as far as memory allows, and equally many from each draw."""
     cells = (len(future) - len(engine.observations)) * len(engine.observations.names)
-    each = max(min(-(-paths // len(sample)), MOST_NUMBERS // (8 * cells * len(sample))), 1)
-    chunks = list(simulate_chunks(engine, sample, future, rng, each))
+    per_draw = max(min(-(-paths // len(sample)), MOST_NUMBERS // (8 * cells * len(sample))), 1)
+    chunks = list(simulate_chunks(engine, sample, future, rng, per_draw))
     responses = np.concatenate([chunk for chunk, _ in chunks])
     first = chunks[0][1]
     if first is None:
-        return Simulated(responses, None, _starts(sample, each))
+        return Simulated(responses, None, _starts(sample, per_draw))
     parameters = {
         name: np.concatenate(
-            [np.broadcast_to(found.parameters[name], y.shape) for y, found in chunks if found]
+            [np.broadcast_to(emitted.parameters[name], y.shape) for y, emitted in chunks if emitted]
         )
         for name in first.parameters
     }
-    return Simulated(responses, first._replace(parameters=parameters), _starts(sample, each))
+    return Simulated(responses, first._replace(parameters=parameters), _starts(sample, per_draw))
 
 
 def simulate_chunks(
-    engine: Engine, sample: Sample, future: Table, rng: Rng, each: int
+    engine: Engine, sample: Sample, future: Table, rng: Rng, per_draw: int
 ) -> Iterator[tuple[Array, Emission | None]]:
-    """Yield the responses and emissions of ``each`` paths from every draw, a few at a time."""
+    """Yield the responses and emissions of ``per_draw`` paths from every draw, a few at a time."""
     rows = np.arange(len(engine.observations), len(future))
 
     def draw(draws: Draws, rng: Rng) -> tuple[Array, Emission | None]:
@@ -135,12 +139,12 @@ def simulate_chunks(
         finite(responses, "The forecast", future, rows)
         return responses, emission(engine, draws, future, responses, paths)
 
-    return stratified(draw, repeated(sample, each, _chunk(engine, future)), rng)
+    return stratified(draw, repeated(sample, per_draw, _chunk(engine, future)), rng)
 
 
-def repeated(sample: Sample, each: int, size: int) -> Iterator[Draws]:
-    """Yield every draw ``each`` times over, in chunks of a size."""
-    index = np.repeat(np.arange(len(sample)), each)
+def repeated(sample: Sample, per_draw: int, size: int) -> Iterator[Draws]:
+    """Yield every draw ``per_draw`` times over, in chunks of a size."""
+    index = np.repeat(np.arange(len(sample)), per_draw)
     for start in range(0, len(index), size):
         yield take(sample.draws, index[start : start + size])
 
@@ -149,10 +153,10 @@ def _chunk(engine: Engine, future: Table) -> int:
     return max(CHUNK_NUMBERS // (len(future) * len(engine.observations.names)), 1)
 
 
-def _starts(sample: Sample, each: int) -> Array:
+def _starts(sample: Sample, per_draw: int) -> Array:
     """Return each draw's first path. An estimate is no sample, so its paths count one by one."""
     starts = np.flatnonzero(run_starts(sample.draws))
-    return starts * each if len(starts) > 1 else np.arange(len(sample) * each)
+    return starts * per_draw if len(starts) > 1 else np.arange(len(sample) * per_draw)
 
 
 class Moments(NamedTuple):
@@ -222,15 +226,15 @@ class Predictive:
     def mixture(self, row: int, series: int) -> Mixture | None:
         """Return the distribution of one response, if every model gives its components."""
         components = []
-        for responses, found, *_ in self.parts:
-            if found is None:
+        for responses, emitted, *_ in self.parts:
+            if emitted is None:
                 return None
             parameters = {
                 name: np.broadcast_to(value, responses.shape)[:, row, series]
-                for name, value in found.parameters.items()
+                for name, value in emitted.parameters.items()
             }
             weight = 1 / len(self.responses)
-            components.append(Components.merged(found.distribution, parameters, weight))
+            components.append(Components.merged(emitted.distribution, parameters, weight))
         return Mixture(components, self.responses[:, row, series])
 
     def mixtures(self, evaluations: int) -> Iterator[tuple[tuple[int, int], Mixture]]:
@@ -259,8 +263,8 @@ class Predictive:
 
 def conditional_moments(part: Simulated) -> tuple[Array, Array]:
     """Return each component's mean and variance. A draw is a component with no variance."""
-    if part.moments and (found := part.moments()):
-        return found
+    if part.moments and (moments := part.moments()):
+        return moments
     shape = part.responses.shape
     if part.emission is None:
         return part.responses, np.zeros(shape)
@@ -273,20 +277,20 @@ def conditional_moments(part: Simulated) -> tuple[Array, Array]:
         return part.responses, np.zeros(shape)
     mean = np.broadcast_to(distribution.mean(**parameters), shape)
     variance = np.broadcast_to(distribution.variance(**parameters), shape)
-    return _without_strays(mean), _without_strays(variance)
+    return _fill_rare_missing(mean), _fill_rare_missing(variance)
 
 
-def _without_strays(moments: Array) -> Array:
-    """Put the median for a moment (N, ...) that only a stray few of the components lack.
+def _fill_rare_missing(moments: Array) -> Array:
+    """Put the median for a moment (N, ...) that only a very few of the components lack.
 
     A posterior of a t's degrees of freedom reaches below 2 for any data. Whether a sample of it
     does would otherwise decide if an ordinary forecast has a standard deviation.
     """
     is_lacking = ~np.isfinite(moments)
-    is_stray = is_lacking & (is_lacking.mean(axis=0) <= _STRAY_SHARE)
-    if not is_stray.any():
+    is_rare = is_lacking & (is_lacking.mean(axis=0) <= _RARE_SHARE)
+    if not is_rare.any():
         return moments
-    return np.where(is_stray, np.median(np.where(is_lacking, 0.0, moments), axis=0), moments)
+    return np.where(is_rare, np.median(np.where(is_lacking, 0.0, moments), axis=0), moments)
 
 
 type Method = Callable[[Engine, Sample, Table, Rng, int], Simulated]
@@ -309,7 +313,7 @@ def model_forecaster(engine: Engine, sample: Sample, future: Table) -> Forecaste
 def settled_moments(predictive: Predictive, forecaster: Forecaster, rng: Rng) -> Moments:
     """Return a forecast's moments, or if any is in doubt, those of many more paths.
 
-    ``rng`` must owe nothing to the forecast's seed, so that this does not decide what is NaN.
+    ``rng`` must be independent of the forecast's seed, so that the seed cannot decide what is NaN.
     """
     moments = predictive.moments()
     if not moments.is_in_doubt:

@@ -31,8 +31,11 @@ _ONE_STEP_PATHS = 12_000
 
 _EVALUATIONS_A_LEVEL = 120
 
-_FAR_SHARE, _MOST_FROM_FAR = 1 / 400, 1 / 3
-"""A tail's mean is decided by a few values if its farthest share holds more than this of it."""
+_FAR_SHARE = 1 / 400
+"""The share of a tail's probability that counts as its far end."""
+
+_MOST_FROM_FAR = 1 / 3
+"""A tail's mean is decided by a few values if the far end gives more than this share of it."""
 
 
 def read_levels(levels: float | Sequence[float]) -> Array:
@@ -76,10 +79,10 @@ class Totals:
             codes, labels = self.groups
             return {label: (rows[codes == code], 0) for code, label in enumerate(labels)}
         names = [response.text for response in self.responses]
-        behind = [
+        summed_names = [
             self._summable(series, np.ones((1, len(rows))))[0] for series in range(len(names))
         ]
-        names = behind if len(set(behind)) == len(names) else names
+        names = summed_names if len(set(summed_names)) == len(names) else names
         return {name: (rows, series) for series, name in enumerate(names)}
 
     def _summable(self, series: int, draws: Array) -> tuple[str, Array]:
@@ -109,22 +112,27 @@ def risk_table(
 ) -> pd.DataFrame:
     """Tabulate the risk of each total: in closed form if it has one, and else from paths.
 
-    The second of the ``generators`` owes nothing to the user's seed, and settles any doubt.
+    The second of the ``generators`` is independent of the user's seed. It draws more paths where
+    the first ones leave in doubt whether a shortfall can be shown.
     """
-    rng, settling = generators
-    found = _closed_forms(totals, levels, forecaster, rng, normal_total)
-    if len(found) < len(totals.cells):
+    rng, settling_rng = generators
+    by_key = _closed_forms(totals, levels, forecaster, rng, normal_total)
+    if len(by_key) < len(totals.cells):
         table, is_in_doubt = _from_paths(totals, levels, forecaster, rng, DRAWS)
         if is_in_doubt:
-            table = _from_paths(totals, levels, forecaster, settling, 4 * DRAWS)[0]
-        found = dict(zip(totals.cells, table, strict=True)) | found
+            table = _from_paths(totals, levels, forecaster, settling_rng, 4 * DRAWS)[0]
+        by_key = dict(zip(totals.cells, table, strict=True)) | by_key
     for key, (rows, _) in totals.cells.items():
         if totals.unknown[rows].any():
-            found[key] = np.full((len(levels), 2), np.nan)
+            by_key[key] = np.full((len(levels), 2), np.nan)
     keys = pd.Index(list(totals.cells), tupleize_cols=False)
-    by = "group" if totals.groups is not None else "series" if len(keys) > 1 else None
+    by = None
+    if totals.groups is not None:
+        by = "group"
+    elif len(keys) > 1:
+        by = "series"
     frame = pd.DataFrame(
-        np.concatenate([found[key] for key in totals.cells]),
+        np.concatenate([by_key[key] for key in totals.cells]),
         pd.MultiIndex.from_product([keys, levels], names=[by, "level"]),
         ["value_at_risk", "expected_shortfall"],
     )
@@ -147,7 +155,7 @@ def _closed_forms(
         return {}
     keys = {(int(rows[0]), series): key for key, (rows, series) in totals.cells.items()}
     without_moments = Predictive([part._replace(moments=None) for part in predictive.parts])
-    found = {}
+    by_key = {}
     for cell, mixture in predictive.mixtures(_EVALUATIONS_A_LEVEL * len(levels)):
         with np.errstate(invalid="ignore"):
             steps = np.diff(totals.on_scale(cell[1], mixture.draws))
@@ -157,8 +165,8 @@ def _closed_forms(
         if is_additive(totals.responses[cell[1]]):
             means = without_moments.conditional_moments[0][:, *cell]
             table[_lacks_mean(means.sum(), levels), 1] = np.nan
-        found[keys[cell]] = table
-    return found
+        by_key[keys[cell]] = table
+    return by_key
 
 
 def _tails(levels: Array) -> tuple[Array, Array]:
@@ -195,8 +203,8 @@ def _from_paths(
     """
     parts: list[Simulated] = []
     sums_of_means = np.zeros(len(totals.cells))
-    while (left := paths - sum(len(part.responses) for part in parts)) > 0:
-        drawn = forecaster(simulate, rng, left)
+    while (remaining := paths - sum(len(part.responses) for part in parts)) > 0:
+        drawn = forecaster(simulate, rng, remaining)
         parts.append(Simulated(totals.of(drawn.responses), None, drawn.starts))
         means = drawn.conditional_moments[0].sum(axis=0)
         for key, (rows, series) in enumerate(totals.cells.values()):

@@ -29,19 +29,28 @@ def anomaly_layout(
 
     def draw(ax: Any, rows: Array, series: int = 0) -> None:
         times = time_axis(ax, table.axis.index)[table.steps[rows]]
-        own = flagged[rows, series]
+        is_flagged = flagged[rows, series]
         values = observations.values[rows, series]
         expected = sweep.expected[rows, series]
         draw_data(ax, times, values, observations.sides[rows])
-        ax.plot(times[own], values[own], "o", color=ORANGE, markersize=4.5, label="anomaly")
-        scale = ax.get_ylim()  # The first predictions of a vague model can be far off.
+        ax.plot(
+            times[is_flagged],
+            values[is_flagged],
+            "o",
+            color=ORANGE,
+            markersize=4.5,
+            label="anomaly",
+        )
+        y_limits = ax.get_ylim()  # The first predictions of a vague model can be far off.
         known = np.isfinite(expected)
         ax.plot(times[known], expected[known], color=BLUE, linewidth=1, label="expected")
-        lower, upper = limits[:, rows[own], series]
+        lower, upper = limits[:, rows[is_flagged], series]
         label = f"{100 - 100 * level:g}% limits"
-        ax.vlines(times[own], lower, upper, color=BLUE, alpha=0.35, linewidth=3, label=label)
-        margin = 0.03 * (scale[1] - scale[0])
-        ax.set_ylim(np.nanmin([scale[0], *lower - margin]), np.nanmax([scale[1], *upper + margin]))
+        ax.vlines(times[is_flagged], lower, upper, color=BLUE, alpha=0.35, linewidth=3, label=label)
+        margin = 0.03 * (y_limits[1] - y_limits[0])
+        ax.set_ylim(
+            np.nanmin([y_limits[0], *lower - margin]), np.nanmax([y_limits[1], *upper + margin])
+        )
 
     if "group" in table.index.names:
         shown = series_to_draw(table.groups.labels, groups)
@@ -57,10 +66,10 @@ def anomaly_layout(
 
     def scores(ax: Any, series: int) -> None:
         times = time_axis(ax, table.axis.index)[table.steps]
-        own = flagged[:, series]
+        is_flagged = flagged[:, series]
         z = ndtri(sweep.tail[:, series]) * np.where(sweep.is_high[:, series], -1, 1)
         ax.plot(times, z, ".", color=GREY, markersize=3, rasterized=len(z) > 500)
-        ax.plot(times[own], z[own], "o", color=ORANGE, markersize=4.5)
+        ax.plot(times[is_flagged], z[is_flagged], "o", color=ORANGE, markersize=4.5)
         for side in (-1, 1):
             ax.axhline(side * ndtri(sweep.threshold / 2), color=ORANGE, lw=0.8, linestyle="--")
         title(ax, "tail probability, as a normal score")

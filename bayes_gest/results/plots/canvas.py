@@ -41,8 +41,8 @@ def render(layout: Layout, target: Any) -> "Figure":
 
     count = len(layout.panels)
     if target is None or isinstance(target, FigureBase):
-        small = count - layout.wide
-        rows = -(-small // layout.columns) + layout.wide
+        narrow_count = count - layout.wide
+        rows = -(-narrow_count // layout.columns) + layout.wide
         heights = layout.heights or [3.0] * rows
         if target is None:
             target = pyplot.figure(figsize=(9, sum(heights) + 0.4), layout="constrained")
@@ -50,13 +50,13 @@ def render(layout: Layout, target: Any) -> "Figure":
             rows, layout.columns, sharex=layout.share_x, squeeze=False, height_ratios=heights
         )
         axes = list(grid.ravel())
-        places = grid[0, 0].get_gridspec()
-        for spare in axes[small:]:
+        gridspec = grid[0, 0].get_gridspec()
+        for spare in axes[narrow_count:]:
             spare.remove()
-        for lowest in axes[max(small - layout.columns, 0) : small]:
+        for lowest in axes[max(narrow_count - layout.columns, 0) : narrow_count]:
             lowest.tick_params(labelbottom=True)
-        axes[small:] = [
-            target.add_subplot(places[row, :]) for row in range(rows - layout.wide, rows)
+        axes[narrow_count:] = [
+            target.add_subplot(gridspec[row, :]) for row in range(rows - layout.wide, rows)
         ]
     else:
         axes = list(np.ravel(target))

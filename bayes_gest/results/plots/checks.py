@@ -56,10 +56,10 @@ def worm_layout(residuals: pd.DataFrame, table: Table, groups: int | None) -> La
     return Layout(panels, len(panels), columns=2 if len(panels) == 4 else min(len(panels), 3))
 
 
-def pit_layout(names: Sequence[str], law: OneStep) -> Layout:
+def pit_layout(names: Sequence[str], one_step: OneStep) -> Layout:
     """Show the histogram of the probability integral transform, which should be flat."""
     panels = []
-    for name, below, cdf in zip(names, law.cdf_below.T, law.cdf.T, strict=True):
+    for name, below, cdf in zip(names, one_step.cdf_below.T, one_step.cdf.T, strict=True):
         seen = ~np.isnan(cdf)
         _require_residuals(name, int(seen.sum()))
         panels.append(partial(_pit, name=name, below=below[seen], cdf=cdf[seen]))

@@ -29,40 +29,38 @@ def series_to_draw(labels: pd.Index, groups: Any) -> Array:
             np.linspace(0, len(labels) - 1, min(count, len(labels))).round().astype(int)
         )
     wanted = list(groups) if pd.api.types.is_list_like(groups) else [groups]
-    found = find_labels(wanted, labels, "`groups`")
-    if not wanted or (found < 0).any():
-        name = wanted[found.argmin()] if wanted else None
+    positions = find_labels(wanted, labels, "`groups`")
+    if not wanted or (positions < 0).any():
+        name = wanted[positions.argmin()] if wanted else None
         advice = suggest(str(name), list(map(str, labels)))
         raise ValueError(f"`groups` names {name!r}, which is not a series. {advice}")
-    return found
+    return positions
 
 
 def multiples(
     table: Any, name: str, shown: Array, draw: Callable[[Any, Array], None], wide: list[Panel]
 ) -> Layout:
     """Call ``draw`` with the axes and the rows of each series. One legend serves them all."""
-    columns = 1 if len(shown) == 1 else 2 if len(shown) in (2, 4) else 3
-    marks: dict[str, Any] = {}
+    columns = {1: 1, 2: 2, 4: 2}.get(len(shown), 3)
+    handles: dict[str, Any] = {}
 
-    def each(ax: Any, group: int) -> None:
+    def draw_series(ax: Any, group: int) -> None:
         draw(ax, np.flatnonzero(table.groups.codes == group))
         keys = ":".join(table.layout.keys)
         title(ax, f"{keys} {table.groups.labels[group]}" if keys else name)
         ax.tick_params(labelsize="small")
         if columns > 1 and not table.axis.has_dates:
             ax.locator_params(axis="x", nbins=4)
-        marks.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        handles.update(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
         if group == shown[-1]:
             count = len(table.groups.labels)
-            heading = (
-                name + f", in {len(shown)} of {count:,} series" * (len(shown) < count)
-                if keys
-                else None
-            )
+            heading = name if keys else None
+            if keys and len(shown) < count:
+                heading = f"{name}, in {len(shown)} of {count:,} series"
             where = "outside upper center" if ax.figure.get_constrained_layout() else "upper center"
             ax.figure.legend(
-                marks.values(),
-                marks,
+                handles.values(),
+                handles,
                 loc=where,
                 ncols=6,
                 frameon=False,
@@ -70,8 +68,9 @@ def multiples(
                 title=heading,
             )
 
-    heights = [3.2 if columns == 1 else 1.8] * -(-len(shown) // columns) + [1.7] * len(wide)
-    panels: list[Panel] = [*(partial(each, group=group) for group in shown), *wide]
+    row_count = -(-len(shown) // columns)
+    heights = [3.2 if columns == 1 else 1.8] * row_count + [1.7] * len(wide)
+    panels: list[Panel] = [*(partial(draw_series, group=group) for group in shown), *wide]
     return Layout(panels, len(shown), columns, heights, share_x=columns > 1, wide=len(wide))
 
 
@@ -96,13 +95,12 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
     table = observations.table
 
     def draw(ax: Any, rows: Array) -> None:
-        both = np.array([*bands.mean, *bands.data])[:, rows, 0]
-        times, (lower, mean, upper, least, _, most) = _by_time(
-            _draw_rows(ax, observations, table, rows), both
-        )
+        edges = np.array([*bands.mean, *bands.data])[:, rows, 0]
+        times, averaged = _by_time(_draw_rows(ax, observations, table, rows), edges)
+        lower, mean, upper, data_lower, _, data_upper = averaged
         ax.plot(times, mean, color=BLUE, linewidth=1.2, label="mean", zorder=3)
         shade(ax, times, lower, upper, 0.3, "95% for the mean")
-        shade(ax, times, least, most, 0.12, "95% for new data")
+        shade(ax, times, data_lower, data_upper, 0.12, "95% for new data")
 
     wide: list[Panel] = []
     for name in (name for name in bands.paths if name in places):
@@ -112,18 +110,18 @@ def panel_fit_layout(engine: Any, bands: Bands, groups: Any) -> Layout:
         is_listed = last.startswith(name)  # its last axis names several effects or factors
         for i, label in enumerate(place.coords[last] if is_listed else [None]):
             kept = place.cells[-1] == i if is_listed else slice(None)
-            own = Band(*(x[kept] for x in band))
-            heading = name + f"[{label}]" * is_listed
+            kept_band = Band(*(x[kept] for x in band))
+            heading = f"{name}[{label}]" if is_listed else name
             if "time" not in place.coords:
-                wide.append(partial(_effects, name=heading, place=place, band=own))
-            elif len(place.coords) == 1 + is_listed:
+                wide.append(partial(_effects, name=heading, place=place, band=kept_band))
+            elif len(place.coords) == (2 if is_listed else 1):
                 wide.append(
                     partial(
                         _shared,
                         name=heading,
                         index=table.axis.index,
                         steps=place.cells[0][kept],
-                        band=own,
+                        band=kept_band,
                     )
                 )
     return multiples(
@@ -151,7 +149,7 @@ def _effects(ax: Any, name: str, place: Place, band: Band) -> None:
             range(len(order)),
             names,
             fontsize="x-small",
-            rotation=90 * (sum(map(len, names)) > 90),
+            rotation=90 if sum(map(len, names)) > 90 else 0,
             parse_math=False,
         )
     else:

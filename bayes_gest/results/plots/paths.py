@@ -67,21 +67,21 @@ class Bands(NamedTuple):
         means = []
         data = []
         paths = defaultdict[str, list[Array]](list)
-        for mean, new, own in chunks:
+        for mean, new_data, chunk_paths in chunks:
             means.append(mean)
-            data.append(new)
-            for name, x in own.items():
+            data.append(new_data)
+            for name, x in chunk_paths.items():
                 # Most paths are constant or are the mean, and need no memory of their own.
                 if (x == x[:, :1]).all():
                     x = np.broadcast_to(x[:, :1].copy(), x.shape)
                 elif np.array_equal(x.ravel(), mean.ravel()):
                     x = mean.reshape(x.shape)
                 paths[name].append(x)
-        moving = {k: own for k, own in paths.items() if any(varies(x, axis=1) for x in own)}
+        varying = {k: parts for k, parts in paths.items() if any(varies(x, axis=1) for x in parts)}
         return cls(
             Band.of(np.concatenate(means)),
             Band.of(np.concatenate(data), axis=(0, -1)),
-            {name: Band.of(np.concatenate(own)) for name, own in moving.items()},
+            {name: Band.of(np.concatenate(parts)) for name, parts in varying.items()},
         )
 
 
@@ -185,9 +185,9 @@ def prior_draws(engine: Engine, rng: Rng, rows: Array | slice) -> tuple[Array, s
         raise NumericalError("Every series drawn from the prior overflows. Narrow the priors.")
     responses = np.concatenate(parts)
     lost = _PRIOR_DRAWS - len(responses)
-    heading = "prior predictive" + f"\n(without {lost} of {_PRIOR_DRAWS} that overflow)" * (
-        lost > 0
-    )
+    heading = "prior predictive"
+    if lost > 0:
+        heading += f"\n(without {lost} of {_PRIOR_DRAWS} that overflow)"
     return responses, heading
 
 
@@ -230,10 +230,11 @@ def draw_data(ax: Any, times: Array, values: Array, sides: Array) -> None:
     exact = np.where(sides == 0, values, np.nan)
     ax.plot(times, exact, ".", color=GREY, markersize=size, label="data", rasterized=size < 4)
     for side, marker, label in (-1, "v", "at or below"), (1, "^", "at or above"):
-        if (own := sides == side).any():
+        is_censored = sides == side
+        if is_censored.any():
             ax.plot(
-                times[own],
-                values[own],
+                times[is_censored],
+                values[is_censored],
                 marker,
                 color=ORANGE,
                 markersize=size + 0.5,
@@ -247,9 +248,10 @@ def draw_fan(ax: Any, times: Array, draws: Array) -> None:
     ax.plot(times, np.median(draws, axis=0), color=BLUE, linewidth=1.4, label="median")
     for mass, opacity in _FAN.items():
         lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=0)
-        shade(
-            ax, times, lower, upper, opacity, f"{mass:.0%}" + " for new data" * (mass == max(_FAN))
-        )
+        label = f"{mass:.0%}"
+        if mass == max(_FAN):
+            label += " for new data"
+        shade(ax, times, lower, upper, opacity, label)
 
 
 def shade(ax: Any, times: Array, lower: Array, upper: Array, opacity: float, label: str) -> None:
