@@ -26,13 +26,13 @@ class Alignment(NamedTuple):
 
 def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignment:
     """Refuse models that cannot be ranked. ``scored`` are the rows that each has a score for."""
-    each = [_index(engine)[scored[name]] for name, engine in engines.items()]
-    if len({index.nlevels for index in each}) > 1:
+    indexes = [_index(engine)[scored[name]] for name, engine in engines.items()]
+    if len({index.nlevels for index in indexes}) > 1:
         raise DataError(
             "The models lay out their rows differently. Use the same `group` and `replicates`."
         )
     columns = _shared_columns(engines)
-    times = reduce(lambda left, right: left[_places(left, right) >= 0], each)
+    times = reduce(lambda left, right: left[_positions(left, right) >= 0], indexes)
     if times.empty:
         raise DataError("There is no time that every model scores, so they cannot be compared.")
     _check_same_measure(engines, times)
@@ -47,15 +47,17 @@ def align(engines: Mapping[Any, Engine], scored: Mapping[Any, Array]) -> Alignme
     # With several series, a row's score must be of the same ones in every model.
     missing = np.isnan(list(slopes.values()))
     kept = (missing == missing[0]).all(axis=(0, 2))
-    return Alignment(times[kept], {k: np.nansum(own[kept], axis=1) for k, own in slopes.items()})
+    return Alignment(
+        times[kept], {k: np.nansum(log_slopes[kept], axis=1) for k, log_slopes in slopes.items()}
+    )
 
 
 def rows_at(engine: Engine, times: pd.Index) -> Array:
     """Return the positions of some of an engine's times. A panel's are found by label."""
-    return _places(times, _index(engine))
+    return _positions(times, _index(engine))
 
 
-def _places(wanted: pd.Index, index: pd.Index) -> Array:
+def _positions(wanted: pd.Index, index: pd.Index) -> Array:
     """Find rows in an index whose series may be in another order, and labelled by another type."""
     if wanted.nlevels != index.nlevels:
         return np.full(len(wanted), -1)
@@ -98,8 +100,9 @@ def _modelled(engine: Engine, times: pd.Index) -> pd.DataFrame:
 def _columns(engine: Engine) -> dict[str, pd.DataFrame]:
     """Return the observed values of the responses' columns: each one's first, then the others."""
     table = engine.observations.table
-    read = [e.unlagged_columns for e in _responses(engine)]
-    names = [name for own in read for name in own[:1]] + [name for own in read for name in own]
+    read = [response.unlagged_columns for response in _responses(engine)]
+    leading = [columns[0] for columns in read if columns]
+    names = leading + [name for columns in read for name in columns]
     index = _index(engine)
     return {name: pd.DataFrame(table.numbers(name), index).dropna() for name in names}
 
@@ -111,17 +114,17 @@ def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
     count = len(_responses(first))
     shared = {column: {first_name: column} for column in columns}
     for name, engine in others:
-        own = _columns(engine)
+        unmatched = _columns(engine)
         reasons = []
         if len(_responses(engine)) != count:
             reasons.append(f"one has {count} series and the other {len(_responses(engine))}")
             shared.clear()
         for column in list(shared):
-            nearest = sorted(own, key=column.__ne__)
-            differences = [_difference(columns[column], own[other]) for other in nearest]
+            nearest = sorted(unmatched, key=column.__ne__)
+            differences = [_difference(columns[column], unmatched[other]) for other in nearest]
             if None in differences:
                 shared[column][name] = nearest[differences.index(None)]
-                del own[shared[column][name]]
+                del unmatched[shared[column][name]]
             else:
                 reasons += [reason for reason in differences[:1] if reason]
                 del shared[column]
@@ -137,10 +140,10 @@ def _shared_columns(engines: Mapping[Any, Engine]) -> dict[Any, list[str]]:
 def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
     if len(left) != len(right):
         return f"one has {len(left)} observed times and the other {len(right)}"
-    places = _places(left.index, right.index)
-    if (places < 0).any():
+    positions = _positions(left.index, right.index)
+    if (positions < 0).any():
         return f"their times{' or series' if 'group' in left.index.names else ''} differ"
-    same = np.isclose(left, right.iloc[places], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
+    same = np.isclose(left, right.iloc[positions], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
     return None if same.all() else f"the responses differ at {left.index[int(same.argmin())]}"
 
 
@@ -151,20 +154,22 @@ def _weights(engine: Engine, rows: Array) -> Array:
 
 def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
     (first_name, first), *others = engines.items()
-    at = rows_at(first, times)
+    first_rows = rows_at(first, times)
     for name, engine in others:
         rows = rows_at(engine, times)
         label = first.observations.table.label
-        unequal = ~np.isclose(_weights(first, at), _weights(engine, rows), rtol=1e-12, atol=0)
+        unequal = ~np.isclose(
+            _weights(first, first_rows), _weights(engine, rows), rtol=1e-12, atol=0
+        )
         if unequal.any():
             raise DataError(
                 f"`{first_name}` and `{name}` have different `weights` at "
-                f"{label(at[unequal.argmax()])}. A weight multiplies the log density, so their "
-                "scores cannot be compared. Give every model the same weights, or none."
+                f"{label(first_rows[unequal.argmax()])}. A weight multiplies the log density, so "
+                "their scores cannot be compared. Give every model the same weights, or none."
             )
-        unlike = has_mass(first)[at] != has_mass(engine)[rows]
+        unlike = has_mass(first)[first_rows] != has_mass(engine)[rows]
         if unlike.any():
-            row = at[unlike.argmax()]
+            row = first_rows[unlike.argmax()]
             mass, density = (first_name, name) if has_mass(first)[row] else (name, first_name)
             raise DataError(
                 f"At {label(row)} `{mass}` gives the response a probability, and `{density}` a "
@@ -182,20 +187,23 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
     table = engine.observations.table
     rows = rows_at(engine, times)
     waiting = dict(enumerate(_responses(engine)))
-    left = set(columns)
+    remaining = set(columns)
     result = np.zeros((len(rows), len(columns)))
     advice = "so its score cannot be put on the scale of the others. Model the column itself"
     while waiting:
-        new = {i: left.intersection(e.unlagged_columns) for i, e in waiting.items()}
-        series = next((i for i, own in new.items() if len(own) == 1), None)
+        new_columns = {
+            i: remaining.intersection(expression.unlagged_columns)
+            for i, expression in waiting.items()
+        }
+        series = next((i for i, added in new_columns.items() if len(added) == 1), None)
         if series is None:
             raise DataError(
                 f"The responses of `{name}` do not each bring in one more of the columns "
                 f"{', '.join(f'`{column}`' for column in columns)}, {advice}."
             )
         response = waiting.pop(series)
-        (column,) = new[series]
-        left.remove(column)
+        (column,) = new_columns[series]
+        remaining.remove(column)
         try:
             slopes = slope(response, column, table)[rows]
         except DataError as error:
@@ -204,7 +212,8 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
             # A probability is the same on any scale.
             logs = np.where(has_mass(engine)[rows], 0.0, np.log(np.abs(slopes)))
         seen = ~np.isnan(engine.observations.values[rows, series])
-        if (bad := seen & ~np.isfinite(logs)).any():
+        bad = seen & ~np.isfinite(logs)
+        if bad.any():
             row = rows[bad.argmax()]
             raise DataError(
                 f"In `{name}`, `{response.text}` has no finite, non-zero slope at "

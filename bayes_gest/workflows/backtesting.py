@@ -162,11 +162,11 @@ def backtest(
     table = observations.table
     first = first_origin(start, table)
     horizon = whole_number(horizon, "horizon")
-    left = len(table.axis) - table.steps[first]
+    times_left = len(table.axis) - table.steps[first]
     begins = table.axis.label(table.steps[first])
-    if horizon > left:
+    if horizon > times_left:
         raise DataError(
-            f"`horizon` is {horizon}, but only {left} times are left from "
+            f"`horizon` is {horizon}, but only {times_left} times are left from "
             f"{begins}. Choose an earlier `start` or a shorter horizon."
         )
     if not (observations.observed if is_ensemble else model.engine.scored)[first:].any():
@@ -189,8 +189,10 @@ def backtest(
         errors = {}
         for origin in origins_from(table, first):
             with origins.at(origin):
-                found = origins.fits.pop(origin, None) or fit.source.reweighted(table.head(origin))
-            fit = found or origins.fit(origin)
+                reusable = origins.fits.pop(origin, None) or fit.source.reweighted(
+                    table.head(origin)
+                )
+            fit = reusable or origins.fit(origin)
             if fit.source.weighted is None:
                 refits.append(table.steps[origin - 1])
                 resolved = origins.resolved(fit)
@@ -210,7 +212,7 @@ def backtest(
 
 
 def _warn_of_far_outcomes(errors: dict[int, float], table: Table) -> None:
-    """Warn of log scores that the most paths that can be drawn leave uncertain."""
+    """Warn of log scores whose Monte Carlo error is large even with the most paths allowed."""
     origins = [origin for origin, error in errors.items() if error > _LOG_SCORE_ERROR]
     if origins:
         worst = max(origins, key=errors.__getitem__)
@@ -222,21 +224,26 @@ def _warn_of_far_outcomes(errors: dict[int, float], table: Table) -> None:
         )
 
 
-def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: bool) -> Backtest:
+def _of_ensemble(
+    whole: Members, first: int, rolled: Iterable[Rolled], progressbar: bool
+) -> Backtest:
     table = whole.table
     scored = []
     refits = []
     one_step = np.full(len(table), np.nan)
     unknown = [Unknown.of(fit.source.engine, simulated=True) for fit in whole.fits.values()]
-    blank = np.any([own.responses for own in unknown], axis=0)
+    is_unknown = np.any([of_member.responses for of_member in unknown], axis=0)
     window = Window.of(whole.observations, first)
-    with progress("Backtesting", len(table) - first, show) as report:
+    with progress("Backtesting", len(table) - first, progressbar) as report:
         for origin, stop, forecast, moments, log_score, is_sampled in rolled:
             next_time = table.rows_before(table.steps[origin] + 1)
             seen = whole.observed(table.head(stop))
-            scored.append(scored_table(forecast, moments, log_score, seen, blank[:stop], window))
+            scored.append(
+                scored_table(forecast, moments, log_score, seen, is_unknown[:stop], window)
+            )
             one_step[origin:next_time] = log_score[: next_time - origin]
-            refits += [origin] * is_sampled
+            if is_sampled:
+                refits.append(origin)
             report(next_time - first)
     rows = np.flatnonzero(~np.isnan(one_step))
     if np.isinf(one_step).any():
@@ -255,11 +262,11 @@ def _of_ensemble(whole: Members, first: int, rolled: Iterable[Rolled], show: boo
 
 def _joined(scored: list[Scored], lfo: az.ELPDData, refits: pd.Index) -> Backtest:
     forecasts = pd.concat([table for table, _ in scored], ignore_index=True)
-    return Backtest(forecasts, lfo, refits, [own for _, ranks in scored for own in ranks])
+    return Backtest(forecasts, lfo, refits, [rank for _, ranks in scored for rank in ranks])
 
 
 def _score(
-    fit: Fit, resolved: Resolved, actual: Table, window: Window, first: float | None, rng: Rng
+    fit: Fit, resolved: Resolved, actual: Table, window: Window, first_score: float | None, rng: Rng
 ) -> tuple[Scored, float]:
     """Forecast the rows that ``actual`` adds to a fit's, and score them.
 
@@ -272,7 +279,7 @@ def _score(
     forecaster = model_forecaster(source.engine, sample, actual.hiding(origin))
     forecast = forecaster(predict, rng, FORECAST_DRAWS)
     moments = settled_moments(forecast, forecaster, source.rng("moments"))
-    log_score, errors = log_scores(fit, resolved, actual, rng, first)
+    log_score, errors = log_scores(fit, resolved, actual, rng, first_score)
     rows = np.arange(origin, len(actual))
     finite(np.where(later.scored[rows], log_score, 0.0)[None], "The log score", actual, rows)
     unknown = Unknown.of(later, simulated=True).responses

@@ -112,7 +112,7 @@ def _warn_of(name: Any, problem: str | None) -> None:
 def _rank_fits(fits: Mapping[Any, Fit], ic: str) -> tuple[pd.DataFrame, pd.Index]:
     engines = {name: fit.source.engine for name, fit in fits.items()}
     times, jacobians = align(
-        engines, {name: own.observations.rows for name, own in engines.items()}
+        engines, {name: engine.observations.rows for name, engine in engines.items()}
     )
     scores = {}
     for name, fit in fits.items():
@@ -164,7 +164,9 @@ def _ranked(scores: Mapping[Any, Any], clusters: Sequence[Clusters] = ()) -> pd.
 
 def _rank_by_future(fits: Mapping[Any, Fit], start: Any) -> tuple[pd.DataFrame, pd.Index]:
     engines = {name: fit.source.engine for name, fit in fits.items()}
-    whole = align(engines, {name: np.flatnonzero(own.scored) for name, own in engines.items()})
+    whole = align(
+        engines, {name: np.flatnonzero(engine.scored) for name, engine in engines.items()}
+    )
     leader = next(iter(engines.values()))
     later = rows_at(leader, whole.times) >= first_origin(start, leader.observations.table)
     if not later.any():
@@ -198,9 +200,9 @@ def _rank_estimates(estimates: Mapping[Any, Estimate], ic: str) -> tuple[pd.Data
     for name, estimate in estimates.items():
         _warn_of(name, estimate.source.resolved.problem)
         try:
-            found = information(estimate.source, rows_at(engines[name], times))
+            criterion = information(estimate.source, rows_at(engines[name], times))
         except NumericalError as error:
             raise NumericalError(f"`{name}` cannot be ranked. {error}") from error
-        rows.append(np.array([found.aic, found.bic]) - 2 * jacobians[name].sum())
+        rows.append(np.array([criterion.aic, criterion.bic]) - 2 * jacobians[name].sum())
     table = pd.DataFrame(rows, pd.Index(list(estimates), tupleize_cols=False), list(_OF_ESTIMATES))
     return table.sort_values(ic, kind="stable"), times

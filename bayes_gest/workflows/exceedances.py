@@ -11,7 +11,7 @@ from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
 
-_DEGREES = {"kupiec": 1, "independence": 1, "christoffersen": 2}
+_DEGREES_OF_FREEDOM = {"kupiec": 1, "independence": 1, "christoffersen": 2}
 _COARSE = 0.1
 """By what share of the tail the nearest draw's probability may miss the level."""
 _LEAST = 1e-9
@@ -80,14 +80,14 @@ def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) 
     """Return a row for each horizon of each series. ``ranks`` go with the rows of ``forecasts``."""
     if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"`level` must be a probability such as 0.01, not {level!r}.")
-    hits, chances = np.array([rank.at(float(level)) for rank in ranks]).T
+    hits, probabilities = np.array([rank.at(float(level)) for rank in ranks]).T
     keys = [k for k in ("series", "group", "replicate") if k in forecasts]
     keys = [*(k for k in keys if forecasts[k].nunique() > 1), "horizon"]
     rows = forecasts[keys].fillna({"replicate": 0})
-    rows = rows.assign(hit=hits, chance=chances, step=[own.step for own in ranks])
-    found = {key: _tests(own.dropna()) for key, own in rows.groupby(keys, observed=True)}
-    index = pd.MultiIndex.from_tuples(list(found), names=keys)
-    return pd.DataFrame(list(found.values()), index if keys[1:] else index.get_level_values(0))
+    rows = rows.assign(hit=hits, chance=probabilities, step=[rank.step for rank in ranks])
+    tests = {key: _tests(group.dropna()) for key, group in rows.groupby(keys, observed=True)}
+    index = pd.MultiIndex.from_tuples(list(tests), names=keys)
+    return pd.DataFrame(list(tests.values()), index if keys[1:] else index.get_level_values(0))
 
 
 def _tests(rows: pd.DataFrame) -> dict[str, float]:
@@ -96,9 +96,9 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
     count = int(count) if count % 1 == 0 else count
     result = {"n": len(rows), "count": count, "expected": rows["chance"].sum()}
     horizon = int(rows["horizon"].iloc[0]) if len(rows) else 1
-    sets = [_ratios(own, horizon) for _, own in rows.groupby(rows["step"] % horizon)]
-    for name, degrees in _DEGREES.items():
-        known = [own[name] for own in sets if not np.isnan(own[name])]
+    sets = [_ratios(subset, horizon) for _, subset in rows.groupby(rows["step"] % horizon)]
+    for name, degrees in _DEGREES_OF_FREEDOM.items():
+        known = [ratios[name] for ratios in sets if not np.isnan(ratios[name])]
         largest = max(known, default=np.nan)
         result[name] = largest
         result[f"{name}_p_value"] = np.minimum(len(known) * chi2.sf(largest, degrees), 1.0)
@@ -107,17 +107,19 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
 
 def _ratios(rows: pd.DataFrame, horizon: int) -> dict[str, float]:
     hits = rows["hit"].to_numpy()
-    odds = logit(rows["chance"].to_numpy())
-    kupiec = 2 * _largest_log_ratio(hits, odds)
+    log_odds = logit(rows["chance"].to_numpy())
+    kupiec = 2 * _largest_log_ratio(hits, log_odds)
     later = np.flatnonzero(np.diff(rows["step"]) == horizon) + 1
     follows = hits[later - 1] > rows["chance"].to_numpy()[later - 1]
-    apart = sum(_largest_log_ratio(hits[at], odds[at]) for at in (later[follows], later[~follows]))
-    independence = max(2 * (apart - _largest_log_ratio(hits[later], odds[later])), 0.0)
+    apart = sum(
+        _largest_log_ratio(hits[at], log_odds[at]) for at in (later[follows], later[~follows])
+    )
+    independence = max(2 * (apart - _largest_log_ratio(hits[later], log_odds[later])), 0.0)
     independence = independence if len(later) else np.nan
     return {"kupiec": kupiec, "independence": independence, "christoffersen": kupiec + independence}
 
 
-def _largest_log_ratio(hits: Array, odds: Array) -> float:
+def _largest_log_ratio(hits: Array, log_odds: Array) -> float:
     """Maximise the log likelihood ratio over a shift of every log odds.
 
     The shift rescales the forecast on each side of its quantile. So an outcome that lies below
@@ -125,12 +127,12 @@ def _largest_log_ratio(hits: Array, odds: Array) -> float:
     """
 
     def log_ratio(shift: float) -> float:
-        below = np.exp(log_expit(odds + shift) - log_expit(odds))
-        above = np.exp(log_expit(-odds - shift) - log_expit(-odds))
+        below = np.exp(log_expit(log_odds + shift) - log_expit(log_odds))
+        above = np.exp(log_expit(-log_odds - shift) - log_expit(-log_odds))
         return float(np.log(hits * below + (1 - hits) * above).sum())
 
     best = max(_SHIFTS, key=log_ratio)
-    found = minimize_scalar(
+    result = minimize_scalar(
         lambda shift: -log_ratio(shift), bounds=(best - 1, best + 1), options={"xatol": 1e-9}
     )
-    return max(-float(found.fun), 0.0)
+    return max(-float(result.fun), 0.0)

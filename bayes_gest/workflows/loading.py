@@ -45,7 +45,8 @@ def restored(
 ) -> Any:
     """Make the fit or the ensemble that was read from a file."""
     fits = [_fit(saved, path, family) for saved in members]
-    if family is not None and '"custom":' not in json.dumps([own.specification for own in members]):
+    specifications = [saved.specification for saved in members]
+    if family is not None and '"custom":' not in json.dumps(specifications):
         raise ValueError(f"The model in `{path}` has no custom family, so leave out `family`.")
     if record is None:
         return fits[0]

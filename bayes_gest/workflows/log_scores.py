@@ -55,14 +55,14 @@ def log_scores(
     origin = len(engine.observations)
     checked = resolved.engine.on(engine.observations.table)
     sample = fit.source.sample.at_most(FORECAST_DRAWS)
-    few = sample.at_most(resolved.most_draws)
+    filter_sample = sample.at_most(resolved.most_draws)
     scored = engine.on(actual).scored[origin:]
     values = np.full(len(scored), np.nan)
     errors = np.zeros(len(scored))
     size = _chunk(engine)
 
     closed = []
-    for draws in repeated(few, 1, size):
+    for draws in repeated(filter_sample, 1, size):
         if (density := closed_forecast_density(checked, draws, actual)) is None:
             break
         closed.append(np.where(scored, density, 0.0))
@@ -74,12 +74,14 @@ def log_scores(
         return _log_mean(np.concatenate([score(draws) for draws in repeated(sample, 1, size)]))
 
     if scored[0]:
-        values[0] = filtered(few, 0) if first is None else first
+        values[0] = filtered(filter_sample, 0) if first is None else first
     rows = 1 + np.flatnonzero(scored[1:])
-    most = max(min(_MOST_PATHS, _MOST_NUMBERS // engine.observations.values.size) // len(sample), 1)
-    each = min(-(-FORECAST_DRAWS // len(sample)), most)
+    most_per_draw = max(
+        min(_MOST_PATHS, _MOST_NUMBERS // engine.observations.values.size) // len(sample), 1
+    )
+    per_draw = min(-(-FORECAST_DRAWS // len(sample)), most_per_draw)
     while len(rows):
-        densities = _given_paths(engine, sample, actual, rng, each)[:, rows]
+        densities = _given_paths(engine, sample, actual, rng, per_draw)[:, rows]
         values[rows] = _log_mean(densities)
         with np.errstate(invalid="ignore"):
             terms = np.exp(densities - densities.max(axis=0))
@@ -87,24 +89,26 @@ def log_scores(
         rows = rows[precision.is_in_doubt(terms) & (errors[rows] > precision.TOLERANCE)]
         if integrates_gaps(engine):
             for row in rows.tolist():
-                values[row] = filtered(few.at_most(_GAP_DRAWS), row)
+                values[row] = filtered(filter_sample.at_most(_GAP_DRAWS), row)
                 errors[row] = 0.0
             break
-        if each == most:
+        if per_draw == most_per_draw:
             break
-        each = min(16 * each, most)
+        per_draw = min(16 * per_draw, most_per_draw)
     return LogScores(values, errors)
 
 
-def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, each: int) -> Array:
-    """Return the rows' log densities (paths, rows), given ``each`` paths from every draw."""
+def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, per_draw: int) -> Array:
+    """Return the rows' log densities (paths, rows), given ``per_draw`` paths from every draw."""
     future = actual.hiding(len(engine.observations))
 
     def density(draws: Draws, rng: Rng) -> Array:
         paths = forecast_over_gaps(engine, draws, future, rng)[1]
         return density_given_paths(engine, draws, actual, paths)
 
-    return np.concatenate(list(stratified(density, repeated(sample, each, _chunk(engine)), rng)))
+    return np.concatenate(
+        list(stratified(density, repeated(sample, per_draw, _chunk(engine)), rng))
+    )
 
 
 def _chunk(engine: Engine) -> int:

@@ -75,9 +75,11 @@ class Fits(dict[Any, Any]):
         seed = start_seed(random_seed)
         tables = []
         for name, fit in self.items():
-            own = named.get(name) if named else data
+            series_data = named.get(name) if named else data
             try:
-                table = fit.forecast_table(steps, own, seed_for(seed, spell_name(name)), **options)
+                table = fit.forecast_table(
+                    steps, series_data, seed_for(seed, spell_name(name)), **options
+                )
             except (DataError, NumericalError) as error:
                 raise type(error)(f"`{name}` cannot be forecast. {error}") from error
             table.insert(0, "name", [name] * len(table))
@@ -160,12 +162,12 @@ def fit_many(
         try:
             for name, frame in named.items():
                 with _reporting(done, name):
-                    own = seed_for(seed, spell_name(name))
+                    series_seed = seed_for(seed, spell_name(name))
                     path = folder and resuming.file_for(folder, spell_name(name))
-                    if path and (found := _resume(partial(build, frame), path, run)):
-                        done[name], done.warnings[name] = found
+                    if path and (resumed := _resume(partial(build, frame), path, run)):
+                        done[name], done.warnings[name] = resumed
                     else:
-                        pending[pool.submit(_fit_one, shipped, frame, own, options)] = name
+                        pending[pool.submit(_fit_one, shipped, frame, series_seed, options)] = name
                 report(len(done) + len(done.failures))
             for future in as_completed(pending):
                 name = pending.pop(future)
@@ -206,7 +208,8 @@ def _fit_one(
             if not isinstance(model.source, Automatic) and (unused := set(options) - {"cores"}):
                 raise TypeError(f"A stack is fitted by `build`, so give `{min(unused)}` there.")
             fits = [
-                (own.model, own.source.trace, own.source.weighted) for own in model.fits.values()
+                (member.model, member.source.trace, member.source.weighted)
+                for member in model.fits.values()
             ]
             sent = cloudpickle.dumps((record_of(model.source), fits))
         elif hasattr(model, "fit_class"):
@@ -278,10 +281,12 @@ def _in_order(done: Fits, names: list[Any]) -> Fits:
     fits.failures = {name: done.failures[name] for name in names if name in done.failures}
     fits.warnings = {name: done.warnings[name] for name in names if done.warnings.get(name)}
     parts = []
-    for name, error in list(fits.failures.items())[:1]:
+    if fits.failures:
+        name, error = next(iter(fits.failures.items()))
         count = f"{len(fits.failures)} of {len(names)} series"
         parts.append(f"{count} failed (see `.failures`). For `{name}`: {error}")
-    for name, messages in list(fits.warnings.items())[:1]:
+    if fits.warnings:
+        name, messages = next(iter(fits.warnings.items()))
         count = f"{len(fits.warnings)} of {len(names)} series"
         parts.append(f"{count} gave warnings (see `.warnings`). For `{name}`: {messages[0]}")
     if parts:

@@ -43,17 +43,19 @@ def by_fitted_name(data: Any, names: Sequence[Any]) -> dict[Any, Any]:
         data = _split(data, "`data`")
         declared = False
     elif isinstance(data, Mapping):
-        # The keys may be covariates, and `price` is then no slip for a series called "Price".
+        # The keys may be covariates, so `price` must not be matched to a series called "Price".
         declared = not any(map(_has_columns, data.values()))
     else:
         return {}
     named: dict[Any, Any] = {}
-    for key, place in zip(data, find_labels(data, names, "`data`", declared=declared), strict=True):
-        if place < 0:
+    for key, position in zip(
+        data, find_labels(data, names, "`data`", declared=declared), strict=True
+    ):
+        if position < 0:
             continue
-        if names[place] in named:
-            raise DataError(f"`data` names the series `{names[place]}` twice. Keep one entry.")
-        named[names[place]] = data[key]
+        if names[position] in named:
+            raise DataError(f"`data` names the series `{names[position]}` twice. Keep one entry.")
+        named[names[position]] = data[key]
     return named
 
 

@@ -44,6 +44,7 @@ class Origins:
 
     An origin is the number of rows that have been seen. ``fits`` keeps those that the one-step
     scores needed.
+
     A panel's rows are scored as forecasts, from the earlier times alone; or if ``in_turn``, from
     the earlier rows of their own time too, as WAIC scores them.
     """
@@ -84,10 +85,12 @@ class Origins:
         if origin not in self._resolved:
             with self.at(origin):
                 engine = fit.model.on(self.table).engine
-                found = resolved(engine, {k: fit.source.sample.draws[k] for k in engine.parameters})
+                checked = resolved(
+                    engine, {k: fit.source.sample.draws[k] for k in engine.parameters}
+                )
             # Fewer draws than this could not be reweighted.
-            most = max(found.most_draws, 2 * (LEAST_DRAWS + fit.source.sample.chains))
-            self._resolved[origin] = found._replace(most_draws=most)
+            most = max(checked.most_draws, 2 * (LEAST_DRAWS + fit.source.sample.chains))
+            self._resolved[origin] = checked._replace(most_draws=most)
         return self._resolved[origin]
 
     def problem(self) -> str | None:
@@ -100,7 +103,9 @@ class Origins:
                 f"the data up to {self._last(origin)}.",
                 *problems,
             ]
-        sentences += [own.problem for own in self._resolved.values() if own.problem][-1:]
+        of_filters = [checked.problem for checked in self._resolved.values() if checked.problem]
+        if of_filters:
+            sentences.append(of_filters[-1])
         return " ".join(sentences) or None
 
     def leave_future_out(self, start: int, rows: Array, whole: Fit | None = None) -> az.ELPDData:
@@ -111,7 +116,8 @@ class Origins:
         """
         refuse_foresight(self.model.engine, int(self.table.steps[start - 1]) + 1)
         fitted = self._densities(whole or self.fit(len(self.table)), start)
-        if (draws := fitted.sizes["chain"] * fitted.sizes["draw"]) < LEAST_DRAWS:
+        draws = fitted.sizes["chain"] * fitted.sizes["draw"]
+        if draws < LEAST_DRAWS:
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
         if self.table.index.nlevels > 1 or len(self.table) != len(self.table.axis):
             return self._time_by_time(start, rows, fitted)
@@ -120,7 +126,7 @@ class Origins:
     def _row_by_row(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
         """Weight the last fit's draws by the rows since (Buerkner, Gabry and Vehtari 2020)."""
         scores = np.zeros(len(self.table))
-        shapes = np.full(len(self.table), np.nan)
+        pareto_ks = np.full(len(self.table), np.nan)
         # No reweighting can put a change point among the new rows.
         can_reweight = _breaks(self.model.engine) is not None
         refits: list[int] = []
@@ -131,7 +137,7 @@ class Origins:
                 log_ratios = densities[:, : origin - refits[-1]].sum(axis=1)
                 log_weights, pareto_k = smooth_weights(log_ratios)
             if pareto_k <= _GOOD_PARETO_K:
-                shapes[origin] = pareto_k
+                pareto_ks[origin] = pareto_k
             else:
                 self.report(origin)
                 refits.append(origin)
@@ -140,22 +146,22 @@ class Origins:
                 densities = by_chain.reshape(-1, by_chain.shape[-1])
                 log_weights = np.full(len(densities), -np.log(len(densities)))
             scores[origin] = logsumexp(log_weights + densities[:, origin - refits[-1]])
-        return self._result(start, rows, fitted, scores, shapes, refits[1:])
+        return self._result(start, rows, fitted, scores, pareto_ks, refits[1:])
 
     def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
-        """Do the same where the rows of a time are all scored by a fit to the times before."""
+        """Score all the rows of each time by a fit to the times before, reweighted if it can be."""
         table = self.table
         scores = np.zeros(len(self.table))
-        shapes = np.zeros(len(self.table))
+        pareto_ks = np.zeros(len(self.table))
         fit: Fit | None = None
         refits: list[Any] = []
         checked = Resolved(self.model.engine)
         for origin in origins_from(table, start):
             self.report(origin)
             with self.at(origin):
-                found = fit.source.reweighted(table.head(origin)) if fit else None
-            fit = self.fits[origin] = found or self.fit(origin)
-            if not found:
+                reweighted = fit.source.reweighted(table.head(origin)) if fit else None
+            fit = self.fits[origin] = reweighted or self.fit(origin)
+            if not reweighted:
                 checked = self.resolved(fit)
                 refits = [*refits, origin]
             actual = table.head(table.rows_before(table.steps[origin] + 1))
@@ -164,8 +170,8 @@ class Origins:
             with self.at(origin):
                 density = self._next_time(engine, sample.draws, actual)
             scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
-            shapes[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
-        return self._result(start, rows, fitted, scores, shapes, refits[1:])
+            pareto_ks[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
+        return self._result(start, rows, fitted, scores, pareto_ks, refits[1:])
 
     def _next_time(self, engine: Engine, draws: Draws, actual: Table) -> Array:
         """Score the rows (S, rows) that ``actual`` adds to a panel's."""
@@ -182,14 +188,14 @@ class Origins:
         rows: Array,
         fitted: xr.DataArray,
         scores: Array,
-        shapes: Array,
+        pareto_ks: Array,
         refits: list[int],
     ) -> az.ELPDData:
         dim, coords = labelled.along(self.table.index[rows])
         elpd_i = xr.DataArray(scores[rows], coords, dim)
         draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
         p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
-        result = lfo_result(elpd_i, p_i, shapes[rows], len(draws), start, refits)
+        result = lfo_result(elpd_i, p_i, pareto_ks[rows], len(draws), start, refits)
         return with_standard_error(result, self.model.engine, rows)
 
     def _densities(self, fit: Fit, start: int) -> xr.DataArray:
@@ -285,10 +291,10 @@ def first_origin(start: Any, table: Table) -> int:
         counts_rows = start not in axis.index
     if start is None:
         first = len(axis) - max(len(axis) // 5, 1)
+    elif counts_rows and start < len(axis):
+        first = int(start)
     else:
-        first = (
-            int(start) if counts_rows and start < len(axis) else axis.position(start, onward=True)
-        )
+        first = axis.position(start, onward=True)
     if first < 1:
         raise DataError(f"start={start!r} leaves no rows to fit. Choose a later time.")
     return table.rows_before(first)

@@ -23,13 +23,22 @@ from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.ensemble import Ensemble, write_ensemble
 from bayes_gest.workflows.loading import restored
 
-_DECIDING = ("bayes-gest", "arviz-stats", "numba", "numpy", "nutpie", "pymc", "pytensor", "scipy")
+_PACKAGES_THAT_AFFECT_DRAWS = (
+    "bayes-gest",
+    "arviz-stats",
+    "numba",
+    "numpy",
+    "nutpie",
+    "pymc",
+    "pytensor",
+    "scipy",
+)
 
 
 def describe_run(options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
     """Collect what decides every fit's draws, apart from its model and data."""
     settings = {name: value for name, value in options.items() if name != "cores"}
-    versions = {name: _version(name) for name in _DECIDING}
+    versions = {name: _version(name) for name in _PACKAGES_THAT_AFFECT_DRAWS}
     code = {
         "source": source_digest(PACKAGE / "__init__.py"),
         "fastmath": pytensor.config.numba__fastmath,
@@ -44,7 +53,7 @@ def request(run: Mapping[str, Any], model: Model | None) -> str:
 
 
 def file_for(folder: Path, name: str) -> Path:
-    """Name a file readably. The hash parts names that differ only in case or punctuation."""
+    """Name a file readably. The hash separates names that differ only in case or punctuation."""
     readable = "-".join(re.findall(r"\w+", name, re.ASCII))[:60]
     return folder / f"{readable}_{hashlib.sha256(name.encode()).hexdigest()[:10]}.nc"
 
@@ -77,8 +86,9 @@ def resume(
 def _resume_automatic(
     built: Any, record: dict[str, Any], members: list[storage.Saved], path: Path
 ) -> tuple[Ensemble, list[str]] | None:
-    if not (isinstance(built, Ensemble) and isinstance(asked := built.source, Automatic)):
+    if not (isinstance(built, Ensemble) and isinstance(built.source, Automatic)):
         return None
+    asked = built.source
     if any(record.get(key) != value for key, value in asked.request().items()):
         return None
     try:

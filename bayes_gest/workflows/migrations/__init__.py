@@ -25,7 +25,7 @@ def migrate(saved: Saved, family: Any) -> Saved:
 
 
 def migrate_ensemble(record: dict[str, Any], version: int, table: Table) -> dict[str, Any]:
-    """Do the same for the record of an ensemble. That of a stack has never changed."""
+    """Bring an ensemble's record up to the present format. A stack's has never changed."""
     if "statement" not in record:
         return record
     if version <= 3:

@@ -37,7 +37,7 @@ def from_format_3(saved: Saved, family: Any) -> Saved:
         return restore(restated(stated, saved), saved.table, saved.reference_rows, family)
 
     rewrite_formulas(specification, lambda _, text: rewrite_calls(text, "ar", _with_unit_leverage))
-    _keep_omars_filter(specification)
+    _keep_garch_filter(specification)
     options = specification["options"]
     if specification["builder"] == "GEST":
         options["resolution"] = 0  # Rounded values were taken as exact.
@@ -55,7 +55,7 @@ def from_format_3(saved: Saved, family: Any) -> Saved:
     return saved._replace(specification=specification)
 
 
-def _keep_omars_filter(specification: Specification) -> None:
+def _keep_garch_filter(specification: Specification) -> None:
     """Plain GARCH errors had the approximate filter as their likelihood, unless told otherwise."""
     options = specification["options"]
     if specification["builder"] == "GarchSSM" and options.get("likelihood") is None:
@@ -111,8 +111,8 @@ def _joint_priors(engine: Engine, marginals: dict[str, Any]) -> list[dict[str, A
         if isinstance(remade, Marginal):
             joint = remade.joint
             mean = joint.mean.copy()
-            for member, place in record["members"].items():
-                where = slice(None) if joint.is_vector else place
+            for member, position in record["members"].items():
+                where = slice(None) if joint.is_vector else position
                 mean[..., where] = marginals[member]["arguments"]["mu"]
             ratio = np.divide(marginals[name]["arguments"]["sigma"], remade.arguments["sigma"])
             scale = joint.scale * (ratio[..., 0] if joint.is_vector else ratio)

@@ -40,8 +40,8 @@ def _calls_of(function: str, formula: str) -> Iterator[tuple[int, int]]:
     """Yield where each call of a function starts and ends in the text of a formula."""
     tokens = [token for token in TOKEN.finditer(formula) if token.lastgroup != "space"]
     depths = np.cumsum([(token[0] == "(") - (token[0] == ")") for token in tokens])
-    for place, token in enumerate(tokens[:-1]):
-        if token[0] == function and tokens[place + 1][0] == "(":
-            closing = np.flatnonzero(depths[place + 1 :] == depths[place])
+    for position, token in enumerate(tokens[:-1]):
+        if token[0] == function and tokens[position + 1][0] == "(":
+            closing = np.flatnonzero(depths[position + 1 :] == depths[position])
             if len(closing):
-                yield token.start(), tokens[place + 1 + closing[0]].end()
+                yield token.start(), tokens[position + 1 + closing[0]].end()

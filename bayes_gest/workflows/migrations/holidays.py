@@ -29,6 +29,7 @@ def _as_it_was(text: str, table: Table) -> str:
 
 
 def _guessed_dating(table: Table) -> str:
+    """Guess, as format 4 did, whether a row is dated by the start or the end of its span."""
     axis = table.axis
     step = table.axis.step
     first = pd.Timestamp(clock(axis.index[0]))

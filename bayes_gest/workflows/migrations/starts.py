@@ -50,9 +50,9 @@ def _changed_starts(
     stated: Collection[str],
 ) -> dict[str, str]:
     """Return the ``start`` that each term had, by its text, where the default is another."""
-    any_scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
+    placeholder_scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
     y = responses[0].evaluate(table)[:, None]
-    terms = terms_by_grouping(name, formula, table, y, any_scale)
+    terms = terms_by_grouping(name, formula, table, y, placeholder_scale)
     starts = choose_starts(name, terms, formula, table, responses, stated)
     changed = {}
     for by in terms:
@@ -66,7 +66,10 @@ def _changed_starts(
 def _started_at_zero(
     term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
 ) -> bool:
-    """It did beside a coarser term or random effect with a level, its covariate or its period."""
+    """Tell whether a term started at 0 in format 4.
+
+    It did if a coarser term or random effect had a level too, or the same covariate or period.
+    """
     levels = table.levels(by)
 
     def rank(key: By) -> tuple[int, int, int]:
