@@ -4,8 +4,7 @@ Numba looks only at the file of a function itself, and so misses a change in wha
 """
 
 import hashlib
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -14,28 +13,37 @@ from typing import Any
 import numba
 
 PACKAGE = Path(__file__).parents[2]
-_IMPORT = re.compile(rf"^\s*from {PACKAGE.name}([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_KERNELS = PACKAGE / "kernels"
 
 
 @cache
 def source_digest(file: str | Path) -> str:
-    """Hash a module with each module of this package that it imports, directly or not."""
-    found, pending = set[Path](), [Path(file)]
-    while pending:
-        if (path := pending.pop()) not in found:
-            found.add(path)
-            pending += _imports(path)
-    return hashlib.sha256("".join(sorted(map(_source, found))).encode()).hexdigest()
+    """Hash a module, with all the code of this package that it could call.
+
+    Kernels call only kernels, so they stay compiled through a change to anything else.
+    """
+    path = Path(file)
+    folder = _KERNELS if path.is_relative_to(_KERNELS) else PACKAGE
+    source = path.read_bytes() if path.is_file() else b""
+    return hashlib.sha256(source + _folder_digest(folder)).hexdigest()
+
+
+@cache
+def _folder_digest(folder: Path) -> bytes:
+    sources = (path.read_bytes() for path in sorted(folder.rglob("*.py")))
+    return hashlib.sha256(b"\0".join(sources)).digest()
 
 
 def cached(jit: Callable[..., Any], function: Any, *arguments: Any, **options: Any) -> Any:
     """Compile with ``jit``, cached under a name that only this source gives, if there is room."""
-    own = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
-    own.__defaults__, own.__doc__ = function.__defaults__, function.__doc__
-    checked = "_checked" * bool(numba.config.BOUNDSCHECK)
+    renamed = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    renamed.__defaults__ = function.__defaults__
+    renamed.__doc__ = function.__doc__
     digest = source_digest(function.__code__.co_filename)[:12]
-    own.__qualname__ = f"{function.__qualname__}_{digest}{checked}"
-    return cached_if_possible(jit, own, *arguments, **options)
+    renamed.__qualname__ = f"{function.__qualname__}_{digest}"
+    if numba.config.BOUNDSCHECK:
+        renamed.__qualname__ += "_checked"
+    return cached_if_possible(jit, renamed, *arguments, **options)
 
 
 def cached_if_possible(
@@ -48,16 +56,3 @@ def cached_if_possible(
         if "no locator available" not in str(error):
             raise
     return jit(*arguments, **options)(function)
-
-
-@cache
-def _source(path: Path) -> str:
-    return path.read_text(encoding="utf-8") if path.is_file() else ""
-
-
-def _imports(path: Path) -> Iterator[Path]:
-    for module, names in _IMPORT.findall(_source(path)):
-        base = PACKAGE.joinpath(*module.split("."))
-        for name in re.findall(r"\w+", names):
-            options = (base / f"{name}.py", base.with_suffix(".py"), base / "__init__.py")
-            yield from [option for option in options if _source(option)][:1]
