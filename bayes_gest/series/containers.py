@@ -128,7 +128,8 @@ def _from_xarray(data: Any, time: Any) -> Any:
     if isinstance(data, xr.Dataset) and len(dims) > 1:
         named = data[time].dims if time in data.variables else ("time",)
         if any(variable.dims == named for variable in data.data_vars.values()):
-            data, dims = data.drop_dims([dim for dim in dims if dim not in named]), list(named)
+            data = data.drop_dims([dim for dim in dims if dim not in named])
+            dims = list(named)
     if len(dims) != 1:
         raise DataError(
             f"The data have the dimensions {tuple(data.sizes)}, but a series has one. Pick a "

@@ -59,10 +59,8 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
     axis = table.axis.continued(steps)
     needed = {name: int(max(steps - lags.get(name, 0), 0)) for name in table.covariates}
     source = _future_source(table, steps, {} if data is None else data, needed)
-    order, times = (
-        np.arange(len(source)),
-        _given_times(table, source, required=False) if steps else None,
-    )
+    order = np.arange(len(source))
+    times = _given_times(table, source, required=False) if steps else None
     if times is not None:
         order = time_order(times, axis.name)
         axis = _future_axis(table.axis, axis, times[order])
@@ -72,7 +70,8 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
     for name, count in needed.items():
         known = table.column(name)[-1:]
         if count:
-            label, earlier = row_labels(axis, positions), {name: table.column(name)}
+            label = row_labels(axis, positions)
+            earlier = {name: table.column(name)}
             read = read_columns(source, order[:count], label, (), earlier, table.points)[0]
             _warn_of_lost_thousands(table, source, read)
             known = join(known, read[name])
@@ -82,10 +81,8 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
 
 
 def _future_source(table: "Table", steps: int, data: Any, needed: Mapping[str, int]) -> Source:
-    wanted, most = (
-        [name for name, count in needed.items() if count],
-        max(needed.values(), default=0),
-    )
+    wanted = [name for name, count in needed.items() if count]
+    most = max(needed.values(), default=0)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         data = _used_entries(table, data, wanted)
         lengths = {len(v) for v in data.values() if is_column(v) and hasattr(v, "__len__")}
@@ -126,7 +123,8 @@ def _used_entries(table: "Table", data: Mapping[Any, Any], wanted: list[str]) ->
 
 def _given_times(table: "Table", source: Source, *, required: bool) -> pd.Index | None:
     """Read the times of later rows; None if they carry none and so follow on directly."""
-    axis, index = table.axis, source.index
+    axis = table.axis
+    index = source.index
     is_covariate = axis.name in (*table.responses, *table.covariates)
     if axis.name in source and (table.time_is_column or not is_covariate):
         return axis.read(source.column(axis.name))
@@ -146,7 +144,9 @@ def _future_axis(axis: TimeAxis, continued: TimeAxis, times: pd.Index) -> TimeAx
     rest = len(continued) - len(axis) - len(times)
     if axis.spacing == "rows":
         return axis.extended(times)[0].continued(rest)
-    step, origin, own = continued.step, continued.index[0], axis.conform(times)
+    step = continued.step
+    origin = continued.index[0]
+    own = axis.conform(times)
     positions = len(axis) + np.arange(len(times))
     wrong = (step.count(origin, own) != positions) | step.strays(origin, own)
     if not wrong.any():
@@ -166,7 +166,8 @@ def _warn_of_lost_thousands(table: "Table", source: Source, later: Mapping[str, 
         if table.points.get(name) != "," or source.column(name).dtype.kind != "f":
             continue
         old, new = (np.abs(np.asarray(x, float)) for x in (table.column(name), values))
-        old, new = old[old > 0], new[new > 0]
+        old = old[old > 0]
+        new = new[new > 0]
         if len(old) and len(new) and np.median(new) < min(1000, np.median(old[-10:]) / 30):
             warn(
                 f"`{name}` was text with dots for thousands, near {np.median(old[-10:]):,.0f}, but "

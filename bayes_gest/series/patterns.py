@@ -62,7 +62,8 @@ def is_guess(step: Step, times: pd.DatetimeIndex) -> bool:
 
 def _without_strays(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Drop the few times at an unusual hour or on an unusual day, as a late opening gives."""
-    seconds, usual = seconds_from_monday(times), np.ones(len(times), bool)
+    seconds = seconds_from_monday(times)
+    usual = np.ones(len(times), bool)
     for values in (seconds % DAY, seconds // DAY % 7):
         _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
         usual &= counts[which] >= counts.max() / 2
@@ -160,7 +161,8 @@ def _monthly_rules(times: pd.DatetimeIndex) -> Iterator[Step]:
     if len(times) < _FEWEST_FOR_A_RULE:
         return
     offsets: list[Any] = []
-    day, left = times.day.to_numpy(), (times.days_in_month - times.day).to_numpy()
+    day = times.day.to_numpy()
+    left = (times.days_in_month - times.day).to_numpy()
     months = int(np.gcd.reduce(np.diff(months_of(times))))
     weekday: Any = times[0].day_of_week
     if months and (times.day_of_week == weekday).all():

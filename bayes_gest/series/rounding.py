@@ -18,7 +18,8 @@ type Widths = Callable[[Array], Array]
 _TIED_SHARE, _FEWEST_TIES = 0.1, 5
 """A tenth of normal values equal the one before when the step is a third of their sd."""
 _LONG_RUN = 4
-_COMMON_SHARE, _FEWEST_COMMON = 0.05, 10
+_COMMON_SHARE = 0.05
+_FEWEST_COMMON = 10
 _ENOUGH_LEVELS = 5
 """So many values do not fall on a coarser grid by chance."""
 _OFF_GRID = 0.01

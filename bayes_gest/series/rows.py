@@ -53,7 +53,8 @@ def read_columns(
     columns: dict[str, Column] = {}
     settled = dict(points)
     for name in (*responses, *covariates):
-        values, point = source.column(name).iloc[order], points.get(name)
+        values = source.column(name).iloc[order]
+        point = points.get(name)
         if name in responses:
             columns.update(read_response(source, order, name, label, point, censoring))
             values = without_marks(values)

@@ -70,7 +70,8 @@ class CalendarPeriod:
         else:
             grid = _sample_grid(step, origin)
             gaps = (grid[1:] - grid[:-1]).total_seconds().to_numpy()
-            gap, shortest = gaps.mean(), gaps.min()
+            gap = gaps.mean()
+            shortest = gaps.min()
             if word in ("day", "week") and shortest <= SECONDS[word] / 2:
                 slots = tuple(np.unique(_share(word, grid)).tolist())
                 return cls(word, len(slots), len(slots), slots)

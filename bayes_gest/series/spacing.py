@@ -74,7 +74,8 @@ def _month_step(times: pd.DatetimeIndex, day_gaps: NDArray[np.int64]) -> Step | 
     gaps = np.diff(months_of(times))
     if not gaps.size or not gaps.all():
         return None
-    day, length = times.day.to_numpy(), times.days_in_month.to_numpy()
+    day = times.day.to_numpy()
+    length = times.days_in_month.to_numpy()
     anchor: int | str
     if (day == length).all():
         anchor = 31

@@ -15,7 +15,8 @@ _MIDDLE = 14, 15, 16
 
 def has_spans(table: Table) -> bool:
     """Tell whether a row stands for several days, as a week does, and not for a day or a moment."""
-    axis, step = table.axis, table.axis.step
+    axis = table.axis
+    step = table.axis.step
     if not axis.has_dates or table.unit is not None or step.unit in ("weekday", "weekly"):
         return False
     if step.unit in ("elapsed", "clock"):
@@ -41,7 +42,8 @@ def evident_dating(table: Table) -> str | None:
 
     No day of the week does: pandas dates a week by its last day, and most databases by its first.
     """
-    axis, step = table.axis, table.axis.step
+    axis = table.axis
+    step = table.axis.step
     if axis.notation.periods:
         return "start"
     if step.unit != "month":
@@ -61,7 +63,8 @@ def evident_dating(table: Table) -> str | None:
 
 def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     """Return the first day of each time on the axis, and the day after its last."""
-    axis, step = table.axis, table.axis.step
+    axis = table.axis
+    step = table.axis.step
     days = days_of(axis.index)
     if dated == "day" or not has_spans(table):
         return days, days + _ONE
@@ -86,7 +89,8 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
 
 def joined_spans(spans: tuple[Array, Array], dated: str) -> tuple[Array, Array]:
     """Let uneven rows, such as retail months of 4 or 5 weeks, meet with no overlap or short gap."""
-    starts, ends = spans[0].copy(), spans[1].copy()
+    starts = spans[0].copy()
+    ends = spans[1].copy()
     is_joined = 2 * (starts[1:] - ends[:-1]) <= (ends - starts)[:-1]
     if dated == "start":
         ends[:-1][is_joined] = starts[1:][is_joined]

@@ -204,7 +204,8 @@ def _spell_duration(nanoseconds: int | float) -> str:
 
 
 def _spell_week(slots: NDArray[np.int64]) -> str:
-    days, hours = np.unique(slots // DAY), np.unique(slots % DAY)
+    days = np.unique(slots // DAY)
+    hours = np.unique(slots % DAY)
     which = "every day" if len(days) == 7 else ", ".join(calendar.day_abbr[day] for day in days)
     if len(days) == len(slots):
         return f"1 working day ({which})"

@@ -52,7 +52,8 @@ def with_named_zone(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
             return times.tz_convert(name)
         except (KeyError, ValueError):
             pass  # The machine's own zone may go by the name of a file.
-    first, last = times.min().tz_convert("UTC"), times.max().tz_convert("UTC")
+    first = times.min().tz_convert("UTC")
+    last = times.max().tz_convert("UTC")
     trial = pd.date_range(first, last + pd.Timedelta(days=400), freq="23h").tz_convert(times.tz)
     if found := find_zone(trial, utc_offsets(trial)):
         return times.tz_convert(found)

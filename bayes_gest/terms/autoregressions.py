@@ -88,7 +88,8 @@ class Autoregression(Term):
         if flag(stationary, "stationary", context.error):
             self.stationary = range(self.size)
             self.shocks = (Shock("sd", order=0, damped_by="phi"),)
-            phi, sd = f"{self.name}_phi", f"{self.name}_sd"
+            phi = f"{self.name}_phi"
+            sd = f"{self.name}_sd"
             self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table.axis))
         else:
             self.diffuse = range(self.size)
@@ -119,7 +120,8 @@ class Autoregression(Term):
         if (gap := self.context.gap) is not None:
             # The correlation over a typical gap is then uniform.
             starts = [share ** (1 / gap) for share in (0.7, 0.1, 0.4, 0.95)]
-            prior, name = Prior("Beta", alpha=gap, beta=1.0), f"{self.name}_phi"
+            prior = Prior("Beta", alpha=gap, beta=1.0)
+            name = f"{self.name}_phi"
             return {"phi": Parameter(name, prior, starts[0], Interval(0.0, 1.0), {}, 0.2, starts)}
         return {
             "phi": _lag_parameter(self.context, "phi", self.size, 0.7, 1.0 * bool(self.stationary))
@@ -143,13 +145,15 @@ class Autoregression(Term):
 
     def _effect(self, what: str, inputs: Array) -> Parameter:
         """Make the coefficients of some inputs (rows, 1 or p, count)."""
-        context, name = self.context, f"{self.name}_{what}"
+        context = self.context
+        name = f"{self.name}_{what}"
         scale = context.per_series(context.scale.size)
         if what == "leverage":
             sizes = np.nanstd(inputs, axis=0)
             size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))
             coords = {**context.series, "sign": ["negative", "positive"]}
-            prior, ridge = Prior("Normal", mu=0.0, sigma=size), f"{self.name}_phi"
+            prior = Prior("Normal", mu=0.0, sigma=size)
+            ridge = f"{self.name}_phi"
             trades_off = ridge if self.stationary else None
             return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=trades_off)
         root = mean_square_root(np.nan_to_num(inputs - self._means[what])[:, 0])
@@ -195,7 +199,10 @@ class Arima(Term):
         p, q = (context.whole(name, v, 0, _HIGHEST_ORDER) for name, v in (("p", p), ("q", q)))
         d = context.whole("d", d, 0, 3)
         self.description = f"ARIMA({p}, {d}, {q})"
-        big_p, big_d, big_q, self.period = 0, 0, 0, 1
+        big_p = 0
+        big_d = 0
+        big_q = 0
+        self.period = 1
         if seasonal is not None:
             if not isinstance(seasonal, tuple) or len(seasonal) != 4:
                 raise context.error("`seasonal` must be [P, D, Q, period]")
@@ -203,12 +210,14 @@ class Arima(Term):
             self.period = context.whole("seasonal's period", seasonal[3], 2, 366)
             self.description += f"({big_p}, {big_d}, {big_q}) of period {self.period}"
         self.orders = {"phi": p, "theta": q, "seasonal_phi": big_p, "seasonal_theta": big_q}
-        self._differences, self._seasonal_differences = d, big_d
+        self._differences = d
+        self._seasonal_differences = big_d
         factors = [[1.0, -1.0]] * d + [[1.0, *[0.0] * (self.period - 1), -1.0]] * big_d
         self.past = -reduce(np.convolve, factors, np.ones(1))[1:]
         self.width = max(p + big_p * self.period, q + big_q * self.period + 1)
         self.size = len(self.past) + self.width
-        self.diffuse, self.stationary = range(len(self.past)), range(len(self.past), self.size)
+        self.diffuse = range(len(self.past))
+        self.stationary = range(len(self.past), self.size)
         self.has_level = bool(len(self.past))
 
     def coefficients(self) -> dict[str, Parameter]:
@@ -223,9 +232,11 @@ class Arima(Term):
 
     def _polynomial(self, what: str, sign: float, own: Values) -> Tensor:
         """Multiply out the ordinary and the seasonal polynomial, over lags 0 to ``width``."""
-        rows, order = self.width + 1, self.orders[what]
+        rows = self.width + 1
+        order = self.orders[what]
         plain = np.eye(rows)[0] + (sign * _column(own[what], order, rows) if order else 0.0)
-        result, count = plain, self.orders[f"seasonal_{what}"]
+        result = plain
+        count = self.orders[f"seasonal_{what}"]
         for j in range(count):
             coefficients = own[f"seasonal_{what}"]
             coefficient = coefficients[..., j] if count > 1 else coefficients

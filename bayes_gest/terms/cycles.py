@@ -16,7 +16,8 @@ from bayes_gest.terms.term import Context, Shock, Term, damped_over, zero_sum_ro
 
 
 def _rotation(frequency: Tensor) -> Tensor:
-    xp, angle = namespace(frequency), 2 * np.pi * frequency
+    xp = namespace(frequency)
+    angle = 2 * np.pi * frequency
     return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
@@ -38,14 +39,13 @@ class Seasonal(Term):
         self, context: Context, period: Any, harmonics: Any = None, fixed: Any = False
     ) -> None:
         super().__init__(context)
-        period, self.is_dummy = (
-            read_period(period, context.table, context.error),
-            harmonics is None,
-        )
+        period = read_period(period, context.table, context.error)
+        self.is_dummy = harmonics is None
         self.calendar = period if isinstance(period, CalendarPeriod) else None
         if self.calendar:
             period = (self.is_dummy and self.calendar.parts) or self.calendar.steps
-        self.period, self.fixed = period, flag(fixed, "fixed", context.error)
+        self.period = period
+        self.fixed = flag(fixed, "fixed", context.error)
         written = f'"{self.calendar.word}"' if self.calendar else f"{period:g}"
         undivided = self.calendar is not None and self.calendar.parts is None
         if self.is_dummy and context.gap is not None:
@@ -163,7 +163,8 @@ class Cycle(Term):
         return _wave_rows((slip if slip.any() else slip[:1]) / self.calendar.steps)
 
     def coefficients(self) -> dict[str, Parameter]:
-        series, gap = self.context.series, self.context.gap or 1.0
+        series = self.context.series
+        gap = self.context.gap or 1.0
         longest = max(self.context.span / gap / 2, 4.0)
         middle = np.sqrt(2.0 * longest)
         period = Prior(
@@ -171,7 +172,8 @@ class Cycle(Term):
         )
         # Even steps in frequency tell short periods apart, and even ratios long ones.
         grid = sorted([*1 / np.linspace(0.02, 0.49, 60), *np.geomspace(2.2, longest, 40)])
-        grid, damping = [gap * x for x in grid], Prior("Beta", alpha=3.0 * gap, beta=1.5)
+        grid = [gap * x for x in grid]
+        damping = Prior("Beta", alpha=3.0 * gap, beta=1.5)
         items = {
             "period": Parameter(
                 f"{self.name}_period",

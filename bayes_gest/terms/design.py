@@ -87,7 +87,8 @@ class Design:
             formula.effects, table, has_constant=intercept or has_level
         )
         self._products = [(), *products] if intercept else products
-        self.plain, self.blocks = len(self._products), make_blocks(formula.shrunk, table)
+        self.plain = len(self._products)
+        self.blocks = make_blocks(formula.shrunk, table)
         self._products += [(part,) for block in self.blocks for part in block.parts]
         if self.blocks and len(self._products) > MAX_COEFFICIENTS:
             raise FormulaError(
@@ -108,7 +109,8 @@ class Design:
 
     def check(self, stated: Collection[str]) -> NDArray[np.bool_]:
         """Refuse coefficients that are neither stated nor determined, and return `redundant`."""
-        matrix, may = self.matrix[:, : self.plain], np.isin(self.names[: self.plain], list(stated))
+        matrix = self.matrix[:, : self.plain]
+        may = np.isin(self.names[: self.plain], list(stated))
         redundant = np.arange(len(self.names)) >= self.plain
         for response in self._responses:
             rows = self.usable & ~np.isnan(response.evaluate(self._table))
@@ -163,7 +165,9 @@ class Design:
         return expression in self._responses
 
     def _fill(self, table: Table) -> None:
-        self._table, self._steps, self._clock = table, table.steps, table.clock
+        self._table = table
+        self._steps = table.steps
+        self._clock = table.clock
         self._turns: dict[CalendarPeriod, Values] = {}
         self._days = {k: v for own in self.blocks for k, v in own.holiday_counts(table).items()}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}

@@ -81,7 +81,8 @@ class Expression:
     @property
     def source(self) -> str:
         """The spelling as an argument of a function."""
-        operation, value = self.operation, self.value
+        operation = self.operation
+        value = self.value
         if operation == "column":
             plain = PLAIN_NAME.fullmatch(value) and value not in ("pi", "True", "False", "None")
             return str(value) if plain else f"`{value}`"
@@ -298,7 +299,8 @@ def undo(
     `known` computes the parts that do not read that value, and `observed` is the column's data.
     A value below the range of a root or a power stands for 0, so that quantiles carry over.
     """
-    operation, operands = expression.operation, expression.operands
+    operation = expression.operation
+    operands = expression.operands
     if operation == "column":
         return values
     if operation in INVERSES:
@@ -341,7 +343,8 @@ def _undo_ratio(
         first, second = map(line, part.operands)
         if first is None or second is None:
             return None
-        (a, b), (c, d) = first, second
+        a, b = first
+        c, d = second
         if part.operation in "+-":
             return apply(part.operation, [a, c]), apply(part.operation, [b, d])
         if not np.any(d):
@@ -350,7 +353,8 @@ def _undo_ratio(
 
     operands = expression.operands
     if expression.operation == "-" and all(part.operation == "log" for part in operands):
-        operands, values = tuple(part.operands[0] for part in operands), np.exp(values)
+        operands = tuple(part.operands[0] for part in operands)
+        values = np.exp(values)
     elif expression.operation != "/":
         return None
     above, below = map(line, operands)

@@ -21,7 +21,8 @@ class Factor(Term):
 
     def __init__(self, context: Context, k: Any = 1) -> None:
         super().__init__(context)
-        table, grid = context.table, context.responses
+        table = context.table
+        grid = context.responses
         self.series = context.series
         if isinstance(table, Panel) and table.layout.keys:
             self.series = {"group": table.groups.coordinate}
@@ -42,7 +43,8 @@ class Factor(Term):
         self._phi, self._shares = _guess(grid, self.size)
 
     def coefficients(self) -> dict[str, Parameter]:
-        coords, size = {self.name + "_index": range(1, self.size + 1)}, self.context.scale.size
+        coords = {self.name + "_index": range(1, self.size + 1)}
+        size = self.context.scale.size
         size = np.broadcast_to(size[:, None], self._shares.shape)
         start = self._shares * size * np.sqrt(1 - self._phi**2)
         anchors = np.abs(self._shares).argmax(axis=0)

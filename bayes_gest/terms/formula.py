@@ -157,7 +157,11 @@ class _Parser:
         )
 
     def _right(self, right: ast.expr, text: str) -> Formula:
-        calls, offsets, fixed, intercepts, random = [], [], [], set(), []
+        calls = []
+        offsets = []
+        fixed = []
+        intercepts = set()
+        random = []
         shrunk: list[Sparse | Holidays] = []
         for added, node in _summands(right):
             name = self.syntax.called(node)
@@ -238,7 +242,8 @@ class _Parser:
     def _call(self, name: str, node: ast.Call) -> TermCall:
         args = tuple(self.reader.argument(argument) for argument in node.args)
         kwargs = {key: self.reader.argument(v) for key, v in self.reader.keywords(node).items()}
-        by, text = kwargs.pop("by", None), self.syntax.spell(node)
+        by = kwargs.pop("by", None)
+        text = self.syntax.spell(node)
         columns = [] if by is None else by if isinstance(by, tuple) else [by]
         names = [
             x.value if isinstance(x, Expression) and x.operation == "column" else x for x in columns

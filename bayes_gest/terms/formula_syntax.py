@@ -61,7 +61,9 @@ class Syntax:
     def _tokenise(self) -> list[list[str]]:
         sides: list[list[str]] = [[]]
         calls: list[bool] = []  # For each open bracket, whether it opened a call.
-        position, previous, is_grouping = 0, None, False
+        position = 0
+        previous = None
+        is_grouping = False
         while position < len(self.text):
             match = TOKEN.match(self.text, position)
             if match is None:
@@ -69,7 +71,9 @@ class Syntax:
                     f"{self.text[position]!r} at character {position + 1} is not allowed, or is "
                     "a quote that is not closed"
                 )
-            position, kind, token = match.end(), match.lastgroup, match[0]
+            position = match.end()
+            kind = match.lastgroup
+            token = match[0]
             if kind == "space":
                 continue
             if kind in ("name", "quoted"):
@@ -80,7 +84,8 @@ class Syntax:
                 if len(calls) > MAX_DEPTH:
                     raise self._unreadable(f"brackets are nested more than {MAX_DEPTH} deep")
             elif token in (")", "]"):
-                calls, is_grouping = calls[:-1], False
+                calls = calls[:-1]
+                is_grouping = False
             elif token in ("|", "||"):
                 if not calls or any(calls) or is_grouping:
                     raise self._unreadable(

@@ -83,7 +83,8 @@ def check_periods(periods: dict[str, float], axis: TimeAxis, checked: int = 0) -
         return
     for text, steps in periods.items():
         if meant := calendar_period(steps, axis.step, axis.index[0]):
-            problem, word = _slipping(meant, steps, axis, checked), meant.word
+            problem = _slipping(meant, steps, axis, checked)
+            word = meant.word
         else:
             problem, word = (None, "") if checked else _wrong_unit(steps, axis)
         if problem:

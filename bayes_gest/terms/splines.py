@@ -9,7 +9,8 @@ from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.series import Table
 from bayes_gest.terms.term import Context, Shock, Term
 
-_INTERVALS, _DEGREE = 20, 3
+_INTERVALS = 20
+_DEGREE = 3
 
 
 class Spline(Term):
@@ -30,7 +31,8 @@ class Spline(Term):
         self.description = f"smooth function of {self.x.text}"
         seen = self.x.evaluate(context.table)[context.observed]
         seen = seen[~np.isnan(seen)]
-        self.lower, self.range = seen.min(), np.ptp(seen)
+        self.lower = seen.min()
+        self.range = np.ptp(seen)
         knots = np.arange(-_DEGREE, _INTERVALS + _DEGREE + 1) / _INTERVALS
         differences = np.diff(np.eye(_INTERVALS + _DEGREE), 2, axis=0)
         self.curves = BSpline(knots, np.linalg.pinv(differences), _DEGREE)

@@ -81,12 +81,14 @@ class StaticDesign(NamedTuple):
         """
         root = np.diag(np.concatenate([np.zeros(0), *(term.start_widths() for term in terms)]))
         multiplies = np.array([j in term.slopes for term in terms for j in term.diffuse], bool)
-        count, q = matrix.shape[1], len(root)
+        count = matrix.shape[1]
+        q = len(root)
         if not (count or multiplies.any()):
             start = WideStart(np.zeros(q), np.zeros((q, 0)), root)
             return cls(np.zeros((0, 0)), np.zeros(0), 0.0, start)
 
-        effects, ones = of_starts()[rows], np.ones((rows.sum(), 1))
+        effects = of_starts()[rows]
+        ones = np.ones((rows.sum(), 1))
         outside = ones[:, : int(has_level)]
         slopes, left = regress(np.hstack([matrix[rows], ones]), np.hstack([effects, outside]))
         if multiplies.any():
@@ -94,13 +96,16 @@ class StaticDesign(NamedTuple):
             factor = solve_triangular(mean_square_root(own), np.eye(own.shape[1]))
             root[np.ix_(multiplies, multiplies)] = factor
             root[np.ix_(~multiplies, multiplies)] = -taken @ factor
-        constant, missed = np.zeros((count, 1)), np.zeros(1)
+        constant = np.zeros((count, 1))
+        missed = np.zeros(1)
         if not (has_level or any(term.has_level for term in terms)):
             constant, missed = regress(left[:, -1:], left[:, :plain])
             constant = np.vstack([constant, np.zeros((count - plain, 1))])
             if plain and (matrix[rows, 0] == 1).all():  # an intercept, free of rounding
-                constant, missed = np.eye(count, 1), np.zeros(1)
-        effects_root, sizes = mean_square_root(left[:, :-1]), matrix[rows, plain:].std(axis=0)
+                constant = np.eye(count, 1)
+                missed = np.zeros(1)
+        effects_root = mean_square_root(left[:, :-1])
+        sizes = matrix[rows, plain:].std(axis=0)
         effects_root[plain:, plain:] = np.diag(np.where(sizes > 0, sizes, 1.0))
         return cls(
             effects_root,

@@ -153,7 +153,8 @@ class Term(ABC):
     """Set where the term can come so close to a random walk as to stand in for the intercept."""
 
     def __init__(self, context: Context) -> None:
-        self.context, self.name = context, context.name
+        self.context = context
+        self.name = context.name
 
     def coefficients(self) -> dict[str, Parameter]:
         """Return the parameters that enter the transition or the selection."""
@@ -196,7 +197,8 @@ class Term(ABC):
             what: np.broadcast_to(item.start, item.shape)[(0,) * bool(self.context.series)]
             for what, item in self.coefficients().items()
         }
-        transition, design = self.transition(own), np.nan_to_num(self.design(table))
+        transition = self.transition(own)
+        design = np.nan_to_num(self.design(table))
         push = np.zeros((len(table), self.size))
         if np.array_equal(transition, [[1]]):  # which spares a first fit the compiling of a kernel
             return np.asarray((push + design)[:, list(self.diffuse)])

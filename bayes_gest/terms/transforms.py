@@ -34,7 +34,9 @@ def slope(response: Expression, column: str, table: Table) -> Values:
 
     It is a `DataError` unless, at each time, the response moves one way over the column's range.
     """
-    evaluator, rows, own = Evaluator(table), np.arange(len(table)), table.numbers(column)
+    evaluator = Evaluator(table)
+    rows = np.arange(len(table))
+    own = table.numbers(column)
 
     def differentiate(expression: Expression, at: Values) -> tuple[Values, Any]:
         if column not in expression.unlagged_columns:
@@ -48,11 +50,13 @@ def slope(response: Expression, column: str, table: Table) -> Values:
         total = sum(outer * inner for outer, inner in pairs if inner is not None)
         return apply(expression.operation, values), total
 
-    least, greatest = np.nanmin(own), np.nanmax(own)
+    least = np.nanmin(own)
+    greatest = np.nanmax(own)
     probes = np.r_[np.nanquantile(own, _PROBES), least + (greatest - least) * _PROBES]
     with np.errstate(all="ignore"):
         actual = differentiate(response, own)[1]
-        rising, falling = actual > 0, actual < 0
+        rising = actual > 0
+        falling = actual < 0
         for probe in probes:
             value, there = differentiate(response, np.full(len(own), probe))
             rising |= np.isfinite(value) & (there > 0)
@@ -67,7 +71,8 @@ def slope(response: Expression, column: str, table: Table) -> Values:
 
 def with_response(response: Expression, table: Table, row: int, value: float) -> Table:
     """Return the table in which a response has another value, or none, at one row."""
-    column, rows = (response.unlagged_columns or response.columns)[0], np.array([row])
+    column = (response.unlagged_columns or response.columns)[0]
+    rows = np.array([row])
     if response.operation == "column" or np.isnan(value):
         return table.with_value(column, row, value)
     known = partial(Evaluator(table).values, rows=rows)
@@ -96,7 +101,8 @@ def untransformed(
         slope(response, column, table)
     except DataError:
         return None
-    evaluator, own = Evaluator(table), table.numbers(column)
+    evaluator = Evaluator(table)
+    own = table.numbers(column)
     rows = np.arange(first or 0, len(table))
     if first is None or response.lags() == {(column, 0)}:
         values = undo(response, column, draws, lambda e: evaluator.values(e, rows), own)

@@ -61,7 +61,8 @@ class Trend(RandomWalk):
         )
         self.description = "level with a damped slope" if damped else "level and slope"
         if damped:
-            self.diffuse, self.stationary = [0], [1]
+            self.diffuse = [0]
+            self.stationary = [1]
 
     def coefficients(self) -> dict[str, Parameter]:
         prior = Prior("Uniform", lower=0.0, upper=1.0)
@@ -80,7 +81,8 @@ class Trend(RandomWalk):
         if self.damped:
             raise self.context.error("a damped slope is defined only for steps of one length")
         h = lengths[:, None, None]
-        within, across = np.array([[12**-0.5, 0.5], [0, 0]]), np.diag([0.0, 1.0])
+        within = np.array([[12**-0.5, 0.5], [0, 0]])
+        across = np.diag([0.0, 1.0])
         return np.eye(2) + h * np.eye(2, k=1), [
             h**0.5 * np.eye(2, 1),
             h**0.5 * (h * within + across),

@@ -50,7 +50,8 @@ def _joined(panel: Panel, axis: TimeAxis, columns: Mapping[str, Column], steps: 
 
 def longer_panel(panel: Panel, data: Any) -> Panel:
     """Add observed rows, all of them after the last time."""
-    name, names = panel.axis.name, _label_columns(panel)
+    name = panel.axis.name
+    names = _label_columns(panel)
     source = long_source(
         data, panel.responses, name if panel.time_is_column else None, panel.covariates
     )
@@ -63,7 +64,8 @@ def longer_panel(panel: Panel, data: Any) -> Panel:
     if times is None and (panel.time_is_column or source.index is None or panel.axis.has_dates):
         raise DataError(f"The new rows have no column `{name}`, which holds the time.")
     times = panel.axis.read(source.index) if times is None else times  # type: ignore[arg-type]
-    keys, (places, distinct) = read_labels(source, names, times, panel), distinct_times(times)
+    keys = read_labels(source, names, times, panel)
+    places, distinct = distinct_times(times)
     groups = Levels.of([keys[key] for key in panel.layout.keys], len(source))
     order = row_order(places, groups, times, name, panel.layout)
     axis, positions = panel.axis.extended(distinct)
@@ -78,7 +80,8 @@ def longer_panel(panel: Panel, data: Any) -> Panel:
 
 
 def _future_axis(panel: Panel, steps: Any, given: pd.Index | None) -> TimeAxis:
-    axis, unit = panel.axis, panel.layout.unit
+    axis = panel.axis
+    unit = panel.layout.unit
     if not is_whole(steps) and np.ndim(steps):
         return axis.extended(axis.read(pd.Series(steps), "times").unique().sort_values())[0]
     count = whole_number(steps, "steps")
@@ -116,9 +119,11 @@ def _future_rows(
     If that names no series, the rows are repeated for each, and a row of each series comes third.
     The covariates are read at only the first ``needed`` steps.
     """
-    first, keys = len(panel.axis), panel.layout.keys
+    first = len(panel.axis)
+    keys = panel.layout.keys
     rows: Array = np.arange(len(source))
-    is_named, count = bool(keys) and all(key in source for key in keys), len(axis) - first
+    is_named = bool(keys) and all(key in source for key in keys)
+    count = len(axis) - first
     if given is not None:
         steps: Array = axis.index.get_indexer(axis.conform(given))
         if (steps < first).any():
@@ -159,7 +164,8 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
     A series keeps a column that it never changed. For a label that is left out, see
     `future_labels`.
     """
-    source, names = _future_source(panel, data), _label_columns(panel)
+    source = _future_source(panel, data)
+    names = _label_columns(panel)
     given = _later_times(panel, source)
     axis = _future_axis(panel, steps, given)
     read = [name for name in panel.covariates if name in source and name not in panel.layout.keys]

@@ -158,7 +158,8 @@ def read_panel(
     censoring: Censoring | None = None,
 ) -> Panel:
     """Do as `read_table`. ``layout.unit`` is still as the user gave it."""
-    responses, groupings = tuple(dict.fromkeys(responses)), tuple(dict.fromkeys(groupings))
+    responses = tuple(dict.fromkeys(responses))
+    groupings = tuple(dict.fromkeys(groupings))
     source = long_source(data, responses, time, [*groupings, *covariates])
     if not len(source):
         raise DataError("The data have no rows.")

@@ -62,7 +62,8 @@ def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
 
 def read_holidays(reader: ArgumentReader, node: ast.Call) -> Holidays:
     """Check a call of `holidays`."""
-    text, zero = reader.syntax.spell(node), ast.Constant(0)
+    text = reader.syntax.spell(node)
+    zero = ast.Constant(0)
     defaults = {
         "country": REQUIRED,
         "before": zero,

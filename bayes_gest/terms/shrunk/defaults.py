@@ -27,7 +27,8 @@ class Rough(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, observed: Array, columns: Array, scale: Scale) -> "Rough":
         """Guess them from the changes over one row or over seven, whichever are smaller."""
-        noise, effects = scale.size.copy(), np.zeros((observed.shape[1], columns.shape[1]))
+        noise = scale.size.copy()
+        effects = np.zeros((observed.shape[1], columns.shape[1]))
         for lag in (1, 7) if scale.link else ():
             linked, moves = scale.link(observed), columns[lag:] - columns[:-lag]  # type: ignore[misc]
             for i, changes in enumerate((linked[lag:] - linked[:-lag]).T):
@@ -52,7 +53,8 @@ def block_parameters(
 
     ``columns`` are at the observed times. ``large`` (p,) is a large effect on the predictor.
     """
-    call, name = block.call, f"{prefix}_{block.name}"
+    call = block.call
+    name = f"{prefix}_{block.name}"
     large, noise, guesses = (x if series else x[0] for x in (large, *rough))
     law: Shrinkage
     if isinstance(call, Sparse):
@@ -74,15 +76,18 @@ def block_parameters(
             )
         offsets, kinds = np.unique([part.offset for part in block.parts], return_inverse=True)
         precision = columns.var(axis=0) * len(columns) / np.asarray(noise)[..., None] ** 2
-        seen, means = columns.any(axis=0), np.zeros((*np.shape(large), len(offsets)))
+        seen = columns.any(axis=0)
+        means = np.zeros((*np.shape(large), len(offsets)))
         for kind in np.unique(kinds[seen]):
             means[..., kind] = np.median(guesses[..., seen & (kinds == kind)], axis=-1)
         apart = (guesses - means[..., kinds]) * seen
         start = np.maximum(np.quantile(np.abs(apart[..., seen]), 0.6, axis=-1), noise / 10)
-        prior, mean = Prior("HalfNormal", sigma=large / 2), Prior("Normal", mu=0.0, sigma=large)
+        prior = Prior("HalfNormal", sigma=large / 2)
+        mean = Prior("Normal", mu=0.0, sigma=large)
         parents = [Parameter(f"{name}_sd", prior, start, POSITIVE, series)]
         for j, suffix in enumerate(map(window_suffix, offsets.tolist())):
-            own, step = f"{name}_mean{suffix}", STEP_SHARE * large
+            own = f"{name}_mean{suffix}"
+            step = STEP_SHARE * large
             parents.append(Parameter(own, mean, means[..., j], coords=series, scale=step))
         # A guess from changes has twice the variance of an estimate, and must clearly stand out.
         excess = np.maximum(apart**2 - 12 / np.maximum(precision, 1e-300), 0) / 5
