@@ -63,7 +63,8 @@ def decimal_mark(values: pd.Series) -> str | None:
         return None
     readings = _readings(text, None)
     return next(
-        (point for point, reading in readings.items() if not _unread(reading, text).size), None
+        (point for point, reading in readings.items() if not _unparsed_rows(reading, text).size),
+        None,
     )
 
 
@@ -105,7 +106,7 @@ def read_grouping(values: pd.Series, name: str, label: RowLabel, like: Column | 
     if not is_numbered:
         return _read_categories(values, name, label, like)
     if isinstance(like, np.ndarray) and like.dtype.kind == "f" and are_rounded(like).any():
-        # A saved fit may hold rounded labels, which later ones meet only if rounded too.
+        # A saved fit may hold rounded labels, which later labels match only if rounded too.
         return read_covariate(values, name, label, like)
     return _read_numbered(values, name, label, None)
 
@@ -150,7 +151,8 @@ def _holds_categories(values: pd.Series) -> bool:
     units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, given)}
     if len(units) == 1 and None not in units:  # "5 kg" and "6 kg" are amounts, not labels.
         return False
-    return 2 * sum(_LOOKS_NUMERIC.fullmatch(text) is not None for text in given) < len(given)
+    numeric_count = sum(_LOOKS_NUMERIC.fullmatch(text) is not None for text in given)
+    return 2 * numeric_count < len(given)
 
 
 def _holds_codes(values: pd.Series, as_amounts: bool) -> bool:
@@ -158,12 +160,12 @@ def _holds_codes(values: pd.Series, as_amounts: bool) -> bool:
     if values.dtype.kind not in "OU":
         return False
     text = _as_text(values)
-    if all(_unread(reading, text).size for reading in _readings(text, None).values()):
+    if all(_unparsed_rows(reading, text).size for reading in _readings(text, None).values()):
         return True
     has_gaps = (text == "").any()
-    has_notation = text.str.contains(",").any()
-    is_written = any(isinstance(value, str) for value in values)
-    return is_written and not (as_amounts or has_gaps or has_notation)
+    has_commas = text.str.contains(",").any()
+    has_strings = any(isinstance(value, str) for value in values)
+    return has_strings and not (as_amounts or has_gaps or has_commas)
 
 
 def _read_numbered(
@@ -218,11 +220,15 @@ def _readings(text: pd.Series, point: str | None) -> dict[str, NDArray[np.float6
     """Read text under each decimal mark that it may have."""
     readings = {}
     if point != ",":
-        readings["."] = _parse_notation(text, point=".", mark=",")
-    if point == "," or (
-        not point and (text.str.contains(",").any() or _unread(readings["."], text).size)
-    ):
-        readings[","] = _parse_notation(text, point=",", mark=".")
+        readings["."] = _parse_notation(text, point=".", thousands=",")
+    if point:
+        may_be_comma = point == ","
+    else:
+        may_be_comma = bool(
+            text.str.contains(",").any() or _unparsed_rows(readings["."], text).size
+        )
+    if may_be_comma:
+        readings[","] = _parse_notation(text, point=",", thousands=".")
     return readings
 
 
@@ -230,7 +236,7 @@ def _quoted(value: object) -> str:
     return repr(str(value) if isinstance(value, str) else value)  # NumPy's text has its own repr.
 
 
-def _unread(reading: NDArray[np.float64], text: pd.Series) -> NDArray[np.intp]:
+def _unparsed_rows(reading: NDArray[np.float64], text: pd.Series) -> NDArray[np.intp]:
     return np.flatnonzero(np.isnan(reading) & (text != "").to_numpy())
 
 
@@ -241,7 +247,7 @@ def _parse_numbers(
     text = _as_text(values)
     given = (text != "").to_numpy()
     readings = list(_readings(text, point).values())
-    failures = [_unread(reading, text) for reading in readings]
+    failures = [_unparsed_rows(reading, text) for reading in readings]
     complete = [reading for reading, bad in zip(readings, failures, strict=True) if not bad.size]
     if not complete:
         row = min(failures, key=len)[0]
@@ -256,20 +262,19 @@ def _parse_numbers(
         row = differing[0]
         raise DataError(
             f"`{name}` is {_quoted(values.iloc[row])} at {label(row)}, where the comma may be a "
-            "decimal "
-            'comma or mark thousands. Read the file with decimal="," or thousands=",".'
+            'decimal comma or mark thousands. Read the file with decimal="," or thousands=",".'
         )
     return complete[0]
 
 
-def _parse_notation(text: pd.Series, point: str, mark: str) -> NDArray[np.float64]:
-    marks = re.compile(f"{re.escape(mark)}|{_SPACE}")
-    grouped = re.compile(_GROUPED.format(mark=f"(?:{marks.pattern})", point=re.escape(point)))
+def _parse_notation(text: pd.Series, point: str, thousands: str) -> NDArray[np.float64]:
+    separators = re.compile(f"{re.escape(thousands)}|{_SPACE}")
+    grouped = re.compile(_GROUPED.format(mark=f"(?:{separators.pattern})", point=re.escape(point)))
 
     def parse(word: str) -> float:
         if grouped.fullmatch(word):
-            word = marks.sub("", word)
-        if mark in word or "_" in word:
+            word = separators.sub("", word)
+        if thousands in word or "_" in word:
             return np.nan
         try:
             return float(word.replace(point, "."))

@@ -31,7 +31,9 @@ def as_frame(
     elif type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
         data = _from_arrow(data)
     if isinstance(data, pd.Series) or (is_polars(data) and kind == "Series"):
-        name = data.name if data.name not in (None, "") else unnamed[0] if len(unnamed) == 1 else ""
+        name = data.name
+        if name in (None, ""):
+            name = unnamed[0] if len(unnamed) == 1 else ""
         data = data.to_frame(str(name))
     elif not isinstance(data, pd.DataFrame) and not (is_polars(data) and kind == "DataFrame"):
         advice = {"LazyFrame": "Call `.collect()` on it.", "str": "Read a file with `pd.read_csv`."}
@@ -69,7 +71,7 @@ def from_columns(
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The columns are Series with different indexes. Align them first.")
     filled = {
-        name: _bare(values) if name in lists else [np.asarray(values)[()]] * rows
+        name: _without_index(values) if name in lists else [np.asarray(values)[()]] * rows
         for name, values in columns.items()
     }
     return pd.DataFrame(filled, index=pd.RangeIndex(rows)), indexes[0] if indexes else None
@@ -81,12 +83,12 @@ def is_column(values: Any) -> bool:
     return many and getattr(values, "ndim", 1) > 0
 
 
-def _bare(values: Any) -> Any:
+def _without_index(values: Any) -> Any:
     """Drop any index, and keep the type."""
     if isinstance(values, pd.Series | pd.Index):
         return values.array
     if hasattr(values, "to_pandas"):
-        return _bare(values.to_pandas())
+        return _without_index(values.to_pandas())
     return values if isinstance(values, np.ndarray | pd.Categorical) else list(values)
 
 
@@ -107,18 +109,17 @@ def _from_values(data: Any, unnamed: Sequence[str]) -> pd.DataFrame:
             "The rows of the data differ in length. Give a DataFrame or a dict of columns."
         )
     shape = np.shape(data) if hasattr(data, "shape") else np.array(data, dtype=object).shape
-    if (
-        not unnamed
-        or shape not in [(*shape[:1], len(unnamed)), *[shape[:1]] * (len(unnamed) == 1)]
-        or not shape
-    ):
-        wanted = " and ".join(f"`{name}`" for name in unnamed)
-        raise DataError(
+    has_a_column_each = len(shape) == 2 and shape[1] == len(unnamed)
+    is_the_only_column = len(shape) == 1 and len(unnamed) == 1
+    if not unnamed or not (has_a_column_each or is_the_only_column):
+        message = (
             f"The data must be a DataFrame or a dict of columns, not {type(data).__name__} of "
             f"shape {shape}, which names no column."
-            + f" An array will do if it has a row for each time, and holds only {wanted}."
-            * bool(wanted)
         )
+        if unnamed:
+            wanted = " and ".join(f"`{name}`" for name in unnamed)
+            message += f" An array will do if it has a row for each time, and holds only {wanted}."
+        raise DataError(message)
     return pd.DataFrame(list(data) if isinstance(data, tuple) else data, columns=list(unnamed))
 
 

@@ -79,9 +79,11 @@ class Source:
     def _at(self, position: int) -> pd.Series:
         if isinstance(self._data, pd.DataFrame):
             return self._data.iloc[:, position].reset_index(drop=True)
-        polars = self._data.to_series(position)
-        values = polars.to_pandas()
-        if str(polars.dtype).startswith("Categorical"):  # Only an Enum has a meaningful order.
+        polars_column = self._data.to_series(position)
+        values = polars_column.to_pandas()
+        if str(polars_column.dtype).startswith(
+            "Categorical"
+        ):  # Only an Enum has a meaningful order.
             return values.cat.reorder_categories(sort_labels(values.cat.categories))
         return values
 
@@ -93,7 +95,9 @@ class Source:
             empty = _is_blank(pd.Series(self.index))
         else:
             return
-        for position in range(len(self.names) if empty.any() else 0):
+        if not empty.any():
+            return
+        for position in range(len(self.names)):
             empty &= _is_blank(self._at(position))
         if empty.any():
             data = self._data

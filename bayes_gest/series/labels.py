@@ -1,7 +1,7 @@
-"""When two labels are the same one. Whatever reads or looks up a label asks here.
+"""The rules by which two labels are equal, for all code that reads or looks up a label.
 
 Text is the same label whatever its spacing, invisible characters and Unicode form. Text that
-differs only in case, or in how it writes a number, may be a slip or another label, and is refused.
+differs only in case, or in how it writes a number, may be a typo or another label, and is refused.
 A number, a boolean or a date has no spelling of its own, and is the label that has its value: a
 reader turns a few rows of "007" into 7.
 """
@@ -23,7 +23,7 @@ from bayes_gest.errors import DataError
 # Joiners, fillers and variation selectors show nothing, though they are not format characters.
 _BLANK = re.compile("[\u034f\u115f\u1160\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0]")
 # A space between digits is kept, since "1 11" and "11 1" are different pairs of numbers.
-_IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
+_IGNORED_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d[\d:.+-]*)?")
 _TRUTH = {"false": Decimal(0), "true": Decimal(1)}
@@ -68,7 +68,7 @@ def find_labels(
 ) -> NDArray[np.intp]:
     """Return each wanted label's place among the distinct known ones, or -1 if it is not there.
 
-    Text that may be a slip for a known label is an error, unless it is `declared` as a category.
+    Text that may be a typo for a known label is an error, unless it is `declared` as a category.
     """
     lookup = _Lookup(list(known), name, declared)
     return np.array([lookup.place(label) for label in wanted], dtype=np.intp)
@@ -111,12 +111,12 @@ def refuse_rounded_labels(values: pd.Series, name: str) -> None:
 
 def are_rounded(floats: NDArray[Any]) -> NDArray[np.bool_]:
     """Mark the floats that stand for more than one whole number: for doubles, from 2**53 on."""
-    first = 2.0 ** (np.finfo(floats.dtype).nmant + 1)
-    return np.asarray(np.isfinite(floats) & (np.abs(floats) >= first))
+    threshold = 2.0 ** (np.finfo(floats.dtype).nmant + 1)
+    return np.asarray(np.isfinite(floats) & (np.abs(floats) >= threshold))
 
 
 class _Lookup:
-    """Some known labels, by each of the ways in which another can resemble them."""
+    """Known labels, indexed by exact spelling, normalised text, folded case and value."""
 
     def __init__(self, known: Sequence[Any], name: str, declared: bool) -> None:
         self.known = known
@@ -150,11 +150,11 @@ class _Lookup:
                 "Give it as text, spelt exactly as one of them."
             )
         if not matches and not self.declared:
-            self._refuse_slip(label, self.by_folded_case.get(_identity(label).casefold()), "case")
-            self._refuse_slip(label, equal, "how its value is written")
+            self._refuse_typo(label, self.by_folded_case.get(_identity(label).casefold()), "case")
+            self._refuse_typo(label, equal, "how its value is written")
         return matches[0] if matches else -1
 
-    def _refuse_slip(self, label: Any, places: list[int] | None, difference: str) -> None:
+    def _refuse_typo(self, label: Any, places: list[int] | None, difference: str) -> None:
         if places:
             raise DataError(
                 f"{self.name} has the label {_shown(label)}, which differs from the earlier "
@@ -186,13 +186,13 @@ def _is_invisible(character: str) -> bool:
 
 
 def _identity(label: object) -> str:
-    """Return what is left of a label without the differences that do not count."""
+    """Normalise a label's Unicode form, invisible characters and spacing."""
     text = unicodedata.normalize("NFKC", spell_label(label))
-    return _IDLE_SPACE.sub("", " ".join(text.split()))
+    return _IGNORED_SPACE.sub("", " ".join(text.split()))
 
 
 def _value(label: object) -> Hashable:
-    """Return what a label would be after a reader had made numbers, booleans and dates of it."""
+    """Parse a label into numbers, booleans or a date, as a file reader would."""
     text = spell_label(label)
     if _DATE.fullmatch(text):
         moment = pd.to_datetime(text, format="ISO8601", errors="coerce")

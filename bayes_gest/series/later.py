@@ -66,7 +66,8 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
         axis = _future_axis(table.axis, axis, times[order])
     positions = np.arange(len(table), len(axis))
     columns: dict[str, Column] = {name: np.full(steps, np.nan) for name in table.responses}
-    columns |= table.censoring.unobserved(steps) if table.censoring else {}
+    if table.censoring:
+        columns |= table.censoring.unobserved(steps)
     for name, count in needed.items():
         known = table.column(name)[-1:]
         if count:
@@ -82,32 +83,33 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
 
 def _future_source(table: "Table", steps: int, data: Any, needed: Mapping[str, int]) -> Source:
     wanted = [name for name, count in needed.items() if count]
-    most = max(needed.values(), default=0)
+    rows_needed = max(needed.values(), default=0)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         data = _used_entries(table, data, wanted)
         lengths = {len(v) for v in data.values() if is_column(v) and hasattr(v, "__len__")}
-        shorter = len(lengths) == 1 and 0 < most <= min(lengths) < steps
+        shorter = len(lengths) == 1 and 0 < rows_needed <= min(lengths) < steps
         frame, index = from_columns(data, min(lengths) if shorter else steps)
         source = Source(frame)
         source.index = index
     else:
         unnamed = wanted if len(wanted) == 1 else ()
         source = Source(data, unnamed, table.axis.name if table.time_is_column else None)
-    if len(source) != steps and not 0 < most <= len(source) < steps:
+    if len(source) != steps and not 0 < rows_needed <= len(source) < steps:
         raise DataError(f"`data` has {len(source)} rows, but the forecast has {steps} steps.")
     if missing := [name for name in wanted if name not in source]:
-        spare = [name for name in source.names if name not in (*needed, *table.responses)]
-        raise DataError(
+        unused = [name for name in source.names if name not in (*needed, *table.responses)]
+        message = (
             f"The forecast needs future values of {', '.join(f'`{n}`' for n in missing)}. "
             f'Pass data={{"{missing[0]}": ...}}, with one value or {needed[missing[0]]}.'
-            + f" `data` has {', '.join(f'`{name}`' for name in spare[:5])}."
-            * bool(spare)
         )
+        if unused:
+            message += f" `data` has {', '.join(f'`{name}`' for name in unused[:5])}."
+        raise DataError(message)
     return source
 
 
 def _used_entries(table: "Table", data: Mapping[Any, Any], wanted: list[str]) -> dict[Any, Any]:
-    """Drop a dict's spare entries. They were typed, unlike a frame's, and so are never silent."""
+    """Drop a dict's unused entries, with a warning or an error, since the user typed each one."""
     known = (*table.covariates, table.axis.name)
     used = {k: v for k, v in data.items() if any(same_name(str(k), name) for name in known)}
     complete = used and all(any(same_name(str(k), name) for k in used) for name in wanted)
@@ -141,22 +143,22 @@ def _given_times(table: "Table", source: Source, *, required: bool) -> pd.Index 
 
 def _future_axis(axis: TimeAxis, continued: TimeAxis, times: pd.Index) -> TimeAxis:
     """Check the times that came with future covariates. By rows, any later times will do."""
-    rest = len(continued) - len(axis) - len(times)
+    steps_left = len(continued) - len(axis) - len(times)
     if axis.spacing == "rows":
-        return axis.extended(times)[0].continued(rest)
+        return axis.extended(times)[0].continued(steps_left)
     step = continued.step
     origin = continued.index[0]
-    own = axis.conform(times)
+    conformed = axis.conform(times)
     positions = len(axis) + np.arange(len(times))
-    wrong = (step.count(origin, own) != positions) | step.strays(origin, own)
+    wrong = (step.count(origin, conformed) != positions) | step.strays(origin, conformed)
     if not wrong.any():
         return continued
-    if (truer := axis.corrected(times)) is not axis:
-        return _future_axis(truer, truer.continued(len(times) + rest), times)
+    if (corrected := axis.corrected(times)) is not axis:
+        return _future_axis(corrected, corrected.continued(len(times) + steps_left), times)
     row = int(wrong.argmax())
     raise DataError(
         f"Step {row + 1} of the forecast is {continued.label(len(axis) + row)}, but `data` "
-        f"has {spell_time(own[row])} there. Give the forecast's times, or none."
+        f"has {spell_time(conformed[row])} there. Give the forecast's times, or none."
     )
 
 

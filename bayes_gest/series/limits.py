@@ -5,12 +5,12 @@ from bayes_gest.errors import DataError
 MAX_ROWS = 1_000_000
 MAX_GROUPS = 100_000
 MAX_STEPS = 30_000_000
-"""The states of a panel's paths, over all their times."""
+"""The most states in a panel's paths, summed over all their times."""
 MAX_DENSE = 5_000
 """A predictor's shocks and effects outside its largest grouping, which are solved for jointly."""
 MAX_POOLED = 1_000
 MAX_CELLS = 30_000_000
-"""The times by groups of one draw of a panel's result."""
+"""The most cells, times by groups, in one draw of a panel's result."""
 
 # A calendar longer than SMALL_CALENDAR may have at most this many periods for each row given.
 MAX_PERIODS_PER_ROW = 20

@@ -26,7 +26,7 @@ from bayes_gest.series.step import (
 
 _FEWEST_FOR_A_RULE = 5
 # A declared frequency is followed this far, to see whether a simpler step gives the same times.
-_TRIAL = 60
+_TRIAL_PERIODS = 60
 
 
 def choose_step(
@@ -44,20 +44,26 @@ def choose_step(
     absent, exact = _misfit(even, times)
     if spacing == "calendar" and absent and suits(even):
         return even
-    most = absent - 1 if exact else absent if spacing == "calendar" else len(times) / 4
-    pattern = _best_pattern(times, most, spacing)
+    most_absent: float
+    if exact:
+        most_absent = absent - 1
+    elif spacing == "calendar":
+        most_absent = absent
+    else:
+        most_absent = len(times) / 4
+    pattern = _best_pattern(times, most_absent, spacing)
     if pattern is None and spacing == "rows" and is_guess(even, times):
         pattern = _best_pattern(_without_strays(times), len(times) / 4, spacing)
     return pattern or even
 
 
 def is_guess(step: Step, times: pd.DatetimeIndex) -> bool:
-    """Tell whether a step would have foretold less than three quarters of the latest times."""
+    """Tell whether a step would have predicted less than three quarters of the latest times."""
     times = times[-1000:]
     counts = step.count(times[0], times)
-    right = (np.diff(counts) == 1) & (step.times(times[0], counts) == times)[1:]
+    predicted = (np.diff(counts) == 1) & (step.times(times[0], counts) == times)[1:]
     skipped = counts[-1] + 1 - len(times)
-    return bool(len(right) and (right.mean() < 0.75 or skipped > len(times) / 3))
+    return bool(len(predicted) and (predicted.mean() < 0.75 or skipped > len(times) / 3))
 
 
 def _without_strays(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -93,7 +99,7 @@ def _simpler_step(start: pd.Timestamp, offset: Any) -> Step | None:
     if len(offset.kwds.get("holidays") or ()) or type(offset).__name__.startswith("FY"):
         return None
     try:
-        trial = pd.date_range(clock(start), periods=_TRIAL, freq=offset, unit=start.unit)
+        trial = pd.date_range(clock(start), periods=_TRIAL_PERIODS, freq=offset, unit=start.unit)
         step = infer_step(trial, "time")
     except ValueError:  # It is uneven, or passes the last date that pandas can hold.
         return None
@@ -162,17 +168,17 @@ def _monthly_rules(times: pd.DatetimeIndex) -> Iterator[Step]:
         return
     offsets: list[Any] = []
     day = times.day.to_numpy()
-    left = (times.days_in_month - times.day).to_numpy()
+    days_left = (times.days_in_month - times.day).to_numpy()
     months = int(np.gcd.reduce(np.diff(months_of(times))))
     weekday: Any = times[0].day_of_week
     if months and (times.day_of_week == weekday).all():
         if day.max() <= 28 and np.ptp((day - 1) // 7) == 0:
             offsets.append(pd.offsets.WeekOfMonth(months, week=(day[0] - 1) // 7, weekday=weekday))
-        if left.max() < 7:
+        if days_left.max() < 7:
             offsets.append(pd.offsets.LastWeekOfMonth(months, weekday=weekday))
         if len(ends := set((times - pd.Timedelta(days=15)).month)) == 1:
             offsets.append(pd.offsets.FY5253(weekday=weekday, startingMonth=int(ends.pop())))
-    for rule, others in (("SemiMonthBegin", day[day > 1]), ("SemiMonthEnd", day[left > 0])):
+    for rule, others in (("SemiMonthBegin", day[day > 1]), ("SemiMonthEnd", day[days_left > 0])):
         if 0 < len(others) < len(day) and np.ptp(others) == 0 and others[0] <= 27:
             offsets.append(getattr(pd.offsets, rule)(day_of_month=int(others[0])))
     yield from (Step("offset", 1, spell_offset(offset)) for offset in offsets)

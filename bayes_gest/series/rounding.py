@@ -15,13 +15,14 @@ from bayes_gest.arrays import Array
 type Widths = Callable[[Array], Array]
 """The width of the interval about each recorded value."""
 
-_TIED_SHARE, _FEWEST_TIES = 0.1, 5
+_TIED_SHARE = 0.1
 """A tenth of normal values equal the one before when the step is a third of their sd."""
+_FEWEST_TIES = 5
 _LONG_RUN = 4
 _COMMON_SHARE = 0.05
 _FEWEST_COMMON = 10
 _ENOUGH_LEVELS = 5
-"""So many values do not fall on a coarser grid by chance."""
+"""This many values do not fall on a coarser grid by chance."""
 _OFF_GRID = 0.01
 """The share of a step by which a value may miss its grid, as after a change of units."""
 _MOST_DECIMALS = 6
@@ -159,7 +160,7 @@ def _find_ladder(seen: Array) -> Ladder | None:
 
 
 def _find_heap(seen: Array) -> Heap | None:
-    """Find a repeated value with a clear space about it, from which it could have been gathered."""
+    """Find a repeated value with an empty gap about it, as if nearby values were rounded to it."""
     levels, counts = np.unique(seen, return_counts=True)
     value = levels[counts.argmax()]
     distances = np.sort(np.abs(seen[seen != value] - value))[:21]

@@ -73,12 +73,12 @@ class CalendarPeriod:
             gap = gaps.mean()
             shortest = gaps.min()
             if word in ("day", "week") and shortest <= SECONDS[word] / 2:
-                slots = tuple(np.unique(_share(word, grid)).tolist())
+                slots = tuple(np.unique(_phase(word, grid)).tolist())
                 return cls(word, len(slots), len(slots), slots)
             if step.unit == "monthly" and SECONDS[word] > (step.size - 0.5) * SECONDS["month"]:
-                count = len(str(step.anchor).split()) * (
-                    12 // int(step.size) if word == "year" else 1
-                )
+                count = len(str(step.anchor).split())
+                if word == "year":
+                    count *= 12 // int(step.size)
                 return cls(word, count, count, counted_in=step)
             if step.unit == "offset" and shortest > WEEK:
                 steps = SECONDS[word] / gap
@@ -100,11 +100,11 @@ class CalendarPeriod:
         """Return the share of the period that has passed at each time."""
         times: Any = axis.index
         if self.counted_in is not None:
-            first = np.floor(_share(self.word, times[:1]) * self.steps + 0.1)
+            first = np.floor(_phase(self.word, times[:1]) * self.steps + 0.1)
             if self.counted_in.unit == "month":
                 first = np.array([(times[0].month - 1) // self.counted_in.size])
             return np.asarray((first + self.counted_in.count(times[0], times)) / self.steps % 1)
-        share = _share(self.word, times)
+        share = _phase(self.word, times)
         if self.slots:
             around = [self.slots[-1] - 1, *self.slots, self.slots[0] + 1]
             return np.asarray(np.interp(share, around, np.arange(-1, self.steps + 1)) / self.steps)
@@ -142,7 +142,7 @@ def _sample_grid(step: Step, origin: Any) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(step.times(start, np.arange((count if count >= 16 else 24) + 1)))
 
 
-def _share(word: str, times: Any) -> Array:
+def _phase(word: str, times: Any) -> Array:
     local = times + MONDAY if isinstance(times, pd.TimedeltaIndex) else clock(times)
     of_day = ((local - local.normalize()) / pd.Timedelta(days=1)).to_numpy()
     if word == "day":

@@ -7,10 +7,11 @@ from bayes_gest.arrays import Array
 from bayes_gest.series.step import DAY, clock, days_of, months_of
 from bayes_gest.series.table import Table
 
-_ONE = np.timedelta64(1, "D")
-# Days of the month: those from which a date ends its month, and those that mark its middle.
-_LATE = 28
-_MIDDLE = 14, 15, 16
+_ONE_DAY = np.timedelta64(1, "D")
+# From this day of the month on, a date counts as the end of its month.
+_MONTH_END_FROM = 28
+# The days that mark the middle of a month.
+_MID_MONTH = 14, 15, 16
 
 
 def has_spans(table: Table) -> bool:
@@ -22,7 +23,7 @@ def has_spans(table: Table) -> bool:
     if step.unit in ("elapsed", "clock"):
         return step.size >= 2e9 * DAY
     # A frequency of pandas' may be business days, of which few are more than a weekend apart.
-    return step.unit != "offset" or bool(np.median(np.diff(days_of(axis.future(9)))) > 4 * _ONE)
+    return step.unit != "offset" or bool(np.median(np.diff(days_of(axis.future(9)))) > 4 * _ONE_DAY)
 
 
 def is_monthly(table: Table) -> bool:
@@ -34,13 +35,13 @@ def is_monthly(table: Table) -> bool:
 def is_inside_months(table: Table) -> bool:
     """Tell whether each row is one month, with a date that neither starts nor ends a month."""
     anchor = table.axis.step.anchor
-    return is_monthly(table) and isinstance(anchor, int) and 1 < anchor < _LATE
+    return is_monthly(table) and isinstance(anchor, int) and 1 < anchor < _MONTH_END_FROM
 
 
 def evident_dating(table: Table) -> str | None:
-    """Say whether spans bear their "start", their "end" or their "month", if the dates show it.
+    """Say whether rows are dated by their "start", "end" or "month", if the dates show it.
 
-    No day of the week does: pandas dates a week by its last day, and most databases by its first.
+    Weekly dates never show it: pandas dates a week by its last day, most databases by its first.
     """
     axis = table.axis
     step = table.axis.step
@@ -49,11 +50,11 @@ def evident_dating(table: Table) -> str | None:
     if step.unit != "month":
         return None
     if is_inside_months(table):
-        return "month" if step.anchor in _MIDDLE else None
+        return "month" if step.anchor in _MID_MONTH else None
     if step.size == 1:
         return "month"
     first = pd.Timestamp(clock(axis.index[0]))
-    if step.anchor == "last weekday" or first.day >= _LATE:
+    if step.anchor == "last weekday" or first.day >= _MONTH_END_FROM:
         return "end"
     # 1 March may be a quarter by its last month, or a season by its first.
     if 12 % step.size == 0 and first.month % step.size == 0:
@@ -67,23 +68,23 @@ def day_spans(table: Table, dated: str) -> tuple[Array, Array]:
     step = table.axis.step
     days = days_of(axis.index)
     if dated == "day" or not has_spans(table):
-        return days, days + _ONE
+        return days, days + _ONE_DAY
     is_end = dated == "end"
     if is_inside_months(table) and dated != "month":
         edges = days_of(step.times(axis.index[0], np.arange(len(days) + 1) - is_end))
-        edges = edges + is_end * _ONE
+        edges = edges + is_end * _ONE_DAY
         return edges[:-1], edges[1:]
     if step.unit == "month":
         first = months_of(axis.index) - is_end * (int(step.size) - 1)
         ends = np.array([first, first + int(step.size)]).astype("datetime64[M]")
         return ends[0].astype("datetime64[D]"), ends[1].astype("datetime64[D]")
     if step.unit in ("elapsed", "clock"):
-        length = round(step.size / (1e9 * DAY)) * _ONE
-        first = days - is_end * (length - _ONE)
+        length = round(step.size / (1e9 * DAY)) * _ONE_DAY
+        first = days - is_end * (length - _ONE_DAY)
         return first, first + length
     edges = np.r_[days, days_of(axis.future(1))]
     if is_end:
-        edges = np.r_[days[0] - (edges[1] - days[0]), days] + _ONE
+        edges = np.r_[days[0] - (edges[1] - days[0]), days] + _ONE_DAY
     return edges[:-1], edges[1:]
 
 

@@ -15,8 +15,10 @@ from bayes_gest.series.offsets import read_offset
 MONTH_SLACK = 6
 # Fractional times are often rounded (1969.08, 1969.17), by no more than this share of a step.
 _FRACTION_SLACK = 0.1
-DAY, WEEK, LONG_MONTH = 86_400, 7 * 86_400, 31 * 86_400
-"""In seconds."""
+# Lengths in seconds.
+DAY = 86_400
+WEEK = 7 * 86_400
+LONG_MONTH = 31 * 86_400
 MONDAY = np.datetime64("1970-01-05T00:00:00")
 
 
@@ -52,14 +54,14 @@ class Step:
     def count(self, origin: Any, times: Any) -> NDArray[np.int64]:
         """Count the steps from `origin` to each time, to the nearest."""
         if self.unit == "weekday":
-            return np.busday_count(days_of(_alone(origin)), days_of(times), str(self.anchor))
+            return np.busday_count(days_of(_as_index(origin)), days_of(times), str(self.anchor))
         if self.unit in ("weekly", "monthly"):
-            return self._slot_of(times) - self._slot_of(_alone(origin))
+            return self._slot_of(times) - self._slot_of(_as_index(origin))
         if self.unit == "offset":
             grid = self._offset_grid(origin, end=clock(times).max())
             return grid.searchsorted(clock(times), side="right").astype(np.int64) - 1
         if self.unit == "month":
-            distance = months_of(times) - months_of(_alone(origin))
+            distance = months_of(times) - months_of(_as_index(origin))
         elif self.unit == "number":
             distance = times.to_numpy() - origin
         else:
@@ -79,7 +81,7 @@ class Step:
         if self.unit == "clock":
             local = pd.Index(counts * _duration(self.size).to_timedelta64()) + start
         elif self.unit in ("weekly", "monthly"):
-            local = pd.Index(self._slot_times(self._slot_of(_alone(origin)) + counts))
+            local = pd.Index(self._slot_times(self._slot_of(_as_index(origin)) + counts))
         elif self.unit == "offset":
             local = self._offset_grid(origin, periods=counts.max(initial=0) + 1)[counts]
         else:
@@ -103,20 +105,22 @@ class Step:
         """Number the last recurring time at or before each of these."""
         slots = _slots(str(self.anchor))
         if self.unit == "weekly":
-            rounds, within = np.divmod(seconds_from_monday(times), WEEK)
+            cycles, within = np.divmod(seconds_from_monday(times), WEEK)
         else:
-            rounds, within = np.divmod(seconds_in_long_months(times), int(self.size) * LONG_MONTH)
-        return np.asarray(rounds * len(slots) + slots.searchsorted(within, side="right") - 1)
+            cycles, within = np.divmod(seconds_in_long_months(times), int(self.size) * LONG_MONTH)
+        return np.asarray(cycles * len(slots) + slots.searchsorted(within, side="right") - 1)
 
     def _slot_times(self, numbers: NDArray[np.int64]) -> Any:
         slots = _slots(str(self.anchor))
-        rounds, within = np.divmod(numbers, len(slots))
+        cycles, within = np.divmod(numbers, len(slots))
         if self.unit == "weekly":
-            return MONDAY + _span(rounds * WEEK + slots[within], "s")
+            return MONDAY + _timedelta(cycles * WEEK + slots[within], "s")
         months, seconds = np.divmod(slots[within], LONG_MONTH)
-        starts = (rounds * int(self.size) + months).astype("datetime64[M]")
-        last = (starts + _span(1, "M")).astype("datetime64[D]") - _span(1, "D")
-        return np.minimum(starts + _span(seconds // DAY, "D"), last) + _span(seconds % DAY, "s")
+        starts = (cycles * int(self.size) + months).astype("datetime64[M]")
+        last = (starts + _timedelta(1, "M")).astype("datetime64[D]") - _timedelta(1, "D")
+        return np.minimum(starts + _timedelta(seconds // DAY, "D"), last) + _timedelta(
+            seconds % DAY, "s"
+        )
 
     def _offset_grid(self, origin: Any, **extent: Any) -> pd.DatetimeIndex:
         """Return local times from `origin`, which comes first even if it is off the frequency."""
@@ -125,17 +129,17 @@ class Step:
         return grid if len(grid) and grid[0] == start else grid.insert(0, start)
 
     def _dates(self, origin: Any, counts: NDArray[np.int64]) -> Any:
-        day = days_of(_alone(origin))
+        day = days_of(_as_index(origin))
         if self.unit == "weekday":
             return np.busday_offset(day, counts, roll="backward", weekmask=str(self.anchor))
-        months = day.astype("datetime64[M]") + _span(counts * int(self.size), "M")
+        months = day.astype("datetime64[M]") + _timedelta(counts * int(self.size), "M")
         first = months.astype("datetime64[D]")
-        last = (months + _span(1, "M")).astype("datetime64[D]") - _span(1, "D")
+        last = (months + _timedelta(1, "M")).astype("datetime64[D]") - _timedelta(1, "D")
         if self.anchor == "first weekday":
             return np.busday_offset(first, 0, roll="forward")
         if self.anchor == "last weekday":
             return np.busday_offset(last, 0, roll="backward")
-        return np.minimum(first + _span(int(self.anchor or 1) - 1, "D"), last)
+        return np.minimum(first + _timedelta(int(self.anchor or 1) - 1, "D"), last)
 
 
 def clock(times: Any) -> Any:
@@ -164,12 +168,12 @@ def months_of(times: Any) -> NDArray[np.int64]:
     return days_of(times).astype("datetime64[M]").astype(np.int64)
 
 
-def _alone(time: pd.Timestamp) -> pd.DatetimeIndex:
+def _as_index(time: pd.Timestamp) -> pd.DatetimeIndex:
     """Make an index of one local time. From a list, pandas 2 would take only nanoseconds."""
     return pd.DatetimeIndex(np.array([clock(time).to_datetime64()]))
 
 
-def _span(counts: Any, unit: str) -> Any:
+def _timedelta(counts: Any, unit: str) -> Any:
     return np.asarray(counts).astype(f"timedelta64[{unit}]")
 
 

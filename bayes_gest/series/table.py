@@ -94,11 +94,9 @@ class Table:
     @property
     def sides(self) -> NDArray[np.float64] | None:
         """-1 where the response is censored from below, 1 from above, and 0 elsewhere."""
-        return (
-            np.sign(self.numbers(SIDES)) * ~np.isnan(self.numbers(self.responses[0]))
-            if self.censoring
-            else None
-        )
+        if not self.censoring:
+            return None
+        return np.sign(self.numbers(SIDES)) * ~np.isnan(self.numbers(self.responses[0]))
 
     @property
     def present(self) -> NDArray[np.bool_]:
@@ -164,7 +162,8 @@ class Table:
 
     def with_value(self, column: str, row: int, value: float) -> "Table":
         """Return the table with one response replaced by another, which is not censored."""
-        changed = {name: self.numbers(name) for name in (column, *[SIDES] * bool(self.censoring))}
+        names = (column, SIDES) if self.censoring else (column,)
+        changed = {name: self.numbers(name) for name in names}
         for name, values in changed.items():
             values[row] = value if name == column else 0.0
         return replace(self, _columns={**self._columns, **changed})

@@ -17,7 +17,11 @@ _YEAR_LAST = r"^(\d{1,2})[/.-] ?(\d{1,2})[/.-] ?(\d{4}),?((?:[ T].*)?)$"
 _SHORT_YEAR = r"\d{1,2}[/.-]\d{1,2}[/.-]\d{2}(?: .*)?|(?:\d{1,2}[ -])?[A-Za-z]{3}[ -]\d{2}"
 _MONTH_NAME = r"(?i)(?=.*\b\d{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*"
 _OFFSET = r".*\d:\d\d.*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
-_OWN_LABELS = {"Y": r"\d{4}", "Q": r"(?i)\d{4}[ -]?Q[1-4]", "W": r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d"}
+_PERIOD_LABELS = {
+    "Y": r"\d{4}",
+    "Q": r"(?i)\d{4}[ -]?Q[1-4]",
+    "W": r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d",
+}
 _RESPELLINGS: list[tuple[str, Any]] = [
     (r"(?i)^(\d{4})[ -]?Q([1-4])$", lambda m: f"{m[1]}-{3 * int(m[2]) - 2:02}"),
     (r"(?i)^Q([1-4])[ /-]?(\d{4})$", lambda m: f"{m[2]}-{3 * int(m[1]) - 2:02}"),
@@ -39,7 +43,7 @@ class Notation:
 
     @classmethod
     def of(cls, values: Any) -> "Notation":
-        """Find what these times settle."""
+        """Infer the notation from a series' first times."""
         if isinstance(values.dtype, pd.PeriodDtype):
             return cls(periods=pd.PeriodIndex(values).freqstr)
         if values.dtype.kind not in "OU":
@@ -51,7 +55,7 @@ class Notation:
 
     def own_period(self, label: Any) -> pd.Period | None:
         """Read a label that only the periods' own frequency can date."""
-        pattern = self.periods and _OWN_LABELS.get(self.periods.lstrip("0123456789")[0])
+        pattern = self.periods and _PERIOD_LABELS.get(self.periods.lstrip("0123456789")[0])
         text = re.sub(r"(?i)^(Q[1-4])[ /-]?(\d{4})$", r"\2\1", str(label).strip())
         if isinstance(label, pd.Period) or not (pattern and re.fullmatch(pattern, text)):
             return None
@@ -78,8 +82,10 @@ def read_times(
         series = series.infer_objects()
     if kind == "text":
         return pd.Index(_as_text(series), dtype="str")
-    if notation and notation.periods and all(periods := list(map(notation.own_period, series))):
-        series = pd.Series(periods)
+    if notation and notation.periods:
+        periods = list(map(notation.own_period, series))
+        if all(periods):
+            series = pd.Series(periods)
     if isinstance(series.dtype, pd.PeriodDtype):
         return pd.PeriodIndex(series).to_timestamp().rename(None)
     if series.dtype.kind == "M":
@@ -174,7 +180,7 @@ def _from_text(series: pd.Series, name: str, kind: str, day_first: bool | None) 
     return with_named_zone(parsed)
 
 
-def _parse_dates(text: pd.Series, name: str, settled: bool | None) -> pd.DatetimeIndex:
+def _parse_dates(text: pd.Series, name: str, is_day_first: bool | None) -> pd.DatetimeIndex:
     """Parse what can be parsed without a guess, and leave the rest NaT."""
     way_out = "Convert it with `pd.to_datetime(..., format=...)`, or write dates as 2024-01-31."
     short = text.str.fullmatch(_SHORT_YEAR)
@@ -194,10 +200,10 @@ def _parse_dates(text: pd.Series, name: str, settled: bool | None) -> pd.Datetim
     for pattern, replacement in _RESPELLINGS:
         text = text.str.replace(re.compile(pattern), replacement, regex=True)
     day_first = _parse_year_first(text.str.replace(_YEAR_LAST, r"\3-\2-\1\4", regex=True), name)
-    if settled or not text.str.match(_YEAR_LAST).any():
+    if is_day_first or not text.str.match(_YEAR_LAST).any():
         return day_first
     month_first = _parse_year_first(text.str.replace(_YEAR_LAST, r"\3-\1-\2\4", regex=True), name)
-    if settled is not None:
+    if is_day_first is not None:
         return month_first
     if day_first.hasnans or month_first.hasnans:
         return min(day_first, month_first, key=lambda parsed: np.count_nonzero(parsed.isna()))

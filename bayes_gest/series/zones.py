@@ -47,7 +47,7 @@ def with_named_zone(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Return the same moments, in a zone that has a name and the same clock."""
     if times.tz is None:
         return times
-    for name in filter(None, [zone_name(times.tz)]):
+    if name := zone_name(times.tz):
         try:
             return times.tz_convert(name)
         except (KeyError, ValueError):

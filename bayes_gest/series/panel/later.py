@@ -98,11 +98,13 @@ def _future_axis(panel: Panel, steps: Any, given: pd.Index | None) -> TimeAxis:
 def _future_source(panel: Panel, data: Any) -> Source:
     if isinstance(data, Mapping | None) and not isinstance(data, xr.Dataset):
         known = [*panel.covariates, panel.axis.name]
-        for name in (name for name in data or {} if name not in known):
-            raise DataError(f"The model has no covariate `{name}`. {suggest(name, known)}")
-        return Source(
-            from_columns(data or {}, None if any(map(is_column, (data or {}).values())) else 1)[0]
-        )
+        entries = data or {}
+        for name in entries:
+            if name not in known:
+                raise DataError(f"The model has no covariate `{name}`. {suggest(name, known)}")
+        has_columns = any(map(is_column, entries.values()))
+        frame, _ = from_columns(entries, None if has_columns else 1)
+        return Source(frame)
     return long_source(
         data,
         panel.responses,
@@ -116,13 +118,14 @@ def _future_rows(
 ) -> tuple[Array, Array, Array | None]:
     """Return each future row's step and its row of ``source``.
 
-    If that names no series, the rows are repeated for each, and a row of each series comes third.
+    If ``source`` names no series, its rows are repeated for every series, and the third result
+    gives each future row a row of the panel in the same series. Otherwise that result is None.
     The covariates are read at only the first ``needed`` steps.
     """
     first = len(panel.axis)
     keys = panel.layout.keys
     rows: Array = np.arange(len(source))
-    is_named = bool(keys) and all(key in source for key in keys)
+    names_series = bool(keys) and all(key in source for key in keys)
     count = len(axis) - first
     if given is not None:
         steps: Array = axis.index.get_indexer(axis.conform(given))
@@ -132,22 +135,24 @@ def _future_rows(
                 f"forecast runs from {axis.label(first)} to {axis.label(len(axis) - 1)}."
             )
     else:
-        labels = read_labels(source, keys if is_named else (), None, panel)
-        own = pd.Series(rows).groupby(Levels.of(list(labels.values()), len(source)).codes)
-        sizes = own.transform("size").to_numpy()
-        if (wrong := (sizes != 1) & ((sizes < needed) | (sizes > count))).any():
+        labels = read_labels(source, keys if names_series else (), None, panel)
+        by_series = pd.Series(rows).groupby(Levels.of(list(labels.values()), len(source)).codes)
+        sizes = by_series.transform("size").to_numpy()
+        wrong = (sizes != 1) & ((sizes < needed) | (sizes > count))
+        if wrong.any():
+            which = " for a series" if names_series else ""
             raise DataError(
-                f"`data` has {sizes[wrong][0]} rows{' for a series' * is_named}, but the forecast "
+                f"`data` has {sizes[wrong][0]} rows{which}, but the forecast "
                 f"has {count} steps. Give one row, or one for each step."
             )
         # A series' last row stands for all the steps that are left.
-        is_last = own.cumcount(ascending=False).to_numpy() == 0
+        is_last = by_series.cumcount(ascending=False).to_numpy() == 0
         repeats = np.where(is_last, count - sizes + 1, 1)
         check_rows(int(repeats.sum()), "The forecast would have")
         rows = np.repeat(rows, repeats)
-        ranks = pd.Series(rows).groupby(own.ngroup().to_numpy()[rows]).cumcount()
+        ranks = pd.Series(rows).groupby(by_series.ngroup().to_numpy()[rows]).cumcount()
         steps = first + ranks.to_numpy(np.intp)
-    if is_named:
+    if names_series:
         return steps, rows, None
     examples = np.unique(panel.groups.codes, return_index=True)[1]
     check_rows(len(rows) * len(examples), "The forecast would have")
@@ -166,12 +171,14 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
     """
     source = _future_source(panel, data)
     names = _label_columns(panel)
-    given = _later_times(panel, source)
-    axis = _future_axis(panel, steps, given)
-    read = [name for name in panel.covariates if name in source and name not in panel.layout.keys]
-    needed = len(axis) - len(panel.axis) - min((lags.get(name, 0) for name in read), default=0)
-    new, rows, examples = _future_rows(panel, source, given, axis, needed)
-    times = axis.index[new]
+    given_times = _later_times(panel, source)
+    axis = _future_axis(panel, steps, given_times)
+    supplied = [
+        name for name in panel.covariates if name in source and name not in panel.layout.keys
+    ]
+    needed = len(axis) - len(panel.axis) - min((lags.get(name, 0) for name in supplied), default=0)
+    new_steps, rows, examples = _future_rows(panel, source, given_times, axis, needed)
+    times = axis.index[new_steps]
     chosen = {k: source.column(k).iloc[rows] for k in panel.covariates if k in source}
     picked = Source(pd.DataFrame(chosen, index=None if chosen else rows))
     columns = read_labels(picked, [name for name in names if name in picked], times, panel)
@@ -181,7 +188,9 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
         examples = np.unique(codes, return_index=True)[1][codes[len(panel) :]]
     for name in (name for name in panel.covariates if name not in columns):
         known = panel.column(name)
-        is_kept = panel.layout.keys and panel.groups.first_change(np.asarray(known)) is None
+        is_constant_in_series = (
+            panel.layout.keys and panel.groups.first_change(np.asarray(known)) is None
+        )
         if name in picked:
             label = lambda row: spell_time(times[row])  # noqa: E731
             columns[name] = read_covariate(
@@ -190,11 +199,11 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
         elif name == axis.name and times.dtype.kind in "if" and isinstance(known, np.ndarray):
             columns[name] = times.to_numpy(known.dtype)
         elif name == axis.name and name in panel.groupings:
-            columns[name] = new_labels(known, new - new.min())
-        elif is_kept and (examples < len(panel)).all():
+            columns[name] = new_labels(known, new_steps - new_steps.min())
+        elif is_constant_in_series and (examples < len(panel)).all():
             columns[name] = known[examples]
         elif name in panel.groupings:
-            columns[name] = future_labels(panel, name, new, examples)
+            columns[name] = future_labels(panel, name, new_steps, examples)
         elif lags.get(name, 0) >= len(axis) - len(panel.axis):
             columns[name] = known[np.minimum(examples, len(panel) - 1)]  # no step reads it
         else:
@@ -202,8 +211,9 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
                 f"The forecast needs future values of `{name}`. Give them in `data`: one value, "
                 "one for each step, or a frame with a row for each series and step."
             )
-    groups = Levels.of([columns[key] for key in panel.layout.keys], len(new))
-    order = row_order(new, groups, times, axis.name, panel.layout)
-    columns |= {name: np.full(len(new), np.nan) for name in panel.responses}
-    columns |= panel.censoring.unobserved(len(new)) if panel.censoring else {}
-    return _joined(panel, axis, {name: x[order] for name, x in columns.items()}, new[order])
+    groups = Levels.of([columns[key] for key in panel.layout.keys], len(new_steps))
+    order = row_order(new_steps, groups, times, axis.name, panel.layout)
+    columns |= {name: np.full(len(new_steps), np.nan) for name in panel.responses}
+    if panel.censoring:
+        columns |= panel.censoring.unobserved(len(new_steps))
+    return _joined(panel, axis, {name: x[order] for name, x in columns.items()}, new_steps[order])

@@ -21,7 +21,8 @@ from bayes_gest.series.rows import advice_on_zeros, read_columns
 from bayes_gest.series.step import Step
 from bayes_gest.series.times import read_times, spell_time
 
-# The share of a count's rows that are 1, and of its periods that are absent, to suggest lost zeros.
+# Rows of 0 may have been dropped from a count if at least this share of its rows are 1, and this
+# share of its periods are absent.
 _TELLING_SHARE = 0.05
 
 
@@ -88,15 +89,22 @@ def read_labels(
     }
 
 
+def _in_series(groups: Levels, row: int, layout: Layout) -> str:
+    """Name a row's series for a message, or return "" if the rows are not grouped."""
+    if not layout.keys:
+        return ""
+    return f" in `{':'.join(layout.keys)}` {groups.labels[groups.codes[row]]}"
+
+
 def row_order(places: Array, groups: Levels, times: pd.Index, name: str, layout: Layout) -> Array:
     """Sort rows by time and series, and refuse repeats unless they are replicates."""
     order = np.lexsort((groups.codes, places))
     same = (np.diff(places[order]) == 0) & (np.diff(groups.codes[order]) == 0)
     if same.any() and not layout.replicates:
         first, second = order[same.argmax() :][:2]
-        where = f" in `{':'.join(layout.keys)}` {groups.labels[groups.codes[first]]}"
+        where = _in_series(groups, first, layout)
         raise DataError(
-            f"`{name}` repeats {spell_time(times[first])}{where * bool(layout.keys)}, in rows "
+            f"`{name}` repeats {spell_time(times[first])}{where}, in rows "
             f"{first} and {second} (counting from 0). If these are several series, name the "
             "columns that tell them apart with group=. If they measure one thing, pass "
             "replicates=True."
@@ -108,8 +116,8 @@ def row_labeller(axis: TimeAxis, steps: Array, groups: Levels, order: Array, lay
     """Return the function that names a sorted row in a message."""
 
     def label(row: int) -> str:
-        where = f" in `{':'.join(layout.keys)}` {groups.labels[groups.codes[order[row]]]}"
-        return axis.label(int(steps[row])) + where * bool(layout.keys)
+        where = _in_series(groups, order[row], layout)
+        return axis.label(int(steps[row])) + where
 
     return label
 
@@ -157,7 +165,7 @@ def read_panel(
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
 ) -> Panel:
-    """Do as `read_table`. ``layout.unit`` is still as the user gave it."""
+    """Read long data as `read_table` reads one series. ``layout.unit`` is not yet parsed."""
     responses = tuple(dict.fromkeys(responses))
     groupings = tuple(dict.fromkeys(groupings))
     source = long_source(data, responses, time, [*groupings, *covariates])

@@ -44,13 +44,13 @@ class Levels(NamedTuple):
 
     @property
     def coordinate(self) -> list[Any]:
-        """The labels as NumPy scalars: of a list of Python's largest integers it makes floats."""
+        """The labels as NumPy scalars, since a list of huge Python integers would become floats."""
         return list(self.labels.to_numpy())
 
     def first_change(self, values: Array) -> int | None:
         """Find a row whose value is not that of its level's first row."""
-        _, first, own = np.unique(self.codes, return_index=True, return_inverse=True)
-        changed = values != values[first][own]
+        _, first, level_of_row = np.unique(self.codes, return_index=True, return_inverse=True)
+        changed = values != values[first][level_of_row]
         return int(changed.argmax()) if changed.any() else None
 
 
@@ -156,7 +156,7 @@ class Panel(Table):
         return f"`{':'.join(self.layout.keys)}` {self.groups.labels[group]}"
 
     def describe(self) -> str:
-        count = f", in {len(self.groups.labels):,} series" * bool(self.layout.keys)
+        count = f", in {len(self.groups.labels):,} series" if self.layout.keys else ""
         if (unit := self.layout.unit) is None:
             return f"{super().describe()}{count}"
         is_number = self.axis.index.dtype.kind in "if"
@@ -172,13 +172,13 @@ class Panel(Table):
         return np.where((places >= 0) & (series[found] == series[rows]), found, -1)
 
     def end_to_end(self, values: Array, gap: int) -> Array:
-        """Lay each series' values (N,) after the last's, with NaN for ``gap`` places between."""
+        """Concatenate the series' values (N,), with ``gap`` NaNs between one and the next."""
         order = np.argsort(self.groups.codes, kind="stable")
         is_counted = self.layout.unit is None and not self.layout.replicates
-        moves = np.diff(self.steps[order]) if is_counted else np.ones(len(order) - 1, np.int64)
-        moves = np.where(np.diff(self.groups.codes[order]), gap + 1, np.minimum(moves, gap + 1))
-        result = np.full(moves.sum() + 1, np.nan)
-        result[np.r_[0, moves.cumsum()]] = values[order]
+        strides = np.diff(self.steps[order]) if is_counted else np.ones(len(order) - 1, np.int64)
+        strides = np.where(np.diff(self.groups.codes[order]), gap + 1, np.minimum(strides, gap + 1))
+        result = np.full(strides.sum() + 1, np.nan)
+        result[np.r_[0, strides.cumsum()]] = values[order]
         return result
 
     def head(self, count: int) -> "Panel":
@@ -206,12 +206,12 @@ class Panel(Table):
         return longer_panel(self, rows)
 
     def to_dataset(self) -> xr.Dataset:
-        own = {"layout": self.layout._asdict(), "groupings": self.groupings}
+        metadata = {"layout": self.layout._asdict(), "groupings": self.groupings}
         return (
             super()
             .to_dataset()
             .assign(steps=("row", self.steps))
-            .assign_attrs(panel=json.dumps(own))
+            .assign_attrs(panel=json.dumps(metadata))
         )
 
     def _time_dimension(self) -> str:
@@ -220,14 +220,14 @@ class Panel(Table):
     @classmethod
     def around(cls, table: Table, dataset: xr.Dataset) -> "Panel":
         """Add what `to_dataset` stored beside an ordinary table's parts."""
-        own = json.loads(dataset.attrs["panel"])
-        layout = Layout(**own["layout"] | {"keys": tuple(own["layout"]["keys"])})
+        metadata = json.loads(dataset.attrs["panel"])
+        layout = Layout(**metadata["layout"] | {"keys": tuple(metadata["layout"]["keys"])})
         parts = {item.name: getattr(table, item.name) for item in fields(Table)}
         steps = dataset["steps"].values.astype(np.int64)
-        return cls(**parts, _steps=steps, layout=layout, groupings=tuple(own["groupings"]))
+        return cls(**parts, _steps=steps, layout=layout, groupings=tuple(metadata["groupings"]))
 
     def lengthened(self, axis: TimeAxis, columns: Mapping[str, Column], steps: Array) -> "Panel":
-        """Return the panel with other rows, whose first are its own."""
+        """Return the panel with these rows, which must begin with its present ones."""
         present = np.ones(len(steps), bool)
         return replace(self, axis=axis, _columns=columns, _present=present, _steps=steps)
 
