@@ -1,7 +1,8 @@
 """Autoregressions and ARIMA processes.
 
-Both use the form whose first state is the process and whose later states hold what the past adds
-to its later values. A flat start is then flat on the first values, whatever the coefficients.
+Both use the companion form in which the first state is the process, and each later state is what
+the past contributes to a future value. A diffuse start is then flat on the first values, whatever
+the coefficients.
 """
 
 from dataclasses import replace
@@ -45,14 +46,14 @@ def _lag_parameter(context: Context, what: str, order: int, start: float, sign: 
     return Parameter(name, prior, start * first, domain, coords, 0.2)
 
 
-def _column(coefficients: Tensor, order: int, rows: int) -> Tensor:
+def _by_lag(coefficients: Tensor, order: int, rows: int) -> Tensor:
     """Place the coefficients of lags 1 to ``order`` in a vector over lags 0, 1, 2 and so on."""
     places = np.eye(rows)[:, 1 : order + 1]
     by_lag = coefficients[..., None] if order == 1 else coefficients
     return (places * by_lag[..., None, :]).sum(-1)
 
 
-def _moved(vector: Tensor, sources: Array) -> Tensor:
+def _gather(vector: Tensor, sources: Array) -> Tensor:
     """Pick elements of the last axis, with 0 for a negative source."""
     return vector[..., np.maximum(sources, 0)] * (sources >= 0)
 
@@ -101,12 +102,14 @@ class Autoregression(Term):
         if leverage and not np.nanmin(context.responses) < 0 <= np.nanmax(context.responses):
             raise context.error("leverage needs a response with both signs, such as returns")
         self._leverage_scale = self._read_leverage_scale(leverage_scale)
-        raw = self._raw(context.table, context.responses, np.flatnonzero(context.observed))
+        raw = self._raw_inputs(context.table, context.responses, np.flatnonzero(context.observed))
         self._means = {what: np.nanmean(x, axis=0) * bool(stationary) for what, x in raw.items()}
         self._effects = {what: self._effect(what, x) for what, x in raw.items()}
-        extras = ["leverage"] * leverage + [driver.text for driver in self.drivers]
+        extras = ["leverage"] if leverage else []
+        extras += [driver.text for driver in self.drivers]
         self.description = f"{'' if stationary else 'free '}AR({self.size})"
-        self.description += f" driven by {', '.join(extras)}" if extras else ""
+        if extras:
+            self.description += f" driven by {', '.join(extras)}"
 
     def _read_leverage_scale(self, given: Any) -> Array | float:
         if given is None:
@@ -123,22 +126,23 @@ class Autoregression(Term):
             prior = Prior("Beta", alpha=gap, beta=1.0)
             name = f"{self.name}_phi"
             return {"phi": Parameter(name, prior, starts[0], Interval(0.0, 1.0), {}, 0.2, starts)}
-        return {
-            "phi": _lag_parameter(self.context, "phi", self.size, 0.7, 1.0 * bool(self.stationary))
-        }
+        sign = 1.0 if self.stationary else 0.0
+        return {"phi": _lag_parameter(self.context, "phi", self.size, 0.7, sign)}
 
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         if self.size == 1:
-            return own["phi"][..., None, None]
-        return _companion(own["phi"], self.size)
+            return parameters["phi"][..., None, None]
+        return _companion(parameters["phi"], self.size)
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(self.size, 1)
 
-    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         if self.size > 1 or self._effects or not self.stationary:
-            return super().over(length, own)
-        return self.transition({"phi": own["phi"] ** length}), damped_over(length, own["phi"])
+            return super().over(length, parameters)
+        return self.transition({"phi": parameters["phi"] ** length}), damped_over(
+            length, parameters["phi"]
+        )
 
     def effects(self) -> dict[str, Parameter]:
         return self._effects
@@ -153,8 +157,7 @@ class Autoregression(Term):
             size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))
             coords = {**context.series, "sign": ["negative", "positive"]}
             prior = Prior("Normal", mu=0.0, sigma=size)
-            ridge = f"{self.name}_phi"
-            trades_off = ridge if self.stationary else None
+            trades_off = f"{self.name}_phi" if self.stationary else None
             return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=trades_off)
         root = mean_square_root(np.nan_to_num(inputs - self._means[what])[:, 0])
         mean = np.zeros((*scale.shape, len(root)))
@@ -164,10 +167,10 @@ class Autoregression(Term):
 
     def inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
         """An input that is not known, after a missing response or before the start, adds 0."""
-        raw = self._raw(table, responses, rows)
+        raw = self._raw_inputs(table, responses, rows)
         return {what: np.nan_to_num(x - self._means[what]) for what, x in raw.items()}
 
-    def _raw(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
+    def _raw_inputs(self, table: Table, responses: Array, rows: Array) -> dict[str, Array]:
         raw = {}
         if self.has_feedback:
             scaled = responses[..., rows - 1, :] / self._leverage_scale
@@ -199,22 +202,31 @@ class Arima(Term):
         p, q = (context.whole(name, v, 0, _HIGHEST_ORDER) for name, v in (("p", p), ("q", q)))
         d = context.whole("d", d, 0, 3)
         self.description = f"ARIMA({p}, {d}, {q})"
-        big_p = 0
-        big_d = 0
-        big_q = 0
+        seasonal_p = 0
+        seasonal_d = 0
+        seasonal_q = 0
         self.period = 1
         if seasonal is not None:
             if not isinstance(seasonal, tuple) or len(seasonal) != 4:
                 raise context.error("`seasonal` must be [P, D, Q, period]")
-            big_p, big_d, big_q = (context.whole("seasonal", v, 0, 3) for v in seasonal[:3])
+            seasonal_p, seasonal_d, seasonal_q = (
+                context.whole("seasonal", v, 0, 3) for v in seasonal[:3]
+            )
             self.period = context.whole("seasonal's period", seasonal[3], 2, 366)
-            self.description += f"({big_p}, {big_d}, {big_q}) of period {self.period}"
-        self.orders = {"phi": p, "theta": q, "seasonal_phi": big_p, "seasonal_theta": big_q}
+            self.description += (
+                f"({seasonal_p}, {seasonal_d}, {seasonal_q}) of period {self.period}"
+            )
+        self.orders = {
+            "phi": p,
+            "theta": q,
+            "seasonal_phi": seasonal_p,
+            "seasonal_theta": seasonal_q,
+        }
         self._differences = d
-        self._seasonal_differences = big_d
-        factors = [[1.0, -1.0]] * d + [[1.0, *[0.0] * (self.period - 1), -1.0]] * big_d
+        self._seasonal_differences = seasonal_d
+        factors = [[1.0, -1.0]] * d + [[1.0, *[0.0] * (self.period - 1), -1.0]] * seasonal_d
         self.past = -reduce(np.convolve, factors, np.ones(1))[1:]
-        self.width = max(p + big_p * self.period, q + big_q * self.period + 1)
+        self.width = max(p + seasonal_p * self.period, q + seasonal_q * self.period + 1)
         self.size = len(self.past) + self.width
         self.diffuse = range(len(self.past))
         self.stationary = range(len(self.past), self.size)
@@ -230,32 +242,34 @@ class Arima(Term):
             items["theta"] = replace(items["theta"], cancels=items["phi"].name)
         return items
 
-    def _polynomial(self, what: str, sign: float, own: Values) -> Tensor:
+    def _polynomial(self, what: str, sign: float, parameters: Values) -> Tensor:
         """Multiply out the ordinary and the seasonal polynomial, over lags 0 to ``width``."""
         rows = self.width + 1
         order = self.orders[what]
-        plain = np.eye(rows)[0] + (sign * _column(own[what], order, rows) if order else 0.0)
-        result = plain
+        ordinary = np.eye(rows)[0] + (
+            sign * _by_lag(parameters[what], order, rows) if order else 0.0
+        )
+        result = ordinary
         count = self.orders[f"seasonal_{what}"]
         for j in range(count):
-            coefficients = own[f"seasonal_{what}"]
+            coefficients = parameters[f"seasonal_{what}"]
             coefficient = coefficients[..., j] if count > 1 else coefficients
-            later = _moved(plain, np.arange(rows) - (j + 1) * self.period)
-            result = result + sign * coefficient[..., None] * later
+            shifted = _gather(ordinary, np.arange(rows) - (j + 1) * self.period)
+            result = result + sign * coefficient[..., None] * shifted
         return result
 
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         count = len(self.past)
-        arma = _companion(-self._polynomial("phi", -1.0, own)[..., 1:], self.width)
+        arma = _companion(-self._polynomial("phi", -1.0, parameters)[..., 1:], self.width)
         result = block_diagonal([np.eye(count, k=-1), arma], [(count, count), (self.width,) * 2])
-        return result + np.eye(self.size, 1) * self._row() * bool(count)
+        return result + np.eye(self.size, 1) * self._design_row() * bool(count)
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
-        theta = self._polynomial("theta", 1.0, own)
-        return _moved(theta, np.arange(self.size) - len(self.past))[..., None]
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
+        theta = self._polynomial("theta", 1.0, parameters)
+        return _gather(theta, np.arange(self.size) - len(self.past))[..., None]
 
     def design(self, table: Table) -> Array:
-        return self._row()
+        return self._design_row()
 
     def level_direction(self) -> Array:
         return np.ones(len(self.diffuse)) * self.has_level
@@ -271,5 +285,5 @@ class Arima(Term):
             parts["season"] = np.hstack([pattern * (lags // self.period) ** k for k in powers])
         return parts
 
-    def _row(self) -> Array:
+    def _design_row(self) -> Array:
         return np.concatenate([self.past, np.eye(self.width)[0]])[None]

@@ -28,10 +28,14 @@ def make_terms(
     unnamed = Counter(call.name for call in calls if "name" not in call.kwargs)
     terms: list[Term] = []
     for call in calls:
-        own = context(call.text, f"{parameter}_{_name(call, repeated=unnamed[call.name] > 1)}")
-        if any(term.name == own.name for term in terms):
-            raise own.error(f"another term is already called `{own.name}`; set `name=` on one")
-        terms.append(_make(call, own))
+        term_context = context(
+            call.text, f"{parameter}_{_name(call, repeated=unnamed[call.name] > 1)}"
+        )
+        if any(term.name == term_context.name for term in terms):
+            raise term_context.error(
+                f"another term is already called `{term_context.name}`; set `name=` on one"
+            )
+        terms.append(_make(call, term_context))
     levels = [f"`{term.context.text}`" for term in terms if term.has_level]
     if len(levels) > 1:
         raise FormulaError(

@@ -27,7 +27,9 @@ def _wave_rows(turns: Array) -> Array:
 
 
 class Seasonal(Term):
-    """Effects that sum to noise over a period, or with ``harmonics``, waves that drift.
+    """A stochastic seasonal in dummy form, or with ``harmonics``, in trigonometric form.
+
+    Dummy effects sum to noise over a period. Each harmonic is a wave that drifts.
 
     The states always move on by one step. Where the calendar does not, as at a clock change or a
     holiday, the design reads the pattern ahead or behind by the steps that it has slipped.
@@ -55,12 +57,16 @@ class Seasonal(Term):
                 "a period that is not a whole number up to 1000 needs `harmonics`, as in "
                 f"seasonal({written}, harmonics={min(3, int(period // 2))})"
             )
-        most = min(int(period // 2), 500) if context.gap is None else 500
-        count = most if self.is_dummy else context.whole("harmonics", harmonics, 1, most)
-        self._set(np.arange(1, count + 1) / period)
+        most_harmonics = min(int(period // 2), 500) if context.gap is None else 500
+        count = (
+            most_harmonics
+            if self.is_dummy
+            else context.whole("harmonics", harmonics, 1, most_harmonics)
+        )
+        self._set_frequencies(np.arange(1, count + 1) / period)
         self.description = f"{'fixed' if fixed else 'evolving'} season of period {written}"
 
-    def _set(self, frequencies: Array) -> None:
+    def _set_frequencies(self, frequencies: Array) -> None:
         self.frequencies = frequencies
         # A wave of period 2 only changes sign, so it has no second state.
         is_whole = not np.any(self.context.table.clock % 1)
@@ -70,25 +76,25 @@ class Seasonal(Term):
         count = 1 if self.is_dummy else self.size
         self.shocks = () if self.fixed else (Shock("sd", count, unit=0.5 / np.sqrt(count)),)
 
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         if self.is_dummy:
             return np.vstack([-np.ones(self.size), np.eye(self.size)[:-1]])
-        return self.over(1.0, own)[0]
+        return self.over(1.0, parameters)[0]
 
-    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         if self.is_dummy or (1 in self.widths and np.any(length % 1)):
-            return super().over(length, own)
+            return super().over(length, parameters)
         waves = zip(self.frequencies, self.widths, strict=True)
         blocks = [_rotation(np.multiply(length, f)[..., None, None])[..., :w, :w] for f, w in waves]
         return block_diagonal(blocks, [(w, w) for w in self.widths]), length**0.5
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(self.size, shock.width)
 
     def design(self, table: Table) -> Array:
         slip = self._slip(table)
         if self.is_dummy:
-            # The states are the latest effects but one, and that one is minus their sum.
+            # The states are the last period - 1 effects. The remaining one is minus their sum.
             effects = np.vstack([np.eye(self.size), -np.ones(self.size)])
             return effects[-slip.astype(int) % len(effects)]
         waves = zip(self.frequencies, self.widths, strict=True)
@@ -134,12 +140,12 @@ def share_frequencies(seasons: Sequence[Seasonal]) -> None:
             raise season.context.error(
                 "it overlaps a shorter season. Give it `harmonics`, and the shared ones are dropped"
             )
-        season._set(season.frequencies[~shared])
+        season._set_frequencies(season.frequencies[~shared])
         taken = np.concatenate([taken, season.frequencies])
 
 
 class Cycle(Term):
-    """A pair of states that turn by 2 pi / period and shrink by ``damping`` at each step."""
+    """A pair of states that rotate by 2 pi / period and shrink by ``damping`` at each step."""
 
     keyword = "cycle"
     description = "damped cycle"
@@ -167,38 +173,40 @@ class Cycle(Term):
         gap = self.context.gap or 1.0
         longest = max(self.context.span / gap / 2, 4.0)
         middle = np.sqrt(2.0 * longest)
-        period = Prior(
+        period_prior = Prior(
             "LogNormal", mu=np.log(middle * gap), sigma=max(1.0, np.log(middle / 2) / 1.5)
         )
         # Even steps in frequency tell short periods apart, and even ratios long ones.
         grid = sorted([*1 / np.linspace(0.02, 0.49, 60), *np.geomspace(2.2, longest, 40)])
         grid = [gap * x for x in grid]
-        damping = Prior("Beta", alpha=3.0 * gap, beta=1.5)
+        damping_prior = Prior("Beta", alpha=3.0 * gap, beta=1.5)
         items = {
             "period": Parameter(
                 f"{self.name}_period",
-                period,
+                period_prior,
                 middle * gap,
                 Interval(2.0 * min(gap, 1.0)),
                 series,
                 other_starts=grid,
             ),
             "damping": Parameter(
-                f"{self.name}_damping", damping, 0.9 ** (1 / gap), Interval(0.0, 1.0), series
+                f"{self.name}_damping", damping_prior, 0.9 ** (1 / gap), Interval(0.0, 1.0), series
             ),
         }
         return items if self.period is None else {"damping": items["damping"]}
 
-    def transition(self, own: Values) -> Tensor:
-        return self._turn(1.0, own["damping"], own)
+    def transition(self, parameters: Values) -> Tensor:
+        return self._damped_rotation(1.0, parameters["damping"], parameters)
 
-    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
-        damping = own["damping"]
-        return self._turn(length, damping**length, own), damped_over(length, damping)
+    def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
+        damping = parameters["damping"]
+        return self._damped_rotation(length, damping**length, parameters), damped_over(
+            length, damping
+        )
 
-    def _turn(self, length: Tensor, shrinkage: Tensor, own: Values) -> Tensor:
-        period = own["period"] if self.period is None else np.asarray(self.period)
+    def _damped_rotation(self, length: Tensor, shrinkage: Tensor, parameters: Values) -> Tensor:
+        period = parameters["period"] if self.period is None else np.asarray(self.period)
         return shrinkage[..., None, None] * _rotation((length / period)[..., None, None])
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(2)

@@ -110,7 +110,7 @@ class Design:
     def check(self, stated: Collection[str]) -> NDArray[np.bool_]:
         """Refuse coefficients that are neither stated nor determined, and return `redundant`."""
         matrix = self.matrix[:, : self.plain]
-        may = np.isin(self.names[: self.plain], list(stated))
+        is_stated = np.isin(self.names[: self.plain], list(stated))
         redundant = np.arange(len(self.names)) >= self.plain
         for response in self._responses:
             rows = self.usable & ~np.isnan(response.evaluate(self._table))
@@ -119,10 +119,12 @@ class Design:
                     f"No observation of `{response.text}` is left: every row is missing, or has a "
                     "lag that reaches before the start or a missing value."
                 )
-            spare = redundant_columns(matrix[rows], may, has_level=self._has_level)
-            names = list(itertools.compress(self.names, ~spare))
-            check_rank(matrix[rows][:, ~spare], names, response.text, has_level=self._has_level)
-            redundant[: self.plain] |= spare
+            is_redundant = redundant_columns(matrix[rows], is_stated, has_level=self._has_level)
+            names = list(itertools.compress(self.names, ~is_redundant))
+            check_rank(
+                matrix[rows][:, ~is_redundant], names, response.text, has_level=self._has_level
+            )
+            redundant[: self.plain] |= is_redundant
         return redundant
 
     def on(self, table: Table) -> "Design":
@@ -169,7 +171,7 @@ class Design:
         self._steps = table.steps
         self._clock = table.clock
         self._turns: dict[CalendarPeriod, Values] = {}
-        self._days = {k: v for own in self.blocks for k, v in own.holiday_counts(table).items()}
+        self._days = {k: v for block in self.blocks for k, v in block.holiday_counts(table).items()}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
             Evaluator(table, self.starts), np.arange(len(table)), (len(table),)
@@ -209,18 +211,15 @@ class Design:
         if isinstance(part, Days):
             return self._days[part][self._steps[rows]]
         if isinstance(part, Wave):
-            # Whole turns are removed first, so that each cycle repeats exactly.
+            # Whole cycles are removed first, so that the wave repeats exactly.
             if isinstance(part.period, CalendarPeriod):
                 if part.period not in self._turns:
                     self._turns[part.period] = part.period.turns(self._table.axis)
-                turn = part.harmonic * self._turns[part.period][self._steps[rows]] % 1
+                phase = part.harmonic * self._turns[part.period][self._steps[rows]] % 1
             else:
-                turn = (
-                    (part.harmonic * (self._clock[self._steps[rows]] + 1))
-                    % part.period
-                    / part.period
-                )
-            wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * turn)
+                time = self._clock[self._steps[rows]] + 1
+                phase = (part.harmonic * time) % part.period / part.period
+            wave = (np.cos if part.function == "cos" else np.sin)(2 * np.pi * phase)
             return np.where(np.abs(wave) < 1e-15, 0.0, wave)
         return evaluator.values(part, rows)
 

@@ -25,13 +25,13 @@ def redundant_columns(
     others = np.column_stack([np.ones((len(matrix), int(has_level))), scaled[:, ~candidates]])
     basis = np.linalg.qr(others).Q
     for column in np.flatnonzero(candidates):
-        left = scaled[:, column]
-        for _ in range(2):  # Once more removes the rounding error of the first time.
-            left = left - basis @ (basis.T @ left)
-        length = np.linalg.norm(left)
+        residual = scaled[:, column]
+        for _ in range(2):  # Gram-Schmidt twice: the second pass removes rounding error.
+            residual = residual - basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
         redundant[column] = length <= _SINGULAR * np.linalg.norm(scaled[:, column])
         if not redundant[column]:
-            basis = np.column_stack([basis, left / length])
+            basis = np.column_stack([basis, residual / length])
     return redundant
 
 

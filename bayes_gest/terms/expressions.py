@@ -26,7 +26,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "asinh": np.arcsinh,
 }
-# Each operator's function and how tightly it binds.
+# Each operator's function and precedence.
 OPERATORS: dict[str, tuple[Callable[..., Any], int]] = {
     "<": (np.less, 0),
     "<=": (np.less_equal, 0),
@@ -94,11 +94,12 @@ class Expression:
             return f"lag({self.operands[0].source}, {value})"
         if operation in FUNCTIONS:
             return f"{operation}({self.operands[0].source})"
-        binding = OPERATORS[operation][1]
+        precedence = OPERATORS[operation][1]
         if operation == "negative":
-            return f"-{self.operands[0]._bracketed(binding + 1)}"
-        left = self.operands[0]._bracketed(binding + (binding in (0, 4)))
-        return f"{left} {operation} {self.operands[1]._bracketed(binding + 1)}"
+            return f"-{self.operands[0]._bracketed(precedence + 1)}"
+        # Comparisons and powers do not associate to the left.
+        left = self.operands[0]._bracketed(precedence + 1 if precedence in (0, 4) else precedence)
+        return f"{left} {operation} {self.operands[1]._bracketed(precedence + 1)}"
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -140,8 +141,8 @@ class Expression:
         """
         return Evaluator(table).values(self, np.arange(len(table)))
 
-    def _bracketed(self, binding: int) -> str:
-        loose = self.operation in OPERATORS and OPERATORS[self.operation][1] < binding
+    def _bracketed(self, precedence: int) -> str:
+        loose = self.operation in OPERATORS and OPERATORS[self.operation][1] < precedence
         return f"({self.source})" if loose else self.source
 
 
@@ -197,9 +198,8 @@ class Evaluator:
         if operation in INTERVENTIONS:
             when = expression.value
             start = self._starts[when] if when in self._starts else start_of(expression, self.table)
-            return INTERVENTIONS[operation](self._since(self._steps[rows] - lag, start)).astype(
-                float
-            )
+            elapsed = self._since(self._steps[rows] - lag, start)
+            return INTERVENTIONS[operation](elapsed).astype(float)
         operands = np.broadcast_arrays(*(self.values(e, rows, lag) for e in expression.operands))
         unknown = np.isnan(operands).any(axis=0)
         result = apply(operation, operands)
@@ -334,6 +334,7 @@ def _undo_ratio(
     """Solve (a + b y) / (c + d y) = values, as in a logit, or the same as a difference of logs."""
 
     def line(part: Expression) -> tuple[Any, Any] | None:
+        """Return a part's intercept and slope in the column, or None if it is not linear."""
         if column not in part.unlagged_columns:
             return known(part), 0.0
         if part.operation == "column":
@@ -357,7 +358,9 @@ def _undo_ratio(
         values = np.exp(values)
     elif expression.operation != "/":
         return None
-    above, below = map(line, operands)
-    if above is None or below is None:
+    numerator, denominator = map(line, operands)
+    if numerator is None or denominator is None:
         return None
-    return np.asarray((above[0] - values * below[0]) / (values * below[1] - above[1]))
+    return np.asarray(
+        (numerator[0] - values * denominator[0]) / (values * denominator[1] - numerator[1])
+    )

@@ -39,15 +39,15 @@ class Factor(Term):
             raise context.error("it needs several series: several responses, or group=")
         self.size = context.whole("k", k, 1, min(grid.shape[1] - 1, 20))
         self.stationary = range(self.size)
-        self.description = f"{self.size} common factor{'s' * (self.size > 1)}"
-        self._phi, self._shares = _guess(grid, self.size)
+        self.description = f"{self.size} common factor{'s' if self.size > 1 else ''}"
+        self._phi, self._correlations = _principal_factors(grid, self.size)
 
     def coefficients(self) -> dict[str, Parameter]:
         coords = {self.name + "_index": range(1, self.size + 1)}
         size = self.context.scale.size
-        size = np.broadcast_to(size[:, None], self._shares.shape)
-        start = self._shares * size * np.sqrt(1 - self._phi**2)
-        anchors = np.abs(self._shares).argmax(axis=0)
+        size = np.broadcast_to(size[:, None], self._correlations.shape)
+        start = self._correlations * size * np.sqrt(1 - self._phi**2)
+        anchors = np.abs(self._correlations).argmax(axis=0)
         domain = Loadings(anchors=anchors, sizes=0.2 * start[anchors, range(self.size)])
         prior = Prior("Normal", mu=0.0, sigma=size if self.context.series else size[0, 0])
         uniform = Prior("Uniform", lower=-1.0, upper=1.0)
@@ -58,27 +58,27 @@ class Factor(Term):
             ),
         }
 
-    def transition(self, own: Values) -> Tensor:
-        return own["phi"][..., None] * np.eye(self.size)
+    def transition(self, parameters: Values) -> Tensor:
+        return parameters["phi"][..., None] * np.eye(self.size)
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(self.size)
 
     def design(self, table: Table) -> Array:
         return np.ones((1, self.size))
 
 
-def _guess(grid: Array, count: int) -> tuple[Array, Array]:
+def _principal_factors(grid: Array, count: int) -> tuple[Array, Array]:
     """Return each factor's persistence and its correlations with the series (p, count).
 
-    They are the leading principal components, turned to be uncorrelated at lag 1 too.
+    They are the leading principal components, rotated to be uncorrelated at lag 1 too.
     """
     frame = pd.DataFrame(grid)
-    standard = ((frame - frame.mean()) / frame.std()).fillna(0.0).to_numpy()
-    paths = np.linalg.svd(standard, full_matrices=False).U[:, :count]
+    standardised = ((frame - frame.mean()) / frame.std()).fillna(0.0).to_numpy()
+    paths = np.linalg.svd(standardised, full_matrices=False).U[:, :count]
     paths = np.pad(paths, [(0, 0), (0, count - paths.shape[1])])
     lagged = paths[1:].T @ paths[:-1]
-    phi, turn = np.linalg.eigh(lagged + lagged.T)
-    shares = standard.T @ paths @ turn[:, ::-1] / np.sqrt(len(grid)) + 1e-3
-    signs = np.sign(shares[np.abs(shares).argmax(axis=0), range(count)])
-    return np.clip(phi[::-1] / 2, -0.5, 0.9) - 0.01 * np.arange(count), 0.8 * shares * signs
+    phi, rotation = np.linalg.eigh(lagged + lagged.T)
+    correlations = standardised.T @ paths @ rotation[:, ::-1] / np.sqrt(len(grid)) + 1e-3
+    signs = np.sign(correlations[np.abs(correlations).argmax(axis=0), range(count)])
+    return np.clip(phi[::-1] / 2, -0.5, 0.9) - 0.01 * np.arange(count), 0.8 * correlations * signs

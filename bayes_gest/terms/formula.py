@@ -100,7 +100,7 @@ class Formula:
     def expressions(self) -> tuple[Expression, ...]:
         """Everything that the right side reads."""
         in_calls = (expression for call in self.calls for expression in call.expressions)
-        in_random = (expression for own in self.random for expression in own.effects.expressions)
+        in_random = (expression for term in self.random for expression in term.effects.expressions)
         return (*self.fixed_expressions, *in_calls, *in_random)
 
     @property
@@ -113,7 +113,7 @@ class Formula:
         """The columns that are inside C()."""
         effects = [
             *self.effects,
-            *(effect for own in self.random for effect in own.effects.effects),
+            *(effect for term in self.random for effect in term.effects.effects),
         ]
         return {f.column for effect in effects for f in effect if isinstance(f, Categories)}
 
@@ -174,9 +174,8 @@ class _Parser:
             elif added and isinstance(node, ast.Call) and name == "offset":
                 offsets.append(self.reader.expression(*self.reader.bind(node, {"x": REQUIRED})))
             elif added and isinstance(node, ast.Call) and name in ("sparse", "holidays"):
-                shrunk.append(
-                    (read_sparse if name == "sparse" else read_holidays)(self.reader, node)
-                )
+                read_call = read_sparse if name == "sparse" else read_holidays
+                shrunk.append(read_call(self.reader, node))
             else:
                 fixed.append((added, node))
         if len(intercepts) > 1:
@@ -184,10 +183,12 @@ class _Parser:
         effects = tuple(self._sum(fixed))
         listed: list[Effect] = [*effects, *((x,) for call in shrunk for x in call.expressions)]
         _check_count(len(listed))
-        for expression in (
-            x for call in shrunk for x in call.expressions if listed.count((x,)) > 1
-        ):
-            raise FormulaError(f"`{expression.text}` is in sparse(), so it cannot be given again.")
+        for call in shrunk:
+            for expression in call.expressions:
+                if listed.count((expression,)) > 1:
+                    raise FormulaError(
+                        f"`{expression.text}` is in sparse(), so it cannot be given again."
+                    )
         return Formula(
             text=text,
             responses=(),
@@ -220,7 +221,8 @@ class _Parser:
                 return [(self.syntax.name(node.id),)]
             case ast.BinOp(op=ast.Pow() | ast.Div()):
                 outer, inner = (self._groupings(side, text) for side in (node.left, node.right))
-                return outer * isinstance(node.op, ast.Div) + [outer[-1] + own for own in inner]
+                crossed = [outer[-1] + columns for columns in inner]
+                return outer + crossed if isinstance(node.op, ast.Div) else crossed
         raise FormulaError(f"`{text}`: after the bar comes a column, or several as in a:b or a/b.")
 
     def _responses(self, left: ast.expr) -> tuple[Expression, ...]:
@@ -244,7 +246,9 @@ class _Parser:
         kwargs = {key: self.reader.argument(v) for key, v in self.reader.keywords(node).items()}
         by = kwargs.pop("by", None)
         text = self.syntax.spell(node)
-        columns = [] if by is None else by if isinstance(by, tuple) else [by]
+        columns: tuple[Argument, ...] = ()
+        if by is not None:
+            columns = by if isinstance(by, tuple) else (by,)
         names = [
             x.value if isinstance(x, Expression) and x.operation == "column" else x for x in columns
         ]

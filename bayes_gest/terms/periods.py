@@ -13,7 +13,7 @@ from bayes_gest.series.step import Step
 from bayes_gest.terms.formula import Formula, Fourier
 
 # The numbers that people write for a period, and the steps in which they would be right.
-_HABITS = {
+_CUSTOMARY_PERIODS = {
     4: ("year", "quarters"),
     5: ("week", "business days"),
     7: ("week", "days"),
@@ -85,8 +85,10 @@ def check_periods(periods: dict[str, float], axis: TimeAxis, checked: int = 0) -
         if meant := calendar_period(steps, axis.step, axis.index[0]):
             problem = _slipping(meant, steps, axis, checked)
             word = meant.word
+        elif checked:
+            continue
         else:
-            problem, word = (None, "") if checked else _wrong_unit(steps, axis)
+            problem, word = _wrong_unit(steps, axis)
         if problem:
             way = f'seasonal("{word}")' if text.startswith("arima") else f'"{word}" as the period'
             warn(f"`{text}` {problem}. To follow the calendar, use {way}.", DataWarning)
@@ -106,14 +108,14 @@ def _slipping(meant: CalendarPeriod, steps: float, axis: TimeAxis, checked: int)
 
 
 def _wrong_unit(steps: float, axis: TimeAxis) -> tuple[str | None, str]:
-    for number, (word, unit) in _HABITS.items():
-        own = CalendarPeriod.in_steps(word, axis.step, axis.index[0]).steps
+    for number, (word, unit) in _CUSTOMARY_PERIODS.items():
+        actual_steps = CalendarPeriod.in_steps(word, axis.step, axis.index[0]).steps
         # Four or twelve steps of a series shorter than a year are unlikely to mean a year.
-        likely = own >= 2 and (word != "year" or number > 12 or len(axis) > own)
+        likely = actual_steps >= 2 and (word != "year" or number > 12 or len(axis) > actual_steps)
         if likely and abs(steps - number) <= 0.015 * number:
             problem = (
                 f"repeats every {steps:g} steps, which would be a {word} in {unit}. But here a "
-                f"step is {axis.step}, and a {word} has {own:.5g}"
+                f"step is {axis.step}, and a {word} has {actual_steps:.5g}"
             )
             return problem, word
     return None, ""

@@ -14,16 +14,20 @@ _FEWEST_ROWS = 4
 
 @np.errstate(all="ignore")
 def select_roughly(observed: Array, columns: Array, scale: Scale, table: Table) -> Rough:
-    """Guess the noise and the effects in levels or in changes, whichever leaves less."""
+    """Guess the noise and the effects from levels or differences, whichever fits closer."""
     noise = scale.noise.copy()
     effects = np.zeros((observed.shape[1], columns.shape[1]))
-    for response, linked in enumerate(scale.link(observed).T if scale.link else ()):
+    if not scale.link:
+        return Rough(noise, effects)
+    for response, linked in enumerate(scale.link(observed).T):
         rows = np.flatnonzero(np.isfinite(linked))
         if len(rows) <= _FEWEST_ROWS:
             continue
         levels = np.c_[linked, columns][rows]
         changes = _changes(levels, rows, table)
-        fits = [_forward(values) for values in (levels, changes) if len(values) >= _FEWEST_ROWS]
+        fits = [
+            _forward_select(values) for values in (levels, changes) if len(values) >= _FEWEST_ROWS
+        ]
         sd, effects[response] = min(fits, key=lambda fit: fit[0])
         noise[response] = max(sd, 1e-3 * noise[response])
     return Rough(noise, effects)
@@ -36,26 +40,26 @@ def _changes(values: Array, rows: Array, table: Table) -> Array:
     """
     cells = pd.DataFrame(values).groupby([series_codes(table)[rows], table.steps[rows]])
     means = cells.mean()
-    shares = 1 / cells.size().to_numpy()
-    changes = np.diff(means.to_numpy(), axis=0) / np.sqrt(shares[1:] + shares[:-1])[:, None]
+    variances = 1 / cells.size().to_numpy()
+    changes = np.diff(means.to_numpy(), axis=0) / np.sqrt(variances[1:] + variances[:-1])[:, None]
     return np.asarray(changes[np.diff(means.index.get_level_values(0)) == 0])
 
 
-def _forward(values: Array) -> tuple[float, Array]:
-    """Regress the first column on those that clearly help. Returns the error, and all slopes."""
+def _forward_select(values: Array) -> tuple[float, Array]:
+    """Regress the first column on those that clearly help. Return the residual sd and slopes."""
     centred = values - values.mean(axis=0)
     rows, candidates = values[:, 1:].shape
     floor = 1e-12 * (centred**2).sum(axis=0)
-    left = centred
+    residuals = centred
     chosen: list[int] = []
     while len(chosen) < rows // 4:
-        squares = (left**2).sum(axis=0)
-        gains = np.where(squares > floor, (left[:, 0] @ left) ** 2 / squares, 0.0)[1:]
+        squares = (residuals**2).sum(axis=0)
+        gains = np.where(squares > floor, (residuals[:, 0] @ residuals) ** 2 / squares, 0.0)[1:]
         if not gains.max() > (2 * np.log(candidates) + 4) * squares[0] / rows:
             break
         chosen.append(int(gains.argmax()))
-        best = left[:, 1 + chosen[-1]]
-        left = left - np.outer(best, best @ left) / (best @ best)
+        best = residuals[:, 1 + chosen[-1]]
+        residuals = residuals - np.outer(best, best @ residuals) / (best @ best)
     slopes = np.zeros(candidates)
     slopes[chosen] = np.linalg.lstsq(centred[:, 1:][:, chosen], centred[:, 0])[0]
-    return float(left[:, 0].std()), slopes
+    return float(residuals[:, 0].std()), slopes

@@ -16,7 +16,7 @@ _DEGREE = 3
 class Spline(Term):
     """Cubic B-splines on equal intervals, whose coefficients' second differences are normal.
 
-    The states are constant: a flat slope, and those differences. The curve has mean 0 over the
+    The states are constant: a diffuse slope, and those differences. The curve has mean 0 over the
     observed times, and continues in a straight line beyond the range of x.
     """
 
@@ -44,10 +44,10 @@ class Spline(Term):
         curves = self.curves(inside) + (position - inside)[:, None] * self.curves(inside, nu=1)
         return np.column_stack([position, curves])
 
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         return np.eye(self.size)
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(self.size)[:, 1:]
 
     def design(self, table: Table) -> Array:

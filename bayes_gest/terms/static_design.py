@@ -16,7 +16,7 @@ from bayes_gest.terms.term import Term
 
 
 def regress(columns: Array, on: Array) -> tuple[Array, Array]:
-    """Return the least-squares slopes of some columns on others, and what is left of them."""
+    """Return the least-squares slopes of some columns on others, and the residuals."""
     lengths = np.linalg.norm(on, axis=0)
     lengths = np.where(lengths > 0, lengths, 1.0)
     slopes = np.linalg.lstsq(on / lengths, columns, rcond=1e-12)[0] / lengths[:, None]
@@ -77,39 +77,39 @@ class StaticDesign(NamedTuple):
         """``of_starts`` gives the terms' `start_effects`.
 
         ``has_level`` says that something outside the formula stands in for the intercept. The
-        columns from ``plain`` on have priors of their own, which the others' are given.
+        columns from ``plain`` on have priors of their own, on which the others' are conditional.
         """
         root = np.diag(np.concatenate([np.zeros(0), *(term.start_widths() for term in terms)]))
-        multiplies = np.array([j in term.slopes for term in terms for j in term.diffuse], bool)
+        is_slope = np.array([j in term.slopes for term in terms for j in term.diffuse], bool)
         count = matrix.shape[1]
         q = len(root)
-        if not (count or multiplies.any()):
+        if not (count or is_slope.any()):
             start = WideStart(np.zeros(q), np.zeros((q, 0)), root)
             return cls(np.zeros((0, 0)), np.zeros(0), 0.0, start)
 
         effects = of_starts()[rows]
         ones = np.ones((rows.sum(), 1))
         outside = ones[:, : int(has_level)]
-        slopes, left = regress(np.hstack([matrix[rows], ones]), np.hstack([effects, outside]))
-        if multiplies.any():
-            taken, own = regress(effects[:, multiplies], effects[:, ~multiplies])
-            factor = solve_triangular(mean_square_root(own), np.eye(own.shape[1]))
-            root[np.ix_(multiplies, multiplies)] = factor
-            root[np.ix_(~multiplies, multiplies)] = -taken @ factor
+        slopes, residuals = regress(np.hstack([matrix[rows], ones]), np.hstack([effects, outside]))
+        if is_slope.any():
+            projection, unexplained = regress(effects[:, is_slope], effects[:, ~is_slope])
+            factor = solve_triangular(mean_square_root(unexplained), np.eye(unexplained.shape[1]))
+            root[np.ix_(is_slope, is_slope)] = factor
+            root[np.ix_(~is_slope, is_slope)] = -projection @ factor
         constant = np.zeros((count, 1))
-        missed = np.zeros(1)
+        misfit = np.zeros(1)
         if not (has_level or any(term.has_level for term in terms)):
-            constant, missed = regress(left[:, -1:], left[:, :plain])
+            constant, misfit = regress(residuals[:, -1:], residuals[:, :plain])
             constant = np.vstack([constant, np.zeros((count - plain, 1))])
             if plain and (matrix[rows, 0] == 1).all():  # an intercept, free of rounding
                 constant = np.eye(count, 1)
-                missed = np.zeros(1)
-        effects_root = mean_square_root(left[:, :-1])
+                misfit = np.zeros(1)
+        effects_root = mean_square_root(residuals[:, :-1])
         sizes = matrix[rows, plain:].std(axis=0)
         effects_root[plain:, plain:] = np.diag(np.where(sizes > 0, sizes, 1.0))
         return cls(
             effects_root,
             constant[:, 0],
-            float(np.sqrt(np.mean(missed**2))),
+            float(np.sqrt(np.mean(misfit**2))),
             WideStart(slopes[:q, -1], slopes[:q, :-1], root),
         )

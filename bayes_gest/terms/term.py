@@ -133,9 +133,9 @@ def difference_name(order: int) -> str:
 class Term(ABC):
     """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
 
-    A subclass takes a `Context` and then the formula's arguments. Its methods get ``own``, its
-    parameters for one series by the end of their names, as PyTensor variables or as arrays that
-    may have a leading axis of draws.
+    A subclass takes a `Context` and then the formula's arguments. Its methods get
+    ``parameters``: the values for one series, keyed by the end of their names, as PyTensor
+    variables or as arrays that may have a leading axis of draws.
     """
 
     keyword: ClassVar[str]
@@ -144,7 +144,7 @@ class Term(ABC):
     shocks: tuple[Shock, ...]
     diffuse: Sequence[int] = ()
     stationary: Sequence[int] = ()
-    """The states that start in their stationary law. They may not depend on the others."""
+    """The states that start in their stationary distribution. They may not depend on others."""
     slopes: Sequence[int] = ()
     """The diffuse states that are coefficients of a covariate."""
     has_level = False
@@ -161,22 +161,24 @@ class Term(ABC):
         return {}
 
     @abstractmethod
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         """Return the transition, (size, size)."""
 
     @abstractmethod
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         """Return how a group of shocks enters the states, (size, shock.width)."""
 
-    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
+    def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         """Return the transition over a step of any length, and what multiplies the shocks' sd."""
         raise self.context.error("it is defined only for steps of one length")
 
-    def moves(self, lengths: Array, own: Values) -> tuple[Tensor, list[Tensor]]:
+    def moves(self, lengths: Array, parameters: Values) -> tuple[Tensor, list[Tensor]]:
         """Return the transitions over steps (K,) of any lengths, and each shock's selections."""
-        transition, factor = self.over(lengths, own)
+        transition, factor = self.over(lengths, parameters)
         repeated = [shock for shock in self.shocks if not shock.once]
-        return transition, [factor[..., None, None] * self.selection(x, own) for x in repeated]
+        return transition, [
+            factor[..., None, None] * self.selection(x, parameters) for x in repeated
+        ]
 
     def design(self, table: Table) -> Array:
         """Return the term's loading on its states, (1 or n, size); NaN where it is unknown."""
@@ -193,22 +195,23 @@ class Term(ABC):
 
     def start_effects(self, table: Table) -> Array:
         """Return the effect (n, diffuse) of each diffuse state, at the starting coefficients."""
-        own = {
-            what: np.broadcast_to(item.start, item.shape)[(0,) * bool(self.context.series)]
+        first_series = (0,) if self.context.series else ()
+        parameters = {
+            what: np.broadcast_to(item.start, item.shape)[first_series]
             for what, item in self.coefficients().items()
         }
-        transition = self.transition(own)
+        transition = self.transition(parameters)
         design = np.nan_to_num(self.design(table))
-        push = np.zeros((len(table), self.size))
+        impulse = np.zeros((len(table), self.size))
         if np.array_equal(transition, [[1]]):  # which spares a first fit the compiling of a kernel
-            return np.asarray((push + design)[:, list(self.diffuse)])
+            return np.asarray((impulse + design)[:, list(self.diffuse)])
         if len(design) == 1:
-            push[0] = design[0]
-            return np.asarray(propagate(transition.T[None], push)[:, list(self.diffuse)])
+            impulse[0] = design[0]
+            return np.asarray(propagate(transition.T[None], impulse)[:, list(self.diffuse)])
         result = np.empty((len(table), len(self.diffuse)))
         for column, state in enumerate(self.diffuse):
-            push[0] = np.eye(self.size)[state]
-            result[:, column] = (propagate(transition[None], push) * design).sum(axis=1)
+            impulse[0] = np.eye(self.size)[state]
+            result[:, column] = (propagate(transition[None], impulse) * design).sum(axis=1)
         return result
 
     def level_direction(self) -> Array:

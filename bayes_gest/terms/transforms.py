@@ -36,7 +36,7 @@ def slope(response: Expression, column: str, table: Table) -> Values:
     """
     evaluator = Evaluator(table)
     rows = np.arange(len(table))
-    own = table.numbers(column)
+    observed = table.numbers(column)
 
     def differentiate(expression: Expression, at: Values) -> tuple[Values, Any]:
         if column not in expression.unlagged_columns:
@@ -50,17 +50,17 @@ def slope(response: Expression, column: str, table: Table) -> Values:
         total = sum(outer * inner for outer, inner in pairs if inner is not None)
         return apply(expression.operation, values), total
 
-    least = np.nanmin(own)
-    greatest = np.nanmax(own)
-    probes = np.r_[np.nanquantile(own, _PROBES), least + (greatest - least) * _PROBES]
+    least = np.nanmin(observed)
+    greatest = np.nanmax(observed)
+    probes = np.r_[np.nanquantile(observed, _PROBES), least + (greatest - least) * _PROBES]
     with np.errstate(all="ignore"):
-        actual = differentiate(response, own)[1]
+        actual = differentiate(response, observed)[1]
         rising = actual > 0
         falling = actual < 0
         for probe in probes:
-            value, there = differentiate(response, np.full(len(own), probe))
-            rising |= np.isfinite(value) & (there > 0)
-            falling |= np.isfinite(value) & (there < 0)
+            value, probe_slope = differentiate(response, np.full(len(observed), probe))
+            rising |= np.isfinite(value) & (probe_slope > 0)
+            falling |= np.isfinite(value) & (probe_slope < 0)
     if (rising & falling).any():
         raise DataError(
             f"`{response.text}` is not a monotone function of `{column}` between {least:g} and "
@@ -102,10 +102,10 @@ def untransformed(
     except DataError:
         return None
     evaluator = Evaluator(table)
-    own = table.numbers(column)
+    observed = table.numbers(column)
     rows = np.arange(first or 0, len(table))
     if first is None or response.lags() == {(column, 0)}:
-        values = undo(response, column, draws, lambda e: evaluator.values(e, rows), own)
+        values = undo(response, column, draws, lambda e: evaluator.values(e, rows), observed)
         return None if values is None else (column, values)
 
     values = np.empty_like(draws)
@@ -120,7 +120,7 @@ def untransformed(
         return apply(expression.operation, [read(e, t) for e in expression.operands])
 
     for t in rows:
-        step = undo(response, column, draws[:, t - first], lambda e, t=t: read(e, t), own)  # type: ignore[misc]
+        step = undo(response, column, draws[:, t - first], lambda e, t=t: read(e, t), observed)  # type: ignore[misc]
         if step is None:
             return None
         values[:, t - first] = step

@@ -12,7 +12,7 @@ from bayes_gest.series import Table
 from bayes_gest.terms.term import Context, Shock, Term, difference_name
 
 _HIGHEST_ORDER = 6
-# The filter tells diffuse states apart only if their loadings lie within so many powers of ten.
+# The filter tells diffuse states apart only if their loadings lie within this many powers of ten.
 _MOST_DECADES = 7
 
 
@@ -29,14 +29,14 @@ class RandomWalk(Term):
         self.shocks = (Shock("sd", order=self.size),)
         self.description = "random walk" + (f" of order {self.size}" if self.size > 1 else "")
 
-    def transition(self, own: Values) -> Tensor:
+    def transition(self, parameters: Values) -> Tensor:
         return np.eye(self.size) + np.eye(self.size, k=1)
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(self.size)[:, -1:]
 
-    def over(self, length: Tensor, own: Values) -> tuple[Tensor, Tensor]:
-        return (np.eye(1), length**0.5) if self.size == 1 else super().over(length, own)
+    def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
+        return (np.eye(1), length**0.5) if self.size == 1 else super().over(length, parameters)
 
     def start_widths(self) -> Array:
         steps = 5.0 * self.context.scale.horizon * (self.context.gap or 1.0)
@@ -69,14 +69,14 @@ class Trend(RandomWalk):
         phi = Parameter(f"{self.name}_phi", prior, 0.8, Interval(-1.0, 1.0), self.context.series)
         return {"phi": phi} if self.damped else {}
 
-    def transition(self, own: Values) -> Tensor:
-        phi = own["phi"][..., None, None] if self.damped else 1.0
+    def transition(self, parameters: Values) -> Tensor:
+        phi = parameters["phi"][..., None, None] if self.damped else 1.0
         return np.array([[1.0, 1.0], [0.0, 0.0]]) + phi * np.diag([0.0, 1.0])
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
         return np.eye(2)[:, [self.shocks.index(shock)]]
 
-    def moves(self, lengths: Array, own: Values) -> tuple[Tensor, list[Tensor]]:
+    def moves(self, lengths: Array, parameters: Values) -> tuple[Tensor, list[Tensor]]:
         """The slope is a Brownian motion, and the level its integral plus another."""
         if self.damped:
             raise self.context.error("a damped slope is defined only for steps of one length")
@@ -116,8 +116,8 @@ class Varying(RandomWalk):
     def design(self, table: Table) -> Array:
         return np.asarray(self.x.evaluate(table)[:, None] / self._scale * np.eye(1, self.size))
 
-    def selection(self, shock: Shock, own: Values) -> Tensor:
-        return super().selection(shock, own) * self._scale
+    def selection(self, shock: Shock, parameters: Values) -> Tensor:
+        return super().selection(shock, parameters) * self._scale
 
     def views(self) -> dict[str, Array | None]:
         return {self.name: np.eye(self.size)[0] / self._scale}

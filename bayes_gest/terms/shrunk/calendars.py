@@ -1,6 +1,6 @@
 """The dates of a region's holidays, from the `holidays` package.
 
-They are looked up once, when the data are read, and from then on travel and are saved with them.
+They are looked up once, when the data are read, and are then kept and saved with the table.
 """
 
 import re
@@ -63,10 +63,10 @@ def calendar_of(table: Table, call: Holidays) -> dict[str, Any]:
     """
     if call.region in table.calendars:
         return table.calendars[call.region]
-    country, part = _region(call)
+    country, subdivision = _region(call)
     first, last = _years_needed(table, call)
     for year in range(first, last + 1):
-        if _year(country, part, year) is None:
+        if _year(country, subdivision, year) is None:
             raise DataError(
                 f"`{call.text}`: the `holidays` package does not know those of {year}, which the "
                 "rows or their windows reach. Shorten the data, or give the holidays as a column."
@@ -74,14 +74,14 @@ def calendar_of(table: Table, call: Holidays) -> dict[str, Any]:
     dates: dict[str, list[str]] = {}
     replaced: dict[str, list[str]] = {}
     for year in range(first - 1, table.axis.index[-1].year + _YEARS_AHEAD + 1):
-        days = _year(country, part, year)
+        days = _year(country, subdivision, year)
         if days is None and year > last:
             break
         last = max(last, year)
         # Spellings that would give one name to two parameters are one holiday.
         for day, name in days or ():
             dates.setdefault(as_word(name), []).append(day)
-        for day, name in _replaced(country, part, year):
+        for day, name in _replaced(country, subdivision, year):
             replaced.setdefault(as_word(name), []).append(day)
     return {"years": [first, last], "dates": dates, "replaced": replaced}
 
@@ -110,42 +110,47 @@ def _years_needed(table: Table, call: Holidays) -> tuple[int, int]:
 
 def _region(call: Holidays) -> tuple[str, str | None]:
     """Split a code into its country and its subdivision, or offer the nearest that exists."""
-    given, dash, part = call.region.partition("-")
-    codes = {alias.lower(): own[1] for own in COUNTRIES.values() for alias in own}
-    if (country := codes.get(re.sub(r"\s", "", given).lower())) is None:
-        names = [own[0] if len(given) > 3 else own[1] for own in COUNTRIES.values()]
-        advice = suggest(given, [*names, *(own[2] for own in COUNTRIES.values())])
+    given, dash, subdivision = call.region.partition("-")
+    # Each entry of the registry starts with a name, a two-letter code and a three-letter code.
+    codes = {alias.lower(): aliases[1] for aliases in COUNTRIES.values() for alias in aliases}
+    country = codes.get(re.sub(r"\s", "", given).lower())
+    if country is None:
+        names = [aliases[0] if len(given) > 3 else aliases[1] for aliases in COUNTRIES.values()]
+        advice = suggest(given, [*names, *(aliases[2] for aliases in COUNTRIES.values())])
         if near := re.fullmatch(r"Did you mean `(\w+)`\?", advice):
-            own = next(own for own in COUNTRIES.values() if near[1] in own)
-            advice = f"Did you mean `{own[1]}` ({re.sub(r'(?<=[a-z])(?=[A-Z])', ' ', own[0])})?"
+            aliases = next(aliases for aliases in COUNTRIES.values() if near[1] in aliases)
+            advice = (
+                f"Did you mean `{aliases[1]}` ({re.sub(r'(?<=[a-z])(?=[A-Z])', ' ', aliases[0])})?"
+            )
         raise FormulaError(f"`{call.text}`: there is no country `{given}`. {advice}")
     entity = holidays.country_holidays(country)
-    parts = {own.lower(): own for own in (*entity.subdivisions, *entity.subdivisions_aliases)}
-    if dash and part.lower() not in parts:
-        raise FormulaError(
-            f"`{call.text}`: {country} has no subdivision `{part}`. {suggest(part, parts.values())}"
-        )
-    return country, parts.get(part.lower())
+    subdivisions = {
+        name.lower(): name for name in (*entity.subdivisions, *entity.subdivisions_aliases)
+    }
+    if dash and subdivision.lower() not in subdivisions:
+        advice = suggest(subdivision, subdivisions.values())
+        raise FormulaError(f"`{call.text}`: {country} has no subdivision `{subdivision}`. {advice}")
+    return country, subdivisions.get(subdivision.lower())
 
 
-def _year(country: str, part: str | None, year: int) -> NamedDays | None:
+def _year(country: str, subdivision: str | None, year: int) -> NamedDays | None:
     """Return a year's days off and their holidays, or None if the package does not cover it."""
-    if listed(country, part, year) is None:
+    if listed(country, subdivision, year) is None:
         return None
-    days_off, _ = _matched(country, part, year)
+    days_off, _ = _matched(country, subdivision, year)
     return _named_days(days_off, year)
 
 
-def _replaced(country: str, part: str | None, year: int) -> NamedDays:
+def _replaced(country: str, subdivision: str | None, year: int) -> NamedDays:
     """Return those of a year's holidays for which there is a substitute day."""
-    _, replaced = _matched(country, part, year)
+    _, replaced = _matched(country, subdivision, year)
     return _named_days(replaced, year)
 
 
 @cache
-def _matched(country: str, part: str | None, year: int) -> tuple[list[Entry], list[Entry]]:
+def _matched(country: str, subdivision: str | None, year: int) -> tuple[list[Entry], list[Entry]]:
     # New Year's Day may be observed in the year before.
-    years = (listed(country, part, near) or () for near in (year - 1, year, year + 1))
+    years = (listed(country, subdivision, near) or () for near in (year - 1, year, year + 1))
     return match_substitutes([entry for entries in years for entry in entries])
 
 

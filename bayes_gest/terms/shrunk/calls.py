@@ -23,9 +23,9 @@ class Sparse:
 class Holidays:
     """A region's holidays, each with some days around it.
 
-    ``dated`` says whether a row that covers several days bears its "start" or its "end", or is the
-    calendar "month" or only the "day" of its date. ``overlap`` says whether effects that meet
-    "share" a day or "add".
+    ``dated`` says whether a row that covers several days is dated by its "start" or its "end", or
+    is the calendar "month" or only the "day" of its date. ``overlap`` says whether effects that
+    fall on one day "share" it or "add".
     """
 
     text: str
@@ -40,7 +40,8 @@ class Holidays:
 def read_sparse(reader: ArgumentReader, node: ast.Call) -> Sparse:
     """Check a call of `sparse`."""
     spelt = [reader.syntax.spell(argument) for argument in node.args]
-    text = f"sparse({', '.join(spelt if len(spelt) < 6 else [*spelt[:2], '...', spelt[-1]])})"
+    shown = spelt if len(spelt) < 6 else [*spelt[:2], "...", spelt[-1]]
+    text = f"sparse({', '.join(shown)})"
     keywords = reader.keywords(node)
     if not node.args or set(keywords) - {"expected"}:
         raise FormulaError(

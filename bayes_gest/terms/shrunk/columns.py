@@ -31,7 +31,7 @@ class Days:
 
 
 class Block(NamedTuple):
-    """A term, the start of its own parameters' names, and its columns."""
+    """A term, the prefix of its hyperparameters' names, and its columns."""
 
     call: Sparse | Holidays
     name: str
@@ -58,24 +58,26 @@ class Block(NamedTuple):
 
 def window_suffix(offset: int) -> str:
     """Name a day of a holiday's window."""
-    return f"_{'before' if offset < 0 else 'after'}{abs(offset)}" * bool(offset)
+    if not offset:
+        return ""
+    return f"_{'before' if offset < 0 else 'after'}{abs(offset)}"
 
 
 def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Block]:
     """Find the columns of each term."""
     names = _block_names(calls)
-    claims = {
+    windows = {
         name: _windows(call, name, table)
         for name, call in zip(names, calls, strict=True)
         if isinstance(call, Holidays)
     }
-    rivals = [
+    sharing = [
         part
         for name, call in zip(names, calls, strict=True)
         if isinstance(call, Holidays) and call.overlap == "share"
-        for part in claims[name]
+        for part in windows[name]
     ]
-    shared = dict(zip(rivals, _share_days(rivals), strict=True))
+    shared = dict(zip(sharing, _share_days(sharing), strict=True))
     blocks = []
     for name, call in zip(names, calls, strict=True):
         if isinstance(call, Sparse):
@@ -85,7 +87,7 @@ def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Block]
         dated = dating_of(table, call)
         first_day = day_spans(table, dated)[0][0]
         # Every holiday that is still to come has a column, whether or not the data have seen it.
-        parts = [shared.get(part, part) for part in claims[name]]
+        parts = [shared.get(part, part) for part in windows[name]]
         parts = [part for part in parts if (part.days >= first_day).any()]
         blocks.append(Block(call, name, parts, dated, calendar_of(table, call)["years"][1]))
     return blocks

@@ -29,14 +29,17 @@ class Rough(NamedTuple):
         """Guess them from the changes over one row or over seven, whichever are smaller."""
         noise = scale.size.copy()
         effects = np.zeros((observed.shape[1], columns.shape[1]))
-        for lag in (1, 7) if scale.link else ():
-            linked, moves = scale.link(observed), columns[lag:] - columns[:-lag]  # type: ignore[misc]
+        if not scale.link:
+            return cls(noise, effects)
+        for lag in (1, 7):
+            linked = scale.link(observed)
+            column_changes = columns[lag:] - columns[:-lag]
             for i, changes in enumerate((linked[lag:] - linked[:-lag]).T):
                 kept = np.isfinite(changes)
                 sd = median_abs_deviation(changes[kept], scale="normal") if kept.any() else 0.0
                 if 0 < sd / np.sqrt(2) < noise[i]:
                     noise[i] = sd / np.sqrt(2)
-                    effects[i] = np.linalg.lstsq(moves[kept], changes[kept])[0]
+                    effects[i] = np.linalg.lstsq(column_changes[kept], changes[kept])[0]
         return cls(noise, effects)
 
 
@@ -49,14 +52,14 @@ def block_parameters(
     rough: Rough,
     series: Coords,
 ) -> list[Parameter]:
-    """Return a term's own parameters and then its coefficients.
+    """Return a term's hyperparameters and then its coefficients.
 
     ``columns`` are at the observed times. ``large`` (p,) is a large effect on the predictor.
     """
     call = block.call
     name = f"{prefix}_{block.name}"
     large, noise, guesses = (x if series else x[0] for x in (large, *rough))
-    law: Shrinkage
+    shrinkage: Shrinkage
     if isinstance(call, Sparse):
         for part, column in zip(block.parts, columns.T, strict=True):
             if not np.ptp(column):
@@ -64,10 +67,15 @@ def block_parameters(
         # Piironen and Vehtari's global scale, at which `expected` effects escape the shrinkage.
         centre = call.expected / (len(names) - call.expected) * noise / np.sqrt(len(columns))
         prior = Prior("LogNormal", mu=np.log(centre), sigma=1.5)
-        parents = [Parameter(f"{name}_scale", prior, 3 * centre, POSITIVE, series)]
-        alike = np.atleast_2d(np.corrcoef(columns.T))
-        law = Horseshoe(
-            call.text, (parents[0].name,), columns.std(axis=0), np.asarray(large), alike, guesses
+        hyperparameters = [Parameter(f"{name}_scale", prior, 3 * centre, POSITIVE, series)]
+        correlations = np.atleast_2d(np.corrcoef(columns.T))
+        shrinkage = Horseshoe(
+            call.text,
+            (hyperparameters[0].name,),
+            columns.std(axis=0),
+            np.asarray(large),
+            correlations,
+            guesses,
         )
     else:
         if not columns.any():
@@ -80,20 +88,24 @@ def block_parameters(
         means = np.zeros((*np.shape(large), len(offsets)))
         for kind in np.unique(kinds[seen]):
             means[..., kind] = np.median(guesses[..., seen & (kinds == kind)], axis=-1)
-        apart = (guesses - means[..., kinds]) * seen
-        start = np.maximum(np.quantile(np.abs(apart[..., seen]), 0.6, axis=-1), noise / 10)
+        deviations = (guesses - means[..., kinds]) * seen
+        start = np.maximum(np.quantile(np.abs(deviations[..., seen]), 0.6, axis=-1), noise / 10)
         prior = Prior("HalfNormal", sigma=large / 2)
-        mean = Prior("Normal", mu=0.0, sigma=large)
-        parents = [Parameter(f"{name}_sd", prior, start, POSITIVE, series)]
+        mean_prior = Prior("Normal", mu=0.0, sigma=large)
+        hyperparameters = [Parameter(f"{name}_sd", prior, start, POSITIVE, series)]
         for j, suffix in enumerate(map(window_suffix, offsets.tolist())):
-            own = f"{name}_mean{suffix}"
+            mean_name = f"{name}_mean{suffix}"
             step = STEP_SHARE * large
-            parents.append(Parameter(own, mean, means[..., j], coords=series, scale=step))
+            hyperparameters.append(
+                Parameter(mean_name, mean_prior, means[..., j], coords=series, scale=step)
+            )
         # A guess from changes has twice the variance of an estimate, and must clearly stand out.
-        excess = np.maximum(apart**2 - 12 / np.maximum(precision, 1e-300), 0) / 5
-        law = Exchangeable(call.text, tuple(x.name for x in parents), kinds, precision, excess)
-        guesses = means[..., kinds] + apart
-    return parents + [
-        Parameter(own, Shrunk(law, j), guesses[..., j], coords=series)
-        for j, own in enumerate(names)
+        excess = np.maximum(deviations**2 - 12 / np.maximum(precision, 1e-300), 0) / 5
+        shrinkage = Exchangeable(
+            call.text, tuple(x.name for x in hyperparameters), kinds, precision, excess
+        )
+        guesses = means[..., kinds] + deviations
+    return hyperparameters + [
+        Parameter(coefficient, Shrunk(shrinkage, j), guesses[..., j], coords=series)
+        for j, coefficient in enumerate(names)
     ]

@@ -1,7 +1,7 @@
 """What the `holidays` package lists for one region and year, if it knows that year.
 
 Lunar holidays come from tables of dates. Past the end of a table the package leaves the holiday
-out and says nothing, so its calendars are watched for a question that they cannot answer.
+out and says nothing, so its calendars are wrapped to record any look-up that finds no date.
 """
 
 import re
@@ -34,18 +34,18 @@ class Entry(NamedTuple):
 
 
 @cache
-def listed(country: str, part: str | None, year: int) -> tuple[Entry, ...] | None:
+def listed(country: str, subdivision: str | None, year: int) -> tuple[Entry, ...] | None:
     """Return a year's days off in order, or None if the package lacks any of its holidays."""
     if country == "IN" and _HinduLunisolar().holi_date(year)[0] is None:
         return None  # India alone would issue a warning of its own.
-    found = _open(country, part, observed=True)
+    found = _open(country, subdivision, observed=True)
     if not found.start_year <= year <= found.end_year:
         return None
     calendars = _watch_calendars(found)
     names = _names(found, year)
     if any(calendar.has_failed for calendar in calendars):
         return None
-    unobserved = _names(_open(country, part, observed=False), year)
+    unobserved = _names(_open(country, subdivision, observed=False), year)
     entries = [_entry(found, day, name, unobserved) for day, name in names]
     if country in _TABULATED:
         name, since = _TABULATED[country]
@@ -54,12 +54,12 @@ def listed(country: str, part: str | None, year: int) -> tuple[Entry, ...] | Non
     return tuple(entries)
 
 
-def _open(country: str, part: str | None, *, observed: bool) -> Any:
+def _open(country: str, subdivision: str | None, *, observed: bool) -> Any:
     """Return the region's holidays with no year filled in."""
     entity = holidays.country_holidays(country)
     # Left alone, the names would follow the machine's language.
     language = "en_US" if "en_US" in entity.supported_languages else entity.default_language
-    return holidays.country_holidays(country, part, observed=observed, language=language)
+    return holidays.country_holidays(country, subdivision, observed=observed, language=language)
 
 
 def _names(entity: Any, year: int) -> list[tuple[date, str]]:
@@ -72,20 +72,20 @@ def _names(entity: Any, year: int) -> list[tuple[date, str]]:
 def _entry(entity: Any, day: date, name: str, unobserved: list[tuple[date, str]]) -> Entry:
     """Read a name. ``unobserved`` is what the year would have if no holiday were ever moved."""
     is_weekend = entity.is_weekend(day)
-    if written := _inside(entity, "substituted_label", name):
+    if written := _strip_label(entity, "substituted_label", name):
         moved_from = datetime.strptime(written, entity.tr(entity.substituted_date_format)).date()
         return Entry(day, "Day off", is_weekend, "moved", moved_from)
     for label in _OBSERVED_LABELS:
-        if plain := _inside(entity, label, name):
-            plain = _inside(entity, "estimated_label", plain) or plain
+        if plain := _strip_label(entity, label, name):
+            plain = _strip_label(entity, "estimated_label", plain) or plain
             return Entry(day, plain, is_weekend, "bridge" if _BRIDGE in name else "observed")
-    plain = _inside(entity, "estimated_label", name) or name
+    plain = _strip_label(entity, "estimated_label", name) or name
     if name == _IN_LIEU or all(name != usual for _, usual in unobserved):
         return Entry(day, plain, is_weekend, "unnamed")
     return Entry(day, plain, is_weekend, "holiday" if (day, name) in unobserved else "observed")
 
 
-def _inside(entity: Any, label: str, name: str) -> str | None:
+def _strip_label(entity: Any, label: str, name: str) -> str | None:
     """Return what fills a label such as "%s (observed)", if the name has that form."""
     form = entity.tr(getattr(entity, label, None) or "%s")
     if form == "%s" or "%s" not in form:
@@ -108,10 +108,10 @@ class _WatchedCalendar:
 
         def watched(year: int, *args: Any, **kwargs: Any) -> Any:
             # A lunar holiday may miss a solar year, and then the table goes on to the next.
-            answer = _whole(method(year, *args, **kwargs))
+            answer = _materialised(method(year, *args, **kwargs))
             days = _dates_in(answer)
             if days and max(days).year < year:
-                days = _dates_in(_whole(method(year + 1, *args, **kwargs)))
+                days = _dates_in(_materialised(method(year + 1, *args, **kwargs)))
             if not days:
                 self.has_failed = True
             return answer
@@ -128,7 +128,7 @@ def _watch_calendars(entity: Any) -> list[_WatchedCalendar]:
     return calendars
 
 
-def _whole(answer: Any) -> Any:
+def _materialised(answer: Any) -> Any:
     return list(answer) if isinstance(answer, Iterator) else answer
 
 

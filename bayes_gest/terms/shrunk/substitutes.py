@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from bayes_gest.terms.shrunk.listings import Entry
 
-# A substitute lies within so many days of its holiday, unless a decree names the day.
+# A substitute lies within this many days of its holiday, unless a decree names the day.
 _REACH = 10
 
 
