@@ -85,7 +85,8 @@ def block_diagonal(blocks: Sequence[Tensor], shapes: Sequence[tuple[int, int]]) 
             return block
         elif rows and columns:
             symbolic.append((place, block))
-        top, left = top + rows, left + columns
+        top = top + rows
+        left = left + columns
     for place, block in symbolic:
         result = pt.as_tensor(result)[place].set(block)
     return result
@@ -98,7 +99,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     """
     if not is_symbolic(left, right):
         return left @ right
-    left, right = pt.as_tensor(left), pt.as_tensor(right)
+    left = pt.as_tensor(left)
+    right = pt.as_tensor(right)
     if right.ndim == 1:
         return (left * right).sum(axis=-1)
     return (left[:, :, None] * right[None]).sum(axis=1)

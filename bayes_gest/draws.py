@@ -51,7 +51,8 @@ def stack_draws(
     function: Callable[[Values], Values], draws: Draws, dtype: type = float
 ) -> dict[str, Array]:
     """Apply a function of one draw to every draw, and stack each of the arrays that it names."""
-    count, result = count_draws(draws), dict[str, Array]()
+    count = count_draws(draws)
+    result = dict[str, Array]()
     for index in range(count):
         for name, value in function(take(draws, index)).items():
             if not index:
@@ -70,7 +71,8 @@ def stack_batches[K](
     function: Callable[[Draws], Mapping[K, Array]], draws: Draws, size: int
 ) -> dict[K, Array]:
     """Apply a function to `batches`, and join its arrays along the axis of draws."""
-    result, start = dict[K, Array](), 0
+    result = dict[K, Array]()
+    start = 0
     for batch in batches(draws, size):
         stop = start + count_draws(batch)
         for name, part in function(batch).items():

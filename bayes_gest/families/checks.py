@@ -63,7 +63,8 @@ def check_response(
 ) -> None:
     """Raise `DataError` at the first row whose value or number of trials is impossible."""
     check_trials(family, trials)
-    y, support = np.asarray(y, dtype=float), family.support
+    y = np.asarray(y, dtype=float)
+    support = family.support
     trials = np.broadcast_to(np.asarray(0 if trials is None else trials, dtype=float), y.shape)
     bad_trials = ~_is_count(trials) & ~(np.isnan(y) & np.isnan(trials))
     bad = bad_trials | ~(support.contains(y, trials) | np.isnan(y))

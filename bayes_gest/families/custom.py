@@ -132,7 +132,8 @@ def _evident_support(variable: Any) -> str | None:
 
 def _candidates(parameter: str, link: Link, sample: Sample) -> list[float]:
     """Return the values that a parameter would take under the commonest meanings."""
-    lower, leading = link.range[0], parameter in ("mu", "sigma")
+    lower = link.range[0]
+    leading = parameter in ("mu", "sigma")
     if link.range == UNIT:
         shares = [sample.success, sample.mean] if parameter == "mu" else []
         return [share for share in (0.5, *shares, 0.1, 0.9) if 0 < share < 1]

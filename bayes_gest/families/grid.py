@@ -23,7 +23,8 @@ def bisect(is_past: Function, lower: Any, upper: Any, steps: int) -> Any:
     for _ in range(steps):
         middle = (lower + upper) / 2
         past = is_past(middle)
-        lower, upper = np.where(past, lower, middle), np.where(past, middle, upper)
+        lower = np.where(past, lower, middle)
+        upper = np.where(past, middle, upper)
     return (lower + upper) / 2
 
 
@@ -38,7 +39,9 @@ class Grid:
     def __init__(
         self, log_density: Function, lower: Any, upper: Any, around: tuple[Any, Any] | None = None
     ) -> None:
-        self._log_density, self._lower, self._upper = log_density, lower, upper
+        self._log_density = log_density
+        self._lower = lower
+        self._upper = upper
         self._finite_ends = int(np.isfinite(lower).all()) + int(np.isfinite(upper).all())
         self._shape = np.shape(self._height(0.0))
         self._centre = self._find_mode() if around is None else around[0]
@@ -62,7 +65,8 @@ class Grid:
         check_mass(self.mass)
         target = probability * self.mass
         panel = sum(target > total for total in self._cumulative[1:-1])
-        start, rest = _EDGES[panel], target - self._before(panel)
+        start = _EDGES[panel]
+        rest = target - self._before(panel)
         u = bisect(lambda u: self._integral(start, u) > rest, start, _EDGES[panel + 1], 30)
         return self._outward(self._position(u))[0]
 
@@ -84,7 +88,9 @@ class Grid:
             near, far = (self._centre + self._scale(side) * side * reach for reach in (1e10, 1e12))
             growth = (order + 1) * np.log(100.0)
         elif self._finite_ends == 1 and side > 0:
-            near, far, growth = self._centre + 150.0, self._centre + 200.0, order * 50.0
+            near = self._centre + 150.0
+            far = self._centre + 200.0
+            growth = order * 50.0
         else:
             return np.False_
         return self._height(far) - self._height(near) + growth > -1e-6
@@ -111,12 +117,16 @@ class Grid:
     def _find_mode(self) -> Any:
         trial = np.sinh(np.arange(-40.0, 41.0))
         heights = self._height(_leading(trial[1:-1], self._shape))
-        index, top = heights.argmax(axis=0), heights.max(axis=0)
-        lower, best, upper = trial[index], trial[index + 1], trial[index + 2]
+        index = heights.argmax(axis=0)
+        top = heights.max(axis=0)
+        lower = trial[index]
+        best = trial[index + 1]
+        upper = trial[index + 2]
         for _ in range(60):
             left, right = (lower + best) / 2, (best + upper) / 2
             heights = np.stack([top, *self._height(np.stack([left, right]))])
-            choice, top = heights.argmax(axis=0), heights.max(axis=0)
+            choice = heights.argmax(axis=0)
+            top = heights.max(axis=0)
             lower, best, upper = (
                 np.choose(choice, options)
                 for options in ((left, lower, best), (best, left, right), (right, best, upper))
@@ -125,7 +135,8 @@ class Grid:
 
     def _find_scales(self) -> Any:
         """Return how far below and above the mode the log-density has fallen by 1."""
-        sides, level = _leading(np.array([-1.0, 1.0]), self._shape), self._height(self._centre) - 1
+        sides = _leading(np.array([-1.0, 1.0]), self._shape)
+        level = self._height(self._centre) - 1
 
         def fallen(log_step: Any) -> Any:
             return self._height(self._centre + sides * np.exp(log_step)) < level
@@ -142,7 +153,8 @@ class Grid:
         """Return the nodes x between two values of u, and the probability that each carries."""
         shape = np.broadcast_shapes(np.shape(end), self._shape)
         u = start + (end - start) * _leading(_NODES, shape)
-        x, widths = self._position(u), (end - start) * _leading(_WEIGHTS, shape)
+        x = self._position(u)
+        widths = (end - start) * _leading(_WEIGHTS, shape)
         return x, np.exp(self._height(x)) * self._scale(u) * np.cosh(u) * widths
 
     def _integral(self, start: Any, end: Any) -> Any:

@@ -97,7 +97,8 @@ def _if_normal(law: Law, lower: Number, upper: Number) -> Number:
         law, lower = found
     if not isinstance(law, Normal):
         return None
-    middle, width = (lower + upper) / 2, upper - lower
+    middle = (lower + upper) / 2
+    width = upper - lower
     # By symmetry the interval lies mostly below 0, where the cdf keeps its digits.
     middle = xp.where(middle > 0, -middle, middle)
     is_thin = width < _THIN
@@ -144,7 +145,8 @@ def _from_steep_tails(laws: Laws, intervals: _Intervals) -> np.ndarray:
 
     A filter asks mostly about intervals that are far out, and this takes a tenth of the nodes.
     """
-    law, ends = laws.law(intervals.predictors), np.stack([intervals.lower, intervals.upper])
+    law = laws.law(intervals.predictors)
+    ends = np.stack([intervals.lower, intervals.upper])
     heights = law.log_density(ends)
     # The step leads outwards, and is short beside the distance over which the density falls.
     fall = heights[0] - heights[1]
@@ -175,7 +177,8 @@ def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
     tails = finite(tails)
     first = _pick(tails, 0, ends.shape)
     second = _pick(tails, 1, ends.shape)
-    smaller, larger = xp.minimum(first, second), xp.maximum(first, second)
+    smaller = xp.minimum(first, second)
+    larger = xp.maximum(first, second)
     # The mode lies between the ends, or on one side of both. A trough between them overlaps tails.
     both = xp.logaddexp(first, second)
     is_around = directions[0] < directions[1]

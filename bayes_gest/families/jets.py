@@ -19,7 +19,9 @@ class Jet:
     __array_ufunc__ = None
 
     def __init__(self, value: Any, gradient: Terms, hessian: Terms) -> None:
-        self.value, self.gradient, self.hessian = value, gradient, hessian
+        self.value = value
+        self.gradient = gradient
+        self.hessian = hessian
 
     def apply(self, value: Any, first: Any, second: Any) -> "Jet":
         """Return f(self), given f, f' and f'' at this value."""

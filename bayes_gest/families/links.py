@@ -73,7 +73,9 @@ def _shifted_log(bound: int) -> Link:
     )
 
 
-REAL, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
+REAL = (-np.inf, np.inf)
+POSITIVE = (0.0, np.inf)
+UNIT = (0.0, 1.0)
 
 LINKS = {
     link.name: link

@@ -107,7 +107,8 @@ def incomplete_gamma(a: Number, log_x: Number) -> Number:
 
 def log_power_exponential_cdf(power: Number, z: Number) -> Number:
     """Return the log cdf of the law whose density is proportional to exp(-|z|^power)."""
-    a, log_x = 1 / power, power * log_abs(z)
+    a = 1 / power
+    log_x = power * log_abs(z)
     if xp.is_plain(power, z):
         outside = special.gammaincc(a, np.exp(log_x))
         outside = np.where(log_x < -40, 1 - np.abs(z) / special.gamma(a + 1), outside)
@@ -128,7 +129,8 @@ def log_student_t_cdf(degrees: Number, log_peak: Number, z: Number) -> Number:
     With t = sqrt(degrees) sinh w the density is proportional to exp(-v), v = degrees log cosh w.
     The centre is integrated in w, and the tail in v.
     """
-    log_constant, ratio = LOG_TWO + log_peak + 0.5 * xp.log(degrees), z / xp.sqrt(degrees)
+    log_constant = LOG_TWO + log_peak + 0.5 * xp.log(degrees)
+    ratio = z / xp.sqrt(degrees)
 
     def fall(ratio: Number) -> Number:
         return 0.5 * xp.log1p(xp.square(ratio))
@@ -147,5 +149,6 @@ def log_student_t_cdf(degrees: Number, log_peak: Number, z: Number) -> Number:
         found = np.log(2 * special.stdtr(degrees, -np.abs(z)))
         return _by_side(z, _mended(found, outside, ratio, degrees, log_constant))
     is_central = degrees * fall(ratio) < _KNOT
-    near, far = xp.where(is_central, ratio, 0.0), xp.where(is_central, 1.0, ratio)
+    near = xp.where(is_central, ratio, 0.0)
+    far = xp.where(is_central, 1.0, ratio)
     return xp.where(is_central, centre(near), _by_side(z, outside(far, degrees, log_constant)))

@@ -35,7 +35,8 @@ class Role:
 
     def start_under(self, link: Link, sample: Sample) -> float:
         """Return a starting value that this link can reach."""
-        value, (lower, upper) = float(self.start(sample)), self.bounds_under(link)
+        value = float(self.start(sample))
+        lower, upper = self.bounds_under(link)
         if lower < value < upper and np.isfinite(link.forward(value)):
             return value
         if np.isfinite(upper):

@@ -32,7 +32,8 @@ class Support:
         """Move draws off an open end that they have rounded onto, where data may not be."""
         if self.discrete:
             return draws
-        lower, upper = self.lower, self.upper
+        lower = self.lower
+        upper = self.upper
         return np.clip(
             draws,
             lower if lower in self.atoms else np.nextafter(lower, upper) + 1e-300,

@@ -98,7 +98,8 @@ class GammaBetaSSM(Model):
         return bool(self._options["squared"] or CONJUGATES[self._options["family"]].signed)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        options, formula = self._options, formulas[0]
+        options = self._options
+        formula = formulas[0]
         own = CONJUGATES[options["family"]]
         if options["squared"] and (own.discrete or own.signed):
             raise FormulaError(
@@ -171,7 +172,8 @@ class _Support:
         return y**2 if self.squared else y
 
     def __call__(self, observations: Observations) -> Parameters:
-        family, y = self.family, self.modelled(observations.values[:, 0])
+        family = self.family
+        y = self.modelled(observations.values[:, 0])
         if family.signed or np.isnan(y).all():
             return self.parameters
         edge = self.parameters[family.edge] if family.edge else None
@@ -186,7 +188,9 @@ class _Support:
         return Parameters(items.values())
 
     def _check(self, observations: Observations, least: float, closed: bool) -> None:
-        family, name, given = self.family, observations.names[0], observations.values[:, 0]
+        family = self.family
+        name = observations.names[0]
+        given = observations.values[:, 0]
         y = self.modelled(given)
         bad = (y < least) | ((y == least) & (not closed)) | (family.discrete & (y % 1 > 0))
         if not bad.any():

@@ -213,7 +213,9 @@ def _shapes(mu: States, errors: GarchErrors) -> list[Parameter]:
 
 def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
     """Make the parameters of GARCH errors around a predictor."""
-    series, scale, orders = mu.predictor.series, mu.predictor.scale, errors.orders
+    series = mu.predictor.series
+    scale = mu.predictor.scale
+    orders = errors.orders
     variance = (scale.noise if series else scale.noise[0]) ** 2
     parameters = garch_parameters(variance, series, orders.p, orders.q, orders.asymmetric)
     if series:

@@ -87,7 +87,8 @@ class GLARMA(Model):
         self._state([parsed], data, options | shared, _responder(parsed, options).columns)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        options, formula = self._options, formulas[0]
+        options = self._options
+        formula = formulas[0]
         respond = _responder(formula, options)
         response = respond(table, formula.responses[0].evaluate(table))
         ar, ma = (np.array(options[name], np.int64) for name in ("ar", "ma"))
@@ -97,7 +98,8 @@ class GLARMA(Model):
                 f"A lag of {recursion.reach} reaches past the {len(table)} times of "
                 f"`{respond.name}`. Drop it from `ar` and `ma`."
             )
-        scale, known = statement.family_scale(response, "mu"), statement.stated(options["priors"])
+        scale = statement.family_scale(response, "mu")
+        known = statement.stated(options["priors"])
         mu = Predictor("mu", formula, table, formula.responses, scale, stated=known)
         items = [*mu.parameters, *_serial_parameters(response, recursion)]
         if "sigma" in response.family.parameters:
@@ -133,7 +135,8 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
 
 def _serial_parameters(response: Response, recursion: Recursion) -> list[Parameter]:
     """Make phi, theta and the power, sized by how strongly a residual answers the predictor."""
-    family, rows = response.family, response.rows
+    family = response.family
+    rows = response.rows
     law = response.arguments(family.start(response.y, response.trials), rows)
     variance = float(np.mean(family.variance(**law))) or 1.0
     slope = variance if family.needs_trials else float(law["mu"])  # d mean / d predictor

@@ -80,7 +80,8 @@ class Inputs:
 
     def future(self, table: Table, steps: Any, data: Any = None) -> Table:
         """Add the times of a forecast, and the covariates that it reads."""
-        longer, axis = table.future(steps, data, self.lags), table.axis
+        longer = table.future(steps, data, self.lags)
+        axis = table.axis
         if (
             table.unit is None
             and axis.is_uneven

@@ -79,7 +79,8 @@ class Model(ABC):
 
         ``reading`` is for `Inputs`.
         """
-        inputs, table = Inputs(formulas, other_columns or {}, **reading), data
+        inputs = Inputs(formulas, other_columns or {}, **reading)
+        table = data
         if not isinstance(data, Table):
             spacing = self.other_spacings.get(str(options["spacing"]), options["spacing"])
             table = inputs.read(data, options["time"], spacing)
@@ -110,7 +111,8 @@ class Model(ABC):
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
     def __str__(self) -> str:
-        table, observed = self.engine.observations.table, len(self.engine.observations.rows)
+        table = self.engine.observations.table
+        observed = len(self.engine.observations.rows)
         axis = table.axis
         width = max(map(len, self.priors), default=0)
         priors = [
@@ -240,8 +242,10 @@ class Model(ABC):
         >>> model.simulate({"sigma": 120, "mu_rw_sd": 40}, steps=30, draws=5)["flow"].shape
         (5, 30)
         """
-        engine, rng = self.engine, generator(random_seed)
-        count, table = whole_number(draws, "draws", most=MAX_DRAWS), engine.observations.table
+        engine = self.engine
+        rng = generator(random_seed)
+        count = whole_number(draws, "draws", most=MAX_DRAWS)
+        table = engine.observations.table
         length = len(table.axis) if steps is None else whole_number(steps, "steps")
         width = len(engine.observations.names) + sum(part.size for part in engine.parts.values())
         check_simulation(count, length * len(table) // len(table.axis), width)
@@ -423,7 +427,8 @@ class Model(ABC):
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        table, family = self.engine.observations.table, self._options.get("family")
+        table = self.engine.observations.table
+        family = self._options.get("family")
         custom = family if getattr(family, "custom", False) else None
         return restore, (self.specification(), table, self.reference_rows, custom)
 

@@ -89,7 +89,8 @@ def terms_by_grouping(
         keyword for keyword, _ in {(x.name, x.by) for x in formula.calls if "name" not in x.kwargs}
     )
     for by in dict.fromkeys(call.by for call in formula.calls):
-        calls, levels = [call for call in formula.calls if call.by == by], table.levels(by)
+        calls = [call for call in formula.calls if call.by == by]
+        levels = table.levels(by)
         if table.layout.keys and (row := table.groups.first_change(levels.codes)) is not None:
             raise DataError(
                 f"`{calls[0].text}` needs `{':'.join(by)}` to be constant within a series, but it "
@@ -186,7 +187,8 @@ def _layered(
     scale: Scale,
     options: Mapping[str, Any],
 ) -> Layered:
-    wanted, layers = _names(options["by_group"], "by_group"), []
+    wanted = _names(options["by_group"], "by_group")
+    layers = []
     stated = statement.stated(options["priors"])
     for by, own in _components(name, formula, table, responses, scale, stated).items():
         _check_size(name, sum(x.size for x in own))
@@ -254,7 +256,9 @@ def _pool(
         raise FormulaError(
             f"`{name}` differs by series. In `priors`, name `{name}_typical` or `{name}_between`."
         )
-    item, size, noise = known[name], 1.0, 1.0 if name in ("sigma", "nu", "tau") else 3.0
+    item = known[name]
+    size = 1.0
+    noise = 1.0 if name in ("sigma", "nu", "tau") else 3.0
     assert isinstance(item.domain, Interval)
     seen = ~np.isnan(parts["mu"].predictor.observed[:, 0])
     for part in (part for part in parts.values() if name in part.pooled):
@@ -274,14 +278,16 @@ def panel_engine(
     is_gaussian: bool,
 ) -> PanelEngine:
     """Make the engine, from the formula of each distribution parameter that has one."""
-    responses, priors = formulas["mu"].responses, options["priors"]
+    responses = formulas["mu"].responses
+    priors = options["priors"]
     wanted = _names(options["by_group"], "by_group")
     if (count := len(wanted) * len(table.groups.labels)) > MAX_POOLED:
         raise DataError(
             f"`by_group` makes {count:,} parameters, and the limit is {MAX_POOLED:,}. Write random "
             'effects instead, as in sigma="(1 | g)".'
         )
-    response, parts = respond(table, responses[0].evaluate(table)), {}
+    response = respond(table, responses[0].evaluate(table))
+    parts = {}
     for name, formula in formulas.items():
         scale = statement.family_scale(response, name)
         if is_gaussian and name == "mu":

@@ -5,7 +5,8 @@ import numpy as np
 from bayes_gest.errors import DataWarning, warn
 from bayes_gest.terms.predictor import Predictor
 
-_FEWEST, _PERSISTENT = 30, 0.9
+_FEWEST = 30
+_PERSISTENT = 0.9
 
 
 def warn_of_prices(mu: Predictor) -> None:
@@ -16,7 +17,8 @@ def warn_of_prices(mu: Predictor) -> None:
         rows = mu.usable & ~np.isnan(y)
         if rows.sum() < _FEWEST:
             continue
-        design, y = np.c_[np.ones(len(y)), mu.design.matrix][rows], (y - mu.design.offset)[rows]
+        design = np.c_[np.ones(len(y)), mu.design.matrix][rows]
+        y = (y - mu.design.offset)[rows]
         left = y - design @ np.linalg.lstsq(design, y)[0]
         if np.diff(left).var() < 2 * (1 - _PERSISTENT) * left.var():
             warn(

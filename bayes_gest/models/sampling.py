@@ -23,10 +23,12 @@ def sample_posterior(
 
     With ``extend``, chains that fall short are run again for longer, and thinned.
     """
-    engine, spent = model.engine, 0
+    engine = model.engine
+    spent = 0
     while True:
         trace = _labelled(engine.samplers[method](sampling), method, sampling, extend)
-        fit, spent = model.fit_class(model, trace), spent + sampling.thin
+        fit = model.fit_class(model, trace)
+        spent = spent + sampling.thin
         latent = sum(array.size for array in trace.latent.values())
         room = int(min(_MOST_WORK - spent, _MOST_LATENT / max(latent, 1)))
         short = shortfall(fit.source.problems()) if extend else 1.0
@@ -35,7 +37,8 @@ def sample_posterior(
         # Two longer runs fit in the limit, or one if the first would plainly not be enough.
         sampling = sampling._replace(thin=min(3, room) if spent == 1 and short < 2 else room)
 
-    engine, draws = fit.source.engine, fit.source.sample.draws
+    engine = fit.source.engine
+    draws = fit.source.sample.draws
     problems = [
         *filter(None, [str(trace.attrs.get("problems", ""))]),
         *prior_conflicts(engine.parameters, draws, defaults),

@@ -71,5 +71,6 @@ class GeneralisedMinimum(Law):
 
     def variance(self) -> Number:
         shape = np.maximum(self.shape.value, 1e-5)  # Below this the difference is rounding error.
-        first, second = special.gammaln(1 + shape), special.gammaln(1 + 2 * shape)
+        first = special.gammaln(1 + shape)
+        second = special.gammaln(1 + 2 * shape)
         return np.exp(2 * first) * np.expm1(second - 2 * first) / shape**2

@@ -79,7 +79,8 @@ class TwoPiece(Law):
     skew: Value
 
     def log_density(self, y: Number) -> Number:
-        stretch, shrink = self.skew.value, self.skew.reciprocal
+        stretch = self.skew.value
+        shrink = self.skew.reciprocal
         z = y * xp.where(y < 0, stretch, shrink)
         return self.base.log_density(z) + (LOG_TWO - xp.log(stretch + shrink))
 
@@ -204,7 +205,8 @@ class Sinh(Law):
         return np.sinh(self.shift + self.scale.value * self.base.draw(rng, shape))
 
     def mean(self) -> Number:
-        up, down = self.base.log_mgf(self.scale.value), self.base.log_mgf(-self.scale.value)
+        up = self.base.log_mgf(self.scale.value)
+        down = self.base.log_mgf(-self.scale.value)
         return 0.5 * (xp.exp(up + self.shift) - xp.exp(down - self.shift))
 
     def variance(self) -> Number:
@@ -216,7 +218,8 @@ class Sinh(Law):
 
 def _exp_variance(law: HasMgf, t: Number) -> Number:
     """Return the variance of exp(t Z)."""
-    first, second = law.log_mgf(t), law.log_mgf(2 * t)
+    first = law.log_mgf(t)
+    second = law.log_mgf(2 * t)
     return xp.where(second < np.inf, -xp.exp(second) * xp.expm1(2 * first - second), np.inf)
 
 

@@ -174,7 +174,8 @@ class BetaNegativeBinomial(Discrete):
     def log_density(self, y: Number) -> Number:
         size, a, b = (shape.value for shape in self._shapes)
         # The law is symmetric in size and a; stepping by the smaller avoids cancellation.
-        small, large = xp.minimum(size, a), xp.maximum(size, a)
+        small = xp.minimum(size, a)
+        large = xp.maximum(size, a)
         numerator = log_rising(size, y) + log_rising(a, y) + log_rising(b, small)
         return numerator - log_rising(b + large, small + y) - xp.gammaln(y + 1)
 
@@ -187,7 +188,9 @@ class BetaNegativeBinomial(Discrete):
         return self.rate.value
 
     def variance(self) -> Number:
-        rate, tail, dispersion = self.rate.value, self.tail.value, self.dispersion.value
+        rate = self.rate.value
+        tail = self.tail.value
+        dispersion = self.dispersion.value
         variance = rate * (1 + rate * dispersion) * (1 + tail / dispersion) / (1 - tail)
         return np.where(tail < 1, variance, np.inf)
 

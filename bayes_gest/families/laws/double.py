@@ -34,8 +34,10 @@ def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> Rule:
     Terms near the ends are summed, and handed over gradually to an integral, which then equals
     their sum. Where the function `is_cut` at an end, rather than faded out, the nodes go closer.
     """
-    first, last = with_nodes(first), with_nodes(last)
-    length, size = last - first, len(_ENDS)
+    first = with_nodes(first)
+    last = with_nodes(last)
+    length = last - first
+    size = len(_ENDS)
     is_long = length >= 2 * size
     weights = xp.where(is_long, _log_share(_ENDS), 0.0)
     rule = [
@@ -47,8 +49,10 @@ def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> Rule:
     reach = xp.log(xp.maximum(length, 2.0 * size) / 1.5)
     below, above = (xp.where(with_nodes(cut), reach, xp.minimum(reach, 4.0)) for cut in is_cut)
     t = (above + below) * _EVEN - below
-    log_near, log_far = -xp.softplus(-t), -xp.softplus(t)
-    near, far = length * xp.exp(log_near), length * xp.exp(log_far)
+    log_near = -xp.softplus(-t)
+    log_far = -xp.softplus(t)
+    near = length * xp.exp(log_near)
+    far = length * xp.exp(log_far)
     spacing = xp.log(xp.maximum(length, 1.0) * (above + below) * _EVEN[1]) + log_near + log_far
     weights = spacing + _log_share(24.0 - xp.minimum(near, far))
     return [*rule, (first + near, xp.where(is_long, weights, _NOTHING))]
@@ -111,7 +115,8 @@ class DoublePoisson(Discrete):
         return in_chunks(self, DoublePoisson._cdf, y)
 
     def _cdf(self, y: np.ndarray) -> np.ndarray:
-        first, last = self._window[0], np.minimum(self._window[1], y)
+        first = self._window[0]
+        last = np.minimum(self._window[1], y)
         first = np.maximum(np.minimum(first, last - 49), 0.0)
         return np.exp(self._log_sum(first, last, np.True_) - self._log_constant)
 
@@ -130,7 +135,8 @@ class DoublePoisson(Discrete):
         return first[..., 0] + (totals < probability[:, None] * totals[..., -1:]).sum(axis=-1)
 
     def summed_moment(self, order: int, origin: Any) -> Any:
-        origin, constant = with_nodes(origin), with_nodes(self._log_constant)
+        origin = with_nodes(origin)
+        constant = with_nodes(self._log_constant)
         rule = self._terms(*self._window, self._reaches_top)
         return sum((np.exp(own - constant) * (y - origin) ** order).sum(axis=-1) for y, own in rule)
 
@@ -142,7 +148,8 @@ class DoubleBinomial(DoublePoisson):
     trials: Number
 
     def _log_kernel(self, y: Number, spread: xp.Function) -> Number:
-        trials, precision = spread(self.trials), spread(self.dispersion.reciprocal)
+        trials = spread(self.trials)
+        precision = spread(self.dispersion.reciprocal)
         log_trials = xp.log(xp.maximum(trials, 1e-300))
         successes = _term(y, log_trials + spread(self.centre.log), precision)
         log_rate = log_trials + spread(self.centre.complement.log)

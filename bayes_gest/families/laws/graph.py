@@ -54,7 +54,9 @@ class Graph:
         distribution: Callable[..., Any] | None,
         logp: Callable[..., Any] | None,
     ) -> None:
-        self.names, self._distribution, self._logp = tuple(names), distribution, logp
+        self.names = tuple(names)
+        self._distribution = distribution
+        self._logp = logp
         self._inputs = [pt.dvector(name) for name in ("y", *names)]
         self.variable, self._density = self._trace(*self._inputs)
         self._derivatives: dict[tuple[int, ...], Callable[..., list[Any]]] = {}
@@ -63,7 +65,8 @@ class Graph:
         """Return the PyMC variable, if there is one, and the log-density."""
         arguments = dict(zip(self.names, values, strict=True))
         if self._logp is not None:
-            variable, density = None, self._logp(y, **arguments)
+            variable = None
+            density = self._logp(y, **arguments)
         elif self._distribution is not None:
             if "trials" in arguments:
                 arguments["trials"] = arguments["trials"].astype("int64")
@@ -90,7 +93,8 @@ class Graph:
             return density
         if moving not in self._derivatives:
             self._derivatives[moving] = self._differentiate(moving)
-        slopes, count = self._derivatives[moving](*values), len(moving)
+        slopes = self._derivatives[moving](*values)
+        count = len(moving)
         second = dict(zip(_pairs(count), slopes[count:], strict=True))
         return jets.compose(density, [arguments[i] for i in moving], slopes[:count], second)
 
@@ -128,7 +132,8 @@ class Graph:
 
     @own_settings()
     def _differentiate(self, moving: tuple[int, ...]) -> Callable[..., list[Any]]:
-        inputs, pairs = [self._inputs[i] for i in moving], _pairs(len(moving))
+        inputs = [self._inputs[i] for i in moving]
+        pairs = _pairs(len(moving))
         # As in a PyMC model, unused branches are removed before they can spoil a gradient.
         density = rewrite_graph(self._density, include=("canonicalize", "stabilize"), clone=True)
         try:
@@ -159,7 +164,8 @@ class Graph:
 
         def evaluate(*arguments: Any) -> list[Any]:
             arrays = np.broadcast_arrays(*arguments)
-            shape, size = arrays[0].shape, arrays[0].size
+            shape = arrays[0].shape
+            size = arrays[0].size
             if not size:
                 return [np.empty(shape) for _ in outputs]
             results = function(*(array.astype(float).ravel() for array in arrays))

@@ -28,7 +28,8 @@ class Sichel(Discrete):
     mixing: Hyperbolic
 
     def log_density(self, y: Number) -> Number:
-        sigma, order = self.mixing.sigma, y + self.mixing.order
+        sigma = self.mixing.sigma
+        order = y + self.mixing.order
         log_root = 0.5 * xp.softplus(self.factor.log + sigma.log + np.log(2))
         bessel = log_scaled_bessel_k(order, xp.exp(log_root - sigma.log))
         # The two Bessel functions are scaled by the exponentials of arguments this far apart.
@@ -81,15 +82,18 @@ class Delaporte(Discrete):
         """
         q = special.expit(self.bursty.log + self.dispersion.log)
         log_mass = NegativeBinomial(self.bursty, self.dispersion).log_zero() - self.steady.value
-        weight, history = self.dispersion.reciprocal * q, 1.0
+        weight = self.dispersion.reciprocal * q
+        history = 1.0
         for count in range(int(np.max(y, initial=0)) + 1):
             yield count, log_mass
             ratio = (self.steady.value + weight * history) / (count + 1)
-            log_mass, history = log_mass + np.log(ratio), 1 + q * history / ratio
+            log_mass = log_mass + np.log(ratio)
+            history = 1 + q * history / ratio
 
     def _integrate(self, y: Number) -> Number:
         t, log_weights = self._rule(y)
-        log_steady, log_bursty = with_nodes(self.steady.log), with_nodes(self.bursty.log)
+        log_steady = with_nodes(self.steady.log)
+        log_bursty = with_nodes(self.bursty.log)
         log_rate = log_steady + xp.softplus(log_bursty - log_steady + t)
         poisson = with_nodes(y) * log_rate - with_nodes(self.bursty.value) * xp.exp(t)
         mixing = log_gamma_density(t, Logged(with_nodes(0.5 * self.dispersion.log)))
@@ -101,7 +105,8 @@ class Delaporte(Discrete):
         t = mode + width (u - 2 exp(-2 - u / 2)) is even near the mode, and runs ever faster down
         the integrand's long lower tail, exp(t / dispersion).
         """
-        size, bursty = xp.constant(self.dispersion.reciprocal), xp.constant(self.bursty.value)
+        size = xp.constant(self.dispersion.reciprocal)
+        bursty = xp.constant(self.bursty.value)
         offset = xp.constant(self.steady.value) / bursty
         # The mode of G times the integrand is the positive root of a quadratic.
         decay = size + bursty

@@ -114,7 +114,8 @@ class Discrete(Law):
         head = LONG_SUM // 4
         long = (y > LONG_SUM) & self.smooth
         last = np.where(long, head, y)
-        total, active = np.zeros(y.size), np.arange(y.size)
+        total = np.zeros(y.size)
+        active = np.arange(y.size)
         for counts in self._blocks(y.size):
             masses = np.exp(take(self, y.shape, active).log_density(counts))
             total[active] += np.where(counts <= last[active], masses, 0.0).sum(axis=0)
@@ -142,7 +143,8 @@ class Discrete(Law):
         for counts in self._blocks(size):
             masses = np.exp(self.log_density(counts))
             terms = masses * (counts - origin) ** order
-            mass, total = mass + masses.sum(axis=0), total + terms.sum(axis=0)
+            mass = mass + masses.sum(axis=0)
+            total = total + terms.sum(axis=0)
             remainder = terms[-1] * counts[-1]
             falling = (masses[-1] <= masses[-2]) & (mass > 1e-200)
             complete = mass > 1 - 1e-6
@@ -167,9 +169,11 @@ class Discrete(Law):
     def _quantile(self, probability: np.ndarray) -> np.ndarray:
         """Bracket by doubling, then bisect: cdf(lower) < probability <= cdf(upper) throughout."""
         lower, upper = np.full((2, probability.size), [[self.first - 1.0], [np.inf]])
-        reached, active = np.zeros(probability.size), np.arange(probability.size)
+        reached = np.zeros(probability.size)
+        active = np.arange(probability.size)
         while active.size:
-            low, high = lower[active], upper[active]
+            low = lower[active]
+            high = upper[active]
             open_ended = np.isinf(high)
             trial = np.where(open_ended, 2 * low + 2, np.floor((low + high) / 2))
             cdf = take(self, probability.shape, active).cdf(trial)

@@ -23,8 +23,10 @@ _SUMMED = np.arange(1.0, 258.0)[:, None]
 
 def _log_zeta(excess: Value, start: Number) -> Number:
     """Return the log of the sum of k^-(1 + excess) from `start` on, by Euler and Maclaurin."""
-    power, end = 1 + excess.value, start + _HEAD
-    rest, factor = end * excess.reciprocal + 0.5, power / end
+    power = 1 + excess.value
+    end = start + _HEAD
+    rest = end * excess.reciprocal + 0.5
+    factor = power / end
     for j, coefficient in enumerate(_BERNOULLI):
         rest = rest + coefficient * factor
         factor = factor * (power + 2 * j + 1) * (power + 2 * j + 2) / xp.square(end)
@@ -58,7 +60,8 @@ class Zipf(Discrete):
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         # Rejection from the whole part of a Pareto variate, which keeps over two draws in three.
         index = np.broadcast_to(self.index.value, shape).ravel()
-        draws, active = np.empty(index.size), np.arange(index.size)
+        draws = np.empty(index.size)
+        active = np.arange(index.size)
         while active.size:
             own = index[active]
             y = np.floor(np.exp(np.minimum(rng.standard_exponential(own.size) / own, 690.0)))
@@ -127,5 +130,6 @@ class DiscreteBurr(Discrete):
         return in_chunks(self, lambda law: law._weighted_tails(1))
 
     def variance(self) -> Number:
-        mean, weighted = self.mean(), in_chunks(self, lambda law: law._weighted_tails(2))
+        mean = self.mean()
+        weighted = in_chunks(self, lambda law: law._weighted_tails(2))
         return np.where(weighted < np.inf, np.maximum(2 * weighted - mean - mean**2, 0.0), np.inf)

@@ -25,7 +25,10 @@ class Beta(Law):
     b: Value
 
     def log_density(self, y: Number) -> Number:
-        a, b, log_y, log_rest = self.a.value, self.b.value, xp.log(y), xp.log1p(-y)
+        a = self.a.value
+        b = self.b.value
+        log_y = xp.log(y)
+        log_rest = xp.log1p(-y)
         return a * log_y + b * log_rest - log_beta(a, b) - (log_y + log_rest)
 
     def cdf(self, y: Any) -> Any:
@@ -98,8 +101,10 @@ class Simplex(Law):
         return -0.5 * deviance - self.sigma.log - (1.5 * xp.log(product) + LOG_ROOT_TWO_PI)
 
     def cdf(self, y: Any) -> Any:
-        centre, width = self.centre.value, self._width.value * np.sqrt(y * (1 - y))
-        z, mirror = (y - centre) / width, (y + centre - 2 * y * centre) / width
+        centre = self.centre.value
+        width = self._width.value * np.sqrt(y * (1 - y))
+        z = (y - centre) / width
+        mirror = (y + centre - 2 * y * centre) / width
         return special.ndtr(z) + (1 - 2 * centre) * reflected(z, mirror)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:

@@ -31,8 +31,10 @@ def draw_log_gamma(rng: np.random.Generator, a: Any, shape: Shape) -> Any:
 def logit_beta_cdf(a: Any, b: Any, logit: Any) -> Any:
     """Return the beta cdf, through whichever of p and 1 - p is the smaller and so not rounded."""
     a, b, logit = np.broadcast_arrays(a, b, logit)
-    upper, p = logit > 0, special.expit(-np.abs(logit))
-    near, far = np.where(upper, b, a), np.where(upper, a, b)
+    upper = logit > 0
+    p = special.expit(-np.abs(logit))
+    near = np.where(upper, b, a)
+    far = np.where(upper, a, b)
     tail = special.betainc(near, far, p)
     if np.any(underflow := p < 1e-300):
         leading = np.exp(-near * np.abs(logit) - special.betaln(a, b)) / near
@@ -51,7 +53,8 @@ class LogitBeta(Law):
     b: Value
 
     def log_density(self, y: Number) -> Number:
-        a, b = self.a.value, self.b.value
+        a = self.a.value
+        b = self.b.value
         return -a * xp.softplus(-y) - b * xp.softplus(y) - log_beta(a, b)
 
     def cdf(self, y: Any) -> Any:
@@ -62,7 +65,8 @@ class LogitBeta(Law):
 
     def log_mgf(self, t: Number) -> Number:
         """Return log E exp(t Z)."""
-        a, b = self.a.value, self.b.value
+        a = self.a.value
+        b = self.b.value
         # The margin keeps a shape that was rounded on the log scale from passing its limit.
         exists = (-t < a * (1 - 1e-14)) & (t < b * (1 - 1e-14))
         return np.where(exists, log_rising(a, t) + log_rising(b, -t), np.inf)
@@ -158,7 +162,8 @@ class SinhArcsinh(Continuous):
         if self.left is self.right:
             return np.sinh((np.arcsinh(score) + self.skew) / self.left.value)
         reach = np.log1p(2 * np.abs(score)) + np.abs(self.skew)
-        lower, upper = -reach / self.left.value, reach / self.right.value
+        lower = -reach / self.left.value
+        upper = reach / self.right.value
         return np.sinh(bisect(lambda w: self._normal_score(w) > score, lower, upper, 50))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:

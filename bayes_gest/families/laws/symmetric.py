@@ -227,7 +227,8 @@ class NormalExponentialT(Law):
 
     @cached_property
     def _is_valid(self) -> Number:
-        inner, outer = xp.constant(self.inner), xp.constant(self.outer)
+        inner = xp.constant(self.inner)
+        outer = xp.constant(self.outer)
         return (inner * outer > 1) & (inner <= outer * (1 + 1e-12))
 
     @cached_property
@@ -242,7 +243,8 @@ class NormalExponentialT(Law):
     def _log_beyond(self, size: Number) -> Number:
         """Return the log of the kernel's integral from `size` on."""
         inner, outer = self._knots
-        excess, middle = inner * outer - 1, xp.minimum(xp.maximum(size, inner), outer)
+        excess = inner * outer - 1
+        middle = xp.minimum(xp.maximum(size, inner), outer)
         rest = xp.log((1 + xp.exp(inner * (middle - outer)) / excess) / inner)
         tail = self._log_kernel(xp.maximum(size, inner)) + xp.where(
             size > outer, xp.log(xp.maximum(size, outer) / excess), rest
@@ -277,7 +279,8 @@ class NormalExponentialT(Law):
 
     def variance(self) -> Number:
         inner, outer = self._knots
-        edge, end = np.exp(self._log_kernel(inner)), np.exp(self._log_kernel(outer))
+        edge = np.exp(self._log_kernel(inner))
+        end = np.exp(self._log_kernel(outer))
         centre = np.sqrt(np.pi / 2) * special.erf(np.sqrt(0.5) * inner) - inner * edge
         near, far = (((inner * z + 1) ** 2 + 1) / inner**3 for z in (inner, outer))
         second = centre + near * edge - far * end + end * outer**3 / (inner * outer - 3)

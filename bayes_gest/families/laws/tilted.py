@@ -55,7 +55,8 @@ class NormallyTilted(Tilted):
     base: PowerExponential
 
     def log_kept(self, z: Number) -> Number:
-        power, width = self.base.power.value, self.base.width.log
+        power = self.base.power.value
+        width = self.base.width.log
         root = xp.exp(0.5 * (power * (log_abs(z) - width) + LOG_TWO))
         return log_ndtr(self.slant * xp.where(z < 0, -root, root))
 
@@ -76,6 +77,7 @@ class SkewT(Tilted):
         return self._lighter.log_tail(self.slant * bounded, -1)
 
     def moments(self) -> tuple[Any, Any]:
-        size, second = self.base.absolute_mean(), self.base.variance()
+        size = self.base.absolute_mean()
+        second = self.base.variance()
         mean = np.where(size < np.inf, size * self.slant / np.hypot(1, self.slant), np.nan)
         return mean, np.where(second < np.inf, second - mean**2, np.inf)
