@@ -22,13 +22,13 @@ type Number = Any
 type Function = Callable[[Number], Number]
 
 
-def _function(numeric: Function, symbolic: Function, slopes: Callable[..., Any]) -> Function:
-    """Join the three forms of f; `slopes(x, f(x))` gives f' and f''."""
+def _function(numeric: Function, symbolic: Function, derivatives: Callable[..., Any]) -> Function:
+    """Join the three forms of f; `derivatives(x, f(x))` gives f' and f''."""
 
     def function(x: Number) -> Number:
         if isinstance(x, Jet):
             value = numeric(x.value)
-            return x.apply(value, *slopes(x.value, value))
+            return x.apply(value, *derivatives(x.value, value))
         return symbolic(x) if isinstance(x, Variable) else numeric(x)
 
     return function
@@ -42,27 +42,27 @@ def _log1mexp(x: Number) -> Number:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
-def _log_slopes(x: Number) -> tuple[Number, Number]:
+def _log_derivatives(x: Number) -> tuple[Number, Number]:
     inverse = 1 / x
     return inverse, -inverse * inverse
 
 
-def _softplus_slopes(x: Number, _: Number) -> tuple[Number, Number]:
+def _softplus_derivatives(x: Number, _: Number) -> tuple[Number, Number]:
     first = special.expit(x)
     return first, first * special.expit(-x)
 
 
-def _log1mexp_slopes(x: Number, _: Number) -> tuple[Number, Number]:
+def _log1mexp_derivatives(x: Number, _: Number) -> tuple[Number, Number]:
     first = -1 / np.expm1(-x)
     return first, first * (1 - first)
 
 
-def _erfc_slopes(x: Number, _: Number) -> tuple[Number, Number]:
+def _erfc_derivatives(x: Number, _: Number) -> tuple[Number, Number]:
     first = -2 / np.sqrt(np.pi) * np.exp(-x * x)
     return first, -2 * x * first
 
 
-def _arcsinh_slopes(x: Number, _: Number) -> tuple[Number, Number]:
+def _arcsinh_derivatives(x: Number, _: Number) -> tuple[Number, Number]:
     first = 1 / np.hypot(1.0, x)
     return first, -x * first * first * first
 
@@ -79,15 +79,15 @@ def _trigamma(x: Number) -> Number:
 
 exp = _function(np.exp, pt.exp, lambda _, value: (value, value))
 expm1 = _function(np.expm1, pt.expm1, lambda x, _: (np.exp(x),) * 2)
-log = _function(np.log, pt.log, lambda x, _: _log_slopes(x))
-log1p = _function(np.log1p, pt.log1p, lambda x, _: _log_slopes(1 + x))
+log = _function(np.log, pt.log, lambda x, _: _log_derivatives(x))
+log1p = _function(np.log1p, pt.log1p, lambda x, _: _log_derivatives(1 + x))
 sqrt = _function(np.sqrt, pt.sqrt, lambda x, value: (0.5 / value, -0.25 / (value * x)))
 square = _function(np.square, pt.square, lambda x, _: (2 * x, 2.0))
 sinh = _function(np.sinh, pt.sinh, lambda x, value: (np.cosh(x), value))
-arcsinh = _function(np.arcsinh, pt.arcsinh, _arcsinh_slopes)
-softplus = _function(_softplus, pt.softplus, _softplus_slopes)
-log1mexp = _function(_log1mexp, pt.log1mexp, _log1mexp_slopes)
-erfc = _function(special.erfc, pt.erfc, _erfc_slopes)
+arcsinh = _function(np.arcsinh, pt.arcsinh, _arcsinh_derivatives)
+softplus = _function(_softplus, pt.softplus, _softplus_derivatives)
+log1mexp = _function(_log1mexp, pt.log1mexp, _log1mexp_derivatives)
+erfc = _function(special.erfc, pt.erfc, _erfc_derivatives)
 floor = _function(np.floor, pt.floor, lambda *_: (0.0, 0.0))
 gammaln = _function(special.gammaln, pt.gammaln, lambda x, _: (special.psi(x), _trigamma(x)))
 
@@ -133,7 +133,7 @@ def minimum(a: Number, b: Number) -> Number:
 
 
 def maximum(a: Number, b: Number) -> Number:
-    """Return the other of the two than `minimum` does."""
+    """Return the larger; at a tie, the one that `minimum` does not return."""
     return where(a > b, a, b)
 
 
@@ -164,7 +164,9 @@ def with_nodes(x: Number) -> Number:
 
 def without_nodes(x: Number) -> Number:
     """Drop a last axis of length 1."""
-    return x.map(without_nodes) if isinstance(x, Jet) else x[..., 0] if getattr(x, "ndim", 0) else x
+    if isinstance(x, Jet):
+        return x.map(without_nodes)
+    return x[..., 0] if getattr(x, "ndim", 0) else x
 
 
 def log_sum(terms: Number) -> Number:

@@ -37,7 +37,8 @@ def checked_parameters(
         if name not in given:
             raise FormulaError(f"The {family.name} family needs a value for `{name}`.")
         array = _numbers(name, given[name])
-        if (bad := ~((array > role.bounds[0]) & (array < role.bounds[1]))).any():
+        bad = ~((array > role.bounds[0]) & (array < role.bounds[1]))
+        if bad.any():
             raise ValueError(
                 f"`{name}` is {array[bad][0]:.15g}, but the {family.name} family needs it to be "
                 f"{describe(role.bounds)}."
@@ -45,7 +46,8 @@ def checked_parameters(
         arrays.append(array)
     check_condition(family, arrays)
     trials = _numbers("trials", given["trials"] if family.support.needs_trials else 0.0)
-    if (bad := ~(_is_count(trials) | np.isnan(trials))).any():
+    bad = ~(_is_count(trials) | np.isnan(trials))
+    if bad.any():
         raise ValueError(
             f"`trials` is {exactly(trials[bad][0])}, but must be a count of 0 or more."
         )
@@ -78,20 +80,17 @@ def check_response(
         )
     there = f", which is {trials[row]:.15g} there" if support.needs_trials else ""
     name = "Poisson" if family.name == "poisson" else family.name
-    nearly = (
-        0 < abs(y[row] - np.rint(y[row])) < 1e-9 * max(abs(y[row]), 1)
-        if np.isfinite(y[row])
-        else False
+    value = y[row]
+    is_nearly_whole = np.isfinite(value) and (
+        0 < abs(value - np.rint(value)) < 1e-9 * max(abs(value), 1)
     )
-    advice = "Correct it, mark it missing (NaN) or choose another family."
+    if is_nearly_whole and support.discrete:
+        advice = "That looks like rounding error: round the column."
+    else:
+        advice = "Correct it, mark it missing (NaN) or choose another family."
     raise DataError(
-        f"`{column}` is {exactly(y[row])} at {label(row)}, but the {name} family needs "
-        f"{support.wording}{there}. "
-        + (
-            "That looks like rounding error: round the column."
-            if nearly and support.discrete
-            else advice
-        )
+        f"`{column}` is {exactly(value)} at {label(row)}, but the {name} family needs "
+        f"{support.wording}{there}. {advice}"
     )
 
 

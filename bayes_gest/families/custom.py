@@ -49,9 +49,9 @@ def define_custom(
         raise FormulaError(f"Give the {name} family either `distribution` or `logp`.")
     if support is not None and (not isinstance(support, str) or support not in SUPPORTS):
         raise FormulaError(f"There is no support `{support}`. {suggest(support, SUPPORTS)}")
-    chosen = _checked_links(links)
-    fixed = _checked_start(start or {}, chosen)
-    names = [*chosen, *(["trials"] if support == "trials" else [])]
+    checked_links = _checked_links(links)
+    given_start = _checked_start(start or {}, checked_links)
+    names = [*checked_links, *(["trials"] if support == "trials" else [])]
     try:
         graph = Graph(names, getattr(distribution, "dist", distribution), logp)
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
@@ -61,19 +61,21 @@ def define_custom(
             f"The {name} family's function must take ({arguments}) and return {wanted}, but "
             f"tracing it failed: {error}"
         ) from error
-    values = _checked_support(name, support, graph.variable)
+    checked_support = _checked_support(name, support, graph.variable)
 
     def law(*given: Any) -> Law:
         numbers = tuple(item.value if isinstance(item, Value) else item for item in given)
-        if values.discrete:
+        if checked_support.discrete:
             return TracedDiscrete(graph, numbers)
-        return TracedContinuous(graph, numbers, (values.lower, values.upper))
+        return TracedContinuous(graph, numbers, (checked_support.lower, checked_support.upper))
 
     def starting(sample: Sample) -> dict[str, float]:
-        return _best_start(name, graph, chosen, fixed, sample)
+        return _best_start(name, graph, checked_links, given_start, sample)
 
-    roles = {parameter: _role(parameter, link, starting) for parameter, link in chosen.items()}
-    return Definition(name, name, values, law, roles)
+    roles = {
+        parameter: _role(parameter, link, starting) for parameter, link in checked_links.items()
+    }
+    return Definition(name, name, checked_support, law, roles)
 
 
 def _checked_links(links: Mapping[str, str]) -> dict[str, Link]:
@@ -104,15 +106,15 @@ def _checked_start(start: Mapping[str, float], links: dict[str, Link]) -> dict[s
 
 
 def _checked_support(name: str, support: str | None, variable: Any) -> Support:
-    whole = variable is not None and np.dtype(variable.dtype).kind in "iu"
+    is_discrete = variable is not None and np.dtype(variable.dtype).kind in "iu"
     if support is None and variable is not None:
         support = _evident_support(variable)
     if support is None:
         raise FormulaError(
             f"Say which values the {name} family takes, with `support`. {suggest('', SUPPORTS)}"
         )
-    if variable is not None and whole != SUPPORTS[support].discrete:
-        kind = "discrete" if whole else "continuous"
+    if variable is not None and is_discrete != SUPPORTS[support].discrete:
+        kind = "discrete" if is_discrete else "continuous"
         raise FormulaError(f'The {name} family is {kind}, so its support cannot be "{support}".')
     return SUPPORTS[support]
 
@@ -145,22 +147,23 @@ def _candidates(parameter: str, link: Link, sample: Sample) -> list[float]:
 
 
 def _best_start(
-    name: str, graph: Graph, links: dict[str, Link], fixed: dict[str, float], sample: Sample
+    name: str, graph: Graph, links: dict[str, Link], given_start: dict[str, float], sample: Sample
 ) -> dict[str, float]:
     """Return the candidates that best fit the values as an independent sample."""
-    options = [[fixed[p]] if p in fixed else _candidates(p, links[p], sample) for p in links]
-    points = np.array(list(product(*options)), dtype=float)
-    rows = np.argsort(sample.y)[
-        np.linspace(0, sample.y.size - 1, min(sample.y.size, 100), dtype=int)
+    options = [
+        [given_start[p]] if p in given_start else _candidates(p, links[p], sample) for p in links
     ]
+    points = np.array(list(product(*options)), dtype=float)
+    ranks = np.linspace(0, sample.y.size - 1, min(sample.y.size, 100), dtype=int)
+    rows = np.argsort(sample.y)[ranks]
     trials = [sample.trials[rows]] if "trials" in graph.names else []
-    fits = graph.log_density(sample.y[rows], *points.T[..., None], *trials).sum(axis=-1)
-    if not np.isfinite(fits).any():
+    log_likelihoods = graph.log_density(sample.y[rows], *points.T[..., None], *trials).sum(axis=-1)
+    if not np.isfinite(log_likelihoods).any():
         raise FormulaError(
             f"The {name} family gives these data no finite density at any starting value tried. "
             "Check its `support`, or give it `start`."
         )
-    best = np.argmax(np.where(np.isfinite(fits), fits, -np.inf))
+    best = np.argmax(np.where(np.isfinite(log_likelihoods), log_likelihoods, -np.inf))
     return dict(zip(links, points[best].tolist(), strict=True))
 
 
@@ -172,8 +175,8 @@ def _role(parameter: str, link: Link, starting: Callable[[Sample], dict[str, flo
 
     def size(sample: Sample) -> float:
         # A parameter that starts among the data is taken to be in their units.
-        among = leading and abs(start(sample) - sample.median) <= sample.sd
-        return sample.sd if among else max(1.0, abs(start(sample)) / 5)
+        is_among_data = leading and abs(start(sample) - sample.median) <= sample.sd
+        return sample.sd if is_among_data else max(1.0, abs(start(sample)) / 5)
 
     if link.range == REAL:
         role = location(parameter, start, size)

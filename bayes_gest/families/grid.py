@@ -1,4 +1,4 @@
-"""The cdf, quantiles and moments of a continuous law from its log-density alone."""
+"""The cdf, quantiles and moments of a continuous distribution from its log-density alone."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -43,7 +43,7 @@ class Grid:
         self._lower = lower
         self._upper = upper
         self._finite_ends = int(np.isfinite(lower).all()) + int(np.isfinite(upper).all())
-        self._shape = np.shape(self._height(0.0))
+        self._shape = np.shape(self._mapped_log_density(0.0))
         self._centre = self._find_mode() if around is None else around[0]
         self._scales = self._find_scales() if around is None else (around[1], around[1])
 
@@ -58,7 +58,7 @@ class Grid:
         step = self._inward(y) - self._centre
         u = np.clip(np.arcsinh(step / self._scale(step)), _EDGES[0], _EDGES[-1])
         panel = np.searchsorted(_EDGES[1:-1], u)
-        return (self._before(panel) + self._integral(_EDGES[panel], u)) / self.mass
+        return (self._mass_before(panel) + self._integral(_EDGES[panel], u)) / self.mass
 
     def quantile(self, probability: Any) -> Any:
         """Return the y at which the cdf has this value."""
@@ -66,7 +66,7 @@ class Grid:
         target = probability * self.mass
         panel = sum(target > total for total in self._cumulative[1:-1])
         start = _EDGES[panel]
-        rest = target - self._before(panel)
+        rest = target - self._mass_before(panel)
         u = bisect(lambda u: self._integral(start, u) > rest, start, _EDGES[panel + 1], 30)
         return self._outward(self._position(u))[0]
 
@@ -93,7 +93,7 @@ class Grid:
             growth = order * 50.0
         else:
             return np.False_
-        return self._height(far) - self._height(near) + growth > -1e-6
+        return self._mapped_log_density(far) - self._mapped_log_density(near) + growth > -1e-6
 
     def _outward(self, x: Any) -> tuple[Any, Any]:
         """Return y and log dy/dx."""
@@ -108,25 +108,27 @@ class Grid:
             return np.log(y - self._lower) if self._finite_ends else y
         return np.log(y - self._lower) - np.log(self._upper - y)
 
-    def _height(self, x: Any) -> Any:
-        """Return the log-density of x."""
+    def _mapped_log_density(self, x: Any) -> Any:
+        """Return the log-density of x, with the Jacobian of the map."""
         y, log_slope = self._outward(x)
-        height = self._log_density(y) + log_slope
-        return np.where((y > self._lower) & (y < self._upper) & (height < np.inf), height, -np.inf)
+        log_density = self._log_density(y) + log_slope
+        is_valid = (y > self._lower) & (y < self._upper) & (log_density < np.inf)
+        return np.where(is_valid, log_density, -np.inf)
 
     def _find_mode(self) -> Any:
         trial = np.sinh(np.arange(-40.0, 41.0))
-        heights = self._height(_leading(trial[1:-1], self._shape))
-        index = heights.argmax(axis=0)
-        top = heights.max(axis=0)
+        log_densities = self._mapped_log_density(_along_first_axis(trial[1:-1], self._shape))
+        index = log_densities.argmax(axis=0)
+        highest = log_densities.max(axis=0)
         lower = trial[index]
         best = trial[index + 1]
         upper = trial[index + 2]
         for _ in range(60):
-            left, right = (lower + best) / 2, (best + upper) / 2
-            heights = np.stack([top, *self._height(np.stack([left, right]))])
-            choice = heights.argmax(axis=0)
-            top = heights.max(axis=0)
+            left = (lower + best) / 2
+            right = (best + upper) / 2
+            log_densities = np.stack([highest, *self._mapped_log_density(np.stack([left, right]))])
+            choice = log_densities.argmax(axis=0)
+            highest = log_densities.max(axis=0)
             lower, best, upper = (
                 np.choose(choice, options)
                 for options in ((left, lower, best), (best, left, right), (right, best, upper))
@@ -135,11 +137,11 @@ class Grid:
 
     def _find_scales(self) -> Any:
         """Return how far below and above the mode the log-density has fallen by 1."""
-        sides = _leading(np.array([-1.0, 1.0]), self._shape)
-        level = self._height(self._centre) - 1
+        sides = _along_first_axis(np.array([-1.0, 1.0]), self._shape)
+        level = self._mapped_log_density(self._centre) - 1
 
         def fallen(log_step: Any) -> Any:
-            return self._height(self._centre + sides * np.exp(log_step)) < level
+            return self._mapped_log_density(self._centre + sides * np.exp(log_step)) < level
 
         return np.exp(bisect(fallen, -45.0, 45.0, 16))
 
@@ -152,10 +154,10 @@ class Grid:
     def _rule(self, start: Any, end: Any) -> tuple[Any, Any]:
         """Return the nodes x between two values of u, and the probability that each carries."""
         shape = np.broadcast_shapes(np.shape(end), self._shape)
-        u = start + (end - start) * _leading(_NODES, shape)
+        u = start + (end - start) * _along_first_axis(_NODES, shape)
         x = self._position(u)
-        widths = (end - start) * _leading(_WEIGHTS, shape)
-        return x, np.exp(self._height(x)) * self._scale(u) * np.cosh(u) * widths
+        widths = (end - start) * _along_first_axis(_WEIGHTS, shape)
+        return x, np.exp(self._mapped_log_density(x)) * self._scale(u) * np.cosh(u) * widths
 
     def _integral(self, start: Any, end: Any) -> Any:
         return self._rule(start, end)[1].sum(axis=0)
@@ -168,7 +170,7 @@ class Grid:
         masses = [weights.sum(axis=0) for _, weights in self._panels()]
         return np.cumsum([np.zeros(self._shape), *masses], axis=0)
 
-    def _before(self, panel: Any) -> Any:
+    def _mass_before(self, panel: Any) -> Any:
         return self._cumulative[(panel, *np.indices(self._shape, sparse=True))]
 
 
@@ -183,5 +185,5 @@ def check_mass(mass: Any) -> None:
         )
 
 
-def _leading(nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _along_first_axis(nodes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return nodes.reshape(-1, *(1 for _ in shape))

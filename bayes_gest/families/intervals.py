@@ -1,4 +1,4 @@
-"""The log probability of an interval, differentiable, whether it is narrow or wide for its law.
+"""The log probability of an interval, differentiable, however narrow or wide it is.
 
 Where the density is smooth across the interval it is integrated by Lobatto's rule, since a
 difference of cdfs would cancel. Elsewhere the probability comes from the tails beyond the two ends.
@@ -26,7 +26,7 @@ type Predictors = Mapping[str, Number]
 
 _DEGREE = legendre.Legendre.basis(6)
 _POINTS = np.r_[-1.0, _DEGREE.deriv().roots().real, 1.0]
-_SHARES = (1 + _POINTS) / 2
+_FRACTIONS = (1 + _POINTS) / 2
 _WEIGHTS = 1 / (42 * _DEGREE(_POINTS) ** 2)
 # While the log density's Legendre coefficients of degree 1 to 6 lie within the ellipsoid of these
 # radii, the rule errs by about 1e-6, or 1e-4 at a cusp. A normal's interval may be 3 sd wide.
@@ -44,7 +44,7 @@ class Laws(NamedTuple):
 
     law: Callable[[Predictors], Law]
     scale: Callable[[Predictors, Number], Number]
-    """A rough size of a law on the real line, as seen from some value."""
+    """A rough scale of a distribution on the real line, as seen from some value."""
     support: Support
 
 
@@ -72,13 +72,14 @@ class _Intervals(NamedTuple):
 def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictors) -> Number:
     """Return log P(lower < Y < upper), for ends inside the support. In a graph they are vectors."""
     intervals = _Intervals(lower, upper, predictors)
-    if (closed := _if_normal(laws.law(predictors), lower, upper)) is not None:
-        return closed
-    heights = _log_densities(laws, intervals.held())
-    is_smooth = (_combine(_ROUGHNESS, heights) ** 2).sum(axis=0) < 1
+    closed_form = _normal_closed_form(laws.law(predictors), lower, upper)
+    if closed_form is not None:
+        return closed_form
+    log_densities = _log_densities(laws, intervals.held())
+    is_smooth = (_combine(_ROUGHNESS, log_densities) ** 2).sum(axis=0) < 1
     shape = is_smooth.shape
     if xp.is_plain(lower, *predictors.values()):
-        result = np.asarray(_integrate(heights, upper - lower))
+        result = np.asarray(_integrate(log_densities, upper - lower))
         if not is_smooth.all():
             result[~is_smooth] = _from_cdfs(laws, intervals.at(~is_smooth, shape))
         return result
@@ -90,8 +91,8 @@ def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictor
     return result
 
 
-def _if_normal(law: Law, lower: Number, upper: Number) -> Number:
-    """Return the closed form, or None unless the law is an increasing function of a normal."""
+def _normal_closed_form(law: Law, lower: Number, upper: Number) -> Number:
+    """Return the closed form if Y is an increasing function of a normal, and otherwise None."""
     while found := law.underlying(lower):
         upper = law.underlying(upper)[1]  # type: ignore[index]
         law, lower = found
@@ -102,9 +103,9 @@ def _if_normal(law: Law, lower: Number, upper: Number) -> Number:
     # By symmetry the interval lies mostly below 0, where the cdf keeps its digits.
     middle = xp.where(middle > 0, -middle, middle)
     is_thin = width < _THIN
-    reach = xp.where(is_thin, _THIN, width) / 2
-    above = log_ndtr(middle + reach)
-    wide = above + xp.log1mexp(log_ndtr(middle - reach) - above)
+    half_width = xp.where(is_thin, _THIN, width) / 2
+    above = log_ndtr(middle + half_width)
+    wide = above + xp.log1mexp(log_ndtr(middle - half_width) - above)
     return xp.where(is_thin, law.log_density(middle) + xp.log(width), wide)
 
 
@@ -113,20 +114,21 @@ def _log_densities(laws: Laws, intervals: _Intervals) -> Number:
     lower, upper, predictors = intervals
     if not is_symbolic(lower):
         ndim = max(np.ndim(xp.constant(x)) for x in (lower, *predictors.values()))
-        nodes = lower + (upper - lower) * _SHARES.reshape(-1, *[1] * ndim)
+        nodes = lower + (upper - lower) * _FRACTIONS.reshape(-1, *[1] * ndim)
         return laws.law(predictors).log_density(nodes)
     # Laid end to end, the nodes take one loop in vector instructions.
-    nodes = pt.concatenate([lower + (upper - lower) * share for share in _SHARES])
+    nodes = pt.concatenate([lower + (upper - lower) * share for share in _FRACTIONS])
     repeated = {
-        name: x if _is_single(x) else pt.concatenate([x] * len(_SHARES))
+        name: x if _is_single(x) else pt.concatenate([x] * len(_FRACTIONS))
         for name, x in predictors.items()
     }
-    return laws.law(repeated).log_density(nodes).reshape((len(_SHARES), lower.shape[0]))
+    return laws.law(repeated).log_density(nodes).reshape((len(_FRACTIONS), lower.shape[0]))
 
 
-def _integrate(heights: Number, width: Number) -> Number:
-    middle = xp.constant(heights)[len(_SHARES) // 2]
-    return middle + xp.log(_combine(_WEIGHTS, xp.exp(heights - middle)) * width)
+def _integrate(log_densities: Number, width: Number) -> Number:
+    """Return the log of the integral by the Gauss-Lobatto rule."""
+    middle = xp.constant(log_densities)[len(_FRACTIONS) // 2]
+    return middle + xp.log(_combine(_WEIGHTS, xp.exp(log_densities - middle)) * width)
 
 
 def _from_cdfs(laws: Laws, intervals: _Intervals) -> np.ndarray:
@@ -141,28 +143,28 @@ def _from_cdfs(laws: Laws, intervals: _Intervals) -> np.ndarray:
 
 
 def _from_steep_tails(laws: Laws, intervals: _Intervals) -> np.ndarray:
-    """Integrate tails that fall almost exponentially by Laguerre's rule, and leave any others.
+    """Integrate nearly exponential tails by Gauss-Laguerre; pass the others to `_from_tails`.
 
     A filter asks mostly about intervals that are far out, and this takes a tenth of the nodes.
     """
     law = laws.law(intervals.predictors)
     ends = np.stack([intervals.lower, intervals.upper])
-    heights = law.log_density(ends)
+    log_densities = law.log_density(ends)
     # The step leads outwards, and is short beside the distance over which the density falls.
-    fall = heights[0] - heights[1]
+    fall = log_densities[0] - log_densities[1]
     step = 1e-2 * np.sign(fall) * (ends[1] - ends[0]) / (1 + np.abs(fall))
-    rate = (heights - law.log_density(ends + step)) / step
+    rate = (log_densities - law.log_density(ends + step)) / step
     coarse, fine = (
-        np.tensordot(weights, np.exp(law.log_density(ends + x / rate) - heights + x), 1)
+        np.tensordot(weights, np.exp(law.log_density(ends + x / rate) - log_densities + x), 1)
         for x, weights in _LAGUERRE
     )
-    tails = heights + np.log(fine / np.abs(rate))
+    tails = log_densities + np.log(fine / np.abs(rate))
     result = tails.max(axis=0) + xp.log1mexp(-np.abs(tails[0] - tails[1]))
     is_steep = ((np.abs(coarse / fine - 1) < 1e-5) & (rate * step > 0)).all(axis=0)
     # Ends that are close share nearly all of a tail, whose error their difference would magnify.
-    is_left = ~(is_steep & (np.abs(tails[0] - tails[1]) > 1))
-    if is_left.any():
-        result[is_left] = _from_tails(laws, intervals.at(is_left, is_left.shape))
+    is_unresolved = ~(is_steep & (np.abs(tails[0] - tails[1]) > 1))
+    if is_unresolved.any():
+        result[is_unresolved] = _from_tails(laws, intervals.at(is_unresolved, is_unresolved.shape))
     return np.asarray(result)
 
 
@@ -171,7 +173,7 @@ def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
     ends = xp.with_nodes(namespace(intervals.lower).stack([intervals.lower, intervals.upper]))
     predictors = {name: xp.with_nodes(x) for name, x in intervals.predictors.items()}
     held = {name: xp.constant(x) for name, x in predictors.items()}
-    law, log_share = laws.law(predictors).without_atoms()
+    law, log_continuous_mass = laws.law(predictors).without_atoms()
     fixed, _ = laws.law(held).without_atoms()
     tails, directions = outer_tail(law, fixed, ends, laws.support, laws.scale(held, ends))
     tails = finite(tails)
@@ -185,7 +187,9 @@ def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
     is_trough = directions[0] > directions[1]
     whole = xp.where(is_around, 0.0, xp.where(is_trough, both, larger))
     excluded = xp.where(is_around, both, xp.where(is_trough, 0.0, smaller))
-    return xp.without_nodes(log_share + whole + xp.log1mexp(xp.minimum(excluded - whole, -1e-100)))
+    return xp.without_nodes(
+        log_continuous_mass + whole + xp.log1mexp(xp.minimum(excluded - whole, -1e-100))
+    )
 
 
 def _is_single(x: Number) -> bool:

@@ -17,7 +17,11 @@ PARAMETERS = ("mu", "sigma", "nu", "tau")
 
 
 class Law(ABC):
-    """A distribution whose parameters broadcast. It is only asked about values in its support."""
+    """A probability distribution at given parameters, which broadcast.
+
+    It is only asked about values in its support. In this subpackage `law` names one of these,
+    or a function that makes one.
+    """
 
     @abstractmethod
     def log_density(self, y: Number) -> Number:
@@ -41,15 +45,15 @@ class Law(ABC):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The ends of the support, for a law that is integrated or that another is made from."""
+        """The ends of the support, needed for quadrature or to build another distribution."""
         return -np.inf, np.inf
 
     def underlying(self, y: Number) -> "tuple[Law, Number] | None":
-        """Return the law of which this one is an increasing function, and y on its scale."""
+        """If Y = g(Z) for an increasing g, return the distribution of Z and y on its scale."""
         return None
 
     def without_atoms(self) -> "tuple[Law, Number]":
-        """Return a continuous law given that Y is at no point mass, and the log chance of that."""
+        """Return the distribution given that Y is at no point mass, and that log probability."""
         return self, 0.0
 
     def log_tail(self, y: Number, side: int) -> Number:

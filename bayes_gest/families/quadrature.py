@@ -78,7 +78,7 @@ def _log_gamma_tail(a: Number, log_x: Number) -> Number:
     return xp.log_sum(terms) - x - xp.gammaln(a)
 
 
-def _mended(log_tail: Number, far: Callable[..., Number], *arguments: Number) -> Number:
+def _without_underflow(log_tail: Number, far: Callable[..., Number], *arguments: Number) -> Number:
     """Replace the tail probabilities that have underflowed in SciPy."""
     log_tail = np.array(log_tail)
     if (lost := log_tail < -600).any():
@@ -87,7 +87,7 @@ def _mended(log_tail: Number, far: Callable[..., Number], *arguments: Number) ->
 
 
 def _by_side(z: Number, log_outside: Number) -> Number:
-    """Return a symmetric law's log cdf at z, given log P(|Z| > |z|)."""
+    """Return a symmetric distribution's log cdf at z, given log P(|Z| > |z|)."""
     log_tail = log_outside - LOG_TWO
     return xp.where(z < 0, log_tail, xp.log1p(-xp.exp(log_tail)))
 
@@ -106,13 +106,13 @@ def incomplete_gamma(a: Number, log_x: Number) -> Number:
 
 
 def log_power_exponential_cdf(power: Number, z: Number) -> Number:
-    """Return the log cdf of the law whose density is proportional to exp(-|z|^power)."""
+    """Return the log cdf of the distribution whose density is proportional to exp(-|z|^power)."""
     a = 1 / power
     log_x = power * log_abs(z)
     if xp.is_plain(power, z):
         outside = special.gammaincc(a, np.exp(log_x))
         outside = np.where(log_x < -40, 1 - np.abs(z) / special.gamma(a + 1), outside)
-        return _by_side(z, _mended(np.log(outside), _log_gamma_tail, a, log_x))
+        return _by_side(z, _without_underflow(np.log(outside), _log_gamma_tail, a, log_x))
     is_central = log_x < np.log(_KNOT)
     near = xp.where(is_central, z, 0.0)
     return xp.piecewise(
@@ -146,8 +146,8 @@ def log_student_t_cdf(degrees: Number, log_peak: Number, z: Number) -> Number:
         return log_constant - degrees * fall(ratio) + xp.log_sum(terms) - xp.log(degrees)
 
     if xp.is_plain(degrees, z):
-        found = np.log(2 * special.stdtr(degrees, -np.abs(z)))
-        return _by_side(z, _mended(found, outside, ratio, degrees, log_constant))
+        log_outside = np.log(2 * special.stdtr(degrees, -np.abs(z)))
+        return _by_side(z, _without_underflow(log_outside, outside, ratio, degrees, log_constant))
     is_central = degrees * fall(ratio) < _KNOT
     near = xp.where(is_central, ratio, 0.0)
     far = xp.where(is_central, 1.0, ratio)

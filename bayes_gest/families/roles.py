@@ -48,12 +48,12 @@ class Role:
         if link.slope is None:
             return self.relative_size
         value = self.start_under(link, sample)
-        room = min(value - self.bounds[0], self.bounds[1] - value)
-        change = self.size(sample) if self.size else self.relative_size * room
+        distance_to_bound = min(value - self.bounds[0], self.bounds[1] - value)
+        change = self.size(sample) if self.size else self.relative_size * distance_to_bound
         return float(change * link.slope(value))
 
     def on(self, part: Callable[[Sample], Sample]) -> "Role":
-        """Return this role, judged from a part of the sample."""
+        """Return this role, with its start, prior and size computed from a part of the sample."""
         size = self.size
         return replace(
             self,

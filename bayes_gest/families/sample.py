@@ -127,7 +127,7 @@ class Sample:
 
     @cached_property
     def precision(self) -> float:
-        """The a + b of the beta law with these moments."""
+        """The a + b of the beta distribution with these moments."""
         return self.relative_sd**-2 - 1
 
     @cached_property

@@ -12,16 +12,16 @@ _BY_NAME = {key: entry for entry in DEFINITIONS for key in (entry.name, entry.co
 _OTHER_NAMES = {"ged": "power_exponential", "gaussian": "normal", "t": "student_t"}
 
 
-def _letters(name: str) -> str:
+def _normalised(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.lower()).replace("generalised", "generalized")
 
 
-_PLAIN_NAMES = {_letters(key): entry.name for key, entry in _BY_NAME.items()} | _OTHER_NAMES
+_PLAIN_NAMES = {_normalised(key): entry.name for key, entry in _BY_NAME.items()} | _OTHER_NAMES
 
 
 def plain_name(name: str) -> str:
     """Respell a name or a code, whatever its case and hyphens, as the catalogue has it."""
-    return _PLAIN_NAMES.get(_letters(name), _letters(name))
+    return _PLAIN_NAMES.get(_normalised(name), _normalised(name))
 
 
 def find(name: object) -> Definition:

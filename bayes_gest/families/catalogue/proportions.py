@@ -32,7 +32,7 @@ def _by_precision(mu: Value, precision: Value) -> Beta:
 
 
 def _beta(mu: Value, sigma: Value) -> Beta:
-    """Return the beta law with mean mu and variance sigma^2 mu (1 - mu)."""
+    """Return the beta distribution with mean mu and variance sigma^2 mu (1 - mu)."""
     return _by_precision(mu, Logged(sigma.complement.log + xp.log1p(sigma.value) - 2 * sigma.log))
 
 

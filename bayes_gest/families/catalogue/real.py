@@ -66,7 +66,7 @@ SLANT = signed_shape("skewness", width=3.0)
 
 
 def _shifted(name: str, code: str, base: Callable[..., Law], *roles: Role) -> Definition:
-    """Define mu + sigma Z, where `base` makes the law of Z from nu and tau."""
+    """Define mu + sigma Z, where `base` makes the distribution of Z from nu and tau."""
 
     def law(mu: Value, sigma: Value, *shapes: Value) -> Law:
         return LocationScale(base(*shapes), mu.value, sigma)
@@ -100,7 +100,7 @@ def _sinh_arcsinh(nu: Value, tau: Value) -> Law:
 
 
 def _subbotin(tau: Value) -> PowerExponential:
-    """Return the law with density proportional to exp(-|z|^tau / tau)."""
+    """Return the distribution with density proportional to exp(-|z|^tau / tau)."""
     return PowerExponential(tau, tau**tau.reciprocal)
 
 

@@ -16,7 +16,7 @@ def with_zeros(
     modify: Callable[..., Law],
     support: Support | None = None,
 ) -> Definition:
-    """Define the zero-inflated or zero-adjusted form of `base`, whose law `modify` wraps."""
+    """Define the zero-inflated or zero-adjusted form of `base`; `modify` wraps its `Law`."""
     count = len(base.roles)
 
     def law(*values: Any) -> Law:

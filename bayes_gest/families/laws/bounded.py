@@ -1,4 +1,4 @@
-"""Laws with a lower end, which a location or a scale moves."""
+"""Distributions with a lower bound that depends on a location or a scale."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,7 @@ from bayes_gest.families.values import Value
 
 @dataclass(eq=False)
 class Exponential(Law):
-    """The exponential law with mean 1, which may be asked about negative values too."""
+    """The exponential distribution with mean 1, which may be asked about negative values too."""
 
     def log_density(self, y: Number) -> Number:
         return xp.where(y < 0, -np.inf, -y)
@@ -43,7 +43,7 @@ class Exponential(Law):
 
 @dataclass(eq=False)
 class GeneralisedMinimum(Law):
-    """The law of (E^shape - 1) / shape, for E exponential: a Weibull law from -1 / shape."""
+    """(E^shape - 1) / shape, for E exponential: a Weibull variate that starts at -1 / shape."""
 
     shape: Value
 

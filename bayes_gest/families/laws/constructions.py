@@ -1,4 +1,4 @@
-"""Ways to make one continuous law from another."""
+"""Ways to make one continuous distribution from another."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +17,7 @@ from bayes_gest.families.values import ONE, Plain, Value
 
 @dataclass(eq=False)
 class LocationScale(Law):
-    """The law of location + scale Z."""
+    """The distribution of location + scale Z."""
 
     base: Law
     location: Number
@@ -44,7 +44,7 @@ class LocationScale(Law):
 
 @dataclass(eq=False)
 class Standardised(Law):
-    """The law of (Z - E Z) / sd Z."""
+    """The distribution of (Z - E Z) / sd Z."""
 
     base: Law
 
@@ -73,7 +73,7 @@ class Standardised(Law):
 
 @dataclass(eq=False)
 class TwoPiece(Law):
-    """A symmetric law, shrunk by `skew` below zero and stretched by it above (Fernandez-Steel)."""
+    """A symmetric density, shrunk by `skew` below zero and stretched above (Fernandez-Steel)."""
 
     base: Symmetric
     skew: Value
@@ -110,7 +110,7 @@ class TwoPiece(Law):
 
 @dataclass(eq=False)
 class Spliced(Law):
-    """One symmetric law's shape below zero and another's above, joined continuously."""
+    """One symmetric density's shape below zero and another's above, joined continuously."""
 
     below: Symmetric
     above: Symmetric
@@ -120,31 +120,31 @@ class Spliced(Law):
         return kernel + (LOG_TWO - xp.logaddexp(-self.below.log_peak, -self.above.log_peak))
 
     @cached_property
-    def _share_below(self) -> Any:
+    def _probability_below(self) -> Any:
         return special.expit(self.above.log_peak - self.below.log_peak)
 
     def cdf(self, y: Any) -> Any:
-        share = self._share_below
+        share = self._probability_below
         return np.where(
             y < 0, 2 * share * self.below.cdf(y), 1 - 2 * (1 - share) * self.above.cdf(-y)
         )
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         below, above = (np.abs(half.draw(rng, shape)) for half in (self.below, self.above))
-        return np.where(rng.random(shape) < self._share_below, -below, above)
+        return np.where(rng.random(shape) < self._probability_below, -below, above)
 
     def mean(self) -> Number:
-        share = self._share_below
+        share = self._probability_below
         return (1 - share) * self.above.absolute_mean() - share * self.below.absolute_mean()
 
     def variance(self) -> Number:
-        share = self._share_below
+        share = self._probability_below
         second = share * self.below.variance() + (1 - share) * self.above.variance()
         return central(second, self.mean())
 
 
 class HasMgf(Protocol):
-    """A law whose moment generating function is known."""
+    """A distribution whose moment generating function is known."""
 
     def log_density(self, y: Number) -> Number: ...
     def cdf(self, y: Any) -> Any: ...
@@ -154,7 +154,7 @@ class HasMgf(Protocol):
 
 @dataclass(eq=False)
 class LogLocationScale(Law):
-    """The law of factor exp(scale Z)."""
+    """The distribution of factor exp(scale Z)."""
 
     base: HasMgf
     factor: Value
@@ -185,7 +185,7 @@ class LogLocationScale(Law):
 
 @dataclass(eq=False)
 class Sinh(Law):
-    """The law of sinh(shift + scale Z)."""
+    """The distribution of sinh(shift + scale Z)."""
 
     base: HasMgf
     shift: Number

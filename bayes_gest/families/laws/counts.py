@@ -1,4 +1,4 @@
-"""Laws of counts."""
+"""Distributions of counts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from bayes_gest.families.values import Logged, Value, from_logit
 
 
 def draw_poisson(rng: np.random.Generator, rate: Any, shape: Shape) -> Any:
-    """Draw at any rate: NumPy refuses those beyond its integers, where the law is normal."""
+    """Draw at any rate: beyond NumPy's integers, by the normal approximation."""
     huge = rate > 1e15
     counts = rng.poisson(np.where(huge, 0.0, rate), shape)
     if not np.any(huge):
@@ -29,7 +29,7 @@ def draw_poisson(rng: np.random.Generator, rate: Any, shape: Shape) -> Any:
 
 @dataclass(eq=False)
 class Poisson(Discrete):
-    """The Poisson law."""
+    """The Poisson distribution."""
 
     rate: Value
 
@@ -53,7 +53,7 @@ class Poisson(Discrete):
 
 @dataclass(eq=False)
 class NegativeBinomial(Discrete):
-    """The gamma mixture of Poisson laws, with variance rate + dispersion rate^2."""
+    """The gamma mixture of Poisson distributions, with variance rate + dispersion rate^2."""
 
     rate: Value
     dispersion: Value
@@ -88,15 +88,15 @@ class NegativeBinomial(Discrete):
 
 @dataclass(eq=False)
 class Binomial(Discrete):
-    """The binomial law."""
+    """The binomial distribution."""
 
     success: Value
     trials: Number
 
     def log_density(self, y: Number) -> Number:
         failures = self.trials - y
-        ways = xp.gammaln(self.trials + 1) - xp.gammaln(y + 1) - xp.gammaln(failures + 1)
-        return y * self.success.log + failures * self.success.complement.log + ways
+        log_choose = xp.gammaln(self.trials + 1) - xp.gammaln(y + 1) - xp.gammaln(failures + 1)
+        return y * self.success.log + failures * self.success.complement.log + log_choose
 
     @property
     def always_zero(self) -> Number:
@@ -121,7 +121,7 @@ class Binomial(Discrete):
 
 @dataclass(eq=False)
 class BetaBinomial(Binomial):
-    """The binomial law with a beta-distributed probability, whose a + b is 1 / dispersion."""
+    """The binomial with a beta-distributed probability, whose a + b is 1 / dispersion."""
 
     dispersion: Value
 
@@ -159,7 +159,7 @@ class BetaBinomial(Binomial):
 
 @dataclass(eq=False)
 class BetaNegativeBinomial(Discrete):
-    """The negative binomial law with a beta probability; it falls as y^-(2 + 1 / tail)."""
+    """The negative binomial with a beta probability; it falls as y^-(2 + 1 / tail)."""
 
     rate: Value
     tail: Value
@@ -167,13 +167,13 @@ class BetaNegativeBinomial(Discrete):
 
     @cached_property
     def _shapes(self) -> tuple[Value, Value, Value]:
-        """The negative binomial's size, and the two shapes of the beta law."""
+        """The negative binomial's size, and the two shapes of the beta distribution."""
         size = self.dispersion**-1
         return size, self.rate / (size * self.tail), Logged(xp.softplus(-self.tail.log))
 
     def log_density(self, y: Number) -> Number:
         size, a, b = (shape.value for shape in self._shapes)
-        # The law is symmetric in size and a; stepping by the smaller avoids cancellation.
+        # The distribution is symmetric in size and a; stepping by the smaller avoids cancellation.
         small = xp.minimum(size, a)
         large = xp.maximum(size, a)
         numerator = log_rising(size, y) + log_rising(a, y) + log_rising(b, small)
@@ -197,7 +197,7 @@ class BetaNegativeBinomial(Discrete):
 
 @dataclass(eq=False)
 class GeneralisedPoisson(Discrete):
-    """Consul's law, with variance rate (1 + dispersion rate)^2."""
+    """Consul's generalised Poisson distribution, with variance rate (1 + dispersion rate)^2."""
 
     rate: Value
     dispersion: Value
@@ -233,7 +233,7 @@ class Borel(Discrete):
 
 @dataclass(eq=False)
 class Logarithmic(Discrete):
-    """The law on 1, 2, ... with probabilities proportional to ratio^y / y."""
+    """The distribution on 1, 2, ... with probabilities proportional to ratio^y / y."""
 
     ratio: Value
     first = 1
@@ -253,7 +253,7 @@ class Logarithmic(Discrete):
 
 @dataclass(eq=False)
 class Categorical(Discrete):
-    """The law on 1, ..., k + 1, given the odds of the first k categories against the last."""
+    """The distribution on 1, ..., k + 1, given the odds of each of the first k against the last."""
 
     odds: tuple[Value, ...]
     first = 1

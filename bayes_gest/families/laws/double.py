@@ -16,15 +16,15 @@ from bayes_gest.families.values import Value
 
 _ENDS = np.arange(25.0)
 _EVEN = np.linspace(0.0, 1.0, 112)
-_NOTHING = -1e300
-_LISTED = 2048  # Up to this many counts, a draw is read from their cumulative probabilities.
+_LOG_ZERO = -1e300
+_MAX_ENUMERATED = 2048  # Up to this many counts, draws come from the cumulative probabilities.
 
 type Rule = list[tuple[Number, Number]]
 """Counts and their log weights, along the last axis."""
 
 
-def _log_share(distance: Number) -> Number:
-    """Return the log of the share of a term that is summed, this far from an end."""
+def _log_summed_fraction(distance: Number) -> Number:
+    """Return the log of the fraction of a term that is summed, this far from an end."""
     return log_ndtr((12.0 - distance) / 1.5)
 
 
@@ -39,10 +39,10 @@ def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> Rule:
     length = last - first
     size = len(_ENDS)
     is_long = length >= 2 * size
-    weights = xp.where(is_long, _log_share(_ENDS), 0.0)
+    weights = xp.where(is_long, _log_summed_fraction(_ENDS), 0.0)
     rule = [
-        (xp.minimum(first + _ENDS, last), xp.where(length >= _ENDS, weights, _NOTHING)),
-        (xp.maximum(last - _ENDS, first), xp.where(length - size >= _ENDS, weights, _NOTHING)),
+        (xp.minimum(first + _ENDS, last), xp.where(length >= _ENDS, weights, _LOG_ZERO)),
+        (xp.maximum(last - _ENDS, first), xp.where(length - size >= _ENDS, weights, _LOG_ZERO)),
     ]
     if xp.is_plain(length) and not is_long.any():
         return rule
@@ -54,8 +54,8 @@ def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> Rule:
     near = length * xp.exp(log_near)
     far = length * xp.exp(log_far)
     spacing = xp.log(xp.maximum(length, 1.0) * (above + below) * _EVEN[1]) + log_near + log_far
-    weights = spacing + _log_share(24.0 - xp.minimum(near, far))
-    return [*rule, (first + near, xp.where(is_long, weights, _NOTHING))]
+    weights = spacing + _log_summed_fraction(24.0 - xp.minimum(near, far))
+    return [*rule, (first + near, xp.where(is_long, weights, _LOG_ZERO))]
 
 
 def _term(y: Number, log_rate: Number, precision: Number) -> Number:
@@ -70,16 +70,17 @@ def _term(y: Number, log_rate: Number, precision: Number) -> Number:
 
 @dataclass(eq=False)
 class DoublePoisson(Discrete):
-    """The Poisson law with its deviance divided by `dispersion`, and normalised."""
+    """The Poisson distribution with its deviance divided by `dispersion`, and normalised."""
 
     centre: Value
     dispersion: Value
 
-    def _log_kernel(self, y: Number, spread: xp.Function) -> Number:
-        return _term(y, spread(self.centre.log), spread(self.dispersion.reciprocal))
+    def _log_kernel(self, y: Number, expand: xp.Function) -> Number:
+        """Return the unnormalised log probability. `expand` aligns a parameter's axes with y's."""
+        return _term(y, expand(self.centre.log), expand(self.dispersion.reciprocal))
 
     def _parent(self) -> tuple[Number, Number, Number]:
-        """Return the parent law's mean, variance and largest count."""
+        """Return the parent distribution's mean, variance and largest count."""
         return self.centre.value, self.centre.value, np.inf
 
     @cached_property
@@ -125,7 +126,7 @@ class DoublePoisson(Discrete):
 
     def _inverse_cdf(self, probability: np.ndarray) -> np.ndarray:
         first, last = map(with_nodes, self._window)
-        if not np.max(last - first) < _LISTED:
+        if not np.max(last - first) < _MAX_ENUMERATED:
             return self._quantile(probability)
         counts = first + np.arange(np.max(last - first) + 1)
         terms = np.where(
@@ -138,21 +139,24 @@ class DoublePoisson(Discrete):
         origin = with_nodes(origin)
         constant = with_nodes(self._log_constant)
         rule = self._terms(*self._window, self._reaches_top)
-        return sum((np.exp(own - constant) * (y - origin) ** order).sum(axis=-1) for y, own in rule)
+        return sum(
+            (np.exp(log_terms - constant) * (y - origin) ** order).sum(axis=-1)
+            for y, log_terms in rule
+        )
 
 
 @dataclass(eq=False)
 class DoubleBinomial(DoublePoisson):
-    """The same for the binomial law, whose probability of success is `centre`."""
+    """The same for the binomial distribution, whose probability of success is `centre`."""
 
     trials: Number
 
-    def _log_kernel(self, y: Number, spread: xp.Function) -> Number:
-        trials = spread(self.trials)
-        precision = spread(self.dispersion.reciprocal)
+    def _log_kernel(self, y: Number, expand: xp.Function) -> Number:
+        trials = expand(self.trials)
+        precision = expand(self.dispersion.reciprocal)
         log_trials = xp.log(xp.maximum(trials, 1e-300))
-        successes = _term(y, log_trials + spread(self.centre.log), precision)
-        log_rate = log_trials + spread(self.centre.complement.log)
+        successes = _term(y, log_trials + expand(self.centre.log), precision)
+        log_rate = log_trials + expand(self.centre.complement.log)
         return successes + _term(trials - y, log_rate, precision)
 
     def _parent(self) -> tuple[Number, Number, Number]:

@@ -1,4 +1,4 @@
-"""Laws that a user gave as a PyMC distribution or a PyTensor log-density."""
+"""Distributions that a user gave as a PyMC distribution or a PyTensor log-density."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -83,20 +83,21 @@ class Graph:
         if is_symbolic(*arguments):
             ndim = max(xp.as_tensor(argument).ndim for argument in arguments)
             tensors = [pt.atleast_Nd(xp.as_tensor(argument), n=ndim) for argument in arguments]
-            # Stand-ins keep PyMC from taking the model's own variables for part of this law.
+            # Stand-ins keep PyMC from taking the model's own variables for part of this graph.
             stand_ins = {tensor.type(): tensor for tensor in tensors}
             return graph_replace(self._trace(*stand_ins)[1], stand_ins, strict=False)
         values = [jets.value_of(argument) for argument in arguments]
         density = self._evaluate(*values)[0]
-        moving = tuple(i for i, argument in enumerate(arguments) if not xp.is_plain(argument))
-        if not moving:
+        # The positions of the arguments that carry derivatives.
+        active = tuple(i for i, argument in enumerate(arguments) if not xp.is_plain(argument))
+        if not active:
             return density
-        if moving not in self._derivatives:
-            self._derivatives[moving] = self._differentiate(moving)
-        slopes = self._derivatives[moving](*values)
-        count = len(moving)
-        second = dict(zip(_pairs(count), slopes[count:], strict=True))
-        return jets.compose(density, [arguments[i] for i in moving], slopes[:count], second)
+        if active not in self._derivatives:
+            self._derivatives[active] = self._differentiate(active)
+        derivatives = self._derivatives[active](*values)
+        count = len(active)
+        second = dict(zip(_pairs(count), derivatives[count:], strict=True))
+        return jets.compose(density, [arguments[i] for i in active], derivatives[:count], second)
 
     @cached_property
     @own_settings()
@@ -131,9 +132,9 @@ class Graph:
         return self._function([self._density])
 
     @own_settings()
-    def _differentiate(self, moving: tuple[int, ...]) -> Callable[..., list[Any]]:
-        inputs = [self._inputs[i] for i in moving]
-        pairs = _pairs(len(moving))
+    def _differentiate(self, active: tuple[int, ...]) -> Callable[..., list[Any]]:
+        inputs = [self._inputs[i] for i in active]
+        pairs = _pairs(len(active))
         # As in a PyMC model, unused branches are removed before they can spoil a gradient.
         density = rewrite_graph(self._density, include=("canonicalize", "stabilize"), clone=True)
         try:
@@ -150,7 +151,7 @@ class Graph:
             ]
         except _NO_GRADIENT:
             # The incomplete beta and gamma functions have only first derivatives in their shapes.
-            return _with_differences(self._function(first), moving)
+            return _with_differences(self._function(first), active)
         return self._function(first + second)
 
     @own_settings()
@@ -197,7 +198,7 @@ class _Traced(Law):
 
 @dataclass(eq=False)
 class TracedContinuous(_Traced, Continuous):
-    """A user's continuous law."""
+    """A user's continuous distribution."""
 
     ends: tuple[float, float]
 
@@ -208,7 +209,7 @@ class TracedContinuous(_Traced, Continuous):
 
 @dataclass(eq=False)
 class TracedDiscrete(_Traced, Discrete):
-    """A user's law of counts; the last argument is the number of trials, if it has one."""
+    """A user's distribution of counts; the last argument is the number of trials, if it has one."""
 
     smooth = False
 
@@ -250,19 +251,19 @@ def _pairs(count: int) -> list[tuple[int, int]]:
 
 
 def _with_differences(
-    gradient: Callable[..., list[Any]], moving: tuple[int, ...]
+    gradient: Callable[..., list[Any]], active: tuple[int, ...]
 ) -> Callable[..., list[Any]]:
     """Extend a gradient function with second derivatives by central differences."""
 
     def evaluate(*values: Any) -> list[Any]:
         columns = []
-        for i in moving:
+        for i in active:
             step = _STEP * np.where(values[i] == 0, 1.0, np.abs(values[i]))
             up, down = (
                 gradient(*values[:i], values[i] + change, *values[i + 1 :])
                 for change in (step, -step)
             )
             columns.append(np.subtract(up, down) / (2 * step))
-        return gradient(*values) + [columns[b][a] for a, b in _pairs(len(moving))]
+        return gradient(*values) + [columns[b][a] for a, b in _pairs(len(active))]
 
     return evaluate

@@ -22,7 +22,7 @@ _SHORT = 200  # Up to this count the recursion costs less than the quadrature.
 
 @dataclass(eq=False)
 class Sichel(Discrete):
-    """The Poisson law with rate factor exp(Z), exp(Z) being generalised inverse Gaussian."""
+    """The Poisson with rate factor exp(Z), exp(Z) being generalised inverse Gaussian."""
 
     factor: Value
     mixing: Hyperbolic
@@ -52,7 +52,7 @@ class Sichel(Discrete):
 class Delaporte(Discrete):
     """The sum of a Poisson count with mean `steady` and a negative binomial with mean `bursty`.
 
-    That is the Poisson law with rate steady + bursty G, for G gamma with mean 1. Integrating over
+    That is the Poisson with rate steady + bursty G, for G gamma with mean 1. Integrating over
     t = log G costs the same at any count, which summing the convolution does not.
     """
 

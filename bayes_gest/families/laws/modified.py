@@ -76,8 +76,8 @@ class OneAdjusted(Law):
         return xp.where(y < 1, self.one.complement.log + drawn, self.one.log)
 
     def without_atoms(self) -> tuple[Law, Number]:
-        law, log_share = self.base.without_atoms()
-        return law, log_share + self.one.complement.log
+        law, log_continuous_mass = self.base.without_atoms()
+        return law, log_continuous_mass + self.one.complement.log
 
     def cdf(self, y: Any) -> Any:
         return np.where(y < 1, self.one.complement.value * self.base.cdf(y), 1.0)
@@ -101,36 +101,38 @@ class ZeroTruncated(Discrete):
     first = 1
 
     @cached_property
-    def _kept(self) -> Value:
+    def _nonzero_probability(self) -> Value:
         return Logged(xp.log1mexp(xp.minimum(self.base.log_zero(), -1e-100)))
 
     def log_density(self, y: Number) -> Number:
-        return self.base.log_density(y) - self._kept.log
+        return self.base.log_density(y) - self._nonzero_probability.log
 
     def cdf(self, y: Any) -> Any:
         return in_chunks(self, ZeroTruncated._cdf, y)
 
     def _cdf(self, y: np.ndarray) -> np.ndarray:
-        cdf = (self.base.cdf(y) - np.exp(self.base.log_zero())) / self._kept.value
-        cancelled = np.broadcast_to((self._kept.value < 1e-4) & ~self._empty, y.shape)
+        cdf = (self.base.cdf(y) - np.exp(self.base.log_zero())) / self._nonzero_probability.value
+        cancelled = np.broadcast_to(
+            (self._nonzero_probability.value < 1e-4) & ~self._always_zero, y.shape
+        )
         cdf[cancelled] = Discrete.cdf(take(self, y.shape, cancelled), y[cancelled])
-        return np.where(self._empty, 1.0, cdf)
+        return np.where(self._always_zero, 1.0, cdf)
 
     @property
-    def _empty(self) -> Any:
+    def _always_zero(self) -> Any:
         return self.base.always_zero
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         draws = np.array(self.base.draw(rng, shape), dtype=float)
-        again = np.flatnonzero((draws == 0) & ~self._empty)
-        draws.flat[again] = Discrete.draw(take(self, shape, again), rng, again.shape)
+        redrawn = np.flatnonzero((draws == 0) & ~self._always_zero)
+        draws.flat[redrawn] = Discrete.draw(take(self, shape, redrawn), rng, redrawn.shape)
         return draws
 
     def mean(self) -> Number:
-        return self.base.mean() / self._kept.value
+        return self.base.mean() / self._nonzero_probability.value
 
     def variance(self) -> Number:
-        second = (self.base.variance() + self.base.mean() ** 2) / self._kept.value
+        second = (self.base.variance() + self.base.mean() ** 2) / self._nonzero_probability.value
         return np.maximum(second - self.mean() ** 2, 0.0)
 
 

@@ -1,4 +1,4 @@
-"""Laws whose cdf, draws or moments have no closed form, and come from the density."""
+"""Distributions whose cdf, draws or moments have no closed form, and come from the density."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, is_dataclass, replace
@@ -19,7 +19,7 @@ _CHUNK = 4096
 
 
 def map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
-    """Return a law, or a part of one, with a function applied to each of its arrays."""
+    """Return a distribution, or a part of one, with a function applied to each of its arrays."""
     if isinstance(item, np.ndarray):
         return function(item) if item.ndim else item
     if isinstance(item, tuple):
@@ -31,14 +31,14 @@ def map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
 
 
 def shape_of(law: Law) -> Shape:
-    """Return the shape to which the law's parameters broadcast."""
+    """Return the shape to which the distribution's parameters broadcast."""
     shapes: list[Shape] = []
     map_arrays(law, lambda array: shapes.append(array.shape))
     return np.broadcast_shapes(*shapes)
 
 
 def take[L: Law](law: L, shape: Shape, index: Any) -> L:
-    """Return the law of some elements, by their flat positions in `shape`."""
+    """Return the distribution of some elements, by their flat positions in `shape`."""
     return map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
 
 
@@ -54,7 +54,7 @@ def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any
 
 
 class Continuous(Law):
-    """A continuous law, by quadrature wherever a subclass has nothing better."""
+    """A continuous distribution, by quadrature wherever a subclass has nothing better."""
 
     def grid(self) -> Grid:
         """Return the quadrature rule."""
@@ -82,7 +82,7 @@ class Continuous(Law):
 
 
 class Discrete(Law):
-    """A law of counts, by summation wherever a subclass has nothing better."""
+    """A distribution of counts, by summation wherever a subclass has nothing better."""
 
     first = 0
     """The smallest count."""
@@ -119,8 +119,8 @@ class Discrete(Law):
         for counts in self._blocks(y.size):
             masses = np.exp(take(self, y.shape, active).log_density(counts))
             total[active] += np.where(counts <= last[active], masses, 0.0).sum(axis=0)
-            spent = (total[active] > 1 - 1e-8) & (masses[-1] < 1e-20)
-            active = active[(last[active] > counts[-1]) & ~spent]
+            converged = (total[active] > 1 - 1e-8) & (masses[-1] < 1e-20)
+            active = active[(last[active] > counts[-1]) & ~converged]
             if not active.size:
                 break
         if long.any():
@@ -148,8 +148,8 @@ class Discrete(Law):
             remainder = terms[-1] * counts[-1]
             falling = (masses[-1] <= masses[-2]) & (mass > 1e-200)
             complete = mass > 1 - 1e-6
-            spent = falling & (remainder <= np.where(complete, 1e-10, 1e-100) * total)
-            if np.all(spent):
+            converged = falling & (remainder <= np.where(complete, 1e-10, 1e-100) * total)
+            if np.all(converged):
                 break
         check_mass(mass)
         return total
@@ -180,7 +180,8 @@ class Discrete(Law):
             # Rounding can leave a sum's limit just short of the probability sought.
             stalled = open_ended & (cdf > 1 - 1e-6) & (cdf <= reached[active])
             past = (cdf >= probability[active]) | stalled
-            lower[active], upper[active] = np.where(past, low, trial), np.where(past, trial, high)
+            lower[active] = np.where(past, low, trial)
+            upper[active] = np.where(past, trial, high)
             reached[active] = cdf
             if not np.all(np.isfinite(cdf) & (trial < 1e300)):
                 raise NumericalError("This family's probabilities do not add up to 1.")

@@ -1,4 +1,4 @@
-"""Laws of counts whose tails fall as a power, and have a closed form."""
+"""Distributions of counts whose tails fall as a power, and have a closed form."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,7 +37,7 @@ def _log_zeta(excess: Value, start: Number) -> Number:
 
 @dataclass(eq=False)
 class Zipf(Discrete):
-    """The law on 1, 2, ... with probabilities proportional to y^-(1 + index)."""
+    """The distribution on 1, 2, ... with probabilities proportional to y^-(1 + index)."""
 
     index: Value
     first = 1
@@ -63,11 +63,14 @@ class Zipf(Discrete):
         draws = np.empty(index.size)
         active = np.arange(index.size)
         while active.size:
-            own = index[active]
-            y = np.floor(np.exp(np.minimum(rng.standard_exponential(own.size) / own, 690.0)))
+            active_index = index[active]
+            log_pareto = rng.standard_exponential(active_index.size) / active_index
+            y = np.floor(np.exp(np.minimum(log_pareto, 690.0)))
             draws[active] = y
-            chance = np.expm1(-own * np.log(2)) / (y * np.expm1(-own * np.log1p(1 / y)))
-            active = active[rng.random(own.size) > chance]
+            acceptance = np.expm1(-active_index * np.log(2)) / (
+                y * np.expm1(-active_index * np.log1p(1 / y))
+            )
+            active = active[rng.random(active_index.size) > acceptance]
         return draws.reshape(shape)
 
     def _moment(self, order: int) -> Any:
@@ -84,7 +87,7 @@ class Zipf(Discrete):
 
 @dataclass(eq=False)
 class DiscreteBurr(Discrete):
-    """The law with P(Y >= y) = (1 + (y / scale)^power)^-tail."""
+    """The distribution with P(Y >= y) = (1 + (y / scale)^power)^-tail."""
 
     scale: Value
     power: Value

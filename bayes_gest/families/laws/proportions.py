@@ -1,4 +1,4 @@
-"""Laws between 0 and 1."""
+"""Distributions between 0 and 1."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ from bayes_gest.families.values import ONE, Value
 
 @dataclass(eq=False)
 class Beta(Law):
-    """The beta law."""
+    """The beta distribution."""
 
     a: Value
     b: Value
@@ -52,7 +52,7 @@ class Beta(Law):
 
 @dataclass(eq=False)
 class Squashed(Continuous):
-    """The law of Y when the log odds of Y^power follow `base`."""
+    """The distribution of Y when the log odds of Y^power follow `base`."""
 
     base: Law
     power: Value = ONE
@@ -78,15 +78,15 @@ class Squashed(Continuous):
         return self._outward(self.base.draw(rng, shape))
 
     def moments(self) -> tuple[Any, Any]:
-        def height(logit: Any) -> Any:
+        def log_density(logit: Any) -> Any:
             return self.base.log_density(logit) + np.zeros_like(self.power.value)
 
-        return Grid(height, -np.inf, np.inf).moments(self._outward)
+        return Grid(log_density, -np.inf, np.inf).moments(self._outward)
 
 
 @dataclass(eq=False)
 class Simplex(Law):
-    """The law of Barndorff-Nielsen and Jorgensen (1991); its odds mix two inverse Gaussians."""
+    """The simplex of Barndorff-Nielsen and Jorgensen (1991): its odds mix two inverse Gaussians."""
 
     centre: Value
     sigma: Value

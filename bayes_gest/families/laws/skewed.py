@@ -1,4 +1,4 @@
-"""Asymmetric laws on the real line, before they are shifted and scaled."""
+"""Asymmetric distributions on the real line, before they are shifted and scaled."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +36,8 @@ def logit_beta_cdf(a: Any, b: Any, logit: Any) -> Any:
     near = np.where(upper, b, a)
     far = np.where(upper, a, b)
     tail = special.betainc(near, far, p)
-    if np.any(underflow := p < 1e-300):
+    underflow = p < 1e-300
+    if np.any(underflow):
         leading = np.exp(-near * np.abs(logit) - special.betaln(a, b)) / near
         tail = np.where(underflow, leading, tail)
     cdf = np.where(upper, 1 - tail, tail)
@@ -47,7 +48,7 @@ def logit_beta_cdf(a: Any, b: Any, logit: Any) -> Any:
 
 @dataclass(eq=False)
 class LogitBeta(Law):
-    """The law of the log odds of a beta variate: logistic at a = b = 1."""
+    """The distribution of the log odds of a beta variate: logistic at a = b = 1."""
 
     a: Value
     b: Value
@@ -80,7 +81,7 @@ class LogitBeta(Law):
 
 @dataclass(eq=False)
 class Gumbel(Law):
-    """The law of sign log E, for E exponential: that of minima at sign 1, of maxima at -1."""
+    """Sign times log E, for E exponential: the Gumbel of minima at sign 1, of maxima at -1."""
 
     sign: float = 1.0
 
@@ -111,7 +112,7 @@ class Gumbel(Law):
 
 @dataclass(eq=False)
 class SkewNormal(Law):
-    """Azzalini's law, with density 2 phi(z) Phi(slant z)."""
+    """Azzalini's skew normal, with density 2 phi(z) Phi(slant z)."""
 
     slant: Number
 

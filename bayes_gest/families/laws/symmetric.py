@@ -1,4 +1,4 @@
-"""Laws symmetric about zero: the material of the two-piece and Box-Cox families."""
+"""Distributions symmetric about zero: the bases of the two-piece and Box-Cox families."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ from bayes_gest.families.values import ONE, Logged, Value
 
 
 class Symmetric(Law):
-    """A law with density exp(log_peak + log_kernel(z)), the kernel even and zero at zero."""
+    """A density exp(log_peak + log_kernel(z)), whose log kernel is even and zero at zero."""
 
     @property
     @abstractmethod
@@ -49,8 +49,9 @@ class Symmetric(Law):
         return self.log_peak + self.log_kernel(y)
 
     def mean(self) -> Number:
-        if xp.is_plain(absolute := self.absolute_mean()):
-            return absolute - absolute
+        absolute = self.absolute_mean()
+        if xp.is_plain(absolute):
+            return absolute - absolute  # 0, or NaN where E|Z| is infinite
         return 0.0
 
 
@@ -127,7 +128,7 @@ class StudentT(Symmetric):
 
 @dataclass(eq=False)
 class PowerExponential(Symmetric):
-    """The law with density proportional to exp(-|z / width|^power)."""
+    """The distribution with density proportional to exp(-|z / width|^power)."""
 
     power: Value
     width: Value = ONE
@@ -178,7 +179,7 @@ class PowerExponential(Symmetric):
 
 @dataclass(eq=False)
 class GeneralisedT(Symmetric):
-    """The law with density proportional to (1 + |z|^power / tail)^-(tail + 1 / power)."""
+    """The distribution with density proportional to (1 + |z|^power / tail)^-(tail + 1 / power)."""
 
     tail: Value
     power: Value

@@ -1,4 +1,4 @@
-"""Azzalini's skewed laws: twice a symmetric density, times a cdf that leans it to one side."""
+"""Azzalini's skew-symmetric distributions: twice a symmetric density, times a skewing cdf."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ from bayes_gest.families.values import Plain
 
 @dataclass(eq=False)
 class Tilted(Continuous):
-    """The law with density 2 f(z) F(slant z), where f and F are those of `base`."""
+    """The distribution with density 2 f(z) F(slant z), where f and F are those of `base`."""
 
     base: PowerExponential | StudentT
     slant: Number
@@ -50,14 +50,14 @@ class Tilted(Continuous):
 
 @dataclass(eq=False)
 class NormallyTilted(Tilted):
-    """A power exponential, leant by the normal cdf at slant times its signed root deviance."""
+    """A power exponential, skewed by the normal cdf at slant times its signed root deviance."""
 
     base: PowerExponential
 
     def log_kept(self, z: Number) -> Number:
         power = self.base.power.value
-        width = self.base.width.log
-        root = xp.exp(0.5 * (power * (log_abs(z) - width) + LOG_TWO))
+        log_width = self.base.width.log
+        root = xp.exp(0.5 * (power * (log_abs(z) - log_width) + LOG_TWO))
         return log_ndtr(self.slant * xp.where(z < 0, -root, root))
 
 
@@ -77,7 +77,9 @@ class SkewT(Tilted):
         return self._lighter.log_tail(self.slant * bounded, -1)
 
     def moments(self) -> tuple[Any, Any]:
-        size = self.base.absolute_mean()
+        absolute_mean = self.base.absolute_mean()
         second = self.base.variance()
-        mean = np.where(size < np.inf, size * self.slant / np.hypot(1, self.slant), np.nan)
+        mean = np.where(
+            absolute_mean < np.inf, absolute_mean * self.slant / np.hypot(1, self.slant), np.nan
+        )
         return mean, np.where(second < np.inf, second - mean**2, np.inf)
