@@ -49,8 +49,8 @@ class GammaBetaSSM(Model):
         Poisson's mean, but a rate or a precision in the continuous families. A location ``theta``
         is fixed at 0 unless ``priors`` says otherwise.
     a0, b0
-        The shape and the rate of the level's gamma law before the first time. By default the shape
-        is 1 for counts and otherwise 0.01, and the rate centres mu on the data.
+        The shape and the rate of the level's gamma distribution before the first time. By default
+        the shape is 1 for counts and otherwise 0.01, and the rate centres mu on the data.
     squared
         Give a positive family to the square of the response, whose sign is then a fair coin. The
         likelihood has the Jacobian, so it compares with that of any model of the response itself.
@@ -100,46 +100,50 @@ class GammaBetaSSM(Model):
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         formula = formulas[0]
-        own = CONJUGATES[options["family"]]
-        if options["squared"] and (own.discrete or own.signed):
+        conjugate = CONJUGATES[options["family"]]
+        if options["squared"] and (conjugate.discrete or conjugate.signed):
             raise FormulaError(
-                f"`squared` is for a family of positive numbers, and the {own.name} is not one."
+                f"`squared` is for a family of positive numbers, and the {conjugate.name} "
+                "is not one."
             )
         scale = Scale(np.zeros(1), np.ones(1), np.ones(1))
-        known = stated(options["priors"])
-        mu = Predictor("mu", formula, table, formula.responses, scale, has_level=True, stated=known)
+        stated_priors = stated(options["priors"])
+        mu = Predictor(
+            "mu", formula, table, formula.responses, scale, has_level=True, stated=stated_priors
+        )
         y = np.where(mu.usable, mu.observed[:, 0], np.nan)
         observations = Observations.on_grid(table, (formula.responses[0].text,), y[:, None])
         unit = table.axis.typical_gap() if options["spacing"] == "elapsed" else None
         gap = float(np.median(table.axis.lengths(unit)))
         # The discount over a typical gap has the prior Beta(weight, 1).
-        weight = 1.0 if own.name in _MAY_MOVE_FAST else 9.0
+        weight = 1.0 if conjugate.name in _MAY_MOVE_FAST else 9.0
         discount = _discount(weight, gap)
 
-        support = _Support(own, options["squared"], Parameters([]))
-        seen = support.modelled(y[~np.isnan(y)])
+        support = _SupportCheck(conjugate, options["squared"], Parameters([]))
+        observed = support.modelled(y[~np.isnan(y)])
         # The defaults need values that the family can have; the rest are refused just below.
-        shapes = _shapes(own, seen if own.signed or (seen > 0).all() else np.ones(1))
+        is_usable = conjugate.signed or (observed > 0).all()
+        shapes = _shapes(conjugate, observed if is_usable else np.ones(1))
         parameters = Parameters([*mu.parameters, discount, *shapes]).with_priors(options["priors"])
-        _check_founders(own, parameters)
+        _check_initial_cases(conjugate, parameters)
         support = replace(support, parameters=parameters)
         support(observations)
-        _check_location(own, seen, observations, options["priors"] or {})
+        _check_location(conjugate, observed, observations, options["priors"] or {})
 
         starts = {p.name: parameters.fixed.get(p.name, np.asarray(p.start)) for p in shapes}
-        typical = _typical(own, seen, starts)
+        typical = _typical_response(conjugate, observed, starts)
         start = Start(
             # A count of 0 adds nothing to the shape, and so cannot mend a very vague start.
-            options["a0"] or (1.0 if own.discrete else 0.01),
+            options["a0"] or (1.0 if conjugate.discrete else 0.01),
             options["a0"] is None,
             options["b0"],
             np.sqrt(typical) if options["squared"] else typical,
             {name: value for name, value in starts.items() if name in ("theta", "rho")},
             int(np.isnan(y).argmin()),
         )
-        family = Squared(own) if options["squared"] else own
-        words = _describe(family, mu, start, unit)
-        return GammaBetaEngine(States(mu), support, family, start, unit, words)
+        family = Squared(conjugate) if options["squared"] else conjugate
+        description = _describe(family, mu, start, unit)
+        return GammaBetaEngine(States(mu), support, family, start, unit, description)
 
 
 def _discount(weight: float, gap: float = 1.0) -> Parameter:
@@ -160,15 +164,15 @@ def _family_name(given: Any) -> str:
 
 
 @dataclass(frozen=True)
-class _Support:
-    """Checks responses against a family, and keeps a free edge of its support below them."""
+class _SupportCheck:
+    """Checks responses against a family, and bounds an estimated end of its support by them."""
 
     family: Conjugate
     squared: bool
     parameters: Parameters
 
     def modelled(self, y: Array) -> Array:
-        """Return what has the family."""
+        """Return the values that follow the family: the response, or its square."""
         return y**2 if self.squared else y
 
     def __call__(self, observations: Observations) -> Parameters:
@@ -183,7 +187,8 @@ class _Support:
             return self.parameters
         lower = 0.0 if edge.domain is POSITIVE else -np.inf
         self._check(observations, lower, False)
-        domain = (UpTo if family.includes_edge else Interval)(lower, float(np.nanmin(y)))
+        domain_class = UpTo if family.includes_edge else Interval
+        domain = domain_class(lower, float(np.nanmin(y)))
         items = {**self.parameters, edge.name: replace(edge, domain=domain)}
         return Parameters(items.values())
 
@@ -196,7 +201,12 @@ class _Support:
         if not bad.any():
             return
         row = int(bad.argmax())
-        what = "squares" if self.squared else "counts" if family.discrete else "values"
+        if self.squared:
+            what = "squares"
+        elif family.discrete:
+            what = "counts"
+        else:
+            what = "values"
         needs = f"{what} of {least:g} or more" if closed else f"{what} above {least:g}"
         if family.edge and self.parameters[family.edge].is_fixed:
             needs += f" (which is `{family.edge}`, and may be set in `priors`)"
@@ -216,34 +226,34 @@ class _Support:
 
 
 def _shapes(family: Conjugate, y: Array) -> list[Parameter]:
-    """Make the family's other parameters, from the observed values that have it."""
+    """Make the family's other parameters, from the observed values that follow it."""
 
-    def around(name: str, start: float, sd: float) -> Parameter:
+    def lognormal(name: str, start: float, sd: float) -> Parameter:
         return Parameter(name, Prior("LogNormal", mu=np.log(start), sigma=sd), start, POSITIVE)
 
     size = float(y.std()) or 1.0
     if family.signed:
         theta = Parameter("theta", np.zeros(()), np.median(y), scale=0.1 * size)
-        return [theta, around("nu", 1.5, 0.5)] if "nu" in family.parameters else [theta]
+        return [theta, lognormal("nu", 1.5, 0.5)] if "nu" in family.parameters else [theta]
     # The variance of log y about a level that moves slowly.
     noise = max(float(np.mean(np.diff(np.log(y)) ** 2)) / 2, 1e-8) if len(y) > 1 else 1.0
-    chi = around("chi", (1 + np.sqrt(1 + 4 * noise)) / (2 * noise), 1.5)
+    chi = lognormal("chi", (1 + np.sqrt(1 + 4 * noise)) / (2 * noise), 1.5)
     least = float(y.min())
     return {
         "poisson": [],
         "borel_tanner": [Parameter("rho", np.ones(()), 1.0, POSITIVE)],
         "gamma": [chi],
-        "weibull": [around("nu", np.pi / np.sqrt(6 * noise), 1.0)],
+        "weibull": [lognormal("nu", np.pi / np.sqrt(6 * noise), 1.0)],
         "pareto": [
             Parameter("rho", Prior("Uniform", lower=0.0, upper=least), 0.9 * least, POSITIVE)
         ],
-        "inverse_gaussian": [around("theta", float(y.mean()), 1.0)],
+        "inverse_gaussian": [lognormal("theta", float(y.mean()), 1.0)],
         "rayleigh": [Parameter("theta", np.zeros(()), least - 0.5 * size)],
-        "generalized_gamma": [chi, around("nu", 1.0, 0.75)],
+        "generalized_gamma": [chi, lognormal("nu", 1.0, 0.75)],
     }[family.name]
 
 
-def _check_founders(family: Conjugate, parameters: Parameters) -> None:
+def _check_initial_cases(family: Conjugate, parameters: Parameters) -> None:
     if family.name == "borel_tanner" and parameters.fixed.get("rho", 0.5) % 1:
         raise FormulaError(
             "`rho` of the borel_tanner family counts the cases that start each outbreak or queue, "
@@ -263,7 +273,7 @@ def _check_location(
         )
 
 
-def _typical(family: Conjugate, y: Array, values: Mapping[str, Array]) -> float:
+def _typical_response(family: Conjugate, y: Array, values: Mapping[str, Array]) -> float:
     """Return a response at which the best mu is near that of the whole series."""
     if family.discrete:
         return max(float(y.mean()), float(values.get("rho", 0.0)) + 0.5 / len(y))

@@ -30,7 +30,7 @@ from bayes_gest.series import Table
 from bayes_gest.statespace import Engine, States
 from bayes_gest.terms.formula import Formula
 
-_MOST_LAGS = 30
+_MAX_LAGS = 30
 # Each family's form that has `mu` as its mean and `sigma` as its standard deviation.
 _STANDARDISED = {
     "power_exponential": "power_exponential",
@@ -116,9 +116,11 @@ class GarchSSM(Model):
         asymmetric = variance != "garch" if asymmetric is None else asymmetric
         likelihood = "exact" if likelihood is None else likelihood
         options: dict[str, Any] = {
-            "p": whole_number(p, "p", 1, _MOST_LAGS, FormulaError),
-            "q": whole_number(q, "q", 0, _MOST_LAGS, FormulaError),
-            "asymmetric": _flags(asymmetric, [response.text for response in parsed.responses]),
+            "p": whole_number(p, "p", 1, _MAX_LAGS, FormulaError),
+            "q": whole_number(q, "q", 0, _MAX_LAGS, FormulaError),
+            "asymmetric": _asymmetry_flags(
+                asymmetric, [response.text for response in parsed.responses]
+            ),
             "likelihood": choice(likelihood, "likelihood", ("exact", "filter"), FormulaError),
             "family": _standardised(family),
             "variance": variance,
@@ -140,20 +142,21 @@ class GarchSSM(Model):
         errors = GarchErrors(orders, families.get(options["family"]))
         is_plain = options["variance"] == "garch" and options["family"] != "power_exponential"
         if not is_plain or options["in_mean"] or "initial_variance" in options or formulas[1:]:
-            return _news_engine(mu, errors, formulas[1:], options)
-        sampled = options["likelihood"] == "exact" and mu.size > 0
+            return _extended_garch_engine(mu, errors, formulas[1:], options)
+        samples_states = options["likelihood"] == "exact" and mu.size > 0
         if errors.shapes and mu.p > 1:
             raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
-        if errors.shapes and mu.size and not sampled:
+        if errors.shapes and mu.size and not samples_states:
             raise FormulaError(
                 "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."
             )
         parameters = Parameters([*mu.predictor.parameters, *garch_noise(mu, errors)])
         parameters = keep_stationary(parameters.with_priors(options["priors"]))
-        return (ExactGarchEngine if sampled else GarchEngine)(mu, errors, parameters)
+        engine_class = ExactGarchEngine if samples_states else GarchEngine
+        return engine_class(mu, errors, parameters)
 
 
-def _news_engine(
+def _extended_garch_engine(
     mu: States, plain: GarchErrors, drivers: list[Formula], options: Mapping[str, Any]
 ) -> Engine:
     """Make the engine of a model that Omar's filter does not cover."""
@@ -164,11 +167,16 @@ def _news_engine(
         raise FormulaError(
             f"With states, {extras} have no filter that is accurate enough. Leave `likelihood` out."
         )
-    log_size = 2 * float(np.log(mu.predictor.scale.noise[0]))
-    first = options.get("initial_variance")
-    first = backcast(mu) if first == "backcast" else first
+    log_variance = 2 * float(np.log(mu.predictor.scale.noise[0]))
+    initial_variance = options.get("initial_variance")
+    initial_variance = backcast(mu) if initial_variance == "backcast" else initial_variance
     errors = NewsErrors(
-        plain.orders, plain.family, options["in_mean"], options["variance"], log_size, first
+        plain.orders,
+        plain.family,
+        options["in_mean"],
+        options["variance"],
+        log_variance,
+        initial_variance,
     )
     others = {DRIVERS: centred_covariates(DRIVERS, drivers[0], mu)} if drivers else {}
     items = [*mu.predictor.parameters, *news_parameters(errors)]
@@ -176,7 +184,8 @@ def _news_engine(
     parameters = Parameters([*items, *_shapes(mu, errors)]).with_priors(options["priors"])
     if errors.variance != "egarch":
         parameters = keep_stationary(parameters)
-    return (ExactNewsEngine if mu.size else NewsEngine)(mu, errors, parameters, **others)
+    engine_class = ExactNewsEngine if mu.size else NewsEngine
+    return engine_class(mu, errors, parameters, **others)
 
 
 def _initial_variance(given: Any) -> float | str:
@@ -186,7 +195,9 @@ def _initial_variance(given: Any) -> float | str:
 
 
 def _drivers(given: Any) -> list[str]:
-    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if given is None:
+        return []
+    names = list(given) if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str) for name in names):
         raise FormulaError(f"`variance_drivers` must be a list of columns, not {given!r}.")
     return names
@@ -198,7 +209,9 @@ def _read_drivers(names: list[str], formula: Formula) -> list[Formula]:
         return []
     terms = [name if set(name) & set("(`") else f"`{name}`" for name in names]
     drivers = read_covariates(" + ".join(terms), "`variance_drivers`")
-    for name in set(drivers.columns) & {k for own in formula.responses for k in own.columns}:
+    response_columns = {column for response in formula.responses for column in response.columns}
+    if shared := set(drivers.columns) & response_columns:
+        name = next(iter(shared))
         raise FormulaError(
             f"`variance_drivers` cannot read the response `{name}`: its past acts through `alpha` "
             "and `gamma`. Raise `p` for more of it."
@@ -223,14 +236,15 @@ def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
     return [*parameters, *_shapes(mu, errors)]
 
 
-def _flags(asymmetric: Any, names: list[str]) -> list[bool]:
+def _asymmetry_flags(asymmetric: Any, names: list[str]) -> list[bool]:
     """Return whether each series is asymmetric."""
     if isinstance(asymmetric, bool | np.bool_):
         return [bool(asymmetric)] * len(names)
     given = [asymmetric] if isinstance(asymmetric, str) else asymmetric
     if isinstance(given, list | tuple | set | np.ndarray):
         if all(isinstance(item, str) for item in given):
-            for name in set(given) - set(names):
+            if unknown := set(given) - set(names):
+                name = next(iter(unknown))
                 raise FormulaError(
                     f"`asymmetric` names `{name}`, not a response. {suggest(name, names)}"
                 )

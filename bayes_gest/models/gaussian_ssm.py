@@ -31,12 +31,12 @@ class GaussianSSM(Model):
         A DataFrame, a Series, a dict of columns, an xarray object, or an array of the responses. A
         missing response is NaN.
     family : {"normal", "student_t"}
-        The law of the noise. Student's t, with ``nu`` degrees of freedom, allows for outliers.
+        The noise distribution. Student's t, with ``nu`` degrees of freedom, allows for outliers.
     shocks : {"normal", "student_t"}
-        The law of the terms' shocks. Student's t, with ``mu_shock_nu``, allows for breaks.
+        The distribution of the terms' shocks. Student's t, with ``mu_shock_nu``, allows for breaks.
     variance : {"constant", "drifting"}
         A drifting noise variance starts near ``sigma`` squared, and moves as fast as ``discount``
-        is below 1. This and the t laws are for one series, and are sampled by Gibbs sweeps.
+        is below 1. This and Student's t are for one series, and are sampled by Gibbs sweeps.
     priors
         By parameter name, a `Prior`, or a number to fix the parameter.
     time

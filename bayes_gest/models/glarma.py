@@ -99,8 +99,8 @@ class GLARMA(Model):
                 f"`{respond.name}`. Drop it from `ar` and `ma`."
             )
         scale = statement.family_scale(response, "mu")
-        known = statement.stated(options["priors"])
-        mu = Predictor("mu", formula, table, formula.responses, scale, stated=known)
+        stated_priors = statement.stated(options["priors"])
+        mu = Predictor("mu", formula, table, formula.responses, scale, stated=stated_priors)
         items = [*mu.parameters, *_serial_parameters(response, recursion)]
         if "sigma" in response.family.parameters:
             items.append(statement.family_constant(response, "sigma"))
@@ -134,12 +134,12 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
 
 
 def _serial_parameters(response: Response, recursion: Recursion) -> list[Parameter]:
-    """Make phi, theta and the power, sized by how strongly a residual answers the predictor."""
+    """Make phi, theta and the power, scaled by the residual's sensitivity to the predictor."""
     family = response.family
     rows = response.rows
-    law = response.arguments(family.start(response.y, response.trials), rows)
-    variance = float(np.mean(family.variance(**law))) or 1.0
-    slope = variance if family.needs_trials else float(law["mu"])  # d mean / d predictor
+    arguments = response.arguments(family.start(response.y, response.trials), rows)
+    variance = float(np.mean(family.variance(**arguments))) or 1.0
+    slope = variance if family.needs_trials else float(arguments["mu"])  # d mean / d predictor
     start = 0.5
     power, excess_power = recursion.powers({"power": start})
     # A coefficient of this size passes a change in the predictor on undiminished.

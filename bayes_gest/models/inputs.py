@@ -1,4 +1,4 @@
-"""What a statement reads of its data, at first and later."""
+"""Reading the columns that a model needs: to build it, to forecast and to append rows."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -41,34 +41,34 @@ class Inputs:
     def lags(self) -> dict[str, float]:
         """The fewest steps back at which each column is read."""
         lags = dict(self.others)
-        for name, lag in self._reads():
+        for name, lag in self._lagged_columns():
             lags[name] = min(lag, lags.get(name, np.inf))
         return lags
 
     def read(self, data: Any, time: str | None, spacing: str) -> Table:
         """Read the data that a model is built on."""
         responses = [name for response in self.formulas[0].responses for name in response.columns]
-        read = [*(name for formula in self.formulas for name in formula.columns), *self.others]
+        columns = [*(name for formula in self.formulas for name in formula.columns), *self.others]
         reader: Callable[..., Table] = read_table
         if self.layout is not None:
             choice(spacing, "spacing", ("calendar", "rows", "continuous"), FormulaError)
             groupings = [
                 *self.layout.keys,
-                *(name for own in self.formulas for name in own.groupings),
+                *(name for formula in self.formulas for name in formula.groupings),
             ]
             reader = partial(read_panel, groupings=groupings, layout=self.layout)
         table = reader(
             data,
             responses=responses,
-            covariates=[name for name in dict.fromkeys(read) if name not in responses],
+            covariates=[name for name in dict.fromkeys(columns) if name not in responses],
             time=time,
             spacing=spacing,
             labels={name for formula in self.formulas for name in formula.labels},
             amounts={name for formula in self.formulas for name in formula.amounts},
-            suits=self._counts_in,
+            suits=self._suits_step,
             censoring=self.censoring,
         )
-        table = with_exact_ends(self._without_weightless(table, 0))
+        table = with_exact_ends(self._without_zero_weights(table, 0))
         calls = [call for formula in self.formulas for call in formula.shrunk]
         return with_calendars(table, [call for call in calls if isinstance(call, Holidays)])
 
@@ -87,25 +87,26 @@ class Inputs:
             and axis.is_uneven
             and longer.axis.index[-1] == axis.future(steps)[-1]
         ):
-            warn(
+            message = (
                 f"The times in `{axis.name}` follow no pattern that could be found, so later ones "
                 f"are a guess: steps of {axis.step}."
-                + " Give the true times as the index of `data`."
-                * (axis.spacing == "rows"),
-                DataWarning,
             )
+            if axis.spacing == "rows":
+                message += " Give the true times as the index of `data`."
+            warn(message, DataWarning)
         self._check_lags(longer, len(table), len(axis))
         return self.check(longer, len(axis))
 
     def _check_lags(self, future: Table, first_row: int, first_step: int) -> None:
         """Refuse a lag of a future step that has no row, and warn of one before a series' start."""
         rows = np.arange(first_row, len(future))
-        unstarted = []
-        for name, lag in sorted(set(self._reads()), key=lambda read: read[::-1]):
+        before_start = []
+        for name, lag in sorted(set(self._lagged_columns()), key=lambda read: read[::-1]):
             if not lag or name in future.responses:
                 continue
             has_past = future.before(rows, lag) >= 0
-            unstarted += [(int(row), name) for row in rows[~has_past][:1]]
+            if not has_past.all():
+                before_start.append((int(rows[~has_past][0]), name))
             steps = future.steps[rows] - lag
             is_skipped = has_past & (steps >= first_step) & ~future.is_given(rows, lag)
             if is_skipped.any() and not future.is_time(name):
@@ -115,8 +116,8 @@ class Inputs:
                     f"{future.axis.label(steps[place])}, but `data` has no row for that series "
                     "and time. Add one."
                 )
-        if unstarted:
-            row, name = min(unstarted)
+        if before_start:
+            row, name = min(before_start)
             warn(
                 f"The forecast is NaN where a lag reaches before the first row of its series, as "
                 f"that of `{name}` does at {future.label(row)}.",
@@ -125,20 +126,24 @@ class Inputs:
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        longer = self._without_weightless(table.append(rows), len(table))
+        longer = self._without_zero_weights(table.append(rows), len(table))
         return self.check(with_exact_ends(longer), len(table.axis))
 
-    def _without_weightless(self, table: Table, first: int) -> Table:
+    def _without_zero_weights(self, table: Table, first: int) -> Table:
         """Hide the responses of weight 0 from row ``first`` on, so that no default reads them."""
         if self.weights is None:
             return table
         return table.without(first + np.flatnonzero(table.numbers(self.weights)[first:] == 0))
 
-    def _reads(self) -> list[tuple[str, int]]:
+    def _lagged_columns(self) -> list[tuple[str, int]]:
+        """Return each column that an expression reads, with its lag."""
         expressions = [part for formula in self.formulas for part in formula.expressions]
         return [pair for expression in expressions for pair in expression.lags()]
 
-    def _counts_in(self, step: Step) -> bool:
+    def _suits_step(self, step: Step) -> bool:
         """Tell whether a period or a lag is a day, a week or a year in such steps."""
-        counts = [*counted_periods(self.formulas).values(), *(lag for _, lag in self._reads())]
+        counts = [
+            *counted_periods(self.formulas).values(),
+            *(lag for _, lag in self._lagged_columns()),
+        ]
         return any(calendar_period(count, step, pd.Timestamp(MONDAY)) for count in set(counts))

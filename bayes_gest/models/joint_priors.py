@@ -50,7 +50,7 @@ def record_joint_priors(parameters: Parameters) -> list[Record]:
 
 
 def read_joint_priors(records: Iterable[Record]) -> dict[str, Prior]:
-    """Invert `record_joint_priors`, as each parameter's share of its joint prior."""
+    """Invert `record_joint_priors`, as each parameter's part of its joint prior."""
     priors: dict[str, Prior] = {}
     for record in records:
         joint = _KINDS[record["kind"]](**_read_fields(record["fields"]))

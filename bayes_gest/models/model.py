@@ -115,12 +115,12 @@ class Model(ABC):
         observed = len(self.engine.observations.rows)
         axis = table.axis
         width = max(map(len, self.priors), default=0)
-        priors = [
-            f"{name:{width}} "
-            + (f"~ {p}" if isinstance(p, Prior) else f"= {format_numbers(p)}")
-            + ", jointly" * (name in self.engine.parameters.tied)
-            for name, p in self.priors.items()
-        ]
+        priors = []
+        for name, prior in self.priors.items():
+            shown = f"~ {prior}" if isinstance(prior, Prior) else f"= {format_numbers(prior)}"
+            if name in self.engine.parameters.tied:
+                shown += ", jointly"
+            priors.append(f"{name:{width}} {shown}")
         return "\n".join(
             [
                 f"{type(self).__name__}: {observed} observations, "
@@ -183,8 +183,9 @@ class Model(ABC):
         likelihood = self.engine.likelihoods[self._integration(method)]()
         value = log_likelihood_at(likelihood, values)
         if not np.isfinite(value):
+            explanation = isinstance(self.engine, Explains) and self.engine.explain_failure(values)
             raise NumericalError(
-                (isinstance(self.engine, Explains) and self.engine.explain_failure(values))
+                explanation
                 or "The log-likelihood is not finite at these values: they make an observation "
                 "impossible, or leave the states with no mode."
             )
@@ -195,7 +196,8 @@ class Model(ABC):
         if method == AUTO and method not in known:
             method = None
         approximations = ["laplace", "importance", "gaussian_sum", "particles"]
-        approximations += ["local"] * (others is not None)
+        if others is not None:
+            approximations.append("local")
         if method in approximations and method not in known and "exact" in known:
             return "exact"  # each approximation of an exact integral is that integral
         return self._choose(method, known)
@@ -249,20 +251,21 @@ class Model(ABC):
         length = len(table.axis) if steps is None else whole_number(steps, "steps")
         width = len(engine.observations.names) + sum(part.size for part in engine.parts.values())
         check_simulation(count, length * len(table) // len(table.axis), width)
-        if more := length - len(table.axis):
-            for name in (
+        extra_steps = length - len(table.axis)
+        if extra_steps:
+            too_short = [
                 name
                 for name, lag in self.inputs.lags.items()
-                if name in table.covariates and more > lag
-            ):
+                if name in table.covariates and extra_steps > lag
+            ]
+            if too_short:
                 raise ValueError(
-                    f"`steps` is {steps}, but `{name}` is known for {len(table.axis)}."
+                    f"`steps` is {steps}, but `{too_short[0]}` is known for {len(table.axis)}."
                 )
-            table = (
-                table.head(table.rows_before(length))
-                if more < 0
-                else self.inputs.future(table, more)
-            )
+            if extra_steps < 0:
+                table = table.head(table.rows_before(length))
+            else:
+                table = self.inputs.future(table, extra_steps)
             engine = engine.on(table)
         if params is None:
             values = engine.parameters.draw(count, rng)
@@ -412,7 +415,7 @@ class Model(ABC):
     def specification(self) -> dict[str, Any]:
         """Return the statement as plain data, for `restore`."""
         parameters = self.engine.parameters
-        # A population has no numbers of its own: its mean and its spread are parameters.
+        # A population prior has no arguments to store: its mean and its spread are parameters.
         independent = {
             name: prior
             for name, prior in self.priors.items()

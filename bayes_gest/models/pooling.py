@@ -35,7 +35,9 @@ type By = tuple[str, ...]
 
 
 def _names(value: Any, option: str) -> By:
-    names = [] if value is None else [value] if isinstance(value, str) else value
+    if value is None:
+        return ()
+    names = [value] if isinstance(value, str) else value
     if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
         raise FormulaError(f"`{option}` takes a name or a list of names, not {value!r}.")
     return tuple(dict.fromkeys(names))
@@ -50,18 +52,21 @@ def read_layout(formulas: Sequence[Formula], options: Mapping[str, Any]) -> Layo
         raise FormulaError('`unit` is the step of spacing="continuous". Pass that too, or drop it.')
     if _names(options["by_group"], "by_group") and not keys:
         raise FormulaError("`by_group` needs several series: name their column with group=.")
-    if not (keys or replicates or is_continuous or any(own.groupings for own in formulas)):
+    if not (keys or replicates or is_continuous or any(formula.groupings for formula in formulas)):
         return None
     statement.one_response(formulas[0], "A model with groups, replicates or continuous time")
     modelled = set(formulas[0].responses[0].columns)
-    read = [own for formula in formulas for own in formula.expressions]
-    if any(modelled.intersection(own.columns) for own in read):
+    expressions = [expression for formula in formulas for expression in formula.expressions]
+    if any(modelled.intersection(expression.columns) for expression in expressions):
         raise FormulaError(
             "With groups, replicates or continuous time, a formula cannot read the response. For "
             "dependence on a series' own past, use ar(1, by=g)."
         )
     lagged = [
-        x for own in (*read, *formulas[0].responses) for x in own.walk() if x.operation == "lag"
+        node
+        for expression in (*expressions, *formulas[0].responses)
+        for node in expression.walk()
+        if node.operation == "lag"
     ]
     if lagged and (replicates or is_continuous or modelled.intersection(lagged[-1].columns)):
         raise FormulaError(
@@ -83,11 +88,13 @@ def _gap(table: Panel, levels: Levels) -> float | None:
 def terms_by_grouping(
     name: str, formula: Formula, table: Panel, y: Any, scale: Scale
 ) -> dict[By, Sequence[Term]]:
-    """Make the state terms of each grouping. One whose keyword another has too is named for it."""
-    found: dict[By, Sequence[Term]] = {}
-    keywords = Counter(
-        keyword for keyword, _ in {(x.name, x.by) for x in formula.calls if "name" not in x.kwargs}
-    )
+    """Make the state terms of each grouping.
+
+    Where several groupings use one keyword, each grouped term's name ends in its grouping.
+    """
+    terms: dict[By, Sequence[Term]] = {}
+    unnamed = {(call.name, call.by) for call in formula.calls if "name" not in call.kwargs}
+    keywords = Counter(keyword for keyword, _ in unnamed)
     for by in dict.fromkeys(call.by for call in formula.calls):
         calls = [call for call in formula.calls if call.by == by]
         levels = table.levels(by)
@@ -96,21 +103,21 @@ def terms_by_grouping(
                 f"`{calls[0].text}` needs `{':'.join(by)}` to be constant within a series, but it "
                 f"changes at {table.label(row)}. Add it to group=, or use (1 | {':'.join(by)})."
             )
-        suffixes = {
-            x.text: safe_name("_".join(("", *by)))
-            if by and keywords[x.name] > 1 and "name" not in x.kwargs
-            else ""
-            for x in calls
-        }
+        suffixes = {}
+        for call in calls:
+            is_ambiguous = by and keywords[call.name] > 1 and "name" not in call.kwargs
+            suffixes[call.text] = safe_name("_".join(("", *by))) if is_ambiguous else ""
         gap = _gap(table, levels)
 
-        def context(text: str, own: str, ends: Any = suffixes, gap: Any = gap) -> Context:
-            return Context(text, own + ends[text], table, y, {}, scale, gap)
+        def context(
+            text: str, term_name: str, suffix_of: Any = suffixes, gap: Any = gap
+        ) -> Context:
+            return Context(text, term_name + suffix_of[text], table, y, {}, scale, gap)
 
-        found[by] = make_terms(name, list(map(without_start, calls)), context)
-        for term in found[by]:
+        terms[by] = make_terms(name, list(map(without_start, calls)), context)
+        for term in terms[by]:
             _check_term(term, by)
-    return found
+    return terms
 
 
 def _check_term(term: Term, by: By) -> None:
@@ -150,8 +157,11 @@ def _components(
     for grouped in terms.values():
         _check_size(name, sum(term.size for term in grouped))
     starts = choose_starts(name, terms, formula, table, responses, stated)
-    found: dict[By, list[Component]] = {
-        by: [Factors(x) if isinstance(x, Factor) else Path(x, starts.get(x, ())) for x in grouped]
+    components: dict[By, list[Component]] = {
+        by: [
+            Factors(term) if isinstance(term, Factor) else Path(term, starts.get(term, ()))
+            for term in grouped
+        ]
         for by, grouped in terms.items()
     }
     seen: list[tuple[Levels, Effects]] = []
@@ -162,21 +172,23 @@ def _components(
             raise DataError(
                 f"`{random.text}`: `{':'.join(random.by)}` has one level, so nothing varies by it."
             )
-        own = safe_name(f"{name}_{':'.join(random.by)}")
-        for other, effects in seen:
-            own = f"{own}_{columns.names[0]}" if effects.name == own else own
+        effects_name = safe_name(f"{name}_{':'.join(random.by)}")
+        for other_levels, effects in seen:
+            if effects.name == effects_name:
+                effects_name = f"{effects_name}_{columns.names[0]}"
             if (
-                refines(levels, other)
-                and refines(other, levels)
+                refines(levels, other_levels)
+                and refines(other_levels, levels)
                 and set(columns.names) & set(effects.columns.names)
             ):
                 raise DataError(
                     f"`{effects.text}` and `{random.text}` give the same groups the same effect, "
                     "so their variances cannot be told apart. Drop one, or its intercept."
                 )
-        seen.append((levels, Effects(own, random.text, columns, scale, ~np.isnan(y))))
-        found.setdefault(random.by, []).append(seen[-1][1])
-    return found
+        new_effects = Effects(effects_name, random.text, columns, scale, ~np.isnan(y))
+        seen.append((levels, new_effects))
+        components.setdefault(random.by, []).append(new_effects)
+    return components
 
 
 def _layered(
@@ -187,27 +199,30 @@ def _layered(
     scale: Scale,
     options: Mapping[str, Any],
 ) -> Layered:
-    wanted = _names(options["by_group"], "by_group")
+    by_group = _names(options["by_group"], "by_group")
     layers = []
     stated = statement.stated(options["priors"])
-    for by, own in _components(name, formula, table, responses, scale, stated).items():
-        _check_size(name, sum(x.size for x in own))
-        if not any(x.diffuse or x.start_shocks or x.shocks for x in own):
+    for by, components in _components(name, formula, table, responses, scale, stated).items():
+        _check_size(name, sum(component.size for component in components))
+        if not any(
+            component.diffuse or component.start_shocks or component.shocks
+            for component in components
+        ):
             raise FormulaError(
-                f"`{own[0].text}` has no shocks and starts at 0, so it adds nothing. Drop it, or "
-                f"the term that already gives each `{':'.join(by)}` the same pattern."
+                f"`{components[0].text}` has no shocks and starts at 0, so it adds nothing. "
+                f"Drop it, or the term that already gives each `{':'.join(by)}` the same pattern."
             )
-        pooled = [
-            k
-            for x in own
-            if set(keys := [item.name for item in x.parameters()]) & set(wanted)
-            for k in _poolable(x, by, table, keys)
-        ]
+        pooled = []
+        for component in components:
+            names = [item.name for item in component.parameters()]
+            if set(names) & set(by_group):
+                pooled += _poolable(component, by, table, names)
         layers.append(
-            Layer(f"{name} shocks by {':'.join(by)}", by, own, table, table.groups, pooled)
+            Layer(f"{name} shocks by {':'.join(by)}", by, components, table, table.groups, pooled)
         )
     layers.sort(key=lambda layer: (layer.count, len(layer.firsts)))
-    if (dense := sum(layer.count for layer in layers[:-1])) > MAX_DENSE:
+    dense = sum(layer.count for layer in layers[:-1])
+    if dense > MAX_DENSE:
         raise DataError(
             f"Beside `{layers[-1].components[0].text}`, the formula for `{name}` has {dense:,} "
             f"shocks and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use "
@@ -222,15 +237,14 @@ def _layered(
         stated=stated,
         outside=(diffuse_terms(layers), start_effects(layers, len(table))),
     )
-    return Layered(
-        predictor, layers, table.groups, [k for k in predictor.coefficients if k in wanted]
-    )
+    pooled_coefficients = [key for key in predictor.coefficients if key in by_group]
+    return Layered(predictor, layers, table.groups, pooled_coefficients)
 
 
 def _poolable(component: Component, by: By, table: Panel, names: list[str]) -> list[str]:
-    is_own = bool(by) and refines(table.levels(by), table.groups)
+    is_per_series = bool(by) and refines(table.levels(by), table.groups)
     if not (
-        is_own
+        is_per_series
         and isinstance(component, Path)
         and component.moves
         and len(component.term.stationary) < 2
@@ -260,13 +274,14 @@ def _pool(
     size = 1.0
     noise = 1.0 if name in ("sigma", "nu", "tau") else 3.0
     assert isinstance(item.domain, Interval)
-    seen = ~np.isnan(parts["mu"].predictor.observed[:, 0])
-    for part in (part for part in parts.values() if name in part.pooled):
-        column = part.predictor.design.matrix[seen, part.predictor.coefficients.index(name)]
+    is_observed = ~np.isnan(parts["mu"].predictor.observed[:, 0])
+    for part in parts.values():
+        if name not in part.pooled:
+            continue
+        column = part.predictor.design.matrix[is_observed, part.predictor.coefficients.index(name)]
         size = noise = part.predictor.scale.size[0] / np.sqrt(np.mean(column**2))
-    return pool(
-        items, name, table.groups.coordinate, np.bincount(table.groups.codes, seen), size, noise
-    )
+    counts = np.bincount(table.groups.codes, is_observed)
+    return pool(items, name, table.groups.coordinate, counts, size, noise)
 
 
 def panel_engine(
@@ -280,8 +295,9 @@ def panel_engine(
     """Make the engine, from the formula of each distribution parameter that has one."""
     responses = formulas["mu"].responses
     priors = options["priors"]
-    wanted = _names(options["by_group"], "by_group")
-    if (count := len(wanted) * len(table.groups.labels)) > MAX_POOLED:
+    by_group = _names(options["by_group"], "by_group")
+    count = len(by_group) * len(table.groups.labels)
+    if count > MAX_POOLED:
         raise DataError(
             f"`by_group` makes {count:,} parameters, and the limit is {MAX_POOLED:,}. Write random "
             'effects instead, as in sigma="(1 | g)".'
@@ -297,29 +313,31 @@ def panel_engine(
     items = [
         item
         for part in parts.values()
-        for x in part.layers
-        for own in x.components
-        for item in own.parameters()
+        for layer in part.layers
+        for component in layer.components
+        for item in component.parameters()
     ]
     items += [item for part in parts.values() for item in part.predictor.parameters]
-    for name in (name for name in respond.family.parameters if name not in parts):
-        items += (
-            statement.gaussian_noise(States(parts["mu"].predictor))
-            if is_gaussian
-            else [statement.family_constant(response, name, parts["mu"].predictor)]
-        )
-    for name in wanted:
+    for name in respond.family.parameters:
+        if name in parts:
+            continue
+        if is_gaussian:
+            items += statement.gaussian_noise(States(parts["mu"].predictor))
+        else:
+            items.append(statement.family_constant(response, name, parts["mu"].predictor))
+    for name in by_group:
         items = _pool(items, name, parts, table, priors)
     parameters = Parameters(items).with_priors(priors)
-    for layer in parts["mu"].layers if is_gaussian and "sigma" not in parameters.fixed else ():
-        effects = [
-            own
-            for own in layer.components
-            if isinstance(own, Effects) and own.columns.has_intercept
-        ]
-        if effects and np.bincount(layer.levels.codes[response.rows]).max() == 1:
-            raise DataError(
-                f"`{effects[0].text}` has one observation in each group, so it cannot be told "
-                "apart from `sigma`."
-            )
+    if is_gaussian and "sigma" not in parameters.fixed:
+        for layer in parts["mu"].layers:
+            effects = [
+                component
+                for component in layer.components
+                if isinstance(component, Effects) and component.columns.has_intercept
+            ]
+            if effects and np.bincount(layer.levels.codes[response.rows]).max() == 1:
+                raise DataError(
+                    f"`{effects[0].text}` has one observation in each group, so it cannot be told "
+                    "apart from `sigma`."
+                )
     return PanelEngine(parts, parameters, respond, is_gaussian=is_gaussian)

@@ -11,9 +11,10 @@ from bayes_gest.statespace.abilities import fit_problems
 
 DRAWS = 1000
 
-_MOST_WORK = 10
-_MOST_LATENT = 3e8
-"""The latent numbers that a longer run may hold before it is thinned: 1.2 GB."""
+_MAX_WORK = 10
+"""The total length of all runs, as a multiple of an unthinned one."""
+_MAX_LATENT = 3e8
+"""The number of latent values that a longer run may hold before it is thinned: 1.2 GB."""
 
 
 def sample_posterior(
@@ -29,13 +30,14 @@ def sample_posterior(
         trace = _labelled(engine.samplers[method](sampling), method, sampling, extend)
         fit = model.fit_class(model, trace)
         spent = spent + sampling.thin
-        latent = sum(array.size for array in trace.latent.values())
-        room = int(min(_MOST_WORK - spent, _MOST_LATENT / max(latent, 1)))
-        short = shortfall(fit.source.problems()) if extend else 1.0
-        if short <= 1 or room <= sampling.thin:
+        latent_size = sum(array.size for array in trace.latent.values())
+        max_thin = int(min(_MAX_WORK - spent, _MAX_LATENT / max(latent_size, 1)))
+        deficit = shortfall(fit.source.problems()) if extend else 1.0
+        if deficit <= 1 or max_thin <= sampling.thin:
             break
         # Two longer runs fit in the limit, or one if the first would plainly not be enough.
-        sampling = sampling._replace(thin=min(3, room) if spent == 1 and short < 2 else room)
+        thin = min(3, max_thin) if spent == 1 and deficit < 2 else max_thin
+        sampling = sampling._replace(thin=thin)
 
     engine = fit.source.engine
     draws = fit.source.sample.draws
