@@ -20,7 +20,7 @@ def is_whole(value: Any) -> bool:
 def whole_number(
     value: Any, name: str, least: int = 1, most: float = np.inf, error: Error = ValueError
 ) -> int:
-    """Return an argument that counts something."""
+    """Check that an argument is an integer from ``least`` to ``most``, and return it."""
     if not (is_whole(value) and least <= value <= most):
         bounds = f"from {least} to {most:,}" if most < np.inf else f"of {least} or more"
         raise error(f"`{name}` must be a whole number {bounds}, not {value!r}.")
@@ -28,21 +28,21 @@ def whole_number(
 
 
 def positive(value: Any, name: str, error: Error = ValueError) -> float:
-    """Return an argument that is a size."""
+    """Check that an argument is a finite number above 0, and return it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise error(f"`{name}` must be a number above 0, and {value!r} is no positive number.")
     return float(value)
 
 
 def flag(value: Any, name: str, error: Error = ValueError) -> bool:
-    """Return an argument that is on or off."""
+    """Check that an argument is True or False, and return it."""
     if not isinstance(value, bool | np.bool_):
         raise error(f"`{name}` must be True or False, not {value!r}.")
     return bool(value)
 
 
 def choice(value: Any, name: str, known: Collection[str], error: Error = ValueError) -> str:
-    """Return an argument that names one of several things."""
+    """Check that an argument is one of the ``known`` names, and return it."""
     if not isinstance(value, str) or value not in known:
         raise error(f"`{name}` cannot be {value!r}. {suggest(value, known)}")
     return value

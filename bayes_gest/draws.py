@@ -8,10 +8,10 @@ from bayes_gest.arrays import Array, Draws, Values
 
 
 class Prepared(dict[str, Array]):
-    """Draws, or the values of one, beside what a predictor has built from all of them at once.
+    """Draws, or the values of one, with a cache of arrays that predictors built for all at once.
 
-    ``built`` is keyed by the predictor's name and the thing built. A plain copy leaves it behind,
-    and so costs only time.
+    ``built`` is keyed by the predictor's name and the thing built. Copying to a plain dict drops
+    the cache, which costs time but changes no result.
     """
 
     def __init__(self, values: Values, built: Mapping[tuple[str, str], list[Array]]) -> None:
@@ -25,7 +25,7 @@ def built(values: Values) -> Mapping[tuple[str, str], list[Array]]:
 
 
 def extended(values: Values, more: Values) -> Prepared:
-    """Add values on which nothing that has been built depends."""
+    """Add values and keep the cache, which must not depend on them."""
     return Prepared({**values, **more}, built(values))
 
 
@@ -44,7 +44,8 @@ def take(draws: Draws, index: int | slice | Array) -> dict[str, Array]:
     values = {name: value[index] for name, value in draws.items()}
     if not isinstance(draws, Prepared):
         return values
-    return Prepared(values, {key: [x[index] for x in own] for key, own in draws.built.items()})
+    selected = {key: [array[index] for array in arrays] for key, arrays in draws.built.items()}
+    return Prepared(values, selected)
 
 
 def stack_draws(
@@ -107,5 +108,5 @@ def stack_distinct(
 ) -> dict[str, Array]:
     """Do as `stack_draws`, with one call for each run of equal draws."""
     is_new = run_starts(draws)
-    found = stack_draws(function, prepare(draws if is_new.all() else take(draws, is_new)))
-    return {name: x[np.cumsum(is_new) - 1] for name, x in found.items()}
+    per_run = stack_draws(function, prepare(draws if is_new.all() else take(draws, is_new)))
+    return {name: array[np.cumsum(is_new) - 1] for name, array in per_run.items()}

@@ -42,7 +42,7 @@ class Prior:
 
     __slots__ = ("_arguments", "_distribution")
     is_tied: ClassVar[bool] = False
-    """Whether it is one parameter's share of a default prior on several."""
+    """Whether it is one parameter's part of a joint default prior."""
 
     def __init__(self, distribution: str, **arguments: Any) -> None:
         if not isinstance(distribution, str) or distribution not in _DISTRIBUTIONS:
@@ -78,7 +78,7 @@ class Prior:
 
     @property
     def _plain_support(self) -> tuple[float, float] | None:
-        """The support, if the numbers alone show that this is a distribution."""
+        """The support, if the arguments give it and are plainly valid, with no need of a graph."""
         match self._distribution, self._arguments, len(self._arguments):
             case "HalfNormal", {"sigma": float(sigma)}, 1 if sigma > 0:
                 return 0.0, np.inf

@@ -21,7 +21,7 @@ _ARVIZ = {
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """Hold them in a block or a function. They are global, so only those that differ are set."""
+    """Apply these settings in a block or function. Being global, they are set only if needed."""
     flags = {k: v for k, v in _PYTENSOR.items() if getattr(pytensor.config, k) != v}
     options = {k: v for k, v in _ARVIZ.items() if az.rcParams[k] != v}
     with ExitStack() as stack:
