@@ -10,7 +10,7 @@ from scipy.special import softmax
 from bayes_gest.arrays import Array
 from bayes_gest.inference.laplace import TRUSTED, Density, resampled
 from bayes_gest.inference.mixture import RootMixture
-from bayes_gest.inference.optimise import Mode, climb, flat_at_zero, longest_steps
+from bayes_gest.inference.optimise import Mode, flat_at_zero, longest_steps, maximise_locally
 from bayes_gest.inference.records import Likelihood, Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.parameters import Parameters
@@ -83,7 +83,7 @@ def _first_proposal(density: Density, is_narrow: bool) -> Mode:
     if parameters.by_number("is_bounded").all() and not is_narrow:
         return Mode(x, 0.0, np.diag(np.where(is_logit, 1.5, 0.8)), False)
     longest = longest_steps(parameters)
-    return climb(
+    return maximise_locally(
         density.objective, x, parameters.steps(), tolerance=0.05, longest=longest, rounds=4
     )
 

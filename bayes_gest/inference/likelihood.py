@@ -7,7 +7,14 @@ from scipy.stats import norm
 from bayes_gest.arrays import Array, Values, interpret
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.multistart import Coordinates, explore, may_be_zero, scatter
-from bayes_gest.inference.optimise import EDGE, Mode, Objective, best_start, climb, longest_steps
+from bayes_gest.inference.optimise import (
+    EDGE,
+    Mode,
+    Objective,
+    best_start,
+    longest_steps,
+    maximise_locally,
+)
 from bayes_gest.inference.records import AUTO, Likelihood, Maximum, Verdict
 from bayes_gest.inference.stencil import newton_on_stencils
 from bayes_gest.parameters import Interval, Parameters
@@ -71,7 +78,9 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
 
     def search(x: Array, tolerance: float) -> Mode:
         moving = x != _ZERO
-        return climb(objective, x, steps[:, moving], tolerance=tolerance, longest=longest)
+        return maximise_locally(
+            objective, x, steps[:, moving], tolerance=tolerance, longest=longest
+        )
 
     def with_element(x: Array, index: int, value: float) -> Array:
         return np.where(np.arange(len(x)) == index, value, x)
@@ -91,7 +100,9 @@ def find_mode(parameters: Parameters, objective: Objective, origin: Array | None
             if objective.at(with_element(x, index, _ZERO)) >= objective.at(x) - _GAIN:
                 x = with_element(x, index, _ZERO)
         if x is mode.x:
-            mode = climb(objective, x, mode.basis, tolerance=objective.tolerance, longest=longest)
+            mode = maximise_locally(
+                objective, x, mode.basis, tolerance=objective.tolerance, longest=longest
+            )
         else:
             mode = search(x, objective.tolerance)
     return mode
@@ -187,7 +198,9 @@ def _search(parameters: Parameters, likelihood: Likelihood, origin: Array | None
         rough = _search(parameters, likelihood.rough, None)
         if rough.converged:
             longest = longest_steps(parameters)
-            return climb(objective, rough.x, rough.basis, tolerance=1e-7, longest=longest)
+            return maximise_locally(
+                objective, rough.x, rough.basis, tolerance=1e-7, longest=longest
+            )
     return find_highest(parameters, objective, exact=likelihood.exact)
 
 
@@ -301,7 +314,7 @@ def uncertainty(
     if curvature is None:
         curvature = objective.curvature(mode.x, mode.basis)
     eigenvalues, eigenvectors = np.linalg.eigh(curvature)
-    # `climb` scaled every curved direction to 1, so these are the flat ones.
+    # `maximise_locally` scaled every curved direction to 1, so these are the flat ones.
     flat = eigenvalues < 1e-2
     root = mode.basis @ eigenvectors[:, ~flat] / np.sqrt(eigenvalues[~flat])
     loose = np.abs(mode.basis @ eigenvectors[:, flat] / parameters.scale()[:, None])

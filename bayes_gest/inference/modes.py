@@ -9,7 +9,7 @@ from scipy.special import softmax
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.inference.mixture import StudentMixture
 from bayes_gest.inference.multistart import explore
-from bayes_gest.inference.optimise import EDGE, Mode, Objective, climb, longest_steps
+from bayes_gest.inference.optimise import EDGE, Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.parameters import Parameters
 from bayes_gest.priors import format_numbers
 
@@ -40,7 +40,9 @@ def find_modes(objective: Objective, parameters: Parameters, first: Mode) -> lis
         if log_density < highest - _LARGEST_DROP or len(modes) == _MOST_MODES:
             break
         if is_new(x_maximum):
-            mode = climb(objective, x_maximum, steps, tolerance=1e-3, longest=longest, rounds=3)
+            mode = maximise_locally(
+                objective, x_maximum, steps, tolerance=1e-3, longest=longest, rounds=3
+            )
             inside = np.abs(mode.x - parameters.start())[longest == 3.0].max(initial=0.0) < EDGE
             if mode.converged and inside and is_new(mode.x):
                 modes.append(mode)

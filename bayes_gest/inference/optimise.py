@@ -93,7 +93,7 @@ class Mode(NamedTuple):
         return self.value + float(np.linalg.slogdet(self.basis)[1])
 
 
-def climb(
+def maximise_locally(
     objective: Objective,
     x: Array,
     basis: Array,

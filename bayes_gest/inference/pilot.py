@@ -7,7 +7,14 @@ import numpy as np
 from bayes_gest.arrays import Array
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.modes import find_modes
-from bayes_gest.inference.optimise import EDGE, Mode, Objective, best_start, climb, longest_steps
+from bayes_gest.inference.optimise import (
+    EDGE,
+    Mode,
+    Objective,
+    best_start,
+    longest_steps,
+    maximise_locally,
+)
 from bayes_gest.parameters import Parameters
 
 _ROUNDS = 12
@@ -78,7 +85,9 @@ def _settle(
     longest = longest_steps(parameters)
     for _ in range(_ROUNDS):
         last = mode.x
-        mode = climb(objective, last, mode.basis, tolerance=1e-2, longest=longest, rounds=4)
+        mode = maximise_locally(
+            objective, last, mode.basis, tolerance=1e-2, longest=longest, rounds=4
+        )
         if refit is None:
             break
         refit(mode.x)

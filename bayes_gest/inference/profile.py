@@ -11,7 +11,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.errors import FormulaError, NumericalError, suggest
 from bayes_gest.inference.likelihood import checked_at, objective_of
 from bayes_gest.inference.multistart import may_be_zero
-from bayes_gest.inference.optimise import EDGE, Objective, climb, longest_steps
+from bayes_gest.inference.optimise import EDGE, Objective, longest_steps, maximise_locally
 from bayes_gest.inference.population import marginal_problem
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
@@ -101,7 +101,9 @@ class Profile:
         for _ in range(80):
             trial = x.copy()
             trial[place] = self.x[place] + sign * distance
-            mode = climb(self.objective, trial, basis, tolerance=1e-8, longest=self.longest)
+            mode = maximise_locally(
+                self.objective, trial, basis, tolerance=1e-8, longest=self.longest
+            )
             # The root of twice the drop is nearly linear in the distance.
             root = np.sqrt(2 * max(self.max_log_likelihood - mode.value, 0.0))
             goal = np.sqrt(2 * drop)
@@ -128,7 +130,7 @@ class Profile:
         self, name: str, value: Callable[[Array], float], sign: float, drop: float
     ) -> Array:
         """Push a function of several coordinates as far as the likelihood allows."""
-        basis = climb(
+        basis = maximise_locally(
             self.objective, self.x, self.steps, tolerance=1e-3, longest=self.longest
         ).basis
         quantity = Objective(value)

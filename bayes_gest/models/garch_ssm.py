@@ -11,9 +11,13 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
-from bayes_gest.engines.garch.news import VARIANCES, NewsErrors
-from bayes_gest.engines.garch.news_engine import DRIVERS, ExactNewsEngine, NewsEngine
-from bayes_gest.engines.garch.news_parameters import backcast, news_parameters
+from bayes_gest.engines.garch.extended_garch_parameters import backcast, extended_garch_parameters
+from bayes_gest.engines.garch.news import VARIANCES, ExtendedGarchErrors
+from bayes_gest.engines.garch.news_engine import (
+    DRIVERS,
+    ExactExtendedGarchEngine,
+    ExtendedGarchEngine,
+)
 from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
@@ -170,7 +174,7 @@ def _extended_garch_engine(
     log_variance = 2 * float(np.log(mu.predictor.scale.noise[0]))
     initial_variance = options.get("initial_variance")
     initial_variance = backcast(mu) if initial_variance == "backcast" else initial_variance
-    errors = NewsErrors(
+    errors = ExtendedGarchErrors(
         plain.orders,
         plain.family,
         options["in_mean"],
@@ -179,12 +183,12 @@ def _extended_garch_engine(
         initial_variance,
     )
     others = {DRIVERS: centred_covariates(DRIVERS, drivers[0], mu)} if drivers else {}
-    items = [*mu.predictor.parameters, *news_parameters(errors)]
+    items = [*mu.predictor.parameters, *extended_garch_parameters(errors)]
     items += [item for part in others.values() for item in part.predictor.parameters]
     parameters = Parameters([*items, *_shapes(mu, errors)]).with_priors(options["priors"])
     if errors.variance != "egarch":
         parameters = keep_stationary(parameters)
-    engine_class = ExactNewsEngine if mu.size else NewsEngine
+    engine_class = ExactExtendedGarchEngine if mu.size else ExtendedGarchEngine
     return engine_class(mu, errors, parameters, **others)
 
 

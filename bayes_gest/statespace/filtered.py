@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.kernels.kalman.moments import draw_from_laws, filtered_laws
+from bayes_gest.kernels.kalman.moments import draw_from_moments, filtered_moments
 from bayes_gest.statespace.abilities import Pools
 from bayes_gest.statespace.engine import Engine
 from bayes_gest.statespace.identification import start_values
@@ -34,7 +34,7 @@ class FiltersInMoments(Protocol):
         """Return them as `Engine.smooth` does."""
 
 
-def laws_of(
+def filtered_state_moments(
     y: Array, system: LinearSystem, states: States, values: Values, wider: float = WIDER
 ) -> Array:
     """Return the states' filtered covariances stacked on their means, (n, m + 1, m).
@@ -46,14 +46,14 @@ def laws_of(
     cov = np.array(system.start_cov)
     mean[:m] += states.start_centre(values)
     cov[:m, :m] += wider**2 * states.wide @ states.wide.T
-    moments = filtered_laws(y, *system[:5], mean, cov)
+    moments = filtered_moments(y, *system[:5], mean, cov)
     return np.asarray(moments[:, [*range(m), -1], :m])
 
 
 def draw_each(moments: Array, rng: Rng) -> Array:
     """Draw states (k, m) from covariances stacked on their means, (k, m + 1, m)."""
     return np.asarray(
-        draw_from_laws(moments, rng.standard_normal((len(moments), moments.shape[-1])))
+        draw_from_moments(moments, rng.standard_normal((len(moments), moments.shape[-1])))
     )
 
 
@@ -68,7 +68,7 @@ def undetermined(engine: Engine) -> Iterator[tuple[str, Array]]:
             values = start_values(part)
             system = part.system(values)._replace(obs_var=part.predictor.scale.size[None] ** 2)
             wide, wider = (
-                part.errors(laws_of(y, system, part, values, x)[:, :-1])
+                part.errors(filtered_state_moments(y, system, part, values, x)[:, :-1])
                 for x in (WIDER, 10 * WIDER)
             )
             for name in wide:

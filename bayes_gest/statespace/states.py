@@ -63,7 +63,7 @@ class States:
         A factor of the covariance of the diffuse states' wide proper start.
     start_key
         Where draws may hold the diffuse states' starting values, (S, diffuse). `system` and
-        `proper_law` are then given those values, and nothing is diffuse.
+        `proper_start_moments` are then given those values, and nothing is diffuse.
     """
 
     def __init__(self, predictor: Predictor) -> None:
@@ -276,7 +276,7 @@ class States:
         level = np.concatenate([np.zeros(0), *(term.level_direction() for term in self.terms)])
         return self._placed(-self.predictor.mean_effect(values)[..., None] * level)
 
-    def proper_law(self, values: Values, wider: float = 1.0) -> tuple[Array, Array]:
+    def proper_start_moments(self, values: Values, wider: float = 1.0) -> tuple[Array, Array]:
         """Return the mean (..., size) of a proper start, and a factor of its covariance.
 
         It is that of the starting values if ``values`` has them, and otherwise the wide one.
@@ -302,7 +302,7 @@ class States:
         """
         if not len(system.diffuse):
             return system, 0.0
-        mean, factor = self.proper_law(values, wider)
+        mean, factor = self.proper_start_moments(values, wider)
         start = {"start_mean": mean, "start_cov": factor @ factor.T, "diffuse": self.diffuse[:0]}
         return system._replace(**start), self.start_volume(wider)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from bayes_gest.arrays import Array
-from bayes_gest.kernels.regimes.likelihood import OWN_PRIOR, Regimes, evaluate
+from bayes_gest.kernels.regimes.likelihood import SWITCHING_PRIOR, Regimes, evaluate
 from bayes_gest.kernels.regimes.proposals import Atlas, locate
 from bayes_gest.steps.reversible_jump_problem import Jumps
 
@@ -101,7 +101,7 @@ class Charts:
             regimes.edges[1] = self.n
             regimes.free[0] = free
             evaluate(self._problem, regimes)
-            prior = regimes.rows[0, OWN_PRIOR]
+            prior = regimes.rows[0, SWITCHING_PRIOR]
             total[:start] += regimes.density[:start]
             if earlier and self._has_states and not len(regimes.path):
                 regimes.n_regimes[0] = earlier + 1

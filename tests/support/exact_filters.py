@@ -18,7 +18,7 @@ class Equation(NamedTuple):
 def equation(engine, name, values):
     part, values = engine.parts[name], {k: np.asarray(v, float) for k, v in values.items()}
     offset, design = part.predictor.offset(values)[0, 0], part.design[0, 0]
-    return Equation(offset, design, *part.dynamics(values)[:2], *part.proper_law(values))
+    return Equation(offset, design, *part.dynamics(values)[:2], *part.proper_start_moments(values))
 
 
 def grid_filter(y, density, equations, grids):

@@ -10,7 +10,7 @@ from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.inference.gibbs import Block, Chain, run_chains
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.modes import mix_modes
-from bayes_gest.inference.optimise import Objective, climb
+from bayes_gest.inference.optimise import Objective, maximise_locally
 from bayes_gest.inference.pilot import check_mode, checked_modes
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
@@ -98,7 +98,7 @@ class Conditionals:
             if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
                 scale[chosen], logs[chosen] = own.scale()[place], False
         longest = np.where(logs, 3.0, 1e6 * scale)
-        mode = climb(
+        mode = maximise_locally(
             Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
         )
         distances = np.where(logs, np.abs(mode.x - x), 0.0)

@@ -14,7 +14,7 @@ from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
 from bayes_gest.series import Table
 from bayes_gest.statespace import OneStep, Paths
-from bayes_gest.statespace.filtered import draw_each, laws_of
+from bayes_gest.statespace.filtered import draw_each, filtered_state_moments
 from bayes_gest.statespace.forecasting.emissions import Emission
 from bayes_gest.statespace.normal import draw_given_variances, normal_density
 
@@ -83,7 +83,7 @@ class LinearEngine(MarginalEngine):
     def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
         """Return the states' filtered laws (n, m + 1, m), and the noise's standard deviation."""
         y, system, sd = self.linear(values)
-        return laws_of(y, system, self.mu, self._starting(values)), sd
+        return filtered_state_moments(y, system, self.mu, self._starting(values)), sd
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(values: Values) -> Paths:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.filters import ExactFilter, Swarm, garch_variances
+from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, garch_variances
 from bayes_gest.engines.garch.resolution import unchecked
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import garch_filter
@@ -40,7 +40,9 @@ def omar_error(
     count = particle_count(len(y), 20 * mu.p + mu.size)
 
     def totals(effort: int) -> Array:
-        return np.array([exact.total(Swarm(effort * count, seed)) for seed in range(RUNS)])
+        return np.array(
+            [exact.total(ParticleSettings(effort * count, seed)) for seed in range(RUNS)]
+        )
 
     return proven_error(total, totals, tolerance(len(y)))
 

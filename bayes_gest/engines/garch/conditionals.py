@@ -11,7 +11,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.gibbs import Conditionals
 from bayes_gest.engines.garch.moves import Conditioning
-from bayes_gest.engines.garch.schedule import SWEEPS_PER_PLAN, Schedule, Trouble
+from bayes_gest.engines.garch.schedule import SWEEPS_PER_PLAN, PoorMixing, Schedule
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.statespace import Paths
 from bayes_gest.steps.ffbs_metropolis import accepts
@@ -39,7 +39,7 @@ class GarchStateSweeps:
     """
 
     def __init__(
-        self, engine: "ExactGarchEngine", sites: Sites, values: Values, trouble: Trouble
+        self, engine: "ExactGarchEngine", sites: Sites, values: Values, trouble: PoorMixing
     ) -> None:
         self._engine = engine
         self._sites = sites
@@ -97,7 +97,7 @@ class GarchConditionals(Conditionals):
     """What `FFBS` needs of a built model whose states are its variable ``latent``."""
 
     def __init__(
-        self, engine: "ExactGarchEngine", sites: Sites, trouble: Trouble, typical: Array
+        self, engine: "ExactGarchEngine", sites: Sites, trouble: PoorMixing, typical: Array
     ) -> None:
         super().__init__(engine)
         self._engine = engine
@@ -112,7 +112,7 @@ class GarchConditionals(Conditionals):
 
 
 def _draw_normals(
-    engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: Trouble, count: int
+    engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: PoorMixing, count: int
 ) -> Sequence[Array]:
     """Return successive draws of z at one value of the parameters."""
     sweeps = GarchStateSweeps(engine, sites, values, trouble)
@@ -143,7 +143,7 @@ def smooth_by_sampling(engine: "ExactGarchEngine", values: Values) -> tuple[Path
     """
     whitened = engine.whitened
     sites = engine.match_sites(values)
-    pilot = _draw_normals(engine, values, sites, Trouble.none(whitened.n), _WARM_UP)
+    pilot = _draw_normals(engine, values, sites, PoorMixing.none(whitened.n), _WARM_UP)
     sites, trouble = engine.sites_along([values] * len(pilot), np.array(pilot, float), sites)
 
     count = int(np.clip(_MOST_NUMBERS / engine.size, _LEAST_DRAWS, _MOST_DRAWS))

@@ -14,7 +14,7 @@ from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
 from bayes_gest.engines.garch.moves import PathMoves
 from bayes_gest.engines.garch.news import PREMIUM
 from bayes_gest.engines.garch.sampler import GarchPosterior
-from bayes_gest.engines.garch.schedule import Trouble
+from bayes_gest.engines.garch.schedule import PoorMixing
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
@@ -120,7 +120,9 @@ class ExactGarchEngine(IntegratedGarchEngine):
         lift = {"lift": sd / sigma} if self.errors.in_mean else {}
         return {**sites, **lift, **in_proportion(anchor, sigma), **_common_scaling(sigma, power)}
 
-    def sites_along(self, draws: Sequence[Values], z: Array, sites: Sites) -> tuple[Sites, Trouble]:
+    def sites_along(
+        self, draws: Sequence[Values], z: Array, sites: Sites
+    ) -> tuple[Sites, PoorMixing]:
         """Return the mean of the sites that some draws of the path call for.
 
         Also returns where those draws, which are in order, show poor mixing.
@@ -162,7 +164,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
         sites = self._sites(weight, shift, volatility, sigma, power)
         semivariance = 0.5 * (np.diff(paths, axis=0) ** 2).mean(axis=0)
         slowness = paths.var(axis=0) / np.where(semivariance > 0, semivariance, np.inf) - 1
-        return sites, Trouble((squares * precision).max(axis=1), slowness.max(axis=1))
+        return sites, PoorMixing((squares * precision).max(axis=1), slowness.max(axis=1))
 
     def _site_scale(self, values: Values) -> Tensor:
         """Return a typical error's size. A t's is its scale: its sd has no bound near 2 degrees."""

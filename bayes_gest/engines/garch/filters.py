@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.news import NewsErrors
+from bayes_gest.engines.garch.news import ExtendedGarchErrors
 from bayes_gest.kernels.garch.gaussian_sum import Rule, gaussian_sum_filter
 from bayes_gest.kernels.garch.news import ALPHA, BETA, EGARCH, EXPECTED, GAMMA, GARCH
 from bayes_gest.kernels.garch.particles import particle_filter
@@ -39,14 +39,14 @@ class GaussianSum(NamedTuple):
     least: float
 
 
-class Swarm(NamedTuple):
+class ParticleSettings(NamedTuple):
     """The particle filter. Equal seeds give common random numbers."""
 
     size: int
     seed: int = 0
 
 
-type Resolution = GaussianSum | Swarm
+type Resolution = GaussianSum | ParticleSettings
 
 
 class FinalMixture(NamedTuple):
@@ -112,7 +112,7 @@ def _density_table(errors: GarchErrors, values: Values, *, with_cdf: bool) -> Ar
 def variances_of(errors: GarchErrors, values: Values, *, with_cdf: bool = False) -> Variances:
     """Lay out the errors' recursion and distribution at one value of the parameters."""
     table = _density_table(errors, values, with_cdf=with_cdf)
-    if not isinstance(errors, NewsErrors):
+    if not isinstance(errors, ExtendedGarchErrors):
         return garch_variances(errors.coefficients(values), table)
     level, weights, (power, premium), pending = errors.bound(values)
     arrays = level[:, None], weights[None, None], pending[None], np.ones((1, 1, 1))
@@ -217,7 +217,7 @@ class ExactFilter:
         n, p = self.y.shape
         is_normal = not len(self.variances.table)
         recursion_cost = 1.0 if self.variances.kind == GARCH else 1.5
-        if isinstance(resolution, Swarm):
+        if isinstance(resolution, ParticleSettings):
             unit_cost = (0.045 if is_normal else 0.1) * recursion_cost + 0.005 * self.states
             return 1e-6 * n * p * resolution.size * unit_cost
         nodes = resolution.nodes if is_normal else 70
@@ -264,7 +264,7 @@ class ExactFilter:
             np.zeros((n, p)),
             np.zeros((n if in_full else 0, m + 1, m)),
         )
-        if isinstance(resolution, Swarm):
+        if isinstance(resolution, ParticleSettings):
             rng = np.random.default_rng(resolution.seed)
             means, pending, cov = particle_filter(
                 self.y, self.equation, self.variances, resolution.size, rng, out

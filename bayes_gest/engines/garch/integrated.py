@@ -19,7 +19,7 @@ from bayes_gest.engines.garch.filters import (
     variances_of,
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
-from bayes_gest.engines.garch.news import NewsErrors
+from bayes_gest.engines.garch.news import ExtendedGarchErrors
 from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.garch.problem import Predictions
@@ -133,6 +133,6 @@ class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
         return self._filtered_ends(draws, rng)
 
     def _memory(self, filter_: ExactFilter, pending: Array) -> Array:
-        if isinstance(self.errors, NewsErrors):
+        if isinstance(self.errors, ExtendedGarchErrors):
             return pending.mT
         return super()._memory(filter_, pending)

@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.garch.errors import GarchErrors, two_piece_moments
-from bayes_gest.engines.garch.news import NewsErrors, VarianceRecursion
+from bayes_gest.engines.garch.news import ExtendedGarchErrors, VarianceRecursion
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.garch import bumps
 from bayes_gest.kernels.garch.pulses import find_pulses
@@ -67,8 +67,8 @@ class PathMoves:
     def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
         self.whitened = whitened
         self.y = y
-        if not isinstance(errors, NewsErrors):
-            errors = NewsErrors(errors.orders, errors.family)
+        if not isinstance(errors, ExtendedGarchErrors):
+            errors = ExtendedGarchErrors(errors.orders, errors.family)
         self.errors = errors
         states = whitened.states
         seen, patterns = np.unique(~np.isnan(y), axis=0, return_inverse=True)

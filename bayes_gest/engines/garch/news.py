@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespac
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.errors import GarchErrors, Shape
 from bayes_gest.families import algebra
-from bayes_gest.kernels.garch.news import news_adjoint, news_recursion, step_many
+from bayes_gest.kernels.garch.news import step_many, volatility_adjoint, volatility_recursion
 from bayes_gest.ops.compiler.kernel import KernelOp
 
 VARIANCES = ("garch", "egarch", "aparch")
@@ -21,10 +21,10 @@ VARIANCES = ("garch", "egarch", "aparch")
 
 PREMIUM = "mu_volatility"
 
-NEWS = KernelOp(
-    news_recursion,
+VARIANCE_RECURSION = KernelOp(
+    volatility_recursion,
     ["log_sd", "g", "sd", "sizes"],
-    news_adjoint,
+    volatility_adjoint,
     ["residual", "level", "weights", "shape", "pending"],
 )
 
@@ -39,7 +39,7 @@ class VarianceRecursion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NewsErrors(GarchErrors):
+class ExtendedGarchErrors(GarchErrors):
     """Drivers multiply ``omega`` by the exponential of their effect, or for EGARCH, add to it.
 
     A history is each time's variance, and then the pending terms, (n + lags, 1).
@@ -124,7 +124,7 @@ class NewsErrors(GarchErrors):
         return self.recursion(values, effect, hold)
 
     def _run(self, values: Values, z: Tensor, hold: Hold = keep) -> Any:
-        return NEWS.run(z[:, 0], *self.bound(values, hold), self.kind, self.in_mean)
+        return VARIANCE_RECURSION.run(z[:, 0], *self.bound(values, hold), self.kind, self.in_mean)
 
     def history(self, values: Values, z: Tensor) -> Tensor:
         log_sd, g, *_ = self._run(values, z)

@@ -12,7 +12,7 @@ from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.exact import ExactGarchEngine
-from bayes_gest.engines.garch.news import NewsErrors
+from bayes_gest.engines.garch.news import ExtendedGarchErrors
 from bayes_gest.ops.garch import GarchFiltered
 from bayes_gest.statespace import Reweighting, States
 
@@ -20,10 +20,10 @@ DRIVERS = "variance"
 """The name of the predictor that holds the variance's covariates."""
 
 
-class NewsEngine(GarchEngine):
+class ExtendedGarchEngine(GarchEngine):
     """One series, whose predictor ``mu`` has no states."""
 
-    errors: NewsErrors
+    errors: ExtendedGarchErrors
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
@@ -71,5 +71,5 @@ class NewsEngine(GarchEngine):
         )
 
 
-class ExactNewsEngine(ExactGarchEngine, NewsEngine):
+class ExactExtendedGarchEngine(ExactGarchEngine, ExtendedGarchEngine):
     """Its states are sampled, or integrated out by the filters of the exact model."""

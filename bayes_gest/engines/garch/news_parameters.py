@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
-from bayes_gest.engines.garch.news import PREMIUM, NewsErrors
+from bayes_gest.engines.garch.news import PREMIUM, ExtendedGarchErrors
 from bayes_gest.engines.garch.parameters import OmegaDomain, Orders, garch_parameters
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
@@ -99,7 +99,7 @@ def backcast(mu: States) -> float:
     return variance
 
 
-def news_parameters(errors: NewsErrors) -> list[Parameter]:
+def extended_garch_parameters(errors: ExtendedGarchErrors) -> list[Parameter]:
     """Make the parameters of the recursion, with their default priors."""
     p = errors.orders.p
     q = errors.orders.q

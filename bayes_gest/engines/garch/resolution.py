@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
-from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, Resolution, Swarm
+from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, ParticleSettings, Resolution
 from bayes_gest.statespace.accuracy import spaced, tolerance
 from bayes_gest.statespace.correction import Correction, Particles, corrected, find_correction
 from bayes_gest.statespace.particles import RUNS
@@ -93,10 +93,10 @@ def particles_of(filter_at: FilterAt, example: ExactFilter) -> Particles:
 
     def run(values: Values, count: int, seed: int) -> Array:
         filter_ = filter_at(values)
-        swarms = [Swarm(count, RUNS * seed + index) for index in range(RUNS)]
+        swarms = [ParticleSettings(count, RUNS * seed + index) for index in range(RUNS)]
         return np.array([filter_.run(swarm)[0].log_density for swarm in swarms])
 
-    return Particles(run, example.seconds(Swarm(1)))
+    return Particles(run, example.seconds(ParticleSettings(1)))
 
 
 class Survey:
@@ -247,8 +247,8 @@ class Survey:
         distributions: Resolution = chosen
         if abs(checked.terms.sum()) > self.allowed:
             seconds = _DRAW_SECONDS if len(differences) == 1 else _SCORING_SECONDS / most_draws
-            size = np.clip(seconds / self.example.seconds(Swarm(1)), 1000, 50_000)
-            distributions = Swarm(int(size))
+            size = np.clip(seconds / self.example.seconds(ParticleSettings(1)), 1000, 50_000)
+            distributions = ParticleSettings(int(size))
         terms = correction + checked.terms
         return FilterChoice(chosen, terms, distributions, most_draws, checked.problem)
 

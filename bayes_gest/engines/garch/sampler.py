@@ -17,11 +17,11 @@ from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import take
 from bayes_gest.engines.garch.conditionals import GarchConditionals
 from bayes_gest.engines.garch.moves import Conditioning
-from bayes_gest.engines.garch.schedule import Schedule, Trouble
+from bayes_gest.engines.garch.schedule import PoorMixing, Schedule
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.nuts.nutpie_bridge import Run
 from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
-from bayes_gest.inference.optimise import Mode, Objective, climb, longest_steps
+from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.inference.pilot import first_guess, tethered
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.inference.target import Target
@@ -71,7 +71,7 @@ class GarchPosterior(Posterior):
         self._moves = engine.path_moves()
         self._by_bumps = np.ones((engine.whitened.n - 1, engine.whitened.states.shocks), bool)
         """Marks the shocks after the start that bumps move. NUTS moves the others."""
-        self._trouble = Trouble.none(engine.whitened.n)
+        self._trouble = PoorMixing.none(engine.whitened.n)
         self._typical = np.zeros(self.latent_size)
 
     def sample(self, sampling: Sampling) -> Trace:
@@ -130,7 +130,7 @@ class GarchPosterior(Posterior):
         self._trouble = first_trouble
         points = self._short_run(mode, rng)
         self._typical = points[-1, self.size :]
-        self._trouble = Trouble(*np.maximum(first_trouble, self._sites_along(points)[1]))
+        self._trouble = PoorMixing(*np.maximum(first_trouble, self._sites_along(points)[1]))
         self.modes = self._with_other_modes(self._mode_given(points, mode), rng)
         self.mode = self.modes[0]
 
@@ -159,7 +159,7 @@ class GarchPosterior(Posterior):
         ]
         return [modes[j]._replace(value=float(log_likelihoods[j])) for j in order]
 
-    def _sites_along(self, points: Array) -> tuple[Sites, Trouble]:
+    def _sites_along(self, points: Array) -> tuple[Sites, PoorMixing]:
         values = self.parameters.draws_at(points[:, : self.size])
         draws = [take(values, index) for index in range(len(points))]
         return self._engine.sites_along(draws, points[:, self.size :], self.sites)
@@ -209,7 +209,7 @@ class GarchPosterior(Posterior):
             return float(np.mean(values)), np.mean(gradients, axis=0)[: self.size]
 
         objective = Objective(lambda x: with_gradient(x)[0], with_gradient)
-        return climb(
+        return maximise_locally(
             tethered(objective, self.parameters),
             points[:, : self.size].mean(axis=0),
             old.basis,
@@ -229,7 +229,7 @@ class GarchPosterior(Posterior):
 
         def graph(x: Tensor, hold: Hold) -> Tensor:
             offsets = (hold("", basis) * pt.specify_shape(x, (self.size,))).sum(axis=1)
-            values, _ = self._rounding.constrain(hold("", self.mode.x), offsets, hold)
+            values, _ = self._reparametrisation.constrain(hold("", self.mode.x), offsets, hold)
             return pt.concatenate([pt.flatten(part) for part in self._conditioning(values, hold)])
 
         target = Target(graph, self.size, gradient=False)

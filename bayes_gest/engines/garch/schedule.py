@@ -22,7 +22,7 @@ SWEEPS_PER_PLAN = 25
 """Drawing the bumps costs about as much as trying them, so the same ones serve a few sweeps."""
 
 
-class Trouble(NamedTuple):
+class PoorMixing(NamedTuple):
     """Two measures, by time (n,), of where some draws of the path show that it mixes poorly."""
 
     surprise: Array
@@ -31,7 +31,7 @@ class Trouble(NamedTuple):
     """r / (1 - r), for the largest autocorrelation r of a predictor between successive draws."""
 
     @classmethod
-    def none(cls, n: int) -> "Trouble":
+    def none(cls, n: int) -> "PoorMixing":
         """Return what to assume before there are any draws."""
         return cls(np.zeros(n), np.zeros(n))
 
@@ -46,7 +46,7 @@ class Schedule:
     """
 
     def __init__(
-        self, moves: PathMoves, given: Conditioning, wanted: Array, trouble: Trouble
+        self, moves: PathMoves, given: Conditioning, wanted: Array, trouble: PoorMixing
     ) -> None:
         whitened = moves.whitened
         self._wanted = wanted

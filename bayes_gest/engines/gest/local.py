@@ -15,7 +15,7 @@ from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.likelihood import find_mode, objective_of, uncertainty
-from bayes_gest.inference.optimise import Mode, climb, longest_steps
+from bayes_gest.inference.optimise import Mode, longest_steps, maximise_locally
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
@@ -105,7 +105,7 @@ class _Smoother:
             self.mode = find_mode(self.parameters, self.objective)
         else:
             longest = longest_steps(self.parameters)
-            self.mode = climb(
+            self.mode = maximise_locally(
                 self.objective, self.mode.x, self.mode.basis, tolerance=1e-10, longest=longest
             )
         self.values = self.parameters.constrain(self.mode.x)[0]

@@ -115,7 +115,7 @@ class PredictiveFilter:
         m = self.structure.size
         joint = structure.joint(self.draws, proper=True)
         starts = [
-            part.proper_law(self.draws, widening(self.response, name))
+            part.proper_start_moments(self.draws, widening(self.response, name))
             for name, part in structure.dynamic.items()
         ]
         factors = [factor for _, factor in starts]

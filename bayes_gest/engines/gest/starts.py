@@ -47,7 +47,7 @@ def start_volume(structure: Structure, values: Values) -> float:
     gaussian = _best_gaussian(conditional)
     flat_count = int((conditional.precision == 0).sum())
     factors = [
-        part.proper_law({**values, part.start_key: np.zeros(len(part.diffuse))})[1]
+        part.proper_start_moments({**values, part.start_key: np.zeros(len(part.diffuse))})[1]
         for part in structure.dynamic.values()
     ]
     start = block_diag(*factors)

@@ -88,7 +88,7 @@ class GaussianMarkov(MarkovEngine):
             np.repeat(x, self.count // len(distinct), axis=0)
             for x in zip(*map(mu.dynamics, distinct), strict=True)
         )
-        starts = [mu.proper_law(regime_values, WIDER) for regime_values in by_regime]
+        starts = [mu.proper_start_moments(regime_values, WIDER) for regime_values in by_regime]
         system = Switched(
             self.observations.values - self._offsets(by_regime),
             mu.design,

@@ -10,7 +10,13 @@ from bayes_gest.engines.markov.chain import TRANSITION
 from bayes_gest.engines.markov.labels import MarkovParameters, is_rising
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.multistart import explore
-from bayes_gest.inference.optimise import Mode, Objective, best_start, climb, longest_steps
+from bayes_gest.inference.optimise import (
+    Mode,
+    Objective,
+    best_start,
+    longest_steps,
+    maximise_locally,
+)
 
 _BUDGET = 6e6
 """The microseconds that the optimiser's runs may take, by `Objective.cost`."""
@@ -55,7 +61,7 @@ def _starts(objective: Objective, parameters: MarkovParameters, times: int) -> A
         + [np.zeros((parameters.size, 0))]
     )
     x = best_start(objective, parameters)
-    x = climb(objective, x, tied_directions, tolerance=1e-2, longest=longest, rounds=3).x
+    x = maximise_locally(objective, x, tied_directions, tolerance=1e-2, longest=longest, rounds=3).x
     # A standard deviation that one regime has no use for may be needed by one of several.
     x = np.where(parameters.by_number("closed"), np.maximum(x, parameters.start() - 2), x)
     curvatures = np.diag(objective.curvature(x, tied_directions))[: len(elements)]
@@ -103,7 +109,9 @@ def search(
     for optimum in optima if len(optima) else [x]:
         collapsed = collapse(parameters.constrain(optimum)[0])
         if collapsed is None:
-            mode = climb(objective, optimum, steps, tolerance=1e-3, longest=longest, rounds=3)
+            mode = maximise_locally(
+                objective, optimum, steps, tolerance=1e-3, longest=longest, rounds=3
+            )
             collapsed = collapse(parameters.constrain(mode.x)[0])
             if collapsed is None:
                 # Any mixture can collapse on an observation or two, which needs no warning.

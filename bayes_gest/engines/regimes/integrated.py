@@ -217,7 +217,7 @@ class IntegratedLinear(Integrated):
         transition = transition if transition.ndim == 3 else transition[None]
         loading = loading if loading.ndim == 3 else loading[None]
         start = {k: values[k] for k in [mu.start_key] if k in values}
-        mean, root = mu.proper_law(take(node_values, 0) | start, WIDER)
+        mean, root = mu.proper_start_moments(take(node_values, 0) | start, WIDER)
 
         # Correlated noise is p more states.
         extra = mu.p if mu.p > 1 else 0

@@ -20,7 +20,7 @@ from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nuts.choice import run_quickest
 from bayes_gest.inference.nuts.exchanges import exchange
 from bayes_gest.inference.nuts.nutpie_bridge import Run, run_nuts
-from bayes_gest.inference.nuts.reparametrisation import Rounding
+from bayes_gest.inference.nuts.reparametrisation import Reparametrisation
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, tethered, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
@@ -77,16 +77,20 @@ class Posterior:
         self.size = parameters.size
         self.latent_size = whitening.size if whitening else 0
         self.sites: Sites = whitening.no_sites() if whitening else {}
-        self._rounding = Rounding(self.parameters, has_states=whitening is not None)
+        self._reparametrisation = Reparametrisation(
+            self.parameters, has_states=whitening is not None
+        )
         self.target = Target(self._log_density, self.size + self.latent_size)
         self.modes = self._pilot()
         self.mode = self.modes[0]
         self.target.verify(np.r_[self.mode.x, np.cos(np.arange(self.latent_size))])
         check_mode(self.mode.value, travel(self.parameters, self.mode.x))
         objective = self._objective()
-        self._valley = self._rounding.straighten(self.mode, tethered(objective, self.parameters))
+        self._valley = self._reparametrisation.straighten(
+            self.mode, tethered(objective, self.parameters)
+        )
         self.mode = self._valley or self.mode
-        self._crossing = self._rounding.crossing(self.mode, objective)
+        self._crossing = self._reparametrisation.crossing(self.mode, objective)
 
     def _log_density(self, x: Tensor, hold: Hold) -> Tensor:
         centre = np.zeros(self.size)
@@ -95,7 +99,7 @@ class Posterior:
             basis = hold("basis", np.eye(self.size))
             centre = hold("centre", centre)
             offsets = (basis * offsets).sum(axis=1)
-        values, jacobian = self._rounding.constrain(centre, offsets, hold)
+        values, jacobian = self._reparametrisation.constrain(centre, offsets, hold)
         total = self.parameters.log_prior(values, hold) + jacobian
         if self._likelihood is not None:
             total += self._likelihood(values, hold)
@@ -179,7 +183,7 @@ class Posterior:
         mirror = sampling.thin > 1 or self._needs_mirror
         basis = self._basis(self._crossing & mirror)
         if self.size:
-            changes = self._rounding.fit(self.mode.x, self.mode.basis, mirror=mirror)
+            changes = self._reparametrisation.fit(self.mode.x, self.mode.basis, mirror=mirror)
             self.target.update({"basis": basis, "centre": self.mode.x, **changes})
 
         def start(seed: int) -> Array:
@@ -196,7 +200,7 @@ class Posterior:
         tune = default_tune if sampling.tune is None else sampling.tune
         settings = sampling._replace(tune=tune, target_accept=rate)
         x, z, stats = self._run(start, basis, settings, sampling)
-        x = self._rounding.free(self.mode.x, x @ basis.T)
+        x = self._reparametrisation.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}
@@ -218,7 +222,7 @@ class Posterior:
     @property
     def _needs_mirror(self) -> bool:
         """Whether chains are quicker to pass through a standard deviation of 0 than to near it."""
-        shared = self._crossing & self._rounding.sharing(self.mode)
+        shared = self._crossing & self._reparametrisation.sharing(self.mode)
         return self._is_shell or len(self.modes) > 1 or bool(shared.any())
 
     @property
@@ -232,7 +236,7 @@ class Posterior:
         if len(self.modes) < 2 and not twins.any():
             return Mixed(x)
         plain = {"basis": np.eye(self.size), "centre": np.zeros(self.size)}
-        self.target.update(plain | self._rounding.unfitted)
+        self.target.update(plain | self._reparametrisation.unfitted)
 
         def log_density(rows: Array) -> Array:
             pairs = zip(rows, chain.from_iterable(z), strict=True)

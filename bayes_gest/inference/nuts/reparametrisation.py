@@ -175,7 +175,7 @@ class _Funnel:
 type _Shift = _Mirror | _Softplus | _Damping | _Ridge | Valleys
 
 
-class Rounding:
+class Reparametrisation:
     """The map from the sampler's coordinates to the parameters, with every change that applies.
 
     If the sampler also ``has_states``, the pilot's density is no marginal, and shows no valley.

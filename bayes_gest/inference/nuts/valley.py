@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from bayes_gest.arrays import Array, Hold, Tensor, keep, namespace
-from bayes_gest.inference.optimise import Mode, Objective, climb, longest_steps
+from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.domains import log_sigmoid
 
@@ -165,7 +165,7 @@ def _trace(term: int, rival: int, mode: Mode, objective: Objective, longest: Arr
             return objective.along(_split_variance(_RATIOS[k], pair) + across @ x, across)
 
         restricted = Objective(lambda x: with_gradient(x)[0], with_gradient)
-        return climb(
+        return maximise_locally(
             restricted, near.x, near.basis, tolerance=1e-2, longest=longest @ rest, rounds=3
         )
 

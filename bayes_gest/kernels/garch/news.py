@@ -57,7 +57,7 @@ def added(g: float, sd: float, z: float, weights: Matrix, j: int, kind: int, pow
 
 
 @kernel
-def news_recursion(
+def volatility_recursion(
     residual: Vector,
     level: Vector,
     weights: Matrix,
@@ -97,7 +97,7 @@ def news_recursion(
 
 
 @kernel
-def news_adjoint(
+def volatility_adjoint(
     log_sd_bar: Vector,
     residual: Vector,
     level: Vector,

@@ -87,7 +87,7 @@ def take_column(cov: Matrix, j: int, least: float, column: Vector) -> bool:
 
 
 @kernel
-def filtered_laws(
+def filtered_moments(
     y: Matrix,
     design: Stack,
     obs_var: Matrix,
@@ -120,7 +120,7 @@ def filtered_laws(
 
 
 @kernel
-def draw_from_laws(gaussians: Stack, normals: Matrix) -> Matrix:
+def draw_from_moments(gaussians: Stack, normals: Matrix) -> Matrix:
     """Draw the states (n, m) from each Gaussian, whose covariance may be singular."""
     n, m = normals.shape
     states = np.zeros((n, m))

@@ -36,7 +36,7 @@ _advance = by_address(ADVANCE)
 _look_ahead = by_address(LOOK_AHEAD)
 _follow = by_address(FOLLOW)
 
-OWN_PRIOR = 0
+SWITCHING_PRIOR = 0
 SHARED_PRIOR = 1
 HEAD = 2
 NORMALS_HELD, SHOCKS_HELD, STATES_HELD = range(3)
@@ -111,7 +111,9 @@ def log_prior(problem: Problem, regimes: Regimes) -> float:
     """Return the log prior of the count, the positions and the unconstrained parameters."""
     total = problem.log_counts[regimes.n_regimes[0]] + regimes.rows[0, SHARED_PRIOR]
     for r in range(regimes.n_regimes[0]):
-        total += regimes.rows[r, OWN_PRIOR] + math.log(regimes.edges[r + 1] - regimes.edges[r])
+        total += regimes.rows[r, SWITCHING_PRIOR] + math.log(
+            regimes.edges[r + 1] - regimes.edges[r]
+        )
     return total
 
 
@@ -228,4 +230,4 @@ def own_priors(problem: Problem, regimes: Regimes, points: Matrix, result: Vecto
     for i in range(len(points)):
         copy(regimes.free[0], points[i])
         fill_row(problem, regimes, 0)
-        result[i] = regimes.rows[0, OWN_PRIOR]
+        result[i] = regimes.rows[0, SWITCHING_PRIOR]

@@ -41,7 +41,7 @@ from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.screening import Season, is_learnable, possible_seasons
 from bayes_gest.workflows.ensembles.support import Support
 from bayes_gest.workflows.ensembles.tapering import tapered
-from bayes_gest.workflows.ensembles.weighting import Trial
+from bayes_gest.workflows.ensembles.weighting import RollingOrigins
 from bayes_gest.workflows.sampling import seed_for, start_seed
 
 _LEAST_OBSERVATIONS = 3
@@ -405,7 +405,9 @@ def _weights(
     """Weight the fits. Any whose forecasts fail is added to ``dropped``."""
     if len(fits) < 2:
         return dict.fromkeys(fits, 1.0)
-    trial = Trial.of(fits, catalogue.y, catalogue.seasons[0].steps if catalogue.seasons else 1)
+    trial = RollingOrigins.of(
+        fits, catalogue.y, catalogue.seasons[0].steps if catalogue.seasons else 1
+    )
     losses = dict[str, Array]()
     for name, fit in fits.items():
         with _dropping(name, dropped):

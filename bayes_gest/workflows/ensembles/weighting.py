@@ -28,7 +28,7 @@ _MOST_SIMULATED = 8
 _PATHS = 400
 
 
-class Trial(NamedTuple):
+class RollingOrigins(NamedTuple):
     """A rolling-origin evaluation.
 
     ``origins`` (O,) holds the number of rows seen at each origin, and ``outcomes`` (steps, O) the
@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     outcomes: Array
 
     @classmethod
-    def of(cls, fits: Mapping[str, Fit], y: Array, period: float) -> "Trial":
+    def of(cls, fits: Mapping[str, Fit], y: Array, period: float) -> "RollingOrigins":
         """Choose origins at which every candidate's diffuse period is over."""
         engines = [fit.source.engine for fit in fits.values()]
         rows = np.flatnonzero(~np.isnan(y))

@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.optimize import minimize
 
 import bayes_gest as bg
-from bayes_gest.engines.garch.filters import Swarm
+from bayes_gest.engines.garch.filters import ParticleSettings
 from bayes_gest.engines.garch.resolution import LADDER
 from tests.support.classics import one_draw
 from tests.support.garch import particle_filter, simulate_level
@@ -97,7 +97,7 @@ def test_two_correlated_series_match_a_grid():
     filter_ = engine.exact_filter(engine.parameters.complete(params))
     expected = on_grid(data, params, reach=10.5, step=0.7).log_density.sum()
     assert filter_.total(LADDER[5]) == pytest.approx(expected, abs=0.03)
-    runs = [filter_.total(Swarm(5000, seed)) for seed in range(8)]
+    runs = [filter_.total(ParticleSettings(5000, seed)) for seed in range(8)]
     assert abs(np.mean(runs) - expected) < 4 * stats.sem(runs) < 0.2
 
 
@@ -108,7 +108,7 @@ def test_the_particles_match_a_plain_particle_filter(family, shapes):
     data.loc[[10, 11], "y"] = np.nan
     engine = bg.GarchSSM("y ~ rw()", data, asymmetric=True, family=family).engine
     filter_ = engine.exact_filter(engine.parameters.complete(params | shapes), with_cdf=True)
-    found = filter_.run(Swarm(40_000), in_full=True)[0]
+    found = filter_.run(ParticleSettings(40_000), in_full=True)[0]
     density, cdf = particle_filter(data["y"].to_numpy(), params, 20_000, 0, family, **shapes)
     # The plain filter's own error is about 0.01 in a log density, and 0.004 in a cdf.
     assert_allclose(found.log_density, density, atol=0.05)
@@ -139,7 +139,7 @@ def test_particles_correct_what_the_cells_cannot_show():
     model = bg.GarchSSM("y ~ rw() + seasonal(12)", data)
     params = {"omega": 1.0, "alpha": 0.6, "beta": 0.3, "mu_rw_sd": 0.3, "mu_seasonal_sd": 0.3}
     filter_ = model.engine.exact_filter(model.engine.parameters.complete(params))
-    runs = [filter_.total(Swarm(20_000, 100 + seed)) for seed in range(6)]
+    runs = [filter_.total(ParticleSettings(20_000, 100 + seed)) for seed in range(6)]
     expected = special.logsumexp(runs) - np.log(len(runs))
     assert abs(filter_.total(LADDER[5]) - expected) > 1
     assert model.log_likelihood(params) == pytest.approx(expected, abs=0.75)

@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes_gest as bg
-from bayes_gest.engines.garch.filters import Swarm
-from bayes_gest.engines.garch.news import NEWS, VARIANCES
+from bayes_gest.engines.garch.filters import ParticleSettings
+from bayes_gest.engines.garch.news import VARIANCE_RECURSION, VARIANCES
 from tests.support.fits import fit_of
 from tests.support.gradients import check_gradient
 from tests.support.markov import at
@@ -39,7 +39,10 @@ def test_the_adjoint(kind, in_mean):
 
     def total(residual, level, lags, shape, pending):
         shape = shape * fixed + (1 - fixed) * [2.0, 0.0]
-        return NEWS(residual + gaps, level, lags, shape, pending, kind, in_mean)[0] @ weights
+        return (
+            VARIANCE_RECURSION(residual + gaps, level, lags, shape, pending, kind, in_mean)[0]
+            @ weights
+        )
 
     inputs = {"residual": rng.normal(size=12), "level": rng.uniform(0.1, 0.3, 12 if in_mean else 1)}
     inputs |= {"lags": rng.uniform(0.05, 0.3, (4, 2)), "shape": [1.4, 0.3], "pending": [0.5, 0.2]}
@@ -262,7 +265,9 @@ def test_the_filter_is_within_a_nat_of_particles(variance, family, sd):
     model, params = with_a_level(variance, family, sd)
     engine = model.engine
     values = engine.parameters.complete(params)
-    error = model.log_likelihood(params) - engine.exact_filter(values).total(Swarm(12_000))
+    error = model.log_likelihood(params) - engine.exact_filter(values).total(
+        ParticleSettings(12_000)
+    )
     print(variance, family, sd, f"{error:.2f}")
     assert abs(error) < 1
 

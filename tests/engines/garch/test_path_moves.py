@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.engines.garch.schedule import Schedule, Trouble
+from bayes_gest.engines.garch.schedule import PoorMixing, Schedule
 from bayes_gest.kernels.garch.pulses import find_pulses
 from tests.support.garch import simulate_level
 
@@ -58,7 +58,7 @@ def test_bumps_are_accepted_on_the_models_own_density(frame, formula, options):
 
     given = moves.conditioning(values, sites)
     everywhere = np.ones((whitened.n, engine.mu.shocks), bool)
-    schedule = Schedule(moves, given, everywhere, Trouble(*np.full((2, whitened.n), 4.0)))
+    schedule = Schedule(moves, given, everywhere, PoorMixing(*np.full((2, whitened.n), 4.0)))
     old = rng.standard_normal(whitened.size)
     new, change = moves.sweep(given, old, schedule.draw(rng), rng)
     assert np.median(np.abs(new - old)) > 0.2

@@ -3,7 +3,7 @@ import pytest
 from statsmodels.tools.numdiff import approx_fprime
 
 import bayes_gest as bg
-from bayes_gest.inference.nuts.reparametrisation import Rounding
+from bayes_gest.inference.nuts.reparametrisation import Reparametrisation
 
 
 @pytest.mark.parametrize("mirror", [True, False])
@@ -12,7 +12,7 @@ from bayes_gest.inference.nuts.reparametrisation import Rounding
 def test_the_changes_of_variable_have_their_jacobian(sigma, logit, mirror):
     model = bg.GEST("returns ~ 1", bg.datasets.load("dem_gbp"), sigma=sigma)
     parameters, rng = model.engine.parameters, np.random.default_rng(0)
-    rounding, size = Rounding(parameters), parameters.size
+    rounding, size = Reparametrisation(parameters), parameters.size
     centre, basis = rng.normal(size=size), rng.normal(0, 0.1, (size, size))
     centre[parameters.slices["sigma_ar_phi"].start] = logit
     points = rng.normal(0, 0.7, (5, size))

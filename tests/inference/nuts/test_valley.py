@@ -22,7 +22,7 @@ def noise(count):
 def test_the_valleys_have_their_jacobian(formula, moved):
     engine = bg.GaussianSSM(formula, NILE).engine
     posterior = Posterior(engine.parameters, engine.sampled_likelihood().graph)
-    parameters, rounding, mode = posterior.parameters, posterior._rounding, posterior.mode
+    parameters, rounding, mode = posterior.parameters, posterior._reparametrisation, posterior.mode
     rounding.fit(mode.x, mode.basis)
     assert rounding._valleys.marks.sum() == moved
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_gest.engines.garch.filters import ExactFilter, Swarm, garch_variances
+from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, garch_variances
 from bayes_gest.engines.garch.resolution import LADDER
 from bayes_gest.kernels.garch.problem import StateEquation
 from bayes_gest.kernels.regimes import filters as regime_filters
@@ -170,7 +170,7 @@ def test_the_exact_filters_with_known_states_are_plain_garch(rng, n, p, m, order
     states = np.array([np.linalg.matrix_power(transition, t) @ start for t in range(n)])
     y = z + np.einsum("tpm,tm->tp", design, states)
     expected = garch_filter(z, no_states(p), garch)
-    for resolution in (LADDER[0], LADDER[2], Swarm(3)):
+    for resolution in (LADDER[0], LADDER[2], ParticleSettings(3)):
         filter_ = exact_filter(y, garch, design, transition, zero, start, zero)
         found = filter_.run(resolution, in_full=True)[0]
         assert_allclose(found.log_density, expected.log_density, rtol=1e-6, atol=1e-6)

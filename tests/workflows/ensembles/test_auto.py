@@ -12,7 +12,7 @@ from bayes_gest.inference.adaptive import sample_adaptively
 from bayes_gest.workflows.ensembles import automatic
 from bayes_gest.workflows.ensembles.screening import possible_seasons, screen
 from bayes_gest.workflows.ensembles.support import Support
-from bayes_gest.workflows.ensembles.weighting import Trial
+from bayes_gest.workflows.ensembles.weighting import RollingOrigins
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.BayesGestWarning")
 NILE = bg.datasets.load("nile")
@@ -95,7 +95,7 @@ def test_candidates_are_scored_on_the_forecasts_that_statsmodels_makes_at_each_o
     sds = {"sigma": 0.1, "mu_trend_level_sd": 0.05, "mu_trend_slope_sd": 0.01}
     model = bg.GaussianSSM("log(y) ~ trend()", {"y": np.exp(y)}, priors=sds)
     fit = model.fit(10, chains=1, method="laplace")
-    trial, levels = Trial.of({"": fit}, np.exp(y), 1), np.linspace(0.05, 0.95, 10)[:, None]
+    trial, levels = RollingOrigins.of({"": fit}, np.exp(y), 1), np.linspace(0.05, 0.95, 10)[:, None]
     expected = []
     for origin, outcomes in zip(trial.origins, trial.outcomes.T, strict=True):
         peer = UnobservedComponents(y[:origin], "lltrend", use_exact_diffuse=True)
@@ -107,7 +107,7 @@ def test_candidates_are_scored_on_the_forecasts_that_statsmodels_makes_at_each_o
 
 
 def test_weights_follow_the_losses_the_more_the_longer_the_series():
-    short, long = (Trial(np.arange(n), np.ones((6, n))) for n in (2, 200))
+    short, long = (RollingOrigins(np.arange(n), np.ones((6, n))) for n in (2, 200))
     few, many = (own.weights(np.array([[1.0], [1.3]]), is_robust=False) for own in (short, long))
     assert 0.5 < few[0] < 0.7 < 0.95 < many[0]
 
