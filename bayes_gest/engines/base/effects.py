@@ -15,7 +15,8 @@ class CentredEffects:
     """
 
     def __init__(self, predictor: Predictor) -> None:
-        self.predictor, self.names = predictor, predictor.coefficients
+        self.predictor = predictor
+        self.names = predictor.coefficients
         means = predictor.mean_effect(dict(zip(self.names, np.eye(len(self.names)), strict=True)))
         unknown = lacking(list(predictor.formula.fixed_expressions), predictor.table)
         # No likelihood reads the rows after the last observation, so their lags may be carried.
@@ -33,7 +34,8 @@ class CentredEffects:
     def of_draws(self, draws: Values, rows: slice, history: Array | None = None) -> Array:
         """Return them for draws, (S, rows, ...). With responses in ``history``, at one time."""
         slopes = np.stack([draws[name] for name in self.names], axis=1)
-        matrix, design = self._matrix[rows][None], self.predictor.design
+        matrix = self._matrix[rows][None]
+        design = self.predictor.design
         if history is not None and design.has_feedback and rows.start >= design.reach:
             matrix = np.nan_to_num(design.row(rows.start, history)[0] - self._means)[:, None]
         flat = matrix @ slopes.reshape(*slopes.shape[:2], -1)

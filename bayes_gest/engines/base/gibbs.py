@@ -25,14 +25,16 @@ def shock_scatters(
     mu: States, values: Values, system: LinearSystem, states: Array
 ) -> list[Scatter]:
     """Recover each group of shocks from a path of the states."""
-    m, scatters = mu.size, []
+    m = mu.size
+    scatters = []
     moves = states[1:] - states[:-1] @ system.transition[0, :m, :m].T
     moves -= system.drift[: len(moves), :m]
     for term in mu.terms:
         shocks = [shock for shock in term.shocks if not shock.once]
         if not shocks:
             continue
-        own, found = moves[:, mu.places[term]].reshape(len(moves), mu.p, term.size), []
+        own = moves[:, mu.places[term]].reshape(len(moves), mu.p, term.size)
+        found = []
         for i, coefficients in enumerate(mu.series_values(term, values)):
             selection = np.hstack([term.selection(shock, coefficients) for shock in shocks])
             found.append(own[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T)
@@ -57,7 +59,8 @@ def start_density(mu: States, values: Values, first: Array) -> float:
     sd = np.sqrt(np.diag(cov))
     kept = sd > 0
     sizes, directions = np.linalg.eigh((cov / np.outer(sd, sd))[kept][:, kept])
-    own, varies = (first[places] / sd)[kept] @ directions, sizes > 1e-12
+    own = (first[places] / sd)[kept] @ directions
+    varies = sizes > 1e-12
     # Where the covariance is singular, the density is that of the directions that vary.
     basis = sd[kept, None] * directions[:, varies] * np.sqrt(sizes[varies])
     volume = np.log(np.abs(np.diag(np.linalg.qr(basis, mode="r")))).sum()
@@ -80,7 +83,8 @@ class Conditionals:
     """What `FFBS` needs of any model."""
 
     def __init__(self, engine: MarginalEngine) -> None:
-        self.parameters, observations = engine.parameters, engine.observations
+        self.parameters = engine.parameters
+        observations = engine.observations
         self.observed = observations.as_path(observations.values[observations.rows])
 
     def attach(self, model: pm.Model) -> pm.Model:
@@ -92,11 +96,14 @@ class Conditionals:
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
         """Return the mode of a density of these variables, and a root of its covariance."""
-        own, scale, logs = self.parameters.within_priors, np.ones(len(x)), np.ones(len(x), bool)
+        own = self.parameters.within_priors
+        scale = np.ones(len(x))
+        logs = np.ones(len(x), bool)
         for name, place in own.slices.items():
             chosen = np.array(names) == name
             if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
-                scale[chosen], logs[chosen] = own.scale()[place], False
+                scale[chosen] = own.scale()[place]
+                logs[chosen] = False
         longest = np.where(logs, 3.0, 1e6 * scale)
         mode = maximise_locally(
             Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
@@ -122,11 +129,14 @@ class StateSpace(Conditionals):
         error_density: Callable[[Values, Array], float] | None = None,
     ) -> None:
         super().__init__(engine)
-        self.engine, self.problem, self.error_density = engine, problem, error_density
+        self.engine = engine
+        self.problem = problem
+        self.error_density = error_density
 
     def complete(self, values: Values, rng: Rng) -> Completed:
         """Draw the states given the parameters and the data."""
-        mu, has_noise = self.engine.mu, "sigma" in self.parameters
+        mu = self.engine.mu
+        has_noise = "sigma" in self.parameters
         if not (mu.size or has_noise):
             return Completed([], lambda _: 0.0)
         y, system, *_ = self.problem(values)
@@ -134,7 +144,8 @@ class StateSpace(Conditionals):
         scatters = shock_scatters(mu, values, system, states)
         z = y - gaussian.apply(mu.design, states)
         if has_noise:
-            sd, corr = np.atleast_1d(values["sigma"]), "sigma_corr" if mu.p > 1 else None
+            sd = np.atleast_1d(values["sigma"])
+            corr = "sigma_corr" if mu.p > 1 else None
             cov = np.outer(sd, sd) * values.get("sigma_corr", 1.0)
             scatters.append(Scatter.of("sigma", corr, fill_errors(z, cov, rng)))
 
@@ -146,18 +157,19 @@ class StateSpace(Conditionals):
 
     def sample(self, sampling: Sampling) -> Trace:
         """Make the sweeps of `FFBS` with no PyMC model, and so with nothing new to compile."""
-        own, engine = self.parameters.within_priors, self.engine
+        own = self.parameters.within_priors
+        engine = self.engine
         if not own.size:
             return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
-        block, objective = (
-            Block(own, own, engine.total),
-            Density(own, engine.likelihood()).objective,
-        )
-        modes, moves = checked_modes(objective, own), block.conjugate_moves()
+        block = Block(own, own, engine.total)
+        objective = Density(own, engine.likelihood()).objective
+        modes = checked_modes(objective, own)
+        moves = block.conjugate_moves()
 
         def sweeps(chain: Chain) -> Iterator[Values]:
             while True:
-                rates, point = chain.move(block), block.point(chain.x)
+                rates = chain.move(block)
+                point = block.point(chain.x)
                 point, rate = moves.sweep(point, self.complete(point.values, chain.rng), chain.rng)
                 chain.x = point.x
                 yield dict(zip(STATS, (point.log_density, rate, *rates), strict=True))

@@ -53,11 +53,13 @@ class LinearEngine(MarginalEngine):
         That is so if a filter with the largest noise reaches its steady state there, since it has
         then forgotten the start.
         """
-        (y, system, _), head = self.linear(values), len(self.observations) // _HEAD
+        y, system, _ = self.linear(values)
+        head = len(self.observations) // _HEAD
         if head > _HEAD:
             noisiest = system._replace(obs_var=system.obs_var.max(axis=0, keepdims=True))
             if gaussian.run_filter(y[:head], noisiest).source[head - 1] < head - 1:
-                y, system = y[:head], system._replace(obs_var=system.obs_var[:head])
+                y = y[:head]
+                system = system._replace(obs_var=system.obs_var[:head])
         return np.asarray(draw_given_variances(self.mu, values, y, system, rng)[0])
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
@@ -71,7 +73,8 @@ class LinearEngine(MarginalEngine):
         )
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
-        (y, system, sd), m = self.linear(values), self.mu.size
+        y, system, sd = self.linear(values)
+        m = self.mu.size
         means = self._paths(values, gaussian.smooth_means(system, checked_filter(y, system)), sd)
         errors = self.mu.errors(gaussian.smooth_covariances(y, system)[:, :m, :m])
         return self.observations.as_paths(means), self.observations.as_paths(errors)
@@ -93,7 +96,8 @@ class LinearEngine(MarginalEngine):
         return self.observations.stack_paths(draw, self.prepared(draws))
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        (laws, sd), as_paths = self._filtered_laws(values), self.observations.as_paths
+        laws, sd = self._filtered_laws(values)
+        as_paths = self.observations.as_paths
         errors = self.mu.errors(laws[:, :-1]) if self.mu.size else {}
         return as_paths(self._paths(values, laws[:, -1], sd)), as_paths(errors)
 
@@ -134,7 +138,8 @@ class KalmanEngine(LinearEngine):
 
     def one_step(self, draws: Draws) -> OneStep:
         both = each_draw(lambda values: np.array(self._filter(values)[1:3]), self.prepared(draws))
-        innovation, variance = both[:, 0], both[:, 1]
+        innovation = both[:, 0]
+        variance = both[:, 1]
         cdf = ndtr(innovation / np.sqrt(variance))
         return OneStep(self.observations.values - innovation, variance, cdf, cdf)
 
@@ -143,6 +148,7 @@ class KalmanEngine(LinearEngine):
         return Emission.normal(mean, paths[self.noise_path].reshape(mean.shape))
 
     def interventions(self, draws: Draws) -> tuple[Array, Array]:
-        y, draws = self.observations.values, self.prepared(draws)
+        y = self.observations.values
+        draws = self.prepared(draws)
         both = each_draw(lambda values: intervention_statistics(*self.problem(values, y)), draws)
         return both[:, 0], both[:, 1]

@@ -62,7 +62,8 @@ class MarginalEngine(PredictorEngine):
 
     def _trimmed(self) -> Self:
         """Drop missing rows at the end. They add zeros, which would change only the rounding."""
-        table, end = self.observations.table, int(self.observations.rows[-1]) + 1
+        table = self.observations.table
+        end = int(self.observations.rows[-1]) + 1
         return self.on(table.head(end)) if end < len(table) else self
 
     def _draw_response(self, values: Values, rng: Rng) -> Array:

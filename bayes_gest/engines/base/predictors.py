@@ -20,7 +20,8 @@ class PredictorEngine(Engine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         """Take the predictors' responses, missing wherever one of them is not usable."""
-        self.parts, self.mu = parts, parts["mu"]
+        self.parts = parts
+        self.mu = parts["mu"]
         predictor = self.mu.predictor
         usable = np.all([part.predictor.usable for part in parts.values()], axis=0)
         names = tuple(response.text for response in predictor.responses)

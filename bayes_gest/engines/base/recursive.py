@@ -67,7 +67,8 @@ class RecursiveEngine(MarginalEngine):
 
         def emit(rows: slice, predictors: Values) -> Array:
             nonlocal memory
-            t, predictor = rows.start, predictors["mu"][:, 0, 0]
+            t = rows.start
+            predictor = predictors["mu"][:, 0, 0]
             y, paths = self._next_draw(memory, draws, t, predictor, rng)
             seen = y if learnt[t] else y * np.nan
             memory = self._absorb(memory, draws, t, predictor, seen, paths)

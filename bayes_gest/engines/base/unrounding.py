@@ -22,7 +22,8 @@ from bayes_gest.series.rounding import run_lengths
 
 _LONGEST_RUN = 12
 # The log odds of the normal cdf are nearly this cubic, so a uniform value has a normal coordinate.
-_LINEAR, _CUBIC = 1.5976, 0.070566
+_LINEAR = 1.5976
+_CUBIC = 0.070566
 
 
 class Unrounding:
@@ -41,7 +42,8 @@ class Unrounding:
         self, response: Response, *, samples_values: bool, series: Array | None = None
     ) -> None:
         assert response.intervals is not None
-        self._response, n = response, len(response.y)
+        self._response = response
+        n = len(response.y)
         self._lower, self._upper, _ = response.intervals
         order = np.arange(n) if series is None else np.argsort(series, kind="stable")
         self._runs = run_lengths(response.y[order])[np.argsort(order)]
@@ -50,7 +52,8 @@ class Unrounding:
         is_anchored = response.is_rounded & np.isfinite(self._span)
         is_sampled = is_anchored & (self._runs <= _LONGEST_RUN) & samples_values
         is_sampled &= response.weights_at(slice(None)) == 1
-        self._is_sampled, self._is_boxed = is_sampled, is_anchored & ~is_sampled
+        self._is_sampled = is_sampled
+        self._is_boxed = is_anchored & ~is_sampled
         self._sampled = replace(response, y=np.where(is_sampled, response.y, np.nan))
         self._others = replace(response, y=np.where(is_sampled, np.nan, response.y))
         self.size = len(self._sampled.rows)

@@ -33,7 +33,8 @@ _FLAT_ADVICE = (
 )
 _FAILURES = NumericalError, np.linalg.LinAlgError
 # Importance sampling is trusted while its standard error is below this, with so many batches.
-_NOISIEST, _MOST_BATCHES = 0.3, 4
+_NOISIEST = 0.3
+_MOST_BATCHES = 4
 # Several predictors are drawn apart, so their weights have heavier tails than the error shows.
 _NOISIEST_OF_SEVERAL = 0.15
 _FILTER_ROUGHNESS = 0.005
@@ -44,7 +45,8 @@ class Approximations(WideStartLikelihoods):
     """Those likelihoods. ``solve_cost`` is the microseconds that solving for the states takes."""
 
     def __init__(self, structure: Structure, solve_cost: float) -> None:
-        self.structure, self.solve_cost = structure, solve_cost
+        self.structure = structure
+        self.solve_cost = solve_cost
         self.rows = ~np.isnan(structure.response.y)
         self.allowed = tolerance(len(structure.response.rows))
         self._noisiest = _NOISIEST if len(structure.dynamic) == 1 else _NOISIEST_OF_SEVERAL
@@ -225,7 +227,8 @@ class Approximations(WideStartLikelihoods):
     def particles(self, near: Values | None = None) -> Likelihood:
         """Return the particle filter's likelihood."""
         assert self._particles is not None
-        gain, rough = self._flat_gain, self.laplace()
+        gain = self._flat_gain
+        rough = self.laplace()
         likelihood = particle_likelihood(self._particles, self.rows, gain, rough, near)
         return self._widening(likelihood, Approximations.particles)
 
@@ -237,9 +240,11 @@ class Approximations(WideStartLikelihoods):
         ):
             finer = self.quadrature(int(2 * nodes))
             return finer.evaluate(values), finer
-        batches, (value, error) = 1, self._sampled(values)
+        batches = 1
+        value, error = self._sampled(values)
         if self._noisiest < error < self._noisiest * _MOST_BATCHES**0.5:
-            batches, (value, error) = _MOST_BATCHES, self._sampled(values, _MOST_BATCHES)
+            batches = _MOST_BATCHES
+            value, error = self._sampled(values, _MOST_BATCHES)
         if error <= self._noisiest:
             return value, self.importance(batches, error, goes_on=True)
         covering = self.covering(values)

@@ -20,7 +20,9 @@ from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
 from bayes_gest.statespace.correction import Correction, find_correction
 
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
-_SCORING_SECONDS, _MOST_SECONDS, _FEWEST_DRAWS = 10.0, 1.0, 100
+_SCORING_SECONDS = 10.0
+_MOST_SECONDS = 1.0
+_FEWEST_DRAWS = 100
 
 
 def _only_flat(layer: Layer, chain: Chain) -> Chain:
@@ -35,7 +37,8 @@ def _listed(texts: Sequence[str]) -> str:
 
 def check_identified(part: Layered, values: Values, seen: Array, stated: Sequence[str]) -> None:
     """Refuse diffuse starts, coefficients and variances that the observations cannot tell apart."""
-    chains, noise = part.chains(values, flat=True), np.where(seen, 1.0, np.nan)
+    chains = part.chains(values, flat=True)
+    noise = np.where(seen, 1.0, np.nan)
     flat = [
         (x, _only_flat(x, chain)) for x, chain in zip(part.layers, chains, strict=True) if x.diffuse
     ]
@@ -51,11 +54,10 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
                 f"start of {_listed(texts)}: they are too few, the terms overlap, or part of a "
                 "season is never observed. Use more data or fewer terms."
             )
-    design, rng = part.predictor.design, np.random.default_rng(0)
-    names, columns = (
-        np.array(design.names)[~design.redundant].tolist(),
-        design.matrix[:, ~design.redundant],
-    )
+    design = part.predictor.design
+    rng = np.random.default_rng(0)
+    names = np.array(design.names)[~design.redundant].tolist()
+    columns = design.matrix[:, ~design.redundant]
     probes = {}
     for layer, chain in zip(part.layers, chains, strict=True):
         for own, place in zip(layer.components, layer.places, strict=True):
@@ -108,7 +110,8 @@ def _densities(structure: Structure, draws: Draws, *, exact: bool) -> Array:
 
 def choose_filter(structure: Structure, draws: Draws) -> FilterChoice:
     """Check the two approximations of the filter: independent groups, and Gaussian states."""
-    allowed, correction = tolerance(len(structure.response.rows)), Correction()
+    allowed = tolerance(len(structure.response.rows))
+    correction = Correction()
     quick, slow = (cost(structure, exact=own)[0] for own in (False, True))
     exact = slow < max(3 * quick, _SCORING_SECONDS / 2000)
     if not exact and slow < 10 * _MOST_SECONDS:
@@ -135,7 +138,8 @@ def _of_gaussian_states(
     try:
         wanted, noise = conditional.importance(conditional.matched()[0])
     except NumericalError:
-        wanted, noise = np.nan, np.inf
+        wanted = np.nan
+        noise = np.inf
     if noise < 0.3 and abs(found - wanted) < 0.5 * tolerance(rows):
         return so_far
     particles = particles_of(structure)

@@ -98,7 +98,8 @@ class Path(Component):
     starts: Sequence[Start] = ()
 
     def __post_init__(self) -> None:
-        term, self.block = self.term, Block(self.term, 1)
+        term = self.term
+        self.block = Block(self.term, 1)
         self.text = term.context.text
         self.size = term.size
         self.is_free = not self.block.is_fixed
@@ -175,7 +176,8 @@ class Path(Component):
 
     def _proper_start(self, values: Values) -> Tensor:
         """Return the factor for the states that are never diffuse."""
-        transition, loading = self.block.transition(values), self.block.loading(values)
+        transition = self.block.transition(values)
+        loading = self.block.loading(values)
         if len(self.term.stationary) != 1:
             return self.block.start(values, transition, loading, as_cov=False)
         # This form also serves values with an axis of groups, in a graph.

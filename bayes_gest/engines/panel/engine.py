@@ -52,12 +52,15 @@ class PanelEngine(FamilyEngine):
         *,
         is_gaussian: bool,
     ) -> None:
-        self.parameters, self._respond, self._is_gaussian = parameters, respond, is_gaussian
+        self.parameters = parameters
+        self._respond = respond
+        self._is_gaussian = is_gaussian
         self._exact: bool | None = None
         self._nodes = 0
         self._correction: Array | None = None
         self._lay(parts)
-        values, seen = parameters.constrain(parameters.start())[0], self.observations.observed
+        values = parameters.constrain(parameters.start())[0]
+        seen = self.observations.observed
         counts = np.bincount(self.structure.groups.codes, seen)
         if not counts.all():
             raise DataError(
@@ -69,7 +72,8 @@ class PanelEngine(FamilyEngine):
 
     def _lay(self, parts: Mapping[str, Layered]) -> None:
         self._bind({name: States(part.predictor) for name, part in parts.items()})
-        table, names = self.observations.table, self.observations.names
+        table = self.observations.table
+        names = self.observations.names
         assert isinstance(table, Panel)
         self.table, self.response = table, self._respond(table, self.observations.values[:, 0])
         self.observations = Observations.on_grid(
@@ -94,7 +98,8 @@ class PanelEngine(FamilyEngine):
         law = f"{self.family.name}({', '.join(self.family.parameters)})"
         lines = [f"{self.observations.names[0]} ~ {law}"]
         for name, part in self.structure.parts.items():
-            link, fixed = self.family.links[name].name, part.predictor.describe()
+            link = self.family.links[name].name
+            fixed = part.predictor.describe()
             terms = [own.describe(layer.by) for layer in part.layers for own in layer.components]
             left = name if link == "identity" else f"{link}({name})"
             lines.append(f"{left} = {' + '.join([fixed] * (fixed != '0' or not terms) + terms)}")
@@ -180,7 +185,9 @@ class PanelEngine(FamilyEngine):
         return Posterior(parameters, self._total)
 
     def build(self) -> pm.Model:
-        whitening, response, n = PanelWhitening(self.structure), self.response, len(self.table)
+        whitening = PanelWhitening(self.structure)
+        response = self.response
+        n = len(self.table)
         sites: Sites = {}
         if whitening.size:
             sites = self._posterior(self.parameters, samples_values=False).sites
@@ -216,7 +223,8 @@ class PanelEngine(FamilyEngine):
         if engine._nodes:
             return Resolved(engine, most)
         choice = checks.choose_filter(self.structure, self._filled(draws))
-        engine._exact, engine._correction = choice.exact, choice.correction.terms
+        engine._exact = choice.exact
+        engine._correction = choice.correction.terms
         return Resolved(engine, choice.most_draws, choice.correction.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
@@ -259,7 +267,8 @@ class PanelEngine(FamilyEngine):
         return corrected(densities, self._correction if learnt is None else None)
 
     def forecast_density(self, draws: Draws, actual: Table) -> Array:
-        start, own = len(self.table), {name: draws[name] for name in self.parameters}
+        start = len(self.table)
+        own = {name: draws[name] for name in self.parameters}
         return self.on(actual).one_step_density(own, start)[:, start:]
 
     def one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
@@ -287,7 +296,8 @@ class PanelEngine(FamilyEngine):
         return sum(layer.flat_places.size for layer in self.structure.layers)
 
     def places(self, first: int = 0) -> dict[str, Place]:
-        table, groups = self.table, self.structure.groups
+        table = self.table
+        groups = self.structure.groups
         axes = {"time": (table.axis.index, table.steps)}
         axes |= {"group": (groups.labels, groups.codes)} if table.layout.keys else {}
         if table.layout.replicates and (not first or table.replicate[first:].any()):
@@ -344,7 +354,8 @@ class PanelEngine(FamilyEngine):
         return paths["mu"][..., None] if self._is_gaussian else super().fitted(draws, paths)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
-        later, first = self.on(future), len(self.table)
+        later = self.on(future)
+        first = len(self.table)
         for layer, earlier in zip(later.structure.layers, self.structure.layers, strict=True):
             if layer.diffuse and len(layer.firsts) > len(earlier.firsts):
                 term = next(own.text for own in layer.components if own.diffuse)

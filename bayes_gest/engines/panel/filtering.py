@@ -60,9 +60,11 @@ class Filter:
     """The filter of one predictor's signal."""
 
     def __init__(self, joint: Sequence[Equations], local: Equations | None, count: int) -> None:
-        self.joint, self.local = joint, local
+        self.joint = joint
+        self.local = local
         self._firsts = np.cumsum([0, *(x.start.shape[1] * x.layer.size for x in joint)])
-        size, (units, m) = self._firsts[-1], local.start.shape[1:] if local else (0, 0)
+        size = self._firsts[-1]
+        units, m = local.start.shape[1:] if local else (0, 0)
         shapes = (size,), (size, size), (units, m), (units, m, size), (units, m, m)
         self.state = State(*(np.zeros((count, *shape)) for shape in shapes))
 
@@ -96,10 +98,8 @@ class Filter:
             slopes[:] = (flat @ back).reshape(slopes.shape)
         if self.local and turn in self.local.turns:
             steps = self.local.turns[turn]
-            units, (transition, shocks, push) = (
-                self.local.layer.unit[steps],
-                _moves(self.local, steps),
-            )
+            units = self.local.layer.unit[steps]
+            transition, shocks, push = _moves(self.local, steps)
             own[:, units], slopes[:, units] = (
                 _times(transition, own[:, units]) + push,
                 transition @ slopes[:, units],
@@ -115,7 +115,8 @@ class Filter:
         mean = _times(slopes, state.mean)
         if self.local is None:
             return mean, slopes, np.zeros(mean.shape), mean
-        units, design = self.local.layer.levels.codes[rows], self.local.design[:, rows]
+        units = self.local.layer.levels.codes[rows]
+        design = self.local.design[:, rows]
         cross = (state.own_cov[:, units] * design[:, :, None]).sum(axis=-1)
         slopes += (state.slopes[:, units] * design[..., None]).sum(axis=2)
         return (
@@ -199,7 +200,8 @@ class Filter:
 
 
 def _moves(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:
-    layer, kinds = equations.layer, equations.layer.kind[steps]
+    layer = equations.layer
+    kinds = equations.layer.kind[steps]
     push = equations.start[:, layer.unit[steps]] * layer.is_first[steps, None]
     return equations.transition[:, kinds], equations.cov[:, kinds], push
 
@@ -211,11 +213,13 @@ def _regress(cov: Array, error: Array, slopes: Array, noise: Array) -> tuple[Arr
         cross = slopes @ cov
         system = cross @ slopes.mT + noise[..., None] * np.eye(rows)
         solved = np.linalg.solve(system, np.concatenate([error[..., None], cross], axis=-1))
-        move, cov = _times(cross.mT, solved[..., 0]), cov - cross.mT @ solved[..., 1:]
+        move = _times(cross.mT, solved[..., 0])
+        cov = cov - cross.mT @ solved[..., 1:]
         deviance = np.linalg.slogdet(system)[1] + (error * solved[..., 0]).sum(axis=-1)
     else:
         weighted = (slopes / noise[..., None]).mT
-        system, pull = np.eye(size) + cov @ (weighted @ slopes), _times(weighted, error)
+        system = np.eye(size) + cov @ (weighted @ slopes)
+        pull = _times(weighted, error)
         cov = np.linalg.solve(system, cov)
         move = _times(cov, pull)
         deviance = np.linalg.slogdet(system)[1] + (np.log(noise) + error**2 / noise).sum(axis=-1)

@@ -12,7 +12,9 @@ from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.statespace.accuracy import spaced
 
-_REACH, _MOST_NODES, _EVALUATIONS = 7.0, 4000, 2e8
+_REACH = 7.0
+_MOST_NODES = 4000
+_EVALUATIONS = 2e8
 
 
 def has_one_effect(structure: Structure) -> bool:
@@ -28,7 +30,8 @@ def needed_nodes(structure: Structure, values: Values) -> float:
         (found,) = Conditional(structure, values, flat=False).matched()[0].values()
     except NumericalError:
         return np.inf
-    solver, chain = found.solver, found.solver.last
+    solver = found.solver
+    chain = found.solver.last
     noise = np.where(solver.seen, solver.noise, np.inf)
     weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / noise
     precision = 1 + np.bincount(structure.layers[0].levels.codes, weights).max()
@@ -39,7 +42,8 @@ def needed_nodes(structure: Structure, values: Values) -> float:
 
 def _on_grid(structure: Structure, values: Values, nodes: Array) -> dict[str, Array]:
     """Return the predictors at each of the nodes (nodes, 1) of the standardised effect."""
-    (name,), chain = structure.dynamic, structure.layers[0].chain(values, flat=False)
+    (name,) = structure.dynamic
+    chain = structure.layers[0].chain(values, flat=False)
     predictors = structure.offsets(values)
     predictors[name] = predictors[name] + nodes * chain.design[:, 0] * chain.loading[0, 0, 0]
     return predictors
@@ -47,7 +51,8 @@ def _on_grid(structure: Structure, values: Values, nodes: Array) -> dict[str, Ar
 
 def log_likelihood_on_grid(structure: Structure, values: Values, nodes: int) -> float:
     """Integrate each unit's effect out by the trapezoid rule."""
-    grid, codes = np.linspace(-_REACH, _REACH, nodes)[:, None], structure.layers[0].levels.codes
+    grid = np.linspace(-_REACH, _REACH, nodes)[:, None]
+    codes = structure.layers[0].levels.codes
     totals = [
         [
             np.bincount(codes, row)
@@ -74,11 +79,9 @@ class GridFilter:
     """Has the methods of `PanelFilter`, for one layer of one constant state."""
 
     def __init__(self, structure: Structure, draws: Draws, nodes: int) -> None:
-        self.structure, self.draws, self.nodes = (
-            structure,
-            draws,
-            np.linspace(-_REACH, _REACH, nodes)[:, None],
-        )
+        self.structure = structure
+        self.draws = draws
+        self.nodes = np.linspace(-_REACH, _REACH, nodes)[:, None]
         (self.layer,) = structure.layers
         self._order = np.argsort(self.layer.levels.codes, kind="stable")
 
@@ -114,13 +117,12 @@ class GridFilter:
     @np.errstate(all="ignore")
     def laws(self, learnt: int | None = None) -> Array:
         """Return the fields of `OneStep`, (4, S, N)."""
-        response, result = self.structure.response, []
+        response = self.structure.response
+        result = []
         for predictors, _, logs in self._each(learnt):
-            law, weights, family = (
-                response.arguments(response.natural(predictors), slice(None)),
-                np.exp(logs),
-                response.family,
-            )
+            law = response.arguments(response.natural(predictors), slice(None))
+            weights = np.exp(logs)
+            family = response.family
             means = family.mean(**law)
             variances = family.variance(**law) + (means - (weights * means).sum(axis=0)) ** 2
             fields = means, variances, *response.cdfs(law, slice(None))

@@ -20,10 +20,13 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 
 _NODES, _WEIGHTS = hermite_rule(7)
-_MOST_STEPS, _PROBES = 300, 16
+_MOST_STEPS = 300
+_PROBES = 16
 # The joint curvature is a dense matrix for each independent unit. This bounds the sum of n^3.
 _MOST_DENSE_WORK = 1e9
-_MOST_PAIRS, _LEAST_PAIRS, _NUMBERS = 2000, 100, 2**21
+_MOST_PAIRS = 2000
+_LEAST_PAIRS = 100
+_NUMBERS = 2**21
 
 
 class Gaussian(NamedTuple):
@@ -38,7 +41,9 @@ class Conditional:
     """The posterior of the states given the parameters, from a ``flat`` start or the wide one."""
 
     def __init__(self, structure: Structure, values: Values, *, flat: bool) -> None:
-        self.structure, self.response, self.flat = structure, structure.response, flat
+        self.structure = structure
+        self.response = structure.response
+        self.flat = flat
         self.offsets = structure.offsets(values, centred=not flat)
         self.chains = {k: part.chains(values, flat=flat) for k, part in structure.dynamic.items()}
         self._sizes = {k: part.predictor.scale.size[0] for k, part in structure.dynamic.items()}
@@ -97,7 +102,8 @@ class Conditional:
         and S the signals' covariance under the sites, the gain is -log det(I + S D) / 2. It is left
         out where that is too much work.
         """
-        seen, count = self.response.rows, len(found)
+        seen = self.response.rows
+        count = len(found)
         units = self.structure.units
         units = np.zeros(len(seen), np.int64) if units is None else units[seen]
         lengths = np.bincount(units)
@@ -133,7 +139,8 @@ class Conditional:
         """Find the mode, a predictor at a time. Returns the expansion and the log density there."""
         starts = [self._zeros(), *([{k: x.shocks for k, x in guess.items()}] if guess else [])]
         height, shocks = max(((self._height(own), own) for own in starts), key=lambda own: own[0])
-        found, is_concave = {}, {}
+        found = {}
+        is_concave = {}
         for _ in range(_MOST_STEPS if np.isfinite(height) else 0):
             largest = 0.0
             for name in shocks:
@@ -146,7 +153,8 @@ class Conditional:
                 )
                 goal = self.predictors({name: found[name].shocks})[name]
                 size = np.abs(goal - predictors[name]).max() / self._sizes[name]
-                largest, share = max(size, largest), min(1.0, 3.0 / size)
+                largest = max(size, largest)
+                share = min(1.0, 3.0 / size)
                 while share > 1e-10:
                     trial = shocks | {name: _between(shocks[name], found[name].shocks, share)}
                     # Close to the mode the gain is below rounding, and the step can be trusted.
@@ -155,7 +163,8 @@ class Conditional:
                     share /= 2
                 else:
                     raise NumericalError("the states have no mode that Newton's method could find")
-                shocks, height = trial, reached
+                shocks = trial
+                height = reached
             if largest < 1e-8:
                 predictors = self.predictors(shocks)
                 for name in (name for name, concave in is_concave.items() if not concave):
@@ -172,14 +181,17 @@ class Conditional:
 
         It needs no derivatives, and is not misled by a kink. Also returns the predictors' sds.
         """
-        found, n = dict(guess or {}), len(self.response.y)
+        found = dict(guess or {})
+        n = len(self.response.y)
         for name, size in self._sizes.items():
             noise = found[name].solver.noise if guess else np.full(n, size**2)
             at = self.offsets[name] + (found[name].y if guess else 0.0)
             found[name] = self._solve(name, at, np.zeros(n), 1 / noise)
-        shocks, sds = {k: own.shocks for k, own in found.items()}, {}
+        shocks = {k: own.shocks for k, own in found.items()}
+        sds = {}
         for _ in range(10 if guess else 40):
-            sds, largest = {k: self._sd(k, own.solver) for k, own in found.items()}, 0.0
+            sds = {k: self._sd(k, own.solver) for k, own in found.items()}
+            largest = 0.0
             for name in found:
                 predictors = self.predictors(shocks)
                 slope, curvature = self._best_quadratic(name, predictors, sds)
@@ -212,7 +224,8 @@ class Conditional:
     def _best_quadratic(
         self, name: str, centre: dict[str, Array], sds: Mapping[str, Array]
     ) -> tuple[Array, Array]:
-        grid, means = centre[name] + _NODES[:, None] * sds[name], [centre["mu"]]
+        grid = centre[name] + _NODES[:, None] * sds[name]
+        means = [centre["mu"]]
         if name != "mu" and "mu" in sds:
             # Residuals from the mean's own centre would be too small, and so would the scale.
             means = [centre["mu"] + sign * sds["mu"] for sign in (-1, 1)]
@@ -250,8 +263,11 @@ class Conditional:
 
     def _log_weights(self, found: Mapping[str, Gaussian], rng: Rng) -> Array:
         """Return the log of the mean weight of each antithetic pair, (pairs, units)."""
-        n, pairs, units = len(self.response.y), _pairs(self.structure), self.structure.units
-        centre, moves = self.predictors({k: own.shocks for k, own in found.items()}), {}
+        n = len(self.response.y)
+        pairs = _pairs(self.structure)
+        units = self.structure.units
+        centre = self.predictors({k: own.shocks for k, own in found.items()})
+        moves = {}
         linear, square = np.zeros((2, pairs, n))
         for name, (solver, y, _) in found.items():
             deviations = solver.deviations(rng.standard_normal((solver.width, pairs)))
@@ -262,7 +278,8 @@ class Conditional:
         members = csr_array(
             (np.ones(n), (np.arange(n), np.zeros(n, int) if units is None else units))
         )
-        base, sides = self.response.log_density(centre), []
+        base = self.response.log_density(centre)
+        sides = []
         for sign in (1, -1):
             moved = centre | {name: centre[name] + sign * x for name, x in moves.items()}
             sides.append(

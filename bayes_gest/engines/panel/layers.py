@@ -89,11 +89,16 @@ class Layer:
         pooled: Sequence[str] = (),
         known: Any = (),
     ) -> None:
-        self.key, self.by, self.components, self.pooled = key, by, components, pooled
-        self.table, self.groups = table, groups
+        self.key = key
+        self.by = by
+        self.components = components
+        self.pooled = pooled
+        self.table = table
+        self.groups = groups
         self.levels = table.levels(by, _present(table, by, known))
         self.places = _slices([own.size for own in components])
-        self.size, self.moves = self.places[-1].stop, any(own.moves for own in components)
+        self.size = self.places[-1].stop
+        self.moves = any(own.moves for own in components)
         self.is_free = any(own.is_free for own in components)
         self.has_free_design = any(isinstance(own, Factors) for own in components)
         pairs = zip(components, self.places, strict=True)
@@ -115,9 +120,13 @@ class Layer:
         return layer
 
     def _lay_steps(self) -> None:
-        table, codes, count = self.table, self.levels.codes, len(self.levels.labels)
-        n, firsts = len(table.axis), np.unique(codes, return_index=True)[1]
-        cells, begins = codes * n + table.steps, np.arange(count) * n + table.steps[firsts]
+        table = self.table
+        codes = self.levels.codes
+        count = len(self.levels.labels)
+        n = len(table.axis)
+        firsts = np.unique(codes, return_index=True)[1]
+        cells = codes * n + table.steps
+        begins = np.arange(count) * n + table.steps[firsts]
         if not self.moves:
             steps = begins
         elif table.unit is not None:
@@ -140,7 +149,8 @@ class Layer:
         variant = self.unit if self.pooled else np.zeros_like(self.unit)
         gaps = np.diff(table.clock[self.time], prepend=0.0)
         moves, kinds = np.unique(np.c_[variant, gaps][~self.is_first], return_inverse=True, axis=0)
-        self._moving, self._lengths = self._series[moves[:, 0].astype(np.int64)], moves[:, 1]
+        self._moving = self._series[moves[:, 0].astype(np.int64)]
+        self._lengths = moves[:, 1]
         self.kind = variant.copy()
         self.kind[~self.is_first] = len(self._series) + kinds
         widths = np.where(self.is_first, self._starts[-1].stop, self._shocks[-1].stop)
@@ -168,7 +178,8 @@ class Layer:
     def _moves(
         self, values: Values, series: Array, lengths: Array, width: int, hold: Hold
     ) -> tuple[Tensor, Tensor]:
-        own, m = self._values_of(values, series, hold), self.size
+        own = self._values_of(values, series, hold)
+        m = self.size
         moves = [x.step(own, None if self.table.unit is None else lengths) for x in self.components]
         parts = list(zip(self.places, self._shocks, moves, strict=True))
         return (
@@ -178,7 +189,8 @@ class Layer:
 
     def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> Chain:
         """Return the matrices at some values, with a ``flat`` start or a wide one."""
-        m, width = self.size, max(self._starts[-1].stop, self._shocks[-1].stop)
+        m = self.size
+        width = max(self._starts[-1].stop, self._shocks[-1].stop)
         own = self._values_of(values, self._series, hold)
         starts = [
             (*at, x.start(own))

@@ -32,9 +32,11 @@ def approximations(structure: Structure) -> Approximations:
 
 def _cost(structure: Structure) -> float:
     """Return roughly the microseconds that it takes to solve for the states once."""
-    n, total = len(structure.response.y), 400.0
+    n = len(structure.response.y)
+    total = 400.0
     for part in structure.dynamic.values():
-        dense, m = sum(x.count for x in part.layers[:-1]), max(x.size for x in part.layers)
+        dense = sum(x.count for x in part.layers[:-1])
+        m = max(x.size for x in part.layers)
         total += 400 * len(part.layers) + n * m * (0.1 * m + 0.01 * dense) + 3e-5 * dense**3
     return total
 
@@ -55,10 +57,8 @@ def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> A
 
     def total(own: Structure, values: Values, rows: int) -> float:
         mu = own.parts["mu"]
-        chains, shocks = (
-            mu.chains(values, flat=True),
-            [values[x.key][:, None] for x in mu.layers if x.key in values],
-        )
+        chains = mu.chains(values, flat=True)
+        shocks = [values[x.key][:, None] for x in mu.layers if x.key in values]
         y = (
             own.response.y
             - mu.offset(values)
@@ -78,10 +78,8 @@ def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> A
 
 def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
     """Mark the rows whose predictors, given the earlier times, still widen with the start."""
-    draw, marks = (
-        parameters.draws_at(parameters.start()[None]),
-        np.zeros(len(structure.response.y), bool),
-    )
+    draw = parameters.draws_at(parameters.start()[None])
+    marks = np.zeros(len(structure.response.y), bool)
     normal = Response(get("normal"), structure.response.y * 0.0)
     for part in structure.dynamic.values():
         own = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)

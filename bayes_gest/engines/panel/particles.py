@@ -19,7 +19,8 @@ from bayes_gest.statespace.correction import Particles
 from bayes_gest.statespace.forecasting.lookahead import Move, Stage, lookahead_filter
 
 # The filter keeps a matrix of the states for each row, and takes the rows one at a time.
-_MOST_NUMBERS, _MOST_ROWS = 3e7, 20_000
+_MOST_NUMBERS = 3e7
+_MOST_ROWS = 20_000
 
 
 def _widths(structure: Structure) -> list[int]:
@@ -35,7 +36,8 @@ def particles_of(structure: Structure, wider: float | None = None) -> Particles 
     A row's density is given all the earlier rows. ``wider`` is as for `PanelFilter`: at 1, the
     states have the sampler's start.
     """
-    rows, size = len(structure.response.rows), sum(_widths(structure))
+    rows = len(structure.response.rows)
+    size = sum(_widths(structure))
     if rows > _MOST_ROWS or rows * size**2 > _MOST_NUMBERS:
         return None
     each = 1.5e-7 * (1 + len(structure.dynamic)) + 1e-8 * size + 1e-10 * size**2
@@ -57,7 +59,8 @@ def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
     pending = [np.flatnonzero(x.layer.is_first) for _, x in layers]
 
     def stage(row: int) -> Stage:
-        moves, design = [], np.zeros((len(plain.equations), starts[-1]))
+        moves = []
+        design = np.zeros((len(plain.equations), starts[-1]))
         for (signal, equations), start, waiting in zip(layers, starts, pending, strict=False):
             layer = equations.layer
             unit = layer.levels.codes[row]
@@ -65,7 +68,8 @@ def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
             states = slice(first, first + layer.size)
             design[signal, states] = equations.design[0, row]
             for step in range(waiting[unit], layer.step[row] + 1):
-                kind, push = layer.kind[step], equations.start[0, unit] * layer.is_first[step]
+                kind = layer.kind[step]
+                push = equations.start[0, unit] * layer.is_first[step]
                 moves.append(
                     Move(states, equations.transition[0, kind], equations.cov[0, kind], push)
                 )
@@ -81,7 +85,8 @@ def _run(
     plain = PanelFilter(structure, as_draw(values), exact=False, wider=wider)
     every = {name: offset[0] for name, offset in plain.offsets.items()}
     offsets = np.column_stack([every[name] for name in structure.dynamic])
-    weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
+    weight = np.zeros(offsets.shape)
+    shift = np.zeros(offsets.shape)
     try:
         conditional = Conditional(structure, values, flat=False)
         for j, (name, (solver, y, _)) in enumerate(conditional.matched()[0].items()):
@@ -89,7 +94,8 @@ def _run(
             weight[seen, j] = 1 / solver.noise[seen]
             shift[seen, j] = (weight[:, j] * (y + conditional.offsets[name] - offsets[:, j]))[seen]
     except (NumericalError, np.linalg.LinAlgError):
-        weight, shift = np.zeros(offsets.shape), np.zeros(offsets.shape)
+        weight = np.zeros(offsets.shape)
+        shift = np.zeros(offsets.shape)
 
     stages = _stages(structure, plain)
     rng = np.random.default_rng(seed)

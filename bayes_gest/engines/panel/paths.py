@@ -135,7 +135,9 @@ class Drawer:
         return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
 
     def _paths(self, batch: Batch, first: int) -> Paths:
-        structure, paths, n = self.structure, dict[str, Array](), len(self.structure.response.y)
+        structure = self.structure
+        paths = dict[str, Array]()
+        n = len(self.structure.response.y)
         for name, link in structure.response.family.links.items():
             if part := structure.parts.get(name):
                 paths |= (
@@ -154,7 +156,8 @@ class Drawer:
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Return the paths at the mode of the states, and their standard errors."""
-        structure, errors = self.structure, dict[str, Array]()
+        structure = self.structure
+        errors = dict[str, Array]()
         conditional = Conditional(structure, values, flat=True)
         found = conditional.best()
         batch = Batch(values, 1, conditional.chains, {k: own.shocks for k, own in found.items()})
@@ -165,7 +168,8 @@ class Drawer:
                     structure.parts[name].paths(own.solver.chains, root, 0, level=False).items()
                 ):
                     errors[path] = np.hypot(errors.get(path, 0.0), np.linalg.norm(x, axis=0))
-            link, step = structure.response.family.links[name], 1e-3 * errors[name]
+            link = structure.response.family.links[name]
+            step = 1e-3 * errors[name]
             above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
             errors[name] = np.abs(above - below) / 2e-3
         return paths, errors
@@ -207,7 +211,8 @@ class Drawer:
         """
         total = 0.0
         for name, found in Conditional(self.structure, values, flat=True).best().items():
-            part, flat = self.structure.dynamic[name], found.solver
+            part = self.structure.dynamic[name]
+            flat = found.solver
             chains = [_from_given_start(layer, values) for layer in part.layers]
             given = Solver(chains, np.where(flat.seen, flat.noise, np.nan))
             total += flat.normaliser + part.volume - given.normaliser
@@ -232,7 +237,8 @@ class Drawer:
     def new_responses(self, values: Values, rng: Rng) -> Array:
         """Draw a Gaussian model's last layer given the data less ``mu``, then responses (N, 1)."""
         structure = self.structure
-        chain, noise = structure.layers[-1].chain(values, flat=True), structure.noise(values)
+        chain = structure.layers[-1].chain(values, flat=True)
+        noise = structure.noise(values)
         y = structure.response.y - values["mu"]
         (shocks,) = Solver([chain], noise).draw(y[:, None], 1, rng)
         errors = np.sqrt(noise) * rng.standard_normal(len(noise))

@@ -34,7 +34,8 @@ def for_groups(parameters: Parameters, labels: Sequence[Any]) -> Parameters:
             k: x[rows] for k in ("start", "scale") if np.ndim(x := getattr(item, k))
         }
         if isinstance(item.domain, Pooled):
-            guess, precision = item.domain.guess[rows], item.domain.precision[rows]
+            guess = item.domain.guess[rows]
+            precision = item.domain.precision[rows]
             own["domain"] = replace(item.domain, guess=guess, precision=precision)
         return replace(item, coords={**item.coords, "group": labels}, **own)
 

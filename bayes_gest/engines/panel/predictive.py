@@ -24,7 +24,8 @@ from bayes_gest.engines.panel.structure import Structure
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.statespace import Paths
 
-_SWEEPS, _GRADED = 3, 32
+_SWEEPS = 3
+_GRADED = 32
 _MOST_PASSES, _SETTLED = 8, 0.02
 """A time's rows are predicted again until no predictor moves by so many standard deviations."""
 _ASTRAY = 0.5
@@ -69,11 +70,14 @@ class _Posterior(NamedTuple):
 
 def cost(structure: Structure, *, exact: bool) -> tuple[float, int]:
     """Return roughly the seconds that a draw takes, and the numbers that it holds."""
-    n, seconds, numbers = len(structure.response.y), 5e-4, 0
+    n = len(structure.response.y)
+    seconds = 5e-4
+    numbers = 0
     for part in structure.dynamic.values():
         local = local_layer(part, exact=exact)
         size = sum(len(x.firsts) * x.size for x in part.layers if x is not local)
-        m, times = local.size if local else 0, len(part.layers[0].table.axis)
+        m = local.size if local else 0
+        times = len(part.layers[0].table.axis)
         each = 2e-7 + 2e-8 * m * (m + size) + 4e-10 * size**2 + 1e-8 * size
         seconds += (n * each + times * 1e-8 * size**2) * (1 if structure.is_gaussian else _SWEEPS)
         numbers += 4 * size**2 + (len(local.firsts) if local else 0) * (m + 4) * (m + size)
@@ -91,12 +95,11 @@ class PanelFilter:
     def __init__(
         self, structure: Structure, draws: Draws, *, exact: bool, wider: float | None = None
     ) -> None:
-        self.structure, self.response, self.count = (
-            structure,
-            structure.response,
-            count_draws(draws),
-        )
-        each, n = [take(draws, s) for s in range(self.count)], len(self.response.y)
+        self.structure = structure
+        self.response = structure.response
+        self.count = count_draws(draws)
+        each = [take(draws, s) for s in range(self.count)]
+        n = len(self.response.y)
         offsets = [structure.offsets(values) for values in each]
         self.offsets = {
             k: np.array([np.broadcast_to(x[k], n) for x in offsets]) for k in offsets[0]
@@ -111,9 +114,11 @@ class PanelFilter:
             else None
         )
         self.turns = first.table.steps if self._own_turns is None else self._own_turns[first.step]
-        self.filters, self.equations = {}, {}
+        self.filters = {}
+        self.equations = {}
         for name, part in structure.dynamic.items():
-            local, centres = local_layer(part, exact=exact), [part.centres(x) for x in each]
+            local = local_layer(part, exact=exact)
+            centres = [part.centres(x) for x in each]
             width = wider or (_FLAT if structure.is_gaussian else widening(self.response, name))
             self.equations[name] = own = [
                 self._equations(layer, each, [c[i] for c in centres], width)
@@ -129,11 +134,10 @@ class PanelFilter:
     def _equations(
         self, layer: Layer, each: list[dict[str, Array]], centres: list[Array], wider: float
     ) -> Equations:
-        chains, flat = [layer.chain(values, flat=False) for values in each], len(layer.diffuse)
-        loading, starts = (
-            np.array([x.loading for x in chains]),
-            layer.kind[layer.is_first].max() + 1,
-        )
+        chains = [layer.chain(values, flat=False) for values in each]
+        flat = len(layer.diffuse)
+        loading = np.array([x.loading for x in chains])
+        starts = layer.kind[layer.is_first].max() + 1
         start = np.array([own[layer.flat_places, 0] for own in centres]) @ layer.wide.T
         is_given = start_key(layer) in each[0]
         loading[:, :starts, :, :flat] *= 0.0 if is_given else wider
@@ -180,7 +184,8 @@ class PanelFilter:
 
     def filtered(self, rng: Rng) -> Paths:
         """Draw each moving term's path and each linked parameter's, given the rows so far."""
-        parts, linked = self.structure.dynamic, {k: x.copy() for k, x in self.offsets.items()}
+        parts = self.structure.dynamic
+        linked = {k: x.copy() for k, x in self.offsets.items()}
         states = {x.key: np.zeros((len(x.unit), x.size, self.count)) for x in self.structure.layers}
         by_turn = pd.Series(self.turns).groupby(self.turns).indices
         for turn, _ in self._turns(len(self.turns)):
@@ -213,7 +218,8 @@ class PanelFilter:
         """Predict some rows, ``in_turn`` or each apart, and then update the states."""
         are_dependent = not all(x.are_independent(rows) for x in self.filters.values())
         if self.noise is not None:
-            filter_, noise = self.filters["mu"], self.noise[:, rows]
+            filter_ = self.filters["mu"]
+            noise = self.noise[:, rows]
             y = self.response.y[rows] - self.offsets["mu"][:, rows]
             if in_turn and are_dependent:
                 turn = self._gaussian_turn(rows, *filter_.in_turn(rows, y, noise))
@@ -263,7 +269,8 @@ class PanelFilter:
 
     def _given(self, rows: Array, cavity: Normals, density: Array, sites: Sites) -> _Posterior:
         """Learn from sites that were matched to a cavity, where the rows had that ``density``."""
-        states, joint = {}, density.sum(axis=1)
+        states = {}
+        joint = density.sum(axis=1)
         for name, (y, noise) in sites.items():
             mean, variance = cavity[name]
             signal = y - self.offsets[name][:, rows]
@@ -319,7 +326,8 @@ class PanelFilter:
                 name: self.filters[name].in_turn(rows, y - self.offsets[name][:, rows], noise)
                 for name, (y, noise) in sites.items()
             }
-            earlier, predicted = predicted, self._predictors(rows, signals)
+            earlier = predicted
+            predicted = self._predictors(rows, signals)
             density, sites = self._match(rows, predicted)
             if all(_is_settled(earlier[name], predicted[name]) for name in predicted):
                 break
@@ -363,11 +371,9 @@ class PanelFilter:
         return result
 
     def _law(self, prediction: Prediction, count: int) -> Array:
-        response, family, counts = (
-            self.response,
-            self.response.family,
-            [*self.quadrature.counts[:-1], count],
-        )
+        response = self.response
+        family = self.response.family
+        counts = [*self.quadrature.counts[:-1], count]
         rules = [
             [on_axis(x, axis, len(counts)) for x in hermite_rule(own)]
             for axis, own in enumerate(counts)

@@ -48,8 +48,11 @@ class Layered:
     def __init__(
         self, predictor: Predictor, layers: Sequence[Layer], groups: Levels, pooled: Sequence[str]
     ) -> None:
-        self.predictor, self.layers, self.groups = predictor, layers, groups
-        self.name, self.pooled = predictor.name, pooled
+        self.predictor = predictor
+        self.layers = layers
+        self.groups = groups
+        self.name = predictor.name
+        self.pooled = pooled
         self.coefficients = [f"{k}_typical" if k in pooled else k for k in predictor.coefficients]
         ends = np.cumsum([0, *(len(layer.diffuse) for layer in layers)])
         self._starts = [slice(*ends[i : i + 2]) for i in range(len(layers))]
@@ -65,7 +68,8 @@ class Layered:
 
     @cached_property
     def _centred(self) -> tuple[Array, Array]:
-        effects, start = start_effects(self.layers, len(self.groups.codes)), self.predictor.start
+        effects = start_effects(self.layers, len(self.groups.codes))
+        start = self.predictor.start
         return effects @ (start.constant * self.predictor.uncarried[0]), effects @ start.slopes
 
     def matrix(self, *, centred: bool) -> Array:
@@ -74,7 +78,8 @@ class Layered:
 
     def offset(self, values: Values, hold: Hold = keep, *, centred: bool = False) -> Tensor:
         """Return everything but the states, (N,); ``centred`` adds the mean of their wide start."""
-        design, slopes = self.predictor.design, [values[name] for name in self.coefficients]
+        design = self.predictor.design
+        slopes = [values[name] for name in self.coefficients]
         known = self.predictor.level[0] + design.offset + (self._centred[0] if centred else 0.0)
         total = hold("", known)
         if slopes:

@@ -19,7 +19,9 @@ from bayes_gest.kernels.panel.filter import PRECISION, chain_filter, precision_t
 type Shocks = list[Array]
 """Each layer's shocks, (K, C) for C columns."""
 
-_BLOCK, _MOST_EXACT, _RANDOM = 2**21, 4000, 1000
+_BLOCK = 2**21
+_MOST_EXACT = 4000
+_RANDOM = 1000
 
 
 def signal_of(chains: Sequence[Chain], shocks: Sequence[Array]) -> Array:
@@ -38,8 +40,10 @@ class Solver:
     """``noise`` (N,) has each row's variance, and is NaN where the row is not observed."""
 
     def __init__(self, chains: Sequence[Chain], noise: Array) -> None:
-        self.chains, (*self.others, self.last) = chains, chains
-        self.seen, self.noise = ~np.isnan(noise), np.nan_to_num(noise)
+        self.chains = chains
+        *self.others, self.last = chains
+        self.seen = ~np.isnan(noise)
+        self.noise = np.nan_to_num(noise)
         self._density, self._scalars, self._gains, _ = self._filter(np.zeros(len(noise)))
         self.is_flat = [chain.is_flat for chain in chains]
         self._ends = np.cumsum([len(own) for own in self.is_flat])
@@ -104,9 +108,11 @@ class Solver:
         """Return every layer's posterior mean, for each column of observations."""
         shocks, left = self.regress(columns)
         pull = self._weighted(left)
-        own, flat = self.last.gathered(pull) * ~self.is_flat[-1][:, None], self.last.layout[0, FLAT]
+        own = self.last.gathered(pull) * ~self.is_flat[-1][:, None]
+        flat = self.last.layout[0, FLAT]
         if flat:
-            basis, rows = np.zeros((len(own), flat)), self.diffuse_rows.reshape(-1, flat)
+            basis = np.zeros((len(own), flat))
+            rows = self.diffuse_rows.reshape(-1, flat)
             basis[self.is_flat[-1]] = np.tile(np.eye(flat), (len(rows), 1))
             left = left - self.noise[:, None] * pull - self.last.signals(own)
             starts = np.linalg.solve(self.last.signals(basis)[rows], left[rows])
@@ -148,7 +154,8 @@ class Solver:
 
     def roots(self) -> Iterator[Shocks]:
         """Yield the columns of a factor of the posterior covariance; a random one if large."""
-        rng, size = np.random.default_rng(0), self.width if self.width <= _MOST_EXACT else _RANDOM
+        rng = np.random.default_rng(0)
+        size = self.width if self.width <= _MOST_EXACT else _RANDOM
         for block in unit_columns(size, self.width):
             if size < self.width:
                 block = rng.standard_normal((self.width, block.shape[1])) / np.sqrt(size)

@@ -46,11 +46,14 @@ class PanelWhitening:
     """
 
     def __init__(self, structure: Structure, *, samples_values: bool = False) -> None:
-        self.structure, self.flat = structure, structure.is_gaussian
+        self.structure = structure
+        self.flat = structure.is_gaussian
         self.layers = structure.layers[: -1 if self.flat else None]
         self.size = sum(layer.count for layer in self.layers)
-        response, dynamic = structure.response, structure.dynamic
-        self._states, self._unrounding = self.size, None
+        response = structure.response
+        dynamic = structure.dynamic
+        self._states = self.size
+        self._unrounding = None
         if "mu" in dynamic and response.is_rounded.any():
             self._unrounding = Unrounding(
                 response,
@@ -62,7 +65,8 @@ class PanelWhitening:
             0,
             np.inf,
         )
-        self._follows, self._power = is_scale and "mu" in dynamic and not self.flat, 0.0
+        self._follows = is_scale and "mu" in dynamic and not self.flat
+        self._power = 0.0
         if {"mu", "sigma"} <= dynamic.keys() and dynamic["sigma"].predictor.level.any():
             self._power = noise_power(response)
         self._last: dict[str, Gaussian] | None = None
@@ -71,7 +75,8 @@ class PanelWhitening:
         return sum(layer.count for layer in part.layers[:-1])
 
     def no_sites(self) -> Sites:
-        n, sites = len(self.structure.response.y), dict[str, Array]()
+        n = len(self.structure.response.y)
+        sites = dict[str, Array]()
         for name, part in self.structure.dynamic.items():
             for layer in (layer for layer in part.layers if layer in self.layers):
                 # A flat start needs some weight.
@@ -82,7 +87,8 @@ class PanelWhitening:
                     sites[f"{layer.key} weight"] * part.predictor.scale.centre[0]
                 )
             if size := self._earlier(part):
-                count, slopes = min(size, _MOST_DIRECTIONS), len(part.coefficients)
+                count = min(size, _MOST_DIRECTIONS)
+                slopes = len(part.coefficients)
                 sites |= {
                     f"{name} directions": np.zeros((size, count)),
                     f"{name} stretch": np.zeros(count),
@@ -98,17 +104,20 @@ class PanelWhitening:
         return {**sites, **(not_following(n) if self._follows else {})}
 
     def match_sites(self, values: Values) -> Sites:
-        structure, sites = self.structure, dict(self.no_sites())
+        structure = self.structure
+        sites = dict(self.no_sites())
         if self._unrounding:
             structure = replace(structure, response=self._unrounding.exact)
         conditional = Conditional(structure, values, flat=self.flat)
         found, sds = (
             ({"mu": conditional.exact()}, {}) if self.flat else conditional.matched(self._last)
         )
-        self._last, centre = found, conditional.predictors({k: x.shocks for k, x in found.items()})
+        self._last = found
+        centre = conditional.predictors({k: x.shocks for k, x in found.items()})
         absorbed = 0.0
         for name, gaussian in reversed(found.items()):
-            part, solver = structure.dynamic[name], gaussian.solver
+            part = structure.dynamic[name]
+            solver = gaussian.solver
             pull = solver.precision_times(gaussian.y[:, None])[:, 0]
             weights = [self._effective(part, i, solver) for i in range(len(part.layers) - 1)]
             weights += (
@@ -119,14 +128,13 @@ class PanelWhitening:
             if name == "mu" and self._follows:
                 sites |= measure_scale(structure.response, centre, weights[-1])
             # What the mean can absorb of an observation says nothing about the other parameters.
-            left, reached = (1 - absorbed) ** 2, conditional.offsets[name]
+            left = (1 - absorbed) ** 2
+            reached = conditional.offsets[name]
             for layer, chain, shocks, weight in zip(
                 part.layers, solver.chains, gaussian.shocks, weights, strict=False
             ):
-                reached, weight = (
-                    reached + chain.signals(shocks)[:, 0],
-                    weight * left * np.maximum(left, 0.3),
-                )
+                reached = reached + chain.signals(shocks)[:, 0]
+                weight = weight * left * np.maximum(left, 0.3)
                 sites |= {
                     f"{layer.key} weight": weight,
                     f"{layer.key} shift": pull + weight * reached,
@@ -147,12 +155,12 @@ class PanelWhitening:
 
     def _effective(self, part: Layered, index: int, whole: Solver) -> Array:
         """Scale each unit's weights until its fluctuations meet the precision that is left."""
-        layer, chain, rng = part.layers[index], whole.chains[index], np.random.default_rng(0)
+        layer = part.layers[index]
+        chain = whole.chains[index]
+        rng = np.random.default_rng(0)
         later = Solver(whole.chains[index + 1 :], np.where(whole.seen, whole.noise, np.nan))
-        weight, codes = (
-            whole.precisions + 1e-3 * whole.precisions.mean() * whole.seen,
-            layer.levels.codes,
-        )
+        weight = whole.precisions + 1e-3 * whole.precisions.mean() * whole.seen
+        codes = layer.levels.codes
         for _ in range(3):
             normals = rng.standard_normal((6, layer.count))
             probes = np.transpose(
@@ -165,7 +173,9 @@ class PanelWhitening:
 
     def _correction(self, part: Layered, solver: Solver, values: Values, sites: Sites) -> Sites:
         """Compare the earlier layers' whitening with their exact posterior."""
-        size, name, n = self._earlier(part), part.name, len(solver.noise)
+        size = self._earlier(part)
+        name = part.name
+        n = len(solver.noise)
 
         def change(z: Array, offset: Array) -> Array:
             weights = [sites[f"{layer.key} weight"] for layer in part.layers[:-1]]
@@ -196,7 +206,8 @@ class PanelWhitening:
         def held(what: str) -> Tensor:
             return hold(f"{part.name} {what}", sites[f"{part.name} {what}"])
 
-        directions, xp = held("directions"), namespace(z)
+        directions = held("directions")
+        xp = namespace(z)
         z = z + xp.dot(directions, held("stretch") * xp.dot(z, directions))
         if not part.coefficients:
             return z
@@ -206,7 +217,10 @@ class PanelWhitening:
 
     def draw(self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep) -> Drawn:
         """Map z to the predictors, as numbers or as a graph. A marginalised layer is left out."""
-        structure, first, terms, shocks = self.structure, 0, [], {}
+        structure = self.structure
+        first = 0
+        terms = []
+        shocks = {}
         predictors = structure.offsets(values, hold, centred=not self.flat)
         for name, part in structure.dynamic.items():
             layers = [layer for layer in part.layers if layer in self.layers]
@@ -222,10 +236,8 @@ class PanelWhitening:
                 for x in layers
             ]
             if name == "mu" and self._follows:
-                sigma, (weight, shift) = (
-                    structure.response.family.links["sigma"].inverse(predictors["sigma"]),
-                    held[-1],
-                )
+                sigma = structure.response.family.links["sigma"].inverse(predictors["sigma"])
+                weight, shift = held[-1]
                 weight, shift = follow(sigma, sites, hold, weight[:, None, None], shift[:, None])
                 held[-1] = weight[:, 0, 0], shift[:, 0]
             if name == "mu" and self._unrounding:
@@ -249,12 +261,14 @@ class PanelWhitening:
 
     def density(self, values: Values, predictors: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         """Return the log-density (N,) of a Gaussian response, given those predictors."""
-        layer, noise = self.structure.layers[-1], self.structure.noise(values, hold)
+        layer = self.structure.layers[-1]
+        noise = self.structure.noise(values, hold)
         chain = layer.chain(values, hold, flat=True)
         return CHAIN_FILTER.run(y - predictors["mu"], noise, layer.is_free, *chain)[0]
 
     def log_joint(self, values: Values, z: Tensor, sites: Sites, hold: Hold) -> Tensor:
-        drawn, response = self.draw(values, z, sites, hold), self.structure.response
+        drawn = self.draw(values, z, sites, hold)
+        response = self.structure.response
         if self.flat:
             return (
                 drawn.log_prior
