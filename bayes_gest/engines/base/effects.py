@@ -27,7 +27,7 @@ class CentredEffects:
         self._matrix = np.where(self._known[:, None], predictor.design.matrix - self._means, 0.0)
 
     def __call__(self, values: Values, hold: Hold = keep) -> Tensor:
-        """Return them at every time: (n,), or (n, k) for coefficients that are vectors (k,)."""
+        """Return the effects at every time: (n,), or (n, k) for vector coefficients (k,)."""
         slopes = [values[name] for name in self.names]
         return matmul(hold("", self._matrix), namespace(*slopes).stack(slopes))
 

@@ -25,15 +25,15 @@ class FamilyEngine(PredictorEngine):
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
 
     def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
-        law = self.response.arguments(natural, rows)
+        arguments = self.response.arguments(natural, rows)
         for name in self.family.parameters:
             lower, upper = self.family.bounds(name)
-            if not np.all((law[name] > lower) & (law[name] < upper)):
+            if not np.all((arguments[name] > lower) & (arguments[name] < upper)):
                 raise NumericalError(
                     f"`{name}` has left its range on some paths, so no response can be drawn. "
                     "Use a link that keeps it inside, smaller standard deviations or fewer steps."
                 )
-        return np.asarray(self.family.random(size, rng, **law))[..., None]
+        return np.asarray(self.family.random(size, rng, **arguments))[..., None]
 
     def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
         return self._draw(paths, slice(None), paths["mu"].shape, rng)
@@ -43,7 +43,7 @@ class FamilyEngine(PredictorEngine):
 
     def _independent(self, paths: Paths) -> OneStep:
         """Return the predictive distributions, where the past and the parameters fix the paths."""
-        law = self.response.arguments(paths, slice(None))
-        moments = self.family.mean(**law), self.family.variance(**law)
-        cdfs = self.response.cdfs(law, slice(None))
+        arguments = self.response.arguments(paths, slice(None))
+        moments = self.family.mean(**arguments), self.family.variance(**arguments)
+        cdfs = self.response.cdfs(arguments, slice(None))
         return OneStep(*(field[..., None] for field in (*moments, *cdfs)))

@@ -1,4 +1,4 @@
-"""The conditional laws behind `FFBS`, and ``fit(method="gibbs")``."""
+"""The conditional distributions behind `FFBS`, and ``fit(method="gibbs")``."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -27,18 +27,24 @@ def shock_scatters(
     """Recover each group of shocks from a path of the states."""
     m = mu.size
     scatters = []
-    moves = states[1:] - states[:-1] @ system.transition[0, :m, :m].T
-    moves -= system.drift[: len(moves), :m]
+    innovations = states[1:] - states[:-1] @ system.transition[0, :m, :m].T
+    innovations -= system.drift[: len(innovations), :m]
     for term in mu.terms:
         shocks = [shock for shock in term.shocks if not shock.once]
         if not shocks:
             continue
-        own = moves[:, mu.places[term]].reshape(len(moves), mu.p, term.size)
-        found = []
+        term_innovations = innovations[:, mu.places[term]].reshape(
+            len(innovations), mu.p, term.size
+        )
+        by_series = []
         for i, coefficients in enumerate(mu.series_values(term, values)):
             selection = np.hstack([term.selection(shock, coefficients) for shock in shocks])
-            found.append(own[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T)
-        groups = np.split(np.stack(found, -1), np.cumsum([s.width for s in shocks[:-1]]), axis=1)
+            by_series.append(
+                term_innovations[:, i] @ np.linalg.solve(selection.T @ selection, selection.T).T
+            )
+        groups = np.split(
+            np.stack(by_series, -1), np.cumsum([s.width for s in shocks[:-1]]), axis=1
+        )
         for shock, group in zip(shocks, groups, strict=True):
             corr = correlation_name(term, shock) if mu.p > 1 else None
             scatters.append(Scatter.of(f"{term.name}_{shock.name}", corr, group.reshape(-1, mu.p)))
@@ -58,24 +64,26 @@ def start_density(mu: States, values: Values, first: Array) -> float:
     cov = mu.system(values).start_cov[np.ix_(places, places)]
     sd = np.sqrt(np.diag(cov))
     kept = sd > 0
-    sizes, directions = np.linalg.eigh((cov / np.outer(sd, sd))[kept][:, kept])
-    own = (first[places] / sd)[kept] @ directions
-    varies = sizes > 1e-12
+    eigenvalues, directions = np.linalg.eigh((cov / np.outer(sd, sd))[kept][:, kept])
+    rotated = (first[places] / sd)[kept] @ directions
+    varies = eigenvalues > 1e-12
     # Where the covariance is singular, the density is that of the directions that vary.
-    basis = sd[kept, None] * directions[:, varies] * np.sqrt(sizes[varies])
+    basis = sd[kept, None] * directions[:, varies] * np.sqrt(eigenvalues[varies])
     volume = np.log(np.abs(np.diag(np.linalg.qr(basis, mode="r")))).sum()
-    return float(-0.5 * (own[varies] ** 2 / sizes[varies]).sum() - volume)
+    return float(-0.5 * (rotated[varies] ** 2 / eigenvalues[varies]).sum() - volume)
 
 
 def fill_errors(z: Array, cov: Array, rng: Rng) -> Array:
     """Drop the rows of errors (n, p) that are all NaN, and draw what the others lack."""
     z = z[~np.isnan(z).all(axis=1)]
     seen = ~np.isnan(z)
-    for pattern in () if seen.all() else np.unique(seen[~seen.all(axis=1)], axis=0):
+    if seen.all():
+        return z
+    for pattern in np.unique(seen[~seen.all(axis=1)], axis=0):
         rows = np.flatnonzero((seen == pattern).all(axis=1))
-        free = rng.standard_normal((len(rows), len(cov))) @ gaussian.square_root(cov).T
+        unconditional = rng.standard_normal((len(rows), len(cov))) @ gaussian.square_root(cov).T
         slopes = np.linalg.pinv(cov[pattern][:, pattern]) @ cov[pattern]
-        z[rows] = free + (z[rows] - free)[:, pattern] @ slopes
+        z[rows] = unconditional + (z[rows] - unconditional)[:, pattern] @ slopes
     return z
 
 
@@ -96,21 +104,21 @@ class Conditionals:
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]
     ) -> tuple[Array, Array]:
         """Return the mode of a density of these variables, and a root of its covariance."""
-        own = self.parameters.within_priors
+        parameters = self.parameters.within_priors
         scale = np.ones(len(x))
-        logs = np.ones(len(x), bool)
-        for name, place in own.slices.items():
+        is_log = np.ones(len(x), bool)
+        for name, place in parameters.slices.items():
             chosen = np.array(names) == name
-            if not own.domains[name].is_bounded and chosen.sum() == own[name].size:
-                scale[chosen] = own.scale()[place]
-                logs[chosen] = False
-        longest = np.where(logs, 3.0, 1e6 * scale)
+            if not parameters.domains[name].is_bounded and chosen.sum() == parameters[name].size:
+                scale[chosen] = parameters.scale()[place]
+                is_log[chosen] = False
+        longest = np.where(is_log, 3.0, 1e6 * scale)
         mode = maximise_locally(
             Objective(log_density), x, np.diag(0.3 * scale), tolerance=1e-2, longest=longest
         )
-        distances = np.where(logs, np.abs(mode.x - x), 0.0)
+        distances = np.where(is_log, np.abs(mode.x - x), 0.0)
         check_mode(
-            mode.value, {k: distances[np.array(names) == k].max() for k in names if k in own}
+            mode.value, {k: distances[np.array(names) == k].max() for k in names if k in parameters}
         )
         return mode.x, mode.basis
 
@@ -157,13 +165,13 @@ class StateSpace(Conditionals):
 
     def sample(self, sampling: Sampling) -> Trace:
         """Make the sweeps of `FFBS` with no PyMC model, and so with nothing new to compile."""
-        own = self.parameters.within_priors
+        parameters = self.parameters.within_priors
         engine = self.engine
-        if not own.size:
+        if not parameters.size:
             return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
-        block = Block(own, own, engine.total)
-        objective = Density(own, engine.likelihood()).objective
-        modes = checked_modes(objective, own)
+        block = Block(parameters, parameters, engine.total)
+        objective = Density(parameters, engine.likelihood()).objective
+        modes = checked_modes(objective, parameters)
         moves = block.conjugate_moves()
 
         def sweeps(chain: Chain) -> Iterator[Values]:
@@ -176,6 +184,8 @@ class StateSpace(Conditionals):
 
         x, stats = run_chains(sweeps, modes, sampling)
         rng = np.random.default_rng(sampling.seed)
-        mixed, problem = mix_modes(objective.at_each, x.reshape(-1, own.size), modes, own, rng)
+        mixed, problem = mix_modes(
+            objective.at_each, x.reshape(-1, parameters.size), modes, parameters, rng
+        )
         attrs = {"problems": problem} if problem else {}
-        return Trace(own.free_values(mixed.reshape(x.shape)), stats, {}, attrs)
+        return Trace(parameters.free_values(mixed.reshape(x.shape)), stats, {}, attrs)

@@ -66,11 +66,9 @@ class LinearEngine(MarginalEngine):
         def draw(values: Values) -> Array:
             return self.mu.draw_start(values, self._draw_first(values, rng), rng)
 
-        return (
-            {self.mu.start_key: each_draw(draw, self.prepared(draws))}
-            if len(self.mu.diffuse)
-            else {}
-        )
+        if not len(self.mu.diffuse):
+            return {}
+        return {self.mu.start_key: each_draw(draw, self.prepared(draws))}
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         y, system, sd = self.linear(values)
@@ -84,22 +82,22 @@ class LinearEngine(MarginalEngine):
         return values
 
     def _filtered_laws(self, values: Values) -> tuple[Array, Array]:
-        """Return the states' filtered laws (n, m + 1, m), and the noise's standard deviation."""
+        """Return the filtered covariances, each above its mean (n, m + 1, m), and the noise sd."""
         y, system, sd = self.linear(values)
         return filtered_state_moments(y, system, self.mu, self._starting(values)), sd
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         def draw(values: Values) -> Paths:
-            laws, sd = self._filtered_laws(values)
-            return self._paths(values, draw_each(laws, rng), sd)
+            moments, sd = self._filtered_laws(values)
+            return self._paths(values, draw_each(moments, rng), sd)
 
         return self.observations.stack_paths(draw, self.prepared(draws))
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        laws, sd = self._filtered_laws(values)
+        moments, sd = self._filtered_laws(values)
         as_paths = self.observations.as_paths
-        errors = self.mu.errors(laws[:, :-1]) if self.mu.size else {}
-        return as_paths(self._paths(values, laws[:, -1], sd)), as_paths(errors)
+        errors = self.mu.errors(moments[:, :-1]) if self.mu.size else {}
+        return as_paths(self._paths(values, moments[:, -1], sd)), as_paths(errors)
 
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         """Draw noise (S, rows, p) of unit variance."""
@@ -117,7 +115,7 @@ class LinearEngine(MarginalEngine):
 
 
 class KalmanEngine(LinearEngine):
-    """That standard deviation owes nothing to the data, so the Kalman filter is exact too."""
+    """A linear model whose noise does not depend on the data, so the Kalman filter is exact too."""
 
     @abstractmethod
     def problem(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, LinearSystem]:

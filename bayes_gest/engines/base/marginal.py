@@ -36,7 +36,7 @@ class MarginalEngine(PredictorEngine):
         return Likelihood(self.total, self.total, many=self.totals, cost=self.cost)
 
     def sampled_likelihood(self) -> Likelihood:
-        """Return it as a sampler needs it: fast, but not to the last digits that `mle` reads."""
+        """Return the likelihood for a sampler: fast, but without the last digits for `mle`."""
         return self.likelihood()
 
     def totals(self, draws: Draws) -> Array:

@@ -26,9 +26,9 @@ class RecursiveEngine(MarginalEngine):
 
     def predictor(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the fixed effects and offsets, (n,)."""
-        own = self.mu.predictor.offset(values, hold)[:, 0]
+        offset = self.mu.predictor.offset(values, hold)[:, 0]
         varies = set(self.mu.predictor.coefficients) - {self.mu.predictor.intercept}
-        return own if varies else own + hold("", np.zeros(len(self.y)))
+        return offset if varies else offset + hold("", np.zeros(len(self.y)))
 
     @abstractmethod
     def _first_memory(self, draws: Draws) -> Draws:

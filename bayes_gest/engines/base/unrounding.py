@@ -57,8 +57,8 @@ class Unrounding:
         self._sampled = replace(response, y=np.where(is_sampled, response.y, np.nan))
         self._others = replace(response, y=np.where(is_sampled, np.nan, response.y))
         self.size = len(self._sampled.rows)
-        shares = np.random.default_rng(0).random(n)
-        spread = self._lower + shares * (self._upper - self._lower)
+        fractions = np.random.default_rng(0).random(n)
+        spread = self._lower + fractions * (self._upper - self._lower)
         self.exact = replace(response, y=spread, intervals=None)
 
     def _values(self, u: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
