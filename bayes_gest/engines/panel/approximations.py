@@ -42,7 +42,7 @@ _MOST_FILTER_SECONDS = 0.3
 
 
 class Approximations(WideStartLikelihoods):
-    """Those likelihoods. ``solve_cost`` is the microseconds that solving for the states takes."""
+    """A panel's approximate likelihoods. ``solve_cost`` is the microseconds of one solve."""
 
     def __init__(self, structure: Structure, solve_cost: float) -> None:
         self.structure = structure
@@ -53,7 +53,7 @@ class Approximations(WideStartLikelihoods):
         self._particles = particles_of(structure, wider=1.0)
 
     def by_name(self) -> Mapping[str, Callable[[], Likelihood]]:
-        """Return them as `Engine.likelihoods` does."""
+        """Return the likelihoods by name, as `Engine.likelihoods` does."""
         choices: dict[str, Callable[[], Likelihood]] = {
             AUTO: self.automatic,
             "laplace": self.laplace,
@@ -75,10 +75,10 @@ class Approximations(WideStartLikelihoods):
         except _FAILURES:
             return np.zeros(0)
         deviations = solver.deviations(np.random.default_rng(0).standard_normal((solver.width, 16)))
-        each = zip(mu.layers, means, mu.centres(values), deviations, strict=True)
+        by_layer = zip(mu.layers, means, mu.centres(values), deviations, strict=True)
         squares = [
             ((mean - centre + deviation)[layer.flat_places.ravel()] ** 2).mean(axis=1)
-            for layer, mean, centre, deviation in each
+            for layer, mean, centre, deviation in by_layer
         ]
         return np.concatenate(squares)
 
@@ -178,7 +178,9 @@ class Approximations(WideStartLikelihoods):
         """Return what the log-likelihood gains when a flat start replaces the wide one."""
         if not any(layer.diffuse for layer in self.structure.layers):
             return 0.0
-        wide, flat = (Conditional(self.structure, values, flat=x) for x in (False, True))
+        wide, flat = (
+            Conditional(self.structure, values, flat=is_flat) for is_flat in (False, True)
+        )
         gain = sum(part.volume for part in self.structure.dynamic.values())
         try:
             for name, (solver, y, _) in wide.matched()[0].items():
@@ -234,10 +236,8 @@ class Approximations(WideStartLikelihoods):
 
     def _finer(self, values: Values) -> tuple[float, Likelihood]:
         """Return a more exact log-likelihood than Laplace's, and the likelihood to go on to."""
-        if (
-            has_one_effect(self.structure)
-            and (nodes := needed_nodes(self.structure, values)) < np.inf
-        ):
+        nodes = needed_nodes(self.structure, values) if has_one_effect(self.structure) else np.inf
+        if nodes < np.inf:
             finer = self.quadrature(int(2 * nodes))
             return finer.evaluate(values), finer
         batches = 1
@@ -256,15 +256,15 @@ class Approximations(WideStartLikelihoods):
         return self.laplace().evaluate(values) - self._finer(values)[0]
 
     def _check_laplace(self, values: Values | None) -> Verdict:
-        found = np.nan if values is None else self.laplace().evaluate(values)
-        if values is None or np.isnan(found):
+        laplace = np.nan if values is None else self.laplace().evaluate(values)
+        if values is None or np.isnan(laplace):
             if has_one_effect(self.structure):
                 return Verdict(self.quadrature())
             return Verdict(None if self._has_open_start() else self.filter(goes_on=True))
-        wanted, finer = self._finer(values)
+        reference, finer = self._finer(values)
         # Quadrature is cheap, and Laplace's error biases the spread however many units there are.
         allowed = 1.0 if finer.method == "quadrature" else self.allowed
-        return Verdict(None if abs(found - wanted) <= LAPLACE_SLACK * allowed else finer)
+        return Verdict(None if abs(laplace - reference) <= LAPLACE_SLACK * allowed else finer)
 
     def _has_open_start(self) -> bool:
         """Tell whether a flat start may be what Laplace's method failed on, and not a kink."""

@@ -26,6 +26,7 @@ _FEWEST_DRAWS = 100
 
 
 def _only_flat(layer: Layer, chain: Chain) -> Chain:
+    """Return a layer's chain with no shocks but those of its diffuse start."""
     loading = np.zeros(chain.loading.shape)
     loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide
     return chain._replace(loading=loading)
@@ -40,17 +41,22 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
     chains = part.chains(values, flat=True)
     noise = np.where(seen, 1.0, np.nan)
     flat = [
-        (x, _only_flat(x, chain)) for x, chain in zip(part.layers, chains, strict=True) if x.diffuse
+        (layer, _only_flat(layer, chain))
+        for layer, chain in zip(part.layers, chains, strict=True)
+        if layer.diffuse
     ]
-    starting = [own.text for layer, _ in flat for own in layer.components if own.diffuse]
+    starting = [
+        component.text for layer, _ in flat for component in layer.components if component.diffuse
+    ]
     for layer, chain in flat:
-        found = np.bincount(
+        determined = np.bincount(
             layer.levels.codes[Solver([chain], noise).diffuse_rows], minlength=len(layer.firsts)
         )
-        if (found < len(layer.diffuse)).any():
-            texts = [own.text for own in layer.components if own.diffuse]
+        if (determined < len(layer.diffuse)).any():
+            unit = layer.name_of(int(determined.argmin()))
+            texts = [component.text for component in layer.components if component.diffuse]
             raise DataError(
-                f"The observations of {layer.name_of(int(found.argmin()))} cannot determine the "
+                f"The observations of {unit} cannot determine the "
                 f"start of {_listed(texts)}: they are too few, the terms overlap, or part of a "
                 "season is never observed. Use more data or fewer terms."
             )
@@ -60,16 +66,19 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
     columns = design.matrix[:, ~design.redundant]
     probes = {}
     for layer, chain in zip(part.layers, chains, strict=True):
-        for own, place in zip(layer.components, layer.places, strict=True):
+        for component, place in zip(layer.components, layer.places, strict=True):
             if not (
-                own.diffuse or own.moves or {item.name for item in own.parameters()} <= set(stated)
+                component.diffuse
+                or component.moves
+                or {item.name for item in component.parameters()} <= set(stated)
             ):
                 alone = chain._replace(
                     design=chain.design * np.isin(np.arange(layer.size), np.r_[place])
                 )
-                probes[own.text] = alone.signals(rng.standard_normal((layer.count, 1)))
+                probes[component.text] = alone.signals(rng.standard_normal((layer.count, 1)))
     columns = np.hstack([columns, *probes.values()]) * seen[:, None]
-    left = columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    unexplained = columns
     if flat:
         solver = Solver([chain for _, chain in flat], noise)
         sizes = np.sqrt(np.diag(solver.hessian).clip(1e-300))
@@ -80,20 +89,23 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
             raise DataError(
                 f"The starts of {_listed(starting)} cannot be told apart. Drop or simplify one."
             )
-        left = solver.precision_times(columns) if columns.size else columns
+        unexplained = solver.precision_times(columns) if columns.size else columns
     for count, name in enumerate([*names, *probes]):
-        earlier = left[:, : min(count, len(names))]
-        slopes = np.linalg.lstsq(earlier, left[:, count])[0]
-        if np.linalg.norm(left[:, count] - earlier @ slopes) < 1e-9:
+        earlier = unexplained[:, : min(count, len(names))]
+        slopes = np.linalg.lstsq(earlier, unexplained[:, count])[0]
+        if np.linalg.norm(unexplained[:, count] - earlier @ slopes) < 1e-9:
             others = [k for k, slope in zip(names, slopes, strict=False) if abs(slope) > 1e-6][:4]
             if np.linalg.norm(columns[:, count] - columns[:, : len(slopes)] @ slopes) > 1e-9:
                 others += starting
-            raise DataError(
+            message = (
                 f"`{name}` cannot be told apart from {_listed(others)}, which can take all of its "
                 "effect. Drop one of them."
-                + " Beside (1 | g), a path by g starts at 0, and leaves room for such effects."
-                * any(layer.by for layer, _ in flat)
             )
+            if any(layer.by for layer, _ in flat):
+                message += (
+                    " Beside (1 | g), a path by g starts at 0, and leaves room for such effects."
+                )
+            raise DataError(message)
 
 
 class FilterChoice(NamedTuple):
@@ -112,35 +124,37 @@ def choose_filter(structure: Structure, draws: Draws) -> FilterChoice:
     """Check the two approximations of the filter: independent groups, and Gaussian states."""
     allowed = tolerance(len(structure.response.rows))
     correction = Correction()
-    quick, slow = (cost(structure, exact=own)[0] for own in (False, True))
-    exact = slow < max(3 * quick, _SCORING_SECONDS / 2000)
-    if not exact and slow < 10 * _MOST_SECONDS:
+    quick_seconds = cost(structure, exact=False)[0]
+    exact_seconds = cost(structure, exact=True)[0]
+    exact = exact_seconds < max(3 * quick_seconds, _SCORING_SECONDS / 2000)
+    if not exact and exact_seconds < 10 * _MOST_SECONDS:
         few = spaced(draws, 3)
         gaps = _densities(structure, few, exact=True) - _densities(structure, few, exact=False)
         is_close = np.abs(gaps.sum(axis=1)).mean() < 0.5 * allowed
-        exact = not is_close and slow < _MOST_SECONDS
+        exact = not is_close and exact_seconds < _MOST_SECONDS
         if not (is_close or exact):
             correction = Correction(gaps.mean(axis=0))
     if not structure.is_gaussian:
-        correction = _of_gaussian_states(structure, draws, correction, exact=exact)
-    most = max(int(_SCORING_SECONDS / (slow if exact else quick)), _FEWEST_DRAWS)
-    return FilterChoice(exact, most, correction)
+        correction = _correct_gaussian_states(structure, draws, correction, exact=exact)
+    seconds = exact_seconds if exact else quick_seconds
+    most_draws = max(int(_SCORING_SECONDS / seconds), _FEWEST_DRAWS)
+    return FilterChoice(exact, most_draws, correction)
 
 
-def _of_gaussian_states(
+def _correct_gaussian_states(
     structure: Structure, draws: Draws, so_far: Correction, *, exact: bool
 ) -> Correction:
     """Screen the filter by importance sampling, and unless that clears it, turn to particles."""
     rows = len(structure.response.rows)
     draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
-    found = PanelFilter(structure, draw, exact=exact, wider=1.0).totals().sum()
+    filtered = PanelFilter(structure, draw, exact=exact, wider=1.0).totals().sum()
     conditional = Conditional(structure, take(draw, 0), flat=False)
     try:
-        wanted, noise = conditional.importance(conditional.matched()[0])
+        sampled, standard_error = conditional.importance(conditional.matched()[0])
     except NumericalError:
-        wanted = np.nan
-        noise = np.inf
-    if noise < 0.3 and abs(found - wanted) < 0.5 * tolerance(rows):
+        sampled = np.nan
+        standard_error = np.inf
+    if standard_error < 0.3 and abs(filtered - sampled) < 0.5 * tolerance(rows):
         return so_far
     particles = particles_of(structure)
     if particles is not None:
@@ -148,9 +162,11 @@ def _of_gaussian_states(
         correction = find_correction(particles, densities, draws, ~np.isnan(structure.response.y))
         if correction.is_precise or correction.problem:
             return correction
+    error = filtered - sampled
     # An estimate that rests on a few draws is too low, and so can only show that another is lower.
-    error = min(found - wanted, 0.0) if noise > 0.5 and structure.units is None else found - wanted
-    if not abs(error) > tolerance(rows) + 3 * noise:
+    if standard_error > 0.5 and structure.units is None:
+        error = min(error, 0.0)
+    if not abs(error) > tolerance(rows) + 3 * standard_error:
         return so_far
     size = in_words(np.array([error]), rows).replace(" times", " observations")
     return so_far._replace(

@@ -113,7 +113,9 @@ class Path(Component):
         if self.moves and term.context.gap is not None:
             starts = {what: np.asarray(item.start) for what, item in term.coefficients().items()}
             lengths = np.diff(term.context.table.clock, append=term.context.table.clock[-1] + 1)
-            self.shocks = sum(own.shape[-1] for own in term.moves(lengths[-2:], starts)[1])
+            self.shocks = sum(
+                selection.shape[-1] for selection in term.moves(lengths[-2:], starts)[1]
+            )
 
     def _diffuse_states(self) -> Sequence[int]:
         if not self.starts:
@@ -157,7 +159,7 @@ class Path(Component):
         sds = (
             values[f"{self.term.name}_{shock.name}"][..., None, None] for shock in self._repeated
         )
-        columns = [own * sd for own, sd in zip(selections, sds, strict=True)]
+        columns = [selection * sd for selection, sd in zip(selections, sds, strict=True)]
         if not columns:
             return transition, np.zeros((self.size, 0))
         return transition, namespace(*columns).concatenate(columns, axis=-1)
@@ -186,10 +188,11 @@ class Path(Component):
         return (variance**0.5)[..., None, None] * np.eye(self.size)[:, [state]]
 
     def views(self, table: Panel) -> dict[str, View]:
-        own = View(self.term.design(table)[:, None], hasattr(self.term, "x"))
-        own = own._replace(has_level=self.term.with_diffuse(self.diffuse).has_level)
+        whole = View(self.term.design(table)[:, None], hasattr(self.term, "x"))
+        whole = whole._replace(has_level=self.term.with_diffuse(self.diffuse).has_level)
         return {
-            k: own if row is None else View(row[None, None]) for k, row in self.term.views().items()
+            name: whole if row is None else View(row[None, None])
+            for name, row in self.term.views().items()
         }
 
 
@@ -201,7 +204,8 @@ class Factors(Component):
     moves = is_free = True
 
     def __post_init__(self) -> None:
-        self.text, self.size = self.term.context.text, self.term.size
+        self.text = self.term.context.text
+        self.size = self.term.size
         self.shocks = self.start_shocks = self.size
 
     def parameters(self) -> list[Parameter]:
@@ -259,13 +263,13 @@ class Effects(Component):
         start = inverse @ inverse.T / np.outer(widths, widths)
         corr = correlation(f"{self.name}_corr", self.columns.names)
         assert isinstance(sd.prior, Prior)
-        each = Prior("HalfNormal", sigma=float(self.scale.size[0]))
-        # Lines that fan out have heights and slopes that go closely together, so 0 is not favoured.
-        flat = Prior("LKJCorr", eta=1.0)
-        law = CentredCovariance(sd.name, corr.name, root, each, flat)
+        sd_prior = Prior("HalfNormal", sigma=float(self.scale.size[0]))
+        # LKJ(1) does not favour 0: intercepts and slopes are often strongly correlated.
+        corr_prior = Prior("LKJCorr", eta=1.0)
+        covariance_prior = CentredCovariance(sd.name, corr.name, root, sd_prior, corr_prior)
         return [
-            replace(sd, prior=Share(law, sd.prior)),
-            replace(corr, prior=Share(law, flat), coords=coords, start=start),
+            replace(sd, prior=Share(covariance_prior, sd.prior)),
+            replace(corr, prior=Share(covariance_prior, corr_prior), coords=coords, start=start),
         ]
 
     def design(self, table: Panel) -> Array:
@@ -274,11 +278,9 @@ class Effects(Component):
 
     def start(self, values: Values) -> Tensor:
         sd = values[f"{self.name}_sd"]
-        return (
-            sd[:, None] * CHOLESKY.run(values[f"{self.name}_corr"])
-            if self._coords
-            else sd * np.eye(1)
-        )
+        if not self._coords:
+            return sd * np.eye(1)
+        return sd[:, None] * CHOLESKY.run(values[f"{self.name}_corr"])
 
     def views(self, table: Panel) -> dict[str, View]:
         return {self.name: View(np.eye(self.size)[None], coords=self._coords)}

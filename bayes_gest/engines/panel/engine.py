@@ -58,7 +58,7 @@ class PanelEngine(FamilyEngine):
         self._exact: bool | None = None
         self._nodes = 0
         self._correction: Array | None = None
-        self._lay(parts)
+        self._set_structure(parts)
         values = parameters.constrain(parameters.start())[0]
         seen = self.observations.observed
         counts = np.bincount(self.structure.groups.codes, seen)
@@ -70,12 +70,13 @@ class PanelEngine(FamilyEngine):
         for part in self.structure.dynamic.values():
             checks.check_identified(part, values, seen, list(parameters.fixed))
 
-    def _lay(self, parts: Mapping[str, Layered]) -> None:
+    def _set_structure(self, parts: Mapping[str, Layered]) -> None:
         self._bind({name: States(part.predictor) for name, part in parts.items()})
         table = self.observations.table
         names = self.observations.names
         assert isinstance(table, Panel)
-        self.table, self.response = table, self._respond(table, self.observations.values[:, 0])
+        self.table = table
+        self.response = self._respond(table, self.observations.values[:, 0])
         self.observations = Observations.on_grid(
             table, names, self.response.y[:, None], self.response.sides
         )
@@ -91,25 +92,34 @@ class PanelEngine(FamilyEngine):
         groups = table.levels(table.layout.keys, list(self.structure.groups.labels))
         vars(engine).pop("scored", None)
         engine.parameters = pooling.for_groups(self.parameters, groups.coordinate)
-        engine._lay({name: part.on(table, groups) for name, part in self.structure.parts.items()})
+        engine._set_structure(
+            {name: part.on(table, groups) for name, part in self.structure.parts.items()}
+        )
         return engine
 
     def describe(self) -> list[str]:
-        law = f"{self.family.name}({', '.join(self.family.parameters)})"
-        lines = [f"{self.observations.names[0]} ~ {law}"]
+        distribution = f"{self.family.name}({', '.join(self.family.parameters)})"
+        lines = [f"{self.observations.names[0]} ~ {distribution}"]
         for name, part in self.structure.parts.items():
             link = self.family.links[name].name
             fixed = part.predictor.describe()
-            terms = [own.describe(layer.by) for layer in part.layers for own in layer.components]
+            terms = [
+                component.describe(layer.by)
+                for layer in part.layers
+                for component in layer.components
+            ]
             left = name if link == "identity" else f"{link}({name})"
-            lines.append(f"{left} = {' + '.join([fixed] * (fixed != '0' or not terms) + terms)}")
+            if fixed != "0" or not terms:
+                terms.insert(0, fixed)
+            lines.append(f"{left} = {' + '.join(terms)}")
         return lines + self.observations.describe_censoring() + self.response.describe_rounding()
 
     def check_estimable(self) -> None:
         has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
         if has_scale and not self.family.discrete:
             refuse_constant(self.observations)
-        if any(layer.moves for layer in getattr(self.structure.dynamic.get("sigma"), "layers", ())):
+        sigma = self.structure.dynamic.get("sigma")
+        if sigma is not None and any(layer.moves for layer in sigma.layers):
             self.response.check_ties(self.observations.names[0])
 
     @cached_property
@@ -129,8 +139,8 @@ class PanelEngine(FamilyEngine):
         if not pooling.pooled(self.parameters):
             return {}
         return {
-            k: partial(pooling.maximise_apart, self.parameters, own, k)
-            for k, own in self.likelihoods.items()
+            name: partial(pooling.maximise_apart, self.parameters, likelihood, name)
+            for name, likelihood in self.likelihoods.items()
         }
 
     def likelihood_of(self, rows: Array) -> Likelihood:
@@ -144,11 +154,11 @@ class PanelEngine(FamilyEngine):
     def edf(self, values: Values) -> float:
         shaping = {
             item.name
-            for x in self.structure.layers
-            for own in x.components
-            for item in own.parameters()
+            for layer in self.structure.layers
+            for component in layer.components
+            for item in component.parameters()
         }
-        fixed = [x for x in self.parameters.estimated if x.name not in shaping]
+        fixed = [item for item in self.parameters.estimated if item.name not in shaping]
         return self._drawer.smoother_trace(values) + sum(item.size for item in fixed)
 
     def _total(self, values: Values, hold: Hold = keep) -> Tensor:
@@ -203,15 +213,15 @@ class PanelEngine(FamilyEngine):
                 observe(
                     self.observations,
                     inputs,
-                    lambda own, y: whitening.density(own, own, y[:, 0]),
+                    lambda given, y: whitening.density(given, given, y[:, 0]),
                     self._drawer.new_responses,
                 )
                 return model
             observe(
                 self.observations,
                 predictors,
-                lambda own, y: pt.zeros(n)[response.rows].set(response.graph(own, y=y[:, 0])),
-                lambda own, rng: self._draw(response.natural(own), slice(None), (n,), rng),
+                lambda linked, y: pt.zeros(n)[response.rows].set(response.graph(linked, y=y[:, 0])),
+                lambda linked, rng: self._draw(response.natural(linked), slice(None), (n,), rng),
             )
         return model
 
@@ -249,8 +259,8 @@ class PanelEngine(FamilyEngine):
     def _batches(self, draws: Draws, wider: float | None = None) -> Iterator[PanelFilter]:
         """Share the draws among filters that fit in memory."""
         exact = self._exact is not False
-        for own in batches(draws, 2**22 // cost(self.structure, exact=exact)[1]):
-            yield PanelFilter(self.structure, own, exact=exact, wider=wider)
+        for batch in batches(draws, 2**22 // cost(self.structure, exact=exact)[1]):
+            yield PanelFilter(self.structure, batch, exact=exact, wider=wider)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         return self._drawer.starts(draws, rng)
@@ -263,20 +273,21 @@ class PanelEngine(FamilyEngine):
             return self.conditional_density(
                 draws, self.paths(self._filled(draws), np.random.default_rng(0))
             )
-        densities = np.concatenate([own.log_density(learnt) for own in self._filters(draws)])
+        densities = np.concatenate(
+            [filter_.log_density(learnt) for filter_ in self._filters(draws)]
+        )
         return corrected(densities, self._correction if learnt is None else None)
 
     def forecast_density(self, draws: Draws, actual: Table) -> Array:
         start = len(self.table)
-        own = {name: draws[name] for name in self.parameters}
-        return self.on(actual).one_step_density(own, start)[:, start:]
+        static = {name: draws[name] for name in self.parameters}
+        return self.on(actual).one_step_density(static, start)[:, start:]
 
     def one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
         if not self.structure.layers:
             return self._independent(self.paths(draws, np.random.default_rng(0)))
-        return OneStep(
-            *np.concatenate([own.laws(learnt) for own in self._filters(draws)], axis=1)[..., None]
-        )
+        by_batch = [filter_.one_step_fields(learnt) for filter_ in self._filters(draws)]
+        return OneStep(*np.concatenate(by_batch, axis=1)[..., None])
 
     def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
         return [(layer.by, layer.levels.codes, layer.step) for layer in self.structure.layers]
@@ -299,15 +310,14 @@ class PanelEngine(FamilyEngine):
         table = self.table
         groups = self.structure.groups
         axes = {"time": (table.axis.index, table.steps)}
-        axes |= {"group": (groups.labels, groups.codes)} if table.layout.keys else {}
+        if table.layout.keys:
+            axes["group"] = groups.labels, groups.codes
         if table.layout.replicates and (not first or table.replicate[first:].any()):
             axes["replicate"] = np.arange(table.replicate.max() + 1), table.replicate  # type: ignore[assignment]
         rows = Place({k: x for k, (x, _) in axes.items()}, [x[first:] for _, x in axes.values()])
         # A parameter with no formula is the same for all replicates.
-        plain = Place(
-            dict(list(rows.coords.items())[: 1 + bool(table.layout.keys)]),
-            rows.cells[: 1 + bool(table.layout.keys)],
-        )
+        kept = 2 if table.layout.keys else 1
+        plain = Place(dict(list(rows.coords.items())[:kept]), rows.cells[:kept])
         constants = dict.fromkeys(set(self.family.parameters) - set(self.parts), plain)
         return {"": rows, **constants} | {
             k: v for part in self.structure.dynamic.values() for k, v in part.places(first).items()
@@ -317,8 +327,8 @@ class PanelEngine(FamilyEngine):
         return self._drawer.paths(self._drawer.posterior(draws, rng))
 
     def _filtered(self, draws: Draws, rng: Rng, wider: float | None = None) -> Paths:
-        each = [own.filtered(rng) for own in self._batches(draws, wider)]
-        return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        by_batch = [filter_.filtered(rng) for filter_ in self._batches(draws, wider)]
+        return {name: np.concatenate([paths[name] for paths in by_batch]) for name in by_batch[0]}
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         if not self.structure.layers:
@@ -358,7 +368,7 @@ class PanelEngine(FamilyEngine):
         first = len(self.table)
         for layer, earlier in zip(later.structure.layers, self.structure.layers, strict=True):
             if layer.diffuse and len(layer.firsts) > len(earlier.firsts):
-                term = next(own.text for own in layer.components if own.diffuse)
+                term = next(component.text for component in layer.components if component.diffuse)
                 raise DataError(
                     f"{layer.name_of(len(earlier.firsts))} is new, but each path of `{term}` has a "
                     "start of its own, with no population to draw one from. Add a shared term like "

@@ -2,7 +2,8 @@
 
 The states are a joint vector s, and those of one ``local`` layer, whose units are independent given
 s: x = a + B (s - E s) + noise of covariance C. Its cost is then linear in the units. That is exact
-unless s moves, when the units also share what s has forgotten, and this filter drops that.
+unless s moves. The units then also share earlier values of s, and this filter drops the correlation
+that those leave between them.
 """
 
 from collections.abc import Sequence
@@ -37,9 +38,9 @@ class State(NamedTuple):
 
     mean: Array
     cov: Array
-    own: Array
+    unit_mean: Array
     slopes: Array
-    own_cov: Array
+    unit_cov: Array
 
 
 class _Regression(NamedTuple):
@@ -74,37 +75,36 @@ class Filter:
 
     def predict(self, turn: int) -> None:
         """Take every step of this turn."""
-        mean, cov, own, slopes, own_cov = self.state
+        mean, cov, unit_mean, slopes, unit_cov = self.state
         moving = [(i, x, x.turns[turn]) for i, x in enumerate(self.joint) if turn in x.turns]
         forgets = self.local and any(not x.layer.is_first[steps].all() for _, x, steps in moving)
         before = cov.copy() if forgets else cov
         parts = [
-            (self._places(i, x.layer.unit[steps]), *_moves(x, steps)) for i, x, steps in moving
+            (self._places(i, x.layer.unit[steps]), *_step_matrices(x, steps))
+            for i, x, steps in moving
         ]
-        for at, transition, _, push in parts:
-            mean[:, at], cov[:, at] = (
-                _times(transition, mean[:, at]) + push,
-                transition @ cov[:, at],
-            )
+        for at, transition, _, drift in parts:
+            mean[:, at] = _times(transition, mean[:, at]) + drift
+            cov[:, at] = transition @ cov[:, at]
         cross = cov.copy() if forgets else cov
-        for at, transition, shocks, _ in parts:
+        for at, transition, shock_cov, _ in parts:
             cov.mT[:, at] = transition @ cov.mT[:, at]
-            cov[:, at[:, :, None], at[:, None, :]] += shocks
+            cov[:, at[:, :, None], at[:, None, :]] += shock_cov
         if forgets:
+            # Regress the old s on the new, and add what that leaves to each unit's covariance.
             floor = 1e-12 * np.einsum("sii->si", cov) + 1e-200
-            back = np.linalg.solve(cov + floor[..., None] * np.eye(len(floor[0])), cross).mT
+            floored = cov + floor[..., None] * np.eye(len(floor[0]))
+            backward_gain = np.linalg.solve(floored, cross).mT
             flat = slopes.reshape(len(slopes), -1, slopes.shape[-1])
-            own_cov += (flat @ (before - back @ cross)).reshape(slopes.shape) @ slopes.mT
-            slopes[:] = (flat @ back).reshape(slopes.shape)
+            unit_cov += (flat @ (before - backward_gain @ cross)).reshape(slopes.shape) @ slopes.mT
+            slopes[:] = (flat @ backward_gain).reshape(slopes.shape)
         if self.local and turn in self.local.turns:
             steps = self.local.turns[turn]
             units = self.local.layer.unit[steps]
-            transition, shocks, push = _moves(self.local, steps)
-            own[:, units], slopes[:, units] = (
-                _times(transition, own[:, units]) + push,
-                transition @ slopes[:, units],
-            )
-            own_cov[:, units] = transition @ own_cov[:, units] @ transition.mT + shocks
+            transition, shock_cov, drift = _step_matrices(self.local, steps)
+            unit_mean[:, units] = _times(transition, unit_mean[:, units]) + drift
+            slopes[:, units] = transition @ slopes[:, units]
+            unit_cov[:, units] = transition @ unit_cov[:, units] @ transition.mT + shock_cov
 
     def _signal(self, state: State, rows: Array) -> tuple[Array, Array, Array, Array]:
         """Return the signals' means, their slopes on s, and given s, their variances and C z."""
@@ -117,10 +117,10 @@ class Filter:
             return mean, slopes, np.zeros(mean.shape), mean
         units = self.local.layer.levels.codes[rows]
         design = self.local.design[:, rows]
-        cross = (state.own_cov[:, units] * design[:, :, None]).sum(axis=-1)
+        cross = (state.unit_cov[:, units] * design[:, :, None]).sum(axis=-1)
         slopes += (state.slopes[:, units] * design[..., None]).sum(axis=2)
         return (
-            mean + (state.own[:, units] * design).sum(-1),
+            mean + (state.unit_mean[:, units] * design).sum(-1),
             slopes,
             (cross * design).sum(-1),
             cross,
@@ -136,23 +136,22 @@ class Filter:
         self, turn: int, rows: Array, rng: Rng
     ) -> tuple[Array, list[tuple[Layer, Array, Array]]]:
         """Draw the rows' signals (S, rows), and each layer's states (S, steps, m) at this turn."""
-        mean, cov, own, slopes, own_cov = self.state
-        apart = draw_each(np.concatenate([cov, 0 * mean[:, None]], axis=1), rng)
-        laws = np.concatenate([own_cov, (own + _times(slopes, apart[:, None]))[:, :, None]], axis=2)
-        local = (
-            draw_each(laws.reshape(-1, *laws.shape[2:]), rng).reshape(own.shape)
-            if self.local
-            else own
-        )
-        drawn = State(mean + apart, cov, local, slopes, own_cov)
-        found = [
+        mean, cov, unit_mean, slopes, unit_cov = self.state
+        deviation = draw_each(np.concatenate([cov, 0 * mean[:, None]], axis=1), rng)
+        given_shared = unit_mean + _times(slopes, deviation[:, None])
+        moments = np.concatenate([unit_cov, given_shared[:, :, None]], axis=2)
+        local = unit_mean
+        if self.local:
+            local = draw_each(moments.reshape(-1, *moments.shape[2:]), rng).reshape(unit_mean.shape)
+        drawn = State(mean + deviation, cov, local, slopes, unit_cov)
+        by_layer = [
             (x.layer, steps, drawn.mean[:, self._places(i, x.layer.unit[steps])])
             for i, x in enumerate(self.joint)
             if (steps := x.turns.get(turn)) is not None
         ]
         if self.local and (steps := self.local.turns.get(turn)) is not None:
-            found.append((self.local.layer, steps, local[:, self.local.layer.unit[steps]]))
-        return self._signal(drawn, rows)[0], found
+            by_layer.append((self.local.layer, steps, local[:, self.local.layer.unit[steps]]))
+        return self._signal(drawn, rows)[0], by_layer
 
     def are_independent(self, rows: Array) -> bool:
         """Tell whether these rows' signals say nothing of each other."""
@@ -169,28 +168,28 @@ class Filter:
         rounds = np.zeros(len(rows), int)
         if len(set(units.tolist())) < len(rows):
             rounds = pd.Series(units).groupby(units).cumcount().to_numpy()
-        found = _Regression(
+        regression = _Regression(
             np.empty(y.shape), np.empty((*y.shape, state.mean.shape[1])), np.empty(y.shape)
         )
         for turn in range(rounds.max() + 1):
             now = np.flatnonzero(rounds == turn)
             mean, slopes, variance, cross = self._signal(state, rows[now])
-            found.mean[:, now] = mean
-            found.slopes[:, now] = slopes
-            found.variance[:, now] = variance
+            regression.mean[:, now] = mean
+            regression.slopes[:, now] = slopes
+            regression.variance[:, now] = variance
             total = variance + noise[:, now]
             gain = cross / np.where(total > 0, total, 1.0)[..., None]
-            state.own[:, units[now]] += gain * (y[:, now] - mean)[..., None]
+            state.unit_mean[:, units[now]] += gain * (y[:, now] - mean)[..., None]
             state.slopes[:, units[now]] -= gain[..., None] * slopes[:, :, None]
-            state.own_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
-        return state, found
+            state.unit_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
+        return state, regression
 
     def given(self, rows: Array, y: Array, noise: Array) -> tuple[State, Array]:
         """Return the state given the signals plus noise (S, rows), and their joint log-density."""
         state, (mean, slopes, variance) = self._given_shared(rows, y, noise)
-        move, cov, density = _regress(state.cov, y - mean, slopes, variance + noise)
-        own = state.own + (state.slopes * move[:, None, None]).sum(axis=-1)
-        return state._replace(mean=state.mean + move, cov=cov, own=own), density
+        shift, cov, density = _regress(state.cov, y - mean, slopes, variance + noise)
+        unit_mean = state.unit_mean + (state.slopes * shift[:, None, None]).sum(axis=-1)
+        return state._replace(mean=state.mean + shift, cov=cov, unit_mean=unit_mean), density
 
     def in_turn(self, rows: Array, y: Array, noise: Array) -> tuple[Array, Array]:
         """Return each signal's mean and variance, given the earlier signals plus noise."""
@@ -199,29 +198,33 @@ class Filter:
         return mean + shift, np.maximum(variance, 0.0) + shared
 
 
-def _moves(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:
+def _step_matrices(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:
+    """Return some steps' transitions, shock covariances and drifts (a first step's is its mean)."""
     layer = equations.layer
     kinds = equations.layer.kind[steps]
-    push = equations.start[:, layer.unit[steps]] * layer.is_first[steps, None]
-    return equations.transition[:, kinds], equations.cov[:, kinds], push
+    drift = equations.start[:, layer.unit[steps]] * layer.is_first[steps, None]
+    return equations.transition[:, kinds], equations.cov[:, kinds], drift
 
 
 def _regress(cov: Array, error: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Learn a normal vector from errors = slopes @ it + noise, by the smaller of two systems."""
+    """Update x ~ N(0, cov) on error = slopes @ x + noise, by the smaller of two linear systems.
+
+    Returns the posterior mean and covariance, and the log density of the errors.
+    """
     rows, size = slopes.shape[1:]
     if rows <= size:
         cross = slopes @ cov
         system = cross @ slopes.mT + noise[..., None] * np.eye(rows)
         solved = np.linalg.solve(system, np.concatenate([error[..., None], cross], axis=-1))
-        move = _times(cross.mT, solved[..., 0])
+        mean = _times(cross.mT, solved[..., 0])
         cov = cov - cross.mT @ solved[..., 1:]
         deviance = np.linalg.slogdet(system)[1] + (error * solved[..., 0]).sum(axis=-1)
     else:
         weighted = (slopes / noise[..., None]).mT
         system = np.eye(size) + cov @ (weighted @ slopes)
-        pull = _times(weighted, error)
+        score = _times(weighted, error)
         cov = np.linalg.solve(system, cov)
-        move = _times(cov, pull)
+        mean = _times(cov, score)
         deviance = np.linalg.slogdet(system)[1] + (np.log(noise) + error**2 / noise).sum(axis=-1)
-        deviance -= (pull * move).sum(axis=-1)
-    return move, (cov + cov.mT) / 2, -0.5 * (deviance + rows * LOG_2PI)
+        deviance -= (score * mean).sum(axis=-1)
+    return mean, (cov + cov.mT) / 2, -0.5 * (deviance + rows * LOG_2PI)

@@ -27,16 +27,16 @@ def has_one_effect(structure: Structure) -> bool:
 def needed_nodes(structure: Structure, values: Values) -> float:
     """Return nodes enough for the narrowest posterior; infinity if the grid cannot serve."""
     try:
-        (found,) = Conditional(structure, values, flat=False).matched()[0].values()
+        (gaussian,) = Conditional(structure, values, flat=False).matched()[0].values()
     except NumericalError:
         return np.inf
-    solver = found.solver
-    chain = found.solver.last
+    solver = gaussian.solver
+    chain = solver.last
     noise = np.where(solver.seen, solver.noise, np.inf)
     weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / noise
     precision = 1 + np.bincount(structure.layers[0].levels.codes, weights).max()
     nodes = max(41.0, 2.5 * _REACH * np.sqrt(precision))
-    is_within = np.abs(found.shocks[0]).max() < _REACH - 2
+    is_within = np.abs(gaussian.shocks[0]).max() < _REACH - 2
     return float(nodes) if is_within and nodes <= _MOST_NODES else np.inf
 
 
@@ -62,7 +62,7 @@ def log_likelihood_on_grid(structure: Structure, values: Values, nodes: int) -> 
         if len(part)
     ]
     log_prior = -0.5 * grid**2
-    return float(_log_sum(np.vstack(totals) + log_prior - _log_sum(log_prior)).sum())
+    return float(_log_sum_exp(np.vstack(totals) + log_prior - _log_sum_exp(log_prior)).sum())
 
 
 def choose_nodes(structure: Structure, draws: Draws) -> tuple[int, int]:
@@ -93,12 +93,13 @@ class GridFilter:
         places = pd.Series(np.argsort(self._order))
         units = self.layer.levels.codes
         start = places.groupby(units).transform("min")
-        end = (
-            places if in_turn else places.groupby([units, self.layer.table.steps]).transform("min")
-        )
+        if in_turn:
+            end = places
+        else:
+            end = places.groupby([units, self.layer.table.steps]).transform("min")
         return start.to_numpy(), end.to_numpy()
 
-    def _each(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
+    def _each_draw(self, learnt: int | None) -> Iterator[tuple[dict[str, Array], Array, Array]]:
         """Yield each draw's predictors, log-densities and prior log weights, (nodes, N)."""
         structure = self.structure
         start, end = self._past(in_turn=learnt is None)
@@ -108,28 +109,30 @@ class GridFilter:
             known = density if learnt is None else density * (np.arange(density.shape[1]) < learnt)
             sums = np.pad(known[:, self._order].cumsum(axis=1), [(0, 0), (1, 0)])
             weights = sums[:, end] - sums[:, start] - 0.5 * self.nodes**2
-            yield predictors, density, weights - _log_sum(weights)
+            yield predictors, density, weights - _log_sum_exp(weights)
 
     def log_density(self, learnt: int | None = None) -> Array:
         """Return each row's log-density (S, N); 0 where it is missing."""
-        return np.array([_log_sum(density + weights) for _, density, weights in self._each(learnt)])
+        return np.array(
+            [_log_sum_exp(density + weights) for _, density, weights in self._each_draw(learnt)]
+        )
 
     @np.errstate(all="ignore")
-    def laws(self, learnt: int | None = None) -> Array:
+    def one_step_fields(self, learnt: int | None = None) -> Array:
         """Return the fields of `OneStep`, (4, S, N)."""
         response = self.structure.response
         result = []
-        for predictors, _, logs in self._each(learnt):
-            law = response.arguments(response.natural(predictors), slice(None))
-            weights = np.exp(logs)
+        for predictors, _, log_weights in self._each_draw(learnt):
+            arguments = response.arguments(response.natural(predictors), slice(None))
+            weights = np.exp(log_weights)
             family = response.family
-            means = family.mean(**law)
-            variances = family.variance(**law) + (means - (weights * means).sum(axis=0)) ** 2
-            fields = means, variances, *response.cdfs(law, slice(None))
+            means = family.mean(**arguments)
+            variances = family.variance(**arguments) + (means - (weights * means).sum(axis=0)) ** 2
+            fields = means, variances, *response.cdfs(arguments, slice(None))
             result.append([(weights * field).sum(axis=0) for field in fields])
         return np.swapaxes(result, 0, 1)
 
 
-def _log_sum(logs: Array) -> Array:
+def _log_sum_exp(logs: Array) -> Array:
     top = logs.max(axis=0)
     return np.asarray(top + np.log(np.exp(np.maximum(logs - top, -200.0)).sum(axis=0)))

@@ -52,7 +52,7 @@ class Conditional:
 
     def predictors(self, shocks: Mapping[str, Shocks]) -> dict[str, Array]:
         """Return every predictor (N,) at one column of shocks."""
-        signals = {k: signal_of(self.chains[k], own)[:, 0] for k, own in shocks.items()}
+        signals = {k: signal_of(self.chains[k], columns)[:, 0] for k, columns in shocks.items()}
         return {name: offset + signals.get(name, 0.0) for name, offset in self.offsets.items()}
 
     def _zeros(self) -> dict[str, Shocks]:
@@ -74,16 +74,17 @@ class Conditional:
         y = self.response.y - self.offsets["mu"]
         return Gaussian(solver, y, solver.means(y[:, None]))
 
-    def _height(self, shocks: Mapping[str, Shocks]) -> float:
+    def _log_joint(self, shocks: Mapping[str, Shocks]) -> float:
+        """Return the log density of the data and the shocks, up to a constant."""
         total = self.response.log_density(self.predictors(shocks)).sum()
-        for name, own in shocks.items():
+        for name, columns in shocks.items():
             total -= 0.5 * sum(
                 (x[~chain.is_flat] ** 2).sum()
-                for chain, x in zip(self.chains[name], own, strict=True)
+                for chain, x in zip(self.chains[name], columns, strict=True)
             )
         return float(total) if np.isfinite(total) else -np.inf
 
-    def _slopes(self, name: str, predictors: Values) -> tuple[Array, Array]:
+    def _derivatives(self, name: str, predictors: Values) -> tuple[Array, Array]:
         _, gradient, curvature = self.response.derivatives(predictors, [name])
         return gradient[:, 0], curvature[:, 0, 0]
 
@@ -91,9 +92,9 @@ class Conditional:
         self, guess: Mapping[str, Gaussian] | None = None
     ) -> tuple[dict[str, Gaussian], float]:
         """Return the expansion at the mode, and Laplace's log-likelihood."""
-        found, height = self._newton(guess)
+        found, log_joint = self._newton(guess)
         widths = sum(map(_log_width, found.values())) + self._joint_correction(found)
-        return found, height + self._volume + widths
+        return found, log_joint + self._volume + widths
 
     def _joint_correction(self, found: Mapping[str, Gaussian]) -> float:
         """Return what the log of the posterior's width gains from the likelihood's whole curvature.
@@ -137,40 +138,46 @@ class Conditional:
         self, guess: Mapping[str, Gaussian] | None = None
     ) -> tuple[dict[str, Gaussian], float]:
         """Find the mode, a predictor at a time. Returns the expansion and the log density there."""
-        starts = [self._zeros(), *([{k: x.shocks for k, x in guess.items()}] if guess else [])]
-        height, shocks = max(((self._height(own), own) for own in starts), key=lambda own: own[0])
+        starts = [self._zeros()]
+        if guess:
+            starts.append({name: gaussian.shocks for name, gaussian in guess.items()})
+        scored = [(self._log_joint(start), start) for start in starts]
+        log_joint, shocks = max(scored, key=lambda pair: pair[0])
         found = {}
         is_concave = {}
-        for _ in range(_MOST_STEPS if np.isfinite(height) else 0):
+        for _ in range(_MOST_STEPS if np.isfinite(log_joint) else 0):
             largest = 0.0
             for name in shocks:
                 predictors = self.predictors(shocks)
-                slope, curvature = self._slopes(name, predictors)
-                safe = np.where(curvature >= 0, curvature, np.maximum(-curvature, 0.25 * slope**2))
-                found[name], is_concave[name] = (
-                    self._solve(name, predictors[name], slope, safe),
-                    (curvature >= 0).all(),
+                slope, curvature = self._derivatives(name, predictors)
+                positive_curvature = np.where(
+                    curvature >= 0, curvature, np.maximum(-curvature, 0.25 * slope**2)
                 )
+                found[name] = self._solve(name, predictors[name], slope, positive_curvature)
+                is_concave[name] = (curvature >= 0).all()
                 goal = self.predictors({name: found[name].shocks})[name]
                 size = np.abs(goal - predictors[name]).max() / self._sizes[name]
                 largest = max(size, largest)
-                share = min(1.0, 3.0 / size)
-                while share > 1e-10:
-                    trial = shocks | {name: _between(shocks[name], found[name].shocks, share)}
+                step_length = min(1.0, 3.0 / size)
+                while step_length > 1e-10:
+                    trial = shocks | {name: _between(shocks[name], found[name].shocks, step_length)}
+                    reached = self._log_joint(trial)
                     # Close to the mode the gain is below rounding, and the step can be trusted.
-                    if (reached := self._height(trial)) > height or size < 1e-5:
+                    if reached > log_joint or size < 1e-5:
                         break
-                    share /= 2
+                    step_length /= 2
                 else:
                     raise NumericalError("the states have no mode that Newton's method could find")
                 shocks = trial
-                height = reached
+                log_joint = reached
             if largest < 1e-8:
                 predictors = self.predictors(shocks)
                 for name in (name for name, concave in is_concave.items() if not concave):
-                    own = self._solve(name, predictors[name], *self._slopes(name, predictors))
-                    found[name] = own._replace(shocks=shocks[name])
-                return found, height
+                    expansion = self._solve(
+                        name, predictors[name], *self._derivatives(name, predictors)
+                    )
+                    found[name] = expansion._replace(shocks=shocks[name])
+                return found, log_joint
         raise NumericalError("the states have no mode that Newton's method could find")
 
     @np.errstate(all="ignore")
@@ -187,10 +194,10 @@ class Conditional:
             noise = found[name].solver.noise if guess else np.full(n, size**2)
             at = self.offsets[name] + (found[name].y if guess else 0.0)
             found[name] = self._solve(name, at, np.zeros(n), 1 / noise)
-        shocks = {k: own.shocks for k, own in found.items()}
+        shocks = {k: gaussian.shocks for k, gaussian in found.items()}
         sds = {}
         for _ in range(10 if guess else 40):
-            sds = {k: self._sd(k, own.solver) for k, own in found.items()}
+            sds = {k: self._sd(k, gaussian.solver) for k, gaussian in found.items()}
             largest = 0.0
             for name in found:
                 predictors = self.predictors(shocks)
@@ -224,19 +231,22 @@ class Conditional:
     def _best_quadratic(
         self, name: str, centre: dict[str, Array], sds: Mapping[str, Array]
     ) -> tuple[Array, Array]:
+        """Return the slope and negative curvature of each row's least-squares quadratic."""
         grid = centre[name] + _NODES[:, None] * sds[name]
         means = [centre["mu"]]
         if name != "mu" and "mu" in sds:
             # Residuals from the mean's own centre would be too small, and so would the scale.
             means = [centre["mu"] + sign * sds["mu"] for sign in (-1, 1)]
-        heights = np.mean(
+        log_densities = np.mean(
             [self.response.log_density(centre | {"mu": mu} | {name: grid}) for mu in means], axis=0
         )
-        heights = np.where(np.isneginf(heights), heights.max(axis=0) - 20.0, heights)
-        rises = heights - heights[len(_NODES) // 2]
-        return _WEIGHTS * _NODES @ rises / sds[name], _WEIGHTS * (1 - _NODES**2) @ rises / sds[
-            name
-        ] ** 2
+        log_densities = np.where(
+            np.isneginf(log_densities), log_densities.max(axis=0) - 20.0, log_densities
+        )
+        rises = log_densities - log_densities[len(_NODES) // 2]
+        slope = _WEIGHTS * _NODES @ rises / sds[name]
+        curvature = _WEIGHTS * (1 - _NODES**2) @ rises / sds[name] ** 2
+        return slope, curvature
 
     def best(self) -> dict[str, Gaussian]:
         """Return the exact posterior, the expansion at the mode, or else the matched one."""
@@ -257,8 +267,8 @@ class Conditional:
         by_unit = np.vstack([self._log_weights(found, rng) for _ in range(batches)])
         means = logsumexp(by_unit, axis=0) - np.log(len(by_unit))
         error = np.sqrt(np.exp(by_unit - means).var(axis=0, ddof=1).sum() / len(by_unit))
-        height = self._height({name: own.shocks for name, own in found.items()})
-        laplace = height + self._volume + sum(map(_log_width, found.values()))
+        log_joint = self._log_joint({name: gaussian.shocks for name, gaussian in found.items()})
+        laplace = log_joint + self._volume + sum(map(_log_width, found.values()))
         return float(laplace + means.sum()), float(error)
 
     def _log_weights(self, found: Mapping[str, Gaussian], rng: Rng) -> Array:
@@ -266,22 +276,22 @@ class Conditional:
         n = len(self.response.y)
         pairs = _pairs(self.structure)
         units = self.structure.units
-        centre = self.predictors({k: own.shocks for k, own in found.items()})
-        moves = {}
+        centre = self.predictors({k: gaussian.shocks for k, gaussian in found.items()})
+        signals = {}
         linear, square = np.zeros((2, pairs, n))
         for name, (solver, y, _) in found.items():
             deviations = solver.deviations(rng.standard_normal((solver.width, pairs)))
-            moves[name] = signal_of(self.chains[name], deviations).T
+            signals[name] = signal_of(self.chains[name], deviations).T
             weight = np.where(solver.seen, 1 / solver.noise, 0.0)
-            linear += weight * (y + self.offsets[name] - centre[name]) * moves[name]
-            square += 0.5 * weight * moves[name] ** 2
+            linear += weight * (y + self.offsets[name] - centre[name]) * signals[name]
+            square += 0.5 * weight * signals[name] ** 2
         members = csr_array(
             (np.ones(n), (np.arange(n), np.zeros(n, int) if units is None else units))
         )
         base = self.response.log_density(centre)
         sides = []
         for sign in (1, -1):
-            moved = centre | {name: centre[name] + sign * x for name, x in moves.items()}
+            moved = centre | {name: centre[name] + sign * x for name, x in signals.items()}
             sides.append(
                 (self.response.log_density(moved) - base - sign * linear + square) @ members
             )

@@ -16,7 +16,7 @@ from bayes_gest.series.panel.table import Levels
 
 
 class Chain(NamedTuple):
-    """The arguments that the kernels share, as numbers or as a graph."""
+    """A layer's system matrices and layout, as the kernels take them: numbers or a graph."""
 
     design: Tensor
     transition: Tensor
@@ -28,7 +28,7 @@ class Chain(NamedTuple):
     def is_flat(self) -> Array:
         """Mark the shocks that have a flat prior."""
         widths = self.layout[:, WIDTH]
-        return np.asarray(_counting(widths) < np.repeat(self.layout[:, FLAT], widths))
+        return np.asarray(_joined_ranges(widths) < np.repeat(self.layout[:, FLAT], widths))
 
     def signals(self, shocks: Array) -> Array:
         """Map shocks (K, C) to signals (N, C)."""
@@ -39,15 +39,15 @@ class Chain(NamedTuple):
         return np.asarray(gather(columns, *self))
 
 
-def _counting(lengths: Array) -> Array:
+def _joined_ranges(lengths: Array) -> Array:
     """Join the ranges from 0 up to each length."""
     return np.asarray(np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths))
 
 
-def _laid(shape: tuple[int, ...], blocks: Sequence[tuple[slice, slice, Tensor]]) -> Tensor:
+def _from_blocks(shape: tuple[int, ...], blocks: Sequence[tuple[slice, slice, Tensor]]) -> Tensor:
     """Return zeros with some blocks written in, each at its rows and columns of the last axes."""
     result: Tensor = np.zeros(shape)
-    for rows, columns, block in sorted(blocks, key=lambda own: is_symbolic(own[2])):
+    for rows, columns, block in sorted(blocks, key=lambda placed: is_symbolic(placed[2])):
         if columns.stop == columns.start:
             continue
         if is_symbolic(block):
@@ -75,6 +75,10 @@ class Layer:
         Each step's unit, its position on the time axis, and its place among the matrices.
     step : (N,)
         Each row's step.
+    count
+        The number of shocks of all the chains.
+    firsts : (units,)
+        Where each unit's shocks begin among them.
     wide : (size, flat)
         The columns by which the diffuse states start: a factor of their wide proper covariance.
     """
@@ -96,18 +100,20 @@ class Layer:
         self.table = table
         self.groups = groups
         self.levels = table.levels(by, _present(table, by, known))
-        self.places = _slices([own.size for own in components])
+        self.places = _slices([component.size for component in components])
         self.size = self.places[-1].stop
-        self.moves = any(own.moves for own in components)
-        self.is_free = any(own.is_free for own in components)
-        self.has_free_design = any(isinstance(own, Factors) for own in components)
+        self.moves = any(component.moves for component in components)
+        self.is_free = any(component.is_free for component in components)
+        self.has_free_design = any(isinstance(component, Factors) for component in components)
         pairs = zip(components, self.places, strict=True)
-        self.diffuse = [place.start + i for own, place in pairs for i in own.diffuse]
+        self.diffuse = [place.start + i for component, place in pairs for i in component.diffuse]
         self.wide = np.eye(self.size)[:, self.diffuse]
-        self._starts = _slices([own.start_shocks for own in components], len(self.diffuse))
-        self._shocks = _slices([own.shocks for own in components])
+        self._starts = _slices(
+            [component.start_shocks for component in components], len(self.diffuse)
+        )
+        self._shocks = _slices([component.shocks for component in components])
         self._lay_steps()
-        self._designs = [own.design(table) for own in components]
+        self._designs = [component.design(table) for component in components]
         self.usable = ~np.isnan(np.hstack(self._designs)).any(axis=1)
         self._designs = list(map(np.nan_to_num, self._designs))
 
@@ -132,32 +138,34 @@ class Layer:
         elif table.unit is not None:
             steps = np.unique(cells)
         else:
-            lengths = (
-                cells[len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]] - begins + 1
-            )
+            lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
+            lengths = cells[lasts] - begins + 1
             if lengths.sum() * self.size > MAX_STEPS:
                 raise DataError(
                     f"`{self.components[0].text}` has {lengths.sum() * self.size:,} states over "
                     f"all times, and the limit is {MAX_STEPS:,}. If the rows are sparse, use "
                     'spacing="continuous".'
                 )
-            steps = np.repeat(begins, lengths) + _counting(lengths)
+            steps = np.repeat(begins, lengths) + _joined_ranges(lengths)
         self.unit, self.time = np.divmod(steps, n)
         self.step = np.searchsorted(steps, cells, side="right") - 1
         self.is_first = np.diff(self.unit, prepend=-1) > 0
         self._series = self.groups.codes[firsts] if self.pooled else np.zeros(1, np.int64)
         variant = self.unit if self.pooled else np.zeros_like(self.unit)
         gaps = np.diff(table.clock[self.time], prepend=0.0)
-        moves, kinds = np.unique(np.c_[variant, gaps][~self.is_first], return_inverse=True, axis=0)
-        self._moving = self._series[moves[:, 0].astype(np.int64)]
-        self._lengths = moves[:, 1]
+        distinct, kinds = np.unique(
+            np.c_[variant, gaps][~self.is_first], return_inverse=True, axis=0
+        )
+        self._moving = self._series[distinct[:, 0].astype(np.int64)]
+        self._lengths = distinct[:, 1]
         self.kind = variant.copy()
         self.kind[~self.is_first] = len(self._series) + kinds
         widths = np.where(self.is_first, self._starts[-1].stop, self._shocks[-1].stop)
         ends = np.bincount(self.step, minlength=len(steps)).cumsum()
         self._layout = np.column_stack([self.kind, widths, self.is_first * len(self.diffuse), ends])
         self._rows = np.argsort(self.step, kind="stable")
-        self.count, self.firsts = int(widths.sum()), (widths.cumsum() - widths)[self.is_first]
+        self.count = int(widths.sum())
+        self.firsts = (widths.cumsum() - widths)[self.is_first]
 
     @property
     def flat_places(self) -> Array:
@@ -165,7 +173,7 @@ class Layer:
         return np.asarray(self.firsts[:, None] + np.arange(len(self.diffuse)))
 
     def _values_of(self, values: Values, series: Array, hold: Hold) -> Values:
-        """Give the parameters that go with some pooled ones an axis of these series."""
+        """Return the values, with an axis of these series on each parameter in ``pooled``."""
         if not self.pooled:
             return values
         return {**values} | {
@@ -175,32 +183,38 @@ class Layer:
             for name in self.pooled
         }
 
-    def _moves(
+    def _step_matrices(
         self, values: Values, series: Array, lengths: Array, width: int, hold: Hold
     ) -> tuple[Tensor, Tensor]:
-        own = self._values_of(values, series, hold)
+        """Return the transition and the loading of each kind of step after a unit's first."""
+        series_values = self._values_of(values, series, hold)
         m = self.size
-        moves = [x.step(own, None if self.table.unit is None else lengths) for x in self.components]
-        parts = list(zip(self.places, self._shocks, moves, strict=True))
+        steps = [
+            component.step(series_values, None if self.table.unit is None else lengths)
+            for component in self.components
+        ]
+        parts = list(zip(self.places, self._shocks, steps, strict=True))
         return (
-            _laid((len(series), m, m), [(rows, rows, move[0]) for rows, _, move in parts]),
-            _laid((len(series), m, width), [(rows, at, move[1]) for rows, at, move in parts]),
+            _from_blocks((len(series), m, m), [(rows, rows, step[0]) for rows, _, step in parts]),
+            _from_blocks(
+                (len(series), m, width), [(rows, at, step[1]) for rows, at, step in parts]
+            ),
         )
 
     def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> Chain:
         """Return the matrices at some values, with a ``flat`` start or a wide one."""
         m = self.size
         width = max(self._starts[-1].stop, self._shocks[-1].stop)
-        own = self._values_of(values, self._series, hold)
+        series_values = self._values_of(values, self._series, hold)
         starts = [
-            (*at, x.start(own))
+            (*at, x.start(series_values))
             for *at, x in zip(self.places, self._starts, self.components, strict=True)
         ]
         wide = slice(0, m), slice(0, len(self.diffuse)), hold("", self.wide) if self.diffuse else 0
-        loading = _laid((len(self._series), m, width), [wide, *starts])  # type: ignore[list-item]
+        loading = _from_blocks((len(self._series), m, width), [wide, *starts])  # type: ignore[list-item]
         transition: Tensor = np.zeros((len(self._series), m, m))
         if len(self._moving):
-            later = self._moves(values, self._moving, self._lengths, width, hold)
+            later = self._step_matrices(values, self._moving, self._lengths, width, hold)
             transition, loading = (
                 namespace(*x).concatenate(x) for x in zip((transition, loading), later, strict=True)
             )
@@ -217,7 +231,7 @@ class Layer:
     def lead(self, values: Values) -> Array:
         """Return how the shocks of a step before the first move the diffuse states, by unit."""
         gap = np.median(self._lengths) if len(self._lengths) else 1.0
-        loading = self._moves(
+        loading = self._step_matrices(
             values, self._series, np.full(len(self._series), gap), self._shocks[-1].stop, keep
         )[1]
         return np.asarray(loading * np.isin(np.arange(self.size), self.diffuse)[:, None])
@@ -232,7 +246,7 @@ class Layer:
         """Add draws from the prior to the shocks (K, C) of the same layer on earlier rows."""
         lengths = np.diff(earlier.firsts, append=earlier.count)
         result = rng.standard_normal((self.count, shocks.shape[1]))
-        result[np.repeat(self.firsts[: len(lengths)], lengths) + _counting(lengths)] = shocks
+        result[np.repeat(self.firsts[: len(lengths)], lengths) + _joined_ranges(lengths)] = shocks
         return result
 
     def name_of(self, unit: int) -> str:
@@ -241,4 +255,5 @@ class Layer:
 
 
 def _present(table: Panel, by: tuple[str, ...], known: Any) -> Any:
+    """Return those of the ``known`` labels that the table has, in their order."""
     return known[known.isin(table.levels(by).labels)] if len(known) else ()

@@ -19,14 +19,14 @@ from bayes_gest.parameters import Parameters
 
 
 def choices(structure: Structure) -> Mapping[str, Callable[[], Likelihood]]:
-    """Return them by name, the default first."""
+    """Return the likelihoods by name, the default first."""
     if structure.is_gaussian or not structure.layers:
         return {"exact": partial(_exact, structure)}
     return approximations(structure).by_name()
 
 
 def approximations(structure: Structure) -> Approximations:
-    """Return those of a panel whose states cannot be integrated out exactly."""
+    """Return the likelihoods of a panel whose states cannot be integrated out exactly."""
     return Approximations(structure, _cost(structure))
 
 
@@ -55,16 +55,14 @@ def _exact(structure: Structure) -> Likelihood:
 def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> Array:
     """Return each draw's log-density of the rows after the ``earlier`` ones, given its shocks."""
 
-    def total(own: Structure, values: Values, rows: int) -> float:
-        mu = own.parts["mu"]
+    def total(panel: Structure, values: Values, rows: int) -> float:
+        mu = panel.parts["mu"]
         chains = mu.chains(values, flat=True)
         shocks = [values[x.key][:, None] for x in mu.layers if x.key in values]
-        y = (
-            own.response.y
-            - mu.offset(values)
-            - (signal_of(chains[: len(shocks)], shocks)[:, 0] if shocks else 0.0)
-        )
-        noise = own.noise(values)
+        y = panel.response.y - mu.offset(values)
+        if shocks:
+            y = y - signal_of(chains[: len(shocks)], shocks)[:, 0]
+        noise = panel.noise(values)
         whole, before = (
             Solver(chains[len(shocks) :], np.where(np.arange(len(y)) < end, noise, np.nan))
             for end in (len(y), rows)
@@ -82,11 +80,9 @@ def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
     marks = np.zeros(len(structure.response.y), bool)
     normal = Response(get("normal"), structure.response.y * 0.0)
     for part in structure.dynamic.values():
-        own = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)
+        gaussian = replace(structure, response=normal, parts={"mu": part}, is_gaussian=True)
         values = draw | {"sigma": part.predictor.scale.size}
-        narrow, wide = (
-            PanelFilter(own, values, exact=False, wider=x).laws(len(marks))[1, 0]
-            for x in (1e2, 1e3)
-        )
+        filters = (PanelFilter(gaussian, values, exact=False, wider=x) for x in (1e2, 1e3))
+        narrow, wide = (filter_.one_step_fields(len(marks))[1, 0] for filter_ in filters)
         marks |= wide > 10 * narrow
     return marks

@@ -40,8 +40,8 @@ def particles_of(structure: Structure, wider: float | None = None) -> Particles 
     size = sum(_widths(structure))
     if rows > _MOST_ROWS or rows * size**2 > _MOST_NUMBERS:
         return None
-    each = 1.5e-7 * (1 + len(structure.dynamic)) + 1e-8 * size + 1e-10 * size**2
-    return Particles(partial(_run, structure, wider=wider), each * rows)
+    row_seconds = 1.5e-7 * (1 + len(structure.dynamic)) + 1e-8 * size + 1e-10 * size**2
+    return Particles(partial(_run, structure, wider=wider), row_seconds * rows)
 
 
 def _order(structure: Structure) -> Array:
@@ -52,15 +52,17 @@ def _order(structure: Structure) -> Array:
     return np.asarray(rows[np.argsort(structure.units[rows], kind="stable")])
 
 
-def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
+def _stages(structure: Structure, gaussian_filter: PanelFilter) -> list[Stage]:
     starts = np.cumsum([0, *_widths(structure)])
-    layers = [(j, x) for j, own in enumerate(plain.equations.values()) for x in own]
+    layers = [
+        (j, x) for j, by_layer in enumerate(gaussian_filter.equations.values()) for x in by_layer
+    ]
     # The next step of each unit's chain, which is taken only when a row needs it.
     pending = [np.flatnonzero(x.layer.is_first) for _, x in layers]
 
     def stage(row: int) -> Stage:
         moves = []
-        design = np.zeros((len(plain.equations), starts[-1]))
+        design = np.zeros((len(gaussian_filter.equations), starts[-1]))
         for (signal, equations), start, waiting in zip(layers, starts, pending, strict=False):
             layer = equations.layer
             unit = layer.levels.codes[row]
@@ -69,9 +71,9 @@ def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
             design[signal, states] = equations.design[0, row]
             for step in range(waiting[unit], layer.step[row] + 1):
                 kind = layer.kind[step]
-                push = equations.start[0, unit] * layer.is_first[step]
+                drift = equations.start[0, unit] * layer.is_first[step]
                 moves.append(
-                    Move(states, equations.transition[0, kind], equations.cov[0, kind], push)
+                    Move(states, equations.transition[0, kind], equations.cov[0, kind], drift)
                 )
             waiting[unit] = layer.step[row] + 1
         return Stage(int(row), moves, design)
@@ -82,9 +84,9 @@ def _stages(structure: Structure, plain: PanelFilter) -> list[Stage]:
 def _run(
     structure: Structure, values: Values, particles: int, seed: int, *, wider: float | None
 ) -> Array:
-    plain = PanelFilter(structure, as_draw(values), exact=False, wider=wider)
-    every = {name: offset[0] for name, offset in plain.offsets.items()}
-    offsets = np.column_stack([every[name] for name in structure.dynamic])
+    gaussian_filter = PanelFilter(structure, as_draw(values), exact=False, wider=wider)
+    all_offsets = {name: offset[0] for name, offset in gaussian_filter.offsets.items()}
+    offsets = np.column_stack([all_offsets[name] for name in structure.dynamic])
     weight = np.zeros(offsets.shape)
     shift = np.zeros(offsets.shape)
     try:
@@ -97,7 +99,7 @@ def _run(
         weight = np.zeros(offsets.shape)
         shift = np.zeros(offsets.shape)
 
-    stages = _stages(structure, plain)
+    stages = _stages(structure, gaussian_filter)
     rng = np.random.default_rng(seed)
-    observer = Observer(structure.response, list(structure.dynamic), every, rng)
+    observer = Observer(structure.response, list(structure.dynamic), all_offsets, rng)
     return lookahead_filter(stages, (weight, shift), observer, particles, rng)

@@ -28,9 +28,9 @@ class Batch(NamedTuple):
 
 def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
     """Yield each draw, or if they are all the same, the first with their number."""
-    own = distinct(draws)
-    for index in range(count_draws(own)):
-        yield take(own, index), count_draws(draws) // count_draws(own)
+    unique = distinct(draws)
+    for index in range(count_draws(unique)):
+        yield take(unique, index), count_draws(draws) // count_draws(unique)
 
 
 def _from_given_start(layer: Layer, values: Values) -> Chain:
@@ -45,7 +45,7 @@ def _from_given_start(layer: Layer, values: Values) -> Chain:
 
 
 class Drawer:
-    """Draws hold the shocks of the layers that a sampler drew. The rest are drawn here."""
+    """Draws the shocks of the layers that a sampler did not, and turns all shocks into paths."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -69,21 +69,22 @@ class Drawer:
         """Add shocks to draws of the parameters alone, unless the model is Gaussian."""
         if self.structure.is_gaussian or all(x.key in draws for x in self.structure.layers):
             return draws
-        each = []
+        by_draw = []
         for values, count in _values(draws):
             sampled = self._sampled(values)
             chosen = rng.random(count) * count_draws(sampled)
-            each.append(take(sampled, chosen.astype(np.int64)))
-        return {**draws, **{key: np.concatenate([x[key] for x in each]) for key in each[0]}}
+            by_draw.append(take(sampled, chosen.astype(np.int64)))
+        return {**draws, **{key: np.concatenate([x[key] for x in by_draw]) for key in by_draw[0]}}
 
     def _sampled(self, values: Values) -> Draws:
         """Sample the shocks once for an estimate, however many chunks of paths it then draws."""
-        last = self._last_sampled
-        if last is None or not all(
-            np.array_equal(x, last[0].get(k, ())) for k, x in values.items()
-        ):
-            last = self._last_sampled = values, sample_shocks(self.structure, values)
-        return last[1]
+        if self._last_sampled is not None:
+            last_values, shocks = self._last_sampled
+            if all(np.array_equal(x, last_values.get(k, ())) for k, x in values.items()):
+                return shocks
+        shocks = sample_shocks(self.structure, values)
+        self._last_sampled = values, shocks
+        return shocks
 
     def posterior(
         self, draws: Draws, rng: Rng, earlier: Structure | None = None
@@ -131,8 +132,8 @@ class Drawer:
 
     def paths(self, batches: Iterable[Batch], first: int = 0) -> Paths:
         """Return each term's path and each distribution parameter's, from row ``first`` on."""
-        each = [self._paths(batch, first) for batch in batches]
-        return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+        by_batch = [self._paths(batch, first) for batch in batches]
+        return {name: np.concatenate([paths[name] for paths in by_batch]) for name in by_batch[0]}
 
     def _paths(self, batch: Batch, first: int) -> Paths:
         structure = self.structure
@@ -140,18 +141,17 @@ class Drawer:
         n = len(self.structure.response.y)
         for name, link in structure.response.family.links.items():
             if part := structure.parts.get(name):
-                paths |= (
-                    part.paths(batch.chains[name], batch.shocks[name], first)
-                    if part.layers
-                    else {name: np.zeros(())}
-                )
+                if part.layers:
+                    paths |= part.paths(batch.chains[name], batch.shocks[name], first)
+                else:
+                    paths[name] = np.zeros(())
                 predictor = paths[name] + part.offset(batch.values)[first:]
                 # A row that lacks a lag is never shown, but must lie in the family's range.
                 stand_in = part.predictor.scale.centre[0]
-                own = link.inverse(np.where(part.predictor.usable[first:], predictor, stand_in))
+                natural = link.inverse(np.where(part.predictor.usable[first:], predictor, stand_in))
             else:
-                own = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
-            paths[name] = np.broadcast_to(own, (batch.size, n - first))
+                natural = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
+            paths[name] = np.broadcast_to(natural, (batch.size, n - first))
         return paths
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
@@ -160,14 +160,17 @@ class Drawer:
         errors = dict[str, Array]()
         conditional = Conditional(structure, values, flat=True)
         found = conditional.best()
-        batch = Batch(values, 1, conditional.chains, {k: own.shocks for k, own in found.items()})
+        shocks = {name: gaussian.shocks for name, gaussian in found.items()}
+        batch = Batch(values, 1, conditional.chains, shocks)
         paths = {name: path[0] for name, path in self._paths(batch, 0).items()}
-        for name, own in found.items():
-            for root in own.solver.roots():
-                for path, x in (
-                    structure.parts[name].paths(own.solver.chains, root, 0, level=False).items()
-                ):
-                    errors[path] = np.hypot(errors.get(path, 0.0), np.linalg.norm(x, axis=0))
+        for name, gaussian in found.items():
+            for root in gaussian.solver.roots():
+                deviations = structure.parts[name].paths(
+                    gaussian.solver.chains, root, 0, level=False
+                )
+                for path, deviation in deviations.items():
+                    norm = np.linalg.norm(deviation, axis=0)
+                    errors[path] = np.hypot(errors.get(path, 0.0), norm)
             link = structure.response.family.links[name]
             step = 1e-3 * errors[name]
             above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
@@ -195,7 +198,9 @@ class Drawer:
             if x.diffuse
         ]
         found: dict[str, list[Array]] = {start_key(layer): [] for _, _, layer in layers}
-        for batch in self.posterior(draws, rng) if layers else ():
+        if not layers:
+            return {}
+        for batch in self.posterior(draws, rng):
             for name, index, layer in layers:
                 first = layer.wide @ batch.shocks[name][index][layer.flat_places]
                 lead = layer.lead(batch.values)
@@ -220,16 +225,18 @@ class Drawer:
 
     def standardised_starts(self, draws: Draws) -> dict[str, Array]:
         """Return each predictor's wide starts as standard normals, where a sampler drew them."""
+        if self.structure.is_gaussian:
+            return {}
         result = {}
-        for name, part in () if self.structure.is_gaussian else self.structure.dynamic.items():
+        for name, part in self.structure.dynamic.items():
             if any(layer.diffuse for layer in part.layers):
-                each = [take(draws, s) for s in range(0, count_draws(draws), 10)]
+                thinned = [take(draws, s) for s in range(0, count_draws(draws), 10)]
                 rows = [
                     [
-                        (own[x.key] - centre[:, 0])[x.flat_places].ravel()
-                        for x, centre in zip(part.layers, part.centres(own), strict=True)
+                        (values[layer.key] - centre[:, 0])[layer.flat_places].ravel()
+                        for layer, centre in zip(part.layers, part.centres(values), strict=True)
                     ]
-                    for own in each
+                    for values in thinned
                 ]
                 result[name] = np.array(list(map(np.concatenate, rows)))
         return result

@@ -20,7 +20,7 @@ def pooled(parameters: Parameters) -> dict[str, Pooled]:
 
 
 def for_groups(parameters: Parameters, labels: Sequence[Any]) -> Parameters:
-    """Return the parameters for these series, whose first are those that they have."""
+    """Return the parameters for these series, which begin with those that they already cover."""
 
     def grown(item: Parameter) -> Parameter:
         if len(item.coords.get("group", labels)) == len(labels):
@@ -30,14 +30,16 @@ def for_groups(parameters: Parameters, labels: Sequence[Any]) -> Parameters:
                 f"`priors` gives `{item.name}` for each series, so it has none for {labels[-1]!r}."
             )
         rows = np.minimum(np.arange(len(labels)), item.shape[0] - 1)
-        own: dict[str, Any] = {
-            k: x[rows] for k in ("start", "scale") if np.ndim(x := getattr(item, k))
-        }
+        changes: dict[str, Any] = {}
+        for field in ("start", "scale"):
+            value = getattr(item, field)
+            if np.ndim(value):
+                changes[field] = value[rows]
         if isinstance(item.domain, Pooled):
             guess = item.domain.guess[rows]
             precision = item.domain.precision[rows]
-            own["domain"] = replace(item.domain, guess=guess, precision=precision)
-        return replace(item, coords={**item.coords, "group": labels}, **own)
+            changes["domain"] = replace(item.domain, guess=guess, precision=precision)
+        return replace(item, coords={**item.coords, "group": labels}, **changes)
 
     items = list(map(grown, parameters.values()))
     return parameters if all(x is parameters[x.name] for x in items) else Parameters(items)
@@ -52,10 +54,8 @@ def filled(parameters: Parameters, draws: Draws, rng: Rng) -> Draws:
             if isinstance(item.domain, Pooled):
                 new = item.domain.draw(draws, more, rng)
             else:
-                new = known[
-                    np.arange(len(known))[:, None],
-                    rng.integers(known.shape[1], size=(len(known), more)),
-                ]
+                donors = rng.integers(known.shape[1], size=(len(known), more))
+                new = known[np.arange(len(known))[:, None], donors]
             result[item.name] = np.concatenate([known, new], axis=1)
     return result
 

@@ -3,6 +3,8 @@
 Outside a Gaussian model, a normal site stands for each row's likelihood. The states pass from one
 time to the next by expectation propagation, which does not depend on the order of the rows. A row
 is predicted from sites that have seen no later row, which is the assumed-density filter.
+
+A turn is one step of the filter: a time, or for independent units, the k-th step of each.
 """
 
 from collections.abc import Iterator
@@ -26,7 +28,9 @@ from bayes_gest.statespace import Paths
 
 _SWEEPS = 3
 _GRADED = 32
-_MOST_PASSES, _SETTLED = 8, 0.02
+_MOST_PASSES = 8
+"""The most times that a time's rows are predicted again."""
+_SETTLED = 0.02
 """A time's rows are predicted again until no predictor moves by so many standard deviations."""
 _ASTRAY = 0.5
 """Propagation has gone astray if its last sweep moves a time's log-density by so many nats."""
@@ -56,7 +60,10 @@ def start_key(layer: Layer) -> str:
 
 def local_layer(part: Layered, *, exact: bool) -> Layer | None:
     """Choose the layer whose units the filter keeps apart."""
-    layer = max(part.layers, key=lambda own: (len(own.firsts) > 1) * len(own.firsts) * own.size)
+    layer = max(
+        part.layers,
+        key=lambda candidate: (len(candidate.firsts) > 1) * len(candidate.firsts) * candidate.size,
+    )
     forgets = any(other.moves for other in part.layers if other is not layer)
     return None if len(layer.firsts) == 1 or (exact and forgets) else layer
 
@@ -78,8 +85,9 @@ def cost(structure: Structure, *, exact: bool) -> tuple[float, int]:
         size = sum(len(x.firsts) * x.size for x in part.layers if x is not local)
         m = local.size if local else 0
         times = len(part.layers[0].table.axis)
-        each = 2e-7 + 2e-8 * m * (m + size) + 4e-10 * size**2 + 1e-8 * size
-        seconds += (n * each + times * 1e-8 * size**2) * (1 if structure.is_gaussian else _SWEEPS)
+        row_seconds = 2e-7 + 2e-8 * m * (m + size) + 4e-10 * size**2 + 1e-8 * size
+        sweeps = 1 if structure.is_gaussian else _SWEEPS
+        seconds += (n * row_seconds + times * 1e-8 * size**2) * sweeps
         numbers += 4 * size**2 + (len(local.firsts) if local else 0) * (m + 4) * (m + size)
     quadrature = 0 if structure.is_gaussian else 2e-6 * 5 ** (len(structure.dynamic) - 1)
     return seconds + n * quadrature * _SWEEPS, numbers + 4 * n
@@ -98,56 +106,57 @@ class PanelFilter:
         self.structure = structure
         self.response = structure.response
         self.count = count_draws(draws)
-        each = [take(draws, s) for s in range(self.count)]
+        by_draw = [take(draws, s) for s in range(self.count)]
         n = len(self.response.y)
-        offsets = [structure.offsets(values) for values in each]
+        offsets = [structure.offsets(values) for values in by_draw]
         self.offsets = {
             k: np.array([np.broadcast_to(x[k], n) for x in offsets]) for k in offsets[0]
         }
-        self.noise = np.array([structure.noise(x) for x in each]) if structure.is_gaussian else None
+        self.noise = (
+            np.array([structure.noise(x) for x in by_draw]) if structure.is_gaussian else None
+        )
         first = structure.layers[0]
         # Independent units need not wait for each other's times.
         is_apart = structure.units is not None and all(layer.moves for layer in structure.layers)
-        self._own_turns = (
-            np.arange(len(first.unit)) - np.flatnonzero(first.is_first)[first.unit]
-            if is_apart
-            else None
-        )
-        self.turns = first.table.steps if self._own_turns is None else self._own_turns[first.step]
+        self._unit_turns = None
+        if is_apart:
+            unit_starts = np.flatnonzero(first.is_first)[first.unit]
+            self._unit_turns = np.arange(len(first.unit)) - unit_starts
+        self.turns = first.table.steps if self._unit_turns is None else self._unit_turns[first.step]
         self.filters = {}
         self.equations = {}
         for name, part in structure.dynamic.items():
             local = local_layer(part, exact=exact)
-            centres = [part.centres(x) for x in each]
+            centres = [part.centres(x) for x in by_draw]
             width = wider or (_FLAT if structure.is_gaussian else widening(self.response, name))
-            self.equations[name] = own = [
-                self._equations(layer, each, [c[i] for c in centres], width)
+            self.equations[name] = equations = [
+                self._equations(layer, by_draw, [c[i] for c in centres], width)
                 for i, layer in enumerate(part.layers)
             ]
-            joint = [x for x in own if x.layer is not local]
-            self.filters[name] = Filter(
-                joint, next((x for x in own if x.layer is local), None), self.count
-            )
+            joint = [x for x in equations if x.layer is not local]
+            apart = next((x for x in equations if x.layer is local), None)
+            self.filters[name] = Filter(joint, apart, self.count)
         k = len(self.filters)
-        self.quadrature = Quadrature(self.response, [*[5 if k == 2 else 3] * (k - 1), 15], _GRADED)
+        outer_nodes = 5 if k == 2 else 3
+        self.quadrature = Quadrature(self.response, [outer_nodes] * (k - 1) + [15], _GRADED)
 
     def _equations(
-        self, layer: Layer, each: list[dict[str, Array]], centres: list[Array], wider: float
+        self, layer: Layer, by_draw: list[dict[str, Array]], centres: list[Array], wider: float
     ) -> Equations:
-        chains = [layer.chain(values, flat=False) for values in each]
+        chains = [layer.chain(values, flat=False) for values in by_draw]
         flat = len(layer.diffuse)
         loading = np.array([x.loading for x in chains])
         starts = layer.kind[layer.is_first].max() + 1
-        start = np.array([own[layer.flat_places, 0] for own in centres]) @ layer.wide.T
-        is_given = start_key(layer) in each[0]
+        start = np.array([centre[layer.flat_places, 0] for centre in centres]) @ layer.wide.T
+        is_given = start_key(layer) in by_draw[0]
         loading[:, :starts, :, :flat] *= 0.0 if is_given else wider
         cov = loading @ loading.mT
         if is_given:
-            start[..., layer.diffuse] = [values[start_key(layer)] for values in each]
-            lead = np.array([layer.lead(values) for values in each])
+            start[..., layer.diffuse] = [values[start_key(layer)] for values in by_draw]
+            lead = np.array([layer.lead(values) for values in by_draw])
             cov[:, :starts] += lead @ lead.mT
         design = np.array([x.design for x in (chains if layer.has_free_design else chains[:1])])
-        when = layer.time if self._own_turns is None else self._own_turns
+        when = layer.time if self._unit_turns is None else self._unit_turns
         turns = pd.Series(when).groupby(when).indices
         return Equations(layer, design, np.array([x.transition for x in chains]), cov, start, turns)  # type: ignore[arg-type]
 
@@ -157,23 +166,23 @@ class PanelFilter:
         Given ``learnt``, it learns from only so many rows, and predicts each row as a forecast
         does: from the earlier times alone.
         """
-        for _, met in self._turns(learnt):
-            yield from met
+        for _, turns in self._turns(learnt):
+            yield from turns
 
     def _turns(self, learnt: int | None) -> Iterator[tuple[int, list[Turn]]]:
         seen = self.response.rows
         observed = pd.Series(seen).groupby(self.turns[seen]).indices
         for turn in range(self.turns.max() + 1):
-            for own in self.filters.values():
-                own.predict(turn)
+            for filter_ in self.filters.values():
+                filter_.predict(turn)
             rows = seen[observed.get(turn, [])]
             is_learnt = rows < (len(self.turns) if learnt is None else learnt)
-            met = []
+            turns = []
             if not is_learnt.all():
-                met.append(self._forecast(rows[~is_learnt]))
+                turns.append(self._forecast(rows[~is_learnt]))
             if is_learnt.any():
-                met.append(self._learn(rows[is_learnt], in_turn=learnt is None))
-            yield turn, met
+                turns.append(self._learn(rows[is_learnt], in_turn=learnt is None))
+            yield turn, turns
 
     def totals(self) -> Array:
         """Return the log-density (S, N) of each turn's rows together, at the first of them."""
@@ -190,8 +199,8 @@ class PanelFilter:
         by_turn = pd.Series(self.turns).groupby(self.turns).indices
         for turn, _ in self._turns(len(self.turns)):
             rows = np.asarray(by_turn.get(turn, []), np.int64)
-            for name, own in self.filters.items():
-                signal, drawn = own.draw(turn, rows, rng)
+            for name, filter_ in self.filters.items():
+                signal, drawn = filter_.draw(turn, rows, rng)
                 linked[name][:, rows] += signal
                 for layer, steps, values in drawn:
                     states[layer.key][steps] = np.moveaxis(values, 0, -1)
@@ -262,8 +271,8 @@ class PanelFilter:
         sites = {}
         for i, (name, (mean, variance)) in enumerate(normals.items()):
             shift = update.mean[i].reshape(mean.shape)
-            left = update.cov[i, i].reshape(mean.shape)
-            gain = np.clip(1 / left - 1, 1e-4, 1e12)  # a site may not widen the states
+            variance_ratio = update.cov[i, i].reshape(mean.shape)
+            gain = np.clip(1 / variance_ratio - 1, 1e-4, 1e12)  # a site may not widen the states
             sites[name] = mean + np.sqrt(variance) * shift * (1 + 1 / gain), variance / gain
         return update.log_density.reshape(self.count, -1), sites
 
@@ -307,7 +316,7 @@ class PanelFilter:
             for name, state in states.items():
                 mean, variance = self.filters[name].marginal(rows, state)
                 mean = mean + self.offsets[name][:, rows]
-                cavity[name] = _without(mean, variance, *sites[name], self._floors[name])
+                cavity[name] = _cavity(mean, variance, *sites[name], self._floors[name])
             density, sites = self._match(rows, cavity)
             states, joint = self._given(rows, cavity, density, sites)
             joints.append(joint)
@@ -336,7 +345,7 @@ class PanelFilter:
     def _prediction(self, rows: Array, normals: Normals) -> Prediction:
         static = {k: x[:, rows].ravel() for k, x in self.offsets.items() if k not in normals}
         centre, variance = (
-            np.array([own[i].ravel() for own in normals.values()]) for i in range(2)
+            np.array([moments[i].ravel() for moments in normals.values()]) for i in range(2)
         )
         root = np.eye(len(normals))[..., None] * np.sqrt(variance)
         return Prediction(np.tile(rows, self.count), tuple(normals), static, centre, root)
@@ -349,7 +358,7 @@ class PanelFilter:
         return result
 
     @np.errstate(all="ignore")
-    def laws(self, learnt: int | None = None) -> Array:
+    def one_step_fields(self, learnt: int | None = None) -> Array:
         """Return the fields of `OneStep`, (4, S, N)."""
         result = np.full((4, self.count, len(self.turns)), np.nan)
         for rows, predicted, *_ in self.steps(learnt):
@@ -360,35 +369,40 @@ class PanelFilter:
                 continue
             prediction = self._prediction(rows, predicted)
             # The cdf is nearly a step in a predictor that the observation pins down.
-            left = self.quadrature.update(prediction).cov[-1, -1]
-            counts = np.select([left > 0.4, left > 0.04, left > 0.002], [15, 81, 361], 1201)
-            found = np.empty((4, len(counts)))
+            variance_ratio = self.quadrature.update(prediction).cov[-1, -1]
+            counts = np.select(
+                [variance_ratio > 0.4, variance_ratio > 0.04, variance_ratio > 0.002],
+                [15, 81, 361],
+                1201,
+            )
+            fields = np.empty((4, len(counts)))
             for count in np.unique(counts):
                 chosen = np.flatnonzero(counts == count)
                 for part in np.array_split(chosen, len(chosen) * count // 2**17 + 1):
-                    found[:, part] = self._law(prediction.take(part), count)
-            result[:, :, rows] = found.reshape(4, self.count, -1)
+                    fields[:, part] = self._integrated_fields(prediction.take(part), count)
+            result[:, :, rows] = fields.reshape(4, self.count, -1)
         return result
 
-    def _law(self, prediction: Prediction, count: int) -> Array:
+    def _integrated_fields(self, prediction: Prediction, count: int) -> Array:
+        """Integrate the fields of `OneStep`, with ``count`` nodes on the last predictor."""
         response = self.response
         family = self.response.family
         counts = [*self.quadrature.counts[:-1], count]
         rules = [
-            [on_axis(x, axis, len(counts)) for x in hermite_rule(own)]
-            for axis, own in enumerate(counts)
+            [on_axis(x, axis, len(counts)) for x in hermite_rule(nodes)]
+            for axis, nodes in enumerate(counts)
         ]
         weight = np.prod(np.broadcast_arrays(*(rule[1] for rule in rules)), axis=0)
-        law = response.arguments(
+        arguments = response.arguments(
             response.natural(prediction.at([rule[0] for rule in rules])), prediction.t
         )
 
         def average(values: Array) -> Array:
             return np.asarray((weight * values).sum(axis=tuple(range(len(counts)))))
 
-        means = family.mean(**law)
-        variance = family.variance(**law) + (means - average(means)) ** 2
-        below, cdf = map(average, response.cdfs(law, prediction.t))
+        means = family.mean(**arguments)
+        variance = family.variance(**arguments) + (means - average(means)) ** 2
+        below, cdf = map(average, response.cdfs(arguments, prediction.t))
         return np.array([average(means), average(variance), below.clip(max=1), cdf.clip(max=1)])
 
 
@@ -399,7 +413,7 @@ def _is_settled(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> boo
     return not (change > _SETTLED * sd).any()
 
 
-def _without(
+def _cavity(
     mean: Array, variance: Array, y: Array, noise: Array, floor: float
 ) -> tuple[Array, Array]:
     """Take a row's own site out of its predictor's posterior."""

@@ -29,7 +29,9 @@ def start_effects(layers: Sequence[Layer], rows: int) -> Array:
     """Return the effect (N, q) of every layer's diffuse states, which no parameter changes."""
     columns = [np.zeros((rows, 0))]
     for layer in (layer for layer in layers if layer.diffuse):
-        parameters = Parameters(item for own in layer.components for item in own.parameters())
+        parameters = Parameters(
+            item for component in layer.components for item in component.parameters()
+        )
         values = parameters.constrain(parameters.start())[0]
         for name in (name for name in values if "group" in parameters[name].dims):
             values[name] = np.resize(
@@ -39,9 +41,21 @@ def start_effects(layers: Sequence[Layer], rows: int) -> Array:
     return np.hstack(columns)
 
 
-class Layered:
-    """``layers`` are in the order that they are whitened, and the last has the most shocks.
+def _unit_dim(layer: Layer) -> str:
+    """Name the dimension of a layer's units, so that it differs from every other dimension."""
+    keys = layer.table.layout.keys
+    if layer.by == keys:
+        return "group"
+    name = ":".join(layer.by)
+    if name in ("time", "chain", "draw", "replicate") or (layer.by == ("group",) and keys):
+        return f"{name}_level"
+    return name
 
+
+class Layered:
+    """A predictor with layers of states.
+
+    ``layers`` are in the order that they are whitened, and the last has the most shocks.
     The coefficients in ``pooled`` differ by series.
     """
 
@@ -56,8 +70,8 @@ class Layered:
         self.coefficients = [f"{k}_typical" if k in pooled else k for k in predictor.coefficients]
         ends = np.cumsum([0, *(len(layer.diffuse) for layer in layers)])
         self._starts = [slice(*ends[i : i + 2]) for i in range(len(layers))]
-        for layer, own in zip(layers, self._starts, strict=True):
-            root = WIDE * predictor.scale.size[0] * predictor.start.root[own, own]
+        for layer, span in zip(layers, self._starts, strict=True):
+            root = WIDE * predictor.scale.size[0] * predictor.start.root[span, span]
             layer.wide = np.eye(layer.size)[:, layer.diffuse] @ root
             predictor.usable &= layer.usable
 
@@ -86,19 +100,18 @@ class Layered:
             xp = namespace(*slopes)
             total = total + xp.dot(hold("", self.matrix(centred=centred)), xp.stack(slopes))
         for name in self.pooled:
-            own = (values[name] - values[f"{name}_typical"])[hold("", self.groups.codes)]
-            total = total + own * hold(
-                "", design.matrix[:, self.predictor.coefficients.index(name)]
-            )
+            deviation = (values[name] - values[f"{name}_typical"])[hold("", self.groups.codes)]
+            column = design.matrix[:, self.predictor.coefficients.index(name)]
+            total = total + deviation * hold("", column)
         return total
 
     def _shocks_at(self, starts: Array) -> list[Array]:
         """Return each layer's shocks (K, 1) that only start the diffuse states at these values."""
         result = [np.zeros((layer.count, 1)) for layer in self.layers]
-        for layer, shocks, own in zip(self.layers, result, self._starts, strict=True):
+        for layer, shocks, span in zip(self.layers, result, self._starts, strict=True):
             if layer.diffuse:
                 shocks[layer.flat_places, 0] = np.linalg.solve(
-                    layer.wide[layer.diffuse], starts[own]
+                    layer.wide[layer.diffuse], starts[span]
                 )
         return result
 
@@ -110,7 +123,7 @@ class Layered:
         return self._shocks_at(self.predictor.start_centre(self._typical(values))[0])
 
     def simulated_centres(self, values: Values) -> list[Array]:
-        """Return those whose level puts the predictor about the data's centre."""
+        """Return the shocks whose level puts the predictor about the data's centre."""
         terms = diffuse_terms(self.layers)
         level = np.concatenate([np.zeros(0), *(term.level_direction() for term in terms)])
         return self._shocks_at(-self.predictor.mean_effect(self._typical(values))[0] * level)
@@ -121,7 +134,7 @@ class Layered:
 
     @property
     def volume(self) -> float:
-        """What turns a density of 1 for flat shocks into one of 1 for diffuse states."""
+        """The log Jacobian that turns a density of 1 for flat shocks into 1 for diffuse states."""
         logs = (len(x.firsts) * np.linalg.slogdet(x.wide[x.diffuse])[1] for x in self.layers)
         return float(sum(logs))
 
@@ -130,27 +143,29 @@ class Layered:
         return [
             (index, place, *item)
             for index, layer in enumerate(self.layers)
-            for own, place in zip(layer.components, layer.places, strict=True)
-            for item in own.views(layer.table).items()
+            for component, place in zip(layer.components, layer.places, strict=True)
+            for item in component.views(layer.table).items()
         ]
 
     def _shown(self, layer: Layer, place: slice, first: int) -> Array:
         """Return the steps at which a component is reported, for the rows from ``first`` on."""
         moves = layer.components[layer.places.index(place)].moves
-        wanted = (
-            layer.time >= (layer.table.steps[first - 1] + 1 if first else 0)
-            if moves
-            else layer.is_first
-        )
+        if moves:
+            first_time = layer.table.steps[first - 1] + 1 if first else 0
+            wanted = layer.time >= first_time
+        else:
+            wanted = layer.is_first
         return np.flatnonzero(wanted & np.isin(layer.unit, layer.levels.codes[first:]))
 
     def paths(
         self, chains: Sequence[Chain], shocks: Sequence[Array], first: int, *, level: bool = True
     ) -> Paths:
         """Return each path (C, length) from row ``first`` on, and under its name the signal."""
-        found = [propagate(own, True, *chain) for chain, own in zip(chains, shocks, strict=True)]
-        signal = np.sum([signals[first:] for signals, _ in found], axis=0).T
-        return {self.name: signal} | self.shown([x for _, x in found], first, level=level)
+        propagated = [
+            propagate(columns, True, *chain) for chain, columns in zip(chains, shocks, strict=True)
+        ]
+        signal = np.sum([signals[first:] for signals, _ in propagated], axis=0).T
+        return {self.name: signal} | self.shown([x for _, x in propagated], first, level=level)
 
     def shown(
         self, states: Sequence[Array], first: int = 0, *, level: bool = True, moving: bool = False
@@ -161,12 +176,12 @@ class Layered:
             layer = self.layers[index]
             if moving and not layer.components[layer.places.index(place)].moves:
                 continue
-            steps = layer.step[first:] if view.by_row else self._shown(layer, place, first)
-            weights = (
-                view.weights[first:]
-                if view.by_row
-                else view.weights[layer.time[steps] % len(view.weights)]
-            )
+            if view.by_row:
+                steps = layer.step[first:]
+                weights = view.weights[first:]
+            else:
+                steps = self._shown(layer, place, first)
+                weights = view.weights[layer.time[steps] % len(view.weights)]
             path = np.nan_to_num(weights) @ states[index][steps, place]
             paths[name] = (
                 path.reshape(-1, path.shape[-1]).T
@@ -177,19 +192,16 @@ class Layered:
     def places(self, first: int) -> dict[str, Place]:
         """Say where the entries of those paths lie, for all but those with one for each row."""
         result = {}
-        for index, place, name, view in (own for own in self._views if not own[3].by_row):
+        for index, place, name, view in self._views:
+            if view.by_row:
+                continue
             layer = self.layers[index]
             steps = self._shown(layer, place, first)
             axes: dict[str, tuple[Any, Array]] = {}
             if layer.components[layer.places.index(place)].moves:
                 axes["time"] = layer.table.axis.index, layer.time[steps, None]
             if layer.by:
-                own = "group" if layer.by == layer.table.layout.keys else ":".join(layer.by)
-                is_taken = own != "group" and own in ("time", "chain", "draw", "replicate")
-                is_taken |= layer.by == ("group",) != layer.table.layout.keys and bool(
-                    layer.table.layout.keys
-                )
-                axes[own + "_level" * is_taken] = layer.levels.labels, layer.unit[steps, None]
+                axes[_unit_dim(layer)] = layer.levels.labels, layer.unit[steps, None]
             axes |= {dim: (labels, np.arange(len(labels))) for dim, labels in view.coords.items()}
             cells = np.broadcast_arrays(*(cell for _, cell in axes.values()))
             result[name] = Place({k: x for k, (x, _) in axes.items()}, [x.ravel() for x in cells])

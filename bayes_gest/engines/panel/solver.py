@@ -26,7 +26,9 @@ _RANDOM = 1000
 
 def signal_of(chains: Sequence[Chain], shocks: Sequence[Array]) -> Array:
     """Sum some layers' signals, (N, C)."""
-    return np.asarray(sum(chain.signals(own) for chain, own in zip(chains, shocks, strict=True)))
+    return np.asarray(
+        sum(chain.signals(layer_shocks) for chain, layer_shocks in zip(chains, shocks, strict=True))
+    )
 
 
 def unit_columns(size: int, rows: int) -> Iterator[Array]:
@@ -46,7 +48,7 @@ class Solver:
         self.noise = np.nan_to_num(noise)
         self._density, self._scalars, self._gains, _ = self._filter(np.zeros(len(noise)))
         self.is_flat = [chain.is_flat for chain in chains]
-        self._ends = np.cumsum([len(own) for own in self.is_flat])
+        self._ends = np.cumsum([len(mask) for mask in self.is_flat])
 
     def _filter(self, y: Array) -> tuple[Array, ...]:
         return tuple(chain_filter(np.where(self.seen, y, np.nan), self.noise, False, *self.last))
@@ -92,12 +94,12 @@ class Solver:
             return self.hessian * np.nan
 
     def regress(self, columns: Array) -> tuple[Shocks, Array]:
-        """Return the posterior means of all layers but the last, and what they leave of columns."""
+        """Return the posterior means of all layers but the last, and the columns' residuals."""
         columns = np.where(self.seen[:, None], columns, 0.0)
         if not self.others:
             return [], columns
-        pulls = self._gathered(self._weighted(columns))
-        shocks = self._split(cho_solve((self._root, True), pulls, check_finite=False))
+        scores = self._gathered(self._weighted(columns))
+        shocks = self._split(cho_solve((self._root, True), scores, check_finite=False))
         return shocks, columns - signal_of(self.others, shocks)
 
     def precision_times(self, columns: Array) -> Array:
@@ -106,33 +108,35 @@ class Solver:
 
     def means(self, columns: Array) -> Shocks:
         """Return every layer's posterior mean, for each column of observations."""
-        shocks, left = self.regress(columns)
-        pull = self._weighted(left)
-        own = self.last.gathered(pull) * ~self.is_flat[-1][:, None]
+        shocks, residuals = self.regress(columns)
+        score = self._weighted(residuals)
+        last_shocks = self.last.gathered(score) * ~self.is_flat[-1][:, None]
         flat = self.last.layout[0, FLAT]
         if flat:
-            basis = np.zeros((len(own), flat))
+            basis = np.zeros((len(last_shocks), flat))
             rows = self.diffuse_rows.reshape(-1, flat)
             basis[self.is_flat[-1]] = np.tile(np.eye(flat), (len(rows), 1))
-            left = left - self.noise[:, None] * pull - self.last.signals(own)
-            starts = np.linalg.solve(self.last.signals(basis)[rows], left[rows])
-            own[self.is_flat[-1]] = starts.reshape(rows.size, -1)
-        return [*shocks, own]
+            residuals = residuals - self.noise[:, None] * score - self.last.signals(last_shocks)
+            starts = np.linalg.solve(self.last.signals(basis)[rows], residuals[rows])
+            last_shocks[self.is_flat[-1]] = starts.reshape(rows.size, -1)
+        return [*shocks, last_shocks]
 
     @property
     def normaliser(self) -> float:
         """The log-likelihood of zeros. A flat shock has a density of 1."""
-        flat = sum(own.sum() for own in self.is_flat[:-1])
+        flat = sum(mask.sum() for mask in self.is_flat[:-1])
         return float(self._density.sum() - np.log(np.diag(self._root)).sum() + 0.5 * LOG_2PI * flat)
 
     def log_likelihood(self, y: Array) -> float:
         """Return the log-density of observations (N,)."""
-        shocks, left = self.regress(y[:, None])
+        shocks, residuals = self.regress(y[:, None])
         squares = sum(
-            (own[~flat] ** 2).sum() for own, flat in zip(shocks, self.is_flat, strict=False)
+            (mean[~flat] ** 2).sum() for mean, flat in zip(shocks, self.is_flat, strict=False)
         )
         return float(
-            self.normaliser + (self._filter(left[:, 0])[0] - self._density).sum() - 0.5 * squares
+            self.normaliser
+            + (self._filter(residuals[:, 0])[0] - self._density).sum()
+            - 0.5 * squares
         )
 
     @property
@@ -143,14 +147,19 @@ class Solver:
     def deviations(self, normals: Array) -> Shocks:
         """Map standard normals (width, C) to draws less their mean, as Durbin and Koopman do."""
         *parts, errors = np.split(normals, self._ends)
-        prior = [own * ~flat[:, None] for own, flat in zip(parts, self.is_flat, strict=True)]
+        prior = [
+            layer_shocks * ~flat[:, None]
+            for layer_shocks, flat in zip(parts, self.is_flat, strict=True)
+        ]
         y = signal_of(self.chains, prior) + np.sqrt(self.noise)[:, None] * errors
-        return [own - mean for own, mean in zip(prior, self.means(y), strict=True)]
+        return [
+            layer_shocks - mean for layer_shocks, mean in zip(prior, self.means(y), strict=True)
+        ]
 
     def draw(self, y: Array, count: int, rng: Rng) -> Shocks:
         """Draw from the posterior given observations: (N, 1), or (N, count) if they differ."""
         deviations = self.deviations(rng.standard_normal((self.width, count)))
-        return [a + b for a, b in zip(self.means(y), deviations, strict=True)]
+        return [mean + deviation for mean, deviation in zip(self.means(y), deviations, strict=True)]
 
     def roots(self) -> Iterator[Shocks]:
         """Yield the columns of a factor of the posterior covariance; a random one if large."""

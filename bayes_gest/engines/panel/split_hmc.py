@@ -2,11 +2,11 @@
 
 The posterior is a Gaussian approximation N(centre, S) times exp(remainder), where the remainder is
 the rows' log density less that of the pseudo-observations. With S as the inverse mass matrix, the
-Gaussian part moves exactly, by turning a position x (from the centre) towards its velocity v:
+Gaussian part moves exactly, by rotating a position x (from the centre) towards its velocity v:
 
     x, v  <-  x cos h + v sin h,  v cos h - x sin h.
 
-Between turns the remainder's gradient g kicks the velocity by h S g, which the smoother computes.
+Between rotations the remainder's gradient g kicks the velocity by h S g, as the smoother computes.
 So one step serves a posterior that is nearly Gaussian, and Metropolis's test makes any other exact.
 Many chains run side by side as columns, and independent units are accepted one by one.
 """
@@ -105,7 +105,7 @@ class _Sampler:
         moved = {name: self.centres[name] + x.signal.T for name, x in position.items()}
         return self.centres | moved
 
-    def _pull(self, name: str, predictor: Array) -> Array:
+    def _site_slope(self, name: str, predictor: Array) -> Array:
         """Return the slope (C, N) of the pseudo-observations' log density."""
         solver = self.gaussians[name].solver
         return np.where(solver.seen, (self.targets[name] - predictor) / solver.noise, 0.0)
@@ -117,7 +117,7 @@ class _Sampler:
         for name, point in position.items():
             # The rise of a quadratic from the centre is its slope halfway, times the distance.
             halfway = (self.centres[name] + predictors[name]) / 2
-            by_row = by_row - self._pull(name, halfway) * point.signal.T
+            by_row = by_row - self._site_slope(name, halfway) * point.signal.T
         return np.asarray(self.members @ by_row.T)
 
     def _gradient(self, name: str, predictors: dict[str, Array]) -> Array:
@@ -131,7 +131,7 @@ class _Sampler:
             self.structure.response.log_density(predictors | {name: predictors[name] + shift})
             for shift in (step, -step)
         )
-        slope = (above - below) / (2 * step) - self._pull(name, predictors[name])
+        slope = (above - below) / (2 * step) - self._site_slope(name, predictors[name])
         return np.ascontiguousarray(np.where(np.isfinite(slope), slope, 0.0).T)
 
     def transition(self, steps: int) -> Array:
@@ -140,15 +140,15 @@ class _Sampler:
         position = dict(self.position)
         velocity = {name: self._velocity(name) for name in position}
 
-        def turn(angle: Array) -> None:
+        def rotate(angle: Array) -> None:
             for name, x in position.items():
                 position[name] = x.mixed(np.cos(angle), velocity[name], np.sin(angle))
                 velocity[name] = velocity[name].mixed(np.cos(angle), x, -np.sin(angle))
 
-        # A turn keeps the Gaussian energy, and a kick adds h g'v + h^2 g'Sg / 2 to it.
+        # A rotation keeps the Gaussian energy, and a kick adds h g'v + h^2 g'Sg / 2 to it.
         added_energy = np.zeros(self.remainder.shape)
         for step in range(steps):
-            turn(angle if step else angle / 2)
+            rotate(angle if step else angle / 2)
             predictors = self._predictors(position)
             for name, (solver, _, _) in self.gaussians.items():
                 gradient = self._gradient(name, predictors)
@@ -156,7 +156,7 @@ class _Sampler:
                 halfway = velocity[name].signal + angle / 2 * kick.signal
                 added_energy += angle * (self.members @ (gradient * halfway))
                 velocity[name] = velocity[name].mixed(1.0, kick, angle)
-        turn(angle / 2)
+        rotate(angle / 2)
 
         remainder = self._remainder(position)
         log_ratio = remainder - self.remainder - added_energy
@@ -194,21 +194,29 @@ class _Sampler:
         Beside a sharp limit the approximation is much too narrow, and the chains would only creep.
         Its mean stays where it is. Returns whether there were such rows.
         """
-        found = dict.fromkeys(self.position, np.zeros(()))
-        assumed = dict(found)
+        sampled_variance = dict.fromkeys(self.position, np.zeros(()))
+        assumed_variance = dict(sampled_variance)
         for _ in range(_TRIAL_TRANSITIONS):
             self.transition(steps)
             for name, point in self.position.items():
-                found[name] = found[name] + point.signal.var(axis=1)
-                assumed[name] = assumed[name] + self._velocity(name).signal.var(axis=1)
+                sampled_variance[name] = sampled_variance[name] + point.signal.var(axis=1)
+                assumed_variance[name] = assumed_variance[name] + self._velocity(name).signal.var(
+                    axis=1
+                )
         is_widened = False
         for name, gaussian in self.gaussians.items():
             solver = gaussian.solver
-            is_narrow = solver.seen & (found[name] > _TOO_NARROW * assumed[name])
+            is_narrow = solver.seen & (
+                sampled_variance[name] > _TOO_NARROW * assumed_variance[name]
+            )
             if not is_narrow.any():
                 continue
-            noise = solver.noise * np.where(is_narrow, found[name] / assumed[name], 1.0)
-            self.targets[name] = self.centres[name] + noise * self._pull(name, self.centres[name])
+            noise = solver.noise * np.where(
+                is_narrow, sampled_variance[name] / assumed_variance[name], 1.0
+            )
+            self.targets[name] = self.centres[name] + noise * self._site_slope(
+                name, self.centres[name]
+            )
             wider = Solver(solver.chains, np.where(solver.seen, noise, np.nan))
             self.gaussians[name] = gaussian._replace(solver=wider)
             is_widened = True

@@ -136,7 +136,7 @@ def _starts_of(
     units: Array,
     holders: Sequence[Holder],
     fixed: Array,
-    stated: str | None,
+    stated_kind: str | None,
 ) -> list[Start]:
     """Say how each part of a term starts.
 
@@ -156,8 +156,8 @@ def _starts_of(
         shared = _overlap(common, so_far, units) - _overlap(common, earlier, units)
         # A level replaces the intercept, so fixed effects alone do not hold it.
         is_level = term.has_level and not starts
-        if stated is not None:
-            kind = stated
+        if stated_kind is not None:
+            kind = stated_kind
         elif not gained or (is_level and not _overlap(_orthonormal(held), so_far, units)):
             kind = "diffuse"
         elif shared == gained or _lies_in(columns, np.hstack([held_by_unit, earlier]), units):
@@ -194,8 +194,8 @@ def _padded_basis(columns: Array) -> Array:
     """Return orthonormal bases of columns (..., n, k), with zeros for the rank that they lack."""
     lengths = np.linalg.norm(columns, axis=-2, keepdims=True)
     scaled = columns / np.where(lengths > 0, lengths, 1.0)
-    basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
-    return np.asarray(basis * (values > _SINGULAR)[..., None, :])
+    basis, singular_values, _ = np.linalg.svd(scaled, full_matrices=False)
+    return np.asarray(basis * (singular_values > _SINGULAR)[..., None, :])
 
 
 def _bases_by_unit(columns: Array, units: Array) -> Iterator[tuple[Array, Array]]:

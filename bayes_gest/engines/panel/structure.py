@@ -15,7 +15,7 @@ from bayes_gest.series.panel.table import Levels
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """If it ``is_gaussian``, the response is normal about mu, and only mu has states."""
+    """A panel model. If it ``is_gaussian``, y is normal about mu, and only mu has states."""
 
     response: Response
     parts: Mapping[str, Layered]
@@ -29,7 +29,7 @@ class Structure:
 
     @cached_property
     def layers(self) -> list[Layer]:
-        """Every layer of those."""
+        """Every layer of the predictors that have states."""
         return [layer for part in self.dynamic.values() for layer in part.layers]
 
     @property

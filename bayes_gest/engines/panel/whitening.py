@@ -61,17 +61,16 @@ class PanelWhitening:
                 series=structure.groups.codes,
             )
             self.size += self._unrounding.size
-        is_scale = "sigma" in response.family.parameters and response.family.bounds("sigma") == (
-            0,
-            np.inf,
-        )
+        family = response.family
+        is_scale = "sigma" in family.parameters and family.bounds("sigma") == (0, np.inf)
         self._follows = is_scale and "mu" in dynamic and not self.flat
         self._power = 0.0
         if {"mu", "sigma"} <= dynamic.keys() and dynamic["sigma"].predictor.level.any():
             self._power = noise_power(response)
         self._last: dict[str, Gaussian] | None = None
 
-    def _earlier(self, part: Layered) -> int:
+    def _count_earlier(self, part: Layered) -> int:
+        """Count the shocks of all of a predictor's layers but the last."""
         return sum(layer.count for layer in part.layers[:-1])
 
     def no_sites(self) -> Sites:
@@ -86,22 +85,19 @@ class PanelWhitening:
                 sites[f"{layer.key} shift"] = (
                     sites[f"{layer.key} weight"] * part.predictor.scale.centre[0]
                 )
-            if size := self._earlier(part):
+            if size := self._count_earlier(part):
                 count = min(size, _MOST_DIRECTIONS)
                 slopes = len(part.coefficients)
                 sites |= {
                     f"{name} directions": np.zeros((size, count)),
                     f"{name} stretch": np.zeros(count),
                 }
-                sites |= (
-                    {
-                        f"{name} response": np.zeros((size, slopes)),
-                        f"{name} pilot": np.zeros(slopes),
-                    }
-                    if slopes
-                    else {}
-                )
-        return {**sites, **(not_following(n) if self._follows else {})}
+                if slopes:
+                    sites[f"{name} response"] = np.zeros((size, slopes))
+                    sites[f"{name} pilot"] = np.zeros(slopes)
+        if self._follows:
+            sites |= not_following(n)
+        return sites
 
     def match_sites(self, values: Values) -> Sites:
         structure = self.structure
@@ -109,35 +105,38 @@ class PanelWhitening:
         if self._unrounding:
             structure = replace(structure, response=self._unrounding.exact)
         conditional = Conditional(structure, values, flat=self.flat)
-        found, sds = (
-            ({"mu": conditional.exact()}, {}) if self.flat else conditional.matched(self._last)
-        )
+        sds: dict[str, Array] = {}
+        if self.flat:
+            found = {"mu": conditional.exact()}
+        else:
+            found, sds = conditional.matched(self._last)
         self._last = found
         centre = conditional.predictors({k: x.shocks for k, x in found.items()})
         absorbed = 0.0
         for name, gaussian in reversed(found.items()):
             part = structure.dynamic[name]
             solver = gaussian.solver
-            pull = solver.precision_times(gaussian.y[:, None])[:, 0]
-            weights = [self._effective(part, i, solver) for i in range(len(part.layers) - 1)]
-            weights += (
-                []
-                if self.flat
-                else [np.divide(1.0, solver.noise, np.zeros(len(pull)), where=solver.seen)]
-            )
+            score = solver.precision_times(gaussian.y[:, None])[:, 0]
+            weights = [
+                self._effective_weights(part, i, solver) for i in range(len(part.layers) - 1)
+            ]
+            if not self.flat:
+                weights.append(
+                    np.divide(1.0, solver.noise, np.zeros(len(score)), where=solver.seen)
+                )
             if name == "mu" and self._follows:
                 sites |= measure_scale(structure.response, centre, weights[-1])
             # What the mean can absorb of an observation says nothing about the other parameters.
-            left = (1 - absorbed) ** 2
+            unabsorbed = (1 - absorbed) ** 2
             reached = conditional.offsets[name]
             for layer, chain, shocks, weight in zip(
                 part.layers, solver.chains, gaussian.shocks, weights, strict=False
             ):
                 reached = reached + chain.signals(shocks)[:, 0]
-                weight = weight * left * np.maximum(left, 0.3)
+                weight = weight * unabsorbed * np.maximum(unabsorbed, 0.3)
                 sites |= {
                     f"{layer.key} weight": weight,
-                    f"{layer.key} shift": pull + weight * reached,
+                    f"{layer.key} shift": score + weight * reached,
                 }
             if name == "mu" and not self.flat:
                 absorbed = np.minimum(weights[-1] * sds["mu"] ** 2, 0.9)
@@ -149,11 +148,11 @@ class PanelWhitening:
                 sites[keys[0]], sites[keys[1]], sites
             )
             sites |= {keys[0]: weight, keys[1]: shift, **following}
-        if not all(np.isfinite(own).all() for own in sites.values()):
+        if not all(np.isfinite(site).all() for site in sites.values()):
             raise NumericalError("the states have no finite posterior at the pilot's values")
         return sites
 
-    def _effective(self, part: Layered, index: int, whole: Solver) -> Array:
+    def _effective_weights(self, part: Layered, index: int, whole: Solver) -> Array:
         """Scale each unit's weights until its fluctuations meet the precision that is left."""
         layer = part.layers[index]
         chain = whole.chains[index]
@@ -173,30 +172,30 @@ class PanelWhitening:
 
     def _correction(self, part: Layered, solver: Solver, values: Values, sites: Sites) -> Sites:
         """Compare the earlier layers' whitening with their exact posterior."""
-        size = self._earlier(part)
+        size = self._count_earlier(part)
         name = part.name
         n = len(solver.noise)
 
         def change(z: Array, offset: Array) -> Array:
             weights = [sites[f"{layer.key} weight"] for layer in part.layers[:-1]]
-            steps = _in_turn(part, solver.others, z, offset, [(own, 0.0) for own in weights], keep)
+            steps = _in_turn(part, solver.others, z, offset, [(x, 0.0) for x in weights], keep)
             return np.concatenate([shocks for _, _, shocks in steps])
 
         root = np.transpose([change(z, np.zeros(n)) for z in np.eye(size)])
         if not np.isfinite(root.sum() + solver.hessian.sum()):
             raise NumericalError("the states have no finite posterior at the pilot's values")
-        sizes, directions = eigh(root.T @ solver.hessian @ root)
-        sizes = np.maximum(sizes, 1e-10)
-        kept = np.argsort(-np.abs(np.log(sizes)))[:_MOST_DIRECTIONS]
+        eigenvalues, directions = eigh(root.T @ solver.hessian @ root)
+        eigenvalues = np.maximum(eigenvalues, 1e-10)
+        kept = np.argsort(-np.abs(np.log(eigenvalues)))[:_MOST_DIRECTIONS]
         result = {
             f"{name} directions": directions[:, kept],
-            f"{name} stretch": sizes[kept] ** -0.5 - 1,
+            f"{name} stretch": eigenvalues[kept] ** -0.5 - 1,
         }
         if part.coefficients:
             matrix = part.matrix(centred=not self.flat)
-            own = np.transpose([change(np.zeros(size), column) for column in matrix.T])
+            whitened = np.transpose([change(np.zeros(size), column) for column in matrix.T])
             exact = np.concatenate(solver.regress(-matrix)[0])
-            result[f"{name} response"] = np.linalg.solve(root, exact - own)
+            result[f"{name} response"] = np.linalg.solve(root, exact - whitened)
             result[f"{name} pilot"] = np.array([values[k] for k in part.coefficients])
         return result
 
@@ -224,13 +223,12 @@ class PanelWhitening:
         predictors = structure.offsets(values, hold, centred=not self.flat)
         for name, part in structure.dynamic.items():
             layers = [layer for layer in part.layers if layer in self.layers]
-            ends = first + np.cumsum(
-                [0, self._earlier(part), part.layers[-1].count * (not self.flat)]
-            )
-            own, last = (z[hold("", ends[i]) : hold("", ends[i + 1])] for i in range(2))
+            last_count = 0 if self.flat else part.layers[-1].count
+            ends = first + np.cumsum([0, self._count_earlier(part), last_count])
+            earlier, normals = (z[hold("", ends[i]) : hold("", ends[i + 1])] for i in range(2))
             if len(part.layers) > 1:
-                own = self._corrected(part, own, values, sites, hold)
-                last = own if self.flat else namespace(z).concatenate([own, last])
+                earlier = self._corrected(part, earlier, values, sites, hold)
+                normals = earlier if self.flat else namespace(z).concatenate([earlier, normals])
             held = [
                 tuple(hold(k, sites[k]) for k in (f"{x.key} weight", f"{x.key} shift"))
                 for x in layers
@@ -242,11 +240,11 @@ class PanelWhitening:
                 held[-1] = weight[:, 0, 0], shift[:, 0]
             if name == "mu" and self._unrounding:
                 weight, shift = held[-1]
-                moves = self._unrounding.moves(z[hold("", np.array(self._states)) :], hold)
-                held[-1] = weight, shift + weight * moves
+                displacement = self._unrounding.moves(z[hold("", np.array(self._states)) :], hold)
+                held[-1] = weight, shift + weight * displacement
             chains = [layer.chain(values, hold, flat=self.flat) for layer in layers]
             for layer, step in zip(
-                layers, _in_turn(part, chains, last, predictors[name], held, hold), strict=True
+                layers, _in_turn(part, chains, normals, predictors[name], held, hold), strict=True
             ):
                 predictors[name], term, shocks[layer.key] = step
                 terms.append(term)
@@ -281,7 +279,9 @@ class PanelWhitening:
 
     def latent(self, values: Values, z: Array, sites: Sites) -> dict[str, Array]:
         shocks = self.draw(values, z, sites).shocks
-        for part in () if self.flat else self.structure.dynamic.values():
+        if self.flat:
+            return shocks
+        for part in self.structure.dynamic.values():
             for layer, centre in zip(part.layers, part.centres(values), strict=True):
                 shocks[layer.key] += centre[:, 0]
         return shocks
@@ -298,7 +298,9 @@ def _in_turn(
     """Whiten some layers. Yields the predictor so far, and each one's log prior and shocks."""
     ends = np.cumsum([0, *(layer.count for layer in part.layers)])
     for i, (chain, (weight, shift)) in enumerate(zip(chains, sites, strict=True)):
-        own = z[hold("", ends[i]) : hold("", ends[i + 1])]
-        signal, term, shocks, *_ = CHAIN_WHITEN.run(own, shift - weight * predictor, weight, *chain)
+        normals = z[hold("", ends[i]) : hold("", ends[i + 1])]
+        signal, term, shocks, *_ = CHAIN_WHITEN.run(
+            normals, shift - weight * predictor, weight, *chain
+        )
         predictor = predictor + signal
         yield predictor, term, shocks
