@@ -16,11 +16,11 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import as_draw, each_draw
 from bayes_gest.engines.panel.grid import has_one_effect, log_likelihood_on_grid, needed_nodes
-from bayes_gest.engines.panel.laplace import Conditional, Gaussian, importance_cost
+from bayes_gest.engines.panel.laplace import PanelConditional, PanelGaussian, importance_cost
 from bayes_gest.engines.panel.particles import particles_of
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.solver import Solver
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.statespace.accuracy import LAPLACE_SLACK, laplace_words, tolerance
@@ -44,7 +44,7 @@ _MOST_FILTER_SECONDS = 0.3
 class Approximations(WideStartLikelihoods):
     """A panel's approximate likelihoods. ``solve_cost`` is the microseconds of one solve."""
 
-    def __init__(self, structure: Structure, solve_cost: float) -> None:
+    def __init__(self, structure: PanelStructure, solve_cost: float) -> None:
         self.structure = structure
         self.solve_cost = solve_cost
         self.rows = ~np.isnan(structure.response.y)
@@ -71,7 +71,9 @@ class Approximations(WideStartLikelihoods):
         if not any(layer.diffuse for layer in mu.layers):
             return np.zeros(0)
         try:
-            solver, _, means = Conditional(self.structure, values, flat=True).matched()[0]["mu"]
+            solver, _, means = PanelConditional(self.structure, values, flat=True).matched()[0][
+                "mu"
+            ]
         except _FAILURES:
             return np.zeros(0)
         deviations = solver.deviations(np.random.default_rng(0).standard_normal((solver.width, 16)))
@@ -96,12 +98,12 @@ class Approximations(WideStartLikelihoods):
 
     def laplace(self) -> Likelihood:
         """Return Laplace's approximation. Each search for the mode starts from the last."""
-        last: dict[str, Gaussian] | None = None
+        last: dict[str, PanelGaussian] | None = None
 
         def evaluate(values: Values) -> float:
             nonlocal last
             try:
-                last, value = Conditional(self.structure, values, flat=True).mode(last)
+                last, value = PanelConditional(self.structure, values, flat=True).mode(last)
             except _FAILURES:
                 return np.nan
             return value
@@ -130,7 +132,7 @@ class Approximations(WideStartLikelihoods):
 
     def _sampled(self, values: Values, batches: int = 1) -> tuple[float, float]:
         """Return the importance-sampling estimate and its standard error, or NaN."""
-        conditional = Conditional(self.structure, values, flat=True)
+        conditional = PanelConditional(self.structure, values, flat=True)
         try:
             return conditional.importance(conditional.matched()[0], batches)
         except _FAILURES:
@@ -179,7 +181,7 @@ class Approximations(WideStartLikelihoods):
         if not any(layer.diffuse for layer in self.structure.layers):
             return 0.0
         wide, flat = (
-            Conditional(self.structure, values, flat=is_flat) for is_flat in (False, True)
+            PanelConditional(self.structure, values, flat=is_flat) for is_flat in (False, True)
         )
         gain = sum(part.volume for part in self.structure.dynamic.values())
         try:

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import take
-from bayes_gest.engines.panel.laplace import Conditional
-from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.engines.panel.laplace import PanelConditional
+from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.engines.panel.particles import particles_of
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.solver import Solver
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.statespace.accuracy import in_words, spaced, tolerance
 from bayes_gest.statespace.correction import Correction, find_correction
@@ -25,7 +25,7 @@ _MOST_SECONDS = 1.0
 _FEWEST_DRAWS = 100
 
 
-def _only_flat(layer: Layer, chain: Chain) -> Chain:
+def _only_flat(layer: Layer, chain: LayerChain) -> LayerChain:
     """Return a layer's chain with no shocks but those of its diffuse start."""
     loading = np.zeros(chain.loading.shape)
     loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide
@@ -116,11 +116,11 @@ class FilterChoice(NamedTuple):
     correction: Correction
 
 
-def _densities(structure: Structure, draws: Draws, *, exact: bool) -> Array:
+def _densities(structure: PanelStructure, draws: Draws, *, exact: bool) -> Array:
     return PanelFilter(structure, draws, exact=exact).log_density()
 
 
-def choose_filter(structure: Structure, draws: Draws) -> FilterChoice:
+def choose_filter(structure: PanelStructure, draws: Draws) -> FilterChoice:
     """Check the two approximations of the filter: independent groups, and Gaussian states."""
     allowed = tolerance(len(structure.response.rows))
     correction = Correction()
@@ -142,13 +142,13 @@ def choose_filter(structure: Structure, draws: Draws) -> FilterChoice:
 
 
 def _correct_gaussian_states(
-    structure: Structure, draws: Draws, so_far: Correction, *, exact: bool
+    structure: PanelStructure, draws: Draws, so_far: Correction, *, exact: bool
 ) -> Correction:
     """Screen the filter by importance sampling, and unless that clears it, turn to particles."""
     rows = len(structure.response.rows)
     draw = {k: v for k, v in spaced(draws, 1).items() if not k.endswith("starting values")}
     filtered = PanelFilter(structure, draw, exact=exact, wider=1.0).totals().sum()
-    conditional = Conditional(structure, take(draw, 0), flat=False)
+    conditional = PanelConditional(structure, take(draw, 0), flat=False)
     try:
         sampled, standard_error = conditional.importance(conditional.matched()[0])
     except NumericalError:

@@ -35,7 +35,7 @@ class View(NamedTuple):
     has_level: bool = False
 
 
-class Start(NamedTuple):
+class PartStart(NamedTuple):
     """How one of a term's `start_parts` starts in each unit."""
 
     part: str
@@ -95,7 +95,7 @@ class Path(Component):
     """A state term. With ``starts``, some of its diffuse states may start otherwise."""
 
     term: Term
-    starts: Sequence[Start] = ()
+    starts: Sequence[PartStart] = ()
 
     def __post_init__(self) -> None:
         term = self.term
@@ -124,7 +124,7 @@ class Path(Component):
         states = enumerate(self.term.diffuse)
         return [state for row, state in states if any(part[row].any() for part in flat)]
 
-    def _sd_name(self, start: Start) -> str:
+    def _sd_name(self, start: PartStart) -> str:
         if start is self.starts[0]:
             return f"{self.term.name}_start_sd"
         return f"{self.term.name}_start_{start.part}_sd"

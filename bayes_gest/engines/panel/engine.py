@@ -19,7 +19,7 @@ from bayes_gest.engines.panel.grid import GridFilter, choose_nodes
 from bayes_gest.engines.panel.paths import Drawer
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.predictors import Layered
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.engines.panel.whitening import PanelWhitening
 from bayes_gest.errors import DataError
 from bayes_gest.inference.laplace import sample_approximately
@@ -81,7 +81,7 @@ class PanelEngine(FamilyEngine):
             table, names, self.response.y[:, None], self.response.sides
         )
         self.family = self.response.family
-        self.structure = Structure(
+        self.structure = PanelStructure(
             self.response, parts, parts["mu"].groups, self._is_gaussian and bool(parts["mu"].layers)
         )
         self._drawer = Drawer(self.structure)

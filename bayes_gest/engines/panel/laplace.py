@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.gest.quadrature import hermite_rule
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 
@@ -29,7 +29,7 @@ _LEAST_PAIRS = 100
 _NUMBERS = 2**21
 
 
-class Gaussian(NamedTuple):
+class PanelGaussian(NamedTuple):
     """One predictor's states given pseudo-observations ``y`` of their signal, and their mean."""
 
     solver: Solver
@@ -37,10 +37,10 @@ class Gaussian(NamedTuple):
     shocks: Shocks
 
 
-class Conditional:
+class PanelConditional:
     """The posterior of the states given the parameters, from a ``flat`` start or the wide one."""
 
-    def __init__(self, structure: Structure, values: Values, *, flat: bool) -> None:
+    def __init__(self, structure: PanelStructure, values: Values, *, flat: bool) -> None:
         self.structure = structure
         self.response = structure.response
         self.flat = flat
@@ -61,18 +61,18 @@ class Conditional:
             for k, part in self.structure.dynamic.items()
         }
 
-    def _solve(self, name: str, at: Array, slope: Array, weight: Array) -> Gaussian:
+    def _solve(self, name: str, at: Array, slope: Array, weight: Array) -> PanelGaussian:
         """Combine the prior with a quadratic of this slope and curvature about a predictor."""
         weight = np.maximum(weight, 1e-7 / self._sizes[name] ** 2)
         solver = Solver(self.chains[name], np.where(np.isnan(self.response.y), np.nan, 1 / weight))
         y = at - self.offsets[name] + slope / weight
-        return Gaussian(solver, y, solver.means(y[:, None]))
+        return PanelGaussian(solver, y, solver.means(y[:, None]))
 
-    def exact(self) -> Gaussian:
+    def exact(self) -> PanelGaussian:
         """Return the posterior of a Gaussian model."""
         solver = Solver(self.chains["mu"], self.structure.noise(self._values))
         y = self.response.y - self.offsets["mu"]
-        return Gaussian(solver, y, solver.means(y[:, None]))
+        return PanelGaussian(solver, y, solver.means(y[:, None]))
 
     def _log_joint(self, shocks: Mapping[str, Shocks]) -> float:
         """Return the log density of the data and the shocks, up to a constant."""
@@ -89,14 +89,14 @@ class Conditional:
         return gradient[:, 0], curvature[:, 0, 0]
 
     def mode(
-        self, guess: Mapping[str, Gaussian] | None = None
-    ) -> tuple[dict[str, Gaussian], float]:
+        self, guess: Mapping[str, PanelGaussian] | None = None
+    ) -> tuple[dict[str, PanelGaussian], float]:
         """Return the expansion at the mode, and Laplace's log-likelihood."""
         found, log_joint = self._newton(guess)
         widths = sum(map(_log_width, found.values())) + self._joint_correction(found)
         return found, log_joint + self._volume + widths
 
-    def _joint_correction(self, found: Mapping[str, Gaussian]) -> float:
+    def _joint_correction(self, found: Mapping[str, PanelGaussian]) -> float:
         """Return what the log of the posterior's width gains from the likelihood's whole curvature.
 
         The sites have no curvature across predictors, and none that is negative. With D the rest,
@@ -135,8 +135,8 @@ class Conditional:
 
     @np.errstate(all="ignore")
     def _newton(
-        self, guess: Mapping[str, Gaussian] | None = None
-    ) -> tuple[dict[str, Gaussian], float]:
+        self, guess: Mapping[str, PanelGaussian] | None = None
+    ) -> tuple[dict[str, PanelGaussian], float]:
         """Find the mode, a predictor at a time. Returns the expansion and the log density there."""
         starts = [self._zeros()]
         if guess:
@@ -182,8 +182,8 @@ class Conditional:
 
     @np.errstate(all="ignore")
     def matched(
-        self, guess: Mapping[str, Gaussian] | None = None
-    ) -> tuple[dict[str, Gaussian], dict[str, Array]]:
+        self, guess: Mapping[str, PanelGaussian] | None = None
+    ) -> tuple[dict[str, PanelGaussian], dict[str, Array]]:
         """Fit each row's quadratic by least squares under the approximation, until that settles.
 
         It needs no derivatives, and is not misled by a kink. Also returns the predictors' sds.
@@ -248,7 +248,7 @@ class Conditional:
         curvature = _WEIGHTS * (1 - _NODES**2) @ rises / sds[name] ** 2
         return slope, curvature
 
-    def best(self) -> dict[str, Gaussian]:
+    def best(self) -> dict[str, PanelGaussian]:
         """Return the exact posterior, the expansion at the mode, or else the matched one."""
         if self.structure.is_gaussian:
             return {"mu": self.exact()}
@@ -258,7 +258,9 @@ class Conditional:
             return self.matched()[0]
 
     @np.errstate(all="ignore")
-    def importance(self, found: Mapping[str, Gaussian], batches: int = 1) -> tuple[float, float]:
+    def importance(
+        self, found: Mapping[str, PanelGaussian], batches: int = 1
+    ) -> tuple[float, float]:
         """Estimate the log-likelihood, and its error, from antithetic draws of an approximation.
 
         Independent units are weighted apart. The normals are the same at any parameters.
@@ -271,7 +273,7 @@ class Conditional:
         laplace = log_joint + self._volume + sum(map(_log_width, found.values()))
         return float(laplace + means.sum()), float(error)
 
-    def _log_weights(self, found: Mapping[str, Gaussian], rng: Rng) -> Array:
+    def _log_weights(self, found: Mapping[str, PanelGaussian], rng: Rng) -> Array:
         """Return the log of the mean weight of each antithetic pair, (pairs, units)."""
         n = len(self.response.y)
         pairs = _pairs(self.structure)
@@ -298,11 +300,11 @@ class Conditional:
         return np.asarray(np.logaddexp(*sides) - np.log(2))
 
 
-def _pairs(structure: Structure) -> int:
+def _pairs(structure: PanelStructure) -> int:
     return int(np.clip(_NUMBERS // len(structure.response.y), _LEAST_PAIRS, _MOST_PAIRS))
 
 
-def importance_cost(structure: Structure) -> float:
+def importance_cost(structure: PanelStructure) -> float:
     """Return roughly the microseconds that a batch of importance samples takes."""
     return 0.2 * _pairs(structure) * len(structure.response.y)
 
@@ -311,7 +313,7 @@ def _between(first: Shocks, second: Shocks, share: float) -> Shocks:
     return [a + share * (b - a) for a, b in zip(first, second, strict=True)]
 
 
-def _log_width(gaussian: Gaussian) -> float:
+def _log_width(gaussian: PanelGaussian) -> float:
     """Return the log of the integral over the shocks of prior times sites, over its peak."""
     solver = gaussian.solver
     return solver.normaliser + 0.5 * float((LOG_2PI + np.log(solver.noise[solver.seen])).sum())

@@ -15,7 +15,7 @@ from bayes_gest.series.limits import MAX_STEPS
 from bayes_gest.series.panel.table import Levels
 
 
-class Chain(NamedTuple):
+class LayerChain(NamedTuple):
     """A layer's system matrices and layout, as the kernels take them: numbers or a graph."""
 
     design: Tensor
@@ -201,7 +201,7 @@ class Layer:
             ),
         )
 
-    def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> Chain:
+    def chain(self, values: Values, hold: Hold = keep, *, flat: bool) -> LayerChain:
         """Return the matrices at some values, with a ``flat`` start or a wide one."""
         m = self.size
         width = max(self._starts[-1].stop, self._shocks[-1].stop)
@@ -226,7 +226,7 @@ class Layer:
             designs[0] if len(designs) == 1 else namespace(*designs).concatenate(designs, axis=1)
         )
         layout = self._layout if flat else self._layout * (np.arange(4) != FLAT)
-        return Chain(design, transition, loading, hold("", layout), hold("", self._rows))
+        return LayerChain(design, transition, loading, hold("", layout), hold("", self._rows))
 
     def lead(self, values: Values) -> Array:
         """Return how the shocks of a step before the first move the diffuse states, by unit."""

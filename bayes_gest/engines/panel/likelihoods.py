@@ -12,25 +12,25 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.panel.approximations import Approximations
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.solver import Solver, signal_of
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.families import get
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.parameters import Parameters
 
 
-def choices(structure: Structure) -> Mapping[str, Callable[[], Likelihood]]:
+def choices(structure: PanelStructure) -> Mapping[str, Callable[[], Likelihood]]:
     """Return the likelihoods by name, the default first."""
     if structure.is_gaussian or not structure.layers:
         return {"exact": partial(_exact, structure)}
     return approximations(structure).by_name()
 
 
-def approximations(structure: Structure) -> Approximations:
+def approximations(structure: PanelStructure) -> Approximations:
     """Return the likelihoods of a panel whose states cannot be integrated out exactly."""
     return Approximations(structure, _cost(structure))
 
 
-def _cost(structure: Structure) -> float:
+def _cost(structure: PanelStructure) -> float:
     """Return roughly the microseconds that it takes to solve for the states once."""
     n = len(structure.response.y)
     total = 400.0
@@ -41,7 +41,7 @@ def _cost(structure: Structure) -> float:
     return total
 
 
-def _exact(structure: Structure) -> Likelihood:
+def _exact(structure: PanelStructure) -> Likelihood:
     def evaluate(values: Values) -> float:
         if not structure.layers:
             return float(structure.response.log_density(structure.offsets(values)).sum())
@@ -52,10 +52,10 @@ def _exact(structure: Structure) -> Likelihood:
     return Likelihood(evaluate, cost=_cost(structure))
 
 
-def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> Array:
+def gaussian_ratios(structure: PanelStructure, earlier: PanelStructure, draws: Draws) -> Array:
     """Return each draw's log-density of the rows after the ``earlier`` ones, given its shocks."""
 
-    def total(panel: Structure, values: Values, rows: int) -> float:
+    def total(panel: PanelStructure, values: Values, rows: int) -> float:
         mu = panel.parts["mu"]
         chains = mu.chains(values, flat=True)
         shocks = [values[x.key][:, None] for x in mu.layers if x.key in values]
@@ -74,7 +74,7 @@ def gaussian_ratios(structure: Structure, earlier: Structure, draws: Draws) -> A
     )
 
 
-def diffuse_rows(structure: Structure, parameters: Parameters) -> Array:
+def diffuse_rows(structure: PanelStructure, parameters: Parameters) -> Array:
     """Mark the rows whose predictors, given the earlier times, still widen with the start."""
     draw = parameters.draws_at(parameters.start()[None])
     marks = np.zeros(len(structure.response.y), bool)

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, take
-from bayes_gest.engines.panel.laplace import Conditional
-from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.engines.panel.laplace import PanelConditional
+from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.engines.panel.predictive import start_key
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.panel.split_hmc import sample_shocks
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.statespace import Paths
 
@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
     values: Values
     size: int
-    chains: Mapping[str, list[Chain]]
+    chains: Mapping[str, list[LayerChain]]
     shocks: Mapping[str, Shocks]
 
 
@@ -33,7 +33,7 @@ def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
         yield take(unique, index), count_draws(draws) // count_draws(unique)
 
 
-def _from_given_start(layer: Layer, values: Values) -> Chain:
+def _from_given_start(layer: Layer, values: Values) -> LayerChain:
     """Return a layer's chain whose diffuse states are known one step before their first."""
     chain = layer.chain(values, flat=False)
     if not layer.diffuse:
@@ -47,16 +47,16 @@ def _from_given_start(layer: Layer, values: Values) -> Chain:
 class Drawer:
     """Draws the shocks of the layers that a sampler did not, and turns all shocks into paths."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: PanelStructure) -> None:
         self.structure = structure
         self._last_sampled: tuple[Values, Draws] | None = None
 
-    def _chains(self, values: Values) -> dict[str, list[Chain]]:
+    def _chains(self, values: Values) -> dict[str, list[LayerChain]]:
         return {
             name: part.chains(values, flat=True) for name, part in self.structure.dynamic.items()
         }
 
-    def extended(self, draws: Draws, earlier: Structure, rng: Rng) -> dict[str, Array]:
+    def extended(self, draws: Draws, earlier: PanelStructure, rng: Rng) -> dict[str, Array]:
         """Lengthen the shocks that some draws hold for the earlier rows."""
         pairs = zip(self.structure.layers, earlier.layers, strict=True)
         return {
@@ -87,7 +87,7 @@ class Drawer:
         return shocks
 
     def posterior(
-        self, draws: Draws, rng: Rng, earlier: Structure | None = None
+        self, draws: Draws, rng: Rng, earlier: PanelStructure | None = None
     ) -> Iterator[Batch]:
         """Complete some draws, whose shocks may be those of ``earlier`` rows."""
         structure = self.structure
@@ -158,7 +158,7 @@ class Drawer:
         """Return the paths at the mode of the states, and their standard errors."""
         structure = self.structure
         errors = dict[str, Array]()
-        conditional = Conditional(structure, values, flat=True)
+        conditional = PanelConditional(structure, values, flat=True)
         found = conditional.best()
         shocks = {name: gaussian.shocks for name, gaussian in found.items()}
         batch = Batch(values, 1, conditional.chains, shocks)
@@ -180,7 +180,7 @@ class Drawer:
     def smoother_trace(self, values: Values) -> float:
         """Return the trace of the matrix that smooths the working responses."""
         total = 0.0
-        for solver, *_ in Conditional(self.structure, values, flat=True).best().values():
+        for solver, *_ in PanelConditional(self.structure, values, flat=True).best().values():
             variance = sum(
                 (signal_of(solver.chains, root) ** 2).sum(axis=1) for root in solver.roots()
             )
@@ -215,7 +215,7 @@ class Drawer:
         a given one.
         """
         total = 0.0
-        for name, found in Conditional(self.structure, values, flat=True).best().items():
+        for name, found in PanelConditional(self.structure, values, flat=True).best().items():
             part = self.structure.dynamic[name]
             flat = found.solver
             chains = [_from_given_start(layer, values) for layer in part.layers]

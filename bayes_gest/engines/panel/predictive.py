@@ -22,7 +22,7 @@ from bayes_gest.engines.gest.structure import widening
 from bayes_gest.engines.panel.filtering import Equations, Filter, State
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.statespace import Paths
 
@@ -75,7 +75,7 @@ class _Posterior(NamedTuple):
     joint: Array
 
 
-def cost(structure: Structure, *, exact: bool) -> tuple[float, int]:
+def cost(structure: PanelStructure, *, exact: bool) -> tuple[float, int]:
     """Return roughly the seconds that a draw takes, and the numbers that it holds."""
     n = len(structure.response.y)
     seconds = 5e-4
@@ -101,7 +101,7 @@ class PanelFilter:
     """The filter for some draws, from their starting values if they have any."""
 
     def __init__(
-        self, structure: Structure, draws: Draws, *, exact: bool, wider: float | None = None
+        self, structure: PanelStructure, draws: Draws, *, exact: bool, wider: float | None = None
     ) -> None:
         self.structure = structure
         self.response = structure.response

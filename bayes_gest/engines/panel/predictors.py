@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.engines.panel.components import Path, View
-from bayes_gest.engines.panel.layers import Chain, Layer
+from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
 from bayes_gest.series import Panel
@@ -128,7 +128,7 @@ class Layered:
         level = np.concatenate([np.zeros(0), *(term.level_direction() for term in terms)])
         return self._shocks_at(-self.predictor.mean_effect(self._typical(values))[0] * level)
 
-    def chains(self, values: Values, *, flat: bool) -> list[Chain]:
+    def chains(self, values: Values, *, flat: bool) -> list[LayerChain]:
         """Return each layer's matrices."""
         return [layer.chain(values, flat=flat) for layer in self.layers]
 
@@ -158,7 +158,12 @@ class Layered:
         return np.flatnonzero(wanted & np.isin(layer.unit, layer.levels.codes[first:]))
 
     def paths(
-        self, chains: Sequence[Chain], shocks: Sequence[Array], first: int, *, level: bool = True
+        self,
+        chains: Sequence[LayerChain],
+        shocks: Sequence[Array],
+        first: int,
+        *,
+        level: bool = True,
     ) -> Paths:
         """Return each path (C, length) from row ``first`` on, and under its name the signal."""
         propagated = [

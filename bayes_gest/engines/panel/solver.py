@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.engines.panel.layers import LayerChain
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.panel.chain import FLAT
 from bayes_gest.kernels.panel.filter import PRECISION, chain_filter, precision_times
@@ -24,7 +24,7 @@ _MOST_EXACT = 4000
 _RANDOM = 1000
 
 
-def signal_of(chains: Sequence[Chain], shocks: Sequence[Array]) -> Array:
+def signal_of(chains: Sequence[LayerChain], shocks: Sequence[Array]) -> Array:
     """Sum some layers' signals, (N, C)."""
     return np.asarray(
         sum(chain.signals(layer_shocks) for chain, layer_shocks in zip(chains, shocks, strict=True))
@@ -41,7 +41,7 @@ def unit_columns(size: int, rows: int) -> Iterator[Array]:
 class Solver:
     """``noise`` (N,) has each row's variance, and is NaN where the row is not observed."""
 
-    def __init__(self, chains: Sequence[Chain], noise: Array) -> None:
+    def __init__(self, chains: Sequence[LayerChain], noise: Array) -> None:
         self.chains = chains
         *self.others, self.last = chains
         self.seen = ~np.isnan(noise)

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
-from bayes_gest.engines.panel.laplace import Conditional
+from bayes_gest.engines.panel.laplace import PanelConditional
 from bayes_gest.engines.panel.solver import Solver, signal_of
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import ConvergenceWarning, warn
 
 _MOST_DRAWS = 4096
@@ -64,11 +64,11 @@ class _Point(NamedTuple):
 class _Sampler:
     """The chains, which all start at the approximation's mean."""
 
-    def __init__(self, structure: Structure, values: Values, chains: int, rng: Rng) -> None:
+    def __init__(self, structure: PanelStructure, values: Values, chains: int, rng: Rng) -> None:
         self.structure = structure
         self.rng = rng
         self.chains = chains
-        conditional = Conditional(structure, values, flat=True)
+        conditional = PanelConditional(structure, values, flat=True)
         self.gaussians, self.sds = conditional.matched(conditional.best())
         self.centres = conditional.predictors({k: x.shocks for k, x in self.gaussians.items()})
         self.targets = {k: x.y + conditional.offsets[k] for k, x in self.gaussians.items()}
@@ -251,7 +251,7 @@ class _Sampler:
 
 
 @np.errstate(all="ignore")
-def sample_shocks(structure: Structure, values: Values) -> Draws:
+def sample_shocks(structure: PanelStructure, values: Values) -> Draws:
     """Draw each layer's shocks (S, K) from a flat start. The draws are the same on every call."""
     size = max(len(structure.response.y), sum(layer.count for layer in structure.layers))
     count = int(np.clip(_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))

@@ -18,7 +18,7 @@ import numpy as np
 
 from bayes_gest.arguments import choice
 from bayes_gest.arrays import Array
-from bayes_gest.engines.panel.components import Path, Start
+from bayes_gest.engines.panel.components import PartStart, Path
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import start_effects
 from bayes_gest.series import Panel
@@ -62,7 +62,7 @@ def choose_starts(
     table: Panel,
     responses: Sequence[Expression],
     stated: Collection[str],
-) -> dict[Term, list[Start]]:
+) -> dict[Term, list[PartStart]]:
     """Say how each term with ``by`` starts, in the predictor of the parameter ``name``.
 
     The groupings take their turns, the one with the fewest units first. ``stated`` names the
@@ -137,7 +137,7 @@ def _starts_of(
     holders: Sequence[Holder],
     fixed: Array,
     stated_kind: str | None,
-) -> list[Start]:
+) -> list[PartStart]:
     """Say how each part of a term starts.
 
     ``effects`` are its `_diffuse_effects`, ``units`` numbers each row's unit, and ``fixed`` is the
@@ -147,7 +147,7 @@ def _starts_of(
     held = np.hstack([nothing, *(holder.columns for holder in holders)])
     held_by_unit = np.hstack([nothing, *(x.columns for x in holders if x.has_same_units)])
     common = _orthonormal(np.hstack([held, fixed]))
-    starts: list[Start] = []
+    starts: list[PartStart] = []
     earlier = nothing
     for part, directions in term.start_parts().items():
         columns = effects @ directions
@@ -165,12 +165,12 @@ def _starts_of(
         else:
             kind = "random" if shared else "diffuse"
         spread = np.linalg.norm(_residuals(columns, earlier, units)) / np.sqrt(len(units))
-        starts.append(Start(part, kind, directions, float(spread) if gained else 1.0))
+        starts.append(PartStart(part, kind, directions, float(spread) if gained else 1.0))
         earlier = so_far
     return _with_whole_diffuse_states(starts)
 
 
-def _with_whole_diffuse_states(starts: list[Start]) -> list[Start]:
+def _with_whole_diffuse_states(starts: list[PartStart]) -> list[PartStart]:
     """Make the diffuse parts random too, unless they have some states to themselves.
 
     A state is diffuse or it is not, and the season of an ARIMA is spread over its level's states.

@@ -14,7 +14,7 @@ from bayes_gest.series.panel.table import Levels
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class PanelStructure:
     """A panel model. If it ``is_gaussian``, y is normal about mu, and only mu has states."""
 
     response: Response

@@ -18,11 +18,11 @@ from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.engines.base.unrounding import Unrounding
 from bayes_gest.engines.gest.integration import noise_power
 from bayes_gest.engines.gest.sites import measure_scale
-from bayes_gest.engines.panel.laplace import Conditional, Gaussian
-from bayes_gest.engines.panel.layers import Chain
+from bayes_gest.engines.panel.laplace import PanelConditional, PanelGaussian
+from bayes_gest.engines.panel.layers import LayerChain
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.solver import Solver
-from bayes_gest.engines.panel.structure import Structure
+from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.ops.panel import CHAIN_FILTER, CHAIN_WHITEN
@@ -45,7 +45,7 @@ class PanelWhitening:
     If the response is rounded and the mean has layers, z ends with the normals of an `Unrounding`.
     """
 
-    def __init__(self, structure: Structure, *, samples_values: bool = False) -> None:
+    def __init__(self, structure: PanelStructure, *, samples_values: bool = False) -> None:
         self.structure = structure
         self.flat = structure.is_gaussian
         self.layers = structure.layers[: -1 if self.flat else None]
@@ -67,7 +67,7 @@ class PanelWhitening:
         self._power = 0.0
         if {"mu", "sigma"} <= dynamic.keys() and dynamic["sigma"].predictor.level.any():
             self._power = noise_power(response)
-        self._last: dict[str, Gaussian] | None = None
+        self._last: dict[str, PanelGaussian] | None = None
 
     def _count_earlier(self, part: Layered) -> int:
         """Count the shocks of all of a predictor's layers but the last."""
@@ -104,7 +104,7 @@ class PanelWhitening:
         sites = dict(self.no_sites())
         if self._unrounding:
             structure = replace(structure, response=self._unrounding.exact)
-        conditional = Conditional(structure, values, flat=self.flat)
+        conditional = PanelConditional(structure, values, flat=self.flat)
         sds: dict[str, Array] = {}
         if self.flat:
             found = {"mu": conditional.exact()}
@@ -289,7 +289,7 @@ class PanelWhitening:
 
 def _in_turn(
     part: Layered,
-    chains: Sequence[Chain],
+    chains: Sequence[LayerChain],
     z: Tensor,
     predictor: Tensor,
     sites: Sequence[tuple[Tensor, ...]],
