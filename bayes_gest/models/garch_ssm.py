@@ -11,13 +11,13 @@ from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
-from bayes_gest.engines.garch.extended_garch_parameters import backcast, extended_garch_parameters
-from bayes_gest.engines.garch.news import VARIANCES, ExtendedGarchErrors
-from bayes_gest.engines.garch.news_engine import (
+from bayes_gest.engines.garch.extended import VARIANCES, ExtendedGarchErrors
+from bayes_gest.engines.garch.extended_engine import (
     DRIVERS,
     ExactExtendedGarchEngine,
     ExtendedGarchEngine,
 )
+from bayes_gest.engines.garch.extended_parameters import backcast, extended_garch_parameters
 from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family

@@ -10,9 +10,9 @@ from bayes_gest.draws import extended, stack_draws, take
 from bayes_gest.engines.garch.conditionals import smooth_by_sampling
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import two_piece_moments
+from bayes_gest.engines.garch.extended import PREMIUM
 from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
 from bayes_gest.engines.garch.moves import PathMoves
-from bayes_gest.engines.garch.news import PREMIUM
 from bayes_gest.engines.garch.sampler import GarchPosterior
 from bayes_gest.engines.garch.schedule import PoorMixing
 from bayes_gest.inference.nuts import Sites

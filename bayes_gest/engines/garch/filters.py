@@ -10,11 +10,11 @@ from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.news import ExtendedGarchErrors
+from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.kernels.garch.gaussian_sum import Rule, gaussian_sum_filter
-from bayes_gest.kernels.garch.news import ALPHA, BETA, EGARCH, EXPECTED, GAMMA, GARCH
 from bayes_gest.kernels.garch.particles import particle_filter
 from bayes_gest.kernels.garch.problem import GRID, Predictions, StateEquation, Variances
+from bayes_gest.kernels.garch.volatility import ALPHA, BETA, EGARCH, EXPECTED, GAMMA, GARCH
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import Garch

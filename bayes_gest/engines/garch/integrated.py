@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, run_starts, stack_distinct, take
 from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.engine import GarchEngine
+from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.engines.garch.filters import (
     ExactFilter,
     FinalMixture,
@@ -19,7 +20,6 @@ from bayes_gest.engines.garch.filters import (
     variances_of,
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
-from bayes_gest.engines.garch.news import ExtendedGarchErrors
 from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.garch.problem import Predictions

@@ -9,7 +9,7 @@ from bayes_gest.engines.garch.resolution import LADDER, PASSES, Surveys, particl
 from bayes_gest.inference.likelihood import objective_of
 from bayes_gest.inference.optimise import EDGE, longest_steps
 from bayes_gest.inference.records import Likelihood, Verdict
-from bayes_gest.kernels.garch.news import GARCH
+from bayes_gest.kernels.garch.volatility import GARCH
 from bayes_gest.parameters import Parameters
 from bayes_gest.statespace.accuracy import FIT_SLACK
 from bayes_gest.statespace.correction import particle_likelihood

@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.garch.errors import GarchErrors, two_piece_moments
-from bayes_gest.engines.garch.news import ExtendedGarchErrors, VarianceRecursion
+from bayes_gest.engines.garch.extended import ExtendedGarchErrors, VarianceRecursion
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.garch import bumps
 from bayes_gest.kernels.garch.pulses import find_pulses

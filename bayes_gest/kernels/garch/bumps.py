@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.garch.news import EGARCH, GARCH, added, log_sd_of
+from bayes_gest.kernels.garch.volatility import EGARCH, GARCH, added, log_sd_of
 from bayes_gest.kernels.jit.compile import (
     Indices,
     Matrix,

@@ -23,7 +23,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.garch.news import EGARCH, GARCH, added, log_sd_of
 from bayes_gest.kernels.garch.problem import Predictions, StateEquation, Variances
 from bayes_gest.kernels.garch.quadrature import (
     COLUMNS,
@@ -34,6 +33,7 @@ from bayes_gest.kernels.garch.quadrature import (
     normal_nodes,
     tabulated_nodes,
 )
+from bayes_gest.kernels.garch.volatility import EGARCH, GARCH, added, log_sd_of
 from bayes_gest.kernels.jit.compile import (
     Indices,
     Matrix,

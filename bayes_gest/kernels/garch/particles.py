@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_gest.kernels.garch.news import GARCH, added, log_sd_of
 from bayes_gest.kernels.garch.problem import (
     LOG_CDF,
     LOG_DENSITY,
@@ -19,6 +18,7 @@ from bayes_gest.kernels.garch.problem import (
     Variances,
     look_up,
 )
+from bayes_gest.kernels.garch.volatility import GARCH, added, log_sd_of
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Vector, inlined, routine, step
 from bayes_gest.kernels.kalman.moments import assign, predict, take_column
 from bayes_gest.kernels.kalman.steps import LOG_2PI

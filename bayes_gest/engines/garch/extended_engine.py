@@ -12,7 +12,7 @@ from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.exact import ExactGarchEngine
-from bayes_gest.engines.garch.news import ExtendedGarchErrors
+from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.ops.garch import GarchFiltered
 from bayes_gest.statespace import Reweighting, States
 

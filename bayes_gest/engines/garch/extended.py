@@ -1,6 +1,6 @@
 """Errors of one series under GARCH, EGARCH or APARCH, with variance drivers and GARCH-in-mean.
 
-The recursion is in g, which is sd^2, log sd^2 or sd^power. `kernels.garch.news` defines it, with
+The recursion is in g, which is sd^2, log sd^2 or sd^power. `kernels.garch.volatility` defines it, with
 the pending terms: what earlier times have already added to the next few values of g.
 """
 
@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep, namespac
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.garch.errors import GarchErrors, Shape
 from bayes_gest.families import algebra
-from bayes_gest.kernels.garch.news import step_many, volatility_adjoint, volatility_recursion
+from bayes_gest.kernels.garch.volatility import step_many, volatility_adjoint, volatility_recursion
 from bayes_gest.ops.compiler.kernel import KernelOp
 
 VARIANCES = ("garch", "egarch", "aparch")
@@ -30,7 +30,7 @@ VARIANCE_RECURSION = KernelOp(
 
 
 class VarianceRecursion(NamedTuple):
-    """The arguments of the kernels of `kernels.garch.news`, in order, after any axis of draws."""
+    """The arguments of the kernels of `kernels.garch.volatility`, in order, after any axis of draws."""
 
     level: Tensor
     weights: Tensor

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
-from bayes_gest.engines.garch.news import PREMIUM, ExtendedGarchErrors
+from bayes_gest.engines.garch.extended import PREMIUM, ExtendedGarchErrors
 from bayes_gest.engines.garch.parameters import OmegaDomain, Orders, garch_parameters
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary

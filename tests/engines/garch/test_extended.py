@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes_gest as bg
+from bayes_gest.engines.garch.extended import VARIANCE_RECURSION, VARIANCES
 from bayes_gest.engines.garch.filters import ParticleSettings
-from bayes_gest.engines.garch.news import VARIANCE_RECURSION, VARIANCES
 from tests.support.fits import fit_of
 from tests.support.gradients import check_gradient
 from tests.support.markov import at
