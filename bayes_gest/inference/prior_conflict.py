@@ -32,6 +32,9 @@ def prior_conflicts(parameters: Parameters, draws: Draws, names: Collection[str]
             log_priors, scores = _log_prior_and_scores(
                 centred.sd_prior, centred.centre(draws)[item.name]
             )
+        elif conversion := parameters.conversions.get(item.name):
+            unitless, _ = conversion.unitless(draws)
+            log_priors, scores = _log_prior_and_scores(conversion.prior, unitless)
         elif item.domain.is_interval and "Flat" not in item.prior.distribution:
             log_priors, scores = _log_prior_and_scores(item.prior, draws[item.name])
         else:  # a bounded set of coefficients, over which the default is nearly flat

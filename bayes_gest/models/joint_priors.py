@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.models.plain import from_plain, to_plain
-from bayes_gest.parameters import JointNormal, Marginal, Parameters
+from bayes_gest.parameters import JointNormal, Marginal, Parameters, unitless
 from bayes_gest.parameters.centred import CentredCovariance, Share
 from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrunk
 from bayes_gest.priors import Prior
@@ -23,6 +23,11 @@ _KINDS: dict[str, Any] = {
     "covariance": CentredCovariance,
     "horseshoe": Horseshoe,
     "exchangeable": Exchangeable,
+    "decay over gap": unitless.DecayOverGap,
+    "shocks over gap": unitless.ShocksOverGap,
+    "excess over mean": unitless.ExcessOverMean,
+    "excess over mean of lags": unitless.ExcessOverMeanOfLags,
+    "share of power": unitless.ShareOfPower,
 }
 _NAME_FIELDS = ("names", "parents")
 
@@ -36,7 +41,7 @@ def record_joint_priors(parameters: Parameters) -> list[Record]:
             members.setdefault(prior.joint, {})[name] = prior.joint.names.index(name)
         elif isinstance(prior, Shrunk):
             members.setdefault(prior.law, {})[name] = prior.place
-        elif isinstance(prior, Share):
+        elif isinstance(prior, Share | unitless.Converted):
             members.setdefault(prior.law, {})[name] = to_plain(prior)
     kinds = {cls: kind for kind, cls in _KINDS.items()}
     return [
@@ -60,6 +65,8 @@ def read_joint_priors(records: Iterable[Record]) -> dict[str, Prior]:
                 priors[name] = marginals[share]
             elif isinstance(joint, CentredCovariance):
                 priors[name] = Share(joint, from_plain(share, None))
+            elif isinstance(joint, unitless.Conversion):
+                priors[name] = unitless.Converted(joint, from_plain(share, None))
             else:
                 priors[name] = Shrunk(joint, share)
     return priors

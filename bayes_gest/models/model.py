@@ -27,6 +27,7 @@ from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.parameters.centred import Share
 from bayes_gest.parameters.pooled import Population
+from bayes_gest.parameters.unitless import Converted
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.series import Table
@@ -442,22 +443,24 @@ class Model(ABC):
 
 
 @cache
-def _keywords(builder: type[Model]) -> frozenset[str]:
-    return frozenset(inspect.signature(builder.__init__).parameters)
+def _arguments(builder: type[Model]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(builder.__init__).parameters
 
 
 def _check_keyword(builder: type[Model], keyword: str) -> None:
     """Say which builders have a feature that this one lacks. Python refuses any other keyword."""
-    if keyword in _keywords(builder):
+    arguments = _arguments(builder)
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    if takes_any or keyword in arguments:
         return
-    if others := [name for name, other in _BUILDERS.items() if keyword in _keywords(other)]:
+    if others := [name for name, other in _BUILDERS.items() if keyword in _arguments(other)]:
         raise FormulaError(
             f"{builder.__name__} does not take `{keyword}`, which is for {' and '.join(others)}."
         )
 
 
 def _shown(prior: Prior | Array) -> Any:
-    if isinstance(prior, Marginal | Share):
+    if isinstance(prior, Marginal | Share | Converted):
         return prior.alone()
     return prior if isinstance(prior, Prior) else prior.tolist()
 

@@ -15,6 +15,7 @@ from bayes_gest.parameters.joint import ConditionalNormal, conditionals
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
 from bayes_gest.parameters.shrinkage import Shrinking, shrinkings
+from bayes_gest.parameters.unitless import conversions
 from bayes_gest.priors import Prior, as_numbers, format_numbers
 
 _MOST_PROPOSALS = 2_000_000
@@ -61,7 +62,8 @@ class Parameters(Mapping[str, Parameter]):
         }
         self.centred = centred_covariances(self._items)
         self._covariances = list(dict.fromkeys(self.centred.values()))
-        self.tied = [*self.jointly, *self.centred]
+        self.conversions = conversions(self._items)
+        self.tied = [*self.jointly, *self.centred, *self.conversions]
         self.own_priors = {k: prior for k, prior in self.own_priors.items() if k not in self.tied}
 
     def __getitem__(self, name: str) -> Parameter:
@@ -284,6 +286,8 @@ class Parameters(Mapping[str, Parameter]):
         terms = {
             joint_prior.sd: joint_prior.log_prior(values, hold) for joint_prior in self._covariances
         }
+        for name, conversion in self.conversions.items():
+            terms[name] = conversion.log_prior(values, hold)
         return terms | {
             joint_prior.names[0]: joint_prior.log_prior(values, hold)
             for joint_prior in self.conditionals
@@ -299,6 +303,8 @@ class Parameters(Mapping[str, Parameter]):
         for name, prior in self.own_priors.items():
             item = self[name]
             values[name] = item.domain.variable(name, prior, item.shape, item.dims or None, values)
+        for name, conversion in self.conversions.items():
+            values[name] = conversion.variable(values)
         for joint_prior in self.conditionals:
             values |= joint_prior.variables(values)
         for centred in self._covariances:
@@ -321,6 +327,8 @@ class Parameters(Mapping[str, Parameter]):
                 for name, prior in self.own_priors.items()
             }
             draws = self.broadcast(draws, batch)
+            for name, conversion in self.conversions.items():
+                draws[name] = conversion.draw(draws, batch, rng)
             for joint_prior in self.conditionals:
                 draws |= joint_prior.draw(draws, batch, rng)
             for centred in self._covariances:

@@ -24,10 +24,11 @@ from bayes_gest.parameters import (
     Persistence,
     Stationary,
 )
+from bayes_gest.parameters.unitless import damped_over
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.static_design import mean_square_root
-from bayes_gest.terms.term import Context, Shock, Term, damped_over, difference_name, zero_sum_root
+from bayes_gest.terms.term import Context, Shock, Term, difference_name, zero_sum_root
 
 _HIGHEST_ORDER = 60
 
@@ -140,9 +141,8 @@ class Autoregression(Term):
     def over(self, length: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         if self.size > 1 or self._effects or not self.stationary:
             return super().over(length, parameters)
-        return self.transition({"phi": parameters["phi"] ** length}), damped_over(
-            length, parameters["phi"]
-        )
+        phi = parameters["phi"]
+        return self.transition({"phi": phi**length}), damped_over(length, phi)
 
     def effects(self) -> dict[str, Parameter]:
         return self._effects

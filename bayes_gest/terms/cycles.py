@@ -8,11 +8,12 @@ import numpy as np
 from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, namespace
 from bayes_gest.parameters import Interval, Parameter
+from bayes_gest.parameters.unitless import DecayOverGap, damped_over
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.periods import read_period
-from bayes_gest.terms.term import Context, Shock, Term, damped_over, zero_sum_root
+from bayes_gest.terms.term import Context, Shock, Term, zero_sum_root
 
 
 def _rotation(frequency: Tensor) -> Tensor:
@@ -193,6 +194,10 @@ class Cycle(Term):
                 f"{self.name}_damping", damping_prior, 0.9 ** (1 / gap), Interval(0.0, 1.0), series
             ),
         }
+        if gap != 1:
+            name = items["damping"].name
+            over_gap = DecayOverGap(name, (), Prior("Beta", alpha=3.0, beta=1.5), np.array(gap))
+            items["damping"] = over_gap.applied_to(items["damping"])
         return items if self.period is None else {"damping": items["damping"]}
 
     def transition(self, parameters: Values) -> Tensor:

@@ -11,6 +11,7 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, k
 from bayes_gest.draws import built, count_draws
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, sd_parameter
+from bayes_gest.parameters.unitless import ShocksOverGap
 from bayes_gest.priors import Prior
 from bayes_gest.series import Table
 from bayes_gest.terms.catalogue import make_terms
@@ -74,12 +75,22 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
             item = replace(item, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
         elif scale.is_extrapolated:
             item = replace(item, prior=extrapolated_sd_prior(size))
-        parameters.append(
-            replace(item, damped_by=shock.damped_by and f"{term.name}_{shock.damped_by}")
-        )
+        if shock.damped_by:
+            item = replace(item, damped_by=f"{term.name}_{shock.damped_by}")
+            if gap != 1:
+                item = _stated_over_a_gap(item, gap, per_unit)
+        parameters.append(item)
         if series and not shock.once:
             parameters.append(correlation(correlation_name(term, shock), series["series"]))
     return [*parameters, *term.coefficients().values()]
+
+
+def _stated_over_a_gap(sd: Parameter, gap: float, per_unit: float) -> Parameter:
+    """Give the shocks over a typical gap the prior that they would have in whole steps."""
+    assert isinstance(sd.prior, Prior) and sd.damped_by is not None
+    size = np.asarray(sd.prior.arguments["sigma"]) / per_unit
+    prior = Prior(sd.prior.distribution, **{**sd.prior.arguments, "sigma": size})
+    return ShocksOverGap(sd.name, (sd.damped_by,), prior, np.array(gap)).applied_to(sd)
 
 
 def extrapolated_sd_prior(size: Array | float, slopes: int = 0) -> Prior:

@@ -115,11 +115,6 @@ class Shock(NamedTuple):
     """The end of the name of the coefficient by which their effect decays at each step."""
 
 
-def damped_over(length: Tensor, damping: Tensor) -> Tensor:
-    """Return the sd of the sum of unit shocks that decay by ``damping`` through such a step."""
-    return ((1 - damping ** (2 * length)) / (1 - damping**2)) ** 0.5
-
-
 def zero_sum_root(period: int) -> Array:
     """Return a factor of the covariance of exchangeable effects with sum 0 and variance 1."""
     return np.asarray(helmert(period).T * np.sqrt(period / (period - 1)))

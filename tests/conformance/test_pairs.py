@@ -48,3 +48,11 @@ def test_another_builders_keyword_is_refused_with_the_builders_that_take_it():
     with pytest.raises(TypeError, match="wieghts"):
         bg.GarchSSM("flow ~ 1", nile, wieghts="w")
     assert "asymmetric" in inspect.signature(bg.GarchSSM).parameters
+
+
+def test_a_subclass_may_pass_its_keywords_on():
+    class Level(bg.GaussianSSM):
+        def __init__(self, data, **options):
+            super().__init__("flow ~ rw()", data, **options)
+
+    assert Level(bg.datasets.load("nile"), priors={"sigma": 100.0}).priors["sigma"] == 100

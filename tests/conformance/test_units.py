@@ -97,20 +97,26 @@ def test_the_likelihood_moves_by_the_jacobian(case, name):
 
 
 @each_change("tiny response", "huge covariates", "hours for days")
-def test_the_default_priors_move_with_the_units(case, name, request):
-    """The Jacobian of a change of units is a constant, so ratios of densities stay as they were."""
-    if name.endswith("response") and "EGARCH" in case and features.transform(case.features) is None:
-        reason = "New units add a multiple of 1 - beta to omega, and their priors are independent."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    if name == "hours for days" and {"ar", "cycle", "moving scale"} & set(case.features):
-        reason = "Shocks per unit depend on the decay per unit, and their priors are independent."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_the_default_priors_move_with_the_units(case, name):
+    """Ratios of densities stay as they were, but for the Jacobian."""
     change, estimate = changed(case, name)
     model = case.shared_model()
     drawn = model.engine.parameters.draw(4, np.random.default_rng(0))
     points = [{key: drawn[key][index] for key in case.truth()} for index in range(4)]
     moved = [change.params(point) for point in points]
-    assert np.ptp(log_priors(estimate.model, moved) - log_priors(model, points)) < 1e-4
+    jacobians = [log_jacobian(*pair) for pair in zip(points, moved, strict=True)]
+    assert np.ptp(log_priors(estimate.model, moved) + jacobians - log_priors(model, points)) < 1e-4
+
+
+def log_jacobian(point, moved):
+    """Leave out constants: only a decay, which is raised to a power, and its shocks add more."""
+    total = 0.0
+    for name in (name for name in point if name.endswith(("_phi", "_damping"))):
+        sd = f"{name.rpartition('_')[0]}_sd"
+        total += np.sum(np.log(moved[name] / point[name]))
+        if sd in point:
+            total += np.sum(np.log(moved[sd] / point[sd]))
+    return total
 
 
 @cache

@@ -1,7 +1,7 @@
 """Errors of one series under GARCH, EGARCH or APARCH, with variance drivers and GARCH-in-mean.
 
-The recursion is in g, which is sd^2, log sd^2 or sd^power. `kernels.garch.volatility` defines it, with
-the pending terms: what earlier times have already added to the next few values of g.
+The recursion is in g, which is sd^2, log sd^2 or sd^power. `kernels.garch.volatility` defines it,
+with the pending terms: what earlier times have already added to the next few values of g.
 """
 
 from dataclasses import dataclass, field
@@ -30,7 +30,7 @@ VARIANCE_RECURSION = KernelOp(
 
 
 class VarianceRecursion(NamedTuple):
-    """The arguments of the kernels of `kernels.garch.volatility`, in order, after any axis of draws."""
+    """The arguments of `kernels.garch.volatility`, in order, after any axis of draws."""
 
     level: Tensor
     weights: Tensor

@@ -11,6 +11,7 @@ from bayes_gest.engines.garch.parameters import OmegaDomain, Orders, garch_param
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
 from bayes_gest.parameters.domains import Shape
+from bayes_gest.parameters.unitless import ExcessOverMean, ExcessOverMeanOfLags, ShareOfPower
 from bayes_gest.priors import Prior
 from bayes_gest.statespace import States
 
@@ -122,7 +123,7 @@ def extended_garch_parameters(errors: ExtendedGarchErrors) -> list[Parameter]:
             normal = Prior("Normal", mu=0.0, sigma=1.0)
             start = 0.9 * np.eye(q)[0]
             by_name["beta"] = Parameter("beta", normal, start, Stationary(), by_name["beta"].coords)
-        # It is (1 - beta) times the mean of the log variance, so its prior spans any beta.
+        # It is (1 - beta) times the mean of the log variance.
         omega = Parameter(
             "omega",
             Prior("Normal", mu=0.0, sigma=abs(errors.log_size) + 3.0),
@@ -130,12 +131,16 @@ def extended_garch_parameters(errors: ExtendedGarchErrors) -> list[Parameter]:
             _EgarchOmega(errors.orders, errors.log_size),
             scale=0.05 if q else 0.5,
         )
+        excess = ExcessOverMeanOfLags if q > 1 else ExcessOverMean
+        unitless = Prior("Normal", mu=0.0, sigma=3.0)
+        parents = ("beta",) if q else ()
+        omega = excess("omega", parents, unitless, np.array(errors.log_size)).applied_to(omega)
     if errors.variance == "aparch":
         uniform = Prior("Uniform", lower=-1.0, upper=1.0)
         by_name["gamma"] = Parameter("gamma", uniform, 0.0, Interval(-1.0, 1.0), alpha.coords)
         power = Prior("Gamma", mu=1.6, sigma=0.6)
         by_name["power"] = Parameter("power", power, 1.5, Interval(0.05, 4.0))
-        # Its units depend on the power, so its prior widens with the log of the errors' size.
+        # Its units are the errors' to the power.
         centre = np.log(0.1) + 0.75 * errors.log_size
         width = 2.5 + abs(errors.log_size)
         omega = replace(
@@ -144,6 +149,8 @@ def extended_garch_parameters(errors: ExtendedGarchErrors) -> list[Parameter]:
             start=0.25 * variance**0.75,
             domain=_AparchOmega(errors.orders, errors.log_size),
         )
+        unitless = Prior("LogNormal", mu=np.log(0.1), sigma=2.5)
+        omega = ShareOfPower("omega", ("power",), unitless, np.sqrt(variance)).applied_to(omega)
     if not any(errors.orders.asymmetric):
         by_name.pop("gamma", None)
     premium = Parameter(PREMIUM, Prior("Normal", mu=0.0, sigma=1.0), 0.0, scale=0.1)

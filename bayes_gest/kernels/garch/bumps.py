@@ -9,7 +9,7 @@ Under the shocks' prior and the Gaussian sites, the log density of h is
 which shapes the proposal. The variances are then recomputed through the window, and after it until
 they have forgotten the change. A move therefore costs a few steps, however long the series is.
 
-The errors follow the GARCH, EGARCH or APARCH recursion of `news`, one for each series.
+The errors follow the GARCH, EGARCH or APARCH recursion of `volatility`, one for each series.
 """
 
 import math
@@ -49,7 +49,7 @@ _RESIDUAL, _G, _STANDARDISED, _DENSITY, _ADDED = range(5)
 
 
 class Errors(NamedTuple):
-    """The errors' distribution. The first four have an axis of series, and are as in `news`."""
+    """The errors' distribution. The first four have an axis of series, as in `volatility`."""
 
     level: Matrix
     weights: Stack

@@ -3,8 +3,8 @@
     y[t, i] = design[t, i] a[t] + sd[t, i] (premium + e[t, i])
     a[t + 1] = transition[t] a[t] + drift[t] + a normal shock
 
-Each series' sd follows a GARCH, EGARCH or APARCH recursion (see `news`) in its own errors z = sd e.
-An array whose first axis is time may have one row for all times.
+Each series' sd follows a GARCH, EGARCH or APARCH recursion (see `volatility`) in its own errors
+z = sd e. An array whose first axis is time may have one row for all times.
 """
 
 from typing import NamedTuple
