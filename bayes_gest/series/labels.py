@@ -1,7 +1,8 @@
 """The rules by which two labels are equal, for all code that reads or looks up a label.
 
 Text is the same label whatever its spacing, invisible characters and Unicode form. Text that
-differs only in case, or in how it writes a number, may be a typo or another label, and is refused.
+differs only in case may be a typo or another label, and is refused. So is later text that writes a
+known number in another way.
 A number, a boolean or a date has no spelling of its own, and is the label that has its value: a
 reader turns a few rows of "007" into 7.
 """

@@ -50,7 +50,7 @@ def new_rows(table: "Table", data: Any) -> Later:
     columns, points = read_columns(
         source, order, label, table.responses, earlier, table.points, (), table.censoring
     )
-    _warn_of_lost_thousands(table, source, columns)
+    warn_of_lost_thousands(table, source, columns)
     return Later(axis, columns, positions, points)
 
 
@@ -74,7 +74,7 @@ def future_rows(table: "Table", steps: int, data: Any, lags: Mapping[str, float]
             label = row_labels(axis, positions)
             earlier = {name: table.column(name)}
             read = read_columns(source, order[:count], label, (), earlier, table.points)[0]
-            _warn_of_lost_thousands(table, source, read)
+            warn_of_lost_thousands(table, source, read)
             known = join(known, read[name])
         # No step reads the rest, so the last value stands in for them.
         columns[name] = known[np.minimum(np.arange(1, steps + 1), count)]
@@ -85,7 +85,7 @@ def _future_source(table: "Table", steps: int, data: Any, needed: Mapping[str, i
     wanted = [name for name, count in needed.items() if count]
     rows_needed = max(needed.values(), default=0)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
-        data = _used_entries(table, data, wanted)
+        data = used_entries(table, data, wanted)
         lengths = {len(v) for v in data.values() if is_column(v) and hasattr(v, "__len__")}
         shorter = len(lengths) == 1 and 0 < rows_needed <= min(lengths) < steps
         frame, index = from_columns(data, min(lengths) if shorter else steps)
@@ -108,7 +108,7 @@ def _future_source(table: "Table", steps: int, data: Any, needed: Mapping[str, i
     return source
 
 
-def _used_entries(table: "Table", data: Mapping[Any, Any], wanted: list[str]) -> dict[Any, Any]:
+def used_entries(table: "Table", data: Mapping[Any, Any], wanted: list[str]) -> dict[Any, Any]:
     """Drop a dict's unused entries, with a warning or an error, since the user typed each one."""
     known = (*table.covariates, table.axis.name)
     used = {k: v for k, v in data.items() if any(same_name(str(k), name) for name in known)}
@@ -162,7 +162,7 @@ def _future_axis(axis: TimeAxis, continued: TimeAxis, times: pd.Index) -> TimeAx
     )
 
 
-def _warn_of_lost_thousands(table: "Table", source: Source, later: Mapping[str, Column]) -> None:
+def warn_of_lost_thousands(table: "Table", source: Source, later: Mapping[str, Column]) -> None:
     """A few rows such as 987.000 look like plain numbers to whatever read their file."""
     for name, values in later.items():
         if table.points.get(name) != "," or source.column(name).dtype.kind != "f":

@@ -10,11 +10,12 @@ import xarray as xr
 
 from bayes_gest.arguments import is_whole, whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.errors import DataError, suggest
+from bayes_gest.errors import DataError
 from bayes_gest.series.axis import TimeAxis
 from bayes_gest.series.columns import Column, read_covariate
 from bayes_gest.series.containers import from_columns, is_column
 from bayes_gest.series.frames import Source
+from bayes_gest.series.later import used_entries, warn_of_lost_thousands
 from bayes_gest.series.limits import check_rows
 from bayes_gest.series.panel.new_levels import future_labels, new_labels
 from bayes_gest.series.panel.reading import (
@@ -75,6 +76,7 @@ def longer_panel(panel: Panel, data: Any) -> Panel:
     columns, points = read_columns(
         source, order, label, panel.responses, earlier, panel.points, (), panel.censoring
     )
+    warn_of_lost_thousands(panel, source, columns)
     columns |= {key: values[order] for key, values in keys.items()}
     return replace(_joined(panel, axis, columns, steps), points=points)
 
@@ -97,11 +99,7 @@ def _future_axis(panel: Panel, steps: Any, given: pd.Index | None) -> TimeAxis:
 
 def _future_source(panel: Panel, data: Any) -> Source:
     if isinstance(data, Mapping | None) and not isinstance(data, xr.Dataset):
-        known = [*panel.covariates, panel.axis.name]
-        entries = data or {}
-        for name in entries:
-            if name not in known:
-                raise DataError(f"The model has no covariate `{name}`. {suggest(name, known)}")
+        entries = used_entries(panel, data or {}, list(panel.covariates))
         has_columns = any(map(is_column, entries.values()))
         frame, _ = from_columns(entries, None if has_columns else 1)
         return Source(frame)
@@ -170,6 +168,8 @@ def future_panel(panel: Panel, steps: Any, data: Any, lags: Mapping[str, float])
     `future_labels`.
     """
     source = _future_source(panel, data)
+    if not len(source):
+        raise DataError("`data` has no rows. Give the rows to forecast, or leave it out.")
     names = _label_columns(panel)
     given_times = _later_times(panel, source)
     axis = _future_axis(panel, steps, given_times)
