@@ -26,6 +26,7 @@ def _add_noise(log_density: Tensor, uniform: Tensor) -> Tensor:
     return log_density + _SCALE * size * xp.log(uniform / (1 - uniform))
 
 
+@np.errstate(invalid="ignore")  # A density of 0 in every draw has no range.
 def dither(log_density: Array) -> Array:
     """Return a copy of log densities (draws, ...), with noise in those whose lowest draws tie."""
     count = len(log_density)

@@ -39,7 +39,8 @@ def name_frames(frames: Any, argument: str = "`frames`") -> dict[Any, Any]:
 
 def by_fitted_name(data: Any, names: Sequence[Any]) -> dict[Any, Any]:
     """Return each series' future data by its fitted name; nothing if `data` is for them all."""
-    if isinstance(data, _GROUPED):
+    is_grouped = isinstance(data, _GROUPED)
+    if is_grouped:
         data = _split(data, "`data`")
         declared = False
     elif isinstance(data, Mapping):
@@ -56,6 +57,11 @@ def by_fitted_name(data: Any, names: Sequence[Any]) -> dict[Any, Any]:
         if names[position] in named:
             raise DataError(f"`data` names the series `{names[position]}` twice. Keep one entry.")
         named[names[position]] = data[key]
+    if is_grouped and not named:
+        raise DataError(
+            f"`data` is grouped by names such as `{next(iter(data), None)}`, and none is that of a "
+            f"fitted series, such as `{names[0]}`."
+        )
     return named
 
 

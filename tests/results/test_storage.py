@@ -14,6 +14,7 @@ import xarray as xr
 import bayes_gest as bg
 from bayes_gest.results.storage import FORMAT
 from bayes_gest.terms import predictor
+from bayes_gest.workflows.migrations.formulas import with_argument
 from tests.support.fits import CASES, SAMPLING, SAVED, data_of, fit_of, quietly
 from tests.support.saved import calendars, format_4, joint_priors, old_defaults
 
@@ -302,3 +303,7 @@ def test_a_custom_family_is_passed_again(path):
     assert bg.load(path, family=family).waic().elpd == fit.waic().elpd
     with pytest.raises(ValueError, match="no custom family"):
         bg.load(SAVED / "gest.nc", family=family)
+
+
+def test_an_old_term_that_ends_in_a_comma_takes_its_old_default():
+    assert with_argument("varying(x, )", "scale=1") == "varying(x, scale=1)"

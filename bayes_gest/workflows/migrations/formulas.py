@@ -33,7 +33,8 @@ def rewrite_calls(formula: str, function: str, rewrite: Callable[[str], str]) ->
 
 def with_argument(call: str, argument: str) -> str:
     """Add an argument to the text of a call that already has some."""
-    return f"{call.removesuffix(')')}, {argument})"
+    opened = call.removesuffix(")").rstrip().removesuffix(",")
+    return f"{opened}, {argument})"
 
 
 def _calls_of(function: str, formula: str) -> Iterator[tuple[int, int]]:
