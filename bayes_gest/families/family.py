@@ -180,7 +180,8 @@ class Family:
     def logpdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
         """Return the log-density, or log-probability; it is -inf outside the support."""
         law, trials, shape = self._law(parameters)
-        y, support = np.asarray(y, dtype=float), self._definition.support
+        y = np.asarray(y, dtype=float)
+        support = self._definition.support
         inside = support.contains(y, trials)
         value = np.where(inside, law.log_density(np.where(inside, y, support.point)), -np.inf)
         return filled(np.where(np.isnan(y + trials), np.nan, value), shape)
@@ -189,7 +190,8 @@ class Family:
     def cdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
         """Return P(Y <= y)."""
         law, trials, shape = self._law(parameters)
-        y, support = np.asarray(y, dtype=float), self._definition.support
+        y = np.asarray(y, dtype=float)
+        support = self._definition.support
         y = np.floor(y) if self.discrete else y
         top = support.top(trials)
         inside = support.contains(y, trials) & (y < top)
@@ -200,7 +202,8 @@ class Family:
     @_silent
     def cdf_below(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
         """Return P(Y < y), which differs from `cdf` where y has a probability of its own."""
-        y, atoms = np.asarray(y, dtype=float), self._definition.support.atoms
+        y = np.asarray(y, dtype=float)
+        atoms = self._definition.support.atoms
         value = self.cdf(np.ceil(y) - 1 if self.discrete else y, **parameters)
         if not atoms:
             return value
@@ -271,7 +274,8 @@ class Family:
         pieces = math.prod(shape) * (16 if side else 1 if upper is None else 4) // _PIECE
         if pieces < 2 or len(shape) < 2:
             return filled(self._log_density(y, arrays, trials, side, upper), shape)
-        density, axis = np.empty(shape), int(np.argmax(shape)) - len(shape)
+        density = np.empty(shape)
+        axis = int(np.argmax(shape)) - len(shape)
         width = -(-shape[axis] // pieces)
         for start in range(0, shape[axis], width):
             cut = partial(sliced, axis=axis, part=slice(start, start + width))
@@ -295,7 +299,8 @@ class Family:
         for index, name in enumerate(wrt):
             arrays[name] = Jet(arrays[name], {index: 1.0}, {})
         jet = Jet(0.0, {}, {}) + self._log_density(y, arrays, trials, side, upper)
-        gradient, hessian = np.zeros((*shape, len(wrt))), np.zeros((*shape, len(wrt), len(wrt)))
+        gradient = np.zeros((*shape, len(wrt)))
+        hessian = np.zeros((*shape, len(wrt), len(wrt)))
         for i, term in jet.gradient.items():
             gradient[..., i] = term
         for (i, j), term in jet.hessian.items():
@@ -315,7 +320,8 @@ class Family:
 
     def check_limit(self, limit: ArrayLike, what: Callable[[int], str]) -> None:
         """Raise `DataError` at the first censoring limit that does not lie inside the support."""
-        support, limit = self._definition.support, np.atleast_1d(limit)
+        support = self._definition.support
+        limit = np.atleast_1d(limit)
         inside = (limit > support.lower) | (self.discrete & (limit == support.lower))
         if (bad := ~(inside & (limit < support.upper + self.discrete))).any():
             raise DataError(
@@ -326,20 +332,23 @@ class Family:
     @_silent
     def start(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
         """Return a crude value of each parameter, at which all of y has a finite density."""
-        sample, roles = self._sample(y, trials), self._definition.roles
+        sample = self._sample(y, trials)
+        roles = self._definition.roles
         return {name: roles[name].start_under(link, sample) for name, link in self._links.items()}
 
     @_silent
     def size(self, y: ArrayLike, trials: ArrayLike | None = None) -> dict[str, float]:
         """Return a large but plausible change in each parameter, on its link scale."""
-        sample, roles = self._sample(y, trials), self._definition.roles
+        sample = self._sample(y, trials)
+        roles = self._definition.roles
         return {name: roles[name].size_under(link, sample) for name, link in self._links.items()}
 
     @_silent
     def default_prior(self, parameter: str, y: ArrayLike, trials: ArrayLike | None = None) -> Prior:
         """Return a weakly informative prior, on the natural scale, for a constant parameter."""
         checks.check_names(self._definition, parameter)
-        sample, role = self._sample(y, trials), self._definition.roles[parameter]
+        sample = self._sample(y, trials)
+        role = self._definition.roles[parameter]
         start = role.start_under(self._links[parameter], sample)
         distribution, arguments = role.prior(start, sample)
         return Prior(distribution, **arguments)
@@ -379,10 +388,12 @@ class Family:
             law, outside = self._linked_law(predictors, trials)
             density = law.log_density(y)
             return density if outside is None else xp.where(outside, -np.inf, density)
-        y, trials = xp.with_nodes(y), None if trials is None else xp.with_nodes(trials)
+        y = xp.with_nodes(y)
+        trials = None if trials is None else xp.with_nodes(trials)
         spread = {name: xp.with_nodes(predictors[name]) for name in self._links}
         held = {name: xp.constant(own) for name, own in spread.items()}
-        (law, outside), fixed = self._linked_law(spread, trials), self._linked_law(held, trials)[0]
+        law, outside = self._linked_law(spread, trials)
+        fixed = self._linked_law(held, trials)[0]
         scale = self._rough_scale(held, y)
         tail = log_tail(law, fixed, y, side, self._definition.support, trials, scale)
         return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
@@ -407,9 +418,11 @@ class Family:
 
     def _linked_law(self, predictors: Mapping[str, Number], trials: Number) -> tuple[Law, Number]:
         """Return the law, and where a parameter has left its range, if any can."""
-        values, outside = [], None
+        values = []
+        outside = None
         for name, link in self._links.items():
-            predictor, (lower, upper) = predictors[name], self.bounds(name)
+            predictor = predictors[name]
+            lower, upper = self.bounds(name)
             if (lower, upper) != link.range:
                 # This link can leave the parameter's range, and there the density is zero.
                 value = link.parameter(predictor).value

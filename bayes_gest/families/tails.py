@@ -22,7 +22,8 @@ type Height = Callable[[Number], Number]
 _COARSE = np.arange(-20.0, 10.1, 2.5)
 _U = np.linspace(-3.15, 3.4, 88)
 # The nodes are closest a little past the integrand's centre, where a light tail falls fastest.
-_FINE, _LOG_WEIGHTS = 0.8 + 2.2 * np.sinh(_U), np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
+_FINE = 0.8 + 2.2 * np.sinh(_U)
+_LOG_WEIGHTS = np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
 _TERMS = 32
 NOTHING = -1e300
 SHORT_OF_END = 2
@@ -79,11 +80,13 @@ class _Place(NamedTuple):
 
 def _innermost(law: Law, fixed: Law, y: Number, support: Support, scale: Number) -> _Place:
     """Undo every increasing function by which the law was made from another."""
-    start, limits = y, (support.lower, support.upper)
+    start = y
+    limits = (support.lower, support.upper)
     while found := law.underlying(y):
         law, y = found
         fixed, start = fixed.underlying(start)  # type: ignore[misc]
-        limits, scale = law.limits, 1.0
+        limits = law.limits
+        scale = 1.0
     return _Place(law, fixed, y, start, limits, scale)
 
 
@@ -163,12 +166,15 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
         last > first
     )
     is_up = is_up | (last >= top)
-    direction, start = xp.where(is_up, 1.0, -1.0), xp.where(is_up, last + 1, last)
+    direction = xp.where(is_up, 1.0, -1.0)
+    start = xp.where(is_up, last + 1, last)
     size = xp.where(is_up, xp.minimum(top, 1e15) - last, last - first + 1)
-    is_long, k = size > _TERMS + 2, np.arange(_TERMS + 1.0)
+    is_long = size > _TERMS + 2
+    k = np.arange(_TERMS + 1.0)
     # The first counts and the last are summed, and the rest integrated by Euler and Maclaurin.
     weights = xp.where(is_long, np.r_[np.zeros(_TERMS - 1), np.log([23 / 24, 1 / 24])], 0.0)
-    is_used, end = k < size - 1, xp.where(is_up, top, first)
+    is_used = k < size - 1
+    end = xp.where(is_up, top, first)
     near = law.log_density(xp.where(is_used, start + direction * k, inner)) + weights
     has_end = (size > 0) & (end < np.inf)
     found = xp.logaddexp(

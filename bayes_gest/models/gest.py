@@ -148,7 +148,9 @@ class GEST(Model):
         if isinstance(self.engine.observations.table, Panel):
             raise FormulaError("Stationary moments are those of one series in whole steps.")
         respond = _responder(statement.read_formula(self._formula), self._options)
-        engine, family, trials = self.engine, respond.family, respond.trials
+        engine = self.engine
+        family = respond.family
+        trials = respond.trials
         assert isinstance(engine, GaussianEngine | GestEngine)
         if isinstance(trials, str):
             raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
@@ -164,11 +166,13 @@ class GEST(Model):
         return engine.family.bounds("mu")[0] == -np.inf
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        options, responses = self._options, formulas[0].responses
+        options = self._options
+        responses = formulas[0].responses
         respond = _responder(formulas[0], options)
         if "sized_by" in options and table.censoring is None:
             raise FormulaError("`sized_by` is for a censored response, and this one has no limit.")
-        family, response = respond.family, respond(table, responses[0].evaluate(table))
+        family = respond.family
+        response = respond(table, responses[0].evaluate(table))
         priors = statement.with_bound(response, formulas[0], table, options["priors"])
         options = {**options, "priors": priors}
         names = ["mu", *(name for name in _OTHERS if options[name] is not None)]
@@ -220,7 +224,8 @@ def _recording(
     formulas: Mapping[str, Formula], table: Table, response: Response, options: Mapping[str, Any]
 ) -> Recording | None:
     """Return the stated resolution, or find one if `sigma` can shrink at some times alone."""
-    expression, step = formulas["mu"].responses[0], options["resolution"]
+    expression = formulas["mu"].responses[0]
+    step = options["resolution"]
     if step is not None:
         return stated_recording(expression, table, step) if step else None
     sigma = formulas.get("sigma")
@@ -248,7 +253,8 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
 
 def _censoring(below: Any, above: Any, respond: Responder) -> Censoring:
     """Join the limits to the values of the column at which the family's range ends in a mass."""
-    family, response = respond.family, respond.expression
+    family = respond.family
+    response = respond.expression
     assert response is not None
     support = family.support
     ends: list[float | None] = []

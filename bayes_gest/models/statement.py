@@ -66,7 +66,8 @@ def read_covariates(text: str, what: str) -> Formula:
 
 def centred_covariates(name: str, formula: Formula, mu: States) -> States:
     """Make the predictor of `CentredEffects` on a logarithm, or on log odds."""
-    own, scale = mu.predictor, Scale(np.zeros(1), np.full(1, 0.6), np.full(1, 0.1))
+    own = mu.predictor
+    scale = Scale(np.zeros(1), np.full(1, 0.6), np.full(1, 0.1))
     return States(Predictor(name, formula, own.table, own.responses, scale, has_level=True))
 
 
@@ -93,7 +94,8 @@ def stated(priors: Any) -> list[str]:
 def read_family(family: Any, trials: Any, priors: Any = None) -> tuple[Family, Any]:
     """Return a family and its trials. The Bernoulli is the binomial with one."""
     if not (isinstance(family, str) and plain_name(family) == "bernoulli"):
-        family, given = families.get(family), priors if isinstance(priors, Mapping) else {}
+        family = families.get(family)
+        given = priors if isinstance(priors, Mapping) else {}
         values = {k: float(given[k]) for k in family.fixed if isinstance(given.get(k), Real)}
         return family.given(values) if values else family, trials
     if trials is not None:
@@ -122,7 +124,8 @@ def gaussian_states(formula: Formula, table: Table, priors: Any = None) -> State
 
 def gaussian_noise(mu: States) -> list[Parameter]:
     """Make the parameters of constant observation noise."""
-    series, scale = mu.predictor.series, mu.predictor.scale
+    series = mu.predictor.series
+    scale = mu.predictor.scale
     size, start = (x if series else x[0] for x in (scale.size, scale.noise))
     sigma = sd_parameter("sigma", 1.5 * size, 0.8 * start, series)
     if not series:
@@ -234,7 +237,9 @@ class Responder:
 
 def family_scale(response: Response, name: str) -> Scale:
     """Size the predictor of one distribution parameter."""
-    family, y, clipping = response.family, response.completed, _clipping(response)
+    family = response.family
+    y = response.completed
+    clipping = _clipping(response)
     is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
     if name == "mu" and is_location:
         noise = gaussian_scale(response.y[:, None]).noise / clipping
@@ -278,8 +283,10 @@ def _clipping(response: Response) -> float:
 
 def family_constant(response: Response, name: str, mu: Predictor | None = None) -> Parameter:
     """Make a distribution parameter that is one number on its natural scale, beside ``mu``."""
-    family, data = response.family, (response.completed, response.trials)
-    prior, start = family.default_prior(name, *data), family.start(*data)[name]
+    family = response.family
+    data = (response.completed, response.trials)
+    prior = family.default_prior(name, *data)
+    start = family.start(*data)[name]
     if name == "sigma" and response.is_extrapolated and prior.distribution == "HalfNormal":
         slopes = 0 if mu is None else mu.design.plain - mu.design.has_intercept
         prior = extrapolated_sd_prior(start, slopes)
@@ -293,7 +300,8 @@ def family_regression(
     formula: Formula, table: Table, response: Response, priors: Any
 ) -> tuple[States, list[Parameter]]:
     """Make the predictor `mu` of any family, and a constant for each of its other parameters."""
-    family, scale = response.family, family_scale(response, "mu")
+    family = response.family
+    scale = family_scale(response, "mu")
     if "mu" in family.fixed:
         raise FormulaError(f"`mu` of the {family.name} family is a bound, which only GEST takes.")
     mu = Predictor("mu", formula, table, formula.responses, scale, stated=stated(priors))

@@ -28,7 +28,8 @@ def _shows_exact_end(table: Table, side: int) -> bool:
     told by their neighbours: other exact values that even the mildest limit would have hidden.
     """
     assert table.censoring is not None and table.sides is not None
-    values, end = table.numbers(table.responses[0]), table.censoring.end(side)
+    values = table.numbers(table.responses[0])
+    end = table.censoring.end(side)
     is_end = (values == end) & (table.sides == 0)
     is_hidden = (table.sides == side) & (values != end)
     if not (is_end.any() and is_hidden.any()):
@@ -52,7 +53,8 @@ def row_limits(table: Table, side: int) -> tuple[Array, Array]:
     """
     censoring = table.censoring
     assert censoring is not None and table.sides is not None
-    values, is_censored = table.numbers(table.responses[0]), table.sides == side
+    values = table.numbers(table.responses[0])
+    is_censored = table.sides == side
     is_strict = is_censored & (np.abs(table.numbers(SIDES)) == STRICT)
     limit = censoring.limit(side)
     stated = np.full(len(table), limit if isinstance(limit, float) else np.nan)

@@ -45,7 +45,8 @@ class Limits(NamedTuple):
 
     def recorded(self, values: Array, rows: int | slice = slice(None)) -> Array:
         """Put the limit in place of each value (..., rows) that it would hide."""
-        lower, upper = self.lower[rows], self.upper[rows]
+        lower = self.lower[rows]
+        upper = self.upper[rows]
         clipped = np.where(values < lower, lower, np.where(values > upper, upper, values))
         return np.where(np.isin(values, self.exact), values, clipped)
 

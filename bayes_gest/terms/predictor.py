@@ -58,8 +58,11 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
     It is ``beside`` the other terms of its predictor.
     """
     walks = [f"{own.name}_{s.name}" for own in beside for s in own.shocks if _is_walk(own, s)]
-    context, parameters = term.context, []
-    scale, series, gap = context.scale, context.series, context.gap or 1.0
+    context = term.context
+    parameters = []
+    scale = context.scale
+    series = context.series
+    gap = context.gap or 1.0
     for shock in term.shocks:
         # A walk of order d moves by about sd * steps^(d - 1/2).
         steps = max(scale.horizon, 4.0) if shock.order > 1 else scale.horizon
@@ -147,7 +150,10 @@ class Predictor:
         stated: Collection[str] | None = None,
         outside: tuple[Sequence[Term], Array] | None = None,
     ) -> None:
-        self.name, self.formula, self.responses, self.scale = name, formula, responses, scale
+        self.name = name
+        self.formula = formula
+        self.responses = responses
+        self.scale = scale
         self.key = name, "offset"
         self.series: dict[str, Sequence[str]] = {}
         if len(responses) > 1:
@@ -184,7 +190,8 @@ class Predictor:
             has_level=has_level,
             plain=design.plain,
         )
-        self.level, self.start = centre * carried, static.start
+        self.level = centre * carried
+        self.start = static.start
         self.first = _first_values(observed[rows], scale)
         self._level_shift = np.zeros((len(responses), len(static.start.root)))
         if outside is None and carried:
@@ -192,7 +199,8 @@ class Predictor:
             direction = np.concatenate([term.level_direction() for term in self.terms])
             # A series that grows through many powers of ten begins far from its centre.
             self._level_shift = np.outer(gap * (np.abs(gap) > 2 * WIDE * scale.size), direction)
-        self.uncarried, self._means = centre - self.level, design.matrix[rows].mean(axis=0)
+        self.uncarried = centre - self.level
+        self._means = design.matrix[rows].mean(axis=0)
         self.hyperparameters = [p for term in self.terms for p in term_parameters(term, self.terms)]
         inputs = [item for term in self.terms for item in term.effects().values()]
         # With no intercept or level, the coefficients must carry the centre as best they can.
@@ -226,7 +234,8 @@ class Predictor:
         return [name.removeprefix(prefix) for name in map(str, names) if name.startswith(prefix)]
 
     def _bind(self, table: Table, design: Design) -> None:
-        self.table, self.design = table, design
+        self.table = table
+        self.design = design
         vars(self).pop("_centred", None)
         vars(self).pop("_limits", None)
         self.observed = evaluate_responses(self.responses, table)
@@ -269,7 +278,9 @@ class Predictor:
         ][: self.design.plain]
 
     def _shrunk(self, rows: Array, extent: Array) -> list[Parameter]:
-        design, items, first = self.design, [], self.design.plain
+        design = self.design
+        items = []
+        first = self.design.plain
         for block in design.blocks:
             own = slice(first, first := first + len(block.parts))
             seen = np.where(rows[:, None], self.observed, np.nan)
@@ -280,7 +291,8 @@ class Predictor:
             if (clipping := self.scale.clipping) < 1:
                 noise = np.minimum(rough.noise / clipping, self.scale.size)
                 rough = Rough(noise, rough.effects / clipping)
-            names, columns = self.coefficients[own], design.matrix[rows, own]
+            names = self.coefficients[own]
+            columns = design.matrix[rows, own]
             items += block_parameters(
                 self.name, block, names, columns, _EFFECT * extent, rough, self.series
             )
@@ -300,10 +312,13 @@ class Predictor:
             return ready[0]
         design = self.design
         known = self.level + (design.offset[:, None] if self.formula.offsets else np.zeros((1, 1)))
-        total, matrix = hold("", known), design.matrix
+        total = hold("", known)
+        matrix = design.matrix
         slopes = [values[name] for name in self.coefficients]
         if design.has_intercept:
-            total, slopes, matrix = total + slopes[0], slopes[1:], matrix[:, 1:]
+            total = total + slopes[0]
+            slopes = slopes[1:]
+            matrix = matrix[:, 1:]
         return self._regression(total, matrix, slopes, hold)
 
     def _regression(self, total: Tensor, matrix: Array, slopes: list[Tensor], hold: Hold) -> Tensor:
@@ -318,7 +333,8 @@ class Predictor:
 
     @cached_property
     def _centred(self) -> tuple[Array, Array]:
-        effects, start = start_effects(self.terms, self.table), self.start
+        effects = start_effects(self.terms, self.table)
+        start = self.start
         known = self.level + self.design.offset[:, None]
         known = known + (effects @ start.constant)[:, None] * self.uncarried
         known = known + effects @ self._level_shift.T
@@ -328,7 +344,8 @@ class Predictor:
         """Return `offset`, plus what the diffuse states add when they start at `start_centre`."""
         if not (self.start.slopes.any() or self.start.constant.any() or self._level_shift.any()):
             return self.offset(values, hold)
-        (known, matrix), slopes = self._centred, [values[name] for name in self.coefficients]
+        known, matrix = self._centred
+        slopes = [values[name] for name in self.coefficients]
         return self._regression(hold("", known), matrix, slopes, hold)
 
     def _slopes(self, values: Values) -> Array:
@@ -362,7 +379,8 @@ class Predictor:
         slopes = np.zeros((count, len(self.coefficients), p))
         for index, name in enumerate(self.coefficients):
             slopes[:, index] = draws[name].reshape(count, p)
-        matrix, known = self.design.matrix[rows], self.design.offset[rows]
+        matrix = self.design.matrix[rows]
+        known = self.design.offset[rows]
         if history is not None and self.design.has_feedback:
             matrix, known = (part[:, None] for part in self.design.row(rows.start, history))
         return np.asarray(self.level + known[..., None] + matrix @ slopes)

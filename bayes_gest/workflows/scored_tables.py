@@ -47,7 +47,8 @@ def scored_table(
     window: Window,
 ) -> Scored:
     """Score a forecast of the last rows of ``seen``."""
-    actual, names = seen.table, seen.names
+    actual = seen.table
+    names = seen.names
     origin = len(actual) - len(log_score)
     observed = seen.values[origin:]
     sides = seen.sides[origin:, None]
@@ -105,7 +106,8 @@ def _crps_and_ranks(
         rank = Ranks.of(draws[:, row, series], outcome, side, step)
         mixture = affordable.get((row, series))
         if mixture is not None and not np.isnan(outcome):
-            below, cdf = mixture.cdf_below([outcome])[0], mixture.cdf([outcome])[0]
+            below = mixture.cdf_below([outcome])[0]
+            cdf = mixture.cdf([outcome])[0]
             rank = Ranks(below, cdf, side, step, mixture.jumps())
             crps[row, series] = mixture.crps(outcome, *window)
         ranks.append(rank)

@@ -47,7 +47,8 @@ def _distinct(response: "Response", rows: Array) -> "Response":
     """Return the distinct rows, each weighted by the number that it stands for."""
     assert response.sides is not None
     trials = np.zeros(len(response.y)) if response.trials is None else response.trials
-    kept, weights = [], []
+    kept = []
+    weights = []
     for kind in (rows[response.sides[rows] == 0], rows[response.sides[rows] != 0]):
         keys = np.column_stack([response.sides[kind], response.y[kind], trials[kind]])
         _, first, counts = np.unique(keys, return_index=True, return_counts=True, axis=0)
@@ -61,7 +62,8 @@ def _distinct(response: "Response", rows: Array) -> "Response":
 
 def _fit(response: "Response", rows: Array) -> dict[str, Array]:
     """Maximise the censored likelihood, with a penalty on what the data leave open."""
-    family, data = response.family, (response.y, response.trials)
+    family = response.family
+    data = (response.y, response.trials)
     start = response.linked(family.start(*data))
     names = [name for name in family.parameters if name not in family.fixed]
     sizes = np.array([family.size(*data)[name] for name in names])
@@ -108,8 +110,10 @@ def _tail_quantiles(
     response: "Response", law: dict[str, Array], rows: Array, side: int, shares: Array
 ) -> Array:
     """Return the values past the limits of some rows that cut these shares off their tails."""
-    family, support = response.family, response.family.support
-    arguments, limits = response.arguments(law, rows), response.y[rows]
+    family = response.family
+    support = response.family.support
+    arguments = response.arguments(law, rows)
+    limits = response.y[rows]
     below, up_to = response.cdfs(arguments, rows)
     if side < 0:
         below = below * response.excludes_end[rows]

@@ -43,12 +43,15 @@ def _log_gamma_tail(shape: Any, log_ratio: Any, log_density: Any, side: int) -> 
     x = shape * np.exp(log_ratio)
     is_upper = x > shape
     outer = np.empty(x.shape)
-    a, log_density = np.broadcast_to(shape, x.shape), np.broadcast_to(log_density, x.shape)
+    a = np.broadcast_to(shape, x.shape)
+    log_density = np.broadcast_to(log_density, x.shape)
     outer[is_upper] = np.log(special.gammaincc(a[is_upper], x[is_upper]))
     outer[~is_upper] = np.log(special.gammainc(a[~is_upper], x[~is_upper]))
     if (is_lost := outer < -600).any():
-        a, x = a[is_lost], x[is_lost]
-        upper, lower = x + 13 - a, a + 12
+        a = a[is_lost]
+        x = x[is_lost]
+        upper = x + 13 - a
+        lower = a + 12
         for k in range(6, 0, -1):
             upper = x + 2 * k - 1 - a - k * (k - a) / upper
             lower = a + 2 * k - 2 - (a + k - 1) * x / (a + 2 * k - 1 + k * x / lower)
@@ -77,7 +80,8 @@ class Gamma(Law):
         if is_symbolic(y, self.centre.log) or not xp.is_plain(self.variation.log):
             return None
         log_ratio = xp.log(y) - self.centre.log
-        at, shape = xp.constant(log_ratio), self.variation.value**-2
+        at = xp.constant(log_ratio)
+        shape = self.variation.value**-2
         log_density = log_gamma_density(at, self.variation)
         tail = _log_gamma_tail(shape, at, log_density, side)
         if xp.is_plain(log_ratio):
@@ -149,7 +153,8 @@ class InverseGaussian(Law):
         return -0.5 * xp.square(z) / y - self.sigma.log - (1.5 * xp.log(y) + LOG_ROOT_TWO_PI)
 
     def cdf(self, y: Any) -> Any:
-        ratio, width = y / self.centre.value, self.sigma.value * np.sqrt(y)
+        ratio = y / self.centre.value
+        width = self.sigma.value * np.sqrt(y)
         return special.ndtr((ratio - 1) / width) + reflected(
             (ratio - 1) / width, (ratio + 1) / width
         )
@@ -199,10 +204,12 @@ class Hyperbolic(Continuous):
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         # Rejection from a uniform over the window; log-concavity bounds the number of rounds.
         order, x = (np.broadcast_to(a, shape).ravel() for a in (self.order, self.sigma.reciprocal))
-        sign, order = np.where(order < 0, -1, 1), np.abs(order)
+        sign = np.where(order < 0, -1, 1)
+        order = np.abs(order)
         start, mode, end = quadrature.bessel_window(order, x)
         top = quadrature.bessel_exponent(order, x, mode)
-        draws, active = np.full(x.size, np.nan), np.flatnonzero(np.isfinite(end - start + top))
+        draws = np.full(x.size, np.nan)
+        active = np.flatnonzero(np.isfinite(end - start + top))
         while active.size:
             draws[active] = rng.uniform(start[active], end[active])
             fall = top[active] - quadrature.bessel_exponent(order[active], x[active], draws[active])
@@ -260,7 +267,8 @@ class BoxCox(Continuous):
         if isinstance(self.base, StudentT):
             orders = self.power * self.base.degrees.value
         elif isinstance(self.base, PowerExponential):
-            power, decay = self.base.power.value, 1 / (self.sigma.value * self.base.width.value)
+            power = self.base.power.value
+            decay = 1 / (self.sigma.value * self.base.width.value)
             at_zero = np.select([power > 1, power == 1], [np.inf, decay], 0.0)
             orders = np.where(self.power == 0, at_zero, np.inf)
         else:

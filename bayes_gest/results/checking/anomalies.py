@@ -89,7 +89,8 @@ class Anomalies(NamedTuple):
 
 
 def _tails(law: OneStep) -> Array:
-    below, above = law.cdf, 1 - law.cdf_below
+    below = law.cdf
+    above = 1 - law.cdf_below
     # A float cannot show how far a distribution function is from 1 beyond this.
     return np.stack([law.mean, np.clip(np.minimum(below, above), 2.0**-53, 0.5), above < below])
 
@@ -98,19 +99,22 @@ class _Runs:
     """Links each tested cell, by its flat position, to the one before it in its series."""
 
     def __init__(self, prober: Prober) -> None:
-        table, (n, p) = prober.table, prober.values.shape
+        table = prober.table
+        n, p = prober.values.shape
         groups = series_codes(table)
         cells = np.flatnonzero(~np.isnan(prober.law(()).cdf))
         series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
         in_turn = np.argsort(series, kind="stable")
-        self.cells, self.series = cells[in_turn], series[in_turn]
+        self.cells = cells[in_turn]
+        self.series = series[in_turn]
         self.steps = np.repeat(table.steps, p)
         self.previous = np.full(n * p, -1)
         self.previous[cells] = pd.Series(cells).groupby(series).shift(fill_value=-1)
 
     def ending(self, at: int, members: Array, is_high: Array) -> list[int]:
         """Return the unbroken members before a cell that lie on its side, the earliest first."""
-        run, before = [], self.previous[at]
+        run = []
+        before = self.previous[at]
         while before >= 0 and members[before] and is_high[before] == is_high[at]:
             run.append(int(before))
             before = self.previous[before]
@@ -145,9 +149,14 @@ def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
     An anomaly starts a run, which is set aside for as long as it stays about as far out, even where
     the growing uncertainty of the forecast would let it pass.
     """
-    (n, p), y, runs = prober.values.shape, prober.values.ravel(), _Runs(prober)
-    found, first, changes = np.full((3, n * p), np.nan), 0, list[Cell]()
-    (expected, tail, is_high), (is_aside, is_lasting) = found, np.zeros((2, n * p), bool)
+    n, p = prober.values.shape
+    y = prober.values.ravel()
+    runs = _Runs(prober)
+    found = np.full((3, n * p), np.nan)
+    first = 0
+    changes = list[Cell]()
+    expected, tail, is_high = found
+    is_aside, is_lasting = np.zeros((2, n * p), bool)
 
     def goes_on(at: int, members: Array) -> list[int]:
         run = runs.ending(at, members, is_high)
@@ -183,7 +192,8 @@ def _discoveries(tail: Array, level: float) -> int:
 
 def _controlled(prober: Prober, level: float, longest: int) -> Sweep:
     """Sweep at Benjamini and Hochberg's threshold, which itself depends on what is set aside."""
-    tail, tried = _tails(prober.law(()))[1], dict[int, Sweep]()
+    tail = _tails(prober.law(()))[1]
+    tried = dict[int, Sweep]()
     tests = np.count_nonzero(~np.isnan(tail))
     while (count := max(_discoveries(tail, level), 1)) not in tried:
         tried[count] = _sweep(prober, level * count / tests, longest)
@@ -193,7 +203,8 @@ def _controlled(prober: Prober, level: float, longest: int) -> Sweep:
 
 def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
     """Return what to leave out of the second fit. The first is blunted by what it has seen."""
-    tail, lenient = _tails(prober.law(()))[1], max(level, _LENIENT)
+    tail = _tails(prober.law(()))[1]
+    lenient = max(level, _LENIENT)
     tests = np.count_nonzero(~np.isnan(tail))
     threshold = max(lenient * _discoveries(tail, lenient), _SUSPECTS) / tests
     return _sweep(prober, min(threshold, max(level, 0.05)), longest).left_out
@@ -201,7 +212,8 @@ def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
 
 def _outbreaks(prober: Prober, longest: int) -> tuple[tuple[Cell, ...], int]:
     """Return the cells of the stretches that a scan finds, and the longest that is over."""
-    law, runs = prober.law(()), _Runs(prober)
+    law = prober.law(())
+    runs = _Runs(prober)
     if not len(runs.cells):
         raise DataError("Every observation lies in the diffuse period, so none can be tested.")
     scores = ndtri(np.clip((law.cdf_below + law.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL))

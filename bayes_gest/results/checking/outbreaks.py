@@ -31,7 +31,9 @@ def find_outbreaks(
     the normal scale, and ``series`` numbers the series. A level that the model has reached and held
     to the end for more than ``longest_open`` times is a lasting change.
     """
-    marked, side, longest_ended = np.zeros(len(scores), bool), 0.0, 0
+    marked = np.zeros(len(scores), bool)
+    side = 0.0
+    longest_ended = 0
     least = np.sqrt(2 * np.log(len(scores))) + _MARGIN
     for _ in range(_MOST_WINDOWS):
         room = len(scores) // 2 - int(marked.sum())
@@ -60,7 +62,8 @@ def _best_window(
     best = 0.0, 0, 0
     if longest < 2:
         return best
-    totals, marks = np.r_[0.0, np.cumsum(scores)], np.r_[0, np.cumsum(marked)]
+    totals = np.r_[0.0, np.cumsum(scores)]
+    marks = np.r_[0, np.cumsum(marked)]
     for length in np.unique(np.geomspace(2, longest, 60).round().astype(int)).tolist():
         heights = (totals[length:] - totals[:-length]) / np.sqrt(length)
         is_one_series = series[length - 1 :] == series[: 1 - length]

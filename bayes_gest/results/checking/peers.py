@@ -30,7 +30,8 @@ def typical_first(prober: Prober, table: Panel) -> Array:
 
 def _scores(prober: Prober) -> Array:
     """Return each row's normal score (n,) given the earlier times alone; NaN if it is missing."""
-    engine, count = prober.resolved.engine, len(prober.table)
+    engine = prober.resolved.engine
+    count = len(prober.table)
     assert isinstance(engine, Pools)
     total = np.zeros(count)
     for draws in prober.sample.chunks(count):

@@ -23,7 +23,8 @@ def plausible_values(source: Maximised, count: int) -> Sample:
     It fails for a standard deviation near 0, whose logarithm has a huge standard error although
     the data rule out large values.
     """
-    maximum, engine = source.maximum, source.engine
+    maximum = source.maximum
+    engine = source.engine
     if maximum.covariance is None or not maximum.covariance.any():
         return source.sample
     parameters = shared_parameters(engine.parameters, maximum.values)

@@ -26,7 +26,9 @@ from bayes_gest.terms.transforms import with_response
 type Cell = tuple[int, int]
 """A row of the table, and a response."""
 
-_DRAWS, _ROUGH_DRAWS, _MOST_PROBES = 60, 16, 40
+_DRAWS = 60
+_ROUGH_DRAWS = 16
+_MOST_PROBES = 40
 _CLOSE = 0.002
 """A quantile is found when its normal score is this near."""
 
@@ -46,7 +48,8 @@ def _is_all_censored(table: Table) -> bool:
 
 def _with_starts(source: Source, sample: Sample, count: int) -> Sample:
     """Add draws of the diffuse states' starting values, and ``count`` of them to a lone value."""
-    engine, rng = source.engine, source.rng("starts")
+    engine = source.engine
+    rng = source.rng("starts")
     assert isinstance(engine, Diffuse)
     if len(sample) == 1 and not engine.scored[engine.observations.rows].all():
         sample = Sample.repeat(take(sample.draws, 0), count)
@@ -66,7 +69,8 @@ class Prober:
     """
 
     def __init__(self, source: Source, table: Table, *, is_rough: bool = False) -> None:
-        engine, draws = source.engine, _ROUGH_DRAWS if is_rough else _DRAWS
+        engine = source.engine
+        draws = _ROUGH_DRAWS if is_rough else _DRAWS
         if isinstance(source, Maximised):
             sample = plausible_values(source, draws)
         else:
@@ -89,10 +93,8 @@ class Prober:
     def _lay(self, table: Table) -> None:
         self.table = table
         whole = self.resolved.engine.on(table)
-        self.values, self._responses = (
-            whole.observations.values,
-            whole.parts["mu"].predictor.responses,
-        )
+        self.values = whole.observations.values
+        self._responses = whole.parts["mu"].predictor.responses
         self.is_whole = bool(has_mass(whole)[whole.observations.rows].all())
         self.is_whole &= not np.any(self.values % 1 > 0)
         # A lag of a missing response would leave the next time untested.
@@ -127,7 +129,8 @@ class Prober:
             try:
                 self._laws[aside] = self._filter(table)
             except NumericalError as error:
-                self._laws[aside], self.failures[aside] = self._until_failure(table), error
+                self._laws[aside] = self._until_failure(table)
+                self.failures[aside] = error
         return self._laws[aside]
 
     def _head(self, table: Table, rows: int) -> Table:
@@ -155,20 +158,26 @@ class Prober:
 
     def quantile(self, aside: tuple[Cell, ...], cell: Cell, probability: float) -> float:
         """Return a quantile at one cell, by secants in the normal score, kept within a bracket."""
-        law, table, own = self.law(aside), self._aside(aside), self.values[:, cell[1]]
+        law = self.law(aside)
+        table = self._aside(aside)
+        own = self.values[:, cell[1]]
         table = self._head(table, cell[0] + 1)
         middle = np.nanquantile(own, 0.5, method="lower")
         centre = law.mean[cell] if np.isfinite(law.mean[cell]) else middle
         widest = np.nanmax(own) - np.nanmin(own) or 1.0
         slope = np.sqrt(law.variance[cell]) if 0 < law.variance[cell] < widest**2 else widest / 4
-        target, low, high = ndtri(probability), -np.inf, np.inf
-        y, last = centre + slope * target, None
+        target = ndtri(probability)
+        low = -np.inf
+        high = np.inf
+        y = centre + slope * target
+        last = None
         y = max(y, 0.0) if np.nanmin(own) >= 0 else y
         for _ in range(_MOST_PROBES):
             y = float(np.clip(np.round(y), low + 1, high - 1) if self.is_whole else y)
             try:
                 found = self._filter(_changed(self._responses, table, {cell: y}))
-                below, cdf = found.cdf_below[cell], found.cdf[cell]
+                below = found.cdf_below[cell]
+                cdf = found.cdf[cell]
             except DataError:  # outside the family's support
                 below = cdf = float(y > middle)
             score = ndtri(np.clip((below + cdf) / 2, 0, 1))
@@ -180,7 +189,8 @@ class Prober:
             if np.isfinite(score):
                 if last is not None and (y - last[0]) * (score - last[1]) > 0:
                     slope = (y - last[0]) / (score - last[1])
-                last, y = (y, score), y + slope * (target - score)
+                last = (y, score)
+                y = y + slope * (target - score)
             else:
                 y = centre if low < centre < high else y - np.sign(score) * slope
             if not low < y < high:

@@ -55,7 +55,8 @@ def _stand_ins(prober: Prober, cells: tuple[Cell, ...], kept: Array) -> Iterator
         yield missing
     expected = np.where(is_flat, lowest, prober.law(()).mean)
     errors = prober.values - expected
-    series, mildest = series_codes(prober.table), {}
+    series = series_codes(prober.table)
+    mildest = {}
     usable = [cell for cell in cells if 0 < abs(errors[cell]) < np.inf]
     for row, response in sorted(usable, key=lambda cell: -abs(errors[cell])):
         mildest[series[row], response] = row, response

@@ -16,7 +16,8 @@ def label_replicates(engine: Engine, sample: Sample, values: Array) -> xr.DataTr
 
     Those of the observed times are censored as the data are.
     """
-    table, y = engine.observations.table, engine.observations.values
+    table = engine.observations.table
+    y = engine.observations.values
     rows = engine.observations.rows
     missing = np.setdiff1d(np.arange(len(y)), rows)
     columns = own_scale(engine, values, table)

@@ -11,7 +11,9 @@ from bayes_gest.results.checking.residuals import mix_one_step, quantile_residua
 from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual
 
-_LEVEL, _DRAWS, _LEAST_WINDOWS = 0.025, 24, 4
+_LEVEL = 0.025
+_DRAWS = 24
+_LEAST_WINDOWS = 4
 
 
 def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
@@ -31,10 +33,12 @@ def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
 
 def overconfidence(counterfactual: Counterfactual) -> list[str]:
     """Describe each response whose interval is plainly too narrow. An ensemble is not checked."""
-    fit, schedule = counterfactual.fit, counterfactual.schedule
+    fit = counterfactual.fit
+    schedule = counterfactual.schedule
     if not isinstance(fit, Fit):
         return []
-    source, found = fit.source, []
+    source = fit.source
+    found = []
     steps = schedule.stop - schedule.first_hidden
     law = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
     residuals = quantile_residuals(law, source.rng("accumulation"))

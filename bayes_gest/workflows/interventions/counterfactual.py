@@ -86,7 +86,8 @@ class Study:
     def run(self, schedule: Schedule) -> Counterfactual:
         """Draw the treated series from their starts on."""
         table = self.table.head(self.table.rows_before(schedule.stop))
-        affected, counted = schedule.hidden_rows(self.table), schedule.counted_rows(self.table)
+        affected = schedule.hidden_rows(self.table)
+        counted = schedule.counted_rows(self.table)
         if not len(counted):
             raise DataError(f"The treated series have no rows from {self._span(schedule)}.")
         _check_pasts(self.table.without(affected), schedule, affected)
@@ -109,7 +110,8 @@ class Study:
                 rows = model.engine.observations.table.head(len(table))
                 blind_model(model, rows, schedule.first_hidden)
             earlier = self.members.before(first, seed, self.options)
-            fit, responses = Ensemble(earlier), self.members.responses
+            fit = Ensemble(earlier)
+            responses = self.members.responses
             draws = self.members.ahead(earlier, len(table), rng).responses[None]
         elif len(affected) == len(table) - len(before.engine.observations) and not len(controls):
             fit = before.fit(**self.options, random_seed=seed)
@@ -176,7 +178,8 @@ def _usable(engine: Engine, counted: Array) -> Array:
 
 def blind_model(model: Model, table: Table, start: int) -> Model:
     """State the model afresh from the rows before a position, or say what those cannot teach."""
-    label, engine = table.axis.label, model.engine
+    label = table.axis.label
+    engine = model.engine
     advice = (
         "`impact` measures the intervention itself, so leave out any term that stands for it, or "
         "choose a later `start`."

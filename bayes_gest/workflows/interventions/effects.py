@@ -41,8 +41,10 @@ class Impact:
         self, study: Study, schedule: Schedule, level: float, *, is_placebo: bool = False
     ) -> None:
         found = study.run(schedule)
-        self._study, self._found = study, found
-        self.fit, self.level = found.fit, level
+        self._study = study
+        self._found = found
+        self.fit = found.fit
+        self.level = level
         self._doubts: list[str] = []
         self._summaries = {name: self._summarise(i) for i, name in enumerate(found.names)}
         if not is_placebo:
@@ -102,8 +104,11 @@ class Impact:
         It is NaN where nothing was observed, and before a series' own start. Several treated series
         add ``group``, and several responses ``series``. Replicates are summed.
         """
-        found, axis = self._found, self._found.table.axis
-        index, after, start = found.table.index, found.rows, found.schedule.first_counted
+        found = self._found
+        axis = self._found.table.axis
+        index = found.table.index
+        after = found.rows
+        start = found.schedule.first_counted
         groups = index.get_level_values("group")[after] if "group" in index.names else after * 0
         codes, labels = pd.factorize(groups, sort=True)
         steps = found.table.steps[after] - start
@@ -130,7 +135,9 @@ class Impact:
         ax : matplotlib Axes, sequence of Axes, or Figure, optional
             Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
         """
-        found, table, schedule = self._found, self._found.table, self._found.schedule
+        found = self._found
+        table = self._found.table
+        schedule = self._found.schedule
         is_treated = np.isin(series_codes(table), found.counted_series)
         rows = np.flatnonzero(is_treated & (table.steps < schedule.stop))
         observed = sum_into(found.observed[rows], table.steps[rows], schedule.stop)
@@ -159,7 +166,9 @@ class Impact:
             A row for each ``start``: its ``end``, and the ``cumulative`` row of its `summary`. If
             many intervals miss 0, the model is too sure of its forecasts.
         """
-        count, study, schedule = whole_number(n, "n"), self._study, self._found.schedule
+        count = whole_number(n, "n")
+        study = self._study
+        schedule = self._found.schedule
         first = schedule.first_hidden
         earliest = max(first // 3, 1)
         length = min(schedule.stop - schedule.first_counted, earliest)
@@ -168,7 +177,8 @@ class Impact:
         lowest = max(first - count * length, earliest)
         starts = np.linspace(lowest, first - length, count).round().astype(int).tolist()
         quiet = replace(study, options={**study.options, "progressbar": False})
-        times, rows = study.table.axis.index, {}
+        times = study.table.axis.index
+        rows = {}
         with progress("Placebos", count, study.options["progressbar"]) as report:
             for start in starts:
                 try:

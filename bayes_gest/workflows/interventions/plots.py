@@ -24,7 +24,8 @@ def impact_layout(
     probabilities = [(1 - level) / 2, 0.5, (1 + level) / 2]
 
     def band(ax: Any, draws: Array, heading: str, name: str) -> Array:
-        times, seen = time_axis(ax, index), ~np.isnan(draws[:, 0])
+        times = time_axis(ax, index)
+        seen = ~np.isnan(draws[:, 0])
         lower, median, upper = np.quantile(draws[seen], probabilities, axis=1)
         for start in starts:
             edge = times[start - 1] + (times[start] - times[start - 1]) / 2

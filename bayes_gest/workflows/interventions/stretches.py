@@ -25,7 +25,8 @@ def most_extreme(effects: Array) -> Stretch:
     # Each path less the data, which are therefore the last column, of zeros.
     running = np.pad(np.cumsum(-effects, axis=0), ((1, 0), (0, 1)))
     highest = np.zeros(draws + 1)
-    first, last = 0, 0
+    first = 0
+    last = 0
     for power in range(max(count // 2, 1).bit_length()):
         length = 2**power
         scores = _distances(running[length:] - running[:-length])

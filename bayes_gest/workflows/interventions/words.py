@@ -92,10 +92,12 @@ def _stretch(found: Counterfactual, response: int) -> str:
 
 
 def _period(found: Counterfactual) -> str:
-    table, schedule = found.table, found.schedule
+    table = found.table
+    schedule = found.schedule
     is_counted = np.isin(schedule.series, found.counted_series)
     starts = schedule.counted[is_counted]
-    first, last = table.axis.label(starts.min()), table.axis.label(schedule.stop - 1)
+    first = table.axis.label(starts.min())
+    last = table.axis.label(schedule.stop - 1)
     if starts.min() == starts.max():
         return f"From {first} to {last}"
     if len(starts) > _MOST_LISTED:
@@ -119,7 +121,8 @@ def _gaps(found: Counterfactual, response: int) -> str:
 
 def omissions(found: Counterfactual) -> list[str]:
     """Name the rows and the treated series that the totals leave out."""
-    table, schedule = found.table, found.schedule
+    table = found.table
+    schedule = found.schedule
     sentences = []
     rows = np.setdiff1d(schedule.hidden_rows(table), found.rows)
     cells = sorted(set(zip(table.steps[rows], series_codes(table)[rows], strict=True)))
@@ -146,7 +149,8 @@ def omissions(found: Counterfactual) -> list[str]:
 
 def assumption(found: Counterfactual, study: Study) -> str:
     """Say what was taken as unaffected."""
-    table, options = found.table, study.model.statement[1]
+    table = found.table
+    options = study.model.statement[1]
     others = [options.get(name) for name in ("weights", "censor_below", "censor_above")]
     if isinstance(table, Panel):
         others += [*table.groupings, *table.layout.keys]
