@@ -271,7 +271,14 @@ class Family:
     ) -> np.ndarray:
         """Return `logp` in NumPy, with no checks and no compilation."""
         arrays, y, trials, shape = self._compact(y, predictors, trials)
-        pieces = math.prod(shape) * (16 if side else 1 if upper is None else 4) // _PIECE
+        # Tails and intervals are integrated, so each element needs more temporaries.
+        if side:
+            cost = 16
+        elif upper is not None:
+            cost = 4
+        else:
+            cost = 1
+        pieces = math.prod(shape) * cost // _PIECE
         if pieces < 2 or len(shape) < 2:
             return filled(self._log_density(y, arrays, trials, side, upper), shape)
         density = np.empty(shape)
@@ -279,8 +286,8 @@ class Family:
         width = -(-shape[axis] // pieces)
         for start in range(0, shape[axis], width):
             cut = partial(sliced, axis=axis, part=slice(start, start + width))
-            own = {name: cut(array) for name, array in arrays.items()}
-            cut(density)[...] = self._log_density(cut(y), own, cut(trials), side, cut(upper))
+            piece = {name: cut(array) for name, array in arrays.items()}
+            cut(density)[...] = self._log_density(cut(y), piece, cut(trials), side, cut(upper))
         return density
 
     @_silent
@@ -323,7 +330,8 @@ class Family:
         support = self._definition.support
         limit = np.atleast_1d(limit)
         inside = (limit > support.lower) | (self.discrete & (limit == support.lower))
-        if (bad := ~(inside & (limit < support.upper + self.discrete))).any():
+        bad = ~(inside & (limit < support.upper + self.discrete))
+        if bad.any():
             raise DataError(
                 f"{what(int(bad.argmax()))} is {checks.exactly(limit[bad][0])}, but a limit must "
                 f"lie inside the range of the {self.name} family, which needs {support.wording}."
@@ -358,7 +366,7 @@ class Family:
         return Sample.observed(y, trials, self._definition.support)
 
     def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
-        """Check natural-scale parameters; return their law, the trials (or 0) and their shape."""
+        """Check natural-scale parameters; return their `Law`, the trials (or 0) and their shape."""
         arrays, trials = checks.checked_parameters(self._definition, given)
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
@@ -390,11 +398,11 @@ class Family:
             return density if outside is None else xp.where(outside, -np.inf, density)
         y = xp.with_nodes(y)
         trials = None if trials is None else xp.with_nodes(trials)
-        spread = {name: xp.with_nodes(predictors[name]) for name in self._links}
-        held = {name: xp.constant(own) for name, own in spread.items()}
-        law, outside = self._linked_law(spread, trials)
-        fixed = self._linked_law(held, trials)[0]
-        scale = self._rough_scale(held, y)
+        at_nodes = {name: xp.with_nodes(predictors[name]) for name in self._links}
+        constants = {name: xp.constant(predictor) for name, predictor in at_nodes.items()}
+        law, outside = self._linked_law(at_nodes, trials)
+        fixed = self._linked_law(constants, trials)[0]
+        scale = self._rough_scale(constants, y)
         tail = log_tail(law, fixed, y, side, self._definition.support, trials, scale)
         return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
 
@@ -405,9 +413,9 @@ class Family:
             return self._linked_law(predictors, None)[0]
 
         laws = Laws(law, self._rough_scale, self._definition.support)
-        found = log_interval(laws, lower, upper, predictors)
+        log_probability = log_interval(laws, lower, upper, predictors)
         outside = self._linked_law(predictors, None)[1]
-        return found if outside is None else xp.where(outside, -np.inf, found)
+        return log_probability if outside is None else xp.where(outside, -np.inf, log_probability)
 
     def _rough_scale(self, predictors: Mapping[str, Number], y: Number) -> Number:
         """Return sigma plus the distance from y to mu."""
@@ -417,7 +425,7 @@ class Family:
         return scale + abs(self._links["sigma"].inverse(predictors["sigma"]))
 
     def _linked_law(self, predictors: Mapping[str, Number], trials: Number) -> tuple[Law, Number]:
-        """Return the law, and where a parameter has left its range, if any can."""
+        """Return the distribution, and where a parameter has left its range, if any can."""
         values = []
         outside = None
         for name, link in self._links.items():

@@ -16,7 +16,7 @@ from bayes_gest.families.law import Law
 from bayes_gest.families.laws.symmetric import Symmetric
 from bayes_gest.families.support import Support
 
-type Height = Callable[[Number], Number]
+type LogIntegrand = Callable[[Number], Number]
 """A log integrand, at nodes along the last axis."""
 
 _COARSE = np.arange(-20.0, 10.1, 2.5)
@@ -26,6 +26,7 @@ _FINE = 0.8 + 2.2 * np.sinh(_U)
 _LOG_WEIGHTS = np.log(2.2 * np.cosh(_U) * (_U[1] - _U[0]))
 _TERMS = 32
 NOTHING = -1e300
+"""Stands for the log of 0."""
 SHORT_OF_END = 2
 """A side times this asks for the tail without the least or the greatest value."""
 
@@ -39,36 +40,41 @@ def _log_sum(terms: Number) -> Number:
     return xp.with_nodes(xp.log_sum(terms))
 
 
-def _integral(height: Height, fixed: Height, centre: Number) -> Number:
-    """Integrate over t, the log of a distance. ``fixed`` is ``height`` with nothing to vary."""
+def _integral(log_integrand: LogIntegrand, fixed: LogIntegrand, centre: Number) -> Number:
+    """Return the log of an integral over t, the log of a distance.
+
+    ``fixed`` is ``log_integrand`` with its parameters held constant. Its values on a coarse grid
+    about ``centre`` say where to put the nodes.
+    """
     coarse = finite(fixed(centre + _COARSE))
-    t = centre + xp.with_nodes((xp.exp(coarse - _log_sum(coarse)) * _COARSE).sum(axis=-1)) + _FINE
+    mean_offset = (xp.exp(coarse - _log_sum(coarse)) * _COARSE).sum(axis=-1)
+    t = centre + xp.with_nodes(mean_offset) + _FINE
     # A node where the density has vanished would give derivatives that are not numbers.
-    trial = finite(fixed(t))
-    is_used = trial > _log_sum(trial) - 50
-    return _log_sum(
-        xp.where(is_used, height(xp.where(is_used, t, centre + _COARSE[0])) + _LOG_WEIGHTS, NOTHING)
-    )
+    fine = finite(fixed(t))
+    is_used = fine > _log_sum(fine) - 50
+    safe_t = xp.where(is_used, t, centre + _COARSE[0])
+    return _log_sum(xp.where(is_used, log_integrand(safe_t) + _LOG_WEIGHTS, NOTHING))
 
 
-def _wanted(found: Number, direction: Number, side: int) -> Number:
-    found = xp.minimum(found, -1e-300)
-    return xp.branch(direction * side > 0, found, -1.0, lambda x: x, xp.log1mexp)
+def _tail_on_side(log_outer: Number, direction: Number, side: int) -> Number:
+    """Return the log tail on ``side``: the one in ``direction``, or else its complement."""
+    log_outer = xp.minimum(log_outer, -1e-300)
+    return xp.branch(direction * side > 0, log_outer, -1.0, lambda x: x, xp.log1mexp)
 
 
-def beyond(log_density: Height, y: Number, side: int) -> Number:
-    """Return a log tail of a standard law, by integrating away from 0, where it may have a cusp."""
+def beyond(log_density: LogIntegrand, y: Number, side: int) -> Number:
+    """Return a log tail of a standardised density, integrating away from any cusp at 0."""
     direction = xp.where(y < 0, -1.0, 1.0)
 
-    def height(t: Number) -> Number:
+    def log_integrand(t: Number) -> Number:
         return log_density(y + direction * xp.exp(t)) + t
 
-    found = _integral(height, lambda t: xp.constant(height(t)), 0 * direction)
-    return _wanted(found, direction, side)
+    log_outer = _integral(log_integrand, lambda t: xp.constant(log_integrand(t)), 0 * direction)
+    return _tail_on_side(log_outer, direction, side)
 
 
-class _Place(NamedTuple):
-    """A value under a continuous law, and ``start``, the same under the law that is held fixed."""
+class _Point(NamedTuple):
+    """A value ``y`` under a continuous ``law``, and the same value, ``start``, under ``fixed``."""
 
     law: Law
     fixed: Law
@@ -78,55 +84,59 @@ class _Place(NamedTuple):
     scale: Number
 
 
-def _innermost(law: Law, fixed: Law, y: Number, support: Support, scale: Number) -> _Place:
-    """Undo every increasing function by which the law was made from another."""
+def _innermost(law: Law, fixed: Law, y: Number, support: Support, scale: Number) -> _Point:
+    """Undo every increasing function by which the distribution was made from another."""
     start = y
     limits = (support.lower, support.upper)
-    while found := law.underlying(y):
-        law, y = found
+    while underlying := law.underlying(y):
+        law, y = underlying
         fixed, start = fixed.underlying(start)  # type: ignore[misc]
         limits = law.limits
         scale = 1.0
-    return _Place(law, fixed, y, start, limits, scale)
+    return _Point(law, fixed, y, start, limits, scale)
 
 
-def _away_from_mode(place: _Place) -> tuple[Number, Number]:
+def _away_from_mode(point: _Point) -> tuple[Number, Number]:
     """Integrate the density on the side where it falls. Returns the log, and the side."""
-    law, fixed, y, start, (lower, upper), scale = place
+    law, fixed, y, start, (lower, upper), scale = point
 
-    def density(law: Law, y: Number, move: Number) -> Number:
+    def log_density(law: Law, y: Number, shift: Number) -> Number:
         """Return the log-density of the log or the logit of y, this far along."""
         if lower == -np.inf:
-            return law.log_density(y + move)
-        x = xp.log(y - lower) + move - (xp.log(upper - y) if upper < np.inf else 0.0)
+            return law.log_density(y + shift)
+        x = xp.log(y - lower) + shift - (xp.log(upper - y) if upper < np.inf else 0.0)
         log_y, log_rest = (-xp.softplus(-x), -xp.softplus(x)) if upper < np.inf else (x, 0.0)
-        own = lower + xp.exp(log_y)
-        inside = (xp.constant(own) > lower) & (xp.constant(own) < upper)
-        return xp.where(inside, law.log_density(own) + log_y + log_rest, NOTHING)
+        shifted = lower + xp.exp(log_y)
+        inside = (xp.constant(shifted) > lower) & (xp.constant(shifted) < upper)
+        return xp.where(inside, law.log_density(shifted) + log_y + log_rest, NOTHING)
 
     scale = scale if lower == -np.inf else 1.0
     direction = xp.where(
-        density(fixed, start, 1e-6 * scale) < density(fixed, start, -1e-6 * scale), 1.0, -1.0
+        log_density(fixed, start, 1e-6 * scale) < log_density(fixed, start, -1e-6 * scale),
+        1.0,
+        -1.0,
     )
-    found = _integral(
-        lambda t: density(law, y, direction * xp.exp(t)) + t,
-        lambda t: density(fixed, start, direction * xp.exp(t)) + t,
+    log_outer = _integral(
+        lambda t: log_density(law, y, direction * xp.exp(t)) + t,
+        lambda t: log_density(fixed, start, direction * xp.exp(t)) + t,
         xp.log(scale) + 0 * direction,
     )
-    return found, direction
+    return log_outer, direction
 
 
 def _continuous(
     law: Law, fixed: Law, y: Number, side: int, support: Support, scale: Number
 ) -> Number:
-    place = _innermost(law, fixed, y, support, scale)
-    if (closed := place.law.log_tail(place.y, side)) is not None:
+    point = _innermost(law, fixed, y, support, scale)
+    if (closed := point.law.log_tail(point.y, side)) is not None:
         return closed
-    found, direction = _away_from_mode(place)
+    log_outer, direction = _away_from_mode(point)
     for atom in support.atoms:
-        mass = place.law.log_density(atom + 0 * place.start)
-        found = xp.where(direction * (atom - place.start) > 0, xp.logaddexp(found, mass), found)
-    return _wanted(found, direction, side)
+        log_mass = point.law.log_density(atom + 0 * point.start)
+        log_outer = xp.where(
+            direction * (atom - point.start) > 0, xp.logaddexp(log_outer, log_mass), log_outer
+        )
+    return _tail_on_side(log_outer, direction, side)
 
 
 def outer_tail(
@@ -134,16 +144,16 @@ def outer_tail(
 ) -> tuple[Number, Number]:
     """Return the log of the tail that leads from y away from the centre, and its side, -1 or 1.
 
-    The law has no atoms. The arguments are as for `log_tail`.
+    The distribution has no atoms. The arguments are as for `log_tail`.
     """
-    place = _innermost(law, fixed, y, support, scale)
-    if isinstance(place.law, Symmetric):
-        direction = xp.where(place.start < 0, -1.0, 1.0)
-        if (closed := place.law.log_tail(place.y * direction, 1)) is not None:
+    point = _innermost(law, fixed, y, support, scale)
+    if isinstance(point.law, Symmetric):
+        direction = xp.where(point.start < 0, -1.0, 1.0)
+        if (closed := point.law.log_tail(point.y * direction, 1)) is not None:
             return closed, direction
-    if (above := place.law.log_tail(place.y, 1)) is None:
-        return _away_from_mode(place)
-    below = place.law.log_tail(place.y, -1)
+    if (above := point.law.log_tail(point.y, 1)) is None:
+        return _away_from_mode(point)
+    below = point.law.log_tail(point.y, -1)
     return xp.minimum(below, above), xp.where(below > above, 1.0, -1.0)
 
 
@@ -171,25 +181,29 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
     size = xp.where(is_up, xp.minimum(top, 1e15) - last, last - first + 1)
     is_long = size > _TERMS + 2
     k = np.arange(_TERMS + 1.0)
-    # The first counts and the last are summed, and the rest integrated by Euler and Maclaurin.
-    weights = xp.where(is_long, np.r_[np.zeros(_TERMS - 1), np.log([23 / 24, 1 / 24])], 0.0)
+    # The first counts and the last are summed, and the rest integrated (Euler-Maclaurin).
+    log_weights = xp.where(is_long, np.r_[np.zeros(_TERMS - 1), np.log([23 / 24, 1 / 24])], 0.0)
     is_used = k < size - 1
     end = xp.where(is_up, top, first)
-    near = law.log_density(xp.where(is_used, start + direction * k, inner)) + weights
+    near = law.log_density(xp.where(is_used, start + direction * k, inner)) + log_weights
     has_end = (size > 0) & (end < np.inf)
-    found = xp.logaddexp(
+    log_summed = xp.logaddexp(
         _log_sum(xp.where(is_used, near, NOTHING)),
         xp.where(has_end, law.log_density(xp.where(has_end, end, inner)), NOTHING),
     )
     length = xp.maximum(size - _TERMS - 1, 1.0)
 
-    def height(law: Law, t: Number) -> Number:
-        share = -xp.softplus(t - xp.log(length))
-        count = xp.where(is_long, start + direction * (_TERMS - 0.5 + xp.exp(t + share)), inner)
-        return law.log_density(count) + t + 2 * share
+    def log_integrand(law: Law, t: Number) -> Number:
+        log_share = -xp.softplus(t - xp.log(length))
+        count = xp.where(is_long, start + direction * (_TERMS - 0.5 + xp.exp(t + log_share)), inner)
+        return law.log_density(count) + t + 2 * log_share
 
-    rest = _integral(lambda t: height(law, t), lambda t: height(fixed, t), 12.0 + 0 * direction)
-    return _wanted(xp.where(is_long, xp.logaddexp(found, rest), found), direction, side)
+    log_integrated = _integral(
+        lambda t: log_integrand(law, t), lambda t: log_integrand(fixed, t), 12.0 + 0 * direction
+    )
+    return _tail_on_side(
+        xp.where(is_long, xp.logaddexp(log_summed, log_integrated), log_summed), direction, side
+    )
 
 
 def _short_of_end(
@@ -212,8 +226,8 @@ def log_tail(
 ) -> Number:
     """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1. See also `SHORT_OF_END`.
 
-    Everything has a last axis of length 1, for the nodes. ``fixed`` is the law with its parameters
-    held, and ``scale`` a rough size of a law on the real line.
+    Everything has a last axis of length 1, for the nodes. ``fixed`` is ``law`` with its
+    parameters held constant, and ``scale`` a rough spread of a distribution on the real line.
     """
     if abs(side) == SHORT_OF_END:
         return _short_of_end(law, fixed, y, side // SHORT_OF_END, support, trials, scale)

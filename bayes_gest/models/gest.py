@@ -188,31 +188,26 @@ class GEST(Model):
         )
         if isinstance(table, Panel):
             return panel_engine(stated, table, respond, options, is_gaussian=is_gaussian)
-        known = statement.stated(options["priors"])
-        parts = {
-            name: statement.gaussian_states(formula, table, options["priors"])
-            if is_gaussian and name == "mu"
-            else States(
-                Predictor(
-                    name,
-                    formula,
-                    table,
-                    responses,
-                    statement.family_scale(response, name),
-                    stated=known,
+        names_with_priors = statement.stated(options["priors"])
+        parts = {}
+        for name, formula in stated.items():
+            if is_gaussian and name == "mu":
+                parts[name] = statement.gaussian_states(formula, table, options["priors"])
+            else:
+                scale = statement.family_scale(response, name)
+                predictor = Predictor(
+                    name, formula, table, responses, scale, stated=names_with_priors
                 )
-            )
-            for name, formula in stated.items()
-        }
-        items = [item for part in parts.values() for item in part.predictor.parameters]
+                parts[name] = States(predictor)
+        defaults = [parameter for part in parts.values() for parameter in part.predictor.parameters]
         for name in family.parameters:
-            if name not in parts:
-                items += (
-                    statement.gaussian_noise(parts["mu"])
-                    if is_gaussian
-                    else [statement.family_constant(response, name, parts["mu"].predictor)]
-                )
-        parameters = Parameters(items).with_priors(options["priors"])
+            if name in parts:
+                continue
+            if is_gaussian:
+                defaults += statement.gaussian_noise(parts["mu"])
+            else:
+                defaults.append(statement.family_constant(response, name, parts["mu"].predictor))
+        parameters = Parameters(defaults).with_priors(options["priors"])
         if is_gaussian:
             return GaussianEngine(
                 parts, parameters, family.links["sigma"] if "sigma" in parts else None
@@ -252,7 +247,7 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
 
 
 def _censoring(below: Any, above: Any, respond: Responder) -> Censoring:
-    """Join the limits to the values of the column at which the family's range ends in a mass."""
+    """Combine the limits with the column's values at which the family ends in a point mass."""
     family = respond.family
     response = respond.expression
     assert response is not None
@@ -260,12 +255,13 @@ def _censoring(below: Any, above: Any, respond: Responder) -> Censoring:
     ends: list[float | None] = []
     for side, end in (-1, support.lower), (1, support.upper):
         has_mass = end in support.atoms or (family.discrete and side < 0)
-        found = (
+        # The column's 0 or 1, if the response reaches this end there, coming from inside its range.
+        candidates = (
             value
             for value in (0.0, 1.0)
             if value_at(response, value) == end
             and side * value_at(response, value - side / 2) < side * end
         )
-        ends.append(next(found, None) if has_mass else None)
+        ends.append(next(candidates, None) if has_mass else None)
     models_ends = bool(support.atoms) or family.name.startswith(("zero_inflated", "zero_adjusted"))
     return Censoring(below, above, (ends[0], ends[1]), models_ends)

@@ -75,7 +75,7 @@ class Recording:
 
 
 def read_resolution(resolution: Any, family: Family) -> float | None:
-    """Check the keyword."""
+    """Check the argument ``resolution``."""
     if resolution is None:
         return None
     is_number = isinstance(resolution, Real) and not isinstance(resolution, bool)
@@ -133,20 +133,26 @@ def above_rounding(item: Parameter, response: Response, mu: Predictor, priors: A
         return item
     levels, counts = np.unique(y[~np.isnan(y)], return_counts=True)
     width = np.median(recording.intervals(mu.table, y, family).width[y == levels[counts.argmax()]])
-    law = family.start(y)
-    sd, halved = (
-        np.sqrt(family.variance(**law | {"sigma": share * law["sigma"]})) for share in (1.0, 0.5)
+    start_values = family.start(y)
+    sd, halved_sd = (
+        np.sqrt(family.variance(**start_values | {"sigma": share * start_values["sigma"]}))
+        for share in (1.0, 0.5)
     )
-    if not (width > 0 and 0.4 < halved / sd < 0.6):  # `sigma` is not a scale in this family
+    if not (width > 0 and 0.4 < halved_sd / sd < 0.6):  # `sigma` is not a scale in this family
         return item
-    least = float(law["sigma"] / sd * width / np.sqrt(2 * np.pi))
-    prior = Prior("TruncatedNormal", mu=0.0, sigma=1.5 * max(law["sigma"], least), lower=least)
+    least_sigma = float(start_values["sigma"] / sd * width / np.sqrt(2 * np.pi))
+    prior = Prior(
+        "TruncatedNormal",
+        mu=0.0,
+        sigma=1.5 * max(start_values["sigma"], least_sigma),
+        lower=least_sigma,
+    )
     # A saved model states its default prior, and is still the same model.
     stated = priors.get("sigma", prior) if isinstance(priors, Mapping) else prior
     if not (isinstance(stated, Prior) and stated == prior):
         return item
-    start = max(float(item.start), 1.5 * least)
-    return replace(item, prior=prior, start=start, domain=Interval(least))
+    start = max(float(item.start), 1.5 * least_sigma)
+    return replace(item, prior=prior, start=start, domain=Interval(least_sigma))
 
 
 def _levels(table: Table, recorded: Array) -> Array:

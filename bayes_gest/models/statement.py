@@ -37,9 +37,12 @@ _EXTRAPOLATED_EFFECT_SHARE = 0.6
 def read_formula(text: str, *, response: bool = True, pools: bool = False) -> Formula:
     """Parse a formula that may use every state term; by groups, if the builder ``pools``."""
     formula = parse(text, state_terms=TERMS, response=response)
-    pooled = [own.text for own in formula.calls if own.by or own.name == "factor"]
-    for own in [] if pools else [*pooled, *(own.text for own in formula.random)]:
-        raise FormulaError(f"`{own}` pools several series, which only GEST and GaussianSSM do.")
+    pooled = [call.text for call in formula.calls if call.by or call.name == "factor"]
+    pooled += [effect.text for effect in formula.random]
+    if pooled and not pools:
+        raise FormulaError(
+            f"`{pooled[0]}` pools several series, which only GEST and GaussianSSM do."
+        )
     return formula
 
 
@@ -66,9 +69,9 @@ def read_covariates(text: str, what: str) -> Formula:
 
 def centred_covariates(name: str, formula: Formula, mu: States) -> States:
     """Make the predictor of `CentredEffects` on a logarithm, or on log odds."""
-    own = mu.predictor
+    mean = mu.predictor
     scale = Scale(np.zeros(1), np.full(1, 0.6), np.full(1, 0.1))
-    return States(Predictor(name, formula, own.table, own.responses, scale, has_level=True))
+    return States(Predictor(name, formula, mean.table, mean.responses, scale, has_level=True))
 
 
 def one_response(formula: Formula, builder: str) -> str:
@@ -204,7 +207,8 @@ class Responder:
         """Refuse a limit past which the family has no count."""
         support = self.family.support
         top = np.inf if support.needs_trials and trials is None else support.top(trials)
-        if (is_empty := ((sides < 0) & (y < support.lower)) | ((sides > 0) & (y > top))).any():
+        is_empty = ((sides < 0) & (y < support.lower)) | ((sides > 0) & (y > top))
+        if is_empty.any():
             row = int(is_empty.argmax())
             raise DataError(
                 f"`{self.name}` is censored at {table.label(row)}, to {y[row]:g} or "
@@ -215,7 +219,8 @@ class Responder:
     def _sides(self, table: Table, y: Array) -> Array:
         """Check the limits, and say on which side of its own each modelled response lies."""
         assert self.expression is not None and table.censoring is not None
-        column, sides = table.responses[0], np.where(np.isnan(y), 0.0, table.sides)  # type: ignore[arg-type]
+        column = table.responses[0]
+        sides = np.where(np.isnan(y), 0.0, table.sides)  # type: ignore[arg-type]
         if self.expression.lags() != {(column, 0)}:
             raise FormulaError(
                 f"Only a column, or a function of one, can be censored: not `{self.name}`."
@@ -251,7 +256,7 @@ def family_scale(response: Response, name: str) -> Scale:
     horizon = {"mu": 1.0, "sigma": 4.0}.get(name, max(np.ptp(response.rows) / 64, 4.0))
     noise = np.minimum(noise, 0.5 * size / np.sqrt(horizon))
     link = family.links[name].forward if name == "mu" and response.trials is None else None
-    # Small counts cannot tell a still level from a restless one, so the prior decides the forecast.
+    # Small counts cannot tell a constant level from a moving one, so the prior sets the forecast.
     is_rate = name == "mu" and family.discrete and family.links[name].name == "log"
     scale = Scale(
         np.array([centre]),
@@ -264,7 +269,8 @@ def family_scale(response: Response, name: str) -> Scale:
     )
     if name != "mu" or not response.is_extrapolated:
         return scale
-    # A few exact values are easily separated from the rest, and then only the prior holds a slope.
+    # A covariate easily separates a few exact values from the censored ones, as in a logistic
+    # regression, and then only the prior bounds its coefficient.
     is_sized_by_sd = is_location and family.support.lower == -np.inf
     share = _EXTRAPOLATED_EFFECT_SHARE if is_sized_by_sd else 1.0
     return scale._replace(is_extrapolated=True, effect_share=share)

@@ -143,34 +143,35 @@ class TimeAxis:
     def conform(self, times: pd.Index) -> pd.Index:
         """Express other times as this axis does, or say why they are not of its kind."""
         given: Any = times
-        own: Any = self._times
-        if _kind(given) != _kind(own):
+        existing: Any = self._times
+        if _kind(given) != _kind(existing):
             raise DataError(
-                f"The time axis `{self.name}` holds {_kind(own)}, such as {self.label(-1)}, but "
-                f"was given {_kind(given)}, such as {spell_time(given[0])}."
+                f"The time axis `{self.name}` holds {_kind(existing)}, such as {self.label(-1)}, "
+                f"but was given {_kind(given)}, such as {spell_time(given[0])}."
             )
-        return given.tz_convert(own.tz) if getattr(own, "tz", None) else given
+        return given.tz_convert(existing.tz) if getattr(existing, "tz", None) else given
 
     def corrected(self, times: pd.Index) -> "TimeAxis":
         """Return the axis with the zone or the step that only these later times show, if any."""
-        own: Any = self._times
+        existing: Any = self._times
         if zone := self._truer_zone(times):
-            return replace(self, _times=own.tz_convert(zone))
+            return replace(self, _times=existing.tz_convert(zone))
         if not self.has_dates or len(self) < 2 or self.spacing == "rows":
             return self
         times = self.conform(times)
-        if times[0] <= own[-1] or self._holds(self.step, times):
+        if times[0] <= existing[-1] or self._holds(self.step, times):
             return self
-        step = self._truer_step(own.append(times))
-        return self if step is None else self._with(own, step)
+        step = self._truer_step(existing.append(times))
+        return self if step is None else self._with(existing, step)
 
     def extended(self, times: pd.Index) -> tuple["TimeAxis", NDArray[np.int64]]:
         """Add sorted times after the end; return the longer axis and where they are on it."""
-        if (truer := self.corrected(times)) is not self:
+        truer = self.corrected(times)
+        if truer is not self:
             return truer.extended(times)
         times = self.conform(times)
-        labels = self.step.unit == "label"
-        early = times.isin(self._times) if labels else times <= self._times[-1]
+        has_labels = self.step.unit == "label"
+        early = times.isin(self._times) if has_labels else times <= self._times[-1]
         if early.any():
             raise DataError(
                 f"New rows must come after the last time, {self.label(-1)}, but one is at "
@@ -178,10 +179,9 @@ class TimeAxis:
             )
         joined = self._times.append(times)
         if self.spacing == "rows":
-            kept = self.step.unit in ("offset", "weekly", "monthly") and self._holds(
-                self.step, joined
-            )
-            step = self.step if kept else choose_step(joined, self.name, "rows")
+            is_pattern = self.step.unit in ("offset", "weekly", "monthly")
+            keeps_step = is_pattern and self._holds(self.step, joined)
+            step = self.step if keeps_step else choose_step(joined, self.name, "rows")
             return self._with(joined, step), np.arange(len(self), len(joined))
         positions = self.step.count(self._times[0], times)
         self._check_size(int(positions[-1]) + 1, times)
@@ -246,13 +246,13 @@ class TimeAxis:
 
     def _truer_zone(self, times: Any) -> str | None:
         """Offsets name no zone, so the first clock change may come only in later rows."""
-        own: Any = self._times
-        if not (self.notation.offsets and _kind(times) == _kind(own) == _ZONED):
+        existing: Any = self._times
+        if not (self.notation.offsets and _kind(times) == _kind(existing) == _ZONED):
             return None
-        if (utc_offsets(times) == utc_offsets(times.tz_convert(own.tz))).all():
+        if (utc_offsets(times) == utc_offsets(times.tz_convert(existing.tz))).all():
             return None
-        offsets = utc_offsets(own).append(utc_offsets(times))
-        return find_zone(own.append(times.tz_convert(own.tz)), offsets)
+        offsets = utc_offsets(existing).append(utc_offsets(times))
+        return find_zone(existing.append(times.tz_convert(existing.tz)), offsets)
 
     def _grid(self, origin: int, counts: NDArray[np.int64]) -> pd.Index:
         try:

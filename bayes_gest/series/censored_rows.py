@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.series.censoring import LIMITS, SIDES, STRICT
-from bayes_gest.series.panel.table import Panel
+from bayes_gest.series.panel.table import series_codes
 from bayes_gest.series.table import Table
 
 
@@ -24,8 +24,8 @@ def with_exact_ends(table: Table) -> Table:
 def _shows_exact_end(table: Table, side: int) -> bool:
     """Tell whether an end, such as 0, is recorded as itself where the values near it are hidden.
 
-    A stretch with no limit has exact zeros too, which say nothing of the censored rows. They are
-    told by their neighbours: other exact values that even the mildest limit would have hidden.
+    A stretch with no limit has exact zeros too, which say nothing of the censored rows. Such a
+    stretch is recognised by other exact values that even the mildest limit would have hidden.
     """
     assert table.censoring is not None and table.sides is not None
     values = table.numbers(table.responses[0])
@@ -39,8 +39,9 @@ def _shows_exact_end(table: Table, side: int) -> bool:
     if not is_shown.any():
         return True
     votes = pd.Series(np.select([is_hidden, is_shown], [1.0, -1.0], np.nan))
-    by_series = votes.groupby(_series(table))
-    # Zeros count against, unless the neighbours on both sides are hidden.
+    by_series = votes.groupby(series_codes(table))
+    # Each zero looks at the nearest hidden or shown value before it and after it in its series.
+    # It votes against if either is shown, and in favour if it finds only hidden ones.
     vote = np.fmin(by_series.ffill(), by_series.bfill())[is_end]
     return bool((vote > 0).sum() >= max((vote < 0).sum() / 4, 2))
 
@@ -60,7 +61,7 @@ def row_limits(table: Table, side: int) -> tuple[Array, Array]:
     stated = np.full(len(table), limit if isinstance(limit, float) else np.nan)
     if side in censoring.limit_sides:
         stated = table.numbers(LIMITS[side])
-        earlier = pd.Series(stated).groupby(_series(table)).ffill().to_numpy()
+        earlier = pd.Series(stated).groupby(series_codes(table)).ffill().to_numpy()
         stated = np.where(np.isnan(values), earlier, stated)
     is_exact = (table.sides == 0) & ~np.isnan(values)
     if not is_censored.any() or not np.isnan(stated[is_exact]).all():
@@ -76,21 +77,21 @@ def _donors(table: Table, depth: Array, is_censored: Array, is_exact: Array) -> 
     ranked = ranked[np.argsort(depth[ranked], kind="stable")]
     # For an exact value: the median of the limits that would not have hidden it.
     passed = np.searchsorted(depth[ranked], depth)
-    possible = np.append(ranked, -1)[(passed + len(ranked)) // 2]
+    fallback = np.append(ranked, -1)[(passed + len(ranked)) // 2]
 
     def contradicts(donors: Array) -> Array:
         return np.asarray(is_exact & (donors >= 0) & (depth > depth[donors]))
 
     # An exact value past the nearest limit shows that another limit held there, or none.
     is_witness = contradicts(_nearest(table, is_censored))
-    shown = np.where(is_witness, possible, np.arange(len(table)))
+    shown = np.where(is_witness, fallback, np.arange(len(table)))
     donors = shown[_nearest(table, is_censored | is_witness)]
-    return np.where(contradicts(donors), possible, donors)
+    return np.where(contradicts(donors), fallback, donors)
 
 
 def _nearest(table: Table, marked: Array) -> Array:
     """Return the marked row that is nearest in time to each row: in its series, if that has one."""
-    series = _series(table)
+    series = series_codes(table)
     times = table.clock[table.steps]
     rows = pd.DataFrame({"time": times, "series": series})
     candidates = rows.assign(row=np.arange(len(table)))[marked]
@@ -98,7 +99,3 @@ def _nearest(table: Table, marked: Array) -> Array:
     within = pd.merge_asof(rows, candidates, on="time", by="series", direction="nearest")["row"]
     nearest = within.fillna(anywhere).to_numpy(np.int64)
     return np.where(marked, np.arange(len(table)), nearest)
-
-
-def _series(table: Table) -> Array:
-    return table.groups.codes if isinstance(table, Panel) else np.zeros(len(table), np.int64)

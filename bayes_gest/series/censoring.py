@@ -50,7 +50,7 @@ class Censoring:
     ends: tuple[float | None, float | None] = (None, None)
     """The least and the greatest value of the response, where each has a probability of its own."""
     models_ends: bool = False
-    """Whether a parameter of the family is there for those probabilities."""
+    """Whether the family has a parameter for those probabilities, as a zero-inflated one does."""
     flag_sides: tuple[int, ...] = ()
     """The sides whose column marks the censored rows."""
     limit_sides: tuple[int, ...] = ()
@@ -116,7 +116,7 @@ class Censoring:
     def read(
         self, source: Source, order: NDArray[np.intp], name: str, label: RowLabel, point: str | None
     ) -> dict[str, Floats]:
-        """Return the response, with its limit in place of each censored value, and own columns."""
+        """Return the response, with the limit in place of a censored value, and `OWN_COLUMNS`."""
         values, sides = _read_marked(source.column(name).iloc[order], name, label, point)
         limits = {}
         for side in (-1, 1):
@@ -130,7 +130,8 @@ class Censoring:
                 continue
             limits[side] = np.full(len(order), np.nan)
             is_flagged = _read_flags(column, limit, label, needed=~np.isnan(values))
-            if (both := is_flagged & (sides * side < 0)).any():
+            both = is_flagged & (sides * side < 0)
+            if both.any():
                 raise DataError(
                     f"At {label(int(both.argmax()))} `{name}` is marked as censored both below "
                     "and above. Correct the marks."
@@ -190,7 +191,10 @@ def _split_marks(values: pd.Series) -> tuple[Floats, pd.Series]:
     bare = values.to_numpy(dtype=object, copy=True)
     for row, value in enumerate(bare):
         match = _MARKED.fullmatch(value.translate(_FULL_WIDTH)) if isinstance(value, str) else None
-        if match and (sign := "".join(match[1].split())) in side_of:
+        if match is None:
+            continue
+        sign = "".join(match[1].split())
+        if sign in side_of:
             sides[row] = side_of[sign]
             bare[row] = match[2]
     return sides, pd.Series(bare, values.index) if sides.any() else values
@@ -216,7 +220,7 @@ def _words(column: pd.Series) -> pd.Series:
     return words.mask(column.isna().to_numpy() | words.isin(_BLANK), "")
 
 
-def _holds_truths(column: pd.Series) -> bool:
+def _holds_booleans(column: pd.Series) -> bool:
     if column.dtype.kind in "iuf":
         return False
     return bool(_words(column).isin([*_TRUE, *_FALSE]).any())
@@ -224,14 +228,14 @@ def _holds_truths(column: pd.Series) -> bool:
 
 def _is_flag(column: pd.Series, name: str, side: int, response: Floats) -> bool:
     """Tell whether a column marks the censored rows, or else holds limits."""
-    if _holds_truths(column):
+    if _holds_booleans(column):
         return True
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     is_seen = ~np.isnan(response)
     numbers = numbers[is_seen]
     if set(numbers[~np.isnan(numbers)]) not in ({0.0, 1.0}, {1.0}) or (numbers == 1).all():
         return False
-    # Limits that every response lies on one side of are no limits of that response.
+    # Read as limits, they would censor no response, or every one without equalling any: so flags.
     is_past = (side * (response[is_seen] - numbers) >= 0)[~np.isnan(numbers)]
     is_reached = (response[is_seen] == numbers).any()
     if not is_past.any() or (is_past.all() and not is_reached):
@@ -252,7 +256,8 @@ def _read_flags(
     words = _words(column)
     is_true = words.isin([*_TRUE, "1", "1.0"]).to_numpy()
     is_false = words.isin([*_FALSE, "0", "0.0"]).to_numpy()
-    if (unread := needed & ~is_true & ~is_false).any():
+    unread = needed & ~is_true & ~is_false
+    if unread.any():
         row = int(unread.argmax())
         value = repr(str(column.iloc[row])) if words[row] else "missing"
         raise DataError(
@@ -263,7 +268,7 @@ def _read_flags(
 
 
 def _read_limits(column: pd.Series, name: str, label: RowLabel) -> Floats:
-    if _holds_truths(column):
+    if _holds_booleans(column):
         raise DataError(
             f"`{name}` holds True or False, but the model reads it as the limits of its response."
         )

@@ -11,7 +11,7 @@ from bayes_gest.terms.expressions import FUNCTIONS, OPERATORS, Evaluator, Expres
 from bayes_gest.terms.transforms import slope
 
 
-class Limits(NamedTuple):
+class CensoringLimits(NamedTuple):
     """Each row's limits (n,), NaN where it has none, and the values that no limit hides."""
 
     lower: Array
@@ -19,7 +19,7 @@ class Limits(NamedTuple):
     exact: tuple[float, ...]
 
     @classmethod
-    def of_column(cls, table: Table) -> "Limits":
+    def of_column(cls, table: Table) -> "CensoringLimits":
         """Return the limits of the response's column, as the data give them."""
         assert table.censoring is not None
         ends = (table.censoring.end(side) for side in table.censoring.exact_sides)
@@ -27,7 +27,7 @@ class Limits(NamedTuple):
         return cls(row_limits(table, -1)[0], row_limits(table, 1)[0], exact)
 
     @classmethod
-    def of(cls, response: Expression, table: Table, *, whole: bool = False) -> "Limits":
+    def of(cls, response: Expression, table: Table, *, whole: bool = False) -> "CensoringLimits":
         """Return those of the response. With ``whole``, each is the last count that it hides."""
         assert table.censoring is not None
         column = table.responses[0]

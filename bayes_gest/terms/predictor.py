@@ -18,7 +18,7 @@ from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
-from bayes_gest.terms.limits import Limits
+from bayes_gest.terms.limits import CensoringLimits
 from bayes_gest.terms.selection import select_roughly
 from bayes_gest.terms.shrunk.calls import Sparse
 from bayes_gest.terms.shrunk.defaults import Rough, block_parameters
@@ -57,7 +57,12 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
 
     It is ``beside`` the other terms of its predictor.
     """
-    walks = [f"{own.name}_{s.name}" for own in beside for s in own.shocks if _is_walk(own, s)]
+    walks = [
+        f"{other.name}_{shock.name}"
+        for other in beside
+        for shock in other.shocks
+        if _is_walk(other, shock)
+    ]
     context = term.context
     parameters = []
     scale = context.scale
@@ -71,18 +76,18 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
         unit = shock.unit * (1.0 if shock.once else per_unit)
         size = context.per_series(unit * scale.size / shrink)
         start = context.per_series(unit * scale.noise / 10 ** max(shock.order - 1, 0))
-        item = sd_parameter(f"{term.name}_{shock.name}", size, np.minimum(start, size) / 2, series)
+        sd = sd_parameter(f"{term.name}_{shock.name}", size, np.minimum(start, size) / 2, series)
         if not (shock.order or shock.once):
-            item = replace(item, mimics=("sigma", *walks))
+            sd = replace(sd, mimics=("sigma", *walks))
         if scale.usual_step and _is_walk(term, shock):
-            item = replace(item, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
+            sd = replace(sd, prior=Prior("HalfStudentT", nu=2, sigma=scale.usual_step * size))
         elif scale.is_extrapolated:
-            item = replace(item, prior=extrapolated_sd_prior(size))
+            sd = replace(sd, prior=extrapolated_sd_prior(size))
         if shock.damped_by:
-            item = replace(item, damped_by=f"{term.name}_{shock.damped_by}")
+            sd = replace(sd, damped_by=f"{term.name}_{shock.damped_by}")
             if gap != 1:
-                item = _stated_over_a_gap(item, gap, per_unit)
-        parameters.append(item)
+                sd = _stated_over_a_gap(sd, gap, per_unit)
+        parameters.append(sd)
         if series and not shock.once:
             parameters.append(correlation(correlation_name(term, shock), series["series"]))
     return [*parameters, *term.coefficients().values()]
@@ -100,8 +105,9 @@ def extrapolated_sd_prior(size: Array | float, slopes: int = 0) -> Prior:
     """Return the prior of a standard deviation whose size a few values in one tail suggest.
 
     Such values fix how often the limit is passed, and say little of the spread. The centre and the
-    ``slopes`` then grow with the spread along a ridge, and each one's flat prior gives the wide end
-    another power of it. Intervals cover when the spread's prior takes those powers back.
+    ``slopes`` then grow with the spread along a ridge, and integrating over each one's flat prior
+    multiplies the spread's posterior by another power of the spread. Intervals cover when the tail
+    of the spread's prior cancels those powers.
     """
     return Prior("HalfStudentT", nu=1 + min(slopes, 2), sigma=(0.15 if slopes else 0.3) * size)
 
@@ -165,10 +171,14 @@ class Predictor:
             lambda text, term: Context(text, term, table, observed, self.series, scale),
         )
         starting = self.terms if outside is None else outside[0]
-        carried = any(term.has_level for term in starting)
-        own = self._own(stated or ())
+        terms_have_level = any(term.has_level for term in starting)
+        stated_columns = self._columns_named(stated or ())
         design = Design(
-            formula, table, responses=responses, has_level=has_level or carried, stated=own
+            formula,
+            table,
+            responses=responses,
+            has_level=has_level or terms_have_level,
+            stated=stated_columns,
         )
         self.has_feedback = design.has_feedback or any(term.has_feedback for term in self.terms)
         self.coefficients = tuple(f"{name}_{column}" for column in design.names)
@@ -190,11 +200,11 @@ class Predictor:
             has_level=has_level,
             plain=design.plain,
         )
-        self.level = centre * carried
+        self.level = centre * terms_have_level
         self.start = static.start
         self.first = _first_values(observed[rows], scale)
         self._level_shift = np.zeros((len(responses), len(static.start.root)))
-        if outside is None and carried:
+        if outside is None and terms_have_level:
             gap = self.first - self.level - np.median(design.offset[rows][:_FIRST])
             direction = np.concatenate([term.level_direction() for term in self.terms])
             # A series that grows through many powers of ten begins far from its centre.
@@ -216,7 +226,8 @@ class Predictor:
 
     def check_determined(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that only their priors determine."""
-        for block in self.design.blocks:
+        if self.design.blocks:
+            block = self.design.blocks[0]
             raise FormulaError(
                 f"`{block.call.text}` is a prior on its effects, and `mle` uses no priors. Use "
                 "`fit()`, or write the effects that matter as plain covariates."
@@ -226,9 +237,9 @@ class Predictor:
     def check_learnt(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that nothing in the data bears on."""
         if self.design.redundant.any():
-            self.design.check(self._own(fixed))
+            self.design.check(self._columns_named(fixed))
 
-    def _own(self, names: Collection[str]) -> list[str]:
+    def _columns_named(self, names: Collection[str]) -> list[str]:
         """Return the columns of this predictor that some parameters' names stand for."""
         prefix = f"{self.name}_"
         return [name.removeprefix(prefix) for name in map(str, names) if name.startswith(prefix)]
@@ -248,8 +259,8 @@ class Predictor:
         return responses if self.table.censoring is None else self._limits.recorded(responses, row)
 
     @cached_property
-    def _limits(self) -> Limits:
-        return Limits.of(self.responses[0], self.table)
+    def _limits(self) -> CensoringLimits:
+        return CensoringLimits.of(self.responses[0], self.table)
 
     def _per_series(self, values: Array) -> Array:
         return values if self.series else values[0]
@@ -279,24 +290,25 @@ class Predictor:
 
     def _shrunk(self, rows: Array, extent: Array) -> list[Parameter]:
         design = self.design
-        items = []
+        parameters = []
         first = self.design.plain
         for block in design.blocks:
-            own = slice(first, first := first + len(block.parts))
+            in_block = slice(first, first + len(block.parts))
+            first = in_block.stop
             seen = np.where(rows[:, None], self.observed, np.nan)
             if isinstance(block.call, Sparse):
-                rough = select_roughly(seen, design.matrix[:, own], self.scale, self.table)
+                rough = select_roughly(seen, design.matrix[:, in_block], self.scale, self.table)
             else:
-                rough = Rough.of(seen, design.matrix[:, own], self.scale)
+                rough = Rough.of(seen, design.matrix[:, in_block], self.scale)
             if (clipping := self.scale.clipping) < 1:
                 noise = np.minimum(rough.noise / clipping, self.scale.size)
                 rough = Rough(noise, rough.effects / clipping)
-            names = self.coefficients[own]
-            columns = design.matrix[rows, own]
-            items += block_parameters(
+            names = self.coefficients[in_block]
+            columns = design.matrix[rows, in_block]
+            parameters += block_parameters(
                 self.name, block, names, columns, _EFFECT * extent, rough, self.series
             )
-        return items
+        return parameters
 
     def describe(self) -> str:
         """List the terms in words."""

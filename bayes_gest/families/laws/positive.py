@@ -1,4 +1,4 @@
-"""Laws on the positive numbers."""
+"""Distributions on the positive numbers."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,22 +47,22 @@ def _log_gamma_tail(shape: Any, log_ratio: Any, log_density: Any, side: int) -> 
     log_density = np.broadcast_to(log_density, x.shape)
     outer[is_upper] = np.log(special.gammaincc(a[is_upper], x[is_upper]))
     outer[~is_upper] = np.log(special.gammainc(a[~is_upper], x[~is_upper]))
-    if (is_lost := outer < -600).any():
-        a = a[is_lost]
-        x = x[is_lost]
+    if (underflows := outer < -600).any():
+        a = a[underflows]
+        x = x[underflows]
         upper = x + 13 - a
         lower = a + 12
         for k in range(6, 0, -1):
             upper = x + 2 * k - 1 - a - k * (k - a) / upper
             lower = a + 2 * k - 2 - (a + k - 1) * x / (a + 2 * k - 1 + k * x / lower)
-        outer[is_lost] = log_density[is_lost] - np.log(np.where(x > a, upper, lower))
+        outer[underflows] = log_density[underflows] - np.log(np.where(x > a, upper, lower))
     outer = np.where(np.isnan(outer) & ~np.isnan(log_ratio + shape), -np.inf, outer)
     return np.where(is_upper == (side > 0), outer, np.log1p(-np.exp(outer)))
 
 
 @dataclass(eq=False)
 class Gamma(Law):
-    """The gamma law by its mean and coefficient of variation."""
+    """The gamma distribution by its mean and coefficient of variation."""
 
     centre: Value
     variation: Value
@@ -80,14 +80,14 @@ class Gamma(Law):
         if is_symbolic(y, self.centre.log) or not xp.is_plain(self.variation.log):
             return None
         log_ratio = xp.log(y) - self.centre.log
-        at = xp.constant(log_ratio)
+        log_ratio_value = xp.constant(log_ratio)
         shape = self.variation.value**-2
-        log_density = log_gamma_density(at, self.variation)
-        tail = _log_gamma_tail(shape, at, log_density, side)
+        log_density = log_gamma_density(log_ratio_value, self.variation)
+        tail = _log_gamma_tail(shape, log_ratio_value, log_density, side)
         if xp.is_plain(log_ratio):
             return tail
         slope = -side * np.exp(log_density - tail)
-        return log_ratio.apply(tail, slope, -slope * (shape * np.expm1(at) + slope))
+        return log_ratio.apply(tail, slope, -slope * (shape * np.expm1(log_ratio_value) + slope))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
         inverse = self.variation.value**2
@@ -102,7 +102,7 @@ class Gamma(Law):
 
 @dataclass(eq=False)
 class LogGamma(Continuous):
-    """The law of log(G) / skew, for G gamma with mean 1 and sd |skew|: normal at skew = 0."""
+    """The distribution of log(G) / skew, for G gamma with mean 1 and sd |skew|; normal at 0."""
 
     skew: Number
 
@@ -143,7 +143,7 @@ def draw_inverse_gaussian(rng: np.random.Generator, variance: Any, shape: Shape)
 
 @dataclass(eq=False)
 class InverseGaussian(Law):
-    """The inverse Gaussian law, with variance sigma^2 centre^3."""
+    """The inverse Gaussian distribution, with variance sigma^2 centre^3."""
 
     centre: Value
     sigma: Value
@@ -177,7 +177,10 @@ def reflected(z: Any, mirror: Any) -> Any:
 
 @dataclass(eq=False)
 class Hyperbolic(Continuous):
-    """The law of log G, for G generalised inverse Gaussian: exp(order t - cosh(t) / sigma)."""
+    """The distribution of log G, for G generalised inverse Gaussian.
+
+    Its density at t is proportional to exp(order t - cosh(t) / sigma).
+    """
 
     sigma: Value
     order: Number
@@ -219,7 +222,7 @@ class Hyperbolic(Continuous):
 
 @dataclass(eq=False)
 class BoxCox(Continuous):
-    """The law of Y > 0 when (Y^power - 1) / (sigma power) follows `base`, truncated to fit."""
+    """Y > 0 such that (Y^power - 1) / (sigma power) follows `base`, truncated to fit."""
 
     base: Normal | StudentT | PowerExponential
     sigma: Value
@@ -278,7 +281,7 @@ class BoxCox(Continuous):
 
 @dataclass(eq=False)
 class BoxCoxNormal(Continuous):
-    """The law of Y > 0 when (Y^power - 1) / power is normal, truncated to fit."""
+    """The distribution of Y > 0 when (Y^power - 1) / power is normal, truncated to fit."""
 
     location: Number
     sigma: Value
