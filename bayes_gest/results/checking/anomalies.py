@@ -26,8 +26,10 @@ from bayes_gest.series import Panel, Table
 from bayes_gest.series.panel.table import series_codes
 from bayes_gest.statespace import OneStep
 
-_LENIENT, _SUSPECTS = 0.2, 3
-"""A suspect passes this false discovery rate, or is as far out as so many would be by chance."""
+_LENIENT_RATE = 0.2
+"""An observation that is a discovery at this false discovery rate is a suspect."""
+_CHANCE_SUSPECTS = 3
+"""So is one as far out as this many would be by chance."""
 _STILL_OUT = 0.025
 """The tail probability that continues a run."""
 _CAPPED_TAIL = 0.001
@@ -38,8 +40,8 @@ _MOST_REFITS = 3
 class Sweep(NamedTuple):
     """Each observation (n, p) against the earlier ones that were not set aside.
 
-    ``tail`` is the chance of a value as far out on the same side, and a two-sided p-value of at
-    most ``threshold`` is an anomaly. ``changes`` start the runs that were too long to set aside.
+    ``tail`` is the probability of a value as far out on the same side, and a two-sided p-value of
+    at most ``threshold`` is an anomaly. ``changes`` start the runs that were too long to set aside.
     The model fails to follow some of those, whose observations are then ``unfollowed``.
     """
 
@@ -88,11 +90,14 @@ class Anomalies(NamedTuple):
     longest: int
 
 
-def _tails(law: OneStep) -> Array:
-    below = law.cdf
-    above = 1 - law.cdf_below
+def _tails(predictive: OneStep) -> Array:
+    """Stack the mean, the smaller tail probability, and whether that is the upper: (3, n, p)."""
+    below = predictive.cdf
+    above = 1 - predictive.cdf_below
     # A float cannot show how far a distribution function is from 1 beyond this.
-    return np.stack([law.mean, np.clip(np.minimum(below, above), 2.0**-53, 0.5), above < below])
+    return np.stack(
+        [predictive.mean, np.clip(np.minimum(below, above), 2.0**-53, 0.5), above < below]
+    )
 
 
 class _Runs:
@@ -102,7 +107,7 @@ class _Runs:
         table = prober.table
         n, p = prober.values.shape
         groups = series_codes(table)
-        cells = np.flatnonzero(~np.isnan(prober.law(()).cdf))
+        cells = np.flatnonzero(~np.isnan(prober.predictive(()).cdf))
         series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
         in_turn = np.argsort(series, kind="stable")
         self.cells = cells[in_turn]
@@ -135,8 +140,9 @@ class _Runs:
         inside = members[self.cells]
         is_first = np.diff(inside, prepend=False) | (np.diff(self.series, prepend=-1) != 0)
         run = np.cumsum(is_first)
-        found = self.cells[inside & (np.bincount(run, is_first | self.is_new_time)[run] > longest)]
-        return found if 2 * len(found) <= len(self.cells) else found[:0]
+        times_in_run = np.bincount(run, is_first | self.is_new_time)
+        long = self.cells[inside & (times_in_run[run] > longest)]
+        return long if 2 * len(long) <= len(self.cells) else long[:0]
 
 
 def _cells(positions: Array, responses: int) -> tuple[Cell, ...]:
@@ -152,76 +158,89 @@ def _sweep(prober: Prober, threshold: float, longest: int) -> Sweep:
     n, p = prober.values.shape
     y = prober.values.ravel()
     runs = _Runs(prober)
-    found = np.full((3, n * p), np.nan)
+    tests = np.full((3, n * p), np.nan)
     first = 0
     changes = list[Cell]()
-    expected, tail, is_high = found
+    expected, tail, is_high = tests  # views, which follow each update of `tests`
     is_aside, is_lasting = np.zeros((2, n * p), bool)
 
-    def goes_on(at: int, members: Array) -> list[int]:
+    def continued_run(at: int, members: Array) -> list[int]:
+        """Return the run that a cell continues, or none if the cell is back near its forecast."""
         run = runs.ending(at, members, is_high)
-        usual = np.median(np.abs(y[run] - expected[run])) if run else np.nan
-        return run if tail[at] < _STILL_OUT or abs(y[at] - expected[at]) > usual / 2 else []
+        typical_error = np.median(np.abs(y[run] - expected[run])) if run else np.nan
+        return run if tail[at] < _STILL_OUT or abs(y[at] - expected[at]) > typical_error / 2 else []
 
     while True:
         aside = _cells(np.flatnonzero(is_aside), p)
-        found[:, first:] = _tails(prober.law(aside)).reshape(3, -1)[:, first:]
+        tests[:, first:] = _tails(prober.predictive(aside)).reshape(3, -1)[:, first:]
         for at in range(first, n * p):
             before = runs.previous[at]
             if before >= 0 and is_lasting[before] and is_high[before] == is_high[at]:
                 is_lasting[at] = tail[at] < _STILL_OUT
-            run = goes_on(at, is_aside) if before >= 0 and is_aside[before] else []
+            run = continued_run(at, is_aside) if before >= 0 and is_aside[before] else []
             if not is_lasting[at] and (run or 2 * tail[at] <= threshold):
                 break
         else:
-            shaped = found.reshape(3, n, p)
+            shaped = tests.reshape(3, n, p)
             unfollowed = _cells(runs.long_runs(is_lasting, longest), p)
             is_above = shaped[2] == 1
             return Sweep(
                 shaped[0], shaped[1], is_above, threshold, aside, tuple(changes), unfollowed
             )
-        is_aside[at], first = True, at + 1
+        is_aside[at] = True
+        first = at + 1
         if runs.count_times([*run, at]) > longest:
+            # A lasting change: give the run back to the filter, and test again from its start.
             changes.append(divmod(run[0], p))
-            is_aside[run[0] :], is_lasting[run[0]], first = False, True, run[0] + 1
+            is_aside[run[0] :] = False
+            is_lasting[run[0]] = True
+            first = run[0] + 1
 
 
 def _discoveries(tail: Array, level: float) -> int:
     return int((false_discovery_control(2 * tail[~np.isnan(tail)]) <= level).sum())
 
 
-def _controlled(prober: Prober, level: float, longest: int) -> Sweep:
+def _sweep_at_fdr(prober: Prober, level: float, longest: int) -> Sweep:
     """Sweep at Benjamini and Hochberg's threshold, which itself depends on what is set aside."""
-    tail = _tails(prober.law(()))[1]
+    tail = _tails(prober.predictive(()))[1]
     tried = dict[int, Sweep]()
     tests = np.count_nonzero(~np.isnan(tail))
     while (count := max(_discoveries(tail, level), 1)) not in tried:
         tried[count] = _sweep(prober, level * count / tests, longest)
         tail = tried[count].tail
-    return tried[min(count, [*tried][-1])]
+    # If the counts cycle, take the stricter of the last one tried and the one that it led to.
+    last_count = list(tried)[-1]
+    return tried[min(count, last_count)]
 
 
 def _suspects(prober: Prober, level: float, longest: int) -> tuple[Cell, ...]:
-    """Return what to leave out of the second fit. The first is blunted by what it has seen."""
-    tail = _tails(prober.law(()))[1]
-    lenient = max(level, _LENIENT)
+    """Return what to leave out of the second fit. The anomalies have widened the first."""
+    tail = _tails(prober.predictive(()))[1]
+    lenient = max(level, _LENIENT_RATE)
     tests = np.count_nonzero(~np.isnan(tail))
-    threshold = max(lenient * _discoveries(tail, lenient), _SUSPECTS) / tests
+    threshold = max(lenient * _discoveries(tail, lenient), _CHANCE_SUSPECTS) / tests
     return _sweep(prober, min(threshold, max(level, 0.05)), longest).left_out
 
 
 def _outbreaks(prober: Prober, longest: int) -> tuple[tuple[Cell, ...], int]:
     """Return the cells of the stretches that a scan finds, and the longest that is over."""
-    law = prober.law(())
+    predictive = prober.predictive(())
     runs = _Runs(prober)
     if not len(runs.cells):
         raise DataError("Every observation lies in the diffuse period, so none can be tested.")
-    scores = ndtri(np.clip((law.cdf_below + law.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL))
-    scores, values, expected = (x.ravel()[runs.cells] for x in (scores, prober.values, law.mean))
+    scores = ndtri(
+        np.clip((predictive.cdf_below + predictive.cdf) / 2, _CAPPED_TAIL, 1 - _CAPPED_TAIL)
+    )
+    scores, values, expected = (
+        x.ravel()[runs.cells] for x in (scores, prober.values, predictive.mean)
+    )
     replicates = 1 / runs.is_new_time.mean()
-    found = find_outbreaks(scores, values, expected, runs.series, round(2 * longest * replicates))
-    marked = _cells(runs.cells[found.marked], prober.values.shape[1])
-    return marked, round(found.longest_ended / replicates)
+    outbreaks = find_outbreaks(
+        scores, values, expected, runs.series, round(2 * longest * replicates)
+    )
+    marked = _cells(runs.cells[outbreaks.marked], prober.values.shape[1])
+    return marked, round(outbreaks.longest_ended / replicates)
 
 
 def find_anomalies(source: Source, level: float, longest: int | None) -> Anomalies:
@@ -247,22 +266,22 @@ def _search(source: Source, table: Table, level: float, longest: int | None) -> 
     if isinstance(table, Panel) and not np.diff(table.steps).all():
         order = typical_first(screening, table)
         screening = screening.on(table.reordered(order))
-    usual = max(len(table.axis) // 10, 12)
-    outbreaks, longest_ended = _outbreaks(screening, longest or usual)
+    default_longest = max(len(table.axis) // 10, 12)
+    outbreaks, longest_ended = _outbreaks(screening, longest or default_longest)
     if longest is None:
-        # What has come and gone is no lasting change. A scan misses its faint ends.
-        longest = max(usual, 2 * longest_ended)
+        # What has come and gone is no lasting change. Doubled, as a scan misses its faint ends.
+        longest = max(default_longest, 2 * longest_ended)
     is_absorbed = source.absorbed()[order, None] & ~np.isnan(screening.values)
     absorbed = _cells(np.flatnonzero(is_absorbed), is_absorbed.shape[1])
     left_out = tuple(sorted({*_suspects(screening, level, longest), *outbreaks, *absorbed}))
-    prober, sweep = _settled(source, screening, left_out, level, longest)
+    prober, sweep = _refit_until_stable(source, screening, left_out, level, longest)
     if sweep.aside in prober.failures:
         raise prober.failures[sweep.aside]
-    found = _tabulate(source, prober, sweep, order, level)
-    return Anomalies(found, sweep.restored(order), prober, longest)
+    listed = _tabulate(source, prober, sweep, order, level)
+    return Anomalies(listed, sweep.restored(order), prober, longest)
 
 
-def _settled(
+def _refit_until_stable(
     source: Source, screening: Prober, left_out: tuple[Cell, ...], level: float, longest: int
 ) -> tuple[Prober, Sweep]:
     """Fit and test in turn, until the fit leaves out just what the tests set aside."""
@@ -271,7 +290,7 @@ def _settled(
         fitted = refit(source, last.prober if last else screening, left_out)
         # If the model cannot do without them, the last fit that it could make must serve.
         last = fitted or last or Refit(Prober(source, screening.table), [])
-        sweep = _controlled(last.prober, level, longest)
+        sweep = _sweep_at_fdr(last.prober, level, longest)
         if sweep.left_out == left_out:
             break
         left_out = sweep.left_out
@@ -294,18 +313,22 @@ def _warn_of_changes(table: Table, sweep: Sweep, longest: int) -> None:
 
 def _warn_of_starts(source: Source, prober: Prober, sweep: Sweep) -> None:
     """Say so if several anomalies vanish once the untested first observations are left out."""
-    first = ~source.engine.scored[:, None] & ~np.isnan(prober.values)
-    if prober.has_starts or len(sweep.aside) < 2 or not 0 < 3 * first.sum() < len(first):
+    is_untested = ~source.engine.scored[:, None] & ~np.isnan(prober.values)
+    if (
+        prober.has_starts
+        or len(sweep.aside) < 2
+        or not 0 < 3 * is_untested.sum() < len(is_untested)
+    ):
         return
     try:
-        cells = [(row, response) for row, response in np.argwhere(first).tolist()]
+        cells = [(row, response) for row, response in np.argwhere(is_untested).tolist()]
         later = Prober(source, prober.table_with(dict.fromkeys(cells, np.nan)))
-        tail = _sweep(later, sweep.threshold, len(first)).tail
+        tail = _sweep(later, sweep.threshold, len(is_untested)).tail
     except DataError:  # the model cannot start without them
         return
     if (sweep.flagged & (tail > 0.05)).sum() > 1:
         warn(
-            f"Some of these anomalies are unusual only beside the first {first.sum()} "
+            f"Some of these anomalies are unusual only beside the first {is_untested.sum()} "
             "observations, which start the filter and may be the odd ones. `fit()` tests those.",
             DataWarning,
         )

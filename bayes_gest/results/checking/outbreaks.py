@@ -11,7 +11,7 @@ import numpy as np
 from bayes_gest.arrays import Array
 
 _MARGIN = 0.5
-"""How far a window's score must pass the largest that chance gives one time."""
+"""How far a window's score must pass sqrt(2 log n), about the largest of n standard normals."""
 _MOST_WINDOWS = 20
 
 
@@ -34,23 +34,23 @@ def find_outbreaks(
     marked = np.zeros(len(scores), bool)
     side = 0.0
     longest_ended = 0
-    least = np.sqrt(2 * np.log(len(scores))) + _MARGIN
+    threshold = np.sqrt(2 * np.log(len(scores))) + _MARGIN
     for _ in range(_MOST_WINDOWS):
         room = len(scores) // 2 - int(marked.sum())
-        height, start, end = _best_window(scores, series, marked, side, room)
-        if abs(height) < least:
+        score, start, end = _best_window(scores, series, marked, side, room)
+        if abs(score) < threshold:
             break
         # What is left then lies on the other side, and is the baseline.
-        side = np.sign(height)
+        side = np.sign(score)
         # A drifting level follows an outbreak up, and its residuals miss the weeks at the top.
         excess = side * (values - expected[start])
         is_same_series = np.r_[series == series[start], False]
         stays_out = np.r_[excess > np.median(excess[start:end]) / 2, False] & is_same_series
-        back = end + int(stays_out[end:].argmin())
-        has_ended = bool(is_same_series[back])
-        if back - start <= room and (has_ended or back - start <= longest_open):
-            end = back
-            longest_ended = max(longest_ended, back - start if has_ended else 0)
+        recovery = end + int(stays_out[end:].argmin())
+        has_ended = bool(is_same_series[recovery])
+        if recovery - start <= room and (has_ended or recovery - start <= longest_open):
+            end = recovery
+            longest_ended = max(longest_ended, recovery - start if has_ended else 0)
         marked[start:end] = True
     return Outbreaks(marked, longest_ended)
 
@@ -65,11 +65,11 @@ def _best_window(
     totals = np.r_[0.0, np.cumsum(scores)]
     marks = np.r_[0, np.cumsum(marked)]
     for length in np.unique(np.geomspace(2, longest, 60).round().astype(int)).tolist():
-        heights = (totals[length:] - totals[:-length]) / np.sqrt(length)
+        window_scores = (totals[length:] - totals[:-length]) / np.sqrt(length)
         is_one_series = series[length - 1 :] == series[: 1 - length]
-        is_open = is_one_series & (marks[length:] == marks[:-length])
-        heights = np.where(is_open & (side * heights >= 0), heights, 0.0)
-        start = int(np.abs(heights).argmax())
-        if abs(heights[start]) > abs(best[0]):
-            best = float(heights[start]), start, start + length
+        is_candidate = is_one_series & (marks[length:] == marks[:-length])
+        window_scores = np.where(is_candidate & (side * window_scores >= 0), window_scores, 0.0)
+        start = int(np.abs(window_scores).argmax())
+        if abs(window_scores[start]) > abs(best[0]):
+            best = float(window_scores[start]), start, start + length
     return best

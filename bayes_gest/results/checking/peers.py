@@ -2,7 +2,7 @@
 
 A row is predicted from the earlier rows of its time. If a wrong one came first, a large shared
 innovation would cover for it, and the next row would take the blame. So the rows that agree best
-with their peers go first, and the odd ones are judged against those. No label has a say in that.
+with their peers go first, and the odd ones are judged against those. Labels play no part.
 """
 
 import numpy as np
@@ -21,10 +21,10 @@ def typical_first(prober: Prober, table: Panel) -> Array:
     """Return the rows in order of time, and within a time from the most typical to the least."""
     scores = _scores(prober)
     cells = table.steps * len(table.groups.labels) + table.groups.codes
-    of_replicates = _centres(scores, cells)
-    of_time = _centres(of_replicates, table.steps)
+    replicate_median = _group_medians(scores, cells)
+    time_median = _group_medians(replicate_median, table.steps)
     return np.lexsort(
-        (np.abs(scores - of_replicates), np.abs(of_replicates - of_time), table.steps)
+        (np.abs(scores - replicate_median), np.abs(replicate_median - time_median), table.steps)
     )
 
 
@@ -35,13 +35,13 @@ def _scores(prober: Prober) -> Array:
     assert isinstance(engine, Pools)
     total = np.zeros(count)
     for draws in prober.sample.chunks(count):
-        law = engine.one_step(draws, learnt=count)
-        middle = ((law.cdf_below + law.cdf) / 2)[..., 0]
-        total += ndtri(np.clip(middle, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).sum(axis=0)
+        predictive = engine.one_step(draws, learnt=count)
+        mid_cdf = ((predictive.cdf_below + predictive.cdf) / 2)[..., 0]
+        total += ndtri(np.clip(mid_cdf, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).sum(axis=0)
     return np.where(np.isnan(prober.values[:, 0]), np.nan, total / len(prober.sample))
 
 
-def _centres(scores: Array, groups: Array) -> Array:
+def _group_medians(scores: Array, groups: Array) -> Array:
     """Return the median (n,) of each row's group: of the two middle ones, the least surprising."""
     grouped = pd.Series(scores).groupby(groups)
     lower = grouped.quantile(0.5, interpolation="lower")[groups].to_numpy()

@@ -34,8 +34,9 @@ def plausible_values(source: Maximised, count: int) -> Sample:
     normals = np.vstack([np.zeros(root.shape[1]), ndtri(strata.random(count - 1))])
     points = parameters.unconstrain(maximum.values) + normals @ root.T
     with np.errstate(all="ignore"):
-        densities = engine.one_step_density(parameters.draws_at(points))
-        totals = densities[:, engine.scored].sum(axis=1)
-        is_kept = totals > totals[0] - 0.5 * (normals**2).sum(axis=1) - _SLACK
+        log_densities = engine.one_step_density(parameters.draws_at(points))
+        log_likelihoods = log_densities[:, engine.scored].sum(axis=1)
+        quadratic = log_likelihoods[0] - 0.5 * (normals**2).sum(axis=1)
+        is_kept = log_likelihoods > quadratic - _SLACK
     is_kept[0] = True
     return Sample(parameters.draws_at(points[is_kept]), 1, np.arange(is_kept.sum()))

@@ -33,7 +33,9 @@ _CLOSE = 0.002
 """A quantile is found when its normal score is this near."""
 
 
-def _changed(responses: Sequence[Expression], table: Table, values: Mapping[Cell, float]) -> Table:
+def _with_responses(
+    responses: Sequence[Expression], table: Table, values: Mapping[Cell, float]
+) -> Table:
     for (row, series), value in values.items():
         table = with_response(responses[series], table, row, value)
     return table
@@ -82,38 +84,40 @@ class Prober:
         is_checked = not is_rough or isinstance(table, Panel)
         self.resolved = resolved(engine, sample.draws) if is_checked else Resolved(engine)
         self.sample = sample.at_most(self.resolved.most_draws)
-        self._lay(table)
+        self._set_table(table)
 
     def on(self, table: Table) -> "Prober":
         """Return a prober of other rows, at the same parameters."""
         prober = copy.copy(self)
-        prober._lay(table)
+        prober._set_table(table)
         return prober
 
-    def _lay(self, table: Table) -> None:
+    def _set_table(self, table: Table) -> None:
         self.table = table
-        whole = self.resolved.engine.on(table)
-        self.values = whole.observations.values
-        self._responses = whole.parts["mu"].predictor.responses
-        self.is_whole = bool(has_mass(whole)[whole.observations.rows].all())
+        engine = self.resolved.engine.on(table)
+        self.values = engine.observations.values
+        self._responses = engine.parts["mu"].predictor.responses
+        self.is_whole = bool(has_mass(engine)[engine.observations.rows].all())
         self.is_whole &= not np.any(self.values % 1 > 0)
         # A lag of a missing response would leave the next time untested.
         self._needs_stand_ins = any(
-            part.predictor.design.has_feedback for part in whole.parts.values()
+            part.predictor.design.has_feedback for part in engine.parts.values()
         )
-        self._needs_stand_ins |= any(lag for own in self._responses for _, lag in own.lags())
-        self._laws: dict[tuple[Cell, ...], OneStep] = {}
+        self._needs_stand_ins |= any(
+            lag for response in self._responses for _, lag in response.lags()
+        )
+        self._predictives: dict[tuple[Cell, ...], OneStep] = {}
         self.failures: dict[tuple[Cell, ...], NumericalError] = {}
 
     def table_with(self, values: Mapping[Cell, float]) -> Table:
         """Return the table with other responses, or none, in some cells."""
-        return _changed(self._responses, self.table, values)
+        return _with_responses(self._responses, self.table, values)
 
-    def _aside(self, cells: tuple[Cell, ...]) -> Table:
+    def _table_without(self, cells: tuple[Cell, ...]) -> Table:
         table = self.table_with(dict.fromkeys(cells, np.nan))
         if not (self._needs_stand_ins or _is_all_censored(table)):
             return table
-        means = {cell: self.law(cells[:i]).mean[cell] for i, cell in enumerate(cells)}
+        means = {cell: self.predictive(cells[:i]).mean[cell] for i, cell in enumerate(cells)}
         rounded = {k: np.round(mean) if self.is_whole else mean for k, mean in means.items()}
         return self.table_with(rounded)
 
@@ -122,16 +126,16 @@ class Prober:
         known = ~np.isnan(engine.observations.values) if self.has_starts else None
         return mix_one_step(engine, self.sample, known)
 
-    def law(self, aside: tuple[Cell, ...]) -> OneStep:
+    def predictive(self, aside: tuple[Cell, ...]) -> OneStep:
         """Return the distributions (n, p), with some observations, in order, set aside."""
-        if aside not in self._laws:
-            table = self._aside(aside)
+        if aside not in self._predictives:
+            table = self._table_without(aside)
             try:
-                self._laws[aside] = self._filter(table)
+                self._predictives[aside] = self._filter(table)
             except NumericalError as error:
-                self._laws[aside] = self._until_failure(table)
+                self._predictives[aside] = self._until_failure(table)
                 self.failures[aside] = error
-        return self._laws[aside]
+        return self._predictives[aside]
 
     def _head(self, table: Table, rows: int) -> Table:
         keeps_length = isinstance(table, Panel) or isinstance(self.resolved.engine, Breaks)
@@ -151,45 +155,53 @@ class Prober:
             return False
 
         rows = bisect_left(range(1, len(table) + 1), True, key=fails)
-        whole = np.where(np.isnan(self.values), np.nan, np.full((4, 1, 1), 0.5))
+        fields = np.where(np.isnan(self.values), np.nan, np.full((4, 1, 1), 0.5))
         if rows:
-            whole[:, :rows] = np.array(self._filter(self._head(table, rows)))[:, :rows]
-        return OneStep(*whole)
+            fields[:, :rows] = np.array(self._filter(self._head(table, rows)))[:, :rows]
+        return OneStep(*fields)
 
     def quantile(self, aside: tuple[Cell, ...], cell: Cell, probability: float) -> float:
-        """Return a quantile at one cell, by secants in the normal score, kept within a bracket."""
-        law = self.law(aside)
-        table = self._aside(aside)
-        own = self.values[:, cell[1]]
+        """Return a quantile at one cell, by the secant method on the normal score, in a bracket."""
+        predictive = self.predictive(aside)
+        table = self._table_without(aside)
+        observed = self.values[:, cell[1]]
         table = self._head(table, cell[0] + 1)
-        middle = np.nanquantile(own, 0.5, method="lower")
-        centre = law.mean[cell] if np.isfinite(law.mean[cell]) else middle
-        widest = np.nanmax(own) - np.nanmin(own) or 1.0
-        slope = np.sqrt(law.variance[cell]) if 0 < law.variance[cell] < widest**2 else widest / 4
+        median = np.nanquantile(observed, 0.5, method="lower")
+        centre = predictive.mean[cell] if np.isfinite(predictive.mean[cell]) else median
+        data_range = np.nanmax(observed) - np.nanmin(observed) or 1.0
+        slope = (
+            np.sqrt(predictive.variance[cell])
+            if 0 < predictive.variance[cell] < data_range**2
+            else data_range / 4
+        )
         target = ndtri(probability)
         low = -np.inf
         high = np.inf
         y = centre + slope * target
-        last = None
-        y = max(y, 0.0) if np.nanmin(own) >= 0 else y
+        previous = None
+        if np.nanmin(observed) >= 0:
+            y = max(y, 0.0)
         for _ in range(_MOST_PROBES):
             y = float(np.clip(np.round(y), low + 1, high - 1) if self.is_whole else y)
             try:
-                found = self._filter(_changed(self._responses, table, {cell: y}))
-                below = found.cdf_below[cell]
-                cdf = found.cdf[cell]
+                probed = self._filter(_with_responses(self._responses, table, {cell: y}))
+                below = probed.cdf_below[cell]
+                cdf = probed.cdf[cell]
             except DataError:  # outside the family's support
-                below = cdf = float(y > middle)
+                below = cdf = float(y > median)
             score = ndtri(np.clip((below + cdf) / 2, 0, 1))
             if below < probability <= cdf or (below == cdf and abs(score - target) < _CLOSE):
                 return y
-            low, high = (y, high) if cdf < probability else (low, y)
+            if cdf < probability:
+                low = y
+            else:
+                high = y
             if high - low <= (1 if self.is_whole else 1e-9 * slope):
                 break
             if np.isfinite(score):
-                if last is not None and (y - last[0]) * (score - last[1]) > 0:
-                    slope = (y - last[0]) / (score - last[1])
-                last = (y, score)
+                if previous is not None and (y - previous[0]) * (score - previous[1]) > 0:
+                    slope = (y - previous[0]) / (score - previous[1])
+                previous = (y, score)
                 y = y + slope * (target - score)
             else:
                 y = centre if low < centre < high else y - np.sign(score) * slope

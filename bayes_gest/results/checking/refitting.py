@@ -22,7 +22,7 @@ _EXACT = 1e-6
 
 
 class Refit(NamedTuple):
-    """What tests the observations by a fit, and the warnings that the fit gave."""
+    """A prober at the new fit's parameters, and the warnings that the fit gave."""
 
     prober: Prober
     problems: list[str]
@@ -53,7 +53,7 @@ def _stand_ins(prober: Prober, cells: tuple[Cell, ...], kept: Array) -> Iterator
     is_flat = lowest == np.fmax.reduce(kept)
     if not is_flat.any():
         yield missing
-    expected = np.where(is_flat, lowest, prober.law(()).mean)
+    expected = np.where(is_flat, lowest, prober.predictive(()).mean)
     errors = prober.values - expected
     series = series_codes(prober.table)
     mildest = {}
@@ -67,7 +67,7 @@ def _stand_ins(prober: Prober, cells: tuple[Cell, ...], kept: Array) -> Iterator
 
 
 def _is_exact(prober: Prober, cells: tuple[Cell, ...], kept: Array) -> bool:
-    """Tell whether a fit leaves some continuous observation no room at all."""
+    """Tell whether a fit predicts some continuous observation with no variance."""
     extent = np.fmax.reduce(kept) - np.fmin.reduce(kept)
-    is_narrow = prober.law(cells).variance < (_EXACT * extent) ** 2
+    is_narrow = prober.predictive(cells).variance < (_EXACT * extent) ** 2
     return not prober.is_whole and bool(is_narrow.any())
