@@ -15,7 +15,7 @@ COVERAGE_COLUMNS = {f"coverage_{100 * mass:.0f}": mass for mass in scores.COVERA
 
 _QUANTILES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _EVALUATIONS_A_CRPS = 120
-"""With the cdfs that find the jumps."""
+"""The evaluations of a mixture's cdf that one CRPS costs, with those that find its jumps."""
 
 type Scored = tuple[pd.DataFrame, list[Ranks]]
 
@@ -89,7 +89,8 @@ def _without_end(rank: Ranks) -> Ranks:
 def _range(rank: Ranks) -> tuple[float, float]:
     """Return the forecast's probabilities below, and up to, all that an outcome may be."""
     below = rank.excluded if rank.side < 0 else rank.below
-    return below, 1 - rank.excluded if rank.side > 0 else rank.cdf
+    up_to = 1 - rank.excluded if rank.side > 0 else rank.cdf
+    return below, up_to
 
 
 def _crps_and_ranks(
@@ -111,4 +112,6 @@ def _crps_and_ranks(
             rank = Ranks(below, cdf, side, step, mixture.jumps())
             crps[row, series] = mixture.crps(outcome, *window)
         ranks.append(rank)
-    return crps if window.lower < window.upper else crps * np.nan, ranks
+    if window.lower < window.upper:
+        return crps, ranks
+    return crps * np.nan, ranks

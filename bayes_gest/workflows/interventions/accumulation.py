@@ -20,7 +20,7 @@ def variance_ratio(residuals: Array, steps: int) -> tuple[float, float]:
     """Return the variance of running totals over that of independent errors, and its p-value.
 
     An error that moves the level counts again at every later time, so the weights are triangular.
-    The ratio is a quadratic form in normals, here given a chi-squared law with its two moments.
+    The ratio is a quadratic form in normals, approximated by a chi-squared with its two moments.
     """
     weights = np.arange(1.0, steps + 1)
     weights /= np.linalg.norm(weights)
@@ -38,10 +38,10 @@ def overconfidence(counterfactual: Counterfactual) -> list[str]:
     if not isinstance(fit, Fit):
         return []
     source = fit.source
-    found = []
+    doubts = []
     steps = schedule.stop - schedule.first_hidden
-    law = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
-    residuals = quantile_residuals(law, source.rng("accumulation"))
+    predictive = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
+    residuals = quantile_residuals(predictive, source.rng("accumulation"))
     table = source.engine.observations.table
     is_treated = np.isin(series_codes(counterfactual.table)[: len(table)], schedule.series)
     # The rows of a time have independent residuals, which make one standard normal.
@@ -51,12 +51,12 @@ def overconfidence(counterfactual: Counterfactual) -> list[str]:
         errors = pooled[response].dropna().to_numpy()
         if (window := min(steps, len(errors) // _LEAST_WINDOWS)) < 2:
             continue
-        ratio, chance = variance_ratio(errors, window)
-        if chance < _LEVEL:
-            found.append(
+        ratio, p_value = variance_ratio(errors, window)
+        if p_value < _LEVEL:
+            doubts.append(
                 f"The interval for `{name}` is probably too narrow: before the start, the model's "
                 f"errors over {window} times built up to {ratio**0.5:.1f} times what it allows for "
-                f"(p = {chance:.1g}). It may lack a level that moves, a slope, a season or a "
+                f"(p = {p_value:.1g}). It may lack a level that moves, a slope, a season or a "
                 "control. Check with `placebo()`."
             )
-    return found
+    return doubts

@@ -21,7 +21,7 @@ from bayes_gest.statespace.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
-from bayes_gest.workflows.interventions.schedule import Schedule
+from bayes_gest.workflows.interventions.schedule import TreatmentSchedule
 from bayes_gest.workflows.sampling import seed_for
 
 
@@ -34,7 +34,7 @@ class Counterfactual(NamedTuple):
     """
 
     table: Table
-    schedule: Schedule
+    schedule: TreatmentSchedule
     rows: Array
     names: tuple[str, ...]
     observed: Array
@@ -62,10 +62,10 @@ class Counterfactual(NamedTuple):
 
 def sum_into(values: Array, places: Array, count: int) -> Array:
     """Sum the leading axis into ``count`` places. One that gets no number is NaN."""
-    totals, known = np.zeros((2, count, *values.shape[1:]))
+    totals, counts = np.zeros((2, count, *values.shape[1:]))
     np.add.at(totals, places, np.nan_to_num(values))
-    np.add.at(known, places, ~np.isnan(values))
-    return np.where(known > 0, totals, np.nan)
+    np.add.at(counts, places, ~np.isnan(values))
+    return np.where(counts > 0, totals, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +76,14 @@ class Study:
     seed: int
     options: Mapping[str, Any]
     members: Members | None = None
-    """An ensemble to use in place of the model, which is then the first of its own."""
+    """An ensemble to use in place of the model, which is then its first member."""
 
     @property
     def table(self) -> Table:
         """All the data."""
         return self.model.engine.observations.table
 
-    def run(self, schedule: Schedule) -> Counterfactual:
+    def run(self, schedule: TreatmentSchedule) -> Counterfactual:
         """Draw the treated series from their starts on."""
         table = self.table.head(self.table.rows_before(schedule.stop))
         affected = schedule.hidden_rows(self.table)
@@ -92,8 +92,8 @@ class Study:
             raise DataError(f"The treated series have no rows from {self._span(schedule)}.")
         _check_pasts(self.table.without(affected), schedule, affected)
         hidden = table.without(affected)
-        before = blind_model(self.model, hidden, schedule.last_hidden)
-        usable = _usable(before.on(table).engine, counted)
+        blind = blind_model(self.model, hidden, schedule.last_hidden)
+        usable = _usable(blind.on(table).engine, counted)
         # Untreated series stay in view, since they alone can show what happens to shared paths.
         first = table.rows_before(schedule.first_hidden)
         controls = np.setdiff1d(np.arange(first, len(table)), affected)
@@ -102,27 +102,30 @@ class Study:
         )
         rng = np.random.default_rng(draw_seed)
         fit: Any
-        responses = before.engine.parts["mu"].predictor.responses
+        responses = blind.engine.parts["mu"].predictor.responses
         if self.members is not None:
             if len(controls) or schedule.last_hidden > schedule.first_hidden:
                 raise DataError("An ensemble cannot use untreated series. Pass one of its models.")
             for model in self.members.models[1:]:
-                rows = model.engine.observations.table.head(len(table))
-                blind_model(model, rows, schedule.first_hidden)
-            earlier = self.members.before(first, seed, self.options)
-            fit = Ensemble(earlier)
+                member_table = model.engine.observations.table.head(len(table))
+                blind_model(model, member_table, schedule.first_hidden)
+            blind_members = self.members.before(first, seed, self.options)
+            fit = Ensemble(blind_members)
             responses = self.members.responses
-            draws = self.members.ahead(earlier, len(table), rng).responses[None]
-        elif len(affected) == len(table) - len(before.engine.observations) and not len(controls):
-            fit = before.fit(**self.options, random_seed=seed)
+            draws = self.members.ahead(blind_members, len(table), rng).responses[None]
+        elif len(affected) == len(table) - len(blind.engine.observations) and not len(controls):
+            fit = blind.fit(**self.options, random_seed=seed)
             draws = _forecast(fit, hidden, affected, rng)
         else:
-            fit = before.on(hidden).fit(**self.options, random_seed=seed)
+            fit = blind.on(hidden).fit(**self.options, random_seed=seed)
             draws = _impute(fit, hidden, affected, rng)
 
         flat = draws.reshape(-1, *draws.shape[2:])
         names, columns, drawn = zip(
-            *(_own_scale(x, table, flat[..., i], affected) for i, x in enumerate(responses)),
+            *(
+                _own_scale(response, table, flat[..., i], affected)
+                for i, response in enumerate(responses)
+            ),
             strict=True,
         )
         observed = np.stack(columns, axis=-1)
@@ -134,17 +137,19 @@ class Study:
         flat = np.stack(drawn, axis=-1)[:, np.isin(affected, counted)]
         flat = finite(flat, "What would have been", table, counted)
         draws = flat.reshape(*draws.shape[:2], *compared.shape)
-        in_view = np.unique(series_codes(self.table)[controls[~np.isnan(observed[controls, 0])]])
+        control_series = np.unique(
+            series_codes(self.table)[controls[~np.isnan(observed[controls, 0])]]
+        )
         return Counterfactual(
-            self.table, schedule, counted, names, observed, compared, draws, in_view, fit
+            self.table, schedule, counted, names, observed, compared, draws, control_series, fit
         )
 
-    def _span(self, schedule: Schedule) -> str:
+    def _span(self, schedule: TreatmentSchedule) -> str:
         label = self.table.axis.label
         return f"{label(schedule.first_counted)} to {label(schedule.stop - 1)}"
 
 
-def _check_pasts(hidden: Table, schedule: Schedule, affected: Array) -> None:
+def _check_pasts(hidden: Table, schedule: TreatmentSchedule, affected: Array) -> None:
     """Refuse a treated series that is never seen unaffected."""
     if not (isinstance(hidden, Panel) and hidden.layout.keys):
         return
@@ -184,9 +189,8 @@ def blind_model(model: Model, table: Table, start: int) -> Model:
         "`impact` measures the intervention itself, so leave out any term that stands for it, or "
         "choose a later `start`."
     )
-    events = dict.fromkeys(
-        engine.breaks or () if isinstance(engine, Breaks) else (), "One of the model's `breaks`"
-    )
+    breaks = engine.breaks if isinstance(engine, Breaks) else None
+    events = dict.fromkeys(breaks or (), "One of the model's `breaks`")
     for part in engine.parts.values():
         starts = part.predictor.design.starts
         events |= {at: f"The formula's intervention of {when!r}" for when, at in starts.items()}
@@ -197,43 +201,43 @@ def blind_model(model: Model, table: Table, start: int) -> Model:
             f"{label(start)}. {advice}"
         )
     try:
-        before = model.rebuilt(table.head(table.rows_before(start)))
-        before.engine.check_estimable()
-        for part in before.engine.parts.values():
-            part.predictor.check_learnt(before.engine.parameters.fixed)
-        before.on(table)
+        blind = model.rebuilt(table.head(table.rows_before(start)))
+        blind.engine.check_estimable()
+        for part in blind.engine.parts.values():
+            part.predictor.check_learnt(blind.engine.parameters.fixed)
+        blind.on(table)
     except (DataError, FormulaError) as error:
         raise type(error)(
             f"The model cannot be learnt from the data before {label(start)}. {error} {advice}"
         ) from error
-    return before
+    return blind
 
 
-def _forecast(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
+def _forecast(fit: Fit, hidden: Table, affected: Array, rng: Rng) -> Array:
     engine = fit.source.engine
-    width = len(after) * len(engine.observations.names)
+    width = len(affected) * len(engine.observations.names)
     sample = fit.source.sample.within_memory(width, "what would have been")
     chunks = simulate_chunks(engine, sample, hidden, rng, 1)
     return sample.by_chain(np.concatenate([responses for responses, _ in chunks]))
 
 
-def _impute(fit: Fit, hidden: Table, after: Array, rng: Rng) -> Array:
+def _impute(fit: Fit, hidden: Table, affected: Array, rng: Rng) -> Array:
     """Draw the missing responses of a panel, given all the others."""
     source = fit.source
 
     def replicate(draws: Draws) -> dict[str, Array]:
-        return {"y": source.engine.replicate(draws, source.paths(draws, rng), rng)[:, after]}
+        return {"y": source.engine.replicate(draws, source.paths(draws, rng), rng)[:, affected]}
 
-    sample = source.sample.within_memory(len(after), "what would have been")
+    sample = source.sample.within_memory(len(affected), "what would have been")
     return sample.by_chain(sample.collect(replicate, len(hidden))["y"])
 
 
 def _own_scale(
-    response: Expression, table: Table, draws: Array, after: Array
+    response: Expression, table: Table, draws: Array, affected: Array
 ) -> tuple[str, Array, Array]:
     """Undo a response's transformation: its name, its data (n,), and draws at some rows."""
-    first = int(after[0])
+    first = int(affected[0])
     padded = np.repeat(response.evaluate(table)[None, first:], len(draws), axis=0)
-    padded[:, after - first] = draws
-    behind, values = undo_response(response, table, padded, first)
-    return behind.text, behind.evaluate(table), values[:, after - first]
+    padded[:, affected - first] = draws
+    untransformed, values = undo_response(response, table, padded, first)
+    return untransformed.text, untransformed.evaluate(table), values[:, affected - first]

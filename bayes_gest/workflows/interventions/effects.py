@@ -18,7 +18,7 @@ from bayes_gest.workflows.interventions import words
 from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study, sum_into
 from bayes_gest.workflows.interventions.plots import impact_layout
-from bayes_gest.workflows.interventions.schedule import Schedule
+from bayes_gest.workflows.interventions.schedule import TreatmentSchedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,31 +38,32 @@ class Impact:
     """
 
     def __init__(
-        self, study: Study, schedule: Schedule, level: float, *, is_placebo: bool = False
+        self, study: Study, schedule: TreatmentSchedule, level: float, *, is_placebo: bool = False
     ) -> None:
-        found = study.run(schedule)
+        counterfactual = study.run(schedule)
         self._study = study
-        self._found = found
-        self.fit = found.fit
+        self._counterfactual = counterfactual
+        self.fit = counterfactual.fit
         self.level = level
         self._doubts: list[str] = []
-        self._summaries = {name: self._summarise(i) for i, name in enumerate(found.names)}
+        self._summaries = {name: self._summarise(i) for i, name in enumerate(counterfactual.names)}
         if not is_placebo:
-            self._doubts += overconfidence(found)
+            self._doubts += overconfidence(counterfactual)
         for doubt in self._doubts:
             warn(doubt)
 
     def _summarise(self, series: int) -> pd.DataFrame:
-        seen = ~np.isnan(self._found.compared[:, series])
-        observed = self._found.compared[seen, series].sum()
-        totals = self._found.draws[..., seen, series].sum(axis=-1).ravel()
+        seen = ~np.isnan(self._counterfactual.compared[:, series])
+        observed = self._counterfactual.compared[seen, series].sum()
+        totals = self._counterfactual.draws[..., seen, series].sum(axis=-1).ravel()
         least, most = np.quantile(totals, [(1 - self.level) / 2, (1 + self.level) / 2])
         expected = totals.mean()
         if precision.is_decided_by_few(precision.terms_of_mean(totals, totals)):
             expected = np.median(totals)
+            name = self._counterfactual.names[series]
             self._doubts.append(
-                f"The forecast of `{self._found.names[series]}` has tails so heavy that a few "
-                "draws would decide its mean, so `expected` is its median."
+                f"The forecast of `{name}` has tails so heavy that a few draws would decide its "
+                "mean, so `expected` is its median."
             )
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = [(observed - x) / abs(x) for x in (expected, most, least)]
@@ -90,12 +91,12 @@ class Impact:
             ``observed``, what was ``expected`` without the intervention, and their difference, the
             ``effect``, from ``lower`` to ``upper``. ``relative`` is that as a fraction of what
             would have been, and NaN if that may lie on either side of 0. ``tail_probability`` is
-            the chance, with no effect, of a total as far out on the same side. Several responses
-            add a level to the index.
+            the probability, with no effect, of a total as far out on the same side. Several
+            responses add a level to the index.
         """
         if len(self._summaries) > 1:
             return pd.concat(self._summaries, names=["series", None])
-        return self._summaries[self._found.names[0]].copy()
+        return self._summaries[self._counterfactual.names[0]].copy()
 
     @property
     def effects(self) -> xr.DataArray:
@@ -104,26 +105,26 @@ class Impact:
         It is NaN where nothing was observed, and before a series' own start. Several treated series
         add ``group``, and several responses ``series``. Replicates are summed.
         """
-        found = self._found
-        axis = self._found.table.axis
-        index = found.table.index
-        after = found.rows
-        start = found.schedule.first_counted
-        groups = index.get_level_values("group")[after] if "group" in index.names else after * 0
+        counterfactual = self._counterfactual
+        axis = counterfactual.table.axis
+        index = counterfactual.table.index
+        rows = counterfactual.rows
+        start = counterfactual.schedule.first_counted
+        groups = index.get_level_values("group")[rows] if "group" in index.names else rows * 0
         codes, labels = pd.factorize(groups, sort=True)
-        steps = found.table.steps[after] - start
-        chains, draws, _, p = found.draws.shape
-        shape = found.schedule.stop - start, len(labels)
-        effects = np.moveaxis(found.compared - found.draws, 2, 0)
+        steps = counterfactual.table.steps[rows] - start
+        chains, draws, _, p = counterfactual.draws.shape
+        shape = counterfactual.schedule.stop - start, len(labels)
+        effects = np.moveaxis(counterfactual.compared - counterfactual.draws, 2, 0)
         totals = sum_into(effects, np.ravel_multi_index((steps, codes), shape), shape[0] * shape[1])
-        times = axis.index[start : found.schedule.stop]
+        times = axis.index[start : counterfactual.schedule.stop]
         coords = {"time": times, "group": labels, "chain": np.arange(chains)}
-        coords |= {"draw": np.arange(draws), "series": pd.Index(found.names)}
+        coords |= {"draw": np.arange(draws), "series": pd.Index(counterfactual.names)}
         result = xr.DataArray(
             totals.reshape(*shape, chains, draws, p), coords, tuple(coords), "effect"
         )
-        alone = {dim: 0 for dim in ("group", "series") if result.sizes[dim] == 1}
-        return result.isel(alone, drop=True).transpose("chain", "draw", ...)
+        single = {dim: 0 for dim in ("group", "series") if result.sizes[dim] == 1}
+        return result.isel(single, drop=True).transpose("chain", "draw", ...)
 
     def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the data with what would have been, the effect at each time, and its running total.
@@ -135,16 +136,22 @@ class Impact:
         ax : matplotlib Axes, sequence of Axes, or Figure, optional
             Where to draw. Given too few axes for every panel, the plot keeps its leading panels.
         """
-        found = self._found
-        table = self._found.table
-        schedule = self._found.schedule
-        is_treated = np.isin(series_codes(table), found.counted_series)
+        counterfactual = self._counterfactual
+        table = counterfactual.table
+        schedule = counterfactual.schedule
+        is_treated = np.isin(series_codes(table), counterfactual.counted_series)
         rows = np.flatnonzero(is_treated & (table.steps < schedule.stop))
-        observed = sum_into(found.observed[rows], table.steps[rows], schedule.stop)
-        starts = np.unique(schedule.counted[np.isin(schedule.series, found.counted_series)])
+        observed = sum_into(counterfactual.observed[rows], table.steps[rows], schedule.stop)
+        is_counted = np.isin(schedule.series, counterfactual.counted_series)
+        starts = np.unique(schedule.counted[is_counted])
         times = table.axis.index[: schedule.stop]
         layout = impact_layout(
-            times, found.names, observed, found.effects_by_time(), starts, self.level
+            times,
+            counterfactual.names,
+            observed,
+            counterfactual.effects_by_time(),
+            starts,
+            self.level,
         )
         return plots.render(layout, ax)
 
@@ -168,11 +175,12 @@ class Impact:
         """
         count = whole_number(n, "n")
         study = self._study
-        schedule = self._found.schedule
+        schedule = self._counterfactual.schedule
         first = schedule.first_hidden
         earliest = max(first // 3, 1)
         length = min(schedule.stop - schedule.first_counted, earliest)
-        if count > (room := first - length - earliest + 1):
+        room = first - length - earliest + 1
+        if count > room:
             raise DataError(f"The {first} times before the start have room for {room} placebos.")
         lowest = max(first - count * length, earliest)
         starts = np.linspace(lowest, first - length, count).round().astype(int).tolist()
@@ -188,20 +196,22 @@ class Impact:
                         f"The placebo at {study.table.axis.label(start)} failed, and a smaller `n` "
                         f"may start later. {error}"
                     ) from error
-                own = pd.DataFrame({k: x.loc["cumulative"] for k, x in run._summaries.items()}).T
-                own.insert(0, "end", times[start + length - 1])
-                rows[times[start]] = own
+                cumulative = pd.DataFrame(
+                    {name: summary.loc["cumulative"] for name, summary in run._summaries.items()}
+                ).T
+                cumulative.insert(0, "end", times[start + length - 1])
+                rows[times[start]] = cumulative
                 report(len(rows))
         table = pd.concat(rows, names=["start", "series"])
         return table if len(self._summaries) > 1 else table.droplevel("series")
 
     def __repr__(self) -> str:
         sentences = [
-            words.finding(self._found, response, summary, self.level)
+            words.finding(self._counterfactual, response, summary, self.level)
             for response, summary in enumerate(self._summaries.values())
         ]
-        sentences += words.omissions(self._found)
-        sentences += [words.assumption(self._found, self._study), *self._doubts]
+        sentences += words.omissions(self._counterfactual)
+        sentences += [words.assumption(self._counterfactual, self._study), *self._doubts]
         if problems := self.fit.source.problems():
             sentences += ["The fit may be unreliable.", *problems]
         return " ".join(sentences)

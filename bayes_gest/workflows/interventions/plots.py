@@ -30,21 +30,21 @@ def impact_layout(
         for start in starts:
             edge = times[start - 1] + (times[start] - times[start - 1]) / 2
             ax.axvline(edge, color=ORANGE, lw=1)
-        ax.plot(
-            times[seen], median, color=BLUE, lw=1.4, label=name, marker="o" * int(seen.sum() < 2)
-        )
+        is_one_time = seen.sum() < 2
+        marker = "o" if is_one_time else ""
+        ax.plot(times[seen], median, color=BLUE, lw=1.4, label=name, marker=marker)
         shade(ax, times[seen], lower, upper, 0.22, f"{100 * level:g}% interval")
-        if seen.sum() < 2:  # One time has no width to shade.
+        if is_one_time:  # One time has no width to shade.
             ax.vlines(times[seen], lower, upper, color=BLUE, alpha=0.4, linewidth=4)
         title(ax, heading)
         return times
 
     def data(ax: Any, series: int) -> None:
-        own = observed[:, series]
+        actual = observed[:, series]
         times = band(
-            ax, own[:, None] - effects[..., series], names[series], "without the intervention"
+            ax, actual[:, None] - effects[..., series], names[series], "without the intervention"
         )
-        ax.plot(times, own, ".-", color=GREY, linewidth=0.7, markersize=3, label="data")
+        ax.plot(times, actual, ".-", color=GREY, linewidth=0.7, markersize=3, label="data")
         legend(ax)
 
     def difference(ax: Any, draws: Array, heading: str) -> None:
@@ -53,11 +53,11 @@ def impact_layout(
 
     panels: list[Panel] = []
     for series in range(len(names)):
-        own = effects[..., series]
-        running = np.where(np.isnan(own), np.nan, np.nancumsum(own, axis=0))
+        effect = effects[..., series]
+        running = np.where(np.isnan(effect), np.nan, np.nancumsum(effect, axis=0))
         panels += [
             partial(data, series=series),
-            partial(difference, draws=own, heading="effect at each time"),
+            partial(difference, draws=effect, heading="effect at each time"),
             partial(difference, draws=running, heading="cumulative effect"),
         ]
     return Layout(panels, 1, heights=[3.0, 1.8, 1.8] * len(names), share_x=True)

@@ -16,7 +16,7 @@ from bayes_gest.workflows.interventions.timing import Coverage, Ending, Onset
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class TreatmentSchedule:
     """The treated series (k,), by their codes, and positions on the time axis.
 
     A series is kept out of the fit from ``hidden`` (k,) on, and its effect is counted from
@@ -59,13 +59,13 @@ class Schedule:
         first[self.series] = starts
         return np.flatnonzero((table.steps >= first[codes]) & (table.steps < self.stop))
 
-    def moved(self, start: int, length: int) -> "Schedule":
+    def moved(self, start: int, length: int) -> "TreatmentSchedule":
         """Return a schedule of another start and length, whose series start at the same shares."""
         delays = (self.counted - self.first_counted) * length // (self.stop - self.first_counted)
-        return Schedule(self.series, start + delays, start + delays, start + length)
+        return TreatmentSchedule(self.series, start + delays, start + delays, start + length)
 
 
-def read_schedule(table: Table, start: Any, end: Any, treated: Any) -> Schedule:
+def read_schedule(table: Table, start: Any, end: Any, treated: Any) -> TreatmentSchedule:
     """Read those arguments of `impact`."""
     if isinstance(start, Mapping | pd.Series):
         raise TypeError(
@@ -87,7 +87,7 @@ def read_schedule(table: Table, start: Any, end: Any, treated: Any) -> Schedule:
             f"No row is surely affected as a whole: that of {table.axis.label(hidden.min())} may "
             "be so only in part. To count it, give its own time as the start and the end."
         )
-    return Schedule(np.array(list(onsets)), hidden, counted, *ending)
+    return TreatmentSchedule(np.array(list(onsets)), hidden, counted, *ending)
 
 
 def _onsets(table: Table, coverage: Coverage, start: Any, treated: Any) -> dict[int, Onset]:
@@ -95,9 +95,9 @@ def _onsets(table: Table, coverage: Coverage, start: Any, treated: Any) -> dict[
     common = None if start is None else _onset(coverage, start, "`start`")
     if isinstance(table, Panel) and table.layout.keys:
         if _has_starts(table, treated):
-            return _own_onsets(table, coverage, treated, common)
+            return _staggered_onsets(table, coverage, treated, common)
         labels = list(treated) if _is_collection(table, treated) else [treated]
-        codes = _find(table, [] if treated is None else labels)
+        codes = _find_series(table, [] if treated is None else labels)
     elif treated is None:
         codes = [0]
     else:
@@ -110,17 +110,17 @@ def _onsets(table: Table, coverage: Coverage, start: Any, treated: Any) -> dict[
     return dict.fromkeys(sorted(codes), common)
 
 
-def _own_onsets(
+def _staggered_onsets(
     table: Panel, coverage: Coverage, starts: Any, common: Onset | None
 ) -> dict[int, Onset]:
     labels, times = zip(*starts.items(), strict=True) if len(starts) else ((), ())
-    found: dict[int, Onset | None] = {}
-    for code, when in dict.fromkeys(zip(_find(table, labels), times, strict=True)):
+    given: dict[int, Onset | None] = {}
+    for code, when in dict.fromkeys(zip(_find_series(table, labels), times, strict=True)):
         name = f"The start of {table.name_of(code)}"
         onset = None if pd.isna(when) else _onset(coverage, when, name)
-        if found.setdefault(code, onset) != onset:
+        if given.setdefault(code, onset) != onset:
             raise ValueError(f"`treated` gives {table.name_of(code)} two starts. Give it one.")
-    onsets = {code: onset for code, onset in sorted(found.items()) if onset is not None}
+    onsets = {code: onset for code, onset in sorted(given.items()) if onset is not None}
     if not onsets:
         raise ValueError("Every start in `treated` is missing, so no series was treated.")
     earliest = min(onsets, key=onsets.__getitem__)
@@ -175,7 +175,7 @@ def _is_collection(table: Panel, treated: Any) -> bool:
     return pd.api.types.is_list_like(treated)
 
 
-def _find(table: Panel, labels: Any) -> list[int]:
+def _find_series(table: Panel, labels: Any) -> list[int]:
     known = table.groups.labels
     if not len(labels):
         raise ValueError(

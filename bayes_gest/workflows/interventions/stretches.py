@@ -24,17 +24,17 @@ def most_extreme(effects: Array) -> Stretch:
     count, draws = effects.shape
     # Each path less the data, which are therefore the last column, of zeros.
     running = np.pad(np.cumsum(-effects, axis=0), ((1, 0), (0, 1)))
-    highest = np.zeros(draws + 1)
+    best_scores = np.zeros(draws + 1)
     first = 0
     last = 0
     for power in range(max(count // 2, 1).bit_length()):
         length = 2**power
         scores = _distances(running[length:] - running[:-length])
-        if scores[:, -1].max() > highest[-1]:
+        if scores[:, -1].max() > best_scores[-1]:
             first = int(scores[:, -1].argmax())
             last = first + length - 1
-        highest = np.maximum(highest, scores.max(axis=0))
-    return Stretch(first, last, float(np.mean(highest >= highest[-1])))
+        best_scores = np.maximum(best_scores, scores.max(axis=0))
+    return Stretch(first, last, float(np.mean(best_scores >= best_scores[-1])))
 
 
 def _distances(totals: Array) -> Array:

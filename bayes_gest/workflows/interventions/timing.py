@@ -17,8 +17,8 @@ from bayes_gest.series.step import days_of
 
 _BREAK = 1.5
 """A gap of more than so many usual ones holds a break, such as a weekend, that is in no row."""
-_ALL_BUT = 1000
-"""An end at 23:59 leaves less than one part in so many of its day."""
+_END_SLACK_PARTS = 1000
+"""A row is over with less than one part in so many left, so that an end at 23:59 covers its day."""
 
 
 class Onset(NamedTuple):
@@ -61,7 +61,7 @@ class Coverage:
         _, last, named = self._read(when)
         if named is not None:
             return Ending(named + 1, False)
-        nearly_over = self.ends - (self.ends - self.begins) / _ALL_BUT
+        nearly_over = self.ends - (self.ends - self.begins) / _END_SLACK_PARTS
         stop = int((nearly_over <= last).sum())
         return Ending(stop, stop < (self.axis.index <= last).sum())
 
@@ -108,7 +108,7 @@ def _next_times(times: Any) -> Any:
 
 def _midnights(days: Array, times: Any) -> pd.DatetimeIndex:
     """Return the first moments of some days, in the zone of the times."""
-    summer = np.ones(len(days), bool)
+    summer = np.ones(len(days), bool)  # A midnight that occurs twice is taken in summer time.
     return pd.DatetimeIndex(days).tz_localize(
         times.tz, ambiguous=summer, nonexistent="shift_forward"
     )

@@ -10,31 +10,38 @@ from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual, Study
 from bayes_gest.workflows.interventions.stretches import most_extreme
 
-_UNLIKELY, _LIKELY = 0.05, 0.1
-"""Two-sided probabilities. Between them the evidence is borderline, whatever the level."""
+_UNLIKELY = 0.05
+"""A two-sided probability up to this is evidence of an effect, whatever the level."""
+_LIKELY = 0.1
+"""Above this the evidence is weak or none. Between the two it is borderline."""
 _STANDS_OUT = 0.01
 """A stretch is a second look at the same data, so it must pass a stricter test than the total."""
 _MOST_LISTED = 4
 
 
-def finding(found: Counterfactual, response: int, summary: pd.DataFrame, level: float) -> str:
+def finding(
+    counterfactual: Counterfactual, response: int, summary: pd.DataFrame, level: float
+) -> str:
     """Give the effect on one response, and say how strong the evidence for it is."""
     average, total = (row for _, row in summary.iterrows())
     means = _written(
         [average["observed"], average["expected"]], average["lower"], average["upper"], ""
     )
     effect, lower, upper = _estimate(average["effect"], average["lower"], average["upper"])
-    shares = [100 * total[name] for name in ("relative", "relative_lower", "relative_upper")]
+    shares = [100 * total[key] for key in ("relative", "relative_lower", "relative_upper")]
     share = ""
     if np.isfinite(shares).all():
         share = ", or {}% ({}% to {}%)".format(*_estimate(*shares))
     summed = "{} in all ({} to {})".format(*_estimate(*total[["effect", "lower", "upper"]]))
-    is_shared = len(np.unique(found.table.steps[found.rows])) < len(found.rows)
+    steps = counterfactual.table.steps[counterfactual.rows]
+    rows_share_times = len(np.unique(steps)) < len(steps)
+    per_row = " a row" if rows_share_times else ""
+    name = counterfactual.names[response]
     return (
-        f"{_period(found)}{_gaps(found, response)}, `{found.names[response]}` averaged "
-        f"{means[0]}{' a row' if is_shared else ''}, where {means[1]} was expected without the "
+        f"{_period(counterfactual)}{_gaps(counterfactual, response)}, `{name}` averaged "
+        f"{means[0]}{per_row}, where {means[1]} was expected without the "
         f"intervention. The effect is {effect} on average ({_percent(level)} interval {lower} to "
-        f"{upper}){share}, and {summed}. {_evidence(found, response, total, level)}"
+        f"{upper}){share}, and {summed}. {_evidence(counterfactual, response, total, level)}"
     )
 
 
@@ -51,50 +58,51 @@ def verdict(probability: float, *, holds_zero: bool, level: float) -> str:
     return "Chance is unlikely to explain that"
 
 
-def _evidence(found: Counterfactual, response: int, total: pd.Series, level: float) -> str:
+def _evidence(counterfactual: Counterfactual, response: int, total: pd.Series, level: float) -> str:
     tail = total["tail_probability"]
     probability = min(2 * tail, 1.0)
     holds_zero = total["lower"] <= 0 <= total["upper"]
     words = verdict(probability, holds_zero=holds_zero, level=level)
-    stretch = _stretch(found, response) if holds_zero or probability > _UNLIKELY else ""
+    stretch = _stretch(counterfactual, response) if holds_zero or probability > _UNLIKELY else ""
     if stretch and holds_zero and probability > _LIKELY:
         words = "The total alone shows no clear effect"
     return (
         f"{words}: with no effect, a total so far out, on either side, has probability "
-        f"{_probability(probability, is_bound=tail * found.draw_count < 1)}.{stretch}"
+        f"{_probability(probability, is_bound=tail * counterfactual.draw_count < 1)}.{stretch}"
     )
 
 
-def _stretch(found: Counterfactual, response: int) -> str:
+def _stretch(counterfactual: Counterfactual, response: int) -> str:
     """Describe the times at which an effect is plain, if there are any."""
-    effects = found.effects_by_time()[..., response]
+    effects = counterfactual.effects_by_time()[..., response]
     positions = np.flatnonzero(~np.isnan(effects[:, 0]))
     if len(positions) < 2:
         return ""
     first, last, probability = most_extreme(effects[positions])
     if probability > _STANDS_OUT:
         return ""
-    inside = np.isin(found.table.steps[found.rows], positions[first : last + 1])
-    inside &= ~np.isnan(found.compared[:, response])
-    observed = found.compared[inside, response].sum()
-    totals = found.draws[..., inside, response].sum(axis=-1)
+    inside = np.isin(counterfactual.table.steps[counterfactual.rows], positions[first : last + 1])
+    inside &= ~np.isnan(counterfactual.compared[:, response])
+    observed = counterfactual.compared[inside, response].sum()
+    totals = counterfactual.draws[..., inside, response].sum(axis=-1)
     least, median, most = np.quantile(totals, [0.025, 0.5, 0.975])
     seen, expected = _written([observed, median], least, most, "")
-    label = found.table.axis.label
+    label = counterfactual.table.axis.label
     when = f"at {label(positions[first])}"
     if last > first:
         when = f"from {label(positions[first])} to {label(positions[last])}"
+    name = counterfactual.names[response]
     return (
-        f" But {when}, `{found.names[response]}` came to {seen}, where about {expected} was "
+        f" But {when}, `{name}` came to {seen}, where about {expected} was "
         "expected: with no effect, any stretch so far out has probability "
-        f"{_probability(probability, is_bound=probability * found.draw_count < 1)}."
+        f"{_probability(probability, is_bound=probability * counterfactual.draw_count < 1)}."
     )
 
 
-def _period(found: Counterfactual) -> str:
-    table = found.table
-    schedule = found.schedule
-    is_counted = np.isin(schedule.series, found.counted_series)
+def _period(counterfactual: Counterfactual) -> str:
+    table = counterfactual.table
+    schedule = counterfactual.schedule
+    is_counted = np.isin(schedule.series, counterfactual.counted_series)
     starts = schedule.counted[is_counted]
     first = table.axis.label(starts.min())
     last = table.axis.label(schedule.stop - 1)
@@ -110,21 +118,21 @@ def _period(found: Counterfactual) -> str:
     return f"From {_listed(each)} up to {last}"
 
 
-def _gaps(found: Counterfactual, response: int) -> str:
-    count = np.isnan(found.compared[:, response]).sum()
+def _gaps(counterfactual: Counterfactual, response: int) -> str:
+    count = np.isnan(counterfactual.compared[:, response]).sum()
     if not count:
         return ""
-    is_missing = np.isnan(found.observed[found.rows, response])
+    is_missing = np.isnan(counterfactual.observed[counterfactual.rows, response])
     state = "missing" if is_missing.sum() == count else "missing or cannot be compared"
-    return f" ({count:,} of {len(found.rows):,} values are {state})"
+    return f" ({count:,} of {len(counterfactual.rows):,} values are {state})"
 
 
-def omissions(found: Counterfactual) -> list[str]:
+def omissions(counterfactual: Counterfactual) -> list[str]:
     """Name the rows and the treated series that the totals leave out."""
-    table = found.table
-    schedule = found.schedule
+    table = counterfactual.table
+    schedule = counterfactual.schedule
     sentences = []
-    rows = np.setdiff1d(schedule.hidden_rows(table), found.rows)
+    rows = np.setdiff1d(schedule.hidden_rows(table), counterfactual.rows)
     cells = sorted(set(zip(table.steps[rows], series_codes(table)[rows], strict=True)))
     if len(set(schedule.hidden)) > 1:
         places = [_place(table, position, code) for position, code in cells]
@@ -137,7 +145,7 @@ def omissions(found: Counterfactual) -> list[str]:
             f"The data at {_listed(places)} may be only partly affected, and are neither fitted "
             "nor counted."
         )
-    uncounted = np.setdiff1d(schedule.series, found.counted_series)
+    uncounted = np.setdiff1d(schedule.series, counterfactual.counted_series)
     if len(uncounted):
         assert isinstance(table, Panel)
         sentences.append(
@@ -147,19 +155,19 @@ def omissions(found: Counterfactual) -> list[str]:
     return sentences
 
 
-def assumption(found: Counterfactual, study: Study) -> str:
+def assumption(counterfactual: Counterfactual, study: Study) -> str:
     """Say what was taken as unaffected."""
-    table = found.table
+    table = counterfactual.table
     options = study.model.statement[1]
-    others = [options.get(name) for name in ("weights", "censor_below", "censor_above")]
+    not_controls = [options.get(name) for name in ("weights", "censor_below", "censor_above")]
     if isinstance(table, Panel):
-        others += [*table.groupings, *table.layout.keys]
-    read = [f"`{name}`" for name in table.covariates if name not in others]
-    controls = _shortened(read)
-    in_view = np.isin(found.control_series, found.schedule.series)
-    if not in_view.all():
+        not_controls += [*table.groupings, *table.layout.keys]
+    covariates = [f"`{name}`" for name in table.covariates if name not in not_controls]
+    controls = _shortened(covariates)
+    is_treated_later = np.isin(counterfactual.control_series, counterfactual.schedule.series)
+    if not is_treated_later.all():
         controls.append("the untreated series")
-    if in_view.any():
+    if is_treated_later.any():
         controls.append("the treated series before their starts")
     if not controls:
         return (
@@ -213,7 +221,8 @@ def _written(values: Sequence[float], lower: float, upper: float, sign: str) -> 
     texts = []
     for value in values:
         is_lost = value != 0 and round(value, decimals) == 0 and abs(value) > 1e-9 * width
-        texts.append(f"{value:{sign}z,.{-_exponent(value) if is_lost else decimals}f}")
+        places = -_exponent(value) if is_lost else decimals
+        texts.append(f"{value:{sign}z,.{places}f}")
     return texts
 
 
