@@ -233,19 +233,25 @@ def _is_flag(column: pd.Series, name: str, side: int, response: Floats) -> bool:
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     is_seen = ~np.isnan(response)
     numbers = numbers[is_seen]
-    if set(numbers[~np.isnan(numbers)]) not in ({0.0, 1.0}, {1.0}) or (numbers == 1).all():
+    response = response[is_seen]
+    is_one = numbers == 1
+    if not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() or is_one.all():
         return False
-    # Read as limits, they would censor no response, or every one without equalling any: so flags.
-    is_past = (side * (response[is_seen] - numbers) >= 0)[~np.isnan(numbers)]
-    is_reached = (response[is_seen] == numbers).any()
-    if not is_past.any() or (is_past.all() and not is_reached):
-        return True
-    if not (numbers == 0).any():
+    # How far each response would lie past its limit, if these are limits.
+    depths = (side * (response - numbers))[~np.isnan(numbers)]
+    if is_one.any():
+        are_ones_outermost = (side * response[is_one]).min() >= (side * response[~is_one]).max()
+        would_censor_all = len(depths) == len(response) and (depths > 0).all()
+        if would_censor_all or (are_ones_outermost and (depths < 0).all()):
+            return True
+        if not (numbers == 0).any() and not are_ones_outermost:
+            return False
+    elif (depths == 0).any() or (depths < 0).all():
         return False
     raise DataError(
         f"`{_KEYWORDS[side]}` is the column `{name}`, whose 0s and 1s could be limits or could "
-        f"flag the censored rows. For flags, use `.astype(bool)`. For limits, write them in the "
-        f"response, as in '{_SIGNS[side][0]}1'."
+        f"flag the censored rows. For flags, use `.astype(bool)`. For limits, give one number, or "
+        f"write them in the response, as in '{_SIGNS[side][0]}1'."
     )
 
 
