@@ -25,30 +25,32 @@ class Outbreaks(NamedTuple):
 def find_outbreaks(
     scores: Array, values: Array, expected: Array, series: Array, longest_open: int
 ) -> Outbreaks:
-    """Find those stretches, which are never more than half of the observations.
+    """Find those stretches, which are never more than half of a series.
 
     The arrays hold each series in turn, in order of time. ``scores`` are the one-step residuals on
     the normal scale, and ``series`` numbers the series. A level that the model has reached and held
     to the end for more than ``longest_open`` times is a lasting change.
     """
     marked = np.zeros(len(scores), bool)
-    side = 0.0
+    sides = np.zeros(len(scores))
+    halves = (np.bincount(series) // 2)[series]
     longest_ended = 0
     threshold = np.sqrt(2 * np.log(len(scores))) + _MARGIN
     for _ in range(_MOST_WINDOWS):
-        room = len(scores) // 2 - int(marked.sum())
-        score, start, end = _best_window(scores, series, marked, side, room)
+        rooms = halves - np.bincount(series, marked)[series]
+        score, start, end = _best_window(scores, series, marked, sides, rooms)
         if abs(score) < threshold:
             break
-        # What is left then lies on the other side, and is the baseline.
+        # What is left of that series then lies on the other side, and is the baseline.
         side = np.sign(score)
+        sides[series == series[start]] = side
         # A drifting level follows an outbreak up, and its residuals miss the weeks at the top.
         excess = side * (values - expected[start])
         is_same_series = np.r_[series == series[start], False]
         stays_out = np.r_[excess > np.median(excess[start:end]) / 2, False] & is_same_series
         recovery = end + int(stays_out[end:].argmin())
         has_ended = bool(is_same_series[recovery])
-        if recovery - start <= room and (has_ended or recovery - start <= longest_open):
+        if recovery - start <= rooms[start] and (has_ended or recovery - start <= longest_open):
             end = recovery
             longest_ended = max(longest_ended, recovery - start if has_ended else 0)
         marked[start:end] = True
@@ -56,10 +58,14 @@ def find_outbreaks(
 
 
 def _best_window(
-    scores: Array, series: Array, marked: Array, side: float, longest: int
+    scores: Array, series: Array, marked: Array, sides: Array, rooms: Array
 ) -> tuple[float, int, int]:
-    """Return the score, start and end of the most extreme window; on one ``side``, unless 0."""
+    """Return the score, start and end of the most extreme window.
+
+    A window lies on the side that its series has, unless that is 0, and fits in its room.
+    """
     best = 0.0, 0, 0
+    longest = int(rooms.max())
     if longest < 2:
         return best
     totals = np.r_[0.0, np.cumsum(scores)]
@@ -68,7 +74,9 @@ def _best_window(
         window_scores = (totals[length:] - totals[:-length]) / np.sqrt(length)
         is_one_series = series[length - 1 :] == series[: 1 - length]
         is_candidate = is_one_series & (marks[length:] == marks[:-length])
-        window_scores = np.where(is_candidate & (side * window_scores >= 0), window_scores, 0.0)
+        is_candidate &= rooms[length - 1 :] >= length
+        is_candidate &= sides[length - 1 :] * window_scores >= 0
+        window_scores = np.where(is_candidate, window_scores, 0.0)
         start = int(np.abs(window_scores).argmax())
         if abs(window_scores[start]) > abs(best[0]):
             best = float(window_scores[start]), start, start + length
