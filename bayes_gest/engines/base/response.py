@@ -16,7 +16,7 @@ from bayes_gest.families.tails import SHORT_OF_END
 from bayes_gest.series.rounding import common_value
 
 _ROUNDED = 3
-_FEW_EXACT = 16
+_FEW_EXACT = 32
 _TOO_FINE = 0.05
 """Rounding to this share of the usual change makes about 2% of the values equal."""
 
@@ -151,12 +151,12 @@ class Response:
         """Return the log-density (..., n) from predictors (..., 1 or n); 0 where y is missing."""
         result = np.zeros(0)
         for kind, rows in self._parts:
-            own = self._unweighted(kind, rows, self.select(predictors, rows))
-            own = own if self.weights is None else own * self.weights[rows]
+            densities = self._unweighted(kind, rows, self.select(predictors, rows))
+            densities = densities if self.weights is None else densities * self.weights[rows]
             if len(rows) == len(self.y):
-                return own
-            result = result if result.size else np.zeros((*own.shape[:-1], len(self.y)))
-            result[..., rows] = own
+                return densities
+            result = result if result.size else np.zeros((*densities.shape[:-1], len(self.y)))
+            result[..., rows] = densities
         return result
 
     def log_density_at(self, t: int | Array, predictors: Values) -> Array:
@@ -177,7 +177,8 @@ class Response:
         cdf = self.family.cdf(upper, **law)
         if not np.any(self.has_mass[rows] | self.is_rounded[rows]):
             return cdf, cdf
-        below, support = self.family.cdf_below(lower, **law), self.family.support
+        below = self.family.cdf_below(lower, **law)
+        support = self.family.support
         if np.any(is_low := self._kinds[rows] == -SHORT_OF_END):
             below = np.where(is_low, self.family.cdf(support.lower, **law), below)
         if np.any(is_high := self._kinds[rows] == SHORT_OF_END):
@@ -186,8 +187,11 @@ class Response:
 
     def derivatives(self, predictors: Values, wrt: Sequence[str]) -> tuple[float, Array, Array]:
         """Return the total log-density, each time's gradient (n, k), and minus its Hessian."""
-        n, k = len(self.y), len(wrt)
-        total, gradient, curvature = 0.0, np.zeros((n, k)), np.zeros((n, k, k))
+        n = len(self.y)
+        k = len(wrt)
+        total = 0.0
+        gradient = np.zeros((n, k))
+        curvature = np.zeros((n, k, k))
         for kind, rows in self._parts:
             chosen = self.select(predictors, rows)
             if kind == _ROUNDED:
@@ -247,7 +251,8 @@ class Response:
 
         They are not finite where no predictor does, as for a count of 0.
         """
-        y, best = self.y, self.anchor_of
+        y = self.y
+        best = self.anchor_of
         with np.errstate(all="ignore"):
             step = 1e-6 * np.where(y == 0, 1.0, np.abs(y))
             slope = np.abs(best(y + step) - best(y - step)) / (2 * step)
@@ -304,8 +309,8 @@ class Response:
 
     def arguments(self, natural: Values, rows: Any) -> Mapping[str, Any]:
         """Return the keywords that the family's NumPy functions take at some times."""
-        own = {name: natural[name] for name in self.family.parameters}
-        return own if self.trials is None else own | {"trials": self.trials[rows]}
+        values = {name: natural[name] for name in self.family.parameters}
+        return values if self.trials is None else values | {"trials": self.trials[rows]}
 
 
 def _is_constant(x: Tensor) -> bool:
