@@ -15,7 +15,7 @@ _GROUPED = pd.api.typing.DataFrameGroupBy, pd.api.typing.SeriesGroupBy
 def name_frames(frames: Any, argument: str = "`frames`") -> dict[Any, Any]:
     """Return a dict, a list or a groupby as a dict in which no two names are one label."""
     if isinstance(frames, _GROUPED):
-        return _split(frames, argument)
+        frames = _split(frames, argument)
     if isinstance(frames, list | tuple | Iterator):
         return dict(enumerate(frames))
     if not isinstance(frames, Mapping):

@@ -333,3 +333,15 @@ def test_absent_periods_of_a_count_that_is_never_zero_may_be_zeros():
     with pytest.warns(bg.DataWarning, match="have no row") as caught:
         bg.GEST("y ~ 1", sales.query("g == 'a' and t % 7 != 3"), family="poisson", time="t")
     assert "fill" not in str(caught[0].message)
+
+
+def test_groups_whose_keys_read_the_same_are_refused():
+    frame = pd.DataFrame({"g": [1, "1"], "y": [0.0, 1.0]})
+    with pytest.raises(bg.DataError, match="read the same"):
+        name_frames(frame.groupby("g", sort=False))
+
+
+def test_grouped_future_rows_must_name_a_fitted_series():
+    frame = pd.DataFrame({"g": ["east"], "x": [0.0]})
+    with pytest.raises(bg.DataError, match="`east`.*`north`"):
+        by_fitted_name(frame.groupby("g"), ["north"])
