@@ -108,6 +108,7 @@ class Model(ABC):
         """Every parameter's prior, or its fixed value, by name.
 
         Coefficients that keep their defaults are jointly normal, and each shows its marginal.
+        Any other default that depends on a second parameter shows an independent prior near it.
         """
         return {name: _shown(item.prior) for name, item in self.engine.parameters.items()}
 
