@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ import bayes_gest as bg
 from bayes_gest.arrays import evaluate
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Sampling
+from bayes_gest.models.plain import from_plain
 from bayes_gest.statespace.accuracy import tolerance
 from tests.support.fits import SAMPLING, quietly
 from tests.support.panels import Rows, random_panel
@@ -32,8 +34,14 @@ def test_a_saved_fit_opens_whole_and_shows_everything(name):
     fit, data = saved(name), {"x": 0.0} if name == "slopes" else None
     for key, expected in json.loads((FOLDER / f"{name}.json").read_text()).items():
         assert figures(fit)[key] == pytest.approx(expected, rel=1e-6), key
-    # The slopes' file records that they were fitted under LKJ(2), and the default is LKJ(1).
-    assert str(fit.model) == str(MODELS[name]()).replace('"LKJCorr", eta=1', '"LKJCorr", eta=2')
+    stated, priors = str(fit.model).split("Priors")
+    assert stated == str(MODELS[name]()).split("Priors")[0]
+    # The defaults have changed since, so the file says what the priors were.
+    with h5py.File(FOLDER / f"{name}.nc") as file:
+        recorded = json.loads(file.attrs["specification"])["resolved_priors"]
+    for parameter, prior in from_plain(recorded, None).items():
+        line = next(line for line in priors.splitlines() if line.startswith(f"  {parameter} "))
+        assert f"~ {prior}" in line or f"{parameter}_typical" in line
     assert np.isfinite(fit.waic().elpd) and len(fit.diagnose())
     assert np.isfinite(fit.forecast(2, data, random_seed=0)["y"]).all()
     for kind in ("fit", "residuals", "prior"):
