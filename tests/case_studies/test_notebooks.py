@@ -28,7 +28,7 @@ def test_the_readme_lists_every_notebook():
 
 
 # These compile for a minute or more, however few the draws.
-SLOW = ("4_sp500", "7_your_own_model")
+SLOW = ("4_sp500", "5_intensive_care", "7_your_own_model")
 
 
 @pytest.mark.parametrize(

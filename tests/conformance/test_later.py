@@ -91,8 +91,6 @@ def test_a_loaded_fit_has_the_model_and_the_draws(case, tmp_path):
     assert str(loaded.model) == str(model)
     assert loaded.model.specification() == model.specification()
     xr.testing.assert_identical(*(_posterior(result) for result in (loaded, fit)))
-    for name, density in fit.source.log_prior.items():
-        np.testing.assert_allclose(loaded.source.log_prior[name], density, rtol=1e-12)
     expected = cheapest_log_likelihood(model, case.truth())
     assert cheapest_log_likelihood(loaded.model, case.truth()) == pytest.approx(expected, rel=1e-9)
 

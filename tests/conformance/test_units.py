@@ -32,12 +32,12 @@ CHANGES = {
 }
 
 
-def each_change(*quick, where=lambda case: True):
+def each_change(*quick, where=lambda case: True, is_cheap=lambda case: True):
     """Run on every case and change. A few cases with every feature are quick, for those named."""
     chosen = []
     for name, (_, suits) in CHANGES.items():
         cases = [case for case in CASES if suits(case) and where(case)]
-        few = with_every_feature(cases) if name in quick else []
+        few = with_every_feature(list(filter(is_cheap, cases))) if name in quick else []
         for case in cases:
             marks = [] if case in few else [pytest.mark.slow]
             chosen.append(
@@ -164,7 +164,11 @@ def test_forecasts_move_with_the_units(case, name):
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
-@each_change("huge covariates", where=lambda case: "varying" in case)
+@each_change(
+    "huge covariates",
+    where=lambda case: "varying" in case,
+    is_cheap=lambda case: not {"GarchSSM", "EGARCH", "MarkovSSM"} & set(case.features),
+)
 def test_a_varying_coefficient_moves_with_the_units(case, name):
     change, estimate = changed(case, name)
     expected = unchecked(case.estimate()).states()["mu_varying"]
