@@ -345,3 +345,15 @@ def test_grouped_future_rows_must_name_a_fitted_series():
     frame = pd.DataFrame({"g": ["east"], "x": [0.0]})
     with pytest.raises(bg.DataError, match="`east`.*`north`"):
         by_fitted_name(frame.groupby("g"), ["north"])
+
+
+def test_hashes_are_exact_and_sorted_as_the_same_labels_in_text_are():
+    """They cannot stay in their order of arrival, or the order of the rows would matter."""
+    hashes = pd.util.hash_array(np.array(list("abcdef"), object))
+    expected = sorted(hashes.tolist())
+    assert hashes.tolist() != expected
+    for labels in (hashes, hashes[::-1], hashes.astype(str)):
+        data = {"t": np.repeat(range(4), 6), "id": np.tile(labels, 4), "y": np.arange(24.0) % 5}
+        model = bg.GaussianSSM("y ~ 1", data, time="t", group="id")
+        found = model.simulate(random_seed=0)["group"].values
+        assert [int(label) for label in found] == expected
