@@ -25,10 +25,10 @@ _MOST_SECONDS = 1.0
 _FEWEST_DRAWS = 100
 
 
-def _only_flat(layer: Layer, chain: LayerChain) -> LayerChain:
-    """Return a layer's chain with no shocks but those of its diffuse start."""
+def _only_flat(layer: Layer, chain: LayerChain, size: float) -> LayerChain:
+    """Return a layer's chain with only the shocks of its diffuse start, in units of ``size``."""
     loading = np.zeros(chain.loading.shape)
-    loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide
+    loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide / size
     return chain._replace(loading=loading)
 
 
@@ -41,7 +41,7 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
     chains = part.chains(values, flat=True)
     noise = np.where(seen, 1.0, np.nan)
     flat = [
-        (layer, _only_flat(layer, chain))
+        (layer, _only_flat(layer, chain, float(part.predictor.scale.size[0])))
         for layer, chain in zip(part.layers, chains, strict=True)
         if layer.diffuse
     ]
@@ -83,8 +83,7 @@ def check_identified(part: Layered, values: Values, seen: Array, stated: Sequenc
         solver = Solver([chain for _, chain in flat], noise)
         sizes = np.sqrt(np.diag(solver.hessian).clip(1e-300))
         if len(sizes) and (
-            sizes.min() < 1e-6 * min(np.abs(x.wide).max(axis=0).min() for x, _ in flat)
-            or np.linalg.cond(solver.hessian / np.outer(sizes, sizes)) > 1e11
+            sizes.min() < 1e-6 or np.linalg.cond(solver.hessian / np.outer(sizes, sizes)) > 1e11
         ):
             raise DataError(
                 f"The starts of {_listed(starting)} cannot be told apart. Drop or simplify one."

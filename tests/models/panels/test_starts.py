@@ -270,3 +270,14 @@ def test_a_number_of_groups_to_plot_is_never_a_label(lines):
 
     assert drawn(2) == ["g 0", "g 7"]
     assert drawn([2]) == ["g 2"]
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_whether_starts_can_be_told_apart_does_not_depend_on_the_units(size):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.repeat(range(12), 3), "g": list("abc") * 12})
+    data = data.assign(y=size * rng.normal(size=36), x=rng.normal(size=36), code=[1, 2, 3] * 12)
+    model = bg.GaussianSSM("y ~ rw(by=g) + varying(x)", data, time="t", group="g")
+    assert model.engine.scored.any()
+    with pytest.raises(bg.DataError, match="cannot be told apart"):
+        bg.GaussianSSM("y ~ rw(by=g, start='diffuse') + varying(code)", data, time="t", group="g")
