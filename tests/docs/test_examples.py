@@ -99,6 +99,8 @@ def test_the_commands_name_things_that_exist():
                 assert re.search(rf"^{target}:", makefile, re.MULTILINE), line
             case ["python", "-m", "benchmarks", *cases]:
                 assert all((ROOT / "benchmarks" / f"{case}.py").exists() for case in cases), line
+            case ["python", "-m", module]:
+                assert (ROOT / f"{module.replace('.', '/')}.py").exists(), line
             case ["python", script, *_] if script.endswith(".py"):
                 assert (ROOT / script).exists(), line
             case ["pip", *arguments]:
