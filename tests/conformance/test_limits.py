@@ -71,8 +71,10 @@ def test_replicates_are_censored_as_the_data_are(case):
 @each_case("censoring")
 def test_default_priors_are_near_those_of_the_uncensored_data(case):
     """With about 80% hidden, a clipped normal sample has a quarter of its spread."""
-    # Counts that feed back through a log link explode in a long run.
-    data = case.simulated(times=None if "groups" in case or "lagged response" in case else 120)
+    # 180 rows leave too many exact values for the priors that replace these where there are few.
+    # Counts never take those, and explode in a long run if they feed back through a log link.
+    times = 60 if "groups" in case else 180
+    data = case.simulated(times=None if "lagged response" in case else times)
     limit = float(data["y"].quantile(0.8, interpolation="lower"))
     whole, censored = (case.model(data, censor_below=own) for own in (None, limit))
     expected, found = (own.engine.parts["mu"].predictor.scale for own in (whole, censored))
