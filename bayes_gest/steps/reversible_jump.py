@@ -124,7 +124,7 @@ class ReversibleJump(BlockedStep):
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         """Do one sweep from the point."""
         jumps = self._posterior.jumps
-        n_switching = self._posterior.own
+        n_switching = self._posterior.n_switching
         slots = len(point["regime_free"])
         count = int(point.get("n_regimes", slots))
         if self._chain is None:

@@ -65,7 +65,7 @@ class RegimePosterior:
         switches = np.zeros(self.single.size, bool)
         for name in parameters.switching:
             switches[self.single.slices[name]] = True
-        self.own = int(switches.sum())
+        self.n_switching = int(switches.sum())
         """The number of unconstrained parameters that switch."""
         self.size = self.single.size
         self._order = np.argsort(~switches, kind="stable")
@@ -221,7 +221,14 @@ class RegimePosterior:
         layout = np.array([compiled.address]) if likelihood.layout is None else likelihood.layout
         addresses = compiled.address, _address(likelihood.advance, ADVANCE)
         problem = Problem(
-            *addresses, constants, data, layout, log_weights, self.own, self.changes.min_length, 1.0
+            *addresses,
+            constants,
+            data,
+            layout,
+            log_weights,
+            self.n_switching,
+            self.changes.min_length,
+            1.0,
         )
         if likelihood.passes is not None:
             look_ahead, follow = map(_address, likelihood.passes, (LOOK_AHEAD, FOLLOW))

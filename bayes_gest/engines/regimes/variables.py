@@ -87,7 +87,7 @@ def _change_points(changes: ChangePoints, n: int, count: Tensor) -> Tensor:
 def _unconstrained(posterior: RegimePosterior, count: Tensor) -> Tensor:
     """Return every slot's unconstrained parameters, (slots, size)."""
     changes = posterior.changes
-    n_switching = posterior.own
+    n_switching = posterior.n_switching
     start = posterior.jumps.start
     slots = changes.most
     fewest = changes.fewest

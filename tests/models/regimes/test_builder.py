@@ -100,7 +100,7 @@ SWEEPS = [
 def test_sweep_and_results_share_one_likelihood(formula, options):
     engine = bg.RegimeSSM(formula, frame(), regimes=3, **options).engine
     posterior, rng = engine.posterior(), np.random.default_rng(0)
-    jumps, own = posterior.jumps, posterior.own
+    jumps, own = posterior.jumps, posterior.n_switching
     state = jumps.empty()
     state.n_regimes[0], state.edges[:] = 3, (0, *POINTS, 90)
     state.free[:, :own] += 0.3 * jumps.width[:own] * rng.normal(size=(3, own))
