@@ -1,7 +1,6 @@
 """Forecasts against the scores of a longer model, and against simulated futures."""
 
 import warnings
-from functools import cache
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from bayes_gest.results.forecasting.forecasts import draw_forecast
 from bayes_gest.results.sample import Sample
 from bayes_gest.statespace.abilities import Pools
 from tests.conformance import features, frames
-from tests.conformance.cases import CASES, PLAIN_WEIGHTS, at_rows, each_case
+from tests.conformance.cases import FEW, PLAIN_WEIGHTS, at_rows, each_case
 from tests.support.stated import estimate_at
 
 DRAWS = 4000
@@ -22,18 +21,6 @@ LEAST_EFFECTIVE = 800
 HORIZON = 6
 DATA_SETS = 64
 PATHS = 100
-
-
-@cache
-def covering():
-    """Choose few cases that have every feature between them, and whose filters are quick."""
-    left = set(features.FEATURES)
-    cheap = [case for case in CASES if "censoring" not in case or "normal" in case]
-    chosen = []
-    while left:
-        chosen.append(max(cheap, key=lambda case: len(left.intersection(case.features))))
-        left -= set(chosen[-1].features)
-    return chosen
 
 
 def split(case, frame, steps):
@@ -57,7 +44,7 @@ def assert_mean(terms, wanted, effective):
     assert abs(terms.mean() - wanted) <= 4.5 * error
 
 
-@each_case(quick=lambda case: case in covering())
+@each_case(quick=FEW.__contains__)
 def test_one_step_on_is_the_distribution_that_the_longer_model_scores_by(case):
     """A row is scored given the earlier rows of its own time too, so the first is compared."""
     earlier, later, horizon = split(case, case.simulated(), 1)

@@ -9,12 +9,7 @@ from bayes_gest.results.updating import Weighted
 from tests.conformance.cases import FEW, each_case
 from tests.conformance.features import of_kind
 from tests.support.fits import quietly
-from tests.support.stated import fit_at
-
-
-def cheapest_log_likelihood(model, params):
-    methods = [name for name in ("laplace", "filter") if name in model.engine.likelihoods]
-    return quietly(model.log_likelihood, params, method=methods[0] if methods else None)
+from tests.support.stated import cheapest_log_likelihood, fit_at
 
 
 def split(data, times):

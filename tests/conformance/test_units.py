@@ -13,7 +13,7 @@ from tests.conformance import changes_of_units as changes
 from tests.conformance import features, frames
 from tests.conformance.cases import CASES, with_every_feature
 from tests.support.fits import quietly
-from tests.support.stated import estimate_at
+from tests.support.stated import cheapest_log_likelihood, estimate_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.DataWarning")
 
@@ -54,11 +54,6 @@ def changed(case, name):
     return change, estimate_at(model, change.params(case.truth()))
 
 
-def log_likelihood(model, params):
-    methods = [name for name in ("laplace", "filter") if name in model.engine.likelihoods]
-    return quietly(model.log_likelihood, params, method=methods[0] if methods else None)
-
-
 def log_priors(model, points):
     parameters = model.engine.parameters
     draws = {name: np.array([point[name] for point in points]) for name in points[0]}
@@ -89,10 +84,10 @@ def count_densities(case):
 @each_change("tiny response", "huge covariates", "numbers for dates", "hours for days")
 def test_the_likelihood_moves_by_the_jacobian(case, name):
     change, estimate = changed(case, name)
-    expected = log_likelihood(case.shared_model(), case.truth()) + change.log_volume
+    expected = cheapest_log_likelihood(case.shared_model(), case.truth()) + change.log_volume
     if change.scale != 1:
         expected -= count_densities(case) * np.log(change.scale)
-    found = log_likelihood(estimate.model, change.params(case.truth()))
+    found = cheapest_log_likelihood(estimate.model, change.params(case.truth()))
     assert found == pytest.approx(expected, abs=1e-4)
 
 
@@ -190,6 +185,6 @@ def test_the_estimate_moves_with_the_units(case, name):
     change, estimate = changed(case, name)
     found = quietly(estimate.model.mle)
     params = {key: np.asarray(maximum(case).params[key]) for key in case.truth()}
-    expected = log_likelihood(estimate.model, change.params(params))
+    expected = cheapest_log_likelihood(estimate.model, change.params(params))
     params = {key: found.params[key] for key in case.truth()}
-    assert log_likelihood(estimate.model, params) == pytest.approx(expected, abs=0.02)
+    assert cheapest_log_likelihood(estimate.model, params) == pytest.approx(expected, abs=0.02)

@@ -4,6 +4,7 @@ import numpy as np
 
 import bayes_gest as bg
 from bayes_gest.inference.records import Maximum, Trace
+from tests.support.fits import quietly
 
 
 def fit_at(model, params, draws=50, chains=1):
@@ -19,3 +20,9 @@ def fit_at(model, params, draws=50, chains=1):
 
 def estimate_at(model, params):
     return bg.Estimate(model, Maximum(model.engine.parameters.complete(params), 0.0, "", {}, {}))
+
+
+def cheapest_log_likelihood(model, params):
+    """Name the cheap approximation, if there is one, so that no finer one is run."""
+    methods = [name for name in ("laplace", "filter") if name in model.engine.likelihoods]
+    return quietly(model.log_likelihood, params, method=methods[0] if methods else None)
