@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, distinct, stack_distinct, take
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import KalmanEngine
@@ -18,22 +19,21 @@ from bayes_gest.kernels.kalman.scalar import scalar_ends
 from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths
-from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
-from bayes_gest.statespace.differenced import Differenced
-from bayes_gest.statespace.forecasting.emissions import NormalForecast
-from bayes_gest.statespace.forecasting.forward import run_forward
-from bayes_gest.statespace.forecasting.imputation import imputed_table
-from bayes_gest.statespace.forecasting.normal_forecast import (
+from bayes_gest.structure import Paths
+from bayes_gest.structure.abilities import Reweighting, update_by_filtering
+from bayes_gest.structure.differenced import Differenced
+from bayes_gest.structure.forecasting.emissions import NormalForecast
+from bayes_gest.structure.forecasting.forward import run_forward
+from bayes_gest.structure.forecasting.imputation import imputed_table
+from bayes_gest.structure.forecasting.normal_forecast import (
     LaggedFilter,
     is_affordable,
     restart_row,
 )
-from bayes_gest.statespace.identification import check_identified, refuse_constant, trial_filter
-from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.states import States, count_fixed_effects
-from bayes_gest.statespace.updating import MOST_REMEMBERED_STATES, Filters
+from bayes_gest.structure.identification import check_identified, refuse_constant, trial_filter
+from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.states import States, count_fixed_effects
+from bayes_gest.structure.updating import MOST_REMEMBERED_STATES, Filters
 
 _MOST_ASSEMBLED = 2**19
 """The largest product of draws and times whose likelihoods are computed in one batch."""

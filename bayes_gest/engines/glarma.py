@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from scipy.special import xlog1py, xlogy
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.recursive import RecursiveEngine
@@ -18,9 +19,8 @@ from bayes_gest.families.special import log_rising_ratio
 from bayes_gest.kernels.glarma import glarma_adjoint, glarma_filter, glarma_residuals
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep, Paths, States
-from bayes_gest.statespace.abilities import Serial
+from bayes_gest.structure import OneStep, Paths, States
+from bayes_gest.structure.abilities import Serial
 
 GLARMA_FILTER = KernelOp(
     glarma_filter,

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_gest import families
 from bayes_gest.arguments import choice, flag, positive
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
 from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squared
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine, Start
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
@@ -19,8 +20,7 @@ from bayes_gest.models.statement import one_response, read_fixed_formula, stated
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
 from bayes_gest.parameters.bounded import UpTo
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, Observations, States
+from bayes_gest.structure import Engine, Observations, States
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Scale

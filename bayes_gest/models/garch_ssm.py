@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_gest import families
 from bayes_gest.arguments import choice, flag, positive, whole_number
+from bayes_gest.data import Table
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
@@ -30,8 +31,7 @@ from bayes_gest.models.statement import (
     read_formula,
 )
 from bayes_gest.parameters import Parameter, Parameters, correlation
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, States
+from bayes_gest.structure import Engine, States
 from bayes_gest.terms.formula import Formula
 
 _MAX_LAGS = 30

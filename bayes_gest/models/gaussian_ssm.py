@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayes_gest import families
+from bayes_gest.data import Panel, Table
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.errors import FormulaError
@@ -12,8 +13,7 @@ from bayes_gest.models.pooling import panel_engine, read_layout
 from bayes_gest.models.robust import noise_name, scale_parameters
 from bayes_gest.models.statement import Responder, gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Panel, Table
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.terms.formula import Formula
 
 

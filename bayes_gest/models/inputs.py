@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arguments import choice
+from bayes_gest.data import Table, read_table
+from bayes_gest.data.censored_rows import with_exact_ends
+from bayes_gest.data.censoring import Censoring
+from bayes_gest.data.panel.reading import read_panel
+from bayes_gest.data.panel.table import Layout
+from bayes_gest.data.step import MONDAY, Step
 from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
-from bayes_gest.series import Table, read_table
-from bayes_gest.series.censored_rows import with_exact_ends
-from bayes_gest.series.censoring import Censoring
-from bayes_gest.series.panel.reading import read_panel
-from bayes_gest.series.panel.table import Layout
-from bayes_gest.series.step import MONDAY, Step
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods
 from bayes_gest.terms.shrunk.calendars import with_calendars

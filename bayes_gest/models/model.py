@@ -15,6 +15,8 @@ from joblib import cpu_count
 
 from bayes_gest.arguments import generator, whole_number
 from bayes_gest.arrays import Array, Draws
+from bayes_gest.data import Table
+from bayes_gest.data.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
 from bayes_gest.errors import ConvergenceWarning, FormulaError, NumericalError, suggest, warn
 from bayes_gest.inference.likelihood import log_likelihood_at, maximise
 from bayes_gest.inference.records import AUTO, Sampling, Trace
@@ -30,11 +32,9 @@ from bayes_gest.parameters.pooled import Population
 from bayes_gest.parameters.unitless import Converted
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
-from bayes_gest.series import Table
-from bayes_gest.series.limits import MAX_CHAINS, MAX_DRAWS, check_draws, check_simulation
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Estimates, Explains, fit_problems
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Estimates, Explains, fit_problems
 from bayes_gest.terms.formula import Formula
 
 _BUILDERS: dict[str, type["Model"]] = {}

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arguments import flag
+from bayes_gest.data import Panel
+from bayes_gest.data.limits import MAX_DENSE, MAX_POOLED
+from bayes_gest.data.panel.table import Layout, Levels
 from bayes_gest.engines.panel.components import Component, Effects, Factors, Path
 from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.engines.panel.layers import Layer
@@ -18,10 +21,7 @@ from bayes_gest.models import statement
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Interval, Parameter, Parameters
 from bayes_gest.parameters.pooled import pool
-from bayes_gest.series import Panel
-from bayes_gest.series.limits import MAX_DENSE, MAX_POOLED
-from bayes_gest.series.panel.table import Layout, Levels
-from bayes_gest.statespace.states import MAX_STATES, States
+from bayes_gest.structure.states import MAX_STATES, States
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.design_coding import safe_name

@@ -9,7 +9,7 @@ from bayes_gest.engines.robust.scales import ERROR_DEGREES, SHOCK_DEGREES
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
-from bayes_gest.statespace import States
+from bayes_gest.structure import States
 
 _CHOICES = {
     "family": ("normal", "student_t"),

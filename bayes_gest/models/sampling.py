@@ -7,7 +7,7 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import Fit, check_convergence
 from bayes_gest.results.convergence import shortfall
 from bayes_gest.results.protocol import Model
-from bayes_gest.statespace.abilities import fit_problems
+from bayes_gest.structure.abilities import fit_problems
 
 DRAWS = 1000
 

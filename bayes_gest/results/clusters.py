@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Panel
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Pools
+from bayes_gest.data import Panel
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Pools
 
 FEWEST_CLUSTERS = 8
 """Fewer times or series than this are taken as fixed, and not as a sample of others like them."""

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, flag, whole_number
 from bayes_gest.arrays import Array, Draws
+from bayes_gest.data.limits import MAX_DRAWS
 from bayes_gest.draws import count_draws
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.profile import profile_table
@@ -24,10 +25,9 @@ from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Maximised, derived_elements, element
-from bayes_gest.series.limits import MAX_DRAWS
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace import Engine, Paths
-from bayes_gest.statespace.abilities import Pools, Smooths
+from bayes_gest.structure import Engine, Paths
+from bayes_gest.structure.abilities import Pools, Smooths
 
 _FORECAST_DRAWS = 4000
 

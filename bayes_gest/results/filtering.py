@@ -7,8 +7,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace import Paths
-from bayes_gest.statespace.filtered import FiltersInMoments, undetermined
+from bayes_gest.structure import Paths
+from bayes_gest.structure.filtered import FiltersInMoments, undetermined
 
 _DRAWS = 2000
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
 from bayes_gest.errors import NumericalError
-from bayes_gest.series import Table
 
 
 def finite(values: Array, what: str, table: Table, rows: Array | None = None) -> Array:

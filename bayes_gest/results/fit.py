@@ -25,8 +25,8 @@ from bayes_gest.results.result import CHECKING_DRAWS, Result
 from bayes_gest.results.scoring import Scores, warn_if_inexact
 from bayes_gest.results.source import Sampled
 from bayes_gest.results.updating import Weighted, sampling_options
-from bayes_gest.statespace import Paths
-from bayes_gest.statespace.dither import dither
+from bayes_gest.structure import Paths
+from bayes_gest.structure.dither import dither
 
 _ROOM_FOR_ARVIZ = 4
 """``idata`` may pass the usual limit, since its densities take no memory until they are read."""

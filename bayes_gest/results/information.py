@@ -20,8 +20,8 @@ from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.parameters import Parameters
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Diffuse, Pools, resolved
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Diffuse, Pools, resolved
 
 # exp() of minus this is exactly 0, and unlike infinity it can be added to.
 _INFINITY_STAND_IN = 1e4

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array
+from bayes_gest.data.limits import MAX_CELLS
 from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
-from bayes_gest.series.limits import MAX_CELLS
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Place, Pools
-from bayes_gest.statespace.observed import SAMPLE_DIMENSIONS
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Place, Pools
+from bayes_gest.structure.observed import SAMPLE_DIMENSIONS
 
 _DIMENSIONS = ("chain", "draw", "time")
 

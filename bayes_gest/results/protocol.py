@@ -2,9 +2,9 @@
 
 from typing import Any, Protocol, Self
 
+from bayes_gest.data import Table
 from bayes_gest.inference.records import Trace
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 
 
 class Inputs(Protocol):

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayes_gest.arguments import Seed, choice, flag, generator
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Table
 from bayes_gest.results import plots
 from bayes_gest.results.checking import auxiliary, diagnostics, residuals
 from bayes_gest.results.checking.anomalies import find_anomalies
@@ -24,11 +25,10 @@ from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, OneStep, Paths
-from bayes_gest.statespace.abilities import ClosedForm, HasFamily, Pools
-from bayes_gest.statespace.filtered import Filters
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine, OneStep, Paths
+from bayes_gest.structure.abilities import ClosedForm, HasFamily, Pools
+from bayes_gest.structure.filtered import Filters
+from bayes_gest.structure.unknown import Unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from bayes_gest.draws import batches, stack_batches, take
 from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.labelled import trace_shape
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 
 MOST_NUMBERS = 2**25
 """The size of a result that has a value for each draw and time: 268 MB."""

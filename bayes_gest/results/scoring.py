@@ -13,9 +13,9 @@ from bayes_gest.results import criteria, labelled
 from bayes_gest.results.finite import finite
 from bayes_gest.results.on_demand import on_demand
 from bayes_gest.results.sample import MOST_NUMBERS, Sample, chunk_size
-from bayes_gest.statespace import Engine, abilities
-from bayes_gest.statespace.abilities import Diffuse, Resolved
-from bayes_gest.statespace.dither import dither
+from bayes_gest.structure import Engine, abilities
+from bayes_gest.structure.abilities import Diffuse, Resolved
+from bayes_gest.structure.dither import dither
 
 
 def warn_if_inexact(resolved: Resolved) -> None:

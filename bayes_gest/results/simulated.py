@@ -8,9 +8,9 @@ import xarray as xr
 
 from bayes_gest.arrays import Array
 from bayes_gest.results import labelled
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.forecasting.forward import History
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine
+from bayes_gest.structure.forecasting.forward import History
+from bayes_gest.structure.unknown import Unknown
 
 
 def shown_responses(engine: Engine, responses: Array) -> Array:

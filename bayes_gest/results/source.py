@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Table
 from bayes_gest.inference.records import Maximum, Trace
 from bayes_gest.parameters.densities import log_prior_densities
 from bayes_gest.results import criteria, labelled
@@ -20,11 +21,10 @@ from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.updating import Weighted, sampling_options
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, Paths
-from bayes_gest.statespace.abilities import Derives, Resolved, resolved
-from bayes_gest.statespace.dither import dither
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine, Paths
+from bayes_gest.structure.abilities import Derives, Resolved, resolved
+from bayes_gest.structure.dither import dither
+from bayes_gest.structure.unknown import Unknown
 
 if TYPE_CHECKING:
     from bayes_gest.results.fit import Fit

@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_gest.data import Table
+from bayes_gest.data.panel.table import table_from
 from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
-from bayes_gest.series import Table
-from bayes_gest.series.panel.table import table_from
 
 FORMAT = 5
 

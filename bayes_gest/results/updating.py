@@ -11,8 +11,8 @@ from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Updates, update_by_filtering
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Updates, update_by_filtering
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""

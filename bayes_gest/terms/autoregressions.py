@@ -14,6 +14,7 @@ from scipy.special import comb
 
 from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError
 from bayes_gest.parameters import (
     REAL,
@@ -26,7 +27,6 @@ from bayes_gest.parameters import (
 )
 from bayes_gest.parameters.unitless import damped_over
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
 from bayes_gest.terms.static_design import mean_square_root
 from bayes_gest.terms.term import Context, Shock, Term, difference_name, zero_sum_root
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal, namespace
+from bayes_gest.data import Table
+from bayes_gest.data.seasons import CalendarPeriod
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.parameters.unitless import DecayOverGap, damped_over
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
-from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.periods import read_period
 from bayes_gest.terms.term import Context, Shock, Term, zero_sum_root
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_gest.data import Table
+from bayes_gest.data.seasons import CalendarPeriod
 from bayes_gest.errors import DataError, FormulaError, suggest
-from bayes_gest.series import Table
-from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.design_coding import Indicator, Part, Wave, code_effects, name_products
 from bayes_gest.terms.design_rank import check_rank, redundant_columns
 from bayes_gest.terms.expressions import (

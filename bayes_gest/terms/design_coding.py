@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import formulaic
 import pandas as pd
 
+from bayes_gest.data import Table
+from bayes_gest.data.seasons import CalendarPeriod, in_steps
 from bayes_gest.errors import DataError, FormulaError
-from bayes_gest.series import Table
-from bayes_gest.series.seasons import CalendarPeriod, in_steps
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Factor, Fourier
 from bayes_gest.terms.shrunk.columns import Days

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError, FormulaError
-from bayes_gest.series import Table
 
 type Values = NDArray[np.float64]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.data import Panel, Table
 from bayes_gest.parameters import Parameter
 from bayes_gest.parameters.factors import Decreasing, Loadings
 from bayes_gest.priors import Prior
-from bayes_gest.series import Panel, Table
 from bayes_gest.terms.term import Context, Shock, Term
 
 

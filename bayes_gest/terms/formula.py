@@ -4,8 +4,8 @@ import ast
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from bayes_gest.data.seasons import SECONDS
 from bayes_gest.errors import FormulaError
-from bayes_gest.series.seasons import SECONDS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula_arguments import REQUIRED, Argument, ArgumentReader
 from bayes_gest.terms.formula_syntax import Syntax

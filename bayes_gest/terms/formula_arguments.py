@@ -5,8 +5,8 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from bayes_gest.data.limits import MAX_ROWS
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.series.limits import MAX_ROWS
 from bayes_gest.terms.expressions import FUNCTIONS, INTERVENTIONS, Expression, constant
 from bayes_gest.terms.formula_syntax import Syntax
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
-from bayes_gest.series.censored_rows import row_limits
+from bayes_gest.data import Table
+from bayes_gest.data.censored_rows import row_limits
 from bayes_gest.terms.expressions import FUNCTIONS, OPERATORS, Evaluator, Expression, apply
 from bayes_gest.terms.transforms import slope
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arguments import positive
+from bayes_gest.data import Table, TimeAxis
+from bayes_gest.data.seasons import SECONDS, CalendarPeriod, in_steps
+from bayes_gest.data.step import Step
 from bayes_gest.errors import DataWarning, suggest, warn
-from bayes_gest.series import Table, TimeAxis
-from bayes_gest.series.seasons import SECONDS, CalendarPeriod, in_steps
-from bayes_gest.series.step import Step
 from bayes_gest.terms.formula import Formula, Fourier
 
 # The numbers that people write for a period, and the steps in which they would be right.

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.data import Table
 from bayes_gest.draws import built, count_draws
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlation, sd_parameter
 from bayes_gest.parameters.unitless import ShocksOverGap
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
-from bayes_gest.series.panel.table import series_codes
+from bayes_gest.data import Table
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.terms.shrunk.defaults import Rough
 from bayes_gest.terms.term import Scale
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bayes_gest.arrays import Array, Tensor, Values
-from bayes_gest.series import Table
+from bayes_gest.data import Table
 from bayes_gest.terms.term import Context, Shock, Term
 
 _INTERVALS = 20

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
+from bayes_gest.data import Table
 from bayes_gest.terms.term import Term
 
 

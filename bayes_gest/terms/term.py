@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import helmert
 
 from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.parameters import Parameter, Persistence
-from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
 
 # The proper stand-in for a diffuse start has this many `Scale.size` as its standard deviation.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError
-from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Evaluator, Expression, Values, apply, undo
 
 # Each operation's partial derivatives, given its operands.

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values
+from bayes_gest.data import Table
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
 from bayes_gest.terms.term import Context, Shock, Term, difference_name
 
 _HIGHEST_ORDER = 6

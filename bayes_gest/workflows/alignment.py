@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Panel
+from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import DataError
-from bayes_gest.series import Panel
-from bayes_gest.series.labels import find_labels
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import HasFamily, has_mass
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import HasFamily, has_mass
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import slope
 

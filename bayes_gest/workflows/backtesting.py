@@ -11,15 +11,15 @@ import xarray as xr
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Rng
+from bayes_gest.data import Table
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import model_forecaster, predict, settled_moments
-from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import Resolved
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure.abilities import Resolved
+from bayes_gest.structure.unknown import Unknown
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.rolling import Rolled, roll

@@ -17,7 +17,7 @@ from bayes_gest.results.clusters import Clusters, joint_scores, standard_error
 from bayes_gest.results.information import information
 from bayes_gest.results.updating import sampling_options
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.workflows.alignment import Alignment, align, rows_at
 from bayes_gest.workflows.origins import Origins, first_origin
 

@@ -12,21 +12,21 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Table
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.predictive import repeated
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import (
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import (
     Resolved,
     closed_forecast_density,
     density_given_paths,
     filtered_density,
     integrates_gaps,
 )
-from bayes_gest.statespace.forecasting.common_numbers import stratified
-from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
+from bayes_gest.structure.forecasting.common_numbers import stratified
+from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
 
 FORECAST_DRAWS = 1000
 """How many of a fit's draws forecast from one origin."""

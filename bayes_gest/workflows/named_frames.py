@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_gest.data.labels import find_labels, refuse_rounded_labels, unify_labels
 from bayes_gest.errors import DataError
-from bayes_gest.series.labels import find_labels, refuse_rounded_labels, unify_labels
 
 _GROUPED = pd.api.typing.DataFrameGroupBy, pd.api.typing.SeriesGroupBy
 

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array, Draws
+from bayes_gest.data import Table
 from bayes_gest.errors import (
     ConvergenceWarning,
     DataError,
@@ -24,9 +25,8 @@ from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import (
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import (
     Breaks,
     Pools,
     Resolved,

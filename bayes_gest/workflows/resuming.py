@@ -18,7 +18,7 @@ from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.jit.cache import PACKAGE, source_digest
 from bayes_gest.results import Fit, storage
 from bayes_gest.results.protocol import Model
-from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.ensemble import Ensemble, write_ensemble
 from bayes_gest.workflows.loading import restored

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.results.forecasting.predictive import Moments, Predictive, tabulate
-from bayes_gest.statespace import Observations
+from bayes_gest.structure import Observations
 from bayes_gest.workflows import scores
 from bayes_gest.workflows.exceedances import Ranks
 

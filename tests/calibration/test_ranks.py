@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.statespace.differenced import Differenced
+from bayes_gest.structure.differenced import Differenced
 from tests.calibration.uniformity import KEPT, LEVEL, REPLICATES, band_p_value, rank
 from tests.support.fits import quietly
 

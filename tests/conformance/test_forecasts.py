@@ -10,7 +10,7 @@ import bayes_gest as bg
 from bayes_gest.engines.panel import split_hmc
 from bayes_gest.results.forecasting.forecasts import draw_forecast
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace.abilities import Pools
+from bayes_gest.structure.abilities import Pools
 from tests.conformance import features, frames
 from tests.conformance.cases import FEW, PLAIN_WEIGHTS, at_rows, each_case
 from tests.support.stated import estimate_at

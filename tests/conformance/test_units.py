@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayes_gest.parameters.densities import batched_log_prior
 from bayes_gest.results.information import _count_starts
-from bayes_gest.statespace import Resolved
+from bayes_gest.structure import Resolved
 from tests.conformance import changes_of_units as changes
 from tests.conformance import features, frames
 from tests.conformance.cases import CASES, with_every_feature

@@ -19,8 +19,8 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import sample, scoring
 from bayes_gest.results.convergence import diagnostics
 from bayes_gest.results.updating import select
-from bayes_gest.statespace.abilities import Resolved
-from bayes_gest.statespace.dither import dither
+from bayes_gest.structure.abilities import Resolved
+from bayes_gest.structure.dither import dither
 from tests.support.saved import thinned
 from tests.support.stated import fit_at
 

@@ -135,7 +135,7 @@ def test_a_long_series_is_thinned_with_a_warning_but_waic_uses_every_draw(monkey
 def test_a_fit_of_100_000_points_stays_under_a_gigabyte():
     script = """
 import numpy as np, pandas as pd, bayes_gest as bg
-from bayes_gest.statespace.engine import Trace
+from bayes_gest.structure.engine import Trace
 rng = np.random.default_rng(0)
 y = pd.Series(0.1 * rng.normal(size=100_000).cumsum() + rng.normal(size=100_000), name="y")
 draws = {"sigma": rng.normal(1, 0.002, (4, 250)), "mu_rw_sd": rng.normal(0.1, 0.002, (4, 250))}

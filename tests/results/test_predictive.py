@@ -10,8 +10,8 @@ import bayes_gest as bg
 from bayes_gest.results.forecasting.mixture import Components, Mixture
 from bayes_gest.results.forecasting.predictive import Predictive, Simulated, simulate
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace.forecasting.common_numbers import stratified
-from bayes_gest.statespace.forecasting.emissions import Emission, Normal
+from bayes_gest.structure.forecasting.common_numbers import stratified
+from bayes_gest.structure.forecasting.emissions import Emission, Normal
 from tests.support.fits import CASES, fit_of
 from tests.support.markov import at
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.results import sample
-from bayes_gest.statespace.forecasting.common_numbers import CommonNumbers
+from bayes_gest.structure.forecasting.common_numbers import CommonNumbers
 from tests.support.fits import CASES, fit_of
 from tests.support.stated import estimate_at
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import bayes_gest as bg
 from bayes_gest.inference.records import Trace
-from bayes_gest.statespace.abilities import update_by_filtering
+from bayes_gest.structure.abilities import update_by_filtering
 from tests.support.fits import CASES, data_of, fit_of, later_rows, quietly, simulate
 
 

@@ -18,7 +18,7 @@ import pandas as pd
 import bayes_gest as bg
 from bayes_gest.inference.records import Maximum
 from bayes_gest.results.scoring import Scores
-from bayes_gest.statespace import abilities
+from bayes_gest.structure import abilities
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"

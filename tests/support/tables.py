@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_gest.series import read_table
+from bayes_gest.data import read_table
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.formula import parse
 

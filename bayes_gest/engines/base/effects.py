@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, matmul, namespace
-from bayes_gest.statespace.unknown import lacking
+from bayes_gest.structure.unknown import lacking
 from bayes_gest.terms.predictor import Predictor
 
 

@@ -7,7 +7,7 @@ from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import Family
-from bayes_gest.statespace import OneStep, Paths
+from bayes_gest.structure import OneStep, Paths
 
 
 class FamilyEngine(PredictorEngine):

@@ -15,9 +15,9 @@ from bayes_gest.inference.pilot import check_mode, checked_modes
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.statespace import States
-from bayes_gest.statespace.normal import draw_given_variances
 from bayes_gest.steps.ffbs_conjugate import STATS, Completed, Scatter
+from bayes_gest.structure import States
+from bayes_gest.structure.normal import draw_given_variances
 from bayes_gest.terms.predictor import correlation_name
 
 

@@ -6,17 +6,17 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import Filtered, LinearSystem
 from bayes_gest.kernels.kalman.interventions import intervention_statistics
 from bayes_gest.ops.kalman import checked_filter, filter_density, scalar_density
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep, Paths
-from bayes_gest.statespace.filtered import draw_each, filtered_state_moments
-from bayes_gest.statespace.forecasting.emissions import Emission
-from bayes_gest.statespace.normal import draw_given_variances, normal_density
+from bayes_gest.structure import OneStep, Paths
+from bayes_gest.structure.filtered import draw_each, filtered_state_moments
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.normal import draw_given_variances, normal_density
 
 _HEAD = 32
 """One part in this many of a long series is tried first, for a draw of its start."""

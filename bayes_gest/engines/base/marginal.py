@@ -13,7 +13,7 @@ from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
-from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.structure.observed import new_model, observe
 
 
 class MarginalEngine(PredictorEngine):

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, Observations, States
-from bayes_gest.statespace.identification import diffuse_period
+from bayes_gest.data import Table
+from bayes_gest.structure import Engine, Observations, States
+from bayes_gest.structure.identification import diffuse_period
 
 
 class PredictorEngine(Engine):

@@ -5,11 +5,11 @@ from abc import abstractmethod
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths, Reweighting, States
-from bayes_gest.statespace.forecasting.forward import History, run_forward
+from bayes_gest.structure import Paths, Reweighting, States
+from bayes_gest.structure.forecasting.forward import History, run_forward
 
 
 class RecursiveEngine(MarginalEngine):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.recursive import RecursiveEngine
 from bayes_gest.engines.gamma_beta.compound import Compound
@@ -17,10 +18,9 @@ from bayes_gest.families import algebra as xp
 from bayes_gest.kernels.gamma_beta import gamma_beta_adjoint, gamma_beta_filter, sum_backwards
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
-from bayes_gest.statespace import Observations, OneStep, Paths, States
-from bayes_gest.statespace.forecasting.emissions import Emission
-from bayes_gest.statespace.identification import refuse_constant
+from bayes_gest.structure import Observations, OneStep, Paths, States
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.identification import refuse_constant
 
 GAMMA_BETA_FILTER = KernelOp(
     gamma_beta_filter,

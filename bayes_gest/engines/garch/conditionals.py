@@ -13,8 +13,8 @@ from bayes_gest.engines.base.gibbs import Conditionals
 from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import SWEEPS_PER_PLAN, PoorMixing, Schedule
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace import Paths
 from bayes_gest.steps.ffbs_metropolis import accepts
+from bayes_gest.structure import Paths
 
 if TYPE_CHECKING:
     from bayes_gest.engines.garch.exact import ExactGarchEngine

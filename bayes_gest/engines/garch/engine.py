@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
+from bayes_gest.data.rounding import common_value
 from bayes_gest.draws import count_draws, distinct, each_draw, stack_distinct
 from bayes_gest.engines.base.gibbs import StateSpace
 from bayes_gest.engines.base.kalman import LinearEngine
@@ -18,14 +20,12 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import GarchFiltered, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
-from bayes_gest.series.rounding import common_value
-from bayes_gest.statespace import OneStep, Paths, Resolved, Reweighting, States
-from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
-from bayes_gest.statespace.forecasting.emissions import Emission
-from bayes_gest.statespace.forecasting.forward import adding, run_forward
-from bayes_gest.statespace.identification import check_identified, refuse_constant
-from bayes_gest.statespace.normal import draw_final, normal_density
+from bayes_gest.structure import OneStep, Paths, Resolved, Reweighting, States
+from bayes_gest.structure.accuracy import FIT_SLACK, spaced
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.forecasting.forward import adding, run_forward
+from bayes_gest.structure.identification import check_identified, refuse_constant
+from bayes_gest.structure.normal import draw_final, normal_density
 
 _MOST_TIED = 0.15
 

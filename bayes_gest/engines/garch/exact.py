@@ -19,12 +19,12 @@ from bayes_gest.inference.nuts import Sites
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.ops.kalman import checked_filter
-from bayes_gest.statespace import Paths, Reweighting, States
-from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.sites import in_proportion
-from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.statespace.updating import update_states
-from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.structure import Paths, Reweighting, States
+from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.sites import in_proportion
+from bayes_gest.structure.unknown import Unknown
+from bayes_gest.structure.updating import update_states
+from bayes_gest.structure.whitened import WhitenedStates
 
 _REWEIGHTINGS = 8
 _WIDE_SIGMA = 0.15

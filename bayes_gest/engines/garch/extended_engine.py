@@ -14,7 +14,7 @@ from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.exact import ExactGarchEngine
 from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.ops.garch import GarchFiltered
-from bayes_gest.statespace import Reweighting, States
+from bayes_gest.structure import Reweighting, States
 
 DRIVERS = "variance"
 """The name of the predictor that holds the variance's covariates."""

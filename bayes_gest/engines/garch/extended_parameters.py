@@ -13,7 +13,7 @@ from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
 from bayes_gest.parameters.domains import Shape
 from bayes_gest.parameters.unitless import ExcessOverMean, ExcessOverMeanOfLags, ShareOfPower
 from bayes_gest.priors import Prior
-from bayes_gest.statespace import States
+from bayes_gest.structure import States
 
 _BACKCAST_WEIGHTS = 0.94 ** np.arange(75)
 

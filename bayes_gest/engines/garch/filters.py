@@ -19,7 +19,7 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import Garch
 from bayes_gest.ops.matrices import with_noise
-from bayes_gest.statespace import States
+from bayes_gest.structure import States
 from bayes_gest.terms.term import WIDE
 
 _FLAT = 1000.0

@@ -11,8 +11,8 @@ from bayes_gest.inference.optimise import EDGE, longest_steps
 from bayes_gest.inference.records import Likelihood, Verdict
 from bayes_gest.kernels.garch.volatility import GARCH
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace.accuracy import FIT_SLACK
-from bayes_gest.statespace.correction import particle_likelihood
+from bayes_gest.structure.accuracy import FIT_SLACK
+from bayes_gest.structure.correction import particle_likelihood
 
 QUADRATURE = "quadrature"
 

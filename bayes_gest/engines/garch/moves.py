@@ -18,7 +18,7 @@ from bayes_gest.kernels.garch.pulses import find_pulses
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.whitening.inverse import whitened_change
 from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
-from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.structure.whitened import WhitenedStates
 
 
 class Conditioning(NamedTuple):

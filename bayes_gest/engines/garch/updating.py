@@ -8,9 +8,9 @@ from bayes_gest.draws import count_draws
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.kernels.garch.scalar import garch_scalar
 from bayes_gest.ops.garch import resting_memory
-from bayes_gest.statespace import Reweighting, States
-from bayes_gest.statespace.forecasting.forward import times
-from bayes_gest.statespace.updating import Filters
+from bayes_gest.structure import Reweighting, States
+from bayes_gest.structure.forecasting.forward import times
+from bayes_gest.structure.updating import Filters
 
 
 def _moments(mean: Array, error_var: Array, variance: Array) -> Array:

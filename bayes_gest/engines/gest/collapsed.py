@@ -14,7 +14,7 @@ from bayes_gest.arrays import Array, keep
 from bayes_gest.engines.gest.laplace import Conditional, spread_deficits
 from bayes_gest.engines.gest.quadrature import hermite_rule
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace.sites import follow
+from bayes_gest.structure.sites import follow
 
 _STEPS = 60
 _DAMPING = 0.3

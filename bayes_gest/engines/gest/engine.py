@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, distinct, stack_batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
@@ -27,18 +28,17 @@ from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Table
-from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting
-from bayes_gest.statespace.accuracy import laplace_words, scored_times, tolerance
-from bayes_gest.statespace.correction import corrected
-from bayes_gest.statespace.forecasting.forward import run_forward
-from bayes_gest.statespace.identification import check_identified, refuse_constant
-from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.split import SplitStates, can_split
-from bayes_gest.statespace.states import States, count_fixed_effects
-from bayes_gest.statespace.unknown import Unknown
-from bayes_gest.statespace.updating import Filters, update_states
-from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
+from bayes_gest.structure.accuracy import laplace_words, scored_times, tolerance
+from bayes_gest.structure.correction import corrected
+from bayes_gest.structure.forecasting.forward import run_forward
+from bayes_gest.structure.identification import check_identified, refuse_constant
+from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.split import SplitStates, can_split
+from bayes_gest.structure.states import States, count_fixed_effects
+from bayes_gest.structure.unknown import Unknown
+from bayes_gest.structure.updating import Filters, update_states
+from bayes_gest.structure.whitened import WhitenedStates
 
 _MOST_HELD = 2**18
 

@@ -14,7 +14,7 @@ from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.laplace import Completion
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.structure.whitened import WhitenedStates
 
 
 def best_gaussian(conditional: Conditional) -> Gaussian:

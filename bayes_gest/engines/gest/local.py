@@ -21,7 +21,7 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
-from bayes_gest.statespace import States
+from bayes_gest.structure import States
 
 _MOST_CYCLES = 200
 _SETTLED = 1e-6

@@ -13,8 +13,8 @@ from bayes_gest.engines.gest.noise import ScaleFloor, spike_width
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.errors import NumericalError
-from bayes_gest.statespace.correction import Particles
-from bayes_gest.statespace.forecasting.lookahead import Move, Observed, Stage, lookahead_filter
+from bayes_gest.structure.correction import Particles
+from bayes_gest.structure.forecasting.lookahead import Move, Observed, Stage, lookahead_filter
 
 
 class Observer:

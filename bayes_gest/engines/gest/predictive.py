@@ -18,9 +18,9 @@ from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
 from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
 from bayes_gest.engines.gest.structure import Structure, widening
 from bayes_gest.kernels.gest.moments import advance_moments
-from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.filtered import draw_each
-from bayes_gest.statespace.normal import draw_final
+from bayes_gest.structure import OneStep
+from bayes_gest.structure.filtered import draw_each
+from bayes_gest.structure.normal import draw_final
 
 _DEEPEST = 5000.0
 

@@ -8,7 +8,7 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest.laplace import Conditional, Gaussian
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace.sites import not_following, shape_sites
+from bayes_gest.structure.sites import not_following, shape_sites
 
 
 def measure_shapes(shapes: Sequence[str], conditional: Conditional, gaussian: Gaussian) -> Sites:

@@ -8,7 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from bayes_gest.arrays import Tensor, Values
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
-from bayes_gest.statespace import States
+from bayes_gest.structure import States
 
 
 def stationary_moments(

@@ -9,7 +9,7 @@ from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.inference.nuts import Sites
-from bayes_gest.statespace.whitened import WhitenedStates
+from bayes_gest.structure.whitened import WhitenedStates
 
 
 class UnroundedWhitening(GestWhitening):

@@ -20,8 +20,8 @@ from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.likelihood import maximise, objective_of
 from bayes_gest.inference.optimise import Objective
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
-from bayes_gest.statespace import Paths, States
-from bayes_gest.statespace.forecasting.forward import History
+from bayes_gest.structure import Paths, States
+from bayes_gest.structure.forecasting.forward import History
 
 REGIME = "regime"
 """The name of the path of regimes, and of a sampler's latent array of them."""

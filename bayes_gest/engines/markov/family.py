@@ -8,6 +8,7 @@ import pymc as pm
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.data import Table
 from bayes_gest.draws import batches, count_draws, run_starts, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.response import Response
@@ -27,11 +28,10 @@ from bayes_gest.kernels.markov.hamilton import (
     smooth_histories,
 )
 from bayes_gest.ops.compiler.kernel import KernelOp
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep, Paths, States
-from bayes_gest.statespace.accuracy import spaced
-from bayes_gest.statespace.identification import refuse_constant
-from bayes_gest.statespace.observed import Draw, new_model, observe
+from bayes_gest.structure import OneStep, Paths, States
+from bayes_gest.structure.accuracy import spaced
+from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.observed import Draw, new_model, observe
 
 HAMILTON = KernelOp(
     hamilton_filter,

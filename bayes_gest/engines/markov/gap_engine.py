@@ -21,10 +21,10 @@ from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov import gaps as kernel
 from bayes_gest.parameters import Parameters
-from bayes_gest.statespace import OneStep, Paths, Resolved, States
-from bayes_gest.statespace.accuracy import spaced, tolerance
-from bayes_gest.statespace.normal import draw_final
-from bayes_gest.statespace.observed import Draw, observe
+from bayes_gest.structure import OneStep, Paths, Resolved, States
+from bayes_gest.structure.accuracy import spaced, tolerance
+from bayes_gest.structure.normal import draw_final
+from bayes_gest.structure.observed import Draw, observe
 
 _LIKELIHOOD_BUDGET = 2e3
 """The microseconds that a likelihood may take by default."""

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
+from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
 from bayes_gest.engines.markov.chain import draw_regime
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
@@ -24,10 +25,9 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
 from bayes_gest.kernels.markov.hamilton import draw_histories
 from bayes_gest.ops.kalman import checked_filter, filter_density
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep, Paths, Resolved, States
-from bayes_gest.statespace.accuracy import laplace_words, scored_times, spaced, tolerance
-from bayes_gest.statespace.correction import (
+from bayes_gest.structure import OneStep, Paths, Resolved, States
+from bayes_gest.structure.accuracy import laplace_words, scored_times, spaced, tolerance
+from bayes_gest.structure.correction import (
     PARTICLES,
     Correction,
     Particles,
@@ -35,12 +35,12 @@ from bayes_gest.statespace.correction import (
     find_correction,
     particle_likelihood,
 )
-from bayes_gest.statespace.filtered import WIDER, draw_each
-from bayes_gest.statespace.forecasting.emissions import Emission
-from bayes_gest.statespace.identification import check_identified, refuse_constant
-from bayes_gest.statespace.normal import draw_final, normal_density
-from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.particles import RUNS
+from bayes_gest.structure.filtered import WIDER, draw_each
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.identification import check_identified, refuse_constant
+from bayes_gest.structure.normal import draw_final, normal_density
+from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.particles import RUNS
 
 _SMOOTHING_SWEEPS = 1000
 _WARM_SWEEPS = 100

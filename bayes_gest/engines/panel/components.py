@@ -11,12 +11,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, namespace
+from bayes_gest.data import Panel
 from bayes_gest.ops.states import CHOLESKY
 from bayes_gest.parameters import Parameter, correlation, sd_parameter
 from bayes_gest.parameters.centred import CentredCovariance, Share
 from bayes_gest.priors import Prior
-from bayes_gest.series import Panel
-from bayes_gest.statespace.blocks import Block
+from bayes_gest.structure.blocks import Block
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.predictor import term_parameters
 from bayes_gest.terms.static_design import mean_square_root

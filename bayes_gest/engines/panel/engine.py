@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Panel, Table
 from bayes_gest.draws import batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.gest.engine import Respond
@@ -27,13 +28,12 @@ from bayes_gest.inference.nuts import Posterior, Sites, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Panel, Table
-from bayes_gest.statespace import Observations, OneStep, Paths, Resolved, Reweighting, States
-from bayes_gest.statespace.abilities import Place
-from bayes_gest.statespace.accuracy import laplace_words, tolerance
-from bayes_gest.statespace.correction import corrected
-from bayes_gest.statespace.identification import refuse_constant
-from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting, States
+from bayes_gest.structure.abilities import Place
+from bayes_gest.structure.accuracy import laplace_words, tolerance
+from bayes_gest.structure.correction import corrected
+from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.observed import new_model, observe
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.term import Term
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.data import Panel
+from bayes_gest.data.limits import MAX_STEPS
+from bayes_gest.data.panel.table import Levels
 from bayes_gest.engines.panel.components import Component, Factors
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
-from bayes_gest.series import Panel
-from bayes_gest.series.limits import MAX_STEPS
-from bayes_gest.series.panel.table import Levels
 
 
 class LayerChain(NamedTuple):

@@ -14,7 +14,7 @@ from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.panel.split_hmc import sample_shocks
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.kernels.kalman.gaussian import square_root
-from bayes_gest.statespace import Paths
+from bayes_gest.structure import Paths
 
 
 class Batch(NamedTuple):

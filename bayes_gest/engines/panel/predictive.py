@@ -24,7 +24,7 @@ from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.statespace import Paths
+from bayes_gest.structure import Paths
 
 _SWEEPS = 3
 _GRADED = 32

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
+from bayes_gest.data import Panel
+from bayes_gest.data.panel.table import Levels
 from bayes_gest.engines.panel.components import Path, View
 from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
-from bayes_gest.series import Panel
-from bayes_gest.series.panel.table import Levels
-from bayes_gest.statespace import Paths
-from bayes_gest.statespace.abilities import Place
+from bayes_gest.structure import Paths
+from bayes_gest.structure.abilities import Place
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
 

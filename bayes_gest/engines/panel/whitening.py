@@ -26,7 +26,7 @@ from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.ops.panel import CHAIN_FILTER, CHAIN_WHITEN
-from bayes_gest.statespace.sites import follow, not_following
+from bayes_gest.structure.sites import follow, not_following
 
 _MOST_DIRECTIONS = 48
 

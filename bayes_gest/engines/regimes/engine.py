@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
@@ -27,11 +28,10 @@ from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
 from bayes_gest.engines.regimes.variables import add_variables
 from bayes_gest.inference.records import Sampling, Trace
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths
-from bayes_gest.statespace.abilities import Reweighting, update_by_filtering
-from bayes_gest.statespace.forecasting.forward import History
-from bayes_gest.statespace.observed import new_model, observe
+from bayes_gest.structure import Paths
+from bayes_gest.structure.abilities import Reweighting, update_by_filtering
+from bayes_gest.structure.forecasting.forward import History
+from bayes_gest.structure.observed import new_model, observe
 
 
 class Timeline:

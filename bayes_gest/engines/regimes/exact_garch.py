@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values, namespace
+from bayes_gest.data import Table
 from bayes_gest.draws import stack_draws
 from bayes_gest.engines.regimes.engine import Timeline
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
@@ -18,11 +19,10 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.regimes import paths as passes
 from bayes_gest.ops.garch import garch_filter, garch_history, no_states
 from bayes_gest.ops.states import PROPAGATE
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths, Reweighting
-from bayes_gest.statespace.observed import new_model, observe
-from bayes_gest.statespace.states import Dynamics
 from bayes_gest.steps.reversible_jump_path import SHOCKS
+from bayes_gest.structure import Paths, Reweighting
+from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.states import Dynamics
 
 
 class ExactGarchRegimes(IntegratedGarchRegimes):

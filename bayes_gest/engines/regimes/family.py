@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
@@ -14,8 +15,7 @@ from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.regimes.filters import advance_graph
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep, Paths
+from bayes_gest.structure import OneStep, Paths
 
 # The columns of the sweep's data. The covariates follow.
 _Y, _SEEN, _TRIALS, _OFFSET, _COVARIATES = range(5)

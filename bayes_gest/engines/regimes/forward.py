@@ -6,9 +6,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
-from bayes_gest.statespace import Paths, States
-from bayes_gest.statespace.forecasting.common_numbers import realign
-from bayes_gest.statespace.forecasting.forward import History, draw_noise, stack_dynamics, times
+from bayes_gest.structure import Paths, States
+from bayes_gest.structure.forecasting.common_numbers import realign
+from bayes_gest.structure.forecasting.forward import History, draw_noise, stack_dynamics, times
 
 type Emit = Callable[[int, Draws, Array], tuple[Array, Paths]]
 """Draws the responses (S, p) at a time, and other paths, given its parameters and predictor."""

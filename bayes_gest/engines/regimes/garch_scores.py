@@ -5,12 +5,12 @@ from typing import Self
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.data import Table
 from bayes_gest.engines.garch.filters import ExactFilter, garch_variances
 from bayes_gest.engines.garch.integrated import IntegratedEngine
 from bayes_gest.engines.regimes.linear import GarchRegimes
 from bayes_gest.ops.garch import at_rest
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths
+from bayes_gest.structure import Paths
 
 
 class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):

@@ -19,9 +19,9 @@ from bayes_gest.engines.regimes.family import FamilyRegimes
 from bayes_gest.engines.regimes.nodes import Nodes, Quadrature
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.regimes.forward import forward_independent, forward_linear
-from bayes_gest.statespace import Engine, OneStep, Paths, Resolved
-from bayes_gest.statespace.accuracy import in_words, scored_times, spaced, tolerance
-from bayes_gest.statespace.filtered import WIDER, draw_each
+from bayes_gest.structure import Engine, OneStep, Paths, Resolved
+from bayes_gest.structure.accuracy import in_words, scored_times, spaced, tolerance
+from bayes_gest.structure.filtered import WIDER, draw_each
 
 _FEWEST_NODES = 64
 _NODES_PER_COMPONENT = 8

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
@@ -19,11 +20,10 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
 from bayes_gest.kernels.regimes import filters as regime_filters
 from bayes_gest.ops.garch import Garch, GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
-from bayes_gest.series import Table
-from bayes_gest.statespace import Paths, Resolved, States
-from bayes_gest.statespace.accuracy import FIT_SLACK, spaced
-from bayes_gest.statespace.forecasting.forward import times
-from bayes_gest.statespace.normal import draw_final, normal_density
+from bayes_gest.structure import Paths, Resolved, States
+from bayes_gest.structure.accuracy import FIT_SLACK, spaced
+from bayes_gest.structure.forecasting.forward import times
+from bayes_gest.structure.normal import draw_final, normal_density
 
 
 class GaussianRegimes(RegimeEngine, KalmanEngine):

@@ -17,7 +17,7 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.regimes.future import draw_new_regimes
 from bayes_gest.engines.regimes.parameters import RegimeParameters, in_regime
 from bayes_gest.parameters.densities import batched_log_prior
-from bayes_gest.statespace.accuracy import spaced
+from bayes_gest.structure.accuracy import spaced
 
 _DRAWS = 600
 _MOST_SEGMENTS = 2500

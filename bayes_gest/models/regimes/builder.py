@@ -12,6 +12,7 @@ from scipy import stats
 
 from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole, positive, whole_number
+from bayes_gest.data import Table, TimeAxis
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.parameters import Orders, keep_stationary
@@ -37,9 +38,8 @@ from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
 from bayes_gest.results import Estimate
-from bayes_gest.series import Table, TimeAxis
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace import Engine, States
+from bayes_gest.structure import Engine, States
 from bayes_gest.terms.formula import Formula
 
 _RATE = 1.0

@@ -15,6 +15,8 @@ from scipy.stats import false_discovery_control
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
+from bayes_gest.data import Panel, Table
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import ConvergenceWarning, DataError, DataWarning, warn
 from bayes_gest.results.checking.outbreaks import find_outbreaks
 from bayes_gest.results.checking.peers import typical_first
@@ -22,9 +24,7 @@ from bayes_gest.results.checking.probing import Cell, Prober
 from bayes_gest.results.checking.refitting import Refit, refit
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
-from bayes_gest.series import Panel, Table
-from bayes_gest.series.panel.table import series_codes
-from bayes_gest.statespace import OneStep
+from bayes_gest.structure import OneStep
 
 _LENIENT_RATE = 0.2
 """An observation that is a discovery at this false discovery rate is a suspect."""

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from bayes_gest.arrays import Array
 from bayes_gest.results.checking.residuals import by_series
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace import Engine, OneStep
-from bayes_gest.statespace.abilities import Intervenes
+from bayes_gest.structure import Engine, OneStep
+from bayes_gest.structure.abilities import Intervenes
 
 
 def exact_statistics(engine: Engine, sample: Sample) -> Array | None:

@@ -7,8 +7,8 @@ from scipy.stats import chi2
 from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.likelihood import find_mode, objective_of
 from bayes_gest.inference.records import Maximum
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Dependent, Serial
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Dependent, Serial
 
 
 def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:

@@ -9,8 +9,8 @@ from scipy import stats
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
+from bayes_gest.data import Panel, Table
 from bayes_gest.errors import DataError, NumericalError
-from bayes_gest.series import Panel, Table
 
 _LEVEL = 0.05
 _LEAST_RESIDUALS = 8

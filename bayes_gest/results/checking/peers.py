@@ -10,9 +10,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Panel
 from bayes_gest.results.checking.probing import Prober
-from bayes_gest.series import Panel
-from bayes_gest.statespace.abilities import Pools
+from bayes_gest.structure.abilities import Pools
 
 _SMALLEST_TAIL = 1e-15
 

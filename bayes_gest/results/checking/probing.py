@@ -11,15 +11,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_gest.data import Panel, Table
 from bayes_gest.draws import take
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.results.checking.plausible import plausible_values
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised, Source
-from bayes_gest.series import Panel, Table
-from bayes_gest.statespace import OneStep
-from bayes_gest.statespace.abilities import Breaks, Diffuse, HasFamily, Resolved, has_mass, resolved
+from bayes_gest.structure import OneStep
+from bayes_gest.structure.abilities import Breaks, Diffuse, HasFamily, Resolved, has_mass, resolved
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import with_response
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import ConvergenceWarning, DataError, NumericalError, holding_warnings
 from bayes_gest.results.checking.probing import Cell, Prober
 from bayes_gest.results.source import Source
-from bayes_gest.series.panel.table import series_codes
 
 _TRACE = 1e-3
 """The share that is left of a continuous anomaly. Of a count, one unit is left."""

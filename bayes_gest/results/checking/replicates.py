@@ -7,7 +7,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.results import labelled
 from bayes_gest.results.forecasting.forecasts import own_scale
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.terms.limits import CensoringLimits
 
 

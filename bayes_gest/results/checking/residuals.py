@@ -8,8 +8,8 @@ from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace import Engine, OneStep
-from bayes_gest.statespace.abilities import Deviances
+from bayes_gest.structure import Engine, OneStep
+from bayes_gest.structure.abilities import Deviances
 
 _SMALLEST_TAIL = np.finfo(float).epsneg
 """The least 1 - cdf that a float can show. It bounds quantile residuals at about 8.2."""

@@ -8,7 +8,7 @@ from bayes_gest.results.checking.diagnostics import Uncertainty
 from bayes_gest.results.checking.residuals import has_residual, past_limits, quantile_residuals
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised, Source
-from bayes_gest.statespace import OneStep
+from bayes_gest.structure import OneStep
 
 _MOST_DRAWS = 200
 _LEAST_DRAWS = 20

@@ -8,16 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Panel, Table
 from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.labelled import labelled_size
 from bayes_gest.results.sample import Sample
-from bayes_gest.series import Panel, Table
-from bayes_gest.statespace import Engine, Paths
-from bayes_gest.statespace.abilities import Pools
-from bayes_gest.statespace.forecasting.common_numbers import CommonNumbers
-from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine, Paths
+from bayes_gest.structure.abilities import Pools
+from bayes_gest.structure.forecasting.common_numbers import CommonNumbers
+from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
+from bayes_gest.structure.unknown import Unknown
 from bayes_gest.terms.transforms import untransformed
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.statespace.forecasting.emissions import Distribution, evaluation_cost
+from bayes_gest.structure.forecasting.emissions import Distribution, evaluation_cost
 
 _MOST_ITERATIONS = 200
 _PROBIT_TOLERANCE = 1e-8

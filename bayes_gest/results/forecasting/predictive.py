@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.data import Table
 from bayes_gest.draws import batches, count_draws, distinct, run_starts, take
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.mixture import Components, Mixture
 from bayes_gest.results.sample import CHUNK_NUMBERS, MOST_NUMBERS, Sample
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import ForecastsNormally, emission
-from bayes_gest.statespace.forecasting.common_numbers import Stratified, stratified
-from bayes_gest.statespace.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
-from bayes_gest.statespace.forecasting.imputation import forecast_over_gaps
-from bayes_gest.statespace.forecasting.linked_moments import has_linked_moments, linked_moments
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import ForecastsNormally, emission
+from bayes_gest.structure.forecasting.common_numbers import Stratified, stratified
+from bayes_gest.structure.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
+from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
+from bayes_gest.structure.forecasting.linked_moments import has_linked_moments, linked_moments
+from bayes_gest.structure.unknown import Unknown
 
 PATHS = 4000
 """The fewest paths behind a table, however few draws a fit has."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data import Table
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.mixture import Mixture
@@ -20,7 +21,6 @@ from bayes_gest.results.forecasting.predictive import (
     simulate,
 )
 from bayes_gest.results.forecasting.totals import is_additive, undo_response
-from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
 
 DRAWS = 40_000

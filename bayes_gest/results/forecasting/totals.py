@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
+from bayes_gest.data import Table
 from bayes_gest.terms.expressions import INVERSES, Expression
 from bayes_gest.terms.transforms import untransformed
 

@@ -11,7 +11,7 @@ from bayes_gest.results.checking.anomalies import Anomalies
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.plots.panels import multiples, series_to_draw
 from bayes_gest.results.plots.paths import draw_data, legend
-from bayes_gest.statespace import Observations
+from bayes_gest.structure import Observations
 
 _MOST_SERIES = 12
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError
 from bayes_gest.results.checking.diagnostics import (
     autocorrelation_errors,
@@ -16,8 +17,7 @@ from bayes_gest.results.checking.diagnostics import (
     time_groups,
 )
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, time_axis, title
-from bayes_gest.series import Table
-from bayes_gest.statespace import OneStep
+from bayes_gest.structure import OneStep
 
 _Z = stats.norm.ppf(0.975)
 _PIT_BINS = 10

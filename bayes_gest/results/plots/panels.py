@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayes_gest.arguments import is_whole, whole_number
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import suggest
 from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, Layout, Panel, time_axis, title
 from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
-from bayes_gest.series.labels import find_labels
-from bayes_gest.statespace import Observations
-from bayes_gest.statespace.abilities import Place
+from bayes_gest.structure import Observations
+from bayes_gest.structure.abilities import Place
 
 _SHOWN = 12
 _MOST_NAMED = 30

@@ -17,7 +17,7 @@ from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, ORANGE, Layout, Panel, time_axis, title
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.simulated import shown_responses
-from bayes_gest.statespace import Engine, Observations
+from bayes_gest.structure import Engine, Observations
 
 _MOST_TIMES = 10_000
 _PRIOR_DRAWS = 200

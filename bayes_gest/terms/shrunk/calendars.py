@@ -13,9 +13,9 @@ import holidays
 import numpy as np
 from holidays.registry import COUNTRIES
 
+from bayes_gest.data import Table
+from bayes_gest.data.spans import day_spans, evident_dating, has_spans, is_monthly
 from bayes_gest.errors import DataError, FormulaError, suggest
-from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, evident_dating, has_spans, is_monthly
 from bayes_gest.terms.shrunk.calls import Holidays
 from bayes_gest.terms.shrunk.listings import Entry, listed
 from bayes_gest.terms.shrunk.substitutes import match_substitutes

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
+from bayes_gest.data.spans import day_spans, joined_spans
 from bayes_gest.errors import DataError, FormulaError
-from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, joined_spans
 from bayes_gest.terms.shrunk.calendars import as_word, calendar_of, dating_of
 from bayes_gest.terms.shrunk.calls import Holidays, Sparse
 

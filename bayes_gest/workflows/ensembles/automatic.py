@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_gest.arguments import Seed, flag
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data import Table
 from bayes_gest.errors import (
     ConvergenceWarning,
     DataError,
@@ -26,9 +27,8 @@ from bayes_gest.models.plain import to_plain
 from bayes_gest.models.statement import gaussian_scale, read_formula
 from bayes_gest.progress import progress
 from bayes_gest.results import Fit
-from bayes_gest.series import Table
 from bayes_gest.settings import own_settings
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
 from bayes_gest.models import GEST, GaussianSSM, Model
 from bayes_gest.priors import Prior
-from bayes_gest.series import Table
 from bayes_gest.terms.expressions import FUNCTIONS
 from bayes_gest.workflows.ensembles.endings import FinalOutliers, find_final_outliers
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen

@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.special import betaln, gammaln
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.series import Table
+from bayes_gest.data import Table
 from bayes_gest.workflows.ensembles.screening import MOST_HARMONICS, Season
 
 _LEAST_OPEN = 3

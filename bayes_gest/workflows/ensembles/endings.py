@@ -11,7 +11,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation, norm
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
+from bayes_gest.data import Table
 from bayes_gest.workflows.ensembles.screening import (
     SMOOTHING,
     Season,

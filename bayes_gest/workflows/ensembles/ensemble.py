@@ -19,7 +19,7 @@ from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.results.source import Source
-from bayes_gest.statespace.abilities import Pools
+from bayes_gest.structure.abilities import Pools
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 

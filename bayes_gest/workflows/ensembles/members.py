@@ -11,14 +11,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data import Table
 from bayes_gest.draws import take
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.forecasts import Forecast, draw_forecast, own_scale
 from bayes_gest.results.sample import MOST_NUMBERS, Sample
-from bayes_gest.series import Table
-from bayes_gest.statespace import Engine, Observations
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine, Observations
+from bayes_gest.structure.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.predictor import evaluate_responses
 

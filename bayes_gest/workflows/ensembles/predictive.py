@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data import Table
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import (
     Forecaster,
@@ -16,7 +17,6 @@ from bayes_gest.results.forecasting.predictive import (
     simulate,
 )
 from bayes_gest.results.sample import MOST_NUMBERS
-from bayes_gest.series import Table
 from bayes_gest.workflows.ensembles.members import Members
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Rng
+from bayes_gest.data import Table
 from bayes_gest.errors import holding_warnings, warn
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting.predictive import Moments, Predictive, predict, settled_moments
-from bayes_gest.series import Table
-from bayes_gest.statespace.abilities import HasFamily, has_mass, resolved
+from bayes_gest.structure.abilities import HasFamily, has_mass, resolved
 from bayes_gest.terms.transforms import slope
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.members import Members

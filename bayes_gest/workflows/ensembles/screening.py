@@ -14,9 +14,9 @@ from scipy.signal import lfilter
 from scipy.stats import median_abs_deviation, norm
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
+from bayes_gest.data.seasons import CalendarPeriod
 from bayes_gest.errors import DataError
-from bayes_gest.series import Table
-from bayes_gest.series.seasons import CalendarPeriod
 from bayes_gest.terms.periods import read_period
 
 SMOOTHING = (0.0, 0.03, 0.1, 0.3, 0.6, 1.0)

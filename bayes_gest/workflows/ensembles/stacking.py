@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting.forecasts import own_scale
 from bayes_gest.results.updating import sampling_options
-from bayes_gest.series import Table
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.comparison import compare
 from bayes_gest.workflows.ensembles.ensemble import Ensemble

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.terms.expressions import Expression
 
 

@@ -6,8 +6,8 @@ Its members are of plain logarithms, whose means need not exist. The taper is pa
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import HasFamily
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.workflows.ensembles.support import Support, response_of
 
 

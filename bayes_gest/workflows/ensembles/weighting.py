@@ -17,7 +17,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.results import Fit
 from bayes_gest.results.sample import Sample
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.terms.expressions import Evaluator, undo
 from bayes_gest.workflows.ensembles.support import Support, response_of
 

@@ -6,9 +6,9 @@ from scipy.signal import fftconvolve
 from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.results import Fit
 from bayes_gest.results.checking.residuals import mix_one_step, quantile_residuals
-from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual
 
 _LEVEL = 0.025

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
+from bayes_gest.data import Panel, Table
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.models import Model
 from bayes_gest.results import Fit
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import simulate_chunks
 from bayes_gest.results.forecasting.totals import undo_response
-from bayes_gest.series import Panel, Table
-from bayes_gest.series.panel.table import series_codes
-from bayes_gest.statespace import Engine
-from bayes_gest.statespace.abilities import Breaks, HasFamily
-from bayes_gest.statespace.unknown import Unknown
+from bayes_gest.structure import Engine
+from bayes_gest.structure.abilities import Breaks, HasFamily
+from bayes_gest.structure.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members

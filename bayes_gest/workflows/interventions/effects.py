@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import whole_number
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import plots
 from bayes_gest.results.forecasting import precision
-from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions import words
 from bayes_gest.workflows.interventions.accumulation import overconfidence
 from bayes_gest.workflows.interventions.counterfactual import Study, sum_into

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
+from bayes_gest.data import Panel, Table
+from bayes_gest.data.labels import find_labels
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import DataError, suggest
-from bayes_gest.series import Panel, Table
-from bayes_gest.series.labels import find_labels
-from bayes_gest.series.panel.table import series_codes
 from bayes_gest.workflows.interventions.timing import Coverage, Ending, Onset
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.series import Table
-from bayes_gest.series.spans import day_spans, evident_dating, has_spans
-from bayes_gest.series.step import days_of
+from bayes_gest.data import Table
+from bayes_gest.data.spans import day_spans, evident_dating, has_spans
+from bayes_gest.data.step import days_of
 
 _BREAK = 1.5
 """A gap of more than so many usual ones holds a break, such as a weekend, that is in no row."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_gest.series import Panel, Table
-from bayes_gest.series.panel.table import series_codes
+from bayes_gest.data import Panel, Table
+from bayes_gest.data.panel.table import series_codes
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual, Study
 from bayes_gest.workflows.interventions.stretches import most_extreme
 

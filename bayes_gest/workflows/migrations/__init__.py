@@ -8,8 +8,8 @@ Formats 2 and 3 only added parts, which an earlier file lacks and does not need.
 
 from typing import Any
 
+from bayes_gest.data import Table
 from bayes_gest.results.storage import FORMAT, Saved
-from bayes_gest.series import Table
 from bayes_gest.workflows.migrations.format_3 import from_format_3
 from bayes_gest.workflows.migrations.format_4 import from_format_4
 from bayes_gest.workflows.migrations.holidays import with_old_holidays

@@ -13,7 +13,7 @@ from bayes_gest.models.joint_priors import record_joint_priors
 from bayes_gest.models.statement import read_formula
 from bayes_gest.parameters import Marginal
 from bayes_gest.results.storage import Saved
-from bayes_gest.statespace import Engine
+from bayes_gest.structure import Engine
 from bayes_gest.terms.static_design import mean_square_root
 from bayes_gest.workflows.migrations.format_4 import restated
 from bayes_gest.workflows.migrations.formulas import (

@@ -3,9 +3,9 @@
 import copy
 from dataclasses import replace
 
+from bayes_gest.data import Panel
 from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.results.storage import Saved
-from bayes_gest.series import Panel
 from bayes_gest.workflows.migrations.formulas import (
     Specification,
     rewrite_calls,

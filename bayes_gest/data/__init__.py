@@ -1,0 +1,9 @@
+"""Checked input and the time axis."""
+
+from bayes_gest.data.axis import TimeAxis
+from bayes_gest.data.frames import column_names
+from bayes_gest.data.panel.table import Panel
+from bayes_gest.data.reading import read_table
+from bayes_gest.data.table import Table
+
+__all__ = ["Panel", "Table", "TimeAxis", "column_names", "read_table"]

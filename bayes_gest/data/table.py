@@ -1,0 +1,253 @@
+"""The checked data of a model."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_gest.data.axis import TimeAxis
+from bayes_gest.data.censoring import OWN_COLUMNS, SIDES, Censoring
+from bayes_gest.data.columns import Column, read_numbers
+from bayes_gest.data.labels import spell_label
+from bayes_gest.data.later import Later, future_rows, new_rows
+from bayes_gest.data.rows import join, lay_rows
+from bayes_gest.errors import DataError, FormulaError, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The columns that a model uses, on its time axis. Everything handed out is a copy."""
+
+    axis: TimeAxis
+    _columns: Mapping[str, Column] = field(repr=False)
+    _present: NDArray[np.bool_] = field(repr=False)
+    responses: tuple[str, ...]
+    reads_time: bool = False
+    time_is_column: bool = False
+    points: Mapping[str, str] = field(default_factory=dict)
+    """The decimal mark of each column that came as text, by which later rows are read."""
+    censoring: Censoring | None = None
+    calendars: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    """The holidays of each region that a formula names, as plain data."""
+
+    def __len__(self) -> int:
+        return len(self.axis)
+
+    @property
+    def steps(self) -> NDArray[np.int64]:
+        """Each row's position on the axis."""
+        return np.arange(len(self))
+
+    @property
+    def clock(self) -> NDArray[np.float64]:
+        """The time since the first at each position of the axis, in steps or in units."""
+        return np.arange(len(self.axis), dtype=float)
+
+    @property
+    def time_numbers(self) -> NDArray[np.float64]:
+        """The time as a covariate, at each position of the axis."""
+        times = self.axis.index
+        return times.to_numpy(dtype=float) if times.dtype.kind in "if" else self.clock + 1
+
+    @property
+    def unit(self) -> float | None:
+        """The length of a step of continuous time; None if the steps are whole."""
+        return None
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.axis.index
+
+    def label(self, row: int) -> str:
+        """Say where a row is, in a message."""
+        return self.axis.label(row)
+
+    def describe(self) -> str:
+        """Say what one step is."""
+        return self.axis.describe_step()
+
+    def before(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.int64]:
+        """Return each series' last row at least ``lag`` steps earlier; negative if it has none."""
+        return rows - lag
+
+    def is_given(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.bool_]:
+        """Mark the rows for whose series the data had a row exactly ``lag`` steps earlier."""
+        earlier = self.before(rows, lag)
+        inside = np.maximum(earlier, 0)
+        steps = self.steps
+        return (earlier >= 0) & self._present[inside] & (steps[inside] == steps[rows] - lag)
+
+    def rows_before(self, step: int) -> int:
+        """Count the rows before a position on the axis."""
+        return int(np.searchsorted(self.steps, step))
+
+    def end_to_end(self, values: NDArray[np.float64], gap: int) -> NDArray[np.float64]:
+        """Arrange the rows' values so that neighbours are a step apart."""
+        return values
+
+    @property
+    def sides(self) -> NDArray[np.float64] | None:
+        """-1 where the response is censored from below, 1 from above, and 0 elsewhere."""
+        if not self.censoring:
+            return None
+        return np.sign(self.numbers(SIDES)) * ~np.isnan(self.numbers(self.responses[0]))
+
+    @property
+    def present(self) -> NDArray[np.bool_]:
+        """False at the periods that were inserted because the data had no row."""
+        return self._present.copy()
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns whose future values a forecast needs."""
+        return tuple(name for name in self._columns if name not in (*self.responses, *OWN_COLUMNS))
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The columns, as numbers or categories, indexed by time."""
+        names = [*self._columns, *([self.axis.name] if self.reads_time else [])]
+        columns = {name: self.column(name) for name in names}
+        return pd.DataFrame(columns, index=self.index, copy=True)
+
+    def is_time(self, column: str) -> bool:
+        """Say whether a name stands for the time axis."""
+        return self.reads_time and column == self.axis.name
+
+    def is_categorical(self, column: str) -> bool:
+        """Say whether a column holds labels."""
+        return isinstance(self.column(column), pd.Categorical)
+
+    def numbers(self, column: str) -> NDArray[np.float64]:
+        """Return a column as floats. Times that are not numbers count 1, 2, 3 and so on."""
+        values = self.column(column)
+        if isinstance(values, pd.Categorical):
+            return read_numbers(pd.Series(values), column, self.label)
+        return values.astype(float, copy=False)
+
+    def categories(self, column: str) -> pd.Categorical:
+        """Return a column as labels, the reference category first."""
+        values = self.column(column)
+        if isinstance(values, pd.Categorical):
+            return values
+        distinct, codes = np.unique(values, return_inverse=True)
+        labels: pd.Index = pd.Index([spell_label(value) for value in distinct])
+        return pd.Categorical.from_codes(codes, labels)
+
+    def head(self, count: int) -> "Table":
+        """Return the first `count` periods."""
+        return replace(self, **self._first_rows(count), axis=self.axis.head(count))
+
+    def _first_rows(self, count: int) -> dict[str, Any]:
+        if not 1 <= count <= len(self):
+            raise DataError(f"Cannot take the first {count} of {len(self)} periods.")
+        columns = {name: values[:count] for name, values in self._columns.items()}
+        return {"_columns": columns, "_present": self._present[:count]}
+
+    def hiding(self, start: int, stop: int | None = None) -> "Table":
+        """Return the table with its responses missing from `start` up to, but not at, `stop`."""
+        return self.without(slice(start, stop))
+
+    def without(self, rows: slice | NDArray[np.int64]) -> "Table":
+        """Return the table with the responses of some rows missing."""
+        hidden = {name: self.numbers(name) for name in self.responses}
+        for values in hidden.values():
+            values[rows] = np.nan
+        return replace(self, _columns={**self._columns, **hidden})
+
+    def with_value(self, column: str, row: int, value: float) -> "Table":
+        """Return the table with one response replaced by another, which is not censored."""
+        names = (column, SIDES) if self.censoring else (column,)
+        changed = {name: self.numbers(name) for name in names}
+        for name, values in changed.items():
+            values[row] = value if name == column else 0.0
+        return replace(self, _columns={**self._columns, **changed})
+
+    def future(
+        self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
+    ) -> "Table":
+        """Add `steps` periods, with missing responses and the covariates in `data`.
+
+        `lags` has the fewest steps back at which each covariate is read.
+        """
+        return self._lengthened(future_rows(self, steps, data, lags or {}))
+
+    def append(self, rows: Any) -> "Table":
+        """Add rows that come after the end."""
+        return self._lengthened(new_rows(self, rows))
+
+    def to_dataset(self) -> xr.Dataset:
+        """Pack the table into plain arrays and one JSON attribute, which netCDF can hold."""
+        axis = self.axis.to_dict()
+        times = self._time_dimension(), np.array(axis.pop("values"))
+        arrays: dict[str, Any] = {"present": self._present.astype(np.int8)}
+        columns: list[dict[str, Any]] = []
+        # Variables are numbered, because netCDF does not allow every name that a column may have.
+        for number, (name, values) in enumerate(self._columns.items()):
+            if isinstance(values, pd.Categorical):
+                arrays[f"column_{number}"] = values.codes.astype(np.int32)
+                columns.append({"name": name, "categories": values.categories.tolist()})
+            else:
+                arrays[f"column_{number}"] = values.copy()
+                columns.append({"name": name, "categories": None})
+        layout = {
+            "axis": axis,
+            "columns": columns,
+            "responses": self.responses,
+            "reads_time": self.reads_time,
+            "time_is_column": self.time_is_column,
+            "points": dict(self.points),
+            **({"censoring": asdict(self.censoring)} if self.censoring else {}),
+            **({"calendars": dict(self.calendars)} if self.calendars else {}),
+        }
+        variables = {name: ("row", values) for name, values in arrays.items()}
+        return xr.Dataset({"times": times, **variables}, attrs={"layout": json.dumps(layout)})
+
+    def _time_dimension(self) -> str:
+        return "row"
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Table":
+        """Rebuild a table from `to_dataset`."""
+        try:
+            layout = json.loads(dataset.attrs["layout"])
+            axis = TimeAxis.from_dict(
+                {**layout["axis"], "values": dataset["times"].values.tolist()}
+            )
+            columns: dict[str, Column] = {}
+            for number, column in enumerate(layout["columns"]):
+                values = dataset[f"column_{number}"].values
+                if column["categories"] is None:
+                    columns[column["name"]] = values.copy()
+                else:
+                    labels = pd.Index(column["categories"], dtype="str")
+                    columns[column["name"]] = pd.Categorical.from_codes(values, labels)
+            censoring = Censoring(**layout["censoring"]) if "censoring" in layout else None
+            present = dataset["present"].values.astype(bool)
+            reading = layout["reads_time"], layout["time_is_column"], layout.get("points", {})
+            table = cls(axis, columns, present, tuple(layout["responses"]), *reading, censoring)
+            return replace(table, calendars=layout.get("calendars", {}))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise DataError(f"The stored data are damaged ({error!r}).") from error
+
+    def column(self, name: str) -> Column:
+        """Return a column as it is held: as floats, as integer labels or as categories."""
+        if self.is_time(name):
+            return self.time_numbers[self.steps]
+        if name not in self._columns:
+            raise FormulaError(f"The data have no column `{name}`. {suggest(name, self._columns)}")
+        return self._columns[name].copy()
+
+    def _lengthened(self, later: Later) -> "Table":
+        joined = {name: join(values, later.columns[name]) for name, values in self._columns.items()}
+        everywhere = np.concatenate([np.arange(len(self)), later.positions])
+        columns, present = lay_rows(joined, self.responses, later.axis, everywhere)
+        present[: len(self)] = self._present
+        return replace(
+            self, axis=later.axis, _columns=columns, _present=present, points=later.points
+        )

@@ -1,0 +1,226 @@
+"""One predictor's states as a function of standard normals, shaped by Gaussian sites.
+
+A site (weight, shift) at time t is exp(shift' eta - eta' weight eta / 2) in the predictor eta.
+Any sites give the exact posterior; good ones make z nearly independent of everything else.
+"""
+
+import copy
+from collections.abc import Callable, Container, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
+from bayes_gest.draws import take
+from bayes_gest.inference.nuts import Sites
+from bayes_gest.kernels.linalg.propagate import propagate
+from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
+from bayes_gest.ops.whitening import Pattern, whiten_unrolled
+from bayes_gest.structure.sites import follow, follow_shapes, not_following, not_following_shapes
+from bayes_gest.structure.states import Dynamics, States
+
+
+class Given(NamedTuple):
+    """What the parameters fix: a proper start, and sites on the predictor less its mean."""
+
+    dynamics: Dynamics
+    mean: Tensor
+    shift: Tensor
+    weight: Tensor
+    seen: Tensor
+    """The mean, as the sites see it."""
+
+
+class Moving(NamedTuple):
+    """The states that go through the recursion, as `States` describes them."""
+
+    design: Array
+    free: Array
+    first: int
+    """The columns of their proper start."""
+    examples: Callable[[], tuple[Array, Array]]
+
+
+class WhitenedStates:
+    """The map from z to a predictor's states. Diffuse states get their wide proper start.
+
+    Its latent array is the starting state, followed by each later time's shocks. The sites may
+    see the predictor plus a parameter that it is ``lifted_by``, times sigma and the array "lift".
+    If the values have a ``moves_key``, (n, p), each site is moved along the predictor by as much.
+    """
+
+    def __init__(
+        self,
+        states: States,
+        *,
+        follows_sigma: bool = False,
+        follows_shapes: Sequence[str] = (),
+        lifted_by: str | None = None,
+    ) -> None:
+        self.lifted_by = lifted_by
+        self.follows_sigma = follows_sigma
+        self.follows_shapes = follows_shapes
+        self.states = states
+        self.name = states.predictor.name
+        self.n = len(states.predictor.table)
+        self.first = states.start_shocks + len(states.diffuse)
+        self.size = self.first + (self.n - 1) * states.shocks
+        self._site_names = f"{self.name}_weight", f"{self.name}_shift"
+        self._tilt: Array | None = None
+        self.key = f"{self.name}_shocks"
+        self.moves_key = f"{self.name} site moves"
+        self._moving = Moving(states.design, states.free, self.first, states.examples)
+
+    @property
+    def _is_scalar(self) -> bool:
+        design = self._moving.design
+        return design.shape[-1] == self.states.shocks == 1 and bool((design == 1).all())
+
+    def sites(self, weight: Array, shift: Array) -> Sites:
+        """Name the weights (n, p, p) and the shifts (n, p)."""
+        return dict(zip(self._site_names, (weight, shift), strict=True))
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        p = self.states.p
+        sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
+        following = not_following(self.n) if self.follows_sigma else {}
+        lift = {"lift": np.zeros((self.n, p))} if self.lifted_by else {}
+        return {**sites, **following, **lift, **not_following_shapes(self.follows_shapes, self.n)}
+
+    def settled(self, values: Values, sites: Sites) -> Sites:
+        """Add to matched sites whatever else is fixed at the pilot's values."""
+        return sites
+
+    def given(self, values: Values, sites: Sites, hold: Hold) -> Given:
+        """Return what the parameters fix, as numbers or as a graph."""
+        states = self.states
+        transition, loading, start = states.dynamics(values)
+        start = states.proper_start(start, hold)
+        mean = states.mean(values, transition, hold)
+        weight, shift = (hold(name, sites[name]) for name in self._site_names)
+        if self.follows_sigma:
+            weight, shift = follow(values["sigma"], sites, hold, weight, shift)
+        shift = follow_shapes(
+            {k: values[f"{k} predictor"] for k in self.follows_shapes}, sites, hold, shift
+        )
+        seen = mean
+        if self.lifted_by:
+            seen = mean + values[self.lifted_by] * values["sigma"] * hold("lift", sites["lift"])
+        if self.moves_key in values:
+            seen = seen - values[self.moves_key]
+        pull = weight[:, 0] * seen if states.p == 1 else (weight * seen[:, None, :]).sum(axis=-1)
+        return Given(Dynamics(transition, loading, start), mean, shift - pull, weight, seen)
+
+    def _whiten(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the signal, the sum of the two terms of `whiten`, and the shocks."""
+        (transition, loading, start), _, shift, weight, _ = given
+        if self._is_scalar:
+            system = namespace(z).stack([transition[0, 0], loading[0, 0], start[0, 0]])
+            signal, terms, shocks, _ = WHITEN_SCALAR.run(z, shift[:, 0], weight[:, 0, 0], system)
+            return signal[:, None], terms.sum(), shocks
+        signal, terms, shocks, *_ = WHITEN.run(
+            z,
+            shift,
+            weight,
+            hold("", self._moving.design),
+            transition[None],
+            loading,
+            start,
+            np.ones(self._moving.first),
+            self._moving.free,
+        )
+        return signal, terms.sum(), shocks
+
+    def graph(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        """Return the predictor (n, p), and the log prior of z up to a constant."""
+        return self._graph(self.given(values, sites, hold), z, hold)
+
+    def _graph(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
+        moving = self._moving
+        pattern = None if self._is_scalar else Pattern.of(*moving.examples(), moving.design)
+        if pattern is None:
+            signal, log_prior, _ = self._whiten(given, z, hold)
+        else:
+            site = given.shift, given.weight[:, 0]
+            design = np.broadcast_to(moving.design, (self.n, *moving.design.shape[1:]))
+            signal, log_prior = whiten_unrolled(
+                pattern, z, site, design, given.dynamics, moving.first, hold
+            )
+        predictor = given.mean + pt.specify_shape(signal, (None, self.states.p))
+        return predictor, log_prior + self._tilted(predictor, hold)
+
+    def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
+        return 0.0 if self._tilt is None else (hold("", self._tilt) * predictor[:, 0]).sum()
+
+    def tilted(self, power: float) -> "WhitenedStates":
+        """Multiply the prior by exp(power times the predictor's mean over the reference rows)."""
+        rows = len(self.states.terms[0].context.table)
+        result = copy.copy(self)
+        result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
+        return result
+
+    def variable_name(self, role: str, parameters: Container[str]) -> str:
+        """Name a PyMC variable. It gives way to the coefficient of a covariate such as ``z``."""
+        name = f"{self.name}_{role}"
+        while name in parameters:
+            name += "_states"
+        return name
+
+    def variable(self, values: Values, sites: Sites) -> Tensor:
+        """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
+        z = pm.Normal(self.variable_name("z", values), shape=self.size)
+        predictor, log_prior = self.graph(values, z, sites)
+        pm.Potential(self.variable_name("whitening", values), log_prior + 0.5 * (z**2).sum())
+        return pt.specify_shape(predictor, (self.n, self.states.p))
+
+    def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
+        """Return what `graph` does, as numbers, and the latent array."""
+        given = self.given(values, sites, keep)
+        signal, log_prior, shocks = self._whiten(given, z, keep)
+        start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
+        latent = np.concatenate([start, shocks[self.first :]])
+        predictor = given.mean + signal
+        return predictor, float(log_prior + self._tilted(predictor)), latent
+
+    def path(self, values: Values) -> Array:
+        """Return the states (..., n, m) of one draw or of many, from their latent array."""
+        states = self.states
+        latent = values[self.key]
+        m = self.states.size
+        transition, loading, _ = states.dynamics(values)
+        shocks = latent[..., m:].reshape(*latent.shape[:-1], self.n - 1, states.shocks)
+        pushed = shocks * loading.mT if states.shocks == 1 else shocks @ loading.mT
+        path = np.concatenate([latent[..., None, :m], pushed], axis=-2, dtype=float)
+        if path.ndim == 2:
+            return np.asarray(propagate(transition[None], path + states.push(values)))
+        for index, draw_transition in enumerate(np.broadcast_to(transition, (len(path), m, m))):
+            if states.has_drift:
+                path[index] += states.push(take(values, index))
+            path[index] = propagate(draw_transition[None], path[index])
+        return path
+
+    def starts(self, draws: Draws, rng: Rng) -> dict[str, Array]:
+        """Draw the diffuse states' starting values, as `Diffuse.starts` does."""
+        states = self.states
+        if not len(states.diffuse):
+            return {}
+        return {states.start_key: states.draw_start(draws, draws[self.key][:, : states.size], rng)}
+
+    def standardised_start(self, draws: Draws) -> Array:
+        """Return the diffuse states (S, diffuse) of some draws, as their wide prior's normals."""
+        states = self.states
+        diffuse = self.states.diffuse
+        gaps = (draws[self.key][:, : states.size] - states.start_centre(draws))[:, diffuse]
+        return np.linalg.solve(states.wide[diffuse], gaps.T).T
+
+    def next_state(self, values: Values, rng: Rng) -> Array:
+        """Draw the state (..., m) one step past the end, before that time's known inputs."""
+        transition, loading, _ = self.states.dynamics(values)
+        last = self.path(values)[..., -1:, :]
+        shocks = rng.standard_normal((*last.shape[:-1], self.states.shocks))
+        return np.asarray(last @ transition.mT + shocks @ loading.mT)[..., 0, :]
