@@ -1,27 +1,45 @@
 """The checked data of a model."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayes_gest.arrays import Array
 from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.censoring import OWN_COLUMNS, SIDES, Censoring
 from bayes_gest.data.columns import Column, read_numbers
 from bayes_gest.data.labels import spell_label
 from bayes_gest.data.later import Later, future_rows, new_rows
+from bayes_gest.data.levels import Levels
 from bayes_gest.data.rows import join, lay_rows
 from bayes_gest.errors import DataError, FormulaError, suggest
 
 
+class Layout(NamedTuple):
+    """How rows relate to times.
+
+    ``keys`` are the columns that tell series apart. ``unit`` is the length of a step of continuous
+    time, in seconds if the times are dates or durations.
+    """
+
+    keys: tuple[str, ...] = ()
+    replicates: bool = False
+    unit: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The columns that a model uses, on its time axis. Everything handed out is a copy."""
+    """The columns that a model uses, in order of time and then of series.
+
+    One series is a panel of one. Every column that is handed out is a copy.
+    """
 
     axis: TimeAxis
     _columns: Mapping[str, Column] = field(repr=False)
@@ -34,19 +52,37 @@ class Table:
     censoring: Censoring | None = None
     calendars: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
     """The holidays of each region that a formula names, as plain data."""
+    _steps: Array | None = field(default=None, repr=False)
+    layout: Layout = field(default_factory=Layout)
+    groupings: tuple[str, ...] = ()
+    """The columns that are read only as labels."""
 
     def __len__(self) -> int:
-        return len(self.axis)
+        return len(self._present)
 
     @property
-    def steps(self) -> NDArray[np.int64]:
+    def is_series(self) -> bool:
+        """Whether row t is step t of one series, in a model that groups the rows by nothing.
+
+        Otherwise a row is an observation, and a step of the axis may have any number of them.
+        """
+        return self._steps is None
+
+    @property
+    def steps(self) -> Array:
         """Each row's position on the axis."""
-        return np.arange(len(self))
+        return np.arange(len(self)) if self._steps is None else self._steps
 
-    @property
-    def clock(self) -> NDArray[np.float64]:
+    @cached_property
+    def clock(self) -> Array:
         """The time since the first at each position of the axis, in steps or in units."""
-        return np.arange(len(self.axis), dtype=float)
+        if self.unit is None:
+            return np.arange(len(self.axis), dtype=float)
+        times: Any = self.axis.index
+        elapsed = times - times[0]
+        if elapsed.dtype.kind == "m":
+            elapsed = elapsed / pd.Timedelta("1s")
+        return np.asarray(elapsed, float) / self.unit
 
     @property
     def time_numbers(self) -> NDArray[np.float64]:
@@ -57,24 +93,74 @@ class Table:
     @property
     def unit(self) -> float | None:
         """The length of a step of continuous time; None if the steps are whole."""
-        return None
+        return self.layout.unit
+
+    def levels(self, names: Sequence[str], known: Sequence[Any] = ()) -> Levels:
+        """Group the rows by some columns."""
+        return Levels.of([self.column(name) for name in names], len(self), known)
+
+    @cached_property
+    def groups(self) -> Levels:
+        """The series."""
+        return self.levels(self.layout.keys)
+
+    @cached_property
+    def replicate(self) -> Array:
+        """How many earlier rows share each row's time and series."""
+        return pd.Series(self.steps).groupby([self.steps, self.groups.codes]).cumcount().to_numpy()
 
     @property
     def index(self) -> pd.Index:
         """The rows' labels."""
-        return self.axis.index
+        if self.is_series:
+            return self.axis.index
+        levels: dict[str, Any] = {"time": self.axis.index[self.steps]}
+        if self.layout.keys:
+            levels["group"] = self.groups.labels[self.groups.codes]
+        if self.layout.replicates:
+            levels["replicate"] = self.replicate
+        if len(levels) == 1:
+            return pd.Index(levels["time"])
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
 
     def label(self, row: int) -> str:
         """Say where a row is, in a message."""
-        return self.axis.label(row)
+        when = self.axis.label(int(self.steps[row]))
+        return f"{when} in {self.name_of(self.groups.codes[row])}" if self.layout.keys else when
+
+    def name_of(self, group: int) -> str:
+        """Name a series in a message."""
+        return f"`{':'.join(self.layout.keys)}` {self.groups.labels[group]}"
 
     def describe(self) -> str:
-        """Say what one step is."""
-        return self.axis.describe_step()
+        """Say what one step is, and how many series there are."""
+        count = f", in {len(self.groups.labels):,} series" if self.layout.keys else ""
+        if (unit := self.layout.unit) is None:
+            return f"{self.axis.describe_step()}{count}"
+        is_number = self.axis.index.dtype.kind in "if"
+        length = f"{unit:g}" if is_number else str(pd.Timedelta(seconds=unit))
+        return f"in continuous time, per {length.removesuffix(' 00:00:00')}{count}"
 
-    def before(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.int64]:
+    def before(self, rows: Array, lag: int) -> Array:
         """Return each series' last row at least ``lag`` steps earlier; negative if it has none."""
-        return rows - lag
+        if self.is_series:
+            return rows - lag
+        series = self.groups.codes
+        cells = series * len(self.axis) + self.steps
+        order = np.argsort(cells, kind="stable")
+        places = np.searchsorted(cells[order], cells[rows] - lag, side="right") - 1
+        found = order[places]
+        return np.where((places >= 0) & (series[found] == series[rows]), found, -1)
+
+    def end_to_end(self, values: Array, gap: int) -> Array:
+        """Concatenate the series' values (N,), with ``gap`` NaNs between one and the next."""
+        order = np.argsort(self.groups.codes, kind="stable")
+        is_counted = self.layout.unit is None and not self.layout.replicates
+        strides = np.diff(self.steps[order]) if is_counted else np.ones(len(order) - 1, np.int64)
+        strides = np.where(np.diff(self.groups.codes[order]), gap + 1, np.minimum(strides, gap + 1))
+        result = np.full(strides.sum() + 1, np.nan)
+        result[np.r_[0, strides.cumsum()]] = values[order]
+        return result
 
     def is_given(self, rows: NDArray[np.int64], lag: int) -> NDArray[np.bool_]:
         """Mark the rows for whose series the data had a row exactly ``lag`` steps earlier."""
@@ -86,10 +172,6 @@ class Table:
     def rows_before(self, step: int) -> int:
         """Count the rows before a position on the axis."""
         return int(np.searchsorted(self.steps, step))
-
-    def end_to_end(self, values: NDArray[np.float64], gap: int) -> NDArray[np.float64]:
-        """Arrange the rows' values so that neighbours are a step apart."""
-        return values
 
     @property
     def sides(self) -> NDArray[np.float64] | None:
@@ -140,14 +222,17 @@ class Table:
         return pd.Categorical.from_codes(codes, labels)
 
     def head(self, count: int) -> "Table":
-        """Return the first `count` periods."""
-        return replace(self, **self._first_rows(count), axis=self.axis.head(count))
-
-    def _first_rows(self, count: int) -> dict[str, Any]:
+        """Return the first `count` rows."""
         if not 1 <= count <= len(self):
             raise DataError(f"Cannot take the first {count} of {len(self)} periods.")
-        columns = {name: values[:count] for name, values in self._columns.items()}
-        return {"_columns": columns, "_present": self._present[:count]}
+        axis = self.axis.head(self.steps[count - 1] + 1)
+        steps = None if self.is_series else self.steps[:count]
+        return replace(self.reordered(slice(count)), axis=axis, _steps=steps)
+
+    def reordered(self, rows: slice | Array) -> "Table":
+        """Return the table with the rows of each time in another order."""
+        columns = {name: values[rows] for name, values in self._columns.items()}
+        return replace(self, _columns=columns, _present=self._present[rows])
 
     def hiding(self, start: int, stop: int | None = None) -> "Table":
         """Return the table with its responses missing from `start` up to, but not at, `stop`."""
