@@ -12,7 +12,6 @@ from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, each_draw
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.base.recursive import RecursiveEngine
-from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import log_rising_ratio
@@ -21,6 +20,7 @@ from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.abilities import Serial
+from bayes_gest.structure.response import Response
 
 GLARMA_FILTER = KernelOp(
     glarma_filter,

@@ -8,7 +8,6 @@ import numpy as np
 from bayes_gest import families
 from bayes_gest.arguments import choice, flag, positive, whole_number
 from bayes_gest.data import Table
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
@@ -32,6 +31,7 @@ from bayes_gest.models.statement import (
 )
 from bayes_gest.parameters import Parameter, Parameters, correlation
 from bayes_gest.structure import Engine, States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
 
 _MAX_LAGS = 30

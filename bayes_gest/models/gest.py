@@ -10,7 +10,6 @@ from bayes_gest import families
 from bayes_gest.arguments import choice
 from bayes_gest.data import Panel, Table
 from bayes_gest.data.censoring import Censoring
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
 from bayes_gest.engines.gest.stationary import stationary_moments
@@ -23,6 +22,7 @@ from bayes_gest.models.rounding import Recording, find_recording, read_resolutio
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Engine, States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.limits import value_at
 from bayes_gest.terms.predictor import Predictor

@@ -8,7 +8,6 @@ import numpy as np
 from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole
 from bayes_gest.data import Table
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.glarma import POWERS, GlarmaEngine, Recursion
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
@@ -19,6 +18,7 @@ from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
 from bayes_gest.structure import Engine, States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.predictor import Predictor
 

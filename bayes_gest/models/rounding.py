@@ -11,11 +11,11 @@ from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.data.censoring import SIDES, STRICT
 from bayes_gest.data.rounding import Grid, Widths, find_widths, has_ties
-from bayes_gest.engines.base.response import Intervals, Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
 from bayes_gest.parameters import Interval, Parameter
 from bayes_gest.priors import Prior
+from bayes_gest.structure.response import Intervals, Response
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.limits import evaluate_at
 from bayes_gest.terms.predictor import Predictor

@@ -12,7 +12,6 @@ from bayes_gest.arguments import is_whole
 from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.data.censoring import SIDES, STRICT
-from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
 from bayes_gest.families.catalogue import plain_name
@@ -20,6 +19,7 @@ from bayes_gest.models.rounding import Recording
 from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.priors import Prior
 from bayes_gest.structure import States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.catalogue import TERMS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, parse

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.draws import as_draw
-from bayes_gest.structure.accuracy import tolerance
+from bayes_gest.filtering.accuracy import tolerance
 from tests.conformance import features
 from tests.conformance.cases import CASES, each_case
 from tests.conformance.neutral import CONSTANTS, SETTINGS

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from bayes_gest.filtering.accuracy import tolerance
 from bayes_gest.structure import Resolved
-from bayes_gest.structure.accuracy import tolerance
 from tests.conformance.cases import CASES, PLAIN_WEIGHTS, each_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_gest.DataWarning")

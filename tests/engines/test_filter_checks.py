@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.engines.robust import particles as robust_particles
-from bayes_gest.structure.particles import proven_error
+from bayes_gest.filtering.particles import proven_error
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw
 from tests.support.garch import particle_filter, simulate_level

@@ -4,10 +4,10 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.engines.base.predictors import PredictorEngine
-from bayes_gest.engines.base.response import Response
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import Family
 from bayes_gest.structure import OneStep, Paths
+from bayes_gest.structure.response import Response
 
 
 class FamilyEngine(PredictorEngine):

@@ -16,9 +16,9 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, namespace
 from bayes_gest.data.rounding import run_lengths
-from bayes_gest.engines.base.response import Response
 from bayes_gest.families import algebra as xp
 from bayes_gest.inference.nuts import Sites
+from bayes_gest.structure.response import Response
 
 _LONGEST_RUN = 12
 # The log odds of the normal cdf are nearly this cubic, so a uniform value has a normal coordinate.

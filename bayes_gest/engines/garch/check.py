@@ -6,11 +6,11 @@ from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, garch_variances
 from bayes_gest.engines.garch.resolution import unchecked
+from bayes_gest.filtering.accuracy import in_words, tolerance
+from bayes_gest.filtering.particles import RUNS, particle_count, proven_error
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import garch_filter
 from bayes_gest.structure import States
-from bayes_gest.structure.accuracy import in_words, tolerance
-from bayes_gest.structure.particles import RUNS, particle_count, proven_error
 
 # With many series a quick Gaussian sum has fewer cells than this, and particles are better.
 _FEWEST_CELLS = 5

@@ -15,13 +15,13 @@ from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.updating import scalar_ends, update_filters
 from bayes_gest.errors import DataError, NumericalError
+from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import GarchFiltered, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import OneStep, Paths, Resolved, Reweighting, States
-from bayes_gest.structure.accuracy import FIT_SLACK, spaced
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward
 from bayes_gest.structure.identification import check_identified, refuse_constant

@@ -21,10 +21,10 @@ from bayes_gest.engines.garch.filters import (
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
 from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
+from bayes_gest.filtering.correction import PARTICLES, corrected
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.structure import OneStep, Resolved
-from bayes_gest.structure.correction import PARTICLES, corrected
 
 
 class IntegratedEngine(LinearEngine):

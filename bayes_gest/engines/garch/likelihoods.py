@@ -6,13 +6,13 @@ from bayes_gest.arrays import Values
 from bayes_gest.draws import as_draw
 from bayes_gest.engines.garch.filters import GaussianSum
 from bayes_gest.engines.garch.resolution import LADDER, PASSES, Surveys, particles_of
+from bayes_gest.filtering.accuracy import FIT_SLACK
+from bayes_gest.filtering.correction import particle_likelihood
 from bayes_gest.inference.likelihood import objective_of
 from bayes_gest.inference.optimise import EDGE, longest_steps
 from bayes_gest.inference.records import Likelihood, Verdict
 from bayes_gest.kernels.garch.volatility import GARCH
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure.accuracy import FIT_SLACK
-from bayes_gest.structure.correction import particle_likelihood
 
 QUADRATURE = "quadrature"
 

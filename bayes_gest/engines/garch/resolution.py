@@ -15,9 +15,9 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, ParticleSettings, Resolution
-from bayes_gest.structure.accuracy import spaced, tolerance
-from bayes_gest.structure.correction import Correction, Particles, corrected, find_correction
-from bayes_gest.structure.particles import RUNS
+from bayes_gest.filtering.accuracy import spaced, tolerance
+from bayes_gest.filtering.correction import Correction, Particles, corrected, find_correction
+from bayes_gest.filtering.particles import RUNS
 
 type FilterAt = Callable[[Values], ExactFilter]
 

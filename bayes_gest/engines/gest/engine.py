@@ -12,7 +12,6 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
 from bayes_gest.draws import count_draws, distinct, stack_batches, take
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gest import integration
 from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.engines.gest.laplace import Conditional
@@ -23,17 +22,18 @@ from bayes_gest.engines.gest.resolution import choose
 from bayes_gest.engines.gest.starts import draw_starts, start_volume
 from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.engines.gest.unrounded import UnroundedWhitening
+from bayes_gest.filtering.accuracy import laplace_words, scored_times, tolerance
+from bayes_gest.filtering.correction import corrected
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import Posterior, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
-from bayes_gest.structure.accuracy import laplace_words, scored_times, tolerance
-from bayes_gest.structure.correction import corrected
 from bayes_gest.structure.forecasting.forward import run_forward
 from bayes_gest.structure.identification import check_identified, refuse_constant
 from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.response import Response
 from bayes_gest.structure.split import SplitStates, can_split
 from bayes_gest.structure.states import States, count_fixed_effects
 from bayes_gest.structure.unknown import Unknown

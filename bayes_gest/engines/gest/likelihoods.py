@@ -21,10 +21,10 @@ from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.structure import Structure, widening
 from bayes_gest.errors import NumericalError
+from bayes_gest.filtering.accuracy import LAPLACE_SLACK, laplace_words, tolerance
+from bayes_gest.filtering.correction import PARTICLES, measure, particle_likelihood
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure.accuracy import LAPLACE_SLACK, laplace_words, tolerance
-from bayes_gest.structure.correction import PARTICLES, measure, particle_likelihood
 from bayes_gest.structure.wide_start import WideStartLikelihoods
 from bayes_gest.terms.cycles import Seasonal
 

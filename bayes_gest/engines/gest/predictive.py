@@ -13,11 +13,11 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, block_diagonal
 from bayes_gest.draws import batches, count_draws
-from bayes_gest.engines.gest import quadrature
-from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
-from bayes_gest.engines.gest.quadrature import Prediction, Quadrature, Update
 from bayes_gest.engines.gest.structure import Structure, widening
-from bayes_gest.kernels.gest.moments import advance_moments
+from bayes_gest.filtering import quadrature
+from bayes_gest.filtering.quadrature import Prediction, Quadrature, Update
+from bayes_gest.filtering.windows import Weights, Windows, split
+from bayes_gest.kernels.mixture.moments import advance_moments
 from bayes_gest.structure import OneStep
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.normal import draw_final

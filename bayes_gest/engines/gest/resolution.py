@@ -10,8 +10,8 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution, Scouting
 from bayes_gest.engines.gest.structure import Structure
-from bayes_gest.structure.accuracy import in_words, spaced, tolerance
-from bayes_gest.structure.correction import Correction, find_correction
+from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
+from bayes_gest.filtering.correction import Correction, find_correction
 
 # Two filters agree within this share of the tolerance, since the finer has an error too.
 AGREEMENT = 0.4

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, block_diagonal, keep
-from bayes_gest.engines.base.response import Response
 from bayes_gest.structure import States
+from bayes_gest.structure.response import Response
 
 WIDER = 20.0
 """A filter of mixtures takes a start this many times as wide as a sampler's for a flat one."""

@@ -11,13 +11,13 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbol
 from bayes_gest.data import Table
 from bayes_gest.draws import batches, count_draws, run_starts, take
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.markov.chain import draw_regime, stationary
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.search import Collapse
 from bayes_gest.engines.regimes.forward import in_regimes
 from bayes_gest.errors import DataError
+from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
@@ -29,9 +29,9 @@ from bayes_gest.kernels.markov.hamilton import (
 )
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.structure import OneStep, Paths, States
-from bayes_gest.structure.accuracy import spaced
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.observed import Draw, new_model, observe
+from bayes_gest.structure.response import Response
 
 HAMILTON = KernelOp(
     hamilton_filter,

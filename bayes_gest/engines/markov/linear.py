@@ -20,14 +20,8 @@ from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
 from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.switched import Switched
-from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
-from bayes_gest.kernels.kalman import gaussian
-from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
-from bayes_gest.kernels.markov.hamilton import draw_histories
-from bayes_gest.ops.kalman import checked_filter, filter_density
-from bayes_gest.structure import OneStep, Paths, Resolved, States
-from bayes_gest.structure.accuracy import laplace_words, scored_times, spaced, tolerance
-from bayes_gest.structure.correction import (
+from bayes_gest.filtering.accuracy import laplace_words, scored_times, spaced, tolerance
+from bayes_gest.filtering.correction import (
     PARTICLES,
     Correction,
     Particles,
@@ -35,12 +29,18 @@ from bayes_gest.structure.correction import (
     find_correction,
     particle_likelihood,
 )
+from bayes_gest.filtering.particles import RUNS
+from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
+from bayes_gest.kernels.kalman import gaussian
+from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
+from bayes_gest.kernels.markov.hamilton import draw_histories
+from bayes_gest.ops.kalman import checked_filter, filter_density
+from bayes_gest.structure import OneStep, Paths, Resolved, States
 from bayes_gest.structure.filtered import WIDER, draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.identification import check_identified, refuse_constant
 from bayes_gest.structure.normal import draw_final, normal_density
 from bayes_gest.structure.observed import new_model, observe
-from bayes_gest.structure.particles import RUNS
 
 _SMOOTHING_SWEEPS = 1000
 _WARM_SWEEPS = 100

@@ -22,9 +22,9 @@ from bayes_gest.engines.panel.predictive import PanelFilter, cost
 from bayes_gest.engines.panel.solver import Solver
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
+from bayes_gest.filtering.accuracy import LAPLACE_SLACK, laplace_words, tolerance
+from bayes_gest.filtering.correction import PARTICLES, find_correction, particle_likelihood
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
-from bayes_gest.structure.accuracy import LAPLACE_SLACK, laplace_words, tolerance
-from bayes_gest.structure.correction import PARTICLES, find_correction, particle_likelihood
 from bayes_gest.structure.wide_start import WideStartLikelihoods
 
 _FLAT_ADVICE = (

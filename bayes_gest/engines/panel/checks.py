@@ -16,8 +16,8 @@ from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.solver import Solver
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import DataError, NumericalError
-from bayes_gest.structure.accuracy import in_words, spaced, tolerance
-from bayes_gest.structure.correction import Correction, find_correction
+from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
+from bayes_gest.filtering.correction import Correction, find_correction
 
 # Seconds of counted work, and not of the clock, so that a choice does not depend on the machine.
 _SCORING_SECONDS = 10.0

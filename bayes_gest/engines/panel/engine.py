@@ -23,6 +23,8 @@ from bayes_gest.engines.panel.predictors import Layered
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.engines.panel.whitening import PanelWhitening
 from bayes_gest.errors import DataError
+from bayes_gest.filtering.accuracy import laplace_words, tolerance
+from bayes_gest.filtering.correction import corrected
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.nuts import Posterior, Sites, sample_static
 from bayes_gest.inference.prior_conflict import start_conflicts
@@ -30,8 +32,6 @@ from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting, States
 from bayes_gest.structure.abilities import Place
-from bayes_gest.structure.accuracy import laplace_words, tolerance
-from bayes_gest.structure.correction import corrected
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.observed import new_model, observe
 from bayes_gest.terms.expressions import Expression

@@ -10,7 +10,7 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.panel.laplace import PanelConditional
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
-from bayes_gest.structure.accuracy import spaced
+from bayes_gest.filtering.accuracy import spaced
 
 _REACH = 7.0
 _MOST_NODES = 4000

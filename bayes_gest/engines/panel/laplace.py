@@ -13,10 +13,10 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Rng, Values
-from bayes_gest.engines.gest.quadrature import hermite_rule
 from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
+from bayes_gest.filtering.quadrature import hermite_rule
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 
 _NODES, _WEIGHTS = hermite_rule(7)

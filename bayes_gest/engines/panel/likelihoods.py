@@ -8,7 +8,6 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import each_draw
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.panel.approximations import Approximations
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.solver import Solver, signal_of
@@ -16,6 +15,7 @@ from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.families import get
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.parameters import Parameters
+from bayes_gest.structure.response import Response
 
 
 def choices(structure: PanelStructure) -> Mapping[str, Callable[[], Likelihood]]:

@@ -15,8 +15,8 @@ from bayes_gest.engines.panel.laplace import PanelConditional
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
-from bayes_gest.structure.correction import Particles
-from bayes_gest.structure.forecasting.lookahead import Move, Stage, lookahead_filter
+from bayes_gest.filtering.correction import Particles
+from bayes_gest.filtering.lookahead import Move, Stage, lookahead_filter
 
 # The filter keeps a matrix of the states for each row, and takes the rows one at a time.
 _MOST_NUMBERS = 3e7

@@ -8,9 +8,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.panel.layers import Layer
 from bayes_gest.engines.panel.predictors import Layered
+from bayes_gest.structure.response import Response
 
 
 @dataclass(frozen=True, eq=False)

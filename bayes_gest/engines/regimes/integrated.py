@@ -17,10 +17,10 @@ from bayes_gest.draws import count_draws, each_draw, take
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.family import FamilyRegimes
 from bayes_gest.engines.regimes.nodes import Nodes, Quadrature
+from bayes_gest.filtering.accuracy import in_words, scored_times, spaced, tolerance
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.regimes.forward import forward_independent, forward_linear
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved
-from bayes_gest.structure.accuracy import in_words, scored_times, spaced, tolerance
 from bayes_gest.structure.filtered import WIDER, draw_each
 
 _FEWEST_NODES = 64

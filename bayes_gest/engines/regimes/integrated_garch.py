@@ -24,10 +24,10 @@ from bayes_gest.engines.regimes.integrated import (
 )
 from bayes_gest.engines.regimes.nodes import Quadrature
 from bayes_gest.engines.regimes.parameters import COUNT, in_regime
+from bayes_gest.filtering.accuracy import scored_times, spaced, tolerance
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.kernels.regimes.forward import forward_independent
 from bayes_gest.structure import Engine, OneStep, Resolved
-from bayes_gest.structure.accuracy import scored_times, spaced, tolerance
 
 # Seconds as `ExactFilter.seconds` estimates them.
 _NODE_SECONDS = 15.0

@@ -14,6 +14,7 @@ from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
 from bayes_gest.engines.regimes.forward import Emit
 from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
 from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
@@ -21,7 +22,6 @@ from bayes_gest.kernels.regimes import filters as regime_filters
 from bayes_gest.ops.garch import Garch, GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.structure import Paths, Resolved, States
-from bayes_gest.structure.accuracy import FIT_SLACK, spaced
 from bayes_gest.structure.forecasting.forward import times
 from bayes_gest.structure.normal import draw_final, normal_density
 

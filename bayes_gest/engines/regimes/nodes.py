@@ -16,8 +16,8 @@ from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.regimes.future import draw_new_regimes
 from bayes_gest.engines.regimes.parameters import RegimeParameters, in_regime
+from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.parameters.densities import batched_log_prior
-from bayes_gest.structure.accuracy import spaced
 
 _DRAWS = 600
 _MOST_SEGMENTS = 2500

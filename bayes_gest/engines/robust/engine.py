@@ -13,7 +13,6 @@ from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, distinct, each_draw, take
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.likelihoods import GAUSSIAN_SUM, Likelihoods
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
@@ -33,24 +32,25 @@ from bayes_gest.engines.robust.scales import (
     student_density,
 )
 from bayes_gest.errors import FormulaError
-from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
-from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
-from bayes_gest.kernels.linalg.propagate import propagate
-from bayes_gest.kernels.robust import robust_filter
-from bayes_gest.structure import Engine, OneStep, Paths, Resolved
-from bayes_gest.structure.accuracy import LAPLACE_SLACK, laplace_words, scored_times, tolerance
-from bayes_gest.structure.correction import (
+from bayes_gest.filtering.accuracy import LAPLACE_SLACK, laplace_words, scored_times, tolerance
+from bayes_gest.filtering.correction import (
     PARTICLES,
     Particles,
     corrected,
     find_correction,
     particle_likelihood,
 )
+from bayes_gest.inference.records import AUTO, Likelihood, Sampling, Trace, Verdict
+from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
+from bayes_gest.kernels.linalg.propagate import propagate
+from bayes_gest.kernels.robust import robust_filter
+from bayes_gest.structure import Engine, OneStep, Paths, Resolved
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.response import Response
 
 _SMOOTHING_SWEEPS = 2000
 _WARM_SWEEPS = 100

@@ -15,9 +15,9 @@ from bayes_gest.engines.robust.scales import (
     level_shapes,
     student_density,
 )
+from bayes_gest.filtering.particles import RUNS, resample
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.structure.particles import RUNS, resample
 
 
 def _propose_scale(square: Array, degrees: Array, share: Array, rng: Rng) -> tuple[Array, Array]:

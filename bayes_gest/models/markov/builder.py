@@ -11,7 +11,6 @@ from bayes_gest import families
 from bayes_gest.arguments import choice, whole_number
 from bayes_gest.arrays import Draws
 from bayes_gest.data import Table
-from bayes_gest.engines.base.response import Response
 from bayes_gest.engines.markov.chain import TRANSITION, move_labels, transition_parameter
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.family import FamilyMarkov
@@ -30,6 +29,7 @@ from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters, Stationary
 from bayes_gest.priors import Prior
 from bayes_gest.structure import Engine, States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
 
 _MOST_REGIMES = 8

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_gest.engines.base.response import Response
 from bayes_gest.parameters import Marginal, Parameters
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.predictor import Predictor
 
 _SPREADS = 2.5

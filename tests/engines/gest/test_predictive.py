@@ -13,9 +13,9 @@ from bayes_gest.draws import take
 from bayes_gest.engines.gest import resolution
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.structure import widening
+from bayes_gest.filtering import correction
+from bayes_gest.filtering.accuracy import tolerance
 from bayes_gest.inference.records import Sampling
-from bayes_gest.structure import correction
-from bayes_gest.structure.accuracy import tolerance
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import bayes_gest as bg
 from bayes_gest.engines.panel.particles import particles_of
-from bayes_gest.structure.correction import measure
+from bayes_gest.filtering.correction import measure
 from tests.support.classics import one_draw
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")

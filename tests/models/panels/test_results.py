@@ -12,10 +12,10 @@ from scipy import integrate, stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import evaluate
+from bayes_gest.filtering.accuracy import tolerance
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Sampling
 from bayes_gest.models.plain import from_plain
-from bayes_gest.structure.accuracy import tolerance
 from tests.support.fits import SAMPLING, quietly
 from tests.support.panels import Rows, random_panel
 from tests.support.saved.panels import FOLDER, GROUPED, MODELS, figures, saved

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.base.response import Response
+from bayes_gest.structure.response import Response
 
 _ROOT_2PI = np.sqrt(2 * np.pi)
 _NEGLIGIBLE = 1e-3

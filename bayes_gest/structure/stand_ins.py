@@ -15,7 +15,7 @@ from scipy import optimize, stats
 from bayes_gest.arrays import Array
 
 if TYPE_CHECKING:
-    from bayes_gest.engines.base.response import Response
+    from bayes_gest.structure.response import Response
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_DISTINCT = 2000

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayes_gest.engines.gest.gaussian_sum import Weights, Windows, split
-from bayes_gest.kernels.gest.windows import NEGLIGIBLE, SPACING, lay_windows, merge_pieces
+from bayes_gest.filtering.windows import Weights, Windows, split
+from bayes_gest.kernels.mixture.windows import NEGLIGIBLE, SPACING, lay_windows, merge_pieces
 
 
 def mixture(rng, count, m):

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.data.rounding import common_value
-from bayes_gest.engines.base.stand_ins import stand_ins
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
 from bayes_gest.families.tails import SHORT_OF_END
+from bayes_gest.structure.stand_ins import stand_ins
 
 _ROUNDED = 3
 _FEW_EXACT = 32

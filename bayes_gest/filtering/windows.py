@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.kernels.gest.windows import lay_windows, merge_pieces
+from bayes_gest.kernels.mixture.windows import lay_windows, merge_pieces
 
 
 class Windows(NamedTuple):

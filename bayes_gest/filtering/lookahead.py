@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.structure.particles import RUNS
+from bayes_gest.filtering.particles import RUNS
 
 # The proposals' shares: the prior, this row's site, the later rows' sites, and all the sites.
 _EIGHTHS = np.array([1, 2, 1, 4])

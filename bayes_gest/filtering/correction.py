@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
+from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
+from bayes_gest.filtering.particles import RUNS
 from bayes_gest.inference.records import Likelihood, Verdict
-from bayes_gest.structure.accuracy import in_words, spaced, tolerance
-from bayes_gest.structure.particles import RUNS
 
 PARTICLES = "particles"
 """The name of the method."""

@@ -10,9 +10,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
 from bayes_gest.arrays import Array
-from bayes_gest.engines.base.response import Response
-from bayes_gest.engines.gest.noise import ScaleFloor, spike_width
-from bayes_gest.kernels.gest.grids import move_grids, relative_masses
+from bayes_gest.filtering.noise import ScaleFloor, spike_width
+from bayes_gest.kernels.mixture.grids import move_grids, relative_masses
+from bayes_gest.structure.response import Response
 
 _MOST_REFINEMENTS = 60
 _ROOT_2PI = np.sqrt(2 * np.pi)
