@@ -19,8 +19,7 @@ from bayes_gest.kernels.kalman.scalar import scalar_ends
 from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Paths
-from bayes_gest.structure.abilities import Reweighting, update_by_filtering
+from bayes_gest.structure import Paths, Reweighting
 from bayes_gest.structure.differenced import Differenced
 from bayes_gest.structure.forecasting.emissions import NormalForecast
 from bayes_gest.structure.forecasting.forward import run_forward
@@ -229,7 +228,7 @@ class GaussianEngine(KalmanEngine):
 
     def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
         if self.mu.size > MOST_REMEMBERED_STATES:
-            return update_by_filtering(self, start, draws)
+            return self.update_by_filtering(start, draws)
         table = self.observations.table
         filters = Filters(**memory) if memory else self.on(table.head(start))._filters(draws)
         y = self.observations.values

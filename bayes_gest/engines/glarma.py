@@ -19,7 +19,7 @@ from bayes_gest.kernels.glarma import glarma_adjoint, glarma_filter, glarma_resi
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import OneStep, Paths, States
-from bayes_gest.structure.abilities import Serial
+from bayes_gest.structure.records import Serial
 from bayes_gest.structure.response import Response
 
 GLARMA_FILTER = KernelOp(

@@ -9,8 +9,9 @@ from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.errors import FormulaError
 from bayes_gest.models.model import Model
-from bayes_gest.models.pooling import panel_engine, read_layout
+from bayes_gest.models.pooling import panel_engine
 from bayes_gest.models.robust import noise_name, scale_parameters
+from bayes_gest.models.shapes import read_layout
 from bayes_gest.models.statement import Responder, gaussian_noise, gaussian_states, read_formula
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Engine

@@ -9,7 +9,6 @@ import numpy as np
 from bayes_gest import families
 from bayes_gest.arguments import choice
 from bayes_gest.data import Panel, Table
-from bayes_gest.data.censoring import Censoring
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.gest.engine import GestEngine
 from bayes_gest.engines.gest.stationary import stationary_moments
@@ -17,14 +16,14 @@ from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
 from bayes_gest.models.model import Model
-from bayes_gest.models.pooling import panel_engine, read_layout
+from bayes_gest.models.pooling import panel_engine
 from bayes_gest.models.rounding import Recording, find_recording, read_resolution, stated_recording
+from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
-from bayes_gest.terms.limits import value_at
 from bayes_gest.terms.predictor import Predictor
 
 _OTHERS = ("sigma", "nu", "tau")
@@ -121,15 +120,9 @@ class GEST(Model):
         if sized_by is not None:
             shared["sized_by"] = choice(sized_by, "sized_by", _SIZES, FormulaError)
         shared |= {"resolution": read_resolution(resolution, respond.family)}
-        self._state(
-            formulas,
-            data,
-            options | shared,
-            respond.columns,
-            layout=read_layout(formulas, shared),
-            censoring=_censoring(censor_below, censor_above, respond),
-            weights=weights,
-        )
+        options |= shared
+        shape = read_shape(formulas, options, respond.family)
+        self._state(formulas, data, options, respond.columns, **shape)
 
     def stationary_moments(self, params: Mapping[str, Any]) -> dict[str, float]:
         """Return the long-run ``mean`` and ``variance`` of the response.
@@ -244,24 +237,3 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
         formula.responses[0],
         is_sized_as_recorded=options.get("sized_by") == "recorded",
     )
-
-
-def _censoring(below: Any, above: Any, respond: Responder) -> Censoring:
-    """Combine the limits with the column's values at which the family ends in a point mass."""
-    family = respond.family
-    response = respond.expression
-    assert response is not None
-    support = family.support
-    ends: list[float | None] = []
-    for side, end in (-1, support.lower), (1, support.upper):
-        has_mass = end in support.atoms or (family.discrete and side < 0)
-        # The column's 0 or 1, if the response reaches this end there, coming from inside its range.
-        candidates = (
-            value
-            for value in (0.0, 1.0)
-            if value_at(response, value) == end
-            and side * value_at(response, value - side / 2) < side * end
-        )
-        ends.append(next(candidates, None) if has_mass else None)
-    models_ends = bool(support.atoms) or family.name.startswith(("zero_inflated", "zero_adjusted"))
-    return Censoring(below, above, (ends[0], ends[1]), models_ends)

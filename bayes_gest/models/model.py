@@ -34,7 +34,6 @@ from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Estimates, Explains, fit_problems
 from bayes_gest.terms.formula import Formula
 
 _BUILDERS: dict[str, type["Model"]] = {}
@@ -80,7 +79,10 @@ class Model(ABC):
 
         ``reading`` is for `Inputs`.
         """
-        inputs = Inputs(formulas, other_columns or {}, **reading)
+        columns = dict(other_columns or {})
+        if reading.get("weights") is not None:
+            columns.setdefault(reading["weights"], np.inf)  # no forecast reads a weight
+        inputs = Inputs(formulas, columns, **reading)
         table = data
         if not isinstance(data, Table):
             spacing = self.other_spacings.get(str(options["spacing"]), options["spacing"])
@@ -185,9 +187,8 @@ class Model(ABC):
         likelihood = self.engine.likelihoods[self._integration(method)]()
         value = log_likelihood_at(likelihood, values)
         if not np.isfinite(value):
-            explanation = isinstance(self.engine, Explains) and self.engine.explain_failure(values)
             raise NumericalError(
-                explanation
+                self.engine.explain_failure(values)
                 or "The log-likelihood is not finite at these values: they make an observation "
                 "impossible, or leave the states with no mode."
             )
@@ -382,7 +383,7 @@ class Model(ABC):
         38
         """
         engine = self.engine
-        estimators = engine.estimators if isinstance(engine, Estimates) else {}
+        estimators = engine.estimators
         method = self._integration(method, estimators)
         engine.check_estimable()
         for part in engine.parts.values():
@@ -391,7 +392,7 @@ class Model(ABC):
             return Estimate(self, estimators[method]())
         maximum = maximise(engine.parameters, engine.likelihoods[method](), method)
         estimate = Estimate(self, maximum)
-        if problems := fit_problems(engine, estimate.source.sample.draws, method):
+        if problems := engine.fit_problems(estimate.source.sample.draws, method):
             warn(" ".join(["This estimate may be unreliable.", *problems]), ConvergenceWarning)
         return estimate
 

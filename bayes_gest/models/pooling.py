@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.arguments import flag
 from bayes_gest.data import Panel
 from bayes_gest.data.limits import MAX_DENSE, MAX_POOLED
-from bayes_gest.data.panel.table import Layout, Levels
+from bayes_gest.data.panel.table import Levels
 from bayes_gest.engines.panel.components import Component, Effects, Factors, Path
 from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.engines.panel.layers import Layer
@@ -18,6 +17,7 @@ from bayes_gest.engines.panel.predictors import Layered, diffuse_terms, start_ef
 from bayes_gest.engines.panel.starts import choose_starts, refines, without_start
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.models import statement
+from bayes_gest.models.shapes import read_names
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Interval, Parameter, Parameters
 from bayes_gest.parameters.pooled import pool
@@ -32,48 +32,6 @@ from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import Context, Scale, Term
 
 type By = tuple[str, ...]
-
-
-def _names(value: Any, option: str) -> By:
-    if value is None:
-        return ()
-    names = [value] if isinstance(value, str) else value
-    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
-        raise FormulaError(f"`{option}` takes a name or a list of names, not {value!r}.")
-    return tuple(dict.fromkeys(names))
-
-
-def read_layout(formulas: Sequence[Formula], options: Mapping[str, Any]) -> Layout | None:
-    """Check the options for panels. Returns None if the data are one series of whole steps."""
-    keys = _names(options["group"], "group")
-    replicates = flag(options["replicates"], "replicates", FormulaError)
-    is_continuous = options["spacing"] == "continuous"
-    if options["unit"] is not None and not is_continuous:
-        raise FormulaError('`unit` is the step of spacing="continuous". Pass that too, or drop it.')
-    if _names(options["by_group"], "by_group") and not keys:
-        raise FormulaError("`by_group` needs several series: name their column with group=.")
-    if not (keys or replicates or is_continuous or any(formula.groupings for formula in formulas)):
-        return None
-    statement.one_response(formulas[0], "A model with groups, replicates or continuous time")
-    modelled = set(formulas[0].responses[0].columns)
-    expressions = [expression for formula in formulas for expression in formula.expressions]
-    if any(modelled.intersection(expression.columns) for expression in expressions):
-        raise FormulaError(
-            "With groups, replicates or continuous time, a formula cannot read the response. For "
-            "dependence on a series' own past, use ar(1, by=g)."
-        )
-    lagged = [
-        node
-        for expression in (*expressions, *formulas[0].responses)
-        for node in expression.walk()
-        if node.operation == "lag"
-    ]
-    if lagged and (replicates or is_continuous or modelled.intersection(lagged[-1].columns)):
-        raise FormulaError(
-            f"`{lagged[-1].text}` needs one row a step, and in a panel cannot be of the response. "
-            "Make the lag a column of the data."
-        )
-    return Layout(keys, replicates, options["unit"])
 
 
 def _gap(table: Panel, levels: Levels) -> float | None:
@@ -199,7 +157,7 @@ def _layered(
     scale: Scale,
     options: Mapping[str, Any],
 ) -> Layered:
-    by_group = _names(options["by_group"], "by_group")
+    by_group = read_names(options["by_group"], "by_group")
     layers = []
     stated = statement.stated(options["priors"])
     for by, components in _components(name, formula, table, responses, scale, stated).items():
@@ -295,7 +253,7 @@ def panel_engine(
     """Make the engine, from the formula of each distribution parameter that has one."""
     responses = formulas["mu"].responses
     priors = options["priors"]
-    by_group = _names(options["by_group"], "by_group")
+    by_group = read_names(options["by_group"], "by_group")
     count = len(by_group) * len(table.groups.labels)
     if count > MAX_POOLED:
         raise DataError(

@@ -7,7 +7,6 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import Fit, check_convergence
 from bayes_gest.results.convergence import shortfall
 from bayes_gest.results.protocol import Model
-from bayes_gest.structure.abilities import fit_problems
 
 DRAWS = 1000
 
@@ -44,7 +43,7 @@ def sample_posterior(
     problems = [
         *filter(None, [str(trace.attrs.get("problems", ""))]),
         *prior_conflicts(engine.parameters, draws, defaults),
-        *fit_problems(engine, draws),
+        *engine.fit_problems(draws),
     ]
     if problems:
         attrs = {**trace.attrs, "problems": " ".join(problems)}

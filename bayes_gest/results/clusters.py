@@ -20,7 +20,6 @@ import pandas as pd
 from bayes_gest.arrays import Array
 from bayes_gest.data import Panel
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Pools
 
 FEWEST_CLUSTERS = 8
 """Fewer times or series than this are taken as fixed, and not as a sample of others like them."""
@@ -50,7 +49,7 @@ class Clusters(NamedTuple):
     def of(cls, engine: Engine, rows: Array) -> "Clusters":
         """Find the clusters among some of an engine's observed rows, given in any order."""
         table = engine.observations.table
-        if not (isinstance(engine, Pools) and isinstance(table, Panel)):
+        if not isinstance(table, Panel):
             return cls.none()
         times = table.steps[rows]
         seen = engine.observations.observed

@@ -27,7 +27,6 @@ from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Maximised, derived_elements, element
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine, Paths
-from bayes_gest.structure.abilities import Pools, Smooths
 
 _FORECAST_DRAWS = 4000
 
@@ -98,10 +97,6 @@ class Estimate(Result):
         """The effective degrees of freedom: the smoother's trace, plus the fixed parameters."""
         if self.source.maximum.edf is not None:
             return self.source.maximum.edf
-        if not isinstance(self._engine, Smooths):
-            raise ValueError(
-                "`edf` is defined for GEST and GaussianSSM, whose states are smoothed."
-            )
         return self._engine.edf(self.source.maximum.values)
 
     @property
@@ -232,7 +227,7 @@ class Estimate(Result):
         return Sample.repeat(self.source.maximum.values, draws)
 
     def _forecast_engine(self) -> Engine:
-        if isinstance(self._engine, Pools):
+        if not self._engine.forecasts_from_filter:
             return self._engine
         # With no sampled states, the forecast starts from the filter's.
         warn_if_inexact(self.source.resolved)

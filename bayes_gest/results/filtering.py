@@ -1,25 +1,22 @@
 """Paths given the data up to each time, as a fit and an estimate show them."""
 
-from typing import Any
-
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.errors import NumericalError
 from bayes_gest.results.sample import Sample
-from bayes_gest.structure import Paths
-from bayes_gest.structure.filtered import FiltersInMoments, undetermined
+from bayes_gest.structure import Engine, Paths
 
 _DRAWS = 2000
 
 
 class FilteredPaths:
-    """The paths of an engine that `Filters`, with NaN where the data so far do not fix one."""
+    """The paths of an engine's filter, with NaN where the data so far do not fix one."""
 
-    def __init__(self, engine: Any) -> None:
+    def __init__(self, engine: Engine) -> None:
         self._engine = engine
         with np.errstate(all="ignore"):
-            self._undetermined = dict(undetermined(engine))
+            self._undetermined = engine.undetermined()
 
     def _checked(self, paths: Paths) -> Paths:
         for name, path in paths.items():
@@ -37,10 +34,10 @@ class FilteredPaths:
     @np.errstate(all="ignore")
     def means(self, values: Values, rng: Rng) -> tuple[Paths, Paths]:
         """Return their means and standard errors (1, n, ...), from draws if need be."""
-        if isinstance(self._engine, FiltersInMoments):
+        if moments := self._engine.filtered_means(values):
             means, errors = (
                 self._checked({name: path[None] for name, path in moment.items()})
-                for moment in self._engine.filtered_means(values)
+                for moment in moments
             )
             return means, errors
         first = self.draw(Sample.repeat(values, 1).draws, rng)
@@ -56,6 +53,6 @@ class FilteredPaths:
             k: np.maximum(square - mean**2, 0.0) for k, (mean, square) in change_moments.items()
         }
         return (
-            {name: first[name] + moments[0] for name, moments in change_moments.items()},
+            {name: first[name] + mean for name, (mean, _) in change_moments.items()},
             {name: np.sqrt(x)[None] for name, x in variances.items() if np.any(x > 0)},
         )

@@ -6,7 +6,7 @@ or as a coefficient.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,20 +21,11 @@ from bayes_gest.parameters import Parameters
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Diffuse, Pools, resolved
 
 # exp() of minus this is exactly 0, and unlike infinity it can be added to.
 _INFINITY_STAND_IN = 1e4
 _COSTLY_METHODS = ("importance", "gaussian_sum", "particles", "filter", "quadrature")
 """The likelihoods that are too slow, or too rough, to maximise a second time."""
-
-
-@runtime_checkable
-class HasStartVolume(Protocol):
-    """An engine whose likelihood is normal in its starting values, exactly or by Laplace."""
-
-    def start_volume(self, values: Values) -> float:
-        """Return the log of the likelihood's integral over the starting values, over its peak."""
 
 
 class Information(NamedTuple):
@@ -63,12 +54,14 @@ def information(source: Maximised, rows: Array) -> Information:
     engine = source.engine
     maximum = source.maximum
     is_whole = len(rows) == len(engine.observations.rows)
-    start_count = _count_starts(source)
+    start_count = engine.count_starts()
     if is_whole and not start_count:
         log_likelihood = maximum.log_likelihood
-    elif is_whole and isinstance(engine, HasStartVolume) and maximum.method in _COSTLY_METHODS:
-        log_likelihood = _maximum_by_curvature(source, engine)
-    elif isinstance(engine, Pools) or (is_whole and isinstance(engine, HasStartVolume)):
+    elif engine.start_volume(maximum.values) is None:
+        log_likelihood = _maximum_by_filter(source, rows, start_count)
+    elif is_whole and maximum.method in _COSTLY_METHODS:
+        log_likelihood = _maximum_by_curvature(source)
+    elif is_whole or engine.observations.is_panel:
         log_likelihood = _maximum_by_volume(source, rows, has_starts=bool(start_count))
     else:
         log_likelihood = _maximum_by_filter(source, rows, start_count)
@@ -82,17 +75,10 @@ def information(source: Maximised, rows: Array) -> Information:
     )
 
 
-def _count_starts(source: Maximised) -> int:
-    if isinstance(source.engine, Pools):
-        return source.engine.count_starts()
-    return sum(values.size for values in _draw_starts(source, 1).values())
-
-
-def _draw_starts(source: Maximised, count: int) -> Draws:
-    if not isinstance(source.engine, Diffuse):
-        return {}
-    draws = Sample.repeat(source.maximum.values, count).draws
-    return source.engine.starts(draws, source.rng("starts"))
+def _start_volume(engine: Engine, values: Values) -> float:
+    volume = engine.start_volume(values)
+    assert volume is not None
+    return volume
 
 
 def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> float:
@@ -104,7 +90,6 @@ def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> f
         # A panel's rows of one time are not independent given the past, so these are left out.
         engine = engine.on(engine.observations.table.without(left_out))
     if len(left_out) and not has_starts:
-        assert isinstance(engine, Pools)
         joint = engine.likelihood_of(rows)
     else:
         choices = engine.likelihoods
@@ -115,20 +100,20 @@ def _maximum_by_volume(source: Maximised, rows: Array, *, has_starts: bool) -> f
         values = parameters.constrain(unconstrained)[0]
         if not has_starts:
             return likelihood.evaluate(values)
-        assert isinstance(engine, HasStartVolume)
-        return likelihood.evaluate(values) - engine.start_volume(values)
+        return likelihood.evaluate(values) - _start_volume(engine, values)
 
     return _maximise_near(Objective(profiled), *_near_estimate(parameters, source))[1]
 
 
-def _maximum_by_curvature(source: Maximised, engine: HasStartVolume) -> float:
+def _maximum_by_curvature(source: Maximised) -> float:
     """Profile out the starting values, with the log-likelihood taken as quadratic at its mode."""
     parameters = shared_parameters(source.engine.parameters, source.maximum.values)
     origin, basis = _near_estimate(parameters, source)
 
     def profiled(step: Array) -> float:
         values = parameters.constrain(origin + basis @ step)[0]
-        return source.maximum.log_likelihood - float(step @ step) / 2 - engine.start_volume(values)
+        quadratic = source.maximum.log_likelihood - float(step @ step) / 2
+        return quadratic - _start_volume(source.engine, values)
 
     size = basis.shape[1]
     return _maximise_near(Objective(profiled), np.zeros(size), np.eye(size))[1]
@@ -138,7 +123,8 @@ def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> floa
     """Maximise the one-step densities over the static parameters and the starting values."""
     parameters = source.engine.parameters
     origin, basis = _near_estimate(parameters, source)
-    starts = _draw_starts(source, 2 * start_count + 40)
+    copies = Sample.repeat(source.maximum.values, 2 * start_count + 40)
+    starts = source.engine.starts(copies.draws, source.rng("starts"))
     for values in starts.values():
         origin = np.concatenate([origin, values.mean(axis=0)])
         basis = block_diag(basis, square_root(np.atleast_2d(np.cov(values.T))))
@@ -154,7 +140,7 @@ def _maximum_by_filter(source: Maximised, rows: Array, start_count: int) -> floa
     # The search takes the cheapest filter, and the answer one that has been checked.
     totals = totals_by(source.engine)
     best, _ = _maximise_near(Objective(lambda x: totals(x[None])[0], many=totals), origin, basis)
-    checked = resolved(source.engine, draws_at(best[None])).engine
+    checked = source.engine.resolved(draws_at(best[None])).engine
     with np.errstate(all="ignore"):
         return float(np.fmax.reduce(totals_by(checked)(np.array([origin, best]))))
 

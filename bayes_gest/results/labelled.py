@@ -14,8 +14,8 @@ from bayes_gest.data.limits import MAX_CELLS
 from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Place, Pools
 from bayes_gest.structure.observed import SAMPLE_DIMENSIONS
+from bayes_gest.structure.records import Place
 
 _DIMENSIONS = ("chain", "draw", "time")
 
@@ -65,7 +65,7 @@ def to_dataset(
     labels the engine's last rows, or for one series, any.
     """
     observations = engine.observations
-    if isinstance(engine, Pools):
+    if engine.observations.is_panel:
         return _panel_dataset(
             engine, responses, paths, len(observations) - len(index), chains, columns or {}
         )
@@ -94,7 +94,7 @@ def to_dataset(
 
 
 def _panel_dataset(
-    engine: Any,
+    engine: Engine,
     responses: Array | None,
     paths: Mapping[str, Array],
     first: int,
@@ -145,7 +145,7 @@ def _placed(values: Array, place: Place, chains: int | None, start: int) -> xr.D
 
 def labelled_size(engine: Engine, paths: Mapping[Any, Array], first: int = 0) -> int:
     """Count the numbers that one draw of some paths takes once it is labelled."""
-    if not isinstance(engine, Pools):
+    if not engine.observations.is_panel:
         return sum(path.size for path in paths.values())
     places = engine.places(first)
     start = _first_time(places, first)

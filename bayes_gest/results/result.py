@@ -26,8 +26,6 @@ from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import warn_if_inexact
 from bayes_gest.results.source import Source
 from bayes_gest.structure import Engine, OneStep, Paths
-from bayes_gest.structure.abilities import ClosedForm, HasFamily, Pools
-from bayes_gest.structure.filtered import Filters
 from bayes_gest.structure.unknown import Unknown
 
 if TYPE_CHECKING:
@@ -188,7 +186,7 @@ class Result(ABC):
         kind = "standardised" if kind == "standardized" else kind
         choice(kind, "kind", ("quantile", "pearson", "standardised", "deviance", "auxiliary"))
         engine = self._engine
-        if kind == "auxiliary" and isinstance(engine, Pools):
+        if kind == "auxiliary" and engine.observations.is_panel:
             raise ValueError(
                 'Auxiliary residuals are for one series in whole steps. Use kind="quantile".'
             )
@@ -317,7 +315,7 @@ class Result(ABC):
         if groups is not None and kind != "worm" and "group" not in table.index.names:
             raise ValueError(f'`groups` does not apply to a plot of kind "{kind}" of one series.')
         match kind:
-            case "fit" if isinstance(self._engine, Pools):
+            case "fit" if self._engine.observations.is_panel:
                 layout = plots.panel_fit_layout(self._engine, self._bands(slice(None)), groups)
             case "fit":
                 layout = self._fit_layout()
@@ -334,11 +332,11 @@ class Result(ABC):
             case "forecast":
                 steps = forecasts.default_steps(table, data) if steps is None else steps
                 forecast = self._draw_forecast(self.source.horizon(steps, None), data, random_seed)
-                if isinstance(self._engine, Pools):
+                if self._engine.observations.is_panel:
                     layout = plots.panel_fan_layout(observations, forecast, groups)
                 else:
                     layout = plots.fan_layout(observations, forecast)
-            case _ if isinstance(self._engine, Pools):
+            case _ if self._engine.observations.is_panel:
                 layout = plots.panel_prior_layout(self._engine, generator(random_seed), groups)
             case _:
                 layout = plots.prior_layout(self._engine, generator(random_seed))
@@ -385,7 +383,7 @@ class Result(ABC):
         """Draw responses (S, n, p, repeats), often enough that their quantiles look smooth."""
         engine = self._engine
         # A custom family may have to invert a cdf that only quadrature gives.
-        most_repeats = 1 if isinstance(engine, HasFamily) and engine.response.family.custom else 10
+        most_repeats = 1 if engine.response is not None and engine.response.family.custom else 10
         repeats = int(np.clip(4000 // engine.observations.values.size, 1, most_repeats))
         replicates = [engine.replicate(draws, paths, rng) for _ in range(repeats)]
         return np.stack(
@@ -432,8 +430,6 @@ class Result(ABC):
     def _chosen_engine(self, approximate: bool) -> Engine:
         if not flag(approximate, "approximate"):
             return self._forecast_engine()
-        if not isinstance(self._engine, ClosedForm):
-            raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")
         return self._engine.approximated()
 
     def _future(self, steps: Any, data: Any) -> Table:
@@ -441,8 +437,6 @@ class Result(ABC):
 
     def _filtering(self) -> FilteredPaths:
         """Return the filtered paths of the engine whose filter has been checked."""
-        if not isinstance(self._engine, Filters):
-            raise ValueError("This model has no filter for its paths. Leave `filtered` out.")
         warn_if_inexact(self.source.resolved)
         return FilteredPaths(self.source.resolved.engine)
 

@@ -13,8 +13,7 @@ from bayes_gest.results import criteria, labelled
 from bayes_gest.results.finite import finite
 from bayes_gest.results.on_demand import on_demand
 from bayes_gest.results.sample import MOST_NUMBERS, Sample, chunk_size
-from bayes_gest.structure import Engine, abilities
-from bayes_gest.structure.abilities import Diffuse, Resolved
+from bayes_gest.structure import Engine, Resolved
 from bayes_gest.structure.dither import dither
 
 
@@ -46,12 +45,10 @@ class Scores:
         score worse written with states than with coefficients.
         """
         width = engine.observations.values.size
-        starts = {}
-        if isinstance(engine, Diffuse):
-            starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
+        starts = sample.collect(lambda draws: engine.starts(draws, rng), width)
         sample = Sample({**sample.draws, **starts}, sample.chains, sample.labels)
         rows = engine.observations.rows
-        return cls(abilities.resolved(engine, sample.draws), sample, rows, tuple(starts))
+        return cls(engine.resolved(sample.draws), sample, rows, tuple(starts))
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:

@@ -21,8 +21,7 @@ from bayes_gest.results.protocol import Model
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.updating import Weighted, sampling_options
-from bayes_gest.structure import Engine, Paths
-from bayes_gest.structure.abilities import Derives, Resolved, resolved
+from bayes_gest.structure import Engine, Paths, Resolved
 from bayes_gest.structure.dither import dither
 from bayes_gest.structure.unknown import Unknown
 
@@ -71,7 +70,7 @@ class Source(ABC):
     @cached_property
     def resolved(self) -> Resolved:
         """The engine whose filter has been checked, from a diffuse start, at these draws."""
-        return resolved(self.engine, self.sample.draws)
+        return self.engine.resolved(self.sample.draws)
 
 
 class Maximised(Source):
@@ -216,10 +215,9 @@ def element(values: Array, index: tuple[int, ...]) -> Array:
 
 def derived_elements(engine: Engine, draws: Draws) -> dict[str, Array]:
     """Return the functions of the parameters that a summary adds, as an (S,) array a series."""
-    derived = engine.derived(draws) if isinstance(engine, Derives) else {}
     series = engine.observations.names
     elements = dict[str, Array]()
-    for name, values in derived.items():
+    for name, values in engine.derived(draws).items():
         labels = [name] if values.ndim == 1 else [f"{name}[{label}]" for label in series]
         elements |= dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
     return elements

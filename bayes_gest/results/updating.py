@@ -12,7 +12,6 @@ from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Updates, update_by_filtering
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""
@@ -52,10 +51,7 @@ class Weighted:
         for first in range(0, len(sample), size):
             chunk = slice(first, first + size)
             draws = take(sample.draws, chunk)
-            if isinstance(engine, Updates):
-                part = engine.update(start, draws, take(self.memory, chunk), rng)
-            else:
-                part = update_by_filtering(engine, start, draws)
+            part = engine.update(start, draws, take(self.memory, chunk), rng)
             if part is None:
                 return None
             parts.append(part)

@@ -1,35 +1,43 @@
-"""What every kind of model can compute. `abilities` has what only some can.
+"""What a model can compute, once it is bound to its data.
 
-Shapes use S for draws, n for times and p for series; p is 1 for a single series. ``values`` are one
+The abstract methods are the least that a model supplies. Every other method has a general answer,
+which an engine replaces where its structure gives a better one. So a result never asks which engine
+it has.
+
+Shapes use S for draws, n for the rows of the table and p for responses. ``values`` are one
 value of every parameter. ``draws`` have a leading axis of S, and hold every parameter, fixed ones
 too, and the latent arrays of a sampler that drew any.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.inference.records import Likelihood, Sampling, Trace
+from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
+from bayes_gest.structure.filtered import undetermined_times
+from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.structure.observations import Observations, Paths
+from bayes_gest.structure.records import OneStep, Place, Reweighting, Serial, SharedStates
 from bayes_gest.structure.states import States
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.term import Term
 
 
-class OneStep(NamedTuple):
-    """The distribution of each element given the past, and the earlier series of its row.
+class Resolved(NamedTuple):
+    """An engine whose one-step densities and forecasts have been checked."""
 
-    Every field is (S, n, p), and means nothing where y is missing or the time is not scored.
-    """
-
-    mean: Array
-    variance: Array
-    cdf_below: Array
-    """P(Y < y), which differs from ``cdf`` only where y has positive probability."""
-    cdf: Array
+    engine: "Engine"
+    """The same model, with its filter as fine as those draws need. `on` keeps that choice."""
+    most_draws: int = 2**62
+    """How many draws a filter so fine can score in reasonable time."""
+    problem: str | None = None
+    """Sentences for a warning, with the size of the error, if it is too large."""
 
 
 class Engine(ABC):
@@ -39,6 +47,12 @@ class Engine(ABC):
     parameters: Parameters
     parts: dict[str, States]
     """The predictors by name. Every model has ``mu``."""
+    response: Any = None
+    """The `Response`, if the observations come from a family given the paths."""
+    integrates_gaps = False
+    """Whether the filter integrates a missing response out, and puts no stand-in for it."""
+    forecasts_from_filter = True
+    """Whether a forecast with no sampled states starts from the filter, which must be checked."""
 
     @property
     @abstractmethod
@@ -113,3 +127,186 @@ class Engine(ABC):
 
     def check_estimable(self) -> None:  # noqa: B027
         """Raise `DataError` if the data, though fine to simulate from, cannot be fitted."""
+
+    # The structure of the model.
+
+    def terms(self, name: str) -> Sequence[Term]:
+        """Return the state terms of a predictor, of every grouping."""
+        return self.parts[name].predictor.terms
+
+    def random_slopes(self, name: str) -> list[Expression]:
+        """Return what the random effects of a predictor read."""
+        return []
+
+    def shared_states(self) -> list[SharedStates]:
+        """Say, for each grouping that has states, which rows of a panel share one."""
+        return []
+
+    def places(self, first: int = 0) -> dict[str, Place]:
+        """Lay out a panel's paths from a row on. One not listed has a value a row, like ""."""
+        return {"": self.observations.row_places(first)}
+
+    @property
+    def has_mass(self) -> Array:
+        """Mark the rows (n,) whose score is a probability, and not a density."""
+        if self.response is None:
+            return np.zeros(len(self.observations), bool)
+        return np.asarray(self.response.has_mass)
+
+    @property
+    def breaks(self) -> tuple[int, ...] | None:
+        """The positions of the change points, or None if they are unknown."""
+        return ()
+
+    @property
+    def serial(self) -> Serial:
+        """What a test of serial dependence tests."""
+        return Serial()
+
+    def derived(self, draws: Draws) -> dict[str, Array]:
+        """Return the functions of the parameters that a summary adds, (S,) or (S, p) each."""
+        return {}
+
+    # Estimates.
+
+    @property
+    def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
+        """The point estimators that maximise none of the likelihoods, by the name of the method."""
+        return {}
+
+    def likelihood_of(self, rows: Array) -> Likelihood:
+        """Return the likelihood of some rows given the others."""
+        others = self.on(self.observations.table.without(rows))
+        whole = next(iter(self.likelihoods.values()))()
+        rest = next(iter(others.likelihoods.values()))()
+        return Likelihood(
+            lambda values: whole.evaluate(values) - rest.evaluate(values), cost=whole.cost
+        )
+
+    def explain_failure(self, values: Values) -> str | None:
+        """Say why the likelihood is not finite at these values, if the cause is known."""
+        return None
+
+    def edf(self, values: Values) -> float:
+        """Return the effective number of parameters, where the smoother is nearly linear."""
+        raise ValueError("`edf` is defined for GEST and GaussianSSM, whose states are smoothed.")
+
+    # Diffuse starts.
+
+    def count_starts(self) -> int:
+        """Count the starting values of the diffuse states."""
+        return sum(len(part.diffuse) for part in self.parts.values())
+
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        """Draw those starting values for posterior draws, to be added to them."""
+        return {}
+
+    def start_volume(self, values: Values) -> float | None:
+        """Return the log of the likelihood's integral over the starting values, over its peak.
+
+        It is None unless the likelihood is normal in them, exactly or by Laplace's approximation.
+        """
+        return None
+
+    def undetermined(self) -> dict[str, Array]:
+        """Mark the entries of each filtered path that still rest on a diffuse start."""
+        return undetermined_times(self.parts, self.observations)
+
+    # The filter.
+
+    def resolved(self, draws: Draws) -> Resolved:
+        """Check an approximate filter at a few of these draws, and refine it if need be."""
+        return Resolved(self)
+
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        """Say where a fit rests on a poor approximation. An estimate names its ``method``."""
+        return []
+
+    def density_by_time(self, draws: Draws) -> Array:
+        """Do as `one_step_density`, but give no row the other rows of its time.
+
+        The two differ only where the rows of a time share a state.
+        """
+        return self.one_step_density(draws)
+
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        """Return the predictive distributions whose densities are `density_by_time`."""
+        return self.one_step(draws)
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        """Draw each path at each time, given the data up to then. The times are independent."""
+        raise ValueError("This model has no filter for its paths. Leave `filtered` out.")
+
+    def filtered_means(self, values: Values) -> tuple[Paths, Paths] | None:
+        """Return the moments of those draws, as `smooth` does, if they have a closed form."""
+        return None
+
+    def interventions(self, draws: Draws) -> tuple[Array, Array] | None:
+        """Return exact t statistics (S, n, p) of a pulse and of a step, if there are any."""
+        return None
+
+    def deviance_residuals(self, draws: Draws) -> Array:
+        """Return the signed roots (S, n, p) of the one-step deviances."""
+        raise ValueError(
+            'Only GLARMA and GammaBetaSSM have deviance residuals. Use kind="quantile".'
+        )
+
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        """Take draws given the rows before ``start`` on to all the rows; None asks for a refit.
+
+        ``memory`` is what the call that ended at ``start`` returned, or empty.
+        """
+        return self.update_by_filtering(start, draws)
+
+    def update_by_filtering(self, start: int, draws: Draws) -> Reweighting | None:
+        """Weight the draws by filtering from the beginning, which cannot lengthen latent arrays."""
+        observed = self.observations.observed[start:]
+        if set(draws) - set(self.parameters) or (observed & ~self.scored[start:]).any():
+            return None
+        densities = self.one_step_density(draws)[:, start:]
+        return Reweighting(densities[:, observed].sum(axis=1), {}, {})
+
+    # Forecasts.
+
+    def density_ahead(self, draws: Draws, table: Table) -> Array:
+        """Score the last row of a longer table, (S,), by the filter, as a forecast would."""
+        return self.on(table).density_by_time(draws)[:, -1]
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
+        """Score each row that ``actual`` adds, (S, rows), if every horizon has a closed form.
+
+        Each is given only this engine's rows.
+        """
+        return None
+
+    def emission(
+        self, draws: Draws, future: Table, responses: Array, paths: Paths
+    ) -> Emission | None:
+        """Return the distribution that `forecast` drew each response from, if it is known."""
+        if self.response is None:
+            return None
+        family = self.response.family
+        later = self.on(future) if family.needs_trials else self
+        rows = slice(len(self.observations), None)
+        return Emission.of_family(family, later.response.arguments(paths, rows))
+
+    def normal_forecast(self, draws: Draws, future: Table) -> NormalForecast | None:
+        """Forecast the rows that ``future`` adds, if they are normal given the parameters."""
+        return None
+
+    def next_filters(self, draws: Draws, rng: Rng) -> Any:
+        """Return mu's states one step past the end, if they are normal and are the only states."""
+        return None
+
+    def forecast_imputing(
+        self, draws: Draws, future: Table, rng: Rng
+    ) -> tuple[Array, Paths] | None:
+        """Do as `forecast`, drawing the missing responses that it lags given all the data.
+
+        It is None where they can be drawn given only the rows before them.
+        """
+        return None
+
+    def approximated(self) -> "Engine":
+        """Return the engine whose `forecast` draws from a closed-form approximation."""
+        raise ValueError("Only GammaBetaSSM has an `approximate` forecast. Leave it out.")

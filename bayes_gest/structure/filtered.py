@@ -1,37 +1,18 @@
 """Paths given the data up to each time, and the times at which those data do not determine one."""
 
-from collections.abc import Iterator
-from typing import Protocol, runtime_checkable
+from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.kalman.moments import draw_from_moments, filtered_moments
-from bayes_gest.structure.abilities import Pools
-from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.identification import start_values
-from bayes_gest.structure.observations import Paths
+from bayes_gest.structure.observations import Observations
 from bayes_gest.structure.states import States
 
 WIDER = 100.0
 """A start this many times as wide as a sampler's stands for a flat one."""
-
-
-@runtime_checkable
-class Filters(Protocol):
-    """It can draw its paths given the data so far. The times of one draw are independent."""
-
-    def filtered(self, draws: Draws, rng: Rng) -> Paths:
-        """Draw each path at each time, given the parameters and the data up to that time."""
-
-
-@runtime_checkable
-class FiltersInMoments(Protocol):
-    """It knows the means and the standard errors of those draws."""
-
-    def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        """Return them as `Engine.smooth` does."""
 
 
 def filtered_state_moments(
@@ -57,19 +38,16 @@ def draw_each(moments: Array, rng: Rng) -> Array:
     )
 
 
-def undetermined(engine: Engine) -> Iterator[tuple[str, Array]]:
+def undetermined_times(parts: Mapping[str, States], observations: Observations) -> dict[str, Array]:
     """Mark, for each path, the times at which it still rests on a diffuse start."""
-    if isinstance(engine, Pools):
-        yield from engine.undetermined().items()
-        return
-    y = engine.observations.values * 0.0
-    for part in engine.parts.values():
-        if len(part.diffuse):
-            values = start_values(part)
-            system = part.system(values)._replace(obs_var=part.predictor.scale.size[None] ** 2)
-            wide, wider = (
-                part.errors(filtered_state_moments(y, system, part, values, x)[:, :-1])
-                for x in (WIDER, 10 * WIDER)
-            )
-            for name in wide:
-                yield name, engine.observations.as_path(wider[name] > 2 * wide[name])
+    y = observations.values * 0.0
+    marks = {}
+    for part in parts.values():
+        if not len(part.diffuse):
+            continue
+        values = start_values(part)
+        system = part.system(values)._replace(obs_var=part.predictor.scale.size[None] ** 2)
+        wide = part.errors(filtered_state_moments(y, system, part, values)[:, :-1])
+        wider = part.errors(filtered_state_moments(y, system, part, values, 10 * WIDER)[:, :-1])
+        marks |= observations.as_paths({name: wider[name] > 2 * wide[name] for name in wide})
+    return marks

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.data import Table
 from bayes_gest.draws import stack_draws
+from bayes_gest.structure.records import Place
 
 type Paths = dict[str, Array]
 """Named paths over time: (S, n) for one series and (S, n, p) for several."""
@@ -93,6 +94,24 @@ class Observations:
     def series(self) -> dict[str, tuple[str, ...]]:
         """The coordinates that a multivariate model adds to a parameter or a path."""
         return {"series": self.names} if len(self.names) > 1 else {}
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether a step may have several rows, or none."""
+        return not self.table.is_series
+
+    def row_places(self, first: int = 0) -> Place:
+        """Say at which time, group and replicate each row of a panel lies, from ``first`` on."""
+        table = self.table
+        coords = {"time": table.axis.index}
+        cells = [table.steps]
+        if table.layout.keys:
+            coords["group"] = table.groups.labels
+            cells.append(table.groups.codes)
+        if table.layout.replicates and (not first or table.replicate[first:].any()):
+            coords["replicate"] = np.arange(table.replicate.max() + 1)
+            cells.append(table.replicate)
+        return Place(coords, [positions[first:] for positions in cells])
 
     def as_path(self, values: Array) -> Array:
         """Drop the last axis of (..., n, p) if there is one series."""

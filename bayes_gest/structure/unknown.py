@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Tensor
 from bayes_gest.data import Table
-from bayes_gest.structure.abilities import HasFamily, Pools
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.observations import Paths
 from bayes_gest.terms.expressions import Expression
@@ -42,12 +41,8 @@ def _expressions(engine: Engine) -> dict[str, list[Expression]]:
     """Return what each predictor reads, and each term whose path is a function of a covariate."""
     expressions = {}
     for name, part in engine.parts.items():
-        terms = list(part.predictor.terms)
-        expressions[name] = list(part.predictor.formula.fixed_expressions)
-        if isinstance(engine, Pools):
-            terms += engine.terms(name)
-            expressions[name] += engine.random_slopes(name)
-        for term in terms:
+        expressions[name] = [*part.predictor.formula.fixed_expressions, *engine.random_slopes(name)]
+        for term in engine.terms(name):
             if not hasattr(term, "x"):
                 continue
             expressions[name].append(term.x)
@@ -74,7 +69,7 @@ class Unknown:
             for name, part in parts.items():
                 paths[name] |= ~part.predictor.usable
         responses = np.any(list(paths.values()), axis=0)
-        trials = engine.response.trials if isinstance(engine, HasFamily) else None
+        trials = None if engine.response is None else engine.response.trials
         if trials is not None and np.ptp(trials):
             responses |= ~table.present
         if "sigma" not in parts and "sigma" not in engine.parameters:

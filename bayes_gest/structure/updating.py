@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.structure.abilities import Reweighting
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.forecasting.forward import times
+from bayes_gest.structure.records import Reweighting
 from bayes_gest.structure.states import States
 from bayes_gest.structure.whitened import WhitenedStates
 

@@ -205,7 +205,7 @@ class WhitenedStates:
         return path
 
     def starts(self, draws: Draws, rng: Rng) -> dict[str, Array]:
-        """Draw the diffuse states' starting values, as `Diffuse.starts` does."""
+        """Draw the diffuse states' starting values, as `Engine.starts` does."""
         states = self.states
         if not len(states.diffuse):
             return {}

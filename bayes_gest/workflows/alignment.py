@@ -12,7 +12,6 @@ from bayes_gest.data import Panel
 from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import DataError
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import HasFamily, has_mass
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import slope
 
@@ -148,7 +147,7 @@ def _difference(left: pd.DataFrame, right: pd.DataFrame) -> str | None:
 
 
 def _weights(engine: Engine, rows: Array) -> Array:
-    weights = engine.response.weights if isinstance(engine, HasFamily) else None
+    weights = None if engine.response is None else engine.response.weights
     return np.ones(len(rows)) if weights is None else weights[rows]
 
 
@@ -167,10 +166,10 @@ def _check_same_measure(engines: Mapping[Any, Engine], times: pd.Index) -> None:
                 f"{label(first_rows[unequal.argmax()])}. A weight multiplies the log density, so "
                 "their scores cannot be compared. Give every model the same weights, or none."
             )
-        unlike = has_mass(first)[first_rows] != has_mass(engine)[rows]
+        unlike = first.has_mass[first_rows] != engine.has_mass[rows]
         if unlike.any():
             row = first_rows[unlike.argmax()]
-            mass, density = (first_name, name) if has_mass(first)[row] else (name, first_name)
+            mass, density = (first_name, name) if first.has_mass[row] else (name, first_name)
             raise DataError(
                 f"At {label(row)} `{mass}` gives the response a probability, and `{density}` a "
                 "density, which depends on its units. Their scores cannot be compared: rank "
@@ -210,7 +209,7 @@ def _log_slopes(name: Any, engine: Engine, columns: list[str], times: pd.Index) 
             raise DataError(f"In `{name}`, {error}, {advice}, or a monotone function.") from None
         with np.errstate(divide="ignore"):
             # A probability is the same on any scale.
-            logs = np.where(has_mass(engine)[rows], 0.0, np.log(np.abs(slopes)))
+            logs = np.where(engine.has_mass[rows], 0.0, np.log(np.abs(slopes)))
         seen = ~np.isnan(engine.observations.values[rows, series])
         bad = seen & ~np.isfinite(logs)
         if bad.any():

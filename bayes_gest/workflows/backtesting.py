@@ -18,7 +18,7 @@ from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import model_forecaster, predict, settled_moments
-from bayes_gest.structure.abilities import Resolved
+from bayes_gest.structure import Resolved
 from bayes_gest.structure.unknown import Unknown
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.members import Members

@@ -17,14 +17,7 @@ from bayes_gest.results import Fit
 from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.predictive import repeated
 from bayes_gest.results.sample import CHUNK_NUMBERS, Sample
-from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import (
-    Resolved,
-    closed_forecast_density,
-    density_given_paths,
-    filtered_density,
-    integrates_gaps,
-)
+from bayes_gest.structure import Engine, Paths, Resolved
 from bayes_gest.structure.forecasting.common_numbers import stratified
 from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
 
@@ -63,7 +56,7 @@ def log_scores(
 
     closed = []
     for draws in repeated(filter_sample, 1, size):
-        if (density := closed_forecast_density(checked, draws, actual)) is None:
+        if (density := checked.forecast_density(draws, actual)) is None:
             break
         closed.append(np.where(scored, density, 0.0))
     else:
@@ -87,7 +80,8 @@ def log_scores(
             terms = np.exp(densities - densities.max(axis=0))
         errors[rows] = np.nan_to_num(precision.variation(terms) / len(terms) ** 0.5, nan=1.0)
         rows = rows[precision.is_in_doubt(terms) & (errors[rows] > precision.TOLERANCE)]
-        if integrates_gaps(engine):
+        has_feedback = any(part.predictor.has_feedback for part in engine.parts.values())
+        if engine.integrates_gaps and not has_feedback:
             for row in rows.tolist():
                 values[row] = filtered(filter_sample.at_most(_GAP_DRAWS), row)
                 errors[row] = 0.0
@@ -96,6 +90,22 @@ def log_scores(
             break
         per_draw = min(16 * per_draw, most_per_draw)
     return LogScores(values, errors)
+
+
+def filtered_density(engine: Engine, draws: Draws, actual: Table, row: int) -> Array:
+    """Score one later row, (S,), by the filter, to which the rows between are missing."""
+    table = actual.head(row + 1).hiding(len(engine.observations), row)
+    return engine.density_ahead({name: draws[name] for name in engine.parameters}, table)
+
+
+def density_given_paths(engine: Engine, draws: Draws, actual: Table, paths: Paths) -> Array:
+    """Score each row that ``actual`` adds, (S, steps), given the ``paths`` of a forecast."""
+    start = len(engine.observations)
+    padded = {
+        name: np.concatenate([np.repeat(path[:, :1], start, axis=1), path], axis=1)
+        for name, path in paths.items()
+    }
+    return engine.on(actual).conditional_density(draws, padded)[:, start:]
 
 
 def _given_paths(engine: Engine, sample: Sample, actual: Table, rng: Rng, per_draw: int) -> Array:

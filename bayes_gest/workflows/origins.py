@@ -25,15 +25,8 @@ from bayes_gest.results import Fit, labelled
 from bayes_gest.results.clusters import with_standard_error
 from bayes_gest.results.protocol import Model
 from bayes_gest.results.updating import LEAST_DRAWS
-from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import (
-    Breaks,
-    Pools,
-    Resolved,
-    closed_forecast_density,
-    filtered_density,
-    resolved,
-)
+from bayes_gest.structure import Engine, Resolved
+from bayes_gest.workflows.log_scores import filtered_density
 from bayes_gest.workflows.sampling import seed_for
 
 _GOOD_PARETO_K = 0.7
@@ -85,8 +78,8 @@ class Origins:
         if origin not in self._resolved:
             with self.at(origin):
                 engine = fit.model.on(self.table).engine
-                checked = resolved(
-                    engine, {k: fit.source.sample.draws[k] for k in engine.parameters}
+                checked = engine.resolved(
+                    {k: fit.source.sample.draws[k] for k in engine.parameters}
                 )
             # Fewer draws than this could not be reweighted.
             most = max(checked.most_draws, 2 * (LEAST_DRAWS + fit.source.sample.chains))
@@ -128,7 +121,7 @@ class Origins:
         scores = np.zeros(len(self.table))
         pareto_ks = np.full(len(self.table), np.nan)
         # No reweighting can put a change point among the new rows.
-        can_reweight = _breaks(self.model.engine) is not None
+        can_reweight = self.model.engine.breaks is not None
         refits: list[int] = []
         densities = np.empty((0, 0))
         for origin in range(start, len(self.table)):
@@ -175,12 +168,10 @@ class Origins:
 
     def _next_time(self, engine: Engine, draws: Draws, actual: Table) -> Array:
         """Score the rows (S, rows) that ``actual`` adds to a panel's."""
-        if self._in_turn:
-            parameters = {name: draws[name] for name in engine.parameters}
-            return engine.on(actual).one_step_density(parameters)[:, len(engine.observations) :]
-        density = closed_forecast_density(engine, draws, actual)
-        assert density is not None  # a panel has a closed form
-        return density
+        later = engine.on(actual)
+        score = later.one_step_density if self._in_turn else later.density_by_time
+        parameters = {name: draws[name] for name in engine.parameters}
+        return score(parameters)[:, len(engine.observations) :]
 
     def _result(
         self,
@@ -204,11 +195,9 @@ class Origins:
 
         def density(draws: Draws) -> dict[str, Array]:
             parameters = {name: draws[name] for name in engine.parameters}
-            if isinstance(engine, Pools) and not self._in_turn:
-                values = engine.one_step_density(parameters, learnt=len(self.table))
-            else:
-                values = engine.one_step_density(parameters)
-            if _breaks(engine) is None and len(fit.source.engine.observations) == start:
+            score = engine.one_step_density if self._in_turn else engine.density_by_time
+            values = score(parameters)
+            if engine.breaks is None and len(fit.source.engine.observations) == start:
                 # The fit is made afresh for each row, which may start a new regime.
                 seen = engine.on(self.table.head(start))
                 values[:, start] = filtered_density(seen, draws, self.table, start)
@@ -259,14 +248,9 @@ def naming_origin(table: Table, origin: int) -> Iterator[None]:
         ) from error
 
 
-def _breaks(engine: Engine) -> tuple[int, ...] | None:
-    """Return the positions of the model's change points, or None if they are unknown."""
-    return engine.breaks if isinstance(engine, Breaks) else ()
-
-
 def refuse_foresight(engine: Engine, start: int) -> None:
     """Refuse a model that is told of an event which the first fit's rows do not reach."""
-    events = dict.fromkeys(_breaks(engine) or (), "one of its `breaks`")
+    events = dict.fromkeys(engine.breaks or (), "one of its `breaks`")
     for part in engine.parts.values():
         events |= dict.fromkeys(part.predictor.design.starts.values(), "an intervention")
     if events and (last := max(events)) >= start:

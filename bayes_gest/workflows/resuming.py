@@ -18,7 +18,6 @@ from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.jit.cache import PACKAGE, source_digest
 from bayes_gest.results import Fit, storage
 from bayes_gest.results.protocol import Model
-from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.ensemble import Ensemble, write_ensemble
 from bayes_gest.workflows.loading import restored
@@ -123,7 +122,7 @@ def _version(package: str) -> str | None:
 def _custom_density(model: Model) -> str | None:
     """Hash a custom family's graph, and its values on the data in case an Op hides its code."""
     engine = model.engine
-    if not (isinstance(engine, HasFamily) and engine.response.family.custom):
+    if engine.response is None or not engine.response.family.custom:
         return None
     response = engine.response
     family = response.family

@@ -5,6 +5,7 @@ and ``z`` (the responses), and the covariates of `features.py`. Rows are in orde
 """
 
 import json
+import os
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -123,7 +124,15 @@ def at_rows(array, frame):
     return picked.transpose(..., "row").values
 
 
-CASES = [Case(tuple(names)) for names in json.loads(PLAN.read_text())]
+def _planned():
+    """Read the plan, unless ``CONFORMANCE_CASES="GLARMA+counts+groups;..."`` names other cases."""
+    named = os.environ.get("CONFORMANCE_CASES")
+    if not named:
+        return json.loads(PLAN.read_text())
+    return [features.with_needs(case.split("+")) for case in named.split(";")]
+
+
+CASES = [Case(tuple(names)) for names in _planned()]
 
 
 def with_every_feature(cases):
@@ -155,5 +164,5 @@ def each_case(*having, where=None, quick=None):
         for case in CASES
         if all(name in case for name in having) and (where is None or where(case))
     ]
-    assert chosen
+    assert chosen or "CONFORMANCE_CASES" in os.environ
     return pytest.mark.parametrize("case", chosen, ids=str)

@@ -10,7 +10,6 @@ import bayes_gest as bg
 from bayes_gest.engines.panel import split_hmc
 from bayes_gest.results.forecasting.forecasts import draw_forecast
 from bayes_gest.results.sample import Sample
-from bayes_gest.structure.abilities import Pools
 from tests.conformance import features, frames
 from tests.conformance.cases import FEW, PLAIN_WEIGHTS, at_rows, each_case
 from tests.support.stated import estimate_at
@@ -67,7 +66,7 @@ def test_one_step_on_is_the_distribution_that_the_longer_model_scores_by(case):
     )
     draws = forecast[case.responses[0]].values.ravel()
     outcome = longer.engine.observations.values[row, 0]
-    is_from_chains = isinstance(model.engine, Pools) and "GaussianSSM" not in case
+    is_from_chains = model.engine.observations.is_panel and "GaussianSSM" not in case
     effective = LEAST_EFFECTIVE if is_from_chains else DRAWS
     assert_mean(draws, mean, effective)
     assert_mean((draws - mean) ** 2, variance, effective)

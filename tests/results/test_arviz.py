@@ -19,7 +19,7 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.results import sample, scoring
 from bayes_gest.results.convergence import diagnostics
 from bayes_gest.results.updating import select
-from bayes_gest.structure.abilities import Resolved
+from bayes_gest.structure import Engine, Resolved
 from bayes_gest.structure.dither import dither
 from tests.support.saved import thinned
 from tests.support.stated import fit_at
@@ -121,7 +121,7 @@ def thinned_fit(request, monkeypatch):
         monkeypatch.setattr(sample, "MOST_NUMBERS", 600 * ROWS)
         monkeypatch.setattr(scoring, "MOST_NUMBERS", 600 * ROWS)
     else:
-        monkeypatch.setattr(scoring.abilities, "resolved", lambda engine, _: Resolved(engine, 600))
+        monkeypatch.setattr(Engine, "resolved", lambda engine, _: Resolved(engine, 600))
     return conjugate_fit()
 
 
@@ -139,7 +139,7 @@ def test_psense_has_every_draw_where_the_scores_are_thinned(thinned_fit):
 
 
 def test_unknown_change_points_keep_every_draw_through_both_their_filters(monkeypatch):
-    monkeypatch.setattr(scoring.abilities, "resolved", lambda engine, _: Resolved(engine, 10))
+    monkeypatch.setattr(Engine, "resolved", lambda engine, _: Resolved(engine, 10))
     model = bg.RegimeSSM("y ~ 1", DATA, regimes=2, switching=["mu_intercept"])
     fit = fit_at(model, {"sigma": 1.0, "mu_intercept": [0.0, 0.5], "change_points": [15]}, 30)
     assert fit.waic().n_samples == 10

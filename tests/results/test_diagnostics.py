@@ -10,7 +10,7 @@ from bayes_gest.results.checking.auxiliary import approximate_statistics
 from bayes_gest.results.checking.diagnostics import diagnose, ljung_box, z_statistics
 from bayes_gest.results.checking.residuals import quantile_residuals
 from bayes_gest.results.plots.checks import pit_heights
-from bayes_gest.structure.engine import OneStep
+from bayes_gest.structure import OneStep
 from tests.support.tables import on_times
 
 NOISE = np.random.default_rng(0).normal(size=600)

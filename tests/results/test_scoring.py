@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 import bayes_gest as bg
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.results import criteria
-from bayes_gest.structure.abilities import Resolved
+from bayes_gest.structure import Resolved
 from tests.support.fits import CASES, SAVED, data_of, fit_of, quietly
 from tests.support.stated import estimate_at, fit_at
 

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import bayes_gest as bg
 from bayes_gest.inference.records import Trace
-from bayes_gest.structure.abilities import update_by_filtering
 from tests.support.fits import CASES, data_of, fit_of, later_rows, quietly, simulate
 
 
@@ -50,7 +49,7 @@ def test_carrying_a_gaussian_filter_on_matches_filtering_from_the_start(builder,
         longer = engine.on(table.head(stop))
         ratios, _, memory = longer.update(start, draws, memory, rng)
         assert memory
-        assert_allclose(ratios, update_by_filtering(longer, start, draws).log_ratios, rtol=1e-7)
+        assert_allclose(ratios, longer.update_by_filtering(start, draws).log_ratios, rtol=1e-7)
 
 
 def test_a_surprise_brings_a_refit_with_the_same_settings_and_priors():

@@ -18,7 +18,6 @@ import pandas as pd
 import bayes_gest as bg
 from bayes_gest.inference.records import Maximum
 from bayes_gest.results.scoring import Scores
-from bayes_gest.structure import abilities
 from tests.support.shared import TESTS
 
 SAVED = TESTS / "saved"
@@ -172,7 +171,7 @@ def diffuse_elpd(fit):
     """WAIC after the diffuse period, which draws no starting values and so has no noise."""
     source = fit.source
     # The engine's own filter is given any change points, as the saved scores were.
-    checked = abilities.resolved(source.engine, source.sample.draws)
+    checked = source.engine.resolved(source.sample.draws)
     return Scores(checked, source.sample, np.flatnonzero(source.engine.scored)).waic.elpd
 
 

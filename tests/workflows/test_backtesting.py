@@ -8,8 +8,7 @@ from scipy.special import logsumexp
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
-from bayes_gest.structure.abilities import density_given_paths
-from bayes_gest.workflows.log_scores import log_scores
+from bayes_gest.workflows.log_scores import density_given_paths, log_scores
 from tests.support.fits import CASES, SAMPLING, data_of, fit_of, quietly, simulate
 from tests.support.markov import at
 

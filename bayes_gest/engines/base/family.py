@@ -16,10 +16,6 @@ class FamilyEngine(PredictorEngine):
     response: Response
     family: Family
 
-    @property
-    def has_mass(self) -> Array:
-        return self.response.has_mass
-
     def fitted(self, draws: Draws, paths: Paths) -> Array:
         mean = self.family.mean(**self.response.arguments(paths, slice(None)))
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]

@@ -31,9 +31,9 @@ from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting, States
-from bayes_gest.structure.abilities import Place
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.records import Place, SharedStates
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.term import Term
 
@@ -43,6 +43,8 @@ class PanelEngine(FamilyEngine):
 
     A term's path is flat, (S, length), and `places` says where its entries lie.
     """
+
+    forecasts_from_filter = False
 
     def __init__(
         self,
@@ -142,14 +144,6 @@ class PanelEngine(FamilyEngine):
             name: partial(pooling.maximise_apart, self.parameters, likelihood, name)
             for name, likelihood in self.likelihoods.items()
         }
-
-    def likelihood_of(self, rows: Array) -> Likelihood:
-        whole, rest = (
-            next(iter(x.likelihoods.values()))() for x in (self, self.on(self.table.without(rows)))
-        )
-        return Likelihood(
-            lambda values: whole.evaluate(values) - rest.evaluate(values), cost=whole.cost
-        )
 
     def edf(self, values: Values) -> float:
         shaping = {
@@ -278,6 +272,12 @@ class PanelEngine(FamilyEngine):
         )
         return corrected(densities, self._correction if learnt is None else None)
 
+    def density_by_time(self, draws: Draws) -> Array:
+        return self.one_step_density(draws, learnt=len(self.table))
+
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        return self.one_step(draws, learnt=len(self.table))
+
     def forecast_density(self, draws: Draws, actual: Table) -> Array:
         start = len(self.table)
         static = {name: draws[name] for name in self.parameters}
@@ -289,8 +289,9 @@ class PanelEngine(FamilyEngine):
         by_batch = [filter_.one_step_fields(learnt) for filter_ in self._filters(draws)]
         return OneStep(*np.concatenate(by_batch, axis=1)[..., None])
 
-    def shared_states(self) -> list[tuple[tuple[str, ...], Array, Array]]:
-        return [(layer.by, layer.levels.codes, layer.step) for layer in self.structure.layers]
+    def shared_states(self) -> list[SharedStates]:
+        layers = self.structure.layers
+        return [SharedStates(layer.by, layer.levels.codes, layer.step) for layer in layers]
 
     def _components(self, name: str) -> list[Component]:
         layers = self.structure.parts[name].layers

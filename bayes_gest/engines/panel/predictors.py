@@ -14,7 +14,7 @@ from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Paths
-from bayes_gest.structure.abilities import Place
+from bayes_gest.structure.records import Place
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
 

@@ -28,8 +28,7 @@ from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
 from bayes_gest.engines.regimes.variables import add_variables
 from bayes_gest.inference.records import Sampling, Trace
-from bayes_gest.structure import Paths
-from bayes_gest.structure.abilities import Reweighting, update_by_filtering
+from bayes_gest.structure import Paths, Reweighting
 from bayes_gest.structure.forecasting.forward import History
 from bayes_gest.structure.observed import new_model, observe
 
@@ -269,4 +268,4 @@ class RegimeEngine(MarginalEngine):
         # No reweighting can put a change point among the new rows.
         if self.breaks is None:
             return None
-        return update_by_filtering(self, start, draws)
+        return self.update_by_filtering(start, draws)

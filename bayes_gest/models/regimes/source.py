@@ -17,7 +17,7 @@ from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.convergence import diagnostics, sampling_problems
 from bayes_gest.results.scoring import Scores
 from bayes_gest.results.source import Sampled, element
-from bayes_gest.structure import Resolved, abilities
+from bayes_gest.structure import Resolved
 
 _PROBES = (0.1, 0.3, 0.5, 0.7, 0.9)
 """How far through the series the switching parameters are checked for convergence."""
@@ -113,7 +113,7 @@ class SampledRegimes(Sampled):
     @cached_property
     def resolved(self) -> Resolved:
         """The engine of `scores` but from a diffuse start, for residuals and filtered paths."""
-        given = abilities.resolved(self.engine, self.sample.draws)
+        given = self.engine.resolved(self.sample.draws)
         if self.engine.breaks is not None:
             return given
         return resolve_changes(given, self._quadrature, self.sample.draws)

@@ -8,16 +8,16 @@ from bayes_gest.arrays import Array
 from bayes_gest.results.checking.residuals import by_series
 from bayes_gest.results.sample import Sample
 from bayes_gest.structure import Engine, OneStep
-from bayes_gest.structure.abilities import Intervenes
 
 
 def exact_statistics(engine: Engine, sample: Sample) -> Array | None:
     """Average the engine's own statistics (2, n, p) over draws, if it has them."""
-    if not isinstance(engine, Intervenes):
-        return None
     total = np.zeros((2, *engine.observations.values.shape))
     for draws in sample.chunks(total.size):
-        total += [part.sum(axis=0) for part in engine.interventions(draws)]
+        statistics = engine.interventions(draws)
+        if statistics is None:
+            return None
+        total += [part.sum(axis=0) for part in statistics]
     return total / len(sample)
 
 

@@ -8,13 +8,12 @@ from bayes_gest.errors import NumericalError, warn
 from bayes_gest.inference.likelihood import find_mode, objective_of
 from bayes_gest.inference.records import Maximum
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Dependent, Serial
 
 
 def serial_tests(engine: Engine, maximum: Maximum) -> pd.DataFrame:
     """Return the likelihood-ratio and Wald tests that the engine's serial coefficients are 0."""
     parameters = engine.parameters
-    serial = engine.serial if isinstance(engine, Dependent) else Serial()
+    serial = engine.serial
     names = [name for name in serial.coefficients if name not in parameters.fixed]
     fixed_nonzero = [name for name in serial.coefficients if np.any(parameters.fixed.get(name, 0))]
     if fixed_nonzero or not names:

@@ -12,7 +12,6 @@ from scipy.special import ndtri
 from bayes_gest.arrays import Array
 from bayes_gest.data import Panel
 from bayes_gest.results.checking.probing import Prober
-from bayes_gest.structure.abilities import Pools
 
 _SMALLEST_TAIL = 1e-15
 
@@ -32,10 +31,9 @@ def _scores(prober: Prober) -> Array:
     """Return each row's normal score (n,) given the earlier times alone; NaN if it is missing."""
     engine = prober.resolved.engine
     count = len(prober.table)
-    assert isinstance(engine, Pools)
     total = np.zeros(count)
     for draws in prober.sample.chunks(count):
-        predictive = engine.one_step(draws, learnt=count)
+        predictive = engine.one_step_by_time(draws)
         mid_cdf = ((predictive.cdf_below + predictive.cdf) / 2)[..., 0]
         total += ndtri(np.clip(mid_cdf, _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)).sum(axis=0)
     return np.where(np.isnan(prober.values[:, 0]), np.nan, total / len(prober.sample))

@@ -18,8 +18,7 @@ from bayes_gest.results.checking.plausible import plausible_values
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.sample import Sample
 from bayes_gest.results.source import Maximised, Source
-from bayes_gest.structure import OneStep
-from bayes_gest.structure.abilities import Breaks, Diffuse, HasFamily, Resolved, has_mass, resolved
+from bayes_gest.structure import OneStep, Resolved
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.transforms import with_response
 
@@ -52,11 +51,10 @@ def _with_starts(source: Source, sample: Sample, count: int) -> Sample:
     """Add draws of the diffuse states' starting values, and ``count`` of them to a lone value."""
     engine = source.engine
     rng = source.rng("starts")
-    assert isinstance(engine, Diffuse)
     if len(sample) == 1 and not engine.scored[engine.observations.rows].all():
         sample = Sample.repeat(take(sample.draws, 0), count)
     given = sample
-    if isinstance(source, Maximised) and isinstance(engine, HasFamily):
+    if isinstance(source, Maximised) and engine.response is not None:
         # Each other value of the parameters would need its own sample of the states.
         given = Sample.repeat(source.maximum.values, len(sample))
     starts = given.collect(lambda draws: engine.starts(draws, rng), engine.observations.values.size)
@@ -77,12 +75,12 @@ class Prober:
             sample = plausible_values(source, draws)
         else:
             sample = source.sample.at_most(draws)
-        self.has_starts = isinstance(engine, Diffuse)
+        self.has_starts = bool(engine.count_starts())
         if self.has_starts:
             sample = _with_starts(source, sample, draws)
         # Anomalies can make a filter's check very slow. A panel's also chooses what it can afford.
         is_checked = not is_rough or isinstance(table, Panel)
-        self.resolved = resolved(engine, sample.draws) if is_checked else Resolved(engine)
+        self.resolved = engine.resolved(sample.draws) if is_checked else Resolved(engine)
         self.sample = sample.at_most(self.resolved.most_draws)
         self._set_table(table)
 
@@ -97,7 +95,7 @@ class Prober:
         engine = self.resolved.engine.on(table)
         self.values = engine.observations.values
         self._responses = engine.parts["mu"].predictor.responses
-        self.is_whole = bool(has_mass(engine)[engine.observations.rows].all())
+        self.is_whole = bool(engine.has_mass[engine.observations.rows].all())
         self.is_whole &= not np.any(self.values % 1 > 0)
         # A lag of a missing response would leave the next time untested.
         self._needs_stand_ins = any(
@@ -138,7 +136,7 @@ class Prober:
         return self._predictives[aside]
 
     def _head(self, table: Table, rows: int) -> Table:
-        keeps_length = isinstance(table, Panel) or isinstance(self.resolved.engine, Breaks)
+        keeps_length = isinstance(table, Panel) or self.resolved.engine.breaks != ()
         return table.hiding(rows) if keeps_length else table.head(rows)
 
     def _until_failure(self, table: Table) -> OneStep:

@@ -9,7 +9,6 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.results.finite import finite
 from bayes_gest.results.sample import Sample
 from bayes_gest.structure import Engine, OneStep
-from bayes_gest.structure.abilities import Deviances
 
 _SMALLEST_TAIL = np.finfo(float).epsneg
 """The least 1 - cdf that a float can show. It bounds quantile residuals at about 8.2."""
@@ -74,10 +73,6 @@ def pearson_residuals(engine: Engine, one_step: OneStep) -> Array:
 
 def deviance_residuals(engine: Engine, sample: Sample) -> Array:
     """Return the mean over draws (n, p), NaN where there is no predictive distribution."""
-    if not isinstance(engine, Deviances):
-        raise ValueError(
-            'Only GLARMA and GammaBetaSSM have deviance residuals. Use kind="quantile".'
-        )
     total = np.zeros(engine.observations.values.shape)
     for draws in sample.chunks(total.size):
         total += engine.deviance_residuals(draws).sum(axis=0)

@@ -14,7 +14,6 @@ from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.labelled import labelled_size
 from bayes_gest.results.sample import Sample
 from bayes_gest.structure import Engine, Paths
-from bayes_gest.structure.abilities import Pools
 from bayes_gest.structure.forecasting.common_numbers import CommonNumbers
 from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
 from bayes_gest.structure.unknown import Unknown
@@ -54,7 +53,7 @@ def draw_forecast(engine: Engine, sample: Sample, future: Table, rng: Rng) -> Fo
 
 def engine_on(engine: Engine, future: Table) -> Engine:
     """Return the engine that can label a forecast: a panel's must know the new rows."""
-    return engine.on(future) if isinstance(engine, Pools) else engine
+    return engine.on(future) if engine.observations.is_panel else engine
 
 
 def own_scale(

@@ -20,7 +20,6 @@ from bayes_gest.results.forecasting import precision
 from bayes_gest.results.forecasting.mixture import Components, Mixture
 from bayes_gest.results.sample import CHUNK_NUMBERS, MOST_NUMBERS, Sample
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import ForecastsNormally, emission
 from bayes_gest.structure.forecasting.common_numbers import Stratified, stratified
 from bayes_gest.structure.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.structure.forecasting.imputation import forecast_over_gaps
@@ -93,8 +92,6 @@ def closed_form(
     engine: Engine, sample: Sample, future: Table, rng: Rng, *, total: bool = False
 ) -> Simulated | None:
     """Return each draw's normal forecast, if it has one: of each row, or of their ``total``."""
-    if not isinstance(engine, ForecastsNormally):
-        return None
     means = []
     sds = []
     for draws in batches(distinct(sample.draws), _chunk(engine, future)):
@@ -137,7 +134,7 @@ def simulate_chunks(
     def draw(draws: Draws, rng: Rng) -> tuple[Array, Emission | None]:
         responses, paths = forecast_over_gaps(engine, draws, future, rng)
         finite(responses, "The forecast", future, rows)
-        return responses, emission(engine, draws, future, responses, paths)
+        return responses, engine.emission(draws, future, responses, paths)
 
     return stratified(draw, repeated(sample, per_draw, _chunk(engine, future)), rng)
 

@@ -15,7 +15,7 @@ from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.plots.canvas import BLUE, GREY, Layout, Panel, time_axis, title
 from bayes_gest.results.plots.paths import Band, Bands, draw_data, draw_fan, prior_draws, shade
 from bayes_gest.structure import Observations
-from bayes_gest.structure.abilities import Place
+from bayes_gest.structure.records import Place
 
 _SHOWN = 12
 _MOST_NAMED = 30

@@ -7,7 +7,6 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError
-from bayes_gest.structure.abilities import Imputes
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.forecasting.common_numbers import realign
 from bayes_gest.structure.forecasting.forward import ImputedTable
@@ -27,10 +26,8 @@ def forecast_over_gaps(
     gaps = _gaps(engine, n, len(future))
     if not len(gaps):
         return engine.forecast(draws, future, rng)
-    if isinstance(engine, Imputes):
-        forecast = engine.forecast_imputing(draws, future, rng)
-        if forecast:
-            return forecast
+    if forecast := engine.forecast_imputing(draws, future, rng):
+        return forecast
     end = int(engine.observations.rows[-1]) + 1
     if gaps[-1] >= end:
         origin = end

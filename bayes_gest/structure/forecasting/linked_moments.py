@@ -4,8 +4,6 @@ Under a log link the mean of a forecast comes from its rare high paths, which a 
 draws. Given the last states the predictor is normal, so Gauss-Hermite quadrature finds them all.
 """
 
-from typing import Any, Protocol, runtime_checkable
-
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
@@ -15,29 +13,19 @@ from bayes_gest.families import Family
 from bayes_gest.structure.engine import Engine
 from bayes_gest.structure.forecasting.emissions import NUMERICAL_COST, Emission, evaluation_cost
 from bayes_gest.structure.forecasting.normal_forecast import LaggedFilter, is_affordable
-from bayes_gest.structure.updating import Filters
 
 _WIDEST = 6.0
 """The largest sd of a predictor that the rule integrates: a variance is then exp(72) times more."""
 
 
-@runtime_checkable
-class HasNormalStates(Protocol):
-    """Its responses come from a ``family``, and its states move by normal shocks."""
-
-    family: Family
-
-    def next_filters(self, draws: Draws, rng: Rng) -> Filters | None:
-        """Return mu's states one step past the end, or None if another predictor has states too."""
-
-
 def has_linked_moments(engine: Engine, future: Table, found: Emission | None, draws: int) -> bool:
     """Tell whether `linked_moments` may serve so many draws."""
-    if not isinstance(engine, HasNormalStates) or found is None:
+    if engine.response is None or found is None or engine.observations.is_panel:
         return False
     if any(part.predictor.has_feedback for part in engine.parts.values()):
         return False
-    is_in_range = engine.family.links["mu"].range == engine.family.bounds("mu")
+    family = engine.response.family
+    is_in_range = family.links["mu"].range == family.bounds("mu")
     is_cheap = evaluation_cost(found.distribution) < NUMERICAL_COST
     later = engine.parts["mu"].on(future)
     return is_in_range and is_cheap and is_affordable(later, len(engine.observations), draws)
@@ -45,7 +33,7 @@ def has_linked_moments(engine: Engine, future: Table, found: Emission | None, dr
 
 @np.errstate(all="ignore")
 def linked_moments(
-    engine: Any, draws: Draws, future: Table, parameters: Draws, rng: Rng
+    engine: Engine, draws: Draws, future: Table, parameters: Draws, rng: Rng
 ) -> tuple[Array, Array] | None:
     """Return the mean and the variance (S, rows, 1) given each draw's last states.
 
@@ -66,7 +54,7 @@ def linked_moments(
     means, variances = np.empty((2, *given["mu"].shape))
     for row in range(means.shape[1]):
         now = {name: x[:, row] for name, x in given.items()}
-        means[:, row, 0], variances[:, row, 0] = _integrate(engine.family, now)
+        means[:, row, 0], variances[:, row, 0] = _integrate(engine.response.family, now)
     index = np.cumsum(is_new) - 1
     return means[index], variances[index]
 

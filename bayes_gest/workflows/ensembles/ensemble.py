@@ -19,7 +19,6 @@ from bayes_gest.results.forecasting.forecasts import Forecast
 from bayes_gest.results.labelled import to_dataset
 from bayes_gest.results.result import CHECKING_DRAWS
 from bayes_gest.results.source import Source
-from bayes_gest.structure.abilities import Pools
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.predictive import ensemble_forecaster
 
@@ -154,7 +153,7 @@ class Ensemble:
         source = self.source
         seen = self.source.observations
         choice(kind, "kind", ("fit", "forecast"))
-        is_panel = isinstance(source.engine, Pools)
+        is_panel = source.engine.observations.is_panel
         if groups is not None and "group" not in source.table.index.names:
             raise ValueError("`groups` does not apply to a plot of one series.")
         if kind == "forecast":

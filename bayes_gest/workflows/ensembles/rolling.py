@@ -11,7 +11,6 @@ from bayes_gest.data import Table
 from bayes_gest.errors import holding_warnings, warn
 from bayes_gest.results import Fit
 from bayes_gest.results.forecasting.predictive import Moments, Predictive, predict, settled_moments
-from bayes_gest.structure.abilities import HasFamily, has_mass, resolved
 from bayes_gest.terms.transforms import slope
 from bayes_gest.workflows.ensembles.automatic import Automatic
 from bayes_gest.workflows.ensembles.members import Members
@@ -85,7 +84,7 @@ def _log_score(
         score = np.log(is_open) + score
         is_closed = is_zero & (is_open < 1)
         score[is_closed] = np.log1p(-is_open[is_closed])
-    has_families = all(isinstance(fit.source.engine, HasFamily) for fit in members.fits.values())
+    has_families = all(fit.source.engine.response is not None for fit in members.fits.values())
     if not has_families or members.closures.rows:
         # A zero's probability is then that of a closure, or of a normal candidate's lower tail too.
         zeros = (forecast.responses[..., 0] == 0).sum(axis=0)
@@ -101,20 +100,20 @@ def _log_density(fit: Fit, actual: Table, members: Members, rng: Rng) -> Array:
     if isinstance(members, Automatic):
         # A later value may be one that this candidate cannot take.
         y = members.responses[0].evaluate(actual)
-        if isinstance(engine, HasFamily):
+        if engine.response is not None:
             outside = (y < 0) | (engine.response.family.discrete & (y % 1 > 0))
         elif members.support.least >= 0 and response_of(engine).operation != "column":
             outside = y <= 0
         outside[:origin] = False
         actual = actual.without(np.flatnonzero(outside))
     later = engine.on(actual)
-    checked = resolved(later, {k: fit.source.sample.draws[k] for k in engine.parameters})
+    checked = later.resolved({k: fit.source.sample.draws[k] for k in engine.parameters})
     score = log_scores(fit, checked, actual, rng).values
     for series, response in enumerate(later.parts["mu"].predictor.responses):
         if response.text not in members.names:
             with np.errstate(divide="ignore"):
                 log_jacobian = np.log(np.abs(slope(response, response.unlagged_columns[0], actual)))
-            is_density = ~has_mass(later) & (later.observations.sides == 0)
+            is_density = ~later.has_mass & (later.observations.sides == 0)
             is_density &= ~np.isnan(later.observations.values[:, series])
             score = score + np.where(is_density, log_jacobian, 0.0)[origin:]
     return np.where(outside[origin:], -np.inf, np.where(later.scored[origin:], score, np.nan))

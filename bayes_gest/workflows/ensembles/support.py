@@ -6,7 +6,6 @@ import numpy as np
 
 from bayes_gest.arrays import Array
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.terms.expressions import Expression
 
 
@@ -29,7 +28,7 @@ class Support(NamedTuple):
 
         The map is fixed and monotone, and leaves every observation as it is.
         """
-        if self.least < 0 or isinstance(engine, HasFamily):
+        if self.least < 0 or engine.response is not None:
             return values
         if self.least > 0 and not is_logarithmic(engine):
             # A hyperbola joins the identity smoothly, and never reaches 0.

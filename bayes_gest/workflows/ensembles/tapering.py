@@ -7,13 +7,12 @@ import numpy as np
 
 from bayes_gest.arrays import Array
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import HasFamily
 from bayes_gest.workflows.ensembles.support import Support, response_of
 
 
 def tapered(draws: Array, engine: Engine, y: Array, support: Support) -> Array:
     """Let draws (S, steps, 1) grow as their logarithm, far above both y (n,) and their median."""
-    is_curved = isinstance(engine, HasFamily) or response_of(engine).operation in ("log", "sqrt")
+    is_curved = engine.response is not None or response_of(engine).operation in ("log", "sqrt")
     if support.least < 0 or not is_curved:
         return draws
     draws = np.minimum(draws, 1e300)

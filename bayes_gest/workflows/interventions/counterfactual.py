@@ -16,7 +16,6 @@ from bayes_gest.results.finite import finite
 from bayes_gest.results.forecasting.predictive import simulate_chunks
 from bayes_gest.results.forecasting.totals import undo_response
 from bayes_gest.structure import Engine
-from bayes_gest.structure.abilities import Breaks, HasFamily
 from bayes_gest.structure.unknown import Unknown
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.workflows.ensembles.ensemble import Ensemble
@@ -169,7 +168,7 @@ def _usable(engine: Engine, counted: Array) -> Array:
     """Mark the rows (n,) whose response can be set against a forecast."""
     table = engine.observations.table
     usable = ~Unknown.of(engine, simulated=True).responses
-    if isinstance(engine, HasFamily) and engine.response.weights is not None:
+    if engine.response is not None and engine.response.weights is not None:
         usable &= engine.response.weights > 0
     if table.sides is not None:
         censored = counted[(table.sides[counted] != 0) & usable[counted]]
@@ -189,7 +188,7 @@ def blind_model(model: Model, table: Table, start: int) -> Model:
         "`impact` measures the intervention itself, so leave out any term that stands for it, or "
         "choose a later `start`."
     )
-    breaks = engine.breaks if isinstance(engine, Breaks) else None
+    breaks = engine.breaks
     events = dict.fromkeys(breaks or (), "One of the model's `breaks`")
     for part in engine.parts.values():
         starts = part.predictor.design.starts

@@ -17,7 +17,7 @@ from bayes_gest.engines.regimes.integrated_garch import ExactAtNodes
 from bayes_gest.engines.regimes.nodes import Quadrature
 from bayes_gest.kernels.regimes.forward import forward_independent
 from bayes_gest.results.sample import Sample
-from bayes_gest.structure.abilities import filtered_density
+from bayes_gest.workflows.log_scores import filtered_density
 from tests.support.fits import quietly
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import enumerate_prior, sample
