@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Tensor
-from bayes_gest.kernels.jit.tracing import Objects, Recursion, trace
+from bayes_gest.kernels.jit.tracing import Objects, TracedLoop, trace
 from bayes_gest.ops.compiler.recursion import recur
 from bayes_gest.ops.states import PICK, WHITEN
 
@@ -63,7 +63,7 @@ def _symmetric(m: int) -> Array:
 
 
 @cache
-def _passes(pattern: Pattern) -> tuple[Recursion, Recursion]:
+def _passes(pattern: Pattern) -> tuple[TracedLoop, TracedLoop]:
     """Trace the two passes. Row t of their series holds the site at t and the shocks at t + 1."""
     m = len(pattern.system)
     r = len(pattern.system[0]) - len(pattern.system)

@@ -52,7 +52,7 @@ def _traced(x: Traced | float) -> Traced:
     return x if isinstance(x, Traced) else Traced("number", float(x))
 
 
-class Recursion(NamedTuple):
+class TracedLoop(NamedTuple):
     """The instructions of one step, each an operation and its operands, which are earlier ones.
 
     A step loads from groups of numbers: what the last step carried, constants, and then a row of
@@ -84,7 +84,7 @@ def _ordered(results: Iterable[Traced]) -> dict[Traced, int]:
     return order
 
 
-def _record(results: Sequence[Iterable[Any]], widths: Sequence[int], backwards: bool) -> Recursion:
+def _record(results: Sequence[Iterable[Any]], widths: Sequence[int], backwards: bool) -> TracedLoop:
     groups = [[_traced(x) for x in group] for group in results]
     order = _ordered(x for group in groups for x in group)
     instructions = tuple(
@@ -92,17 +92,17 @@ def _record(results: Sequence[Iterable[Any]], widths: Sequence[int], backwards: 
         for x in order
     )
     stores = tuple(tuple(order[x] for x in group) for group in groups)
-    return Recursion(instructions, tuple(widths), stores, backwards)
+    return TracedLoop(instructions, tuple(widths), stores, backwards)
 
 
 def trace(
     step: Callable[..., Sequence[Iterable[Any]]], widths: Sequence[int], *, backwards: bool = False
-) -> Recursion:
+) -> TracedLoop:
     """Record ``step(carried, constants, *rows)``, which returns ``carried, *rows``."""
     return _record(step(*map(_loads, range(len(widths)), widths)), widths, backwards)
 
 
-def differentiate(recursion: Recursion) -> tuple[Recursion, Recursion]:
+def differentiate(recursion: TracedLoop) -> tuple[TracedLoop, TracedLoop]:
     """Return the recursion with a last series of what its adjoint needs, and that adjoint.
 
     The adjoint runs the other way. It carries the cotangent of the carried numbers, followed by

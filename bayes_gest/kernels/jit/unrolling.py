@@ -9,12 +9,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayes_gest.kernels.jit.instructions import FLAGS, call, unpack_arrays
-from bayes_gest.kernels.jit.tracing import Recursion
+from bayes_gest.kernels.jit.tracing import TracedLoop
 
 _DOUBLE = ir.DoubleType()
 
 
-def _body(builder: Any, recursion: Recursion, sources: list[Any], targets: list[Any]) -> None:
+def _body(builder: Any, recursion: TracedLoop, sources: list[Any], targets: list[Any]) -> None:
     def address(group: Any, place: int) -> Any:
         return builder.gep(group, [cgutils.intp_t(place)])
 
@@ -37,7 +37,7 @@ def _body(builder: Any, recursion: Recursion, sources: list[Any], targets: list[
             builder.store(values[index], address(target, place))
 
 
-def unrolled_loop(recursion: Recursion) -> Any:
+def unrolled_loop(recursion: TracedLoop) -> Any:
     """Return ``loop(carried, constants, given, made)``, for compiled code to run a recursion.
 
     ``given`` and ``made`` are tuples of series (n, width). Step i reads row i % 2 of ``carried``

@@ -16,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from bayes_gest.kernels.jit import instructions, unrolling
 from bayes_gest.kernels.jit.compile import Slot, compile_for
 from bayes_gest.kernels.jit.linking import by_symbol
-from bayes_gest.kernels.jit.tracing import Recursion, differentiate
+from bayes_gest.kernels.jit.tracing import TracedLoop, differentiate
 from bayes_gest.ops.compiler.keys import cache_key
 from bayes_gest.ops.states import PICK
 
@@ -38,7 +38,7 @@ class RecursionOp(Op):
 
     __props__ = ("recursion", "adjoint")
 
-    def __init__(self, recursion: Recursion, adjoint: Recursion | None = None) -> None:
+    def __init__(self, recursion: TracedLoop, adjoint: TracedLoop | None = None) -> None:
         self.recursion = recursion
         self.adjoint = adjoint
 
@@ -78,7 +78,7 @@ class RecursionOp(Op):
         return [pt.specify_shape(gradient, x.type.shape) for gradient, x in gradients]
 
 
-def recur(recursion: Recursion, *inputs: Any) -> list[Variable]:
+def recur(recursion: TracedLoop, *inputs: Any) -> list[Variable]:
     """Add a differentiable recursion to a graph."""
     return RecursionOp(*_differentiate(recursion))(*inputs)[:-1]  # type: ignore[no-any-return]
 
@@ -87,7 +87,7 @@ _differentiate = cache(differentiate)
 
 
 @cache
-def _compiled(recursion: Recursion) -> tuple[Any, str]:
+def _compiled(recursion: TracedLoop) -> tuple[Any, str]:
     """Return the Numba dispatcher, which is cached on disk, and a name that identifies it."""
     series = {f"series_{i}": width for i, width in enumerate(recursion.widths[2:])}
     source = _CALLER.format(
