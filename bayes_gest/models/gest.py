@@ -10,8 +10,8 @@ from bayes_gest import families
 from bayes_gest.arguments import choice
 from bayes_gest.data import Panel, Table
 from bayes_gest.engines.gaussian import GaussianEngine
-from bayes_gest.engines.gest.engine import GestEngine
-from bayes_gest.engines.gest.stationary import stationary_moments
+from bayes_gest.engines.latent.engine import LatentEngine
+from bayes_gest.engines.latent.stationary import stationary_moments
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
@@ -144,7 +144,7 @@ class GEST(Model):
         engine = self.engine
         family = respond.family
         trials = respond.trials
-        assert isinstance(engine, GaussianEngine | GestEngine)
+        assert isinstance(engine, GaussianEngine | LatentEngine)
         if isinstance(trials, str):
             raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
         mean, variance = stationary_moments(
@@ -154,7 +154,7 @@ class GEST(Model):
 
     def _is_of_volatility(self) -> bool:
         engine = self.engine
-        if not isinstance(engine, GestEngine) or "sigma" not in engine.whitened:
+        if not isinstance(engine, LatentEngine) or "sigma" not in engine.whitened:
             return False
         return engine.family.bounds("mu")[0] == -np.inf
 
@@ -205,7 +205,7 @@ class GEST(Model):
             return GaussianEngine(
                 parts, parameters, family.links["sigma"] if "sigma" in parts else None
             )
-        return GestEngine(parts, parameters, respond)
+        return LatentEngine(parts, parameters, respond)
 
 
 def _recording(

@@ -10,11 +10,11 @@ import numpy as np
 from bayes_gest.data import Panel
 from bayes_gest.data.limits import MAX_DENSE, MAX_POOLED
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.panel.components import Component, Effects, Factors, Path
+from bayes_gest.engines.latent.layers.components import Component, Effects, Factors, Path
+from bayes_gest.engines.latent.layers.layer import Layer
+from bayes_gest.engines.latent.layers.predictors import Layered, diffuse_terms, start_effects
+from bayes_gest.engines.latent.layers.starts import choose_starts, refines, without_start
 from bayes_gest.engines.panel.engine import PanelEngine
-from bayes_gest.engines.panel.layers import Layer
-from bayes_gest.engines.panel.predictors import Layered, diffuse_terms, start_effects
-from bayes_gest.engines.panel.starts import choose_starts, refines, without_start
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.models import statement
 from bayes_gest.models.shapes import read_names

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.engines.panel import split_hmc
+from bayes_gest.engines.latent import split_hmc
 from bayes_gest.results.forecasting.forecasts import draw_forecast
 from bayes_gest.results.sample import Sample
 from tests.conformance import features, frames

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.engines.gest.laplace import Conditional
+from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.prior_conflict import prior_conflicts
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters

@@ -11,7 +11,7 @@ against the mean's cavity, its Gaussian without that time's site:
 import numpy as np
 
 from bayes_gest.arrays import Array, keep
-from bayes_gest.engines.gest.laplace import Conditional, spread_deficits
+from bayes_gest.engines.latent.laplace import Conditional, spread_deficits
 from bayes_gest.filtering.quadrature import hermite_rule
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.structure.sites import follow

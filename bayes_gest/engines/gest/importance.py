@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.gest.laplace import Conditional
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.whitening.covariances import whitened_deviations

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.draws import as_draw
-from bayes_gest.engines.gest.laplace import Conditional
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.correction import Particles
 from bayes_gest.filtering.lookahead import Move, Observed, Stage, lookahead_filter

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, block_diagonal
 from bayes_gest.draws import batches, count_draws
-from bayes_gest.engines.gest.structure import Structure, widening
+from bayes_gest.engines.latent.series import Structure, widening
 from bayes_gest.filtering import quadrature
 from bayes_gest.filtering.quadrature import Prediction, Quadrature, Update
 from bayes_gest.filtering.windows import Weights, Windows, split

@@ -9,7 +9,7 @@ from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution, Scouting
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
 from bayes_gest.filtering.correction import Correction, find_correction
 

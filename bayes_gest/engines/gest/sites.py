@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.gest.laplace import Conditional, Gaussian
+from bayes_gest.engines.latent.laplace import Conditional, Gaussian
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.structure.response import Response
 from bayes_gest.structure.sites import not_following, shape_sites

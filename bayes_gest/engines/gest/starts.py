@@ -5,8 +5,8 @@ from scipy.linalg import block_diag
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.gest.laplace import Conditional, Gaussian
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.laplace import Conditional, Gaussian
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 

@@ -6,8 +6,8 @@ from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.draws import extended
 from bayes_gest.engines.base.unrounding import Unrounding
 from bayes_gest.engines.gest.integration import GestWhitening
-from bayes_gest.engines.gest.laplace import Conditional
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.structure.whitened import WhitenedStates
 

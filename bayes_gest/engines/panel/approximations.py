@@ -15,12 +15,12 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import as_draw, each_draw
+from bayes_gest.engines.latent.layers.solver import Solver
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.grid import has_one_effect, log_likelihood_on_grid, needed_nodes
 from bayes_gest.engines.panel.laplace import PanelConditional, PanelGaussian, importance_cost
 from bayes_gest.engines.panel.particles import particles_of
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
-from bayes_gest.engines.panel.solver import Solver
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.accuracy import LAPLACE_SLACK, laplace_words, tolerance
 from bayes_gest.filtering.correction import PARTICLES, find_correction, particle_likelihood

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import take
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
+from bayes_gest.engines.latent.layers.predictors import Layered
+from bayes_gest.engines.latent.layers.solver import Solver
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.laplace import PanelConditional
-from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.engines.panel.particles import particles_of
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
-from bayes_gest.engines.panel.predictors import Layered
-from bayes_gest.engines.panel.solver import Solver
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
 from bayes_gest.filtering.correction import Correction, find_correction

@@ -13,14 +13,15 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Panel, Table
 from bayes_gest.draws import batches, take
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.gest.engine import Respond
-from bayes_gest.engines.panel import checks, likelihoods, pooling
-from bayes_gest.engines.panel.components import Component, Effects, Path
+from bayes_gest.engines.latent import pooling
+from bayes_gest.engines.latent.engine import Respond
+from bayes_gest.engines.latent.layers.components import Component, Effects, Path
+from bayes_gest.engines.latent.layers.predictors import Layered
+from bayes_gest.engines.latent.paths import Drawer
+from bayes_gest.engines.latent.structure import PanelStructure
+from bayes_gest.engines.panel import checks, likelihoods
 from bayes_gest.engines.panel.grid import GridFilter, choose_nodes
-from bayes_gest.engines.panel.paths import Drawer
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
-from bayes_gest.engines.panel.predictors import Layered
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.engines.panel.whitening import PanelWhitening
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import laplace_words, tolerance

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.engines.panel.layers import Layer
+from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.panel.in_turn import predict_in_turn
 from bayes_gest.structure.filtered import draw_each

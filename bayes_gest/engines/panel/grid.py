@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.laplace import PanelConditional
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.accuracy import spaced
 

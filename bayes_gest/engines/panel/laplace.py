@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Rng, Values
-from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
-from bayes_gest.engines.panel.structure import PanelStructure
+from bayes_gest.engines.latent.layers.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.quadrature import hermite_rule
 from bayes_gest.kernels.kalman.steps import LOG_2PI

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import each_draw
+from bayes_gest.engines.latent.layers.solver import Solver, signal_of
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.approximations import Approximations
 from bayes_gest.engines.panel.predictive import PanelFilter
-from bayes_gest.engines.panel.solver import Solver, signal_of
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.families import get
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.parameters import Parameters

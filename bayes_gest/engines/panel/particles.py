@@ -11,9 +11,9 @@ import numpy as np
 from bayes_gest.arrays import Array, Values
 from bayes_gest.draws import as_draw
 from bayes_gest.engines.gest.particles import Observer
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.laplace import PanelConditional
 from bayes_gest.engines.panel.predictive import PanelFilter
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.correction import Particles
 from bayes_gest.filtering.lookahead import Move, Stage, lookahead_filter

@@ -17,11 +17,11 @@ from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.gest.structure import widening
+from bayes_gest.engines.latent.layers.layer import Layer
+from bayes_gest.engines.latent.layers.predictors import Layered
+from bayes_gest.engines.latent.series import widening
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.filtering import Equations, Filter, State
-from bayes_gest.engines.panel.layers import Layer
-from bayes_gest.engines.panel.predictors import Layered
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.filtering.quadrature import Prediction, Quadrature, hermite_rule, on_axis
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.structure import Paths

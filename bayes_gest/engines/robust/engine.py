@@ -14,10 +14,10 @@ from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, distinct, each_draw, take
 from bayes_gest.engines.gaussian import GaussianEngine
-from bayes_gest.engines.gest.likelihoods import GAUSSIAN_SUM, Likelihoods
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import agree, choose
-from bayes_gest.engines.gest.structure import WIDER, Structure
+from bayes_gest.engines.latent.likelihoods import GAUSSIAN_SUM, Likelihoods
+from bayes_gest.engines.latent.series import WIDER, Structure
 from bayes_gest.engines.robust.gibbs import RobustConditionals, sample_robust
 from bayes_gest.engines.robust.particles import particle_densities, particle_seconds
 from bayes_gest.engines.robust.scales import (

@@ -17,7 +17,7 @@ from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.parameters import Orders, keep_stationary
 from bayes_gest.engines.gaussian import GaussianEngine
-from bayes_gest.engines.gest.engine import GestEngine
+from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.exact_garch import ExactGarchRegimes
@@ -193,7 +193,7 @@ class RegimeSSM(Model):
             return kind(GarchEngine(mu, garch, single), parameters)
         if is_normal:
             return GaussianRegimes(GaussianEngine({"mu": mu}, single), parameters)
-        return FamilyRegimes(GestEngine({"mu": mu}, single, respond), parameters)
+        return FamilyRegimes(LatentEngine({"mu": mu}, single, respond), parameters)
 
     def _is_of_volatility(self) -> bool:
         return bool(self._options["errors"] == "garch")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.engines.panel.components import Effects
+from bayes_gest.engines.latent.layers.components import Effects
 from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.models import Model, restore
 from bayes_gest.models.joint_priors import record_joint_priors

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayes_gest.data import Panel
-from bayes_gest.engines.panel.starts import choose_starts, refines
+from bayes_gest.engines.latent.layers.starts import choose_starts, refines
 from bayes_gest.models.pooling import By, terms_by_grouping
 from bayes_gest.models.statement import read_formula
 from bayes_gest.terms.expressions import Expression

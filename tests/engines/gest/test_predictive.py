@@ -12,7 +12,7 @@ import bayes_gest as bg
 from bayes_gest.draws import take
 from bayes_gest.engines.gest import resolution
 from bayes_gest.engines.gest.particles import particles_of
-from bayes_gest.engines.gest.structure import widening
+from bayes_gest.engines.latent.series import widening
 from bayes_gest.filtering import correction
 from bayes_gest.filtering.accuracy import tolerance
 from bayes_gest.inference.records import Sampling

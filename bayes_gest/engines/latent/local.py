@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.gest.laplace import Conditional
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.likelihood import find_mode, objective_of, uncertainty
 from bayes_gest.inference.optimise import Mode, longest_steps, maximise_locally

@@ -9,8 +9,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.data import Panel
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.panel.components import Path, View
-from bayes_gest.engines.panel.layers import Layer, LayerChain
+from bayes_gest.engines.latent.layers.components import Path, View
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import propagate
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Paths

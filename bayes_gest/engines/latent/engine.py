@@ -14,14 +14,14 @@ from bayes_gest.draws import count_draws, distinct, stack_batches, take
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.gest import integration
 from bayes_gest.engines.gest.integration import GestWhitening
-from bayes_gest.engines.gest.laplace import Conditional
-from bayes_gest.engines.gest.likelihoods import Likelihoods
-from bayes_gest.engines.gest.local import fit_locally
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.gest.resolution import choose
 from bayes_gest.engines.gest.starts import draw_starts, start_volume
-from bayes_gest.engines.gest.structure import Structure
 from bayes_gest.engines.gest.unrounded import UnroundedWhitening
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.likelihoods import Likelihoods
+from bayes_gest.engines.latent.local import fit_locally
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, tolerance
 from bayes_gest.filtering.correction import corrected
 from bayes_gest.inference.laplace import sample_approximately
@@ -46,7 +46,7 @@ type Respond = Callable[[Table, Array], Response]
 """Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
 
 
-class GestEngine(FamilyEngine):
+class LatentEngine(FamilyEngine):
     """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
 
     integrates_gaps = True

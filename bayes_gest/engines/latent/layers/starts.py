@@ -20,9 +20,9 @@ from bayes_gest.arguments import choice
 from bayes_gest.arrays import Array
 from bayes_gest.data import Panel
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.panel.components import PartStart, Path
-from bayes_gest.engines.panel.layers import Layer
-from bayes_gest.engines.panel.predictors import start_effects
+from bayes_gest.engines.latent.layers.components import PartStart, Path
+from bayes_gest.engines.latent.layers.layer import Layer
+from bayes_gest.engines.latent.layers.predictors import start_effects
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, TermCall

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.engines.panel.layers import LayerChain
+from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.panel.chain import FLAT
 from bayes_gest.kernels.panel.filter import PRECISION, chain_filter, precision_times

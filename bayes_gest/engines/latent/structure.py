@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.panel.layers import Layer
-from bayes_gest.engines.panel.predictors import Layered
+from bayes_gest.engines.latent.layers.layer import Layer
+from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.structure.response import Response
 
 

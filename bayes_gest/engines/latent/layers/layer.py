@@ -10,7 +10,7 @@ from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, kee
 from bayes_gest.data import Panel
 from bayes_gest.data.limits import MAX_STEPS
 from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.panel.components import Component, Factors
+from bayes_gest.engines.latent.layers.components import Component, Factors
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, distinct, take
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
+from bayes_gest.engines.latent.layers.solver import Shocks, Solver, signal_of
+from bayes_gest.engines.latent.split_hmc import sample_shocks
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.laplace import PanelConditional
-from bayes_gest.engines.panel.layers import Layer, LayerChain
 from bayes_gest.engines.panel.predictive import start_key
-from bayes_gest.engines.panel.solver import Shocks, Solver, signal_of
-from bayes_gest.engines.panel.split_hmc import sample_shocks
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.structure import Paths
 

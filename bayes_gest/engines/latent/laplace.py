@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.gest.structure import Structure
+from bayes_gest.engines.latent.series import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.whitening.covariances import whitened_covariances

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.engines.latent.layers.solver import Solver, signal_of
+from bayes_gest.engines.latent.structure import PanelStructure
 from bayes_gest.engines.panel.laplace import PanelConditional
-from bayes_gest.engines.panel.solver import Solver, signal_of
-from bayes_gest.engines.panel.structure import PanelStructure
 from bayes_gest.errors import ConvergenceWarning, warn
 
 _MOST_DRAWS = 4096
