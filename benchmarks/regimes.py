@@ -9,7 +9,7 @@ import bayes_gest as bg
 from bayes_gest.draws import take
 from bayes_gest.kernels.kalman.gaussian import run_filter
 from bayes_gest.kernels.regimes.likelihood import evaluate
-from bayes_gest.steps.reversible_jump_chain import TUNE, Chain
+from bayes_gest.steps.reversible_jump_chain import TUNE, JumpChain
 from benchmarks.harness import cpu_seconds, report
 
 SWEEPS = 5
@@ -33,7 +33,7 @@ def compare(case: str, formula: str, **options: Any) -> None:
     kalman = cpu_seconds(lambda: run_filter(*problem))
 
     jumps = bg.RegimeSSM(formula, data, **options).engine.posterior().jumps
-    chain = Chain(jumps, 4, TUNE // 3, np.random.default_rng(0))
+    chain = JumpChain(jumps, 4, TUNE // 3, np.random.default_rng(0))
     chain.run(TUNE // 3)
     move = cpu_seconds(lambda: chain.run(SWEEPS)) / (SWEEPS * chain.plan.moves)
     report(f"one move, {case}", 1e6 * move, 1e6 * kalman, "µs", move / kalman, "at most 3x")

@@ -11,7 +11,7 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from bayes_gest.arrays import Array
-from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates, kinds_of_move
+from bayes_gest.steps.reversible_jump_chain import TUNE, JumpChain, acceptance_rates, kinds_of_move
 from bayes_gest.steps.reversible_jump_path import SHOCKS
 
 
@@ -113,7 +113,7 @@ class ReversibleJump(BlockedStep):
         """Forget the last chain's proposals."""
         super().setup_chain(rng, tune, draws)
         self._tune = tune
-        self._chain: Chain | None = None
+        self._chain: JumpChain | None = None
 
     def stop_tuning(self) -> None:
         """Fix the proposals."""
@@ -128,7 +128,7 @@ class ReversibleJump(BlockedStep):
         slots = len(point["regime_free"])
         count = int(point.get("n_regimes", slots))
         if self._chain is None:
-            self._chain = Chain(jumps, count, self._tune, self.rng)
+            self._chain = JumpChain(jumps, count, self._tune, self.rng)
         chain = self._chain
         chain.rng = self.rng
         shared = np.tile(point.get("shared_free", np.zeros(0)), (slots, 1))

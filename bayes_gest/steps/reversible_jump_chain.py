@@ -39,7 +39,7 @@ _PATH_PASSES = 4
 """How many times over a sweep proposes the path anew."""
 
 
-class Chain:
+class JumpChain:
     """A chain that starts at ``count`` regimes of equal length, and adapts for ``tune`` sweeps."""
 
     def __init__(self, jumps: Jumps, count: int, tune: int, rng: Rng) -> None:
@@ -93,7 +93,7 @@ class Chain:
         without proposing the values that such a stretch needs.
         """
         filtered = self.jumps._replace(problem=self.problem._replace(look_ahead=0, follow=0))
-        scout = Chain(filtered, int(self.state.n_regimes[0]), sweeps, self.rng)
+        scout = JumpChain(filtered, int(self.state.n_regimes[0]), sweeps, self.rng)
         scout.run(sweeps)
         self._visits = scout._visits
         self._landmarks = scout._segments()

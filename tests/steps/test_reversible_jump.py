@@ -15,7 +15,7 @@ from scipy import stats
 import bayes_gest as bg
 from bayes_gest.kernels.regimes.likelihood import evaluate, refilter
 from bayes_gest.kernels.regimes.sweep import COUNTED_RECUT, RECUT, REDRAW
-from bayes_gest.steps.reversible_jump_chain import Chain
+from bayes_gest.steps.reversible_jump_chain import JumpChain
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import (
     assert_matches,
@@ -101,7 +101,7 @@ def test_posterior_matches_enumeration(case):
 @pytest.mark.parametrize("case", EXACT)
 def test_enumeration_notices_a_dropped_proposal_ratio(case):
     model, exact = EXACT[case]
-    chain = Chain(model().engine.posterior().jumps, 1, 300, np.random.default_rng(0))
+    chain = JumpChain(model().engine.posterior().jumps, 1, 300, np.random.default_rng(0))
     chain.run(300)
 
     def check():
@@ -118,7 +118,7 @@ def test_enumeration_notices_a_dropped_proposal_ratio(case):
 def test_recuts_alone_match_enumeration(counts):
     """The cells are merged in threes, so that a time is also drawn within its cell."""
     model = poisson_model(regimes=3) if len(counts) == 1 else poisson_model()
-    chain = Chain(model.engine.posterior().jumps, 3, 100, np.random.default_rng(0))
+    chain = JumpChain(model.engine.posterior().jumps, 3, 100, np.random.default_rng(0))
     chain.run(100)
     cuts, shares = chain.plan.cuts, np.zeros(len(chain.plan.kinds))
     kept = np.r_[0, np.arange(1, len(cuts.evidence) - 1, 3), len(cuts.evidence) - 1]
@@ -178,7 +178,7 @@ def test_garch_prior_is_returned_though_stationarity_truncates_it():
     options = {"errors": "garch", "min_length": 3, "max_regimes": 4}
     model = bg.RegimeSSM("y ~ rw()", pd.DataFrame({"y": LEVELS}), **options)
     posterior = without_likelihood(model)
-    record = Chain(posterior.jumps, 4, 300, np.random.default_rng(0)).run(16300)
+    record = JumpChain(posterior.jumps, 4, 300, np.random.default_rng(0)).run(16300)
     kept = slice(300, None, 8)
     assert_prior(
         record.n_regimes[kept], record.edges[kept, 1:], enumerate_prior(14, range(1, 5), 3)

@@ -10,16 +10,16 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, nam
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.effects import CentredEffects
 from bayes_gest.engines.base.predictors import PredictorEngine
-from bayes_gest.engines.markov.chain import TRANSITION, draw_regime, shifted, stationary
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.search import BestMode, Collapse, order_for_sampling, search
-from bayes_gest.engines.regimes.forward import Emit, run_switching
-from bayes_gest.engines.regimes.parameters import in_regime
+from bayes_gest.engines.switching.forward import Emit, run_switching
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.likelihood import maximise, objective_of
 from bayes_gest.inference.optimise import Objective
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
+from bayes_gest.processes.switching.change_parameters import in_regime
+from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.markov_chain import TRANSITION, draw_regime, shifted, stationary
 from bayes_gest.structure import Paths, States
 from bayes_gest.structure.forecasting.forward import History
 

@@ -11,11 +11,9 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbol
 from bayes_gest.data import Table
 from bayes_gest.draws import batches, count_draws, run_starts, take
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.markov.chain import draw_regime, stationary
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.search import Collapse
-from bayes_gest.engines.regimes.forward import in_regimes
+from bayes_gest.engines.switching.forward import in_regimes
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.inference.laplace import sample_approximately
@@ -28,6 +26,8 @@ from bayes_gest.kernels.markov.hamilton import (
     smooth_histories,
 )
 from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.markov_chain import draw_regime, stationary
 from bayes_gest.structure import OneStep, Paths, States
 from bayes_gest.structure.identification import refuse_constant
 from bayes_gest.structure.observed import Draw, new_model, observe

@@ -12,16 +12,16 @@ import pytensor.tensor as pt
 from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
 from bayes_gest.draws import count_draws, run_starts, take
-from bayes_gest.engines.markov.chain import stationary
 from bayes_gest.engines.markov.family import HAMILTON, FamilyMarkov
 from bayes_gest.engines.markov.gaps import DEVIATIONS, Gaps, error_mixture
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import spaced, tolerance
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov import gaps as kernel
 from bayes_gest.parameters import Parameters
+from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.markov_chain import stationary
 from bayes_gest.structure import OneStep, Paths, Resolved, States
 from bayes_gest.structure.normal import draw_final
 from bayes_gest.structure.observed import Draw, observe

@@ -14,7 +14,6 @@ import numpy as np
 
 from bayes_gest.arrays import Hold, Tensor, Values, namespace
 from bayes_gest.engines.markov.engine import REGIME
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.inference.gibbs import Block, Chain, run_chains
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.pilot import checked_modes, first_guess
@@ -22,6 +21,7 @@ from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.kalman import filter_density
+from bayes_gest.processes.switching.labels import MarkovParameters
 
 if TYPE_CHECKING:
     from bayes_gest.engines.markov.linear import GaussianMarkov

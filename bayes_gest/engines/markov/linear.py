@@ -15,10 +15,8 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
 from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
-from bayes_gest.engines.markov.chain import draw_regime
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.switched import Switched
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, spaced, tolerance
 from bayes_gest.filtering.correction import (
@@ -35,6 +33,8 @@ from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply
 from bayes_gest.kernels.markov.hamilton import draw_histories
 from bayes_gest.ops.kalman import checked_filter, filter_density
+from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.markov_chain import draw_regime
 from bayes_gest.structure import OneStep, Paths, Resolved, States
 from bayes_gest.structure.filtered import WIDER, draw_each
 from bayes_gest.structure.forecasting.emissions import Emission

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.markov.chain import TRANSITION
-from bayes_gest.engines.markov.labels import MarkovParameters, is_rising
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.multistart import explore
 from bayes_gest.inference.optimise import (
@@ -17,6 +15,8 @@ from bayes_gest.inference.optimise import (
     longest_steps,
     maximise_locally,
 )
+from bayes_gest.processes.switching.labels import MarkovParameters, is_rising
+from bayes_gest.processes.switching.markov_chain import TRANSITION
 
 _BUDGET = 6e6
 """The microseconds that the optimiser's runs may take, by `Objective.cost`."""

@@ -15,19 +15,19 @@ from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.base.predictors import PredictorEngine
-from bayes_gest.engines.regimes.change_points import ChangePoints
-from bayes_gest.engines.regimes.forward import Emit, run_switching
-from bayes_gest.engines.regimes.future import (
+from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
+from bayes_gest.engines.regimes.sampler import sample_regimes
+from bayes_gest.engines.regimes.variables import add_variables
+from bayes_gest.engines.switching.forward import Emit, run_switching
+from bayes_gest.inference.records import Sampling, Trace
+from bayes_gest.processes.switching.change_parameters import COUNT, RegimeParameters, in_regime
+from bayes_gest.processes.switching.change_points import ChangePoints
+from bayes_gest.processes.switching.new_regimes import (
     change_probability,
     draw_change_times,
     revisit_regimes,
     with_new_regimes,
 )
-from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters, in_regime
-from bayes_gest.engines.regimes.posterior import RegimePosterior, Sweepable
-from bayes_gest.engines.regimes.sampler import sample_regimes
-from bayes_gest.engines.regimes.variables import add_variables
-from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.structure import Paths, Reweighting
 from bayes_gest.structure.forecasting.forward import History
 from bayes_gest.structure.observed import new_model, observe

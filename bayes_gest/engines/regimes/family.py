@@ -10,11 +10,11 @@ from bayes_gest.data import Table
 from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.family import FamilyEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
-from bayes_gest.engines.regimes.forward import Emit
-from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.engines.switching.forward import Emit
 from bayes_gest.inference.records import Likelihood
 from bayes_gest.kernels.regimes.filters import advance_graph
+from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.structure import OneStep, Paths
 
 # The columns of the sweep's data. The covariates follow.

@@ -16,7 +16,7 @@ from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, each_draw, take
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.family import FamilyRegimes
-from bayes_gest.engines.regimes.nodes import Nodes, Quadrature
+from bayes_gest.engines.regimes.nodes import Nodes, RegimeQuadrature
 from bayes_gest.filtering.accuracy import in_words, scored_times, spaced, tolerance
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.regimes.forward import forward_independent, forward_linear
@@ -62,7 +62,7 @@ class Integrated(ABC):
     tails of the prior would otherwise decide them.
     """
 
-    def __init__(self, given: RegimeEngine, quadrature: Quadrature, nodes: Nodes) -> None:
+    def __init__(self, given: RegimeEngine, quadrature: RegimeQuadrature, nodes: Nodes) -> None:
         self.given = given
         self._quadrature = quadrature
         self._nodes = nodes
@@ -259,13 +259,13 @@ class IntegratedLinear(Integrated):
         return paths
 
 
-def integrated(given: RegimeEngine, quadrature: Quadrature, size: int) -> Integrated:
+def integrated(given: RegimeEngine, quadrature: RegimeQuadrature, size: int) -> Integrated:
     """Integrate an engine's change points out, on about ``size`` nodes."""
     kind = IntegratedFamily if isinstance(given, FamilyRegimes) else IntegratedLinear
     return kind(given, quadrature, quadrature.nodes(size))
 
 
-def resolve_integrated(checked: Resolved, quadrature: Quadrature, draws: Draws) -> Resolved:
+def resolve_integrated(checked: Resolved, quadrature: RegimeQuadrature, draws: Draws) -> Resolved:
     """Double the nodes until two more doublings leave the log-likelihood of two draws alone."""
     given = cast(RegimeEngine, checked.engine)
     rows = scored_times(given, draws, [given.mu.start_key])

@@ -22,11 +22,11 @@ from bayes_gest.engines.regimes.integrated import (
     mix_normal_steps,
     resolve_integrated,
 )
-from bayes_gest.engines.regimes.nodes import Quadrature
-from bayes_gest.engines.regimes.parameters import COUNT, in_regime
+from bayes_gest.engines.regimes.nodes import RegimeQuadrature
 from bayes_gest.filtering.accuracy import scored_times, spaced, tolerance
 from bayes_gest.kernels.garch.problem import Predictions
 from bayes_gest.kernels.regimes.forward import forward_independent
+from bayes_gest.processes.switching.change_parameters import COUNT, in_regime
 from bayes_gest.structure import Engine, OneStep, Resolved
 
 # Seconds as `ExactFilter.seconds` estimates them.
@@ -124,7 +124,7 @@ class ExactAtNodes:
         return OneStep(mean, variance, np.clip(cdf, 0.0, 1.0), np.clip(cdf, 0.0, 1.0))
 
 
-def resolve_changes(checked: Resolved, quadrature: Quadrature, draws: Draws) -> Resolved:
+def resolve_changes(checked: Resolved, quadrature: RegimeQuadrature, draws: Draws) -> Resolved:
     """Integrate the change points out of an engine that has been checked given them.
 
     `IntegratedLinear` moves GARCH variances as Omar's filter does. Where that is not the exact

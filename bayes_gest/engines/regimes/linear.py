@@ -11,9 +11,8 @@ from bayes_gest.engines.base.kalman import KalmanEngine
 from bayes_gest.engines.garch.check import omar_error, omar_problem
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
-from bayes_gest.engines.regimes.forward import Emit
-from bayes_gest.engines.regimes.parameters import RegimeParameters
 from bayes_gest.engines.regimes.posterior import Sweepable
+from bayes_gest.engines.switching.forward import Emit
 from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
 from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
 from bayes_gest.kernels.kalman import gaussian
@@ -21,6 +20,7 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
 from bayes_gest.kernels.regimes import filters as regime_filters
 from bayes_gest.ops.garch import Garch, GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
+from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.structure import Paths, Resolved, States
 from bayes_gest.structure.forecasting.forward import times
 from bayes_gest.structure.normal import draw_final, normal_density

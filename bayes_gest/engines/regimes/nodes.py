@@ -14,10 +14,10 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.regimes.future import draw_new_regimes
-from bayes_gest.engines.regimes.parameters import RegimeParameters, in_regime
 from bayes_gest.filtering.accuracy import spaced
 from bayes_gest.parameters.densities import batched_log_prior
+from bayes_gest.processes.switching.change_parameters import RegimeParameters, in_regime
+from bayes_gest.processes.switching.new_regimes import draw_new_regimes
 
 _DRAWS = 600
 _MOST_SEGMENTS = 2500
@@ -58,7 +58,7 @@ class Nodes(NamedTuple):
     log_density: Array
 
 
-class Quadrature:
+class RegimeQuadrature:
     """Makes rules of any size from the posterior ``draws`` of a model with unknown changes."""
 
     def __init__(self, parameters: RegimeParameters, draws: Draws) -> None:

@@ -7,13 +7,13 @@ from math import prod
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.engines.regimes.posterior import RegimePosterior
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.records import Sampling, Trace, latent_type
 from bayes_gest.kernels.regimes.sweep import Record
+from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
 from bayes_gest.progress import progress
-from bayes_gest.steps.reversible_jump_chain import TUNE, Chain, acceptance_rates
+from bayes_gest.steps.reversible_jump_chain import TUNE, JumpChain, acceptance_rates
 from bayes_gest.steps.reversible_jump_path import SHOCKS, StatePath
 
 _SWEEPS_AT_ONCE = 50
@@ -43,7 +43,7 @@ def sample_regimes(posterior: RegimePosterior, sampling: Sampling) -> Trace:
     draws_per_call = 1 if jumps.has_path else max(_SWEEPS_AT_ONCE // sampling.thin, 1)
 
     def run(index: int) -> list[Record]:
-        chain = Chain(jumps, start_counts[index % 2], tune, rngs[index])
+        chain = JumpChain(jumps, start_counts[index % 2], tune, rngs[index])
         records: list[Record] = []
         while sweeps[index] < total:
             if stopped.is_set():
@@ -90,7 +90,7 @@ def _with_slots(record: Record, slots: int) -> Record:
 def slots_needed(posterior: RegimePosterior) -> int:
     """Run a short chain, and return a number of regimes that the posterior will hardly reach."""
     jumps = posterior.unlimited().jumps
-    chain = Chain(jumps, int(jumps.counts[0]), _PILOT, np.random.default_rng(0))
+    chain = JumpChain(jumps, int(jumps.counts[0]), _PILOT, np.random.default_rng(0))
     typical = chain.run(_PILOT).n_regimes[_PILOT // 2 :].mean()
     wanted = int(typical + 3 * np.sqrt(typical) + 1)
     return min(max(wanted, posterior.changes.most), len(jumps.problem.log_counts) - 1)

@@ -14,9 +14,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Rng, Tensor
-from bayes_gest.engines.regimes.change_points import ChangePoints
-from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.engines.regimes.posterior import RegimePosterior
+from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
+from bayes_gest.processes.switching.change_points import ChangePoints
 from bayes_gest.steps.reversible_jump_path import SHOCKS, StatePath
 
 

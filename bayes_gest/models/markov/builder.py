@@ -11,13 +11,10 @@ from bayes_gest import families
 from bayes_gest.arguments import choice, whole_number
 from bayes_gest.arrays import Draws
 from bayes_gest.data import Table
-from bayes_gest.engines.markov.chain import TRANSITION, move_labels, transition_parameter
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.family import FamilyMarkov
 from bayes_gest.engines.markov.gap_engine import GapMarkov
-from bayes_gest.engines.markov.labels import MarkovParameters
 from bayes_gest.engines.markov.linear import GaussianMarkov
-from bayes_gest.engines.regimes.parameters import for_each_regime
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
@@ -28,6 +25,13 @@ from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters, Stationary
 from bayes_gest.priors import Prior
+from bayes_gest.processes.switching.change_parameters import for_each_regime
+from bayes_gest.processes.switching.labels import MarkovParameters
+from bayes_gest.processes.switching.markov_chain import (
+    TRANSITION,
+    move_labels,
+    transition_parameter,
+)
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula

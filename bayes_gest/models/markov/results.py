@@ -5,8 +5,8 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from bayes_gest.engines.markov.chain import TRANSITION
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
+from bayes_gest.processes.switching.markov_chain import TRANSITION
 from bayes_gest.results import Estimate, Fit, plots
 from bayes_gest.results.plots.canvas import time_axis, title
 from bayes_gest.results.result import Result

@@ -18,12 +18,10 @@ from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.parameters import Orders, keep_stationary
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
-from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.exact_garch import ExactGarchRegimes
 from bayes_gest.engines.regimes.family import FamilyRegimes
 from bayes_gest.engines.regimes.linear import GarchRegimes, GaussianRegimes
-from bayes_gest.engines.regimes.parameters import COUNT, MOST_REGIMES, POINTS, RegimeParameters
 from bayes_gest.engines.regimes.sampler import slots_needed
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
@@ -37,6 +35,13 @@ from bayes_gest.models.regimes.source import mask_unused
 from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
+from bayes_gest.processes.switching.change_parameters import (
+    COUNT,
+    MOST_REGIMES,
+    POINTS,
+    RegimeParameters,
+)
+from bayes_gest.processes.switching.change_points import ChangePoints
 from bayes_gest.results import Estimate
 from bayes_gest.settings import own_settings
 from bayes_gest.structure import Engine, States

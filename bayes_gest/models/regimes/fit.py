@@ -10,9 +10,9 @@ import xarray as xr
 from bayes_gest.arguments import flag
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
-from bayes_gest.engines.regimes.parameters import COUNT, POINTS
 from bayes_gest.models.regimes.plots import regime_layout
 from bayes_gest.models.regimes.source import SampledRegimes
+from bayes_gest.processes.switching.change_parameters import COUNT, POINTS
 from bayes_gest.results import plots
 from bayes_gest.results.convergence import summarise
 from bayes_gest.results.fit import Fit

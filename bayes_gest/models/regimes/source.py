@@ -9,9 +9,9 @@ from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
 from bayes_gest.engines.regimes.engine import RegimeEngine
 from bayes_gest.engines.regimes.integrated_garch import resolve_changes
-from bayes_gest.engines.regimes.nodes import Quadrature
-from bayes_gest.engines.regimes.parameters import COUNT, RegimeParameters
+from bayes_gest.engines.regimes.nodes import RegimeQuadrature
 from bayes_gest.parameters.densities import log_prior_densities
+from bayes_gest.processes.switching.change_parameters import COUNT, RegimeParameters
 from bayes_gest.results import criteria, labelled
 from bayes_gest.results.checking.residuals import mix_one_step
 from bayes_gest.results.convergence import diagnostics, sampling_problems
@@ -93,8 +93,8 @@ class SampledRegimes(Sampled):
         return result
 
     @cached_property
-    def _quadrature(self) -> Quadrature:
-        return Quadrature(self.engine.parameters, self.sample.draws)
+    def _quadrature(self) -> RegimeQuadrature:
+        return RegimeQuadrature(self.engine.parameters, self.sample.draws)
 
     @cached_property
     def given_changes(self) -> Scores:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare
 
-from bayes_gest.engines.regimes.change_points import ChangePoints
+from bayes_gest.processes.switching.change_points import ChangePoints
 from tests.support.regimes import enumerate_prior
 
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_gest.engines.markov.chain import Stochastic, stationary
 from bayes_gest.engines.markov.family import HAMILTON
 from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
 from bayes_gest.priors import Prior
+from bayes_gest.processes.switching.markov_chain import Stochastic, stationary
 from tests.support import markov
 from tests.support.gradients import check_gradient
 

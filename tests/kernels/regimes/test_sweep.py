@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.kernels.regimes.proposals import Atlas, locate, log_proposal
-from bayes_gest.steps.reversible_jump_chain import Chain
+from bayes_gest.steps.reversible_jump_chain import JumpChain
 from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, covariance, few, with_gaps
 
 
@@ -62,7 +62,7 @@ def test_sweeps_keep_valid_regimes_and_their_plain_densities(rng, n, shortest, g
     counts[:3] = rng.poisson(scale, 3) + 1
     options = {"family": "poisson", "min_length": shortest, "max_regimes": 4}
     model = bg.RegimeSSM("y ~ 1", pd.DataFrame({"y": counts}), **options)
-    chain = Chain(model.engine.posterior().jumps, 1, 5, rng)
+    chain = JumpChain(model.engine.posterior().jumps, 1, 5, rng)
     record = chain.run(10)
     assert record.accepted.sum() > 0
     for count, edges in zip(record.n_regimes, record.edges, strict=True):

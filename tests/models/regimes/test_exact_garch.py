@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.kernels.regimes.likelihood import evaluate, look_back, refilter
-from bayes_gest.steps.reversible_jump_chain import Chain
+from bayes_gest.steps.reversible_jump_chain import JumpChain
 from tests.support.posteriors import assert_mean
 from tests.support.regimes import (
     assert_matches,
@@ -102,7 +102,7 @@ def frame(n):
 
 
 def warmed(model, count):
-    chain = Chain(model.engine.posterior().jumps, count, 4, np.random.default_rng(0))
+    chain = JumpChain(model.engine.posterior().jumps, count, 4, np.random.default_rng(0))
     chain.run(4)
     return chain
 

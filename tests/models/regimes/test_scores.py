@@ -10,12 +10,12 @@ from scipy.special import logsumexp
 
 import bayes_gest as bg
 from bayes_gest.draws import take
-from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
 from bayes_gest.engines.regimes.integrated import IntegratedLinear, integrated
 from bayes_gest.engines.regimes.integrated_garch import ExactAtNodes
-from bayes_gest.engines.regimes.nodes import Quadrature
+from bayes_gest.engines.regimes.nodes import RegimeQuadrature
 from bayes_gest.kernels.regimes.forward import forward_independent
+from bayes_gest.processes.switching.change_points import ChangePoints
 from bayes_gest.results.sample import Sample
 from bayes_gest.workflows.log_scores import filtered_density
 from tests.support.fits import quietly
@@ -58,7 +58,7 @@ def test_forward_algorithm_sums_over_every_cut(fewest, most, min_length, spread)
 def at_values(model, params, size=512):
     """Integrate a model's change points out at one value, on nodes that know only the prior."""
     parameters = model.engine.parameters
-    quadrature = Quadrature(parameters, parameters.draw(20, np.random.default_rng(0)))
+    quadrature = RegimeQuadrature(parameters, parameters.draw(20, np.random.default_rng(0)))
     draws = {name: np.asarray(x)[None] for name, x in parameters.complete(params).items()}
     return integrated(model.engine, quadrature, size), draws
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.regimes.parameters import COUNT, POINTS, RegimeParameters
+from bayes_gest.processes.switching.change_parameters import COUNT, POINTS, RegimeParameters
 
 
 def draw_new_regimes(parameters: RegimeParameters, draws: Draws, rng: Rng) -> dict[str, Array]:

@@ -14,12 +14,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep
-from bayes_gest.engines.regimes.change_points import ChangePoints
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.domains import Domain, Interval, Shape
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior, format_numbers
+from bayes_gest.processes.switching.change_points import ChangePoints
 
 COUNT = "n_regimes"
 POINTS = "change_points"

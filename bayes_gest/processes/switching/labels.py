@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.draws import take
-from bayes_gest.engines.markov.chain import TRANSITION, move_places
 from bayes_gest.errors import NumericalError
 from bayes_gest.parameters import Domain, Interval, Marginal, Parameter, Parameters
 from bayes_gest.parameters.domains import Shape, log_sigmoid
 from bayes_gest.priors import Prior
+from bayes_gest.processes.switching.markov_chain import TRANSITION, move_places
 
 
 @dataclass(frozen=True, eq=False)
