@@ -18,7 +18,6 @@ from bayes_gest.engines.garch.extended_engine import (
     ExtendedGarchEngine,
 )
 from bayes_gest.engines.garch.extended_parameters import backcast, extended_garch_parameters
-from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.models.model import Model
@@ -30,6 +29,11 @@ from bayes_gest.models.statement import (
     read_formula,
 )
 from bayes_gest.parameters import Parameter, Parameters, correlation
+from bayes_gest.processes.recursions.variance.stationarity import (
+    Orders,
+    garch_parameters,
+    keep_stationary,
+)
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula

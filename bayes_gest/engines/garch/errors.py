@@ -8,13 +8,13 @@ from scipy import stats
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.draws import run_starts, take
-from bayes_gest.engines.garch.parameters import Orders
 from bayes_gest.families import Family
 from bayes_gest.families.laws.constructions import TwoPiece
 from bayes_gest.families.laws.symmetric import StudentT
 from bayes_gest.families.values import Plain
 from bayes_gest.kernels.garch.recursion import VARIANCE, garch_recursion
 from bayes_gest.ops.garch import Garch, at_rest, garch_filter, garch_history, no_states
+from bayes_gest.processes.recursions.variance.stationarity import Orders
 
 type Shape = tuple[Array, Array]
 """The skew, which is 1 for a symmetric t, and the degrees of freedom."""

@@ -7,12 +7,16 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.engines.garch.extended import PREMIUM, ExtendedGarchErrors
-from bayes_gest.engines.garch.parameters import OmegaDomain, Orders, garch_parameters
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.parameters import REAL, Domain, Interval, Parameter, Stationary
 from bayes_gest.parameters.domains import Shape
 from bayes_gest.parameters.unitless import ExcessOverMean, ExcessOverMeanOfLags, ShareOfPower
 from bayes_gest.priors import Prior
+from bayes_gest.processes.recursions.variance.stationarity import (
+    OmegaDomain,
+    Orders,
+    garch_parameters,
+)
 from bayes_gest.structure import States
 
 _BACKCAST_WEIGHTS = 0.94 ** np.arange(75)

@@ -18,7 +18,6 @@ from scipy.special import logsumexp
 
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.garch.parameters import CoefficientDomain, OmegaDomain
 from bayes_gest.errors import FormulaError
 from bayes_gest.inference.target import compile_once
 from bayes_gest.kernels.jit.linking import address_of
@@ -31,6 +30,7 @@ from bayes_gest.kernels.regimes.likelihood import (
     own_priors,
 )
 from bayes_gest.parameters import Interval, Parameters
+from bayes_gest.processes.recursions.variance.stationarity import CoefficientDomain, OmegaDomain
 from bayes_gest.processes.switching.change_parameters import MOST_REGIMES, RegimeParameters
 from bayes_gest.steps.reversible_jump_problem import Jumps
 

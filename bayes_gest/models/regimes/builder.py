@@ -15,7 +15,6 @@ from bayes_gest.arguments import choice, is_whole, positive, whole_number
 from bayes_gest.data import Table, TimeAxis
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.parameters import Orders, keep_stationary
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine
@@ -35,6 +34,7 @@ from bayes_gest.models.regimes.source import mask_unused
 from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
+from bayes_gest.processes.recursions.variance.stationarity import Orders, keep_stationary
 from bayes_gest.processes.switching.change_parameters import (
     COUNT,
     MOST_REGIMES,

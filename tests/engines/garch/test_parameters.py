@@ -6,8 +6,12 @@ import pytest
 
 from bayes_gest import FormulaError, Prior
 from bayes_gest.arrays import INTERPRETED, evaluate
-from bayes_gest.engines.garch.parameters import Orders, garch_parameters, keep_stationary
 from bayes_gest.parameters import Parameters
+from bayes_gest.processes.recursions.variance.stationarity import (
+    Orders,
+    garch_parameters,
+    keep_stationary,
+)
 
 CASES = [
     (1, 1, [False], {}),
