@@ -1,10 +1,10 @@
 """The linear Gaussian model, with its states integrated out by the Kalman filter."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
@@ -20,6 +20,7 @@ from bayes_gest.ops.kalman import quick_density
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Paths, Reweighting
+from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.differenced import Differenced
 from bayes_gest.structure.forecasting.emissions import NormalForecast
 from bayes_gest.structure.forecasting.forward import run_forward
@@ -146,8 +147,8 @@ class GaussianEngine(KalmanEngine):
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         return {**super().samplers, "gibbs": StateSpace(self, self.linear).sample}
 
-    def build(self) -> pm.Model:
-        return StateSpace(self, self.linear).attach(super().build())
+    def joint_density(self) -> JointDensity:
+        return replace(super().joint_density(), offer=StateSpace(self, self.linear).attach)
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         return *self.problem(values, self.observations.values), self.sigma(values)

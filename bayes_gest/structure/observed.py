@@ -25,11 +25,12 @@ type Draw = Callable[[Values, Rng], Array]
 
 def new_model(observations: Observations, coords: dict[str, Any]) -> pm.Model:
     """Start a PyMC model with the coordinates of the times, the series and the parameters."""
-    dim, index = _rows(observations)
+    dim, index = row_labels(observations)
     return pm.Model(coords={dim: index, **observations.series, **coords})
 
 
-def _rows(observations: Observations) -> tuple[str, pd.Index]:
+def row_labels(observations: Observations) -> tuple[str, pd.Index]:
+    """Return the name and the labels of the dimension that the rows have in PyMC."""
     index = observations.table.index
     return ("time", index) if index.nlevels == 1 else ("observation", pd.RangeIndex(len(index)))
 
@@ -39,7 +40,7 @@ def observe(observations: Observations, inputs: Values, density: Density, draw: 
     model = pm.modelcontext(None)
     y = observations.values
     rows = observations.rows
-    dim, index = _rows(observations)
+    dim, index = row_labels(observations)
     time = dim if len(rows) == len(y) else f"observed_{dim}"
     if time not in model.coords:
         model.add_coord(time, index[rows])

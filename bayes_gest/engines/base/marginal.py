@@ -11,9 +11,9 @@ from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw
 from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.inference.laplace import sample_approximately
-from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
-from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.density import JointDensity, sample_by_nuts
+from bayes_gest.structure.pymc_model import to_pymc
 
 
 class MarginalEngine(PredictorEngine):
@@ -51,9 +51,7 @@ class MarginalEngine(PredictorEngine):
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         def nuts(sampling: Sampling) -> Trace:
-            graph = self._trimmed().sampled_likelihood().graph
-            assert graph is not None
-            return sample_static(self.parameters, graph, sampling)
+            return sample_by_nuts(self._trimmed().joint_density(), sampling)
 
         def laplace(sampling: Sampling) -> Trace:
             return sample_approximately(self.parameters, self.sampled_likelihood(), sampling)
@@ -71,12 +69,23 @@ class MarginalEngine(PredictorEngine):
         draws = {name: np.asarray(value)[None] for name, value in values.items()}
         return np.asarray(self.replicate(draws, self.paths(draws, rng), rng)[0])
 
+    def _sampled_total(self, values: Values, hold: Hold) -> Tensor:
+        graph = self.sampled_likelihood().graph
+        assert graph is not None
+        return graph(values, hold)
+
+    def joint_density(self) -> JointDensity:
+        """Return the density of the parameters and the responses."""
+        return JointDensity(
+            self.observations,
+            self.parameters,
+            self.density,
+            self._draw_response,
+            total=self._sampled_total,
+        )
+
     def build(self) -> pm.Model:
-        with new_model(self.observations, self.parameters.coords) as model:
-            observe(
-                self.observations, self.parameters.variables(), self.density, self._draw_response
-            )
-        return model
+        return to_pymc(self.joint_density())
 
     def one_step_density(self, draws: Draws) -> Array:
         return each_draw(

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from bayes_gest import families
-from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
 from bayes_gest.data import Table
 from bayes_gest.draws import as_draw, count_draws, distinct, each_draw, take
 from bayes_gest.engines.gaussian import GaussianEngine
@@ -24,8 +24,8 @@ from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
     LATENT,
     SHOCK_DEGREES,
+    RandomScales,
     Scales,
-    add_variables,
     draw_ahead,
     draw_scale,
     level_shapes,
@@ -45,11 +45,12 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, run_filter
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.kernels.robust import robust_filter
 from bayes_gest.structure import Engine, OneStep, Paths, Resolved
+from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.structure.normal import draw_final
-from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.pymc_model import to_pymc
 from bayes_gest.structure.response import Response
 
 _SMOOTHING_SWEEPS = 2000
@@ -171,25 +172,27 @@ class RobustEngine(Engine):
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         return {"gibbs": partial(sample_robust, self.conditionals, self.parameters)}
 
+    def _density_given_scales(self, values: Values, y: Tensor, hold: Hold) -> Tensor:
+        scales = Scales.read(values, len(self.observations))
+        return self.conditionals.density(values, scales, y, hold)
+
+    def _draw_response(self, values: Values, rng: Rng) -> Array:
+        paths = self._draw_paths(values, rng)
+        sd = paths["sigma"] * np.sqrt(paths.get("error_inflation", 1.0))
+        return np.asarray(rng.normal(paths["mu"], sd))
+
+    def joint_density(self) -> JointDensity:
+        """Return the density of the parameters, the scales and the responses."""
+        return JointDensity(
+            self.observations,
+            self.parameters,
+            self._density_given_scales,
+            self._draw_response,
+            RandomScales(self.parameters, self.conditionals.seen),
+        )
+
     def build(self) -> pm.Model:
-        n = len(self.observations)
-
-        def draw(values: Values, rng: Rng) -> Array:
-            paths = self._draw_paths(values, rng)
-            sd = paths["sigma"] * np.sqrt(paths.get("error_inflation", 1.0))
-            return np.asarray(rng.normal(paths["mu"], sd))
-
-        with new_model(self.observations, self.parameters.coords) as model:
-            values = self.parameters.variables()
-            observe(
-                self.observations,
-                values | add_variables(values, self.conditionals.seen),
-                lambda variables, y: self.conditionals.density(
-                    variables, Scales.read(variables, n), y
-                ),
-                draw,
-            )
-        return model
+        return to_pymc(self.joint_density())
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:

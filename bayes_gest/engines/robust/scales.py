@@ -6,18 +6,20 @@ t, and 1 / shock likewise. The precision is a gamma-beta level that starts with 
 shape 1 / (2 (1 - discount)) that unbroken observations keep it at.
 """
 
+from collections.abc import Container, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Rng, Tensor, Values
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.engines.gamma_beta.conjugates import TINY, Level
 from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER, draw_levels, evolve
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import log_rising_ratio
+from bayes_gest.inference.nuts import Sites
 from bayes_gest.ops.states import PROPAGATE
+from bayes_gest.structure.density import Distributed, Expanded, LatentVariables
 
 ERROR_DEGREES = "nu"
 SHOCK_DEGREES = "mu_shock_nu"
@@ -96,21 +98,55 @@ def draw_ahead(draws: Draws, steps: int, precision: Array, shape: Array, rng: Rn
     return Scales(error, shock, precision[:, None] * np.exp(log_growth.cumsum(axis=1)))
 
 
-def add_variables(values: Values, seen: Array) -> dict[str, Tensor]:
-    """Add the scales to the PyMC model in context, by the names of `LATENT`."""
-    variables = {
-        key: pm.InverseGamma(key, values[name] / 2, values[name] / 2, dims="time")
-        for key, name in list(LATENT.items())[:2]
-        if name in values
-    }
-    if "discount" in values:
+class RandomScales(LatentVariables):
+    """The scales that some parameters call for. ``seen`` is 1 where y is observed.
+
+    The precision is its start, times the share that each step keeps of it over the discount.
+    """
+
+    def __init__(self, parameters: Container[str], seen: Array) -> None:
+        self._keys = [key for key, name in LATENT.items() if name in parameters]
+        self._seen = seen
+
+    @property
+    def variables(self) -> Sequence[Distributed]:
+        n = len(self._seen)
+        variables = [
+            Distributed(key, "InverseGamma", partial(_half_degrees, LATENT[key]), (n,), ("time",))
+            for key in self._keys
+            if key != "precision"
+        ]
+        if "precision" in self._keys:
+            variables.append(Distributed("precision_start", "Gamma", _start_shapes, ()))
+            variables.append(Distributed("precision_kept", "Beta", self._kept_shapes, (n - 1,)))
+        return variables
+
+    def _kept_shapes(self, values: Values) -> tuple[Tensor, Tensor]:
         discount = values["discount"]
-        start = 0.5 * discount / (1 - discount)
-        shapes = level_shapes(discount, seen)[:-1]
-        first = pm.Gamma("precision_start", start, start)
-        kept = pm.Beta(
-            "precision_kept", discount * shapes, (1 - discount) * shapes, shape=len(seen) - 1
-        )
-        growth = pt.concatenate([pt.zeros(1), pt.log(kept / discount).cumsum()])
-        variables["precision"] = pm.Deterministic("precision", first * pt.exp(growth), dims="time")
-    return variables
+        shapes = level_shapes(discount, self._seen)[:-1]
+        return discount * shapes, (1 - discount) * shapes
+
+    def expand(self, values: Values, variables: Values, sites: Sites, hold: Hold) -> Expanded:
+        scales = {key: variables[key] for key in self._keys if key != "precision"}
+        if "precision" in self._keys:
+            kept = variables["precision_kept"]
+            log_growth = xp.log(kept / values["discount"]).cumsum()
+            log_growth = namespace(kept).concatenate([np.zeros(1), log_growth])
+            scales["precision"] = variables["precision_start"] * xp.exp(log_growth)
+        return Expanded({**values, **scales})
+
+    def shown(self, given: Values) -> Mapping[str, Tensor]:
+        return {"precision": given["precision"]} if "precision" in self._keys else {}
+
+    def stored(self, values: Values, variables: Values, sites: Sites) -> dict[str, Array]:
+        given = self.expand(values, variables, sites, keep).given
+        return {key: given[key] for key in self._keys}
+
+
+def _half_degrees(name: str, values: Values) -> tuple[Tensor, Tensor]:
+    return values[name] / 2, values[name] / 2
+
+
+def _start_shapes(values: Values) -> tuple[Tensor, Tensor]:
+    shape = 0.5 * values["discount"] / (1 - values["discount"])
+    return shape, shape
