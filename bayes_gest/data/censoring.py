@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_gest.data.columns import RowLabel, read_numbers
-from bayes_gest.data.frames import Source
+from bayes_gest.data.source import Source
 from bayes_gest.errors import DataError, FormulaError
 
 type Floats = NDArray[np.float64]

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.axis import TimeAxis
-from bayes_gest.data.step import DAY, MONDAY, WEEK, Step, clock
 from bayes_gest.data.table import Table
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.step import DAY, MONDAY, WEEK, Step, clock
 from bayes_gest.errors import DataError
 
 SECONDS = {"day": DAY, "week": WEEK, "month": 365.25 * DAY / 12, "year": 365.25 * DAY}

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.step import DAY, clock, days_of, months_of
 from bayes_gest.data.table import Table
+from bayes_gest.data.time.step import DAY, clock, days_of, months_of
 
 _ONE_DAY = np.timedelta64(1, "D")
 # From this day of the month on, a date counts as the end of its month.

@@ -12,13 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.censoring import OWN_COLUMNS, SIDES, Censoring
 from bayes_gest.data.columns import Column, read_numbers
 from bayes_gest.data.labels import spell_label
-from bayes_gest.data.later import Later, future_rows, new_rows
 from bayes_gest.data.levels import Levels
-from bayes_gest.data.rows import join, lay_rows
+from bayes_gest.data.reading.later import Later, future_rows, new_rows
+from bayes_gest.data.reading.rows import join, lay_rows
+from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.errors import DataError, FormulaError, suggest
 
 

@@ -14,7 +14,7 @@ from bayes_gest.data.censored_rows import with_exact_ends
 from bayes_gest.data.censoring import Censoring
 from bayes_gest.data.panel.reading import read_panel
 from bayes_gest.data.panel.table import Layout
-from bayes_gest.data.step import MONDAY, Step
+from bayes_gest.data.time.step import MONDAY, Step
 from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods

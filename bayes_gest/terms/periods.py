@@ -8,7 +8,7 @@ import numpy as np
 from bayes_gest.arguments import positive
 from bayes_gest.data import Table, TimeAxis
 from bayes_gest.data.seasons import SECONDS, CalendarPeriod, in_steps
-from bayes_gest.data.step import Step
+from bayes_gest.data.time.step import Step
 from bayes_gest.errors import DataWarning, suggest, warn
 from bayes_gest.terms.formula import Formula, Fourier
 

@@ -10,13 +10,9 @@ import xarray as xr
 
 from bayes_gest.arguments import is_whole, whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.columns import Column, read_covariate
 from bayes_gest.data.containers import from_columns, is_column
-from bayes_gest.data.frames import Source
-from bayes_gest.data.later import used_entries, warn_of_lost_thousands
 from bayes_gest.data.limits import check_rows
-from bayes_gest.data.panel.new_levels import future_labels, new_labels
 from bayes_gest.data.panel.reading import (
     distinct_times,
     long_source,
@@ -25,8 +21,12 @@ from bayes_gest.data.panel.reading import (
     row_order,
 )
 from bayes_gest.data.panel.table import Levels, Panel
-from bayes_gest.data.rows import join, read_columns
-from bayes_gest.data.times import spell_time
+from bayes_gest.data.reading.later import used_entries, warn_of_lost_thousands
+from bayes_gest.data.reading.new_levels import future_labels, new_labels
+from bayes_gest.data.reading.rows import join, read_columns
+from bayes_gest.data.source import Source
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.parsing import spell_time
 from bayes_gest.errors import DataError
 
 

@@ -9,16 +9,16 @@ import xarray as xr
 
 from bayes_gest.arguments import positive
 from bayes_gest.arrays import Array
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.censoring import Censoring
 from bayes_gest.data.columns import Column, read_grouping
-from bayes_gest.data.frames import Source
 from bayes_gest.data.limits import MAX_GROUPS
 from bayes_gest.data.panel.table import Layout, Levels, Panel
-from bayes_gest.data.reading import find_time, lay_axis, other_columns, refuse_empty
-from bayes_gest.data.rows import advice_on_zeros, read_columns
-from bayes_gest.data.step import Step
-from bayes_gest.data.times import read_times, spell_time
+from bayes_gest.data.reading.first import find_time, lay_axis, other_columns, refuse_empty
+from bayes_gest.data.reading.rows import advice_on_zeros, read_columns
+from bayes_gest.data.source import Source
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.parsing import read_times, spell_time
+from bayes_gest.data.time.step import Step
 from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
 
 # Rows of 0 may have been dropped from a count if at least this share of its rows are 1, and this

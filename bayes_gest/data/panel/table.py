@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.columns import Column
 from bayes_gest.data.levels import Levels
 from bayes_gest.data.table import Layout, Table
+from bayes_gest.data.time.axis import TimeAxis
 
 __all__ = ["Layout", "Levels", "Panel", "series_codes", "table_from"]
 

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.data.spans import day_spans, evident_dating, has_spans
-from bayes_gest.data.step import days_of
+from bayes_gest.data.time.step import days_of
 
 _BREAK = 1.5
 """A gap of more than so many usual ones holds a break, such as a weekend, that is in no row."""

@@ -4,7 +4,7 @@ import pandas as pd
 
 from bayes_gest.data import Table
 from bayes_gest.data.spans import has_spans, is_monthly
-from bayes_gest.data.step import DAY, clock
+from bayes_gest.data.time.step import DAY, clock
 from bayes_gest.models.statement import read_formula
 from bayes_gest.terms.shrunk.calls import Holidays
 from bayes_gest.workflows.migrations.formulas import rewrite_calls

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.censoring import OWN_COLUMNS, Censoring, read_response, without_marks
 from bayes_gest.data.columns import Column, RowLabel, decimal_mark, read_covariate
-from bayes_gest.data.frames import Source
 from bayes_gest.data.labels import exact_numbers
-from bayes_gest.data.times import spell_time
+from bayes_gest.data.source import Source
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.parsing import spell_time
 from bayes_gest.errors import DataError, DataWarning, warn
 
 _MANY_ABSENT = 3

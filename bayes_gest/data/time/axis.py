@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.data.limits import MAX_PERIODS_PER_ROW, MAX_ROWS, calendar_fits, check_rows
-from bayes_gest.data.patterns import choose_step, is_guess
-from bayes_gest.data.step import Step
-from bayes_gest.data.times import Notation, read_times, spell_time
-from bayes_gest.data.zones import find_zone, utc_offsets, zone_name
+from bayes_gest.data.time.parsing import Notation, read_times, spell_time
+from bayes_gest.data.time.patterns import choose_step, is_guess
+from bayes_gest.data.time.step import Step
+from bayes_gest.data.time.zones import find_zone, utc_offsets, zone_name
 from bayes_gest.errors import DataError, DataWarning, warn
 
 _ZONED = "dates with a time zone"

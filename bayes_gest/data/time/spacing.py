@@ -6,8 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.step import DAY, MONTH_SLACK, Step, clock, days_of, months_of, nanoseconds_in
-from bayes_gest.data.times import spell_time
+from bayes_gest.data.time.parsing import spell_time
+from bayes_gest.data.time.step import (
+    DAY,
+    MONTH_SLACK,
+    Step,
+    clock,
+    days_of,
+    months_of,
+    nanoseconds_in,
+)
 from bayes_gest.errors import DataError
 
 _MONDAY_TO_FRIDAY = "1111100"

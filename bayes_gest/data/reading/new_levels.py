@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.data.columns import Column
 from bayes_gest.data.labels import exact_numbers
 from bayes_gest.data.panel.table import Levels, Panel
-from bayes_gest.data.rows import join
+from bayes_gest.data.reading.rows import join
 from bayes_gest.errors import DataError
 
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.censoring import Censoring
 from bayes_gest.data.columns import Column
-from bayes_gest.data.frames import Source
-from bayes_gest.data.patterns import choose_step, declared_step
-from bayes_gest.data.rows import lay_rows, read_columns, row_labels, time_order
-from bayes_gest.data.step import Step
+from bayes_gest.data.reading.rows import lay_rows, read_columns, row_labels, time_order
+from bayes_gest.data.reading.unused_times import warn_of_unused_times
+from bayes_gest.data.source import Source
 from bayes_gest.data.table import Table
-from bayes_gest.data.times import Notation, read_times
-from bayes_gest.data.unused_times import warn_of_unused_times
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.parsing import Notation, read_times
+from bayes_gest.data.time.patterns import choose_step, declared_step
+from bayes_gest.data.time.step import Step
 from bayes_gest.errors import DataError, FormulaError, suggest
 
 _SPACINGS = ("calendar", "rows")

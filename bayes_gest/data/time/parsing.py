@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.data.columns import read_numbers
-from bayes_gest.data.zones import find_zone, with_named_zone
+from bayes_gest.data.time.zones import find_zone, with_named_zone
 from bayes_gest.errors import DataError
 
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?"

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.offsets import spell_offset
-from bayes_gest.data.spacing import infer_step, typical_step
-from bayes_gest.data.step import (
+from bayes_gest.data.time.frequencies import spell_offset
+from bayes_gest.data.time.spacing import infer_step, typical_step
+from bayes_gest.data.time.step import (
     DAY,
     LONG_MONTH,
     WEEK,

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_gest.data.axis import TimeAxis
 from bayes_gest.data.columns import Column
 from bayes_gest.data.containers import from_columns, is_column
-from bayes_gest.data.frames import Source, same_name
 from bayes_gest.data.limits import check_rows
-from bayes_gest.data.rows import join, read_columns, row_labels, time_order
-from bayes_gest.data.times import spell_time
+from bayes_gest.data.reading.rows import join, read_columns, row_labels, time_order
+from bayes_gest.data.source import Source, same_name
+from bayes_gest.data.time.axis import TimeAxis
+from bayes_gest.data.time.parsing import spell_time
 from bayes_gest.errors import DataError, DataWarning, suggest, warn
 
 if TYPE_CHECKING:

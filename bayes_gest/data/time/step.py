@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.offsets import read_offset
+from bayes_gest.data.time.frequencies import read_offset
 
 # Holidays move the first or last trading day of a month, by no more than this many days.
 MONTH_SLACK = 6

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.frames import Source
-from bayes_gest.data.times import Notation, read_times
+from bayes_gest.data.source import Source
+from bayes_gest.data.time.parsing import Notation, read_times
 from bayes_gest.errors import DataError, DataWarning, warn
 
 _STARTS_A_DATE = re.compile(
