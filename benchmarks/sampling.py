@@ -25,8 +25,7 @@ def ours(model, repeats=REPEATS, chains=4):
     """Return the median ESS per second, the last fit's time, and that fit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bg.ConvergenceWarning)
-        for options in ({"target_accept": 0.9}, {}):
-            model.fit(4, tune=4, chains=1, random_seed=0, progressbar=False, **options)
+        model.fit(4, tune=4, chains=1, random_seed=0, progressbar=False)
         rates = []
         for seed in range(repeats):
             start = time.process_time()

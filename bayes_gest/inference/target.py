@@ -86,11 +86,6 @@ class Target:
                 self.compiled = compile_once(*self._graph, gradient=self._gradient)
         self.arguments = self._recording.arguments if self._recording else self._data
 
-    @property
-    def is_short(self) -> bool:
-        """Whether it runs on a tape. The target of a long series does not."""
-        return self._recording is not None
-
     def _derived(self) -> tuple[Sequence[Tensor], list[Tensor]]:
         """Return the inputs and the two outputs of this graph, or of an earlier one like it."""
         with _LOCK:

@@ -60,7 +60,7 @@ def test_sampling_recovers_the_walk_with_nothing_held(code):
     family = bg.families.get(code)
     path, frame = simulate(family, parameter_sets(code)[code == "RGE"])  # The first has a cliff.
     model = bg.GEST("y ~ rw()", frame, family=family)
-    fit = quietly(model.fit, 200, chains=1, target_accept=0.8, random_seed=0, progressbar=False)
+    fit = quietly(model.fit, 200, chains=1, random_seed=0, progressbar=False)
     found = family.links["mu"].forward(fit.states()["mu"].to_numpy())
     assert_recovered(found.mean(axis=(0, 1)), path)
 

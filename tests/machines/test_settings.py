@@ -1,19 +1,17 @@
 """Fits are the same whatever a user's machine and libraries are set to."""
 
-import dataclasses
 import os
 import subprocess
 import sys
 
 import arviz as az
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor
 import pytest
 
 import bayes_gest as bg
-from bayes_gest.inference.nuts import nutpie_bridge
+from bayes_gest.inference.nuts import callback
 from tests.support.fits import quietly
 
 NILE = bg.datasets.load("nile")[:40]
@@ -80,22 +78,7 @@ def test_constants_keep_double_precision_under_either_casting_policy(policy):
 
 
 def test_nuts_runs_with_pytensors_cache_off():
-    nutpie_bridge._log_density_callback.cache_clear()
+    callback._log_density_callback.cache_clear()
     with pytensor.config.change_flags(numba__cache=False):
         fit = quietly(bg.GaussianSSM("flow ~ rw()", NILE).fit, 50, chains=1, random_seed=1)
     assert fit.idata.posterior["sigma"].shape == (1, 50)
-
-
-def test_nutpie_with_other_private_fields_gives_the_same_draws(monkeypatch):
-    polio = bg.datasets.load("polio")[:41]
-    model = bg.GEST("cases ~ rw()", polio, family="poisson")
-    options = {"chains": 2, "random_seed": 1, "target_accept": 0.8}  # which calls for nutpie
-    expected = quietly(model.fit, 50, **options)
-    known = nutpie.compile_pymc.CompiledPyMCModel
-    extra = [("_new", int, dataclasses.field(kw_only=True))]
-    changed = dataclasses.make_dataclass("Changed", extra, bases=(known,), frozen=True)
-    monkeypatch.setattr(nutpie.compile_pymc, "CompiledPyMCModel", changed)
-    with pytest.warns(bg.BayesGestWarning) as caught:
-        fit = model.fit(50, **options, progressbar=False)
-    assert "calls the density through Python" in str(caught[0].message)
-    np.testing.assert_allclose(fit.states()["mu"], expected.states()["mu"], rtol=1e-6)

@@ -19,8 +19,7 @@ from bayes_gest.engines.garch.conditionals import GarchConditionals
 from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import PoorMixing, Schedule
 from bayes_gest.inference.nuts import Posterior, Sites
-from bayes_gest.inference.nuts.nutpie_bridge import Run
-from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
+from bayes_gest.inference.nuts.walnuts import Interleaving, Run, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.inference.pilot import first_guess, tethered
 from bayes_gest.inference.records import Sampling, Trace
@@ -32,9 +31,7 @@ if TYPE_CHECKING:
 
 _TUNE = 120
 _SWEEPS_PER_DRAW = 2
-_SHORT_RUN = Sampling(
-    draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False, target_accept=0.8
-)
+_SHORT_RUN = Sampling(draws=60, tune=40, chains=1, cores=1, seed=0, progressbar=False)
 _PROBES = 32
 # A whitened shock's misfit is the variance of the difference between its log density gradient and
 # a standard normal's. It is 0 where the whitening is perfect.
@@ -243,12 +240,11 @@ class GarchPosterior(Posterior):
 
         return at
 
-    def _run(
-        self, start: Callable[[int], Array], basis: Array, settings: Sampling, asked: Sampling
-    ) -> Run:
+    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> Run:
         if not self._is_gibbs:
-            return super()._run(start, basis, settings, asked)
-        settings = settings._replace(tune=asked.tune or _TUNE, thin=_SWEEPS_PER_DRAW * asked.thin)
+            return super()._run(start, basis, sampling)
+        tune = _TUNE if sampling.tune is None else sampling.tune
+        settings = sampling._replace(tune=tune, thin=_SWEEPS_PER_DRAW * sampling.thin)
         conditioning = self._compiled_conditioning(basis)
         return self._interleave(
             lambda seed: self._shrink_start(start(seed)), conditioning, settings

@@ -1,4 +1,4 @@
-"""NUTS: the compiled posterior, its reparametrisation, and the two samplers."""
+"""NUTS: the compiled posterior, its reparametrisation, and the sampler."""
 
 from bayes_gest.inference.nuts.posterior import Posterior, Sites, sample_static
 

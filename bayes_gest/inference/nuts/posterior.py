@@ -17,10 +17,9 @@ from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values
 from bayes_gest.draws import take
 from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
-from bayes_gest.inference.nuts.choice import run_quickest
 from bayes_gest.inference.nuts.exchanges import exchange
-from bayes_gest.inference.nuts.nutpie_bridge import Run, run_nuts
 from bayes_gest.inference.nuts.reparametrisation import Reparametrisation
+from bayes_gest.inference.nuts.walnuts import Run, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, tethered, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
@@ -28,7 +27,6 @@ from bayes_gest.inference.target import Target
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
 
-_TARGET_ACCEPT = 0.8
 # After a pilot that found the mode, warm-up has little more to do than choose a step size.
 _SHORT_TUNE = 200
 _TUNE = 400
@@ -187,48 +185,32 @@ class Posterior:
             self.target.update({"basis": basis, "centre": self.mode.x, **changes})
 
         def start(seed: int) -> Array:
-            # nutpie's first scales are 1 / |gradient|, so no coordinate may start near its mode.
             rng = np.random.default_rng(seed)
             modes = [self._valley] if self._valley else self.modes
             x = np.linalg.solve(basis, start_apart(modes, rng) - self.mode.x)
-            x = np.where(np.abs(x) < 1, np.copysign(1.0, x), x)
             return np.r_[x, rng.choice([-1.0, 1.0], self.latent_size)]
 
-        rate = sampling.target_accept or _TARGET_ACCEPT
-        is_easy = self.mode.converged and rate <= 0.95 and sampling.thin == 1
-        default_tune = _SHORT_TUNE if is_easy else _TUNE
-        tune = default_tune if sampling.tune is None else sampling.tune
-        settings = sampling._replace(tune=tune, target_accept=rate)
-        x, z, stats = self._run(start, basis, settings, sampling)
+        x, z, stats = self._run(start, basis, sampling)
         x = self._reparametrisation.free(self.mode.x, x @ basis.T)
         x, problem = self._mix(x, z, sampling.seed)
         free = self.parameters.free_values(x)
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
-    def _run(
-        self, start: Callable[[int], Array], basis: Array, settings: Sampling, asked: Sampling
-    ) -> Run:
-        """Run the chains on x. ``settings`` is what was ``asked``, with its defaults filled in."""
-        task = self.target, self.size, self.latent_size, start
-        if asked.target_accept:
-            return run_nuts(*task, settings)
-        # A shrunk effect is narrow where it is large and wide where it is not.
-        is_shrunk = bool(self.parameters.shrinkings)
-        is_hard = is_shrunk or self._is_shell or self._valley is not None
-        is_round = len(self.modes) == 1 and not is_shrunk
-        return run_quickest(*task, settings, is_hard=is_hard, is_round=is_round)
+    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> Run:
+        """Run the chains on x."""
+        if sampling.tune is None:
+            is_easy = self.mode.converged and sampling.thin == 1
+            sampling = sampling._replace(tune=_SHORT_TUNE if is_easy else _TUNE)
+        return run_walnuts(self.target, self.size, self.latent_size, start, sampling)
 
     @property
     def _needs_mirror(self) -> bool:
         """Whether chains are quicker to pass through a standard deviation of 0 than to near it."""
         shared = self._crossing & self._reparametrisation.sharing(self.mode)
-        return self._is_shell or len(self.modes) > 1 or bool(shared.any())
-
-    @property
-    def _is_shell(self) -> bool:
-        """Whether standard deviations share one variance, on a shell whose inner wall is steep."""
-        return bool(self._crossing.sum() > 1) and not self.latent_size
+        # Standard deviations that share one variance lie on a shell, whose inner wall is steep.
+        is_shell = self._crossing.sum() > 1 and not self.latent_size
+        return bool(is_shell or len(self.modes) > 1 or shared.any())
 
     def _mix(self, x: Array, z: list[Array], seed: int) -> Mixed:
         """Move draws (chain, draw, size) between the modes, each with its own z."""

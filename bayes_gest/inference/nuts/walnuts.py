@@ -1,6 +1,5 @@
 """Warm up and run chains of WALNUTS, the NUTS that subdivides its leapfrog steps."""
 
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
@@ -11,32 +10,45 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.nuts.nutpie_bridge import Run, in_c
+from bayes_gest.inference.nuts.callback import in_c
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
 from bayes_gest.kernels.walnuts import (
     CURRENT,
-    MAX_DEPTH,
+    GRADIENT,
     POINTS,
+    POSITION,
+    QUARTER_TURN,
     STATS,
-    Chain,
+    Workspace,
     run_orbits,
     run_trajectory,
 )
 from bayes_gest.progress import progress
 
+_TARGET_ACCEPT = 0.8
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 """The shares of the warm-up at which the scales are set anew."""
-
-_KINDS = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
-_BLOCK = 25
+_LEAST_WINDOW = 10
+"""A window with fewer draws leaves the scales as they are."""
+_BLOCK = 2**16
+"""About how many numbers are drawn in one call of the kernel, which holds them all."""
 _MOST_STARTS = 100
+_STAT_TYPES = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
+
+_FEW_STATES = 30
 _ORBIT_EVERY = 8
 """Among half turns, one sweep in this many takes an orbit, which can pass where they cannot."""
 _HALF_TURN = 2.9
 _MOST_STEPS = 16
-MANY_STATES = 30
-"""With this many whitened states, steps use split dynamics about their normal distribution."""
+
+
+class Run(NamedTuple):
+    """Static parameters (chain, draw, static), and each chain's standard normals (draw, latent)."""
+
+    x: Array
+    z: list[Array]
+    stats: dict[str, Array]
 
 
 class Interleaving(NamedTuple):
@@ -49,85 +61,116 @@ class Interleaving(NamedTuple):
 
 
 class _Walker:
-    """One chain. It returns to Python after each few orbits, so that it can be stopped."""
+    """One chain, from the point ``x``. It ends early if ``stop[0]`` is set."""
 
     _moving: Array = np.zeros(0, np.int64)
+    _largest_step = 2.0
+    """No step exceeds a quarter turn, but the adapted size may, so that it can settle there."""
 
     def __init__(
-        self, target: Target, x: Array, steps: tuple[bool, int], rng: Rng, stop: threading.Event
+        self, target: Target, static: int, x: Array, sampling: Sampling, rng: Rng, stop: Array
     ) -> None:
-        callback, self._table = in_c(target)
+        address, self._table = in_c(target)
         size = len(self._moving) or len(x)
-        addresses = callback.address, self._table.ctypes.data
-        normal = np.zeros(size), np.ones(size)
-        work = np.zeros((POINTS, 3, size)), np.zeros(POINTS), np.zeros(1)
-        self._chain = Chain(*addresses, *steps, *normal, *work, self._moving, np.zeros((2, len(x))))
-        self._step_size = size**-0.25 if self._chain.depth > 1 else np.pi / 2
+        self._work = Workspace(
+            density=address,
+            data=self._table.ctypes.data,
+            scale=np.ones(size),
+            points=np.zeros((POINTS, 3, size)),
+            log_densities=np.zeros(POINTS),
+            calls=np.zeros(1),
+            stop=stop,
+            moving=self._moving,
+            whole=np.zeros((2, len(x))),
+        )
         self._target = target
+        self._static = static
+        self._sampling = sampling
         self._rng = rng
-        self._stop = stop
-        self.done = 0
+        self._step_size = 1.0
+        self._tune = sampling.tune or 0
+        self.stats = np.zeros((self._tune + sampling.length, len(STATS)))
+        """A row for each orbit, the warm-up's first. It is 0 until the orbit has been taken."""
+        self._done = 0
         self._go_to(x)
 
+    def run(self) -> tuple[Array, Array]:
+        """Warm up, and return the static parameters and standard normals of the kept draws."""
+        self._warm_up()
+        count = self._sampling.draws
+        width = self._work.whole.shape[1]
+        x = np.empty((count, self._static))
+        # Whitened states are most of a fit's memory, and seven digits of them lose nothing.
+        z = np.empty((count, width - self._static), np.float32)
+        for rows in _blocks(np.arange(count), width * self._sampling.thin):
+            x[rows], z[rows] = np.split(self._thinned(len(rows)), [self._static], axis=1)
+        return x, z
+
+    def _warm_up(self) -> None:
+        """Adapt the step size throughout, and the scales after each window but the last."""
+        gains = 1.5 / np.sqrt(5.0 + np.arange(self._tune))
+        ends = [int(share * self._tune) for share in _WINDOWS]
+        for first, last in pairwise(ends):
+            self._adapt_scales(gains[first:last])
+        # The average of the step sizes is steadier than the last of them.
+        log_step_sizes = []
+        for block in np.array_split(gains[ends[-1] :], 8):
+            self._orbits(block)
+            log_step_sizes.append(np.log(self._step_size))
+        self._step_size = float(np.exp(np.mean(log_step_sizes)))
+
+    def _adapt_scales(self, gains: Array) -> None:
+        """Take a window of orbits, and fit the scales to their draws and gradients."""
+        scale = self._work.scale
+        count = len(gains)
+        sums = np.zeros((2, len(scale)))
+        squares = np.zeros((2, len(scale)))
+        for block in _blocks(gains, len(scale)):
+            draws = self._orbits(block)
+            sums += draws.sum(axis=0)
+            squares += (draws**2).sum(axis=0)
+        if count >= _LEAST_WINDOW:
+            # In a chain that is stuck, rounding can take a sum of squares below 0.
+            spread = np.maximum(squares - sums**2 / count, 0.0)
+            spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
+            scale[:] = self._scales(*spread / (count + 2))
+
+    def _scales(self, draw_variances: Array, gradient_variances: Array) -> Array:
+        """For a normal distribution these are its standard deviations, from any two draws."""
+        return np.asarray((draw_variances / gradient_variances) ** 0.25)
+
     def _go_to(self, x: Array) -> None:
-        chain = self._chain
+        work = self._work
         places = self._moving if len(self._moving) else slice(None)
-        chain.heights[CURRENT], gradient = self._target(x)
-        chain.whole[0] = x
-        chain.points[CURRENT, 0] = x[places]
-        chain.points[CURRENT, 2] = gradient[places]
+        work.log_densities[CURRENT], gradient = self._target(x)
+        work.whole[0] = x
+        work.points[CURRENT, POSITION] = x[places]
+        work.points[CURRENT, GRADIENT] = gradient[places]
 
-    def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
-        if self._stop.is_set():
-            raise InterruptedError
-        draws = np.empty((len(gains), 2, len(self._chain.scale)))
-        stats = np.empty((len(gains), len(STATS)))
+    def _next_stats(self, count: int) -> Array:
+        self._done += count
+        return self.stats[self._done - count : self._done]
+
+    def _orbits(self, gains: Array) -> Array:
+        """Take an orbit for each gain. Returns the positions and gradients (orbits, 2, size)."""
+        draws = np.empty((len(gains), 2, len(self._work.scale)))
         self._step_size = run_orbits(
-            self._chain, self._step_size, rate, gains, self._rng, draws, stats
+            self._work,
+            self._step_size,
+            self._largest_step,
+            self._sampling.target_accept or _TARGET_ACCEPT,
+            gains,
+            self._rng,
+            draws,
+            self._next_stats(len(gains)),
         )
-        self.done += len(gains)
-        return draws, stats
+        if self._work.stop[0]:
+            raise InterruptedError
+        return draws
 
-    def _thinned(self, count: int, thin: int) -> tuple[Array, Array]:
-        """Return some draws, and the statistics of every orbit that they took."""
-        draws, stats = self._orbits(np.zeros(count * thin))
-        return draws[::thin, 0], stats
-
-    def _scales(self, variances: Array) -> Array:
-        """Return the scales, given the variances of the draws and of their gradients."""
-        return np.asarray((variances[0] / variances[1]) ** 0.25)
-
-    def warm_up(self, count: int, rate: float) -> None:
-        """Choose the step, and scales that match the variances of draws and of gradients."""
-        gains = 1.5 * (5.0 + np.arange(count)) ** -0.5 * (self._chain.depth > 1)
-        scale = self._chain.scale
-        for first, last in pairwise([*(int(share * count) for share in _WINDOWS), count]):
-            sums = np.zeros((2, 2, len(scale)))
-            step_sizes = []
-            for block in np.array_split(gains[first:last], (last - first) // _BLOCK + 1):
-                draws, stats = self._orbits(block, rate)
-                sums += draws.sum(axis=0), (draws**2).sum(axis=0)
-                step_sizes += list(stats[:, STATS.index("step_size")])
-            if last == count and step_sizes:
-                self._step_size = float(np.exp(np.log(step_sizes).mean()))
-            elif last - first >= 10:
-                # In a chain that is stuck, rounding can take a sum of squares below 0.
-                spread = np.maximum(sums[1] - sums[0] ** 2 / (last - first), 0.0)
-                spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
-                scale[:] = self._scales(spread / (last - first + 2))
-                # For a normal distribution, any draw and its gradient give the mean.
-                self._chain.centre[:] = (sums[0, 0] + scale**2 * sums[0, 1]) / (last - first)
-
-    def draw(self, static: int, sampling: Sampling) -> tuple[Array, Array, Array]:
-        """Return the kept static parameters and standard normals, and every orbit's statistics."""
-        x = np.empty((sampling.draws, static))
-        z = np.empty((sampling.draws, self._chain.whole.shape[1] - static), np.float32)
-        stats = []
-        for rows in np.array_split(np.arange(len(x)), len(x) // _BLOCK + 1):
-            draws, block_stats = self._thinned(len(rows), sampling.thin)
-            x[rows], z[rows] = np.split(draws, [static], axis=1)
-            stats.append(block_stats)
-        return x, z, np.concatenate(stats)
+    def _thinned(self, count: int) -> Array:
+        thin = self._sampling.thin
+        return self._orbits(np.zeros(count * thin))[::thin, 0]
 
 
 class _InterleavedWalker(_Walker):
@@ -138,53 +181,65 @@ class _InterleavedWalker(_Walker):
     Gibbs chain keep its direction, where independent draws would make a random walk.
     """
 
+    _largest_step = 0.8 * QUARTER_TURN
+    """An orbit of three such steps passes half a circle, and so overrelaxes too."""
+
     def __init__(
         self,
         target: Target,
+        static: int,
         x: Array,
-        steps: tuple[bool, int],
+        sampling: Sampling,
         rng: Rng,
-        stop: threading.Event,
+        stop: Array,
         *,
         interleaving: Interleaving,
     ) -> None:
         self._moving = interleaving.moving.astype(np.int64)
+        self._has_few_states = len(self._moving) - static < _FEW_STATES
         self._move = interleaving.make_move(rng)
-        self._sweeps = 0
-        super().__init__(target, x, steps, rng, stop)
+        super().__init__(target, static, x, sampling, rng, stop)
 
-    def _scales(self, variances: Array) -> Array:
-        # The draws vary more than the conditional, whose curvature is the gradients' variance.
-        return super()._scales(variances) if self._chain.is_split else variances[1] ** -0.5
+    def _scales(self, draw_variances: Array, gradient_variances: Array) -> Array:
+        if self._has_few_states:
+            # The draws vary more than the conditional, whose curvature is the gradients' variance.
+            return np.asarray(gradient_variances**-0.5)
+        return super()._scales(draw_variances, gradient_variances)
 
     def _point(self) -> Array:
-        x = self._chain.whole[0].copy()
-        x[self._moving] = self._chain.points[CURRENT, 0]
+        x = self._work.whole[0].copy()
+        x[self._moving] = self._work.points[CURRENT, POSITION]
         return np.asarray(x)
 
-    def _orbits(self, gains: Array, rate: float = 0.0) -> tuple[Array, Array]:
+    def _orbits(self, gains: Array) -> Array:
         draws = np.empty((len(gains), 2, len(self._moving)))
-        stats = np.empty((len(gains), len(STATS)))
         for k in range(len(gains)):
             self._go_to(self._move(self._point()))
-            draws[k : k + 1], stats[k : k + 1] = super()._orbits(gains[k : k + 1], rate)
-        return draws, stats
+            draws[k] = super()._orbits(gains[k : k + 1])[0]
+        return draws
 
-    def _thinned(self, count: int, thin: int) -> tuple[Array, Array]:
+    def _half_turn(self) -> None:
         steps = min(max(round(0.8 * _HALF_TURN / self._step_size), 3), _MOST_STEPS)
-        step_size = min(2 * np.sin(_HALF_TURN / (2 * steps)), 1.5 * self._step_size)
-        draws = np.empty((count, self._chain.whole.shape[1]))
-        stats = np.empty((count * thin, len(STATS)))
-        for k in range(count * thin):
-            self._go_to(self._move(self._point()))
-            self._sweeps += 1
-            if self._chain.is_split or self._sweeps % _ORBIT_EVERY == 0:
-                stats[k] = super()._orbits(np.zeros(1))[1]
-            else:
-                run_trajectory(self._chain, step_size, steps, self._rng, stats[k])
-                self.done += 1
-            draws[k // thin] = self._point()
-        return draws, stats
+        step_size = min(_HALF_TURN / steps, 1.5 * self._step_size)
+        self._go_to(self._move(self._point()))
+        run_trajectory(self._work, step_size, steps, self._rng, self._next_stats(1)[0])
+
+    def _thinned(self, count: int) -> Array:
+        draws = np.empty((count, self._work.whole.shape[1]))
+        for draw in draws:
+            for _ in range(self._sampling.thin):
+                if self._has_few_states and self._done % _ORBIT_EVERY:
+                    self._half_turn()
+                else:
+                    self._orbits(np.zeros(1))
+            draw[:] = self._point()
+        return draws
+
+
+def _blocks(items: Array, width: int) -> list[Array]:
+    """Split items, each of which draws ``width`` numbers, into calls of the kernel."""
+    length = max(_BLOCK // width, 1)
+    return [items[first : first + length] for first in range(0, len(items), length)]
 
 
 def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Array:
@@ -196,6 +251,13 @@ def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Arr
     raise NumericalError("The sampler found no starting point with a finite density.")
 
 
+def _report(walkers: list[_Walker], tune: int) -> tuple[int, str]:
+    """Return how many orbits have been taken, and a note of divergences after the warm-up."""
+    done = sum(np.count_nonzero(walker.stats[:, STATS.index("n_steps")]) for walker in walkers)
+    diverged = sum(walker.stats[tune:, STATS.index("diverging")].sum() for walker in walkers)
+    return int(done), f"{diverged:.0f} diverged"
+
+
 def run_walnuts(
     target: Target,
     static: int,
@@ -203,49 +265,39 @@ def run_walnuts(
     start: Callable[[int], Array],
     sampling: Sampling,
     *,
-    is_normal: bool = False,
     interleaving: Interleaving | None = None,
 ) -> Run:
-    """Sample as `run_nuts` does.
+    """Sample ``static`` parameters followed by ``latent`` standard normals.
 
-    If the posterior ``is_normal``, or nearly, an orbit is one step of a quarter of a circle. That
-    leads to an independent draw, for one gradient.
+    ``start`` makes a starting point from a seed. Each chain has its own generator and adapts alone,
+    so the number of threads cannot change the draws.
     """
     sampling.check_room(static + latent)
-    stop = threading.Event()
+    stop = np.zeros(1, np.int64)
     tune = sampling.tune or 0
     make_walker: Callable[..., _Walker] = _Walker
-    moving_states = latent
     if interleaving is not None:
         make_walker = partial(_InterleavedWalker, interleaving=interleaving)
-        moving_states = len(interleaving.moving) - static
-    steps = (True, 1) if is_normal else (moving_states >= MANY_STATES, MAX_DEPTH)
     walkers = [
-        make_walker(target, _first_point(target, start, rng), steps, rng, stop)
+        make_walker(target, static, _first_point(target, start, rng), sampling, rng, stop)
         for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
     ]
-
-    def run(walker: _Walker) -> tuple[Array, Array, Array]:
-        assert sampling.target_accept is not None
-        walker.warm_up(tune, sampling.target_accept)
-        return walker.draw(static, sampling)
-
     total = sampling.chains * (tune + sampling.length)
     with (
         progress("Sampling", total, sampling.progressbar) as show,
         ThreadPoolExecutor(sampling.cores) as pool,
     ):
         try:
-            running = [pool.submit(run, walker) for walker in walkers]
+            running = [pool.submit(walker.run) for walker in walkers]
             while wait(running, timeout=0.2).not_done:
-                show(sum(walker.done for walker in walkers))
-            show(total)
+                show(*_report(walkers, tune))
+            show(*_report(walkers, tune))
         finally:
-            stop.set()
-    x, z, stats = zip(*(chain.result() for chain in running), strict=True)
-    named = zip(STATS, np.moveaxis(stats, -1, 0), strict=True)
-    return Run(
-        np.stack(x),
-        list(z),
-        sampling.thinned({k: v.astype(_KINDS.get(k, float)) for k, v in named}),
-    )
+            stop[0] = 1
+    x, z = zip(*(chain.result() for chain in running), strict=True)
+    columns = np.stack([walker.stats[tune:].T for walker in walkers], axis=1)
+    stats = {
+        name: column.astype(_STAT_TYPES.get(name, float))
+        for name, column in zip(STATS, columns, strict=True)
+    }
+    return Run(np.stack(x), list(z), sampling.thinned(stats))

@@ -78,14 +78,14 @@ def test_it_leaves_a_start_whose_density_is_far_below_the_rest():
 
 
 @pytest.mark.parametrize("shape", [50.0, 2.0], ids=["nearly normal", "far from it"])
-def test_quarter_turns_draw_the_logarithms_of_gammas(shape):
+def test_only_a_nearly_normal_posterior_takes_one_gradient_for_a_draw(shape):
     def log_density(x, _):
         return (shape * (x / shape**0.5 - pt.exp(x / shape**0.5))).sum()
 
     target, sampling = Target(log_density, 3), Sampling(5000, 200, 4, 1, 1, False, 0.8)
-    run = run_walnuts(target, 3, 0, lambda _: np.full(3, -2.0), sampling, is_normal=True)
+    run = run_walnuts(target, 3, 0, lambda _: np.full(3, -2.0), sampling)
     drawn = shape * np.exp(run.x[..., 0] / shape**0.5)
     assert_within_four_errors(drawn, shape)
     assert_within_four_errors(drawn < gamma.ppf(0.05, shape), 0.05)
     assert not run.stats["reached_max_treedepth"].any()
-    assert run.stats["n_steps"].mean() < (1.1 if shape > 10 else 3)
+    assert (run.stats["n_steps"].mean() < 1.1) == (shape > 10)
