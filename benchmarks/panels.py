@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import bayes_gest as bg
-from bayes_gest.engines.panel.whitening import PanelWhitening
+from bayes_gest.engines.latent.whitening.layers import PanelWhitening
 from bayes_gest.inference.target import Target
 from benchmarks.harness import cpu_seconds, report
 from benchmarks.sampling import ours, versus

@@ -8,8 +8,8 @@ from bayes_gest.data import Panel, Table
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
 from bayes_gest.errors import FormulaError
+from bayes_gest.models.assembly import assemble
 from bayes_gest.models.model import Model
-from bayes_gest.models.pooling import panel_engine
 from bayes_gest.models.robust import noise_name, scale_parameters
 from bayes_gest.models.shapes import read_layout
 from bayes_gest.models.statement import Responder, gaussian_noise, gaussian_states, read_formula
@@ -94,9 +94,7 @@ class GaussianSSM(Model):
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         if isinstance(table, Panel):
             respond = Responder(families.get("normal"), formulas[0].responses[0].text)
-            return panel_engine(
-                {"mu": formulas[0]}, table, respond, self._options, is_gaussian=True
-            )
+            return assemble({"mu": formulas[0]}, table, respond, self._options, is_gaussian=True)
         mu = gaussian_states(formulas[0], table, self._options["priors"])
         scales = scale_parameters(self._options, mu)
         parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu), *scales])

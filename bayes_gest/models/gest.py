@@ -15,8 +15,8 @@ from bayes_gest.engines.latent.stationary import stationary_moments
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
+from bayes_gest.models.assembly import assemble
 from bayes_gest.models.model import Model
-from bayes_gest.models.pooling import panel_engine
 from bayes_gest.models.rounding import Recording, find_recording, read_resolution, stated_recording
 from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import Responder
@@ -180,7 +180,7 @@ class GEST(Model):
             and not ("sigma" in stated and (stated["sigma"].calls or stated["sigma"].random))
         )
         if isinstance(table, Panel):
-            return panel_engine(stated, table, respond, options, is_gaussian=is_gaussian)
+            return assemble(stated, table, respond, options, is_gaussian=is_gaussian)
         names_with_priors = statement.stated(options["priors"])
         parts = {}
         for name, formula in stated.items():

@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import extended
-from bayes_gest.engines.gest.collapsed import collapsed_sites
-from bayes_gest.engines.gest.sites import measure_scale, measure_shapes
 from bayes_gest.engines.latent.laplace import Conditional, Gaussian
 from bayes_gest.engines.latent.series import Structure
+from bayes_gest.engines.latent.whitening.collapsed import collapsed_sites
+from bayes_gest.engines.latent.whitening.following import measure_scale, measure_shapes
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.laplace import Completion
 from bayes_gest.inference.nuts import Sites

@@ -15,9 +15,9 @@ import numpy as np
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import as_draw, each_draw
 from bayes_gest.engines.gest import resolution
-from bayes_gest.engines.gest.importance import ImportanceSampler
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
+from bayes_gest.engines.latent.importance import ImportanceSampler
 from bayes_gest.engines.latent.laplace import Conditional, Gaussian
 from bayes_gest.engines.latent.series import Structure, widening
 from bayes_gest.errors import NumericalError

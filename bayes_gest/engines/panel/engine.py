@@ -19,10 +19,10 @@ from bayes_gest.engines.latent.layers.components import Component, Effects, Path
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.paths import Drawer
 from bayes_gest.engines.latent.structure import PanelStructure
+from bayes_gest.engines.latent.whitening.layers import PanelWhitening
 from bayes_gest.engines.panel import checks, likelihoods
 from bayes_gest.engines.panel.grid import GridFilter, choose_nodes
 from bayes_gest.engines.panel.predictive import PanelFilter, cost
-from bayes_gest.engines.panel.whitening import PanelWhitening
 from bayes_gest.errors import DataError
 from bayes_gest.filtering.accuracy import laplace_words, tolerance
 from bayes_gest.filtering.correction import corrected

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_gest.data import Panel
 from bayes_gest.engines.latent.layers.starts import choose_starts, refines
-from bayes_gest.models.pooling import By, terms_by_grouping
+from bayes_gest.models.assembly import By, terms_by_grouping
 from bayes_gest.models.statement import read_formula
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula

@@ -17,11 +17,11 @@ from scipy.linalg import eigh
 from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
 from bayes_gest.engines.base.unrounding import Unrounding
 from bayes_gest.engines.gest.integration import noise_power
-from bayes_gest.engines.gest.sites import measure_scale
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.structure import PanelStructure
+from bayes_gest.engines.latent.whitening.following import measure_scale
 from bayes_gest.engines.panel.laplace import PanelConditional, PanelGaussian
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.nuts import Sites

@@ -242,7 +242,7 @@ def _pool(
     return pool(items, name, table.groups.coordinate, counts, size, noise)
 
 
-def panel_engine(
+def assemble(
     formulas: Mapping[str, Formula],
     table: Panel,
     respond: Responder,
