@@ -20,9 +20,11 @@ from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
+from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.filtered import undetermined_times
 from bayes_gest.structure.forecasting.emissions import Emission, NormalForecast
 from bayes_gest.structure.observations import Observations, Paths
+from bayes_gest.structure.pymc_model import to_pymc
 from bayes_gest.structure.records import OneStep, Place, Reweighting, Serial, SharedStates
 from bayes_gest.structure.states import States
 from bayes_gest.terms.expressions import Expression
@@ -77,9 +79,13 @@ class Engine(ABC):
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
         """The ways to sample the posterior, by the name of the method, the default first."""
 
-    @abstractmethod
+    def joint_density(self) -> JointDensity:
+        """Return the one log density, which the samplers draw from and `build` hands to PyMC."""
+        raise NotImplementedError
+
     def build(self) -> pm.Model:
         """Return the model for PyMC."""
+        return to_pymc(self.joint_density())
 
     @abstractmethod
     def one_step_density(self, draws: Draws) -> Array:
