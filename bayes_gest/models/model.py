@@ -312,7 +312,7 @@ class Model(ABC):
             The kept and the warm-up draws in each chain. By default 1,000 are kept, and chains
             that fail the convergence check are run again, up to ten times as long in all, and
             thinned to 1,000. NUTS warms up for 200, or for 400 if its pilot fit found no clear
-            mode or `target_accept` is above 0.95.
+            mode or the run is a longer one.
         chains, cores
             The number of chains, and how many run at once. ``cores`` never changes the draws.
         random_seed
@@ -323,8 +323,8 @@ class Model(ABC):
             ``"nuts"`` by default. ``"laplace"`` gives approximate draws, with their Pareto k.
             Some models also have ``"gibbs"``.
         target_accept
-            NUTS's target acceptance rate, for steps of one size. By default it is 0.8, and where
-            the posterior is sharply curved the sampler divides its steps.
+            The acceptance rate to which NUTS adapts its step size, 0.8 by default. A higher one
+            gives shorter steps.
 
         Returns
         -------

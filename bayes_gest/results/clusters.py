@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel
 from bayes_gest.structure import Engine
 
 FEWEST_CLUSTERS = 8
@@ -49,7 +48,7 @@ class Clusters(NamedTuple):
     def of(cls, engine: Engine, rows: Array) -> "Clusters":
         """Find the clusters among some of an engine's observed rows, given in any order."""
         table = engine.observations.table
-        if not isinstance(table, Panel):
+        if table.is_series:
             return cls.none()
         times = table.steps[rows]
         seen = engine.observations.observed

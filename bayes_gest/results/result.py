@@ -316,7 +316,7 @@ class Result(ABC):
             raise ValueError(f'`groups` does not apply to a plot of kind "{kind}" of one series.')
         match kind:
             case "fit" if self._engine.observations.is_panel:
-                layout = plots.panel_fit_layout(self._engine, self._bands(slice(None)), groups)
+                layout = self._panel_fit_layout(groups)
             case "fit":
                 layout = self._fit_layout()
             case "residuals":
@@ -395,6 +395,10 @@ class Result(ABC):
         observations = self._engine.observations
         rows = plots.shown_rows(len(observations))
         return plots.fit_layout(observations, rows, self._bands(rows))
+
+    def _panel_fit_layout(self, groups: Any) -> plots.Layout:
+        """Lay out the default plot of a panel."""
+        return plots.panel_fit_layout(self._engine, self._bands(slice(None)), groups)
 
     def _checked_one_step(self) -> OneStep:
         warn_if_inexact(self.source.resolved)

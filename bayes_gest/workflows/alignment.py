@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel
 from bayes_gest.data.labels import find_labels
 from bayes_gest.errors import DataError
 from bayes_gest.structure import Engine
@@ -76,7 +75,7 @@ def _with_series(index: pd.Index, series: Array) -> pd.Index:
 def _index(engine: Engine) -> pd.Index:
     """Label the rows. Replicates have no labels, so they are numbered in order of their values."""
     table = engine.observations.table
-    if not (isinstance(table, Panel) and table.layout.replicates):
+    if not table.layout.replicates:
         return table.index
     keys = [_weights(engine, np.arange(len(table))), *map(table.numbers, table.responses[::-1])]
     order = np.lexsort([*keys, table.groups.codes, table.steps])

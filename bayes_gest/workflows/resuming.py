@@ -27,7 +27,6 @@ _PACKAGES_THAT_AFFECT_DRAWS = (
     "arviz-stats",
     "numba",
     "numpy",
-    "nutpie",
     "pymc",
     "pytensor",
     "scipy",

@@ -15,8 +15,7 @@ from scipy.stats import false_discovery_control
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel, Table
-from bayes_gest.data.panel.table import series_codes
+from bayes_gest.data import Table
 from bayes_gest.errors import ConvergenceWarning, DataError, DataWarning, warn
 from bayes_gest.results.checking.outbreaks import find_outbreaks
 from bayes_gest.results.checking.peers import typical_first
@@ -106,7 +105,7 @@ class _Runs:
     def __init__(self, prober: Prober) -> None:
         table = prober.table
         n, p = prober.values.shape
-        groups = series_codes(table)
+        groups = table.groups.codes
         cells = np.flatnonzero(~np.isnan(prober.predictive(()).cdf))
         series = (groups[:, None] * p + np.arange(p)).ravel()[cells]
         in_turn = np.argsort(series, kind="stable")
@@ -263,7 +262,7 @@ def find_anomalies(source: Source, level: float, longest: int | None) -> Anomali
 def _search(source: Source, table: Table, level: float, longest: int | None) -> Anomalies:
     screening = Prober(source, table, is_rough=True)
     order = np.arange(len(table))
-    if isinstance(table, Panel) and not np.diff(table.steps).all():
+    if not table.is_series and not np.diff(table.steps).all():
         order = typical_first(screening, table)
         screening = screening.on(table.reordered(order))
     default_longest = max(len(table.axis) // 10, 12)

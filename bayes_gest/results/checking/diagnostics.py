@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayes_gest.arguments import whole_number
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError, NumericalError
 
 _LEVEL = 0.05
@@ -218,7 +218,7 @@ def _findings(
     if series_lags >= len(seen):
         raise ValueError(f"`lags` is {lags}, but there are only {len(seen)} residuals.")
     # In a cross-section no series has two residuals, however many lags are taken.
-    is_cross_section = isinstance(table, Panel) and (
+    is_cross_section = not table.is_series and (
         np.bincount(table.groups.codes, ~np.isnan(values)).max() < 2
     )
     if lags is not None or not is_cross_section:

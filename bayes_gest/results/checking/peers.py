@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel
+from bayes_gest.data import Table
 from bayes_gest.results.checking.probing import Prober
 
 _SMALLEST_TAIL = 1e-15
 
 
-def typical_first(prober: Prober, table: Panel) -> Array:
+def typical_first(prober: Prober, table: Table) -> Array:
     """Return the rows in order of time, and within a time from the most typical to the least."""
     scores = _scores(prober)
     cells = table.steps * len(table.groups.labels) + table.groups.codes

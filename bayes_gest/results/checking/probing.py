@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.draws import take
 from bayes_gest.errors import DataError, NumericalError
 from bayes_gest.results.checking.plausible import plausible_values
@@ -79,7 +79,7 @@ class Prober:
         if self.has_starts:
             sample = _with_starts(source, sample, draws)
         # Anomalies can make a filter's check very slow. A panel's also chooses what it can afford.
-        is_checked = not is_rough or isinstance(table, Panel)
+        is_checked = not is_rough or not table.is_series
         self.resolved = engine.resolved(sample.draws) if is_checked else Resolved(engine)
         self.sample = sample.at_most(self.resolved.most_draws)
         self._set_table(table)
@@ -136,7 +136,7 @@ class Prober:
         return self._predictives[aside]
 
     def _head(self, table: Table, rows: int) -> Table:
-        keeps_length = isinstance(table, Panel) or self.resolved.engine.breaks != ()
+        keeps_length = not table.is_series or self.resolved.engine.breaks != ()
         return table.hiding(rows) if keeps_length else table.head(rows)
 
     def _until_failure(self, table: Table) -> OneStep:

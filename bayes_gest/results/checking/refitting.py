@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import ConvergenceWarning, DataError, NumericalError, holding_warnings
 from bayes_gest.results.checking.probing import Cell, Prober
 from bayes_gest.results.source import Source
@@ -55,7 +54,7 @@ def _stand_ins(prober: Prober, cells: tuple[Cell, ...], kept: Array) -> Iterator
         yield missing
     expected = np.where(is_flat, lowest, prober.predictive(()).mean)
     errors = prober.values - expected
-    series = series_codes(prober.table)
+    series = prober.table.groups.codes
     mildest = {}
     usable = [cell for cell in cells if 0 < abs(errors[cell]) < np.inf]
     for row, response in sorted(usable, key=lambda cell: -abs(errors[cell])):

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.draws import take
 from bayes_gest.results.finite import finite, finite_paths
 from bayes_gest.results.labelled import labelled_size
@@ -79,7 +79,7 @@ def read_quantiles(quantiles: Sequence[float]) -> Array:
 def default_steps(table: Table, data: Any) -> int:
     """Return the steps that the future covariates cover, or else a tenth of the series."""
     rows = len(table.axis) if table.unit is None else int(table.clock[-1])
-    if isinstance(table, Panel) and isinstance(data, pd.DataFrame):
+    if not table.is_series and isinstance(data, pd.DataFrame):
         keys = [key for key in table.layout.keys if key in data]
         if keys and not data.duplicated(keys).any():
             data = None  # One row for each series says nothing of the number of steps.

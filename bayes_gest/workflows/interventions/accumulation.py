@@ -6,7 +6,6 @@ from scipy.signal import fftconvolve
 from scipy.stats import chi2
 
 from bayes_gest.arrays import Array
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.results import Fit
 from bayes_gest.results.checking.residuals import mix_one_step, quantile_residuals
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual
@@ -43,7 +42,7 @@ def overconfidence(counterfactual: Counterfactual) -> list[str]:
     predictive = mix_one_step(source.engine, source.sample.at_most(_DRAWS))
     residuals = quantile_residuals(predictive, source.rng("accumulation"))
     table = source.engine.observations.table
-    is_treated = np.isin(series_codes(counterfactual.table)[: len(table)], schedule.series)
+    is_treated = np.isin(counterfactual.table.groups.codes[: len(table)], schedule.series)
     # The rows of a time have independent residuals, which make one standard normal.
     by_time = pd.DataFrame(residuals[is_treated]).groupby(table.steps[is_treated])
     pooled = by_time.sum() / np.sqrt(by_time.count())

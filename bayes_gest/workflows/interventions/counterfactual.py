@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
-from bayes_gest.data import Panel, Table
-from bayes_gest.data.panel.table import series_codes
+from bayes_gest.data import Table
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.models import Model
 from bayes_gest.results import Fit
@@ -51,7 +50,7 @@ class Counterfactual(NamedTuple):
     def counted_series(self) -> Array:
         """The codes of the series that have a value to compare."""
         is_compared = ~np.isnan(self.compared).all(axis=1)
-        return np.unique(series_codes(self.table)[self.rows[is_compared]])
+        return np.unique(self.table.groups.codes[self.rows[is_compared]])
 
     def effects_by_time(self) -> Array:
         """Sum draws (times, S, p) of the effect at each time up to the end; NaN if none counts."""
@@ -137,7 +136,7 @@ class Study:
         flat = finite(flat, "What would have been", table, counted)
         draws = flat.reshape(*draws.shape[:2], *compared.shape)
         control_series = np.unique(
-            series_codes(self.table)[controls[~np.isnan(observed[controls, 0])]]
+            self.table.groups.codes[controls[~np.isnan(observed[controls, 0])]]
         )
         return Counterfactual(
             self.table, schedule, counted, names, observed, compared, draws, control_series, fit
@@ -150,7 +149,7 @@ class Study:
 
 def _check_pasts(hidden: Table, schedule: TreatmentSchedule, affected: Array) -> None:
     """Refuse a treated series that is never seen unaffected."""
-    if not (isinstance(hidden, Panel) and hidden.layout.keys):
+    if not hidden.layout.keys:
         return
     codes = hidden.groups.codes
     seen = codes[~np.isnan(hidden.numbers(hidden.responses[0]))]

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.arguments import whole_number
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import DataError, warn
 from bayes_gest.progress import progress
 from bayes_gest.results import plots
@@ -139,7 +138,7 @@ class Impact:
         counterfactual = self._counterfactual
         table = counterfactual.table
         schedule = counterfactual.schedule
-        is_treated = np.isin(series_codes(table), counterfactual.counted_series)
+        is_treated = np.isin(table.groups.codes, counterfactual.counted_series)
         rows = np.flatnonzero(is_treated & (table.steps < schedule.stop))
         observed = sum_into(counterfactual.observed[rows], table.steps[rows], schedule.stop)
         is_counted = np.isin(schedule.series, counterfactual.counted_series)

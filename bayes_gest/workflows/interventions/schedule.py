@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.data.labels import find_labels
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.errors import DataError, suggest
 from bayes_gest.workflows.interventions.timing import Coverage, Ending, Onset
 
@@ -54,7 +53,7 @@ class TreatmentSchedule:
         return self._rows_from(self.counted, table)
 
     def _rows_from(self, starts: Array, table: Table) -> Array:
-        codes = series_codes(table)
+        codes = table.groups.codes
         first = np.full(codes.max() + 1, self.stop)
         first[self.series] = starts
         return np.flatnonzero((table.steps >= first[codes]) & (table.steps < self.stop))
@@ -93,7 +92,7 @@ def read_schedule(table: Table, start: Any, end: Any, treated: Any) -> Treatment
 def _onsets(table: Table, coverage: Coverage, start: Any, treated: Any) -> dict[int, Onset]:
     """Return the onset of each treated series, by its code."""
     common = None if start is None else _onset(coverage, start, "`start`")
-    if isinstance(table, Panel) and table.layout.keys:
+    if table.layout.keys:
         if _has_starts(table, treated):
             return _staggered_onsets(table, coverage, treated, common)
         labels = list(treated) if _is_collection(table, treated) else [treated]
@@ -111,7 +110,7 @@ def _onsets(table: Table, coverage: Coverage, start: Any, treated: Any) -> dict[
 
 
 def _staggered_onsets(
-    table: Panel, coverage: Coverage, starts: Any, common: Onset | None
+    table: Table, coverage: Coverage, starts: Any, common: Onset | None
 ) -> dict[int, Onset]:
     labels, times = zip(*starts.items(), strict=True) if len(starts) else ((), ())
     given: dict[int, Onset | None] = {}
@@ -147,7 +146,7 @@ def _onset(coverage: Coverage, when: Any, name: str) -> Onset:
     return onset
 
 
-def _has_starts(table: Panel, treated: Any) -> bool:
+def _has_starts(table: Table, treated: Any) -> bool:
     """Tell starts by series from a collection of labels, which a pandas Series may also be."""
     if not isinstance(treated, pd.Series):
         return isinstance(treated, Mapping)
@@ -161,13 +160,13 @@ def _has_starts(table: Panel, treated: Any) -> bool:
     return False
 
 
-def _are_series(table: Panel, labels: Any) -> bool:
+def _are_series(table: Table, labels: Any) -> bool:
     if any(label is None or label != label for label in labels if label is not pd.NA):
         return False
     return bool((find_labels(labels, table.groups.labels, "`treated`") >= 0).all())
 
 
-def _is_collection(table: Panel, treated: Any) -> bool:
+def _is_collection(table: Table, treated: Any) -> bool:
     """Tell several labels from one, which is a tuple where several columns tell series apart."""
     is_label = isinstance(treated, tuple) and len(table.layout.keys) > 1
     if is_label and _are_series(table, [treated]):
@@ -175,7 +174,7 @@ def _is_collection(table: Panel, treated: Any) -> bool:
     return pd.api.types.is_list_like(treated)
 
 
-def _find_series(table: Panel, labels: Any) -> list[int]:
+def _find_series(table: Table, labels: Any) -> list[int]:
     known = table.groups.labels
     if not len(labels):
         raise ValueError(

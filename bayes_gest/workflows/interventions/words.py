@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_gest.data import Panel, Table
-from bayes_gest.data.panel.table import series_codes
+from bayes_gest.data import Table
 from bayes_gest.workflows.interventions.counterfactual import Counterfactual, Study
 from bayes_gest.workflows.interventions.stretches import most_extreme
 
@@ -133,7 +132,7 @@ def omissions(counterfactual: Counterfactual) -> list[str]:
     schedule = counterfactual.schedule
     sentences = []
     rows = np.setdiff1d(schedule.hidden_rows(table), counterfactual.rows)
-    cells = sorted(set(zip(table.steps[rows], series_codes(table)[rows], strict=True)))
+    cells = sorted(set(zip(table.steps[rows], table.groups.codes[rows], strict=True)))
     if len(set(schedule.hidden)) > 1:
         places = [_place(table, position, code) for position, code in cells]
     else:
@@ -147,7 +146,6 @@ def omissions(counterfactual: Counterfactual) -> list[str]:
         )
     uncounted = np.setdiff1d(schedule.series, counterfactual.counted_series)
     if len(uncounted):
-        assert isinstance(table, Panel)
         sentences.append(
             f"Nothing is counted for {_listed(list(map(table.name_of, uncounted)))}, with no "
             f"affected value up to {table.axis.label(schedule.stop - 1)}."
@@ -160,7 +158,7 @@ def assumption(counterfactual: Counterfactual, study: Study) -> str:
     table = counterfactual.table
     options = study.model.statement[1]
     not_controls = [options.get(name) for name in ("weights", "censor_below", "censor_above")]
-    if isinstance(table, Panel):
+    if not table.is_series:
         not_controls += [*table.groupings, *table.layout.keys]
     covariates = [f"`{name}`" for name in table.covariates if name not in not_controls]
     controls = _shortened(covariates)
@@ -181,7 +179,6 @@ def assumption(counterfactual: Counterfactual, study: Study) -> str:
 
 
 def _place(table: Table, position: int, code: int) -> str:
-    assert isinstance(table, Panel)
     return f"{table.axis.label(position)} in {table.name_of(code)}"
 
 

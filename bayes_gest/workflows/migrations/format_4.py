@@ -3,7 +3,6 @@
 import copy
 from dataclasses import replace
 
-from bayes_gest.data import Panel
 from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.results.storage import Saved
 from bayes_gest.workflows.migrations.formulas import (
@@ -27,7 +26,7 @@ def restated(specification: Specification, saved: Saved) -> Specification:
     specification = copy.deepcopy(specification)
     table = saved.table
     rewrite_formulas(specification, lambda _, text: with_old_holidays(text, table))
-    if isinstance(table, Panel):
+    if not table.is_series:
         keep_old_starts(specification, table.head(saved.reference_rows))
     rewrite_formulas(specification, lambda _, text: rewrite_calls(text, "varying", _unscaled))
     if table.censoring is not None:

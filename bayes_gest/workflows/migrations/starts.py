@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_gest.data import Panel
+from bayes_gest.data import Table
 from bayes_gest.engines.latent.layers.starts import choose_starts, refines
 from bayes_gest.models.assembly import By, terms_by_grouping
 from bayes_gest.models.statement import read_formula
@@ -20,7 +20,7 @@ from bayes_gest.workflows.migrations.formulas import (
 )
 
 
-def keep_old_starts(specification: Specification, table: Panel) -> None:
+def keep_old_starts(specification: Specification, table: Table) -> None:
     """Write ``start=`` into each term whose default start has changed."""
     stated = list(specification["resolved_priors"])
     responses = read_formula(specification["formula"], pools=True).responses
@@ -45,7 +45,7 @@ def _with_start(text: str, starts: Mapping[str, str]) -> str:
 def _changed_starts(
     name: str,
     formula: Formula,
-    table: Panel,
+    table: Table,
     responses: Sequence[Expression],
     stated: Collection[str],
 ) -> dict[str, str]:
@@ -64,7 +64,7 @@ def _changed_starts(
 
 
 def _started_at_zero(
-    term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Panel
+    term: Term, by: By, terms: Mapping[By, Sequence[Term]], formula: Formula, table: Table
 ) -> bool:
     """Tell whether a term started at 0 in format 4.
 
