@@ -15,6 +15,7 @@ from bayes_gest.data.censoring import SIDES, STRICT
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.families import Family
 from bayes_gest.families.catalogue import plain_name
+from bayes_gest.models import stand_ins
 from bayes_gest.models.rounding import Recording
 from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.priors import Prior
@@ -243,7 +244,7 @@ class Responder:
 def family_scale(response: Response, name: str) -> Scale:
     """Size the predictor of one distribution parameter."""
     family = response.family
-    y = response.completed
+    y = stand_ins.completed(response)
     clipping = _clipping(response)
     is_location = family.links[name].name == "identity" and family.bounds(name)[0] == -np.inf
     if name == "mu" and is_location:
@@ -267,7 +268,7 @@ def family_scale(response: Response, name: str) -> Scale:
         _USUAL_RATE_STEP if is_rate else None,
         clipping if link else 1.0,
     )
-    if name != "mu" or not response.is_extrapolated:
+    if name != "mu" or not stand_ins.is_extrapolated(response):
         return scale
     # A covariate easily separates a few exact values from the censored ones, as in a logistic
     # regression, and then only the prior bounds its coefficient.
@@ -279,9 +280,10 @@ def family_scale(response: Response, name: str) -> Scale:
 @np.errstate(all="ignore")
 def _clipping(response: Response) -> float:
     """Return the share of the responses' spread, on the scale of mu, that censoring leaves."""
-    if response.completed is response.y or response.trials is not None:
+    values = stand_ins.completed(response)
+    if values is response.y or response.trials is not None:
         return 1.0
-    linked = response.family.links["mu"].forward(np.array([response.y, response.completed]))
+    linked = response.family.links["mu"].forward(np.array([response.y, values]))
     linked = linked[:, np.isfinite(linked).all(axis=0)]
     recorded, completed = linked.std(axis=1) if linked.size else (0.0, 0.0)
     return float(recorded / completed) if 0 < recorded < completed else 1.0
@@ -290,10 +292,11 @@ def _clipping(response: Response) -> float:
 def family_constant(response: Response, name: str, mu: Predictor | None = None) -> Parameter:
     """Make a distribution parameter that is one number on its natural scale, beside ``mu``."""
     family = response.family
-    data = (response.completed, response.trials)
+    data = (stand_ins.completed(response), response.trials)
     prior = family.default_prior(name, *data)
     start = family.start(*data)[name]
-    if name == "sigma" and response.is_extrapolated and prior.distribution == "HalfNormal":
+    is_sd = name == "sigma" and prior.distribution == "HalfNormal"
+    if is_sd and stand_ins.is_extrapolated(response):
         slopes = 0 if mu is None else mu.design.plain - mu.design.has_intercept
         prior = extrapolated_sd_prior(start, slopes)
     stated = np.array(start) if name in family.fixed else prior

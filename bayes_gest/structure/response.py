@@ -13,10 +13,8 @@ from bayes_gest.data.rounding import common_value
 from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.families import Family
 from bayes_gest.families.tails import SHORT_OF_END
-from bayes_gest.structure.stand_ins import stand_ins
 
 _ROUNDED = 3
-_FEW_EXACT = 32
 _TOO_FINE = 0.05
 """Rounding to this share of the usual change makes about 2% of the values equal."""
 
@@ -49,21 +47,6 @@ class Response:
     """The sides on which the end of the family's range, such as 0, is never censored."""
     is_sized_as_recorded: bool = False
     """Whether defaults take each limit for a value."""
-
-    @cached_property
-    def completed(self) -> Array:
-        """The responses (n,) that defaults are sized by, as they might be with no censoring."""
-        if self.sides is None or not self.sides.any() or self.is_sized_as_recorded:
-            return self.y
-        return stand_ins(self)
-
-    @property
-    def is_extrapolated(self) -> bool:
-        """Whether `completed` is mostly extrapolated from a few exact measurements."""
-        if self.sides is None or self.family.discrete or self.is_sized_as_recorded:
-            return False
-        exact_count = np.count_nonzero(~self.has_mass[self.rows])
-        return bool(exact_count < min(_FEW_EXACT, np.count_nonzero(self.sides) / 2))
 
     @cached_property
     def excludes_end(self) -> Array:

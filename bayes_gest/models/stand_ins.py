@@ -7,16 +7,14 @@ spread over the quantiles of the tails that they lie in.
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize, stats
 
 from bayes_gest.arrays import Array
+from bayes_gest.structure.response import Response
 
-if TYPE_CHECKING:
-    from bayes_gest.structure.response import Response
-
+_FEW_EXACT = 32
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _MOST_DISTINCT = 2000
 """The fit takes no more distinct rows than this of either kind, exact or censored."""
@@ -24,8 +22,24 @@ _MOST_SEARCH_STEPS = 36
 """The most steps in bracketing a quantile, and again in bisecting the bracket."""
 
 
+def completed(response: Response) -> Array:
+    """Return the responses (n,) that defaults are sized by, as they might be with no censoring."""
+    if response.sides is None or not response.sides.any() or response.is_sized_as_recorded:
+        return response.y
+    return _stand_ins(response)
+
+
+def is_extrapolated(response: Response) -> bool:
+    """Tell whether `completed` is mostly extrapolated from a few exact measurements."""
+    if response.sides is None or response.family.discrete or response.is_sized_as_recorded:
+        return False
+    exact_count = np.count_nonzero(~response.has_mass[response.rows])
+    return bool(exact_count < min(_FEW_EXACT, np.count_nonzero(response.sides) / 2))
+
+
+@lru_cache(maxsize=1)  # Each parameter of a model asks for the same ones.
 @np.errstate(all="ignore")
-def stand_ins(response: "Response") -> Array:
+def _stand_ins(response: Response) -> Array:
     """Return the responses (n,), with a value past its limit in place of each censored one."""
     assert response.sides is not None
     unweighted = replace(response, weights=None, intervals=None)
@@ -33,7 +47,7 @@ def stand_ins(response: "Response") -> Array:
     trials = np.zeros(len(unweighted.y)) if unweighted.trials is None else unweighted.trials
     rows = response.rows[np.lexsort((trials[response.rows], unweighted.y[response.rows]))]
     parameters = _fit_constants(unweighted, rows)
-    completed = response.y.copy()
+    values = response.y.copy()
     for side in (-1, 1):
         censored = rows[response.sides[rows] == side]
         if len(censored):
@@ -41,11 +55,11 @@ def stand_ins(response: "Response") -> Array:
             # they have no trend along the sorted limits.
             ranks = stats.rankdata(np.arange(len(censored)) * _GOLDEN % 1)
             shares = (ranks - 0.5) / len(censored)
-            completed[censored] = _tail_quantiles(unweighted, parameters, censored, side, shares)
-    return completed
+            values[censored] = _tail_quantiles(unweighted, parameters, censored, side, shares)
+    return values
 
 
-def _distinct(response: "Response", rows: Array) -> "Response":
+def _distinct(response: Response, rows: Array) -> Response:
     """Return the distinct rows, each weighted by the number that it stands for."""
     assert response.sides is not None
     trials = np.zeros(len(response.y)) if response.trials is None else response.trials
@@ -62,7 +76,7 @@ def _distinct(response: "Response", rows: Array) -> "Response":
     return replace(response.at(np.concatenate(kept)), weights=np.concatenate(weights).astype(float))
 
 
-def _fit_constants(response: "Response", rows: Array) -> dict[str, Array]:
+def _fit_constants(response: Response, rows: Array) -> dict[str, Array]:
     """Maximise the censored likelihood, with a ridge penalty for what the data leave open.
 
     The unknowns are each parameter's distance from its start, on the link scale, in units of its
@@ -103,7 +117,7 @@ def _fit_constants(response: "Response", rows: Array) -> dict[str, Array]:
     return response.natural(predictors(optimum.x))
 
 
-def _penalty_sd(response: "Response", name: str) -> float:
+def _penalty_sd(response: Response, name: str) -> float:
     """Return how many times its size a parameter may lie from a start that took limits as data."""
     if name not in ("mu", "sigma"):
         return 1.0
@@ -115,7 +129,7 @@ def _penalty_sd(response: "Response", name: str) -> float:
 
 
 def _tail_quantiles(
-    response: "Response", parameters: dict[str, Array], rows: Array, side: int, shares: Array
+    response: Response, parameters: dict[str, Array], rows: Array, side: int, shares: Array
 ) -> Array:
     """Return each row's quantile, at its share, of the distribution truncated to past its limit."""
     family = response.family
