@@ -30,6 +30,11 @@ class Normals(NamedTuple):
     potential: str
     """The key of `Expanded.log_priors` that holds their whole log prior. Several may share one."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return (self.size,)
+
 
 class Distributed(NamedTuple):
     """A latent variable with one of PyMC's distributions."""
@@ -55,6 +60,11 @@ class CustomDistributed(NamedTuple):
     draw: Callable[[Array, Rng], Array]
     start: Callable[[Tensor], Tensor] | None = None
     dims: tuple[str, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return self.template.shape
 
 
 type LatentVariable = Normals | Distributed | CustomDistributed

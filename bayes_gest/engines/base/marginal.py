@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Self
 
 import numpy as np
-import pymc as pm
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.draws import each_draw
@@ -13,7 +12,6 @@ from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.structure.density import JointDensity, sample_by_nuts
-from bayes_gest.structure.pymc_model import to_pymc
 
 
 class MarginalEngine(PredictorEngine):
@@ -75,7 +73,6 @@ class MarginalEngine(PredictorEngine):
         return graph(values, hold)
 
     def joint_density(self) -> JointDensity:
-        """Return the density of the parameters and the responses."""
         return JointDensity(
             self.observations,
             self.parameters,
@@ -83,9 +80,6 @@ class MarginalEngine(PredictorEngine):
             self._draw_response,
             total=self._sampled_total,
         )
-
-    def build(self) -> pm.Model:
-        return to_pymc(self.joint_density())
 
     def one_step_density(self, draws: Draws) -> Array:
         return each_draw(

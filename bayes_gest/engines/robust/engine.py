@@ -5,7 +5,6 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-import pymc as pm
 from scipy.special import softmax
 from scipy.stats import norm
 
@@ -50,7 +49,6 @@ from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.structure.normal import draw_final
-from bayes_gest.structure.pymc_model import to_pymc
 from bayes_gest.structure.response import Response
 
 _SMOOTHING_SWEEPS = 2000
@@ -182,7 +180,6 @@ class RobustEngine(Engine):
         return np.asarray(rng.normal(paths["mu"], sd))
 
     def joint_density(self) -> JointDensity:
-        """Return the density of the parameters, the scales and the responses."""
         return JointDensity(
             self.observations,
             self.parameters,
@@ -190,9 +187,6 @@ class RobustEngine(Engine):
             self._draw_response,
             RandomScales(self.parameters, self.conditionals.seen),
         )
-
-    def build(self) -> pm.Model:
-        return to_pymc(self.joint_density())
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         def draw(values: Values) -> Array:
