@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -30,6 +31,14 @@ from bayes_gest.workflows.log_scores import filtered_density
 from bayes_gest.workflows.sampling import seed_for
 
 _GOOD_PARETO_K = 0.7
+
+
+class LaterDensities(NamedTuple):
+    """The log densities (S, rows) of the rows after an origin, under the draws of one fit."""
+
+    scores: Array
+    in_turn: Array
+    """Each given the earlier rows of its time too, so that they add up to the joint density."""
 
 
 class Origins:
@@ -108,103 +117,66 @@ class Origins:
         predicting.
         """
         refuse_foresight(self.model.engine, int(self.table.steps[start - 1]) + 1)
-        fitted = self._densities(whole or self.fit(len(self.table)), start)
-        draws = fitted.sizes["chain"] * fitted.sizes["draw"]
+        fitted = self._densities(whole or self.fit(len(self.table)), start).scores
+        draws = len(fitted)
         if draws < LEAST_DRAWS:
             raise ValueError(f"A backtest needs {LEAST_DRAWS} draws in all, not {draws}.")
-        if self.table.index.nlevels > 1 or len(self.table) != len(self.table.axis):
-            return self._time_by_time(start, rows, fitted)
-        return self._row_by_row(start, rows, fitted)
+        scores, pareto_ks, refits = self._reweighted_scores(start)
+        dim, coords = labelled.along(self.table.index[rows])
+        elpd_i = xr.DataArray(scores[rows], coords, dim)
+        p_i = logsumexp(fitted[:, rows - start], axis=0) - np.log(draws) - elpd_i
+        result = lfo_result(elpd_i, p_i, pareto_ks[rows], draws, start, refits[1:])
+        return with_standard_error(result, self.model.engine, rows)
 
-    def _row_by_row(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
-        """Weight the last fit's draws by the rows since (Buerkner, Gabry and Vehtari 2020)."""
+    def _reweighted_scores(self, start: int) -> tuple[Array, Array, list[int]]:
+        """Weight the last fit's draws by the rows since (Buerkner, Gabry and Vehtari 2020).
+
+        Returns each row's score and Pareto k, and the origins at which the model was sampled.
+        """
         scores = np.zeros(len(self.table))
         pareto_ks = np.full(len(self.table), np.nan)
         # No reweighting can put a change point among the new rows.
         can_reweight = self.model.engine.breaks is not None
         refits: list[int] = []
-        densities = np.empty((0, 0))
-        for origin in range(start, len(self.table)):
+        later = LaterDensities(np.empty((0, 0)), np.empty((0, 0)))
+        for origin, stop in pairwise([*origins_from(self.table, start), len(self.table)]):
             pareto_k = np.inf
             if refits and can_reweight:
-                log_ratios = densities[:, : origin - refits[-1]].sum(axis=1)
+                log_ratios = later.in_turn[:, : origin - refits[-1]].sum(axis=1)
                 log_weights, pareto_k = smooth_weights(log_ratios)
             if pareto_k <= _GOOD_PARETO_K:
-                pareto_ks[origin] = pareto_k
+                pareto_ks[origin:stop] = pareto_k
             else:
                 self.report(origin)
                 refits.append(origin)
                 self.fits[origin] = self.fit(origin)
-                by_chain = self._densities(self.fits[origin], origin).values
-                densities = by_chain.reshape(-1, by_chain.shape[-1])
-                log_weights = np.full(len(densities), -np.log(len(densities)))
-            scores[origin] = logsumexp(log_weights + densities[:, origin - refits[-1]])
-        return self._result(start, rows, fitted, scores, pareto_ks, refits[1:])
+                later = self._densities(self.fits[origin], origin)
+                log_weights = np.full(len(later.scores), -np.log(len(later.scores)))
+            densities = later.scores[:, origin - refits[-1] : stop - refits[-1]]
+            scores[origin:stop] = logsumexp(log_weights[:, None] + densities, axis=0)
+        return scores, pareto_ks, refits
 
-    def _time_by_time(self, start: int, rows: Array, fitted: xr.DataArray) -> az.ELPDData:
-        """Score all the rows of each time by a fit to the times before, reweighted if it can be."""
-        table = self.table
-        scores = np.zeros(len(self.table))
-        pareto_ks = np.zeros(len(self.table))
-        fit: Fit | None = None
-        refits: list[Any] = []
-        checked = Resolved(self.model.engine)
-        for origin in origins_from(table, start):
-            self.report(origin)
-            with self.at(origin):
-                reweighted = fit.source.reweighted(table.head(origin)) if fit else None
-            fit = self.fits[origin] = reweighted or self.fit(origin)
-            if not reweighted:
-                checked = self.resolved(fit)
-                refits = [*refits, origin]
-            actual = table.head(table.rows_before(table.steps[origin] + 1))
-            engine = checked.engine.on(table.head(origin))
-            sample = fit.source.sample.at_most(min(checked.most_draws, 1000))
-            with self.at(origin):
-                density = self._next_time(engine, sample.draws, actual)
-            scores[origin : len(actual)] = logsumexp(density, axis=0) - np.log(len(sample))
-            pareto_ks[origin : len(actual)] = fit.source.trace.attrs.get("pareto_k", np.nan)
-        return self._result(start, rows, fitted, scores, pareto_ks, refits[1:])
-
-    def _next_time(self, engine: Engine, draws: Draws, actual: Table) -> Array:
-        """Score the rows (S, rows) that ``actual`` adds to a panel's."""
-        later = engine.on(actual)
-        score = later.one_step_density if self._in_turn else later.density_by_time
-        parameters = {name: draws[name] for name in engine.parameters}
-        return score(parameters)[:, len(engine.observations) :]
-
-    def _result(
-        self,
-        start: int,
-        rows: Array,
-        fitted: xr.DataArray,
-        scores: Array,
-        pareto_ks: Array,
-        refits: list[int],
-    ) -> az.ELPDData:
-        dim, coords = labelled.along(self.table.index[rows])
-        elpd_i = xr.DataArray(scores[rows], coords, dim)
-        draws = fitted.values.reshape(-1, fitted.shape[-1])[:, rows - start]
-        p_i = logsumexp(draws, axis=0) - np.log(len(draws)) - elpd_i
-        result = lfo_result(elpd_i, p_i, pareto_ks[rows], len(draws), start, refits)
-        return with_standard_error(result, self.model.engine, rows)
-
-    def _densities(self, fit: Fit, start: int) -> xr.DataArray:
+    def _densities(self, fit: Fit, start: int) -> LaterDensities:
         engine, most_draws, _ = self.resolved(fit)
         sample = fit.source.sample.at_most(most_draws)
+        steps = self.table.steps
+        is_by_time = not self._in_turn and not np.diff(steps[start:]).all()
+        may_break = engine.breaks is None and len(fit.source.engine.observations) == start
 
-        def density(draws: Draws) -> dict[str, Array]:
+        def densities(draws: Draws) -> dict[str, Array]:
             parameters = {name: draws[name] for name in engine.parameters}
-            score = engine.one_step_density if self._in_turn else engine.density_by_time
-            values = score(parameters)
-            if engine.breaks is None and len(fit.source.engine.observations) == start:
-                # The fit is made afresh for each row, which may start a new regime.
+            in_turn = engine.one_step_density(parameters)
+            scores = engine.density_by_time(parameters) if is_by_time else in_turn
+            if may_break:
+                # The fit is made afresh for each time, which may start a new regime.
                 seen = engine.on(self.table.head(start))
-                values[:, start] = filtered_density(seen, draws, self.table, start)
-            return {"y": np.where(engine.scored, values, 0.0)[:, start:]}
+                for row in np.flatnonzero(steps == steps[start]).tolist():
+                    scores[:, row] = filtered_density(seen, draws, self.table, row)
+            both = {"scores": scores, "in_turn": in_turn}
+            return {name: np.where(engine.scored, x, 0.0)[:, start:] for name, x in both.items()}
 
-        values = sample.collect(density, engine.observations.values.size)["y"]
-        return xr.DataArray(sample.by_chain(values), dims=("chain", "draw", "time"))
+        with self.at(start):
+            return LaterDensities(**sample.collect(densities, engine.observations.values.size))
 
 
 def lfo_result(
