@@ -25,11 +25,26 @@ def cpu_seconds(function: Callable[[], object], *, repeats: int = 7, least: floa
     return statistics.median(times)
 
 
+ROWS: list[list[str]] = []
+"""What has been reported since the list was last cleared."""
+
+
+def figure(value: float) -> str:
+    """Write a number to three significant digits, with no exponent."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:g}"
+
+
+def report_row(*cells: str) -> None:
+    """Print one row of a Markdown table, and keep it for the manual."""
+    ROWS.append(list(cells))
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def report(case: str, ours: float, peer: float, unit: str, ratio: float, target: str) -> None:
-    """Print one row of a Markdown table."""
-    print(
-        f"| {case} | {ours:.3g} {unit} | {peer:.3g} {unit} | {ratio:.3g}x | {target} |", flush=True
-    )
+    """Report a measurement beside its peer's."""
+    sides = [f"{figure(value)} {unit}".strip() for value in (ours, peer)]
+    report_row(case, *sides, f"{figure(ratio)}x", target)
 
 
 def run_child(arguments: list[str], job: object = None, **variables: str) -> tuple[str, float]:
