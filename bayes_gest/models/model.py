@@ -25,6 +25,7 @@ from bayes_gest.models.inputs import Inputs
 from bayes_gest.models.joint_priors import read_joint_priors, record_joint_priors
 from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.prices import warn_of_prices
+from bayes_gest.models.pymc_draws import fit_from_idata, with_checksums
 from bayes_gest.models.sampling import DRAWS, sample_posterior
 from bayes_gest.parameters import Marginal
 from bayes_gest.parameters.centred import Share
@@ -156,7 +157,35 @@ class Model(ABC):
         >>> sorted(variable.name for variable in model.free_RVs)
         ['mu_rw_sd', 'sigma']
         """
-        return self.engine.build()
+        return with_checksums(self._of_fixed_size().engine.build(), self)
+
+    def _of_fixed_size(self) -> Self:
+        """Return the model whose arrays PyMC can hold, if the data choose their sizes."""
+        return self
+
+    @own_settings()
+    def from_idata(self, idata: xr.DataTree) -> Fit:
+        """Make a `Fit` of draws from the model that `build` returned, extended or not.
+
+        Parameters
+        ----------
+        idata
+            What ``pm.sample`` returned. Variables that were added to the model are left out.
+
+        Returns
+        -------
+        Fit
+            Checked for convergence, as by `fit`.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import bayes_gest as bg
+        >>> model = bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile"))
+        >>> with model.build():  # doctest: +SKIP
+        ...     fit = model.from_idata(pm.sample())
+        """
+        return fit_from_idata(self, idata)
 
     @own_settings()
     def log_likelihood(self, params: Mapping[str, Any], *, method: str | None = None) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng
 from bayes_gest.draws import take
+from bayes_gest.errors import warn
 from bayes_gest.inference.records import ENERGY, Trace
 from bayes_gest.inference.weights import smooth_weights
 from bayes_gest.results.labelled import trace_shape
@@ -15,6 +16,9 @@ from bayes_gest.structure import Engine
 
 SOURCE = "source_draw"
 """The sample statistic that says which of the sampler's draws a resampled one is."""
+
+FROM_PYMC = "pymc"
+"""The method of draws that `Model.from_idata` was given."""
 
 LEAST_DRAWS = 25
 """Pareto smoothing fits a tail of five draws to the largest fifth."""
@@ -107,6 +111,12 @@ def _moved_flags(flags: Array, kept: Array) -> Array:
 def sampling_options(trace: Trace) -> dict[str, Any]:
     """Return the arguments of ``fit`` that made a trace, all but the seed."""
     chains, draws = trace_shape(trace)
+    if trace.attrs["method"] == FROM_PYMC:
+        warn(
+            "These draws came from PyMC. Where the model must be sampled again, `fit` does that, "
+            "without anything that was added to the built model."
+        )
+        return {"chains": chains, "draws": None, "method": None}
     known = [name for name in ("method", "tune", "target_accept") if name in trace.attrs]
     length = None if "thin" in trace.attrs else draws
     return {"chains": chains, "draws": length, **{name: trace.attrs[name] for name in known}}
