@@ -3,6 +3,7 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 LOWEST ?= .venv-lowest
 WORKERS ?= 2
+CHECKS ?= tests/frozen tests/conformance/test_pairs.py tests/results/test_storage.py
 
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
@@ -14,7 +15,7 @@ CHECKED_CACHE ?= $(CURDIR)/.checked_cache
 CHECKED := NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(CHECKED_CACHE)/numba" \
 	PYTENSOR_FLAGS="$(PYTENSOR_FLAGS),base_compiledir=$(CHECKED_CACHE)/pytensor"
 
-.PHONY: demo case-studies test test-slow test-lowest lint docs bench install
+.PHONY: demo case-studies check test test-slow studies test-lowest lint docs bench install
 
 demo: install
 	"$(BIN)/python" case_studies/van_drivers.py
@@ -22,11 +23,20 @@ demo: install
 case-studies: install
 	"$(BIN)/python" case_studies/run.py
 
+# For use while working: ruff, and the cheap tests that most changes would break.
+check: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	$(CHECKED) $(PYTEST) $(CHECKS)
+
 test: install
 	$(CHECKED) $(PYTEST)
 
 test-slow: install
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not study"
+
+studies: install
+	WRITE_TABLES=1 $(PYTEST) -m study $(STUDIES)
 
 test-lowest: $(LOWEST)/.installed
 	$(ONE_THREAD) "$(LOWEST)/bin/python" -m pytest -n $(WORKERS)

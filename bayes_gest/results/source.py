@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 from zlib import crc32
 
 import numpy as np
@@ -24,9 +24,6 @@ from bayes_gest.results.updating import Weighted, sampling_options
 from bayes_gest.structure import Engine, Paths, Resolved
 from bayes_gest.structure.dither import dither
 from bayes_gest.structure.unknown import Unknown
-
-if TYPE_CHECKING:
-    from bayes_gest.results.fit import Fit
 
 
 class Source(ABC):
@@ -195,7 +192,7 @@ class Sampled(Source):
             Source, self.model.on(table).fit(**options, random_seed=seed, progressbar=False).source
         )
 
-    def reweighted(self, table: Table) -> "Fit | None":
+    def reweighted(self, table: Table) -> Any:
         """Carry the draws on to a longer table, if that can be done without sampling."""
         if table.censoring != self.engine.observations.table.censoring:
             return None  # The new rows have changed what the earlier limits mean.
