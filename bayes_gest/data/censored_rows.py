@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import LIMITS, SIDES, STRICT
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.data.table import Table
 
 
@@ -39,7 +38,7 @@ def _shows_exact_end(table: Table, side: int) -> bool:
     if not is_shown.any():
         return True
     votes = pd.Series(np.select([is_hidden, is_shown], [1.0, -1.0], np.nan))
-    by_series = votes.groupby(series_codes(table))
+    by_series = votes.groupby(table.groups.codes)
     # Each zero looks at the nearest hidden or shown value before it and after it in its series.
     # It votes against if either is shown, and in favour if it finds only hidden ones.
     vote = np.fmin(by_series.ffill(), by_series.bfill())[is_end]
@@ -61,7 +60,7 @@ def row_limits(table: Table, side: int) -> tuple[Array, Array]:
     stated = np.full(len(table), limit if isinstance(limit, float) else np.nan)
     if side in censoring.limit_sides:
         stated = table.numbers(LIMITS[side])
-        earlier = pd.Series(stated).groupby(series_codes(table)).ffill().to_numpy()
+        earlier = pd.Series(stated).groupby(table.groups.codes).ffill().to_numpy()
         stated = np.where(np.isnan(values), earlier, stated)
     is_exact = (table.sides == 0) & ~np.isnan(values)
     if not is_censored.any() or not np.isnan(stated[is_exact]).all():
@@ -91,7 +90,7 @@ def _donors(table: Table, depth: Array, is_censored: Array, is_exact: Array) -> 
 
 def _nearest(table: Table, marked: Array) -> Array:
     """Return the marked row that is nearest in time to each row: in its series, if that has one."""
-    series = series_codes(table)
+    series = table.groups.codes
     times = table.clock[table.steps]
     rows = pd.DataFrame({"time": times, "series": series})
     candidates = rows.assign(row=np.arange(len(table)))[marked]

@@ -111,6 +111,15 @@ def read_grouping(values: pd.Series, name: str, label: RowLabel, like: Column | 
     return _read_numbered(values, name, label, None)
 
 
+def join(earlier: Column, later: Column) -> Column:
+    """Put one stretch of a column after another."""
+    if isinstance(earlier, pd.Categorical) and isinstance(later, pd.Categorical):
+        return pd.api.types.union_categoricals([earlier, later])
+    if earlier.dtype != later.dtype:  # NumPy would join signed and unsigned labels as floats.
+        return exact_numbers([*earlier.tolist(), *later.tolist()], "its column")
+    return np.concatenate([earlier, later])
+
+
 def _refuse_missing(column: Column, name: str, label: RowLabel) -> None:
     missing = np.flatnonzero(pd.isna(column))
     if missing.size:

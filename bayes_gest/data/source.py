@@ -1,11 +1,12 @@
 """One view of the user's rows, whatever holds them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_gest.data.containers import as_frame
@@ -18,11 +19,26 @@ _TITLE_ROWS = 10
 class Source:
     """The user's rows, with each column converted to pandas only when it is asked for.
 
-    `unnamed` names the values of an array, and `time` is the column that holds the time.
+    `unnamed` names the values of an array, and `time` is the column that holds the time. The
+    `groupings` and the `covariates` may be levels of an index, or dimensions of an xarray object.
     """
 
-    def __init__(self, data: Any, unnamed: Sequence[str] = (), time: Any = None) -> None:
+    def __init__(
+        self,
+        data: Any,
+        unnamed: Sequence[str] = (),
+        time: Any = None,
+        groupings: Collection[str] = (),
+        covariates: Collection[str] = (),
+    ) -> None:
+        if isinstance(data, xr.Dataset | xr.DataArray) and len(data.sizes) > 1:
+            dimensions = {*groupings, *(name for name in covariates if name != (time or "time"))}
+            if dimensions & set(data.dims):
+                data = data.to_dataframe() if isinstance(data, xr.Dataset) else data.to_series()
+                data = data.dropna(how="all")
         self._data, self.index = as_frame(data, unnamed, time)
+        self._given_index = self.index
+        self._move_levels(time, groupings, covariates)
         self.names = [str(name) for name in self._data.columns]
         self._drop_empty_rows(None if time is None else str(time))
 
@@ -63,10 +79,8 @@ class Source:
                     )
         columns = [self._at(position) for position in range(min(len(self.names), 50))]
         # Under a line that is shorter than the header, pandas makes an index of the first columns.
-        if self.index is not None:
-            columns += [
-                pd.Series(self.index.get_level_values(k)) for k in range(self.index.nlevels)
-            ]
+        if (index := self._given_index) is not None:
+            columns += [pd.Series(index.get_level_values(k)) for k in range(index.nlevels)]
         for column in columns:
             for row, value in enumerate(column.head(_TITLE_ROWS)):
                 if isinstance(value, str) and same_name(value, name):
@@ -86,6 +100,30 @@ class Source:
         ):  # Only an Enum has a meaningful order.
             return values.cat.reorder_categories(sort_labels(values.cat.categories))
         return values
+
+    def _move_levels(
+        self, time: Any, groupings: Collection[str], covariates: Collection[str]
+    ) -> None:
+        """Make columns of the index's levels, but for the one that holds the time."""
+        if (index := self.index) is None:
+            return
+        has_several = index.nlevels > 1
+
+        def is_moved(name: Any) -> bool:
+            if name in groupings:
+                return True
+            if time is None:
+                return has_several and name in covariates
+            return name != str(time) and (has_several or name in covariates)
+
+        # Levels are taken by position, since several may have no name.
+        moved = [place for place, name in enumerate(index.names) if is_moved(name)]
+        for place in moved:
+            name = index.names[place]
+            if name is not None and name not in self._data:
+                self._data = self._data.assign(**{str(name): index.get_level_values(place).array})
+        if moved:
+            self.index = index.droplevel(moved) if len(moved) < index.nlevels else None
 
     def _drop_empty_rows(self, time: str | None) -> None:
         """A row with no time and no values, as a spreadsheet leaves at its end, says nothing."""

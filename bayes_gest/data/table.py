@@ -16,8 +16,6 @@ from bayes_gest.data.censoring import OWN_COLUMNS, SIDES, Censoring
 from bayes_gest.data.columns import Column, read_numbers
 from bayes_gest.data.labels import spell_label
 from bayes_gest.data.levels import Levels
-from bayes_gest.data.reading.later import Later, future_rows, new_rows
-from bayes_gest.data.reading.rows import join, lay_rows
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.errors import DataError, FormulaError, suggest
 
@@ -32,6 +30,10 @@ class Layout(NamedTuple):
     keys: tuple[str, ...] = ()
     replicates: bool = False
     unit: float | None = None
+
+    def name_of(self, label: Any) -> str:
+        """Name a series in a message."""
+        return f"`{':'.join(self.keys)}` {label}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ class Table:
 
     def name_of(self, group: int) -> str:
         """Name a series in a message."""
-        return f"`{':'.join(self.layout.keys)}` {self.groups.labels[group]}"
+        return self.layout.name_of(self.groups.labels[group])
 
     def describe(self) -> str:
         """Say what one step is, and how many series there are."""
@@ -186,6 +188,16 @@ class Table:
         return self._present.copy()
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """Every column that is held."""
+        return tuple(self._columns)
+
+    @property
+    def label_columns(self) -> tuple[str, ...]:
+        """The columns that tell series apart, and those that only group the rows."""
+        return tuple(dict.fromkeys([*self.layout.keys, *self.groupings]))
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The columns whose future values a forecast needs."""
         return tuple(name for name in self._columns if name not in (*self.responses, *OWN_COLUMNS))
@@ -230,7 +242,7 @@ class Table:
         return replace(self.reordered(slice(count)), axis=axis, _steps=steps)
 
     def reordered(self, rows: slice | Array) -> "Table":
-        """Return the table with the rows of each time in another order."""
+        """Return the table with other rows in the place of its own, as those of the same time."""
         columns = {name: values[rows] for name, values in self._columns.items()}
         return replace(self, _columns=columns, _present=self._present[rows])
 
@@ -253,23 +265,10 @@ class Table:
             values[row] = value if name == column else 0.0
         return replace(self, _columns={**self._columns, **changed})
 
-    def future(
-        self, steps: Any, data: Any = None, lags: Mapping[str, float] | None = None
-    ) -> "Table":
-        """Add `steps` periods, with missing responses and the covariates in `data`.
-
-        `lags` has the fewest steps back at which each covariate is read.
-        """
-        return self._lengthened(future_rows(self, steps, data, lags or {}))
-
-    def append(self, rows: Any) -> "Table":
-        """Add rows that come after the end."""
-        return self._lengthened(new_rows(self, rows))
-
     def to_dataset(self) -> xr.Dataset:
         """Pack the table into plain arrays and one JSON attribute, which netCDF can hold."""
         axis = self.axis.to_dict()
-        times = self._time_dimension(), np.array(axis.pop("values"))
+        times = "row" if self.is_series else "step", np.array(axis.pop("values"))
         arrays: dict[str, Any] = {"present": self._present.astype(np.int8)}
         columns: list[dict[str, Any]] = []
         # Variables are numbered, because netCDF does not allow every name that a column may have.
@@ -290,11 +289,13 @@ class Table:
             **({"censoring": asdict(self.censoring)} if self.censoring else {}),
             **({"calendars": dict(self.calendars)} if self.calendars else {}),
         }
+        attributes = {"layout": json.dumps(layout)}
+        if not self.is_series:
+            arrays["steps"] = self.steps
+            panel = {"layout": self.layout._asdict(), "groupings": self.groupings}
+            attributes["panel"] = json.dumps(panel)
         variables = {name: ("row", values) for name, values in arrays.items()}
-        return xr.Dataset({"times": times, **variables}, attrs={"layout": json.dumps(layout)})
-
-    def _time_dimension(self) -> str:
-        return "row"
+        return xr.Dataset({"times": times, **variables}, attrs=attributes)
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Table":
@@ -312,11 +313,26 @@ class Table:
                 else:
                     labels = pd.Index(column["categories"], dtype="str")
                     columns[column["name"]] = pd.Categorical.from_codes(values, labels)
-            censoring = Censoring(**layout["censoring"]) if "censoring" in layout else None
-            present = dataset["present"].values.astype(bool)
-            reading = layout["reads_time"], layout["time_is_column"], layout.get("points", {})
-            table = cls(axis, columns, present, tuple(layout["responses"]), *reading, censoring)
-            return replace(table, calendars=layout.get("calendars", {}))
+            table = cls(
+                axis=axis,
+                _columns=columns,
+                _present=dataset["present"].values.astype(bool),
+                responses=tuple(layout["responses"]),
+                reads_time=layout["reads_time"],
+                time_is_column=layout["time_is_column"],
+                points=layout.get("points", {}),
+                censoring=Censoring(**layout["censoring"]) if "censoring" in layout else None,
+                calendars=layout.get("calendars", {}),
+            )
+            if "panel" not in dataset.attrs:
+                return table
+            panel = json.loads(dataset.attrs["panel"])
+            return replace(
+                table,
+                _steps=dataset["steps"].values.astype(np.int64),
+                layout=Layout(**panel["layout"] | {"keys": tuple(panel["layout"]["keys"])}),
+                groupings=tuple(panel["groupings"]),
+            )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise DataError(f"The stored data are damaged ({error!r}).") from error
 
@@ -327,12 +343,3 @@ class Table:
         if name not in self._columns:
             raise FormulaError(f"The data have no column `{name}`. {suggest(name, self._columns)}")
         return self._columns[name].copy()
-
-    def _lengthened(self, later: Later) -> "Table":
-        joined = {name: join(values, later.columns[name]) for name, values in self._columns.items()}
-        everywhere = np.concatenate([np.arange(len(self)), later.positions])
-        columns, present = lay_rows(joined, self.responses, later.axis, everywhere)
-        present[: len(self)] = self._present
-        return replace(
-            self, axis=later.axis, _columns=columns, _present=present, points=later.points
-        )

@@ -1,21 +1,17 @@
 """Reading the columns that a model needs: to build it, to forecast and to append rows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_gest.arguments import choice
-from bayes_gest.data import Table, read_table
+from bayes_gest.data import Layout, Table, read_table, with_future, with_rows
 from bayes_gest.data.censored_rows import with_exact_ends
 from bayes_gest.data.censoring import Censoring
-from bayes_gest.data.panel.reading import read_panel
-from bayes_gest.data.panel.table import Layout
 from bayes_gest.data.time.step import MONDAY, Step
-from bayes_gest.errors import DataError, DataWarning, FormulaError, warn
+from bayes_gest.errors import DataError, DataWarning, warn
 from bayes_gest.terms.formula import Formula
 from bayes_gest.terms.periods import calendar_period, check_periods, counted_periods
 from bayes_gest.terms.shrunk.calendars import with_calendars
@@ -49,20 +45,14 @@ class Inputs:
         """Read the data that a model is built on."""
         responses = [name for response in self.formulas[0].responses for name in response.columns]
         columns = [*(name for formula in self.formulas for name in formula.columns), *self.others]
-        reader: Callable[..., Table] = read_table
-        if self.layout is not None:
-            choice(spacing, "spacing", ("calendar", "rows", "continuous"), FormulaError)
-            groupings = [
-                *self.layout.keys,
-                *(name for formula in self.formulas for name in formula.groupings),
-            ]
-            reader = partial(read_panel, groupings=groupings, layout=self.layout)
-        table = reader(
+        table = read_table(
             data,
             responses=responses,
             covariates=[name for name in dict.fromkeys(columns) if name not in responses],
             time=time,
             spacing=spacing,
+            layout=self.layout,
+            groupings=[name for formula in self.formulas for name in formula.groupings],
             labels={name for formula in self.formulas for name in formula.labels},
             amounts={name for formula in self.formulas for name in formula.amounts},
             suits=self._suits_step,
@@ -80,7 +70,7 @@ class Inputs:
 
     def future(self, table: Table, steps: Any, data: Any = None) -> Table:
         """Add the times of a forecast, and the covariates that it reads."""
-        longer = table.future(steps, data, self.lags)
+        longer = with_future(table, steps, data, self.lags)
         axis = table.axis
         if (
             table.unit is None
@@ -126,7 +116,7 @@ class Inputs:
 
     def append(self, table: Table, rows: Any) -> Table:
         """Add observed rows."""
-        longer = self._without_zero_weights(table.append(rows), len(table))
+        longer = self._without_zero_weights(with_rows(table, rows), len(table))
         return self.check(with_exact_ends(longer), len(table.axis))
 
     def _without_zero_weights(self, table: Table, first: int) -> Table:

@@ -5,7 +5,6 @@ import pandas as pd
 
 from bayes_gest.arrays import Array
 from bayes_gest.data import Table
-from bayes_gest.data.panel.table import series_codes
 from bayes_gest.terms.shrunk.defaults import Rough
 from bayes_gest.terms.term import Scale
 
@@ -38,7 +37,7 @@ def _changes(values: Array, rows: Array, table: Table) -> Array:
 
     Replicates are averaged, so that neither their order nor that of the series matters.
     """
-    cells = pd.DataFrame(values).groupby([series_codes(table)[rows], table.steps[rows]])
+    cells = pd.DataFrame(values).groupby([table.groups.codes[rows], table.steps[rows]])
     means = cells.mean()
     variances = 1 / cells.size().to_numpy()
     changes = np.diff(means.to_numpy(), axis=0) / np.sqrt(variances[1:] + variances[:-1])[:, None]

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayes_gest import datasets
-from bayes_gest.data import TimeAxis
+from bayes_gest.data import TimeAxis, with_future
 from bayes_gest.errors import DataError, DataWarning
 from tests.support.shared import reference_data
 from tests.support.tables import on_times
@@ -227,7 +227,7 @@ def test_any_rows_keep_their_times_and_have_a_future(name, rows, spacing):
     positions = [table.axis.position(time) for time in times]
     assert table.numbers("y")[positions].tolist() == list(range(len(rows)))
     assert table.present.sum() == len(rows)
-    longer = table.future(3).axis.index
+    longer = with_future(table, 3).axis.index
     assert longer.is_monotonic_increasing
     assert longer.is_unique
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import bayes_gest as bg
-from bayes_gest.data import TimeAxis
+from bayes_gest.data import TimeAxis, with_rows
 from tests.support.tables import on_times
 
 OFFSETS = pd.offsets
@@ -71,7 +71,7 @@ def starts(index):
 def test_the_start_of_any_index_is_continued_by_its_rest(index, count, spacing):
     table = on_times(index[:count], spacing)
     assert list(table.axis.future(LONGEST - count)) == starts(index[count:])
-    longer = table.append(pd.DataFrame({"y": 1.0}, index[count:-3]))
+    longer = with_rows(table, pd.DataFrame({"y": 1.0}, index[count:-3]))
     assert list(longer.axis.index) == starts(index[:-3])
     restored = TimeAxis.from_dict(json.loads(json.dumps(longer.axis.to_dict())))
     assert list(restored.future(3)) == starts(index[-3:])
@@ -179,7 +179,7 @@ def test_a_formula_that_counts_whole_days_keeps_the_nights():
 
 def test_later_rows_may_show_that_hours_were_elapsed_ones():
     times = pd.DatetimeIndex(list(pd.date_range("2021-03-24", periods=40, freq="6h", tz="CET")))
-    table = on_times(times[:10]).append(pd.DataFrame({"y": 1.0}, times[10:30]))
+    table = with_rows(on_times(times[:10]), pd.DataFrame({"y": 1.0}, times[10:30]))
     assert list(table.axis.future(10)) == list(times[30:])
 
 
@@ -199,7 +199,7 @@ def test_later_rows_and_breaks_may_be_written_in_fiscal_quarters():
     data = pd.DataFrame({"when": index, "y": np.sin(np.arange(40)) + 9 * (index >= "2015Q1")})
     model = bg.RegimeSSM("y ~ 1", data, time="when", breaks=["2015Q1"], switching="mu_intercept")
     assert model.engine.parameters.changes.breaks == (20,)
-    longer = model.engine.observations.table.append({"when": ["2020Q1"], "y": [1.0]})
+    longer = with_rows(model.engine.observations.table, {"when": ["2020Q1"], "y": [1.0]})
     assert (len(longer), longer.axis.label(40)) == (41, "2020Q1")
 
 
@@ -221,7 +221,7 @@ def test_offsets_in_a_file_stand_for_their_zone(zone, frequency, count):
     index = pd.date_range("2009-06-01", periods=200, freq=frequency, tz=zone)
     data = through_csv(index)
     table = bg.GaussianSSM("y ~ 1", data[:count], time="date").engine.observations.table
-    table = table.append(data[count:190])
+    table = with_rows(table, data[count:190])
     assert list(table.axis.index) == list(index[:190])
     assert list(table.axis.future(10)) == list(index[190:])
 

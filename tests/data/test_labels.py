@@ -2,6 +2,7 @@
 
 import io
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 import bayes_gest as bg
+from bayes_gest.data import Table, with_future, with_rows
 from bayes_gest.data.labels import find_labels
-from bayes_gest.data.panel.table import table_from
 from bayes_gest.workflows.named_frames import by_fitted_name, name_frames
 from tests.support.saved import twin_labels
 from tests.support.stated import estimate_at, fit_at
@@ -48,7 +49,7 @@ def panel(data, formula="y ~ (1 | g)"):
 
 def table_of(model):
     """Return the model's table as a file gives it back."""
-    return table_from(model.engine.observations.table.to_dataset())
+    return Table.from_dataset(model.engine.observations.table.to_dataset())
 
 
 def coefficients(data):
@@ -95,7 +96,7 @@ KINDS = [
 def test_large_integers_stay_exact_in_first_and_later_rows(kind, ids):
     table = table_of(panel(stored(long(ids), kind, ids is SIGNED)))
     for later in (kind, "numpy", "text"):
-        longer = table.append(stored(long(ids[::-1], TIMES), later, ids is SIGNED))
+        longer = with_rows(table, stored(long(ids[::-1], TIMES), later, ids is SIGNED))
         assert list(map(str, longer.groups.labels)) == list(map(str, ids))
         assert np.bincount(longer.groups.codes).tolist() == [2 * TIMES] * 3
 
@@ -127,10 +128,10 @@ def test_crossed_labels_stay_exact_and_distinct():
 
 
 def test_signed_and_unsigned_rows_are_joined_exactly_or_refused():
-    table = table_of(panel(long(SIGNED))).append(long(UNSIGNED, TIMES))
+    table = with_rows(table_of(panel(long(SIGNED))), long(UNSIGNED, TIMES))
     assert list(table.groups.labels) == sorted(SIGNED + UNSIGNED)
     with pytest.raises(bg.DataError, match="No type of number holds"):
-        table.append(long([-1], 2 * TIMES))
+        with_rows(table, long([-1], 2 * TIMES))
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_signed_and_unsigned_rows_are_joined_exactly_or_refused():
 )
 def test_labels_that_arrive_rounded_are_refused(floats):
     data = long([1, 2], TIMES) | {"g": pd.concat([floats] * TIMES).array}
-    for read in (panel, coefficients, table_of(panel(long([1, 2]))).append):
+    for read in (panel, coefficients, partial(with_rows, table_of(panel(long([1, 2]))))):
         with pytest.raises(bg.DataError, match="as a float, which at that size is ambiguous"):
             read(data)
 
@@ -158,7 +159,7 @@ def test_labels_that_look_the_same_are_the_same(plain, typed):
     for data in (untidy, categorical):
         assert coefficients(data) == [f"mu_g_{plain}", "mu_g_x"]
         assert list(table_of(panel(data)).groups.labels) == [plain, "x"]
-    longer = table_of(panel(tidy)).append(long([typed], TIMES))
+    longer = with_rows(table_of(panel(tidy)), long([typed], TIMES))
     assert np.bincount(longer.groups.codes).tolist() == [2 * TIMES, TIMES]
     assert find_labels([typed], ["x", plain], "`treated`").tolist() == [1]
 
@@ -189,7 +190,10 @@ def test_labels_that_differ_only_in_case_are_refused_unless_categorical(formula)
 def test_a_likely_slip_in_later_rows_is_refused_unless_categorical(later, message):
     table = table_of(panel(long(["north", "007"])))
     rows = pd.DataFrame(long(later, TIMES))
-    for add in (table.append, lambda rows: table.future(TIMES, rows.drop(columns="y"))):
+    for add in (
+        partial(with_rows, table),
+        lambda rows: with_future(table, TIMES, rows.drop(columns="y")),
+    ):
         with pytest.raises(bg.DataError, match=message):
             add(rows)
         assert list(add(rows.astype({"g": "category"})).groups.labels) == ["007", "north", *later]
@@ -221,7 +225,7 @@ def test_large_labels_name_states_and_parameters_also_from_a_file(tmp_path):
     params = {item.name: np.ones(item.shape) for item in model.engine.parameters.free}
     fit_at(model, params).save(tmp_path / "fit.nc")
     fit = bg.load(tmp_path / "fit.nc")
-    longer = model.on(table_of(model).append(long([2**64 - 3], TIMES)))
+    longer = model.on(with_rows(table_of(model), long([2**64 - 3], TIMES)))
     assert fit.states()["group"].values.tolist() == UNSIGNED
     assert fit.idata.posterior["group"].values.tolist() == UNSIGNED
     assert np.array(longer.engine.parameters.coords["group"]).tolist() == [*UNSIGNED, 2**64 - 3]

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import bayes_gest as bg
-from bayes_gest.data import Table
+from bayes_gest.data import Table, with_future, with_rows
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.DataWarning")
 
@@ -32,41 +32,44 @@ def saved(formula, data, **options):
 )
 def test_numbers_keep_their_notation(first, later, value):
     table = saved("y ~ x", {"y": first, "x": first[::-1]})
-    assert table.append({"y": [later], "x": [later]}).frame.iloc[-1].tolist() == [value, value]
-    assert table.future(1, {"x": later}).numbers("x")[-1] == value
+    assert with_rows(table, {"y": [later], "x": [later]}).frame.iloc[-1].tolist() == [value, value]
+    assert with_future(table, 1, {"x": later}).numbers("x")[-1] == value
 
 
 def test_the_other_notation_is_refused_later():
     with pytest.raises(bg.DataError, match='decimal mark "," of the earlier rows'):
-        saved("y ~ 1", {"y": ["1,5", "2,25", "3"]}).append({"y": ["2.5"]})
+        with_rows(saved("y ~ 1", {"y": ["1,5", "2,25", "3"]}), {"y": ["2.5"]})
 
 
 def test_thousands_that_a_reader_took_for_decimals_are_pointed_out():
     table = saved("y ~ 1", {"y": ["1.250.000", "950.000"]})
-    assert table.append({"y": [987_000.0]}).numbers("y")[-1] == 987_000
+    assert with_rows(table, {"y": [987_000.0]}).numbers("y")[-1] == 987_000
     with pytest.warns(bg.DataWarning, match='thousands="."'):
-        table.append({"y": [987.0]})
+        with_rows(table, {"y": [987.0]})
 
 
 @pytest.mark.parametrize("layout", ["%d/%m/%Y", "%m/%d/%Y"])
 def test_dates_keep_their_order_of_day_and_month(layout):
     days = pd.date_range("2020-01-20", periods=15)
     data = pd.DataFrame({"date": days.strftime(layout), "y": np.arange(15.0)})
-    assert list(saved("y ~ 1", data[:12], time="date").append(data[12:]).axis.index) == list(days)
+    assert list(with_rows(saved("y ~ 1", data[:12], time="date"), data[12:]).axis.index) == list(
+        days
+    )
 
 
 def test_a_time_keeps_its_kind():
     counts = pd.DataFrame({"t": np.arange(20_010_090, 20_010_103), "y": np.arange(13.0)})
-    assert len(saved("y ~ 1", counts[:11], time="t").append(counts[11:])) == 13
+    assert len(with_rows(saved("y ~ 1", counts[:11], time="t"), counts[11:])) == 13
     lots = pd.DataFrame({"lot": ["a", "b", "c", "17"], "y": np.arange(4.0)})
     assert (
-        saved("y ~ 1", lots[:3], time="lot", spacing="rows").append(lots[3:]).axis.label(3) == "17"
+        with_rows(saved("y ~ 1", lots[:3], time="lot", spacing="rows"), lots[3:]).axis.label(3)
+        == "17"
     )
 
 
 def test_a_label_that_a_reader_took_for_a_number_is_the_same_label():
     table = saved("y ~ C(g)", {"y": np.arange(6.0), "g": ["01", "02", "x"] * 2})
-    assert list(table.append({"y": [1, 2], "g": [2, 1]}).categories("g")[-2:]) == ["02", "01"]
+    assert list(with_rows(table, {"y": [1, 2], "g": [2, 1]}).categories("g")[-2:]) == ["02", "01"]
 
 
 def forecast(formula, data, steps=4):

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from bayes_gest.data import column_names
+from bayes_gest.data import column_names, with_future, with_rows
 from bayes_gest.errors import DataError, DataWarning, FormulaError
 from tests.support.tables import on_times, read
 
@@ -187,12 +187,12 @@ def test_the_time_is_a_covariate_by_its_name(time, drop):
     data = pd.DataFrame({"year": [2001, 2002, 2004], "y": 1}).set_index("year", drop=drop)
     with pytest.warns(DataWarning):
         table = read(data, "year", time=time)
-    assert table.future(1).numbers("year").tolist() == [2001, 2002, 2003, 2004, 2005]
+    assert with_future(table, 1).numbers("year").tolist() == [2001, 2002, 2003, 2004, 2005]
 
 
 def test_a_column_called_time_need_not_be_the_time():
     table = read(monthly(time=[9, 3, 5, 1]).rename_axis(None), "time")
-    assert table.future(1, {"time": 7}).numbers("time").tolist() == [9, 3, 5, 1, 7]
+    assert with_future(table, 1, {"time": 7}).numbers("time").tolist() == [9, 3, 5, 1, 7]
 
 
 def test_names_match_as_they_look():
@@ -210,7 +210,7 @@ def test_polars_gives_the_same_table():
         table.frame, read(data, "g", "flag").frame, check_index_type=False
     )
     assert column_names(polars) == ["month", "y", "g", "flag"]
-    assert read(pl.Series([1, 2])).append(pl.Series([5])).numbers("y").tolist() == [1, 2, 5]
+    assert with_rows(read(pl.Series([1, 2])), pl.Series([5])).numbers("y").tolist() == [1, 2, 5]
     with pytest.raises(DataError, match="collect"):
         read(polars.lazy())
 

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 import xarray as xr
 
-from bayes_gest.data import Table
+from bayes_gest.data import Table, with_future, with_rows
 from bayes_gest.errors import DataError, DataWarning
 from tests.support.tables import on_times, read
 
@@ -53,7 +53,7 @@ def test_nothing_outside_can_change_a_table():
 )
 def test_future_covariates_in_any_container(data, table, given):
     before = table.frame
-    longer = table.future(2, given(data[6:][["x", "g"]]))
+    longer = with_future(table, 2, given(data[6:][["x", "g"]]))
     expected = read(data, "x", "g").frame
     expected.iloc[6:, 0] = np.nan
     pd.testing.assert_frame_equal(longer.frame, expected)
@@ -63,13 +63,13 @@ def test_future_covariates_in_any_container(data, table, given):
 
 def test_hiding_blanks_only_the_responses_of_a_copy(table):
     np.testing.assert_array_equal(table.hiding(2, 4).numbers("y"), [0, 1, np.nan, np.nan, 4, 5])
-    future = table.head(4).future(2, {"x": [14, 15], "g": ["a", "b"]})
+    future = with_future(table.head(4), 2, {"x": [14, 15], "g": ["a", "b"]})
     pd.testing.assert_frame_equal(table.hiding(4).frame, future.frame)
     assert table.numbers("y").tolist() == [0, 1, 2, 3, 4, 5]
 
 
 def test_one_value_stands_for_every_step(table):
-    assert table.future(3, {"x": 1, "g": "a"}).numbers("x")[6:].tolist() == [1, 1, 1]
+    assert with_future(table, 3, {"x": 1, "g": "a"}).numbers("x")[6:].tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_one_value_stands_for_every_step(table):
     [
         (None, "future values of `x`, `g`"),
         ({"g": "a"}, "future values of `x`"),
-        ({"x": [1], "g": "a"}, "`x` has 1 values, but needs 2"),
+        ({"x": [1], "g": "a"}, "1 rows, but the forecast has 2"),
         ({"x": [[1], [2]], "g": "a"}, r"`x` is \[1\] at 1972-07"),
         ({"x": [1, None], "g": "a"}, "`x` is missing at 1972-08"),
         ({"x": "high", "g": "a"}, "`x` is 'high' at 1972-07"),
@@ -91,13 +91,13 @@ def test_one_value_stands_for_every_step(table):
 )
 def test_bad_future_covariates(table, given, message):
     with pytest.raises(DataError, match=message):
-        table.future(2, given)
+        with_future(table, 2, given)
 
 
 def test_by_rows_the_future_may_skip_a_holiday():
     table = on_times(pd.bdate_range("2023-12-01", "2023-12-22"), "rows")
     trading = pd.DatetimeIndex(["2023-12-26", "2023-12-27"])
-    assert list(table.future(2, pd.DataFrame(index=trading)).axis.index[-2:]) == list(trading)
+    assert list(with_future(table, 2, pd.DataFrame(index=trading)).axis.index[-2:]) == list(trading)
 
 
 @pytest.mark.parametrize("spacing", ["calendar", "rows"])
@@ -105,7 +105,7 @@ def test_by_rows_the_future_may_skip_a_holiday():
 def test_appending_is_the_same_as_reading_it_all(data, spacing, time):
     data = data.reset_index() if time else data
     whole, start = (read(rows, "x", "g", time=time, spacing=spacing) for rows in (data, data[:5]))
-    joined = start.append(data[5:][::-1])
+    joined = with_rows(start, data[5:][::-1])
     pd.testing.assert_frame_equal(joined.frame, whole.frame)
     assert joined.axis == whole.axis
 
@@ -114,7 +114,7 @@ def test_only_new_gaps_are_counted(data):
     with pytest.warns(DataWarning):
         table = read(data.iloc[[0, 1, 3, 4]], "x")
     with pytest.warns(DataWarning, match="2 of 8 .* the first at 1972-06"):
-        longer = table.append(data[7:])
+        longer = with_rows(table, data[7:])
     assert np.flatnonzero(~longer.present).tolist() == [2, 5, 6]
     assert longer.numbers("x").tolist() == [10, 11, 11, 13, 14, 14, 14, 17]
     assert np.flatnonzero(np.isnan(longer.numbers("y"))).tolist() == [2, 5, 6]
@@ -136,12 +136,12 @@ def test_only_new_gaps_are_counted(data):
 )
 def test_bad_new_rows(data, table, change, message):
     with pytest.raises(DataError, match=message):
-        table.append(change(data[6:]))
+        with_rows(table, change(data[6:]))
 
 
 def test_new_rows_in_another_zone_are_the_same_moments():
     hours = pd.date_range("2021-10-30 22:00", periods=8, freq="h", tz="Europe/Paris")
-    longer = on_times(hours[:4]).append(pd.Series(1.0, hours[4:].tz_convert("UTC")))
+    longer = with_rows(on_times(hours[:4]), pd.Series(1.0, hours[4:].tz_convert("UTC")))
     assert longer.axis.index.equals(hours)
 
 
@@ -166,7 +166,9 @@ def test_a_table_survives_netcdf(data, index, tmp_path):
     loaded = Table.from_dataset(xr.load_dataset(tmp_path / "table.nc", engine="h5netcdf"))
     scenario = {"km/h é": 1, "g": "a"}
     pd.testing.assert_frame_equal(
-        loaded.future(2, scenario).frame, table.future(2, scenario).frame, check_exact=True
+        with_future(loaded, 2, scenario).frame,
+        with_future(table, 2, scenario).frame,
+        check_exact=True,
     )
     assert loaded.axis == table.axis
 

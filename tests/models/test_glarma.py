@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
+from bayes_gest.data import with_future
 from bayes_gest.engines.glarma import GLARMA_FILTER
 from tests.support.counts import POLIO, assert_sample_mean, polio_data, repeated
 from tests.support.gradients import check_gradient
@@ -191,7 +192,7 @@ def test_a_forecast_matches_enumeration(family):
         second = plain_laws(family, "pearson", data, params)[13]
         mean, zero = mean + first.pmf(y) * second.mean(), zero + first.pmf(y) * second.pmf(0)
     table = model.engine.observations.table
-    future = table.future(2, data[12:][list(table.covariates)])
+    future = with_future(table, 2, data[12:][list(table.covariates)])
     y, _ = model.engine.forecast(repeated(model, params, 5000), future, np.random.default_rng(1))
     assert_sample_mean(y[:, :, 0], [first.mean(), mean])
     assert_sample_mean(y[:, 1, 0] == 0, zero)

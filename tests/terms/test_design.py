@@ -4,6 +4,7 @@ import patsy
 import pytest
 import xarray as xr
 
+from bayes_gest.data import with_future
 from bayes_gest.errors import DataError, DataWarning, FormulaError
 from bayes_gest.terms.design import Design
 from tests.support.tables import design_of, formula_of
@@ -69,7 +70,7 @@ def test_calendar_terms_continue_and_shorten(data):
     design, table = design_of(text, data[:40])
     angle = 2 * np.pi * T / 12.5
     expected = np.column_stack([np.cos(angle), np.sin(angle), np.maximum(T - 24, 0), T / 1000])
-    longer = design.on(table.future(8))
+    longer = design.on(with_future(table, 8))
     np.testing.assert_allclose(longer.matrix, expected, atol=1e-13)
     np.testing.assert_allclose(longer.offset, np.log(T))
     np.testing.assert_array_equal(design.on(table.head(5)).matrix, design.matrix[:5])
@@ -80,11 +81,11 @@ def test_calendar_terms_continue_and_shorten(data):
 
 def test_categories_keep_their_coding_and_a_new_one_is_named(data):
     design, table = design_of("y ~ g + C(h)", data)
-    assert design.on(table.future(1, {"g": "c", "h": 10})).matrix[-1].tolist() == [1, 0, 1, 1]
+    assert design.on(with_future(table, 1, {"g": "c", "h": 10})).matrix[-1].tolist() == [1, 0, 1, 1]
     with pytest.raises(DataError, match="`g` is 'd' at 2004-01"):
-        design.on(table.future(1, {"g": "d", "h": 10}))
+        design.on(with_future(table, 1, {"g": "d", "h": 10}))
     with pytest.raises(DataError, match="`h` is '3' at 2004-01"):
-        design.on(table.future(1, {"g": "a", "h": 3}))
+        design.on(with_future(table, 1, {"g": "a", "h": 3}))
 
 
 def test_a_category_from_later_rows_does_not_reach_an_earlier_design(data):
@@ -108,7 +109,7 @@ def test_a_lag_never_reads_what_was_not_observed(data):
 def test_a_forecast_may_lag_into_an_inserted_period(data):
     with pytest.warns(DataWarning):
         design, table = design_of("y ~ lag(x, 2)", data.drop(data.index[-2]))
-    longer = design.on(table.future(1, {"x": 0}))
+    longer = design.on(with_future(table, 1, {"x": 0}))
     assert longer.matrix[-1].tolist() == [1, data["x"].iloc[-3]]
 
 

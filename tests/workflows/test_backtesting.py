@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import bayes_gest as bg
+from bayes_gest.data import with_rows
 from bayes_gest.workflows.log_scores import density_given_paths, log_scores
 from tests.support.fits import CASES, SAMPLING, data_of, fit_of, quietly, simulate
 from tests.support.markov import at
@@ -83,7 +84,7 @@ def test_reweighting_between_origins_agrees_with_sampling_at_each():
     assert len(result.refits) < 4
     for origin in range(52, 60):
         fit = quietly(CASES["gaussian"].build(frame[:origin]).fit, **options, random_seed=origin)
-        later = fit.model.on(fit.model.engine.observations.table.append(frame[origin:])).engine
+        later = fit.model.on(with_rows(fit.model.engine.observations.table, frame[origin:])).engine
         density = np.exp(later.one_step_density(fit.source.sample.draws)[:, origin])
         # Each side has at least 400 effective draws.
         error = density.std() / density.mean() * np.sqrt(2 / 400)

@@ -1,25 +1,28 @@
 """From the user's data to a checked table."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayes_gest.arguments import positive
+from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import Censoring
-from bayes_gest.data.columns import Column
-from bayes_gest.data.reading.rows import lay_rows, read_columns, row_labels, time_order
+from bayes_gest.data.limits import MAX_GROUPS
+from bayes_gest.data.panel.table import Panel
+from bayes_gest.data.reading.absent import as_series, warn_of_absent_rows
+from bayes_gest.data.reading.rows import SortedRows, read_columns, read_labels
 from bayes_gest.data.reading.unused_times import warn_of_unused_times
 from bayes_gest.data.source import Source
-from bayes_gest.data.table import Table
+from bayes_gest.data.table import Layout, Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.data.time.parsing import Notation, read_times
 from bayes_gest.data.time.patterns import choose_step, declared_step
 from bayes_gest.data.time.step import Step
 from bayes_gest.errors import DataError, FormulaError, suggest
 
-_SPACINGS = ("calendar", "rows")
+_SPACINGS = ("calendar", "rows", "continuous")
 
 
 def read_table(
@@ -29,67 +32,93 @@ def read_table(
     covariates: Sequence[str],
     time: str | None,
     spacing: str,
+    layout: Layout | None = None,
+    groupings: Sequence[str] = (),
     labels: Collection[str] = (),
     amounts: Collection[str] = (),
     suits: Callable[[Step], bool] = lambda _: False,
     censoring: Censoring | None = None,
 ) -> Table:
-    """Check the columns that a model uses, and lay them on a regular time axis.
+    """Check the columns that a model uses, and lay their rows on a time axis.
 
-    A column in both lists is a response. The time may be among the covariates, by its name.
-    `labels` and `amounts` are as for `read_columns`. `suits` tells a step that the model counts in.
+    Parameters
+    ----------
+    responses, covariates
+        A column in both is a response. The time may be among the covariates, by its name.
+    layout
+        How rows relate to times, with the unit as the user gave it. Without one, the data are one
+        series, in which every step gets a row.
+    groupings
+        The columns by which formulas group the rows.
+    labels, amounts
+        As for `read_columns`.
+    suits
+        Tells a step that the model counts in.
     """
-    if spacing == "continuous":
-        raise FormulaError('spacing="continuous" is for GEST and GaussianSSM.')
     if not isinstance(spacing, str) or spacing not in _SPACINGS:
         raise FormulaError(f"There is no spacing {spacing!r}. {suggest(spacing, _SPACINGS)}")
+    is_series = layout is None
+    if is_series and spacing == "continuous":
+        raise FormulaError('spacing="continuous" is for GEST and GaussianSSM.')
+    layout = layout or Layout()
     responses = tuple(dict.fromkeys(responses))
-    source = Source(data, responses, time)
+    groupings = tuple(dict.fromkeys([*layout.keys, *groupings]))
+    source = Source(data, responses, time, groupings, covariates)
     if not len(source):
         raise DataError("The data have no rows.")
-    name, given, from_column = find_time(source, time)
-    reads_time, others = other_columns(source, name, given, from_column, responses, covariates)
-    times = read_times(given, name)
-    order = time_order(times, name)
-    axis, positions = lay_axis(times[order], name, spacing, given, suits)
-    label = row_labels(axis, positions)
-    censoring = censoring and censoring.settled(source, order, responses[0], label)
-    columns, points = read_columns(
-        source, order, label, responses, dict.fromkeys(others), {}, labels, censoring, amounts
-    )
-    refuse_empty(columns, responses)
-    if time is None and not axis.has_dates and source.index_name is None:
-        warn_of_unused_times(source, order, spacing, responses)
-    full, present = lay_rows(columns, responses, axis, positions)
-    return Table(axis, full, present, responses, reads_time, from_column, points, censoring)
+    name, given_times, time_is_column = _find_time(source, time, layout)
+    if name in layout.keys or set(groupings) & set(responses):
+        raise FormulaError("The time and the response cannot also be what tells the groups apart.")
 
-
-def other_columns(
-    source: Source,
-    name: str,
-    times: Any,
-    from_column: bool,
-    responses: Sequence[str],
-    covariates: Sequence[str],
-) -> tuple[bool, list[str]]:
-    """Tell whether a formula reads the time, and list the covariates apart from it."""
-    reads_time = name in covariates and name not in responses
-    if reads_time and not from_column and name in source:
-        reads_time = source.column(name).tolist() == times.tolist()
-    others = [c for c in covariates if c not in responses and not (reads_time and c == name)]
+    reads_time = name in covariates and name not in (*responses, *groupings)
+    if reads_time and not time_is_column and name in source:
+        reads_time = source.column(name).tolist() == given_times.tolist()
+    read_otherwise = {*responses, *groupings, *([name] if reads_time else [])}
+    others = dict.fromkeys(column for column in covariates if column not in read_otherwise)
     for column in (*responses, *others):
         source.column(column)  # A misspelt name is reported before any fault in the values.
-    return reads_time, others
 
+    times = read_times(given_times, name)
+    rows = SortedRows.of(times, name, read_labels(source, groupings, times), layout)
+    if (count := len(rows.groups.labels)) > MAX_GROUPS:
+        raise DataError(f"There are {count:,} series, and the limit is {MAX_GROUPS:,}.")
+    if spacing == "continuous":
+        layout = layout._replace(unit=_read_unit(layout.unit, times, name))
+        spacing = "rows"
+    axis, positions = _lay_axis(rows.times, name, spacing, given_times, suits)
+    steps = positions[rows.places]
 
-def refuse_empty(columns: Mapping[str, Column], responses: Sequence[str]) -> None:
-    """Refuse a response that is never observed."""
+    label = rows.labeller(axis, steps)
+    censoring = censoring and censoring.settled(source, rows.order, responses[0], label)
+    columns, points = read_columns(
+        source, rows.order, label, responses, others, {}, labels, censoring, amounts
+    )
     for column in responses:
         if pd.isna(columns[column]).all():
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
+    table = (Table if is_series else Panel)(
+        axis=axis,
+        _columns=columns | rows.labels,
+        _present=np.ones(len(steps), bool),
+        responses=responses,
+        reads_time=reads_time,
+        time_is_column=time_is_column,
+        points=points,
+        censoring=censoring,
+        _steps=steps,
+        layout=layout,
+        groupings=tuple(column for column in groupings if column not in covariates),
+    )
+    if not is_series:
+        if not layout.replicates:
+            warn_of_absent_rows(table)
+        return table
+    if time is None and not axis.has_dates and source.index_name is None:
+        warn_of_unused_times(source, rows.order, spacing, responses)
+    return as_series(table)
 
 
-def find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
+def _find_time(source: Source, time: str | None, layout: Layout) -> tuple[str, Any, bool]:
     """Return the time's name, its values, and whether they are a column."""
     if time is not None:
         if not isinstance(time, str | int):
@@ -97,12 +126,36 @@ def find_time(source: Source, time: str | None) -> tuple[str, Any, bool]:
         if str(time) in source or str(time) != source.index_name:
             return str(time), source.column(str(time)), True
     index = pd.RangeIndex(len(source)) if source.index is None else source.index
+    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    if layout.keys and source.index_name is None and not is_dated:
+        raise FormulaError("With group=, name the column that holds the time, with time=.")
     return source.index_name or "time", index, False
 
 
-def lay_axis(
+def _read_unit(unit: Any, times: pd.Index, name: str) -> float:
+    """Return the length of a step of continuous time, as `Layout` holds it."""
+    if times.dtype.kind in "if":
+        return positive(1 if unit is None else unit, "unit", FormulaError)
+    if times.dtype.kind not in "Mm":
+        raise DataError(
+            f"Continuous time needs dates or numbers, but `{name}` holds text such as {times[0]!r}."
+        )
+    try:
+        if isinstance(unit, int | float) or (isinstance(unit, str) and unit.strip().isdigit()):
+            raise ValueError
+        unit = f"1{unit}" if isinstance(unit, str) and unit.isalpha() else unit
+        return positive(pd.Timedelta("1D" if unit is None else unit).total_seconds(), "unit")
+    except (TypeError, ValueError):
+        raise FormulaError(
+            f'`{name}` holds dates or durations, so `unit` must be a fixed length such as "1D" or '
+            f'"6h", not {unit!r}.'
+        ) from None
+
+
+def _lay_axis(
     times: pd.Index, name: str, spacing: str, given: Any, suits: Callable[[Step], bool]
-) -> tuple[TimeAxis, NDArray[np.int64]]:
+) -> tuple[TimeAxis, Array]:
+    """Return the axis of sorted, distinct times, and their positions on it."""
     step = _declared(times, given) or choose_step(times, name, spacing, suits)
     notation = Notation.of(given) if isinstance(times, pd.DatetimeIndex) else Notation()
     if spacing == "rows" or len(times) == 1:

@@ -1,37 +1,105 @@
-"""Sort and check rows, and lay them on a time axis. New data and later rows share this."""
+"""Sort and check observed rows. The first rows and later ones share this."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.censoring import OWN_COLUMNS, Censoring, read_response, without_marks
-from bayes_gest.data.columns import Column, RowLabel, decimal_mark, read_covariate
-from bayes_gest.data.labels import exact_numbers
+from bayes_gest.arrays import Array
+from bayes_gest.data.censoring import Censoring, read_response, without_marks
+from bayes_gest.data.columns import Column, RowLabel, decimal_mark, read_covariate, read_grouping
+from bayes_gest.data.levels import Levels
 from bayes_gest.data.source import Source
+from bayes_gest.data.table import Layout, Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.data.time.parsing import spell_time
-from bayes_gest.errors import DataError, DataWarning, warn
-
-_MANY_ABSENT = 3
+from bayes_gest.errors import DataError
 
 
-def time_order(times: pd.Index, name: str) -> NDArray[np.intp]:
-    """Return the order that sorts distinct times. Text labels keep the order they have."""
-    repeated = times.duplicated()
-    if repeated.any():
-        time = times[repeated][0]
-        rows = np.flatnonzero(times == time)
-        raise DataError(
-            f"`{name}` repeats {spell_time(time)}, in rows {rows[0]} and {rows[1]} (counting from "
-            "0). Keep one row for each time, or give the time zone if the clocks went back. GEST "
-            "and GaussianSSM also take several series with group=, and repeated measurements with "
-            "replicates=True."
+class SortedRows(NamedTuple):
+    """Rows in order of time, and then of series.
+
+    Attributes
+    ----------
+    order
+        The row of the source that each one is.
+    times
+        The distinct times, in order.
+    places
+        Each row's place among those times.
+    groups
+        Each row's series.
+    labels
+        The columns that group the rows.
+    """
+
+    order: Array
+    times: pd.Index
+    places: Array
+    groups: Levels
+    labels: dict[str, Column]
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls, times: pd.Index, name: str, labels: Mapping[str, Column], layout: Layout
+    ) -> "SortedRows":
+        """Sort rows, and refuse two of one time and series unless they are replicates."""
+        places, distinct = distinct_times(times)
+        groups = Levels.of([labels[key] for key in layout.keys], len(times))
+        order = np.lexsort((groups.codes, places))
+        groups = Levels(groups.codes[order], groups.labels)
+        sorted_labels = {column: values[order] for column, values in labels.items()}
+        rows = cls(order, distinct, places[order], groups, sorted_labels, layout)
+        if not layout.replicates:
+            rows._refuse_repeats(name)
+        return rows
+
+    def labeller(self, axis: TimeAxis, steps: Array) -> RowLabel:
+        """Return the function that names a row in a message, given the rows' steps on an axis."""
+        return lambda row: axis.label(int(steps[row])) + self._in_series(row)
+
+    def _in_series(self, row: int) -> str:
+        if not self.layout.keys:
+            return ""
+        return f" in {self.layout.name_of(self.groups.labels[self.groups.codes[row]])}"
+
+    def _refuse_repeats(self, name: str) -> None:
+        is_repeated = (np.diff(self.places) == 0) & (np.diff(self.groups.codes) == 0)
+        if not is_repeated.any():
+            return
+        row = int(is_repeated.argmax())
+        message = (
+            f"`{name}` repeats {spell_time(self.times[self.places[row]])}{self._in_series(row)}, "
+            f"in rows {self.order[row]} and {self.order[row + 1]} (counting from 0). If these are "
+            "several series, name the columns that tell them apart with group=. If they measure "
+            "one thing, pass replicates=True."
         )
-    if pd.api.types.is_string_dtype(times.dtype):
-        return np.arange(len(times))
-    return times.argsort()
+        if isinstance(self.times, pd.DatetimeIndex) and self.times.tz is None:
+            message += " If the clocks went back, give the times their time zone."
+        raise DataError(message)
+
+
+def distinct_times(times: pd.Index) -> tuple[Array, pd.Index]:
+    """Return each row's place among the distinct times, and those. Text keeps its order."""
+    return pd.factorize(times, sort=not pd.api.types.is_string_dtype(times.dtype))
+
+
+def read_labels(
+    source: Source, names: Sequence[str], times: pd.Index | None, earlier: Table | None = None
+) -> dict[str, Column]:
+    """Read the columns that group the rows, as the ``earlier`` rows' were read."""
+
+    def where(row: int) -> str:
+        return f"row {row}" if times is None else f"{spell_time(times[row])}, in row {row}"
+
+    labels = {}
+    for name in names:
+        known = None if earlier is None else earlier.column(name)
+        labels[name] = read_grouping(source.column(name), name, where, known)
+    return labels
 
 
 def read_columns(
@@ -64,60 +132,3 @@ def read_columns(
         if isinstance(columns[name], np.ndarray) and (point := point or decimal_mark(values)):
             settled[name] = point
     return columns, settled
-
-
-def row_labels(axis: TimeAxis, positions: NDArray[np.int64]) -> RowLabel:
-    """Name rows by the times at which they will lie."""
-    return lambda row: axis.label(int(positions[row]))
-
-
-def join(earlier: Column, later: Column) -> Column:
-    """Put one stretch of a column after another."""
-    if isinstance(earlier, pd.Categorical) and isinstance(later, pd.Categorical):
-        return pd.api.types.union_categoricals([earlier, later])
-    if earlier.dtype != later.dtype:  # NumPy would join signed and unsigned labels as floats.
-        return exact_numbers([*earlier.tolist(), *later.tolist()], "its column")
-    return np.concatenate([earlier, later])
-
-
-def advice_on_zeros(columns: Mapping[str, Column], responses: Sequence[str], absent: int) -> str:
-    """Return a sentence for counts that may lack their zeros, as those of transactions do."""
-    for name in responses:
-        values = np.asarray(columns[name])
-        observed = values[~np.isnan(values)]
-        is_positive_count = observed.size and (observed >= 1).all() and not (observed % 1).any()
-        if is_positive_count and absent >= _MANY_ABSENT:
-            return (
-                f" `{name}` is a count that is never 0: if the absent periods mean none, fill "
-                "them with 0, or its level will be too high."
-            )
-    return ""
-
-
-def lay_rows(
-    columns: Mapping[str, Column],
-    responses: Sequence[str],
-    axis: TimeAxis,
-    positions: NDArray[np.int64],
-) -> tuple[dict[str, Column], NDArray[np.bool_]]:
-    """Lay rows at their positions; return the full columns and which periods have a row."""
-    present = np.zeros(len(axis), dtype=bool)
-    present[positions] = True
-    latest = np.cumsum(present) - 1
-    full = {
-        name: np.where(present, values[latest], np.nan) if name in responses else values[latest]
-        for name, values in columns.items()
-    }
-    absent = np.flatnonzero(~present)
-    if absent.size:
-        carried = bool(set(columns) - {*responses, *OWN_COLUMNS})
-        warn(
-            f"{absent.size} of {len(axis)} periods (in steps of {axis.step}) "
-            f"{'has' if absent.size == 1 else 'have'} no row, the first at "
-            f"{axis.label(absent[0])}. The response is treated as missing there"
-            f"{', and covariates carry their last value forward' if carried else ''}. "
-            'Pass spacing="rows" to take one step a row instead.'
-            + advice_on_zeros(columns, responses, absent.size),
-            DataWarning,
-        )
-    return full, present

@@ -1,0 +1,1 @@
+"""The time axis: reading times, finding their step, and continuing them."""

@@ -128,6 +128,18 @@ class TimeAxis:
             f"{self.label(position)}. Use one of those."
         )
 
+    def find(self, times: pd.Index) -> NDArray[np.int64]:
+        """Return the position of each time, or -1 if the axis does not have it."""
+        times = self.conform(times)
+        if self.spacing == "rows":
+            return self._times.get_indexer(times)
+        origin = self._times[0]
+        positions = self.step.count(origin, times)
+        is_found = (positions >= 0) & (positions < len(self))
+        if is_found.any():
+            is_found[is_found] = ~self.step.strays(origin, times[is_found])
+        return np.where(is_found, positions, -1)
+
     def head(self, count: int) -> "TimeAxis":
         """Return the axis of the first `count` times."""
         return replace(self, _times=self._times[:count])

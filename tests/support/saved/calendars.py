@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
+from bayes_gest.data import with_rows
 from tests.support.fits import SAVED, quietly
 
 FOLDER = SAVED / "format_2"
@@ -33,7 +34,7 @@ MODELS = {
 
 def figures(name, fit):
     """What must not change: the draws, the states, and how later rows are read and dated."""
-    longer = fit.model.engine.observations.table.append(MODELS[name][2])
+    longer = with_rows(fit.model.engine.observations.table, MODELS[name][2])
     return {
         "mean": fit.summary()["mean"].tolist(),
         "mu": fit.states()["mu"].mean(("chain", "draw")).values[::5].tolist(),

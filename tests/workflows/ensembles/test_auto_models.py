@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, signal
 
 import bayes_gest as bg
+from bayes_gest.data import with_future
 from bayes_gest.workflows.ensembles.closures import Closures
 from bayes_gest.workflows.ensembles.screening import is_learnable, possible_seasons, screen
 from tests.support.shared import reference_data
@@ -222,7 +223,7 @@ def paths_mean(ensemble, seed):
 
 def test_plain_growth_compounds_and_the_scale_is_straight_far_above_it():
     ensemble = auto({"y": np.exp(0.2 * np.arange(20) + 0.05 * noise(20))})
-    engine, table = ensemble.source.engine, ensemble.source.table.future(1)
+    engine, table = ensemble.source.engine, with_future(ensemble.source.table, 1)
     scaled = np.array([[[1.0]], [[1000.0]]])
     low, high = ensemble.source.common(engine, scaled, table, 20).ravel()
     assert high / low == pytest.approx(1000 / np.log1p(np.e))
