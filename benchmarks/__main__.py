@@ -13,7 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import harness
-from tests.support.tables import replace_rows
+from tests.support.manual_rows import replace_rows
 
 
 def cases(name: str) -> dict[str, Callable[[], None]]:

@@ -1,28 +1,32 @@
-"""Let a benchmark or a study write its own rows of a table in the manual.
+"""Short ways to build tables and designs."""
 
-A row that ends in ``<!-- name -->`` belongs to whatever has that name, which replaces it.
-"""
+import numpy as np
+import pandas as pd
 
-import fcntl
-from pathlib import Path
+from bayes_gest.data import read_table
+from bayes_gest.terms.design import Design
+from bayes_gest.terms.formula import parse
 
-DOCS = Path(__file__).parents[2] / "docs"
+STATE_TERMS = ("rw", "ar", "seasonal", "varying")
 
 
-def replace_rows(name, rows, docs=DOCS):
-    """Put rows, each a list of cells, in place of those with this name. Say if there were any."""
-    ending = f" <!-- {name} --> |\n"
-    for page in sorted(docs.glob("*.md")):
-        with page.open("r+", encoding="utf-8") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)  # Studies run in several processes.
-            lines = file.readlines()
-            places = [place for place, line in enumerate(lines) if line.endswith(ending)]
-            if not places:
-                continue
-            kept = [line for line in lines if not line.endswith(ending)]
-            kept[places[0] : places[0]] = [f"| {' | '.join(row)}{ending}" for row in rows]
-            file.seek(0)
-            file.writelines(kept)
-            file.truncate()
-            return True
-    return False
+def read(data, *covariates, responses=("y",), time=None, spacing="calendar"):
+    return read_table(data, responses=responses, covariates=covariates, time=time, spacing=spacing)
+
+
+def on_times(times, spacing="calendar"):
+    """A table whose response counts 0, 1, 2, ... at these times."""
+    return read(pd.Series(np.arange(len(times)), index=times), spacing=spacing)
+
+
+def formula_of(text):
+    return parse(text, state_terms=STATE_TERMS, response=True)
+
+
+def design_of(text, data):
+    """The design of a formula, and its table. An `rw` carries the level."""
+    formula = formula_of(text)
+    responses = [name for response in formula.responses for name in response.columns]
+    table = read(data, *formula.columns, responses=responses)
+    has_level = any(call.name == "rw" for call in formula.calls)
+    return Design(formula, table, responses=formula.responses, has_level=has_level), table

@@ -1,4 +1,4 @@
-from tests.support.tables import replace_rows
+from tests.support.manual_rows import replace_rows
 
 HEAD = "| case | time |\n| --- | --- |\n"
 
