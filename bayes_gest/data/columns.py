@@ -16,6 +16,7 @@ from bayes_gest.data.labels import (
     sort_labels,
     spell_label,
     unify_labels,
+    warn_of_respelt_numbers,
 )
 from bayes_gest.errors import DataError
 
@@ -129,6 +130,17 @@ def _refuse_missing(column: Column, name: str, label: RowLabel) -> None:
         )
 
 
+def _refuse_collections(values: pd.Series, name: str, label: RowLabel) -> None:
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.StringDtype | pd.CategoricalDtype):
+        return
+    for row, value in enumerate(values):
+        if isinstance(value, list | set | dict | np.ndarray):
+            raise DataError(
+                f"`{name}` is {value!r} at {label(row)}, but a label is a single value. Give "
+                "each row one, as `.explode()` does."
+            )
+
+
 def _refuse_odd_types(values: pd.Series, name: str) -> None:
     if values.dtype.kind in "mM" or pd.api.types.infer_dtype(values) in _TEMPORAL:
         raise DataError(
@@ -204,6 +216,7 @@ def _read_categories(
     """Read labels as text. Those that the `earlier` rows have are spelt as they are there."""
     where = f"`{name}`"
     declared = _is_categorical(values)
+    _refuse_collections(values, name, label)
     refuse_rounded_labels(values, where)
     rows = np.flatnonzero(values.notna())
     given = values.iloc[rows].tolist()
@@ -218,6 +231,10 @@ def _read_categories(
         given = values.iloc[rows].tolist()
     labels[rows] = [text or None for text in unify_labels(given, where, declared=declared)]
     _refuse_missing(labels, name, label)
+    if isinstance(earlier, pd.Categorical) and rows.size and not declared:
+        warn_of_respelt_numbers(
+            pd.unique(labels[rows]), set(earlier.categories) - set(labels), where
+        )
     if isinstance(values.dtype, pd.CategoricalDtype):
         order = list(dict.fromkeys(labels[np.argsort(values.cat.codes.to_numpy())]))
     else:

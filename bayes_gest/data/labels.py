@@ -1,8 +1,8 @@
 """The rules by which two labels are equal, for all code that reads or looks up a label.
 
 Text is the same label whatever its spacing, invisible characters and Unicode form. Text that
-differs only in case may be a typo or another label, and is refused. So is later text that writes a
-known number in another way.
+differs only in case may be a typo or another label, and is refused. Text that writes one number in
+two ways is two labels, which is pointed out if the second comes only in later rows.
 A number, a boolean or a date has no spelling of its own, and is the label that has its value: a
 reader turns a few rows of "007" into 7.
 """
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.errors import DataError
+from bayes_gest.errors import DataError, DataWarning, warn
 
 # Joiners, fillers and variation selectors show nothing, though they are not format characters.
 _BLANK = re.compile("[\u034f\u115f\u1160\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0]")
@@ -73,6 +73,23 @@ def find_labels(
     """
     lookup = _Lookup(list(known), name, declared)
     return np.array([lookup.place(label) for label in wanted], dtype=np.intp)
+
+
+def warn_of_respelt_numbers(new: Iterable[str], absent: Iterable[str], name: str) -> None:
+    """Point out a new label with the value of a known one that the later rows lack.
+
+    A spreadsheet drops the zeros of "007", which would silently start another series.
+    """
+    by_value = {_value(label): label for label in absent}
+    for label in new:
+        if earlier := by_value.get(_value(label)):
+            warn(
+                f"{name} has the new label {label!r}, which differs from the earlier {earlier!r} "
+                "only in how its value is written. They are taken as two. If they are one, spell "
+                "them alike.",
+                DataWarning,
+            )
+            return
 
 
 def exact_numbers(numbers: Sequence[int | float], name: str) -> NDArray[Any]:
@@ -141,8 +158,8 @@ class _Lookup:
         if any(isinstance(part, float | np.floating) for part in parts):
             refuse_rounded_labels(pd.Series(parts, dtype=object), self.name)
         matches = self.by_identity.get(_identity(label), []) if is_text else []
-        equal = self.by_value.get(_value(label), [])
         if not matches:
+            equal = self.by_value.get(_value(label), [])
             matches = [k for k in equal if not (is_text and isinstance(self.known[k], str))]
         if len(matches) > 1:
             first, second = (ascii(self.known[k]) for k in matches[:2])
@@ -151,16 +168,15 @@ class _Lookup:
                 "Give it as text, spelt exactly as one of them."
             )
         if not matches and not self.declared:
-            self._refuse_typo(label, self.by_folded_case.get(_identity(label).casefold()), "case")
-            self._refuse_typo(label, equal, "how its value is written")
+            self._refuse_other_case(label)
         return matches[0] if matches else -1
 
-    def _refuse_typo(self, label: Any, places: list[int] | None, difference: str) -> None:
-        if places:
+    def _refuse_other_case(self, label: Any) -> None:
+        if places := self.by_folded_case.get(_identity(label).casefold()):
             raise DataError(
                 f"{self.name} has the label {_shown(label)}, which differs from the earlier "
-                f"{_shown(self.known[places[0]])} only in {difference}. If they are one, spell "
-                "them alike. A column can hold both only if it is categorical."
+                f"{_shown(self.known[places[0]])} only in case. If they are one, spell them "
+                "alike. A column can hold both only if it is categorical."
             )
 
 

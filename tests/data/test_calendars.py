@@ -14,8 +14,10 @@ from hypothesis import strategies as st
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import bayes_gest as bg
-from bayes_gest.data import TimeAxis, with_rows
-from tests.support.tables import on_times
+from bayes_gest.data import Table, TimeAxis, with_future, with_rows
+from bayes_gest.data.seasons import CalendarPeriod
+from bayes_gest.data.spans import day_spans
+from tests.support.tables import on_times, read
 
 OFFSETS = pd.offsets
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
@@ -217,13 +219,70 @@ def through_csv(index):
 @pytest.mark.parametrize("zone", ["Europe/London", "America/Denver", "Australia/Adelaide"])
 @pytest.mark.parametrize("frequency", ["D", "W", "MS"])
 @pytest.mark.parametrize("count", [3, 150])
-def test_offsets_in_a_file_stand_for_their_zone(zone, frequency, count):
+def test_offsets_in_a_file_keep_their_clock(zone, frequency, count):
     index = pd.date_range("2009-06-01", periods=200, freq=frequency, tz=zone)
     data = through_csv(index)
     table = bg.GaussianSSM("y ~ 1", data[:count], time="date").engine.observations.table
-    table = with_rows(table, data[count:190])
-    assert list(table.axis.index) == list(index[:190])
-    assert list(table.axis.future(10)) == list(index[190:])
+    table = Table.from_dataset(with_rows(table, data[count:190]).to_dataset())
+    assert list(map(str, table.axis.index)) == data["date"][:190].tolist()
+    assert list(table.axis.future(10).tz_localize(None)) == list(index[190:].tz_localize(None))
+
+
+CLOCK_CHANGES = {
+    f"{name} in {season}": times[keep(times.hour)]
+    for season, start in {"spring": "2021-03-22", "autumn": "2021-10-25"}.items()
+    for times in [pd.date_range(start, periods=24 * 10, freq="h", tz="Europe/Berlin")]
+    for name, keep in {
+        "hours": lambda hour: hour >= 0,
+        "opening hours": lambda hour: (hour >= 7) & (hour <= 16),
+        "quarter days": lambda hour: hour % 6 == 0,
+    }.items()
+}
+
+
+@pytest.mark.parametrize("times", CLOCK_CHANGES.values(), ids=CLOCK_CHANGES)
+def test_seasons_and_days_follow_the_written_clock_across_a_change(times):
+    data = through_csv(times)
+    half = len(data) // 2
+    first = read(data[:half], time="date")
+    hours = np.unique(times.hour, return_inverse=True)[1]
+    for table in (
+        read(data[::-1], time="date"),
+        with_rows(first, data[half:]),
+        with_future(first, len(data) - half, data[half:][["date"]]),
+    ):
+        assert list(map(str, table.axis.index)) == data["date"].tolist()
+        assert CalendarPeriod.of("day", table.axis).part(table.axis).tolist() == hours.tolist()
+        assert day_spans(table, "day")[0].tolist() == list(times.date)
+
+
+def test_no_zone_is_guessed_and_the_last_offset_goes_on():
+    times = pd.date_range("2021-03-20", "2021-10-30", freq="h", tz="Europe/Berlin")
+    axis = read(through_csv(times), time="date").axis
+    assert str(axis.future(48)[-1]) == "2021-11-01 00:00:00+02:00"
+    assert axis.label(axis.position("2021-03-28")) == "2021-03-28"
+    frame = pd.DataFrame({"time": axis.index})
+    assert list(pd.read_parquet(io.BytesIO(frame.to_parquet()))["time"]) == list(times)
+
+
+def test_later_rows_that_were_converted_to_utc_leave_the_clock_alone():
+    times = pd.date_range("2021-01-01", periods=8, freq="h", tz="Europe/Berlin")
+    first = read(through_csv(times[:4]), time="date")
+    longer = with_rows(first, {"date": times[4:].tz_convert("UTC"), "y": 1})
+    assert list(map(str, longer.axis.index)) == list(map(str, times))
+
+
+def test_offsets_that_no_one_clock_shows_are_read_as_utc():
+    axis = on_times(["2021-01-01 01:00+01:00", "2020-12-31 20:00-05:00"]).axis
+    assert list(map(str, axis.index)) == ["2021-01-01 00:00:00+00:00", "2021-01-01 01:00:00+00:00"]
+
+
+def test_a_stored_zone_outlasts_later_offsets_that_agree_with_it():
+    times = pd.date_range("2021-03-01", "2021-12-01", tz="Europe/Berlin")
+    stored = read(through_csv(times[:60]), time="date").axis.to_dict() | {"zone": "Europe/Berlin"}
+    axis = TimeAxis.from_dict(stored)
+    axis = axis.extended(axis.read(through_csv(times[60:90])["date"]))[0]
+    assert list(axis.future(len(times) - 90)) == list(times[90:])
 
 
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="the local zone cannot be set here")
@@ -231,10 +290,10 @@ def test_the_machines_own_zone_keeps_its_clock(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
         time.tzset()
-        axis = on_times(pd.date_range("2020-01-01", periods=60, tz=dateutil.tz.tzlocal())).axis
+        axis = on_times(pd.date_range("2020-01-01", periods=120, tz=dateutil.tz.tzlocal())).axis
     time.tzset()
     berlin = pd.date_range("2020-01-01", periods=160, tz=zoneinfo.ZoneInfo("Europe/Berlin"))
-    assert list(axis.continued(100).index) == list(berlin)
+    assert list(TimeAxis.from_dict(axis.to_dict()).continued(40).index) == list(berlin)
 
 
 @pytest.mark.parametrize("mark", "/-")

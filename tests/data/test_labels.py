@@ -184,7 +184,6 @@ def test_labels_that_differ_only_in_case_are_refused_unless_categorical(formula)
     [
         (["NORTH"], "'NORTH', which differs from the earlier 'north' only in case"),
         (["West", "west"], "'West' and 'west', which differ only in case"),
-        (["7"], "'7', which differs from the earlier '007' only in how its value is written"),
     ],
 )
 def test_a_likely_slip_in_later_rows_is_refused_unless_categorical(later, message):
@@ -197,6 +196,24 @@ def test_a_likely_slip_in_later_rows_is_refused_unless_categorical(later, messag
         with pytest.raises(bg.DataError, match=message):
             add(rows)
         assert list(add(rows.astype({"g": "category"})).groups.labels) == ["007", "north", *later]
+
+
+def test_a_number_written_in_two_ways_is_two_labels_in_later_rows_too():
+    first = long(["07", "x"])
+    table = table_of(panel(first))
+    both = long(["7", "07"], TIMES)
+    together = panel(pd.concat(map(pd.DataFrame, (first, both))))
+    pd.testing.assert_frame_equal(with_rows(table, both).frame, table_of(together).frame)
+    with pytest.warns(bg.DataWarning, match="'7', which differs from the earlier '07' only in how"):
+        assert list(with_rows(table, long(["7"], TIMES)).groups.labels) == ["07", "x", "7"]
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_list_is_no_label(hold):
+    rows = hold(long([["a"], ["a", "b"]], TIMES))
+    for read in (panel, coefficients, partial(with_rows, table_of(panel(long("ab"))))):
+        with pytest.raises(bg.DataError, match="`g` is .*'a'.* but a label is a single value"):
+            read(rows)
 
 
 def test_a_value_finds_the_text_that_it_was_read_from():

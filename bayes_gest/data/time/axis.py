@@ -15,7 +15,7 @@ from bayes_gest.data.limits import MAX_PERIODS_PER_ROW, MAX_ROWS, calendar_fits,
 from bayes_gest.data.time.parsing import Notation, read_times, spell_time
 from bayes_gest.data.time.patterns import choose_step, is_guess
 from bayes_gest.data.time.step import Step
-from bayes_gest.data.time.zones import find_zone, utc_offsets, zone_name
+from bayes_gest.data.time.zones import utc_offsets, written_zone, zone_name, zone_named
 from bayes_gest.errors import DataError, DataWarning, warn
 
 _ZONED = "dates with a time zone"
@@ -150,7 +150,10 @@ class TimeAxis:
 
     def read(self, values: pd.Index | pd.Series, name: str | None = None) -> pd.Index:
         """Read other times as this axis's own were read."""
-        return read_times(values, name or self.name, _kind(self._times), self.notation)
+        times = read_times(values, name or self.name, _kind(self._times), self.notation)
+        # Times that were converted to UTC say nothing of the local clock.
+        is_converted = str(getattr(values.dtype, "tz", None)) == "UTC"
+        return self.conform(times) if is_converted else times
 
     def conform(self, times: pd.Index) -> pd.Index:
         """Express other times as this axis does, or say why they are not of its kind."""
@@ -164,9 +167,9 @@ class TimeAxis:
         return given.tz_convert(existing.tz) if getattr(existing, "tz", None) else given
 
     def corrected(self, times: pd.Index) -> "TimeAxis":
-        """Return the axis with the zone or the step that only these later times show, if any."""
+        """Return the axis with the clock or the step that only these later times show, if any."""
         existing: Any = self._times
-        if zone := self._truer_zone(times):
+        if zone := self._zone_through(times):
             return replace(self, _times=existing.tz_convert(zone))
         if not self.has_dates or len(self) < 2 or self.spacing == "rows":
             return self
@@ -234,7 +237,7 @@ class TimeAxis:
         else:
             times = pd.Index(np.array(stored["values"]).astype(stored["dtype"]))
         if stored["zone"]:
-            times = times.tz_localize("UTC").tz_convert(stored["zone"])
+            times = times.tz_localize("UTC").tz_convert(zone_named(stored["zone"]))
         step, first = (stored.get(key) and Step(**stored[key]) for key in ("step", "first_step"))
         notation = Notation(**stored.get("notation", {}))
         return cls(times, cast(Step, step), stored["spacing"], stored["name"], notation, first)
@@ -256,15 +259,16 @@ class TimeAxis:
         in_place = counts[len(self) - 1] == len(self) - 1 and (np.diff(counts) > 0).all()
         return step if in_place and self._holds(step, joined) else None
 
-    def _truer_zone(self, times: Any) -> str | None:
-        """Offsets name no zone, so the first clock change may come only in later rows."""
+    def _zone_through(self, times: Any) -> datetime.tzinfo | None:
+        """Return the written clock that goes on through later times, if these change it."""
         existing: Any = self._times
         if not (self.notation.offsets and _kind(times) == _kind(existing) == _ZONED):
             return None
-        if (utc_offsets(times) == utc_offsets(times.tz_convert(existing.tz))).all():
+        converted = times.tz_convert(existing.tz)
+        if converted.min() <= existing[-1] or utc_offsets(times).equals(utc_offsets(converted)):
             return None
         offsets = utc_offsets(existing).append(utc_offsets(times))
-        return find_zone(existing.append(times.tz_convert(existing.tz)), offsets)
+        return written_zone(existing.append(converted), offsets)
 
     def _grid(self, origin: int, counts: NDArray[np.int64]) -> pd.Index:
         try:

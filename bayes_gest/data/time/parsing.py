@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.data.columns import read_numbers
-from bayes_gest.data.time.zones import find_zone, with_named_zone
+from bayes_gest.data.time.zones import names_a_place, with_storable_zone, written_zone
 from bayes_gest.errors import DataError
 
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?"
@@ -39,13 +39,15 @@ class Notation:
     """The frequency of a `PeriodIndex`, by which 2015Q1 may be a fiscal quarter."""
     day_first: bool | None = None
     offsets: bool = False
-    """Whether they were text with offsets from UTC, which name no zone."""
+    """Whether they showed offsets from UTC and named no zone, so that later ones set the clock."""
 
     @classmethod
     def of(cls, values: Any) -> "Notation":
         """Infer the notation from a series' first times."""
         if isinstance(values.dtype, pd.PeriodDtype):
             return cls(periods=pd.PeriodIndex(values).freqstr)
+        if zone := getattr(values.dtype, "tz", None):
+            return cls(offsets=not names_a_place(zone))
         if values.dtype.kind not in "OU":
             return cls()
         text = _as_text(values)
@@ -89,7 +91,7 @@ def read_times(
     if isinstance(series.dtype, pd.PeriodDtype):
         return pd.PeriodIndex(series).to_timestamp().rename(None)
     if series.dtype.kind == "M":
-        return with_named_zone(pd.DatetimeIndex(series).rename(None))
+        return with_storable_zone(pd.DatetimeIndex(series).rename(None))
     if series.dtype.kind == "m":
         return pd.TimedeltaIndex(series).rename(None)
     if series.dtype.kind == "b":
@@ -177,7 +179,7 @@ def _from_text(series: pd.Series, name: str, kind: str, day_first: bool | None) 
             f"`{name}` is {text[row]!r} in row {row} (counting from 0), which is not a date like "
             "the others. Correct it or drop the row."
         )
-    return with_named_zone(parsed)
+    return parsed
 
 
 def _parse_dates(text: pd.Series, name: str, is_day_first: bool | None) -> pd.DatetimeIndex:
@@ -236,6 +238,4 @@ def _parse_year_first(text: pd.Series, name: str) -> pd.DatetimeIndex:
         return parsed
     bare = text.str.replace(r"\s*(?:Z|(?:UTC)?[+-]\d\d(?::?\d\d)?|UTC)$", "", regex=True)
     offsets = pd.DatetimeIndex(pd.to_datetime(bare, format=layout)) - parsed.tz_convert(None)
-    if offsets.nunique() == 1:
-        return parsed.tz_convert(datetime.timezone(offsets[0].to_pytimedelta()))
-    return parsed.tz_convert(find_zone(parsed, offsets) or "UTC")
+    return parsed.tz_convert(written_zone(parsed, offsets) or "UTC")
