@@ -23,6 +23,13 @@ def heading(family: Definition) -> str:
     return "Real numbers" if support.lower < 0 else "Positive numbers"
 
 
+def place(family: Definition) -> tuple[bool, bool, bool, bool]:
+    """Order the tables: continuous supports from the widest, then counts, trials and categories."""
+    support = family.support
+    is_bounded = support.upper < float("inf") and not support.needs_trials
+    return support.discrete, support.lower >= 0, is_bounded, support.needs_trials
+
+
 def row(family: Definition, width: int) -> str:
     """Return a family's line: name, code, then each parameter's meaning and link."""
     cells = [f"{role.meaning} ({role.link})" for role in family.roles.values()]
@@ -33,7 +40,7 @@ def row(family: Definition, width: int) -> str:
 def current_page() -> str:
     """Return the page with its tables brought up to date."""
     tables = []
-    for title, group in groupby(DEFINITIONS, heading):
+    for title, group in groupby(sorted(DEFINITIONS, key=place), heading):
         families = list(group)
         columns = ["name", "code", *PARAMETERS[: max(len(family.roles) for family in families)]]
         head = f"### {title}\n\n| {' | '.join(columns)} |\n{'| --- ' * len(columns)}|\n"

@@ -1,12 +1,23 @@
-"""The built-in families, in the parameterisations of Rigby and Stasinopoulos's gamlss."""
+"""The built-in families, in the parameterisations of Rigby and Stasinopoulos's gamlss.
 
+Any module in this folder adds families by listing their definitions as ``FAMILIES``.
+"""
+
+import importlib
+import pkgutil
 import re
+from collections.abc import Iterator
 
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.families.catalogue import discrete, positive, proportions, real
 from bayes_gest.families.law import Definition
 
-DEFINITIONS = (*real.FAMILIES, *positive.FAMILIES, *proportions.FAMILIES, *discrete.FAMILIES)
+
+def _definitions() -> Iterator[Definition]:
+    for module in pkgutil.iter_modules(__path__):
+        yield from getattr(importlib.import_module(f"{__name__}.{module.name}"), "FAMILIES", ())
+
+
+DEFINITIONS = tuple(_definitions())
 
 _BY_NAME = {key: entry for entry in DEFINITIONS for key in (entry.name, entry.code)}
 _OTHER_NAMES = {"ged": "power_exponential", "gaussian": "normal", "t": "student_t"}
@@ -16,7 +27,17 @@ def _normalised(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.lower()).replace("generalised", "generalized")
 
 
-_PLAIN_NAMES = {_normalised(key): entry.name for key, entry in _BY_NAME.items()} | _OTHER_NAMES
+def _plain_names() -> dict[str, str]:
+    """Map each spelling to the name of its family, of which there must be only one."""
+    found: dict[str, Definition] = {}
+    for entry in DEFINITIONS:
+        for key in (entry.name, entry.code):
+            if found.setdefault(_normalised(key), entry) is not entry:
+                raise ValueError(f"Two families in the catalogue are called `{key}`.")
+    return {key: entry.name for key, entry in found.items()} | _OTHER_NAMES
+
+
+_PLAIN_NAMES = _plain_names()
 
 
 def plain_name(name: str) -> str:
