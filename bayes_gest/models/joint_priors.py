@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.models.plain import from_plain, to_plain
-from bayes_gest.parameters import JointNormal, Marginal, Parameters, unitless
-from bayes_gest.parameters.centred import CentredCovariance, Share
-from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrunk
+from bayes_gest.parameters import JointNormal, Marginal, Parameters, TiedPrior, unitless
+from bayes_gest.parameters.centred import CentredCovariance
+from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk
 from bayes_gest.priors import Prior
 
 type Record = dict[str, Any]
@@ -37,12 +37,15 @@ def record_joint_priors(parameters: Parameters) -> list[Record]:
     members: dict[Any, dict[str, Any]] = {}
     for name in parameters.tied:
         prior = parameters[name].prior
+        assert isinstance(prior, TiedPrior)
+        share: Any
         if isinstance(prior, Marginal):
-            members.setdefault(prior.joint, {})[name] = prior.joint.names.index(name)
+            share = prior.joint.names.index(name)
         elif isinstance(prior, Shrunk):
-            members.setdefault(prior.law, {})[name] = prior.place
-        elif isinstance(prior, Share | unitless.Converted):
-            members.setdefault(prior.law, {})[name] = to_plain(prior)
+            share = prior.place
+        else:
+            share = to_plain(prior)
+        members.setdefault(prior.joint, {})[name] = share
     kinds = {cls: kind for kind, cls in _KINDS.items()}
     return [
         {
@@ -63,12 +66,10 @@ def read_joint_priors(records: Iterable[Record]) -> dict[str, Prior]:
         for name, share in record["members"].items():
             if isinstance(joint, JointNormal):
                 priors[name] = marginals[share]
-            elif isinstance(joint, CentredCovariance):
-                priors[name] = Share(joint, from_plain(share, None))
-            elif isinstance(joint, unitless.Conversion):
-                priors[name] = unitless.Converted(joint, from_plain(share, None))
-            else:
+            elif isinstance(joint, Shrinkage):
                 priors[name] = Shrunk(joint, share)
+            else:
+                priors[name] = TiedPrior(joint, from_plain(share, None))
     return priors
 
 

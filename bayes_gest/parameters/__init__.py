@@ -12,6 +12,7 @@ from bayes_gest.parameters.domains import (
 from bayes_gest.parameters.joint import JointNormal, Marginal
 from bayes_gest.parameters.parameter import Parameter, Persistence, correlation, sd_parameter
 from bayes_gest.parameters.table import STEP_SHARE, Parameters
+from bayes_gest.parameters.tied import TiedPrior
 
 __all__ = [
     "POSITIVE",
@@ -27,6 +28,7 @@ __all__ = [
     "Parameters",
     "Persistence",
     "Stationary",
+    "TiedPrior",
     "correlation",
     "sd_parameter",
 ]

@@ -13,25 +13,10 @@ import pymc as pm
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.parameters.domains import SD, Correlation
 from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.parameters.tied import TiedPrior, joint_of
 from bayes_gest.priors import Prior
 
-
-class Share(Prior):
-    """The part of a `CentredCovariance` that is the prior of its sds, or of its correlations.
-
-    It applies alone if the other of the two is given a prior of its own.
-    """
-
-    __slots__ = ("law",)
-    is_tied = True
-
-    def __init__(self, covariance: "CentredCovariance", alone: Prior) -> None:
-        super().__init__(alone.distribution, **alone.arguments)
-        self.law = covariance
-
-    def alone(self) -> Prior:
-        """Return the same distribution, with no tie to the other parameter."""
-        return Prior(self.distribution, **self.arguments)
+Share = TiedPrior
 
 
 def _mapped(matrix: Tensor, sd: Tensor, corr: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,7 +82,6 @@ class CentredCovariance:
 
 def centred_covariances(items: Mapping[str, Parameter]) -> dict[str, CentredCovariance]:
     """Map each parameter to its `CentredCovariance`, if the user has replaced neither prior."""
-    shares = {name: item.prior.law for name, item in items.items() if isinstance(item.prior, Share)}
-    return {
-        name: joint for name, joint in shares.items() if joint.sd in shares and joint.corr in shares
-    }
+    joints = {name: joint_of(item.prior) for name, item in items.items()}
+    kept = {name: joint for name, joint in joints.items() if isinstance(joint, CentredCovariance)}
+    return {name: joint for name, joint in kept.items() if joint.sd in kept and joint.corr in kept}

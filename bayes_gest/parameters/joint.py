@@ -14,6 +14,7 @@ from scipy.linalg import solve_triangular
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.parameters.parameter import Parameter
+from bayes_gest.parameters.tied import TiedPrior
 from bayes_gest.priors import Prior
 
 
@@ -40,19 +41,14 @@ class JointNormal:
         return [Marginal(self, self.mean[..., j], sds[..., j]) for j in range(len(self.names))]
 
 
-class Marginal(Prior):
+class Marginal(TiedPrior):
     """One parameter's share of a `JointNormal`."""
 
-    __slots__ = ("joint",)
-    is_tied = True
+    __slots__ = ()
+    joint: JointNormal
 
     def __init__(self, joint: JointNormal, mean: Array, sd: Array) -> None:
-        super().__init__("Normal", mu=mean + 0.0, sigma=sd)
-        self.joint = joint
-
-    def alone(self) -> Prior:
-        """Return the same distribution, with no tie to the other coefficients."""
-        return Prior(self.distribution, **self.arguments)
+        super().__init__(joint, Prior("Normal", mu=mean + 0.0, sigma=sd))
 
 
 class ConditionalNormal:
@@ -171,18 +167,15 @@ def conditionals(items: Mapping[str, Parameter]) -> list[ConditionalNormal]:
     A coefficient whose prior the user named, or fixed, is given, and so keeps exactly that prior.
     Those that all regimes share come next, and cannot be given any that switch.
     """
-    joints = {id(p.prior.joint): p.prior.joint for p in items.values() if is_joint(p.prior)}  # type: ignore[union-attr]
+    joints = [item.prior.joint for item in items.values() if isinstance(item.prior, Marginal)]
     result = []
-    for joint in joints.values():
+    for joint in dict.fromkeys(joints):
         members = [items[name] for name in joint.names]
         for switches in (False, True):
-            conditioned = [p for p in members if is_joint(p.prior) and p.switches == switches]
+            conditioned = [
+                p for p in members if p.switches == switches and isinstance(p.prior, Marginal)
+            ]
             given = [p for p in members if p not in conditioned and (switches or not p.switches)]
             if conditioned and len(joint.root) > 1:
                 result.append(ConditionalNormal(joint, conditioned, given))
     return result
-
-
-def is_joint(prior: object) -> bool:
-    """Tell whether a prior is still a share of its default `JointNormal`."""
-    return isinstance(prior, Marginal)

@@ -13,20 +13,19 @@ from bayes_gest.parameters.domains import Domain, Interval, Shape
 from bayes_gest.parameters.joint import Marginal
 from bayes_gest.parameters.parameter import Parameter, sd_parameter
 from bayes_gest.parameters.shrinkage import Shrunk
+from bayes_gest.parameters.tied import HierarchicalPrior
 from bayes_gest.priors import Prior
 
 
-class Population(Prior):
+class Population(HierarchicalPrior):
     """Stands for the distribution of a pooled parameter, which its domain holds."""
 
-    __slots__ = ("_name",)
-
-    def __init__(self, name: str) -> None:
-        super().__init__("Normal")
-        self._name = name
+    __slots__ = ()
+    joint: "Pooled"
 
     def __repr__(self) -> str:
-        return f"normal about {self._name}_typical, with sd {self._name}_between (unconstrained)"
+        name = self.joint.name
+        return f"normal about {name}_typical, with sd {name}_between (unconstrained)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +149,7 @@ def pool(
     typical = f"{name}_typical"
     if isinstance(item.prior, Shrunk):
         raise FormulaError(
-            f"`{name}` shares the prior of `{item.prior.law.text}`, so it cannot be in `by_group`."
+            f"`{name}` shares the prior of `{item.prior.joint.text}`, so it cannot be in `by_group`."
         )
     assert isinstance(item.domain, Interval)
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
@@ -158,7 +157,7 @@ def pool(
     replacements = [
         replace(item, name=typical, damped_by=None, mimics=(), mean_of=None),
         sd_parameter(f"{name}_between", size, 0.5 * size, {}),
-        Parameter(name, Population(name), item.start, domain, {"group": groups}),
+        Parameter(name, Population(domain), item.start, domain, {"group": groups}),
     ]
     result = [part for other in items for part in (replacements if other is item else [other])]
     if not isinstance(item.prior, Marginal):

@@ -15,7 +15,7 @@ import pymc as pm
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.errors import FormulaError
 from bayes_gest.parameters.parameter import Parameter
-from bayes_gest.priors import Prior
+from bayes_gest.parameters.tied import HierarchicalPrior
 
 # A half-Cauchy local scale, on a grid of its logarithm whose ends take the tails.
 _LOGS = np.arange(-2.8, 10.0, 0.7)
@@ -202,22 +202,21 @@ class Exchangeable(Shrinkage):
         return self._shifted(z, at, values)
 
 
-class Shrunk(Prior):
+class Shrunk(HierarchicalPrior):
     """Stands for one coefficient's share of a `Shrinkage`."""
 
-    __slots__ = ("law", "place")
-    is_tied = True
+    __slots__ = ("place",)
+    joint: Shrinkage
 
     def __init__(self, shrinkage: Shrinkage, place: int) -> None:
-        super().__init__("Normal")
-        self.law = shrinkage
+        super().__init__(shrinkage)
         self.place = place
 
     def __repr__(self) -> str:
-        if isinstance(self.law, Exchangeable):
-            scale, *means = self.law.parents
-            return f"Student t about {means[self.law.kinds[self.place]]}, with scale {scale}"
-        return f"regularised horseshoe, with global scale {self.law.parents[0]}"
+        scale, *means = self.joint.parents
+        if isinstance(self.joint, Exchangeable):
+            return f"Student t about {means[self.joint.kinds[self.place]]}, with scale {scale}"
+        return f"regularised horseshoe, with global scale {scale}"
 
 
 class Shrinking:
@@ -226,7 +225,7 @@ class Shrinking:
     def __init__(
         self, shrinkage: Shrinkage, members: Mapping[int, Parameter], parents: Sequence[Parameter]
     ) -> None:
-        self.law = shrinkage
+        self.shrinkage = shrinkage
         self.items = tuple(members.values())
         self._at = np.array(list(members))
         self.names = tuple(item.name for item in self.items)
@@ -250,27 +249,27 @@ class Shrinking:
 
     def residuals(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return each coefficient's u."""
-        return self.law.inward(self.stack(values), self._at, values, hold)
+        return self.shrinkage.inward(self.stack(values), self._at, values, hold)
 
     def solve(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
         """Return the coefficients, from values that hold each one's u in its place."""
-        return self.split(self.law.outward(self.stack(values), self._at, values, hold))
+        return self.split(self.shrinkage.outward(self.stack(values), self._at, values, hold))
 
     def standardised(self, values: Values) -> Array:
         """Return scores that show a conflict with the prior."""
-        return self.law.standardised(self.stack(values), self._at)
+        return self.shrinkage.standardised(self.stack(values), self._at)
 
     def log_prior(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return the log density of the u, up to a constant."""
-        return self.law.log_density(self.stack(values), self._at, values, hold).sum()
+        return self.shrinkage.log_density(self.stack(values), self._at, values, hold).sum()
 
     def draw(self, values: Values, count: int, rng: Rng) -> dict[str, Array]:
         """Draw the coefficients, given ``count`` draws of the parents."""
-        return self.split(self.law.draw(self._at, values, (count, *self.mean.shape), rng))
+        return self.split(self.shrinkage.draw(self._at, values, (count, *self.mean.shape), rng))
 
     def variables(self, values: Values) -> dict[str, Tensor]:
         """Add the coefficients to the PyMC model in context."""
-        coefficients = self.split(self.law.variable(self._at, values, self.mean.shape))
+        coefficients = self.split(self.shrinkage.variable(self._at, values, self.mean.shape))
         return {
             p.name: pm.Deterministic(p.name, coefficients[p.name], dims=p.dims or None)
             for p in self.items
@@ -282,7 +281,7 @@ def shrinkings(items: Mapping[str, Parameter]) -> list[Shrinking]:
     members: dict[Shrinkage, dict[int, Parameter]] = {}
     for item in items.values():
         if isinstance(item.prior, Shrunk):
-            members.setdefault(item.prior.law, {})[item.prior.place] = item
+            members.setdefault(item.prior.joint, {})[item.prior.place] = item
     for shrinkage, coefficients in members.items():
         parents = [items.get(name) for name in shrinkage.parents]
         for part in [*coefficients.values(), *parents]:

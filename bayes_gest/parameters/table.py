@@ -248,9 +248,8 @@ class Parameters(Mapping[str, Parameter]):
         """
         precisions = np.zeros(self.size)
         for shrinking in self.shrinkings:
-            held = {shrinking.law.parents[0]: 100.0} | dict.fromkeys(
-                shrinking.names, shrinking.law.tether
-            )
+            shrinkage = shrinking.shrinkage
+            held = {shrinkage.parents[0]: 100.0} | dict.fromkeys(shrinking.names, shrinkage.tether)
             for name in held.keys() & self.slices:
                 precisions[self.slices[name]] = held[name]
         return precisions

@@ -16,6 +16,7 @@ from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep, namespace
 from bayes_gest.parameters.domains import REAL
 from bayes_gest.parameters.parameter import Parameter
 from bayes_gest.parameters.pooled import Pooled
+from bayes_gest.parameters.tied import TiedPrior, joint_of
 from bayes_gest.priors import Prior
 
 
@@ -61,7 +62,7 @@ class Conversion(ABC):
     def applied_to(self, item: Parameter) -> Parameter:
         """Give a parameter this prior. The one that it had is shown, and serves on its own."""
         assert isinstance(item.prior, Prior)
-        return replace(item, prior=Converted(self, item.prior))
+        return replace(item, prior=TiedPrior(self, item.prior))
 
 
 class DecayOverGap(Conversion):
@@ -121,24 +122,13 @@ class ShareOfPower(Conversion):
         return unitless * self.constant ** values[self.parents[0]]
 
 
-class Converted(Prior):
-    """A parameter's `Conversion`, with the arguments of an independent prior that is near it."""
-
-    __slots__ = ("law",)
-    is_tied = True
-
-    def __init__(self, law: Conversion, alone: Prior) -> None:
-        super().__init__(alone.distribution, **alone.arguments)
-        self.law = law
-
-    def alone(self) -> Prior:
-        """Return that independent prior."""
-        return Prior(self.distribution, **self.arguments)
+Converted = TiedPrior
 
 
 def conversions(items: Mapping[str, Parameter]) -> dict[str, Conversion]:
     """Find them, parents first. Where a parameter or its parent differs by group there is none."""
-    found = [item.prior.law for item in items.values() if isinstance(item.prior, Converted)]
+    joints = [joint_of(item.prior) for item in items.values()]
+    found = [joint for joint in joints if isinstance(joint, Conversion)]
     return {
         conversion.name: conversion
         for conversion in sorted(found, key=lambda conversion: len(conversion.parents))
