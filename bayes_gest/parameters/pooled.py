@@ -149,7 +149,8 @@ def pool(
     typical = f"{name}_typical"
     if isinstance(item.prior, Shrunk):
         raise FormulaError(
-            f"`{name}` shares the prior of `{item.prior.joint.text}`, so it cannot be in `by_group`."
+            f"`{name}` shares the prior of `{item.prior.joint.text}`, so it cannot be in "
+            "`by_group`."
         )
     assert isinstance(item.domain, Interval)
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
