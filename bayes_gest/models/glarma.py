@@ -1,6 +1,6 @@
 """Generalised linear autoregressive moving-average models of counts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,18 @@ import numpy as np
 from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole
 from bayes_gest.data import Table
-from bayes_gest.engines.glarma import POWERS, GlarmaEngine, Recursion
+from bayes_gest.engines.glarma import GlarmaEngine
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.families.catalogue import plain_name
-from bayes_gest.models import statement
+from bayes_gest.models import stand_ins, statement
 from bayes_gest.models.model import Model
+from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
+from bayes_gest.processes.recursions.glarma import POWERS, ResidualArma
+from bayes_gest.processes.recursions.timeline import Timeline
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
@@ -46,6 +49,11 @@ class GLARMA(Model):
         the variance); by 1; or by the variance to an estimated ``power``.
     trials
         For the binomial, the column of trials, or one number for every time.
+    group, replicates
+        As for `GaussianSSM`. Series share the parameters, and each has its own Z. Replicates share
+        their time's Z, which later times update by the mean of the replicates' residuals.
+    weights, censor_below, censor_above
+        As for `GEST`. A censored count's residual is that of its limit.
     priors, time, spacing
         As for `GaussianSSM`.
 
@@ -71,6 +79,11 @@ class GLARMA(Model):
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
+        group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        weights: str | None = None,
+        censor_below: float | str | None = None,
+        censor_above: float | str | None = None,
     ) -> None:
         residuals = residuals.lower() if isinstance(residuals, str) else residuals
         options: dict[str, Any] = {"family": family, "ar": _lags("ar", ar), "ma": _lags("ma", ma)}
@@ -83,20 +96,31 @@ class GLARMA(Model):
         parsed = statement.read_fixed_formula(
             formula, "GLARMA", "`ar` and `ma` give it its dynamics"
         )
-        shared = {"priors": priors, "time": time, "spacing": spacing}
-        self._state([parsed], data, options | shared, _responder(parsed, options).columns)
+        if spacing == "continuous":
+            raise FormulaError(
+                'GLARMA\'s lags count whole steps, so it has no spacing="continuous". Use '
+                'spacing="rows", or GEST with `ar(1)`, which is defined for any gap.'
+            )
+        options |= {"priors": priors, "time": time, "spacing": spacing, "weights": weights}
+        options |= {"group": group, "replicates": replicates}
+        options |= {"censor_below": censor_below, "censor_above": censor_above}
+        respond = _responder(parsed, options)
+        shape = read_shape([parsed], options, respond.family)
+        self._state([parsed], data, options, respond.columns, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         formula = formulas[0]
         respond = _responder(formula, options)
         response = respond(table, formula.responses[0].evaluate(table))
-        ar, ma = (np.array(options[name], np.int64) for name in ("ar", "ma"))
-        recursion = Recursion(ar, ma, options["residuals"])
-        if (len(ar) or len(ma)) and recursion.reach >= len(table):
+        lags = tuple(options["ar"]), tuple(options["ma"])
+        recursion = ResidualArma(respond.family, *lags, options["residuals"], respond.name)
+        reach = max([0, *recursion.ar, *recursion.ma])
+        longest = Timeline(table, response.y).age.max() + 1
+        if reach >= longest:
             raise DataError(
-                f"A lag of {recursion.reach} reaches past the {len(table)} times of "
-                f"`{respond.name}`. Drop it from `ar` and `ma`."
+                f"A lag of {reach} reaches past the {longest} times of `{respond.name}`. Drop it "
+                "from `ar` and `ma`."
             )
         scale = statement.family_scale(response, "mu")
         stated_priors = statement.stated(options["priors"])
@@ -105,7 +129,7 @@ class GLARMA(Model):
         if "sigma" in response.family.parameters:
             items.append(statement.family_constant(response, "sigma"))
         parameters = Parameters(items).with_priors(options["priors"])
-        return GlarmaEngine(States(mu), parameters, respond, recursion)
+        return GlarmaEngine({"mu": States(mu)}, parameters, respond, [recursion] if reach else [])
 
 
 def _lags(name: str, given: Any) -> list[int]:
@@ -130,14 +154,16 @@ def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
             f"GLARMA takes the {', '.join(_FAMILIES[:3])} and bernoulli families, with their "
             f"default links, and not {family!r}. GEST takes any family and link."
         )
-    return Responder(family, statement.one_response(formula, "GLARMA"), trials)
+    name = statement.one_response(formula, "GLARMA")
+    return Responder(family, name, trials, options.get("weights"), formula.responses[0])
 
 
-def _serial_parameters(response: Response, recursion: Recursion) -> list[Parameter]:
+def _serial_parameters(response: Response, recursion: ResidualArma) -> list[Parameter]:
     """Make phi, theta and the power, scaled by the residual's sensitivity to the predictor."""
     family = response.family
     rows = response.rows
-    arguments = response.arguments(family.start(response.y, response.trials), rows)
+    typical = family.start(stand_ins.completed(response), response.trials)
+    arguments = response.arguments(typical, rows)
     variance = float(np.mean(family.variance(**arguments))) or 1.0
     slope = variance if family.needs_trials else float(arguments["mu"])  # d mean / d predictor
     start = 0.5
@@ -148,8 +174,8 @@ def _serial_parameters(response: Response, recursion: Recursion) -> list[Paramet
     items = [
         Parameter(name, Prior("Normal", mu=0.0, sigma=sd), 0.0, coords={dim: lags}, scale=scale)
         for name, dim, lags, sd in [
-            ("phi", "ar_lag", recursion.ar.tolist(), 0.5),
-            ("theta", "ma_lag", recursion.ma.tolist(), 0.5 * max(size, 1.0)),
+            ("phi", "ar_lag", list(recursion.ar), 0.5),
+            ("theta", "ma_lag", list(recursion.ma), 0.5 * max(size, 1.0)),
         ]
         if lags
     ]

@@ -1,0 +1,357 @@
+"""The engine of every model whose predictors are fixed by its parameters and its own past."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, is_symbolic, keep
+from bayes_gest.data import Table
+from bayes_gest.draws import as_draw, batches, count_draws, stack_distinct, stack_draws
+from bayes_gest.engines.base.effects import CentredEffects
+from bayes_gest.engines.base.family import FamilyEngine
+from bayes_gest.engines.base.marginal import MarginalEngine
+from bayes_gest.errors import NumericalError
+from bayes_gest.parameters import Parameters
+from bayes_gest.processes.recursions.driver import Driver, Walk
+from bayes_gest.processes.recursions.recursion import Numbers, Recursion
+from bayes_gest.processes.recursions.timeline import Timeline
+from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
+from bayes_gest.structure.forecasting.common_numbers import realign
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.forecasting.forward import History
+from bayes_gest.structure.response import Response
+from bayes_gest.terms.limits import CensoringLimits
+
+_LARGEST_COUNT = 2.0**53
+"""Beyond this, whole numbers are not exact."""
+_NUMBERS_AT_ONCE = 2**15
+"""The densities of so many rows and draws stay in the processor's cache."""
+
+type Respond = Callable[[Array, Numbers], Array]
+"""Gives the responses (S, rows) that a walk takes in, at some rows and their predictors."""
+
+
+class RecursionEngine(MarginalEngine, FamilyEngine):
+    """y ~ family, each of whose predictors is fixed effects plus what some recursions add.
+
+    The likelihood is exact, and there are no states to sample. A parameter of the family with no
+    part is the constant of its name, or if there is none, is left to the recursions. A part that
+    is no parameter of the family holds covariates, whose `CentredEffects` the recursions may read.
+    """
+
+    path_names: ClassVar[Mapping[str, str | None]] = {}
+    """Other names for the paths of the family's parameters; None for a constant not to be shown."""
+
+    def __init__(
+        self,
+        parts: dict[str, States],
+        parameters: Parameters,
+        respond: Callable[[Table, Array], Response],
+        recursions: Sequence[Recursion],
+    ) -> None:
+        self.parameters = parameters
+        self._respond = respond
+        self._bind(parts)
+        self.family = self.response.family
+        self._constants = [
+            name for name in self.family.parameters if name in parameters and name not in parts
+        ]
+        example = {
+            name: np.broadcast_to(item.start, item.shape) for name, item in parameters.items()
+        }
+        self.driver = Driver(recursions, self.family, example, tuple(parts))
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        table = self.observations.table
+        response = self.response = self._respond(table, self.observations.values[:, 0])
+        self.y = response.y
+        names = self.observations.names
+        self.observations = Observations.on_grid(table, names, self.y[:, None], response.sides)
+
+    @cached_property
+    def scored(self) -> Array:
+        return self.observations.observed
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The order in which the recursions take in the observations."""
+        response = self.response
+        return Timeline(self.observations.table, self.y, response.trials, response.weights)
+
+    @cached_property
+    def _effects(self) -> dict[str, CentredEffects]:
+        others = {k: part for k, part in self.parts.items() if k not in self.family.parameters}
+        return {name: CentredEffects(part.predictor) for name, part in others.items()}
+
+    def describe(self) -> list[str]:
+        family = self.family
+        lines = [f"{self.observations.names[0]} ~ {family.name}({', '.join(family.parameters)})"]
+        added = self.driver.additions
+        for name in family.parameters:
+            terms = [self.parts[name].predictor.describe()] if name in self.parts else []
+            terms += [recursion.name for recursion in added[name]]
+            if terms:
+                link = family.links[name].name
+                left = name if link == "identity" else f"{link}({name})"
+                lines.append(f"{left} = {' + '.join(terms)}")
+        for recursion in self.driver.recursions:
+            lines += recursion.describe()
+        return [*lines, *self.observations.describe_censoring(), *self.response.describe_rounding()]
+
+    # One value of the parameters, through the compiled loop.
+
+    def _inputs(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
+        """Return the predictors before the recursions add to them, and the covariates' effects."""
+        inputs = {name: self.family.links[name].forward(values[name]) for name in self._constants}
+        for name, part in self.parts.items():
+            if name in self._effects:
+                inputs[name] = self._effects[name](values, hold)
+                continue
+            predictor = part.predictor
+            inputs[name] = predictor.offset(values, hold)[:, 0]
+            if not set(predictor.coefficients) - {predictor.intercept}:
+                inputs[name] = inputs[name] + hold("", np.zeros(len(self.y)))
+        return inputs
+
+    def _run(self, values: Values, hold: Hold = keep, y: Tensor = None) -> dict[str, Tensor]:
+        """Return the family's predictors, and the recursions' paths."""
+        return self.driver.run(values, self._inputs(values, hold), self.timeline, hold, y)
+
+    def _predictors(self, outputs: Values) -> dict[str, Tensor]:
+        return {name: outputs[name] for name in self.family.parameters}
+
+    @np.errstate(all="ignore")
+    def _log_density(self, outputs: Values) -> Array:
+        """Return the log-density (..., n). Past an explosion it is minus infinity."""
+        density = self.response.log_density(self._predictors(outputs))
+        return np.where(density < np.inf, density, -np.inf)
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        if not is_symbolic(y, *values.values()):
+            if y is self.observations.values:
+                return self._log_density(self._run(values))
+            other = replace(self.response, y=np.where(self.scored, y[:, 0], np.nan))
+            return other.log_density(self._predictors(self._run(values, y=y[:, 0])))
+        y = pt.as_tensor(y)[:, 0]
+        density = self.response.graph(self._predictors(self._run(values, hold, y)), hold, y)
+        density = pt.switch(density < np.inf, density, -np.inf)
+        if self.scored.all():
+            return density
+        return pt.zeros_like(y)[hold("", self.response.rows)].set(density)
+
+    def total(self, values: Values, hold: Hold = keep) -> Tensor:
+        outputs = self._run(values, hold)
+        if is_symbolic(*outputs.values()):
+            return self.response.graph(self._predictors(outputs), hold).sum()
+        return self._log_density(outputs).sum()
+
+    def _run_each(self, draws: Draws) -> dict[str, Array]:
+        """Return `_run` for each draw: (S, n), or (S, 1) for a constant."""
+        outputs = stack_draws(self._run, self.prepared(draws))
+        return {name: value.reshape(len(value), -1) for name, value in outputs.items()}
+
+    def one_step_density(self, draws: Draws) -> Array:
+        chunks = batches(draws, _NUMBERS_AT_ONCE // len(self.y))
+        return np.concatenate([self._log_density(self._run_each(chunk)) for chunk in chunks])
+
+    def totals(self, draws: Draws) -> Array:
+        chunks = batches(draws, _NUMBERS_AT_ONCE // len(self.y))
+        return np.concatenate([self.one_step_density(chunk).sum(axis=1) for chunk in chunks])
+
+    # Explosions.
+
+    @np.errstate(all="ignore")
+    def _first_explosion(self, outputs: Values) -> int | None:
+        """Find the first row (the last axis) at which a predictor or a parameter is not finite."""
+        is_finite = np.ones(1, bool)
+        for name, link in self.family.links.items():
+            natural = link.parameter(outputs[name]).value
+            is_finite = is_finite & np.isfinite(outputs[name]) & np.isfinite(natural)
+        if is_finite.all():
+            return None
+        return int(is_finite.reshape(-1, is_finite.shape[-1]).all(axis=0).argmin())
+
+    def _explain_explosion(self, row: int) -> str:
+        remedies = dict.fromkeys(recursion.remedy for recursion in self.driver.recursions)
+        return (
+            f"The recursion explodes at {self.observations.table.label(row)}: it has driven a "
+            f"predictor beyond what a number can hold. {' '.join(remedies)}"
+        )
+
+    def explain_failure(self, values: Values) -> str | None:
+        row = self._first_explosion(self._run(values)) if self.driver.recursions else None
+        return None if row is None else self._explain_explosion(row)
+
+    def _check(self, outputs: Values, rows: Array) -> None:
+        if (place := self._first_explosion(outputs)) is not None:
+            raise NumericalError(self._explain_explosion(rows[place]))
+
+    # Paths, and the distributions that they give.
+
+    def _shown(self, outputs: Values) -> Paths:
+        """Put the predictors (S, 1 or rows) on their natural scales, after the other paths."""
+        shape = outputs["mu"].shape
+        paths = {name: path for name, path in outputs.items() if name not in self.family.parameters}
+        for name, natural in self.response.natural(outputs).items():
+            if shown := self.path_names.get(name, name):
+                paths[shown] = np.broadcast_to(natural, shape)
+        return paths
+
+    def _natural(self, draws: Draws, paths: Paths) -> Paths:
+        """Return the family's parameters, by their own names."""
+        names = {name: self.path_names.get(name, name) for name in self.family.parameters}
+        return {k: paths[shown] if shown else draws[k][:, None] for k, shown in names.items()}
+
+    def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
+        outputs = self._run_each(draws)
+        self._check(outputs, np.arange(len(self.y)))
+        return self._shown(outputs)
+
+    def filtered(self, draws: Draws, rng: Rng) -> Paths:
+        return self.paths(draws)
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        return {name: path[0] for name, path in self.paths(as_draw(values)).items()}, {}
+
+    def one_step(self, draws: Draws) -> OneStep:
+        return self._independent(self._natural(draws, self.paths(draws)))
+
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        return super().fitted(draws, self._natural(draws, paths))
+
+    def replicate(self, draws: Draws, paths: Paths, rng: Rng) -> Array:
+        return super().replicate(draws, self._natural(draws, paths), rng)
+
+    def conditional_density(self, draws: Draws, paths: Paths) -> Array:
+        return super().conditional_density(draws, self._natural(draws, paths))
+
+    def emission(
+        self, draws: Draws, future: Table, responses: Array, paths: Paths
+    ) -> Emission | None:
+        return super().emission(draws, future, responses, self._natural(draws, paths))
+
+    # Many draws, one time after another.
+
+    def _memory(self, draws: Draws) -> Array:
+        """Return each draw's memory after the last row."""
+
+        def last_memory(values: Values) -> Values:
+            memory = self.driver.last_memory(values, self._inputs(values), self.timeline)
+            if not np.isfinite(memory).all():
+                cause = self.explain_failure(values)
+                raise NumericalError(cause or self._explain_explosion(len(self.y) - 1))
+            return {"memory": memory}
+
+        return stack_distinct(last_memory, draws, self.prepared)["memory"]
+
+    def _inputs_of_draws(self, draws: Draws, rows: slice, lagged: Array | None = None) -> Values:
+        """Return the inputs (S, rows) of the parts. ``lagged`` responses are for one row."""
+        inputs = {}
+        for name, part in self.parts.items():
+            if name in self._effects:
+                inputs[name] = self._effects[name].of_draws(draws, rows, lagged)
+            else:
+                inputs[name] = part.predictor.offsets(draws, count_draws(draws), rows, lagged)[
+                    ..., 0
+                ]
+        return inputs
+
+    @np.errstate(all="ignore")
+    def _walk(
+        self, walk: Walk, draws: Draws, first: int, respond: Respond, history: History | None = None
+    ) -> dict[str, Array]:
+        """Go through the rows from ``first`` on, and return `_run`'s outputs there, (S, rows).
+
+        With a ``history`` the responses are drawn, and the formulas lag those.
+        """
+        timeline = walk.timeline
+        times = timeline.times_from(first)
+        earliest = min(timeline.rows[visits].min() for visits in times)
+        known = self._inputs_of_draws(draws, slice(earliest, None))
+        if history is not None:
+            for name in known.keys() - self._effects.keys():
+                centre = self.parts[name].predictor.scale.centre
+                known[name][:, ~history.drawn[earliest:]] = centre
+        links = self.family.links
+        constants = {name: links[name].forward(draws[name])[:, None] for name in self._constants}
+        outputs: dict[str, Array] = {}
+        for visits in times:
+            rows = timeline.rows[visits]
+            if history is not None and history.values is not None and history.drawn[rows[0]]:
+                inputs = self._inputs_of_draws(draws, slice(rows[0], rows[0] + 1), history.values)
+            else:
+                inputs = {name: values[:, rows - earliest] for name, values in known.items()}
+            predicted = walk.predict(visits, {**constants, **inputs})
+            is_row = timeline.is_row[visits]
+            y = np.zeros((count_draws(draws), len(visits)))
+            if is_row.any():
+                now = {**predicted.predictors, **self.driver.outputs(predicted)}
+                later_rows = rows[is_row] - first
+                for name, value in now.items():
+                    if name not in outputs:
+                        outputs[name] = np.empty((len(y), len(self.y) - first))
+                    outputs[name][:, later_rows] = (y + value)[:, is_row]
+                predictors = {name: outputs[name][:, later_rows] for name in links}
+                y[:, is_row] = respond(rows[is_row], predictors)
+            walk.absorb(visits, predicted, y)
+        return outputs
+
+    def _draw_from(
+        self, first: int, draws: Draws, memory: Array | None, weights: Array | None, rng: Rng
+    ) -> tuple[Array, Paths]:
+        """Draw the rows from ``first`` on. The recursions take each in as it would be recorded."""
+        table = self.observations.table
+        family = self.family
+        history = History(self.parts, count_draws(draws), first)
+        is_taken_in = history.drawn if weights is None else history.drawn & (weights > 0)
+        timeline = Timeline(
+            table, np.where(is_taken_in, 0.0, np.nan), self.response.trials, weights
+        )
+        limits = None
+        if table.censoring is not None:
+            limits = CensoringLimits.of(
+                self.mu.predictor.responses[0], table, whole=family.discrete
+            )
+        responses = np.empty((count_draws(draws), len(table) - first, 1))
+
+        def respond(rows: Array, predictors: Numbers) -> Array:
+            self._check(predictors, rows)
+            natural = self.response.natural(predictors)
+            if family.discrete and (is_huge := natural["mu"] > _LARGEST_COUNT).any():
+                raise NumericalError(self._explain_explosion(rows[is_huge.any(axis=0).argmax()]))
+            drawn = self._draw(natural, rows, natural["mu"].shape, rng)
+            responses[:, rows - first] = drawn
+            history.record(rows[0], drawn[:, 0])
+            realign(rng)
+            return drawn[..., 0] if limits is None else limits.recorded(drawn[..., 0], rows)
+
+        outputs = self._walk(
+            Walk(self.driver, draws, timeline, memory), draws, first, respond, history
+        )
+        return responses, self._shown(outputs)
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        return self.on(future)._draw_from(len(self.y), draws, self._memory(draws), None, rng)
+
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
+        return self._draw_from(0, draws, None, self.response.weights, rng)
+
+    @np.errstate(all="ignore")
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        if self.timeline.splits_a_cell(start):
+            return self.update_by_filtering(start, draws)
+        earlier = memory.get("recursions")
+        if earlier is None:
+            earlier = self.on(self.observations.table.head(start))._memory(draws)
+        walk = Walk(self.driver, draws, self.timeline, earlier)
+        outputs = self._walk(walk, draws, start, lambda rows, _: self.y[rows])
+        later = self.response.at(slice(start, None))
+        log_ratios = later.log_density(self._predictors(outputs)).sum(axis=1)
+        if not np.isfinite(log_ratios).all():
+            return None
+        return Reweighting(log_ratios, {}, {"recursions": walk.memory})

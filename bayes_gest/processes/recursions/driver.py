@@ -1,0 +1,335 @@
+"""Run recursions over a table: compiled for one value, or time by time for many draws at once.
+
+Both ways call the same two functions, `Driver.predict` and `Driver.absorb`. The driver gives only
+the predictors. The density of the responses is the family's own, computed from them afterwards.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_gest.arguments import is_whole
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep
+from bayes_gest.draws import count_draws
+from bayes_gest.families import Family
+from bayes_gest.families.algebra import Number, as_tensor
+from bayes_gest.kernels.jit.tracing import Traced, loads, record, select
+from bayes_gest.ops.compiler.recursion import RecursionOp, differentiable
+from bayes_gest.processes.recursions.recursion import Coefficients, Numbers, Past, Recursion, Row
+from bayes_gest.processes.recursions.timeline import Tap, Timeline
+
+type Recall = Callable[[Tap], Number]
+
+_NOTHING_CARRIED = np.zeros((1, 0))
+_DATA_SERIES = 2
+"""The response and `Timeline.data`, which come before the inputs."""
+
+
+class Predicted(NamedTuple):
+    """The predictors of a time, and what each recursion's `Recursion.predict` returned."""
+
+    predictors: dict[str, Number]
+    own: list[Numbers]
+
+
+class TracedStep(NamedTuple):
+    """The compiled loop, the taps that it reads, the series it makes, and what adds to them."""
+
+    op: RecursionOp
+    taps: tuple[Tap, ...]
+    outputs: tuple[str, ...]
+    additions: Mapping[str, Sequence[Recursion]]
+
+
+class Driver:
+    """Some recursions that add to the predictors of one family.
+
+    Parameters
+    ----------
+    recursions
+    family
+    example
+        Any one value of the parameters, which shows how many coefficients and memories there are.
+    varying
+        The inputs that have a value for each row. The family's other predictors are constants.
+    """
+
+    def __init__(
+        self,
+        recursions: Sequence[Recursion],
+        family: Family,
+        example: Values,
+        varying: Collection[str] = ("mu",),
+    ) -> None:
+        self.recursions = tuple(recursions)
+        self.family = family
+        self._varying = tuple(varying)
+        self._constant = tuple(name for name in family.parameters if name not in varying)
+        self._example = self.coefficients(example)
+        starts = [item.start(own) for item, own in zip(recursions, self._example, strict=True)]
+        names = [(index, name) for index, start in enumerate(starts) for name in start]
+        self._places = {name: place for place, name in enumerate(names)}
+
+    @property
+    def reach(self) -> int:
+        """The longest lag that is read."""
+        return max((tap.lag for tap in self._traced.taps), default=1)
+
+    @property
+    def additions(self) -> Mapping[str, Sequence[Recursion]]:
+        """The recursions that add to each of the family's predictors."""
+        return self._traced.additions
+
+    def coefficients(self, values: Values, hold: Hold = keep) -> list[Coefficients]:
+        """Return each recursion's coefficients."""
+        return [recursion.coefficients(values, hold) for recursion in self.recursions]
+
+    def start(self, coefficients: Sequence[Coefficients]) -> list[Tensor]:
+        """Return every memory's value before a series begins."""
+        pairs = zip(self.recursions, coefficients, strict=True)
+        return self._in_order([recursion.start(own) for recursion, own in pairs])
+
+    def _in_order(self, memories: Sequence[Numbers]) -> list[Number]:
+        given = {(index, name) for index, memory in enumerate(memories) for name in memory}
+        if unmatched := given.symmetric_difference(self._places):
+            index, name = min(unmatched)
+            raise TypeError(
+                f"`start`, `absorb` and `skip` of {type(self.recursions[index]).__name__} must all "
+                f"name the same memories, but only some have `{name}`."
+            )
+        return [memories[index][name] for index, name in self._places]
+
+    def _past(self, index: int, recall: Recall) -> Past:
+        def past(name: str, lag: int) -> Number:
+            if (index, name) not in self._places or not (is_whole(lag) and lag > 0):
+                raise TypeError(
+                    f"{type(self.recursions[index]).__name__} reads `{name}` at lag {lag}. It can "
+                    "read a memory that `start` names, at a whole lag of 1 or more."
+                )
+            return recall(Tap(self._places[index, name], int(lag)))
+
+        return past
+
+    def predict(
+        self, coefficients: Sequence[Coefficients], recall: Recall, inputs: Numbers
+    ) -> Predicted:
+        """Add each recursion to the predictors of one time."""
+        predictors = {name: inputs.get(name, 0.0) for name in self.family.parameters}
+        inputs = {**inputs, **predictors}
+        results = []
+        for index, recursion in enumerate(self.recursions):
+            own = recursion.predict(coefficients[index], self._past(index, recall), inputs)
+            for name in predictors.keys() & own.keys():
+                predictors[name] = predictors[name] + own[name]
+            results.append(own)
+        return Predicted(predictors, results)
+
+    def absorb(
+        self,
+        coefficients: Sequence[Coefficients],
+        recall: Recall,
+        predicted: Predicted,
+        y: Number,
+        trials: Number,
+        *,
+        is_gap: bool = False,
+    ) -> list[Number]:
+        """Return every memory as one row leaves it, or as a gap does."""
+        memories = []
+        for index, recursion in enumerate(self.recursions):
+            row = Row(y, trials, predicted.predictors, predicted.own[index], self.family)
+            method = recursion.skip if is_gap else recursion.absorb
+            memories.append(method(coefficients[index], self._past(index, recall), row))
+        return self._in_order(memories)
+
+    def outputs(self, predicted: Predicted) -> dict[str, Number]:
+        """Return the predictors that a recursion has added to, and the recursions' paths."""
+        outputs = {
+            name: value
+            for name, value in predicted.predictors.items()
+            if any(name in own for own in predicted.own)
+        }
+        for recursion, own in zip(self.recursions, predicted.own, strict=True):
+            outputs |= recursion.paths(own)
+        return outputs
+
+    @cached_property
+    def _traced(self) -> TracedStep:
+        constant_count = len(_flat(self._example)) + len(self._constant)
+        widths = [0, constant_count, 1, 3, *[1] * len(self._varying)]
+        _, constants, (y,), (trials, share, is_observed), *series = map(
+            loads, range(len(widths)), widths
+        )
+        remaining = iter(constants)
+        coefficients = [_refilled(own, remaining) for own in self._example]
+        inputs = dict(zip(self._constant, remaining, strict=True))
+        inputs |= {name: row[0] for name, row in zip(self._varying, series, strict=True)}
+        recalled: dict[Tap, Traced] = {}
+
+        def recall(tap: Tap) -> Traced:
+            return recalled.setdefault(tap, Traced("load", len(widths), len(recalled)))
+
+        predicted = self.predict(coefficients, recall, inputs)
+        observed = self.absorb(coefficients, recall, predicted, y, trials)
+        skipped = self.absorb(coefficients, recall, predicted, y, trials, is_gap=True)
+        memory = [
+            share * select(is_observed, *pair) for pair in zip(observed, skipped, strict=True)
+        ]
+        outputs = self.outputs(predicted)
+        results = [[], *([value] for value in outputs.values()), memory]
+        loop = record(results, [*widths, len(recalled)], data_count=_DATA_SERIES, has_history=True)
+        pairs = list(zip(self.recursions, predicted.own, strict=True))
+        additions = {
+            name: [recursion for recursion, own in pairs if name in own]
+            for name in self.family.parameters
+        }
+        return TracedStep(differentiable(loop), tuple(recalled), tuple(outputs), additions)
+
+    def _loop(
+        self, values: Values, inputs: Values, timeline: Timeline, hold: Hold, y: Tensor
+    ) -> list[Tensor]:
+        """Return each output (visits, 1), and then the history."""
+        step = self._traced
+        coefficients = self.coefficients(values, hold)
+        constants = [*_flat(coefficients), *(inputs.get(name, 0.0) for name in self._constant)]
+        y = hold("", timeline.y) if y is None else y[hold("", timeline.response_rows)]
+        series = [self._at_visits(name, inputs[name], timeline, hold) for name in self._varying]
+        read, added = timeline.places(step.taps, len(self._places))
+        return step.op.run(
+            _NOTHING_CARRIED,
+            _one_row(constants, hold),
+            y[:, None],
+            hold("", timeline.data),
+            *(column[:, None] for column in series),
+            _one_row(self.start(coefficients), hold),
+            hold("", read),
+            hold("", added),
+        )[1:]
+
+    def _at_visits(self, name: str, column: Tensor, timeline: Timeline, hold: Hold) -> Tensor:
+        """At an absent step a predictor keeps its last value, and any other input is 0."""
+        if not timeline.has_absent_steps:
+            return column
+        column = column[hold("", timeline.rows)]
+        return (
+            column if name in self.family.parameters else column * hold("", 1.0 * timeline.is_row)
+        )
+
+    def run(
+        self,
+        values: Values,
+        inputs: Values,
+        timeline: Timeline,
+        hold: Hold = keep,
+        y: Tensor = None,
+    ) -> dict[str, Tensor]:
+        """Return every predictor and the recursions' paths, as numbers or as a graph.
+
+        Each is (n,), or if it is a constant that nothing adds to, as it came in ``inputs``. A
+        predictor that is not among them is 0 before the recursions. ``y`` (n,) takes the place of
+        the timeline's responses. The gradient is in ``values`` and ``inputs``.
+        """
+        results = {name: inputs.get(name, 0.0) for name in self.family.parameters}
+        if not self.recursions:
+            return results
+        *columns, _ = self._loop(values, inputs, timeline, hold, y)
+        for name, column in zip(self._traced.outputs, columns, strict=True):
+            results[name] = column[:, 0]
+            if timeline.has_absent_steps:
+                results[name] = results[name][hold("", timeline.visits_of_rows)]
+        return results
+
+    def last_memory(self, values: Values, inputs: Values, timeline: Timeline) -> Array:
+        """Return the memory (series, reach, memories) from which a `Walk` goes on."""
+        if not self.recursions:
+            return np.zeros((timeline.series_count, 1, 0))
+        history = self._loop(values, inputs, timeline, keep, None)[-1]
+        return np.asarray(history[timeline.latest(self.reach)])
+
+
+class Walk:
+    """Many draws that take one time after another together, to simulate, forecast or update.
+
+    For the visits of each time in `Timeline.times_from`, call `predict` and then `absorb`. Their
+    arrays broadcast to (S, visits).
+
+    Attributes
+    ----------
+    memory : (S, series, reach, memories)
+        Each series' latest memories. That of an age is at age % reach, so nothing is ever shifted.
+        It starts as given, from `Driver.last_memory`. Any further series start afresh.
+    """
+
+    def __init__(
+        self, driver: Driver, draws: Draws, timeline: Timeline, memory: Array | None = None
+    ) -> None:
+        self._driver = driver
+        self.timeline = timeline
+        coefficients = driver.coefficients(draws)
+        start = driver.start(coefficients)
+        self._reach = driver.reach
+        self.memory = np.empty((count_draws(draws), timeline.series_count, self._reach, len(start)))
+        for place, value in enumerate(start):
+            self.memory[..., place] = np.reshape(value, (-1, 1, 1))
+        if memory is not None:
+            self.memory[:, : memory.shape[1]] = memory
+        columns = (np.reshape(value, (-1, 1)) for value in _flat(coefficients))
+        self._coefficients = [_refilled(own, columns) for own in coefficients]
+
+    def _recall(self, visits: Array) -> Recall:
+        series = self.timeline.series[visits]
+        age = self.timeline.age[visits]
+        return lambda tap: self.memory[:, series, (age - tap.lag) % self._reach, tap.place]
+
+    def predict(self, visits: Array, inputs: Numbers) -> Predicted:
+        """Return the predictors at the visits of one time, from the inputs at their rows."""
+        driver = self._driver
+        if self.timeline.has_absent_steps:
+            is_row = self.timeline.is_row[visits]
+            others = inputs.keys() - set(driver.family.parameters)
+            inputs = {**inputs, **{name: inputs[name] * is_row for name in others}}
+        return driver.predict(self._coefficients, self._recall(visits), inputs)
+
+    def absorb(self, visits: Array, predicted: Predicted, y: Array) -> None:
+        """Take in the responses of that time, where the timeline says that they are observed."""
+        timeline = self.timeline
+        arguments = self._coefficients, self._recall(visits), predicted, y, timeline.trials[visits]
+        memories = self._driver.absorb(*arguments)
+        is_observed = timeline.is_observed[visits]
+        if not is_observed.all():
+            pairs = zip(memories, self._driver.absorb(*arguments, is_gap=True), strict=True)
+            memories = [np.where(is_observed, *pair) for pair in pairs]
+        cells = slice(None), timeline.series[visits], timeline.age[visits] % self._reach
+        for place, value in enumerate(memories):
+            memory = self.memory[..., place]
+            if timeline.has_replicates:
+                memory[cells] = 0.0
+                np.add.at(memory, cells, value * timeline.shares[visits])
+            else:
+                memory[cells] = value
+
+
+def _flat(coefficients: Sequence[Coefficients]) -> list[Any]:
+    """List every number among some recursions' coefficients."""
+    numbers = []
+    for own in coefficients:
+        for value in own.values():
+            numbers += value if isinstance(value, list) else [value]
+    return numbers
+
+
+def _refilled(coefficients: Coefficients, numbers: Iterator[Any]) -> Mapping[str, Any]:
+    """Put the next numbers in the places of one recursion's coefficients."""
+    return {
+        name: [next(numbers) for _ in value] if isinstance(value, list) else next(numbers)
+        for name, value in coefficients.items()
+    }
+
+
+def _one_row(numbers: Sequence[Tensor], hold: Hold) -> Tensor:
+    if is_symbolic(*numbers):
+        return pt.stack([as_tensor(number) for number in numbers])[None]
+    return hold("", np.array([numbers], float))
