@@ -5,7 +5,7 @@ from itertools import groupby
 from pathlib import Path
 
 from bayes_gest.families.catalogue import DEFINITIONS
-from bayes_gest.families.law import PARAMETERS, Definition
+from bayes_gest.families.definition import PARAMETERS, Definition
 
 PAGE = Path(__file__).with_name("families.md")
 MARKED = re.compile(r"(?<=<!-- table start -->\n).*(?=<!-- table end -->)", re.DOTALL)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.families.law import Shape
+from bayes_gest.families.definition import Shape
 
 
 def squeezed(array: np.ndarray) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.errors import DataError, FormulaError, suggest
-from bayes_gest.families.law import Definition
+from bayes_gest.families.definition import Definition
 
 
 def check_names(family: Definition, *names: str) -> None:

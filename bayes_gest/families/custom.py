@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.families.law import PARAMETERS, Definition, Law
-from bayes_gest.families.laws.graph import Graph, TracedContinuous, TracedDiscrete
+from bayes_gest.families.definition import PARAMETERS, Definition, Distribution
+from bayes_gest.families.distributions.graph import Graph, TracedContinuous, TracedDiscrete
 from bayes_gest.families.links import REAL, UNIT, Link, get_link
 from bayes_gest.families.roles import Role, location, magnitude, probability
 from bayes_gest.families.sample import Sample
@@ -63,7 +63,7 @@ def define_custom(
         ) from error
     checked_support = _checked_support(name, support, graph.variable)
 
-    def law(*given: Any) -> Law:
+    def law(*given: Any) -> Distribution:
         numbers = tuple(item.value if isinstance(item, Value) else item for item in given)
         if checked_support.discrete:
             return TracedDiscrete(graph, numbers)

@@ -17,9 +17,9 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.broadcasting import filled, sliced, squeezed
 from bayes_gest.families.catalogue import find
 from bayes_gest.families.custom import define_custom
+from bayes_gest.families.definition import Definition, Distribution, Shape
 from bayes_gest.families.intervals import Laws, log_interval
 from bayes_gest.families.jets import Jet
-from bayes_gest.families.law import Definition, Law, Shape
 from bayes_gest.families.links import Link, get_link
 from bayes_gest.families.sample import Sample
 from bayes_gest.families.support import Support
@@ -365,8 +365,8 @@ class Family:
         checks.check_trials(self._definition, trials)
         return Sample.observed(y, trials, self._definition.support)
 
-    def _law(self, given: dict[str, Any]) -> tuple[Law, np.ndarray, Shape]:
-        """Check natural-scale parameters; return their `Law`, the trials (or 0) and their shape."""
+    def _law(self, given: dict[str, Any]) -> tuple[Distribution, np.ndarray, Shape]:
+        """Check natural-scale parameters; return their `Distribution`, the trials (or 0) and their shape."""
         arrays, trials = checks.checked_parameters(self._definition, given)
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
@@ -409,7 +409,7 @@ class Family:
     def _log_interval(
         self, lower: Number, upper: Number, predictors: Mapping[str, Number]
     ) -> Number:
-        def law(predictors: Mapping[str, Number]) -> Law:
+        def law(predictors: Mapping[str, Number]) -> Distribution:
             return self._linked_law(predictors, None)[0]
 
         laws = Laws(law, self._rough_scale, self._definition.support)
@@ -424,7 +424,9 @@ class Family:
             return scale
         return scale + abs(self._links["sigma"].inverse(predictors["sigma"]))
 
-    def _linked_law(self, predictors: Mapping[str, Number], trials: Number) -> tuple[Law, Number]:
+    def _linked_law(
+        self, predictors: Mapping[str, Number], trials: Number
+    ) -> tuple[Distribution, Number]:
         """Return the distribution, and where a parameter has left its range, if any can."""
         values = []
         outside = None

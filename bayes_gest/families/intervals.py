@@ -15,9 +15,9 @@ from numpy.polynomial import laguerre, legendre
 from bayes_gest.arrays import is_symbolic, namespace
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution
+from bayes_gest.families.distributions.symmetric import Normal
 from bayes_gest.families.jets import Jet
-from bayes_gest.families.law import Law
-from bayes_gest.families.laws.symmetric import Normal
 from bayes_gest.families.special import log_ndtr
 from bayes_gest.families.support import Support
 from bayes_gest.families.tails import NOTHING, finite, outer_tail
@@ -42,7 +42,7 @@ _LEAST_DIFFERENCE = 1e-5
 class Laws(NamedTuple):
     """A continuous family, as functions of its predictors."""
 
-    law: Callable[[Predictors], Law]
+    law: Callable[[Predictors], Distribution]
     scale: Callable[[Predictors, Number], Number]
     """A rough scale of a distribution on the real line, as seen from some value."""
     support: Support
@@ -91,7 +91,7 @@ def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictor
     return result
 
 
-def _normal_closed_form(law: Law, lower: Number, upper: Number) -> Number:
+def _normal_closed_form(law: Distribution, lower: Number, upper: Number) -> Number:
     """Return the closed form if Y is an increasing function of a normal, and otherwise None."""
     while found := law.underlying(lower):
         upper = law.underlying(upper)[1]  # type: ignore[index]

@@ -12,8 +12,8 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law
-from bayes_gest.families.laws.symmetric import Symmetric
+from bayes_gest.families.definition import Distribution
+from bayes_gest.families.distributions.symmetric import Symmetric
 from bayes_gest.families.support import Support
 
 type LogIntegrand = Callable[[Number], Number]
@@ -76,15 +76,17 @@ def beyond(log_density: LogIntegrand, y: Number, side: int) -> Number:
 class _Point(NamedTuple):
     """A value ``y`` under a continuous ``law``, and the same value, ``start``, under ``fixed``."""
 
-    law: Law
-    fixed: Law
+    law: Distribution
+    fixed: Distribution
     y: Number
     start: Number
     limits: tuple[float, float]
     scale: Number
 
 
-def _innermost(law: Law, fixed: Law, y: Number, support: Support, scale: Number) -> _Point:
+def _innermost(
+    law: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
+) -> _Point:
     """Undo every increasing function by which the distribution was made from another."""
     start = y
     limits = (support.lower, support.upper)
@@ -100,7 +102,7 @@ def _away_from_mode(point: _Point) -> tuple[Number, Number]:
     """Integrate the density on the side where it falls. Returns the log, and the side."""
     law, fixed, y, start, (lower, upper), scale = point
 
-    def log_density(law: Law, y: Number, shift: Number) -> Number:
+    def log_density(law: Distribution, y: Number, shift: Number) -> Number:
         """Return the log-density of the log or the logit of y, this far along."""
         if lower == -np.inf:
             return law.log_density(y + shift)
@@ -125,7 +127,7 @@ def _away_from_mode(point: _Point) -> tuple[Number, Number]:
 
 
 def _continuous(
-    law: Law, fixed: Law, y: Number, side: int, support: Support, scale: Number
+    law: Distribution, fixed: Distribution, y: Number, side: int, support: Support, scale: Number
 ) -> Number:
     point = _innermost(law, fixed, y, support, scale)
     if (closed := point.law.log_tail(point.y, side)) is not None:
@@ -140,7 +142,7 @@ def _continuous(
 
 
 def outer_tail(
-    law: Law, fixed: Law, y: Number, support: Support, scale: Number
+    law: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
 ) -> tuple[Number, Number]:
     """Return the log of the tail that leads from y away from the centre, and its side, -1 or 1.
 
@@ -162,12 +164,14 @@ def _is_short(last: Number, first: float) -> bool:
     return xp.is_plain(last) and bool(np.max(last) < first + 2 * _TERMS)
 
 
-def _sum_up_to(law: Law, first: float, last: Number) -> Number:
+def _sum_up_to(law: Distribution, first: float, last: Number) -> Number:
     counts = np.arange(first, np.max(last) + 1)
     return _log_sum(xp.where(counts <= last, law.log_density(np.minimum(counts, last)), NOTHING))
 
 
-def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Number) -> Number:
+def _discrete(
+    law: Distribution, fixed: Distribution, y: Number, side: int, first: float, top: Number
+) -> Number:
     last = y - (side > 0)  # the tails are the counts up to this, and those after it
     if side < 0 and _is_short(last, first):
         return _sum_up_to(law, first, last)
@@ -193,7 +197,7 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
     )
     length = xp.maximum(size - _TERMS - 1, 1.0)
 
-    def log_integrand(law: Law, t: Number) -> Number:
+    def log_integrand(law: Distribution, t: Number) -> Number:
         log_share = -xp.softplus(t - xp.log(length))
         count = xp.where(is_long, start + direction * (_TERMS - 0.5 + xp.exp(t + log_share)), inner)
         return law.log_density(count) + t + 2 * log_share
@@ -207,7 +211,13 @@ def _discrete(law: Law, fixed: Law, y: Number, side: int, first: float, top: Num
 
 
 def _short_of_end(
-    law: Law, fixed: Law, y: Number, side: int, support: Support, trials: Number, scale: Number
+    law: Distribution,
+    fixed: Distribution,
+    y: Number,
+    side: int,
+    support: Support,
+    trials: Number,
+    scale: Number,
 ) -> Number:
     """Return a log tail without the probability of its end. For counts that is the lower one."""
     if not support.discrete:
@@ -222,7 +232,13 @@ def _short_of_end(
 
 
 def log_tail(
-    law: Law, fixed: Law, y: Number, side: int, support: Support, trials: Number, scale: Number
+    law: Distribution,
+    fixed: Distribution,
+    y: Number,
+    side: int,
+    support: Support,
+    trials: Number,
+    scale: Number,
 ) -> Number:
     """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1. See also `SHORT_OF_END`.
 

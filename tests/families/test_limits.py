@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from bayes_gest import families
 from bayes_gest.families import quadrature
+from bayes_gest.families.distributions.symmetric import StudentT
 from bayes_gest.families.jets import Jet
-from bayes_gest.families.laws.symmetric import StudentT
 from bayes_gest.families.special import log_ndtr, log_rising_ratio
 from bayes_gest.families.values import Plain
 from tests.families.cases import on_link_scale

@@ -15,9 +15,9 @@ from scipy import special
 
 from bayes_gest.arrays import Array, Rng, Tensor, Values
 from bayes_gest.families import algebra as xp
-from bayes_gest.families.laws.counts import draw_poisson
-from bayes_gest.families.laws.positive import draw_inverse_gaussian
-from bayes_gest.families.laws.skewed import draw_log_gamma, logit_beta_cdf
+from bayes_gest.families.distributions.counts import draw_poisson
+from bayes_gest.families.distributions.positive import draw_inverse_gaussian
+from bayes_gest.families.distributions.skewed import draw_log_gamma, logit_beta_cdf
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_rising
 
 TINY = 1e-300

@@ -9,8 +9,8 @@ from scipy import stats
 from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.draws import run_starts, take
 from bayes_gest.families import Family
-from bayes_gest.families.laws.constructions import TwoPiece
-from bayes_gest.families.laws.symmetric import StudentT
+from bayes_gest.families.distributions.constructions import TwoPiece
+from bayes_gest.families.distributions.symmetric import StudentT
 from bayes_gest.families.values import Plain
 from bayes_gest.kernels.garch.recursion import VARIANCE, garch_recursion
 from bayes_gest.ops.garch import Garch, at_rest, garch_filter, garch_history, no_states

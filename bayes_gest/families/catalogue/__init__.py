@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.families.law import Definition
+from bayes_gest.families.definition import Definition
 
 
 def _definitions() -> Iterator[Definition]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.catalogue.zeros import with_zeros
-from bayes_gest.families.law import Definition, Law, define
-from bayes_gest.families.laws.counts import (
+from bayes_gest.families.definition import Definition, Distribution, define
+from bayes_gest.families.distributions.counts import (
     BetaBinomial,
     BetaNegativeBinomial,
     Binomial,
@@ -18,12 +18,17 @@ from bayes_gest.families.laws.counts import (
     NegativeBinomial,
     Poisson,
 )
-from bayes_gest.families.laws.double import DoubleBinomial, DoublePoisson
-from bayes_gest.families.laws.mixed_poisson import Delaporte, Sichel
-from bayes_gest.families.laws.modified import Hurdle, ZeroAdjusted, ZeroInflated, ZeroTruncated
-from bayes_gest.families.laws.numerical import Discrete
-from bayes_gest.families.laws.positive import Hyperbolic
-from bayes_gest.families.laws.power_counts import DiscreteBurr, Zipf
+from bayes_gest.families.distributions.double import DoubleBinomial, DoublePoisson
+from bayes_gest.families.distributions.mixed_poisson import Delaporte, Sichel
+from bayes_gest.families.distributions.modified import (
+    Hurdle,
+    ZeroAdjusted,
+    ZeroInflated,
+    ZeroTruncated,
+)
+from bayes_gest.families.distributions.numerical import Discrete
+from bayes_gest.families.distributions.positive import Hyperbolic
+from bayes_gest.families.distributions.power_counts import DiscreteBurr, Zipf
 from bayes_gest.families.roles import Role, magnitude, probability, scale, shape, signed_shape
 from bayes_gest.families.support import COUNTS, COUNTS_FROM_ONE, SUCCESSES, categories
 from bayes_gest.families.values import ONE, Logged, Value
@@ -35,7 +40,7 @@ TAIL = scale("tail heaviness", lambda s: min(s.dispersion, 0.25), least=0.5)
 SUCCESS = probability("probability of success", lambda s: s.success)
 
 
-def _counts(name: str, code: str, law: Callable[..., Law], *roles: Role) -> Definition:
+def _counts(name: str, code: str, law: Callable[..., Distribution], *roles: Role) -> Definition:
     return define(name, code, COUNTS, law, *roles)
 
 
@@ -44,7 +49,7 @@ def _inflated(code: str, base: Definition) -> Definition:
 
 
 def _adjusted(code: str, base: Definition) -> Definition:
-    def hurdle(law: Discrete, zero: Value) -> Law:
+    def hurdle(law: Discrete, zero: Value) -> Distribution:
         return Hurdle(ZeroTruncated(law), zero)
 
     return with_zeros("adjusted", code, base, hurdle)
@@ -65,16 +70,16 @@ def _categorical(count: int) -> Definition:
     )
 
 
-def _sichel(mu: Value, sigma: Value, nu: Value) -> Law:
+def _sichel(mu: Value, sigma: Value, nu: Value) -> Distribution:
     mixing = Hyperbolic(sigma, nu.value)
     return Sichel(Logged(mu.log - mixing.log_mgf(1.0)), mixing)
 
 
-def _poisson_inverse_gaussian(mu: Value, sigma: Value) -> Law:
+def _poisson_inverse_gaussian(mu: Value, sigma: Value) -> Distribution:
     return Sichel(mu, Hyperbolic(sigma, -0.5))
 
 
-def _orthogonal_inverse_gaussian(mu: Value, sigma: Value) -> Law:
+def _orthogonal_inverse_gaussian(mu: Value, sigma: Value) -> Distribution:
     """Return the PIG whose own dispersion d solves sigma^2 = 1 / d^2 + 2 mu / d."""
     return _poisson_inverse_gaussian(mu, Logged(xp.arcsinh((mu / sigma).value) - sigma.log))
 

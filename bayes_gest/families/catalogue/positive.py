@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.catalogue.zeros import with_zeros
-from bayes_gest.families.law import Definition, Law, define
-from bayes_gest.families.laws.bounded import Exponential
-from bayes_gest.families.laws.constructions import LocationScale, LogLocationScale
-from bayes_gest.families.laws.modified import ZeroAdjusted
-from bayes_gest.families.laws.positive import (
+from bayes_gest.families.definition import Definition, Distribution, define
+from bayes_gest.families.distributions.bounded import Exponential
+from bayes_gest.families.distributions.constructions import LocationScale, LogLocationScale
+from bayes_gest.families.distributions.modified import ZeroAdjusted
+from bayes_gest.families.distributions.positive import (
     BoxCox,
     BoxCoxNormal,
     Gamma,
@@ -17,8 +17,8 @@ from bayes_gest.families.laws.positive import (
     InverseGaussian,
     LogGamma,
 )
-from bayes_gest.families.laws.skewed import Gumbel, LogitBeta
-from bayes_gest.families.laws.symmetric import Normal, PowerExponential, StudentT
+from bayes_gest.families.distributions.skewed import Gumbel, LogitBeta
+from bayes_gest.families.distributions.symmetric import Normal, PowerExponential, StudentT
 from bayes_gest.families.roles import (
     Role,
     degrees,
@@ -43,19 +43,19 @@ RELATIVE_SCALE = replace(LOG_SD, meaning="relative scale")
 WEIBULL_SHAPE = magnitude("shape", lambda s: min(1 / s.log_sd, 10.0))
 
 
-def _positive(name: str, code: str, law: Callable[..., Law], *roles: Role) -> Definition:
+def _positive(name: str, code: str, law: Callable[..., Distribution], *roles: Role) -> Definition:
     return define(name, code, ABOVE_ZERO, law, *roles)
 
 
-def _weibull(factor: Value, shape: Value) -> Law:
+def _weibull(factor: Value, shape: Value) -> Distribution:
     return LogLocationScale(Gumbel(), factor, shape**-1)
 
 
-def _lomax(factor: Value, index: Value) -> Law:
+def _lomax(factor: Value, index: Value) -> Distribution:
     return LogLocationScale(LogitBeta(ONE, index), factor)
 
 
-def _generalised_inverse_gaussian(mu: Value, sigma: Value, nu: Value) -> Law:
+def _generalised_inverse_gaussian(mu: Value, sigma: Value, nu: Value) -> Distribution:
     base = Hyperbolic(sigma**2, nu.value)
     return LogLocationScale(base, Logged(mu.log - base.log_mgf(1.0)))
 
@@ -65,7 +65,7 @@ def _box_cox(
 ) -> tuple[Definition, Definition]:
     """Define a Box-Cox family twice, as gamlss does: mu has the identity link, then the log."""
 
-    def law(mu: Value, sigma: Value, nu: Value, *tau: Value) -> Law:
+    def law(mu: Value, sigma: Value, nu: Value, *tau: Value) -> Distribution:
         return LocationScale(BoxCox(base(*tau), sigma, nu.value), 0.0, mu)
 
     centre = replace(MEDIAN, meaning="about the median")

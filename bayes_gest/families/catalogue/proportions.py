@@ -1,12 +1,12 @@
 """Families of proportions."""
 
 from bayes_gest.families import algebra as xp
-from bayes_gest.families.law import Law, define
-from bayes_gest.families.laws.constructions import LocationScale
-from bayes_gest.families.laws.modified import OneAdjusted, ZeroAdjusted
-from bayes_gest.families.laws.proportions import Beta, Simplex, Squashed
-from bayes_gest.families.laws.skewed import LogitBeta
-from bayes_gest.families.laws.symmetric import Normal
+from bayes_gest.families.definition import Distribution, define
+from bayes_gest.families.distributions.constructions import LocationScale
+from bayes_gest.families.distributions.modified import OneAdjusted, ZeroAdjusted
+from bayes_gest.families.distributions.proportions import Beta, Simplex, Squashed
+from bayes_gest.families.distributions.skewed import LogitBeta
+from bayes_gest.families.distributions.symmetric import Normal
 from bayes_gest.families.roles import Role, magnitude, probability, scale, shape
 from bayes_gest.families.support import (
     PROPORTIONS,
@@ -36,11 +36,11 @@ def _beta(mu: Value, sigma: Value) -> Beta:
     return _by_precision(mu, Logged(sigma.complement.log + xp.log1p(sigma.value) - 2 * sigma.log))
 
 
-def _with_zero(mu: Value, sigma: Value, odds: Value) -> Law:
+def _with_zero(mu: Value, sigma: Value, odds: Value) -> Distribution:
     return ZeroAdjusted(_beta(mu, sigma), from_logit(odds.log), 0.5)
 
 
-def _generalised_beta(mu: Value, sigma: Value, nu: Value, tau: Value) -> Law:
+def _generalised_beta(mu: Value, sigma: Value, nu: Value, tau: Value) -> Distribution:
     beta = _beta(mu, sigma)
     return Squashed(LocationScale(LogitBeta(beta.a, beta.b), nu.log, ONE), tau)
 

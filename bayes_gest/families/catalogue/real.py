@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_gest.families import algebra as xp
-from bayes_gest.families.law import Definition, Law, define
-from bayes_gest.families.laws.bounded import GeneralisedMinimum
-from bayes_gest.families.laws.constructions import (
+from bayes_gest.families.definition import Definition, Distribution, define
+from bayes_gest.families.distributions.bounded import GeneralisedMinimum
+from bayes_gest.families.distributions.constructions import (
     LocationScale,
     Sinh,
     Spliced,
     Standardised,
     TwoPiece,
 )
-from bayes_gest.families.laws.skewed import (
+from bayes_gest.families.distributions.skewed import (
     ExGaussian,
     Gumbel,
     LogitBeta,
@@ -23,14 +23,14 @@ from bayes_gest.families.laws.skewed import (
     SinhArcsinh,
     SkewNormal,
 )
-from bayes_gest.families.laws.symmetric import (
+from bayes_gest.families.distributions.symmetric import (
     GeneralisedT,
     Normal,
     NormalExponentialT,
     PowerExponential,
     StudentT,
 )
-from bayes_gest.families.laws.tilted import NormallyTilted, SkewT, Tilted
+from bayes_gest.families.distributions.tilted import NormallyTilted, SkewT, Tilted
 from bayes_gest.families.links import POSITIVE
 from bayes_gest.families.roles import (
     Role,
@@ -65,10 +65,10 @@ TAILS = shape("tail lightness", 1.0)
 SLANT = signed_shape("skewness", width=3.0)
 
 
-def _shifted(name: str, code: str, base: Callable[..., Law], *roles: Role) -> Definition:
+def _shifted(name: str, code: str, base: Callable[..., Distribution], *roles: Role) -> Definition:
     """Define mu + sigma Z, where `base` makes the distribution of Z from nu and tau."""
 
-    def law(mu: Value, sigma: Value, *shapes: Value) -> Law:
+    def law(mu: Value, sigma: Value, *shapes: Value) -> Distribution:
         return LocationScale(base(*shapes), mu.value, sigma)
 
     return define(name, code, REAL_LINE, law, *roles)
@@ -77,13 +77,13 @@ def _shifted(name: str, code: str, base: Callable[..., Law], *roles: Role) -> De
 def _normal(name: str, code: str, sd: Callable[..., Value], *roles: Role) -> Definition:
     """Define a normal with mean mu, whose standard deviation is `sd` of all the parameters."""
 
-    def law(mu: Value, *others: Value) -> Law:
+    def law(mu: Value, *others: Value) -> Distribution:
         return LocationScale(Normal(), mu.value, sd(mu, *others))
 
     return define(name, code, REAL_LINE, law, *roles)
 
 
-def _jones_faddy(nu: Value, tau: Value) -> Law:
+def _jones_faddy(nu: Value, tau: Value) -> Distribution:
     """Return sqrt(a + b) sinh(logit Beta(a, b) / 2): tau = 2/(a+b), nu = (a-b)/sqrt(ab(a+b))."""
     total = Logged(LOG_TWO - tau.log)
     share = from_logit(2 * xp.arcsinh(0.5 * nu.value * (total**0.5).value))
@@ -91,11 +91,11 @@ def _jones_faddy(nu: Value, tau: Value) -> Law:
     return LocationScale(Sinh(logit, 0.0, Logged(-LOG_TWO)), 0.0, total**0.5)
 
 
-def _johnson(nu: Value, tau: Value, sign: float) -> Law:
+def _johnson(nu: Value, tau: Value, sign: float) -> Distribution:
     return Sinh(Normal(), sign * nu.value * tau.reciprocal, tau**-1)
 
 
-def _sinh_arcsinh(nu: Value, tau: Value) -> Law:
+def _sinh_arcsinh(nu: Value, tau: Value) -> Distribution:
     return SinhArcsinh(tau, tau, nu.value)
 
 
@@ -104,11 +104,11 @@ def _subbotin(tau: Value) -> PowerExponential:
     return PowerExponential(tau, tau**tau.reciprocal)
 
 
-def _normally_tilted(nu: Value, tau: Value) -> Law:
+def _normally_tilted(nu: Value, tau: Value) -> Distribution:
     return NormallyTilted(_subbotin(tau), nu.value)
 
 
-def _two_piece_t(nu: Value, tau: Value) -> Law:
+def _two_piece_t(nu: Value, tau: Value) -> Distribution:
     return TwoPiece(StudentT(tau), nu)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from bayes_gest.families.law import Definition, Law, define
+from bayes_gest.families.definition import Definition, Distribution, define
 from bayes_gest.families.roles import probability
 from bayes_gest.families.support import Support
 
@@ -13,13 +13,13 @@ def with_zeros(
     kind: str,
     code: str,
     base: Definition,
-    modify: Callable[..., Law],
+    modify: Callable[..., Distribution],
     support: Support | None = None,
 ) -> Definition:
-    """Define the zero-inflated or zero-adjusted form of `base`; `modify` wraps its `Law`."""
+    """Define the zero-inflated or zero-adjusted form of `base`; `modify` wraps its `Distribution`."""
     count = len(base.roles)
 
-    def law(*values: Any) -> Law:
+    def law(*values: Any) -> Distribution:
         return modify(base.law(*values[:count], *values[count + 1 :]), values[count])
 
     roles = [

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.structure.forecasting.emissions import Distribution, evaluation_cost
+from bayes_gest.structure.forecasting.emissions import ResponseFamily, evaluation_cost
 
 _MOST_ITERATIONS = 200
 _PROBIT_TOLERANCE = 1e-8
@@ -24,12 +24,12 @@ _PANEL_LEVELS = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96,
 class Components(NamedTuple):
     """K members of one distribution: its ``parameters`` and their ``weights``, each (K,)."""
 
-    distribution: Distribution
+    distribution: ResponseFamily
     parameters: Values
     weights: Array
 
     @classmethod
-    def merged(cls, distribution: Distribution, parameters: Values, each: float) -> "Components":
+    def merged(cls, distribution: ResponseFamily, parameters: Values, each: float) -> "Components":
         """Merge the equal ones among members that ``each`` have the same weight."""
         columns = np.array(list(parameters.values()))
         columns = columns[:, np.lexsort(columns)]

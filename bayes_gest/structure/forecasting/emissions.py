@@ -23,7 +23,7 @@ _NUMERICAL = re.compile(
 )
 
 
-class Distribution(Protocol):
+class ResponseFamily(Protocol):
     """The part of a `Family` that summarises a forecast. The parameters broadcast."""
 
     @property
@@ -73,7 +73,7 @@ class Normal:
 class Emission(NamedTuple):
     """A distribution, and its parameters: each broadcasts to the responses' (S, rows, p)."""
 
-    distribution: Distribution
+    distribution: ResponseFamily
     parameters: Values
 
     @classmethod
@@ -122,7 +122,7 @@ class NormalForecast(NamedTuple):
         return density
 
 
-def evaluation_cost(distribution: Distribution) -> int:
+def evaluation_cost(distribution: ResponseFamily) -> int:
     """Return roughly how many normal cdfs take as long as one value of this distribution's."""
     if isinstance(distribution, Normal):
         return 1

@@ -9,10 +9,10 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number, with_nodes
-from bayes_gest.families.law import Shape
-from bayes_gest.families.laws.constructions import central
-from bayes_gest.families.laws.numerical import Discrete, in_chunks
-from bayes_gest.families.laws.skewed import logit_beta_cdf
+from bayes_gest.families.definition import Shape
+from bayes_gest.families.distributions.constructions import central
+from bayes_gest.families.distributions.numerical import Discrete, in_chunks
+from bayes_gest.families.distributions.skewed import logit_beta_cdf
 from bayes_gest.families.special import log_one_less_exp, log_softplus
 from bayes_gest.families.values import Value
 

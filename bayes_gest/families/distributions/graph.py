@@ -28,8 +28,8 @@ from bayes_gest.errors import FormulaError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import jets
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.numerical import Continuous, Discrete, in_chunks
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.numerical import Continuous, Discrete, in_chunks
 from bayes_gest.settings import own_settings
 
 
@@ -176,7 +176,7 @@ class Graph:
 
 
 @dataclass(eq=False)
-class _Traced(Law):
+class _Traced(Distribution):
     """Takes the density from a graph, and the cdf and draws too where PyMC has them."""
 
     graph: Graph

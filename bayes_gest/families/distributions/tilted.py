@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Shape
+from bayes_gest.families.distributions.numerical import Continuous, in_chunks, map_arrays
+from bayes_gest.families.distributions.symmetric import PowerExponential, StudentT
 from bayes_gest.families.grid import Grid
-from bayes_gest.families.law import Shape
-from bayes_gest.families.laws.numerical import Continuous, in_chunks, map_arrays
-from bayes_gest.families.laws.symmetric import PowerExponential, StudentT
 from bayes_gest.families.special import LOG_TWO, log_abs, log_ndtr
 from bayes_gest.families.tails import beyond
 from bayes_gest.families.values import Plain

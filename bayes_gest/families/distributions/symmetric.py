@@ -10,9 +10,9 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.skewed import LogitBeta
 from bayes_gest.families.grid import bisect
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.skewed import LogitBeta
 from bayes_gest.families.quadrature import (
     incomplete_gamma,
     log_power_exponential_cdf,
@@ -29,7 +29,7 @@ from bayes_gest.families.special import (
 from bayes_gest.families.values import ONE, Logged, Value
 
 
-class Symmetric(Law):
+class Symmetric(Distribution):
     """A density exp(log_peak + log_kernel(z)), whose log kernel is even and zero at zero."""
 
     @property
@@ -217,7 +217,7 @@ class GeneralisedT(Symmetric):
 
 
 @dataclass(eq=False)
-class NormalExponentialT(Law):
+class NormalExponentialT(Distribution):
     """Normal within `inner` of zero, exponential up to `outer`, and a power of |z| beyond.
 
     The density and its slope are continuous. It needs inner <= outer and inner outer > 1.

@@ -10,9 +10,9 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Shape
-from bayes_gest.families.laws.numerical import LONG_SUM, Discrete, in_chunks, take
-from bayes_gest.families.laws.skewed import LogitBeta, logit_beta_cdf
+from bayes_gest.families.definition import Shape
+from bayes_gest.families.distributions.numerical import LONG_SUM, Discrete, in_chunks, take
+from bayes_gest.families.distributions.skewed import LogitBeta, logit_beta_cdf
 from bayes_gest.families.special import log_rising, log_rising_ratio
 from bayes_gest.families.values import Logged, Value, from_logit
 

@@ -9,10 +9,10 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number, with_nodes
-from bayes_gest.families.law import Shape
-from bayes_gest.families.laws.counts import NegativeBinomial, draw_poisson
-from bayes_gest.families.laws.numerical import LONG_SUM, Discrete, in_chunks
-from bayes_gest.families.laws.positive import Hyperbolic, log_gamma_density
+from bayes_gest.families.definition import Shape
+from bayes_gest.families.distributions.counts import NegativeBinomial, draw_poisson
+from bayes_gest.families.distributions.numerical import LONG_SUM, Discrete, in_chunks
+from bayes_gest.families.distributions.positive import Hyperbolic, log_gamma_density
 from bayes_gest.families.quadrature import DEPTH, log_scaled_bessel_k
 from bayes_gest.families.values import Logged, Value
 

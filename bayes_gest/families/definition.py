@@ -16,7 +16,7 @@ type Shape = tuple[int, ...]
 PARAMETERS = ("mu", "sigma", "nu", "tau")
 
 
-class Law(ABC):
+class Distribution(ABC):
     """A probability distribution at given parameters, which broadcast.
 
     It is only asked about values in its support. In this subpackage `law` names one of these,
@@ -48,11 +48,11 @@ class Law(ABC):
         """The ends of the support, needed for quadrature or to build another distribution."""
         return -np.inf, np.inf
 
-    def underlying(self, y: Number) -> "tuple[Law, Number] | None":
+    def underlying(self, y: Number) -> "tuple[Distribution, Number] | None":
         """If Y = g(Z) for an increasing g, return the distribution of Z and y on its scale."""
         return None
 
-    def without_atoms(self) -> "tuple[Law, Number]":
+    def without_atoms(self) -> "tuple[Distribution, Number]":
         """Return the distribution given that Y is at no point mass, and that log probability."""
         return self, 0.0
 
@@ -68,7 +68,7 @@ class Definition:
     name: str
     code: str
     support: Support
-    law: Callable[..., Law]
+    law: Callable[..., Distribution]
     """Takes a `Value` for each parameter in order, then the trials if there are any."""
     roles: Mapping[str, Role]
     condition: tuple[str, Callable[..., Any]] | None = None
@@ -76,7 +76,7 @@ class Definition:
 
 
 def define(
-    name: str, code: str, support: Support, law: Callable[..., Law], *roles: Role
+    name: str, code: str, support: Support, law: Callable[..., Distribution], *roles: Role
 ) -> Definition:
     """Define a family whose parameters are mu, sigma, nu and tau, as far as there are roles."""
     return Definition(name, code, support, law, dict(zip(PARAMETERS, roles, strict=False)))

@@ -11,11 +11,11 @@ from bayes_gest.arrays import is_symbolic
 from bayes_gest.families import algebra as xp
 from bayes_gest.families import quadrature
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.numerical import Continuous
+from bayes_gest.families.distributions.skewed import draw_log_gamma
+from bayes_gest.families.distributions.symmetric import Normal, PowerExponential, StudentT
 from bayes_gest.families.grid import Grid
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.numerical import Continuous
-from bayes_gest.families.laws.skewed import draw_log_gamma
-from bayes_gest.families.laws.symmetric import Normal, PowerExponential, StudentT
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -61,7 +61,7 @@ def _log_gamma_tail(shape: Any, log_ratio: Any, log_density: Any, side: int) -> 
 
 
 @dataclass(eq=False)
-class Gamma(Law):
+class Gamma(Distribution):
     """The gamma distribution by its mean and coefficient of variation."""
 
     centre: Value
@@ -142,7 +142,7 @@ def draw_inverse_gaussian(rng: np.random.Generator, variance: Any, shape: Shape)
 
 
 @dataclass(eq=False)
-class InverseGaussian(Law):
+class InverseGaussian(Distribution):
     """The inverse Gaussian distribution, with variance sigma^2 centre^3."""
 
     centre: Value

@@ -9,8 +9,8 @@ import numpy as np
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution, Shape
 from bayes_gest.families.grid import Grid, check_mass
-from bayes_gest.families.law import Law, Shape
 
 LONG_SUM = 1024
 """Beyond this count, a smooth probability function is integrated rather than summed."""
@@ -30,19 +30,19 @@ def map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
     return item
 
 
-def shape_of(law: Law) -> Shape:
+def shape_of(law: Distribution) -> Shape:
     """Return the shape to which the distribution's parameters broadcast."""
     shapes: list[Shape] = []
     map_arrays(law, lambda array: shapes.append(array.shape))
     return np.broadcast_shapes(*shapes)
 
 
-def take[L: Law](law: L, shape: Shape, index: Any) -> L:
+def take[L: Distribution](law: L, shape: Shape, index: Any) -> L:
     """Return the distribution of some elements, by their flat positions in `shape`."""
     return map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
 
 
-def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any:
+def in_chunks[L: Distribution](law: L, function: Callable[..., Any], *arrays: Any) -> Any:
     """Return function(law, *arrays), called on short vectors to bound the memory it uses."""
     shape = np.broadcast_shapes(shape_of(law), *map(np.shape, arrays))
     result = np.empty(shape)
@@ -53,7 +53,7 @@ def in_chunks[L: Law](law: L, function: Callable[..., Any], *arrays: Any) -> Any
     return result
 
 
-class Continuous(Law):
+class Continuous(Distribution):
     """A continuous distribution, by quadrature wherever a subclass has nothing better."""
 
     def grid(self) -> Grid:
@@ -81,7 +81,7 @@ class Continuous(Law):
         return in_chunks(self, lambda law: law.moments()[1])
 
 
-class Discrete(Law):
+class Discrete(Distribution):
     """A distribution of counts, by summation wherever a subclass has nothing better."""
 
     first = 0

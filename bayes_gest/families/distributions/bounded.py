@@ -8,13 +8,13 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.skewed import Gumbel
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.skewed import Gumbel
 from bayes_gest.families.values import Value
 
 
 @dataclass(eq=False)
-class Exponential(Law):
+class Exponential(Distribution):
     """The exponential distribution with mean 1, which may be asked about negative values too."""
 
     def log_density(self, y: Number) -> Number:
@@ -42,7 +42,7 @@ class Exponential(Law):
 
 
 @dataclass(eq=False)
-class GeneralisedMinimum(Law):
+class GeneralisedMinimum(Distribution):
     """(E^shape - 1) / shape, for E exponential: a Weibull variate that starts at -1 / shape."""
 
     shape: Value

@@ -9,24 +9,24 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.symmetric import Symmetric
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.symmetric import Symmetric
 from bayes_gest.families.special import LOG_TWO
 from bayes_gest.families.values import ONE, Plain, Value
 
 
 @dataclass(eq=False)
-class LocationScale(Law):
+class LocationScale(Distribution):
     """The distribution of location + scale Z."""
 
-    base: Law
+    base: Distribution
     location: Number
     scale: Value
 
     def log_density(self, y: Number) -> Number:
         return self.base.log_density((y - self.location) * self.scale.reciprocal) - self.scale.log
 
-    def underlying(self, y: Number) -> tuple[Law, Number]:
+    def underlying(self, y: Number) -> tuple[Distribution, Number]:
         return self.base, (y - self.location) * self.scale.reciprocal
 
     def cdf(self, y: Any) -> Any:
@@ -43,10 +43,10 @@ class LocationScale(Law):
 
 
 @dataclass(eq=False)
-class Standardised(Law):
+class Standardised(Distribution):
     """The distribution of (Z - E Z) / sd Z."""
 
-    base: Law
+    base: Distribution
 
     @cached_property
     def _sd(self) -> Value:
@@ -55,7 +55,7 @@ class Standardised(Law):
     def log_density(self, y: Number) -> Number:
         return self.base.log_density(self.base.mean() + self._sd.value * y) + self._sd.log
 
-    def underlying(self, y: Number) -> tuple[Law, Number]:
+    def underlying(self, y: Number) -> tuple[Distribution, Number]:
         return self.base, self.base.mean() + self._sd.value * y
 
     def cdf(self, y: Any) -> Any:
@@ -72,7 +72,7 @@ class Standardised(Law):
 
 
 @dataclass(eq=False)
-class TwoPiece(Law):
+class TwoPiece(Distribution):
     """A symmetric density, shrunk by `skew` below zero and stretched above (Fernandez-Steel)."""
 
     base: Symmetric
@@ -109,7 +109,7 @@ class TwoPiece(Law):
 
 
 @dataclass(eq=False)
-class Spliced(Law):
+class Spliced(Distribution):
     """One symmetric density's shape below zero and another's above, joined continuously."""
 
     below: Symmetric
@@ -153,7 +153,7 @@ class HasMgf(Protocol):
 
 
 @dataclass(eq=False)
-class LogLocationScale(Law):
+class LogLocationScale(Distribution):
     """The distribution of factor exp(scale Z)."""
 
     base: HasMgf
@@ -184,7 +184,7 @@ class LogLocationScale(Law):
 
 
 @dataclass(eq=False)
-class Sinh(Law):
+class Sinh(Distribution):
     """The distribution of sinh(shift + scale Z)."""
 
     base: HasMgf

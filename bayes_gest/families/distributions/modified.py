@@ -8,16 +8,16 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.numerical import Discrete, in_chunks, take
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.numerical import Discrete, in_chunks, take
 from bayes_gest.families.values import Logged, Value
 
 
 @dataclass(eq=False)
-class ZeroInflated(Law):
+class ZeroInflated(Distribution):
     """Zero with probability `zero`, and otherwise a draw from `base`, which may be zero too."""
 
-    base: Law
+    base: Distribution
     zero: Value
 
     def log_density(self, y: Number) -> Number:
@@ -49,7 +49,7 @@ class ZeroAdjusted(ZeroInflated):
         drawn = self.base.log_density(xp.where(y > 0, y, self.inside))
         return xp.where(y > 0, self.zero.complement.log + drawn, self.zero.log)
 
-    def without_atoms(self) -> tuple[Law, Number]:
+    def without_atoms(self) -> tuple[Distribution, Number]:
         return self.base, self.zero.complement.log
 
     def log_tail(self, y: Number, side: int) -> Number:
@@ -65,17 +65,17 @@ class ZeroAdjusted(ZeroInflated):
 
 
 @dataclass(eq=False)
-class OneAdjusted(Law):
+class OneAdjusted(Distribution):
     """One with probability `one`, and otherwise a draw from `base`, which is below one."""
 
-    base: Law
+    base: Distribution
     one: Value
 
     def log_density(self, y: Number) -> Number:
         drawn = self.base.log_density(xp.where(y < 1, y, 0.5))
         return xp.where(y < 1, self.one.complement.log + drawn, self.one.log)
 
-    def without_atoms(self) -> tuple[Law, Number]:
+    def without_atoms(self) -> tuple[Distribution, Number]:
         law, log_continuous_mass = self.base.without_atoms()
         return law, log_continuous_mass + self.one.complement.log
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number, with_nodes
-from bayes_gest.families.law import Shape
-from bayes_gest.families.laws.numerical import Discrete, in_chunks
+from bayes_gest.families.definition import Shape
+from bayes_gest.families.distributions.numerical import Discrete, in_chunks
 from bayes_gest.families.quadrature import DEPTH
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, log_ndtr, stirling_error
 from bayes_gest.families.values import Value

@@ -8,9 +8,9 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.numerical import Continuous
 from bayes_gest.families.grid import Grid, bisect
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.numerical import Continuous
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -47,7 +47,7 @@ def logit_beta_cdf(a: Any, b: Any, logit: Any) -> Any:
 
 
 @dataclass(eq=False)
-class LogitBeta(Law):
+class LogitBeta(Distribution):
     """The distribution of the log odds of a beta variate: logistic at a = b = 1."""
 
     a: Value
@@ -80,7 +80,7 @@ class LogitBeta(Law):
 
 
 @dataclass(eq=False)
-class Gumbel(Law):
+class Gumbel(Distribution):
     """Sign times log E, for E exponential: the Gumbel of minima at sign 1, of maxima at -1."""
 
     sign: float = 1.0
@@ -111,7 +111,7 @@ class Gumbel(Law):
 
 
 @dataclass(eq=False)
-class SkewNormal(Law):
+class SkewNormal(Distribution):
     """Azzalini's skew normal, with density 2 phi(z) Phi(slant z)."""
 
     slant: Number
@@ -175,7 +175,7 @@ class SinhArcsinh(Continuous):
 
 
 @dataclass(eq=False)
-class OutlierMixture(Law):
+class OutlierMixture(Distribution):
     """A standard normal whose variance is multiplied by `inflation` with probability `share`."""
 
     share: Value
@@ -202,7 +202,7 @@ class OutlierMixture(Law):
 
 
 @dataclass(eq=False)
-class ExGaussian(Law):
+class ExGaussian(Distribution):
     """The sum of a standard normal variate and an exponential one with this rate."""
 
     rate: Value

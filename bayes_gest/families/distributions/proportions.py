@@ -8,17 +8,17 @@ from scipy import special
 
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
+from bayes_gest.families.definition import Distribution, Shape
+from bayes_gest.families.distributions.numerical import Continuous
+from bayes_gest.families.distributions.positive import draw_inverse_gaussian, reflected
+from bayes_gest.families.distributions.skewed import LogitBeta
 from bayes_gest.families.grid import Grid
-from bayes_gest.families.law import Law, Shape
-from bayes_gest.families.laws.numerical import Continuous
-from bayes_gest.families.laws.positive import draw_inverse_gaussian, reflected
-from bayes_gest.families.laws.skewed import LogitBeta
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, log_beta
 from bayes_gest.families.values import ONE, Value
 
 
 @dataclass(eq=False)
-class Beta(Law):
+class Beta(Distribution):
     """The beta distribution."""
 
     a: Value
@@ -34,7 +34,7 @@ class Beta(Law):
     def cdf(self, y: Any) -> Any:
         return special.betainc(self.a.value, self.b.value, y)
 
-    def underlying(self, y: Number) -> tuple[Law, Number]:
+    def underlying(self, y: Number) -> tuple[Distribution, Number]:
         return LogitBeta(self.a, self.b), xp.log(y) - xp.log1p(-y)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
@@ -54,7 +54,7 @@ class Beta(Law):
 class Squashed(Continuous):
     """The distribution of Y when the log odds of Y^power follow `base`."""
 
-    base: Law
+    base: Distribution
     power: Value = ONE
 
     def log_density(self, y: Number) -> Number:
@@ -67,7 +67,7 @@ class Squashed(Continuous):
         log_raised = self.power.value * np.log(y)
         return self.base.cdf(log_raised - xp.log1mexp(log_raised))
 
-    def underlying(self, y: Number) -> tuple[Law, Number]:
+    def underlying(self, y: Number) -> tuple[Distribution, Number]:
         log_raised = self.power.value * xp.log(y)
         return self.base, log_raised - xp.log1mexp(log_raised)
 
@@ -85,7 +85,7 @@ class Squashed(Continuous):
 
 
 @dataclass(eq=False)
-class Simplex(Law):
+class Simplex(Distribution):
     """The simplex of Barndorff-Nielsen and Jorgensen (1991): its odds mix two inverse Gaussians."""
 
     centre: Value
