@@ -63,7 +63,7 @@ def define_custom(
         ) from error
     checked_support = _checked_support(name, support, graph.variable)
 
-    def law(*given: Any) -> Distribution:
+    def at_values(*given: Any) -> Distribution:
         numbers = tuple(item.value if isinstance(item, Value) else item for item in given)
         if checked_support.discrete:
             return TracedDiscrete(graph, numbers)
@@ -75,7 +75,7 @@ def define_custom(
     roles = {
         parameter: _role(parameter, link, starting) for parameter, link in checked_links.items()
     }
-    return Definition(name, name, checked_support, law, roles)
+    return Definition(name, name, checked_support, at_values, roles)
 
 
 def _checked_links(links: Mapping[str, str]) -> dict[str, Link]:

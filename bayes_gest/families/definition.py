@@ -19,8 +19,7 @@ PARAMETERS = ("mu", "sigma", "nu", "tau")
 class Distribution(ABC):
     """A probability distribution at given parameters, which broadcast.
 
-    It is only asked about values in its support. In this subpackage `law` names one of these,
-    or a function that makes one.
+    It is only asked about values in its support.
     """
 
     @abstractmethod
@@ -68,7 +67,7 @@ class Definition:
     name: str
     code: str
     support: Support
-    law: Callable[..., Distribution]
+    distribution: Callable[..., Distribution]
     """Takes a `Value` for each parameter in order, then the trials if there are any."""
     roles: Mapping[str, Role]
     condition: tuple[str, Callable[..., Any]] | None = None
@@ -76,7 +75,7 @@ class Definition:
 
 
 def define(
-    name: str, code: str, support: Support, law: Callable[..., Distribution], *roles: Role
+    name: str, code: str, support: Support, distribution: Callable[..., Distribution], *roles: Role
 ) -> Definition:
     """Define a family whose parameters are mu, sigma, nu and tau, as far as there are roles."""
-    return Definition(name, code, support, law, dict(zip(PARAMETERS, roles, strict=False)))
+    return Definition(name, code, support, distribution, dict(zip(PARAMETERS, roles, strict=False)))

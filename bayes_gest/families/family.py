@@ -18,7 +18,7 @@ from bayes_gest.families.broadcasting import filled, sliced, squeezed
 from bayes_gest.families.catalogue import find
 from bayes_gest.families.custom import define_custom
 from bayes_gest.families.definition import Definition, Distribution, Shape
-from bayes_gest.families.intervals import Laws, log_interval
+from bayes_gest.families.intervals import ContinuousFamily, log_interval
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.links import Link, get_link
 from bayes_gest.families.sample import Sample
@@ -179,23 +179,25 @@ class Family:
     @_silent
     def logpdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
         """Return the log-density, or log-probability; it is -inf outside the support."""
-        law, trials, shape = self._law(parameters)
+        distribution, trials, shape = self._distribution(parameters)
         y = np.asarray(y, dtype=float)
         support = self._definition.support
         inside = support.contains(y, trials)
-        value = np.where(inside, law.log_density(np.where(inside, y, support.point)), -np.inf)
+        value = np.where(
+            inside, distribution.log_density(np.where(inside, y, support.point)), -np.inf
+        )
         return filled(np.where(np.isnan(y + trials), np.nan, value), shape)
 
     @_silent
     def cdf(self, y: ArrayLike, **parameters: ArrayLike) -> Any:
         """Return P(Y <= y)."""
-        law, trials, shape = self._law(parameters)
+        distribution, trials, shape = self._distribution(parameters)
         y = np.asarray(y, dtype=float)
         support = self._definition.support
         y = np.floor(y) if self.discrete else y
         top = support.top(trials)
         inside = support.contains(y, trials) & (y < top)
-        value = np.clip(law.cdf(np.where(inside, y, support.point)), 0.0, 1.0)
+        value = np.clip(distribution.cdf(np.where(inside, y, support.point)), 0.0, 1.0)
         value = np.where(inside, value, y >= top)
         return filled(np.where(np.isnan(y + trials), np.nan, value), shape)
 
@@ -215,13 +217,15 @@ class Family:
         self, size: int | Shape | None = None, random_seed: Any = None, **parameters: ArrayLike
     ) -> Any:
         """Return draws as floats, of shape `size` or else that of the parameters."""
-        law, trials, shape = self._law(parameters)
+        distribution, trials, shape = self._distribution(parameters)
         if size is not None:
             wanted = tuple(int(length) for length in np.atleast_1d(size))
             if len(shape) > len(wanted) or np.broadcast_shapes(shape, wanted) != wanted:
                 raise ValueError(f"Parameters of shape {shape} do not fit `size` {wanted}.")
             shape = wanted
-        draws = np.asarray(law.draw(np.random.default_rng(random_seed), shape), dtype=float)
+        draws = np.asarray(
+            distribution.draw(np.random.default_rng(random_seed), shape), dtype=float
+        )
         if np.isnan(draws).any():
             raise NumericalError(f"The {self.name} family's parameters are too extreme to draw.")
         draws = self._definition.support.pull_inside(draws)
@@ -230,14 +234,14 @@ class Family:
     @_silent
     def mean(self, **parameters: ArrayLike) -> Any:
         """Return the mean: infinite if one tail is too heavy to have one, NaN if both are."""
-        law, trials, shape = self._law(parameters)
-        return filled(np.where(np.isnan(trials), np.nan, law.mean()), shape)
+        distribution, trials, shape = self._distribution(parameters)
+        return filled(np.where(np.isnan(trials), np.nan, distribution.mean()), shape)
 
     @_silent
     def variance(self, **parameters: ArrayLike) -> Any:
         """Return the variance: infinite if a tail is too heavy to have one."""
-        law, trials, shape = self._law(parameters)
-        return filled(np.where(np.isnan(trials), np.nan, law.variance()), shape)
+        distribution, trials, shape = self._distribution(parameters)
+        return filled(np.where(np.isnan(trials), np.nan, distribution.variance()), shape)
 
     @_silent
     def logp(
@@ -365,12 +369,16 @@ class Family:
         checks.check_trials(self._definition, trials)
         return Sample.observed(y, trials, self._definition.support)
 
-    def _law(self, given: dict[str, Any]) -> tuple[Distribution, np.ndarray, Shape]:
-        """Check natural-scale parameters; return their `Distribution`, the trials (or 0) and their shape."""
+    def _distribution(self, given: dict[str, Any]) -> tuple[Distribution, np.ndarray, Shape]:
+        """Check natural-scale parameters; return the distribution, the trials or 0, and a shape."""
         arrays, trials = checks.checked_parameters(self._definition, given)
         shape = np.broadcast_shapes(trials.shape, *(array.shape for array in arrays))
         extra = [np.nan_to_num(trials)] if self.needs_trials else []
-        return (self._definition.law(*(Plain(squeezed(a)) for a in arrays), *extra), trials, shape)
+        return (
+            self._definition.distribution(*(Plain(squeezed(a)) for a in arrays), *extra),
+            trials,
+            shape,
+        )
 
     def _compact(
         self, y: Any, predictors: Mapping[str, Any], trials: Any
@@ -393,28 +401,28 @@ class Family:
         if upper is not None:
             return self._log_interval(y, upper, predictors)
         if not side:
-            law, outside = self._linked_law(predictors, trials)
-            density = law.log_density(y)
+            distribution, outside = self._linked_distribution(predictors, trials)
+            density = distribution.log_density(y)
             return density if outside is None else xp.where(outside, -np.inf, density)
         y = xp.with_nodes(y)
         trials = None if trials is None else xp.with_nodes(trials)
         at_nodes = {name: xp.with_nodes(predictors[name]) for name in self._links}
         constants = {name: xp.constant(predictor) for name, predictor in at_nodes.items()}
-        law, outside = self._linked_law(at_nodes, trials)
-        fixed = self._linked_law(constants, trials)[0]
+        distribution, outside = self._linked_distribution(at_nodes, trials)
+        fixed = self._linked_distribution(constants, trials)[0]
         scale = self._rough_scale(constants, y)
-        tail = log_tail(law, fixed, y, side, self._definition.support, trials, scale)
+        tail = log_tail(distribution, fixed, y, side, self._definition.support, trials, scale)
         return xp.without_nodes(tail if outside is None else xp.where(outside, -np.inf, tail))
 
     def _log_interval(
         self, lower: Number, upper: Number, predictors: Mapping[str, Number]
     ) -> Number:
-        def law(predictors: Mapping[str, Number]) -> Distribution:
-            return self._linked_law(predictors, None)[0]
+        def distribution(predictors: Mapping[str, Number]) -> Distribution:
+            return self._linked_distribution(predictors, None)[0]
 
-        laws = Laws(law, self._rough_scale, self._definition.support)
-        log_probability = log_interval(laws, lower, upper, predictors)
-        outside = self._linked_law(predictors, None)[1]
+        family = ContinuousFamily(distribution, self._rough_scale, self._definition.support)
+        log_probability = log_interval(family, lower, upper, predictors)
+        outside = self._linked_distribution(predictors, None)[1]
         return log_probability if outside is None else xp.where(outside, -np.inf, log_probability)
 
     def _rough_scale(self, predictors: Mapping[str, Number], y: Number) -> Number:
@@ -424,7 +432,7 @@ class Family:
             return scale
         return scale + abs(self._links["sigma"].inverse(predictors["sigma"]))
 
-    def _linked_law(
+    def _linked_distribution(
         self, predictors: Mapping[str, Number], trials: Number
     ) -> tuple[Distribution, Number]:
         """Return the distribution, and where a parameter has left its range, if any can."""
@@ -440,7 +448,9 @@ class Family:
                 predictor = xp.where(beyond, link.forward(lower + 0.5), predictor)
                 outside = beyond if outside is None else outside | beyond
             values.append(link.parameter(predictor))
-        return self._definition.law(*values, *([] if trials is None else [trials])), outside
+        return self._definition.distribution(
+            *values, *([] if trials is None else [trials])
+        ), outside
 
     def _link_names(self) -> dict[str, str]:
         return {parameter: link.name for parameter, link in self._links.items()}

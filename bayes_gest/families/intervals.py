@@ -39,10 +39,10 @@ _LEAST_DIFFERENCE = 1e-5
 """Cdfs lose digits further out: near 1 they cancel, and SciPy's gamma errs at huge shapes."""
 
 
-class Laws(NamedTuple):
+class ContinuousFamily(NamedTuple):
     """A continuous family, as functions of its predictors."""
 
-    law: Callable[[Predictors], Distribution]
+    distribution: Callable[[Predictors], Distribution]
     scale: Callable[[Predictors, Number], Number]
     """A rough scale of a distribution on the real line, as seen from some value."""
     support: Support
@@ -69,34 +69,36 @@ class _Intervals(NamedTuple):
         return self._replace(predictors={k: xp.constant(x) for k, x in self.predictors.items()})
 
 
-def log_interval(laws: Laws, lower: Number, upper: Number, predictors: Predictors) -> Number:
+def log_interval(
+    family: ContinuousFamily, lower: Number, upper: Number, predictors: Predictors
+) -> Number:
     """Return log P(lower < Y < upper), for ends inside the support. In a graph they are vectors."""
     intervals = _Intervals(lower, upper, predictors)
-    closed_form = _normal_closed_form(laws.law(predictors), lower, upper)
+    closed_form = _normal_closed_form(family.distribution(predictors), lower, upper)
     if closed_form is not None:
         return closed_form
-    log_densities = _log_densities(laws, intervals.held())
+    log_densities = _log_densities(family, intervals.held())
     is_smooth = (_combine(_ROUGHNESS, log_densities) ** 2).sum(axis=0) < 1
     shape = is_smooth.shape
     if xp.is_plain(lower, *predictors.values()):
         result = np.asarray(_integrate(log_densities, upper - lower))
         if not is_smooth.all():
-            result[~is_smooth] = _from_cdfs(laws, intervals.at(~is_smooth, shape))
+            result[~is_smooth] = _from_cdfs(family, intervals.at(~is_smooth, shape))
         return result
     smooth = intervals.at(is_smooth, shape)
-    integral = _integrate(_log_densities(laws, smooth), smooth.upper - smooth.lower)
+    integral = _integrate(_log_densities(family, smooth), smooth.upper - smooth.lower)
     result = _place(integral, is_smooth)
     if is_symbolic(is_smooth) or not is_smooth.all():
-        result = result + _place(_from_tails(laws, intervals.at(~is_smooth, shape)), ~is_smooth)
+        result = result + _place(_from_tails(family, intervals.at(~is_smooth, shape)), ~is_smooth)
     return result
 
 
-def _normal_closed_form(law: Distribution, lower: Number, upper: Number) -> Number:
+def _normal_closed_form(distribution: Distribution, lower: Number, upper: Number) -> Number:
     """Return the closed form if Y is an increasing function of a normal, and otherwise None."""
-    while found := law.underlying(lower):
-        upper = law.underlying(upper)[1]  # type: ignore[index]
-        law, lower = found
-    if not isinstance(law, Normal):
+    while found := distribution.underlying(lower):
+        upper = distribution.underlying(upper)[1]  # type: ignore[index]
+        distribution, lower = found
+    if not isinstance(distribution, Normal):
         return None
     middle = (lower + upper) / 2
     width = upper - lower
@@ -106,23 +108,25 @@ def _normal_closed_form(law: Distribution, lower: Number, upper: Number) -> Numb
     half_width = xp.where(is_thin, _THIN, width) / 2
     above = log_ndtr(middle + half_width)
     wide = above + xp.log1mexp(log_ndtr(middle - half_width) - above)
-    return xp.where(is_thin, law.log_density(middle) + xp.log(width), wide)
+    return xp.where(is_thin, distribution.log_density(middle) + xp.log(width), wide)
 
 
-def _log_densities(laws: Laws, intervals: _Intervals) -> Number:
+def _log_densities(family: ContinuousFamily, intervals: _Intervals) -> Number:
     """Return the log density at the rule's nodes, which lie along a new first axis."""
     lower, upper, predictors = intervals
     if not is_symbolic(lower):
         ndim = max(np.ndim(xp.constant(x)) for x in (lower, *predictors.values()))
         nodes = lower + (upper - lower) * _FRACTIONS.reshape(-1, *[1] * ndim)
-        return laws.law(predictors).log_density(nodes)
+        return family.distribution(predictors).log_density(nodes)
     # Laid end to end, the nodes take one loop in vector instructions.
     nodes = pt.concatenate([lower + (upper - lower) * share for share in _FRACTIONS])
     repeated = {
         name: x if _is_single(x) else pt.concatenate([x] * len(_FRACTIONS))
         for name, x in predictors.items()
     }
-    return laws.law(repeated).log_density(nodes).reshape((len(_FRACTIONS), lower.shape[0]))
+    return (
+        family.distribution(repeated).log_density(nodes).reshape((len(_FRACTIONS), lower.shape[0]))
+    )
 
 
 def _integrate(log_densities: Number, width: Number) -> Number:
@@ -131,31 +135,33 @@ def _integrate(log_densities: Number, width: Number) -> Number:
     return middle + xp.log(_combine(_WEIGHTS, xp.exp(log_densities - middle)) * width)
 
 
-def _from_cdfs(laws: Laws, intervals: _Intervals) -> np.ndarray:
+def _from_cdfs(family: ContinuousFamily, intervals: _Intervals) -> np.ndarray:
     """Subtract the cdfs, which have no derivatives but are far cheaper than the tails."""
     ends = np.stack([intervals.lower, intervals.upper])
-    below, above = laws.law(intervals.predictors).cdf(ends)
+    below, above = family.distribution(intervals.predictors).cdf(ends)
     result = np.log(above - below)
     is_lost = ~(above - below > _LEAST_DIFFERENCE)
     if is_lost.any():
-        result[is_lost] = _from_steep_tails(laws, intervals.at(is_lost, is_lost.shape))
+        result[is_lost] = _from_steep_tails(family, intervals.at(is_lost, is_lost.shape))
     return np.where(result > NOTHING / 2, result, -np.inf)
 
 
-def _from_steep_tails(laws: Laws, intervals: _Intervals) -> np.ndarray:
+def _from_steep_tails(family: ContinuousFamily, intervals: _Intervals) -> np.ndarray:
     """Integrate nearly exponential tails by Gauss-Laguerre; pass the others to `_from_tails`.
 
     A filter asks mostly about intervals that are far out, and this takes a tenth of the nodes.
     """
-    law = laws.law(intervals.predictors)
+    distribution = family.distribution(intervals.predictors)
     ends = np.stack([intervals.lower, intervals.upper])
-    log_densities = law.log_density(ends)
+    log_densities = distribution.log_density(ends)
     # The step leads outwards, and is short beside the distance over which the density falls.
     fall = log_densities[0] - log_densities[1]
     step = 1e-2 * np.sign(fall) * (ends[1] - ends[0]) / (1 + np.abs(fall))
-    rate = (log_densities - law.log_density(ends + step)) / step
+    rate = (log_densities - distribution.log_density(ends + step)) / step
     coarse, fine = (
-        np.tensordot(weights, np.exp(law.log_density(ends + x / rate) - log_densities + x), 1)
+        np.tensordot(
+            weights, np.exp(distribution.log_density(ends + x / rate) - log_densities + x), 1
+        )
         for x, weights in _LAGUERRE
     )
     tails = log_densities + np.log(fine / np.abs(rate))
@@ -164,18 +170,22 @@ def _from_steep_tails(laws: Laws, intervals: _Intervals) -> np.ndarray:
     # Ends that are close share nearly all of a tail, whose error their difference would magnify.
     is_unresolved = ~(is_steep & (np.abs(tails[0] - tails[1]) > 1))
     if is_unresolved.any():
-        result[is_unresolved] = _from_tails(laws, intervals.at(is_unresolved, is_unresolved.shape))
+        result[is_unresolved] = _from_tails(
+            family, intervals.at(is_unresolved, is_unresolved.shape)
+        )
     return np.asarray(result)
 
 
-def _from_tails(laws: Laws, intervals: _Intervals) -> Number:
+def _from_tails(family: ContinuousFamily, intervals: _Intervals) -> Number:
     """Take each end's tail on its side away from the mode, so that neither is near 1."""
     ends = xp.with_nodes(namespace(intervals.lower).stack([intervals.lower, intervals.upper]))
     predictors = {name: xp.with_nodes(x) for name, x in intervals.predictors.items()}
     held = {name: xp.constant(x) for name, x in predictors.items()}
-    law, log_continuous_mass = laws.law(predictors).without_atoms()
-    fixed, _ = laws.law(held).without_atoms()
-    tails, directions = outer_tail(law, fixed, ends, laws.support, laws.scale(held, ends))
+    distribution, log_continuous_mass = family.distribution(predictors).without_atoms()
+    fixed, _ = family.distribution(held).without_atoms()
+    tails, directions = outer_tail(
+        distribution, fixed, ends, family.support, family.scale(held, ends)
+    )
     tails = finite(tails)
     first = _pick(tails, 0, ends.shape)
     second = _pick(tails, 1, ends.shape)

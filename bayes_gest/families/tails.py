@@ -74,9 +74,9 @@ def beyond(log_density: LogIntegrand, y: Number, side: int) -> Number:
 
 
 class _Point(NamedTuple):
-    """A value ``y`` under a continuous ``law``, and the same value, ``start``, under ``fixed``."""
+    """A value ``y`` under a continuous ``distribution``, and as ``start`` under ``fixed``."""
 
-    law: Distribution
+    distribution: Distribution
     fixed: Distribution
     y: Number
     start: Number
@@ -85,32 +85,32 @@ class _Point(NamedTuple):
 
 
 def _innermost(
-    law: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
+    distribution: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
 ) -> _Point:
     """Undo every increasing function by which the distribution was made from another."""
     start = y
     limits = (support.lower, support.upper)
-    while underlying := law.underlying(y):
-        law, y = underlying
+    while underlying := distribution.underlying(y):
+        distribution, y = underlying
         fixed, start = fixed.underlying(start)  # type: ignore[misc]
-        limits = law.limits
+        limits = distribution.limits
         scale = 1.0
-    return _Point(law, fixed, y, start, limits, scale)
+    return _Point(distribution, fixed, y, start, limits, scale)
 
 
 def _away_from_mode(point: _Point) -> tuple[Number, Number]:
     """Integrate the density on the side where it falls. Returns the log, and the side."""
-    law, fixed, y, start, (lower, upper), scale = point
+    distribution, fixed, y, start, (lower, upper), scale = point
 
-    def log_density(law: Distribution, y: Number, shift: Number) -> Number:
+    def log_density(distribution: Distribution, y: Number, shift: Number) -> Number:
         """Return the log-density of the log or the logit of y, this far along."""
         if lower == -np.inf:
-            return law.log_density(y + shift)
+            return distribution.log_density(y + shift)
         x = xp.log(y - lower) + shift - (xp.log(upper - y) if upper < np.inf else 0.0)
         log_y, log_rest = (-xp.softplus(-x), -xp.softplus(x)) if upper < np.inf else (x, 0.0)
         shifted = lower + xp.exp(log_y)
         inside = (xp.constant(shifted) > lower) & (xp.constant(shifted) < upper)
-        return xp.where(inside, law.log_density(shifted) + log_y + log_rest, NOTHING)
+        return xp.where(inside, distribution.log_density(shifted) + log_y + log_rest, NOTHING)
 
     scale = scale if lower == -np.inf else 1.0
     direction = xp.where(
@@ -119,7 +119,7 @@ def _away_from_mode(point: _Point) -> tuple[Number, Number]:
         -1.0,
     )
     log_outer = _integral(
-        lambda t: log_density(law, y, direction * xp.exp(t)) + t,
+        lambda t: log_density(distribution, y, direction * xp.exp(t)) + t,
         lambda t: log_density(fixed, start, direction * xp.exp(t)) + t,
         xp.log(scale) + 0 * direction,
     )
@@ -127,14 +127,19 @@ def _away_from_mode(point: _Point) -> tuple[Number, Number]:
 
 
 def _continuous(
-    law: Distribution, fixed: Distribution, y: Number, side: int, support: Support, scale: Number
+    distribution: Distribution,
+    fixed: Distribution,
+    y: Number,
+    side: int,
+    support: Support,
+    scale: Number,
 ) -> Number:
-    point = _innermost(law, fixed, y, support, scale)
-    if (closed := point.law.log_tail(point.y, side)) is not None:
+    point = _innermost(distribution, fixed, y, support, scale)
+    if (closed := point.distribution.log_tail(point.y, side)) is not None:
         return closed
     log_outer, direction = _away_from_mode(point)
     for atom in support.atoms:
-        log_mass = point.law.log_density(atom + 0 * point.start)
+        log_mass = point.distribution.log_density(atom + 0 * point.start)
         log_outer = xp.where(
             direction * (atom - point.start) > 0, xp.logaddexp(log_outer, log_mass), log_outer
         )
@@ -142,20 +147,20 @@ def _continuous(
 
 
 def outer_tail(
-    law: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
+    distribution: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
 ) -> tuple[Number, Number]:
     """Return the log of the tail that leads from y away from the centre, and its side, -1 or 1.
 
     The distribution has no atoms. The arguments are as for `log_tail`.
     """
-    point = _innermost(law, fixed, y, support, scale)
-    if isinstance(point.law, Symmetric):
+    point = _innermost(distribution, fixed, y, support, scale)
+    if isinstance(point.distribution, Symmetric):
         direction = xp.where(point.start < 0, -1.0, 1.0)
-        if (closed := point.law.log_tail(point.y * direction, 1)) is not None:
+        if (closed := point.distribution.log_tail(point.y * direction, 1)) is not None:
             return closed, direction
-    if (above := point.law.log_tail(point.y, 1)) is None:
+    if (above := point.distribution.log_tail(point.y, 1)) is None:
         return _away_from_mode(point)
-    below = point.law.log_tail(point.y, -1)
+    below = point.distribution.log_tail(point.y, -1)
     return xp.minimum(below, above), xp.where(below > above, 1.0, -1.0)
 
 
@@ -164,17 +169,19 @@ def _is_short(last: Number, first: float) -> bool:
     return xp.is_plain(last) and bool(np.max(last) < first + 2 * _TERMS)
 
 
-def _sum_up_to(law: Distribution, first: float, last: Number) -> Number:
+def _sum_up_to(distribution: Distribution, first: float, last: Number) -> Number:
     counts = np.arange(first, np.max(last) + 1)
-    return _log_sum(xp.where(counts <= last, law.log_density(np.minimum(counts, last)), NOTHING))
+    return _log_sum(
+        xp.where(counts <= last, distribution.log_density(np.minimum(counts, last)), NOTHING)
+    )
 
 
 def _discrete(
-    law: Distribution, fixed: Distribution, y: Number, side: int, first: float, top: Number
+    distribution: Distribution, fixed: Distribution, y: Number, side: int, first: float, top: Number
 ) -> Number:
     last = y - (side > 0)  # the tails are the counts up to this, and those after it
     if side < 0 and _is_short(last, first):
-        return _sum_up_to(law, first, last)
+        return _sum_up_to(distribution, first, last)
     inner = xp.maximum(xp.minimum(last, top - 1), first)
     is_up = (fixed.log_density(xp.minimum(inner + 1, top)) < fixed.log_density(inner)) & (
         last > first
@@ -189,21 +196,23 @@ def _discrete(
     log_weights = xp.where(is_long, np.r_[np.zeros(_TERMS - 1), np.log([23 / 24, 1 / 24])], 0.0)
     is_used = k < size - 1
     end = xp.where(is_up, top, first)
-    near = law.log_density(xp.where(is_used, start + direction * k, inner)) + log_weights
+    near = distribution.log_density(xp.where(is_used, start + direction * k, inner)) + log_weights
     has_end = (size > 0) & (end < np.inf)
     log_summed = xp.logaddexp(
         _log_sum(xp.where(is_used, near, NOTHING)),
-        xp.where(has_end, law.log_density(xp.where(has_end, end, inner)), NOTHING),
+        xp.where(has_end, distribution.log_density(xp.where(has_end, end, inner)), NOTHING),
     )
     length = xp.maximum(size - _TERMS - 1, 1.0)
 
-    def log_integrand(law: Distribution, t: Number) -> Number:
+    def log_integrand(distribution: Distribution, t: Number) -> Number:
         log_share = -xp.softplus(t - xp.log(length))
         count = xp.where(is_long, start + direction * (_TERMS - 0.5 + xp.exp(t + log_share)), inner)
-        return law.log_density(count) + t + 2 * log_share
+        return distribution.log_density(count) + t + 2 * log_share
 
     log_integrated = _integral(
-        lambda t: log_integrand(law, t), lambda t: log_integrand(fixed, t), 12.0 + 0 * direction
+        lambda t: log_integrand(distribution, t),
+        lambda t: log_integrand(fixed, t),
+        12.0 + 0 * direction,
     )
     return _tail_on_side(
         xp.where(is_long, xp.logaddexp(log_summed, log_integrated), log_summed), direction, side
@@ -211,7 +220,7 @@ def _discrete(
 
 
 def _short_of_end(
-    law: Distribution,
+    distribution: Distribution,
     fixed: Distribution,
     y: Number,
     side: int,
@@ -221,18 +230,18 @@ def _short_of_end(
 ) -> Number:
     """Return a log tail without the probability of its end. For counts that is the lower one."""
     if not support.discrete:
-        inner, log_share = law.without_atoms()
+        inner, log_share = distribution.without_atoms()
         between = replace(support, atoms=())
         return log_share + _continuous(inner, fixed.without_atoms()[0], y, side, between, scale)
     if _is_short(y, support.lower):
-        return _sum_up_to(law, support.lower + 1, y)
-    tail = log_tail(law, fixed, y, side, support, trials, scale)
-    least = law.log_density(support.lower + 0 * y)
+        return _sum_up_to(distribution, support.lower + 1, y)
+    tail = log_tail(distribution, fixed, y, side, support, trials, scale)
+    least = distribution.log_density(support.lower + 0 * y)
     return tail + xp.log1mexp(xp.minimum(least - tail, -1e-15))
 
 
 def log_tail(
-    law: Distribution,
+    distribution: Distribution,
     fixed: Distribution,
     y: Number,
     side: int,
@@ -242,13 +251,13 @@ def log_tail(
 ) -> Number:
     """Return log P(Y <= y) for a ``side`` of -1, or log P(Y >= y) for 1. See also `SHORT_OF_END`.
 
-    Everything has a last axis of length 1, for the nodes. ``fixed`` is ``law`` with its
+    Everything has a last axis of length 1, for the nodes. ``fixed`` is ``distribution`` with its
     parameters held constant, and ``scale`` a rough spread of a distribution on the real line.
     """
     if abs(side) == SHORT_OF_END:
-        return _short_of_end(law, fixed, y, side // SHORT_OF_END, support, trials, scale)
+        return _short_of_end(distribution, fixed, y, side // SHORT_OF_END, support, trials, scale)
     if support.discrete:
-        if (closed := law.log_tail(y, side)) is not None:
+        if (closed := distribution.log_tail(y, side)) is not None:
             return closed
-        return _discrete(law, fixed, y, side, support.lower, support.top(trials))
-    return _continuous(law, fixed, y, side, support, scale)
+        return _discrete(distribution, fixed, y, side, support.lower, support.top(trials))
+    return _continuous(distribution, fixed, y, side, support, scale)

@@ -40,8 +40,10 @@ TAIL = scale("tail heaviness", lambda s: min(s.dispersion, 0.25), least=0.5)
 SUCCESS = probability("probability of success", lambda s: s.success)
 
 
-def _counts(name: str, code: str, law: Callable[..., Distribution], *roles: Role) -> Definition:
-    return define(name, code, COUNTS, law, *roles)
+def _counts(
+    name: str, code: str, distribution: Callable[..., Distribution], *roles: Role
+) -> Definition:
+    return define(name, code, COUNTS, distribution, *roles)
 
 
 def _inflated(code: str, base: Definition) -> Definition:
@@ -49,8 +51,8 @@ def _inflated(code: str, base: Definition) -> Definition:
 
 
 def _adjusted(code: str, base: Definition) -> Definition:
-    def hurdle(law: Discrete, zero: Value) -> Distribution:
-        return Hurdle(ZeroTruncated(law), zero)
+    def hurdle(distribution: Discrete, zero: Value) -> Distribution:
+        return Hurdle(ZeroTruncated(distribution), zero)
 
     return with_zeros("adjusted", code, base, hurdle)
 

@@ -43,8 +43,10 @@ RELATIVE_SCALE = replace(LOG_SD, meaning="relative scale")
 WEIBULL_SHAPE = magnitude("shape", lambda s: min(1 / s.log_sd, 10.0))
 
 
-def _positive(name: str, code: str, law: Callable[..., Distribution], *roles: Role) -> Definition:
-    return define(name, code, ABOVE_ZERO, law, *roles)
+def _positive(
+    name: str, code: str, distribution: Callable[..., Distribution], *roles: Role
+) -> Definition:
+    return define(name, code, ABOVE_ZERO, distribution, *roles)
 
 
 def _weibull(factor: Value, shape: Value) -> Distribution:
@@ -65,14 +67,14 @@ def _box_cox(
 ) -> tuple[Definition, Definition]:
     """Define a Box-Cox family twice, as gamlss does: mu has the identity link, then the log."""
 
-    def law(mu: Value, sigma: Value, nu: Value, *tau: Value) -> Distribution:
+    def distribution(mu: Value, sigma: Value, nu: Value, *tau: Value) -> Distribution:
         return LocationScale(BoxCox(base(*tau), sigma, nu.value), 0.0, mu)
 
     centre = replace(MEDIAN, meaning="about the median")
     others = RELATIVE_SCALE, signed_shape("Box-Cox power", 0.5), *tails
     return (
-        _positive(name, code, law, replace(centre, link="identity"), *others),
-        _positive(f"{name}_original", f"{code}o", law, centre, *others),
+        _positive(name, code, distribution, replace(centre, link="identity"), *others),
+        _positive(f"{name}_original", f"{code}o", distribution, centre, *others),
     )
 
 

@@ -68,19 +68,19 @@ SLANT = signed_shape("skewness", width=3.0)
 def _shifted(name: str, code: str, base: Callable[..., Distribution], *roles: Role) -> Definition:
     """Define mu + sigma Z, where `base` makes the distribution of Z from nu and tau."""
 
-    def law(mu: Value, sigma: Value, *shapes: Value) -> Distribution:
+    def distribution(mu: Value, sigma: Value, *shapes: Value) -> Distribution:
         return LocationScale(base(*shapes), mu.value, sigma)
 
-    return define(name, code, REAL_LINE, law, *roles)
+    return define(name, code, REAL_LINE, distribution, *roles)
 
 
 def _normal(name: str, code: str, sd: Callable[..., Value], *roles: Role) -> Definition:
     """Define a normal with mean mu, whose standard deviation is `sd` of all the parameters."""
 
-    def law(mu: Value, *others: Value) -> Distribution:
+    def distribution(mu: Value, *others: Value) -> Distribution:
         return LocationScale(Normal(), mu.value, sd(mu, *others))
 
-    return define(name, code, REAL_LINE, law, *roles)
+    return define(name, code, REAL_LINE, distribution, *roles)
 
 
 def _jones_faddy(nu: Value, tau: Value) -> Distribution:

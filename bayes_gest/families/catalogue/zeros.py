@@ -16,11 +16,11 @@ def with_zeros(
     modify: Callable[..., Distribution],
     support: Support | None = None,
 ) -> Definition:
-    """Define the zero-inflated or zero-adjusted form of `base`; `modify` wraps its `Distribution`."""
+    """Define `base` zero-inflated or zero-adjusted; `modify` wraps the distribution."""
     count = len(base.roles)
 
-    def law(*values: Any) -> Distribution:
-        return modify(base.law(*values[:count], *values[count + 1 :]), values[count])
+    def distribution(*values: Any) -> Distribution:
+        return modify(base.distribution(*values[:count], *values[count + 1 :]), values[count])
 
     roles = [
         replace(role.on(lambda sample: sample.without(0.0)), meaning=f"{base.code}'s {name}")
@@ -30,4 +30,6 @@ def with_zeros(
         zero = probability("probability of an extra 0", lambda s: s.share(0.0) / 2)
     else:
         zero = probability("probability of 0", lambda s: s.share(0.0))
-    return define(f"zero_{kind}_{base.name}", code, support or base.support, law, *roles, zero)
+    return define(
+        f"zero_{kind}_{base.name}", code, support or base.support, distribution, *roles, zero
+    )

@@ -216,10 +216,10 @@ class Sinh(Distribution):
         return 0.25 * (up + down + 2 * xp.expm1(self.base.log_mgf(t) + self.base.log_mgf(-t)))
 
 
-def _exp_variance(law: HasMgf, t: Number) -> Number:
+def _exp_variance(distribution: HasMgf, t: Number) -> Number:
     """Return the variance of exp(t Z)."""
-    first = law.log_mgf(t)
-    second = law.log_mgf(2 * t)
+    first = distribution.log_mgf(t)
+    second = distribution.log_mgf(2 * t)
     return xp.where(second < np.inf, -xp.exp(second) * xp.expm1(2 * first - second), np.inf)
 
 

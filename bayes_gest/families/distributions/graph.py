@@ -222,7 +222,7 @@ class TracedDiscrete(_Traced, Discrete):
     def cdf(self, y: Any) -> Any:
         if self.graph.variable is None:
             # PyMC's probabilities add up to 1; a user's are summed to see that they do.
-            in_chunks(self, lambda law: law.summed_moment(0, 0.0))
+            in_chunks(self, lambda distribution: distribution.summed_moment(0, 0.0))
         return super().cdf(y)
 
 

@@ -76,8 +76,8 @@ class OneAdjusted(Distribution):
         return xp.where(y < 1, self.one.complement.log + drawn, self.one.log)
 
     def without_atoms(self) -> tuple[Distribution, Number]:
-        law, log_continuous_mass = self.base.without_atoms()
-        return law, log_continuous_mass + self.one.complement.log
+        distribution, log_continuous_mass = self.base.without_atoms()
+        return distribution, log_continuous_mass + self.one.complement.log
 
     def cdf(self, y: Any) -> Any:
         return np.where(y < 1, self.one.complement.value * self.base.cdf(y), 1.0)

@@ -30,26 +30,26 @@ def map_arrays(item: Any, function: Callable[[np.ndarray], Any]) -> Any:
     return item
 
 
-def shape_of(law: Distribution) -> Shape:
+def shape_of(distribution: Distribution) -> Shape:
     """Return the shape to which the distribution's parameters broadcast."""
     shapes: list[Shape] = []
-    map_arrays(law, lambda array: shapes.append(array.shape))
+    map_arrays(distribution, lambda array: shapes.append(array.shape))
     return np.broadcast_shapes(*shapes)
 
 
-def take[L: Distribution](law: L, shape: Shape, index: Any) -> L:
+def take[L: Distribution](distribution: L, shape: Shape, index: Any) -> L:
     """Return the distribution of some elements, by their flat positions in `shape`."""
-    return map_arrays(law, lambda array: np.broadcast_to(array, shape).flat[index])
+    return map_arrays(distribution, lambda array: np.broadcast_to(array, shape).flat[index])
 
 
-def in_chunks[L: Distribution](law: L, function: Callable[..., Any], *arrays: Any) -> Any:
-    """Return function(law, *arrays), called on short vectors to bound the memory it uses."""
-    shape = np.broadcast_shapes(shape_of(law), *map(np.shape, arrays))
+def in_chunks[L: Distribution](distribution: L, function: Callable[..., Any], *arrays: Any) -> Any:
+    """Return function(distribution, *arrays), called on short vectors to bound its memory."""
+    shape = np.broadcast_shapes(shape_of(distribution), *map(np.shape, arrays))
     result = np.empty(shape)
     for start in range(0, result.size, _CHUNK):
         part = slice(start, start + _CHUNK)
         pieces = (np.broadcast_to(array, shape).flat[part] for array in arrays)
-        result.flat[part] = function(take(law, shape, part), *pieces)
+        result.flat[part] = function(take(distribution, shape, part), *pieces)
     return result
 
 
@@ -69,16 +69,18 @@ class Continuous(Distribution):
         return mean, np.where(grid.diverges(2, -1) | grid.diverges(2, 1), np.inf, variance)
 
     def cdf(self, y: Any) -> Any:
-        return in_chunks(self, lambda law, y: law.grid().cdf(y), y)
+        return in_chunks(self, lambda distribution, y: distribution.grid().cdf(y), y)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Any:
-        return in_chunks(self, lambda law, u: law.grid().quantile(u), rng.random(shape))
+        return in_chunks(
+            self, lambda distribution, u: distribution.grid().quantile(u), rng.random(shape)
+        )
 
     def mean(self) -> Number:
-        return in_chunks(self, lambda law: law.moments()[0])
+        return in_chunks(self, lambda distribution: distribution.moments()[0])
 
     def variance(self) -> Number:
-        return in_chunks(self, lambda law: law.moments()[1])
+        return in_chunks(self, lambda distribution: distribution.moments()[1])
 
 
 class Discrete(Distribution):
@@ -105,10 +107,12 @@ class Discrete(Distribution):
         return in_chunks(self, Discrete._quantile, rng.random(shape))
 
     def mean(self) -> Number:
-        return in_chunks(self, lambda law: law.summed_moment(1, 0.0))
+        return in_chunks(self, lambda distribution: distribution.summed_moment(1, 0.0))
 
     def variance(self) -> Number:
-        return in_chunks(self, lambda law, mean: law.summed_moment(2, mean), self.mean())
+        return in_chunks(
+            self, lambda distribution, mean: distribution.summed_moment(2, mean), self.mean()
+        )
 
     def _summed_cdf(self, y: np.ndarray) -> np.ndarray:
         head = LONG_SUM // 4

@@ -130,9 +130,9 @@ class DiscreteBurr(Discrete):
         return np.where(a > 0, total, np.inf)
 
     def mean(self) -> Number:
-        return in_chunks(self, lambda law: law._weighted_tails(1))
+        return in_chunks(self, lambda distribution: distribution._weighted_tails(1))
 
     def variance(self) -> Number:
         mean = self.mean()
-        weighted = in_chunks(self, lambda law: law._weighted_tails(2))
+        weighted = in_chunks(self, lambda distribution: distribution._weighted_tails(2))
         return np.where(weighted < np.inf, np.maximum(2 * weighted - mean - mean**2, 0.0), np.inf)

@@ -35,8 +35,8 @@ class Tilted(Continuous):
         return beyond(self.log_density, y, side)
 
     def cdf(self, y: Any) -> Any:
-        def cdf(law: Tilted, y: np.ndarray) -> np.ndarray:
-            return np.exp(map_arrays(law, xp.with_nodes).log_tail(y[:, None], -1)[:, 0])
+        def cdf(distribution: Tilted, y: np.ndarray) -> np.ndarray:
+            return np.exp(map_arrays(distribution, xp.with_nodes).log_tail(y[:, None], -1)[:, 0])
 
         return in_chunks(self, cdf, y)
 
