@@ -27,10 +27,8 @@ from bayes_gest.models.plain import from_plain, to_plain
 from bayes_gest.models.prices import warn_of_prices
 from bayes_gest.models.pymc_draws import fit_from_idata, with_checksums
 from bayes_gest.models.sampling import DRAWS, sample_posterior
-from bayes_gest.parameters import Marginal
-from bayes_gest.parameters.centred import Share
+from bayes_gest.parameters import TiedPrior
 from bayes_gest.parameters.pooled import Population
-from bayes_gest.parameters.unitless import Converted
 from bayes_gest.priors import Prior, format_numbers
 from bayes_gest.results import Estimate, Fit, to_dataset
 from bayes_gest.settings import own_settings
@@ -491,7 +489,7 @@ def _check_keyword(builder: type[Model], keyword: str) -> None:
 
 
 def _shown(prior: Prior | Array) -> Any:
-    if isinstance(prior, Marginal | Share | Converted):
+    if isinstance(prior, TiedPrior):
         return prior.alone()
     return prior if isinstance(prior, Prior) else prior.tolist()
 
