@@ -9,17 +9,17 @@ from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole
 from bayes_gest.data import Table
 from bayes_gest.engines.glarma import GlarmaEngine
-from bayes_gest.errors import DataError, FormulaError, suggest
+from bayes_gest.errors import FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.families.catalogue import plain_name
 from bayes_gest.models import stand_ins, statement
 from bayes_gest.models.model import Model
+from bayes_gest.models.recursive import check_reach
 from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from bayes_gest.priors import Prior
 from bayes_gest.processes.recursions.glarma import POWERS, ResidualArma
-from bayes_gest.processes.recursions.timeline import Timeline
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
@@ -115,13 +115,6 @@ class GLARMA(Model):
         response = respond(table, formula.responses[0].evaluate(table))
         lags = tuple(options["ar"]), tuple(options["ma"])
         recursion = ResidualArma(respond.family, *lags, options["residuals"], respond.name)
-        reach = max([0, *recursion.ar, *recursion.ma])
-        longest = Timeline(table, response.y).age.max() + 1
-        if reach >= longest:
-            raise DataError(
-                f"A lag of {reach} reaches past the {longest} times of `{respond.name}`. Drop it "
-                "from `ar` and `ma`."
-            )
         scale = statement.family_scale(response, "mu")
         stated_priors = statement.stated(options["priors"])
         mu = Predictor("mu", formula, table, formula.responses, scale, stated=stated_priors)
@@ -129,7 +122,10 @@ class GLARMA(Model):
         if "sigma" in response.family.parameters:
             items.append(statement.family_constant(response, "sigma"))
         parameters = Parameters(items).with_priors(options["priors"])
-        return GlarmaEngine({"mu": States(mu)}, parameters, respond, [recursion] if reach else [])
+        recursions = [recursion] if any(lags) else []
+        engine = GlarmaEngine({"mu": States(mu)}, parameters, respond, recursions)
+        check_reach(engine)
+        return engine
 
 
 def _lags(name: str, given: Any) -> list[int]:

@@ -1,32 +1,25 @@
-"""The state terms by keyword. A new term is one subclass of `Term`, listed here."""
+"""Make the terms that a formula calls: name them, and check their arguments."""
 
 import inspect
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from bayes_gest.errors import FormulaError, suggest
-from bayes_gest.terms.autoregressions import Arima, Autoregression
-from bayes_gest.terms.cycles import Cycle, Seasonal, share_frequencies
+from bayes_gest.terms.cycles import Seasonal, share_frequencies
 from bayes_gest.terms.expressions import Expression
-from bayes_gest.terms.factors import Factor
 from bayes_gest.terms.formula import TermCall
-from bayes_gest.terms.splines import Spline
+from bayes_gest.terms.keywords import TERMS
 from bayes_gest.terms.term import Context, Term
-from bayes_gest.terms.trends import RandomWalk, Trend, Varying
-
-TERMS: dict[str, type[Term]] = {
-    term.keyword: term
-    for term in (RandomWalk, Trend, Autoregression, Arima, Seasonal, Cycle, Varying, Spline, Factor)
-}
 
 
-def make_terms(
+def make_all(
     parameter: str, calls: Sequence[TermCall], context: Callable[[str, str], Context]
-) -> tuple[Term, ...]:
-    """Make a formula's state terms. ``context`` takes a term's text and its full name."""
+) -> list[Any]:
+    """Make a formula's state terms or recursions. ``context`` takes one's text and full name."""
     unnamed = Counter(call.name for call in calls if "name" not in call.kwargs)
-    terms: list[Term] = []
+    terms: list[Any] = []
     for call in calls:
         term_context = context(
             call.text, f"{parameter}_{_name(call, repeated=unnamed[call.name] > 1)}"
@@ -36,6 +29,19 @@ def make_terms(
                 f"another term is already called `{term_context.name}`; set `name=` on one"
             )
         terms.append(_make(call, term_context))
+    return terms
+
+
+def make_terms(
+    parameter: str, calls: Sequence[TermCall], context: Callable[[str, str], Context]
+) -> tuple[Term, ...]:
+    """Do as `make_all`, for state terms that must suit one another."""
+    if recursions := [call.text for call in calls if not issubclass(TERMS[call.name], Term)]:
+        raise FormulaError(
+            f"`{recursions[0]}` is a recursion in the observations, and this builder takes only "
+            "state terms. Use GEST, which takes it with any family."
+        )
+    terms = make_all(parameter, calls, context)
     levels = [f"`{term.context.text}`" for term in terms if term.has_level]
     if len(levels) > 1:
         raise FormulaError(
@@ -60,7 +66,7 @@ def _name(call: TermCall, *, repeated: bool) -> str:
     return f"{call.name}_{re.sub(r'\W+', '_', first).strip('_')}"
 
 
-def _make(call: TermCall, context: Context) -> Term:
+def _make(call: TermCall, context: Context) -> Any:
     signature = inspect.signature(TERMS[call.name])
     known = [*list(signature.parameters)[1:], "name", "by"]
     for key in call.kwargs:

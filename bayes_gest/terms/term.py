@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import helmert
@@ -15,6 +15,7 @@ from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.linalg.propagate import propagate
 from bayes_gest.parameters import Parameter, Persistence
 from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.keywords import FormulaTerm
 
 # The proper stand-in for a diffuse start has this many `Scale.size` as its standard deviation.
 WIDE = 5.0
@@ -125,7 +126,7 @@ def difference_name(order: int) -> str:
     return ("level", "slope")[order] if order < 2 else f"difference_{order}"
 
 
-class Term(ABC):
+class Term(FormulaTerm, ABC):
     """A process that adds to a predictor: a[t + 1] = transition a[t] + selection shocks.
 
     A subclass takes a `Context` and then the formula's arguments. Its methods get
@@ -133,7 +134,6 @@ class Term(ABC):
     variables or as arrays that may have a leading axis of draws.
     """
 
-    keyword: ClassVar[str]
     description: str
     size: int
     shocks: tuple[Shock, ...]

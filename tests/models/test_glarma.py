@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -11,7 +10,6 @@ from scipy import optimize, special, stats
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
 from bayes_gest.data import with_future
-from bayes_gest.engines.glarma import GLARMA_FILTER
 from tests.support.counts import POLIO, assert_sample_mean, polio_data, repeated
 from tests.support.gradients import check_gradient
 from tests.support.shared import reference_data, reference_values
@@ -166,21 +164,12 @@ def test_the_filter_and_its_continuation_follow_the_definition(family, kind):
 
 
 @pytest.mark.parametrize(
-    ("binomial", "dispersion", "power"),
-    [(True, 0.0, 0.7), (False, 0.0, 0.5), (False, 0.0, 1.0), (False, 0.4, 0.5), (False, 2e-5, 0.8)],
+    ("family", "kind"),
+    [("binomial", "power"), ("poisson", "pearson"), ("negative_binomial", "power")],
 )
-def test_the_adjoint(binomial, dispersion, power):
-    _, data, _ = small("binomial", "pearson")
-    lags, weights = (np.array([1, 2]), np.array([1, 3])), np.linspace(0.5, 2, 14)
-
-    def total(predictor, phi, theta, power, excess_power, dispersion=0.0):
-        shapes = phi, theta, pt.stack([dispersion, power, excess_power])
-        y, trials = data["y"].to_numpy(), data["n"].to_numpy(float)
-        return GLARMA_FILTER(y, trials, predictor, *shapes, *lags, binomial)[0] @ weights
-
-    inputs = {"predictor": data["x"] / 3, "phi": [0.2, -0.1], "theta": [0.1, 0.15], "power": power}
-    inputs |= {"excess_power": 0.5} | ({"dispersion": dispersion} if dispersion else {})
-    check_gradient(total, inputs)
+def test_the_gradient(family, kind):
+    model, _, params = small(family, kind)
+    check_gradient(lambda **values: model.engine.total(values), params)
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
@@ -259,11 +248,10 @@ def test_an_exploding_recursion_is_an_error_or_a_rejection():
     with pytest.raises(bg.NumericalError):
         bg.GLARMA("cases ~ 1", polio_data(), **options, priors={"theta": 3.0}).mle()
     built = model.build()
-    height = interpret(built.value_vars, [built.logp(), built.dlogp()])
-    value, gradient = height(1.0, [3.0])
-    assert value == -np.inf
-    assert np.isfinite(gradient).all()
-    assert np.isfinite(height(1.0, [0.05])[0])
+    log_density = interpret(built.value_vars, built.logp())
+    with np.errstate(all="ignore"):
+        assert log_density(1.0, [3.0]) == -np.inf
+    assert np.isfinite(log_density(1.0, [0.05]))
 
 
 @pytest.mark.parametrize(

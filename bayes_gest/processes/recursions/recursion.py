@@ -7,12 +7,13 @@ numbers to compile the loop over time and to derive that loop's adjoint.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from bayes_gest.arrays import Hold, Tensor, Values, keep
 from bayes_gest.families import Family
 from bayes_gest.families.algebra import Number
 from bayes_gest.parameters import Parameter
+from bayes_gest.terms.keywords import FormulaTerm
 from bayes_gest.terms.term import Context
 
 type Coefficients = Mapping[str, Any]
@@ -50,7 +51,7 @@ class RecursionContext(Context):
     """The parameter of the family in whose formula it stands."""
 
 
-class Recursion(ABC):
+class Recursion(FormulaTerm, ABC):
     """A memory of the past, which adds to some predictors and then absorbs each time's rows.
 
     `predict`, `absorb`, `skip` and `paths` run inside the loop. They may use arithmetic, powers,
@@ -65,7 +66,6 @@ class Recursion(ABC):
     then the formula's arguments.
     """
 
-    keyword: ClassVar[str]
     name: str
     """The prefix of its parameters and the name of its path, such as ``mu_arma``."""
     remedy = "Use smaller coefficients, or narrower priors for them."
