@@ -3,16 +3,24 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayes_gest import families
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.robust.engine import RobustEngine
-from bayes_gest.errors import FormulaError
-from bayes_gest.models.assembly import assemble
+from bayes_gest.engines.robust.student import StudentNoiseEngine
+from bayes_gest.families import Family
+from bayes_gest.models import statement
+from bayes_gest.models.gest import GEST
 from bayes_gest.models.model import Model
-from bayes_gest.models.robust import noise_name, scale_parameters
-from bayes_gest.models.shapes import read_layout
-from bayes_gest.models.statement import Responder, gaussian_noise, gaussian_states, read_formula
+from bayes_gest.models.robust import (
+    check_several_responses,
+    has_moving_scales,
+    noise_name,
+    read_noise,
+    refuse_moving_scales,
+    scale_parameters,
+)
+from bayes_gest.models.shapes import read_shape
+from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Parameters
 from bayes_gest.structure import Engine
 from bayes_gest.terms.formula import Formula
@@ -33,11 +41,12 @@ class GaussianSSM(Model):
         missing response is NaN.
     family : {"normal", "student_t"}
         The noise distribution. Student's t, with ``nu`` degrees of freedom, allows for outliers.
+        That is the model of `GEST` with this family, with the same likelihood and priors.
     shocks : {"normal", "student_t"}
         The distribution of the terms' shocks. Student's t, with ``mu_shock_nu``, allows for breaks.
     variance : {"constant", "drifting"}
         A drifting noise variance starts near ``sigma`` squared, and moves as fast as ``discount``
-        is below 1. This and Student's t are for one series, and are sampled by Gibbs sweeps.
+        is below 1. This and Student's t shocks are for one series of exact, unweighted values.
     priors
         By parameter name, a `Prior`, or a number to fix the parameter.
     time
@@ -54,6 +63,8 @@ class GaussianSSM(Model):
         Whether rows may share a time and a series.
     unit
         With ``spacing="continuous"``, the length of a step: ``"1D"`` for dates, or 1 for numbers.
+    weights, censor_below, censor_above
+        As for `GEST`, whose model this then is.
 
     Examples
     --------
@@ -68,7 +79,7 @@ class GaussianSSM(Model):
         formula: str,
         data: Any,
         *,
-        family: str = "normal",
+        family: str | Family = "normal",
         shocks: str = "normal",
         variance: str = "constant",
         priors: Mapping[str, Any] | None = None,
@@ -78,25 +89,60 @@ class GaussianSSM(Model):
         by_group: str | Sequence[str] | None = None,
         replicates: bool = False,
         unit: Any = None,
+        weights: str | None = None,
+        censor_below: float | str | None = None,
+        censor_above: float | str | None = None,
     ) -> None:
-        options = {"family": noise_name(family), "shocks": noise_name(shocks), "variance": variance}
-        shared = {"priors": priors, "time": time, "spacing": spacing, "unit": unit}
-        shared |= {"group": group, "by_group": by_group, "replicates": replicates}
-        formulas = [read_formula(formula, pools=True)]
-        layout = read_layout(formulas, shared)
-        if layout and tuple(options.values()) != ("normal", "normal", "constant"):
-            raise FormulaError(
-                "With groups, replicates or continuous time, GaussianSSM has normal noise and "
-                'shocks of constant variance. For outliers, use GEST with family="student_t".'
-            )
-        self._state(formulas, data, options | shared, layout=layout)
+        options: dict[str, Any] = {"family": noise_name(family), "shocks": noise_name(shocks)}
+        options |= {"variance": variance, "priors": priors}
+        options |= {"time": time, "spacing": spacing, "unit": unit}
+        options |= {"group": group, "by_group": by_group, "replicates": replicates}
+        options |= {"weights": weights, "censor_below": censor_below, "censor_above": censor_above}
+        formulas = [statement.read_formula(formula, pools=True)]
+        respond = _responder(formulas[0], options)
+        shape = read_shape(formulas, options, respond.family)
+        if len(formulas[0].responses) > 1:
+            check_several_responses(options)
+            shape["censoring"] = None
+        self._state(formulas, data, options, respond.columns, **shape)
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
-        if isinstance(table, Panel):
-            respond = Responder(families.get("normal"), formulas[0].responses[0].text)
-            return assemble({"mu": formulas[0]}, table, respond, self._options, is_gaussian=True)
-        mu = gaussian_states(formulas[0], table, self._options["priors"])
-        scales = scale_parameters(self._options, mu)
-        parameters = Parameters([*mu.predictor.parameters, *gaussian_noise(mu), *scales])
-        linear = GaussianEngine({"mu": mu}, parameters.with_priors(self._options["priors"]))
-        return RobustEngine(linear) if scales else linear
+        options = self._options
+        formula = formulas[0]
+        respond = _responder(formula, options)
+        if table.censoring is not None or respond.weights is not None or not table.is_series:
+            refuse_moving_scales(options, table)
+            return _gest_engine(formula, table, options)
+        linear = _linear_engine(formula, table, respond, options)
+        if has_moving_scales(options):
+            return RobustEngine(linear)
+        if respond.family.name == "normal":
+            return linear
+        return StudentNoiseEngine(linear, _gest_engine(formula, table, options))
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    response = formula.responses[0]
+    family = read_noise(options["family"])
+    return Responder(family, response.text, weights=options.get("weights"), expression=response)
+
+
+def _gest_engine(formula: Formula, table: Table, options: Mapping[str, Any]) -> Engine:
+    """With normal shocks and a constant variance, one response's model is also a GEST."""
+    shared = {name: value for name, value in options.items() if name not in ("shocks", "variance")}
+    return GEST(formula.text, table, **shared).engine
+
+
+def _linear_engine(
+    formula: Formula, table: Table, respond: Responder, options: Mapping[str, Any]
+) -> GaussianEngine:
+    """Make the model with every random scale at 1. Its parameters include those of the scales."""
+    priors = options["priors"]
+    if respond.family.name == "normal":
+        mu = statement.gaussian_states(formula, table, priors)
+        noise = statement.gaussian_noise(mu)
+    else:
+        response = respond(table, formula.responses[0].evaluate(table))
+        mu, noise = statement.family_regression(formula, table, response, priors)
+    parameters = Parameters([*mu.predictor.parameters, *noise, *scale_parameters(options, mu)])
+    return GaussianEngine({"mu": mu}, parameters.with_priors(priors))

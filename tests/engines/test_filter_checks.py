@@ -107,7 +107,7 @@ def test_t_noise_takes_the_finer_filter_after_a_shift(given):
     rows, fine = slice(0 if given else 1, None), engine.resolved(draw).engine
     fine = fine.on(engine.observations.table)
     assert fine.one_step_density(draw)[0, rows].sum() == pytest.approx(right, abs=1.0)
-    error = engine.one_step_density(draw)[0, rows].sum() - right
+    error = engine._densities(draw)[0, rows].sum() - right
     assert stated(*engine.fit_problems(draw, method="filter")) == pytest.approx(error, abs=1.0)
     assert not engine.fit_problems(draw)
 

@@ -20,6 +20,7 @@ ALL = {"family": "student_t", "shocks": "student_t", "variance": "drifting"}
 QUIET = {"random_seed": 1, "progressbar": False}
 SHORT = pd.DataFrame({"y": [0.0, 0.4, 3.5, 0.2, np.nan, -0.5, 4.0, 4.3, 3.6, 4.1]})
 CP6 = bg.datasets.load("cp6_sales")
+BOUNDED = bg.families.get("student_t").with_links({"nu": "logshiftto2"})
 few_draws = pytest.mark.filterwarnings("ignore:This fit may be unreliable")
 
 
@@ -121,6 +122,70 @@ def test_the_filter_is_exact_where_the_answer_is_known():
     assert drifting.log_likelihood({"sigma": 1.5, "discount": 0.9}) == pytest.approx(
         exact.log_likelihood({"discount": 0.9}), abs=1e-3
     )
+
+
+def filter_on_a_grid(y, values, noise):
+    """Return a local level's log-likelihood after its first time, by sums over a fine grid."""
+    grid, step = np.linspace(-25, 30, 2201, retstep=True)
+    moves = step * stats.norm.pdf(grid[:, None], grid, values["mu_rw_sd"])
+    masses = np.ones(len(grid))
+    terms = []
+    for t in range(len(y)):
+        masses = moves @ masses
+        if not np.isnan(y[t]):
+            masses = masses * noise(t, grid)
+            terms.append(np.log(masses.sum()))
+            masses = masses / masses.sum()
+    return sum(terms[1:])
+
+
+@pytest.mark.parametrize("nu", [1.5, 4.0])
+def test_t_noise_is_gests_model(nu):
+    ours, gest = (
+        builder("y ~ rw()", SHORT, family="student_t") for builder in (bg.GaussianSSM, bg.GEST)
+    )
+    assert ours.priors == gest.priors
+    values = {"mu_rw_sd": 0.8, "sigma": 0.5, "nu": nu}
+    assert ours.log_likelihood(values) == pytest.approx(gest.log_likelihood(values), abs=1e-9)
+    y = SHORT["y"].to_numpy()
+    expected = filter_on_a_grid(y, values, lambda t, grid: stats.t.pdf(y[t], nu, grid, 0.5))
+    # Both filters are approximations, and this series is a hard one: an outlier, then a break.
+    error = abs(ours.log_likelihood(values) - expected)
+    assert error < abs(ours.log_likelihood(values, method="filter") - expected) / 2 < 0.5
+
+
+def test_every_builder_gives_the_degrees_of_freedom_one_prior():
+    data = bg.datasets.load("nile")
+    models = [
+        builder("flow ~ 1", data, family="student_t")
+        for builder in (bg.GaussianSSM, bg.GEST, bg.GarchSSM, bg.MarkovSSM, bg.RegimeSSM)
+    ]
+    priors = [model.priors["nu"] for model in models]
+    priors.append(bg.GaussianSSM("flow ~ rw()", data, shocks="student_t").priors["mu_shock_nu"])
+    assert set(priors) == {bg.Prior("Gamma", alpha=2.0, beta=0.1)}
+
+
+def test_censored_and_weighted_rows_have_their_likelihood():
+    data = SHORT.assign(y=SHORT["y"].clip(upper=4.0), w=[1, 2, 0.5, 1, 1, 0, 1, 3, 1, 1])
+    model = bg.GaussianSSM("y ~ rw()", data, censor_above=4.0, weights="w")
+    values = {"mu_rw_sd": 1.5, "sigma": 0.8}
+    y = data["y"].where(data["w"] > 0).to_numpy()
+
+    def noise(t, grid):
+        factor = stats.norm.sf if y[t] == 4.0 else stats.norm.pdf
+        return factor(y[t], grid, 0.8) ** data["w"][t]
+
+    expected = filter_on_a_grid(y, values, noise)
+    assert model.log_likelihood(values, method="gaussian_sum") == pytest.approx(expected, abs=0.05)
+
+
+def test_t_noise_of_series_that_share_nothing_adds_up():
+    values = {"mu_intercept": 1.0, "sigma": 0.5, "nu": 3.0}
+    data = SHORT.assign(t=np.arange(10) // 2, g=list("ab") * 5)
+    expected = np.nansum(stats.t.logpdf(data["y"], 3.0, 1.0, 0.5))
+    for shape in {"group": "g"}, {"replicates": True}:
+        model = bg.GaussianSSM("y ~ 1", data, family="student_t", time="t", **shape)
+        assert model.log_likelihood(values) == pytest.approx(expected)
 
 
 def test_simulated_noise_and_shocks_have_their_laws():
@@ -235,8 +300,15 @@ def test_gibbs_matches_nuts_with_several_shocks_and_a_stationary_start():
         ("y + z ~ rw()", {"variance": "drifting"}, "is for one series"),
         ("y ~ 1", {"shocks": "student_t"}, "needs a term with shocks"),
         ("y ~ rw()", {"shocks": "student_t", "priors": {"mu_rw_sd": 0}}, "not fixed at 0"),
-        ("y ~ rw()", {"family": "student_t", "priors": {"sigma": 0}}, "must be some noise"),
-        ("y ~ rw()", {"family": "student_t", "priors": {"nu": 2}}, "must be above 2"),
+        ("y ~ rw()", {"variance": "drifting", "priors": {"sigma": 0}}, "must be some noise"),
+        ("y ~ rw()", {"shocks": "student_t", "priors": {"mu_shock_nu": 2}}, "must be above 2"),
+        ("y ~ rw()", {"family": BOUNDED, "priors": {"nu": 2}}, "must be above 2"),
+        ("y + z ~ rw()", {"family": "student_t"}, "cannot have the correlations"),
+        ("y + z ~ rw()", {"censor_below": 0}, "multivariate normal tail"),
+        ("y + z ~ rw()", {"weights": "z"}, "`weights` is for one response"),
+        ("y ~ rw()", {"variance": "drifting", "weights": "z"}, "with `weights`.*conjugate"),
+        ("y ~ rw()", {"shocks": "student_t", "censor_below": 0}, "with censoring.*mixture"),
+        ("y ~ rw()", {"shocks": "student_t", "replicates": True}, "replicates.*mixture"),
     ],
 )
 def test_bad_statements(formula, options, message):

@@ -11,12 +11,9 @@ from scipy.stats import norm
 from bayes_gest import families
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, distinct, each_draw, take
+from bayes_gest.draws import as_draw, count_draws, each_draw, take
 from bayes_gest.engines.gaussian import GaussianEngine
-from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.resolution import agree, choose
-from bayes_gest.engines.latent.likelihoods import GAUSSIAN_SUM, Likelihoods
-from bayes_gest.engines.latent.series import WIDER, Structure
+from bayes_gest.engines.latent.series import WIDER
 from bayes_gest.engines.robust.gibbs import RobustConditionals, sample_robust
 from bayes_gest.engines.robust.particles import particle_densities, particle_seconds
 from bayes_gest.engines.robust.scales import (
@@ -49,7 +46,9 @@ from bayes_gest.structure.filtered import draw_each
 from bayes_gest.structure.forecasting.emissions import Emission
 from bayes_gest.structure.forecasting.forward import adding, run_forward, stack_dynamics, times
 from bayes_gest.structure.normal import draw_final
-from bayes_gest.structure.response import Response
+
+FILTER = "filter"
+"""The method of the filter of three components."""
 
 _SMOOTHING_SWEEPS = 2000
 _WARM_SWEEPS = 100
@@ -58,12 +57,10 @@ _WARM_SWEEPS = 100
 class RobustEngine(Engine):
     """``linear``, with the random scales of `scales` that its parameters call for.
 
-    Given the scales the model is Gaussian, so they are the sampler's only latent arrays. With t
-    noise alone it is also a GEST, and a ``resolution`` puts that filter in place of its own.
+    Given the scales the model is Gaussian, so they are the sampler's only latent arrays.
     """
 
     def __init__(self, linear: GaussianEngine) -> None:
-        self.resolution: Resolution | None = None
         self.correction: Array | None = None
         self.linear = linear
         self.mu = linear.mu
@@ -85,7 +82,6 @@ class RobustEngine(Engine):
 
     def on(self, table: Table) -> Self:
         engine = type(self)(self.linear.on(table))
-        engine.resolution = self.resolution
         engine.correction = self.correction
         return engine
 
@@ -137,16 +133,16 @@ class RobustEngine(Engine):
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        choices = {AUTO: self._automatic_likelihood, "filter": self._filter_likelihood}
-        if not self._is_gest:
-            return choices | {PARTICLES: self._particle_likelihood}
-        sums = self._gest_likelihoods()
-        return choices | {GAUSSIAN_SUM: sums.gaussian_sum, PARTICLES: sums.particles}
+        return {
+            AUTO: self._automatic_likelihood,
+            FILTER: self._filter_likelihood,
+            PARTICLES: self._particle_likelihood,
+        }
 
     def _filter_likelihood(self) -> Likelihood:
         # Dividing by the wide start's density leaves the likelihood of a diffuse one.
         volume = self.mu.start_volume(WIDER)
-        return Likelihood(lambda x: self._filter(x)[0][0].sum() + volume, method="filter")
+        return Likelihood(lambda x: self._filter(x)[0][0].sum() + volume, method=FILTER)
 
     def _particle_likelihood(self, near: Values | None = None) -> Likelihood:
         volume = self.mu.start_volume(WIDER)
@@ -160,8 +156,6 @@ class RobustEngine(Engine):
         def check(values: Values | None) -> Verdict:
             if values is None or abs(self._filter_error(values)) <= allowed:
                 return Verdict()
-            if self._is_gest:
-                return Verdict(self._gest_likelihoods().gaussian_sum(goes_on=True))
             return Verdict(self._particle_likelihood(values))
 
         return self._filter_likelihood()._replace(check=check)
@@ -197,18 +191,6 @@ class RobustEngine(Engine):
             return {}
         return {self.mu.start_key: each_draw(draw, self.prepared(draws))}
 
-    def _structure(self) -> Structure:
-        response = Response(families.get("student_t"), self.observations.values[:, 0])
-        return Structure(response, {"mu": self.mu})
-
-    @property
-    def _is_gest(self) -> bool:
-        """Whether the model has states, and t noise as its only random scale."""
-        return bool(self.mu.size) and not {SHOCK_DEGREES, "discount"} & set(self.parameters)
-
-    def _gest_likelihoods(self) -> Likelihoods:
-        return Likelihoods(self._structure(), self.parameters)
-
     def _particles(self) -> Particles:
         def run(values: Values, particles: int, seed: int) -> Array:
             y, system = self._problem(values)
@@ -225,28 +207,18 @@ class RobustEngine(Engine):
         """Return the log-likelihood of this model's own filter, less a more exact one."""
         draw = as_draw(values)
         rows = self.observations.observed
-        if self._is_gest:
-            finer = choose(self._structure(), draw, rows).terms
-            return float(self._densities(draw)[0, rows].sum() - finer.sum())
         terms = find_correction(self._particles(), self._densities, draw, rows).terms
         return 0.0 if terms is None else -float(terms.sum())
 
     def resolved(self, draws: Draws) -> Resolved:
         rows = scored_times(self, draws, [self.mu.start_key])
         engine = type(self)(self.linear)
-        if not self._is_gest:
-            correction = find_correction(self._particles(), self._densities, draws, rows)
-            engine.correction = correction.terms
-            return Resolved(engine, problem=correction.problem)
-        choice = choose(self._structure(), draws, rows)
-        if agree(self._densities(choice.draws)[:, rows], choice.terms):
-            return Resolved(engine, problem=choice.problem)
-        engine.resolution = choice.resolution
-        engine.correction = choice.correction
-        return Resolved(engine, choice.most_draws, choice.problem)
+        correction = find_correction(self._particles(), self._densities, draws, rows)
+        engine.correction = correction.terms
+        return Resolved(engine, problem=correction.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        if method != "filter":  # The Gibbs sampler uses no filter, and the others check themselves.
+        if method != FILTER:  # The Gibbs sampler uses no filter, and the others check themselves.
             return []
         error = self._filter_error(take(draws, 0))
         count = len(self.observations.rows)
@@ -255,14 +227,9 @@ class RobustEngine(Engine):
         return [laplace_words(error, count, "The filter of three components")]
 
     def one_step_density(self, draws: Draws) -> Array:
-        if self.resolution is None:
-            return corrected(self._densities(draws), self.correction)
-        densities = PredictiveFilter(self._structure(), draws, self.resolution).log_density()
-        return corrected(densities, self.correction)
+        return corrected(self._densities(draws), self.correction)
 
     def one_step(self, draws: Draws) -> OneStep:
-        if self.resolution is not None:
-            return PredictiveFilter(self._structure(), draws, self.resolution).laws()
         predictions = each_draw(
             lambda values: self._filter(values, cdf=True)[0], self.prepared(draws)
         )
@@ -312,16 +279,7 @@ class RobustEngine(Engine):
             sigma = values["sigma"] / precision[:, None] ** 0.5
             return self.mu.paths(values, states) | {"sigma": sigma}
 
-        if self.resolution is None:
-            return self.observations.stack_paths(draw, self.prepared(static))
-        filters = PredictiveFilter(self._structure(), distinct(static), self.resolution)
-        filtered_states = iter(filters.filtered_states(count_draws(static), rng))
-
-        def next_paths(values: Values) -> Paths:
-            paths = self.mu.paths(values, next(filtered_states))
-            return paths | {"sigma": np.full((n, 1), values["sigma"])}
-
-        return self.observations.stack_paths(next_paths, self.prepared(static))
+        return self.observations.stack_paths(draw, self.prepared(static))
 
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         """Average a seeded Gibbs run over the states and the scales."""
@@ -405,10 +363,6 @@ class RobustEngine(Engine):
 
             states = draw_final(each_draw(final, self.prepared(draws)), size, rng)
             _, entering, precision = each_draw(lambda v: np.array(self._scales(v))[:, -1], draws).T
-        elif self.resolution is not None:
-            filtered = PredictiveFilter(self._structure(), distinct(draws), self.resolution)
-            states = filtered.next_state(count, rng)
-            entering, precision = np.ones((2, count))
         else:  # An estimate has no scales, and its draws are all the same: ask the filter.
             values = take(draws, 0)
             _, state_moments, components = self._filter(values)
