@@ -23,7 +23,7 @@ from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
 
-FORMAT = 5
+FORMAT = 6
 
 _TRACE_PARTS = ("parameters", "stats", "latent")
 _HASHED_GROUPS = ("table", "trace", "weighted", "memory")

@@ -13,6 +13,7 @@ from bayes_gest.results.storage import FORMAT, Saved
 from bayes_gest.workflows.migrations.format_3 import from_format_3
 from bayes_gest.workflows.migrations.format_4 import from_format_4
 from bayes_gest.workflows.migrations.holidays import with_old_holidays
+from bayes_gest.workflows.migrations.student_noise import with_bounded_degrees
 
 
 def migrate(saved: Saved, family: Any) -> Saved:
@@ -21,6 +22,8 @@ def migrate(saved: Saved, family: Any) -> Saved:
         saved = from_format_3(saved, family)
     if saved.format <= 4:
         saved = from_format_4(saved)
+    if saved.format <= 5:
+        saved = with_bounded_degrees(saved)
     return saved._replace(format=FORMAT)
 
 
