@@ -21,9 +21,9 @@ from bayes_gest.parameters import Interval, Parameter, correlation, sd_parameter
 from bayes_gest.priors import Prior
 from bayes_gest.structure import States
 from bayes_gest.structure.response import Response
-from bayes_gest.terms.catalogue import TERMS
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula, parse
+from bayes_gest.terms.keywords import TERMS
 from bayes_gest.terms.limits import last_hidden_count
 from bayes_gest.terms.predictor import Predictor, evaluate_responses, extrapolated_sd_prior
 from bayes_gest.terms.term import Scale

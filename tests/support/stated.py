@@ -24,5 +24,5 @@ def estimate_at(model, params):
 
 def cheapest_log_likelihood(model, params):
     """Name the cheap approximation, if there is one, so that no finer one is run."""
-    methods = [name for name in ("filter", "laplace") if name in model.engine.likelihoods]
+    methods = [name for name in ("laplace", "filter") if name in model.engine.likelihoods]
     return quietly(model.log_likelihood, params, method=methods[0] if methods else None)
