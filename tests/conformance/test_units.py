@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from bayes_gest.parameters.densities import batched_log_prior
-from bayes_gest.results.information import _count_starts
 from bayes_gest.structure import Resolved
 from tests.conformance import changes_of_units as changes
 from tests.conformance import features, frames
@@ -77,7 +76,7 @@ def count_densities(case):
     if "exact zeros" in case:
         has_density &= values > 0
     weights = predictor.table.numbers("w")[:, None] if "weights" in case else 1.0
-    starts = _count_starts(estimate.source) if changes.is_additive(case) else 0
+    starts = estimate.source.engine.count_starts() if changes.is_additive(case) else 0
     return np.sum(has_density * weights) - starts
 
 
