@@ -16,7 +16,7 @@ the posterior's departure from that normal distribution, and steps do not shrink
 grow in number. At h = pi / 2 the new position is mean + p, an independent draw, so such an orbit
 ends after one step.
 
-A point is a matrix of three rows: position, momentum and gradient.
+A point is a matrix of three rows, in those units: position, momentum and gradient.
 """
 
 import math
@@ -26,13 +26,15 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
 from bayes_gest.kernels.jit.linking import call_density
-from bayes_gest.kernels.linalg.rows import dot_rows
+from bayes_gest.kernels.linalg.rows import add_row, copy_row, dot_rows
 
 STATS = (
     *("diverging", "energy", "lp", "tree_depth", "reached_max_treedepth"),
     *("n_steps", "step_size", "acceptance_rate"),
 )
 QUARTER_TURN = math.pi / 2
+LARGEST_STEP = 1.15
+"""Short of a quarter turn. An orbit of three such steps goes just past half a circle."""
 POSITION, MOMENTUM, GRADIENT = range(3)
 
 _MAX_DEPTH = 10
@@ -41,7 +43,7 @@ _LAST = _FIRST + _MAX_DEPTH
 POINTS = _LAST + _MAX_DEPTH
 """The points that an orbit needs: those named here, and the ends of each subtree's first half."""
 
-_TOLERANCE = 1.0
+_TOLERANCE = 2.0
 _MAX_HALVINGS = 8
 _DIVERGENCE = 1000.0  # the energy error at which NUTS gives up, here in the finest pieces
 # A step of one length can resonate with a round posterior, which then hides every U-turn.
@@ -65,18 +67,15 @@ class Workspace(NamedTuple):
     stop: Indices
     """One number, which another thread sets to 1 to end the run."""
     moving: Indices
-    """Where the sampled parameters lie in the density's argument; empty if they are all of it."""
+    """Where the sampled parameters lie in the density's argument."""
     whole: Matrix
-    """If they are only a part: that argument, whose other elements are fixed, and its gradient."""
+    """That argument, whose other elements stay fixed, and its gradient."""
 
 
 @step
 def _copy(work: Workspace, source: int, target: int) -> None:
     for row in range(3):
-        old = work.points[source, row]
-        new = work.points[target, row]
-        for i in range(len(new)):
-            new[i] = old[i]
+        copy_row(work.points, (target, row), work.points, (source, row))
     work.log_densities[target] = work.log_densities[source]
 
 
@@ -87,40 +86,32 @@ def _energy(work: Workspace, k: int) -> float:
 
 
 @step
-def _log_density(work: Workspace, position: Vector, gradient: Vector) -> float:
-    """Return the log-density, and write its gradient."""
+def _evaluate(work: Workspace, k: int) -> None:
+    """Find the log-density and the gradient at point k."""
     moving = work.moving
     whole = work.whole
-    if not len(moving):
-        return float(call_density(work.density, position, gradient, work.data))
     for i in range(len(moving)):
-        whole[0, moving[i]] = position[i]
-    value = float(call_density(work.density, whole[0], whole[1], work.data))
+        whole[0, moving[i]] = work.scale[i] * work.points[k, POSITION, i]
+    work.log_densities[k] = call_density(work.density, whole[0], whole[1], work.data)
+    work.calls[0] += 1
     for i in range(len(moving)):
-        gradient[i] = whole[1, moving[i]]
-    return value
+        work.points[k, GRADIENT, i] = work.scale[i] * whole[1, moving[i]]
 
 
 @step
 def _leapfrog(work: Workspace, source: int, k: int, step_size: float, pieces: int) -> float:
     """Move point k from ``source`` by ``step_size``, in equal pieces. Returns its energy."""
     _copy(work, source, k)
-    position = work.points[k, POSITION]
-    momentum = work.points[k, MOMENTUM]
-    gradient = work.points[k, GRADIENT]
-    scale = work.scale
+    points = work.points
     kick = math.tan(0.5 * step_size / pieces)
     drift = math.sin(step_size / pieces)
     for _ in range(pieces):
-        for i in range(len(scale)):
-            momentum[i] += kick * scale[i] * gradient[i]
-            position[i] += drift * scale[i] * momentum[i]
-        work.log_densities[k] = _log_density(work, position, gradient)
-        work.calls[0] += 1
+        add_row(points, (k, MOMENTUM), kick, points, (k, GRADIENT))
+        add_row(points, (k, POSITION), drift, points, (k, MOMENTUM))
+        _evaluate(work, k)
         if work.log_densities[k] == -math.inf:
             return math.inf
-        for i in range(len(scale)):
-            momentum[i] += kick * scale[i] * gradient[i]
+        add_row(points, (k, MOMENTUM), kick, points, (k, GRADIENT))
     return _energy(work, k)
 
 
@@ -142,14 +133,12 @@ def _advance(work: Workspace, end: int, step_size: float, before: float) -> tupl
 @step
 def _is_u_turn(work: Workspace, start: int, end: int, direction: float) -> bool:
     points = work.points
-    scale = work.scale
-    displacement = points[_BACK, POSITION]
-    first = points[start, POSITION]
-    last = points[end, POSITION]
-    for i in range(len(scale)):
-        displacement[i] = direction * (last[i] - first[i]) / scale[i]
-    along_start = dot_rows(points, (_BACK, POSITION), points, (start, MOMENTUM))
-    return along_start < 0.0 or dot_rows(points, (_BACK, POSITION), points, (end, MOMENTUM)) < 0.0
+    displacement = (_BACK, POSITION)
+    copy_row(points, displacement, points, (end, POSITION))
+    add_row(points, displacement, -1.0, points, (start, POSITION))
+    along_start = direction * dot_rows(points, displacement, points, (start, MOMENTUM))
+    along_end = direction * dot_rows(points, displacement, points, (end, MOMENTUM))
+    return along_start < 0.0 or along_end < 0.0
 
 
 @step
@@ -206,7 +195,7 @@ def _begin(work: Workspace, step_size: float, rng: np.random.Generator) -> float
 def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: Vector) -> None:
     """Replace the current point by a draw from its orbit, and write the `STATS`."""
     most_depth = _MAX_DEPTH if step_size < QUARTER_TURN else 1
-    step_size = _begin(work, min(step_size, QUARTER_TURN), rng)
+    step_size = _begin(work, step_size, rng)
     _copy(work, CURRENT, _LEFT)
     _copy(work, CURRENT, _RIGHT)
     start_energy = _energy(work, CURRENT)
@@ -254,7 +243,6 @@ def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: V
 def run_orbits(
     work: Workspace,
     step_size: float,
-    largest_step: float,
     target: float,
     gains: Vector,
     rng: np.random.Generator,
@@ -264,16 +252,17 @@ def run_orbits(
     """Take an orbit for each gain, and write its draw's position and gradient (orbits, 2, size).
 
     After each, the log of ``step_size`` moves by the gain times the acceptance rate's excess over
-    ``target``. A step that had to be cut counts as rejected. Returns the last step size.
+    ``target``. A step that had to be cut counts as rejected. A `QUARTER_TURN` stays as it is.
+    Returns the last step size.
     """
     for k in range(len(gains)):
         if work.stop[0]:
             break
         _orbit(work, step_size, rng, stats[k])
-        step_size = min(step_size * math.exp(gains[k] * (stats[k, 7] - target)), largest_step)
-        for i in range(len(work.scale)):
-            draws[k, 0, i] = work.points[CURRENT, POSITION, i]
-            draws[k, 1, i] = work.points[CURRENT, GRADIENT, i]
+        if step_size < QUARTER_TURN:
+            step_size = min(step_size * math.exp(gains[k] * (stats[k, 7] - target)), LARGEST_STEP)
+        copy_row(draws, (k, 0), work.points, (CURRENT, POSITION))
+        copy_row(draws, (k, 1), work.points, (CURRENT, GRADIENT))
     return step_size
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from bayes_gest.inference.target import Target
 from bayes_gest.kernels.walnuts import (
     CURRENT,
     GRADIENT,
+    LARGEST_STEP,
     POINTS,
     POSITION,
     QUARTER_TURN,
@@ -26,15 +26,19 @@ from bayes_gest.kernels.walnuts import (
 )
 from bayes_gest.progress import progress
 
-_TARGET_ACCEPT = 0.8
+_TARGET_ACCEPT = 0.85
 _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 """The shares of the warm-up at which the scales are set anew."""
 _LEAST_WINDOW = 10
-"""A window with fewer draws leaves the scales as they are."""
+"""Fewer orbits than this say too little about the posterior's shape."""
 _BLOCK = 2**16
 """About how many numbers are drawn in one call of the kernel, which holds them all."""
 _MOST_STARTS = 100
 _STAT_TYPES = {"diverging": bool, "reached_max_treedepth": bool, "tree_depth": int, "n_steps": int}
+_DIVERGING = STATS.index("diverging")
+_N_STEPS = STATS.index("n_steps")
+_STEP_SIZE = STATS.index("step_size")
+_ACCEPTANCE = STATS.index("acceptance_rate")
 
 _FEW_STATES = 30
 _ORBIT_EVERY = 8
@@ -61,49 +65,47 @@ class Interleaving(NamedTuple):
 
 
 class _Walker:
-    """One chain, from the point ``x``. It ends early if ``stop[0]`` is set."""
+    """One chain from the point ``x``, whose orbits change the ``moving`` coordinates.
 
-    _moving: Array = np.zeros(0, np.int64)
-    _largest_step = 2.0
-    """No step exceeds a quarter turn, but the adapted size may, so that it can settle there."""
+    It ends early if ``stop[0]`` is set.
+    """
 
     def __init__(
-        self, target: Target, static: int, x: Array, sampling: Sampling, rng: Rng, stop: Array
+        self, target: Target, x: Array, moving: Array, sampling: Sampling, rng: Rng, stop: Array
     ) -> None:
         address, self._table = in_c(target)
-        size = len(self._moving) or len(x)
         self._work = Workspace(
             density=address,
             data=self._table.ctypes.data,
-            scale=np.ones(size),
-            points=np.zeros((POINTS, 3, size)),
+            scale=np.ones(len(moving)),
+            points=np.zeros((POINTS, 3, len(moving))),
             log_densities=np.zeros(POINTS),
             calls=np.zeros(1),
             stop=stop,
-            moving=self._moving,
+            moving=moving.astype(np.int64),
             whole=np.zeros((2, len(x))),
         )
         self._target = target
-        self._static = static
         self._sampling = sampling
         self._rng = rng
         self._step_size = 1.0
+        self._target_accept = sampling.target_accept or _TARGET_ACCEPT
         self._tune = sampling.tune or 0
         self.stats = np.zeros((self._tune + sampling.length, len(STATS)))
         """A row for each orbit, the warm-up's first. It is 0 until the orbit has been taken."""
         self._done = 0
         self._go_to(x)
 
-    def run(self) -> tuple[Array, Array]:
+    def run(self, static: int) -> tuple[Array, Array]:
         """Warm up, and return the static parameters and standard normals of the kept draws."""
         self._warm_up()
         count = self._sampling.draws
         width = self._work.whole.shape[1]
-        x = np.empty((count, self._static))
+        x = np.empty((count, static))
         # Whitened states are most of a fit's memory, and seven digits of them lose nothing.
-        z = np.empty((count, width - self._static), np.float32)
+        z = np.empty((count, width - static), np.float32)
         for rows in _blocks(np.arange(count), width * self._sampling.thin):
-            x[rows], z[rows] = np.split(self._thinned(len(rows)), [self._static], axis=1)
+            x[rows], z[rows] = np.split(self._thinned(len(rows)), [static], axis=1)
         return x, z
 
     def _warm_up(self) -> None:
@@ -112,53 +114,74 @@ class _Walker:
         ends = [int(share * self._tune) for share in _WINDOWS]
         for first, last in pairwise(ends):
             self._adapt_scales(gains[first:last])
-        # The average of the step sizes is steadier than the last of them.
-        log_step_sizes = []
-        for block in np.array_split(gains[ends[-1] :], 8):
+            self._choose_step(self._step_size)
+        for block in _blocks(gains[ends[-1] :], len(self._work.scale)):
             self._orbits(block)
-            log_step_sizes.append(np.log(self._step_size))
-        self._step_size = float(np.exp(np.mean(log_step_sizes)))
+        if self._tune:
+            # The average of the step sizes is steadier than the last of them.
+            step_sizes = self.stats[ends[-1] : self._tune, _STEP_SIZE]
+            self._choose_step(float(np.exp(np.log(step_sizes).mean())))
+
+    def _choose_step(self, adapted: float) -> None:
+        so_far = self.stats[: self._done]
+        is_normal = len(so_far) >= 2 * _LEAST_WINDOW and self._suits_quarter_turns(so_far)
+        self._step_size = QUARTER_TURN if is_normal else min(adapted, LARGEST_STEP)
+
+    def _suits_quarter_turns(self, stats: Array) -> bool:
+        """Tell whether quarter turns would be rejected under half as often as the target allows.
+
+        A rejected one repeats a draw, where a longer orbit has other points to choose from.
+        Rejections grow as tan(h / 2)^2 with the step size h, which is 1 at a quarter turn.
+        """
+        rejections = (1 - stats[:, _ACCEPTANCE]) / np.tan(stats[:, _STEP_SIZE] / 2) ** 2
+        return bool(rejections.mean() < (1 - self._target_accept) / 2)
 
     def _adapt_scales(self, gains: Array) -> None:
         """Take a window of orbits, and fit the scales to their draws and gradients."""
-        scale = self._work.scale
+        size = len(self._work.scale)
         count = len(gains)
-        sums = np.zeros((2, len(scale)))
-        squares = np.zeros((2, len(scale)))
-        for block in _blocks(gains, len(scale)):
+        sums = np.zeros((2, size))
+        squares = np.zeros((2, size))
+        for block in _blocks(gains, size):
             draws = self._orbits(block)
             sums += draws.sum(axis=0)
             squares += (draws**2).sum(axis=0)
         if count >= _LEAST_WINDOW:
             # In a chain that is stuck, rounding can take a sum of squares below 0.
             spread = np.maximum(squares - sums**2 / count, 0.0)
-            spread += 2 * np.array([scale, 1 / scale]) ** 2  # the old scales count as two draws
-            scale[:] = self._scales(*spread / (count + 2))
+            variances = (spread + 2) / (count + 2)  # the old scales count as two draws
+            x = self._point()
+            self._work.scale[:] *= self._scales(*variances)
+            self._go_to(x)
 
     def _scales(self, draw_variances: Array, gradient_variances: Array) -> Array:
         """For a normal distribution these are its standard deviations, from any two draws."""
         return np.asarray((draw_variances / gradient_variances) ** 0.25)
 
+    def _point(self) -> Array:
+        work = self._work
+        x = work.whole[0].copy()
+        x[work.moving] = work.points[CURRENT, POSITION] * work.scale
+        return np.asarray(x)
+
     def _go_to(self, x: Array) -> None:
         work = self._work
-        places = self._moving if len(self._moving) else slice(None)
         work.log_densities[CURRENT], gradient = self._target(x)
         work.whole[0] = x
-        work.points[CURRENT, POSITION] = x[places]
-        work.points[CURRENT, GRADIENT] = gradient[places]
+        work.points[CURRENT, POSITION] = x[work.moving] / work.scale
+        work.points[CURRENT, GRADIENT] = gradient[work.moving] * work.scale
 
     def _next_stats(self, count: int) -> Array:
         self._done += count
         return self.stats[self._done - count : self._done]
 
     def _orbits(self, gains: Array) -> Array:
-        """Take an orbit for each gain. Returns the positions and gradients (orbits, 2, size)."""
+        """Take an orbit for each gain. Returns positions and gradients, in units of the scales."""
         draws = np.empty((len(gains), 2, len(self._work.scale)))
         self._step_size = run_orbits(
             self._work,
             self._step_size,
-            self._largest_step,
-            self._sampling.target_accept or _TARGET_ACCEPT,
+            self._target_accept,
             gains,
             self._rng,
             draws,
@@ -170,7 +193,7 @@ class _Walker:
 
     def _thinned(self, count: int) -> Array:
         thin = self._sampling.thin
-        return self._orbits(np.zeros(count * thin))[::thin, 0]
+        return self._orbits(np.zeros(count * thin))[::thin, 0] * self._work.scale
 
 
 class _InterleavedWalker(_Walker):
@@ -181,24 +204,21 @@ class _InterleavedWalker(_Walker):
     Gibbs chain keep its direction, where independent draws would make a random walk.
     """
 
-    _largest_step = 0.8 * QUARTER_TURN
-    """An orbit of three such steps passes half a circle, and so overrelaxes too."""
-
     def __init__(
         self,
         target: Target,
-        static: int,
         x: Array,
+        moving: Array,
         sampling: Sampling,
         rng: Rng,
         stop: Array,
         *,
-        interleaving: Interleaving,
+        move: Callable[[Array], Array],
+        has_few_states: bool,
     ) -> None:
-        self._moving = interleaving.moving.astype(np.int64)
-        self._has_few_states = len(self._moving) - static < _FEW_STATES
-        self._move = interleaving.make_move(rng)
-        super().__init__(target, static, x, sampling, rng, stop)
+        super().__init__(target, x, moving, sampling, rng, stop)
+        self._move = move
+        self._has_few_states = has_few_states
 
     def _scales(self, draw_variances: Array, gradient_variances: Array) -> Array:
         if self._has_few_states:
@@ -206,13 +226,11 @@ class _InterleavedWalker(_Walker):
             return np.asarray(gradient_variances**-0.5)
         return super()._scales(draw_variances, gradient_variances)
 
-    def _point(self) -> Array:
-        x = self._work.whole[0].copy()
-        x[self._moving] = self._work.points[CURRENT, POSITION]
-        return np.asarray(x)
+    def _suits_quarter_turns(self, stats: Array) -> bool:
+        return False
 
     def _orbits(self, gains: Array) -> Array:
-        draws = np.empty((len(gains), 2, len(self._moving)))
+        draws = np.empty((len(gains), 2, len(self._work.scale)))
         for k in range(len(gains)):
             self._go_to(self._move(self._point()))
             draws[k] = super()._orbits(gains[k : k + 1])[0]
@@ -253,8 +271,8 @@ def _first_point(target: Target, start: Callable[[int], Array], rng: Rng) -> Arr
 
 def _report(walkers: list[_Walker], tune: int) -> tuple[int, str]:
     """Return how many orbits have been taken, and a note of divergences after the warm-up."""
-    done = sum(np.count_nonzero(walker.stats[:, STATS.index("n_steps")]) for walker in walkers)
-    diverged = sum(walker.stats[tune:, STATS.index("diverging")].sum() for walker in walkers)
+    done = sum(np.count_nonzero(walker.stats[:, _N_STEPS]) for walker in walkers)
+    diverged = sum(walker.stats[tune:, _DIVERGING].sum() for walker in walkers)
     return int(done), f"{diverged:.0f} diverged"
 
 
@@ -275,20 +293,26 @@ def run_walnuts(
     sampling.check_room(static + latent)
     stop = np.zeros(1, np.int64)
     tune = sampling.tune or 0
-    make_walker: Callable[..., _Walker] = _Walker
-    if interleaving is not None:
-        make_walker = partial(_InterleavedWalker, interleaving=interleaving)
-    walkers = [
-        make_walker(target, static, _first_point(target, start, rng), sampling, rng, stop)
-        for rng in np.random.default_rng(sampling.seed).spawn(sampling.chains)
-    ]
+
+    def make_walker(rng: Rng) -> _Walker:
+        x = _first_point(target, start, rng)
+        if interleaving is None:
+            return _Walker(target, x, np.arange(len(x)), sampling, rng, stop)
+        moving = interleaving.moving
+        move = interleaving.make_move(rng)
+        has_few_states = len(moving) - static < _FEW_STATES
+        return _InterleavedWalker(
+            target, x, moving, sampling, rng, stop, move=move, has_few_states=has_few_states
+        )
+
+    walkers = list(map(make_walker, np.random.default_rng(sampling.seed).spawn(sampling.chains)))
     total = sampling.chains * (tune + sampling.length)
     with (
         progress("Sampling", total, sampling.progressbar) as show,
         ThreadPoolExecutor(sampling.cores) as pool,
     ):
         try:
-            running = [pool.submit(walker.run) for walker in walkers]
+            running = [pool.submit(walker.run, static) for walker in walkers]
             while wait(running, timeout=0.2).not_done:
                 show(*_report(walkers, tune))
             show(*_report(walkers, tune))

@@ -1,7 +1,7 @@
 """Vector instructions for the short rows of state matrices.
 
 LLVM vectorises a loop only if it is long and provably free of overlap, so rows of a dozen
-numbers would run one number at a time. These two primitives emit the instructions directly.
+numbers would run one number at a time. These primitives emit the instructions directly.
 A row is named by an array and a tuple of leading indices, which makes no view.
 """
 
@@ -110,6 +110,22 @@ def _dot_rows(_: Any, left: Any, left_at: Any, right: Any, right_at: Any) -> Any
 
     return types.float64(left, left_at, right, right_at), generate
 
+
+@intrinsic
+def _copy_row(_: Any, target: Any, at: Any, source: Any, source_at: Any) -> Any:
+    if not (_is_row(target, at) and _is_row(source, source_at)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        into, origin, length = _rows(context, builder, signature.args, values)
+        cgutils.raw_memmove(builder, into, origin, length, 8)
+        return context.get_dummy_value()
+
+    return types.void(target, at, source, source_at), generate
+
+
+copy_row: Callable[..., None] = _copy_row
+"""``copy_row(y, i, x, j)`` does ``y[i] = x[j]``, over the length of ``y[i]``."""
 
 add_row: Callable[..., None] = _add_row
 """``add_row(y, i, scale, x, j)`` does ``y[i] += scale * x[j]``, over the length of ``y[i]``."""
