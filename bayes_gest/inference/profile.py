@@ -15,7 +15,7 @@ from bayes_gest.inference.optimise import EDGE, Objective, longest_steps, maximi
 from bayes_gest.inference.population import marginal_problem
 from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Interval, Parameters
-from bayes_gest.parameters.centred import Share
+from bayes_gest.parameters.tied import TiedPrior
 from bayes_gest.priors import Prior
 
 
@@ -43,7 +43,7 @@ def profile_table(
         profiled = parameters
         if name in parameters.jointly:  # its own prior gives it its own coordinates
             profiled = parameters.with_priors({name: Prior("Flat")})
-        elif name in parameters.centred and isinstance(prior := parameters[name].prior, Share):
+        elif name in parameters.centred and isinstance(prior := parameters[name].prior, TiedPrior):
             profiled = parameters.with_priors({name: prior.alone()})
         profile = Profile(profiled, likelihood, maximum)
         for label, index in free[name].elements().items():
