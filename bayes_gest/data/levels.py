@@ -11,6 +11,8 @@ from bayes_gest.data.columns import Column
 from bayes_gest.data.labels import exact_numbers, spell_label
 from bayes_gest.errors import DataError
 
+_ONE_UNNAMED = pd.Index([""])
+
 
 class Levels(NamedTuple):
     """The labels of a grouping, and each row's place among them."""
@@ -22,7 +24,7 @@ class Levels(NamedTuple):
     def of(cls, columns: Sequence[Column], rows: int, known: Sequence[Any] = ()) -> "Levels":
         """Cross some columns. The ``known`` labels come first, and then the rest as they arrive."""
         if not columns:
-            return cls(np.zeros(rows, np.int64), pd.Index([""]))
+            return cls(np.zeros(rows, np.int64), _ONE_UNNAMED)
         ranks = [
             column.codes if isinstance(column, pd.Categorical) else pd.factorize(column, True)[0]
             for column in columns

@@ -199,7 +199,7 @@ class Table:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        """The columns whose future values a forecast needs."""
+        """The columns of the data other than the responses."""
         return tuple(name for name in self._columns if name not in (*self.responses, *OWN_COLUMNS))
 
     @property

@@ -16,9 +16,9 @@ _TELLING_SHARE = 0.05
 
 def as_series(table: Table) -> Table:
     """Give every step of one series a row. An inserted row has no response."""
-    absent = np.setdiff1d(np.arange(len(table.axis)), table.steps, assume_unique=True)
-    if not absent.size:
+    if len(table) == len(table.axis):
         return replace(table, _steps=None)
+    absent = np.setdiff1d(np.arange(len(table.axis)), table.steps, assume_unique=True)
     message = (
         f"{absent.size} of {len(table.axis)} periods (in steps of {table.axis.step}) "
         f"{'has' if absent.size == 1 else 'have'} no row, the first at "
