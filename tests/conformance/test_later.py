@@ -60,7 +60,8 @@ def last_mean(fit):
 def has_an_exact_likelihood(case):
     has_states = bool(of_kind(case.features, "state"))
     is_linear_gaussian = "normal" in case and ("GaussianSSM" in case or "RegimeSSM" in case)
-    return (is_linear_gaussian and "groups" not in case) or not has_states
+    is_plain = not any(name in case for name in ("groups", "censoring", "weights"))
+    return (is_linear_gaussian and is_plain) or not has_states
 
 
 @each_case(where=has_an_exact_likelihood)

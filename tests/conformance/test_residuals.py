@@ -123,7 +123,9 @@ def test_both_hold_over_more_replications():
 
 def is_cheap(case):
     """The likelihood of a non-Gaussian model with states checks itself, which takes seconds."""
-    return any(builder in case for builder in ("GaussianSSM", "GLARMA", "GammaBetaSSM"))
+    if "GaussianSSM" in case:
+        return not any(name in case for name in ("heavy tails", "censoring", "weights"))
+    return "GLARMA" in case or "GammaBetaSSM" in case
 
 
 @each_case(quick=is_cheap)
