@@ -5,11 +5,9 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import bayes_gest as bg
-from bayes_gest.engines.latent.whitening.layers import PanelWhitening
-from bayes_gest.inference.target import Target
 from benchmarks.harness import cpu_seconds, report
 from benchmarks.sampling import ours, versus
-from benchmarks.scale import peak_megabytes
+from benchmarks.scale import compiled_gradient, peak_megabytes
 
 TIMES = 100
 
@@ -24,17 +22,7 @@ def model_of(groups: int):
 
 
 def gradient(groups: int):
-    """Return a call of the compiled log joint density and its gradient, at the starting values."""
-    engine = model_of(groups).engine
-    parameters, states = engine.parameters, PanelWhitening(engine.structure)
-    size, sites = parameters.size, states.match_sites(parameters.constrain(parameters.start())[0])
-
-    def log_density(x, hold):
-        return states.log_joint(parameters.constrain(x[:size], hold)[0], x[size:], sites, hold)
-
-    x = np.r_[parameters.start(), np.zeros(states.size)]
-    target = Target(log_density, len(x))
-    return lambda: target(x)
+    return compiled_gradient(model_of(groups))
 
 
 def scaling() -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_gest as bg
-from bayes_gest.engines.gest.integration import GestWhitening
 from bayes_gest.inference.target import Target
+from bayes_gest.structure.density import NormalsInOneVector
 from benchmarks.harness import cpu_seconds, report
 
 MODELS = {
@@ -27,20 +27,20 @@ def gradient(build, n: int):
     rng = np.random.default_rng(0)
     y = rng.normal(size=n).cumsum() + rng.normal(size=n)
     data = pd.DataFrame({"y": y, "gappy": np.where(np.arange(n) % 50 == 49, np.nan, y)})
-    engine = build(data.assign(count=rng.poisson(5, n))).engine
-    parameters, size = engine.parameters, engine.parameters.size
-    states = (
-        GestWhitening(engine.structure, engine.whitened) if hasattr(engine, "whitened") else None
-    )
+    return compiled_gradient(build(data.assign(count=rng.poisson(5, n))))
+
+
+def compiled_gradient(model):
+    """Return a call of a model's compiled log joint density, at the starting values."""
+    density = model.engine.joint_density()
+    parameters, states = density.parameters, NormalsInOneVector(density)
+    size = parameters.size
+    sites = states.match_sites(parameters.constrain(parameters.start())[0]) if states.size else {}
 
     def log_density(x, hold):
-        values = parameters.constrain(x[:size], hold)[0]
-        if states is None:
-            return engine.total(values, hold)
-        return states.log_joint(values, x[size:], sites, hold)
+        return states.log_joint(parameters.constrain(x[:size], hold)[0], x[size:], sites, hold)
 
-    sites = states and states.match_sites(parameters.constrain(parameters.start())[0])
-    x = np.r_[parameters.start(), np.zeros(states.size if states else 0)]
+    x = np.r_[parameters.start(), np.zeros(states.size)]
     target = Target(log_density, len(x))
     return lambda: target(x)
 

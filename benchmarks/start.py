@@ -15,10 +15,11 @@ bg.GaussianSSM("flow ~ rw()", bg.datasets.load("nile")).fit(random_seed=1, progr
 TWO_SERIES = """
 import time
 import bayes_gest as bg
+from bayes_gest.structure.density import nuts_posterior
 for rows in (168, 120):
     start = time.process_time()
     model = bg.GEST("cases ~ ar()", bg.datasets.load("polio")[:rows], family="poisson")
-    model.engine._posterior()  # the graph, its compilation and the pilot
+    nuts_posterior(model.engine.joint_density())  # the graph, its compilation and the pilot
     print(time.process_time() - start)
 """
 STRUCTURES = """

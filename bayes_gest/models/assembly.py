@@ -1,4 +1,4 @@
-"""The options for panels, and the engine of a model that pools rows or has uneven times."""
+"""Assemble the predictors, the parameters and the engine of one response from any family."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -7,21 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest.data import Panel
+from bayes_gest import families
+from bayes_gest.data import Levels, Table
 from bayes_gest.data.limits import MAX_DENSE, MAX_POOLED
-from bayes_gest.data.panel.table import Levels
+from bayes_gest.engines.gaussian import GaussianEngine
+from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.latent.layers.components import Component, Effects, Factors, Path
 from bayes_gest.engines.latent.layers.layer import Layer
-from bayes_gest.engines.latent.layers.predictors import Layered, diffuse_terms, start_effects
+from bayes_gest.engines.latent.layers.predictors import (
+    Layered,
+    diffuse_terms,
+    is_one_path,
+    start_effects,
+)
 from bayes_gest.engines.latent.layers.starts import choose_starts, refines, without_start
-from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.models import statement
 from bayes_gest.models.shapes import read_names
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import Interval, Parameter, Parameters
 from bayes_gest.parameters.pooled import pool
-from bayes_gest.structure.states import MAX_STATES, States
+from bayes_gest.structure import Engine
+from bayes_gest.structure.response import Response
+from bayes_gest.structure.states import MAX_STATES
 from bayes_gest.terms.catalogue import make_terms
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.design_coding import safe_name
@@ -34,7 +42,7 @@ from bayes_gest.terms.term import Context, Scale, Term
 type By = tuple[str, ...]
 
 
-def _gap(table: Panel, levels: Levels) -> float | None:
+def _gap(table: Table, levels: Levels) -> float | None:
     """Return the median step between the times of a unit."""
     if table.unit is None:
         return None
@@ -44,7 +52,7 @@ def _gap(table: Panel, levels: Levels) -> float | None:
 
 
 def terms_by_grouping(
-    name: str, formula: Formula, table: Panel, y: Any, scale: Scale
+    name: str, formula: Formula, table: Table, y: Any, scale: Scale
 ) -> dict[By, Sequence[Term]]:
     """Make the state terms of each grouping.
 
@@ -105,7 +113,7 @@ def _check_size(name: str, size: int) -> None:
 def _components(
     name: str,
     formula: Formula,
-    table: Panel,
+    table: Table,
     responses: Sequence[Expression],
     scale: Scale,
     stated: Sequence[str],
@@ -149,18 +157,12 @@ def _components(
     return components
 
 
-def _layered(
-    name: str,
-    formula: Formula,
-    table: Panel,
-    responses: Sequence[Expression],
-    scale: Scale,
-    options: Mapping[str, Any],
-) -> Layered:
-    by_group = read_names(options["by_group"], "by_group")
+def _layers(
+    components_by: Mapping[By, Sequence[Component]], name: str, table: Table, by_group: By
+) -> list[Layer]:
+    """Make a layer of each grouping's components, in the order in which they are whitened."""
     layers = []
-    stated = statement.stated(options["priors"])
-    for by, components in _components(name, formula, table, responses, scale, stated).items():
+    for by, components in components_by.items():
         _check_size(name, sum(component.size for component in components))
         if not any(
             component.diffuse or component.start_shocks or component.shocks
@@ -175,9 +177,7 @@ def _layered(
             names = [item.name for item in component.parameters()]
             if set(names) & set(by_group):
                 pooled += _poolable(component, by, table, names)
-        layers.append(
-            Layer(f"{name} shocks by {':'.join(by)}", by, components, table, table.groups, pooled)
-        )
+        layers.append(Layer(name, by, components, table, table.groups, pooled))
     layers.sort(key=lambda layer: (layer.count, len(layer.firsts)))
     dense = sum(layer.count for layer in layers[:-1])
     if dense > MAX_DENSE:
@@ -186,6 +186,37 @@ def _layered(
             f"shocks and effects that tie its groups together, and the limit is {MAX_DENSE:,}. Use "
             "a longer time step, or fewer shared terms."
         )
+    return layers
+
+
+def _are_plain_paths(layers: Sequence[Layer]) -> bool:
+    """Tell whether every component is a term that starts as it would in one series."""
+    return all(
+        isinstance(component, Path) and all(start.kind == "diffuse" for start in component.starts)
+        for layer in layers
+        for component in layer.components
+    )
+
+
+def _layered(
+    name: str,
+    formula: Formula,
+    table: Table,
+    responses: Sequence[Expression],
+    scale: Scale,
+    options: Mapping[str, Any],
+) -> Layered:
+    """Make the predictor of one distribution parameter."""
+    by_group = read_names(options.get("by_group"), "by_group")
+    stated = statement.stated(options["priors"])
+    layers = []
+    if not table.is_series:
+        components = _components(name, formula, table, responses, scale, stated)
+        layers = _layers(components, name, table, by_group)
+    if is_one_path(table, layers) and _are_plain_paths(layers) and not by_group:
+        whole = replace(formula, calls=tuple(map(without_start, formula.calls)))
+        predictor = Predictor(name, whole, table, responses, scale, stated=stated)
+        return Layered.of_series(predictor, layers[0].by if layers else ())
     predictor = Predictor(
         name,
         replace(formula, calls=(), random=()),
@@ -199,7 +230,7 @@ def _layered(
     return Layered(predictor, layers, table.groups, pooled_coefficients)
 
 
-def _poolable(component: Component, by: By, table: Panel, names: list[str]) -> list[str]:
+def _poolable(component: Component, by: By, table: Table, names: list[str]) -> list[str]:
     is_per_series = bool(by) and refines(table.levels(by), table.groups)
     if not (
         is_per_series
@@ -216,7 +247,7 @@ def _poolable(component: Component, by: By, table: Panel, names: list[str]) -> l
 
 
 def _pool(
-    items: list[Parameter], name: str, parts: Mapping[str, Layered], table: Panel, priors: Any
+    items: list[Parameter], name: str, parts: Mapping[str, Layered], table: Table, priors: Any
 ) -> list[Parameter]:
     known = {item.name: item for item in items}
     if name not in known:
@@ -242,18 +273,43 @@ def _pool(
     return pool(items, name, table.groups.coordinate, counts, size, noise)
 
 
-def assemble(
-    formulas: Mapping[str, Formula],
-    table: Panel,
-    respond: Responder,
-    options: Mapping[str, Any],
-    *,
-    is_gaussian: bool,
-) -> PanelEngine:
-    """Make the engine, from the formula of each distribution parameter that has one."""
+def _is_gaussian(formulas: Mapping[str, Formula], table: Table, respond: Responder) -> bool:
+    """Tell whether the responses are exact and normal, with states in their mean alone."""
+    sigma = formulas.get("sigma")
+    is_exact = respond.weights is None and table.censoring is None and respond.recording is None
+    has_random_scale = sigma is not None and bool(sigma.calls or sigma.random)
+    return respond.family == families.get("normal") and is_exact and not has_random_scale
+
+
+def _scale(name: str, response: Response, table: Table, *, is_gaussian: bool) -> Scale:
+    """Size the predictor of one distribution parameter."""
+    if is_gaussian and name == "mu":
+        return statement.gaussian_scale(table.end_to_end(response.y, 0)[:, None])
+    scale = statement.family_scale(response, name)
+    # A panel has more rows than steps.
+    return scale._replace(horizon=min(scale.horizon, max(len(table.axis) / 64, 4.0)))
+
+
+def _check_noise_is_apart(mu: Layered, response: Response) -> None:
+    """Refuse random intercepts that do what a normal noise does."""
+    for layer in mu.layers:
+        for component in layer.components:
+            is_intercept = isinstance(component, Effects) and component.columns.has_intercept
+            if is_intercept and np.bincount(layer.levels.codes[response.rows]).max() == 1:
+                raise DataError(
+                    f"`{component.text}` has one observation in each group, so it cannot be told "
+                    "apart from `sigma`."
+                )
+
+
+def family_engine(
+    formulas: Mapping[str, Formula], table: Table, respond: Responder, options: Mapping[str, Any]
+) -> Engine:
+    """Make the engine of one response, from the formula of each parameter that has one."""
+    family = respond.family
     responses = formulas["mu"].responses
     priors = options["priors"]
-    by_group = read_names(options["by_group"], "by_group")
+    by_group = read_names(options.get("by_group"), "by_group")
     count = len(by_group) * len(table.groups.labels)
     if count > MAX_POOLED:
         raise DataError(
@@ -261,41 +317,30 @@ def assemble(
             'effects instead, as in sigma="(1 | g)".'
         )
     response = respond(table, responses[0].evaluate(table))
+    is_gaussian = _is_gaussian(formulas, table, respond)
     parts = {}
     for name, formula in formulas.items():
-        scale = statement.family_scale(response, name)
-        if is_gaussian and name == "mu":
-            scale = statement.gaussian_scale(table.end_to_end(response.y, 0)[:, None])
-        scale = scale._replace(horizon=min(scale.horizon, max(len(table.axis) / 64, 4.0)))
+        scale = _scale(name, response, table, is_gaussian=is_gaussian)
         parts[name] = _layered(name, formula, table, responses, scale, options)
-    items = [
-        item
-        for part in parts.values()
-        for layer in part.layers
-        for component in layer.components
-        for item in component.parameters()
-    ]
-    items += [item for part in parts.values() for item in part.predictor.parameters]
-    for name in respond.family.parameters:
+
+    mu = parts["mu"]
+    items = [item for part in parts.values() for item in part.parameters]
+    for name in family.parameters:
         if name in parts:
             continue
         if is_gaussian:
-            items += statement.gaussian_noise(States(parts["mu"].predictor))
+            items += statement.gaussian_noise(mu.states)
         else:
-            items.append(statement.family_constant(response, name, parts["mu"].predictor))
+            items.append(statement.family_constant(response, name, mu.predictor))
     for name in by_group:
         items = _pool(items, name, parts, table, priors)
     parameters = Parameters(items).with_priors(priors)
+
     if is_gaussian and "sigma" not in parameters.fixed:
-        for layer in parts["mu"].layers:
-            effects = [
-                component
-                for component in layer.components
-                if isinstance(component, Effects) and component.columns.has_intercept
-            ]
-            if effects and np.bincount(layer.levels.codes[response.rows]).max() == 1:
-                raise DataError(
-                    f"`{effects[0].text}` has one observation in each group, so it cannot be told "
-                    "apart from `sigma`."
-                )
-    return PanelEngine(parts, parameters, respond, is_gaussian=is_gaussian)
+        _check_noise_is_apart(mu, response)
+    if is_gaussian and table.is_series:
+        states = {name: part.states for name, part in parts.items()}
+        return GaussianEngine(
+            states, parameters, family.links["sigma"] if "sigma" in parts else None
+        )
+    return LatentEngine(parts, parameters, respond, is_gaussian=is_gaussian)

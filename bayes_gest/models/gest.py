@@ -6,25 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from bayes_gest import families
 from bayes_gest.arguments import choice
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.latent.stationary import stationary_moments
 from bayes_gest.errors import FormulaError
 from bayes_gest.families import Family
 from bayes_gest.models import statement
-from bayes_gest.models.assembly import assemble
+from bayes_gest.models.assembly import family_engine
 from bayes_gest.models.model import Model
+from bayes_gest.models.recursive import recursion_calls, recursion_engine
 from bayes_gest.models.rounding import Recording, find_recording, read_resolution, stated_recording
 from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import Responder
-from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Engine, States
+from bayes_gest.structure import Engine
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
-from bayes_gest.terms.predictor import Predictor
 
 _OTHERS = ("sigma", "nu", "tau")
 _SIZES = ("estimate", "recorded")
@@ -138,13 +136,14 @@ class GEST(Model):
         >>> round(model.stationary_moments(params)["variance"])
         20000
         """
-        if isinstance(self.engine.observations.table, Panel):
+        if not self.engine.observations.table.is_series:
             raise FormulaError("Stationary moments are those of one series in whole steps.")
         respond = _responder(statement.read_formula(self._formula), self._options)
         engine = self.engine
         family = respond.family
         trials = respond.trials
-        assert isinstance(engine, GaussianEngine | LatentEngine)
+        if not isinstance(engine, GaussianEngine | LatentEngine):
+            raise FormulaError("Stationary moments are those of state terms, not of a recursion.")
         if isinstance(trials, str):
             raise FormulaError("Stationary moments need `trials` to be one number, not a column.")
         mean, variance = stationary_moments(
@@ -154,9 +153,9 @@ class GEST(Model):
 
     def _is_of_volatility(self) -> bool:
         engine = self.engine
-        if not isinstance(engine, LatentEngine) or "sigma" not in engine.whitened:
+        if not isinstance(engine, LatentEngine) or engine.structure.series is None:
             return False
-        return engine.family.bounds("mu")[0] == -np.inf
+        return "sigma" in engine.structure.names and engine.family.bounds("mu")[0] == -np.inf
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
@@ -164,7 +163,6 @@ class GEST(Model):
         respond = _responder(formulas[0], options)
         if "sized_by" in options and table.censoring is None:
             raise FormulaError("`sized_by` is for a censored response, and this one has no limit.")
-        family = respond.family
         response = respond(table, responses[0].evaluate(table))
         priors = statement.with_bound(response, formulas[0], table, options["priors"])
         options = {**options, "priors": priors}
@@ -172,40 +170,9 @@ class GEST(Model):
         stated = dict(zip(names, formulas, strict=True))
         recording = _recording(stated, table, response, options)
         respond = replace(respond, recording=recording)
-        is_gaussian = (
-            family == families.get("normal")
-            and respond.weights is None
-            and table.censoring is None
-            and recording is None
-            and not ("sigma" in stated and (stated["sigma"].calls or stated["sigma"].random))
-        )
-        if isinstance(table, Panel):
-            return assemble(stated, table, respond, options, is_gaussian=is_gaussian)
-        names_with_priors = statement.stated(options["priors"])
-        parts = {}
-        for name, formula in stated.items():
-            if is_gaussian and name == "mu":
-                parts[name] = statement.gaussian_states(formula, table, options["priors"])
-            else:
-                scale = statement.family_scale(response, name)
-                predictor = Predictor(
-                    name, formula, table, responses, scale, stated=names_with_priors
-                )
-                parts[name] = States(predictor)
-        defaults = [parameter for part in parts.values() for parameter in part.predictor.parameters]
-        for name in family.parameters:
-            if name in parts:
-                continue
-            if is_gaussian:
-                defaults += statement.gaussian_noise(parts["mu"])
-            else:
-                defaults.append(statement.family_constant(response, name, parts["mu"].predictor))
-        parameters = Parameters(defaults).with_priors(options["priors"])
-        if is_gaussian:
-            return GaussianEngine(
-                parts, parameters, family.links["sigma"] if "sigma" in parts else None
-            )
-        return LatentEngine(parts, parameters, respond)
+        if recursion_calls(stated):
+            return recursion_engine(stated, table, respond, options)
+        return family_engine(stated, table, respond, options)
 
 
 def _recording(

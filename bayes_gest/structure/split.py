@@ -134,6 +134,5 @@ class SplitStates(WhitenedStates):
         start = self.states.start_centre(values).copy()
         start[self._constant] += constants
         start[self._rows] += moving.dynamics.start @ shocks[:first] + self._lean @ constants
-        predictor = moving.mean + signal
-        log_prior = first_prior + log_prior + self._tilted(predictor)
-        return predictor, float(log_prior), np.concatenate([start, shocks[first:]])
+        latent = np.concatenate([start, shocks[first:]])
+        return moving.mean + signal, float(first_prior + log_prior), latent

@@ -231,9 +231,13 @@ class States:
             loading = transition @ loading
         return np.concatenate(np.broadcast_arrays(*columns), axis=-1)
 
+    def lead(self, values: Values) -> Array:
+        """Return that factor, (..., size, columns), at one value or at draws."""
+        return self._lead(*self.dynamics(values)[:2])
+
     def draw_start(self, values: Values, first: Array, rng: Rng) -> Array:
         """Draw the starting values (..., diffuse), given the first time's states (..., size)."""
-        lead = self._lead(*self.dynamics(values)[:2])
+        lead = self.lead(values)
         shocks = rng.standard_normal((*first.shape[:-1], 1, lead.shape[-1]))
         return np.asarray(first - (lead * shocks).sum(axis=-1))[..., self.diffuse]
 

@@ -4,7 +4,7 @@ A site (weight, shift) at time t is exp(shift' eta - eta' weight eta / 2) in the
 Any sites give the exact posterior; good ones make z nearly independent of everything else.
 """
 
-import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
 from bayes_gest.ops.whitening import Pattern, whiten_unrolled
 from bayes_gest.structure.sites import follow, follow_shapes, not_following, not_following_shapes
 from bayes_gest.structure.states import Dynamics, States
+from bayes_gest.terms.predictor import Predictor
 
 
 class Given(NamedTuple):
@@ -43,12 +44,74 @@ class Moving(NamedTuple):
     examples: Callable[[], tuple[Array, Array]]
 
 
-class WhitenedStates:
-    """The map from z to a predictor's states. Diffuse states get their wide proper start.
+class Whitened(ABC):
+    """A map from ``size`` standard normals z to a predictor (n, p) with states.
+
+    Its sites may follow sigma and some shape parameters, as `structure.sites` describes. If the
+    values have a ``moves_key``, (n, p), each site is moved along the predictor by as much.
+    """
+
+    size: int
+
+    def __init__(
+        self, predictor: Predictor, *, follows_sigma: bool, follows_shapes: Sequence[str]
+    ) -> None:
+        self.follows_sigma = follows_sigma
+        self.follows_shapes = follows_shapes
+        self.name = predictor.name
+        self.n, self.p = predictor.observed.shape
+        self.moves_key = f"{self.name} site moves"
+        self._site_names = f"{self.name}_weight", f"{self.name}_shift"
+
+    def sites(self, weight: Array, shift: Array) -> Sites:
+        """Name the weights (n, p, p) and the shifts (n, p)."""
+        return dict(zip(self._site_names, (weight, shift), strict=True))
+
+    def no_sites(self) -> Sites:
+        """Return the sites of no data."""
+        sites = self.sites(np.zeros((self.n, self.p, self.p)), np.zeros((self.n, self.p)))
+        following = not_following(self.n) if self.follows_sigma else {}
+        return {**sites, **following, **not_following_shapes(self.follows_shapes, self.n)}
+
+    def settled(self, values: Values, sites: Sites) -> Sites:
+        """Add to matched sites whatever else is fixed at the pilot's values."""
+        return sites
+
+    def _followed(self, values: Values, sites: Sites, hold: Hold) -> tuple[Tensor, Tensor]:
+        """Return the weights and the shifts, once they have followed the other predictors."""
+        weight, shift = (hold(name, sites[name]) for name in self._site_names)
+        if self.follows_sigma:
+            weight, shift = follow(values["sigma"], sites, hold, weight, shift)
+        shapes = {name: values[f"{name} predictor"] for name in self.follows_shapes}
+        return weight, follow_shapes(shapes, sites, hold, shift)
+
+    @abstractmethod
+    def graph(
+        self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
+    ) -> tuple[Tensor, Tensor]:
+        """Return the predictor (n, p), and the log prior of z up to a constant."""
+
+    @abstractmethod
+    def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
+        """Return what `graph` does, as numbers, and a latent array that no site affects."""
+
+    @abstractmethod
+    def stored(self, latent: Array) -> dict[str, Array]:
+        """Name that array as a fit keeps it."""
+
+    def variable_name(self, role: str, parameters: Container[str]) -> str:
+        """Name a PyMC variable. It gives way to the coefficient of a covariate such as ``z``."""
+        name = f"{self.name}_{role}"
+        while name in parameters:
+            name += "_states"
+        return name
+
+
+class WhitenedStates(Whitened):
+    """The map to the states of one series. Diffuse states get their wide proper start.
 
     Its latent array is the starting state, followed by each later time's shocks. The sites may
     see the predictor plus a parameter that it is ``lifted_by``, times sigma and the array "lift".
-    If the values have a ``moves_key``, (n, p), each site is moved along the predictor by as much.
     """
 
     def __init__(
@@ -59,18 +122,13 @@ class WhitenedStates:
         follows_shapes: Sequence[str] = (),
         lifted_by: str | None = None,
     ) -> None:
+        predictor = states.predictor
+        super().__init__(predictor, follows_sigma=follows_sigma, follows_shapes=follows_shapes)
         self.lifted_by = lifted_by
-        self.follows_sigma = follows_sigma
-        self.follows_shapes = follows_shapes
         self.states = states
-        self.name = states.predictor.name
-        self.n = len(states.predictor.table)
         self.first = states.start_shocks + len(states.diffuse)
         self.size = self.first + (self.n - 1) * states.shocks
-        self._site_names = f"{self.name}_weight", f"{self.name}_shift"
-        self._tilt: Array | None = None
         self.key = f"{self.name}_shocks"
-        self.moves_key = f"{self.name} site moves"
         self._moving = Moving(states.design, states.free, self.first, states.examples)
 
     @property
@@ -78,21 +136,12 @@ class WhitenedStates:
         design = self._moving.design
         return design.shape[-1] == self.states.shocks == 1 and bool((design == 1).all())
 
-    def sites(self, weight: Array, shift: Array) -> Sites:
-        """Name the weights (n, p, p) and the shifts (n, p)."""
-        return dict(zip(self._site_names, (weight, shift), strict=True))
-
     def no_sites(self) -> Sites:
-        """Return the sites of no data."""
-        p = self.states.p
-        sites = self.sites(np.zeros((self.n, p, p)), np.zeros((self.n, p)))
-        following = not_following(self.n) if self.follows_sigma else {}
-        lift = {"lift": np.zeros((self.n, p))} if self.lifted_by else {}
-        return {**sites, **following, **lift, **not_following_shapes(self.follows_shapes, self.n)}
+        lift = {"lift": np.zeros((self.n, self.p))} if self.lifted_by else {}
+        return {**super().no_sites(), **lift}
 
-    def settled(self, values: Values, sites: Sites) -> Sites:
-        """Add to matched sites whatever else is fixed at the pilot's values."""
-        return sites
+    def stored(self, latent: Array) -> dict[str, Array]:
+        return {self.key: latent}
 
     def given(self, values: Values, sites: Sites, hold: Hold) -> Given:
         """Return what the parameters fix, as numbers or as a graph."""
@@ -100,12 +149,7 @@ class WhitenedStates:
         transition, loading, start = states.dynamics(values)
         start = states.proper_start(start, hold)
         mean = states.mean(values, transition, hold)
-        weight, shift = (hold(name, sites[name]) for name in self._site_names)
-        if self.follows_sigma:
-            weight, shift = follow(values["sigma"], sites, hold, weight, shift)
-        shift = follow_shapes(
-            {k: values[f"{k} predictor"] for k in self.follows_shapes}, sites, hold, shift
-        )
+        weight, shift = self._followed(values, sites, hold)
         seen = mean
         if self.lifted_by:
             seen = mean + values[self.lifted_by] * values["sigma"] * hold("lift", sites["lift"])
@@ -137,7 +181,6 @@ class WhitenedStates:
     def graph(
         self, values: Values, z: Tensor, sites: Sites, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        """Return the predictor (n, p), and the log prior of z up to a constant."""
         return self._graph(self.given(values, sites, hold), z, hold)
 
     def _graph(self, given: Given, z: Tensor, hold: Hold) -> tuple[Tensor, Tensor]:
@@ -152,24 +195,7 @@ class WhitenedStates:
                 pattern, z, site, design, given.dynamics, moving.first, hold
             )
         predictor = given.mean + pt.specify_shape(signal, (None, self.states.p))
-        return predictor, log_prior + self._tilted(predictor, hold)
-
-    def _tilted(self, predictor: Tensor, hold: Hold = keep) -> Tensor:
-        return 0.0 if self._tilt is None else (hold("", self._tilt) * predictor[:, 0]).sum()
-
-    def tilted(self, power: float) -> "WhitenedStates":
-        """Multiply the prior by exp(power times the predictor's mean over the reference rows)."""
-        rows = len(self.states.terms[0].context.table)
-        result = copy.copy(self)
-        result._tilt = power * (np.arange(self.n) < rows) / min(rows, self.n)
-        return result
-
-    def variable_name(self, role: str, parameters: Container[str]) -> str:
-        """Name a PyMC variable. It gives way to the coefficient of a covariate such as ``z``."""
-        name = f"{self.name}_{role}"
-        while name in parameters:
-            name += "_states"
-        return name
+        return predictor, log_prior
 
     def variable(self, values: Values, sites: Sites) -> Tensor:
         """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
@@ -179,13 +205,11 @@ class WhitenedStates:
         return pt.specify_shape(predictor, (self.n, self.states.p))
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
-        """Return what `graph` does, as numbers, and the latent array."""
         given = self.given(values, sites, keep)
         signal, log_prior, shocks = self._whiten(given, z, keep)
         start = self.states.start_centre(values) + given.dynamics.start @ shocks[: self.first]
         latent = np.concatenate([start, shocks[self.first :]])
-        predictor = given.mean + signal
-        return predictor, float(log_prior + self._tilted(predictor)), latent
+        return given.mean + signal, float(log_prior), latent
 
     def path(self, values: Values) -> Array:
         """Return the states (..., n, m) of one draw or of many, from their latent array."""

@@ -103,7 +103,7 @@ class Seasonal(Term):
 
     def part(self, table: Table) -> Array:
         """Number each time's place in a season that has an effect for each."""
-        return np.asarray((np.arange(len(table)) + self._slip(table)) % self.period)
+        return np.asarray((np.arange(len(table.axis)) + self._slip(table)) % self.period)
 
     def _slip(self, table: Table) -> Array:
         """Return the steps by which the calendar is ahead at each time, or one 0 if it never is."""

@@ -171,6 +171,7 @@ class Predictor:
             lambda text, term: Context(text, term, table, observed, self.series, scale),
         )
         starting = self.terms if outside is None else outside[0]
+        self._outside_effects = None if outside is None else outside[1]
         terms_have_level = any(term.has_level for term in starting)
         stated_columns = self._columns_named(stated or ())
         design = Design(
@@ -193,12 +194,7 @@ class Predictor:
             ~design.redundant | (np.arange(len(design.names)) >= design.plain)
         )
         static = StaticDesign.of(
-            determined,
-            starting,
-            lambda: start_effects(self.terms, table) if outside is None else outside[1],
-            rows,
-            has_level=has_level,
-            plain=design.plain,
+            determined, starting, self._start_effects, rows, has_level=has_level, plain=design.plain
         )
         self.level = centre * terms_have_level
         self.start = static.start
@@ -218,11 +214,22 @@ class Predictor:
         effects = self._effects(static, np.hypot(extent, static.shortfall * centre))
         self.parameters = [*self.hyperparameters, *inputs, *effects, *self._shrunk(rows, extent)]
 
-    def on(self, table: Table) -> "Predictor":
-        """Return the same predictor on more or fewer rows."""
+    def on(self, table: Table, outside_effects: Array | None = None) -> "Predictor":
+        """Return the same predictor on more or fewer rows.
+
+        With their `start_effects` on those rows, all its terms are kept outside it.
+        """
         predictor = copy.copy(self)
+        predictor._outside_effects = outside_effects
+        if outside_effects is not None:
+            predictor.terms = []
         predictor._bind(table, self.design.on(table))
         return predictor
+
+    def _start_effects(self) -> Array:
+        if self._outside_effects is None:
+            return start_effects(self.terms, self.table)
+        return self._outside_effects
 
     def check_determined(self, fixed: Collection[str]) -> None:
         """Refuse coefficients that only their priors determine."""
@@ -345,12 +352,17 @@ class Predictor:
 
     @cached_property
     def _centred(self) -> tuple[Array, Array]:
-        effects = start_effects(self.terms, self.table)
+        effects = self._start_effects()
         start = self.start
         known = self.level + self.design.offset[:, None]
         known = known + (effects @ start.constant)[:, None] * self.uncarried
         known = known + effects @ self._level_shift.T
         return known, self.design.matrix - effects @ start.slopes
+
+    @property
+    def centred_matrix(self) -> Array:
+        """The design of `centred_offset`."""
+        return self._centred[1]
 
     def centred_offset(self, values: Values, hold: Hold = keep) -> Tensor:
         """Return `offset`, plus what the diffuse states add when they start at `start_centre`."""

@@ -118,7 +118,7 @@ def test_the_wide_start_of_a_varying_coefficient_leaves_room_for_a_year():
     data, still = frame().assign(y=lambda d: d["y"] + 3 * (YEAR - 2005)), {"mu_varying_sd": 0}
     priors = still | {"mu_rw_sd": 0, "sigma": 3.0, "nu": 1e6}
     engine = bg.GEST("y ~ rw() + varying(year)", data, family="TF", priors=priors).engine
-    mode = Conditional(engine.structure, engine.parameters.fixed, proper=True).mode()[0]
+    mode = Conditional(engine.structure, engine.parameters.fixed, "wide").mode()[0]
     line = np.polyval(np.polyfit(YEAR, data["y"], 1), YEAR)
     np.testing.assert_allclose(mode.predictors[:, 0], line, atol=0.01)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_gest as bg
-from bayes_gest.engines.gest.integration import GestWhitening
+from bayes_gest.engines.latent.whitening.joint import WhitenedPredictors
 from tests.support.posteriors import assert_converged, assert_mean
 
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -114,7 +114,7 @@ def test_a_failed_pilot_falls_back_to_non_centred_states(monkeypatch):
     def fail(*_):
         raise bg.NumericalError("no mode")
 
-    monkeypatch.setattr(GestWhitening, "match_sites", fail)
+    monkeypatch.setattr(WhitenedPredictors, "match_sites", fail)
     with pytest.warns(bg.ConvergenceWarning, match=r"pilot fit failed \(no mode\).*non-centred"):
         plain = stated.fit(**QUIET)
     assert_mean(plain.source.trace.parameters["mu_rw_sd"], whitened["mean"], whitened["mcse_mean"])

@@ -9,7 +9,7 @@ from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.draws import as_draw
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.engines.latent.series import Structure
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.correction import Particles
 from bayes_gest.filtering.lookahead import Move, Observed, Stage, lookahead_filter
@@ -65,7 +65,9 @@ class Observer:
 def particles_of(structure: Structure) -> Particles:
     """Return the particle filter, which starts as `PredictiveFilter` does."""
     seconds_per_row = (
-        1e-7 * (0.5 + 2 * len(structure.names)) + 1e-8 * structure.size + 2e-10 * structure.size**2
+        1e-7 * (0.5 + 2 * len(structure.names))
+        + 1e-8 * structure.series.size
+        + 2e-10 * structure.series.size**2
     )
     return Particles(partial(_run, structure), seconds_per_row * len(structure.response.rows))
 
@@ -85,22 +87,22 @@ def _stages(plain: PredictiveFilter) -> list[Stage]:
 
 def _sites(structure: Structure, values: Values) -> tuple[Array, Array]:
     """Return the weights and shifts (n, k) that imitate the data, or zeros."""
-    conditional = Conditional(structure, values, proper=True)
+    conditional = Conditional(structure, values, "wide")
     try:
-        gaussian = conditional.best_approximation()
+        gaussian = conditional.matched_from_both_sides()
     except NumericalError:
-        return np.zeros(conditional.means.shape), np.zeros(conditional.means.shape)
-    matched = np.einsum("tii->ti", gaussian.weight)
+        return np.zeros(conditional.prior.means.shape), np.zeros(conditional.prior.means.shape)
+    matched = gaussian.sites.own_weights
     weight = matched.copy()
     if structure.names[-1] == "mu":
         # What the mean can absorb of an observation says nothing about the other parameters.
-        leverage = weight[:, -1] * conditional.covariances(gaussian)[:, -1, -1]
+        leverage = weight[:, -1] * gaussian.variances[:, -1]
         weight[:, :-1] *= (1 - leverage[:, None]) ** 2
-    return weight, gaussian.shift + (weight - matched) * gaussian.predictors
+    return weight, gaussian.pull + weight * gaussian.predictors
 
 
 def _run(structure: Structure, values: Values, particles: int, seed: int) -> Array:
-    plain = PredictiveFilter(structure, as_draw(values), Resolution())
+    plain = PredictiveFilter(structure.series, as_draw(values), Resolution())
     offsets = {name: offset[:, 0] for name, offset in plain.offsets().items()}
     weight, shift = _sites(structure, values)
     shift = shift - weight * np.column_stack([offsets[name] for name in structure.names])

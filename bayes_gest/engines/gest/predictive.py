@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, block_diagonal
 from bayes_gest.draws import batches, count_draws
-from bayes_gest.engines.latent.series import Structure, widening
+from bayes_gest.engines.latent.series import Series, widening
 from bayes_gest.filtering import quadrature
 from bayes_gest.filtering.quadrature import Prediction, Quadrature, Update
 from bayes_gest.filtering.windows import Weights, Windows, split
@@ -69,7 +69,7 @@ class PredictiveFilter:
 
     def __init__(
         self,
-        structure: Structure,
+        structure: Series,
         draws: Draws,
         resolution: Resolution,
         scouted: Scouting | None = None,
@@ -113,7 +113,7 @@ class PredictiveFilter:
         structure = self.structure
         count = self.count
         m = self.structure.size
-        joint = structure.joint(self.draws, proper=True)
+        joint = structure.joint(self.draws)
         starts = [
             part.proper_start_moments(self.draws, widening(self.response, name))
             for name, part in structure.dynamic.items()

@@ -9,7 +9,8 @@ from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution, Scouting
-from bayes_gest.engines.latent.series import Structure
+from bayes_gest.engines.latent.series import Series
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.filtering.accuracy import in_words, spaced, tolerance
 from bayes_gest.filtering.correction import Correction, find_correction
 
@@ -68,7 +69,7 @@ def ladder(names: Sequence[str]) -> list[Resolution]:
 
 
 def run(
-    structure: Structure,
+    structure: Series,
     draws: Draws,
     rows: Array,
     resolution: Resolution,
@@ -91,7 +92,7 @@ def agree(coarse: Array, fine: Array) -> bool:
 
 
 def _refine(
-    structure: Structure, draws: Draws, rows: Array, scouted: Scouting
+    structure: Series, draws: Draws, rows: Array, scouted: Scouting
 ) -> tuple[list[Run], Run]:
     """Return the runs up the ladder, and the first that agrees with the last, or else the last."""
     runs = [Run(Resolution(), scouted.log_density[rows].T, _EVALUATION * scouted.evaluations)]
@@ -112,11 +113,12 @@ def _refine(
     return runs, runs[-1]
 
 
-def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
+def choose(model: Structure, draws: Draws, rows: Array) -> Choice:
     """Refine until two filters agree on the times ``rows``, at a middling draw and two extremes.
 
     Where none do, or some states are not split, particles measure what error is left.
     """
+    structure = model.series
     screened = spaced(draws, _SCREENED)
     times = int(rows.sum())
     scouted = PredictiveFilter(structure, screened, Resolution()).scout()
@@ -137,7 +139,7 @@ def choose(structure: Structure, draws: Draws, rows: Array) -> Choice:
         def densities(batch: Draws) -> Array:
             return PredictiveFilter(structure, batch, best.resolution).log_density()
 
-        correction = find_correction(particles_of(structure), densities, draws, rows)
+        correction = find_correction(particles_of(model), densities, draws, rows)
     problem = correction.problem
     if not (is_settled or is_close or correction.is_precise or problem):
         problem = (

@@ -1,0 +1,1 @@
+"""Any family on Gaussian states, for one series or a panel."""

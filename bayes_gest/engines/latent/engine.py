@@ -1,294 +1,397 @@
-"""Any family, with a predictor for each of its parameters, and states that must be sampled."""
+"""Any family, with a predictor for each of its parameters, for one series or a panel."""
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
+from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import count_draws, distinct, stack_batches, take
+from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.base.family import FamilyEngine
-from bayes_gest.engines.gest import integration
-from bayes_gest.engines.gest.integration import GestWhitening
-from bayes_gest.engines.gest.predictive import PredictiveFilter, Resolution
-from bayes_gest.engines.gest.resolution import choose
-from bayes_gest.engines.gest.starts import draw_starts, start_volume
-from bayes_gest.engines.gest.unrounded import UnroundedWhitening
+from bayes_gest.engines.base.unrounding import Unrounding
+from bayes_gest.engines.latent import pooling, scoring
+from bayes_gest.engines.latent.gaussians.banded import BandedGaussian
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.engines.latent.likelihoods import Likelihoods
+from bayes_gest.engines.latent.layer_paths import LayerDrawer
+from bayes_gest.engines.latent.layers.components import Effects
+from bayes_gest.engines.latent.layers.identification import check_determined
+from bayes_gest.engines.latent.layers.predictors import Layered
+from bayes_gest.engines.latent.likelihoods import Likelihoods, likelihoods_of
 from bayes_gest.engines.latent.local import fit_locally
-from bayes_gest.engines.latent.series import Structure
+from bayes_gest.engines.latent.open_start import start_volume
+from bayes_gest.engines.latent.scoring import Resolution, Scorer
+from bayes_gest.engines.latent.series_paths import SeriesDrawer
+from bayes_gest.engines.latent.structure import Structure
+from bayes_gest.engines.latent.whitening.joint import WhitenedPredictors, unrounding_of
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, tolerance
 from bayes_gest.filtering.correction import corrected
 from bayes_gest.inference.laplace import sample_approximately
-from bayes_gest.inference.nuts import Posterior, sample_static
+from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.prior_conflict import start_conflicts
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting
+from bayes_gest.structure import Observations, OneStep, Paths, Resolved, Reweighting, States
+from bayes_gest.structure.density import JointDensity, nuts_posterior, sample_by_nuts
 from bayes_gest.structure.forecasting.forward import run_forward
-from bayes_gest.structure.identification import check_identified, refuse_constant
-from bayes_gest.structure.observed import new_model, observe
+from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.records import Place, SharedStates
 from bayes_gest.structure.response import Response
-from bayes_gest.structure.split import SplitStates, can_split
-from bayes_gest.structure.states import States, count_fixed_effects
 from bayes_gest.structure.unknown import Unknown
 from bayes_gest.structure.updating import Filters, update_states
-from bayes_gest.structure.whitened import WhitenedStates
-
-_MOST_HELD = 2**18
+from bayes_gest.terms.expressions import Expression
+from bayes_gest.terms.term import Term
 
 type Respond = Callable[[Table, Array], Response]
 """Checks the responses (n,) of a table, and joins them to their family, trials and weights."""
 
 
 class LatentEngine(FamilyEngine):
-    """A distribution parameter has a predictor among ``parts``, or else is a static parameter."""
+    """A distribution parameter has a predictor among ``parts``, or else is a static parameter.
 
-    integrates_gaps = True
+    In a panel a term's path is flat, (S, length), and `places` says where its entries lie. A model
+    that ``is_gaussian`` has exact normal responses, and states in mu alone.
+    """
 
-    def __init__(self, parts: dict[str, States], parameters: Parameters, respond: Respond) -> None:
+    def __init__(
+        self,
+        parts: Mapping[str, Layered],
+        parameters: Parameters,
+        respond: Respond,
+        *,
+        is_gaussian: bool = False,
+    ) -> None:
+        parts = {
+            name: Layered.of_series(part.predictor) if isinstance(part, States) else part
+            for name, part in parts.items()
+        }
         self.parameters = parameters
-        self._respond = respond
-        self.resolution = Resolution()
+        self.resolution: Resolution | None = None
         self.correction: Array | None = None
-        self._bind(parts)
-        for part in parts.values():
-            check_identified(part, self.observations.values)
+        self._respond = respond
+        self._is_gaussian = is_gaussian
+        self._bind_layers(parts)
+        check_determined(self.structure, self.observations, parameters)
 
-    def _bind(self, parts: dict[str, States]) -> None:
-        super()._bind(parts)
+    def _bind_layers(self, parts: Mapping[str, Layered]) -> None:
+        self._bind({name: part.states for name, part in parts.items()})
         table = self.observations.table
-        names = self.observations.names
         self.response = self._respond(table, self.observations.values[:, 0])
         self.observations = Observations.on_grid(
-            table, names, self.response.y[:, None], self.response.sides
+            table, self.observations.names, self.response.y[:, None], self.response.sides
         )
         self.family = self.response.family
-        self.structure = Structure(self.response, parts)
-        sigma_is_unknown = "sigma" in self.parameters.slices or "sigma" in parts
-        is_scale = sigma_is_unknown and self.family.bounds("sigma") == (0, np.inf)
-        shapes = [name for name in self.structure.names if name in ("nu", "tau")]
-        self.whitened = dict[str, WhitenedStates]()
-        for name, part in self.structure.dynamic.items():
-            follows_sigma = is_scale and name == "mu"
-            is_split = follows_sigma and "sigma" in self.whitened and can_split(part)
-            self.whitened[name] = (SplitStates if is_split else WhitenedStates)(
-                part, follows_sigma=follows_sigma, follows_shapes=shapes if name == "sigma" else ()
-            )
+        is_gaussian = self._is_gaussian and bool(parts["mu"].layers)
+        self.structure = Structure(self.response, parts, is_gaussian)
+        self.integrates_gaps = self.forecasts_from_filter = self.structure.series is not None
+        self._drawer = (SeriesDrawer if table.is_series else LayerDrawer)(self.structure)
+
+    def on(self, table: Table) -> Self:
+        engine = copy.copy(self)
+        vars(engine).pop("scored", None)
+        groups = table.levels(table.layout.keys, list(self.structure.groups.labels))
+        engine.parameters = pooling.for_groups(self.parameters, groups.coordinate)
+        parts = self.structure.parts
+        engine._bind_layers({name: part.on(table, groups) for name, part in parts.items()})
+        if (engine.structure.series is None) != (self.structure.series is None):
+            engine.resolution = None
+        return engine
+
+    # The structure of the model.
 
     def describe(self) -> list[str]:
         family = self.family
         lines = [f"{self.observations.names[0]} ~ {family.name}({', '.join(family.parameters)})"]
-        for name, part in self.parts.items():
+        for name, part in self.structure.parts.items():
             link = family.links[name].name
             left = name if link == "identity" else f"{link}({name})"
-            lines.append(f"{left} = {part.predictor.describe()}")
+            lines.append(f"{left} = {part.describe()}")
         return lines + self.observations.describe_censoring() + self.response.describe_rounding()
 
     def check_estimable(self) -> None:
         has_scale = "sigma" in self.family.parameters and "sigma" not in self.parameters.fixed
         if has_scale and not self.family.discrete:
             refuse_constant(self.observations)
-        if "sigma" in self.whitened:
+        sigma = self.structure.dynamic.get("sigma")
+        if sigma is not None and (sigma.is_series or any(layer.moves for layer in sigma.layers)):
             self.response.check_ties(self.observations.names[0])
 
-    def _exact(self, values: Values, hold: Hold = keep) -> Tensor:
-        return self.response.graph(self.structure.static(values, hold), hold).sum()
+    def terms(self, name: str) -> list[Term]:
+        return self.structure.parts[name].terms
 
-    def _exact_likelihood(self) -> Likelihood:
-        def evaluate(values: Values) -> float:
-            return float(self.response.log_density(self.structure.static(values)).sum())
+    def random_slopes(self, name: str) -> list[Expression]:
+        components = self.structure.parts[name].components
+        effects = [component for component in components if isinstance(component, Effects)]
+        return [expression for part in effects for expression in part.columns.expressions]
 
-        return Likelihood(evaluate, cost=500 + 0.3 * len(self.observations))
+    def shared_states(self) -> list[SharedStates]:
+        layers = self.structure.layers
+        return [SharedStates(layer.by, layer.levels.codes, layer.step) for layer in layers]
+
+    def places(self, first: int = 0) -> dict[str, Place]:
+        structure = self.structure
+        table = structure.table
+        rows = self.observations.row_places(first)
+        if table.layout.keys:  # New series come last here, and not in the order of their labels.
+            cells = [rows.cells[0], structure.groups.codes[first:], *rows.cells[2:]]
+            rows = Place({**rows.coords, "group": structure.groups.labels}, cells)
+        # A parameter with no formula is the same for all replicates.
+        kept = 2 if table.layout.keys else 1
+        plain = Place(dict(list(rows.coords.items())[:kept]), rows.cells[:kept])
+        places = {"": rows} | dict.fromkeys(set(self.family.parameters) - set(self.parts), plain)
+        for part in structure.dynamic.values():
+            places |= part.places(first)
+        return places
+
+    def prepared(self, draws: Draws) -> Draws:
+        return super().prepared(draws) if self.structure.table.is_series else draws
+
+    # Estimates.
 
     @property
     def likelihoods(self) -> Mapping[str, Callable[[], Likelihood]]:
-        if not self.whitened:
-            return {"exact": self._exact_likelihood}
-        return Likelihoods(self.structure, self.parameters).by_name()
+        return likelihoods_of(self.structure, self.parameters)
 
     @property
     def estimators(self) -> Mapping[str, Callable[[], Maximum]]:
-        return {"local": self._local} if self.whitened else {}
+        if pooling.pooled(self.parameters):
+            return {method: partial(self._population, method) for method in self.likelihoods}
+        if self.structure.series is not None and self.structure.layers:
+            return {"local": self._local}
+        return {}
+
+    def _population(self, method: str) -> Maximum:
+        """Estimate the population, with each series' own parameters integrated out."""
+        return maximise_marginal(self.parameters, self.likelihoods[method](), method)
 
     def _local(self) -> Maximum:
-        fit = fit_locally(self.structure, self.parameters)
-        errors = dict[str, Array]()
-        for name, part in self.structure.dynamic.items():
-            errors |= part.errors(fit.covariances[name])
+        structure = self.structure
+        series = structure.series
+        assert series is not None
+        fit = fit_locally(structure, self.parameters)
+        paths = series.paths(fit.values, fit.states)
         return Maximum(
             fit.values,
-            Conditional(self.structure, fit.values).mode()[1],
+            Conditional(structure, fit.values).mode()[1],
             "local",
             fit.errors,
             fit.intervals,
-            smoothed=self._natural(fit.values, fit.states, errors),
-            edf=fit.edf + count_fixed_effects(self.parts.values(), self.parameters),
+            smoothed=structure.on_natural_scales(fit.values, paths, series.errors(fit.covariances)),
+            edf=fit.edf + self._count_fixed_effects(),
         )
 
+    def _count_fixed_effects(self) -> int:
+        """Count the estimates that act on the responses directly, and not through states."""
+        components = [x for part in self.structure.parts.values() for x in part.components]
+        shaping = {item.name for component in components for item in component.parameters()}
+        return sum(item.size for item in self.parameters.estimated if item.name not in shaping)
+
     def edf(self, values: Values) -> float:
-        trace = integration.smoother_trace(self.structure, values) if self.whitened else 0.0
-        return trace + count_fixed_effects(self.parts.values(), self.parameters)
+        if not self.structure.layers:
+            return self._count_fixed_effects()
+        trace = Conditional(self.structure, values).best().smoother_trace()
+        return trace + self._count_fixed_effects()
+
+    def smooth(self, values: Values) -> tuple[Paths, Paths]:
+        if not self.structure.layers:
+            return self.structure.on_natural_scales(values, {}, {})
+        paths, errors = Conditional(self.structure, values).best().smoothed()
+        return self.structure.on_natural_scales(values, paths, errors)
+
+    # The posterior.
+
+    def _whitening(self, unrounding: Unrounding | None) -> WhitenedPredictors:
+        unknown = partial(Unknown.of, self)
+        return WhitenedPredictors(self.structure, self.parameters, unknown, unrounding)
+
+    def joint_density(self, *, samples_rounded_values: bool = False) -> JointDensity:
+        unrounding = unrounding_of(self.structure, samples_values=samples_rounded_values)
+        whitening = self._whitening(unrounding)
+        return JointDensity(
+            self.observations,
+            self.parameters,
+            whitening.row_densities,
+            self._new_responses,
+            whitening,
+            total=whitening.total,
+            prepared=self.prepared,
+        )
+
+    def _new_responses(self, given: Values, rng: Rng) -> Array:
+        if self.structure.is_gaussian:
+            return LayerDrawer(self.structure).new_responses(given, rng)
+        return self._draw(self.response.natural(given), slice(None), (self.structure.n,), rng)
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:
-        if not self.whitened:
-            return {
-                "nuts": partial(sample_static, self.parameters, self._exact),
-                "laplace": partial(sample_approximately, self.parameters, self._exact_likelihood()),
-            }
-        whitening = GestWhitening(self.structure, self.whitened)
-        return {
-            "nuts": lambda sampling: self._posterior().sample(sampling),
-            "laplace": partial(
-                sample_approximately,
-                self.parameters,
-                Likelihood(whitening.bound),
-                completion=whitening.completion,
-                prepared=self.prepared,
-            ),
-        }
+        return {"nuts": self._sample_by_nuts, "laplace": self._sample_approximately}
 
-    def _posterior(self, *, samples_values: bool = True) -> Posterior:
-        if "mu" in self.whitened and self.response.is_rounded.any():
-            whitening: GestWhitening = UnroundedWhitening(
-                self.structure, self.whitened, samples_values=samples_values
-            )
-        else:
-            whitening = GestWhitening(self.structure, self.whitened)
-        return Posterior(self.parameters, whitening=whitening, prepared=self.prepared)
+    def _sample_by_nuts(self, sampling: Sampling) -> Trace:
+        density = self.joint_density(samples_rounded_values=True)
+        return sample_by_nuts(replace(density, parameters=self._recentred()), sampling)
 
-    def build(self) -> pm.Model:
-        sites = self._posterior(samples_values=False).sites if self.whitened else {}
-        response = self.response
-        n = len(self.observations)
+    def _sample_approximately(self, sampling: Sampling) -> Trace:
+        parameters = self._recentred()
+        if "exact" in self.likelihoods:
+            return sample_approximately(parameters, self.likelihoods["exact"](), sampling)
+        whitening = self._whitening(None)
+        bound = Likelihood(whitening.bound)
+        return sample_approximately(
+            parameters, bound, sampling, whitening.completion, self.prepared
+        )
 
-        def make(_: int, part: WhitenedStates, values: Values) -> Tensor:
-            predictor = part.variable(values, sites)
-            path = self.family.links[part.name].inverse(predictor[:, 0])
-            pm.Deterministic(part.name, Unknown.of(self).hidden_graph(part.name, path), dims="time")
-            return predictor
+    def _recentred(self) -> Parameters:
+        """Return the parameters, with those that differ by series standardised by a pilot fit."""
+        if not pooling.pooled(self.parameters):
+            return self.parameters
+        return nuts_posterior(self.joint_density(samples_rounded_values=True)).recentred()
 
-        with new_model(self.observations, self.parameters.coords) as model:
-            whitening = GestWhitening(self.structure, self.whitened)
-            predictors = whitening.predictors(self.parameters.variables(), make)
-            observe(
-                self.observations,
-                predictors,
-                lambda etas, y: pt.zeros(n)[response.rows].set(response.graph(etas, y=y[:, 0])),
-                lambda etas, rng: self._draw(response.natural(etas), slice(None), (n,), rng),
-            )
-        return model
+    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
+        if method is None:
+            return start_conflicts(self._drawer.standardised_starts(draws))
+        if method != "laplace" or "exact" in self.likelihoods:  # The others check themselves.
+            return []
+        error = Likelihoods(self.structure, self.parameters).laplace_error(take(draws, 0))
+        rows = len(self.response.rows)
+        return [laplace_words(error, rows)] if abs(error) > tolerance(rows) else []
+
+    def _filled(self, draws: Draws, rng: Rng | None = None) -> Draws:
+        """Add the parameters of series that the draws do not know."""
+        return pooling.filled(self.parameters, draws, rng or np.random.default_rng(0))
+
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
+        return self._drawer.paths(draws, rng)
+
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        drawer = self._drawer
+        if isinstance(drawer, SeriesDrawer):
+            return update_states(self, drawer.parts.values(), start, draws, rng)
+        is_short = any(draws[item.name].shape[1:] != item.shape for item in self.parameters.free)
+        if is_short or (self.observations.observed & ~self.scored)[start:].any():
+            return None
+        earlier = self.on(self.structure.table.head(start)).structure
+        latent = drawer.extended(draws, earlier, rng)
+        draws = {**draws, **latent}
+        if self.structure.is_gaussian:
+            return Reweighting(drawer.log_ratios(draws, earlier), latent, {})
+        density = self.conditional_density(draws, self.paths(draws, rng))
+        return Reweighting(density[:, start:].sum(axis=1), latent, {})
+
+    # Diffuse starts.
+
+    @cached_property
+    def scored(self) -> Array:
+        if all(part.is_series for part in self.structure.dynamic.values()):
+            return super().scored
+        return self.observations.observed & ~scoring.diffuse_rows(self.structure, self.parameters)
+
+    def count_starts(self) -> int:
+        return sum(layer.flat_places.size for layer in self.structure.layers)
+
+    def starts(self, draws: Draws, rng: Rng) -> Draws:
+        if not self.structure.has_diffuse_start:
+            return {}
+        if self.structure.series is None or self._drawer.has_shocks(draws):
+            return self._drawer.starts(draws, rng)
+        gaussian = Conditional(self.structure, take(draws, 0), "wide").best()
+        assert isinstance(gaussian, BandedGaussian)
+        return gaussian.draw_starts(count_draws(draws), rng)
 
     def start_volume(self, values: Values) -> float:
         return start_volume(self.structure, values)
 
-    def starts(self, draws: Draws, rng: Rng) -> Draws:
-        if not all(part.key in draws for part in self.whitened.values()):  # as for an estimate
-            return draw_starts(self.structure, draws, rng)
-        return {k: v for part in self.whitened.values() for k, v in part.starts(draws, rng).items()}
+    def undetermined(self) -> dict[str, Array]:
+        if self.structure.series is not None or not self.structure.has_diffuse_start:
+            return super().undetermined()
+        draws = self.parameters.draws_at(np.tile(self.parameters.start(), (8, 1)))
+        wide, wider = (
+            Scorer(self.structure, self.resolution, width).filtered(draws, np.random.default_rng(0))
+            for width in (1.0, 30.0)
+        )
+        return {name: wider[name].std(axis=0) > 10 * wide[name].std(axis=0) for name in wide}
+
+    # The filter.
+
+    @property
+    def _scorer(self) -> Scorer:
+        return Scorer(self.structure, self.resolution)
 
     def resolved(self, draws: Draws) -> Resolved:
-        if not self.whitened:
+        structure = self.structure
+        if not structure.layers:
             return Resolved(self)
-        rows = scored_times(self, draws, [part.start_key for part in self.parts.values()])
+        start_keys = [part.start_key for part in [*self.parts.values(), *structure.layers]]
+        rows = scored_times(self, draws, start_keys)
+        choice = scoring.choose(structure, self._filled(draws), rows)
         engine = copy.copy(self)
-        choice = choose(self.structure, draws, rows)
         engine.resolution = choice.resolution
         engine.correction = choice.correction
         return Resolved(engine, choice.most_draws, choice.problem)
 
-    def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
-        if method is None:
-            starts = {name: part.standardised_start(draws) for name, part in self.whitened.items()}
-            return start_conflicts(starts)
-        if method != "laplace" or not self.whitened:
-            return []
-        error = Likelihoods(self.structure, self.parameters).laplace_error(take(draws, 0))
-        times = len(self.response.rows)
-        return [laplace_words(error, times)] if abs(error) > tolerance(times) else []
+    def _densities(self, draws: Draws, learnt: int | None = None) -> Array:
+        """Score each row. With ``learnt``, given only the earlier times of so many rows."""
+        draws = self._filled(draws)
+        if not self.structure.layers:
+            return self.conditional_density(draws, self.structure.with_parameter_paths(draws, {}))
+        densities = self._scorer.log_density(draws, learnt)
+        return corrected(densities, self.correction) if learnt is None else densities
 
-    def one_step_density(self, draws: Draws) -> Array:
-        if self.whitened:
-            densities = PredictiveFilter(self.structure, draws, self.resolution).log_density()
-            return corrected(densities, self.correction)
-        return self.conditional_density(draws, self.paths(draws))
-
-    def one_step(self, draws: Draws) -> OneStep:
-        if self.whitened:
-            return PredictiveFilter(self.structure, draws, self.resolution).laws()
-        return self._independent(self.paths(draws))
-
-    def _paths(self, values: Values, states: Mapping[str, Array], *draws: int) -> Paths:
-        """Return the paths (*draws, n, 1), from the states of the predictors that have any."""
-        paths = dict[str, Array]()
-        shape = (*draws, len(self.observations))
-        for name, link in self.family.links.items():
-            if name in self.parts:
-                paths |= self.parts[name].paths(values, states.get(name, np.zeros((*shape, 0))))
-                paths[name] = link.inverse(paths[name])
-            else:
-                paths[name] = np.full((*shape, 1), np.reshape(values[name], (*draws, 1, 1)))
-        return paths
-
-    def paths(self, draws: Draws, rng: Rng | None = None) -> Paths:
-        def batch_paths(batch: Draws) -> Paths:
-            states = {name: part.path(batch) for name, part in self.whitened.items()}
-            return self._paths(batch, states, count_draws(batch))
-
-        return self.observations.as_paths(stack_batches(batch_paths, draws, self._batch))
+    def _one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
+        draws = self._filled(draws)
+        if not self.structure.layers:
+            return self._independent(self.structure.with_parameter_paths(draws, {}))
+        return self._scorer.one_step(draws, learnt)
 
     @property
-    def _batch(self) -> int:
-        """How many draws' whole states to hold at once."""
-        return _MOST_HELD // (len(self.observations) * max(self.structure.size, 1))
+    def _by_time(self) -> int | None:
+        """The ``learnt`` that keeps the rows of one time from each other."""
+        return self.structure.n if self.structure.series is None else None
+
+    def one_step_density(self, draws: Draws) -> Array:
+        return self._densities(draws)
+
+    def density_by_time(self, draws: Draws) -> Array:
+        return self._densities(draws, self._by_time)
+
+    def one_step(self, draws: Draws) -> OneStep:
+        return self._one_step(draws)
+
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        return self._one_step(draws, self._by_time)
+
+    def forecast_density(self, draws: Draws, actual: Table) -> Array | None:
+        if actual.is_series or (later := self.on(actual)).structure.series is not None:
+            return None
+        start = self.structure.n
+        return later._densities(self._of_parameters(draws), start)[:, start:]
+
+    def _of_parameters(self, draws: Draws) -> Draws:
+        return {name: draws[name] for name in self.parameters}
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
-        if not self.whitened:
-            return self.paths(draws)
-        parameter_draws = {name: draws[name] for name in self.parameters}
-        places = self.structure.places
-        filters = PredictiveFilter(self.structure, distinct(parameter_draws), self.resolution)
-        states = iter(filters.filtered_states(count_draws(draws), rng))
+        draws = self._of_parameters(draws)
+        linked = self._scorer.filtered(draws, rng) if self.structure.layers else {}
+        return self.structure.with_parameter_paths(draws, linked)
 
-        def next_paths(values: Values) -> Paths:
-            joint = next(states)
-            return self._paths(values, {name: joint[:, place] for name, place in places.items()})
+    # Forecasts and simulations.
 
-        return self.observations.stack_paths(next_paths, self.prepared(parameter_draws))
+    def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
+        if self._is_gaussian:  # whose sigma may be 0
+            noise = natural["sigma"] * rng.standard_normal(size)
+            return np.asarray(natural["mu"] + noise)[..., None]
+        return super()._draw(natural, rows, size, rng)
 
-    def smooth(self, values: Values) -> tuple[Paths, Paths]:
-        if not self.whitened:
-            return self.observations.as_paths(self._paths(values, {})), {}
-        conditional = Conditional(self.structure, values)
-        mode = integration.best_gaussian(conditional)
-        states = {}
-        errors = dict[str, Array]()
-        state_cov = conditional.covariances(mode, np.eye(self.structure.size)[None])
-        for name, part in self.structure.dynamic.items():
-            place = self.structure.places[name]
-            states[name] = mode.states[:, place] + part.expected(values)
-            errors |= part.errors(state_cov[:, place, place])
-        return self._natural(values, states, errors)
-
-    def _natural(self, values: Values, states: Paths, errors: Paths) -> tuple[Paths, Paths]:
-        """Return the paths of some states, and move their predictors' errors through the links."""
-        paths = self._paths(values, states)
-        for name in self.structure.names:
-            link = self.family.links[name]
-            step = 1e-3 * errors[name]
-            above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
-            errors[name] = np.abs(above - below) / 2e-3
-        return self.observations.as_paths(paths), self.observations.as_paths(errors)
+    def fitted(self, draws: Draws, paths: Paths) -> Array:
+        return paths["mu"][..., None] if self._is_gaussian else super().fitted(draws, paths)
 
     def _run(
         self, draws: Draws, rng: Rng, first: int = 0, states: Values | None = None
     ) -> tuple[Array, Paths]:
+        """Run one series forward. Its responses may feed back, which those of a panel do not."""
+
         def natural(predictors: Values) -> Paths:
             shape = predictors["mu"].shape[:2]
             return {
@@ -304,37 +407,39 @@ class LatentEngine(FamilyEngine):
         responses, predictors, paths = run_forward(self.parts, draws, emit, rng, first, states)
         return responses, self.observations.as_paths(paths) | natural(predictors)
 
+    def _filtered_next_states(self, draws: Draws, rng: Rng) -> dict[str, Array]:
+        """Draw the states of one series a step past its end, for draws that hold none."""
+        assert self.structure.series is not None
+        joint = self._scorer.next_state(draws, rng)
+        return {name: joint[:, place] for name, place in self.structure.series.places.items()}
+
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         later = self.on(future)
-        if all(part.key in draws for part in self.whitened.values()):
-            states = stack_batches(
-                lambda batch: {k: part.next_state(batch, rng) for k, part in self.whitened.items()},
-                draws,
-                self._batch,
-            )
-        else:
-            filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
-            joint = filtered.next_state(count_draws(draws), rng)
-            states = {name: joint[:, place] for name, place in self.structure.places.items()}
-        return later._run(draws, rng, len(self.observations), states)
+        first = self.structure.n
+        drawer = self._drawer
+        if later.structure.series is not None and not drawer.has_shocks(draws):
+            return later._run(draws, rng, first, self._filtered_next_states(draws, rng))
+        if isinstance(drawer, SeriesDrawer):
+            return later._run(draws, rng, first, drawer.next_states(draws, rng))
+        draws = later._filled(drawer.with_shocks(draws, rng), rng)
+        paths = LayerDrawer(later.structure).paths_after(self.structure, draws, rng)
+        return later._draw(paths, slice(first, None), paths["mu"].shape, rng), paths
 
     def next_filters(self, draws: Draws, rng: Rng) -> Filters | None:
-        """Return mu's states one step past the end, or None if another predictor has states too."""
-        if set(self.whitened) != {"mu"}:
+        drawer = self._drawer
+        if not isinstance(drawer, SeriesDrawer) or self.structure.names != ("mu",):
             return None
-        part = self.whitened["mu"]
         transition, state_cov, _ = self.mu.stacked(draws)
-        zero_cov = np.zeros(state_cov.shape)
-        if part.key in draws:
-            last = stack_batches(lambda batch: {"mu": part.path(batch)[:, -1]}, draws, self._batch)
-            return Filters(last["mu"], zero_cov, transition, state_cov).predicted()
-        filtered = PredictiveFilter(self.structure, distinct(draws), self.resolution)
-        return Filters(
-            filtered.next_state(count_draws(draws), rng), zero_cov, transition, state_cov
-        )
-
-    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
-        return update_states(self, self.whitened.values(), start, draws, rng)
+        known = np.zeros(state_cov.shape)
+        if drawer.has_shocks(draws):
+            last = drawer.last_states(draws)["mu"]
+            return Filters(last, known, transition, state_cov).predicted()
+        return Filters(self._filtered_next_states(draws, rng)["mu"], known, transition, state_cov)
 
     def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
-        return self._run(draws, rng)
+        if self.structure.series is not None:
+            return self._run(draws, rng)
+        draws = self._filled(draws, rng)
+        drawer = LayerDrawer(self.structure)
+        paths = drawer.paths_of(draws, drawer.prior(draws, rng))
+        return self._draw(paths, slice(None), paths["mu"].shape, rng), paths

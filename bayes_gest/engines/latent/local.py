@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.engines.latent.series import Structure
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.inference.likelihood import find_mode, objective_of, uncertainty
 from bayes_gest.inference.optimise import Mode, longest_steps, maximise_locally
@@ -123,16 +123,16 @@ class _Smoother:
 
 
 def fit_locally(structure: Structure, parameters: Parameters) -> LocalFit:
-    """Cycle through the predictors, starting from constants.
+    """Cycle through the predictors of one series, starting from constants.
 
     A rougher start can trap it: the mean chases a few points, and the scale shrinks to meet it.
     """
     response = structure.response
     values = parameters.constrain(parameters.start())[0]
-    conditional = Conditional(structure, values, proper=True)
-    predictors = conditional.named(conditional.means)
+    conditional = Conditional(structure, values, "wide")
+    predictors = conditional.named(conditional.prior.means)
     smoothers = {
-        name: _Smoother(structure.parts[name], parameters) for name in structure.names[::-1]
+        name: _Smoother(structure.parts[name].states, parameters) for name in structure.names[::-1]
     }
     taken = {name for smoother in smoothers.values() for name in smoother.parameters}
     others = Parameters(item for item in parameters.values() if item.name not in taken)

@@ -1,6 +1,6 @@
-"""Parameters that have a value for each series: their estimates, and series that are new."""
+"""Parameters that have a value for each series, and their values for series that are new."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,8 +8,6 @@ import numpy as np
 
 from bayes_gest.arrays import Draws, Rng
 from bayes_gest.errors import DataError
-from bayes_gest.inference.population import maximise_marginal
-from bayes_gest.inference.records import Likelihood, Maximum
 from bayes_gest.parameters import Parameter, Parameters
 from bayes_gest.parameters.pooled import Pooled
 
@@ -58,10 +56,3 @@ def filled(parameters: Parameters, draws: Draws, rng: Rng) -> Draws:
                 new = known[np.arange(len(known))[:, None], donors]
             result[item.name] = np.concatenate([known, new], axis=1)
     return result
-
-
-def maximise_apart(
-    parameters: Parameters, likelihood: Callable[[], Likelihood], method: str
-) -> Maximum:
-    """Estimate the population, with each series' value integrated out."""
-    return maximise_marginal(parameters, likelihood(), method)

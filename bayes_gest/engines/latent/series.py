@@ -1,13 +1,21 @@
-"""Every predictor of a family together, and their states as one joint state."""
+"""One series in whole steps: the states of all its predictors as one joint state.
+
+This is the special case of a `Structure` that the banded solver takes, and that many draws can be
+run through at once.
+"""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, block_diagonal, keep
-from bayes_gest.structure import States
+from bayes_gest.arrays import Array, Values, block_diagonal
+from bayes_gest.structure import Paths, States
 from bayes_gest.structure.response import Response
+
+type Start = Literal["flat", "wide", "filters", "given"]
+"""How the diffuse states start: flat, as in a likelihood; wide, as in a sampler; as wide as the
+filters have them; or from known starting values."""
 
 WIDER = 20.0
 """A filter of mixtures takes a start this many times as wide as a sampler's for a flat one."""
@@ -34,8 +42,8 @@ class Joint(NamedTuple):
     """1 for each proper column of ``start``, 0 for each flat one."""
 
 
-class Structure:
-    """A response, and a predictor for each distribution parameter that has a formula.
+class Series:
+    """A response, and the `States` of each distribution parameter that has a formula.
 
     ``names`` lists the k predictors that have states; ``design`` is (1 or n, k, m).
     """
@@ -44,7 +52,6 @@ class Structure:
         self.response = response
         self.parts = parts
         self.n = len(response.y)
-        # Shape parameters come first. Quadrature then evaluates their special functions least.
         self.dynamic = {name: part for name, part in reversed(list(parts.items())) if part.size}
         self.names = tuple(self.dynamic)
         ends = np.cumsum([0, *(part.size for part in self.dynamic.values())]).tolist()
@@ -55,33 +62,31 @@ class Structure:
         for index, (name, part) in enumerate(self.dynamic.items()):
             self.design[:, index, self.places[name]] = part.design[:, 0]
 
-    def static(self, values: Values, hold: Hold = keep) -> dict[str, Tensor]:
-        """Return the predictors that have no states: a number, or (1 or n,)."""
-        return {
-            name: self.parts[name].predictor.offset(values, hold)[:, 0]
-            if name in self.parts
-            else link.forward(values[name])
-            for name, link in self.response.family.links.items()
-            if name not in self.dynamic
-        }
+    def _diffuse_columns(self, name: str, values: Values, start: Start) -> Array:
+        """Return the columns by which a predictor's diffuse states start."""
+        part = self.dynamic[name]
+        if start == "flat":
+            return np.eye(part.size)[:, part.diffuse]
+        if start == "given":
+            return part.lead(values)
+        return part.wide * (widening(self.response, name) if start == "filters" else 1.0)
 
-    def joint(self, values: Values, *, proper: bool) -> Joint:
-        """Return the state equation of one value or of draws, its diffuse start flat or wide."""
+    def joint(self, values: Values, start: Start = "wide") -> Joint:
+        """Return the state equation of one value or of draws."""
         blocks = []
         precisions = [np.zeros(0)]
-        for part in self.dynamic.values():
-            transition, loading, start = part.dynamics(values)
-            wide = part.wide if proper else np.eye(part.size)[:, part.diffuse]
-            start = np.concatenate(
-                [start, np.broadcast_to(wide, (*start.shape[:-1], len(part.diffuse)))], -1
-            )
-            blocks.append((transition, loading, start))
-            precisions += [np.ones(part.start_shocks), np.full(len(part.diffuse), float(proper))]
-        transition, loading, start = (
+        for name, part in self.dynamic.items():
+            transition, loading, proper = part.dynamics(values)
+            diffuse = self._diffuse_columns(name, values, start)
+            width = diffuse.shape[-1]
+            diffuse = np.broadcast_to(diffuse, (*proper.shape[:-1], width))
+            blocks.append((transition, loading, np.concatenate([proper, diffuse], axis=-1)))
+            precisions += [np.ones(part.start_shocks), np.full(width, float(start != "flat"))]
+        transition, loading, first = (
             block_diagonal(matrices, [block.shape[-2:] for block in matrices])
             for matrices in zip(*blocks, strict=True)
         )
-        return Joint(transition, loading, start, np.concatenate(precisions))
+        return Joint(transition, loading, first, np.concatenate(precisions))
 
     def means(self, values: Values, joint: Joint) -> Array:
         """Return the predictors with states (n, k) when every shock is 0."""
@@ -90,3 +95,19 @@ class Structure:
             place = self.places[name]
             result[:, index] = part.mean(values, joint.transition[place, place])[:, 0]
         return result
+
+    def paths(self, values: Values, states: Mapping[str, Array]) -> Paths:
+        """Return the paths (..., n) of the terms and predictors, from each one's states."""
+        return {
+            name: path[..., 0]
+            for predictor, part in self.dynamic.items()
+            for name, path in part.paths(values, states[predictor]).items()
+        }
+
+    def errors(self, covariances: Mapping[str, Array]) -> Paths:
+        """Return the standard errors (n,) of those paths, from the states' covariances."""
+        return {
+            name: error[:, 0]
+            for predictor, part in self.dynamic.items()
+            for name, error in part.errors(covariances[predictor]).items()
+        }

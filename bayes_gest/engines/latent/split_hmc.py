@@ -17,9 +17,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
+from bayes_gest.engines.latent.gaussians.layered import LayeredGaussian
+from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.engines.latent.layers.solver import Solver, signal_of
-from bayes_gest.engines.latent.structure import PanelStructure
-from bayes_gest.engines.panel.laplace import PanelConditional
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import ConvergenceWarning, warn
 
 _MOST_DRAWS = 4096
@@ -64,14 +65,18 @@ class _Point(NamedTuple):
 class _Sampler:
     """The chains, which all start at the approximation's mean."""
 
-    def __init__(self, structure: PanelStructure, values: Values, chains: int, rng: Rng) -> None:
+    def __init__(self, structure: Structure, values: Values, chains: int, rng: Rng) -> None:
         self.structure = structure
         self.rng = rng
         self.chains = chains
-        conditional = PanelConditional(structure, values, flat=True)
-        self.gaussians, self.sds = conditional.matched(conditional.best())
-        self.centres = conditional.predictors({k: x.shocks for k, x in self.gaussians.items()})
-        self.targets = {k: x.y + conditional.offsets[k] for k, x in self.gaussians.items()}
+        conditional = Conditional(structure.as_panel(), values)
+        gaussian = conditional.matched(steps=40)
+        assert isinstance(gaussian, LayeredGaussian)
+        self.solvers = dict(gaussian.solvers)
+        self.means = gaussian.prior.by_layer(gaussian.shocks)
+        self.centres = conditional.named(gaussian.predictors)
+        self.pulls = dict(zip(structure.names, gaussian.pull.T, strict=True))
+        self.sds = dict(zip(structure.names, conditional.sds(gaussian).T, strict=True))
 
         rows = len(structure.response.y)
         units = structure.units
@@ -92,11 +97,11 @@ class _Sampler:
         self.remainder = self._remainder(self.position)
 
     def _point(self, name: str, shocks: list[Array]) -> _Point:
-        return _Point(np.concatenate(shocks), signal_of(self.gaussians[name].solver.chains, shocks))
+        return _Point(np.concatenate(shocks), signal_of(self.solvers[name].chains, shocks))
 
     def _velocity(self, name: str) -> _Point:
         """Draw from the approximation, less its mean."""
-        solver = self.gaussians[name].solver
+        solver = self.solvers[name]
         normals = self.rng.standard_normal((solver.width, self.chains))
         return self._point(name, solver.deviations(normals))
 
@@ -107,8 +112,9 @@ class _Sampler:
 
     def _site_slope(self, name: str, predictor: Array) -> Array:
         """Return the slope (C, N) of the pseudo-observations' log density."""
-        solver = self.gaussians[name].solver
-        return np.where(solver.seen, (self.targets[name] - predictor) / solver.noise, 0.0)
+        solver = self.solvers[name]
+        fall = (predictor - self.centres[name]) / solver.noise
+        return np.where(solver.seen, self.pulls[name] - fall, 0.0)
 
     def _remainder(self, position: dict[str, _Point]) -> Array:
         """Return each unit's remainder, (units, C)."""
@@ -150,7 +156,7 @@ class _Sampler:
         for step in range(steps):
             rotate(angle if step else angle / 2)
             predictors = self._predictors(position)
-            for name, (solver, _, _) in self.gaussians.items():
+            for name, solver in self.solvers.items():
                 gradient = self._gradient(name, predictors)
                 kick = self._point(name, solver.means(gradient * solver.noise[:, None]))
                 halfway = velocity[name].signal + angle / 2 * kick.signal
@@ -204,8 +210,7 @@ class _Sampler:
                     axis=1
                 )
         is_widened = False
-        for name, gaussian in self.gaussians.items():
-            solver = gaussian.solver
+        for name, solver in self.solvers.items():
             is_narrow = solver.seen & (
                 sampled_variance[name] > _TOO_NARROW * assumed_variance[name]
             )
@@ -214,11 +219,7 @@ class _Sampler:
             noise = solver.noise * np.where(
                 is_narrow, sampled_variance[name] / assumed_variance[name], 1.0
             )
-            self.targets[name] = self.centres[name] + noise * self._site_slope(
-                name, self.centres[name]
-            )
-            wider = Solver(solver.chains, np.where(solver.seen, noise, np.nan))
-            self.gaussians[name] = gaussian._replace(solver=wider)
+            self.solvers[name] = Solver(solver.chains, np.where(solver.seen, noise, np.nan))
             is_widened = True
         self.remainder = self._remainder(self.position)
         return is_widened
@@ -244,14 +245,14 @@ class _Sampler:
         for name, part in self.structure.dynamic.items():
             ends = np.cumsum([layer.count for layer in part.layers])
             deviations = np.split(np.concatenate(shocks[name]), ends[:-1], axis=1)
-            means = self.gaussians[name].shocks
+            means = self.means[name]
             for layer, mean, deviation in zip(part.layers, means, deviations, strict=True):
                 draws[layer.key] = mean.T + deviation
         return draws, float(effective)
 
 
 @np.errstate(all="ignore")
-def sample_shocks(structure: PanelStructure, values: Values) -> Draws:
+def sample_shocks(structure: Structure, values: Values) -> Draws:
     """Draw each layer's shocks (S, K) from a flat start. The draws are the same on every call."""
     size = max(len(structure.response.y), sum(layer.count for layer in structure.layers))
     count = int(np.clip(_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))

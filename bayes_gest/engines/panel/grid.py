@@ -7,8 +7,8 @@ import pandas as pd
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, take
-from bayes_gest.engines.latent.structure import PanelStructure
-from bayes_gest.engines.panel.laplace import PanelConditional
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.accuracy import spaced
 
@@ -17,30 +17,28 @@ _MOST_NODES = 4000
 _EVALUATIONS = 2e8
 
 
-def has_one_effect(structure: PanelStructure) -> bool:
+def has_one_effect(structure: Structure) -> bool:
     """Tell whether the states are one constant for each unit, under a family that needs a grid."""
     layer = structure.layers[0]
     is_single = len(structure.layers) == 1 and layer.size == 1 and not layer.moves
     return is_single and not (structure.is_gaussian or layer.diffuse)
 
 
-def needed_nodes(structure: PanelStructure, values: Values) -> float:
+def needed_nodes(structure: Structure, values: Values) -> float:
     """Return nodes enough for the narrowest posterior; infinity if the grid cannot serve."""
     try:
-        (gaussian,) = PanelConditional(structure, values, flat=False).matched()[0].values()
+        gaussian = Conditional(structure, values, "wide").matched()
     except NumericalError:
         return np.inf
-    solver = gaussian.solver
-    chain = solver.last
-    noise = np.where(solver.seen, solver.noise, np.inf)
-    weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 / noise
+    chain = structure.layers[0].chain(values, flat=False)
+    weights = (chain.design[:, 0] * chain.loading[0, 0, 0]) ** 2 * gaussian.sites.weight[:, 0, 0]
     precision = 1 + np.bincount(structure.layers[0].levels.codes, weights).max()
     nodes = max(41.0, 2.5 * _REACH * np.sqrt(precision))
-    is_within = np.abs(gaussian.shocks[0]).max() < _REACH - 2
+    is_within = np.abs(gaussian.shocks).max() < _REACH - 2
     return float(nodes) if is_within and nodes <= _MOST_NODES else np.inf
 
 
-def _on_grid(structure: PanelStructure, values: Values, nodes: Array) -> dict[str, Array]:
+def _on_grid(structure: Structure, values: Values, nodes: Array) -> dict[str, Array]:
     """Return the predictors at each of the nodes (nodes, 1) of the standardised effect."""
     (name,) = structure.dynamic
     chain = structure.layers[0].chain(values, flat=False)
@@ -49,7 +47,7 @@ def _on_grid(structure: PanelStructure, values: Values, nodes: Array) -> dict[st
     return predictors
 
 
-def log_likelihood_on_grid(structure: PanelStructure, values: Values, nodes: int) -> float:
+def log_likelihood_on_grid(structure: Structure, values: Values, nodes: int) -> float:
     """Integrate each unit's effect out by the trapezoid rule."""
     grid = np.linspace(-_REACH, _REACH, nodes)[:, None]
     codes = structure.layers[0].levels.codes
@@ -65,7 +63,7 @@ def log_likelihood_on_grid(structure: PanelStructure, values: Values, nodes: int
     return float(_log_sum_exp(np.vstack(totals) + log_prior - _log_sum_exp(log_prior)).sum())
 
 
-def choose_nodes(structure: PanelStructure, draws: Draws) -> tuple[int, int]:
+def choose_nodes(structure: Structure, draws: Draws) -> tuple[int, int]:
     """Return nodes enough for a few draws, or 0, and how many draws they can score."""
     if not has_one_effect(structure):
         return 0, 0
@@ -78,7 +76,7 @@ def choose_nodes(structure: PanelStructure, draws: Draws) -> tuple[int, int]:
 class GridFilter:
     """Has the methods of `PanelFilter`, for one layer of one constant state."""
 
-    def __init__(self, structure: PanelStructure, draws: Draws, nodes: int) -> None:
+    def __init__(self, structure: Structure, draws: Draws, nodes: int) -> None:
         self.structure = structure
         self.draws = draws
         self.nodes = np.linspace(-_REACH, _REACH, nodes)[:, None]

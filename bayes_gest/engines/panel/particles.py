@@ -11,8 +11,8 @@ import numpy as np
 from bayes_gest.arrays import Array, Values
 from bayes_gest.draws import as_draw
 from bayes_gest.engines.gest.particles import Observer
-from bayes_gest.engines.latent.structure import PanelStructure
-from bayes_gest.engines.panel.laplace import PanelConditional
+from bayes_gest.engines.latent.laplace import Conditional
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.engines.panel.predictive import PanelFilter
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.correction import Particles
@@ -23,14 +23,14 @@ _MOST_NUMBERS = 3e7
 _MOST_ROWS = 20_000
 
 
-def _widths(structure: PanelStructure) -> list[int]:
+def _widths(structure: Structure) -> list[int]:
     """Count each layer's states."""
     if structure.units is not None:
         return [layer.size for layer in structure.layers]
     return [layer.size * len(layer.firsts) for layer in structure.layers]
 
 
-def particles_of(structure: PanelStructure, wider: float | None = None) -> Particles | None:
+def particles_of(structure: Structure, wider: float | None = None) -> Particles | None:
     """Return the particle filter, or None if the panel is too large for it.
 
     A row's density is given all the earlier rows. ``wider`` is as for `PanelFilter`: at 1, the
@@ -44,7 +44,7 @@ def particles_of(structure: PanelStructure, wider: float | None = None) -> Parti
     return Particles(partial(_run, structure, wider=wider), row_seconds * rows)
 
 
-def _order(structure: PanelStructure) -> Array:
+def _order(structure: Structure) -> Array:
     """Return the observed rows in order, one unit after another if units are independent."""
     rows = structure.response.rows
     if structure.units is None:
@@ -52,7 +52,7 @@ def _order(structure: PanelStructure) -> Array:
     return np.asarray(rows[np.argsort(structure.units[rows], kind="stable")])
 
 
-def _stages(structure: PanelStructure, gaussian_filter: PanelFilter) -> list[Stage]:
+def _stages(structure: Structure, gaussian_filter: PanelFilter) -> list[Stage]:
     starts = np.cumsum([0, *_widths(structure)])
     layers = [
         (j, x) for j, by_layer in enumerate(gaussian_filter.equations.values()) for x in by_layer
@@ -82,20 +82,16 @@ def _stages(structure: PanelStructure, gaussian_filter: PanelFilter) -> list[Sta
 
 
 def _run(
-    structure: PanelStructure, values: Values, particles: int, seed: int, *, wider: float | None
+    structure: Structure, values: Values, particles: int, seed: int, *, wider: float | None
 ) -> Array:
     gaussian_filter = PanelFilter(structure, as_draw(values), exact=False, wider=wider)
     all_offsets = {name: offset[0] for name, offset in gaussian_filter.offsets.items()}
     offsets = np.column_stack([all_offsets[name] for name in structure.dynamic])
-    weight = np.zeros(offsets.shape)
-    shift = np.zeros(offsets.shape)
     try:
-        conditional = PanelConditional(structure, values, flat=False)
-        for j, (name, (solver, y, _)) in enumerate(conditional.matched()[0].items()):
-            seen = solver.seen
-            weight[seen, j] = 1 / solver.noise[seen]
-            shift[seen, j] = (weight[:, j] * (y + conditional.offsets[name] - offsets[:, j]))[seen]
-    except (NumericalError, np.linalg.LinAlgError):
+        sites = Conditional(structure, values, "wide").matched().sites
+        weight = sites.own_weights.copy()
+        shift = sites.slope_at(offsets)
+    except NumericalError:
         weight = np.zeros(offsets.shape)
         shift = np.zeros(offsets.shape)
 

@@ -20,7 +20,7 @@ from bayes_gest.draws import count_draws, take
 from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.series import widening
-from bayes_gest.engines.latent.structure import PanelStructure
+from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.engines.panel.filtering import Equations, Filter, State
 from bayes_gest.filtering.quadrature import Prediction, Quadrature, hermite_rule, on_axis
 from bayes_gest.kernels.kalman.steps import LOG_2PI
@@ -53,11 +53,6 @@ class Turn(NamedTuple):
     """Only for rows that are learnt from."""
 
 
-def start_key(layer: Layer) -> str:
-    """Name where draws may hold a layer's starting values, (S, units, flat)."""
-    return f"{layer.key} starting values"
-
-
 def local_layer(part: Layered, *, exact: bool) -> Layer | None:
     """Choose the layer whose units the filter keeps apart."""
     layer = max(
@@ -75,7 +70,7 @@ class _Posterior(NamedTuple):
     joint: Array
 
 
-def cost(structure: PanelStructure, *, exact: bool) -> tuple[float, int]:
+def cost(structure: Structure, *, exact: bool) -> tuple[float, int]:
     """Return roughly the seconds that a draw takes, and the numbers that it holds."""
     n = len(structure.response.y)
     seconds = 5e-4
@@ -101,7 +96,7 @@ class PanelFilter:
     """The filter for some draws, from their starting values if they have any."""
 
     def __init__(
-        self, structure: PanelStructure, draws: Draws, *, exact: bool, wider: float | None = None
+        self, structure: Structure, draws: Draws, *, exact: bool, wider: float | None = None
     ) -> None:
         self.structure = structure
         self.response = structure.response
@@ -148,11 +143,11 @@ class PanelFilter:
         loading = np.array([x.loading for x in chains])
         starts = layer.kind[layer.is_first].max() + 1
         start = np.array([centre[layer.flat_places, 0] for centre in centres]) @ layer.wide.T
-        is_given = start_key(layer) in by_draw[0]
+        is_given = layer.start_key in by_draw[0]
         loading[:, :starts, :, :flat] *= 0.0 if is_given else wider
         cov = loading @ loading.mT
         if is_given:
-            start[..., layer.diffuse] = [values[start_key(layer)] for values in by_draw]
+            start[..., layer.diffuse] = [values[layer.start_key] for values in by_draw]
             lead = np.array([layer.lead(values) for values in by_draw])
             cov[:, :starts] += lead @ lead.mT
         design = np.array([x.design for x in (chains if layer.has_free_design else chains[:1])])

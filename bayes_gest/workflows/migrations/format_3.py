@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.latent.layers.components import Effects
-from bayes_gest.engines.panel.engine import PanelEngine
 from bayes_gest.models import Model, restore
 from bayes_gest.models.joint_priors import record_joint_priors
 from bayes_gest.models.statement import read_formula
@@ -91,7 +91,7 @@ def _with_unit_leverage(text: str) -> str:
 
 def _root_over_every_row(engine: Engine, sd: str) -> Array:
     """The prior of random slopes was centred on all the rows, those with no response too."""
-    assert isinstance(engine, PanelEngine)
+    assert isinstance(engine, LatentEngine)
     components = (part for layer in engine.structure.layers for part in layer.components)
     effects = next(x for x in components if isinstance(x, Effects) and f"{x.name}_sd" == sd)
     return mean_square_root(effects.columns.matrix[effects.columns.usable])

@@ -79,7 +79,7 @@ def test_the_choice_survives_other_rows_and_any_batch_of_draws():
     draws = repeated(draw, 300) | {"sigma": np.linspace(0.05, 0.5, 300)}
     fine = engine.resolved(draws).engine
     assert fine.resolution.split
-    assert not engine.resolution.split
+    assert engine.resolution is None
     whole, last = fine.one_step_density(draws), {k: v[-1:] for k, v in draws.items()}
     np.testing.assert_allclose(fine.one_step_density(last)[0], whole[-1], atol=1e-9)
     shorter = fine.on(engine.observations.table.head(20))

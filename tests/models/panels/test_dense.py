@@ -136,5 +136,5 @@ def test_a_score_is_given_all_earlier_rows_and_a_forecast_given_earlier_times(re
     draws = {name: np.array([value]) for name, value in priors.items()}
     scores = engine.one_step_density(draws)[0]
     assert_allclose(scores, list(given_earlier(np.arange(len(frame)))), atol=1e-8)
-    forecasts = engine.one_step_density(draws, learnt=len(frame))[0]
+    forecasts = engine.density_by_time(draws)[0]
     assert_allclose(forecasts, list(given_earlier(frame["t"].to_numpy())), atol=1e-8)

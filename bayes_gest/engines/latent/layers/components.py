@@ -11,12 +11,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_gest.arrays import Array, Hold, Tensor, Values, namespace
-from bayes_gest.data import Panel
+from bayes_gest.data import Table
 from bayes_gest.ops.states import CHOLESKY
 from bayes_gest.parameters import Parameter, correlation, sd_parameter
-from bayes_gest.parameters.centred import CentredCovariance, Share
+from bayes_gest.parameters.centred import CentredCovariance
+from bayes_gest.parameters.tied import TiedPrior
 from bayes_gest.priors import Prior
-from bayes_gest.structure.blocks import Block
+from bayes_gest.structure.blocks import Block, FactorBlock
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.predictor import term_parameters
 from bayes_gest.terms.static_design import mean_square_root
@@ -61,6 +62,11 @@ class Component(ABC):
     """Whether the design or the transition depends on the parameters."""
     diffuse: Sequence[int] = ()
 
+    @property
+    def orders(self) -> list[float]:
+        """How many times each of a step's shocks is summed on its way to the predictor."""
+        return [1.0] * self.shocks
+
     @abstractmethod
     def parameters(self) -> list[Parameter]:
         """Make its parameters."""
@@ -70,7 +76,7 @@ class Component(ABC):
         return self.text
 
     @abstractmethod
-    def design(self, table: Panel) -> Array:
+    def design(self, table: Table) -> Array:
         """Return each row's weights on the states (N, size); NaN where they are unknown."""
 
     def loaded(self, design: Tensor, values: Values, groups: Array, hold: Hold) -> Tensor:
@@ -86,7 +92,7 @@ class Component(ABC):
         """Return a factor of the covariance of the start, apart from its diffuse states."""
 
     @abstractmethod
-    def views(self, table: Panel) -> dict[str, View]:
+    def views(self, table: Table) -> dict[str, View]:
         """Name the paths to report."""
 
 
@@ -109,13 +115,17 @@ class Path(Component):
         self.start_shocks = self.block.start_shocks + random_shocks
         self._repeated = [shock for shock in term.shocks if not shock.once]
         self.moves = len(self._repeated) == len(term.shocks)
-        self.shocks = self.block.shocks
+        self._widths = [shock.width for shock in self._repeated]
         if self.moves and term.context.gap is not None:
             starts = {what: np.asarray(item.start) for what, item in term.coefficients().items()}
             lengths = np.diff(term.context.table.clock, append=term.context.table.clock[-1] + 1)
-            self.shocks = sum(
-                selection.shape[-1] for selection in term.moves(lengths[-2:], starts)[1]
-            )
+            self._widths = [part.shape[-1] for part in term.moves(lengths[-2:], starts)[1]]
+        self.shocks = sum(self._widths)
+
+    @property
+    def orders(self) -> list[float]:
+        pairs = zip(self._repeated, self._widths, strict=True)
+        return [max(shock.order, 1.0) for shock, width in pairs for _ in range(width)]
 
     def _diffuse_states(self) -> Sequence[int]:
         if not self.starts:
@@ -148,7 +158,7 @@ class Path(Component):
         parts = [f"{start.part} from {_START_WORDS[start.kind]}" for start in self.starts]
         return f"{text} ({', '.join(parts)})"
 
-    def design(self, table: Panel) -> Array:
+    def design(self, table: Table) -> Array:
         rows = self.term.design(table)
         return rows if hasattr(self.term, "x") else rows[table.steps % len(rows)]
 
@@ -187,7 +197,7 @@ class Path(Component):
         variance = (loading[..., state, :] ** 2).sum(-1) / (1 - transition[..., state, state] ** 2)
         return (variance**0.5)[..., None, None] * np.eye(self.size)[:, [state]]
 
-    def views(self, table: Panel) -> dict[str, View]:
+    def views(self, table: Table) -> dict[str, View]:
         whole = View(self.term.design(table)[:, None], hasattr(self.term, "x"))
         whole = whole._replace(has_level=self.term.with_diffuse(self.diffuse).has_level)
         return {
@@ -207,6 +217,7 @@ class Factors(Component):
         self.text = self.term.context.text
         self.size = self.term.size
         self.shocks = self.start_shocks = self.size
+        self._block = FactorBlock(self.term, 1)
 
     def parameters(self) -> list[Parameter]:
         return list(self.term.coefficients().values())
@@ -214,19 +225,19 @@ class Factors(Component):
     def describe(self, by: tuple[str, ...]) -> str:
         return self.term.description
 
-    def design(self, table: Panel) -> Array:
+    def design(self, table: Table) -> Array:
         return np.ones((len(table), self.size))
 
     def loaded(self, design: Tensor, values: Values, groups: Array, hold: Hold) -> Tensor:
         return values[f"{self.term.name}_loading"][hold("", groups)]
 
     def step(self, values: Values, lengths: Array | None) -> tuple[Tensor, Tensor]:
-        return values[f"{self.term.name}_phi"] * np.eye(self.size), np.eye(self.size)
+        return self._block.transition(values), np.eye(self.size)
 
     def start(self, values: Values) -> Tensor:
-        return np.eye(self.size) / (1 - values[f"{self.term.name}_phi"] ** 2) ** 0.5
+        return self._block.start(values, *self.step(values, None), as_cov=False)
 
-    def views(self, table: Panel) -> dict[str, View]:
+    def views(self, table: Table) -> dict[str, View]:
         coords = {f"{self.term.name}_index": range(1, self.size + 1)} if self.size > 1 else {}
         return {self.term.name: View(np.eye(self.size)[None], coords=dict(coords))}
 
@@ -268,11 +279,13 @@ class Effects(Component):
         corr_prior = Prior("LKJCorr", eta=1.0)
         covariance_prior = CentredCovariance(sd.name, corr.name, root, sd_prior, corr_prior)
         return [
-            replace(sd, prior=Share(covariance_prior, sd.prior)),
-            replace(corr, prior=Share(covariance_prior, corr_prior), coords=coords, start=start),
+            replace(sd, prior=TiedPrior(covariance_prior, sd.prior)),
+            replace(
+                corr, prior=TiedPrior(covariance_prior, corr_prior), coords=coords, start=start
+            ),
         ]
 
-    def design(self, table: Panel) -> Array:
+    def design(self, table: Table) -> Array:
         columns = self.columns.on(table)
         return np.where(columns.usable[:, None], columns.matrix, np.nan)
 
@@ -282,5 +295,5 @@ class Effects(Component):
             return sd * np.eye(1)
         return sd[:, None] * CHOLESKY.run(values[f"{self.name}_corr"])
 
-    def views(self, table: Panel) -> dict[str, View]:
+    def views(self, table: Table) -> dict[str, View]:
         return {self.name: View(np.eye(self.size)[None], coords=self._coords)}

@@ -7,9 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
-from bayes_gest.data import Panel
+from bayes_gest.data import Levels, Table
 from bayes_gest.data.limits import MAX_STEPS
-from bayes_gest.data.panel.table import Levels
 from bayes_gest.engines.latent.layers.components import Component, Factors
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
@@ -69,6 +68,10 @@ class Layer:
 
     Attributes
     ----------
+    name
+        That of its predictor.
+    key, start_key
+        Where draws hold its shocks (S, count), and may hold its starting values (S, units, flat).
     levels
         The units, and each row's.
     unit, time, kind : (J,)
@@ -85,15 +88,17 @@ class Layer:
 
     def __init__(
         self,
-        key: str,
+        name: str,
         by: tuple[str, ...],
         components: Sequence[Component],
-        table: Panel,
+        table: Table,
         groups: Levels,
         pooled: Sequence[str] = (),
         known: Any = (),
     ) -> None:
-        self.key = key
+        self.name = name
+        self.key = f"{name} shocks by {':'.join(by)}"
+        self.start_key = f"{self.key} starting values"
         self.by = by
         self.components = components
         self.pooled = pooled
@@ -117,13 +122,10 @@ class Layer:
         self.usable = ~np.isnan(np.hstack(self._designs)).any(axis=1)
         self._designs = list(map(np.nan_to_num, self._designs))
 
-    def on(self, table: Panel, groups: Levels) -> "Layer":
+    def on(self, table: Table, groups: Levels) -> "Layer":
         """Return the layer on more or fewer rows. New units come last."""
-        layer = Layer(
-            self.key, self.by, self.components, table, groups, self.pooled, self.levels.labels
-        )
-        layer.wide = self.wide
-        return layer
+        known = self.levels.labels
+        return Layer(self.name, self.by, self.components, table, groups, self.pooled, known)
 
     def _lay_steps(self) -> None:
         table = self.table
@@ -140,7 +142,7 @@ class Layer:
         else:
             lasts = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
             lengths = cells[lasts] - begins + 1
-            if lengths.sum() * self.size > MAX_STEPS:
+            if lengths.sum() * self.size > MAX_STEPS and not table.is_series:
                 raise DataError(
                     f"`{self.components[0].text}` has {lengths.sum() * self.size:,} states over "
                     f"all times, and the limit is {MAX_STEPS:,}. If the rows are sparse, use "
@@ -153,11 +155,11 @@ class Layer:
         self._series = self.groups.codes[firsts] if self.pooled else np.zeros(1, np.int64)
         variant = self.unit if self.pooled else np.zeros_like(self.unit)
         gaps = np.diff(table.clock[self.time], prepend=0.0)
-        distinct, kinds = np.unique(
-            np.c_[variant, gaps][~self.is_first], return_inverse=True, axis=0
-        )
-        self._moving = self._series[distinct[:, 0].astype(np.int64)]
-        self._lengths = distinct[:, 1]
+        distinct_gaps, gap_codes = np.unique(gaps, return_inverse=True)
+        pairs = (variant * len(distinct_gaps) + gap_codes)[~self.is_first]
+        distinct_pairs, kinds = np.unique(pairs, return_inverse=True)
+        self._moving = self._series[distinct_pairs // len(distinct_gaps)]
+        self._lengths = distinct_gaps[distinct_pairs % len(distinct_gaps)]
         self.kind = variant.copy()
         self.kind[~self.is_first] = len(self._series) + kinds
         widths = np.where(self.is_first, self._starts[-1].stop, self._shocks[-1].stop)
@@ -229,12 +231,21 @@ class Layer:
         return LayerChain(design, transition, loading, hold("", layout), hold("", self._rows))
 
     def lead(self, values: Values) -> Array:
-        """Return how the shocks of a step before the first move the diffuse states, by unit."""
+        """Return how the shocks just before the first step move the diffuse states, by unit.
+
+        As in `States.lead`, a walk of order d has those of d steps.
+        """
         gap = np.median(self._lengths) if len(self._lengths) else 1.0
-        loading = self._step_matrices(
-            values, self._series, np.full(len(self._series), gap), self._shocks[-1].stop, keep
-        )[1]
-        return np.asarray(loading * np.isin(np.arange(self.size), self.diffuse)[:, None])
+        gaps = np.full(len(self._series), gap)
+        width = self._shocks[-1].stop
+        transition, loading = self._step_matrices(values, self._series, gaps, width, keep)
+        orders = np.array([order for component in self.components for order in component.orders])
+        is_diffuse = np.isin(np.arange(self.size), self.diffuse)[:, None]
+        columns = []
+        for steps_back in range(int(orders.max(initial=1))):
+            columns.append(loading * (is_diffuse & (orders > steps_back)))
+            loading = transition @ loading
+        return np.concatenate(columns, axis=-1)
 
     def start_effects(self, values: Values) -> Array:
         """Return the effect (N, flat) on each row of its own unit's diffuse states."""
@@ -254,6 +265,6 @@ class Layer:
         return f"`{':'.join(self.by)}` {self.levels.labels[unit]}" if self.by else "the data"
 
 
-def _present(table: Panel, by: tuple[str, ...], known: Any) -> Any:
+def _present(table: Table, by: tuple[str, ...], known: Any) -> Any:
     """Return those of the ``known`` labels that the table has, in their order."""
     return known[known.isin(table.levels(by).labels)] if len(known) else ()

@@ -1,19 +1,20 @@
-"""A distribution parameter's predictor in a panel: its fixed effects, and its layers of states."""
+"""A distribution parameter's predictor: its fixed effects, and its layers of states."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bayes_gest.arrays import Array, Hold, Tensor, Values, keep, namespace
-from bayes_gest.data import Panel
-from bayes_gest.data.panel.table import Levels
-from bayes_gest.engines.latent.layers.components import Path, View
+from bayes_gest.arrays import Array, Draws, Hold, Tensor, Values, keep
+from bayes_gest.data import Levels, Table
+from bayes_gest.draws import count_draws
+from bayes_gest.engines.latent.layers.components import Component, Path, View
 from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
 from bayes_gest.kernels.panel.chain import propagate
-from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Paths
+from bayes_gest.parameters import Parameter, Parameters
+from bayes_gest.structure import Paths, States
 from bayes_gest.structure.records import Place
 from bayes_gest.terms.predictor import Predictor
 from bayes_gest.terms.term import WIDE, Term
@@ -41,6 +42,16 @@ def start_effects(layers: Sequence[Layer], rows: int) -> Array:
     return np.hstack(columns)
 
 
+def is_one_path(table: Table, layers: Sequence[Layer]) -> bool:
+    """Tell whether some layers are one path of one series, of which row t observes step t."""
+    if table.is_series:
+        return True
+    if table.unit is not None or len(table.groups.labels) > 1:
+        return False
+    has_one_unit = sum(len(layer.firsts) for layer in layers) <= 1
+    return has_one_unit and np.array_equal(table.steps, np.arange(len(table.axis)))
+
+
 def _unit_dim(layer: Layer) -> str:
     """Name the dimension of a layer's units, so that it differs from every other dimension."""
     keys = layer.table.layout.keys
@@ -56,7 +67,8 @@ class Layered:
     """A predictor with layers of states.
 
     ``layers`` are in the order that they are whitened, and the last has the most shocks.
-    The coefficients in ``pooled`` differ by series.
+    The coefficients in ``pooled`` differ by series. If the layers are one path, the ``predictor``
+    holds their terms too, and `states` is their state equation.
     """
 
     def __init__(
@@ -75,34 +87,91 @@ class Layered:
             layer.wide = np.eye(layer.size)[:, layer.diffuse] @ root
             predictor.usable &= layer.usable
 
-    def on(self, table: Panel, groups: Levels) -> "Layered":
-        """Return the same predictor on more or fewer rows."""
-        layers = [layer.on(table, groups) for layer in self.layers]
-        return Layered(self.predictor.on(table), layers, groups, self.pooled)
+    @classmethod
+    def of_series(cls, predictor: Predictor, by: tuple[str, ...] = ()) -> "Layered":
+        """Make one layer of the terms that a predictor holds."""
+        table = predictor.table
+        paths = [Path(term) for term in predictor.terms]
+        layers = [Layer(predictor.name, by, paths, table, table.groups)] if paths else []
+        return cls(predictor, layers, table.groups, ())
+
+    @property
+    def is_series(self) -> bool:
+        """Whether it has states, and `states` describes them."""
+        return bool(self.predictor.terms)
 
     @cached_property
-    def _centred(self) -> tuple[Array, Array]:
-        effects = start_effects(self.layers, len(self.groups.codes))
-        start = self.predictor.start
-        return effects @ (start.constant * self.predictor.uncarried[0]), effects @ start.slopes
+    def states(self) -> States:
+        """The states of the terms that the predictor holds."""
+        return States(self.predictor)
+
+    @property
+    def components(self) -> list[Component]:
+        """Those of every layer."""
+        return [component for layer in self.layers for component in layer.components]
+
+    @property
+    def terms(self) -> list[Term]:
+        """The state terms of every grouping."""
+        return [component.term for component in self.components if isinstance(component, Path)]
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The parameters of the states, and then the coefficients."""
+        outside = [] if self.is_series else self.components
+        shaping = [item for component in outside for item in component.parameters()]
+        return [*shaping, *self.predictor.parameters]
+
+    def describe(self) -> str:
+        """List the terms in words."""
+        held = self.predictor.describe()
+        if self.is_series or not self.layers:
+            return held
+        words = [part.describe(layer.by) for layer in self.layers for part in layer.components]
+        return " + ".join(words if held == "0" else [held, *words])
+
+    def on(self, table: Table, groups: Levels) -> "Layered":
+        """Return the same predictor on more or fewer rows."""
+        layers = [layer.on(table, groups) for layer in self.layers]
+        if not layers or (self.is_series and is_one_path(table, layers)):
+            predictor = self.predictor.on(table)
+        else:
+            predictor = self.predictor.on(table, start_effects(layers, len(table)))
+        return Layered(predictor, layers, groups, self.pooled)
+
+    def stretched(self, factor: float) -> "Layered":
+        """Return a copy whose wide start is so many times as wide."""
+        result = copy.copy(self)
+        result.states = copy.copy(self.states)
+        result.states.wide = factor * self.states.wide
+        result.layers = [copy.copy(layer) for layer in self.layers]
+        for layer in result.layers:
+            layer.wide = factor * layer.wide
+        return result
 
     def matrix(self, *, centred: bool) -> Array:
         """Return the design of `offset`."""
-        return np.asarray(self.predictor.design.matrix - (self._centred[1] if centred else 0.0))
+        return self.predictor.centred_matrix if centred else self.predictor.design.matrix
+
+    def _column(self, name: str) -> Array:
+        return self.predictor.design.matrix[:, self.predictor.coefficients.index(name)]
 
     def offset(self, values: Values, hold: Hold = keep, *, centred: bool = False) -> Tensor:
-        """Return everything but the states, (N,); ``centred`` adds the mean of their wide start."""
-        design = self.predictor.design
-        slopes = [values[name] for name in self.coefficients]
-        known = self.predictor.level[0] + design.offset + (self._centred[0] if centred else 0.0)
-        total = hold("", known)
-        if slopes:
-            xp = namespace(*slopes)
-            total = total + xp.dot(hold("", self.matrix(centred=centred)), xp.stack(slopes))
+        """Return all but the states, (1 or N,); ``centred`` adds the mean of their wide start."""
+        common = self.predictor.centred_offset if centred else self.predictor.offset
+        total = common(self._typical(values), hold)[:, 0]
         for name in self.pooled:
             deviation = (values[name] - values[f"{name}_typical"])[hold("", self.groups.codes)]
-            column = design.matrix[:, self.predictor.coefficients.index(name)]
-            total = total + deviation * hold("", column)
+            total = total + deviation * hold("", self._column(name))
+        return total
+
+    def offsets(self, draws: Draws, rows: slice) -> Array:
+        """Return `offset` for many draws at some rows, (1 or S, rows)."""
+        count = count_draws(draws) if self.coefficients else 1
+        total = self.predictor.offsets(self._typical(draws), count, rows)[..., 0]
+        for name in self.pooled:
+            deviations = draws[name] - draws[f"{name}_typical"][:, None]
+            total = total + deviations[:, self.groups.codes[rows]] * self._column(name)[rows]
         return total
 
     def _shocks_at(self, starts: Array) -> list[Array]:
@@ -116,6 +185,9 @@ class Layered:
         return result
 
     def _typical(self, values: Values) -> Values:
+        """Put each pooled coefficient at its typical value."""
+        if not self.pooled:
+            return values
         return {**values, **{name: values[f"{name}_typical"] for name in self.pooled}}
 
     def centres(self, values: Values) -> list[Array]:

@@ -18,8 +18,7 @@ import numpy as np
 
 from bayes_gest.arguments import choice
 from bayes_gest.arrays import Array
-from bayes_gest.data import Panel
-from bayes_gest.data.panel.table import Levels
+from bayes_gest.data import Levels, Table
 from bayes_gest.engines.latent.layers.components import PartStart, Path
 from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.layers.predictors import start_effects
@@ -59,7 +58,7 @@ def choose_starts(
     name: str,
     terms: Mapping[tuple[str, ...], Sequence[Term]],
     formula: Formula,
-    table: Panel,
+    table: Table,
     responses: Sequence[Expression],
     stated: Collection[str],
 ) -> dict[Term, list[PartStart]]:
@@ -124,7 +123,7 @@ def _stated_kinds(terms: Sequence[Term], formula: Formula) -> dict[Term, str | N
     return kinds
 
 
-def _diffuse_effects(term: Term, by: tuple[str, ...], table: Panel) -> Array:
+def _diffuse_effects(term: Term, by: tuple[str, ...], table: Table) -> Array:
     """Return the effect (N, q) on each row of its unit's diffuse states; NaN if it is unknown."""
     layer = Layer("", by, [Path(term)], table, table.groups)
     return np.where(layer.usable[:, None], start_effects([layer], len(table)), np.nan)

@@ -11,6 +11,7 @@ against the mean's cavity, its Gaussian without that time's site:
 import numpy as np
 
 from bayes_gest.arrays import Array, keep
+from bayes_gest.engines.latent.gaussians.interface import Quadratic, diagonal
 from bayes_gest.engines.latent.laplace import Conditional, spread_deficits
 from bayes_gest.filtering.quadrature import hermite_rule
 from bayes_gest.inference.nuts import Sites
@@ -29,8 +30,8 @@ _LOWEST = 1e-4
 
 def _solve(conditional: Conditional, weights: Array, shifts: Array) -> tuple[Array, Array]:
     """Return the predictors' means and variances (n, k) under independent sites."""
-    gaussian = conditional.solve(weights[:, :, None] * np.eye(weights.shape[1]), shifts)
-    return gaussian.predictors, np.einsum("tii->ti", conditional.covariances(gaussian))
+    gaussian = conditional.prior.given(Quadratic.about_zero(diagonal(weights), shifts))
+    return gaussian.predictors, gaussian.variances
 
 
 def _replaces_noise(conditional: Conditional, weights: Array, shifts: Array) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.latent.laplace import Conditional, Gaussian
+from bayes_gest.engines.latent.gaussians.interface import Gaussian
+from bayes_gest.engines.latent.laplace import Conditional
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.structure.response import Response
 from bayes_gest.structure.sites import not_following, shape_sites
@@ -16,12 +17,13 @@ def measure_shapes(shapes: Sequence[str], conditional: Conditional, gaussian: Ga
     names = conditional.structure.names
     sites = dict[str, Array]()
     for shape in shapes:
+        sds = conditional.sds(gaussian)
         axis = np.eye(len(names))[names.index(shape)]
-        reach = 2 * conditional.sds(gaussian) @ axis
+        reach = 2 * sds @ axis
         slopes = []
         for move in np.multiply.outer([-reach, 0 * reach, reach], axis):
-            moved = gaussian._replace(predictors=gaussian.predictors + move)
-            slopes.append(conditional.matched_sites(moved)[0][:, names.index("sigma")])
+            slope, _ = conditional.best_quadratics(gaussian.predictors + move, sds)
+            slopes.append(slope[:, names.index("sigma")])
         low, middle, high = slopes
         changes = np.array([(high - low) / 2, (high + low) / 2 - middle])
         changes[:, ~np.isfinite(changes).all(axis=0)] = 0.0

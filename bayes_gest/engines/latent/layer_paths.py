@@ -1,19 +1,18 @@
 """Draws of a panel's shocks, and the paths that they give."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
-from bayes_gest.draws import count_draws, distinct, take
-from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
+from bayes_gest.draws import count_draws, distinct, each_draw, take
+from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.engines.latent.layers.solver import Shocks, Solver, signal_of
 from bayes_gest.engines.latent.split_hmc import sample_shocks
-from bayes_gest.engines.latent.structure import PanelStructure
-from bayes_gest.engines.panel.laplace import PanelConditional
-from bayes_gest.engines.panel.predictive import start_key
-from bayes_gest.kernels.kalman.gaussian import square_root
+from bayes_gest.engines.latent.structure import Structure
+from bayes_gest.errors import DataError
 from bayes_gest.structure import Paths
 
 
@@ -33,21 +32,10 @@ def _values(draws: Draws) -> Iterator[tuple[Values, int]]:
         yield take(unique, index), count_draws(draws) // count_draws(unique)
 
 
-def _from_given_start(layer: Layer, values: Values) -> LayerChain:
-    """Return a layer's chain whose diffuse states are known one step before their first."""
-    chain = layer.chain(values, flat=False)
-    if not layer.diffuse:
-        return chain
-    lead = layer.lead(values)[:, layer.diffuse]
-    loading = np.array(chain.loading)
-    loading[: len(lead), layer.diffuse, : len(layer.diffuse)] = square_root(lead @ lead.mT)
-    return chain._replace(loading=loading)
-
-
-class Drawer:
+class LayerDrawer:
     """Draws the shocks of the layers that a sampler did not, and turns all shocks into paths."""
 
-    def __init__(self, structure: PanelStructure) -> None:
+    def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self._last_sampled: tuple[Values, Draws] | None = None
 
@@ -56,7 +44,7 @@ class Drawer:
             name: part.chains(values, flat=True) for name, part in self.structure.dynamic.items()
         }
 
-    def extended(self, draws: Draws, earlier: PanelStructure, rng: Rng) -> dict[str, Array]:
+    def extended(self, draws: Draws, earlier: Structure, rng: Rng) -> dict[str, Array]:
         """Lengthen the shocks that some draws hold for the earlier rows."""
         pairs = zip(self.structure.layers, earlier.layers, strict=True)
         return {
@@ -65,9 +53,13 @@ class Drawer:
             if layer.key in draws
         }
 
+    def has_shocks(self, draws: Draws) -> bool:
+        """Tell whether some draws hold every layer's shocks. Those of an estimate do not."""
+        return all(layer.key in draws for layer in self.structure.layers)
+
     def with_shocks(self, draws: Draws, rng: Rng) -> Draws:
         """Add shocks to draws of the parameters alone, unless the model is Gaussian."""
-        if self.structure.is_gaussian or all(x.key in draws for x in self.structure.layers):
+        if self.structure.is_gaussian or self.has_shocks(draws):
             return draws
         by_draw = []
         for values, count in _values(draws):
@@ -86,15 +78,10 @@ class Drawer:
         self._last_sampled = values, shocks
         return shocks
 
-    def posterior(
-        self, draws: Draws, rng: Rng, earlier: PanelStructure | None = None
-    ) -> Iterator[Batch]:
-        """Complete some draws, whose shocks may be those of ``earlier`` rows."""
+    def posterior(self, draws: Draws, rng: Rng) -> Iterator[Batch]:
+        """Complete some draws with the shocks that they lack."""
         structure = self.structure
-        if earlier:
-            draws = {**draws, **self.extended(draws, earlier, rng)}
-        else:
-            draws = self.with_shocks(draws, rng)
+        draws = self.with_shocks(draws, rng)
         keys = [layer.key for layer in structure.layers if layer.key in draws]
         first = 0
         for values, count in _values({k: x for k, x in draws.items() if k not in keys}):
@@ -130,64 +117,35 @@ class Drawer:
             }
             yield Batch(values, count, chains, shocks)
 
-    def paths(self, batches: Iterable[Batch], first: int = 0) -> Paths:
-        """Return each term's path and each distribution parameter's, from row ``first`` on."""
-        by_batch = [self._paths(batch, first) for batch in batches]
-        return {name: np.concatenate([paths[name] for paths in by_batch]) for name in by_batch[0]}
+    def paths(self, draws: Draws, rng: Rng) -> Paths:
+        """Draw each term's path and each distribution parameter's, given all the data."""
+        return self.paths_of(draws, self.posterior(draws, rng))
 
-    def _paths(self, batch: Batch, first: int) -> Paths:
-        structure = self.structure
-        paths = dict[str, Array]()
-        n = len(self.structure.response.y)
-        for name, link in structure.response.family.links.items():
-            if part := structure.parts.get(name):
-                if part.layers:
-                    paths |= part.paths(batch.chains[name], batch.shocks[name], first)
-                else:
-                    paths[name] = np.zeros(())
-                predictor = paths[name] + part.offset(batch.values)[first:]
-                # A row that lacks a lag is never shown, but must lie in the family's range.
-                stand_in = part.predictor.scale.centre[0]
-                natural = link.inverse(np.where(part.predictor.usable[first:], predictor, stand_in))
-            else:
-                natural = np.broadcast_to(structure.natural(name, batch.values), n)[first:]
-            paths[name] = np.broadcast_to(natural, (batch.size, n - first))
-        return paths
-
-    def smooth(self, values: Values) -> tuple[Paths, Paths]:
-        """Return the paths at the mode of the states, and their standard errors."""
-        structure = self.structure
-        errors = dict[str, Array]()
-        conditional = PanelConditional(structure, values, flat=True)
-        found = conditional.best()
-        shocks = {name: gaussian.shocks for name, gaussian in found.items()}
-        batch = Batch(values, 1, conditional.chains, shocks)
-        paths = {name: path[0] for name, path in self._paths(batch, 0).items()}
-        for name, gaussian in found.items():
-            for root in gaussian.solver.roots():
-                deviations = structure.parts[name].paths(
-                    gaussian.solver.chains, root, 0, level=False
+    def paths_after(self, earlier: Structure, draws: Draws, rng: Rng) -> Paths:
+        """Draw them at the rows after the ``earlier`` ones, whose shocks the draws may hold."""
+        for layer, old in zip(self.structure.layers, earlier.layers, strict=True):
+            if layer.diffuse and len(layer.firsts) > len(old.firsts):
+                term = next(component.text for component in layer.components if component.diffuse)
+                raise DataError(
+                    f"{layer.name_of(len(old.firsts))} is new, but each path of `{term}` has a "
+                    "start of its own, with no population to draw one from. Add a shared term like "
+                    "it, or give it start='random'."
                 )
-                for path, deviation in deviations.items():
-                    norm = np.linalg.norm(deviation, axis=0)
-                    errors[path] = np.hypot(errors.get(path, 0.0), norm)
-            link = structure.response.family.links[name]
-            step = 1e-3 * errors[name]
-            above, below = (link.inverse(link.forward(paths[name]) + h) for h in (step, -step))
-            errors[name] = np.abs(above - below) / 2e-3
-        return paths, errors
+        draws = {**draws, **self.extended(draws, earlier, rng)}
+        return self.paths_of(draws, self.posterior(draws, rng), earlier.n)
 
-    def smoother_trace(self, values: Values) -> float:
-        """Return the trace of the matrix that smooths the working responses."""
-        total = 0.0
-        for solver, *_ in PanelConditional(self.structure, values, flat=True).best().values():
-            variance = sum(
-                (signal_of(solver.chains, root) ** 2).sum(axis=1) for root in solver.roots()
-            )
-            total += np.divide(
-                variance, solver.noise, solver.seen * 1.0, where=solver.noise > 0
-            ).sum()
-        return float(total)
+    def paths_of(self, draws: Draws, batches: Iterable[Batch], first: int = 0) -> Paths:
+        """Return those paths from row ``first`` on, where ``batches`` has the draws' shocks."""
+        dynamic = self.structure.dynamic
+        pieces = defaultdict(list)
+        for batch in batches if dynamic else ():
+            for name, part in dynamic.items():
+                for key, path in part.paths(batch.chains[name], batch.shocks[name], first).items():
+                    pieces[key].append(path)
+        linked = {key: np.concatenate(paths) for key, paths in pieces.items()}
+        for name, part in dynamic.items():
+            linked[name] += part.offsets(draws, slice(first, None))
+        return self.structure.with_parameter_paths(draws, linked, first)
 
     def starts(self, draws: Draws, rng: Rng) -> Draws:
         """Draw the diffuse states' starting values, which stand one step before their first."""
@@ -197,31 +155,17 @@ class Drawer:
             for i, x in enumerate(part.layers)
             if x.diffuse
         ]
-        found: dict[str, list[Array]] = {start_key(layer): [] for _, _, layer in layers}
-        if not layers:
-            return {}
+        found: dict[str, list[Array]] = {layer.start_key: [] for _, _, layer in layers}
         for batch in self.posterior(draws, rng):
             for name, index, layer in layers:
                 first = layer.wide @ batch.shocks[name][index][layer.flat_places]
                 lead = layer.lead(batch.values)
                 first = first - lead @ rng.standard_normal((len(first), lead.shape[-1], batch.size))
-                found[start_key(layer)].append(np.moveaxis(first[:, layer.diffuse], -1, 0))
-        return {key: np.concatenate(parts) for key, parts in found.items()}
-
-    def start_volume(self, values: Values) -> float:
-        """Return the log of the likelihood's integral over the starting values, over its peak.
-
-        That is the ratio of two Gaussian integrals with the same noise: from a flat start, and from
-        a given one.
-        """
-        total = 0.0
-        for name, found in PanelConditional(self.structure, values, flat=True).best().items():
-            part = self.structure.dynamic[name]
-            flat = found.solver
-            chains = [_from_given_start(layer, values) for layer in part.layers]
-            given = Solver(chains, np.where(flat.seen, flat.noise, np.nan))
-            total += flat.normaliser + part.volume - given.normaliser
-        return total
+                found[layer.start_key].append(np.moveaxis(first[:, layer.diffuse], -1, 0))
+        starts = {key: np.concatenate(parts) for key, parts in found.items()}
+        if (series := self.structure.series) is None:
+            return starts
+        return {series.parts[name].start_key: starts[x.start_key][:, 0] for name, _, x in layers}
 
     def standardised_starts(self, draws: Draws) -> dict[str, Array]:
         """Return each predictor's wide starts as standard normals, where a sampler drew them."""
@@ -240,6 +184,25 @@ class Drawer:
                 ]
                 result[name] = np.array(list(map(np.concatenate, rows)))
         return result
+
+    def log_ratios(self, draws: Draws, earlier: Structure) -> Array:
+        """Score a Gaussian model's rows after the ``earlier`` ones, given each draw's shocks."""
+        structure = self.structure
+        mu = structure.parts["mu"]
+
+        def log_ratio(values: Values) -> float:
+            chains = mu.chains(values, flat=True)
+            shocks = [values[layer.key][:, None] for layer in mu.layers if layer.key in values]
+            y = structure.response.y - mu.offset(values)
+            if shocks:
+                y = y - signal_of(chains[: len(shocks)], shocks)[:, 0]
+            noise = structure.noise(values)
+            earlier_noise = np.where(np.arange(structure.n) < earlier.n, noise, np.nan)
+            whole = Solver(chains[len(shocks) :], noise)
+            before = Solver(chains[len(shocks) :], earlier_noise)
+            return whole.log_likelihood(y) - before.log_likelihood(y)
+
+        return each_draw(log_ratio, draws)
 
     def new_responses(self, values: Values, rng: Rng) -> Array:
         """Draw a Gaussian model's last layer given the data less ``mu``, then responses (N, 1)."""

@@ -1,0 +1,1 @@
+"""The posterior of the states under Gaussian sites, by either of two solvers."""
