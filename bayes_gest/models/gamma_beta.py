@@ -1,22 +1,26 @@
 """Non-Gaussian state-space models with an exact likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_gest import families
 from bayes_gest.arguments import choice, flag, positive
 from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squared
-from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine, Start
+from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine
+from bayes_gest.engines.gamma_beta.series import Start
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
 from bayes_gest.families import Family
 from bayes_gest.families.checks import exactly
+from bayes_gest.models.differences import difference_moments
 from bayes_gest.models.model import Model
-from bayes_gest.models.statement import one_response, read_fixed_formula, stated
+from bayes_gest.models.shapes import read_shape
+from bayes_gest.models.statement import Responder, one_response, read_fixed_formula, stated
 from bayes_gest.parameters import POSITIVE, Interval, Parameter, Parameters
 from bayes_gest.parameters.bounded import UpTo
 from bayes_gest.priors import Prior
@@ -54,6 +58,11 @@ class GammaBetaSSM(Model):
     squared
         Give a positive family to the square of the response, whose sign is then a fair coin. The
         likelihood has the Jacobian, so it compares with that of any model of the response itself.
+    group, replicates, weights
+        As for `GEST`. Each series has its own level, which the replicates of a time share.
+    censor_below, censor_above
+        As for `GEST`, where the tail beyond the limit is exponential in mu: from above in the
+        Weibull, Pareto, Rayleigh and exponential, and away from the centre in the Laplace.
     priors, time
         As for `GaussianSSM`.
     spacing
@@ -80,6 +89,11 @@ class GammaBetaSSM(Model):
         a0: float | None = None,
         b0: float | None = None,
         squared: bool = False,
+        group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        censor_below: Any = None,
+        censor_above: Any = None,
+        weights: str | None = None,
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
@@ -89,10 +103,15 @@ class GammaBetaSSM(Model):
         for name, size in {"a0": a0, "b0": b0}.items():
             options[name] = None if size is None else positive(size, name, FormulaError)
         options["squared"] = flag(squared, "squared", FormulaError)
-        shared = {"priors": priors, "time": time, "spacing": spacing}
+        options |= {"group": group, "replicates": replicates, "weights": weights}
+        options |= {"censor_below": censor_below, "censor_above": censor_above}
+        options |= {"priors": priors, "time": time, "spacing": spacing}
         parsed = read_fixed_formula(formula, "GammaBetaSSM", "its level already wanders")
         one_response(parsed, "GammaBetaSSM")
-        self._state([parsed], data, options | shared)
+        shape = read_shape(
+            [parsed], options, families.get("normal" if squared else options["family"])
+        )
+        self._state([parsed], data, options, _responder(parsed, options).columns, **shape)
 
     def _is_of_volatility(self) -> bool:
         return bool(self._options["squared"] or CONJUGATES[self._options["family"]].signed)
@@ -111,8 +130,10 @@ class GammaBetaSSM(Model):
         mu = Predictor(
             "mu", formula, table, formula.responses, scale, has_level=True, stated=stated_priors
         )
-        y = np.where(mu.usable, mu.observed[:, 0], np.nan)
-        observations = Observations.on_grid(table, (formula.responses[0].text,), y[:, None])
+        respond = _responder(formula, options)
+        response = respond(table, np.where(mu.usable, mu.observed[:, 0], np.nan))
+        y = response.y
+        observations = Observations.on_grid(table, (respond.name,), y[:, None], response.sides)
         unit = table.axis.typical_gap() if options["spacing"] == "elapsed" else None
         gap = float(np.median(table.axis.lengths(unit)))
         # The discount over a typical gap has the prior Beta(weight, 1).
@@ -123,7 +144,11 @@ class GammaBetaSSM(Model):
         observed = support.modelled(y[~np.isnan(y)])
         # The defaults need values that the family can have; the rest are refused just below.
         is_usable = conjugate.signed or (observed > 0).all()
-        shapes = _shapes(conjugate, observed if is_usable else np.ones(1))
+        needs_noise = (
+            is_usable and {"chi", "nu"} & set(conjugate.parameters) and not conjugate.signed
+        )
+        noise = _log_noise(support.modelled(y), table) if needs_noise else 1.0
+        shapes = _shapes(conjugate, observed if is_usable else np.ones(1), noise)
         parameters = Parameters([*mu.parameters, discount, *shapes]).with_priors(options["priors"])
         _check_initial_cases(conjugate, parameters)
         support = replace(support, parameters=parameters)
@@ -131,19 +156,36 @@ class GammaBetaSSM(Model):
         _check_location(conjugate, observed, observations, options["priors"] or {})
 
         starts = {p.name: parameters.fixed.get(p.name, np.asarray(p.start)) for p in shapes}
-        typical = _typical_response(conjugate, observed, starts)
+
+        def typical(rows: Array | slice) -> float:
+            value = _typical_response(conjugate, observed[rows], starts)
+            return float(np.sqrt(value)) if options["squared"] else value
+
+        steps = table.steps[observations.rows]
+        by_series = pd.Series(steps).groupby(table.groups.codes[observations.rows]).indices
+        centres = {
+            table.groups.labels[code]: (int(steps[rows[0]]), typical(rows))
+            for code, rows in by_series.items()
+        }
         start = Start(
             # A count of 0 adds nothing to the shape, and so cannot mend a very vague start.
             options["a0"] or (1.0 if conjugate.discrete else 0.01),
             options["a0"] is None,
             options["b0"],
-            np.sqrt(typical) if options["squared"] else typical,
             {name: value for name, value in starts.items() if name in ("theta", "rho")},
-            int(np.isnan(y).argmin()),
+            centres,
+            typical(slice(None)),
         )
         family = Squared(conjugate) if options["squared"] else conjugate
         description = _describe(family, mu, start, unit)
-        return GammaBetaEngine(States(mu), support, family, start, unit, description)
+        return GammaBetaEngine(States(mu), respond, support, family, start, unit, description)
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    """Read the weights and the limits. Any number passes here: `_SupportCheck` knows the family."""
+    response = formula.responses[0]
+    weights = options.get("weights")
+    return Responder(families.get("normal"), response.text, weights=weights, expression=response)
 
 
 def _discount(weight: float, gap: float = 1.0) -> Parameter:
@@ -177,6 +219,7 @@ class _SupportCheck:
 
     def __call__(self, observations: Observations) -> Parameters:
         family = self.family
+        self._check_censoring(observations)
         y = self.modelled(observations.values[:, 0])
         if family.signed or np.isnan(y).all():
             return self.parameters
@@ -191,6 +234,29 @@ class _SupportCheck:
         domain = domain_class(lower, float(np.nanmin(y)))
         items = {**self.parameters, edge.name: replace(edge, domain=domain)}
         return Parameters(items.values())
+
+    def _check_censoring(self, observations: Observations) -> None:
+        """Refuse a limit whose tail probability is not of the form mu^power exp(-mu exposure)."""
+        family = self.family
+        fixed = self.parameters.fixed
+        sides = observations.sides
+        if self.squared or family.signed:
+            centre = 0.0 if self.squared else fixed.get("theta", np.nan)
+            is_outward = sides * (observations.values[:, 0] - centre) >= 0
+        else:
+            is_outward = sides > 0
+        is_refused = (sides != 0) & ~(is_outward & family.has_exponential_tail(fixed))
+        if not is_refused.any():
+            return
+        row = int(is_refused.argmax())
+        keyword = "censor_below" if observations.table.sides[row] < 0 else "censor_above"  # type: ignore[index]
+        raise FormulaError(
+            f"`{observations.names[0]}` is censored at {observations.table.label(row)} "
+            f"(`{keyword}`), but given that tail of the {family.name} family the level would no "
+            "longer be gamma, so the filter would not be exact. It stays gamma above a limit in "
+            "the weibull, pareto and rayleigh families and the gamma with `chi` fixed at 1, and "
+            "beyond a limit on either side of a fixed `theta` in the laplace. Otherwise use GEST."
+        )
 
     def _check(self, observations: Observations, least: float, closed: bool) -> None:
         family = self.family
@@ -220,12 +286,18 @@ class _SupportCheck:
         elif y[row] < 0 and not family.discrete:
             advice += " To model the squares of returns, pass squared=True."
         raise DataError(
-            f"`{name}` is {exactly(given[row])} at {observations.table.axis.label(row)}, but the "
+            f"`{name}` is {exactly(given[row])} at {observations.table.label(row)}, but the "
             f"{family.name.replace('poisson', 'Poisson')} family needs {needs}. {advice}"
         )
 
 
-def _shapes(family: Conjugate, y: Array) -> list[Parameter]:
+def _log_noise(y: Array, table: Table) -> float:
+    """Estimate the variance of log y (n,) about a level that moves slowly."""
+    _, mean_square = difference_moments(np.log(y), table)
+    return 1.0 if np.isnan(mean_square) else max(mean_square / 2, 1e-8)
+
+
+def _shapes(family: Conjugate, y: Array, noise: float) -> list[Parameter]:
     """Make the family's other parameters, from the observed values that follow it."""
 
     def lognormal(name: str, start: float, sd: float) -> Parameter:
@@ -235,8 +307,6 @@ def _shapes(family: Conjugate, y: Array) -> list[Parameter]:
     if family.signed:
         theta = Parameter("theta", np.zeros(()), np.median(y), scale=0.1 * size)
         return [theta, lognormal("nu", 1.5, 0.5)] if "nu" in family.parameters else [theta]
-    # The variance of log y about a level that moves slowly.
-    noise = max(float(np.mean(np.diff(np.log(y)) ** 2)) / 2, 1e-8) if len(y) > 1 else 1.0
     chi = lognormal("chi", (1 + np.sqrt(1 + 4 * noise)) / (2 * noise), 1.5)
     least = float(y.min())
     return {

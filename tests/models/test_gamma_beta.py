@@ -13,12 +13,14 @@ from scipy import special, stats
 import bayes_gest as bg
 from bayes_gest.arrays import interpret
 from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES
-from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER
+from bayes_gest.processes.recursions.gamma_level import UNOBSERVED, Level, Terms, filter_levels
 from tests.support.counts import SEASON, assert_sample_mean, polio_data, repeated
 from tests.support.gradients import check_gradient
 from tests.support.shared import reference_data, reference_values
+from tests.support.stated import estimate_at
 
 NAMES = {"GED": "power_exponential", "GGamma": "generalized_gamma"}
+COUNTS = np.array([0.0, 3, 1, 1, 0, 0, 14, 1])
 TRUTHS = {
     "poisson": {},
     "borel_tanner": {},
@@ -85,8 +87,12 @@ def test_every_reference_likelihood(case):
 def test_the_adjoint(counts):
     rng, seen = np.random.default_rng(0), np.array([1.0, 1, 0, 0, 1, 1, 1, 1])
 
-    def total(power=(0.0, 3, 1, 1, 0, 0, 14, 1), **rest):
-        return GAMMA_BETA_FILTER(seen, power, *rest.values())[0] @ np.linspace(0.5, 2, 8)
+    is_first = 1.0 * np.isin(np.arange(8), [0, 5])
+
+    def total(log_exposure, predictor, log_discount, log_shape, log_rate, power=COUNTS):
+        terms = Terms(0.0, power * seen, log_exposure + (1 - seen) * UNOBSERVED).of_level(predictor)
+        filtered = filter_levels(terms, log_discount, Level(log_shape, log_rate), is_first)
+        return filtered.log_density @ np.linspace(0.5, 2, 8)
 
     inputs = {"log_exposure": rng.normal(size=8), "predictor": rng.normal(size=8)}
     inputs |= {"log_discount": -rng.random(8), "log_shape": -1.0, "log_rate": 0.4}
@@ -330,3 +336,91 @@ def test_a_location_is_fixed_at_zero_until_it_is_given_a_prior():
         bg.GammaBetaSSM("y ~ x", data, family="normal", priors=priors).mle().summary().loc["theta"]
     )
     assert abs(theta["estimate"] - 10) < 4 * theta["se"] < 1
+
+
+def weighted_panel():
+    """Two simulated series with replicates. One starts late and lacks a time."""
+    rng = np.random.default_rng(0)
+    spans = {"a": range(8), "b": [2, 3, 5, 6, 7]}
+    keys = [(t, g) for g, span in spans.items() for t in span for _ in range(rng.integers(1, 4))]
+    frame = pd.DataFrame(keys, columns=["t", "g"])
+    columns = {"y": rng.weibull(1.5, len(frame)), "x": rng.normal(size=len(frame))}
+    return frame.assign(**columns, w=rng.choice([0.5, 1, 2], len(frame)))
+
+
+def test_every_shape_at_once_agrees_with_quadrature():
+    frame, limit = weighted_panel(), 1.2
+    shape = {"group": "g", "replicates": True, "censor_above": limit, "weights": "w", "time": "t"}
+    model = bg.GammaBetaSSM("y ~ x", frame, family="weibull", a0=3.0, b0=2.0, **shape)
+    params = {"mu_x": 0.3, "discount": 0.8, "nu": 1.5}
+    levels = np.exp(np.linspace(-25, 4, 6000))
+    total, filtered_means = 0.0, {}
+    for label, series in frame.groupby("g"):
+        mean, variance, last = 3 / 2, 3 / 4, series["t"].min() - 1
+        for t, rows in series.groupby("t"):
+            # Discounting keeps the mean, and the level given the past is the gamma of its moments.
+            variance, last = variance / 0.8 ** (t - last), t
+            mass = stats.gamma.pdf(levels, mean**2 / variance, scale=variance / mean) * levels
+            mass /= mass.sum()
+            for y, x, w in rows[["y", "x", "w"]].to_numpy():
+                law = stats.weibull_min(1.5, scale=(levels * np.exp(0.3 * x)) ** (-1 / 1.5))
+                mass *= (law.sf(limit) if y >= limit else law.pdf(y)) ** w
+            total += np.log(mass.sum())
+            mean = np.average(levels, weights=mass)
+            variance = np.average((levels - mean) ** 2, weights=mass)
+            filtered_means[t, label] = mean
+    assert model.log_likelihood(params) == pytest.approx(total, abs=1e-7)
+    found = estimate_at(model, params).states(filtered=True)["mu_level"]
+    for (t, label), mean in filtered_means.items():
+        assert_allclose(found.sel(time=t, group=label).dropna("replicate"), mean, rtol=1e-7)
+    check_gradient(lambda **values: model.engine.total(values), params)
+
+
+def test_each_series_of_a_panel_is_its_own_model():
+    rng = np.random.default_rng(0)
+    frames = {
+        label: pd.DataFrame({"t": times, "g": label, "y": rng.poisson(size, len(times))})
+        for label, times, size in [("a", range(3, 20), 2.0), ("b", range(20), 300.0)]
+    }
+    options, params = {"family": "poisson", "time": "t"}, {"discount": 0.7}
+    whole = bg.GammaBetaSSM("y ~ 1", pd.concat(frames.values()), group="g", **options)
+    each = {label: bg.GammaBetaSSM("y ~ 1", rows, **options) for label, rows in frames.items()}
+    total = sum(model.log_likelihood(params) for model in each.values())
+    assert whole.log_likelihood(params) == pytest.approx(total)
+    together = estimate_at(whole, params)
+    for label, model in each.items():
+        alone = estimate_at(model, params)
+        for name in ("mu", "mu_se"):
+            assert_allclose(
+                together.states()[name].sel(group=label).dropna("time"), alone.states()[name]
+            )
+        table = together.forecast_table(1).reset_index().set_index("g")
+        means = table["mean"], alone.forecast_table(1)["mean"].item()
+        assert means[0][label] == pytest.approx(means[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "log_tail"),
+    [
+        ({"family": "laplace", "censor_below": -1.0}, np.log(0.5) - 3 * np.log1p(2**0.5 / 2)),
+        ({"family": "weibull", "squared": True, "censor_below": -1.0}, np.log(0.5 / 1.5**3)),
+    ],
+)
+def test_a_signed_family_may_be_censored_away_from_its_centre(options, log_tail):
+    model = bg.GammaBetaSSM("y ~ 1", {"y": [-2.0, 0.5, 1.0]}, a0=3.0, b0=2.0, **options)
+    params = {"discount": 1.0} | ({"nu": 1.0} if "squared" in options else {})
+    assert model.engine.one_step_density(repeated(model, params))[0, 0] == pytest.approx(log_tail)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson", "censor_above": 3},
+        {"family": "gamma", "censor_above": 3},
+        {"family": "weibull", "censor_below": 1},
+        {"family": "laplace", "censor_below": 1, "priors": {"theta": 0}},
+    ],
+)
+def test_a_tail_that_is_not_conjugate_is_refused(options):
+    with pytest.raises(bg.FormulaError, match=r"`censor_(above|below)`.*no longer be gamma"):
+        bg.GammaBetaSSM("y ~ 1", {"y": [1.0, 2, 5, 2]}, **options)

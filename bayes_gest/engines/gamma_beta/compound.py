@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level
+from bayes_gest.engines.gamma_beta.conjugates import Conjugate
+from bayes_gest.processes.recursions.gamma_level import Level
 
 
 class Compound:

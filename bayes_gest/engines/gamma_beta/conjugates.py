@@ -17,51 +17,9 @@ from bayes_gest.arrays import Array, Rng, Tensor, Values
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.distributions.counts import draw_poisson
 from bayes_gest.families.distributions.positive import draw_inverse_gaussian
-from bayes_gest.families.distributions.skewed import draw_log_gamma, logit_beta_cdf
+from bayes_gest.families.distributions.skewed import logit_beta_cdf
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, LOG_TWO, log_rising
-
-TINY = 1e-300
-"""Stands in for an exposure of 0, so that its log and the gradient of that are finite."""
-
-
-class Terms(NamedTuple):
-    """The parts of a density at y."""
-
-    log_factor: Tensor
-    power: Tensor
-    log_exposure: Tensor
-
-
-class Level(NamedTuple):
-    """A gamma distribution, by the logs of its shape and its rate."""
-
-    log_shape: Array
-    log_rate: Array
-
-    @property
-    def shape(self) -> Array:
-        """The shape, kept above 0."""
-        return np.asarray(np.maximum(np.exp(self.log_shape), TINY))
-
-    def draw_log(self, rng: Rng) -> Array:
-        """Draw the log of a value, which keeps its digits however small the shape is."""
-        shape = self.shape
-        return np.asarray(draw_log_gamma(rng, shape, shape.shape) - self.log_rate)
-
-    def inverse_moment(self, order: Tensor) -> Array:
-        """Return the mean of mu^-order."""
-        shape = self.shape
-        finite = np.exp(order * self.log_rate - log_rising(np.abs(shape - order), order))
-        return np.where(shape > order, finite, np.inf)
-
-    def log_density(self, terms: Terms) -> Array:
-        """Return the log predictive density, the paper's equation (6)."""
-        log_rate_ratio = np.logaddexp(0.0, terms.log_exposure - self.log_rate)
-        shape = self.shape
-        power = terms.power
-        rising = special.gammaln(shape + power) - special.gammaln(shape + 1) + self.log_shape
-        rising = np.where(power > 0, rising - power * (self.log_rate + log_rate_ratio), 0.0)
-        return np.asarray(terms.log_factor + rising - shape * log_rate_ratio)
+from bayes_gest.processes.recursions.gamma_level import TINY, Level, Terms
 
 
 class Conjugate(ABC):
@@ -99,6 +57,14 @@ class Conjugate(ABC):
     def volatility(self, mu: Array, values: Values) -> Array | None:
         """Return the standard deviation given mu, for a family in which mu sets only the scale."""
         return None
+
+    def has_exponential_tail(self, fixed: Values) -> bool:
+        """Tell whether the power is 1 whatever is not ``fixed``.
+
+        The probability of a value beyond y, away from the centre or the edge, is then
+        exp(-mu exposure), halved if the family is signed. So a gamma level is conjugate to it.
+        """
+        return False
 
 
 class _Poisson(Conjugate):
@@ -205,6 +171,10 @@ class _Power(Conjugate):
             log_factor = log_factor + (nu * power - 1) * log_distance
         return Terms(log_factor, power, log_unit + nu * log_distance)
 
+    def has_exponential_tail(self, fixed: Values) -> bool:
+        values = {name: fixed.get(name, np.nan) for name in self.parameters}
+        return bool(self.form(values).power == 1)
+
     def _moment(self, order: int, values: Values) -> Tensor:
         """Return the mean of |y - theta|^order at mu = 1."""
         power, nu, log_unit = self.form(values)
@@ -257,6 +227,9 @@ class _Pareto(Conjugate):
         # The slack is for an estimate of rho that has rounded past the least observation.
         log_factor = xp.where(exposure > -1e-14, -xp.log(y), -np.inf)
         return Terms(log_factor, 1.0, xp.log(xp.where(exposure > TINY, exposure, TINY)))
+
+    def has_exponential_tail(self, fixed: Values) -> bool:
+        return True
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         exposure = rng.standard_exponential(log_mu.shape) * np.exp(-log_mu)
@@ -324,6 +297,9 @@ class Squared(Conjugate):
         # The Jacobian is 2 |y|, shared between the two roots.
         of_square = self.square.terms(xp.square(y), values)
         return of_square._replace(log_factor=of_square.log_factor + 0.5 * xp.log(xp.square(y)))
+
+    def has_exponential_tail(self, fixed: Values) -> bool:
+        return self.square.has_exponential_tail(fixed)
 
     def draw(self, log_mu: Array, values: Values, rng: Rng) -> Array:
         size = np.sqrt(self.square.draw(log_mu, values, rng))

@@ -2,92 +2,50 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import xlogy
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
-from bayes_gest.draws import each_draw
-from bayes_gest.engines.base.recursive import RecursiveEngine
+from bayes_gest.draws import count_draws, each_draw, stack_distinct
+from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.gamma_beta.compound import Compound
-from bayes_gest.engines.gamma_beta.conjugates import Conjugate, Level, Terms
+from bayes_gest.engines.gamma_beta.conjugates import Conjugate
+from bayes_gest.engines.gamma_beta.series import Centres, SeriesOrder, Start
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
-from bayes_gest.kernels.gamma_beta import gamma_beta_adjoint, gamma_beta_filter, sum_backwards
-from bayes_gest.ops.compiler.kernel import KernelOp
+from bayes_gest.families.special import LOG_TWO
 from bayes_gest.parameters import Parameters
-from bayes_gest.structure import Observations, OneStep, Paths, States
-from bayes_gest.structure.forecasting.emissions import Emission
-from bayes_gest.structure.identification import refuse_constant
-
-GAMMA_BETA_FILTER = KernelOp(
-    gamma_beta_filter,
-    ["density", "before", "after"],
-    gamma_beta_adjoint,
-    ["power", "log_exposure", "predictor", "log_discount", "log_shape", "log_rate"],
+from bayes_gest.processes.recursions.gamma_level import (
+    UNOBSERVED,
+    FilteredLevels,
+    Level,
+    Terms,
+    draw_levels,
+    evolve,
+    filter_levels,
+    smooth_levels,
 )
+from bayes_gest.structure import Observations, OneStep, Paths, Reweighting, States
+from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.forecasting.forward import History, run_forward
+from bayes_gest.structure.identification import refuse_constant
+from bayes_gest.structure.records import SharedStates
+from bayes_gest.structure.response import Response
 
-# An exposure this small beside the level's is one of 0: see `families.gamma_beta.TINY`.
+# An exposure this small beside the level's is one of 0: see `gamma_level.TINY`.
 _LOG_NO_EXPOSURE = -150.0
 
 
-class Start(NamedTuple):
-    """The level's distribution before the first time: Gamma(``shape``, ``rate``).
+class GammaBetaEngine(MarginalEngine):
+    """mu[t] = level[t] exp(fixed effects), with a level for each series.
 
-    With no rate, mu at time ``row`` is centred where the response ``typical`` is most likely, with
-    the family's location parameters held at ``places``. That follows the units of y and of the
-    covariates at every value of the other parameters.
-    """
-
-    shape: float
-    is_vague: bool
-    rate: float | None
-    typical: float
-    places: Values
-    row: int
-
-
-def draw_levels(after: Level, log_discount: Array, rng: Rng) -> Array:
-    """Draw the log levels (n,) given all the data, from their filtered distributions.
-
-    level[t] - discount level[t + 1] is Gamma((1 - discount) shape[t], rate[t]), by theorem 2 of
-    Gamerman, Santos and Franco.
-    """
-    log_increments = _increments(after, log_discount).draw_log(rng)
-    return np.asarray(sum_backwards(log_discount, log_increments))
-
-
-def evolve(log_shape: Array, log_discount: Array, rng: Rng) -> Array:
-    """Draw the log of a level's next factor: Beta(w shape, (1 - w) shape) / w, for discount w."""
-    with np.errstate(divide="ignore"):
-        log_shares = log_discount, np.log(-np.expm1(log_discount))
-    kept, lost = (
-        Level(log_shape + log_share, np.zeros(())).draw_log(rng) for log_share in log_shares
-    )
-    return np.asarray(-np.logaddexp(0.0, lost - kept) - log_discount)
-
-
-def smooth_levels(after: Level, log_discount: Array) -> tuple[Array, Array]:
-    """Return the logs of the levels' means and standard deviations, given all the data."""
-    log_shape, log_rate = _increments(after, log_discount)
-    log_variance = sum_backwards(2 * log_discount, log_shape - 2 * log_rate)
-    return sum_backwards(log_discount, log_shape - log_rate), log_variance / 2
-
-
-@np.errstate(divide="ignore")
-def _increments(after: Level, log_discount: Array) -> Level:
-    """Return the distributions of level[t] - discount level[t + 1], and of the last level."""
-    log_share_lost = np.append(np.log(-np.expm1(log_discount[1:])), 0.0)
-    return Level(after.log_shape + log_share_lost, after.log_rate)
-
-
-class GammaBetaEngine(RecursiveEngine):
-    """mu[t] = level[t] exp(fixed effects).
-
-    ``admit`` checks the responses against the family, and returns the parameters that they allow.
-    ``unit`` is the elapsed time that the discount is for, or None for a step.
+    ``respond`` joins the responses to their weights and limits. ``admit`` checks them against the
+    family, and returns the parameters that they allow. ``unit`` is the elapsed time that the
+    discount is for, or None for a step.
     """
 
     _is_closed_form = False
@@ -95,6 +53,7 @@ class GammaBetaEngine(RecursiveEngine):
     def __init__(
         self,
         mu: States,
+        respond: Callable[[Table, Array], Response],
         admit: Callable[[Observations], Parameters],
         family: Conjugate,
         start: Start,
@@ -103,6 +62,7 @@ class GammaBetaEngine(RecursiveEngine):
     ) -> None:
         self.family = family
         self.start = start
+        self._respond = respond
         self._admit = admit
         self._unit = unit
         self._description = words
@@ -110,79 +70,135 @@ class GammaBetaEngine(RecursiveEngine):
 
     def _bind(self, parts: dict[str, States]) -> None:
         super()._bind(parts)
+        table = self.observations.table
+        response = self._respond(table, self.observations.values[:, 0])
+        self.y = response.y
+        self.weights = response.weights
+        # The family of this record is not the model's, so it is shown only for its weights.
+        self.response = None if response.weights is None else response
+        names = self.observations.names
+        self.observations = Observations.on_grid(table, names, self.y[:, None], response.sides)
         self.parameters = self._admit(self.observations)
-        self.gaps = self.observations.table.axis.lengths(self._unit)
+        self.series = SeriesOrder(table, self._unit)
+        self._is_censored = self.observations.sides != 0
         # Any value in the support will do where y is missing.
         self._stand_in = self.y[self.scored][0] if self.scored.any() else self.start.typical
 
     def describe(self) -> list[str]:
-        return list(self._description)
+        return [*self._description, *self.observations.describe_censoring()]
 
     @property
     def has_mass(self) -> Array:
-        return np.full(len(self.y), self.family.discrete)
+        return np.asarray(self.family.discrete | self._is_censored)
+
+    def shared_states(self) -> list[SharedStates]:
+        keys = self.observations.table.layout.keys
+        return [SharedStates(keys, self.series.codes, self.series.first_of_time)]
 
     def check_estimable(self) -> None:
         if not self.family.discrete:
             refuse_constant(self.observations)
 
-    def _typical_terms(self, values: Values, hold: Hold = keep) -> Terms:
-        places = {name: hold("", value) for name, value in self.start.places.items()}
-        return self.family.terms(hold("", np.asarray(self.start.typical)), {**values, **places})
-
-    def _initial_level(self, values: Values, predictor: Tensor, hold: Hold = keep) -> list[Tensor]:
-        """Return the logs of the level's shape and rate before the first time."""
-        shape = self.start.shape
-        rate = self.start.rate
-        row = self.start.row
-        log_shape = hold("", np.log(shape))
-        if rate is not None:
-            return [log_shape, hold("", np.log(rate))]
-        _, power, log_exposure = self._typical_terms(values, hold)
-        first = predictor[hold("", np.asarray(min(row, len(self.y) - 1)))]
-        return [log_shape, log_shape + log_exposure - xp.log(power) + first]
-
-    def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> tuple[Tensor, ...]:
-        """Return the log-density, and the log shape and rate (2, n) before and after each time."""
-        seen = hold("", self.scored)
-        zeros = hold("", np.zeros(len(self.y)))
-        filled = xp.where(seen, y, hold("", np.asarray(self._stand_in)))
-        terms = self.family.terms(filled, values)
-        predictor = self.predictor(values, hold)
-        density, before, after = GAMMA_BETA_FILTER.run(
-            hold("", self.scored.astype(float)),
-            terms.power + zeros,
-            terms.log_exposure + zeros,
-            predictor,
-            xp.log(values["discount"]) * hold("", self.gaps),
-            *self._initial_level(values, predictor, hold),
+    def predictor(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the fixed effects and offsets, (n,)."""
+        offset = self.mu.predictor.offset(values, hold)[:, 0]
+        return (
+            offset if self.mu.predictor.coefficients else offset + hold("", np.zeros(len(self.y)))
         )
-        return density + xp.where(seen, terms.log_factor, 0.0), before, after
+
+    @cached_property
+    def _centres(self) -> Centres:
+        return self.series.centres(self.start, self.scored)
+
+    def _typical_terms(self, values: Values, hold: Hold = keep) -> Terms:
+        """Return the terms (G,) of each series' typical response."""
+        places = {name: hold("", value) for name, value in self.start.places.items()}
+        return self.family.terms(hold("", self._centres.typical), {**values, **places})
+
+    def _initial_level(self, values: Values, predictor: Tensor, hold: Hold = keep) -> Level:
+        """Return the level before the first time: one shape, and a rate (G,) for each series."""
+        log_shape = hold("", np.log(self.start.shape))
+        if self.start.rate is not None:
+            return Level(log_shape, hold("", np.full(self.series.count, np.log(self.start.rate))))
+        _, power, log_exposure = self._typical_terms(values, hold)
+        shares = hold("", self._centres.shares)
+        at_centres = predictor[hold("", self._centres.rows)].reshape(shares.shape)
+        centre = (at_centres * shares).sum(axis=1)
+        return Level(log_shape, log_shape + log_exposure - xp.log(power) + centre)
+
+    def _terms(
+        self, values: Values, y: Tensor, hold: Hold = keep, rows: slice = slice(None)
+    ) -> Terms:
+        """Return the terms in mu of each row, under its limit and its weight."""
+        is_seen = hold("", self.scored[rows])
+        filled = xp.where(is_seen, y[rows], hold("", np.asarray(self._stand_in)))
+        log_factor, power, log_exposure = self.family.terms(filled, values)
+        if self._is_censored.any():
+            is_censored = hold("", self._is_censored[rows])
+            log_factor = xp.where(is_censored, -LOG_TWO if self.family.signed else 0.0, log_factor)
+            power = xp.where(is_censored, 0.0, power)
+        if self.weights is not None:
+            weights = hold("", np.where(self.scored, self.weights, 1.0)[rows])
+            log_factor = weights * log_factor
+            power = weights * power
+            log_exposure = xp.log(weights) + log_exposure
+        return Terms(
+            xp.where(is_seen, log_factor, 0.0),
+            xp.where(is_seen, power, 0.0),
+            xp.where(is_seen, log_exposure, UNOBSERVED),
+        )
+
+    def _log_discounts(self, values: Values, hold: Hold = keep) -> Tensor:
+        """Return the log of the discount before each row, with the series end to end."""
+        return xp.log(values["discount"]) * hold("", self.series.joined(self.series.gaps))
+
+    def _filter(self, values: Values, y: Tensor, hold: Hold = keep) -> FilteredLevels:
+        """Filter the series end to end."""
+        series = self.series
+        predictor = self.predictor(values, hold)
+        terms = self._terms(values, y, hold).of_level(predictor)
+        log_shape, log_rate = self._initial_level(values, predictor, hold)
+        log_rate = log_rate[0 if series.count == 1 else hold("", series.joined(series.codes))]
+        return filter_levels(
+            Terms(*(series.joined(part, hold) for part in terms)),
+            self._log_discounts(values, hold),
+            Level(log_shape, log_rate),
+            hold("", series.is_first.astype(float)),
+        )
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        return self._filter(values, y[:, 0], hold)[0]
+        return self.series.in_table_order(self._filter(values, y[:, 0], hold).log_density, hold)
 
-    def _predicted(self, draws: Draws) -> Level:
-        """Return the distribution (S, n) of mu given the past."""
+    def _in_table_order(self, level: Level) -> Level:
+        return Level(*map(self.series.in_table_order, level))
+
+    def _predicted(self, draws: Draws, *, by_time: bool = False) -> Level:
+        """Return the distribution (S, n) of mu given the earlier rows, or the earlier times."""
+        rows = self.series.first_of_time if by_time else slice(None)
 
         def log_parameters(values: Values) -> Array:
-            log_shape, log_rate = self._filter(values, self.y)[1]
-            return np.array([log_shape, log_rate - self.predictor(values)])
+            level = self._in_table_order(self._filter(values, self.y).before).at(rows)
+            return np.array([level.log_shape, level.log_rate - self.predictor(values)])
 
         return Level(*each_draw(log_parameters, self.prepared(draws)).swapaxes(0, 1))
-
-    @property
-    def _filled(self) -> Array:
-        return np.where(self.scored, self.y, self._stand_in)
 
     def _family_values(self, draws: Draws) -> Values:
         return {name: draws[name][:, None] for name in self.family.parameters}
 
-    @np.errstate(all="ignore")
+    def density_by_time(self, draws: Draws) -> Array:
+        terms = self._terms(self._family_values(draws), self.y)
+        return np.asarray(self._predicted(draws, by_time=True).log_density(terms))
+
     def one_step(self, draws: Draws) -> OneStep:
+        return self._distributions(self._predicted(draws), draws)
+
+    def one_step_by_time(self, draws: Draws) -> OneStep:
+        return self._distributions(self._predicted(draws, by_time=True), draws)
+
+    @np.errstate(all="ignore")
+    def _distributions(self, mu: Level, draws: Draws) -> OneStep:
         family = self.family
-        y = self._filled
-        mu = self._predicted(draws)
+        y = np.where(self.scored, self.y, self._stand_in)
         values = self._family_values(draws)
         cdf = family.cdf(y, mu, values)
         below = family.cdf(y - 1, mu, values) if family.discrete else cdf
@@ -192,14 +208,14 @@ class GammaBetaEngine(RecursiveEngine):
     @np.errstate(all="ignore")
     def deviance_residuals(self, draws: Draws) -> Array:
         """Compare mu's one-step mean with power / exposure, at which y is most likely."""
-        _, power, log_exposure = self.family.terms(self._filled, self._family_values(draws))
+        _, power, log_exposure = self._terms(self._family_values(draws), self.y)
         mu = self._predicted(draws)
         log_expected = log_exposure + mu.log_shape - mu.log_rate
         has_no_exposure = (
             self.scored & (power > 0) & (log_exposure < _LOG_NO_EXPOSURE + mu.log_rate)
         )
         if has_no_exposure.any() and not self.family.discrete:
-            when = self.observations.table.axis.label(has_no_exposure.any(axis=0).argmax())
+            when = self.observations.table.label(has_no_exposure.any(axis=0).argmax())
             raise NumericalError(
                 f"The deviance is infinite at {when}, "
                 f"where `{self.observations.names[0]}` is exactly at the family's centre or edge. "
@@ -215,32 +231,43 @@ class GammaBetaEngine(RecursiveEngine):
         sigma = self.family.volatility(paths["mu"], values)
         return paths if sigma is None else paths | {"sigma": sigma}
 
-    def _filtered(self, values: Values) -> tuple[Level, Array]:
-        return Level(*self._filter(values, self.y)[2]), np.log(values["discount"]) * self.gaps
+    def _backward_pass(self, values: Values) -> tuple[Level, Array]:
+        """Return the filtered levels, and discounts that are 0 from one series to the next."""
+        log_discounts = np.where(self.series.is_first, -np.inf, self._log_discounts(values))
+        return self._filter(values, self.y).after, log_discounts
 
     @np.errstate(all="ignore")
     def paths(self, draws: Draws, rng: Rng) -> Paths:
+        def draw(values: Values) -> Tensor:
+            return self.series.in_table_order(draw_levels(*self._backward_pass(values), rng))
+
         draws = self.prepared(draws)
-        log_level = each_draw(lambda values: draw_levels(*self._filtered(values), rng), draws)
+        log_level = each_draw(draw, draws)
         return self._paths(self._family_values(draws), log_level, each_draw(self.predictor, draws))
 
     @np.errstate(all="ignore")
     def smooth(self, values: Values) -> tuple[Paths, Paths]:
         means, errors = (
-            self._paths(values, part, self.predictor(values))
-            for part in smooth_levels(*self._filtered(values))
+            self._paths(values, self.series.in_table_order(part), self.predictor(values))
+            for part in smooth_levels(*self._backward_pass(values))
         )
         return means, {name: errors[name] for name in ("mu_level", "mu")}
+
+    def _filtered(self, values: Values) -> Level:
+        """Return the level (n,) given the rows up to each row's time, its replicates included."""
+        level = self._in_table_order(self._filter(values, self.y).after)
+        return level.at(self.series.last_of_time)
 
     @np.errstate(all="ignore")
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         draws = self.prepared(draws)
-        log_level = each_draw(lambda values: self._filtered(values)[0].draw_log(rng), draws)
+        log_level = each_draw(lambda values: self._filtered(values).draw_log(rng), draws)
+        log_level = log_level[:, self.series.last_of_time]
         return self._paths(self._family_values(draws), log_level, each_draw(self.predictor, draws))
 
     @np.errstate(all="ignore")
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
-        log_shape, log_rate = self._filtered(values)[0]
+        log_shape, log_rate = self._filtered(values)
         predictor = self.predictor(values)
         means = self._paths(values, log_shape - log_rate, predictor)
         errors = self._paths(values, 0.5 * log_shape - log_rate, predictor)
@@ -256,9 +283,7 @@ class GammaBetaEngine(RecursiveEngine):
 
     @np.errstate(all="ignore")
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
-        log_factor, power, log_exposure = self.family.terms(
-            self._filled, self._family_values(draws)
-        )
+        log_factor, power, log_exposure = self._terms(self._family_values(draws), self.y)
         mu = paths["mu"]
         log_density = log_factor + xlogy(power, mu) - np.exp(np.log(mu) + log_exposure)
         return np.where(self.scored, log_density, 0.0)
@@ -268,11 +293,62 @@ class GammaBetaEngine(RecursiveEngine):
         engine._is_closed_form = True
         return engine
 
-    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+    def _levels_before(self, draws: Draws, first: int) -> list[Level]:
+        """Return each series' level (S,) after its last row before ``first``, or else its start."""
+        last = self.series.last_rows(first)
+
+        def levels(values: Values) -> Values:
+            level = self._in_table_order(self._filter(values, self.y).after).at(last)
+            if (last < 0).any():
+                start = self._initial_level(values, self.predictor(values))
+                level = Level(*map(np.where, [last < 0] * 2, start, level))
+            return level._asdict()
+
+        together = Level(**stack_distinct(levels, draws, self.prepared))
+        return [together.at(code) for code in range(self.series.count)]
+
+    def _discounted(self, level: Level, draws: Draws, row: int) -> Level:
+        return level.discounted(np.log(draws["discount"]) * self.series.gaps[row])
+
+    def _absorbed(self, level: Level, draws: Draws, y: Array, predictor: Array) -> Level:
+        """Update the level on a drawn response, which has no weight and no limit."""
+        _, power, log_exposure = self.family.terms(y, draws)
+        return level.updated(power, level.growth(log_exposure + predictor))
+
+    @np.errstate(all="ignore")
+    def _run(self, draws: Draws, levels: list[Level], first: int, rng: Rng) -> tuple[Array, Paths]:
+        """Draw the rows from ``first`` on, given each series' level before them."""
+        steps: list[Paths] = []
+        log_levels: dict[int, Array] = {}
         # The closed form, the paper's equation (9), discounts the last distribution h times, as if
         # the times between were missing.
-        memory = self._memory(draws)
-        return self.on(future)._run(draws, memory, len(self.y), rng, learn=not self._is_closed_form)
+        is_learnt = History(self.parts, 1, first).drawn & (not self._is_closed_form)
+
+        def emit(rows: slice, predictors: Values) -> Array:
+            row = rows.start
+            code = self.series.codes[row]
+            predictor = predictors["mu"][:, 0, 0]
+            level = self._discounted(levels[code], draws, row)
+            if code in log_levels:
+                log_discount = np.log(draws["discount"]) * self.series.gaps[row]
+                log_level = log_levels.pop(code) + evolve(levels[code].log_shape, log_discount, rng)
+            else:
+                log_level = level.draw_log(rng)
+            y = self.family.draw(log_level + predictor, draws, rng)
+            if is_learnt[row]:
+                level = self._absorbed(level, draws, y, predictor)
+                log_levels[code] = log_level
+            levels[code] = level
+            steps.append(self._paths(draws, log_level, predictor))
+            return y[:, None, None]
+
+        y, *_ = run_forward(self.parts, draws, emit, rng, first, stepwise=True)
+        return y, {name: np.stack([step[name] for step in steps], axis=1) for name in steps[0]}
+
+    def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
+        later = self.on(future)
+        first = len(self.y)
+        return later._run(draws, later._levels_before(draws, first), first, rng)
 
     @np.errstate(all="ignore")
     def emission(
@@ -284,62 +360,50 @@ class GammaBetaEngine(RecursiveEngine):
         later = self.on(future)
         first = len(self.y)
         predictors = later.mu.predictor.offsets(draws, len(responses), slice(first, None))[..., 0]
-        memory = self._memory(draws)
+        levels = later._levels_before(draws, first)
         by_step = []
-        for row, predictor in enumerate(predictors.T):
-            log_shape, log_rate = later._discounted(memory, draws, first + row)
-            by_step.append([log_shape, log_rate - predictor])
-            y = np.full(len(responses), np.nan) if self._is_closed_form else responses[:, row, 0]
-            memory = later._absorb(memory, draws, first + row, predictor, y, {})
+        for row, predictor in enumerate(predictors.T, first):
+            code = later.series.codes[row]
+            level = later._discounted(levels[code], draws, row)
+            by_step.append([level.log_shape, level.log_rate - predictor])
+            y = responses[:, row - first, 0]
+            if not (self._is_closed_form or np.isnan(y).all()):
+                level = later._absorbed(level, draws, y, predictor)
+            levels[code] = level
         parameters = {**Level(*np.stack(by_step, axis=-1))._asdict(), **self._family_values(draws)}
         return Emission(Compound(self.family), {k: x[..., None] for k, x in parameters.items()})
 
-    def _first_memory(self, draws: Draws) -> Draws:
-        log_parameters = each_draw(
-            lambda values: np.array(self._initial_level(values, self.predictor(values))), draws
-        ).T
-        if self.start.is_vague:
-            # A vague start is too wide to simulate from. Keep its mean, and give it the shape
-            # that the filter settles at.
-            share_lost = np.maximum(1 - draws["discount"] ** self.gaps.mean(), 1 / len(self.y))
-            log_parameters += np.log(
-                self._typical_terms(draws).power / share_lost / self.start.shape
-            )
-        return Level(*log_parameters)._asdict()
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
+        def start(values: Values) -> Array:
+            level = self._initial_level(values, self.predictor(values))
+            if self.start.is_vague:
+                # A vague start is too wide to simulate from. Keep its mean, and give it the shape
+                # that the filter settles at.
+                share_lost = max(1 - values["discount"] ** lengths.mean(), 1 / len(lengths))
+                shape = self._typical_terms(values).power / share_lost
+                level = level.discounted(np.log(shape / self.start.shape))
+            return np.array(np.broadcast_arrays(*level))
 
-    def _last_memory(self, values: Values) -> Values:
-        return Level(*self._filter(values, self.y)[2][:, -1])._asdict()
+        lengths = self.observations.table.axis.lengths(self._unit)
+        together = Level(*each_draw(start, draws).swapaxes(0, 1))
+        return self._run(draws, [together.at(code) for code in range(self.series.count)], 0, rng)
 
-    def _discounted(self, memory: Draws, draws: Draws, t: int) -> Level:
-        log_discount = np.log(draws["discount"]) * self.gaps[t]
-        return Level(memory["log_shape"] + log_discount, memory["log_rate"] + log_discount)
-
-    def _next_density(self, memory: Draws, draws: Draws, t: int, predictor: Array) -> Array:
-        log_shape, log_rate = self._discounted(memory, draws, t)
-        terms = self.family.terms(self.y[t], draws)
-        return Level(log_shape, log_rate - predictor).log_density(terms)
-
-    def _next_draw(
-        self, memory: Draws, draws: Draws, t: int, predictor: Array, rng: Rng
-    ) -> tuple[Array, Paths]:
-        if "level" in memory:
-            log_discount = np.log(draws["discount"]) * self.gaps[t]
-            log_level = memory["level"] + evolve(memory["log_shape"], log_discount, rng)
-        else:
-            log_level = self._discounted(memory, draws, t).draw_log(rng)
-        y = self.family.draw(log_level + predictor, draws, rng)
-        return y, self._paths(draws, log_level, predictor)
-
-    def _absorb(
-        self, memory: Draws, draws: Draws, t: int, predictor: Array, y: Array, paths: Paths
-    ) -> Draws:
-        log_shape, log_rate = self._discounted(memory, draws, t)
-        if np.isnan(y).all():
-            return Level(log_shape, log_rate)._asdict()
-        _, power, log_exposure = self.family.terms(y, draws)
-        updated = Level(
-            np.logaddexp(log_shape, np.log(power)), np.logaddexp(log_rate, log_exposure + predictor)
-        )._asdict()
-        if paths:
-            updated["level"] = np.log(paths["mu_level"])
-        return updated
+    @np.errstate(all="ignore")
+    def update(self, start: int, draws: Draws, memory: Draws, rng: Rng) -> Reweighting | None:
+        if self.series.count > 1:  # a new series would move the others' places in the memory
+            return self.update_by_filtering(start, draws)
+        level = Level(**memory) if memory else self._levels_before(draws, start)[0]
+        count = count_draws(draws)
+        predictors = self.mu.predictor.offsets(draws, count, slice(start, None))[..., 0]
+        new_terms = self._terms(self._family_values(draws), self.y, rows=slice(start, None))
+        log_ratios = np.zeros(count)
+        by_row = np.stack(np.broadcast_arrays(*new_terms.of_level(predictors)), axis=1).T
+        for row, columns in enumerate(by_row, start):
+            terms = Terms(*columns)
+            level = self._discounted(level, draws, row)
+            growth = level.growth(terms.log_exposure)
+            log_ratios += level.log_density(terms, growth)
+            level = level.updated(terms.power, growth)
+        return (
+            Reweighting(log_ratios, {}, level._asdict()) if np.isfinite(log_ratios).all() else None
+        )

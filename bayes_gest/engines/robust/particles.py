@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from bayes_gest.arrays import Array, Rng, Values
-from bayes_gest.engines.gamma_beta.engine import evolve
 from bayes_gest.engines.robust.scales import (
     ERROR_DEGREES,
     SHOCK_DEGREES,
@@ -18,6 +17,7 @@ from bayes_gest.engines.robust.scales import (
 from bayes_gest.filtering.particles import RUNS, resample
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.kalman.steps import LOG_2PI
+from bayes_gest.processes.recursions.gamma_level import evolve
 
 
 def _propose_scale(square: Array, degrees: Array, share: Array, rng: Rng) -> tuple[Array, Array]:

@@ -13,12 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
-from bayes_gest.engines.gamma_beta.conjugates import TINY, Level
-from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER, draw_levels, evolve
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import log_rising_ratio
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.ops.states import PROPAGATE
+from bayes_gest.processes.recursions.gamma_level import (
+    TINY,
+    UNOBSERVED,
+    FilteredLevels,
+    Level,
+    Terms,
+    draw_levels,
+    evolve,
+    filter_levels,
+)
 from bayes_gest.structure.density import Distributed, Expanded, LatentVariables
 
 ERROR_DEGREES = "nu"
@@ -53,26 +61,19 @@ def draw_scale(squares: Array, count: Tensor, degrees: Tensor, rng: Rng) -> Arra
     return np.asarray((degrees + squares) / rng.chisquare(degrees + count, squares.shape))
 
 
-def filter_precision(
-    values: Values, squares: Tensor, seen: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def filter_precision(values: Values, squares: Tensor, seen: Tensor) -> FilteredLevels:
     """Run the gamma-beta filter on errors^2 / error scale. ``seen`` is 1 where y is observed."""
     log_shape = -xp.log(2 * (1 - values["discount"]))
-    ones = 1 + 0 * seen
-    return GAMMA_BETA_FILTER.run(  # type: ignore[no-any-return]
-        seen,
-        0.5 * ones,
-        xp.log(squares / 2 + TINY),
-        -2 * xp.log(values["sigma"]) * ones,
-        xp.log(values["discount"]) * ones,
-        log_shape,
-        log_shape,
-    )
+    log_exposure = xp.where(seen > 0, xp.log(squares / 2 + TINY), UNOBSERVED)
+    terms = Terms(0.0, 0.5 * seen, log_exposure).of_level(-2 * xp.log(values["sigma"]))
+    is_first = 1.0 * (namespace(seen).arange(seen.shape[0]) < 1)
+    start = Level(log_shape, log_shape)
+    return filter_levels(terms, xp.log(values["discount"]), start, is_first)
 
 
 def draw_precision(values: Values, squares: Array, seen: Array, rng: Rng) -> Array:
     """Draw the precision's whole path, with the arguments of `filter_precision`."""
-    filtered = Level(*filter_precision(values, squares, seen)[2])
+    filtered = filter_precision(values, squares, seen).after
     return np.exp(draw_levels(filtered, np.full(len(seen), np.log(values["discount"])), rng))
 
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from bayes_gest.engines.gamma_beta.engine import GAMMA_BETA_FILTER
 from bayes_gest.kernels.gamma_beta import sum_backwards
-from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, check_adjoint, few
+from bayes_gest.processes.recursions.gamma_level import UNOBSERVED, Level, Terms, filter_levels
+from tests.support.kernels import GAPS, RNGS, SCALES, assert_close, few
 
 TIMES = st.integers(1, 20)
 
@@ -18,7 +18,9 @@ def test_gamma_beta(rng, n, gaps, scale):
     seen, power = 1.0 * (rng.random(n) >= gaps), 0.5 * rng.poisson(2.0, n)
     exposure, predictor = scale * rng.exponential(size=n), rng.normal(size=n)
     discount, shape, rate = rng.uniform(0.3, 1.0, n), 2.0, 3.0 * scale
-    arguments = seen, power, np.log(exposure), predictor, np.log(discount), *np.log([shape, rate])
+    terms = Terms(0.0, seen * power, np.where(seen, np.log(exposure), UNOBSERVED))
+    start, is_first = Level(*np.log([shape, rate])), np.eye(n)[0]
+    found = filter_levels(terms.of_level(predictor), np.log(discount), start, is_first)
     density, before, after = np.zeros(n), [], []
     for t in range(n):
         shape, rate = discount[t] * shape, discount[t] * rate
@@ -29,10 +31,8 @@ def test_gamma_beta(rng, n, gaps, scale):
             shape, rate = shape + power[t], rate + exposure[t] * np.exp(predictor[t])
             density[t] -= shape * np.log(rate) - special.gammaln(shape)
         after.append((shape, rate))
-    found = GAMMA_BETA_FILTER.run(*arguments)
     for own, expected in zip(found, [density, np.log(before).T, np.log(after).T], strict=True):
-        assert_close(own, expected)
-    check_adjoint(GAMMA_BETA_FILTER, arguments, rng)
+        assert_close(np.array(own), expected)
 
 
 @few
