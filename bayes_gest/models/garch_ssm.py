@@ -4,24 +4,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_gest import families
 from bayes_gest.arguments import choice, flag, positive, whole_number
+from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.engines.garch.engine import GarchEngine
-from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.garch.exact import ExactGarchEngine
-from bayes_gest.engines.garch.extended import VARIANCES, ExtendedGarchErrors
-from bayes_gest.engines.garch.extended_engine import (
-    DRIVERS,
-    ExactExtendedGarchEngine,
-    ExtendedGarchEngine,
-)
-from bayes_gest.engines.garch.extended_parameters import backcast, extended_garch_parameters
-from bayes_gest.errors import FormulaError, suggest
+from bayes_gest.engines.garch.observed import ObservedGarchEngine
+from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
+from bayes_gest.models.differences import difference_moments
 from bayes_gest.models.model import Model
+from bayes_gest.models.shapes import read_shape
 from bayes_gest.models.statement import (
+    Responder,
     centred_covariates,
     family_constant,
     gaussian_states,
@@ -29,16 +27,19 @@ from bayes_gest.models.statement import (
     read_formula,
 )
 from bayes_gest.parameters import Parameter, Parameters, correlation
-from bayes_gest.processes.recursions.variance.stationarity import (
-    Orders,
-    garch_parameters,
-    keep_stationary,
-)
+from bayes_gest.processes.recursions.variance.aparch import Aparch
+from bayes_gest.processes.recursions.variance.egarch import Egarch
+from bayes_gest.processes.recursions.variance.garch import Garch
+from bayes_gest.processes.recursions.variance.recursion import DRIVERS, VarianceRecursion
+from bayes_gest.processes.recursions.variance.stationarity import Orders
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
 
 _MAX_LAGS = 30
+_RECURSIONS = {"garch": Garch, "egarch": Egarch, "aparch": Aparch}
+_BACKCAST_DECAY = 0.94
+_BACKCAST_TIMES = 75
 # Each family's form that has `mu` as its mean and `sigma` as its standard deviation.
 _STANDARDISED = {
     "power_exponential": "power_exponential",
@@ -92,6 +93,10 @@ class GarchSSM(Model):
         The errors' variance before the first time. By default it is the long-run variance, which
         is far too large when the persistence is near 1. ``"backcast"`` is the ``arch`` package's
         choice: a declining average of the first squared residuals of least squares.
+    group, replicates, censor_below, censor_above, weights
+        As for `GEST`, with one response. Each series has its own recursion. The replicates of a
+        time share its variance, and pass on the mean of their news. The recursion reads a
+        censored response as its limit.
 
     Examples
     --------
@@ -115,12 +120,17 @@ class GarchSSM(Model):
         variance_drivers: str | Sequence[str] | None = None,
         in_mean: bool = False,
         initial_variance: float | str | None = None,
+        group: str | Sequence[str] | None = None,
+        replicates: bool = False,
+        censor_below: Any = None,
+        censor_above: Any = None,
+        weights: str | None = None,
         priors: Mapping[str, Any] | None = None,
         time: str | None = None,
         spacing: str = "calendar",
     ) -> None:
         parsed = read_formula(formula)
-        variance = choice(variance, "variance", VARIANCES, FormulaError)
+        variance = choice(variance, "variance", tuple(_RECURSIONS), FormulaError)
         asymmetric = variance != "garch" if asymmetric is None else asymmetric
         likelihood = "exact" if likelihood is None else likelihood
         options: dict[str, Any] = {
@@ -138,62 +148,150 @@ class GarchSSM(Model):
         if initial_variance is not None:
             options["initial_variance"] = _initial_variance(initial_variance)
         formulas = [parsed, *_read_drivers(options["variance_drivers"], parsed)]
-        self._state(formulas, data, options | {"priors": priors, "time": time, "spacing": spacing})
+        options |= {"group": group, "replicates": replicates, "weights": weights}
+        options |= {"censor_below": censor_below, "censor_above": censor_above}
+        options |= {"priors": priors, "time": time, "spacing": spacing}
+        shape = read_shape(formulas, options, families.get(options["family"]))
+        self._state(formulas, data, options, _responder(parsed, options).columns, **shape)
 
     def _is_of_volatility(self) -> bool:
         return True
 
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
-        mu = gaussian_states(formulas[0], table, options["priors"])
-        orders = Orders(options["p"], options["q"], tuple(options["asymmetric"]))
-        errors = GarchErrors(orders, families.get(options["family"]))
-        is_plain = options["variance"] == "garch" and options["family"] != "power_exponential"
-        if not is_plain or options["in_mean"] or "initial_variance" in options or formulas[1:]:
-            return _extended_garch_engine(mu, errors, formulas[1:], options)
-        samples_states = options["likelihood"] == "exact" and mu.size > 0
-        if errors.shapes and mu.p > 1:
-            raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
-        if errors.shapes and mu.size and not samples_states:
-            raise FormulaError(
-                "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."
-            )
-        parameters = Parameters([*mu.predictor.parameters, *garch_noise(mu, errors)])
-        parameters = keep_stationary(parameters.with_priors(options["priors"]))
-        engine_class = ExactGarchEngine if samples_states else GarchEngine
-        return engine_class(mu, errors, parameters)
+        formula, *drivers = formulas
+        mu = gaussian_states(formula, table, options["priors"])
+        parts = {"mu": mu}
+        if drivers:
+            parts[DRIVERS] = centred_covariates(DRIVERS, drivers[0], mu)
+        _check_combination(parts, options)
+        _check_shape(mu, options)
+        initial_variance = options.get("initial_variance")
+        recursion = _RECURSIONS[options["variance"]](
+            Orders(options["p"], options["q"], tuple(options["asymmetric"])),
+            families.get(options["family"]),
+            _typical_variance(mu),
+            mu.predictor.series,
+            options["in_mean"],
+            _backcast(mu) if initial_variance == "backcast" else initial_variance,
+            parts[DRIVERS].predictor.describe() if drivers else None,
+        )
+        items = [*mu.predictor.parameters, *garch_noise(recursion)]
+        if drivers:
+            items += parts[DRIVERS].predictor.parameters
+        response = Response(recursion.family, mu.predictor.observed[:, 0])
+        items += [family_constant(response, name) for name in recursion.shapes]
+        parameters = recursion.constrained(Parameters(items).with_priors(options["priors"]))
+
+        respond = _responder(formula, options)
+        if mu.size and options["likelihood"] == "exact":
+            return ExactGarchEngine(parts, parameters, respond, recursion)
+        if mu.size or mu.p > 1:
+            return GarchEngine(mu, recursion, parameters)
+        return ObservedGarchEngine(parts, parameters, respond, recursion)
 
 
-def _extended_garch_engine(
-    mu: States, plain: GarchErrors, drivers: list[Formula], options: Mapping[str, Any]
-) -> Engine:
-    """Make the engine of a model that Omar's filter does not cover."""
+def plain_garch(mu: States) -> Garch:
+    """Make normal, symmetric GARCH(1, 1) errors around a predictor."""
+    orders = Orders(1, 1, (False,) * mu.p)
+    return Garch(orders, families.get("normal"), _typical_variance(mu), mu.predictor.series)
+
+
+def garch_noise(recursion: VarianceRecursion) -> list[Parameter]:
+    """Make the parameters of the variances, and the correlation of several series."""
+    if not recursion.series:
+        return recursion.parameters()
+    return [*recursion.parameters(), correlation("sigma_corr", recursion.series["series"])]
+
+
+def _typical_variance(mu: States) -> Array:
+    """Return half the variance of each response's changes, within limits that its size sets."""
+    predictor = mu.predictor
+    scale = predictor.scale
+    if predictor.table.is_series:
+        return np.asarray(scale.noise if mu.p > 1 else scale.noise[0]) ** 2
+    mean, mean_square = difference_moments(predictor.observed[:, 0], predictor.table)
+    variance = scale.size[0] ** 2
+    return np.clip(np.fmin((mean_square - mean**2) / 2, variance), 1e-8 * variance, None)
+
+
+def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
+    response = formula.responses[0]
+    family = families.get(options["family"])
+    return Responder(family, response.text, weights=options.get("weights"), expression=response)
+
+
+def _check_combination(parts: Mapping[str, States], options: Mapping[str, Any]) -> None:
+    """Refuse what several series, Omar's filter or states cannot take."""
+    mu = parts["mu"]
     extras = 'EGARCH, APARCH, "ged" errors, `variance_drivers`, `in_mean` and `initial_variance`'
-    if mu.p > 1:
+    has_extras = (
+        options["variance"] != "garch"
+        or options["family"] == "power_exponential"
+        or DRIVERS in parts
+        or options["in_mean"]
+        or "initial_variance" in options
+    )
+    is_normal = options["family"] == "normal"
+    is_filtered = mu.size > 0 and options["likelihood"] == "filter"
+    if has_extras and mu.p > 1:
         raise FormulaError(f"{extras} take one response. Fit each in turn.")
-    if mu.size and options["likelihood"] == "filter":
+    if has_extras and is_filtered:
         raise FormulaError(
             f"With states, {extras} have no filter that is accurate enough. Leave `likelihood` out."
         )
-    log_variance = 2 * float(np.log(mu.predictor.scale.noise[0]))
-    initial_variance = options.get("initial_variance")
-    initial_variance = backcast(mu) if initial_variance == "backcast" else initial_variance
-    errors = ExtendedGarchErrors(
-        plain.orders,
-        plain.family,
-        options["in_mean"],
-        options["variance"],
-        log_variance,
-        initial_variance,
-    )
-    others = {DRIVERS: centred_covariates(DRIVERS, drivers[0], mu)} if drivers else {}
-    items = [*mu.predictor.parameters, *extended_garch_parameters(errors)]
-    items += [item for part in others.values() for item in part.predictor.parameters]
-    parameters = Parameters([*items, *_shapes(mu, errors)]).with_priors(options["priors"])
-    if errors.variance != "egarch":
-        parameters = keep_stationary(parameters)
-    engine_class = ExactExtendedGarchEngine if mu.size else ExtendedGarchEngine
-    return engine_class(mu, errors, parameters, **others)
+    if not is_normal and mu.p > 1:
+        raise FormulaError('Several series need `family="normal"`. Or fit each in turn.')
+    if not is_normal and is_filtered:
+        raise FormulaError(
+            "Omar's filter needs normal errors when mu has states. Leave `likelihood` out."
+        )
+
+
+def _check_shape(mu: States, options: Mapping[str, Any]) -> None:
+    """Refuse the shapes of data that a model with states cannot take."""
+    table = mu.predictor.table
+    if not mu.size:
+        return
+    term = mu.terms[0].context.text
+    if not table.is_series:
+        keyword = "group" if table.layout.keys else "replicates"
+        raise FormulaError(
+            f"With `{keyword}`, the rows of a time would share the states of `{term}`, which hide "
+            "each of their errors. Every error sets a later variance, so the likelihood has no "
+            "closed form, and the sum that integrates it grows exponentially with those rows. "
+            'Drop the state terms, give a few series as several responses ("a + b ~ rw()"), or '
+            'use GEST with sigma="ar(1)".'
+        )
+    if options.get("weights") or table.censoring:
+        keyword = "`weights`" if options.get("weights") else "censoring"
+        raise FormulaError(
+            f"With {keyword} a row is no longer an observation of `{term}` plus an error, which "
+            'the filters need. Drop the state terms, or use GEST with sigma="ar(1)".'
+        )
+
+
+def _backcast(mu: States) -> float:
+    """Return a declining average of each series' first squared residuals of least squares."""
+    if mu.size:
+        raise FormulaError(
+            '`initial_variance="backcast"` needs residuals, which a formula with states lacks '
+            "before it is fitted. Give a number."
+        )
+    design = mu.predictor.design
+    table = mu.predictor.table
+    y = mu.predictor.observed[:, 0] - design.offset
+    seen = np.isfinite(y + design.matrix.sum(axis=1))
+    basis = np.linalg.qr(design.matrix[seen])[0]
+    squares = (y[seen] - basis @ (y[seen] @ basis)) ** 2
+    ages = pd.Series(table.steps[seen]).groupby(table.groups.codes[seen]).rank("dense") - 1
+    weights = np.where(ages < _BACKCAST_TIMES, _BACKCAST_DECAY**ages, 0.0)
+    variance = float(np.average(squares, weights=weights))
+    if not variance > 1e-20 * np.mean(y[seen] ** 2):
+        raise DataError(
+            'The first residuals are 0, so `initial_variance` cannot be "backcast". Give a number.'
+        )
+    return variance
 
 
 def _initial_variance(given: Any) -> float | str:
@@ -225,23 +323,6 @@ def _read_drivers(names: list[str], formula: Formula) -> list[Formula]:
             "and `gamma`. Raise `p` for more of it."
         )
     return [drivers]
-
-
-def _shapes(mu: States, errors: GarchErrors) -> list[Parameter]:
-    response = Response(errors.family, mu.predictor.observed[:, 0])
-    return [family_constant(response, name) for name in errors.shapes]
-
-
-def garch_noise(mu: States, errors: GarchErrors) -> list[Parameter]:
-    """Make the parameters of GARCH errors around a predictor."""
-    series = mu.predictor.series
-    scale = mu.predictor.scale
-    orders = errors.orders
-    variance = (scale.noise if series else scale.noise[0]) ** 2
-    parameters = garch_parameters(variance, series, orders.p, orders.q, orders.asymmetric)
-    if series:
-        return [*parameters, correlation("sigma_corr", series["series"])]
-    return [*parameters, *_shapes(mu, errors)]
 
 
 def _asymmetry_flags(asymmetric: Any, names: list[str]) -> list[bool]:

@@ -7,53 +7,49 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Tensor, is_symbolic, namespace
 from bayes_gest.kernels.garch import filter as general
-from bayes_gest.kernels.garch.recursion import garch_recursion, garch_recursion_adjoint
 from bayes_gest.kernels.garch.scalar import garch_scalar, garch_scalar_adjoint
+from bayes_gest.kernels.garch.volatility import VarianceEquation
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.compiler.kernel import KernelOp
 from bayes_gest.ops.matrices import as_float, is_known, read_argument, read_matrices
 
 
-class Garch(NamedTuple):
-    """The coefficients as the kernels take them, each with a leading axis of 1 or n times."""
-
-    omega: Tensor
-    """(times, p)"""
-    alpha: Tensor
-    """(times, p, lags), as are ``gamma`` and ``beta``, which may have no lags."""
-    gamma: Tensor
-    beta: Tensor
-    corr: Tensor
-    memory: Tensor
-    """The history (lags, p, 3) before the first time."""
-
-
 class GarchFiltered(NamedTuple):
-    """What the filters return, apart from their records."""
+    """What the filters return, apart from their records. The first three are a Kalman filter's."""
 
     log_density: Tensor
     innovation: Tensor
     variance: Tensor
-    history: Tensor
+    error_variances: Tensor
+    """(n + L, p): each error's variance given the past, and then the pending terms."""
+    last_square: Tensor
+    """(p,): the expected square of the last time's errors."""
     final: Tensor
+    """The states' covariance one step past the end, stacked on their mean."""
+
+    @property
+    def volatility(self) -> Array:
+        """The errors' standard deviations (n, p) given the past."""
+        return np.asarray(np.sqrt(self.error_variances[: len(self.log_density)]))
+
+    @property
+    def pending(self) -> Array:
+        """The terms (p, L) that resume the recursion."""
+        return np.asarray(self.error_variances[len(self.log_density) :].T)
 
 
-_WEIGHTS = Garch._fields[:4]
-_RECURSION = KernelOp(
-    garch_recursion, ["history"], garch_recursion_adjoint, ["z", *_WEIGHTS, "memory"]
-)
 _SCALAR = KernelOp(
     garch_scalar,
     [*GarchFiltered._fields, "updated"],
     garch_scalar_adjoint,
-    ["y", "system", "state_cov", *_WEIGHTS, "memory"],
+    ["y", "system", "state_cov", "level", "weights", "pending"],
 )
 _RECORD = ("errors", "gain", "fold_time", "start", "root", "folded", "updated", "predicted")
 _GENERAL = KernelOp(
     general.garch_filter,
     [*GarchFiltered._fields, *_RECORD],
     general.garch_filter_adjoint,
-    ["y", "design", *LinearSystem._fields[2:-1], *Garch._fields],
+    ["y", "design", *LinearSystem._fields[2:-1], "level", "weights", "pending", "corr"],
 )
 _NONE = np.zeros(0, np.int64)
 
@@ -66,23 +62,33 @@ def _lags(weights: Tensor) -> int:
     return int(_shape(weights)[-1])
 
 
-def at_rest(omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor, corr: Tensor) -> Garch:
-    """Start the recursion at the unconditional variance of the first time's coefficients."""
-    memory = resting_memory(omega[0], alpha[0], gamma[0], beta[0])
-    return Garch(omega, alpha, gamma, beta, corr, memory)
+def at_rest(
+    omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor, corr: Tensor
+) -> VarianceEquation:
+    """Lay out a GARCH equation that starts at the unconditional variance of the first time.
 
+    ``omega`` is (times, p), and the next three are (times, p, lags) with any numbers of lags. Row t
+    sets the variance of time t.
+    """
+    given = alpha, gamma, beta
+    xp = namespace(omega, *given)
+    lags = max(map(_lags, given))
+    zero = 0.0 * sum(x[..., 0] for x in given if _lags(x))
+    by_lag = [[x[..., j] + zero if j < _lags(x) else zero for x in given] for j in range(lags)]
+    persistence = [a + g / 2 + b for a, g, b in by_lag]
+    unconditional = omega[0] / (1 - sum(share[0] for share in persistence))
 
-def resting_memory(omega: Tensor, alpha: Tensor, gamma: Tensor, beta: Tensor) -> Tensor:
-    """Return the history (..., lags, p, 3) at the unconditional variance. omega is (..., p)."""
-    parts = [(1.0, alpha), (0.5, gamma), (1.0, beta)]
-    level = omega / (1 - sum(share * x.sum(axis=-1) for share, x in parts if _lags(x)))
-    shares = np.tile([1.0, 0.5, 1.0], (max(_lags(alpha), _lags(beta)), 1, 1))
-    return level[..., None, :, None] * shares
+    def ahead(rows: Tensor, steps: int) -> Tensor:
+        """Return the rows of so many times later. The last row stands for the times after it."""
+        if _shape(rows)[0] == 1 or not steps:
+            return rows
+        return rows[xp.minimum(xp.arange(rows.shape[0]) + steps, rows.shape[0] - 1)]
 
-
-def garch_history(z: Tensor, garch: Garch) -> Tensor:
-    """Return the history (lags + n, p, 3) of known errors (n, p)."""
-    return _RECURSION.run(z, *garch[:4], garch.memory, False)
+    weights = [
+        ahead(xp.stack([a, g, b, a + g / 2], axis=-1), j + 1) for j, (a, g, b) in enumerate(by_lag)
+    ]
+    pending = [unconditional * ahead(sum(persistence[j:]), j)[0] for j in range(lags)]
+    return VarianceEquation(omega, xp.stack(weights, axis=-1), xp.stack(pending, axis=-1), corr)
 
 
 def no_states(p: int) -> LinearSystem:
@@ -106,14 +112,25 @@ def _is_scalar(system: LinearSystem) -> bool:
 
 
 def garch_filter(
-    y: Tensor, system: LinearSystem, garch: Garch, free: Array = _NONE, *, design: bool = False
+    y: Tensor,
+    system: LinearSystem,
+    equation: VarianceEquation,
+    free: Array = _NONE,
+    *,
+    asymmetric: bool = False,
+    design: bool = False,
 ) -> GarchFiltered:
     """Filter y (n, p), as numbers or as a graph. ``system.obs_var`` is not read.
 
-    The gradient covers the transition in the rows and columns ``free``, and the design on request.
+    Nor is gamma, unless ``asymmetric``. The gradient covers the transition in the rows and columns
+    ``free``, and the design on request.
     """
+    recursion = equation.level, equation.weights, equation.pending
     if not _is_scalar(system):
-        return GarchFiltered(*_GENERAL.run(y, system.design, *system[2:], *garch, free, design)[:5])
+        results = _GENERAL.run(
+            y, system.design, *system[2:], *recursion, equation.corr, asymmetric, free, design
+        )
+        return GarchFiltered(*results[: len(GarchFiltered._fields)])
     stateless = is_known(system.start_mean) and not len(system.start_mean)
     scalar_system = np.zeros(3)
     state_cov = np.zeros((1, 1, 1))
@@ -122,9 +139,8 @@ def garch_filter(
         scalar_system = namespace(*parts).stack(parts)
         state_cov = system.state_cov
     diffuse = bool(len(system.diffuse))
-    result = GarchFiltered(
-        *_SCALAR.run(y, scalar_system, state_cov, diffuse, *garch[:4], garch.memory)[:5]
-    )
+    *results, _ = _SCALAR.run(y, scalar_system, state_cov, diffuse, *recursion, asymmetric)
+    result = GarchFiltered(*results)
     return result._replace(final=np.zeros((1, 0))) if stateless else result
 
 
@@ -232,8 +248,11 @@ def garch_loglik(
     ):
         raise ValueError("`corr` must be a positive definite correlation matrix.")
 
-    garch = at_rest(omega, alpha, gamma, beta, corr[None])
+    equation = at_rest(omega, alpha, gamma, beta, corr[None])
     free = np.arange(0 if is_known(matrices["transition"]) else m)
-    density = garch_filter(data, system, garch, free, design=not is_known(matrices["design"]))[0]
-    density = pt.specify_shape(density, pt.as_tensor(data).type.shape[:1])
+    has_free_design = not is_known(matrices["design"])
+    filtered = garch_filter(
+        data, system, equation, free, asymmetric=_lags(gamma) > 0, design=has_free_design
+    )
+    density = pt.specify_shape(filtered.log_density, pt.as_tensor(data).type.shape[:1])
     return pt.switch(valid, density, -np.inf)

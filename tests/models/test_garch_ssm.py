@@ -10,7 +10,7 @@ from arch import univariate
 from scipy import integrate, optimize
 
 import bayes_gest as bg
-from bayes_gest.engines.garch.errors import negative_share
+from bayes_gest.processes.recursions.variance.moments import negative_share
 from tests.support.fits import quietly
 from tests.support.garch import simulate_level
 from tests.support.shared import reference_data

@@ -6,7 +6,6 @@ import pytest
 
 from bayes_gest.arrays import evaluate
 from bayes_gest.ops import garch_loglik, kalman_loglik
-from bayes_gest.ops.garch import at_rest, garch_history
 from tests.support.garch import dense_filter
 from tests.support.gradients import check_gradient
 
@@ -110,16 +109,6 @@ def test_the_adjoint_matches_finite_differences(p, free, fixed):
         {"y": np.zeros((N, p))} | weights(p) | free,
         symmetric=["state_cov", "initial_cov", "corr"],
     )
-
-
-def test_the_recursion_of_known_errors_has_the_right_adjoint():
-    weight = np.random.default_rng(0).normal(size=(N + 3, 2, 3))
-
-    def cost(z, **given):
-        garch = at_rest(*(given[name][None] for name in WEIGHTS), None)
-        return (weight * garch_history(data(2) + z, garch)).sum()
-
-    check_gradient(cost, {"z": np.zeros((N, 2))} | WEIGHTS)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def volatility(variance, **options):
 
 
 def log_variance():
-    rough = volatility("egarch").engine.errors.log_size
+    rough = np.log(volatility("egarch").engine.recursion.typical_variance)
     assert rough == pytest.approx(np.log(np.var(RETURNS["y"])), abs=0.1)
     return rough
 

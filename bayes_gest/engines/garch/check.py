@@ -3,13 +3,14 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, garch_variances
+from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, variances_of
 from bayes_gest.engines.garch.resolution import unchecked
 from bayes_gest.filtering.accuracy import in_words, tolerance
 from bayes_gest.filtering.particles import RUNS, particle_count, proven_error
+from bayes_gest.kernels.garch.volatility import BETA
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import garch_filter
+from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
 from bayes_gest.structure import States
 
 # With many series a quick Gaussian sum has fewer cells than this, and particles are better.
@@ -25,15 +26,16 @@ def _subseries(mu: States, values: Values, y: Array, rows: slice) -> tuple[Array
 
 
 def omar_error(
-    mu: States, errors: GarchErrors, values: Values, y: Array, rows: slice = slice(None)
+    mu: States, recursion: VarianceRecursion, values: Values, y: Array, rows: slice = slice(None)
 ) -> float:
     """Return the log-likelihood of some rows by Omar's filter, less that of the exact model."""
     y, system = _subseries(mu, values, y, rows)
-    garch = errors.coefficients(values)
-    if not (garch.alpha.any() or garch.gamma.any()):
+    equation = recursion.equation(values)
+    if not equation.weights[:, :, :BETA].any():
         return 0.0  # The variances are then known.
-    total = float(garch_filter(y, system, garch).log_density.sum())
-    exact = ExactFilter.of(y, system, garch_variances(garch), mu, values)
+    filtered = garch_filter(y, system, equation, asymmetric=recursion.is_asymmetric)
+    total = float(filtered.log_density.sum())
+    exact = ExactFilter.of(y, system, variances_of(equation), mu, values)
     resolution = unchecked(exact)
     if resolution.cells >= _FEWEST_CELLS:
         return total - exact.total(resolution)

@@ -4,7 +4,6 @@ They serve `FFBS`, and the smoothed paths of an estimate.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +11,10 @@ from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.gibbs import Conditionals
 from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import SWEEPS_PER_PLAN, PoorMixing, Schedule
+from bayes_gest.engines.garch.states import GarchStates
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.steps.ffbs_metropolis import accepts
 from bayes_gest.structure import Paths
-
-if TYPE_CHECKING:
-    from bayes_gest.engines.garch.exact import ExactGarchEngine
 
 type LogDensity = Callable[[Array], float]
 
@@ -39,13 +36,13 @@ class GarchStateSweeps:
     """
 
     def __init__(
-        self, engine: "ExactGarchEngine", sites: Sites, values: Values, trouble: PoorMixing
+        self, states: GarchStates, sites: Sites, values: Values, trouble: PoorMixing
     ) -> None:
-        self._engine = engine
+        self._states = states
         self._sites = sites
-        self._moves = engine.path_moves()
-        whitened = engine.whitened
-        everywhere = np.ones((whitened.n, engine.mu.shocks), bool)
+        self._moves = states.moves()
+        whitened = states.whitened
+        everywhere = np.ones((whitened.n, whitened.states.shocks), bool)
         self._schedule = Schedule(self._moves, self.conditioning(values), everywhere, trouble)
         is_slow = np.tile(self._schedule.determined < _SLOW, whitened.n - 1)
         slow = np.r_[np.arange(whitened.first), whitened.first + np.flatnonzero(is_slow)]
@@ -55,7 +52,7 @@ class GarchStateSweeps:
 
     def conditioning(self, values: Values) -> Conditioning:
         """Return what the moves need of the parameters."""
-        return self._moves.conditioning(self._engine.with_sigma(values), self._sites)
+        return self._moves.conditioning(self._states.with_sigma(values), self._sites)
 
     def sweep(
         self, values: Values, z: Array, log_density: LogDensity, rng: Rng, *, tune: bool
@@ -97,38 +94,36 @@ class GarchConditionals(Conditionals):
     """What `FFBS` needs of a built model whose states are its variable ``latent``."""
 
     def __init__(
-        self, engine: "ExactGarchEngine", sites: Sites, trouble: PoorMixing, typical: Array
+        self, states: GarchStates, sites: Sites, trouble: PoorMixing, typical: Array
     ) -> None:
-        super().__init__(engine)
-        self._engine = engine
+        super().__init__(states.engine)
+        self._states = states
         self.sites = sites
         self._trouble = trouble
-        self.latent = engine.whitened.variable_name("z", engine.parameters)
+        self.latent = states.name
         self.typical = typical
 
     def sweeps(self, values: Values) -> GarchStateSweeps:
         """Return a new chain's moves of the states, to suit parameters near these."""
-        return GarchStateSweeps(self._engine, self.sites, values, self._trouble)
+        return GarchStateSweeps(self._states, self.sites, values, self._trouble)
 
 
 def _draw_normals(
-    engine: "ExactGarchEngine", values: Values, sites: Sites, trouble: PoorMixing, count: int
+    states: GarchStates, values: Values, sites: Sites, trouble: PoorMixing, count: int
 ) -> Sequence[Array]:
     """Return successive draws of z at one value of the parameters."""
-    sweeps = GarchStateSweeps(engine, sites, values, trouble)
-    moves = engine.path_moves()
+    sweeps = GarchStateSweeps(states, sites, values, trouble)
+    moves = states.moves()
     given = sweeps.conditioning(values)
-    observations = engine.observations
 
     def log_density(z: Array) -> float:
         path = moves.whiten(given, z)
-        residuals = observations.values - given.mean - path.signal
-        log_likelihood = engine.errors.density(values, residuals, observations.rows).sum()
+        log_likelihood = states.total({**values, "mu": given.mean + path.signal})
         return float(log_likelihood - 0.5 * path.shocks @ path.shocks)
 
     rng = np.random.default_rng(0)
     draws = []
-    z = rng.standard_normal(engine.size)
+    z = rng.standard_normal(states.size)
     for index in range(-_WARM_UP, count):
         z = sweeps.sweep_given(given, z, log_density, rng, tune=index < 0)
         draws.append(z.astype(np.float32))
@@ -136,21 +131,21 @@ def _draw_normals(
 
 
 @np.errstate(all="ignore")
-def smooth_by_sampling(engine: "ExactGarchEngine", values: Values) -> tuple[Paths, Paths]:
+def smooth_by_sampling(states: GarchStates, values: Values) -> tuple[Paths, Paths]:
     """Return the paths' means (n, p) given all the data, and their standard deviations.
 
     The volatility is the root of the mean variance. The draws always have the same seed.
     """
-    whitened = engine.whitened
-    sites = engine.match_sites(values)
-    pilot = _draw_normals(engine, values, sites, PoorMixing.none(whitened.n), _WARM_UP)
-    sites, trouble = engine.sites_along([values] * len(pilot), np.array(pilot, float), sites)
+    whitened = states.whitened
+    sites = states.match_sites(values)
+    pilot = _draw_normals(states, values, sites, PoorMixing.none(whitened.n), _WARM_UP)
+    sites, trouble = states.sites_along([values] * len(pilot), np.array(pilot, float), sites)
 
-    count = int(np.clip(_MOST_NUMBERS / engine.size, _LEAST_DRAWS, _MOST_DRAWS))
+    count = int(np.clip(_MOST_NUMBERS / states.size, _LEAST_DRAWS, _MOST_DRAWS))
     means = dict[str, Array]()
     squares = dict[str, Array]()
-    for number, z in enumerate(_draw_normals(engine, values, sites, trouble, count), 1):
-        for name, path in engine.paths_of(values, z.astype(float), sites).items():
+    for number, z in enumerate(_draw_normals(states, values, sites, trouble, count), 1):
+        for name, path in states.paths_of(values, z.astype(float), sites).items():
             deviation = path - means.setdefault(name, path)  # Welford's update
             means[name] = means[name] + deviation / number
             squares[name] = squares.get(name, 0.0) + deviation * (path - means[name])

@@ -9,16 +9,14 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Rng, Values
-from bayes_gest.engines.garch.errors import GarchErrors
-from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.kernels.garch.gaussian_sum import Rule, gaussian_sum_filter
 from bayes_gest.kernels.garch.particles import particle_filter
 from bayes_gest.kernels.garch.problem import GRID, Predictions, StateEquation, Variances
-from bayes_gest.kernels.garch.volatility import ALPHA, BETA, EGARCH, EXPECTED, GAMMA, GARCH
+from bayes_gest.kernels.garch.volatility import BETA, EGARCH, GARCH, VarianceEquation
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
-from bayes_gest.ops.garch import Garch
 from bayes_gest.ops.matrices import with_noise
+from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
 from bayes_gest.structure import States
 from bayes_gest.terms.term import WIDE
 
@@ -70,56 +68,25 @@ def _rule(resolution: GaussianSum) -> Rule:
     return Rule(resolution.cells, resolution.reach, resolution.branches, nodes, resolution.least)
 
 
-def garch_variances(garch: Garch, table: Array = _NORMAL) -> Variances:
-    """Lay out GARCH coefficients, whose row t sets the variance of time t."""
-    lags, p = garch.memory.shape[:2]
-    times = max(len(garch.alpha), len(garch.gamma), len(garch.beta))
-    by_time = np.zeros((times, p, 4, lags))
-    for row, given in zip((ALPHA, GAMMA, BETA), garch[1:4], strict=True):
-        by_time[:, :, row, : given.shape[-1]] = given
-    by_time[:, :, EXPECTED] = by_time[:, :, ALPHA] + by_time[:, :, GAMMA] / 2
-    weights = np.empty(by_time.shape)
-    pending = np.zeros((p, lags))
-    for j in range(lags):
-        weights[..., j] = by_time[np.minimum(np.arange(times) + j + 1, times - 1), :, :, j]
-        for ahead in range(j + 1):
-            lag_weights = by_time[min(ahead, times - 1), :, :EXPECTED, j]
-            pending[:, ahead] += (lag_weights * garch.memory[ahead - j - 1]).sum(axis=1)
-    return Variances(
-        _kernel_array(garch.omega),
-        weights,
-        pending,
-        _kernel_array(garch.corr),
-        GARCH,
-        2.0,
-        0.0,
-        table,
-    )
+def variances_of(
+    equation: VarianceEquation, kind: int = GARCH, table: Array = _NORMAL
+) -> Variances:
+    """Join an equation at one value of the parameters to the `density_table` of its errors."""
+    level, weights, pending, corr = map(_kernel_array, equation[:4])
+    power = float(equation.power)
+    return Variances(level, weights, pending, corr, kind, power, float(equation.premium), table)
 
 
 @np.errstate(all="ignore")
-def _density_table(errors: GarchErrors, values: Values, *, with_cdf: bool) -> Array:
+def density_table(recursion: VarianceRecursion, values: Values, *, with_cdf: bool) -> Array:
     """Tabulate the standardised errors' log density at `GRID`, and their log cdf if asked."""
-    if not errors.shapes:
+    if not recursion.shapes:
         return _NORMAL
-    arguments = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in errors.shapes}}
-    rows = [np.fmax(errors.family.logpdf(GRID, **arguments), -1e12)]
+    arguments = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in recursion.shapes}}
+    rows = [np.fmax(recursion.family.logpdf(GRID, **arguments), -1e12)]
     if with_cdf:
-        rows.append(np.log(np.fmax(errors.family.cdf(GRID, **arguments), 1e-300)))
+        rows.append(np.log(np.fmax(recursion.family.cdf(GRID, **arguments), 1e-300)))
     return np.array(rows)
-
-
-def variances_of(errors: GarchErrors, values: Values, *, with_cdf: bool = False) -> Variances:
-    """Lay out the errors' recursion and distribution at one value of the parameters."""
-    table = _density_table(errors, values, with_cdf=with_cdf)
-    if not isinstance(errors, ExtendedGarchErrors):
-        return garch_variances(errors.coefficients(values), table)
-    level, weights, (power, premium), pending = errors.bound(values)
-    arrays = level[:, None], weights[None, None], pending[None], np.ones((1, 1, 1))
-    level, weights, pending, corr = map(_kernel_array, arrays)
-    return Variances(
-        level, weights, pending, corr, errors.kind, float(power), float(premium), table
-    )
 
 
 def _first_variances(variances: Variances) -> Array:
@@ -322,16 +289,3 @@ class ExactFilter:
             shock = noise[:, m:] * np.sqrt(log_variance / variance)
             pending = mean * np.exp(shock - log_variance / 2)
         return means[:, :m] + noise[:, :m], pending.reshape(count, *self.variances.pending.shape)
-
-    def garch_memory(self, pending: Array) -> Array:
-        """Return a history (S, L, p, 3) of GARCH errors that leaves these terms (S, p, L) pending.
-
-        Each of its errors is as large as its own standard deviation, and negative half the time.
-        """
-        weights = self.variances.weights[-1]
-        lags = weights.shape[-1]
-        persistence = np.pad(weights[:, EXPECTED] + weights[:, BETA], [(0, 0), (0, lags)])
-        # pending[k] = sum_j persistence[k + j] variance[-1 - j]
-        hankel = persistence[:, np.add.outer(np.arange(lags), np.arange(lags))]
-        variances = np.matvec(np.linalg.pinv(hankel), pending)
-        return np.asarray(variances.mT[:, ::-1, :, None] * np.array([1.0, 0.5, 1.0]))

@@ -11,12 +11,12 @@ from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.draws import count_draws, run_starts, stack_distinct, take
 from bayes_gest.engines.base.kalman import LinearEngine
 from bayes_gest.engines.garch.engine import GarchEngine
-from bayes_gest.engines.garch.extended import ExtendedGarchErrors
 from bayes_gest.engines.garch.filters import (
     ExactFilter,
     FinalMixture,
     GaussianSum,
     Resolution,
+    density_table,
     variances_of,
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
@@ -99,7 +99,7 @@ class IntegratedEngine(LinearEngine):
         return predictions.laws, np.sqrt(predictions.error_variance)
 
     def _filtered_ends(self, draws: Draws, rng: Rng) -> Draws:
-        """Draw the states one step past the end, with the recursion's memory."""
+        """Draw the states one step past the end, with the pending terms (S, p, L)."""
         edges = [*np.flatnonzero(run_starts(draws)), count_draws(draws)]
         states = []
         memories = []
@@ -109,12 +109,8 @@ class IntegratedEngine(LinearEngine):
             mixture = self._integrate(values, self.distributions)[1]
             state, pending = filter_.draw_final_state(mixture, count, rng)
             states.append(state)
-            memories.append(self._memory(filter_, pending))
-        return {"mu": np.concatenate(states), "history": np.concatenate(memories)}
-
-    def _memory(self, filter_: ExactFilter, pending: Array) -> Array:
-        """Turn pending terms (S, p, L) into the history that a forecast resumes from."""
-        return filter_.garch_memory(pending)
+            memories.append(pending)
+        return {"mu": np.concatenate(states), "pending": np.concatenate(memories)}
 
 
 class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
@@ -123,7 +119,8 @@ class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
     def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
         mu = self.mu
         y = self.observations.values - mu.predictor.offset(values)
-        variances = variances_of(self.errors, values, with_cdf=with_cdf)
+        table = density_table(self.recursion, values, with_cdf=with_cdf)
+        variances = variances_of(self.equation(values), self.recursion.kind, table)
         return ExactFilter.of(y, mu.system(values), variances, mu, values)
 
     def _error_variances(self, values: Values) -> Array:
@@ -131,8 +128,3 @@ class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
 
     def _ends(self, draws: Draws, rng: Rng) -> Draws:
         return self._filtered_ends(draws, rng)
-
-    def _memory(self, filter_: ExactFilter, pending: Array) -> Array:
-        if isinstance(self.errors, ExtendedGarchErrors):
-            return pending.mT
-        return super()._memory(filter_, pending)

@@ -10,19 +10,19 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
-from bayes_gest.engines.garch.errors import GarchErrors, two_piece_moments
-from bayes_gest.engines.garch.extended import ExtendedGarchErrors, VarianceRecursion
+from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.garch import bumps
 from bayes_gest.kernels.garch.pulses import find_pulses
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.whitening.inverse import whitened_change
 from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
+from bayes_gest.processes.recursions.variance.moments import t_shape, two_piece_moments
 from bayes_gest.structure.whitened import WhitenedStates
 
 
 class Conditioning(NamedTuple):
-    """What the parameters fix: parts of `Given`, a `VarianceRecursion`, and the errors' shape."""
+    """What the parameters fix: parts of `Given`, a `VarianceEquation`, and the errors' shape."""
 
     transition: Tensor
     loading: Tensor
@@ -32,9 +32,10 @@ class Conditioning(NamedTuple):
     weight: Tensor
     level: Tensor
     weights: Tensor
-    shape: Tensor
     pending: Tensor
     corr: Tensor
+    power: Tensor
+    premium: Tensor
     nu: Tensor
     tau: Tensor
 
@@ -64,12 +65,10 @@ class PathMoves:
     burst.
     """
 
-    def __init__(self, whitened: WhitenedStates, errors: GarchErrors, y: Array) -> None:
+    def __init__(self, engine: GarchEngine, whitened: WhitenedStates) -> None:
         self.whitened = whitened
-        self.y = y
-        if not isinstance(errors, ExtendedGarchErrors):
-            errors = ExtendedGarchErrors(errors.orders, errors.family)
-        self.errors = errors
+        self.y = y = engine.observations.values
+        self._engine = engine
         states = whitened.states
         seen, patterns = np.unique(~np.isnan(y), axis=0, return_inverse=True)
         self._patterns = patterns.ravel()
@@ -85,17 +84,14 @@ class PathMoves:
     def conditioning(self, values: Values, sites: Sites, hold: Hold = keep) -> Conditioning:
         """Return what the moves need of the parameters, as numbers or as graphs."""
         given = self.whitened.given(values, sites, hold)
-        recursion: VarianceRecursion = self.errors.bound(values, hold)
-        shapes = {name: values[name] for name in self.errors.shapes}
-        corr = values.get("sigma_corr", np.ones((1, 1)))
+        shapes = {name: values[name] for name in self._engine.recursion.shapes}
         one = np.ones(())
         return Conditioning(
             *given.dynamics,
             given.mean,
             given.shift,
             given.weight,
-            *recursion,
-            corr,
+            *self._engine.equation(values, hold),
             shapes.get("nu", one),
             shapes.get("tau", one),
         )
@@ -147,27 +143,28 @@ class PathMoves:
         return bumps.Pulses(directions, lengths, coefficients, signals, first_shocks)
 
     def _errors(self, given: Conditioning) -> bumps.Errors:
-        errors = self.errors
+        recursion = self._engine.recursion
         p = self.y.shape[1]
         family = bumps.NORMAL
         constants = np.zeros(0)
-        if errors.family.name == "power_exponential":
+        if recursion.family.name == "power_exponential":
             scale = np.exp(0.5 * (gammaln(1 / given.nu) - gammaln(3 / given.nu)))
             family = bumps.POWER_EXPONENTIAL
             constants = np.array([given.nu, scale])
-        elif (shape := errors.shape({"nu": given.nu, "tau": given.tau})) is not None:
+        elif (shape := t_shape(recursion.family, {"nu": given.nu, "tau": given.tau})) is not None:
             skew, degrees = shape
             family = bumps.STUDENT_T
             constants = np.array([degrees, skew, *two_piece_moments(skew, degrees)])
         precisions = 1.0 * self._both_seen
         if p > 1:
-            precisions *= np.linalg.inv(np.where(self._both_seen, given.corr, np.eye(p)))
+            precisions *= np.linalg.inv(np.where(self._both_seen, given.corr[0], np.eye(p)))
         return bumps.Errors(
-            np.array(given.level.reshape(p, -1), order="C"),
-            np.array(given.weights.reshape(p, 4, -1), order="C"),
-            np.array(given.shape.reshape(p, 2), order="C"),
-            np.array(given.pending.reshape(p, -1), order="C"),
-            errors.kind,
+            np.array(given.level.T, order="C"),
+            np.array(given.weights[0], order="C"),
+            np.array(given.pending, order="C"),
+            recursion.kind,
+            float(given.power),
+            float(given.premium),
             family,
             constants,
             precisions,

@@ -8,7 +8,6 @@ holds these in their whitened form, so that a standard deviation carries its pat
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,6 +17,7 @@ from bayes_gest.draws import take
 from bayes_gest.engines.garch.conditionals import GarchConditionals
 from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import PoorMixing, Schedule
+from bayes_gest.engines.garch.states import GarchStates
 from bayes_gest.inference.nuts import Posterior, Sites
 from bayes_gest.inference.nuts.walnuts import Interleaving, Run, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
@@ -25,9 +25,7 @@ from bayes_gest.inference.pilot import first_guess, tethered
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.inference.target import Target
 from bayes_gest.kernels.kalman.gaussian import square_root
-
-if TYPE_CHECKING:
-    from bayes_gest.engines.garch.exact import ExactGarchEngine
+from bayes_gest.structure.density import NormalsInOneVector
 
 _TUNE = 120
 _SWEEPS_PER_DRAW = 2
@@ -61,14 +59,16 @@ def _is_apart(x: Array, modes: Sequence[Mode]) -> bool:
 class GarchPosterior(Posterior):
     """With ``always_gibbs``, the path takes its own moves even where NUTS alone would do."""
 
-    def __init__(self, engine: "ExactGarchEngine", *, always_gibbs: bool = False) -> None:
-        super().__init__(engine.parameters, whitening=engine, prepared=engine.prepared)
-        self._engine = engine
+    def __init__(self, states: GarchStates, *, always_gibbs: bool = False) -> None:
+        density = states.joint_density()
+        whitening = NormalsInOneVector(density)
+        super().__init__(density.parameters, whitening=whitening, prepared=density.prepared)
+        self._states = states
         self._is_gibbs = always_gibbs
-        self._moves = engine.path_moves()
-        self._by_bumps = np.ones((engine.whitened.n - 1, engine.whitened.states.shocks), bool)
+        self._moves = states.moves()
+        self._by_bumps = np.ones((states.whitened.n - 1, states.whitened.states.shocks), bool)
         """Marks the shocks after the start that bumps move. NUTS moves the others."""
-        self._trouble = PoorMixing.none(engine.whitened.n)
+        self._trouble = PoorMixing.none(states.whitened.n)
         self._typical = np.zeros(self.latent_size)
 
     def sample(self, sampling: Sampling) -> Trace:
@@ -80,12 +80,12 @@ class GarchPosterior(Posterior):
     def conditionals(self) -> GarchConditionals:
         """Settle the sites for a built model, and return what `FFBS` needs to sample it."""
         self._explore(np.random.default_rng(0))
-        return GarchConditionals(self._engine, self.sites, self._trouble, self._typical)
+        return GarchConditionals(self._states, self.sites, self._trouble, self._typical)
 
     @np.errstate(all="ignore")
     def _misfits(self, points: Array) -> Array:
         """Return the misfits (n - 1, shocks) of the shocks after the start, over some points."""
-        whitened = self._engine.whitened
+        whitened = self._states.whitened
         excess = [(self.target(point)[1] + point)[self.size + whitened.first :] for point in points]
         misfits = np.nan_to_num(np.var(excess, axis=0), nan=np.inf)
         return np.asarray(misfits.reshape(whitened.n - 1, whitened.states.shocks))
@@ -99,7 +99,7 @@ class GarchPosterior(Posterior):
         """Return the pilot's mode, with the errors' parameters back at their starting values."""
         parameters = self.parameters
         of_errors = np.ones(self.size, bool)
-        for item in self._engine.mu.predictor.parameters:
+        for item in self._states.engine.mu.predictor.parameters:
             of_errors[parameters.slices.get(item.name, slice(0))] = False
         guess = first_guess(parameters)
         cov = self.mode.basis @ self.mode.basis.T
@@ -147,7 +147,8 @@ class GarchPosterior(Posterior):
         if len(modes) == 1:
             return modes
         draws = self.parameters.draws_at(np.array([mode.x for mode in modes]))
-        log_likelihoods = self._engine.one_step_density(draws)[:, self._engine.scored].sum(axis=1)
+        engine = self._states.engine
+        log_likelihoods = engine.one_step_density(draws)[:, engine.scored].sum(axis=1)
         log_likelihoods = np.nan_to_num(log_likelihoods, nan=-np.inf)
         order = [
             j
@@ -159,7 +160,7 @@ class GarchPosterior(Posterior):
     def _sites_along(self, points: Array) -> tuple[Sites, PoorMixing]:
         values = self.parameters.draws_at(points[:, : self.size])
         draws = [take(values, index) for index in range(len(points))]
-        return self._engine.sites_along(draws, points[:, self.size :], self.sites)
+        return self._states.sites_along(draws, points[:, self.size :], self.sites)
 
     def _short_run(self, mode: Mode, rng: Rng) -> Array:
         """Run a short chain from a mode. Returns its unconstrained parameters and z."""
@@ -216,7 +217,7 @@ class GarchPosterior(Posterior):
         )
 
     def _conditioning(self, values: Values, hold: Hold = keep) -> Conditioning:
-        return self._moves.conditioning(self._engine.with_sigma(values), self.sites, hold)
+        return self._moves.conditioning(self._states.with_sigma(values), self.sites, hold)
 
     def _compiled_conditioning(self, basis: Array) -> Callable[[Array], Conditioning]:
         """Compile the map from the sampler's static coordinates to the moves' `Conditioning`."""
@@ -272,7 +273,7 @@ class GarchPosterior(Posterior):
 
             return move
 
-        leading = self.size + self._engine.whitened.first
+        leading = self.size + self._states.whitened.first
         moving = np.r_[np.arange(leading), leading + np.flatnonzero(~self._by_bumps)]
         interleaving = Interleaving(moving, make_move)
         return run_walnuts(

@@ -5,16 +5,16 @@ from scipy.special import ndtr
 
 from bayes_gest.arrays import Array, Draws
 from bayes_gest.draws import count_draws
-from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.kernels.garch.scalar import garch_scalar
-from bayes_gest.ops.garch import resting_memory
+from bayes_gest.kernels.garch.volatility import EXPECTED
+from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
 from bayes_gest.structure import Reweighting, States
 from bayes_gest.structure.forecasting.forward import times
 from bayes_gest.structure.updating import Filters
 
 
 def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
-    """Return a row of the history, (S, p, 3): E z^2, E z^2 [z < 0] and the variance.
+    """Return what alpha, gamma and beta weigh, (S, p, 3): E z^2, E z^2 [z < 0] and the variance.
 
     The error z is normal, with this ``mean`` and the variance ``error_var``.
     """
@@ -25,64 +25,48 @@ def _moments(mean: Array, error_var: Array, variance: Array) -> Array:
     return np.stack([square, negative, variance], axis=-1)
 
 
-def _lag_weights(errors: GarchErrors, draws: Draws) -> list[Array]:
-    """Return each draw's alpha, gamma and beta, (S, p, lags)."""
-    shape = (count_draws(draws), errors.series, -1)
-    weights = []
-    for name in ("alpha", "gamma", "beta"):
-        lags = errors.orders.by_lag(name, draws[name]) if errors.orders.count(name) else []
-        weights.append(
-            np.stack(lags, axis=-1).reshape(shape) if lags else np.zeros((*shape[:2], 0))
-        )
-    return weights
-
-
-def scalar_ends(mu: States, errors: GarchErrors, draws: Draws, y: Array) -> Draws:
-    """Filter one series with at most one plain state. Returns what `update_filters` remembers.
+def scalar_ends(mu: States, recursion: VarianceRecursion, draws: Draws, y: Array) -> Draws:
+    """Filter one series with one plain state. Returns what `update_filters` remembers.
 
     Every draw's arguments are assembled at once, which one by one would cost more than the filter.
     """
     count = count_draws(draws)
-    weights = _lag_weights(errors, draws)
-    omega = draws["omega"].reshape(count, 1)
+    equation = recursion.equation(draws)
+    transition, state_cov, start = mu.stacked(draws)
     system = np.zeros((count, 3))
-    state_cov = np.zeros((count, 1, 1))
-    if mu.size:
-        transition, state_cov, start = mu.stacked(draws)
-        system[:, 0] = transition[:, 0, 0]
-        system[:, 2] = start[:, 0, 0]
-    memory = resting_memory(omega, *weights)
+    system[:, 0] = transition[:, 0, 0]
+    system[:, 2] = start[:, 0, 0]
     centred = y - mu.predictor.distinct_offsets(draws)
-    stacks = [np.ascontiguousarray(x[:, None]) for x in (state_cov, omega, *weights)]
-    history = np.empty(memory.shape)
+    arrays = state_cov[:, None], equation.level, equation.weights, equation.pending
+    pending = np.empty(equation.pending.shape)
     final = np.empty((count, 2, 1))
     run = garch_scalar.compiled
     diffuse = bool(len(mu.diffuse))
-    for s, (shock_cov, *coefficients) in enumerate(zip(*stacks, strict=True)):
-        filtered = run(
-            centred[s % len(centred)], system[s], shock_cov, diffuse, *coefficients, memory[s]
+    asymmetric = recursion.is_asymmetric
+    by_draw = zip(*map(np.ascontiguousarray, arrays), strict=True)
+    for s, (shock_cov, *coefficients) in enumerate(by_draw):
+        _, _, _, error_variances, _, final[s], _ = run(
+            centred[s % len(centred)], system[s], shock_cov, diffuse, *coefficients, asymmetric
         )
-        history[s] = filtered[3][-errors.lags :]
-        final[s] = filtered[4]
-    return {"final": final[:, : mu.size + 1, : mu.size], "history": history}
+        pending[s, 0] = error_variances[len(y) :, 0]
+    return {"final": final, "pending": pending}
 
 
 def update_filters(
-    mu: States, errors: GarchErrors, draws: Draws, y: Array, start: int, memory: Draws
+    mu: States, recursion: VarianceRecursion, draws: Draws, y: Array, start: int, memory: Draws
 ) -> Reweighting:
-    """Filter y from row ``start`` on. ``memory`` has each draw's ``final`` and ``history``."""
+    """Filter y from row ``start`` on. ``memory`` has each draw's ``final`` and ``pending``."""
     count = count_draws(draws)
-    history = memory["history"]
+    pending = memory["pending"]
+    equation = recursion.equation(draws)
+    weights = equation.weights[:, 0, :, :EXPECTED]
     filters = Filters.after(memory["final"], mu, draws)
     centred = y[start:] - mu.predictor.offsets(draws, count, slice(start, len(y)))
-    weights = np.zeros(history.shape)
     log_ratios = np.zeros(count)
-    for kind, coefficient in enumerate(_lag_weights(errors, draws)):
-        weights[:, ::-1][:, : coefficient.shape[-1], :, kind] = coefficient.mT
 
     for t in range(start, len(y)):
         filters = filters.pushed(mu, draws, t)
-        variance = draws["omega"].reshape(count, -1) + (weights * history).sum(axis=(1, 3))
+        variance = equation.level[:, 0] + pending[..., 0]
         z = np.zeros(variance.shape)
         error_var = variance.copy()
         sd = np.sqrt(variance)
@@ -96,13 +80,10 @@ def update_filters(
             )
             z[:, seen] = times(noise, score)
             error_var[:, seen] = ((design @ filters.cov) * design).sum(axis=-1)
-            if errors.shapes:
-                log_density = errors.family.logpdf(
-                    z[:, 0], mu=0, sigma=sd[:, 0], **errors.shape_arguments(draws, 1)
-                )
             log_ratios += log_density
-        latest = _moments(z, error_var, variance)
-        history = np.concatenate([history[:, 1:], latest[:, None]], axis=1)
+        added = (weights * _moments(z, error_var, variance)[..., None]).sum(axis=2)
+        added[..., :-1] += pending[..., 1:]
+        pending = added
         filters = filters.predicted()
     final = np.concatenate([filters.cov, filters.mean[:, None]], axis=1)
-    return Reweighting(log_ratios, {}, {"final": final, "history": history})
+    return Reweighting(log_ratios, {}, {"final": final, "pending": pending})

@@ -11,13 +11,14 @@ from bayes_gest.data import Table
 from bayes_gest.draws import stack_draws
 from bayes_gest.engines.regimes.engine import Timeline
 from bayes_gest.engines.regimes.garch_scores import IntegratedGarchRegimes
+from bayes_gest.engines.regimes.linear import last_errors
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.engines.regimes.sampler import sample_regimes
 from bayes_gest.engines.regimes.variables import add_variables
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.kernels.regimes import paths as passes
-from bayes_gest.ops.garch import garch_filter, garch_history, no_states
+from bayes_gest.ops.garch import GarchFiltered, garch_filter, no_states
 from bayes_gest.ops.states import PROPAGATE
 from bayes_gest.steps.reversible_jump_path import SHOCKS
 from bayes_gest.structure import Paths, Reweighting
@@ -98,18 +99,18 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
         errors = self._errors(timeline, y, self._states(timeline))
         return garch_filter(errors, no_states(self.mu.p), self._coefficients(timeline)).log_density
 
-    def _states_and_history(self, values: Values) -> tuple[Array, Array]:
-        """Return one draw's states, and the history of the GARCH recursion that they imply."""
+    def _states_and_errors(self, values: Values) -> tuple[Array, GarchFiltered]:
+        """Return one draw's states, and the GARCH recursion through the errors that they leave."""
         timeline = self.timeline(values)
         states = self._states(timeline)
         errors = self._errors(timeline, self.observations.values, states)
-        return states, garch_history(errors, self._coefficients(timeline))
+        return states, garch_filter(errors, no_states(self.mu.p), self._coefficients(timeline))
 
     def _draw_states(self, values: Values, rng: Rng) -> tuple[Array, Array]:
         if SHOCKS not in values:
             return super()._draw_states(values, rng)
-        states, history = self._states_and_history(values)
-        return states, np.sqrt(self.errors.variances(history))
+        states, errors = self._states_and_errors(values)
+        return states, errors.volatility
 
     def linear(self, values: Values) -> tuple[Array, LinearSystem, Array]:
         """An estimate's states are smoothed given the exact filter's variances."""
@@ -123,10 +124,10 @@ class ExactGarchRegimes(IntegratedGarchRegimes):
             return super().forecast(draws, future, rng)
 
         def end(values: Values) -> Values:
-            states, history = self._states_and_history(values)
+            states, errors = self._states_and_errors(values)
             transition, loading, _ = self.mu.dynamics(self.timeline(values).each[-1])
             state = transition @ states[-1] + loading @ rng.standard_normal(self.mu.shocks)
-            return {"state": state, "history": history[-1]}
+            return {"state": state, "history": last_errors(errors)}
 
         ends = stack_draws(end, draws)
         emit = self.emitter(rng, ends["history"])

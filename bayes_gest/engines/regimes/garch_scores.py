@@ -6,7 +6,8 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.engines.garch.filters import ExactFilter, garch_variances
+from bayes_gest.draws import each_draw
+from bayes_gest.engines.garch.filters import ExactFilter, variances_of
 from bayes_gest.engines.garch.integrated import IntegratedEngine
 from bayes_gest.engines.regimes.linear import GarchRegimes
 from bayes_gest.ops.garch import at_rest
@@ -32,10 +33,17 @@ class IntegratedGarchRegimes(IntegratedEngine, GarchRegimes):
         garch = at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(timeline))
         y = self.observations.values - self.offset(timeline)
         return ExactFilter.of(
-            y, self._system(timeline), garch_variances(garch), self.mu, timeline.each[0]
+            y, self._system(timeline), variances_of(garch), self.mu, timeline.each[0]
         )
+
+    def _last_persistence(self, values: Values) -> Array:
+        last = self.timeline(values).each[-1]
+        return np.atleast_1d(last["alpha"] + last["beta"])
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
         ends = self._filtered_ends(draws, rng)
-        emit = self.emitter(rng, ends["history"][:, -1])
+        # An error as large as its own standard deviation would leave the same term pending.
+        persistence = each_draw(self._last_persistence, draws)
+        variance = ends["pending"][..., 0] / np.where(persistence > 0, persistence, 1.0)
+        emit = self.emitter(rng, np.stack([variance, variance], axis=1))
         return self.on(future).run_regimes(draws, emit, rng, len(self.observations), ends["mu"])

@@ -14,11 +14,11 @@ from bayes_gest.engines.regimes.engine import RegimeEngine, Timeline
 from bayes_gest.engines.regimes.posterior import Sweepable
 from bayes_gest.engines.switching.forward import Emit
 from bayes_gest.filtering.accuracy import FIT_SLACK, spaced
-from bayes_gest.kernels.garch.recursion import SQUARE, VARIANCE
+from bayes_gest.kernels.garch.volatility import VarianceEquation
 from bayes_gest.kernels.kalman import gaussian
 from bayes_gest.kernels.kalman.gaussian import LinearSystem, apply, square_root
 from bayes_gest.kernels.regimes import filters as regime_filters
-from bayes_gest.ops.garch import Garch, GarchFiltered, at_rest, garch_filter
+from bayes_gest.ops.garch import GarchFiltered, at_rest, garch_filter
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.processes.switching.change_parameters import RegimeParameters
 from bayes_gest.structure import Paths, Resolved, States
@@ -205,6 +205,11 @@ def _inputs(mu: States) -> tuple[list[Array], list[int]]:
     return columns, targets
 
 
+def last_errors(filtered: GarchFiltered) -> Array:
+    """Return the last errors' expected squares and their variances, (2, p)."""
+    return np.array([filtered.last_square, filtered.volatility[-1] ** 2])
+
+
 class GarchRegimes(GaussianRegimes):
     """The noise is GARCH(1, 1), and its variance too carries on across a change.
 
@@ -215,7 +220,7 @@ class GarchRegimes(GaussianRegimes):
 
     def __init__(self, base: GarchEngine, parameters: RegimeParameters) -> None:
         super().__init__(base, parameters)
-        self.errors = base.errors
+        self.recursion = base.recursion
 
     def _filter_error(self, values: Values) -> Array:
         """Add up the filter's error in each regime, taken as a separate series."""
@@ -224,7 +229,7 @@ class GarchRegimes(GaussianRegimes):
         edges = np.searchsorted(timeline.index, np.arange(len(timeline.each) + 1))
         stretches = zip(timeline.each, map(slice, edges[:-1], edges[1:]), strict=True)
         errors = [
-            omar_error(self.mu, self.errors, regime_values, y, rows)
+            omar_error(self.mu, self.recursion, regime_values, y, rows)
             for regime_values, rows in stretches
         ]
         return np.asarray(sum(errors))
@@ -245,7 +250,7 @@ class GarchRegimes(GaussianRegimes):
         problem = self._inexactness(draws, FIT_SLACK)
         return [problem] if problem else []
 
-    def _coefficients(self, timeline: Timeline) -> Garch:
+    def _coefficients(self, timeline: Timeline) -> VarianceEquation:
         omega, alpha, beta = map(partial(self._by_series, timeline), ("omega", "alpha", "beta"))
         gamma = np.zeros((1, self.mu.p, 0))
         return at_rest(omega, alpha[..., None], gamma, beta[..., None], self._corr(timeline))
@@ -261,10 +266,10 @@ class GarchRegimes(GaussianRegimes):
         return self._filtered(values, y, hold).log_density
 
     def _noise_sd(self, timeline: Timeline, y: Tensor, system: LinearSystem) -> Tensor:
-        return np.sqrt(self.errors.variances(self._garch(timeline, y, system).history))
+        return self._garch(timeline, y, system).volatility
 
     def emitter(self, rng: Rng, memory: Array | None = None) -> Emit:
-        previous = None if memory is None else (memory[..., SQUARE], memory[..., VARIANCE])
+        previous = None if memory is None else (memory[:, 0], memory[:, 1])
 
         def emit(t: int, current: Draws, mu: Array) -> tuple[Array, Paths]:
             nonlocal previous
@@ -282,7 +287,7 @@ class GarchRegimes(GaussianRegimes):
 
     def _last(self, values: Values) -> Values:
         filtered = self._filtered(values, self.observations.values)
-        return {"final": filtered.final, "history": filtered.history[-1]}
+        return {"final": filtered.final, "history": last_errors(filtered)}
 
     def _weights(self, values: Values) -> list[Tensor]:
         return [values["omega"], values["alpha"], values["beta"]]

@@ -49,13 +49,14 @@ _RESIDUAL, _G, _STANDARDISED, _DENSITY, _ADDED = range(5)
 
 
 class Errors(NamedTuple):
-    """The errors' distribution. The first four have an axis of series, as in `volatility`."""
+    """The errors' distribution. The first three are a `VarianceEquation`'s, by series."""
 
     level: Matrix
     weights: Stack
-    shape: Matrix
     pending: Matrix
     kind: int
+    power: float
+    premium: float
     family: int
     constants: Vector
     """For a t: its degrees of freedom, skew, and the mean and sd that standardise it. For a power
@@ -103,7 +104,7 @@ class _BumpWork(NamedTuple):
 @inlined
 def _is_simple(errors: Errors) -> bool:
     """Tell whether one series has GARCH(1, 1) or ARCH(1) errors, with no premium."""
-    return bool(errors.pending.size == 1 and errors.kind == GARCH and errors.shape[0, 1] == 0.0)
+    return bool(errors.pending.size == 1 and errors.kind == GARCH and errors.premium == 0.0)
 
 
 @inlined
@@ -131,7 +132,7 @@ def _recursion_step(
 ) -> float:
     """Fill in a time from its residuals. Returns its log density, which for GARCH lacks log g."""
     log_density = 0.0
-    power = errors.shape[0, 0]
+    power = errors.power
     is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
     for i in range(p):
         now = _offset(side, t, i, p, lags)
@@ -323,7 +324,7 @@ def _try_any_errors(
 ) -> float:
     p, lags = errors.pending.shape
     kind = errors.kind
-    premium = errors.shape[0, 1]
+    premium = errors.premium
     if p == 2 and lags == 1:  # several series have plain GARCH errors
         return _try_errors(errors, work, window, amplitude, threshold, (2, 1, GARCH, 0.0))
     return _try_errors(errors, work, window, amplitude, threshold, (p, lags, kind, premium))
@@ -412,7 +413,7 @@ def add_bumps(
         if _is_simple(errors):
             _recursion_step(errors, rows, _CURRENT, t, 1, 1, GARCH, 0.0)
         else:
-            _recursion_step(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.shape[0, 1])
+            _recursion_step(errors, rows, _CURRENT, t, p, lags, errors.kind, errors.premium)
     work = _BumpWork(np.zeros(n), np.zeros(n), np.zeros(n * p), rows)
     # The same code is compiled twice: loops over one state cost several times their arithmetic.
     if p == 1 and pulses.directions.size == 1 and pulses.lengths[0] == 1:

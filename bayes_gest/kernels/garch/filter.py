@@ -11,8 +11,7 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.garch import recursion
-from bayes_gest.kernels.garch.recursion import VARIANCE
+from bayes_gest.kernels.garch import expected_news
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Stacks, Vector, helper, kernel
 from bayes_gest.kernels.kalman import steps
 from bayes_gest.kernels.kalman.diffuse import (
@@ -56,19 +55,19 @@ def garch_filter(
     start_mean: Vector,
     start_cov: Matrix,
     diffuse: Indices,
-    omega: Matrix,
-    alpha: Stack,
-    gamma: Stack,
-    beta: Stack,
+    level: Matrix,
+    weights: Stacks,
+    pending: Matrix,
     corr: Stack,
-    memory: Stack,
+    asymmetric: bool,
     free: Indices,
     keep_all: bool,
 ) -> tuple[
     Vector,
     Matrix,
     Matrix,
-    Stack,
+    Matrix,
+    Vector,
     Matrix,
     Stack,
     Stack,
@@ -83,19 +82,18 @@ def garch_filter(
 
     Returns
     -------
-    log_density, innovation, variance, history, final
-        As for `kalman_filter`, with the history of the GARCH recursion.
+    log_density, innovation, variance, error_variances, last_square, final
+        As in `ops.garch.GarchFiltered`.
     errors, gain, fold_time, start, root, folded, updated, predicted
         The record for the adjoint.
     """
     n, p = y.shape
     m = len(start_mean)
     q = len(diffuse)
-    lags = len(memory)
-    asymmetric = gamma.shape[2] > 0
     size = m + p
     wide = with_errors(design)
-    history = recursion.new_history(memory, n)
+    error_variances = expected_news.start_variances(level, pending, n)
+    last_square = np.zeros(p)
     log_density = np.empty(n)
     innovation = np.empty((n, p))
     variance = np.empty((n, p))
@@ -131,7 +129,7 @@ def garch_filter(
         tc = at(len(corr), t)
         total = 0.0
         for i in range(p):
-            cov[m + i, m + i] = recursion.next_variance(history, t, i, omega, alpha, gamma, beta)
+            cov[m + i, m + i] = error_variances[t, i]
             errors[t, i, _SD] = math.sqrt(cov[m + i, m + i]) if p > 1 else 1.0
             for j in range(i):
                 rho = 0.5 * (corr[tc, i, j] + corr[tc, j, i])
@@ -146,7 +144,7 @@ def garch_filter(
                     predicted[t, i, k, j] = cov[k, j] if k < size else means[k - size, j]
             element = t, tz, t, i
             innovation_var = steps.project(cov, wide, gain, element)
-            if not (0.0 < innovation_var < math.inf and history[lags + t, i, VARIANCE] > 0.0):
+            if not (0.0 < innovation_var < math.inf and error_variances[t, i] > 0.0):
                 total = -math.inf
                 continue
             precision = 1.0 / innovation_var
@@ -170,21 +168,19 @@ def garch_filter(
         log_density[t] = total
 
         for i in range(p):
-            if math.isnan(variance[t, i]):
-                errors[t, i, _MEAN] = 0.0
-                errors[t, i, _VARIANCE] = history[lags + t, i, VARIANCE]
-            else:
+            mean = 0.0
+            error_var = error_variances[t, i]
+            if not math.isnan(variance[t, i]):
                 mean = means[q, m + i]
                 error_var = max(cov[m + i, m + i], 0.0)
                 if first < q:
                     mean_shift, added_var = average(root, means, m + i, errors[t, i, _SHARES:])
                     mean = mean + mean_shift
                     error_var = error_var + added_var
-                errors[t, i, _MEAN] = mean
-                errors[t, i, _VARIANCE] = error_var
-            recursion.record_error(
-                history, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
-            )
+            errors[t, i, _MEAN] = mean
+            errors[t, i, _VARIANCE] = error_var
+            last_square[i] = mean * mean + error_var
+            expected_news.add_news(error_variances, weights, t, i, (mean, error_var), asymmetric)
 
         # The transition has no entry for the errors, and so clears them.
         when = at(len(transition), t)
@@ -211,7 +207,8 @@ def garch_filter(
         for j in range(m):
             final[k, j] = cov[k, j] if k < m else means[q, j]
     record = errors, gain, fold_time, start, root, folded, updated, predicted
-    return (log_density, innovation, variance, history, final) + record  # noqa: RUF005
+    results = log_density, innovation, variance, error_variances, last_square, final
+    return results + record
 
 
 @kernel
@@ -221,15 +218,14 @@ def garch_filter_adjoint(
     transition: Stack,
     state_cov: Stack,
     drift: Matrix,
-    omega: Matrix,
-    alpha: Stack,
-    gamma: Stack,
-    beta: Stack,
+    level: Matrix,
+    weights: Stacks,
     corr: Stack,
+    asymmetric: bool,
     free: Indices,
     innovation: Matrix,
     variance: Matrix,
-    history: Stack,
+    error_variances: Matrix,
     errors: Stack,
     gain: Stack,
     fold_time: Indices,
@@ -238,15 +234,11 @@ def garch_filter_adjoint(
     folded: Matrix,
     updated: Stack,
     predicted: Stacks,
-) -> tuple[
-    Matrix, Stack, Stack, Stack, Matrix, Vector, Matrix, Matrix, Stack, Stack, Stack, Stack, Stack
-]:
+) -> tuple[Matrix, Stack, Stack, Stack, Matrix, Vector, Matrix, Matrix, Stacks, Matrix, Stack]:
     """Return the gradient for each real argument of `garch_filter`, in order."""
     n, p, size = gain.shape
     m = size - p
     q = len(root)
-    lags = len(history) - n
-    asymmetric = gamma.shape[2] > 0
     wide = with_errors(design)
     weight = log_density_bar
     y_bar = np.zeros((n, p))
@@ -255,14 +247,9 @@ def garch_filter_adjoint(
     transition_bar = np.zeros(transition.shape)
     state_cov_bar = np.zeros(state_cov.shape)
     corr_bar = np.zeros(corr.shape)
-    history_bar = np.zeros(history.shape)
-    weights = alpha, gamma, beta
-    garch_bars = (
-        np.zeros(omega.shape),
-        np.zeros(alpha.shape),
-        np.zeros(gamma.shape),
-        np.zeros(beta.shape),
-    )
+    variances_bar = np.zeros(error_variances.shape)
+    weights_bar = np.zeros(weights.shape)
+    news_bars = variances_bar, weights_bar
     means_bar = np.zeros((q + 1, size))
     cov_bar = np.zeros((size, size))
 
@@ -300,11 +287,12 @@ def garch_filter_adjoint(
             symmetrise(cov_bar)
 
         for i in range(p):
-            mean_bar, error_var_bar = recursion.record_error_adjoint(
-                history_bar, lags + t, i, errors[t, i, _MEAN], errors[t, i, _VARIANCE], asymmetric
+            error = errors[t, i, _MEAN], errors[t, i, _VARIANCE]
+            mean_bar, error_var_bar = expected_news.add_news_adjoint(
+                error_variances, weights, news_bars, t, i, error, asymmetric
             )
             if math.isnan(variance[t, i]):
-                history_bar[lags + t, i, VARIANCE] += error_var_bar
+                variances_bar[t, i] += error_var_bar
                 continue
             means_bar[q, m + i] = mean_bar
             cov_bar[m + i, m + i] = error_var_bar
@@ -337,11 +325,11 @@ def garch_filter_adjoint(
                     total += (
                         0.5 * (corr[tc, i, j] + corr[tc, j, i]) * scaled_bar / errors[t, i, _SD]
                     )
-            history_bar[lags + t, i, VARIANCE] += total
-            recursion.next_variance_adjoint(history, history_bar, t, i, weights, garch_bars)
+            variances_bar[t, i] += total
         if q and t == fold_time[0]:
             fold_adjoint(root, root_bar, means_bar, cov_bar, folded)
 
     system_bars = y_bar, wide_bar[:, :, :m].copy(), transition_bar, state_cov_bar, drift_bar
     start_bars = means_bar[q, :m].copy(), cov_bar[:m, :m].copy()
-    return system_bars + start_bars + garch_bars + (corr_bar, history_bar[:lags].copy())
+    level_bar, pending_bar = expected_news.start_variances_adjoint(variances_bar, level, n)
+    return system_bars + start_bars + (level_bar, weights_bar, pending_bar, corr_bar)

@@ -14,7 +14,6 @@ from bayes_gest import families
 from bayes_gest.arguments import choice, is_whole, positive, whole_number
 from bayes_gest.data import Table, TimeAxis
 from bayes_gest.engines.garch.engine import GarchEngine
-from bayes_gest.engines.garch.errors import GarchErrors
 from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.regimes.engine import RegimeEngine
@@ -26,7 +25,7 @@ from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.families import Family
 from bayes_gest.inference.records import Trace
 from bayes_gest.models import statement
-from bayes_gest.models.garch_ssm import garch_noise
+from bayes_gest.models.garch_ssm import garch_noise, plain_garch
 from bayes_gest.models.model import Model
 from bayes_gest.models.regimes.fit import RegimeFit
 from bayes_gest.models.regimes.priors import with_plausible_rates
@@ -34,7 +33,7 @@ from bayes_gest.models.regimes.source import mask_unused
 from bayes_gest.models.rounding import above_rounding
 from bayes_gest.models.statement import Responder
 from bayes_gest.parameters import POSITIVE, Parameters
-from bayes_gest.processes.recursions.variance.stationarity import Orders, keep_stationary
+from bayes_gest.processes.recursions.variance.stationarity import keep_stationary
 from bayes_gest.processes.switching.change_parameters import (
     COUNT,
     MOST_REGIMES,
@@ -170,8 +169,8 @@ class RegimeSSM(Model):
         response = respond(table, formula.responses[0].evaluate(table))
         if is_normal:
             mu = statement.gaussian_states(formula, table, options["priors"])
-            garch = GarchErrors(Orders(1, 1, (False,) * mu.p), family)
-            noise = garch_noise(mu, garch) if is_garch else statement.gaussian_noise(mu)
+            garch = plain_garch(mu)
+            noise = garch_noise(garch) if is_garch else statement.gaussian_noise(mu)
         else:
             mu, noise = statement.family_regression(formula, table, response, options["priors"])
         if "sigma" in (options["switching"] or ["sigma"]):

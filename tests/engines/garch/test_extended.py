@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import bayes_gest as bg
-from bayes_gest.engines.garch.extended import VARIANCE_RECURSION, VARIANCES
 from bayes_gest.engines.garch.filters import ParticleSettings
 from tests.support.fits import fit_of
 from tests.support.gradients import check_gradient
@@ -18,6 +17,7 @@ from tests.support.markov import at
 from tests.support.stated import fit_at
 
 FAMILIES = {"normal": "normal", "student_t": "t", "ged": "ged"}
+VARIANCES = ("garch", "egarch", "aparch")
 POUND = bg.datasets.load("dem_gbp")
 VALUES = {
     "garch": {"omega": 0.02, "alpha": 0.1, "gamma": 0.1, "beta": 0.75},
@@ -31,22 +31,15 @@ def peer_of(returns, variance, family="normal", **orders):
     return arch_model(returns.to_numpy(), vol=variance, dist=FAMILIES[family], **orders)
 
 
-@pytest.mark.parametrize("in_mean", [False, True])
-@pytest.mark.parametrize("kind", range(3))
-def test_the_adjoint(kind, in_mean):
-    rng, gaps = np.random.default_rng(kind), np.where(np.arange(12) == 4, np.nan, 0.0)
-    weights, fixed = rng.normal(size=12), np.array([kind == 2, in_mean], float)
-
-    def total(residual, level, lags, shape, pending):
-        shape = shape * fixed + (1 - fixed) * [2.0, 0.0]
-        return (
-            VARIANCE_RECURSION(residual + gaps, level, lags, shape, pending, kind, in_mean)[0]
-            @ weights
-        )
-
-    inputs = {"residual": rng.normal(size=12), "level": rng.uniform(0.1, 0.3, 12 if in_mean else 1)}
-    inputs |= {"lags": rng.uniform(0.05, 0.3, (4, 2)), "shape": [1.4, 0.3], "pending": [0.5, 0.2]}
-    check_gradient(total, inputs)
+@pytest.mark.parametrize("variance", VARIANCES)
+def test_the_gradient_with_lags_gaps_drivers_and_a_premium(variance):
+    frame = POUND[:14].assign(x=np.sin(np.arange(14)))
+    frame.iloc[4, 0] = np.nan
+    options = {"variance_drivers": "x", "in_mean": True, "asymmetric": True, "p": 2, "q": 2}
+    engine = bg.GarchSSM("returns ~ 1", frame, variance=variance, **options).engine
+    params = VALUES[variance] | {"alpha": [0.1, 0.05], "gamma": [-0.05, 0.2], "beta": [0.4, 0.3]}
+    params |= {"mu_intercept": 0.01, "mu_volatility": 0.3, "variance_x": -0.4}
+    check_gradient(lambda **values: engine.total(values), params)
 
 
 @pytest.mark.parametrize("variance", ["egarch", "aparch"])

@@ -47,14 +47,13 @@ def test_a_pulse_is_the_polynomial_that_annuls_its_shock(transition, expected):
 def test_bumps_are_accepted_on_the_models_own_density(frame, formula, options):
     """A sweep sums the changes that it computed locally, and maps them back to z."""
     engine, rng = bg.GarchSSM(formula, frame, **options).engine, np.random.default_rng(0)
-    parameters, whitened, moves = engine.parameters, engine.whitened, engine.path_moves()
+    parameters, whitened, moves = engine.parameters, engine.states.whitened, engine.states.moves()
     values = parameters.constrain(parameters.start() + rng.uniform(0, 0.4, parameters.size))[0]
-    sites, values = engine.match_sites(values), engine.with_sigma(values)
+    sites, values = engine.states.match_sites(values), engine.states.with_sigma(values)
 
     def log_joint(z):
         mu, log_prior, _ = whitened.draw(values, z, sites)
-        errors = engine.observations.values - mu
-        return log_prior + engine.errors.density(values, errors, engine.observations.rows).sum()
+        return log_prior + engine.states.total({**values, "mu": mu})
 
     given = moves.conditioning(values, sites)
     everywhere = np.ones((whitened.n, engine.mu.shocks), bool)

@@ -75,7 +75,9 @@ def levels(fit):
     trace = fit.source.trace
     draws = {k: np.concatenate(x) for k, x in {**trace.parameters, **trace.latent}.items()}
     engine = fit.model.engine
-    states = engine.whitened.path(engine.parameters.broadcast(draws, len(draws["mu_shocks"])))
+    states = engine.states.whitened.path(
+        engine.parameters.broadcast(draws, len(draws["mu_shocks"]))
+    )
     return states.reshape(*trace.latent["mu_shocks"].shape) + engine.mu.predictor.level
 
 

@@ -7,19 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, garch_variances
+from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, variances_of
 from bayes_gest.engines.garch.resolution import LADDER
 from bayes_gest.kernels.garch.problem import StateEquation
 from bayes_gest.kernels.regimes import filters as regime_filters
-from bayes_gest.ops.garch import (
-    _GENERAL,
-    _RECURSION,
-    _SCALAR,
-    at_rest,
-    garch_filter,
-    garch_history,
-    no_states,
-)
+from bayes_gest.ops.garch import _GENERAL, _SCALAR, at_rest, garch_filter, no_states
 from tests.support.dense import dense_posterior
 from tests.support.garch import dense_filter
 from tests.support.kernels import (
@@ -72,28 +64,35 @@ def random_model(rng, n, p, m, orders, diffuse, gaps, scale, design=None):
     return y, matrices, weights, loglik - (np.isfinite(y).sum() - diffuse) * np.log(scale)
 
 
-def plain_history(z, garch):
-    """Return E z^2, E z^2 [z < 0] and the variance, (lags + n, p, 3)."""
-    past = list(garch.memory)
-    for row in z:
-        variance = garch.omega[0] + sum(
-            weights[0, :, j] * past[-1 - j][:, kind]
-            for kind, weights in enumerate([garch.alpha, garch.gamma, garch.beta])
+def by_time(rng, n, weights, scale):
+    """Return the arguments of `at_rest`, with coefficients that change at every time."""
+    given = {name: value[None] for name, value in weights.items()}
+    given["omega"] = scale**2 * given["omega"] * rng.uniform(0.5, 1.5, (n, 1))
+    return given | {k: given[k] * rng.uniform(0.5, 1.5, (n, 1, 1)) for k in ("alpha", "beta")}
+
+
+def plain_variances(z, omega, alpha, gamma, beta, corr):
+    """Return the variances (n, p), by the recursion as it is usually written."""
+    rest = omega[0] / (1 - alpha[0].sum(1) - gamma[0].sum(1) / 2 - beta[0].sum(1))
+    past = [np.array([rest, rest / 2, rest])] * 3
+    for t, row in enumerate(z):
+        variance = omega[t] + sum(
+            weights[t % len(weights), :, j] * past[-1 - j][kind]
+            for kind, weights in enumerate([alpha, gamma, beta])
             for j in range(weights.shape[2])
         )
         known, expected = [row**2, row**2 * (row < 0), variance], [variance, variance / 2, variance]
-        past.append(np.where(np.isnan(row), expected, known).T)
-    return np.array(past)
+        past.append(np.where(np.isnan(row), expected, known))
+    return np.array(past)[3:, 2]
 
 
 @few
 @given(RNGS, TIMES, SERIES, ORDERS, GAPS, SCALES)
-def test_the_recursion(rng, n, p, orders, gaps, scale):
+def test_with_no_states_the_filter_is_the_plain_recursion(rng, n, p, orders, gaps, scale):
     z = with_gaps(rng, scale * rng.normal(size=(n, p)), gaps)
-    garch = in_units(random_weights(rng, p, orders), scale)
-    arguments = z, *garch[:4], garch.memory, False
-    assert_close(_RECURSION.run(*arguments), plain_history(z, garch))
-    check_adjoint(_RECURSION, arguments, rng)
+    given = by_time(rng, n, random_weights(rng, p, orders), scale)
+    found = garch_filter(z, no_states(p), at_rest(**given), asymmetric=True)
+    assert_close(found.volatility**2, plain_variances(z, **given))
 
 
 @few
@@ -103,7 +102,7 @@ def test_the_general_filter(rng, n, p, m, orders, diffuse, gaps, scale):
     design, transition, state_cov, start_cov, _ = matrices.values()
     system = design, transition[None], scale**2 * state_cov[None], np.zeros((1, m))
     start = np.zeros(m), scale**2 * start_cov, np.arange(int(diffuse))
-    arguments = scale * y, *system, *start, *in_units(weights, scale), np.arange(m), True
+    arguments = scale * y, *system, *start, *in_units(weights, scale)[:4], True, np.arange(m), True
     assert _GENERAL.run(*arguments)[0].sum() == pytest.approx(loglik, abs=1e-7)
     check_adjoint(_GENERAL, arguments, rng, symmetric=["state_cov", "start_cov", "corr"])
 
@@ -116,7 +115,7 @@ def test_the_scalar_filter(rng, n, orders, diffuse, gaps, scale):
     )
     system = [matrices["transition"].item(), 0.0, scale**2 * matrices["initial_cov"].item()]
     garch, state_cov = in_units(weights, scale), scale**2 * matrices["state_cov"][None]
-    arguments = scale * y, system, state_cov, diffuse, *garch[:4], garch.memory
+    arguments = scale * y, system, state_cov, diffuse, *garch[:3], True
     assert _SCALAR.run(*arguments)[0].sum() == pytest.approx(loglik, abs=1e-7)
     check_adjoint(_SCALAR, arguments, rng)
 
@@ -153,28 +152,24 @@ def exact_filter(y, garch, design, transition, state_cov, start_mean, start_cov)
     start = np.vstack([start_cov, start_mean])
     drift = np.zeros((1, len(start_mean)))
     equation = StateEquation(design, transition[None].copy(), state_cov[None].copy(), drift, start)
-    return ExactFilter(np.array(y), equation, garch_variances(garch))
+    return ExactFilter(np.array(y), equation, variances_of(garch))
 
 
 @few
 @given(RNGS, TIMES, SERIES, STATES, ORDERS, GAPS, SCALES)
 def test_the_exact_filters_with_known_states_are_plain_garch(rng, n, p, m, orders, gaps, scale):
     z = with_gaps(rng, scale * rng.normal(size=(n, p)), gaps)
-    garch = in_units(random_weights(rng, p, orders), scale)
-    by_time = {
-        name: getattr(garch, name) * rng.uniform(0.5, 1.5, (n, 1, 1)) for name in ("alpha", "beta")
-    }
-    garch = garch._replace(omega=garch.omega * rng.uniform(0.5, 1.5, (n, 1)), **by_time)
+    garch = at_rest(**by_time(rng, n, random_weights(rng, p, orders), scale))
     design, transition = rng.normal(size=(n, p, m)), stable(rng, m)
     start, zero = scale * rng.normal(size=m), np.zeros((m, m))
     states = np.array([np.linalg.matrix_power(transition, t) @ start for t in range(n)])
     y = z + np.einsum("tpm,tm->tp", design, states)
-    expected = garch_filter(z, no_states(p), garch)
+    expected = garch_filter(z, no_states(p), garch, asymmetric=True)
     for resolution in (LADDER[0], LADDER[2], ParticleSettings(3)):
         filter_ = exact_filter(y, garch, design, transition, zero, start, zero)
         found = filter_.run(resolution, in_full=True)[0]
         assert_allclose(found.log_density, expected.log_density, rtol=1e-6, atol=1e-6)
-        assert_allclose(found.error_variance, expected.history[-n:, :, 2], rtol=1e-6)
+        assert_allclose(found.error_variance, expected.volatility**2, rtol=1e-6)
         cdf = stats.norm.cdf(expected.innovation / np.sqrt(expected.variance))
         assert_allclose(found.cdf[~np.isnan(y)], cdf[~np.isnan(y)], atol=1e-6)
 
@@ -190,24 +185,9 @@ def test_one_cell_with_constant_variances_is_gaussian(rng, n, p, m, gaps, scale)
     expected = dense_posterior(
         y,
         design=design,
-        obs_cov=garch.corr[0] * np.sqrt(np.outer(garch.omega, garch.omega)),
+        obs_cov=garch.corr[0] * np.sqrt(np.outer(garch.level, garch.level)),
         transition=transition,
         state_cov=state_cov,
         initial_cov=start_cov,
     )[0]
     assert filter_.total(LADDER[0]) == pytest.approx(expected, abs=1e-7)
-
-
-@few
-@given(RNGS, SERIES, ORDERS)
-def test_a_memory_leaves_the_terms_pending_that_it_was_made_from(rng, p, orders):
-    garch = in_units(random_weights(rng, p, orders), 1.0)
-    garch = garch._replace(memory=rng.uniform(0.5, 2.0, garch.memory.shape))
-    one = np.ones((1, 1))
-    filter_ = exact_filter(np.zeros((1, p)), garch, np.ones((1, p, 1)), one, one, one[0], one)
-    (memory,) = filter_.garch_memory(filter_.variances.pending[None])
-    z = rng.normal(size=(4, p))
-    found, expected = (
-        garch_history(z, each)[-4:] for each in (garch._replace(memory=memory), garch)
-    )
-    assert_allclose(found, expected, rtol=1e-6)

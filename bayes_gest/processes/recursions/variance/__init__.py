@@ -1,0 +1,1 @@
+"""GARCH, EGARCH and APARCH: recursions for the variance of the errors."""

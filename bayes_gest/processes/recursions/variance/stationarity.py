@@ -268,6 +268,12 @@ class OmegaDomain(Domain):
         return POSITIVE.variable(name, prior, shape, dims, values)
 
 
+def lag_coords(name: str, count: int) -> dict[str, Sequence[Any]]:
+    """Label a coefficient's lags, if it has several."""
+    dimension = "variance_lag" if name == "beta" else "error_lag"
+    return {dimension: list(range(1, count + 1))} if count > 1 else {}
+
+
 def garch_parameters(
     variance: Any, series: Coords, p: int, q: int, asymmetric: Sequence[bool]
 ) -> list[Parameter]:
@@ -282,9 +288,7 @@ def garch_parameters(
         if name == "gamma" and not all(asymmetric):
             chosen = [s for s, flag in zip(series["series"], asymmetric, strict=True) if flag]
             coords[name] = {"asymmetric_series": chosen}
-        if orders.count(name) > 1:
-            lags = list(range(1, orders.count(name) + 1))
-            coords[name]["variance_lag" if name == "beta" else "error_lag"] = lags
+        coords[name] |= lag_coords(name, orders.count(name))
     limits = {}
     for name, dimensions in coords.items():
         shape = [len(labels) for labels in dimensions.values()]
