@@ -130,9 +130,12 @@ class GammaBetaEngine(MarginalEngine):
         self, values: Values, y: Tensor, hold: Hold = keep, rows: slice = slice(None)
     ) -> Terms:
         """Return the terms in mu of each row, under its limit and its weight."""
-        is_seen = hold("", self.scored[rows])
-        filled = xp.where(is_seen, y[rows], hold("", np.asarray(self._stand_in)))
-        log_factor, power, log_exposure = self.family.terms(filled, values)
+        y = y[rows]
+        has_gaps = not self.scored.all()
+        if has_gaps:
+            is_seen = hold("", self.scored[rows])
+            y = xp.where(is_seen, y, hold("", np.asarray(self._stand_in)))
+        log_factor, power, log_exposure = self.family.terms(y, values)
         if self._is_censored.any():
             is_censored = hold("", self._is_censored[rows])
             log_factor = xp.where(is_censored, -LOG_TWO if self.family.signed else 0.0, log_factor)
@@ -142,6 +145,8 @@ class GammaBetaEngine(MarginalEngine):
             log_factor = weights * log_factor
             power = weights * power
             log_exposure = xp.log(weights) + log_exposure
+        if not has_gaps:
+            return Terms(log_factor, power, log_exposure)
         return Terms(
             xp.where(is_seen, log_factor, 0.0),
             xp.where(is_seen, power, 0.0),

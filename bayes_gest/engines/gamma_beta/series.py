@@ -69,8 +69,10 @@ class SeriesOrder:
         self.last_of_time = self._order[lasts][times]
 
     def joined(self, values: Tensor, hold: Hold = keep) -> Tensor:
-        """Reorder values (n,) by series."""
-        return values if self.count == 1 else values[hold("", self._order)]
+        """Reorder values (n,) by series. A single number stands for every row."""
+        if self.count == 1 or not getattr(values, "ndim", 0):
+            return values
+        return values[hold("", self._order)]
 
     def in_table_order(self, values: Tensor, hold: Hold = keep) -> Tensor:
         """Undo `joined`."""
