@@ -394,7 +394,7 @@ def test_each_series_of_a_panel_is_its_own_model():
             assert_allclose(
                 together.states()[name].sel(group=label).dropna("time"), alone.states()[name]
             )
-        table = together.forecast_table(1).reset_index().set_index("g")
+        table = together.forecast_table(1).set_index("group")
         means = table["mean"], alone.forecast_table(1)["mean"].item()
         assert means[0][label] == pytest.approx(means[1])
 

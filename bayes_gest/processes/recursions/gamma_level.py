@@ -128,12 +128,12 @@ def filter_levels(
     shape, and its rate and the other arguments may vary by row. A power of 0 has no gradient.
     """
     zeros = 0.0 * is_first
-    rows = start.log_rate, log_discount, terms.power, terms.log_exposure
+    terms = terms._replace(power=terms.power + zeros)
+    rows = start.log_rate + zeros, log_discount + zeros, terms.power, terms.log_exposure + zeros
     _, *columns = _loop().run(
         np.zeros((1, 2)),
         start.log_shape + np.zeros((1, 1)),
-        is_first[:, None],
-        *((row + zeros)[:, None] for row in rows),
+        *(row[:, None] for row in (is_first, *rows)),
     )
     log_shape, log_rate, growth, updated_shape = (column[:, 0] for column in columns)
     before = Level(log_shape, log_rate)
