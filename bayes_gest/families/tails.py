@@ -179,7 +179,7 @@ def _sum_up_to(distribution: Distribution, first: float, last: Number) -> Number
 def _discrete(
     distribution: Distribution, fixed: Distribution, y: Number, side: int, first: float, top: Number
 ) -> Number:
-    last = y - (side > 0)  # the tails are the counts up to this, and those after it
+    last = y - int(side > 0)  # the tails are the counts up to this, and those after it
     if side < 0 and _is_short(last, first):
         return _sum_up_to(distribution, first, last)
     inner = xp.maximum(xp.minimum(last, top - 1), first)
