@@ -26,6 +26,8 @@ from bayes_gest.structure.forecasting.forward import History
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.limits import CensoringLimits
 
+_LARGEST_LOGARITHM = 700.0
+"""A little beyond this, a parameter overflows or rounds onto the end of its range."""
 _LARGEST_COUNT = 2.0**53
 """Beyond this, whole numbers are not exact."""
 _NUMBERS_AT_ONCE = 2**15
@@ -91,10 +93,9 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def describe(self) -> list[str]:
         family = self.family
         lines = [f"{self.observations.names[0]} ~ {family.name}({', '.join(family.parameters)})"]
-        added = self.driver.additions
         for name in family.parameters:
             terms = [self.parts[name].predictor.describe()] if name in self.parts else []
-            terms += [recursion.name for recursion in added[name]]
+            terms += [recursion.name for recursion in self.driver.adding_to(name)]
             if terms:
                 link = family.links[name].name
                 left = name if link == "identity" else f"{link}({name})"
@@ -129,7 +130,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def _log_density(self, outputs: Values) -> Array:
         """Return the log-density (..., n). Past an explosion it is minus infinity."""
         density = self.response.log_density(self._predictors(outputs))
-        return np.where(density < np.inf, density, -np.inf)
+        return np.where(self._is_sound(outputs) & (density < np.inf), density, -np.inf)
 
     def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
         if not is_symbolic(y, *values.values()):
@@ -138,11 +139,11 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             other = replace(self.response, y=np.where(self.scored, y[:, 0], np.nan))
             return other.log_density(self._predictors(self._run(values, y=y[:, 0])))
         y = pt.as_tensor(y)[:, 0]
-        density = self.response.graph(self._predictors(self._run(values, hold, y)), hold, y)
-        density = pt.switch(density < np.inf, density, -np.inf)
-        if self.scored.all():
-            return density
-        return pt.zeros_like(y)[hold("", self.response.rows)].set(density)
+        outputs = self._run(values, hold, y)
+        density = self.response.graph(outputs, hold, y)
+        if not self.scored.all():
+            density = pt.zeros_like(y)[hold("", self.response.rows)].set(density)
+        return pt.switch(self._is_sound(outputs) & (density < np.inf), density, -np.inf)
 
     def total(self, values: Values, hold: Hold = keep) -> Tensor:
         outputs = self._run(values, hold)
@@ -165,16 +166,19 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
     # Explosions.
 
-    @np.errstate(all="ignore")
+    def _is_sound(self, outputs: Values) -> Tensor:
+        """Mark the rows at which no recursion has exploded, as numbers or as a graph."""
+        is_sound = np.ones(1, bool)
+        for name in self.driver.changed_predictors:
+            is_logarithm = self.family.links[name].slope is None
+            limit = _LARGEST_LOGARITHM if is_logarithm else np.inf
+            is_sound = (abs(outputs[name]) < limit) & is_sound
+        return is_sound
+
     def _first_explosion(self, outputs: Values) -> int | None:
-        """Find the first row (the last axis) at which a predictor or a parameter is not finite."""
-        is_finite = np.ones(1, bool)
-        for name, link in self.family.links.items():
-            natural = link.parameter(outputs[name]).value
-            is_finite = is_finite & np.isfinite(outputs[name]) & np.isfinite(natural)
-        if is_finite.all():
-            return None
-        return int(is_finite.reshape(-1, is_finite.shape[-1]).all(axis=0).argmin())
+        """Find the first row (the last axis) at which some draw's recursion has exploded."""
+        is_sound = np.atleast_2d(self._is_sound(outputs)).all(axis=0)
+        return None if is_sound.all() else int(is_sound.argmin())
 
     def _explain_explosion(self, row: int) -> str:
         remedies = dict.fromkeys(recursion.remedy for recursion in self.driver.recursions)
@@ -184,7 +188,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         )
 
     def explain_failure(self, values: Values) -> str | None:
-        row = self._first_explosion(self._run(values)) if self.driver.recursions else None
+        row = self._first_explosion(self._run(values))
         return None if row is None else self._explain_explosion(row)
 
     def _check(self, outputs: Values, rows: Array) -> None:
@@ -290,7 +294,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             is_row = timeline.is_row[visits]
             y = np.zeros((count_draws(draws), len(visits)))
             if is_row.any():
-                now = {**predicted.predictors, **self.driver.outputs(predicted)}
+                now = {**predicted.predictors, **self.driver.paths(predicted)}
                 later_rows = rows[is_row] - first
                 for name, value in now.items():
                     if name not in outputs:

@@ -16,6 +16,8 @@ type Objects = NDArray[np.object_]
 
 _CHEAP = ("add", "multiply", "abs", "less", "at_most", "select")
 """The operations that an adjoint repeats, where it has their operands, and need not save."""
+_MOST_FACTORED = 2
+"""With more additions to a history, a sweep for each would cost more than the waiting does."""
 
 
 class Traced:
@@ -261,19 +263,11 @@ def differentiate(loop: TracedLoop) -> tuple[TracedLoop, TracedLoop]:
     carried = loads(0, widths[0] + widths[1])
     given = [carried, *(loads(i, width) for i, width in enumerate(stored_widths, saved_group + 1))]
     values: list[Any] = [x[1] if x[0] == "number" else Traced("value") for x in loop.instructions]
-    bars: list[Any] = [0.0] * len(values)
-    for group, cotangents in zip(loop.stores, given, strict=True):
-        for index, cotangent in zip(group, cotangents, strict=False):
-            bars[index] += cotangent
-    gradients = [np.zeros(width, object) for width in widths]
+    if loop.has_history and len(given[-1]) <= _MOST_FACTORED:
+        gradients = _sweep_factored(loop, values, given)
+    else:
+        gradients = _sweep(loop, values, given)
     gradients[1] += carried[widths[0] :]
-    for index, (operation, *operands) in reversed(list(enumerate(loop.instructions))):
-        if operation == "load":
-            gradients[operands[0]][operands[1]] += bars[index]
-        elif operation != "number":
-            shares = _pull(operation, bars[index], values[index], *(values[i] for i in operands))
-            for operand, share in zip(operands, shares, strict=True):
-                bars[operand] += share
     results: list[Any] = [[*gradients[0], *gradients[1]], *gradients[2 + loop.data_count :]]
     saved = _supply(loop, values, results, saved_group)
     stores = list(loop.stores)
@@ -283,6 +277,38 @@ def differentiate(loop: TracedLoop) -> tuple[TracedLoop, TracedLoop]:
         loop._replace(stores=tuple(stores)),
         record(results, adjoint_widths, backwards=not loop.backwards, has_history=loop.has_history),
     )
+
+
+def _sweep(loop: TracedLoop, values: list[Any], given: Sequence[Any]) -> list[Objects]:
+    """Pull the cotangent of each stored group back to each loaded group."""
+    bars: list[Any] = [0.0] * len(values)
+    for group, cotangents in zip(loop.stores, given, strict=True):
+        for index, cotangent in zip(group, cotangents, strict=False):
+            bars[index] += cotangent
+    gradients = [np.zeros(width, object) for width in loop.widths]
+    for index, (operation, *operands) in reversed(list(enumerate(loop.instructions))):
+        if operation == "load":
+            gradients[operands[0]][operands[1]] += bars[index]
+        elif operation != "number":
+            shares = _pull(operation, bars[index], values[index], *(values[i] for i in operands))
+            for operand, share in zip(operands, shares, strict=True):
+                bars[operand] += share
+    return gradients
+
+
+def _sweep_factored(loop: TracedLoop, values: list[Any], given: Sequence[Any]) -> list[Objects]:
+    """Do as `_sweep`, but multiply by the history's cotangents last.
+
+    They are all that a step waits for from the step before. The rest of its arithmetic, which
+    takes a sweep for each of them, can overlap with its neighbours'.
+    """
+    *others, waited_for = given
+    gradients = _sweep(loop, values, [*others, []])
+    for cotangent, unit in zip(waited_for, np.eye(len(waited_for)).tolist(), strict=True):
+        slopes = _sweep(loop, values, [*([] for _ in others), unit])
+        for gradient, slope in zip(gradients, slopes, strict=True):
+            gradient += slope * cotangent
+    return gradients
 
 
 def _pull(operation: str, bar: Any, result: Any, *operands: Any) -> Sequence[Any]:

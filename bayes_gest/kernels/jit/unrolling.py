@@ -83,7 +83,8 @@ def _body(
     if loop.has_history:
         for place, index in enumerate(loop.stores[-1]):
             address = targets[-1](place)
-            builder.store(builder.fadd(builder.load(address), values[index]), address)
+            total = builder.fadd(builder.load(address), values[index], flags=FLAGS)
+            builder.store(total, address)
 
 
 def unrolled_loop(loop: TracedLoop) -> Any:

@@ -34,9 +34,7 @@ def recursion(first, constants, {arguments}):
     loop(carried, constants, ({given},), made)
     return (carried[n % 2 : n % 2 + 1],) + made
 """
-_FILL_HISTORY = """for t in range(n + 1):
-        for i in range(start.shape[1]):
-            made[-1][t, i] = 0.0 if t else start[0, i]"""
+_START_HISTORY = "for i in range(start.shape[1]): made[-1][0, i] = start[0, i]"
 
 
 class RecursionOp(Op):
@@ -71,7 +69,8 @@ class RecursionOp(Op):
         The series that is saved for the adjoint is left out.
         """
         outputs = list(self(*inputs) if is_symbolic(*inputs) else self._compute(inputs))
-        del outputs[len(self.recursion.series_stores)]
+        if self.adjoint is not None:
+            del outputs[len(self.recursion.series_stores)]
         return outputs
 
     @plain_interrupts
@@ -81,7 +80,12 @@ class RecursionOp(Op):
     def make_node(self, *inputs: Any) -> Apply:
         pairs = zip(inputs, self._types, strict=True)
         variables = [pt.as_tensor(x).astype(dtype) for x, dtype in pairs]
-        return Apply(self, variables, [pt.dmatrix() for _ in self.recursion.stores])
+        outputs = [pt.dmatrix() for _ in self.recursion.stores]
+        if self.recursion.has_history:
+            # A column that is known to be one becomes a vector, and back, with no copy.
+            for index, group in enumerate(self.recursion.series_stores, 1):
+                outputs[index] = pt.dcol() if len(group) == 1 else outputs[index]
+        return Apply(self, variables, outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: Any) -> None:
         for cell, result in zip(storage, self._compute(inputs), strict=True):
@@ -149,14 +153,14 @@ def _compiled(loop: TracedLoop) -> tuple[Any, str]:
     if loop.has_history:
         arguments += ["start", "loaded", "added"]
         widths |= {"loaded": loop.widths[-1], "added": len(loop.stores[-1])}
-        made.append("np.empty((n + 1, start.shape[1]))")
+        made.append("np.zeros((n + 1, start.shape[1]))")
     source = _CALLER.format(
         arguments=", ".join(arguments),
         given=", ".join(widths),
         widths=loop.widths,
         unequal=" or ".join(f"{name}.shape != (n, {width})" for name, width in widths.items()),
         made="".join(f"{array}, " for array in made),
-        prepare=_FILL_HISTORY if loop.has_history else "",
+        prepare=_START_HISTORY if loop.has_history else "",
     )
     scope = {"__name__": __name__, "np": np, "loop": unrolling.unrolled_loop(loop)}
     code = [source, *map(inspect.getsource, (unrolling, tracing, instructions))]

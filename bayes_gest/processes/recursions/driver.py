@@ -34,14 +34,19 @@ class Predicted(NamedTuple):
     predictors: dict[str, Number]
     own: list[Numbers]
 
+    @property
+    def changed(self) -> list[str]:
+        """The predictors that a recursion has added to."""
+        return [name for name in self.predictors if any(name in own for own in self.own)]
+
 
 class TracedStep(NamedTuple):
-    """The compiled loop, the taps that it reads, the series it makes, and what adds to them."""
+    """The compiled loop, the taps that it reads, the series it makes, and what it predicts."""
 
     op: RecursionOp
     taps: tuple[Tap, ...]
     outputs: tuple[str, ...]
-    additions: Mapping[str, Sequence[Recursion]]
+    predicted: Predicted
 
 
 class Driver:
@@ -72,16 +77,22 @@ class Driver:
         starts = [item.start(own) for item, own in zip(recursions, self._example, strict=True)]
         names = [(index, name) for index, start in enumerate(starts) for name in start]
         self._places = {name: place for place, name in enumerate(names)}
+        self._traces: dict[tuple[bool, bool], TracedStep] = {}
 
     @property
     def reach(self) -> int:
         """The longest lag that is read."""
-        return max((tap.lag for tap in self._traced.taps), default=1)
+        return max((tap.lag for tap in self._traced().taps), default=1)
 
-    @property
-    def additions(self) -> Mapping[str, Sequence[Recursion]]:
-        """The recursions that add to each of the family's predictors."""
-        return self._traced.additions
+    @cached_property
+    def changed_predictors(self) -> list[str]:
+        """The predictors that a recursion adds to."""
+        return self._traced().predicted.changed
+
+    def adding_to(self, predictor: str) -> list[Recursion]:
+        """Return the recursions that add to one of the family's predictors."""
+        pairs = zip(self.recursions, self._traced().predicted.own, strict=True)
+        return [recursion for recursion, own in pairs if predictor in own]
 
     def coefficients(self, values: Values, hold: Hold = keep) -> list[Coefficients]:
         """Return each recursion's coefficients."""
@@ -145,24 +156,25 @@ class Driver:
             memories.append(method(coefficients[index], self._past(index, recall), row))
         return self._in_order(memories)
 
-    def outputs(self, predicted: Predicted) -> dict[str, Number]:
-        """Return the predictors that a recursion has added to, and the recursions' paths."""
-        outputs = {
-            name: value
-            for name, value in predicted.predictors.items()
-            if any(name in own for own in predicted.own)
-        }
+    def paths(self, predicted: Predicted) -> dict[str, Number]:
+        """Return the recursions' own paths."""
+        paths: dict[str, Number] = {}
         for recursion, own in zip(self.recursions, predicted.own, strict=True):
-            outputs |= recursion.paths(own)
-        return outputs
+            paths |= recursion.paths(own)
+        return paths
 
-    @cached_property
-    def _traced(self) -> TracedStep:
+    def _traced(self, *, is_graph: bool = False, is_complete: bool = False) -> TracedStep:
+        key = is_graph, is_complete
+        if key not in self._traces:
+            self._traces[key] = self._trace(*key)
+        return self._traces[key]
+
+    def _trace(self, is_graph: bool, is_complete: bool) -> TracedStep:
+        """Record a step. A graph's has an adjoint, and makes no paths, which no density reads."""
         constant_count = len(_flat(self._example)) + len(self._constant)
         widths = [0, constant_count, 1, 3, *[1] * len(self._varying)]
-        _, constants, (y,), (trials, share, is_observed), *series = map(
-            loads, range(len(widths)), widths
-        )
+        _, constants, (y,), data, *series = map(loads, range(len(widths)), widths)
+        trials, share, is_observed = (data[0], 1.0, True) if is_complete else data
         remaining = iter(constants)
         coefficients = [_refilled(own, remaining) for own in self._example]
         inputs = dict(zip(self._constant, remaining, strict=True))
@@ -175,39 +187,38 @@ class Driver:
         predicted = self.predict(coefficients, recall, inputs)
         observed = self.absorb(coefficients, recall, predicted, y, trials)
         skipped = self.absorb(coefficients, recall, predicted, y, trials, is_gap=True)
-        memory = [
-            share * select(is_observed, *pair) for pair in zip(observed, skipped, strict=True)
-        ]
-        outputs = self.outputs(predicted)
+        pairs = zip(observed, skipped, strict=True)
+        memory = [share * select(is_observed, *pair) for pair in pairs]
+        outputs = {name: predicted.predictors[name] for name in predicted.changed}
+        if not is_graph:
+            outputs |= self.paths(predicted)
         results = [[], *([value] for value in outputs.values()), memory]
         loop = record(results, [*widths, len(recalled)], data_count=_DATA_SERIES, has_history=True)
-        pairs = list(zip(self.recursions, predicted.own, strict=True))
-        additions = {
-            name: [recursion for recursion, own in pairs if name in own]
-            for name in self.family.parameters
-        }
-        return TracedStep(differentiable(loop), tuple(recalled), tuple(outputs), additions)
+        op = differentiable(loop) if is_graph else RecursionOp(loop)
+        return TracedStep(op, tuple(recalled), tuple(outputs), predicted)
 
     def _loop(
         self, values: Values, inputs: Values, timeline: Timeline, hold: Hold, y: Tensor
-    ) -> list[Tensor]:
-        """Return each output (visits, 1), and then the history."""
-        step = self._traced
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """Return the outputs (visits, 1) by name, and the history."""
         coefficients = self.coefficients(values, hold)
         constants = [*_flat(coefficients), *(inputs.get(name, 0.0) for name in self._constant)]
         y = hold("", timeline.y) if y is None else y[hold("", timeline.response_rows)]
         series = [self._at_visits(name, inputs[name], timeline, hold) for name in self._varying]
-        read, added = timeline.places(step.taps, len(self._places))
-        return step.op.run(
+        arguments = [
             _NOTHING_CARRIED,
             _one_row(constants, hold),
             y[:, None],
             hold("", timeline.data),
             *(column[:, None] for column in series),
             _one_row(self.start(coefficients), hold),
-            hold("", read),
-            hold("", added),
-        )[1:]
+        ]
+        # Only a sampler runs a loop often enough to repay compiling another for complete data.
+        is_graph = is_symbolic(*arguments)
+        step = self._traced(is_graph=is_graph, is_complete=is_graph and timeline.is_complete)
+        read, added = timeline.places(step.taps, len(self._places))
+        _, *columns, history = step.op.run(*arguments, hold("", read), hold("", added))
+        return dict(zip(step.outputs, columns, strict=True)), history
 
     def _at_visits(self, name: str, column: Tensor, timeline: Timeline, hold: Hold) -> Tensor:
         """At an absent step a predictor keeps its last value, and any other input is 0."""
@@ -226,7 +237,7 @@ class Driver:
         hold: Hold = keep,
         y: Tensor = None,
     ) -> dict[str, Tensor]:
-        """Return every predictor and the recursions' paths, as numbers or as a graph.
+        """Return every predictor as a graph; or as numbers, with the recursions' paths.
 
         Each is (n,), or if it is a constant that nothing adds to, as it came in ``inputs``. A
         predictor that is not among them is 0 before the recursions. ``y`` (n,) takes the place of
@@ -235,9 +246,9 @@ class Driver:
         results = {name: inputs.get(name, 0.0) for name in self.family.parameters}
         if not self.recursions:
             return results
-        *columns, _ = self._loop(values, inputs, timeline, hold, y)
-        for name, column in zip(self._traced.outputs, columns, strict=True):
-            results[name] = column[:, 0]
+        columns, _ = self._loop(values, inputs, timeline, hold, y)
+        for name, column in columns.items():
+            results[name] = column.squeeze(1)
             if timeline.has_absent_steps:
                 results[name] = results[name][hold("", timeline.visits_of_rows)]
         return results
@@ -246,7 +257,7 @@ class Driver:
         """Return the memory (series, reach, memories) from which a `Walk` goes on."""
         if not self.recursions:
             return np.zeros((timeline.series_count, 1, 0))
-        history = self._loop(values, inputs, timeline, keep, None)[-1]
+        _, history = self._loop(values, inputs, timeline, keep, None)
         return np.asarray(history[timeline.latest(self.reach)])
 
 

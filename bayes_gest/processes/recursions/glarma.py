@@ -20,9 +20,6 @@ from bayes_gest.processes.recursions.recursion import Coefficients, Numbers, Pas
 POWERS = {"pearson": (0.5, 0.5), "score": (1.0, 0.0), "identity": (0.0, 0.0), "power": None}
 """For each kind of residual, the power and the excess power. None is the parameter, twice."""
 
-_LARGEST_PREDICTOR = 700.0
-"""A little beyond this the mean overflows or rounds to 0, so the recursion has exploded."""
-
 
 @dataclass(frozen=True)
 class ResidualArma(Recursion):
@@ -78,8 +75,7 @@ class ResidualArma(Recursion):
     def absorb(self, coefficients: Coefficients, past: Past, row: Row) -> Numbers:
         form = _binomial_residual if self.family.needs_trials else _count_residual
         residual = form(row, *self.powers(coefficients))
-        is_sound = abs(row.predictors["mu"]) < _LARGEST_PREDICTOR
-        return self._memory(row.own["mu"], np.where(is_sound, residual, np.nan))
+        return self._memory(row.own["mu"], residual)
 
     def skip(self, coefficients: Coefficients, past: Past, row: Row) -> Numbers:
         return self._memory(row.own["mu"], 0.0)
@@ -101,8 +97,11 @@ class ResidualArma(Recursion):
 
 def _count_residual(row: Row, power: Number, excess_power: Number) -> Number:
     log_mean = row.predictors["mu"]
-    mean = np.exp(log_mean)
-    residual = (row.y - mean) * np.exp(-power * log_mean)
+    scale = np.exp(power * log_mean)
+    # An exponential is most of a step's cost, and the usual residuals need only one.
+    is_usual = isinstance(power, float) and power > 0
+    mean = scale ** (1 / power) if is_usual else np.exp(log_mean)
+    residual = (row.y - mean) / scale
     if "sigma" in row.predictors:
         residual = residual * (1.0 + row.parameter("sigma") * mean) ** -excess_power
     return residual

@@ -37,6 +37,8 @@ class Timeline:
     rows : (visits,)
         The row of each visit; at an absent step, the last row before it.
     is_row, is_observed : (visits,)
+    is_complete : bool
+        Whether every cell has one visit, and that is observed.
     series : (visits,)
         Numbered in order of their first rows, so that later rows change no number.
     age : (visits,)
@@ -80,6 +82,7 @@ class Timeline:
 
         is_observed = ~np.isnan(y) if trials is None else ~np.isnan(y) & (trials > 0)
         self.is_observed = is_observed[self.rows] & self.is_row
+        self.is_complete = bool(self.is_observed.all()) and not self.has_replicates
         self.shares = self._share_cells(np.ones(n) if weights is None else weights)
         # A step computes what a visit would leave if it were observed even where it is not. An
         # observed row stands in there, so that the unused result and its derivatives are finite.
