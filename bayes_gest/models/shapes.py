@@ -21,11 +21,30 @@ def read_shape(
     weights = options.get("weights")
     if not (weights is None or isinstance(weights, str)):
         raise FormulaError("`weights` must be the name of a column.")
+    if len(formulas[0].responses) > 1:
+        _check_several_responses(options)
+        return {"layout": read_layout(formulas, options)}
     return {
         "layout": read_layout(formulas, options),
         "censoring": read_censoring(options, family, formulas[0].responses[0]),
         "weights": weights,
     }
+
+
+def _check_several_responses(options: Mapping[str, Any]) -> None:
+    """Refuse limits and weights for a row of correlated responses."""
+    way_out = "Stack the responses in a long frame and pass `group=`, or fit each in turn."
+    for name in ("censor_below", "censor_above"):
+        if options.get(name) is not None:
+            raise FormulaError(
+                f"`{name}` is for one response. Several have correlated noise, so a row with two "
+                f"censored values is a multivariate normal tail, with no closed form. {way_out}"
+            )
+    if options.get("weights") is not None:
+        raise FormulaError(
+            "`weights` is for one response. Several have correlated noise, so a row's density is "
+            f"no product with a factor for each value to be weighted. {way_out}"
+        )
 
 
 def read_names(value: Any, option: str) -> tuple[str, ...]:
