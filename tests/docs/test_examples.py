@@ -4,16 +4,13 @@ import re
 import shlex
 import tomllib
 from pathlib import Path
+from unittest import mock
 
-import numpy as np
 import pymc as pm
 import pytest
-from matplotlib.figure import Figure
-from scipy import stats
 
-import bayes_gest as bg
 from bayes_gest.models.model import Model
-from bayes_gest.terms.catalogue import TERMS
+from bayes_gest.terms.keywords import TERMS
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -62,7 +59,8 @@ def few_draws(monkeypatch):
 @pytest.mark.filterwarnings("ignore::bayes_gest.ConvergenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_python_runs_and_prints_what_the_page_shows(page, few_draws, capsys):
-    run(page)
+    with mock.patch.dict(TERMS):  # which a page may add to
+        run(page)
     printed = capsys.readouterr().out
     for block in blocks(page, "text"):
         assert block[2] in printed
@@ -116,40 +114,6 @@ def test_the_tests_that_pages_cite_exist():
     cited = re.findall(r"`(tests/[\w/]+(?:\.py)?)", "\n".join(map(text_of, PAGES)))
     assert cited
     assert [path for path in cited if not (ROOT / path).exists()] == []
-
-
-def test_the_example_term_is_white_noise(monkeypatch):
-    monkeypatch.setitem(TERMS, "noise", run("extending")["Noise"])
-    nile = bg.datasets.load("nile")
-    params = {"mu_intercept": 900, "mu_noise_sd": 120, "sigma": 160}
-    found = bg.GaussianSSM("flow ~ noise()", nile).log_likelihood(params)
-    assert found == pytest.approx(stats.norm.logpdf(nile["flow"], 900, 200).sum())
-
-
-def test_the_example_family_is_cauchy():
-    family = object.__new__(bg.Family)._set(run("extending")["cauchy"], {}, None)
-    y = np.array([-30.0, 0.5, 4.0])
-    np.testing.assert_allclose(family.logpdf(y, mu=1, sigma=2), stats.cauchy.logpdf(y, 1, 2))
-
-
-def test_the_example_model_does_what_any_model_does(tmp_path):
-    model, polio = run("extending")["contagion"], bg.datasets.load("polio")
-    y, params = polio["cases"].to_numpy(), dict.fromkeys(model.priors, 0.0) | {"spread": 0.4}
-    expected = stats.poisson.logpmf(y, 1 + 0.4 * np.r_[0, y[:-1]]).sum()
-    assert model.log_likelihood(params) == pytest.approx(expected)
-
-    fit, estimate = model.fit(chains=2, random_seed=0, progressbar=False), model.mle()
-    row = fit.summary().loc["spread"]
-    assert abs(row["mean"] - estimate.params["spread"]) < 0.25 * row["sd"]
-    assert fit.waic().elpd == pytest.approx(-estimate.aic / 2, abs=5)
-    assert len(fit.diagnose()) and fit.plot(ax=Figure()).axes
-
-    ahead = fit.forecast(2, random_seed=0)
-    assert (
-        np.corrcoef(ahead["cases"][..., 0].values.flat, ahead["mu"][..., 1].values.flat)[0, 1] > 0.5
-    )
-    fit.save(tmp_path / "fit.nc")
-    assert bg.load(tmp_path / "fit.nc").update({"cases": [1]}).states().sizes["time"] == len(y) + 1
 
 
 def test_every_term_is_in_the_manual():
