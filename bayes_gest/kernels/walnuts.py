@@ -22,6 +22,7 @@ A point is a matrix of three rows, in those units: position, momentum and gradie
 import math
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from bayes_gest.kernels.jit.compile import Indices, Matrix, Stack, Vector, routine, step
@@ -183,19 +184,22 @@ def _subtree_turns(work: Workspace, end: int, leaf: int, direction: float) -> bo
 
 
 @step
-def _begin(work: Workspace, step_size: float, rng: np.random.Generator) -> float:
-    """Give the current point a new momentum, and return a jittered step size."""
-    for i in range(len(work.scale)):
-        work.points[CURRENT, MOMENTUM, i] = rng.standard_normal()
-    work.calls[0] = 0.0
+def _jittered(step_size: float, rng: np.random.Generator) -> float:
     return step_size * (1.0 + _JITTER * (2.0 * rng.random() - 1.0))
 
 
 @step
+def _log_sum(first: float, second: float) -> float:
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
+
+
+# As a function of its own it would be optimised twice, which adds half a second to a first fit.
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: Vector) -> None:
     """Replace the current point by a draw from its orbit, and write the `STATS`."""
     most_depth = _MAX_DEPTH if step_size < QUARTER_TURN else 1
-    step_size = _begin(work, step_size, rng)
+    step_size = _jittered(step_size, rng)
+    work.calls[0] = 0.0
     _copy(work, CURRENT, _LEFT)
     _copy(work, CURRENT, _RIGHT)
     start_energy = _energy(work, CURRENT)
@@ -219,13 +223,13 @@ def _orbit(work: Workspace, step_size: float, rng: np.random.Generator, stats: V
             is_growing = outcome >= 0 and not _subtree_turns(work, end, leaf, direction)
             if not is_growing:
                 break
-            subtree_log_weight = np.logaddexp(subtree_log_weight, log_weight)
+            subtree_log_weight = _log_sum(subtree_log_weight, log_weight)
             if rng.random() < math.exp(log_weight - subtree_log_weight):
                 _copy(work, end, _CHOSEN)
         if is_growing:
             if rng.random() < math.exp(min(subtree_log_weight - orbit_log_weight, 0.0)):
                 _copy(work, _CHOSEN, CURRENT)
-            orbit_log_weight = np.logaddexp(orbit_log_weight, subtree_log_weight)
+            orbit_log_weight = _log_sum(orbit_log_weight, subtree_log_weight)
             depth = depth + 1
             other_end = _LEFT + _RIGHT - end
             is_growing = not _halves_turn(work, (other_end, _INNER, _FIRST, end), direction)
@@ -245,19 +249,21 @@ def run_orbits(
     step_size: float,
     target: float,
     gains: Vector,
+    momenta: Matrix,
     rng: np.random.Generator,
     draws: Stack,
     stats: Matrix,
 ) -> float:
     """Take an orbit for each gain, and write its draw's position and gradient (orbits, 2, size).
 
-    After each, the log of ``step_size`` moves by the gain times the acceptance rate's excess over
-    ``target``. A step that had to be cut counts as rejected. A `QUARTER_TURN` stays as it is.
-    Returns the last step size.
+    ``momenta`` has a row of standard normals for each orbit. After each, the log of ``step_size``
+    moves by the gain times the acceptance rate's excess over ``target``. A step that had to be cut
+    counts as rejected. A `QUARTER_TURN` stays as it is. Returns the last step size.
     """
     for k in range(len(gains)):
         if work.stop[0]:
             break
+        copy_row(work.points, (CURRENT, MOMENTUM), momenta, (k,))
         _orbit(work, step_size, rng, stats[k])
         if step_size < QUARTER_TURN:
             step_size = min(step_size * math.exp(gains[k] * (stats[k, 7] - target)), LARGEST_STEP)
@@ -268,10 +274,17 @@ def run_orbits(
 
 @routine
 def run_trajectory(
-    work: Workspace, step_size: float, steps: int, rng: np.random.Generator, stats: Vector
+    work: Workspace,
+    step_size: float,
+    steps: int,
+    momenta: Matrix,
+    rng: np.random.Generator,
+    stats: Vector,
 ) -> None:
     """Take one transition of plain Hamiltonian Monte Carlo, with undivided leapfrog steps."""
-    step_size = _begin(work, step_size, rng)
+    step_size = _jittered(step_size, rng)
+    work.calls[0] = 0.0
+    copy_row(work.points, (CURRENT, MOMENTUM), momenta, (0,))
     start_energy = _energy(work, CURRENT)
     energy = _leapfrog(work, CURRENT, _TRIAL, steps * step_size, steps)
     acceptance = math.exp(min(start_energy - energy, 0.0)) if energy < math.inf else 0.0

@@ -171,6 +171,9 @@ class _Walker:
         work.points[CURRENT, POSITION] = x[work.moving] / work.scale
         work.points[CURRENT, GRADIENT] = gradient[work.moving] * work.scale
 
+    def _momenta(self, count: int) -> Array:
+        return self._rng.standard_normal((count, len(self._work.scale)))
+
     def _next_stats(self, count: int) -> Array:
         self._done += count
         return self.stats[self._done - count : self._done]
@@ -183,6 +186,7 @@ class _Walker:
             self._step_size,
             self._target_accept,
             gains,
+            self._momenta(len(gains)),
             self._rng,
             draws,
             self._next_stats(len(gains)),
@@ -240,7 +244,8 @@ class _InterleavedWalker(_Walker):
         steps = min(max(round(0.8 * _HALF_TURN / self._step_size), 3), _MOST_STEPS)
         step_size = min(_HALF_TURN / steps, 1.5 * self._step_size)
         self._go_to(self._move(self._point()))
-        run_trajectory(self._work, step_size, steps, self._rng, self._next_stats(1)[0])
+        (stats,) = self._next_stats(1)
+        run_trajectory(self._work, step_size, steps, self._momenta(1), self._rng, stats)
 
     def _thinned(self, count: int) -> Array:
         draws = np.empty((count, self._work.whole.shape[1]))
