@@ -31,6 +31,9 @@ _WINDOWS = (0.0, 0.1, 0.25, 0.45, 0.8)
 """The shares of the warm-up at which the scales are set anew."""
 _LEAST_WINDOW = 10
 """Fewer orbits than this say too little about the posterior's shape."""
+_QUARTER_TURN_MARGIN = 2 / 3
+"""At the default target this allows a tenth of quarter turns to be rejected. With more, orbits of
+three steps give as many effective draws for each gradient."""
 _BLOCK = 2**16
 """About how many numbers are drawn in one call of the kernel, which holds them all."""
 _MOST_STARTS = 100
@@ -128,13 +131,13 @@ class _Walker:
         self._step_size = QUARTER_TURN if is_normal else min(adapted, LARGEST_STEP)
 
     def _suits_quarter_turns(self, stats: Array) -> bool:
-        """Tell whether quarter turns would be rejected under half as often as the target allows.
+        """Tell whether quarter turns would be rejected clearly less often than the target allows.
 
         A rejected one repeats a draw, where a longer orbit has other points to choose from.
         Rejections grow as tan(h / 2)^2 with the step size h, which is 1 at a quarter turn.
         """
         rejections = (1 - stats[:, _ACCEPTANCE]) / np.tan(stats[:, _STEP_SIZE] / 2) ** 2
-        return bool(rejections.mean() < (1 - self._target_accept) / 2)
+        return bool(rejections.mean() < _QUARTER_TURN_MARGIN * (1 - self._target_accept))
 
     def _adapt_scales(self, gains: Array) -> None:
         """Take a window of orbits, and fit the scales to their draws and gradients."""

@@ -7,18 +7,19 @@ import pytest
 from scipy.special import digamma
 from scipy.stats import gamma, norm
 
-from bayes_gest.inference.nuts.walnuts import run_walnuts
+from bayes_gest.inference.nuts import walnuts
+from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
 
 
-def sample(log_density, size, draws, cores=1, latent=0):
+def sample(log_density, size, draws, cores=1, latent=0, interleaving=None, **settings):
     def start(seed):
         return np.random.default_rng(seed).normal(size=size + latent)
 
-    sampling = Sampling(draws, 400, 4, cores, 1, False, 0.8)
+    sampling = Sampling(draws, 400, 4, cores, 1, False)._replace(**settings)
     target = Target(lambda x, _: log_density(x), size + latent)
-    return run_walnuts(target, size, latent, start, sampling)
+    return run_walnuts(target, size, latent, start, sampling, interleaving=interleaving)
 
 
 def assert_within_four_errors(draws, wanted):
@@ -44,7 +45,7 @@ def test_it_goes_down_the_neck_of_a_funnel():
     assert run.stats["diverging"].mean() < 1e-4
 
 
-def test_split_steps_draw_states_that_are_far_from_their_normal_law():
+def test_it_draws_states_that_are_far_from_normal():
     """Each state is x plus the log of a gamma variable of shape 2, and x is normal."""
 
     def skewed(x):
@@ -58,10 +59,10 @@ def test_split_steps_draw_states_that_are_far_from_their_normal_law():
     assert_within_four_errors((logs < -1).mean(axis=-1), 1 - np.exp(-1 / np.e) * (1 + 1 / np.e))
 
 
-def test_split_steps_do_not_shrink_as_normal_states_grow_in_number():
+def test_steps_do_not_shrink_as_normal_states_grow_in_number():
     scales = np.linspace(0.5, 2, 3001)
     run = sample(lambda x: -0.5 * (((x - 0.3) / scales) ** 2).sum(), 1, 200, latent=3000)
-    assert run.stats["n_steps"].mean() < 5  # leapfrog steps would need 15
+    assert run.stats["n_steps"].mean() < 5  # the usual leapfrog steps would need 15
     assert_within_four_errors((((np.stack(run.z) - 0.3) / scales[1:]) ** 2).mean(axis=-1), 1.0)
 
 
@@ -72,20 +73,91 @@ def test_cores_do_not_change_the_draws():
 
 def test_it_leaves_a_start_whose_density_is_far_below_the_rest():
     target = Target(lambda x, _: (-50 - pt.exp(-2 * x) - 3 * x).sum(), 1)
-    sampling = Sampling(2000, 400, 8, 1, 1, False, 0.8)
+    sampling = Sampling(2000, 400, 8, 1, 1, False)
     x = run_walnuts(target, 1, 0, lambda _: np.array([-6.0]), sampling).x
     assert_within_four_errors(np.exp(-2 * x[..., 0]), 1.5)
 
 
-@pytest.mark.parametrize("shape", [50.0, 2.0], ids=["nearly normal", "far from it"])
-def test_only_a_nearly_normal_posterior_takes_one_gradient_for_a_draw(shape):
+@pytest.mark.parametrize(
+    ("shape", "target_accept", "depth"),
+    [(200.0, None, 1), (2.0, None, 2), (2.0, 0.2, 1)],
+    ids=["nearly normal", "far from it", "far from it, with a low target"],
+)
+def test_orbits_are_one_quarter_turn_where_enough_are_accepted(shape, target_accept, depth):
     def log_density(x, _):
         return (shape * (x / shape**0.5 - pt.exp(x / shape**0.5))).sum()
 
-    target, sampling = Target(log_density, 3), Sampling(5000, 200, 4, 1, 1, False, 0.8)
+    target = Target(log_density, 3)
+    sampling = Sampling(5000, 200, 4, 1, 1, False, target_accept)
     run = run_walnuts(target, 3, 0, lambda _: np.full(3, -2.0), sampling)
     drawn = shape * np.exp(run.x[..., 0] / shape**0.5)
     assert_within_four_errors(drawn, shape)
     assert_within_four_errors(drawn < gamma.ppf(0.05, shape), 0.05)
     assert not run.stats["reached_max_treedepth"].any()
-    assert (run.stats["n_steps"].mean() < 1.1) == (shape > 10)
+    assert np.median(run.stats["tree_depth"]) == depth
+
+
+def quartic(x):
+    return -(x**4).sum()
+
+
+def test_target_accept_sets_the_step_size():
+    runs = [sample(quartic, 20, 500, target_accept=rate).stats for rate in (0.7, None, 0.98)]
+    rates = [stats["acceptance_rate"].mean() for stats in runs]
+    np.testing.assert_allclose(rates, [0.7, 0.85, 0.98], atol=0.05)
+    assert (np.diff([stats["step_size"].mean() for stats in runs]) < 0).all()
+
+
+def test_the_default_target_gives_the_same_draws_when_it_is_named():
+    default, named = (sample(quartic, 2, 50, target_accept=rate).x for rate in (None, 0.85))
+    np.testing.assert_array_equal(default, named)
+
+
+@pytest.mark.parametrize("tune", [0, 1, 7])
+def test_it_needs_no_warm_up(tune):
+    x = sample(quartic, 2, 3000, tune=tune).x[..., 0]
+    assert_within_four_errors(x**4, 0.25)
+
+
+def test_the_statistics_describe_the_draws():
+    run = sample(quartic, 2, 200, thin=3)
+    np.testing.assert_allclose(run.stats["lp"], -(run.x**4).sum(axis=-1))
+    assert {values.shape for values in run.stats.values()} == {(4, 200)}
+
+
+@pytest.mark.parametrize("moving", [1, 35], ids=["half turns", "orbits"])
+def test_orbits_take_turns_with_another_move(moving):
+    """The last coordinate is the first plus a standard normal, and only the move changes it."""
+
+    def log_density(x):
+        return -0.5 * (x[:-1] ** 2).sum() - 0.5 * (x[-1] - x[0]) ** 2
+
+    def make_move(rng):
+        return lambda x: np.r_[x[:-1], x[0] + rng.normal()]
+
+    interleaving = Interleaving(np.arange(moving), make_move)
+    run = sample(log_density, 1, 600, latent=moving, interleaving=interleaving, tune=100)
+    first = run.x[..., 0]
+    assert_within_four_errors(first**2, 1.0)
+    assert_within_four_errors(first * np.stack(run.z)[..., -1], 1.0)
+
+
+def test_an_interrupt_stops_the_chains(monkeypatch):
+    chains = []
+
+    def interrupt(walkers, tune):
+        chains.extend(walkers)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(walnuts, "_report", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sample(quartic, 2, 1, cores=2, thin=10**6)
+    assert len(chains) == 4
+    assert not any(chain.stats[-1].any() for chain in chains)
+
+
+def test_the_bar_counts_draws_and_divergences(capsys):
+    run = sample(lambda x: (pt.log(x > -1) - x**2 / 2).sum(), 1, 100, progressbar=True)
+    diverged = run.stats["diverging"].sum()
+    assert diverged
+    assert f"2000/2000 {diverged} diverged" in capsys.readouterr().err
