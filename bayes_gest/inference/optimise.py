@@ -93,6 +93,33 @@ class Mode(NamedTuple):
         return self.value + float(np.linalg.slogdet(self.basis)[1])
 
 
+def bfgs(
+    objective: Objective,
+    origin: Array,
+    basis: Array,
+    *,
+    least_slope: float,
+    most_steps: int | None = None,
+) -> tuple[Array, float]:
+    """Maximise over ``origin + basis @ step``, and return the point and its value.
+
+    The search ends when the derivative along every column of ``basis`` is below ``least_slope``.
+    """
+    if not basis.shape[1]:
+        return origin, objective.at(origin)
+
+    def negative(step: Array) -> tuple[float, Array]:
+        value, gradient = objective.along(origin + basis @ step, basis)
+        return -value, -gradient
+
+    options = {"gtol": least_slope, "maxiter": most_steps}
+    with np.errstate(all="ignore"):
+        found = minimize(
+            negative, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options
+        )
+    return origin + basis @ found.x, -float(found.fun)
+
+
 def maximise_locally(
     objective: Objective,
     x: Array,
@@ -117,21 +144,13 @@ def maximise_locally(
     converged = not basis.shape[1]
     if converged or not np.isfinite(value):
         return Mode(x, float(value), basis, converged)
+    least_slope = 0.1 * np.sqrt(tolerance)
+    most_steps = 30 + 5 * basis.shape[1]
     for _ in range(rounds):
-
-        def negative(step: Array, x: Array = x, basis: Array = basis) -> tuple[float, Array]:
-            step_value, gradient = objective.along(x + basis @ step, basis)
-            return -step_value, -gradient
-
-        options = {"gtol": 0.1 * np.sqrt(tolerance), "maxiter": 30 + 5 * basis.shape[1]}
-        with np.errstate(all="ignore"):
-            found = minimize(
-                negative, np.zeros(basis.shape[1]), jac=True, method="BFGS", options=options
-            )
-        gain = -found.fun - value
-        if gain > 0:
-            x = x + basis @ found.x
-            value = -found.fun
+        best, best_value = bfgs(objective, x, basis, least_slope=least_slope, most_steps=most_steps)
+        if best_value > value:
+            x = best
+            value = best_value
         eigenvalues, eigenvectors = np.linalg.eigh(objective.curvature(x, basis))
         basis = basis @ eigenvectors
         shortest = np.abs(basis / longest[:, None]).max(axis=0)

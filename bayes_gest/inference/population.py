@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
-from scipy.optimize import minimize
 
 from bayes_gest.arrays import Array, Values
 from bayes_gest.inference.likelihood import find_highest, find_mode, maximise, objective_of
-from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.optimise import Objective, bfgs
 from bayes_gest.inference.records import Likelihood, Maximum, Verdict
 from bayes_gest.parameters import Parameters
 from bayes_gest.parameters.pooled import Pooled
@@ -105,14 +104,8 @@ class _Marginal:
         joint = Objective(log_likelihood)
         posterior = Objective(lambda z: joint.at(np.r_[free, mean + sd * z]) - float(z @ z) / 2)
         steps = np.diag(1 / np.hypot(1, sd / self._errors))
-
-        def negative(step: Array) -> tuple[float, Array]:
-            value, gradient = posterior.along(steps @ step, steps)
-            return -value, -gradient
-
-        with np.errstate(all="ignore"):
-            found = minimize(negative, np.zeros(len(sd)), jac=True, options={"gtol": 0.05})
-        centre = mean + sd * (steps @ found.x)
+        z, _ = bfgs(posterior, np.zeros(len(sd)), steps, least_slope=0.05)
+        centre = mean + sd * z
         point = np.r_[free, centre]
         basis = block_diag(self.outer.steps(), np.diag(self._errors))
         sizes = np.diag(basis)
