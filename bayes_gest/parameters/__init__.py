@@ -10,7 +10,7 @@ from bayes_gest.parameters.domains import (
     Stationary,
 )
 from bayes_gest.parameters.joint import JointNormal, Marginal
-from bayes_gest.parameters.parameter import Parameter, Persistence, correlation, sd_parameter
+from bayes_gest.parameters.parameter import Parameter, correlation, sd_parameter
 from bayes_gest.parameters.table import STEP_SHARE, Parameters
 from bayes_gest.parameters.tied import TiedPrior
 
@@ -26,7 +26,6 @@ __all__ = [
     "Marginal",
     "Parameter",
     "Parameters",
-    "Persistence",
     "Stationary",
     "TiedPrior",
     "correlation",

@@ -2,24 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_gest.arrays import Array
+from bayes_gest.parameters.change_of_variables import Offer
 from bayes_gest.parameters.domains import REAL, SD, Correlation, Domain, Shape
 from bayes_gest.priors import Prior
 
 type Coords = Mapping[str, Sequence[Any]]
-
-
-class Persistence(NamedTuple):
-    """A stationary autoregression: the names of its parameters and of phi's lags, and its span."""
-
-    phi: str
-    sd: str
-    lags: str
-    times: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +21,8 @@ class Parameter:
     ``start`` is where an optimiser begins, and ``scale`` a plausible unconstrained step there.
     ``other_starts`` are worth a look where the likelihood has several maxima, and so are the
     places where an MA polynomial ``cancels`` the named AR one.
-    ``trades_off`` names an AR coefficient along which its posterior may form a ridge, ``mean_of``
-    the autoregression whose mean it is, ``damped_by`` the coefficient that makes its shocks last,
-    and ``mimics`` the standard deviations whose place it can take. The sampler uses these to
-    reparametrise the posterior.
+    For the sampler's sake, it may ``offer`` a change of variables, and name the standard
+    deviations that it ``mimics``, whose place it can take.
     ``coords`` maps each dimension, in order, to its labels. One that ``switches`` takes a new value
     in each regime.
     """
@@ -44,9 +34,7 @@ class Parameter:
     coords: Coords = field(default_factory=dict)
     scale: Any = 1.0
     other_starts: Sequence[Any] = ()
-    trades_off: str | None = None
-    mean_of: Persistence | None = None
-    damped_by: str | None = None
+    offer: Offer | None = None
     mimics: Sequence[str] = ()
     cancels: str | None = None
     switches: bool = False

@@ -156,7 +156,7 @@ def pool(
     guess = float(item.domain.unconstrain(np.asarray(item.start, float), {})[0])
     domain = Pooled(item.domain, name, np.full(len(groups), guess), counts / noise**2)
     replacements = [
-        replace(item, name=typical, damped_by=None, mimics=(), mean_of=None),
+        replace(item, name=typical, offer=None, mimics=()),
         sd_parameter(f"{name}_between", size, 0.5 * size, {}),
         Parameter(name, Population(domain), item.start, domain, {"group": groups}),
     ]

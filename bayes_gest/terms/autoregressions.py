@@ -6,7 +6,7 @@ the coefficients.
 """
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,10 @@ from bayes_gest.arguments import flag, positive
 from bayes_gest.arrays import Array, Tensor, Values, block_diagonal
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError
-from bayes_gest.parameters import (
-    REAL,
-    Domain,
-    Interval,
-    JointNormal,
-    Parameter,
-    Persistence,
-    Stationary,
-)
+from bayes_gest.parameters import REAL, Domain, Interval, JointNormal, Parameter, Stationary
 from bayes_gest.parameters.unitless import damped_over
 from bayes_gest.priors import Prior
+from bayes_gest.terms.changes_of_variables import InterceptFunnel, LeverageRidge
 from bayes_gest.terms.static_design import mean_square_root
 from bayes_gest.terms.term import Context, Shock, Term, difference_name, zero_sum_root
 
@@ -90,9 +83,8 @@ class Autoregression(Term):
         if flag(stationary, "stationary", context.error):
             self.stationary = range(self.size)
             self.shocks = (Shock("sd", order=0, damped_by="phi"),)
-            phi = f"{self.name}_phi"
-            sd = f"{self.name}_sd"
-            self.persistence = Persistence(phi, sd, f"{phi}_lag", len(context.table.axis))
+            times = len(context.table.axis)
+            self.intercept_offer = partial(InterceptFunnel.offer, term=self.name, times=times)
         else:
             self.diffuse = range(self.size)
         self.has_feedback = flag(leverage, "leverage", context.error)
@@ -157,8 +149,9 @@ class Autoregression(Term):
             size = scale[..., None] / context.per_series(np.where(sizes > 0, sizes, 1))
             coords = {**context.series, "sign": ["negative", "positive"]}
             prior = Prior("Normal", mu=0.0, sigma=size)
-            trades_off = f"{self.name}_phi" if self.stationary else None
-            return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, trades_off=trades_off)
+            ridge = partial(LeverageRidge.offer, phi=f"{self.name}_phi")
+            offer = ridge if self.stationary else None
+            return Parameter(name, prior, 0.0, REAL, coords, 0.1 * size, offer=offer)
         root = mean_square_root(np.nan_to_num(inputs - self._means[what])[:, 0])
         mean = np.zeros((*scale.shape, len(root)))
         (prior,) = JointNormal((name,), root, mean, scale, is_vector=True).marginals()

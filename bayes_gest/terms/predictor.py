@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bayes_gest.parameters import STEP_SHARE, JointNormal, Parameter, correlatio
 from bayes_gest.parameters.unitless import ShocksOverGap
 from bayes_gest.priors import Prior
 from bayes_gest.terms.catalogue import make_terms
+from bayes_gest.terms.changes_of_variables import Damping
 from bayes_gest.terms.design import Design
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.formula import Formula
@@ -84,21 +85,22 @@ def term_parameters(term: Term, beside: Sequence[Term] = ()) -> list[Parameter]:
         elif scale.is_extrapolated:
             sd = replace(sd, prior=extrapolated_sd_prior(size))
         if shock.damped_by:
-            sd = replace(sd, damped_by=f"{term.name}_{shock.damped_by}")
+            phi = f"{term.name}_{shock.damped_by}"
+            sd = replace(sd, offer=partial(Damping.offer, phi=phi))
             if gap != 1:
-                sd = _stated_over_a_gap(sd, gap, per_unit)
+                sd = _stated_over_a_gap(sd, phi, gap, per_unit)
         parameters.append(sd)
         if series and not shock.once:
             parameters.append(correlation(correlation_name(term, shock), series["series"]))
     return [*parameters, *term.coefficients().values()]
 
 
-def _stated_over_a_gap(sd: Parameter, gap: float, per_unit: float) -> Parameter:
+def _stated_over_a_gap(sd: Parameter, phi: str, gap: float, per_unit: float) -> Parameter:
     """Give the shocks over a typical gap the prior that they would have in whole steps."""
-    assert isinstance(sd.prior, Prior) and sd.damped_by is not None
+    assert isinstance(sd.prior, Prior)
     size = np.asarray(sd.prior.arguments["sigma"]) / per_unit
     prior = Prior(sd.prior.distribution, **{**sd.prior.arguments, "sigma": size})
-    return ShocksOverGap(sd.name, (sd.damped_by,), prior, np.array(gap)).applied_to(sd)
+    return ShocksOverGap(sd.name, (phi,), prior, np.array(gap)).applied_to(sd)
 
 
 def extrapolated_sd_prior(size: Array | float, slopes: int = 0) -> Prior:
@@ -282,7 +284,7 @@ class Predictor:
             along = np.outer(direction, direction @ root) / (direction @ direction)
             root = np.linalg.qr(root - (1 - effect / _FAR) * along, mode="r")
         joint = JointNormal(self.coefficients, root, mean, self._per_series(effect * extent))
-        process = next((term.persistence for term in self.terms if term.persistence), None)
+        offer = next((term.intercept_offer for term in self.terms if term.intercept_offer), None)
         return [
             Parameter(
                 name,
@@ -290,7 +292,7 @@ class Predictor:
                 np.array(prior.arguments["mu"]),
                 coords=self.series,
                 scale=STEP_SHARE * np.array(prior.arguments["sigma"]),
-                mean_of=process if name == self.intercept else None,
+                offer=offer if name == self.intercept else None,
             )
             for name, prior in zip(self.coefficients, joint.marginals(), strict=True)
         ][: self.design.plain]

@@ -13,7 +13,8 @@ from bayes_gest.arrays import Array, Tensor, Values
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.kernels.linalg.propagate import propagate
-from bayes_gest.parameters import Parameter, Persistence
+from bayes_gest.parameters import Parameter
+from bayes_gest.parameters.change_of_variables import Offer
 from bayes_gest.terms.expressions import Expression
 from bayes_gest.terms.keywords import FormulaTerm
 
@@ -144,8 +145,8 @@ class Term(FormulaTerm, ABC):
     """The diffuse states that are coefficients of a covariate."""
     has_level = False
     has_feedback = False
-    persistence: Persistence | None = None
-    """Set where the term can come so close to a random walk as to stand in for the intercept."""
+    intercept_offer: Offer | None = None
+    """A change of variables for the intercept, if the term can stand in for it."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

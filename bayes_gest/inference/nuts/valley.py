@@ -15,6 +15,7 @@ from scipy.special import expit, softmax
 from bayes_gest.arrays import Array, Hold, Tensor, keep, namespace
 from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.parameters import Parameters
+from bayes_gest.parameters.change_of_variables import Shift
 from bayes_gest.parameters.domains import log_sigmoid
 
 _STEP = 0.5
@@ -51,7 +52,7 @@ class _Course(NamedTuple):
         return self.sd(expit(2 * _RATIOS)) / float(width)
 
 
-class Valleys:
+class Valleys(Shift):
     """Straightens the most slender valley between some ``pairs`` of standard deviations.
 
     A pair is the indices of a term's logarithm and its rival's. Their total may then form a second
@@ -69,7 +70,7 @@ class Valleys:
         self.marks = np.zeros(parameters.size, bool)
         """The unconstrained parameters whose offsets have a new meaning."""
 
-    def fit(self, mode: Mode, objective: Objective) -> Mode | None:
+    def follow(self, mode: Mode, objective: Objective) -> Mode | None:
         """Trace the valleys. If any bends, return the mode with a basis for the new offsets."""
         pairs = self._pairs
         current = mode
