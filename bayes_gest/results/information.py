@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import minimize
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.optimise import Objective
+from bayes_gest.inference.optimise import Objective, bfgs
 from bayes_gest.inference.population import marginal_problem, shared_parameters
 from bayes_gest.kernels.kalman.gaussian import square_root
 from bayes_gest.parameters import Parameters
@@ -161,15 +160,4 @@ def _near_estimate(parameters: Parameters, source: Maximised) -> tuple[Array, Ar
 
 def _maximise_near(objective: Objective, origin: Array, basis: Array) -> tuple[Array, float]:
     """Find the maximum beside a point that is within a few columns of ``basis`` of it."""
-
-    def negative(step: Array) -> tuple[float, Array]:
-        value, gradient = objective.along(origin + basis @ step, basis)
-        return -value, -gradient
-
-    if not basis.shape[1]:
-        return origin, objective.at(origin)
-    with np.errstate(all="ignore"):
-        result = minimize(
-            negative, np.zeros(basis.shape[1]), jac=True, method="BFGS", options={"gtol": 2e-3}
-        )
-    return origin + basis @ result.x, -float(result.fun)
+    return bfgs(objective, origin, basis, least_slope=2e-3)
