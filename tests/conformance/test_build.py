@@ -6,10 +6,12 @@ the same parameters and states, and the Jacobian between those numbers is taken 
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.testing import assert_allclose
 from pymc.initial_point import make_initial_point_fn
 from scipy import stats
 
+import bayes_gest as bg
 from bayes_gest.arrays import interpret, keep
 from bayes_gest.engines.robust.scales import Scales
 from tests.conformance.cases import FEW, each_case
@@ -20,6 +22,8 @@ from tests.conformance.posteriors import (
     sampled_by_fit,
     true_values,
 )
+from tests.support.built import draws_by_hand
+from tests.support.fits import quietly
 
 LATENT = ("mu_z", "sigma_z", "nu_z", "states_z", "regime_path", "error_scale", "shock_scale")
 POINTS = 3
@@ -130,3 +134,32 @@ def test_build_has_the_density_that_fit_samples(case):
         theirs.append(built.log_density(*built.arguments(numbers, latent)))
     assert np.isfinite(ours).all() and np.ptp(ours) > 0.01
     assert_allclose(np.diff(theirs), np.diff(ours), rtol=1e-7, atol=1e-5)
+
+
+@each_case(quick=lambda case: case in FEW and ("GEST" in case or "GaussianSSM" in case))
+def test_draws_of_the_built_model_make_a_fit_of_the_same_states(case, tmp_path):
+    model = case.shared_model()
+    with pilot_at(true_values(case)):
+        built = model.build()
+    idata, log_densities = draws_by_hand(built, np.random.default_rng(0))
+    fit = quietly(model.from_idata, idata)
+    engine = fit.source.engine
+    draws = fit.source.sample.draws
+    for name in engine.parameters.slices:
+        assert_allclose(draws[name], idata.posterior[name][0])
+
+    # PyMC's density of each response is given the states that it sampled, if it sampled them all.
+    rows = engine.observations.rows
+    is_linear = "normal" in case and "exact" in engine.likelihoods
+    if engine.joint_density().normals and not is_linear:
+        paths = engine.paths(draws, np.random.default_rng(0))
+        assert_allclose(
+            engine.conditional_density(draws, paths)[:, rows], log_densities, 1e-6, 1e-6
+        )
+    states = quietly(fit.states)
+    for name in set(states.data_vars) & set(idata.posterior.data_vars) - set(engine.parameters):
+        if states[name].shape == idata.posterior[name].shape:
+            assert_allclose(states[name], idata.posterior[name], 1e-6, 1e-6)
+
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(quietly(bg.load(tmp_path / "fit.nc").states), states)

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc.backends.arviz import find_constants
 
 import bayes_gest as bg
+from tests.support.built import draws_by_hand
 from tests.support.fits import quietly
 
 NILE = bg.datasets.load("nile").assign(dam=lambda frame: 1.0 * (np.arange(len(frame)) >= 28))
@@ -137,3 +138,52 @@ def test_chains_that_disagree_are_warned_of():
     apart = np.random.default_rng(0).normal([[100], [140]], 1, (2, 400))
     with pytest.warns(bg.ConvergenceWarning, match="R-hat"):
         nile_model().from_idata(by_hand(sigma=apart))
+
+
+@pytest.fixture(scope="module")
+def whitened():
+    model = bg.GEST("cases ~ rw()", bg.datasets.load("polio")[:40], family="poisson")
+    return model, draws_by_hand(model.build(), np.random.default_rng(0))[0]
+
+
+def test_without_its_sites_the_pilot_fit_finds_them_again(whitened):
+    model, idata = whitened
+    bare = xr.DataTree.from_dict({"posterior": idata.posterior.to_dataset()})
+    states = quietly(model.from_idata, bare).states()
+    np.testing.assert_allclose(states["mu"], idata.posterior["mu"], rtol=1e-8)
+
+
+def test_states_that_another_pilot_fit_whitened_are_refused(whitened):
+    _, idata = whitened
+    bare = xr.DataTree.from_dict({"posterior": idata.posterior.to_dataset()})
+    other = bg.GEST("cases ~ rw()", bg.datasets.load("polio")[40:80], family="poisson")
+    with pytest.raises(bg.DataError, match="do not give their `mu`"):
+        other.from_idata(bare)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_sampled_states_come_back_from_any_nuts(whitened, sampler):
+    model, _ = whitened
+    with model.build():
+        idata = pm.sample(
+            50, tune=100, chains=1, random_seed=1, nuts_sampler=sampler, progressbar=False
+        )
+    fit = quietly(model.from_idata, idata)
+    np.testing.assert_allclose(fit.states()["mu"], idata.posterior["mu"], rtol=1e-8)
+    assert np.isfinite(fit.forecast(3, random_seed=1)["cases"]).all()
+
+
+@pytest.mark.slow
+def test_an_unknown_number_of_regimes_comes_back(tmp_path):
+    model = bg.RegimeSSM("flow ~ 1", NILE)
+    with model.build():
+        idata = pm.sample(60, tune=60, chains=1, random_seed=1, progressbar=False)
+    quietly(model.from_idata, idata).save(tmp_path / "fit.nc")
+    fit = bg.load(tmp_path / "fit.nc")
+    for name in ("n_regimes", "mu_intercept"):
+        np.testing.assert_array_equal(fit.idata.posterior[name], idata.posterior[name])
+    # The flow fell in 1899, from about 1,100 to about 850.
+    level = fit.states()["mu"].mean(("chain", "draw"))
+    assert level.sel(time=1890) - level.sel(time=1910) > 150
+    assert np.isfinite(fit.forecast(3, random_seed=1)["flow"]).all()
