@@ -15,8 +15,9 @@ from math import ceil, erfc, exp, floor, inf, isnan, log, log1p, pi, sqrt
 
 import numpy as np
 
-from bayes_gest.kernels.jit.compile import Matrix, Stack, Vector, kernel, step
-from bayes_gest.kernels.kalman.moments import assign
+from bayes_gest.kernels.jit.compile import Matrix, Stack, Stacks, Vector, kernel, step
+from bayes_gest.kernels.kalman.moments import assign, collapse, predict
+from bayes_gest.kernels.linalg.sparse import nonzeros
 
 _ORDINARY, _OUTLIER, _BREAK = range(3)
 # A component's numbers: its log weight, and the mean and the variance of its precision.
@@ -105,20 +106,6 @@ def _dot(left: Vector, right: Vector) -> float:
 
 
 @step
-def _advance(state: Matrix, transition: Matrix, drift: Vector, work: Matrix) -> None:
-    """Move a covariance stacked on its mean through the transition, adding no shock."""
-    m = len(transition)
-    for i in range(m):
-        work[m, i] = _dot(transition[i], state[m]) + drift[i]
-        for k in range(m):
-            work[i, k] = _dot(transition[i], state[k])
-    for i in range(m):
-        state[m, i] = work[m, i]
-        for j in range(i + 1):
-            state[i, j] = state[j, i] = _dot(work[i], transition[j])
-
-
-@step
 def _integrate(
     error: float,
     variances: tuple[float, float, float],
@@ -204,32 +191,32 @@ def _update(
 
 
 @step
-def _merge(
-    state: Matrix, part: Vector, other: Matrix, log_weight: float, mean: float, variance: float
-) -> None:
-    """Merge another state, and its precision's mean and variance, into a component."""
-    m = len(state) - 1
-    log_total = np.logaddexp(part[_LOG_WEIGHT], log_weight)
-    share = exp(log_weight - log_total)
-    rest = exp(part[_LOG_WEIGHT] - log_total)
-    for i in range(m):
-        for j in range(m):
-            between = (other[m, i] - state[m, i]) * (other[m, j] - state[m, j])
-            state[i, j] = rest * state[i, j] + share * (other[i, j] + rest * between)
-    for i in range(m):
-        state[m, i] = rest * state[m, i] + share * other[m, i]
-    between = (mean - part[_MEAN]) ** 2
-    part[_VARIANCE] = rest * part[_VARIANCE] + share * (variance + rest * between)
-    part[_LOG_WEIGHT] = log_total
-    part[_MEAN] = rest * part[_MEAN] + share * mean
+def _collapse_branches(
+    log_weights: Matrix, branches: Stacks, precisions: Stacks, states: Stack, parts: Matrix
+) -> float:
+    """Merge the branches (kind, parent) of each kind. Returns the log of their total weight.
 
-
-@step
-def _clear_parts(parts: Matrix) -> None:
+    A branch's precision has its variance stacked on its mean, as its states have.
+    """
+    largest = -inf
     for kind in range(3):
-        parts[kind, _LOG_WEIGHT] = -inf
-        parts[kind, _MEAN] = 0.0
-        parts[kind, _VARIANCE] = 0.0
+        for parent in range(3):
+            largest = max(largest, log_weights[kind, parent])
+    weights = log_weights
+    total = 0.0
+    for kind in range(3):
+        for parent in range(3):
+            log_weight = log_weights[kind, parent]
+            weights[kind, parent] = exp(log_weight - largest) if log_weight > -inf else 0.0
+            total += weights[kind, parent]
+    for kind in range(3):
+        weight = collapse(weights[kind], branches[kind], states[kind])
+        precision = precisions[kind, 3]
+        collapse(weights[kind], precisions[kind], precision)
+        parts[kind, _LOG_WEIGHT] = log(weight / total)
+        parts[kind, _MEAN] = precision[1, 0]
+        parts[kind, _VARIANCE] = precision[0, 0]
+    return largest + log(total)
 
 
 @kernel
@@ -260,9 +247,12 @@ def robust_filter(
     work = np.zeros((m + 1, m))
     gains = np.zeros((2, m))
     states = np.zeros((3, m + 1, m))
-    next_states = np.zeros((3, m + 1, m))
+    branches = np.zeros((3, 3, m + 1, m))
+    precisions = np.zeros((3, 4, 2, 1))  # with room for each kind's merged one
+    log_weights = np.empty((3, 3))
     parts = np.zeros((3, 3))
-    next_parts = np.zeros((3, 3))
+    entries = nonzeros(transition.reshape(1, m, m))
+    no_shock = np.zeros((m, m))
     grids = np.zeros((3, 3, _MOST_NODES))
     sums = np.zeros((3, _SUMS))
     fine = int(is_drifting) + int(error_shape < inf) + int(shock_shape < inf) < 2
@@ -270,7 +260,7 @@ def robust_filter(
     n_recorded = 3 * n * with_cdf
     every_state = np.empty((n_recorded, m + 1, m))
     every_part = np.empty((n_recorded, 3))
-    _clear_parts(parts)
+    parts[1, _LOG_WEIGHT] = parts[2, _LOG_WEIGHT] = -inf
     parts[0, _LOG_WEIGHT] = 0.0
     parts[0, _MEAN] = 1.0
     parts[0, _VARIANCE] = 1.0 / beta_shape
@@ -283,7 +273,7 @@ def robust_filter(
         # The precision keeps its mean, and its mean square grows by the share `growth`.
         growth = (1.0 - discount) / (discount * (beta_shape + 1.0))
         beta_shape = discount * beta_shape + 0.5 * seen
-        _clear_parts(next_parts)
+        log_weights.fill(-inf)
         for parent in range(3):
             state = states[parent]
             log_weight, precision, var = parts[parent]
@@ -292,13 +282,15 @@ def robust_filter(
             shape = max(1.0 / (var / precision**2 * (1.0 + growth) + growth), _LEAST_SHAPE)
             shape = shape if is_drifting else inf
             if t:
-                _advance(state, transition, drift[(t - 1) % len(drift)], work)
+                predict(state, entries, 0, no_shock, drift[(t - 1) % len(drift)], work)
             if not seen:
                 for i in range(m if t else 0):
                     for j in range(m):
                         state[i, j] += _mean_scale(shock_shape) * state_cov[i, j]
-                var = precision**2 / shape
-                _merge(next_states[0], next_parts[0], state, log_weight, precision, var)
+                assign(branches[_ORDINARY, parent], state)
+                log_weights[_ORDINARY, parent] = log_weight
+                precisions[_ORDINARY, parent, 0, 0] = precision**2 / shape
+                precisions[_ORDINARY, parent, 1, 0] = precision
                 continue
             for i in range(m):
                 gains[0, i] = _dot(state[i], row)
@@ -343,22 +335,17 @@ def robust_filter(
                 for column in range(_SUMS):
                     means[column] /= mass
                 means[_SHOCK] *= t > 0
-                _update(state, state_cov, gains, error, means, work)
-                mean = precision * (1.0 + means[_U]) / (1.0 + u)
+                _update(state, state_cov, gains, error, means, branches[kind, parent])
                 variance_ratio = (
                     (means[_UU] - means[_U] ** 2) / (uu - u * u) if is_drifting else 0.0
                 )
-                var = precision**2 / shape * variance_ratio
-                new_log_weight = log_weight + log_factor + log(mass)
-                _merge(next_states[kind], next_parts[kind], work, new_log_weight, mean, var)
+                precisions[kind, parent, 0, 0] = precision**2 / shape * variance_ratio
+                precisions[kind, parent, 1, 0] = precision * (1.0 + means[_U]) / (1.0 + u)
+                log_weights[kind, parent] = log_weight + log_factor + log(mass)
         predictions[2, t] -= predictions[1, t] ** 2
-        states, next_states = next_states, states
-        parts, next_parts = next_parts, parts
-        total = np.logaddexp(parts[_ORDINARY, _LOG_WEIGHT], parts[_OUTLIER, _LOG_WEIGHT])
-        predictions[0, t] = np.logaddexp(total, parts[_BREAK, _LOG_WEIGHT])
-        for kind in range(3):
-            parts[kind, _LOG_WEIGHT] -= predictions[0, t]
-            if with_cdf:
+        predictions[0, t] = _collapse_branches(log_weights, branches, precisions, states, parts)
+        if with_cdf:
+            for kind in range(3):
                 assign(every_state[3 * t + kind], states[kind])
                 for column in range(3):
                     every_part[3 * t + kind, column] = parts[kind, column]
