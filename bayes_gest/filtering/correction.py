@@ -30,6 +30,7 @@ _MOST_DRAWS = 16
 # Seconds of counted work, and not of the clock, so that a result does not depend on the machine.
 _FIRST_SECONDS = 1.0
 _SEARCH_SECONDS = 2.5
+_PROOF_SECONDS = 5.0
 _RUN_SECONDS = 15.0
 _ALL_SECONDS = 40.0
 _SEARCH_NOISE = 0.2
@@ -144,6 +145,24 @@ def find_correction(
     return _judged(np.mean(gaps, axis=0), noise, times)
 
 
+def _is_beyond_doubt(gap: float, noise: float, allowed: float) -> bool:
+    """Tell whether the particles' total less a filter's is out of bounds, for all their noise."""
+    # However noisy the runs are, their mean is e^4 times too high less than one time in 50.
+    doubt = min(2 * noise, 4.0) if gap > 0 else 3 * noise
+    return abs(gap) > allowed + doubt
+
+
+def proven_error(total: float, filter_: Particles, values: Values, rows: Array) -> float:
+    """Return a filter's total less the particles', or 0 unless that is proven too large."""
+    allowed = tolerance(int(rows.sum()))
+    measured = measure(filter_, values, rows, filter_.first, 0)
+    gap = float(measured.terms.sum()) - total
+    if abs(gap) > allowed and not _is_beyond_doubt(gap, measured.noise, allowed):
+        measured = sharpened(filter_, values, rows, measured, _AIM * allowed, _PROOF_SECONDS)
+        gap = float(measured.terms.sum()) - total
+    return -gap if _is_beyond_doubt(gap, measured.noise, allowed) else 0.0
+
+
 def _judged(terms: Array, noise: float, times: int) -> Correction:
     """Keep a correction that is precise, or that is needed beyond doubt."""
     allowed = tolerance(times)
@@ -151,9 +170,7 @@ def _judged(terms: Array, noise: float, times: int) -> Correction:
     if noise <= _MOST_NOISE * allowed:
         is_negligible = abs(total) < _NEGLIGIBLE * allowed
         return Correction(None if is_negligible else terms, is_precise=True)
-    # However noisy the runs are, their mean is e^4 times too high less than one time in 50.
-    doubt = min(2 * noise, 4.0) if total > 0 else 3 * noise
-    if not abs(total) > allowed + doubt:
+    if not _is_beyond_doubt(total, noise, allowed):
         return Correction()
     return Correction(
         terms,

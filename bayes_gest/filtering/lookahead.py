@@ -1,4 +1,4 @@
-"""A particle filter of the signals of linear Gaussian states, steered by the data still to come.
+"""The particle filter's steps for the signals of linear Gaussian states, steered by later data.
 
 Given the signals so far the states are Gaussian, with one covariance for all the particles, so a
 particle is a mean m. At each row
@@ -6,10 +6,7 @@ particle is a mean m. At each row
     signals = design m + root x,    m <- m + gains' x,    x standard normal.
 
 Gaussian sites, which imitate the observations, give each mean a lookahead
-psi(m) = exp(b' m - m' A m / 2) for the rows to come. One population of particles descends from the
-filter's weights W, and another from W psi, so that paths which only later data will favour are kept
-alive. Each is weighted against the mixture of both. The weights are therefore the filter's own, for
-any sites, and each row's one-step density is their mean.
+psi(m) = exp(b' m - m' A m / 2) for the rows to come.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,11 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.filtering.particles import RUNS
-
-# The proposals' shares: the prior, this row's site, the later rows' sites, and all the sites.
-_EIGHTHS = np.array([1, 2, 1, 4])
-_LOOKS_AHEAD = 2
+from bayes_gest.filtering.particles import RUNS, Proposal
 
 
 class Move(NamedTuple):
@@ -122,33 +115,19 @@ def _plan(stages: Sequence[Stage], size: int, weight: Array, shift: Array) -> li
     return plans[::-1]
 
 
-def _normalised(log_weight: Array) -> tuple[Array, Array]:
-    """Return each run's cumulative weights (RUNS, N), and the log of its total (RUNS, 1)."""
-    top = log_weight.max(axis=1, keepdims=True)
-    cumulative = np.exp(np.maximum(log_weight - top, -300.0)).cumsum(axis=1)
-    return cumulative / cumulative[:, -1:], top + np.log(cumulative[:, -1:])
-
-
-def _systematic(cumulative: Array, count: int, rng: Rng) -> Array:
-    """Pick ``count`` particles in each run, by their places (RUNS, count) among all the runs'."""
-    passed = np.minimum((cumulative * count + rng.random((RUNS, 1))).astype(np.int64), count)
-    copies = np.diff(passed, prepend=0, axis=1)
-    return np.repeat(np.arange(cumulative.size), copies.ravel()).reshape(RUNS, count)
-
-
 def _propose(
     plan: _Plan, mean: Array, predicted: Array, observed: Observed, counts: Array, rng: Rng
 ) -> tuple[Array, Array]:
     """Draw x (k, RUNS * N), ``counts`` of each run from each proposal, one signal at a time.
 
-    Also returns the log of each proposal's share times its density, (4, RUNS * N).
+    Also returns each proposal's log density, (4, RUNS * N).
     """
     k, total = predicted.shape
     proposal = np.tile(np.repeat(np.arange(len(counts)), counts), RUNS)
     drawn_from = proposal * total + np.arange(total)
     pulls = plan.pulls - plan.slopes @ mean
     x = np.zeros((k, total))
-    log_proposals = np.log(counts / counts.sum())[:, None]
+    log_proposals = np.zeros((len(counts), 1))
     for j in range(k):
         diagonal = plan.factors[:, j, j, None]
         centres = (pulls[:, j] - np.dot(plan.factors[:, j, :j], x[:j])) / diagonal
@@ -171,50 +150,54 @@ def _propose(
     return x, log_proposals
 
 
-@np.errstate(all="ignore")
-def lookahead_filter(
-    stages: Sequence[Stage],
-    sites: tuple[Array, Array],
-    observe: Callable[[int, int], Observed],
-    particles: int,
-    rng: Rng,
-) -> Array:
-    """Return each run's one-step log densities (RUNS, n), and 0 at a row with no stage.
+class LookaheadSteps:
+    """The `ParticleSteps` of some stages, whose states start at 0.
 
-    The states start at 0. ``sites`` are a weight of 0 or more and a shift, (n, k) each, for the
-    signals. ``observe`` takes a row and the number of particles in all.
+    ``sites`` are a weight of 0 or more and a shift, (N, k) each, for the signals. ``observe`` takes
+    a row and the number of particles in all.
     """
-    size = stages[0].design.shape[1]
-    counts = _EIGHTHS * max(particles // 8, 1)
-    particles = int(counts.sum())
-    mean = np.zeros((size, RUNS * particles))
-    log_weight = np.zeros((RUNS, particles))
-    cumulative, log_total = _normalised(log_weight)
-    result = np.zeros((RUNS, len(sites[0])))
-    for stage, plan in zip(stages, _plan(stages, size, *sites), strict=True):
-        for states, transition, _, push in stage.moves:
+
+    # The prior, this row's site, the later rows' sites, and all the sites.
+    proposals = (
+        Proposal(1),
+        Proposal(2),
+        Proposal(1, looks_ahead=True),
+        Proposal(4, looks_ahead=True),
+    )
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        sites: tuple[Array, Array],
+        observe: Callable[[int, int], Observed],
+    ) -> None:
+        self.rows = [stage.row for stage in stages]
+        self._size = stages[0].design.shape[1]
+        self._stages = stages
+        self._plans = _plan(stages, self._size, *sites)
+        self._observe = observe
+
+    def start(self, total: int, rng: Rng) -> None:
+        """Give every particle a mean of 0."""
+        self._mean = np.zeros((self._size, total))
+
+    def predict(self, index: int) -> Array:
+        """Move the means, and return their log psi."""
+        mean = self._mean
+        plan = self._plans[index]
+        for states, transition, _, push in self._stages[index].moves:
             mean[states] = np.dot(transition, mean[states]) + push[:, None]
         pull = plan.ahead_shift[:, None] - np.dot(0.5 * plan.ahead_weight, mean)
-        log_gain = np.nan_to_num(np.einsum("in,in->n", pull, mean)).reshape(RUNS, -1)
-        ahead_cumulative, ahead_total = _normalised(log_weight + log_gain)
-        log_gain += log_total - ahead_total
-        sources = cumulative, cumulative, ahead_cumulative, ahead_cumulative
-        parents = np.hstack([_systematic(*pair, rng) for pair in zip(sources, counts, strict=True)])
-        parents = parents.ravel()
-        moved = mean.take(parents, axis=1)
-        predicted = np.dot(stage.design, moved)
-        observed = observe(stage.row, len(parents))
-        x, log_proposals = _propose(plan, moved, predicted, observed, counts, rng)
-        log_proposals[_LOOKS_AHEAD:] += log_gain.take(parents)
-        top = log_proposals.max(axis=0)
-        log_mixture = top + np.log(np.exp(np.maximum(log_proposals - top, -300.0)).sum(axis=0))
-        log_ratio = observed.log_density(predicted + np.dot(plan.root, x), plan.root[-1, -1])
-        log_ratio = log_ratio - 0.5 * np.einsum("in,in->n", x, x) - log_mixture
-        log_ratio = np.fmax(log_ratio, -1e300).reshape(RUNS, -1)
-        new_cumulative, new_total = _normalised(log_ratio)
-        result[:, stage.row] = new_total[:, 0] - np.log(particles)
-        mean = moved + np.dot(plan.gains.T, x)
-        log_weight = log_ratio
-        cumulative = new_cumulative
-        log_total = new_total
-    return result
+        return np.nan_to_num(np.einsum("in,in->n", pull, mean))
+
+    def update(self, index: int, parents: Array, counts: Array, rng: Rng) -> tuple[Array, Array]:
+        """Draw each child's signals, and condition its mean on them."""
+        stage = self._stages[index]
+        plan = self._plans[index]
+        mean = self._mean.take(parents, axis=1)
+        predicted = np.dot(stage.design, mean)
+        observed = self._observe(stage.row, len(parents))
+        x, log_proposals = _propose(plan, mean, predicted, observed, counts, rng)
+        self._mean = mean + np.dot(plan.gains.T, x)
+        log_density = observed.log_density(predicted + np.dot(plan.root, x), plan.root[-1, -1])
+        return log_density - 0.5 * np.einsum("in,in->n", x, x), log_proposals

@@ -11,6 +11,7 @@ from numpy.polynomial.legendre import leggauss
 
 from bayes_gest.arrays import Array
 from bayes_gest.filtering.noise import ScaleFloor, spike_width
+from bayes_gest.filtering.tails import row_log_density
 from bayes_gest.kernels.mixture.grids import move_grids, relative_masses
 from bayes_gest.structure.response import Response
 
@@ -26,6 +27,7 @@ _NARROW = 2.5
 _POINTS = 3
 _INTERVAL_COST = 20
 """About how many exact densities cost as much as an interval's probability."""
+_TAIL_COST = 10
 
 type Chosen = Array | slice
 type Integrand = Callable[[Sequence[Array], Chosen], Sequence[Array]]
@@ -119,6 +121,12 @@ class Update(NamedTuple):
         """Return one to be filled in."""
         return cls(np.empty(count), np.empty((k, count)), np.empty((k, k, count)))
 
+    @classmethod
+    def uninformed(cls, k: int, count: int) -> "Update":
+        """Return that of no observation."""
+        cov = np.repeat(np.eye(k)[:, :, None], count, axis=2)
+        return cls(np.zeros(count), np.zeros((k, count)), cov)
+
     def put(self, chosen: Chosen, other: "Update") -> None:
         """Fill in some of the Gaussians."""
         for whole, part in zip(self, other, strict=True):
@@ -140,9 +148,14 @@ class Quadrature:
 
     def log_density(self, t: int | Array, predictors: dict[str, Array]) -> Array:
         """Return the observation's log-density, and count the work."""
-        result = self.response.log_density_at(t, predictors)
-        is_rounded = self.response.is_rounded[t].any()
-        self.evaluations += result.size * (_INTERVAL_COST if is_rounded else 1)
+        response = self.response
+        result = row_log_density(response, t, predictors)
+        cost = 1.0
+        if response.is_rounded[t].any():
+            cost = _INTERVAL_COST
+        elif response.sides is not None:
+            cost += _TAIL_COST * float(np.mean(response.sides[t] != 0))
+        self.evaluations += round(result.size * cost)
         return result
 
     def spike(self, line: Prediction) -> tuple[Array, Array, Array] | None:

@@ -9,7 +9,6 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.engines.robust import particles as robust_particles
-from bayes_gest.filtering.particles import proven_error
 from tests.support import hard_settings as hard
 from tests.support.classics import one_draw
 from tests.support.garch import particle_filter, simulate_level
@@ -166,15 +165,3 @@ def test_the_robust_filter_is_corrected_where_both_tails_must_explain_a_change_o
     np.testing.assert_allclose(found, expected[1:], atol=0.2)
     assert resolved.problem is None
     assert model.log_likelihood(params) == pytest.approx(sum(expected), abs=0.5)
-
-
-def test_noisy_particles_prove_only_that_a_filter_is_too_low():
-    def steady(_):
-        return np.array([-0.1, 0.0, 0.1] * 2)
-
-    def noisy(_):
-        return np.array([-20.0, -10.0, 0.0] * 2)
-
-    assert proven_error(0.9, steady, 1.0) == proven_error(20.0, noisy, 1.0) == 0
-    assert proven_error(2.0, steady, 1.0) == pytest.approx(2.0, abs=0.01)
-    assert proven_error(-20.0, noisy, 1.0) == pytest.approx(-20 + np.log(3), abs=0.01)

@@ -125,17 +125,17 @@ def test_advance_moments(rng, draws, k, m, varying, scale):
     mean, push, gains = (scale * rng.normal(size=(*at, m)) for at in ([draws], [own], [draws, k]))
     cov, state_cov = scale**2 * covariance(rng, 2, draws, m)
     x_mean, x_cov = rng.normal(size=(draws, k)), covariance(rng, draws, k)
-    transition, design = stable(rng, own, m), rng.normal(size=(k, m))
+    transition, design = stable(rng, own, m), rng.normal(size=(own, k, m))
     found = advance_moments(
         mean, cov, gains, x_mean.T, x_cov.T, transition, state_cov, push, design
     )
 
     mean = (transition @ (mean + (x_mean[:, None] @ gains)[:, 0])[..., None])[..., 0] + push
     cov = transition @ (cov + gains.mT @ x_cov @ gains) @ transition.mT + state_cov
-    root = np.linalg.cholesky(design @ cov @ design.T)
+    root = np.linalg.cholesky(design @ cov @ design.mT)
     gains = np.linalg.solve(root, design @ cov)
     assert_close(found[0], mean)
     assert_close(found[1] + gains.mT @ gains, cov)
     assert_close(found[2], gains)
     assert_close(np.moveaxis(found[3], -1, 0), root)
-    assert_close(found[4], design @ mean.T)
+    assert_close(found[4], np.matvec(design, mean).T)

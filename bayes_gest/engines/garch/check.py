@@ -3,10 +3,10 @@
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.garch.filters import ExactFilter, ParticleSettings, variances_of
-from bayes_gest.engines.garch.resolution import unchecked
+from bayes_gest.engines.garch.filters import ExactFilter, variances_of
+from bayes_gest.engines.garch.resolution import particles_of, unchecked
 from bayes_gest.filtering.accuracy import in_words, tolerance
-from bayes_gest.filtering.particles import RUNS, particle_count, proven_error
+from bayes_gest.filtering.correction import proven_error
 from bayes_gest.kernels.garch.volatility import BETA
 from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.garch import garch_filter
@@ -39,14 +39,8 @@ def omar_error(
     resolution = unchecked(exact)
     if resolution.cells >= _FEWEST_CELLS:
         return total - exact.total(resolution)
-    count = particle_count(len(y), 20 * mu.p + mu.size)
-
-    def totals(effort: int) -> Array:
-        return np.array(
-            [exact.total(ParticleSettings(effort * count, seed)) for seed in range(RUNS)]
-        )
-
-    return proven_error(total, totals, tolerance(len(y)))
+    particles = particles_of(lambda _: exact, exact)
+    return proven_error(total, particles, values, np.ones(len(y), bool))
 
 
 def omar_problem(errors: Array, times: int, slack: float, advice: str) -> str | None:

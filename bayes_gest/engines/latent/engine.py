@@ -23,12 +23,15 @@ from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.likelihoods import Likelihoods, likelihoods_of
 from bayes_gest.engines.latent.local import fit_locally
 from bayes_gest.engines.latent.open_start import start_volume
-from bayes_gest.engines.latent.scoring import Resolution, Scorer
 from bayes_gest.engines.latent.series_paths import SeriesDrawer
+from bayes_gest.engines.latent.steps import LatentSteps
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.engines.latent.whitening.joint import WhitenedPredictors, unrounding_of
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, tolerance
+from bayes_gest.filtering.choice import choose
 from bayes_gest.filtering.correction import corrected
+from bayes_gest.filtering.mixture import MixtureFilter
+from bayes_gest.filtering.resolution import Resolution
 from bayes_gest.inference.laplace import sample_approximately
 from bayes_gest.inference.population import maximise_marginal
 from bayes_gest.inference.prior_conflict import start_conflicts
@@ -69,7 +72,7 @@ class LatentEngine(FamilyEngine):
             for name, part in parts.items()
         }
         self.parameters = parameters
-        self.resolution: Resolution | None = None
+        self.resolution = Resolution()
         self.correction: Array | None = None
         self._respond = respond
         self._is_gaussian = is_gaussian
@@ -96,8 +99,6 @@ class LatentEngine(FamilyEngine):
         engine.parameters = pooling.for_groups(self.parameters, groups.coordinate)
         parts = self.structure.parts
         engine._bind_layers({name: part.on(table, groups) for name, part in parts.items()})
-        if (engine.structure.series is None) != (self.structure.series is None):
-            engine.resolution = None
         return engine
 
     # The structure of the model.
@@ -308,7 +309,9 @@ class LatentEngine(FamilyEngine):
             return super().undetermined()
         draws = self.parameters.draws_at(np.tile(self.parameters.start(), (8, 1)))
         wide, wider = (
-            Scorer(self.structure, self.resolution, width).filtered(draws, np.random.default_rng(0))
+            scoring.filtered_paths(
+                self.structure, self.resolution, draws, np.random.default_rng(0), width
+            )
             for width in (1.0, 30.0)
         )
         return {name: wider[name].std(axis=0) > 10 * wide[name].std(axis=0) for name in wide}
@@ -316,8 +319,8 @@ class LatentEngine(FamilyEngine):
     # The filter.
 
     @property
-    def _scorer(self) -> Scorer:
-        return Scorer(self.structure, self.resolution)
+    def _filter(self) -> MixtureFilter:
+        return MixtureFilter(LatentSteps(self.structure), self.resolution)
 
     def resolved(self, draws: Draws) -> Resolved:
         structure = self.structure
@@ -325,7 +328,7 @@ class LatentEngine(FamilyEngine):
             return Resolved(self)
         start_keys = [part.start_key for part in [*self.parts.values(), *structure.layers]]
         rows = scored_times(self, draws, start_keys)
-        choice = scoring.choose(structure, self._filled(draws), rows)
+        choice = choose(LatentSteps(structure), self._filled(draws), rows)
         engine = copy.copy(self)
         engine.resolution = choice.resolution
         engine.correction = choice.correction
@@ -336,14 +339,14 @@ class LatentEngine(FamilyEngine):
         draws = self._filled(draws)
         if not self.structure.layers:
             return self.conditional_density(draws, self.structure.with_parameter_paths(draws, {}))
-        densities = self._scorer.log_density(draws, learnt)
+        densities = self._filter.log_density(draws, learnt)
         return corrected(densities, self.correction) if learnt is None else densities
 
     def _one_step(self, draws: Draws, learnt: int | None = None) -> OneStep:
         draws = self._filled(draws)
         if not self.structure.layers:
             return self._independent(self.structure.with_parameter_paths(draws, {}))
-        return self._scorer.one_step(draws, learnt)
+        return self._filter.one_step(draws, learnt)
 
     @property
     def _by_time(self) -> int | None:
@@ -373,7 +376,9 @@ class LatentEngine(FamilyEngine):
 
     def filtered(self, draws: Draws, rng: Rng) -> Paths:
         draws = self._of_parameters(draws)
-        linked = self._scorer.filtered(draws, rng) if self.structure.layers else {}
+        linked: Paths = {}
+        if self.structure.layers:
+            linked = scoring.filtered_paths(self.structure, self.resolution, draws, rng)
         return self.structure.with_parameter_paths(draws, linked)
 
     # Forecasts and simulations.
@@ -410,7 +415,7 @@ class LatentEngine(FamilyEngine):
     def _filtered_next_states(self, draws: Draws, rng: Rng) -> dict[str, Array]:
         """Draw the states of one series a step past its end, for draws that hold none."""
         assert self.structure.series is not None
-        joint = self._scorer.next_state(draws, rng)
+        joint = self._filter.next_state(draws, rng)
         return {name: joint[:, place] for name, place in self.structure.series.places.items()}
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:

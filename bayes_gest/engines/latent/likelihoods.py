@@ -19,7 +19,6 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import as_draw, each_draw
-from bayes_gest.engines.latent import scoring
 from bayes_gest.engines.latent.gaussians.interface import Quadratic
 from bayes_gest.engines.latent.importance import ImportanceSampler
 from bayes_gest.engines.latent.laplace import Conditional
@@ -32,11 +31,15 @@ from bayes_gest.engines.latent.open_start import (
     is_start_bounded,
     needed_stretch,
 )
-from bayes_gest.engines.latent.scoring import Resolution, Scorer
+from bayes_gest.engines.latent.steps import LatentSteps
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import NumericalError
 from bayes_gest.filtering.accuracy import LAPLACE_SLACK, laplace_words, tolerance
+from bayes_gest.filtering.choice import choose, draw_seconds, searched_filter, sums_of
 from bayes_gest.filtering.correction import PARTICLES, measure, particle_likelihood
+from bayes_gest.filtering.grid import has_one_effect, log_likelihood_on_grid, needed_nodes
+from bayes_gest.filtering.latent_particles import particles_of
+from bayes_gest.filtering.resolution import Resolution
 from bayes_gest.inference.records import AUTO, Likelihood, Verdict
 from bayes_gest.parameters import Parameters
 
@@ -93,8 +96,9 @@ class Likelihoods:
         self.count = int(self.rows.sum())
         self.allowed = tolerance(self.count)
         self._noisiest = _NOISIEST if len(structure.names) == 1 else _NOISIEST_OF_SEVERAL
-        self._particles = scoring.particles_of(structure)
-        self._sums = scoring.ladder(structure)
+        self._steps = LatentSteps(structure)
+        self._particles = particles_of(self._steps)
+        self._sums = sums_of(self._steps)
 
     @cached_property
     def _start(self) -> Values:
@@ -113,7 +117,7 @@ class Likelihoods:
             "importance": self.importance,
             "filter": self.filter,
         }
-        if scoring.has_one_effect(self.structure):
+        if has_one_effect(self._steps):
             choices["quadrature"] = self.quadrature
         if self._sums:
             choices[GAUSSIAN_SUM] = self.gaussian_sum
@@ -154,13 +158,13 @@ class Likelihoods:
         """Return the integral over each unit's one effect, whose check may take more nodes."""
 
         def check(values: Values | None) -> Verdict:
-            needed = 0 if values is None else scoring.needed_nodes(self.structure, values)
+            needed = 0 if values is None else needed_nodes(self._steps, values)
             if needed == np.inf:  # an effect far out in its prior's tail
                 return Verdict(self.importance(goes_on=True))
             return Verdict(self.quadrature(int(2 * needed)) if needed > nodes else None)
 
         return Likelihood(
-            partial(scoring.log_likelihood_on_grid, self.structure, nodes=nodes),
+            partial(log_likelihood_on_grid, self._steps, nodes=nodes),
             rough=self.laplace(),
             cost=500 + 0.05 * nodes * self.structure.n,
             check=check,
@@ -215,10 +219,10 @@ class Likelihoods:
         If it ``goes_on``, particles may follow.
         """
         structure = self.structure
-        scorer = Scorer(structure, resolution)
+        filter_ = searched_filter(self._steps, resolution)
 
         def many(draws: Draws) -> Array:
-            totals = scorer.totals(draws).sum(axis=1)
+            totals = filter_.totals(draws).sum(axis=1)
             return np.asarray(totals + each_draw(partial(flat_gain, structure), draws))
 
         def check(values: Values | None) -> Verdict:
@@ -226,12 +230,12 @@ class Likelihoods:
             if values is None:
                 return Verdict(self.particles() if has_next else None)
             draw = as_draw(values)
-            choice = scoring.choose(structure, draw, self.rows)
+            choice = choose(self._steps, draw, self.rows)
             if choice.correction is not None and has_next:
                 return Verdict(self.particles(values))
             if self._rank(choice.resolution) > self._rank(resolution) >= 0:
                 return Verdict(self.filter(choice.resolution, goes_on=goes_on))
-            error = scorer.totals(draw).sum() - choice.terms.sum()
+            error = filter_.totals(draw).sum() - choice.terms.sum()
             if abs(error) <= self.allowed:
                 return Verdict(problem=choice.problem if choice.correction is None else None)
             name = "The filter" if resolution is None else "The Gaussian sum"
@@ -241,7 +245,7 @@ class Likelihoods:
             lambda values: float(many(as_draw(values))[0]),
             rough=self.laplace(),
             many=many,
-            cost=1e6 * scorer.seconds(as_draw(self._start)) + self.laplace().cost,
+            cost=1e6 * draw_seconds(filter_, as_draw(self._start)) + self.laplace().cost,
             exact=False,
             noise=_ROUGHNESS,
             check=check,
@@ -298,7 +302,7 @@ class Likelihoods:
         if values is not None and np.isfinite(laplace):
             error, allowed, finer = self._measured(values, laplace)
             return Verdict(None if abs(error) <= LAPLACE_SLACK * allowed else finer())
-        if scoring.has_one_effect(self.structure):
+        if has_one_effect(self._steps):
             return Verdict(self.quadrature())
         if not is_start_bounded(self.structure, self._start):
             return Verdict()
@@ -309,8 +313,7 @@ class Likelihoods:
     ) -> tuple[float, float, Callable[[], Likelihood]]:
         """Return Laplace's error, the error that is allowed, and the likelihood to go on to."""
         structure = self.structure
-        has_one_effect = scoring.has_one_effect(structure)
-        nodes = scoring.needed_nodes(structure, values) if has_one_effect else np.inf
+        nodes = needed_nodes(self._steps, values) if has_one_effect(self._steps) else np.inf
         if nodes < np.inf:
             finer = partial(self.quadrature, int(2 * nodes))
             # Quadrature is cheap, and Laplace's error biases the spread with any number of units.
@@ -337,7 +340,7 @@ class Likelihoods:
         structure = self.structure
         draw = as_draw(values)
         laplace -= flat_gain(structure, values)
-        gap = float(laplace - Scorer(structure).totals(draw).sum())
+        gap = float(laplace - searched_filter(self._steps).totals(draw).sum())
         if abs(gap) <= _SAME * self.allowed:
             return gap
         if self._particles is not None:
@@ -347,4 +350,4 @@ class Likelihoods:
             is_clear = abs(error) > self.allowed or abs(gap) < self.allowed
             if is_clear and measured.noise < 0.2 * max(self.allowed, abs(error)):
                 return error
-        return float(laplace - scoring.choose(structure, draw, self.rows).terms.sum())
+        return float(laplace - choose(self._steps, draw, self.rows).terms.sum())

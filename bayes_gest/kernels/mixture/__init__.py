@@ -1,1 +1,1 @@
-"""Steps of the Gaussian-sum filter."""
+"""Steps of the mixture filter and of the particle filter."""

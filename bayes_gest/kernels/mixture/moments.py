@@ -23,12 +23,13 @@ def advance_moments(
     transition: Stack,
     state_cov: Stack,
     push: Matrix,
-    design: Matrix,
+    design: Stack,
 ) -> tuple[Matrix, Stack, Stack, Stack, Matrix]:
     """Update by the posterior moments of x, predict, and split the state by the next signals.
 
-    ``x_mean`` is (k, S) and ``x_cov`` is (k, k, S). Returns ``mean`` (S, m), ``cov`` (S, m, m),
-    ``gains`` (S, k, m), the lower triangular ``root`` (k, k, S) and ``centre`` (k, S).
+    ``x_mean`` is (k, S) and ``x_cov`` is (k, k, S), and the later arguments have 1 or S entries.
+    Returns ``mean`` (S, m), ``cov`` (S, m, m), ``gains`` (S, k, m), the lower triangular ``root``
+    (k, k, S) and ``centre`` (k, S).
     """
     count, k, m = gains.shape
     rows, columns, values = nonzeros(transition)
@@ -42,14 +43,15 @@ def advance_moments(
     # One state is the commonest case, and rows of one number would cost it ten times as much.
     for s in range(count if m == k == 1 else 0):
         gain = gains[s, 0, 0]
+        weight = design[at(len(design), s), 0, 0]
         phi = transition[at(len(transition), s), 0, 0]
         means[s, 0] = phi * (mean[s, 0] + x_mean[0, s] * gain) + push[at(len(push), s), 0]
         predicted_variance = phi * phi * (cov[s, 0, 0] + gain * gain * x_cov[0, 0, s])
         predicted_variance += state_cov[at(len(state_cov), s), 0, 0]
-        centre[0, s] = design[0, 0] * means[s, 0]
-        if design[0, 0] and predicted_variance > 0.0:
-            new_gains[s, 0, 0] = math.copysign(math.sqrt(predicted_variance), design[0, 0])
-            root[0, 0, s] = design[0, 0] * new_gains[s, 0, 0]
+        centre[0, s] = weight * means[s, 0]
+        if weight and predicted_variance > 0.0:
+            new_gains[s, 0, 0] = math.copysign(math.sqrt(predicted_variance), weight)
+            root[0, 0, s] = weight * new_gains[s, 0, 0]
         else:
             covs[s, 0, 0] = predicted_variance
     for s in range(0 if m == k == 1 else count):
@@ -69,17 +71,18 @@ def advance_moments(
         symmetrise(draw_cov)
         for a in range(m):
             add_row(covs, (s, a), 1.0, state_cov, (at(len(state_cov), s), a))
+        d = at(len(design), s)
         for j in range(k):
-            centre[j, s] = dot_rows(means, (s,), design, (j,))
+            centre[j, s] = dot_rows(means, (s,), design, (d, j))
             for a in range(m):
-                if design[j, a] != 0.0:
-                    add_row(new_gains, (s, j), design[j, a], covs, (s, a))
-            variance = dot_rows(new_gains, (s, j), design, (j,))
+                if design[d, j, a] != 0.0:
+                    add_row(new_gains, (s, j), design[d, j, a], covs, (s, a))
+            variance = dot_rows(new_gains, (s, j), design, (d, j))
             scale = 1.0 / math.sqrt(variance) if variance > 0.0 else 0.0
             for a in range(m):
                 new_gains[s, j, a] *= scale
             for i in range(j, k):
-                root[i, j, s] = dot_rows(new_gains, (s, j), design, (i,))
+                root[i, j, s] = dot_rows(new_gains, (s, j), design, (d, i))
             for a in range(m):
                 add_row(covs, (s, a), -new_gains[s, j, a], new_gains, (s, j))
     return means, covs, new_gains, root, centre

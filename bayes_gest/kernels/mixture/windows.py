@@ -70,7 +70,7 @@ def lay_windows(
     variance: Vector,
     depth: Vector,
     widest: Vector,
-    fineness: float,
+    fineness: Vector,
     max_windows: int,
     merging: bool,
 ) -> Matrix:
@@ -91,7 +91,7 @@ def lay_windows(
         first = ends[i]
         last = ends[i + 1]
         origin, width = _bulk(log_weight[first:last], centre[first:last], variance[first:last])
-        tau = fineness * min(width, widest[i])
+        tau = fineness[i] * min(width, widest[i])
         low = origin
         high = origin
         for c in range(first, last):

@@ -25,7 +25,7 @@ def test_windows_against_their_plain_twin(count, m):
     rng = np.random.default_rng(count)
     (log, mean, cov), row = mixture(rng, count, m), rng.normal(size=m)
     centre, cross, variance = mean @ row, cov @ row, cov @ row @ row
-    pieces = lay_windows([0, count], log, centre, variance, [15.0], [np.inf], 0.3, 500, True)
+    pieces = lay_windows([0, count], log, centre, variance, [15.0], [np.inf], [0.3], 500, True)
     ends = np.append(np.flatnonzero(pieces[:, 1]), len(pieces))
     found = merge_pieces(ends, pieces, mean, cov, cross)
 
@@ -48,7 +48,7 @@ def test_windows_against_their_plain_twin(count, m):
 def test_splitting_on_two_signals_keeps_each_draw_s_moments():
     log, mean, cov = mixture(np.random.default_rng(0), 7, 3)
     weights = Weights(np.repeat([0, 1], [3, 4]), log).times(0.0)[1]
-    axes = [Windows(row, np.full(2, np.inf), 0.4, 100) for row in np.eye(3)[:2]]
+    axes = [Windows(row[None], np.full(2, np.inf), np.full(2, 0.4), 100) for row in np.eye(3)[:2]]
     after, *states, _ = split(weights, mean, cov, axes, np.full(2, 16.0))
     for draw in range(2):
         old, new = weights.owner == draw, after.owner == draw
@@ -59,7 +59,10 @@ def test_splitting_on_two_signals_keeps_each_draw_s_moments():
 
 
 def test_a_normal_keeps_its_density_twenty_deviations_out():
-    one, axis = Weights(np.zeros(1, int), np.zeros(1)), Windows(np.ones(1), np.ones(1), 0.3, 500)
+    one, axis = (
+        Weights(np.zeros(1, int), np.zeros(1)),
+        Windows(np.ones((1, 1)), np.ones(1), np.full(1, 0.3), 500),
+    )
     weights, mean, cov, _ = split(
         one, np.zeros((1, 1)), np.ones((1, 1, 1)), [axis], np.full(1, 300)
     )
@@ -69,5 +72,7 @@ def test_a_normal_keeps_its_density_twenty_deviations_out():
 
 @pytest.mark.parametrize("value", [0.0, np.nan, np.inf])
 def test_a_signal_that_cannot_be_split_keeps_one_window(value):
-    pieces = lay_windows([0, 2], [-1.0, -2.0], [3.0, 3.0], [value] * 2, [9.0], [1.0], 0.3, 50, True)
+    pieces = lay_windows(
+        [0, 2], [-1.0, -2.0], [3.0, 3.0], [value] * 2, [9.0], [1.0], [0.3], 50, True
+    )
     np.testing.assert_array_equal(pieces, [[0, 1, -1, 0, 0], [1, 0, -2, 0, 0]])

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import bayes_gest as bg
-from bayes_gest.engines.panel.particles import particles_of
+from bayes_gest.engines.latent.steps import LatentSteps
 from bayes_gest.filtering.correction import measure
+from bayes_gest.filtering.latent_particles import particles_of
 from tests.support.classics import one_draw
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.ConvergenceWarning")
@@ -138,5 +139,5 @@ def test_the_particles_are_the_kalman_filter_where_that_is_exact():
     gaussian = bg.GaussianSSM(formula, frame, **options)
     engine = bg.GEST(formula, frame, family="TF", **options).engine
     values, rows = engine.parameters.complete(params | {"nu": 1e7}), engine.observations.observed
-    found = measure(particles_of(engine.structure), values, rows, 16_000, 0)
+    found = measure(particles_of(LatentSteps(engine.structure)), values, rows, 16_000, 0)
     assert abs(found.terms.sum() - gaussian.log_likelihood(params)) < 4 * found.noise < 0.6

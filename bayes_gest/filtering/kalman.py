@@ -1,9 +1,9 @@
-"""A Kalman filter over time for all the layers of one predictor, and for many draws at once.
+"""A Kalman filter over time for all the blocks of one predictor, and for many draws at once.
 
-The states are a joint vector s, and those of one ``local`` layer, whose units are independent given
-s: x = a + B (s - E s) + noise of covariance C. Its cost is then linear in the units. That is exact
-unless s moves. The units then also share earlier values of s, and this filter drops the correlation
-that those leave between them.
+The states are a shared vector s, and those of one ``local`` block, whose units are independent
+given s: x = a + B (s - E s) + noise of covariance C. Its cost is then linear in the units. That is
+exact unless s moves. The units then also share earlier values of s, and this filter drops the
+correlation that those leave between them.
 """
 
 from collections.abc import Sequence
@@ -13,27 +13,27 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Rng
-from bayes_gest.engines.latent.layers.layer import Layer
+from bayes_gest.filtering.model import BlockMatrices, StateBlock
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.kernels.panel.in_turn import predict_in_turn
+from bayes_gest.kernels.mixture.in_turn import predict_in_turn
 from bayes_gest.structure.filtered import draw_each
 
 
-class Equations(NamedTuple):
-    """A layer's matrices for S draws, and the steps that it takes at each turn of the filter."""
+class BlockSteps(NamedTuple):
+    """A block, its matrices, and the steps that it takes at each turn of the filter."""
 
-    layer: Layer
-    design: Array
-    """(1 or S, N, m)"""
-    transition: Array
-    cov: Array
-    """(S, kinds, m, m), as is the transition."""
-    start: Array
-    """(S, units, m): the mean of the first step."""
+    block: StateBlock
+    matrices: BlockMatrices
     turns: dict[int, Array]
 
+    def equation(self, steps: Array) -> tuple[Array, Array, Array]:
+        """Return some steps' transitions, shock covariances and drifts."""
+        kinds = self.block.kind[steps]
+        drift = self.matrices.drift(self.block, steps)
+        return self.matrices.transition[:, kinds], self.matrices.cov[:, kinds], drift
 
-class State(NamedTuple):
+
+class TwoLevelState(NamedTuple):
     """The mean and covariance of s, and a, B and C for each unit."""
 
     mean: Array
@@ -53,38 +53,45 @@ class _Regression(NamedTuple):
     variance: Array
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
-
-
-class Filter:
+class TwoLevelKalman:
     """The filter of one predictor's signal."""
 
-    def __init__(self, joint: Sequence[Equations], local: Equations | None, count: int) -> None:
-        self.joint = joint
+    def __init__(self, shared: Sequence[BlockSteps], local: BlockSteps | None, count: int) -> None:
+        self.shared = shared
         self.local = local
-        self._firsts = np.cumsum([0, *(x.start.shape[1] * x.layer.size for x in joint)])
+        self._firsts = np.cumsum([0, *(x.block.n_units * x.block.size for x in shared)])
         size = self._firsts[-1]
-        units, m = local.start.shape[1:] if local else (0, 0)
+        units, m = (local.block.n_units, local.block.size) if local else (0, 0)
         shapes = (size,), (size, size), (units, m), (units, m, size), (units, m, m)
-        self.state = State(*(np.zeros((count, *shape)) for shape in shapes))
+        self.state = TwoLevelState(*(np.zeros((count, *shape)) for shape in shapes))
 
     def _places(self, index: int, units: Array) -> Array:
-        m = self.joint[index].layer.size
+        m = self.shared[index].block.size
         return np.asarray(self._firsts[index] + m * units[:, None] + np.arange(m))
 
     def predict(self, turn: int) -> None:
         """Take every step of this turn."""
-        mean, cov, unit_mean, slopes, unit_cov = self.state
-        moving = [(i, x, x.turns[turn]) for i, x in enumerate(self.joint) if turn in x.turns]
-        forgets = self.local and any(not x.layer.is_first[steps].all() for _, x, steps in moving)
+        self._predict_shared(turn)
+        if self.local is None or turn not in self.local.turns:
+            return
+        _, _, unit_mean, slopes, unit_cov = self.state
+        steps = self.local.turns[turn]
+        units = self.local.block.unit[steps]
+        transition, shock_cov, drift = self.local.equation(steps)
+        unit_mean[:, units] = np.matvec(transition, unit_mean[:, units]) + drift
+        slopes[:, units] = transition @ slopes[:, units]
+        unit_cov[:, units] = transition @ unit_cov[:, units] @ transition.mT + shock_cov
+
+    def _predict_shared(self, turn: int) -> None:
+        mean, cov, _, slopes, unit_cov = self.state
+        moving = [(i, x, x.turns[turn]) for i, x in enumerate(self.shared) if turn in x.turns]
+        forgets = self.local and any(not x.block.is_first[steps].all() for _, x, steps in moving)
         before = cov.copy() if forgets else cov
         parts = [
-            (self._places(i, x.layer.unit[steps]), *_step_matrices(x, steps))
-            for i, x, steps in moving
+            (self._places(i, x.block.unit[steps]), *x.equation(steps)) for i, x, steps in moving
         ]
         for at, transition, _, drift in parts:
-            mean[:, at] = _times(transition, mean[:, at]) + drift
+            mean[:, at] = np.matvec(transition, mean[:, at]) + drift
             cov[:, at] = transition @ cov[:, at]
         cross = cov.copy() if forgets else cov
         for at, transition, shock_cov, _ in parts:
@@ -98,25 +105,18 @@ class Filter:
             flat = slopes.reshape(len(slopes), -1, slopes.shape[-1])
             unit_cov += (flat @ (before - backward_gain @ cross)).reshape(slopes.shape) @ slopes.mT
             slopes[:] = (flat @ backward_gain).reshape(slopes.shape)
-        if self.local and turn in self.local.turns:
-            steps = self.local.turns[turn]
-            units = self.local.layer.unit[steps]
-            transition, shock_cov, drift = _step_matrices(self.local, steps)
-            unit_mean[:, units] = _times(transition, unit_mean[:, units]) + drift
-            slopes[:, units] = transition @ slopes[:, units]
-            unit_cov[:, units] = transition @ unit_cov[:, units] @ transition.mT + shock_cov
 
-    def _signal(self, state: State, rows: Array) -> tuple[Array, Array, Array, Array]:
+    def _signal(self, state: TwoLevelState, rows: Array) -> tuple[Array, Array, Array, Array]:
         """Return the signals' means, their slopes on s, and given s, their variances and C z."""
         slopes = np.zeros((len(state.mean), len(rows), state.mean.shape[1]))
-        for index, (layer, design, *_) in enumerate(self.joint):
-            at = self._places(index, layer.levels.codes[rows])
-            slopes[:, np.arange(len(rows))[:, None], at] = design[:, rows]
-        mean = _times(slopes, state.mean)
+        for index, (block, matrices, _) in enumerate(self.shared):
+            at = self._places(index, block.row_unit[rows])
+            slopes[:, np.arange(len(rows))[:, None], at] = matrices.design[:, rows]
+        mean = np.matvec(slopes, state.mean)
         if self.local is None:
             return mean, slopes, np.zeros(mean.shape), mean
-        units = self.local.layer.levels.codes[rows]
-        design = self.local.design[:, rows]
+        units = self.local.block.row_unit[rows]
+        design = self.local.matrices.design[:, rows]
         cross = (state.unit_cov[:, units] * design[:, :, None]).sum(axis=-1)
         slopes += (state.slopes[:, units] * design[..., None]).sum(axis=2)
         return (
@@ -126,7 +126,7 @@ class Filter:
             cross,
         )
 
-    def marginal(self, rows: Array, state: State | None = None) -> tuple[Array, Array]:
+    def marginal(self, rows: Array, state: TwoLevelState | None = None) -> tuple[Array, Array]:
         """Return the mean and the variance (S, rows) of each row's signal."""
         state = state or self.state
         mean, slopes, variance, _ = self._signal(state, rows)
@@ -134,37 +134,40 @@ class Filter:
 
     def draw(
         self, turn: int, rows: Array, rng: Rng
-    ) -> tuple[Array, list[tuple[Layer, Array, Array]]]:
-        """Draw the rows' signals (S, rows), and each layer's states (S, steps, m) at this turn."""
+    ) -> tuple[Array, list[tuple[StateBlock, Array, Array]]]:
+        """Draw the rows' signals (S, rows), and each block's states (S, steps, m) at this turn."""
         mean, cov, unit_mean, slopes, unit_cov = self.state
         deviation = draw_each(np.concatenate([cov, 0 * mean[:, None]], axis=1), rng)
-        given_shared = unit_mean + _times(slopes, deviation[:, None])
-        moments = np.concatenate([unit_cov, given_shared[:, :, None]], axis=2)
+        shared = mean + deviation
+        by_block = []
+        for index, (block, _, turns) in enumerate(self.shared):
+            if turn in turns:
+                places = self._places(index, block.unit[turns[turn]])
+                by_block.append((block, turns[turn], shared[:, places]))
         local = unit_mean
         if self.local:
+            block, _, turns = self.local
+            given_shared = unit_mean + np.matvec(slopes, deviation[:, None])
+            moments = np.concatenate([unit_cov, given_shared[:, :, None]], axis=2)
             local = draw_each(moments.reshape(-1, *moments.shape[2:]), rng).reshape(unit_mean.shape)
-        drawn = State(mean + deviation, cov, local, slopes, unit_cov)
-        by_layer = [
-            (x.layer, steps, drawn.mean[:, self._places(i, x.layer.unit[steps])])
-            for i, x in enumerate(self.joint)
-            if (steps := x.turns.get(turn)) is not None
-        ]
-        if self.local and (steps := self.local.turns.get(turn)) is not None:
-            by_layer.append((self.local.layer, steps, local[:, self.local.layer.unit[steps]]))
-        return self._signal(drawn, rows)[0], by_layer
+            if turn in turns:
+                by_block.append((block, turns[turn], local[:, block.unit[turns[turn]]]))
+        return self._signal(TwoLevelState(shared, cov, local, slopes, unit_cov), rows)[0], by_block
 
     def are_independent(self, rows: Array) -> bool:
         """Tell whether these rows' signals say nothing of each other."""
-        if self.joint or self.local is None:
+        if self.shared or self.local is None:
             return len(rows) == 1
-        return len(set(self.local.layer.levels.codes[rows].tolist())) == len(rows)
+        return len(set(self.local.block.row_unit[rows].tolist())) == len(rows)
 
-    def _given_shared(self, rows: Array, y: Array, noise: Array) -> tuple[State, _Regression]:
+    def _given_shared(
+        self, rows: Array, y: Array, noise: Array
+    ) -> tuple[TwoLevelState, _Regression]:
         """Learn the local states as functions of s, from the signals plus noise (S, rows)."""
         if self.local is None:
             return self.state, _Regression(*self._signal(self.state, rows)[:3])
-        state = State(*self.state[:2], *(x.copy() for x in self.state[2:]))
-        units = self.local.layer.levels.codes[rows]
+        state = TwoLevelState(*self.state[:2], *(x.copy() for x in self.state[2:]))
+        units = self.local.block.row_unit[rows]
         rounds = np.zeros(len(rows), int)
         if len(set(units.tolist())) < len(rows):
             rounds = pd.Series(units).groupby(units).cumcount().to_numpy()
@@ -184,7 +187,7 @@ class Filter:
             state.unit_cov[:, units[now]] -= gain[..., None] * cross[:, :, None]
         return state, regression
 
-    def given(self, rows: Array, y: Array, noise: Array) -> tuple[State, Array]:
+    def given(self, rows: Array, y: Array, noise: Array) -> tuple[TwoLevelState, Array]:
         """Return the state given the signals plus noise (S, rows), and their joint log-density."""
         state, (mean, slopes, variance) = self._given_shared(rows, y, noise)
         shift, cov, density = _regress(state.cov, y - mean, slopes, variance + noise)
@@ -198,14 +201,6 @@ class Filter:
         return mean + shift, np.maximum(variance, 0.0) + shared
 
 
-def _step_matrices(equations: Equations, steps: Array) -> tuple[Array, Array, Array]:
-    """Return some steps' transitions, shock covariances and drifts (a first step's is its mean)."""
-    layer = equations.layer
-    kinds = equations.layer.kind[steps]
-    drift = equations.start[:, layer.unit[steps]] * layer.is_first[steps, None]
-    return equations.transition[:, kinds], equations.cov[:, kinds], drift
-
-
 def _regress(cov: Array, error: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Update x ~ N(0, cov) on error = slopes @ x + noise, by the smaller of two linear systems.
 
@@ -216,15 +211,15 @@ def _regress(cov: Array, error: Array, slopes: Array, noise: Array) -> tuple[Arr
         cross = slopes @ cov
         system = cross @ slopes.mT + noise[..., None] * np.eye(rows)
         solved = np.linalg.solve(system, np.concatenate([error[..., None], cross], axis=-1))
-        mean = _times(cross.mT, solved[..., 0])
+        mean = np.matvec(cross.mT, solved[..., 0])
         cov = cov - cross.mT @ solved[..., 1:]
         deviance = np.linalg.slogdet(system)[1] + (error * solved[..., 0]).sum(axis=-1)
     else:
         weighted = (slopes / noise[..., None]).mT
         system = np.eye(size) + cov @ (weighted @ slopes)
-        score = _times(weighted, error)
+        score = np.matvec(weighted, error)
         cov = np.linalg.solve(system, cov)
-        mean = _times(cov, score)
+        mean = np.matvec(cov, score)
         deviance = np.linalg.slogdet(system)[1] + (np.log(noise) + error**2 / noise).sum(axis=-1)
         deviance -= (score * mean).sum(axis=-1)
     return mean, (cov + cov.mT) / 2, -0.5 * (deviance + rows * LOG_2PI)

@@ -10,11 +10,11 @@ from scipy import special, stats
 
 import bayes_gest as bg
 from bayes_gest.draws import take
-from bayes_gest.engines.gest import resolution
-from bayes_gest.engines.gest.particles import particles_of
 from bayes_gest.engines.latent.series import widening
-from bayes_gest.filtering import correction
+from bayes_gest.engines.latent.steps import LatentSteps
+from bayes_gest.filtering import correction, resolution
 from bayes_gest.filtering.accuracy import tolerance
+from bayes_gest.filtering.latent_particles import particles_of
 from bayes_gest.inference.records import Sampling
 from tests.support import exact_filters as exact
 from tests.support import hard_settings as hard
@@ -79,7 +79,7 @@ def test_the_choice_survives_other_rows_and_any_batch_of_draws():
     draws = repeated(draw, 300) | {"sigma": np.linspace(0.05, 0.5, 300)}
     fine = engine.resolved(draws).engine
     assert fine.resolution.split
-    assert engine.resolution is None
+    assert not engine.resolution.split
     whole, last = fine.one_step_density(draws), {k: v[-1:] for k, v in draws.items()}
     np.testing.assert_allclose(fine.one_step_density(last)[0], whole[-1], atol=1e-9)
     shorter = fine.on(engine.observations.table.head(20))
@@ -195,7 +195,9 @@ def test_a_sharp_likelihood_is_found_in_any_family(family):
 def test_the_particles_are_right_even_where_a_plain_filter_s_would_die(name):
     engine, draw = hard.SETTINGS[name]().problem(given=True)
     rows = hard.counted(engine, True)
-    found = correction.measure(particles_of(engine.structure), take(draw, 0), rows, 1000, 0)
+    found = correction.measure(
+        particles_of(LatentSteps(engine.structure)), take(draw, 0), rows, 1000, 0
+    )
     expected, spread = KNOWN[name]["given"]
     assert abs(found.terms.sum() - expected) < 5 * np.hypot(found.noise, spread) < 1.5
 

@@ -1,1 +1,0 @@
-"""Any family, with states on any of its parameters."""

@@ -1,1 +1,0 @@
-"""Panels, random effects and uneven times: layers of independent chains of states."""

@@ -1,0 +1,163 @@
+"""The ladder of checks: a cheap filter, finer ones until two agree, and then particles.
+
+A model supplies its runs from coarse to fine, at a few draws, for as long as it can afford them.
+The coarsest that agrees with a finer one is used for all the draws. Where none does, or where
+refining cannot show the whole error, particles measure what is left, and that is taken off.
+
+Time is counted work, and not the clock's, so that a choice does not depend on the machine.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_gest.arrays import Array, Draws
+from bayes_gest.filtering.accuracy import tolerance
+from bayes_gest.filtering.correction import Correction, corrected
+
+AGREEMENT = 0.4
+"""Two filters agree within this share of the tolerance, since the finer has an error too."""
+SCORING_SECONDS = 10.0
+FEWEST_DRAWS = 100
+
+type Densities = Callable[[Draws], Array]
+"""Gives one-step log densities (S, n)."""
+
+
+class Run[R](NamedTuple):
+    """A filter's log densities (few draws, n), and the seconds that a draw costs."""
+
+    resolution: R
+    terms: Array
+    seconds: float
+    confirms: bool = True
+    """Whether a coarser run that agrees with this one may be trusted."""
+    is_limit: bool = False
+    """Whether no finer run could differ from it."""
+    leaves_doubt: bool = False
+    """Whether it may have an error that every finer run would share."""
+
+
+class Choice[R](NamedTuple):
+    """A resolution, how many draws it can score, and what to warn of."""
+
+    resolution: R
+    correction: Array | None
+    """What to add to each row's log density (n,), if a finer filter has shown an error."""
+    most_draws: int
+    problem: str | None
+    terms: Array
+    """The best estimate of the few draws' log densities, at the rows that were checked."""
+
+
+def affordable_draws(seconds: float) -> int:
+    """Return how many draws to score, if each takes so long."""
+    return max(int(SCORING_SECONDS / max(seconds, 1e-9)), FEWEST_DRAWS)
+
+
+@np.errstate(invalid="ignore")
+def agree(coarse: Array, fine: Array, share: float = AGREEMENT) -> bool:
+    """Tell whether two filters' running totals keep close, so that errors do not cancel."""
+    gaps = np.where(coarse == fine, 0.0, coarse - fine)
+    return bool((np.abs(gaps.cumsum(axis=1)) <= share * tolerance(gaps.shape[1])).all())
+
+
+def refine[R](runs: Iterable[Run[R]], rows: Array, share: float) -> tuple[list[Run[R]], Run[R]]:
+    """Return the runs that it took, and the first that agrees with the last, or else the last."""
+    taken: list[Run[R]] = []
+    for fine in runs:
+        if fine.confirms:
+            for coarse in taken:
+                if agree(coarse.terms[:, rows], fine.terms[:, rows], share):
+                    return [*taken, fine], coarse
+        taken.append(fine)
+    return taken, taken[-1]
+
+
+def _left_after_correction(gaps: Array) -> float:
+    """Return the nats of error that some gaps (few draws, n) leave once their mean is taken off."""
+    if len(gaps) == 1:
+        return 0.0
+    # What varies between draws at each row would add to WAIC's penalty.
+    return float(np.hypot(gaps.sum(axis=1).std(ddof=1), gaps.var(axis=0, ddof=1).sum()))
+
+
+@np.errstate(invalid="ignore")
+def check[R](
+    runs: Iterable[Run[R]],
+    rows: Array,
+    densities: Callable[[R, Draws], Array],
+    measure: Callable[[R, Densities], Correction],
+    *,
+    share: float = AGREEMENT,
+    quick_seconds: float = np.inf,
+    most_seconds: float = np.inf,
+) -> Choice[R]:
+    """Choose among some runs by their densities at the marked ``rows``.
+
+    Parameters
+    ----------
+    densities
+        Runs the filter of a resolution.
+    measure
+        Finds the error of the chosen resolution's densities, as `find_correction` does.
+    share
+        Of the tolerance, within which two runs agree.
+    quick_seconds, most_seconds
+        A run that takes longer for a draw gives way to a coarser one, which is corrected by its
+        mean gap from the finest. Up to ``most_seconds``, that gap must hardly vary between draws.
+    """
+    times = int(rows.sum())
+    allowed = tolerance(times)
+    taken, needed = refine(runs, rows, share)
+    finest = taken[-1]
+
+    def left_by(run: Run[R]) -> float:
+        return _left_after_correction((finest.terms - run.terms)[:, rows])
+
+    chosen = needed
+    if needed.seconds > min(quick_seconds, most_seconds):
+        coarser = list(takewhile(lambda run: run is not needed, taken))
+        affordable = [run for run in [*coarser, needed] if run.seconds <= most_seconds] or taken[:1]
+        steady = [run for run in affordable if left_by(run) <= AGREEMENT * allowed]
+        chosen = steady[0] if steady else affordable[-1]
+
+    # The error of the finest run is judged by its last change.
+    error = 0.0
+    if needed is finest and len(taken) > 1 and not finest.is_limit:
+        error = float(np.abs((taken[-2].terms - finest.terms)[:, rows].sum(axis=1)).mean())
+    correction = None
+    if chosen is not needed:
+        gaps = np.where(rows, finest.terms - chosen.terms, 0.0)
+        correction = np.nan_to_num(gaps.mean(axis=0), posinf=0.0, neginf=0.0)
+        error = float(np.hypot(error, left_by(chosen)))
+    is_close = error <= allowed
+
+    def so_far(draws: Draws) -> Array:
+        return corrected(densities(chosen.resolution, draws), correction)
+
+    measured = Correction()
+    if finest.leaves_doubt or not (is_close and finest.confirms):
+        measured = measure(chosen.resolution, so_far)
+    terms = finest.terms
+    if measured.terms is not None:
+        correction = measured.terms if correction is None else correction + measured.terms
+        terms = chosen.terms + correction
+
+    problem = measured.problem
+    if not (is_close or measured.is_precise or problem):
+        problem = _unsettled(error, times)
+    most_draws = affordable_draws(chosen.seconds)
+    return Choice(chosen.resolution, correction, most_draws, problem, terms[:, rows])
+
+
+def _unsettled(error: float, times: int) -> str:
+    size = f"about {error:.2g} nats" if np.isfinite(error) else "an unknown amount"
+    return (
+        f"The log-likelihood of these {times} times may be out by {size}: neither the finest "
+        "filter nor the most particles that time allows have settled it. Do not rank models on a "
+        "smaller difference. Look for a jump or an outlier that the model can hardly explain, and "
+        "give it a term or a heavier tail. The posterior from `fit()` does not depend on this."
+    )
