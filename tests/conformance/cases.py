@@ -46,6 +46,12 @@ class Case:
         """The responses as the formula has them, such as ``log(y)``."""
         return features.responses(self.features)
 
+    @property
+    def reads_its_past(self):
+        """Whether a lag or a recursion reads the recorded responses."""
+        readers = ("lagged response", "GarchSSM", "EGARCH", "GLARMA")
+        return any(name in self for name in readers)
+
     def model(self, data=None, formula=None, **options):
         """Call the builder. Options replace the case's own, but ``priors`` add to its own."""
         builder, usual_formula, usual = self.statement
@@ -101,8 +107,8 @@ def _shared_estimate(case):
 @cache
 def _simulated(case, seed, times):
     frame = case.whole_rows(seed, times)
-    # Simulated values are never censored, but a lag reads them as they would be recorded.
-    is_limit_needless = "censoring" in case and "lagged response" not in case
+    # Simulated values are never censored, but the model reads them as they would be recorded.
+    is_limit_needless = "censoring" in case and not case.reads_its_past
     model = case.model(frame, **({"censor_below": None} if is_limit_needless else {}))
     drawn = model.simulate(case.truth(model), random_seed=np.random.default_rng([seed, 1]))
     columns = features.response_columns(case.features)

@@ -44,10 +44,18 @@ def _pair(case, first, second):
     return Pair(first, second, case.truth(first), case.truth(second))
 
 
+def has_latent_engine(case):
+    return has_any(case, "GEST", "GaussianSSM")
+
+
+def takes_any_shape(case):
+    """The other builders integrate state terms out by a filter of one exactly observed series."""
+    has_states = bool(features.of_kind(case.features, "state"))
+    return (has_latent_engine(case) or not has_states) and "several responses" not in case
+
+
 def can_be_a_panel(case):
-    """Only these builders take a long frame, of one response that the formula does not read."""
-    pools = "GEST" in case or ("GaussianSSM" in case and "normal" in case)
-    return pools and not has_any(case, "several responses", "lagged response")
+    return takes_any_shape(case) and "lagged response" not in case
 
 
 def one_group(case):
@@ -61,7 +69,8 @@ def no_replicate(case):
 def has_terms_for_any_gap(case):
     """A lag, an ARIMA and a factor count steps. A trend's slope is integrated."""
     counts_steps = has_any(case, "lagged covariate", "arima", "factor", "trend")
-    return can_be_a_panel(case) and not counts_steps and "continuous time" not in case
+    is_panel = has_latent_engine(case) and can_be_a_panel(case)
+    return is_panel and not counts_steps and "continuous time" not in case
 
 
 def whole_gaps(case):
@@ -118,7 +127,7 @@ def _options_of(case, *dropped):
     return {key: value for key, value in case.statement.options.items() if key not in dropped}
 
 
-def normal_gest(case):
+def as_gest(case):
     second = bg.GEST(case.statement.formula, case.data(), **case.statement.options)
     return Pair(case.shared_model(), second, case.truth(), case.truth())
 
@@ -170,18 +179,19 @@ SETTINGS = {
         no_replicate,
     ),
     "whole gaps": Setting(has_terms_for_any_gap, whole_gaps),
-    "unreached limit": Setting(lambda case: "GEST" in case, unreached_limit),
-    "weights of 1": Setting(lambda case: "GEST" in case and "weights" not in case, weights_of_one),
+    "unreached limit": Setting(takes_any_shape, unreached_limit),
+    "weights of 1": Setting(
+        lambda case: takes_any_shape(case) and "weights" not in case, weights_of_one
+    ),
     "offset of 0": Setting(lambda case: True, offset_of_zero),
     # A row with no response still has a covariate for the next row's lag.
     "absent rows": Setting(lambda case: "lagged covariate" not in case, absent_rows),
     # A response with no weight is still there for the next row's lag.
     "weights of 0": Setting(
-        lambda case: "GEST" in case and "lagged response" not in case, weights_of_zero
+        lambda case: takes_any_shape(case) and "lagged response" not in case, weights_of_zero
     ),
-    "normal GEST": Setting(
-        lambda case: "GaussianSSM" in case and "normal" in case and "several responses" not in case,
-        normal_gest,
+    "as a GEST": Setting(
+        lambda case: "GaussianSSM" in case and "several responses" not in case, as_gest
     ),
     "one regime": Setting(lambda case: "RegimeSSM" in case, one_regime),
     "equal regimes": Setting(

@@ -14,8 +14,8 @@ from tests.conformance.cases import at_rows, each_case
 def as_text(case, data):
     """Counts are written with a strict sign, and the limit that hides the same ones."""
     limit = frames.limit(case.features)
-    # A lag reads the number that is written.
-    is_strict = ("counts" in case or "trials" in case) and "lagged response" not in case
+    # A lag or a recursion reads the number that is written.
+    is_strict = ("counts" in case or "trials" in case) and not case.reads_its_past
     mark = f"< {limit + 1!r}" if is_strict else f"≤{limit!r}"
     return data.assign(y=[mark if y <= limit else repr(y) for y in data["y"]])
 
@@ -103,7 +103,12 @@ def scipy_law(case, paths, trials):
     return stats.gamma(sigma**-2, 0, mu * sigma**2), paths.get("nu", 0.0)
 
 
-@each_case("censoring")
+def shows_its_familys_parameters(case):
+    """GARCH shows a standard deviation. `tests/engines/garch/test_shapes.py` has this check."""
+    return "GarchSSM" not in case and "EGARCH" not in case
+
+
+@each_case("censoring", where=shows_its_familys_parameters)
 def test_the_likelihood_given_the_paths_is_the_direct_one(case):
     model = case.shared_model()
     engine, table = model.engine, model.engine.observations.table

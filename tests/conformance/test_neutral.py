@@ -40,7 +40,7 @@ def each_setting(*, every_feature_in_each):
         if every_feature_in_each:
             covered = set()
         quick = []
-        while True:
+        while cases:
             best = max(cases, key=lambda case: len(set(case.features) - covered) / cost(case))
             if quick and covered.issuperset(best.features):
                 break
