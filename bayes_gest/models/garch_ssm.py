@@ -22,9 +22,11 @@ from bayes_gest.models.statement import (
     Responder,
     centred_covariates,
     family_constant,
-    gaussian_states,
+    family_scale,
+    gaussian_scale,
     read_covariates,
     read_formula,
+    stated,
 )
 from bayes_gest.parameters import Parameter, Parameters, correlation
 from bayes_gest.processes.recursions.variance.aparch import Aparch
@@ -35,6 +37,8 @@ from bayes_gest.processes.recursions.variance.stationarity import Orders
 from bayes_gest.structure import Engine, States
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.formula import Formula
+from bayes_gest.terms.predictor import Predictor, evaluate_responses
+from bayes_gest.terms.term import Scale
 
 _MAX_LAGS = 30
 _RECURSIONS = {"garch": Garch, "egarch": Egarch, "aparch": Aparch}
@@ -152,6 +156,9 @@ class GarchSSM(Model):
         options |= {"censor_below": censor_below, "censor_above": censor_above}
         options |= {"priors": priors, "time": time, "spacing": spacing}
         shape = read_shape(formulas, options, families.get(options["family"]))
+        if len(parsed.responses) > 1:
+            _refuse_for_several_responses(options)
+            shape["censoring"] = None
         self._state(formulas, data, options, _responder(parsed, options).columns, **shape)
 
     def _is_of_volatility(self) -> bool:
@@ -160,7 +167,12 @@ class GarchSSM(Model):
     def _make_engine(self, formulas: list[Formula], table: Table) -> Engine:
         options = self._options
         formula, *drivers = formulas
-        mu = gaussian_states(formula, table, options["priors"])
+        respond = _responder(formula, options)
+        y = evaluate_responses(formula.responses, table)
+        response = respond(table, y[:, 0])
+        scale = _scale(y, table, response)
+        with_priors = stated(options["priors"])
+        mu = States(Predictor("mu", formula, table, formula.responses, scale, stated=with_priors))
         parts = {"mu": mu}
         if drivers:
             parts[DRIVERS] = centred_covariates(DRIVERS, drivers[0], mu)
@@ -179,11 +191,9 @@ class GarchSSM(Model):
         items = [*mu.predictor.parameters, *garch_noise(recursion)]
         if drivers:
             items += parts[DRIVERS].predictor.parameters
-        response = Response(recursion.family, mu.predictor.observed[:, 0])
         items += [family_constant(response, name) for name in recursion.shapes]
         parameters = recursion.constrained(Parameters(items).with_priors(options["priors"]))
 
-        respond = _responder(formula, options)
         if mu.size and options["likelihood"] == "exact":
             return ExactGarchEngine(parts, parameters, respond, recursion)
         if mu.size or mu.p > 1:
@@ -204,15 +214,23 @@ def garch_noise(recursion: VarianceRecursion) -> list[Parameter]:
     return [*recursion.parameters(), correlation("sigma_corr", recursion.series["series"])]
 
 
+def _scale(y: Array, table: Table, response: Response) -> Scale:
+    """Size mu by the responses (n, p), within each series, and as they might be uncensored."""
+    scale = gaussian_scale(y)
+    if not table.is_series:
+        mean, mean_square = difference_moments(y[:, 0], table)
+        size = scale.size
+        variance = np.clip(np.fmin((mean_square - mean**2) / 2, size**2), 1e-8 * size**2, None)
+        scale = scale._replace(noise=np.sqrt(variance))
+    if response.sides is None or not response.sides.any():
+        return scale
+    completed = family_scale(response, "mu")
+    return completed._replace(noise=np.minimum(scale.noise / completed.clipping, completed.size))
+
+
 def _typical_variance(mu: States) -> Array:
-    """Return half the variance of each response's changes, within limits that its size sets."""
-    predictor = mu.predictor
-    scale = predictor.scale
-    if predictor.table.is_series:
-        return np.asarray(scale.noise if mu.p > 1 else scale.noise[0]) ** 2
-    mean, mean_square = difference_moments(predictor.observed[:, 0], predictor.table)
-    variance = scale.size[0] ** 2
-    return np.clip(np.fmin((mean_square - mean**2) / 2, variance), 1e-8 * variance, None)
+    noise = mu.predictor.scale.noise
+    return np.asarray(noise if mu.p > 1 else noise[0]) ** 2
 
 
 def _responder(formula: Formula, options: Mapping[str, Any]) -> Responder:
@@ -248,6 +266,20 @@ def _check_combination(parts: Mapping[str, States], options: Mapping[str, Any]) 
         )
 
 
+def _refuse_for_several_responses(options: Mapping[str, Any]) -> None:
+    reasons = {
+        "censor_below": "two censored values are a multivariate normal tail, with no closed form",
+        "censor_above": "two censored values are a multivariate normal tail, with no closed form",
+        "weights": "the density is no product with a factor for each value to be weighted",
+    }
+    for keyword, reason in reasons.items():
+        if options[keyword] is not None:
+            raise FormulaError(
+                f"`{keyword}` is for one response. Several have correlated errors, so in a row "
+                f"{reason}. Stack the responses in a long frame and pass `group=`."
+            )
+
+
 def _check_shape(mu: States, options: Mapping[str, Any]) -> None:
     """Refuse the shapes of data that a model with states cannot take."""
     table = mu.predictor.table
@@ -263,11 +295,16 @@ def _check_shape(mu: States, options: Mapping[str, Any]) -> None:
             'Drop the state terms, give a few series as several responses ("a + b ~ rw()"), or '
             'use GEST with sigma="ar(1)".'
         )
-    if options.get("weights") or table.censoring:
+    if options["likelihood"] == "filter" and (options.get("weights") or table.censoring):
         keyword = "`weights`" if options.get("weights") else "censoring"
         raise FormulaError(
-            f"With {keyword} a row is no longer an observation of `{term}` plus an error, which "
-            'the filters need. Drop the state terms, or use GEST with sigma="ar(1)".'
+            f"Omar's filter takes each row as `{term}` plus a normal error with the GARCH "
+            f"variance, which a row with {keyword} is not. Leave `likelihood` out."
+        )
+    if options.get("weights") or table.censoring:
+        raise FormulaError(
+            f"With `weights` or censoring a row is no longer an observation of `{term}` plus an "
+            'error, which the filters need. Drop the state terms, or use GEST with sigma="ar(1)".'
         )
 
 

@@ -78,3 +78,20 @@ def test_a_panel_of_one_has_the_defaults_of_its_series():
         for shape in ({}, {"group": "g"})
     )
     assert str(alone).splitlines()[1:] == str(panel).splitlines()[1:]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "words"),
+    [
+        ("y + z ~ 1", {"weights": "w"}, "`weights` is for one response"),
+        ("y + z ~ 1", {"censor_above": 1.0}, "`censor_above` is for one response"),
+        ("y ~ rw()", {"group": "g"}, "With `group`.*share the states of `rw"),
+        ("y ~ ar()", {"replicates": True}, "With `replicates`.*share the states of `ar"),
+        ("y ~ rw()", {"weights": "w", "likelihood": "filter"}, "Omar's filter.*`weights`"),
+        ("y ~ rw()", {"censor_below": -1.0, "likelihood": "filter"}, "Omar's filter.*censoring"),
+    ],
+)
+def test_a_shape_that_cannot_be_taken_is_refused_with_its_reason(formula, options, words):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["y", "z"])
+    with pytest.raises(bg.FormulaError, match=words):
+        bg.GarchSSM(formula, frame.assign(w=2.0, g="a", t=range(30)), time="t", **options)
