@@ -5,13 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from bayes_gest.engines.latent.layers.layer import LayerChain
+from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.kernels.panel.chain import gather, propagate
-from bayes_gest.kernels.panel.filter import precision_times
 from bayes_gest.ops.panel import CHAIN_FILTER, CHAIN_WHITEN
 from tests.support.gradients import check_gradient
 
 N = 23
-CASES = pytest.mark.parametrize(("m", "flat"), [(1, 0), (1, 1), (3, 0), (3, 1)])
+CASES = pytest.mark.parametrize(("m", "flat"), [(1, 0), (1, 1), (3, 0), (3, 1), (3, 2)])
 
 
 def chains(m, flat):
@@ -54,9 +55,11 @@ def test_the_filter_and_the_maps_are_those_of_the_dense_normal(m, flat):
     effects = np.linalg.solve(gram, x.T @ inverse)
     wanted = stats.multivariate_normal(x @ effects @ y[seen], cov).logpdf(y[seen])
     wanted -= 0.5 * np.linalg.slogdet(gram / (2 * np.pi))[1]
-    density, scalars, gains, _ = CHAIN_FILTER.run(np.where(seen, y, np.nan), noise, False, *chain)
+    density, *_ = CHAIN_FILTER.run(np.where(seen, y, np.nan), noise, False, *chain)
     assert density.sum() == pytest.approx(wanted, abs=1e-10)
-    precision = precision_times(np.eye(N), scalars, gains, *chain[:2], *layout)
+    precision = Solver([LayerChain(*chain)], np.where(seen, noise, np.nan)).precision_times(
+        np.eye(N)
+    )
     assert_allclose(precision[seen][:, seen], inverse - inverse @ x @ effects, atol=1e-10)
 
 
@@ -86,7 +89,8 @@ def test_adjoints(m, flat):
         )
         return (weights * signal).sum() + 0.7 * total
 
-    def filtered(y, noise, loading, design=matrices["design"], transition=matrices["transition"]):
+    def filtered(y, noise, design, transition, loading):
+        # No parameter sets the loading of a flat shock.
         loading = np.eye(m) * (1 - moves) + moves * loading if flat else loading
         y = y + np.where(np.arange(N) == 4, np.nan, 0.0)
         return (
@@ -95,6 +99,4 @@ def test_adjoints(m, flat):
 
     sites = {"z": rng.normal(size=len(is_flat)), "shift": y, "weight": positive}
     check_gradient(whitened, sites | matrices)
-    # What a flat shock does is the same whatever the parameters.
-    varying = {"loading": matrices["loading"]} if flat else matrices
-    check_gradient(filtered, {"y": y, "noise": positive} | varying)
+    check_gradient(filtered, {"y": y, "noise": positive} | matrices)

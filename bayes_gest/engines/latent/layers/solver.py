@@ -13,8 +13,7 @@ from scipy.linalg import cho_solve
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.engines.latent.layers.layer import LayerChain
 from bayes_gest.kernels.kalman.steps import LOG_2PI
-from bayes_gest.kernels.panel.chain import FLAT
-from bayes_gest.kernels.panel.filter import PRECISION, chain_filter, precision_times
+from bayes_gest.kernels.panel.filter import DIFFUSE_PRECISION, chain_filter, precision_times
 
 type Shocks = list[Array]
 """Each layer's shocks, (K, C) for C columns."""
@@ -46,7 +45,8 @@ class Solver:
         *self.others, self.last = chains
         self.seen = ~np.isnan(noise)
         self.noise = np.nan_to_num(noise)
-        self._density, self._scalars, self._gains, _ = self._filter(np.zeros(len(noise)))
+        record = self._filter(np.zeros(len(noise)))
+        self._density, self._scalars, self._gains, _, _, self._start_roots = record
         self.is_flat = [chain.is_flat for chain in chains]
         self._ends = np.cumsum([len(mask) for mask in self.is_flat])
 
@@ -56,18 +56,43 @@ class Solver:
     @property
     def precisions(self) -> Array:
         """One over each row's variance, given the other layers and its unit's earlier rows."""
-        return self._scalars[:, PRECISION]
+        return self._scalars[:, DIFFUSE_PRECISION]
 
     @property
     def diffuse_rows(self) -> Array:
         """The rows that reveal the last layer's flat shocks, unit by unit."""
         return np.asarray(self.last.rows[(self.seen & (self.precisions == 0))[self.last.rows]])
 
-    def _weighted(self, columns: Array) -> Array:
+    def _weighted_given_starts(self, columns: Array) -> Array:
         design, transition, _, *layout = self.last
         return np.asarray(
             precision_times(columns, self._scalars, self._gains, design, transition, *layout)
         )
+
+    @cached_property
+    def _inverse_roots(self) -> Array:
+        """A factor (units, flat, flat) of the covariance of the last layer's flat shocks."""
+        return np.linalg.inv(self._start_roots[..., :-1])
+
+    def _fit_last(self, columns: Array) -> tuple[Array, Array | float]:
+        """Regress columns on the last layer's flat shocks, by generalised least squares.
+
+        Returns the residuals times their precision, and that layer's shocks with the rest at 0.
+        """
+        weighted = self._weighted_given_starts(columns)
+        units, flat, _ = self._start_roots.shape
+        if not flat:
+            return weighted, 0.0
+        is_flat = self.is_flat[-1]
+        scores = self.last.gathered(weighted)[is_flat].reshape(units, flat, -1)
+        starts = self._inverse_roots @ (self._inverse_roots.mT @ scores)
+        shocks = np.zeros((len(is_flat), columns.shape[1]))
+        shocks[is_flat] = starts.reshape(units * flat, -1)
+        return self._weighted_given_starts(columns - self.last.signals(shocks)), shocks
+
+    def _weighted(self, columns: Array) -> Array:
+        """Multiply columns by the precision that the observations have under the last layer."""
+        return self._fit_last(columns)[0]
 
     def _gathered(self, columns: Array) -> Array:
         return np.concatenate([chain.gathered(columns) for chain in self.others])
@@ -109,17 +134,8 @@ class Solver:
     def means(self, columns: Array) -> Shocks:
         """Return every layer's posterior mean, for each column of observations."""
         shocks, residuals = self.regress(columns)
-        score = self._weighted(residuals)
-        last_shocks = self.last.gathered(score) * ~self.is_flat[-1][:, None]
-        flat = self.last.layout[0, FLAT]
-        if flat:
-            basis = np.zeros((len(last_shocks), flat))
-            rows = self.diffuse_rows.reshape(-1, flat)
-            basis[self.is_flat[-1]] = np.tile(np.eye(flat), (len(rows), 1))
-            residuals = residuals - self.noise[:, None] * score - self.last.signals(last_shocks)
-            starts = np.linalg.solve(self.last.signals(basis)[rows], residuals[rows])
-            last_shocks[self.is_flat[-1]] = starts.reshape(rows.size, -1)
-        return [*shocks, last_shocks]
+        score, starts = self._fit_last(residuals)
+        return [*shocks, starts + self.last.gathered(score) * ~self.is_flat[-1][:, None]]
 
     @property
     def normaliser(self) -> float:
