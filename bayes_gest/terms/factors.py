@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_gest.arrays import Array, Tensor, Values
-from bayes_gest.data import Panel, Table
+from bayes_gest.data import Table
 from bayes_gest.parameters import Parameter
 from bayes_gest.parameters.factors import Decreasing, Loadings
 from bayes_gest.priors import Prior
@@ -24,7 +24,7 @@ class Factor(Term):
         table = context.table
         grid = context.responses
         self.series = context.series
-        if isinstance(table, Panel) and table.layout.keys:
+        if table.layout.keys:
             self.series = {"group": table.groups.coordinate}
             grid = (
                 pd.Series(grid[:, 0])
