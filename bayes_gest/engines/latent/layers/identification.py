@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_gest.arrays import Array, Values
-from bayes_gest.engines.latent.layers.layer import Layer, LayerChain
+from bayes_gest.engines.latent.layers.layer import Layer, LayerChain, without_flat
 from bayes_gest.engines.latent.layers.predictors import Layered
 from bayes_gest.engines.latent.layers.solver import Solver
 from bayes_gest.engines.latent.structure import Structure
@@ -40,6 +40,18 @@ def _only_flat(layer: Layer, chain: LayerChain, size: float) -> LayerChain:
     loading = np.zeros(chain.loading.shape)
     loading[layer.kind[layer.is_first], :, : len(layer.diffuse)] = layer.wide / size
     return chain._replace(loading=loading)
+
+
+def _have_overlap(solver: Solver) -> bool:
+    """Tell whether some mix of the layers' flat starts has no effect, but for rounding."""
+    if not solver.others:
+        return False
+    nothing = solver.last._replace(
+        loading=np.zeros(solver.last.loading.shape), layout=without_flat(solver.last.layout)
+    )
+    alone = Solver([*solver.others, nothing], np.where(solver.seen, solver.noise, np.nan))
+    lengths = np.sqrt(np.diag(alone.hessian))
+    return bool(np.linalg.eigvalsh(solver.hessian / np.outer(lengths, lengths))[0] < 1e-11)
 
 
 def _listed(texts: Sequence[str]) -> str:
@@ -91,10 +103,7 @@ def _check_layers(part: Layered, values: Values, seen: Array, stated: Sequence[s
     unexplained = columns
     if flat:
         solver = Solver([chain for _, chain in flat], noise)
-        sizes = np.sqrt(np.diag(solver.hessian).clip(1e-300))
-        if len(sizes) and (
-            sizes.min() < 1e-6 or np.linalg.cond(solver.hessian / np.outer(sizes, sizes)) > 1e11
-        ):
+        if _have_overlap(solver):
             raise DataError(
                 f"The starts of {_listed(starting)} cannot be told apart. Drop or simplify one."
             )

@@ -38,6 +38,11 @@ class LayerChain(NamedTuple):
         return np.asarray(gather(columns, *self))
 
 
+def without_flat(layout: Array) -> Array:
+    """Return a layout whose flat shocks are standard normal like the rest."""
+    return np.asarray(layout * (np.arange(layout.shape[1]) != FLAT))
+
+
 def _joined_ranges(lengths: Array) -> Array:
     """Join the ranges from 0 up to each length."""
     return np.asarray(np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths))
@@ -227,7 +232,7 @@ class Layer:
         design = (
             designs[0] if len(designs) == 1 else namespace(*designs).concatenate(designs, axis=1)
         )
-        layout = self._layout if flat else self._layout * (np.arange(4) != FLAT)
+        layout = self._layout if flat else without_flat(self._layout)
         return LayerChain(design, transition, loading, hold("", layout), hold("", self._rows))
 
     def lead(self, values: Values) -> Array:
