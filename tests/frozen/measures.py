@@ -14,7 +14,7 @@ from bayes_gest.arrays import interpret, keep
 from tests.conformance import features, frames
 from tests.conformance.cases import CASES, Case
 from tests.support.fits import quietly
-from tests.support.stated import cheapest_log_likelihood, estimate_at
+from tests.support.stated import estimate_at
 
 FILE = Path(__file__).with_name("values.npz")
 
@@ -58,10 +58,11 @@ def measure(case, model):
     params = case.truth(model)
     engine = model.engine
     draws = {name: value[None] for name, value in engine.parameters.complete(params).items()}
+    method = next((name for name in ("filter", "laplace") if name in engine.likelihoods), None)
     scored = engine.scored
     cdf = engine.one_step(draws).cdf[0]
     return {
-        "log_likelihood": np.array(cheapest_log_likelihood(model, params)),
+        "log_likelihood": np.array(quietly(model.log_likelihood, params, method=method)),
         "gradient": gradient(model, params),
         "scores": np.where(scored, engine.one_step_density(draws)[0], np.nan),
         "cdf": np.where(scored[:, None] & ~np.isnan(engine.observations.values), cdf, np.nan),
