@@ -14,7 +14,7 @@ from bayes_gest.families.definition import PARAMETERS, Definition, Distribution
 from bayes_gest.families.distributions.graph import Graph, TracedContinuous, TracedDiscrete
 from bayes_gest.families.links import REAL, UNIT, Link, get_link
 from bayes_gest.families.roles import Role, location, magnitude, probability
-from bayes_gest.families.sample import Sample
+from bayes_gest.families.sample import ResponseValues
 from bayes_gest.families.support import (
     ABOVE_ZERO,
     COUNTS,
@@ -69,7 +69,7 @@ def define_custom(
             return TracedDiscrete(graph, numbers)
         return TracedContinuous(graph, numbers, (checked_support.lower, checked_support.upper))
 
-    def starting(sample: Sample) -> dict[str, float]:
+    def starting(sample: ResponseValues) -> dict[str, float]:
         return _best_start(name, graph, checked_links, given_start, sample)
 
     roles = {
@@ -132,7 +132,7 @@ def _evident_support(variable: Any) -> str | None:
     return "real" if isinstance(op, kinds.Continuous) and not limited else None
 
 
-def _candidates(parameter: str, link: Link, sample: Sample) -> list[float]:
+def _candidates(parameter: str, link: Link, sample: ResponseValues) -> list[float]:
     """Return the values that a parameter would take under the commonest meanings."""
     lower = link.range[0]
     leading = parameter in ("mu", "sigma")
@@ -147,7 +147,11 @@ def _candidates(parameter: str, link: Link, sample: Sample) -> list[float]:
 
 
 def _best_start(
-    name: str, graph: Graph, links: dict[str, Link], given_start: dict[str, float], sample: Sample
+    name: str,
+    graph: Graph,
+    links: dict[str, Link],
+    given_start: dict[str, float],
+    sample: ResponseValues,
 ) -> dict[str, float]:
     """Return the candidates that best fit the values as an independent sample."""
     options = [
@@ -167,13 +171,15 @@ def _best_start(
     return dict(zip(links, points[best].tolist(), strict=True))
 
 
-def _role(parameter: str, link: Link, starting: Callable[[Sample], dict[str, float]]) -> Role:
+def _role(
+    parameter: str, link: Link, starting: Callable[[ResponseValues], dict[str, float]]
+) -> Role:
     leading = parameter in ("mu", "sigma")
 
-    def start(sample: Sample) -> float:
+    def start(sample: ResponseValues) -> float:
         return starting(sample)[parameter]
 
-    def size(sample: Sample) -> float:
+    def size(sample: ResponseValues) -> float:
         # A parameter that starts among the data is taken to be in their units.
         is_among_data = leading and abs(start(sample) - sample.median) <= sample.sd
         return sample.sd if is_among_data else max(1.0, abs(start(sample)) / 5)

@@ -21,7 +21,7 @@ from bayes_gest.families.definition import Definition, Distribution, Shape
 from bayes_gest.families.intervals import ContinuousFamily, log_interval
 from bayes_gest.families.jets import Jet
 from bayes_gest.families.links import Link, get_link
-from bayes_gest.families.sample import Sample
+from bayes_gest.families.sample import ResponseValues
 from bayes_gest.families.support import Support
 from bayes_gest.families.tails import log_tail
 from bayes_gest.families.values import Plain
@@ -365,9 +365,9 @@ class Family:
         distribution, arguments = role.prior(start, sample)
         return Prior(distribution, **arguments)
 
-    def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> Sample:
+    def _sample(self, y: ArrayLike, trials: ArrayLike | None) -> ResponseValues:
         checks.check_trials(self._definition, trials)
-        return Sample.observed(y, trials, self._definition.support)
+        return ResponseValues.observed(y, trials, self._definition.support)
 
     def _distribution(self, given: dict[str, Any]) -> tuple[Distribution, np.ndarray, Shape]:
         """Check natural-scale parameters; return the distribution, the trials or 0, and a shape."""

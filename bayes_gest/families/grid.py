@@ -10,7 +10,7 @@ from scipy import special
 
 from bayes_gest.errors import NumericalError
 
-type Function = Callable[[Any], Any]
+type Elementwise = Callable[[Any], Any]
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(8)
 # Panels are short next to the mode, where a density may have a cusp, and long far out.
@@ -18,7 +18,7 @@ _HALF = np.r_[1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3:2.5:0.2, 2.5:5:0.5, 5:10, 10:22:
 _EDGES = np.r_[-_HALF[::-1], 0.0, _HALF]
 
 
-def bisect(is_past: Function, lower: Any, upper: Any, steps: int) -> Any:
+def bisect(is_past: Elementwise, lower: Any, upper: Any, steps: int) -> Any:
     """Return, elementwise, the point between the limits at which `is_past` turns true."""
     for _ in range(steps):
         middle = (lower + upper) / 2
@@ -28,7 +28,7 @@ def bisect(is_past: Function, lower: Any, upper: Any, steps: int) -> Any:
     return (lower + upper) / 2
 
 
-class Grid:
+class QuadratureGrid:
     """Gauss-Legendre panels for a batch of densities, each with one main mode.
 
     The interval (lower, upper) is mapped to the line (x) by a log or a logit, and the panels lie
@@ -37,7 +37,11 @@ class Grid:
     """
 
     def __init__(
-        self, log_density: Function, lower: Any, upper: Any, around: tuple[Any, Any] | None = None
+        self,
+        log_density: Elementwise,
+        lower: Any,
+        upper: Any,
+        around: tuple[Any, Any] | None = None,
     ) -> None:
         self._log_density = log_density
         self._lower = lower
@@ -70,7 +74,7 @@ class Grid:
         u = bisect(lambda u: self._integral(start, u) > rest, start, _EDGES[panel + 1], 30)
         return self._outward(self._position(u))[0]
 
-    def moments(self, function: Function = lambda y: y) -> tuple[Any, Any]:
+    def moments(self, function: Elementwise = lambda y: y) -> tuple[Any, Any]:
         """Return the mean and variance of a function of Y, supposing that they exist."""
         origin = function(self._outward(self._centre)[0])
         mass = first = second = 0.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-type Terms = dict[Any, Any]
+type Partials = dict[Any, Any]
 
 
 class Jet:
@@ -18,7 +18,7 @@ class Jet:
     __slots__ = ("gradient", "hessian", "value")
     __array_ufunc__ = None
 
-    def __init__(self, value: Any, gradient: Terms, hessian: Terms) -> None:
+    def __init__(self, value: Any, gradient: Partials, hessian: Partials) -> None:
         self.value = value
         self.gradient = gradient
         self.hessian = hessian
@@ -97,7 +97,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Jet:
     """Choose elementwise, as `numpy.where` does."""
     a, b = (x if isinstance(x, Jet) else Jet(x, {}, {}) for x in (if_true, if_false))
 
-    def merge(left: Terms, right: Terms) -> Terms:
+    def merge(left: Partials, right: Partials) -> Partials:
         return {k: np.where(condition, left.get(k, 0.0), right.get(k, 0.0)) for k in left | right}
 
     value = np.where(condition, a.value, b.value)
@@ -136,16 +136,16 @@ def compose(
     return Jet(value, result.gradient, result.hessian)
 
 
-def _add(terms: Terms, key: Any, term: Any) -> None:
+def _add(terms: Partials, key: Any, term: Any) -> None:
     terms[key] = terms[key] + term if key in terms else term
 
 
-def _sum(left: Terms, right: Terms) -> Terms:
+def _sum(left: Partials, right: Partials) -> Partials:
     total = dict(left)
     for key, term in right.items():
         _add(total, key, term)
     return total
 
 
-def _scaled(terms: Terms, factor: Any) -> Terms:
+def _scaled(terms: Partials, factor: Any) -> Partials:
     return {key: term * factor for key, term in terms.items()}

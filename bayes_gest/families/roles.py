@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_gest.families.links import POSITIVE, REAL, UNIT, Link
-from bayes_gest.families.sample import Sample
+from bayes_gest.families.sample import ResponseValues
 
-type Statistic = Callable[[Sample], float]
-type PriorRule = Callable[[float, Sample], tuple[str, dict[str, float]]]
+type Statistic = Callable[[ResponseValues], float]
+type PriorRule = Callable[[float, ResponseValues], tuple[str, dict[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Role:
         """Return the part of the range that this link can reach."""
         return max(self.bounds[0], link.range[0]), min(self.bounds[1], link.range[1])
 
-    def start_under(self, link: Link, sample: Sample) -> float:
+    def start_under(self, link: Link, sample: ResponseValues) -> float:
         """Return a starting value that this link can reach."""
         value = float(self.start(sample))
         lower, upper = self.bounds_under(link)
@@ -43,7 +43,7 @@ class Role:
             return (lower + upper) / 2
         return max(lower, 0.0) + (self.size(sample) if self.size else 1.0)
 
-    def size_under(self, link: Link, sample: Sample) -> float:
+    def size_under(self, link: Link, sample: ResponseValues) -> float:
         """Return a large but plausible change on this link's scale."""
         if link.slope is None:
             return self.relative_size
@@ -52,7 +52,7 @@ class Role:
         change = self.size(sample) if self.size else self.relative_size * distance_to_bound
         return float(change * link.slope(value))
 
-    def on(self, part: Callable[[Sample], Sample]) -> "Role":
+    def on(self, part: Callable[[ResponseValues], ResponseValues]) -> "Role":
         """Return this role, with its start, prior and size computed from a part of the sample."""
         size = self.size
         return replace(
@@ -75,7 +75,7 @@ def fixed(role: Role) -> Role:
 def location(meaning: str, start: Statistic, size: Statistic) -> Role:
     """Return the role of a position on the real line."""
 
-    def prior(start: float, sample: Sample) -> tuple[str, dict[str, float]]:
+    def prior(start: float, sample: ResponseValues) -> tuple[str, dict[str, float]]:
         return "Normal", {"mu": start, "sigma": 5 * size(sample)}
 
     return Role(meaning, "identity", REAL, _statistic(start), prior, size=size)
@@ -84,7 +84,7 @@ def location(meaning: str, start: Statistic, size: Statistic) -> Role:
 def magnitude(meaning: str, start: Statistic | float, width: float = 2.0) -> Role:
     """Return the role of a positive number known to within a factor of about exp(width)."""
 
-    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+    def prior(start: float, _: ResponseValues) -> tuple[str, dict[str, float]]:
         return "LogNormal", {"mu": float(np.log(start)), "sigma": width}
 
     return Role(meaning, "log", POSITIVE, _statistic(start), prior, min(width, 1.0))
@@ -97,7 +97,7 @@ def scale(meaning: str, start: Statistic | float, least: float = 0.0) -> Role:
     which `start` is computed. Its own scale is at least `least`.
     """
 
-    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+    def prior(start: float, _: ResponseValues) -> tuple[str, dict[str, float]]:
         return "HalfNormal", {"sigma": max(2 * start, least)}
 
     return Role(meaning, "log", POSITIVE, _statistic(start), prior)
@@ -111,7 +111,7 @@ def shape(meaning: str, start: float, width: float = 0.5) -> Role:
 def signed_shape(meaning: str, start: float = 0.0, width: float = 1.0) -> Role:
     """Return the role of a real number without units that sets skewness or tails."""
 
-    def prior(start: float, _: Sample) -> tuple[str, dict[str, float]]:
+    def prior(start: float, _: ResponseValues) -> tuple[str, dict[str, float]]:
         return "Normal", {"mu": start, "sigma": width}
 
     return Role(meaning, "identity", REAL, _statistic(start), prior, 0.5, lambda _: width / 2)

@@ -13,7 +13,7 @@ from bayes_gest.families.support import Support
 
 
 @dataclass(frozen=True)
-class Sample:
+class ResponseValues:
     """The observed values. Every summary is finite, even of one value, equal values or none."""
 
     y: np.ndarray
@@ -22,7 +22,7 @@ class Sample:
     """The values that the user gave to parameters which are not estimated."""
 
     @classmethod
-    def observed(cls, y: Any, trials: Any, support: Support) -> "Sample":
+    def observed(cls, y: Any, trials: Any, support: Support) -> "ResponseValues":
         """Keep the values that are present and in the support."""
         y, trials = np.broadcast_arrays(
             np.asarray(y, dtype=float), np.asarray(1.0 if trials is None else trials, dtype=float)
@@ -30,18 +30,18 @@ class Sample:
         kept = support.contains(y, trials)
         return cls(y[kept], trials[kept])
 
-    def without(self, *values: float) -> "Sample":
+    def without(self, *values: float) -> "ResponseValues":
         """Leave out the point masses."""
         kept = ~np.isin(self.y, values)
-        return Sample(self.y[kept], self.trials[kept])
+        return ResponseValues(self.y[kept], self.trials[kept])
 
     @cached_property
-    def logs(self) -> "Sample":
+    def logs(self) -> "ResponseValues":
         """The logarithms of the values."""
         return replace(self, y=np.log(self.y))
 
     @cached_property
-    def powers(self) -> "Sample":
+    def powers(self) -> "ResponseValues":
         """The Box-Cox transform of the values, at the power given to `nu`, or else 0."""
         return replace(self, y=box_cox(self.logs.y, self.given.get("nu", 0.0)))
 

@@ -73,7 +73,7 @@ def beyond(log_density: LogIntegrand, y: Number, side: int) -> Number:
     return _tail_on_side(log_outer, direction, side)
 
 
-class _Point(NamedTuple):
+class _TailPoint(NamedTuple):
     """A value ``y`` under a continuous ``distribution``, and as ``start`` under ``fixed``."""
 
     distribution: Distribution
@@ -86,7 +86,7 @@ class _Point(NamedTuple):
 
 def _innermost(
     distribution: Distribution, fixed: Distribution, y: Number, support: Support, scale: Number
-) -> _Point:
+) -> _TailPoint:
     """Undo every increasing function by which the distribution was made from another."""
     start = y
     limits = (support.lower, support.upper)
@@ -95,10 +95,10 @@ def _innermost(
         fixed, start = fixed.underlying(start)  # type: ignore[misc]
         limits = distribution.limits
         scale = 1.0
-    return _Point(distribution, fixed, y, start, limits, scale)
+    return _TailPoint(distribution, fixed, y, start, limits, scale)
 
 
-def _away_from_mode(point: _Point) -> tuple[Number, Number]:
+def _away_from_mode(point: _TailPoint) -> tuple[Number, Number]:
     """Integrate the density on the side where it falls. Returns the log, and the side."""
     distribution, fixed, y, start, (lower, upper), scale = point
 

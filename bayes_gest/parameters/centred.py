@@ -13,10 +13,8 @@ import pymc as pm
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.parameters.domains import SD, Correlation
 from bayes_gest.parameters.parameter import Parameter
-from bayes_gest.parameters.tied import TiedPrior, joint_of
+from bayes_gest.parameters.tied import joint_of
 from bayes_gest.priors import Prior
-
-Share = TiedPrior
 
 
 def _mapped(matrix: Tensor, sd: Tensor, corr: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from bayes_gest.parameters.joint import ConditionalNormal
 from bayes_gest.parameters.table import Parameters
 from bayes_gest.priors import Prior
 
-type Factors = Callable[[Draws], dict[str, Array]]
+type LogPriors = Callable[[Draws], dict[str, Array]]
 
 
 def _normal(x: Array, sigma: Array, mu: Array | float = 0.0) -> Array:
@@ -39,7 +39,7 @@ def _formula(prior: Prior, domain: Domain) -> Callable[[Array], Array] | None:
     )
 
 
-def _factors(parameters: Parameters, skipped: Collection[str] = ()) -> Factors:
+def _factors(parameters: Parameters, skipped: Collection[str] = ()) -> LogPriors:
     """Make a function of draws that gives `Parameters.log_priors` for each."""
     priors = parameters.own_priors
     plain = {

@@ -1,6 +1,6 @@
 """Where a parameter may lie, and a smooth map onto that set from unconstrained real numbers.
 
-Maps take the unconstrained parameters as ``free``, along a flat last axis after any leading axes of
+Maps take the ``unconstrained`` parameters along a flat last axis after any leading axes of
 draws. Each method also gets the other parameters' ``values``, for sets that depend on earlier
 parameters.
 """
@@ -33,7 +33,7 @@ class Domain(ABC):
 
     @abstractmethod
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         """Map unconstrained parameters into the set. Returns the value and the log Jacobian."""
 
@@ -96,11 +96,15 @@ def _axes(shape: Shape) -> tuple[int, ...]:
     return tuple(range(-len(shape), 0))
 
 
-def reshape_last(free: Tensor, shape: Shape) -> Tensor:
+def reshape_last(unconstrained: Tensor, shape: Shape) -> Tensor:
     """Give the flat last axis the parameter's shape."""
     if not shape:
-        return free[..., 0]
-    return free if len(shape) == 1 else free.reshape((*tuple(free.shape)[:-1], *shape))
+        return unconstrained[..., 0]
+    return (
+        unconstrained
+        if len(shape) == 1
+        else unconstrained.reshape((*tuple(unconstrained.shape)[:-1], *shape))
+    )
 
 
 def log_sigmoid(x: Tensor) -> Tensor:
@@ -135,22 +139,22 @@ class Interval(Domain):
         return bool(np.all(np.isfinite(self.lower))), bool(np.all(np.isfinite(self.upper)))
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp = namespace(free)
-        x = reshape_last(free, shape)
+        xp = namespace(unconstrained)
+        x = reshape_last(unconstrained, shape)
         has_lower, has_upper = self._sides()
         if has_lower and has_upper:
             lower = hold("", np.asarray(self.lower))
             width = np.asarray(self.upper - self.lower)
             share = pt.sigmoid(x) if xp is pt else expit(x)
             # The widths are constants, and left out of the Jacobian.
-            jacobian = (log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)
+            jacobian = (log_sigmoid(unconstrained) + log_sigmoid(-unconstrained)).sum(axis=-1)
             return lower + hold("", width) * share, jacobian
         if has_lower:
-            return self.lower + xp.exp(x), free.sum(axis=-1)
+            return self.lower + xp.exp(x), unconstrained.sum(axis=-1)
         if has_upper:
-            return self.upper - xp.exp(x), free.sum(axis=-1)
+            return self.upper - xp.exp(x), unconstrained.sum(axis=-1)
         return x, 0.0
 
     def unconstrain(self, value: Array, values: Values) -> Array:
@@ -215,10 +219,10 @@ class Stationary(Domain):
     ends = 1.0
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp = namespace(free)
-        x = reshape_last(free, shape)
+        xp = namespace(unconstrained)
+        x = reshape_last(unconstrained, shape)
         phi: list[Tensor] = []
         jacobian = 0.0
         for k in range(shape[-1]):  # Durbin and Levinson's recursion
@@ -338,12 +342,12 @@ class Correlation(Domain):
         return np.tanh(super().around(np.arctanh(inside), reach / (1 - inside**2)))
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        partials = namespace(free).tanh(free)
+        partials = namespace(unconstrained).tanh(unconstrained)
         powers = np.array([(shape[0] - j) / 2 for _, j in _pairs(shape[0])])
         value = _from_partials([partials[..., k] for k in range(len(powers))], shape[0])
-        return value, (powers * _log_sech2(free)).sum(axis=-1)
+        return value, (powers * _log_sech2(unconstrained)).sum(axis=-1)
 
     def unconstrain(self, value: Array, values: Values) -> Array:
         root = np.linalg.cholesky(value)

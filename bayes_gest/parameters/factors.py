@@ -24,11 +24,13 @@ class Decreasing(Interval):
     is_interval = False
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         lower, width = (hold("", np.asarray(x)) for x in (self.lower, self.upper - self.lower))
-        logs = (log_sigmoid(free)[..., None, :] * np.tri(shape[0])).sum(axis=-1)
-        return lower + width * namespace(free).exp(logs), (logs + log_sigmoid(-free)).sum(axis=-1)
+        logs = (log_sigmoid(unconstrained)[..., None, :] * np.tri(shape[0])).sum(axis=-1)
+        return lower + width * namespace(unconstrained).exp(logs), (
+            logs + log_sigmoid(-unconstrained)
+        ).sum(axis=-1)
 
     def unconstrain(self, value: Array, values: Values) -> Array:
         shares = np.sort((value - self.lower) / (self.upper - self.lower))[::-1]
@@ -68,9 +70,9 @@ class Loadings(Interval):
         return np.asarray(np.arange(shape[0])[:, None] == self.anchors, float)
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        x = reshape_last(free, shape)
+        x = reshape_last(unconstrained, shape)
         marks = hold("", self._marks(shape))
         sizes = hold("", self.sizes)
         positive = -sizes * log_sigmoid(-x / sizes)

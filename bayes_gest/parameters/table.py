@@ -160,17 +160,21 @@ class Parameters(Mapping[str, Parameter]):
                     f"`{name}` is {format_numbers(value)}, but must be {domain.describe()}."
                 )
 
-    def constrain(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
+    def constrain(
+        self, unconstrained: Tensor, hold: Hold = keep
+    ) -> tuple[dict[str, Tensor], Tensor]:
         """Map unconstrained rows (..., size) to every parameter's value, and the log Jacobian."""
-        values, jacobian = self.constrain_each(free, hold)
+        values, jacobian = self.constrain_each(unconstrained, hold)
         return self.joined(values, hold), jacobian
 
-    def constrain_each(self, free: Tensor, hold: Hold = keep) -> tuple[dict[str, Tensor], Tensor]:
+    def constrain_each(
+        self, unconstrained: Tensor, hold: Hold = keep
+    ) -> tuple[dict[str, Tensor], Tensor]:
         """Do as `constrain`, but leave what has a joint prior as its residual, or centred."""
         values: dict[str, Tensor] = {name: hold("", value) for name, value in self.fixed.items()}
         jacobian: Tensor = 0.0
         for item in self.free:
-            part = free[..., self.slices[item.name]]
+            part = unconstrained[..., self.slices[item.name]]
             values[item.name], item_jacobian = self.domains[item.name].constrain(
                 part, item.shape, values, hold
             )
@@ -208,8 +212,8 @@ class Parameters(Mapping[str, Parameter]):
         }
         for centred in self._covariances:
             starts |= centred.centre(starts)
-        free = self._unconstrain_each({**self.fixed, **starts})
-        return np.where(np.isfinite(free), free, 0.0)
+        unconstrained = self._unconstrain_each({**self.fixed, **starts})
+        return np.where(np.isfinite(unconstrained), unconstrained, 0.0)
 
     def scale(self) -> Array:
         """Return a plausible step for each unconstrained parameter."""

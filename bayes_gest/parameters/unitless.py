@@ -122,9 +122,6 @@ class ShareOfPower(Conversion):
         return unitless * self.constant ** values[self.parents[0]]
 
 
-Converted = TiedPrior
-
-
 def conversions(items: Mapping[str, Parameter]) -> dict[str, Conversion]:
     """Find them, parents first. Where a parameter or its parent differs by group there is none."""
     joints = [joint_of(item.prior) for item in items.values()]

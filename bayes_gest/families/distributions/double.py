@@ -19,7 +19,7 @@ _EVEN = np.linspace(0.0, 1.0, 112)
 _LOG_ZERO = -1e300
 _MAX_ENUMERATED = 2048  # Up to this many counts, draws come from the cumulative probabilities.
 
-type Rule = list[tuple[Number, Number]]
+type WeightedCounts = list[tuple[Number, Number]]
 """Counts and their log weights, along the last axis."""
 
 
@@ -28,7 +28,7 @@ def _log_summed_fraction(distance: Number) -> Number:
     return log_ndtr((12.0 - distance) / 1.5)
 
 
-def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> Rule:
+def _rule(first: Number, last: Number, is_cut: tuple[Number, Number]) -> WeightedCounts:
     """Return a rule for the sum of a smooth function over some counts.
 
     Terms near the ends are summed, and handed over gradually to an integral, which then equals
@@ -91,7 +91,7 @@ class DoublePoisson(Discrete):
         reach = 2 * depth / 3 + xp.sqrt(2 * depth * variance) + 1
         return xp.maximum(xp.floor(mean - reach), 0.0), xp.minimum(xp.floor(mean + reach) + 1, top)
 
-    def _terms(self, first: Number, last: Number, is_cut: Number) -> Rule:
+    def _terms(self, first: Number, last: Number, is_cut: Number) -> WeightedCounts:
         rule = _rule(first, last, (first < 1, is_cut))
         return [(y, self._log_kernel(y, with_nodes) + weights) for y, weights in rule]
 

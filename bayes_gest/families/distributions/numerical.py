@@ -10,7 +10,7 @@ from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.definition import Distribution, Shape
-from bayes_gest.families.grid import Grid, check_mass
+from bayes_gest.families.grid import QuadratureGrid, check_mass
 
 LONG_SUM = 1024
 """Beyond this count, a smooth probability function is integrated rather than summed."""
@@ -56,9 +56,9 @@ def in_chunks[L: Distribution](distribution: L, function: Callable[..., Any], *a
 class Continuous(Distribution):
     """A continuous distribution, by quadrature wherever a subclass has nothing better."""
 
-    def grid(self) -> Grid:
+    def grid(self) -> QuadratureGrid:
         """Return the quadrature rule."""
-        return Grid(self.log_density, *self.limits)
+        return QuadratureGrid(self.log_density, *self.limits)
 
     def moments(self) -> tuple[Any, Any]:
         """Return the mean and the variance."""
@@ -137,7 +137,7 @@ class Discrete(Distribution):
         def slope(count: Any) -> Any:
             return np.exp(self.log_density(count + 1.0)) - np.exp(self.log_density(count + 0.0))
 
-        integral = Grid(self.log_density, after + 0.5, last + 0.5).mass
+        integral = QuadratureGrid(self.log_density, after + 0.5, last + 0.5).mass
         return integral - (slope(last) - slope(after)) / 24
 
     def summed_moment(self, order: int, origin: Any) -> Any:

@@ -15,7 +15,7 @@ from bayes_gest.families.definition import Distribution, Shape
 from bayes_gest.families.distributions.numerical import Continuous
 from bayes_gest.families.distributions.skewed import draw_log_gamma
 from bayes_gest.families.distributions.symmetric import Normal, PowerExponential, StudentT
-from bayes_gest.families.grid import Grid
+from bayes_gest.families.grid import QuadratureGrid
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -260,7 +260,9 @@ class BoxCox(Continuous):
         return np.exp(np.where(self.power == 0, z, np.log1p(self.power * z) / self.power))
 
     def moments(self) -> tuple[Any, Any]:
-        grid = Grid(self._log_density_of_log, -np.inf, np.inf, around=(0.0, self.sigma.value))
+        grid = QuadratureGrid(
+            self._log_density_of_log, -np.inf, np.inf, around=(0.0, self.sigma.value)
+        )
         mean, variance = grid.moments(np.exp)
         orders = self._finite_orders()
         return np.where(orders > 1, mean, np.inf), np.where(orders > 2, variance, np.inf)

@@ -12,7 +12,7 @@ from bayes_gest.families.definition import Distribution, Shape
 from bayes_gest.families.distributions.numerical import Continuous
 from bayes_gest.families.distributions.positive import draw_inverse_gaussian, reflected
 from bayes_gest.families.distributions.skewed import LogitBeta
-from bayes_gest.families.grid import Grid
+from bayes_gest.families.grid import QuadratureGrid
 from bayes_gest.families.special import LOG_ROOT_TWO_PI, log_beta
 from bayes_gest.families.values import ONE, Value
 
@@ -81,7 +81,7 @@ class Squashed(Continuous):
         def log_density(logit: Any) -> Any:
             return self.base.log_density(logit) + np.zeros_like(self.power.value)
 
-        return Grid(log_density, -np.inf, np.inf).moments(self._outward)
+        return QuadratureGrid(log_density, -np.inf, np.inf).moments(self._outward)
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from bayes_gest.families import algebra as xp
 from bayes_gest.families.algebra import Number
 from bayes_gest.families.definition import Distribution, Shape
 from bayes_gest.families.distributions.numerical import Continuous
-from bayes_gest.families.grid import Grid, bisect
+from bayes_gest.families.grid import QuadratureGrid, bisect
 from bayes_gest.families.special import (
     LOG_ROOT_TWO_PI,
     LOG_TWO,
@@ -171,7 +171,7 @@ class SinhArcsinh(Continuous):
         return self._outward(rng.standard_normal(shape))
 
     def moments(self) -> tuple[Any, Any]:
-        return Grid(self._log_density_of_arcsinh, -np.inf, np.inf).moments(np.sinh)
+        return QuadratureGrid(self._log_density_of_arcsinh, -np.inf, np.inf).moments(np.sinh)
 
 
 @dataclass(eq=False)

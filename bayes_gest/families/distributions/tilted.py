@@ -11,7 +11,7 @@ from bayes_gest.families.algebra import Number
 from bayes_gest.families.definition import Shape
 from bayes_gest.families.distributions.numerical import Continuous, in_chunks, map_arrays
 from bayes_gest.families.distributions.symmetric import PowerExponential, StudentT
-from bayes_gest.families.grid import Grid
+from bayes_gest.families.grid import QuadratureGrid
 from bayes_gest.families.special import LOG_TWO, log_abs, log_ndtr
 from bayes_gest.families.tails import beyond
 from bayes_gest.families.values import Plain
@@ -44,8 +44,10 @@ class Tilted(Continuous):
         z = self.base.draw(rng, shape)
         return np.where(np.log(rng.random(shape)) < self.log_kept(z), z, -z)
 
-    def grid(self) -> Grid:
-        return Grid(self.log_density, *self.limits, around=(0.0, (1 + abs(self.slant)) ** -0.5))
+    def grid(self) -> QuadratureGrid:
+        return QuadratureGrid(
+            self.log_density, *self.limits, around=(0.0, (1 + abs(self.slant)) ** -0.5)
+        )
 
 
 @dataclass(eq=False)
