@@ -1,7 +1,6 @@
 """Checked input and the time axis."""
 
 from bayes_gest.data.levels import Levels
-from bayes_gest.data.panel.table import Panel
 from bayes_gest.data.reading.first import read_table
 from bayes_gest.data.reading.future import with_future
 from bayes_gest.data.reading.later import with_rows
@@ -12,7 +11,6 @@ from bayes_gest.data.time.axis import TimeAxis
 __all__ = [
     "Layout",
     "Levels",
-    "Panel",
     "Table",
     "TimeAxis",
     "column_names",

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_gest.data.columns import RowLabel, read_numbers
-from bayes_gest.data.source import Source
+from bayes_gest.data.source import GivenRows
 from bayes_gest.errors import DataError, FormulaError
 
 type Floats = NDArray[np.float64]
@@ -83,7 +83,7 @@ class Censoring:
         return self.ends[side > 0]
 
     def settled(
-        self, source: Source, order: NDArray[np.intp], name: str, label: RowLabel
+        self, source: GivenRows, order: NDArray[np.intp], name: str, label: RowLabel
     ) -> "Censoring | None":
         """Return how the first rows are censored, or None if they state no limit."""
         given = source.column(name).iloc[order]
@@ -114,7 +114,12 @@ class Censoring:
         return {SIDES: np.zeros(count), **limits}
 
     def read(
-        self, source: Source, order: NDArray[np.intp], name: str, label: RowLabel, point: str | None
+        self,
+        source: GivenRows,
+        order: NDArray[np.intp],
+        name: str,
+        label: RowLabel,
+        point: str | None,
     ) -> dict[str, Floats]:
         """Return the response, with the limit in place of a censored value, and `OWN_COLUMNS`."""
         values, sides = _read_marked(source.column(name).iloc[order], name, label, point)
@@ -156,7 +161,7 @@ class Censoring:
 
 
 def read_response(
-    source: Source,
+    source: GivenRows,
     order: NDArray[np.intp],
     name: str,
     label: RowLabel,

@@ -16,7 +16,7 @@ from bayes_gest.errors import DataError, FormulaError, suggest
 _TITLE_ROWS = 10
 
 
-class Source:
+class GivenRows:
     """The user's rows, with each column converted to pandas only when it is asked for.
 
     `unnamed` names the values of an array, and `time` is the column that holds the time. The
@@ -161,4 +161,4 @@ def same_name(first: str, second: str) -> bool:
 
 def column_names(data: Any) -> list[str]:
     """List the columns of a DataFrame, or the name of a Series if it has one."""
-    return [name for name in Source(data).names if name]
+    return [name for name in GivenRows(data).names if name]

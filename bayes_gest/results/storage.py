@@ -18,7 +18,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_gest.data import Table
-from bayes_gest.data.panel.table import table_from
 from bayes_gest.errors import DataError
 from bayes_gest.inference.records import Trace
 from bayes_gest.results.updating import SOURCE, Weighted, select
@@ -149,7 +148,7 @@ def _saved(tree: Any, table: Table | None, version: int) -> Saved:
         weighted = Weighted(trace, group["log_ratios"].values, memory)
         trace = select(trace, group["kept"].values, float(group.attrs["pareto_k"]))
     if table is None or "table" in tree.children:
-        table = table_from(tree["table"].to_dataset().load())
+        table = Table.from_dataset(tree["table"].to_dataset().load())
     specification = json.loads(tree.attrs["specification"])
     reference_rows = int(tree.attrs["reference_rows"])
     return Saved(specification, table, reference_rows, trace, weighted, version)

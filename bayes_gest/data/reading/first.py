@@ -10,11 +10,10 @@ from bayes_gest.arguments import positive
 from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import Censoring
 from bayes_gest.data.limits import MAX_GROUPS
-from bayes_gest.data.panel.table import Panel
 from bayes_gest.data.reading.absent import as_series, warn_of_absent_rows
 from bayes_gest.data.reading.rows import SortedRows, read_columns, read_labels
 from bayes_gest.data.reading.unused_times import warn_of_unused_times
-from bayes_gest.data.source import Source
+from bayes_gest.data.source import GivenRows
 from bayes_gest.data.table import Layout, Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.data.time.parsing import Notation, read_times
@@ -63,7 +62,7 @@ def read_table(
     layout = layout or Layout()
     responses = tuple(dict.fromkeys(responses))
     groupings = tuple(dict.fromkeys([*layout.keys, *groupings]))
-    source = Source(data, responses, time, groupings, covariates)
+    source = GivenRows(data, responses, time, groupings, covariates)
     if not len(source):
         raise DataError("The data have no rows.")
     name, given_times, time_is_column = _find_time(source, time, layout)
@@ -96,7 +95,7 @@ def read_table(
     for column in responses:
         if pd.isna(columns[column]).all():
             raise DataError(f"`{column}` is missing in every row, so there is nothing to model.")
-    table = (Table if is_series else Panel)(
+    table = Table(
         axis=axis,
         _columns=columns | rows.labels,
         _present=np.ones(len(steps), bool),
@@ -118,7 +117,7 @@ def read_table(
     return as_series(table)
 
 
-def _find_time(source: Source, time: str | None, layout: Layout) -> tuple[str, Any, bool]:
+def _find_time(source: GivenRows, time: str | None, layout: Layout) -> tuple[str, Any, bool]:
     """Return the time's name, its values, and whether they are a column."""
     if time is not None:
         if not isinstance(time, str | int):

@@ -21,7 +21,7 @@ from bayes_gest.data.reading.later import (
 )
 from bayes_gest.data.reading.new_levels import future_labels, new_labels
 from bayes_gest.data.reading.rows import SortedRows, distinct_times, read_labels
-from bayes_gest.data.source import Source, same_name
+from bayes_gest.data.source import GivenRows, same_name
 from bayes_gest.data.table import Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.data.time.parsing import spell_time
@@ -99,7 +99,7 @@ def _continued_axis(table: Table, steps: Any) -> TimeAxis:
     return axis.extended(pd.Index(axis.index[-1] + ahead))[0]
 
 
-def _future_source(table: Table, data: Any, needed: Mapping[str, int], count: int) -> Source:
+def _future_source(table: Table, data: Any, needed: Mapping[str, int], count: int) -> GivenRows:
     """Open the user's future rows. In a dict, a single value stands for every row."""
     wanted = [name for name in needed if needed[name]]
     if isinstance(data, Mapping | None) and not isinstance(data, xr.Dataset):
@@ -131,7 +131,7 @@ def _used_entries(table: Table, data: Mapping[Any, Any], wanted: list[str]) -> d
     return used
 
 
-def _given_times(table: Table, source: Source) -> pd.Index | None:
+def _given_times(table: Table, source: GivenRows) -> pd.Index | None:
     """Read the times that came with future rows; None if the rows simply follow on."""
     times = stated_times(table, source)
     index = source.index
@@ -158,7 +158,11 @@ def _axis_through(table: Table, continued: TimeAxis, times: pd.Index) -> TimeAxi
 
 
 def _lay_rows(
-    table: Table, source: Source, axis: TimeAxis, times: pd.Index | None, needed: Mapping[str, int]
+    table: Table,
+    source: GivenRows,
+    axis: TimeAxis,
+    times: pd.Index | None,
+    needed: Mapping[str, int],
 ) -> tuple[_FutureRows, dict[str, Column]]:
     """Return the forecast's rows, and the groupings that ``source`` or their series give them."""
     keys = table.layout.keys
@@ -190,7 +194,7 @@ def _lay_rows(
 
 
 def _steps_in_turn(
-    table: Table, source: Source, axis: TimeAxis, needed: Mapping[str, int], names_series: bool
+    table: Table, source: GivenRows, axis: TimeAxis, needed: Mapping[str, int], names_series: bool
 ) -> tuple[Array, Array]:
     """Give each series' rows the steps in turn. Its last row stands for all that are left.
 
@@ -247,7 +251,7 @@ def _steps_of_times(table: Table, axis: TimeAxis, times: pd.Index) -> Array:
 
 
 def _future_column(
-    table: Table, source: Source, rows: _FutureRows, name: str, needed: int
+    table: Table, source: GivenRows, rows: _FutureRows, name: str, needed: int
 ) -> Column | None:
     """Return a covariate that is read at the first ``needed`` steps; None if it is not known.
 
@@ -283,7 +287,7 @@ def _future_column(
     return values[np.minimum(np.arange(1, len(rows.steps) + 1), count)]
 
 
-def _missing_values(table: Table, source: Source, missing: list[str], needed: int) -> DataError:
+def _missing_values(table: Table, source: GivenRows, missing: list[str], needed: int) -> DataError:
     message = (
         f"The forecast needs future values of {', '.join(f'`{name}`' for name in missing)}. "
         f'Pass data={{"{missing[0]}": ...}}, with one value or {needed}'

@@ -12,7 +12,7 @@ from bayes_gest.data.columns import Column, join
 from bayes_gest.data.limits import check_rows
 from bayes_gest.data.reading.absent import as_series
 from bayes_gest.data.reading.rows import SortedRows, read_columns, read_labels
-from bayes_gest.data.source import Source
+from bayes_gest.data.source import GivenRows
 from bayes_gest.data.table import Layout, Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.errors import DataError, DataWarning, warn
@@ -42,14 +42,14 @@ def with_rows(table: Table, data: Any) -> Table:
     return replace(lengthened(table, axis, columns | rows.labels, steps), points=points)
 
 
-def later_source(table: Table, data: Any, unnamed: tuple[str, ...]) -> Source:
+def later_source(table: Table, data: Any, unnamed: tuple[str, ...]) -> GivenRows:
     """Open later rows. Any of the table's columns may be in their index."""
     name = table.axis.name
     columns = [c for c in table.covariates if c != name or c in table.label_columns]
-    return Source(data, unnamed, name if table.time_is_column else None, columns)
+    return GivenRows(data, unnamed, name if table.time_is_column else None, columns)
 
 
-def stated_times(table: Table, source: Source) -> pd.Index | None:
+def stated_times(table: Table, source: GivenRows) -> pd.Index | None:
     """Read the times of later rows, from a column or from an index that is more than numbers."""
     axis = table.axis
     is_covariate = axis.name in (*table.responses, *table.covariates)
@@ -61,7 +61,7 @@ def stated_times(table: Table, source: Source) -> pd.Index | None:
     return axis.read(index)
 
 
-def _observed_times(table: Table, source: Source) -> pd.Index:
+def _observed_times(table: Table, source: GivenRows) -> pd.Index:
     """Return the times of observed rows. Where each row is a step, they may simply follow on."""
     if (times := stated_times(table, source)) is not None:
         return times
@@ -86,7 +86,7 @@ def lengthened(table: Table, axis: TimeAxis, columns: Mapping[str, Column], step
     return as_series(longer) if table.is_series else longer
 
 
-def warn_of_lost_thousands(table: Table, source: Source, later: Mapping[str, Column]) -> None:
+def warn_of_lost_thousands(table: Table, source: GivenRows, later: Mapping[str, Column]) -> None:
     """A few rows such as 987.000 look like plain numbers to whatever read their file."""
     for name, values in later.items():
         if table.points.get(name) != "," or source.column(name).dtype.kind != "f":

@@ -11,7 +11,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.data.censoring import Censoring, read_response, without_marks
 from bayes_gest.data.columns import Column, RowLabel, decimal_mark, read_covariate, read_grouping
 from bayes_gest.data.levels import Levels
-from bayes_gest.data.source import Source
+from bayes_gest.data.source import GivenRows
 from bayes_gest.data.table import Layout, Table
 from bayes_gest.data.time.axis import TimeAxis
 from bayes_gest.data.time.parsing import spell_time
@@ -88,7 +88,7 @@ def distinct_times(times: pd.Index) -> tuple[Array, pd.Index]:
 
 
 def read_labels(
-    source: Source, names: Sequence[str], times: pd.Index | None, earlier: Table | None = None
+    source: GivenRows, names: Sequence[str], times: pd.Index | None, earlier: Table | None = None
 ) -> dict[str, Column]:
     """Read the columns that group the rows, as the ``earlier`` rows' were read."""
 
@@ -103,7 +103,7 @@ def read_labels(
 
 
 def read_columns(
-    source: Source,
+    source: GivenRows,
     order: NDArray[np.intp],
     label: RowLabel,
     responses: Sequence[str],

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_gest.data.source import Source
+from bayes_gest.data.source import GivenRows
 from bayes_gest.data.time.parsing import Notation, read_times
 from bayes_gest.errors import DataError, DataWarning, warn
 
@@ -20,7 +20,7 @@ _NAMES_A_TIME = re.compile(r"(?i)\s*(?:year|yr|date|time|timestamp|period|ds)\s*
 
 
 def warn_of_unused_times(
-    source: Source, order: NDArray[np.intp], spacing: str, responses: Collection[str]
+    source: GivenRows, order: NDArray[np.intp], spacing: str, responses: Collection[str]
 ) -> None:
     """Look at the first column that holds times, in the order in which the rows were taken."""
     for name in source.names:

@@ -1,1 +1,0 @@
-"""Long data: several series, replicates and uneven times."""
