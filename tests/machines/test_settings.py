@@ -78,7 +78,7 @@ def test_constants_keep_double_precision_under_either_casting_policy(policy):
 
 
 def test_nuts_runs_with_pytensors_cache_off():
-    callback._log_density_callback.cache_clear()
+    callback._c_function.cache_clear()
     with pytensor.config.change_flags(numba__cache=False):
         fit = quietly(bg.GaussianSSM("flow ~ rw()", NILE).fit, 50, chains=1, random_seed=1)
     assert fit.idata.posterior["sigma"].shape == (1, 50)

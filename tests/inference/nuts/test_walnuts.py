@@ -11,6 +11,7 @@ from bayes_gest.inference.nuts import walnuts
 from bayes_gest.inference.nuts.walnuts import Interleaving, run_walnuts
 from bayes_gest.inference.records import Sampling
 from bayes_gest.inference.target import Target
+from bayes_gest.ops.compiler.recording import NotRecordableError
 
 
 def sample(log_density, size, draws, cores=1, latent=0, interleaving=None, **settings):
@@ -161,3 +162,27 @@ def test_the_bar_counts_draws_and_divergences(capsys):
     diverged = run.stats["diverging"].sum()
     assert diverged
     assert f"2000/2000 {diverged} diverged" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_draws_are_the_same_on_a_tape_and_compiled(monkeypatch):
+    """The data have several types and ranks."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(5, 3, 2))
+    is_used = rng.random((5, 3)) < 0.7
+
+    def log_density(x, hold):
+        fitted = (hold("design", design) * x[hold("order", np.array([1, 0]))]).sum(axis=-1)
+        squares = pt.switch(hold("used", is_used), fitted**2, fitted**4)
+        return -hold("weight", np.array(0.1)) * squares.sum()
+
+    def refuse(*_):
+        raise NotRecordableError
+
+    def draws():
+        sampling = Sampling(10, 10, 1, 1, 1, False)
+        return run_walnuts(Target(log_density, 2), 2, 0, lambda _: np.ones(2), sampling).x
+
+    on_tape = draws()
+    monkeypatch.setattr("bayes_gest.inference.target.TapeRecording", refuse)
+    np.testing.assert_allclose(draws(), on_tape, atol=1e-6)
