@@ -34,8 +34,8 @@ class Run[R](NamedTuple):
     seconds: float
     confirms: bool = True
     """Whether a coarser run that agrees with this one may be trusted."""
-    is_limit: bool = False
-    """Whether no finer run could differ from it."""
+    error: float | None = None
+    """The nats that finer runs would still move it by. By default, as many as it has just moved."""
     leaves_doubt: bool = False
     """Whether it may have an error that every finer run would share."""
 
@@ -74,6 +74,14 @@ def refine[R](runs: Iterable[Run[R]], rows: Array, share: float) -> tuple[list[R
                     return [*taken, fine], coarse
         taken.append(fine)
     return taken, taken[-1]
+
+
+def _remaining_error[R](runs: list[Run[R]], rows: Array) -> float:
+    """Return the nats by which the last of some runs may be out."""
+    if runs[-1].error is not None:
+        return runs[-1].error
+    changes = (runs[-2].terms - runs[-1].terms)[:, rows].sum(axis=1)
+    return float(np.abs(changes).mean())
 
 
 def _left_after_correction(gaps: Array) -> float:
@@ -122,12 +130,10 @@ def check[R](
         coarser = list(takewhile(lambda run: run is not needed, taken))
         affordable = [run for run in [*coarser, needed] if run.seconds <= most_seconds] or taken[:1]
         steady = [run for run in affordable if left_by(run) <= AGREEMENT * allowed]
-        chosen = steady[0] if steady else affordable[-1]
+        quick = [run for run in steady if run.seconds <= quick_seconds]
+        chosen = (quick[-1:] or steady[:1] or affordable[-1:])[0]
 
-    # The error of the finest run is judged by its last change.
-    error = 0.0
-    if needed is finest and len(taken) > 1 and not finest.is_limit:
-        error = float(np.abs((taken[-2].terms - finest.terms)[:, rows].sum(axis=1)).mean())
+    error = _remaining_error(taken, rows) if needed is finest else 0.0
     correction = None
     if chosen is not needed:
         gaps = np.where(rows, finest.terms - chosen.terms, 0.0)

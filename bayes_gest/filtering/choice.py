@@ -150,7 +150,7 @@ def _grid(model: LatentGaussianModel, draws: Draws) -> Run[Resolution] | None:
         return None
     resolution = Resolution(nodes=int(nodes))
     terms = MixtureFilter(model, resolution).log_density(spaced(draws, 1))
-    return Run(resolution, terms, seconds, is_limit=True)
+    return Run(resolution, terms, seconds, error=0.0)
 
 
 def _single_gaussians(exact: MixtureFilter, draws: Draws) -> Iterator[Run[Resolution]]:
@@ -167,7 +167,7 @@ def _single_gaussians(exact: MixtureFilter, draws: Draws) -> Iterator[Run[Resolu
     for filter_ in filters:
         terms = filter_.log_density(few)
         doubt = not model.is_gaussian
-        yield Run(filter_.resolution, terms, filter_.seconds, is_limit=True, leaves_doubt=doubt)
+        yield Run(filter_.resolution, terms, filter_.seconds, error=0.0, leaves_doubt=doubt)
 
 
 def _measure(

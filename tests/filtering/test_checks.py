@@ -38,12 +38,12 @@ def test_errors_that_cancel_are_no_agreement():
 
 
 def test_a_run_that_cannot_confirm_is_passed_over():
-    runs = [off_by("a", 1.0), off_by("b", 1.0, confirms=False), off_by("c", 0.0, is_limit=True)]
+    runs = [off_by("a", 1.0), off_by("b", 1.0, confirms=False), off_by("c", 0.0, error=0.0)]
     assert checked(runs).resolution == "c"
 
 
 def test_a_slow_run_gives_way_only_to_one_whose_error_is_steady():
-    slow = off_by("slow", 0.0, seconds=1.0, is_limit=True)
+    slow = off_by("slow", 0.0, seconds=1.0, error=0.0)
     choice = checked([off_by("quick", 0.5), slow], quick_seconds=0.1)
     assert choice.resolution == "quick"
     assert_allclose(choice.correction, -0.5)

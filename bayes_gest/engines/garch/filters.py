@@ -18,6 +18,7 @@ from bayes_gest.kernels.kalman.gaussian import LinearSystem
 from bayes_gest.ops.matrices import with_noise
 from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
 from bayes_gest.structure import States
+from bayes_gest.structure.response import Response
 from bayes_gest.terms.term import WIDE
 
 _FLAT = 1000.0
@@ -68,25 +69,40 @@ def _rule(resolution: GaussianSum) -> Rule:
     return Rule(resolution.cells, resolution.reach, resolution.branches, nodes, resolution.least)
 
 
-def variances_of(
-    equation: VarianceEquation, kind: int = GARCH, table: Array = _NORMAL
-) -> Variances:
-    """Join an equation at one value of the parameters to the `density_table` of its errors."""
-    level, weights, pending, corr = map(_kernel_array, equation[:4])
+def variances_of(equation: VarianceEquation, kind: int = GARCH) -> Variances:
+    """Lay out an equation at one value of the parameters, for normal errors and plain rows."""
+    arrays = map(_kernel_array, equation[:4])
     power = float(equation.power)
-    return Variances(level, weights, pending, corr, kind, power, float(equation.premium), table)
+    premium = float(equation.premium)
+    return Variances(*arrays, kind, power, premium, _NORMAL, np.ones(1), np.zeros(1))
 
 
 @np.errstate(all="ignore")
-def density_table(recursion: VarianceRecursion, values: Values, *, with_cdf: bool) -> Array:
-    """Tabulate the standardised errors' log density at `GRID`, and their log cdf if asked."""
-    if not recursion.shapes:
-        return _NORMAL
+def with_errors(
+    variances: Variances,
+    recursion: VarianceRecursion,
+    values: Values,
+    response: Response | None,
+    *,
+    with_cdf: bool,
+) -> Variances:
+    """Add the errors' distribution, and the weights and the censoring of one series' rows."""
+    if response is not None:
+        weights = np.where(np.isnan(response.y), 1.0, response.weights_at(slice(None)))
+        sides = np.zeros(1) if response.sides is None else _kernel_array(response.sides)
+        variances = variances._replace(row_weights=weights, sides=sides)
+    is_censored = variances.sides.any()
+    if not (recursion.shapes or is_censored or (variances.row_weights != 1).any()):
+        return variances
+    family = recursion.family
     arguments = {"mu": 0.0, "sigma": 1.0, **{name: values[name] for name in recursion.shapes}}
-    rows = [np.fmax(recursion.family.logpdf(GRID, **arguments), -1e12)]
-    if with_cdf:
-        rows.append(np.log(np.fmax(recursion.family.cdf(GRID, **arguments), 1e-300)))
-    return np.array(rows)
+    rows = [family.logpdf(GRID, **arguments)]
+    if is_censored:
+        linked = {name: link.forward(arguments[name]) for name, link in family.links.items()}
+        rows += [family.log_density(GRID, linked, side=side) for side in (-1, 1)]
+    elif with_cdf:
+        rows.append(np.log(np.fmax(family.cdf(GRID, **arguments), 1e-300)))
+    return variances._replace(table=np.fmax(rows, -1e12))
 
 
 def _first_variances(variances: Variances) -> Array:

@@ -16,8 +16,8 @@ from bayes_gest.engines.garch.filters import (
     FinalMixture,
     GaussianSum,
     Resolution,
-    density_table,
     variances_of,
+    with_errors,
 )
 from bayes_gest.engines.garch.likelihoods import QUADRATURE, GarchLikelihoods
 from bayes_gest.engines.garch.resolution import LADDER, Surveys, unchecked
@@ -62,10 +62,11 @@ class IntegratedEngine(LinearEngine):
 
     def resolved(self, draws: Draws) -> Resolved:
         """Check the filters at a few of these draws, and refine them if need be."""
-        choice = self._surveys.at(draws).choice
+        survey = self._surveys.at(draws)
+        choice = survey.choice
         engine = copy.copy(self)
-        engine.densities = choice.densities
-        engine.distributions = choice.distributions
+        engine.densities = choice.resolution
+        engine.distributions = survey.distributions
         engine.correction = choice.correction
         return Resolved(engine, choice.most_draws, choice.problem)
 
@@ -119,8 +120,8 @@ class IntegratedGarchEngine(IntegratedEngine, GarchEngine):
     def exact_filter(self, values: Values, *, with_cdf: bool = False) -> ExactFilter:
         mu = self.mu
         y = self.observations.values - mu.predictor.offset(values)
-        table = density_table(self.recursion, values, with_cdf=with_cdf)
-        variances = variances_of(self.equation(values), self.recursion.kind, table)
+        variances = variances_of(self.equation(values), self.recursion.kind)
+        variances = with_errors(variances, self.recursion, values, self.response, with_cdf=with_cdf)
         return ExactFilter.of(y, mu.system(values), variances, mu, values)
 
     def _error_variances(self, values: Values) -> Array:

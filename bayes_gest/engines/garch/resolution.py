@@ -1,14 +1,12 @@
-"""How fine a filter the exact GARCH model needs.
+"""The exact GARCH model's rungs on the ladder of checks.
 
 Gaussian-sum filters ("sums") with more and more cells are run at a few draws, until their log
-densities converge. The cheapest that agrees with the finest is used for all the draws, corrected by
-its mean error at those few. Cells describe only the latest error of each series, so a particle
-filter checks the result where there is more to describe, or where the sums did not converge.
+densities converge. Cells describe only the latest error of each series, so particles check the
+result where there is more to describe.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +14,8 @@ from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
 from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, ParticleSettings, Resolution
 from bayes_gest.filtering.accuracy import spaced, tolerance
-from bayes_gest.filtering.correction import Correction, Particles, corrected, find_correction
+from bayes_gest.filtering.checks import SCORING_SECONDS, Choice, Densities, Run, check
+from bayes_gest.filtering.correction import Correction, Particles, find_correction
 from bayes_gest.filtering.particles import RUNS
 
 type FilterAt = Callable[[Values], ExactFilter]
@@ -45,7 +44,6 @@ _NEARLY_FAILS = 0.7
 _TRUSTED_CELLS = 9
 _MOST_NUMBERS = 2e7
 _CHECKED_DRAWS = 3
-_FEWEST_DRAWS = 100
 _LAST_DRAWS = 64
 # Seconds as `ExactFilter.seconds` estimates them, so that a result does not depend on the machine.
 _QUICK_SECONDS = 0.1
@@ -54,19 +52,6 @@ _FREE_SECONDS = 3.0
 _LAST_DRAW_SECONDS = 2.5
 _CHECK_SECONDS = 10.0
 _LAST_SECONDS = 30.0
-_SCORING_SECONDS = 10.0
-
-
-class FilterChoice(NamedTuple):
-    """The filters that some draws need."""
-
-    densities: GaussianSum
-    correction: Array | None
-    """What to add to each time's log density: the mean error of that sum at a few draws."""
-    distributions: Resolution
-    """For residuals, filtered states and forecasts."""
-    most_draws: int
-    problem: str | None
 
 
 def _error_size(errors: Array) -> float:
@@ -171,86 +156,61 @@ class Survey:
     @property
     def total(self) -> float:
         """The most exact log-likelihood that can be had, averaged over the few draws."""
-        choice = self.choice
-        densities = corrected(self.densities[choice.densities], choice.correction)
-        return float(densities.sum(1).mean())
+        return float(self.choice.terms.sum(axis=1).mean())
 
-    def _cheapest(self) -> GaussianSum:
-        """Return the coarsest sum that passes, or for one draw, the finest affordable."""
-        chosen = _finest_within(self.example, _DRAW_SECONDS, tuple(self.densities))
-        if len(self.finest) == 1:
-            return chosen
-        passing = [
-            resolution
-            for resolution, error in self.errors.items()
-            if error <= PASSES * self.allowed
-        ]
-        # To avoid a slow sum, accept one whose error is much the same at every draw.
+    def _runs(self) -> list[Run[GaussianSum]]:
+        """List the sums that may be chosen. Residuals have no correction, so a poor one may not."""
         quick = _finest_within(self.example, _QUICK_SECONDS, tuple(self.densities))
-        steady = [
-            resolution
-            for resolution in self.densities
-            if resolution >= quick and self._corrected_error(resolution) <= _SETTLED * self.allowed
+        errors = self.errors
+        runs = [
+            Run(resolution, terms, self.example.seconds(resolution), confirms=False)
+            for resolution, terms in self.densities.items()
+            if resolution >= quick or errors[resolution] <= PASSES * self.allowed
         ]
-        if self._corrected_error(chosen) > _NEARLY_FAILS * self.allowed:
-            chosen = _finest_within(self.example, _LAST_DRAW_SECONDS, tuple(self.densities))
-        # Three draws can miss an error, so a finer sum is taken if it can score all quickly.
-        seconds = _FREE_SECONDS / count_draws(self.draws)
-        affordable = _finest_within(self.example, seconds, tuple(self.densities))
-        return max(affordable, min([chosen, *passing, *steady]))
-
-    def _corrected_error(self, resolution: GaussianSum) -> float:
-        """Return the error that is left in a sum once its mean error is taken off."""
-        differences = self.finest - self.densities[resolution]
-        if len(differences) == 1:
-            return 0.0
-        # What varies between draws at each time would add to WAIC's penalty.
-        return float(
-            np.hypot(differences.sum(axis=1).std(ddof=1), differences.var(axis=0, ddof=1).sum())
+        runs[-1] = runs[-1]._replace(
+            confirms=self.is_gaussian or runs[-1].resolution.cells >= _TRUSTED_CELLS,
+            error=self.remaining_error,
+            leaves_doubt=self.example.needs_particle_check and not self.is_gaussian,
         )
+        return runs
 
-    def _by_particles(self, chosen: GaussianSum, correction: Array | None) -> Correction:
-        def density(values: Values) -> Array:
-            return self.filter_at(values).run(chosen)[0].log_density
+    def _densities(self, resolution: GaussianSum, draws: Draws) -> Array:
+        return each_draw(lambda x: self.filter_at(x).run(resolution)[0].log_density, draws)
 
-        return find_correction(
-            particles_of(self.filter_at, self.example),
-            lambda draws: corrected(each_draw(density, draws), correction),
-            self.draws,
-            self.rows,
-        )
+    def _by_particles(self, resolution: GaussianSum, densities: Densities) -> Correction:
+        if not np.isfinite(self.finest).all():
+            return Correction(is_precise=True)  # Particles cannot mend a likelihood of 0.
+        particles = particles_of(self.filter_at, self.example)
+        return find_correction(particles, densities, self.draws, self.rows)
 
     @cached_property
-    @np.errstate(all="ignore")
-    def choice(self) -> FilterChoice:
-        """The filters for all the draws, checked by particles where the sums leave a doubt."""
+    def choice(self) -> Choice[GaussianSum]:
+        """The sum for all the draws. It is always corrected by the finest, which costs nothing."""
         self.settle()
-        chosen = self._cheapest()
-        run_seconds = self.example.seconds(chosen)
-        fewest = _FEWEST_DRAWS if run_seconds <= _DRAW_SECONDS else _LAST_DRAWS
-        most_draws = max(int(_SCORING_SECONDS / run_seconds), fewest)
-        differences = self.finest - self.densities[chosen]
-        if self.is_gaussian or not np.isfinite(differences).all():
-            return FilterChoice(chosen, None, chosen, most_draws, None)
-        correction = differences.mean(axis=0)
-        error = float(np.hypot(self.remaining_error, self._corrected_error(chosen)))
-        is_settled = error <= self.allowed
-        is_trusted = max(self.densities).cells >= _TRUSTED_CELLS
-        if is_settled and is_trusted and not self.example.needs_particle_check:
-            return FilterChoice(chosen, correction, chosen, most_draws, None)
+        # Three draws can miss an error, so a finer sum is taken if it can score all quickly.
+        quick_seconds = min(_FREE_SECONDS / count_draws(self.draws), _DRAW_SECONDS)
+        choice = check(
+            self._runs(),
+            self.rows,
+            self._densities,
+            self._by_particles,
+            share=0.0,
+            quick_seconds=quick_seconds,
+            most_seconds=_LAST_DRAW_SECONDS,
+        )
+        if self.example.seconds(choice.resolution) > _DRAW_SECONDS:
+            return choice._replace(most_draws=_LAST_DRAWS)
+        return choice
 
-        checked = self._by_particles(chosen, correction)
-        if checked.terms is None:
-            is_confirmed = is_settled or checked.is_precise
-            problem = None if is_confirmed else _convergence_warning(error, int(self.rows.sum()))
-            return FilterChoice(chosen, correction, chosen, most_draws, problem)
-        distributions: Resolution = chosen
-        if abs(checked.terms.sum()) > self.allowed:
-            seconds = _DRAW_SECONDS if len(differences) == 1 else _SCORING_SECONDS / most_draws
-            size = np.clip(seconds / self.example.seconds(ParticleSettings(1)), 1000, 50_000)
-            distributions = ParticleSettings(int(size))
-        terms = correction + checked.terms
-        return FilterChoice(chosen, terms, distributions, most_draws, checked.problem)
+    @property
+    def distributions(self) -> Resolution:
+        """The filter for residuals, filtered states and forecasts: particles, if the sums fail."""
+        choice = self.choice
+        if not abs(self.total - self.finest.sum(axis=1).mean()) > self.allowed:
+            return choice.resolution
+        seconds = _DRAW_SECONDS if len(self.finest) == 1 else SCORING_SECONDS / choice.most_draws
+        size = np.clip(seconds / self.example.seconds(ParticleSettings(1)), 1000, 50_000)
+        return ParticleSettings(int(size))
 
 
 def _are_equal(one: Draws, other: Draws) -> bool:
@@ -273,13 +233,3 @@ class Surveys:
         if last is None or not _are_equal(last.draws, draws):
             self._last = last = Survey(self.filter_at, draws)
         return last
-
-
-def _convergence_warning(error: float, times: int) -> str:
-    size = f"about {error:.2g} nats" if np.isfinite(error) else "an unknown amount"
-    return (
-        f"The log-likelihood of these {times} times may be out by {size}: neither the finest "
-        "Gaussian sum nor the most particles that time allows have settled it. Do not rank models "
-        "on a smaller difference. Look for a jump or an outlier that the model can hardly explain, "
-        "and give it a term or a heavier tail. The posterior from `fit()` does not depend on this."
-    )

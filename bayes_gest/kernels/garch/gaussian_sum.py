@@ -264,6 +264,8 @@ def _observe(
                         sd,
                         knee,
                         variances.table,
+                        variances.row_weights[at(len(variances.row_weights), t)],
+                        variances.sides[at(len(variances.sides), t)],
                         work.ends,
                         branches.nodes[b],
                     )

@@ -12,10 +12,10 @@ import numpy as np
 
 from bayes_gest.kernels.garch.problem import (
     LOG_CDF,
-    LOG_DENSITY,
     Predictions,
     StateEquation,
     Variances,
+    log_likelihood,
     look_up,
 )
 from bayes_gest.kernels.garch.volatility import GARCH, added, log_sd_of
@@ -24,6 +24,7 @@ from bayes_gest.kernels.kalman.moments import assign, predict, take_column
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import advance, at, nonzeros
+from bayes_gest.kernels.mixture.resampling import resample
 
 _ROOT_HALF = math.sqrt(0.5)
 
@@ -40,26 +41,35 @@ class Particles(NamedTuple):
 
 @inlined
 def _propose(
-    innovation: float, signal_var: float, sd: float, table: Matrix, uniform: float, normal: float
+    innovation: float,
+    signal_var: float,
+    sd: float,
+    table: Matrix,
+    row: tuple[float, float],
+    uniform: float,
+    normal: float,
 ) -> tuple[float, float]:
     """Draw e, half the time through the signal and half from a t with 2 degrees of freedom.
 
-    Returns its log weight too.
+    Returns its log weight too. ``row`` is the weight and the side, as in `Variances`.
     """
+    weight, side = row
+    log_sd = math.log(sd)
     if not signal_var:
-        return innovation / sd, look_up(table, LOG_DENSITY, innovation / sd) - math.log(sd)
+        return innovation / sd, log_likelihood(table, innovation / sd, log_sd, weight, side)
     e = (innovation - math.sqrt(signal_var) * normal) / sd
     if uniform > 0.5:
         level = 4.0 * uniform - 3.0
         e = level * math.sqrt(2.0 / (1.0 - level * level))
     log_signal = -0.5 * (LOG_2PI + math.log(signal_var) + (innovation - sd * e) ** 2 / signal_var)
     proposal = 0.5 * (sd * math.exp(log_signal) + (2.0 + e * e) ** -1.5)
-    return e, log_signal + look_up(table, LOG_DENSITY, e) - math.log(proposal)
+    log_prior = log_signal + log_sd  # of e
+    return e, log_prior + log_likelihood(table, e, log_sd, weight, side) - math.log(proposal)
 
 
 @step
-def _resample(weights: Vector, uniform: float, parents: Indices) -> float:
-    """Resample systematically by log weights. Returns the log of their mean."""
+def _select(weights: Vector, uniform: float, parents: Indices) -> float:
+    """Resample by log weights, which it overwrites. Returns the log of their mean."""
     count = len(weights)
     max_log = -math.inf
     for k in range(count):
@@ -70,11 +80,7 @@ def _resample(weights: Vector, uniform: float, parents: Indices) -> float:
         if weights[k] > -math.inf:
             total += math.exp(weights[k] - max_log)
         weights[k] = total
-    parent = 0
-    for k in range(count):
-        while parent < count - 1 and weights[parent] < (k + uniform) * total / count:
-            parent += 1
-        parents[k] = parent
+    resample(weights, uniform, parents)
     return max_log + math.log(total / count)
 
 
@@ -131,6 +137,8 @@ def particle_filter(
     for t in range(n):
         assign(corr, variances.corr[at(len(variances.corr), t)])
         design = equation.design[at(len(equation.design), t)]
+        row_weight = variances.row_weights[at(len(variances.row_weights), t)]
+        row = row_weight, variances.sides[at(len(variances.sides), t)]
         for i in range(p):
             is_seen = not math.isnan(y[t, i])
             level = variances.level[at(len(variances.level), t), i]
@@ -157,7 +165,7 @@ def particle_filter(
                 if len(table):
                     normal = rng.standard_normal()
                     errors[k], log_weights[k] = _propose(
-                        innovation, signal_var, sd, table, rng.random(), normal
+                        innovation, signal_var, sd, table, row, rng.random(), normal
                     )
                     if len(table) > LOG_CDF:
                         e = (innovation - math.sqrt(signal_var) * normal) / sd
@@ -169,7 +177,7 @@ def particle_filter(
                     if len(out.laws):
                         cdf += 0.5 * math.erfc(-innovation * _ROOT_HALF / math.sqrt(variance))
             if is_seen:
-                out.log_density[t] += _resample(log_weights, rng.random(), parents)
+                out.log_density[t] += _select(log_weights, rng.random(), parents)
                 out.innovation[t, i] = first_moment / count
                 out.variance[t, i] = second_moment / count - (first_moment / count) ** 2
                 out.cdf[t, i] = cdf / count

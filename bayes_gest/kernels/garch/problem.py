@@ -15,6 +15,7 @@ from bayes_gest.kernels.jit.compile import Matrix, Stack, Stacks, Vector, inline
 
 LOG_DENSITY = 0
 LOG_CDF = 1
+LOG_SURVIVAL = 2
 
 _SQUEEZE = 4.0
 _POINTS = 2001
@@ -49,7 +50,12 @@ class Variances(NamedTuple):
     power: float
     premium: float
     table: Matrix
-    """The log density of e at `GRID`, and its log cdf if that is wanted. Empty if e is normal."""
+    """The log density of e at `GRID`, its log cdf if that is wanted, and both log tails if any row
+    is censored. Empty if e is normal, and no row is weighted or censored."""
+    row_weights: Vector
+    """(times,): what multiplies each row's log density."""
+    sides: Vector
+    """(times,): -1 where the response is only known to be at most y, 1 at least y, or else 0."""
 
 
 class Predictions(NamedTuple):
@@ -78,3 +84,11 @@ def look_up(table: Matrix, row: int, e: float) -> float:
     cubic = 2.0 * a - 5.0 * b + 4.0 * c - d + u * (3.0 * (b - c) + d - a)
     # Far out in a light tail, the values fall so fast that a cubic overshoots.
     return float(min(b + 0.5 * u * (c - a + u * cubic), max(b, c) + 1.0))
+
+
+@inlined
+def log_likelihood(table: Matrix, e: float, log_sd: float, weight: float, side: float) -> float:
+    """Return a row's weighted log density, or if it is censored, its log probability."""
+    if side:
+        return weight * look_up(table, LOG_CDF if side < 0.0 else LOG_SURVIVAL, e)
+    return weight * (look_up(table, LOG_DENSITY, e) - log_sd)

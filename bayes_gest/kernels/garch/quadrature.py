@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bayes_gest.kernels.garch.problem import LOG_CDF, LOG_DENSITY, look_up
+from bayes_gest.kernels.garch.problem import LOG_CDF, log_likelihood, look_up
 from bayes_gest.kernels.jit.compile import Matrix, Vector, inlined, step
 from bayes_gest.kernels.kalman.steps import LOG_2PI
 
@@ -92,6 +92,8 @@ def tabulated_nodes(
     sd: float,
     knee: float,
     table: Matrix,
+    weight: float,
+    side: float,
     ends: Vector,
     nodes: Matrix,
 ) -> tuple[int, float, float]:
@@ -99,11 +101,14 @@ def tabulated_nodes(
 
     The masses sum to 1. Returns their number, the log density of the innovation, and its cdf if the
     table has that of e. The panels are in the signal, which keeps its digits however small that is.
+    ``weight`` and ``side`` are the row's, as in `Variances`.
     """
     signal_var = max(signal_var, 1e-18 * sd * sd)
     signal_sd = math.sqrt(signal_var)
-    share = signal_var / (signal_var + sd * sd)
-    posterior_sd = math.sqrt(share) * sd
+    log_sd = math.log(sd)
+    noise_var = sd * sd / weight
+    share = signal_var / (signal_var + noise_var)
+    posterior_sd = math.sqrt(share * noise_var)
     ends[0] = min(_SIGNAL[0] * signal_sd, share * innovation + _BOTH[0] * posterior_sd)
     ends[1] = max(_SIGNAL[-1] * signal_sd, share * innovation + _BOTH[-1] * posterior_sd)
     count = 2
@@ -130,12 +135,12 @@ def tabulated_nodes(
             cdf_sum += mass * math.exp(look_up(table, LOG_CDF, e))
             prior_sum += mass
         nodes[k, PLACE] = e
-        nodes[k, _LOG] = log_prior + look_up(table, LOG_DENSITY, e)
+        nodes[k, _LOG] = log_prior + log_likelihood(table, e, log_sd, weight, side)
         max_log = max(max_log, nodes[k, _LOG])
     for k in range(count):
         nodes[k, MASS] *= math.exp(nodes[k, _LOG] - max_log)
         total += nodes[k, MASS]
     for k in range(count):
         nodes[k, MASS] /= total
-    log_density = max_log + math.log(total / (sd * signal_sd)) - 0.5 * LOG_2PI
+    log_density = max_log + math.log(total / signal_sd) - 0.5 * LOG_2PI
     return count, log_density, cdf_sum / prior_sum if prior_sum else 0.0
