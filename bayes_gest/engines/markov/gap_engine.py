@@ -15,7 +15,8 @@ from bayes_gest.draws import count_draws, run_starts, take
 from bayes_gest.engines.markov.family import HAMILTON, FamilyMarkov
 from bayes_gest.engines.markov.gaps import DEVIATIONS, Gaps, error_mixture
 from bayes_gest.errors import DataError
-from bayes_gest.filtering.accuracy import spaced, tolerance
+from bayes_gest.filtering.accuracy import spaced
+from bayes_gest.filtering.checks import Run, refine
 from bayes_gest.inference.nuts import sample_static
 from bayes_gest.inference.records import Likelihood, Sampling, Trace
 from bayes_gest.kernels.markov import gaps as kernel
@@ -28,6 +29,8 @@ from bayes_gest.structure.observed import Draw, observe
 
 _LIKELIHOOD_BUDGET = 2e3
 """The microseconds that a likelihood may take by default."""
+_AGREEMENT = 0.1
+"""In tolerances. It is strict, since no particles check this filter."""
 _CHECK_BUDGET = 1e5
 """The microseconds that a likelihood may take in a check."""
 _SCORING_BUDGET = 1e7
@@ -228,14 +231,12 @@ class GapMarkov(FamilyMarkov):
             return Resolved(self)
         few = spaced(draws, 3)
         longest = self._most_extra(_CHECK_BUDGET)
-        best = self._with_extra(longest).one_step_density(few)
-        extra = self._extra if count_draws(few) == 1 else 0
-        allowed = 0.05 * tolerance(self.scored.sum())
-        while extra < longest:
-            errors = self._with_extra(extra).one_step_density(few) - best
-            if np.abs(errors.sum(axis=1)).mean() < allowed:
-                break
-            extra += 1
+        shortest = min(self._extra, longest) if count_draws(few) == 1 else 0
+        runs = []
+        for extra in range(shortest, longest + 1):
+            terms = self._with_extra(extra).one_step_density(few)
+            runs.append(Run(extra, terms, 1e-6 * self._cost(extra), confirms=extra == longest))
+        extra = refine(runs, self.scored, _AGREEMENT)[1].resolution
         return Resolved(self._with_extra(extra), max(int(_SCORING_BUDGET / self._cost(extra)), 200))
 
     def probabilities(self, draws: Draws, rng: Rng) -> tuple[Array, Array]:

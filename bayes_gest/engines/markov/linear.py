@@ -14,11 +14,13 @@ import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, matmul, namespace
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, each_draw, stack_distinct, stack_draws, take
+from bayes_gest.draws import as_draw, each_draw, stack_distinct, stack_draws, take
 from bayes_gest.engines.markov.engine import REGIME, MarkovEngine
 from bayes_gest.engines.markov.gibbs import sample_by_gibbs
 from bayes_gest.engines.markov.switched import Switched
+from bayes_gest.filtering import checks
 from bayes_gest.filtering.accuracy import laplace_words, scored_times, spaced, tolerance
+from bayes_gest.filtering.checks import Densities, Run
 from bayes_gest.filtering.correction import (
     PARTICLES,
     Correction,
@@ -256,24 +258,26 @@ class GaussianMarkov(MarkovEngine):
     def resolved(self, draws: Draws) -> Resolved:
         """Lengthen the histories until that changes nothing, and correct the rest by particles."""
         rows = scored_times(self, draws, [self.mu.start_key])
-        engine = copy.copy(self)
         few = spaced(draws, 4)
-        systems = [self.switched(take(few, index)) for index in range(count_draws(few))]
         sizes = [self.count]
         while sizes[-1] * self.count <= max(_MOST_HISTORIES, self.count**2):
             sizes.append(sizes[-1] * self.count)
+        runs = [
+            Run(size, self._densities(size, few), 1e-6 * self._work(size), confirms=False)
+            for size in sizes
+        ]
+        # Longer histories cannot show what merging the older regimes loses.
+        runs[-1] = runs[-1]._replace(confirms=True, error=0.0, leaves_doubt=True)
 
-        def log_likelihoods(histories: int) -> list[float]:
-            return [system.filter(histories)[0][0, rows].sum() for system in systems]
+        def measure(histories: int, _: Densities) -> Correction:
+            return self._find_correction(histories, draws, rows)
 
-        totals = np.array([log_likelihoods(histories) for histories in sizes])
-        close = np.abs(totals - totals[-1]).mean(axis=1) < 0.2 * tolerance(rows.sum())
-        stays_close = np.logical_and.accumulate(close[::-1])[::-1]
-        engine.histories = sizes[int(np.argmax(stays_close))]
-        correction = self._find_correction(engine.histories, draws, rows)
-        engine.correction = correction.terms
-        size = engine.histories if correction.terms is None else self._particles.first
-        return Resolved(engine, max(int(3e7 / self._work(size)), 200), correction.problem)
+        choice = checks.check(runs, rows, self._densities, measure)
+        engine = copy.copy(self)
+        engine.histories = choice.resolution
+        engine.correction = choice.correction
+        size = engine.histories if choice.correction is None else self._particles.first
+        return Resolved(engine, max(int(3e7 / self._work(size)), 200), choice.problem)
 
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         return []  # The sampler uses no filter, and `mle` checks its own.
