@@ -26,8 +26,6 @@ from bayes_gest.structure.forecasting.forward import History
 from bayes_gest.structure.response import Response
 from bayes_gest.terms.limits import CensoringLimits
 
-_LARGEST_LOGARITHM = 700.0
-"""A little beyond this, a parameter overflows or rounds onto the end of its range."""
 _LARGEST_COUNT = 2.0**53
 """Beyond this, whole numbers are not exact."""
 _NUMBERS_AT_ONCE = 2**15
@@ -120,36 +118,42 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         return inputs
 
     def _run(self, values: Values, hold: Hold = keep, y: Tensor = None) -> dict[str, Tensor]:
-        """Return the family's predictors, and the recursions' paths."""
+        """Return the family's predictors, and unless they are a graph, the recursions' paths."""
         return self.driver.run(values, self._inputs(values, hold), self.timeline, hold, y)
 
     def _predictors(self, outputs: Values) -> dict[str, Tensor]:
         return {name: outputs[name] for name in self.family.parameters}
 
     @np.errstate(all="ignore")
-    def _log_density(self, outputs: Values) -> Array:
+    def _log_density(self, outputs: Values, response: Response) -> Array:
         """Return the log-density (..., n). Past an explosion it is minus infinity."""
-        density = self.response.log_density(self._predictors(outputs))
+        density = response.log_density(self._predictors(outputs))
         return np.where(self._is_sound(outputs) & (density < np.inf), density, -np.inf)
 
-    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
-        if not is_symbolic(y, *values.values()):
-            if y is self.observations.values:
-                return self._log_density(self._run(values))
-            other = replace(self.response, y=np.where(self.scored, y[:, 0], np.nan))
-            return other.log_density(self._predictors(self._run(values, y=y[:, 0])))
-        y = pt.as_tensor(y)[:, 0]
-        outputs = self._run(values, hold, y)
+    def _graph(self, outputs: Values, hold: Hold, y: Tensor = None) -> Tensor:
+        """Return the graph of the log-density (n,), which is minus infinity past a limit."""
         density = self.response.graph(outputs, hold, y)
         if not self.scored.all():
-            density = pt.zeros_like(y)[hold("", self.response.rows)].set(density)
-        return pt.switch(self._is_sound(outputs) & (density < np.inf), density, -np.inf)
+            zeros = pt.as_tensor(hold("", np.zeros(len(self.y))))
+            density = zeros[hold("", self.response.rows)].set(density)
+        return pt.switch(self._is_sound(outputs), density, -np.inf)
+
+    def density(self, values: Values, y: Tensor, hold: Hold = keep) -> Tensor:
+        if is_symbolic(y, *values.values()):
+            y = pt.as_tensor(y)[:, 0]
+            density = self._graph(self._run(values, hold, y), hold, y)
+            return pt.switch(density < np.inf, density, -np.inf)
+        response = replace(self.response, y=np.where(self.scored, y[:, 0], np.nan))
+        return self._log_density(self._run(values, y=response.y), response)
 
     def total(self, values: Values, hold: Hold = keep) -> Tensor:
         outputs = self._run(values, hold)
-        if is_symbolic(*outputs.values()):
-            return self.response.graph(self._predictors(outputs), hold).sum()
-        return self._log_density(outputs).sum()
+        if not is_symbolic(*outputs.values()):
+            return self._log_density(outputs, self.response).sum()
+        if np.isfinite(list(self.driver.limits.values())).any():
+            return self._graph(outputs, hold).sum()
+        # A predictor that is not finite spoils the density by itself, and a sampler rejects it.
+        return self.response.graph(outputs, hold).sum()
 
     def _run_each(self, draws: Draws) -> dict[str, Array]:
         """Return `_run` for each draw: (S, n), or (S, 1) for a constant."""
@@ -158,7 +162,8 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
     def one_step_density(self, draws: Draws) -> Array:
         chunks = batches(draws, _NUMBERS_AT_ONCE // len(self.y))
-        return np.concatenate([self._log_density(self._run_each(chunk)) for chunk in chunks])
+        densities = [self._log_density(self._run_each(chunk), self.response) for chunk in chunks]
+        return np.concatenate(densities)
 
     def totals(self, draws: Draws) -> Array:
         chunks = batches(draws, _NUMBERS_AT_ONCE // len(self.y))
@@ -169,9 +174,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
     def _is_sound(self, outputs: Values) -> Tensor:
         """Mark the rows at which no recursion has exploded, as numbers or as a graph."""
         is_sound = np.ones(1, bool)
-        for name in self.driver.changed_predictors:
-            is_logarithm = self.family.links[name].slope is None
-            limit = _LARGEST_LOGARITHM if is_logarithm else np.inf
+        for name, limit in self.driver.limits.items():
             is_sound = (abs(outputs[name]) < limit) & is_sound
         return is_sound
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -252,6 +253,16 @@ def test_an_exploding_recursion_is_an_error_or_a_rejection():
     with np.errstate(all="ignore"):
         assert log_density(1.0, [3.0]) == -np.inf
     assert np.isfinite(log_density(1.0, [0.05]))
+
+
+def test_the_sampler_rejects_an_explosion_that_a_zero_would_hide():
+    """After the outlier the predictor is -1000, at which the next count, 0, is certain."""
+    data = pd.DataFrame({"y": [1, 1001, 0, 1]})
+    model = bg.GLARMA("y ~ 1", data, family="poisson", ma=[1], residuals="identity")
+    theta = pt.dvector()
+    total = interpret([theta], model.engine.total({"mu_intercept": np.zeros(()), "theta": theta}))
+    assert total([-1.0]) == -np.inf
+    assert np.isfinite(total([-0.6]))
 
 
 @pytest.mark.parametrize(

@@ -85,9 +85,12 @@ class Driver:
         return max((tap.lag for tap in self._traced().taps), default=1)
 
     @cached_property
-    def changed_predictors(self) -> list[str]:
-        """The predictors that a recursion adds to."""
-        return self._traced().predicted.changed
+    def limits(self) -> dict[str, float]:
+        """For each predictor that a recursion adds to, the size at which it has exploded."""
+        return {
+            name: min(recursion.largest_predictor for recursion in self.adding_to(name))
+            for name in self._traced().predicted.changed
+        }
 
     def adding_to(self, predictor: str) -> list[Recursion]:
         """Return the recursions that add to one of the family's predictors."""

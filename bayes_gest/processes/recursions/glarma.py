@@ -32,6 +32,7 @@ class ResidualArma(Recursion):
     response: str = "y"
 
     name = "mu_arma"
+    largest_predictor = 700.0  # A little beyond this, the mean overflows or rounds to 0.
     remedy = "Use smaller `phi` and `theta`, narrower priors for them, or other `residuals`."
 
     def powers(self, values: Values) -> Sequence[Number]:

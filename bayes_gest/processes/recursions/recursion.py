@@ -4,6 +4,7 @@ A subclass states one step, once. The driver runs it on arrays of draws to forec
 numbers to compile the loop over time and to derive that loop's adjoint.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -68,6 +69,8 @@ class Recursion(FormulaTerm, ABC):
 
     name: str
     """The prefix of its parameters and the name of its path, such as ``mu_arma``."""
+    largest_predictor = math.inf
+    """It has exploded where a predictor that it adds to reaches this size. The likelihood is 0."""
     remedy = "Use smaller coefficients, or narrower priors for them."
     """What to do if it explodes."""
 
