@@ -77,16 +77,6 @@ def by_address(signature: Any) -> Callable[..., Any]:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def pointer(_: Any, address: Any) -> Any:
-    """Turn an address into a pointer, in compiled code."""
-
-    def generate(context: Any, builder: Any, call_signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], cgutils.voidptr_t)
-
-    return types.voidptr(types.int64), generate
-
-
-@intrinsic  # type: ignore[untyped-decorator]
 def call_density(_: Any, address: Any, x: Any, gradient: Any, data: Any) -> Any:
     """Call the C function ``f(size, x, gradient, value, data)``, in compiled code.
 
