@@ -30,6 +30,8 @@ _LARGEST_COUNT = 2.0**53
 """Beyond this, whole numbers are not exact."""
 _NUMBERS_AT_ONCE = 2**15
 """The densities of so many rows and draws stay in the processor's cache."""
+_MOST_REMEMBERED = 3000
+"""A fit keeps at most so many numbers for each draw, to speed its next update."""
 
 type Respond = Callable[[Array, Numbers], Array]
 """Gives the responses (S, rows) that a walk takes in, at some rows and their predictors."""
@@ -263,9 +265,8 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             if name in self._effects:
                 inputs[name] = self._effects[name].of_draws(draws, rows, lagged)
             else:
-                inputs[name] = part.predictor.offsets(draws, count_draws(draws), rows, lagged)[
-                    ..., 0
-                ]
+                offsets = part.predictor.offsets(draws, count_draws(draws), rows, lagged)
+                inputs[name] = offsets[..., 0]
         return inputs
 
     @np.errstate(all="ignore")
@@ -302,7 +303,7 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
                 for name, value in now.items():
                     if name not in outputs:
                         outputs[name] = np.empty((len(y), len(self.y) - first))
-                    outputs[name][:, later_rows] = (y + value)[:, is_row]
+                    outputs[name][:, later_rows] = np.broadcast_to(value, y.shape)[:, is_row]
                 predictors = {name: outputs[name][:, later_rows] for name in links}
                 y[:, is_row] = respond(rows[is_row], predictors)
             walk.absorb(visits, predicted, y)
@@ -316,14 +317,12 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         family = self.family
         history = History(self.parts, count_draws(draws), first)
         is_taken_in = history.drawn if weights is None else history.drawn & (weights > 0)
-        timeline = Timeline(
-            table, np.where(is_taken_in, 0.0, np.nan), self.response.trials, weights
-        )
+        placeholders = np.where(is_taken_in, 0.0, np.nan)
+        timeline = Timeline(table, placeholders, self.response.trials, weights)
         limits = None
         if table.censoring is not None:
-            limits = CensoringLimits.of(
-                self.mu.predictor.responses[0], table, whole=family.discrete
-            )
+            expression = self.mu.predictor.responses[0]
+            limits = CensoringLimits.of(expression, table, whole=family.discrete)
         responses = np.empty((count_draws(draws), len(table) - first, 1))
 
         def respond(rows: Array, predictors: Numbers) -> Array:
@@ -337,9 +336,8 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
             realign(rng)
             return drawn[..., 0] if limits is None else limits.recorded(drawn[..., 0], rows)
 
-        outputs = self._walk(
-            Walk(self.driver, draws, timeline, memory), draws, first, respond, history
-        )
+        walk = Walk(self.driver, draws, timeline, memory)
+        outputs = self._walk(walk, draws, first, respond, history)
         return responses, self._shown(outputs)
 
     def forecast(self, draws: Draws, future: Table, rng: Rng) -> tuple[Array, Paths]:
@@ -361,4 +359,5 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
         log_ratios = later.log_density(self._predictors(outputs)).sum(axis=1)
         if not np.isfinite(log_ratios).all():
             return None
-        return Reweighting(log_ratios, {}, {"recursions": walk.memory})
+        is_small = walk.memory[0].size <= _MOST_REMEMBERED
+        return Reweighting(log_ratios, {}, {"recursions": walk.memory} if is_small else {})

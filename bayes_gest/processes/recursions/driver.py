@@ -54,8 +54,7 @@ class Driver:
 
     Parameters
     ----------
-    recursions
-    family
+    recursions, family
     example
         Any one value of the parameters, which shows how many coefficients and memories there are.
     varying

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from bayes_gest.arrays import Hold, Tensor, Values, keep
@@ -82,10 +83,15 @@ class Recursion(FormulaTerm, ABC):
         """Return its parameters, each a number or a vector."""
         return []
 
+    @cached_property
+    def _declared(self) -> list[Parameter]:
+        """The parameters, made once: `coefficients` runs for every draw."""
+        return self.parameters()
+
     def coefficients(self, values: Values, hold: Hold = keep) -> Coefficients:
         """Prepare what the step reads: by default its parameters, by the end of their names."""
         coefficients = {}
-        for item in self.parameters():
+        for item in self._declared:
             value = values[item.name]
             if item.shape:
                 value = [value[..., index] for index in range(item.shape[0])]
