@@ -122,6 +122,11 @@ class GaussianSumPass:
         self.pieces = 0
         """How many pieces the windows have cut."""
         self._scouted = scouted
+        # A turn reads a few rows at all the draws. A constant that was broadcast needs no copy.
+        self._offsets = {
+            name: offset.T if 0 in offset.strides else offset.T.copy()
+            for name, offset in state_space.offsets.items()
+        }
         m = schedule.size
         self._no_step = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
 
@@ -178,9 +183,7 @@ class GaussianSumPass:
     ) -> Prediction:
         """Add the offsets to each component's signals. Where there is no row, it means nothing."""
         rows = self.schedule.row[cells]
-        offsets = {
-            name: offset[:, rows].T.ravel() for name, offset in self.state_space.offsets.items()
-        }
+        offsets = {name: offset[rows].ravel() for name, offset in self._offsets.items()}
         if self.resolution.split:
             offsets = {name: offset[weights.owner] for name, offset in offsets.items()}
         centre = signals + np.array([offsets.pop(name) for name in self.names])

@@ -51,7 +51,7 @@ class MixtureFilter:
 
     def log_density(self, draws: Draws, learnt: int | None = None) -> Array:
         """Return each row's log density (S, N); 0 where it is missing."""
-        result = np.zeros((count_draws(draws), self.n_rows))
+        result = np.zeros((count_draws(draws), self.n_rows), order="F")
         for batch, step in self._steps(draws, learnt):
             result[batch, step.rows] = step.log_density
         return result

@@ -28,7 +28,7 @@ class Weights(NamedTuple):
     @property
     def firsts(self) -> Array:
         """Where each mixture's components begin."""
-        return np.flatnonzero(np.diff(self.owner, prepend=-1))
+        return self.owner.searchsorted(np.arange(self.owner[-1] + 1))
 
     def times(self, log_factor: Array | float) -> tuple[Array, "Weights"]:
         """Multiply the weights, and return each mixture's log total and the normalised weights."""
