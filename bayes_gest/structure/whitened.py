@@ -9,7 +9,6 @@ from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep, namespace
@@ -196,13 +195,6 @@ class WhitenedStates(Whitened):
             )
         predictor = given.mean + pt.specify_shape(signal, (None, self.states.p))
         return predictor, log_prior
-
-    def variable(self, values: Values, sites: Sites) -> Tensor:
-        """Add z to the PyMC model in context, with the rest of its prior. Returns the predictor."""
-        z = pm.Normal(self.variable_name("z", values), shape=self.size)
-        predictor, log_prior = self.graph(values, z, sites)
-        pm.Potential(self.variable_name("whitening", values), log_prior + 0.5 * (z**2).sum())
-        return pt.specify_shape(predictor, (self.n, self.states.p))
 
     def draw(self, values: Values, z: Array, sites: Sites) -> tuple[Array, float, Array]:
         given = self.given(values, sites, keep)

@@ -6,6 +6,7 @@ the coefficients of one ridge regression, whose errors have that layer's covaria
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -21,6 +22,17 @@ type Shocks = list[Array]
 _BLOCK = 2**21
 _MOST_EXACT = 4000
 _RANDOM = 1000
+
+
+class FilterRecord(NamedTuple):
+    """The results of `chain_filter`, by name."""
+
+    log_density: Array
+    scalars: Array
+    gains: Array
+    filtered: Array
+    tape: Array
+    roots: Array
 
 
 def signal_of(chains: Sequence[LayerChain], shocks: Sequence[Array]) -> Array:
@@ -45,18 +57,22 @@ class Solver:
         *self.others, self.last = chains
         self.seen = ~np.isnan(noise)
         self.noise = np.nan_to_num(noise)
-        record = self._filter(np.zeros(len(noise)))
-        self._density, self._scalars, self._gains, _, _, self._start_roots = record
         self.is_flat = [chain.is_flat for chain in chains]
         self._ends = np.cumsum([len(mask) for mask in self.is_flat])
 
-    def _filter(self, y: Array) -> tuple[Array, ...]:
-        return tuple(chain_filter(np.where(self.seen, y, np.nan), self.noise, False, *self.last))
+    def _filter(self, y: Array) -> FilterRecord:
+        y = np.where(self.seen, y, np.nan)
+        return FilterRecord(*chain_filter(y, self.noise, False, *self.last))
+
+    @cached_property
+    def _record(self) -> FilterRecord:
+        """That of the filter on zeros, which serves any observations."""
+        return self._filter(np.zeros(len(self.noise)))
 
     @property
     def precisions(self) -> Array:
         """One over each row's variance, given the other layers and its unit's earlier rows."""
-        return self._scalars[:, DIFFUSE_PRECISION]
+        return self._record.scalars[:, DIFFUSE_PRECISION]
 
     @property
     def diffuse_rows(self) -> Array:
@@ -66,13 +82,15 @@ class Solver:
     def _weighted_given_starts(self, columns: Array) -> Array:
         design, transition, _, *layout = self.last
         return np.asarray(
-            precision_times(columns, self._scalars, self._gains, design, transition, *layout)
+            precision_times(
+                columns, self._record.scalars, self._record.gains, design, transition, *layout
+            )
         )
 
     @cached_property
     def _inverse_roots(self) -> Array:
         """A factor (units, flat, flat) of the covariance of the last layer's flat shocks."""
-        return np.linalg.inv(self._start_roots[..., :-1])
+        return np.linalg.inv(self._record.roots[..., :-1])
 
     def _fit_last(self, columns: Array) -> tuple[Array, Array | float]:
         """Regress columns on the last layer's flat shocks, by generalised least squares.
@@ -80,7 +98,7 @@ class Solver:
         Returns the residuals times their precision, and that layer's shocks with the rest at 0.
         """
         weighted = self._weighted_given_starts(columns)
-        units, flat, _ = self._start_roots.shape
+        units, flat, _ = self._record.roots.shape
         if not flat:
             return weighted, 0.0
         is_flat = self.is_flat[-1]
@@ -141,19 +159,22 @@ class Solver:
     def normaliser(self) -> float:
         """The log-likelihood of zeros. A flat shock has a density of 1."""
         flat = sum(mask.sum() for mask in self.is_flat[:-1])
-        return float(self._density.sum() - np.log(np.diag(self._root)).sum() + 0.5 * LOG_2PI * flat)
+        return float(
+            self._record.log_density.sum()
+            - np.log(np.diag(self._root)).sum()
+            + 0.5 * LOG_2PI * flat
+        )
 
     def log_likelihood(self, y: Array) -> float:
         """Return the log-density of observations (N,)."""
+        if not self.others:
+            return float(self._filter(y).log_density.sum())
         shocks, residuals = self.regress(y[:, None])
         squares = sum(
             (mean[~flat] ** 2).sum() for mean, flat in zip(shocks, self.is_flat, strict=False)
         )
-        return float(
-            self.normaliser
-            + (self._filter(residuals[:, 0])[0] - self._density).sum()
-            - 0.5 * squares
-        )
+        fall = self._record.log_density - self._filter(residuals[:, 0]).log_density
+        return float(self.normaliser - fall.sum() - 0.5 * squares)
 
     @property
     def width(self) -> int:
