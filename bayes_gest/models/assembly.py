@@ -14,12 +14,7 @@ from bayes_gest.engines.gaussian import GaussianEngine
 from bayes_gest.engines.latent.engine import LatentEngine
 from bayes_gest.engines.latent.layers.components import Component, Effects, Factors, Path
 from bayes_gest.engines.latent.layers.layer import Layer
-from bayes_gest.engines.latent.layers.predictors import (
-    Layered,
-    diffuse_terms,
-    is_one_path,
-    start_effects,
-)
+from bayes_gest.engines.latent.layers.predictors import Layered, diffuse_terms, start_effects
 from bayes_gest.engines.latent.layers.starts import choose_starts, refines, without_start
 from bayes_gest.errors import DataError, FormulaError, suggest
 from bayes_gest.models import statement
@@ -189,13 +184,12 @@ def _layers(
     return layers
 
 
-def _are_plain_paths(layers: Sequence[Layer]) -> bool:
-    """Tell whether every component is a term that starts as it would in one series."""
-    return all(
-        isinstance(component, Path) and all(start.kind == "diffuse" for start in component.starts)
-        for layer in layers
-        for component in layer.components
-    )
+def _are_one_series(layers: Sequence[Layer]) -> bool:
+    """Tell whether some layers are one path, whose terms start as they would with no groups."""
+    if len(layers) != 1 or not layers[0].is_one_path:
+        return False
+    paths = [component for component in layers[0].components if isinstance(component, Path)]
+    return all(start.kind == "diffuse" for path in paths for start in path.starts)
 
 
 def _layered(
@@ -213,7 +207,7 @@ def _layered(
     if not table.is_series:
         components = _components(name, formula, table, responses, scale, stated)
         layers = _layers(components, name, table, by_group)
-    if is_one_path(table, layers) and _are_plain_paths(layers) and not by_group:
+    if table.is_series or (_are_one_series(layers) and not by_group):
         whole = replace(formula, calls=tuple(map(without_start, formula.calls)))
         predictor = Predictor(name, whole, table, responses, scale, stated=stated)
         return Layered.of_series(predictor, layers[0].by if layers else ())

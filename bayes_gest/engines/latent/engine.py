@@ -117,7 +117,7 @@ class LatentEngine(FamilyEngine):
         if has_scale and not self.family.discrete:
             refuse_constant(self.observations)
         sigma = self.structure.dynamic.get("sigma")
-        if sigma is not None and (sigma.is_series or any(layer.moves for layer in sigma.layers)):
+        if sigma is not None and any(layer.moves for layer in sigma.layers):
             self.response.check_ties(self.observations.names[0])
 
     def terms(self, name: str) -> list[Term]:
@@ -236,7 +236,7 @@ class LatentEngine(FamilyEngine):
 
     def _sample_approximately(self, sampling: Sampling) -> Trace:
         parameters = self._recentred()
-        if "exact" in self.likelihoods:
+        if self.structure.is_exact:
             return sample_approximately(parameters, self.likelihoods["exact"](), sampling)
         whitening = self._whitening(None)
         bound = Likelihood(whitening.bound)
@@ -253,7 +253,7 @@ class LatentEngine(FamilyEngine):
     def fit_problems(self, draws: Draws, method: str | None = None) -> list[str]:
         if method is None:
             return start_conflicts(self._drawer.standardised_starts(draws))
-        if method != "laplace" or "exact" in self.likelihoods:  # The others check themselves.
+        if method != "laplace" or self.structure.is_exact:  # The others check themselves.
             return []
         error = Likelihoods(self.structure, self.parameters).laplace_error(take(draws, 0))
         rows = len(self.response.rows)
@@ -285,7 +285,7 @@ class LatentEngine(FamilyEngine):
 
     @cached_property
     def scored(self) -> Array:
-        if all(part.is_series for part in self.structure.dynamic.values()):
+        if self.structure.series is not None:
             return super().scored
         return self.observations.observed & ~scoring.diffuse_rows(self.structure, self.parameters)
 

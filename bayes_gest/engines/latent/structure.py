@@ -68,6 +68,11 @@ class Structure:
         return [layer for part in self.dynamic.values() for layer in part.layers]
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood has a closed form."""
+        return self.is_gaussian or not self.layers
+
+    @property
     def has_diffuse_start(self) -> bool:
         """Whether any state starts flat in the likelihood."""
         return any(layer.diffuse for layer in self.layers)

@@ -101,6 +101,17 @@ def test_a_second_series_can_join_a_panel_of_one():
         assert_allclose(table["mean"], 400, atol=2)
 
 
+def test_a_spline_alone_is_filtered_row_by_row():
+    """Its states never move, but the last row's filtered mean is its smoothed one."""
+    x = np.random.default_rng(0).normal(size=40)
+    frame = pd.DataFrame({"x": x, "y": np.round(300 * np.exp(np.sin(x)))})
+    model = bg.GEST("y ~ spline(x)", frame, family="poisson")
+    estimate = estimate_at(model, {"mu_intercept": 5.7, "mu_spline_sd": 0.5})
+    filtered = estimate.states(filtered=True)["mu"].values
+    assert_allclose(filtered[10:], frame["y"][10:], rtol=0.2)
+    assert filtered[-1] == pytest.approx(estimate.states()["mu"].values[-1], rel=0.02)
+
+
 def simulated(formula, **options):
     rng = np.random.default_rng(0)
     y = 10 + rng.normal(0, 0.3, 40).cumsum() + rng.standard_t(4, 40) * 0.5

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, is_symbolic, keep, namespace
 from bayes_gest.data import Levels, Table
 from bayes_gest.data.limits import MAX_STEPS
-from bayes_gest.engines.latent.layers.components import Component, Factors
+from bayes_gest.engines.latent.layers.components import Component, Factors, Path
 from bayes_gest.errors import DataError
 from bayes_gest.kernels.panel.chain import FLAT, WIDTH, gather, propagate
 
@@ -77,6 +77,9 @@ class Layer:
         That of its predictor.
     key, start_key
         Where draws hold its shocks (S, count), and may hold its starting values (S, units, flat).
+    is_one_path
+        Whether it is the terms of one series, of which row t observes step t. It then has a step
+        for each row, even if nothing moves.
     levels
         The units, and each row's.
     unit, time, kind : (J,)
@@ -112,7 +115,9 @@ class Layer:
         self.levels = table.levels(by, _present(table, by, known))
         self.places = _slices([component.size for component in components])
         self.size = self.places[-1].stop
-        self.moves = any(component.moves for component in components)
+        are_terms = all(isinstance(component, Path) for component in components)
+        self.is_one_path = are_terms and len(self.levels.labels) == 1 and _is_one_series(table)
+        self.moves = self.is_one_path or any(component.moves for component in components)
         self.is_free = any(component.is_free for component in components)
         self.has_free_design = any(isinstance(component, Factors) for component in components)
         pairs = zip(components, self.places, strict=True)
@@ -268,6 +273,13 @@ class Layer:
     def name_of(self, unit: int) -> str:
         """Name a unit in a message."""
         return f"`{':'.join(self.by)}` {self.levels.labels[unit]}" if self.by else "the data"
+
+
+def _is_one_series(table: Table) -> bool:
+    """Tell whether a table has one series, with one row at each of its whole steps."""
+    if table.unit is not None or len(table.groups.labels) > 1:
+        return False
+    return np.array_equal(table.steps, np.arange(len(table.axis)))
 
 
 def _present(table: Table, by: tuple[str, ...], known: Any) -> Any:

@@ -42,16 +42,6 @@ def start_effects(layers: Sequence[Layer], rows: int) -> Array:
     return np.hstack(columns)
 
 
-def is_one_path(table: Table, layers: Sequence[Layer]) -> bool:
-    """Tell whether some layers are one path of one series, of which row t observes step t."""
-    if table.is_series:
-        return True
-    if table.unit is not None or len(table.groups.labels) > 1:
-        return False
-    has_one_unit = sum(len(layer.firsts) for layer in layers) <= 1
-    return has_one_unit and np.array_equal(table.steps, np.arange(len(table.axis)))
-
-
 def _unit_dim(layer: Layer) -> str:
     """Name the dimension of a layer's units, so that it differs from every other dimension."""
     keys = layer.table.layout.keys
@@ -133,7 +123,7 @@ class Layered:
     def on(self, table: Table, groups: Levels) -> "Layered":
         """Return the same predictor on more or fewer rows."""
         layers = [layer.on(table, groups) for layer in self.layers]
-        if not layers or (self.is_series and is_one_path(table, layers)):
+        if not layers or (self.is_series and layers[0].is_one_path):
             predictor = self.predictor.on(table)
         else:
             predictor = self.predictor.on(table, start_effects(layers, len(table)))
