@@ -66,7 +66,7 @@ def likelihoods_of(
     structure: Structure, parameters: Parameters
 ) -> Mapping[str, Callable[[], Likelihood]]:
     """Return them as `Engine.likelihoods` does."""
-    if structure.is_gaussian or not structure.layers:
+    if structure.is_exact:
         return {"exact": partial(_exact, structure)}
     return Likelihoods(structure, parameters).by_name()
 
@@ -160,7 +160,7 @@ class Likelihoods:
         def check(values: Values | None) -> Verdict:
             needed = 0 if values is None else needed_nodes(self._steps, values)
             if needed == np.inf:  # an effect far out in its prior's tail
-                return Verdict(self.importance(goes_on=True))
+                return Verdict(self.importance(error=0.05))
             return Verdict(self.quadrature(int(2 * needed)) if needed > nodes else None)
 
         return Likelihood(
@@ -171,10 +171,15 @@ class Likelihoods:
             method="quadrature",
         )
 
-    def importance(
-        self, batches: int = 1, noise: float = 0.05, *, goes_on: bool = False
-    ) -> Likelihood:
-        """Return importance sampling. If it ``goes_on``, the filter may follow."""
+    def importance(self, batches: int = 1, error: float | None = None) -> Likelihood:
+        """Return importance sampling, which is smooth in the parameters.
+
+        `automatic` gives the standard ``error`` that it found. The search then stops at that
+        precision, and the filter may follow.
+        """
+        goes_on = error is not None
+        # The same normals serve all values, so most of the error is shared between them.
+        noise = 0.0 if error is None else max(0.3 * error, _ROUGHNESS)
         sampler = self._sampler
 
         def check(values: Values | None) -> Verdict:
@@ -199,8 +204,7 @@ class Likelihoods:
             rough=self.laplace(),
             cost=batches * sampler.cost + 30 * self.structure.solve_cost,
             exact=False,
-            # The same normals serve all values, so most of the error is shared between them.
-            noise=max(0.3 * noise, _ROUGHNESS),
+            noise=noise,
             check=check,
             method="importance",
         )
@@ -321,7 +325,7 @@ class Likelihoods:
         if structure.series is None:
             value, error, batches = self._sampled_precisely(values)
             if error <= self._noisiest:
-                finer = partial(self.importance, batches, error, goes_on=True)
+                finer = partial(self.importance, batches, error)
                 return laplace - value, self.allowed, finer
         covering = self.covering(values)
         return covering._error_by_filters(values, laplace), self.allowed, covering._finest_filter
