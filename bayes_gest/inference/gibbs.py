@@ -18,7 +18,7 @@ from bayes_gest.steps.ffbs_conjugate import ConjugateMoves, Point
 from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
 
 
-class Block:
+class ParameterBlock:
     """A block of parameters, with their log posterior given some vectors of fixed lengths."""
 
     def __init__(
@@ -85,9 +85,9 @@ class Chain:
         self.tuning = True
         self._mode = modes[0]
         self.x = start_apart(modes, rng) if len(modes[0].x) else np.zeros(0)
-        self._proposals: dict[Block, Metropolis] = {}
+        self._proposals: dict[ParameterBlock, Metropolis] = {}
 
-    def move(self, block: Block, given: Sequence[Array] = ()) -> tuple[float, float]:
+    def move(self, block: ParameterBlock, given: Sequence[Array] = ()) -> tuple[float, float]:
         """Make Metropolis moves on a block. Returns the acceptance rate of each kind."""
         x = self.x.copy()
         indices = block.places

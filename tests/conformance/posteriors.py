@@ -48,7 +48,7 @@ def pilot_at(values):
         patch.setattr(Posterior, "recentred", lambda self: self.parameters)
         patch.setattr(GarchPosterior, "_explore", lambda self, rng: None)
         patch.setattr(MarkovEngine, "_sample", lambda self, run, how: run(self.parameters, how))
-        patch.setattr(gibbs, "Block", block)
+        patch.setattr(gibbs, "ParameterBlock", block)
         yield
 
 

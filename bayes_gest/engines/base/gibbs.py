@@ -7,7 +7,7 @@ import pymc as pm
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.marginal import MarginalEngine
-from bayes_gest.inference.gibbs import Block, Chain, run_chains
+from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.modes import mix_modes
 from bayes_gest.inference.optimise import Objective, maximise_locally
@@ -169,7 +169,7 @@ class StateSpace(Conditionals):
         engine = self.engine
         if not parameters.size:
             return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
-        block = Block(parameters, parameters, engine.total)
+        block = ParameterBlock(parameters, parameters, engine.total)
         objective = Density(parameters, engine.likelihood()).objective
         modes = checked_modes(objective, parameters)
         moves = block.conjugate_moves()

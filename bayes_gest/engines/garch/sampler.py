@@ -19,7 +19,7 @@ from bayes_gest.engines.garch.moves import Conditioning
 from bayes_gest.engines.garch.schedule import PoorMixing, Schedule
 from bayes_gest.engines.garch.states import GarchStates
 from bayes_gest.inference.nuts import Posterior, Sites
-from bayes_gest.inference.nuts.walnuts import Interleaving, Run, run_walnuts
+from bayes_gest.inference.nuts.walnuts import Interleaving, NutsRun, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective, longest_steps, maximise_locally
 from bayes_gest.inference.pilot import first_guess, tethered
 from bayes_gest.inference.records import Sampling, Trace
@@ -72,7 +72,7 @@ class GarchPosterior(Posterior):
         self._typical = np.zeros(self.latent_size)
 
     def sample(self, sampling: Sampling) -> Trace:
-        """Run NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
+        """NutsRun NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
         self._is_gibbs = self._is_gibbs or sampling.thin > 1
         self._explore(np.random.default_rng([sampling.seed, 1]))
         return super().sample(sampling)
@@ -163,7 +163,7 @@ class GarchPosterior(Posterior):
         return self._states.sites_along(draws, points[:, self.size :], self.sites)
 
     def _short_run(self, mode: Mode, rng: Rng) -> Array:
-        """Run a short chain from a mode. Returns its unconstrained parameters and z."""
+        """NutsRun a short chain from a mode. Returns its unconstrained parameters and z."""
 
         def conditioning(x: Array) -> Conditioning:
             return self._conditioning(self.parameters.constrain(mode.x + mode.basis @ x)[0])
@@ -241,7 +241,7 @@ class GarchPosterior(Posterior):
 
         return at
 
-    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> Run:
+    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> NutsRun:
         if not self._is_gibbs:
             return super()._run(start, basis, sampling)
         tune = _TUNE if sampling.tune is None else sampling.tune
@@ -256,8 +256,8 @@ class GarchPosterior(Posterior):
         start: Callable[[int], Array],
         conditioning: Callable[[Array], Conditioning],
         settings: Sampling,
-    ) -> Run:
-        """Run chains in which a sweep of bumps comes before each orbit."""
+    ) -> NutsRun:
+        """NutsRun chains in which a sweep of bumps comes before each orbit."""
         # A pulse at one time changes the next time's shock too.
         wanted = np.pad(self._by_bumps, ((1, 0), (0, 0))) | np.pad(self._by_bumps, ((0, 1), (0, 0)))
         schedule = Schedule(self._moves, conditioning(np.zeros(self.size)), wanted, self._trouble)

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_gest.arrays import Hold, Tensor, Values, namespace
 from bayes_gest.engines.markov.engine import REGIME
-from bayes_gest.inference.gibbs import Block, Chain, run_chains
+from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
 from bayes_gest.inference.laplace import Density
 from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Sampling, Trace
@@ -46,7 +46,7 @@ def sample_by_gibbs(
         total = filter_density(*engine.given(values, weights, y, hold), engine.mu.free).sum()
         return total + xp.where(are_ranks[0], 0.0, engine.log_chain(values, weights, hold))
 
-    centred = Block(parameters, parameters, likelihood)
+    centred = ParameterBlock(parameters, parameters, likelihood)
     non_centred = copy.copy(centred)  # a copy adapts its own proposals
     modes = [first_guess(parameters)]
     if parameters.size:

@@ -25,7 +25,7 @@ from bayes_gest.engines.robust.scales import (
     student_density,
 )
 from bayes_gest.errors import NumericalError
-from bayes_gest.inference.gibbs import Block, Chain, run_chains
+from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Sampling, Trace
@@ -153,7 +153,7 @@ class RobustConditionals:
         return scales._replace(precision=np.maximum(precision, 1e-100))
 
 
-def _blocks(conditionals: RobustConditionals, parameters: Parameters) -> list[Block]:
+def _blocks(conditionals: RobustConditionals, parameters: Parameters) -> list[ParameterBlock]:
     """Return the blocks that are moved given the scales, the residuals and the scaled errors."""
     seen = conditionals.seen
     shock_sds = conditionals.shock_sds
@@ -182,13 +182,15 @@ def _blocks(conditionals: RobustConditionals, parameters: Parameters) -> list[Bl
         tail_names += [SHOCK_DEGREES, *conditionals.only_in_shocks]
     drift_names = ["discount", "sigma"] if "discount" in parameters else []
     return [
-        Block(parameters, [name for name in parameters if name not in LATENT.values()], linear),
-        Block(parameters, tail_names, tails),
-        Block(parameters, drift_names, drift),
+        ParameterBlock(
+            parameters, [name for name in parameters if name not in LATENT.values()], linear
+        ),
+        ParameterBlock(parameters, tail_names, tails),
+        ParameterBlock(parameters, drift_names, drift),
     ]
 
 
-def _modes(block: Block, ones: Scales) -> list[Mode]:
+def _modes(block: ParameterBlock, ones: Scales) -> list[Mode]:
     """Fit the model with every scale at 1, and give the other parameters a wide start."""
     parameters = block.parameters
     guess = first_guess(parameters)
@@ -216,7 +218,7 @@ def sample_robust(
         rng = chain.rng
         values = parameters.constrain(chain.x)[0]
 
-        def move(block: Block, given: Sequence[Array]) -> None:
+        def move(block: ParameterBlock, given: Sequence[Array]) -> None:
             nonlocal values
             if len(block.places):
                 chain.move(block, given)

@@ -19,7 +19,7 @@ from bayes_gest.errors import ConvergenceWarning, NumericalError, warn
 from bayes_gest.inference.modes import Mixed, mix_modes, start_apart
 from bayes_gest.inference.nuts.exchanges import exchange
 from bayes_gest.inference.nuts.reparametrisation import Reparametrisation
-from bayes_gest.inference.nuts.walnuts import Run, run_walnuts
+from bayes_gest.inference.nuts.walnuts import NutsRun, run_walnuts
 from bayes_gest.inference.optimise import Mode, Objective
 from bayes_gest.inference.pilot import check_mode, first_guess, run_pilot, tethered, travel
 from bayes_gest.inference.records import Sampling, Trace, latent_type
@@ -177,7 +177,7 @@ class Posterior:
         )
 
     def sample(self, sampling: Sampling) -> Trace:
-        """Run NUTS."""
+        """NutsRun NUTS."""
         mirror = sampling.thin > 1 or self._needs_mirror
         basis = self._basis(self._crossing & mirror)
         if self.size:
@@ -197,8 +197,8 @@ class Posterior:
         latent = self._latent(free, z) if self.whitening else {}
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
-    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> Run:
-        """Run the chains on x."""
+    def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> NutsRun:
+        """NutsRun the chains on x."""
         if sampling.tune is None:
             is_easy = self.mode.converged and sampling.thin == 1
             sampling = sampling._replace(tune=_SHORT_TUNE if is_easy else _TUNE)

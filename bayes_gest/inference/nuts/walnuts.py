@@ -50,7 +50,7 @@ _HALF_TURN = 2.9
 _MOST_STEPS = 16
 
 
-class Run(NamedTuple):
+class NutsRun(NamedTuple):
     """Static parameters (chain, draw, static), and each chain's standard normals (draw, latent)."""
 
     x: Array
@@ -292,7 +292,7 @@ def run_walnuts(
     sampling: Sampling,
     *,
     interleaving: Interleaving | None = None,
-) -> Run:
+) -> NutsRun:
     """Sample ``static`` parameters followed by ``latent`` standard normals.
 
     ``start`` makes a starting point from a seed. Each chain has its own generator and adapts alone,
@@ -332,4 +332,4 @@ def run_walnuts(
         name: column.astype(_STAT_TYPES.get(name, float))
         for name, column in zip(STATS, columns, strict=True)
     }
-    return Run(np.stack(x), list(z), sampling.thinned(stats))
+    return NutsRun(np.stack(x), list(z), sampling.thinned(stats))
