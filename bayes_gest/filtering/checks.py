@@ -131,7 +131,9 @@ def check[R](
         affordable = [run for run in [*coarser, needed] if run.seconds <= most_seconds] or taken[:1]
         steady = [run for run in affordable if left_by(run) <= AGREEMENT * allowed]
         quick = [run for run in steady if run.seconds <= quick_seconds]
-        chosen = (quick[-1:] or steady[:1] or affordable[-1:])[0]
+        chosen = affordable[-1]
+        if steady:
+            chosen = quick[-1] if quick else steady[0]
 
     error = _remaining_error(taken, rows) if needed is finest else 0.0
     correction = None

@@ -41,6 +41,7 @@ def sums_of(model: LatentGaussianModel) -> list[Resolution]:
     n_series = 0 if model.is_gaussian else count_series(model)
     names = predictor_names(model)
     seconds = _FIRST_SUM * len(model.times) * 12 ** (len(names) - 1)
+    # At three draws, the first two sums cost about 15 times as much. Allow for twice that.
     is_affordable = n_series == 1 or 30 * seconds < _CHECKING_SECONDS
     return ladder(names) if n_series and is_affordable else []
 
@@ -120,7 +121,7 @@ def _sums(plain: MixtureFilter, draws: Draws, rows: Array) -> Iterator[Run[Resol
     first = Run(plain.resolution, terms[picked], _seconds(plain, scouted.evaluations))
     yield first
 
-    # A lone series is always refined so far. A panel has importance sampling to turn to.
+    # One series tries at least three sums. A panel has importance sampling to turn to.
     fewest_sums = 3 if plain.n_series == 1 else 1
     for count, resolution in enumerate(sums_of(plain.model), 1):
         run = _run_sums(MixtureFilter(plain.model, resolution), few, scouted.take(picked))
@@ -178,10 +179,10 @@ def _measure(
     densities: Densities,
 ) -> Correction:
     """Turn to particles, unless importance sampling clears a panel's filter more cheaply."""
-    filter_ = MixtureFilter(model, resolution, wider=1.0)
-    particles = particles_of(model)
     if model.is_gaussian:  # whose only error a finer run has already shown
         return Correction()
+    filter_ = MixtureFilter(model, resolution, wider=1.0)
+    particles = particles_of(model)
     if filter_.n_series == 1 and particles is not None:
         return find_correction(particles, densities, draws, rows)
 
