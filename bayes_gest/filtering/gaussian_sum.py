@@ -9,7 +9,7 @@ At each step the filter
 
 With no windows there is one component, and it is the assumed-density filter. Nothing in it is
 random, so it adds no noise to WAIC's penalty. The components of all the series and draws lie in one
-array, and the owner of a component is ``rank * S + draw``, for the rank that `Schedule` gives.
+array, and the owner of a component is ``rank * S + draw``, for the rank that `TurnSchedule` gives.
 """
 
 from collections.abc import Iterator
@@ -21,10 +21,10 @@ import pandas as pd
 
 from bayes_gest.arrays import Array, Rng
 from bayes_gest.filtering import predictive
-from bayes_gest.filtering.model import FilteredStates, StateSpace, Step
+from bayes_gest.filtering.model import FilteredStates, LatentSystem, ScoredRows
 from bayes_gest.filtering.quadrature import Prediction, Update
 from bayes_gest.filtering.resolution import Resolution
-from bayes_gest.filtering.schedule import Schedule
+from bayes_gest.filtering.schedule import TurnSchedule
 from bayes_gest.filtering.windows import Weights, Windows, split
 from bayes_gest.kernels.mixture.moments import advance_moments
 from bayes_gest.structure.filtered import draw_each
@@ -80,7 +80,7 @@ class Turn(NamedTuple):
     prediction: Prediction
     update: Update
     posterior: Mixtures
-    step: Step | None
+    step: ScoredRows | None
 
 
 class Scouting(NamedTuple):
@@ -105,8 +105,8 @@ class GaussianSumPass:
     def __init__(
         self,
         response: Response,
-        schedule: Schedule,
-        state_space: StateSpace,
+        schedule: TurnSchedule,
+        state_space: LatentSystem,
         resolution: Resolution,
         scouted: Scouting | None = None,
     ) -> None:
@@ -130,7 +130,7 @@ class GaussianSumPass:
         m = schedule.size
         self._no_step = np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, m))
 
-    def steps(self, learnt: int | None = None) -> Iterator[Step]:
+    def steps(self, learnt: int | None = None) -> Iterator[ScoredRows]:
         """Yield the observed rows. Given ``learnt``, it learns from only so many rows."""
         return (turn.step for turn in self._turns(learnt) if turn.step is not None)
 
@@ -192,7 +192,7 @@ class GaussianSumPass:
 
     def _update(
         self, cells: slice, prediction: Prediction, weights: Weights, is_learnt: Array
-    ) -> tuple[Step | None, Update, Weights]:
+    ) -> tuple[ScoredRows | None, Update, Weights]:
         """Score a turn's observed rows, and return what the components learn from them."""
         rows = self.schedule.row[cells]
         is_observed = self.schedule.is_observed[cells]
@@ -217,7 +217,7 @@ class GaussianSumPass:
 
     def _score(
         self, rows: Array, prediction: Prediction, weights: Weights
-    ) -> tuple[Step, Update, Weights]:
+    ) -> tuple[ScoredRows, Update, Weights]:
         """Do as `_update`, where every component has a row to learn from."""
         update = self.quadrature.update(prediction)
         distributions = partial(self._distributions, prediction, update, weights)
@@ -227,7 +227,7 @@ class GaussianSumPass:
             # A component that the observation rules out has no moments.
             is_out = np.isneginf(weights.log)
             update = Update(update.log_density, *(np.where(is_out, 0.0, x) for x in update[1:]))
-        return Step(rows, density.reshape(len(rows), -1).T, distributions), update, weights
+        return ScoredRows(rows, density.reshape(len(rows), -1).T, distributions), update, weights
 
     def _distributions(self, prediction: Prediction, update: Update, weights: Weights) -> Array:
         if self.resolution.split:

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_gest.arrays import Array, Values
 from bayes_gest.draws import as_draw
 from bayes_gest.filtering import predictive
-from bayes_gest.filtering.model import LatentGaussianModel, StateSpace, Step
+from bayes_gest.filtering.model import LatentGaussianModel, LatentSystem, ScoredRows
 from bayes_gest.filtering.particles import log_sum_exp
 
 _REACH = 7.0
@@ -27,7 +27,7 @@ def has_one_effect(model: LatentGaussianModel) -> bool:
     return is_single and not (model.is_gaussian or block.is_diffuse)
 
 
-def _loadings(model: LatentGaussianModel, state_space: StateSpace) -> Array:
+def _loadings(model: LatentGaussianModel, state_space: LatentSystem) -> Array:
     """Return the weight (S, N) of each row on its unit's standardised effect."""
     (block,) = model.blocks
     (matrices,) = state_space.matrices
@@ -53,7 +53,7 @@ def needed_nodes(model: LatentGaussianModel, values: Values) -> float:
 
 
 def _on_grid(
-    model: LatentGaussianModel, state_space: StateSpace, draw: int, nodes: Array
+    model: LatentGaussianModel, state_space: LatentSystem, draw: int, nodes: Array
 ) -> dict[str, Array]:
     """Return one draw's predictors at each of the nodes (nodes, 1) of the standardised effect."""
     name = model.blocks[0].predictor
@@ -78,7 +78,7 @@ def log_likelihood_on_grid(model: LatentGaussianModel, values: Values, nodes: in
 class GridPass:
     """One pass for some draws."""
 
-    def __init__(self, model: LatentGaussianModel, state_space: StateSpace, nodes: int) -> None:
+    def __init__(self, model: LatentGaussianModel, state_space: LatentSystem, nodes: int) -> None:
         self.model = model
         self.state_space = state_space
         self.nodes = np.linspace(-_REACH, _REACH, nodes)[:, None]
@@ -108,12 +108,12 @@ class GridPass:
             weights = sums[:, end] - sums[:, start] - 0.5 * self.nodes**2
             yield predictors, density, weights - log_sum_exp(weights)
 
-    def steps(self, learnt: int | None = None) -> Iterator[Step]:
+    def steps(self, learnt: int | None = None) -> Iterator[ScoredRows]:
         """Yield all the observed rows at once, with ``learnt`` as for `PropagationPass.steps`."""
         rows = self.model.response.rows
         by_draw = self._each_draw(learnt)
         densities = np.array([log_sum_exp(density + weights) for _, density, weights in by_draw])
-        yield Step(rows, densities[:, rows], partial(self._distributions, learnt))
+        yield ScoredRows(rows, densities[:, rows], partial(self._distributions, learnt))
 
     @np.errstate(all="ignore")
     def _distributions(self, learnt: int | None) -> Array:

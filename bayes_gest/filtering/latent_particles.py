@@ -15,7 +15,7 @@ from bayes_gest.filtering.correction import Particles
 from bayes_gest.filtering.lookahead import LookaheadSteps, Move, Observed, Stage
 from bayes_gest.filtering.model import (
     LatentGaussianModel,
-    StateSpace,
+    LatentSystem,
     count_series,
     independent_units,
     predictor_names,
@@ -97,7 +97,7 @@ def _widths(model: LatentGaussianModel) -> list[int]:
     return [block.size * block.n_units for block in model.blocks]
 
 
-def _stages(model: LatentGaussianModel, state_space: StateSpace) -> list[Stage]:
+def _stages(model: LatentGaussianModel, state_space: LatentSystem) -> list[Stage]:
     """List the observed rows in order, one unit after another if units are independent."""
     names = predictor_names(model)
     rows = model.response.rows

@@ -20,13 +20,13 @@ from bayes_gest.filtering.grid import GridPass
 from bayes_gest.filtering.model import (
     FilteredStates,
     LatentGaussianModel,
-    Step,
+    ScoredRows,
     count_series,
     predictor_names,
 )
 from bayes_gest.filtering.propagation import SWEEPS, PropagationPass, local_block
 from bayes_gest.filtering.resolution import Resolution
-from bayes_gest.filtering.schedule import Schedule
+from bayes_gest.filtering.schedule import TurnSchedule
 from bayes_gest.structure import OneStep
 
 _MOST_NUMBERS = 2**22
@@ -103,9 +103,9 @@ class MixtureFilter:
         )
 
     @cached_property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> TurnSchedule:
         """The order of that pass."""
-        return Schedule(self.model)
+        return TurnSchedule(self.model)
 
     def _propagation(self, draws: Draws) -> PropagationPass:
         state_space = self.model.state_space(draws, self.wider)
@@ -118,7 +118,7 @@ class MixtureFilter:
         for batch in self._batches(filtered):
             yield self.sums(batch), repeats
 
-    def _steps(self, draws: Draws, learnt: int | None) -> Iterator[tuple[slice, Step]]:
+    def _steps(self, draws: Draws, learnt: int | None) -> Iterator[tuple[slice, ScoredRows]]:
         """Yield the steps of each batch of draws, with the batch's place among them."""
         first = 0
         for batch in self._batches(draws):

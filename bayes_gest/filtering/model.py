@@ -75,7 +75,7 @@ class BlockMatrices(NamedTuple):
         return np.asarray(drift if self.inputs is None else drift + self.inputs(steps))
 
 
-class StateSpace(NamedTuple):
+class LatentSystem(NamedTuple):
     """A model's numbers at S draws."""
 
     offsets: dict[str, Array]
@@ -101,7 +101,7 @@ class LatentGaussianModel(Protocol):
     is_gaussian: bool
     """Whether the response is normal about mu, and only mu has states."""
 
-    def state_space(self, draws: Draws, wider: float | None = None) -> StateSpace:
+    def state_space(self, draws: Draws, wider: float | None = None) -> LatentSystem:
         """Return the matrices, with a diffuse start ``wider`` times as wide as a sampler's.
 
         By default it is at the draws' starting values, or if they have none, as nearly flat as the
@@ -139,7 +139,7 @@ def count_series(model: LatentGaussianModel) -> int:
     return model.blocks[0].n_units if len(np.unique(cells)) == len(cells) else 0
 
 
-class Step(NamedTuple):
+class ScoredRows(NamedTuple):
     """What a filter says of some observed rows before it has seen them."""
 
     rows: Array

@@ -22,9 +22,9 @@ from bayes_gest.filtering.kalman import BlockSteps, TwoLevelKalman, TwoLevelStat
 from bayes_gest.filtering.model import (
     FilteredStates,
     LatentGaussianModel,
+    LatentSystem,
+    ScoredRows,
     StateBlock,
-    StateSpace,
-    Step,
     independent_units,
     predictor_names,
 )
@@ -40,9 +40,9 @@ _SETTLED = 0.02
 _ASTRAY = 0.5
 """Propagation has gone astray if its last sweep moves a time's log-density by so many nats."""
 
-type Normals = dict[str, tuple[Array, Array]]
+type PredictorMoments = dict[str, tuple[Array, Array]]
 """The mean and variance (S, rows) of each predictor that has states."""
-type Sites = dict[str, tuple[Array, Array]]
+type NormalSites = dict[str, tuple[Array, Array]]
 """For each such predictor, the values and noise variances (S, rows) that stand for the rows."""
 
 
@@ -73,7 +73,7 @@ class PropagationPass:
     """One pass for some draws."""
 
     def __init__(
-        self, model: LatentGaussianModel, state_space: StateSpace, resolution: Resolution
+        self, model: LatentGaussianModel, state_space: LatentSystem, resolution: Resolution
     ) -> None:
         self.response = model.response
         self.blocks = model.blocks
@@ -103,7 +103,7 @@ class PropagationPass:
             self.filters[name] = TwoLevelKalman(shared, apart, self.n_draws)
             self._floors[name] = (1e-7 * parts[0].block.scale) ** 2
 
-    def steps(self, learnt: int | None = None) -> Iterator[Step]:
+    def steps(self, learnt: int | None = None) -> Iterator[ScoredRows]:
         """Yield the observed rows, a time or more at once.
 
         Given ``learnt``, it learns from only so many rows, and predicts each row as a forecast
@@ -112,7 +112,7 @@ class PropagationPass:
         for _, steps in self._turns(learnt):
             yield from steps
 
-    def _turns(self, learnt: int | None) -> Iterator[tuple[int, list[Step]]]:
+    def _turns(self, learnt: int | None) -> Iterator[tuple[int, list[ScoredRows]]]:
         seen = self.response.rows
         observed = _by_turn(self.turns[seen])
         for turn in range(self.turns.max() + 1):
@@ -142,16 +142,16 @@ class PropagationPass:
         return FilteredStates(list(states.values()), predictors)
 
     @np.errstate(all="ignore")
-    def _forecast(self, rows: Array) -> Step:
+    def _forecast(self, rows: Array) -> ScoredRows:
         """Predict some rows from the earlier times, and learn nothing."""
         if self.noise is not None:
             return self._gaussian_step(rows, *self.filters["mu"].marginal(rows))
         predicted = self._predictors(rows, {k: x.marginal(rows) for k, x in self.filters.items()})
         density, _ = self._match(rows, predicted)
-        return Step(rows, density, partial(self._distributions, rows, predicted))
+        return ScoredRows(rows, density, partial(self._distributions, rows, predicted))
 
     @np.errstate(all="ignore")
-    def _learn(self, rows: Array, *, in_turn: bool) -> Step:
+    def _learn(self, rows: Array, *, in_turn: bool) -> ScoredRows:
         """Predict some rows, ``in_turn`` or each apart, and then update the states."""
         are_dependent = not all(x.are_independent(rows) for x in self.filters.values())
         if self.noise is not None:
@@ -177,9 +177,11 @@ class PropagationPass:
             density[:, 1:] += (posterior.joint - density.sum(axis=1))[:, None] / (len(rows) - 1)
         for name, state in posterior.states.items():
             self.filters[name].state = state
-        return Step(rows, density, partial(self._distributions, rows, predicted), posterior.joint)
+        return ScoredRows(
+            rows, density, partial(self._distributions, rows, predicted), posterior.joint
+        )
 
-    def _gaussian_step(self, rows: Array, mean: Array, variance: Array) -> Step:
+    def _gaussian_step(self, rows: Array, mean: Array, variance: Array) -> ScoredRows:
         """Score some rows of a Gaussian response, from their signals' means and variances."""
         assert self.noise is not None
         mean = mean + self.offsets["mu"][:, rows]
@@ -190,15 +192,15 @@ class PropagationPass:
             cdf = ndtr(error / np.sqrt(variance))
             return np.array([mean, variance, cdf, cdf])
 
-        return Step(rows, _log_normal(error, variance), distributions)
+        return ScoredRows(rows, _log_normal(error, variance), distributions)
 
-    def _predictors(self, rows: Array, signals: Normals) -> Normals:
+    def _predictors(self, rows: Array, signals: PredictorMoments) -> PredictorMoments:
         return {
             name: (mean + self.offsets[name][:, rows], variance + self._floors[name])
             for name, (mean, variance) in signals.items()
         }
 
-    def _match(self, rows: Array, normals: Normals) -> tuple[Array, Sites]:
+    def _match(self, rows: Array, normals: PredictorMoments) -> tuple[Array, NormalSites]:
         """Return the rows' log-densities, and the sites that give each its posterior moments."""
         update = self.quadrature.update(self._prediction(rows, normals))
         sites = {}
@@ -209,7 +211,9 @@ class PropagationPass:
             sites[name] = mean + np.sqrt(variance) * shift * (1 + 1 / gain), variance / gain
         return update.log_density.reshape(self.n_draws, -1), sites
 
-    def _given(self, rows: Array, cavity: Normals, density: Array, sites: Sites) -> _Posterior:
+    def _given(
+        self, rows: Array, cavity: PredictorMoments, density: Array, sites: NormalSites
+    ) -> _Posterior:
         """Learn from sites that were matched to a cavity, where the rows had that ``density``."""
         states = {}
         joint = density.sum(axis=1)
@@ -220,7 +224,9 @@ class PropagationPass:
             joint += evidence - _log_normal(y - mean, variance + noise).sum(axis=1)
         return _Posterior(states, joint)
 
-    def _propagated(self, rows: Array, predicted: Normals, sites: Sites) -> _Posterior:
+    def _propagated(
+        self, rows: Array, predicted: PredictorMoments, sites: NormalSites
+    ) -> _Posterior:
         """Learn by expectation propagation, from the sites that each row has alone.
 
         After a large shared shock, heavy tails make each row alone look like an outlier. Its site
@@ -237,7 +243,7 @@ class PropagationPass:
             restart[name] = np.where(is_astray, y, first_y), np.where(is_astray, noise, first_noise)
         return self._sweeps(rows, restart)[0]
 
-    def _sweeps(self, rows: Array, sites: Sites) -> tuple[_Posterior, Array]:
+    def _sweeps(self, rows: Array, sites: NormalSites) -> tuple[_Posterior, Array]:
         """Match each site again given the others. Also return the last change (S,) in the joint."""
         states = {
             name: self.filters[name].given(rows, y - self.offsets[name][:, rows], noise)[0]
@@ -256,8 +262,8 @@ class PropagationPass:
         return _Posterior(states, joint), joints[-1] - joints[-2]
 
     def _in_turn(
-        self, rows: Array, predicted: Normals, sites: Sites
-    ) -> tuple[Normals, Array, Sites]:
+        self, rows: Array, predicted: PredictorMoments, sites: NormalSites
+    ) -> tuple[PredictorMoments, Array, NormalSites]:
         """Return each row's predictors given the earlier rows, its log-density and its site.
 
         A pass matches all the sites at once, so the cost in Python does not grow with the rows.
@@ -275,7 +281,7 @@ class PropagationPass:
                 break
         return predicted, density, sites
 
-    def _prediction(self, rows: Array, normals: Normals) -> Prediction:
+    def _prediction(self, rows: Array, normals: PredictorMoments) -> Prediction:
         static = {k: x[:, rows].ravel() for k, x in self.offsets.items() if k not in normals}
         centre, variance = (
             np.array([moments[i].ravel() for moments in normals.values()]) for i in range(2)
@@ -283,7 +289,7 @@ class PropagationPass:
         root = np.eye(len(normals))[..., None] * np.sqrt(variance)
         return Prediction(np.tile(rows, self.n_draws), tuple(normals), static, centre, root)
 
-    def _distributions(self, rows: Array, predicted: Normals) -> Array:
+    def _distributions(self, rows: Array, predicted: PredictorMoments) -> Array:
         prediction = self._prediction(rows, predicted)
         update = self.quadrature.update(prediction)
         fields = predictive.of_gaussians(self.quadrature, prediction, update)

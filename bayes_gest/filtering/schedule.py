@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_gest.arrays import Array
-from bayes_gest.filtering.model import LatentGaussianModel, StateSpace, predictor_names
+from bayes_gest.filtering.model import LatentGaussianModel, LatentSystem, predictor_names
 
 
-class Schedule:
+class TurnSchedule:
     """The cells of a model, in which all its blocks are joined into one state of ``size``.
 
     Attributes
@@ -61,7 +61,7 @@ class Schedule:
         ]
         self._block_kinds, self.kind = np.unique(kinds, return_inverse=True, axis=1)
 
-    def join(self, state_space: StateSpace) -> "JointMatrices":
+    def join(self, state_space: LatentSystem) -> "JointMatrices":
         """Put the blocks' matrices together. One more kind, the last, is each block's own last."""
         matrices = state_space.matrices
         m = self.size
@@ -81,7 +81,7 @@ class Schedule:
             design[:, :, signal, place] = block_matrices.design.swapaxes(0, 1)
         return JointMatrices(transition, cov, design)
 
-    def drift(self, state_space: StateSpace, cells: slice) -> Array:
+    def drift(self, state_space: LatentSystem, cells: slice) -> Array:
         """Return the joint drift (1 or series, 1 or S, m) at a turn."""
         is_start = cells.start == 0
         if not (is_start or any(x.inputs for x in state_space.matrices)):

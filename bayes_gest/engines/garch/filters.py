@@ -45,7 +45,7 @@ class ParticleSettings(NamedTuple):
     seed: int = 0
 
 
-type Resolution = GaussianSum | ParticleSettings
+type GarchResolution = GaussianSum | ParticleSettings
 
 
 class FinalMixture(NamedTuple):
@@ -195,7 +195,7 @@ class ExactFilter:
         """Estimate how many floats a Gaussian sum keeps in memory."""
         return 2 * self._branches(resolution) * self._size**2
 
-    def seconds(self, resolution: Resolution) -> float:
+    def seconds(self, resolution: GarchResolution) -> float:
         """Estimate the seconds that a run takes, from its sizes alone."""
         n, p = self.y.shape
         is_normal = not len(self.variances.table)
@@ -234,7 +234,7 @@ class ExactFilter:
         return StateEquation(design, transition, state_cov, drift, start)
 
     def run(
-        self, resolution: Resolution, *, in_full: bool = False
+        self, resolution: GarchResolution, *, in_full: bool = False
     ) -> tuple[Predictions, FinalMixture]:
         """Filter the data. The cdfs and the filtered states come only ``in_full``."""
         n, p = self.y.shape
@@ -280,7 +280,7 @@ class ExactFilter:
             log_density=log_density, innovation=innovation, variance=variance, cdf=cdf
         )
 
-    def total(self, resolution: Resolution) -> float:
+    def total(self, resolution: GarchResolution) -> float:
         """Return the log-likelihood."""
         return float(self.run(resolution)[0].log_density.sum())
 

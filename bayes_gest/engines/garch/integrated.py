@@ -14,8 +14,8 @@ from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.filters import (
     ExactFilter,
     FinalMixture,
+    GarchResolution,
     GaussianSum,
-    Resolution,
     variances_of,
     with_errors,
 )
@@ -34,7 +34,7 @@ class IntegratedEngine(LinearEngine):
     """
 
     densities: GaussianSum | None = None
-    distributions: Resolution | None = None
+    distributions: GarchResolution | None = None
     correction: Array | None = None
 
     @abstractmethod
@@ -42,7 +42,7 @@ class IntegratedEngine(LinearEngine):
         """Set up the filter at one value of the parameters."""
 
     def _integrate(
-        self, values: Values, resolution: Resolution | None, *, in_full: bool = False
+        self, values: Values, resolution: GarchResolution | None, *, in_full: bool = False
     ) -> tuple[Predictions, FinalMixture]:
         filter_ = self.exact_filter(values, with_cdf=in_full)
         if filter_.is_gaussian:

@@ -12,7 +12,12 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Values
 from bayes_gest.draws import count_draws, distinct, each_draw, take
-from bayes_gest.engines.garch.filters import ExactFilter, GaussianSum, ParticleSettings, Resolution
+from bayes_gest.engines.garch.filters import (
+    ExactFilter,
+    GarchResolution,
+    GaussianSum,
+    ParticleSettings,
+)
 from bayes_gest.filtering.accuracy import spaced, tolerance
 from bayes_gest.filtering.checks import SCORING_SECONDS, Choice, Densities, Run, check
 from bayes_gest.filtering.correction import Correction, Particles, find_correction
@@ -203,7 +208,7 @@ class Survey:
         return choice
 
     @property
-    def distributions(self) -> Resolution:
+    def distributions(self) -> GarchResolution:
         """The filter for residuals, filtered states and forecasts: particles, if the sums fail."""
         choice = self.choice
         if not abs(self.total - self.finest.sum(axis=1).mean()) > self.allowed:

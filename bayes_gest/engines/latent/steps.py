@@ -12,7 +12,7 @@ from bayes_gest.engines.latent.layers.layer import Layer
 from bayes_gest.engines.latent.series import widening
 from bayes_gest.engines.latent.structure import Structure
 from bayes_gest.errors import NumericalError
-from bayes_gest.filtering.model import BlockMatrices, StateBlock, StateSpace
+from bayes_gest.filtering.model import BlockMatrices, LatentSystem, StateBlock
 from bayes_gest.structure import States
 
 _FLAT = 1e3
@@ -49,7 +49,7 @@ class LatentSteps:
             for layer in part.layers
         ]
 
-    def state_space(self, draws: Draws, wider: float | None = None) -> StateSpace:
+    def state_space(self, draws: Draws, wider: float | None = None) -> LatentSystem:
         """Return the matrices, as `LatentGaussianModel.state_space` does."""
         structure = self.structure
         series = structure.series
@@ -68,7 +68,7 @@ class LatentSteps:
             for layer, layer_centres in zip(part.layers, centres, strict=True):
                 matrices.append(_layer_matrices(layer, by_draw, list(layer_centres), width))
         noise = np.array(list(map(structure.noise, by_draw))) if self.is_gaussian else None
-        return StateSpace(self._offsets(draws), matrices, noise)
+        return LatentSystem(self._offsets(draws), matrices, noise)
 
     @np.errstate(divide="ignore")  # A Gaussian response may have a sigma of 0.
     def _offsets(self, draws: Draws) -> dict[str, Array]:

@@ -29,7 +29,7 @@ from bayes_gest.kernels.mixture.resampling import resample
 _ROOT_HALF = math.sqrt(0.5)
 
 
-class Particles(NamedTuple):
+class GarchParticles(NamedTuple):
     """A row for each particle."""
 
     means: Matrix
@@ -115,8 +115,12 @@ def particle_filter(
     kind = variances.kind
     power = variances.power
     table = variances.table
-    particles = Particles(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
-    updated = Particles(np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p)))
+    particles = GarchParticles(
+        np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p))
+    )
+    updated = GarchParticles(
+        np.zeros((count, m)), np.zeros((count, p * lags)), np.zeros((count, p))
+    )
     log_weights = np.zeros(count)
     parents = np.zeros(count, np.int64)
     gs = np.zeros(count)
