@@ -203,7 +203,7 @@ def _layered(
     """Make the predictor of one distribution parameter."""
     by_group = read_names(options.get("by_group"), "by_group")
     stated = statement.stated(options["priors"])
-    layers = []
+    layers: list[Layer] = []
     if not table.is_series:
         components = _components(name, formula, table, responses, scale, stated)
         layers = _layers(components, name, table, by_group)

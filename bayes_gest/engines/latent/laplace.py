@@ -95,7 +95,9 @@ class Conditional:
     def _newton(self, guess: Quadratic | None) -> tuple[Gaussian, float]:
         """Return the expansion at the mode, and the joint log density there."""
         shocks, log_joint, expansion = self._first_point(guess)
-        for _ in range(_MOST_STEPS if np.isfinite(log_joint) else 0):
+        if not np.isfinite(log_joint):
+            raise NumericalError("the density is not finite at the states' prior mean")
+        for _ in range(_MOST_STEPS):
             step = self.prior.given(expansion)
             is_exact = step.is_proper
             if not is_exact:

@@ -137,8 +137,10 @@ class LayerDrawer:
     def paths_of(self, draws: Draws, batches: Iterable[Batch], first: int = 0) -> Paths:
         """Return those paths from row ``first`` on, where ``batches`` has the draws' shocks."""
         dynamic = self.structure.dynamic
-        pieces = defaultdict(list)
-        for batch in batches if dynamic else ():
+        if not dynamic:
+            return self.structure.with_parameter_paths(draws, {}, first)
+        pieces = defaultdict[str, list[Array]](list)
+        for batch in batches:
             for name, part in dynamic.items():
                 for key, path in part.paths(batch.chains[name], batch.shocks[name], first).items():
                     pieces[key].append(path)

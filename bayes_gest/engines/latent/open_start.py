@@ -90,14 +90,14 @@ def is_start_bounded(structure: Structure, values: Values) -> bool:
 def closed_season(structure: Structure) -> str | None:
     """Name a season with a time whose counts are all 0, or all successes."""
     response = structure.response
-    if not response.family.discrete:
-        return None
     table = structure.table
+    if not response.family.discrete or table.unit is not None:
+        return None
     rows = response.rows
     terms = structure.parts["mu"].terms
     seasons = [term for term in terms if isinstance(term, Seasonal) and term.is_dummy]
     edges = {"0": 0.0} | ({} if response.trials is None else {"all of its trials": response.trials})
-    for season in seasons if table.unit is None else ():
+    for season in seasons:
         phase = season.part(table)[table.steps[rows]]
         for words, edge in edges.items():
             closed = ~np.isin(phase, phase[(response.y != edge)[rows]])
