@@ -210,7 +210,7 @@ class Response:
         density = parts[0]
         if len(parts) > 1:
             order = np.argsort(np.concatenate([rows for _, rows in self._parts]))
-            density = pt.concatenate(parts)[hold("", order)]
+            density = pt.concatenate(parts, axis=-1)[..., hold("", order)]
         return density if self.weights is None else density * hold("", self.weights[self.rows])
 
     @cached_property
