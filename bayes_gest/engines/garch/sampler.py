@@ -72,7 +72,7 @@ class GarchPosterior(Posterior):
         self._typical = np.zeros(self.latent_size)
 
     def sample(self, sampling: Sampling) -> Trace:
-        """NutsRun NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
+        """Run NUTS, within Gibbs if the errors are bursty or a shorter run has failed."""
         self._is_gibbs = self._is_gibbs or sampling.thin > 1
         self._explore(np.random.default_rng([sampling.seed, 1]))
         return super().sample(sampling)
@@ -163,7 +163,7 @@ class GarchPosterior(Posterior):
         return self._states.sites_along(draws, points[:, self.size :], self.sites)
 
     def _short_run(self, mode: Mode, rng: Rng) -> Array:
-        """NutsRun a short chain from a mode. Returns its unconstrained parameters and z."""
+        """Run a short chain from a mode. Returns its unconstrained parameters and z."""
 
         def conditioning(x: Array) -> Conditioning:
             return self._conditioning(self.parameters.constrain(mode.x + mode.basis @ x)[0])
@@ -257,7 +257,7 @@ class GarchPosterior(Posterior):
         conditioning: Callable[[Array], Conditioning],
         settings: Sampling,
     ) -> NutsRun:
-        """NutsRun chains in which a sweep of bumps comes before each orbit."""
+        """Run chains in which a sweep of bumps comes before each orbit."""
         # A pulse at one time changes the next time's shock too.
         wanted = np.pad(self._by_bumps, ((1, 0), (0, 0))) | np.pad(self._by_bumps, ((0, 1), (0, 0)))
         schedule = Schedule(self._moves, conditioning(np.zeros(self.size)), wanted, self._trouble)
