@@ -179,7 +179,6 @@ def garch_filter(
                     error_var = error_var + added_var
             errors[t, i, _MEAN] = mean
             errors[t, i, _VARIANCE] = error_var
-            last_square[i] = mean * mean + error_var
             expected_news.add_news(error_variances, weights, t, i, (mean, error_var), asymmetric)
 
         # The transition has no entry for the errors, and so clears them.
@@ -202,6 +201,8 @@ def garch_filter(
                 updated[t, f, k] = half[free[f], k]
     if first < q:
         fold(root, means, cov, folded)
+    for i in range(p if n else 0):
+        last_square[i] = errors[n - 1, i, _MEAN] ** 2 + errors[n - 1, i, _VARIANCE]
     final = np.empty((m + 1, m))
     for k in range(m + 1):
         for j in range(m):
