@@ -134,6 +134,12 @@ class GarchSSM(Model):
         spacing: str = "calendar",
     ) -> None:
         parsed = read_formula(formula)
+        if spacing == "continuous":
+            raise FormulaError(
+                'A GARCH variance has no form for `spacing="continuous"`: each step feeds on the '
+                "square of that step's error, so there is no recursion over a part of a step. Use "
+                'spacing="rows" to count each row as a step, or GEST with sigma="ar(1)".'
+            )
         variance = choice(variance, "variance", tuple(_RECURSIONS), FormulaError)
         asymmetric = variance != "garch" if asymmetric is None else asymmetric
         likelihood = "exact" if likelihood is None else likelihood
@@ -296,15 +302,15 @@ def _check_shape(mu: States, options: Mapping[str, Any]) -> None:
             'use GEST with sigma="ar(1)".'
         )
     if options["likelihood"] == "filter" and (options.get("weights") or table.censoring):
-        keyword = "`weights`" if options.get("weights") else "censoring"
+        given = [
+            name
+            for name in ("weights", "censor_below", "censor_above")
+            if options.get(name) is not None
+        ]
+        keyword = f"`{given[0]}`" if given else "censoring"
         raise FormulaError(
             f"Omar's filter takes each row as `{term}` plus a normal error with the GARCH "
             f"variance, which a row with {keyword} is not. Leave `likelihood` out."
-        )
-    if options.get("weights") or table.censoring:
-        raise FormulaError(
-            f"With `weights` or censoring a row is no longer an observation of `{term}` plus an "
-            'error, which the filters need. Drop the state terms, or use GEST with sigma="ar(1)".'
         )
 
 

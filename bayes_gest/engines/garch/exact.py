@@ -8,11 +8,11 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Rng, Values
 from bayes_gest.data import Table
-from bayes_gest.draws import as_draw, count_draws, stack_draws, take
+from bayes_gest.draws import as_draw, stack_draws, take
 from bayes_gest.engines.garch.conditionals import smooth_by_sampling
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.engines.garch.integrated import IntegratedGarchEngine
-from bayes_gest.engines.garch.observed import GarchGivenStates
+from bayes_gest.engines.garch.observed import GarchGivenStates, standardised_errors
 from bayes_gest.engines.garch.sampler import GarchPosterior
 from bayes_gest.engines.garch.states import GarchStates
 from bayes_gest.inference.records import Sampling, Trace
@@ -21,9 +21,10 @@ from bayes_gest.ops.kalman import checked_filter
 from bayes_gest.parameters import Parameters
 from bayes_gest.processes.recursions.variance.moments import t_shape, two_piece_moments
 from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
-from bayes_gest.structure import Paths, Reweighting, States
+from bayes_gest.structure import Observations, Paths, Reweighting, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.forecasting.emissions import Emission
+from bayes_gest.structure.identification import diffuse_period
 from bayes_gest.structure.response import Response
 from bayes_gest.structure.updating import update_states
 
@@ -41,7 +42,30 @@ class ExactGarchEngine(IntegratedGarchEngine):
         recursion: VarianceRecursion,
     ) -> None:
         self._respond = respond
+        self.family = recursion.family
         super().__init__(recursion=recursion, parameters=parameters, **parts)
+
+    def _bind(self, parts: dict[str, States]) -> None:
+        super()._bind(parts)
+        if self.mu.p == 1:
+            table = self.observations.table
+            response = self._respond(table, self.observations.values[:, 0])
+            is_plain = response.weights is None and response.sides is None
+            self.response = None if is_plain else response
+            names = self.observations.names
+            y = response.y[:, None]
+            self.observations = Observations.on_grid(table, names, y, response.sides)
+
+    @cached_property
+    def scored(self) -> Array:
+        """Only exact values reveal a diffuse state, so no row is scored before enough of them."""
+        is_censored = self.observations.sides != 0
+        if not is_censored.any():
+            return super().scored
+        exact_values = np.where(is_censored[:, None], np.nan, self.observations.values)
+        is_diffuse = diffuse_period(self.mu, exact_values)
+        is_early = np.cumsum(is_diffuse[::-1])[::-1] > 0
+        return np.asarray(self.observations.observed & ~is_diffuse & ~(is_censored & is_early))
 
     @cached_property
     def _given_states(self) -> GarchGivenStates | None:
@@ -124,9 +148,7 @@ class ExactGarchEngine(IntegratedGarchEngine):
     def _standardised(self, draws: Draws, rows: int, rng: Rng) -> Array:
         if not self.recursion.shapes:
             return super()._standardised(draws, rows, rng)
-        shapes = {name: draws[name][:, None, None] for name in self.recursion.shapes}
-        size = (count_draws(draws), rows, 1)
-        return np.asarray(self.recursion.family.random(size, rng, mu=0, sigma=1, **shapes))
+        return standardised_errors(self.recursion, draws, rows, rng)
 
     def conditional_density(self, draws: Draws, paths: Paths) -> Array:
         return (self._given_states or super()).conditional_density(draws, paths)

@@ -23,6 +23,8 @@ from bayes_gest.terms.term import WIDE
 
 _FLAT = 1000.0
 """A start with an sd of this many innovations is effectively flat, and loses only six digits."""
+_NEAR = 4.0
+"""Where censoring rules that out, a start is this many times as wide as its posterior."""
 
 _NORMAL = np.zeros((0, len(GRID)))
 """The empty density table, which tells the kernels that the errors are normal."""
@@ -134,6 +136,32 @@ def _nearly_flat(
     return mean, system.start_cov + widening**2 * mu.wide @ mu.wide.T, mu.start_volume(widening)
 
 
+def _near_the_posterior(
+    y: Array, system: LinearSystem, noise: Array, is_censored: Array
+) -> tuple[Array, Array, float] | None:
+    """Do as `_nearly_flat` if a censored row would be the first to reveal a diffuse state.
+
+    Such a row leaves its error, and so the next variance, as wide as the start, and no filter could
+    then resolve the small part that later rows keep. So the start is only a few times as wide as a
+    Kalman smoother's posterior, and its volume allows for that as if that posterior were exact.
+    """
+    system = system._replace(obs_var=noise[None])
+    filtered = gaussian.run_filter(y, system)
+    if not (filtered.identified and np.isinf(filtered.variance[is_censored]).any()):
+        return None
+    exact_values = np.where(is_censored[:, None], np.nan, y)
+    is_enough = gaussian.run_filter(exact_values, system).identified
+    diffuse = np.ix_(system.diffuse, system.diffuse)
+    posterior_cov = gaussian.smooth_covariances(exact_values if is_enough else y, system)[0][
+        diffuse
+    ]
+    mean = np.array(system.start_mean)
+    mean[system.diffuse] = gaussian.smooth_means(system, filtered)[0, system.diffuse]
+    cov = np.array(system.start_cov)
+    cov[diffuse] += _NEAR**2 * posterior_cov
+    return mean, cov, 0.5 * np.linalg.slogdet(2 * np.pi * (1 + _NEAR**2) * posterior_cov)[1]
+
+
 @dataclass(frozen=True)
 class ExactFilter:
     """``y`` (n, p) is the response less its fixed effects."""
@@ -159,7 +187,10 @@ class ExactFilter:
         cov = system.start_cov
         volume = 0.0
         if len(system.diffuse):
-            mean, cov, volume = _nearly_flat(y, system, _first_variances(variances), mu, values)
+            noise = _first_variances(variances)
+            is_censored = variances.sides != 0
+            near = _near_the_posterior(y, system, noise, is_censored) if is_censored.any() else None
+            mean, cov, volume = near or _nearly_flat(y, system, noise, mu, values)
         arrays = system.design, system.transition, system.state_cov, system.drift
         start = np.vstack([cov, mean])
         equation = StateEquation(*map(_kernel_array, (*arrays, start)))

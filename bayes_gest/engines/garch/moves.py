@@ -13,12 +13,15 @@ from bayes_gest.arrays import Array, Hold, Rng, Tensor, Values, keep
 from bayes_gest.engines.garch.engine import GarchEngine
 from bayes_gest.inference.nuts import Sites
 from bayes_gest.kernels.garch import bumps
+from bayes_gest.kernels.garch.problem import GRID
 from bayes_gest.kernels.garch.pulses import find_pulses
 from bayes_gest.kernels.kalman.gaussian import apply
 from bayes_gest.kernels.whitening.inverse import whitened_change
 from bayes_gest.ops.states import WHITEN, WHITEN_SCALAR
 from bayes_gest.processes.recursions.variance.moments import t_shape, two_piece_moments
 from bayes_gest.structure.whitened import WhitenedStates
+
+_LEAST_LOG_TAIL = -1e12
 
 
 class Conditioning(NamedTuple):
@@ -69,6 +72,12 @@ class PathMoves:
         self.whitened = whitened
         self.y = y = engine.observations.values
         self._engine = engine
+        self._sides = engine.observations.sides
+        weights = None if engine.response is None else engine.response.weights
+        if weights is None:
+            weights = np.ones(len(y) if self._sides.any() else 0)
+        self._row_weights = np.array(weights, float)
+        self._tails: tuple[tuple[float, ...] | None, Array] = None, np.zeros(0)
         states = whitened.states
         seen, patterns = np.unique(~np.isnan(y), axis=0, return_inverse=True)
         self._patterns = patterns.ravel()
@@ -169,7 +178,24 @@ class PathMoves:
             constants,
             precisions,
             self._patterns,
+            self._row_weights,
+            self._sides,
+            self._log_tails(given),
         )
+
+    def _log_tails(self, given: Conditioning) -> Array:
+        """Tabulate both tails of the standardised errors, if any row is censored."""
+        if not self._sides.any():
+            return np.zeros((0, len(GRID)))
+        shapes = tuple(float(getattr(given, name)) for name in self._engine.recursion.shapes)
+        if shapes != self._tails[0]:
+            family = self._engine.recursion.family
+            linked = {"mu": 0.0, "sigma": 0.0}
+            for name, value in zip(self._engine.recursion.shapes, shapes, strict=True):
+                linked[name] = family.links[name].forward(value)
+            tails = [family.log_density(GRID, linked, side=side) for side in (-1, 1)]
+            self._tails = shapes, np.fmax(tails, _LEAST_LOG_TAIL)
+        return self._tails[1]
 
     def sweep(self, given: Conditioning, z: Array, plan: Bumps, rng: Rng) -> tuple[Array, float]:
         """Try each bump. Returns the new z, and the change in log p(y, z | parameters)."""

@@ -8,17 +8,25 @@ import numpy as np
 
 from bayes_gest.arrays import Array, Draws, Hold, Rng, Tensor, Values, keep
 from bayes_gest.data import Table
+from bayes_gest.draws import count_draws
 from bayes_gest.engines.base.gibbs import Conditionals, StateSpace
 from bayes_gest.engines.garch.statement import check_estimable, describe
 from bayes_gest.engines.recursive import RecursionEngine
 from bayes_gest.families import algebra as xp
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.parameters import Parameters
-from bayes_gest.processes.recursions.variance.recursion import VarianceRecursion
+from bayes_gest.processes.recursions.variance.recursion import DRIVERS, VarianceRecursion
 from bayes_gest.steps.ffbs_conjugate import Completed
 from bayes_gest.structure import Paths, States
 from bayes_gest.structure.density import JointDensity
 from bayes_gest.structure.response import Response
+
+
+def standardised_errors(recursion: VarianceRecursion, draws: Draws, rows: int, rng: Rng) -> Array:
+    """Draw one series' errors (S, rows, 1) in units of their standard deviation."""
+    shapes = {name: draws[name][:, None, None] for name in recursion.shapes}
+    size = (count_draws(draws), rows, 1)
+    return np.asarray(recursion.family.random(size, rng, mu=0, sigma=1, **shapes))
 
 
 class ObservedGarchEngine(RecursionEngine):
@@ -51,6 +59,20 @@ class ObservedGarchEngine(RecursionEngine):
 
     def filtered_means(self, values: Values) -> tuple[Paths, Paths]:
         return self.smooth(values)
+
+    def simulate(self, draws: Draws, rng: Rng) -> tuple[Array, Paths]:
+        """Draw all the standardised errors at once where that is enough, which is much faster."""
+        table = self.observations.table
+        is_complete = all(part.predictor.usable.all() for part in self.parts.values())
+        is_plain = table.is_series and table.censoring is None and self.response.weights is None
+        if self.mu.predictor.has_feedback or not (is_plain and is_complete):
+            return super().simulate(draws, rng)
+        recursion = self.recursion
+        inputs = self._inputs_of_draws(draws, slice(None))
+        noise = standardised_errors(recursion, draws, len(table), rng)
+        sd = recursion.volatility(draws, noise, None, inputs.get(DRIVERS))
+        mu = inputs["mu"][..., None] + recursion.premium(draws, sd)
+        return mu + sd * noise, {"mu": mu[..., 0], "volatility": sd[..., 0]}
 
     @property
     def samplers(self) -> Mapping[str, Callable[[Sampling], Trace]]:

@@ -158,12 +158,18 @@ class GarchStates(LatentVariables):
         return self._sites(weight, shift, sd, self._site_scale(values))
 
     def _precisions(self, cov: Array) -> Array:
-        """Invert each time's covariance of the observed errors. The others get zeros."""
+        """Invert each time's covariance of the observed errors. The others get zeros.
+
+        So does a censored one, whose limit is no guess at its value. A weight multiplies the rest.
+        """
         seen = ~np.isnan(self.y)
         both_seen = seen[:, :, None] & seen[:, None, :]
-        return np.asarray(
-            np.linalg.inv(np.where(both_seen, cov, np.eye(self.engine.mu.p))) * both_seen
-        )
+        precisions = np.linalg.inv(np.where(both_seen, cov, np.eye(self.engine.mu.p))) * both_seen
+        response = self.engine.response
+        if response is not None:
+            shares = response.weights_at(slice(None)) * (self.engine.observations.sides == 0)
+            precisions *= np.nan_to_num(shares)[:, None, None]
+        return np.asarray(precisions)
 
     def _sites(
         self, weight: Array, shift: Array, sd: Array, sigma: Array, power: float = 2.0

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_gest.kernels.garch.problem import look_up
 from bayes_gest.kernels.garch.volatility import EGARCH, GARCH, added, log_sd_of
 from bayes_gest.kernels.jit.compile import (
     Indices,
@@ -65,6 +66,12 @@ class Errors(NamedTuple):
     """The inverse correlation of each pattern of observed series, with 0 for the others."""
     patterns: Indices
     """The pattern at each time."""
+    row_weights: Vector
+    """What multiplies each time's log density. Empty if no time is weighted or censored."""
+    sides: Vector
+    """-1 at the times that are censored from below, 1 from above, and elsewhere 0."""
+    log_tails: Matrix
+    """The log probabilities that e is below and above each point of `GRID`."""
 
 
 class Pulses(NamedTuple):
@@ -107,6 +114,15 @@ def _is_simple(errors: Errors) -> bool:
     return bool(errors.pending.size == 1 and errors.kind == GARCH and errors.premium == 0.0)
 
 
+@step
+def _as_recorded(errors: Errors, t: int, log_density: float, e: float, left_out: float) -> float:
+    """Weigh or censor one series' log density, given and returned less the term ``left_out``."""
+    log_density += left_out
+    if errors.sides[t]:
+        log_density = look_up(errors.log_tails, 0 if errors.sides[t] < 0.0 else 1, e)
+    return float(errors.row_weights[t] * log_density - left_out)
+
+
 @inlined
 def _log_kernel(errors: Errors, e: float) -> float:
     """Return the log-density of a standardised error that is not normal, up to a constant."""
@@ -134,6 +150,8 @@ def _recursion_step(
     log_density = 0.0
     power = errors.power
     is_plain = kind == GARCH and p == 1 and premium == 0.0 and errors.family == NORMAL
+    has_records = p == 1 and len(errors.row_weights) > 0
+    is_plain &= not has_records
     for i in range(p):
         now = _offset(side, t, i, p, lags)
         g = errors.level[i, np.uintp(t if errors.level.shape[1] > 1 else 0)]
@@ -163,7 +181,12 @@ def _recursion_step(
                 product = rows[np.uintp(_offset(side, t, i, p, lags) + _STANDARDISED)]
                 product *= rows[np.uintp(_offset(side, t, k, p, lags) + _STANDARDISED)]
                 log_density -= 0.5 * errors.precisions[pattern, i, k] * product
-    rows[np.uintp(_offset(side, t, 0, p, lags) + _DENSITY)] = log_density
+    now = _offset(side, t, 0, p, lags)
+    if has_records and not math.isnan(rows[np.uintp(now + _RESIDUAL)]):
+        left_out = -0.5 * math.log(rows[np.uintp(now + _G)]) if kind == GARCH else 0.0
+        e = rows[np.uintp(now + _STANDARDISED)]
+        log_density = _as_recorded(errors, t, log_density, e, left_out)
+    rows[np.uintp(now + _DENSITY)] = log_density
     return log_density
 
 

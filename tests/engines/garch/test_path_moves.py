@@ -13,6 +13,8 @@ from tests.support.garch import simulate_level
 def frame():
     frame = simulate_level(60, 0, [0.5, 1.0], 0.6, 0.3, 0.7)
     frame.iloc[[0, 30, 31], 0], frame.iloc[[31, 40], 1] = np.nan, np.nan
+    low, high = frame["y"].quantile([0.2, 0.8])
+    frame = frame.assign(w=np.resize([0.5, 1.0, 2.0], 60), low=low, high=high)
     return frame.assign(x=np.random.default_rng(1).normal(size=60))
 
 
@@ -41,6 +43,8 @@ def test_a_pulse_is_the_polynomial_that_annuls_its_shock(transition, expected):
         ("y ~ arima(1, 1, 1) + cycle() + spline(x)", {"q": 0}),
         ("y ~ ar(2, drivers=[x])", {"variance": "egarch", "family": "ged", "in_mean": True}),
         ("y ~ rw()", {"variance": "aparch", "variance_drivers": "x", "initial_variance": 2.0}),
+        ("y ~ rw()", {"weights": "w", "censor_below": "low", "censor_above": "high"}),
+        ("y ~ ar()", {"variance": "egarch", "family": "skew_t", "censor_below": "low"}),
         ("y + z ~ rw() + ar()", {"asymmetric": "z", "p": 2}),
     ],
 )

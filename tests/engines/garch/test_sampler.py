@@ -18,7 +18,7 @@ from tests.support.shared import reference_data
 
 FIT = {"cores": 1, "random_seed": 0, "progressbar": False}
 # The spike needs a large error before it, so the level passes either above the 0.3 or below it.
-SHORT = pd.DataFrame({"y": [0.2, -0.4, np.nan, 0.3, 6.0, 1.0, 0.4]})
+SHORT = pd.DataFrame({"y": [0.2, -0.4, np.nan, 0.3, 6.0, 1.0, 0.4], "w": [1, 2, 1, 0.5, 2, 1, 1]})
 PRIORS = {
     "mu_rw_sd": bg.Prior("LogNormal", mu=0.0, sigma=0.3),
     "alpha": bg.Prior("Uniform", lower=0.3, upper=0.9),
@@ -30,8 +30,10 @@ PRIORS = {
 class Known:
     """The posterior of `SHORT`, by importance sampling from the prior and a wide first level."""
 
-    def __init__(self, count=600_000, **fixed):
-        rng, y = np.random.default_rng(0), SHORT["y"].to_numpy()
+    def __init__(self, count=600_000, recording=None, **fixed):
+        rng, limit = np.random.default_rng(0), (recording or {}).get("censor_above", np.inf)
+        y, row_weights = np.minimum(SHORT["y"].to_numpy(), limit), SHORT["w"] ** bool(recording)
+        mu = bg.GarchSSM("y ~ rw()", SHORT, **recording or {}).engine.mu
         self.draws = {
             "mu_rw_sd": rng.lognormal(0.0, 0.3, count),
             "alpha": rng.uniform(0.3, 0.9, count),
@@ -41,13 +43,15 @@ class Known:
         first = rng.normal(0.0, 2.0, count)
         steps = sd * rng.standard_normal((len(y) - 1, count))
         self.level = np.vstack([first, first + steps.cumsum(axis=0)])
-        start = stats.norm(np.nanmean(y), bg.GarchSSM("y ~ rw()", SHORT).engine.mu.wide.item())
+        start = stats.norm(mu.predictor.level.item(), mu.wide.item())
         self.log_weights = start.logpdf(first) - stats.norm.logpdf(first, 0.0, 2.0)
         variance = omega / (1 - alpha - 0.05)
-        for error in y[:, None] - self.level:
+        for value, weight, error in zip(y, row_weights, y[:, None] - self.level, strict=True):
             square = variance if np.isnan(error[0]) else error**2
-            if not np.isnan(error[0]):
-                self.log_weights -= 0.5 * (np.log(variance) + square / variance)
+            if value == limit:
+                self.log_weights += weight * stats.norm.logsf(error / variance**0.5)
+            elif not np.isnan(value):
+                self.log_weights -= 0.5 * weight * (np.log(variance) + square / variance)
             variance = omega + alpha * square + 0.05 * variance
 
     def mean(self, values, tilt=0.0):
@@ -86,6 +90,15 @@ def test_a_fit_has_the_known_posterior(known, method):
     model = bg.GarchSSM("y ~ rw()", SHORT, priors=PRIORS)
     fit = quietly(model.fit, 1500, chains=1, method=method, **FIT)
     known.check(fit.source.trace.parameters, levels(fit))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["gibbs", "nuts"])
+def test_a_weighted_and_censored_fit_has_the_known_posterior(method):
+    recording = {"weights": "w", "censor_above": 3.0}
+    model = bg.GarchSSM("y ~ rw()", SHORT, priors=PRIORS, **recording)
+    fit = quietly(model.fit, 1500, chains=1, method=method, **FIT)
+    Known(recording=recording).check(fit.source.trace.parameters, levels(fit))
 
 
 @pytest.mark.slow

@@ -80,15 +80,51 @@ def test_a_panel_of_one_has_the_defaults_of_its_series():
     assert str(alone).splitlines()[1:] == str(panel).splitlines()[1:]
 
 
+@pytest.mark.parametrize("variance", VALUES)
+def test_a_series_is_simulated_at_once_as_a_panel_of_one_is_step_by_step(variance):
+    frame = pd.DataFrame({"t": range(30), "y": np.sin(range(30)), "x": np.cos(range(30)), "g": "a"})
+    options = {"variance": variance, "asymmetric": True, "in_mean": True, "variance_drivers": "x"}
+    params = {"mu_intercept": 0.1, "mu_volatility": 0.3, "variance_x": 0.5, **VALUES[variance]}
+    alone, panel = (
+        bg.GarchSSM("y ~ 1", frame, time="t", **options, **shape).simulate(params, random_seed=0)
+        for shape in ({}, {"group": "g"})
+    )
+    for name in ("y", "mu", "volatility"):
+        assert_allclose(alone[name], panel[name].squeeze("group"), rtol=1e-10)
+
+
+@pytest.mark.parametrize("first", [0.2, 4.0], ids=["first row exact", "first row censored"])
+def test_with_a_level_the_likelihood_is_that_of_importance_sampling(first):
+    y, w = np.array([first, -0.4, 0.3, 3.0, 1.0, 0.4]), np.array([1, 1, 0.5, 2, 1, 2])
+    rng, count, limit = np.random.default_rng(0), 400_000, 2.0
+    start = stats.t(2, 0.5, 2.0)
+    level = start.rvs(count, random_state=rng)
+    log_weights, variance = -start.logpdf(level), 0.3 / (1 - 0.4 - 0.3)
+    for value, weight in zip(np.minimum(y, limit), w, strict=True):
+        law = stats.norm(level, variance**0.5)
+        log_weights += weight * (law.logsf(limit) if value == limit else law.logpdf(value))
+        variance = 0.3 + 0.4 * (value - level) ** 2 + 0.3 * variance
+        level = level + 0.5 * rng.standard_normal(count)
+    model = bg.GarchSSM("y ~ rw()", {"y": y, "w": w}, weights="w", censor_above=limit)
+    found = model.log_likelihood({"omega": 0.3, "alpha": 0.4, "beta": 0.3, "mu_rw_sd": 0.5})
+    # The filter is refined until it is within a nat, and here is much nearer.
+    assert found == pytest.approx(np.log(np.exp(log_weights).mean()), abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [
         ("y + z ~ 1", {"weights": "w"}, "`weights` is for one response"),
+        ("y ~ 1", {"spacing": "continuous"}, "no recursion over a part of a step"),
         ("y + z ~ 1", {"censor_above": 1.0}, "`censor_above` is for one response"),
         ("y ~ rw()", {"group": "g"}, "With `group`.*share the states of `rw"),
         ("y ~ ar()", {"replicates": True}, "With `replicates`.*share the states of `ar"),
         ("y ~ rw()", {"weights": "w", "likelihood": "filter"}, "Omar's filter.*`weights`"),
-        ("y ~ rw()", {"censor_below": -1.0, "likelihood": "filter"}, "Omar's filter.*censoring"),
+        (
+            "y ~ rw()",
+            {"censor_below": -1.0, "likelihood": "filter"},
+            "Omar's filter.*`censor_below`",
+        ),
     ],
 )
 def test_a_shape_that_cannot_be_taken_is_refused_with_its_reason(formula, options, words):
