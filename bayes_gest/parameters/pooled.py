@@ -64,19 +64,21 @@ class Pooled(Domain):
         typical, between = (values[f"{self.name}_{what}"] for what in ("typical", "between"))
         return self.inward(typical)[..., None], between[..., None]
 
-    def _standardised(self, free: Tensor, values: Values, hold: Hold) -> tuple[Tensor, Tensor]:
+    def _standardised(
+        self, unconstrained: Tensor, values: Values, hold: Hold
+    ) -> tuple[Tensor, Tensor]:
         """Return the distances from the typical value in units of `between`, and their slopes."""
         typical, between = self._population(values)
         precision = hold("", self.precision)
         share = 1 / (1 + precision * between**2)
         pull = share * precision * between * (hold("", self.guess) - typical)
-        return pull + share**0.5 * free, share**0.5
+        return pull + share**0.5 * unconstrained, share**0.5
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         typical, between = self._population(values)
-        z, slopes = self._standardised(free, values, hold)
+        z, slopes = self._standardised(unconstrained, values, hold)
         density = namespace(z).log(slopes) - 0.5 * z**2
         return self.outward(typical + between * z, hold), density.sum(axis=-1)
 
