@@ -33,7 +33,7 @@ _NUMBERS_AT_ONCE = 2**15
 _MOST_REMEMBERED = 3000
 """A fit keeps at most so many numbers for each draw, to speed its next update."""
 
-type Respond = Callable[[Array, Numbers], Array]
+type TakeResponses = Callable[[Array, Numbers], Array]
 """Gives the responses (S, rows) that a walk takes in, at some rows and their predictors."""
 
 
@@ -271,7 +271,12 @@ class RecursionEngine(MarginalEngine, FamilyEngine):
 
     @np.errstate(all="ignore")
     def _walk(
-        self, walk: Walk, draws: Draws, first: int, respond: Respond, history: History | None = None
+        self,
+        walk: Walk,
+        draws: Draws,
+        first: int,
+        respond: TakeResponses,
+        history: History | None = None,
     ) -> dict[str, Array]:
         """Go through the rows from ``first`` on, and return `_run`'s outputs there, (S, rows).
 

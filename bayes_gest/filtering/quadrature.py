@@ -29,8 +29,8 @@ _INTERVAL_COST = 20
 """About how many exact densities cost as much as an interval's probability."""
 _TAIL_COST = 10
 
-type Chosen = Array | slice
-type Integrand = Callable[[Sequence[Array], Chosen], Sequence[Array]]
+type Elements = Array | slice
+type Integrand = Callable[[Sequence[Array], Elements], Sequence[Array]]
 """Gives the log-density on a grid, then the mean and variance of any axis that it integrated."""
 
 
@@ -77,11 +77,11 @@ class Prediction(NamedTuple):
     centre: Array
     root: Array
 
-    def times(self, chosen: Chosen) -> Any:
+    def times(self, chosen: Elements) -> Any:
         """Return the time of some Gaussians."""
         return self.t[chosen] if np.ndim(self.t) else self.t
 
-    def at(self, x: Sequence[Array], chosen: Chosen = slice(None)) -> dict[str, Array]:
+    def at(self, x: Sequence[Array], chosen: Elements = slice(None)) -> dict[str, Array]:
         """Return every predictor on a grid of x, whose later axes are 0 if they are left out."""
         result = {name: value[chosen] for name, value in self.static.items()}
         for i, name in enumerate(self.names):
@@ -90,14 +90,14 @@ class Prediction(NamedTuple):
                 result[name] = result[name] + self.root[i, j, chosen] * x[j]
         return result
 
-    def take(self, chosen: Chosen) -> "Prediction":
+    def take(self, chosen: Elements) -> "Prediction":
         """Keep some of the Gaussians."""
         static = {name: value[chosen] for name, value in self.static.items()}
         centre = self.centre[:, chosen]
         root = self.root[:, :, chosen]
         return Prediction(self.times(chosen), self.names, static, centre, root)
 
-    def given(self, x: Sequence[Array], chosen: Chosen) -> tuple["Prediction", tuple[int, ...]]:
+    def given(self, x: Sequence[Array], chosen: Elements) -> tuple["Prediction", tuple[int, ...]]:
         """Return the last predictor at each point of a grid of the others, and the grid's shape."""
         known = self.at(x, chosen)
         sd = self.root[-1, -1, chosen]
@@ -127,7 +127,7 @@ class Update(NamedTuple):
         cov = np.repeat(np.eye(k)[:, :, None], count, axis=2)
         return cls(np.zeros(count), np.zeros((k, count)), cov)
 
-    def put(self, chosen: Chosen, other: "Update") -> None:
+    def put(self, chosen: Elements, other: "Update") -> None:
         """Fill in some of the Gaussians."""
         for whole, part in zip(self, other, strict=True):
             whole[..., chosen] = part
@@ -182,7 +182,7 @@ class Quadrature:
         if k == 1:
             return self._along(prediction)
 
-        def integrand(x: Sequence[Array], chosen: Chosen) -> list[Array]:
+        def integrand(x: Sequence[Array], chosen: Elements) -> list[Array]:
             line, shape = prediction.given(x, chosen)
             line = line._replace(static=self.floored(prediction, line.static, line))
             return [part.reshape(shape) for part in self._along(line)]
@@ -307,7 +307,7 @@ def _adapt(
         np.zeros((k, 1)) if middle is None else middle,
         np.ones((k, 1)) if width is None else width,
     )
-    chosen: Chosen = slice(None)
+    chosen: Elements = slice(None)
     result = None
     for _ in range(_MOST_REFINEMENTS):
         *found, again, middle, width = move_grids(
@@ -326,7 +326,7 @@ def _adapt(
 
 
 def _sums(
-    integrand: Integrand, counts: tuple[int, ...], chosen: Chosen, middle: Array, width: Array
+    integrand: Integrand, counts: tuple[int, ...], chosen: Elements, middle: Array, width: Array
 ) -> tuple[Array, ...]:
     """Return the largest log mass, and the sums of the masses times 1, nodes and their products."""
     k = len(counts)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_gest.arrays import Array
-from bayes_gest.inference.laplace import TRUSTED, Density, resampled
+from bayes_gest.inference.laplace import TRUSTED, LogPosterior, resampled
 from bayes_gest.inference.mixture import RootMixture
 from bayes_gest.inference.optimise import Mode, flat_at_zero, longest_steps, maximise_locally
 from bayes_gest.inference.records import Likelihood, Trace
@@ -33,7 +33,7 @@ def sample_adaptively(
     The standard deviations must have half-normal priors of about the right size. A posterior that
     ``is_narrow`` relative to them would take many rounds to locate, so it is maximised first.
     """
-    density = Density(parameters, likelihood)
+    density = LogPosterior(parameters, likelihood)
     rng = np.random.default_rng(seed)
     parameters = density.parameters
     proposal = RootMixture.of([_first_proposal(density, is_narrow)], flat_at_zero(parameters))
@@ -69,7 +69,7 @@ def sample_adaptively(
     return None
 
 
-def _first_proposal(density: Density, is_narrow: bool) -> Mode:
+def _first_proposal(density: LogPosterior, is_narrow: bool) -> Mode:
     """Cover the priors, or find a rough mode if they are far too wide, as for coefficients."""
     parameters = density.parameters
     starting_sds = {

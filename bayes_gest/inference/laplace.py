@@ -24,7 +24,7 @@ _PILOT_DRAWS = 1000
 _PILOT_ROUNDS = 4
 
 
-class Density:
+class LogPosterior:
     """The log posterior of the unconstrained parameters, with nothing to compile."""
 
     def __init__(self, parameters: Parameters, likelihood: Likelihood) -> None:
@@ -91,7 +91,7 @@ def sample_approximately(
     """
     if sampling.tune is not None:
         raise ValueError('method="laplace" has no warm-up, so leave `tune` out.')
-    density = Density(parameters, likelihood)
+    density = LogPosterior(parameters, likelihood)
     rng = np.random.default_rng(sampling.seed)
     parameters = density.parameters
     complete = None

@@ -13,7 +13,7 @@ from bayes_gest.arrays import Array
 from bayes_gest.data import Table
 from bayes_gest.engines.gamma_beta.conjugates import CONJUGATES, Conjugate, Squared
 from bayes_gest.engines.gamma_beta.engine import GammaBetaEngine
-from bayes_gest.engines.gamma_beta.series import Start
+from bayes_gest.engines.gamma_beta.series import LevelStart
 from bayes_gest.errors import DataError, DataWarning, FormulaError, suggest, warn
 from bayes_gest.families import Family
 from bayes_gest.families.checks import exactly
@@ -167,7 +167,7 @@ class GammaBetaSSM(Model):
             table.groups.labels[code]: (int(steps[rows[0]]), typical(rows))
             for code, rows in by_series.items()
         }
-        start = Start(
+        start = LevelStart(
             # A count of 0 adds nothing to the shape, and so cannot mend a very vague start.
             options["a0"] or (1.0 if conjugate.discrete else 0.01),
             options["a0"] is None,
@@ -352,7 +352,7 @@ def _typical_response(family: Conjugate, y: Array, values: Mapping[str, Array]) 
     return float(y[np.abs(log_exposure - mean).argmin()])
 
 
-def _describe(family: Conjugate, mu: Predictor, start: Start, unit: Any) -> list[str]:
+def _describe(family: Conjugate, mu: Predictor, start: LevelStart, unit: Any) -> list[str]:
     name = mu.responses[0].text
     left = f"({name})^2" if isinstance(family, Squared) else name
     effects = "" if mu.describe() == "0" else f" exp({mu.describe()})"

@@ -16,7 +16,7 @@ from bayes_gest.parameters.centred import CentredCovariance
 from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk
 from bayes_gest.priors import Prior
 
-type Record = dict[str, Any]
+type PlainPrior = dict[str, Any]
 
 _KINDS: dict[str, Any] = {
     "normal": JointNormal,
@@ -32,7 +32,7 @@ _KINDS: dict[str, Any] = {
 _NAME_FIELDS = ("names", "parents")
 
 
-def record_joint_priors(parameters: Parameters) -> list[Record]:
+def record_joint_priors(parameters: Parameters) -> list[PlainPrior]:
     """Write down every joint prior of some parameters."""
     members: dict[Any, dict[str, Any]] = {}
     for name in parameters.tied:
@@ -57,7 +57,7 @@ def record_joint_priors(parameters: Parameters) -> list[Record]:
     ]
 
 
-def read_joint_priors(records: Iterable[Record]) -> dict[str, Prior]:
+def read_joint_priors(records: Iterable[PlainPrior]) -> dict[str, Prior]:
     """Invert `record_joint_priors`, as each parameter's part of its joint prior."""
     priors: dict[str, Prior] = {}
     for record in records:

@@ -18,22 +18,22 @@ from bayes_gest.ops.states import PICK, WHITEN
 # Above about this many products a step, compiling takes longer than a short fit saves.
 _MOST_PRODUCTS = 2500
 
-type Entries = tuple[tuple[float | None, ...], ...]
+type ConstantEntries = tuple[tuple[float | None, ...], ...]
 """A matrix, with None for each entry that is not always the same."""
 
 
-def _entries(examples: Array) -> Entries:
+def _entries(examples: Array) -> ConstantEntries:
     same = (examples == examples[0]).all(axis=0)
     entries = examples[0].astype(object)
     entries[~same] = None
     return tuple(map(tuple, entries))
 
 
-def _unknown(entries: Entries) -> tuple[Array, ...]:
+def _unknown(entries: ConstantEntries) -> tuple[Array, ...]:
     return np.nonzero(np.isnan(np.array(entries, float)))
 
 
-def _filled(entries: Entries, values: Objects) -> Objects:
+def _filled(entries: ConstantEntries, values: Objects) -> Objects:
     matrix = np.array(entries, object)
     matrix[_unknown(entries)] = values
     return matrix
@@ -42,9 +42,9 @@ def _filled(entries: Entries, values: Objects) -> Objects:
 class Pattern(NamedTuple):
     """What is known of a state equation whatever the parameters and the time."""
 
-    system: Entries
+    system: ConstantEntries
     """The transition, with the loading beside it."""
-    design: Entries
+    design: ConstantEntries
 
     @classmethod
     def of(cls, transitions: Array, loadings: Array, design: Array) -> "Pattern | None":

@@ -7,7 +7,7 @@ from bayes_gest.inference.records import Trace
 from bayes_gest.structure import Engine
 
 
-class Inputs(Protocol):
+class RowReader(Protocol):
     """Reads later rows as a model read its first."""
 
     def future(self, table: Table, steps: Any, data: Any = None) -> Table:
@@ -25,7 +25,7 @@ class Model(Protocol):
         """What does the computing."""
 
     @property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> RowReader:
         """What it reads of the data."""
 
     @property

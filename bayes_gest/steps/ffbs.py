@@ -19,7 +19,7 @@ from bayes_gest.steps.ffbs_conjugate import STATS, Completed, ConjugateMoves, Po
 from bayes_gest.steps.ffbs_metropolis import TUNE, Metropolis
 
 
-class Conditionals(Protocol):
+class GibbsModel(Protocol):
     """What `FFBS` needs of a model. Its response's Op carries one as ``conditionals``."""
 
     parameters: Parameters
@@ -114,7 +114,7 @@ class FFBS(ArrayStepShared):
     ) -> None:
         model = pm.modelcontext(model)
         response = _find_response(model)
-        self.conditionals: Conditionals = response.owner.op.conditionals
+        self.conditionals: GibbsModel = response.owner.op.conditionals
         names = self._names = response.owner.op.input_names
         inputs = response.owner.inputs[len(response.owner.inputs) - len(names) :]
         if vars is None:

@@ -149,7 +149,7 @@ class Response:
         density = self._unweighted(0 if np.ndim(t) else int(self._kinds[t]), t, predictors)
         return density if self.weights is None else density * self.weights[t]
 
-    def cdfs(self, law: Mapping[str, Any], rows: Any) -> tuple[Array, Array]:
+    def cdfs(self, parameters: Mapping[str, Any], rows: Any) -> tuple[Array, Array]:
         """Return the probabilities of a value below the recorded one, and of one not above it.
 
         For a censored value they are those of its limit; or if it `excludes_end`, of its range.
@@ -157,15 +157,15 @@ class Response:
         lower = upper = self.y[rows]
         if self.intervals is not None:
             lower, upper, _ = self._intervals_at(rows)
-        cdf = self.family.cdf(upper, **law)
+        cdf = self.family.cdf(upper, **parameters)
         if not np.any(self.has_mass[rows] | self.is_rounded[rows]):
             return cdf, cdf
-        below = self.family.cdf_below(lower, **law)
+        below = self.family.cdf_below(lower, **parameters)
         support = self.family.support
         if np.any(is_low := self._kinds[rows] == -SHORT_OF_END):
-            below = np.where(is_low, self.family.cdf(support.lower, **law), below)
+            below = np.where(is_low, self.family.cdf(support.lower, **parameters), below)
         if np.any(is_high := self._kinds[rows] == SHORT_OF_END):
-            cdf = np.where(is_high, self.family.cdf_below(support.upper, **law), cdf)
+            cdf = np.where(is_high, self.family.cdf_below(support.upper, **parameters), cdf)
         return below, cdf
 
     def derivatives(self, predictors: Values, wrt: Sequence[str]) -> tuple[float, Array, Array]:

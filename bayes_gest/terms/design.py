@@ -44,7 +44,7 @@ class Design:
         False where a lag reaches before the start or a missing value.
     redundant : ndarray of bool
         The stated coefficients whose columns add nothing to the others', and the shrunk ones.
-    blocks : list of Block
+    blocks : list of ShrunkBlock
         The terms whose coefficients share a prior. Their columns come last, from `plain` on.
     has_intercept : bool
         Whether the first column is the constant, and not a covariate called "intercept".

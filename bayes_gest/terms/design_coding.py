@@ -13,7 +13,7 @@ from bayes_gest.data import Table
 from bayes_gest.data.seasons import CalendarPeriod, in_steps
 from bayes_gest.errors import DataError, FormulaError
 from bayes_gest.terms.expressions import INTERVENTIONS, Expression
-from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Factor, Fourier
+from bayes_gest.terms.formula import MAX_COEFFICIENTS, Categories, Effect, Fourier, Multiplicand
 from bayes_gest.terms.shrunk.columns import Days
 
 MAX_CELLS = 100_000_000
@@ -80,7 +80,7 @@ def name_products(products: Sequence[Product]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _resolve(factor: Factor, table: Table) -> Factor:
+def _resolve(factor: Multiplicand, table: Table) -> Multiplicand:
     match factor:
         case Expression(operation="column") if table.is_categorical(factor.value):
             return Categories(factor.value)
@@ -100,8 +100,8 @@ def _labels(column: str, table: Table) -> tuple[str, ...]:
 
 
 def _contrasts(
-    effects: Sequence[Effect], factors: Sequence[Factor], has_constant: bool
-) -> list[list[tuple[Factor, bool]]]:
+    effects: Sequence[Effect], factors: Sequence[Multiplicand], has_constant: bool
+) -> list[list[tuple[Multiplicand, bool]]]:
     """Ask formulaic which factors of each term drop their first label to keep full rank.
 
     That depends only on which factors are categorical, so it sees two stand-in rows under
@@ -130,7 +130,7 @@ def _contrasts(
     ]
 
 
-def _parts(factor: Factor, labels: dict[str, tuple[str, ...]], table: Table) -> list[Part]:
+def _parts(factor: Multiplicand, labels: dict[str, tuple[str, ...]], table: Table) -> list[Part]:
     if isinstance(factor, Categories):
         return [Indicator(factor.column, label) for label in labels[factor.column]]
     if isinstance(factor, Fourier):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError, FormulaError
 
-type Values = NDArray[np.float64]
+type Evaluated = NDArray[np.float64]
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
@@ -132,7 +132,7 @@ class Expression:
         for operand in self.operands:
             yield from operand.walk()
 
-    def evaluate(self, table: Table) -> Values:
+    def evaluate(self, table: Table) -> Evaluated:
         """Compute the value at each period.
 
         It is NaN where a response that it reads is missing, and where a lag reaches before the
@@ -146,7 +146,7 @@ class Expression:
         return f"({self.source})" if loose else self.source
 
 
-def apply(operation: str, operands: Sequence[Any]) -> Values:
+def apply(operation: str, operands: Sequence[Any]) -> Evaluated:
     """Apply a function or an operator, leaving the caller to judge what is not finite."""
     function = FUNCTIONS.get(operation) or OPERATORS[operation][0]
     with np.errstate(all="ignore"):
@@ -181,9 +181,9 @@ class Evaluator:
         self._clock = table.clock
         # A value that was carried forward may serve a forecast, but never the likelihood.
         self._may_carry = np.isnan([table.numbers(name) for name in table.responses]).all(axis=0)
-        self._numbers: dict[str, Values] = {}
+        self._numbers: dict[str, Evaluated] = {}
 
-    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
+    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Evaluated:
         """Compute an expression, with `rows` as the last dimension of the result.
 
         It is taken `lag` steps before each row, in that row's series.
@@ -219,12 +219,12 @@ class Evaluator:
             )
         return np.where(unknown, np.nan, result)
 
-    def _since(self, steps: NDArray[Any], start: int) -> Values:
+    def _since(self, steps: NDArray[Any], start: int) -> Evaluated:
         """Return the time from one position on the axis to some others, or -1 before it."""
         elapsed = self._clock[steps.clip(0)] - self._clock[min(start, len(self._clock) - 1)]
         return np.where(steps < start, -1.0, elapsed)
 
-    def _column(self, name: str, rows: NDArray[Any], lag: int) -> Values:
+    def _column(self, name: str, rows: NDArray[Any], lag: int) -> Evaluated:
         if name not in self._numbers:
             self._numbers[name] = self.table.numbers(name)
         if not lag:
@@ -245,14 +245,14 @@ class HistoryEvaluator(Evaluator):
         table: Table,
         starts: Mapping[Any, int],
         responses: Sequence[Expression],
-        history: Values,
+        history: Evaluated,
     ) -> None:
         super().__init__(table, starts)
         self._responses = list(responses)
         self._history = history
         self._may_carry[:] = True  # No likelihood reads a simulation.
 
-    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Values:
+    def values(self, expression: Expression, rows: NDArray[Any], lag: int = 0) -> Evaluated:
         """Compute an expression on each path: (paths, rows), or (rows,) if all paths agree."""
         if expression in self._responses:
             rows = rows - lag
@@ -271,7 +271,7 @@ class HistoryEvaluator(Evaluator):
             return self._recover(expression.value, rows, lag)
         return super().values(expression, rows, lag)
 
-    def _recover(self, name: str, rows: NDArray[Any], lag: int) -> Values:
+    def _recover(self, name: str, rows: NDArray[Any], lag: int) -> Evaluated:
         """Undo a response's transformation, as when `log(y)` is modelled and `y` is lagged."""
         for response in self._responses:
             if response.lags() == {(name, 0)}:
@@ -290,10 +290,10 @@ class HistoryEvaluator(Evaluator):
 def undo(
     expression: Expression,
     column: str,
-    values: Values,
-    known: Callable[[Expression], Values],
-    observed: Values,
-) -> Values | None:
+    values: Evaluated,
+    known: Callable[[Expression], Evaluated],
+    observed: Evaluated,
+) -> Evaluated | None:
     """Solve expression = values for the column's current value; None if it has no single answer.
 
     `known` computes the parts that do not read that value, and `observed` is the column's data.
@@ -329,8 +329,8 @@ def undo(
 
 
 def _undo_ratio(
-    expression: Expression, column: str, values: Values, known: Callable[[Expression], Values]
-) -> Values | None:
+    expression: Expression, column: str, values: Evaluated, known: Callable[[Expression], Evaluated]
+) -> Evaluated | None:
     """Solve (a + b y) / (c + d y) = values, as in a logit, or the same as a difference of logs."""
 
     def line(part: Expression) -> tuple[Any, Any] | None:

@@ -49,8 +49,8 @@ class Fourier:
     harmonics: int
 
 
-type Factor = Expression | Categories | Fourier
-type Effect = tuple[Factor, ...]
+type Multiplicand = Expression | Categories | Fourier
+type Effect = tuple[Multiplicand, ...]
 
 
 @dataclass(frozen=True)
@@ -257,7 +257,7 @@ class _Parser:
         return TermCall(name, args, kwargs, text, tuple(map(str, names)))
 
     def _sum(self, summands: Iterable[tuple[bool, ast.expr]]) -> list[Effect]:
-        effects: dict[frozenset[Factor], Effect] = {}
+        effects: dict[frozenset[Multiplicand], Effect] = {}
         for added, node in summands:
             found = {frozenset(effect): effect for effect in self._product(node)}
             if added:
@@ -281,7 +281,7 @@ class _Parser:
         crossed = [tuple(dict.fromkeys(first + second)) for first in left for second in right]
         return left + right + crossed if isinstance(node.op, ast.Mult) else crossed
 
-    def _factor(self, node: ast.expr) -> Factor:
+    def _factor(self, node: ast.expr) -> Multiplicand:
         name = self.syntax.called(node)
         if isinstance(node, ast.Call) and name == "C":
             inner = self.reader.variable(*self.reader.bind(node, {"x": REQUIRED}))

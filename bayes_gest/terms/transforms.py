@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_gest.data import Table
 from bayes_gest.errors import DataError
-from bayes_gest.terms.expressions import Evaluator, Expression, Values, apply, undo
+from bayes_gest.terms.expressions import Evaluated, Evaluator, Expression, apply, undo
 
 # Each operation's partial derivatives, given its operands.
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -29,7 +29,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 _PROBES = np.linspace(0, 1, 17)
 
 
-def slope(response: Expression, column: str, table: Table) -> Values:
+def slope(response: Expression, column: str, table: Table) -> Evaluated:
     """Return d response / d column (n,), with other columns and earlier times held.
 
     It is a `DataError` unless, at each time, the response moves one way over the column's range.
@@ -38,7 +38,7 @@ def slope(response: Expression, column: str, table: Table) -> Values:
     rows = np.arange(len(table))
     observed = table.numbers(column)
 
-    def differentiate(expression: Expression, at: Values) -> tuple[Values, Any]:
+    def differentiate(expression: Expression, at: Evaluated) -> tuple[Evaluated, Any]:
         if column not in expression.unlagged_columns:
             return evaluator.values(expression, rows), None
         if expression.operation == "column":
@@ -85,8 +85,8 @@ def with_response(response: Expression, table: Table, row: int, value: float) ->
 
 
 def untransformed(
-    response: Expression, table: Table, draws: Values, first: int | None = None
-) -> tuple[str, Values] | None:
+    response: Expression, table: Table, draws: Evaluated, first: int | None = None
+) -> tuple[str, Evaluated] | None:
     """Return the column behind a transformed response and its draws, if they follow from these.
 
     ``draws`` (S, rows) are paths from the time ``first`` on, each with its own lags; without
@@ -110,7 +110,7 @@ def untransformed(
 
     values = np.empty_like(draws)
 
-    def read(expression: Expression, t: int) -> Values:
+    def read(expression: Expression, t: int) -> Evaluated:
         if t < first or not expression.columns:
             return evaluator.values(expression, np.array([t]))
         if expression.operation == "column":

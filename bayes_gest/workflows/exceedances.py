@@ -84,7 +84,7 @@ def exceedance_table(forecasts: pd.DataFrame, ranks: list[Ranks], level: float) 
     keys = [k for k in ("series", "group", "replicate") if k in forecasts]
     keys = [*(k for k in keys if forecasts[k].nunique() > 1), "horizon"]
     rows = forecasts[keys].fillna({"replicate": 0})
-    rows = rows.assign(hit=hits, chance=probabilities, step=[rank.step for rank in ranks])
+    rows = rows.assign(hit=hits, probability=probabilities, step=[rank.step for rank in ranks])
     tests = {key: _tests(group.dropna()) for key, group in rows.groupby(keys, observed=True)}
     index = pd.MultiIndex.from_tuples(list(tests), names=keys)
     return pd.DataFrame(list(tests.values()), index if keys[1:] else index.get_level_values(0))
@@ -94,7 +94,7 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
     """Forecasts h steps ahead overlap, so each set of every h-th origin is tested by itself."""
     count = rows["hit"].sum()
     count = int(count) if count % 1 == 0 else count
-    result = {"n": len(rows), "count": count, "expected": rows["chance"].sum()}
+    result = {"n": len(rows), "count": count, "expected": rows["probability"].sum()}
     horizon = int(rows["horizon"].iloc[0]) if len(rows) else 1
     sets = [_ratios(subset, horizon) for _, subset in rows.groupby(rows["step"] % horizon)]
     for name, degrees in _DEGREES_OF_FREEDOM.items():
@@ -107,10 +107,10 @@ def _tests(rows: pd.DataFrame) -> dict[str, float]:
 
 def _ratios(rows: pd.DataFrame, horizon: int) -> dict[str, float]:
     hits = rows["hit"].to_numpy()
-    log_odds = logit(rows["chance"].to_numpy())
+    log_odds = logit(rows["probability"].to_numpy())
     kupiec = 2 * _largest_log_ratio(hits, log_odds)
     later = np.flatnonzero(np.diff(rows["step"]) == horizon) + 1
-    follows = hits[later - 1] > rows["chance"].to_numpy()[later - 1]
+    follows = hits[later - 1] > rows["probability"].to_numpy()[later - 1]
     apart = sum(
         _largest_log_ratio(hits[at], log_odds[at]) for at in (later[follows], later[~follows])
     )

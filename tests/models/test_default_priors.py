@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayes_gest as bg
 from bayes_gest.engines.latent.laplace import Conditional
-from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.prior_conflict import prior_conflicts
 from bayes_gest.parameters import POSITIVE, Parameter, Parameters
 from tests.support.fits import quietly
@@ -152,7 +152,7 @@ def test_the_built_model_has_the_samplers_prior():
         "y ~ year*law", frame(), priors={"mu_law": bg.Prior("Normal", mu=0, sigma=9)}
     )
     parameters, built = model.engine.parameters, model.build()
-    density, rng = Density(parameters, model.engine.likelihood()), np.random.default_rng(0)
+    density, rng = LogPosterior(parameters, model.engine.likelihood()), np.random.default_rng(0)
     rows = parameters.start() + parameters.scale() * rng.normal(size=(3, parameters.size))
     logp, theirs = built.compile_logp(mode="FAST_COMPILE"), []
     for row in rows:

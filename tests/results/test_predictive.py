@@ -11,7 +11,7 @@ from bayes_gest.results.forecasting.mixture import Components, Mixture
 from bayes_gest.results.forecasting.predictive import Predictive, Simulated, simulate
 from bayes_gest.results.sample import Sample
 from bayes_gest.structure.forecasting.common_numbers import stratified
-from bayes_gest.structure.forecasting.emissions import Emission, Normal
+from bayes_gest.structure.forecasting.emissions import Emission, UncheckedNormal
 from tests.support.fits import CASES, fit_of
 from tests.support.markov import at
 
@@ -152,7 +152,7 @@ def test_a_mixture_with_two_modes_has_the_quantiles_tail_and_crps_of_quadrature(
     weights, rng = np.array([0.8, 0.2]), np.random.default_rng(0)
     chosen = rng.choice(2, 1000, p=weights)
     draws = rng.normal(parameters["mu"][chosen], parameters["sigma"][chosen])
-    mixture = Mixture([Components(Normal(), parameters, weights)], draws)
+    mixture = Mixture([Components(UncheckedNormal(), parameters, weights)], draws)
     law = stats.norm(*parameters.values())
 
     levels = [1e-5, 0.5, 0.79, 0.81, 0.999]

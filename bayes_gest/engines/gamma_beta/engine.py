@@ -14,7 +14,7 @@ from bayes_gest.draws import count_draws, each_draw, stack_distinct
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.engines.gamma_beta.compound import Compound
 from bayes_gest.engines.gamma_beta.conjugates import Conjugate
-from bayes_gest.engines.gamma_beta.series import Centres, SeriesOrder, Start
+from bayes_gest.engines.gamma_beta.series import Centres, LevelStart, SeriesOrder
 from bayes_gest.errors import NumericalError
 from bayes_gest.families import algebra as xp
 from bayes_gest.families.special import LOG_TWO
@@ -56,7 +56,7 @@ class GammaBetaEngine(MarginalEngine):
         respond: Callable[[Table, Array], Response],
         admit: Callable[[Observations], Parameters],
         family: Conjugate,
-        start: Start,
+        start: LevelStart,
         unit: Any,
         words: list[str],
     ) -> None:

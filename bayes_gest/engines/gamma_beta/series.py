@@ -9,7 +9,7 @@ from bayes_gest.arrays import Array, Hold, Tensor, Values, keep
 from bayes_gest.data import Table
 
 
-class Start(NamedTuple):
+class LevelStart(NamedTuple):
     """The level's distribution before a series' first time: Gamma(``shape``, ``rate``).
 
     With no rate, mu at one step is centred where a typical response is most likely, with the
@@ -84,7 +84,7 @@ class SeriesOrder:
         np.maximum.at(last, self.codes[:end], np.arange(end))
         return last
 
-    def centres(self, start: Start, is_observed: Array) -> Centres:
+    def centres(self, start: LevelStart, is_observed: Array) -> Centres:
         """Find the rows at which each series' start is centred."""
         steps = self.table.steps
         typical = np.empty(self.count)

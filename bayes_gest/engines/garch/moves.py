@@ -43,7 +43,7 @@ class Conditioning(NamedTuple):
     tau: Tensor
 
 
-class Whitened(NamedTuple):
+class WhitenedPath(NamedTuple):
     """The path that some z stand for, and the map to it, as `whiten` returns them."""
 
     signal: Array
@@ -105,7 +105,7 @@ class PathMoves:
             shapes.get("tau", one),
         )
 
-    def whiten(self, given: Conditioning, z: Array) -> Whitened:
+    def whiten(self, given: Conditioning, z: Array) -> WhitenedPath:
         """Map z to its path."""
         if self._is_scalar:
             system = np.array([given.transition[0, 0], given.loading[0, 0], given.start[0, 0]])
@@ -116,7 +116,7 @@ class PathMoves:
             gains = information * inverse_pivots
             gains[0] *= system[2]
             gains[1:] *= system[1]
-            return Whitened(signal[:, None], shocks, 1 / inverse_pivots, gains[:, None])
+            return WhitenedPath(signal[:, None], shocks, 1 / inverse_pivots, gains[:, None])
         states = self.whitened.states
         signal, _, shocks, _, pivots, gains, *_ = WHITEN.kernel(
             z,
@@ -129,7 +129,7 @@ class PathMoves:
             np.ones(self.whitened.first),
             states.free,
         )
-        return Whitened(signal, shocks, pivots, gains)
+        return WhitenedPath(signal, shocks, pivots, gains)
 
     def pulses(self, given: Conditioning) -> bumps.Pulses:
         """Return the pulse in each direction."""
@@ -202,7 +202,7 @@ class PathMoves:
         if not len(plan.table):
             return z, 0.0
         old = self.whiten(given, z)
-        path = bumps.Path(
+        path = bumps.NoisePath(
             old.shocks.copy(),
             np.ascontiguousarray(self.y - given.mean - old.signal),
             np.array(given.weight, order="C"),

@@ -86,7 +86,7 @@ class Pulses(NamedTuple):
     first_shocks: Matrix
 
 
-class Path(NamedTuple):
+class NoisePath(NamedTuple):
     """What the moves read and change."""
 
     shocks: Vector
@@ -283,7 +283,7 @@ def _lay_out(
 
 @inlined
 def _prior_terms(
-    path: Path, pulses: Pulses, work: _BumpWork, j: int, window: tuple[int, int], shocks: int
+    path: NoisePath, pulses: Pulses, work: _BumpWork, j: int, window: tuple[int, int], shocks: int
 ) -> tuple[float, float]:
     """Return the slope and the precision of the amplitude under the shocks' prior."""
     first, end = window
@@ -302,7 +302,9 @@ def _prior_terms(
 
 
 @inlined
-def _site_terms(path: Path, work: _BumpWork, first: int, end: int, p: int) -> tuple[float, float]:
+def _site_terms(
+    path: NoisePath, work: _BumpWork, first: int, end: int, p: int
+) -> tuple[float, float]:
     """Return the slope and the precision of the amplitude under the sites at some times."""
     slope = precision = 0.0
     for t in range(first, end):
@@ -317,7 +319,7 @@ def _site_terms(path: Path, work: _BumpWork, first: int, end: int, p: int) -> tu
 
 @inlined
 def _add_bump(
-    path: Path,
+    path: NoisePath,
     pulses: Pulses,
     work: _BumpWork,
     j: int,
@@ -355,7 +357,7 @@ def _try_any_errors(
 
 @inlined
 def _make_moves(
-    path: Path,
+    path: NoisePath,
     errors: Errors,
     pulses: Pulses,
     work: _BumpWork,
@@ -413,7 +415,7 @@ def _make_moves(
 
 @routine
 def add_bumps(
-    path: Path,
+    path: NoisePath,
     errors: Errors,
     pulses: Pulses,
     bumps: Places,

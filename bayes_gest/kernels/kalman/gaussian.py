@@ -10,7 +10,7 @@ from bayes_gest.kernels.kalman.filter import kalman_filter
 from bayes_gest.kernels.kalman.smoother import smoothed_covariances, smoothing_scores
 from bayes_gest.kernels.linalg.propagate import propagate
 
-type Array = NDArray[np.float64]
+type FloatArray = NDArray[np.float64]
 
 _NONE = np.zeros(0, np.int64)
 
@@ -31,17 +31,17 @@ class LinearSystem(NamedTuple):
 class Filtered(NamedTuple):
     """The results of `kalman_filter`, by name."""
 
-    log_density: Array
-    innovation: Array
-    variance: Array
-    gain: Array
+    log_density: FloatArray
+    innovation: FloatArray
+    variance: FloatArray
+    gain: FloatArray
     source: NDArray[np.int64]
-    start: Array
-    root: Array
-    folded: Array
-    updated: Array
-    predicted: Array
-    final: Array
+    start: FloatArray
+    root: FloatArray
+    folded: FloatArray
+    updated: FloatArray
+    predicted: FloatArray
+    final: FloatArray
 
     @property
     def identified(self) -> bool:
@@ -49,20 +49,20 @@ class Filtered(NamedTuple):
         return bool(np.all(np.diag(self.root) > 0))
 
 
-def run_filter(y: Array, system: LinearSystem, *, keep_all: bool = False) -> Filtered:
+def run_filter(y: FloatArray, system: LinearSystem, *, keep_all: bool = False) -> Filtered:
     """Filter y (n, p)."""
     return Filtered(*kalman_filter(y, *system, _NONE, keep_all))
 
 
 def log_likelihoods(
-    y: Array,
-    design: Array,
-    diffuse: Array,
-    obs_var: Array,
-    transition: Array,
-    state_cov: Array,
-    start_cov: Array,
-) -> Array:
+    y: FloatArray,
+    design: FloatArray,
+    diffuse: FloatArray,
+    obs_var: FloatArray,
+    transition: FloatArray,
+    state_cov: FloatArray,
+    start_cov: FloatArray,
+) -> FloatArray:
     """Filter S systems with no drift. All but ``design`` and ``diffuse`` have a leading axis of S.
 
     On a short series, checking the arguments of each call would cost more than the filter does.
@@ -80,7 +80,7 @@ def log_likelihoods(
     return np.asarray(np.sum(densities, axis=1))
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
+def apply(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
     """Multiply each time's vector (..., n, k) by that time's matrix, from a stack of 1 or n."""
     if len(matrices) > 1:
         return np.einsum("tij,...tj->...ti", matrices[: vectors.shape[-2]], vectors)
@@ -88,12 +88,12 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return np.dot(rows, matrices[0].T).reshape(*vectors.shape[:-1], matrices.shape[1])
 
 
-def _path(system: LinearSystem, start: Array, shocks: Array) -> Array:
+def _path(system: LinearSystem, start: FloatArray, shocks: FloatArray) -> FloatArray:
     push = np.concatenate([start[None], shocks + system.drift[: len(shocks)]])
     return propagate(system.transition, push)
 
 
-def smooth_means(system: LinearSystem, filtered: Filtered) -> Array:
+def smooth_means(system: LinearSystem, filtered: Filtered) -> FloatArray:
     """Return E(a[t] | y), (n, m). The diffuse states must be identified."""
     scores, diffuse_mean = smoothing_scores(system.design, system.transition, *filtered[1:8])
     start = system.start_mean + system.start_cov @ scores[0]
@@ -101,7 +101,7 @@ def smooth_means(system: LinearSystem, filtered: Filtered) -> Array:
     return _path(system, start, apply(system.state_cov, scores[1:]))
 
 
-def smooth_covariances(y: Array, system: LinearSystem) -> Array:
+def smooth_covariances(y: FloatArray, system: LinearSystem) -> FloatArray:
     """Return Var(a[t] | y), (n, m, m). The diffuse states must be identified."""
     record = run_filter(y, system, keep_all=True)
     return smoothed_covariances(
@@ -115,7 +115,7 @@ def smooth_covariances(y: Array, system: LinearSystem) -> Array:
     )
 
 
-def square_root(cov: Array) -> Array:
+def square_root(cov: FloatArray) -> FloatArray:
     """Return L with L L' = cov, for covariances (..., m, m) that may be singular.
 
     It works on correlations, so that states in very different units keep their digits.
@@ -127,11 +127,11 @@ def square_root(cov: Array) -> Array:
 
 
 def draw_states(
-    y: Array,
+    y: FloatArray,
     system: LinearSystem,
     rng: np.random.Generator,
-    factors: tuple[Array, Array] | None = None,
-) -> Array:
+    factors: tuple[FloatArray, FloatArray] | None = None,
+) -> FloatArray:
     """Draw the states (n, m) given y, by Durbin and Koopman's mean correction.
 
     A draw of (a, y) with zero means, plus the smoothed mean of the data less that y, has the right

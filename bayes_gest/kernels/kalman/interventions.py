@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_gest.kernels.jit.compile import Matrix, Stack, Stacks, Vector, kernel, step
 from bayes_gest.kernels.kalman.diffuse import COSINES, INNOVATIONS
-from bayes_gest.kernels.kalman.gaussian import Array, LinearSystem, run_filter
+from bayes_gest.kernels.kalman.gaussian import FloatArray, LinearSystem, run_filter
 from bayes_gest.kernels.linalg.rows import add_row, dot_rows
 from bayes_gest.kernels.linalg.sparse import at
 
@@ -95,7 +95,7 @@ def intervention_scores(
     return all_scores, all_information
 
 
-def intervention_statistics(y: Array, system: LinearSystem) -> Array:
+def intervention_statistics(y: FloatArray, system: LinearSystem) -> FloatArray:
     """Return the t statistics (2, n, p) of a pulse and of a step in each series at each time.
 
     They are NaN where y is missing, and where the diffuse states can mimic the change.

@@ -43,7 +43,7 @@ class ResponseFamily(Protocol):
         """Return P(Y < y)."""
 
 
-class Normal:
+class UncheckedNormal:
     """The normal distribution, with no checks. Its standard deviation may be 0."""
 
     discrete = False
@@ -79,7 +79,7 @@ class Emission(NamedTuple):
     @classmethod
     def normal(cls, mean: Array, sd: Array) -> "Emission":
         """Make a normal one."""
-        return cls(Normal(), {"mu": mean, "sigma": sd})
+        return cls(UncheckedNormal(), {"mu": mean, "sigma": sd})
 
     @classmethod
     def of_family(cls, family: Family, parameters: Values) -> "Emission":
@@ -124,7 +124,7 @@ class NormalForecast(NamedTuple):
 
 def evaluation_cost(distribution: ResponseFamily) -> int:
     """Return roughly how many normal cdfs take as long as one value of this distribution's."""
-    if isinstance(distribution, Normal):
+    if isinstance(distribution, UncheckedNormal):
         return 1
     if isinstance(distribution, Family) and (
         distribution.custom or _NUMERICAL.search(distribution.name)

@@ -30,7 +30,7 @@ class Days:
         return np.asarray(totals[beyond] - totals[first])
 
 
-class Block(NamedTuple):
+class ShrunkBlock(NamedTuple):
     """A term, the prefix of its hyperparameters' names, and its columns."""
 
     call: Sparse | Holidays
@@ -63,7 +63,7 @@ def window_suffix(offset: int) -> str:
     return f"_{'before' if offset < 0 else 'after'}{abs(offset)}"
 
 
-def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Block]:
+def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[ShrunkBlock]:
     """Find the columns of each term."""
     names = _block_names(calls)
     windows = {
@@ -82,14 +82,14 @@ def make_blocks(calls: Sequence[Sparse | Holidays], table: Table) -> list[Block]
     for name, call in zip(names, calls, strict=True):
         if isinstance(call, Sparse):
             _refuse_labels(call, table)
-            blocks.append(Block(call, name, call.expressions))
+            blocks.append(ShrunkBlock(call, name, call.expressions))
             continue
         dated = dating_of(table, call)
         first_day = day_spans(table, dated)[0][0]
         # Every holiday that is still to come has a column, whether or not the data have seen it.
         parts = [shared.get(part, part) for part in windows[name]]
         parts = [part for part in parts if (part.days >= first_day).any()]
-        blocks.append(Block(call, name, parts, dated, calendar_of(table, call)["years"][1]))
+        blocks.append(ShrunkBlock(call, name, parts, dated, calendar_of(table, call)["years"][1]))
     return blocks
 
 

@@ -13,7 +13,7 @@ from bayes_gest.parameters.parameter import Coords
 from bayes_gest.parameters.shrinkage import Exchangeable, Horseshoe, Shrinkage, Shrunk
 from bayes_gest.priors import Prior
 from bayes_gest.terms.shrunk.calls import Sparse
-from bayes_gest.terms.shrunk.columns import Block, window_suffix
+from bayes_gest.terms.shrunk.columns import ShrunkBlock, window_suffix
 from bayes_gest.terms.term import Scale
 
 
@@ -45,7 +45,7 @@ class Rough(NamedTuple):
 
 def block_parameters(
     prefix: str,
-    block: Block,
+    block: ShrunkBlock,
     names: Sequence[str],
     columns: Array,
     large: Array,

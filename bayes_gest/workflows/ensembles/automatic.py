@@ -39,7 +39,7 @@ from bayes_gest.workflows.ensembles.ensemble import Ensemble
 from bayes_gest.workflows.ensembles.fitting import fit_candidate
 from bayes_gest.workflows.ensembles.members import Members
 from bayes_gest.workflows.ensembles.screening import Season, is_learnable, possible_seasons
-from bayes_gest.workflows.ensembles.support import Support
+from bayes_gest.workflows.ensembles.support import ResponseRange
 from bayes_gest.workflows.ensembles.tapering import tapered
 from bayes_gest.workflows.ensembles.weighting import RollingOrigins
 from bayes_gest.workflows.sampling import seed_for, start_seed
@@ -231,13 +231,13 @@ class Automatic(Members):
         return self.data
 
     @cached_property
-    def support(self) -> Support:
+    def support(self) -> ResponseRange:
         """The values that the response takes when it is open."""
         return self._support(self.table_of(None))
 
-    def _support(self, table: Table) -> Support:
+    def _support(self, table: Table) -> ResponseRange:
         response = self.responses[0]
-        return Support.of(response.evaluate(table), is_column=response.operation == "column")
+        return ResponseRange.of(response.evaluate(table), is_column=response.operation == "column")
 
     @property
     def models(self) -> list[Any]:

@@ -14,7 +14,7 @@ from bayes_gest.priors import Prior
 from bayes_gest.terms.expressions import FUNCTIONS
 from bayes_gest.workflows.ensembles.endings import FinalOutliers, find_final_outliers
 from bayes_gest.workflows.ensembles.screening import Screen, Season, screen
-from bayes_gest.workflows.ensembles.support import Support
+from bayes_gest.workflows.ensembles.support import ResponseRange
 
 _SMALL_COUNT = 30
 _FAR_FROM_ZERO = 10
@@ -71,7 +71,7 @@ class Catalogue:
     covariates: Array
     seasons: Sequence[Season]
     table: Table
-    support: Support
+    support: ResponseRange
     _screens: dict[str, Screen] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property

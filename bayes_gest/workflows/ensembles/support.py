@@ -9,14 +9,14 @@ from bayes_gest.structure import Engine
 from bayes_gest.terms.expressions import Expression
 
 
-class Support(NamedTuple):
+class ResponseRange(NamedTuple):
     """What the data show of the response. ``least`` is minus infinity if it may be anything."""
 
     least: float
     is_whole: bool
 
     @classmethod
-    def of(cls, y: Array, *, is_column: bool) -> "Support":
+    def of(cls, y: Array, *, is_column: bool) -> "ResponseRange":
         """Read y (n,). A response that the user transformed is taken to be any real number."""
         seen = y[~np.isnan(y)]
         if not is_column or seen.min() < 0:

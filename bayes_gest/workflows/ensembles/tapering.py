@@ -7,10 +7,10 @@ import numpy as np
 
 from bayes_gest.arrays import Array
 from bayes_gest.structure import Engine
-from bayes_gest.workflows.ensembles.support import Support, response_of
+from bayes_gest.workflows.ensembles.support import ResponseRange, response_of
 
 
-def tapered(draws: Array, engine: Engine, y: Array, support: Support) -> Array:
+def tapered(draws: Array, engine: Engine, y: Array, support: ResponseRange) -> Array:
     """Let draws (S, steps, 1) grow as their logarithm, far above both y (n,) and their median."""
     is_curved = engine.response is not None or response_of(engine).operation in ("log", "sqrt")
     if support.least < 0 or not is_curved:

@@ -19,7 +19,7 @@ from bayes_gest.results import Fit
 from bayes_gest.results.sample import Sample
 from bayes_gest.structure import Engine
 from bayes_gest.terms.expressions import Evaluator, undo
-from bayes_gest.workflows.ensembles.support import Support, response_of
+from bayes_gest.workflows.ensembles.support import ResponseRange, response_of
 
 _LEVELS = (np.arange(10) + 0.5) / 10
 _MOST_ROWS = 400
@@ -56,7 +56,7 @@ class RollingOrigins(NamedTuple):
         padded = np.r_[y, np.full(steps, np.nan)]
         return cls(origins, padded[origins + np.arange(steps)[:, None]])
 
-    def losses(self, fit: Fit, support: Support) -> Array:
+    def losses(self, fit: Fit, support: ResponseRange) -> Array:
         """Return each known outcome's mean pinball loss of ten quantiles: about half the CRPS."""
         engine = fit.source.engine
         values = _typical(fit)

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_gest.arrays import Array
 
 
-class Stretch(NamedTuple):
+class Excursion(NamedTuple):
     """Some positions, and the probability with no effect that any stretch is as far out."""
 
     first: int
@@ -15,7 +15,7 @@ class Stretch(NamedTuple):
     probability: float
 
 
-def most_extreme(effects: Array) -> Stretch:
+def most_extreme(effects: Array) -> Excursion:
     """Scan draws (times, S) of the effects, in windows of 1, 2, 4, ... up to half of the times.
 
     With no effect the data are one more draw of what would have been. All the draws are scanned
@@ -34,7 +34,7 @@ def most_extreme(effects: Array) -> Stretch:
             first = int(scores[:, -1].argmax())
             last = first + length - 1
         best_scores = np.maximum(best_scores, scores.max(axis=0))
-    return Stretch(first, last, float(np.mean(best_scores >= best_scores[-1])))
+    return Excursion(first, last, float(np.mean(best_scores >= best_scores[-1])))
 
 
 def _distances(totals: Array) -> Array:

@@ -11,7 +11,7 @@ import bayes_gest as bg
 from bayes_gest.inference.adaptive import sample_adaptively
 from bayes_gest.workflows.ensembles import automatic
 from bayes_gest.workflows.ensembles.screening import possible_seasons, screen
-from bayes_gest.workflows.ensembles.support import Support
+from bayes_gest.workflows.ensembles.support import ResponseRange
 from bayes_gest.workflows.ensembles.weighting import RollingOrigins
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_gest.BayesGestWarning")
@@ -102,7 +102,7 @@ def test_candidates_are_scored_on_the_forecasts_that_statsmodels_makes_at_each_o
         ahead = peer.filter(np.square(list(sds.values()))).get_forecast(6)
         errors = outcomes - np.exp(stats.norm.ppf(levels, ahead.predicted_mean, ahead.se_mean))
         expected.append(np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0))
-    found = trial.losses(fit, Support(1.0, is_whole=False))
+    found = trial.losses(fit, ResponseRange(1.0, is_whole=False))
     assert_allclose(found, np.transpose(expected)[~np.isnan(trial.outcomes)], rtol=1e-6)
 
 

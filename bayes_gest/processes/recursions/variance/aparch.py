@@ -103,10 +103,10 @@ class _AparchOmega(OmegaDomain):
         return (0.5 * values["power"] - 1) * hold("", np.array(self.log_size))
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
         return super().constrain(
-            free + self._log_unit_change(values, hold)[..., None], shape, values, hold
+            unconstrained + self._log_unit_change(values, hold)[..., None], shape, values, hold
         )
 
     def unconstrain(self, value: Array, values: Values) -> Array:

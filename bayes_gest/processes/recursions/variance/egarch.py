@@ -124,9 +124,9 @@ class _EgarchOmega(Domain):
         return (1 - self.orders.total("beta", values)) * hold("", np.array(self.log_size))
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        return free[..., 0] + self._centre(values, hold), 0.0
+        return unconstrained[..., 0] + self._centre(values, hold), 0.0
 
     def unconstrain(self, value: Array, values: Values) -> Array:
         return np.ravel(value - self._centre(values))

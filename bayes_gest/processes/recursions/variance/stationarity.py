@@ -131,11 +131,11 @@ class CoefficientDomain(Domain):
         return value if self.orders.count(self.name) == 1 else value[..., j]
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp = namespace(free)
-        log_jacobians = [(log_sigmoid(free) + log_sigmoid(-free)).sum(axis=-1)]
-        shares = xp.exp(log_sigmoid(reshape_last(free, shape)))
+        xp = namespace(unconstrained)
+        log_jacobians = [(log_sigmoid(unconstrained) + log_sigmoid(-unconstrained)).sum(axis=-1)]
+        shares = xp.exp(log_sigmoid(reshape_last(unconstrained, shape)))
         has_lag_axis = self.orders.count(self.name) > 1
         lag_ndim = len(shape) - 1 if has_lag_axis else len(shape)
         axes = tuple(range(-lag_ndim, 0))
@@ -238,11 +238,11 @@ class OmegaDomain(Domain):
         return 1 - arch_weight - beta + 2 * arch_weight**2
 
     def constrain(
-        self, free: Tensor, shape: Shape, values: Values, hold: Hold = keep
+        self, unconstrained: Tensor, shape: Shape, values: Values, hold: Hold = keep
     ) -> tuple[Tensor, Tensor]:
-        xp = namespace(free)
+        xp = namespace(unconstrained)
         with np.errstate(all="ignore"):
-            log_omega = reshape_last(free, shape) + xp.log(self._omega_ratio(values))
+            log_omega = reshape_last(unconstrained, shape) + xp.log(self._omega_ratio(values))
         return xp.exp(log_omega), xp.sum(log_omega, axis=tuple(range(-len(shape), 0)))
 
     def unconstrain(self, value: Array, values: Values) -> Array:
