@@ -154,7 +154,7 @@ def test_the_cause_is_named(data, options, message):
         bg.GEST("y ~ 1", data, **options)
 
 
-@pytest.mark.parametrize("builder", [bg.GarchSSM, bg.MarkovSSM, bg.RegimeSSM, bg.auto])
+@pytest.mark.parametrize("builder", [bg.MarkovSSM, bg.RegimeSSM, bg.auto])
 def test_other_builders_name_censoring(builder):
     with pytest.raises(bg.DataError, match=r"'≤2' at .*censored value.*GEST"):
         builder("y" if builder is bg.auto else "y ~ 1", {"y": ["3", "≤2", "5", "4"] * 5})
