@@ -14,6 +14,7 @@ from bayes_gest.workflows.migrations.format_3 import from_format_3
 from bayes_gest.workflows.migrations.format_4 import from_format_4
 from bayes_gest.workflows.migrations.holidays import with_old_holidays
 from bayes_gest.workflows.migrations.student_noise import with_bounded_degrees
+from bayes_gest.workflows.migrations.zero_starts import with_starts_held_by_zero
 
 
 def migrate(saved: Saved, family: Any) -> Saved:
@@ -24,6 +25,7 @@ def migrate(saved: Saved, family: Any) -> Saved:
         saved = from_format_4(saved)
     if saved.format <= 5:
         saved = with_bounded_degrees(saved)
+        saved = with_starts_held_by_zero(saved)
     return saved._replace(format=FORMAT)
 
 

@@ -83,6 +83,10 @@ ANY_TIMES = {
     "rw(by=g) + (1 | region)": lambda p: [p.walk, p.levels, spread(p.region, EFFECT)],
     "rw(by=region) + (1 | g)": lambda p: [p.region.walk(SHOCK), p.intercepts],
     "rw(by=g) + rw(by=region)": lambda p: [p.region.walk(SHOCK), p.walk, p.levels],
+    "rw(by=g) + rw(by=region, start='zero')": lambda p: [
+        p.region.walk(SHOCK, flat=False),
+        p.g.walk(SHOCK),
+    ],
     "rw(by=size) + rw(by=region)": lambda p: [
         p.region.walk(SHOCK),
         Rows(p.frame, "size").walk(SHOCK, flat=False),

@@ -104,7 +104,8 @@ def choose_starts(
                 fixed.matrix[rows],
                 kinds[term],
             )
-        earlier += [(levels, effects[term]) for term in terms[by] if term.diffuse]
+        holding = [term for term in terms[by] if term.diffuse and kinds.get(term) != "zero"]
+        earlier += [(levels, effects[term]) for term in holding]
     return starts
 
 
