@@ -15,10 +15,10 @@ from bayes_gest.terms.design_coding import Indicator, Part, Wave, code_effects, 
 from bayes_gest.terms.design_rank import check_rank, redundant_columns
 from bayes_gest.terms.expressions import (
     INTERVENTIONS,
+    Evaluated,
     Evaluator,
     Expression,
     HistoryEvaluator,
-    Values,
     start_of,
 )
 from bayes_gest.terms.formula import MAX_COEFFICIENTS, Formula
@@ -138,7 +138,7 @@ class Design:
         design._fill(table)
         return design
 
-    def row(self, t: int, history: Values) -> tuple[Values, Values]:
+    def row(self, t: int, history: Evaluated) -> tuple[Evaluated, Evaluated]:
         """Return the matrix (S, k) and offset (S,) at position `t` on each of S paths.
 
         `history` is (S, N, p): the modelled responses, of which only those before `t` are read.
@@ -170,7 +170,7 @@ class Design:
         self._table = table
         self._steps = table.steps
         self._clock = table.clock
-        self._turns: dict[CalendarPeriod, Values] = {}
+        self._turns: dict[CalendarPeriod, Evaluated] = {}
         self._days = {k: v for block in self.blocks for k, v in block.holiday_counts(table).items()}
         self._codes = {name: _codes(table, name, labels) for name, labels in self._labels.items()}
         self.matrix, self.offset, self.usable = self._compute(
@@ -179,7 +179,7 @@ class Design:
 
     def _compute(
         self, evaluator: Evaluator, rows: NDArray[Any], shape: tuple[int, ...]
-    ) -> tuple[Values, Values, NDArray[np.bool_]]:
+    ) -> tuple[Evaluated, Evaluated, NDArray[np.bool_]]:
         matrix = np.ones((*shape, len(self._products)))
         offset = np.zeros(shape)
         usable = np.ones(shape, dtype=bool)
@@ -204,7 +204,7 @@ class Design:
                 )
         return matrix, offset, usable
 
-    def _values(self, part: Part, evaluator: Evaluator, rows: NDArray[Any]) -> Values:
+    def _values(self, part: Part, evaluator: Evaluator, rows: NDArray[Any]) -> Evaluated:
         if isinstance(part, Indicator):
             code = self._labels[part.column].index(part.label)
             return (self._codes[part.column][rows] == code).astype(float)
