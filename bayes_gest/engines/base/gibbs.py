@@ -1,9 +1,9 @@
 """The conditional distributions behind `FFBS`, and ``fit(method="gibbs")``."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.marginal import MarginalEngine
@@ -95,10 +95,9 @@ class Conditionals:
         observations = engine.observations
         self.observed = observations.as_path(observations.values[observations.rows])
 
-    def attach(self, model: pm.Model) -> pm.Model:
-        """Let `FFBS` find these conditionals on a model that has just been built."""
+    def attach(self, model: Any) -> None:
+        """Let `FFBS` find these conditionals on a PyMC model that has just been built."""
         model.observed_RVs[0].owner.op.conditionals = self
-        return model
 
     def approximate(
         self, log_density: Callable[[Array], float], x: Array, names: Sequence[str]

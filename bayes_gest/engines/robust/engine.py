@@ -69,6 +69,8 @@ class RobustEngine(Engine):
         self.observations = linear.observations
         self.parts = linear.parts
         self.prepared = linear.prepared
+        # A missing response changes how a discounted precision moves.
+        self.integrates_gaps = "discount" not in self.parameters
         if SHOCK_DEGREES in self.parameters and not self.conditionals.shock_sds:
             raise FormulaError(
                 '`shocks="student_t"` needs a term with shocks, such as rw(), whose standard '
@@ -321,11 +323,6 @@ class RobustEngine(Engine):
         else:
             density = norm.logpdf(scaled)
         return np.where(self.conditionals.seen, density - np.log(paths["sigma"]), 0.0)
-
-    @property
-    def integrates_gaps(self) -> bool:
-        """A missing response changes how a discounted precision moves."""
-        return "discount" not in self.parameters
 
     def emission(self, draws: Draws, future: Table, responses: Array, paths: Paths) -> Emission:
         """Return the distribution of each future response, given its states and its scale."""
