@@ -96,10 +96,12 @@ class LatentGaussianModel(Protocol):
     response: Response
     times: Array
     """Each row's position (N,) on the time axis."""
-    blocks: Sequence[StateBlock]
-    """In order of predictor, with mu's last."""
     is_gaussian: bool
     """Whether the response is normal about mu, and only mu has states."""
+
+    @property
+    def blocks(self) -> Sequence[StateBlock]:
+        """The blocks of states, in order of predictor, with mu's last."""
 
     def state_space(self, draws: Draws, wider: float | None = None) -> LatentSystem:
         """Return the matrices, with a diffuse start ``wider`` times as wide as a sampler's.

@@ -79,12 +79,10 @@ def _check_statement(
 ) -> None:
     calls = recursion_calls(formulas)
     first = calls[0].text
-    latent = [
-        term.text
-        for formula in formulas.values()
-        for term in (*formula.calls, *formula.random)
-        if term not in calls
-    ]
+    latent = []
+    for formula in formulas.values():
+        latent += [call.text for call in formula.calls if call not in calls]
+        latent += [effect.text for effect in formula.random]
     if latent:
         raise FormulaError(
             f"`{first}` cannot stand beside `{latent[0]}`. A recursion reads the predictors of "

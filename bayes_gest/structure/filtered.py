@@ -41,7 +41,7 @@ def draw_each(moments: Array, rng: Rng) -> Array:
 def undetermined_times(parts: Mapping[str, States], observations: Observations) -> dict[str, Array]:
     """Mark, for each path, the times at which it still rests on a diffuse start."""
     y = observations.values * 0.0
-    marks = {}
+    marks: dict[str, Array] = {}
     for part in parts.values():
         if not len(part.diffuse):
             continue

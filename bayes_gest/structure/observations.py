@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Observations:
     def row_places(self, first: int = 0) -> Place:
         """Say at which time, group and replicate each row of a panel lies, from ``first`` on."""
         table = self.table
-        coords = {"time": table.axis.index}
+        coords: dict[str, Any] = {"time": table.axis.index}
         cells = [table.steps]
         if table.layout.keys:
             coords["group"] = table.groups.labels

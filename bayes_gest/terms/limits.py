@@ -43,7 +43,7 @@ class CensoringLimits(NamedTuple):
         exact = tuple(value_at(response, end) for end in ends if end is not None)
         return cls(limits[-1], limits[1], exact)
 
-    def recorded(self, values: Array, rows: int | slice = slice(None)) -> Array:
+    def recorded(self, values: Array, rows: int | slice | Array = slice(None)) -> Array:
         """Put the limit in place of each value (..., rows) that it would hide."""
         lower = self.lower[rows]
         upper = self.upper[rows]

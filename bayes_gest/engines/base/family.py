@@ -20,7 +20,7 @@ class FamilyEngine(PredictorEngine):
         mean = self.family.mean(**self.response.arguments(paths, slice(None)))
         return np.where(np.isfinite(mean), mean, paths["mu"])[..., None]
 
-    def _draw(self, natural: Values, rows: slice, size: tuple[int, ...], rng: Rng) -> Array:
+    def _draw(self, natural: Values, rows: slice | Array, size: tuple[int, ...], rng: Rng) -> Array:
         arguments = self.response.arguments(natural, rows)
         for name in self.family.parameters:
             lower, upper = self.family.bounds(name)

@@ -33,12 +33,12 @@ class Traced:
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, np.ndarray):
-            return np.add(self, other)
+            return np.add(np.asarray(self), other)
         return self if other == 0 else Traced("add", self, _traced(other))
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, np.ndarray):
-            return np.multiply(self, other)
+            return np.multiply(np.asarray(self), other)
         if other == 0:
             return 0.0
         return self if other == 1 else Traced("multiply", self, _traced(other))

@@ -315,7 +315,7 @@ class Walk:
         if not is_observed.all():
             pairs = zip(memories, self._driver.absorb(*arguments, is_gap=True), strict=True)
             memories = [np.where(is_observed, *pair) for pair in pairs]
-        cells = slice(None), timeline.series[visits], timeline.age[visits] % self._reach
+        cells: Any = slice(None), timeline.series[visits], timeline.age[visits] % self._reach
         for place, value in enumerate(memories):
             memory = self.memory[..., place]
             if timeline.has_replicates:
