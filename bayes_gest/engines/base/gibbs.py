@@ -8,7 +8,7 @@ import numpy as np
 from bayes_gest.arrays import Array, Rng, Values
 from bayes_gest.engines.base.marginal import MarginalEngine
 from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
-from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.modes import mix_modes
 from bayes_gest.inference.optimise import Objective, maximise_locally
 from bayes_gest.inference.pilot import check_mode, checked_modes
@@ -169,7 +169,7 @@ class StateSpace(Conditionals):
         if not parameters.size:
             return Trace({}, {"lp": np.zeros((sampling.chains, sampling.draws))})
         block = ParameterBlock(parameters, parameters, engine.total)
-        objective = Density(parameters, engine.likelihood()).objective
+        objective = LogPosterior(parameters, engine.likelihood()).objective
         modes = checked_modes(objective, parameters)
         moves = block.conjugate_moves()
 

@@ -13,7 +13,7 @@ from bayes_gest.engines.base.predictors import PredictorEngine
 from bayes_gest.engines.markov.search import BestMode, Collapse, order_for_sampling, search
 from bayes_gest.engines.switching.forward import Emit, run_switching
 from bayes_gest.errors import ConvergenceWarning, DataError, warn
-from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.likelihood import maximise, objective_of
 from bayes_gest.inference.optimise import Objective
 from bayes_gest.inference.records import Likelihood, Maximum, Sampling, Trace
@@ -132,7 +132,7 @@ class MarkovEngine(PredictorEngine):
         parameters = self.parameters.within_priors
         if not parameters.size:
             return sampler(parameters, sampling)
-        objective = Density(parameters, self.searched()).objective
+        objective = LogPosterior(parameters, self.searched()).objective
         mode, problem = self._search(objective, parameters, is_confined=parameters.is_confined)
         trace = sampler(order_for_sampling(parameters, mode), sampling)
         draws = trace.parameters

@@ -15,7 +15,7 @@ import numpy as np
 from bayes_gest.arrays import Hold, Tensor, Values, namespace
 from bayes_gest.engines.markov.engine import REGIME
 from bayes_gest.inference.gibbs import Chain, ParameterBlock, run_chains
-from bayes_gest.inference.laplace import Density
+from bayes_gest.inference.laplace import LogPosterior
 from bayes_gest.inference.pilot import checked_modes, first_guess
 from bayes_gest.inference.records import Sampling, Trace
 from bayes_gest.kernels.markov.hamilton import follow_ranks, ranks_of
@@ -50,7 +50,7 @@ def sample_by_gibbs(
     non_centred = copy.copy(centred)  # a copy adapts its own proposals
     modes = [first_guess(parameters)]
     if parameters.size:
-        modes = checked_modes(Density(parameters, engine.searched()).objective, parameters)
+        modes = checked_modes(LogPosterior(parameters, engine.searched()).objective, parameters)
 
     def sweeps(chain: Chain) -> Iterator[Values]:
         system = engine.switched(parameters.constrain(chain.x)[0])
