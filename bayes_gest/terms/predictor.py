@@ -224,7 +224,7 @@ class Predictor:
         predictor = copy.copy(self)
         predictor._outside_effects = outside_effects
         if outside_effects is not None:
-            predictor.terms = []
+            predictor.terms = ()
         predictor._bind(table, self.design.on(table))
         return predictor
 

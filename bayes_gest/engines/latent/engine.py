@@ -326,7 +326,8 @@ class LatentEngine(FamilyEngine):
         structure = self.structure
         if not structure.layers:
             return Resolved(self)
-        start_keys = [part.start_key for part in [*self.parts.values(), *structure.layers]]
+        start_keys = [part.start_key for part in self.parts.values()]
+        start_keys += [layer.start_key for layer in structure.layers]
         rows = scored_times(self, draws, start_keys)
         choice = choose(LatentSteps(structure), self._filled(draws), rows)
         engine = copy.copy(self)
