@@ -123,7 +123,8 @@ class GivenRows:
             if name is not None and name not in self._data:
                 self._data = self._data.assign(**{str(name): index.get_level_values(place).array})
         if moved:
-            self.index = index.droplevel(moved) if len(moved) < index.nlevels else None
+            levels: Any = index
+            self.index = levels.droplevel(moved) if len(moved) < index.nlevels else None
 
     def _drop_empty_rows(self, time: str | None) -> None:
         """A row with no time and no values, as a spreadsheet leaves at its end, says nothing."""
