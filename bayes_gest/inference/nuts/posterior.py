@@ -177,7 +177,7 @@ class Posterior:
         )
 
     def sample(self, sampling: Sampling) -> Trace:
-        """NutsRun NUTS."""
+        """Run NUTS."""
         mirror = sampling.thin > 1 or self._needs_mirror
         basis = self._basis(self._crossing & mirror)
         if self.size:
@@ -198,7 +198,7 @@ class Posterior:
         return Trace(free, stats, latent, {"problems": problem} if problem else {})
 
     def _run(self, start: Callable[[int], Array], basis: Array, sampling: Sampling) -> NutsRun:
-        """NutsRun the chains on x."""
+        """Run the chains on x."""
         if sampling.tune is None:
             is_easy = self.mode.converged and sampling.thin == 1
             sampling = sampling._replace(tune=_SHORT_TUNE if is_easy else _TUNE)
