@@ -271,17 +271,8 @@ def maximise(
 
 
 def _verdict(likelihood: Likelihood, values: Values | None) -> Verdict:
-    """Run a likelihood's check, or else judge its Monte Carlo error."""
-    if likelihood.check is not None:
-        return likelihood.check(values)
-    if likelihood.error is None or values is None:
-        return Verdict()
-    error = likelihood.error(values)
-    problem = (
-        f"The log-likelihood has a Monte Carlo error of at least {error:.2g}: a few sampled paths "
-        "carry nearly all the weight. Leave `method` out, and one that passes its check is chosen."
-    )
-    return Verdict(error=error, problem=problem if error > 0.3 else None)
+    """Run a likelihood's check, if it has one."""
+    return Verdict() if likelihood.check is None else likelihood.check(values)
 
 
 def checked_at(likelihood: Likelihood, values: Values) -> tuple[Likelihood, Verdict]:

@@ -27,8 +27,6 @@ class Likelihood(NamedTuple):
     graph: Callable[..., Tensor] | None = None
     rough: "Likelihood | None" = None
     """A cheaper likelihood, whose maximum is a good place to start."""
-    error: Callable[[Values], float] | None = None
-    """The Monte Carlo standard error, if ``evaluate`` has one."""
     advice: str = "Check the fixed values, simplify the model, or use `fit()`."
     """What to try when there is no maximum."""
     many: Callable[[Draws], Array] | None = None
